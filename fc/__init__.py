@@ -1,0 +1,1 @@
+"""The fusion-center agent: receiver, node tracking, Kalman filter and allocation."""

@@ -1,0 +1,1 @@
+"""Provisioning files for Plutos. Nothing here talks to a radio."""

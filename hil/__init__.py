@@ -1,0 +1,1 @@
+"""The harness: command line, launcher, simulated air, readers, checks and plots."""

@@ -1,0 +1,1 @@
+"""The sensor-node agent: observation sources, transmitter and safety limits."""

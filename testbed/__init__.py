@@ -1,0 +1,3 @@
+"""What both ends of the link agree on."""
+
+__version__ = "0.1.0"

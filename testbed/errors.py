@@ -1,0 +1,26 @@
+"""The errors that reach a user: one message each, and the exit status that goes with it."""
+
+
+class TestbedError(Exception):
+    """Root of every error that the command line prints without a traceback."""
+
+    __test__ = False  # the name would make pytest collect it
+    exit_status = 1
+
+
+class InputError(TestbedError, ValueError):
+    """A file, option or argument is wrong. The message names the cause and the place."""
+
+    exit_status = 2
+
+
+class RunError(TestbedError):
+    """A run or a check could not be completed."""
+
+
+class RadioError(RunError):
+    """A radio cannot be opened or has stopped answering. The message gives the cure."""
+
+
+class MessageError(TestbedError):
+    """Bytes from the network are not a valid message."""
