@@ -1,0 +1,1 @@
+"""Simulated air and radios, at the level of IQ samples."""

@@ -1,0 +1,30 @@
+"""The state of a simulated radio that a program can set. The defaults are a Pluto's at boot."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tone:
+    """One DDS tone: scale * sin(2 pi frequency t + phase), on I or on Q."""
+
+    frequency: float  # Hz
+    scale: float  # of full scale
+    phase: float  # rad
+    on_q: bool
+
+
+@dataclass(frozen=True)
+class Settings:
+    sample_rate: float = 30.72e6  # Hz, of the streams
+    tx_lo: float = 2450e6  # Hz
+    rx_lo: float = 2400e6  # Hz
+    tx_on: bool = True  # the TX LO runs, and leaks
+    rx_on: bool = True
+    tx_gain: float = -10.0  # dB
+    rx_gain: float = 71.0  # dB; ignored while `agc`
+    agc: bool = True
+    loopback: bool = False  # digital: RX is TX shifted right by four bits
+    tones: tuple[Tone, ...] = ()  # what the DAC plays while `dds`
+    dds: bool = True  # the DAC takes the tones and not the buffer
+    iq_matrix: tuple[float, float, float, float] = (1, 0, 0, 1)  # I' = aI + bQ, Q' = cI + dQ
+    reference: float = 1.0  # xo_correction over its value at boot: all frequencies divide by it

@@ -1,0 +1,269 @@
+"""Every key of the experiment file: its type, unit, range, default and meaning."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+MAX_NODES = 256
+POLICIES = ("sum-power", "sensor-power", "min-total", "min-peak", "equal", "equal-aligned")
+DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
+DEFAULT_FEED = "tcp://127.0.0.1:5556"
+DEFAULT_TX_GAIN = -10.0
+DEFAULT_RX_GAIN = 50.0
+
+FaultKind = Literal[
+    "underflow",
+    "overflow",
+    "node-dies",
+    "radio-hangs",
+    "radio-unplugged",
+    "late-commands",
+    "lost-commands",
+    "phase-step",
+    "frequency-step",
+    "fade",
+    "interference",
+    "any",
+]
+
+
+def key(meaning: str, unit: str = "", path: bool = False, **limits: Any) -> Meta:
+    """Describe a key. `limits` are gt, ge, lt and le; a `path` is relative to the file."""
+    return Meta(description=meaning, extra={"unit": unit, "path": path, **limits})
+
+
+class Section(Struct, frozen=True, kw_only=True):
+    """A block of keys. Values are in base units: Hz, s, dB, degrees."""
+
+
+class Process(Section, frozen=True, kw_only=True):
+    """The tracked quantity: theta[n] = alpha * theta[n-1] + u[n]."""
+
+    alpha: Annotated[complex, key("Correlation from step to step; below 1 in size")] = 0.95
+    variance: Annotated[float, key("Variance of theta", ge=1e-12, le=1e12)] = 1.0
+    source: Annotated[
+        str | None, key("CSV with columns real, imag: track this series", path=True)
+    ] = None
+    mean: Annotated[float, key("A sensor's reading is mean + scale * theta")] = 0.0
+    scale: Annotated[float, key("A sensor's reading is mean + scale * theta", gt=0)] = 1.0
+
+
+class Policy(Section, frozen=True, kw_only=True):
+    """How the fusion center chooses the gains."""
+
+    kind: Annotated[str, key(f"{', '.join(POLICIES)}, or package.module:function")] = "sum-power"
+    total_power: Annotated[
+        float | None,
+        key("Budget of sum-power, equal and equal-aligned; else the sum of the limits", gt=0),
+    ] = None
+    target_mse: Annotated[float | None, key("Target of min-total and min-peak", gt=0)] = None
+    solver: Annotated[
+        Literal["fast", "sdp"], key("sdp is the paper's own formulation, on `model` only")
+    ] = "fast"
+    channel_error: Annotated[bool, key("Allow for the error of the channel estimates")] = True
+
+
+class Air(Section, frozen=True, kw_only=True):
+    """The air interface. Every agent must have the same."""
+
+    carrier: Annotated[float, key("LO of every radio", "Hz", ge=70e6, le=6e9)] = 915e6
+    sample_rate: Annotated[float, key("Of every radio", "Hz", ge=521e3, le=61.44e6)] = 1e6
+    block: Annotated[int, key("Samples in a radio buffer; whole slots", ge=512, le=65536)] = 4096
+    slot: Annotated[int, key("Samples in a slot; a multiple of 4", ge=64, le=1024)] = 128
+    guard: Annotated[int, key("Samples ignored at each end of a slot", ge=8, le=256)] = 16
+    tx_buffers: Annotated[int, key("Kernel buffers to transmit; each adds delay", ge=2, le=64)] = 4
+    rx_buffers: Annotated[int, key("Kernel buffers to receive", ge=2, le=256)] = 32
+    headroom: Annotated[float, key("Full scale over `power_limit`", "dB", ge=6, le=30)] = 11.0
+    pilot_backoff: Annotated[float, key("Pilots below full scale", "dB", ge=0, le=40)] = 0.0
+    step_rate: Annotated[
+        float | None, key("Steps a second; else every data slot is a step", "Hz", gt=0)
+    ] = None
+
+
+class Fc(Section, frozen=True, kw_only=True):
+    """The fusion center."""
+
+    radio: Annotated[str | None, key("A libiio URI (usb:, ip:), or serial:<hw_serial>")] = None
+    rx_gain: Annotated[float, key("Manual receive gain", "dB", ge=-10, le=73)] = DEFAULT_RX_GAIN
+    noise_variance: Annotated[
+        float, key("The receiver's noise is scaled to this", ge=1e-12, le=1e12)
+    ] = 0.5
+    listen: Annotated[
+        str | None,
+        key(f"Where nodes connect; else {DEFAULT_LISTEN}, or any free port in `testbed run`"),
+    ] = None
+    feed: Annotated[
+        str | None, key(f"Where `testbed watch` connects; else {DEFAULT_FEED} if it is free")
+    ] = None
+    connect_timeout: Annotated[
+        float, key("Wait for a node to connect, or for a lost receiver to return", "s", gt=0)
+    ] = 30.0
+    lock_timeout: Annotated[float, key("Wait for a connected node to lock", "s", gt=0)] = 10.0
+
+
+class Receiver(Section, frozen=True, kw_only=True):
+    """How the fusion center reads frames. A replay may change these."""
+
+    gate: Annotated[
+        float, key("Scales every threshold for doubting a frame; lower erases more", ge=0.2, le=100)
+    ] = 1.0
+    gain_from: Annotated[
+        Literal["all-pilots", "precoded"], key("Which pilots give the filter its effective gain")
+    ] = "all-pilots"
+
+
+class Filter(Section, frozen=True, kw_only=True):
+    """What the Kalman filter believes, where that differs from `process`."""
+
+    alpha: Annotated[complex | None, key("Else process.alpha")] = None
+    variance: Annotated[float | None, key("Else process.variance", ge=1e-12, le=1e12)] = None
+
+
+class Node(Section, frozen=True, kw_only=True):
+    """One sensor node."""
+
+    name: Annotated[str, key("Any text, unique on the bench")]
+    radio: Annotated[str | None, key("A libiio URI (usb:, ip:), or serial:<hw_serial>")] = None
+    tx_gain: Annotated[float, key("Transmit gain", "dB", ge=-89.75, le=0)] = DEFAULT_TX_GAIN
+    noise_variance: Annotated[float, key("Of the observation noise", ge=0, le=1e12)] = 0.1
+    power_limit: Annotated[float, key("Most mean power in data slots", ge=1e-12, le=1e12)] = 100.0
+    sensor: Annotated[str | None, key("package.module:function that returns a reading")] = None
+    distance: Annotated[float, key("Simulated: the channel is 1 / distance", ge=1e-6, le=1e9)] = 4.0
+    clock_allan_deviation: Annotated[
+        float | None, key("Simulated: this radio's own, else the simulator's", ge=0, le=1e-6)
+    ] = None
+
+
+class Fault(Section, frozen=True, kw_only=True):
+    """A fault to inject, once (`at`) or at random times (`every`). Sizes left out are drawn."""
+
+    kind: Annotated[FaultKind, key("What goes wrong; `any` draws a kind each time")]
+    at: Annotated[
+        float | None, key("Air time since step 0; with `every`, the start", "s", ge=0)
+    ] = None
+    every: Annotated[float | None, key("Mean time between random faults", "s", ge=0.02)] = None
+    count: Annotated[int | None, key("With `every`: stop after this many", ge=1)] = None
+    node: Annotated[
+        str | None, key("Whom it hits, else a random node; `fc` for the receiver's radio")
+    ] = None
+    duration: Annotated[
+        float | None, key("How long it lasts; a node that dies at `at` else stays dead", "s", gt=0)
+    ] = None
+    samples: Annotated[int | None, key("underflow, overflow: the gap", ge=1, le=10**9)] = None
+    frames: Annotated[
+        int | None, key("underflow, overflow: the gap, in frames", ge=1, le=10**5)
+    ] = None
+    flag: Annotated[bool, key("underflow, overflow: whether the radio's flag shows it")] = True
+    delay: Annotated[float | None, key("late-commands: by how much", "s", gt=0, le=10)] = None
+    phase: Annotated[float | None, key("phase-step: its size", "deg")] = None
+    frequency: Annotated[
+        float | None, key("frequency-step: its size at the carrier", "Hz", ge=-5e4, le=5e4)
+    ] = None
+    level: Annotated[
+        float | None, key("fade: its depth; interference: over the noise", "dB", ge=0, le=200)
+    ] = None
+
+
+class Channels(Section, frozen=True, kw_only=True):
+    """Measured channels that take the place of path loss and fading."""
+
+    trace: Annotated[
+        str | None, key("A run directory, or [time, nodes] in .npy, .npz, .mat or .csv", path=True)
+    ] = None
+    interval: Annotated[float | None, key("Between rows; else one row a step", "s", gt=0)] = None
+    variable: Annotated[str | None, key("Which array of a .npz or .mat file")] = None
+    columns: Annotated[str | None, key("One for each node: numbers from 0, ranges or names")] = None
+    transpose: Annotated[bool, key("The array is [nodes, time]")] = False
+    scale: Annotated[float, key("Multiplies every value", gt=0)] = 1.0
+
+
+class Simulator(Section, frozen=True, kw_only=True):
+    """The simulated air and radios. Ignored on `pluto`."""
+
+    fading: Annotated[Literal["none", "rayleigh", "rician"], key("none is a random phase only")] = (
+        "none"
+    )
+    rician_k: Annotated[float, key("Direct over scattered power", "dB", ge=-40, le=60)] = 6.0
+    doppler: Annotated[float, key("Largest Doppler shift; 0 freezes", "Hz", ge=0, le=1e6)] = 0.0
+    path_loss_exponent: Annotated[float, key("The channel is distance^-this", ge=0, le=6)] = 1.0
+    clock_ppm: Annotated[
+        float,
+        key(
+            "Crystal errors lie within this; 0, with no wander, is a shared clock",
+            "ppm",
+            ge=0,
+            le=100,
+        ),
+    ] = 25.0
+    clock_allan_deviation: Annotated[float, key("Of each crystal, at 0.1 s", ge=0, le=1e-6)] = 1e-9
+    allowance: Annotated[
+        float, key("loopback: processing and network time charged to a command", "s", gt=0, le=0.2)
+    ] = 1e-3
+    realtime: Annotated[bool, key("The air does not wait: lateness is a slip")] = False
+    channel_error: Annotated[
+        float,
+        key("model: variance of the channel estimate's error, over the channel's", ge=0, lt=1),
+    ] = 0.0
+    channels: Channels = Channels()
+    faults: tuple[Fault, ...] = ()
+
+
+class Security(Section, frozen=True, kw_only=True):
+    """Who may connect. An address other than loopback needs `keys` or `insecure`."""
+
+    keys: Annotated[str | None, key("Folder from `testbed keys`: turns CURVE on", path=True)] = None
+    allowed: Annotated[
+        tuple[str, ...] | None,
+        key("Names of the public keys that may connect; else the nodes' and `watch`"),
+    ] = None
+    insecure: Annotated[bool, key("Let anyone who can reach the address connect")] = False
+
+
+class Limit(Section, frozen=True, kw_only=True):
+    """The range that a figure of the summary must lie in."""
+
+    min: Annotated[float | None, key("Least allowed value")] = None
+    max: Annotated[float | None, key("Greatest allowed value")] = None
+
+
+# The figures of summary.json that `expect` can name. `mean_power` applies to every node.
+FIGURES = (
+    "steps",
+    "erased_steps",
+    "erased_fraction",
+    "mse",
+    "expected_mse",
+    "ideal_mse",
+    "mse_over_expected",
+    "mse_over_ideal",
+    "coherence",
+    "mean_power",
+    "total_power",
+    "infeasible_frames",
+    "slips",
+    "realtime_factor",
+)
+
+
+class Experiment(Section, frozen=True, kw_only=True):
+    """A whole experiment file."""
+
+    seed: Annotated[int, key("Fixes the process, the noises and the simulator", ge=0, lt=2**63)] = 0
+    steps: Annotated[int | None, key("Kalman steps; else run until Ctrl-C", ge=1, le=10**15)] = None
+    backend: Annotated[
+        Literal["model", "loopback", "virtual", "pluto"], key("What carries the signals")
+    ] = "loopback"
+    process: Process = Process()
+    policy: Policy = Policy()
+    air: Air = Air()
+    fc: Fc = Fc()
+    nodes: tuple[Node, ...]
+    receiver: Receiver = Receiver()
+    filter: Filter = Filter()
+    simulator: Simulator = Simulator()
+    security: Security = Security()
+    expect: Annotated[dict[str, Limit], key("Limits on figures; a miss makes the run exit 1")] = {}  # noqa: RUF012
+
+    @property
+    def names(self) -> list[str]:
+        return [node.name for node in self.nodes]

@@ -1,0 +1,111 @@
+"""The frame: which slot carries what, and the sequences that both ends know.
+
+    | data, with precoded pilots among it | silent | node pilots |
+
+All nodes send their pilots at once, on orthogonal codes, so each gets the energy of every pilot
+slot. They stand last because they drive the feedback: the fresher, the better.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from testbed.arrays import Complex, Ints, Real
+from testbed.experiment.schema import Air
+
+IF = 0.25  # cycles a sample: where the frame arrives, clear of DC, leaked carriers and images
+FULL_SCALE = 0.9  # of the DAC; the rest is for the interpolation filter's overshoot
+SPARE_CODES = 2  # nobody sends on these, so energy on them shows a node that is out of step
+SCRAMBLE_PERIOD = 4093  # frames
+_LEAST_DATA_SHARE = 0.4
+_SLOTS_PER_PRECODED = 8
+
+
+class Layout:
+    """The frame of a bench. Times are in the fusion center's samples unless stated."""
+
+    def __init__(self, air: Air, nodes: int) -> None:
+        self.air = air
+        self.nodes = nodes
+        self.codes = nodes + SPARE_CODES
+        self.slots = per_block = air.block // air.slot
+        while self._data_slots() < _LEAST_DATA_SHARE * self.slots:
+            self.slots += per_block
+        self.length = self.slots * air.slot
+        self.window = air.slot - 2 * air.guard
+        self.duration = self.length / air.sample_rate  # s
+
+        self.silent = self.slots - self.codes - 1
+        self.pilots = slice(self.silent + 1, self.slots)
+        count = self.silent - self._data_slots()
+        self.precoded = ((np.arange(count) + 0.5) * self.silent / count).astype(int)
+        self.data = np.array([k for k in range(self.silent) if k not in self.precoded])
+
+        self.slot_times = (np.arange(self.slots) + 0.5) * air.slot  # from the frame's start
+        self.pilot_time = float(self.slot_times[self.pilots].mean())
+        self.data_time = float(self.slot_times[self.data].mean())  # commands refer to this
+        self.most_step_rate = len(self.data) / self.duration  # Hz
+        self.step_rate = air.step_rate or self.most_step_rate
+        self._slots_per_step = max(1.0, self.most_step_rate / self.step_rate)
+
+    def _data_slots(self) -> int:
+        free = self.slots - self.codes - 1
+        return free - max(2, round(free / _SLOTS_PER_PRECODED))
+
+    @cached_property
+    def code_book(self) -> Complex:
+        """[codes, pilot slots]: row i is node i's pilot, and the last rows are the spare ones."""
+        k = np.arange(self.codes)
+        return np.exp(2j * np.pi * np.outer(k, k) / self.codes)
+
+    @cached_property
+    def scrambles(self) -> Complex:
+        """[SCRAMBLE_PERIOD, slots]: unit phasors that all nodes multiply their slots by."""
+        turns = hashed_uniform(np.arange(SCRAMBLE_PERIOD * self.slots)).astype(np.float32)
+        angles = turns.reshape(SCRAMBLE_PERIOD, self.slots) * np.float32(2 * np.pi)
+        return np.cos(angles) + 1j * np.sin(angles)
+
+    def scramble(self, frame: int) -> Complex:
+        """[slots]. It differs from frame to frame, so a slip of whole frames shows."""
+        return self.scrambles[frame % SCRAMBLE_PERIOD]
+
+    def full_scale(self, power_limit: float) -> float:
+        """The amplitude, in the paper's units, that drives this node's DAC to FULL_SCALE."""
+        return math.sqrt(power_limit * 10 ** (self.air.headroom / 10))
+
+    def pilot_amplitude(self, power: float) -> float:
+        """Of a node's pilot given its `power_limit`; of a precoded one given the process variance."""
+        return self.full_scale(power) * 10 ** (-self.air.pilot_backoff / 20)
+
+    def steps_in(self, frame: int) -> tuple[int, Ints]:
+        """The first step of a frame, counted from step 0's frame, and the slots of its steps."""
+        per_frame = len(self.data)
+        if self._slots_per_step == 1:
+            return frame * per_frame, self.data
+        first, end = (self._steps_before(f * per_frame) for f in (frame, frame + 1))
+        return first, self.data[self._data_slot_of(np.arange(first, end)) - frame * per_frame]
+
+    def step_times(self, steps: Ints) -> Real:
+        """Seconds from step 0 to each of `steps`, in a stream with no gap."""
+        frames, slots = np.divmod(self._data_slot_of(steps), len(self.data))
+        samples = frames * self.length + (self.data[slots] - self.data[0]) * self.air.slot
+        return samples / self.air.sample_rate
+
+    def _data_slot_of(self, steps: Ints) -> Ints:
+        return np.floor(steps * self._slots_per_step).astype(np.int64)
+
+    def _steps_before(self, data_slot: int) -> int:
+        # Rounding must agree with _data_slot_of, or a step would be sent twice or never.
+        step = max(0, int(data_slot / self._slots_per_step) - 1)
+        while math.floor(step * self._slots_per_step) < data_slot:
+            step += 1
+        return step
+
+
+def hashed_uniform(counters: Ints) -> Real:
+    """Numbers in [0, 1) by the SplitMix64 hash: the same on every host and numpy version."""
+    x = (counters.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) / 2.0**53

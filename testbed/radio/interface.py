@@ -1,0 +1,42 @@
+"""All that an agent gets from a radio: blocks of samples, and sticky flags.
+
+Any method but `close` may raise RadioError. The object is then good only for `close`.
+"""
+
+from typing import Protocol
+
+from testbed.arrays import Complex
+
+ADC_FULL_SCALE = 2048  # counts
+
+
+class TxRadio(Protocol):
+    """A transmitter. It is opened configured and powered down."""
+
+    def write(self, block: Complex) -> None:
+        """Queue `air.block` samples, full scale 1.0 on each of I and Q; wait while the queue is full.
+
+        The first write, and the first after `power_down`, powers up and starts a new stream.
+        """
+
+    def underflowed(self) -> bool:
+        """Whether the queue has run dry since the last call. Only a hint."""
+
+    def power_down(self) -> None:
+        """End the stream, set the least gain and turn the LO off."""
+
+    def close(self) -> None:
+        """Power down if the radio still answers, and let go of it. Never raises."""
+
+
+class RxRadio(Protocol):
+    """A receiver. Its own transmitter stays off."""
+
+    def read(self) -> Complex:
+        """The next `air.block` samples, as complex64 in ADC counts."""
+
+    def overflowed(self) -> bool:
+        """Whether samples were dropped since the last call; the gap may still lie ahead."""
+
+    def close(self) -> None:
+        """Let go of the radio. Never raises."""
