@@ -5,7 +5,7 @@ With SNR = (sum c u)^2 / (sum r u^2 + w) and u <= cap, every optimum has the for
     u = min(cap, mu c / (r + lam)),   mu = (sum r u^2 + w) / sum c u
 
 for a level mu and a price of power lam >= 0. Arrays are [draws, sensors], or [draws, 1] for one
-value a network. Each solver returns the amplitudes u; for a target out of reach, the best ones.
+value a network. Each solver returns the amplitudes u. An SNR beta must be within reach.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ class Sensors(NamedTuple):
     cap: Real  # greatest amplitude; 0 where c is
     w: float  # the receiver's noise
 
-    def rows(self, keep: Flags) -> "Sensors":
+    def rows(self, keep: Flags | slice) -> "Sensors":
         return Sensors(self.c[keep], self.r[keep], self.cap[keep], self.w)
 
     def snr(self, u: Real) -> Real:
@@ -46,10 +46,12 @@ def best_for_total(sensors: Sensors, total: float) -> Real:
     u = np.nan_to_num(v * np.sqrt(total / _dot(v, v)))
 
     def step(sensors: Sensors, lam: Real) -> tuple[Real, Real, Real]:
-        u, mu, fall = _at_price(sensors, lam)
-        spent = _dot(u, u)
-        miss = spent / total - 1
-        return u, miss, lam + miss * spent / (fall * mu * mu)  # Newton on 1 / spent
+        u, mu, (a, q, v2, v3) = _at_price(sensors, lam)
+        miss = _dot(u, u) / total - 1
+        # Newton on a mu + lam left = q, for the mu at which the free sensors spend what is left.
+        left = mu * mu * v2 - miss * total
+        signal = a * np.sqrt(left / v2)
+        return u, miss, lam - (signal + lam * left - q) / (signal * v3 / v2 + left)
 
     over = (u > cap).any(1)
     u[over] = _search(step, sensors.rows(over), lam[over])
@@ -58,9 +60,7 @@ def best_for_total(sensors: Sensors, total: float) -> Real:
 
 def least_total(sensors: Sensors, beta: float) -> Real:
     """Without caps lam solves sum c^2 / (r + lam) = beta. With them, SNR(lam) = beta."""
-    u = best_for_caps(sensors)
-    spare = (sensors.snr(u) > beta * (1 + TOLERANCE))[:, 0]
-    c, r, cap, w = sensors = sensors.rows(spare)
+    c, r, cap, w = sensors
 
     # 1 / sum is concave in lam, so Newton's method climbs to the root from this lower bound.
     lam = np.max(c * c / beta - r, axis=1, keepdims=True, initial=0)
@@ -73,22 +73,20 @@ def least_total(sensors: Sensors, beta: float) -> Real:
     least = v * np.sqrt(w / (lam * fall))
 
     def step(sensors: Sensors, lam: Real) -> tuple[Real, Real, Real]:
-        u, _, fall = _at_price(sensors, lam)
+        u, mu, (a, _, v2, v3) = _at_price(sensors, lam)
         snr = sensors.snr(u)
+        fall = 2 * lam * (mu * v2 * v2 + a * v3) / (a + 2 * lam * mu * v2)  # -dSNR / dlam
         miss = snr / beta - 1
-        return u, miss, lam + miss * snr / (fall * lam)  # Newton on 1 / SNR
+        return u, miss, lam + miss * snr / fall  # Newton on 1 / SNR
 
     over = (least > cap).any(1)
     least[over] = _search(step, sensors.rows(over), lam[over])
-    u[spare] = least
-    return u
+    return least
 
 
 def least_peak(sensors: Sensors, beta: float) -> Real:
     """`best_for_caps` under min(cap, peak), for the peak at which the SNR is beta."""
-    u = best_for_caps(sensors)
-    spare = (sensors.snr(u) > beta * (1 + TOLERANCE))[:, 0]
-    c, r, cap, w = sensors = sensors.rows(spare)
+    c, r, cap, w = sensors
 
     # Without caps u = peak min(1, k c / r), and SNR = sum c min(1 / k, c / r) = beta gives k.
     signal, ceiling = _sorted_by(r / c, c, c * c / r)
@@ -112,12 +110,14 @@ def least_peak(sensors: Sensors, beta: float) -> Real:
 
     over = (least > cap).any(1)
     least[over] = _search(step, sensors.rows(over), 1 / peak[over])
-    u[spare] = least
-    return u
+    return least
 
 
-def _at_price(sensors: Sensors, lam: Real) -> tuple[Real, Real, Real]:
-    """The optimum at a price: u, mu, and `fall` = -dSNR/dlam / lam = -dpower/dlam / mu^2.
+def _at_price(sensors: Sensors, lam: Real) -> tuple[Real, Real, tuple[Real, ...]]:
+    """The optimum at a price: u, mu, and the sums that Newton's method needs.
+
+    Those are the signal a and noise q of the capped sensors, w included, and the sums v2 and v3
+    of c^2 / (r + lam)^k over the free ones.
 
     mu solves sum u (mu c - r u) = w. The left side rises with mu, and is quadratic between the
     levels at which sensors meet their caps.
@@ -131,9 +131,8 @@ def _at_price(sensors: Sensors, lam: Real) -> tuple[Real, Real, Real]:
     held, free = cap * capped, v * v * ~capped
     a, q = _dot(c, held), _dot(r, held * held) + w
     v2, v3 = free.sum(1, keepdims=True), _dot(free, 1 / (r + lam))
-    root = np.sqrt(a * a + 4 * lam * v2 * q)
-    mu = 2 * q / (a + root)
-    return np.minimum(cap, mu * v), mu, 2 * (mu * v2 * v2 + a * v3) / root
+    mu = 2 * q / (a + np.sqrt(a * a + 4 * lam * v2 * q))
+    return np.minimum(cap, mu * v), mu, (a, q, v2, v3)
 
 
 def _search(

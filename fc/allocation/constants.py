@@ -9,3 +9,4 @@ TOLERANCE = 1e-13  # relative miss of a budget or an SNR at which a search stops
 MAX_STEPS = 200  # a search takes about five; bisection alone would need about a hundred
 
 SMALL = 40  # up to this many values, plain floats are quicker than numpy's calls
+BLOCK = 2**14  # values of a batch solved at once, so that the temporaries stay in the cache

@@ -36,7 +36,7 @@ class Network:
     ) -> None:
         h = complex_array("channel", channel)
         if h.ndim == 0:
-            h = np.full(len(sensor_noise) if np.iterable(sensor_noise) else 1, h)  # type: ignore[arg-type]
+            h = np.full(len(sensor_noise) if np.iterable(sensor_noise) else 1, h)
         if h.ndim > 2 or h.size == 0:
             raise InputError(
                 f"channel must be [sensors] or [draws, sensors] and not empty, not shape {h.shape}"

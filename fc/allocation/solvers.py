@@ -1,24 +1,20 @@
 """The paper's four problems, and equal power. Gains are shaped like the channel.
 
-At every optimum h g is real and positive, which leaves the amplitudes u = sqrt(power) to find:
-
-    SNR = (sum c u)^2 / (sum r u^2 + w),   c = |h| / sqrt(D),   r = c^2 s + e,   u <= cap
-
 `limits` are powers, one for all sensors or one each. 0 leaves a sensor out; inf is no limit.
+The equations are in `batch`.
 """
 
-from math import inf
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fc.allocation import batch
-from fc.allocation.checks import number, per_sensor
-from fc.allocation.constants import NOISELESS, UNLIMITED
-from fc.allocation.network import Network, power, snr
+from fc.allocation.checks import number
+from fc.allocation.constants import TOLERANCE
+from fc.allocation.network import Network
+from fc.allocation.problem import Problem, power_limits
 from fc.allocation.target import InfeasibleTarget, check_least, required_snr, within_reach
-from testbed.arrays import Complex, Real
+from testbed.arrays import Complex
 from testbed.errors import InputError
 
 Least = Literal["total", "peak"]
@@ -27,18 +23,17 @@ Least = Literal["total", "peak"]
 def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None = None) -> Complex:
     """Least MSE for a total power (eq:opt1). Under limits, part of it may be better unspent."""
     total = number("total_power", total_power, zero=True)
-    if total == 0:
-        _limits(net, limits)
-        return np.zeros_like(net.channel)
-    return _solve(net, limits, "best_for_total", total)
+    problem = Problem(net, limits)
+    return problem.gains(problem.solve("best_for_total", total) if total else 0.0)
 
 
 def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
     """Least MSE with a limit on each sensor's power (eq:opt4)."""
-    gains = _solve(net, limits, "best_for_caps")
-    if np.any(_unlimited(net, gains)):
+    problem = Problem(net, limits)
+    u = problem.solve("best_for_caps")
+    if _any(problem.unlimited(u)):
         raise InputError("limits must be finite here: the least MSE would take infinite power")
-    return gains
+    return problem.gains(u)
 
 
 def min_sum_power(
@@ -79,7 +74,7 @@ def equal_power(
     The paper leaves the phases as they fall; `aligned` turns them to add up.
     """
     share = number("total_power", total_power, zero=True) / net.channel.shape[-1]
-    size = np.sqrt(np.minimum(share, _limits(net, limits)) / net.observed_variance)
+    size = np.sqrt(np.minimum(share, power_limits(net, limits)) / net.observed_variance)
     return size * (np.exp(-1j * np.angle(net.channel)) if aligned else np.ones_like(net.channel))
 
 
@@ -87,7 +82,7 @@ def _reach_or_raise(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None, least: Least
 ) -> Complex:
     gains, reached, best_snr = _reach(net, prior_mse, target_mse, limits, least)
-    if reached is not True and not np.all(reached):
+    if _any(reached ^ True):
         raise InfeasibleTarget(target_mse, 1 / (1 / prior_mse + np.min(best_snr)))
     return gains
 
@@ -98,31 +93,19 @@ def _reach(
     """Gains, whether they reach the target, and the greatest SNR within the limits."""
     check_least(least)
     beta = required_snr(prior_mse, target_mse)
-    gains = _solve(net, limits, "best_for_caps")
-    best, unlimited = snr(net, gains), _unlimited(net, gains)
+    problem = Problem(net, limits)
+    u = problem.solve("best_for_caps")
+    best, unlimited = problem.snr(u), problem.unlimited(u)
     reached = within_reach(best, unlimited, beta, target_mse) | (beta == 0)
-    if beta == 0:
-        gains = np.zeros_like(gains)
+    spare = reached & (best > beta * (1 + TOLERANCE)) & (beta > 0)  # less power would do
+    keep = (beta > 0) & (unlimited ^ True)
+    if net.channel.ndim == 1:
+        u = problem.solve("least_" + least, beta) if spare else u if keep else 0.0
     else:
-        gains = _solve(net, limits, "least_" + least, beta)
-        gains[unlimited & ~reached] = 0
-    return gains, reached if gains.ndim == 2 else bool(reached), best
+        u *= keep[:, None]
+        u[spare] = problem.solve("least_" + least, beta, rows=spare)
+    return problem.gains(u), reached, best
 
 
-def _solve(net: Network, limits: ArrayLike | None, problem: str, *goal: float) -> Complex:
-    cap = np.sqrt(np.minimum(_limits(net, limits), UNLIMITED))
-    root_d, size = np.sqrt(net.observed_variance), np.abs(net.channel)
-    c = np.atleast_2d(size / root_d * (cap > 0))
-    r = c * c * net.sensor_noise + net.channel_error + NOISELESS
-    sensors = batch.Sensors(c, r, cap * (c > 0), net.fc_noise)
-    with np.errstate(all="ignore"):
-        u = getattr(batch, problem)(sensors, *goal).reshape(size.shape)
-    return net.channel.conj() * (u / (root_d * np.where(size > 0, size, 1)))
-
-
-def _limits(net: Network, limits: ArrayLike | None) -> Real:
-    return per_sensor("limits", inf if limits is None else limits, net.channel.shape, finite=False)
-
-
-def _unlimited(net: Network, gains: Complex) -> Any:
-    return power(net, gains).max(axis=-1) > UNLIMITED / 2
+def _any(flags: Any) -> bool:
+    return flags if isinstance(flags, bool) else bool(flags.any())
