@@ -1,0 +1,171 @@
+"""What one key's range cannot say: rules across keys, and the forms of text values."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from testbed.errors import InputError
+from testbed.experiment.keys import Trail, keys_of, not_among
+from testbed.experiment.schema import FIGURES, MAX_NODES, POLICIES, Experiment, Fault
+from testbed.experiment.units import format_number
+from testbed.inputs.text import shown
+from testbed.radio.uri import check_uri, split_address
+
+MOST_NAME_LENGTH = 64
+RECEIVER = "fc"
+_MOST_OFFSET = 0.2  # of the sample rate
+_RECEIVER_FAULTS = ("overflow", "radio-hangs", "radio-unplugged", "phase-step", "frequency-step")
+
+# Each breach is its message, the key at fault, and then other keys that have a part in it.
+Breaches = Iterator[tuple[str, *tuple[Trail, ...]]]
+
+
+def breaches(experiment: Experiment) -> Breaches:
+    """Take only the first: later rules count on the earlier ones."""
+    for rule in (_nodes, _alphas, _policy, _air, _offset, _radios, _addresses, _faults, _expect):
+        yield from rule(experiment)
+
+
+def _nodes(experiment: Experiment) -> Breaches:
+    if not 1 <= len(experiment.nodes) <= MAX_NODES:
+        yield f"has {len(experiment.nodes)} entries; a bench has 1 to {MAX_NODES} nodes", ("nodes",)
+    seen: dict[str, Trail] = {}
+    for index, node in enumerate(experiment.nodes):
+        name = ("nodes", index, "name")
+        if len(node.name) > MOST_NAME_LENGTH:
+            yield f"is longer than the limit of {MOST_NAME_LENGTH} characters", name
+        if node.name == RECEIVER:
+            yield f"`{RECEIVER}` is the fusion center's name; choose another", name
+        first = seen.setdefault(unicodedata.normalize("NFC", node.name), name)
+        if first != name:
+            yield f"{shown(node.name)} is already the name of nodes.{first[1]}", name, first
+        if node.sensor is not None and not _names_function(node.sensor):
+            problem = f"{shown(node.sensor)} is not of the form package.module:function"
+            yield problem, ("nodes", index, "sensor")
+
+
+def _names_function(text: str) -> bool:
+    module, _, function = text.partition(":")
+    return all(part.isidentifier() for part in (*module.split("."), function))
+
+
+def _alphas(experiment: Experiment) -> Breaches:
+    for section in ("process", "filter"):
+        alpha = getattr(experiment, section).alpha
+        if alpha is not None and (size := math.hypot(alpha.real, alpha.imag)) >= 1:
+            yield f"its size is {size:g}; a steady process needs below 1", (section, "alpha")
+
+
+def _policy(experiment: Experiment) -> Breaches:
+    policy, kind = experiment.policy, ("policy", "kind")
+    if policy.kind not in POLICIES and not _names_function(policy.kind):
+        yield not_among(policy.kind, POLICIES, "package.module:function or one of"), kind
+    if policy.kind in ("min-total", "min-peak") and policy.target_mse is None:
+        yield f"{policy.kind} needs policy.target_mse", kind
+    if policy.solver == "sdp" and experiment.backend != "model":
+        problem = f"sdp is too slow for the {experiment.backend} backend; use fast, or model"
+        yield problem, ("policy", "solver"), ("backend",)
+
+
+def _air(experiment: Experiment) -> Breaches:
+    air = experiment.air
+    block, slot, guard = (("air", name) for name in ("block", "slot", "guard"))
+    if air.slot % 4:
+        yield f"{air.slot} is not a multiple of 4", slot
+    if air.block % air.slot:
+        near = max(1, round(air.block / air.slot)) * air.slot
+        problem = f"{air.block} is not a whole number of slots of {air.slot}; {near} is"
+        yield problem, block, slot
+    if air.guard > air.slot // 4:
+        yield f"{air.guard} is over a quarter of air.slot; at most {air.slot // 4}", guard, slot
+    if air.step_rate is not None:
+        from testbed.frame import Layout  # brings numpy
+
+        most = Layout(air, len(experiment.nodes)).most_step_rate
+        if air.step_rate > most:
+            problem = f"this frame carries at most {math.floor(most * 100) / 100} steps a second"
+            yield f"{problem}; lower it or raise air.sample_rate", ("air", "step_rate")
+
+
+def _offset(experiment: Experiment) -> Breaches:
+    air, ppm = experiment.air, experiment.simulator.clock_ppm
+    offset = 2 * ppm * air.carrier / 1e6
+    if experiment.backend not in ("model", "pluto") and offset > _MOST_OFFSET * air.sample_rate:
+        enough = format_number(math.ceil(offset / _MOST_OFFSET / 1e3) * 1e3, "Hz")
+        problem = (
+            f"clocks within {ppm:g} ppm can be {offset / 1e3:g} kHz apart at "
+            f"{format_number(air.carrier, 'Hz')}, more than {_MOST_OFFSET} of the sample rate; "
+            f"raise air.sample_rate to {enough} or more"
+        )
+        yield problem, ("air", "sample_rate"), ("air", "carrier"), ("simulator", "clock_ppm")
+
+
+def _radios(experiment: Experiment) -> Breaches:
+    if experiment.backend != "pluto":
+        return
+    radios: list[tuple[Trail, str, str | None]] = [(("fc",), RECEIVER, experiment.fc.radio)]
+    radios += [(("nodes", i), n.name, n.radio) for i, n in enumerate(experiment.nodes)]
+    seen: dict[str, tuple[Trail, str]] = {}
+    for section, name, radio in radios:
+        key = (*section, "radio")
+        if radio is None:
+            yield f"the pluto backend needs a radio for {shown(name)}; see `testbed radios`", key
+            continue
+        try:
+            first, owner = seen.setdefault(check_uri(radio).lower(), (key, name))
+        except InputError as error:
+            yield str(error), key
+            continue
+        if first != key:
+            yield f"{shown(radio)} is already the radio of {shown(owner)}", key, first
+
+
+def _addresses(experiment: Experiment) -> Breaches:
+    for name in ("listen", "feed"):
+        text = getattr(experiment.fc, name)
+        if text is None:
+            continue
+        address = split_address(re.sub(r"^tcp://(\*(?=:))?", lambda m: "any" if m[1] else "", text))
+        if not text.startswith("tcp://") or address is None or address[1] is None:
+            yield f"{shown(text)} is not tcp://HOST:PORT, with a port from 1 to 65535", ("fc", name)
+    if experiment.fc.feed is not None and experiment.fc.feed == experiment.fc.listen:
+        yield "is the same as fc.listen; give it another port", ("fc", "feed"), ("fc", "listen")
+
+
+def _faults(experiment: Experiment) -> Breaches:
+    for index, fault in enumerate(experiment.simulator.faults):
+        here = ("simulator", "faults", index)
+        if fault.at is None and fault.every is None:
+            yield "needs `at` or `every`, to say when", here
+        if fault.count is not None and fault.every is None:
+            yield "needs `every`", (*here, "count")
+        if fault.node == RECEIVER and fault.kind not in _RECEIVER_FAULTS:
+            problem = f"{fault.kind} cannot hit {RECEIVER}; only {', '.join(_RECEIVER_FAULTS)} can"
+            yield problem, (*here, "node"), (*here, "kind")
+        if fault.node is not None and fault.node not in (RECEIVER, *experiment.names):
+            yield not_among(fault.node, [*experiment.names, RECEIVER]), (*here, "node")
+        for name, key in keys_of(Fault).items():
+            users = _kinds_that_use(key.meaning)
+            if users and getattr(fault, name) != key.default and fault.kind not in users:
+                problem = f"is for {' and '.join(users)}, not for {fault.kind}"
+                yield problem, (*here, name), (*here, "kind")
+        if fault.samples is not None and fault.frames is not None:
+            yield "give `samples` or `frames`, not both", (*here, "frames"), (*here, "samples")
+
+
+def _kinds_that_use(meaning: str) -> list[str]:
+    """A size's meaning names its kinds before a colon: "fade: its depth; interference: ..."."""
+    named = [word for head in re.findall(r"([^:;]*):", meaning) for word in head.split(",")]
+    return [word.strip() for word in named if word.strip() in keys_of(Fault)["kind"].choices]
+
+
+def _expect(experiment: Experiment) -> Breaches:
+    for figure, limit in experiment.expect.items():
+        here = ("expect", figure)
+        if figure not in FIGURES:
+            yield not_among(figure, FIGURES, "one of the figures"), here
+        if limit.min is None and limit.max is None:
+            yield "needs a limit, such as {min: 0.9}", here
+        if limit.min is not None and limit.max is not None and limit.min > limit.max:
+            yield f"min {limit.min:g} is above max {limit.max:g}", (*here, "min"), (*here, "max")

@@ -1,0 +1,80 @@
+"""One value's text, read as the type that the schema gives its key."""
+
+import math
+import operator
+import re
+from pathlib import Path
+
+from testbed.errors import InputError
+from testbed.experiment.keys import Key, not_among
+from testbed.experiment.units import format_number, parse_complex, parse_number
+from testbed.inputs.text import shown
+
+_MOST_CHARACTERS = 4096
+_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True)
+_TRUTH |= dict.fromkeys(("false", "no", "off", "0"), False)
+_LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
+CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+
+
+def parse_scalar(text: str, key: Key, folder: Path | None) -> object:
+    """Raises InputError with the cause; the caller knows the place."""
+    if key.choices:
+        if as_choice(text) not in key.choices:
+            raise InputError(not_among(text, key.choices))
+        return as_choice(text)
+    if key.kind is str:
+        return _path(_text(text), folder) if key.path else _text(text)
+    if key.kind is bool:
+        if text.strip().lower() not in _TRUTH:
+            raise InputError(f"{shown(text)} is neither true nor false")
+        return _TRUTH[text.strip().lower()]
+    if key.optional and text.lower() == "none":
+        return None
+    return parse_complex(text) if key.kind is complex else _number(text, key)
+
+
+def as_choice(text: str) -> str:
+    """`Sum_Power` and `sum power` are both sum-power."""
+    return re.sub(r"[\s_\u2010-\u2014]", "-", text.strip().lower())
+
+
+def describe_range(key: Key) -> str:
+    return " and ".join(
+        f"{_LIMITS[limit]} {format_number(bound, key.unit)}" for limit, bound in key.limits
+    )
+
+
+def _number(text: str, key: Key) -> float:
+    exact = parse_number(text, key.unit, is_rate=key.name.endswith("rate"))
+    if not math.isfinite(float(exact)):
+        raise InputError(f"{shown(text)} is too large")
+    if key.kind is int and exact != int(exact):
+        raise InputError(f"{shown(text)} is not a whole number")
+    value = key.kind(exact) + 0  # adding turns -0.0 into 0.0
+    if not all(getattr(operator, limit)(value, bound) for limit, bound in key.limits):
+        bare = f" (a bare number is in {key.unit})" if key.unit and text[-1].isdigit() else ""
+        raise InputError(f"{shown(text)} is out of range{bare}; it must be {describe_range(key)}")
+    return value
+
+
+def _text(text: str) -> str:
+    if not text.strip():
+        raise InputError("is empty")
+    if len(text) > _MOST_CHARACTERS:
+        raise InputError(f"is longer than the limit of {_MOST_CHARACTERS} characters")
+    if odd := CONTROL.search(text):
+        raise InputError(f"{shown(text)} holds the control character {odd[0]!r}")
+    return text
+
+
+def _path(text: str, folder: Path | None) -> str:
+    try:
+        path = Path(text).expanduser() if text.startswith("~/") else Path(text)
+        if not path.is_absolute():
+            path = (folder or Path.cwd()) / path
+            # A linked file keeps its own name, whose suffix tells its format.
+            path = path.resolve() if path.name == ".." else path.parent.resolve() / path.name
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{shown(text)} cannot be located: {error}") from None
+    return _text(str(path))

@@ -1,0 +1,76 @@
+"""An experiment as text that reads back exactly, and the keys in which two of them differ."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from testbed.experiment.keys import ROOT, Key, Trail, dotted, keys_of
+from testbed.experiment.schema import Experiment
+from testbed.experiment.units import format_complex, format_number
+
+_PLAIN = re.compile(r"[A-Za-z/][A-Za-z0-9_./-]*")
+# Other YAML readers would take these for booleans and nulls.
+_NOT_PLAIN = ("null", "true", "false", "yes", "no", "on", "off", "y", "n")
+
+
+def dumps(experiment: Experiment) -> str:
+    """YAML with every key, its unit, and absolute paths."""
+    return "".join(f"{line}\n" for line in _lines(experiment, ROOT))
+
+
+def changed_keys(a: Experiment, b: Experiment) -> list[str]:
+    """Dotted keys, such as `nodes.0.distance`. A list whose length differs counts as one key."""
+    return [dotted(trail) for trail in _differences(a, b, ROOT, ())]
+
+
+def format_value(value: Any, key: Key) -> str:
+    """One value, or an empty list or dict, as YAML."""
+    if value is None:
+        return "null"
+    if key.item:
+        return "[]" if key.kind is tuple else "{}"
+    if key.kind is bool:
+        return "true" if value else "false"
+    if key.kind is str:
+        return _text(str(Path(value).absolute()) if key.path else value)
+    return format_complex(value) if key.kind is complex else format_number(value, key.unit)
+
+
+def _entries(value: Any, key: Key) -> dict[Any, tuple[Any, Key]]:
+    if value is None or key.is_scalar:
+        return {}
+    if key.is_section:
+        return {name: (getattr(value, name), inner) for name, inner in keys_of(key.kind).items()}
+    pairs = enumerate(value) if key.kind is tuple else value.items()
+    return {name: (entry, key.item) for name, entry in pairs}
+
+
+def _lines(value: Any, key: Key) -> Iterator[str]:
+    for name, (entry, inner) in _entries(value, key).items():
+        label = "-" if key.kind is tuple else f"{_text(name)}:"
+        lines = list(_lines(entry, inner))
+        if not lines:
+            yield f"{label} {format_value(entry, inner)}"
+        else:
+            yield f"- {lines.pop(0)}" if key.kind is tuple else label
+            yield from (f"  {line}" for line in lines)
+
+
+def _text(text: str) -> str:
+    if _PLAIN.fullmatch(text) and text.lower() not in _NOT_PLAIN:
+        return text
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped) + '"'
+
+
+def _differences(a: Any, b: Any, key: Key, trail: Trail) -> Iterator[Trail]:
+    if a == b:
+        return
+    if key.is_scalar or a is None or b is None or (key.kind is tuple and len(a) != len(b)):
+        yield trail
+        return
+    old, new = _entries(a, key), _entries(b, key)
+    for name, (_, inner) in (old | new).items():
+        first, second = (side[name][0] if name in side else None for side in (old, new))
+        yield from _differences(first, second, inner, (*trail, name))
