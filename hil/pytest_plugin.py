@@ -1,0 +1,67 @@
+"""pytest fixtures that serve virtual Plutos. Every pytest run loads this, so it imports little."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pytest
+
+if TYPE_CHECKING:
+    from hil.sim.live import LiveBench
+    from testbed.experiment import Experiment
+
+
+@dataclass(frozen=True)
+class VirtualBench:
+    fc: str  # the URI of the fusion center's radio
+    nodes: dict[str, str]  # URIs by name
+    uris: list[str]  # the fusion center's, then the nodes'
+    experiment: Experiment  # with `backend: pluto` and these URIs
+    simulator: LiveBench  # `simulator.radios[i].settings` is the state of the radio at `uris[i]`
+
+
+@pytest.fixture(scope="session")
+def libiio() -> None:
+    """Skip the test if libiio is missing. If the environment variable CI is set, fail it."""
+    from testbed.errors import RadioError
+    from testbed.radio.pluto.library import load_adi
+
+    try:
+        load_adi()
+    except RadioError as error:
+        problem = str(error)
+    else:
+        return
+    if os.environ.get("CI"):
+        pytest.fail(f"CI is set, so this test may not be skipped: {problem}", pytrace=False)
+    pytest.skip(problem)
+
+
+@pytest.fixture
+def make_virtual_bench(libiio: None) -> Iterator[Callable[..., VirtualBench]]:
+    """`make_virtual_bench(file=None, overrides=["KEY=VALUE"])` serves a bench for this test."""
+    from hil.sim.live import LiveBench
+    from hil.virtual import VirtualPlutos, on_radios
+    from testbed.experiment import load
+
+    with contextlib.ExitStack() as running:
+
+        def make(file: Path | str | None = None, overrides: Sequence[str] = ()) -> VirtualBench:
+            experiment = load(file, overrides)
+            simulator = running.enter_context(LiveBench(experiment))
+            uris = running.enter_context(VirtualPlutos(simulator)).uris
+            nodes = dict(zip(experiment.names, uris[1:], strict=True))
+            return VirtualBench(uris[0], nodes, uris, on_radios(experiment, uris), simulator)
+
+        yield make
+
+
+@pytest.fixture
+def virtual_bench(make_virtual_bench: Callable[..., VirtualBench]) -> VirtualBench:
+    """Freshly booted virtual Plutos for the built-in experiment."""
+    return make_virtual_bench()

@@ -1,0 +1,76 @@
+"""The AD9363's clock arithmetic: which rates and frequencies it can make, and how it rounds."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from hil.virtual.tree import Refused
+
+REFERENCE = 40_000_000  # Hz
+FASTEST = 61_440_000  # samples a second
+ADC_RANGE = (25_000_000 - 16, 640_000_000)  # Hz; the slowest rate is advertised rounded down
+HALF_BANDS = {8: (2, 2), 12: (3, 2), 6: (3, 1), 4: (2, 2), 3: (3, 1), 2: (2, 1)}  # by preference
+
+
+@dataclass(frozen=True)
+class Fir:
+    taps: int = 0
+    factor: int = 1  # of decimation and interpolation
+
+
+def parse_fir(text: str) -> Fir:
+    """Header lines such as "RX 3 GAIN -6 DEC 4", then one line for each pair of taps."""
+    factors = re.findall(r"^[RT]X \d GAIN -?\d+ (?:DEC|INT) ([124])\s*$", text, re.MULTILINE)
+    taps = len(re.findall(r"^-?\d+(?:, ?-?\d+)?\s*$", text, re.MULTILINE))
+    if not factors or taps % 16 or not 0 < taps <= 128:
+        raise Refused
+    return Fir(taps, int(factors[0]))
+
+
+def slowest(fir: Fir) -> int:
+    return 25_000_000 // (12 * fir.factor)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The clocks from the baseband PLL down to the samples, in Hz."""
+
+    pll: int
+    adc: int
+    dac: int
+    half_bands: int  # their decimation together
+    rate: int
+
+    def path_rates(self, output: bool) -> str:
+        first, second = HALF_BANDS[self.half_bands]
+        clocks = [self.adc // first, self.adc // (first * second), self.adc // self.half_bands]
+        names = "BBPLL DAC T2 T1 TF TXSAMP" if output else "BBPLL ADC R2 R1 RF RXSAMP"
+        values = [self.pll, self.dac if output else self.adc, *clocks, self.rate]
+        return " ".join(f"{n}:{v}" for n, v in zip(names.split(), values, strict=True))
+
+
+def chain(rate: int, fir: Fir) -> Chain:
+    """The clocks for `rate` through `fir`. Raises Refused if the chip has none."""
+    if not slowest(fir) <= rate <= FASTEST:
+        raise Refused
+    for half_bands in HALF_BANDS:
+        ratio = half_bands * fir.factor
+        if ADC_RANGE[0] <= rate * ratio <= ADC_RANGE[1]:
+            break
+    else:
+        raise Refused
+    dac_divider = 2 if rate * ratio > 160_000_000 else 1
+    if fir.taps > 16 * ratio // dac_divider:  # the FIR computes 16 taps in a DAC clock
+        raise Refused
+    divider = 2 ** math.floor(math.log2(1_430_000_000 / (rate * ratio)))
+    step = REFERENCE / 2_088_960
+    pll = round(round(rate * ratio * divider / step) * step)
+    adc = pll // divider
+    return Chain(pll, adc, adc // dac_divider, half_bands, adc // ratio)
+
+
+def tune(frequency: float) -> float:
+    """The nearest frequency that an LO can make: a 6 to 12 GHz synthesiser, divided by 2^n."""
+    divider = 2 ** math.ceil(math.log2(6e9 / frequency))
+    step = 2 * REFERENCE / 8_388_593 / divider
+    return round(frequency // 2 * 2 / step) * step

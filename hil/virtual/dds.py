@@ -1,0 +1,76 @@
+"""The FPGA's four tone generators, two on I and two on Q."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hil.sim.settings import Tone
+from hil.virtual.tree import Attribute, Channel, choice, number
+
+TURN = 0xFFFF  # the phase accumulator's full turn
+UNIT = 2**14  # a scale of 1
+NAMES = ("TX1_I_F1", "TX1_I_F2", "TX1_Q_F1", "TX1_Q_F2")
+
+
+@dataclass
+class _Generator:
+    on_q: bool
+    phase: int  # millidegrees
+    frequency: float = 9_280_000  # Hz, as asked for
+    scale: float = 0.0
+
+
+class Dds:
+    """One switch, `raw`, serves all four. Writing it either way takes the DAC off the buffer."""
+
+    def __init__(self, rate: Callable[[], float], configure: Callable[..., None]) -> None:
+        self._rate = rate
+        self._configure = configure
+        self._generators = [_Generator("Q" in name, 0 if "Q" in name else 90_000) for name in NAMES]
+        self.enabled = True
+
+    def tones(self) -> tuple[Tone, ...]:
+        return tuple(
+            Tone(self._frequency(each), each.scale, math.radians(each.phase / 1000), each.on_q)
+            for each in self._generators
+            if self.enabled and each.scale
+        )
+
+    def channels(self) -> list[Channel]:
+        return [self._channel(index) for index in range(len(NAMES))]
+
+    def _frequency(self, generator: _Generator) -> float:
+        increment = int(generator.frequency * TURN / self._rate()) % TURN
+        return increment * self._rate() / TURN
+
+    def _switch(self, text: str) -> None:
+        self.enabled = choice(text, ("0", "1")) == "1"
+        self._configure(dds=True, tones=self.tones())
+
+    def _channel(self, index: int) -> Channel:
+        generator = self._generators[index]
+
+        def setter(field: str, parse: Callable[[str], float]) -> Callable[[str], None]:
+            def write(text: str) -> None:
+                setattr(generator, field, parse(text))
+                self._configure(tones=self.tones())
+
+            return write
+
+        attributes = {
+            "raw": Attribute(lambda: int(self.enabled), self._switch),
+            "frequency": Attribute(
+                lambda: int(self._frequency(generator)),
+                setter("frequency", lambda text: int(number(text, 0, self._rate() / 2))),
+            ),
+            "phase": Attribute(
+                lambda: generator.phase,
+                setter("phase", lambda text: int(number(text, 0, 360_000)) % 360_000),
+            ),
+            "scale": Attribute(
+                lambda: f"{generator.scale:.6f}",
+                setter("scale", lambda text: round(number(text, -1, 1) * UNIT) / UNIT),
+            ),
+            "sampling_frequency": Attribute(lambda: round(self._rate())),
+        }
+        return Channel(f"altvoltage{index}", True, attributes, NAMES[index])

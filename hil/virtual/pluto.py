@@ -1,0 +1,166 @@
+"""One virtual Pluto from one boot to the next: the transceiver, and the FPGA's two cores."""
+
+import errno
+import hashlib
+import threading
+from typing import Any
+
+from hil.sim.live import LiveBench, Unplugged
+from hil.sim.radio import SimRadio
+from hil.virtual.clocks import REFERENCE
+from hil.virtual.dds import UNIT, Dds
+from hil.virtual.description import describe
+from hil.virtual.registers import Registers
+from hil.virtual.streams import Stream
+from hil.virtual.transceiver import Transceiver
+from hil.virtual.tree import Attribute, Attributes, Channel, Device, Refused, fixed, number
+from testbed.arrays import Ints
+
+UNDERFLOW = 0x1
+OVERFLOW = 0x4
+FPGA_FILTER = 8  # its decimation or interpolation
+
+
+def serial_of(name: str) -> str:
+    """34 hex digits, as a Pluto has, and the same for a name in every run."""
+    return hashlib.sha256(f"virtual Pluto {name}".encode(errors="replace")).hexdigest()[:34]
+
+
+class Pluto:
+    """Hold `lock` to read or write an attribute."""
+
+    def __init__(self, bench: LiveBench, radio: SimRadio) -> None:
+        self._bench = bench
+        self._radio = radio
+        self.boot = radio.boots
+        self.lock = threading.RLock()
+        self._chip = Transceiver(radio, self._configure, self._apply_rate)
+        self._dds = Dds(lambda: self._chip.rate / self._dividers[True], self._configure)
+        self._dividers = {True: 1, False: 1}  # of the rate, by whether output
+        self._last_used = False  # the simulator has one rate for both directions: this one's
+        self.devices = [self._chip.device("iio:device0"), self._dac(), self._adc()]
+        self._streams = {
+            self.devices[1].id: Stream(True, self._start_tx, self._stop_tx),
+            self.devices[2].id: Stream(False, self._start_rx, self._stop_rx),
+        }
+        facts = {
+            "hw_model": "Virtual PlutoSDR Rev.C (Z7010-AD9363A)",
+            "hw_model_variant": "0",
+            "hw_serial": serial_of(radio.name),
+            "fw_version": "v0.39",
+            "ad9361-phy,model": "ad9363a",
+            "ad9361-phy,xo_correction": str(REFERENCE),
+        }
+        self.description = describe(facts, self.devices)
+
+    def answer(self) -> None:
+        """Wait while the radio hangs. Raises Unplugged if this boot is over."""
+        self._bench.answer(self._radio)
+        self._check_boot()
+
+    def device(self, name: str) -> Device:
+        for device in self.devices:
+            if name in (device.id, device.name):
+                return device
+        raise Refused(errno.ENODEV)
+
+    def stream(self, name: str) -> Stream:
+        if (stream := self._streams.get(self.device(name).id)) is None:
+            raise Refused
+        return stream
+
+    def transmit(self, iq: Ints) -> None:
+        self._check_boot()
+        self._bench.write(self._radio, iq)
+
+    def receive(self) -> Ints:
+        self._check_boot()
+        return self._bench.read(self._radio)
+
+    def _check_boot(self) -> None:
+        if self._radio.boots != self.boot:
+            raise Unplugged
+
+    def _configure(self, **settings: Any) -> None:
+        self._check_boot()
+        now = self._radio.settings
+        if changed := {k: value for k, value in settings.items() if getattr(now, k) != value}:
+            self._bench.configure(self._radio, **changed)
+
+    def _apply_rate(self, output: bool | None = None) -> None:
+        with self.lock:
+            if output is not None:
+                self._last_used = output
+            rate = self._chip.rate / self._dividers[self._last_used]
+            self._configure(sample_rate=rate, tones=self._dds.tones())
+
+    def _start_tx(self, _samples: int, buffers: int, cyclic: bool) -> None:
+        self._apply_rate(output=True)
+        self._bench.open_tx(self._radio, buffers, cyclic=cyclic)
+
+    def _stop_tx(self) -> None:
+        with self.lock:
+            self._dds.enabled = True  # tones left by an earlier program come back
+            self._configure(tones=self._dds.tones())
+            self._bench.close_tx(self._radio)
+
+    def _start_rx(self, samples: int, buffers: int, _cyclic: bool) -> None:
+        self._apply_rate(output=False)
+        self._bench.open_rx(self._radio, samples, buffers)
+
+    def _stop_rx(self) -> None:
+        self._check_boot()
+        self._bench.close_rx(self._radio)
+
+    def _dac(self) -> Device:
+        channels = self._dds.channels()
+        # Where calibscale and calibphase of I and of Q stand in the matrix.
+        for name, scale, phase in (("voltage0", 0, 1), ("voltage1", 3, 2)):
+            matrix = {"calibscale": self._entry(scale), "calibphase": self._entry(phase)}
+            channels.append(Channel(name, True, matrix | self._filter(True), "", "le:S16/16>>0"))
+        registers = Registers(
+            lambda: UNDERFLOW * self._bench.flags(self._radio)[0],
+            lambda bits: self._bench.clear_flags(self._radio, bool(bits & UNDERFLOW), False),
+        )
+        return _core("iio:device2", "cf-ad9361-dds-core-lpc", channels, registers)
+
+    def _adc(self) -> Device:
+        channels = []
+        for name in ("voltage0", "voltage1"):
+            matrix = {"calibscale": fixed("1.000000"), "calibphase": fixed("0.000000")}
+            channels.append(Channel(name, False, matrix | self._filter(False), "", "le:S12/16>>0"))
+        registers = Registers(
+            lambda: OVERFLOW * self._bench.flags(self._radio)[1],
+            lambda bits: self._bench.clear_flags(self._radio, False, bool(bits & OVERFLOW)),
+        )
+        return _core("iio:device3", "cf-ad9361-lpc", channels, registers)
+
+    def _entry(self, index: int) -> Attribute:
+        def write(text: str) -> None:
+            matrix = list(self._radio.settings.iq_matrix)
+            matrix[index] = round(number(text, -2 + 1 / UNIT, 2 - 1 / UNIT) * UNIT) / UNIT
+            self._configure(iq_matrix=tuple(matrix))
+
+        return Attribute(lambda: f"{self._radio.settings.iq_matrix[index]:.6f}", write)
+
+    def _filter(self, output: bool) -> Attributes:
+        def write(text: str) -> None:
+            divider = round(self._chip.chain.rate / number(text, 1))
+            if divider not in (1, FPGA_FILTER):
+                raise Refused
+            self._dividers[output] = divider
+            self._apply_rate(output)
+
+        return {
+            "sampling_frequency": Attribute(
+                lambda: self._chip.chain.rate // self._dividers[output], write
+            ),
+            "sampling_frequency_available": Attribute(
+                lambda: f"{self._chip.chain.rate} {self._chip.chain.rate // FPGA_FILTER} "
+            ),
+        }
+
+
+def _core(id: str, name: str, channels: list[Channel], registers: Registers) -> Device:
+    debug = {"direct_reg_access": registers.attribute()}
+    return Device(id, name, channels, debug=debug, buffer={"length_align_bytes": fixed(8)})

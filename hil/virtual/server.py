@@ -1,0 +1,128 @@
+"""The listening sockets of a virtual bench, and a thread for each connection."""
+
+import contextlib
+import os
+import selectors
+import socket
+import threading
+import time
+from typing import Self
+
+from hil.sim.live import LiveBench, Unplugged
+from hil.virtual.pluto import Pluto
+from hil.virtual.session import Session
+from testbed.errors import InputError, RunError
+
+HOST = "127.0.0.1"
+MOST_CONNECTIONS = 64  # to one radio
+CLOSE_WAIT = 0.5  # s; a thread that waits on a hung radio ends when the bench closes
+
+
+class VirtualPlutos:
+    """An iiod server for each radio of `bench`: on `base_port` + its index, or on free ports.
+
+    `uris` is in the order of `bench.radios`. It is valid at once, and served after `start`.
+    """
+
+    def __init__(self, bench: LiveBench, base_port: int = 0) -> None:
+        count = len(bench.radios)
+        if not 0 <= base_port <= 65536 - count:
+            raise InputError(
+                f"{count} virtual Plutos need a first port from 1 to {65536 - count}, "
+                f"not {base_port}"
+            )
+        self._bench = bench
+        with contextlib.ExitStack() as opened:
+            self._listeners = [
+                opened.enter_context(_listen(base_port and base_port + index))
+                for index in range(count)
+            ]
+            self._wake, self._woken = map(opened.enter_context, socket.socketpair())
+            self._sockets = opened.pop_all()
+        self.uris = [f"ip:{HOST}:{each.getsockname()[1]}" for each in self._listeners]
+        self._plutos: dict[int, Pluto] = {}
+        self._connections: list[dict[socket.socket, threading.Thread]] = [{} for _ in self.uris]
+        self._lock = threading.Lock()
+        self._acceptor = threading.Thread(target=self._accept, name="iiod", daemon=True)
+
+    def start(self) -> None:
+        if self._acceptor.ident is None:
+            self._acceptor.start()
+
+    def close(self) -> None:
+        """Stop listening and drop every connection. The bench stays open."""
+        self._wake.close()
+        if self._acceptor.is_alive():
+            self._acceptor.join()
+        self._sockets.close()
+        with self._lock:
+            threads = [thread for each in self._connections for thread in each.values()]
+            for connection in (c for each in self._connections for c in each):
+                with contextlib.suppress(OSError):
+                    connection.shutdown(socket.SHUT_RDWR)
+        deadline = time.monotonic() + CLOSE_WAIT
+        for thread in threads:
+            thread.join(max(0.0, deadline - time.monotonic()))
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _accept(self) -> None:
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._woken, selectors.EVENT_READ)
+            for index, listener in enumerate(self._listeners):
+                selector.register(listener, selectors.EVENT_READ, index)
+            while True:
+                for key, _ in selector.select():
+                    if key.data is None:
+                        return
+                    try:
+                        self._admit(key.data, self._listeners[key.data].accept()[0])
+                    except OSError:  # the client has left, or we are out of descriptors
+                        time.sleep(0.01)
+
+    def _admit(self, index: int, connection: socket.socket) -> None:
+        with self._lock:
+            if len(self._connections[index]) >= MOST_CONNECTIONS:
+                connection.close()
+                return
+            thread = threading.Thread(
+                target=self._serve, args=(index, connection), name=f"iiod-{index}", daemon=True
+            )
+            self._connections[index][connection] = thread
+            thread.start()
+
+    def _serve(self, index: int, connection: socket.socket) -> None:
+        try:
+            with contextlib.suppress(Unplugged, OSError), connection.makefile("rb") as incoming:
+                connection.setblocking(True)
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                Session(self._booted(index), incoming, connection.sendall).serve()
+        finally:
+            with self._lock:
+                del self._connections[index][connection]
+                connection.close()
+
+    def _booted(self, index: int) -> Pluto:
+        radio = self._bench.radios[index]
+        self._bench.answer(radio)
+        with self._lock:
+            if index not in self._plutos or self._plutos[index].boot != radio.boots:
+                self._plutos[index] = Pluto(self._bench, radio)
+            return self._plutos[index]
+
+
+def _listen(port: int) -> socket.socket:
+    try:
+        listener = socket.create_server((HOST, port))
+    except OSError as error:
+        raise RunError(
+            f"cannot serve a virtual Pluto on port {port}: {os.strerror(error.errno or 0)}. "
+            "Choose another first port, or 0 for free ones"
+        ) from None
+    listener.setblocking(False)
+    return listener

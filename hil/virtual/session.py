@@ -1,0 +1,224 @@
+"""The iiod text protocol on one connection.
+
+A command is a line. A reply starts with a line holding an integer: a length, or minus an errno.
+"""
+
+import contextlib
+import errno
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import IO
+
+import numpy as np
+
+from hil.sim.live import Unplugged
+from hil.virtual.pluto import Pluto
+from hil.virtual.streams import LARGEST_BLOCK, Stream, from_wire, sample_size, to_wire
+from hil.virtual.tree import Attribute, Attributes, Refused
+
+LONGEST_LINE = 1024  # bytes
+LONGEST_VALUE = 65536  # bytes
+VERSION = b"0.24.virtual\n"  # a client needs seven characters after the second dot
+
+
+@dataclass
+class _Buffer:
+    """This connection's use of a stream."""
+
+    stream: Stream
+    samples: int
+    mask: int
+    pushed: bool = False
+    unread: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int16))
+
+
+class Session:
+    def __init__(self, pluto: Pluto, incoming: IO[bytes], send: Callable[[bytes], object]) -> None:
+        self._pluto = pluto
+        self._incoming = incoming
+        self._send = send
+        self._buffers: dict[Stream, _Buffer] = {}
+        self._commands: dict[str, Callable[[list[str]], object]] = {
+            "VERSION": lambda _: self._send(VERSION),
+            "PRINT": lambda _: self._reply_with(self._pluto.description),
+            "TIMEOUT": self._timeout,
+            "GETTRIG": self._trigger,
+            "SETTRIG": self._trigger,
+            "READ": self._read,
+            "WRITE": self._write,
+            "SET": self._set,
+            "OPEN": self._open,
+            "CLOSE": self._close,
+            "READBUF": self._read_buffer,
+            "WRITEBUF": self._write_buffer,
+        }
+
+    def serve(self) -> None:
+        """Answer until the client leaves or the radio is unplugged; then free its buffers."""
+        try:
+            with contextlib.suppress(EOFError, OSError, Unplugged):
+                while True:
+                    self._serve_one()
+        finally:
+            for stream in self._buffers:
+                with contextlib.suppress(Unplugged):
+                    stream.close()
+
+    def _serve_one(self) -> None:
+        line = self._incoming.readline(LONGEST_LINE)
+        if not line.endswith(b"\n"):
+            self._give_up()
+        verb, *words = line.decode("ascii", "replace").split() or [""]
+        verb = verb.upper()
+        if verb in ("EXIT", "QUIT"):
+            raise EOFError
+        if verb:
+            self._pluto.answer()
+            try:
+                if verb not in self._commands:  # such as BINARY: a 1.x client then speaks text
+                    raise Refused
+                self._commands[verb](words)
+            except Refused as refusal:
+                self._reply(-refusal.code)
+
+    def _give_up(self) -> None:
+        """For input so long that the start of the next command cannot be found."""
+        self._reply(-errno.EINVAL)
+        raise EOFError
+
+    def _reply(self, value: int) -> None:
+        self._send(b"%d\n" % value)
+
+    def _reply_with(self, data: bytes) -> None:
+        self._send(b"%d\n%s\n" % (len(data), data))
+
+    def _take(self, count: int) -> bytes:
+        data = self._incoming.read(count)
+        if len(data) < count:
+            raise EOFError
+        return data
+
+    def _timeout(self, words: list[str]) -> None:
+        _count(*_exactly(1, words))
+        self._reply(0)
+
+    def _trigger(self, words: list[str]) -> None:
+        self._pluto.device(*_exactly(1, words[:1]))
+        raise Refused(errno.ENOENT)
+
+    def _group(self, words: list[str]) -> tuple[Attributes, list[str]]:
+        """The attributes that "device [INPUT ch | OUTPUT ch | DEBUG | BUFFER]" names; the rest."""
+        device = self._pluto.device(*_exactly(1, words[:1]))
+        kind = words[1].upper() if len(words) > 1 else ""
+        if kind in ("INPUT", "OUTPUT") and len(words) > 2:
+            return device.channel(words[2], kind == "OUTPUT").attributes, words[3:]
+        if kind in ("DEBUG", "BUFFER"):
+            return device.debug if kind == "DEBUG" else device.buffer, words[2:]
+        return device.attributes, words[1:]
+
+    def _read(self, words: list[str]) -> None:
+        group, rest = self._group(words)
+        with self._pluto.lock:
+            if rest:
+                data = _value(_find(group, rest))
+            else:  # all of them, each after its length and padded to whole words
+                values = [_value(group[name]) for name in sorted(group)]
+                data = b"".join(len(v).to_bytes(4, "big") + v + bytes(-len(v) % 4) for v in values)
+        self._reply_with(data)
+
+    def _write(self, words: list[str]) -> None:
+        length = _count(*_exactly(1, words[-1:]))
+        if length > LONGEST_VALUE:
+            self._give_up()
+        text = self._take(length).partition(b"\0")[0].decode("ascii", "replace").strip()
+        attribute = _find(*self._group(words[:-1]))
+        if attribute.write is None:
+            raise Refused(errno.EACCES)
+        with self._pluto.lock:
+            attribute.write(text)
+        self._reply(length)
+
+    def _set(self, words: list[str]) -> None:
+        device, what, count = _exactly(3, words)
+        if what.upper() != "BUFFERS_COUNT":
+            raise Refused
+        self._pluto.stream(device).set_buffers(_count(count))
+        self._reply(0)
+
+    def _open(self, words: list[str]) -> None:
+        cyclic = len(words) == 4 and words[3].upper() == "CYCLIC"
+        device, samples, mask = _exactly(3, words[:3] if cyclic else words)
+        stream = self._pluto.stream(device)
+        if not re.fullmatch("[0-9a-fA-F]{8}", mask):
+            raise Refused
+        if stream in self._buffers:
+            raise Refused(errno.EBUSY)
+        buffer = _Buffer(stream, _count(samples), int(mask, 16))
+        stream.open(buffer.samples, buffer.mask, cyclic)
+        self._buffers[stream] = buffer
+        self._reply(0)
+
+    def _close(self, words: list[str]) -> None:
+        stream = self._pluto.stream(*_exactly(1, words))
+        if self._buffers.pop(stream, None) is None:
+            raise Refused(errno.ENXIO)
+        stream.close()
+        self._reply(0)
+
+    def _transfer(self, words: list[str], output: bool) -> tuple[_Buffer, int]:
+        """The buffer and the number of samples that "device bytes" names."""
+        device, length = _exactly(2, words)
+        buffer = self._buffers.get(self._pluto.stream(device))
+        if buffer is None or buffer.stream.output != output:
+            raise Refused(errno.EBADF)
+        samples, odd = divmod(_count(length), sample_size(buffer.mask))
+        if odd or not 0 < samples <= LARGEST_BLOCK // 4:
+            raise Refused
+        return buffer, samples
+
+    def _read_buffer(self, words: list[str]) -> None:
+        buffer, samples = self._transfer(words, output=False)
+        mask = b"%08x\n" % buffer.mask  # goes with the first chunk only
+        while samples:
+            if not len(buffer.unread):
+                buffer.unread = self._pluto.receive()
+            chunk, buffer.unread = buffer.unread[:samples], buffer.unread[samples:]
+            data = to_wire(chunk, buffer.mask)
+            self._send(b"%d\n%s%s" % (len(data), mask, data))
+            samples, mask = samples - len(chunk), b""
+
+    def _write_buffer(self, words: list[str]) -> None:
+        buffer, samples = self._transfer(words, output=True)
+        if buffer.stream.cyclic and (buffer.pushed or samples > buffer.samples):
+            raise Refused(errno.EBUSY)
+        size = sample_size(buffer.mask)
+        self._reply(0)
+        for start in range(0, samples, buffer.samples):
+            data = self._take(min(buffer.samples, samples - start) * size)
+            self._pluto.transmit(from_wire(data, buffer.mask))
+        buffer.pushed = True
+        self._reply(samples * size)
+
+
+def _exactly(count: int, words: list[str]) -> list[str]:
+    if len(words) != count:
+        raise Refused
+    return words
+
+
+def _count(word: str) -> int:
+    if not word.isdecimal():
+        raise Refused
+    return int(word)
+
+
+def _find(group: Attributes, rest: list[str]) -> Attribute:
+    (name,) = _exactly(1, rest)
+    if name not in group:
+        raise Refused(errno.ENOENT)
+    return group[name]
+
+
+def _value(attribute: Attribute) -> bytes:
+    return f"{attribute.read()}\0".encode()

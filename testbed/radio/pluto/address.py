@@ -1,0 +1,73 @@
+"""From the radio that a file names to a URI that libiio opens without searching the network."""
+
+import ipaddress
+import socket
+from dataclasses import dataclass
+
+from testbed.errors import InputError, RadioError
+from testbed.radio.pluto import usb
+from testbed.radio.uri import check_uri, join_address, split_address
+
+IIOD_PORT = 30431
+
+
+@dataclass(frozen=True)
+class Address:
+    name: str  # how messages call the radio, such as "node door (usb:1.6.5)"
+    uri: str  # for libiio: usb:, or ip: with a numeric host
+    place: str  # the same for all spellings of one USB device, or of one host and port
+    serial: str = ""  # what hw_serial must be
+    loopback_port: int | None = None
+
+
+def resolve(uri: str, label: str = "") -> Address:
+    """Look up a `serial:` on USB, or a host name in the system's resolver."""
+    try:
+        uri = check_uri(uri)
+    except InputError as error:
+        raise InputError(f"{label}: {error}" if label else str(error)) from None
+    name = f"{label} ({uri})" if label else uri
+    scheme, _, rest = uri.partition(":")
+    if scheme == "ip":
+        return _on_network(name, rest)
+    if scheme == "serial":
+        found = _find_serial(name, rest)
+        return Address(name, found, _usb_place(found), serial=rest)
+    return Address(name, uri, _usb_place(uri))
+
+
+def _usb_place(uri: str) -> str:
+    return ".".join(uri.split(".")[:2])  # without the interface
+
+
+def _find_serial(name: str, serial: str) -> str:
+    radios = usb.list_usb()
+    for radio in radios:
+        if radio.serial.lower() == serial.lower():
+            return radio.uri
+    present = ", ".join(radio.serial or radio.uri for radio in radios) or "none"
+    raise RadioError(
+        f"{name}: no Pluto on USB has this serial (found: {present}). "
+        "Plug it in, or copy the serial from `testbed radios`"
+    )
+
+
+def _on_network(name: str, text: str) -> Address:
+    host, port = split_address(text) or (text, None)
+    port = port or IIOD_PORT
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        # libiio would go on to ask the whole network for this name.
+        raise RadioError(
+            f"{name}: the host name {host} does not resolve. "
+            "Give the radio's IP address or its serial: instead"
+        ) from None
+    family, *_, where = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    host = str(where[0])
+    loopback = ipaddress.ip_address(host).is_loopback
+    if family == socket.AF_INET6 and len(where) == 4 and where[3]:  # link-local: its interface
+        host = f"{host.partition('%')[0]}%{where[3]}"
+    with_port = f"ip:{join_address(host, port)}"
+    uri = f"ip:{host}" if port == IIOD_PORT else with_port
+    return Address(name, uri, with_port, loopback_port=port if loopback else None)

@@ -1,0 +1,112 @@
+"""Setting a radio's attributes: checked against its own ranges, and read back."""
+
+import errno
+import re
+from typing import Any
+
+from testbed.errors import InputError, RadioError
+from testbed.radio.pluto.failures import is_refusal
+from testbed.radio.pluto.link import Link
+
+_NUMBER = re.compile(r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
+
+
+def numbers(text: str) -> list[float]:
+    """The numbers in a value such as "-10.000000 dB" or "[-3 1 71]"."""
+    return [float(number) for number in _NUMBER.findall(text)]
+
+
+class Attribute:
+    """One attribute of a channel or device, which the radio may lack. Use inside `link.talking`."""
+
+    def __init__(self, link: Link, attrs: dict[str, Any], key: str, what: str, unit: str = ""):
+        self._link = link
+        self._attr = attrs.get(key)
+        self._available = attrs.get(f"{key}_available")
+        self._what = what
+        self._unit = f" {unit}" if unit else ""
+
+    def read(self) -> str | None:
+        """The value, or None if the radio gives none."""
+        return _read(self._attr)
+
+    def limits(self) -> tuple[float, float] | None:
+        """The least and the greatest value, if the radio says."""
+        found = numbers(_read(self._available) or "")
+        return (found[0], found[2]) if len(found) == 3 and found[0] < found[2] else None
+
+    def check(self, value: float, cure: str) -> None:
+        """Raise InputError if `value` is outside the radio's own range."""
+        limits = self.limits()
+        if limits and not limits[0] <= value <= limits[1]:
+            raise InputError(
+                f"{self._link.name}: {self._what} {self._show(value)} is outside this radio's "
+                f"range, {limits[0]:.12g} to {self._show(limits[1])}. {cure}"
+            )
+
+    def holds(self, value: float | str, within: float = 0.0) -> bool:
+        text = self.read() or ""
+        if isinstance(value, str):
+            return text.strip() == value
+        found = numbers(text)
+        return bool(found) and abs(found[0] - value) <= within
+
+    def require(self, value: float | str, within: float = 0.0, cure: str = "") -> None:
+        """Set a value that we rely on. If it has a `cure`, a refusal is bad input."""
+        if self.holds(value, within):  # rewriting an LO could relock it
+            return
+        if self._attr is None:
+            raise RadioError(
+                f"{self._link.name}: the radio has no setting for {self._what}. "
+                "Install Analog Devices' own firmware"
+            )
+        try:
+            self._attr.value = str(value)
+        except OSError as error:
+            if cure and error.errno in (errno.EINVAL, errno.ERANGE):
+                raise self.refused(value, cure) from None
+            raise
+        self.confirm(value, within)
+
+    def prefer(self, value: float | str, within: float = 0.0) -> None:
+        """Set a value that a run can usually do without; a refusal is only a warning."""
+        if self.holds(value, within):
+            return
+        if self._attr is not None:
+            try:
+                self._attr.value = str(value)
+            except OSError as error:
+                if not is_refusal(error):
+                    raise
+        if not self.holds(value, within):
+            self._link.warn(f"could not set {self._what} to {self._show(value)}; going on without")
+
+    def confirm(self, value: float | str, within: float = 0.0) -> None:
+        if not self.holds(value, within):
+            raise RadioError(
+                f"{self._link.name}: {self._what} reads {self.read() or 'nothing'} after being set "
+                f"to {self._show(value)}. Stop any other program that uses the radio, or replug it"
+            )
+
+    def refused(self, value: float | str, cure: str) -> InputError:
+        return InputError(
+            f"{self._link.name}: the radio refuses {self._what} {self._show(value)}. {cure}"
+        )
+
+    def _show(self, value: float | str) -> str:
+        return value if isinstance(value, str) else f"{value:.12g}{self._unit}"
+
+
+def channel(device: Any, name: str, output: bool) -> dict[str, Any]:
+    """A channel's attributes; none if there is no such channel."""
+    found = device.find_channel(name, output)
+    return {} if found is None else found.attrs
+
+
+def _read(attr: Any) -> str | None:
+    try:
+        return None if attr is None else attr.value
+    except OSError as error:
+        if is_refusal(error):
+            return None
+        raise

@@ -1,0 +1,83 @@
+"""Loading libiio, and keeping its own error lines off the terminal."""
+
+import ctypes
+import ctypes.util
+import functools
+import os
+import threading
+from typing import Any
+
+from testbed.errors import RadioError
+
+INSTALL = "install libiio 0.24 to 0.26 (Debian, Ubuntu: `sudo apt install libiio0`)"
+BINDINGS = "run `pip install pylibiio==0.25 pyadi-iio==0.0.21`"
+
+
+def load_iio() -> Any:
+    """The `iio` module, or RadioError saying what to install."""
+    try:
+        import iio
+    except ImportError:
+        raise RadioError(f"libiio's Python bindings are missing: {BINDINGS}") from None
+    except (OSError, AttributeError, TypeError) as error:  # TypeError: no library, on Windows
+        if ctypes.util.find_library("iio") is None:
+            raise RadioError(
+                f"libiio is not installed: {INSTALL}. The loopback and model backends need none"
+            ) from None
+        raise RadioError(
+            f"libiio does not match its Python bindings ({error}): {INSTALL} and {BINDINGS}"
+        ) from None
+    if iio.version[0] >= 1:
+        raise RadioError(
+            f"libiio {iio.version[0]}.{iio.version[1]} is too new, as pyadi-iio streams wrongly "
+            f"on it: {INSTALL} and {BINDINGS}"
+        )
+    return iio
+
+
+def load_adi() -> Any:
+    """The `adi` module of pyadi-iio, or RadioError saying what to install."""
+    load_iio()
+    try:
+        import adi
+    except ImportError:
+        raise RadioError(f"pyadi-iio is missing: {BINDINGS}") from None
+    return adi
+
+
+@functools.cache
+def _c_stderr() -> tuple[ctypes.c_void_p, int | None]:
+    """C's `stderr` variable and a stream to nowhere. Only glibc allows assigning to it."""
+    if os.name == "posix" and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
+        libc.fopen.restype = ctypes.c_void_p
+        if nowhere := libc.fopen(os.devnull.encode(), b"we"):
+            return ctypes.c_void_p.in_dll(libc, "stderr"), nowhere
+    return ctypes.c_void_p(), None
+
+
+class _Hush:
+    """Discards what C code prints to `stderr` while any thread is inside.
+
+    File descriptor 2 is left alone, so Python's own output and child processes lose nothing.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._inside = 0
+        self._saved: int | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside += 1
+            if self._inside == 1:
+                stderr, nowhere = _c_stderr()
+                self._saved, stderr.value = stderr.value, nowhere
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            if self._inside == 1:
+                _c_stderr()[0].value = self._saved
+            self._inside -= 1
+
+
+hush = _Hush()

@@ -1,0 +1,60 @@
+"""Listing the Plutos on USB. `iio.scan_contexts` is never used: it scans the network too."""
+
+import ctypes
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from testbed.errors import RadioError
+from testbed.radio.pluto.library import INSTALL, hush, load_iio
+
+USB_ID = "0456:b673"
+
+
+@dataclass(frozen=True)
+class UsbRadio:
+    uri: str  # changes when the radio is replugged or rebooted
+    serial: str  # does not; empty if the radio gives none
+    description: str
+
+
+def list_usb() -> list[UsbRadio]:
+    """The Plutos on USB, in the order of their serials. None of them is claimed or changed."""
+    radios = []
+    for uri, description in scan_usb().items():
+        if USB_ID in description.lower() or "PlutoSDR" in description:
+            serial = re.search(r"serial=(\w+)", description)
+            radios.append(UsbRadio(uri, serial[1] if serial else "", description))
+    return sorted(radios, key=lambda radio: (radio.serial, radio.uri))
+
+
+def scan_usb() -> dict[str, str]:
+    """The description of every libiio device on USB, by URI."""
+    iio = load_iio()
+    if "usb" not in iio.backends:
+        raise RadioError(f"this libiio was built without USB: use an ip: address, or {INSTALL}")
+    try:
+        with hush:
+            return _scan(iio)
+    except OSError as error:
+        raise RadioError(
+            f"cannot list the USB devices ({error.strerror}): in a container or virtual machine, "
+            "pass USB through, or use an ip: address"
+        ) from None
+
+
+def _scan(iio: Any) -> dict[str, str]:
+    # pylibiio has no public call that limits a scan to one backend.
+    scan = iio._create_scan_context(b"usb", 0)
+    try:
+        entries = ctypes.POINTER(iio._ContextInfoPtr)()
+        count = iio._get_context_info_list(scan, ctypes.byref(entries))
+        found = {}
+        for index in range(count):
+            uri = iio._context_info_get_uri(entries[index])
+            description = iio._context_info_get_description(entries[index])
+            found[uri.decode()] = description.decode(errors="replace")
+        iio._context_info_list_free(entries)
+        return found
+    finally:
+        iio._destroy_scan_context(scan)
