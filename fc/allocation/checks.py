@@ -14,8 +14,8 @@ from testbed.errors import InputError
 def complex_array(name: str, value: ArrayLike) -> Complex:
     """A copy of `value`, all finite."""
     array = _numbers(name, value, "iufc").astype(complex, copy=False)
-    if not np.vdot(array, array).real < inf:  # one pass catches NaN, infinity and overflow
-        _refuse(name, array, np.abs(array) < 1e150, "finite")
+    if not np.vdot(array, array).real < 1e80:  # one pass catches NaN, infinity and overflow
+        _refuse(name, array, np.abs(array) < 1e40, "finite and below 1e40")
     return array
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from fc.allocation import batch, small
 from fc.allocation.checks import per_sensor
-from fc.allocation.constants import BLOCK, NOISELESS, SMALL, UNLIMITED
+from fc.allocation.constants import BLOCK, DEAD, NOISELESS, SMALL, UNLIMITED
 from fc.allocation.network import Network
 from testbed.arrays import Complex, Flags, Real
 
@@ -33,25 +33,17 @@ class Problem:
     """
 
     def __init__(self, net: Network, limits: ArrayLike | None) -> None:
-        self._net, self._limits = net, power_limits(net, limits)
+        limits = power_limits(net, limits)
+        size, root_d = np.abs(net.channel), np.sqrt(net.observed_variance)
+        used = size * np.sign(limits) > DEAD
+        c = size / root_d * used
+        r = c * c * net.sensor_noise + net.channel_error + NOISELESS
+        cap = np.sqrt(np.minimum(limits, UNLIMITED)) * used
+        self._net, self._arrays = net, (c, r, cap)
+        self._scale = size * root_d + 1e-300  # a dead channel's amplitude is 0, and so is its gain
         self._small: small.Sensors = []
-        h = net.channel
-        if h.ndim == 1 and len(h) <= SMALL:
-            self._phasors = []
-            for hi, s, e, limit in zip(
-                h.tolist(),
-                net.sensor_noise.tolist(),
-                _listed(net.channel_error, len(h)),
-                _listed(self._limits, len(h)),
-                strict=True,
-            ):
-                size, root_d = abs(hi), sqrt(s + net.signal_variance)
-                c = size / root_d if limit else 0.0
-                cap = sqrt(limit) if limit < UNLIMITED else _NO_CAP
-                self._small.append((c, c * c * s + e + NOISELESS, cap))
-                self._phasors.append(hi.conjugate() / (size * root_d) if size else 0j)
-        else:
-            self._batch = self._arrays()
+        if c.ndim == 1 and len(c) <= SMALL:
+            self._small = list(zip(c.tolist(), r.tolist(), cap.tolist(), strict=True))
 
     def solve(self, name: str, *goal: float, rows: Flags | None = None) -> Any:
         """The amplitudes from the solver that has this name in `batch` and in `small`."""
@@ -62,7 +54,7 @@ class Problem:
                 u = None
             if u is not None:
                 return u
-        sensors = self._arrays() if self._small else self._batch
+        sensors = self._batch()
         if rows is not None:
             sensors = sensors.rows(rows)
         u, size = np.empty_like(sensors.c), max(1, BLOCK // sensors.c.shape[1])
@@ -76,7 +68,7 @@ class Problem:
         """A float, or [draws]."""
         if self._small:
             return small.snr(self._small, self._net.fc_noise, u)
-        return self._per_network(self._batch.snr(u)[:, 0])
+        return self._per_network(self._batch().snr(u)[:, 0])
 
     def unlimited(self, u: Any) -> Any:
         """Whether some amplitude stands for infinity. A bool, or [draws]."""
@@ -86,22 +78,12 @@ class Problem:
 
     def gains(self, u: Any) -> Complex:
         """g = u conj(h) / (|h| sqrt(D)), shaped like the channel."""
-        if self._small:
-            return np.multiply(self._phasors, u)
         h = self._net.channel
-        size = np.abs(h) * np.sqrt(self._net.observed_variance)
-        return (h.conj() * (u / np.where(size > 0, size, 1))).reshape(h.shape)
+        return (h.conj() * (u / self._scale)).reshape(h.shape)
 
-    def _arrays(self) -> batch.Sensors:
-        net = self._net
-        c = np.atleast_2d(np.abs(net.channel) / np.sqrt(net.observed_variance) * (self._limits > 0))
-        r = c * c * net.sensor_noise + net.channel_error + NOISELESS
-        cap = np.sqrt(np.minimum(self._limits, UNLIMITED)) * (c > 0)
-        return batch.Sensors(c, r, cap, net.fc_noise)
+    def _batch(self) -> batch.Sensors:
+        c, r, cap = np.atleast_2d(*self._arrays)
+        return batch.Sensors(c, r, cap, self._net.fc_noise)
 
     def _per_network(self, values: Any) -> Any:
         return values if self._net.channel.ndim == 2 else values.item()
-
-
-def _listed(values: Real, count: int) -> list[float]:
-    return values.tolist() if values.ndim else [values.item()] * count

@@ -1,0 +1,217 @@
+"""The paper's own formulations: matrices, an eigenvector and semidefinite programs (SDP).
+
+Slow, and exact only to the SDP solver's accuracy. The functions match those of `fc.allocation`
+and take one network at a time. Where the paper has no per-sensor limits, they join its SDP as
+further constraints tr(A D_i) <= limit.
+"""
+
+import warnings
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fc.allocation.checks import number
+from fc.allocation.network import Network, snr
+from fc.allocation.problem import power_limits
+from fc.allocation.solvers import Least
+from fc.allocation.target import InfeasibleTarget, check_least, required_snr
+from testbed.arrays import Complex, Flags, Real
+from testbed.errors import InputError, RunError
+
+MAX_SENSORS = 64  # the SDP solver's memory grows as N^4
+_ACCURACY = 1e-6  # a target this close to the greatest SNR is a tie
+
+
+class _Matrices(NamedTuple):
+    """The paper's symbols, for the sensors that have a channel and may transmit."""
+
+    used: Flags
+    h: Complex
+    C: Real  # H V H^H, and the channel's error
+    D: Real
+    limits: Real
+    w: float
+
+
+def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None = None) -> Complex:
+    """eq:optimal; if that breaks a limit, eq:opt9 with the total as one more constraint."""
+    total, m = number("total_power", total_power, zero=True), _matrices(net, limits)
+    if total == 0 or not m.h.size:
+        return np.zeros_like(net.channel)
+    a = _closed_form(m, total)
+    if np.any(_power(m, a) > m.limits):
+        a = _greatest_snr(m, total)
+    return _gains(m, a * min(1, np.sqrt(total / _power(m, a).sum())))
+
+
+def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
+    """The SDP of eq:opt9, and Theorem 1."""
+    m = _matrices(net, limits)
+    if _unlimited(m):
+        raise InputError("limits must be finite here: the least MSE would take infinite power")
+    return _gains(m, _greatest_snr(m)) if m.h.size else np.zeros_like(net.channel)
+
+
+def min_sum_power(
+    net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
+) -> Complex:
+    """The eigenvector of eq:pmax; if that breaks a limit, the SDP of eq:minspsdp."""
+    return _reach_or_raise(net, prior_mse, target_mse, limits, "total")
+
+
+def min_peak_power(
+    net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
+) -> Complex:
+    """The SDP of eq:relaxed, and Theorem 3."""
+    return _reach_or_raise(net, prior_mse, target_mse, limits, "peak")
+
+
+def reach_target(
+    net: Network,
+    prior_mse: float,
+    target_mse: float,
+    limits: ArrayLike | None,
+    least: Least = "total",
+) -> tuple[Complex, bool]:
+    """As `fc.allocation.reach_target`."""
+    return _reach(net, prior_mse, target_mse, limits, least)[:2]
+
+
+def _reach_or_raise(
+    net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None, least: Least
+) -> Complex:
+    gains, reached, best_snr = _reach(net, prior_mse, target_mse, limits, least)
+    if not reached:
+        raise InfeasibleTarget(target_mse, 1 / (1 / prior_mse + best_snr))
+    return gains
+
+
+def _reach(
+    net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None, least: Least
+) -> tuple[Complex, bool, float]:
+    check_least(least)
+    beta, m = required_snr(prior_mse, target_mse), _matrices(net, limits)
+    if beta == 0 or not m.h.size:
+        return np.zeros_like(net.channel), beta == 0, 0.0
+    if _unlimited(m):
+        with np.errstate(divide="ignore"):
+            best = float(np.sum(abs(m.h) ** 2 / m.C.diagonal()))  # eq:72
+        if best <= beta:
+            return np.zeros_like(net.channel), False, best
+    else:
+        gains = _gains(m, _greatest_snr(m))
+        best = float(snr(net, gains))
+        if best <= beta * (1 + _ACCURACY):
+            return gains, best >= beta * (1 - _ACCURACY), best
+
+    # The paper's constraint a^H E a >= (P / target - 1) w, divided by P beta w.
+    E = (np.outer(m.h, m.h.conj()) / beta - m.C) / m.w
+    scale = np.diag(m.D.diagonal() ** -0.5)
+    values, vectors = np.linalg.eigh(scale @ E @ scale)
+    a = scale @ vectors[:, -1] / np.sqrt(values[-1])
+    if least == "peak" or np.any(_power(m, a) > m.limits):
+        a = _least_power(m, E, least, unit=1 / values[-1])
+    return _gains(m, a), True, best
+
+
+def _closed_form(m: _Matrices, total: float) -> Complex:
+    """eq:optimal."""
+    a = np.linalg.solve(m.C + m.w / total * m.D, m.h)
+    return a * np.sqrt(total / _power(m, a).sum())
+
+
+def _greatest_snr(m: _Matrices, total: float = np.inf) -> Complex:
+    """eq:opt9 over A = [[t^2 a a^H, .], [., t^2]], then a as in Theorem 1."""
+    n, finite = len(m.h), np.isfinite(m.limits)
+    # The solver needs numbers near 1: count power, signal and noise in those of a rough answer.
+    unit = min(total, m.limits[finite].mean())
+    rough = _closed_form(m, unit)
+    signal, noise = abs(np.vdot(rough, m.h)) ** 2, np.vdot(rough, m.C @ rough).real + m.w
+    A = _hermitian(n + 1)
+    block, t2 = A[:n, :n], cp.real(A[n, n])
+    powers = cp.multiply(m.D.diagonal(), cp.real(_diagonal(block)))
+    constraints = [
+        A >> 0,
+        _trace(block, m.C * unit / noise) + t2 * m.w / noise == 1,
+        powers[finite] <= t2 * m.limits[finite] / unit,
+    ]
+    if total < np.inf:
+        constraints.append(cp.sum(powers) <= t2 * total / unit)
+    _solve(cp.Maximize(_trace(block, np.outer(m.h, m.h.conj()) * unit / signal)), constraints)
+    return _rank_one(block.value) * np.sqrt(unit / t2.value)
+
+
+def _least_power(m: _Matrices, E: Complex | Real, least: Least, unit: float) -> Complex:
+    """eq:minspsdp or eq:relaxed over A = a a^H, with powers counted in `unit`."""
+    A, finite = _hermitian(len(m.h)), np.isfinite(m.limits)
+    powers = cp.multiply(m.D.diagonal(), cp.real(_diagonal(A)))
+    constraints = [A >> 0, _trace(A, E * unit) >= 1]
+    if finite.any():
+        constraints.append(powers[finite] <= m.limits[finite] / unit)
+    _solve(cp.Minimize(cp.sum(powers) if least == "total" else cp.max(powers)), constraints)
+    return _rank_one(A.value) * np.sqrt(unit)
+
+
+def _hermitian(size: int) -> Any:
+    if size > MAX_SENSORS + 1:
+        raise InputError(f"the SDP takes at most {MAX_SENSORS} sensors: use the fast solver")
+    return cp.Variable((size, size), hermitian=size > 1)
+
+
+def _diagonal(A: Any) -> Any:
+    return cp.vec(cp.diag(A), order="C")  # cvxpy takes a 1 x 1 matrix for a vector
+
+
+def _trace(A: Any, B: Complex | Real) -> Any:
+    return cp.real(cp.sum(cp.multiply(A, B.T + 0j)))
+
+
+def _solve(objective: Any, constraints: list[Any]) -> None:
+    problem = cp.Problem(objective, constraints)
+    # At Clarabel's default regularisation of 1e-8, some of these problems fail.
+    for regularisation in (1e-7, 1e-6):
+        with warnings.catch_warnings(), suppress(cp.SolverError):
+            # A rank-one optimum lies on the cone's edge, where the solver may call it inexact.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(cp.CLARABEL, static_regularization_constant=regularisation)
+        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return
+    raise RunError(f"the SDP solver failed ({problem.status or 'no progress'}): use the fast one")
+
+
+def _rank_one(A: Complex) -> Complex:
+    values, vectors = np.linalg.eigh(A)
+    return vectors[:, -1] * np.sqrt(values[-1])
+
+
+def _matrices(net: Network, limits: ArrayLike | None) -> _Matrices:
+    if net.channel.ndim != 1:
+        raise InputError("the paper's formulations take one network at a time, not a batch")
+    caps = np.broadcast_to(power_limits(net, limits), net.channel.shape)
+    used = (net.channel != 0) & (caps > 0)
+    d = net.observed_variance
+    noise = abs(net.channel) ** 2 * net.sensor_noise + net.channel_error * d
+    return _Matrices(
+        used, net.channel[used], np.diag(noise[used]), np.diag(d[used]), caps[used], net.fc_noise
+    )
+
+
+def _unlimited(m: _Matrices) -> bool:
+    """Whether the SNR keeps rising as the power goes to infinity."""
+    free = np.isinf(m.limits)
+    return bool(free.any() and (free.all() or np.any(m.C.diagonal()[free] == 0)))
+
+
+def _power(m: _Matrices, a: Complex) -> Real:
+    return abs(a) ** 2 * m.D.diagonal()
+
+
+def _gains(m: _Matrices, a: Complex) -> Complex:
+    """conj(a), turned so that the sum arrives real, and trimmed of the solver's overshoot."""
+    gains = np.zeros(len(m.used), complex)
+    trim = np.sqrt(np.minimum(1, m.limits / np.maximum(_power(m, a), 1e-200)))
+    gains[m.used] = a.conj() * trim * np.exp(-1j * np.angle(np.vdot(a, m.h)))
+    return gains

@@ -1,0 +1,112 @@
+"""The paper's analysis: bounds, limiting gains and the outage probability.
+
+Equations go by their labels in the paper's source; docs/paper.md lists them. Functions that take
+a Network give a float for one network and [draws] for a batch. Like the solvers, they count
+`channel_error` as noise and leave out sensors whose channel is dead.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fc.allocation import Network, power
+from fc.allocation.checks import number
+from fc.allocation.target import required_snr
+from testbed.arrays import Complex, Real
+from testbed.errors import InputError
+
+
+def mse_lower_bound(net: Network, prior_mse: float) -> Any:
+    """eq:lb: the MSE at infinite power, P / (1 + P sum 1 / s)."""
+    prior = number("prior_mse", prior_mse)
+    signal, noise = _signal_and_noise(net)
+    with np.errstate(divide="ignore"):
+        ceiling = np.divide(signal, noise, out=np.zeros_like(signal), where=signal > 0)
+    return prior / (1 + prior * ceiling.sum(axis=-1))
+
+
+def feasible_range(net: Network, prior_mse: float) -> tuple[Any, float]:
+    """eq:feas: a target must lie above the first value, and needs no power from the second on."""
+    return mse_lower_bound(net, prior_mse), float(prior_mse)
+
+
+def high_snr_gains(net: Network, total_power: float) -> Complex:
+    """eq:optimal2, scaled to spend the total: g proportional to 1 / (h s).
+
+    Noiseless sensors, if there are any, share all of it as at low SNR.
+    """
+    signal, noise = _signal_and_noise(net)
+    noiseless = (noise == 0) & (signal > 0)
+    weight = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
+    weight = np.where(noiseless.any(axis=-1, keepdims=True), noiseless, weight)
+    return _spending(net, weight * net.channel.conj() / net.observed_variance, total_power)
+
+
+def low_snr_gains(net: Network, total_power: float) -> Complex:
+    """eq:optimal2a, scaled to spend the total: g proportional to conj(h) / D."""
+    return _spending(net, net.channel.conj() / net.observed_variance, total_power)
+
+
+def sum_power_bounds(net: Network, prior_mse: float, target_mse: float) -> tuple[Any, Any]:
+    """Theorem 2: bounds on the least total power. A bound that has no finite value is inf.
+
+    The paper's xi is P beta min(noise), and its zeta is beta max(noise) / sum(signal).
+    """
+    beta = required_snr(prior_mse, target_mse)
+    signal, noise = _signal_and_noise(net)
+    least = noise.min(axis=-1, where=signal > 0, initial=1e300)
+    most = noise.max(axis=-1, where=signal > 0, initial=0)
+    total = signal.sum(axis=-1)
+    with np.errstate(over="ignore"):
+        return _power_for(net, beta, total - beta * least), _power_for(
+            net, beta, total - beta * most
+        )
+
+
+def approximate_sum_power(net: Network, prior_mse: float, target_mse: float) -> Any:
+    """eq:approxsolu: the least total power for many sensors, beta w / (h^H D^-1 h)."""
+    signal, _ = _signal_and_noise(net)
+    return _power_for(net, required_snr(prior_mse, target_mse), signal.sum(axis=-1))
+
+
+def outage_probability(
+    net: Network, total_power: float, prior_mse: float, target_mse: float
+) -> float:
+    """eq:pouteq: the chance that equal power misses the target under Rayleigh fading.
+
+    `net.channel` [sensors] holds each channel's root mean square, the paper's 1 / d^gamma. Phases
+    are not aligned. `total_power` may be inf.
+    """
+    total = number("total_power", total_power, zero=True, finite=False)
+    beta = required_snr(prior_mse, target_mse)
+    if net.channel.ndim != 1 or net.channel_error.any():
+        raise InputError("the outage formula takes one network, without channel_error")
+    if beta == 0:
+        return 0.0
+    signal, noise = _signal_and_noise(net)
+    n = len(signal)
+    m = np.sqrt(signal / n)  # the paper's M a_e; its Q is diag(noise / n)
+    *others, largest = np.linalg.eigvalsh(np.outer(m, m) - beta * np.diag(noise / n))
+    if largest <= 0 or total == 0:
+        return 1.0
+    # A product of ratios, each at most 1: the paper's two products overflow at large N.
+    log_ratios = -np.log1p(np.maximum(-np.array(others) / largest, 0))
+    return float(-np.expm1(log_ratios.sum() - beta * net.fc_noise / (total * largest)))
+
+
+def _signal_and_noise(net: Network) -> tuple[Real, Real]:
+    """What one unit of each sensor's power brings to the fusion center."""
+    signal = np.abs(net.channel) ** 2 / net.observed_variance
+    return signal, signal * net.sensor_noise + net.channel_error
+
+
+def _power_for(net: Network, beta: float, eigenvalue: Any) -> Any:
+    """eq:pmax with a stand-in for its largest eigenvalue, divided by P."""
+    with np.errstate(divide="ignore"):
+        return beta * net.fc_noise / np.maximum(eigenvalue, 0.0 if beta else 1.0)
+
+
+def _spending(net: Network, gains: Complex, total_power: float) -> Complex:
+    spent = power(net, gains).sum(axis=-1, keepdims=True)
+    total = number("total_power", total_power, zero=True)
+    return gains * np.sqrt(total / np.where(spent > 0, spent, 1))
