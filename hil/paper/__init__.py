@@ -1,0 +1,5 @@
+"""The paper's six figures: `tables` computes them, `plots` draws them, `figures` writes them."""
+
+from hil.paper.figures import make_figures
+
+__all__ = ["make_figures"]

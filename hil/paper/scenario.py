@@ -1,0 +1,30 @@
+"""The paper's simulation set-up."""
+
+import numpy as np
+
+from fc.allocation import Network
+from testbed.arrays import Complex
+
+PRIOR_MSE = 0.5
+FC_NOISE = 0.5
+DISTANCES = (2.0, 8.0)  # with a path-loss exponent of 1
+SENSOR_NOISES = (0.0, 0.5)
+
+
+def rayleigh(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
+    """Fading of unit mean power."""
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def draw_networks(
+    rng: np.random.Generator, shape: tuple[int, ...], noises: tuple[float, float] = SENSOR_NOISES
+) -> Network:
+    """eq:hmodel for [sensors] or [draws, sensors], with distances and noises drawn anew too."""
+    channel = rayleigh(rng, shape) / rng.uniform(*DISTANCES, shape)
+    return Network(channel, rng.uniform(*noises, shape), FC_NOISE)
+
+
+def draw_layout(rng: np.random.Generator, sensors: int) -> Network:
+    """One network without fading: its channel is the root mean square, 1 / distance."""
+    channel = 1 / rng.uniform(*DISTANCES, sensors)
+    return Network(channel, rng.uniform(*SENSOR_NOISES, sensors), FC_NOISE)
