@@ -16,6 +16,7 @@ MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
 _MOST_OFFSET = 0.2  # of the sample rate
 _RECEIVER_FAULTS = ("overflow", "radio-hangs", "radio-unplugged", "phase-step", "frequency-step")
+_INSTANT_FAULTS = ("underflow", "overflow", "phase-step", "frequency-step")
 
 # Each breach is its message, the key at fault, and then other keys that have a part in it.
 Breaches = Iterator[tuple[str, *tuple[Trail, ...]]]
@@ -126,7 +127,7 @@ def _addresses(experiment: Experiment) -> Breaches:
         text = getattr(experiment.fc, name)
         if text is None:
             continue
-        address = split_address(re.sub(r"^tcp://(\*(?=:))?", lambda m: "any" if m[1] else "", text))
+        address = split_address(text.replace("tcp://*:", "tcp://0.0.0.0:").removeprefix("tcp://"))
         if not text.startswith("tcp://") or address is None or address[1] is None:
             yield f"{shown(text)} is not tcp://HOST:PORT, with a port from 1 to 65535", ("fc", name)
     if experiment.fc.feed is not None and experiment.fc.feed == experiment.fc.listen:
@@ -140,16 +141,18 @@ def _faults(experiment: Experiment) -> Breaches:
             yield "needs `at` or `every`, to say when", here
         if fault.count is not None and fault.every is None:
             yield "needs `every`", (*here, "count")
-        if fault.node == RECEIVER and fault.kind not in _RECEIVER_FAULTS:
+        if fault.node == RECEIVER and fault.kind not in (*_RECEIVER_FAULTS, "any"):
             problem = f"{fault.kind} cannot hit {RECEIVER}; only {', '.join(_RECEIVER_FAULTS)} can"
             yield problem, (*here, "node"), (*here, "kind")
         if fault.node is not None and fault.node not in (RECEIVER, *experiment.names):
             yield not_among(fault.node, [*experiment.names, RECEIVER]), (*here, "node")
         for name, key in keys_of(Fault).items():
             users = _kinds_that_use(key.meaning)
-            if users and getattr(fault, name) != key.default and fault.kind not in users:
+            if users and getattr(fault, name) != key.default and fault.kind not in (*users, "any"):
                 problem = f"is for {' and '.join(users)}, not for {fault.kind}"
                 yield problem, (*here, name), (*here, "kind")
+        if fault.duration is not None and fault.kind in _INSTANT_FAULTS:
+            yield f"is not for {fault.kind}, which is an instant", (*here, "duration")
         if fault.samples is not None and fault.frames is not None:
             yield "give `samples` or `frames`, not both", (*here, "frames"), (*here, "samples")
 

@@ -1,0 +1,85 @@
+"""Writes a bench's provisioning folder. Node names stand only in its README, as text."""
+
+from pathlib import Path
+
+from firmware_cfg.config import EXTERNAL_CLOCK, INTERNAL_CLOCK, REFERENCE, config_text
+from firmware_cfg.plan import Radio, plan
+from testbed.errors import InputError, RunError
+from testbed.experiment import Experiment
+
+_STEPS = f"""\
+Provisioning files, one folder a radio. They follow the documents of Pluto firmware v0.39
+and have not been tried on real radios.
+
+For each radio, with no other Pluto plugged in:
+1. Keep a copy of the config.txt on its USB drive. The new file replaces every setting, so it
+   clears a saved xo_correction, Wi-Fi and a fixed Ethernet address.
+   For a macOS host, change usb_ethernet_mode to ncm in the new file.
+2. Copy the folder's config.txt to the drive and eject the drive; do not just unplug it.
+3. When the drive is back with a file SUCCESS_ENV_UPDATE on it, unplug the radio and plug it in.
+4. Label the radio, and name it in the experiment file by its new address, as listed below.
+
+Only for a shared reference clock (Rev C or D, firmware v0.32 or later):
+5. Feed {REFERENCE // 10**6} MHz to the radio's clock input; check the allowed level in its
+   schematic first. For another frequency, from 10 to 80 MHz, change the number in the script.
+6. Run: ssh root@ADDRESS sh < FOLDER/external-clock.sh
+   and reboot the radio. internal-clock.sh undoes this in the same way.
+"""
+
+
+def write_files(experiment: Experiment, out: Path) -> list[Path]:
+    """Write README.txt and a folder a radio. If another file is in the way, write nothing."""
+    radios = plan(experiment)
+    texts = {out / "README.txt": "\n".join([_STEPS, *map(_entry, radios)])}
+    for radio in radios:
+        texts[out / radio.label / "config.txt"] = config_text(radio)
+        texts[out / radio.label / "external-clock.sh"] = EXTERNAL_CLOCK
+        texts[out / radio.label / "internal-clock.sh"] = INTERNAL_CLOCK
+    files = {path: text.encode() for path, text in texts.items()}
+    try:
+        missing = [path for path, data in files.items() if not _is_written(path, data, out)]
+        for path in missing:
+            path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{error.filename}: {error.strerror}; choose another --out") from None
+    for path in missing:
+        _write_new(path, files[path])
+    return list(files)
+
+
+def _entry(radio: Radio) -> str:
+    lines = [
+        f"Radio of {radio.name!r}" + (f", now {radio.uri}" if radio.uri else ""),
+        f"  folder    {radio.label}",
+        f"  hostname  {radio.hostname}",
+        f"  radio:    ip:{radio.address}",
+        f"  computer  {radio.host_address}",
+    ]
+    if radio.note:
+        lines.append(f"  The address in the experiment file was not kept: {radio.note}.")
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _is_written(path: Path, data: bytes, out: Path) -> bool:
+    """Whether these very bytes are there already. Raises if anything else is."""
+    folder = path.parent
+    if folder != out and (folder.is_symlink() or folder.is_file()):
+        raise InputError(f"{folder}: is in the way; move it, or choose another --out")
+    if not path.is_symlink() and not path.exists():
+        return False
+    if path.is_file() and path.stat().st_size == len(data) and path.read_bytes() == data:
+        return True
+    raise InputError(f"{path}: exists and is never overwritten; move it, or choose another --out")
+
+
+def _write_new(path: Path, data: bytes) -> None:
+    try:
+        file = path.open("xb")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; choose another --out") from None
+    try:
+        with file:
+            file.write(data)
+    except OSError as error:
+        path.unlink()  # half a config.txt would erase settings on the radio
+        raise RunError(f"{path}: could not be written: {error.strerror}") from None

@@ -1,0 +1,111 @@
+"""Gives each radio of a bench its own hostname and its own subnet."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Network
+
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.experiment.rules import RECEIVER
+from testbed.inputs.text import shown
+from testbed.radio.uri import check_uri, split_address
+
+_PRIVATE = [IPv4Network(net) for net in ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")]
+# Home routers use 192.168.0 and .1, and a Pluto that is not provisioned yet uses 192.168.2.
+_POOL = [f"192.168.{k}.1" for k in range(3, 255)] + [f"10.213.{k}.1" for k in range(256)]
+_HOSTNAME_OF_URI = re.compile(r"([a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?)\.local\.?")
+
+
+@dataclass(frozen=True)
+class Radio:
+    """One radio's settings. Only `name` and `uri` are a user's text."""
+
+    name: str
+    uri: str | None
+    label: str  # lower-case ASCII: the name of its folder
+    hostname: str
+    address: IPv4Address
+    note: str  # why the address in `uri` was not kept; else empty
+
+    @property
+    def subnet(self) -> IPv4Network:
+        return _subnet(self.address)
+
+    @property
+    def host_address(self) -> IPv4Address:
+        """What the radio offers the computer at the other end of its USB cable."""
+        return self.subnet[10] if self.address != self.subnet[10] else self.subnet[11]
+
+
+def plan(experiment: Experiment) -> list[Radio]:
+    """The receiver and then the nodes. A URI's address or .local name is kept if it can be."""
+    names = [RECEIVER, *experiment.names]
+    uris = [experiment.fc.radio, *(node.radio for node in experiment.nodes)]
+    hosts = [_host(name, uri) for name, uri in zip(names, uris, strict=True)]
+    labels = _distinct([_label(name) for name in names])
+
+    asked = [match[1] if (match := _HOSTNAME_OF_URI.fullmatch(host)) else None for host in hosts]
+    hostnames = _distinct(
+        [name or f"pluto-{label}" for name, label in zip(asked, labels, strict=True)],
+        first=[index for index, name in enumerate(asked) if name],
+    )
+    addresses, notes = _addresses(hosts)
+    return list(map(Radio, names, uris, labels, hostnames, addresses, notes))
+
+
+def _host(name: str, uri: str | None) -> str:
+    """The host of an ip: URI; else empty."""
+    try:
+        scheme, _, rest = ("" if uri is None else check_uri(uri)).partition(":")
+    except InputError as error:
+        raise InputError(f"the radio of {shown(name)}: {error}") from None
+    address = split_address(rest) if scheme == "ip" else None
+    return address[0] if address else ""
+
+
+def _label(name: str) -> str:
+    letters = unicodedata.normalize("NFKD", name.casefold()).encode("ascii", "ignore").decode()
+    label = "-".join(re.findall("[a-z0-9]+", letters))[:40].rstrip("-") or "node"
+    is_reserved = re.fullmatch("con|prn|aux|nul|(com|lpt)[0-9]", label)  # on Windows
+    return f"node-{label}" if is_reserved else label
+
+
+def _distinct(words: list[str], first: list[int] | None = None) -> list[str]:
+    """Repeats get -2, -3, ... The entries at `first` have the first claim to their words."""
+    owners: dict[str, int] = {}
+    for index in [*(first or []), *range(len(words))]:
+        owners.setdefault(words[index], index)
+    result = []
+    for index, word in enumerate(words):
+        candidate, count = word, 1
+        while owners.setdefault(candidate, index) != index:
+            count += 1
+            candidate = f"{word[:58]}-{count}"
+        result.append(candidate)
+    return result
+
+
+def _addresses(hosts: list[str]) -> tuple[list[IPv4Address], list[str]]:
+    kept: dict[int, IPv4Address] = {}
+    taken: set[IPv4Network] = set()
+    notes = [""] * len(hosts)
+    for index, host in enumerate(hosts):
+        if not re.fullmatch(r"[0-9.]+", host):
+            if host and not _HOSTNAME_OF_URI.fullmatch(host):
+                notes[index] = "it is neither an IPv4 address nor a .local name"
+            continue
+        address = IPv4Address(host)
+        if not any(address in net for net in _PRIVATE) or address.packed[3] in (0, 255):
+            notes[index] = "it is not a host's address on a private network"
+        elif _subnet(address) in taken:
+            notes[index] = "another radio has that subnet"
+        else:
+            kept[index] = address
+            taken.add(_subnet(address))
+    free = (address for address in map(IPv4Address, _POOL) if _subnet(address) not in taken)
+    return [kept.get(index) or next(free) for index in range(len(hosts))], notes
+
+
+def _subnet(address: IPv4Address) -> IPv4Network:
+    return IPv4Network((address, 24), strict=False)

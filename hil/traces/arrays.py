@@ -1,0 +1,162 @@
+"""A bare [time, nodes] array of channels, from .npy, .npz, .mat or a text table."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.traces.columns import by_name, chosen, example, in_pairs, numbered
+from hil.traces.stored import EXPORTED, read_npy, read_npz
+from testbed.arrays import Complex
+from testbed.errors import InputError
+from testbed.experiment.schema import Channels
+from testbed.inputs.headers import Signal
+from testbed.inputs.table import Table, read_table
+from testbed.inputs.text import require_file, shown, unreadable
+
+_MARKS = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", b"MATLAB 5.0 M": ".mat"}
+_MARKS |= {b"MATLAB 7.3 M": ".mat"}
+_CURE = "; mend the file, or choose other columns with --channel-columns"
+
+
+def read_array(channels: Channels, names: list[str]) -> Complex:
+    """[time, nodes], complex128 and finite: the file's values times `channels.scale`."""
+    if channels.trace is None:
+        raise InputError("no trace is named; give --channels TRACE")
+    path = Path(channels.trace)
+    kind = _kind(path)
+    if kind == ".mat":
+        from hil.traces.matlab import read_mat
+
+        values = _from_array(read_mat(path, channels.variable), channels, names)
+    elif kind == ".npz":
+        values = _from_array(read_npz(path, channels.variable), channels, names)
+    elif kind == ".npy":
+        _refuse_variable(channels)
+        values = _from_array(read_npy(path), channels, names)
+    else:
+        values = _from_table(read_table(path), channels, names)
+    with np.errstate(over="ignore"):
+        values.view(np.float64)[:] *= channels.scale
+    if not np.isfinite(values).all():
+        raise InputError(f"{path}: --channel-scale {channels.scale:g} makes values infinite")
+    return values
+
+
+def _kind(path: Path) -> str:
+    """The format's usual suffix, by the file's first bytes where they tell."""
+    require_file(path)
+    try:
+        with path.open("rb") as file:
+            start = file.read(16)
+    except OSError as error:
+        raise unreadable(path, error) from None
+    return next((k for mark, k in _MARKS.items() if start.startswith(mark)), path.suffix.lower())
+
+
+def _refuse_variable(channels: Channels) -> None:
+    if channels.variable is not None:
+        raise InputError(f"{channels.trace}: holds one array; leave --channel-variable out")
+
+
+def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> Complex:
+    place, stored = str(channels.trace), list(array.shape)
+    if array.ndim > 2:
+        array = array.squeeze()
+    if array.ndim > 2 or array.size == 0:
+        raise InputError(f"{place}: the array is {stored}; save a [time, nodes] slice with values")
+    if array.ndim < 2:
+        array = array.reshape(-1, 1)
+    elif channels.transpose:
+        array = array.T
+    is_real = not np.iscomplexobj(array)
+    signals = numbered(array.shape[1])
+    if channels.columns is not None:
+        signals = chosen(channels.columns, signals, len(names), is_real, place)
+    elif len(signals) != len(names):
+        raise _wrong_shape(len(array), len(signals), len(names), is_real, channels)
+
+    with np.errstate(all="ignore"):
+        values = np.array(array[:, [s.columns[0] for s in signals]], np.complex128, order="C")
+        if len(signals[0].columns) == 2:
+            values.imag = array[:, [s.columns[1] for s in signals]]
+    if count := np.count_nonzero(bad := ~np.isfinite(values)):
+        row, node = divmod(int(bad.argmax()), len(names))
+        raise InputError(
+            f"{place}: row {row}, column {signals[node].columns[0]} (from 0) is NaN or infinite, "
+            f"the first of {count}{_CURE}"
+        )
+    return values
+
+
+def _from_table(table: Table, channels: Channels, names: list[str]) -> Complex:
+    if channels.transpose:
+        _refuse_variable(channels)
+        columns = [c for signal in table.signals() for c in signal.columns]
+        return _from_array(table.numbers(columns or range(table.width)), channels, names)
+    if table.header is None:
+        _refuse_variable(channels)
+        return table.read(_unnamed_signals(table, channels, names), _CURE)
+
+    signals = _of_variable(table.signals(keep=names), channels)
+    is_real = not table.is_complex() and all(len(signal.columns) == 1 for signal in signals)
+    if channels.columns is not None:
+        return table.read(chosen(channels.columns, signals, len(names), is_real, table.name), _CURE)
+    if found := by_name(signals, names, table.name):
+        return table.read(found, _CURE)
+    raise _wrong_shape(len(table), len(signals), len(names), is_real, channels)
+
+
+def _of_variable(signals: list[Signal], channels: Channels) -> list[Signal]:
+    """An export's columns are VARIABLE_NODE: keep one variable's, under the nodes' names."""
+    prefix = f"{channels.variable or EXPORTED}_".lower()
+    found = [
+        Signal(signal.name[len(prefix) :], signal.columns)
+        for signal in signals
+        if signal.name.lower().startswith(prefix)
+    ]
+    if channels.variable is not None and not found:
+        raise InputError(
+            f"{channels.trace}: no column's name starts with {shown(prefix)}; "
+            "correct --channel-variable or leave it out"
+        )
+    return found or signals
+
+
+def _unnamed_signals(table: Table, channels: Channels, names: list[str]) -> list[Signal]:
+    signals, nodes, is_real = numbered(table.width), len(names), not table.is_complex()
+    if channels.columns is not None:
+        picked = chosen(channels.columns, signals, nodes, is_real, table.name)
+        could_be_pairs = is_real and table.width % 2 == 0 and table.width >= 2 * nodes
+        if could_be_pairs and len(picked[0].columns) == 1:
+            raise InputError(
+                f"{table.name}: with no header, a column could be a real channel or half of a "
+                "complex one; give --channel-columns each node's real and imaginary column, "
+                f"such as {example(2 * nodes)}, or add a header"
+            )
+        return picked
+    if table.width == nodes:
+        return signals
+    if table.width == 2 * nodes and is_real:
+        return in_pairs(signals)
+    raise _wrong_shape(len(table), table.width, nodes, is_real, channels)
+
+
+def _wrong_shape(
+    rows: int, width: int, nodes: int, is_real: bool, channels: Channels
+) -> InputError:
+    cures = []
+    if rows == nodes or (is_real and rows == 2 * nodes):
+        verb = "leave out" if channels.transpose else "add"
+        cures.append(f"if each row is a node, {verb} --channel-transpose")
+    if width > nodes:
+        cures.append(f"choose one column a node, as in --channel-columns {example(nodes)}")
+    if width >= 2 * nodes and is_real:
+        cures.append(f"for real and imaginary parts choose two a node, as in {example(2 * nodes)}")
+    if width < nodes:
+        cures.append("use fewer nodes, or repeat columns with --channel-columns")
+    return InputError(
+        f"{channels.trace}: has {rows} rows of {width} channels, for {nodes} nodes; "
+        + "; ".join(cures)
+    )

@@ -1,0 +1,87 @@
+"""Which columns of a trace belong to which node."""
+
+import re
+
+from testbed.errors import InputError
+from testbed.experiment.keys import not_among
+from testbed.inputs.headers import Signal
+from testbed.inputs.text import shown
+
+_INCLUSIVE = re.compile(r"([0-9]{1,9})(?: *(?:-|\.\.) *([0-9]{1,9}))?")
+_SLICE = re.compile(r"([0-9]{1,9}):([0-9]{1,9})(?::([1-9][0-9]{0,8}))?")
+
+
+def numbered(width: int) -> list[Signal]:
+    """Columns that have no names."""
+    return [Signal("", (column,)) for column in range(width)]
+
+
+def in_pairs(signals: list[Signal]) -> list[Signal]:
+    """Real, imaginary, real, imaginary, ..."""
+    pairs = zip(signals[::2], signals[1::2], strict=True)
+    return [Signal(real.name, real.columns + imag.columns) for real, imag in pairs]
+
+
+def chosen(text: str, signals: list[Signal], nodes: int, is_real: bool, place: str) -> list[Signal]:
+    """What --channel-columns picks: one column a node, or of real columns two."""
+    picked: list[Signal] = []
+    for word in re.split("[,;]", text.strip("[] ")):
+        picked += _pick(word.strip(), signals, f"{place}: --channel-columns")
+        if len(picked) > max(len(signals), 2 * nodes):
+            break
+    if len(picked) == nodes:
+        return picked
+    if len(picked) == 2 * nodes and is_real and all(len(s.columns) == 1 for s in picked):
+        return in_pairs(picked)
+    raise InputError(
+        f"{place}: --channel-columns {shown(text)} picks {len(picked)} columns for {nodes} nodes; "
+        f"give one for each node, such as {example(nodes)}"
+    )
+
+
+def by_name(signals: list[Signal], names: list[str], place: str) -> list[Signal] | None:
+    """The columns that bear the nodes' names, else all in their order if the count is right."""
+    named = [_named(name, signals, place) for name in names]
+    found = [signal for signal in named if signal]
+    if len(set(found)) == len(names):
+        return found
+    if len(signals) != len(names):
+        return None
+    for name, signal, in_order in zip(names, named, signals, strict=True):
+        if signal not in (None, in_order):
+            raise InputError(
+                f"{place}: a column is named after node {shown(name)} but stands in another's "
+                "place, and not every node has one; give the order with --channel-columns"
+            )
+    return signals
+
+
+def example(count: int) -> str:
+    return f"0-{count - 1}" if count > 1 else "0"
+
+
+def _named(name: str, signals: list[Signal], place: str) -> Signal | None:
+    found = [signal for signal in signals if signal.name == name]
+    found = found or [signal for signal in signals if signal.name.casefold() == name.casefold()]
+    if name and len(found) > 1:
+        raise InputError(
+            f"{place}: {len(found)} columns are named {shown(name)}; "
+            "choose by number with --channel-columns"
+        )
+    return found[0] if name and found else None
+
+
+def _pick(word: str, signals: list[Signal], place: str) -> list[Signal]:
+    if signal := _named(word, signals, place):
+        return [signal]
+    if match := _INCLUSIVE.fullmatch(word):
+        numbers = range(int(match[1]), int(match[2] or match[1]) + 1)
+    elif match := _SLICE.fullmatch(word):
+        numbers = range(int(match[1]), int(match[2]), int(match[3] or 1))
+    elif names := [signal.name for signal in signals if signal.name.isprintable() and signal.name]:
+        raise InputError(f"{place} {not_among(word, names, 'a number, a range or one of')}")
+    else:
+        raise InputError(f"{place} {shown(word)} is not a number from 0 or a range such as 0-3")
+    if not numbers or numbers[-1] >= len(signals):
+        raise InputError(f"{place} {word} is not within its columns, {example(len(signals))}")
+    return [signals[k] for k in numbers]

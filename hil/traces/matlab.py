@@ -1,0 +1,97 @@
+"""Numeric arrays out of .mat files.
+
+The readers of scipy and HDF5 are C code that a damaged file can crash or hang, so they run in a
+child process, which is this module run as a script.
+"""
+
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.traces.stored import Shape, choose, damage_reported, is_numeric, joined
+from testbed.errors import InputError
+
+HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_CLASSES = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_LEAST_PATIENCE = 30.0  # s
+_SLOWEST_READ = 2e6  # bytes a second
+
+
+def read_mat(path: Path, variable: str | None) -> NDArray[Any]:
+    """The array with the shape that MATLAB shows."""
+    command = [sys.executable, "-P", "-m", __name__, str(path), *([variable] if variable else [])]
+    try:
+        child = subprocess.run(
+            command,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_LEAST_PATIENCE + path.stat().st_size / _SLOWEST_READ,
+            env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(f"{path}: not a readable .mat file: reading it did not end") from None
+    if child.returncode == InputError.exit_status:
+        raise InputError(child.stdout.decode(errors="replace"))
+    if child.returncode:
+        cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise InputError(f"{path}: not a readable .mat file: {cause or 'it crashed the reader'}")
+    return np.load(io.BytesIO(child.stdout), allow_pickle=False)
+
+
+def read_here(path: Path, variable: str | None) -> NDArray[Any]:
+    """What the child does."""
+    with damage_reported(path, ".mat"):
+        with path.open("rb") as file:
+            start = file.read(520)
+        is_hdf5 = HDF5_MARK in (start[:8], start[512:])
+        return _read_v73(path, variable) if is_hdf5 else _read_v5(path, variable)
+
+
+def _read_v5(path: Path, variable: str | None) -> NDArray[Any]:
+    from scipy.io import loadmat, whosmat
+
+    with path.open("rb") as file:
+        shapes = {name: shape if kind in _CLASSES else None for name, shape, kind in whosmat(file)}
+        name = choose(shapes, variable, path)
+        return loadmat(file, variable_names=[name])[name]
+
+
+def _read_v73(path: Path, variable: str | None) -> NDArray[Any]:
+    import h5py
+
+    def shape(name: str) -> Shape | None:
+        # Links and external storage would make us open other files.
+        if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+            return None
+        data = file[name]
+        if not isinstance(data, h5py.Dataset) or data.external or data.is_virtual:
+            return None
+        kind = np.asarray(data.attrs.get("MATLAB_class", "double")).astype(str).item()
+        is_plain = kind in _CLASSES and is_numeric(data.dtype) and "MATLAB_empty" not in data.attrs
+        return data.shape[::-1] if is_plain else None
+
+    with h5py.File(path, "r", locking=False) as file:
+        name = choose({name: shape(name) for name in file}, variable, path)
+        return joined(np.asarray(file[name])).T  # MATLAB stores columns first
+
+
+def _serve(path: str, variable: str | None = None) -> int:
+    try:
+        array = read_here(Path(path), variable)
+    except InputError as error:
+        sys.stdout.buffer.write(str(error).encode(errors="replace"))
+        return error.exit_status
+    data = io.BytesIO()
+    np.save(data, array, allow_pickle=False)
+    sys.stdout.buffer.write(data.getbuffer())
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_serve(*sys.argv[1:]))

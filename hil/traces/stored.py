@@ -1,0 +1,118 @@
+"""Numeric arrays out of NumPy's files, and the rules that MATLAB's files share with them."""
+
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from testbed.errors import InputError
+from testbed.experiment.keys import not_among
+from testbed.inputs.text import shown
+
+MOST_VALUES = 2**27
+EXPORTED = "channel"  # the array of `testbed export` that is read unless another is named
+Shape = tuple[int, ...]
+
+
+@contextmanager
+def damage_reported(path: Path, what: str) -> Iterator[None]:
+    """On damaged bytes the libraries raise almost every kind of exception, or only warn."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path}: not a readable {what} file: {shown(str(error))}") from None
+
+
+def read_npy(path: Path) -> NDArray[Any]:
+    with damage_reported(path, ".npy"), path.open("rb") as file:
+        return _read_array(file, path)
+
+
+def read_npz(path: Path, variable: str | None) -> NDArray[Any]:
+    with damage_reported(path, ".npz"), zipfile.ZipFile(path) as archive:
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        if not members:
+            raise InputError(f"{path}: a zip archive with no arrays; save a spreadsheet as CSV")
+        shapes: dict[str, Shape | None] = {}
+        for member in members:
+            with archive.open(member) as file:
+                shape, dtype = _header(file)
+            shapes[member.removesuffix(".npy")] = shape if is_numeric(dtype) else None
+        with archive.open(choose(shapes, variable, path) + ".npy") as file:
+            return _read_array(file, path)
+
+
+def choose(shapes: dict[str, Shape | None], variable: str | None, path: Path) -> str:
+    """The variable to read. Those that are no plain numeric array have None for a shape."""
+    arrays = {name: shape for name, shape in shapes.items() if shape is not None}
+    if variable is None:
+        vectors = [name for name, shape in arrays.items() if math.prod(shape) > 1]
+        matrices = [name for name in vectors if math.prod(arrays[name]) > max(arrays[name])]
+        likely = [EXPORTED] if EXPORTED in vectors else matrices or vectors or list(arrays)
+        if not likely:
+            raise InputError(
+                f"{path}: holds no plain numeric array; structs, cells and objects are not read"
+            )
+        if len(likely) > 1:
+            listed = ", ".join(f"{shown(name)} {list(arrays[name])}" for name in likely[:12])
+            raise InputError(f"{path}: holds {listed}; choose one with --channel-variable")
+        variable = likely[0]
+    if variable not in shapes:
+        names = filter(str.isprintable, arrays)
+        raise InputError(
+            f"{path}: --channel-variable {not_among(variable, names, 'among its arrays')}"
+        )
+    if variable not in arrays:
+        raise InputError(f"{path}: --channel-variable {shown(variable)} is no plain numeric array")
+    _check_size(arrays[variable], path)
+    return variable
+
+
+def is_numeric(dtype: np.dtype[Any]) -> bool:
+    """Numbers, or pairs of them in fields `real` and `imag`, which is how MATLAB stores them."""
+    if dtype.names == ("real", "imag"):
+        return dtype["real"].kind in "iuf" and dtype["imag"].kind in "iuf"
+    return dtype.kind in "iufc"
+
+
+def joined(array: NDArray[Any]) -> NDArray[Any]:
+    """With `real` and `imag` fields made into complex numbers."""
+    if not array.dtype.names:
+        return array
+    values = array["real"].astype(np.complex128)
+    values.imag = array["imag"]
+    return values
+
+
+def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
+    is_first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
+def _read_array(file: IO[bytes], path: Path) -> NDArray[Any]:
+    shape, dtype = _header(file)
+    if not is_numeric(dtype):
+        what = "Python objects, which are never unpickled" if dtype.hasobject else shown(str(dtype))
+        raise InputError(f"{path}: holds {what}; save a plain numeric array")
+    _check_size(shape, path)
+    file.seek(0)
+    return joined(npy.read_array(file, allow_pickle=False))
+
+
+def _check_size(shape: Shape, path: Path) -> None:
+    if math.prod(shape) > MOST_VALUES:
+        raise InputError(
+            f"{path}: an array {list(shape)} is over the limit of {MOST_VALUES} values"
+        )

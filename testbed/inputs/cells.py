@@ -1,0 +1,46 @@
+"""One line of a table as cells, and one cell as a number."""
+
+import csv
+import re
+
+WHITESPACE = " "  # as a delimiter: any run of it
+_MISSING = re.compile(r"|-+|n/?a|null|none|#n/?a|#nv|#[a-z/0]+[!?]|###+", re.IGNORECASE)
+_IMAGINARY_UNIT = re.compile(r"(?<=[0-9.nNfF]) ?\*? ?(?:im|[ijIJ])(\)?)$")
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """Cells without quotes or padding. Empty ones at the end of the line are left out."""
+    if delimiter == WHITESPACE:
+        joined = re.sub(r" ([+-]) ", r"\1", " ".join(line.split()))  # 1 + 2i is one cell
+        return [cell.strip('"') for cell in joined.split()]
+    cells = line.split(delimiter)
+    if '"' in line and len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    elif '"' in line:
+        cells = [cell.strip().strip('"') for cell in cells]
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def number(cell: str) -> float | complex | None:
+    """A float, or a complex if it is written with i or j. Either decimal mark is taken."""
+    if len(cell) > 200 or "_" in cell:
+        return None
+    text = cell.translate(_SIGNS).replace(",", ".").strip("'")
+    try:
+        return float(text)
+    except ValueError:
+        # The unit is required: accountants write -1.5 as (1.5), which Python reads as +1.5.
+        text, units = _IMAGINARY_UNIT.subn(r"j\1", text)
+    try:
+        return complex(re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")) if units else None
+    except ValueError:
+        return None
+
+
+def is_missing(cell: str) -> bool:
+    """What spreadsheets and statistics programs write in place of a number."""
+    return _MISSING.fullmatch(cell) is not None

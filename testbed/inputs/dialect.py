@@ -1,0 +1,138 @@
+"""Works out from a table's first lines its delimiter, its header and where its numbers start."""
+
+import re
+from collections import Counter
+from itertools import islice
+from typing import NamedTuple
+
+from testbed.errors import InputError
+from testbed.inputs.cells import WHITESPACE, is_missing, number, split
+from testbed.inputs.headers import part_of
+
+BLANK = ' \t,;|"\xa0\x0c'  # a spreadsheet's empty row has nothing else
+COMMENTS = ("# ", "% ")
+SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 1000  # of a line
+_SAMPLE_CELLS = 32
+_COMMENT_MARK = re.compile(r"[#%](?![A-Z/0]+[!?]|N/A|NV\b|[,;\t]|#+(?:[,;\t]|$))[#%]* *")
+_ONE_DECIMAL_COMMA = re.compile(r"\s*[+\u2212-]?[0-9]+(,[0-9]+([eE][+-]?[0-9]+)?)?\s*")
+
+
+class Dialect(NamedTuple):
+    delimiter: str
+    header: list[str] | None
+    start: int  # index of the first line of numbers
+    width: int
+
+
+class _Line(NamedTuple):
+    position: int
+    cells: list[str]
+    is_comment: bool
+
+    @property
+    def numbers(self) -> list[str]:
+        cells = [] if self.is_comment else self.cells[:_SAMPLE_CELLS]
+        return [cell for cell in cells if number(cell) is not None]
+
+
+def detect(lines: list[str], name: str) -> Dialect:
+    filled = ((i, line) for i, line in enumerate(lines) if line.strip(BLANK))
+    sample = dict(islice(filled, SAMPLE_LINES))
+    delimiter = _delimiter([line[:_SAMPLE_CHARACTERS] for line in sample.values()])
+    dialect = _layout(sample, delimiter, name)
+    if delimiter != "," or dialect.width > 2 or len(dialect.header or ()) > 1:
+        return dialect
+    # 0,5 is one number or two. A minus sign after the comma, or a point, rules out the first.
+    rows = (row for row in lines[dialect.start :] if row.strip(BLANK))
+    if not all(_ONE_DECIMAL_COMMA.fullmatch(row) for row in rows):
+        return dialect
+    single = _layout(sample, ";", name)
+    if single.header is None and dialect.width == 2:
+        raise InputError(
+            f"{name}, line {dialect.start + 1}: {lines[dialect.start].strip()[:40]!r} could be two "
+            "numbers or one with a decimal comma; add a header line that names the columns"
+        )
+    return single
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that leaves the most digits in cells that are numbers; of equals, the first."""
+    lines = [line for line in lines if re.search("[0-9]", line) and not _COMMENT_MARK.match(line)]
+    lines = lines[len(lines) // 2 :][-20:]  # clear of the titles
+    marked = [mark for mark in "\t;|" if any(mark in line.strip(" \t") for line in lines)]
+
+    def digits(delimiter: str) -> int:
+        cells = (cell for line in lines for cell in split(line, delimiter))
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if number(cell) is not None)
+
+    return max([*marked, ",", ";", WHITESPACE], key=digits)
+
+
+def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
+    lines = []
+    for position, text in sample.items():
+        mark = _COMMENT_MARK.match(text)
+        lines.append(
+            _Line(position, split(text[mark.end() if mark else 0 :], delimiter), bool(mark))
+        )
+    numeric = [line for line in lines if line.numbers]
+    if not numeric:
+        raise InputError(f"{name}: no row of numbers was found in the first {SAMPLE_LINES} lines")
+    body = numeric[len(numeric) // 2 :]
+    width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
+    usual = Counter(len(line.numbers) for line in body).most_common(1)[0][0]
+    first = next(line for line in numeric if len(line.numbers) >= usual)
+    above = lines[: lines.index(first)]
+
+    if first.cells == [str(k) for k in range(width)] and width > 1 and not above:
+        above = _numbered_header(first, lines[1:], name)
+    header = _header(above, width, delimiter, _has_fractions(body))
+    # A damaged first row must be reported, not skipped as a title.
+    below = [line for line in lines if header is None or line.position > header.position]
+    start = next((line for line in below if _is_row(line, width)), first)
+    if header is None:
+        return Dialect(delimiter, None, start.position, width)
+    return Dialect(delimiter, header.cells, start.position, len(header.cells))
+
+
+def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:
+    """pandas heads columns 0,1,2 unless they have names."""
+    if any(isinstance(number(cell), complex) for line in rest[:1] for cell in line.numbers):
+        return [first._replace(is_comment=True)]
+    if _has_fractions(rest):
+        raise InputError(
+            f"{name}, line {first.position + 1}: 0, 1, ... could be a header or values; "
+            "name the columns in words, or write the values as 0.0, 1.0, ..."
+        )
+    return []
+
+
+def _header(above: list[_Line], width: int, delimiter: str, has_fractions: bool) -> _Line | None:
+    """The last line that names real and imaginary parts, else the last as wide as the rows."""
+    for line in reversed(above):
+        parts = sum(part_of(cell) is not None for cell in line.cells[:_SAMPLE_CELLS])
+        if parts >= 2 and (delimiter != WHITESPACE or len(line.cells) == width):
+            return line
+    for line in reversed(above):
+        if len(line.cells) != width or (line.is_comment and delimiter == WHITESPACE):
+            continue
+        # Sensors may be numbered: time,1,2,3.
+        is_numbered = has_fractions and all(cell.isdigit() for cell in line.numbers)
+        has_word = any(cell[:1].isalpha() and not is_missing(cell) for cell in line.cells)
+        if not _is_row(line, width) or (is_numbered and (has_word or not line.cells[0])):
+            return line
+    return None
+
+
+def _is_row(line: _Line, width: int) -> bool:
+    if line.is_comment or not line.cells:
+        return False
+    if len(line.cells) != width:
+        return number(line.cells[0]) is not None
+    starts_as_number = all(re.match(r"[+(-]?\.?[0-9]\S*$", cell) for cell in line.cells)
+    return bool(line.numbers) or starts_as_number or all(map(is_missing, line.cells))
+
+
+def _has_fractions(lines: list[_Line]) -> bool:
+    return any(not cell.lstrip("+-").isdigit() for line in lines for cell in line.numbers)

@@ -1,0 +1,176 @@
+"""A text table of numbers. Only the columns that are asked for need to hold numbers."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice, repeat
+from pathlib import Path
+
+import numpy as np
+
+from testbed.arrays import Complex, Real
+from testbed.errors import InputError
+from testbed.inputs.cells import WHITESPACE, is_missing, number, split
+from testbed.inputs.dialect import BLANK, COMMENTS, SAMPLE_LINES, detect
+from testbed.inputs.headers import Signal, counts_rows, part_of, signals
+from testbed.inputs.text import MIB, read_text, require_file, shown
+
+MOST_BYTES = 512 * MIB
+MOST_COLUMNS = 100_000
+_CHUNK = 1024  # rows; one odd cell sends only its own chunk down the slow path
+_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+
+
+def read_table(path: Path) -> "Table":
+    require_file(path)
+    return Table(read_text(path, MOST_BYTES), str(path))
+
+
+class Table:
+    """Rows of text, with titles, blank lines and comments set aside."""
+
+    def __init__(self, text: str, name: str) -> None:
+        self.name = name
+        self._lines = text.split("\n")
+        if max(map(len, self._lines)) > 64 * MOST_COLUMNS:
+            raise InputError(f"{name}: a line is longer than {MOST_COLUMNS} columns can be")
+        self._delimiter, self.header, self._start, self.width = detect(self._lines, name)
+        if self.width > MOST_COLUMNS:
+            raise InputError(f"{name}: more than the limit of {MOST_COLUMNS} columns")
+        body = self._lines[self._start :]
+        self._rows = [row for row in body if row.strip(BLANK) and not row.startswith(COMMENTS)]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def signals(self, keep: Sequence[str] = ()) -> list[Signal]:
+        """The header's series, without columns of text, times or row numbers not in `keep`."""
+        header = self.header or []
+        sample = [split(row, self._delimiter) for row in self._rows[:SAMPLE_LINES]]
+
+        def is_series(signal: Signal) -> bool:
+            column = signal.columns[0]
+            if len(signal.columns) == 2 or signal.name in keep or part_of(signal.name):
+                return True
+            cells = (cells[column] for cells in sample if column < len(cells))
+            return not counts_rows(signal.name) and any(number(c) is not None for c in cells)
+
+        return list(filter(is_series, signals(header, self.name)))
+
+    def read(self, wanted: Sequence[Signal], cure: str = "") -> Complex:
+        """[rows, signals]. `cure` ends the message about a value that is missing or not finite."""
+        columns = sorted({column for signal in wanted for column in signal.columns})
+        by_column = dict(zip(columns, self.numbers(columns, cure).T, strict=True))
+        values = np.empty((len(self._rows), len(wanted)), np.complex128)
+        for target, signal in zip(values.T, wanted, strict=True):
+            target[:] = by_column[signal.columns[0]]
+            if len(signal.columns) == 2:
+                for column in signal.columns:
+                    if len(rows := np.flatnonzero(by_column[column].imag)):
+                        problem = "is complex, where a real or an imaginary part is expected"
+                        raise self._bad_cell(int(rows[0]), column, problem)
+                target.imag = by_column[signal.columns[1]].real
+        return values
+
+    def is_complex(self) -> bool:
+        """Whether the first rows have a number written with i or j."""
+        rows = (split(row, self._delimiter)[:256] for row in self._rows[:SAMPLE_LINES])
+        return any(isinstance(number(cell), complex) for cells in rows for cell in cells)
+
+    def numbers(self, columns: Sequence[int], cure: str = "") -> Real | Complex:
+        """[rows, columns], all finite; complex if a cell is written so."""
+        marks: dict[str, tuple[int, int]] = {}  # the first (row, column) with each decimal mark
+        chunks = []
+        for first in range(0, len(self._rows), _CHUNK):
+            chunk = self._read_fast(first, columns, marks)
+            chunks.append(
+                self._read_slowly(first, columns, marks, cure) if chunk is None else chunk
+            )
+        self._check_marks(marks)
+        return np.vstack(chunks)
+
+    def _read_fast(
+        self, first: int, columns: Sequence[int], marks: dict[str, tuple[int, int]]
+    ) -> Real | Complex | None:
+        """The chunk through numpy's parser; None if anything in it needs a closer look."""
+        rows = self._rows[first : first + _CHUNK]
+        text = "\n".join(rows)
+        delimiter = None if self._delimiter == WHITESPACE else self._delimiter
+        # A mark that the slow path has not met yet may conflict with one that it has.
+        found = [mark for mark in ".," if mark != delimiter and mark in text]
+        if '"' in text or not set(found) <= marks.keys():
+            return None
+        if delimiter:
+            widths = {count + 1 for count in set(map(str.count, rows, repeat(delimiter)))}
+        else:
+            widths = set(map(len, map(str.split, rows)))
+        if widths != {self.width} or len(found) == 2:
+            return None
+        if "," in found:
+            rows = (text := text.replace(",", ".")).split("\n")
+        for kind in (float, complex):
+            with suppress(ValueError):
+                values = np.loadtxt(rows, kind, None, delimiter, usecols=columns, ndmin=2)
+                is_sound = np.isfinite(values).all() and (kind is float or "j" in text)
+                return values if is_sound and len(values) == len(rows) else None
+            rows = (text := text.replace("i", "j")).split("\n")
+        return None
+
+    def _read_slowly(
+        self, first: int, columns: Sequence[int], marks: dict[str, tuple[int, int]], cure: str
+    ) -> Real | Complex:
+        values = []
+        for row, line in enumerate(self._rows[first : first + _CHUNK], first):
+            cells = split(line, self._delimiter)
+            if len(cells) > self.width:
+                raise InputError(
+                    f"{self._place(row)}: {len(cells)} cells in a table of {self.width} columns"
+                    + ("; with decimal commas, part cells by ;" if self._delimiter == "," else "")
+                )
+            if len(cells) < self.width and self._delimiter == WHITESPACE:
+                raise InputError(f"{self._place(row)}: {len(cells)} cells in place of {self.width}")
+            for column in columns:
+                cell = cells[column] if column < len(cells) else ""
+                value = number(cell)
+                if value is None and not is_missing(cell):
+                    hint = (
+                        "; use no marks between thousands"
+                        if re.search(r"\d[., ']\d{3}", cell)
+                        else ""
+                    )
+                    raise self._bad_cell(row, column, f"is not a number{hint}")
+                if value is None or value - value != 0:
+                    problem = "is missing" if value is None else "is NaN or infinite"
+                    raise self._bad_cell(row, column, problem + cure)
+                if "." in cell:
+                    marks.setdefault(".", (row, column))
+                if "," in cell:
+                    marks.setdefault(
+                        "," if not _COULD_BE_THOUSANDS.fullmatch(cell) else "?", (row, column)
+                    )
+                values.append(value)
+        return np.array(values).reshape(-1, len(columns))
+
+    def _check_marks(self, marks: dict[str, tuple[int, int]]) -> None:
+        """Commas are decimal marks only if no cell has a point, and they cannot part thousands."""
+        comma = marks.get(",") or marks.get("?")
+        if comma and "." in marks:
+            problem = f"has a comma, but line {self._line(marks['.'][0])} has a decimal point"
+            raise self._bad_cell(*comma, f"{problem}; use one mark, and none between thousands")
+        if comma and "," not in marks and self._delimiter != ";":
+            problem = "could have a decimal comma or one between thousands; write decimal points"
+            raise self._bad_cell(*comma, problem)
+
+    def _line(self, row: int) -> int:
+        body = islice(enumerate(self._lines, 1), self._start, None)
+        kept = (n for n, line in body if line.strip(BLANK) and not line.startswith(COMMENTS))
+        return next(islice(kept, row, None))
+
+    def _place(self, row: int) -> str:
+        return f"{self.name}, line {self._line(row)}"
+
+    def _bad_cell(self, row: int, column: int, problem: str) -> InputError:
+        cell = "".join(split(self._rows[row], self._delimiter)[column : column + 1])
+        label = shown(self.header[column]) if self.header else f"{column} (from 0)"
+        what = shown(cell) if cell else "the value"
+        return InputError(f"{self._place(row)}, column {label}: {what} {problem}")
