@@ -15,7 +15,8 @@ import numpy as np
 from hil.sim.live import Unplugged
 from hil.virtual.pluto import Pluto
 from hil.virtual.streams import LARGEST_BLOCK, Stream, from_wire, sample_size, to_wire
-from hil.virtual.tree import Attribute, Attributes, Refused
+from hil.virtual.tree import Attribute, Refused
+from hil.virtual.words import exactly, find, group_of, whole
 
 LONGEST_LINE = 1024  # bytes
 LONGEST_VALUE = 65536  # bytes
@@ -68,6 +69,8 @@ class Session:
     def _serve_one(self) -> None:
         line = self._incoming.readline(LONGEST_LINE)
         if not line.endswith(b"\n"):
+            if len(line) < LONGEST_LINE:
+                raise EOFError
             self._give_up()
         verb, *words = line.decode("ascii", "replace").split() or [""]
         verb = verb.upper()
@@ -100,39 +103,29 @@ class Session:
         return data
 
     def _timeout(self, words: list[str]) -> None:
-        _count(*_exactly(1, words))
+        whole(*exactly(1, words))
         self._reply(0)
 
     def _trigger(self, words: list[str]) -> None:
-        self._pluto.device(*_exactly(1, words[:1]))
+        self._pluto.device(*exactly(1, words[:1]))
         raise Refused(errno.ENOENT)
 
-    def _group(self, words: list[str]) -> tuple[Attributes, list[str]]:
-        """The attributes that "device [INPUT ch | OUTPUT ch | DEBUG | BUFFER]" names; the rest."""
-        device = self._pluto.device(*_exactly(1, words[:1]))
-        kind = words[1].upper() if len(words) > 1 else ""
-        if kind in ("INPUT", "OUTPUT") and len(words) > 2:
-            return device.channel(words[2], kind == "OUTPUT").attributes, words[3:]
-        if kind in ("DEBUG", "BUFFER"):
-            return device.debug if kind == "DEBUG" else device.buffer, words[2:]
-        return device.attributes, words[1:]
-
     def _read(self, words: list[str]) -> None:
-        group, rest = self._group(words)
+        group, rest = group_of(self._pluto, words)
         with self._pluto.lock:
             if rest:
-                data = _value(_find(group, rest))
+                data = _value(find(group, rest))
             else:  # all of them, each after its length and padded to whole words
                 values = [_value(group[name]) for name in sorted(group)]
                 data = b"".join(len(v).to_bytes(4, "big") + v + bytes(-len(v) % 4) for v in values)
         self._reply_with(data)
 
     def _write(self, words: list[str]) -> None:
-        length = _count(*_exactly(1, words[-1:]))
+        length = whole(*exactly(1, words[-1:]))
         if length > LONGEST_VALUE:
             self._give_up()
         text = self._take(length).partition(b"\0")[0].decode("ascii", "replace").strip()
-        attribute = _find(*self._group(words[:-1]))
+        attribute = find(*group_of(self._pluto, words[:-1]))
         if attribute.write is None:
             raise Refused(errno.EACCES)
         with self._pluto.lock:
@@ -140,27 +133,27 @@ class Session:
         self._reply(length)
 
     def _set(self, words: list[str]) -> None:
-        device, what, count = _exactly(3, words)
+        device, what, count = exactly(3, words)
         if what.upper() != "BUFFERS_COUNT":
             raise Refused
-        self._pluto.stream(device).set_buffers(_count(count))
+        self._pluto.stream(device).set_buffers(whole(count))
         self._reply(0)
 
     def _open(self, words: list[str]) -> None:
         cyclic = len(words) == 4 and words[3].upper() == "CYCLIC"
-        device, samples, mask = _exactly(3, words[:3] if cyclic else words)
+        device, samples, mask = exactly(3, words[:3] if cyclic else words)
         stream = self._pluto.stream(device)
         if not re.fullmatch("[0-9a-fA-F]{8}", mask):
             raise Refused
         if stream in self._buffers:
             raise Refused(errno.EBUSY)
-        buffer = _Buffer(stream, _count(samples), int(mask, 16))
+        buffer = _Buffer(stream, whole(samples), int(mask, 16))
         stream.open(buffer.samples, buffer.mask, cyclic)
         self._buffers[stream] = buffer
         self._reply(0)
 
     def _close(self, words: list[str]) -> None:
-        stream = self._pluto.stream(*_exactly(1, words))
+        stream = self._pluto.stream(*exactly(1, words))
         if self._buffers.pop(stream, None) is None:
             raise Refused(errno.ENXIO)
         stream.close()
@@ -168,11 +161,11 @@ class Session:
 
     def _transfer(self, words: list[str], output: bool) -> tuple[_Buffer, int]:
         """The buffer and the number of samples that "device bytes" names."""
-        device, length = _exactly(2, words)
+        device, length = exactly(2, words)
         buffer = self._buffers.get(self._pluto.stream(device))
         if buffer is None or buffer.stream.output != output:
             raise Refused(errno.EBADF)
-        samples, odd = divmod(_count(length), sample_size(buffer.mask))
+        samples, odd = divmod(whole(length), sample_size(buffer.mask))
         if odd or not 0 < samples <= LARGEST_BLOCK // 4:
             raise Refused
         return buffer, samples
@@ -199,25 +192,6 @@ class Session:
             self._pluto.transmit(from_wire(data, buffer.mask))
         buffer.pushed = True
         self._reply(samples * size)
-
-
-def _exactly(count: int, words: list[str]) -> list[str]:
-    if len(words) != count:
-        raise Refused
-    return words
-
-
-def _count(word: str) -> int:
-    if not word.isdecimal():
-        raise Refused
-    return int(word)
-
-
-def _find(group: Attributes, rest: list[str]) -> Attribute:
-    (name,) = _exactly(1, rest)
-    if name not in group:
-        raise Refused(errno.ENOENT)
-    return group[name]
 
 
 def _value(attribute: Attribute) -> bytes:

@@ -97,6 +97,8 @@ class Link:
                 raise
             except Exception as error:  # pyadi raises bare Exception
                 self.broken = True
+                if self._closed:  # by another thread
+                    raise RadioError(f"{self.name}: cannot {doing}: the radio is closed") from None
                 raise explain(self.name, doing, error, time.monotonic() - start) from None
 
     def free_buffers(self) -> None:

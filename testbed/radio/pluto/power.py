@@ -58,24 +58,28 @@ def _mute(link: Link) -> None:
 
 def release(link: Link, mute: bool) -> None:
     """Close `link`, first powering down if `mute`. Returns within CLOSE_LIMIT, come what may."""
-    _bounded(lambda deadline: _release(link, mute, deadline))
+    muted = threading.Event()
 
+    def work(deadline: float) -> None:
+        if mute:
+            with contextlib.suppress(TestbedError):
+                power_down(link)
+                muted.set()
+        link.close()
+        if mute and not muted.is_set():
+            with contextlib.suppress(TestbedError), contextlib.closing(Link(link.address)) as fresh:
+                # Later the radio may be in use again; and a usb: address can pass to another.
+                if time.monotonic() < deadline and fresh.info.serial == link.info.serial:
+                    power_down(fresh)
+                    muted.set()
 
-def _release(link: Link, mute: bool, deadline: float) -> None:
-    if mute:
-        with contextlib.suppress(TestbedError):
-            power_down(link)
-            mute = False
-    link.close()
-    if mute:
-        with contextlib.suppress(TestbedError), contextlib.closing(Link(link.address)) as fresh:
-            # Later the radio may be in use again; and a usb: address may have passed to another.
-            if time.monotonic() < deadline and fresh.info.serial == link.info.serial:
-                power_down(fresh)
+    _bounded(work)
+    if mute and not muted.is_set():
+        link.warn("could not be powered down. Run `testbed off` when it is back, or unplug it")
 
 
 def _bounded(work: Callable[[float], None]) -> None:
-    """Run `work(deadline)` in a thread: libiio waits 5 s for a hung radio, whatever it is told."""
+    """Run `work(deadline)` in a thread: libiio waits 5 s to connect, whatever it is told."""
     deadline = time.monotonic() + CLOSE_LIMIT
     done = threading.Event()
 

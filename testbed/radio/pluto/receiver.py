@@ -1,5 +1,7 @@
 """A Pluto as a receiver."""
 
+import functools
+
 import numpy as np
 
 from testbed.arrays import Complex
@@ -19,6 +21,8 @@ class PlutoRx(Pluto):
     def __init__(self, uri: str, air: Air, gain_db: float, label: str = "") -> None:
         def set_up(link: Link) -> None:
             configure.configure_rx(link, air, float(gain_db))
+            # pyadi looks both channels up for every block, and pylibiio builds them anew.
+            link.adc.find_channel = functools.cache(link.adc.find_channel)
             self._flag = Flag(link, link.adc, OVERFLOW, "overflow")
             power.power_down(link)  # a calibration wakes the TX LO
 
