@@ -59,7 +59,7 @@ def test_hung_transmitter_times_out_and_close_does_not_wait_for_it(rig, monkeypa
     (closer,) = [each for each in threading.enumerate() if each.name == "pluto-close"]
     assert "testbed off" in tx.warnings[-1]
 
-    # The radio comes back and is used again: the attempt that was given up must not silence it.
+    # By now it could be in use again, so the attempt that was given up must not silence it.
     rig.answering.set()
     closer.join()
     assert rig.radio.settings.tx_on
