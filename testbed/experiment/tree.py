@@ -14,6 +14,7 @@ MOST_BYTES = MIB
 MOST_DEPTH = 16
 MOST_VALUES = 100_000  # with every alias written out
 
+_TOO_DEEP = f"nested deeper than the limit of {MOST_DEPTH} levels"
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TEXT_TAGS = ("!", "tag:yaml.org,2002:str")
 _TAGS = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|bool|null|map|seq|merge)")
@@ -82,6 +83,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, origin: Origin) -> Inp
         problem += f" ({error.context} that starts on line {start.line + 1})"
     if re.match(r" *\t", lines[line]):
         problem = "indented with a tab; YAML needs spaces"
+    elif "nesting depth" in problem:  # the scanner looks ahead, and can meet its own limit first
+        problem = _TOO_DEEP
     elif "mapping values" in problem:
         problem += "; check the indentation, and that each `key: value` has its space"
     elif "escape" in problem or "hexdecimal" in problem:
@@ -123,7 +126,7 @@ class _Composer:
             return self._anchors[event.anchor]
         self._count(1, here)
         if depth > MOST_DEPTH:
-            raise here.error(f"nested deeper than the limit of {MOST_DEPTH} levels")
+            raise here.error(_TOO_DEEP)
         if event.tag and not _TAGS.fullmatch(event.tag):
             raise here.error(f"the tag {shown(event.tag)} is not allowed; write a plain value")
         if isinstance(event, yaml.ScalarEvent):

@@ -15,6 +15,7 @@ SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 1000  # of a line
 _SAMPLE_CELLS = 32
 _COMMENT_MARK = re.compile(r"[#%](?![A-Z/0]+[!?]|N/A|NV\b|[,;\t]|#+(?:[,;\t]|$))[#%]* *")
+_ALMOST_NUMBER = re.compile(r"[0-9.,+()eEijIJ -]+$")
 _ONE_DECIMAL_COMMA = re.compile(r"\s*[+\u2212-]?[0-9]+(,[0-9]+([eE][+-]?[0-9]+)?)?\s*")
 
 
@@ -78,7 +79,8 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
         )
     numeric = [line for line in lines if line.numbers]
     if not numeric:
-        raise InputError(f"{name}: no row of numbers was found in the first {SAMPLE_LINES} lines")
+        where = f" in its first {SAMPLE_LINES} lines" if len(sample) == SAMPLE_LINES else ""
+        raise InputError(f"{name}: " + (f"has no row of numbers{where}" if sample else "is empty"))
     body = numeric[len(numeric) // 2 :]
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
     usual = Counter(len(line.numbers) for line in body).most_common(1)[0][0]
@@ -90,7 +92,8 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     header = _header(above, width, delimiter, _has_fractions(body))
     # A damaged first row must be reported, not skipped as a title.
     below = [line for line in lines if header is None or line.position > header.position]
-    start = next((line for line in below if _is_row(line, width)), first)
+    rows = (line for line in below if _is_row(line, width) or (header and line.numbers))
+    start = next(rows, first)
     if header is None:
         return Dialect(delimiter, None, start.position, width)
     return Dialect(delimiter, header.cells, start.position, len(header.cells))
@@ -111,7 +114,8 @@ def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:
 def _header(above: list[_Line], width: int, delimiter: str, has_fractions: bool) -> _Line | None:
     """The last line that names real and imaginary parts, else the last as wide as the rows."""
     for line in reversed(above):
-        parts = sum(part_of(cell) is not None for cell in line.cells[:_SAMPLE_CELLS])
+        words = [cell for cell in line.cells[:_SAMPLE_CELLS] if number(cell) is None]
+        parts = sum(part_of(word) is not None and not _ALMOST_NUMBER.match(word) for word in words)
         if parts >= 2 and (delimiter != WHITESPACE or len(line.cells) == width):
             return line
     for line in reversed(above):

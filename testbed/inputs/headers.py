@@ -62,7 +62,8 @@ def signals(header: list[str], place: str) -> list[Signal]:
     paired = {column for signal in found for column in signal.columns}
     for (_, part), group in parts.items():
         for column in (signal.columns[0] for signal in group if signal.columns[0] not in paired):
-            if part == "imag":
-                raise InputError(f"{place}: column {shown(header[column])} has no real part")
+            if part == "imag" or (part == "real" and paired):
+                other = "real" if part == "imag" else "imaginary"
+                raise InputError(f"{place}: column {shown(header[column])} has no {other} part")
             found.append(Signal(header[column], (column,)))
     return sorted(found, key=lambda signal: signal.columns)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice, repeat
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -80,14 +81,14 @@ class Table:
     def numbers(self, columns: Sequence[int], cure: str = "") -> Real | Complex:
         """[rows, columns], all finite; complex if a cell is written so."""
         marks: dict[str, tuple[int, int]] = {}  # the first (row, column) with each decimal mark
-        chunks = []
+        chunks: list[Any] = []
         for first in range(0, len(self._rows), _CHUNK):
             chunk = self._read_fast(first, columns, marks)
             chunks.append(
                 self._read_slowly(first, columns, marks, cure) if chunk is None else chunk
             )
         self._check_marks(marks)
-        return np.vstack(chunks)
+        return np.concatenate(chunks)
 
     def _read_fast(
         self, first: int, columns: Sequence[int], marks: dict[str, tuple[int, int]]
@@ -135,12 +136,12 @@ class Table:
                 if value is None and not is_missing(cell):
                     hint = (
                         "; use no marks between thousands"
-                        if re.search(r"\d[., ']\d{3}", cell)
+                        if re.search(r"\d[.,\s']\d{3}", cell)
                         else ""
                     )
                     raise self._bad_cell(row, column, f"is not a number{hint}")
                 if value is None or value - value != 0:
-                    problem = "is missing" if value is None else "is NaN or infinite"
+                    problem = "marks a missing value" if value is None else "is NaN or infinite"
                     raise self._bad_cell(row, column, problem + cure)
                 if "." in cell:
                     marks.setdefault(".", (row, column))
@@ -172,5 +173,5 @@ class Table:
     def _bad_cell(self, row: int, column: int, problem: str) -> InputError:
         cell = "".join(split(self._rows[row], self._delimiter)[column : column + 1])
         label = shown(self.header[column]) if self.header else f"{column} (from 0)"
-        what = shown(cell) if cell else "the value"
+        what = shown(cell) if cell else "an empty cell"
         return InputError(f"{self._place(row)}, column {label}: {what} {problem}")
