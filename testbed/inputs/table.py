@@ -99,8 +99,11 @@ class Table:
         delimiter = None if self._delimiter == WHITESPACE else self._delimiter
         # A mark that the slow path has not met yet may conflict with one that it has.
         found = [mark for mark in ".," if mark != delimiter and mark in text]
-        if '"' in text or not set(found) <= marks.keys():
+        if not set(found) <= marks.keys():
             return None
+        if delimiter and text.endswith(delimiter):
+            rows = [row.removesuffix(delimiter) for row in rows]
+            text = "\n".join(rows)
         if delimiter:
             widths = {count + 1 for count in set(map(str.count, rows, repeat(delimiter)))}
         else:
@@ -111,7 +114,9 @@ class Table:
             rows = (text := text.replace(",", ".")).split("\n")
         for kind in (float, complex):
             with suppress(ValueError):
-                values = np.loadtxt(rows, kind, None, delimiter, usecols=columns, ndmin=2)
+                values = np.loadtxt(
+                    rows, kind, None, delimiter, usecols=columns, ndmin=2, quotechar='"'
+                )
                 is_sound = np.isfinite(values).all() and (kind is float or "j" in text)
                 return values if is_sound and len(values) == len(rows) else None
             rows = (text := text.replace("i", "j")).split("\n")

@@ -100,7 +100,15 @@ def test_too_few_rows_and_no_file(read, tmp_path):
 
 @pytest.mark.parametrize(
     ("row", "mark"),
-    [("{},{}", "."), ("{};{}", ","), ("{}\t{}", ","), ("{} {}", "."), ("{}{:+}i", ".")],
+    [
+        ("{},{}", "."),
+        ('"{}","{}"', "."),
+        ('"{}","{}"', ","),
+        ("{};{};", ","),
+        ("{}\t{}", ","),
+        ("{} {}", "."),
+        ("{}{:+}i", "."),
+    ],
 )
 def test_a_long_series_is_read_exactly(read, row, mark):
     rng = np.random.default_rng(1)
