@@ -1,0 +1,193 @@
+"""The bench as physics: radios, the channels between them, and the faults that strike them.
+
+Nothing here knows a wall clock or a socket. `lockstep` and `live` decide when time moves.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hil.sim.clock import Clock
+from hil.sim.fading import ChannelSource, Fading
+from hil.sim.faults import FC, Upset, upsets
+from hil.sim.levels import Levels
+from hil.sim.propagation import KNOT, Propagation
+from hil.sim.queues import Gap
+from hil.sim.radio import Captured, SimRadio, to_adc
+from hil.sim.truth import Probe, Truth
+from testbed.arrays import Complex, Real
+from testbed.experiment import Experiment
+from testbed.frame import IF, Layout
+from testbed.seeds import complex_normal, stream
+
+_PIECE = 8192  # most samples made at a time
+_SELF_PATH = 0.3  # ADC counts for a DAC count, from a radio to itself at the default gains
+_FADE_EDGE = 0.01  # s that a fade takes to set in
+_INTERFERER_HOLD = 8  # samples a symbol, so it covers an eighth of the band
+_PLAN_AHEAD = 0.5  # s, beyond the transmit queue
+
+
+class Air:
+    def __init__(
+        self,
+        experiment: Experiment,
+        trace: ChannelSource | None = None,
+        on_truth: Callable[[Truth], None] = lambda truth: None,
+        on_fault: Callable[[Upset], None] = lambda upset: None,
+    ) -> None:
+        self.experiment = experiment
+        self.layout = Layout(experiment.air, len(experiment.nodes))
+        self.levels = Levels(experiment, self.layout)
+        self.radios = [_make_radio(experiment, i) for i in range(len(experiment.nodes) + 1)]
+        self.upsets: list[Upset] = []  # planned or in force, in true time
+        self.probe = Probe(self.layout, on_truth)
+        self._channels = trace or Fading(experiment)
+        self._from_step_0 = trace is not None
+        self._propagation = Propagation(stream(experiment.seed, "phase noise"))
+        self._interferer = stream(experiment.seed, "interference")
+        self._on_fault = on_fault
+        self._schedule = upsets(experiment, self.layout)
+        self._next_upset = next(self._schedule, None)
+        self._unannounced: list[Upset] = []
+        air = experiment.air
+        self._queue_time = (air.tx_buffers + 5) * air.block / air.sample_rate + self.layout.duration
+
+    def capture(self, radio: SimRadio, until: float, partly: bool = False) -> None:
+        """Fill a receiver's buffers up to a true time: whole blocks only, unless `partly`."""
+        rx, now = radio.rx, math.floor(radio.index(until) + 1e-3)
+        while rx.open and rx.has_room(now):
+            end = rx.block_end()
+            if end > now and not partly and now - rx.next < _PIECE:
+                return
+            count = min(end, now, rx.next + _PIECE) - rx.next
+            if count <= 0:
+                return
+            if not rx.captured:
+                rx.filling = Captured(start=radio.time(rx.next))
+            self._receive(radio, rx.next, count, rx.filling)
+            rx.next, rx.captured = rx.next + count, (rx.captured + count) % rx.block
+            if not rx.captured:
+                rx.ready.append(rx.filling)
+
+    def deliver(self, radio: SimRadio) -> np.ndarray:
+        """Take the oldest full block from a receiver: int16 [block, 2]."""
+        block = radio.rx.ready.popleft()
+        radio.rx.waiting = False
+        if radio is self.radios[FC]:
+            self.probe.take(block)
+        return block.iq
+
+    def plan(self, now: float) -> None:
+        """Set up the faults of the near future, and announce those that have begun."""
+        origin = self.probe.first_data
+        if origin is None:
+            return
+        horizon = now + self._queue_time + _PLAN_AHEAD
+        while self._next_upset and origin + self._next_upset.start < horizon:
+            # What was queued when step 0 was heard can no longer be changed.
+            start = origin + max(self._next_upset.start, self._queue_time)
+            self._install(replace(self._next_upset, start=start))
+            self._next_upset = next(self._schedule, None)
+        while self._unannounced and self._unannounced[0].start <= now:
+            upset = self._unannounced.pop(0)
+            self._on_fault(replace(upset, start=upset.start - origin))
+
+    def in_force(self, radio: int, time: float, *kinds: str) -> Upset | None:
+        for upset in self.upsets:
+            if upset.radio == radio and upset.kind in kinds and upset.start <= time < upset.end:
+                return upset
+        return None
+
+    def forget(self, time: float) -> None:
+        """Drop all history before a true time that no receiver still has to capture."""
+        for radio in self.radios:
+            if radio.rx.open:
+                time = min(time, radio.time(radio.rx.next))
+        time -= 0.01
+        for radio in self.radios:
+            radio.clock.forget(time)
+            radio.tx.forget(int(radio.index(time)))
+        self.upsets = [upset for upset in self.upsets if upset.end > time - 1]
+
+    def _install(self, upset: Upset) -> None:
+        radio, carrier = self.radios[upset.radio], self.experiment.air.carrier
+        if upset.kind in ("underflow", "overflow"):
+            queue = radio.tx if upset.kind == "underflow" else radio.rx
+            queue.gaps.append(Gap(int(radio.index(upset.start)), int(upset.size), upset.flag))
+        elif upset.kind == "phase-step":
+            radio.clock.step(upset.start, seconds=upset.size / 360 / carrier)
+        elif upset.kind == "frequency-step":
+            radio.clock.step(upset.start, frequency=upset.size / carrier)
+        self.upsets.append(upset)
+        self._unannounced.append(upset)
+
+    def _receive(self, rx: SimRadio, first: int, count: int, block: Captured) -> None:
+        if rx.settings.loopback:
+            block.pieces.append(to_adc(rx.dac(first, first + count)))
+            return
+        knots = -(-count // KNOT)
+        start = rx.time(first)
+        times = start + (rx.time(first + knots * KNOT) - start) / knots * np.arange(knots + 1)
+        rx_error = rx.clock.error(times)
+        channels = self._channels_at((times[1:] + times[:-1]) / 2)
+        signal = np.zeros(count, np.complex64)
+        listener = self.radios.index(rx)
+        for sender, tx in enumerate(self.radios):
+            if not (tx.settings.tx_on and rx.settings.rx_on):
+                continue
+            gain = self._path(sender, listener, channels) * (tx.tx_amplitude * rx.rx_amplitude)
+            arrival = self._propagation.carry(tx, rx, times, rx_error, gain)
+            if arrival is not None:
+                signal += arrival[:count]
+                if listener == FC != sender:
+                    block.arrivals.setdefault(sender, []).append(arrival[:count])
+        if listener == FC:
+            self._interfere(signal, first, times)
+            scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
+            gains = [tx.tx_amplitude * rx.rx_amplitude * scale for tx in self.radios[1:]]
+            block.channels = abs(channels[len(channels) // 2]) * gains
+        bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
+        block.pieces.append(rx.digitise(signal, self.levels.thermal_noise * bandwidth))
+
+    def _channels_at(self, times: Real) -> Complex:
+        """[times, nodes], or [1, nodes] while nothing changes."""
+        fades = [u for u in self.upsets if u.kind == "fade" and u.start < times[-1]]
+        if self._channels.frozen and not fades:
+            times = times[:1]
+        origin = (self.probe.first_data or times[-1]) if self._from_step_0 else 0.0
+        channels = self._channels.at(times - origin)
+        for fade in fades:
+            depth = np.clip(np.minimum(times - fade.start, fade.end - times) / _FADE_EDGE, 0, 1)
+            channels = channels.copy()
+            channels[:, fade.radio - 1] *= 10 ** (-fade.size * depth / 20)
+        return channels
+
+    def _path(self, sender: int, listener: int, channels: Complex) -> Complex:
+        if sender == listener:
+            return np.array([_SELF_PATH], complex)
+        # Reciprocal; and two nodes hear each other as the fusion center hears the later one.
+        node = max(sender, listener) - 1
+        return channels[:, node] * self.levels.paths[node]
+
+    def _interfere(self, signal: Complex, first: int, times: Real) -> None:
+        for burst in self.upsets:
+            if burst.kind == "interference" and burst.start < times[-1] and burst.end > times[0]:
+                n = np.arange(len(signal))
+                instants = times[0] + n * (times[1] - times[0]) / KNOT
+                symbols = complex_normal(self._interferer, len(n) // _INTERFERER_HOLD + 1)
+                power = self.levels.thermal_noise * 10 ** (burst.size / 10) / _INTERFERER_HOLD
+                wave = symbols[n // _INTERFERER_HOLD] * np.exp(2j * np.pi * (IF * (first + n) % 1))
+                on = (instants >= burst.start) & (instants < burst.end)
+                signal += on * wave * math.sqrt(power) * self.radios[FC].rx_amplitude
+
+
+def _make_radio(experiment: Experiment, index: int) -> SimRadio:
+    sim, node = experiment.simulator, experiment.nodes[index - 1] if index else None
+    own = node.clock_allan_deviation if node else None
+    rng = stream(experiment.seed, "radio", index)
+    offset = rng.uniform(-1, 1) * sim.clock_ppm * 1e-6
+    allan = sim.clock_allan_deviation if own is None else own
+    clock = Clock(offset, allan, stream(experiment.seed, "clock", index))
+    return SimRadio(node.name if node else "fc", clock, rng)

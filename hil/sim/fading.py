@@ -1,0 +1,64 @@
+"""Generated channels: path loss, and Rayleigh or Rician fading with Clarke's Doppler spectrum."""
+
+from typing import Protocol
+
+import numpy as np
+
+from testbed.arrays import Complex, Real
+from testbed.experiment import Experiment
+from testbed.seeds import complex_normal, stream
+
+_RAYS = 48
+_KNOTS_PER_CYCLE = 64  # of the largest Doppler shift; the channel is linear in between
+
+
+class ChannelSource(Protocol):
+    """Generated or recorded channels."""
+
+    frozen: bool  # the channels never change
+
+    def at(self, times: Real) -> Complex:
+        """[times, nodes] in the paper's units, at rising `times` in seconds."""
+
+
+class Fading:
+    """Each node's channel is a sum of rays that arrive from all around."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        sim = experiment.simulator
+        direct = {"none": 1.0, "rayleigh": 0.0, "rician": 1 / (1 + 10 ** (-sim.rician_k / 10))}
+        share = direct[sim.fading]
+        self.frozen = share == 1 or sim.doppler == 0
+        self._doppler = sim.doppler
+        self._direct = np.empty(len(experiment.nodes), complex)
+        self._rays = np.empty((len(experiment.nodes), _RAYS), complex)
+        self._shifts = np.empty((len(experiment.nodes), _RAYS))  # Hz
+        for i, node in enumerate(experiment.nodes):
+            rng = stream(experiment.seed, "fading", i)
+            loss = node.distance**-sim.path_loss_exponent
+            self._direct[i] = loss * np.sqrt(share) * np.exp(2j * np.pi * rng.random())
+            # Rays of one size keep every run's mean power at the path loss.
+            phases = np.exp(1j * np.angle(complex_normal(rng, _RAYS)))
+            self._rays[i] = loss * np.sqrt((1 - share) / _RAYS) * phases
+            angles = np.pi * (np.arange(_RAYS) + rng.random(_RAYS)) / _RAYS
+            self._shifts[i] = sim.doppler * np.cos(angles)
+
+    def at(self, times: Real) -> Complex:
+        if self.frozen:
+            return np.broadcast_to(self._exact(np.zeros(1)), (len(times), len(self._direct)))
+        position = times * (self._doppler * _KNOTS_PER_CYCLE)
+        below = np.floor(position)
+        count = int(below[-1] - below[0]) + 2
+        if count > len(times):
+            return self._exact(times)
+        knots = self._exact((below[0] + np.arange(count)) / (self._doppler * _KNOTS_PER_CYCLE))
+        row = (below - below[0]).astype(int)
+        return knots[row] + (position - below)[:, None] * np.diff(knots, axis=0)[row]
+
+    def _exact(self, times: Real) -> Complex:
+        channels = np.empty((len(times), len(self._direct)), complex)
+        for i, (shifts, rays) in enumerate(zip(self._shifts, self._rays, strict=True)):
+            turns = np.outer(times, shifts)
+            angles = ((turns - np.floor(turns)) * (2 * np.pi)).astype(np.float32)
+            channels[:, i] = np.cos(angles) @ rays + 1j * (np.sin(angles) @ rays)
+        return channels + self._direct

@@ -1,0 +1,91 @@
+"""Turns `simulator.faults` into a stream of definite faults, in order of time."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+
+from testbed.experiment import Experiment
+from testbed.experiment.schema import Fault, FaultKind
+from testbed.frame import Layout
+from testbed.seeds import stream
+
+FC = 0  # the fusion center's radio; node i has radio i + 1
+_KINDS = [kind for kind in get_args(FaultKind) if kind != "any"]
+_INSTANT = ("underflow", "overflow", "phase-step", "frequency-step")
+_FC_KINDS = ("overflow", "radio-hangs", "radio-unplugged", "phase-step", "frequency-step")
+
+
+@dataclass(frozen=True)
+class Upset:
+    """One fault, with everything that was left to chance drawn."""
+
+    kind: str
+    radio: int
+    start: float  # s
+    duration: float  # s
+    size: float  # samples, s, degrees, Hz or dB, as the kind has it
+    flag: bool = True
+
+    @property
+    def end(self) -> float:
+        return self.start + self.duration
+
+
+def upsets(experiment: Experiment, layout: Layout) -> Iterator[Upset]:
+    """Times count from step 0. The stream is endless if a random fault has no `count`."""
+    streams = [
+        _draw_all(fault, experiment, layout, stream(experiment.seed, "fault", i))
+        for i, fault in enumerate(experiment.simulator.faults)
+    ]
+    return heapq.merge(*streams, key=lambda upset: upset.start)
+
+
+def _draw_all(
+    fault: Fault, experiment: Experiment, layout: Layout, rng: np.random.Generator
+) -> Iterator[Upset]:
+    time = fault.at or 0.0
+    if fault.every is None:
+        yield _draw(fault, time, experiment, layout, rng)
+        return
+    for _ in range(fault.count) if fault.count else itertools.count():
+        time += rng.exponential(fault.every)
+        yield _draw(fault, time, experiment, layout, rng)
+
+
+def _draw(
+    fault: Fault, time: float, experiment: Experiment, layout: Layout, rng: np.random.Generator
+) -> Upset:
+    names = experiment.names
+    at_fc = fault.node is not None and fault.node not in names
+    kinds = _FC_KINDS if at_fc else _KINDS
+    kind = str(rng.choice(kinds)) if fault.kind == "any" else fault.kind
+    if at_fc or kind in ("overflow", "interference"):
+        radio = FC
+    else:
+        radio = 1 + (names.index(fault.node) if fault.node else int(rng.integers(len(names))))
+
+    sign = float(rng.choice([-1, 1]))
+    gap = fault.frames * layout.length if fault.frames else fault.samples
+    given, drawn = {
+        "underflow": (gap, int(2 ** rng.uniform(5, 14))),
+        "overflow": (gap, int(2 ** rng.uniform(5, 14))),
+        "late-commands": (fault.delay, rng.uniform(0.01, 0.15)),
+        "phase-step": (fault.phase, sign * rng.uniform(30, 180)),
+        "frequency-step": (fault.frequency, sign * 10 ** rng.uniform(1, 3)),
+        "fade": (fault.level, rng.uniform(20, 40)),
+        "interference": (fault.level, rng.uniform(5, 30)),
+    }.get(kind, (None, 0.0))
+    size = drawn if given is None else given
+
+    if kind in _INSTANT:
+        duration = size / layout.air.sample_rate if kind.endswith("flow") else 0.0
+    elif fault.kind == "node-dies" and fault.every is None:
+        duration = fault.duration or math.inf
+    else:
+        duration = fault.duration or rng.uniform(0.05, 0.3 if kind == "interference" else 1.0)
+    return Upset(kind, radio, time, duration, size, fault.flag)

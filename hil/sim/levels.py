@@ -1,0 +1,29 @@
+"""The link budget that makes a node's channel come out as 1 / distance at the default gains."""
+
+import numpy as np
+
+from hil.sim.radio import ADC_NOISE, DAC_FULL_SCALE
+from testbed.experiment import Experiment
+from testbed.frame import FULL_SCALE, Layout
+
+_ROUNDING_NOISE = 1 / 6  # counts^2, I and Q together
+_USUAL_NOISE = 40.0  # counts rms at the default gain: 20 dB more gain clips the example bench
+_LEAST_NOISE = 2.0
+_PILOT_LEVEL = 500.0  # counts rms that the pilots may reach from distance 2
+
+
+class Levels:
+    def __init__(self, experiment: Experiment, layout: Layout) -> None:
+        full = np.array([layout.full_scale(node.power_limit) for node in experiment.nodes])
+        self._slot_noise = experiment.fc.noise_variance * layout.window
+        # A large `power_limit` means a strong link, and a lab would then pad the receiver.
+        pilots_over_noise = np.sqrt(np.sum((full / 2) ** 2) / self._slot_noise)
+        noise = float(np.clip(_PILOT_LEVEL / pilots_over_noise, _LEAST_NOISE, _USUAL_NOISE))
+        self.thermal_noise = noise**2 - ADC_NOISE - _ROUNDING_NOISE  # counts^2
+        # [nodes]: ADC counts for a DAC count, through a channel of 1
+        self.paths = self.counts_per_unit(1.0) * full / (FULL_SCALE * DAC_FULL_SCALE)
+
+    def counts_per_unit(self, rx_amplitude: float) -> float:
+        """The ADC counts that the fusion center will scale to 1, at this receive gain."""
+        noise = self.thermal_noise * rx_amplitude**2 + ADC_NOISE + _ROUNDING_NOISE
+        return float(np.sqrt(noise / self._slot_noise))

@@ -1,0 +1,131 @@
+"""A radio's kernel buffers. Positions are indices of the radio's own sample clock."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from testbed.arrays import Complex
+
+Block = TypeVar("Block")
+
+
+@dataclass(frozen=True)
+class Gap:
+    """An injected slip."""
+
+    index: int  # it strikes at the first block edge from here on
+    samples: int
+    flag: bool
+
+
+class TxQueue:
+    """Blocks play back to back. When none is ready zeros play, and all that follows is late."""
+
+    def __init__(self) -> None:
+        self.open = False
+        self.end = 0  # the index after the last queued sample
+        self.gaps: deque[Gap] = deque()
+        self._blocks: deque[tuple[int, Complex]] = deque()
+        self._ends: deque[int] = deque()
+        self._loop: tuple[int, Complex] | None = None
+        self._cyclic = False
+        self._flag = True  # idle time sets it too
+        self._unflagged = False
+
+    def start(self, buffers: int, cyclic: bool = False) -> None:
+        self.open, self._cyclic, self._ends = True, cyclic, deque(maxlen=buffers)
+
+    def stop(self, now: int) -> None:
+        """Discard whatever has not been played."""
+        self.open, self._loop, self.end = False, None, min(self.end, now)
+        self._blocks = deque((at, x[: now - at]) for at, x in self._blocks if at < now)
+
+    @property
+    def streaming(self) -> bool:
+        return self.open and not self._cyclic
+
+    def stall(self) -> int | None:
+        """If an injected underflow is due: the index until which the host must be held up."""
+        if not (self._ends and self.gaps and self.gaps[0].index <= self.end):
+            return None
+        gap = self.gaps.popleft()
+        self._unflagged = not gap.flag
+        return self.end + gap.samples
+
+    def push(self, samples: Complex, now: int) -> int:
+        """Queue a block, and give the index at which a buffer is free again."""
+        if self._cyclic:
+            self._loop = (now, samples)
+            return now
+        self._flag |= now > self.end and not self._unflagged
+        self._unflagged = False
+        start = max(now, self.end)
+        self.end = start + len(samples)
+        self._blocks.append((start, samples))
+        self._ends.append(self.end)
+        return max(now, self._ends[0]) if len(self._ends) == self._ends.maxlen else now
+
+    def underflowed(self, now: int) -> bool:
+        return self._flag or (self._loop is None and now > self.end)
+
+    def clear_flag(self) -> None:
+        self._flag = False
+
+    def played(self, first: int, end: int) -> Complex:
+        """What went to the DAC between two indices."""
+        out = np.zeros(end - first, np.complex64)
+        if self._loop is not None:
+            at, samples = self._loop
+            since = min(max(first, at), end)
+            out[since - first :] = samples[np.arange(since - at, end - at) % len(samples)]
+        for at, samples in self._blocks:
+            low, high = max(first, at), min(end, at + len(samples))
+            if low < high:
+                out[low - first : high - first] = samples[low - at : high - at]
+        return out
+
+    def forget(self, index: int) -> None:
+        while self._blocks and self._blocks[0][0] + len(self._blocks[0][1]) < index:
+            self._blocks.popleft()
+
+
+class RxQueue(Generic[Block]):
+    """Blocks wait for the reader. While no buffer is free, new samples are dropped."""
+
+    def __init__(self) -> None:
+        self.open = False
+        self.block = 0
+        self.next = 0  # the first index not yet captured or dropped
+        self.captured = 0  # samples in the block being filled
+        self.overflowed = False
+        self.waiting = False  # the reader has handed its buffer back
+        self.gaps: deque[Gap] = deque()
+        self.ready: deque[Block] = deque()
+        self._buffers = 0
+
+    def start(self, block: int, buffers: int, now: int) -> None:
+        self.open, self.block, self._buffers, self.next = True, block, buffers, now
+        self.captured, self.waiting = 0, False
+        self.ready.clear()
+
+    def stop(self) -> None:
+        self.open = False
+        self.ready.clear()
+
+    def block_end(self) -> int:
+        """The index at which the block being filled is complete."""
+        while not self.captured and self.gaps and self.gaps[0].index <= self.next:
+            gap = self.gaps.popleft()
+            self.next += gap.samples
+            self.overflowed |= gap.flag
+        return self.next + self.block - self.captured
+
+    def has_room(self, now: int) -> bool:
+        """Whether samples can be captured; if not, those up to `now` are lost."""
+        if self.captured or len(self.ready) < self._buffers - 1 + self.waiting:
+            return True
+        if now > self.next:
+            self.next, self.overflowed = now, True
+        return False

@@ -1,0 +1,154 @@
+"""One simulated Pluto: its crystal, oscillators, converters and their flaws."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hil.sim.clock import Clock
+from hil.sim.queues import RxQueue, TxQueue
+from hil.sim.settings import Settings
+from testbed.arrays import Complex, Ints, Real
+from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
+from testbed.radio.interface import ADC_FULL_SCALE
+
+DAC_FULL_SCALE = 2048  # counts of the 12 bits that the DAC takes
+LEAKAGE = 10 ** (-50 / 20)  # the leaked carrier over full scale, and each image over its signal
+ADC_NOISE = 1.0  # counts^2 that no gain setting changes
+_DC_OFFSET = 6.0  # counts
+_PLL_ROUNDING = 1e-8  # the sample clock's own error, beside the crystal's
+_AGC_TARGET = 500.0  # counts rms
+
+
+@dataclass
+class Captured:
+    """A received block, in the pieces that it was made in."""
+
+    pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2]
+    start: float = 0.0  # s, true time
+    arrivals: dict[int, list[Complex]] = field(default_factory=dict)  # by sender, before noise
+    channels: Real | None = None  # [nodes]: true sizes, in the paper's units
+
+    @property
+    def iq(self) -> Ints:
+        return self.pieces[0] if len(self.pieces) == 1 else np.concatenate(self.pieces)
+
+
+class FrontEnd(RxQueue[Captured]):
+    """The receive queue, with the gain in force and the block being filled."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.gain = Settings.rx_gain  # dB
+        self.filling = Captured()
+
+
+class SimRadio:
+    def __init__(self, name: str, clock: Clock, rng: np.random.Generator) -> None:
+        self.name = name
+        self.clock = clock
+        self.settings = Settings()
+        self.boots = 0
+        self.tx = TxQueue()
+        self.rx = FrontEnd()
+        self._rng, self._noise_rng = rng.spawn(2)
+        flaws = np.exp(2j * np.pi * rng.random(4)).astype(np.complex64)
+        self._leak = flaws[0] * np.float32(LEAKAGE * DAC_FULL_SCALE)
+        self._tx_image, self._rx_image = flaws[1:3] * np.float32(LEAKAGE)
+        self._dc = flaws[3] * np.float32(_DC_OFFSET)
+        self.tx_phase, self.rx_phase = rng.random(2)  # turns
+        # Radios on one reference have the same PLL settings, and so round alike.
+        self._rounding = 1 + (rng.uniform(-1, 1) * _PLL_ROUNDING if clock.offset else 0.0)
+        self._index_origin = rng.random()
+        self.rate = self.settings.sample_rate * self._rounding  # by its own clock
+
+    def index(self, time: float) -> float:
+        """The sample clock's count at a true time."""
+        return self._index_origin + self.rate * self.clock.local(time)
+
+    def time(self, index: float) -> float:
+        return self.clock.true_time((index - self._index_origin) / self.rate)
+
+    def configure(self, time: float, **changes: Any) -> None:
+        old, new = self.settings, replace(self.settings, **changes)
+        self.settings = new
+        # The driver reprograms both PLLs when the LOs become equal, or stop being so.
+        both = (old.tx_lo == old.rx_lo) != (
+            new.tx_lo == new.rx_lo
+        ) or old.reference != new.reference
+        if both or (old.tx_lo, old.tx_on) != (new.tx_lo, new.tx_on):
+            self.tx_phase = self._rng.random()
+        if both or (old.rx_lo, old.rx_on) != (new.rx_lo, new.rx_on):
+            self.rx_phase = self._rng.random()
+        if not new.agc:
+            self.rx.gain = new.rx_gain
+        rate = new.sample_rate * self._rounding / new.reference
+        self._index_origin += (self.rate - rate) * self.clock.local(time)
+        self.rate = rate
+
+    def reboot(self, time: float) -> None:
+        self.boots += 1
+        self.tx.stop(math.ceil(self.index(time)))
+        self.rx.stop()
+        self.configure(time, **vars(Settings()))
+
+    @property
+    def tx_amplitude(self) -> float:
+        """Over that at the default gain."""
+        return 10 ** ((self.settings.tx_gain - DEFAULT_TX_GAIN) / 20)
+
+    @property
+    def rx_amplitude(self) -> float:
+        """Over that at the default gain."""
+        return 10 ** ((self.rx.gain - DEFAULT_RX_GAIN) / 20)
+
+    def dac(self, first: int, end: int) -> Complex:
+        """The DAC's input in counts, between two indices."""
+        if self.settings.dds:
+            out = np.zeros(end - first, np.complex64)
+            for tone in self.settings.tones:
+                turns = np.arange(first, end) * (tone.frequency / self.settings.sample_rate)
+                wave = tone.scale * DAC_FULL_SCALE * np.sin(2 * np.pi * turns + tone.phase)
+                out += 1j * wave if tone.on_q else wave
+        else:
+            out = self.tx.played(first, end)
+        if self.settings.iq_matrix != Settings.iq_matrix:
+            matrix = np.array(self.settings.iq_matrix, np.float32).reshape(2, 2)
+            out = (out.view(np.float32).reshape(-1, 2) @ matrix.T).view(np.complex64)[:, 0]
+        return out
+
+    def emitted(self, first: int, end: int) -> Complex:
+        """The mixer's output: the DAC's samples, their image and the leaked carrier."""
+        out = self.dac(first, end)
+        image = out.conj()
+        image *= self._tx_image
+        image += self._leak
+        out += image
+        return out
+
+    def digitise(self, signal: Complex, thermal_noise: float) -> Ints:
+        """int16 [samples, 2] from a signal in counts; `thermal_noise` is counts^2 at default gain."""
+        deviation = math.sqrt((thermal_noise * self.rx_amplitude**2 + ADC_NOISE) / 2)
+        iq = self._noise_rng.standard_normal(2 * len(signal), np.float32)
+        iq *= np.float32(deviation)
+        mixed = iq.view(np.complex64)
+        mixed += signal
+        mixed += self._rx_image * mixed.conj() + self._dc
+        if self.settings.agc:
+            level = float(np.sqrt(np.mean(iq**2) * 2))
+            gain = self.rx.gain + round(20 * math.log10(_AGC_TARGET / level))
+            self.rx.gain = min(max(gain, -3), 71)
+        return to_adc(mixed)
+
+
+def to_adc(signal: Complex) -> Ints:
+    """Round and clip to 12 bits: int16 [samples, 2]."""
+    iq = np.rint(signal.view(np.float32))
+    np.clip(iq, -ADC_FULL_SCALE, ADC_FULL_SCALE - 1, out=iq)
+    return iq.astype(np.int16).reshape(-1, 2)
+
+
+def to_dac(iq: Ints) -> Complex:
+    """The 12 high bits of int16 [samples, 2], as complex64 counts."""
+    return (iq >> 4).astype(np.float32).view(np.complex64).reshape(-1)

@@ -1,0 +1,100 @@
+"""The signal model: the Gauss-Markov process, the observation noises, and coherence."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from testbed.arrays import Complex, Real
+from testbed.experiment import Experiment
+from testbed.seeds import complex_normal, stream
+
+_CHUNK = 4096  # steps drawn at a time
+_FORGOTTEN = 40.0  # nepers after which the process's past is below rounding
+
+
+class Series(Protocol):
+    """A value for every step, in any order: a node that restarts must find its place."""
+
+    def take(self, first: int, count: int) -> Complex:
+        """[count] values from step `first` on."""
+
+
+class _Chunked:
+    """A series made in numbered chunks, of which the last one used is kept."""
+
+    def __init__(self, make: Callable[[int], Complex]) -> None:
+        self._make = make
+        self._number, self._values = -1, np.zeros(0, complex)
+
+    def take(self, first: int, count: int) -> Complex:
+        number, start = divmod(first, _CHUNK)
+        if number != self._number:
+            self._values, self._number = self._make(number), number
+        pieces = [self._values[start : start + count]]
+        while (have := sum(map(len, pieces))) < count:
+            pieces.append(self.take(first + have, min(count - have, _CHUNK)))
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+class WhiteNoise(_Chunked):
+    def __init__(self, variance: float, seed: int, *labels: str | int) -> None:
+        size = math.sqrt(variance)
+        super().__init__(lambda n: size * complex_normal(stream(seed, *labels, n), _CHUNK))
+
+
+class GaussMarkov(_Chunked):
+    """theta[n] = alpha theta[n-1] + u[n], stationary from step 0."""
+
+    def __init__(self, alpha: complex, variance: float, seed: int) -> None:
+        super().__init__(self._chunk)
+        self._alpha = alpha
+        self._white = WhiteNoise(variance, seed, "process")
+        self._memory = 1 + int(_FORGOTTEN / -math.log(max(abs(alpha), 1e-9)) / _CHUNK)  # chunks
+
+    def _chunk(self, number: int) -> Complex:
+        first, last = max(0, number - self._memory), 0j
+        if first <= self._number + 1 <= number and self._number >= 0:
+            first, last = self._number + 1, self._values[-1]
+        for n in range(first, number + 1):
+            white = self._white.take(n * _CHUNK, _CHUNK)
+            theta = white * math.sqrt(1 - abs(self._alpha) ** 2)
+            theta[0] = theta[0] + self._alpha * last if n else white[0]
+            for power in range(_CHUNK.bit_length() - 1):  # the recursion, by doubling
+                lag = 1 << power
+                theta[lag:] += self._alpha**lag * theta[:-lag]
+            last = theta[-1]
+        return theta
+
+
+class Recorded:
+    """A series from a file. Past its end it is zero."""
+
+    def __init__(self, values: Complex) -> None:
+        self.values = values
+
+    def take(self, first: int, count: int) -> Complex:
+        values = self.values[first : first + count]
+        return values if len(values) == count else np.pad(values, (0, count - len(values)))
+
+
+def process_of(experiment: Experiment) -> Series:
+    """The true theta, in the model's units."""
+    process = experiment.process
+    if process.source is None:
+        return GaussMarkov(process.alpha, process.variance, experiment.seed)
+    from testbed.inputs.series import read_source
+
+    return Recorded(read_source(process.source, experiment.steps))
+
+
+def observation_noise(experiment: Experiment, node: int) -> Series:
+    variance = experiment.nodes[node].noise_variance
+    return WhiteNoise(variance, experiment.seed, "observation", node)
+
+
+def coherence(arrivals: Complex) -> Real:
+    """|sum z|^2 / (sum |z|)^2 over the last axis; NaN where nothing arrives."""
+    most = abs(arrivals).sum(axis=-1) ** 2
+    return abs(arrivals.sum(axis=-1)) ** 2 / np.where(most > 0, most, np.nan)

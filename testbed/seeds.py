@@ -1,0 +1,18 @@
+"""Independent random streams from one seed, named by what they are for."""
+
+import zlib
+
+import numpy as np
+
+from testbed.arrays import Complex
+
+
+def stream(seed: int, *labels: str | int) -> np.random.Generator:
+    """The same stream in every process, and one that no other set of labels shares."""
+    words = [zlib.crc32(x.encode()) if isinstance(x, str) else x for x in labels]
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=words))
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
+    """Circular Gaussian numbers of unit variance."""
+    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)
