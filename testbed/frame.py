@@ -33,7 +33,6 @@ class Layout:
         while self._data_slots() < _LEAST_DATA_SHARE * self.slots:
             self.slots += per_block
         self.length = self.slots * air.slot
-        self.window = air.slot - 2 * air.guard
         self.duration = self.length / air.sample_rate  # s
 
         self.silent = self.slots - self.codes - 1
@@ -52,6 +51,15 @@ class Layout:
     def _data_slots(self) -> int:
         free = self.slots - self.codes - 1
         return free - max(2, round(free / _SLOTS_PER_PRECODED))
+
+    @cached_property
+    def window(self) -> Real:
+        """[slot]: weights of a slot's mean. Its soft edges keep joining bursts out."""
+        slot, guard = self.air.slot, self.air.guard
+        n = np.arange(slot)
+        inside = (n >= guard) & (n < slot - guard)
+        weights = np.convolve(inside, np.hanning(guard // 3 * 2 + 3), "same")
+        return weights / weights.sum()
 
     @cached_property
     def code_book(self) -> Complex:
@@ -109,3 +117,15 @@ def hashed_uniform(counters: Ints) -> Real:
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
+
+
+_FINE = 64
+_FINE_STEPS = np.arange(_FINE)
+
+
+def oscillator(cycles: float, turns: float, count: int) -> Complex:
+    """complex64 [count]: exp(2 pi j (turns + cycles n)), as a product of two short tables."""
+    step = 2j * math.pi * cycles
+    coarse = np.exp(np.arange(0, count, _FINE) * step + 2j * math.pi * (turns % 1))
+    fine = np.exp(_FINE_STEPS * step).astype(np.complex64)
+    return (coarse.astype(np.complex64)[:, None] * fine).reshape(-1)[:count]

@@ -86,7 +86,7 @@ def process_of(experiment: Experiment) -> Series:
         return GaussMarkov(process.alpha, process.variance, experiment.seed)
     from testbed.inputs.series import read_source
 
-    return Recorded(read_source(process.source, experiment.steps))
+    return Recorded((read_source(process.source, experiment.steps) - process.mean) / process.scale)
 
 
 def observation_noise(experiment: Experiment, node: int) -> Series:

@@ -54,6 +54,22 @@ class Air:
         air = experiment.air
         self._queue_time = (air.tx_buffers + 5) * air.block / air.sample_rate + self.layout.duration
 
+    def tune(self, index: int, time: float) -> None:
+        """Set a radio up as the Pluto driver would, with its transmitter powered down."""
+        experiment, air = self.experiment, self.experiment.air
+        gain = experiment.nodes[index - 1].tx_gain if index else -89.75
+        self.radios[index].configure(
+            time,
+            sample_rate=air.sample_rate,
+            tx_lo=air.carrier,
+            rx_lo=air.carrier,
+            tx_on=False,
+            tx_gain=math.ceil(gain * 4) / 4,  # the radio's steps
+            rx_gain=round(experiment.fc.rx_gain),
+            agc=False,
+            dds=False,
+        )
+
     def capture(self, radio: SimRadio, until: float, partly: bool = False) -> None:
         """Fill a receiver's buffers up to a true time: whole blocks only, unless `partly`."""
         rx, now = radio.rx, math.floor(radio.index(until) + 1e-3)
@@ -69,6 +85,7 @@ class Air:
             self._receive(radio, rx.next, count, rx.filling)
             rx.next, rx.captured = rx.next + count, (rx.captured + count) % rx.block
             if not rx.captured:
+                rx.filling.end = radio.time(rx.next)
                 rx.ready.append(rx.filling)
 
     def deliver(self, radio: SimRadio) -> np.ndarray:
@@ -80,7 +97,7 @@ class Air:
         return block.iq
 
     def plan(self, now: float) -> None:
-        """Set up the faults of the near future, and announce those that have begun."""
+        """Set up the faults of the near future."""
         origin = self.probe.first_data
         if origin is None:
             return
@@ -90,9 +107,12 @@ class Air:
             start = origin + max(self._next_upset.start, self._queue_time)
             self._install(replace(self._next_upset, start=start))
             self._next_upset = next(self._schedule, None)
+
+    def announce(self, now: float) -> None:
+        """Tell of the faults that have begun, timed from step 0."""
         while self._unannounced and self._unannounced[0].start <= now:
             upset = self._unannounced.pop(0)
-            self._on_fault(replace(upset, start=upset.start - origin))
+            self._on_fault(replace(upset, start=upset.start - (self.probe.first_data or 0.0)))
 
     def in_force(self, radio: int, time: float, *kinds: str) -> Upset | None:
         for upset in self.upsets:

@@ -37,7 +37,7 @@ class Clock:
         return time * (1 + self.offset) + float(np.interp(time, self._times, self._wander))
 
     def true_time(self, local: float) -> float:
-        time = (local - self._wander[-1]) / (1 + self.offset)
+        time = (local - float(self._wander[-1])) / (1 + self.offset)
         return time - (self.local(time) - local) / (1 + self.offset)
 
     def step(self, time: float, seconds: float = 0.0, frequency: float = 0.0) -> None:

@@ -17,6 +17,15 @@ from testbed.seeds import stream
 FC = 0  # the fusion center's radio; node i has radio i + 1
 _KINDS = [kind for kind in get_args(FaultKind) if kind != "any"]
 _INSTANT = ("underflow", "overflow", "phase-step", "frequency-step")
+_UNITS = {
+    "underflow": "samples",
+    "overflow": "samples",
+    "late-commands": "s",
+    "phase-step": "deg",
+    "frequency-step": "Hz",
+    "fade": "dB",
+    "interference": "dB",
+}
 _FC_KINDS = ("overflow", "radio-hangs", "radio-unplugged", "phase-step", "frequency-step")
 
 
@@ -28,12 +37,18 @@ class Upset:
     radio: int
     start: float  # s
     duration: float  # s
-    size: float  # samples, s, degrees, Hz or dB, as the kind has it
+    size: float  # in the kind's unit
     flag: bool = True
 
     @property
     def end(self) -> float:
         return self.start + self.duration
+
+    def __str__(self) -> str:
+        unit = _UNITS.get(self.kind)
+        size = f" of {self.size:.5g} {unit}" if unit else ""
+        lasting = "" if self.kind in _INSTANT else f" for {self.duration:.3g} s"
+        return f"injected: {self.kind}{size}{lasting if self.duration < math.inf else ''}"
 
 
 def upsets(experiment: Experiment, layout: Layout) -> Iterator[Upset]:
@@ -43,6 +58,16 @@ def upsets(experiment: Experiment, layout: Layout) -> Iterator[Upset]:
         for i, fault in enumerate(experiment.simulator.faults)
     ]
     return heapq.merge(*streams, key=lambda upset: upset.start)
+
+
+def command_delay(planned: list[Upset], radio: int, time: float) -> float:
+    """Seconds by which a node's commands are late at a time; infinite while they are lost."""
+    delays = [
+        u.size if u.kind == "late-commands" else math.inf
+        for u in planned
+        if u.radio == radio and u.kind.endswith("-commands") and u.start <= time < u.end
+    ]
+    return max(delays, default=0.0)
 
 
 def _draw_all(
@@ -88,4 +113,4 @@ def _draw(
         duration = fault.duration or math.inf
     else:
         duration = fault.duration or rng.uniform(0.05, 0.3 if kind == "interference" else 1.0)
-    return Upset(kind, radio, time, duration, size, fault.flag)
+    return Upset(kind, radio, float(time), float(duration), float(size), fault.flag)

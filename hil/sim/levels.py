@@ -15,7 +15,7 @@ _PILOT_LEVEL = 500.0  # counts rms that the pilots may reach from distance 2
 class Levels:
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         full = np.array([layout.full_scale(node.power_limit) for node in experiment.nodes])
-        self._slot_noise = experiment.fc.noise_variance * layout.window
+        self._slot_noise = experiment.fc.noise_variance / np.sum(layout.window**2)
         # A large `power_limit` means a strong link, and a lab would then pad the receiver.
         pilots_over_noise = np.sqrt(np.sum((full / 2) ** 2) / self._slot_noise)
         noise = float(np.clip(_PILOT_LEVEL / pilots_over_noise, _LEAST_NOISE, _USUAL_NOISE))

@@ -89,6 +89,12 @@ class LiveBench:
             self._settle()
             radio.configure(self.now, **changes)
 
+    def tune(self, index: int) -> None:
+        with self._lock:
+            self._check(self.radios[index])
+            self._settle()
+            self.air.tune(index, self.now)
+
     def open_tx(self, radio: SimRadio, buffers: int, cyclic: bool = False) -> None:
         with self._lock:
             self.configure(radio, dds=False)
@@ -212,6 +218,7 @@ class LiveBench:
 
     def _apply_faults(self) -> None:
         self.air.plan(self.now)
+        self.air.announce(self.now)
         for index, radio in enumerate(self.radios if self.air.upsets else []):
             if not self.air.in_force(index, self.now, "radio-unplugged"):
                 if radio in self._unplugged:

@@ -27,6 +27,7 @@ class Captured:
 
     pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2]
     start: float = 0.0  # s, true time
+    end: float = 0.0
     arrivals: dict[int, list[Complex]] = field(default_factory=dict)  # by sender, before noise
     channels: Real | None = None  # [nodes]: true sizes, in the paper's units
 
@@ -60,7 +61,7 @@ class SimRadio:
         self.tx_phase, self.rx_phase = rng.random(2)  # turns
         # Radios on one reference have the same PLL settings, and so round alike.
         self._rounding = 1 + (rng.uniform(-1, 1) * _PLL_ROUNDING if clock.offset else 0.0)
-        self._index_origin = rng.random()
+        self._index_origin = float(rng.random())
         self.rate = self.settings.sample_rate * self._rounding  # by its own clock
 
     def index(self, time: float) -> float:

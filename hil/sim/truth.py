@@ -28,10 +28,8 @@ class Probe:
     def __init__(self, layout: Layout, on_truth: Callable[[Truth], None]) -> None:
         self.first_data: float | None = None  # true time of step 0
         self._layout, self._on_truth = layout, on_truth
-        air = layout.air
-        n = np.arange(air.slot)
-        inside = (n >= air.guard) & (n < air.slot - air.guard)
-        self._window = (inside * np.exp(-2j * np.pi * IF * n)).astype(np.complex64)
+        n = np.arange(layout.air.slot)
+        self._window = (layout.window * np.exp(-2j * np.pi * IF * n)).astype(np.complex64)
         self._slots = np.zeros((layout.nodes, layout.slots), complex)
         self._filled = 0
         self._frame = 0
@@ -63,7 +61,7 @@ class Probe:
         in_step = abs(pilots) > 0.9 * abs(pilot_slots).max(axis=1)
         sending = in_step & (abs(data) > _DATA_ON * abs(pilots))
         if self.first_data is None and sending.any():
-            self.first_data = self._start + layout.slot_times[0] / layout.air.sample_rate
+            self.first_data = self._start + float(layout.slot_times[0]) / layout.air.sample_rate
         arrivals = sizes * np.exp(1j * np.angle(np.where(sending, data, pilots)))
         figure = float(coherence(precoded.T).mean()) if sending.any() else np.nan
         self._on_truth(Truth(self._frame, arrivals, figure))

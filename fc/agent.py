@@ -1,0 +1,83 @@
+"""The fusion center's loop: read a frame, command the nodes, filter."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fc.center import FusionCenter
+from fc.estimator import FrameResult
+from fc.receiver.receiver import Continuity
+from testbed.arrays import Complex
+from testbed.errors import RadioError
+from testbed.link.messages import Stop, Wait
+from testbed.link.sockets import Link
+from testbed.radio.interface import RxRadio
+
+_FLAG_EVERY = 8  # frames, while all is well: reading the flag costs a round trip to the radio
+_REOPEN_EVERY = 0.2  # s
+
+
+class FcAgent:
+    def __init__(
+        self,
+        center: FusionCenter,
+        open_radio: Callable[[], RxRadio],
+        link: Link,
+        sleep: Callable[[float], None],
+    ) -> None:
+        self._center, self._open_radio, self._link, self._sleep = center, open_radio, link, sleep
+        self._radio: RxRadio | None = None
+
+    def run(
+        self, on_frame: Callable[[FrameResult | None], None], interrupted: Callable[[], bool]
+    ) -> None:
+        """Until the last step, or until `interrupted`."""
+        center, link = self._center, self._link
+        self._radio = self._open_radio()
+        try:
+            while not (center.estimator.done or interrupted()):
+                frame = self._next_frame(interrupted)
+                if frame is None:
+                    break
+                for packet in link.receive():
+                    center.hear(*packet)
+                for packet in center.command(*frame):
+                    link.send(*packet)
+                on_frame(center.estimate())
+        finally:
+            # Nodes of a run that was cut short stay, for the next fusion center.
+            for packet in center.to_all(Stop() if center.estimator.done else Wait()):
+                link.send(*packet)
+            if self._radio:
+                self._radio.close()
+
+    def _next_frame(self, interrupted: Callable[[], bool]) -> tuple[Complex, Continuity] | None:
+        receiver, restarted = self._center.receiver, False
+        while self._radio:
+            try:
+                count = receiver.layout.length // receiver.layout.air.block
+                blocks = [self._radio.read() for _ in range(count)]
+                ask = receiver.demodulated is None or receiver.frame % _FLAG_EVERY == 0
+                flagged = ask and self._radio.overflowed() and receiver.frame >= 0
+            except RadioError as error:
+                restarted = True
+                self._reopen(error, interrupted)
+            else:
+                continuity = Continuity.RESTARTED if restarted else Continuity(flagged)
+                return blocks[0] if count == 1 else np.concatenate(blocks), continuity
+        return None
+
+    def _reopen(self, error: RadioError, interrupted: Callable[[], bool]) -> None:
+        """Wait for the radio to come back, for `fc.connect_timeout` at most."""
+        assert self._radio
+        self._center.receiver.event("radio", None, str(error))
+        self._radio.close()
+        self._radio, waited = None, 0.0
+        while self._radio is None and not interrupted():
+            self._sleep(_REOPEN_EVERY)
+            waited += _REOPEN_EVERY
+            try:
+                self._radio = self._open_radio()
+            except RadioError:
+                if waited >= self._center.experiment.fc.connect_timeout:
+                    raise error from None

@@ -1,0 +1,163 @@
+"""The fusion center without its radio and socket: packets and frames in, packets and steps out."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from fc.estimator import Estimator, FrameResult
+from fc.receiver.receiver import Continuity, Receiver
+from fc.roster import Roster
+from fc.startup import StartupWatch
+from fc.steering import Steering
+from testbed.arrays import Complex
+from testbed.errors import MessageError
+from testbed.experiment import Experiment
+from testbed.link import messages
+from testbed.link.messages import Burst, Hello, Message, Refused, Report, Steer, Trouble, Wait
+from testbed.link.sockets import Packet
+from testbed.recording.format import Event
+
+_TROUBLE_LASTS = 0.35  # s after a node's last word of it
+_NOTICE_EVERY = 1.0  # s between events about peers that are not nodes
+
+
+class Tap(Protocol):
+    """Sees all that the receiver is given, in order, so that a replay can give it the same."""
+
+    def note(self, node: int, message: Message) -> None: ...
+
+    def take(self, samples: Complex, continuity: Continuity) -> None: ...
+
+
+class FusionCenter:
+    def __init__(
+        self, experiment: Experiment, on_event: Callable[[Event], None], tap: Tap | None = None
+    ) -> None:
+        self.experiment = experiment
+        self.receiver = Receiver(experiment, self._event)
+        self.estimator = Estimator(experiment, self.receiver)
+        self.steering = Steering(experiment, self.receiver)
+        self.roster = Roster(experiment, self.receiver.layout.duration)
+        self.startup = StartupWatch(experiment)
+        self.hushed: set[int] = set()  # nodes that are told to stay silent
+        self.now = 0.0  # s of air received
+        self._on_event, self._tap = on_event, tap
+        self._replies: list[Packet] = []
+        self._troubles: dict[tuple[int, str], float] = {}
+        self._next_notice: dict[str | None, float] = {}
+        self._tracking = True
+
+    def hear(self, peer: bytes, data: bytes) -> None:
+        """Take a packet from the link."""
+        try:
+            message = messages.decode(data)
+        except messages.VersionError as error:
+            self._refuse(peer, None, f"it speaks {error}")
+            return
+        except MessageError as error:
+            self._notice("bad message", None, f"dropped {error}")
+            return
+        node = self.roster.heard(peer, self.now)
+        if node is None:
+            if isinstance(message, Hello):
+                self._admit(peer, message)
+        elif isinstance(message, Trouble):
+            self._trouble(node, message)
+        else:
+            if self.roster.members[node].lost:
+                self.roster.members[node].lost = False
+                self.receiver.event("joined", node, "it is answering again")
+            if isinstance(message, Report):
+                self.steering.note_lead(message.lead)
+            if isinstance(message, Report | Burst):
+                self._note(node, message)
+
+    def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
+        """Take a frame, and give what must now be sent. The filter comes after: it can wait."""
+        self._watch_nodes()
+        if self._tap:
+            self._tap.take(samples, continuity)
+        self.receiver.take(samples, continuity)
+        self.now += self.receiver.layout.duration
+        if self.receiver.first_frame is None and self.steering.may_start:
+            self.startup.check(self.now, self.roster, self.receiver)
+
+        kalman = self.estimator.kalman
+        packets, self._replies = self._replies, []
+        for node, command in enumerate(self.steering.commands(kalman.prior(kalman.mse))):
+            if peer := self.roster.members[node].peer:
+                if isinstance(command, Steer):
+                    self._note(node, command)
+                packets.append((peer, messages.encode(Wait() if node in self.hushed else command)))
+        return packets
+
+    def estimate(self) -> FrameResult | None:
+        """Filter the frame that `command` took. None before step 0."""
+        result = self.estimator.step()
+        if result is None:
+            return None
+        if result.frame == self.receiver.first_frame:
+            self._on_event(Event(0.0, "start", None, "all nodes are locked: step 0"))
+        locks = enumerate(self.receiver.locks)
+        tracking = any(lock.locked and i not in self.steering.away for i, lock in locks)
+        if tracking != self._tracking:
+            self._tracking = tracking
+            if tracking:
+                self.receiver.event("tracking", None, "the filter has measurements again")
+            else:
+                self.receiver.event("no nodes", None, "no node is left: the filter only predicts")
+        return (
+            result._replace(infeasible=True) if self.steering.infeasible(result.frame) else result
+        )
+
+    def to_all(self, message: Message) -> list[Packet]:
+        return [(m.peer, messages.encode(message)) for m in self.roster.members if m.peer]
+
+    def _admit(self, peer: bytes, hello: Hello) -> None:
+        verdict = self.roster.admit(peer, hello, self.now)
+        if isinstance(verdict, str):
+            self._refuse(peer, hello.name if hello.name in self.experiment.names else None, verdict)
+        elif verdict is not None:
+            self._note(verdict, Hello(hello.name, {}))
+            self.receiver.event("joined", verdict, "connected")
+
+    def _refuse(self, peer: bytes, name: str | None, reason: str) -> None:
+        self._replies.append((peer, messages.encode(Refused(reason[:1000]))))
+        self._notice("refused", name, reason)
+
+    def _notice(self, kind: str, name: str | None, text: str) -> None:
+        """Log something that a stranger can cause, but not so often that it fills the disk."""
+        key = f"{kind} {name} {text[:16]}" if kind == "refused" else kind
+        if self.now >= self._next_notice.get(key, 0.0):
+            self._next_notice[key] = self.now + _NOTICE_EVERY
+            self.receiver.event(kind, self.experiment.names.index(name) if name else None, text)
+
+    def _trouble(self, node: int, trouble: Trouble) -> None:
+        key = (node, trouble.part)
+        if trouble.part == "leaving":
+            self.roster.members[node].lost = True
+            self.receiver.event("lost", node, trouble.reason)
+        elif trouble.part == "underflow" or (trouble.reason and key not in self._troubles):
+            self.receiver.event(trouble.part, node, trouble.reason)
+        if trouble.part in ("radio", "source") and (trouble.reason or key in self._troubles):
+            self._troubles[key] = self.now + (_TROUBLE_LASTS if trouble.reason else 0.0)
+        self._note(node, trouble)
+
+    def _watch_nodes(self) -> None:
+        for node in self.roster.newly_lost(self.now):
+            self.receiver.event("lost", node, "it has stopped answering")
+            self._note(node, Trouble("leaving", "it has stopped answering"))
+        if self._troubles:
+            for node, part in [key for key, until in self._troubles.items() if until <= self.now]:
+                del self._troubles[node, part]
+                if not self.roster.members[node].lost:
+                    self.receiver.event("recovered", node, f"its {part} is back")
+            self.steering.away = {node for node, part in self._troubles if part == "source"}
+
+    def _note(self, node: int, message: Message) -> None:
+        if self._tap:
+            self._tap.note(node, message)
+        self.receiver.note(node, message)
+
+    def _event(self, event: Event) -> None:
+        self.startup.note(event)
+        self._on_event(event)

@@ -1,0 +1,161 @@
+"""Finds joining bursts in the received stream, and from them a node's timing and frequency."""
+
+from collections import deque
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed import burst
+from testbed.arrays import Complex
+from testbed.frame import IF, Layout, oscillator
+from testbed.link.messages import Burst
+
+_WINDOW = 3 * burst.LENGTH  # samples searched at a time
+_HOP = _WINDOW - burst.LENGTH - 64  # the furthest that it can move and miss nothing
+_BINS = _WINDOW // burst.CHIP  # kept around a tone
+_THINNING = burst.CHIP // 2  # samples between the lags of the coarse correlation
+_BAND = 96  # bins that share a noise level, and give at most one tone
+_TONE_CONTRAST = 12.0  # over the band's median
+_MOST_TONES = 8
+_LEAST_MATCH = 0.14  # squared correlation coefficient; noise gives about 0.01
+_KEPT = 3  # bursts of each node that are still looked for
+
+
+class Fix(NamedTuple):
+    """How a node's stream lies against the fusion center's."""
+
+    node: int
+    epoch: int
+    index: float  # the node's sample that arrives at the fusion center's sample `at`
+    at: int
+    ratio: float  # node samples for one of the fusion center's
+    carrier: float  # cycles a node sample that put it on the IF
+
+    def index_at(self, sample: float) -> float:
+        return self.index + (sample - self.at) * self.ratio
+
+
+class BurstSearch:
+    def __init__(self, layout: Layout) -> None:
+        air = layout.air
+        self._lo = air.carrier / air.sample_rate  # cycles a sample
+        # A burst is announced when it is queued, and may then wait in both queues.
+        self._patience = (air.tx_buffers + air.rx_buffers + 4) * air.block + _WINDOW
+        self._announced: dict[int, deque[tuple[Burst, int]]] = {}
+        self._recent: deque[Complex] = deque(maxlen=_WINDOW // layout.length + 2)
+        self._end = 0  # samples seen
+
+    def expect(self, node: int, message: Burst) -> None:
+        waiting = self._announced.setdefault(node, deque(maxlen=_KEPT))
+        if waiting and waiting[-1][0].epoch != message.epoch:
+            waiting.clear()
+        waiting.append((message, self._end + self._patience))
+
+    def forget(self, node: int) -> None:
+        self._announced.pop(node, None)
+
+    def __call__(self, samples: Complex) -> list[Fix]:
+        """Take the next frame's samples, and give the nodes whose bursts have now been heard."""
+        self._recent.append(samples)
+        self._end += len(samples)
+        if not self._announced:
+            return []
+        stream = np.concatenate([np.zeros(_WINDOW, np.complex64), *self._recent])
+        fixes = []
+        for back in reversed(range(0, len(samples), _HOP)):
+            window = stream[len(stream) - back - _WINDOW : len(stream) - back]
+            fixes += self._search(window, self._end - back - _WINDOW)
+        for node in [n for n, waiting in self._announced.items() if waiting[-1][1] < self._end]:
+            self.forget(node)
+        return fixes
+
+    def _search(self, window: Complex, first: int) -> list[Fix]:
+        spectrum, fixes = np.fft.fft(window), []
+        for tone in _tones(spectrum):
+            wanted = [(n, b) for n, waiting in self._announced.items() for b, _ in waiting]
+            if not wanted:
+                break
+            codes = np.array([_code_spectrum(n, b.token % burst.TOKENS) for n, b in wanted])
+            best, start, match = _best_code(spectrum, tone, codes)
+            node, message = wanted[best]
+            wave = burst.waveform(node, message.token)
+            found = _refine(window, start, tone / _WINDOW, wave) if match > _LEAST_MATCH else None
+            if found:
+                fixes.append(self._fix(node, message, first + found[0], found[1]))
+                self.forget(node)
+        return fixes
+
+    def _fix(self, node: int, message: Burst, start: float, frequency: float) -> Fix:
+        # One crystal drives the node's LO and its samples, so the offset gives the skew.
+        ratio = (self._lo + frequency) / (self._lo + message.frequency)
+        middle = burst.TONE + burst.CODE // 2
+        at = round(start) + middle
+        index = message.index + middle + (at - middle - start) * ratio
+        return Fix(node, message.epoch, index, at, ratio, (self._lo + IF) / ratio - self._lo)
+
+
+def _tones(spectrum: Complex) -> list[int]:
+    """Bins, counted from zero frequency, that stand out from their neighbours; the best first."""
+    low = round(burst.BAND[0] * _WINDOW)
+    bands = round((burst.BAND[1] - burst.BAND[0]) * _WINDOW / _BAND)
+    power = np.square(abs(spectrum[low - 1 : low + bands * _BAND + 1]))
+    banded = power[1:-1].reshape(bands, _BAND)
+    peaks = banded.argmax(axis=1) + np.arange(bands) * _BAND + 1
+    median = np.partition(banded, _BAND // 2, axis=1)[:, _BAND // 2]
+    contrast = power[peaks] / np.maximum(median, max(float(np.median(median)), 1e-30))
+    contrast[(power[peaks] < power[peaks - 1]) | (power[peaks] < power[peaks + 1])] = 0
+    order = np.argsort(-contrast)[:_MOST_TONES]
+    return [low - 1 + int(peaks[i]) for i in order if contrast[i] > _TONE_CONTRAST]
+
+
+def _around(spectrum: Complex, centre: int) -> Complex:
+    return spectrum.take(np.arange(centre - _BINS // 2, centre + _BINS // 2), mode="wrap")
+
+
+@lru_cache(maxsize=1024)
+def _code_spectrum(node: int, token: int) -> Complex:
+    """[_BINS]: the matched filter of a burst's code, with unit energy."""
+    spectrum = _around(np.fft.fft(burst.waveform(node, token)[burst.TONE :], _WINDOW), 0)
+    return spectrum.conj() / np.linalg.norm(spectrum)
+
+
+def _best_code(spectrum: Complex, tone: int, codes: Complex) -> tuple[int, int, float]:
+    """Which of `codes` follows the tone: its row, the burst's start, and how well it matches."""
+    band, lags, span = _around(spectrum, tone), _WINDOW // _THINNING, burst.CODE // _THINNING
+    first, end = burst.TONE // _THINNING + 2, lags - span - 2  # the whole burst must be in view
+    energy = np.cumsum(np.square(abs(np.fft.ifft(band, lags))), dtype=float)
+    under_code = energy[first + span : end + span] - energy[first:end]
+    match = np.square(abs(np.fft.ifft(codes * band, lags)[:, first:end])) * lags
+    match /= under_code + 1e-3 * energy[-1] + 1e-30
+    row, lag = divmod(int(match.argmax()), end - first)
+    return row, (first + lag) * _THINNING - burst.TONE, float(match[row, lag])
+
+
+def _refine(
+    window: Complex, start: int, frequency: float, wave: Complex
+) -> tuple[float, float] | None:
+    """The burst's start in samples and its frequency, or None if tone and code do not agree."""
+    reach, parts = _THINNING, 32
+    near = window[start - reach : start + burst.LENGTH + reach]
+    near = near * oscillator(-frequency, 0.0, len(near))
+    for _ in range(2):  # each of timing and frequency sharpens the other
+        code = abs(np.correlate(near[burst.TONE :], wave[burst.TONE :]))
+        lag = int(code.argmax())
+        sums = (near[lag : lag + burst.LENGTH] * wave.conj()).reshape(parts, -1).sum(axis=1)
+        fine = np.fft.fftshift(abs(np.fft.fft(sums, 32 * parts)))
+        error = (_peak(fine) / len(fine) - 0.5) * parts / burst.LENGTH
+        near *= oscillator(-error, 0.0, len(near))
+        frequency += error
+    in_tone, in_code = abs(sums.reshape(2, -1).sum(axis=1))
+    if not 0.5 * in_code < in_tone < 2 * in_code:
+        return None
+    return start - reach + _peak(code), frequency
+
+
+def _peak(values: np.ndarray) -> float:
+    """Where the largest value lies, between samples."""
+    i = min(max(int(values.argmax()), 1), len(values) - 2)
+    left, top, right = values[i - 1 : i + 2].tolist()
+    bend = 2 * top - left - right
+    return i + (min(max((right - left) / (2 * bend), -1), 1) if bend > 0 else 0.0)

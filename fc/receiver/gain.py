@@ -1,0 +1,87 @@
+"""The effective gain a = sum h g that each data slot really had, and how well it is known.
+
+It is seen at a few instants: in the precoded pilots, and through the node pilots on either side
+of the data. In between it is taken to be a straight line plus a random walk.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.arrays import Complex, Real
+from testbed.frame import Layout
+
+_STEPS_PER_OCTAVE = 2  # variances are rounded, so that the weights can be kept
+_UNKNOWN = 2.0**24  # over the precoded pilots' variance: an instant that tells nothing
+_HARMLESS = 3e-4  # a misfit of this share of the power is never held against a frame
+
+
+class Anchor(NamedTuple):
+    value: complex
+    variance: float
+
+
+class Gain(NamedTuple):
+    values: Complex  # [slots]
+    variances: Real  # [slots]
+
+
+class GainEstimator:
+    def __init__(self, layout: Layout, gate: float) -> None:
+        self._gate = gate
+        self._slots = layout.slot_times / layout.length  # in frames
+        ends = np.array([layout.pilot_time - layout.length, layout.pilot_time]) / layout.length
+        self._seen = np.concatenate([ends, self._slots[layout.precoded]])
+        self._weights = lru_cache(maxsize=2048)(self._solve)
+
+    def __call__(
+        self,
+        precoded: list[complex],
+        noise: float,
+        wander: float,
+        ends: tuple[Anchor, Anchor] | None,
+    ) -> Gain | None:
+        """None if the pilots do not fit together.
+
+        `noise` is the variance of a precoded pilot, and `wander` what a gains in a frame.
+        """
+        before, after = ends or (Anchor(precoded[0], math.inf), Anchor(precoded[-1], math.inf))
+        levels = [_level(x / noise) for x in (wander, before.variance, after.variance)]
+        weights, variances, misfit = self._weights(*levels)
+        seen = np.array([before.value, after.value, *precoded])
+        residual = misfit @ seen
+        surprise = float(np.vdot(residual, residual).real)
+        usual = noise + _HARMLESS * abs(precoded[0]) ** 2
+        if surprise > usual * (len(seen) + 14 * self._gate):
+            return None
+        return Gain(weights @ seen, variances * noise)
+
+    def _solve(self, *levels: int) -> tuple[Complex, Real, Complex]:
+        """Kriging weights [slots, seen], their error [slots], and the whitened residual's matrix."""
+        wander, *ends = (2 ** (level / _STEPS_PER_OCTAVE) for level in levels)
+        seen, count = self._seen, len(self._seen)
+
+        def walk(times: Real) -> Real:
+            return wander * np.minimum.outer(seen + 1, times + 1)
+
+        covariance = walk(seen) + np.diag([*ends, *[1.0] * (count - 2)])
+        line = np.stack([np.ones(count), seen])
+        system = np.block([[covariance, line.T], [line, np.zeros((2, 2))]])
+        wanted = np.vstack([walk(self._slots), np.ones_like(self._slots), self._slots])
+        solution = np.linalg.solve(system, wanted)
+        variances = wander * (self._slots + 1) - (solution * wanted).sum(axis=0)
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+        basis = np.linalg.qr(whiten @ line.T)[0]
+        misfit = whiten - basis @ (basis.T @ whiten)
+        return solution[:count].T.astype(complex), np.maximum(variances, 0), misfit.astype(complex)
+
+
+def persistence(layout: Layout) -> float:
+    """Correlation of the gain's error from one step to the next: it lasts about half a frame."""
+    return math.exp(-2 / (layout.step_rate * layout.duration))
+
+
+def _level(ratio: float) -> int:
+    return round(_STEPS_PER_OCTAVE * math.log2(min(max(ratio, 1e-4), _UNKNOWN)))

@@ -1,0 +1,157 @@
+"""One node as the receiver sees it: searching, locking, locked, or dropped and still on the air."""
+
+import cmath
+from collections import deque
+from typing import NamedTuple
+
+from fc.receiver.bursts import Fix
+from fc.receiver.tracker import Pilot, Tracker, Wander
+from testbed.frame import Layout
+from testbed.link.messages import Report, Steer
+
+_FAINT_FOR = 0.5  # s without a clear pilot that end a lock
+_CLEAR = 9.0  # a channel's power over its estimate's error
+_STRIKES = 4  # spoilt frames in a row that are held against a node
+_MOST_AHEAD = 1024  # frames of reports and commands
+
+
+class Sent(NamedTuple):
+    """What a node put in a frame."""
+
+    start: float
+    ratio: float
+    phase: float
+    rate: float
+    gain: complex
+    reported: bool  # else it is only what the node was told to do
+
+
+class Conditions(NamedTuple):
+    """A frame as a whole. Powers are those of one slot, in counts^2."""
+
+    quiet: float  # noise, and the crosstalk of nodes that are in step
+    level: float  # what the pilots really had to be heard against
+    spoilt: bool  # something else was on the air
+    explained: bool  # by interference, or by a node that has been dropped
+
+
+class Lock:
+    def __init__(self, layout: Layout, power_limit: float, gate: float) -> None:
+        self._layout, self._gate = layout, gate
+        self.amplitude = layout.pilot_amplitude(power_limit)
+        self.wander = Wander.assumed(layout.air.carrier)
+        self.epoch = -1  # the newest that the node has told of
+        self.fix: Fix | None = None
+        self.tracker: Tracker | None = None
+        self.locked = False  # its pilots have been seen where they belong
+        self.dropped = -1  # the epoch that was given up
+        self.doubt_until = -1  # the last frame that its stray signal may be in
+        self.sent: Sent | None = None  # in the current frame
+        self.before: tuple[complex, float] | None = None  # channel and error, one frame ago
+        self.pilot = 0j  # the current frame's measurement of the channel
+        self._reports: dict[int, Report] = {}
+        self._commands: deque[Steer] = deque(maxlen=_MOST_AHEAD)
+        self._strikes = self._faint = self._jumps = 0
+
+    @property
+    def held(self) -> bool:
+        """Whether the node is, or is about to be, sending frames."""
+        return self.fix is not None or self.tracker is not None
+
+    def found(self, fix: Fix) -> None:
+        """Its burst was heard, so whatever it sent before is over."""
+        self.doubt_until = -1
+        if not self.held:
+            self.fix, self.dropped, self._faint = fix, -1, 0
+
+    def drop(self) -> None:
+        self.dropped, self.fix, self.tracker, self.locked = self.epoch, None, None, False
+        self.sent = self.before = None
+        self._strikes = self._faint = self._jumps = 0
+        self._reports.clear()
+        self._commands.clear()
+
+    def add_report(self, report: Report, frame: int) -> None:
+        if frame <= report.frame < frame + _MOST_AHEAD:
+            self._reports[report.frame] = report
+
+    def add_command(self, command: Steer) -> None:
+        while self._commands and self._commands[-1].frame >= command.frame:
+            self._commands.pop()
+        self._commands.append(command)
+        self.dropped = -1  # only in a replay: the live run had kept the node
+
+    def commanded(self, frame: int) -> Sent | None:
+        commands = self._commands
+        while len(commands) > 1 and commands[1].frame <= frame:
+            commands.popleft()
+        if not commands or commands[0].frame > frame:
+            return None
+        c, late = commands[0], frame - commands[0].frame
+        start = c.start + late * self._layout.length * c.ratio
+        phase = c.phase + c.rate * late * self._layout.duration
+        return Sent(start, c.ratio, phase, c.rate, complex(*c.gain), False)
+
+    def advance(self, frame: int) -> None:
+        """Predict this frame's channel, and look up what the node sent in it."""
+        if self.tracker:
+            self.before = (self.tracker.channel, self.tracker.error)
+            self.tracker.advance()
+        if r := self._reports.pop(frame, None):
+            self.sent = Sent(r.start, r.ratio, r.phase, r.rate, complex(*r.gain), True)
+        else:
+            self.sent = self.commanded(frame) if self.tracker else None
+
+    def measure(self, pilot: complex, lateness: float, spread: float, now: Conditions) -> str:
+        """Take the frame's pilot. Gives "jump", the reason to drop the node, or nothing.
+
+        `spread` is the variance of `lateness` for a pilot as strong as the noise.
+        """
+        self._faint += 1
+        if self._faint * self._layout.duration > _FAINT_FOR:
+            return "its pilots are too weak to follow" if self.sent else "it ignored the commands"
+        if self.sent is None:
+            return ""
+        layout, sent = self._layout, self.sent
+        to_pilots = (layout.pilot_time - layout.data_time) / layout.air.sample_rate
+        self.pilot = pilot * cmath.rect(1 / self.amplitude, -sent.phase - sent.rate * to_pilots)
+        per_level = 1 / (layout.codes * self.amplitude**2)
+        if now.spoilt and not self.locked:
+            self.tracker = self.before = None
+            self._strikes += not now.explained
+            return "its pilots are not where they belong" if self._strikes >= _STRIKES else ""
+
+        verdict = ""
+        if self.tracker is None:
+            start = sent.start
+            self.tracker = Tracker(
+                layout, self.wander, self.pilot, now.level * per_level, start, sent.ratio
+            )
+        else:
+            verdict = self._judge(self.tracker, now, per_level)
+        tracker = self.tracker
+        if tracker.size.value**2 > _CLEAR * 2 * tracker.size.variance:
+            self._faint, self.locked = 0, self.locked or not now.spoilt
+        power = abs(pilot) ** 2
+        if not (verdict or now.spoilt) and power * layout.codes > 4 * now.quiet:
+            noise = spread * now.quiet / power + 0.5
+            if not tracker.update_timing(sent.start - lateness * sent.ratio, noise, self._gate):
+                return "its timing slipped"
+        return verdict
+
+    def _judge(self, tracker: Tracker, now: Conditions, per_level: float) -> str:
+        predicted = tracker.channel
+        expected = abs(predicted) ** 2
+        result = tracker.update(self.pilot, now.level * per_level, self._gate, not now.spoilt)
+        if result is Pilot.MISSING:
+            return "its pilots vanished"
+        # A weak node's slip hides under a strong one's, but it keeps on missing its prediction.
+        absent = (self.pilot * predicted.conjugate()).real < expected / 2
+        suspect = now.spoilt and not now.explained and expected > 16 * now.quiet * per_level
+        self._strikes = self._strikes + 1 if suspect and absent else 0
+        self._jumps = self._jumps + 1 if result is Pilot.JUMPED else 0
+        if (self._jumps and suspect) or self._strikes >= 2:
+            return "its pilots are out of step"
+        if self._jumps >= _STRIKES:
+            return "its phase moves too fast to follow"
+        return "jump" if self._jumps == 1 else ""

@@ -1,0 +1,44 @@
+"""The receiver's noise floor, which sets the scale of everything that the filter sees."""
+
+from fc.receiver.demodulator import Demodulated
+from testbed.frame import SPARE_CODES, Layout
+
+_MEMORY = 4.0  # s
+_NEW_FLOOR_AFTER = 0.5  # s: interference that stays is noise
+_LEAST = 1e-30  # a receiver that gives zeros must not divide by them
+
+
+class NoiseFloor:
+    """Power of the noise in one slot's mean, in counts^2."""
+
+    def __init__(self, layout: Layout, gate: float) -> None:
+        self.power = _LEAST
+        self._frames = 0
+        self._most_frames = _MEMORY / layout.duration
+        self._loud_frames, self._most_loud = 0, _NEW_FLOOR_AFTER / layout.duration
+        # Each limit is passed by chance in about one frame in a million.
+        self._frame_limit = 1 + gate * 2.9 / (layout.silent + 1) ** 0.5
+        self._slot_limit = 1 + gate * 5.5
+        self._stray_limit = 1 + gate * 17 / (SPARE_CODES + 1)
+
+    def is_loud(self, frame: Demodulated, distortion: float) -> bool:
+        """Whether there is interference, or slot edges that are out of place; and learn from it.
+
+        `distortion` is the power that the wanted signals may spill beside the IF.
+        """
+        usual = self.power * (1 + 1 / (1 + self._frames)) + distortion
+        loud = (
+            frame.beside > usual * self._frame_limit or frame.beside_peak > usual * self._slot_limit
+        )
+        self._loud_frames = self._loud_frames + 1 if loud else 0
+        if not self._frames or self._loud_frames > self._most_loud or frame.beside < self.power / 4:
+            self._frames, self._loud_frames, loud = 0, 0, False
+        if not loud:
+            self._frames += 1
+            self.power += (frame.beside - self.power) / min(self._frames, self._most_frames)
+            self.power = max(self.power, _LEAST)
+        return loud
+
+    def is_stray(self, frame: Demodulated, crosstalk: float) -> bool:
+        """Whether something is on the air that is not in step with the frame."""
+        return frame.stray > (self.power + crosstalk) * self._stray_limit

@@ -1,0 +1,171 @@
+"""Follows one node's channel from its pilots: phase, size, timing, and how noisy each is."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+from testbed.frame import IF, Layout
+
+_ASSUMED_ALLAN = 1e-9  # at 0.1 s; only a starting point
+_JUMP = 25.0  # squared deviations
+_SMOOTHING = 0.2  # of the running means of innovations
+_FIRST_FREQUENCY = 25.0  # rad/s: the least uncertainty after a burst
+_TIMING_WANDER = 0.05  # samples^2 / s, and samples^2 / s^3
+
+
+class Trend:
+    """A Kalman filter for a value and its rate."""
+
+    __slots__ = ("cross", "rate", "rate_variance", "value", "variance")
+
+    def __init__(self, value: float, variance: float, rate_variance: float) -> None:
+        self.value, self.rate = value, 0.0
+        self.variance, self.cross, self.rate_variance = variance, 0.0, rate_variance
+
+    def predict(self, dt: float, white: float, walk: float) -> None:
+        """`white` and `walk` are the variances that value and rate gain in a second."""
+        self.value += self.rate * dt
+        self.variance += dt * (2 * self.cross + white + dt * (self.rate_variance + dt * walk / 3))
+        self.cross += dt * (self.rate_variance + dt * walk / 2)
+        self.rate_variance += dt * walk
+
+    def update(self, innovation: float, noise: float) -> None:
+        total = self.variance + noise
+        self.value += self.variance / total * innovation
+        self.rate += self.cross / total * innovation
+        self.rate_variance -= self.cross * self.cross / total
+        self.cross *= noise / total
+        self.variance *= noise / total
+
+
+@dataclass
+class Wander:
+    """How fast a node's channel moves. It is learnt from the pilots, and outlives a lock."""
+
+    white: float  # rad^2 / s: white frequency noise of both crystals
+    walk: float  # rad^2 / s^3: random-walk frequency noise
+    fading: float = 10.0  # 1 / s^3: the same for the size, over `power`
+    power: float = 0.0  # the channel's mean square
+    pilots: int = 0
+
+    @classmethod
+    def assumed(cls, carrier: float) -> "Wander":
+        pair = (math.tau * carrier * _ASSUMED_ALLAN) ** 2
+        return cls(white=pair * 0.1, walk=pair * 30)
+
+
+class Pilot(Enum):
+    AS_PREDICTED = 0
+    JUMPED = 1  # the channel is somewhere else
+    MISSING = 2  # it has all but gone
+
+
+class Tracker:
+    """Channels are in ADC counts for a unit sent, and refer to the middle of the pilots."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        wander: Wander,
+        pilot: complex,
+        noise: float,
+        start: float,
+        ratio: float,
+    ) -> None:
+        self.wander = wander
+        self._dt, self._length = layout.duration, layout.length
+        self._first_ratio = ratio
+        self._per_radian = ratio / (math.tau * (layout.air.carrier + IF * layout.air.sample_rate))
+        size = abs(pilot)
+        wander.power = wander.power or size**2 + noise
+        phase_noise = noise / (2 * size**2 + noise)
+        # The burst gave the frequency about as well as two such pilots 2 ms apart would.
+        rate_variance = _FIRST_FREQUENCY**2 + 2e5 * phase_noise + 300 * wander.white
+        self.phase = Trend(cmath.phase(pilot), phase_noise, rate_variance)
+        self.size = Trend(size, noise / 2, wander.power * wander.fading * 0.1)
+        self.timing = Trend(start, 4.0, (2e-6 * layout.air.sample_rate) ** 2)  # of the frame
+        self._phase_drift = self._timing_drift = 0.0
+
+    @property
+    def channel(self) -> complex:
+        return cmath.rect(self.size.value, self.phase.value)
+
+    @property
+    def error(self) -> float:
+        """Variance of `channel`."""
+        return self.size.variance + self.size.value**2 * min(self.phase.variance, 2.0)
+
+    @property
+    def ratio(self) -> float:
+        """Node samples for one of the fusion center's."""
+        skew = self.timing.rate * self._dt / self._length
+        return self._first_ratio + self.phase.rate * self._per_radian + skew
+
+    def advance(self) -> None:
+        """Move on by one frame."""
+        wander, dt = self.wander, self._dt
+        fading = wander.fading * wander.power
+        # Fading turns the phase as it moves the size, and the more so in a fade.
+        turning = fading / (self.size.value**2 + 0.01 * wander.power)
+        self.phase.predict(dt, wander.white, wander.walk + turning)
+        self.size.predict(dt, 0.0, fading)
+        self.timing.value += self._length * (self._first_ratio + self.phase.rate * self._per_radian)
+        self.timing.predict(dt, _TIMING_WANDER, _TIMING_WANDER)
+
+    def update(self, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:
+        """Take this frame's pilot, whose error has variance `noise`."""
+        phase, size, heard = self.phase, self.size, abs(pilot)
+        phase_noise = noise / (2 * heard * size.value + noise / 2)
+        turn = math.remainder(cmath.phase(pilot) - phase.value, math.tau)
+        phase_total, size_total = phase.variance + phase_noise, size.variance + noise / 2
+        # Small misses never count, however exact the pilots: the model is not that good.
+        turned = turn * turn > _JUMP * gate * phase_total + 0.01
+        resized = (heard - size.value) ** 2 > _JUMP * gate * size_total + 0.01 * size.value**2
+        if resized and heard < 0.6 * size.value:
+            return Pilot.MISSING
+        if learn:
+            self._learn_clock(turn / math.sqrt(phase_total), phase_total)
+        if turned:
+            phase.variance += 10.0
+            phase.rate_variance += (0.3 * turn / self._dt) ** 2
+        phase.update(turn, phase_noise)
+        phase.value = math.remainder(phase.value, math.tau)
+
+        growth = heard * math.cos(cmath.phase(pilot) - phase.value) - size.value
+        if learn:
+            self._learn_fading(growth * growth / size_total)
+        if resized:
+            size.variance += heard**2 + size.value**2
+        size.update(growth, noise / 2)
+        if size.value < 0:  # it went through zero
+            size.value, size.rate, phase.value = -size.value, -size.rate, phase.value + math.pi
+        return Pilot.JUMPED if turned or resized else Pilot.AS_PREDICTED
+
+    def update_timing(self, start: float, noise: float, gate: float) -> bool:
+        """Take the index that this frame should have started at. False if the stream has slipped."""
+        innovation, total = start - self.timing.value, self.timing.variance + noise
+        self._timing_drift += _SMOOTHING * (innovation / math.sqrt(total) - self._timing_drift)
+        self.timing.update(innovation, noise)
+        spread = _SMOOTHING / (2 - _SMOOTHING)
+        return self._timing_drift**2 < _JUMP * 2 * gate * spread or abs(innovation) < 5
+
+    def _learn_clock(self, deviation: float, total: float) -> None:
+        """White noise shows in the innovations' size, and a wandering frequency in their runs."""
+        wander = self.wander
+        wander.pilots += 1
+        step = max(0.02, 8 / (16 + wander.pilots))
+        deviation = min(max(deviation, -3.0), 3.0)
+        share = min(1.0, 0.05 + 2 * wander.white * self._dt / total)
+        white = wander.white * math.exp(min(step * share * (deviation**2 - 1), 1.0))
+        runs = deviation * self._phase_drift / math.sqrt(_SMOOTHING / (2 - _SMOOTHING))
+        self._phase_drift += _SMOOTHING * (deviation - self._phase_drift)
+        walk = wander.walk * math.exp(min(max(2 * step * (runs + 0.1 * (deviation**2 - 1)), -1), 1))
+        wander.white, wander.walk = min(max(white, 1e-4), 500.0), min(max(walk, 0.03), 1e7)
+
+    def _learn_fading(self, deviation_squared: float) -> None:
+        wander = self.wander
+        step = max(0.05, 8 / (16 + wander.pilots))
+        fading = wander.fading * math.exp(min(step * (min(deviation_squared, 9.0) - 1), 1.0))
+        wander.fading = min(max(fading, 0.01), 1e8)
+        wander.power += max(self._dt, 1 / wander.pilots) * (self.size.value**2 - wander.power)

@@ -1,0 +1,66 @@
+"""Which peer is which node: admits them, turns impostors away, and notices silence."""
+
+from dataclasses import dataclass
+
+from testbed.experiment import Experiment
+from testbed.link.messages import Hello, agreed_settings
+
+_LOST_AFTER = 0.3  # s without a message
+_MOST_WAITING = 64
+
+
+@dataclass
+class Member:
+    peer: bytes | None = None
+    first_heard: float | None = None  # s of air
+    last_heard: float = 0.0
+    lost: bool = False
+
+
+class Roster:
+    def __init__(self, experiment: Experiment, frame_duration: float) -> None:
+        self.members = [Member() for _ in experiment.nodes]
+        self._experiment = experiment
+        self._lost_after = _LOST_AFTER + 2 * frame_duration
+        self._nodes: dict[bytes, int] = {}
+        self._waiting: dict[bytes, float] = {}  # since when a peer has wanted a taken name
+
+    def heard(self, peer: bytes, now: float) -> int | None:
+        """The node that a peer is, if it has been admitted."""
+        node = self._nodes.get(peer)
+        if node is not None:
+            self.members[node].last_heard = now
+        return node
+
+    def admit(self, peer: bytes, hello: Hello, now: float) -> int | str | None:
+        """The node's number, the reason for turning it away, or None if it must ask again."""
+        names = self._experiment.names
+        if hello.name not in names:
+            return f"the fusion center's experiment has no node named {hello.name!r}"
+        for key, ours in agreed_settings(self._experiment, hello.name).items():
+            if (theirs := hello.settings.get(key, "unset")) != ours:
+                return f"its settings differ: {key} is {theirs}, but {ours} at the fusion center"
+        node = names.index(hello.name)
+        member = self.members[node]
+        if member.peer is not None and not member.lost:
+            # The holder may just have been killed. It keeps the name if it goes on talking.
+            if len(self._waiting) >= _MOST_WAITING and peer not in self._waiting:
+                self._waiting.pop(next(iter(self._waiting)))
+            if member.last_heard > self._waiting.setdefault(peer, now) + self._lost_after:
+                del self._waiting[peer]
+                return f"the name {hello.name!r} is taken by a node that is running"
+            return None
+        self._waiting.pop(peer, None)
+        self._nodes.pop(member.peer or b"", None)
+        self._nodes[peer] = node
+        first = now if member.first_heard is None else member.first_heard
+        self.members[node] = Member(peer, first, now)
+        return node
+
+    def newly_lost(self, now: float) -> list[int]:
+        lost = []
+        for node, member in enumerate(self.members):
+            if member.peer and not member.lost and now - member.last_heard > self._lost_after:
+                member.lost = True
+                lost.append(node)
+        return lost

@@ -1,0 +1,125 @@
+"""Runs an experiment on any backend, from its checks before the start to its summary."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from hil.launch.jobs import Interrupted, Timing, Word
+from hil.launch.launcher import Launcher, Listener
+from hil.runs.reader import Run
+from hil.runs.summary import summarise
+from hil.traces.trace import fit_to_trace
+from testbed.errors import InputError, RadioError, TestbedError
+from testbed.experiment import Experiment
+from testbed.link import access
+from testbed.model import process_of
+from testbed.recording import format as fmt
+from testbed.recording.writer import create_run, write_failure
+
+Start = Callable[[Experiment, Path, Listener, Interrupted], None]
+
+
+def run_experiment(
+    experiment: Experiment,
+    out: Path | None = None,
+    *,
+    capture: bool = False,
+    plot: bool = True,
+    listener: Listener = lambda who, word: None,
+    interrupted: Interrupted = lambda: False,
+    start: Start | None = None,
+) -> Run:
+    """Run, score and open. If the run fails, what it had logged is scored before the error."""
+    experiment = prepared(experiment, capture, whole_bench=start is None)
+    existed = out is not None and out.exists()
+    folder = create_run(experiment, out)
+    timings: dict[str, Timing] = {}
+
+    def listen(who: str, word: Word) -> None:
+        if isinstance(word, Timing):
+            timings[who] = word
+        listener(who, word)
+
+    try:
+        if experiment.backend == "model":
+            from hil.model import run_model
+
+            run_model(
+                experiment, folder, lambda word: listen("the fusion center", word), interrupted
+            )
+        elif start:
+            start(experiment, folder, listen, interrupted)
+        else:
+            Launcher(experiment, folder, listen, interrupted).run(capture)
+    except TestbedError as error:
+        if isinstance(error, InputError | RadioError) and not Run(folder).steps:
+            _remove(folder, keep_folder=existed)  # so that the same --out can be tried again
+            raise
+        with suppress(TestbedError):
+            finish(folder, experiment, timings, plot)
+        raise type(error)(f"{error}\nWhat the run logged is in {folder}") from None
+    return finish(folder, experiment, timings, plot)
+
+
+def prepared(experiment: Experiment, capture: bool = False, whole_bench: bool = True) -> Experiment:
+    """Find bad input now, before a directory is made or a radio touched."""
+    if capture and experiment.backend == "model":
+        raise InputError("`model` has no samples to capture: use --backend loopback")
+    process_of(experiment)
+    for address in filter(None, [experiment.fc.listen, experiment.fc.feed]):
+        access.require_protection(address, experiment.security)
+    experiment = fit_to_trace(experiment)
+    if experiment.backend == "pluto" and whole_bench:
+        from testbed.radio.pluto import check_distinct
+
+        check_distinct(radios_of(experiment))
+    return experiment
+
+
+def radios_of(experiment: Experiment) -> dict[str, str]:
+    """The URIs that the file gives, by the label that messages use."""
+    named = {"fusion center": experiment.fc.radio}
+    named |= {f"node {node.name}": node.radio for node in experiment.nodes}
+    return {label: uri for label, uri in named.items() if uri}
+
+
+def finish(
+    folder: Path, experiment: Experiment | None, timings: dict[str, Timing], plot: bool
+) -> Run:
+    """Write the ideal (given the user's experiment), the summary and the plot."""
+    run = Run(folder)
+    if experiment and (folder / fmt.TRUTH).exists():
+        from hil.runs.ideal import write_ideal
+
+        write_ideal(run, experiment)
+    timing = timings.get("the fusion center")
+    summary = summarise(run, timing.air / timing.wall if timing and timing.wall else None)
+    try:
+        _write_whole(folder / fmt.SUMMARY, json.dumps(summary, indent=2).encode())
+        _write_whole(folder / fmt.TIMING, msgspec.json.encode(timings))
+        if plot and run.steps:
+            from hil.runs.plot import plot_track
+
+            plot_track(run, folder / fmt.PLOT)
+    except OSError as error:
+        raise write_failure(folder, error) from None
+    return Run(folder)
+
+
+def _write_whole(path: Path, data: bytes) -> None:
+    partial = path.with_suffix(".partial")
+    try:
+        partial.write_bytes(data + b"\n")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _remove(folder: Path, keep_folder: bool) -> None:
+    for path in folder.iterdir():  # it was empty before this run
+        path.unlink()
+    if not keep_folder:
+        folder.rmdir()

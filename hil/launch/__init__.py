@@ -1,0 +1,1 @@
+"""Starts the agents and the air as processes, and looks after them."""

@@ -1,0 +1,123 @@
+"""The simulated air's process. It also logs the truth and the injected faults."""
+
+import math
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+
+from hil.launch.jobs import Impair, Interrupted, Job, Lifecycle, Notice, Ready, Say
+from hil.loopback.lockstep import Lockstep
+from hil.sim.air import Air
+from hil.sim.faults import Upset, command_delay
+from hil.sim.truth import Truth
+from hil.traces.trace import load_trace
+from testbed.errors import RunError
+from testbed.experiment import Experiment, loads
+from testbed.frame import Layout
+from testbed.recording import format as fmt
+from testbed.recording.writer import Appender, EventLog, FlushTimer
+
+_PATIENCE = 5.0  # s that the air waits for an agent of a `virtual` run
+
+
+def run(job: Job, say: Say, interrupted: Interrupted) -> None:
+    experiment = loads(job.experiment)
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(_AirLog(experiment, Path(job.folder), say)))
+        air = Air(experiment, load_trace(experiment), log.truth, log.fault)
+
+        def stop() -> bool:
+            return interrupted() or log.failure is not None
+
+        if experiment.backend == "loopback" and not experiment.simulator.realtime:
+            _run_lockstep(air, job, say, stop)
+        else:
+            _run_live(air, job, say, stop)
+        if log.failure:
+            raise log.failure
+
+
+def _run_lockstep(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
+    if job.alone:
+        server = Lockstep(air, job.air_port, first_wait=air.experiment.fc.connect_timeout)
+    else:
+        server = Lockstep(air, job.air_port, lambda action, radio: say(Lifecycle(action, radio)))
+    say(Ready(air_port=server.port))
+    server.serve(stop)
+
+
+def _run_live(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
+    from hil.sim.live import LiveBench
+
+    with LiveBench(air.experiment, _PATIENCE, air) as bench:
+        if air.experiment.simulator.faults and not job.alone:
+            bench.on_tick = _ProcessFaults(air, say)
+        if air.experiment.backend == "loopback":
+            from hil.loopback.realtime import RealTime
+
+            server = RealTime(bench, job.air_port)
+            say(Ready(air_port=server.port))
+            server.serve(stop)
+            return
+        from hil.virtual import VirtualPlutos
+
+        with VirtualPlutos(bench, job.air_port) as plutos:
+            say(Ready(uris=plutos.uris))
+            while not stop():
+                time.sleep(0.02)
+
+
+class _ProcessFaults:
+    """Asks the launcher for the faults that strike a node's process and not its radio."""
+
+    def __init__(self, air: Air, say: Say) -> None:
+        self._air, self._say = air, say
+        self._state = dict.fromkeys(range(1, len(air.radios)), (False, 0.0))
+
+    def __call__(self, now: float) -> None:
+        for radio, (was_dead, old_delay) in self._state.items():
+            dead = self._air.in_force(radio, now, "node-dies") is not None
+            delay = command_delay(self._air.upsets, radio, now)
+            self._state[radio] = (dead, delay)
+            if dead != was_dead:
+                self._say(Lifecycle("kill" if dead else "start", radio))
+            if delay != old_delay:
+                self._say(Impair(radio, delay if delay < math.inf else None))
+
+
+class _AirLog:
+    def __init__(self, experiment: Experiment, folder: Path, say: Say) -> None:
+        self.failure: RunError | None = None  # kept, since the air may be in another thread
+        self._names, self._say = [None, *experiment.names], say
+        self._truths: list[Truth] = []
+        self._dtype = fmt.truth_dtype(len(experiment.nodes))
+        self._timer = FlushTimer(Layout(experiment.air, len(experiment.nodes)).duration * 2)
+        self._file, self._events = Appender(folder / fmt.TRUTH), EventLog(folder)
+
+    def truth(self, truth: Truth) -> None:
+        self._truths.append(truth)
+        if self._timer.due():
+            self._flush()
+
+    def fault(self, upset: Upset) -> None:
+        event = fmt.Event(upset.start, "fault", self._names[upset.radio], str(upset))
+        self._say(Notice(event))
+        try:
+            self._events.add(event)
+        except RunError as error:
+            self.failure = error
+
+    def close(self) -> None:
+        self._flush()
+        self._file.close()
+        self._events.close()
+
+    def _flush(self) -> None:
+        records = np.array([(t.arrivals, t.coherence) for t in self._truths], self._dtype)
+        self._truths.clear()
+        try:
+            self._file.write(records)
+        except RunError as error:
+            self.failure = error

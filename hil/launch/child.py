@@ -1,0 +1,80 @@
+"""The main program of every child. Its standard input is its lifeline: when that closes, it ends."""
+
+import importlib
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import BinaryIO
+
+from hil.launch import jobs
+from hil.launch.jobs import Failure, Impair, Job, Word
+from testbed.errors import InputError, RadioError, TestbedError
+
+ROLES = {
+    "air": "hil.launch.air_role",
+    "fc": "hil.launch.fc_role",
+    "node": "hil.launch.node_role",
+    "check": "hil.check.role",
+}
+_LAST_RESORT = 4.5  # s after the order to end
+
+
+class Pipes:
+    def __init__(self) -> None:
+        self.stop = threading.Event()
+        self.jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
+        self.impairment = Impair(0, 0.0)
+        # Whatever a user's sensor or policy prints must not get into our pipe.
+        self._out: BinaryIO = os.fdopen(os.dup(1), "wb", buffering=0)
+        os.dup2(2, 1)
+        self._lock = threading.Lock()
+        threading.Thread(
+            target=self._listen, args=(os.fdopen(os.dup(0), "rb"),), daemon=True
+        ).start()
+
+    def say(self, word: Word) -> None:
+        with self._lock, suppress(OSError):
+            self._out.write(jobs.encode(word))
+
+    def _listen(self, lifeline: BinaryIO) -> None:
+        for line in lifeline:
+            word = jobs.decode(line)
+            if isinstance(word, Job):
+                self.jobs.put(word)
+            elif isinstance(word, Impair):
+                self.impairment = word
+        self.stop.set()
+        self.jobs.put(None)
+        time.sleep(_LAST_RESORT)
+        os._exit(1)
+
+
+def main(role: str) -> int:
+    pipes = Pipes()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: pipes.stop.set())
+    module = importlib.import_module(ROLES[role])  # while the launcher gets the job ready
+    job = pipes.jobs.get()
+    if job is None:
+        return 0
+    sys.path += [path for path in job.search_path if path not in sys.path]
+    extra = {"command_delay": lambda: pipes.impairment.delay} if role == "node" else {}
+    try:
+        module.run(job, pipes.say, pipes.stop.is_set, **extra)
+    except TestbedError as error:
+        if isinstance(error, InputError):
+            pipes.say(Failure("input", str(error)))
+        else:
+            pipes.say(Failure("radio" if isinstance(error, RadioError) else "run", str(error)))
+        return error.exit_status
+    return 0
+
+
+if __name__ == "__main__":
+    status = main(sys.argv[1])
+    sys.stdout.flush()
+    os._exit(status)  # a hung sensor's thread must not keep the process alive

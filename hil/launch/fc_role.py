@@ -1,0 +1,54 @@
+"""The fusion center's process: the agent, and beside it the log that scores it."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from fc.agent import FcAgent
+from fc.center import FusionCenter
+from fc.estimator import FrameResult
+from hil.launch.harness import harness
+from hil.launch.jobs import Interrupted, Job, Ready, Say, Timing
+from hil.runs.frames import FrameLog
+from hil.runs.log import RunLog
+from testbed.experiment import Experiment, loads
+from testbed.link import access, sockets
+
+
+def run(job: Job, say: Say, interrupted: Interrupted) -> None:
+    experiment, folder = loads(job.experiment), Path(job.folder)
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(RunLog(experiment, folder, say)))
+        frames = stack.enter_context(closing(FrameLog(experiment, log)))
+        tap = None
+        if job.capture:
+            from hil.capture.writer import Capture
+
+            tap = stack.enter_context(closing(Capture(experiment, folder, log.event)))
+        center = FusionCenter(experiment, log.event, tap)
+        began: list[float] = []
+
+        def on_frame(result: FrameResult | None) -> None:
+            if result and not began:
+                began.extend([center.now, time.monotonic(), time.process_time(), time.time()])
+            frames.add(result, sum(lock.locked for lock in center.receiver.locks))
+            if began and (center.estimator.done or interrupted()):
+                wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
+                say(Timing(center.now - began[0], wall, cpu, began[3]))
+
+        if agent := stack.enter_context(agent_for(center, experiment, job, say, interrupted)):
+            agent.run(on_frame, interrupted)
+
+
+@contextmanager
+def agent_for(
+    center: FusionCenter, experiment: Experiment, job: Job, say: Say, interrupted: Interrupted
+) -> Iterator[FcAgent | None]:
+    """Listen for nodes, tell the launcher where, and give the agent; None if interrupted."""
+    access.require_protection(job.address, experiment.security)
+    keys = access.server_keys(experiment.security, experiment.names)
+    with closing(sockets.listen(job.address, keys)) as socket:
+        say(Ready(address=socket.address))
+        with harness(experiment, 0, socket, job.air_port, say, interrupted) as parts:
+            yield FcAgent(center, parts.open_radio, parts.link, parts.sleep) if parts else None

@@ -1,0 +1,136 @@
+"""Runs a whole bench on this host, and leaves no process and no transmitter behind."""
+
+import queue
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from hil.launch.jobs import Impair, Interrupted, Job, Lifecycle, Notice, Progress, Ready, Word
+from hil.launch.process import Child, Mail, end_all
+from testbed.errors import RunError, TestbedError
+from testbed.experiment import Experiment, dumps
+from testbed.recording.format import Event
+from testbed.recording.writer import EventLog
+
+Listener = Callable[[str, Word], None]  # (who, what)
+
+
+class Launcher:
+    def __init__(
+        self, experiment: Experiment, folder: Path, listener: Listener, interrupted: Interrupted
+    ) -> None:
+        self._experiment, self._folder = experiment, folder
+        self._listener, self._interrupted = listener, interrupted
+        self._mail: Mail = queue.SimpleQueue()
+        self._air: Child | None = None
+        self._nodes: list[Child] = []
+        self._tracking = False
+        address = experiment.fc.listen or "tcp://127.0.0.1:0"
+        search_path = [str(Path(path).absolute()) for path in sys.path]
+        self._job = Job(role="air", experiment=dumps(experiment), folder=str(folder.absolute()))
+        self._job = replace(self._job, address=address, search_path=search_path)
+
+    def run(self, capture: bool = False, check: bool = False) -> None:
+        """Return when the fusion center has finished, or on being interrupted."""
+        experiment, mail = self._experiment, self._mail
+        self._job = replace(self._job, role="check" if check else "fc", capture=capture)
+        # All start at once, so that their imports overlap; each waits for its job.
+        self._air = Child("air", "the air", mail) if experiment.backend != "pluto" else None
+        fc = Child(self._job.role, "the fusion center", mail)
+        self._nodes = [Child("node", f"node {name}", mail) for name in experiment.names]
+        try:
+            if self._air:
+                self._air.tell(replace(self._job, role="air"))
+            else:
+                fc.tell(self._job)
+            self._supervise(fc)
+        finally:
+            self._end(fc)
+        if fc.failure or (fc.crashed and not self._interrupted()):
+            raise fc.error()
+
+    def _supervise(self, fc: Child) -> None:
+        while not self._interrupted():
+            try:
+                child, word = self._mail.get(timeout=0.1)
+            except queue.Empty:
+                continue
+            if word is None:
+                if child is fc:
+                    return
+                self._ended(child)
+            elif isinstance(word, Ready) and child is self._air:
+                self._use_air(word)
+                fc.tell(self._job)
+            elif isinstance(word, Ready):
+                self._job = replace(self._job, role="node", address=word.address)
+                for node, name in zip(self._nodes, self._experiment.names, strict=True):
+                    node.tell(replace(self._job, node=name))
+            elif isinstance(word, Lifecycle):
+                self._inject(word)
+            elif isinstance(word, Impair):
+                self._nodes[word.radio - 1].tell(word)
+            else:
+                self._tracking |= isinstance(word, Progress) and word.steps > 0
+                self._listener(child.label, word)
+
+    def _use_air(self, ready: Ready) -> None:
+        if ready.uris:
+            from hil.virtual import on_radios
+
+            self._experiment = on_radios(self._experiment, ready.uris)
+        self._job = replace(self._job, experiment=dumps(self._experiment), air_port=ready.air_port)
+
+    def _ended(self, child: Child) -> None:
+        """A run cannot start without a node, but once it tracks it can go on without one."""
+        if child.dismissed or not (child.failure or child.crashed or child is self._air):
+            return
+        if child is self._air or not self._tracking:
+            raise child.error()
+        index = self._nodes.index(child)
+        child.dismiss()
+        self._silence(index)
+        self._notice("killed", index, f"{child.error()}; its radio was turned off")
+
+    def _inject(self, word: Lifecycle) -> None:
+        index = word.radio - 1
+        self._nodes[index].kill()
+        if word.action == "kill":
+            self._silence(index)
+        else:
+            name = self._experiment.names[index]
+            self._nodes[index] = Child("node", f"node {name}", self._mail)
+            self._nodes[index].tell(replace(self._job, node=name, returning=True))
+
+    def _end(self, fc: Child) -> None:
+        already = [node.dismissed for node in self._nodes]
+        end_all([fc, *self._nodes])
+        for index, node in enumerate(self._nodes):
+            if node.crashed and not already[index]:
+                self._silence(index)
+        end_all([self._air] if self._air else [])
+        while not self._mail.empty():
+            child, word = self._mail.get()
+            if word is not None:
+                self._listener(child.label, word)
+
+    def _silence(self, index: int) -> None:
+        node = self._experiment.nodes[index]
+        if self._experiment.backend == "pluto":
+            from testbed.radio.pluto import silence
+
+            try:
+                silence(node.radio or "", f"node {node.name}")
+            except TestbedError as error:
+                self._notice("warning", index, f"its transmitter may still be on: {error}")
+
+    def _notice(self, kind: str, index: int, text: str) -> None:
+        event = Event(None, kind, self._experiment.names[index], text)
+        self._listener("the launcher", Notice(event))
+        with suppress(RunError):  # a full disk is reported by the fusion center
+            log = EventLog(self._folder)
+            log.add(event)
+            log.close()

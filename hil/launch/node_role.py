@@ -1,0 +1,53 @@
+"""A node's process."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import closing
+
+from hil.launch.harness import ImpairedLink, harness
+from hil.launch.jobs import Interrupted, Job, Say, Timing
+from sensor_node.agent import NodeAgent
+from testbed.experiment import loads
+from testbed.link import access, sockets
+
+
+def run(
+    job: Job, say: Say, interrupted: Interrupted, command_delay: Callable[[], float | None] = float
+) -> None:
+    """`command_delay` is the launcher's word on simulated faults: seconds, or None for loss."""
+    experiment = loads(job.experiment)
+    access.require_protection(job.address, experiment.security)
+    keys = access.client_keys(experiment.security, job.node)
+    radio = experiment.names.index(job.node) + 1
+    with (
+        closing(sockets.connect(job.address, keys)) as socket,
+        harness(experiment, radio, socket, job.air_port, say, interrupted) as parts,
+    ):
+        if parts is None:
+            return
+
+        def delay() -> float:
+            told = command_delay()
+            return math.inf if told is None else max(told, parts.command_delay())
+
+        link = parts.link
+        if experiment.simulator.faults:
+            link = ImpairedLink(link, delay, experiment.air.block / experiment.air.sample_rate)
+        agent = NodeAgent(experiment, job.node, parts.open_radio, link, parts.sleep)
+        began: list[float] = []
+
+        def stop() -> bool:
+            if not began and agent.now > 0.3:  # past opening the radio and joining
+                began.extend([agent.now, time.monotonic(), time.process_time()])
+            return interrupted()
+
+        agent.run(stop, wait_for_radio=job.returning)
+        if began:
+            say(
+                Timing(
+                    agent.now - began[0],
+                    time.monotonic() - began[1],
+                    time.process_time() - began[2],
+                )
+            )

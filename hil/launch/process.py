@@ -1,0 +1,97 @@
+"""The launcher's handle on its children."""
+
+import os
+import queue
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import hil
+from hil.launch import jobs
+from hil.launch.jobs import Failure, Word
+from testbed.errors import InputError, RadioError, RunError, TestbedError
+
+# The agents' matrices are tiny: threads would only fight over the cores.
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ERRORS = {"input": InputError, "radio": RadioError, "run": RunError}
+
+Mail = queue.SimpleQueue[tuple["Child", Word | None]]  # None: the child has ended
+
+
+class Child:
+    def __init__(self, role: str, label: str, mail: Mail) -> None:
+        """`label` names it in messages, and in the system's list of processes."""
+        self.label = label
+        self.failure: Failure | None = None
+        self.dismissed = False  # its end is no surprise
+        home = str(Path(hil.__file__).parents[1])
+        path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
+        # A session of its own keeps Ctrl-C away: the launcher ends its children in order.
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "hil.launch.child", role, label],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | ONE_THREAD | {"PYTHONPATH": path},
+            start_new_session=True,
+        )
+        self._reader = threading.Thread(target=self._read, args=(mail,), daemon=True)
+        self._reader.start()
+
+    @property
+    def crashed(self) -> bool:
+        """Whether it has ended without tidying up."""
+        return bool(self._process.poll()) and self.failure is None
+
+    def error(self) -> TestbedError:
+        if self.failure:
+            return _ERRORS[self.failure.error](self.failure.message)
+        status = self._process.returncode
+        how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+        return RunError(f"the process of {self.label} {how}")
+
+    def tell(self, word: Word) -> None:
+        assert self._process.stdin
+        with suppress(OSError, ValueError):  # its end is reported by the reader
+            self._process.stdin.write(jobs.encode(word))
+            self._process.stdin.flush()
+
+    def dismiss(self) -> None:
+        assert self._process.stdin
+        self.dismissed = True
+        with suppress(OSError):
+            self._process.stdin.close()
+
+    def kill(self) -> None:
+        self._process.kill()
+        self.dismiss()
+        self._process.wait()
+
+    def _read(self, mail: Mail) -> None:
+        assert self._process.stdout
+        with self._process.stdout as lines:
+            for line in lines:
+                if not line.endswith(b"\n"):  # it was killed in mid-word
+                    break
+                word = jobs.decode(line)
+                if isinstance(word, Failure):
+                    self.failure = word
+                else:
+                    mail.put((self, word))
+        self._process.wait()
+        mail.put((self, None))
+
+    def join(self, deadline: float) -> None:
+        self._reader.join(max(0.0, deadline - time.monotonic()))
+        if self._reader.is_alive():
+            self.kill()
+
+
+def end_all(children: list[Child], patience: float = 6.0) -> None:
+    for child in children:
+        child.dismiss()
+    deadline = time.monotonic() + patience
+    for child in children:
+        child.join(deadline)

@@ -1,0 +1,153 @@
+"""An agent's side of the loopback backend: its radio, its clock, and its link held in step."""
+
+import socket
+import struct
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from hil.loopback.wire import Op, Reply, Request, Wire
+from testbed.arrays import Complex
+from testbed.errors import RadioError, RunError
+from testbed.link.sockets import Packet, Socket
+
+_ENVELOPE = struct.Struct("<cHQ")  # a mark, the sender's radio, the message's number
+_MARK = b"\xfe"
+_GIVE_UP = 10.0  # s of the wall clock for a message that the air says was sent
+
+
+class LoopbackRadio:
+    """A TxRadio or an RxRadio. It gives samples and flags, and nothing else of the simulator's."""
+
+    def __init__(self, client: "AirClient") -> None:
+        self._call = client.call
+        self._flag = False
+        self._call(Op.OPEN)
+
+    def write(self, block: Complex) -> None:
+        iq = block.view(np.float32) * np.float32(32767)
+        np.maximum(np.minimum(np.rint(iq, out=iq), 32767, out=iq), -32768, out=iq)
+        self._flag |= self._call(Op.WRITE, iq.astype(np.int16).tobytes()).flag
+
+    def read(self) -> Complex:
+        reply = self._call(Op.READ)
+        self._flag |= reply.flag
+        return np.frombuffer(reply.iq, np.int16).astype(np.float32).view(np.complex64)
+
+    def underflowed(self) -> bool:
+        flag, self._flag = self._flag, False
+        return flag
+
+    overflowed = underflowed
+
+    def power_down(self) -> None:
+        self._call(Op.POWER_DOWN)
+
+    def close(self) -> None:
+        with suppress(RadioError):
+            self.power_down()
+
+
+class AirClient:
+    """The connection to the air. As a Link, it passes on a message when the air says it is due.
+
+    The messages themselves go through ZeroMQ; the air sees only their numbers.
+    """
+
+    def __init__(self, port: int, radio: int, link: Socket, lockstep: bool, label: str) -> None:
+        self.command_delay = 0.0  # s, while the simulator makes commands late or loses them
+        self._port, self._radio, self._link, self._lockstep = port, radio, link, lockstep
+        self._label = label
+        self._wire: Wire[Reply] | None = None
+        self._number = 0
+        self._radios: dict[bytes, int] = {b"": 0}  # by peer
+        self._sent: dict[int, int] = {}
+        self._due: dict[int, int] = {}
+        self._arrived: dict[int, int] = {}
+        self._held: list[tuple[int, int, bytes, bytes]] = []
+        self._unheard: set[int] = set()  # senders whose messages do not get through
+
+    def attach(self) -> bool:
+        """Connect, unless the air is not there."""
+        if self._wire is None:
+            try:
+                self._wire = Wire(socket.create_connection(("127.0.0.1", self._port)), Reply)
+                self._sent, self._due, self._arrived = {}, {}, {}
+                self._wire.send(Request(Op.ATTACH, radio=self._radio))
+                reply = self._wire.receive()
+            except OSError:
+                self._hang_up()
+                return False
+            if reply.error:
+                raise RunError(f"{self._label} was turned away: {reply.error}")
+            self._number = int(reply.time * 1e9)  # above any that an earlier process used
+        return True
+
+    def open_radio(self) -> LoopbackRadio:
+        self.attach()
+        return LoopbackRadio(self)
+
+    def call(self, op: Op, iq: bytes = b"", seconds: float = 0.0) -> Reply:
+        try:
+            if self._wire is None:
+                raise ConnectionError
+            self._wire.send(Request(op, list(self._sent.items()), iq, seconds))
+            self._sent.clear()
+            reply = self._wire.receive()
+        except OSError:
+            self._hang_up()
+            raise RadioError(f"{self._label}: the simulated air has ended") from None
+        self._due.update(reply.due)
+        self.command_delay = reply.command_delay
+        if reply.error:
+            raise RadioError(f"{self._label}: {reply.error}")
+        return reply
+
+    def sleep(self, seconds: float) -> None:
+        try:
+            self.call(Op.SLEEP, seconds=seconds)
+        except RadioError:
+            time.sleep(seconds)
+
+    def send(self, peer: bytes, data: bytes) -> None:
+        if self._lockstep and self._wire and peer in self._radios:
+            self._number += 1
+            self._sent[self._radios[peer]] = self._number
+            data = _ENVELOPE.pack(_MARK, self._radio, self._number) + data
+        self._link.send(peer, data)
+
+    def receive(self) -> list[Packet]:
+        strangers = self._collect()
+        while self._wire and (late := self._awaited()):
+            if not self._link.wait(_GIVE_UP):
+                self._unheard |= late
+            strangers += self._collect()
+        self._held.sort()
+        due = [m for m in self._held if m[1] <= self._due.get(m[0], 0) or not self._wire]
+        self._held = [m for m in self._held if m not in due] if len(due) < len(self._held) else []
+        return [(peer, data) for _, _, peer, data in due] + strangers
+
+    def close(self) -> None:
+        with suppress(RadioError):
+            self.call(Op.DETACH)
+
+    def _awaited(self) -> set[int]:
+        return {s for s, n in self._due.items() if self._arrived.get(s, 0) < n} - self._unheard
+
+    def _collect(self) -> list[Packet]:
+        strangers = []
+        for peer, data in self._link.receive():
+            if data[:1] != _MARK or len(data) < _ENVELOPE.size or len(self._held) > 10_000:
+                strangers.append((peer, data))
+                continue
+            _, sender, number = _ENVELOPE.unpack_from(data)
+            self._radios[peer], self._arrived[sender] = sender, number
+            self._unheard.discard(sender)
+            self._held.append((sender, number, peer, data[_ENVELOPE.size :]))
+        return strangers
+
+    def _hang_up(self) -> None:
+        if self._wire:
+            self._wire.socket.close()
+        self._wire = None

@@ -1,0 +1,83 @@
+"""What passes between an agent's process and the air's: one request, then one reply."""
+
+import socket
+import struct
+from enum import IntEnum
+from typing import Generic, TypeVar
+
+import msgspec
+
+from testbed.errors import RunError
+
+_LENGTH = struct.Struct("<I")
+_MOST_BYTES = 1 << 20
+
+Stamp = tuple[int, int]  # (the other agent's radio, the number of a message on the link)
+
+
+class Op(IntEnum):
+    ATTACH = 0
+    OPEN = 1
+    WRITE = 2
+    READ = 3
+    POWER_DOWN = 4
+    SLEEP = 5
+    DETACH = 6
+
+
+class Request(msgspec.Struct, array_like=True, gc=False):
+    op: Op
+    sent: list[Stamp] = []  # the last message sent to each peer since the previous request
+    iq: bytes = b""  # int16 pairs
+    seconds: float = 0.0
+    radio: int = 0
+
+
+class Reply(msgspec.Struct, array_like=True, gc=False):
+    error: str = ""
+    iq: bytes = b""
+    flag: bool = False  # underflow or overflow
+    # The rest is for the harness's link, never for the agent.
+    time: float = 0.0
+    due: list[Stamp] = []  # messages that have now had time to arrive
+    command_delay: float = 0.0  # s; infinite while commands are lost
+
+
+Incoming = TypeVar("Incoming", Request, Reply)
+
+
+class Wire(Generic[Incoming]):
+    """Length-prefixed MessagePack on a blocking socket. Every failure is an OSError."""
+
+    def __init__(self, connection: socket.socket, incoming: type[Incoming]) -> None:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.socket = connection
+        self._decoder: msgspec.msgpack.Decoder[Incoming] = msgspec.msgpack.Decoder(incoming)
+        self._encoder = msgspec.msgpack.Encoder()
+        self._in, self._out = memoryview(bytearray(_MOST_BYTES)), bytearray(_LENGTH.size)
+
+    def send(self, message: Request | Reply) -> None:
+        self._encoder.encode_into(message, self._out, _LENGTH.size)
+        _LENGTH.pack_into(self._out, 0, len(self._out))
+        self.socket.sendall(self._out)
+
+    def receive(self) -> Incoming:
+        have, size = 0, _LENGTH.size
+        while have < size:
+            count = self.socket.recv_into(self._in[have:])
+            if not count:
+                raise ConnectionError("the connection was closed")
+            have += count
+            if have >= _LENGTH.size and (size := _LENGTH.unpack_from(self._in)[0]) > _MOST_BYTES:
+                raise ConnectionError("not the simulator's protocol")
+        try:
+            return self._decoder.decode(self._in[_LENGTH.size : size])
+        except msgspec.MsgspecError:
+            raise ConnectionError("not the simulator's protocol") from None
+
+
+def serve_on(port: int) -> socket.socket:
+    try:
+        return socket.create_server(("127.0.0.1", port), backlog=512)
+    except (OSError, OverflowError) as error:
+        raise RunError(f"cannot serve the simulated air on port {port}: {error}") from None

@@ -1,0 +1,1 @@
+"""Run directories: filling, reading, scoring and exporting them."""

@@ -1,0 +1,95 @@
+"""The live feed of a run, for `testbed watch`. It is published, so no watcher can slow the run."""
+
+from typing import Annotated
+
+import msgspec
+import numpy as np
+import zmq
+
+from testbed.errors import MessageError, RunError
+from testbed.experiment import Experiment
+from testbed.experiment.schema import DEFAULT_FEED
+from testbed.link import access
+from testbed.link.sockets import Socket
+
+VERSION = 1
+MOST_POINTS = 256
+MAX_BYTES = 1 << 17
+QUEUE = 16  # updates; a watcher that lags misses some
+
+Series = Annotated[list[float], msgspec.Meta(max_length=MOST_POINTS)]
+
+
+class Update(msgspec.Struct, frozen=True):
+    """Some of the newest steps: their real parts, and NaN for what is unknown."""
+
+    names: list[str]
+    steps: int  # so far
+    time: Series
+    theta: Series
+    estimate: Series
+    expected_mse: Series
+    squared_error: float  # the mean over all of the new steps
+    erased: float  # their share
+    coherence: float
+    channels: list[float]  # [nodes]: sizes; 0 for a node that is not locked
+    last: bool = False  # the run has ended
+
+
+def decode(data: bytes) -> Update:
+    try:
+        if data[:1] != bytes([VERSION]):
+            raise MessageError("a feed of another version")
+        update = msgspec.msgpack.decode(data[1:], type=Update)
+    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+        raise MessageError(f"a malformed update: {error}") from None
+    series = (update.time, update.theta, update.estimate, update.expected_mse)
+    if len({len(x) for x in series}) > 1 or len(update.channels) != len(update.names):
+        raise MessageError("a malformed update: its lists differ in length")
+    return update
+
+
+class Feed:
+    def __init__(self, experiment: Experiment) -> None:
+        self._names, address = experiment.names, experiment.fc.feed
+        access.require_protection(address or DEFAULT_FEED, experiment.security)
+        keys = access.server_keys(experiment.security, [access.WATCH_KEY])
+        try:
+            self._socket = Socket(zmq.PUB, 64, QUEUE).bind(address or DEFAULT_FEED, keys)
+        except RunError:
+            if address:
+                raise
+            self._socket = Socket(zmq.PUB, 64, QUEUE).bind("tcp://127.0.0.1:0", keys)
+        self.address = self._socket.address
+        self._steps = 0
+
+    def publish(
+        self, steps: np.ndarray, total: int, coherence: float, channels: np.ndarray
+    ) -> None:
+        """`steps` are new records of the step log, at least one."""
+        shown = steps[:: -(-len(steps) // MOST_POINTS)]
+        self._steps = total
+        self._send(
+            Update(
+                self._names,
+                total,
+                shown["time"].tolist(),
+                shown["theta"].real.tolist(),
+                shown["estimate"].real.tolist(),
+                shown["expected_mse"].tolist(),
+                float(np.mean(abs(steps["estimate"] - steps["theta"]) ** 2)),
+                float(steps["erased"].mean()),
+                coherence,
+                abs(channels).tolist(),
+            )
+        )
+
+    def close(self) -> None:
+        unknown, gone = float("nan"), [0.0] * len(self._names)
+        self._send(
+            Update(self._names, self._steps, [], [], [], [], unknown, 0.0, unknown, gone, True)
+        )
+        self._socket.close()
+
+    def _send(self, update: Update) -> None:
+        self._socket.send(b"", bytes([VERSION]) + msgspec.msgpack.encode(update))

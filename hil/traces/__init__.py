@@ -1,0 +1,1 @@
+"""Measured channels that drive the simulator."""

@@ -1,0 +1,143 @@
+"""Measured channels in place of generated ones: a bare array, or an earlier run."""
+
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from hil.runs.reader import Run
+from testbed.arrays import Complex, Real
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+
+_LONGEST_REJOIN = 0.25  # s without a lock that say nothing about the channel
+
+
+class Trace:
+    """A ChannelSource that is linear between its rows, and holds beyond its ends."""
+
+    frozen = False
+
+    def __init__(self, times: Real, values: Complex, phases: Real | None = None) -> None:
+        """`times` [rows] in seconds; `values` [rows, nodes], turned by `phases` if given."""
+        self.times, self._values, self._phases = times, values, phases
+
+    def at(self, times: Real) -> Complex:
+        first = max(0, int(np.searchsorted(self.times, times[0])) - 1)
+        near = slice(first, int(np.searchsorted(self.times, times[-1])) + 1)
+
+        def between(rows: np.ndarray) -> np.ndarray:
+            return np.stack([np.interp(times, self.times[near], x) for x in rows[near].T], axis=1)
+
+        values = between(self._values).astype(complex)
+        return values if self._phases is None else values * np.exp(1j * between(self._phases))
+
+
+def load_trace(experiment: Experiment) -> Trace | None:
+    """The experiment's trace, if it names one."""
+    settings = experiment.simulator.channels
+    if settings.trace is None:
+        return None
+    if Path(settings.trace).is_dir():
+        return _from_run(Run(settings.trace), experiment)
+    from hil.traces.arrays import read_array
+
+    values = read_array(settings, experiment.names)
+    rows = np.arange(len(values))
+    if settings.interval and experiment.backend != "model":
+        return Trace(rows * settings.interval, values)
+    return Trace(_layout(experiment).step_times(rows), values)
+
+
+def fit_to_trace(experiment: Experiment) -> Experiment:
+    """Check that the trace is long enough, and give the experiment as it will run on it."""
+    settings, layout = experiment.simulator.channels, _layout(experiment)
+    if settings.trace is not None and experiment.backend == "pluto":
+        raise InputError("a trace drives the simulator: add --backend loopback or --backend model")
+    trace = load_trace(experiment)
+    if trace is None or settings.trace is None:
+        return experiment
+    own = Path(settings.trace).is_dir()
+    end = float(trace.times[-1]) + (layout.duration if own else 1e-9)
+    most = int(end * layout.step_rate) + len(layout.data) + 1
+    near = np.arange(max(0, most - 3 * len(layout.data) - 2), most)
+    most = int(near[layout.step_times(near) <= end][-1]) + 1
+    if (experiment.steps or 0) > most:
+        stretch = "" if own or experiment.backend == "model" else ", or a longer --channel-interval"
+        raise InputError(
+            f"{settings.trace} has too few rows: its {len(trace.times)} last {most} steps, and the "
+            f"run has {experiment.steps}. Give --set steps={most}{stretch}"
+        )
+    experiment = replace(experiment, steps=experiment.steps or most)
+    if own and Run(settings.trace).header.kind == "air":
+        # The trace holds the clocks' wander already.
+        simulator = replace(experiment.simulator, clock_allan_deviation=0.0)
+        nodes = tuple(replace(node, clock_allan_deviation=None) for node in experiment.nodes)
+        experiment = replace(experiment, simulator=simulator, nodes=nodes)
+    return experiment
+
+
+def _layout(experiment: Experiment) -> Layout:
+    return Layout(experiment.air, len(experiment.nodes))
+
+
+def _from_run(run: Run, experiment: Experiment) -> Trace:
+    settings = experiment.simulator.channels
+    if settings.interval or settings.variable or settings.transpose:
+        raise InputError(
+            f"{run.folder} is a run, which keeps its own timing and shape: leave out "
+            "--channel-interval, --channel-variable and --channel-transpose"
+        )
+    if not run.steps:
+        raise InputError(f"{run.folder} has no steps, so it holds no channels")
+    columns = _columns(run, experiment)
+    last = np.array([experiment.steps or run.steps])
+    until = float(_layout(experiment).step_times(last)[0]) if experiment.steps else np.inf
+    by_step = experiment.backend == "model" or run.header.kind == "model"
+    parts = []
+    for part in run.chunks() if by_step else run.span_chunks():
+        names = ["channel"] if by_step else ["channel", "channel_rate", "offset"]
+        parts.append([part["time"], *(part[name][:, columns] for name in names)])
+        if part["time"][-1] > until:
+            break
+    times, channel, *rest = (np.concatenate(x) for x in zip(*parts, strict=True))
+    if not (np.isfinite(channel).all() and np.isfinite(times).all() and (np.diff(times) > 0).all()):
+        raise InputError(f"{run.folder} is damaged: its channels or times are not in order")
+    if by_step:
+        return Trace(times, channel * settings.scale)
+    nodes = zip(channel.T, rest[0].T, np.isfinite(rest[1]).T, strict=True)
+    sizes, phases = zip(*(_polar(times, *node) for node in nodes), strict=True)
+    return Trace(times, np.stack(sizes, axis=1) * settings.scale, np.stack(phases, axis=1))
+
+
+def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tuple[Real, Real]:
+    """One node's size and unwrapped phase at each frame, bridged across its rejoins."""
+    if locked.sum() < 2:
+        return abs(channel), np.angle(channel)
+    when, channel, rate = times[locked], channel[locked], rate[locked].astype(float)
+    gaps = np.diff(when)
+    expected = (rate[1:] + rate[:-1]) / 2 * gaps
+    turns = expected + np.angle(channel[1:] * channel[:-1].conj() * np.exp(-1j * expected))
+    # A steady turn is only the frequency offset that was left over when the node joined.
+    phase = np.angle(channel[0]) + np.concatenate([[0.0], np.cumsum(turns - rate[0] * gaps)])
+    gap_at = np.concatenate([[np.inf], gaps, [times[-1] - when[-1]]])[np.searchsorted(when, times)]
+    size = np.interp(times, when, abs(channel)) * (locked | (gap_at < _LONGEST_REJOIN))
+    return size, np.interp(times, when, phase)
+
+
+def _columns(run: Run, experiment: Experiment) -> list[int]:
+    """The run's node for each of ours: as chosen, else by name, else in order."""
+    chosen = experiment.simulator.channels.columns
+    wanted = [word.strip() for word in chosen.split(",")] if chosen else experiment.names
+    numbers = [str(i) for i in range(len(run.names))]
+    if len(wanted) == len(experiment.nodes):
+        for known in (run.names, numbers) if chosen else (run.names,):
+            if set(wanted) <= set(known):
+                return [known.index(word) for word in wanted]
+        if not chosen and len(wanted) == len(run.names):
+            return list(range(len(wanted)))
+    raise InputError(
+        f"{run.folder} has the nodes {', '.join(run.names)}, and this experiment has "
+        f"{len(experiment.nodes)}. Name one for each with --channel-columns, separated by commas"
+    )

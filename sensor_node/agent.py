@@ -1,0 +1,145 @@
+"""The node's loop: obey, make a block, send it, report."""
+
+import logging
+from collections.abc import Callable
+from contextlib import closing
+
+from sensor_node.safety import POWER_DOWN_AFTER, SILENT_AFTER
+from sensor_node.sources import source_for
+from sensor_node.transmitter import Transmitter
+from testbed.errors import MessageError, RadioError, RunError
+from testbed.experiment import Experiment
+from testbed.link import messages
+from testbed.link.messages import Hello, Message, Refused, Search, Steer, Stop, Trouble, Wait
+from testbed.link.sockets import Link
+from testbed.radio.interface import TxRadio
+
+log = logging.getLogger("testbed.node")
+
+_IDLE = 0.01  # s between looks at the link while the transmitter is off
+_CALL_EVERY = 0.1  # s between hellos, and between repeats of a trouble
+_REOPEN_EVERY = 0.2  # s
+
+
+class NodeAgent:
+    """Its time is the samples that it has sent, and `sleep` while it sends none."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        name: str,
+        open_radio: Callable[[], TxRadio],
+        link: Link,
+        sleep: Callable[[float], None],
+    ) -> None:
+        index = experiment.names.index(name)
+        self._name, self._air = name, experiment.air
+        self._open_radio, self._link, self._sleep = open_radio, link, sleep
+        self._hello = Hello(name, messages.agreed_settings(experiment, name))
+        self._source = source_for(experiment, index)
+        self._transmitter = Transmitter(experiment, index, self._source)
+        self._radio: TxRadio | None = None
+        self._blocks = 0  # sent since the transmitter was powered up
+        self.now, self._heard, self._next_call, self._next_open = 0.0, -1e9, 0.0, 0.0
+        self._troubles = {"radio": "", "source": ""}
+        self._stopped = False
+
+    def run(self, interrupted: Callable[[], bool], wait_for_radio: bool = False) -> None:
+        """Until the run is complete or `interrupted`. The radio is off on every way out."""
+        with closing(self._source):
+            self._radio = None if wait_for_radio else self._open_radio()
+            try:
+                while not (self._stopped or interrupted()):
+                    self._obey()
+                    self._call()
+                    try:
+                        self._transmit()
+                    except RadioError as error:
+                        self._lose_radio(error)
+            finally:
+                self._send(Trouble("leaving", "it was stopped"))
+                if self._radio:
+                    self._radio.close()
+
+    def _obey(self) -> None:
+        for _, data in self._link.receive():
+            try:
+                command = messages.decode(data)
+            except messages.VersionError as error:
+                raise RunError(f"node {self._name}: the fusion center speaks {error}") from None
+            except MessageError:
+                continue
+            if isinstance(command, Steer):
+                if not self._transmitter.steer(command):
+                    continue
+            elif isinstance(command, Refused):
+                raise RunError(f"node {self._name} was turned away: {command.reason}")
+            elif isinstance(command, Wait | Stop):
+                self._transmitter.hush()
+                self._stopped = isinstance(command, Stop)
+            elif not isinstance(command, Search):
+                continue
+            if self.now - self._heard > POWER_DOWN_AFTER:
+                log.info("node %s: the fusion center is answering", self._name)
+            self._heard = self.now
+            # Timing means nothing until the queue has filled, and idle time sets the flag too.
+            if isinstance(command, Search) and self._blocks > self._air.tx_buffers:
+                self._transmitter.search()
+
+    def _call(self) -> None:
+        """Tell the fusion center of troubles, and look for it when it has gone quiet."""
+        self._report("source", self._source.trouble)
+        if self.now >= self._next_call:
+            self._next_call = self.now + _CALL_EVERY
+            if self.now - self._heard > _CALL_EVERY or not self._transmitter.active:
+                self._send(self._hello)
+            for part, reason in self._troubles.items():
+                if reason:
+                    self._send(Trouble(part, reason))
+
+    def _transmit(self) -> None:
+        block_time = self._air.block / self._air.sample_rate
+        quiet = self.now - self._heard - self._transmitter.layout.duration
+        if quiet > SILENT_AFTER:
+            self._transmitter.hush()
+        if self._radio is None or quiet > POWER_DOWN_AFTER:
+            self._rest()
+            return
+        block, reports = self._transmitter.next_block()
+        for report in reports:
+            self._send(report)
+        self._radio.write(block)
+        self.now, self._blocks = self.now + block_time, self._blocks + 1
+        if self._radio.underflowed() and self._transmitter.active:
+            self._send(Trouble("underflow", "its transmit queue ran dry"))
+            self._transmitter.hush()
+            self._transmitter.search()
+
+    def _rest(self) -> None:
+        if self._radio and self._blocks:
+            log.warning("node %s: lost the fusion center; the transmitter is off", self._name)
+            self._radio.power_down()
+        self._blocks = 0
+        if self._radio is None and self.now >= self._next_open:
+            self._radio = self._open_radio()
+            self._report("radio", "")
+        self._sleep(_IDLE)
+        self.now += _IDLE
+
+    def _lose_radio(self, error: RadioError) -> None:
+        self._transmitter.hush()
+        if not self._troubles["radio"]:
+            self._report("radio", str(error))
+        if self._radio:
+            self._radio.close()
+        self._radio, self._next_open = None, self.now + _REOPEN_EVERY
+
+    def _report(self, part: str, reason: str) -> None:
+        reason = reason[:1000]
+        if bool(reason) != bool(self._troubles[part]):
+            self._troubles[part] = reason
+            log.warning("node %s: %s", self._name, reason or f"its {part} is back")
+            self._send(Trouble(part, reason))
+
+    def _send(self, message: Message) -> None:
+        self._link.send(b"", messages.encode(message))

@@ -1,0 +1,127 @@
+"""A node's one unbroken stream: silence, joining bursts, or frames. No radio, no socket."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from sensor_node.modulator import Modulator
+from sensor_node.safety import is_current
+from sensor_node.sources import Source
+from testbed import burst
+from testbed.arrays import Complex
+from testbed.experiment import Experiment
+from testbed.frame import FULL_SCALE, IF, Layout, oscillator
+from testbed.link.messages import Burst, Message, Steer
+from testbed.seeds import stream
+
+_MOST_PENDING = 256  # commands
+
+
+class Transmitter:
+    def __init__(self, experiment: Experiment, node: int, source: Source) -> None:
+        self.layout = Layout(experiment.air, len(experiment.nodes))
+        self._node = node
+        self._modulator = Modulator(experiment, node, self.layout, source)
+        self._rng = stream(experiment.seed, "bursts", node)
+        self._epoch = self._token = 0
+        self._index = 0  # of the next sample to make
+        self._unsent: Complex = np.zeros(0, np.complex64)  # made, but past the last block's end
+        self._next_burst: int | None = None  # None unless searching
+        self._offset: float | None = None  # cycles a sample that undo this crystal's error
+        self._commands: deque[Steer] = deque()  # the one in force, then those for later frames
+        self._frame = 0  # the next to make
+        self._lead = 0
+
+    @property
+    def active(self) -> bool:
+        """Locked or searching."""
+        return bool(self._commands) or self._next_burst is not None
+
+    def hush(self) -> None:
+        """Give up any lock, and send zeros from the next block on."""
+        if self.active:
+            self._epoch += 1
+            self._index -= len(self._unsent)
+            self._unsent = self._unsent[:0]
+            self._commands.clear()
+            self._next_burst = None
+
+    def search(self) -> None:
+        """Give up any lock, and send bursts until a command comes."""
+        if self._next_burst is None:
+            self.hush()
+            turn = self._node if self._offset is None else self._node // len(burst.LANES)
+            self._next_burst = self._index + turn * burst.LENGTH
+
+    def steer(self, command: Steer) -> bool:
+        """Take a command, unless it is out of date; say whether it was taken."""
+        if command.epoch != self._epoch or not is_current(command, self._index, self.layout):
+            return False
+        if self._commands:
+            last = self._commands[-1]
+            moved = abs(self._modulator.start_of(last, command.frame) - command.start)
+            if command.basis <= last.basis or command.carrier != last.carrier:
+                return False
+            if moved > self.layout.length / 2 or len(self._commands) >= _MOST_PENDING:
+                return False
+        else:
+            frames = (self._index - command.start) / command.ratio / self.layout.length
+            self._frame = max(0, command.frame + math.ceil(frames))
+            self._next_burst = None
+        self._lead = self._frame - command.basis
+        self._offset = command.carrier - IF
+        while len(self._commands) > 1 and self._commands[-1].frame >= command.frame:
+            self._commands.pop()
+        self._commands.append(command)
+        return True
+
+    def next_block(self) -> tuple[Complex, list[Message]]:
+        """`air.block` samples, and what the fusion center should be told of them."""
+        size = self.layout.air.block
+        pieces, missing = [self._unsent], size - len(self._unsent)
+        messages: list[Message] = []
+        while missing > 0:
+            piece = (
+                self._frames(missing, messages)
+                if self._commands
+                else self._bursts(missing, messages)
+            )
+            pieces.append(piece)
+            self._index += len(piece)
+            missing -= len(piece)
+        samples = np.concatenate(pieces)
+        self._unsent = samples[size:]
+        return samples[:size], messages
+
+    def _frames(self, missing: int, messages: list[Message]) -> Complex:
+        commands = self._commands
+        while len(commands) > 1 and commands[1].frame <= self._frame:
+            commands.popleft()
+        self._frame = max(self._frame, commands[0].frame)
+        wait = round(self._modulator.start_of(commands[0], self._frame)) - self._index
+        if wait > self.layout.air.guard:
+            return np.zeros(min(wait, missing), np.complex64)
+        samples, report = self._modulator.frame(commands[0], self._frame, self._index, self._lead)
+        self._frame += 1
+        messages.append(report)
+        return samples
+
+    def _bursts(self, missing: int, messages: list[Message]) -> Complex:
+        if self._next_burst is None or self._next_burst > self._index:
+            wait = missing if self._next_burst is None else self._next_burst - self._index
+            return np.zeros(min(wait, missing), np.complex64)
+        frequency = burst.FIRST_FREQUENCY
+        if self._offset is not None:
+            lane = burst.LANES[self._node % len(burst.LANES)]
+            frequency = min(max(lane + self._offset, -0.44), 0.0)
+        self._token += 1
+        messages.append(Burst(self._epoch, self._token, self._index, frequency))
+        # Leave time for the answer, and for the others; the jitter ends a run of collisions.
+        air = self.layout.air
+        pause = max(
+            (air.tx_buffers + 3) * air.block + self.layout.length, self.layout.nodes * burst.TONE
+        )
+        self._next_burst = self._index + burst.LENGTH + int(pause * self._rng.uniform(1, 1.5))
+        carrier = oscillator(frequency, 0.0, burst.LENGTH) * np.float32(FULL_SCALE)
+        return burst.waveform(self._node, self._token) * carrier

@@ -1,0 +1,1 @@
+"""The control link: messages, ZeroMQ sockets and who may use them."""

@@ -1,0 +1,110 @@
+"""Who may connect: loopback by default, and CURVE with a list of keys anywhere else."""
+
+import ipaddress
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+import zmq
+import zmq.utils.z85
+
+from testbed.errors import InputError
+from testbed.experiment.schema import Security
+
+FC_KEY = "fusion-center"
+WATCH_KEY = "watch"
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Z85 text, as ZeroMQ takes it."""
+
+    secret: bytes
+    server: bytes  # the fusion center's public key
+    allowed: frozenset[bytes] = frozenset()  # a server's list
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    if not (address.startswith("tcp://") and host and port.isdecimal() and int(port) < 65536):
+        raise InputError(f"{address!r} is not an address; write tcp://host:port")
+    return host.strip("[]"), int(port)
+
+
+def require_protection(address: str, security: Security) -> None:
+    """Refuse an address beyond this host unless CURVE is on, or the user has opted out."""
+    host = split_address(address)[0]
+    try:
+        local = ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        local = host == "localhost"
+    if not (local or security.keys or security.insecure):
+        raise InputError(
+            f"{address} is not a loopback address, so anyone on the network could command the "
+            "radios. Run `testbed keys` and set security.keys, or set security.insecure: true"
+        )
+
+
+def server_keys(security: Security, clients: list[str]) -> Keys | None:
+    """For a socket that `clients` may use, as far as `security.allowed` lets them."""
+    if security.keys is None:
+        return None
+    folder = Path(security.keys)
+    names = clients if security.allowed is None else security.allowed
+    if WATCH_KEY not in clients:
+        names = [name for name in names if name != WATCH_KEY]  # a watcher may not join
+    allowed = frozenset(_read(_path(folder, name, ".key")) for name in names)
+    return Keys(_read_secret(folder, FC_KEY), _read(_path(folder, FC_KEY, ".key")), allowed)
+
+
+def client_keys(security: Security, name: str) -> Keys | None:
+    if security.keys is None:
+        return None
+    folder = Path(security.keys)
+    return Keys(_read_secret(folder, name), _read(_path(folder, FC_KEY, ".key")))
+
+
+def make_keys(folder: Path, names: list[str]) -> list[str]:
+    """Write a key pair for each name that has none, and give those names."""
+    made = []
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for name in dict.fromkeys([FC_KEY, WATCH_KEY, *names]):
+            public_file, secret_file = (_path(folder, name, s) for s in (".key", ".key_secret"))
+            if public_file.exists() or secret_file.exists():
+                continue
+            public, secret = zmq.curve_keypair()
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+            with os.fdopen(os.open(secret_file, flags, 0o600), "wb") as file:
+                file.write(secret + b"\n")
+            public_file.write_bytes(public + b"\n")
+            made.append(name)
+    except OSError as error:
+        raise InputError(f"cannot write keys to {folder}: {error.strerror}") from None
+    return made
+
+
+def _path(folder: Path, name: str, suffix: str) -> Path:
+    return folder / (quote(name, safe="") + suffix)
+
+
+def _read_secret(folder: Path, name: str) -> bytes:
+    path = _path(folder, name, ".key_secret")
+    key = _read(path)
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"{path} can be read by other users; run `chmod 600` on it")
+    return key
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            key = file.read(100).strip()
+    except OSError as error:
+        raise InputError(
+            f"cannot read the key {path}: {error.strerror}. `testbed keys FILE` makes the keys"
+        ) from None
+    if len(key) != 40 or not set(key) <= set(zmq.utils.z85.Z85CHARS):
+        raise InputError(f"{path} is not a key from `testbed keys`")
+    return key

@@ -1,0 +1,146 @@
+"""The messages between agents. On the wire each is a version byte, then a MessagePack array.
+
+Every command holds a node's whole state, so a lost one is made good by the next.
+"""
+
+import hashlib
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from testbed.errors import MessageError
+from testbed.experiment import Experiment
+
+VERSION = 1
+MAX_BYTES = 8192
+
+# NaN fails every bound, so these also keep out whatever is not finite.
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Index = Annotated[float, Meta(ge=-1e15, le=1e15)]  # in the node's stream of samples
+Ratio = Annotated[float, Meta(ge=0.99, le=1.01)]  # node samples for one of the fusion center's
+Cycles = Annotated[float, Meta(ge=-0.5, le=0.5)]  # a sample
+Phase = Annotated[float, Meta(ge=-1e6, le=1e6)]  # rad, or rad/s
+Part = Annotated[float, Meta(ge=-1e15, le=1e15)]  # real or imaginary
+Text = Annotated[str, Meta(max_length=1000)]
+
+
+class Message(msgspec.Struct, array_like=True, tag=True, frozen=True, gc=False):
+    pass
+
+
+class Hello(Message, frozen=True):
+    """Node: I am here. Repeated until the fusion center answers."""
+
+    name: Text
+    settings: Annotated[dict[Text, Text], Meta(max_length=64)]
+
+
+class Burst(Message, frozen=True):
+    """Node: I am not locked, and have queued a joining burst."""
+
+    epoch: Count  # grows each time that the node gives up a lock
+    token: Count  # chooses the burst's code
+    index: Index  # of its first sample
+    frequency: Cycles
+
+
+class Report(Message, frozen=True):
+    """Node: this is what I have queued for a frame."""
+
+    epoch: Count
+    frame: Count
+    start: Index
+    ratio: Ratio
+    phase: Phase  # of the steering, at the middle of the data
+    rate: Phase
+    gain: tuple[Part, Part]  # on top of the steering; zero while the source is down
+    lead: Annotated[int, Meta(ge=-(2**53), le=2**53)]  # frames that the last command needed
+
+
+class Trouble(Message, frozen=True):
+    """Node: what is wrong with me. Repeated while it lasts; empty when it is over."""
+
+    part: Annotated[str, Meta(pattern="^(radio|source|underflow|leaving)$")]
+    reason: Text
+
+
+class Wait(Message, frozen=True):
+    """Fusion center: stay silent."""
+
+
+class Search(Message, frozen=True):
+    """Fusion center: I have no lock on you; send bursts."""
+
+
+class Steer(Message, frozen=True):
+    """Fusion center: from `frame` on, send like this."""
+
+    epoch: Count
+    basis: Count  # the newest frame that went into this command
+    frame: Count
+    first_frame: Count | None  # the frame of step 0, once the run has begun
+    start: Index  # of `frame`
+    ratio: Ratio
+    carrier: Cycles  # the node's oscillator; fixed for an epoch
+    phase: Phase  # turns pilots and data alike; at the middle of `frame`'s data
+    rate: Phase
+    gain: tuple[Part, Part]  # on top of the steering; real for a policy that aligns
+
+
+class Stop(Message, frozen=True):
+    """Fusion center: the run is complete."""
+
+
+class Refused(Message, frozen=True):
+    """Fusion center: you cannot join."""
+
+    reason: Text
+
+
+FromNode = Hello | Burst | Report | Trouble
+FromFc = Wait | Search | Steer | Stop | Refused
+
+
+class VersionError(MessageError):
+    """The peer speaks another version of the protocol."""
+
+
+_PREFIX = bytes([VERSION])
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(FromNode | FromFc).decode
+
+
+def encode(message: Message) -> bytes:
+    return _PREFIX + _encode(message)
+
+
+def decode(data: bytes) -> FromNode | FromFc:
+    if not 1 < len(data) <= MAX_BYTES:
+        raise MessageError(f"a message of {len(data)} bytes")
+    if data[0] != VERSION:
+        raise VersionError(f"protocol version {data[0]}, where this end speaks {VERSION}")
+    try:
+        message: FromNode | FromFc = _decode(data[1:])
+    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+        raise MessageError(f"a malformed message: {error}") from None
+    return message
+
+
+def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
+    """The settings that a node and the fusion center must have alike."""
+    air = msgspec.structs.asdict(experiment.air)
+    node = experiment.nodes[experiment.names.index(name)]
+    settings = {f"air.{key}": value for key, value in air.items() if not key.endswith("buffers")}
+    settings |= {
+        "seed": experiment.seed,
+        "process.alpha": complex(experiment.process.alpha),
+        "process.variance": experiment.process.variance,
+        "process.mean": experiment.process.mean,
+        "process.scale": experiment.process.scale,
+        "power_limit": node.power_limit,
+        "noise_variance": node.noise_variance,
+    }
+    order = hashlib.sha256("\n".join(experiment.names).encode()).hexdigest()[:8]
+    texts = {key: f"{x:.12g}" if x is not None else "unset" for key, x in settings.items()}
+    return texts | {"the list of nodes": f"{len(experiment.nodes)} names with checksum {order}"}

@@ -1,0 +1,141 @@
+"""ZeroMQ sockets that never block an agent, with bounded queues and message sizes."""
+
+import socket
+import uuid
+from typing import Any, Protocol
+
+import zmq
+
+from testbed.errors import RunError
+from testbed.link.access import Keys, split_address
+from testbed.link.messages import MAX_BYTES
+
+QUEUE = 512  # messages, each way and for each peer; beyond it the newest are dropped
+_MOST_AT_ONCE = 4096  # messages, so that a flood cannot starve the radio
+_LINGER = 300  # ms, for the last words
+
+# Plain integers: pyzmq's enums cost more than the calls that they go into.
+_NOW, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
+_Raw: Any = zmq.backend.Socket
+
+Packet = tuple[bytes, bytes]  # (peer, data); a node's only peer is b""
+
+
+class Link(Protocol):
+    def send(self, peer: bytes, data: bytes) -> None:
+        """Never waits: what cannot be queued is lost."""
+
+    def receive(self) -> list[Packet]:
+        """Whatever has arrived. Never waits."""
+
+
+class Socket:
+    """One end of a link or a feed."""
+
+    def __init__(self, kind: int, most_bytes: int = MAX_BYTES, queue: int = QUEUE) -> None:
+        self._context = zmq.Context()
+        self._socket = self._context.socket(kind)
+        self._socket.linger = _LINGER if kind in (zmq.ROUTER, zmq.DEALER, zmq.PUB) else 0
+        self._socket.maxmsgsize = most_bytes + 64  # room for CURVE's own bytes
+        self._socket.sndhwm = self._socket.rcvhwm = queue
+        self._routes = kind == zmq.ROUTER
+        self._guard: Any = None
+        self.address = ""
+        if kind == zmq.ROUTER:
+            self._socket.router_handover = 1  # a node that reconnects keeps its place
+        elif kind == zmq.DEALER:
+            self._socket.routing_id = b"n" + uuid.uuid4().bytes
+        elif kind == zmq.SUB:
+            self._socket.subscribe(b"")
+
+    def bind(self, address: str, keys: Keys | None) -> "Socket":
+        """Port 0 takes any free one; `address` then says which."""
+        if keys:
+            self._admit_only(keys)
+        host, port = split_address(address)
+        try:
+            if host != "*" and ":" not in host:
+                host = socket.gethostbyname(host)
+            self._socket.ipv6 = ":" in host
+            self._socket.bind(f"tcp://{f'[{host}]' if ':' in host else host}:{port or '*'}")
+        except (zmq.ZMQError, OSError) as error:
+            self.close()
+            raise RunError(
+                f"cannot listen on {address}: {error.strerror}. Stop the run that is using it, "
+                "or choose another address of this host"
+            ) from None
+        self.address = self._socket.last_endpoint.decode()  # type: ignore[union-attr]
+        return self
+
+    def connect(self, address: str, keys: Keys | None) -> "Socket":
+        """The other end may start later, and may restart."""
+        if keys:
+            self._socket.curve_secretkey = keys.secret
+            self._socket.curve_publickey = zmq.curve_public(keys.secret)
+            self._socket.curve_serverkey = keys.server
+        host, port = split_address(address)
+        self.address = f"tcp://127.0.0.1:{port}" if host in ("*", "0.0.0.0") else address
+        self._socket.ipv6 = ":" in host
+        self._socket.reconnect_ivl = 50
+        # A peer that lost power never closes its connection; heartbeats find that out.
+        self._socket.heartbeat_ivl, self._socket.heartbeat_timeout = 1000, 10_000
+        try:
+            self._socket.connect(self.address)
+        except zmq.ZMQError as error:
+            self.close()
+            raise RunError(f"cannot connect to {address}: {error.strerror}") from None
+        return self
+
+    def send(self, peer: bytes, data: bytes) -> None:
+        try:
+            if self._routes:
+                _Raw.send(self._socket, peer, _MORE)
+            _Raw.send(self._socket, data, _NOW)
+        except zmq.Again:
+            pass
+
+    def receive(self) -> list[Packet]:
+        packets: list[Packet] = []
+        while len(packets) < _MOST_AT_ONCE and _Raw.get(self._socket, _EVENTS) & _READABLE:
+            peer = _Raw.recv(self._socket, _NOW) if self._routes else b""
+            frame = _Raw.recv(self._socket, _NOW, False)
+            data = frame.bytes
+            while frame.more:  # no message of ours has parts
+                frame, data = _Raw.recv(self._socket, _NOW, False), b""
+            packets.append((peer, data))
+        return packets
+
+    def wait(self, seconds: float) -> bool:
+        """Whether something arrives in that time."""
+        return bool(self._socket.poll(int(seconds * 1000)))
+
+    def close(self) -> None:
+        self._socket.close()
+        if self._guard:
+            self._guard.stop()
+            self._guard = None
+        self._context.term()
+
+    def _admit_only(self, keys: Keys) -> None:
+        from zmq.auth.thread import ThreadAuthenticator  # brings in asyncio
+
+        class Listed:
+            def callback(self, domain: str, key: bytes) -> bool:
+                return key in keys.allowed
+
+        self._guard = ThreadAuthenticator(self._context)
+        self._guard.start()
+        self._guard.configure_curve_callback("*", Listed())
+        self._socket.curve_secretkey = keys.secret
+        self._socket.curve_server = True
+
+
+def listen(address: str, keys: Keys | None) -> Socket:
+    """The fusion center's end of the link."""
+    return Socket(zmq.ROUTER).bind(address, keys)
+
+
+def connect(address: str, keys: Keys | None) -> Socket:
+    """A node's end of the link."""
+    return Socket(zmq.DEALER).connect(address, keys)

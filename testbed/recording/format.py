@@ -1,0 +1,81 @@
+"""What a run directory holds. docs/formats.md describes it for other readers.
+
+The logs are flat arrays of fixed-size little-endian records, only ever appended to, so that
+whatever has reached the disk can be read after a crash.
+"""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+VERSION = 1
+
+HEADER = "format.json"
+EXPERIMENT = "experiment.yaml"
+STEPS = "steps.bin"
+SPANS = "spans.bin"
+TRUTH = "truth.bin"
+IDEAL = "ideal.bin"
+EVENTS = "events.jsonl"
+SUMMARY = "summary.json"
+TIMING = "timing.json"
+PLOT = "track.png"
+CAPTURE = "capture"  # .sigmf-meta, .sigmf-data and .journal
+
+
+class Header(msgspec.Struct, frozen=True):
+    format: int
+    kind: Literal["air", "model"]  # chooses the record of spans.bin
+    nodes: list[str]
+    created: str
+    versions: dict[str, str]
+    replay_of: str | None = None
+
+
+class Event(msgspec.Struct, frozen=True):
+    time: float | None  # s of air since step 0; None before it
+    kind: str
+    node: str | None
+    text: str
+
+
+STEP = np.dtype(
+    [
+        ("time", "<f8"),
+        ("theta", "<c16"),
+        ("estimate", "<c16"),
+        ("expected_mse", "<f8"),
+        ("erased", "?"),
+    ]
+)
+
+IDEAL_SPAN = np.dtype("<f8")  # the sum of the ideal MSE over a span's steps
+
+
+def span_dtype(kind: str, nodes: int) -> np.dtype:
+    """Steps that share a channel and gains: a frame, or on `model` a stretch with no fading."""
+    each = (nodes,)
+    fields: list[tuple] = [
+        ("first", "<i8"),
+        ("count", "<i4"),
+        ("infeasible", "?"),
+        ("channel", "<c16", each),
+        ("gains", "<c16", each),
+    ]
+    if kind == "air":
+        fields += [
+            ("frame", "<i8"),
+            ("time", "<f8"),  # the instant that `channel` and `gains` refer to
+            ("coherence", "<f4"),  # estimated from the pilots
+            ("channel_rate", "<f4", each),  # rad/s
+            ("gain_rate", "<f4", each),  # rad/s
+            ("sent_phase", "<f4", each),  # rad: of the gain that the node says it applied
+            ("offset", "<f4", each),  # Hz; NaN while not locked
+        ]
+    return np.dtype(fields)
+
+
+def truth_dtype(nodes: int) -> np.dtype:
+    """Record k is the fusion center's frame k, or on `model` span k."""
+    return np.dtype([("arrivals", "<c8", (nodes,)), ("coherence", "<f4")])

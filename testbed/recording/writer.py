@@ -1,0 +1,117 @@
+"""Creates a run directory and appends to its logs."""
+
+import platform
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+import testbed
+from testbed.errors import InputError, RunError
+from testbed.experiment import Experiment, dumps
+from testbed.recording import format as fmt
+
+_FLUSH_EVERY = 0.2  # s, of the wall clock or of air
+
+
+def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None = None) -> Path:
+    """Make a new run directory: `out`, which must be new or empty, or else one under runs/."""
+    now = datetime.now(UTC).astimezone()
+    try:
+        folder = _claim(out) if out else _claim_fresh(Path("runs") / f"{now:%Y%m%d-%H%M%S}")
+        versions = {
+            "af-testbed": testbed.__version__,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+        }
+        kind = "model" if experiment.backend == "model" else "air"
+        created, source = now.isoformat(timespec="seconds"), replay_of and str(replay_of)
+        header = fmt.Header(fmt.VERSION, kind, experiment.names, created, versions, source)  # type: ignore[arg-type]
+        (folder / fmt.EXPERIMENT).write_text(dumps(experiment), "utf-8")
+        (folder / fmt.HEADER).write_bytes(msgspec.json.format(msgspec.json.encode(header)) + b"\n")
+    except OSError as error:
+        raise InputError(
+            f"cannot make the run directory {out or 'runs'}: {error.strerror}"
+        ) from None
+    return folder
+
+
+def _claim(folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        if any(folder.iterdir()):
+            raise FileExistsError
+        (folder / fmt.HEADER).touch(exist_ok=False)  # of two runs that race, one fails here
+    except FileExistsError:
+        raise InputError(
+            f"{folder} is not empty, and an earlier run is never overwritten. Choose another --out"
+        ) from None
+    return folder
+
+
+def _claim_fresh(stem: Path) -> Path:
+    stem.parent.mkdir(exist_ok=True)
+    folder, number = stem, 1
+    while True:
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            number += 1
+            folder = stem.with_name(f"{stem.name}-{number}")
+        else:
+            return folder
+
+
+def write_failure(path: Path, error: OSError) -> RunError:
+    return RunError(f"cannot write {path}: {error.strerror}. What was written before is kept")
+
+
+class Appender:
+    """An unbuffered file that is only added to."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        try:
+            self._file = path.open("ab", buffering=0)
+        except OSError as error:
+            raise write_failure(path, error) from None
+
+    def write(self, data: bytes | np.ndarray) -> None:
+        rest = memoryview(data if isinstance(data, bytes) else data.reshape(-1).view(np.uint8))
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            raise write_failure(self._path, error) from None
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class EventLog(Appender):
+    """Several processes may add to it: each event is one write of one line."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder / fmt.EVENTS)
+
+    def add(self, event: fmt.Event) -> None:
+        self.write(msgspec.json.encode(event) + b"\n")
+
+
+class FlushTimer:
+    """Says when records that were gathered, to save CPU time, must go to the disk."""
+
+    def __init__(self, frame_duration: float) -> None:
+        self._most = max(1, int(_FLUSH_EVERY / frame_duration))
+        self._count, self._last = 0, time.monotonic()
+
+    def due(self) -> bool:
+        """Call once a frame."""
+        self._count += 1
+        now = time.monotonic()
+        if self._count < self._most and now - self._last < _FLUSH_EVERY:
+            return False
+        self._count, self._last = 0, now
+        return True
