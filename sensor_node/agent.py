@@ -15,6 +15,7 @@ from testbed.link.sockets import Link
 from testbed.radio.interface import TxRadio
 
 log = logging.getLogger("testbed.node")
+log.addHandler(logging.NullHandler())
 
 _IDLE = 0.01  # s between looks at the link while the transmitter is off
 _CALL_EVERY = 0.1  # s between hellos, and between repeats of a trouble

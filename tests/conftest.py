@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -21,3 +23,20 @@ def shared():
     if not folder.is_dir():
         pytest.skip("../shared is absent")
     return folder
+
+
+@pytest.fixture
+def testbed(tmp_path):
+    """Runs the command in tmp_path as a user would, checks its exit status, and gives its output."""
+
+    def call(*arguments, status=0, timeout=200):
+        command = [sys.executable, "-m", "hil", *map(str, arguments)]
+        done = subprocess.run(
+            command, cwd=tmp_path, capture_output=True, text=True, timeout=timeout
+        )
+        output = done.stdout + done.stderr
+        assert "Traceback" not in output
+        assert done.returncode == status, output
+        return output
+
+    return call

@@ -1,0 +1,56 @@
+"""The `testbed` command. Commands import what they need when they run, so `--help` is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import testbed
+from hil.cli import bench, check, replay, results, running, study
+from testbed.errors import TestbedError
+
+app = typer.Typer(
+    help="Track a signal over ADALM-Pluto radios, real or simulated. Start with `testbed run`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _module in (running, check, bench, replay, results, study):
+    app.add_typer(_module.app)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"af-testbed {testbed.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Exit status: 0 done, 1 the run or check failed, 2 bad input."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny
+    for stream in (sys.stdout, sys.stderr):  # a node's name may not fit the terminal's encoding
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    try:
+        app(prog_name="testbed")
+    except TestbedError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except OSError as error:  # a file system's refusal that no reader or writer foresaw
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"error: {place}{error.strerror or error}", file=sys.stderr)
+        sys.exit(1)

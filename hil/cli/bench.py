@@ -1,0 +1,119 @@
+"""The commands that prepare a bench: radios, provisioning files and keys."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hil.cli.options import File, OptionalFile, Overrides, settings
+from hil.interruption import interruption
+from testbed.errors import InputError, RadioError, TestbedError
+
+app = typer.Typer()
+
+
+@app.command()
+def virtual(
+    file: OptionalFile = None,
+    port: Annotated[int, typer.Option(metavar="N", help="The first radio's port; else any.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the experiment with these URIs.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Serve a virtual Pluto for each radio of the file, print their URIs, and wait for Ctrl-C."""
+    from hil.sim.air import Air
+    from hil.sim.live import LiveBench
+    from hil.traces.trace import load_trace
+    from hil.virtual import VirtualPlutos, on_radios
+    from testbed.experiment import dumps, load
+
+    experiment = load(file, settings(overrides, "virtual"))
+    if out and out.exists():
+        raise InputError(f"{out} exists already; give another --out")
+    air = Air(experiment, load_trace(experiment))
+    with (
+        interruption() as interrupted,
+        LiveBench(experiment, air=air) as bench,
+        VirtualPlutos(bench, port) as plutos,
+    ):
+        if out:
+            out.write_text(dumps(on_radios(experiment, plutos.uris)), "utf-8")
+        width = max(len(radio.name) for radio in bench.radios)
+        lines = [
+            f"{r.name:<{width}}  {uri}" for r, uri in zip(bench.radios, plutos.uris, strict=True)
+        ]
+        print("\n".join(lines), flush=True)
+        while not interrupted():
+            time.sleep(0.1)
+
+
+@app.command()
+def radios() -> None:
+    """List the Plutos on USB, ready to paste into an experiment file."""
+    from testbed.radio.pluto import list_usb
+
+    found = list_usb()
+    for radio in found:
+        print(f"radio: serial:{radio.serial}    # now at {radio.uri}")
+    if not found:
+        print("No Pluto on USB. Use its middle socket and a data cable, and give it 10 s to boot.")
+
+
+@app.command()
+def off(file: File, overrides: Overrides = None) -> None:
+    """Power down the transmitter of every radio that the file names."""
+    from hil.experiment import radios_of
+    from testbed.experiment import load
+    from testbed.radio.pluto import silence
+
+    named = radios_of(load(file, settings(overrides)))
+    if not named:
+        raise InputError(f"{file} names no radio")
+    failures = []
+    for label, uri in named.items():
+        try:
+            silence(uri, label)
+            print(f"{label}: off")
+        except TestbedError as error:  # the others must still be silenced
+            failures.append(str(error))
+    if failures:
+        raise RadioError("these may still be transmitting:\n  " + "\n  ".join(failures))
+
+
+@app.command()
+def firmware(
+    file: File,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")],
+    overrides: Overrides = None,
+) -> None:
+    """Write each radio's config.txt and clock settings. Nothing is flashed."""
+    from firmware_cfg import write_files
+    from testbed.experiment import load
+
+    for path in write_files(load(file, settings(overrides)), out):
+        print(path)
+
+
+@app.command()
+def keys(
+    file: OptionalFile = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Else security.keys, or ./keys.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Make CURVE key pairs for the fusion center, each node and `watch`. Existing ones are kept."""
+    from testbed.experiment import load
+    from testbed.link.access import make_keys
+
+    experiment = load(file, settings(overrides))
+    folder = out or Path(experiment.security.keys or "keys")
+    made = make_keys(folder, experiment.names)
+    print(
+        f"{folder}: "
+        + (f"new keys for {', '.join(made)}" if made else "every key is there already")
+    )
+    print(f"To use them, set security.keys to {folder.absolute()}.")
+    print("Give each host all the .key files, and only its own .key_secret.")

@@ -1,0 +1,101 @@
+"""What a run shows on the terminal: a progress line, its events, and a table at the end."""
+
+import shutil
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+from hil.launch.jobs import Notice, Progress, Word
+from hil.runs.reader import Run
+from testbed.experiment import Experiment
+from testbed.experiment.schema import DEFAULT_FEED
+from testbed.recording import format as fmt
+
+_PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
+_EVENTS_A_SECOND = 5  # the rest are only in the log
+_ROUTINE = ("locked", "not locked", "jump", "feed", "joined")
+
+
+class Display:
+    """A launcher's listener."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._nodes, self._steps = len(experiment.nodes), experiment.steps
+        self._terminal = sys.stderr.isatty()
+        self._next_line, self._begun = 0.0, False
+        self._events: list[float] = []
+
+    def __call__(self, who: str, word: Word) -> None:
+        now = time.monotonic()
+        if isinstance(word, Progress):
+            starts = word.steps > 0 and not self._begun
+            if now >= self._next_line or starts or word.steps == self._steps:
+                self._begun |= starts
+                self._next_line = now + (0.1 if self._terminal else _PLAIN_EVERY)
+                self._write(self._progress(word), stays=not self._terminal)
+        elif isinstance(word, Notice):
+            event = word.event
+            self._events = [t for t in self._events if t > now - 1]
+            if event.kind == "feed" and event.text != DEFAULT_FEED:
+                self._write(f"to see it live: testbed watch {event.text}")
+            elif event.kind == "warning" or (
+                event.kind not in _ROUTINE and len(self._events) < _EVENTS_A_SECOND
+            ):
+                self._events.append(now)
+                when = "" if event.time is None else f"{event.time:.3f} s: "
+                node = f"node {event.node}: " if event.node else ""
+                text = "".join(c if c.isprintable() else " " for c in event.text)
+                self._write(f"{'warning: ' * (event.kind == 'warning')}{when}{node}{text}")
+
+    def close(self) -> None:
+        if self._terminal:
+            self._write("", stays=False)
+
+    def _progress(self, word: Progress) -> str:
+        parts = [f"locked {word.locked}/{self._nodes}"]
+        if word.steps:
+            parts.insert(0, f"step {word.steps}" + (f"/{self._steps}" if self._steps else ""))
+            parts.append(f"coherence {_number(word.coherence, '.3f')}")
+            if word.mse is not None:
+                parts.append(f"MSE {word.mse:.4g}")
+            parts.append(f"expected MSE {_number(word.expected_mse)}")
+        return "  ".join(parts)
+
+    def _write(self, line: str, stays: bool = True) -> None:
+        if self._terminal:
+            line = "\r\x1b[K" + (line if stays else line[: shutil.get_terminal_size().columns - 1])
+        with suppress(OSError):  # a closed terminal must not end the run
+            print(line, end="\n" if stays else "", file=sys.stderr, flush=True)
+
+
+def summary_table(run: Run) -> str:
+    s = run.summary
+    early = "" if s["complete"] or run.experiment.steps is None else " (ended early)"
+    rows = [
+        ("steps", f"{s['steps']}{early}, {s['erased_steps']} erased"),
+        ("MSE, measured", _number(s["mse"]) if s["mse"] is not None else None),
+        ("MSE, expected", _with_ratio(s["expected_mse"], s["mse_over_expected"])),
+        ("MSE, ideal", _with_ratio(s["ideal_mse"], s["mse_over_ideal"])),
+        (f"coherence, {s['coherence_source']}", _number(s["coherence"], ".3f")),
+        ("mean power", ", ".join(f"{name} {_number(x)}" for name, x in s["mean_power"].items())),
+        (
+            "target out of reach",
+            f"{s['infeasible_frames']} frames" if s["infeasible_frames"] else None,
+        ),
+        ("locks lost", str(s["slips"]) if s["slips"] else None),
+        ("real-time factor", _number(s["realtime_factor"], ".2f")),
+        ("results", str(run.folder)),
+        ("plot", str(run.folder / fmt.PLOT) if (run.folder / fmt.PLOT).exists() else None),
+    ]
+    return "\n".join(f"{label:<22}{text}" for label, text in rows if text)
+
+
+def _number(value: Any, style: str = ".4g") -> str:
+    return "-" if value is None else format(value, style)
+
+
+def _with_ratio(value: float | None, ratio: float | None) -> str | None:
+    if value is None:
+        return None
+    return f"{value:.4g}" + ("" if ratio is None else f"  (measured is {ratio:.3f} times this)")

@@ -1,0 +1,26 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The experiment file.")]
+OptionalFile = Annotated[
+    Path | None, typer.Argument(metavar="[FILE]", help="The experiment file; else a built-in one.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as policy.total_power=30."),
+]
+Backend = Annotated[
+    str | None, typer.Option(metavar="NAME", help="model, loopback, virtual or pluto.")
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="A new run directory; else one under runs/.")
+]
+
+
+def settings(overrides: list[str] | None, backend: str | None = None) -> list[str]:
+    """`--set` and `--backend` as one list of overrides."""
+    return [*(overrides or []), *([f"backend={backend}"] if backend else [])]

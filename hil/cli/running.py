@@ -1,0 +1,151 @@
+"""The commands that run an experiment."""
+
+import sys
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hil.cli.options import Backend, File, OptionalFile, Out, Overrides, settings
+from hil.interruption import interruption
+from testbed.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from hil.experiment import Start
+    from testbed.experiment import Experiment
+
+app = typer.Typer()
+
+Capture = Annotated[bool, typer.Option("--capture", help="Record the received samples as SigMF.")]
+
+
+@app.command()
+def run(
+    file: OptionalFile = None,
+    backend: Backend = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    capture: Capture = False,
+    channels: Annotated[
+        Path | None,
+        typer.Option(metavar="TRACE", help="Measured channels: a run, .npy, .npz, .mat or .csv."),
+    ] = None,
+    channel_interval: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Between the trace's rows, as '1 ms'.")
+    ] = None,
+    channel_variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The array of a .npz or .mat trace.")
+    ] = None,
+    channel_columns: Annotated[
+        str | None, typer.Option(metavar="LIST", help="The trace's column for each node, as 0,2,5.")
+    ] = None,
+    channel_scale: Annotated[
+        str | None, typer.Option(metavar="X", help="Multiplies the trace's values.")
+    ] = None,
+    channel_transpose: Annotated[
+        bool, typer.Option("--channel-transpose", help="The trace is nodes by time.")
+    ] = False,
+) -> None:
+    """Run a whole experiment on this host."""
+    from hil.api import load_experiment, quoted
+
+    trace = {
+        "trace": channels and quoted(str(channels)),
+        "interval": channel_interval,
+        "variable": channel_variable and quoted(channel_variable),
+        "columns": channel_columns and quoted(channel_columns),
+        "scale": channel_scale,
+        "transpose": "true" if channel_transpose else None,
+    }
+    changes = [f"simulator.channels.{key}={value}" for key, value in trace.items() if value]
+    experiment = load_experiment(file, settings(overrides, backend) + changes)
+    if changes and experiment.simulator.channels.trace is None:
+        raise InputError("the --channel-... options describe a trace: name one with --channels")
+    _run(experiment, out, capture)
+
+
+@app.command()
+def fc(
+    file: File,
+    out: Out = None,
+    backend: Backend = None,
+    overrides: Overrides = None,
+    capture: Capture = False,
+) -> None:
+    """Run the fusion center alone; start the nodes with `testbed node`, in any order."""
+    from hil.api import load_experiment
+    from hil.launch import alone
+
+    experiment = load_experiment(file, settings(overrides, backend))
+    alone.require_agents(experiment)
+    _run(experiment, out, capture, partial(alone.run_fc, capture=capture))
+
+
+@app.command()
+def node(
+    file: File,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The node's name in the file.")],
+    connect: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="tcp://host:port; else fc.listen.")
+    ] = None,
+    backend: Backend = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run one node until the fusion center has all its steps, or until Ctrl-C."""
+    import logging
+
+    from hil.api import load_experiment
+    from hil.cli.display import Display
+    from hil.launch import alone
+
+    experiment = load_experiment(file, settings(overrides, backend))
+    alone.require_agents(experiment)
+    log = logging.getLogger("testbed.node")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    with interruption() as interrupted:
+        alone.run_node(experiment, name, connect, partial(Display(experiment), name), interrupted)
+
+
+@app.command()
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="Where to write it.")] = Path(
+        "experiment.yaml"
+    ),
+) -> None:
+    """Write a commented experiment file."""
+    from testbed.experiment import template
+
+    try:
+        with file.open("x", encoding="utf-8") as stream:
+            stream.write(template())
+    except FileExistsError:
+        raise InputError(f"{file} exists already; give another name") from None
+    except OSError as error:
+        raise InputError(f"cannot write {file}: {error.strerror}") from None
+    print(f"Wrote {file}. Run it with: testbed run {file}")
+
+
+def _run(
+    experiment: "Experiment", out: Path | None, capture: bool, start: "Start | None" = None
+) -> None:
+    with interruption() as interrupted:
+        from hil.cli.display import Display, summary_table
+        from hil.experiment import run_experiment
+        from hil.runs.summary import missed
+
+        with closing(Display(experiment)) as display:
+            result = run_experiment(
+                experiment,
+                out,
+                capture=capture,
+                listener=display,
+                interrupted=interrupted,
+                start=start,
+            )
+    print(summary_table(result))
+    sys.stdout.flush()
+    if misses := missed(result.summary, experiment):
+        raise RunError("the run missed its `expect` limits:\n  " + "\n  ".join(misses))

@@ -1,0 +1,72 @@
+"""One agent in this very process, for a bench of several hosts.
+
+On a simulated backend the fusion center also brings up the air, on the ports after its own.
+"""
+
+import queue
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from hil.launch.jobs import Interrupted, Job, Ready, Say
+from hil.launch.launcher import Listener
+from hil.launch.process import Child, Mail, end_all
+from testbed.errors import InputError
+from testbed.experiment import Experiment, dumps
+from testbed.experiment.schema import DEFAULT_LISTEN
+from testbed.link.access import split_address
+
+_AIR_PORT = 2  # after the link's; the one between is the feed's by default
+
+
+def run_fc(
+    experiment: Experiment,
+    folder: Path,
+    listener: Listener,
+    interrupted: Interrupted,
+    capture: bool,
+) -> None:
+    from hil.launch import fc_role
+
+    job = replace(_job(experiment, None), role="fc", folder=str(folder.absolute()), capture=capture)
+    mail: Mail = queue.SimpleQueue()
+    air = [Child("air", "the air", mail)] if experiment.backend != "pluto" else []
+    try:
+        for child in air:
+            child.tell(replace(job, role="air", experiment=dumps(experiment)))
+            if not isinstance(mail.get()[1], Ready):
+                raise child.error()
+        fc_role.run(job, lambda word: listener("the fusion center", word), interrupted)
+    finally:
+        end_all(air)
+
+
+def run_node(
+    experiment: Experiment, name: str, address: str | None, say: Say, interrupted: Interrupted
+) -> None:
+    from hil.launch import node_role
+
+    if name not in experiment.names:
+        raise InputError(
+            f"there is no node named {name!r}; the nodes are {', '.join(experiment.names)}"
+        )
+    job = replace(_job(experiment, address), node=name, returning=experiment.backend == "virtual")
+    node_role.run(job, say, interrupted)
+
+
+def require_agents(experiment: Experiment) -> None:
+    if experiment.backend == "model":
+        raise InputError("`model` has no agents: use `testbed run`, or another --backend")
+
+
+def _job(experiment: Experiment, address: str | None) -> Job:
+    address = address or experiment.fc.listen or DEFAULT_LISTEN
+    port = split_address(address)[1] + _AIR_PORT
+    if experiment.backend == "virtual":
+        from hil.virtual import on_radios
+
+        uris = [f"ip:127.0.0.1:{port + i}" for i in range(len(experiment.nodes) + 1)]
+        experiment = on_radios(experiment, uris)
+    return Job(
+        role="node", experiment=dumps(experiment), address=address, air_port=port, alone=True
+    )
