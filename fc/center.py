@@ -67,7 +67,7 @@ class FusionCenter:
                 self.roster.members[node].lost = False
                 self.receiver.event("joined", node, "it is answering again")
             if isinstance(message, Report):
-                self.steering.note_lead(message.lead)
+                self.steering.note_lead(node, message.lead)
             if isinstance(message, Report | Burst):
                 self._note(node, message)
 

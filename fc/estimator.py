@@ -80,10 +80,10 @@ class Estimator:
             forwarded = sum(abs(z) ** 2 * node.noise_variance for z, node in sensors)
             noise = receiver.noise.power + forwarded / receiver.scale**2
             estimates, mses = self.kalman.update(
-                frame.slots[slots].tolist(),
-                gain.values[slots].tolist(),
-                [noise] * len(slots),
-                gain.variances[slots].tolist(),
+                frame.slots[slots],
+                gain.values[slots],
+                noise,
+                gain.variances[slots],
                 self._persistence,
             )
         coherence = abs(sum(arrivals)) ** 2 / most**2 if most else math.nan
@@ -101,7 +101,7 @@ class Estimator:
             sent, tracker = lock.sent, lock.tracker
             if not (sent and tracker):
                 continue
-            reported &= sent.reported
+            reported &= sent.vouched
             channel, error, power = tracker.channel, tracker.error, abs(sent.gain) ** 2
             old, old_error = self._earlier(lock)
             before += old * sent.gain * cmath.rect(1, sent.phase + sent.rate * self._before)
@@ -130,7 +130,7 @@ class Estimator:
         return tracker.channel, tracker.error + abs(tracker.channel) ** 2 * turned
 
     def _describe(self, lock: Lock) -> NodeResult:
-        told = lock.commanded(self._receiver.frame)
+        told = lock.told
         gain, gain_rate = (told.gain * cmath.rect(1, told.phase), told.rate) if told else (0j, 0.0)
         if not (lock.tracker and lock.sent):
             return NodeResult(gain=gain, gain_rate=gain_rate)

@@ -1,9 +1,11 @@
 """The paper's complex Kalman filter, with an allowance for an uncertain effective gain."""
 
-import math
-from collections.abc import Iterable
+import numpy as np
+from numpy.typing import ArrayLike
 
 from testbed.experiment import Experiment
+
+_NO_GAIN = 1e-200  # stands in for |a|^2 = 0, which makes a step a pure prediction
 
 
 class KalmanFilter:
@@ -28,40 +30,51 @@ class KalmanFilter:
 
     def predict(self, steps: int) -> tuple[list[complex], list[float]]:
         """Steps with no measurement: each one's estimate and MSE."""
-        return self.update([0j] * steps, [0j] * steps, [1.0] * steps, [0.0] * steps)
+        estimates, mses = [], []
+        for _ in range(steps):
+            self.estimate, self.mse = self.alpha * self.estimate, self.prior(self.mse)
+            estimates.append(self.estimate)
+            mses.append(self.mse)
+        self._shared = 0.0 if steps else self._shared
+        return estimates, mses
 
     def update(
         self,
-        received: Iterable[complex],
-        gains: Iterable[complex],
-        noises: Iterable[float],
-        gain_errors: Iterable[float],
+        received: ArrayLike,
+        gains: ArrayLike,
+        noises: ArrayLike,
+        gain_errors: ArrayLike = 0.0,
         persistence: float = 0.0,
     ) -> tuple[list[complex], list[float]]:
-        """One step for each y, effective gain a = sum h g, noise variance, and variance of a.
+        """One step for each y [steps], with its effective gain a = sum h g, its noise variance,
+        and the variance of a. Gives each step's estimate and MSE.
 
-        With no gain error these are the paper's equations. An error in a adds (error * theta) to
-        y, and it lasts: its correlation from step to step is `persistence`. Averaging does not
-        remove such a term, so the filter carries its covariance with the estimate's error
-        (Schmidt's filter) and the stated MSE stays true.
+        With no gain error these are the paper's equations, divided through by a. An error in a
+        adds (error * theta) to y, and it lasts: its correlation from step to step is
+        `persistence`. Averaging does not remove such a term, so the filter carries its
+        covariance with the estimate's error (Schmidt's filter) and the stated MSE stays true.
         """
         alpha, decay, drive = self.alpha, self.decay, self.drive
-        x, p, shared = self.estimate, self.mse, self._shared
+        x, p, shared, fading = self.estimate, self.mse, self._shared, decay * persistence
+        a = np.asarray(gains, complex)
+        inverse = 1 / (np.square(abs(a)) + _NO_GAIN)
+        # The mean square that theta is expected to have over these steps
+        power = self.variance + (abs(x) ** 2 + p - self.variance) * decay ** (len(a) / 2)
+        measurements = (a.conj() * received * inverse).tolist()
+        variances = (inverse * noises).tolist()
+        biases = np.sqrt(inverse * gain_errors * power).tolist()
+
         estimates, mses = [], []
-        for y, a, noise, gain_error in zip(received, gains, noises, gain_errors, strict=True):
+        for z, noise, bias in zip(measurements, variances, biases, strict=True):
             x *= alpha  # prediction
             p = decay * p + drive  # prediction MSE
-            shared *= decay * persistence
-            size = abs(a)
-            if size:
-                bias = math.sqrt(gain_error * (abs(x) ** 2 + p))
-                with_theta = p * size + bias * shared
-                with_bias = size * shared + bias
-                total = size * with_theta + bias * with_bias + noise  # the innovation's variance
-                k = with_theta / total  # Kalman gain, less a's phase
-                x += k * (y - a * x) * a.conjugate() / size  # measurement update
-                p = (p * noise + bias * bias * (p - shared * shared)) / total  # filtered MSE
-                shared -= k * with_bias
+            shared *= fading
+            with_theta, with_bias = p + bias * shared, shared + bias
+            total = with_theta + bias * with_bias + noise  # the innovation's variance
+            k = with_theta / total  # Kalman gain, times a
+            x += k * (z - x)  # measurement update
+            p = (p * noise + bias * bias * (p - shared * shared)) / total  # filtered MSE
+            shared -= k * with_bias
             estimates.append(x)
             mses.append(p)
         self.estimate, self.mse, self._shared = x, p, shared

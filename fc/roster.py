@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from testbed.experiment import Experiment
-from testbed.link.messages import Hello, agreed_settings
+from testbed.link.messages import REPORT_EVERY, Hello, agreed_settings
 
 _LOST_AFTER = 0.3  # s without a message
 _MOST_WAITING = 64
@@ -21,7 +21,7 @@ class Roster:
     def __init__(self, experiment: Experiment, frame_duration: float) -> None:
         self.members = [Member() for _ in experiment.nodes]
         self._experiment = experiment
-        self._lost_after = _LOST_AFTER + 2 * frame_duration
+        self._lost_after = max(_LOST_AFTER, 1.5 * REPORT_EVERY * frame_duration)
         self._nodes: dict[bytes, int] = {}
         self._waiting: dict[bytes, float] = {}  # since when a peer has wanted a taken name
 

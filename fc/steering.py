@@ -24,13 +24,13 @@ class Steering:
         self._policy = Policy(experiment)
         self._receiver, self._layout = receiver, receiver.layout
         self._first_frame: int | None = None
-        self._lead, self._needed = receiver.lead, 0
+        self._lead, self._needed = receiver.lead, [0] * len(experiment.nodes)
         self._needs: deque[int] = deque(maxlen=_LEAD_MEMORY)
         self._unreached: deque[tuple[int, bool]] = deque()  # by the frame that they hold from
 
-    def note_lead(self, frames: int) -> None:
+    def note_lead(self, node: int, frames: int) -> None:
         """A node says how far ahead of its newest frame a command had to aim."""
-        self._needed = max(self._needed, min(frames, _MOST_LEAD))
+        self._needed[node] = min(frames, _MOST_LEAD)
 
     def infeasible(self, frame: int) -> bool:
         """Whether the gains for this frame fell short of the target."""
@@ -41,10 +41,13 @@ class Steering:
     def commands(self, prior_mse: float) -> list[Steer | Search]:
         """One for each node, from the receiver's last frame."""
         locks, layout, basis = self._receiver.locks, self._layout, self._receiver.frame
-        if self._needed:
+        needed = max(
+            [n for n, lock in zip(self._needed, locks, strict=True) if lock.sent], default=0
+        )
+        if needed > 0:
             # A late command still applies, so aim at what is usual and not at the worst.
-            self._needs.append(self._needed)
-            self._lead, self._needed = sorted(self._needs)[len(self._needs) * 3 // 4], 0
+            self._needs.append(needed)
+            self._lead = sorted(self._needs)[len(self._needs) * 3 // 4]
         frame = basis + self._lead
         if self._first_frame is None and self.may_start and self._all_ready():
             self._first_frame = frame + 1

@@ -95,9 +95,7 @@ class _Model:
         )
         noises = forwarded.sum(axis=1) + experiment.fc.noise_variance
         effective = (believed * gains).sum(axis=1)
-        estimates, mses = self._kalman.update(
-            received.tolist(), effective.tolist(), noises.tolist(), [0.0] * count
-        )
+        estimates, mses = self._kalman.update(received, effective, noises)
 
         spans = np.empty(len(counts), fmt.span_dtype("model", len(observed)))
         spans["first"], spans["count"], spans["infeasible"] = first + starts, counts, ~reached

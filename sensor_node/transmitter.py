@@ -12,7 +12,7 @@ from testbed import burst
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, IF, Layout, oscillator
-from testbed.link.messages import Burst, Message, Steer
+from testbed.link.messages import REPORT_EVERY, Burst, Message, Report, Steer
 from testbed.seeds import stream
 
 _MOST_PENDING = 256  # commands
@@ -32,6 +32,7 @@ class Transmitter:
         self._commands: deque[Steer] = deque()  # the one in force, then those for later frames
         self._frame = 0  # the next to make
         self._lead = 0
+        self._reported: Report | None = None
 
     @property
     def active(self) -> bool:
@@ -68,7 +69,7 @@ class Transmitter:
         else:
             frames = (self._index - command.start) / command.ratio / self.layout.length
             self._frame = max(0, command.frame + math.ceil(frames))
-            self._next_burst = None
+            self._next_burst = self._reported = None
         self._lead = self._frame - command.basis
         self._offset = command.carrier - IF
         while len(self._commands) > 1 and self._commands[-1].frame >= command.frame:
@@ -104,7 +105,17 @@ class Transmitter:
             return np.zeros(min(wait, missing), np.complex64)
         samples, report = self._modulator.frame(commands[0], self._frame, self._index, self._lead)
         self._frame += 1
-        messages.append(report)
+        # No news is good news: a frame that was sent just as commanded needs no report.
+        as_told = (report.frame, report.gain) == (commands[0].frame, commands[0].gain)
+        last = self._reported
+        if not (
+            as_told
+            and last
+            and last.lead == report.lead
+            and report.frame < last.frame + REPORT_EVERY
+        ):
+            messages.append(report)
+            self._reported = report
         return samples
 
     def _bursts(self, missing: int, messages: list[Message]) -> Complex:

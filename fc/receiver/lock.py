@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fc.receiver.bursts import Fix
 from fc.receiver.tracker import Pilot, Tracker, Wander
 from testbed.frame import Layout
-from testbed.link.messages import Report, Steer
+from testbed.link.messages import REPORT_EVERY, Report, Steer
 
 _FAINT_FOR = 0.5  # s without a clear pilot that end a lock
 _CLEAR = 9.0  # a channel's power over its estimate's error
@@ -23,7 +23,7 @@ class Sent(NamedTuple):
     phase: float
     rate: float
     gain: complex
-    reported: bool  # else it is only what the node was told to do
+    vouched: bool  # reported; or commanded, with the node's reports coming in as they should
 
 
 class Conditions(NamedTuple):
@@ -46,12 +46,14 @@ class Lock:
         self.locked = False  # its pilots have been seen where they belong
         self.dropped = -1  # the epoch that was given up
         self.doubt_until = -1  # the last frame that its stray signal may be in
-        self.sent: Sent | None = None  # in the current frame
+        self.told: Sent | None = None  # for the current frame
+        self.sent: Sent | None = None
         self.before: tuple[complex, float] | None = None  # channel and error, one frame ago
         self.pilot = 0j  # the current frame's measurement of the channel
         self._reports: dict[int, Report] = {}
         self._commands: deque[Steer] = deque(maxlen=_MOST_AHEAD)
-        self._strikes = self._faint = self._jumps = 0
+        self._strikes = self._faint = self._jumps = self._vouched_until = 0
+        self._to_pilots = (layout.pilot_time - layout.data_time) / layout.air.sample_rate  # s
 
     @property
     def held(self) -> bool:
@@ -66,14 +68,16 @@ class Lock:
 
     def drop(self) -> None:
         self.dropped, self.fix, self.tracker, self.locked = self.epoch, None, None, False
-        self.sent = self.before = None
-        self._strikes = self._faint = self._jumps = 0
+        self.told = self.sent = self.before = None
+        self._strikes = self._faint = self._jumps = self._vouched_until = 0
         self._reports.clear()
         self._commands.clear()
 
     def add_report(self, report: Report, frame: int) -> None:
         if frame <= report.frame < frame + _MOST_AHEAD:
             self._reports[report.frame] = report
+        elif report.frame < frame:  # too late for its frame, but the node is on the air
+            self._vouched_until = max(self._vouched_until, frame)
 
     def add_command(self, command: Steer) -> None:
         while self._commands and self._commands[-1].frame >= command.frame:
@@ -81,7 +85,19 @@ class Lock:
         self._commands.append(command)
         self.dropped = -1  # only in a replay: the live run had kept the node
 
-    def commanded(self, frame: int) -> Sent | None:
+    def advance(self, frame: int) -> None:
+        """Predict this frame's channel, and look up what the node sent in it."""
+        if self.tracker:
+            self.before = (self.tracker.channel, self.tracker.error)
+            self.tracker.advance()
+        self.told = self._commanded(frame)
+        if r := self._reports.pop(frame, None):
+            self.sent = Sent(r.start, r.ratio, r.phase, r.rate, complex(*r.gain), True)
+            self._vouched_until = frame + REPORT_EVERY
+        else:
+            self.sent = self.told if self._vouched_until else None
+
+    def _commanded(self, frame: int) -> Sent | None:
         commands = self._commands
         while len(commands) > 1 and commands[1].frame <= frame:
             commands.popleft()
@@ -90,17 +106,7 @@ class Lock:
         c, late = commands[0], frame - commands[0].frame
         start = c.start + late * self._layout.length * c.ratio
         phase = c.phase + c.rate * late * self._layout.duration
-        return Sent(start, c.ratio, phase, c.rate, complex(*c.gain), False)
-
-    def advance(self, frame: int) -> None:
-        """Predict this frame's channel, and look up what the node sent in it."""
-        if self.tracker:
-            self.before = (self.tracker.channel, self.tracker.error)
-            self.tracker.advance()
-        if r := self._reports.pop(frame, None):
-            self.sent = Sent(r.start, r.ratio, r.phase, r.rate, complex(*r.gain), True)
-        else:
-            self.sent = self.commanded(frame) if self.tracker else None
+        return Sent(start, c.ratio, phase, c.rate, complex(*c.gain), frame < self._vouched_until)
 
     def measure(self, pilot: complex, lateness: float, spread: float, now: Conditions) -> str:
         """Take the frame's pilot. Gives "jump", the reason to drop the node, or nothing.
@@ -113,8 +119,9 @@ class Lock:
         if self.sent is None:
             return ""
         layout, sent = self._layout, self.sent
-        to_pilots = (layout.pilot_time - layout.data_time) / layout.air.sample_rate
-        self.pilot = pilot * cmath.rect(1 / self.amplitude, -sent.phase - sent.rate * to_pilots)
+        self.pilot = pilot * cmath.rect(
+            1 / self.amplitude, -sent.phase - sent.rate * self._to_pilots
+        )
         per_level = 1 / (layout.codes * self.amplitude**2)
         if now.spoilt and not self.locked:
             self.tracker = self.before = None

@@ -15,9 +15,8 @@ from hil.sim.truth import Truth
 from hil.traces.trace import load_trace
 from testbed.errors import RunError
 from testbed.experiment import Experiment, loads
-from testbed.frame import Layout
 from testbed.recording import format as fmt
-from testbed.recording.writer import Appender, EventLog, FlushTimer
+from testbed.recording.writer import Appender, EventLog
 
 _PATIENCE = 5.0  # s that the air waits for an agent of a `virtual` run
 
@@ -35,6 +34,7 @@ def run(job: Job, say: Say, interrupted: Interrupted) -> None:
             _run_lockstep(air, job, say, stop)
         else:
             _run_live(air, job, say, stop)
+        air.probe.flush()
         if log.failure:
             raise log.failure
 
@@ -91,15 +91,16 @@ class _AirLog:
     def __init__(self, experiment: Experiment, folder: Path, say: Say) -> None:
         self.failure: RunError | None = None  # kept, since the air may be in another thread
         self._names, self._say = [None, *experiment.names], say
-        self._truths: list[Truth] = []
         self._dtype = fmt.truth_dtype(len(experiment.nodes))
-        self._timer = FlushTimer(Layout(experiment.air, len(experiment.nodes)).duration * 2)
         self._file, self._events = Appender(folder / fmt.TRUTH), EventLog(folder)
 
     def truth(self, truth: Truth) -> None:
-        self._truths.append(truth)
-        if self._timer.due():
-            self._flush()
+        records = np.empty(len(truth.coherence), self._dtype)
+        records["arrivals"], records["coherence"] = truth
+        try:
+            self._file.write(records)
+        except RunError as error:
+            self.failure = error
 
     def fault(self, upset: Upset) -> None:
         event = fmt.Event(upset.start, "fault", self._names[upset.radio], str(upset))
@@ -110,14 +111,5 @@ class _AirLog:
             self.failure = error
 
     def close(self) -> None:
-        self._flush()
         self._file.close()
         self._events.close()
-
-    def _flush(self) -> None:
-        records = np.array([(t.arrivals, t.coherence) for t in self._truths], self._dtype)
-        self._truths.clear()
-        try:
-            self._file.write(records)
-        except RunError as error:
-            self.failure = error

@@ -23,7 +23,6 @@ from hil.sim.radio import SimRadio, to_dac
 from testbed.seeds import stream
 
 _STUCK_AFTER = 60.0  # s of the wall clock after which the air goes on without an agent
-_FORGET_EVERY = 0.02  # s of air
 _START_BLOCKS = 3  # that a stream takes to start, at the least
 
 Lifecycle = Callable[[str, int], None]  # ("kill" or "start", radio)
@@ -63,7 +62,7 @@ class Lockstep:
         self._switches: list[tuple[float, int, int, bool]] = []  # (time, order, radio, LO on)
         self._order = itertools.count()
         self._kills: dict[int, float] = {}
-        self._forgotten = 0.0
+        self._now = 0.0
         for seat in self._seats:
             air.tune(seat.index, 0.0)
         self._listener = serve_on(port)
@@ -108,9 +107,7 @@ class Lockstep:
             return
         seat = self._seats[index]
         if math.isinf(seat.clock):
-            seat.clock = max(
-                [self._forgotten, *(s.clock for s in self._seats if s.clock < math.inf)]
-            )
+            seat.clock = max([self._now, *(s.clock for s in self._seats if s.clock < math.inf)])
         seat.wire, seat.reply = wire, Reply()
         self._selector.register(wire.socket, selectors.EVENT_READ, seat)
 
@@ -125,7 +122,8 @@ class Lockstep:
             return
         delay = self._down if seat is self._fc else self._up
         for receiver, number in request.sent:
-            self._seats[receiver].inbox.append((seat.clock + delay, seat.index, number))
+            if self._seats[receiver].wire:
+                self._seats[receiver].inbox.append((seat.clock + delay, seat.index, number))
         seat.reply = Reply()
         if request.op is Op.DETACH:
             self._leave(seat)
@@ -266,12 +264,8 @@ class Lockstep:
         self._air.announce(now)
         for index in [i for i, when in self._kills.items() if when < now]:
             self._kill(index)
-        if now > self._forgotten + _FORGET_EVERY:
-            self._forgotten = now
-            self._air.forget(min(seat.clock for seat in self._seats))
-            for seat in self._nodes:
-                if seat.wire is None:
-                    seat.inbox.clear()
+        self._air.forget(now - self._up)  # no node's clock is further behind
+        self._now = now
 
     def _determined(self) -> float:
         """The time up to which nothing that the nodes do can change the air."""

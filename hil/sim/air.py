@@ -26,6 +26,7 @@ _PIECE = 8192  # most samples made at a time
 _SELF_PATH = 0.3  # ADC counts for a DAC count, from a radio to itself at the default gains
 _FADE_EDGE = 0.01  # s that a fade takes to set in
 _INTERFERER_HOLD = 8  # samples a symbol, so it covers an eighth of the band
+_FORGET_EVERY = 0.03  # s
 _PLAN_AHEAD = 0.5  # s, beyond the transmit queue
 
 
@@ -51,6 +52,7 @@ class Air:
         self._schedule = upsets(experiment, self.layout)
         self._next_upset = next(self._schedule, None)
         self._unannounced: list[Upset] = []
+        self._forgotten = 0.0
         air = experiment.air
         self._queue_time = (air.tx_buffers + 5) * air.block / air.sample_rate + self.layout.duration
 
@@ -122,6 +124,9 @@ class Air:
 
     def forget(self, time: float) -> None:
         """Drop all history before a true time that no receiver still has to capture."""
+        if time < self._forgotten + _FORGET_EVERY:
+            return
+        self._forgotten = time
         for radio in self.radios:
             if radio.rx.open:
                 time = min(time, radio.time(radio.rx.next))
@@ -150,24 +155,25 @@ class Air:
         knots = -(-count // KNOT)
         start = rx.time(first)
         times = start + (rx.time(first + knots * KNOT) - start) / knots * np.arange(knots + 1)
-        rx_error = rx.clock.error(times)
-        channels = self._channels_at((times[1:] + times[:-1]) / 2)
+        channels = self._channels_at(times[:-1] + (times[1] - start) / 2)
         signal = np.zeros(count, np.complex64)
         listener = self.radios.index(rx)
-        for sender, tx in enumerate(self.radios):
-            if not (tx.settings.tx_on and rx.settings.rx_on):
-                continue
-            gain = self._path(sender, listener, channels) * (tx.tx_amplitude * rx.rx_amplitude)
-            arrival = self._propagation.carry(tx, rx, times, rx_error, gain)
-            if arrival is not None:
-                signal += arrival[:count]
-                if listener == FC != sender:
-                    block.arrivals.setdefault(sender, []).append(arrival[:count])
+        senders = [i for i, tx in enumerate(self.radios) if tx.settings.tx_on and rx.settings.rx_on]
+        if senders:
+            radios = [self.radios[i] for i in senders]
+            gains = self._paths(senders, listener, channels)
+            gains *= [[tx.tx_amplitude * rx.rx_amplitude] for tx in radios]
+            arrivals = self._propagation.carry(radios, rx, times, gains)
+            for sender, arrival in zip(senders, arrivals, strict=True):
+                if arrival is not None:
+                    signal += arrival[:count]
+                    if listener == FC != sender:
+                        block.arrivals.setdefault(sender, []).append(arrival[:count])
         if listener == FC:
             self._interfere(signal, first, times)
             scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
-            gains = [tx.tx_amplitude * rx.rx_amplitude * scale for tx in self.radios[1:]]
-            block.channels = abs(channels[len(channels) // 2]) * gains
+            sizes = [tx.tx_amplitude * rx.rx_amplitude * scale for tx in self.radios[1:]]
+            block.channels = abs(channels[len(channels) // 2]) * sizes
         bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
         block.pieces.append(rx.digitise(signal, self.levels.thermal_noise * bandwidth))
 
@@ -184,12 +190,13 @@ class Air:
             channels[:, fade.radio - 1] *= 10 ** (-fade.size * depth / 20)
         return channels
 
-    def _path(self, sender: int, listener: int, channels: Complex) -> Complex:
-        if sender == listener:
-            return np.array([_SELF_PATH], complex)
+    def _paths(self, senders: list[int], listener: int, channels: Complex) -> Complex:
+        """[senders, times]: ADC counts for a DAC count, at the default gains."""
         # Reciprocal; and two nodes hear each other as the fusion center hears the later one.
-        node = max(sender, listener) - 1
-        return channels[:, node] * self.levels.paths[node]
+        paths = (channels * self.levels.paths).T[[max(i, listener) - 1 for i in senders]]
+        if listener in senders:
+            paths[senders.index(listener)] = _SELF_PATH
+        return paths
 
     def _interfere(self, signal: Complex, first: int, times: Real) -> None:
         for burst in self.upsets:

@@ -21,45 +21,56 @@ class Clock:
         self._white = np.sqrt(allan**2 / 2 * ALLAN_TAU * _KNOT)  # s a knot
         self._walk = np.sqrt(3 * allan**2 / 2 / ALLAN_TAU * _KNOT)  # fractional, a knot
         self._rng = rng
-        self._frequency = 0.0  # of the wander, at the last knot
+        self._frequency = offset  # at the last knot
         self._times: Real = np.zeros(1)
-        self._wander: Real = np.zeros(1)
-        self._knots = 0
+        self._errors: Real = np.zeros(1)
+        self._first = 0  # the number of the oldest knot that is kept
+        self._end = -1.0  # s: drawn up to here
 
     def error(self, times: Real) -> Real:
         """Seconds that this clock is ahead at each of the rising true `times`."""
-        self._draw(times[-1])
-        return self.offset * times + np.interp(times, self._times, self._wander)
+        if times[-1] >= self._end:
+            self._draw(times[-1])
+        return np.interp(times, self._times, self._errors)
 
     def local(self, time: float) -> float:
         """What this clock reads at a true time."""
-        self._draw(time)
-        return time * (1 + self.offset) + float(np.interp(time, self._times, self._wander))
+        if time >= self._end:
+            self._draw(time)
+        position = time / _KNOT - self._first
+        knot = int(position) if position > 0 else 0
+        before = self._errors.item(knot)
+        return time + before + (position - knot) * (self._errors.item(knot + 1) - before)
 
     def true_time(self, local: float) -> float:
-        time = (local - float(self._wander[-1])) / (1 + self.offset)
-        return time - (self.local(time) - local) / (1 + self.offset)
+        time = local / (1 + self.offset)
+        for _ in range(8):
+            miss = (self.local(time) - local) / (1 + self.offset)
+            time -= miss
+            if -1e-6 < miss < 1e-6:  # what is left is then far below a nanosecond
+                break
+        return time
 
     def step(self, time: float, seconds: float = 0.0, frequency: float = 0.0) -> None:
         """From `time` on, run `seconds` ahead and faster by the fraction `frequency`."""
         self._draw(time)
         after = self._times > time
-        self._wander[after] += seconds + frequency * (self._times[after] - time)
+        self._errors[after] += seconds + frequency * (self._times[after] - time)
         self._frequency += frequency
 
     def forget(self, time: float) -> None:
         """Drop the knots that nobody will ask for again."""
-        self._draw(time)
-        old = int((time - self._times[0]) / _KNOT) - 1
+        old = int(min(time, self._end) / _KNOT) - self._first - 1
         if old > _CHUNK:
-            self._times, self._wander = self._times[old:], self._wander[old:]
+            self._first += old
+            self._times, self._errors = self._times[old:], self._errors[old:]
 
     def _draw(self, until: float) -> None:
-        while self._times[-1] <= until:
+        while self._end <= until:
             white, walk = self._rng.standard_normal((2, _CHUNK))
             frequency = self._frequency + np.cumsum(self._walk * walk)
-            wander = self._wander[-1] + np.cumsum(frequency * _KNOT + self._white * white)
-            times = (self._knots + 1 + np.arange(_CHUNK)) * _KNOT
-            self._frequency, self._knots = frequency[-1], self._knots + _CHUNK
+            errors = self._errors[-1] + np.cumsum(frequency * _KNOT + self._white * white)
+            times = (self._first + len(self._times) + np.arange(_CHUNK)) * _KNOT
+            self._frequency, self._end = frequency[-1], float(times[-2])
             self._times = np.concatenate([self._times, times])
-            self._wander = np.concatenate([self._wander, wander])
+            self._errors = np.concatenate([self._errors, errors])

@@ -1,5 +1,6 @@
 """Generated channels: path loss, and Rayleigh or Rician fading with Clarke's Doppler spectrum."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from testbed.experiment import Experiment
 from testbed.seeds import complex_normal, stream
 
 _RAYS = 48
+_KNOTS_AHEAD = 64
 _KNOTS_PER_CYCLE = 64  # of the largest Doppler shift; the channel is linear in between
 
 
@@ -42,18 +44,23 @@ class Fading:
             self._rays[i] = loss * np.sqrt((1 - share) / _RAYS) * phases
             angles = np.pi * (np.arange(_RAYS) + rng.random(_RAYS)) / _RAYS
             self._shifts[i] = sim.doppler * np.cos(angles)
+        self._still = self._exact(np.zeros(1))
+        self._first, self._knots = 0, self._still
 
     def at(self, times: Real) -> Complex:
         if self.frozen:
-            return np.broadcast_to(self._exact(np.zeros(1)), (len(times), len(self._direct)))
-        position = times * (self._doppler * _KNOTS_PER_CYCLE)
-        below = np.floor(position)
-        count = int(below[-1] - below[0]) + 2
-        if count > len(times):
+            return self._still.repeat(len(times), axis=0)
+        per_second = self._doppler * _KNOTS_PER_CYCLE
+        position = times * per_second
+        first, end = math.floor(position[0]), math.floor(position[-1]) + 2
+        if end - first > len(times):
             return self._exact(times)
-        knots = self._exact((below[0] + np.arange(count)) / (self._doppler * _KNOTS_PER_CYCLE))
-        row = (below - below[0]).astype(int)
-        return knots[row] + (position - below)[:, None] * np.diff(knots, axis=0)[row]
+        if not self._first <= first < end <= self._first + len(self._knots):
+            self._first = first
+            self._knots = self._exact(np.arange(first, end + _KNOTS_AHEAD) / per_second)
+        share, row = np.modf(position - self._first)
+        below, above = (self._knots[row.astype(int) + i] for i in (0, 1))
+        return below + share[:, None] * (above - below)
 
     def _exact(self, times: Real) -> Complex:
         channels = np.empty((len(times), len(self._direct)), complex)

@@ -1,5 +1,7 @@
 """The link budget that makes a node's channel come out as 1 / distance at the default gains."""
 
+import math
+
 import numpy as np
 
 from hil.sim.radio import ADC_NOISE, DAC_FULL_SCALE
@@ -26,4 +28,4 @@ class Levels:
     def counts_per_unit(self, rx_amplitude: float) -> float:
         """The ADC counts that the fusion center will scale to 1, at this receive gain."""
         noise = self.thermal_noise * rx_amplitude**2 + ADC_NOISE + _ROUNDING_NOISE
-        return float(np.sqrt(noise / self._slot_noise))
+        return math.sqrt(noise / self._slot_noise)

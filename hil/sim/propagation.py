@@ -1,8 +1,11 @@
 """From one radio's mixer to another's: delay, clock skew, carrier offset and phase noise."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
-from hil.sim.radio import SimRadio
+from hil.sim.radio import SimRadio, phasors
 from hil.sim.resample import resample, resample_band
 from testbed.arrays import Complex, Real
 
@@ -10,7 +13,7 @@ KNOT = 128  # samples between the instants at which clocks and channels are eval
 FILTER_DELAY = 32  # samples: 16 in each radio's FIR
 PHASE_NOISE = np.radians(0.3)  # rms, of each LO
 
-_RAMP = np.arange(KNOT, dtype=np.float32) / KNOT
+_LINE = np.array([np.ones(KNOT), np.arange(KNOT) / KNOT], np.float32)
 _JITTER_POOL = 1 << 17
 
 
@@ -22,38 +25,45 @@ class Propagation:
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2))
 
     def carry(
-        self, tx: SimRadio, rx: SimRadio, times: Real, rx_error: Real, gain: Complex
-    ) -> Complex | None:
-        """[KNOT * (knots - 1)]: `tx` as `rx` hears it, or None if it is out of band.
+        self, senders: list[SimRadio], rx: SimRadio, times: Real, gains: Complex
+    ) -> Iterator[Complex | None]:
+        """[KNOT * (knots - 1)] for each sender: what `rx` hears of it, or None if it is out of band.
 
-        `times` [knots] are the true times of every KNOT-th receive sample, `rx_error` is the
-        receiver's clock error at them, and `gain` [knots - 1] or [1] holds between them.
+        `times` [knots] are the true times of every KNOT-th receive sample, and `gains`
+        [senders, knots - 1] or [senders, 1] hold between them.
         """
-        tx_lo = tx.settings.tx_lo / tx.settings.reference
-        rx_lo = rx.settings.rx_lo / rx.settings.reference
-        offset = tx_lo * (1 + tx.clock.offset) - rx_lo * (1 + rx.clock.offset)  # Hz
-        if abs(offset) >= (tx.rate + rx.rate) / 2:
-            return None
+        count, rx_lo = KNOT * (len(times) - 1), _lo(rx, rx.settings.rx_lo)
+        los = np.array([[_lo(tx, tx.settings.tx_lo)] for tx in senders])
+        errors = np.array([tx.clock.error(times) for tx in senders])
+        turns = (los - rx_lo) * times + los * errors - rx_lo * rx.clock.error(times)
+        # The phase across each stretch between knots is a line: (start, slope) times (1, ramp).
+        lines = np.empty((len(senders), len(times) - 1, 2), np.float32)
+        phases = np.array([[tx.tx_phase - rx.rx_phase] for tx in senders])
+        lines[..., 0] = (turns[:, :-1] + phases) % 1 * math.tau + np.angle(gains)
+        lines[..., 1] = (turns[:, 1:] - turns[:, :-1]) * math.tau
+        sizes = abs(gains).astype(np.float32)
+        readings = (errors + times)[:, :: len(times) - 1].tolist()
+        jitters = (self._rng.random(len(senders)) * (_JITTER_POOL - count)).astype(int).tolist()
 
-        count = KNOT * (len(times) - 1)
-        start = tx.index(times[0]) - FILTER_DELAY
-        step = (tx.index(times[-1]) - FILTER_DELAY - start) / count
-        if abs(step - 1) < 1e-3 and abs(offset) < 0.21 * rx.rate:
-            signal = resample(tx.emitted, start, step, count)
-        else:
-            low, high = ((edge * rx.rate - offset) / tx.rate for edge in (-0.48, 0.48))
-            signal = resample_band(tx.emitted, start, step, count, low, high)
+        for i, tx in enumerate(senders):
+            first, last = (tx.index_of_reading(t) - FILTER_DELAY for t in readings[i])
+            step = (last - first) / count
+            offset = lines.item(i, 0, 1) / math.tau / KNOT  # cycles a receive sample
+            if abs(step - 1) < 1e-3 and abs(offset) < 0.21:
+                signal = resample(tx.emitted, first, step, count)
+            elif abs(offset) < (1 + step) / 2:
+                low, high = ((edge - offset) / step for edge in (-0.48, 0.48))
+                signal = resample_band(tx.emitted, first, step, count, low, high)
+            else:
+                yield None
+                continue
+            angles = (lines[i] @ _LINE).reshape(count)
+            angles += self._jitter[jitters[i] : jitters[i] + count]
+            signal *= phasors(angles)
+            parts = signal.view(np.float32).reshape(sizes.shape[1], -1)
+            parts *= sizes[i, :, None]
+            yield signal
 
-        turns = (tx_lo - rx_lo) * times + tx_lo * tx.clock.error(times) - rx_lo * rx_error
-        turns += tx.tx_phase - rx.rx_phase
-        slopes = ((turns[1:] - turns[:-1]) * (2 * np.pi)).astype(np.float32)
-        angles = slopes[:, None] * _RAMP
-        angles += (turns[:-1] % 1 * (2 * np.pi)).astype(np.float32)[:, None]
-        at = int(self._rng.random() * (_JITTER_POOL - count))
-        angles += self._jitter[at : at + count].reshape(-1, KNOT)
 
-        carrier = np.empty(angles.shape, np.complex64)
-        carrier.real, carrier.imag = np.cos(angles), np.sin(angles)
-        carrier *= gain.astype(np.complex64)[:, None]
-        signal *= carrier.reshape(-1)
-        return signal
+def _lo(radio: SimRadio, setting: float) -> float:
+    return setting / radio.settings.reference

@@ -75,15 +75,23 @@ class TxQueue:
 
     def played(self, first: int, end: int) -> Complex:
         """What went to the DAC between two indices."""
-        out = np.zeros(end - first, np.complex64)
+        pieces, reached = [], first
+        for at, samples in self._blocks:
+            if at >= end:
+                break
+            if at > reached:
+                pieces.append(np.zeros(at - reached, np.complex64))
+                reached = at
+            if at + len(samples) > reached:
+                pieces.append(samples[reached - at : end - at])
+                reached += len(pieces[-1])
+        if reached < end:
+            pieces.append(np.zeros(end - reached, np.complex64))
+        out = np.concatenate(pieces)
         if self._loop is not None:
             at, samples = self._loop
             since = min(max(first, at), end)
             out[since - first :] = samples[np.arange(since - at, end - at) % len(samples)]
-        for at, samples in self._blocks:
-            low, high = max(first, at), min(end, at + len(samples))
-            if low < high:
-                out[low - first : high - first] = samples[low - at : high - at]
         return out
 
     def forget(self, index: int) -> None:

@@ -68,6 +68,10 @@ class SimRadio:
         """The sample clock's count at a true time."""
         return self._index_origin + self.rate * self.clock.local(time)
 
+    def index_of_reading(self, local: float) -> float:
+        """The sample clock's count when the radio's own clock reads `local`."""
+        return self._index_origin + self.rate * local
+
     def time(self, index: float) -> float:
         return self.clock.true_time((index - self._index_origin) / self.rate)
 
@@ -131,22 +135,38 @@ class SimRadio:
     def digitise(self, signal: Complex, thermal_noise: float) -> Ints:
         """int16 [samples, 2] from a signal in counts; `thermal_noise` is counts^2 at default gain."""
         deviation = math.sqrt((thermal_noise * self.rx_amplitude**2 + ADC_NOISE) / 2)
-        iq = self._noise_rng.standard_normal(2 * len(signal), np.float32)
-        iq *= np.float32(deviation)
-        mixed = iq.view(np.complex64)
+        mixed = gaussian(self._noise_rng, len(signal), deviation)
         mixed += signal
         mixed += self._rx_image * mixed.conj() + self._dc
         if self.settings.agc:
-            level = float(np.sqrt(np.mean(iq**2) * 2))
+            level = float(np.sqrt(np.mean(abs(mixed) ** 2)))
             gain = self.rx.gain + round(20 * math.log10(_AGC_TARGET / level))
             self.rx.gain = min(max(gain, -3), 71)
         return to_adc(mixed)
 
 
+def gaussian(rng: np.random.Generator, count: int, deviation: float) -> Complex:
+    """complex64 [count], by Box and Muller: in vector arithmetic it is twice as fast as numpy's."""
+    uniform = rng.bit_generator.random_raw(count).view(np.int32).astype(np.float32)
+    size = np.log(abs(uniform[:count]) * 2.0**-31 + 2.0**-40)
+    size = np.sqrt(abs(size) * (2 * deviation**2))
+    noise = phasors(uniform[count:] * (math.pi * 2.0**-31))
+    noise *= size
+    return noise
+
+
+def phasors(angles: Real) -> Complex:
+    """complex64 exp(j angles), from float32."""
+    out = np.empty(angles.shape, np.complex64)
+    out.real, out.imag = np.cos(angles), np.sin(angles)
+    return out
+
+
 def to_adc(signal: Complex) -> Ints:
     """Round and clip to 12 bits: int16 [samples, 2]."""
     iq = np.rint(signal.view(np.float32))
-    np.clip(iq, -ADC_FULL_SCALE, ADC_FULL_SCALE - 1, out=iq)
+    if iq.max() >= ADC_FULL_SCALE or iq.min() < -ADC_FULL_SCALE:
+        np.clip(iq, -ADC_FULL_SCALE, ADC_FULL_SCALE - 1, out=iq)
     return iq.astype(np.int16).reshape(-1, 2)
 
 

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from testbed.arrays import Complex, Real
 
 Fetch = Callable[[int, int], Complex]  # (first index, end index) -> complex64 samples
 
 CHUNK = 16  # outputs that share a row of the matrix product
-_TAPS = 24
+_TAPS = 20
 _PHASES = 2048
 _SPAN = _TAPS + CHUNK - 1
 _MOST_DRIFT = 0.25  # samples over one piece, for a quadratic in the delay to hold to -55 dB
@@ -21,25 +20,25 @@ def resample(fetch: Fetch, start: float, step: float, count: int) -> Complex:
     """[count]: the signal at start + step * n, for a step near 1 and whole CHUNKs.
 
     A Farrow filter: the fractional delay is fixed at its mid-piece value, and its drift is
-    made up from the filter's first two derivatives. Flat to 0.42 of the sample rate.
+    made up from the filter's first two derivatives. Flat to 0.4 of the sample rate.
     """
-    drift = (step - 1) * count
+    drift = float(step - 1) * count
     if abs(drift) > _MOST_DRIFT and count > CHUNK:
         half = count // (2 * CHUNK) * CHUNK
         rest = resample(fetch, start + step * half, step, count - half)
         return np.concatenate([resample(fetch, start, step, half), rest])
     whole, phase = divmod(round((start + drift / 2) * _PHASES), _PHASES)
-    terms = 1 if abs(drift) < 1e-3 else 2 if abs(drift) < 0.05 else 3
+    terms = 1 if abs(drift) < 1e-3 else 2 if abs(drift) < 0.1 else 3
     first, chunks = whole - _TAPS // 2 + 1, count // CHUNK
     samples = fetch(first, first + count + _TAPS - 1)
-    windows = as_strided(samples, (_SPAN, chunks), (8, 8 * CHUNK)).copy()
+    windows = np.ndarray((_SPAN, chunks), np.complex64, samples, 0, (8, 8 * CHUNK)).copy()
     taps, band = _tables()
     matrix = taps[phase, :terms].take(band, axis=1).reshape(terms * CHUNK, _SPAN)
     parts = (matrix @ windows.view(np.float32)).reshape(terms, CHUNK, 2 * chunks)
-    out = parts[-1]
-    for part in parts[-2::-1]:
-        out *= _centred_ramp(chunks) * np.float32(drift)
-        out += part
+    out, delay = parts[-1], _centred_ramp(chunks) * drift
+    for term in range(terms - 2, -1, -1):
+        out *= delay
+        out += parts[term]
     return out.view(np.complex64).T.reshape(count)
 
 
@@ -86,4 +85,5 @@ def _tables() -> tuple[Real, np.ndarray]:
 
 @cache
 def _centred_ramp(chunks: int) -> Real:
-    return np.repeat((np.arange(chunks) + 0.5) / chunks - 0.5, 2).astype(np.float32)
+    ramp = np.repeat((np.arange(chunks) + 0.5) / chunks - 0.5, 2)
+    return np.tile(ramp, (CHUNK, 1)).astype(np.float32)

@@ -1,25 +1,24 @@
 """Reads the truth off the air, for scoring: each node's arrival alone, before any noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hil.sim.radio import Captured
-from testbed.arrays import Complex
-from testbed.frame import IF, Layout
+from testbed.arrays import Complex, Real
+from testbed.frame import IF, SCRAMBLE_PERIOD, Layout
 from testbed.model import coherence
 
+_BATCH = 0.1  # s of frames that are worked out together
 _DATA_ON = 2e-3  # a precoded pilot over the node's own pilot; leaked carriers stay far below
 
 
-@dataclass(frozen=True)
-class Truth:
-    """One frame of the fusion center's stream."""
+class Truth(NamedTuple):
+    """Consecutive frames of the fusion center's stream."""
 
-    frame: int
-    arrivals: Complex  # [nodes]: the true channel's size, with the phase that the data arrived in
-    coherence: float  # NaN in a frame with no data
+    arrivals: Complex  # [frames, nodes]: the true channel's size, in the phase that data arrived in
+    coherence: Real  # [frames]; NaN in a frame with no data
 
 
 class Probe:
@@ -30,9 +29,10 @@ class Probe:
         self._layout, self._on_truth = layout, on_truth
         n = np.arange(layout.air.slot)
         self._window = (layout.window * np.exp(-2j * np.pi * IF * n)).astype(np.complex64)
-        self._slots = np.zeros((layout.nodes, layout.slots), complex)
-        self._filled = 0
-        self._frame = 0
+        batch = max(1, int(_BATCH / layout.duration))
+        self._slots = np.zeros((batch, layout.nodes, layout.slots), np.complex64)
+        self._sizes = np.zeros((batch, layout.nodes))
+        self._told = self._frames = self._filled = 0  # frames passed on, frames held, slots
         self._start = 0.0
 
     def take(self, block: Captured) -> None:
@@ -41,28 +41,34 @@ class Probe:
             return  # some other program's receiver
         if not self._filled:
             self._start = block.start
-            self._slots[:] = 0
         slots = slice(self._filled, self._filled + air.block // air.slot)
         for radio, pieces in block.arrivals.items():
-            if sum(map(len, pieces)) == air.block:
-                whole = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-                self._slots[radio - 1, slots] = whole.reshape(-1, air.slot) @ self._window
+            whole = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+            if len(whole) == air.block:
+                self._slots[self._frames, radio - 1, slots] = (
+                    whole.reshape(-1, air.slot) @ self._window
+                )
         self._filled = slots.stop % self._layout.slots
         if not self._filled:
-            self._finish_frame(block.channels)
+            self._sizes[self._frames] = block.channels
+            self._frames += 1
+            if self._frames == len(self._sizes) or self.first_data is None:
+                self.flush()
 
-    def _finish_frame(self, sizes: np.ndarray) -> None:
-        layout = self._layout
-        slots = self._slots * layout.scramble(self._frame).conj()
-        pilot_slots = slots[:, layout.pilots]
-        pilots = (pilot_slots * layout.code_book[: layout.nodes].conj()).sum(axis=1) / layout.codes
-        precoded = slots[:, layout.precoded]
-        data = precoded.sum(axis=1) / len(layout.precoded)
-        in_step = abs(pilots) > 0.9 * abs(pilot_slots).max(axis=1)
+    def flush(self) -> None:
+        """Pass on the whole frames that are held."""
+        layout, count = self._layout, self._frames
+        numbers = (self._told + np.arange(count)) % SCRAMBLE_PERIOD
+        slots = self._slots[:count] * layout.scrambles[numbers, None].conj().astype(complex)
+        pilot_slots, precoded = slots[..., layout.pilots], slots[..., layout.precoded]
+        pilots = (pilot_slots * layout.code_book[: layout.nodes].conj()).mean(axis=2)
+        data = precoded.mean(axis=2)
+        in_step = abs(pilots) > 0.9 * abs(pilot_slots).max(axis=2)
         sending = in_step & (abs(data) > _DATA_ON * abs(pilots))
         if self.first_data is None and sending.any():
             self.first_data = self._start + float(layout.slot_times[0]) / layout.air.sample_rate
-        arrivals = sizes * np.exp(1j * np.angle(np.where(sending, data, pilots)))
-        figure = float(coherence(precoded.T).mean()) if sending.any() else np.nan
-        self._on_truth(Truth(self._frame, arrivals, figure))
-        self._frame += 1
+        arrivals = self._sizes[:count] * np.exp(1j * np.angle(np.where(sending, data, pilots)))
+        figures = coherence(precoded.swapaxes(1, 2)).mean(axis=1)
+        self._slots[:count] = 0
+        self._told, self._frames = self._told + count, 0
+        self._on_truth(Truth(arrivals, np.where(sending.any(axis=1), figures, np.nan)))

@@ -14,6 +14,7 @@ from testbed.experiment import Experiment
 
 VERSION = 1
 MAX_BYTES = 8192
+REPORT_EVERY = 12  # frames, at the least
 
 # NaN fails every bound, so these also keep out whatever is not finite.
 Count = Annotated[int, Meta(ge=0, le=2**53)]
@@ -46,7 +47,7 @@ class Burst(Message, frozen=True):
 
 
 class Report(Message, frozen=True):
-    """Node: this is what I have queued for a frame."""
+    """Node: this is what I have queued for a frame. Sent whenever that is not as commanded."""
 
     epoch: Count
     frame: Count
