@@ -110,6 +110,8 @@ class Tracker:
         turning = fading / (self.size.value**2 + 0.01 * wander.power)
         self.phase.predict(dt, wander.white, wander.walk + turning)
         self.size.predict(dt, 0.0, fading)
+        if self.size.value < 0:
+            self._flip()
         self.timing.value += self._length * (self._first_ratio + self.phase.rate * self._per_radian)
         self.timing.predict(dt, _TIMING_WANDER, _TIMING_WANDER)
 
@@ -138,8 +140,8 @@ class Tracker:
         if resized:
             size.variance += heard**2 + size.value**2
         size.update(growth, noise / 2)
-        if size.value < 0:  # it went through zero
-            size.value, size.rate, phase.value = -size.value, -size.rate, phase.value + math.pi
+        if size.value < 0:
+            self._flip()
         return Pilot.JUMPED if turned or resized else Pilot.AS_PREDICTED
 
     def update_timing(self, start: float, noise: float, gate: float) -> bool:
@@ -149,6 +151,11 @@ class Tracker:
         self.timing.update(innovation, noise)
         spread = _SMOOTHING / (2 - _SMOOTHING)
         return self._timing_drift**2 < _JUMP * 2 * gate * spread or abs(innovation) < 5
+
+    def _flip(self) -> None:
+        """The channel went through zero."""
+        self.size.value, self.size.rate = -self.size.value, -self.size.rate
+        self.phase.value += math.pi
 
     def _learn_clock(self, deviation: float, total: float) -> None:
         """White noise shows in the innovations' size, and a wandering frequency in their runs."""
