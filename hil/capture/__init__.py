@@ -1,0 +1,1 @@
+"""Recording the fusion center's samples, and putting a recording through the receiver again."""

@@ -1,0 +1,55 @@
+"""A capture with its journal, through the receiver and filter in the live run's order."""
+
+import zlib
+from collections.abc import Callable, Iterator
+
+from fc.estimator import Estimator, FrameResult
+from fc.receiver.receiver import Receiver
+from hil.capture.journal import Journal
+from hil.capture.recording import Recording
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.recording.format import Event
+
+Frames = Iterator[tuple[FrameResult | None, int]]  # each with the number of locked nodes
+
+
+def replay_frames(
+    recording: Recording,
+    journal: Journal,
+    experiment: Experiment,
+    on_event: Callable[[Event], None],
+) -> Frames:
+    receiver = Receiver(experiment, on_event)
+    estimator = Estimator(experiment, receiver)
+    length, position, whole = receiver.layout.length, 0, True
+    for notes, continuity, checksum in journal:
+        samples, problem = None, "the capture lacks these frames"
+        if checksum is not None:
+            if position + length > recording.length:
+                receiver.event("warning", None, "the data file ends before the journal does")
+                return
+            data = recording.raw(position, length)
+            if zlib.crc32(data) == checksum:
+                samples = recording.decode(data)
+            elif position:
+                problem = "the data file is damaged here"
+            else:
+                raise InputError(
+                    f"{recording.path} does not start with the samples that {journal.path.name} "
+                    "describes. Move the journal away to replay the samples alone"
+                )
+            position += length
+        if whole and samples is None:
+            receiver.event("capture gap", None, f"{problem}: the filter only predicts")
+        whole = samples is not None
+
+        for note in notes:
+            receiver.note(*note)
+        receiver.take(samples, continuity)
+        result = estimator.step()
+        if result and result.frame == receiver.first_frame:
+            on_event(Event(0.0, "start", None, "all nodes are locked: step 0"))
+        yield result, sum(lock.locked for lock in receiver.locks)
+        if estimator.done:
+            return

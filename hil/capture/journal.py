@@ -1,0 +1,117 @@
+"""The journal: all that the receiver was told beside the samples. docs/replay.md has its format."""
+
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from fc.receiver.receiver import Continuity
+from testbed.errors import InputError, MessageError
+from testbed.experiment import Experiment, dumps, loads
+from testbed.inputs.text import require_file
+from testbed.link import messages
+from testbed.link.messages import Message, Steer
+
+SUFFIX = ".journal"
+VERSION = 1
+
+_MARK = b"af-testbed journal\n"
+_BLOCK = struct.Struct("<II")  # length and CRC-32 of what follows
+_FRAME = struct.Struct("<B?I")  # continuity, whether the samples were stored, their CRC-32
+_NOTE = struct.Struct("<HH")  # node, length of the message
+_MOST_BYTES = 1 << 26  # of a block
+
+Note = tuple[int, Message]  # a node's number, and a message from it or to it
+
+
+class Entry(NamedTuple):
+    """One frame."""
+
+    notes: list[Note]  # that came before it
+    continuity: Continuity
+    checksum: int | None  # of its samples' bytes; None if the data file lacks them
+
+
+def opening(experiment: Experiment) -> bytes:
+    return _MARK + bytes([VERSION]) + _block(dumps(experiment).encode())
+
+
+def encode(notes: Iterable[Note], continuity: Continuity, checksum: int | None) -> bytes:
+    parts = [_FRAME.pack(continuity, checksum is not None, checksum or 0)]
+    for node, message in notes:
+        wire = messages.encode(message)
+        parts += (_NOTE.pack(node, len(wire)), wire)
+    return _block(b"".join(parts))
+
+
+def _block(body: bytes) -> bytes:
+    return _BLOCK.pack(len(body), zlib.crc32(body)) + body
+
+
+class Journal:
+    """Reads one. A last block that was cut off is its end; other damage is an InputError."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        require_file(path)
+        with path.open("rb") as file:
+            start = file.read(len(_MARK) + 1)
+            if start[:-1] != _MARK:
+                raise InputError(f"{path} is not a capture's journal")
+            if start[-1] != VERSION:
+                raise InputError(
+                    f"{path}: journal format {start[-1]}, and this release reads format "
+                    f"{VERSION}. Upgrade af-testbed"
+                )
+            text = self._next_block(file, "its experiment")
+            self._first = file.tell()
+        if text is None:
+            raise InputError(f"{path} is cut off before its first frame")
+        self.experiment = loads(text.decode("utf-8", "replace"), str(path))
+
+    def __iter__(self) -> Iterator[Entry]:
+        frame, step_0 = 0, None
+        with self.path.open("rb") as file:
+            file.seek(self._first)
+            while (body := self._next_block(file, f"frame {frame}")) is not None:
+                try:
+                    entry = self._decode(body)
+                except (struct.error, ValueError, MessageError) as error:
+                    raise self._damaged(f"frame {frame}", str(error)) from None
+                for _, message in entry.notes:
+                    if isinstance(message, Steer) and message.first_frame != step_0:
+                        if step_0 is not None or (message.first_frame or 0) < frame:
+                            raise self._damaged(f"frame {frame}", "a command moves step 0")
+                        step_0 = message.first_frame
+                yield entry
+                frame += 1
+
+    def _next_block(self, file: BinaryIO, place: str) -> bytes | None:
+        head = file.read(_BLOCK.size)
+        if len(head) < _BLOCK.size:
+            return None
+        length, checksum = _BLOCK.unpack(head)
+        if not 0 < length <= _MOST_BYTES:
+            raise self._damaged(place, f"a block of {length} bytes")
+        body = file.read(length)
+        if len(body) < length:
+            return None
+        if zlib.crc32(body) != checksum:
+            raise self._damaged(place, "its checksum is wrong")
+        return body
+
+    def _decode(self, body: bytes) -> Entry:
+        continuity, stored, checksum = _FRAME.unpack_from(body)
+        notes: list[Note] = []
+        at = _FRAME.size
+        while at < len(body):
+            node, length = _NOTE.unpack_from(body, at)
+            at += _NOTE.size + length
+            if node >= len(self.experiment.nodes):
+                raise ValueError(f"there is no node {node}")
+            notes.append((node, messages.decode(body[at - length : at])))
+        return Entry(notes, Continuity(continuity), checksum if stored else None)
+
+    def _damaged(self, place: str, problem: str) -> InputError:
+        return InputError(f"{self.path} is damaged at {place}: {problem}")

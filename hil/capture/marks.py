@@ -1,0 +1,106 @@
+"""A capture's SigMF metadata: where its frames and its gaps lie."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from sigmf import SigMFFile
+
+import testbed
+from fc.receiver.receiver import Continuity
+from testbed.experiment import Experiment
+from testbed.frame import IF, Layout
+
+_MOST_MARKS = 10_000  # keeps the file to a few MB; the journal holds every gap
+_RADIO_GAPS = {
+    Continuity.FLAGGED: "the radio's flag showed an overflow, which may lie some frames from here",
+    Continuity.RESTARTED: "the radio was restarted",
+}
+
+
+class Marks:
+    """One annotation for each unbroken run of frames; a segment and an annotation for each gap."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._layout, self._air = Layout(experiment.air, len(experiment.nodes)), experiment.air
+        extension = {"name": "testbed", "version": "1.0.0", "optional": True}
+        self._global = {
+            "core:datatype": "ci16_le",
+            "core:sample_rate": self._air.sample_rate,
+            "core:description": "What the fusion center received, in counts of its 12-bit ADC",
+            "core:hw": "ADALM-Pluto" + ("" if experiment.backend == "pluto" else ", simulated"),
+            "core:recorder": f"af-testbed {testbed.__version__}",
+            "core:extensions": [extension],
+            "testbed:frame_length": self._layout.length,
+        }
+        self._segments: list[dict[str, Any]] = []
+        self._annotations: list[dict[str, Any]] = []
+        self._run: dict[str, Any] | None = None
+        self._frame = self._position = self._missing = 0
+
+    def __len__(self) -> int:
+        return len(self._annotations)
+
+    def add(self, stored: bool, continuity: Continuity, is_step_0: bool, clock: float) -> None:
+        """The next frame. `clock` is the wall clock's reading at about that time."""
+        if not stored:
+            self._missing += 1
+        else:
+            gap = self._gap(continuity)
+            if len(self) >= _MOST_MARKS and (gap or self._run is None):
+                self._global["testbed:unmarked_gaps"] = True
+                self._run = None
+            elif gap or self._run is None or is_step_0:
+                self._begin_run(gap, is_step_0, clock)
+            if self._run:
+                self._run["core:sample_count"] += self._layout.length
+            self._position, self._missing = self._position + self._layout.length, 0
+        self._frame += 1
+
+    def text(self, checksum: str | None = None) -> str:
+        fields = self._global | ({"core:sha512": checksum} if checksum else {})
+        first = {"core:sample_start": 0, "core:frequency": self._air.carrier}
+        last = [self._gap_mark(self._gap(Continuity.UNBROKEN))] if self._missing else []
+        metadata = {
+            "global": fields,
+            "captures": self._segments or [first],
+            "annotations": self._annotations + last,
+        }
+        return str(SigMFFile(metadata).dumps()) + "\n"
+
+    def _gap(self, continuity: Continuity) -> str:
+        if self._missing:
+            return f"the disk could not keep up: {self._missing} frames are missing"
+        return _RADIO_GAPS.get(continuity, "")
+
+    def _gap_mark(self, gap: str) -> dict[str, Any]:
+        return {
+            "core:sample_start": self._position,
+            "core:sample_count": 0,
+            "core:label": "gap",
+            "core:comment": gap,
+        }
+
+    def _begin_run(self, gap: str, is_step_0: bool, clock: float) -> None:
+        if gap or not self._segments:
+            self._segments.append(
+                {
+                    "core:sample_start": self._position,
+                    "core:global_index": self._frame * self._layout.length,
+                    "core:frequency": self._air.carrier,
+                    "core:datetime": f"{datetime.fromtimestamp(clock, UTC):%Y-%m-%dT%H:%M:%S.%fZ}",
+                }
+            )
+        if gap:
+            self._annotations.append(self._gap_mark(gap))
+        middle = self._air.carrier + IF * self._air.sample_rate
+        half = 2 * self._air.sample_rate / self._air.slot
+        self._run = {
+            "core:sample_start": self._position,
+            "core:sample_count": 0,
+            "core:freq_lower_edge": middle - half,
+            "core:freq_upper_edge": middle + half,
+            "core:label": "frames",
+            "core:comment": f"from frame {self._frame}" + (", which holds step 0" * is_step_0),
+            "testbed:first_frame": self._frame,
+        }
+        self._annotations.append(self._run)

@@ -1,0 +1,69 @@
+"""The SigMF fields that a replay needs, checked."""
+
+import re
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+
+from testbed.errors import InputError
+from testbed.inputs.text import shown
+
+MOST_BYTES = 64 << 20
+_DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
+
+Count = Annotated[int, Meta(ge=0, le=2**60)]
+
+
+def _core(name: str) -> str:
+    return f"core:{name}"
+
+
+class Global(Struct, rename=_core):
+    datatype: str
+    sample_rate: Annotated[float, Meta(gt=0)] | None = None
+    num_channels: Count = 1
+    dataset: str | None = None
+    offset: Count = 0
+    trailing_bytes: Count = 0
+
+
+class Segment(Struct, rename=_core):
+    sample_start: Count = 0
+    global_index: Count | None = None
+    header_bytes: Count = 0
+
+
+class Metadata(Struct):
+    whole: Global = msgspec.field(name="global")
+    captures: list[Segment] = []
+
+
+def parse(text: bytes, place: str) -> tuple[Metadata, np.dtype]:
+    """The metadata, and the type of a sample's I or Q."""
+    if len(text) > MOST_BYTES:
+        raise InputError(f"{place} is over {MOST_BYTES >> 20} MB, too large for SigMF metadata")
+    try:
+        # Lax, since some tools write counts as 0.0 and rates as text
+        metadata = msgspec.json.decode(
+            text.removeprefix(b"\xef\xbb\xbf"), type=Metadata, strict=False
+        )
+    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{place} is not valid SigMF metadata: {error}") from None
+    whole = metadata.whole
+    match = _DATATYPE.fullmatch(whole.datatype)
+    if not match:
+        raise InputError(f"{place}: core:datatype {shown(whole.datatype)} is not a SigMF type")
+    if match[1] == "r":
+        raise InputError(
+            f"{place} holds real-valued samples ({whole.datatype}), and a replay needs complex "
+            "ones, I and Q"
+        )
+    if whole.num_channels != 1:
+        raise InputError(f"{place}: core:num_channels is {whole.num_channels}; a replay takes 1")
+    starts = [segment.sample_start for segment in metadata.captures]
+    if starts != sorted(starts):
+        raise InputError(f"{place}: its captures are not in the order of core:sample_start")
+    order = ">" if match[3] == "be" else "<"
+    return metadata, np.dtype(f"{order}{match[2][0]}{int(match[2][1:]) // 8}")

@@ -1,0 +1,73 @@
+"""What a replay takes over from the run that was captured: the truth, and what it could not see."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from hil.runs.reader import Run
+from testbed.arrays import Complex
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.model import Series
+from testbed.recording import format as fmt
+from testbed.recording.writer import write_failure
+
+# Events of the simulator, the link and the nodes. The receiver makes its own afresh.
+_OUTSIDE = ("fault", "joined", "lost", "refused", "underflow", "radio", "source", "recovered")
+
+
+def original_of(meta: Path, experiment: Experiment) -> Run | None:
+    """The run whose capture this is, if it still lies in its directory."""
+    with suppress(InputError):
+        run = Run(meta.parent)
+        if meta.stem == fmt.CAPTURE and (run.header.kind, run.names) == ("air", experiment.names):
+            return run
+    return None
+
+
+class LoggedTruth:
+    """A Series from a run's step log. A killed run's may end early: then `beyond`, or NaN."""
+
+    def __init__(self, run: Run, experiment: Experiment, beyond: Series | None) -> None:
+        self._run, self._process, self._beyond = run, experiment.process, beyond
+
+    def take(self, first: int, count: int) -> Complex:
+        values = np.full(count, np.nan, complex)
+        logged = max(0, min(count, self._run.steps - first))
+        if logged:
+            path, offset = self._run.folder / fmt.STEPS, first * fmt.STEP.itemsize
+            theta = np.fromfile(path, fmt.STEP, logged, offset=offset)["theta"]
+            values[:logged] = (theta - self._process.mean) / self._process.scale
+        if logged < count and self._beyond:
+            values[logged:] = self._beyond.take(first + logged, count - logged)
+        return values
+
+
+def infeasible_flags(run: Run) -> Iterator[bool]:
+    """One for each frame that has steps."""
+    with suppress(InputError):  # a damaged log must not stop the replay of a sound capture
+        for spans in run.span_chunks():
+            yield from spans["infeasible"].tolist()
+
+
+def outside_events(run: Run) -> Iterator[fmt.Event]:
+    return (event for event in run.events() if event.kind in _OUTSIDE)
+
+
+def copy_truth(run: Run, folder: Path) -> None:
+    """The true channel and the ideal MSE depend on the air and the policy alone."""
+    replay = Run(folder)
+    try:
+        for name in (fmt.TRUTH, fmt.IDEAL):
+            if (run.folder / name).is_file():
+                shutil.copyfile(run.folder / name, folder / name)
+        if replay.steps != run.steps and (folder / fmt.IDEAL).exists():
+            # The last span was cut short in one of the two, so its sum does not apply.
+            spans = max(0, min(replay.span_count, run.span_count) - 1)
+            with (folder / fmt.IDEAL).open("r+b") as file:
+                file.truncate(min(file.seek(0, 2), spans * fmt.IDEAL_SPAN.itemsize))
+    except OSError as error:
+        raise write_failure(folder, error) from None

@@ -1,0 +1,141 @@
+"""Replays a recording into a new run directory."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from hil.capture import journal, settings
+from hil.capture.bare import bare_frames, survey
+from hil.capture.exact import replay_frames
+from hil.capture.original import (
+    LoggedTruth,
+    copy_truth,
+    infeasible_flags,
+    original_of,
+    outside_events,
+)
+from hil.capture.recording import Recording
+from hil.experiment import finish
+from hil.launch.jobs import Interrupted, Say, Timing
+from hil.runs.frames import FrameLog
+from hil.runs.log import RunLog
+from hil.runs.reader import Run
+from testbed.errors import InputError, TestbedError
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.model import Series, process_of
+from testbed.recording import format as fmt
+from testbed.recording.writer import create_run
+
+
+class Replay:
+    """Finds bad input first, so that it leaves no directory behind. Imports no policy or sensor.
+
+    `own` is the user's experiment file; a capture with its journal needs none.
+    """
+
+    def __init__(
+        self,
+        capture: Path,
+        own: Experiment | None = None,
+        overrides: Sequence[str] = (),
+        interrupted: Interrupted = lambda: False,
+    ) -> None:
+        self._capture, self._interrupted = capture, interrupted
+        self._recording = recording = Recording(capture)
+        self._original: Run | None = None
+        try:
+            path = recording.beside(journal.SUFFIX)
+            if path.exists() and recording.datatype == "ci16_le":
+                self._plan_exact(journal.Journal(path), own, overrides)
+            else:
+                self._plan_bare(own, overrides)
+        except BaseException:
+            self.close()
+            raise
+
+    def run(self, out: Path | None, say: Say = lambda word: None, plot: bool = True) -> Run:
+        existed = out is not None and out.exists()
+        folder = create_run(self.experiment, out, self._capture.absolute())
+        timings: dict[str, Timing] = {}
+        try:
+            timings["the fusion center"] = self._filter(folder, say)
+            if not Run(folder).steps and not self._interrupted():
+                raise InputError(f"{self._capture} ends before step 0: there is nothing to replay")
+        except TestbedError as error:
+            if not Run(folder).steps:
+                for path in folder.iterdir():  # it was empty before
+                    path.unlink()
+                if not existed:
+                    folder.rmdir()
+                raise
+            with suppress(TestbedError):
+                self._finish(folder, timings, plot)
+            raise type(error)(f"{error}\nWhat was replayed up to there is in {folder}") from None
+        return self._finish(folder, timings, plot)
+
+    def close(self) -> None:
+        self._recording.close()
+
+    def _plan_exact(
+        self, notes: journal.Journal, own: Experiment | None, overrides: Sequence[str]
+    ) -> None:
+        self.experiment = settings.for_capture(notes.experiment, own, overrides)
+        self._original = original_of(self._recording.path, self.experiment)
+        self._truth = self._true_series(self._original, own)
+        self._frames = partial(replay_frames, self._recording, notes, self.experiment)
+
+    def _plan_bare(self, own: Experiment | None, overrides: Sequence[str]) -> None:
+        folder = self._recording.path.parent
+        run = Run(folder) if not own and (folder / fmt.HEADER).is_file() else None
+        base = run.experiment if run else own
+        experiment = base and settings.changed(base, overrides)
+        start = survey(self._recording, experiment, self._interrupted)
+        assert experiment
+        self.experiment = experiment
+        run = run and original_of(self._recording.path, experiment)
+        self._truth = self._true_series(run, own) if start.is_step_0 else None
+        self._frames = partial(
+            bare_frames, self._recording, experiment, start, interrupted=self._interrupted
+        )
+
+    def _true_series(self, run: Run | None, own: Experiment | None) -> Series | None:
+        """A source file is read only if the user's own experiment file names it."""
+        series = None
+        if self.experiment.process.source is None:
+            series = process_of(self.experiment)
+        elif own and own.process.source and not run and Path(own.process.source).exists():
+            series = process_of(replace(own, steps=self.experiment.steps))
+        return LoggedTruth(run, self.experiment, series) if run else series
+
+    def _filter(self, folder: Path, say: Say) -> Timing:
+        experiment, original = self.experiment, self._original
+        flags = infeasible_flags(original) if original else iter(())
+        events = outside_events(original) if original else iter(())
+        event, count = next(events, None), 0
+        wall, cpu = time.monotonic(), time.process_time()
+        with (
+            closing(RunLog(experiment, folder, say, feed=False)) as log,
+            closing(FrameLog(experiment, log, self._truth or False)) as frames,
+        ):
+            for result, locked in self._frames(log.event):
+                while event and result and (event.time or 0.0) <= result.time:
+                    log.event(event)
+                    event = next(events, None)
+                if result and result.estimates and next(flags, False):
+                    result = result._replace(infeasible=True)
+                frames.add(result, locked)
+                count += 1
+                if self._interrupted():
+                    break
+        air = count * Layout(experiment.air, len(experiment.nodes)).duration
+        return Timing(air, time.monotonic() - wall, time.process_time() - cpu)
+
+    def _finish(self, folder: Path, timings: dict[str, Timing], plot: bool) -> Run:
+        if self._original:
+            copy_truth(self._original, folder)
+        return finish(folder, None, timings, plot)

@@ -1,0 +1,49 @@
+"""Which keys a replay may change: those that nothing on the air depended on."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from testbed.errors import InputError
+from testbed.experiment import Experiment, changed_keys, override
+
+_FREE = ("receiver.", "filter.", "expect.", "steps", "air.guard")
+_ALLOWED = "A replay can change receiver.*, filter.*, air.guard, expect.* and steps"
+_ADVICE = {
+    "process.alpha": "To change what the filter believes, set filter.alpha",
+    "process.variance": "To change what the filter believes, set filter.variance",
+    "fc.noise_variance": "The receiver measures its own noise, so no estimate would change",
+    "policy": "To try another policy on this air, use `testbed run --channels RUN`",
+}
+# Where a run took place, which may differ between a file and its capture
+_SETTING = ("backend", "simulator.", "security.", "process.source", "fc.listen", "fc.feed")
+_SETTING_ENDS = (".radio", "_timeout")
+
+
+def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
+    """With `--set` applied."""
+    experiment = override(replace(experiment, expect={}), [])  # the run's limits were for the run
+    new = override(experiment, overrides)
+    for key in changed_keys(experiment, new):
+        if not key.startswith(_FREE):
+            advice = _ADVICE.get(key) or _ADVICE.get(key.partition(".")[0]) or _ALLOWED
+            raise InputError(f"--set {key}: that would have changed what was sent. {advice}")
+    return new
+
+
+def for_capture(stored: Experiment, own: Experiment | None, overrides: Sequence[str]) -> Experiment:
+    """The capture's experiment, with the receiver and filter of the user's file, and `--set`."""
+    base = stored
+    if own:
+        for key in changed_keys(stored, own):
+            if not (key.startswith(_FREE + _SETTING) or key.endswith(_SETTING_ENDS)):
+                raise InputError(
+                    f"{key} in the experiment file is not the capture's, and would have changed "
+                    "what was sent. Leave the file out: this capture holds its own"
+                )
+        air = replace(stored.air, guard=own.air.guard)
+        base = replace(stored, receiver=own.receiver, filter=own.filter, air=air)
+    new = changed(base, overrides)
+    if stored.steps and (new.steps or 0) > stored.steps:
+        raise InputError(f"--set steps: the captured run had {stored.steps}; give that or fewer")
+    return replace(new, steps=new.steps or stored.steps)
