@@ -28,6 +28,7 @@ def run_experiment(
     *,
     capture: bool = False,
     plot: bool = True,
+    feed: bool = True,
     listener: Listener = lambda who, word: None,
     interrupted: Interrupted = lambda: False,
     start: Start | None = None,
@@ -48,12 +49,16 @@ def run_experiment(
             from hil.model import run_model
 
             run_model(
-                experiment, folder, lambda word: listen("the fusion center", word), interrupted
+                experiment,
+                folder,
+                lambda word: listen("the fusion center", word),
+                interrupted,
+                feed,
             )
         elif start:
             start(experiment, folder, listen, interrupted)
         else:
-            Launcher(experiment, folder, listen, interrupted).run(capture)
+            Launcher(experiment, folder, listen, interrupted).run(capture, feed=feed)
     except TestbedError as error:
         if isinstance(error, InputError | RadioError) and not Run(folder).steps:
             _remove(folder, keep_folder=existed)  # so that the same --out can be tried again

@@ -19,7 +19,7 @@ from testbed.link import access, sockets
 def run(job: Job, say: Say, interrupted: Interrupted) -> None:
     experiment, folder = loads(job.experiment), Path(job.folder)
     with ExitStack() as stack:
-        log = stack.enter_context(closing(RunLog(experiment, folder, say)))
+        log = stack.enter_context(closing(RunLog(experiment, folder, say, job.feed)))
         frames = stack.enter_context(closing(FrameLog(experiment, log)))
         tap = None
         if job.capture:

@@ -33,10 +33,10 @@ class Launcher:
         self._job = Job(role="air", experiment=dumps(experiment), folder=str(folder.absolute()))
         self._job = replace(self._job, address=address, search_path=search_path)
 
-    def run(self, capture: bool = False, check: bool = False) -> None:
+    def run(self, capture: bool = False, check: bool = False, feed: bool = True) -> None:
         """Return when the fusion center has finished, or on being interrupted."""
         experiment, mail = self._experiment, self._mail
-        self._job = replace(self._job, role="check" if check else "fc", capture=capture)
+        self._job = replace(self._job, role="check" if check else "fc", capture=capture, feed=feed)
         # All start at once, so that their imports overlap; each waits for its job.
         self._air = Child("air", "the air", mail) if experiment.backend != "pluto" else None
         fc = Child(self._job.role, "the fusion center", mail)
