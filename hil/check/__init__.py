@@ -1,0 +1,1 @@
+"""The bench check: listen (`session`), measure, judge, recommend, and print (`table`)."""

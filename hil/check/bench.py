@@ -1,0 +1,87 @@
+"""Runs a check from start to end, and leaves every transmitter off."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from hil.check import radios
+from hil.check.findings import Findings, Spectra
+from hil.experiment import prepared
+from hil.launch import jobs
+from hil.launch.launcher import Launcher
+from testbed.errors import InputError, RunError
+from testbed.experiment import Experiment
+from testbed.experiment.schema import POLICIES
+from testbed.recording import format as fmt
+from testbed.recording.writer import create_run
+
+_NEVER = 1e6  # s
+
+
+def examine(
+    experiment: Experiment, out: Path | None, interrupted: jobs.Interrupted
+) -> tuple[Findings, Spectra | None, Path]:
+    """The findings, the spectra if the bench got to stream, and the new folder for them."""
+    if experiment.backend == "model":
+        raise InputError("`model` has no radios to check: use --backend pluto, virtual or loopback")
+    trial = replace(prepared(_without_user_code(experiment), whole_bench=False), steps=None)
+    found = radios.survey(trial) if trial.backend == "pluto" else []
+    if found:
+        radios.require_distinct(found)
+    existed = out is not None and out.exists()
+    folder = create_run(experiment, out)
+    findings, spectra = Findings(radios=found), None
+    try:
+        if not (interrupted() or any(radio.error for radio in found)):
+            findings, spectra = _stream(trial, folder, interrupted)
+            findings.radios = findings.radios or found
+        if interrupted() and not findings.nodes:
+            raise RunError("the check was interrupted")
+    except (InputError, RunError):
+        for path in folder.iterdir():  # it was empty before, and the same --out can be tried again
+            path.unlink()
+        if not existed:
+            folder.rmdir()
+        raise
+    finally:
+        if "is busy" not in findings.error:  # else they are another program's, in mid-run
+            findings.warnings += radios.silence_all([radio for radio in found if not radio.error])
+    for name in (fmt.HEADER, fmt.TRUTH):  # the folder is not a run's
+        (folder / name).unlink(missing_ok=True)
+    return findings, spectra, folder
+
+
+def _without_user_code(experiment: Experiment) -> Experiment:
+    """The same bench, tracking a generated process for as long as the check likes."""
+    policy = experiment.policy
+    return replace(
+        experiment,
+        steps=None,
+        process=replace(experiment.process, source=None),
+        policy=policy if policy.kind in POLICIES else replace(policy, kind="sum-power"),
+        fc=replace(experiment.fc, lock_timeout=_NEVER),
+        nodes=tuple(replace(node, sensor=None) for node in experiment.nodes),
+    )
+
+
+def _stream(
+    experiment: Experiment, folder: Path, interrupted: jobs.Interrupted
+) -> tuple[Findings, Spectra | None]:
+    values: dict[str, Any] = {}
+    warnings, failure = [], ""
+
+    def listen(who: str, word: jobs.Word) -> None:
+        if isinstance(word, jobs.Findings):
+            values.update(word.values)
+        elif isinstance(word, jobs.Notice) and word.event.kind == "warning":
+            warnings.append(word.event.text)
+
+    try:
+        Launcher(experiment, folder, listen, interrupted).run(check=True)
+    except RunError as error:
+        failure = str(error)
+    findings = msgspec.convert(values.get("findings", {}), Findings)
+    findings.error, findings.warnings = failure, warnings
+    return findings, msgspec.convert(values.get("spectra"), Spectra | None)

@@ -1,0 +1,71 @@
+"""Levels from raw samples. They need no lock, so a node that cannot lock is not called weak."""
+
+import math
+
+import numpy as np
+
+from testbed import burst
+from testbed.arrays import Complex, Real
+from testbed.frame import IF
+from testbed.radio.interface import ADC_FULL_SCALE
+
+BINS = 1024
+FREQUENCIES = np.fft.fftshift(np.fft.fftfreq(BINS))  # cycles a sample
+_WINDOW = np.hanning(BINS) / np.linalg.norm(np.hanning(BINS))
+_TONE_BINS = 5  # that hold a burst's tone
+_CLEAR = 9.0  # a tone's bins over their noise: noise alone never gets there
+_SHORT = 128  # samples; even the shortest run of pilots holds two such pieces
+_NEAR_IF = abs(FREQUENCIES - IF) < 0.02
+
+
+def spectrogram(samples: Complex) -> Real:
+    """[pieces, BINS] in counts^2, scaled so that white noise shows its variance in every bin."""
+    padded = np.pad(samples, (0, max(0, BINS - len(samples))))
+    pieces = np.lib.stride_tricks.sliding_window_view(padded, BINS)[:: BINS // 2]
+    return np.fft.fftshift(abs(np.fft.fft(pieces * _WINDOW)) ** 2, axes=1) + 1e-6
+
+
+def dbfs(spectrum: Real) -> Real:
+    """The power in each bin, over that of a full-scale tone."""
+    return 10 * np.log10(spectrum / BINS / ADC_FULL_SCALE**2)
+
+
+def noise_at_if(silent: Real) -> tuple[float, float]:
+    """From the silent spectrum [BINS]: the noise's variance, and the worst bin over it in dB."""
+    near = silent[_NEAR_IF]
+    return float(np.median(near)), 10 * math.log10(near.max() / np.median(silent))
+
+
+def clipped_share(samples: Complex) -> float:
+    return float(np.mean(_clips(samples))) if len(samples) else 0.0
+
+
+def amplitude(samples: Complex, pieces: Real, silent: Real) -> float | None:
+    """Of a lone node's bursts and pilots, in ADC counts; None if they do not show.
+
+    `pieces` is the spectrogram of `samples`, and `silent` the spectrum without the node.
+    """
+    short = samples[: len(samples) // _SHORT * _SHORT].reshape(-1, _SHORT)
+    if not len(short):
+        return None
+    clipping = _clips(short).mean(axis=1)
+    amid = clipping[1:-1][(clipping[:-2] > 0.3) & (clipping[2:] > 0.3)]
+    if len(amid):
+        # A sine of amplitude A lies inside +-L for the share (2 / pi) asin(L / A) of the time.
+        inside = max(1 - float(amid.mean()), 1 / _SHORT)
+        return ADC_FULL_SCALE / math.sin(math.pi / 2 * inside)
+    loudest, quiet = float(np.mean(abs(short) ** 2, axis=1).max()), float(silent.mean())
+    if loudest > 8 * quiet:  # this holds however far a poor clock smears the tone
+        return math.sqrt(loudest - quiet)
+
+    def tones(spectra: Real) -> Real:
+        band = spectra[..., (burst.BAND[0] < FREQUENCIES) & (burst.BAND[1] > FREQUENCIES)]
+        return np.lib.stride_tricks.sliding_window_view(band, _TONE_BINS, axis=-1).sum(axis=-1)
+
+    heard, noise = tones(pieces), tones(silent)
+    excess = np.where(heard > _CLEAR * noise, heard - noise, 0).max(axis=1)
+    return math.sqrt(np.quantile(excess[excess > 0], 0.7) / BINS) if excess.any() else None
+
+
+def _clips(samples: Complex) -> np.ndarray:
+    return abs(samples.view(np.float32)) >= ADC_FULL_SCALE - 1

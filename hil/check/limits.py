@@ -1,0 +1,19 @@
+"""Where advice begins and where a check fails. A failure is what would break a run."""
+
+WEAK_SNR = 14.0  # dB of pilot: bursts are missed from about here down
+LOW_SNR = 20.0  # dB: the pilots' noise begins to show in the MSE
+GOOD_SNR = 26.0  # dB: what a gain is raised to
+WIDEST_SPREAD = 25.0  # dB between nodes, beyond which the strong one spills onto the weak one
+SATURATED = 5e-3  # share of the samples at the ADC's limit
+HIGH_PEAK = -2.0  # dBFS
+LOW_NOISE = 2.5  # ADC counts rms: the converter's own noise begins to count
+INTERFERENCE = 10.0  # dB over the noise
+SLIPS = 3.0  # a second: each costs some 70 ms, so a fifth of the steps is erased
+LEAST_SLIPS = 6  # fewer may be one hiccup of the host
+ERASED = 0.35  # share of the frames
+HELD = 0.7  # share of the time that a node must be locked
+POOR_CLOCK = 1.2  # rad^2 of phase error over the feedback delay: little is left of the gain
+FAIR_CLOCK = 0.15  # rad^2: the coherence falls to about 0.9
+USUAL_DELAY = 0.025  # s, where none was measured
+LONG_DELAY = 0.06  # s
+GOOD_COHERENCE = 0.85

@@ -1,0 +1,139 @@
+"""From what a session heard to findings."""
+
+import math
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.check import levels, stability
+from hil.check.findings import Findings, NodeFindings, Spectra
+from hil.check.session import Pilot, Session
+from testbed.arrays import Complex, Real
+from testbed.frame import IF, Layout
+
+_LEAST_PILOTS = 20
+_BEFORE_LOSS = 2  # frames before a lost lock, whose pilots may already have slipped
+
+
+class Track(NamedTuple):
+    """A node's pilots, each [frames]. `channel` is NaN where there was none."""
+
+    channel: Complex
+    ratio: Real
+    steering: Complex
+    gain: Complex
+
+
+def measure(session: Session) -> tuple[Findings, Spectra]:
+    assert session.began
+    layout, air, frames = session.layout, session.layout.air, max(1, len(session.frames))
+    wall_time = time.monotonic() - session.began[1]
+    silent = levels.spectrogram(_joined(session.silent)).mean(axis=0)
+    noise, interference = levels.noise_at_if(silent)
+    pilot_noise = noise * float(np.sum(layout.window**2)) / layout.codes  # counts^2
+    clipped = session.clipped / (2 * frames * layout.length)
+
+    tracks = [_track(pilots, session.frames) for pilots in session.pilots]
+    nodes, alone, pairs, phase_noises = [], [], [], []
+    for i, (name, track) in enumerate(zip(session.center.experiment.names, tracks, strict=True)):
+        samples = _joined(session.alone[i])
+        pieces = levels.spectrogram(samples)
+        alone.append(levels.dbfs(pieces.mean(axis=0)).round(2).tolist())
+        node = NodeFindings(
+            name=name,
+            amplitude=levels.amplitude(samples, pieces, silent),
+            clipped=levels.clipped_share(samples),
+            locked=len(session.pilots[i]) / frames,
+            lost_locks=session.counts["dropped", name],
+            underflows=session.counts["underflow", name],
+            stalls=session.counts["stall", name],
+        )
+        heard = abs(track.channel[np.isfinite(track.channel)]) ** 2
+        if len(heard) >= _LEAST_PILOTS:
+            pilot = math.sqrt(max(float(heard.mean()) - pilot_noise, pilot_noise / 100))
+            if pilot < (node.amplitude or 0.0) / 3:  # a false lock, on noise or on distortion
+                track.channel[:], node.locked = np.nan, 0.0
+            elif not (node.amplitude and max(clipped, node.clipped) > 1e-3):
+                node.amplitude = pilot
+        if node.amplitude:
+            node.pilot_snr = 10 * math.log10(node.amplitude**2 / pilot_noise)
+        phase_noises.append(pilot_noise / (2 * node.amplitude**2) if node.amplitude else 1.0)
+        frequency = _frequency(track, layout)
+        if np.isfinite(frequency).any():
+            node.offset = float(np.nanmedian(frequency)) * air.carrier
+        elif node.locked:
+            node.offset = (session.pilots[i][-1].ratio - 1) * air.carrier
+        pairs.append(stability.pair_of(frequency, layout.duration, air.carrier, phase_noises[i]))
+        nodes.append(node)
+    fc_clock, clocks = stability.crystals(pairs)
+    for node, clock in zip(nodes, clocks, strict=True):
+        node.clock = clock
+
+    findings = Findings(
+        nodes=nodes,
+        air_time=session.center.now - session.began[0],
+        wall_time=wall_time,
+        overflows=session.counts["overflow", None],
+        erased=session.erased / frames,
+        noise=math.sqrt(noise),
+        interference=interference,
+        peak=session.peak,
+        clipped=clipped,
+        delay=_delay(session),
+        coherence=coherence(tracks, phase_noises, layout),
+        fc_clock=fc_clock,
+    )
+    frequencies = (levels.FREQUENCIES * air.sample_rate).tolist()
+    return findings, Spectra(frequencies, levels.dbfs(silent).round(2).tolist(), alone)
+
+
+def coherence(tracks: list[Track], phase_noises: list[float], layout: Layout) -> float | None:
+    """Of the data as they arrived, from the pilots on either side of them and the steering."""
+    back = (layout.pilot_time - layout.data_time) / layout.length  # frames
+    arrivals = []
+    for track in tracks:
+        if np.isfinite(track.channel).sum() < _LEAST_PILOTS:
+            return None
+        phase = np.angle(track.channel[1:]) - back * stability.phase_steps(track.channel)
+        size = np.nanmean(abs(track.channel))
+        arrivals.append(size * np.exp(1j * phase) * (track.steering * track.gain)[1:])
+    z = np.nan_to_num(np.array(arrivals))
+    z = z[:, np.count_nonzero(z, axis=0) >= min(2, len(tracks))]
+    if z.shape[1] < _LEAST_PILOTS:
+        return None
+    # The pilots' own noise turns our view of each arrival, and not the arrival.
+    blur = np.exp(np.minimum(phase_noises, 0.5) * (back**2 + (1 - back) ** 2) / 2)[:, None]
+    power = abs((z * blur).sum(axis=0)) ** 2 - (abs(z) ** 2 * (blur**2 - 1)).sum(axis=0)
+    return min(1.0, float(np.mean(power / abs(z).sum(axis=0) ** 2)))
+
+
+def _track(pilots: list[Pilot], frames: range) -> Track:
+    table = np.full((len(frames), 4), np.nan, complex)
+    # A neighbour that cannot hold its lock puts most frames in doubt, and harms few of them.
+    trusted = [pilot for pilot in pilots if pilot.trusted]
+    for pilot in trusted if len(trusted) > 0.8 * len(pilots) else pilots:
+        table[pilot.frame - frames.start] = pilot[1:5]
+    held = {pilot.frame - frames.start for pilot in pilots}
+    for last in [frame for frame in held if frame + 1 not in held]:
+        table[max(0, last + 1 - _BEFORE_LOSS) : last + 1] = np.nan
+    return Track(table[:, 0], table[:, 1].real, table[:, 2], table[:, 3])
+
+
+def _frequency(track: Track, layout: Layout) -> Real:
+    """[frames - 1]: the node's crystal over the fusion center's, less 1."""
+    cycles = (layout.air.carrier + IF * layout.air.sample_rate) * layout.duration
+    ratio = track.ratio[1:]
+    return ratio - 1 + ratio * stability.phase_steps(track.channel) / (math.tau * cycles)
+
+
+def _delay(session: Session) -> float | None:
+    if not session.leads:
+        return None
+    layout, lead = session.layout, float(np.mean(list(session.leads.elements())))
+    return (lead * layout.length + layout.data_time - layout.pilot_time) / layout.air.sample_rate
+
+
+def _joined(frames: Iterable[Complex]) -> Complex:
+    return np.concatenate([np.zeros(0, np.complex64), *frames])

@@ -1,0 +1,116 @@
+"""Gains and a block size for the next try. What works already is left as it is."""
+
+import math
+import re
+from typing import Literal
+
+from msgspec import Struct
+
+from hil.check import limits
+from hil.check.diagnose import Cause, Diagnosis, dbfs
+from hil.check.findings import Findings
+from testbed.experiment import Experiment
+
+_PEAK = -8.0  # dBFS that a new receive gain aims at
+_SPREAD = 15.0  # dB that a node is brought to above the weakest, once it has to come down
+_AMPLE_SNR = 45.0  # dB: more buys nothing
+_NOISE_PEAK = 3.2  # of I or Q, over the noise's rms
+_EASY_RATE = 1e6  # Hz
+_SAFE_BLOCK = 0.008  # s
+_MOST_BLOCK = 65536
+
+
+class Recommendation(Struct, kw_only=True):
+    tx_gains: dict[str, float]  # dB, by node
+    rx_gain: float
+    block: int
+    sample_rate: float
+    shared_clock: Literal["needed", "would help", "not needed", "not known"]
+
+
+def recommend(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> Recommendation:
+    tx_gains = _tx_gains(experiment, findings, diagnosis)
+    block, sample_rate = _stream(experiment, diagnosis)
+    wanders = [w for w in (*diagnosis.wander, diagnosis.fc_wander) if w is not None]
+    advice = Recommendation(
+        tx_gains=dict(zip(experiment.names, tx_gains, strict=True)),
+        rx_gain=_rx_gain(experiment, findings, diagnosis, tx_gains),
+        block=block,
+        sample_rate=sample_rate,
+        shared_clock="not needed" if wanders else "not known",
+    )
+    if Cause.CLOCK in diagnosis.nodes:
+        advice.shared_clock = "needed"
+    elif max(wanders, default=0.0) > limits.FAIR_CLOCK:
+        advice.shared_clock = "would help"
+    return advice
+
+
+def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
+    """KEY=VALUE for `--set`, with nothing that a shell would take amiss."""
+    overrides = [
+        f"nodes.{name if re.fullmatch('[A-Za-z][A-Za-z0-9_-]*', name) else i}.tx_gain={gain:g}"
+        for i, (name, gain) in enumerate(advice.tx_gains.items())
+    ]
+    overrides += [f"fc.rx_gain={advice.rx_gain:g}", f"air.block={advice.block}"]
+    if advice.sample_rate != experiment.air.sample_rate:
+        overrides.append(f"air.sample_rate={advice.sample_rate:.0f}")
+    return overrides
+
+
+def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> list[float]:
+    gains = [node.tx_gain for node in experiment.nodes]
+    if diagnosis.slow_host:  # levels from a broken stream are not to be trusted
+        return gains
+    snrs = {i: n.pilot_snr for i, n in enumerate(findings.nodes) if n.pilot_snr is not None}
+    usual = max((gains[i] for i in snrs), default=-20.0)
+    for i, gain in enumerate(gains):
+        if i not in snrs and not diagnosis.saturated:
+            gains[i] = min(0.0, max(gain + 10, usual))
+        elif snrs.get(i, math.inf) < limits.LOW_SNR:
+            gains[i] = min(0.0, round(gain + limits.GOOD_SNR - snrs[i]))
+            snrs[i] += gains[i] - gain
+    weakest = min((x for x in snrs.values() if x >= limits.WEAK_SNR), default=limits.GOOD_SNR)
+    for i, snr in snrs.items():
+        if snr > weakest + limits.WIDEST_SPREAD:
+            gains[i] = max(-89.0, round(gains[i] - snr + weakest + _SPREAD))
+        elif diagnosis.saturated and weakest > _AMPLE_SNR:
+            gains[i] = max(-89.0, round(gains[i] - weakest + _AMPLE_SNR))
+    return [float(gain) for gain in gains]
+
+
+def _rx_gain(
+    experiment: Experiment, findings: Findings, diagnosis: Diagnosis, tx_gains: list[float]
+) -> float:
+    """For the worst moment, when all pilots arrive in phase."""
+    gain, carrier = experiment.fc.rx_gain, experiment.air.carrier
+    signal = sum(
+        (found.amplitude or 0.0) * 10 ** ((new - node.tx_gain) / 20)
+        for found, node, new in zip(findings.nodes, experiment.nodes, tx_gains, strict=True)
+    )
+    peak = dbfs(signal + _NOISE_PEAK * findings.noise)
+    if tx_gains == [node.tx_gain for node in experiment.nodes]:
+        peak = max(peak, dbfs(findings.peak))
+    if peak > limits.HIGH_PEAK:
+        gain += _PEAK - peak
+    elif findings.noise < limits.LOW_NOISE and not diagnosis.slow_host:
+        gain += min(max(_PEAK - peak, 0.0), 20.0)
+    least, most = (-1, 73) if carrier <= 1.3e9 else (-3, 71) if carrier <= 4e9 else (-10, 62)
+    return float(min(max(round(gain), least), most))
+
+
+def _stream(experiment: Experiment, diagnosis: Diagnosis) -> tuple[int, float]:
+    air = experiment.air
+    block, rate = air.block, air.sample_rate
+    if diagnosis.slow_host or diagnosis.unsteady:
+        # Crystals 50 ppm apart must stay within a fifth of the sample rate.
+        rate = min(rate, max(_EASY_RATE, math.ceil(air.carrier * 250e-6 / 1e5) * 1e5))
+        block *= 2 if rate == air.sample_rate else 1
+        while block < _SAFE_BLOCK * rate:
+            block *= 2
+    elif diagnosis.slips >= limits.LEAST_SLIPS:
+        block *= 2
+    elif not diagnosis.slips and max(w or 0.0 for w in diagnosis.wander) > limits.FAIR_CLOCK:
+        while block >= _SAFE_BLOCK * rate and block % (2 * air.slot) == 0:
+            block //= 2
+    return min(block, _MOST_BLOCK // air.slot * air.slot), rate

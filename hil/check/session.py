@@ -1,0 +1,157 @@
+"""Leads a fusion center through the check's stages, and keeps what it hears.
+
+All nodes are silent; then each is on alone; then all track together, as in a run. The sums come
+afterwards, so that the check asks no more of the host than a run does.
+"""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fc.center import FusionCenter
+from fc.receiver.receiver import Continuity
+from testbed.arrays import Complex
+from testbed.experiment import Experiment
+from testbed.link.messages import Message, Report
+from testbed.radio.interface import ADC_FULL_SCALE
+from testbed.recording.format import Event
+
+_SILENT = 0.1  # s
+_ALONE = 0.4  # s at most; a node that has locked ends its turn
+_JOINING = 0.4  # s at most
+_TOGETHER = 4.0  # s: gives the Allan deviation at 0.1 s to about 11%
+_KEPT = 1 << 19  # samples of a stage
+_SLOWEST = 20.0  # s of the wall clock that a second of air may take
+_SWAMPED = 30  # slips, at 10 a second or more, after which no stage waits for the air
+
+
+class Pilot(NamedTuple):
+    """A locked node in one frame."""
+
+    frame: int
+    channel: complex  # the pilot in ADC counts, without the steering
+    ratio: float  # of the two crystals, for which `channel` would stand still
+    steering: complex  # unit phasor, at the middle of the data
+    gain: complex  # on top of the steering
+    trusted: bool  # nothing else was wrong with the frame
+
+
+class Session:
+    """The fusion center's tap. Call `step` after each frame, until `done`."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.center = FusionCenter(experiment, self._event, self)
+        self.layout = self.center.receiver.layout
+        self.done = False
+        self.silent = self._store()
+        self.alone = [self._store() for _ in experiment.nodes]
+        self.counts: Counter[tuple[str, str | None]] = Counter()  # by kind and node
+        self.radio_errors: dict[str | None, str] = {}  # by node
+        self.began: tuple[float, float] | None = None  # air and wall time once all had connected
+        # The rest is from the stage with all nodes on.
+        self.frames = range(0)
+        self.pilots: list[list[Pilot]] = [[] for _ in experiment.nodes]
+        self.leads: Counter[int] = Counter()  # frames from a pilot to the frame that it steered
+        self.peak, self.clipped, self.erased = 0.0, 0, 0  # ADC counts, samples, frames
+        self._keep: deque[Complex] | None = None
+        self._together = False
+        self._slips = 0
+        self._has_locked: set[str | None] = set()
+        self._everyone = set(range(len(experiment.nodes)))
+        self.center.steering.may_start = False
+        self.center.hushed = self._everyone
+        self._stages = self._script()
+
+    def step(self) -> None:
+        if self._together:
+            self._keep_pilots()
+        self.done = next(self._stages, True)
+
+    def note(self, node: int, message: Message) -> None:
+        if self._together and isinstance(message, Report):
+            self.leads[max(message.lead, self.center.receiver.lead)] += 1
+
+    def take(self, samples: Complex, continuity: Continuity) -> None:
+        if self._keep is not None:
+            self._keep.append(samples)
+        if self._together:
+            parts = abs(samples.view(np.float32))
+            peak = float(parts.max())
+            self.peak = max(self.peak, peak)
+            if peak >= ADC_FULL_SCALE - 1:
+                self.clipped += int(np.count_nonzero(parts >= ADC_FULL_SCALE - 1))
+
+    def _script(self) -> Iterator[bool]:
+        center, receiver = self.center, self.center.receiver
+        members, patience = center.roster.members, center.experiment.fc.connect_timeout
+        deadline = time.monotonic() + 2 * patience
+        while any(member.peer is None for member in members):
+            if center.now > patience or time.monotonic() > deadline:
+                return
+            yield False
+        trip = receiver.lead * self.layout.duration
+        yield from self._wait(max(0.1, 3 * trip))  # the transmit queues fill
+        self.began = (center.now, time.monotonic())
+
+        self._keep = self.silent
+        yield from self._wait(max(_SILENT, 2 * self.layout.duration))
+        for node in range(len(members)):
+            center.hushed, self._keep = self._everyone - {node}, self.alone[node]
+            yield from self._wait(max(_ALONE, 8 * trip), self._locked({node}))
+            yield from self._wait(2 * trip)
+            center.hushed, self._keep = self._everyone, None
+            yield from self._wait((receiver.lead + 5) * self.layout.duration)  # its queue empties
+
+        center.hushed, center.steering.may_start = set(), True
+        yield from self._wait(max(_JOINING, 8 * trip), self._locked(self._everyone))
+        self._together, self.frames = True, range(receiver.frame + 1, receiver.frame + 1)
+        yield from self._wait(max(_TOGETHER, 10 * trip))
+
+    def _wait(self, seconds: float, until: Callable[[], bool] = lambda: False) -> Iterator[bool]:
+        """Let frames pass, for so much air time at most."""
+        end, start = self.center.now + seconds, time.monotonic()
+        while self.center.now < end:
+            yield False
+            allowed = seconds if self._swamped() else 2 + _SLOWEST * seconds
+            if until() or time.monotonic() - start > allowed:
+                return
+
+    def _locked(self, nodes: set[int]) -> Callable[[], bool]:
+        return lambda: all(self.center.receiver.locks[node].locked for node in nodes)
+
+    def _swamped(self) -> bool:
+        elapsed = self.center.now - self.began[0] if self.began else 0.0
+        return self._slips >= max(_SWAMPED, 10 * elapsed)
+
+    def _keep_pilots(self) -> None:
+        receiver = self.center.receiver
+        self.frames = range(self.frames.start, receiver.frame + 1)
+        trusted = receiver.demodulated is not None
+        self.erased += not trusted
+        for lock, pilots in zip(receiver.locks, self.pilots, strict=True):
+            if lock.locked and lock.sent and lock.fix:
+                steering = complex(np.exp(1j * lock.sent.phase))
+                channel, gain = lock.pilot * lock.amplitude, lock.sent.gain
+                pilots.append(
+                    Pilot(receiver.frame, channel, lock.fix.ratio, steering, gain, trusted)
+                )
+
+    def _event(self, event: Event) -> None:
+        kind = event.kind
+        if kind in ("radio", "refused"):
+            self.radio_errors.setdefault(event.node, event.text)
+        if kind == "locked":
+            self._has_locked.add(event.node)
+        too_late = "ignored the commands" in event.text and event.node not in self._has_locked
+        if kind == "lost" or too_late:
+            kind = "stall"
+        slip = kind in ("underflow", "overflow", "stall")
+        if self.began and (slip or self._together):
+            self.counts[kind, event.node] += 1
+            self._slips += slip
+
+    def _store(self) -> deque[Complex]:
+        return deque(maxlen=max(_KEPT // self.layout.length, 16))
