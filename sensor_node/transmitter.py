@@ -126,6 +126,7 @@ class Transmitter:
         if self._offset is not None:
             lane = burst.LANES[self._node % len(burst.LANES)]
             frequency = min(max(lane + self._offset, -0.44), 0.0)
+        frequency += self._rng.uniform(-burst.DITHER, burst.DITHER)
         self._token += 1
         messages.append(Burst(self._epoch, self._token, self._index, frequency))
         # Leave time for the answer, and for the others; the jitter ends a run of collisions.

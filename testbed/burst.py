@@ -19,6 +19,7 @@ TOKENS = 64  # codes that each node goes through, so an old burst is not taken f
 BAND = (-0.47, -0.03)  # cycles a sample, where the fusion center looks
 FIRST_FREQUENCY = -0.25  # for a node that does not know its offset yet
 LANES = (-0.31, -0.24, -0.17, -0.10)  # nodes that do know it spread out
+DITHER = 0.015  # so that the tones of nodes on a shared clock do not fall together
 _EDGE = 32  # samples of rise and of fall
 
 

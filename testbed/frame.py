@@ -64,8 +64,10 @@ class Layout:
     @cached_property
     def code_book(self) -> Complex:
         """[codes, pilot slots]: row i is node i's pilot, and the last rows are the spare ones."""
+        # In their natural order Fourier codes differ by a frequency shift, and a node that is off
+        # frequency would pass for its neighbour. Shuffled, it spreads thinly over all of them.
         k = np.arange(self.codes)
-        return np.exp(2j * np.pi * np.outer(k, k) / self.codes)
+        return np.exp(2j * np.pi * np.outer(k, np.argsort(hashed_uniform(k))) / self.codes)
 
     @cached_property
     def scrambles(self) -> Complex:

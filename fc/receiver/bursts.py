@@ -1,5 +1,6 @@
 """Finds joining bursts in the received stream, and from them a node's timing and frequency."""
 
+import math
 from collections import deque
 from functools import lru_cache
 from typing import NamedTuple
@@ -31,6 +32,7 @@ class Fix(NamedTuple):
     at: int
     ratio: float  # node samples for one of the fusion center's
     carrier: float  # cycles a node sample that put it on the IF
+    spread: float  # deviation of that, in cycles a sample
 
     def index_at(self, sample: float) -> float:
         return self.index + (sample - self.at) * self.ratio
@@ -82,17 +84,19 @@ class BurstSearch:
             wave = burst.waveform(node, message.token)
             found = _refine(window, start, tone / _WINDOW, wave) if match > _LEAST_MATCH else None
             if found:
-                fixes.append(self._fix(node, message, first + found[0], found[1]))
+                fixes.append(self._fix(node, message, first + found[0], *found[1:]))
                 self.forget(node)
         return fixes
 
-    def _fix(self, node: int, message: Burst, start: float, frequency: float) -> Fix:
+    def _fix(self, node: int, message: Burst, start: float, frequency: float, spread: float) -> Fix:
         # One crystal drives the node's LO and its samples, so the offset gives the skew.
         ratio = (self._lo + frequency) / (self._lo + message.frequency)
         middle = burst.TONE + burst.CODE // 2
         at = round(start) + middle
         index = message.index + middle + (at - middle - start) * ratio
-        return Fix(node, message.epoch, index, at, ratio, (self._lo + IF) / ratio - self._lo)
+        return Fix(
+            node, message.epoch, index, at, ratio, (self._lo + IF) / ratio - self._lo, spread
+        )
 
 
 def _tones(spectrum: Complex) -> list[int]:
@@ -134,8 +138,8 @@ def _best_code(spectrum: Complex, tone: int, codes: Complex) -> tuple[int, int, 
 
 def _refine(
     window: Complex, start: int, frequency: float, wave: Complex
-) -> tuple[float, float] | None:
-    """The burst's start in samples and its frequency, or None if tone and code do not agree."""
+) -> tuple[float, float, float] | None:
+    """The burst's start, frequency and its deviation; None if tone and code do not agree."""
     reach, parts = _THINNING, 32
     near = window[start - reach : start + burst.LENGTH + reach]
     near = near * oscillator(-frequency, 0.0, len(near))
@@ -150,7 +154,9 @@ def _refine(
     in_tone, in_code = abs(sums.reshape(2, -1).sum(axis=1))
     if not 0.5 * in_code < in_tone < 2 * in_code:
         return None
-    return start - reach + _peak(code), frequency
+    # The Cramer-Rao bound, with all that the burst does not explain taken as noise
+    spread = math.sqrt(6 * float(sums.var() / abs(sums.mean()) ** 2) / parts) / math.tau
+    return start - reach + _peak(code), frequency, spread / burst.LENGTH
 
 
 def _peak(values: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """One node as the receiver sees it: searching, locking, locked, or dropped and still on the air."""
 
 import cmath
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -59,6 +60,11 @@ class Lock:
     def held(self) -> bool:
         """Whether the node is, or is about to be, sending frames."""
         return self.fix is not None or self.tracker is not None
+
+    @property
+    def rate_spread(self) -> float:
+        """Deviation of the frequency that the node's burst gave, in rad/s."""
+        return math.tau * self.fix.spread * self._layout.air.sample_rate if self.fix else 100.0
 
     def found(self, fix: Fix) -> None:
         """Its burst was heard, so whatever it sent before is over."""
@@ -130,9 +136,9 @@ class Lock:
 
         verdict = ""
         if self.tracker is None:
-            start = sent.start
+            noise, spread_of_rate = now.level * per_level, self.rate_spread
             self.tracker = Tracker(
-                layout, self.wander, self.pilot, now.level * per_level, start, sent.ratio
+                layout, self.wander, self.pilot, noise, sent.start, sent.ratio, spread_of_rate
             )
         else:
             verdict = self._judge(self.tracker, now, per_level)

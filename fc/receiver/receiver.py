@@ -140,7 +140,11 @@ class Receiver:
             if lock.sent:
                 # Whatever turns a pilot while it lasts spreads it over the other codes.
                 phase = lock.tracker and lock.tracker.phase
-                turning = (phase.rate + lock.sent.rate) ** 2 + phase.rate_variance if phase else 1e4
+                turning = (
+                    (phase.rate + lock.sent.rate) ** 2 + phase.rate_variance
+                    if phase
+                    else 1e3 + (2 * lock.rate_spread) ** 2
+                )
                 power = abs(pilot) ** 2
                 total += power
                 crosstalk += power * span * (lock.wander.white / 6 + turning * span / 12)
@@ -178,7 +182,7 @@ class Receiver:
             return
         if lock.locked and lock.tracker:
             start, at = lock.tracker.timing.value, self.frame * self.layout.length
-            fix = Fix(node, lock.epoch, start, at, lock.tracker.ratio, 0.0)
+            fix = Fix(node, lock.epoch, start, at, lock.tracker.ratio, 0.0, 0.0)
             self._timing[node] = (fix, self.lost_samples)
         self.event("dropped" if lock.locked else "not locked", node, reason)
         lock.drop()

@@ -72,7 +72,9 @@ class Tracker:
         noise: float,
         start: float,
         ratio: float,
+        spread: float,
     ) -> None:
+        """From a first pilot, the node's timing, and the deviation of its frequency in rad/s."""
         self.wander = wander
         self._dt, self._length = layout.duration, layout.length
         self._first_ratio = ratio
@@ -80,8 +82,7 @@ class Tracker:
         size = abs(pilot)
         wander.power = wander.power or size**2 + noise
         phase_noise = noise / (2 * size**2 + noise)
-        # The burst gave the frequency about as well as two such pilots 2 ms apart would.
-        rate_variance = _FIRST_FREQUENCY**2 + 2e5 * phase_noise + 300 * wander.white
+        rate_variance = _FIRST_FREQUENCY**2 + (2 * spread) ** 2 + 300 * wander.white
         self.phase = Trend(cmath.phase(pilot), phase_noise, rate_variance)
         self.size = Trend(size, noise / 2, wander.power * wander.fading * 0.1)
         self.timing = Trend(start, 4.0, (2e-6 * layout.air.sample_rate) ** 2)  # of the frame
