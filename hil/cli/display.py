@@ -45,6 +45,7 @@ class Display:
                 self._events.append(now)
                 when = "" if event.time is None else f"{event.time:.3f} s: "
                 node = f"node {event.node}: " if event.node else ""
+                node = "" if event.text.startswith(node.rstrip(": ")) else node
                 text = "".join(c if c.isprintable() else " " for c in event.text)
                 self._write(f"{'warning: ' * (event.kind == 'warning')}{when}{node}{text}")
 

@@ -62,6 +62,10 @@ def main(role: str) -> int:
     if job is None:
         return 0
     sys.path += [path for path in job.search_path if path not in sys.path]
+    if job.lockstep and hasattr(os, "SCHED_BATCH"):
+        # Nothing is ever late in lockstep, so let each process finish its turn undisturbed.
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     extra = {"command_delay": lambda: pipes.impairment.delay} if role == "node" else {}
     try:
         module.run(job, pipes.say, pipes.stop.is_set, **extra)

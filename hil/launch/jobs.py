@@ -16,6 +16,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     address: str = ""  # of the fusion center's link
     air_port: int = 0  # of the simulated air
     capture: bool = False
+    lockstep: bool = False
     feed: bool = True  # publish for `testbed watch`
     alone: bool = False  # the nodes are started by hand, and not by this launcher
     returning: bool = False  # a node that waits for its radio, as it is not the first to use it

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from hil.loopback.wire import Op, Reply, Request, Wire
+from hil.loopback.wire import AHEAD, Op, Reply, Request, Wire
 from testbed.arrays import Complex
 from testbed.errors import RadioError, RunError
 from testbed.link.sockets import Packet, Socket
@@ -23,12 +23,16 @@ class LoopbackRadio:
     def __init__(self, client: "AirClient") -> None:
         self._call = client.call
         self._flag = False
+        self._streaming = 0  # bytes in a block, while blocks are being written
         self._call(Op.OPEN)
 
     def write(self, block: Complex) -> None:
-        iq = block.view(np.float32) * np.float32(32767)
-        np.maximum(np.minimum(np.rint(iq, out=iq), 32767, out=iq), -32768, out=iq)
+        iq = np.rint(block.view(np.float32) * 32767.0)
+        if abs(iq).max() > 32767:
+            np.clip(iq, -32768, 32767, out=iq)
+        self._streaming = 0
         self._flag |= self._call(Op.WRITE, iq.astype(np.int16).tobytes()).flag
+        self._streaming = 2 * len(iq)
 
     def read(self) -> Complex:
         reply = self._call(Op.READ)
@@ -42,11 +46,14 @@ class LoopbackRadio:
     overflowed = underflowed
 
     def power_down(self) -> None:
-        self._call(Op.POWER_DOWN)
+        size, self._streaming = self._streaming, 0
+        if size:
+            for _ in range(AHEAD):  # the air may have answered these already
+                self._call(Op.WRITE, bytes(size), ending=True)
+            self._call(Op.POWER_DOWN)
 
     def close(self) -> None:
-        with suppress(RadioError):
-            self.power_down()
+        """The air powers a radio down when it fails, and when its agent detaches."""
 
 
 class AirClient:
@@ -88,11 +95,11 @@ class AirClient:
         self.attach()
         return LoopbackRadio(self)
 
-    def call(self, op: Op, iq: bytes = b"", seconds: float = 0.0) -> Reply:
+    def call(self, op: Op, iq: bytes = b"", seconds: float = 0.0, ending: bool = False) -> Reply:
         try:
             if self._wire is None:
                 raise ConnectionError
-            self._wire.send(Request(op, list(self._sent.items()), iq, seconds))
+            self._wire.send(Request(op, list(self._sent.items()), iq, seconds, ending=ending))
             self._sent.clear()
             reply = self._wire.receive()
         except OSError:
@@ -129,8 +136,12 @@ class AirClient:
         return [(peer, data) for _, _, peer, data in due] + strangers
 
     def close(self) -> None:
-        with suppress(RadioError):
-            self.call(Op.DETACH)
+        if self._wire:
+            with suppress(OSError):
+                self._wire.send(Request(Op.DETACH, list(self._sent.items())))
+                while True:  # closing on unread replies could lose that request
+                    self._wire.receive()
+        self._hang_up()
 
     def _awaited(self) -> set[int]:
         return {s for s, n in self._due.items() if self._arrived.get(s, 0) < n} - self._unheard

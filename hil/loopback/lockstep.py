@@ -5,42 +5,23 @@ answered only when no other agent can still do anything that would matter before
 delay each way, and that is what lets the agents work at the same time.
 """
 
-import heapq
-import itertools
 import math
 import selectors
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from hil.loopback.wire import Op, Reply, Request, Wire, serve_on
+from hil.loopback.seats import Radios, Seat
+from hil.loopback.wire import AHEAD, Op, Reply, Request, Wire, serve_on
 from hil.sim.air import Air
 from hil.sim.faults import FC, command_delay
-from hil.sim.radio import SimRadio, to_dac
-from testbed.seeds import stream
+from hil.sim.radio import to_dac
 
 _STUCK_AFTER = 60.0  # s of the wall clock after which the air goes on without an agent
-_START_BLOCKS = 3  # that a stream takes to start, at the least
 
 Lifecycle = Callable[[str, int], None]  # ("kill" or "start", radio)
-
-
-@dataclass(eq=False)
-class _Seat:
-    """An agent and its radio."""
-
-    index: int
-    radio: SimRadio
-    wire: Wire[Request] | None = None
-    clock: float = 0.0  # infinite once the agent has gone
-    reply: Reply | None = None  # held until `clock`; None while the agent is working
-    reading: bool = False
-    dead: bool = False
-    sent_until: float = 0.0  # its transmitted samples are fixed up to this time
-    inbox: deque[tuple[float, int, int]] = field(default_factory=deque)  # (due, sender, number)
 
 
 class Lockstep:
@@ -52,40 +33,37 @@ class Lockstep:
         first_wait: float = _STUCK_AFTER,
     ) -> None:
         self._air, self._lifecycle, self._patience = air, lifecycle, first_wait
-        self._settings = settings = air.experiment.air
+        settings = air.experiment.air
         self._block = settings.block / settings.sample_rate
         self._down = air.experiment.simulator.allowance
-        self._up = self._down + self._block  # reports are not urgent
-        self._seats = [_Seat(i, radio) for i, radio in enumerate(air.radios)]
+        # Reports are made blocks ahead of the air, so they can afford a slow way back.
+        self._up = self._down + self._block * (
+            2 if settings.tx_buffers > 3 and settings.block <= 4096 else 1
+        )
+        self._seats = [Seat(i, radio) for i, radio in enumerate(air.radios)]
         self._fc, self._nodes = self._seats[FC], self._seats[1:]
-        self._starts = [stream(air.experiment.seed, "start", seat.index) for seat in self._seats]
-        self._switches: list[tuple[float, int, int, bool]] = []  # (time, order, radio, LO on)
-        self._order = itertools.count()
+        self._radios = Radios(air)
         self._kills: dict[int, float] = {}
         self._now = 0.0
-        for seat in self._seats:
-            air.tune(seat.index, 0.0)
         self._listener = serve_on(port)
         self.port: int = self._listener.getsockname()[1]
         self._selector = selectors.DefaultSelector()
         self._selector.register(self._listener, selectors.EVENT_READ)
 
     def serve(self, interrupted: Callable[[], bool]) -> None:
-        waiting_since = time.monotonic()
+        waiting_since, busy = time.monotonic(), False
         while not interrupted():
-            ready = self._selector.select(0 if self._can_work_ahead() else 0.05)
+            ready = self._selector.select(0 if busy else 0.05)
             for key, _ in ready:
                 if key.data is None:
                     self._accept()
                 else:
                     self._take(key.data)
-            if self._release():
+            if busy := self._release() or self._work_ahead():
                 waiting_since = time.monotonic()
-            elif not ready and self._can_work_ahead():
-                self._capture(self._next_block_time())
             elif time.monotonic() - waiting_since > self._patience:
                 for seat in self._nodes:
-                    if seat.reply is None:
+                    if seat.turns or seat.reply is None:
                         self._leave(seat)
                 self._patience = _STUCK_AFTER
         for key in list(self._selector.get_map().values()):
@@ -111,80 +89,50 @@ class Lockstep:
         seat.wire, seat.reply = wire, Reply()
         self._selector.register(wire.socket, selectors.EVENT_READ, seat)
 
-    def _take(self, seat: _Seat) -> None:
-        """Carry out an agent's request, and work out when it returns."""
-        if seat.wire is None:
-            return
+    def _take(self, seat: Seat) -> None:
         try:
-            request = seat.wire.receive()
-        except OSError:
+            if seat.wire:
+                seat.wire.fill()
+            while seat.wire and (request := seat.wire.pop()):
+                self._request(seat, request)
+        except (OSError, IndexError, ValueError):  # it has gone, or is not one of our agents
             self._leave(seat)
-            return
-        delay = self._down if seat is self._fc else self._up
+
+    def _request(self, seat: Seat, request: Request) -> None:
+        due = seat.turns.popleft() + (self._down if seat is self._fc else self._up)
         for receiver, number in request.sent:
             if self._seats[receiver].wire:
-                self._seats[receiver].inbox.append((seat.clock + delay, seat.index, number))
-        seat.reply = Reply()
+                self._seats[receiver].inbox.append((due, seat.index, number))
         if request.op is Op.DETACH:
             self._leave(seat)
-        elif request.op is Op.SLEEP:
-            seat.clock += request.seconds
-        elif self._radio_answers(seat):
-            self._operate(seat, request, seat.reply)
-        else:
-            seat.reply.error = "the radio is unplugged"
-            self._power_down(seat)
+            return
+        block = (
+            seat.assumed.popleft()
+            if seat.assumed
+            else self._radios.begin(seat, request.op, request.seconds)
+        )
+        if block:
+            block[0][:] = to_dac(np.frombuffer(request.iq, np.int16))
+            seat.sent_until = block[1]
+        if request.ending:
+            seat.streaming = None
+        self._assume(seat)
 
-    def _radio_answers(self, seat: _Seat) -> bool:
-        self._air.plan(seat.clock)
-        while hang := self._air.in_force(seat.index, seat.clock, "radio-hangs"):
-            seat.clock = hang.end
-            self._air.plan(seat.clock)
-        return not self._air.in_force(seat.index, seat.clock, "radio-unplugged")
+    def _assume(self, seat: Seat) -> None:
+        if seat.streaming and seat.reply is None and len(seat.assumed) < AHEAD:
+            seat.assumed.append(self._radios.begin(seat, seat.streaming))
 
-    def _operate(self, seat: _Seat, request: Request, reply: Reply) -> None:
-        radio, settings = seat.radio, self._settings
-        if request.op is Op.WRITE:
-            now = math.ceil(radio.index(seat.clock) - 1e-3)
-            if not radio.tx.open:
-                now = self._start_index(seat)
-                radio.tx.start(settings.tx_buffers)
-                self._switch(radio.time(now), seat, True)
-            now = max(now, radio.tx.stall() or 0)
-            free = radio.tx.push(to_dac(np.frombuffer(request.iq, np.int16)), now)
-            seat.clock = max(seat.clock, radio.time(free))
-            seat.sent_until = seat.clock + (radio.tx.end - free) / radio.rate
-            reply.flag = radio.tx.underflowed(free)
-            radio.tx.clear_flag()
-        elif request.op is Op.READ:
-            if not radio.rx.open:
-                radio.rx.start(settings.block, settings.rx_buffers, self._start_index(seat))
-            seat.reading = True
-        elif request.op is Op.POWER_DOWN:
-            self._power_down(seat)
-
-    def _start_index(self, seat: _Seat) -> int:
-        blocks = _START_BLOCKS + 3 * self._starts[seat.index].random()
-        return int(seat.radio.index(max(seat.clock, seat.sent_until) + blocks * self._block))
-
-    def _power_down(self, seat: _Seat) -> None:
-        """What is queued still plays: the receiver may have heard it already."""
-        seat.radio.rx.stop()
-        if seat.radio.tx.open:
-            seat.radio.tx.stop(seat.radio.tx.end)
-            self._switch(max(seat.clock, seat.sent_until) + 2 * self._block, seat, False)
-
-    def _switch(self, when: float, seat: _Seat, on: bool) -> None:
-        heapq.heappush(self._switches, (when, next(self._order), seat.index, on))
-
-    def _leave(self, seat: _Seat) -> None:
+    def _leave(self, seat: Seat) -> None:
         self._hang_up(seat)
         if not seat.dead:
-            self._power_down(seat)
+            self._radios.power_down(seat)
             seat.clock, seat.reply, seat.reading = math.inf, None, False
 
-    def _hang_up(self, seat: _Seat) -> None:
+    def _hang_up(self, seat: Seat) -> None:
         seat.inbox.clear()
+        seat.turns.clear()
+        seat.assumed.clear()
+        seat.streaming = None
         if seat.wire:
             self._selector.unregister(seat.wire.socket)
             seat.wire.socket.close()
@@ -192,36 +140,42 @@ class Lockstep:
 
     def _release(self) -> bool:
         """Answer every call that can be answered, and say whether there was one."""
-        fc, released = self._fc, False
-        if fc.reading:
-            self._await_block()
+        released, horizon = False, self._fc.earliest + self._down
         for seat in self._nodes:
-            if seat.reply is not None and seat.clock < fc.clock + self._down:
+            while seat.reply is not None and seat.clock < horizon:
                 released = True
                 if not self._dies_or_returns(seat):
                     self._answer(seat)
-        if fc.reply is not None and fc.clock < min(s.clock for s in self._nodes) + self._up:
-            if fc.reading:
-                if fc.clock > self._determined():
-                    return released
-                self._capture(fc.clock)
-                rx = fc.radio.rx
-                if not rx.ready:  # a gap that was planned meanwhile
-                    return self._release() or released
-                fc.reply.iq, fc.reply.flag = self._air.deliver(fc.radio).tobytes(), rx.overflowed
-                fc.reading = rx.overflowed = False
-            self._answer(fc)
-            self._tidy(fc.clock)
-            return True
-        return released
+        return self._release_fc() or released
+
+    def _release_fc(self) -> bool:
+        fc, rx = self._fc, self._fc.radio.rx
+        if fc.reply is None:
+            return False
+        before = fc.clock
+        if fc.reading:
+            self._await_block()
+        if fc.clock >= min([seat.earliest for seat in self._nodes]) + self._up:
+            return fc.clock > before
+        if fc.reading:
+            if fc.clock > self._radios.determined(self._nodes):
+                return fc.clock > before
+            self._radios.capture(fc.clock)
+            if not rx.ready:  # a gap was planned meanwhile
+                return True
+            fc.reply.iq, fc.reply.flag = self._air.deliver(fc.radio).tobytes(), rx.overflowed
+            fc.reading = rx.overflowed = False
+        self._tidy(fc.clock)
+        self._answer(fc)
+        return True
 
     def _await_block(self) -> None:
         rx = self._fc.radio.rx
         self._fc.clock = max(
-            self._fc.clock, rx.ready[0].end if rx.ready else self._next_block_time()
+            self._fc.clock, rx.ready[0].end if rx.ready else self._radios.next_block_time()
         )
 
-    def _answer(self, seat: _Seat) -> None:
+    def _answer(self, seat: Seat) -> None:
         reply, seat.reply = seat.reply, None
         assert reply and seat.wire
         inbox = seat.inbox
@@ -237,15 +191,18 @@ class Lockstep:
             seat.wire.send(reply)
         except OSError:
             self._leave(seat)
+        else:
+            seat.turns.append(seat.clock)
+            self._assume(seat)
 
-    def _dies_or_returns(self, seat: _Seat) -> bool:
+    def _dies_or_returns(self, seat: Seat) -> bool:
         if self._lifecycle is None:
             return False
         self._air.plan(seat.clock)
         if death := self._air.in_force(seat.index, seat.clock, "node-dies"):
             if not seat.dead:  # killed a little later, once its last messages are through
                 self._kills[seat.index] = seat.clock + self._up + 2 * self._block
-                self._power_down(seat)
+                self._radios.power_down(seat)
             seat.dead, seat.clock = True, death.end
         elif seat.dead:
             self._kill(seat.index)
@@ -267,24 +224,14 @@ class Lockstep:
         self._air.forget(now - self._up)  # no node's clock is further behind
         self._now = now
 
-    def _determined(self) -> float:
-        """The time up to which nothing that the nodes do can change the air."""
-        start = _START_BLOCKS * self._block
-        return min(
-            max(seat.clock, seat.sent_until) if seat.radio.tx.open else seat.clock + start
-            for seat in self._nodes
-        )
-
-    def _next_block_time(self) -> float:
-        return self._fc.radio.time(self._fc.radio.rx.block_end())
-
-    def _can_work_ahead(self) -> bool:
-        """Whether the receiver's next block can be made while the agents are busy."""
+    def _work_ahead(self) -> bool:
+        """Make the receiver's next block while the agents are busy, if it is settled."""
         rx = self._fc.radio.rx
-        return rx.open and not rx.ready and self._next_block_time() <= self._determined()
-
-    def _capture(self, until: float) -> None:
-        while self._switches and self._switches[0][0] < until:
-            when, _, index, on = heapq.heappop(self._switches)
-            self._air.radios[index].configure(when, tx_on=on)
-        self._air.capture(self._fc.radio, until)
+        if (
+            rx.open
+            and not rx.ready
+            and (end := self._radios.next_block_time()) <= self._radios.determined(self._nodes)
+        ):
+            self._radios.capture(end)
+            return True
+        return False

@@ -1,4 +1,4 @@
-"""What passes between an agent's process and the air's: one request, then one reply."""
+"""What passes between an agent's process and the air's: a reply for each request."""
 
 import socket
 import struct
@@ -11,6 +11,10 @@ from testbed.errors import RunError
 
 _LENGTH = struct.Struct("<I")
 _MOST_BYTES = 1 << 20
+
+# The air may answer this many writes or reads before they are asked for. Agents then get through
+# several blocks each time that they wake, and the air works while they do.
+AHEAD = 3
 
 Stamp = tuple[int, int]  # (the other agent's radio, the number of a message on the link)
 
@@ -31,6 +35,7 @@ class Request(msgspec.Struct, array_like=True, gc=False):
     iq: bytes = b""  # int16 pairs
     seconds: float = 0.0
     radio: int = 0
+    ending: bool = False  # the stream is about to end: answer no more writes ahead
 
 
 class Reply(msgspec.Struct, array_like=True, gc=False):
@@ -55,6 +60,7 @@ class Wire(Generic[Incoming]):
         self._decoder: msgspec.msgpack.Decoder[Incoming] = msgspec.msgpack.Decoder(incoming)
         self._encoder = msgspec.msgpack.Encoder()
         self._in, self._out = memoryview(bytearray(_MOST_BYTES)), bytearray(_LENGTH.size)
+        self._start = self._end = 0
 
     def send(self, message: Request | Reply) -> None:
         self._encoder.encode_into(message, self._out, _LENGTH.size)
@@ -62,16 +68,34 @@ class Wire(Generic[Incoming]):
         self.socket.sendall(self._out)
 
     def receive(self) -> Incoming:
-        have, size = 0, _LENGTH.size
-        while have < size:
-            count = self.socket.recv_into(self._in[have:])
-            if not count:
-                raise ConnectionError("the connection was closed")
-            have += count
-            if have >= _LENGTH.size and (size := _LENGTH.unpack_from(self._in)[0]) > _MOST_BYTES:
-                raise ConnectionError("not the simulator's protocol")
+        while (message := self.pop()) is None:
+            self.fill()
+        return message
+
+    def fill(self) -> None:
+        """Wait for more bytes."""
+        if self._start:
+            kept = self._end - self._start
+            self._in[:kept] = self._in[self._start : self._end]
+            self._start, self._end = 0, kept
+        count = self.socket.recv_into(self._in[self._end :])
+        if not count:
+            raise ConnectionError("the connection was closed")
+        self._end += count
+
+    def pop(self) -> Incoming | None:
+        """The next message, if all of it has come."""
+        start = self._start
+        if self._end - start < _LENGTH.size:
+            return None
+        size = _LENGTH.unpack_from(self._in, start)[0]
+        if size > _MOST_BYTES:
+            raise ConnectionError("not the simulator's protocol")
+        if start + size > self._end:
+            return None
+        self._start += size
         try:
-            return self._decoder.decode(self._in[_LENGTH.size : size])
+            return self._decoder.decode(self._in[start + _LENGTH.size : start + size])
         except msgspec.MsgspecError:
             raise ConnectionError("not the simulator's protocol") from None
 
