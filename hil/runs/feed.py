@@ -16,6 +16,7 @@ VERSION = 1
 MOST_POINTS = 256
 MAX_BYTES = 1 << 17
 QUEUE = 16  # updates; a watcher that lags misses some
+_HEARD = 1024  # bytes from a watcher: its subscription, and CURVE's handshake
 
 Series = Annotated[list[float], msgspec.Meta(max_length=MOST_POINTS)]
 
@@ -55,11 +56,11 @@ class Feed:
         access.require_protection(address or DEFAULT_FEED, experiment.security)
         keys = access.server_keys(experiment.security, [access.WATCH_KEY])
         try:
-            self._socket = Socket(zmq.PUB, 64, QUEUE).bind(address or DEFAULT_FEED, keys)
+            self._socket = Socket(zmq.PUB, _HEARD, QUEUE).bind(address or DEFAULT_FEED, keys)
         except RunError:
             if address:
                 raise
-            self._socket = Socket(zmq.PUB, 64, QUEUE).bind("tcp://127.0.0.1:0", keys)
+            self._socket = Socket(zmq.PUB, _HEARD, QUEUE).bind("tcp://127.0.0.1:0", keys)
         self.address = self._socket.address
         self._steps = 0
 
