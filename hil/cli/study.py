@@ -5,6 +5,9 @@ from typing import Annotated
 
 import typer
 
+from hil.cli.options import OptionalFile, Overrides, settings
+from hil.interruption import interruption
+
 app = typer.Typer()
 
 
@@ -14,3 +17,35 @@ def paper(out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write 
     from hil.paper import make_figures
 
     print(f"Wrote {len(make_figures(out))} files to {out}")
+
+
+@app.command()
+def sweep(
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="A new folder, or this sweep's own to resume it.")
+    ],
+    file: OptionalFile = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=V1,V2,...", help="A key and its values; repeat it for a grid."),
+    ] = None,
+    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="Runs at each point.")] = 5,
+    backend: Annotated[
+        str | None, typer.Option(metavar="NAME", help="model or loopback; else the file's.")
+    ] = None,
+    overrides: Overrides = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Runs at a time; else one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    figure: Annotated[str, typer.Option(metavar="NAME", help="The column to plot.")] = "mse",
+) -> None:
+    """Run a grid of settings, times seeds, into one CSV and a plot."""
+    with interruption() as interrupted:
+        from hil.sweep.grid import make_grid
+        from hil.sweep.runner import run_sweep
+
+        grid = make_grid(file, vary or [], seeds, settings(overrides, backend))
+        run_sweep(grid, out, interrupted, workers, scheduler, figure)

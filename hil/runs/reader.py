@@ -1,7 +1,7 @@
 """Opens a run directory as arrays. It copes with a run that was cut off, and imports nothing."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from testbed.recording import format as fmt
 
 _CHUNK_VALUES = 1 << 16  # steps times nodes that are read at a time
 _MOST_TEXT = 1 << 20  # bytes of a header, an experiment file or a summary
+_MOST_NODES = 256
 
 
 class Run:
@@ -32,7 +33,7 @@ class Run:
         self._truth_dtype = fmt.truth_dtype(len(self.names))
         self.span_count = self._records(fmt.SPANS, self._span_dtype)
         last = self._read(fmt.SPANS, self._span_dtype, max(self.span_count - 1, 0), 1)
-        covered = int(last["first"][0] + last["count"][0]) if len(last) else 0
+        covered = int(last["first"][0]) + int(last["count"][0]) if len(last) else 0
         self.steps = max(0, min(self._records(fmt.STEPS, fmt.STEP), covered))
         self.has_truth = self.header.kind == "model" or (self.folder / fmt.TRUTH).is_file()
 
@@ -49,14 +50,15 @@ class Run:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """summary.json; for a run that did not get to write it, the figures of its logs."""
+        """summary.json; if it is missing, or counts other steps than the logs, their figures."""
         from hil.runs.summary import summarise
 
         try:
             stored = json.loads(self._text(fmt.SUMMARY))
         except (InputError, ValueError, RecursionError):
             return summarise(self)
-        return stored if isinstance(stored, dict) and "steps" in stored else summarise(self)
+        fits = isinstance(stored, dict) and stored.get("steps") == self.steps
+        return stored if fits else summarise(self)
 
     def events(self) -> Iterator[fmt.Event]:
         """In the order of writing. A line that was cut off is passed over."""
@@ -89,14 +91,17 @@ class Run:
             step += int(counts.sum())
             records = records[starts < self.steps]
             if not len(records):
-                return
+                continue  # a damaged last record, which sets `steps`, must still be found
             spans = {name: records[name] for name in records.dtype.names or ()}
             spans["count"] = np.minimum(spans["count"], self.steps - spans["first"])
             self._add_truth(spans, first)
             yield spans
 
-    def chunks(self) -> Iterator[dict[str, np.ndarray]]:
-        """The export's arrays, some steps at a time, in memory that does not grow with the run."""
+    def chunks(self, only: Collection[str] | None = None) -> Iterator[dict[str, np.ndarray]]:
+        """The export's arrays, some steps at a time, in memory that does not grow with the run.
+
+        `only` names the arrays of [steps, nodes] that are wanted.
+        """
         size = max(1, _CHUNK_VALUES // len(self.names))
         for spans in self.span_chunks():
             end = int(spans["first"][-1] + spans["count"][-1])
@@ -104,12 +109,14 @@ class Run:
                 steps = self._read(fmt.STEPS, fmt.STEP, first, min(size, end - first))
                 rows = np.searchsorted(spans["first"], first + np.arange(len(steps)), "right") - 1
                 chunk = {name: steps[name] for name in fmt.STEP.names or ()}
+                chunk["erased"] = chunk["erased"].view(np.uint8) != 0  # any byte may be stored
                 for name, rate in _PER_NODE.items():
-                    if name in spans:
+                    if name in spans and (only is None or name in only):
                         chunk[name] = spans[name][rows]
                         if rate in spans:
-                            since = steps["time"] - spans["time"][rows]
-                            chunk[name] *= np.exp(1j * spans[rate][rows] * since[:, None])
+                            with np.errstate(all="ignore"):  # a damaged log may hold anything
+                                since = steps["time"] - spans["time"][rows]
+                                chunk[name] *= np.exp(1j * spans[rate][rows] * since[:, None])
                 yield chunk
 
     def shapes(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
@@ -162,6 +169,7 @@ class Run:
     def gains(self) -> Complex:
         return self.arrays["gains"]
 
+    @np.errstate(all="ignore")
     def _add_truth(self, spans: dict[str, np.ndarray], first: int) -> None:
         count = len(spans["first"])
         rows = spans.get("frame", first + np.arange(count))
@@ -200,6 +208,8 @@ class Run:
             raise InputError(f"cannot read {self.folder / name}: {error.strerror}") from None
 
     def _text(self, name: str) -> bytes:
+        if not (self.folder / name).is_file():  # opening a named pipe would hang
+            raise InputError(f"{self.folder} has no file {name}")
         try:
             with (self.folder / name).open("rb") as file:
                 return file.read(_MOST_TEXT)
@@ -212,14 +222,14 @@ class Run:
             fields = msgspec.json.decode(self._text(fmt.HEADER), type=dict[str, Any])
             if fields.get("format") != fmt.VERSION:
                 raise InputError(
-                    f"{path}: format {fields.get('format')!r}, and this release reads format "
+                    f"{path}: format {fields.get('format')!r:.20}, and this release reads format "
                     f"{fmt.VERSION}. Upgrade af-testbed"
                 )
             header = msgspec.convert(fields, fmt.Header)
         except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
-        if not header.nodes:
-            raise InputError(f"{path} is damaged: it names no node")
+        if not 1 <= len(set(header.nodes)) == len(header.nodes) <= _MOST_NODES:
+            raise InputError(f"{path} is damaged: it must name 1 to {_MOST_NODES} different nodes")
         return header
 
 

@@ -1,0 +1,46 @@
+"""HTML in which all text is escaped, unless it was made here."""
+
+import html
+import math
+from collections.abc import Iterable, Sequence
+
+
+class Html(str):
+    """Markup, as against text."""
+
+
+def join(parts: Iterable[object]) -> Html:
+    return Html("".join(p if isinstance(p, Html) else html.escape(str(p)) for p in parts))
+
+
+def tag(name: str, /, *children: object, **attributes: object) -> Html:
+    """`class_` gives the attribute `class`."""
+    pairs = "".join(f' {k.rstrip("_")}="{html.escape(str(v))}"' for k, v in attributes.items())
+    end = "" if name in ("img", "meta") else f"{join(children)}</{name}>"
+    return Html(f"<{name}{pairs}>{end}")
+
+
+def table(head: Sequence[object], rows: Iterable[Sequence[object]], kind: str = "") -> Html:
+    top = tag("thead", tag("tr", *(tag("th", cell) for cell in head))) if head else ""
+    body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
+    return tag("div", tag("table", top, tag("tbody", *body), class_=kind), class_="scroll")
+
+
+def swatch(colour: str, label: str) -> Html:
+    return tag("span", tag("i", style=f"background:{colour}"), label, class_="key")
+
+
+def short(value: object, most: int = 200) -> str:
+    """Text from a run directory, of bounded length and with no control characters."""
+    text = str(value)
+    kept = "".join(c if c.isprintable() else " " for c in text[:most])
+    return kept + "…" * (len(text) > most)
+
+
+def number(value: object, style: str = ".4g") -> str:
+    """A dash for anything but a finite number."""
+    if isinstance(value, int) and abs(value) < 10**18:
+        return f"{value:,}" if style == ".4g" else format(value, style)
+    if isinstance(value, float) and math.isfinite(value):
+        return format(value, style if abs(value) < 1e9 else ".4g")
+    return "\N{EN DASH}"

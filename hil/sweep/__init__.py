@@ -1,0 +1,1 @@
+"""A grid of experiments, times seeds, run in parallel into one table."""

@@ -1,0 +1,91 @@
+"""A sweep's folder: which sweep it holds, and each outcome as soon as it is known."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from hil.runs.output import whole_file
+from hil.sweep.grid import Grid
+from hil.sweep.task import Outcome
+from testbed.errors import InputError
+from testbed.recording.writer import Appender
+
+PLAN = "sweep.json"
+JOURNAL = "journal.jsonl"
+
+
+class _Plan(msgspec.Struct):
+    fingerprint: str
+    keys: list[str]
+    seeds: int
+
+
+class Journal:
+    def __init__(self, folder: Path, grid: Grid) -> None:
+        self.outcomes: dict[tuple[int, int], Outcome] = {}
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not (folder / JOURNAL).is_file() and any(folder.iterdir()):
+                raise InputError(f"{folder} is not empty, and holds no sweep. Choose another --out")
+            self._held = (folder / JOURNAL).open("a+b")
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"cannot use {folder} for the sweep: {cause}") from None
+        try:
+            self._lock(folder)
+            self._held.seek(0)
+            text = self._held.read()
+            _claim(folder, grid, is_new=not text and not (folder / PLAN).exists())
+        except BaseException:
+            self._held.close()
+            raise
+        for line in text.splitlines():
+            with suppress(msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+                outcome = msgspec.json.decode(line, type=Outcome)
+                if not outcome.error:  # a failed run is tried again
+                    self.outcomes[outcome.point, outcome.seed] = outcome
+        self._file = Appender(folder / JOURNAL)
+        if text and not text.endswith(b"\n"):  # it was killed in mid-line
+            self._file.write(b"\n")
+
+    def add(self, outcome: Outcome) -> None:
+        self.outcomes[outcome.point, outcome.seed] = outcome
+        self._file.write(msgspec.json.encode(outcome) + b"\n")
+
+    def close(self) -> None:
+        self._file.close()
+        self._held.close()
+
+    def _lock(self, folder: Path) -> None:
+        """The system drops the lock when the process ends, however it ends."""
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(self._held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"another sweep is running in {folder}") from None
+            except OSError:  # some network file systems have no locks
+                return
+
+
+def _claim(folder: Path, grid: Grid, is_new: bool) -> None:
+    plan = _Plan(grid.fingerprint(), grid.keys, grid.seeds)
+    if not is_new:
+        try:
+            old = msgspec.json.decode((folder / PLAN).read_bytes(), type=_Plan)
+        except (OSError, msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+            raise InputError(
+                f"{folder / PLAN} is missing or damaged. Choose another --out"
+            ) from None
+        if old.fingerprint != plan.fingerprint:
+            raise InputError(
+                f"{folder} holds a different sweep: its settings, its values or the release of "
+                "af-testbed differ. Choose another --out"
+            )
+        if old.seeds > plan.seeds:
+            raise InputError(f"{folder} holds this sweep with {old.seeds} seeds; give no fewer")
+    with whole_file(folder / PLAN) as file:
+        file.write(msgspec.json.format(msgspec.json.encode(plan)) + b"\n")

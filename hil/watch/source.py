@@ -1,0 +1,88 @@
+"""Works out which feed to watch, and with which keys. Nothing here connects."""
+
+import ipaddress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from hil.runs.reader import Run
+from testbed.errors import InputError
+from testbed.experiment import load
+from testbed.experiment.schema import DEFAULT_FEED, Security
+from testbed.link import access
+from testbed.recording import format as fmt
+
+_EVERY_INTERFACE = ("*", "0.0.0.0", "::")
+
+
+@dataclass(frozen=True)
+class Source:
+    keys: access.Keys | None
+    fixed: str | None = None  # an address, or else
+    folder: Path | None = None  # a run directory, which names one once its run has begun
+
+    def address(self) -> str | None:
+        if self.folder is None:
+            return self.fixed
+        if not (self.folder / fmt.EVENTS).is_file():
+            return None
+        run = Run(self.folder)
+        named = next((e.text for e in islice(run.events(), 1000) if e.kind == "feed"), None)
+        if named is None:
+            return None
+        if (local := _on_this_host(named)) is None:  # a stored run must not steer us elsewhere
+            raise InputError(
+                f"{self.folder}: its feed {named!r:.80} is not a loopback address. To watch it, "
+                "give the address itself"
+            )
+        if self.keys is None and run.experiment.security.keys:
+            raise InputError(f"{self.folder}: its feed needs keys; name their folder with --keys")
+        return local
+
+    @property
+    def ended(self) -> bool:
+        """Whether this is a finished run, whose address may be another's by now."""
+        return self.folder is not None and (self.folder / fmt.SUMMARY).exists()
+
+
+def find_source(text: str | None, keys: Path | None = None, insecure: bool = False) -> Source:
+    """`text` is an address, an experiment file, a run directory, or None for the default feed."""
+    address, folder, security = DEFAULT_FEED, None, Security()
+    if text is not None and "://" in text:
+        address = text
+    elif text is not None and Path(text).is_dir():
+        folder = Path(text)
+        if any(folder.iterdir()) and not (folder / fmt.EXPERIMENT).exists():
+            Run(folder)  # says why it is not one
+    elif text is not None and Path(text).exists():
+        experiment = load(text)
+        address, security = experiment.fc.feed or DEFAULT_FEED, experiment.security
+    elif text is not None:
+        raise InputError(
+            f"{text} does not exist; give an experiment file, a run directory or tcp://host:port"
+        )
+    if keys:
+        security = replace(security, keys=str(keys))
+    own = access.client_keys(security, access.WATCH_KEY)
+    if folder:
+        return Source(own, folder=folder)
+    local = _on_this_host(address)
+    if not (local or own or insecure or security.insecure):
+        raise InputError(
+            f"{address} is not a loopback address, so anyone on the network could forge its feed. "
+            "Give --keys the folder from `testbed keys`, or add --insecure"
+        )
+    return Source(own, local or address)
+
+
+def _on_this_host(address: str) -> str | None:
+    """Where to connect if the address is loopback, or takes loopback in."""
+    host, port = access.split_address(address)
+    if host == "localhost" or host in _EVERY_INTERFACE:
+        return f"tcp://127.0.0.1:{port}"
+    try:
+        return address if ipaddress.ip_address(host).is_loopback else None
+    except ValueError:
+        return None
