@@ -22,6 +22,7 @@ _HAS_DATA = 3.0  # the precoded pilots' power over the noise
 _PRESENT = 6.0  # a node's pilot over its noise
 _VANISHED = 0.1  # of a strong pilot's power in the frame before
 _FIRST_WANDER = 1e-2  # of the gain's power, in a frame
+_ROUGH = 3.0  # standard deviations
 _MEMORY = 64  # frames
 
 
@@ -30,6 +31,7 @@ class BareEstimator:
         self.done, self.heard = False, 0  # nodes in the last frame
         self._experiment, self._layout = experiment, layout
         self._first = self._next = first_frame
+        self._passed_over = False  # the last frame was
         self._kalman = KalmanFilter.of(experiment)
         self._gain = GainEstimator(layout, experiment.receiver.gate)
         self._precoded = layout.pilot_amplitude(experiment.process.variance)
@@ -60,14 +62,15 @@ class BareEstimator:
             slots = slots[: most - first]
             self.done = first + len(slots) == most
         gain = self._effective_gain(heard) if heard else None
+        if self._passed_over:  # what spoilt that frame may have lasted into this one's data
+            gain = None
+        self._passed_over = heard is None
         if heard and gain:
             forwarded, coherence = self._forwarded(heard, gain)
+            received, gains = heard.frame.slots[slots], gain.values[slots]
+            noise = self._checked(heard.noise + forwarded, received, gains)
             estimates, mses = self._kalman.update(
-                heard.frame.slots[slots].tolist(),
-                gain.values[slots].tolist(),
-                [heard.noise + forwarded] * len(slots),
-                gain.variances[slots].tolist(),
-                persistence(layout),
+                received, gains, noise, gain.variances[slots], persistence(layout)
             )
         else:
             (estimates, mses), coherence = self._kalman.predict(len(slots)), math.nan
@@ -104,6 +107,22 @@ class BareEstimator:
         weight = min(1.0, (10 * _FIRST_WANDER * per_wander / from_noise) ** 2)
         self._learnt = min(self._learnt + 1, _MEMORY)
         self._wander += weight * ((seen - from_noise) / per_wander - self._wander) / self._learnt
+
+    def _checked(self, noise: float, received: Complex, gains: Complex) -> float:
+        """The noise, raised if the data is far rougher than it allows.
+
+        The shares are not always the policy's: while the others rejoin, one node sends alone.
+        """
+        if len(received) < 4 or not gains.all():
+            return noise
+        process, power = self._experiment.process, float(np.vdot(gains, gains).real) / len(gains)
+        decay, values = abs(process.alpha) ** 2, received / gains
+        news = values[1:] - process.alpha * values[:-1]
+        usual = process.variance * (1 - decay) + (1 + decay) * noise / power
+        seen = float(np.vdot(news, news).real) / len(news)
+        if seen < usual * (1 + _ROUGH * math.sqrt(1.5 / len(news))):
+            return noise
+        return noise + power * min((seen - usual) / (1 + decay), self._sensor_noise.max())
 
     def _forwarded(self, heard: Heard, gain: Gain) -> tuple[float, float]:
         """The sensors' noise as it arrives, and the coherence.

@@ -53,6 +53,7 @@ class BareReceiver:
         self._finder, self._demodulate = FrameFinder(layout), Demodulator(layout)
         self._noise = NoiseFloor(layout, experiment.receiver.gate)
         self._unit, self._crosstalk, self._has_zeros = 1.0, _CROSSTALK[0], False
+        self._told = -SCRAMBLE_PERIOD  # the last frame in doubt, so that a long spell is told once
 
     def frames(self) -> Iterator[Heard]:
         """With rising numbers, which go on counting beyond SCRAMBLE_PERIOD."""
@@ -86,7 +87,11 @@ class BareReceiver:
             first = max(0, lost.start + ahead * length - slot)
             guess = Sync(lost.start + ahead * length - first, lost.frame + ahead)
             if sync := self._finder.confirm(self._window(first), guess):
-                self._tell(lost.frame, "interference", "frames are spoilt, or the nodes are silent")
+                if abs(sync.start - guess.start) > self.layout.air.guard // 2:
+                    self._tell(lost.frame, "capture gap", "the frames have moved by part of a slot")
+                elif lost.frame > self._told + WINDOW:
+                    self._tell(lost.frame, "interference", "frames are spoilt or silent")
+                self._told = lost.frame
                 return Sync(first + sync.start, sync.frame)
         if not (found := self._search(max(0, lost.start))):
             return None

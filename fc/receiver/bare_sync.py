@@ -48,9 +48,9 @@ class FrameFinder:
         return self._refined(sums, Sync(int(starts[row]), int(frame)))
 
     def confirm(self, samples: Complex, guess: Sync) -> Sync | None:
-        """Whether the frames lie within a slot of the guess, and where exactly."""
+        """Whether the frames lie within about a slot of the guess, and where exactly."""
         sums = _running_sum(samples)
-        sync = self._refined(sums, guess)
+        sync = self._refined(sums, self._refined(sums, guess))  # the first may stop at its edge
         turns = _weighted(self._seen(sums, np.array([sync.start])))
         return sync if self._match(turns, sync.frame)[0] > _CONFIRMED else None
 

@@ -33,10 +33,14 @@ def survey(
     if interrupted():
         raise InputError(f"interrupted while looking for frames in {path}")
     if not experiment:
-        found = "frames" if receiver.found else "none of our frames as the built-in experiment has"
+        found = (
+            ""
+            if receiver.found
+            else "holds none of our frames (as the built-in bench sends them) and "
+        )
         raise InputError(
-            f"{path} holds {found}{'' if receiver.found else ' them'}, and it has no journal. "
-            "Name the experiment file that it was recorded with: --experiment FILE"
+            f"{path} {found}has no journal. Name the experiment file that it was recorded with: "
+            "--experiment FILE"
         )
     if not receiver.found:
         raise InputError(_no_frames(path, recording.length, wrong_rate))
@@ -63,8 +67,8 @@ def bare_frames(
     interrupted: Callable[[], bool],
 ) -> Frames:
     def tell(frame: int, kind: str, text: str) -> None:
-        since = (frame - start.frame) * receiver.layout.duration
-        on_event(Event(since if since >= 0 else None, kind, None, text))
+        if frame >= start.frame:
+            on_event(Event((frame - start.frame) * receiver.layout.duration, kind, None, text))
 
     receiver = BareReceiver(experiment, recording, tell, interrupted)
     estimator = BareEstimator(experiment, receiver.layout, start.frame)

@@ -75,11 +75,10 @@ class Recording:
     def decode(self, data: bytes) -> Complex:
         """In the file's own units: complex128 from cf64, and else complex64."""
         wide = self._part.itemsize == 8
-        parts = np.frombuffer(data, self._part).astype(np.float64 if wide else np.float32)
+        parts: np.ndarray = np.frombuffer(data, self._part)
         if self._part.kind == "u":
-            parts -= 2.0 ** (8 * self._part.itemsize - 1)
-            if self._part.itemsize == 4:  # float32 has too few digits to subtract afterwards
-                parts[:] = np.frombuffer(data, self._part) - 2.0**31
+            parts = parts - 2.0 ** (8 * self._part.itemsize - 1)
+        parts = parts.astype(np.float64 if wide else np.float32)
         return parts.view(np.complex128 if wide else np.complex64)
 
     def read(self, first: int, count: int) -> Complex:

@@ -12,6 +12,8 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 
 _LONGEST_REJOIN = 0.25  # s without a lock that say nothing about the channel
+_SETTLING = 8  # frames that give a node's rate of turn at either end of a lock
+_USUAL = (0.05, 8.0)  # times a node's median size; beyond lie dropouts and outliers
 
 
 class Trace:
@@ -22,6 +24,18 @@ class Trace:
     def __init__(self, times: Real, values: Complex, phases: Real | None = None) -> None:
         """`times` [rows] in seconds; `values` [rows, nodes], turned by `phases` if given."""
         self.times, self._values, self._phases = times, values, phases
+        self._joining: Complex | None = None
+
+    def allow_joining(self) -> Complex:
+        """[nodes]: the channels up to time 0. The first row, but for what no node could lock on."""
+        first = self.at(self.times[:1])[0]
+        for node, column in enumerate(self._values.T):
+            sizes = abs(column[column != 0])
+            usual = float(np.median(sizes)) if len(sizes) else 0.0
+            if not _USUAL[0] * usual <= abs(first[node]) <= _USUAL[1] * usual:
+                first[node] = usual * np.exp(1j * np.angle(first[node]))
+        self._joining = first
+        return first
 
     def at(self, times: Real) -> Complex:
         first = max(0, int(np.searchsorted(self.times, times[0])) - 1)
@@ -31,7 +45,11 @@ class Trace:
             return np.stack([np.interp(times, self.times[near], x) for x in rows[near].T], axis=1)
 
         values = between(self._values).astype(complex)
-        return values if self._phases is None else values * np.exp(1j * between(self._phases))
+        if self._phases is not None:
+            values *= np.exp(1j * between(self._phases))
+        if self._joining is not None and times[0] <= 0:
+            values[times <= 0] = self._joining
+        return values
 
 
 def load_trace(experiment: Experiment) -> Trace | None:
@@ -39,10 +57,22 @@ def load_trace(experiment: Experiment) -> Trace | None:
     settings = experiment.simulator.channels
     if settings.trace is None:
         return None
-    if Path(settings.trace).is_dir():
-        return _from_run(Run(settings.trace), experiment)
+    is_run = Path(settings.trace).is_dir()
+    trace = _from_run(Run(settings.trace), experiment) if is_run else _from_array(experiment)
+    if experiment.backend != "model":
+        for name, channel in zip(experiment.names, trace.allow_joining(), strict=True):
+            if not channel:
+                raise InputError(
+                    f"{settings.trace}: the channel of node {name} is zero throughout, so it "
+                    "could never lock. Choose another with --channel-columns"
+                )
+    return trace
+
+
+def _from_array(experiment: Experiment) -> Trace:
     from hil.traces.arrays import read_array
 
+    settings = experiment.simulator.channels
     values = read_array(settings, experiment.names)
     rows = np.arange(len(values))
     if settings.interval and experiment.backend != "model":
@@ -119,8 +149,17 @@ def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tup
     gaps = np.diff(when)
     expected = (rate[1:] + rate[:-1]) / 2 * gaps
     turns = expected + np.angle(channel[1:] * channel[:-1].conj() * np.exp(-1j * expected))
-    # A steady turn is only the frequency offset that was left over when the node joined.
-    phase = np.angle(channel[0]) + np.concatenate([[0.0], np.cumsum(turns - rate[0] * gaps)])
+    # Each lock starts from a new phase, and from what its burst left of the frequency offset.
+    # Neither is the channel's, so both are made to go on from the lock before.
+    starts = [0, *(np.flatnonzero(np.diff(np.flatnonzero(locked)) > 1) + 1)]
+    turning = 0.0  # rad/s
+    for start, end in zip(starts, [*starts[1:], len(when)], strict=True):
+        if start:
+            turns[start - 1] = turning * gaps[start - 1]
+        left_over = np.median(rate[start:end][:_SETTLING]) - turning
+        turns[start : end - 1] -= left_over * gaps[start : end - 1]
+        turning = np.median(rate[start:end][-_SETTLING:]) - left_over
+    phase = np.angle(channel[0]) + np.concatenate([[0.0], np.cumsum(turns)])
     gap_at = np.concatenate([[np.inf], gaps, [times[-1] - when[-1]]])[np.searchsorted(when, times)]
     size = np.interp(times, when, abs(channel)) * (locked | (gap_at < _LONGEST_REJOIN))
     return size, np.interp(times, when, phase)
