@@ -66,7 +66,7 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
         # It is strong, and its stream is whole: what is left is a phase that cannot be followed.
         return Cause.CLOCK if poor or node.clock is None else Cause.HIDDEN
 
-    causes = [cause(node) for node in nodes]
+    causes = _spare_neighbours(nodes, [cause(node) for node in nodes])
     wanders = [
         wander(node.clock) if c in (Cause.NONE, Cause.CLOCK) else None
         for node, c in zip(nodes, causes, strict=True)
@@ -75,6 +75,23 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
     blameless = not (slow or saturated) and set(causes) <= {Cause.NONE, Cause.HIDDEN}
     unsteady = blameless and (Cause.HIDDEN in causes or findings.erased > limits.ERASED)
     return Diagnosis(slips, slow, unsteady, saturated, causes, wanders, fc_wander)
+
+
+def _spare_neighbours(nodes: list[NodeFindings], causes: list[Cause]) -> list[Cause]:
+    """A phase too wild to follow spills its pilots onto weaker nodes, whose clocks look poor."""
+
+    def wild(node: NodeFindings) -> bool:
+        return node.clock is None or node.clock.bound == "at least"
+
+    pairs = list(zip(nodes, causes, strict=True))
+    loudest = max((n.pilot_snr or 0.0 for n, c in pairs if c is Cause.CLOCK and wild(n)), default=0)
+    all_wild = all(map(wild, nodes))
+    return [
+        Cause.HIDDEN
+        if c is Cause.CLOCK and not all_wild and (n.pilot_snr or 0) < loudest - 3
+        else c
+        for n, c in pairs
+    ]
 
 
 def saturates(node: NodeFindings) -> bool:

@@ -14,6 +14,7 @@ FREQUENCIES = np.fft.fftshift(np.fft.fftfreq(BINS))  # cycles a sample
 _WINDOW = np.hanning(BINS) / np.linalg.norm(np.hanning(BINS))
 _TONE_BINS = 5  # that hold a burst's tone
 _CLEAR = 9.0  # a tone's bins over their noise: noise alone never gets there
+_FAINT = 22.0  # the same for one bin of a longer transform
 _SHORT = 128  # samples; even the shortest run of pilots holds two such pieces
 _NEAR_IF = abs(FREQUENCIES - IF) < 0.02
 
@@ -64,7 +65,23 @@ def amplitude(samples: Complex, pieces: Real, silent: Real) -> float | None:
 
     heard, noise = tones(pieces), tones(silent)
     excess = np.where(heard > _CLEAR * noise, heard - noise, 0).max(axis=1)
-    return math.sqrt(np.quantile(excess[excess > 0], 0.7) / BINS) if excess.any() else None
+    if excess.any() and np.quantile(excess[excess > 0], 0.7) > 2 * _CLEAR * np.median(noise):
+        return math.sqrt(np.quantile(excess[excess > 0], 0.7) / BINS)
+    return _faint_tone(samples, silent)
+
+
+def _faint_tone(samples: Complex, silent: Real) -> float | None:
+    """By a filter as long as a burst's tone, at every time and frequency."""
+    if len(samples) < burst.TONE:
+        return None
+    pieces = np.lib.stride_tricks.sliding_window_view(samples, burst.TONE)[:: burst.TONE // 8]
+    frequencies = np.fft.fftfreq(2 * burst.TONE)
+    band = (burst.BAND[0] < frequencies) & (frequencies < burst.BAND[1])
+    power = abs(np.fft.fft(pieces, len(frequencies))[:, band]) ** 2 / burst.TONE
+    floor = np.interp(frequencies[band], FREQUENCIES, np.maximum(silent, np.median(silent)))
+    best = np.where(power > _FAINT * floor, power - floor, 0).max(axis=1)
+    peaks = best[1:-1][(best[1:-1] > best[:-2]) & (best[1:-1] > best[2:])]
+    return math.sqrt(np.median(peaks) / burst.TONE) if len(peaks) else None
 
 
 def _clips(samples: Complex) -> np.ndarray:

@@ -1,0 +1,30 @@
+# A fusion center and two nodes on one host; docs/lab.md goes through it.
+# Put in the serials that `testbed radios` prints. With no radios, add --backend virtual.
+backend: pluto
+steps: 20000
+
+policy: {kind: sum-power, total_power: 150}
+
+air:
+  carrier: 915 MHz    # fine in cables; with antennas, use a band that is yours to use
+  sample_rate: 1 MHz
+  block: 4096
+
+fc:
+  radio: serial:0000000000000000000000000000000001
+  rx_gain: 50 dB
+
+nodes:
+  - name: left
+    radio: serial:0000000000000000000000000000000002
+    tx_gain: -10 dB
+    noise_variance: 0.1
+    power_limit: 100
+  - name: right
+    radio: serial:0000000000000000000000000000000003
+    tx_gain: -10 dB
+    noise_variance: 0.2
+    power_limit: 100
+
+expect:
+  coherence: {min: 0.85}
