@@ -24,6 +24,7 @@ class StartupWatch:
         if now <= (max(arrivals) + fc.lock_timeout if everyone else fc.connect_timeout):
             return
         late = [i for i, lock in enumerate(receiver.locks) if not lock.locked]
+        late = [i for i in late if not receiver.locks[i].ever_locked] or late
         lines = [self.why(i, roster, receiver) for i in late]
         limit = "lock_timeout" if everyone else "connect_timeout"
         raise RunError(

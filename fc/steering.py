@@ -13,6 +13,7 @@ from testbed.experiment import Experiment
 from testbed.link.messages import Search, Steer
 
 _WARM_UP = 24  # pilots from every node before step 0: enough to learn its clock and the noise
+_TOGETHER_WITHIN = 1.0  # s
 _LEAD_MEMORY = 32  # frames
 _MOST_LEAD = 200  # frames
 
@@ -24,6 +25,7 @@ class Steering:
         self._policy = Policy(experiment)
         self._receiver, self._layout = receiver, receiver.layout
         self._first_frame: int | None = None
+        self._waited = 0.0
         self._lead, self._needed = receiver.lead, [0] * len(experiment.nodes)
         self._needs: deque[int] = deque(maxlen=_LEAD_MEMORY)
         self._unreached: deque[tuple[int, bool]] = deque()  # by the frame that they hold from
@@ -61,7 +63,12 @@ class Steering:
         return [self._command(*each, frame) for each in zip(locks, phases, gains, strict=True)]
 
     def _all_ready(self) -> bool:
-        return all(lock.locked and lock.wander.pilots >= _WARM_UP for lock in self._receiver.locks)
+        locks = self._receiver.locks
+        if not all(lock.wander.pilots >= _WARM_UP and lock.ever_locked for lock in locks):
+            return False
+        # On a host that slips often, all may seldom be locked at the same moment.
+        self._waited += self._layout.duration
+        return all(lock.locked for lock in locks) or self._waited > _TOGETHER_WITHIN
 
     def _gains(
         self, phases: list[float], ahead: float, frame: int, prior_mse: float

@@ -20,6 +20,7 @@ log.addHandler(logging.NullHandler())
 _IDLE = 0.01  # s between looks at the link while the transmitter is off
 _CALL_EVERY = 0.1  # s between hellos, and between repeats of a trouble
 _REOPEN_EVERY = 0.2  # s
+_FLAG_EVERY = 3  # blocks, while locked: reading the flag costs a round trip to the radio
 
 
 class NodeAgent:
@@ -111,7 +112,8 @@ class NodeAgent:
             self._send(report)
         self._radio.write(block)
         self.now, self._blocks = self.now + block_time, self._blocks + 1
-        if self._radio.underflowed() and self._transmitter.active:
+        ask = not self._transmitter.locked or self._blocks % _FLAG_EVERY == 0
+        if ask and self._radio.underflowed() and self._transmitter.active:
             self._send(Trouble("underflow", "its transmit queue ran dry"))
             self._transmitter.hush()
             self._transmitter.search()

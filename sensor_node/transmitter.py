@@ -35,6 +35,10 @@ class Transmitter:
         self._reported: Report | None = None
 
     @property
+    def locked(self) -> bool:
+        return bool(self._commands)
+
+    @property
     def active(self) -> bool:
         """Locked or searching."""
         return bool(self._commands) or self._next_burst is not None

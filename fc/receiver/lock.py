@@ -45,6 +45,7 @@ class Lock:
         self.fix: Fix | None = None
         self.tracker: Tracker | None = None
         self.locked = False  # its pilots have been seen where they belong
+        self.ever_locked = False
         self.dropped = -1  # the epoch that was given up
         self.doubt_until = -1  # the last frame that its stray signal may be in
         self.told: Sent | None = None  # for the current frame
@@ -145,6 +146,7 @@ class Lock:
         tracker = self.tracker
         if tracker.size.value**2 > _CLEAR * 2 * tracker.size.variance:
             self._faint, self.locked = 0, self.locked or not now.spoilt
+            self.ever_locked |= self.locked
         power = abs(pilot) ** 2
         if not (verdict or now.spoilt) and power * layout.codes > 4 * now.quiet:
             noise = spread * now.quiet / power + 0.5

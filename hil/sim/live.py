@@ -17,7 +17,9 @@ from hil.sim.radio import SimRadio, to_dac
 from testbed.arrays import Ints
 from testbed.experiment import Experiment
 
-_TICK = 0.02  # s: the longest step of air time
+_TICK = 0.008  # s: the longest step of air time
+_BREATH = 5e-5  # s between steps in real time, for the clients to get at the lock
+_MOST_LAG = 0.04  # s that the making of samples may fall behind in real time
 _FIRST_PATIENCE = 0.05  # s, for a stream that has yet to show that it keeps up
 _MOST_CATCH_UP = 0.02  # s of waiting that the air makes good by running faster
 
@@ -32,6 +34,7 @@ class _Stream:
 
     radio: SimRadio
     away_since: float | None = None  # wall time since when the air has been waiting for it
+    woken_at: float = 0.0  # air time
     steady: bool = False  # its client has had to wait for the air
     due: Callable[[], float] | None = None  # the air time that its client is waiting for
     woken: threading.Event = field(default_factory=threading.Event)
@@ -176,43 +179,59 @@ class LiveBench:
     def _advance(self) -> float:
         """Move the air on if it may move, and give the wall time to wait before trying again."""
         streams, wall = [*self._tx.values(), *self._rx.values()], time.monotonic()
-        if (grace := max((self._grace(s, wall) for s in streams), default=0.0)) > 0:
-            return grace
-        if any(stream.steady for stream in streams) and self._patience:
-            late = any(s.away_since is not None and not self._hangs(s.radio) for s in streams)
-            if not late:  # the time of a client that was given up on is not given back
+        dues = {stream: stream.due() for stream in streams if stream.due}
+        target = min([self.now + _TICK, *dues.values()])
+        if self._patience:
+            to_receiver = any(dues.get(stream) == target for stream in self._rx.values())
+            awaited = [s for s in streams if self._awaits(s, target, to_receiver)]
+            if (grace := max([self._deadline(s) - wall for s in awaited], default=0.0)) > 0:
+                return grace
+            if not awaited and any(stream.steady for stream in streams):
+                # Waiting is made good, but not the time of a client that was given up on.
                 self._epoch = max(self._epoch, wall - self.now - _MOST_CATCH_UP)
-        target = min([self.now + _TICK, *(s.due() for s in streams if s.due)])
+        elif wall - self._epoch - self.now > _MOST_LAG:
+            self._epoch = wall - self.now  # the simulator's own slowness is no client's fault
         if target > wall - self._epoch:
             return target - (wall - self._epoch)
-        self.now = max(self.now, target if self._patience else wall - self._epoch)
+        self.now = max(self.now, target)
         self._apply_faults()
         for radio in self._rx:
             self.air.capture(radio, self.now)
         self.air.forget(self.now)
         self.on_tick(self.now)
-        for stream in streams:
-            if stream.due and stream.due() <= self.now:
-                stream.due, stream.away_since = None, time.monotonic()
+        for stream, due in dues.items():
+            if due <= self.now:
+                stream.due, stream.away_since, stream.woken_at = None, time.monotonic(), self.now
                 stream.woken.set()
-        return 0.0
+        return 0.0 if self._patience else _BREATH
 
-    def _grace(self, stream: _Stream, wall: float) -> float:
-        """How much longer the air will wait for this stream's client."""
+    def _awaits(self, stream: _Stream, target: float, to_receiver: bool) -> bool:
+        """Whether the air must hear from this stream's client before it moves on to `target`."""
         if stream.away_since is None or self._hangs(stream.radio):
-            return 0.0
+            return False
+        if to_receiver or self._tx.get(stream.radio) is not stream:
+            return True
+        # Transmitters may work side by side, while their queues are well filled.
+        return target > (stream.woken_at + stream.radio.time(stream.radio.tx.end)) / 2
+
+    def _deadline(self, stream: _Stream) -> float:
         patience = self._patience if stream.steady else min(self._patience, _FIRST_PATIENCE)
-        return stream.away_since + patience - wall
+        return (stream.away_since or 0.0) + patience
 
     def _wait(
         self, streams: dict[SimRadio, _Stream], stream: _Stream, due: Callable[[], float]
     ) -> None:
+        timeout = None
         with self._lock:
             self._stream(streams, stream.radio)
             stream.woken.clear()
-            stream.due, stream.away_since, stream.steady = due, None, True
-            self._lock.notify()
-        stream.woken.wait()
+            if streams is self._tx and not self._patience:
+                # A buffer comes free on time, however far behind the making of samples is.
+                timeout = max(0.0, self._epoch + due() - time.monotonic())
+            else:
+                stream.due, stream.away_since, stream.steady = due, None, True
+                self._lock.notify()
+        stream.woken.wait(timeout)
         if streams.get(stream.radio) is not stream:
             raise Unplugged(stream.radio.name)
 
