@@ -37,7 +37,13 @@ def run(
         agent = NodeAgent(experiment, job.node, parts.open_radio, link, parts.sleep)
         began: list[float] = []
 
+        # Lockstep air may outrun the wall clock, but a real sensor cannot.
+        lockstep = experiment.backend == "loopback" and not experiment.simulator.realtime
+        pace = _WallPace() if lockstep and experiment.nodes[radio - 1].sensor else None
+
         def stop() -> bool:
+            if pace:
+                pace.wait_for(agent.now)
             if not began and agent.now > 0.3:  # past opening the radio and joining
                 began.extend([agent.now, time.monotonic(), time.process_time()])
             return interrupted()
@@ -51,3 +57,13 @@ def run(
                     time.process_time() - began[2],
                 )
             )
+
+
+class _WallPace:
+    def __init__(self) -> None:
+        self._epoch = time.monotonic()
+
+    def wait_for(self, air_time: float) -> None:
+        now = time.monotonic()
+        self._epoch = max(self._epoch, now - air_time - 0.02)  # lost time is not made good
+        time.sleep(max(0.0, self._epoch + air_time - now))
