@@ -72,7 +72,7 @@ class Policy:
             gains, reached = solvers.reach_target(net, prior, policy.target_mse, limits, least)
             return gains, reached
         if not self.is_custom:
-            shared_out = self._total * len(limits) / max(1, np.count_nonzero(limits))
+            shared_out = self._total * len(limits) / max(1, int(np.count_nonzero(limits)))
             return allocation.equal_power(net, shared_out, limits, policy.kind != "equal"), True
         return self._call(net, Request(limits.copy(), self._total, policy.target_mse, prior)), True
 

@@ -1,4 +1,4 @@
-"""The `model` backend: the paper's equations, one value a step, with the live filter and policies."""
+"""The `model` backend: the paper's equations, one value a step, with the live filter."""
 
 import math
 import time
@@ -126,7 +126,7 @@ class _Model:
         return np.array(gains_list), np.array(reached_list), np.array(counts)
 
     def _plan_each(self, channel: Complex) -> tuple[Complex, Flags, Ints]:
-        """The same with a span for each step. As in the paper, a target uses the step's own prior."""
+        """The same with a span for each step. As in the paper, a target uses its own prior."""
         policy, reached = self._policy, np.ones(len(channel), bool)
         gains = np.zeros_like(channel)
         snrs: Real | None = None

@@ -29,7 +29,7 @@ class Source(Protocol):
         """Why there are no observations, or nothing."""
 
     def take(self, first: int, count: int) -> Complex | None:
-        """[count] observations from step `first` on, in the model's units; None if there are none."""
+        """[count] observations from step `first` on, in the model's units, or None."""
 
     def close(self) -> None: ...
 

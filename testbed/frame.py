@@ -85,7 +85,7 @@ class Layout:
         return math.sqrt(power_limit * 10 ** (self.air.headroom / 10))
 
     def pilot_amplitude(self, power: float) -> float:
-        """Of a node's pilot given its `power_limit`; of a precoded one given the process variance."""
+        """Of a node's pilot, given its limit; of a precoded one, given theta's variance."""
         return self.full_scale(power) * 10 ** (-self.air.pilot_backoff / 20)
 
     def steps_in(self, frame: int) -> tuple[int, Ints]:

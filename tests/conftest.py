@@ -27,7 +27,7 @@ def shared():
 
 @pytest.fixture
 def testbed(tmp_path):
-    """Runs the command in tmp_path as a user would, checks its exit status, and gives its output."""
+    """Runs the command in tmp_path as a user would, checks its status, and gives its output."""
 
     def call(*arguments, status=0, timeout=200):
         command = [sys.executable, "-m", "hil", *map(str, arguments)]

@@ -28,14 +28,14 @@ class Fix(NamedTuple):
 
     node: int
     epoch: int
-    index: float  # the node's sample that arrives at the fusion center's sample `at`
+    sample: float  # the node's sample that arrives at the fusion center's sample `at`
     at: int
     ratio: float  # node samples for one of the fusion center's
     carrier: float  # cycles a node sample that put it on the IF
     spread: float  # deviation of that, in cycles a sample
 
     def index_at(self, sample: float) -> float:
-        return self.index + (sample - self.at) * self.ratio
+        return self.sample + (sample - self.at) * self.ratio
 
 
 class BurstSearch:

@@ -59,7 +59,7 @@ class GainEstimator:
         return Gain(weights @ seen, variances * noise)
 
     def _solve(self, *levels: int) -> tuple[Complex, Real, Complex]:
-        """Kriging weights [slots, seen], their error [slots], and the whitened residual's matrix."""
+        """Kriging weights [slots, seen], their error [slots], and what gives the misfit."""
         wander, *ends = (2 ** (level / _STEPS_PER_OCTAVE) for level in levels)
         seen, count = self._seen, len(self._seen)
 

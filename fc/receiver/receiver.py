@@ -172,7 +172,7 @@ class Receiver:
         self.locks[fix.node].found(fix)
         if before := self._timing.pop(fix.node, None):
             # A node that is further on than its old timing says shows what the receiver missed.
-            gap = fix.index - before[0].index_at(fix.at)
+            gap = fix.sample - before[0].index_at(fix.at)
             if gap > self.layout.air.guard and self.first_frame is not None:
                 self.lost_samples = max(self.lost_samples, before[1] + gap)
 

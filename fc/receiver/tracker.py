@@ -146,7 +146,7 @@ class Tracker:
         return Pilot.JUMPED if turned or resized else Pilot.AS_PREDICTED
 
     def update_timing(self, start: float, noise: float, gate: float) -> bool:
-        """Take the index that this frame should have started at. False if the stream has slipped."""
+        """Take the index that this frame should have started at. False after a slip."""
         innovation, total = start - self.timing.value, self.timing.variance + noise
         self._timing_drift += _SMOOTHING * (innovation / math.sqrt(total) - self._timing_drift)
         self.timing.update(innovation, noise)

@@ -1,4 +1,4 @@
-"""The main program of every child. Its standard input is its lifeline: when that closes, it ends."""
+"""The main program of every child. It ends when its lifeline, the standard input, closes."""
 
 import importlib
 import os

@@ -12,7 +12,7 @@ from testbed.arrays import Complex
 from testbed.errors import RadioError, RunError
 from testbed.link.sockets import Packet, Socket
 
-_ENVELOPE = struct.Struct("<cHQ")  # a mark, the sender's radio, the message's number
+_ENVELOPE = struct.Struct("<cIQ")  # a mark, the sender's ticket, the message's number
 _MARK = b"\xfe"
 _GIVE_UP = 10.0  # s of the wall clock for a message that the air says was sent
 
@@ -67,8 +67,8 @@ class AirClient:
         self._port, self._radio, self._link, self._lockstep = port, radio, link, lockstep
         self._label = label
         self._wire: Wire[Reply] | None = None
-        self._number = 0
-        self._radios: dict[bytes, int] = {b"": 0}  # by peer
+        self._ticket = self._number = 0
+        self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
         self._sent: dict[int, int] = {}
         self._due: dict[int, int] = {}
         self._arrived: dict[int, int] = {}
@@ -80,7 +80,7 @@ class AirClient:
         if self._wire is None:
             try:
                 self._wire = Wire(socket.create_connection(("127.0.0.1", self._port)), Reply)
-                self._sent, self._due, self._arrived = {}, {}, {}
+                self._sent, self._due, self._arrived, self._held = {}, {}, {}, []
                 self._wire.send(Request(Op.ATTACH, radio=self._radio))
                 reply = self._wire.receive()
             except OSError:
@@ -88,7 +88,7 @@ class AirClient:
                 return False
             if reply.error:
                 raise RunError(f"{self._label} was turned away: {reply.error}")
-            self._number = int(reply.time * 1e9)  # above any that an earlier process used
+            self._ticket = reply.ticket
         return True
 
     def open_radio(self) -> LoopbackRadio:
@@ -118,10 +118,10 @@ class AirClient:
             time.sleep(seconds)
 
     def send(self, peer: bytes, data: bytes) -> None:
-        if self._lockstep and self._wire and peer in self._radios:
+        if self._lockstep and self._wire and peer in self._tickets:
             self._number += 1
-            self._sent[self._radios[peer]] = self._number
-            data = _ENVELOPE.pack(_MARK, self._radio, self._number) + data
+            self._sent[self._tickets[peer]] = self._number
+            data = _ENVELOPE.pack(_MARK, self._ticket, self._number) + data
         self._link.send(peer, data)
 
     def receive(self) -> list[Packet]:
@@ -153,7 +153,7 @@ class AirClient:
                 strangers.append((peer, data))
                 continue
             _, sender, number = _ENVELOPE.unpack_from(data)
-            self._radios[peer], self._arrived[sender] = sender, number
+            self._tickets[peer], self._arrived[sender] = sender, number
             self._unheard.discard(sender)
             self._held.append((sender, number, peer, data[_ENVELOPE.size :]))
         return strangers

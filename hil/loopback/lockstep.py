@@ -86,7 +86,9 @@ class Lockstep:
         seat = self._seats[index]
         if math.isinf(seat.clock):
             seat.clock = max([self._now, *(s.clock for s in self._seats if s.clock < math.inf)])
-        seat.wire, seat.reply = wire, Reply()
+        first = seat.ticket < 0 or seat is self._fc
+        seat.ticket = index if first else seat.ticket + len(self._seats)
+        seat.wire, seat.reply = wire, Reply(ticket=seat.ticket)
         self._selector.register(wire.socket, selectors.EVENT_READ, seat)
 
     def _take(self, seat: Seat) -> None:
@@ -100,9 +102,10 @@ class Lockstep:
 
     def _request(self, seat: Seat, request: Request) -> None:
         due = seat.turns.popleft() + (self._down if seat is self._fc else self._up)
-        for receiver, number in request.sent:
-            if self._seats[receiver].wire:
-                self._seats[receiver].inbox.append((due, seat.index, number))
+        for ticket, number in request.sent:
+            receiver = self._seats[ticket % len(self._seats)]
+            if receiver.wire and receiver.ticket == ticket:
+                receiver.inbox.append((due, seat.ticket, number))
         if request.op is Op.DETACH:
             self._leave(seat)
             return
@@ -183,10 +186,7 @@ class Lockstep:
             seat.inbox = inbox = deque(sorted(inbox))
         while inbox and inbox[0][0] <= seat.clock:
             reply.due.append(inbox.popleft()[1:])
-        reply.time, reply.command_delay = (
-            seat.clock,
-            command_delay(self._air.upsets, seat.index, seat.clock),
-        )
+        reply.command_delay = command_delay(self._air.upsets, seat.index, seat.clock)
         try:
             seat.wire.send(reply)
         except OSError:

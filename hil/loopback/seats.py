@@ -25,6 +25,7 @@ class Seat:
     index: int
     radio: SimRadio
     wire: Wire[Request] | None = None
+    ticket: int = -1  # of the process that has it now
     clock: float = 0.0  # infinite once the agent has gone
     reply: Reply | None = None  # held until `clock`
     turns: deque[float] = field(

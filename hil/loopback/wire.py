@@ -16,7 +16,7 @@ _MOST_BYTES = 1 << 20
 # several blocks each time that they wake, and the air works while they do.
 AHEAD = 3
 
-Stamp = tuple[int, int]  # (the other agent's radio, the number of a message on the link)
+Stamp = tuple[int, int]  # (the other agent's ticket, the number of a message on the link)
 
 
 class Op(IntEnum):
@@ -43,7 +43,7 @@ class Reply(msgspec.Struct, array_like=True, gc=False):
     iq: bytes = b""
     flag: bool = False  # underflow or overflow
     # The rest is for the harness's link, never for the agent.
-    time: float = 0.0
+    ticket: int = 0  # on attaching: tells this process from earlier ones on the same radio
     due: list[Stamp] = []  # messages that have now had time to arrive
     command_delay: float = 0.0  # s; infinite while commands are lost
 

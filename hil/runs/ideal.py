@@ -1,4 +1,4 @@
-"""The ideal that a simulated run is held against: its policy, with the true channel and no delay."""
+"""A simulated run's ideal: its policy, with the true channel and no delay."""
 
 import numpy as np
 

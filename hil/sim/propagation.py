@@ -27,7 +27,7 @@ class Propagation:
     def carry(
         self, senders: list[SimRadio], rx: SimRadio, times: Real, gains: Complex
     ) -> Iterator[Complex | None]:
-        """[KNOT * (knots - 1)] for each sender: what `rx` hears of it, or None if it is out of band.
+        """[KNOT * (knots - 1)] for each sender: what `rx` hears of it; None if out of band.
 
         `times` [knots] are the true times of every KNOT-th receive sample, and `gains`
         [senders, knots - 1] or [senders, 1] hold between them.

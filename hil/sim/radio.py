@@ -133,7 +133,7 @@ class SimRadio:
         return out
 
     def digitise(self, signal: Complex, thermal_noise: float) -> Ints:
-        """int16 [samples, 2] from a signal in counts; `thermal_noise` is counts^2 at default gain."""
+        """int16 [samples, 2] from counts. `thermal_noise` is counts^2 at the default gain."""
         deviation = math.sqrt((thermal_noise * self.rx_amplitude**2 + ADC_NOISE) / 2)
         mixed = gaussian(self._noise_rng, len(signal), deviation)
         mixed += signal

@@ -262,7 +262,7 @@ class Experiment(Section, frozen=True, kw_only=True):
     filter: Filter = Filter()
     simulator: Simulator = Simulator()
     security: Security = Security()
-    expect: Annotated[dict[str, Limit], key("Limits on figures; a miss makes the run exit 1")] = {}  # noqa: RUF012
+    expect: Annotated[dict[str, Limit], key("Limits on figures; a miss makes the run exit 1")] = {}
 
     @property
     def names(self) -> list[str]:

@@ -14,7 +14,7 @@ class TxRadio(Protocol):
     """A transmitter. It is opened configured and powered down."""
 
     def write(self, block: Complex) -> None:
-        """Queue `air.block` samples, full scale 1.0 on each of I and Q; wait while the queue is full.
+        """Queue `air.block` samples, full scale 1.0 on I and Q; wait while the queue is full.
 
         The first write, and the first after `power_down`, powers up and starts a new stream.
         """

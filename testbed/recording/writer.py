@@ -79,7 +79,7 @@ class Appender:
             raise write_failure(path, error) from None
 
     def write(self, data: bytes | np.ndarray) -> None:
-        rest = memoryview(data if isinstance(data, bytes) else data.reshape(-1).view(np.uint8))
+        rest = memoryview(data) if isinstance(data, bytes) else data.view(np.uint8).data
         try:
             while rest:
                 rest = rest[self._file.write(rest) :]

@@ -1,0 +1,40 @@
+# Every target first makes .venv and installs what it needs into it.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint bench soak wheel libiio
+
+run: .venv/base
+	$(BIN)/testbed run $(ARGS)
+
+test: .venv/dev libiio
+	$(BIN)/pytest -n 2 --dist loadfile -q $(ARGS)
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/base
+	$(BIN)/python -m benchmarks $(ARGS)
+
+soak: .venv/base
+	$(BIN)/python -m benchmarks soak
+
+# Builds the wheel, installs it in a new environment outside the checkout, and runs it there.
+wheel: .venv/dev
+	bash .ci/try-wheel
+
+libiio:
+	@bash .ci/install-libiio
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ .venv/base
