@@ -60,12 +60,9 @@ def load_trace(experiment: Experiment) -> Trace | None:
     is_run = Path(settings.trace).is_dir()
     trace = _from_run(Run(settings.trace), experiment) if is_run else _from_array(experiment)
     if experiment.backend != "model":
-        for name, channel in zip(experiment.names, trace.allow_joining(), strict=True):
-            if not channel:
-                raise InputError(
-                    f"{settings.trace}: the channel of node {name} is zero throughout, so it "
-                    "could never lock. Choose another with --channel-columns"
-                )
+        from hil.traces.joining import check_joining
+
+        check_joining(experiment, trace.allow_joining())
     return trace
 
 

@@ -58,6 +58,12 @@ def test_rows_are_interpolated_and_nodes_join_on_a_usable_channel(array, tmp_pat
         load_trace(load(None, changes))
 
 
+@pytest.mark.parametrize(("scale", "words"), [(1e3, "clip"), (1e-4, "too weak")])
+def test_a_hopeless_scale_is_named(run, array, tmp_path, scale, words):
+    with pytest.raises(InputError, match=f"{words}.*--channel-scale"):
+        run(tmp_path / "h.npy", steps=300, simulator__channels__scale=scale)
+
+
 @pytest.mark.parametrize("backend", ["model", "loopback"])
 def test_a_fading_run_replays_as_channels(run, fading, backend):
     again = run(fading.folder, backend, steps=4000)
