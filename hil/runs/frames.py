@@ -14,6 +14,7 @@ from testbed.recording import format as fmt
 from testbed.recording.writer import FlushTimer
 
 _NODE_FIELDS = ("channel", "channel_rate", "gains", "gain_rate", "sent_phase", "offset")
+_UNKNOWN = complex(math.nan, math.nan)  # a real NaN would claim an imaginary part of zero
 
 
 class FrameLog:
@@ -62,7 +63,7 @@ class FrameLog:
             times[0] = 0.0  # and not a rounding error
         steps = self._log.steps_of(
             times,
-            self._truth.take(first[0], sum(counts)) if self._truth else math.nan,
+            self._truth.take(first[0], sum(counts)) if self._truth else _UNKNOWN,
             np.fromiter(itertools.chain.from_iterable(estimates), complex),
             np.fromiter(itertools.chain.from_iterable(mses), float),
             np.repeat(erased, counts),

@@ -30,7 +30,7 @@ class RunLog:
     def steps_of(
         self,
         time: Real,
-        theta: Complex | float,
+        theta: Complex | complex,
         estimate: Complex,
         mse: Real,
         erased: np.ndarray | bool,
