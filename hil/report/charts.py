@@ -9,6 +9,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from hil.report.markup import Html, swatch, tag
 
@@ -97,6 +98,10 @@ def chart(
             axes.set_ylim(0, 1.03)
         elif scale == "size" and 0 < 20 * least < most:
             axes.set_yscale("log")
+            if most < 1000 * least:  # whole decades alone would be too few labels
+                axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.minorticks_off()
         elif scale == "size" and most > 0:
             axes.set_ylim(0, 1.08 * most)
         svg = io.BytesIO()

@@ -1,5 +1,6 @@
 """Runs tasks on a Dask cluster."""
 
+import logging
 import queue
 import sys
 from collections.abc import Callable, Generator
@@ -20,6 +21,8 @@ def connect(address: str) -> Any:
         raise InputError("--scheduler needs Dask: pip install 'af-testbed[dask]'") from None
     if not address.rpartition(":")[2].isdecimal():
         raise InputError(f"--scheduler {address}: write tcp://host:port")
+    # It logs a traceback for each failure that we report in a line.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_PATIENCE, set_as_default=False)
     except (ValueError, TypeError) as error:

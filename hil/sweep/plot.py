@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -43,7 +44,8 @@ def plot_sweep(path: Path, grid: Grid, outcomes: Outcomes, name: str) -> None:
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes = figure.subplots()
     x = np.arange(len(labels), dtype=float) if numbers is None else numbers
-    order, handles = np.argsort(x), []
+    order = np.argsort(x)
+    handles: list[Any] = []
     for k, (points, colour) in enumerate(zip(lines.values(), colours(len(lines)), strict=True)):
         mean, half = np.array(points)[order].T
         shift = 0.4 * ((k + 0.5) / len(lines) - 0.5) if numbers is None else 0.0

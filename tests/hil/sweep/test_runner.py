@@ -97,9 +97,8 @@ def test_loopback_runs_side_by_side(tmp_path):
 
 
 def test_failed_points_lose_no_others(testbed, bench, tmp_path):
-    assert "total_power" in testbed(
-        "sweep", "--vary", "policy.total_powr=1", "--out", "o", status=2
-    )
+    misspelt = "policy.total_powr=1"
+    assert "total_power" in testbed("sweep", "--vary", misspelt, "--out", "o", status=2)
     assert not (tmp_path / "o").exists()
     kinds = "policy.kind=mine:crashes,mine:fine,mine:raises,=1+1,equal"
     output = testbed(
