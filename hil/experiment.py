@@ -61,7 +61,7 @@ def run_experiment(
             Launcher(experiment, folder, listen, interrupted).run(capture, feed=feed)
     except TestbedError as error:
         if isinstance(error, InputError | RadioError) and not Run(folder).steps:
-            _remove(folder, keep_folder=existed)  # so that the same --out can be tried again
+            remove_run(folder, keep_folder=existed)  # so that the same --out can be tried again
             raise
         with suppress(TestbedError):
             finish(folder, experiment, timings, plot)
@@ -123,7 +123,7 @@ def _write_whole(path: Path, data: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _remove(folder: Path, keep_folder: bool) -> None:
+def remove_run(folder: Path, keep_folder: bool) -> None:
     for path in folder.iterdir():  # it was empty before this run
         path.unlink()
     if not keep_folder:

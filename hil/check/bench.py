@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from hil.check import radios
 from hil.check.findings import Findings, Spectra
-from hil.experiment import prepared
+from hil.experiment import prepared, remove_run
 from hil.launch import jobs
 from hil.launch.launcher import Launcher
 from testbed.errors import InputError, RunError
@@ -37,17 +37,15 @@ def examine(
         if not (interrupted() or any(radio.error for radio in found)):
             findings, spectra = _stream(trial, folder, interrupted)
             findings.radios = findings.radios or found
-        if interrupted() and not findings.nodes:
-            raise RunError("the check was interrupted")
-    except (InputError, RunError):
-        for path in folder.iterdir():  # it was empty before, and the same --out can be tried again
-            path.unlink()
-        if not existed:
-            folder.rmdir()
+    except InputError:
+        remove_run(folder, keep_folder=existed)
         raise
     finally:
         if "is busy" not in findings.error:  # else they are another program's, in mid-run
             findings.warnings += radios.silence_all([radio for radio in found if not radio.error])
+    if interrupted() and not findings.nodes:
+        remove_run(folder, keep_folder=existed)
+        raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
     for name in (fmt.HEADER, fmt.TRUTH):  # the folder is not a run's
         (folder / name).unlink(missing_ok=True)
     return findings, spectra, folder

@@ -38,7 +38,7 @@ class Diagnosis:
 def diagnose(findings: Findings, carrier: float) -> Diagnosis:
     nodes = findings.nodes
     slips = findings.overflows + sum(node.underflows + node.stalls for node in nodes)
-    slow = slips >= max(limits.LEAST_SLIPS, limits.SLIPS * findings.air_time)
+    slow = slips >= max(limits.LEAST_SLIPS, limits.SLIPS * findings.air_time) and _harmed(findings)
     saturated = findings.clipped > limits.SATURATED or any(map(saturates, nodes))
     strongest = max((node.pilot_snr or 0.0 for node in nodes), default=0.0)
 
@@ -66,7 +66,12 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
         # It is strong, and its stream is whole: what is left is a phase that cannot be followed.
         return Cause.CLOCK if poor or node.clock is None else Cause.HIDDEN
 
-    causes = _spare_neighbours(nodes, [cause(node) for node in nodes])
+    causes = [cause(node) for node in nodes]
+    for i in _overshadowed(nodes, causes):
+        if causes[i] is Cause.CLOCK or (
+            causes[i] is Cause.NONE and (wander(nodes[i].clock) or 0.0) > limits.FAIR_CLOCK
+        ):
+            causes[i] = Cause.HIDDEN
     wanders = [
         wander(node.clock) if c in (Cause.NONE, Cause.CLOCK) else None
         for node, c in zip(nodes, causes, strict=True)
@@ -77,21 +82,20 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
     return Diagnosis(slips, slow, unsteady, saturated, causes, wanders, fc_wander)
 
 
-def _spare_neighbours(nodes: list[NodeFindings], causes: list[Cause]) -> list[Cause]:
+def _harmed(findings: Findings) -> bool:
+    """Whether much of the air was lost. One stall of a host sets many flags, and costs little."""
+    strong = [n.locked for n in findings.nodes if (n.pilot_snr or 0.0) >= limits.WEAK_SNR]
+    return findings.erased > limits.ERASED or not strong or sum(strong) < limits.HELD * len(strong)
+
+
+def _overshadowed(nodes: list[NodeFindings], causes: list[Cause]) -> list[int]:
     """A phase too wild to follow spills its pilots onto weaker nodes, whose clocks look poor."""
-
-    def wild(node: NodeFindings) -> bool:
-        return node.clock is None or node.clock.bound == "at least"
-
-    pairs = list(zip(nodes, causes, strict=True))
-    loudest = max((n.pilot_snr or 0.0 for n, c in pairs if c is Cause.CLOCK and wild(n)), default=0)
-    all_wild = all(map(wild, nodes))
-    return [
-        Cause.HIDDEN
-        if c is Cause.CLOCK and not all_wild and (n.pilot_snr or 0) < loudest - 3
-        else c
-        for n, c in pairs
-    ]
+    wild = [node.clock is None or node.clock.bound == "at least" for node in nodes]
+    if all(wild):
+        return []
+    snrs = [node.pilot_snr or 0.0 for node in nodes]
+    culprits = [snr for i, snr in enumerate(snrs) if wild[i] and causes[i] is Cause.CLOCK]
+    return [i for i, snr in enumerate(snrs) if culprits and snr < max(culprits) - 3]
 
 
 def saturates(node: NodeFindings) -> bool:

@@ -56,6 +56,7 @@ def test_a_healthy_bench_is_left_as_it_is():
     "findings",
     [
         found(a={"underflows": 3, "lost_locks": 3}, erased=0.05),
+        found(every={"underflows": 8, "lost_locks": 4, "locked": 0.9}, erased=0.12),
         found(b={"pilot_snr": 17.0}),
         found(every={"clock": clock(3e-9)}, coherence=0.75),
         found(peak=2047.0, clipped=1e-4),
@@ -101,6 +102,11 @@ def test_each_fault_gets_its_own_diagnosis_and_a_cure(findings, expected):
     assert all(row.cure for row in judge(BENCH, findings).failures)
 
 
+def test_a_wild_clock_gets_no_weaker_node_advice():
+    rows = judge(BENCH, found(a=UNLOCKED, b={"clock": clock(4e-9)})).rows
+    assert [row.status for row in rows if row.check == "clock"] == ["FAIL", "-", "ok", "ok"]
+
+
 @pytest.mark.parametrize(
     ("allan", "said"), [(3e-10, "not needed"), (3e-9, "would help"), (1e-8, "needed")]
 )
@@ -122,7 +128,7 @@ def test_the_recommendation_can_be_pasted():
 
 def test_a_slow_host_gets_longer_blocks_and_a_lower_rate():
     fast = override(BENCH, ["air.sample_rate=8 MHz", "air.block=1024"])
-    advice = judge(fast, found(overflows=100)).recommended
+    advice = judge(fast, found(overflows=100, erased=0.9)).recommended
     assert (advice.block, advice.sample_rate) == (8192, 1e6)
 
 
