@@ -73,6 +73,8 @@ class Estimator:
         most = sum(map(abs, arrivals))
         frame = receiver.demodulated
         gain = self._effective_gain(frame) if frame and most else None
+        if frame and most and gain is None:
+            receiver.misfit()
         if frame is None or gain is None:
             estimates, mses = self.kalman.predict(len(slots))
         else:
@@ -140,5 +142,5 @@ class Estimator:
         size = share * abs(self._earlier(lock)[0]) + (1 - share) * lock.tracker.size.value
         channel = cmath.rect(size * self._receiver.scale, cmath.phase(early + late))
         sent_phase = lock.sent.phase + cmath.phase(lock.sent.gain)
-        offset = (lock.tracker.ratio - 1) * self._layout.air.carrier
+        offset = (lock.tracker.crystal_ratio - 1) * self._layout.air.carrier
         return NodeResult(channel, rate, gain, gain_rate, sent_phase, offset)

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from testbed.experiment import Experiment
 
+_HORIZON = 10  # steps: about half a frame
 _NO_GAIN = 1e-200  # stands in for |a|^2 = 0, which makes a step a pure prediction
 
 
@@ -58,8 +59,8 @@ class KalmanFilter:
         x, p, shared, fading = self.estimate, self.mse, self._shared, decay * persistence
         a = np.asarray(gains, complex)
         inverse = 1 / (np.square(abs(a)) + _NO_GAIN)
-        # The mean square that theta is expected to have over these steps
-        power = self.variance + (abs(x) ** 2 + p - self.variance) * decay ** (len(a) / 2)
+        # The mean square that theta is expected to have over the next steps
+        power = self.variance + (abs(x) ** 2 + p - self.variance) * decay**_HORIZON
         measurements = (a.conj() * received * inverse).tolist()
         variances = (inverse * noises).tolist()
         biases = np.sqrt(inverse * gain_errors * power).tolist()

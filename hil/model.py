@@ -31,6 +31,9 @@ def run_model(
     model, began = _Model(experiment), time.monotonic()
     first, air_time = 0, 0.0
     with closing(RunLog(experiment, folder, say, feed)) as log:
+        if any(node.sensor for node in experiment.nodes):
+            text = "`model` reads no sensors: it tracks the generated process"
+            log.event(fmt.Event(None, "warning", None, text))
         truth = Appender(folder / fmt.TRUTH) if experiment.simulator.channel_error else None
         while first != experiment.steps and not interrupted():
             count = min(model.chunk, (experiment.steps or first + model.chunk) - first)

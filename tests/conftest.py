@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from hil.experiment import run_experiment
+from testbed.experiment import load
+
 # Seeded and without deadlines, so that a busy machine cannot fail a property.
 settings.register_profile(
     "steady",
@@ -40,3 +43,14 @@ def testbed(tmp_path):
         return output
 
     return call
+
+
+@pytest.fixture(scope="session")
+def simulate(tmp_path_factory):
+    """Runs the built-in experiment, or a file, with overrides, and opens the result."""
+
+    def run(*overrides, file=None):
+        folder = tmp_path_factory.mktemp("run")
+        return run_experiment(load(file, overrides), folder, plot=False)
+
+    return run

@@ -12,6 +12,8 @@ from testbed.link.messages import REPORT_EVERY, Report, Steer
 
 _FAINT_FOR = 0.5  # s without a clear pilot that end a lock
 _CLEAR = 9.0  # a channel's power over its estimate's error
+_CONTRAST = 1.7  # the pilots' mean power over what noise alone gives
+_MOST_JUMPS = 3.0  # in about ten frames
 _STRIKES = 4  # spoilt frames in a row that are held against a node
 _MOST_AHEAD = 1024  # frames of reports and commands
 
@@ -46,6 +48,7 @@ class Lock:
         self.tracker: Tracker | None = None
         self.locked = False  # its pilots have been seen where they belong
         self.ever_locked = False
+        self._contrast = self._jumps = 0.0  # running measures of the pilots' strength and jumps
         self.dropped = -1  # the epoch that was given up
         self.doubt_until = -1  # the last frame that its stray signal may be in
         self.told: Sent | None = None  # for the current frame
@@ -54,7 +57,7 @@ class Lock:
         self.pilot = 0j  # the current frame's measurement of the channel
         self._reports: dict[int, Report] = {}
         self._commands: deque[Steer] = deque(maxlen=_MOST_AHEAD)
-        self._strikes = self._faint = self._jumps = self._vouched_until = 0
+        self._strikes = self._faint = self._vouched_until = 0
         self._to_pilots = (layout.pilot_time - layout.data_time) / layout.air.sample_rate  # s
 
     @property
@@ -76,7 +79,8 @@ class Lock:
     def drop(self) -> None:
         self.dropped, self.fix, self.tracker, self.locked = self.epoch, None, None, False
         self.told = self.sent = self.before = None
-        self._strikes = self._faint = self._jumps = self._vouched_until = 0
+        self._strikes = self._faint = self._vouched_until = 0
+        self._jumps = 0.0
         self._reports.clear()
         self._commands.clear()
 
@@ -137,6 +141,7 @@ class Lock:
 
         verdict = ""
         if self.tracker is None:
+            self._contrast = _CONTRAST
             noise, spread_of_rate = now.level * per_level, self.rate_spread
             self.tracker = Tracker(
                 layout, self.wander, self.pilot, noise, sent.start, sent.ratio, spread_of_rate
@@ -144,10 +149,15 @@ class Lock:
         else:
             verdict = self._judge(self.tracker, now, per_level)
         tracker = self.tracker
-        if tracker.size.value**2 > _CLEAR * 2 * tracker.size.variance:
+        power = abs(pilot) ** 2
+        # A tracker can be led along by noise, so the pilots themselves must stand out as well.
+        self._contrast += 0.05 * (min(power * layout.codes / now.quiet, 20.0) - self._contrast)
+        if (
+            tracker.size.value**2 > _CLEAR * 2 * tracker.size.variance
+            and self._contrast > _CONTRAST
+        ):
             self._faint, self.locked = 0, self.locked or not now.spoilt
             self.ever_locked |= self.locked
-        power = abs(pilot) ** 2
         if not (verdict or now.spoilt) and power * layout.codes > 4 * now.quiet:
             noise = spread * now.quiet / power + 0.5
             if not tracker.update_timing(sent.start - lateness * sent.ratio, noise, self._gate):
@@ -164,9 +174,10 @@ class Lock:
         absent = (self.pilot * predicted.conjugate()).real < expected / 2
         suspect = now.spoilt and not now.explained and expected > 16 * now.quiet * per_level
         self._strikes = self._strikes + 1 if suspect and absent else 0
-        self._jumps = self._jumps + 1 if result is Pilot.JUMPED else 0
-        if (self._jumps and suspect) or self._strikes >= 2:
+        jumped = result is Pilot.JUMPED
+        self._jumps = self._jumps * 0.9 + jumped
+        if (jumped and suspect) or self._strikes >= 2:
             return "its pilots are out of step"
-        if self._jumps >= _STRIKES:
+        if self._jumps > _MOST_JUMPS:
             return "its phase moves too fast to follow"
-        return "jump" if self._jumps == 1 else ""
+        return "jump" if jumped else ""

@@ -21,6 +21,7 @@ from testbed.radio.interface import ADC_FULL_SCALE
 from testbed.recording.format import Event
 
 _SPOILT_FOR = 0.12  # s of spoilt frames, with nobody to blame, after which all nodes rejoin
+_FORGIVENESS = 0.1  # spoilt frames that a clean one makes up for
 _DISTORTION = 1e-4  # of the pilots' power: what radios may spill beside the IF
 _CROSSTALK = 5e-4  # and onto the spare codes
 _CLIP_NOTICE = 5.0  # s between events about clipping
@@ -48,8 +49,9 @@ class Receiver:
         self.demodulated: Demodulated | None = None  # the last frame, if it can be trusted
         self._experiment, self._on_event = experiment, on_event
         self._demodulate, self._search = Demodulator(layout), BurstSearch(layout)
-        self._timing: dict[int, tuple[Fix, float]] = {}  # of dropped nodes, with `lost_samples`
-        self._spoilt_frames, self._flag_until, self._next_clip_notice = 0, -1, 0.0
+        self._old_timing: dict[int, Fix] = {}  # of dropped nodes
+        self._lost_at_fix = [0.0] * layout.nodes
+        self._misfits, self._flag_until, self._next_clip_notice = 0.0, -1, 0.0
 
     @property
     def scale(self) -> float:
@@ -91,7 +93,7 @@ class Receiver:
                 self._search.expect(node, message)
         elif isinstance(message, Hello):  # a new process, whose counts start again
             self._drop(node, "it restarted")
-            self._timing.pop(node, None)
+            self._old_timing.pop(node, None)
             self._search.forget(node)
             lock.epoch = lock.dropped = -1
         elif isinstance(message, Trouble) and message.part != "source" and message.reason:
@@ -120,16 +122,23 @@ class Receiver:
                 self._measure(node, frame, now)
 
         doubt = any(lock.doubt_until >= self.frame for lock in self.locks)
-        self._spoilt_frames = self._spoilt_frames + 1 if now.spoilt and not doubt else 0
         if (now.spoilt or doubt) and self.frame <= self._flag_until:
             self._flag_until = -1
             self._drop_all("the receiver dropped samples")
-        elif self._spoilt_frames * self.layout.duration > _SPOILT_FOR:
-            self._drop_all("something is on the air that is out of step")
-        elif self._spoilt_frames == 1 and self.first_frame is not None:
-            self.event("interference", None, "frames are spoilt by a signal that is out of step")
+        elif now.spoilt and not doubt:
+            self.misfit()
+        else:
+            self._misfits = max(0.0, self._misfits - _FORGIVENESS)
         if not (now.spoilt or doubt):
             self.demodulated = frame
+
+    def misfit(self) -> None:
+        """The last frame is spoilt, and no node is to blame. If that goes on, all must rejoin."""
+        if not self._misfits and self.first_frame is not None:
+            self.event("interference", None, "frames are spoilt by a signal that is out of step")
+        self._misfits += 1
+        if self._misfits * self.layout.duration > _SPOILT_FOR:
+            self._drop_all("something is on the air that is out of step")
 
     def _conditions(self, frame: Demodulated) -> Conditions:
         span = self.layout.codes * self.layout.air.slot / self.layout.air.sample_rate
@@ -170,11 +179,12 @@ class Receiver:
 
     def _found(self, fix: Fix) -> None:
         self.locks[fix.node].found(fix)
-        if before := self._timing.pop(fix.node, None):
-            # A node that is further on than its old timing says shows what the receiver missed.
-            gap = fix.sample - before[0].index_at(fix.at)
-            if gap > self.layout.air.guard and self.first_frame is not None:
-                self.lost_samples = max(self.lost_samples, before[1] + gap)
+        # A node that is further on than its old timing says shows what the receiver missed.
+        if (old := self._old_timing.pop(fix.node, None)) and self.first_frame is not None:
+            gap = fix.sample - old.index_at(fix.at)
+            if gap > self.layout.air.guard:
+                self.lost_samples = max(self.lost_samples, self._lost_at_fix[fix.node] + gap)
+        self._lost_at_fix[fix.node] = self.lost_samples
 
     def _drop(self, node: int, reason: str) -> None:
         lock = self.locks[node]
@@ -182,14 +192,13 @@ class Receiver:
             return
         if lock.locked and lock.tracker:
             start, at = lock.tracker.timing.value, self.frame * self.layout.length
-            fix = Fix(node, lock.epoch, start, at, lock.tracker.ratio, 0.0, 0.0)
-            self._timing[node] = (fix, self.lost_samples)
+            self._old_timing[node] = Fix(node, lock.epoch, start, at, lock.tracker.ratio, 0.0, 0.0)
         self.event("dropped" if lock.locked else "not locked", node, reason)
         lock.drop()
         self._doubt(lock)
 
     def _drop_all(self, reason: str) -> None:
-        self._spoilt_frames = 0
+        self._misfits = 0.0
         for node in range(len(self.locks)):
             self._drop(node, reason)
 

@@ -98,10 +98,14 @@ class Tracker:
         return self.size.variance + self.size.value**2 * min(self.phase.variance, 2.0)
 
     @property
+    def crystal_ratio(self) -> float:
+        """The node's crystal over the fusion center's, as the carrier shows it."""
+        return self._first_ratio + self.phase.rate * self._per_radian
+
+    @property
     def ratio(self) -> float:
-        """Node samples for one of the fusion center's."""
-        skew = self.timing.rate * self._dt / self._length
-        return self._first_ratio + self.phase.rate * self._per_radian + skew
+        """Node samples for one of the fusion center's. The PLLs' rounding adds to the crystals'."""
+        return self.crystal_ratio + self.timing.rate * self._dt / self._length
 
     def advance(self) -> None:
         """Move on by one frame."""
@@ -113,7 +117,7 @@ class Tracker:
         self.size.predict(dt, 0.0, fading)
         if self.size.value < 0:
             self._flip()
-        self.timing.value += self._length * (self._first_ratio + self.phase.rate * self._per_radian)
+        self.timing.value += self._length * self.crystal_ratio
         self.timing.predict(dt, _TIMING_WANDER, _TIMING_WANDER)
 
     def update(self, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:

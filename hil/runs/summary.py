@@ -64,6 +64,7 @@ def summarise(run: Run, realtime_factor: float | None = None) -> dict[str, Any]:
         # On `model` every step has its own gains, and so is a frame.
         infeasible += int(np.sum((spans["infeasible"] != 0) * (1 if "frame" in spans else counts)))
 
+    known = [power.value for power in powers if power.value is not None]
     exact = run.header.kind == "model" and not run.experiment.simulator.channel_error
     ideal_mse = expected.value if exact else ideal.value
     events = Counter(event.kind for event in run.events() if event.time is not None)
@@ -82,7 +83,7 @@ def summarise(run: Run, realtime_factor: float | None = None) -> dict[str, Any]:
         "coherence": coherent.value,
         "coherence_source": "true" if run.has_truth else "estimated",
         "mean_power": {name: power.value for name, power in zip(run.names, powers, strict=True)},
-        "total_power": sum(power.value or 0.0 for power in powers),
+        "total_power": sum(known) if known else None,
         "infeasible_frames": infeasible,
         "slips": events["dropped"],
         "realtime_factor": realtime_factor,

@@ -1,0 +1,60 @@
+"""What the benchmarks share: a measured run of the command, and a table."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from hil.runs.reader import Run
+from testbed.recording import format as fmt
+
+SHARED_CLOCK = ("simulator.clock_ppm=0", "simulator.clock_allan_deviation=0")
+
+
+def nodes(count: int, power_limit: float = 150) -> str:
+    """An override for nodes at distances 2 to 8, with noises from 0.05 to 0.5."""
+    each = [
+        f"{{name: n{i}, noise_variance: {0.05 + 0.45 * (7 * i % count) / count}, "
+        f"power_limit: {power_limit}, distance: {2 + 6 * i / max(1, count - 1)}}}"
+        for i in range(count)
+    ]
+    return f"nodes=[{', '.join(each)}]"
+
+
+def run_measured(out: Path, *overrides: str) -> tuple[Run, dict[str, float]]:
+    """`testbed run`, and the peak resident MB of each of its processes (on Linux)."""
+    command = [sys.executable, "-m", "hil", "run", "--out", str(out)]
+    command += [f"--set={override}" for override in overrides]
+    peaks: dict[str, float] = {}
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(OSError, IndexError):
+                children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text()
+                for pid in [str(process.pid), *children.split()]:
+                    words = Path(f"/proc/{pid}/cmdline").read_text().rstrip("\0").split("\0")
+                    label = words[-1] if "hil.launch.child" in words else "the launcher"
+                    peak = Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]
+                    peaks[label] = max(peaks.get(label, 0.0), int(peak) / 1024)
+            time.sleep(0.05)
+    if process.returncode:
+        raise SystemExit(f"this failed with status {process.returncode}: {' '.join(command)}")
+    return Run(out), peaks
+
+
+def timings(run: Run) -> dict[str, dict[str, float]]:
+    """By process: `air`, `wall` and `cpu` seconds once locked, and when that `began`."""
+    return json.loads((run.folder / fmt.TIMING).read_text())
+
+
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(*header, title=title, title_justify="left", box=box.MARKDOWN)
+    for row in rows:
+        table.add_row(*row)
+    Console(width=160, markup=False).print(table)
