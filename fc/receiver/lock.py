@@ -63,7 +63,7 @@ class Lock:
     @property
     def held(self) -> bool:
         """Whether the node is, or is about to be, sending frames."""
-        return self.fix is not None or self.tracker is not None
+        return bool(self.fix or self.tracker or self._commands)
 
     @property
     def rate_spread(self) -> float:

@@ -74,21 +74,20 @@ class Receiver:
     def note(self, node: int, message: Message) -> None:
         """Take note of a message from a node, or of a command to it."""
         lock = self.locks[node]
+        if isinstance(message, Report | Burst) and message.epoch > lock.epoch:
+            self._drop(node, "it gave up its lock")
+            if lock.dropped == lock.epoch >= 0:
+                self._doubt(lock)
+            lock.epoch = message.epoch
         if isinstance(message, Report):
-            lock.epoch = max(lock.epoch, message.epoch)
             if message.epoch == lock.dropped:
                 self._doubt(lock)
-            elif message.epoch == lock.epoch:
+            elif message.epoch == lock.epoch and lock.held:  # else it is for an earlier run
                 lock.add_report(message, self.frame + 1)
         elif isinstance(message, Steer):
             lock.add_command(message)
             self.first_frame, self.lead = message.first_frame, message.frame - message.basis
         elif isinstance(message, Burst):
-            if message.epoch > lock.epoch:
-                self._drop(node, "it gave up its lock")
-                if lock.dropped == lock.epoch >= 0:
-                    self._doubt(lock)
-                lock.epoch = message.epoch
             if not lock.held:
                 self._search.expect(node, message)
         elif isinstance(message, Hello):  # a new process, whose counts start again
@@ -118,7 +117,7 @@ class Receiver:
         frame = self._demodulate(samples, self.frame)
         now = self._conditions(frame)
         for node, lock in enumerate(self.locks):
-            if lock.held or lock.sent:
+            if lock.held:
                 self._measure(node, frame, now)
 
         doubt = any(lock.doubt_until >= self.frame for lock in self.locks)

@@ -69,6 +69,14 @@ def test_a_name_passes_on_once_its_node_is_silent(center):
     assert answers == {b"second": Search()}
 
 
+def test_reports_that_were_meant_for_an_earlier_run_are_ignored(center):
+    center.hear(b"x", hello("a"))
+    center.hear(b"x", encode(Report(4, 1, 1e6, 1.0, 0.0, 0.0, (1.0, 0.0), 5)))
+    for _ in range(3):
+        frame(center)
+        assert center.receiver.locks[0].sent is None
+
+
 def test_it_gives_up_on_time_and_says_which_node_and_why():
     center = FusionCenter(load(None, ["fc.connect_timeout=0.2"]), lambda event: None)
     center.hear(b"x", hello("a"))

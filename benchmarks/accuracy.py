@@ -1,0 +1,54 @@
+"""How coherent and how honest the loop is, on several benches and seeds."""
+
+import tempfile
+from typing import Any
+
+import hil
+from benchmarks.tools import SHARED_CLOCK, nodes, print_table
+
+_BENCHES = [
+    ("seed=1",),
+    ("seed=2", "air.carrier=433 MHz", nodes(2)),
+    ("seed=3", "air.carrier=868 MHz", nodes(6)),
+    ("seed=4", nodes(8)),
+]
+_SLIPS = "simulator.faults=[{kind: underflow, every: 1}, {kind: overflow, every: 1}]"
+_CASES = {
+    "shared clock": SHARED_CLOCK,
+    "free clocks, 1e-9": (),
+    "poor clocks, 3e-9": ("simulator.clock_allan_deviation=3e-9",),
+    "2.4 GHz": ("air.carrier=2.4 GHz",),
+    "Rayleigh, 2 Hz": ("simulator.fading=rayleigh", "simulator.doppler=2"),
+    "two slips a second": (_SLIPS, "steps=40000"),
+}
+_FIGURES = ("coherence", "mse_over_ideal", "mse_over_expected", "erased_fraction")
+
+
+def summary_of(*overrides: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        return hil.run(None, overrides, out=folder).summary
+
+
+def main() -> None:
+    rows = []
+    for label, case in _CASES.items():
+        runs = [summary_of(*bench, *case) for bench in _BENCHES]
+        columns = [[run[figure] for run in runs] for figure in _FIGURES]
+        rows.append((label, *(f"{x[0]:.3f} ({min(x):.3f} to {max(x):.3f})" for x in columns)))
+    print_table(
+        "The built-in bench, and in brackets the range over four", ("case", *_FIGURES), rows
+    )
+
+    weak = (*SHARED_CLOCK, nodes(8, 1500), "policy.total_power=3000", "air.pilot_backoff=32")
+    rows = []
+    for seed in (1, 2, 3):
+        pair = [
+            summary_of(*weak, f"seed={seed}", f"policy.channel_error={x}")
+            for x in ("true", "false")
+        ]
+        rows.append((str(seed), *(f"{run['mse']:.4f}" for run in pair)))
+    print_table("MSE with weak pilots", ("seed", "allowing for channel error", "ignoring it"), rows)
+
+
+if __name__ == "__main__":
+    main()
