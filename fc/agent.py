@@ -63,7 +63,8 @@ class FcAgent:
                 restarted = True
                 self._reopen(error, interrupted)
             else:
-                continuity = Continuity.RESTARTED if restarted else Continuity(flagged)
+                continuity = Continuity.FLAGGED if flagged else Continuity.UNBROKEN
+                continuity = Continuity.RESTARTED if restarted else continuity
                 return blocks[0] if count == 1 else np.concatenate(blocks), continuity
         return None
 

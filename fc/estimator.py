@@ -65,7 +65,8 @@ class Estimator:
             slots = slots[: self._experiment.steps - first]
         self.steps = first + len(slots)
 
-        nodes = [self._describe(lock) for lock in receiver.locks]
+        scale = receiver.scale
+        nodes = [self._describe(lock, scale) for lock in receiver.locks]
         arrivals = [
             node.channel * lock.sent.gain * cmath.rect(1, lock.sent.phase) if lock.sent else 0j
             for node, lock in zip(nodes, receiver.locks, strict=True)
@@ -80,7 +81,7 @@ class Estimator:
         else:
             sensors = zip(arrivals, self._experiment.nodes, strict=True)
             forwarded = sum(abs(z) ** 2 * node.noise_variance for z, node in sensors)
-            noise = receiver.noise.power + forwarded / receiver.scale**2
+            noise = receiver.noise.power + forwarded / scale**2
             estimates, mses = self.kalman.update(
                 frame.slots[slots],
                 gain.values[slots],
@@ -131,16 +132,17 @@ class Estimator:
         turned = lock.wander.white * dt + tracker.phase.rate_variance * dt * dt
         return tracker.channel, tracker.error + abs(tracker.channel) ** 2 * turned
 
-    def _describe(self, lock: Lock) -> NodeResult:
+    def _describe(self, lock: Lock, scale: float) -> NodeResult:
         told = lock.told
         gain, gain_rate = (told.gain * cmath.rect(1, told.phase), told.rate) if told else (0j, 0.0)
         if not (lock.tracker and lock.sent):
             return NodeResult(gain=gain, gain_rate=gain_rate)
         rate, share = lock.tracker.phase.rate, self._after / self._layout.duration
-        early = self._earlier(lock)[0] * cmath.rect(share, -rate * self._before)
+        old = self._earlier(lock)[0]
+        early = old * cmath.rect(share, -rate * self._before)
         late = lock.tracker.channel * cmath.rect(1 - share, -rate * self._after)
-        size = share * abs(self._earlier(lock)[0]) + (1 - share) * lock.tracker.size.value
-        channel = cmath.rect(size * self._receiver.scale, cmath.phase(early + late))
+        size = share * abs(old) + (1 - share) * lock.tracker.size.value
+        channel = cmath.rect(size * scale, cmath.phase(early + late))
         sent_phase = lock.sent.phase + cmath.phase(lock.sent.gain)
         offset = (lock.tracker.crystal_ratio - 1) * self._layout.air.carrier
         return NodeResult(channel, rate, gain, gain_rate, sent_phase, offset)

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from testbed.experiment import Experiment
 
 _HORIZON = 10  # steps: about half a frame
-_NO_GAIN = 1e-200  # stands in for |a|^2 = 0, which makes a step a pure prediction
+_NO_GAIN = 1e-100  # stands in for a = 0, which makes a step a pure prediction
 
 
 class KalmanFilter:
@@ -58,7 +58,8 @@ class KalmanFilter:
         alpha, decay, drive = self.alpha, self.decay, self.drive
         x, p, shared, fading = self.estimate, self.mse, self._shared, decay * persistence
         a = np.asarray(gains, complex)
-        inverse = 1 / (np.square(abs(a)) + _NO_GAIN)
+        size = abs(a) + _NO_GAIN
+        inverse = 1 / (size * size)
         # The mean square that theta is expected to have over the next steps
         power = self.variance + (abs(x) ** 2 + p - self.variance) * decay**_HORIZON
         measurements = (a.conj() * received * inverse).tolist()

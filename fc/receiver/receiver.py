@@ -24,6 +24,7 @@ _SPOILT_FOR = 0.12  # s of spoilt frames, with nobody to blame, after which all 
 _FORGIVENESS = 0.1  # spoilt frames that a clean one makes up for
 _DISTORTION = 1e-4  # of the pilots' power: what radios may spill beside the IF
 _CROSSTALK = 5e-4  # and onto the spare codes
+_LEVEL_EVERY = 4  # frames
 _CLIP_NOTICE = 5.0  # s between events about clipping
 
 
@@ -111,7 +112,8 @@ class Receiver:
         if samples is None:
             self._search(np.zeros(self.layout.length, np.complex64))
             return
-        self._watch_level(samples)
+        if self.frame % _LEVEL_EVERY == 0:
+            self._watch_level(samples)
         for fix in self._search(samples):
             self._found(fix)
         frame = self._demodulate(samples, self.frame)
@@ -206,9 +208,8 @@ class Receiver:
         lock.doubt_until = self.frame + self.lead + 2
 
     def _watch_level(self, samples: Complex) -> None:
-        parts = samples.view(np.float32)
-        clips = bool(parts.max() >= ADC_FULL_SCALE - 1)
-        self.clipped += 0.02 * (clips - self.clipped)
+        clips = samples.view(np.float32).max().item() >= ADC_FULL_SCALE - 1
+        self.clipped += 0.02 * _LEVEL_EVERY * (clips - self.clipped)
         time = self.frame * self.layout.duration
         if clips and time >= self._next_clip_notice:
             self._next_clip_notice = time + _CLIP_NOTICE

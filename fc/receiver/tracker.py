@@ -10,6 +10,9 @@ from testbed.frame import IF, Layout
 _ASSUMED_ALLAN = 1e-9  # at 0.1 s; only a starting point
 _JUMP = 25.0  # squared deviations
 _SMOOTHING = 0.2  # of the running means of innovations
+_DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))  # of such a mean
+_QUICK_LEARNING = 64  # pilots that are each learnt from at once
+_LEARN_EVERY = 4  # pilots, after those
 _FIRST_FREQUENCY = 25.0  # rad/s: the least uncertainty after a burst
 _TIMING_WANDER = 0.05  # samples^2 / s, and samples^2 / s^3
 
@@ -87,15 +90,13 @@ class Tracker:
         self.size = Trend(size, noise / 2, wander.power * wander.fading * 0.1)
         self.timing = Trend(start, 4.0, (2e-6 * layout.air.sample_rate) ** 2)  # of the frame
         self._phase_drift = self._timing_drift = 0.0
+        self._spread = self._runs = self._growth = 0.0  # sums since the last lesson
+        self._publish()
 
-    @property
-    def channel(self) -> complex:
-        return cmath.rect(self.size.value, self.phase.value)
-
-    @property
-    def error(self) -> float:
-        """Variance of `channel`."""
-        return self.size.variance + self.size.value**2 * min(self.phase.variance, 2.0)
+    def _publish(self) -> None:
+        size, spread = self.size, self.phase.variance
+        self.channel = cmath.rect(size.value, self.phase.value)
+        self.error = size.variance + size.value**2 * (spread if spread < 2 else 2)  # its variance
 
     @property
     def crystal_ratio(self) -> float:
@@ -119,34 +120,35 @@ class Tracker:
             self._flip()
         self.timing.value += self._length * self.crystal_ratio
         self.timing.predict(dt, _TIMING_WANDER, _TIMING_WANDER)
+        self._publish()
 
     def update(self, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:
         """Take this frame's pilot, whose error has variance `noise`."""
         phase, size, heard = self.phase, self.size, abs(pilot)
         phase_noise = noise / (2 * heard * size.value + noise / 2)
-        turn = math.remainder(cmath.phase(pilot) - phase.value, math.tau)
+        angle = cmath.phase(pilot)
+        turn = math.remainder(angle - phase.value, math.tau)
         phase_total, size_total = phase.variance + phase_noise, size.variance + noise / 2
         # Small misses never count, however exact the pilots: the model is not that good.
         turned = turn * turn > _JUMP * gate * phase_total + 0.01
         resized = (heard - size.value) ** 2 > _JUMP * gate * size_total + 0.01 * size.value**2
         if resized and heard < 0.6 * size.value:
             return Pilot.MISSING
-        if learn:
-            self._learn_clock(turn / math.sqrt(phase_total), phase_total)
         if turned:
             phase.variance += 10.0
             phase.rate_variance += (0.3 * turn / self._dt) ** 2
         phase.update(turn, phase_noise)
         phase.value = math.remainder(phase.value, math.tau)
 
-        growth = heard * math.cos(cmath.phase(pilot) - phase.value) - size.value
+        growth = heard * math.cos(angle - phase.value) - size.value
         if learn:
-            self._learn_fading(growth * growth / size_total)
+            self._learn(turn / math.sqrt(phase_total), phase_total, growth * growth / size_total)
         if resized:
             size.variance += heard**2 + size.value**2
         size.update(growth, noise / 2)
         if size.value < 0:
             self._flip()
+        self._publish()
         return Pilot.JUMPED if turned or resized else Pilot.AS_PREDICTED
 
     def update_timing(self, start: float, noise: float, gate: float) -> bool:
@@ -154,30 +156,36 @@ class Tracker:
         innovation, total = start - self.timing.value, self.timing.variance + noise
         self._timing_drift += _SMOOTHING * (innovation / math.sqrt(total) - self._timing_drift)
         self.timing.update(innovation, noise)
-        spread = _SMOOTHING / (2 - _SMOOTHING)
-        return self._timing_drift**2 < _JUMP * 2 * gate * spread or abs(innovation) < 5
+        return self._timing_drift**2 < _JUMP * 2 * gate * _DRIFT_DEVIATION**2 or abs(innovation) < 5
 
     def _flip(self) -> None:
         """The channel went through zero."""
         self.size.value, self.size.rate = -self.size.value, -self.size.rate
         self.phase.value += math.pi
 
-    def _learn_clock(self, deviation: float, total: float) -> None:
-        """White noise shows in the innovations' size, and a wandering frequency in their runs."""
+    def _learn(self, turn: float, total: float, growth_squared: float) -> None:
+        """From the innovations of phase and size, each over its deviation; `total` is the first's
+        variance. White noise shows in their size, and a wandering frequency in their runs.
+        """
         wander = self.wander
         wander.pilots += 1
-        step = max(0.02, 8 / (16 + wander.pilots))
-        deviation = min(max(deviation, -3.0), 3.0)
+        turn = turn if -3 < turn < 3 else math.copysign(3, turn)
+        self._spread += turn * turn - 1
+        self._runs += turn * self._phase_drift / _DRIFT_DEVIATION
+        self._growth += growth_squared - 1 if growth_squared < 9 else 8
+        self._phase_drift += _SMOOTHING * (turn - self._phase_drift)
+        if wander.pilots > _QUICK_LEARNING and wander.pilots % _LEARN_EVERY:
+            return
+        step = 8 / (16 + wander.pilots)
+        slow = max(0.02, step)
         share = min(1.0, 0.05 + 2 * wander.white * self._dt / total)
-        white = wander.white * math.exp(min(step * share * (deviation**2 - 1), 1.0))
-        runs = deviation * self._phase_drift / math.sqrt(_SMOOTHING / (2 - _SMOOTHING))
-        self._phase_drift += _SMOOTHING * (deviation - self._phase_drift)
-        walk = wander.walk * math.exp(min(max(2 * step * (runs + 0.1 * (deviation**2 - 1)), -1), 1))
-        wander.white, wander.walk = min(max(white, 1e-4), 500.0), min(max(walk, 0.03), 1e7)
+        wander.white = _scaled(wander.white, slow * share * self._spread, 1e-4, 500.0)
+        wander.walk = _scaled(wander.walk, 2 * slow * (self._runs + 0.1 * self._spread), 0.03, 1e7)
+        wander.fading = _scaled(wander.fading, max(0.05, step) * self._growth, 0.01, 1e8)
+        weight = max(_LEARN_EVERY * self._dt, 1 / wander.pilots)
+        wander.power += min(weight, 1.0) * (self.size.value**2 - wander.power)
+        self._spread = self._runs = self._growth = 0.0
 
-    def _learn_fading(self, deviation_squared: float) -> None:
-        wander = self.wander
-        step = max(0.05, 8 / (16 + wander.pilots))
-        fading = wander.fading * math.exp(min(step * (min(deviation_squared, 9.0) - 1), 1.0))
-        wander.fading = min(max(fading, 0.01), 1e8)
-        wander.power += max(self._dt, 1 / wander.pilots) * (self.size.value**2 - wander.power)
+
+def _scaled(value: float, nepers: float, least: float, most: float) -> float:
+    return min(max(value * math.exp(min(max(nepers, -1.0), 1.0)), least), most)
