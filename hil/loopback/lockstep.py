@@ -6,6 +6,7 @@ delay each way, and that is what lets the agents work at the same time.
 """
 
 import math
+import os
 import selectors
 import time
 from collections import deque
@@ -19,6 +20,7 @@ from hil.sim.air import Air
 from hil.sim.faults import FC, command_delay
 from hil.sim.radio import to_dac
 
+_STAY_AWAKE = 0.002  # s
 _STUCK_AFTER = 60.0  # s of the wall clock after which the air goes on without an agent
 
 Lifecycle = Callable[[str, int], None]  # ("kill" or "start", radio)
@@ -53,7 +55,7 @@ class Lockstep:
     def serve(self, interrupted: Callable[[], bool]) -> None:
         waiting_since, busy = time.monotonic(), False
         while not interrupted():
-            ready = self._selector.select(0 if busy else 0.05)
+            ready = self._selector.select(0) if busy else self._await_requests()
             for key, _ in ready:
                 if key.data is None:
                     self._accept()
@@ -68,6 +70,15 @@ class Lockstep:
                 self._patience = _STUCK_AFTER
         for key in list(self._selector.get_map().values()):
             key.fileobj.close()  # type: ignore[union-attr]
+
+    def _await_requests(self) -> list[tuple[selectors.SelectorKey, int]]:
+        # A core that has gone to sleep can take longer to wake than an agent takes to answer.
+        end = time.monotonic() + _STAY_AWAKE
+        while hasattr(os, "sched_yield") and time.monotonic() < end:
+            if ready := self._selector.select(0):
+                return ready
+            os.sched_yield()
+        return self._selector.select(0.05)
 
     def _accept(self) -> None:
         wire = Wire(self._listener.accept()[0], Request)

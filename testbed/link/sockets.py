@@ -108,7 +108,7 @@ class Socket:
 
     def wait(self, seconds: float) -> bool:
         """Whether something arrives in that time."""
-        return bool(self._socket.poll(int(seconds * 1000)))
+        return bool(zmq.zmq_poll([(self._socket, _READABLE)], int(seconds * 1000)))
 
     def close(self) -> None:
         self._socket.close()
