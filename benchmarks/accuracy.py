@@ -39,15 +39,34 @@ def main() -> None:
         "The built-in bench, and in brackets the range over four", ("case", *_FIGURES), rows
     )
 
-    weak = (*SHARED_CLOCK, nodes(8, 1500), "policy.total_power=3000", "air.pilot_backoff=32")
+    weak_pilots()
+
+
+def weak_pilots() -> None:
+    bench = (nodes(8, 1500), "policy.total_power=3000", "simulator.fading=rayleigh")
+    cases = {
+        "model, error 10% of the channel's power": (
+            "backend=model",
+            "simulator.doppler=200",
+            "simulator.channel_error=0.1",
+        ),
+        "loopback, pilots 28 dB down, Rayleigh at 2 Hz": (
+            "simulator.doppler=2",
+            "air.pilot_backoff=28",
+            *SHARED_CLOCK,
+        ),
+    }
     rows = []
-    for seed in (1, 2, 3):
-        pair = [
-            summary_of(*weak, f"seed={seed}", f"policy.channel_error={x}")
-            for x in ("true", "false")
-        ]
-        rows.append((str(seed), *(f"{run['mse']:.4f}" for run in pair)))
-    print_table("MSE with weak pilots", ("seed", "allowing for channel error", "ignoring it"), rows)
+    for label, case in cases.items():
+        for seed in (1, 2, 3):
+            pair = [
+                summary_of(*bench, *case, f"seed={seed}", f"policy.channel_error={x}")
+                for x in ("true", "false")
+            ]
+            rows.append((label, str(seed), *(f"{run['mse']:.4f}" for run in pair)))
+    print_table(
+        "MSE with weak pilots", ("case", "seed", "allowing for the error", "ignoring it"), rows
+    )
 
 
 if __name__ == "__main__":

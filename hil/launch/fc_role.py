@@ -28,10 +28,14 @@ def run(job: Job, say: Say, interrupted: Interrupted) -> None:
             tap = stack.enter_context(closing(Capture(experiment, folder, log.event)))
         center = FusionCenter(experiment, log.event, tap)
         began: list[float] = []
+        opened = time.monotonic()
 
         def on_frame(result: FrameResult | None) -> None:
             if result and not began:
                 began.extend([center.now, time.monotonic(), time.process_time(), time.time()])
+            if experiment.backend == "pluto" and not began:
+                # An emulated radio may outrun the wall clock, and time out nodes that are starting.
+                time.sleep(max(0.0, center.now - (time.monotonic() - opened) - 1.0))
             frames.add(result, sum(lock.locked for lock in center.receiver.locks))
             if began and (center.estimator.done or interrupted()):
                 wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
