@@ -115,7 +115,9 @@ class Lockstep:
         due = seat.turns.popleft() + (self._down if seat is self._fc else self._up)
         for ticket, number in request.sent:
             receiver = self._seats[ticket % len(self._seats)]
-            if receiver.wire and receiver.ticket == ticket:
+            # A node may speak before the fusion center has attached.
+            awaited = receiver is self._fc and receiver.clock < math.inf
+            if awaited or (receiver.wire and receiver.ticket == ticket):
                 receiver.inbox.append((due, seat.ticket, number))
         if request.op is Op.DETACH:
             self._leave(seat)

@@ -6,6 +6,7 @@ from testbed.arrays import Real
 
 ALLAN_TAU = 0.1  # s: where the Allan deviation is stated
 _KNOT = 128e-6  # s between drawn values
+_STEP_AHEAD = 2.0  # s drawn before a step, so its rounding does not depend on who asked what
 _CHUNK = 4096  # knots drawn at a time
 
 
@@ -53,7 +54,7 @@ class Clock:
 
     def step(self, time: float, seconds: float = 0.0, frequency: float = 0.0) -> None:
         """From `time` on, run `seconds` ahead and faster by the fraction `frequency`."""
-        self._draw(time)
+        self._draw(time + _STEP_AHEAD)
         after = self._times > time
         self._errors[after] += seconds + frequency * (self._times[after] - time)
         self._frequency += frequency

@@ -112,7 +112,9 @@ def test_a_lone_node_that_is_killed_leaves_a_carrier_until_testbed_off(lab, test
     assert transmitting(lab) == []
 
 
-def test_agents_start_in_any_order_on_loopback_too(testbed, tmp_path):
+def test_agents_start_in_any_order_on_loopback_and_give_the_same_numbers(
+    testbed, simulate, tmp_path
+):
     testbed("init")
     changes = [f"--set={x}" for x in (*TWO_NODES, "steps=1000", f"fc.listen={free_address(2)}")]
     with (
@@ -122,7 +124,7 @@ def test_agents_start_in_any_order_on_loopback_too(testbed, tmp_path):
         wait_for(lambda: (tmp_path / "r/truth.bin").exists())
         testbed("node", "experiment.yaml", "b", *changes)
         assert (fc.wait(60), first.wait(60)) == (0, 0)
-    assert Run(tmp_path / "r").summary["coherence"] > 0.9
+    assert (Run(tmp_path / "r").estimate == simulate(*TWO_NODES, "steps=1000").estimate).all()
 
 
 def test_a_full_disk_ends_the_run_and_keeps_what_was_written(testbed, tmp_path):
