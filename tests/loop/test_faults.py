@@ -119,3 +119,17 @@ def test_real_time_goes_on_through_every_slip(simulate, backend, libiio):
     run = simulate("steps=16000", f"backend={backend}", "simulator.realtime=true", slips, *bench)
     assert run.steps == 16000 and run.summary["slips"] > 0
     assert 0.8 <= honesty(run, ~run.erased) <= 1.25
+
+
+def test_the_driver_comes_back_from_faults_on_virtual_plutos(simulate, libiio):
+    each = faults(
+        "kind: radio-unplugged, node: a, at: 0.1, duration: 0.2",
+        "kind: radio-hangs, node: b, at: 0.15, duration: 0.2",
+        "kind: underflow, node: b, at: 0.6, samples: 3000",
+        "kind: radio-unplugged, node: fc, at: 0.9, duration: 0.1",
+    )
+    run = simulate("backend=virtual", "steps=12000", "nodes.d=null", "nodes.c=null", each)
+    noticed = {(event.kind, event.node) for event in run.events()}
+    assert {("radio", "a"), ("underflow", "b"), ("radio", None)} <= noticed
+    assert not run.erased[-500:].any() and abs(run.channel[-500:]).min() > 0.2
+    assert honesty(run, ~run.erased) == pytest.approx(1, abs=0.1)
