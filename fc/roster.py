@@ -20,7 +20,7 @@ class Member:
 class Roster:
     def __init__(self, experiment: Experiment, frame_duration: float) -> None:
         self.members = [Member() for _ in experiment.nodes]
-        self._experiment = experiment
+        self._settings = {name: agreed_settings(experiment, name) for name in experiment.names}
         self._lost_after = max(_LOST_AFTER, 1.5 * REPORT_EVERY * frame_duration)
         self._nodes: dict[bytes, int] = {}
         self._waiting: dict[bytes, float] = {}  # since when a peer has wanted a taken name
@@ -34,10 +34,10 @@ class Roster:
 
     def admit(self, peer: bytes, hello: Hello, now: float) -> int | str | None:
         """The node's number, the reason for turning it away, or None if it must ask again."""
-        names = self._experiment.names
+        names = list(self._settings)
         if hello.name not in names:
             return f"the fusion center's experiment has no node named {hello.name!r}"
-        for key, ours in agreed_settings(self._experiment, hello.name).items():
+        for key, ours in self._settings[hello.name].items():
             if (theirs := hello.settings.get(key, "unset")) != ours:
                 return f"its settings differ: {key} is {theirs}, but {ours} at the fusion center"
         node = names.index(hello.name)

@@ -1,6 +1,7 @@
 """Runs an experiment on any backend, from its checks before the start to its summary."""
 
 import json
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -35,7 +36,7 @@ def run_experiment(
 ) -> Run:
     """Run, score and open. If the run fails, what it had logged is scored before the error."""
     experiment = prepared(experiment, capture, whole_bench=start is None)
-    existed = out is not None and out.exists()
+    existed = out is not None and os.access(out, os.F_OK)
     folder = create_run(experiment, out)
     timings: dict[str, Timing] = {}
 

@@ -141,7 +141,8 @@ class NodeAgent:
         reason = reason[:1000]
         if bool(reason) != bool(self._troubles[part]):
             self._troubles[part] = reason
-            log.warning("node %s: %s", self._name, reason or f"its {part} is back")
+            text, label = reason or f"its {part} is back", f"node {self._name}"
+            log.warning(text if text.startswith(label) else f"{label}: {text}")
             self._send(Trouble(part, reason))
 
     def _send(self, message: Message) -> None:

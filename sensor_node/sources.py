@@ -16,7 +16,6 @@ from testbed.plugins import load_function
 _HUNG_AFTER = 0.5  # s without a reading, or three steps if those take longer
 _FASTEST_POLL = 0.001  # s
 _POWER_MEMORY = 2.0  # s over which a sensor's mean square is taken
-_POWER_SLACK = 1.25  # a sensor that fits the model still wanders this far above its variance
 
 
 class Source(Protocol):
@@ -82,7 +81,7 @@ class Sensor:
 
     @property
     def power(self) -> float:
-        return max(self._model_power, self._mean_square / _POWER_SLACK)
+        return max(self._model_power, self._mean_square)
 
     @property
     def trouble(self) -> str:

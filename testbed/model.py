@@ -1,12 +1,16 @@
 """The signal model: the Gauss-Markov process, the observation noises, and coherence."""
 
 import math
+import zlib
 from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from testbed.arrays import Complex, Real
+from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.seeds import complex_normal, stream
 
@@ -87,6 +91,22 @@ def process_of(experiment: Experiment) -> Series:
     from testbed.inputs.series import read_source
 
     return Recorded((read_source(process.source, experiment.steps) - process.mean) / process.scale)
+
+
+def source_checksum(path: str | None) -> str:
+    """Tells whether two hosts have the same series, wherever and however each has saved it."""
+    try:
+        return "unset" if path is None else _checksum(path, Path(path).stat().st_mtime_ns)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+@lru_cache(maxsize=1)
+def _checksum(path: str, modified: int) -> str:
+    from testbed.inputs.series import read_source
+
+    values = read_source(path, None).astype("<c16") + 0  # and so no minus zero
+    return f"{len(values)} rows with checksum {zlib.crc32(values.tobytes()):08x}"
 
 
 def observation_noise(experiment: Experiment, node: int) -> Series:

@@ -30,8 +30,9 @@ def virtual(
     from testbed.experiment import dumps, load
 
     experiment = load(file, settings(overrides, "virtual"))
-    if out and out.exists():
-        raise InputError(f"{out} exists already; give another --out")
+    if out and (out.exists() or not out.parent.is_dir()):
+        why = "exists already" if out.exists() else "is in a folder that does not exist"
+        raise InputError(f"{out} {why}; give another --out")
     air = Air(experiment, load_trace(experiment))
     with (
         interruption() as interrupted,

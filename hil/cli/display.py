@@ -14,6 +14,8 @@ from testbed.recording import format as fmt
 
 _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
 _EVENTS_A_SECOND = 5  # the rest are only in the log
+_ALWAYS = ("warning", "fault", "killed")
+_PREFIXES = {"warning": "warning: ", "refused": "turned a node away: "}
 _ROUTINE = ("locked", "not locked", "jump", "feed", "joined")
 
 
@@ -25,6 +27,7 @@ class Display:
         self._terminal = sys.stderr.isatty()
         self._next_line, self._begun = 0.0, False
         self._events: list[float] = []
+        self._last: tuple[str | None, str] | None = None
 
     def __call__(self, who: str, word: Word) -> None:
         now = time.monotonic()
@@ -35,19 +38,21 @@ class Display:
                 self._next_line = now + (0.1 if self._terminal else _PLAIN_EVERY)
                 self._write(self._progress(word), stays=not self._terminal)
         elif isinstance(word, Notice):
-            event = word.event
-            self._events = [t for t in self._events if t > now - 1]
-            if event.kind == "feed" and event.text != DEFAULT_FEED:
-                self._write(f"to see it live: testbed watch {event.text}")
-            elif event.kind == "warning" or (
-                event.kind not in _ROUTINE and len(self._events) < _EVENTS_A_SECOND
-            ):
-                self._events.append(now)
-                when = "" if event.time is None else f"{event.time:.3f} s: "
-                node = f"node {event.node}: " if event.node else ""
-                node = "" if event.text.startswith(node.rstrip(": ")) else node
-                text = "".join(c if c.isprintable() else " " for c in event.text)
-                self._write(f"{'warning: ' * (event.kind == 'warning')}{when}{node}{text}")
+            self._event(word.event, now)
+
+    def _event(self, event: fmt.Event, now: float) -> None:
+        self._events = [t for t in self._events if t > now - 1]
+        repeated, self._last = self._last == (event.node, event.text), (event.node, event.text)
+        if event.kind == "feed" and event.text != DEFAULT_FEED:
+            self._write(f"to see it live: testbed watch {event.text}")
+        room = len(self._events) < _EVENTS_A_SECOND and not repeated
+        if event.kind in _ALWAYS or (room and event.kind not in _ROUTINE):
+            self._events.append(now)
+            when = "" if event.time is None else f"{event.time:.3f} s: "
+            node = f"node {event.node}: " if event.node else ""
+            node = "" if event.text.startswith(node.rstrip(": ")) else node
+            text = "".join(c if c.isprintable() else " " for c in event.text)
+            self._write(f"{_PREFIXES.get(event.kind, '')}{when}{node}{text}")
 
     def close(self) -> None:
         if self._terminal:

@@ -14,8 +14,11 @@ app = typer.Typer()
 @app.command()
 def paper(out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write them.")]) -> None:
     """Make the paper's six figures, as PNG and PDF, each with its CSV."""
+    import signal
+
     from hil.paper import make_figures
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it tidies up
     print(f"Wrote {len(make_figures(out))} files to {out}")
 
 

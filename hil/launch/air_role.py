@@ -49,9 +49,10 @@ def _run_lockstep(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
 
 
 def _run_live(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
-    from hil.sim.live import LiveBench
+    from hil.sim.live import PATIENCE, LiveBench
 
-    with LiveBench(air.experiment, _PATIENCE, air) as bench:
+    # Agents that are started by hand may be stopped by hand, and the others must see that.
+    with LiveBench(air.experiment, PATIENCE if job.alone else _PATIENCE, air) as bench:
         if air.experiment.simulator.faults and not job.alone:
             bench.on_tick = _ProcessFaults(air, say)
         if air.experiment.backend == "loopback":

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from hil.launch.jobs import Interrupted, Job, Ready, Say
 from hil.launch.launcher import Listener
 from hil.launch.process import Child, Mail, end_all
-from testbed.errors import InputError
+from testbed.errors import InputError, RadioError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import DEFAULT_LISTEN
 from testbed.link.access import split_address
@@ -45,13 +45,21 @@ def run_node(
     experiment: Experiment, name: str, address: str | None, say: Say, interrupted: Interrupted
 ) -> None:
     from hil.launch import node_role
+    from sensor_node.agent import log
 
     if name not in experiment.names:
         raise InputError(
             f"there is no node named {name!r}; the nodes are {', '.join(experiment.names)}"
         )
     job = replace(_job(experiment, address), node=name, returning=experiment.backend == "virtual")
-    node_role.run(job, say, interrupted)
+    log.info("node %s: waiting for the fusion center at %s", name, job.address)
+    try:
+        node_role.run(job, say, interrupted)
+    except RadioError as error:
+        hint = (
+            f". If a node {name} is running, its name is taken" if "is busy" in str(error) else ""
+        )
+        raise RadioError(f"{error}{hint}") from None
 
 
 def require_agents(experiment: Experiment) -> None:

@@ -108,7 +108,8 @@ class Launcher:
 
     def _end(self, fc: Child) -> None:
         already = [node.dismissed for node in self._nodes]
-        end_all([fc, *self._nodes])
+        end_all([fc])  # first, or it would log the nodes' leaving as faults
+        end_all(self._nodes)
         for index, node in enumerate(self._nodes):
             if node.crashed and not already[index]:
                 self._silence(index)

@@ -3,6 +3,7 @@
 import socket
 import struct
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -12,8 +13,10 @@ from testbed.arrays import Complex
 from testbed.errors import RadioError, RunError
 from testbed.link.sockets import Packet, Socket
 
-_ENVELOPE = struct.Struct("<cIQ")  # a mark, the sender's ticket, the message's number
-_MARK = b"\xfe"
+_ENVELOPE = struct.Struct("<8sIQ")  # a mark, the sender's ticket, the message's number
+_MARK = b"lockstep"
+_MOST_HELD = 100_000  # messages
+_POLL = 0.1  # s
 _GIVE_UP = 10.0  # s of the wall clock for a message that the air says was sent
 
 
@@ -62,10 +65,18 @@ class AirClient:
     The messages themselves go through ZeroMQ; the air sees only their numbers.
     """
 
-    def __init__(self, port: int, radio: int, link: Socket, lockstep: bool, label: str) -> None:
+    def __init__(
+        self,
+        port: int,
+        radio: int,
+        link: Socket,
+        lockstep: bool,
+        label: str,
+        interrupted: Callable[[], bool],
+    ) -> None:
         self.command_delay = 0.0  # s, while the simulator makes commands late or loses them
         self._port, self._radio, self._link, self._lockstep = port, radio, link, lockstep
-        self._label = label
+        self._label, self._interrupted = label, interrupted
         self._wire: Wire[Reply] | None = None
         self._ticket = self._number = 0
         self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
@@ -125,15 +136,21 @@ class AirClient:
         self._link.send(peer, data)
 
     def receive(self) -> list[Packet]:
-        strangers = self._collect()
+        strangers, waited = self._collect(), 0.0
         while self._wire and (late := self._awaited()):
-            if not self._link.wait(_GIVE_UP):
-                self._unheard |= late
+            if not self._link.wait(_POLL):
+                waited += _POLL
+                if waited > _GIVE_UP or self._interrupted():
+                    self._unheard |= late
             strangers += self._collect()
-        self._held.sort()
-        due = [m for m in self._held if m[1] <= self._due.get(m[0], 0) or not self._wire]
-        self._held = [m for m in self._held if m not in due] if len(due) < len(self._held) else []
-        return [(peer, data) for _, _, peer, data in due] + strangers
+        due, held, self._held = [], sorted(self._held), []
+        for message in held:
+            sender, number, peer, data = message
+            if number <= self._due.get(sender, 0) or not self._wire:
+                due.append((peer, data))
+            else:
+                self._held.append(message)
+        return due + strangers
 
     def close(self) -> None:
         if self._wire:
@@ -149,13 +166,14 @@ class AirClient:
     def _collect(self) -> list[Packet]:
         strangers = []
         for peer, data in self._link.receive():
-            if data[:1] != _MARK or len(data) < _ENVELOPE.size or len(self._held) > 10_000:
+            if not (self._lockstep and data.startswith(_MARK) and len(data) >= _ENVELOPE.size):
                 strangers.append((peer, data))
                 continue
             _, sender, number = _ENVELOPE.unpack_from(data)
             self._tickets[peer], self._arrived[sender] = sender, number
             self._unheard.discard(sender)
-            self._held.append((sender, number, peer, data[_ENVELOPE.size :]))
+            if len(self._held) < _MOST_HELD:
+                self._held.append((sender, number, peer, data[_ENVELOPE.size :]))
         return strangers
 
     def _hang_up(self) -> None:

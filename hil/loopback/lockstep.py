@@ -219,6 +219,7 @@ class Lockstep:
             seat.dead, seat.clock = True, death.end
         elif seat.dead:
             self._kill(seat.index)
+            self._hang_up(seat)
             seat.dead, seat.reply = False, None  # the air now waits for the new process
             self._lifecycle("start", seat.index)
         else:
@@ -228,7 +229,6 @@ class Lockstep:
     def _kill(self, index: int) -> None:
         if self._kills.pop(index, None) is not None and self._lifecycle:
             self._lifecycle("kill", index)
-        self._hang_up(self._seats[index])
 
     def _tidy(self, now: float) -> None:
         self._air.announce(now)

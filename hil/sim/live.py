@@ -17,6 +17,7 @@ from hil.sim.radio import SimRadio, to_dac
 from testbed.arrays import Ints
 from testbed.experiment import Experiment
 
+PATIENCE = 0.4  # s
 _TICK = 0.008  # s: the longest step of air time
 _BREATH = 5e-5  # s between steps in real time, for the clients to get at the lock
 _MOST_LAG = 0.04  # s that the making of samples may fall behind in real time
@@ -43,7 +44,7 @@ class _Stream:
 class LiveBench:
     """Thread-safe and blocking. Every method may raise Unplugged."""
 
-    def __init__(self, experiment: Experiment, patience: float = 0.4, air: Air | None = None):
+    def __init__(self, experiment: Experiment, patience: float = PATIENCE, air: Air | None = None):
         self.air = air or Air(experiment)
         self.radios = self.air.radios
         self.now = 0.0  # s of air

@@ -93,7 +93,7 @@ def fit_to_trace(experiment: Experiment) -> Experiment:
     if (experiment.steps or 0) > most:
         stretch = "" if own or experiment.backend == "model" else ", or a longer --channel-interval"
         raise InputError(
-            f"{settings.trace} has too few rows: its {len(trace.times)} last {most} steps, and the "
+            f"{settings.trace} has too few rows: {len(trace.times)} cover {most} steps, and the "
             f"run has {experiment.steps}. Give --set steps={most}{stretch}"
         )
     experiment = replace(experiment, steps=experiment.steps or most)

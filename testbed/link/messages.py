@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from testbed.errors import MessageError
 from testbed.experiment import Experiment
+from testbed.model import source_checksum
 
 VERSION = 1
 MAX_BYTES = 8192
@@ -144,4 +145,6 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
     }
     order = hashlib.sha256("\n".join(experiment.names).encode()).hexdigest()[:8]
     texts = {key: f"{x:.12g}" if x is not None else "unset" for key, x in settings.items()}
+    if node.sensor is None:
+        texts["process.source"] = source_checksum(experiment.process.source)
     return texts | {"the list of nodes": f"{len(experiment.nodes)} names with checksum {order}"}

@@ -39,6 +39,8 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
 
 
 def _claim(folder: Path) -> Path:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is not a directory. Choose another --out")
     folder.mkdir(parents=True, exist_ok=True)
     try:
         if any(folder.iterdir()):

@@ -51,6 +51,19 @@ def test_a_node_that_differs_is_turned_away_with_the_reason(center, data, reason
     assert [event.kind for event in center.events] == ["refused"]
 
 
+def test_a_node_must_have_the_same_source_series(tmp_path):
+    (tmp_path / "a.csv").write_text("real,imag\n1,0.5\n")
+    (tmp_path / "same.csv").write_text("Real;Imag\r\n1;0,5\r\n")
+    (tmp_path / "other.csv").write_text("real,imag\n1,0.6\n")
+    center = FusionCenter(load(None, [f"process.source={tmp_path}/a.csv"]), lambda event: None)
+    center.hear(b"none", hello("a"))
+    center.hear(b"same", hello("b", f"process.source={tmp_path}/same.csv"))
+    center.hear(b"other", hello("c", f"process.source={tmp_path}/other.csv"))
+    answers = frame(center)
+    assert answers[b"same"] == Search()
+    assert "process.source" in answers[b"none"].reason and "checksum" in answers[b"other"].reason
+
+
 def test_a_name_stays_with_a_node_that_is_running(center):
     for _ in range(100):
         center.hear(b"first", hello("a"))

@@ -4,12 +4,15 @@ import json
 import os
 import resource
 import signal
-from contextlib import ExitStack
+import time
+from contextlib import ExitStack, closing
 
+import numpy as np
 import pytest
 
 from hil.runs.reader import Run
 from testbed.experiment import dumps
+from testbed.link import sockets
 from tests.helpers import alive, children, events, free_address, started, steps_logged, wait_for
 
 TWO_NODES = ("nodes.d=null", "nodes.c=null")
@@ -136,3 +139,19 @@ def test_a_full_disk_ends_the_run_and_keeps_what_was_written(testbed, tmp_path):
     assert "cannot write" in run.output()
     assert Run(tmp_path / "r").steps == 200_000 // 49
     testbed("report", "r")
+
+
+def test_garbage_on_the_link_changes_no_number(simulate, tmp_path):
+    address, rng = free_address(), np.random.default_rng(0)
+    changes = [f"--set={x}" for x in (*TWO_NODES, "steps=6000", f"fc.listen={address}")]
+    with (
+        started("run", "--out", "r", *changes, cwd=tmp_path) as run,
+        closing(sockets.connect(address, None)) as stranger,
+    ):
+        while run.poll() is None:
+            for _ in range(100):
+                stranger.send(b"", rng.bytes(rng.integers(40)))
+            time.sleep(0.02)
+        assert run.returncode == 0
+    assert events(tmp_path / "r", "bad message")
+    assert (Run(tmp_path / "r").estimate == simulate(*TWO_NODES, "steps=6000").estimate).all()
