@@ -78,8 +78,11 @@ class Socket:
         self.address = f"tcp://127.0.0.1:{port}" if host in ("*", "0.0.0.0") else address
         self._socket.ipv6 = ":" in host
         self._socket.reconnect_ivl = 50
-        # A peer that lost power never closes its connection; heartbeats find that out.
-        self._socket.heartbeat_ivl, self._socket.heartbeat_timeout = 1000, 10_000
+        # A peer that lost power never closes its connection. TCP finds that out; ZeroMQ's own
+        # heartbeats would too, but libzmq can abort the process when they meet a full queue.
+        self._socket.tcp_keepalive = 1
+        self._socket.tcp_keepalive_idle = self._socket.tcp_keepalive_intvl = 2
+        self._socket.tcp_maxrt = 10_000  # ms that sent data may go unacknowledged
         try:
             self._socket.connect(self.address)
         except zmq.ZMQError as error:
