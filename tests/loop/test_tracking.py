@@ -82,6 +82,15 @@ def test_a_target_is_held_at_the_models_power(simulate, kind):
     assert live["infeasible_frames"] == 0
 
 
+def test_with_weak_pilots_it_pays_to_allow_for_the_channels_error(simulate):
+    bench = (*SHARED_CLOCK, nodes(8, 1500), "policy.total_power=3000", "air.pilot_backoff=28")
+    fading = ("simulator.fading=rayleigh", "simulator.doppler=2", "steps=6000")
+    aware, blind = (
+        simulate(*bench, *fading, f"policy.channel_error={x}") for x in ("true", "false")
+    )
+    assert aware.summary["mse"] < blind.summary["mse"]
+
+
 def test_frames_with_the_target_out_of_reach_are_counted(simulate):
     run = simulate("steps=1100", "policy.kind=min-peak", "policy.target_mse=0.001")
     assert run.summary["infeasible_frames"] == 50
