@@ -47,7 +47,7 @@ class Estimator:
         self._layout = layout = receiver.layout
         self._gain = GainEstimator(layout, experiment.receiver.gate)
         self._precoded = layout.pilot_amplitude(experiment.process.variance)
-        self._after = (layout.pilot_time - layout.data_time) / layout.air.sample_rate  # s
+        self._after = layout.pilot_lag  # s
         self._before = self._after - layout.duration
         self._persistence = persistence(layout)
 

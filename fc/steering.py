@@ -54,8 +54,7 @@ class Steering:
         if self._first_frame is None and self.may_start and self._all_ready():
             self._first_frame = frame + 1
 
-        ahead = self._lead * layout.duration
-        ahead += (layout.data_time - layout.pilot_time) / layout.air.sample_rate
+        ahead = self._lead * layout.duration - layout.pilot_lag
         phases = [_phase(lock, ahead) for lock in locks]
         gains = [0j] * len(locks)
         if self._first_frame is not None:

@@ -44,6 +44,7 @@ class Layout:
         self.slot_times = (np.arange(self.slots) + 0.5) * air.slot  # from the frame's start
         self.pilot_time = float(self.slot_times[self.pilots].mean())
         self.data_time = float(self.slot_times[self.data].mean())  # commands refer to this
+        self.pilot_lag = (self.pilot_time - self.data_time) / air.sample_rate  # s after the data
         self.most_step_rate = len(self.data) / self.duration  # Hz
         self.step_rate = air.step_rate or self.most_step_rate
         self._slots_per_step = max(1.0, self.most_step_rate / self.step_rate)

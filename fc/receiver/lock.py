@@ -58,7 +58,6 @@ class Lock:
         self._reports: dict[int, Report] = {}
         self._commands: deque[Steer] = deque(maxlen=_MOST_AHEAD)
         self._strikes = self._faint = self._vouched_until = 0
-        self._to_pilots = (layout.pilot_time - layout.data_time) / layout.air.sample_rate  # s
 
     @property
     def held(self) -> bool:
@@ -131,7 +130,7 @@ class Lock:
             return ""
         layout, sent = self._layout, self.sent
         self.pilot = pilot * cmath.rect(
-            1 / self.amplitude, -sent.phase - sent.rate * self._to_pilots
+            1 / self.amplitude, -sent.phase - sent.rate * layout.pilot_lag
         )
         per_level = 1 / (layout.codes * self.amplitude**2)
         if now.spoilt and not self.locked:

@@ -30,7 +30,7 @@ def run(job: Job, say: Say, interrupted: Interrupted) -> None:
         def stop() -> bool:
             return interrupted() or log.failure is not None
 
-        if experiment.backend == "loopback" and not experiment.simulator.realtime:
+        if experiment.in_lockstep:
             _run_lockstep(air, job, say, stop)
         else:
             _run_live(air, job, say, stop)

@@ -38,9 +38,7 @@ def harness(
         with _plutos(experiment, radio, label, say) as open_radio:
             yield Harness(open_radio, socket, time.sleep)
         return
-    client = AirClient(
-        air_port, radio, socket, not experiment.simulator.realtime, label, interrupted
-    )
+    client = AirClient(air_port, radio, socket, experiment.in_lockstep, label, interrupted)
     while not (client.attach() or interrupted()):
         time.sleep(0.05)
     try:

@@ -29,10 +29,11 @@ class Launcher:
         self._nodes: list[Child] = []
         self._tracking = False
         address = experiment.fc.listen or "tcp://127.0.0.1:0"
-        lockstep = experiment.backend == "loopback" and not experiment.simulator.realtime
         search_path = [str(Path(path).absolute()) for path in sys.path]
         self._job = Job(role="air", experiment=dumps(experiment), folder=str(folder.absolute()))
-        self._job = replace(self._job, address=address, search_path=search_path, lockstep=lockstep)
+        self._job = replace(
+            self._job, address=address, search_path=search_path, lockstep=experiment.in_lockstep
+        )
 
     def run(self, capture: bool = False, check: bool = False, feed: bool = True) -> None:
         """Return when the fusion center has finished, or on being interrupted."""

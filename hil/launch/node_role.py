@@ -38,8 +38,9 @@ def run(
         began: list[float] = []
 
         # Lockstep air may outrun the wall clock, but a real sensor cannot.
-        lockstep = experiment.backend == "loopback" and not experiment.simulator.realtime
-        pace = _WallPace() if lockstep and experiment.nodes[radio - 1].sensor else None
+        pace = (
+            _WallPace() if experiment.in_lockstep and experiment.nodes[radio - 1].sensor else None
+        )
 
         def stop() -> bool:
             if pace:

@@ -21,22 +21,27 @@ _ERRORS = {"input": InputError, "radio": RadioError, "run": RunError}
 Mail = queue.SimpleQueue[tuple["Child", Word | None]]  # None: the child has ended
 
 
+def spawn(module: str, *arguments: str) -> "subprocess.Popen[bytes]":
+    """Run one of our modules in a new interpreter, with pipes to its input and output."""
+    home = str(Path(hil.__file__).parents[1])
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
+    # A session of its own keeps Ctrl-C away: the parent ends its children in order.
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | ONE_THREAD | {"PYTHONPATH": path},
+        start_new_session=True,
+    )
+
+
 class Child:
     def __init__(self, role: str, label: str, mail: Mail) -> None:
         """`label` names it in messages, and in the system's list of processes."""
         self.label = label
         self.failure: Failure | None = None
         self.dismissed = False  # its end is no surprise
-        home = str(Path(hil.__file__).parents[1])
-        path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
-        # A session of its own keeps Ctrl-C away: the launcher ends its children in order.
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "hil.launch.child", role, label],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | ONE_THREAD | {"PYTHONPATH": path},
-            start_new_session=True,
-        )
+        self._process = spawn("hil.launch.child", role, label)
         self._reader = threading.Thread(target=self._read, args=(mail,), daemon=True)
         self._reader.start()
 

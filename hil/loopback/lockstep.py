@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hil.loopback.seats import Radios, Seat
-from hil.loopback.wire import AHEAD, Op, Reply, Request, Wire, serve_on
+from hil.loopback.wire import AHEAD, TAKEN, Op, Reply, Request, Wire, serve_on
 from hil.sim.air import Air
 from hil.sim.faults import FC, command_delay
 from hil.sim.radio import to_dac
@@ -87,9 +87,7 @@ class Lockstep:
             index = wire.receive().radio
             wire.socket.settimeout(None)
             if not 0 <= index < len(self._seats) or self._seats[index].wire:
-                wire.send(
-                    Reply(error="its simulated radio is taken: a node of this name is running")
-                )
+                wire.send(Reply(error=TAKEN))
                 raise ConnectionError
         except OSError:
             wire.socket.close()

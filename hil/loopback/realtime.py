@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from hil.loopback.wire import Op, Reply, Request, Wire, serve_on
+from hil.loopback.wire import TAKEN, UNPLUGGED, Op, Reply, Request, Wire, serve_on
 from hil.sim.live import LiveBench, Unplugged
 from hil.sim.radio import SimRadio
 
@@ -33,9 +33,7 @@ class RealTime:
             wire = Wire(connection, Request)
             index = wire.receive().radio
             if not (0 <= index < len(self._seats) and self._seats[index].acquire(timeout=1.0)):
-                wire.send(
-                    Reply(error="its simulated radio is taken: a node of this name is running")
-                )
+                wire.send(Reply(error=TAKEN))
                 return
             try:
                 wire.send(Reply())
@@ -43,7 +41,7 @@ class RealTime:
                     try:
                         wire.send(self._operate(index, request))
                     except Unplugged:
-                        wire.send(Reply(error="the radio is unplugged"))
+                        wire.send(Reply(error=UNPLUGGED))
             finally:
                 with suppress(Unplugged):
                     self._power_down(self._bench.radios[index])

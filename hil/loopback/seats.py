@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hil.loopback.wire import Op, Reply, Request, Wire
+from hil.loopback.wire import UNPLUGGED, Op, Reply, Request, Wire
 from hil.sim.air import Air
 from hil.sim.faults import FC
 from hil.sim.radio import SimRadio
@@ -64,7 +64,7 @@ class Radios:
         if op is Op.SLEEP:
             seat.clock += seconds
         elif not self._radio_answers(seat):
-            seat.reply.error = "the radio is unplugged"
+            seat.reply.error = UNPLUGGED
             self.power_down(seat)
         elif op is Op.POWER_DOWN:
             self.power_down(seat)

@@ -16,6 +16,9 @@ _MOST_BYTES = 1 << 20
 # several blocks each time that they wake, and the air works while they do.
 AHEAD = 3
 
+TAKEN = "its simulated radio is taken: a node of this name is running"
+UNPLUGGED = "the radio is unplugged"
+
 Stamp = tuple[int, int]  # (the other agent's ticket, the number of a message on the link)
 
 

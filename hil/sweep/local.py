@@ -8,18 +8,15 @@ import os
 import queue
 import shutil
 import subprocess
-import sys
 import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import suppress
-from pathlib import Path
 
 import msgspec
 
-import hil
-from hil.launch.process import ONE_THREAD
+from hil.launch.process import spawn
 from hil.sweep.task import Outcome, Task
 from hil.sweep.worker import GRACE
 
@@ -71,16 +68,7 @@ def run_locally(
 class _Worker:
     def __init__(self, mail: _Mail) -> None:
         self._scratch = tempfile.mkdtemp(prefix="testbed-sweep-")
-        home = str(Path(hil.__file__).parents[1])
-        path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
-        # A session of its own keeps Ctrl-C away: the sweep ends its workers in order.
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "hil.sweep.worker", self._scratch],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | ONE_THREAD | {"PYTHONPATH": path},
-            start_new_session=True,
-        )
+        self._process = spawn("hil.sweep.worker", self._scratch)
         threading.Thread(target=self._read, args=(mail,), daemon=True).start()
 
     def give(self, task: Task) -> None:

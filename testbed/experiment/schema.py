@@ -267,3 +267,8 @@ class Experiment(Section, frozen=True, kw_only=True):
     @property
     def names(self) -> list[str]:
         return [node.name for node in self.nodes]
+
+    @property
+    def in_lockstep(self) -> bool:
+        """Whether the air and the link wait for every agent."""
+        return self.backend == "loopback" and not self.simulator.realtime
