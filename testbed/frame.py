@@ -4,6 +4,9 @@
 
 All nodes send their pilots at once, on orthogonal codes, so each gets the energy of every pilot
 slot. They stand last because they drive the feedback: the fresher, the better.
+
+With coherent access all nodes share the data slots. With orthogonal access each node has a run of
+them to itself, with precoded pilots of its own in it.
 """
 
 import math
@@ -20,38 +23,62 @@ SPARE_CODES = 2  # nobody sends on these, so energy on them shows a node that is
 SCRAMBLE_PERIOD = 4093  # frames
 _LEAST_DATA_SHARE = 0.4
 _SLOTS_PER_PRECODED = 8
+_SHORTEST_RUN = 3  # slots of one node, with orthogonal access
+_RUN_PER_PRECODED = 6  # so that no value is over 3 slots from a pilot, however poor the clock
 
 
 class Layout:
-    """The frame of a bench. Times are in the fusion center's samples unless stated."""
+    """The frame of a bench. Times are in the fusion center's samples unless stated.
+
+    Node i sends in the slots `data + offsets[i]` and `precoded + offsets[i]`.
+    """
 
     def __init__(self, air: Air, nodes: int) -> None:
         self.air = air
         self.nodes = nodes
         self.codes = nodes + SPARE_CODES
+        self.orthogonal = air.access == "orthogonal"
         self.slots = per_block = air.block // air.slot
-        while self._data_slots() < _LEAST_DATA_SHARE * self.slots:
+        while self._too_short():
             self.slots += per_block
         self.length = self.slots * air.slot
         self.duration = self.length / air.sample_rate  # s
 
         self.silent = self.slots - self.codes - 1
         self.pilots = slice(self.silent + 1, self.slots)
-        count = self.silent - self._data_slots()
-        self.precoded = ((np.arange(count) + 0.5) * self.silent / count).astype(int)
-        self.data = np.array([k for k in range(self.silent) if k not in self.precoded])
+        run, steps = self._run(), self._data_slots()
+        self.most_step_rate = steps / self.duration  # Hz
+        self.step_rate = air.step_rate or self.most_step_rate
+        if self.orthogonal and air.step_rate:  # the slots that no step needs become pilots
+            steps = min(steps, math.ceil(air.step_rate * self.duration))
+        self.precoded = ((np.arange(run - steps) + 0.5) * run / (run - steps)).astype(int)
+        self.data = np.array([k for k in range(run) if k not in self.precoded])
+        self.offsets = np.arange(nodes) * (run if self.orthogonal else 0)
+        self._slots_per_step = max(1.0, steps / self.duration / self.step_rate)
 
         self.slot_times = (np.arange(self.slots) + 0.5) * air.slot  # from the frame's start
         self.pilot_time = float(self.slot_times[self.pilots].mean())
-        self.data_time = float(self.slot_times[self.data].mean())  # commands refer to this
+        # [slots]: the time of the step that a slot of `data` carries
+        self.instants = self.slot_times.copy()
+        if self.orthogonal:  # a step is sent all over the frame, so its time is nominal
+            self.instants[self.data] = (np.arange(steps) + 0.5) * self.silent * air.slot / steps
+        self.data_time = float(self.instants[self.data].mean())  # commands refer to this
         self.pilot_lag = (self.pilot_time - self.data_time) / air.sample_rate  # s after the data
-        self.most_step_rate = len(self.data) / self.duration  # Hz
-        self.step_rate = air.step_rate or self.most_step_rate
-        self._slots_per_step = max(1.0, self.most_step_rate / self.step_rate)
+
+    def _run(self) -> int:
+        """The slots that a node has for its data and its precoded pilots."""
+        return (self.slots - self.codes - 1) // (self.nodes if self.orthogonal else 1)
 
     def _data_slots(self) -> int:
-        free = self.slots - self.codes - 1
-        return free - max(2, round(free / _SLOTS_PER_PRECODED))
+        run = self._run()
+        if self.orthogonal:
+            return run - math.ceil(run / _RUN_PER_PRECODED)
+        return run - max(2, round(run / _SLOTS_PER_PRECODED))
+
+    def _too_short(self) -> bool:
+        if self.orthogonal:
+            return self._run() < _SHORTEST_RUN
+        return self._data_slots() < _LEAST_DATA_SHARE * self.slots
 
     @cached_property
     def window(self) -> Real:
@@ -100,7 +127,9 @@ class Layout:
     def step_times(self, steps: Ints) -> Real:
         """Seconds from step 0 to each of `steps`, in a stream with no gap."""
         frames, slots = np.divmod(self._data_slot_of(steps), len(self.data))
-        samples = frames * self.length + (self.data[slots] - self.data[0]) * self.air.slot
+        samples = (
+            frames * self.length + self.instants[self.data[slots]] - self.instants[self.data[0]]
+        )
         return samples / self.air.sample_rate
 
     def _data_slot_of(self, steps: Ints) -> Ints:

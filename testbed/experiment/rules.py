@@ -15,7 +15,14 @@ from testbed.radio.uri import check_uri, split_address
 MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
 _MOST_OFFSET = 0.2  # of the sample rate
-_RECEIVER_FAULTS = ("overflow", "radio-hangs", "radio-unplugged", "phase-step", "frequency-step")
+_RECEIVER_FAULTS = (
+    "overflow",
+    "radio-hangs",
+    "radio-unplugged",
+    "phase-step",
+    "frequency-step",
+    "stall",
+)
 _INSTANT_FAULTS = ("underflow", "overflow", "phase-step", "frequency-step")
 
 # Each breach is its message, the key at fault, and then other keys that have a part in it.
@@ -24,7 +31,8 @@ Breaches = Iterator[tuple[str, *tuple[Trail, ...]]]
 
 def breaches(experiment: Experiment) -> Breaches:
     """Take only the first: later rules count on the earlier ones."""
-    for rule in (_nodes, _alphas, _policy, _air, _offset, _radios, _addresses, _faults, _expect):
+    rules = (_nodes, _alphas, _tables, _policy, _air, _offset, _radios, _addresses, _faults)
+    for rule in (*rules, _expect):
         yield from rule(experiment)
 
 
@@ -56,6 +64,26 @@ def _alphas(experiment: Experiment) -> Breaches:
         alpha = getattr(experiment, section).alpha
         if alpha is not None and (size := math.hypot(alpha.real, alpha.imag)) >= 1:
             yield f"its size is {size:g}; a steady process needs below 1", (section, "alpha")
+        if alpha is not None and alpha.imag and experiment.process.real:
+            yield "a real process needs a real alpha", (section, "alpha"), ("process", "real")
+
+
+def _tables(experiment: Experiment) -> Breaches:
+    process = experiment.process
+    source, readings, column, by = (("process", n) for n in ("source", "readings", "column", "by"))
+    if process.source and process.readings:
+        yield "takes the place of process.source; give only one of the two", readings, source
+    if process.by and not process.readings:
+        yield "names a column of process.readings, which is not set", by
+    if process.column and not (process.source or process.readings):
+        yield "names a column of process.source or process.readings, and neither is set", column
+    if process.column and process.readings and not process.by:
+        problem = "needs process.by. Where each sensor has a column, set each node's `column`"
+        yield problem, column, readings
+    for index, node in enumerate(experiment.nodes):
+        if node.sensor and process.readings:
+            problem = "a node has either a sensor or process.readings, not both"
+            yield problem, ("nodes", index, "sensor"), readings
 
 
 def _policy(experiment: Experiment) -> Breaches:

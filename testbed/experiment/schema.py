@@ -10,6 +10,8 @@ DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 DEFAULT_FEED = "tcp://127.0.0.1:5556"
 DEFAULT_TX_GAIN = -10.0
 DEFAULT_RX_GAIN = 50.0
+USB_ATTRIBUTE_TIME = 0.5e-3  # s, as a user has reported it
+USB_BLOCK_TIME = 1.3e-3  # s, estimated from libiio's exchanges
 
 FaultKind = Literal[
     "underflow",
@@ -23,6 +25,7 @@ FaultKind = Literal[
     "frequency-step",
     "fade",
     "interference",
+    "stall",
     "any",
 ]
 
@@ -41,11 +44,27 @@ class Process(Section, frozen=True, kw_only=True):
 
     alpha: Annotated[complex, key("Correlation from step to step; below 1 in size")] = 0.95
     variance: Annotated[float, key("Variance of theta", ge=1e-12, le=1e12)] = 1.0
+    real: Annotated[
+        bool | None,
+        key("Theta and the sensors' noise are real. Left out: true if a table and alpha are real"),
+    ] = None
     source: Annotated[
-        str | None, key("CSV with columns real, imag: track this series", path=True)
+        str | None, key("A table with the true series, which is tracked row by row", path=True)
+    ] = None
+    readings: Annotated[
+        str | None, key("A table of what each node measured, in the place of `source`", path=True)
+    ] = None
+    column: Annotated[
+        str | None, key("The column of `source` to take; with `by`, the column of `readings`")
+    ] = None
+    by: Annotated[
+        str | None,
+        key("The column of `readings` that names each row's sensor. Left out: a column a sensor"),
     ] = None
     mean: Annotated[float, key("A sensor's reading is mean + scale * theta")] = 0.0
     scale: Annotated[float, key("A sensor's reading is mean + scale * theta", gt=0)] = 1.0
+    unit: Annotated[str | None, key("The readings' unit, for plots")] = None
+    interval: Annotated[float | None, key("The time between readings, for plots", "s", gt=0)] = None
 
 
 class Policy(Section, frozen=True, kw_only=True):
@@ -61,6 +80,7 @@ class Policy(Section, frozen=True, kw_only=True):
         Literal["fast", "sdp"], key("sdp is the paper's own formulation, on `model` only")
     ] = "fast"
     channel_error: Annotated[bool, key("Allow for the error of the channel estimates")] = True
+    phase_error: Annotated[bool, key("Allow for how badly each phase can be predicted")] = True
 
 
 class Air(Section, frozen=True, kw_only=True):
@@ -78,6 +98,14 @@ class Air(Section, frozen=True, kw_only=True):
     step_rate: Annotated[
         float | None, key("Steps a second; else every data slot is a step", "Hz", gt=0)
     ] = None
+    access: Annotated[
+        Literal["coherent", "orthogonal"],
+        key("Whether the nodes send a step's value at once, or each in a slot of its own"),
+    ] = "coherent"
+    send: Annotated[
+        Literal["reading", "innovation"],
+        key("With innovation, nodes send the reading less the fusion center's prediction"),
+    ] = "reading"
 
 
 class Fc(Section, frozen=True, kw_only=True):
@@ -128,6 +156,10 @@ class Node(Section, frozen=True, kw_only=True):
     noise_variance: Annotated[float, key("Of the observation noise", ge=0, le=1e12)] = 0.1
     power_limit: Annotated[float, key("Most mean power in data slots", ge=1e-12, le=1e12)] = 100.0
     sensor: Annotated[str | None, key("package.module:function that returns a reading")] = None
+    column: Annotated[
+        str | None, key("Its column in `readings`, or its value under `by`. Left out: its name")
+    ] = None
+    offset: Annotated[float, key("Its sensor's bias, in the readings' units")] = 0.0
     distance: Annotated[float, key("Simulated: the channel is 1 / distance", ge=1e-6, le=1e9)] = 4.0
     clock_allan_deviation: Annotated[
         float | None, key("Simulated: this radio's own, else the simulator's", ge=0, le=1e-6)
@@ -200,6 +232,25 @@ class Simulator(Section, frozen=True, kw_only=True):
         float, key("loopback: processing and network time charged to a command", "s", gt=0, le=0.2)
     ] = 1e-3
     realtime: Annotated[bool, key("The air does not wait: lateness is a slip")] = False
+    attribute_time: Annotated[
+        float | None,
+        key(
+            "What USB takes to read or write an attribute. Left out: 0.5 ms if `realtime`, else 0",
+            "s",
+            ge=0,
+            le=0.1,
+        ),
+    ] = None
+    block_time: Annotated[
+        float | None,
+        key(
+            "What USB takes to carry a block. Left out: 1.3 ms if `realtime`, else 0",
+            "s",
+            ge=0,
+            le=0.1,
+        ),
+    ] = None
+    self_cable: Annotated[bool, key("A cable joins each radio's TX to its own RX")] = False
     channel_error: Annotated[
         float,
         key("model: variance of the channel estimate's error, over the channel's", ge=0, lt=1),
@@ -226,7 +277,7 @@ class Limit(Section, frozen=True, kw_only=True):
     max: Annotated[float | None, key("Greatest allowed value")] = None
 
 
-# The figures of summary.json that `expect` can name. `mean_power` applies to every node.
+# The figures of summary.json that `expect` can name. Those by node apply to every node.
 FIGURES = (
     "steps",
     "erased_steps",
@@ -242,6 +293,11 @@ FIGURES = (
     "infeasible_frames",
     "slips",
     "realtime_factor",
+    "feedback_delay",
+    "late_fraction",
+    "measured_power",
+    "consistency",
+    "mse_to_wired",
 )
 
 
@@ -267,6 +323,16 @@ class Experiment(Section, frozen=True, kw_only=True):
     @property
     def names(self) -> list[str]:
         return [node.name for node in self.nodes]
+
+    @property
+    def usb_times(self) -> tuple[float, float]:
+        """Seconds that a simulated radio takes for an attribute, and for a block."""
+        sim = self.simulator
+        usual = (USB_ATTRIBUTE_TIME, USB_BLOCK_TIME) if sim.realtime else (0.0, 0.0)
+        return (
+            usual[0] if sim.attribute_time is None else sim.attribute_time,
+            usual[1] if sim.block_time is None else sim.block_time,
+        )
 
     @property
     def in_lockstep(self) -> bool:

@@ -144,7 +144,13 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
         "noise_variance": node.noise_variance,
     }
     order = hashlib.sha256("\n".join(experiment.names).encode()).hexdigest()[:8]
-    texts = {key: f"{x:.12g}" if x is not None else "unset" for key, x in settings.items()}
+    texts = {key: _setting(x) for key, x in settings.items()}
     if node.sensor is None:
         texts["process.source"] = source_checksum(experiment.process.source)
     return texts | {"the list of nodes": f"{len(experiment.nodes)} names with checksum {order}"}
+
+
+def _setting(value: complex | str | None) -> str:
+    if value is None:
+        return "unset"
+    return value if isinstance(value, str) else f"{value:.12g}"
