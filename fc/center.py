@@ -67,12 +67,15 @@ class FusionCenter:
                 self.roster.members[node].lost = False
                 self.receiver.event("joined", node, "it is answering again")
             if isinstance(message, Report):
-                self.steering.note_lead(node, message.lead)
+                self.steering.lead.note(node, message.lead)
             if isinstance(message, Report | Burst):
                 self._note(node, message)
 
-    def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
-        """Take a frame, and give what must now be sent. The filter comes after: it can wait."""
+    def command(self, samples: Complex, continuity: Continuity, steer: bool = True) -> list[Packet]:
+        """Take a frame, and give what must now be sent. The filter comes after: it can wait.
+
+        `steer` is false for a frame that newer ones are waiting behind.
+        """
         self._watch_nodes()
         if self._tap:
             self._tap.take(samples, continuity)
@@ -83,6 +86,8 @@ class FusionCenter:
 
         kalman = self.estimator.kalman
         packets, self._replies = self._replies, []
+        if not steer:
+            return packets
         for node, command in enumerate(self.steering.commands(kalman.prior(kalman.mse))):
             if peer := self.roster.members[node].peer:
                 if isinstance(command, Steer):

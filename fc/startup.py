@@ -4,7 +4,7 @@ from fc.receiver.receiver import Receiver
 from fc.roster import Roster
 from testbed.errors import RunError
 from testbed.experiment import Experiment
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
 
 class StartupWatch:
@@ -13,7 +13,7 @@ class StartupWatch:
         self._last_word: dict[str | None, Event] = {}  # the newest bad news of each node
 
     def note(self, event: Event) -> None:
-        if event.kind in ("dropped", "not locked", "refused", "radio", "lost"):
+        if event.kind in ("dropped", "not locked", EventKind.IGNORED, "refused", "radio", "lost"):
             self._last_word[event.node] = event
 
     def check(self, now: float, roster: Roster, receiver: Receiver) -> None:

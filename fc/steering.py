@@ -6,6 +6,7 @@ from collections import deque
 
 import numpy as np
 
+from fc.lead import Lead
 from fc.policies import Policy
 from fc.receiver.lock import Lock
 from fc.receiver.receiver import Receiver
@@ -14,8 +15,6 @@ from testbed.link.messages import Search, Steer
 
 _WARM_UP = 24  # pilots from every node before step 0: enough to learn its clock and the noise
 _TOGETHER_WITHIN = 1.0  # s
-_LEAD_MEMORY = 32  # frames
-_MOST_LEAD = 200  # frames
 
 
 class Steering:
@@ -26,13 +25,8 @@ class Steering:
         self._receiver, self._layout = receiver, receiver.layout
         self._first_frame: int | None = None
         self._waited = 0.0
-        self._lead, self._needed = receiver.lead, [0] * len(experiment.nodes)
-        self._needs: deque[int] = deque(maxlen=_LEAD_MEMORY)
+        self.lead = Lead(receiver.layout)
         self._unreached: deque[tuple[int, bool]] = deque()  # by the frame that they hold from
-
-    def note_lead(self, node: int, frames: int) -> None:
-        """A node says how far ahead of its newest frame a command had to aim."""
-        self._needed[node] = min(frames, _MOST_LEAD)
 
     def infeasible(self, frame: int) -> bool:
         """Whether the gains for this frame fell short of the target."""
@@ -43,18 +37,12 @@ class Steering:
     def commands(self, prior_mse: float) -> list[Steer | Search]:
         """One for each node, from the receiver's last frame."""
         locks, layout, basis = self._receiver.locks, self._layout, self._receiver.frame
-        needed = max(
-            [n for n, lock in zip(self._needed, locks, strict=True) if lock.sent], default=0
-        )
-        if needed > 0:
-            # A late command still applies, so aim at what is usual and not at the worst.
-            self._needs.append(needed)
-            self._lead = sorted(self._needs)[len(self._needs) * 3 // 4]
-        frame = basis + self._lead
+        lead = self.lead.update([i for i, lock in enumerate(locks) if lock.sent])
+        frame = basis + lead
         if self._first_frame is None and self.may_start and self._all_ready():
             self._first_frame = frame + 1
 
-        ahead = self._lead * layout.duration - layout.pilot_lag
+        ahead = lead * layout.duration - layout.pilot_lag
         phases = [_phase(lock, ahead) for lock in locks]
         gains = [0j] * len(locks)
         if self._first_frame is not None:

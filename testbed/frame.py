@@ -64,6 +64,13 @@ class Layout:
             self.instants[self.data] = (np.arange(steps) + 0.5) * self.silent * air.slot / steps
         self.data_time = float(self.instants[self.data].mean())  # commands refer to this
         self.pilot_lag = (self.pilot_time - self.data_time) / air.sample_rate  # s after the data
+        # On an idle host: how many frames ahead a command must aim, and how old its pilots are then
+        self.lead = 1 + math.ceil((air.tx_buffers + 1) * air.block / self.length)
+        self.idle_delay = self.delay(self.lead)
+
+    def delay(self, frames: int) -> float:
+        """Seconds from a frame's pilots to the middle of the data so many frames later."""
+        return frames * self.duration - self.pilot_lag
 
     def _run(self) -> int:
         """The slots that a node has for its data and its precoded pilots."""

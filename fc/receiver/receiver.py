@@ -18,7 +18,7 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Burst, Hello, Message, Report, Steer, Trouble
 from testbed.radio.interface import ADC_FULL_SCALE
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
 _SPOILT_FOR = 0.12  # s of spoilt frames, with nobody to blame, after which all nodes rejoin
 _FORGIVENESS = 0.1  # spoilt frames that a clean one makes up for
@@ -44,7 +44,7 @@ class Receiver:
         self.noise = NoiseFloor(layout, gate)
         self.frame = -1  # the last one taken
         self.first_frame: int | None = None  # of step 0
-        self.lead = math.ceil((layout.air.tx_buffers + 2) * layout.air.block / layout.length)
+        self.lead = layout.lead  # frames that the last command aimed ahead
         self.lost_samples = 0.0  # in overflows since step 0, as rejoining nodes have shown
         self.clipped = 0.0  # share of the recent frames that reached the ADC's limit
         self.demodulated: Demodulated | None = None  # the last frame, if it can be trusted
@@ -174,7 +174,7 @@ class Receiver:
             if self.first_frame is not None:
                 self.event("jump", node, "its channel jumped")
         elif verdict:
-            self._drop(node, verdict)
+            self._drop(node, verdict, EventKind.NOT_LOCKED if lock.sent else EventKind.IGNORED)
         elif lock.locked and not was_locked:
             self.event("locked", node, "locked")
 
@@ -187,14 +187,15 @@ class Receiver:
                 self.lost_samples = max(self.lost_samples, self._lost_at_fix[fix.node] + gap)
         self._lost_at_fix[fix.node] = self.lost_samples
 
-    def _drop(self, node: int, reason: str) -> None:
+    def _drop(self, node: int, reason: str, unlocked: EventKind = EventKind.NOT_LOCKED) -> None:
+        """`unlocked` is the kind of the event if the node had no lock yet."""
         lock = self.locks[node]
         if not lock.held:
             return
         if lock.locked and lock.tracker:
             start, at = lock.tracker.timing.value, self.frame * self.layout.length
             self._old_timing[node] = Fix(node, lock.epoch, start, at, lock.tracker.ratio, 0.0, 0.0)
-        self.event("dropped" if lock.locked else "not locked", node, reason)
+        self.event(EventKind.DROPPED if lock.locked else unlocked, node, reason)
         lock.drop()
         self._doubt(lock)
 

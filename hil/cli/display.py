@@ -16,7 +16,7 @@ _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
 _EVENTS_A_SECOND = 5  # the rest are only in the log
 _ALWAYS = ("warning", "fault", "killed")
 _PREFIXES = {"warning": "warning: ", "refused": "turned a node away: "}
-_ROUTINE = ("locked", "not locked", "jump", "feed", "joined")
+_ROUTINE = ("locked", "not locked", fmt.EventKind.IGNORED, "jump", "feed", "joined")
 
 
 class Display:

@@ -4,6 +4,7 @@ The logs are flat arrays of fixed-size little-endian records, only ever appended
 whatever has reached the disk can be read after a crash.
 """
 
+from enum import StrEnum
 from typing import Literal
 
 import msgspec
@@ -33,9 +34,40 @@ class Header(msgspec.Struct, frozen=True):
     replay_of: str | None = None
 
 
+class EventKind(StrEnum):
+    """The values are stored, so they never change. docs/faults.md says when each is logged."""
+
+    START = "start"
+    FEED = "feed"
+    FAULT = "fault"
+    WARNING = "warning"
+    JOINED = "joined"
+    REFUSED = "refused"
+    LOST = "lost"
+    KILLED = "killed"
+    BAD_MESSAGE = "bad message"
+    RADIO = "radio"
+    SOURCE = "source"
+    RECOVERED = "recovered"
+    UNDERFLOW = "underflow"
+    OVERFLOW = "overflow"
+    LOCKED = "locked"
+    NOT_LOCKED = "not locked"
+    IGNORED = "ignored commands"
+    DROPPED = "dropped"
+    JUMP = "jump"
+    INTERFERENCE = "interference"
+    CLIPPING = "clipping"
+    NO_NODES = "no nodes"
+    TRACKING = "tracking"
+    LEFT_OUT = "left out"
+    TAKEN_BACK = "taken back"
+    CAPTURE_GAP = "capture gap"
+
+
 class Event(msgspec.Struct, frozen=True):
     time: float | None  # s of air since step 0; None before it
-    kind: str
+    kind: str  # an EventKind, unless a later release wrote it
     node: str | None
     text: str
 
