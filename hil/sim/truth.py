@@ -11,14 +11,18 @@ from testbed.frame import IF, SCRAMBLE_PERIOD, Layout
 from testbed.model import coherence
 
 _BATCH = 0.1  # s of frames that are worked out together
-_DATA_ON = 2e-3  # a precoded pilot over the node's own pilot; leaked carriers stay far below
+_LEAST_DATA = 1e-4  # a precoded pilot over full scale: a third of what one step of the DAC gives
+_SURE_DATA = 2e-3  # the same: no leaked carrier is this strong in a slot
+_OVER_SILENCE = 3.0  # a precoded pilot over the silent slot, which holds the leaked carrier alone
+_IN_STEP = 0.75  # least agreement of neighbouring pilot slots, over the strongest one's power
+_QUIET = 0.5  # most that the silent slot holds, over the pilots
 
 
 class Truth(NamedTuple):
     """Consecutive frames of the fusion center's stream."""
 
     arrivals: Complex  # [frames, nodes]: the true channel's size, in the phase that data arrived in
-    coherence: Real  # [frames]; NaN in a frame with no data
+    coherence: Real  # [frames]; NaN in a frame with no data, and with orthogonal access
 
 
 class Probe:
@@ -60,15 +64,28 @@ class Probe:
         layout, count = self._layout, self._frames
         numbers = (self._told + np.arange(count)) % SCRAMBLE_PERIOD
         slots = self._slots[:count] * layout.scrambles[numbers, None].conj().astype(complex)
-        pilot_slots, precoded = slots[..., layout.pilots], slots[..., layout.precoded]
-        pilots = (pilot_slots * layout.code_book[: layout.nodes].conj()).mean(axis=2)
-        data = precoded.mean(axis=2)
-        in_step = abs(pilots) > 0.9 * abs(pilot_slots).max(axis=2)
-        sending = in_step & (abs(data) > _DATA_ON * abs(pilots))
+        pilots = slots[..., layout.pilots] * layout.code_book[: layout.nodes].conj()
+        own = layout.offsets[:, None] + layout.precoded
+        precoded = slots[:, np.arange(layout.nodes)[:, None], own]
+        sending = self._sending(pilots, precoded, abs(slots[..., layout.silent]))
         if self.first_data is None and sending.any():
             self.first_data = self._start + float(layout.slot_times[0]) / layout.air.sample_rate
-        arrivals = self._sizes[:count] * np.exp(1j * np.angle(np.where(sending, data, pilots)))
+        phases = np.angle(np.where(sending, precoded.mean(axis=2), pilots.mean(axis=2)))
         figures = coherence(precoded.swapaxes(1, 2)).mean(axis=1)
+        figures[layout.orthogonal | ~sending.any(axis=1)] = np.nan
         self._slots[:count] = 0
         self._told, self._frames = self._told + count, 0
-        self._on_truth(Truth(arrivals, np.where(sending.any(axis=1), figures, np.nan)))
+        self._on_truth(Truth(self._sizes[:count] * np.exp(1j * phases), figures))
+
+    def _sending(self, pilots: Complex, precoded: Complex, silent: Real) -> np.ndarray:
+        """bool [frames, nodes]: who is in step and sends data.
+
+        `pilots` and `precoded` are [frames, nodes, slots], with codes and scrambling taken off.
+        """
+        size = abs(pilots).max(axis=2)
+        # Each slot is held against the next, since a poor clock turns far over all of them.
+        agreement = (pilots[..., 1:] * pilots[..., :-1].conj()).real.mean(axis=2)
+        in_step = (agreement > _IN_STEP * size**2) & (silent < _QUIET * size)
+        full_scale = size * 10 ** (self._layout.air.pilot_backoff / 20)
+        floor = np.clip(_OVER_SILENCE * silent, _LEAST_DATA * full_scale, _SURE_DATA * full_scale)
+        return in_step & (abs(precoded).min(axis=2) > floor)
