@@ -19,11 +19,15 @@ from hil.sim.radio import Captured, SimRadio, to_adc
 from hil.sim.truth import Probe, Truth
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
+from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.frame import IF, Layout
 from testbed.seeds import complex_normal, stream
 
 _PIECE = 8192  # most samples made at a time
-_SELF_PATH = 0.3  # ADC counts for a DAC count, from a radio to itself at the default gains
+# ADC counts for a DAC count, from a radio to itself at the default gains. Through a cable, full
+# scale is 7 dBm at a TX gain of 0 dB, and 0 dBm is taken to fill the ADC at an RX gain of 0 dB.
+_CABLE_PATH = 10 ** ((7 + DEFAULT_TX_GAIN + DEFAULT_RX_GAIN) / 20)
+_SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)  # two antennas side by side
 _FADE_EDGE = 0.01  # s that a fade takes to set in
 _INTERFERER_HOLD = 8  # samples a symbol, so it covers an eighth of the band
 _FORGET_EVERY = 0.03  # s
@@ -175,7 +179,15 @@ class Air:
             sizes = [tx.tx_amplitude * rx.rx_amplitude * scale for tx in self.radios[1:]]
             block.channels = abs(channels[len(channels) // 2]) * sizes
         bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
-        block.pieces.append(rx.digitise(signal, self.levels.thermal_noise * bandwidth))
+        noise = self.levels.thermal_noise * bandwidth
+        if rx.settings.agc and rx.rx.heard_until != first:  # it has settled while nobody listened
+            before = rx.rx_amplitude
+            rx.control_gain(signal, noise)
+            signal *= rx.rx_amplitude / before
+        block.pieces.append(rx.digitise(signal, noise))
+        rx.rx.heard_until = first + count
+        if rx.settings.agc:
+            rx.control_gain(signal, noise)
 
     def _channels_at(self, times: Real) -> Complex:
         """[times, nodes], or [1, nodes] while nothing changes."""
@@ -195,7 +207,8 @@ class Air:
         # Reciprocal; and two nodes hear each other as the fusion center hears the later one.
         paths = (channels * self.levels.paths).T[[max(i, listener) - 1 for i in senders]]
         if listener in senders:
-            paths[senders.index(listener)] = _SELF_PATH
+            cable = self.experiment.simulator.self_cable
+            paths[senders.index(listener)] = _CABLE_PATH if cable else _SELF_PATH
         return paths
 
     def _interfere(self, signal: Complex, first: int, times: Real) -> None:

@@ -16,9 +16,11 @@ from testbed.radio.interface import ADC_FULL_SCALE
 DAC_FULL_SCALE = 2048  # counts of the 12 bits that the DAC takes
 LEAKAGE = 10 ** (-50 / 20)  # the leaked carrier over full scale, and each image over its signal
 ADC_NOISE = 1.0  # counts^2 that no gain setting changes
-_DC_OFFSET = 6.0  # counts
+# Counts of DC that the chip's tracking leaves. It arises ahead of the gain, so it falls with it.
+_LEAST_DC, _MOST_DC = 0.3, 6.0
 _PLL_ROUNDING = 1e-8  # the sample clock's own error, beside the crystal's
-_AGC_TARGET = 500.0  # counts rms
+_AGC_TARGET = ADC_FULL_SCALE * 10 ** (-11 / 20)  # counts rms
+_AGC_WINDOW = 1.0  # dB either side of the target, within which the gain holds
 
 
 @dataclass
@@ -43,6 +45,7 @@ class FrontEnd(RxQueue[Captured]):
         super().__init__()
         self.gain = Settings.rx_gain  # dB
         self.filling = Captured()
+        self.heard_until: int | None = None  # the index after the last sample that was made
 
 
 class SimRadio:
@@ -57,7 +60,7 @@ class SimRadio:
         flaws = np.exp(2j * np.pi * rng.random(4)).astype(np.complex64)
         self._leak = flaws[0] * np.float32(LEAKAGE * DAC_FULL_SCALE)
         self._tx_image, self._rx_image = flaws[1:3] * np.float32(LEAKAGE)
-        self._dc = flaws[3] * np.float32(_DC_OFFSET)
+        self._dc = flaws[3]
         self.tx_phase, self.rx_phase = rng.random(2)  # turns
         # Radios on one reference have the same PLL settings, and so round alike.
         self._rounding = 1 + (rng.uniform(-1, 1) * _PLL_ROUNDING if clock.offset else 0.0)
@@ -135,14 +138,18 @@ class SimRadio:
     def digitise(self, signal: Complex, thermal_noise: float) -> Ints:
         """int16 [samples, 2] from counts. `thermal_noise` is counts^2 at the default gain."""
         deviation = math.sqrt((thermal_noise * self.rx_amplitude**2 + ADC_NOISE) / 2)
+        dc = self._dc * min(max(_MOST_DC * self.rx_amplitude, _LEAST_DC), _MOST_DC)
         mixed = gaussian(self._noise_rng, len(signal), deviation)
         mixed += signal
-        mixed += self._rx_image * mixed.conj() + self._dc
-        if self.settings.agc:
-            level = float(np.sqrt(np.mean(abs(mixed) ** 2)))
-            gain = self.rx.gain + round(20 * math.log10(_AGC_TARGET / level))
-            self.rx.gain = min(max(gain, -3), 71)
+        mixed += self._rx_image * mixed.conj() + dc
         return to_adc(mixed)
+
+    def control_gain(self, signal: Complex, thermal_noise: float) -> None:
+        """One step of the automatic gain, on a signal that came in at the present gain."""
+        power = float(np.mean(abs(signal) ** 2)) + thermal_noise * self.rx_amplitude**2 + ADC_NOISE
+        short = 10 * math.log10(_AGC_TARGET**2 / power)
+        if abs(short) > _AGC_WINDOW:
+            self.rx.gain = min(max(self.rx.gain + round(short), -3), 71)
 
 
 def gaussian(rng: np.random.Generator, count: int, deviation: float) -> Complex:
