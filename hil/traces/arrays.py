@@ -36,7 +36,7 @@ def read_array(channels: Channels, names: list[str]) -> Complex:
         _refuse_variable(channels)
         values = _from_array(read_npy(path), channels, names)
     else:
-        values = _from_table(read_table(path), channels, names)
+        values = _from_table(read_table(path), channels, names).astype(np.complex128, copy=False)
     with np.errstate(over="ignore"):
         values.view(np.float64)[:] *= channels.scale
     if not np.isfinite(values).all():

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from testbed.errors import InputError
 from testbed.inputs.cells import WHITESPACE, is_missing, number, split
-from testbed.inputs.headers import part_of
+from testbed.inputs.headers import are_units, part_of
+from testbed.inputs.stamps import is_stamp
 
 BLANK = ' \t,;|"\xa0\x0c'  # a spreadsheet's empty row has nothing else
 COMMENTS = ("# ", "% ")
@@ -24,12 +25,14 @@ class Dialect(NamedTuple):
     header: list[str] | None
     start: int  # index of the first line of numbers
     width: int
+    units: list[str]  # the row of units under the header, if there is one
 
 
 class _Line(NamedTuple):
     position: int
     cells: list[str]
     is_comment: bool
+    is_record: bool = False  # it has a date or a sensor's name where the rows below have theirs
 
     @property
     def numbers(self) -> list[str]:
@@ -85,18 +88,25 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
     usual = Counter(len(line.numbers) for line in body).most_common(1)[0][0]
     first = next(line for line in numeric if len(line.numbers) >= usual)
-    above = lines[: lines.index(first)]
+    at = lines.index(first)
+    lines[:at] = above = [
+        line._replace(is_record=_is_record(line, body[-20:])) for line in lines[:at]
+    ]
+    # The last columns may be empty in all these rows.
+    widest = max(width, min(sample[line.position].count(delimiter) + 1 for line in body))
+    widths = range(width, 1 + (width if delimiter == WHITESPACE else widest))
 
     if first.cells == [str(k) for k in range(width)] and width > 1 and not above:
         above = _numbered_header(first, lines[1:], name)
-    header = _header(above, width, delimiter, _has_fractions(body))
+    header = _header(above, widths, delimiter, _has_fractions(body))
     # A damaged first row must be reported, not skipped as a title.
     below = [line for line in lines if header is None or line.position > header.position]
+    units = below.pop(0).cells if header and below and _is_units(below[0], first) else []
     rows = (line for line in below if _is_row(line, width) or (header and line.numbers))
     start = next(rows, first)
     if header is None:
-        return Dialect(delimiter, None, start.position, width)
-    return Dialect(delimiter, header.cells, start.position, len(header.cells))
+        return Dialect(delimiter, None, start.position, width, [])
+    return Dialect(delimiter, header.cells, start.position, len(header.cells), units)
 
 
 def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:
@@ -111,29 +121,60 @@ def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:
     return []
 
 
-def _header(above: list[_Line], width: int, delimiter: str, has_fractions: bool) -> _Line | None:
+def _header(above: list[_Line], widths: range, delimiter: str, has_fractions: bool) -> _Line | None:
     """The last line that names real and imaginary parts, else the last as wide as the rows."""
+    width, units = widths[0], None
     for line in reversed(above):
         words = [cell for cell in line.cells[:_SAMPLE_CELLS] if number(cell) is None]
         parts = sum(part_of(word) is not None and not _ALMOST_NUMBER.match(word) for word in words)
         if parts >= 2 and (delimiter != WHITESPACE or len(line.cells) == width):
             return line
     for line in reversed(above):
-        if len(line.cells) != width or (line.is_comment and delimiter == WHITESPACE):
+        if len(line.cells) not in widths or (line.is_comment and delimiter == WHITESPACE):
+            continue
+        if line.is_record:
+            continue
+        if are_units(line.cells):  # the names are above, if anywhere
+            units = line if not _is_row(line, len(line.cells)) else units
             continue
         # Sensors may be numbered: time,1,2,3.
         is_numbered = has_fractions and all(cell.isdigit() for cell in line.numbers)
         has_word = any(cell[:1].isalpha() and not is_missing(cell) for cell in line.cells)
-        if not _is_row(line, width) or (is_numbered and (has_word or not line.cells[0])):
+        if units and line.numbers and not (is_numbered and len(line.cells) > 2):
+            break
+        if not _is_row(line, len(line.cells)) or (is_numbered and (has_word or not line.cells[0])):
             return line
-    return None
+    return units
+
+
+def _is_record(line: _Line, body: list[_Line]) -> bool:
+    """Whether a line with few numbers or none is a row whose values are missing."""
+    for row in [] if line.is_comment else body:
+        for cell, usual in zip(line.cells[:_SAMPLE_CELLS], row.cells, strict=False):
+            is_word = number(cell) is None and not is_missing(cell)
+            if is_word and (cell == usual or (is_stamp(cell) and is_stamp(usual))):
+                return all(
+                    is_missing(a) or number(a) is not None or number(b) is None
+                    for a, b in zip(line.cells, row.cells, strict=False)
+                )
+    return False
+
+
+def _is_units(line: _Line, first: _Line) -> bool:
+    """Under a header. A 1 among words is the unit of a pure number."""
+    has_words = any(number(cell) is None and not is_missing(cell) for cell in line.cells)
+    if line.is_record or line.position >= first.position:
+        return False
+    return are_units(line.cells) and (not line.numbers or has_words)
 
 
 def _is_row(line: _Line, width: int) -> bool:
     if line.is_comment or not line.cells:
         return False
+    if line.is_record:
+        return True
     if len(line.cells) != width:
-        return number(line.cells[0]) is not None
+        return number(line.cells[0]) is not None or all(map(is_missing, line.cells))
     starts_as_number = all(re.match(r"[+(-]?\.?[0-9]\S*$", cell) for cell in line.cells)
     return bool(line.numbers) or starts_as_number or all(map(is_missing, line.cells))
 

@@ -26,6 +26,16 @@ _COUNTER = re.compile(
     re.IGNORECASE,
 )
 
+_MARKED_UNIT = re.compile(
+    r"[-\u2013\u2014]+|[(\[].*[)\]]|[°º%].{0,4}|deg(rees?)?[ _.]?[cfk]?|\w{1,4}/\w{1,3}[23²³]?"
+    r"|(yy|dd|hh|mm)[-ymdhst:/. ]+|celsius|fahrenheit|kelvin|percent|units?",
+    re.IGNORECASE,
+)
+_PLAIN_UNIT = re.compile(
+    r"[numµμckhMG]?(s|m|g|V|A|W|Pa|Hz|bar|rad)|[CFKh1]|dB\w{0,2}|sec|min|pp[mb]|lx|lux|psi|rpm|RH"
+    r"|[Vv]olts?|UTC|a\.u\.|TS|RN|Smp|Avg|Min|Max|Tot|Std"  # the last are Campbell loggers'
+)
+
 
 class Signal(NamedTuple):
     """A series in a table: one column, or a real and an imaginary one."""
@@ -45,8 +55,27 @@ def part_of(label: str) -> tuple[str, str] | None:
 
 
 def counts_rows(label: str) -> bool:
-    """Whether this is a time or index column."""
-    return _COUNTER.fullmatch(_UNIT.sub("", label[:200])) is not None
+    """Whether --channel-columns leaves a column of this name out of its numbering."""
+    return _COUNTER.fullmatch(without_unit(label)) is not None
+
+
+def without_unit(label: str) -> str:
+    return _UNIT.sub("", label[:200])
+
+
+def unit_in(label: str) -> str:
+    """What stands in brackets at the end of a name, as in `T (K)`."""
+    match = _UNIT.search(label[:200])
+    return match[0].strip(" ()[]") if match else ""
+
+
+def are_units(cells: list[str]) -> bool:
+    """Whether a row under a header holds units, and so neither names nor values."""
+    filled = [cell for cell in cells if cell]
+    marked = [cell for cell in filled if _MARKED_UNIT.fullmatch(cell)]
+    plain = [cell for cell in filled if cell not in marked and _PLAIN_UNIT.fullmatch(cell)]
+    known = len(marked) + len(plain)
+    return bool(filled) and (known == len(filled) or (bool(marked) and 2 * known >= len(filled)))
 
 
 def signals(header: list[str], place: str) -> list[Signal]:

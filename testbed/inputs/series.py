@@ -2,42 +2,90 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from testbed.arrays import Complex
 from testbed.errors import InputError
+from testbed.inputs.columns import Clock, Columns, described, find
 from testbed.inputs.headers import Signal
+from testbed.inputs.index import LEAST_ROWS
 from testbed.inputs.table import Table, read_table
-from testbed.inputs.text import shown
+from testbed.inputs.taken import Taken, missing_codes, rows_used
+from testbed.inputs.text import listed
+
+__all__ = ["Taken", "only_series", "read_source", "take_source"]
+
+_CURE = "; a source needs every row, and `process.readings` may have gaps"
 
 
-def read_source(path: Path | str, steps: int | None) -> Complex:
+def read_source(path: Path | str, steps: int | None, column: str | None = None) -> Complex:
     """[rows], complex128: every row of the file, of which there must be `steps` or more."""
+    return take_source(path, steps, column).values.astype(np.complex128)
+
+
+def take_source(path: Path | str, steps: int | None, column: str | None = None) -> Taken:
+    """Every row of one series, in the file's order; complex only if the file writes it so."""
     table = read_table(Path(path))
-    series = table.read([_signal(table)])[:, 0]
-    if steps is not None and len(series) < steps:
-        raise InputError(
-            f"{path}: has {len(series)} rows, and the run needs one for each of {steps} steps; "
-            f"set steps to {len(series)} or fewer"
+    signal = None if column is None else find(table, column)
+    columns = Columns(table, known=signal.columns[:1] if signal else ())
+    guesses = [] if signal else columns.guesses()
+    signal = signal or only_series(columns, "process.column")
+    values = table.read([signal], _CURE)[:, 0]
+    used = rows_used(table.name, len(values), steps)
+    warnings = [*table.warnings(), *guesses, *_uneven(table, columns.clock())]
+    if len(coded := np.flatnonzero(missing_codes(values))):
+        warnings.append(
+            f"{table.place(int(coded[0]))}: {values[coded[0]].real:g} looks like a logger's code "
+            f"for no reading ({len(coded)} in all), and is tracked as a true value{_CURE}"
         )
-    return series
+    what = described(table, signal) + (" as real and imaginary parts" * (len(signal.columns) - 1))
+    return Taken(values, f"{table.name}: took {what}, {used}", tuple(warnings))
 
 
-def _signal(table: Table) -> Signal:
+def only_series(columns: Columns, option: str) -> Signal:
+    """The one series of a table. If it has several, the message asks for `option`."""
+    table, series = columns.table, columns.series
     if table.width == 1:
-        return Signal("", (0,))
-    if table.header is None:
-        if table.width == 2:
-            return Signal("", (0, 1))
-        raise InputError(
-            f"{table.name}: has {table.width} columns and no header; "
-            "add a header line that names the two to track real and imag"
-        )
-    signals = table.signals()
-    pairs = [signal for signal in signals if len(signal.columns) == 2]
-    for found in ([pair for pair in pairs if not pair.name], pairs, signals):
+        return columns.all[0]
+    if table.header is None and table.width == 2 and not columns.indexes and not columns.has_dates:
+        return _unnamed_pair(table, option)
+    pairs = [signal for signal in series if len(signal.columns) == 2]
+    for found in ([pair for pair in pairs if not pair.name], pairs, series):
         if len(found) == 1:
             return found[0]
-    listed = ", ".join(map(shown, table.header[:12]))
+    if table.header is None:
+        raise InputError(
+            f"{table.name}: has {table.width} columns and no header; give {option} the number of "
+            "one, from 0, or add a header line that names the two to track real and imag"
+        )
+    names = listed([signal.name for signal in series] or table.header)
     raise InputError(
-        f"{table.name}: cannot tell which of the columns {listed} to track; "
-        "name exactly two of them real and imag, or keep a single column"
+        f"{table.name}: cannot tell which of the columns {names} to track; choose one with "
+        f"{option}, or name two of them real and imag"
     )
+
+
+def _unnamed_pair(table: Table, option: str) -> Signal:
+    pair = Signal("", (0, 1))
+    steps = np.diff(table.read([pair])[:, 0].real)
+    if np.sum(steps > 0) >= LEAST_ROWS + 50 * np.sum(steps < 0):
+        raise InputError(
+            f"{table.name}: the first column rises, but unevenly, so it could be the time or a "
+            f"real part; add the header line time,value or real,imag, or set {option} to 1"
+        )
+    return pair
+
+
+def _uneven(table: Table, clock: Clock | None) -> list[str]:
+    """A source is tracked row by row, whatever its times say."""
+    if clock is None or not np.isfinite(steps := np.diff(clock.times)).any():
+        return []
+    usual = np.nanmedian(steps)
+    odd = np.flatnonzero((steps < 0) | ((usual > 0) & (abs(steps - usual) > 0.75 * usual)))
+    if not len(odd):
+        return []
+    return [
+        f"{table.place(int(odd[0]) + 1)}: column {clock.label} jumps, repeats or goes back "
+        f"({len(odd)} times in all), but a source is tracked row by row; `process.readings` "
+        "follows the time"
+    ]

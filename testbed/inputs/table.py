@@ -3,17 +3,18 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice, repeat
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.inputs.cells import WHITESPACE, is_missing, number, split
 from testbed.inputs.dialect import BLANK, COMMENTS, SAMPLE_LINES, detect
-from testbed.inputs.headers import Signal, counts_rows, part_of, signals
+from testbed.inputs.headers import Signal, counts_rows, part_of, signals, unit_in
 from testbed.inputs.text import MIB, read_text, require_file, shown
 
 MOST_BYTES = 512 * MIB
@@ -22,27 +23,72 @@ _CHUNK = 1024  # rows; one odd cell sends only its own chunk down the slow path
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
-def read_table(path: Path) -> "Table":
+def read_table(path: Path, keep_empty: bool = False) -> "Table":
+    """With `keep_empty`, a row of empty cells between others is a row, and not a blank line."""
     require_file(path)
-    return Table(read_text(path, MOST_BYTES), str(path))
+    return Table(read_text(path, MOST_BYTES), str(path), keep_empty)
 
 
 class Table:
     """Rows of text, with titles, blank lines and comments set aside."""
 
-    def __init__(self, text: str, name: str) -> None:
+    def __init__(self, text: str, name: str, keep_empty: bool = False) -> None:
         self.name = name
-        self._lines = text.split("\n")
-        if max(map(len, self._lines)) > 64 * MOST_COLUMNS:
+        lines = text.split("\n")
+        if max(map(len, lines)) > 64 * MOST_COLUMNS:
             raise InputError(f"{name}: a line is longer than {MOST_COLUMNS} columns can be")
-        self._delimiter, self.header, self._start, self.width = detect(self._lines, name)
+        self._delimiter, self.header, start, self.width, self._units = detect(lines, name)
         if self.width > MOST_COLUMNS:
             raise InputError(f"{name}: more than the limit of {MOST_COLUMNS} columns")
-        body = self._lines[self._start :]
-        self._rows = [row for row in body if row.strip(BLANK) and not row.startswith(COMMENTS)]
+        while not lines[-1].strip(BLANK):
+            lines.pop()
+        body = [n for n in range(start, len(lines)) if not lines[n].startswith(COMMENTS)]
+        mark = self._delimiter if keep_empty and self._delimiter != WHITESPACE else "\n"
+        self._positions = [n for n in body if lines[n].strip(BLANK) or mark in lines[n]]
+        self._blanks = sorted(set(body).difference(self._positions))
+        self._rows = [lines[n] for n in self._positions]
+        self._texts: dict[int, list[str]] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def row(self, row: int) -> list[str]:
+        return split(self._rows[row], self._delimiter)
+
+    def texts(self, column: int) -> list[str]:
+        """A column's cells as they are written."""
+        if column not in self._texts:
+            mark, end = self._delimiter, column + 1
+            rows = (
+                split(row, mark) if mark == WHITESPACE or '"' in row else row.split(mark, end)
+                for row in self._rows
+            )
+            self._texts[column] = [row[column].strip() if end <= len(row) else "" for row in rows]
+        return self._texts[column]
+
+    def label(self, column: int) -> str:
+        """A column's name for a message."""
+        return shown(self.header[column]) if self.header else f"{column} (from 0)"
+
+    def unit(self, column: int) -> str:
+        """From the row of units, else from the column's name; empty if there is none."""
+        unit = "".join(self._units[column : column + 1]).strip("()[] -\u2013\u2014")
+        return unit or (unit_in(self.header[column]) if self.header else "")
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, line {self._line(row)}"
+
+    def warnings(self) -> list[str]:
+        """About lines that were skipped, but could stand for missing values."""
+        found = []
+        if self._units and all(map(is_missing, self._units)):
+            found.append(f"{self.name}: the dashes under the header were taken for a row of units")
+        if 0 < len(self._blanks) < len(self._rows) - 1:
+            found.append(
+                f"{self.name}, line {self._blanks[0] + 1}: an empty row was skipped "
+                f"({len(self._blanks)} in all); write NaN where a reading is missing"
+            )
+        return found
 
     def signals(self, keep: Sequence[str] = ()) -> list[Signal]:
         """The header's series, without columns of text, times or row numbers not in `keep`."""
@@ -58,11 +104,16 @@ class Table:
 
         return list(filter(is_series, signals(header, self.name)))
 
-    def read(self, wanted: Sequence[Signal], cure: str = "") -> Complex:
-        """[rows, signals]. `cure` ends the message about a value that is missing or not finite."""
+    def read(self, wanted: Sequence[Signal], cure: str = "", gaps: bool = False) -> NDArray[Any]:
+        """[rows, signals]: complex if a signal has two columns or a cell is written so, else real.
+
+        A value that is missing or not finite is NaN with `gaps`; else `cure` ends its message.
+        """
         columns = sorted({column for signal in wanted for column in signal.columns})
-        by_column = dict(zip(columns, self.numbers(columns, cure).T, strict=True))
-        values = np.empty((len(self._rows), len(wanted)), np.complex128)
+        numbers = self.numbers(columns, None if gaps else cure)
+        by_column = dict(zip(columns, numbers.T, strict=True))
+        has_pairs = any(len(signal.columns) == 2 for signal in wanted)
+        values = np.empty((len(self._rows), len(wanted)), complex if has_pairs else numbers.dtype)
         for target, signal in zip(values.T, wanted, strict=True):
             target[:] = by_column[signal.columns[0]]
             if len(signal.columns) == 2:
@@ -71,6 +122,7 @@ class Table:
                         problem = "is complex, where a real or an imaginary part is expected"
                         raise self._bad_cell(int(rows[0]), column, problem)
                 target.imag = by_column[signal.columns[1]].real
+        values[np.isnan(values)] = np.nan
         return values
 
     def is_complex(self) -> bool:
@@ -78,8 +130,8 @@ class Table:
         rows = (split(row, self._delimiter)[:256] for row in self._rows[:SAMPLE_LINES])
         return any(isinstance(number(cell), complex) for cells in rows for cell in cells)
 
-    def numbers(self, columns: Sequence[int], cure: str = "") -> Real | Complex:
-        """[rows, columns], all finite; complex if a cell is written so."""
+    def numbers(self, columns: Sequence[int], cure: str | None = "") -> Real | Complex:
+        """[rows, columns]; complex if a cell is written so. With no `cure`, NaN where missing."""
         marks: dict[str, tuple[int, int]] = {}  # the first (row, column) with each decimal mark
         chunks: list[Any] = []
         for first in range(0, len(self._rows), _CHUNK):
@@ -123,18 +175,22 @@ class Table:
         return None
 
     def _read_slowly(
-        self, first: int, columns: Sequence[int], marks: dict[str, tuple[int, int]], cure: str
+        self,
+        first: int,
+        columns: Sequence[int],
+        marks: dict[str, tuple[int, int]],
+        cure: str | None,
     ) -> Real | Complex:
-        values = []
+        values: list[float | complex] = []
         for row, line in enumerate(self._rows[first : first + _CHUNK], first):
             cells = split(line, self._delimiter)
             if len(cells) > self.width:
                 raise InputError(
-                    f"{self._place(row)}: {len(cells)} cells in a table of {self.width} columns"
+                    f"{self.place(row)}: {len(cells)} cells in a table of {self.width} columns"
                     + ("; with decimal commas, part cells by ;" if self._delimiter == "," else "")
                 )
             if len(cells) < self.width and self._delimiter == WHITESPACE:
-                raise InputError(f"{self._place(row)}: {len(cells)} cells in place of {self.width}")
+                raise InputError(f"{self.place(row)}: {len(cells)} cells in place of {self.width}")
             for column in columns:
                 cell = cells[column] if column < len(cells) else ""
                 value = number(cell)
@@ -146,6 +202,9 @@ class Table:
                     )
                     raise self._bad_cell(row, column, f"is not a number{hint}")
                 if value is None or value - value != 0:
+                    if cure is None:
+                        values.append(np.nan)
+                        continue
                     problem = "marks a missing value" if value is None else "is NaN or infinite"
                     raise self._bad_cell(row, column, problem + cure)
                 if "." in cell:
@@ -168,15 +227,9 @@ class Table:
             raise self._bad_cell(*comma, problem)
 
     def _line(self, row: int) -> int:
-        body = islice(enumerate(self._lines, 1), self._start, None)
-        kept = (n for n, line in body if line.strip(BLANK) and not line.startswith(COMMENTS))
-        return next(islice(kept, row, None))
-
-    def _place(self, row: int) -> str:
-        return f"{self.name}, line {self._line(row)}"
+        return self._positions[row] + 1
 
     def _bad_cell(self, row: int, column: int, problem: str) -> InputError:
         cell = "".join(split(self._rows[row], self._delimiter)[column : column + 1])
-        label = shown(self.header[column]) if self.header else f"{column} (from 0)"
         what = shown(cell) if cell else "an empty cell"
-        return InputError(f"{self._place(row)}, column {label}: {what} {problem}")
+        return InputError(f"{self.place(row)}, column {self.label(column)}: {what} {problem}")

@@ -1,6 +1,7 @@
 """Bytes to text, whichever editor or spreadsheet saved them."""
 
 import codecs
+from collections.abc import Sequence
 from pathlib import Path
 
 from testbed.errors import InputError
@@ -84,6 +85,12 @@ def clean(text: str) -> str:
 def shown(text: str) -> str:
     """A user's text for a message: quoted, short, and harmless to a terminal."""
     return repr(text if len(text) <= 64 else text[:61] + "...")
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first dozen, each as `shown` gives it."""
+    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
+    return ", ".join(map(shown, names[:12])) + more
 
 
 def _marked_encoding(data: bytes) -> str | None:

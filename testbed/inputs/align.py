@@ -1,0 +1,124 @@
+"""Puts rows with times on evenly spaced steps, so that sensors line up and gaps stay gaps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.arrays import Real
+from testbed.inputs.columns import Rows
+
+_WINDOW = 15  # rows over which jitter is averaged, to follow a logger's drifting clock
+_LEAST_REGULARITY = 0.4  # the length of the mean phasor of the times: 1 on a grid, 0 at random
+_SHORTEST_CUT = 1000  # steps; no shorter gap is shortened
+
+
+class Steps(NamedTuple):
+    of_rows: list[Rows]  # for each sensor, the step of each of its rows, from 0
+    interval: float | None  # between steps, in the times' unit; None if they are uneven
+    notes: list[str]
+
+
+def line_up(times: list[Real]) -> Steps | None:
+    """Steps for each sensor's finite times, in any order. None if the times cannot give any."""
+    if any(map(_starts_again, times)):
+        return None
+    spread = [_spread(own) for own in times]
+    notes = []
+    if any(new is not old for new, old in zip(spread, times, strict=True)):
+        notes.append("is coarser than the readings, so rows that share a time keep their order")
+    start = min(own.min() for own in spread)
+    times = [own - start for own in spread]
+    grid = np.unique(max(times, key=len))
+    if len(grid) < 2:
+        return None
+    interval = _interval(grid)
+    phasors = _smooth(np.exp(2j * np.pi * grid / interval))
+    if abs(phasors).mean() < _LEAST_REGULARITY:
+        return _uneven(times, grid[-1] - grid[0], notes)
+    drift = np.unwrap(np.angle(phasors)) / (2 * np.pi)
+    places = [own / interval - np.interp(own, grid, drift) for own in times]
+    steps = [np.rint(p - lag).astype(np.intp) for p, lag in zip(places, _lags(places), strict=True)]
+    return Steps(_without_long_gaps(steps, notes), interval, notes)
+
+
+def _starts_again(times: Real) -> bool:
+    """Whether a counter was reset: it falls back now and then, and covers old ground."""
+    falls = np.flatnonzero(np.diff(times) < 0)
+    if not 0 < len(falls) <= len(times) / 20:
+        return False
+    early = np.quantile(times, 0.02)
+    return bool((times[falls + 1] <= early).any() and _repeats(times) > 0.05)
+
+
+def _repeats(times: Real) -> float:
+    """The share of rows that lie within the span of earlier ones, and next to none of its gaps."""
+    within = times[1:] < np.maximum.accumulate(times)[:-1]
+    usual = np.median(abs(np.diff(times)))
+    return float(min(within.mean(), np.mean(np.diff(np.sort(times)) <= usual / 2)))
+
+
+def _spread(times: Real) -> Real:
+    """Where most stamps are shared, as whole minutes are, space each one's rows evenly."""
+    stamps, which, counts = np.unique(times, return_inverse=True, return_counts=True)
+    if len(stamps) < 2 or np.median(counts) < 2:
+        return times
+    order = np.argsort(which, kind="stable")
+    rank = np.empty(len(times))
+    rank[order] = np.arange(len(times)) - np.repeat(np.cumsum(counts) - counts, counts)
+    usual = np.median(counts)
+    rank[which == 0] += max(usual - counts[0], 0)  # the log began within its first stamp
+    return stamps[which] + np.median(np.diff(stamps)) * rank / np.maximum(counts, usual)[which]
+
+
+def _interval(grid: Real) -> float:
+    """The time from one row to the next, where none is lost."""
+    gaps = np.diff(grid)
+    usual = np.quantile(gaps, 0.5, method="lower")
+    for short in np.quantile(gaps, [0.1, 0.25], method="lower"):  # half the rows may be lost
+        if short < 0.6 * usual < 6 * short and np.mean(abs((gaps / short + 0.5) % 1 - 0.5)) < 0.1:
+            usual = short
+    for _ in range(2):
+        counts = np.rint(gaps / usual)
+        near = counts <= 3
+        usual = gaps[near].sum() / counts[near].sum()
+    return float(usual)
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    sums = np.concatenate([[0], np.cumsum(values)])
+    first = np.clip(np.arange(len(values)) - _WINDOW // 2, 0, max(len(values) - _WINDOW, 0))
+    last = np.minimum(first + _WINDOW, len(values))
+    return (sums[last] - sums[first]) / (last - first)
+
+
+def _lags(places: list[Real]) -> Real:
+    """Each sensor's place within a step. Sensors read in turn share the step of their round."""
+    phasors = np.array([np.exp(2j * np.pi * own).mean() for own in places])
+    lags = np.where(abs(phasors) > _LEAST_REGULARITY, np.angle(phasors) / (2 * np.pi), 0.0)
+    # A round starts after the longest pause; of equal pauses, with the sensor that was read first.
+    lengths = [((lags - lag + 1e-6) % 1).max() for lag in lags]
+    starts = [k for k, length in enumerate(lengths) if length < min(lengths) + 0.1]
+    first = lags[min(starts, key=lambda k: places[k].min())]
+    return first + (lags - first + 1e-6) % 1
+
+
+def _uneven(times: list[Real], span: float, notes: list[str]) -> Steps:
+    stamps, most = np.unique(np.concatenate(times)), max(map(len, times))
+    if len(stamps) <= 1.25 * most:
+        notes.append("is unevenly spaced, but each of its times counts as one step")
+        return Steps([np.searchsorted(stamps, own) for own in times], None, notes)
+    interval = span / (most - 1)
+    notes.append("is unevenly spaced, so each reading went to the nearest of even steps")
+    steps = [np.rint(own / interval).astype(np.intp) for own in times]
+    return Steps(_without_long_gaps(steps, notes), interval, notes)
+
+
+def _without_long_gaps(steps: list[Rows], notes: list[str]) -> list[Rows]:
+    """From step 0. One wrong date must not add years of silence, so the longest gaps are cut."""
+    filled = np.unique(np.concatenate(steps))
+    gaps = np.diff(filled) - 1
+    most = max(_SHORTEST_CUT, len(filled) // max(int(np.sum(gaps > _SHORTEST_CUT)), 1))
+    if cut := np.count_nonzero(gaps > most):
+        notes.append(f"has gaps of up to {gaps.max()} steps; {cut} of them were cut to {most}")
+    renumbered = np.concatenate([[0], np.cumsum(np.minimum(gaps, most) + 1)])
+    return [renumbered[np.searchsorted(filled, own)] for own in steps]

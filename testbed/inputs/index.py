@@ -1,0 +1,84 @@
+"""Tells a time or index column from a measured one, by its place, its values and its name."""
+
+import re
+
+import numpy as np
+
+from testbed.arrays import Real
+from testbed.inputs.headers import without_unit
+
+LEAST_ROWS = 10  # fewer measured values may all rise by chance
+_SECONDS = {
+    "ns|nanos|nanoseconds?": 1e-9,
+    "[uµμ]s|micros|microseconds?": 1e-6,
+    "ms|msec|millis|milliseconds?": 1e-3,
+    "s|secs?|seconds?": 1.0,
+    "mins?|minutes?": 60.0,
+    "h|hrs?|hours?": 3600.0,
+    "d|days?": 86400.0,
+}
+_UNITS = "|".join(_SECONDS)
+# Names that nothing measured has, and names that an index or a measured quantity may have.
+_CERTAIN = re.compile(
+    rf"|#|no\.?|row|idx|date|date[ _]?time|unnamed: 0|(time|time[ _]?stamp)([ _]({_UNITS}))?"
+    rf"|t[ _]({_UNITS})",
+    re.IGNORECASE,
+)
+_LIKELY = re.compile(
+    r"index|steps?|samples?|frame|epoch|ts|seq|sequence|record|reading|counter|ticks?|week|month"
+    r"|year|seconds?|secs?|minutes?|hours?|days?|millis|micros|ms|zeit"
+    r"|(.*[ _])?(time|timestamp|elapsed|uptime|unix|unixtime|utc)([ _].*)?",
+    re.IGNORECASE,
+)
+
+
+def is_named_as_index(label: str) -> bool:
+    name = without_unit(label)
+    return bool(_CERTAIN.fullmatch(name) or _LIKELY.fullmatch(name)) or name in ("t", "n", "k")
+
+
+def is_index(label: str | None, values: Real, leads: bool) -> bool:
+    """`leads` says that no column of numbers stands before this one. Values may be NaN."""
+    name = None if label is None else without_unit(label)
+    if name is not None and _CERTAIN.fullmatch(name):
+        return True
+    values = values[np.isfinite(values)]
+    if name is not None and _LIKELY.fullmatch(name):
+        is_counter = leads and len(values) >= LEAST_ROWS and not (values % 1).any()
+        is_shuffled = is_counter and rises_evenly(np.sort(values))
+        return _mostly_rises(values) or rises_evenly(-values) or is_shuffled
+    if name in ("t", "n", "k", "T", "N", "K"):
+        if leads:
+            return rises(values) or rises_evenly(values) or (name == "t" and _mostly_rises(values))
+        return bool(len(values) > 1 and (np.diff(values) == 1).all()) and name.islower()
+    return leads and rises_evenly(values)
+
+
+def rises(values: Real) -> bool:
+    return bool((np.diff(values) > 0).all())
+
+
+def rises_evenly(values: Real) -> bool:
+    """By the same step, give or take some jitter, with a few rows lost or repeated."""
+    steps = np.diff(values)
+    if len(steps) < 2 or (step := np.median(steps)) <= 0:
+        return False
+    if len(values) < LEAST_ROWS:
+        return bool(np.allclose(steps, step, rtol=1e-3, atol=0))
+    return bool(np.mean(abs(steps - step) <= 0.2 * step) >= 0.7 and np.mean(steps < 0) <= 0.02)
+
+
+def unit_seconds(label: str, values: Real) -> float | None:
+    """The seconds in one unit of a time column, if its name or its size tells."""
+    for word in reversed(re.split(r"[ _/()\[\]]+", label.lower())):
+        for names, size in _SECONDS.items():
+            if re.fullmatch(names, word):
+                return size
+    middle = np.nanmedian(values)
+    return next((size for size in (1.0, 1e-3, 1e-6, 1e-9) if 9e8 < middle * size < 4e9), None)
+
+
+def _mostly_rises(values: Real) -> bool:
+    """A counter may stand still, as a coarse clock does, or start again."""
+    steps = np.diff(values)
+    return bool(len(steps) == 0 or np.sum(steps > 0) > 8 * np.sum(steps < 0))
