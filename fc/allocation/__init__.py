@@ -1,7 +1,8 @@
 """Power allocation: the gain that each sensor multiplies its observation by.
 
-`network` has the model, `solvers` the four problems, `batch` and `small` their equations, and
-`reference` (not imported here: it needs cvxpy) the paper's own formulations.
+`network` has the model, `solvers` the four problems, and `kernels` their equations. Two modules
+have the same functions: `orthogonal`, for sensors that take turns, and `reference` (it needs
+cvxpy), with the paper's own formulations.
 """
 
 from fc.allocation.network import Network, filtered_mse, power, snr

@@ -6,31 +6,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fc.allocation.constants import SMALL
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 
+_REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
+
 
 def complex_array(name: str, value: ArrayLike) -> Complex:
-    """A copy of `value`, all finite."""
-    array = _numbers(name, value, "iufc").astype(complex, copy=False)
+    """A read-only copy of `value` in C order, all finite."""
+    array = _numbers(name, value, _COMPLEX)
     if not np.vdot(array, array).real < 1e80:  # one pass catches NaN, infinity and overflow
         _refuse(name, array, np.abs(array) < 1e40, "finite and below 1e40")
     return array
 
 
 def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool = True) -> Real:
-    """A copy of `value`, none negative, that broadcasts against a channel of `shape`."""
-    array = _numbers(name, value, "iuf").astype(float, copy=False)
-    if array.shape not in (shape, (), shape[-1:], (shape[0], 1) if len(shape) == 2 else ()):
+    """A read-only copy of `value` in C order, none negative, that fits a channel of `shape`."""
+    array = _numbers(name, value, _REAL)
+    given = array.shape
+    if given != shape and given not in ((), shape[-1:], (shape[0], 1) if len(shape) == 2 else ()):
         raise InputError(
-            f"{name} has shape {array.shape} and the channel {shape}: "
+            f"{name} has shape {given} and the channel {shape}: "
             "give one number, or one for each sensor"
         )
-    if array.size <= SMALL:  # quicker than numpy's reductions
-        values = array.ravel().tolist()
-        if min(values) >= 0 and sum(values) < inf:
-            return array
+    # These find a NaN too, and take a fraction of the time of min and max on a few values.
+    if array.item(array.argmin()) >= 0 and (not finite or array.item(array.argmax()) < inf):
+        return array
     if finite:
         _refuse(name, array, (array >= 0) & (array < inf), "finite and not negative")
     else:
@@ -41,7 +42,7 @@ def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool
 def number(name: str, value: Any, zero: bool = False, finite: bool = True) -> float:
     """One real number above zero; `zero` and `finite` say whether the ends are allowed."""
     if type(value) not in (float, int):
-        array = _numbers(name, value, "iuf")
+        array = _numbers(name, value, _REAL)
         if array.ndim:
             raise InputError(f"{name} must be one number, not an array of shape {array.shape}")
     value = float(value)
@@ -51,14 +52,17 @@ def number(name: str, value: Any, zero: bool = False, finite: bool = True) -> fl
     raise InputError(f"{name} must be {rule}, not {value}")
 
 
-def _numbers(name: str, value: ArrayLike, kinds: str) -> Any:
+def _numbers(name: str, value: ArrayLike, dtype: np.dtype[Any]) -> Any:
     try:
-        array = np.array(value)
+        array: Any = np.array(value, order="C")
     except ValueError:
         raise InputError(f"{name} has rows of different lengths") from None
-    if array.dtype.kind not in kinds:
-        wanted = "numbers" if "c" in kinds else "real numbers"
-        raise InputError(f"{name} must hold {wanted}, not {value!r:.60}")
+    if array.dtype is not dtype:
+        kinds, wanted = ("iufc", "numbers") if dtype is _COMPLEX else ("iuf", "real numbers")
+        if array.dtype.kind not in kinds:
+            raise InputError(f"{name} must hold {wanted}, not {value!r:.60}")
+        array = array.astype(dtype)
+    array.setflags(False)
     return array
 
 

@@ -36,7 +36,7 @@ class Network:
     ) -> None:
         h = complex_array("channel", channel)
         if h.ndim == 0:
-            h = np.full(len(sensor_noise) if np.iterable(sensor_noise) else 1, h)
+            h = _frozen(np.full(len(sensor_noise) if np.iterable(sensor_noise) else 1, h))
         if h.ndim > 2 or h.size == 0:
             raise InputError(
                 f"channel must be [sensors] or [draws, sensors] and not empty, not shape {h.shape}"
@@ -50,8 +50,9 @@ class Network:
             fc_noise=number("fc_noise", fc_noise),
             signal_variance=variance,
             observed_variance=_frozen(s + variance),
+            channel=h,
+            channel_error=per_sensor("channel_error", channel_error, h.shape),
         )
-        self._set_channel(h, channel_error)
 
     def with_channel(self, channel: ArrayLike, channel_error: ArrayLike = 0.0) -> "Network":
         """The same sensors on another channel, or on a batch of channels."""
@@ -59,18 +60,21 @@ class Network:
         if h.shape != self.channel.shape:
             return Network(h, self.sensor_noise, self.fc_noise, self.signal_variance, channel_error)
         other = object.__new__(Network)
-        vars(other).update(vars(self))
-        other._set_channel(h, channel_error)
+        fields = other.__dict__
+        fields.update(self.__dict__)
+        fields["channel"] = h
+        fields["channel_error"] = per_sensor("channel_error", channel_error, h.shape)
         return other
 
-    def _set_channel(self, h: Complex, channel_error: ArrayLike) -> None:
-        error = per_sensor("channel_error", channel_error, h.shape)
-        vars(self).update(channel=_frozen(h), channel_error=_frozen(error))
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is built anew, so that its arrays are read-only too."""
+        noises = self.sensor_noise, self.fc_noise
+        return Network, (self.channel, *noises, self.signal_variance, self.channel_error)
 
 
 def power(net: Network, gains: ArrayLike) -> Real:
     """What each sensor spends, |g|^2 D. Shaped like the channel."""
-    return np.abs(_checked_gains(net, gains)) ** 2 * net.observed_variance
+    return np.abs(checked_gains(net, gains)) ** 2 * net.observed_variance
 
 
 def snr(net: Network, gains: ArrayLike) -> Any:
@@ -78,20 +82,27 @@ def snr(net: Network, gains: ArrayLike) -> Any:
 
     SNR = |sum h g|^2 / (sum |g|^2 (|h|^2 s + e D) + w)
     """
-    g = _checked_gains(net, gains)
-    passed_on = np.abs(net.channel) ** 2 * net.sensor_noise
-    passed_on += net.channel_error * net.observed_variance
-    noise = np.vecdot(np.abs(g) ** 2, passed_on) + net.fc_noise
+    g = checked_gains(net, gains)
+    noise = np.vecdot(np.abs(g) ** 2, passed_on_noise(net)) + net.fc_noise
     return np.abs((net.channel * g).sum(axis=-1)) ** 2 / noise
 
 
 def filtered_mse(net: Network, gains: ArrayLike, prior_mse: float) -> Any:
     """P(n|n) of eq:mse, which is 1 / (1 / P(n|n-1) + SNR). A float, or [draws]."""
+    return mse_after(prior_mse, snr(net, gains))
+
+
+def mse_after(prior_mse: float, snr: Any) -> Any:
     prior = number("prior_mse", prior_mse, zero=True)
-    return prior / (1 + prior * snr(net, gains))
+    return prior / (1 + prior * snr)
 
 
-def _checked_gains(net: Network, gains: ArrayLike) -> Complex:
+def passed_on_noise(net: Network) -> Real:
+    """The noise that a sensor brings the fusion center at |g| = 1: |h|^2 s + e D."""
+    return np.abs(net.channel) ** 2 * net.sensor_noise + net.channel_error * net.observed_variance
+
+
+def checked_gains(net: Network, gains: ArrayLike) -> Complex:
     g, shape = complex_array("gains", gains), net.channel.shape
     if g.shape not in (shape, shape[-1:]):
         raise InputError(f"gains has shape {g.shape} and the channel {shape}")

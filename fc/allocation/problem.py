@@ -1,89 +1,101 @@
-"""From complex gains to real amplitudes and back.
+"""The four problems for either access scheme: check what is asked, and run the kernels."""
 
-At every optimum h g is real and positive, which leaves the amplitudes u = sqrt(power) to find:
-
-    SNR = (sum c u)^2 / (sum r u^2 + w),   c = |h| / sqrt(D),   r = c^2 s + e,   u <= cap
-
-The channel's error e thus acts as if s were s + e D / |h|^2, with no division by a dead channel.
-"""
-
-from math import inf, sqrt
-from typing import Any
+from functools import cache
+from importlib import import_module
+from math import inf
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fc.allocation import batch, small
-from fc.allocation.checks import per_sensor
-from fc.allocation.constants import BLOCK, DEAD, NOISELESS, SMALL, UNLIMITED
+from fc.allocation.checks import number, per_sensor
+from fc.allocation.kernels import FOR_CAPS, FOR_TOTAL, LEAST_PEAK, LEAST_TOTAL
 from fc.allocation.network import Network
-from testbed.arrays import Complex, Flags, Real
+from fc.allocation.target import InfeasibleTarget, check_least, required_snr, within_reach
+from testbed.arrays import Complex, Real
+from testbed.errors import InputError
 
-_NO_CAP = sqrt(UNLIMITED)
+Access = Literal["coherent", "orthogonal"]
+Least = Literal["total", "peak"]
+
+_AS_TABLE = ((None, None), None, ...)  # by an array's ndim, the index that gives it two axes
 
 
 def power_limits(net: Network, limits: ArrayLike | None) -> Real:
     return per_sensor("limits", inf if limits is None else limits, net.channel.shape, finite=False)
 
 
-class Problem:
-    """A network and its limits, for `small` if it is one small network and else for `batch`.
+def for_total(
+    access: Access, net: Network, total_power: float, limits: ArrayLike | None
+) -> Complex:
+    total = number("total_power", total_power, zero=True)
+    gains, _, _ = _solve(access, FOR_TOTAL, net, limits, total)
+    return gains if total else np.zeros_like(gains)
 
-    Amplitudes are a list in the first case, and [draws, sensors] in the second.
+
+def for_limits(access: Access, net: Network, limits: ArrayLike) -> Complex:
+    gains, _, unlimited = _solve(access, FOR_CAPS, net, limits, 0.0)
+    if _any(unlimited):
+        raise InputError("limits must be finite here: the least MSE would take infinite power")
+    return gains
+
+
+def for_target(
+    access: Access,
+    net: Network,
+    prior_mse: float,
+    target_mse: float,
+    limits: ArrayLike | None,
+    least: Least,
+    or_raise: bool = False,
+) -> tuple[Complex, Any]:
+    """The gains, and whether they reach the target: a bool, or [draws]."""
+    check_least(least)
+    beta = required_snr(prior_mse, target_mse)
+    problem = LEAST_TOTAL if least == "total" else LEAST_PEAK
+    gains, best, unlimited = _solve(access, problem, net, limits, beta)
+    reached = within_reach(best, unlimited, beta, target_mse) | (beta == 0)
+    missed = reached ^ True
+    if or_raise and _any(missed):
+        raise InfeasibleTarget(target_mse, 1 / (1 / prior_mse + np.min(best)))
+    silent = (missed & unlimited) | (beta == 0)
+    if _any(silent):
+        gains[silent] = 0
+    return gains, reached
+
+
+def _solve(
+    access: Access, problem: int, net: Network, limits: ArrayLike | None, goal: float
+) -> tuple[Complex, Any, Any]:
+    """The gains, the greatest SNR within the limits, and whether that takes infinite power.
+
+    The last two are plain numbers, or [draws]. A goal of 0 is ignored. Every input reaches the
+    kernels as a read-only table in C order, so the first call compiles all that any other needs.
     """
+    sensors, solve = _kernels(access)
+    h, s, e, limits = net.channel, net.sensor_noise, net.channel_error, power_limits(net, limits)
+    table = h[_AS_TABLE[h.ndim]]
+    networks = np.empty(table.shape, sensors.SENSOR)
+    gains, best = np.empty(table.shape, complex), np.empty((2, len(table)))
+    sensors.describe(
+        networks,
+        table,
+        s[_AS_TABLE[s.ndim]],
+        e[_AS_TABLE[e.ndim]],
+        limits[_AS_TABLE[limits.ndim]],
+        net.signal_variance,
+    )
+    solve(problem, networks, net.fc_noise, goal, best)
+    sensors.to_gains(networks, gains)
+    snr, peak = best if h.ndim == 2 else (best.item(0), best.item(1))
+    return gains if h.ndim == 2 else gains[0], snr, peak * peak > sensors.UNLIMITED / 4
 
-    def __init__(self, net: Network, limits: ArrayLike | None) -> None:
-        limits = power_limits(net, limits)
-        size, root_d = np.abs(net.channel), np.sqrt(net.observed_variance)
-        used = size * np.sign(limits) > DEAD
-        c = size / root_d * used
-        r = c * c * net.sensor_noise + net.channel_error + NOISELESS
-        cap = np.sqrt(np.minimum(limits, UNLIMITED)) * used
-        self._net, self._arrays = net, (c, r, cap)
-        self._scale = size * root_d + 1e-300  # a dead channel's amplitude is 0, and so is its gain
-        self._small: small.Sensors = []
-        if c.ndim == 1 and len(c) <= SMALL:
-            self._small = list(zip(c.tolist(), r.tolist(), cap.tolist(), strict=True))
 
-    def solve(self, name: str, *goal: float, rows: Flags | None = None) -> Any:
-        """The amplitudes from the solver that has this name in `batch` and in `small`."""
-        if self._small:
-            try:
-                u = getattr(small, name)(self._small, self._net.fc_noise, *goal)
-            except ArithmeticError:  # plain floats raise where a wild step gives numpy a NaN
-                u = None
-            if u is not None:
-                return u
-        sensors = self._batch()
-        if rows is not None:
-            sensors = sensors.rows(rows)
-        u, size = np.empty_like(sensors.c), max(1, BLOCK // sensors.c.shape[1])
-        with np.errstate(all="ignore"):  # silent sensors sort as 0/0, and a wild guess is dropped
-            for start in range(0, len(u), size):
-                block = slice(start, start + size)
-                u[block] = getattr(batch, name)(sensors.rows(block), *goal)
-        return u[0].tolist() if self._small else u
+@cache
+def _kernels(access: Access) -> tuple[Any, Any]:
+    package = "fc.allocation.kernels"
+    return import_module(f"{package}.sensors"), import_module(f"{package}.{access}").solve
 
-    def snr(self, u: Any) -> Any:
-        """A float, or [draws]."""
-        if self._small:
-            return small.snr(self._small, self._net.fc_noise, u)
-        return self._per_network(self._batch().snr(u)[:, 0])
 
-    def unlimited(self, u: Any) -> Any:
-        """Whether some amplitude stands for infinity. A bool, or [draws]."""
-        if self._small:
-            return max(u) > _NO_CAP / 2
-        return self._per_network(u.max(axis=1) > _NO_CAP / 2)
-
-    def gains(self, u: Any) -> Complex:
-        """g = u conj(h) / (|h| sqrt(D)), shaped like the channel."""
-        h = self._net.channel
-        return (h.conj() * (u / self._scale)).reshape(h.shape)
-
-    def _batch(self) -> batch.Sensors:
-        c, r, cap = np.atleast_2d(*self._arrays)
-        return batch.Sensors(c, r, cap, self._net.fc_noise)
-
-    def _per_network(self, values: Any) -> Any:
-        return values if self._net.channel.ndim == 2 else values.item()
+def _any(flags: Any) -> bool:
+    return flags if type(flags) is bool else bool(flags.any())

@@ -1,0 +1,224 @@
+"""The paper's four problems. `sensors` is one network's records, as in `kernels.sensors`.
+
+With SNR = (sum c u)^2 / (sum r u^2 + w) and u <= cap, every optimum has the form
+
+    u = min(cap, mu c / (r + lam)),   mu = (sum r u^2 + w) / sum c u
+
+for a level mu and a price of power lam >= 0. Each solver leaves its amplitudes in `u`.
+"""
+
+from math import inf, sqrt
+from typing import Any
+
+from fc.allocation.kernels import FOR_TOTAL, LEAST_PEAK, LEAST_TOTAL
+from testbed.arrays import Real
+from testbed.compiled import kernel
+
+TOLERANCE = 1e-13  # relative miss of a budget or an SNR at which a search stops
+ROUNDING = 1e-12  # a sum over many sensors may be this far off
+MAX_STEPS = 300  # a search takes about five; bisection alone would need about a hundred
+
+
+@kernel
+def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> None:
+    """Solve each row for `goal`, a total power or an SNR. Where the caps prevent it, do their best.
+
+    `best` [2, draws] gets the greatest SNR within the caps, and the greatest amplitude it takes.
+    """
+    for row in range(len(networks)):
+        sensors = networks[row]
+        best_for_caps(sensors, w, inf)
+        snr, total, peak = _outcome(sensors, w)
+        best[0, row], best[1, row] = snr, peak
+        if problem == FOR_TOTAL and total > goal > 0:
+            best_for_total(sensors, w, goal)
+        elif problem == LEAST_TOTAL and snr > goal * (1 + TOLERANCE) > 0:
+            least_total(sensors, w, goal)
+        elif problem == LEAST_PEAK and snr > goal * (1 + TOLERANCE) > 0:
+            least_peak(sensors, w, goal)
+
+
+@kernel
+def best_for_caps(sensors: Any, w: float, peak: float) -> None:
+    """eq:opt4, under min(cap, peak). There lam = 0.
+
+    Start with every sensor at its cap. Those that mu sets free lower mu, until none is left to.
+    """
+    mu = inf
+    while True:
+        signal, noise = 0.0, w
+        for s in sensors:
+            cap = s.cap if s.cap < peak else peak
+            # Free one on the edge too: its cap may be so high that rounding hides the others.
+            if cap * s.r < mu * (1 - ROUNDING) * s.c:
+                signal += s.c * cap
+                noise += s.r * cap * cap
+        if not noise / signal < mu:
+            break
+        mu = noise / signal
+    _set_amplitudes(sensors, mu, 0.0, peak)
+
+
+@kernel
+def best_for_total(sensors: Any, w: float, total: float) -> None:
+    """eq:opt1. Without caps lam = w / total (eq:optimal). With them, the lam that spends it."""
+    lam = w / total
+    mu = sqrt(total / _sums(sensors, w, 0.0, lam)[3])
+    if _set_amplitudes(sensors, mu, lam, inf):
+        low, high = 0.0, lam
+        for count in range(MAX_STEPS):
+            mu, a, q, v2, v3 = _at_price(sensors, w, lam, mu)
+            miss = _outcome(sensors, w)[1] / total - 1
+            # Newton on a mu + lam left = q, for the mu at which the free spend what is left.
+            left = mu * mu * v2 - miss * total
+            signal = a * sqrt(left / v2)
+            guess = lam - (signal + lam * left - q) / (signal * v3 / v2 + left)
+            lam, low, high, done = _narrow(lam, miss, guess, low, high, count)
+            if done:
+                break
+    spent = _outcome(sensors, w)[1]
+    if spent > total:
+        for s in sensors:
+            s.u *= sqrt(total / spent)
+
+
+@kernel
+def least_total(sensors: Any, w: float, beta: float) -> None:
+    """eq:minsp. Without caps lam solves sum c^2 / (r + lam) = beta. With them, SNR(lam) = beta."""
+    # 1 / sum is concave in lam, so Newton's method climbs to the root from this lower bound.
+    lam = v2 = 0.0
+    for s in sensors:
+        if s.c * s.c / beta - s.r > lam:
+            lam = s.c * s.c / beta - s.r
+    for _ in range(MAX_STEPS):
+        snr, v2 = _sums(sensors, w, 0.0, lam)[2:4]
+        if snr <= beta * (1 + TOLERANCE):
+            break
+        lam += (snr / beta - 1) * snr / v2
+    mu = sqrt(w / (lam * v2))
+    if _set_amplitudes(sensors, mu, lam, inf):
+        low, high = 0.0, lam
+        for count in range(MAX_STEPS):
+            mu, a, _q, v2, v3 = _at_price(sensors, w, lam, mu)
+            snr = _outcome(sensors, w)[0]
+            miss = snr / beta - 1
+            fall = 2 * lam * (mu * v2 * v2 + a * v3) / (a + 2 * lam * mu * v2)  # -dSNR / dlam
+            guess = lam + miss * snr / fall  # Newton on 1 / SNR
+            lam, low, high, done = _narrow(lam, miss, guess, low, high, count)
+            if done:
+                break
+
+
+@kernel
+def least_peak(sensors: Any, w: float, beta: float) -> None:
+    """eq:minmax: `best_for_caps` at the peak that gives beta. The search is over x = 1 / peak."""
+    x = 0.0
+    for s in sensors:
+        x += s.c / sqrt(beta * w)  # this peak would do for noiseless sensors without caps
+    low, high = 0.0, x
+    for count in range(MAX_STEPS):
+        peak = 1 / x
+        best_for_caps(sensors, w, peak)
+        a, q, b, p, rest = 0.0, w, 0.0, 0.0, beta
+        for s in sensors:
+            if s.u == peak:
+                b, p = b + s.c, p + s.r
+            elif s.u == s.cap:
+                a, q = a + s.c * s.u, q + s.r * s.u * s.u
+            else:
+                rest -= s.c * s.c / s.r
+        # While these sets hold, (a + b peak)^2 = rest (q + p peak^2), a quadratic in the peak.
+        short = rest * q - a * a
+        guess = (a * b + sqrt(a * b * a * b + (b * b - rest * p) * short)) / short
+        miss = _outcome(sensors, w)[0] / beta - 1
+        x, low, high, done = _narrow(x, miss, guess, low, high, count)
+        if done:
+            break
+
+
+@kernel
+def _at_price(sensors: Any, w: float, lam: float, mu: float) -> tuple[float, ...]:
+    """Set the optimum at a price, from a guess at mu. Returns mu, and a, q, v2 and v3 of `_sums`.
+
+    mu solves lam v2 mu^2 + a mu = q. The left side less the right rises with mu, and the sums
+    change only at the levels where sensors meet their caps.
+    """
+    low, high = 0.0, inf
+    a = q = v2 = v3 = 0.0
+    for count in range(MAX_STEPS):
+        a, q, _v1, v2, v3, below, above = _sums(sensors, w, mu, lam)
+        mu = 2 * q / (a + sqrt(a * a + 4 * lam * v2 * q))
+        if mu > above:
+            low = above
+        elif mu < below * (1 + ROUNDING):  # on the edge, a high cap may hide the other sensors
+            high = below
+        else:
+            break
+        if low >= high:
+            mu = high
+            break
+        if mu <= low or mu > high * (1 + ROUNDING) or (count > 8 and count % 2 and low > 0):
+            mu = sqrt(low * high) if high < inf else mu
+        if not low < mu <= high:
+            mu = high
+    _set_amplitudes(sensors, mu, lam, inf)
+    return mu, a, q, v2, v3
+
+
+@kernel
+def _sums(sensors: Any, w: float, mu: float, lam: float) -> tuple[float, ...]:
+    """The sums at a level and a price, and the levels between which they hold.
+
+    a and q are the signal and noise of the capped sensors, w included. v1, v2 and v3 are the sums
+    of c^2 / (r + lam)^k over the free ones. At mu = 0 all are free.
+    """
+    a, q, v1, v2, v3, below, above = 0.0, w, 0.0, 0.0, 0.0, 0.0, inf
+    for s in sensors:
+        cheapness = 1 / (s.r + lam)
+        v = s.c * cheapness
+        meets_cap = s.cap / v  # NaN for a sensor that is left out, which then adds nothing
+        if meets_cap < mu:
+            a, q = a + s.c * s.cap, q + s.r * s.cap * s.cap
+            below = meets_cap if meets_cap > below else below
+        else:
+            v1, v2, v3 = v1 + s.c * v, v2 + v * v, v3 + v * v * cheapness
+            above = meets_cap if meets_cap < above else above
+    return a, q, v1, v2, v3, below, above
+
+
+@kernel
+def _set_amplitudes(sensors: Any, mu: float, lam: float, peak: float) -> bool:
+    """u = min(cap, peak, mu c / (r + lam)). Returns whether any sensor was held back."""
+    held = False
+    for s in sensors:
+        u, cap = mu * s.c / (s.r + lam), s.cap if s.cap < peak else peak
+        s.u = u if u < cap else cap
+        held |= u > cap
+    return held
+
+
+@kernel
+def _outcome(sensors: Any, w: float) -> tuple[float, float, float]:
+    """The SNR of eq:opt2, the total power and the greatest amplitude."""
+    signal, noise, total, peak = 0.0, w, 0.0, 0.0
+    for s in sensors:
+        signal += s.c * s.u
+        noise += s.r * s.u * s.u
+        total += s.u * s.u
+        peak = s.u if s.u > peak else peak
+    return signal * signal / noise, total, peak
+
+
+@kernel
+def _narrow(
+    x: float, miss: float, guess: float, low: float, high: float, count: int
+) -> tuple[float, float, float, bool]:
+    """One step towards the root of a falling function that is `miss` at x.
+
+    Returns the next x, the new bracket and whether x was near enough. The guess is taken if it
+    stays in the bracket. From the ninth step on, every other one bisects, so a search always ends.
+    """
+    low, high = (x, high) if miss > 0 else (low, x)
+    if not low < guess < high or (count >= 8 and count % 2):
+        guess = sqrt(low * high) if low > 0 else high / 16
+    return guess, low, high, abs(miss) <= TOLERANCE or high - low <= 1e-15 * high

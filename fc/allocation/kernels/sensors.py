@@ -1,0 +1,66 @@
+"""From complex gains to real amplitudes and back.
+
+At every optimum h g is real and positive, which leaves the amplitudes u = sqrt(power) to find. A
+sensor then brings the fusion center a signal c u and a noise of variance r u^2, with
+
+    c = |h| / sqrt(D),   r = c^2 s + e,   u <= cap
+
+The channel's error e thus acts as if s were s + e D / |h|^2, with no division by a dead channel.
+"""
+
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from testbed.arrays import Complex, Real
+from testbed.compiled import kernel
+
+# A noiseless sensor is solved as one with this much noise, and a missing limit as this much power.
+# Both lie far beyond rounding, and spare every formula its 0/0 and its inf - inf.
+NOISELESS = 1e-70
+UNLIMITED = 1e44
+DEAD = 1e-40  # a weaker channel counts as none, before its powers underflow
+
+SENSOR = np.dtype(
+    [
+        ("c", float),  # 0 for a sensor that is left out
+        ("r", float),
+        ("cap", float),  # 0 where c is
+        ("u", float),  # the answer, which a solver fills in
+        ("unit_gain", complex),  # the gain at u = 1: conj(h) / (|h| sqrt(D))
+    ]
+)
+
+
+@kernel
+def describe(
+    networks: Any, channel: Complex, noise: Real, error: Real, limits: Real, variance: float
+) -> None:
+    """Fill `networks`, SENSOR [draws, sensors]. The real arrays may have length 1 on each axis."""
+    for row in range(channel.shape[0]):
+        for i in range(channel.shape[1]):
+            sensor, h = networks[row, i], channel[row, i]
+            s, limit = _at(noise, row, i), _at(limits, row, i)
+            size, root_d = sqrt(h.real * h.real + h.imag * h.imag), sqrt(variance + s)
+            if size > DEAD and limit > 0:
+                sensor.c = size / root_d
+                sensor.cap = sqrt(limit if limit < UNLIMITED else UNLIMITED)
+                sensor.unit_gain = h.conjugate() * (1 / (size * root_d))
+            else:
+                sensor.c, sensor.cap, sensor.unit_gain = 0.0, 0.0, 0j
+            sensor.r = sensor.c * sensor.c * s + _at(error, row, i) + NOISELESS
+            sensor.u = 0.0
+
+
+@kernel
+def to_gains(networks: Any, gains: Complex) -> None:
+    """Fill `gains` [draws, sensors] from the amplitudes."""
+    for row in range(gains.shape[0]):
+        for i in range(gains.shape[1]):
+            gains[row, i] = networks[row, i].u * networks[row, i].unit_gain
+
+
+@kernel
+def _at(values: Real, row: int, i: int) -> Any:
+    return values[row if values.shape[0] > 1 else 0, i if values.shape[1] > 1 else 0]

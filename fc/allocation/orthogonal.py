@@ -1,0 +1,77 @@
+"""Orthogonal access: each sensor has a slot of its own, so the SNRs add and no phase need agree.
+
+The functions take and give what those of `fc.allocation` do, so a caller can swap the two modules.
+`fc_noise` is that of one slot. The equations are in `kernels.orthogonal`.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fc.allocation.network import Network, checked_gains, mse_after, passed_on_noise, power
+from fc.allocation.problem import Least, for_limits, for_target, for_total
+from fc.allocation.solvers import equal_power
+from testbed.arrays import Complex
+
+__all__ = [
+    "equal_power",
+    "filtered_mse",
+    "min_mse_sensor_power",
+    "min_mse_sum_power",
+    "min_peak_power",
+    "min_sum_power",
+    "power",
+    "reach_target",
+    "snr",
+]
+
+
+def snr(net: Network, gains: ArrayLike) -> Any:
+    """Of the slots at their best combination. A float, or [draws].
+
+    SNR = sum |h g|^2 / (|g|^2 (|h|^2 s + e D) + w)
+    """
+    squared = np.abs(checked_gains(net, gains)) ** 2
+    noise = squared * passed_on_noise(net) + net.fc_noise
+    return (np.abs(net.channel) ** 2 * squared / noise).sum(axis=-1)
+
+
+def filtered_mse(net: Network, gains: ArrayLike, prior_mse: float) -> Any:
+    """1 / (1 / P(n|n-1) + SNR). A float, or [draws]."""
+    return mse_after(prior_mse, snr(net, gains))
+
+
+def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None = None) -> Complex:
+    """Least MSE for a total power, by water-filling. A weak sensor may get none."""
+    return for_total("orthogonal", net, total_power, limits)
+
+
+def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
+    """Least MSE with a limit on each sensor's power: each that is heard spends its limit."""
+    return for_limits("orthogonal", net, limits)
+
+
+def min_sum_power(
+    net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
+) -> Complex:
+    """Least total power for a target MSE. Raises InfeasibleTarget."""
+    return for_target("orthogonal", net, prior_mse, target_mse, limits, "total", or_raise=True)[0]
+
+
+def min_peak_power(
+    net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
+) -> Complex:
+    """Least power of the loudest sensor for a target MSE. Raises InfeasibleTarget."""
+    return for_target("orthogonal", net, prior_mse, target_mse, limits, "peak", or_raise=True)[0]
+
+
+def reach_target(
+    net: Network,
+    prior_mse: float,
+    target_mse: float,
+    limits: ArrayLike | None,
+    least: Least = "total",
+) -> tuple[Complex, Any]:
+    """As `fc.allocation.reach_target`."""
+    return for_target("orthogonal", net, prior_mse, target_mse, limits, least)
