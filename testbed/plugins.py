@@ -1,23 +1,235 @@
-"""Finds the functions that a user's own experiment file names: policies and sensors."""
+"""Loads the policy, the estimator and the sensors that a user's own experiment names.
 
-import importlib
-from collections.abc import Callable
+Never call these with an experiment from a stored run: they import what it names.
+"""
+
+import copy
+import inspect
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
-from testbed.errors import InputError
+import msgspec
+
+from testbed.experiment.schema import KALMAN, POLICIES, Experiment
+from testbed.recording.format import HEADER, STEPS
+from testbed.usercode.guard import Guard, UserCodeError, UserCodeHung
+from testbed.usercode.modules import Modules
+from testbed.usercode.objects import OBJECTS, pickled, registered, registry
+from testbed.usercode.places import describe
+
+__all__ = [
+    "UserCodeError",
+    "UserCodeHung",
+    "load_estimator",
+    "load_function",
+    "load_policy",
+    "names_in",
+    "pack",
+    "registered",
+    "unpack",
+    "watching",
+]
+
+Warn = Callable[[str], None]
+Interrupted = Callable[[], bool]
+
+_watchers: ContextVar[tuple[Warn | None, Interrupted | None]] = ContextVar(
+    "watchers", default=(None, None)
+)
 
 
-def load_function(name: str, key: str) -> Callable[..., Any]:
-    """Import `package.module:function`. Never call this with text from a stored run."""
-    module_name, _, function_name = name.partition(":")
+class _Parcel(msgspec.Struct):
+    """What a child process needs beside the experiment's text."""
+
+    folder: str | None = None
+    pickles: dict[str, bytes] = {}
+
+
+class _LastLoad(threading.local):
+    experiment: Experiment | None = None
+    role = ""
+    modules: Modules | None = None
+
+
+_handed = _Parcel()  # by the parent process
+_last = _LastLoad()
+
+
+@contextmanager
+def watching(warn: Warn | None, interrupted: Interrupted | None) -> Iterator[None]:
+    """Give `warn` and `interrupted` to every loader in the block that is not given its own."""
+    token = _watchers.set((warn, interrupted))
     try:
-        module = importlib.import_module(module_name)
-    except Exception as error:  # the user's module may raise anything
-        raise InputError(
-            f"{key}: cannot import {module_name} ({type(error).__name__}: {error}). It must be "
+        yield
+    finally:
+        _watchers.reset(token)
+
+
+def load_policy(
+    experiment: Experiment,
+    warn: Warn | None = None,
+    budget: float | None = None,
+    interrupted: Interrupted | None = None,
+) -> Callable[[Any, Any], Any]:
+    """`policy(net, request)`, with no memory of an earlier run.
+
+    `warn` is told of a call that hangs, from another thread, and of calls that take over `budget`
+    seconds. Once `interrupted` is true, a call that hangs raises UserCodeHung. Any error in the
+    user's code is a UserCodeError.
+    """
+    return _load(experiment, "policy", warn, budget, interrupted)
+
+
+def load_estimator(
+    experiment: Experiment,
+    warn: Warn | None = None,
+    budget: float | None = None,
+    interrupted: Interrupted | None = None,
+) -> Callable[[Any, Any, Any], Any]:
+    """`update(received, gain, noise)` of a new estimator. The arguments are `load_policy`'s."""
+    return _load(experiment, "filter", warn, budget, interrupted)
+
+
+def load_function(name: str, key: str, experiment: Experiment | None = None) -> Callable[..., Any]:
+    """Import `package.module:function`, for a sensor. Its calls are not guarded."""
+    modules = Modules(_folder(experiment))
+    guard = Guard(f"{key}: {name}", name.partition(":")[0], modules)
+    function = guard.run(_find, (name, key, modules), {}, loading=True)
+    if not callable(function):
+        raise UserCodeError(f"{key}: {name} is not a function")
+    modules.keep()  # a sensor is called from its own thread, in a process that serves one run
+    return function
+
+
+def names_in(experiment: Experiment) -> list[str]:
+    """The `module:name` of the user's policy, estimator and sensors."""
+    names = [experiment.policy.kind, experiment.filter.kind, *(n.sensor for n in experiment.nodes)]
+    return [name for name in dict.fromkeys(names) if name and name not in (*POLICIES, KALMAN)]
+
+
+def pack(experiment: Experiment, imported: bool = True) -> bytes:
+    """For `unpack` in a child of ours: the experiment's folder, the registered objects that it
+    names and, if `imported`, what it names in modules that the caller has imported."""
+    parcel = _Parcel(_folder(experiment))
+    for name in {experiment.policy.kind, experiment.filter.kind} & set(names_in(experiment)):
+        if name in _handed.pickles:
+            parcel.pickles[name] = _handed.pickles[name]
+        elif name in registry:
+            parcel.pickles[name] = pickled(registry[name]) or _plainly_pickled(name)
+        elif imported and (code := _as_imported(name, parcel.folder)) is not None:
+            if data := pickled(code):
+                parcel.pickles[name] = data
+            else:
+                warnings.warn(
+                    f"{name} cannot be pickled, so the fusion center's process imports it anew, "
+                    "without what this program has set in its module",
+                    stacklevel=2,
+                )
+    return msgspec.msgpack.encode(parcel)
+
+
+def unpack(data: bytes) -> None:
+    """Take what the parent's `pack` made. Bytes from anywhere else must never come here."""
+    global _handed
+    _handed = msgspec.msgpack.decode(data, type=_Parcel) if data else _Parcel()
+    _last.experiment = None
+
+
+def _plainly_pickled(name: str) -> bytes:
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(registry[name]))
+    except Exception as error:  # the object's own pickling may raise anything
+        raise UserCodeError(
+            f"{name.partition(':')[2]} cannot be sent to another process ({describe(error)}). "
+            "Pass its class, and open files and devices in the constructor"
+        ) from None
+
+
+def _as_imported(name: str, folder: str | None) -> Any:
+    module, _, attribute = name.partition(":")
+    if module not in sys.modules:
+        return None
+    with Modules(folder):  # which hides another file of the same name
+        return getattr(sys.modules.get(module), attribute, None)
+
+
+def _folder(experiment: Experiment | None) -> str | None:
+    folder = (experiment and experiment.location.folder) or _handed.folder
+    with suppress(OSError):
+        if folder and Path(folder, HEADER).exists() and Path(folder, STEPS).exists():
+            return None  # nothing in a run directory is ever imported
+    return folder
+
+
+def _modules(experiment: Experiment, role: str) -> Modules:
+    """New ones, except that a run's policy and estimator share theirs."""
+    if _last.modules and _last.experiment is experiment and _last.role != role:
+        _last.experiment = None
+        return _last.modules
+    _last.experiment, _last.role, _last.modules = experiment, role, Modules(_folder(experiment))
+    return _last.modules
+
+
+def _load(
+    experiment: Experiment,
+    section: str,
+    warn: Warn | None,
+    budget: float | None,
+    interrupted: Interrupted | None,
+) -> Callable[..., Any]:
+    settings, is_policy = getattr(experiment, section), section == "policy"
+    name, options = settings.kind, copy.deepcopy(settings.options)
+    label = f"{'policy' if is_policy else 'estimator'} {name.removeprefix(OBJECTS + ':')}"
+    modules, usual = _modules(experiment, section), _watchers.get()
+    guard = Guard(
+        label, name.partition(":")[0], modules, warn or usual[0], budget, interrupted or usual[1]
+    )
+    code = guard.run(_find, (name, f"{section}.kind", modules), {}, loading=True)
+    if inspect.isclass(code):
+        code, options = guard.run(code, (), options, loading=True), {}
+    else:
+        code = guard.run(copy.deepcopy, (code,), {}, loading=True)
+    if not is_policy and not inspect.isroutine(code):
+        code = getattr(code, "update", None)
+    if not callable(code):
+        method = "__call__(net, request)" if is_policy else "update(received, gain, noise)"
+        raise UserCodeError(f"{label} has no method {method}")
+    return lambda *args: guard.run(code, args, options)
+
+
+def _find(name: str, key: str, modules: Modules) -> Any:
+    if name in registry:
+        return registry[name]
+    if name in _handed.pickles:
+        import cloudpickle
+
+        return cloudpickle.loads(_handed.pickles[name])
+    module_name, _, attribute = name.partition(":")
+    if module_name == OBJECTS:
+        raise UserCodeError(
+            f"{key}: {attribute} was an object in a Python program, and is not stored. Pass it "
+            "again, or put it in a file and name it as module:name"
+        )
+    try:
+        module = modules.load(module_name)
+    except ModuleNotFoundError as error:
+        if not f"{module_name}.".startswith(f"{error.name}."):
+            raise  # the module is there, and lacks something that it imports
+        raise UserCodeError(
+            f"{key}: cannot import {module_name} (ModuleNotFoundError: {error}). It must be "
             "installed, or lie beside the experiment file or in the working directory"
         ) from None
-    function = getattr(module, function_name, None)
-    if not callable(function):
-        raise InputError(f"{key}: {module_name} has no function named {function_name}")
-    return function
+    if not hasattr(module, attribute):
+        raise UserCodeError(
+            f"{key}: {module_name} has no function named {attribute}, and no such class "
+            f"(in {getattr(module, '__file__', None) or 'its folder'})"
+        )
+    return getattr(module, attribute)

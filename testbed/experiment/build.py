@@ -5,71 +5,89 @@ from typing import Any
 from msgspec import NODEFAULT
 
 from testbed.errors import InputError
-from testbed.experiment.keys import Key, Trail, dotted, keys_of, unknown_key
+from testbed.experiment.keys import Key, KeyPath, dotted, keys_of, unknown_key
+from testbed.experiment.options import parse_option
 from testbed.experiment.scalars import parse_scalar
 from testbed.experiment.tree import Item
 from testbed.inputs.text import shown
 
 
-def build(item: Item, key: Key, trail: Trail = ()) -> Any:
+def build(item: Item, key: Key, path: KeyPath = ()) -> Any:
     if key.optional and item.is_null:
         return None
+    if key.is_free:
+        return _option(item, path)
     if key.is_scalar:
-        return _scalar(item, key, trail)
+        return _scalar(item, key, path)
     if key.kind is tuple:
-        entries = enumerate(children(item, key, trail))
-        return tuple(build(entry, key.item, (*trail, index)) for index, entry in entries)
-    given = children(item, key, trail)
+        entries = enumerate(children(item, key, path))
+        return tuple(build(entry, key.item, (*path, index)) for index, entry in entries)
+    given = children(item, key, path)
     if key.kind is dict:
-        return {name: build(entry, key.item, (*trail, name)) for name, entry in given.items()}
+        return {name: build(entry, key.item, (*path, name)) for name, entry in given.items()}
 
     keys = keys_of(key.kind)
     values = {}
     for name, entry in given.items():
         if name not in keys:
-            raise refusal(entry, trail, unknown_key(name, key.kind))
-        values[name] = build(entry, keys[name], (*trail, name))
+            raise refusal(entry, path, unknown_key(name, key.kind))
+        values[name] = build(entry, keys[name], (*path, name))
     for name in keys:
         if name not in values and keys[name].default is NODEFAULT:
-            raise refusal(item, trail, f"the key `{name}` is missing")
+            raise refusal(item, path, f"the key `{name}` is missing")
     return key.kind(**values)
 
 
-def children(item: Item, key: Key, trail: Trail) -> Any:
+def children(item: Item, key: Key, path: KeyPath) -> Any:
     """A copy of the list or dict that `key` needs here. An empty section has no children."""
     wanted = list if key.kind is tuple else dict
     if item.is_null:
         return wanted()
     if isinstance(item.value, wanted):
         return item.value.copy()
+    if wanted is list and key.item.kind is float and isinstance(item.value, str):
+        return [item, item]  # one number is a range of no width
     if wanted is list:
         form = "a list: [one, two], or lines that start with `- `"
     elif key.is_section:
         form = f"`key: value` pairs ({', '.join(keys_of(key.kind))})"
+    elif key.item.is_free:
+        form = "`name: value` pairs"
     else:
         form = "`name: {key: value}` pairs"
-    raise refusal(item, trail, f"expected {form}, not {_found(item)}")
+    raise refusal(item, path, f"expected {form}, not {_found(item)}")
 
 
-def refusal(item: Item, trail: Trail, problem: str) -> InputError:
-    name = dotted(trail)
+def refusal(item: Item, path: KeyPath, problem: str) -> InputError:
+    name = dotted(path)
     if len(name) > 100 or not name.isprintable():
         name = shown(name)
-    return item.error(f"{name}: {problem}" if trail else problem)
+    return item.error(f"{name}: {problem}" if path else problem)
 
 
-def _scalar(item: Item, key: Key, trail: Trail) -> object:
+def _scalar(item: Item, key: Key, path: KeyPath) -> object:
     text = item.value
     if key.name == "columns" and isinstance(text, list):  # [0, 2, 5] is the natural way to say it
-        text = ",".join(str(_scalar(entry, key._replace(name=""), trail)) for entry in text)
+        text = ",".join(str(_scalar(entry, key._replace(name=""), path)) for entry in text)
     if not isinstance(text, str):
-        raise refusal(item, trail, f"expected one value, not {_found(item)}")
+        raise refusal(item, path, f"expected one value, not {_found(item)}")
     if not text and not item.quoted:
-        raise refusal(item, trail, "has no value")
+        raise refusal(item, path, "has no value")
     try:
         return parse_scalar(text, key, item.origin.folder)
     except InputError as error:
-        raise refusal(item, trail, str(error)) from None
+        raise refusal(item, path, str(error)) from None
+
+
+def _option(item: Item, path: KeyPath) -> Any:
+    if isinstance(item.value, list):
+        return [_option(entry, (*path, index)) for index, entry in enumerate(item.value)]
+    if isinstance(item.value, dict):
+        return {name: _option(entry, (*path, name)) for name, entry in item.value.items()}
+    try:
+        return item.value if item.quoted else parse_option(item.value)
+    except InputError as error:
+        raise refusal(item, path, str(error)) from None
 
 
 def _found(item: Item) -> str:

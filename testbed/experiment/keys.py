@@ -7,15 +7,18 @@ from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_ori
 
 from msgspec import NODEFAULT, structs
 
-from testbed.experiment.schema import Experiment, Section
+from testbed.experiment.schema import Experiment, Location, Section
 from testbed.inputs.text import shown
 
-Trail = tuple[str | int, ...]  # from the top of the file to a key: ("nodes", 0, "distance")
+KeyPath = tuple[str | int, ...]  # from the top of the file to a key: ("nodes", 0, "distance")
 _LIMITS = ("gt", "ge", "lt", "le")
 
 
 class Key(NamedTuple):
-    """One key. `kind` is a Section's class, tuple or dict (of `item`), or a scalar's type."""
+    """One key. `kind` is a Section's class, tuple or dict (of `item`), or a scalar's type.
+
+    It is `object` for an option of the user's code, which may hold anything.
+    """
 
     name: str
     kind: Any
@@ -33,8 +36,18 @@ class Key(NamedTuple):
         return issubclass(self.kind, Section)
 
     @property
+    def is_free(self) -> bool:
+        return self.kind is object
+
+    @property
     def is_scalar(self) -> bool:
-        return self.item is None and not self.is_section
+        return self.item is None and not self.is_section and not self.is_free
+
+    def holding(self, value: Any) -> "Key":
+        """A free key as the list or map that `value` is. Any other key is itself."""
+        if self.is_free and isinstance(value, list | tuple | dict):
+            return self._replace(kind=dict if isinstance(value, dict) else tuple, item=self)
+        return self
 
 
 ROOT = Key("", Experiment)
@@ -44,6 +57,8 @@ ROOT = Key("", Experiment)
 def keys_of(section: type[Section]) -> dict[str, Key]:
     keys = {}
     for field in structs.fields(section):
+        if field.type is Location:
+            continue
         default = field.default if field.default_factory is NODEFAULT else field.default_factory()
         keys[field.name] = _describe(field.name, field.type)._replace(default=default)
     return keys
@@ -66,7 +81,7 @@ def _describe(name: str, hint: Any) -> Key:
         return Key(name, str, choices=args)
     if origin in (tuple, dict):
         return Key(name, origin, item=_describe(name, args[0 if origin is tuple else 1]))
-    return Key(name, hint)
+    return Key(name, object if hint is Any else hint)
 
 
 def all_keys(section: type[Section] = Experiment, prefix: str = "") -> Iterator[tuple[str, Key]]:
@@ -79,8 +94,8 @@ def all_keys(section: type[Section] = Experiment, prefix: str = "") -> Iterator[
             yield from all_keys(key.item.kind, f"{prefix}{name}.*.")
 
 
-def dotted(trail: Trail) -> str:
-    return ".".join(map(str, trail))
+def dotted(path: KeyPath) -> str:
+    return ".".join(map(str, path))
 
 
 def nearest(text: str, choices: Iterable[str], cutoff: float = 0.6) -> str | None:

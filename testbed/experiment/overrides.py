@@ -6,7 +6,7 @@ from typing import Any
 from msgspec import NODEFAULT
 
 from testbed.experiment.build import children, refusal
-from testbed.experiment.keys import ROOT, Key, Trail, keys_of, not_among, unknown_key
+from testbed.experiment.keys import ROOT, Key, KeyPath, keys_of, not_among, unknown_key
 from testbed.experiment.tree import Item, Origin, parse
 from testbed.inputs.text import shown
 
@@ -27,40 +27,57 @@ def apply(root: Item, override: str) -> Item:
             "write KEY=VALUE, such as policy.total_power=30; the value null clears a key"
         )
     steps = [step.strip() for step in _STEP.findall(match[1].strip())]
+    if steps[0] == "nodes" and is_written(root, "random_nodes"):
+        if steps[1:]:
+            raise Item("", origin).error(
+                "the nodes are drawn by random_nodes; set its count, noise_variance, distance or "
+                "power_limit, or list the nodes in its place"
+            )
+        root = _set(root, ROOT, (), ["random_nodes"], Item("null", origin))
     return _set(root, ROOT, (), steps, Item(match[2].strip(), origin))
 
 
-def _set(item: Item, key: Key, trail: Trail, steps: list[str], new: Item) -> Item:
+def is_written(root: Item, name: str) -> bool:
+    """Whether the file has this section, with something in it."""
+    item = root.value.get(name) if isinstance(root.value, dict) else None
+    return item is not None and not item.is_null and item.value != []
+
+
+def _set(item: Item, key: Key, path: KeyPath, steps: list[str], new: Item) -> Item:
     if not steps:
         # A bare scalar skips YAML, so that #, * and `: ` need no second layer of quotes.
         is_bare = key.is_scalar and new.value[0] not in "\"'["
+        is_bare |= key.is_free and new.value[0] not in "\"'[{"
         return new if is_bare else parse(new.value, new.origin)
     step, *rest = steps
-    if key.is_scalar:
-        raise refusal(new, trail, f"is one value, and has no key {shown(step)}")
-    entries = children(item, key, trail)
+    key = key.holding({} if item.is_null else item.value)
+    if key.is_scalar or key.is_free:
+        raise refusal(new, path, f"is one value, and has no key {shown(step)}")
+    entries = children(item, key, path)
     absent = Item("", new.origin)
     clears = not rest and new.is_null
     if key.kind is tuple:
-        for index in reversed(_positions(entries, step, new, trail)):
-            entries[index] = _set(entries[index], key.item, (*trail, index), rest, new)
+        for index in reversed(_positions(entries, step, new, path)):
+            entries[index] = _set(entries[index], key.item, (*path, index), rest, new)
             if clears:
                 del entries[index]
         return item._replace(value=entries)
     if key.is_section and step not in keys_of(key.kind):
-        raise refusal(new, trail, unknown_key(step, key.kind))
+        raise refusal(new, path, unknown_key(step, key.kind))
+    if key.kind is dict and step[:2] in ('["', "['"):
+        step = step[2:-2]
     inner = key.item or keys_of(key.kind)[step]
     if clears and (key.kind is dict or inner.default is not NODEFAULT):
         entries.pop(step, None)
     else:
-        entries[step] = _set(entries.get(step, absent), inner, (*trail, step), rest, new)
+        entries[step] = _set(entries.get(step, absent), inner, (*path, step), rest, new)
     return item._replace(value=entries)
 
 
-def _positions(entries: list[Item], step: str, new: Item, trail: Trail) -> list[int]:
+def _positions(entries: list[Item], step: str, new: Item, path: KeyPath) -> list[int]:
     """The entries of a list that a position, a name or * picks."""
     if not entries:
-        raise refusal(new, trail, "the list is empty; set it whole, as in KEY=[{...}]")
+        raise refusal(new, path, "the list is empty; set it whole, as in KEY=[{...}]")
     if step in ("*", "[*]"):
         return list(range(len(entries)))
     names = [_name(entry) for entry in entries]
@@ -78,7 +95,7 @@ def _positions(entries: list[Item], step: str, new: Item, trail: Trail) -> list[
         problem = f"has no entry {shown(step)}; positions run from 0 to {len(entries) - 1}"
     else:
         problem = not_among(name, filter(None, names), "a position from 0, *, or one of")
-    raise refusal(new, trail, problem)
+    raise refusal(new, path, problem)
 
 
 def _name(entry: Item) -> Any:

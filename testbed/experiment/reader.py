@@ -7,11 +7,12 @@ from msgspec.structs import replace
 
 from testbed.errors import InputError
 from testbed.experiment.build import build, refusal
-from testbed.experiment.keys import ROOT, Trail
-from testbed.experiment.overrides import apply
-from testbed.experiment.rules import breaches
+from testbed.experiment.keys import ROOT, KeyPath
+from testbed.experiment.overrides import apply, is_written
+from testbed.experiment.random_nodes import draw_nodes, has_drawn_nodes
+from testbed.experiment.rules import breaches, range_breaches
 from testbed.experiment.scalars import as_choice
-from testbed.experiment.schema import POLICIES, Experiment
+from testbed.experiment.schema import KALMAN, POLICIES, Experiment, Location
 from testbed.experiment.tree import MOST_BYTES, Item, Origin, parse
 from testbed.experiment.writer import dumps
 from testbed.inputs.text import read_text
@@ -27,7 +28,8 @@ def load(path: Path | str | None, overrides: Sequence[str] = ()) -> Experiment:
     if path is None:
         return _read(template(), Origin("the built-in experiment", has_lines=False), overrides)
     path = Path(path)
-    return loads(read_text(path, MOST_BYTES), str(path), path.parent, overrides)
+    experiment = loads(read_text(path, MOST_BYTES), str(path), path.parent, overrides)
+    return replace(experiment, location=Location(str(path.absolute().parent)))
 
 
 def loads(
@@ -39,34 +41,57 @@ def loads(
 
 def override(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
     """A changed copy, validated as a whole."""
-    return _read(dumps(experiment), Origin("the experiment", has_lines=False), overrides)
+    changed = _read(dumps(experiment), Origin("the experiment", has_lines=False), overrides)
+    return replace(changed, location=experiment.location)
 
 
 def _read(text: str, origin: Origin, overrides: Sequence[str]) -> Experiment:
-    root = parse(text, origin)
+    root = written = parse(text, origin)
     for change in overrides:
         root = apply(root, change)
     if root.is_null:
         raise InputError(f"{origin.name}: is empty; `testbed init` writes a file to start from")
-    experiment: Experiment = build(root, ROOT)
+    is_random = is_written(root, "random_nodes")
+    experiment: Experiment = _with_drawn_nodes(root, written) if is_random else build(root, ROOT)
+    if as_choice(experiment.filter.kind) == KALMAN:
+        experiment = replace(experiment, filter=replace(experiment.filter, kind=KALMAN))
     if (kind := as_choice(experiment.policy.kind)) in POLICIES:
         experiment = replace(experiment, policy=replace(experiment.policy, kind=kind))
-    for problem, *trails in breaches(experiment):
-        raise refusal(_blamed(root, trails), trails[0], problem)
+    for problem, *paths in breaches(experiment):
+        raise refusal(_blamed(root, paths), paths[0], problem)
     return experiment
 
 
-def _blamed(root: Item, trails: list[Trail]) -> Item:
+def _with_drawn_nodes(root: Item, written: Item) -> Experiment:
+    """`written` is the file before any override. It may list the nodes that it draws, as a
+    stored run does, and no others."""
+    nodes, before = (_find(tree, ("nodes",)) for tree in (root, written))
+    clash = nodes[1] and nodes != before
+    if is_written(written, "nodes") and is_written(written, "random_nodes"):
+        names = ("seed", "nodes", "random_nodes")
+        part = written._replace(value={k: v for k, v in written.value.items() if k in names})
+        stored = build(part, ROOT)
+        clash = clash or any(range_breaches(stored)) or not has_drawn_nodes(stored)
+    if clash:
+        problem = "takes the place of `nodes`; give only one of the two"
+        raise refusal(root.value["random_nodes"], ("random_nodes",), problem)
+    experiment = build(root._replace(value=root.value | {"nodes": Item([], root.origin)}), ROOT)
+    for problem, *paths in range_breaches(experiment):
+        raise refusal(_blamed(root, paths), paths[0], problem)
+    return replace(experiment, nodes=draw_nodes(experiment))
+
+
+def _blamed(root: Item, paths: list[KeyPath]) -> Item:
     """Of the keys in a breach, one that was overridden, else one that is written."""
-    found = [_find(root, trail) for trail in trails]
-    written = [item for item, is_written in found if is_written]
+    found = [_find(root, path) for path in paths]
+    written = [item for item, is_there in found if is_there]
     overridden = [item for item in written if item.origin.is_override]
     return (overridden or written or [found[0][0]])[0]
 
 
-def _find(item: Item, trail: Trail) -> tuple[Item, bool]:
+def _find(item: Item, path: KeyPath) -> tuple[Item, bool]:
     """The key's item and True, or the nearest section that is written and False."""
-    for step in trail:
+    for step in path:
         try:
             item = item.value[step]
         except (LookupError, TypeError):

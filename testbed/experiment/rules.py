@@ -1,13 +1,22 @@
 """What one key's range cannot say: rules across keys, and the forms of text values."""
 
 import math
-import re
 import unicodedata
 from collections.abc import Iterator
 
 from testbed.errors import InputError
-from testbed.experiment.keys import Trail, keys_of, not_among
-from testbed.experiment.schema import FIGURES, MAX_NODES, POLICIES, Experiment, Fault
+from testbed.experiment.keys import KeyPath, keys_of, not_among
+from testbed.experiment.schema import (
+    FAULT_SIZES,
+    FIGURES,
+    INSTANT_FAULTS,
+    KALMAN,
+    MAX_NODES,
+    POLICIES,
+    RECEIVER_FAULTS,
+    Experiment,
+    Fault,
+)
 from testbed.experiment.units import format_number
 from testbed.inputs.text import shown
 from testbed.radio.uri import check_uri, split_address
@@ -15,31 +24,30 @@ from testbed.radio.uri import check_uri, split_address
 MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
 _MOST_OFFSET = 0.2  # of the sample rate
-_RECEIVER_FAULTS = (
-    "overflow",
-    "radio-hangs",
-    "radio-unplugged",
-    "phase-step",
-    "frequency-step",
-    "stall",
-)
-_INSTANT_FAULTS = ("underflow", "overflow", "phase-step", "frequency-step")
 
 # Each breach is its message, the key at fault, and then other keys that have a part in it.
-Breaches = Iterator[tuple[str, *tuple[Trail, ...]]]
+Breaches = Iterator[tuple[str, *tuple[KeyPath, ...]]]
 
 
 def breaches(experiment: Experiment) -> Breaches:
     """Take only the first: later rules count on the earlier ones."""
-    rules = (_nodes, _alphas, _tables, _policy, _air, _offset, _radios, _addresses, _faults)
-    for rule in (*rules, _expect):
+    rules = (_nodes, _alphas, _tables, _policy, _filter, _air, _offset, _radios, _addresses)
+    for rule in (*rules, _faults, _expect):
         yield from rule(experiment)
+
+
+def range_breaches(experiment: Experiment) -> Breaches:
+    """Of `random_nodes`, which must be sound before the nodes can be drawn."""
+    for name in ("noise_variance", "distance"):
+        span = getattr(experiment.random_nodes, name)
+        if len(span) != 2 or span[0] > span[1]:
+            yield "write [low, high], with the lower first, or one number", ("random_nodes", name)
 
 
 def _nodes(experiment: Experiment) -> Breaches:
     if not 1 <= len(experiment.nodes) <= MAX_NODES:
         yield f"has {len(experiment.nodes)} entries; a bench has 1 to {MAX_NODES} nodes", ("nodes",)
-    seen: dict[str, Trail] = {}
+    seen: dict[str, KeyPath] = {}
     for index, node in enumerate(experiment.nodes):
         name = ("nodes", index, "name")
         if len(node.name) > MOST_NAME_LENGTH:
@@ -95,6 +103,21 @@ def _policy(experiment: Experiment) -> Breaches:
     if policy.solver == "sdp" and experiment.backend != "model":
         problem = f"sdp is too slow for the {experiment.backend} backend; use fast, or model"
         yield problem, ("policy", "solver"), ("backend",)
+    if policy.solver == "sdp" and experiment.air.access == "orthogonal":
+        problem = "sdp is the paper's formulation for coherent access; with orthogonal, use fast"
+        yield problem, ("policy", "solver"), ("air", "access")
+
+
+def _filter(experiment: Experiment) -> Breaches:
+    name, kind = experiment.filter.kind, ("filter", "kind")
+    if name != KALMAN and not _names_function(name):
+        yield f"{shown(name)} is neither {KALMAN} nor of the form module:Class", kind
+    if name != KALMAN and experiment.air.send == "innovation":
+        problem = (
+            "an estimator of your own cannot be used with `air.send: innovation`, where the nodes "
+            "subtract the Kalman filter's prediction; use `air.send: reading`"
+        )
+        yield problem, kind, ("air", "send")
 
 
 def _air(experiment: Experiment) -> Breaches:
@@ -133,9 +156,9 @@ def _offset(experiment: Experiment) -> Breaches:
 def _radios(experiment: Experiment) -> Breaches:
     if experiment.backend != "pluto":
         return
-    radios: list[tuple[Trail, str, str | None]] = [(("fc",), RECEIVER, experiment.fc.radio)]
+    radios: list[tuple[KeyPath, str, str | None]] = [(("fc",), RECEIVER, experiment.fc.radio)]
     radios += [(("nodes", i), n.name, n.radio) for i, n in enumerate(experiment.nodes)]
-    seen: dict[str, tuple[Trail, str]] = {}
+    seen: dict[str, tuple[KeyPath, str]] = {}
     for section, name, radio in radios:
         key = (*section, "radio")
         if radio is None:
@@ -169,26 +192,20 @@ def _faults(experiment: Experiment) -> Breaches:
             yield "needs `at` or `every`, to say when", here
         if fault.count is not None and fault.every is None:
             yield "needs `every`", (*here, "count")
-        if fault.node == RECEIVER and fault.kind not in (*_RECEIVER_FAULTS, "any"):
-            problem = f"{fault.kind} cannot hit {RECEIVER}; only {', '.join(_RECEIVER_FAULTS)} can"
+        if fault.node == RECEIVER and fault.kind not in (*RECEIVER_FAULTS, "any"):
+            problem = f"{fault.kind} cannot hit {RECEIVER}; only {', '.join(RECEIVER_FAULTS)} can"
             yield problem, (*here, "node"), (*here, "kind")
         if fault.node is not None and fault.node not in (RECEIVER, *experiment.names):
             yield not_among(fault.node, [*experiment.names, RECEIVER]), (*here, "node")
-        for name, key in keys_of(Fault).items():
-            users = _kinds_that_use(key.meaning)
-            if users and getattr(fault, name) != key.default and fault.kind not in (*users, "any"):
+        for name, users in FAULT_SIZES.items():
+            is_set = getattr(fault, name) != keys_of(Fault)[name].default
+            if is_set and fault.kind not in (*users, "any"):
                 problem = f"is for {' and '.join(users)}, not for {fault.kind}"
                 yield problem, (*here, name), (*here, "kind")
-        if fault.duration is not None and fault.kind in _INSTANT_FAULTS:
+        if fault.duration is not None and fault.kind in INSTANT_FAULTS:
             yield f"is not for {fault.kind}, which is an instant", (*here, "duration")
         if fault.samples is not None and fault.frames is not None:
             yield "give `samples` or `frames`, not both", (*here, "frames"), (*here, "samples")
-
-
-def _kinds_that_use(meaning: str) -> list[str]:
-    """A size's meaning names its kinds before a colon: "fade: its depth; interference: ..."."""
-    named = [word for head in re.findall(r"([^:;]*):", meaning) for word in head.split(",")]
-    return [word.strip() for word in named if word.strip() in keys_of(Fault)["kind"].choices]
 
 
 def _expect(experiment: Experiment) -> Breaches:

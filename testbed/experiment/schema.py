@@ -1,11 +1,21 @@
 """Every key of the experiment file: its type, unit, range, default and meaning."""
 
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, get_args
 
 from msgspec import Meta, Struct
 
 MAX_NODES = 256
-POLICIES = ("sum-power", "sensor-power", "min-total", "min-peak", "equal", "equal-aligned")
+POLICIES = (
+    "sum-power",
+    "sensor-power",
+    "equal-limits",
+    "min-total",
+    "min-peak",
+    "equal",
+    "equal-aligned",
+)
+KALMAN = "kalman"
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 DEFAULT_FEED = "tcp://127.0.0.1:5556"
 DEFAULT_TX_GAIN = -10.0
@@ -28,6 +38,26 @@ FaultKind = Literal[
     "stall",
     "any",
 ]
+FAULT_KINDS: tuple[str, ...] = tuple(kind for kind in get_args(FaultKind) if kind != "any")
+# The kinds of fault that each size applies to.
+FAULT_SIZES = {
+    "samples": ("underflow", "overflow"),
+    "frames": ("underflow", "overflow"),
+    "flag": ("underflow", "overflow"),
+    "delay": ("late-commands",),
+    "phase": ("phase-step",),
+    "frequency": ("frequency-step",),
+    "level": ("fade", "interference"),
+}
+INSTANT_FAULTS = ("underflow", "overflow", "phase-step", "frequency-step")
+RECEIVER_FAULTS = (
+    "overflow",
+    "radio-hangs",
+    "radio-unplugged",
+    "phase-step",
+    "frequency-step",
+    "stall",
+)
 
 
 def key(meaning: str, unit: str = "", path: bool = False, **limits: Any) -> Meta:
@@ -70,10 +100,15 @@ class Process(Section, frozen=True, kw_only=True):
 class Policy(Section, frozen=True, kw_only=True):
     """How the fusion center chooses the gains."""
 
-    kind: Annotated[str, key(f"{', '.join(POLICIES)}, or package.module:function")] = "sum-power"
+    kind: Annotated[str, key(f"{', '.join(POLICIES)}, or your own as module:name")] = "sum-power"
+    options: Annotated[dict[str, Any], key("Keyword arguments for your own policy")] = {}
     total_power: Annotated[
         float | None,
-        key("Budget of sum-power, equal and equal-aligned; else the sum of the limits", gt=0),
+        key(
+            "The budget of sum-power, equal-limits, equal and equal-aligned. Left out: the sum of "
+            "the nodes' limits",
+            gt=0,
+        ),
     ] = None
     target_mse: Annotated[float | None, key("Target of min-total and min-peak", gt=0)] = None
     solver: Annotated[
@@ -141,8 +176,10 @@ class Receiver(Section, frozen=True, kw_only=True):
 
 
 class Filter(Section, frozen=True, kw_only=True):
-    """What the Kalman filter believes, where that differs from `process`."""
+    """The estimator, and what the Kalman filter believes where that differs from `process`."""
 
+    kind: Annotated[str, key(f"{KALMAN}, or your own as module:Class")] = KALMAN
+    options: Annotated[dict[str, Any], key("Keyword arguments for your own estimator")] = {}
     alpha: Annotated[complex | None, key("Else process.alpha")] = None
     variance: Annotated[float | None, key("Else process.variance", ge=1e-12, le=1e12)] = None
 
@@ -164,6 +201,23 @@ class Node(Section, frozen=True, kw_only=True):
     clock_allan_deviation: Annotated[
         float | None, key("Simulated: this radio's own, else the simulator's", ge=0, le=1e-6)
     ] = None
+
+
+class RandomNodes(Section, frozen=True, kw_only=True):
+    """Nodes named n1, n2 and so on, drawn from the seed. The default ranges are the paper's."""
+
+    count: Annotated[
+        int, key("How many nodes to draw, in the place of `nodes`", ge=1, le=MAX_NODES)
+    ]
+    noise_variance: Annotated[
+        tuple[Annotated[float, key("", ge=0, le=1e12)], ...],
+        key("Each node's is uniform in [low, high]. One number gives all the same"),
+    ] = (0.0, 0.5)
+    distance: Annotated[
+        tuple[Annotated[float, key("", ge=1e-6, le=1e9)], ...],
+        key("Each node's is uniform in [low, high]. One number gives all the same"),
+    ] = (2.0, 8.0)
+    power_limit: Annotated[float, key("The power limit of every node", ge=1e-12, le=1e12)] = 100.0
 
 
 class Fault(Section, frozen=True, kw_only=True):
@@ -301,6 +355,16 @@ FIGURES = (
 )
 
 
+@dataclass(frozen=True)
+class Location:
+    """Where an experiment's file lies, so that the user's modules beside it can be found.
+
+    This is no key: it is never written, so a stored run cannot point at code, and never compared.
+    """
+
+    folder: str | None = field(default=None, compare=False)
+
+
 class Experiment(Section, frozen=True, kw_only=True):
     """A whole experiment file."""
 
@@ -314,11 +378,13 @@ class Experiment(Section, frozen=True, kw_only=True):
     air: Air = Air()
     fc: Fc = Fc()
     nodes: tuple[Node, ...]
+    random_nodes: RandomNodes | None = None
     receiver: Receiver = Receiver()
     filter: Filter = Filter()
     simulator: Simulator = Simulator()
     security: Security = Security()
     expect: Annotated[dict[str, Limit], key("Limits on figures; a miss makes the run exit 1")] = {}
+    location: Location = Location()
 
     @property
     def names(self) -> list[str]:

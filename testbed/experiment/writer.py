@@ -5,31 +5,42 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from testbed.experiment.keys import ROOT, Key, Trail, dotted, keys_of
+from msgspec.structs import replace
+
+from testbed.experiment.keys import ROOT, Key, KeyPath, dotted, keys_of
+from testbed.experiment.options import format_option
+from testbed.experiment.random_nodes import has_drawn_nodes
 from testbed.experiment.schema import Experiment
 from testbed.experiment.units import format_complex, format_number
 
 _PLAIN = re.compile(r"[A-Za-z/][A-Za-z0-9_./-]*")
 # Other YAML readers would take these for booleans and nulls.
-_NOT_PLAIN = ("null", "true", "false", "yes", "no", "on", "off", "y", "n")
+_NOT_PLAIN = ("null", "true", "false", "yes", "no", "on", "off", "y", "n", "inf", "none")
 
 
 def dumps(experiment: Experiment) -> str:
     """YAML with every key, its unit, and absolute paths."""
+    if experiment.nodes and not has_drawn_nodes(experiment):
+        experiment = replace(experiment, random_nodes=None)  # code has changed them: they stand
     return "".join(f"{line}\n" for line in _lines(experiment, ROOT))
 
 
 def changed_keys(a: Experiment, b: Experiment) -> list[str]:
     """Dotted keys, such as `nodes.0.distance`. A list whose length differs counts as one key."""
-    return [dotted(trail) for trail in _differences(a, b, ROOT, ())]
+    return [dotted(path) for path in _differences(a, b, ROOT, ())]
 
 
 def format_value(value: Any, key: Key) -> str:
-    """One value, or an empty list or dict, as YAML."""
+    """One value, a list of single values, or an empty dict, as YAML."""
     if value is None:
         return "null"
-    if key.item:
-        return "[]" if key.kind is tuple else "{}"
+    key = key.holding(value)
+    if key.kind is tuple:
+        return f"[{', '.join(format_value(entry, key.item) for entry in value)}]"
+    if key.kind is dict:
+        return "{}"
+    if key.is_free:
+        return _text(value) if isinstance(value, str) else format_option(value)
     if key.kind is bool:
         return "true" if value else "false"
     if key.kind is str:
@@ -38,7 +49,8 @@ def format_value(value: Any, key: Key) -> str:
 
 
 def _entries(value: Any, key: Key) -> dict[Any, tuple[Any, Key]]:
-    if value is None or key.is_scalar:
+    key = key.holding(value)
+    if value is None or key.is_scalar or key.is_free:
         return {}
     if key.is_section:
         return {name: (getattr(value, name), inner) for name, inner in keys_of(key.kind).items()}
@@ -47,8 +59,9 @@ def _entries(value: Any, key: Key) -> dict[Any, tuple[Any, Key]]:
 
 
 def _lines(value: Any, key: Key) -> Iterator[str]:
+    key = key.holding(value)
     for name, (entry, inner) in _entries(value, key).items():
-        label = "-" if key.kind is tuple else f"{_text(name)}:"
+        label = "-" if key.kind is tuple else f"{_text(str(name))}:"
         lines = list(_lines(entry, inner))
         if not lines:
             yield f"{label} {format_value(entry, inner)}"
@@ -64,13 +77,16 @@ def _text(text: str) -> str:
     return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped) + '"'
 
 
-def _differences(a: Any, b: Any, key: Key, trail: Trail) -> Iterator[Trail]:
+def _differences(a: Any, b: Any, key: Key, path: KeyPath) -> Iterator[KeyPath]:
     if a == b:
         return
-    if key.is_scalar or a is None or b is None or (key.kind is tuple and len(a) != len(b)):
-        yield trail
+    if key.is_scalar or key.is_free or None in (a, b) or (key.kind is tuple and len(a) != len(b)):
+        yield path
         return
     old, new = _entries(a, key), _entries(b, key)
     for name, (_, inner) in (old | new).items():
         first, second = (side[name][0] if name in side else None for side in (old, new))
-        yield from _differences(first, second, inner, (*trail, name))
+        if inner.is_free and (name in old) != (name in new):
+            yield (*path, name)
+            continue
+        yield from _differences(first, second, inner, (*path, name))

@@ -45,7 +45,9 @@ def test_every_key_is_written_with_its_unit():
         return {k: keys(v) for k, v in value.items()} if isinstance(value, dict) else None
 
     written = yaml.safe_load(dumps(BENCH))
-    assert keys(written) == keys(to_builtins(BENCH, enc_hook=str))
+    fields = to_builtins(BENCH, enc_hook=str)
+    del fields["location"]  # a stored run must not say where code is
+    assert keys(written) == keys(fields)
     assert (written["air"]["carrier"], written["fc"]["rx_gain"]) == ("915 MHz", "50 dB")
 
 

@@ -1,0 +1,33 @@
+"""Draws the nodes that `random_nodes` describes."""
+
+import random
+
+from testbed.experiment.schema import Experiment, Node
+
+
+def draw_nodes(experiment: Experiment) -> tuple[Node, ...]:
+    """Uniform in each range. The first k nodes of a seed are the same for any count.
+
+    Python promises the same `random()` for the same seed in every release, and NumPy does not.
+    """
+    wanted = experiment.random_nodes
+    assert wanted
+    source = random.Random(f"random_nodes {experiment.seed}")
+
+    def within(span: tuple[float, ...]) -> float:
+        return span[0] + (span[-1] - span[0]) * source.random()
+
+    return tuple(
+        Node(
+            name=f"n{number}",
+            noise_variance=within(wanted.noise_variance),
+            distance=within(wanted.distance),
+            power_limit=wanted.power_limit,
+        )
+        for number in range(1, wanted.count + 1)
+    )
+
+
+def has_drawn_nodes(experiment: Experiment) -> bool:
+    """Whether `nodes` is still what `random_nodes` and the seed give."""
+    return experiment.random_nodes is not None and experiment.nodes == draw_nodes(experiment)

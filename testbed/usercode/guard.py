@@ -1,0 +1,152 @@
+"""Calls the user's code, and names it when it fails, hangs or is too slow."""
+
+import ctypes
+import signal
+import sys
+import threading
+import time
+import traceback
+import weakref
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+from testbed.errors import InputError, RunError
+from testbed.usercode.places import definition, describe, place_in
+
+HANG = 3.0  # s in one call, after which it is named
+LOADING_HANG = 10.0  # s: an import may bring a large library
+GRACE = 1.0  # s that a call may last once the run is to end
+_POLL = 0.1  # s
+_LEAST_SLOW_CALLS = 5  # so that a first call, or a busy moment of the host, is not blamed
+# It ends a sleep or a read in the main thread. Programs ignore it by default.
+_WAKE = getattr(signal, "SIGURG", None)
+_abandon_main = threading.Event()
+
+
+class UserCodeError(InputError):
+    """The user's policy, estimator or sensor could not be loaded, or raised an exception."""
+
+
+class UserCodeHung(RunError):
+    """The run was told to end while the user's code did not return."""
+
+
+class _Abandoned(BaseException):
+    """Raised inside a hung call. The user's `except Exception` does not catch it."""
+
+
+class _Call(NamedTuple):
+    thread: int
+    began: float
+    patience: float
+
+
+class Guard:
+    def __init__(
+        self,
+        label: str,
+        module: str,
+        context: AbstractContextManager[None],
+        warn: Callable[[str], None] | None = None,
+        budget: float | None = None,
+        interrupted: Callable[[], bool] | None = None,
+    ) -> None:
+        """`label` is as "policy mine:Battery". Each call is made inside `context`."""
+        self._label, self._module, self._context = label, module, context
+        self._warn, self._budget, self._interrupted = warn, budget, interrupted
+        self._call: _Call | None = None
+        self._place = ""  # where a long call was last seen
+        self._has_hung = False
+        self._calls, self._slow_calls, self._slow_time = 0, 0, 0.0
+        self._can_wake = False
+        if interrupted and _WAKE and threading.current_thread() is threading.main_thread():
+            signal.signal(_WAKE, _on_wake)
+            self._can_wake = True
+        if warn or interrupted:
+            threading.Thread(target=_watch, args=(weakref.ref(self),), daemon=True).start()
+
+    def run(
+        self,
+        code: Callable[..., Any],
+        args: tuple[Any, ...],
+        options: dict[str, Any],
+        loading: bool = False,
+    ) -> Any:
+        """Raises UserCodeError or UserCodeHung."""
+        began = time.monotonic()
+        try:
+            with self._context:
+                try:
+                    self._call = _Call(
+                        threading.get_ident(), began, LOADING_HANG if loading else HANG
+                    )
+                    result = code(*args, **options)
+                finally:
+                    self._call = None
+                    if _abandon_main.is_set():
+                        _abandon_main.clear()
+        except _Abandoned:
+            waited = time.monotonic() - began
+            raise UserCodeHung(
+                f"{self._label} was stopped after {waited:.0f} s in one call{self._at()}"
+            ) from None
+        except (KeyboardInterrupt, UserCodeError):
+            raise
+        except BaseException as error:  # the user's code may raise anything, or call exit()
+            cause = describe(error, self._module, definition(code))
+            verb = "could not be loaded" if loading else "failed"
+            raise UserCodeError(f"{self._label} {verb}: {cause}") from None
+        if self._budget and not loading:
+            self._judge_speed(code, time.monotonic() - began, self._budget)
+        return result
+
+    def _judge_speed(self, code: object, seconds: float, budget: float) -> None:
+        self._calls += 1
+        if seconds <= budget:
+            return
+        self._slow_calls += 1
+        self._slow_time += seconds
+        if self._warn and self._slow_calls >= max(_LEAST_SLOW_CALLS, self._calls / 5):
+            self._budget = None  # once is enough
+            self._warn(
+                f"{self._label} ({definition(code) or 'compiled'}) is too slow for the frame: "
+                f"{self._slow_calls} of {self._calls} calls took about "
+                f"{1e3 * self._slow_time / self._slow_calls:.1f} ms, and real radios leave it "
+                f"{1e3 * budget:.1f} ms"
+            )
+
+    def _at(self) -> str:
+        return f", at {self._place}" if self._place else ""
+
+    def look(self) -> None:
+        """The watching thread's turn."""
+        call = self._call
+        if call is None or (waited := time.monotonic() - call.began) < min(GRACE, call.patience):
+            return
+        if frame := sys._current_frames().get(call.thread):
+            self._place = place_in(traceback.walk_stack(frame), self._module)
+        if self._warn and waited > call.patience and not self._has_hung:
+            self._has_hung = True
+            self._warn(f"{self._label} has not returned for {waited:.0f} s{self._at()}")
+        if self._interrupted and self._interrupted() and self._call is call:
+            if _WAKE and self._can_wake and call.thread == threading.main_thread().ident:
+                _abandon_main.set()
+                signal.pthread_kill(call.thread, _WAKE)
+            else:
+                thread, error = ctypes.c_ulong(call.thread), ctypes.py_object(_Abandoned)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+
+
+def _on_wake(*_: object) -> None:
+    if _abandon_main.is_set():
+        _abandon_main.clear()
+        raise _Abandoned
+
+
+def _watch(reference: "weakref.ref[Guard]") -> None:
+    """Ends when the guard is no longer in use."""
+    while guard := reference():
+        guard.look()
+        del guard
+        time.sleep(_POLL)

@@ -1,0 +1,62 @@
+"""Live objects under names that an experiment can hold, and their passage to another process."""
+
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from testbed.errors import InputError
+from testbed.usercode.modules import file_of
+from testbed.usercode.places import is_users_file
+
+OBJECTS = "__python__"  # stands where a module's name would
+
+registry: dict[str, Any] = {}
+
+
+@contextmanager
+def registered(code: Any) -> Iterator[str]:
+    """Gives a name for `policy.kind` or `filter.kind` that means this object, class or function
+    until the block ends."""
+    if not (callable(code) or callable(getattr(code, "update", None))):
+        raise InputError(
+            f"a {type(code).__name__} is neither a policy, which can be called, nor an estimator, "
+            "which has the method `update`"
+        )
+    word = re.sub(r"\W", "", getattr(code, "__name__", type(code).__name__))
+    name = first = f"{OBJECTS}:{word if word.isidentifier() else 'code'}"
+    number = 1
+    while name in registry:
+        number += 1
+        name = f"{first}_{number}"
+    registry[name] = code
+    try:
+        yield name
+    finally:
+        del registry[name]
+
+
+def pickled(code: Any) -> bytes:
+    """With the user's own modules by value, so that they arrive as the caller has set them."""
+    import cloudpickle
+
+    files = {name: file_of(module) for name, module in list(sys.modules.items())}
+    compiled = {n.partition(".")[0] for n, file in files.items() if file.endswith((".so", ".pyd"))}
+    skipped = {"__main__", *compiled, *cloudpickle.list_registry_pickle_by_value()}
+    modules = [
+        module
+        for name, file in files.items()
+        if file and is_users_file(file) and name not in skipped and "." not in name
+        if getattr(module := sys.modules[name], "__name__", None) == name
+    ]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(code))
+    except Exception:
+        pass  # a module may hold what cannot be pickled; the caller decides what follows
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+    return b""
