@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ import pytest
 
 if TYPE_CHECKING:
     from hil.sim.live import LiveBench
+    from hil.virtual import Variant
     from testbed.experiment import Experiment
 
 
@@ -44,17 +45,24 @@ def libiio() -> None:
 
 @pytest.fixture
 def make_virtual_bench(libiio: None) -> Iterator[Callable[..., VirtualBench]]:
-    """`make_virtual_bench(file=None, overrides=["KEY=VALUE"])` serves a bench for this test."""
+    """`make_virtual_bench(file=None, overrides=["KEY=VALUE"])` serves a bench for this test.
+
+    `variants={"fc": Variant(reads_fail=True)}` makes a radio one that is not a healthy stock Pluto.
+    """
     from hil.sim.live import LiveBench
     from hil.virtual import VirtualPlutos, on_radios
     from testbed.experiment import load
 
     with contextlib.ExitStack() as running:
 
-        def make(file: Path | str | None = None, overrides: Sequence[str] = ()) -> VirtualBench:
+        def make(
+            file: Path | str | None = None,
+            overrides: Sequence[str] = (),
+            variants: Mapping[str, Variant] | None = None,
+        ) -> VirtualBench:
             experiment = load(file, overrides)
             simulator = running.enter_context(LiveBench(experiment))
-            uris = running.enter_context(VirtualPlutos(simulator)).uris
+            uris = running.enter_context(VirtualPlutos(simulator, variants=variants)).uris
             nodes = dict(zip(experiment.names, uris[1:], strict=True))
             return VirtualBench(uris[0], nodes, uris, on_radios(experiment, uris), simulator)
 

@@ -22,5 +22,9 @@ class RadioError(RunError):
     """A radio cannot be opened or has stopped answering. The message gives the cure."""
 
 
+class RadioBusyError(RadioError):
+    """Another program is using the radio, which has been left as it was."""
+
+
 class MessageError(TestbedError):
     """Bytes from the network are not a valid message."""

@@ -2,5 +2,6 @@
 
 from hil.virtual.experiment import on_radios
 from hil.virtual.server import VirtualPlutos
+from hil.virtual.variant import Variant
 
-__all__ = ["VirtualPlutos", "on_radios"]
+__all__ = ["Variant", "VirtualPlutos", "on_radios"]

@@ -1,4 +1,4 @@
-"""The FPGA's four tone generators, two on I and two on Q."""
+"""The FPGA's tone generators: for each transmitter, two on I and two on Q."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from hil.virtual.tree import Attribute, Channel, choice, number
 
 TURN = 0xFFFF  # the phase accumulator's full turn
 UNIT = 2**14  # a scale of 1
-NAMES = ("TX1_I_F1", "TX1_I_F2", "TX1_Q_F1", "TX1_Q_F2")
+NAMES = ("I_F1", "I_F2", "Q_F1", "Q_F2")
 
 
 @dataclass
@@ -21,23 +21,28 @@ class _Generator:
 
 
 class Dds:
-    """One switch, `raw`, serves all four. Writing it either way takes the DAC off the buffer."""
+    """One switch, `raw`, serves them all. Writing it either way takes the DAC off the buffer."""
 
-    def __init__(self, rate: Callable[[], float], configure: Callable[..., None]) -> None:
+    def __init__(
+        self, rate: Callable[[], float], configure: Callable[..., None], transmitters: int = 1
+    ) -> None:
         self._rate = rate
         self._configure = configure
-        self._generators = [_Generator("Q" in name, 0 if "Q" in name else 90_000) for name in NAMES]
+        self._names = [f"TX{n + 1}_{name}" for n in range(transmitters) for name in NAMES]
+        self._generators = [
+            _Generator("Q" in name, 0 if "Q" in name else 90_000) for name in self._names
+        ]
         self.enabled = True
 
     def tones(self) -> tuple[Tone, ...]:
         return tuple(
             Tone(self._frequency(each), each.scale, math.radians(each.phase / 1000), each.on_q)
-            for each in self._generators
+            for each in self._generators[: len(NAMES)]  # only the first transmitter is on the air
             if self.enabled and each.scale
         )
 
     def channels(self) -> list[Channel]:
-        return [self._channel(index) for index in range(len(NAMES))]
+        return [self._channel(index) for index in range(len(self._names))]
 
     def _frequency(self, generator: _Generator) -> float:
         increment = int(generator.frequency * TURN / self._rate()) % TURN
@@ -73,4 +78,4 @@ class Dds:
             ),
             "sampling_frequency": Attribute(lambda: round(self._rate())),
         }
-        return Channel(f"altvoltage{index}", True, attributes, NAMES[index])
+        return Channel(f"altvoltage{index}", True, attributes, self._names[index])

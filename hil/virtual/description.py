@@ -16,6 +16,20 @@ _GRAMMAR = {
     "buffer-attribute": ("EMPTY", "name", ""),
 }
 
+# Attributes that all channels of one type and direction share. Their files bear no channel number.
+_SHARED = {
+    "bb_dc_offset_tracking_en",
+    "filter_fir_en",
+    "gain_control_mode_available",
+    "quadrature_tracking_en",
+    "rf_bandwidth",
+    "rf_bandwidth_available",
+    "rf_dc_offset_tracking_en",
+    "rf_port_select_available",
+    "sampling_frequency",
+    "sampling_frequency_available",
+}
+
 
 def describe(facts: dict[str, str], devices: list[Device]) -> bytes:
     context = Element("context", name="network", description="af-testbed virtual Pluto")
@@ -41,10 +55,15 @@ def _channel(channel: Channel) -> Element:
         element.set("name", channel.name)
     if channel.format:
         SubElement(element, "scan-element", index=channel.id[-1], format=channel.format)
-    stem = "_".join(filter(None, ["out" if channel.output else "in", channel.id, channel.name]))
     for name in sorted(channel.attributes):
-        SubElement(element, "attribute", name=name, filename=f"{stem}_{name}")
+        SubElement(element, "attribute", name=name, filename=_filename(channel, name))
     return element
+
+
+def _filename(channel: Channel, name: str) -> str:
+    """The attribute's file in the radio's sysfs, by which GNU Radio names it."""
+    owner = [channel.id.rstrip("0123456789")] if name in _SHARED else [channel.id, channel.name]
+    return "_".join(filter(None, ["out" if channel.output else "in", *owner, name]))
 
 
 def _declarations() -> str:

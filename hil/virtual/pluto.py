@@ -14,6 +14,7 @@ from hil.virtual.registers import Registers
 from hil.virtual.streams import Stream
 from hil.virtual.transceiver import Transceiver
 from hil.virtual.tree import Attribute, Attributes, Channel, Device, Refused, fixed, number
+from hil.virtual.variant import Variant
 from testbed.arrays import Ints
 
 UNDERFLOW = 0x1
@@ -26,16 +27,21 @@ def serial_of(name: str) -> str:
     return hashlib.sha256(f"virtual Pluto {name}".encode(errors="replace")).hexdigest()[:34]
 
 
-class Pluto:
+class VirtualPluto:
     """Hold `lock` to read or write an attribute."""
 
-    def __init__(self, bench: LiveBench, radio: SimRadio) -> None:
+    def __init__(self, bench: LiveBench, radio: SimRadio, variant: Variant | None = None) -> None:
+        self.variant = variant = variant or Variant()
         self._bench = bench
         self._radio = radio
         self.boot = radio.boots
         self.lock = threading.RLock()
-        self._chip = Transceiver(radio, self._configure, self._apply_rate)
-        self._dds = Dds(lambda: self._chip.rate / self._dividers[True], self._configure)
+        self._chip = Transceiver(radio, self._configure, self._apply_rate, variant)
+        self._dds = Dds(
+            lambda: self._chip.rate / self._dividers[True],
+            self._configure,
+            transmitters=2 if variant.second_transmitter else 1,
+        )
         self._dividers = {True: 1, False: 1}  # of the rate, by whether output
         self._last_used = False  # the simulator has one rate for both directions: this one's
         self.devices = [self._chip.device("iio:device0"), self._dac(), self._adc()]
@@ -43,13 +49,18 @@ class Pluto:
             self.devices[1].id: Stream(True, self._start_tx, self._stop_tx),
             self.devices[2].id: Stream(False, self._start_rx, self._stop_rx),
         }
+        chip = "ad9363a"
+        if not variant.transceiver:  # the FPGA's cores wait for its clock, and never appear
+            self.devices, chip = [Device("iio:device0", "xadc", [])], ""
+            self._streams.clear()
+            self._configure(tx_on=False, rx_on=False)
         facts = {
-            "hw_model": "Virtual PlutoSDR Rev.C (Z7010-AD9363A)",
+            "hw_model": f"Virtual PlutoSDR Rev.C (Z7010-{chip.upper()})",
             "hw_model_variant": "0",
-            "hw_serial": serial_of(radio.name),
-            "fw_version": "v0.39",
-            "ad9361-phy,model": "ad9363a",
-            "ad9361-phy,xo_correction": str(REFERENCE),
+            "hw_serial": serial_of(radio.name) if variant.serial is None else variant.serial,
+            "fw_version": variant.firmware,
+            "ad9361-phy,model": chip,
+            "ad9361-phy,xo_correction": str(REFERENCE) if chip else "",
         }
         self.description = describe(facts, self.devices)
 
@@ -75,6 +86,8 @@ class Pluto:
 
     def receive(self) -> Ints:
         self._check_boot()
+        if self.variant.reads_fail:
+            raise Refused(errno.EIO)
         return self._bench.read(self._radio)
 
     def _check_boot(self) -> None:
@@ -164,3 +177,6 @@ class Pluto:
 def _core(id: str, name: str, channels: list[Channel], registers: Registers) -> Device:
     debug = {"direct_reg_access": registers.attribute()}
     return Device(id, name, channels, debug=debug, buffer={"length_align_bytes": fixed(8)})
+
+
+Pluto = VirtualPluto  # its former name

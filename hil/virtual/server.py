@@ -6,11 +6,13 @@ import selectors
 import socket
 import threading
 import time
+from collections.abc import Mapping
 from typing import Self
 
 from hil.sim.live import LiveBench, Unplugged
-from hil.virtual.pluto import Pluto
+from hil.virtual.pluto import VirtualPluto
 from hil.virtual.session import Session
+from hil.virtual.variant import Variant
 from testbed.errors import InputError, RunError
 
 HOST = "127.0.0.1"
@@ -22,9 +24,18 @@ class VirtualPlutos:
     """An iiod server for each radio of `bench`: on `base_port` + its index, or on free ports.
 
     `uris` is in the order of `bench.radios`. It is valid at once, and served after `start`.
+    `variants` are the radios that are not stock, by name: "fc", or a node's.
     """
 
-    def __init__(self, bench: LiveBench, base_port: int = 0) -> None:
+    def __init__(
+        self, bench: LiveBench, base_port: int = 0, variants: Mapping[str, Variant] | None = None
+    ) -> None:
+        self._variants = dict(variants or {})
+        names = [radio.name for radio in bench.radios]
+        if unknown := sorted(self._variants.keys() - set(names)):
+            raise InputError(
+                f"there is no radio named {unknown[0]!r}; the radios are {', '.join(names)}"
+            )
         count = len(bench.radios)
         if not 0 <= base_port <= 65536 - count:
             raise InputError(
@@ -40,7 +51,7 @@ class VirtualPlutos:
             self._wake, self._woken = map(opened.enter_context, socket.socketpair())
             self._sockets = opened.pop_all()
         self.uris = [f"ip:{HOST}:{each.getsockname()[1]}" for each in self._listeners]
-        self._plutos: dict[int, Pluto] = {}
+        self._plutos: dict[int, VirtualPluto] = {}
         self._connections: list[dict[socket.socket, threading.Thread]] = [{} for _ in self.uris]
         self._lock = threading.Lock()
         self._acceptor = threading.Thread(target=self._accept, name="iiod", daemon=True)
@@ -107,12 +118,13 @@ class VirtualPlutos:
                 del self._connections[index][connection]
                 connection.close()
 
-    def _booted(self, index: int) -> Pluto:
+    def _booted(self, index: int) -> VirtualPluto:
         radio = self._bench.radios[index]
         self._bench.answer(radio)
         with self._lock:
             if index not in self._plutos or self._plutos[index].boot != radio.boots:
-                self._plutos[index] = Pluto(self._bench, radio)
+                variant = self._variants.get(radio.name)
+                self._plutos[index] = VirtualPluto(self._bench, radio, variant)
             return self._plutos[index]
 
 

@@ -10,6 +10,7 @@ from hil.virtual.tree import Refused
 
 LARGEST_BLOCK = 64 * 2**20  # bytes
 POOL = 256 * 2**20  # bytes, for all the blocks of a buffer
+MOST_BUFFERS = 64  # the kernel gives no more, and does not say so
 BUSY_WAIT = 0.05  # s, for the previous buffer to close
 BOTH = 0b11  # the mask of I and Q
 
@@ -44,7 +45,7 @@ class Stream:
         self.samples = 0  # in a block
         self._start = start
         self._stop = stop
-        self._buffers = 4
+        self.buffers = 4  # outlives the program that set it
         self._users = 0
         self._changed = threading.Condition()
 
@@ -52,8 +53,8 @@ class Stream:
         if count < 1:
             raise Refused
         with self._changed:
-            self._wait_until_free()
-            self._buffers = count
+            if self._becomes_free():  # else iiod sets nothing, and still answers 0
+                self.buffers = min(count, MOST_BUFFERS)
 
     def open(self, samples: int, mask: int, cyclic: bool) -> None:
         if samples < 1 or not 0 < mask <= BOTH:
@@ -61,10 +62,10 @@ class Stream:
         if samples * 4 > LARGEST_BLOCK:
             raise Refused(errno.ENOMEM)
         with self._changed:
-            if cyclic or self.cyclic:
-                self._wait_until_free()
+            if (cyclic or self.cyclic) and not self._becomes_free():
+                raise Refused(errno.EBUSY)
             if not self._users:
-                self._start(samples, min(self._buffers, POOL // max(4 * samples, 4096)), cyclic)
+                self._start(samples, min(self.buffers, POOL // max(4 * samples, 4096)), cyclic)
                 self.samples, self.cyclic = samples, cyclic
             self._users += 1
 
@@ -76,6 +77,5 @@ class Stream:
                 self._changed.notify_all()
                 self._stop()
 
-    def _wait_until_free(self) -> None:
-        if not self._changed.wait_for(lambda: not self._users, BUSY_WAIT):
-            raise Refused(errno.EBUSY)
+    def _becomes_free(self) -> bool:
+        return self._changed.wait_for(lambda: not self._users, BUSY_WAIT)

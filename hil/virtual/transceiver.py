@@ -20,6 +20,7 @@ from hil.virtual.tree import (
     number,
     stored,
 )
+from hil.virtual.variant import Variant
 
 LO_RANGE = (325_000_000, 3_800_000_000)  # Hz
 XO_RANGE = (REFERENCE - 8000, REFERENCE + 8000)  # Hz: 200 ppm
@@ -33,8 +34,14 @@ class Transceiver:
     """`configure(**settings)` passes a change to the simulator; `rate_changed()` tells the FPGA."""
 
     def __init__(
-        self, radio: SimRadio, configure: Callable[..., None], rate_changed: Callable[[], None]
+        self,
+        radio: SimRadio,
+        configure: Callable[..., None],
+        rate_changed: Callable[[], None],
+        variant: Variant,
     ) -> None:
+        self._variant = variant
+        self._second_gain = Settings.tx_gain  # dB; this transmitter is not on the air
         self._radio = radio
         self._configure = configure
         self._rate_changed = rate_changed
@@ -56,13 +63,22 @@ class Transceiver:
                 lambda: f"[{clocks.slowest(self._active_fir())} 1 {clocks.FASTEST}]"
             ),
         }
+        transmit = shared | _port("A", 40_000_000)
+        first = self._tx(
+            lambda: self._radio.settings.tx_gain, lambda gain: self._configure(tx_gain=gain)
+        )
         channels = [
             Channel("altvoltage0", True, self._lo("rx"), "RX_LO"),
             Channel("altvoltage1", True, self._lo("tx"), "TX_LO"),
             Channel("voltage0", False, shared | _port("A_BALANCED", 56_000_000) | self._rx()),
-            Channel("voltage0", True, shared | _port("A", 40_000_000) | self._tx()),
+            Channel("voltage0", True, transmit | first),
             Channel("out", False, {"voltage_filter_fir_en": fir_switch}),
         ]
+        if self._variant.second_transmitter:
+            second = self._tx(
+                lambda: self._second_gain, lambda gain: setattr(self, "_second_gain", gain)
+            )
+            channels.append(Channel("voltage1", True, transmit | second))
         attributes = {
             "calib_mode": stored("auto", CALIBRATIONS),
             "calib_mode_available": fixed(" ".join(CALIBRATIONS)),
@@ -137,13 +153,15 @@ class Transceiver:
         self._loopback = choice(text, ("0", "1", "2"))
         self._configure(loopback=text == "1")
 
-    def _tx(self) -> Attributes:
-        def set_gain(text: str) -> None:  # finer values are cut toward 0 dB
-            self._configure(tx_gain=math.ceil(4 * number(text, -89.75, 0)) / 4)
+    def _tx(self, gain: Callable[[], float], set_gain: Callable[[float], None]) -> Attributes:
+        def write(text: str) -> None:  # finer values are cut toward 0 dB
+            set_gain(math.ceil(4 * number(text, -89.75, 0)) / 4)
 
+        old = self._variant.firmware == "v0.29"
+        limits = "[0 250 89750]" if old else "[-89.750000 0.250000 0.000000]"
         return {
-            "hardwaregain": Attribute(lambda: f"{self._radio.settings.tx_gain:.6f} dB", set_gain),
-            "hardwaregain_available": fixed("[-89.750000 0.250000 0.000000]"),
+            "hardwaregain": Attribute(lambda: f"{gain():.6f} dB", write),
+            "hardwaregain_available": fixed(limits),
         }
 
     def _rx(self) -> Attributes:

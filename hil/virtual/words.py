@@ -2,7 +2,7 @@
 
 import errno
 
-from hil.virtual.pluto import Pluto
+from hil.virtual.pluto import VirtualPluto
 from hil.virtual.tree import Attribute, Attributes, Refused
 
 
@@ -18,7 +18,7 @@ def whole(word: str) -> int:
     return int(word)
 
 
-def group_of(pluto: Pluto, words: list[str]) -> tuple[Attributes, list[str]]:
+def group_of(pluto: VirtualPluto, words: list[str]) -> tuple[Attributes, list[str]]:
     """The attributes that "device [INPUT ch | OUTPUT ch | DEBUG | BUFFER]" names, and the rest."""
     device = pluto.device(*exactly(1, words[:1]))
     kind = words[1].upper() if len(words) > 1 else ""

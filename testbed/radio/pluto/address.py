@@ -5,7 +5,7 @@ import socket
 from dataclasses import dataclass
 
 from testbed.errors import InputError, RadioError
-from testbed.radio.pluto import usb
+from testbed.radio.pluto import sysfs, usb
 from testbed.radio.uri import check_uri, join_address, split_address
 
 IIOD_PORT = 30431
@@ -33,6 +33,8 @@ def resolve(uri: str, label: str = "") -> Address:
     if scheme == "serial":
         found = _find_serial(name, rest)
         return Address(name, found, _usb_place(found), serial=rest)
+    if uri.count(".") == 1:  # libiio would take interface 0, which is the radio's network
+        uri = f"{uri}.{sysfs.IIO_INTERFACE}"
     return Address(name, uri, _usb_place(uri))
 
 
@@ -42,9 +44,17 @@ def _usb_place(uri: str) -> str:
 
 def _find_serial(name: str, serial: str) -> str:
     radios = usb.list_usb()
-    for radio in radios:
-        if radio.serial.lower() == serial.lower():
-            return radio.uri
+    matches = [radio.uri for radio in radios if radio.serial.lower() == serial.lower()]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise RadioError(
+            f"{name}: the radios at {' and '.join(matches)} have this same serial. "
+            "Name each by its usb: or ip: address"
+        )
+    for device in usb.unreachable(radios):
+        if device.serial.lower() == serial.lower():
+            raise RadioError(f"{name}: {device.obstacle()}")
     present = ", ".join(radio.serial or radio.uri for radio in radios) or "none"
     raise RadioError(
         f"{name}: no Pluto on USB has this serial (found: {present}). "

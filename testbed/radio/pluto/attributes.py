@@ -5,8 +5,7 @@ import re
 from typing import Any
 
 from testbed.errors import InputError, RadioError
-from testbed.radio.pluto.failures import is_refusal
-from testbed.radio.pluto.link import Link
+from testbed.radio.pluto.connection import Connection
 
 _NUMBER = re.compile(r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
 
@@ -17,10 +16,12 @@ def numbers(text: str) -> list[float]:
 
 
 class Attribute:
-    """One attribute of a channel or device, which the radio may lack. Use inside `link.talking`."""
+    """An attribute of a channel or device, which the radio may lack. Use it inside `talking`."""
 
-    def __init__(self, link: Link, attrs: dict[str, Any], key: str, what: str, unit: str = ""):
-        self._link = link
+    def __init__(
+        self, connection: Connection, attrs: dict[str, Any], key: str, what: str, unit: str = ""
+    ):
+        self._connection = connection
         self._attr = attrs.get(key)
         self._available = attrs.get(f"{key}_available")
         self._what = what
@@ -28,20 +29,24 @@ class Attribute:
 
     def read(self) -> str | None:
         """The value, or None if the radio gives none."""
-        return _read(self._attr)
+        return self._read(self._attr)
 
     def limits(self) -> tuple[float, float] | None:
         """The least and the greatest value, if the radio says."""
-        found = numbers(_read(self._available) or "")
-        return (found[0], found[2]) if len(found) == 3 and found[0] < found[2] else None
+        found = numbers(self._read(self._available) or "")
+        if len(found) != 3 or found[0] >= found[2]:
+            return None
+        if self._unit == " dB" and found[2] > 1000:  # firmware v0.29: attenuation, in 0.001 dB
+            return -found[2] / 1000, 0.0 - found[0] / 1000
+        return found[0], found[2]
 
     def check(self, value: float, cure: str) -> None:
         """Raise InputError if `value` is outside the radio's own range."""
         limits = self.limits()
         if limits and not limits[0] <= value <= limits[1]:
             raise InputError(
-                f"{self._link.name}: {self._what} {self._show(value)} is outside this radio's "
-                f"range, {limits[0]:.12g} to {self._show(limits[1])}. {cure}"
+                f"{self._connection.name}: {self._what} {self._show(value)} is outside this "
+                f"radio's range, {limits[0]:.12g} to {self._show(limits[1])}. {cure}"
             )
 
     def holds(self, value: float | str, within: float = 0.0) -> bool:
@@ -57,7 +62,7 @@ class Attribute:
             return
         if self._attr is None:
             raise RadioError(
-                f"{self._link.name}: the radio has no setting for {self._what}. "
+                f"{self._connection.name}: the radio has no setting for {self._what}. "
                 "Install Analog Devices' own firmware"
             )
         try:
@@ -76,22 +81,33 @@ class Attribute:
             try:
                 self._attr.value = str(value)
             except OSError as error:
-                if not is_refusal(error):
+                if not self._connection.refused(error):
                     raise
         if not self.holds(value, within):
-            self._link.warn(f"could not set {self._what} to {self._show(value)}; going on without")
+            self._connection.warn(
+                f"could not set {self._what} to {self._show(value)}; going on without"
+            )
 
     def confirm(self, value: float | str, within: float = 0.0) -> None:
         if not self.holds(value, within):
             raise RadioError(
-                f"{self._link.name}: {self._what} reads {self.read() or 'nothing'} after being set "
-                f"to {self._show(value)}. Stop any other program that uses the radio, or replug it"
+                f"{self._connection.name}: {self._what} reads {self.read() or 'nothing'} after "
+                f"being set to {self._show(value)}. Stop any other program that uses the radio, "
+                "or replug it"
             )
 
     def refused(self, value: float | str, cure: str) -> InputError:
         return InputError(
-            f"{self._link.name}: the radio refuses {self._what} {self._show(value)}. {cure}"
+            f"{self._connection.name}: the radio refuses {self._what} {self._show(value)}. {cure}"
         )
+
+    def _read(self, attr: Any) -> str | None:
+        try:
+            return None if attr is None else attr.value
+        except OSError as error:
+            if self._connection.refused(error):
+                return None
+            raise
 
     def _show(self, value: float | str) -> str:
         return value if isinstance(value, str) else f"{value:.12g}{self._unit}"
@@ -101,12 +117,3 @@ def channel(device: Any, name: str, output: bool) -> dict[str, Any]:
     """A channel's attributes; none if there is no such channel."""
     found = device.find_channel(name, output)
     return {} if found is None else found.attrs
-
-
-def _read(attr: Any) -> str | None:
-    try:
-        return None if attr is None else attr.value
-    except OSError as error:
-        if is_refusal(error):
-            return None
-        raise

@@ -3,10 +3,10 @@
 import contextlib
 from collections.abc import Mapping
 
-from testbed.errors import InputError
-from testbed.radio.pluto import power
+from testbed.errors import InputError, RadioError
+from testbed.radio.pluto import buffers, power, reservation
 from testbed.radio.pluto.address import Address, resolve
-from testbed.radio.pluto.link import Info, Link
+from testbed.radio.pluto.connection import Info
 
 
 def identify(uri: str, label: str = "") -> Info:
@@ -14,10 +14,26 @@ def identify(uri: str, label: str = "") -> Info:
     return _identify(resolve(uri, label))
 
 
-def silence(uri: str, label: str = "") -> None:
-    """Zero the DDS tones, set the least TX gain and turn the TX LO off, whoever uses the radio."""
-    with contextlib.closing(Link(resolve(uri, label))) as link:
-        power.power_down(link)
+def silence(uri: str, label: str = "") -> int | None:
+    """Zero the DDS tones, set the least TX gain and turn the TX LO off, whoever uses the radio.
+
+    Gives the process on this host that has the radio open and could turn it on again, if any.
+    Raises RadioBusyError if a process holds it over USB, where there is no second way in.
+    """
+    address = resolve(uri, label)
+    with contextlib.closing(reservation.connect(address)) as connection:
+        power.power_down(connection)
+        user = reservation.user(address.place, reservation.serial_key(connection))
+        if user is None:  # a killed program could not do it
+            with contextlib.suppress(RadioError):
+                buffers.restore_counts(connection)
+    return user
+
+
+def require_idle(uri: str, label: str = "") -> None:
+    """Raise RadioBusyError if the radio shows that a program is streaming on it."""
+    with contextlib.closing(reservation.connect(resolve(uri, label))) as connection:
+        buffers.require_idle(connection)
 
 
 def check_distinct(uris: Mapping[str, str]) -> dict[str, Info]:
@@ -42,8 +58,8 @@ def check_distinct(uris: Mapping[str, str]) -> dict[str, Info]:
 
 
 def _identify(address: Address) -> Info:
-    with contextlib.closing(Link(address)) as link:
-        return link.info
+    with contextlib.closing(reservation.connect(address)) as connection:
+        return connection.info
 
 
 def _emulated(first: Address, second: Address) -> bool:

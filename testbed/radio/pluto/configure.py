@@ -2,111 +2,96 @@
 
 import errno
 import re
-import time
 
 from testbed.experiment.schema import Air
+from testbed.radio.gain import TX_GAIN_STEP, round_tx_gain
 from testbed.radio.pluto import power
 from testbed.radio.pluto.attributes import Attribute, channel, numbers
-from testbed.radio.pluto.failures import is_refusal
-from testbed.radio.pluto.link import Link
+from testbed.radio.pluto.connection import Connection
 
 TRUSTED_FIRMWARE = (0, 35)
 LO_TOLERANCE = 10.0  # Hz; the synthesiser's step is up to 4.8 Hz
 RATE_TOLERANCE = 5.0  # Hz
 WIDEST_FILTER = 40_000_000  # Hz
-BUSY_PATIENCE = 0.5  # s; the radio takes a moment to free a killed program's buffer
 
 
-def claim(link: Link, air: Air) -> None:
-    """Set the kernel buffer counts. A radio that is streaming refuses, and is left as it is."""
-    with link.talking("reserve its buffers"):
-        deadline = time.monotonic() + BUSY_PATIENCE
-        while True:
-            try:
-                link.dac.set_kernel_buffers_count(air.tx_buffers)
-                link.adc.set_kernel_buffers_count(air.rx_buffers)
-                return
-            except OSError as error:
-                if error.errno != errno.EBUSY or time.monotonic() > deadline:
-                    raise
-            time.sleep(0.05)
-
-
-def configure_tx(link: Link, air: Air, gain: float) -> float:
+def configure_tx(connection: Connection, air: Air, gain: float) -> float:
     """Configure, and leave powered down. Returns `gain` (dB) on the radio's own steps."""
-    with link.talking("set up the transmitter"):
-        power.tx_gain(link).check(gain, "Change the node's tx_gain")
-        _configure(link, air, output=True)
-        link.sdr.tx_cyclic_buffer = False
-    version = re.match(r"v?(\d+)\.(\d+)", link.info.firmware)
+    with connection.talking("set up the transmitter"):
+        power.tx_gain(connection).check(gain, "Change the node's tx_gain")
+        _configure(connection, air, output=True)
+        connection.sdr.tx_cyclic_buffer = False
+    version = re.match(r"v?(\d+)\.(\d+)", connection.info.firmware)
     if version is None or (int(version[1]), int(version[2])) < TRUSTED_FIRMWARE:
-        link.warn(
-            f"firmware {link.info.firmware or '(unknown)'} may not report underflows, so slips "
-            "show only in the pilots. Update it to v0.35 or later"
+        connection.warn(
+            f"firmware {connection.info.firmware or '(unknown)'} may not report underflows, so "
+            "slips show only in the pilots. Update it to v0.35 or later"
         )
-    return _on_step(link, "tx_gain", gain, power.GAIN_STEP)
+    return _on_step(connection, "tx_gain", gain, round_tx_gain(gain), TX_GAIN_STEP)
 
 
-def configure_rx(link: Link, air: Air, gain: float) -> None:
-    with link.talking("set up the receiver"):
-        lo = channel(link.phy, "altvoltage0", True)
-        Attribute(link, lo, "powerdown", "RX LO powerdown").prefer(0)
-        _configure(link, air, output=False)
-        port = channel(link.phy, "voltage0", False)
+def configure_rx(connection: Connection, air: Air, gain: float) -> None:
+    with connection.talking("set up the receiver"):
+        lo = channel(connection.phy, "altvoltage0", True)
+        Attribute(connection, lo, "powerdown", "RX LO powerdown").prefer(0)
+        _configure(connection, air, output=False)
+        port = channel(connection.phy, "voltage0", False)
         for tracking in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
             # They act at DC and on images, and the signal's IF keeps it clear of both.
-            Attribute(link, port, f"{tracking}_tracking_en", f"{tracking} tracking").prefer(1)
+            Attribute(connection, port, f"{tracking}_tracking_en", f"{tracking} tracking").prefer(1)
         # The gain comes last: its range follows the LO, and only manual mode takes it.
-        Attribute(link, port, "gain_control_mode", "the gain mode").require("manual")
-        rx_gain = Attribute(link, port, "hardwaregain", "rx_gain", "dB")
+        Attribute(connection, port, "gain_control_mode", "the gain mode").require("manual")
+        rx_gain = Attribute(connection, port, "hardwaregain", "rx_gain", "dB")
         cure = "Change fc.rx_gain; the range depends on the carrier"
         rx_gain.check(gain, cure)
-        rx_gain.require(_on_step(link, "rx_gain", gain, 1.0), 0.5, cure)
-        link.sdr.rx_buffer_size = air.block
+        rx_gain.require(_on_step(connection, "rx_gain", gain, float(round(gain)), 1.0), 0.5, cure)
+        connection.sdr.rx_buffer_size = air.block
 
 
-def _configure(link: Link, air: Air, output: bool) -> None:
-    lo = channel(link.phy, "altvoltage1" if output else "altvoltage0", True)
-    port = channel(link.phy, "voltage0", output)
-    core = link.dac if output else link.adc
+def _configure(connection: Connection, air: Air, output: bool) -> None:
+    lo = channel(connection.phy, "altvoltage1" if output else "altvoltage0", True)
+    port = channel(connection.phy, "voltage0", output)
+    core = connection.dac if output else connection.adc
 
-    carrier = Attribute(link, lo, "frequency", "air.carrier", "Hz")
+    carrier = Attribute(connection, lo, "frequency", "air.carrier", "Hz")
     cure = "Choose another carrier: a stock Pluto tunes from 325 MHz to 3.8 GHz"
     carrier.check(air.carrier, cure)
 
-    Attribute(link, link.phy.attrs, "ensm_mode", "the chip's mode").prefer("fdd")
-    Attribute(link, link.phy.debug_attrs, "loopback", "loopback").prefer(0)
-    _stop_self_tests(link)
-    _set_rate(link, round(air.sample_rate), core, output)
+    Attribute(connection, connection.phy.attrs, "ensm_mode", "the chip's mode").prefer("fdd")
+    Attribute(connection, connection.phy.debug_attrs, "loopback", "loopback").prefer(0)
+    _stop_self_tests(connection)
+    _set_rate(connection, round(air.sample_rate), core, output)
     bandwidth = min(round(air.sample_rate), WIDEST_FILTER)
-    Attribute(link, port, "rf_bandwidth", "the RF bandwidth", "Hz").prefer(bandwidth, 1.0)
-    Attribute(link, port, "rf_port_select", "the RF port").prefer("A" if output else "A_BALANCED")
+    Attribute(connection, port, "rf_bandwidth", "the RF bandwidth", "Hz").prefer(bandwidth, 1.0)
+    Attribute(connection, port, "rf_port_select", "the RF port").prefer(
+        "A" if output else "A_BALANCED"
+    )
     carrier.require(round(air.carrier), LO_TOLERANCE, cure)
     for name, part in (("voltage0", "I"), ("voltage1", "Q")):  # the FPGA's 2x2 matrix
         stream = channel(core, name, output)
-        Attribute(link, stream, "calibscale", f"calibscale of {part}").prefer(1.0, 1e-4)
-        Attribute(link, stream, "calibphase", f"calibphase of {part}").prefer(0.0, 1e-4)
+        Attribute(connection, stream, "calibscale", f"calibscale of {part}").prefer(1.0, 1e-4)
+        Attribute(connection, stream, "calibphase", f"calibphase of {part}").prefer(0.0, 1e-4)
 
 
-def _stop_self_tests(link: Link) -> None:
+def _stop_self_tests(connection: Connection) -> None:
     """Their patterns would take the place of the samples."""
     for name, off in (("bist_prbs", "0"), ("bist_tone", "0 0 0 0")):
-        test = Attribute(link, link.phy.debug_attrs, name, name)
+        test = Attribute(connection, connection.phy.debug_attrs, name, name)
         if test.read() is not None and not test.holds(0):
             try:
-                link.phy.debug_attrs[name].value = off
+                connection.phy.debug_attrs[name].value = off
             except OSError as error:
-                if not is_refusal(error):
+                if not connection.refused(error):
                     raise
-                link.warn(f"could not stop the self-test {name}; reboot the radio")
+                connection.warn(f"could not stop the self-test {name}; reboot the radio")
 
 
-def _set_rate(link: Link, rate: int, core: object, output: bool) -> None:
-    port = channel(link.phy, "voltage0", False)
-    chip = Attribute(link, port, "sampling_frequency", "air.sample_rate", "Hz")
+def _set_rate(connection: Connection, rate: int, core: object, output: bool) -> None:
+    port = channel(connection.phy, "voltage0", False)
+    chip = Attribute(connection, port, "sampling_frequency", "air.sample_rate", "Hz")
     try:
         # The range that the radio gives holds only for its present FIR, which this replaces.
-        link.sdr.sample_rate = rate
+        connection.sdr.sample_rate = rate
     except (OSError, ValueError) as error:
         if isinstance(error, OSError) and error.errno != errno.EINVAL:
             raise
@@ -114,7 +99,7 @@ def _set_rate(link: Link, rate: int, core: object, output: bool) -> None:
     chip.confirm(rate, RATE_TOLERANCE)
     # The FPGA's filter, if left on, divides the rate by 8. The chip's own rate turns it off.
     stream = channel(core, "voltage0", output)
-    fpga = Attribute(link, stream, "sampling_frequency", "the FPGA's sample rate", "Hz")
+    fpga = Attribute(connection, stream, "sampling_frequency", "the FPGA's sample rate", "Hz")
     exact = round(numbers(chip.read() or str(rate))[0])
     if fpga.holds(rate / 8, RATE_TOLERANCE):
         fpga.require(exact, RATE_TOLERANCE)
@@ -122,8 +107,7 @@ def _set_rate(link: Link, rate: int, core: object, output: bool) -> None:
         fpga.prefer(exact, RATE_TOLERANCE)
 
 
-def _on_step(link: Link, what: str, gain: float, step: float) -> float:
-    rounded = round(gain / step) * step
+def _on_step(connection: Connection, what: str, gain: float, rounded: float, step: float) -> float:
     if rounded != gain:
-        link.warn(f"{what} {gain:g} dB is taken as {rounded:g} dB, in steps of {step:g} dB")
+        connection.warn(f"{what} {gain:g} dB is taken as {rounded:g} dB, in steps of {step:g} dB")
     return rounded

@@ -2,10 +2,13 @@
 
 import errno
 
-from testbed.errors import RadioError
+from testbed.errors import RadioBusyError, RadioError
+from testbed.radio.pluto import sysfs
+from testbed.radio.pluto.locks import describe_process
 
 TIMEOUT = 2.0  # s, for a block to come or go
 
+FAILED = {errno.ENODEV, errno.EIO}  # on USB: unplugged, and a transfer that failed
 _LOST = {
     errno.EPIPE,
     errno.ECONNRESET,
@@ -16,19 +19,30 @@ _LOST = {
 _ABSENT = {errno.ENODEV, errno.ENXIO, errno.ENOENT}
 _NO_ROUTE = {errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHOSTDOWN}
 _REPLUG = "Check its cable and power, and replug it if that does not help"
+_POWER = (
+    "Feed its outer socket from a charger or use a powered hub, try a short USB cable, "
+    "and replug it"
+)
 
 
 def is_refusal(error: OSError) -> bool:
     """Whether the radio said no. After any other error its answers may be one command late."""
-    return error.errno not in _LOST and error.errno not in (errno.ETIMEDOUT, errno.EAGAIN)
+    return error.errno not in {*_LOST, *FAILED, errno.ETIMEDOUT, errno.EAGAIN}
 
 
-def explain(name: str, doing: str, error: Exception, waited: float = 0.0) -> RadioError:
+def explain(
+    name: str, doing: str, error: Exception, waited: float = 0.0, uri: str = ""
+) -> RadioError:
     """The message for `error`, which came after `waited` seconds of trying to do `doing`."""
     code = error.errno if isinstance(error, OSError) else None
     # Over the network libiio reports a time-out as a broken pipe; only the wait tells them apart.
     if code == errno.ETIMEDOUT or (code in _LOST and waited > 0.9 * TIMEOUT):
         why = f"the radio timed out. {_REPLUG}"
+        if uri.startswith("ip:"):
+            why += (
+                ". If this host has no driver for the radio's RNDIS network, as on macOS, set "
+                "usb_ethernet_mode = ncm in its config.txt, or name it by its serial: instead"
+            )
     elif code in _LOST:
         why = f"the connection was lost. {_REPLUG}"
     elif code == errno.ECONNREFUSED:
@@ -37,12 +51,15 @@ def explain(name: str, doing: str, error: Exception, waited: float = 0.0) -> Rad
             "to boot; virtual Plutos need `testbed virtual` running"
         )
     elif code == errno.EBUSY:
-        why = "the radio is busy. Stop the other program that uses it, or replug it"
+        return busy(name, sysfs.holder(uri))
     elif code in (errno.EACCES, errno.EPERM):
-        why = (
-            "permission denied. For USB, install libiio's udev rules, join the group plugdev "
-            "and replug the radio"
-        )
+        why = f"permission denied. {sysfs.PERMISSION_CURE}"
+    elif code == errno.EIO:
+        why = f"input/output error, as when a radio has too little power or a bad cable. {_POWER}"
+    elif code == errno.ENODEV and doing != "connect":
+        why = f"the radio was unplugged, or has restarted for lack of power. {_POWER}"
+    elif code in _ABSENT and (device := sysfs.find(uri)):
+        why = device.obstacle()  # libiio reports a device that it may not open as absent
     elif code in _ABSENT:
         why = (
             "there is no such device. A usb: address changes on every replug: "
@@ -56,3 +73,16 @@ def explain(name: str, doing: str, error: Exception, waited: float = 0.0) -> Rad
         cause = getattr(error, "strerror", None) or error
         why = f"{cause}. Check that this is a Pluto on stock firmware, and replug it"
     return RadioError(f"{name}: cannot {doing}: {why}")
+
+
+def busy(name: str, holder: int | None) -> RadioBusyError:
+    """The message for a radio that is in use, by the process `holder` if that is known."""
+    if holder is None:
+        return RadioBusyError(
+            f"{name}: the radio is busy. Stop the other program that uses it, which may be "
+            "another user's or on another host, or replug it"
+        )
+    return RadioBusyError(
+        f"{name}: the radio is busy. Stop the other program that uses it: "
+        f"{describe_process(holder)}"
+    )

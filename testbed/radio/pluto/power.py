@@ -9,78 +9,103 @@ import weakref
 from collections.abc import Callable
 
 from testbed.errors import RadioError, TestbedError
-from testbed.radio.pluto.attributes import Attribute, channel
-from testbed.radio.pluto.failures import is_refusal
-from testbed.radio.pluto.link import Link
+from testbed.radio.gain import LEAST_TX_GAIN, TX_GAIN_STEP
+from testbed.radio.pluto import buffers
+from testbed.radio.pluto.attributes import Attribute, channel, numbers
+from testbed.radio.pluto.connection import Connection
 
-LEAST_GAIN = -89.75  # dB
-GAIN_STEP = 0.25  # dB
 CLOSE_LIMIT = 3.0  # s
+_BRIEF_LIMIT = 0.5  # s
+HOW_TO_WAKE = (
+    "A transmitter stays off until it is woken or replugged. To wake it in your own script:\n"
+    '  sdr._ctrl.find_channel("TX_LO", True).attrs["powerdown"].value = "0"\n'
+    "  sdr.tx_hardwaregain_chan0 = -30"
+)
 
 
-def tx_gain(link: Link) -> Attribute:
-    return Attribute(link, channel(link.phy, "voltage0", True), "hardwaregain", "tx_gain", "dB")
+def tx_gain(connection: Connection) -> Attribute:
+    return Attribute(
+        connection, channel(connection.phy, "voltage0", True), "hardwaregain", "tx_gain", "dB"
+    )
 
 
-def _powerdown(link: Link) -> Attribute:
-    return Attribute(link, channel(link.phy, "altvoltage1", True), "powerdown", "TX LO powerdown")
+def _powerdown(connection: Connection) -> Attribute:
+    return Attribute(
+        connection, channel(connection.phy, "altvoltage1", True), "powerdown", "TX LO powerdown"
+    )
 
 
-def power_up(link: Link, gain: float) -> None:
-    with link.talking("power the transmitter up"):
-        _powerdown(link).require(0)
-        tx_gain(link).require(gain, GAIN_STEP / 2)
+def power_up(connection: Connection, gain: float) -> None:
+    with connection.talking("power the transmitter up"):
+        _powerdown(connection).require(0)
+        tx_gain(connection).require(gain, TX_GAIN_STEP / 2)
 
 
-def power_down(link: Link) -> None:
-    """Least gain, LO off and no DDS tones, each read back."""
-    with link.talking("power the transmitter down"):
-        _mute(link)
+def power_down(connection: Connection) -> None:
+    """Least gain and no DDS tones on every channel, and the LO off, each read back."""
+    with connection.talking("power the transmitter down"):
+        _mute(connection)
 
 
-def _mute(link: Link) -> None:
-    steps = [(tx_gain(link), LEAST_GAIN, GAIN_STEP), (_powerdown(link), 1, 0.0)]
+def _mute(connection: Connection) -> None:
+    steps = [(tx_gain(connection), LEAST_TX_GAIN, TX_GAIN_STEP), (_powerdown(connection), 1, 0.0)]
+    if "hardwaregain" in (second := channel(connection.phy, "voltage1", True)):
+        gain = Attribute(connection, second, "hardwaregain", "the second TX gain", "dB")
+        steps.append((gain, LEAST_TX_GAIN, TX_GAIN_STEP))
     # Closing a buffer switches the DAC back to the tones, enabled or not: only scale 0 is silent.
-    for index in range(4):
-        if tone := channel(link.dac, f"altvoltage{index}", True):
-            steps.append((Attribute(link, tone, "scale", f"the scale of DDS tone {index}"), 0, 0.0))
+    for tone in connection.dac.channels:
+        if tone.id.startswith("altvoltage"):
+            what = f"the scale of DDS tone {tone.id.removeprefix('altvoltage')}"
+            steps.append((Attribute(connection, tone.attrs, "scale", what), 0, 0.0))
     refusals: list[Exception] = []
     for attribute, value, within in steps:
         try:
             attribute.require(value, within)
         except (RadioError, OSError) as error:  # one refusal must not leave the rest on
-            if isinstance(error, OSError) and not is_refusal(error):
+            if isinstance(error, OSError) and not connection.refused(error):
                 raise
             refusals.append(error)
     if refusals:
         raise refusals[0]
 
 
-def release(link: Link, mute: bool) -> None:
-    """Close `link`, first powering down if `mute`. Returns within CLOSE_LIMIT, come what may."""
-    muted = threading.Event()
+def release(connection: Connection, mute: bool) -> None:
+    """Power down if `mute`, restore the buffer counts, and close. Takes CLOSE_LIMIT at most."""
+    muted, restored = threading.Event(), threading.Event()
+
+    def tidy(through: Connection) -> None:
+        if mute and not muted.is_set():
+            with contextlib.suppress(TestbedError):
+                power_down(through)
+                muted.set()
+        with contextlib.suppress(TestbedError):
+            buffers.restore_counts(through)
+            restored.set()
 
     def work(deadline: float) -> None:
-        if mute:
-            with contextlib.suppress(TestbedError):
-                power_down(link)
-                muted.set()
-        link.close()
-        if mute and not muted.is_set():
-            with contextlib.suppress(TestbedError), contextlib.closing(Link(link.address)) as fresh:
+        if mute or not connection.in_use():  # a read in another thread is cancelled, not awaited
+            tidy(connection)
+        connection.close()
+        if (mute and not muted.is_set()) or not restored.is_set():
+            with (
+                contextlib.suppress(TestbedError),
+                contextlib.closing(Connection(connection.address)) as fresh,
+            ):
                 # Later the radio may be in use again; and a usb: address can pass to another.
-                if time.monotonic() < deadline and fresh.info.serial == link.info.serial:
-                    power_down(fresh)
-                    muted.set()
+                if time.monotonic() < deadline and fresh.info.serial == connection.info.serial:
+                    tidy(fresh)
 
-    _bounded(work)
+    # Only a transmitter that may be on is worth a long wait for a radio that hangs.
+    _bounded(work, CLOSE_LIMIT if mute or not connection.broken else _BRIEF_LIMIT)
     if mute and not muted.is_set():
-        link.warn("could not be powered down. Run `testbed off` when it is back, or unplug it")
+        connection.warn(
+            "could not be powered down. Run `testbed off` when it is back, or unplug it"
+        )
 
 
-def _bounded(work: Callable[[float], None]) -> None:
+def _bounded(work: Callable[[float], None], limit: float) -> None:
     """Run `work(deadline)` in a thread: libiio waits 5 s to connect, whatever it is told."""
-    deadline = time.monotonic() + CLOSE_LIMIT
+    deadline = time.monotonic() + limit
     done = threading.Event()
 
     def run() -> None:
@@ -94,33 +119,48 @@ def _bounded(work: Callable[[float], None]) -> None:
     except RuntimeError:  # Python 3.12 starts no threads at exit
         run()
     try:
-        done.wait(CLOSE_LIMIT)
+        done.wait(limit)
     except BaseException:  # a second Ctrl-C must not leave the carrier on
         done.wait(max(0.0, deadline - time.monotonic()))
         raise
 
 
-_transmitters: weakref.WeakSet[Link] = weakref.WeakSet()
+_transmitters: weakref.WeakSet[Connection] = weakref.WeakSet()
 
 
-def guard_against_signals(link: Link) -> None:
-    """Power `link` down on SIGTERM and SIGHUP, unless the program handles them itself."""
-    _transmitters.add(link)
+def guard_against_signals(connection: Connection) -> None:
+    """Power `connection` down on SIGTERM, SIGHUP and Ctrl-Z, unless the program handles them."""
+    _transmitters.add(connection)
     if threading.current_thread() is threading.main_thread():
-        for name in ("SIGTERM", "SIGHUP"):
+        handlers = dict.fromkeys(("SIGTERM", "SIGHUP"), _power_down_and_die)
+        for name, handler in (handlers | {"SIGTSTP": _power_down_and_suspend}).items():
             number = getattr(signal, name, None)
             if number is not None and signal.getsignal(number) == signal.SIG_DFL:
-                signal.signal(number, _power_down_and_die)
+                signal.signal(number, handler)
 
 
 def _power_down_and_die(number: int, _frame: object) -> None:
     signal.signal(number, signal.SIG_DFL)
     try:
-        for link in list(_transmitters):
+        for connection in list(_transmitters):
             with contextlib.suppress(TestbedError):
-                power_down(link)
+                power_down(connection)
     finally:
         signal.raise_signal(number)
+
+
+def _power_down_and_suspend(_number: int, _frame: object) -> None:
+    gains = {}  # of the transmitters that were on
+    for connection in list(_transmitters):
+        with contextlib.suppress(TestbedError), connection.talking("power the transmitter down"):
+            if _powerdown(connection).holds(0):
+                gain = numbers(tx_gain(connection).read() or "")
+                _mute(connection)
+                gains[connection] = gain[0] if gain else LEAST_TX_GAIN
+    signal.raise_signal(signal.SIGSTOP)
+    for connection, was in gains.items():
+        with contextlib.suppress(TestbedError):
+            power_up(connection, was)
 
 
 if hasattr(os, "register_at_fork"):  # the radios stay the parent's

@@ -2,36 +2,41 @@
 
 import weakref
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from typing import Self
 
 from testbed.experiment.schema import Air
-from testbed.radio.pluto import configure, power
+from testbed.radio.pluto import buffers, power, reservation
 from testbed.radio.pluto.address import resolve
-from testbed.radio.pluto.link import Link
+from testbed.radio.pluto.connection import Connection
 
 
-class Pluto:
+class PlutoRadio:
     """A radio that is ours, with its transmitter off. `info` says which, `warnings` what is odd."""
 
     def __init__(
-        self, uri: str, air: Air, label: str, set_up: Callable[[Link], None], transmits: bool
+        self, uri: str, air: Air, label: str, set_up: Callable[[Connection], None], transmits: bool
     ) -> None:
-        link = Link(resolve(uri, label))
-        try:
-            configure.claim(link, air)
-        except BaseException:
-            power.release(link, mute=False)  # it may be another program's
-            raise
-        self._link = link
+        address = resolve(uri, label)
+        with ExitStack() as opened:
+            held = opened.enter_context(ExitStack())
+            held.enter_context(reservation.using(address.place, address.name))
+            connection = opened.enter_context(closing(Connection(address)))
+            if key := reservation.serial_key(connection):
+                held.enter_context(reservation.using(key, address.name))
+            buffers.require_idle(connection)  # up to here, it may be another program's
+            opened.pop_all()
+        self._connection = self._link = connection
         self._block = air.block
-        self.info = link.info
-        self.warnings = link.warnings
-        # This also runs when the object is dropped or Python exits. It keeps the link from the
-        # cycle collector, which could free the context before its buffer.
-        self._release = weakref.finalize(self, power.release, link, transmits)
+        self.info = connection.info
+        self.warnings = connection.warnings
+        # This also runs when the object is dropped or Python exits. It keeps the connection from
+        # the cycle collector, which could free the context before its buffer.
+        self._release = weakref.finalize(self, _release, connection, transmits, held)
         try:
-            power.power_down(link)  # a Pluto boots with its carrier on
-            set_up(link)
+            power.power_down(connection)  # a Pluto boots with its carrier on
+            buffers.set_counts(connection, air)
+            set_up(connection)
         except BaseException:
             self.close()
             raise
@@ -45,3 +50,11 @@ class Pluto:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _release(connection: Connection, transmits: bool, held: ExitStack) -> None:
+    with held:
+        power.release(connection, transmits)
+
+
+Pluto = PlutoRadio  # its former name

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from testbed.errors import RadioError
+from testbed.radio.pluto import sysfs
 from testbed.radio.pluto.library import INSTALL, hush, load_iio
-
-USB_ID = "0456:b673"
 
 
 @dataclass(frozen=True)
@@ -22,10 +21,16 @@ def list_usb() -> list[UsbRadio]:
     """The Plutos on USB, in the order of their serials. None of them is claimed or changed."""
     radios = []
     for uri, description in scan_usb().items():
-        if USB_ID in description.lower() or "PlutoSDR" in description:
-            serial = re.search(r"serial=(\w+)", description)
+        if sysfs.USB_ID in description.lower() or "PlutoSDR" in description:
+            serial = re.search(r"serial=([A-Za-z0-9][A-Za-z0-9_.-]*)", description)
             radios.append(UsbRadio(uri, serial[1] if serial else "", description))
     return sorted(radios, key=lambda radio: (radio.serial, radio.uri))
+
+
+def unreachable(listed: list[UsbRadio]) -> list[sysfs.UsbDevice]:
+    """The Plutos that are plugged in, but that the scan skipped as it could not open them."""
+    reached = {sysfs.find(radio.uri) for radio in listed}
+    return [device for device in sysfs.plutos() if device not in reached]
 
 
 def scan_usb() -> dict[str, str]:

@@ -66,7 +66,7 @@ def test_silence_ends_the_carrier_that_a_hard_kill_leaves(rig):
 
 
 def test_stored_exception_does_not_crash_the_collector(rig):
-    ending = """tx._link.sdr._txbuf.cancel()
+    ending = """tx._connection.sdr._txbuf.cancel()
     try: tx.write(block)
     except Exception as error: cycle = [error]; cycle.append(cycle)
     tx.close(); del tx, cycle; gc.collect()"""

@@ -7,7 +7,7 @@ import pytest
 
 from hil.virtual.pluto import serial_of
 from testbed.errors import InputError, RadioError
-from testbed.radio.pluto import bench, check_distinct, identify, link, list_usb, silence, usb
+from testbed.radio.pluto import bench, check_distinct, connection, identify, list_usb, silence, usb
 from testbed.radio.pluto.address import resolve
 
 PLUTO = "0456:b673 (Analog Devices Inc. PlutoSDR (ADALM-PLUTO)), serial="
@@ -44,7 +44,7 @@ def scans(monkeypatch):
 
 @pytest.fixture
 def nothing_opens(monkeypatch):
-    monkeypatch.setattr(link, "load_iio", lambda: pytest.fail("libiio was about to be used"))
+    monkeypatch.setattr(connection, "load_iio", lambda: pytest.fail("libiio was about to be used"))
 
 
 def test_listing_has_only_plutos_and_scans_only_usb(scans):
@@ -111,7 +111,9 @@ def test_two_spellings_of_one_radio_are_refused(nothing_opens, hosts, uris):
 
 
 def test_one_radio_on_usb_and_ip_is_refused(nothing_opens, monkeypatch):
-    monkeypatch.setattr(bench, "_identify", lambda a: link.Info("", "", "aaa111", None, a.uri))
+    monkeypatch.setattr(
+        bench, "_identify", lambda a: connection.Info("", "", "aaa111", None, a.uri)
+    )
     with pytest.raises(InputError, match="one radio, with the serial aaa111"):
         check_distinct({"fc": "usb:1.4.5", "node a": "ip:127.0.0.1:1234"})
 

@@ -1,0 +1,203 @@
+"""One connection to a Pluto: who it is, how its failures read, and how it is freed safely."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from testbed.errors import RadioError, TestbedError
+from testbed.radio.pluto.address import Address
+from testbed.radio.pluto.failures import FAILED, TIMEOUT, explain, is_refusal
+from testbed.radio.pluto.library import hush, load_adi, load_iio
+
+DEVICES = ("ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc")
+_HOUSEKEEPING = ("xadc", "adm1177", "adm1177-iio", "one-bit-adc-dac", "iio-axi-tdd-0")
+
+
+@dataclass(frozen=True)
+class Info:
+    """What a radio says of itself. A text that it does not give is empty."""
+
+    model: str
+    firmware: str
+    serial: str
+    xo_correction: int | None  # Hz: what it now takes its reference clock to be
+    uri: str  # as opened, with host name or serial resolved
+
+
+_warning_listeners: list[Callable[[str], None]] = []
+
+
+@contextlib.contextmanager
+def reporting_warnings(listener: Callable[[str], None]) -> Iterator[None]:
+    """Give `listener` each warning of this process's radios as it arises, and each text once."""
+    told: set[str] = set()
+
+    def tell(text: str) -> None:
+        if text not in told:
+            told.add(text)
+            listener(text)
+
+    _warning_listeners.append(tell)
+    try:
+        yield
+    finally:
+        _warning_listeners.remove(tell)
+
+
+class Connection:
+    """An `adi.Pluto` (`sdr`) and its devices, to be used only inside `talking`."""
+
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self.name = address.name
+        self.warnings: list[str] = []
+        self.broken = False
+        self.sdr: Any = None
+        self.rx_buffer: Any = None  # pyadi forgets it when a read fails
+        self._context: Any = None
+        self._lock = threading.RLock()
+        self._side_lock = threading.RLock()  # for attributes, while a block is under way
+        self._buffer_lock = threading.RLock()
+        self._closed = False
+        try:
+            self._connect(load_iio(), load_adi())
+        except BaseException:
+            self.close()
+            raise
+
+    def _connect(self, iio: Any, adi: Any) -> None:
+        with self.talking("connect"):
+            # pyadi would turn every failure here into "No device found".
+            self._context = iio.Context(self.address.uri)
+            self._context.set_timeout(round(1000 * TIMEOUT))
+            self._require_devices()
+            self.sdr = adi.Pluto(self._context)
+            self.phy, self.dac, self.adc = self.sdr._ctrl, self.sdr._txdac, self.sdr._rxadc
+            self.info = self._read_info()
+        if self.address.serial and self.info.serial.lower() != self.address.serial.lower():
+            raise RadioError(
+                f"{self.name}: the radio at {self.address.uri} has the serial "
+                f"{self.info.serial or '(none)'}. Replug it, and check `testbed radios`"
+            )
+
+    def _require_devices(self) -> None:
+        present = {device.name for device in self._context.devices}
+        missing = [name for name in DEVICES if name not in present]
+        if not missing:
+            return
+        facts = self._context.attrs
+        says_pluto = any("pluto" in facts.get(k, "").lower() for k in ("hw_model", "usb,product"))
+        other_chip = len(missing) == 1 and present - {*DEVICES, *_HOUSEKEEPING}
+        if says_pluto and not other_chip:
+            raise RadioError(
+                f"{self.name}: this is a Pluto whose transceiver did not start (it has no "
+                f"{missing[0]}). That happens when it is set to an external clock and gets none. "
+                "Connect the reference and reboot the radio. Or undo the setting: run "
+                "`ssh root@ADDRESS sh < internal-clock.sh` (the password is analog, and "
+                "`testbed firmware` writes the script, which sets refclk_source), then reboot"
+            )
+        raise RadioError(
+            f"{self.name}: this is not a Pluto, as it has no {missing[0]}. "
+            "Check the address with `testbed radios`"
+        )
+
+    def _read_info(self) -> Info:
+        try:  # the context's own copy is from boot time
+            xo_correction = int(self.phy.attrs["xo_correction"].value)
+        except (KeyError, ValueError, OSError) as error:
+            if isinstance(error, OSError) and not self.refused(error):
+                raise
+            xo_correction = None
+        facts = [self._context.attrs.get(k, "") for k in ("hw_model", "fw_version", "hw_serial")]
+        return Info(facts[0], facts[1], facts[2], xo_correction, self.address.uri)
+
+    def refused(self, error: OSError) -> bool:
+        """Whether the radio said no to one request, and is otherwise well. Use inside `talking`."""
+        if error.errno not in FAILED:
+            return is_refusal(error)
+        try:  # its drivers give these errors too, for a feature that is not fitted
+            return bool(self.phy.attrs["ensm_mode"].value)
+        except (KeyError, OSError):
+            return False
+
+    def warn(self, text: str) -> None:
+        if (warning := f"{self.name}: {text}") not in self.warnings:
+            self.warnings.append(warning)
+            for listener in _warning_listeners:
+                listener(warning)
+
+    @contextlib.contextmanager
+    def talking(self, doing: str, beside_stream: bool = False) -> Iterator[None]:
+        """Turn any failure inside into RadioError, and refuse all use after one.
+
+        After a time-out a late reply would be taken for the answer to the next question.
+        With `beside_stream`, attributes may be used while another thread waits for a block.
+        """
+        with self._side_lock if beside_stream else self._lock, hush:
+            if self.broken or self._closed:
+                state = "is closed" if self._closed else "has failed before"
+                raise RadioError(f"{self.name}: cannot {doing}: the radio {state}. Open it again")
+            start = time.monotonic()
+            try:
+                yield
+            except TestbedError:
+                raise
+            except Exception as error:  # pyadi raises bare Exception
+                self.broken = True
+                if self._closed:  # by another thread
+                    raise RadioError(f"{self.name}: cannot {doing}: the radio is closed") from None
+                waited = time.monotonic() - start
+                raise explain(self.name, doing, error, waited, self.address.uri) from None
+
+    def free_buffers(self) -> None:
+        """Destroy the buffers now. Left to the collector they can outlive the context and crash."""
+        with self._lock, hush:
+            if self.broken:
+                self._cancel()  # else libiio waits for an answer to its goodbye
+            with self._buffer_lock:
+                buffers = self._buffers()
+                self.rx_buffer = None
+                if self.sdr is not None:
+                    self.sdr.tx_destroy_buffer()
+                    self.sdr.rx_destroy_buffer()
+            for buffer in buffers:
+                destroy(buffer, "_buffer")
+
+    def in_use(self) -> bool:
+        """Whether another thread is talking to the radio."""
+        if not self._lock.acquire(blocking=False):
+            return True
+        self._lock.release()
+        return False
+
+    def close(self) -> None:
+        """Let go of the radio, changing none of its settings. Any thread may call this."""
+        self._closed = True
+        if self.in_use():
+            self._cancel()  # wakes the thread that is waiting for a block
+        with self._lock, self._side_lock, hush:
+            self.free_buffers()
+            if self._context is not None:
+                # A stored traceback may refer to it, and would keep a USB radio claimed.
+                destroy(self._context, "_context")
+            self._context = self.sdr = None
+
+    def _buffers(self) -> list[Any]:
+        held = (self.rx_buffer, self.sdr and self.sdr._txbuf)
+        return [buffer for buffer in held if buffer is not None]
+
+    def _cancel(self) -> None:
+        with self._buffer_lock:
+            for buffer in self._buffers():
+                buffer.cancel()
+
+
+def destroy(wrapper: Any, pointer: str) -> None:
+    """Run a pylibiio object's finalizer now, and disarm it."""
+    try:
+        wrapper.__del__()
+    finally:
+        setattr(wrapper, pointer, None)

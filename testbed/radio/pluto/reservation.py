@@ -1,0 +1,122 @@
+"""Keeps two of our programs on this host off one radio, however each spells its name.
+
+A run reserves its radios from start to end, also while a node restarts. Whichever process has a
+radio open marks it as in use, so the mark stays while the agents of a killed run power down.
+A radio has two keys: the place where it is connected, and its serial.
+"""
+
+import os
+import socket
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+
+from testbed.errors import RadioBusyError
+from testbed.radio.pluto import buffers, locks
+from testbed.radio.pluto.address import Address, resolve
+from testbed.radio.pluto.connection import Connection
+from testbed.radio.pluto.failures import busy
+
+PATIENCE = 1.0  # s, for a program that is just ending
+
+_in_use: dict[str, socket.socket] = {}  # by key
+_users: Counter[str] = Counter()  # one process may open a radio twice
+_guard = threading.RLock()
+
+
+@contextmanager
+def reserved(uris: Mapping[str, str], visit: bool = True) -> Iterator[None]:
+    """Hold the radios {label: uri} for this process and its children. No setting is changed.
+
+    Raises RadioBusyError if one is in use. Without `visit` the radios need not be there yet, and
+    only their addresses are held.
+    """
+    addresses = [resolve(uri, label) for label, uri in uris.items()]
+    places = {address.place: address for address in addresses}
+    with ExitStack() as held:
+        for place in sorted(places):  # in one order, so that one of two rivals gets them all
+            held.enter_context(_reserve(place, places[place].name))
+        for address in places.values() if visit else ():
+            with closing(connect(address)) as connection:
+                if key := serial_key(connection):
+                    held.enter_context(_reserve(key, address.name))
+                buffers.require_idle(connection)
+        yield
+
+
+@contextmanager
+def using(key: str, name: str) -> Iterator[None]:
+    """Mark a radio as open. Only we or our parent may have reserved it."""
+
+    def taken() -> bool:
+        if locks.holder(f"reserved {key}") not in (None, os.getpid(), os.getppid()):
+            return False
+        with _guard:
+            if key not in _in_use and (lock := locks.take(f"in use {key}")):
+                _in_use[key] = lock
+            if key in _in_use:
+                _users[key] += 1
+            return key in _in_use
+
+    _wait_until(taken, key, name)
+    try:
+        yield
+    finally:
+        with _guard:
+            _users[key] -= 1
+            if not _users[key] and key in _in_use:
+                _in_use.pop(key).close()
+
+
+def user(*keys: str) -> int | None:
+    """The process that has the radio open, if it is one of ours."""
+    return next(filter(None, (locks.holder(f"in use {key}") for key in keys)), None)
+
+
+def serial_key(connection: Connection) -> str:
+    """Empty if it has no serial. Emulators made from one radio differ only by their ports."""
+    serial = connection.info.serial.strip().lower()
+    return serial and f"serial:{serial} {connection.address.loopback_port or ''}"
+
+
+def connect(address: Address) -> Connection:
+    """A connection. If USB admits no second one, the error names the process that has the first."""
+    try:
+        return Connection(address)
+    except RadioBusyError:
+        if pid := user(address.place):
+            raise busy(address.name, pid) from None
+        raise
+
+
+@contextmanager
+def _reserve(key: str, name: str) -> Iterator[None]:
+    with ExitStack() as held:
+
+        def taken() -> bool:
+            lock = locks.take(f"reserved {key}")
+            return bool(lock and held.enter_context(lock))
+
+        _wait_until(taken, key, name)
+        _wait_until(lambda: locks.holder(f"in use {key}") is None, key, name)
+        yield
+
+
+def _wait_until(free: Callable[[], bool], key: str, name: str) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not free():
+        if time.monotonic() > deadline:
+            run = locks.holder(f"reserved {key}")
+            raise busy(name, run if run and run != os.getpid() else user(key) or run or None)
+        time.sleep(0.05)
+
+
+def _forget() -> None:
+    _in_use.clear()
+    _users.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget)
