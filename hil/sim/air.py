@@ -12,10 +12,11 @@ import numpy as np
 from hil.sim.clock import Clock
 from hil.sim.fading import ChannelSource, Fading
 from hil.sim.faults import FC, Upset, upsets
+from hil.sim.kernels import KNOT, to_adc
 from hil.sim.levels import Levels
-from hil.sim.propagation import KNOT, Propagation
+from hil.sim.propagation import Propagation, digitise
 from hil.sim.queues import Gap
-from hil.sim.radio import Captured, SimRadio, to_adc
+from hil.sim.radio import Captured, SimRadio
 from hil.sim.truth import Probe, Truth
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
@@ -160,31 +161,29 @@ class Air:
         start = rx.time(first)
         times = start + (rx.time(first + knots * KNOT) - start) / knots * np.arange(knots + 1)
         channels = self._channels_at(times[:-1] + (times[1] - start) / 2)
-        signal = np.zeros(count, np.complex64)
-        listener = self.radios.index(rx)
-        senders = [i for i, tx in enumerate(self.radios) if tx.settings.tx_on and rx.settings.rx_on]
-        if senders:
+        total = np.zeros(knots * KNOT, np.complex64)
+        signal, listener = total[:count], self.radios.index(rx)
+        probed = listener == FC and rx.rx.block == self.experiment.air.block
+        levels = np.array([tx.tx_amplitude for tx in self.radios]) * rx.rx_amplitude
+        senders = [i for i, tx in enumerate(self.radios) if tx.settings.tx_on]
+        if senders and rx.settings.rx_on:
+            gains = (self._paths(listener, channels) * levels).T[senders]
             radios = [self.radios[i] for i in senders]
-            gains = self._paths(senders, listener, channels)
-            gains *= [[tx.tx_amplitude * rx.rx_amplitude] for tx in radios]
-            arrivals = self._propagation.carry(radios, rx, times, gains)
+            arrivals = self._propagation.carry(radios, rx, times, gains, total)
             for sender, arrival in zip(senders, arrivals, strict=True):
-                if arrival is not None:
-                    signal += arrival[:count]
-                    if listener == FC != sender:
-                        block.arrivals.setdefault(sender, []).append(arrival[:count])
+                if probed and sender != FC and arrival is not None:
+                    self.probe.hear(block, sender - 1, rx.rx.captured, arrival[:count])
         if listener == FC:
             self._interfere(signal, first, times)
             scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
-            sizes = [tx.tx_amplitude * rx.rx_amplitude * scale for tx in self.radios[1:]]
-            block.channels = abs(channels[len(channels) // 2]) * sizes
+            block.channels = abs(channels[len(channels) // 2]) * levels[1:] * scale
         bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
         noise = self.levels.thermal_noise * bandwidth
         if rx.settings.agc and rx.rx.heard_until != first:  # it has settled while nobody listened
             before = rx.rx_amplitude
             rx.control_gain(signal, noise)
             signal *= rx.rx_amplitude / before
-        block.pieces.append(rx.digitise(signal, noise))
+        block.pieces.append(digitise(rx, signal, noise))
         rx.rx.heard_until = first + count
         if rx.settings.agc:
             rx.control_gain(signal, noise)
@@ -202,13 +201,14 @@ class Air:
             channels[:, fade.radio - 1] *= 10 ** (-fade.size * depth / 20)
         return channels
 
-    def _paths(self, senders: list[int], listener: int, channels: Complex) -> Complex:
-        """[senders, times]: ADC counts for a DAC count, at the default gains."""
+    def _paths(self, listener: int, channels: Complex) -> Complex:
+        """[times, radios]: ADC counts for a DAC count, at the default gains."""
+        paths = np.empty((len(channels), len(self.radios)), complex)
+        paths[:, 1:] = channels * self.levels.paths
         # Reciprocal; and two nodes hear each other as the fusion center hears the later one.
-        paths = (channels * self.levels.paths).T[[max(i, listener) - 1 for i in senders]]
-        if listener in senders:
-            cable = self.experiment.simulator.self_cable
-            paths[senders.index(listener)] = _CABLE_PATH if cable else _SELF_PATH
+        if listener != FC:
+            paths[:, :listener] = paths[:, listener, None]
+        paths[:, listener] = _CABLE_PATH if self.experiment.simulator.self_cable else _SELF_PATH
         return paths
 
     def _interfere(self, signal: Complex, first: int, times: Real) -> None:

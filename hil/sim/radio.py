@@ -30,7 +30,7 @@ class Captured:
     pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2]
     start: float = 0.0  # s, true time
     end: float = 0.0
-    arrivals: dict[int, list[Complex]] = field(default_factory=dict)  # by sender, before noise
+    slots: Complex | None = None  # [nodes, slots]: each node's arrival alone, before any noise
     channels: Real | None = None  # [nodes]: true sizes, in the paper's units
 
     @property
@@ -56,12 +56,12 @@ class SimRadio:
         self.boots = 0
         self.tx = TxQueue()
         self.rx = FrontEnd()
-        self._rng, self._noise_rng = rng.spawn(2)
-        flaws = np.exp(2j * np.pi * rng.random(4)).astype(np.complex64)
-        self._leak = flaws[0] * np.float32(LEAKAGE * DAC_FULL_SCALE)
-        self._tx_image, self._rx_image = flaws[1:3] * np.float32(LEAKAGE)
-        self._dc = flaws[3]
-        self.tx_phase, self.rx_phase = rng.random(2)  # turns
+        self._rng, self.noise_rng = rng.spawn(2)
+        leak, tx_image, rx_image, self._dc_phase = np.exp(2j * np.pi * rng.random(4)).tolist()
+        self.leak: complex = leak * LEAKAGE * DAC_FULL_SCALE  # counts
+        self.tx_image: complex = tx_image * LEAKAGE
+        self.rx_image: complex = rx_image * LEAKAGE
+        self.tx_phase, self.rx_phase = rng.random(2).tolist()  # turns
         # Radios on one reference have the same PLL settings, and so round alike.
         self._rounding = 1 + (rng.uniform(-1, 1) * _PLL_ROUNDING if clock.offset else 0.0)
         self._index_origin = float(rng.random())
@@ -111,6 +111,11 @@ class SimRadio:
         """Over that at the default gain."""
         return 10 ** ((self.rx.gain - DEFAULT_RX_GAIN) / 20)
 
+    @property
+    def dc(self) -> complex:
+        """The receiver's offset, in counts."""
+        return self._dc_phase * min(max(_MOST_DC * self.rx_amplitude, _LEAST_DC), _MOST_DC)
+
     def dac(self, first: int, end: int) -> Complex:
         """The DAC's input in counts, between two indices."""
         if self.settings.dds:
@@ -126,55 +131,12 @@ class SimRadio:
             out = (out.view(np.float32).reshape(-1, 2) @ matrix.T).view(np.complex64)[:, 0]
         return out
 
-    def emitted(self, first: int, end: int) -> Complex:
-        """The mixer's output: the DAC's samples, their image and the leaked carrier."""
-        out = self.dac(first, end)
-        image = out.conj()
-        image *= self._tx_image
-        image += self._leak
-        out += image
-        return out
-
-    def digitise(self, signal: Complex, thermal_noise: float) -> Ints:
-        """int16 [samples, 2] from counts. `thermal_noise` is counts^2 at the default gain."""
-        deviation = math.sqrt((thermal_noise * self.rx_amplitude**2 + ADC_NOISE) / 2)
-        dc = self._dc * min(max(_MOST_DC * self.rx_amplitude, _LEAST_DC), _MOST_DC)
-        mixed = gaussian(self._noise_rng, len(signal), deviation)
-        mixed += signal
-        mixed += self._rx_image * mixed.conj() + dc
-        return to_adc(mixed)
-
     def control_gain(self, signal: Complex, thermal_noise: float) -> None:
         """One step of the automatic gain, on a signal that came in at the present gain."""
         power = float(np.mean(abs(signal) ** 2)) + thermal_noise * self.rx_amplitude**2 + ADC_NOISE
         short = 10 * math.log10(_AGC_TARGET**2 / power)
         if abs(short) > _AGC_WINDOW:
             self.rx.gain = min(max(self.rx.gain + round(short), -3), 71)
-
-
-def gaussian(rng: np.random.Generator, count: int, deviation: float) -> Complex:
-    """complex64 [count], by Box and Muller: in vector arithmetic it is twice as fast as numpy's."""
-    uniform = rng.bit_generator.random_raw(count).view(np.int32).astype(np.float32)
-    size = np.log(abs(uniform[:count]) * 2.0**-31 + 2.0**-40)
-    size = np.sqrt(abs(size) * (2 * deviation**2))
-    noise = phasors(uniform[count:] * (math.pi * 2.0**-31))
-    noise *= size
-    return noise
-
-
-def phasors(angles: Real) -> Complex:
-    """complex64 exp(j angles), from float32."""
-    out = np.empty(angles.shape, np.complex64)
-    out.real, out.imag = np.cos(angles), np.sin(angles)
-    return out
-
-
-def to_adc(signal: Complex) -> Ints:
-    """Round and clip to 12 bits: int16 [samples, 2]."""
-    iq = np.rint(signal.view(np.float32))
-    if iq.max() >= ADC_FULL_SCALE or iq.min() < -ADC_FULL_SCALE:
-        np.clip(iq, -ADC_FULL_SCALE, ADC_FULL_SCALE - 1, out=iq)
-    return iq.astype(np.int16).reshape(-1, 2)
 
 
 def to_dac(iq: Ints) -> Complex:

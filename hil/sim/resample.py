@@ -1,45 +1,55 @@
 """Reading one radio's samples at another radio's sampling instants."""
 
+import math
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
 from testbed.arrays import Complex, Real
+from testbed.compiled import kernel
 
 Fetch = Callable[[int, int], Complex]  # (first index, end index) -> complex64 samples
 
-CHUNK = 16  # outputs that share a row of the matrix product
 _TAPS = 20
 _PHASES = 2048
-_SPAN = _TAPS + CHUNK - 1
-_MOST_DRIFT = 0.25  # samples over one piece, for a quadratic in the delay to hold to -55 dB
+_RUN = 16  # outputs that share one fractional delay; at a skew of 200 ppm that costs -53 dB
+
+
+def _windowed_sinc() -> Real:
+    """float32 [phase, tap]: a filter for each fractional delay."""
+    x = np.arange(_PHASES)[:, None] / _PHASES + (_TAPS // 2 - 1) - np.arange(_TAPS)
+    return (np.sinc(x) * np.cos(np.pi * x / (_TAPS + 2)) ** 2).astype(np.float32)
+
+
+_FILTERS = _windowed_sinc()
 
 
 def resample(fetch: Fetch, start: float, step: float, count: int) -> Complex:
-    """[count]: the signal at start + step * n, for a step near 1 and whole CHUNKs.
+    """[count]: the signal at start + step * n, for a step near 1.
 
-    A Farrow filter: the fractional delay is fixed at its mid-piece value, and its drift is
-    made up from the filter's first two derivatives. Flat to 0.4 of the sample rate.
+    A polyphase filter, flat to 0.4 of the sample rate.
     """
-    drift = float(step - 1) * count
-    if abs(drift) > _MOST_DRIFT and count > CHUNK:
-        half = count // (2 * CHUNK) * CHUNK
-        rest = resample(fetch, start + step * half, step, count - half)
-        return np.concatenate([resample(fetch, start, step, half), rest])
-    whole, phase = divmod(round((start + drift / 2) * _PHASES), _PHASES)
-    terms = 1 if abs(drift) < 1e-3 else 2 if abs(drift) < 0.1 else 3
-    first, chunks = whole - _TAPS // 2 + 1, count // CHUNK
-    samples = fetch(first, first + count + _TAPS - 1)
-    windows = np.ndarray((_SPAN, chunks), np.complex64, samples, 0, (8, 8 * CHUNK)).copy()
-    taps, band = _tables()
-    matrix = taps[phase, :terms].take(band, axis=1).reshape(terms * CHUNK, _SPAN)
-    parts = (matrix @ windows.view(np.float32)).reshape(terms, CHUNK, 2 * chunks)
-    out, delay = parts[-1], _centred_ramp(chunks) * drift
-    for term in range(terms - 2, -1, -1):
-        out *= delay
-        out += parts[term]
-    return out.view(np.complex64).T.reshape(count)
+    first = math.floor(start) - _TAPS // 2
+    samples = fetch(first, math.ceil(start + step * (count + _RUN)) + _TAPS // 2 + 2)
+    return _interpolate(samples, _FILTERS, float(start - first), float(step), count)
+
+
+@kernel
+def _interpolate(samples: Complex, filters: Real, start: float, step: float, count: int) -> Complex:
+    runs = -(-count // _RUN)
+    out = np.empty(runs * _RUN, np.complex64)
+    # The taps are real, so I and Q go alike. Unsigned indices let the loop run on vectors.
+    x, y = samples.view(np.float32), out.view(np.float32)
+    for run in range(runs):
+        position = start + step * run * _RUN + (step - 1) * (_RUN - 1) / 2
+        whole, phase = divmod(int(position * _PHASES + 0.5), _PHASES)
+        source, row = 2 * (whole - _TAPS // 2 + 1), np.uint64(phase)
+        for n in range(2 * _RUN):
+            total = np.float32(0)
+            for tap in range(_TAPS):
+                total += filters[row, tap] * x[np.uint64(source + n + 2 * tap)]
+            y[np.uint64(2 * _RUN * run + n)] = total
+    return out[:count]
 
 
 def resample_band(
@@ -65,25 +75,3 @@ def resample_band(
     where = (start - first + step * np.arange(count)) / len(samples)
     signal = np.interp(where * size, np.arange(size), np.fft.ifft(fine) * size / len(samples))
     return (signal * np.exp(2j * np.pi * centre * where)).astype(np.complex64)
-
-
-@cache
-def _tables() -> tuple[Real, np.ndarray]:
-    """Taps [phase, term, tap] with a zero after the last, and the band matrix's index into them."""
-
-    def kernel(x: Real) -> Real:
-        return np.sinc(x) * np.cos(np.pi * x / (_TAPS + 2)) ** 2
-
-    x = np.arange(_PHASES)[:, None] / _PHASES + (_TAPS // 2 - 1) - np.arange(_TAPS)
-    d = 0.05
-    before, here, after = kernel(x - d), kernel(x), kernel(x + d)
-    terms = [here, (after - before) / (2 * d), (after - 2 * here + before) / (2 * d * d)]
-    taps = np.pad(np.stack(terms, axis=1), ((0, 0), (0, 0), (0, 1))).astype(np.float32)
-    band = np.arange(_SPAN) - np.arange(CHUNK)[:, None]
-    return taps, np.where((band >= 0) & (band < _TAPS), band, _TAPS)
-
-
-@cache
-def _centred_ramp(chunks: int) -> Real:
-    ramp = np.repeat((np.arange(chunks) + 0.5) / chunks - 0.5, 2)
-    return np.tile(ramp, (CHUNK, 1)).astype(np.float32)

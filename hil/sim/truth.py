@@ -39,6 +39,17 @@ class Probe:
         self._told = self._frames = self._filled = 0  # frames passed on, frames held, slots
         self._start = 0.0
 
+    def hear(self, block: Captured, node: int, position: int, arrival: Complex) -> None:
+        """Demodulate a node's arrival, which starts `position` samples into a block."""
+        air = self._layout.air
+        if block.slots is None:
+            block.slots = np.zeros((self._layout.nodes, air.block // air.slot), np.complex64)
+        first, before = divmod(position, air.slot)
+        if before or len(arrival) % air.slot:
+            arrival = np.pad(arrival, (before, -(before + len(arrival)) % air.slot))
+        means = arrival.reshape(-1, air.slot).dot(self._window)
+        block.slots[node, first : first + len(means)] += means
+
     def take(self, block: Captured) -> None:
         air = self._layout.air
         if sum(map(len, block.pieces)) != air.block or block.channels is None:
@@ -46,12 +57,8 @@ class Probe:
         if not self._filled:
             self._start = block.start
         slots = slice(self._filled, self._filled + air.block // air.slot)
-        for radio, pieces in block.arrivals.items():
-            whole = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-            if len(whole) == air.block:
-                self._slots[self._frames, radio - 1, slots] = (
-                    whole.reshape(-1, air.slot) @ self._window
-                )
+        if block.slots is not None:
+            self._slots[self._frames, :, slots] = block.slots
         self._filled = slots.stop % self._layout.slots
         if not self._filled:
             self._sizes[self._frames] = block.channels

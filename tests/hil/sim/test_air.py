@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 from hil.sim.air import Air
-from hil.sim.radio import gaussian, to_dac
+from hil.sim.kernels import add_noise
+from hil.sim.radio import to_dac
 from hil.sim.resample import resample, resample_band
 from testbed.experiment import load
 from testbed.frame import FULL_SCALE, IF
@@ -116,7 +117,8 @@ def test_twelve_bits_clip():
 
 
 def test_thermal_noise_is_white_and_gaussian():
-    x = gaussian(np.random.default_rng(0), 4 * N, 3.0)
+    bits = np.random.default_rng(0).bit_generator.random_raw(4 * N).view(np.int32)
+    x = add_noise(np.zeros(4 * N, np.complex64), bits, 3.0)
     assert stats.kstest(x.view(np.float32) / 3, "norm").pvalue > 0.01
     assert abs(np.mean(x * x)) < 0.15
     assert (

@@ -13,7 +13,7 @@ from tests.helpers import SHARED_CLOCK, nodes
 FIRST, FRAMES = 2, 4  # data starts in frame FIRST
 
 
-def probe(sizes, *overrides, slip=0):
+def probe(sizes, *overrides, slip=0, cut=False):
     """The air and its truth, with precoded pilots of `sizes` over each node's own pilots."""
     told = []
     experiment = load(None, [nodes(len(sizes)), *overrides])
@@ -36,6 +36,8 @@ def probe(sizes, *overrides, slip=0):
         radio.tx.push(to_dac(np.rint(wave.view(float) * 32767).astype(np.int16)), start)
     fc.rx.start(layout.air.block, 4, begin)
     for _ in range(FRAMES * layout.length // layout.air.block):
+        if cut:
+            air.capture(fc, fc.time(fc.rx.next + 600), partly=True)
         air.capture(fc, fc.time(fc.rx.block_end()))
         air.deliver(fc)
     air.probe.flush()
@@ -66,3 +68,9 @@ def test_leaked_carriers_are_no_data(seed, carrier):
 
 def test_a_node_that_is_a_frame_out_is_not_in_step():
     assert probe([0.5] * 8, *SHARED_CLOCK, slip=1)[0] is None
+
+
+def test_a_block_made_in_pieces_gives_the_same_truth():
+    whole, cut = (probe([0.5, 0.1, 0.3], cut=cut) for cut in (False, True))
+    assert cut[0] == whole[0] == FIRST
+    assert cut[1] == pytest.approx(whole[1], abs=2e-3, nan_ok=True)

@@ -1,0 +1,103 @@
+"""The air's loops over samples, compiled. Signals are contiguous complex64.
+
+They work in float32, and with polynomials for the sine and the logarithm, because a call of the
+maths library would keep a loop from running on vectors.
+"""
+
+import math
+
+import numpy as np
+
+from testbed.arrays import Complex, Ints, Real
+from testbed.compiled import kernel
+from testbed.radio.interface import ADC_FULL_SCALE
+
+KNOT = 128  # samples between the instants at which clocks and channels are evaluated
+
+f32 = np.float32
+# Taylor's coefficients of cos(pi t) and of sin(pi t) / t, in t^2
+_COS = tuple(f32((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k)) for k in range(6))
+_SIN = tuple(f32((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1)) for k in range(6))
+_LOG = tuple(f32(2 / (2 * k + 1)) for k in range(6))  # of log((1 + z) / (1 - z)) / z, in z^2
+
+
+@kernel
+def _polynomial(c: tuple[f32, ...], x: f32) -> f32:
+    return c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * c[5]))))
+
+
+@kernel
+def _phasor(turns: f32) -> tuple[f32, f32]:
+    """Cosine and sine, to 2e-6, from those of half the angle."""
+    t = turns - np.rint(turns)
+    cos, sin = _polynomial(_COS, t * t), t * _polynomial(_SIN, t * t)
+    return cos * cos - sin * sin, f32(2) * cos * sin
+
+
+@kernel
+def mix(signal: Complex, image: complex, dc: complex) -> Complex:
+    """What an imperfect IQ mixer makes of a signal: signal + image * conj(signal) + dc."""
+    out = np.empty(len(signal), np.complex64)
+    x, y = signal.view(f32), out.view(f32)
+    a, b, dc_i, dc_q = f32(image.real), f32(image.imag), f32(dc.real), f32(dc.imag)
+    for n in range(len(signal)):
+        i, q = x[2 * n], x[2 * n + 1]
+        y[2 * n] = i + a * i + b * q + dc_i
+        y[2 * n + 1] = q + b * i - a * q + dc_q
+    return out
+
+
+@kernel
+def rotate(signal: Complex, turns: Real, jitter: Real, gains: Complex, total: Complex) -> None:
+    """Multiply `signal` by gains * exp(2 pi j (turns + jitter)), and add it to `total`.
+
+    `turns` [knots] are a line from knot to knot, and `gains` [knots - 1] or [1] hold between them.
+    `jitter` (float32), `signal` and `total` are [KNOT * (knots - 1)].
+    """
+    x, y = signal.view(f32), total.view(f32)
+    for knot in range(len(turns) - 1):
+        gain = gains[min(knot, len(gains) - 1)]
+        a, b = f32(gain.real), f32(gain.imag)
+        start = f32(turns[knot] - np.floor(turns[knot]))
+        slope = f32((turns[knot + 1] - turns[knot]) / KNOT)
+        for k in range(KNOT):
+            n = knot * KNOT + k
+            at_i, at_q = np.uint64(2 * n), np.uint64(2 * n + 1)  # unsigned, to run on vectors
+            cos, sin = _phasor(start + slope * f32(np.int32(k)) + jitter[np.uint64(n)])
+            i, q = a * x[at_i] - b * x[at_q], a * x[at_q] + b * x[at_i]
+            i, q = cos * i - sin * q, cos * q + sin * i
+            x[at_i], x[at_q] = i, q
+            y[at_i] += i
+            y[at_q] += q
+
+
+@kernel
+def add_noise(signal: Complex, bits: Ints, deviation: float) -> Complex:
+    """The signal with Gaussian noise of `deviation` on I and on Q, by Box and Muller.
+
+    `bits` are random int32 [2 * samples].
+    """
+    count = len(signal)
+    uniform, out = np.empty(count, f32), np.empty(count, np.complex64)
+    for n in range(count):
+        uniform[n] = abs(f32(bits[n])) * f32(2.0**-31) + f32(2.0**-40)
+    fields, x, y = uniform.view(np.int32), signal.view(f32), out.view(f32)
+    for n in range(count):
+        # A float is mantissa * 2^exponent, with the mantissa from 1 to 2.
+        exponent = f32(np.int32((fields[n] >> 23) - 127))
+        above_1 = f32(np.int32(fields[n] & 0x7FFFFF)) * f32(2.0**-23)
+        z = above_1 / (above_1 + f32(2))
+        log = exponent * f32(math.log(2)) + z * _polynomial(_LOG, z * z)
+        size = np.sqrt(f32(2) * abs(log)) * f32(deviation)
+        cos, sin = _phasor(f32(bits[np.uint64(count + n)]) * f32(2.0**-32))
+        y[2 * n], y[2 * n + 1] = x[2 * n] + size * cos, x[2 * n + 1] + size * sin
+    return out
+
+
+@kernel
+def to_adc(signal: Complex) -> Ints:
+    """Round and clip to 12 bits: int16 [samples, 2]."""
+    x, out = signal.view(f32), np.empty(2 * len(signal), np.int16)
+    for n in range(len(x)):
+        out[n] = np.int32(min(max(np.rint(x[n]), f32(-ADC_FULL_SCALE)), f32(ADC_FULL_SCALE - 1)))
+    return out.reshape(len(signal), 2)
