@@ -3,43 +3,60 @@
 Run from the checkout: python -m benchmarks.solvers
 """
 
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
 from statistics import median
-from time import perf_counter
+from tempfile import TemporaryDirectory
+from time import process_time
 from typing import Any
 
 import numpy as np
 
 from benchmarks.cone import ConeSolver
 from fc import allocation
-from fc.allocation import Network, filtered_mse, reference, snr
+from fc.allocation import Network, orthogonal, reference, snr
 from hil.paper.scenario import FC_NOISE, PRIOR_MSE, draw_networks, rayleigh
 
 TOTAL = 300.0
 PROBLEMS = ("sum-power", "sensor-power", "min-total", "min-peak")
+ACCESS = {"coherent": allocation, "orthogonal": orthogonal}
+
+_FIRST_CALLS = """
+from time import process_time
+from fc import allocation
+from fc.allocation import orthogonal
+for access in (allocation, orthogonal):
+    start = process_time()
+    access.min_mse_sensor_power(allocation.Network(1, 0.1, 0.5), 1)
+    print(process_time() - start)
+"""
 
 
 def seconds(call: Callable[[], Any], budget: float = 0.15) -> float:
-    """The median time of a call, repeated for `budget` seconds and at least three times."""
+    """The median CPU time of a call, repeated for `budget` seconds and at least three times."""
     times: list[float] = []
-    end = perf_counter() + budget
-    while len(times) < 3 or perf_counter() < end:
-        start = perf_counter()
+    end = process_time() + budget
+    while len(times) < 3 or process_time() < end:
+        start = process_time()
         call()
-        times.append(perf_counter() - start)
+        times.append(process_time() - start)
     return median(times)
 
 
-def solver(problem: str, net: Network, limit: float) -> Callable[[Network], Any]:
+def solver(
+    problem: str, net: Network, limit: float, access: Any = allocation
+) -> Callable[[Network], Any]:
     """One problem under limits. Targets are 20% above the median of what the limits allow."""
-    best = filtered_mse(net, allocation.min_mse_sensor_power(net, limit), PRIOR_MSE)
+    best = access.filtered_mse(net, access.min_mse_sensor_power(net, limit), PRIOR_MSE)
     target = 1.2 * float(np.median(best))
     return {
-        "sum-power": lambda net: allocation.min_mse_sum_power(net, TOTAL, limit),
-        "sensor-power": lambda net: allocation.min_mse_sensor_power(net, limit),
-        "min-total": lambda net: allocation.reach_target(net, PRIOR_MSE, target, limit, "total"),
-        "min-peak": lambda net: allocation.reach_target(net, PRIOR_MSE, target, limit, "peak"),
+        "sum-power": lambda net: access.min_mse_sum_power(net, TOTAL, limit),
+        "sensor-power": lambda net: access.min_mse_sensor_power(net, limit),
+        "min-total": lambda net: access.reach_target(net, PRIOR_MSE, target, limit, "total"),
+        "min-peak": lambda net: access.reach_target(net, PRIOR_MSE, target, limit, "peak"),
     }[problem]
 
 
@@ -50,9 +67,9 @@ def against_sdp(rng: np.random.Generator, n: int = 30) -> None:
     reference.min_mse_sensor_power(draw_networks(rng, (2,)), 1.0)  # cvxpy's first call is slow
     for _ in range(3):
         net = draw_networks(rng, (n,))
-        start = perf_counter()
+        start = process_time()
         gains = reference.min_mse_sensor_power(net, limits)
-        sdp = perf_counter() - start
+        sdp = process_time() - start
         solve = partial(allocation.min_mse_sensor_power, net, limits)
         exact, conic = seconds(solve), seconds(partial(cone, net, limits))
         gap = max(abs(snr(net, g) / snr(net, solve()) - 1) for g in (gains, cone(net, limits)))
@@ -62,29 +79,43 @@ def against_sdp(rng: np.random.Generator, n: int = 30) -> None:
         )
 
 
-def per_frame(rng: np.random.Generator, frames: int = 1000) -> None:
-    header("One frame: a new Rayleigh channel and a solve, median / mean us")
-    for n in (2, 4, 10, 30):
+def per_frame(rng: np.random.Generator, access: str, frames: int = 200) -> None:
+    header(f"A new Rayleigh channel and a solve, {access}: us for one / for a row of {frames}")
+    for n in (4, 10, 30, 100):
         layout = Network(1 / np.linspace(2, 8, n), np.resize([0.5, 0.05, 0.3, 0.1], n), FC_NOISE)
-        channels, error = layout.channel * rayleigh(rng, (frames, n)), np.full(n, 1e-4)
-        cells = []
+        channels, errors = layout.channel * rayleigh(rng, (frames, n)), np.full((frames, n), 1e-4)
+        batch, cells = layout.with_channel(channels, errors), []
         for problem in PROBLEMS:
-            solve = solver(problem, layout.with_channel(channels, error), 2 * TOTAL / n)
-            times = []
-            for channel in channels:
-                start = perf_counter()
-                solve(layout.with_channel(channel, error))
-                times.append((perf_counter() - start) * 1e6)
-            cells.append(f"{median(times):.0f} / {np.mean(times):.0f}")
+            solve = solver(problem, batch, 2 * TOTAL / n, ACCESS[access])
+            times = (
+                seconds(partial(solve_each, solve, layout, inputs)) / frames * 1e6
+                for inputs in (list(zip(channels, errors, strict=True)), [(channels, errors)])
+            )
+            cells.append("{:.0f} / {:.1f}".format(*times))
         line(n, cells)
 
 
-def scaling(rng: np.random.Generator, title: str, unit: float, shapes: list[Any]) -> None:
-    header(title)
-    for shape in shapes:
-        net = draw_networks(rng, shape)
-        solvers = [solver(problem, net, 2 * TOTAL / shape[-1]) for problem in PROBLEMS]
-        line(shape[-1], [f"{seconds(partial(solve, net)) / unit:.3g}" for solve in solvers])
+def solve_each(solve: Callable[[Network], Any], layout: Network, inputs: list[Any]) -> None:
+    for channel, error in inputs:
+        solve(layout.with_channel(channel, error))
+
+
+def first_calls() -> None:
+    print("\nThe first solve in a process, with numba's import, s of CPU")
+    line("cache", ("coherent", "+ orthogonal"))
+    with TemporaryDirectory() as cache:
+        for state in ("empty", "filled"):
+            command = [sys.executable, "-c", _FIRST_CALLS]
+            times = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+            line(state, [f"{float(time):.2f}" for time in times.split()])
+
+
+def scaling(rng: np.random.Generator) -> None:
+    header("One network, coherent, ms")
+    for n in (10, 100, 1000, 10_000, 100_000):
+        net = draw_networks(rng, (n,))
+        solvers = [solver(problem, net, 2 * TOTAL / n) for problem in PROBLEMS]
+        line(n, [f"{seconds(partial(solve, net)) * 1e3:.3g}" for solve in solvers])
 
 
 def header(title: str) -> None:
@@ -97,11 +128,12 @@ def line(first: Any, cells: Any) -> None:
 
 
 def main() -> None:
-    rng, rows = np.random.default_rng(0), 4000
+    rng = np.random.default_rng(0)
     against_sdp(rng)
-    per_frame(rng)
-    scaling(rng, f"A batch of {rows}, us a row", rows * 1e-6, [(rows, 4), (rows, 30)])
-    scaling(rng, "One network, ms", 1e-3, [(10**k,) for k in range(1, 6)])
+    for access in ACCESS:
+        per_frame(rng, access)
+    scaling(rng)
+    first_calls()
 
 
 if __name__ == "__main__":

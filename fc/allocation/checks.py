@@ -41,7 +41,7 @@ def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool
 
 def number(name: str, value: Any, zero: bool = False, finite: bool = True) -> float:
     """One real number above zero; `zero` and `finite` say whether the ends are allowed."""
-    if type(value) not in (float, int):
+    if not isinstance(value, float) and type(value) is not int:
         array = _numbers(name, value, _REAL)
         if array.ndim:
             raise InputError(f"{name} must be one number, not an array of shape {array.shape}")

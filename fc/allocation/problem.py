@@ -54,7 +54,7 @@ def for_target(
     beta = required_snr(prior_mse, target_mse)
     problem = LEAST_TOTAL if least == "total" else LEAST_PEAK
     gains, best, unlimited = _solve(access, problem, net, limits, beta)
-    reached = within_reach(best, unlimited, beta, target_mse) | (beta == 0)
+    reached = within_reach(best, unlimited, beta, float(target_mse)) | (beta == 0)
     missed = reached ^ True
     if or_raise and _any(missed):
         raise InfeasibleTarget(target_mse, 1 / (1 / prior_mse + np.min(best)))
