@@ -1,22 +1,26 @@
 """Write the six figures into a directory."""
 
 import csv
+import io
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from rich.console import Console
 from rich.progress import track
 
 from hil.paper import tables
+from hil.runs.output import whole_file
 from testbed.errors import InputError
 
 DRAWS = 10_000
 MAX_DRAWS = 100_000  # the draws of one point are in memory at once
 
 # In the paper's order. Each is a function in `tables` and one in `plots`.
-_FIGURES = ("mse", "sum_power", "peak_power", "approximation", "allocation", "outage")
-_STEMS = [f"fig{number}_{name}" for number, name in enumerate(_FIGURES, start=1)]
+_SUBJECTS = ("mse", "sum_power", "peak_power", "approximation", "allocation", "outage")
+_STEMS = [f"fig{number}_{name}" for number, name in enumerate(_SUBJECTS, start=1)]
+_KINDS = ("png", "pdf", "csv")
 
 
 def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
@@ -29,33 +33,37 @@ def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
     if seed < 0:
         raise InputError(f"seed must be zero or more, not {seed}")
     out = Path(out)
-    files = [out / f"{stem}.{kind}" for stem in _STEMS for kind in ("png", "pdf", "csv")]
+    files = [out / f"{stem}.{kind}" for stem in _STEMS for kind in _KINDS]
     try:
         out.mkdir(parents=True, exist_ok=True)
         for file in files:
             if file.exists():
                 raise InputError(f"{file} already exists: remove it or choose another directory")
-        with TemporaryDirectory(dir=out, prefix=".unfinished-") as scratch:
-            _write_all(Path(scratch), draws, seed)
-            for file in files:
-                Path(scratch, file.name).rename(file)
     except OSError as error:
         cause = "it is not a directory" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"cannot write the figures to {out}: {cause}") from None
+    with ExitStack() as stack:  # no file appears until all are complete
+        opened = {file.name: stack.enter_context(whole_file(file)) for file in files}
+        for name, content in _contents(draws, seed):
+            opened[name].write(content)
     return files
 
 
-def _write_all(folder: Path, draws: int, seed: int) -> None:
+def _contents(draws: int, seed: int) -> Iterator[tuple[str, bytes]]:
+    """The name and the bytes of each file."""
     from hil.paper import plots  # matplotlib is slow to import
 
-    figures = list(zip(_FIGURES, _STEMS, strict=True))
+    figures = list(zip(_SUBJECTS, _STEMS, strict=True))
     for name, stem in track(figures, "Figures", console=Console(stderr=True)):
         # Each starts from the seed, so figures 2 and 3 show the same networks.
         rows = list(getattr(tables, name)(np.random.default_rng(seed), draws))
-        with (folder / f"{stem}.csv").open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+        yield f"{stem}.csv", text.getvalue().encode()
         figure = getattr(plots, name)(rows)
-        figure.savefig(folder / f"{stem}.png", dpi=150)
-        figure.savefig(folder / f"{stem}.pdf")
+        for kind in ("png", "pdf"):
+            picture = io.BytesIO()
+            figure.savefig(picture, format=kind, dpi=150)
+            yield f"{stem}.{kind}", picture.getvalue()
