@@ -17,14 +17,16 @@ fc:
 nodes:
   - name: left
     radio: serial:0000000000000000000000000000000002
-    tx_gain: -10 dB
+    tx_gain: -30 dB
     noise_variance: 0.1
     power_limit: 100
+    distance: 0.044   # only for the simulator: it stands for the cables and attenuators of step 4
   - name: right
     radio: serial:0000000000000000000000000000000003
-    tx_gain: -10 dB
+    tx_gain: -30 dB
     noise_variance: 0.2
     power_limit: 100
+    distance: 0.044
 
 expect:
   coherence: {min: 0.85}

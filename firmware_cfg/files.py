@@ -23,7 +23,8 @@ Only for a shared reference clock (Rev C or D, firmware v0.32 or later):
 5. Feed {REFERENCE // 10**6} MHz to the radio's clock input; check the allowed level in its
    schematic first. For another frequency, from 10 to 80 MHz, change the number in the script.
 6. Run: ssh root@ADDRESS sh < FOLDER/external-clock.sh
-   and reboot the radio. internal-clock.sh undoes this in the same way.
+   The password is analog. Then reboot the radio. From now on its transceiver starts only
+   with the reference connected. internal-clock.sh undoes this in the same way.
 """
 
 

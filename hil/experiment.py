@@ -3,13 +3,14 @@
 import json
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
 import msgspec
 
-from hil.launch.jobs import Interrupted, Timing, Word
+from hil.launch.jobs import Interrupted, Notice, Timing, Word
 from hil.launch.launcher import Launcher, Listener
+from hil.launch.warning_log import WarningLog
 from hil.runs.reader import Run
 from hil.runs.summary import summarise
 from hil.traces.trace import fit_to_trace
@@ -36,14 +37,40 @@ def run_experiment(
 ) -> Run:
     """Run, score and open. If the run fails, what it had logged is scored before the error."""
     experiment = prepared(experiment, capture, whole_bench=start is None)
+    with _reserved(experiment, whole_bench=start is None):
+        return _run(experiment, out, capture, plot, feed, listener, interrupted, start)
+
+
+def _reserved(experiment: Experiment, whole_bench: bool) -> AbstractContextManager[None]:
+    """Refuse a radio that is in use before any is changed, and keep other runs off them all."""
+    if experiment.backend != "pluto":
+        return nullcontext()
+    from testbed.radio.pluto import reserved
+
+    own = {"fusion center": experiment.fc.radio or ""}
+    return reserved(radios_of(experiment) if whole_bench else own)
+
+
+def _run(
+    experiment: Experiment,
+    out: Path | None,
+    capture: bool,
+    plot: bool,
+    feed: bool,
+    listener: Listener,
+    interrupted: Interrupted,
+    start: Start | None,
+) -> Run:
     existed = out is not None and os.access(out, os.F_OK)
     folder = create_run(experiment, out)
     timings: dict[str, Timing] = {}
+    warnings = WarningLog(folder)
 
     def listen(who: str, word: Word) -> None:
         if isinstance(word, Timing):
             timings[who] = word
-        listener(who, word)
+        if not isinstance(word, Notice) or warnings.admit(word.event):
+            listener(who, word)
 
     try:
         if experiment.backend == "model":
@@ -66,7 +93,7 @@ def run_experiment(
             raise
         with suppress(TestbedError):
             finish(folder, experiment, timings, plot)
-        raise type(error)(f"{error}\nWhat the run logged is in {folder}") from None
+        raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
     return finish(folder, experiment, timings, plot)
 
 

@@ -7,10 +7,11 @@ import msgspec
 from msgspec.structs import replace
 
 from hil.check import radios
-from hil.check.findings import Findings, Spectra
+from hil.check.findings import Findings, Radio, Spectra
 from hil.experiment import prepared, remove_run
 from hil.launch import jobs
 from hil.launch.launcher import Launcher
+from hil.launch.warning_log import WarningLog
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES
@@ -28,8 +29,17 @@ def examine(
         raise InputError("`model` has no radios to check: use --backend pluto, virtual or loopback")
     trial = replace(prepared(_without_user_code(experiment), whole_bench=False), steps=None)
     found = radios.survey(trial) if trial.backend == "pluto" else []
-    if found:
-        radios.require_distinct(found)
+    with radios.reserve(found):
+        return _examine(experiment, trial, found, out, interrupted)
+
+
+def _examine(
+    experiment: Experiment,
+    trial: Experiment,
+    found: list[Radio],
+    out: Path | None,
+    interrupted: jobs.Interrupted,
+) -> tuple[Findings, Spectra | None, Path]:
     existed = out is not None and out.exists()
     folder = create_run(experiment, out)
     findings, spectra = Findings(radios=found), None
@@ -41,8 +51,10 @@ def examine(
         remove_run(folder, keep_folder=existed)
         raise
     finally:
-        if "is busy" not in findings.error:  # else they are another program's, in mid-run
-            findings.warnings += radios.silence_all([radio for radio in found if not radio.error])
+        still_on = radios.silence_all([radio for radio in found if not radio.error])
+    findings.warnings += still_on
+    for text in still_on:
+        WarningLog(folder).admit(fmt.Event(None, fmt.EventKind.WARNING, None, text))
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
@@ -68,13 +80,13 @@ def _stream(
     experiment: Experiment, folder: Path, interrupted: jobs.Interrupted
 ) -> tuple[Findings, Spectra | None]:
     values: dict[str, Any] = {}
-    warnings, failure = [], ""
+    warnings, failure, log = [], "", WarningLog(folder)
 
     def listen(who: str, word: jobs.Word) -> None:
         if isinstance(word, jobs.Findings):
             values.update(word.values)
-        elif isinstance(word, jobs.Notice) and word.event.kind == "warning":
-            warnings.append(word.event.text)
+        elif isinstance(word, jobs.Notice) and word.event.kind == fmt.EventKind.WARNING:
+            warnings.extend([word.event.text] if log.admit(word.event) else [])
 
     try:
         Launcher(experiment, folder, listen, interrupted).run(check=True)

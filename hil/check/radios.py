@@ -1,7 +1,9 @@
 """Visits to the radios before and after a check."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 from hil.check.findings import Radio
-from testbed.errors import RadioError, TestbedError
+from testbed.errors import RadioBusyError, RadioError, TestbedError
 from testbed.experiment import Experiment
 
 
@@ -17,20 +19,28 @@ def survey(experiment: Experiment) -> list[Radio]:
     return [_visit(label, uri or "") for label, uri in zip(labels(experiment), uris, strict=True)]
 
 
-def require_distinct(radios: list[Radio]) -> None:
-    from testbed.radio.pluto import check_distinct
+def reserve(radios: list[Radio]) -> AbstractContextManager[None]:
+    """Hold those that answer. Raises if two are one radio, or if one is in use."""
+    if not radios:
+        return nullcontext()
+    from testbed.radio.pluto import check_distinct, reserved
 
-    check_distinct({radio.label: radio.uri for radio in radios if not radio.error})
+    uris = {radio.label: radio.uri for radio in radios if not radio.error}
+    check_distinct(uris)
+    return reserved(uris)
 
 
 def silence_all(radios: list[Radio]) -> list[str]:
     """A Pluto boots with its carrier on, so also those that were never used. Gives warnings."""
-    from testbed.radio.pluto import silence
+    from testbed.radio.pluto import require_idle, silence
 
     warnings = []
     for radio in radios:
         try:
+            require_idle(radio.uri, radio.label)
             silence(radio.uri, radio.label)
+        except RadioBusyError as error:  # another user took it during the check
+            warnings.append(f"a transmitter was left as it is. {error}")
         except TestbedError as error:
             warnings.append(f"a transmitter may still be on; run `testbed off`. {error}")
     return warnings
@@ -41,6 +51,8 @@ def _visit(label: str, uri: str) -> Radio:
 
     try:
         info = identify(uri, label)
+    except RadioBusyError:
+        raise  # the other radios are probably that program's too
     except RadioError as error:
         return Radio(label=label, uri=uri, error=str(error))
     return Radio(

@@ -1,6 +1,8 @@
 """The commands that prepare a bench: radios, provisioning files and keys."""
 
+import sys
 import time
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -54,10 +56,17 @@ def virtual(
 def radios() -> None:
     """List the Plutos on USB, ready to paste into an experiment file."""
     from testbed.radio.pluto import list_usb
+    from testbed.radio.pluto.usb import unreachable
 
     found = list_usb()
+    serials = Counter(radio.serial.lower() for radio in found)
     for radio in found:
-        print(f"radio: serial:{radio.serial}    # now at {radio.uri}")
+        if radio.serial and serials[radio.serial.lower()] == 1:
+            print(f"radio: serial:{radio.serial}    # now at {radio.uri}")
+        else:
+            print(f"radio: {radio.uri}    # no serial of its own; this changes with every replug")
+    if skipped := unreachable(found):
+        raise RadioError("\n".join(device.obstacle() for device in skipped))
     if not found:
         print("No Pluto on USB. Use its middle socket and a data cable, and give it 10 s to boot.")
 
@@ -67,7 +76,8 @@ def off(file: File, overrides: Overrides = None) -> None:
     """Power down the transmitter of every radio that the file names."""
     from hil.experiment import radios_of
     from testbed.experiment import load
-    from testbed.radio.pluto import silence
+    from testbed.radio.pluto import HOW_TO_WAKE, silence
+    from testbed.radio.pluto.locks import describe_process
 
     named = radios_of(load(file, settings(overrides)))
     if not named:
@@ -75,12 +85,15 @@ def off(file: File, overrides: Overrides = None) -> None:
     failures = []
     for label, uri in named.items():
         try:
-            silence(uri, label)
-            print(f"{label}: off")
+            user = silence(uri, label)
         except TestbedError as error:  # the others must still be silenced
             failures.append(str(error))
+        else:
+            note = f", but can be turned on again by {describe_process(user)}" if user else ""
+            print(f"{label}: off{note}")
     if failures:
         raise RadioError("these may still be transmitting:\n  " + "\n  ".join(failures))
+    print(HOW_TO_WAKE, file=sys.stderr)
 
 
 @app.command()

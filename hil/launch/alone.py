@@ -4,6 +4,7 @@ On a simulated backend the fusion center also brings up the air, on the ports af
 """
 
 import queue
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -11,10 +12,10 @@ from msgspec.structs import replace
 from hil.launch.jobs import Interrupted, Job, Ready, Say
 from hil.launch.launcher import Listener
 from hil.launch.process import Child, Mail, end_all
-from testbed.errors import InputError, RadioError
-from testbed.experiment import Experiment, dumps
+from testbed.errors import InputError, RadioBusyError
+from testbed.experiment import Experiment, dumps, loads
 from testbed.experiment.schema import DEFAULT_LISTEN
-from testbed.link.access import split_address
+from testbed.link.access import host_and_port
 
 _AIR_PORT = 2  # after the link's; the one between is the feed's by default
 
@@ -52,14 +53,26 @@ def run_node(
             f"there is no node named {name!r}; the nodes are {', '.join(experiment.names)}"
         )
     job = replace(_job(experiment, address), node=name, returning=experiment.backend == "virtual")
-    log.info("node %s: waiting for the fusion center at %s", name, job.address)
     try:
-        node_role.run(job, say, interrupted)
-    except RadioError as error:
-        hint = (
-            f". If a node {name} is running, its name is taken" if "is busy" in str(error) else ""
-        )
-        raise RadioError(f"{error}{hint}") from None
+        with _reserved(job, experiment):
+            log.info("node %s: waiting for the fusion center at %s", name, job.address)
+            node_role.run(job, say, interrupted)
+    except RadioBusyError as error:
+        raise RadioBusyError(f"{error}. If a node {name} is running, its name is taken") from None
+    if experiment.backend == "pluto":
+        from testbed.radio.pluto import HOW_TO_WAKE
+
+        log.info(HOW_TO_WAKE)
+
+
+def _reserved(job: Job, experiment: Experiment) -> AbstractContextManager[None]:
+    if experiment.backend == "loopback":
+        return nullcontext()
+    from testbed.radio.pluto import reserved
+
+    node = loads(job.experiment).nodes[experiment.names.index(job.node)]
+    # A virtual radio comes up with the fusion center, which may start later.
+    return reserved({f"node {node.name}": node.radio or ""}, visit=experiment.backend == "pluto")
 
 
 def require_agents(experiment: Experiment) -> None:
@@ -69,7 +82,7 @@ def require_agents(experiment: Experiment) -> None:
 
 def _job(experiment: Experiment, address: str | None) -> Job:
     address = address or experiment.fc.listen or DEFAULT_LISTEN
-    port = split_address(address)[1] + _AIR_PORT
+    port = host_and_port(address)[1] + _AIR_PORT
     if experiment.backend == "virtual":
         from hil.virtual import on_radios
 

@@ -2,6 +2,7 @@
 
 import queue
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -10,12 +11,14 @@ from msgspec.structs import replace
 
 from hil.launch.jobs import Impair, Interrupted, Job, Lifecycle, Notice, Progress, Ready, Word
 from hil.launch.process import Child, Mail, end_all
-from testbed.errors import RunError, TestbedError
+from hil.launch.suspension import CtrlZ, stopped
+from hil.launch.warning_log import add_event
+from testbed.errors import TestbedError
 from testbed.experiment import Experiment, dumps
-from testbed.recording.format import Event
-from testbed.recording.writer import EventLog
+from testbed.recording.format import Event, EventKind
 
 Listener = Callable[[str, Word], None]  # (who, what)
+_REJOINING = 0.5  # s that new nodes get to open their radios before the fusion center goes on
 
 
 class Launcher:
@@ -43,19 +46,23 @@ class Launcher:
         self._air = Child("air", "the air", mail) if experiment.backend != "pluto" else None
         fc = Child(self._job.role, "the fusion center", mail)
         self._nodes = [Child("node", f"node {name}", mail) for name in experiment.names]
-        try:
-            if self._air:
-                self._air.tell(replace(self._job, role="air"))
-            else:
-                fc.tell(self._job)
-            self._supervise(fc)
-        finally:
-            self._end(fc)
+        with CtrlZ() as ctrl_z:
+            try:
+                if self._air:
+                    self._air.tell(replace(self._job, role="air"))
+                else:
+                    fc.tell(self._job)
+                self._supervise(fc, ctrl_z)
+            finally:
+                self._end(fc)
+        ctrl_z.suspend()
         if fc.failure or (fc.crashed and not self._interrupted()):
             raise fc.error()
 
-    def _supervise(self, fc: Child) -> None:
+    def _supervise(self, fc: Child, ctrl_z: CtrlZ) -> None:
         while not self._interrupted():
+            if ctrl_z.pressed:
+                self._suspend(fc, ctrl_z)
             try:
                 child, word = self._mail.get(timeout=0.1)
             except queue.Empty:
@@ -79,6 +86,38 @@ class Launcher:
                 self._tracking |= isinstance(word, Progress) and word.steps > 0
                 self._listener(child.label, word)
 
+    def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
+        """Ctrl-Z: silence the bench and take no steps until `fg`."""
+        if self._experiment.backend == "loopback":  # nothing transmits, so all can stand still
+            children = [self._air, fc, *self._nodes]
+            with stopped([child.pid for child in children if child and child.running]):
+                ctrl_z.suspend()
+            return
+        # A stopped node would keep its carrier and its USB claim, so it ends and is replaced.
+        begun = self._job.role == "node"  # the nodes have been given their jobs
+        active = [i for i, n in enumerate(self._nodes) if begun and n.running and not n.dismissed]
+        self._end_nodes(active)
+        with stopped([fc.pid] if fc.running else []):
+            for index in active:
+                self._nodes[index] = Child("node", self._nodes[index].label, self._mail)
+            self._pass_on_notices()
+            text = "Ctrl-Z suspended the run. Its nodes power down, and rejoin after `fg`"
+            self._notice(EventKind.WARNING, None, text)
+            ctrl_z.suspend()
+            if active and not self._interrupted():
+                for index in active:
+                    name = self._experiment.names[index]
+                    self._nodes[index].tell(replace(self._job, node=name, returning=True))
+                time.sleep(_REJOINING)
+
+    def _pass_on_notices(self) -> None:
+        """Let the user see what the nodes said as they left. Other mail keeps its turn."""
+        for child, word in [self._mail.get() for _ in range(self._mail.qsize())]:
+            if isinstance(word, Notice):
+                self._listener(child.label, word)
+            else:
+                self._mail.put((child, word))
+
     def _use_air(self, ready: Ready) -> None:
         if ready.uris:
             from hil.virtual import on_radios
@@ -95,7 +134,7 @@ class Launcher:
         index = self._nodes.index(child)
         child.dismiss()
         self._silence(index)
-        self._notice("killed", index, f"{child.error()}; its radio was turned off")
+        self._notice(EventKind.KILLED, index, f"{child.error()}; its radio was turned off")
 
     def _inject(self, word: Lifecycle) -> None:
         index = word.radio - 1
@@ -108,17 +147,25 @@ class Launcher:
             self._nodes[index].tell(replace(self._job, node=name, returning=True))
 
     def _end(self, fc: Child) -> None:
-        already = [node.dismissed for node in self._nodes]
         end_all([fc])  # first, or it would log the nodes' leaving as faults
+        self._end_nodes([i for i, node in enumerate(self._nodes) if not node.dismissed])
         end_all(self._nodes)
-        for index, node in enumerate(self._nodes):
-            if node.crashed and not already[index]:
-                self._silence(index)
+        if fc.crashed and self._experiment.backend == "pluto":
+            from testbed.radio.pluto import silence
+
+            with suppress(TestbedError):  # only its buffer count is left to restore
+                silence(self._experiment.fc.radio or "")
         end_all([self._air] if self._air else [])
         while not self._mail.empty():
             child, word = self._mail.get()
             if word is not None:
                 self._listener(child.label, word)
+
+    def _end_nodes(self, indices: list[int]) -> None:
+        end_all([self._nodes[index] for index in indices])
+        for index in indices:
+            if self._nodes[index].crashed:
+                self._silence(index)
 
     def _silence(self, index: int) -> None:
         node = self._experiment.nodes[index]
@@ -128,12 +175,10 @@ class Launcher:
             try:
                 silence(node.radio or "", f"node {node.name}")
             except TestbedError as error:
-                self._notice("warning", index, f"its transmitter may still be on: {error}")
+                self._notice(EventKind.WARNING, index, f"its transmitter may still be on: {error}")
 
-    def _notice(self, kind: str, index: int, text: str) -> None:
-        event = Event(None, kind, self._experiment.names[index], text)
+    def _notice(self, kind: EventKind, index: int | None, text: str) -> None:
+        event = Event(None, kind, None if index is None else self._experiment.names[index], text)
+        if kind != EventKind.WARNING:  # the listener logs those, with its children's
+            add_event(self._folder, event)
         self._listener("the launcher", Notice(event))
-        with suppress(RunError):  # a full disk is reported by the fusion center
-            log = EventLog(self._folder)
-            log.add(event)
-            log.close()

@@ -46,6 +46,14 @@ class Child:
         self._reader.start()
 
     @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    @property
     def crashed(self) -> bool:
         """Whether it has ended without tidying up."""
         return bool(self._process.poll()) and self.failure is None

@@ -11,6 +11,7 @@ import zmq.utils.z85
 
 from testbed.errors import InputError
 from testbed.experiment.schema import Security
+from testbed.radio import uri
 
 FC_KEY = "fusion-center"
 WATCH_KEY = "watch"
@@ -25,16 +26,22 @@ class Keys:
     allowed: frozenset[bytes] = frozenset()  # a server's list
 
 
-def split_address(address: str) -> tuple[str, int]:
-    host, _, port = address.removeprefix("tcp://").rpartition(":")
-    if not (address.startswith("tcp://") and host and port.isdecimal() and int(port) < 65536):
+def host_and_port(address: str) -> tuple[str, int]:
+    """Of tcp://host:port. The host * is every interface, and the port 0 is any free one."""
+    anywhere = address.startswith("tcp://*:")
+    text = address.replace("*", "0.0.0.0", 1) if anywhere else address
+    host, port = uri.split_address(text.removeprefix("tcp://"), least_port=0) or ("", None)
+    if port is None or not address.startswith("tcp://"):
         raise InputError(f"{address!r} is not an address; write tcp://host:port")
-    return host.strip("[]"), int(port)
+    return "*" if anywhere else host, port
+
+
+split_address = host_and_port  # its former name
 
 
 def require_protection(address: str, security: Security) -> None:
     """Refuse an address beyond this host unless CURVE is on, or the user has opted out."""
-    host = split_address(address)[0]
+    host = host_and_port(address)[0]
     try:
         local = ipaddress.ip_address(host).is_loopback
     except ValueError:

@@ -43,7 +43,7 @@ def check_uri(text: str) -> str:
     return f"ip:{host}" if port is None else f"ip:{join_address(host, port)}"
 
 
-def split_address(text: str) -> tuple[str, int | None] | None:
+def split_address(text: str, least_port: int = 1) -> tuple[str, int | None] | None:
     """The host and port of `host`, `host:port` or `[IPv6]:port`; None if it is none of these."""
     if len(text) > 260 or not text.isascii():
         return None
@@ -54,7 +54,7 @@ def split_address(text: str) -> tuple[str, int | None] | None:
         return None
     host = _ipv6(match[1]) if match[1] is not None else _host(match[2].lower())
     port = int(match[3]) if match[3] else None
-    if not host or (port is not None and not 1 <= port <= 65535):
+    if not host or (port is not None and not least_port <= port <= 65535):
         return None
     return host, port
 

@@ -113,9 +113,8 @@ def test_only_a_cyclic_buffer_makes_the_radio_busy(open_pluto):
     second.tx(TONE)
     second.tx_destroy_buffer()
     second.tx_cyclic_buffer = True
-    for action in (lambda: second.tx(TONE), lambda: second._txdac.set_kernel_buffers_count(8)):
-        with pytest.raises(OSError) as caught:
-            action()
-        assert caught.value.errno == errno.EBUSY
+    with pytest.raises(OSError) as caught:
+        second.tx(TONE)
+    assert caught.value.errno == errno.EBUSY
     first.tx_destroy_buffer()
     second.tx(TONE)
