@@ -1,5 +1,6 @@
 """A second command on a bench that is in use, Ctrl-Z, and warnings in the log."""
 
+import os
 import signal
 from pathlib import Path
 
@@ -8,7 +9,9 @@ import pytest
 from hil.launch.warning_log import WarningLog, add_event
 from hil.runs.reader import Run
 from hil.virtual import Variant
+from testbed.errors import RadioBusyError
 from testbed.experiment import dumps
+from testbed.radio.pluto import reserved
 from testbed.recording import format as fmt
 from tests.helpers import alive, children, events, free_address, started, steps_logged, wait_for
 
@@ -30,15 +33,16 @@ def ctrl_z(process):
     wait_for(lambda: ") T " in Path(f"/proc/{process.pid}/stat").read_text())
 
 
-def test_a_second_command_is_refused_and_changes_nothing(lab, testbed, tmp_path):
-    with started("run", "lab.yaml", "--out", "r", cwd=tmp_path) as run:
-        wait_for(lambda: steps_logged(tmp_path / "r"))
-        before = [radio.settings for radio in lab.simulator.radios]
-        for command, *name in (["run"], ["check"], ["fc"], ["node", "a"]):
-            output = testbed(command, "lab.yaml", *name, "--set", "air.carrier=868e6", status=1)
-            assert "is busy" in output and f"process {run.pid} " in output
-        assert [radio.settings for radio in lab.simulator.radios] == before
-        assert transmitting(lab) == ["a", "b"] and not (tmp_path / "runs").exists()
+def test_no_radio_is_changed_when_one_is_busy(lab, testbed, tmp_path):
+    before = [radio.settings for radio in lab.simulator.radios]
+    with reserved({"fc": lab.fc}):
+        outputs = [testbed("fc", "lab.yaml", status=1)]
+    with reserved({"b": lab.nodes["b"]}):
+        commands = (["run", "lab.yaml"], ["check", "lab.yaml"], ["node", "lab.yaml", "b"])
+        outputs += [testbed(*command, status=1) for command in commands]
+    assert all("is busy" in text and f"process {os.getpid()} " in text for text in outputs)
+    assert [radio.settings for radio in lab.simulator.radios] == before
+    assert not (tmp_path / "runs").exists()
 
 
 def test_ctrl_z_silences_the_nodes_and_fg_carries_on(lab, tmp_path):
@@ -47,6 +51,8 @@ def test_ctrl_z_silences_the_nodes_and_fg_carries_on(lab, tmp_path):
         wait_for(lambda: steps_logged(folder))
         ctrl_z(run)
         assert transmitting(lab) == []
+        with pytest.raises(RadioBusyError, match=f"process {run.pid} .* is suspended"):
+            reserved(lab.nodes).__enter__()
         steps = steps_logged(folder)
         run.send_signal(signal.SIGCONT)
         wait_for(lambda: transmitting(lab) == ["a", "b"])
