@@ -55,6 +55,7 @@ class Connection:
         self.name = address.name
         self.warnings: list[str] = []
         self.broken = False
+        self._failure = ""  # the first one's message, which another thread may have met
         self.sdr: Any = None
         self.rx_buffer: Any = None  # pyadi forgets it when a read fails
         self._context: Any = None
@@ -138,7 +139,7 @@ class Connection:
         """
         with self._side_lock if beside_stream else self._lock, hush:
             if self.broken or self._closed:
-                state = "is closed" if self._closed else "has failed before"
+                state = "is closed" if self._closed else f"has failed before ({self._failure})"
                 raise RadioError(f"{self.name}: cannot {doing}: the radio {state}. Open it again")
             start = time.monotonic()
             try:
@@ -146,11 +147,13 @@ class Connection:
             except TestbedError:
                 raise
             except Exception as error:  # pyadi raises bare Exception
+                waited = time.monotonic() - start
+                failure = explain(self.name, doing, error, waited, self.address.uri)
+                self._failure = self._failure or str(failure).removeprefix(f"{self.name}: ")
                 self.broken = True
                 if self._closed:  # by another thread
                     raise RadioError(f"{self.name}: cannot {doing}: the radio is closed") from None
-                waited = time.monotonic() - start
-                raise explain(self.name, doing, error, waited, self.address.uri) from None
+                raise failure from None
 
     def free_buffers(self) -> None:
         """Destroy the buffers now. Left to the collector they can outlive the context and crash."""
