@@ -1,19 +1,22 @@
 """The fusion center's loop: read a frame, command the nodes, filter."""
 
+import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from fc.center import FusionCenter
 from fc.estimator import FrameResult
 from fc.receiver.receiver import Continuity
+from fc.watchdog import Watchdog
 from testbed.arrays import Complex
 from testbed.errors import RadioError
 from testbed.link.messages import Stop, Wait
 from testbed.link.sockets import Link
 from testbed.radio.interface import RxRadio
+from testbed.recording.format import EventKind
 
-_FLAG_EVERY = 8  # frames, while all is well: reading the flag costs a round trip to the radio
 _REOPEN_EVERY = 0.2  # s
 
 
@@ -24,9 +27,12 @@ class FcAgent:
         open_radio: Callable[[], RxRadio],
         link: Link,
         sleep: Callable[[float], None],
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
+        """`sleep` and `clock` are in seconds that pass even while no samples do."""
         self._center, self._open_radio, self._link, self._sleep = center, open_radio, link, sleep
         self._radio: RxRadio | None = None
+        self._watchdog = Watchdog(center.experiment.fc.connect_timeout, clock)
 
     def run(
         self, on_frame: Callable[[FrameResult | None], None], interrupted: Callable[[], bool]
@@ -57,28 +63,26 @@ class FcAgent:
             try:
                 count = receiver.layout.length // receiver.layout.air.block
                 blocks = [self._radio.read() for _ in range(count)]
-                ask = receiver.demodulated is None or receiver.frame % _FLAG_EVERY == 0
-                flagged = ask and self._radio.overflowed() and receiver.frame >= 0
+                flagged = self._radio.overflowed() and receiver.frame >= 0
             except RadioError as error:
                 restarted = True
                 self._reopen(error, interrupted)
             else:
+                self._watchdog.frame(receiver.layout.duration)
                 continuity = Continuity.FLAGGED if flagged else Continuity.UNBROKEN
                 continuity = Continuity.RESTARTED if restarted else continuity
                 return blocks[0] if count == 1 else np.concatenate(blocks), continuity
         return None
 
     def _reopen(self, error: RadioError, interrupted: Callable[[], bool]) -> None:
-        """Wait for the radio to come back, for `fc.connect_timeout` at most."""
+        """Wait for the radio to come back, until `fc.connect_timeout` has passed with no stream."""
         assert self._radio
-        self._center.receiver.event("radio", None, str(error))
+        if self._watchdog.failure():
+            self._center.receiver.event(EventKind.RADIO, None, str(error))
         self._radio.close()
-        self._radio, waited = None, 0.0
+        self._radio = None
         while self._radio is None and not interrupted():
+            self._watchdog.require_time_left(error, _REOPEN_EVERY)
             self._sleep(_REOPEN_EVERY)
-            waited += _REOPEN_EVERY
-            try:
+            with suppress(RadioError):
                 self._radio = self._open_radio()
-            except RadioError:
-                if waited >= self._center.experiment.fc.connect_timeout:
-                    raise error from None

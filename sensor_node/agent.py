@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 from sensor_node.safety import POWER_DOWN_AFTER, SILENT_AFTER
 from sensor_node.sources import source_for
 from sensor_node.transmitter import Transmitter
+from testbed import burst
 from testbed.errors import MessageError, RadioError, RunError
 from testbed.experiment import Experiment
 from testbed.link import messages
@@ -20,7 +22,7 @@ log.addHandler(logging.NullHandler())
 _IDLE = 0.01  # s between looks at the link while the transmitter is off
 _CALL_EVERY = 0.1  # s between hellos, and between repeats of a trouble
 _REOPEN_EVERY = 0.2  # s
-_FLAG_EVERY = 3  # blocks, while locked: reading the flag costs a round trip to the radio
+_FLAG_LAG = 24  # blocks by which the flag may trail the pilots that showed the same underflow
 
 
 class NodeAgent:
@@ -45,10 +47,21 @@ class NodeAgent:
         self.now, self._heard, self._next_call, self._next_open = 0.0, -1e9, 0.0, 0.0
         self._troubles = {"radio": "", "source": ""}
         self._stopped = False
+        self._slipped_until = -1  # the last block at which a flag may be that of a known slip
+        self._logger = ThreadPoolExecutor(1, "log")  # a terminal can hold a line up for any time
+        self._warm_up(index)
+
+    def _warm_up(self, index: int) -> None:
+        """Do now what would otherwise first be done between two blocks."""
+        self._logger.submit(int)
+        self._transmitter.layout.scramble(0)
+        self._source.take(0, 1)
+        for token in range(1, burst.TOKENS + 1):
+            burst.waveform(index, token)
 
     def run(self, interrupted: Callable[[], bool], wait_for_radio: bool = False) -> None:
         """Until the run is complete or `interrupted`. The radio is off on every way out."""
-        with closing(self._source):
+        with closing(self._source), self._logger:
             self._radio = None if wait_for_radio else self._open_radio()
             try:
                 while not (self._stopped or interrupted()):
@@ -82,10 +95,12 @@ class NodeAgent:
             elif not isinstance(command, Search):
                 continue
             if self.now - self._heard > POWER_DOWN_AFTER:
-                log.info("node %s: the fusion center is answering", self._name)
+                self._log(logging.INFO, "the fusion center is answering")
             self._heard = self.now
             # Timing means nothing until the queue has filled, and idle time sets the flag too.
             if isinstance(command, Search) and self._blocks > self._air.tx_buffers:
+                if self._transmitter.locked:
+                    self._slipped_until = self._blocks + _FLAG_LAG
                 self._transmitter.search()
 
     def _call(self) -> None:
@@ -112,17 +127,24 @@ class NodeAgent:
             self._send(report)
         self._radio.write(block)
         self.now, self._blocks = self.now + block_time, self._blocks + 1
-        ask = not self._transmitter.locked or self._blocks % _FLAG_EVERY == 0
-        if ask and self._radio.underflowed() and self._transmitter.active:
+        if self._radio.underflowed() and self._transmitter.active:
+            self._underflow()
+
+    def _underflow(self) -> None:
+        if self._blocks <= self._slipped_until:
+            # The fusion center saw it first, and the node is joining again or has joined.
+            self._send(Trouble("underflow", ""))
+        else:
             self._send(Trouble("underflow", "its transmit queue ran dry"))
             self._transmitter.hush()
             self._transmitter.search()
+        self._slipped_until = -1
 
     def _rest(self) -> None:
         if self._radio and self._blocks:
-            log.warning("node %s: lost the fusion center; the transmitter is off", self._name)
+            self._log(logging.WARNING, "lost the fusion center; the transmitter is off")
             self._radio.power_down()
-        self._blocks = 0
+        self._blocks, self._slipped_until = 0, -1
         if self._radio is None and self.now >= self._next_open:
             self._radio = self._open_radio()
             self._report("radio", "")
@@ -141,9 +163,12 @@ class NodeAgent:
         reason = reason[:1000]
         if bool(reason) != bool(self._troubles[part]):
             self._troubles[part] = reason
-            text, label = reason or f"its {part} is back", f"node {self._name}"
-            log.warning(text if text.startswith(label) else f"{label}: {text}")
+            self._log(logging.WARNING, reason or f"its {part} is back")
             self._send(Trouble(part, reason))
+
+    def _log(self, level: int, text: str) -> None:
+        label = f"node {self._name}"
+        self._logger.submit(log.log, level, text if text.startswith(label) else f"{label}: {text}")
 
     def _send(self, message: Message) -> None:
         self._link.send(b"", messages.encode(message))

@@ -9,9 +9,10 @@ import numpy as np
 
 from hil.check import levels, stability
 from hil.check.findings import Findings, NodeFindings, Spectra
-from hil.check.session import Pilot, Session
+from hil.check.session import STALL, Pilot, Session
 from testbed.arrays import Complex, Real
 from testbed.frame import IF, Layout
+from testbed.recording.format import EventKind
 
 _LEAST_PILOTS = 20
 _BEFORE_LOSS = 2  # frames before a lost lock, whose pilots may already have slipped
@@ -46,9 +47,9 @@ def measure(session: Session) -> tuple[Findings, Spectra]:
             amplitude=levels.amplitude(samples, pieces, silent),
             clipped=levels.clipped_share(samples),
             locked=len(session.pilots[i]) / frames,
-            lost_locks=session.counts["dropped", name],
-            underflows=session.counts["underflow", name],
-            stalls=session.counts["stall", name],
+            lost_locks=session.counts[EventKind.DROPPED, name],
+            underflows=session.counts[EventKind.UNDERFLOW, name],
+            stalls=session.counts[STALL, name],
         )
         heard = abs(track.channel[np.isfinite(track.channel)]) ** 2
         if len(heard) >= _LEAST_PILOTS:
@@ -75,7 +76,7 @@ def measure(session: Session) -> tuple[Findings, Spectra]:
         nodes=nodes,
         air_time=session.center.now - session.began[0],
         wall_time=wall_time,
-        overflows=session.counts["overflow", None],
+        overflows=session.counts[EventKind.OVERFLOW, None],
         erased=session.erased / frames,
         noise=math.sqrt(noise),
         interference=interference,

@@ -17,8 +17,9 @@ from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.link.messages import Message, Report
 from testbed.radio.interface import ADC_FULL_SCALE
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
+STALL = "stall"  # counted beside the kinds of event: a node stopped answering, or was too late
 _SILENT = 0.1  # s
 _ALONE = 0.4  # s at most; a node that has locked ends its turn
 _JOINING = 0.4  # s at most
@@ -141,14 +142,14 @@ class Session:
 
     def _event(self, event: Event) -> None:
         kind = event.kind
-        if kind in ("radio", "refused"):
+        if kind in (EventKind.RADIO, EventKind.REFUSED):
             self.radio_errors.setdefault(event.node, event.text)
-        if kind == "locked":
+        if kind == EventKind.LOCKED:
             self._has_locked.add(event.node)
-        too_late = "ignored the commands" in event.text and event.node not in self._has_locked
-        if kind == "lost" or too_late:
-            kind = "stall"
-        slip = kind in ("underflow", "overflow", "stall")
+        too_late = kind == EventKind.IGNORED and event.node not in self._has_locked
+        if kind == EventKind.LOST or too_late:
+            kind = STALL
+        slip = kind in (EventKind.UNDERFLOW, EventKind.OVERFLOW, STALL)
         if self.began and (slip or self._together):
             self.counts[kind, event.node] += 1
             self._slips += slip

@@ -37,6 +37,10 @@ def check(
         print(table(experiment, verdict), flush=True)
         save(folder, experiment, findings, verdict, spectra)
     print(f"Results: {folder}", flush=True)
+    if experiment.backend == "pluto":
+        from testbed.radio.pluto import HOW_TO_WAKE
+
+        print(HOW_TO_WAKE, flush=True)
     if failures := verdict.failures:
         names = [f"{row.check} {row.subject and 'of ' + row.subject}".strip() for row in failures]
         raise RunError(f"the check failed: {', '.join(names)}")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.launch.in_step import shared_clocks
 from hil.launch.jobs import Impair, Interrupted, Job, Lifecycle, Notice, Ready, Say
 from hil.loopback.lockstep import Lockstep
 from hil.sim.air import Air
@@ -31,7 +32,7 @@ def run(job: Job, say: Say, interrupted: Interrupted) -> None:
             return interrupted() or log.failure is not None
 
         if experiment.in_lockstep:
-            _run_lockstep(air, job, say, stop)
+            _run_lockstep(air, job, say, stop, log)
         else:
             _run_live(air, job, say, stop)
         air.probe.flush()
@@ -39,11 +40,19 @@ def run(job: Job, say: Say, interrupted: Interrupted) -> None:
             raise log.failure
 
 
-def _run_lockstep(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
+def _run_lockstep(air: Air, job: Job, say: Say, stop: Interrupted, log: "_AirLog") -> None:
+    def lifecycle(action: str, radio: int) -> None:
+        say(Lifecycle(action, radio))
+
+    def gave_up(radio: int, seconds: float) -> None:
+        text = f"the simulated air waited {seconds:g} s for its process, and goes on without it"
+        log.event(fmt.Event(None, fmt.EventKind.WARNING, air.experiment.names[radio - 1], text))
+
     if job.alone:
-        server = Lockstep(air, job.air_port, first_wait=air.experiment.fc.connect_timeout)
+        patience = air.experiment.fc.connect_timeout
+        server = Lockstep(air, job.air_port, first_wait=patience, on_give_up=gave_up)
     else:
-        server = Lockstep(air, job.air_port, lambda action, radio: say(Lifecycle(action, radio)))
+        server = Lockstep(air, job.air_port, lifecycle, on_give_up=gave_up)
     say(Ready(air_port=server.port))
     server.serve(stop)
 
@@ -64,7 +73,11 @@ def _run_live(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
             return
         from hil.virtual import VirtualPlutos
 
-        with VirtualPlutos(bench, job.air_port) as plutos:
+        with ExitStack() as stack:
+            if not (job.alone or air.experiment.simulator.realtime):
+                clocks = shared_clocks(Path(job.folder), len(air.radios))
+                bench.clocks = stack.enter_context(clocks).times
+            plutos = stack.enter_context(VirtualPlutos(bench, job.air_port))
             say(Ready(uris=plutos.uris))
             while not stop():
                 time.sleep(0.02)
@@ -104,7 +117,11 @@ class _AirLog:
             self.failure = error
 
     def fault(self, upset: Upset) -> None:
-        event = fmt.Event(upset.start, "fault", self._names[upset.radio], str(upset))
+        self.event(
+            fmt.Event(upset.start, fmt.EventKind.FAULT, self._names[upset.radio], str(upset))
+        )
+
+    def event(self, event: fmt.Event) -> None:
         self._say(Notice(event))
         try:
             self._events.add(event)

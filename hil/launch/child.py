@@ -11,8 +11,10 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from hil.launch import jobs
-from hil.launch.jobs import Failure, Impair, Job, Word
+from hil.launch.jobs import Failure, Impair, Job, Notice, Word
+from testbed import plugins
 from testbed.errors import InputError, RadioError, TestbedError
+from testbed.recording.format import Event, EventKind
 
 ROLES = {
     "air": "hil.launch.air_role",
@@ -67,8 +69,14 @@ def main(role: str) -> int:
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     extra = {"command_delay": lambda: pipes.impairment.delay} if role == "node" else {}
+
+    def warn(text: str) -> None:
+        pipes.say(Notice(Event(None, EventKind.WARNING, None, text)))
+
     try:
-        module.run(job, pipes.say, pipes.stop.is_set, **extra)
+        plugins.unpack(job.user_code)
+        with plugins.watching(warn, pipes.stop.is_set):
+            module.run(job, pipes.say, pipes.stop.is_set, **extra)
     except TestbedError as error:
         if isinstance(error, InputError):
             pipes.say(Failure("input", str(error)))

@@ -8,7 +8,7 @@ from pathlib import Path
 from fc.agent import FcAgent
 from fc.center import FusionCenter
 from fc.estimator import FrameResult
-from hil.launch.harness import harness
+from hil.launch.harness import harness, prompt_interpreter
 from hil.launch.jobs import Interrupted, Job, Ready, Say, Timing
 from hil.runs.frames import FrameLog
 from hil.runs.log import RunLog
@@ -54,5 +54,8 @@ def agent_for(
     keys = access.server_keys(experiment.security, experiment.names)
     with closing(sockets.listen(job.address, keys)) as socket:
         say(Ready(address=socket.address))
-        with harness(experiment, 0, socket, job.air_port, say, interrupted) as parts:
-            yield FcAgent(center, parts.open_radio, parts.link, parts.sleep) if parts else None
+        with harness(experiment, 0, socket, job, say, interrupted) as parts, prompt_interpreter():
+            if parts is None:
+                yield None
+            else:
+                yield FcAgent(center, parts.open_radio, parts.link, parts.sleep, parts.clock)

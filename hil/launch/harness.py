@@ -1,6 +1,8 @@
 """Hands an agent its radio, its link and its clock, whatever the backend."""
 
+import gc
 import math
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,11 +10,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from hil.launch.jobs import Interrupted, Notice, Say
+from hil.launch.in_step import InStepLink, SharedClocks
+from hil.launch.jobs import Interrupted, Job, Notice, Say
 from hil.loopback.client import AirClient
 from testbed.experiment import Experiment
 from testbed.link.sockets import Link, Packet, Socket
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
+
+_SWITCH_INTERVAL = 3e-4  # s that a thread may keep the interpreter; Python's own 5 ms is a block
 
 
 @dataclass
@@ -20,6 +25,7 @@ class Harness:
     open_radio: Callable[[], Any]  # a TxRadio for a node, an RxRadio for the fusion center
     link: Link
     sleep: Callable[[float], None]
+    clock: Callable[[], float] = time.monotonic  # in the seconds of `sleep`
     command_delay: Callable[[], float] = lambda: 0.0
 
 
@@ -28,53 +34,65 @@ def harness(
     experiment: Experiment,
     radio: int,
     socket: Socket,
-    air_port: int,
+    job: Job,
     say: Say,
     interrupted: Interrupted,
 ) -> Iterator[Harness | None]:
     """For radio 0, the fusion center's, or node `radio - 1`. None if interrupted while waiting."""
     label = f"node {experiment.names[radio - 1]}" if radio else "fusion center"
     if experiment.backend != "loopback":
-        with _plutos(experiment, radio, label, say) as open_radio:
-            yield Harness(open_radio, socket, time.sleep)
+        clocks = SharedClocks.find(job.folder, len(experiment.nodes) + 1)
+        allowance = experiment.simulator.allowance
+        link = InStepLink(socket, clocks, radio, allowance) if clocks else socket
+        # On an air that waits, work takes no time, and a read ahead would only move the air on.
+        with _plutos(experiment, radio, label, say, read_ahead=not clocks) as open_radio:
+            yield Harness(open_radio, link, time.sleep)
         return
-    client = AirClient(air_port, radio, socket, experiment.in_lockstep, label, interrupted)
+    client = AirClient(job.air_port, radio, socket, experiment.in_lockstep, label, interrupted)
     while not (client.attach() or interrupted()):
         time.sleep(0.05)
     try:
-        parts = Harness(client.open_radio, client, client.sleep, lambda: client.command_delay)
+        clock = (lambda: client.slept) if experiment.in_lockstep else time.monotonic
+        parts = Harness(
+            client.open_radio, client, client.sleep, clock, lambda: client.command_delay
+        )
         yield None if interrupted() else parts
     finally:
         client.close()
 
 
 @contextmanager
+def prompt_interpreter() -> Iterator[None]:
+    """Keep Python's own pauses shorter than a block. Enter it once the agent has been built."""
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    gc.freeze()  # a full collection of all that is imported takes tens of milliseconds
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        sys.setswitchinterval(interval)
+
+
+@contextmanager
 def _plutos(
-    experiment: Experiment, radio: int, label: str, say: Say
+    experiment: Experiment, radio: int, label: str, say: Say, read_ahead: bool
 ) -> Iterator[Callable[[], Any]]:
-    from testbed.radio.pluto import PlutoRx, PlutoTx
-
-    told: set[str] = set()
-    last: list[PlutoRx | PlutoTx] = []
-
-    def warn() -> None:
-        for text in [text for pluto in last for text in pluto.warnings if text not in told]:
-            told.add(text)
-            say(Notice(Event(None, "warning", None, text)))
+    from testbed.radio.pluto import PlutoRx, PlutoTx, reporting_warnings
 
     def open_radio() -> PlutoRx | PlutoTx:
         air, fc, node = experiment.air, experiment.fc, experiment.nodes[radio - 1]
+        opened: PlutoRx | PlutoTx
         if radio:
-            last[:] = [PlutoTx(node.radio or "", air, node.tx_gain, label)]
+            opened = PlutoTx(node.radio or "", air, node.tx_gain, label, background=True)
         else:
-            last[:] = [PlutoRx(fc.radio or "", air, fc.rx_gain, label)]
-        warn()
-        return last[0]
+            uri = fc.radio or ""
+            opened = PlutoRx(uri, air, fc.rx_gain, label, background=True, read_ahead=read_ahead)
+        gc.freeze()  # the driver has imported more
+        return opened
 
-    try:
+    with reporting_warnings(lambda text: say(Notice(Event(None, EventKind.WARNING, None, text)))):
         yield open_radio
-    finally:
-        warn()
 
 
 class ImpairedLink:

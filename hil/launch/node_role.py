@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 
-from hil.launch.harness import ImpairedLink, harness
+from hil.launch.harness import ImpairedLink, harness, prompt_interpreter
 from hil.launch.jobs import Interrupted, Job, Say, Timing
 from sensor_node.agent import NodeAgent
 from testbed.experiment import loads
@@ -22,7 +22,7 @@ def run(
     radio = experiment.names.index(job.node) + 1
     with (
         closing(sockets.connect(job.address, keys)) as socket,
-        harness(experiment, radio, socket, job.air_port, say, interrupted) as parts,
+        harness(experiment, radio, socket, job, say, interrupted) as parts,
     ):
         if parts is None:
             return
@@ -49,7 +49,8 @@ def run(
                 began.extend([agent.now, time.monotonic(), time.process_time()])
             return interrupted()
 
-        agent.run(stop, wait_for_radio=job.returning)
+        with prompt_interpreter():
+            agent.run(stop, wait_for_radio=job.returning)
         if began:
             say(
                 Timing(

@@ -75,6 +75,7 @@ class AirClient:
         interrupted: Callable[[], bool],
     ) -> None:
         self.command_delay = 0.0  # s, while the simulator makes commands late or loses them
+        self.slept = 0.0  # s
         self._port, self._radio, self._link, self._lockstep = port, radio, link, lockstep
         self._label, self._interrupted = label, interrupted
         self._wire: Wire[Reply] | None = None
@@ -123,6 +124,7 @@ class AirClient:
         return reply
 
     def sleep(self, seconds: float) -> None:
+        self.slept += seconds
         try:
             self.call(Op.SLEEP, seconds=seconds)
         except RadioError:

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hil.loopback.seats import Radios, Seat
+from hil.loopback.stations import Radios, Station
 from hil.loopback.wire import AHEAD, TAKEN, Op, Reply, Request, Wire, serve_on
 from hil.sim.air import Air
 from hil.sim.faults import FC, command_delay
@@ -33,7 +33,10 @@ class Lockstep:
         port: int = 0,
         lifecycle: Lifecycle | None = None,
         first_wait: float = _STUCK_AFTER,
+        on_give_up: Callable[[int, float], None] = lambda radio, seconds: None,
     ) -> None:
+        """`on_give_up` hears of each node that the air has stopped waiting for."""
+        self._on_give_up = on_give_up
         self._air, self._lifecycle, self._patience = air, lifecycle, first_wait
         settings = air.experiment.air
         self._block = settings.block / settings.sample_rate
@@ -42,8 +45,8 @@ class Lockstep:
         self._up = self._down + self._block * (
             2 if settings.tx_buffers > 3 and settings.block <= 4096 else 1
         )
-        self._seats = [Seat(i, radio) for i, radio in enumerate(air.radios)]
-        self._fc, self._nodes = self._seats[FC], self._seats[1:]
+        self._stations = [Station(i, radio) for i, radio in enumerate(air.radios)]
+        self._fc, self._nodes = self._stations[FC], self._stations[1:]
         self._radios = Radios(air)
         self._kills: dict[int, float] = {}
         self._now = 0.0
@@ -64,12 +67,17 @@ class Lockstep:
             if busy := self._release() or self._work_ahead():
                 waiting_since = time.monotonic()
             elif time.monotonic() - waiting_since > self._patience:
-                for seat in self._nodes:
-                    if seat.turns or seat.reply is None:
-                        self._leave(seat)
-                self._patience = _STUCK_AFTER
+                self._give_up()
+                waiting_since = time.monotonic()
         for key in list(self._selector.get_map().values()):
             key.fileobj.close()  # type: ignore[union-attr]
+
+    def _give_up(self) -> None:
+        for station in self._nodes:
+            if station.earliest < math.inf and (station.turns or station.reply is None):
+                self._leave(station)
+                self._on_give_up(station.index, self._patience)
+        self._patience = _STUCK_AFTER
 
     def _await_requests(self) -> list[tuple[selectors.SelectorKey, int]]:
         # A core that has gone to sleep can take longer to wake than an agent takes to answer.
@@ -86,80 +94,86 @@ class Lockstep:
             wire.socket.settimeout(2.0)
             index = wire.receive().radio
             wire.socket.settimeout(None)
-            if not 0 <= index < len(self._seats) or self._seats[index].wire:
+            if not 0 <= index < len(self._stations) or self._stations[index].wire:
                 wire.send(Reply(error=TAKEN))
                 raise ConnectionError
         except OSError:
             wire.socket.close()
             return
-        seat = self._seats[index]
-        if math.isinf(seat.clock):
-            seat.clock = max([self._now, *(s.clock for s in self._seats if s.clock < math.inf)])
-        first = seat.ticket < 0 or seat is self._fc
-        seat.ticket = index if first else seat.ticket + len(self._seats)
-        seat.wire, seat.reply = wire, Reply(ticket=seat.ticket)
-        self._selector.register(wire.socket, selectors.EVENT_READ, seat)
+        station = self._stations[index]
+        if math.isinf(station.clock):
+            station.clock = max(
+                [self._now, *(s.clock for s in self._stations if s.clock < math.inf)]
+            )
+        first = station.ticket < 0 or station is self._fc
+        station.ticket = index if first else station.ticket + len(self._stations)
+        station.wire, station.reply = wire, Reply(ticket=station.ticket)
+        self._selector.register(wire.socket, selectors.EVENT_READ, station)
 
-    def _take(self, seat: Seat) -> None:
+    def _take(self, station: Station) -> None:
         try:
-            if seat.wire:
-                seat.wire.fill()
-            while seat.wire and (request := seat.wire.pop()):
-                self._request(seat, request)
-        except (OSError, IndexError, ValueError):  # it has gone, or is not one of our agents
-            self._leave(seat)
+            if station.wire:
+                station.wire.fill()
+            while station.wire and (request := station.wire.pop()):
+                self._request(station, request)
+        except OSError:  # it has gone, or is not one of our agents
+            self._leave(station)
 
-    def _request(self, seat: Seat, request: Request) -> None:
-        due = seat.turns.popleft() + (self._down if seat is self._fc else self._up)
+    def _request(self, station: Station, request: Request) -> None:
+        if not station.turns:
+            raise ConnectionError("a request before the answer to the last")
+        due = station.turns.popleft() + (self._down if station is self._fc else self._up)
         for ticket, number in request.sent:
-            receiver = self._seats[ticket % len(self._seats)]
+            receiver = self._stations[ticket % len(self._stations)]
             # A node may speak before the fusion center has attached.
             awaited = receiver is self._fc and receiver.clock < math.inf
             if awaited or (receiver.wire and receiver.ticket == ticket):
-                receiver.inbox.append((due, seat.ticket, number))
+                receiver.inbox.append((due, station.ticket, number))
         if request.op is Op.DETACH:
-            self._leave(seat)
+            self._leave(station)
             return
         block = (
-            seat.assumed.popleft()
-            if seat.assumed
-            else self._radios.begin(seat, request.op, request.seconds)
+            station.assumed.popleft()
+            if station.assumed
+            else self._radios.begin(station, request.op, request.seconds)
         )
         if block:
+            if len(request.iq) != 4 * len(block[0]):
+                raise ConnectionError("a block of another length")
             block[0][:] = to_dac(np.frombuffer(request.iq, np.int16))
-            seat.sent_until = block[1]
+            station.sent_until = block[1]
         if request.ending:
-            seat.streaming = None
-        self._assume(seat)
+            station.streaming = None
+        self._assume(station)
 
-    def _assume(self, seat: Seat) -> None:
-        if seat.streaming and seat.reply is None and len(seat.assumed) < AHEAD:
-            seat.assumed.append(self._radios.begin(seat, seat.streaming))
+    def _assume(self, station: Station) -> None:
+        if station.streaming and station.reply is None and len(station.assumed) < AHEAD:
+            station.assumed.append(self._radios.begin(station, station.streaming))
 
-    def _leave(self, seat: Seat) -> None:
-        self._hang_up(seat)
-        if not seat.dead:
-            self._radios.power_down(seat)
-            seat.clock, seat.reply, seat.reading = math.inf, None, False
+    def _leave(self, station: Station) -> None:
+        self._hang_up(station)
+        if not station.dead:
+            self._radios.power_down(station)
+            station.clock, station.reply, station.reading = math.inf, None, False
 
-    def _hang_up(self, seat: Seat) -> None:
-        seat.inbox.clear()
-        seat.turns.clear()
-        seat.assumed.clear()
-        seat.streaming = None
-        if seat.wire:
-            self._selector.unregister(seat.wire.socket)
-            seat.wire.socket.close()
-            seat.wire = None
+    def _hang_up(self, station: Station) -> None:
+        station.inbox.clear()
+        station.turns.clear()
+        station.assumed.clear()
+        station.streaming = None
+        if station.wire:
+            self._selector.unregister(station.wire.socket)
+            station.wire.socket.close()
+            station.wire = None
 
     def _release(self) -> bool:
         """Answer every call that can be answered, and say whether there was one."""
         released, horizon = False, self._fc.earliest + self._down
-        for seat in self._nodes:
-            while seat.reply is not None and seat.clock < horizon:
+        for station in self._nodes:
+            while station.reply is not None and station.clock < horizon:
                 released = True
-                if not self._dies_or_returns(seat):
-                    self._answer(seat)
+                if not self._dies_or_returns(station):
+                    self._answer(station)
         return self._release_fc() or released
 
     def _release_fc(self) -> bool:
@@ -169,7 +183,7 @@ class Lockstep:
         before = fc.clock
         if fc.reading:
             self._await_block()
-        if fc.clock >= min([seat.earliest for seat in self._nodes]) + self._up:
+        if fc.clock >= min([station.earliest for station in self._nodes]) + self._up:
             return fc.clock > before
         if fc.reading:
             if fc.clock > self._radios.determined(self._nodes):
@@ -184,42 +198,43 @@ class Lockstep:
         return True
 
     def _await_block(self) -> None:
-        rx = self._fc.radio.rx
-        self._fc.clock = max(
-            self._fc.clock, rx.ready[0].end if rx.ready else self._radios.next_block_time()
-        )
+        fc, rx = self._fc, self._fc.radio.rx
+        ready = rx.ready[0].end if rx.ready else self._radios.next_block_time()
+        fc.clock = max(fc.clock, ready + self._radios.block_time)
+        self._radios.stall(fc)
 
-    def _answer(self, seat: Seat) -> None:
-        reply, seat.reply = seat.reply, None
-        assert reply and seat.wire
-        inbox = seat.inbox
-        if seat is self._fc:  # its senders' clocks differ, so its inbox is not in order
-            seat.inbox = inbox = deque(sorted(inbox))
-        while inbox and inbox[0][0] <= seat.clock:
+    def _answer(self, station: Station) -> None:
+        reply, station.reply = station.reply, None
+        assert reply and station.wire
+        inbox = station.inbox
+        if station is self._fc:  # its senders' clocks differ, so its inbox is not in order
+            station.inbox = inbox = deque(sorted(inbox))
+        while inbox and inbox[0][0] <= station.clock:
             reply.due.append(inbox.popleft()[1:])
-        reply.command_delay = command_delay(self._air.upsets, seat.index, seat.clock)
+        if self._air.upsets:
+            reply.command_delay = command_delay(self._air.upsets, station.index, station.clock)
         try:
-            seat.wire.send(reply)
+            station.wire.send(reply)
         except OSError:
-            self._leave(seat)
+            self._leave(station)
         else:
-            seat.turns.append(seat.clock)
-            self._assume(seat)
+            station.turns.append(station.clock)
+            self._assume(station)
 
-    def _dies_or_returns(self, seat: Seat) -> bool:
-        if self._lifecycle is None:
+    def _dies_or_returns(self, station: Station) -> bool:
+        if self._lifecycle is None or not self._radios.faulty:
             return False
-        self._air.plan(seat.clock)
-        if death := self._air.in_force(seat.index, seat.clock, "node-dies"):
-            if not seat.dead:  # killed a little later, once its last messages are through
-                self._kills[seat.index] = seat.clock + self._up + 2 * self._block
-                self._radios.power_down(seat)
-            seat.dead, seat.clock = True, death.end
-        elif seat.dead:
-            self._kill(seat.index)
-            self._hang_up(seat)
-            seat.dead, seat.reply = False, None  # the air now waits for the new process
-            self._lifecycle("start", seat.index)
+        self._air.plan(station.clock)
+        if death := self._air.in_force(station.index, station.clock, "node-dies"):
+            if not station.dead:  # killed a little later, once its last messages are through
+                self._kills[station.index] = station.clock + self._up + 2 * self._block
+                self._radios.power_down(station)
+            station.dead, station.clock = True, death.end
+        elif station.dead:
+            self._kill(station.index)
+            self._hang_up(station)
+            station.dead, station.reply = False, None  # the air now waits for the new process
+            self._lifecycle("start", station.index)
         else:
             return False
         return True

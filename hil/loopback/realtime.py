@@ -18,7 +18,7 @@ class RealTime:
         self._bench, self._settings = bench, bench.air.experiment.air
         self._listener = serve_on(port)
         self.port: int = self._listener.getsockname()[1]
-        self._seats = [threading.Lock() for _ in bench.radios]
+        self._in_use = [threading.Lock() for _ in bench.radios]
 
     def serve(self, interrupted: Callable[[], bool]) -> None:
         self._listener.settimeout(0.05)
@@ -32,7 +32,7 @@ class RealTime:
         with connection, suppress(OSError):
             wire = Wire(connection, Request)
             index = wire.receive().radio
-            if not (0 <= index < len(self._seats) and self._seats[index].acquire(timeout=1.0)):
+            if not (0 <= index < len(self._in_use) and self._in_use[index].acquire(timeout=1.0)):
                 wire.send(Reply(error=TAKEN))
                 return
             try:
@@ -45,7 +45,7 @@ class RealTime:
             finally:
                 with suppress(Unplugged):
                     self._power_down(self._bench.radios[index])
-                self._seats[index].release()
+                self._in_use[index].release()
 
     def _operate(self, index: int, request: Request) -> Reply:
         bench, settings, radio = self._bench, self._settings, self._bench.radios[index]

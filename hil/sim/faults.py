@@ -5,18 +5,15 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import get_args
 
 import numpy as np
 
 from testbed.experiment import Experiment
-from testbed.experiment.schema import Fault, FaultKind
+from testbed.experiment.schema import FAULT_KINDS, INSTANT_FAULTS, RECEIVER_FAULTS, Fault
 from testbed.frame import Layout
 from testbed.seeds import stream
 
 FC = 0  # the fusion center's radio; node i has radio i + 1
-_KINDS = [kind for kind in get_args(FaultKind) if kind != "any"]
-_INSTANT = ("underflow", "overflow", "phase-step", "frequency-step")
 _UNITS = {
     "underflow": "samples",
     "overflow": "samples",
@@ -26,7 +23,6 @@ _UNITS = {
     "fade": "dB",
     "interference": "dB",
 }
-_FC_KINDS = ("overflow", "radio-hangs", "radio-unplugged", "phase-step", "frequency-step")
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class Upset:
     def __str__(self) -> str:
         unit = _UNITS.get(self.kind)
         size = f" of {self.size:.5g} {unit}" if unit else ""
-        lasting = "" if self.kind in _INSTANT else f" for {self.duration:.3g} s"
+        lasting = "" if self.kind in INSTANT_FAULTS else f" for {self.duration:.3g} s"
         return f"injected: {self.kind}{size}{lasting if self.duration < math.inf else ''}"
 
 
@@ -87,10 +83,12 @@ def _draw(
 ) -> Upset:
     names = experiment.names
     at_fc = fault.node is not None and fault.node not in names
-    kinds = _FC_KINDS if at_fc else _KINDS
+    kinds = RECEIVER_FAULTS if at_fc else FAULT_KINDS
     kind = str(rng.choice(kinds)) if fault.kind == "any" else fault.kind
     if at_fc or kind in ("overflow", "interference"):
         radio = FC
+    elif kind == "stall" and fault.node is None:  # any process, the fusion center's too
+        radio = int(rng.integers(len(names) + 1))
     else:
         radio = 1 + (names.index(fault.node) if fault.node else int(rng.integers(len(names))))
 
@@ -107,10 +105,12 @@ def _draw(
     }.get(kind, (None, 0.0))
     size = drawn if given is None else given
 
-    if kind in _INSTANT:
+    if kind in INSTANT_FAULTS:
         duration = size / layout.air.sample_rate if kind.endswith("flow") else 0.0
     elif fault.kind == "node-dies" and fault.every is None:
         duration = fault.duration or math.inf
+    elif kind == "stall":
+        duration = fault.duration or rng.uniform(0.005, 0.1)
     else:
         duration = fault.duration or rng.uniform(0.05, 0.3 if kind == "interference" else 1.0)
     return Upset(kind, radio, float(time), float(duration), float(size), fault.flag)

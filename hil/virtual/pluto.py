@@ -69,6 +69,10 @@ class VirtualPluto:
         self._bench.answer(self._radio)
         self._check_boot()
 
+    def exchange(self) -> None:
+        """Take the time that USB takes for an attribute."""
+        self._bench.exchange(self._radio)
+
     def device(self, name: str) -> Device:
         for device in self.devices:
             if name in (device.id, device.name):
@@ -177,6 +181,3 @@ class VirtualPluto:
 def _core(id: str, name: str, channels: list[Channel], registers: Registers) -> Device:
     debug = {"direct_reg_access": registers.attribute()}
     return Device(id, name, channels, debug=debug, buffer={"length_align_bytes": fixed(8)})
-
-
-Pluto = VirtualPluto  # its former name

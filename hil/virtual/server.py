@@ -11,7 +11,7 @@ from typing import Self
 
 from hil.sim.live import LiveBench, Unplugged
 from hil.virtual.pluto import VirtualPluto
-from hil.virtual.session import Session
+from hil.virtual.session import IiodSession
 from hil.virtual.variant import Variant
 from testbed.errors import InputError, RunError
 
@@ -112,7 +112,7 @@ class VirtualPlutos:
             with contextlib.suppress(Unplugged, OSError), connection.makefile("rb") as incoming:
                 connection.setblocking(True)
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                Session(self._booted(index), incoming, connection.sendall).serve()
+                IiodSession(self._booted(index), incoming, connection.sendall).serve()
         finally:
             with self._lock:
                 del self._connections[index][connection]

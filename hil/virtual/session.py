@@ -13,7 +13,7 @@ from typing import IO
 import numpy as np
 
 from hil.sim.live import Unplugged
-from hil.virtual.pluto import Pluto
+from hil.virtual.pluto import VirtualPluto
 from hil.virtual.streams import LARGEST_BLOCK, Stream, from_wire, sample_size, to_wire
 from hil.virtual.tree import Attribute, Refused
 from hil.virtual.words import exactly, find, group_of, whole
@@ -34,8 +34,10 @@ class _Buffer:
     unread: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int16))
 
 
-class Session:
-    def __init__(self, pluto: Pluto, incoming: IO[bytes], send: Callable[[bytes], object]) -> None:
+class IiodSession:
+    def __init__(
+        self, pluto: VirtualPluto, incoming: IO[bytes], send: Callable[[bytes], object]
+    ) -> None:
         self._pluto = pluto
         self._incoming = incoming
         self._send = send
@@ -81,6 +83,8 @@ class Session:
             try:
                 if verb not in self._commands:  # such as BINARY: a 1.x client then speaks text
                     raise Refused
+                if verb in ("READ", "WRITE"):
+                    self._pluto.exchange()
                 self._commands[verb](words)
             except Refused as refusal:
                 self._reply(-refusal.code)

@@ -3,11 +3,18 @@
 Any method but `close` may raise RadioError. The object is then good only for `close`.
 """
 
+import math
 from typing import Protocol
 
 from testbed.arrays import Complex
 
 ADC_FULL_SCALE = 2048  # counts
+_POLL_TIME = 0.008  # s of samples
+
+
+def poll_blocks(block_duration: float) -> int:
+    """Blocks from one poll of a radio's flag to the next, if each lasts so many seconds."""
+    return math.ceil(_POLL_TIME / block_duration)
 
 
 class TxRadio(Protocol):
@@ -20,7 +27,10 @@ class TxRadio(Protocol):
         """
 
     def underflowed(self) -> bool:
-        """Whether the queue has run dry since the last call. Only a hint."""
+        """Whether the queue has run dry. Only a hint, which may come a few blocks late.
+
+        An agent asks after every block, so the answer must not wait for the radio.
+        """
 
     def power_down(self) -> None:
         """End the stream, set the least gain and turn the LO off."""
@@ -36,7 +46,7 @@ class RxRadio(Protocol):
         """The next `air.block` samples, as complex64 in ADC counts."""
 
     def overflowed(self) -> bool:
-        """Whether samples were dropped since the last call; the gap may still lie ahead."""
+        """Whether samples were dropped; the gap may still lie ahead. It must not wait either."""
 
     def close(self) -> None:
         """Let go of the radio. Never raises."""

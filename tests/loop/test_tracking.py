@@ -103,7 +103,7 @@ def test_a_node_that_never_locks_is_named(simulate):
 
 
 def test_virtual_plutos_do_as_well(simulate, libiio):
-    summary = simulate("backend=virtual").summary
+    summary = simulate("steps=6000", "backend=virtual").summary
     assert summary["coherence"] >= 0.9 and summary["mse_over_ideal"] <= 1.15
     assert 0.9 <= summary["mse_over_expected"] <= 1.1
     assert summary["erased_fraction"] < 0.01
@@ -111,6 +111,6 @@ def test_virtual_plutos_do_as_well(simulate, libiio):
 
 def test_the_lab_file_runs_as_it_is_on_virtual_plutos(simulate, shared, libiio):
     file = shared / "examples/lab.yaml"
-    summary = simulate("backend=virtual", "fc.listen=null", file=file).summary
+    summary = simulate("backend=virtual", "steps=6000", "fc.listen=null", file=file).summary
     assert summary["expected_mse"] == pytest.approx(0.05, rel=0.1)
     assert summary["mse_over_expected"] == pytest.approx(1, abs=0.12)

@@ -1,49 +1,155 @@
-"""The sticky underflow and overflow bits of the FPGA's status register."""
+"""The sticky underflow and overflow bits of the FPGA's status register.
 
+Each exchange with the register takes about 0.5 ms over USB, so none may stand between two blocks.
+`FlagWatcher` makes them one at a time, on a thread of its own.
+"""
+
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from enum import Enum, auto
 from typing import Any
 
+from testbed.radio.interface import poll_blocks
+from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.failures import is_refusal
-from testbed.radio.pluto.link import Link
 
 STATUS = 0x80000088
 UNDERFLOW = 0x1  # on the DAC
 OVERFLOW = 0x4  # on the ADC
-READDRESS = 16  # polls between those that name the register again
+READDRESS = 32  # reads between those that name the register again
+_AFTER_LATE = 2  # blocks with no exchange, after one that came late
+_TIMED_READS = 8
+
+
+class _Next(Enum):
+    """The next exchange."""
+
+    ADDRESS = auto()  # name the register; the radio remembers it
+    READ = auto()
+    READDRESS = auto()  # the bit was set, but another program may have named another register
+    CONFIRM = auto()
+    CLEAR = auto()
+    VERIFY = auto()  # a bit that stays set says nothing
 
 
 class Flag:
     """One status bit. It is only a hint, so a radio that cannot give it reads as clear."""
 
-    def __init__(self, link: Link, device: Any, bit: int, name: str) -> None:
-        self._link = link
-        self._device = device
-        self._bit = bit
-        self._name = name
+    def __init__(self, connection: Connection, device: Any, bit: int, name: str) -> None:
+        self._connection, self._bit, self._name = connection, bit, name
         self._register = device.debug_attrs.get("direct_reg_access")
-        self._polls = 0
+        self._next, self._reads, self._refused = _Next.CLEAR, 0, False
         self.take()  # so that a missing register is among the warnings from the start
 
+    @property
+    def pressing(self) -> bool:
+        """Whether a set bit is being confirmed or cleared."""
+        return self._next in (_Next.READDRESS, _Next.CONFIRM, _Next.CLEAR) and not self._refused
+
+    def forget(self) -> None:
+        """Clear the bit next, and report nothing until it has read clear."""
+        self._next = _Next.CLEAR
+
     def take(self) -> bool:
-        """Whether the bit was set, and clear it."""
-        with self._link.talking(f"read the {self._name} flag"):
+        """Whether the bit was set, and clear it. This waits for up to six exchanges."""
+        if self._next is _Next.ADDRESS:
+            self.exchange()
+        was_set = self.exchange()
+        while self.pressing:
+            was_set |= self.exchange()
+        if self._next is _Next.VERIFY:
+            self.exchange()
+        return was_set and self._next is _Next.READ
+
+    def exchange(self) -> bool:
+        """Make the next exchange, and say whether it has shown the bit to be newly set."""
+        with self._connection.talking(f"read the {self._name} flag", beside_stream=True):
             try:
                 if self._register is not None:
-                    return self._take()
+                    self._refused = False
+                    return self._exchange()
             except (OSError, ValueError) as error:
                 if isinstance(error, OSError) and not is_refusal(error):
                     raise
-                self._register = None
-            self._link.warn(f"the {self._name} flag cannot be read; slips show only in the pilots")
+            self._refused = True  # the next poll asks again
+            self._connection.warn(
+                f"the {self._name} flag cannot be read; slips show only in the pilots"
+            )
             return False
 
-    def _take(self) -> bool:
-        # The radio remembers the address, which halves the round trips. Another program could
-        # move it, so a set bit is confirmed and the address is renewed now and then.
-        addressed = self._polls % READDRESS != 0
-        self._polls += 1
-        if addressed and not int(self._register.value, 0) & self._bit:
-            return False
-        if not self._device.reg_read(STATUS) & self._bit:
-            return False
-        self._device.reg_write(STATUS, self._bit)
-        return not self._device.reg_read(STATUS) & self._bit  # a stuck bit says nothing
+    def _exchange(self) -> bool:
+        step = self._next
+        if step is _Next.CLEAR:
+            self._register.value, self._next = f"{STATUS:#x} {self._bit:#x}", _Next.VERIFY
+        elif step is _Next.ADDRESS:
+            self._register.value, self._next = str(STATUS), _Next.READ
+        elif step is _Next.READDRESS:
+            self._register.value, self._next = str(STATUS), _Next.CONFIRM
+        elif int(self._register.value, 0) & self._bit:
+            self._next = _Next.READDRESS if step is _Next.READ else _Next.CLEAR
+            return step is _Next.CONFIRM
+        else:
+            self._reads = self._reads + 1 if step is _Next.READ else 1
+            self._next = _Next.READ if self._reads % READDRESS else _Next.ADDRESS
+        return False
+
+
+class FlagWatcher:
+    """Polls a flag beside a stream. It is paced by the blocks, whatever the wall clock says."""
+
+    def __init__(self, flag: Flag, block_duration: float) -> None:
+        self._flag, self._every = flag, poll_blocks(block_duration)
+        self._thread = ThreadPoolExecutor(1, "pluto-flag")
+        self._thread.submit(int).result()  # starting a thread takes too long for a stream
+        self._exchange: Future[bool] | None = None
+        self._was_set = False
+        self._wait = self._since = 0  # blocks to the next exchange, and from the last
+        self._last_block, self._usual_gap = 0.0, block_duration
+
+    def begin(self, blocks: int) -> None:
+        """A new stream, which is left alone for its first `blocks`. Idle time has set the flag."""
+        self.rest()
+        self._flag.forget()
+        self._was_set, self._wait, self._since = False, blocks, 0
+        self._last_block = time.monotonic()
+
+    def block_passed(self) -> None:
+        """Start an exchange if one is due. Never waits; raises what the last one raised."""
+        now = time.monotonic()
+        gap, self._last_block = now - self._last_block, now
+        late = gap > 2 * self._usual_gap
+        self._usual_gap += 0.1 * (min(gap, 4 * self._usual_gap) - self._usual_gap)
+        if self._exchange:
+            if not self._exchange.done():
+                return
+            done, self._exchange = self._exchange, None
+            self._was_set |= done.result()
+            self._wait = 1 if self._flag.pressing else self._every
+        self._wait, self._since = self._wait - 1, self._since + 1
+        if late and self._since <= self._every + _AFTER_LATE:
+            self._wait = max(self._wait, _AFTER_LATE)  # the queue is low, and USB is shared
+        if self._wait <= 0:
+            self._exchange, self._since = self._thread.submit(self._flag.exchange), 0
+
+    def take(self) -> bool:
+        """Whether the flag has been seen set since the last call. Never waits."""
+        was_set, self._was_set = self._was_set, False
+        return was_set
+
+    def rest(self) -> None:
+        """Wait until no exchange is under way."""
+        if self._exchange:
+            done, self._exchange = self._exchange, None
+            done.result()
+
+
+def attribute_time(connection: Connection) -> float:
+    """Seconds for a read of an attribute: the least of a few, as the host can stall."""
+    with connection.talking("read an attribute"):
+        attribute = connection.phy.find_channel("altvoltage0", True).attrs["frequency"]
+        times = []
+        for _ in range(_TIMED_READS):
+            start = time.perf_counter()
+            _ = attribute.value
+            times.append(time.perf_counter() - start)
+    return min(times)

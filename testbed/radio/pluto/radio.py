@@ -26,7 +26,7 @@ class PlutoRadio:
                 held.enter_context(reservation.using(key, address.name))
             buffers.require_idle(connection)  # up to here, it may be another program's
             opened.pop_all()
-        self._connection = self._link = connection
+        self._connection = connection
         self._block = air.block
         self.info = connection.info
         self.warnings = connection.warnings
@@ -55,6 +55,3 @@ class PlutoRadio:
 def _release(connection: Connection, transmits: bool, held: ExitStack) -> None:
     with held:
         power.release(connection, transmits)
-
-
-Pluto = PlutoRadio  # its former name

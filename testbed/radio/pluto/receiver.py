@@ -1,6 +1,8 @@
 """A Pluto as a receiver."""
 
 import functools
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import numpy as np
 
@@ -8,53 +10,121 @@ from testbed.arrays import Complex
 from testbed.errors import RadioError
 from testbed.experiment.schema import Air
 from testbed.radio.pluto import configure, power
-from testbed.radio.pluto.flags import OVERFLOW, Flag
-from testbed.radio.pluto.link import Link
-from testbed.radio.pluto.radio import Pluto
+from testbed.radio.pluto.connection import Connection
+from testbed.radio.pluto.flags import OVERFLOW, Flag, FlagWatcher, attribute_time
+from testbed.radio.pluto.radio import PlutoRadio
 
 MOST_EMPTY_READS = 8
+SLOW_ATTRIBUTE = 0.25e-3  # s: a radio that takes this long has blocks that are slow to come too
+_LAST_READ = 0.1  # s that closing waits for a read that is under way
+_BACKLOG = 0.08  # s that `usb_times` lets pass, on top of the blocks that it reads
 
 
-class PlutoRx(Pluto):
-    """An RxRadio. `label`, such as "fusion center", names it in messages."""
+class PlutoRx(PlutoRadio):
+    """An RxRadio. `label`, such as "fusion center", names it in messages.
 
-    def __init__(self, uri: str, air: Air, gain_db: float, label: str = "") -> None:
-        def set_up(link: Link) -> None:
-            configure.configure_rx(link, air, float(gain_db))
+    With `background`, a thread polls the flag, and `overflowed` never waits for the radio. With
+    `read_ahead`, a thread fetches each block while the caller works on the one before. That is
+    done only where the radio is slow to answer: an emulator that answers at once may wait for its
+    client, and a read would then move its air on before the commands are out.
+    """
+
+    def __init__(
+        self,
+        uri: str,
+        air: Air,
+        gain_db: float,
+        label: str = "",
+        background: bool = False,
+        read_ahead: bool = False,
+    ) -> None:
+        self._reader: ThreadPoolExecutor | None = None
+        self._ahead: Future[tuple[Complex, bool]] | None = None
+
+        def set_up(connection: Connection) -> None:
+            configure.configure_rx(connection, air, float(gain_db))
             # pyadi looks both channels up for every block, and pylibiio builds them anew.
-            link.adc.find_channel = functools.cache(link.adc.find_channel)
-            self._flag = Flag(link, link.adc, OVERFLOW, "overflow")
-            power.power_down(link)  # a calibration wakes the TX LO
+            connection.adc.find_channel = functools.cache(connection.adc.find_channel)
+            self._flag = Flag(connection, connection.adc, OVERFLOW, "overflow")
+            power.power_down(connection)  # a calibration wakes the TX LO
+            on_usb = connection.address.uri.startswith("usb:")
+            if read_ahead and (on_usb or attribute_time(connection) > SLOW_ATTRIBUTE):
+                self._reader = ThreadPoolExecutor(1, "pluto-read")
 
         super().__init__(uri, air, label, set_up, transmits=False)
-        self._spare: Complex = np.empty(0, np.complex64)  # left over after a short read
-        self._short_read = False
+        self._duration, self._buffers = air.block / air.sample_rate, air.rx_buffers
+        self._blocks = _Blocks(self._connection, air.block)
+        self._watcher = FlagWatcher(self._flag, self._duration) if background else None
+        self._started = self._short_read = False
 
     def read(self) -> Complex:
-        link = self._link
-        with link.talking("receive"):
-            starting = link.rx_buffer is None
-            if starting:  # capture begins now, so nothing stale is queued
-                link.sdr._rx_init_channels()
-                link.rx_buffer = link.sdr._rxbuf
-            block = self._next_block()
-        if starting:
-            self._flag.take()  # the idle time before the stream has set it
+        if self._reader:
+            # The next read is queued first, so the thread goes on to it without waiting for us.
+            coming = self._ahead or self._reader.submit(self._blocks.read)
+            self._ahead = self._reader.submit(self._blocks.read)
+            block, short = coming.result()
+        else:
+            block, short = self._blocks.read()
+        self._short_read |= short
+        if not self._started:  # the idle time before the stream has set the flag
+            self._started = True
+            if self._watcher:
+                self._watcher.begin(0)
+            else:
+                self._flag.forget()
+                self._flag.take()
+        if self._watcher:
+            self._watcher.block_passed()
         return block
 
     def overflowed(self) -> bool:
         short_read, self._short_read = self._short_read, False
-        return (self._link.rx_buffer is not None and self._flag.take()) or short_read
+        return (self._started and (self._watcher or self._flag).take()) or short_read
 
-    def _next_block(self) -> Complex:
-        """A whole block from reads that may be short, and are then flagged as a gap."""
-        samples, empty_reads = self._spare, 0
-        while len(samples) < self._block:
-            more = self._link.sdr.rx().astype(np.complex64)
-            self._short_read |= len(more) != self._block
-            empty_reads += len(more) == 0
-            if empty_reads == MOST_EMPTY_READS:
-                raise RadioError(f"{self._link.name}: the radio sends no samples. Replug it")
-            samples = np.concatenate([samples, more]) if len(samples) else more
-        self._spare = samples[self._block :]
-        return samples[: self._block]
+    def close(self) -> None:
+        if self._ahead:  # a read that is cancelled breaks the connection
+            wait([self._ahead], _LAST_READ)
+        super().close()
+
+    def usb_times(self) -> tuple[float, float]:
+        """Seconds for an attribute and for a block, from blocks that are already waiting."""
+        count, times = max(1, min(8, self._buffers - 1)), []
+        self._blocks.start()
+        time.sleep(count * self._duration + _BACKLOG)
+        for _ in range(count):
+            start = time.perf_counter()
+            self._blocks.read()
+            times.append(time.perf_counter() - start)
+        self._connection.free_buffers()
+        return attribute_time(self._connection), float(np.median(times))
+
+
+class _Blocks:
+    """Whole blocks, from reads that may be short."""
+
+    def __init__(self, connection: Connection, size: int) -> None:
+        self._connection, self._size = connection, size
+        self._spare: Complex = np.empty(0, np.complex64)  # left over after a short read
+
+    def start(self) -> None:
+        """Capture begins now, so nothing stale is queued."""
+        connection = self._connection
+        with connection.talking("receive"):
+            connection.sdr._rx_init_channels()
+            connection.rx_buffer = connection.sdr._rxbuf
+
+    def read(self) -> tuple[Complex, bool]:
+        """The next block, and whether a read was short, which may have left a gap."""
+        connection, samples, short, empty_reads = self._connection, self._spare, False, 0
+        if connection.rx_buffer is None:
+            self.start()
+        with connection.talking("receive"):
+            while len(samples) < self._size:
+                more = connection.sdr.rx().astype(np.complex64)
+                short |= len(more) != self._size
+                empty_reads += len(more) == 0
+                if empty_reads == MOST_EMPTY_READS:
+                    raise RadioError(f"{connection.name}: the radio sends no samples. Replug it")
+                samples = np.concatenate([samples, more]) if len(samples) else more
+        self._spare = samples[self._size :]
+        return samples[: self._size], short

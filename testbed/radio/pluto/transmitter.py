@@ -1,13 +1,15 @@
 """A Pluto as a transmitter."""
 
+import time
+
 import numpy as np
 
 from testbed.arrays import Complex
 from testbed.experiment.schema import Air
 from testbed.radio.pluto import configure, power
-from testbed.radio.pluto.flags import UNDERFLOW, Flag
-from testbed.radio.pluto.link import Link
-from testbed.radio.pluto.radio import Pluto
+from testbed.radio.pluto.connection import Connection
+from testbed.radio.pluto.flags import UNDERFLOW, Flag, FlagWatcher, attribute_time
+from testbed.radio.pluto.radio import PlutoRadio
 
 DAC_LEVELS = 2048  # on each side of zero
 DAC_STEP = 16  # the DAC takes the top 12 of 16 bits
@@ -25,35 +27,63 @@ def to_dac(block: Complex) -> Complex:
     return parts.view(np.complex64)
 
 
-class PlutoTx(Pluto):
-    """A TxRadio. `label`, such as "node door", names it in messages."""
+class PlutoTx(PlutoRadio):
+    """A TxRadio. `label`, such as "node door", names it in messages.
 
-    def __init__(self, uri: str, air: Air, gain_db: float, label: str = "") -> None:
-        def set_up(link: Link) -> None:
-            self._gain = configure.configure_tx(link, air, float(gain_db))
-            self._flag = Flag(link, link.dac, UNDERFLOW, "underflow")
-            power.power_down(link)  # a calibration wakes the LO
-            power.guard_against_signals(link)
+    With `background`, a thread polls the flag. `underflowed` then never waits for the radio, and
+    tells of an underflow a few blocks after it.
+    """
+
+    def __init__(
+        self, uri: str, air: Air, gain_db: float, label: str = "", background: bool = False
+    ) -> None:
+        def set_up(connection: Connection) -> None:
+            self._gain = configure.configure_tx(connection, air, float(gain_db))
+            self._flag = Flag(connection, connection.dac, UNDERFLOW, "underflow")
+            power.power_down(connection)  # a calibration wakes the LO
+            power.guard_against_signals(connection)
 
         super().__init__(uri, air, label, set_up, transmits=True)
+        self._buffers = air.tx_buffers
+        self._watcher = FlagWatcher(self._flag, air.block / air.sample_rate) if background else None
         self._written = 0  # blocks of this stream
 
     def write(self, block: Complex) -> None:
         if block.shape != (self._block,):
             raise ValueError(f"a block has {self._block} samples, not the shape {block.shape}")
         samples = to_dac(block)
-        with self._link.talking("transmit"):
+        if self._watcher and self._written == 0:
+            self._watcher.begin(max(self._buffers, UNDER_WAY))
+        with self._connection.talking("transmit"):
             if self._written == 0:
-                power.power_up(self._link, self._gain)
-            self._link.sdr.tx(samples)
+                power.power_up(self._connection, self._gain)
+            self._connection.sdr.tx(samples)
         self._written += 1
-        if self._written == UNDER_WAY:
-            self._flag.take()  # the idle time before the stream has set it
+        if self._watcher:
+            self._watcher.block_passed()
+        elif self._written == UNDER_WAY:
+            self._flag.forget()  # the idle time before the stream has set it
+            self._flag.take()
 
     def underflowed(self) -> bool:
-        return self._written >= UNDER_WAY and self._flag.take()
+        return self._written >= UNDER_WAY and (self._watcher or self._flag).take()
 
     def power_down(self) -> None:
         self._written = 0
-        power.power_down(self._link)
-        self._link.free_buffers()
+        if self._watcher:
+            self._watcher.rest()
+        power.power_down(self._connection)
+        self._connection.free_buffers()
+
+    def usb_times(self) -> tuple[float, float]:
+        """Seconds for an attribute and for a block, from zeros that are sent with the LO off."""
+        self.power_down()
+        zeros, times = np.zeros(self._block, np.complex64), []
+        with self._connection.talking("transmit"):
+            self._connection.sdr.tx(zeros)  # this one opens the buffer
+            for _ in range(max(1, self._buffers - 2)):  # and none of these waits for room in it
+                start = time.perf_counter()
+                self._connection.sdr.tx(zeros)
+                times.append(time.perf_counter() - start)
+        self.power_down()
+        return attribute_time(self._connection), float(np.median(times))

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from hil.sim.live import LiveBench, Unplugged
 from hil.virtual import VirtualPlutos
-from hil.virtual.pluto import Pluto
-from hil.virtual.session import Session
+from hil.virtual.pluto import VirtualPluto
+from hil.virtual.session import IiodSession
 from testbed.errors import InputError, RunError
 from testbed.experiment import load
 
@@ -133,7 +133,7 @@ def test_ports(bench):
 def serve(bench, data):
     """All that a fresh radio answers to `data`."""
     answers = []
-    Session(Pluto(bench, bench.radios[0]), io.BytesIO(data), answers.append).serve()
+    IiodSession(VirtualPluto(bench, bench.radios[0]), io.BytesIO(data), answers.append).serve()
     return answers
 
 
@@ -216,7 +216,7 @@ def test_any_input_gets_numbers_and_leaves_no_buffer_open(bench):
 def test_any_value_for_any_attribute_is_taken_or_refused():
     bench = LiveBench(load(None))
     paths = []
-    for device in Pluto(bench, bench.radios[0]).devices:
+    for device in VirtualPluto(bench, bench.radios[0]).devices:
         paths += [f"{device.id} {name}" for name in device.attributes]
         paths += [f"{device.id} DEBUG {name}" for name in device.debug]
         for channel in device.channels:

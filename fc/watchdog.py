@@ -1,0 +1,62 @@
+"""Ends a run whose receiver gives no stream.
+
+The fusion center's other time-outs count air time, which stands still while no samples come.
+"""
+
+from collections.abc import Callable
+
+from testbed.errors import RadioError
+
+_STREAM = 0.2  # s of unbroken samples that show a radio to work
+_FIRST_FRAME = 5.0  # s of trying, at most, for a radio that has never given a frame
+_SLOWEST = 10.0  # s that _STREAM may take in any case, on a simulator's slow clock
+_LONGEST_FRAME = 2.0  # s; a read times out then, so any more is time that we were suspended
+_CURE = (
+    "A Pluto that is short of power does this: try a shorter cable, another USB port, a powered "
+    "hub or a supply on its second socket"
+)
+
+
+class Watchdog:
+    def __init__(self, timeout: float, clock: Callable[[], float]) -> None:
+        self._timeout, self._clock = timeout, clock
+        self._last = clock()
+        self._waited = 0.0  # s of the clock since the radio last worked
+        self._unbroken = 0.0  # s of samples since then, and since its last failure
+        self._failures = 0  # since then
+        self._fresh = True  # a frame has come since the last failure
+        self._any_frame = False
+
+    def frame(self, duration: float) -> None:
+        """A frame has come. Raises RadioError if they come far too slowly."""
+        self._tick(_LONGEST_FRAME)
+        self._unbroken += duration
+        self._fresh = self._any_frame = True
+        if self._unbroken >= _STREAM:
+            self._waited, self._unbroken, self._failures = 0.0, 0.0, 0
+        elif not self._failures and self._waited > max(self._timeout, _SLOWEST):
+            raise RadioError(
+                f"fusion center: its radio gave only {self._unbroken:.2f} s of samples in "
+                f"{self._waited:.0f} s (fc.connect_timeout). {_CURE}"
+            )
+
+    def failure(self) -> bool:
+        """A read has failed. Says whether that is news, and not the last failure again."""
+        self._tick(_LONGEST_FRAME)
+        news, self._fresh = self._fresh, False
+        self._unbroken, self._failures = 0.0, self._failures + 1
+        return news
+
+    def require_time_left(self, error: RadioError, seconds: float) -> None:
+        """Raise `error`, with what is known of it, unless there are `seconds` for another try."""
+        self._tick()
+        limit = self._timeout if self._any_frame else min(self._timeout / 2, _FIRST_FRAME)
+        if self._waited + seconds <= limit:
+            return
+        if self._failures == 1 and self._any_frame:
+            raise error
+        raise RadioError(f"{error}. The radio opens, but its reads keep failing. {_CURE}")
+
+    def _tick(self, most: float = float("inf")) -> None:
+        now = self._clock()
+        self._waited, self._last = self._waited + min(now - self._last, most), now

@@ -1,0 +1,102 @@
+"""Holds the link's messages in step with a `virtual` air that waits for its clients.
+
+The messages go through ZeroMQ, whose delay is the wall clock's and grows on a busy machine. So each
+is stamped with the air time at which it is due, and counted in memory that the run's processes
+share. A receiver waits for all that has been counted, and passes on what is due.
+"""
+
+import struct
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from hil.sim.faults import FC
+from testbed.errors import RunError
+from testbed.link.sockets import Packet, Socket
+
+_FILE = ".in-step"  # in the run directory, while the air runs
+_ENVELOPE = struct.Struct("<8sIdd")  # a mark, the sender's radio, the number, the time it is due
+_MARK = b"in step:"
+_GIVE_UP = 1.0  # s of the wall clock for a message that was counted; its sender may have died
+
+
+class SharedClocks:
+    """Each array is [radios], with the fusion center's first."""
+
+    def __init__(self, folder: Path, radios: int, create: bool = False) -> None:
+        table = np.memmap(folder / _FILE, float, "w+" if create else "r+", shape=(3, radios))
+        rows = np.asarray(table)
+        self.times = rows[0]  # s of air, as each agent has it
+        self.sent_to = rows[1]  # messages from the fusion center to each node
+        self.sent_by = rows[2]  # and from each node
+
+    @classmethod
+    def find(cls, folder: str, radios: int) -> "SharedClocks | None":
+        return cls(Path(folder), radios) if folder and (Path(folder) / _FILE).exists() else None
+
+
+@contextmanager
+def shared_clocks(folder: Path, radios: int) -> Iterator[SharedClocks]:
+    """For the air, which makes them before any agent starts."""
+    try:
+        try:
+            clocks = SharedClocks(folder, radios, create=True)
+        except OSError as error:
+            raise RunError(f"cannot write in {folder}: {error.strerror}") from None
+        yield clocks
+    finally:
+        (folder / _FILE).unlink(missing_ok=True)
+
+
+class InStepLink:
+    """A Link on which each message takes `delay` seconds of air."""
+
+    def __init__(self, socket: Socket, clocks: SharedClocks, radio: int, delay: float) -> None:
+        self._socket, self._clocks, self._radio, self._delay = socket, clocks, radio, delay
+        self._radios: dict[bytes, int] = {}  # by peer, of those that have been heard
+        self._arrived: dict[int, float] = {}  # the newest number, by the node that it concerns
+        self._held: dict[bytes, deque[tuple[float, bytes]]] = {}  # by peer: (due, data)
+
+    def send(self, peer: bytes, data: bytes) -> None:
+        clocks, at_fc = self._clocks, self._radio == FC
+        node = self._radios.get(peer) if at_fc else self._radio
+        if node is None:  # a stranger
+            self._socket.send(peer, data)
+            return
+        counts, due = clocks.sent_to if at_fc else clocks.sent_by, self._now() + self._delay
+        self._socket.send(peer, _ENVELOPE.pack(_MARK, self._radio, counts[node] + 1, due) + data)
+        counts[node] += 1
+
+    def receive(self) -> list[Packet]:
+        counts = self._clocks.sent_by if self._radio == FC else self._clocks.sent_to
+        now, sent = self._now(), counts.tolist()
+        packets = self._collect()
+        while late := [node for node, number in self._arrived.items() if number < sent[node]]:
+            if not self._socket.wait(_GIVE_UP):
+                for node in late:
+                    del self._arrived[node]
+            packets += self._collect()
+        for peer, held in self._held.items():
+            while held and held[0][0] <= now:
+                packets.append((peer, held.popleft()[1]))
+        return packets
+
+    def _now(self) -> float:
+        return float(self._clocks.times[self._radio])
+
+    def _collect(self) -> list[Packet]:
+        """Hold what has arrived, and give what came from strangers."""
+        strangers = []
+        for peer, data in self._socket.receive():
+            if data.startswith(_MARK) and len(data) >= _ENVELOPE.size:
+                _, sender, number, due = _ENVELOPE.unpack_from(data)
+                if sender < len(self._clocks.times):
+                    self._radios[peer] = sender
+                    self._arrived[self._radio or sender] = number
+                    self._held.setdefault(peer, deque()).append((due, data[_ENVELOPE.size :]))
+                    continue
+            strangers.append((peer, data))
+        return strangers
