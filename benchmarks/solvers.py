@@ -37,6 +37,7 @@ for access in (allocation, orthogonal):
 
 def seconds(call: Callable[[], Any], budget: float = 0.15) -> float:
     """The median CPU time of a call, repeated for `budget` seconds and at least three times."""
+    call()  # the first may compile
     times: list[float] = []
     end = process_time() + budget
     while len(times) < 3 or process_time() < end:
