@@ -1,7 +1,7 @@
 """The fusion center without its radio and socket: packets and frames in, packets and steps out."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from fc.estimator import Estimator, FrameResult
 from fc.receiver.receiver import Continuity, Receiver
@@ -28,14 +28,21 @@ class Tap(Protocol):
     def take(self, samples: Complex, continuity: Continuity) -> None: ...
 
 
+@runtime_checkable
+class GapTap(Protocol):
+    """A tap that is also told how many samples the radio has dropped, once the nodes show it."""
+
+    def lost(self, samples: int) -> None: ...
+
+
 class FusionCenter:
     def __init__(
         self, experiment: Experiment, on_event: Callable[[Event], None], tap: Tap | None = None
     ) -> None:
         self.experiment = experiment
         self.receiver = Receiver(experiment, self._event)
-        self.estimator = Estimator(experiment, self.receiver)
-        self.steering = Steering(experiment, self.receiver)
+        self.estimator = Estimator(experiment, self.receiver, live=True)
+        self.steering = Steering(experiment, self.receiver, self.estimator)
         self.roster = Roster(experiment, self.receiver.layout.duration)
         self.startup = StartupWatch(experiment)
         self.hushed: set[int] = set()  # nodes that are told to stay silent
@@ -79,16 +86,18 @@ class FusionCenter:
         self._watch_nodes()
         if self._tap:
             self._tap.take(samples, continuity)
+        lost = self.receiver.lost_samples
         self.receiver.take(samples, continuity)
+        if self.receiver.lost_samples > lost and isinstance(self._tap, GapTap):
+            self._tap.lost(round(self.receiver.lost_samples))
         self.now += self.receiver.layout.duration
         if self.receiver.first_frame is None and self.steering.may_start:
             self.startup.check(self.now, self.roster, self.receiver)
 
-        kalman = self.estimator.kalman
         packets, self._replies = self._replies, []
         if not steer:
             return packets
-        for node, command in enumerate(self.steering.commands(kalman.prior(kalman.mse))):
+        for node, command in enumerate(self.steering.commands()):
             if peer := self.roster.members[node].peer:
                 if isinstance(command, Steer):
                     self._note(node, command)
@@ -98,6 +107,7 @@ class FusionCenter:
     def estimate(self) -> FrameResult | None:
         """Filter the frame that `command` took. None before step 0."""
         result = self.estimator.step()
+        reached = self.steering.review(result)
         if result is None:
             return None
         if result.frame == self.receiver.first_frame:
@@ -110,9 +120,7 @@ class FusionCenter:
                 self.receiver.event("tracking", None, "the filter has measurements again")
             else:
                 self.receiver.event("no nodes", None, "no node is left: the filter only predicts")
-        return (
-            result._replace(infeasible=True) if self.steering.infeasible(result.frame) else result
-        )
+        return result if reached else result._replace(infeasible=True)
 
     def to_all(self, message: Message) -> list[Packet]:
         return [(m.peer, messages.encode(message)) for m in self.roster.members if m.peer]
@@ -142,7 +150,7 @@ class FusionCenter:
             self.roster.members[node].lost = True
             self.receiver.event("lost", node, trouble.reason)
         elif trouble.part == "underflow" or (trouble.reason and key not in self._troubles):
-            self.receiver.event(trouble.part, node, trouble.reason)
+            self.receiver.event(trouble.part, node, trouble.reason or "its transmit queue ran dry")
         if trouble.part in ("radio", "source") and (trouble.reason or key in self._troubles):
             self._troubles[key] = self.now + (_TROUBLE_LASTS if trouble.reason else 0.0)
         self._note(node, trouble)

@@ -4,15 +4,15 @@ import cmath
 import math
 from typing import NamedTuple
 
-from fc.kalman import KalmanFilter
-from fc.receiver.demodulator import Demodulated
-from fc.receiver.gain import Anchor, Gain, GainEstimator, persistence
+from fc.filtering import Filter
+from fc.kalman import Filtered, Measurement
+from fc.receiver.gain import persistence
 from fc.receiver.lock import Lock
+from fc.receiver.measuring import Meter
 from fc.receiver.receiver import Receiver
 from testbed.arrays import Ints
 from testbed.experiment import Experiment
-
-_MODEL_ERROR = 1e-5  # of the effective gain's power: no radio is known better than this
+from testbed.prediction import Prediction
 
 
 class NodeResult(NamedTuple):
@@ -31,29 +31,34 @@ class FrameResult(NamedTuple):
     time: float  # s from step 0 to the middle of the data
     first_step: int
     slots: Ints  # [steps]
-    estimates: list[complex]  # [steps]
-    mses: list[float]  # [steps]
+    measurement: Measurement
+    filtered: Filtered
     erased: bool
-    coherence: float  # estimated; NaN with no data
+    coherence: float  # estimated; NaN with no data, and with orthogonal access
     nodes: list[NodeResult]
+    energy: list[float]  # [nodes]: reported since the last frame with steps; NaN if unknown
+    sent_variance: float  # of what the nodes were to send, less their noise
+    delay: float = math.nan  # s from the oldest pilots that steered this frame
     infeasible: bool = False
 
 
 class Estimator:
-    def __init__(self, experiment: Experiment, receiver: Receiver) -> None:
-        self.kalman = KalmanFilter.of(experiment)
+    def __init__(self, experiment: Experiment, receiver: Receiver, live: bool = False) -> None:
+        self._experiment, self._receiver, self._layout = experiment, receiver, receiver.layout
+        budget = receiver.layout.duration if live else None
+        self._filter = Filter(experiment, persistence(receiver.layout), budget)
+        self.kalman = self._filter.kalman
         self.steps = 0
-        self._experiment, self._receiver = experiment, receiver
-        self._layout = layout = receiver.layout
-        self._gain = GainEstimator(layout, experiment.receiver.gate)
-        self._precoded = layout.pilot_amplitude(experiment.process.variance)
-        self._after = layout.pilot_lag  # s
-        self._before = self._after - layout.duration
-        self._persistence = persistence(layout)
+        self._meter = Meter(experiment, receiver, self.kalman)
 
     @property
     def done(self) -> bool:
         return self.steps == self._experiment.steps
+
+    def prediction(self) -> Prediction:
+        kalman = self.kalman
+        estimate, alpha = ((z.real, z.imag) for z in (kalman.estimate, kalman.alpha))
+        return Prediction(self.steps - 1, estimate, kalman.mse, alpha, kalman.variance)
 
     def step(self) -> FrameResult | None:
         """Filter the receiver's last frame. None before step 0."""
@@ -71,78 +76,46 @@ class Estimator:
             node.channel * lock.sent.gain * cmath.rect(1, lock.sent.phase) if lock.sent else 0j
             for node, lock in zip(nodes, receiver.locks, strict=True)
         ]
-        most = sum(map(abs, arrivals))
         frame = receiver.demodulated
-        gain = self._effective_gain(frame) if frame and most else None
-        if frame and most and gain is None:
-            receiver.misfit()
-        if frame is None or gain is None:
-            estimates, mses = self.kalman.predict(len(slots))
-        else:
-            sensors = zip(arrivals, self._experiment.nodes, strict=True)
-            forwarded = sum(abs(z) ** 2 * node.noise_variance for z, node in sensors)
-            noise = receiver.noise.power + forwarded / scale**2
-            estimates, mses = self.kalman.update(
-                frame.slots[slots],
-                gain.values[slots],
-                noise,
-                gain.variances[slots],
-                self._persistence,
-            )
-        coherence = abs(sum(arrivals)) ** 2 / most**2 if most else math.nan
-        time = receiver.time_of(receiver.frame, layout.data_time)
+        heard = self._meter(frame, first, slots, arrivals) if frame else None
+        measurement = heard or self._meter.combiner.erased(len(slots))
+
+        most = 0.0 if layout.orthogonal else sum(map(abs, arrivals))
+        bases = [lock.sent.basis for lock in receiver.locks if lock.sent]
         return FrameResult(
-            receiver.frame, time, first, slots, estimates, mses, gain is None, coherence, nodes
+            frame=receiver.frame,
+            time=receiver.time_of(receiver.frame, layout.data_time),
+            first_step=first,
+            slots=slots,
+            measurement=measurement,
+            filtered=self._filter(measurement),
+            erased=heard is None,
+            coherence=abs(sum(arrivals)) ** 2 / most**2 if most else math.nan,
+            nodes=nodes,
+            energy=receiver.energy.take() if len(slots) else [],
+            sent_variance=self._sent_variance(first + len(slots) // 2),
+            delay=layout.delay(receiver.frame - min(bases)) if bases else math.nan,
         )
 
-    def _effective_gain(self, frame: Demodulated) -> Gain | None:
-        """In ADC counts."""
-        before = after = 0j
-        before_error = after_error = apart = wandering = 0.0
-        common, reported = math.inf, self._experiment.receiver.gain_from == "all-pilots"
+    def _sent_variance(self, step: int) -> float:
+        """That which the gains were solved for. All nodes are told the same prediction."""
         for lock in self._receiver.locks:
-            sent, tracker = lock.sent, lock.tracker
-            if not (sent and tracker):
-                continue
-            reported &= sent.vouched
-            channel, error, power = tracker.channel, tracker.error, abs(sent.gain) ** 2
-            old, old_error = self._earlier(lock)
-            before += old * sent.gain * cmath.rect(1, sent.phase + sent.rate * self._before)
-            after += channel * sent.gain * cmath.rect(1, sent.phase + sent.rate * self._after)
-            before_error += power * old_error
-            after_error += power * error
-            apart += power * abs(channel) ** 2
-            wandering += power * abs(channel) ** 2 * lock.wander.white
-            common = min(common, lock.wander.white / 2)
-        power = abs(after) ** 2
-        floor = _MODEL_ERROR * power
-        # The fusion center's crystal, taken to be like the best node's, turns all nodes as one.
-        wander = (wandering + (power - apart) * common) * self._layout.duration
-        ends = Anchor(before, before_error + floor), Anchor(after, after_error + floor)
-        precoded = (frame.slots[self._layout.precoded] / self._precoded).tolist()
-        noise = self._receiver.noise.power / self._precoded**2 + floor
-        return self._gain(precoded, noise, wander, ends if reported else None)
-
-    def _earlier(self, lock: Lock) -> tuple[complex, float]:
-        """A node's channel at the last frame's pilots, and its variance."""
-        assert lock.tracker
-        if lock.before:
-            return lock.before
-        tracker, dt = lock.tracker, self._layout.duration
-        turned = lock.wander.white * dt + tracker.phase.rate_variance * dt * dt
-        return tracker.channel, tracker.error + abs(tracker.channel) ** 2 * turned
+            if lock.told and lock.told.prediction:
+                return lock.told.prediction.error_variance(step)
+        return self._experiment.process.variance
 
     def _describe(self, lock: Lock, scale: float) -> NodeResult:
-        told = lock.told
+        told, layout = lock.told, self._layout
         gain, gain_rate = (told.gain * cmath.rect(1, told.phase), told.rate) if told else (0j, 0.0)
         if not (lock.tracker and lock.sent):
             return NodeResult(gain=gain, gain_rate=gain_rate)
-        rate, share = lock.tracker.phase.rate, self._after / self._layout.duration
-        old = self._earlier(lock)[0]
-        early = old * cmath.rect(share, -rate * self._before)
-        late = lock.tracker.channel * cmath.rect(1 - share, -rate * self._after)
+        # The data lies between the last frame's pilots and this one's.
+        rate, share = lock.tracker.phase.rate, layout.pilot_lag / layout.duration
+        old = lock.earlier()[0]
+        early = old * cmath.rect(share, rate * (layout.duration - layout.pilot_lag))
+        late = lock.tracker.channel * cmath.rect(1 - share, -rate * layout.pilot_lag)
         size = share * abs(old) + (1 - share) * lock.tracker.size.value
         channel = cmath.rect(size * scale, cmath.phase(early + late))
         sent_phase = lock.sent.phase + cmath.phase(lock.sent.gain)
-        offset = (lock.tracker.crystal_ratio - 1) * self._layout.air.carrier
+        offset = (lock.tracker.crystal_ratio - 1) * layout.air.carrier
         return NodeResult(channel, rate, gain, gain_rate, sent_phase, offset)

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from hil.launch.jobs import Interrupted, Notice, Timing, Word
 from hil.launch.launcher import Launcher, Listener
@@ -17,7 +18,7 @@ from hil.traces.trace import fit_to_trace
 from testbed.errors import InputError, RadioError, TestbedError
 from testbed.experiment import Experiment
 from testbed.link import access
-from testbed.model import process_of
+from testbed.recorded import resolved
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run, write_failure
 
@@ -101,10 +102,13 @@ def prepared(experiment: Experiment, capture: bool = False, whole_bench: bool = 
     """Find bad input now, before a directory is made or a radio touched."""
     if capture and experiment.backend == "model":
         raise InputError("`model` has no samples to capture: use --backend loopback")
-    process_of(experiment)
+    by_table = resolved(experiment)
     for address in filter(None, [experiment.fc.listen, experiment.fc.feed]):
         access.require_protection(address, experiment.security)
     experiment = fit_to_trace(experiment)
+    # With no `steps`, the run ends with its table or its channels, whichever is shorter.
+    steps = min(filter(None, [by_table.steps, experiment.steps]), default=None)
+    experiment = replace(experiment, process=by_table.process, steps=steps)
     if experiment.backend == "pluto" and whole_bench:
         from testbed.radio.pluto import check_distinct
 
@@ -124,7 +128,7 @@ def finish(
 ) -> Run:
     """Write the ideal (given the user's experiment), the summary and the plot."""
     run = Run(folder)
-    if experiment and (folder / fmt.TRUTH).exists():
+    if experiment:
         from hil.runs.ideal import write_ideal
 
         write_ideal(run, experiment)

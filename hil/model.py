@@ -1,40 +1,46 @@
 """The `model` backend: the paper's equations, one value a step, with the live filter."""
 
+import copy
 import math
 import time
-from contextlib import closing
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
 
-from fc.kalman import KalmanFilter
-from fc.policies import Policy
+from fc.combining import Combiner
+from fc.filtering import Filter
+from fc.instant import InstantPolicy
+from fc.kalman import Measurement
 from hil.launch.jobs import Interrupted, Say, Timing
 from hil.runs.log import RunLog
 from hil.sim.fading import Fading
 from hil.traces.trace import load_trace
-from testbed.arrays import Complex, Flags, Ints, Real
+from sensor_node.safety import Excess
+from sensor_node.sources import RecordedSource, SimulatedSource
+from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout
-from testbed.model import WhiteNoise, coherence, observation_noise, process_of
+from testbed.model import Series, WhiteNoise, coherence
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
 _CHUNK = 2048  # steps at a time
-_SLOW_CHUNK = 16  # where a solver of unknown speed is called for each
-_SAME_PRIOR = 1e-6
+_SHORT_CHUNK = 32  # where a solver is called for each step, or the nodes' limits must keep up
 
 
 def run_model(
     experiment: Experiment, folder: Path, say: Say, interrupted: Interrupted, feed: bool = True
 ) -> None:
-    model, began = _Model(experiment), time.monotonic()
     first, air_time = 0, 0.0
-    with closing(RunLog(experiment, folder, say, feed)) as log:
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(RunLog(experiment, folder, say, feed)))
+        model, began, truth = _Model(experiment), time.monotonic(), None
         if any(node.sensor for node in experiment.nodes):
-            text = "`model` reads no sensors: it tracks the generated process"
-            log.event(fmt.Event(None, "warning", None, text))
-        truth = Appender(folder / fmt.TRUTH) if experiment.simulator.channel_error else None
+            log.warn("`model` reads no sensors: it tracks the generated process")
+        if experiment.simulator.channel_error:
+            truth = stack.enter_context(closing(Appender(folder / fmt.TRUTH)))
         while first != experiment.steps and not interrupted():
             count = min(model.chunk, (experiment.steps or first + model.chunk) - first)
             air_time = model.run(first, count, log, truth)
@@ -46,21 +52,20 @@ def run_model(
                 and not interrupted()
             ):
                 time.sleep(0.02)
-        if truth:
-            truth.close()
     say(Timing(air_time, time.monotonic() - began, 0.0))
 
 
 class _Model:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, nodes, seed = experiment, experiment.nodes, experiment.seed
-        self._layout = Layout(experiment.air, len(nodes))
-        self._policy, self._kalman = Policy(experiment), KalmanFilter.of(experiment)
-        self._process = process_of(experiment)
+        self._layout = layout = Layout(experiment.air, len(nodes))
         self._channels = load_trace(experiment) or Fading(experiment)
-        self._noises = [observation_noise(experiment, i) for i in range(len(nodes))]
-        self._fc_noise = WhiteNoise(experiment.fc.noise_variance, seed, "receiver")
-        self._sensor_noise = np.array([node.noise_variance for node in nodes])
+        source = RecordedSource if experiment.process.readings else SimulatedSource
+        self._sources = [source(experiment, i) for i in range(len(nodes))]
+        self._excesses = [Excess(layout.step_rate) for _ in nodes]
+        slots = [(i,) for i in range(len(nodes))] if layout.orthogonal else [()]
+        variance = experiment.fc.noise_variance
+        self._fc_noises = [WhiteNoise(variance, seed, "receiver", *slot) for slot in slots]
 
         self._share = share = experiment.simulator.channel_error
         loss = (
@@ -69,82 +74,112 @@ class _Model:
         self._error = share * loss**2  # of the best linear estimate of a channel of that power
         spreads = enumerate((1 - share) * self._error)
         self._estimate_noises = [WhiteNoise(v, seed, "pilot", i) for i, v in spreads]
-        self._frozen = self._channels.frozen and not share and not self._policy.is_custom
-        self.chunk = _CHUNK if self._frozen or self._policy.takes_batches else _SLOW_CHUNK
-        self._mse = self._kalman.mse  # runs ahead of the filter, for the policy
-        self._last: tuple[float, Complex, bool] | None = None  # prior, gains, reached
+
+        self._planner = InstantPolicy(experiment, self._error)
+        self._policy = policy = self._planner.policy
+        self._combiner, self._filter = Combiner(experiment), Filter(experiment)
+        self._predicts = experiment.air.send == "innovation"
+        self._frozen = self._channels.frozen and not share and not policy.is_custom
+        quick = (self._frozen or policy.takes_batches) and not self._predicts
+        self.chunk = _CHUNK if quick else _SHORT_CHUNK
 
     def run(self, first: int, count: int, log: RunLog, truth: Appender | None) -> float:
         """Simulate and log some steps, and give the air time of the last."""
-        experiment = self._experiment
         times = self._layout.step_times(first + np.arange(count))
         channel = believed = self._channels.at(times)
         if self._share:
-            noise = np.stack([n.take(first, count) for n in self._estimate_noises], axis=1)
-            believed = (1 - self._share) * channel + noise
-        plan = self._plan_frozen if self._frozen else self._plan_each
-        span_gains, reached, counts = plan(believed)
-        gains, starts = np.repeat(span_gains, counts, axis=0), np.cumsum(counts) - counts
+            believed = _columns(self._estimate_noises, first, count)
+            believed += channel * (1 - self._share)
+        observations = _columns(self._sources, first, count)  # type: ignore[arg-type]
+        there = ~np.isnan(observations)
+        observations[~there] = 0
 
-        theta = self._process.take(first, count)
-        observations = theta[:, None] + np.stack(
-            [n.take(first, count) for n in self._noises], axis=1
-        )
-        arrivals = channel * gains
-        received = (arrivals * observations).sum(axis=1) + self._fc_noise.take(first, count)
-        observed = experiment.process.variance + self._sensor_noise
-        forwarded = abs(gains) ** 2 * (
-            abs(believed) ** 2 * self._sensor_noise + self._error * observed
-        )
-        noises = forwarded.sum(axis=1) + experiment.fc.noise_variance
-        effective = (believed * gains).sum(axis=1)
-        estimates, mses = self._kalman.update(received, effective, noises)
+        if self._frozen and there.all():
+            plan = self._planner.frozen(believed[0], count)
+        else:
+            plan = self._planner.each(believed, self._policy.limits * there, first, times)
+        starts = np.cumsum(plan.counts) - plan.counts
+        variances = np.repeat(plan.variances, plan.counts)[:, None] + self._policy.sensor_noise
+        told = np.repeat(plan.gains, plan.counts, axis=0) * there
 
-        spans = np.empty(len(counts), fmt.span_dtype("model", len(observed)))
-        spans["first"], spans["count"], spans["infeasible"] = first + starts, counts, ~reached
-        spans["channel"], spans["gains"] = believed[starts], span_gains
+        def measure(gains: Complex, subtracted: Complex) -> Measurement:
+            return self._measure(
+                first, channel, believed, gains, observations, subtracted, variances
+            )
+
+        subtracted = np.zeros(count, complex)
+        if self._predicts:
+            # What the nodes will be left with hardly depends on whether a limit binds.
+            subtracted = self._predictions(measure(told, subtracted))
+        values = (observations - subtracted[:, None]) * there
+        gains = self._within_limits(told, values, variances, there)
+        measurement, before = measure(gains, subtracted), self._filter.kalman.estimate
+        filtered = self._filter(measurement)
+        self._planner.mse = self._filter.kalman.mse
+        if self._predicts:
+            earlier = np.concatenate([[before], filtered.estimates[:-1]])
+            values = observations - self._filter.kalman.alpha * earlier[:, None]
+
+        spans = np.empty(len(starts), fmt.span_dtype("model", channel.shape[1]))
+        spans["first"], spans["count"] = first + starts, plan.counts
+        spans["infeasible"], spans["sent_variance"] = ~plan.reached, plan.variances
+        spans["channel"], spans["gains"] = believed[starts], plan.gains
+        spans["energy"] = np.add.reduceat(abs(gains * values) ** 2, starts)
+        shown = slice(None) if truth else slice(-1, None)
+        coherent = coherence((channel * gains)[shown]) * (
+            math.nan if self._layout.orthogonal else 1
+        )
         if truth:
-            records = np.empty(count, fmt.truth_dtype(len(observed)))
-            records["arrivals"], records["coherence"] = channel, coherence(arrivals)
+            records = np.empty(count, fmt.truth_dtype(channel.shape[1]))
+            records["arrivals"], records["coherence"] = channel, coherent
             truth.write(records)
-        steps = log.steps_of(times, theta, np.array(estimates), np.array(mses), False)
-        log.add(steps, spans, float(coherence(arrivals[-1])), len(observed))
+        erased, locked = there.sum(axis=1) == 0, channel.shape[1]
+        log.add(times, measurement, filtered, erased, spans, float(coherent[-1]), locked)
         return float(times[-1])
 
-    def _plan_frozen(self, channel: Complex) -> tuple[Complex, Flags, Ints]:
-        """Gains [spans, nodes], whether each reaches the target, and the steps in each span."""
-        spans, left = [], len(channel)
-        while left:
-            prior = self._kalman.prior(self._mse)
-            last = self._last
-            if last and (
-                not self._policy.has_target or math.isclose(prior, last[0], rel_tol=_SAME_PRIOR)
-            ):
-                spans.append((last[1], last[2], left))
-                break
-            gains, reached = self._solve(channel[0], prior)
-            self._last, left = (prior, gains, reached), left - 1
-            spans.append((gains, reached, 1))
-        gains_list, reached_list, counts = zip(*spans, strict=True)
-        return np.array(gains_list), np.array(reached_list), np.array(counts)
+    def _measure(
+        self,
+        first: int,
+        channel: Complex,
+        believed: Complex,
+        gains: Complex,
+        observations: Complex,
+        subtracted: Complex,
+        variances: Real,
+    ) -> Measurement:
+        """Each is [steps, nodes], but what the nodes have `subtracted` is [steps]."""
+        arrivals, subtracted = believed * gains, subtracted[:, None]
+        received = channel * gains * (observations - subtracted) + arrivals * subtracted
+        noise = _columns(self._fc_noises, first, len(gains))
+        unknown = abs(gains) ** 2 * self._error * variances  # what the channel's error adds
+        if self._layout.orthogonal:
+            return self._combiner.orthogonal(received + noise, arrivals, 0 * unknown, unknown)
+        total, no_drift = received.sum(axis=1) + noise[:, 0], np.zeros(len(gains))
+        return self._combiner.coherent(
+            total, arrivals.sum(axis=1), no_drift, arrivals, unknown.sum(axis=1)
+        )
 
-    def _plan_each(self, channel: Complex) -> tuple[Complex, Flags, Ints]:
-        """The same with a span for each step. As in the paper, a target uses its own prior."""
-        policy, reached = self._policy, np.ones(len(channel), bool)
-        gains = np.zeros_like(channel)
-        snrs: Real | None = None
-        if policy.takes_batches:
-            gains, reached[:] = policy.gains(channel, self._error)
-            snrs = policy.snr(channel, gains, self._error) if policy.has_target else None
-        for row in range(len(channel) if policy.has_target or not policy.takes_batches else 0):
-            prior = self._kalman.prior(self._mse)
-            if snrs is not None and math.isclose(prior, policy.steady_prior, rel_tol=_SAME_PRIOR):
-                self._mse = 1 / (1 / prior + float(snrs[row]))
-            else:
-                gains[row], reached[row] = self._solve(channel[row], prior)
-        return gains, reached, np.ones(len(channel), int)
+    def _predictions(self, measurement: Measurement) -> Complex:
+        """[steps]: what a copy of the filter predicts for each of these steps."""
+        kalman = copy.copy(self._filter.kalman)
+        before = kalman.estimate
+        return kalman.alpha * np.concatenate([[before], kalman.take(measurement).estimates[:-1]])
 
-    def _solve(self, channel: Complex, prior: float) -> tuple[Complex, bool]:
-        gains, reached = self._policy.gains(channel, self._error, prior_mse=prior)
-        self._mse = 1 / (1 / prior + float(self._policy.snr(channel, gains, self._error)))
-        return gains, bool(reached)
+    def _within_limits(
+        self, gains: Complex, values: Complex, variances: Real, there: np.ndarray
+    ) -> Complex:
+        """Cut back as a node does where its values are larger than the model says."""
+        limits, power = self._policy.limits, abs(gains) ** 2
+        if not self._predicts:
+            over = power * [source.power for source in self._sources] / limits
+        else:
+            squares, usual = (abs(values) ** 2).sum(axis=0), variances.mean(axis=0)
+            each = zip(self._excesses, usual, squares, there.sum(axis=0), strict=True)
+            ratios = [excess.power(mean, square, n) / mean for excess, mean, square, n in each]
+            peaks = abs(values) ** 2 / self._layout.full_scale(1.0) ** 2
+            over = power * np.maximum(variances * ratios, peaks) / limits
+        return gains / np.sqrt(np.maximum(over, 1.0))
+
+
+def _columns(series: Sequence[Series], first: int, count: int) -> Complex:
+    return np.stack([each.take(first, count) for each in series], axis=1)

@@ -12,7 +12,7 @@ from testbed import burst
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, IF, Layout, oscillator
-from testbed.link.messages import REPORT_EVERY, Burst, Message, Report, Steer
+from testbed.link.messages import REPORT_EVERY, Burst, Message, Report, Steer, reports_every_frame
 from testbed.seeds import stream
 
 _MOST_PENDING = 256  # commands
@@ -33,6 +33,7 @@ class Transmitter:
         self._frame = 0  # the next to make
         self._lead = 0
         self._reported: Report | None = None
+        self._report_every = 1 if reports_every_frame(experiment) else REPORT_EVERY
 
     @property
     def locked(self) -> bool:
@@ -116,10 +117,11 @@ class Transmitter:
             as_told
             and last
             and last.lead == report.lead
-            and report.frame < last.frame + REPORT_EVERY
+            and report.frame < last.frame + self._report_every
+            and not self._modulator.ending
         ):
             messages.append(report)
-            self._reported = report
+            self._reported, self._modulator.energy = report, 0.0
         return samples
 
     def _bursts(self, missing: int, messages: list[Message]) -> Complex:

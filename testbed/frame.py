@@ -23,6 +23,7 @@ SPARE_CODES = 2  # nobody sends on these, so energy on them shows a node that is
 SCRAMBLE_PERIOD = 4093  # frames
 _LEAST_DATA_SHARE = 0.4
 _SLOTS_PER_PRECODED = 8
+_MOST_IN_PHASE = 30  # nodes whose pilots may add up in one slot
 _SHORTEST_RUN = 3  # slots of one node, with orthogonal access
 _RUN_PER_PRECODED = 6  # so that no value is over 3 slots from a pilot, however poor the clock
 
@@ -103,6 +104,15 @@ class Layout:
         # frequency would pass for its neighbour. Shuffled, it spreads thinly over all of them.
         k = np.arange(self.codes)
         return np.exp(2j * np.pi * np.outer(k, np.argsort(hashed_uniform(k))) / self.codes)
+
+    @cached_property
+    def pilot_phases(self) -> Real:
+        """[nodes] in rad: where the steering puts each node's pilots, against its data.
+
+        All codes are alike in one slot, where many nodes that arrived in phase would clip the ADC.
+        """
+        turns = hashed_uniform((1 << 20) + np.arange(self.nodes))
+        return math.tau * turns * (self.nodes > _MOST_IN_PHASE)
 
     @cached_property
     def scrambles(self) -> Complex:

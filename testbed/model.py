@@ -1,17 +1,14 @@
 """The signal model: the Gauss-Markov process, the observation noises, and coherence."""
 
 import math
-import zlib
 from collections.abc import Callable
-from functools import lru_cache
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from testbed.arrays import Complex, Real
-from testbed.errors import InputError
 from testbed.experiment import Experiment
+from testbed.recorded import table_of
 from testbed.seeds import complex_normal, stream
 
 _CHUNK = 4096  # steps drawn at a time
@@ -43,18 +40,21 @@ class _Chunked:
 
 
 class WhiteNoise(_Chunked):
-    def __init__(self, variance: float, seed: int, *labels: str | int) -> None:
-        size = math.sqrt(variance)
-        super().__init__(lambda n: size * complex_normal(stream(seed, *labels, n), _CHUNK))
+    def __init__(self, variance: float, seed: int, *labels: str | int, real: bool = False) -> None:
+        def make(number: int) -> Complex:
+            values = math.sqrt(variance) * complex_normal(stream(seed, *labels, number), _CHUNK)
+            return (math.sqrt(2) * values.real).astype(complex) if real else values
+
+        super().__init__(make)
 
 
 class GaussMarkov(_Chunked):
     """theta[n] = alpha theta[n-1] + u[n], stationary from step 0."""
 
-    def __init__(self, alpha: complex, variance: float, seed: int) -> None:
+    def __init__(self, alpha: complex, variance: float, seed: int, real: bool = False) -> None:
         super().__init__(self._chunk)
         self._alpha = alpha
-        self._white = WhiteNoise(variance, seed, "process")
+        self._white = WhiteNoise(variance, seed, "process", real=real)
         self._memory = 1 + int(_FORGOTTEN / -math.log(max(abs(alpha), 1e-9)) / _CHUNK)  # chunks
 
     def _chunk(self, number: int) -> Complex:
@@ -73,45 +73,29 @@ class GaussMarkov(_Chunked):
 
 
 class Recorded:
-    """A series from a file. Past its end it is zero."""
+    """The rows of a table, [steps] or [steps, nodes]. Past its end they are NaN."""
 
-    def __init__(self, values: Complex) -> None:
-        self.values = values
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = np.asarray(values, complex)
 
     def take(self, first: int, count: int) -> Complex:
         values = self.values[first : first + count]
-        return values if len(values) == count else np.pad(values, (0, count - len(values)))
+        if len(values) == count:
+            return values
+        return np.concatenate([values, np.full((count - len(values), *values.shape[1:]), np.nan)])
 
 
 def process_of(experiment: Experiment) -> Series:
-    """The true theta, in the model's units."""
+    """The true theta, in the model's units: `process.source`, or else a generated one."""
     process = experiment.process
-    if process.source is None:
-        return GaussMarkov(process.alpha, process.variance, experiment.seed)
-    from testbed.inputs.series import read_source
-
-    return Recorded((read_source(process.source, experiment.steps) - process.mean) / process.scale)
-
-
-def source_checksum(path: str | None) -> str:
-    """Tells whether two hosts have the same series, wherever and however each has saved it."""
-    try:
-        return "unset" if path is None else _checksum(path, Path(path).stat().st_mtime_ns)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-
-
-@lru_cache(maxsize=1)
-def _checksum(path: str, modified: int) -> str:
-    from testbed.inputs.series import read_source
-
-    values = read_source(path, None).astype("<c16") + 0  # and so no minus zero
-    return f"{len(values)} rows with checksum {zlib.crc32(values.tobytes()):08x}"
+    if process.source and (table := table_of(experiment)):
+        return Recorded((table.values - process.mean) / process.scale)
+    return GaussMarkov(process.alpha, process.variance, experiment.seed, bool(process.real))
 
 
 def observation_noise(experiment: Experiment, node: int) -> Series:
-    variance = experiment.nodes[node].noise_variance
-    return WhiteNoise(variance, experiment.seed, "observation", node)
+    variance, real = experiment.nodes[node].noise_variance, bool(experiment.process.real)
+    return WhiteNoise(variance, experiment.seed, "observation", node, real=real)
 
 
 def coherence(arrivals: Complex) -> Real:

@@ -22,8 +22,8 @@ class Start(NamedTuple):
 
 def data_level(heard: Heard, layout: Layout) -> float:
     """The mean power of the precoded pilots, over the noise."""
-    precoded = heard.frame.slots[layout.precoded]
-    return float(np.vdot(precoded, precoded).real) / len(precoded) / heard.noise
+    precoded = heard.frame.slots[np.unique(layout.offsets)[:, None] + layout.precoded]
+    return float(np.vdot(precoded, precoded).real) / precoded.size / heard.noise
 
 
 def find_start(frames: Iterator[Heard], layout: Layout) -> Start | None:

@@ -13,8 +13,10 @@ import numpy as np
 from testbed.arrays import Complex, Real
 from testbed.frame import Layout
 
+MODEL_ERROR = 1e-5  # of the effective gain's power: no radio is known better than this
 _STEPS_PER_OCTAVE = 2  # variances are rounded, so that the weights can be kept
 _UNKNOWN = 2.0**24  # over the precoded pilots' variance: an instant that tells nothing
+_LOOSE = 16.0
 _HARMLESS = 3e-4  # a misfit of this share of the power is never held against a frame
 
 
@@ -29,11 +31,12 @@ class Gain(NamedTuple):
 
 
 class GainEstimator:
-    def __init__(self, layout: Layout, gate: float) -> None:
+    def __init__(self, layout: Layout, gate: float, offset: int = 0) -> None:
+        """`offset` is that of a node's slots, where it has precoded pilots of its own."""
         self._gate = gate
         self._slots = layout.slot_times / layout.length  # in frames
         ends = np.array([layout.pilot_time - layout.length, layout.pilot_time]) / layout.length
-        self._seen = np.concatenate([ends, self._slots[layout.precoded]])
+        self._seen = np.concatenate([ends, self._slots[layout.precoded + offset]])
         self._weights = lru_cache(maxsize=2048)(self._solve)
 
     def __call__(
@@ -47,7 +50,9 @@ class GainEstimator:
 
         `noise` is the variance of a precoded pilot, and `wander` what a gains in a frame.
         """
-        before, after = ends or (Anchor(precoded[0], math.inf), Anchor(precoded[-1], math.inf))
+        # One precoded pilot shows no slope, so the steering is then trusted to have removed it.
+        loose = math.inf if len(precoded) > 1 else _LOOSE * (noise + wander)
+        before, after = ends or (Anchor(precoded[0], loose), Anchor(precoded[-1], loose))
         levels = [_level(x / noise) for x in (wander, before.variance, after.variance)]
         weights, variances, misfit = self._weights(*levels)
         seen = np.array([before.value, after.value, *precoded])

@@ -9,6 +9,7 @@ from fc.receiver.bursts import Fix
 from fc.receiver.tracker import Pilot, Tracker, Wander
 from testbed.frame import Layout
 from testbed.link.messages import REPORT_EVERY, Report, Steer
+from testbed.prediction import Prediction
 
 _FAINT_FOR = 0.5  # s without a clear pilot that end a lock
 _CLEAR = 9.0  # a channel's power over its estimate's error
@@ -27,6 +28,10 @@ class Sent(NamedTuple):
     rate: float
     gain: complex
     vouched: bool  # reported; or commanded, with the node's reports coming in as they should
+    basis: int  # the frame whose pilots steered it
+    reported: bool = False
+    missing: tuple[int, ...] = ()  # steps of the frame in which it was silent
+    prediction: Prediction | None = None  # that it subtracted
 
 
 class Conditions(NamedTuple):
@@ -102,10 +107,21 @@ class Lock:
             self.tracker.advance()
         self.told = self._commanded(frame)
         if r := self._reports.pop(frame, None):
-            self.sent = Sent(r.start, r.ratio, r.phase, r.rate, complex(*r.gain), True)
+            basis = (self.told.basis if self.told else frame) if r.basis is None else r.basis
+            steering = (r.start, r.ratio, r.phase, r.rate, complex(*r.gain))
+            self.sent = Sent(*steering, True, min(basis, frame), True, r.missing, r.prediction)
             self._vouched_until = frame + REPORT_EVERY
         else:
             self.sent = self.told if self._vouched_until else None
+
+    def earlier(self) -> tuple[complex, float]:
+        """The channel at the last frame's pilots, and its variance."""
+        assert self.tracker
+        if self.before:
+            return self.before
+        tracker, dt = self.tracker, self._layout.duration
+        turned = self.wander.white * dt + tracker.phase.rate_variance * dt * dt
+        return tracker.channel, tracker.error + abs(tracker.channel) ** 2 * turned
 
     def _commanded(self, frame: int) -> Sent | None:
         commands = self._commands
@@ -116,7 +132,9 @@ class Lock:
         c, late = commands[0], frame - commands[0].frame
         start = c.start + late * self._layout.length * c.ratio
         phase = c.phase + c.rate * late * self._layout.duration
-        return Sent(start, c.ratio, phase, c.rate, complex(*c.gain), frame < self._vouched_until)
+        vouched = frame < self._vouched_until
+        steering = (start, c.ratio, phase, c.rate, complex(*c.gain))
+        return Sent(*steering, vouched, c.basis, prediction=c.prediction)
 
     def measure(self, pilot: complex, lateness: float, spread: float, now: Conditions) -> str:
         """Take the frame's pilot. Gives "jump", the reason to drop the node, or nothing.

@@ -11,6 +11,7 @@ import numpy as np
 
 from fc.receiver.bursts import BurstSearch, Fix
 from fc.receiver.demodulator import Demodulated, Demodulator
+from fc.receiver.energy import EnergyBook
 from fc.receiver.lock import Conditions, Lock
 from fc.receiver.noise import NoiseFloor
 from testbed.arrays import Complex
@@ -42,6 +43,7 @@ class Receiver:
         gate = experiment.receiver.gate
         self.locks = [Lock(layout, node.power_limit, gate) for node in experiment.nodes]
         self.noise = NoiseFloor(layout, gate)
+        self.energy = EnergyBook(layout.nodes)
         self.frame = -1  # the last one taken
         self.first_frame: int | None = None  # of step 0
         self.lead = layout.lead  # frames that the last command aimed ahead
@@ -63,7 +65,7 @@ class Receiver:
         """Seconds of air from step 0 to a sample of a frame."""
         layout = self.layout
         since = (frame - (self.first_frame or 0)) * layout.length + self.lost_samples
-        return (since + sample - float(layout.slot_times[layout.data[0]])) / layout.air.sample_rate
+        return (since + sample - float(layout.instants[layout.data[0]])) / layout.air.sample_rate
 
     def event(self, kind: str, node: int | None, text: str) -> None:
         begun = self.first_frame is not None and self.frame >= self.first_frame
@@ -83,8 +85,10 @@ class Receiver:
         if isinstance(message, Report):
             if message.epoch == lock.dropped:
                 self._doubt(lock)
+                self.energy.add(node, message, self.frame)
             elif message.epoch == lock.epoch and lock.held:  # else it is for an earlier run
                 lock.add_report(message, self.frame + 1)
+                self.energy.add(node, message, self.frame)
         elif isinstance(message, Steer):
             lock.add_command(message)
             self.first_frame, self.lead = message.first_frame, message.frame - message.basis
@@ -104,6 +108,7 @@ class Receiver:
         self.frame, self.demodulated = self.frame + 1, None
         for lock in self.locks:
             lock.advance(self.frame)
+        self.energy.advance(self.frame)
         if continuity:
             self._flag_until = self.frame + self.layout.air.rx_buffers + 1
             self.event("overflow", None, "the receiver dropped samples")

@@ -79,6 +79,7 @@ class Tracker:
     ) -> None:
         """From a first pilot, the node's timing, and the deviation of its frequency in rad/s."""
         self.wander = wander
+        self.pilots = 1  # that it has taken
         self._dt, self._length = layout.duration, layout.length
         self._first_ratio = ratio
         self._per_radian = ratio / (math.tau * (layout.air.carrier + IF * layout.air.sample_rate))
@@ -124,6 +125,7 @@ class Tracker:
 
     def update(self, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:
         """Take this frame's pilot, whose error has variance `noise`."""
+        self.pilots += 1
         phase, size, heard = self.phase, self.size, abs(pilot)
         phase_noise = noise / (2 * heard * size.value + noise / 2)
         angle = cmath.phase(pilot)

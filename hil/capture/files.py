@@ -29,6 +29,7 @@ class Batch(NamedTuple):
     samples: np.ndarray | None  # int16 [frames, 2 * length]; None if they had to be dropped
     step_0: int | None  # its frame
     clock: float  # the wall clock at the first
+    lost: int = 0  # samples that the radio is known to have dropped, in all
 
 
 class CaptureFiles:
@@ -54,6 +55,7 @@ class CaptureFiles:
         for frame, (_, continuity) in enumerate(batch.frames, batch.first):
             stored = batch.samples is not None
             self._marks.add(stored, continuity, frame == batch.step_0, batch.clock)
+        self._marks.count_lost(batch.lost, batch.clock)
         entries = zip(batch.frames, checksums, strict=True)
         self._journal.write(b"".join(journal.encode(*frame, crc) for frame, crc in entries))
         if time.monotonic() >= self._next_meta:

@@ -8,13 +8,14 @@ from typing import BinaryIO, NamedTuple
 
 from fc.receiver.receiver import Continuity
 from testbed.errors import InputError, MessageError
-from testbed.experiment import Experiment, dumps, loads
+from testbed.experiment import Experiment, dumps
 from testbed.inputs.text import require_file
 from testbed.link import messages
 from testbed.link.messages import Message, Steer
+from testbed.recording.stored import stored_experiment
 
 SUFFIX = ".journal"
-VERSION = 1
+VERSION = 2
 
 _MARK = b"af-testbed journal\n"
 _BLOCK = struct.Struct("<II")  # length and CRC-32 of what follows
@@ -59,16 +60,16 @@ class Journal:
             start = file.read(len(_MARK) + 1)
             if start[:-1] != _MARK:
                 raise InputError(f"{path} is not a capture's journal")
-            if start[-1] != VERSION:
+            if not 1 <= start[-1] <= VERSION:
                 raise InputError(
-                    f"{path}: journal format {start[-1]}, and this release reads format "
-                    f"{VERSION}. Upgrade af-testbed"
+                    f"{path}: journal format {start[-1]}, and this release reads formats "
+                    f"1 to {VERSION}. Upgrade af-testbed"
                 )
             text = self._next_block(file, "its experiment")
             self._first = file.tell()
         if text is None:
             raise InputError(f"{path} is cut off before its first frame")
-        self.experiment = loads(text.decode("utf-8", "replace"), str(path))
+        self.experiment = stored_experiment(text.decode("utf-8", "replace"), str(path))
 
     def __iter__(self) -> Iterator[Entry]:
         frame, step_0 = 0, None
@@ -110,7 +111,7 @@ class Journal:
             at += _NOTE.size + length
             if node >= len(self.experiment.nodes):
                 raise ValueError(f"there is no node {node}")
-            notes.append((node, messages.decode(body[at - length : at])))
+            notes.append((node, messages.decode(body[at - length : at], oldest=1)))
         return Entry(notes, Continuity(continuity), checksum if stored else None)
 
     def _damaged(self, place: str, problem: str) -> InputError:

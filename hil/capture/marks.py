@@ -36,6 +36,8 @@ class Marks:
         self._annotations: list[dict[str, Any]] = []
         self._run: dict[str, Any] | None = None
         self._frame = self._position = self._missing = 0
+        self._lost = 0  # samples that the radio has dropped
+        self._uncounted: int | None = None  # the last segment that began with a gap of the radio's
 
     def __len__(self) -> int:
         return len(self._annotations)
@@ -51,10 +53,27 @@ class Marks:
                 self._run = None
             elif gap or self._run is None or is_step_0:
                 self._begin_run(gap, is_step_0, clock)
+                if continuity:
+                    self._segments[-1]["testbed:gap_unknown"] = True
+                    self._uncounted = len(self._segments) - 1
             if self._run:
                 self._run["core:sample_count"] += self._layout.length
             self._position, self._missing = self._position + self._layout.length, 0
         self._frame += 1
+
+    def count_lost(self, samples: int, clock: float) -> None:
+        """The radio's total. Its flag gives no count; the nodes show one when they rejoin."""
+        more = samples - self._lost
+        if more <= 0 or len(self) >= _MOST_MARKS:
+            return
+        if self._uncounted is None:
+            self._begin_run("the radio dropped samples some frames before here", False, clock)
+            self._uncounted = len(self._segments) - 1
+        for segment in self._segments[self._uncounted :]:
+            segment["core:global_index"] += more
+            segment["testbed:radio_lost"] = samples
+            segment.pop("testbed:gap_unknown", None)
+        self._lost, self._uncounted = samples, None
 
     def text(self, checksum: str | None = None) -> str:
         fields = self._global | ({"core:sha512": checksum} if checksum else {})
@@ -85,7 +104,8 @@ class Marks:
             self._segments.append(
                 {
                     "core:sample_start": self._position,
-                    "core:global_index": self._frame * self._layout.length,
+                    "core:global_index": self._frame * self._layout.length + self._lost,
+                    "testbed:radio_lost": self._lost,
                     "core:frequency": self._air.carrier,
                     "core:datetime": f"{datetime.fromtimestamp(clock, UTC):%Y-%m-%dT%H:%M:%S.%fZ}",
                 }

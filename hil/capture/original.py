@@ -16,7 +16,18 @@ from testbed.recording import format as fmt
 from testbed.recording.writer import write_failure
 
 # Events of the simulator, the link and the nodes. The receiver makes its own afresh.
-_OUTSIDE = ("fault", "joined", "lost", "refused", "underflow", "radio", "source", "recovered")
+_OUTSIDE = (
+    "fault",
+    "joined",
+    "lost",
+    "refused",
+    "underflow",
+    "radio",
+    "source",
+    "recovered",
+    fmt.EventKind.LEFT_OUT,
+    fmt.EventKind.TAKEN_BACK,
+)
 
 
 def original_of(meta: Path, experiment: Experiment) -> Run | None:
@@ -38,12 +49,21 @@ class LoggedTruth:
         values = np.full(count, np.nan, complex)
         logged = max(0, min(count, self._run.steps - first))
         if logged:
-            path, offset = self._run.folder / fmt.STEPS, first * fmt.STEP.itemsize
-            theta = np.fromfile(path, fmt.STEP, logged, offset=offset)["theta"]
+            theta = self._run.step_records(first, logged)["theta"]
             values[:logged] = (theta - self._process.mean) / self._process.scale
         if logged < count and self._beyond:
             values[logged:] = self._beyond.take(first + logged, count - logged)
         return values
+
+
+class LoggedReadings:
+    """A Series of [steps, nodes] from a run's log of readings."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def take(self, first: int, count: int) -> Complex:
+        return self._run.reading_records(first, count)["readings"]
 
 
 def infeasible_flags(run: Run) -> Iterator[bool]:

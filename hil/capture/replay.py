@@ -12,6 +12,7 @@ from hil.capture import journal, settings
 from hil.capture.bare import bare_frames, survey
 from hil.capture.exact import replay_frames
 from hil.capture.original import (
+    LoggedReadings,
     LoggedTruth,
     copy_truth,
     infeasible_flags,
@@ -24,10 +25,13 @@ from hil.launch.jobs import Interrupted, Say, Timing
 from hil.runs.frames import FrameLog
 from hil.runs.log import RunLog
 from hil.runs.reader import Run
+from hil.runs.reference import Reference, reference_of
 from testbed.errors import InputError, TestbedError
 from testbed.experiment import Experiment
+from testbed.experiment.schema import KALMAN
 from testbed.frame import Layout
-from testbed.model import Series, process_of
+from testbed.model import process_of
+from testbed.recorded import resolved
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
 
@@ -48,12 +52,14 @@ class Replay:
         self._capture, self._interrupted = capture, interrupted
         self._recording = recording = Recording(capture)
         self._original: Run | None = None
+        self._stored_filter: str | None = None
         try:
             path = recording.beside(journal.SUFFIX)
-            if path.exists() and recording.datatype == "ci16_le":
-                self._plan_exact(journal.Journal(path), own, overrides)
-            else:
+            self._is_bare = not (path.exists() and recording.datatype == "ci16_le")
+            if self._is_bare:
                 self._plan_bare(own, overrides)
+            else:
+                self._plan_exact(journal.Journal(path), own, overrides)
         except BaseException:
             self.close()
             raise
@@ -85,32 +91,43 @@ class Replay:
         self, notes: journal.Journal, own: Experiment | None, overrides: Sequence[str]
     ) -> None:
         self.experiment = settings.for_capture(notes.experiment, own, overrides)
+        self._stored_filter = notes.experiment.filter.kind
         self._original = original_of(self._recording.path, self.experiment)
-        self._truth = self._true_series(self._original, own)
+        self._reference = self._reference_for(self._original, own)
         self._frames = partial(replay_frames, self._recording, notes, self.experiment)
 
     def _plan_bare(self, own: Experiment | None, overrides: Sequence[str]) -> None:
         folder = self._recording.path.parent
         run = Run(folder) if not own and (folder / fmt.HEADER).is_file() else None
-        base = run.experiment if run else own
+        base = settings.without_user_code(run.experiment) if run else own and _resolved(own)
         experiment = base and settings.changed(base, overrides)
+        self._stored_filter = run.experiment.filter.kind if run else None
+        if experiment and experiment.air.send == "innovation":
+            raise InputError(
+                f"{self._capture} has no journal. With air.send: innovation the samples cannot be "
+                "read without it, as it holds the predictions that the nodes subtracted"
+            )
         start = survey(self._recording, experiment, self._interrupted)
         assert experiment
         self.experiment = experiment
         run = run and original_of(self._recording.path, experiment)
-        self._truth = self._true_series(run, own) if start.is_step_0 else None
+        self._reference = self._reference_for(run, own) if start.is_step_0 else Reference()
         self._frames = partial(
             bare_frames, self._recording, experiment, start, interrupted=self._interrupted
         )
 
-    def _true_series(self, run: Run | None, own: Experiment | None) -> Series | None:
-        """A source file is read only if the user's own experiment file names it."""
-        series = None
-        if self.experiment.process.source is None:
-            series = process_of(self.experiment)
-        elif own and own.process.source and not run and Path(own.process.source).exists():
-            series = process_of(replace(own, steps=self.experiment.steps))
-        return LoggedTruth(run, self.experiment, series) if run else series
+    def _reference_for(self, run: Run | None, own: Experiment | None) -> Reference:
+        """A table is read only if the user's own experiment file names it."""
+        process, reference = self.experiment.process, Reference()
+        if any(node.sensor for node in self.experiment.nodes):
+            return reference
+        if not (process.source or process.readings):
+            reference = Reference(process_of(self.experiment))
+        elif own and not run and _has_its_table(own):
+            reference = reference_of(replace(own, steps=self.experiment.steps))
+        if run and process.readings:
+            return Reference(readings=LoggedReadings(run) if run.has_readings else None)
+        return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
 
     def _filter(self, folder: Path, say: Say) -> Timing:
         experiment, original = self.experiment, self._original
@@ -119,14 +136,24 @@ class Replay:
         event, count = next(events, None), 0
         wall, cpu = time.monotonic(), time.process_time()
         with (
-            closing(RunLog(experiment, folder, say, feed=False)) as log,
-            closing(FrameLog(experiment, log, self._truth or False)) as frames,
+            closing(RunLog(experiment, folder, say, False, self._reference)) as log,
+            closing(FrameLog(experiment, log)) as frames,
         ):
+            if self._is_bare and experiment.process.readings:
+                log.warn(
+                    "with no journal, a missing reading cannot be seen, and counts as process.mean"
+                )
+            if self._stored_filter not in (None, KALMAN, experiment.filter.kind):
+                log.warn(
+                    f"the captured run had the estimator {self._stored_filter}, and this replay "
+                    f"uses {experiment.filter.kind}. A replay imports only what its own command "
+                    "names: add --set filter.kind=... and any filter.options, or give the file"
+                )
             for result, locked in self._frames(log.event):
                 while event and result and (event.time or 0.0) <= result.time:
                     log.event(event)
                     event = next(events, None)
-                if result and result.estimates and next(flags, False):
+                if result and len(result.slots) and next(flags, False):
                     result = result._replace(infeasible=True)
                 frames.add(result, locked)
                 count += 1
@@ -139,3 +166,13 @@ class Replay:
         if self._original:
             copy_truth(self._original, folder)
         return finish(folder, None, timings, plot)
+
+
+def _has_its_table(experiment: Experiment) -> bool:
+    path = experiment.process.source or experiment.process.readings
+    return path is not None and Path(path).exists()
+
+
+def _resolved(own: Experiment) -> Experiment:
+    """The table may have stayed in the lab. The process is then real only if the file says so."""
+    return resolved(own) if _has_its_table(own) else own

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from testbed.errors import InputError
 from testbed.experiment import Experiment, changed_keys, override
+from testbed.experiment.schema import Filter
 
 _FREE = ("receiver.", "filter.", "expect.", "steps", "air.guard")
 _ALLOWED = "A replay can change receiver.*, filter.*, air.guard, expect.* and steps"
@@ -16,7 +17,15 @@ _ADVICE = {
     "policy": "To try another policy on this air, use `testbed run --channels RUN`",
 }
 # Where a run took place, which may differ between a file and its capture
-_SETTING = ("backend", "simulator.", "security.", "process.source", "fc.listen", "fc.feed")
+_SETTING = (
+    "backend",
+    "simulator.",
+    "security.",
+    "process.source",
+    "process.readings",
+    "fc.listen",
+    "fc.feed",
+)
 _SETTING_ENDS = (".radio", "_timeout")
 
 
@@ -31,10 +40,19 @@ def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
     return new
 
 
+def without_user_code(stored: Experiment) -> Experiment:
+    """With the built-in filter in the place of an estimator, which only the user may name."""
+    return replace(
+        stored, filter=Filter(alpha=stored.filter.alpha, variance=stored.filter.variance)
+    )
+
+
 def for_capture(stored: Experiment, own: Experiment | None, overrides: Sequence[str]) -> Experiment:
     """The capture's experiment, with the receiver and filter of the user's file, and `--set`."""
-    base = stored
+    base = without_user_code(stored)
     if own:
+        if own.process.real is None:  # the run took it from its table
+            own = replace(own, process=replace(own.process, real=stored.process.real))
         for key in changed_keys(stored, own):
             if not (key.startswith(_FREE + _SETTING) or key.endswith(_SETTING_ENDS)):
                 raise InputError(

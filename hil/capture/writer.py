@@ -41,6 +41,7 @@ class Capture:
         self._gap_from: int | None = None
         self._failure: str | None = None
         self._ended = False
+        self._lost = 0
         # Sample bytes and notes. Each thread adds to its own pair, so neither waits for a lock.
         self._queued, self._written = np.zeros(2, np.int64), np.zeros(2, np.int64)
         self._queue: SimpleQueue[Batch | None] = SimpleQueue()
@@ -63,6 +64,9 @@ class Capture:
         self._frames.append((notes, continuity))
         if len(self._frames) == len(self._samples) or now >= self._due:
             self._hand_over()
+
+    def lost(self, samples: int) -> None:
+        self._lost = samples
 
     def close(self) -> None:
         """Wait until all is on the disk."""
@@ -94,7 +98,7 @@ class Capture:
         elif self._gap_from is None:
             self._gap_from = self._first
             self._event("capture gap", "the disk cannot keep up: the capture is dropping samples")
-        batch = Batch(self._first, frames, samples, self._step_0, self._clock)
+        batch = Batch(self._first, frames, samples, self._step_0, self._clock, self._lost)
         self._queued += _load(batch)
         self._queue.put(batch)
         self._first += len(frames)

@@ -14,7 +14,7 @@ from testbed.recording import format as fmt
 
 _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
 _EVENTS_A_SECOND = 5  # the rest are only in the log
-_ALWAYS = ("warning", "fault", "killed")
+_ALWAYS = ("warning", "fault", "killed", fmt.EventKind.TABLE)
 _PREFIXES = {"warning": "warning: ", "refused": "turned a node away: "}
 _ROUTINE = ("locked", "not locked", fmt.EventKind.IGNORED, "jump", "feed", "joined")
 
@@ -80,11 +80,15 @@ def summary_table(run: Run) -> str:
     early = "" if s["complete"] or run.experiment.steps is None else " (ended early)"
     rows = [
         ("steps", f"{s['steps']}{early}, {s['erased_steps']} erased"),
-        ("MSE, measured", _number(s["mse"]) if s["mse"] is not None else None),
+        ("MSE, measured", _known(s["mse"])),
         ("MSE, expected", _with_ratio(s["expected_mse"], s["mse_over_expected"])),
         ("MSE, ideal", _with_ratio(s["ideal_mse"], s["mse_over_ideal"])),
-        (f"coherence, {s['coherence_source']}", _number(s["coherence"], ".3f")),
-        ("mean power", ", ".join(f"{name} {_number(x)}" for name, x in s["mean_power"].items())),
+        ("MSE to wired filter", _known(s["mse_to_wired"])),
+        ("consistency", _known(s["consistency"], ".3g", "  (1 when the model fits)")),
+        (f"coherence, {s['coherence_source']}", _known(s["coherence"], ".3f")),
+        ("mean power", _by_node(s["mean_power"])),
+        ("measured power", _by_node(s["measured_power"])),
+        ("feedback delay", _delay(s["feedback_delay"], s["late_fraction"])),
         (
             "target out of reach",
             f"{s['infeasible_frames']} frames" if s["infeasible_frames"] else None,
@@ -99,6 +103,22 @@ def summary_table(run: Run) -> str:
 
 def _number(value: Any, style: str = ".4g") -> str:
     return "-" if value is None else format(value, style)
+
+
+def _known(value: float | None, style: str = ".4g", note: str = "") -> str | None:
+    return None if value is None else format(value, style) + note
+
+
+def _by_node(values: dict[str, float | None]) -> str | None:
+    if all(x is None for x in values.values()):
+        return None
+    return ", ".join(f"{name} {_number(x)}" for name, x in values.items())
+
+
+def _delay(seconds: float | None, late: float | None) -> str | None:
+    if not seconds:
+        return None
+    return f"{seconds * 1e3:.1f} ms" + (f", late in {late:.1%} of the frames" if late else "")
 
 
 def _with_ratio(value: float | None, ratio: float | None) -> str | None:

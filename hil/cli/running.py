@@ -147,5 +147,9 @@ def _run(
             )
     print(summary_table(result))
     sys.stdout.flush()
+    if experiment.backend == "pluto":
+        from testbed.radio.pluto import HOW_TO_WAKE
+
+        print(HOW_TO_WAKE, file=sys.stderr)
     if misses := missed(result.summary, experiment):
         raise RunError("the run missed its `expect` limits:\n  " + "\n  ".join(misses))

@@ -81,7 +81,7 @@ def digest(run: Run, most_bins: int) -> Digest:
         tail = np.concatenate([tail, steps[-_TAIL:]])[-_TAIL:]
     for spans in run.span_chunks():
         columns = {
-            "coherence": span_coherence(spans),
+            "coherence": span_coherence(spans, run.experiment),
             "channel": abs(spans["channel"]),
             "power": span_power(spans, run.experiment),
         }

@@ -65,9 +65,14 @@ class Feed:
         self._steps = 0
 
     def publish(
-        self, steps: np.ndarray, total: int, coherence: float, channels: np.ndarray
+        self,
+        steps: np.ndarray,
+        total: int,
+        coherence: float,
+        channels: np.ndarray,
+        readings: np.ndarray | None = None,
     ) -> None:
-        """`steps` are new records of the step log, at least one."""
+        """`steps` are new records of the step log, at least one, and `readings` those of theirs."""
         shown = steps[:: -(-len(steps) // MOST_POINTS)]
         self._steps = total
         self._send(

@@ -1,4 +1,4 @@
-"""Gathers the fusion center's frames for the log, and sets the truth beside its estimates."""
+"""Gathers the fusion center's frames into records for the log."""
 
 import itertools
 import math
@@ -6,23 +6,20 @@ import math
 import numpy as np
 
 from fc.estimator import FrameResult
+from fc.kalman import Filtered, Measurement
 from hil.runs.log import RunLog
 from testbed.experiment import Experiment
 from testbed.frame import Layout
-from testbed.model import Series, process_of
 from testbed.recording import format as fmt
 from testbed.recording.writer import FlushTimer
 
+_FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
 _NODE_FIELDS = ("channel", "channel_rate", "gains", "gain_rate", "sent_phase", "offset")
-_UNKNOWN = complex(math.nan, math.nan)  # a real NaN would claim an imaginary part of zero
 
 
 class FrameLog:
-    def __init__(self, experiment: Experiment, log: RunLog, truth: Series | bool = True) -> None:
-        """`truth` is the true series, True for the experiment's own, or False if it is unknown."""
+    def __init__(self, experiment: Experiment, log: RunLog) -> None:
         self._log, self._layout = log, Layout(experiment.air, len(experiment.nodes))
-        known = truth and not any(node.sensor for node in experiment.nodes)
-        self._truth = (process_of(experiment) if truth is True else truth) if known else None
         self._dtype = fmt.span_dtype("air", len(experiment.nodes))
         self._timer = FlushTimer(self._layout.duration)
         self._frames: list[FrameResult] = []
@@ -30,45 +27,36 @@ class FrameLog:
 
     def add(self, result: FrameResult | None, locked: int) -> None:
         self._locked = locked
-        if result and result.estimates:
+        if result and len(result.slots):
             self._frames.append(result)
         if self._timer.due() or (self._first and self._frames):
             self.flush()
 
     def flush(self) -> None:
-        frames, self._frames = self._frames, []
-        spans = np.empty(len(frames), self._dtype)
+        frames, self._frames, layout = self._frames, [], self._layout
         if not frames:
-            self._log.add(np.empty(0, fmt.STEP), spans, math.nan, self._locked)
+            self._log.progress(self._locked)
             return
         self._first = False
-        frame, time, first, slots, estimates, mses, erased, coherence, nodes, infeasible = zip(
-            *frames, strict=True
-        )
-        counts = [len(x) for x in estimates]
-        spans["first"], spans["count"], spans["frame"], spans["time"] = first, counts, frame, time
-        spans["coherence"], spans["infeasible"] = coherence, infeasible
-        values = itertools.chain.from_iterable(itertools.chain.from_iterable(nodes))
-        table = np.fromiter(values, complex).reshape(len(frames), self._layout.nodes, -1)
-        for column, name in enumerate(_NODE_FIELDS):
-            part = table[..., column]
+        column = dict(zip(FrameResult._fields, zip(*frames, strict=True), strict=True))
+        spans = np.empty(len(frames), self._dtype)
+        spans["first"], spans["count"] = column["first_step"], [len(x) for x in column["slots"]]
+        for name in _FRAME_FIELDS:
+            spans[name] = column[name]
+        values = itertools.chain.from_iterable(itertools.chain.from_iterable(column["nodes"]))
+        table = np.fromiter(values, complex).reshape(len(frames), layout.nodes, -1)
+        for name, part in zip(_NODE_FIELDS, np.moveaxis(table, -1, 0), strict=True):
             spans[name] = part if name in ("channel", "gains") else part.real
 
-        layout = self._layout
-        inside = (
-            layout.slot_times[np.concatenate(slots)] - layout.data_time
-        ) / layout.air.sample_rate
-        times = np.repeat(time, counts) + inside
-        if first[0] == 0:
+        inside = layout.instants[np.concatenate(column["slots"])] - layout.data_time
+        times = np.repeat(column["time"], spans["count"]) + inside / layout.air.sample_rate
+        if spans["first"][0] == 0:
             times[0] = 0.0  # and not a rounding error
-        steps = self._log.steps_of(
-            times,
-            self._truth.take(first[0], sum(counts)) if self._truth else _UNKNOWN,
-            np.fromiter(itertools.chain.from_iterable(estimates), complex),
-            np.fromiter(itertools.chain.from_iterable(mses), float),
-            np.repeat(erased, counts),
-        )
-        known = [x for x in coherence if not math.isnan(x)]
-        self._log.add(steps, spans, sum(known) / len(known) if known else math.nan, self._locked)
+        measurement = Measurement(*map(np.concatenate, zip(*column["measurement"], strict=True)))
+        filtered = Filtered(*map(np.concatenate, zip(*column["filtered"], strict=True)))
+        known = [x for x in column["coherence"] if not math.isnan(x)]
+        coherence = sum(known) / len(known) if known else math.nan
+        erased = measurement.gain == 0
+        self._log.add(times, measurement, filtered, erased, spans, coherence, self._locked)
 
     close = flush

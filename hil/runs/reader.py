@@ -11,8 +11,9 @@ import numpy as np
 
 from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError
-from testbed.experiment import Experiment, loads
+from testbed.experiment import Experiment
 from testbed.recording import format as fmt
+from testbed.recording.stored import stored_experiment
 
 _CHUNK_VALUES = 1 << 16  # steps times nodes that are read at a time
 _MOST_TEXT = 1 << 20  # bytes of a header, an experiment file or a summary
@@ -29,19 +30,21 @@ class Run:
             raise InputError(f"{self.folder} is not a run directory: it {what}")
         self.header = self._header()
         self.names = self.header.nodes
-        self._span_dtype = fmt.span_dtype(self.header.kind, len(self.names))
+        self._span_dtype = fmt.span_dtype(self.header.kind, len(self.names), self.header.format)
+        self._step_dtype = fmt.step_dtype(self.header.format)
         self._truth_dtype = fmt.truth_dtype(len(self.names))
         self.span_count = self._records(fmt.SPANS, self._span_dtype)
         last = self._read(fmt.SPANS, self._span_dtype, max(self.span_count - 1, 0), 1)
         covered = int(last["first"][0]) + int(last["count"][0]) if len(last) else 0
-        self.steps = max(0, min(self._records(fmt.STEPS, fmt.STEP), covered))
+        self.steps = max(0, min(self._records(fmt.STEPS, self._step_dtype), covered))
         self.has_truth = self.header.kind == "model" or (self.folder / fmt.TRUTH).is_file()
+        self.has_readings = (self.folder / fmt.READINGS).is_file()
 
     @cached_property
     def experiment(self) -> Experiment:
         """As it was resolved for the run. The functions that it names are never imported."""
         text = self._text(fmt.EXPERIMENT).decode("utf-8", "replace")
-        experiment = loads(text, str(self.folder / fmt.EXPERIMENT))
+        experiment = stored_experiment(text, str(self.folder / fmt.EXPERIMENT))
         if experiment.names != self.names:
             raise InputError(
                 f"{self.folder}: {fmt.EXPERIMENT} and {fmt.HEADER} name different nodes"
@@ -73,7 +76,22 @@ class Run:
     def step_chunks(self) -> Iterator[np.ndarray]:
         """Records of `format.STEP`, some at a time."""
         for first in range(0, self.steps, _CHUNK_VALUES):
-            yield self._read(fmt.STEPS, fmt.STEP, first, min(_CHUNK_VALUES, self.steps - first))
+            yield self.step_records(first, _CHUNK_VALUES)
+
+    def step_records(self, first: int, count: int) -> np.ndarray:
+        """Records of `format.STEP`; fewer at the end. What format 1 did not store is NaN."""
+        stored = self._read(fmt.STEPS, self._step_dtype, first, min(count, self.steps - first))
+        if stored.dtype == fmt.STEP:
+            return stored
+        records = np.full(len(stored), np.nan).astype(fmt.STEP)
+        records[list(fmt.TRACK_FIELDS)] = stored
+        return records
+
+    def reading_records(self, first: int, count: int) -> np.ndarray:
+        """Records of `format.readings_dtype` for some steps; NaN for those that the run lacks."""
+        return self._pick(
+            fmt.READINGS, fmt.readings_dtype(len(self.names)), first + np.arange(count)
+        )
 
     def span_chunks(self) -> Iterator[dict[str, np.ndarray]]:
         """The fields of `format.span_dtype`, some spans at a time, cut to the steps that there are.
@@ -106,9 +124,9 @@ class Run:
         for spans in self.span_chunks():
             end = int(spans["first"][-1] + spans["count"][-1])
             for first in range(int(spans["first"][0]), end, size):
-                steps = self._read(fmt.STEPS, fmt.STEP, first, min(size, end - first))
+                steps = self.step_records(first, min(size, end - first))
                 rows = np.searchsorted(spans["first"], first + np.arange(len(steps)), "right") - 1
-                chunk = {name: steps[name] for name in fmt.STEP.names or ()}
+                chunk = {name: steps[name] for name in fmt.TRACK_FIELDS}
                 chunk["erased"] = chunk["erased"].view(np.uint8) != 0  # any byte may be stored
                 for name, rate in _PER_NODE.items():
                     if name in spans and (only is None or name in only):
@@ -117,14 +135,23 @@ class Run:
                             with np.errstate(all="ignore"):  # a damaged log may hold anything
                                 since = steps["time"] - spans["time"][rows]
                                 chunk[name] *= np.exp(1j * spans[rate][rows] * since[:, None])
+                if self.header.format > 1:
+                    chunk |= {name: steps[name] for name in fmt.MEASUREMENT_FIELDS}
+                if self.has_readings:
+                    chunk["wired"] = self.reading_records(first, len(steps))["wired"]
                 yield chunk
 
     def shapes(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         """The shape and type of each of the export's arrays."""
         shapes: dict[str, tuple[tuple[int, ...], np.dtype]]
-        shapes = {name: ((self.steps,), fmt.STEP[name]) for name in fmt.STEP.names or ()}
+        shapes = {name: ((self.steps,), fmt.STEP[name]) for name in fmt.TRACK_FIELDS}
         names = [name for name in _PER_NODE if name != "true_channel" or self.has_truth]
-        return shapes | {name: ((self.steps, len(self.names)), np.dtype(complex)) for name in names}
+        shapes |= {name: ((self.steps, len(self.names)), np.dtype(complex)) for name in names}
+        if self.header.format > 1:  # last, so that the columns of a CSV keep their places
+            shapes |= {name: ((self.steps,), fmt.STEP[name]) for name in fmt.MEASUREMENT_FIELDS}
+        if self.has_readings:
+            shapes["wired"] = ((self.steps,), np.dtype(complex))
+        return shapes
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -168,6 +195,22 @@ class Run:
     @property
     def gains(self) -> Complex:
         return self.arrays["gains"]
+
+    @property
+    def received(self) -> Complex | None:
+        return self.arrays.get("received")
+
+    @property
+    def effective_gain(self) -> Complex | None:
+        return self.arrays.get("effective_gain")
+
+    @property
+    def noise_variance(self) -> Real | None:
+        return self.arrays.get("noise_variance")
+
+    @property
+    def wired(self) -> Complex | None:
+        return self.arrays.get("wired")
 
     @np.errstate(all="ignore")
     def _add_truth(self, spans: dict[str, np.ndarray], first: int) -> None:
@@ -220,10 +263,10 @@ class Run:
         path = self.folder / fmt.HEADER
         try:
             fields = msgspec.json.decode(self._text(fmt.HEADER), type=dict[str, Any])
-            if fields.get("format") != fmt.VERSION:
+            if fields.get("format") not in range(1, fmt.VERSION + 1):
                 raise InputError(
-                    f"{path}: format {fields.get('format')!r:.20}, and this release reads format "
-                    f"{fmt.VERSION}. Upgrade af-testbed"
+                    f"{path}: format {fields.get('format')!r:.20}, and this release reads formats "
+                    f"1 to {fmt.VERSION}. Upgrade af-testbed"
                 )
             header = msgspec.convert(fields, fmt.Header)
         except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from hil.runs.monitor import LATE
 from hil.runs.reader import Run
 from testbed.experiment import Experiment
+from testbed.experiment.schema import Filter
+from testbed.frame import Layout
 from testbed.model import coherence
 
 
@@ -29,8 +32,10 @@ class _Mean:
         return mean if math.isfinite(mean) else None
 
 
-def span_coherence(spans: dict[str, np.ndarray]) -> np.ndarray:
+def span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
     """[spans]: the true coherence where it is known, and else the estimate from the pilots."""
+    if experiment.air.access == "orthogonal":  # nothing adds in the air
+        return np.full(len(spans["count"]), np.nan)
     if "coherence" not in spans:
         return coherence(spans["true_channel"] * spans["gains"])
     return spans.get("true_coherence", spans["coherence"])
@@ -38,8 +43,9 @@ def span_coherence(spans: dict[str, np.ndarray]) -> np.ndarray:
 
 def span_power(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
     """[spans, nodes]: |g|^2 D."""
-    observed = [experiment.process.variance + node.noise_variance for node in experiment.nodes]
-    return abs(spans["gains"]) ** 2 * observed
+    variance = spans.get("sent_variance", np.array([experiment.process.variance]))
+    noises = [node.noise_variance for node in experiment.nodes]
+    return abs(spans["gains"]) ** 2 * (variance[:, None] + noises)
 
 
 @np.errstate(all="ignore")  # a damaged log may hold anything
@@ -48,7 +54,15 @@ def summarise(run: Run, realtime_factor: float | None = None) -> dict[str, Any]:
     error, expected, ideal, coherent = _Mean(), _Mean(), _Mean(), _Mean()
     powers = [_Mean() for _ in run.names]
     erased, infeasible, air_time = 0, 0, _Mean()
+    consistency, to_wired, first = _Mean(), _Mean(), 0
+    energy, delays = np.zeros(len(run.names)), Counter[float]()
     for steps in run.step_chunks():
+        consistency.add(steps["surprise"])
+        if run.has_readings:
+            to_wired.add(
+                abs(steps["estimate"] - run.reading_records(first, len(steps))["wired"]) ** 2
+            )
+        first += len(steps)
         error.add(abs(steps["estimate"] - steps["theta"]) ** 2)
         expected.add(steps["expected_mse"])
         erased += int(np.count_nonzero(steps["erased"]))
@@ -56,17 +70,23 @@ def summarise(run: Run, realtime_factor: float | None = None) -> dict[str, Any]:
         air_time.add(steps["time"][-1:])
     for spans in run.span_chunks():
         counts = spans["count"]
-        coherent.add(span_coherence(spans), counts)
+        coherent.add(span_coherence(spans, run.experiment), counts)
         for power, column in zip(powers, span_power(spans, run.experiment).T, strict=True):
             power.add(column, counts)
+        energy += spans["energy"].sum(axis=0, dtype=float) if "energy" in spans else np.nan
+        if "delay" in spans:
+            values, numbers = np.unique(
+                spans["delay"][np.isfinite(spans["delay"])], return_counts=True
+            )
+            delays.update(dict(zip(values.tolist(), numbers.tolist(), strict=True)))
         if "ideal" in spans:
             ideal.add(spans["ideal"] / counts, counts)
         # On `model` every step has its own gains, and so is a frame.
         infeasible += int(np.sum((spans["infeasible"] != 0) * (1 if "frame" in spans else counts)))
 
     known = [power.value for power in powers if power.value is not None]
-    exact = run.header.kind == "model" and not run.experiment.simulator.channel_error
-    ideal_mse = expected.value if exact else ideal.value
+    ideal_mse = expected.value if is_its_own_ideal(run.experiment) else ideal.value
+    delay, late = (0.0, 0.0) if run.header.kind == "model" else _lateness(delays, run.experiment)
     events = Counter(event.kind for event in run.events() if event.time is not None)
     return {
         "backend": run.experiment.backend,
@@ -84,10 +104,34 @@ def summarise(run: Run, realtime_factor: float | None = None) -> dict[str, Any]:
         "coherence_source": "true" if run.has_truth else "estimated",
         "mean_power": {name: power.value for name, power in zip(run.names, powers, strict=True)},
         "total_power": sum(known) if known else None,
+        "measured_power": {
+            name: _ratio(total, run.steps)
+            for name, total in zip(run.names, energy.tolist(), strict=True)
+        },
+        "consistency": consistency.value,
+        "mse_to_wired": to_wired.value,
+        "feedback_delay": delay,
+        "late_fraction": late,
         "infeasible_frames": infeasible,
         "slips": events["dropped"],
         "realtime_factor": realtime_factor,
     }
+
+
+def is_its_own_ideal(experiment: Experiment) -> bool:
+    """Whether the expected MSE is the ideal: on `model`, with true channels and a tuned filter."""
+    tuned = experiment.filter == Filter()
+    return experiment.backend == "model" and tuned and not experiment.simulator.channel_error
+
+
+def _lateness(delays: Counter[float], experiment: Experiment) -> tuple[float | None, float | None]:
+    """The median of the frames' delays, and the share of them that were late."""
+    if not delays:
+        return None, None
+    values, numbers = np.array(sorted(delays.items())).T
+    median = values[np.searchsorted(np.cumsum(numbers), numbers.sum() / 2)]
+    late = values > LATE * Layout(experiment.air, len(experiment.nodes)).idle_delay
+    return round(float(median), 7), float(numbers[late].sum() / numbers.sum())
 
 
 def missed(summary: dict[str, Any], experiment: Experiment) -> list[str]:

@@ -8,12 +8,14 @@ from typing import Annotated
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import replace
 
 from testbed.errors import MessageError
 from testbed.experiment import Experiment
-from testbed.model import source_checksum
+from testbed.prediction import Part, Prediction, Size
+from testbed.recorded import checksum, resolved
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 8192
 REPORT_EVERY = 12  # frames, at the least
 
@@ -23,7 +25,6 @@ Index = Annotated[float, Meta(ge=-1e15, le=1e15)]  # in the node's stream of sam
 Ratio = Annotated[float, Meta(ge=0.99, le=1.01)]  # node samples for one of the fusion center's
 Cycles = Annotated[float, Meta(ge=-0.5, le=0.5)]  # a sample
 Phase = Annotated[float, Meta(ge=-1e6, le=1e6)]  # rad, or rad/s
-Part = Annotated[float, Meta(ge=-1e15, le=1e15)]  # real or imaginary
 Text = Annotated[str, Meta(max_length=1000)]
 
 
@@ -58,6 +59,10 @@ class Report(Message, frozen=True):
     rate: Phase
     gain: tuple[Part, Part]  # on top of the steering; zero while the source is down
     lead: Annotated[int, Meta(ge=-(2**53), le=2**53)]  # frames that the last command needed
+    basis: Count | None = None  # of the command that the frame was made by
+    energy: Size | None = None  # the sum of squares in the data slots since the last report
+    missing: tuple[Count, ...] = ()  # the frame's steps, from 0, that had no reading
+    prediction: Prediction | None = None  # what was subtracted from the readings
 
 
 class Trouble(Message, frozen=True):
@@ -88,6 +93,7 @@ class Steer(Message, frozen=True):
     phase: Phase  # turns pilots and data alike; at the middle of `frame`'s data
     rate: Phase
     gain: tuple[Part, Part]  # on top of the steering; real for a policy that aligns
+    prediction: Prediction | None = None  # to subtract from the readings
 
 
 class Stop(Message, frozen=True):
@@ -117,10 +123,11 @@ def encode(message: Message) -> bytes:
     return _PREFIX + _encode(message)
 
 
-def decode(data: bytes) -> FromNode | FromFc:
+def decode(data: bytes, oldest: int = VERSION) -> FromNode | FromFc:
+    """A journal may hold an `oldest` version. Its messages lack only the last fields."""
     if not 1 < len(data) <= MAX_BYTES:
         raise MessageError(f"a message of {len(data)} bytes")
-    if data[0] != VERSION:
+    if not oldest <= data[0] <= VERSION:
         raise VersionError(f"protocol version {data[0]}, where this end speaks {VERSION}")
     try:
         message: FromNode | FromFc = _decode(data[1:])
@@ -129,10 +136,16 @@ def decode(data: bytes) -> FromNode | FromFc:
     return message
 
 
+def reports_every_frame(experiment: Experiment) -> bool:
+    """Whether a frame cannot be read without its report, as its data may not be as commanded."""
+    return experiment.air.send == "innovation" or experiment.process.readings is not None
+
+
 def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
     """The settings that a node and the fusion center must have alike."""
     air = msgspec.structs.asdict(experiment.air)
-    node = experiment.nodes[experiment.names.index(name)]
+    index = experiment.names.index(name)
+    node = experiment.nodes[index]
     settings = {f"air.{key}": value for key, value in air.items() if not key.endswith("buffers")}
     settings |= {
         "seed": experiment.seed,
@@ -142,11 +155,15 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
         "process.scale": experiment.process.scale,
         "power_limit": node.power_limit,
         "noise_variance": node.noise_variance,
+        "offset": node.offset,
     }
     order = hashlib.sha256("\n".join(experiment.names).encode()).hexdigest()[:8]
     texts = {key: _setting(x) for key, x in settings.items()}
     if node.sensor is None:
-        texts["process.source"] = source_checksum(experiment.process.source)
+        key = "process.readings" if experiment.process.readings else "process.source"
+        texts |= {"process.source": "unset", "process.readings": "unset"}
+        texts[key] = checksum(experiment, index)
+        texts["process.real"] = str(resolved(replace(experiment, steps=None)).process.real).lower()
     return texts | {"the list of nodes": f"{len(experiment.nodes)} names with checksum {order}"}
 
 

@@ -10,7 +10,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 
 HEADER = "format.json"
 EXPERIMENT = "experiment.yaml"
@@ -18,6 +18,7 @@ STEPS = "steps.bin"
 SPANS = "spans.bin"
 TRUTH = "truth.bin"
 IDEAL = "ideal.bin"
+READINGS = "readings.bin"
 EVENTS = "events.jsonl"
 SUMMARY = "summary.json"
 TIMING = "timing.json"
@@ -39,6 +40,7 @@ class EventKind(StrEnum):
 
     START = "start"
     FEED = "feed"
+    TABLE = "table"
     FAULT = "fault"
     WARNING = "warning"
     JOINED = "joined"
@@ -72,20 +74,29 @@ class Event(msgspec.Struct, frozen=True):
     text: str
 
 
-STEP = np.dtype(
-    [
-        ("time", "<f8"),
-        ("theta", "<c16"),
-        ("estimate", "<c16"),
-        ("expected_mse", "<f8"),
-        ("erased", "?"),
-    ]
-)
+_TRACK = [
+    ("time", "<f8"),
+    ("theta", "<c16"),
+    ("estimate", "<c16"),
+    ("expected_mse", "<f8"),
+    ("erased", "?"),
+]
+_MEASUREMENT = [("received", "<c16"), ("effective_gain", "<c16"), ("noise_variance", "<f8")]
+TRACK_FIELDS = tuple(name for name, _ in _TRACK)
+MEASUREMENT_FIELDS = tuple(name for name, _ in _MEASUREMENT)  # in the model's units
+
+
+def step_dtype(version: int = VERSION) -> np.dtype:
+    """`surprise` is the squared innovation over its variance, and NaN with no measurement."""
+    return np.dtype(_TRACK if version == 1 else [*_TRACK, *_MEASUREMENT, ("surprise", "<f4")])
+
+
+STEP = step_dtype()
 
 IDEAL_SPAN = np.dtype("<f8")  # the sum of the ideal MSE over a span's steps
 
 
-def span_dtype(kind: str, nodes: int) -> np.dtype:
+def span_dtype(kind: str, nodes: int, version: int = VERSION) -> np.dtype:
     """Steps that share a channel and gains: a frame, or on `model` a stretch with no fading."""
     each = (nodes,)
     fields: list[tuple] = [
@@ -105,7 +116,17 @@ def span_dtype(kind: str, nodes: int) -> np.dtype:
             ("sent_phase", "<f4", each),  # rad: of the gain that the node says it applied
             ("offset", "<f4", each),  # Hz; NaN while not locked
         ]
+    if version > 1:
+        fields.append(("energy", "<f4", each))  # sums of squares in the data slots, as reported
+        fields.append(("sent_variance", "<f8"))  # assumed for what is sent, less the sensor's noise
+        if kind == "air":
+            fields.append(("delay", "<f4"))  # s from the oldest pilots that steered the frame
     return np.dtype(fields)
+
+
+def readings_dtype(nodes: int) -> np.dtype:
+    """For each step, in the readings' units: the filter fed by wire, and what each node read."""
+    return np.dtype([("wired", "<c16"), ("readings", "<c16", (nodes,))])
 
 
 def truth_dtype(nodes: int) -> np.dtype:

@@ -42,7 +42,7 @@ def center():
         (hello("a", "nodes.a.power_limit=7"), "power_limit is 7, but 150"),
         (hello("z", "nodes.a.name=z"), "no node named 'z'"),
         (hello("b", "nodes.a.name=z"), "the list of nodes"),
-        (b"\x02" + hello("a")[1:], "protocol version 2"),
+        (b"\x01" + hello("a")[1:], "protocol version 1"),
     ],
 )
 def test_a_node_that_differs_is_turned_away_with_the_reason(center, data, reason):

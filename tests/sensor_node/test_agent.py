@@ -100,7 +100,7 @@ def test_it_holds_its_own_limit_and_says_so():
         replace(steer(5, 9), frame=10**12),
         replace(steer(5, 9), carrier=0.1),
         encode(steer(5, 9))[:-3],
-        b"\x01" + msgspec.msgpack.encode({"gain": 9}),
+        b"\x02" + msgspec.msgpack.encode({"gain": 9}),
         b"",
     ],
 )

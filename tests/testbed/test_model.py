@@ -29,8 +29,8 @@ def test_a_node_that_joins_late_finds_the_same_values(alpha, firsts):
         assert np.allclose(late.take(first, 5000), whole[first : first + 5000], rtol=0, atol=1e-12)
 
 
-def test_a_recorded_series_is_zero_past_its_end():
-    assert list(Recorded(np.array([1, 2, 3j])).take(2, 3)) == [3j, 0, 0]
+def test_a_recorded_series_is_unknown_past_its_end():
+    np.testing.assert_equal(Recorded(np.array([1, 2, 3j])).take(2, 3), [3j, np.nan, np.nan])
 
 
 def test_coherence():

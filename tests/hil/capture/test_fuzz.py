@@ -60,8 +60,8 @@ def test_a_journal_reads_back(folder):
 
 
 def test_a_newer_journal_is_named(folder):
-    with pytest.raises(InputError, match="journal format 2"):
-        entries(folder, OPENING.replace(b"journal\n\x01", b"journal\n\x02"))
+    with pytest.raises(InputError, match="journal format 3"):
+        entries(folder, OPENING.replace(b"journal\n\x02", b"journal\n\x03"))
 
 
 @settings(max_examples=60)

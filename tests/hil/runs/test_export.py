@@ -15,6 +15,7 @@ from testbed.experiment.schema import Channels
 from testbed.recording import format as fmt
 
 VECTORS = ["time", "theta", "estimate", "expected_mse", "erased"]
+VECTORS += ["received", "effective_gain", "noise_variance"]
 MATRICES = ["channel", "true_channel", "gains"]
 
 

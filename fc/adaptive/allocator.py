@@ -1,0 +1,106 @@
+"""The gains for each frame of a live run."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fc.adaptive.planner import Planner
+from fc.adaptive.shading import steady_snr
+from fc.adaptive.target import TargetLoop
+from fc.estimator import FrameResult
+from fc.kalman import KalmanFilter
+from fc.policies import Policy, Stretch
+from testbed.arrays import Complex, Real
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.prediction import Prediction
+from testbed.recording.format import EventKind
+
+_TELL_AFTER = 0.2  # s that a node must be left out, or back, before it is logged
+
+
+class Allocator:
+    def __init__(
+        self,
+        experiment: Experiment,
+        layout: Layout,
+        kalman: KalmanFilter,
+        event: Callable[[str, int, str], None],
+    ) -> None:
+        self._policy = policy = Policy(experiment, layout.duration)
+        self._layout, self._kalman, self._event = layout, kalman, event
+        self._adapts = adapts = experiment.policy.phase_error and policy.is_optimal
+        self._planner = Planner(policy, kalman, layout, adapts and not layout.orthogonal)
+        self._learns = policy.is_custom or (adapts and not layout.orthogonal)
+        target = experiment.policy.target_mse if adapts and policy.has_target else None
+        self._loop = TargetLoop(target, kalman, layout) if target else None
+        self._planner.goal = target
+        self._served = 0  # steps that the user's policy has been asked for
+        self._held: Complex = np.zeros(layout.nodes, complex)  # its gains, without the steering
+        self._told = np.zeros(layout.nodes, bool)  # nodes that the log has as left out
+        self._differs = np.zeros(layout.nodes, int)  # frames for which that has been untrue
+        self._last_step = experiment.steps
+
+    def gains(
+        self, channel: Complex, error: Real, usable: np.ndarray, frame: int, sent: Prediction | None
+    ) -> tuple[Complex, bool]:
+        """For a predicted channel [nodes] and the variance of its error, in `frame` from step 0's;
+        and whether they reach the target. Nodes will subtract `sent` from their readings.
+        """
+        policy, layout = self._policy, self._layout
+        limits = policy.limits * usable
+        if sent:
+            first, slots = layout.steps_in(frame)
+            policy.variance = max(sent.error_variance(first + len(slots) // 2), 1e-12)
+        if policy.is_custom:
+            return self._users_gains(channel, error, limits, frame), True
+        if not self._adapts:
+            gains, reached = policy.gains(channel, error, limits)
+            return gains, bool(reached)
+        shades = self._planner.shades
+        weights = shades.in_force
+        if (best := weights[usable].max()) < 1:  # the most trusted node is away
+            weights = np.minimum(weights / best, 1) if best else np.ones(len(weights))
+        snr = shades.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
+        gains, reached = policy.shaded_gains(channel, error, limits, weights, snr)
+        return gains, bool(reached)
+
+    def pass_over(self, frame: int) -> None:
+        """No node can send in this frame, so the user's policy is not charged for its steps."""
+        self._served = max(self._served, self._layout.steps_in(frame + 1)[0])
+
+    def learn(self, predicted: list[float], arrived: list[complex], away: set[int]) -> None:
+        """From a frame that can be trusted: its channels [nodes], as `History` takes them."""
+        if self._learns:
+            self._planner.limits = self._policy.limits.copy()
+            self._planner.limits[list(away)] = 0
+            self._planner.add(predicted, arrived)
+
+    def observe(self, result: FrameResult, reached: bool) -> None:
+        if self._loop:
+            self._loop.observe(result.filtered.kalman_mses, result.erased, reached)
+            self._planner.goal = self._loop.goal
+        out = self._planner.shades.out
+        self._differs = (self._differs + 1) * (out != self._told)
+        for node in np.flatnonzero(self._differs * self._layout.duration > _TELL_AFTER).tolist():
+            self._told[node] = out[node]
+            error = f"its phase is predicted to {np.sqrt(self._planner.phase_error[node]):.2f} rad"
+            if out[node]:
+                why = f"it gets no power, as it would make the sum fade: {error}"
+                self._event(EventKind.LEFT_OUT, node, why)
+            else:
+                self._event(EventKind.TAKEN_BACK, node, f"it gets power again: {error}")
+
+    def _users_gains(self, channel: Complex, error: Real, limits: Real, frame: int) -> Complex:
+        """The policy is asked for every step exactly once, so that it can keep an account."""
+        layout, steering = self._layout, np.exp(-1j * np.angle(channel))
+        end = layout.steps_in(frame + 1)[0]
+        end = min(end, self._last_step or end)
+        if end > self._served:
+            time = float(layout.step_times(np.array([self._served]))[0])
+            stretch, self._served = Stretch(self._served, end - self._served, time), end
+            prior, phases = self._kalman.prior(self._kalman.mse), self._planner.phase_error
+            self._held = (
+                self._policy.gains(channel, error, limits, prior, stretch, phases)[0] / steering
+            )
+        return self._held * steering * (limits > 0)

@@ -1,0 +1,109 @@
+"""Gains that are best for the mean MSE when the phases are predicted badly.
+
+The MSE is convex in the SNR, so the frames in which the sum fades count for most. At the optimum,
+the gains are those of the paper's solvers for channels that are each scaled by a weight: the share
+of the node's arrival that adds to the sum, averaged over frames by how much each frame matters.
+The weights depend on the gains, so they are found by iteration over the recent frames.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fc.kalman import KalmanFilter
+from fc.policies import Policy
+from testbed.arrays import Complex, Real
+from testbed.compiled import kernel
+
+_DAMPING = 0.35  # of a step in the weights; a whole one would overshoot
+_LEFT_OUT, _TAKEN_BACK = 0.04, 0.1  # weights: a node that adds less is not worth its power
+_MARGINS = (0.2, 30.0)
+_LARGEST_STEP = 0.7  # nepers of the margin
+
+
+@dataclass(frozen=True)
+class Shades:
+    weights: Real  # [nodes], the largest 1
+    out: np.ndarray  # [nodes]: those that get no power
+    margin: float = 1.0  # a target's SNR is multiplied by this
+    mse: float = np.inf  # that the last iteration found
+    power: float = 0.0  # the total, in that iteration
+
+    @classmethod
+    def of(cls, weights: Real, margin: float = 1.0) -> "Shades":
+        return cls(weights, weights < _LEFT_OUT, margin)
+
+    @property
+    def in_force(self) -> Real:
+        return np.where(self.out, 0.0, self.weights)
+
+
+class Shader:
+    def __init__(self, policy: Policy, kalman: KalmanFilter, steps_per_frame: float) -> None:
+        self._policy, self._kalman = policy, kalman
+        self._steps = max(1, round(steps_per_frame))
+
+    def improve(
+        self,
+        shades: Shades,
+        predicted: Real,
+        arrived: Complex,
+        limits: Real,
+        goal: float | None = None,
+    ) -> Shades:
+        """One iteration on frames [frames, nodes]. `goal` is a target policy's mean MSE."""
+        policy, kalman = self._policy, self._kalman
+        snr = shades.margin * steady_snr(kalman, goal) if goal else 0.0
+        gains, reached = policy.shaded_gains(predicted + 0j, 0.0, limits, shades.in_force, snr)
+        sizes = abs(gains)
+        sums = (sizes * arrived).sum(axis=1)
+        noises = (sizes * abs(arrived)) ** 2 @ policy.sensor_noise + policy.fc_noise
+        snrs = abs(sums) ** 2 / noises
+        mses, worth = _mses(snrs, self._steps, kalman.decay, float(kalman.drive))
+
+        adding = ((worth / noises * sums.conj()) @ arrived).real
+        at_best = (worth / noises * abs(sums)) @ predicted
+        known = at_best > 0
+        shares = np.divide(adding, at_best, np.zeros_like(adding), where=known).clip(0, None)
+        weights = shades.weights
+        if shares.max() > 0:
+            weights = weights + known * _DAMPING * (shares / shares.max() - weights)
+            weights = weights / weights.max()
+        margin, slope = shades.margin, float(worth @ snrs)
+        if goal and slope > 0:
+            # More margin cannot help a frame that is at its limits, so such a frame never asks.
+            excess = np.where(reached, mses - goal, np.minimum(mses - goal, 0)).sum()
+            step = np.clip(excess / slope, -_LARGEST_STEP, _LARGEST_STEP)
+            margin = float(np.clip(margin * np.exp(step), *_MARGINS))
+        power = float(np.mean(sizes**2 @ (policy.variance + policy.sensor_noise)))
+        out = weights < np.where(shades.out, _TAKEN_BACK, _LEFT_OUT)
+        return replace(
+            shades, weights=weights, out=out, margin=margin, mse=float(mses.mean()), power=power
+        )
+
+
+def steady_snr(kalman: KalmanFilter, mse: float) -> float:
+    """The SNR at which the filter settles at this MSE: the paper's beta, for the steady prior."""
+    return max(0.0, 1 / mse - 1 / kalman.prior(mse))
+
+
+@kernel
+def _mses(snrs: Real, steps: int, decay: float, drive: float) -> tuple[Real, Real]:
+    """For frames of `steps` steps with these SNRs: each frame's mean MSE, and by how much the sum
+    of those falls as its SNR rises. The second is the adjoint of the Riccati recursion.
+    """
+    count = len(snrs) * steps
+    filtered, priors = np.empty(count), np.empty(count)
+    snr = snrs.mean()
+    half = 1 - decay + drive * snr  # the steady MSE at that SNR solves a quadratic
+    p = 2 * drive / (half + np.sqrt(half * half + 4 * decay * drive * snr))
+    mses, worth = np.zeros(len(snrs)), np.zeros(len(snrs))
+    for n in range(count):
+        priors[n] = decay * p + drive
+        filtered[n] = p = 1 / (1 / priors[n] + snrs[n // steps])
+        mses[n // steps] += p / steps
+    later = 0.0  # how the MSEs after a step move with its own
+    for n in range(count - 1, -1, -1):
+        worth[n // steps] += (1 + later) * filtered[n] ** 2 / steps
+        later = (1 + later) * decay * (filtered[n] / priors[n]) ** 2
+    return mses, worth

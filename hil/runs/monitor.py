@@ -1,0 +1,156 @@
+"""Says when a run is not what its settings promise: as it goes, and again at its end."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fc.kalman import Filtered
+from testbed.arrays import Complex, Flags
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+
+LATE = 2.0  # times the feedback delay of an idle host
+_WINDOW_TIME, _WINDOW_STEPS = 1.0, 200  # a stretch is judged once it is this long
+_REPEAT_AFTER = 60.0  # s of air
+_LEAST_STEPS = 30
+_MISFIT = 2.0  # consistency above this, or below its inverse
+_OUTLIER = 25.0  # squared deviations
+_FAR = 16.0  # mean square of theta over process.variance
+_OFTEN_LATE = 0.02  # share of the frames
+_MISS = 1.05  # of the target
+_FIT = "`testbed fit` estimates the model from a table of readings"
+
+
+@dataclass
+class _Tally:
+    """Sums over some steps, in the model's units."""
+
+    since: float = 0.0  # s of air
+    steps: int = 0
+    measured: int = 0
+    surprise: float = 0.0
+    outliers: int = 0
+    usual_surprise: float = 0.0  # without the outliers
+    estimate: complex = 0j
+    square: float = 0.0
+    error: float = 0.0
+    mse: float = 0.0
+    erased_mse: float = 0.0
+    unreached: int = 0  # steps
+    frames: int = 0
+    late: int = 0
+
+
+class Monitor:
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+        self._late = LATE * Layout(experiment.air, len(experiment.nodes)).idle_delay
+        self._whole, self._window = _Tally(), _Tally()
+        self._told: dict[str, float] = {}
+
+    def add(
+        self, time: float, theta: Complex, filtered: Filtered, erased: Flags, spans: np.ndarray
+    ) -> list[str]:
+        """Take some steps, the last at `time`, and give the warnings that are new."""
+        surprises = filtered.surprises[~erased & np.isfinite(filtered.surprises)]
+        delays = spans["delay"] if "delay" in (spans.dtype.names or ()) else np.zeros(0)
+        sums = {
+            "steps": len(erased),
+            "measured": len(surprises),
+            "surprise": surprises.sum(),
+            "outliers": np.count_nonzero(surprises > _OUTLIER),
+            "usual_surprise": surprises[surprises <= _OUTLIER].sum(),
+            "estimate": filtered.estimates.sum(),
+            "square": np.vdot(filtered.estimates, filtered.estimates).real,
+            "error": np.sum(abs(filtered.estimates - theta) ** 2 / filtered.mses.clip(1e-300)),
+            "mse": filtered.kalman_mses.sum(),
+            "erased_mse": filtered.kalman_mses[erased].sum(),
+            "unreached": spans["count"][spans["infeasible"]].sum(),
+            "frames": np.count_nonzero(np.isfinite(delays)),
+            "late": np.count_nonzero(delays > self._late),
+        }
+        for tally in (self._whole, self._window):
+            for name, value in sums.items():
+                setattr(tally, name, getattr(tally, name) + value)
+        window = self._window
+        if window.steps < _WINDOW_STEPS or time - window.since < _WINDOW_TIME:
+            return []
+        self._window, found = _Tally(since=time), dict(self._concerns(window, final=False))
+        new = [key for key in found if time >= self._told.get(key, -math.inf) + _REPEAT_AFTER]
+        self._told |= dict.fromkeys(new, time)
+        return [found[key] for key in new]
+
+    def verdict(self) -> list[str]:
+        """The warnings about the whole run."""
+        return [
+            f"over the whole run, {text}" for _, text in self._concerns(self._whole, final=True)
+        ]
+
+    def _concerns(self, tally: _Tally, final: bool) -> Iterator[tuple[str, str]]:
+        found = {"late": self._lateness(tally)}
+        if tally.measured >= _LEAST_STEPS:
+            found |= {"far": self._distance(tally), "fit": self._misfit(tally, final)}
+        if tally.steps:
+            found["target"] = self._miss(tally, final)
+        return ((key, text) for key, text in found.items() if text)
+
+    def _lateness(self, tally: _Tally) -> str:
+        if tally.late <= _OFTEN_LATE * tally.frames:
+            return ""
+        return (
+            f"commands came late: {tally.late / tally.frames:.0%} of the frames were steered from "
+            f"pilots over {self._late * 1e3:.0f} ms old, twice the delay of an idle host. The host "
+            "stalls or the network is slow; close other programs, and see `testbed check`"
+        )
+
+    def _distance(self, tally: _Tally) -> str:
+        process = self._experiment.process
+        if tally.square <= _FAR * process.variance * tally.steps:
+            return ""
+        mean = process.mean + process.scale * tally.estimate.real / tally.steps
+        apart = math.sqrt(tally.square / tally.steps / process.variance)
+        return (
+            f"the readings are far from process.mean ({process.mean:g}): they average {mean:.4g}, "
+            f"and lie {apart:.0f} of the model's standard deviations from it. {_FIT}"
+        )
+
+    def _misfit(self, tally: _Tally, final: bool) -> str:
+        consistency = tally.surprise / tally.measured
+        if 1 / _MISFIT <= consistency <= _MISFIT:
+            error = tally.error / tally.steps
+            if final and error > 2 * _MISFIT:
+                return f"the error was {error:.3g} times what the filter expected. {_FIT}"
+            return ""
+        usual = tally.usual_surprise / max(tally.measured - tally.outliers, 1)
+        text = f"the model does not fit: the consistency is {consistency:.3g}, where 1 is right"
+        if 0 < tally.outliers < 0.02 * tally.measured and usual <= _MISFIT < consistency:
+            return (
+                f"{text}. That comes from {tally.outliers} steps with a spike or a jump, at which "
+                f"expected_mse is too low; without them it is {usual:.2f}. {_FIT}"
+            )
+        return f"{text}, so expected_mse is too {'low' if consistency > 1 else 'high'}. {_FIT}"
+
+    def _miss(self, tally: _Tally, final: bool) -> str:
+        policy, mse = self._experiment.policy, tally.mse / tally.steps
+        target = policy.target_mse if policy.kind in ("min-total", "min-peak") else None
+        if target is None or mse <= _MISS * target:
+            return ""
+        units = " (in the model's units)" if self._experiment.process.scale != 1 else ""
+        found = f"the expected MSE is {mse:.4g}{units}"
+        if tally.unreached > (0.02 if final else 0.5) * tally.steps:
+            share = tally.unreached / tally.steps
+            return (
+                f"the target MSE of {target:g} is out of reach in {share:.0%} "
+                f"of the steps, even at the nodes' power limits: {found}"
+            )
+        if not final:
+            return ""
+        if tally.mse - tally.erased_mse <= _MISS * target * tally.steps:
+            cause = "The erased steps are the cause, and power does not make up for them"
+        elif not policy.phase_error:
+            cause = "With policy.phase_error: false, nothing allows for badly predicted phases"
+        else:
+            cause = "Phases that are predicted badly make the sum fade: see `testbed check`"
+        return f"the target MSE of {target:g} was missed: {found}. {cause}"
