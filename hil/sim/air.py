@@ -12,9 +12,9 @@ import numpy as np
 from hil.sim.clock import Clock
 from hil.sim.fading import ChannelSource, Fading
 from hil.sim.faults import FC, Upset, upsets
-from hil.sim.kernels import KNOT, to_adc
+from hil.sim.kernels import KNOT
 from hil.sim.levels import Levels
-from hil.sim.propagation import Propagation, digitise
+from hil.sim.propagation import Propagation, digitise, quantise
 from hil.sim.queues import Gap
 from hil.sim.radio import Captured, SimRadio
 from hil.sim.truth import Probe, Truth
@@ -22,6 +22,7 @@ from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.frame import IF, Layout
+from testbed.radio.gain import LEAST_TX_GAIN, round_tx_gain
 from testbed.seeds import complex_normal, stream
 
 _PIECE = 8192  # most samples made at a time
@@ -64,14 +65,14 @@ class Air:
     def tune(self, index: int, time: float) -> None:
         """Set a radio up as the Pluto driver would, with its transmitter powered down."""
         experiment, air = self.experiment, self.experiment.air
-        gain = experiment.nodes[index - 1].tx_gain if index else -89.75
+        gain = experiment.nodes[index - 1].tx_gain if index else LEAST_TX_GAIN
         self.radios[index].configure(
             time,
             sample_rate=air.sample_rate,
             tx_lo=air.carrier,
             rx_lo=air.carrier,
             tx_on=False,
-            tx_gain=math.ceil(gain * 4) / 4,  # the radio's steps
+            tx_gain=round_tx_gain(gain),
             rx_gain=round(experiment.fc.rx_gain),
             agc=False,
             dds=False,
@@ -155,7 +156,7 @@ class Air:
 
     def _receive(self, rx: SimRadio, first: int, count: int, block: Captured) -> None:
         if rx.settings.loopback:
-            block.pieces.append(to_adc(rx.dac(first, first + count)))
+            block.pieces.append(quantise(rx.dac(first, first + count)))
             return
         knots = -(-count // KNOT)
         start = rx.time(first)
@@ -163,16 +164,14 @@ class Air:
         channels = self._channels_at(times[:-1] + (times[1] - start) / 2)
         total = np.zeros(knots * KNOT, np.complex64)
         signal, listener = total[:count], self.radios.index(rx)
-        probed = listener == FC and rx.rx.block == self.experiment.air.block
         levels = np.array([tx.tx_amplitude for tx in self.radios]) * rx.rx_amplitude
         senders = [i for i, tx in enumerate(self.radios) if tx.settings.tx_on]
         if senders and rx.settings.rx_on:
             gains = (self._paths(listener, channels) * levels).T[senders]
             radios = [self.radios[i] for i in senders]
             arrivals = self._propagation.carry(radios, rx, times, gains, total)
-            for sender, arrival in zip(senders, arrivals, strict=True):
-                if probed and sender != FC and arrival is not None:
-                    self.probe.hear(block, sender - 1, rx.rx.captured, arrival[:count])
+            if listener == FC and rx.rx.block == self.experiment.air.block:
+                self.probe.hear(block, senders, rx.rx.captured, arrivals[:, :count])
         if listener == FC:
             self._interfere(signal, first, times)
             scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)

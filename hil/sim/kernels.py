@@ -35,16 +35,23 @@ def _phasor(turns: f32) -> tuple[f32, f32]:
 
 
 @kernel
-def mix(signal: Complex, image: complex, dc: complex) -> Complex:
-    """What an imperfect IQ mixer makes of a signal: signal + image * conj(signal) + dc."""
-    out = np.empty(len(signal), np.complex64)
-    x, y = signal.view(f32), out.view(f32)
+def mix(signal: Complex, image: complex, dc: complex) -> None:
+    """Add what an imperfect IQ mixer adds: image * conj(signal) + dc."""
+    x = signal.view(f32)
     a, b, dc_i, dc_q = f32(image.real), f32(image.imag), f32(dc.real), f32(dc.imag)
     for n in range(len(signal)):
         i, q = x[2 * n], x[2 * n + 1]
-        y[2 * n] = i + a * i + b * q + dc_i
-        y[2 * n + 1] = q + b * i - a * q + dc_q
-    return out
+        x[2 * n] = i + a * i + b * q + dc_i
+        x[2 * n + 1] = q + b * i - a * q + dc_q
+
+
+@kernel
+def beat(times: Real, errors: Real, lo: float, rx_errors: Real, rx_lo: float, phase: float) -> Real:
+    """[knots]: turns by which a sender's LO leads a receiver's, given their clocks' errors."""
+    turns = np.empty(len(times))
+    for k in range(len(times)):
+        turns[k] = (lo - rx_lo) * times[k] + lo * errors[k] - rx_lo * rx_errors[k] + phase
+    return turns
 
 
 @kernel
@@ -72,16 +79,16 @@ def rotate(signal: Complex, turns: Real, jitter: Real, gains: Complex, total: Co
 
 
 @kernel
-def add_noise(signal: Complex, bits: Ints, deviation: float) -> Complex:
-    """The signal with Gaussian noise of `deviation` on I and on Q, by Box and Muller.
+def add_noise(signal: Complex, bits: Ints, deviation: float) -> None:
+    """Add Gaussian noise of `deviation` to I and to Q, by Box and Muller.
 
     `bits` are random int32 [2 * samples].
     """
     count = len(signal)
-    uniform, out = np.empty(count, f32), np.empty(count, np.complex64)
+    uniform = np.empty(count, f32)
     for n in range(count):
         uniform[n] = abs(f32(bits[n])) * f32(2.0**-31) + f32(2.0**-40)
-    fields, x, y = uniform.view(np.int32), signal.view(f32), out.view(f32)
+    fields, x = uniform.view(np.int32), signal.view(f32)
     for n in range(count):
         # A float is mantissa * 2^exponent, with the mantissa from 1 to 2.
         exponent = f32(np.int32((fields[n] >> 23) - 127))
@@ -90,14 +97,13 @@ def add_noise(signal: Complex, bits: Ints, deviation: float) -> Complex:
         log = exponent * f32(math.log(2)) + z * _polynomial(_LOG, z * z)
         size = np.sqrt(f32(2) * abs(log)) * f32(deviation)
         cos, sin = _phasor(f32(bits[np.uint64(count + n)]) * f32(2.0**-32))
-        y[2 * n], y[2 * n + 1] = x[2 * n] + size * cos, x[2 * n + 1] + size * sin
-    return out
+        x[2 * n] += size * cos
+        x[2 * n + 1] += size * sin
 
 
 @kernel
-def to_adc(signal: Complex) -> Ints:
-    """Round and clip to 12 bits: int16 [samples, 2]."""
-    x, out = signal.view(f32), np.empty(2 * len(signal), np.int16)
+def to_adc(signal: Complex, iq: Ints) -> None:
+    """Round and clip to 12 bits, into int16 [2 * samples]."""
+    x = signal.view(f32)
     for n in range(len(x)):
-        out[n] = np.int32(min(max(np.rint(x[n]), f32(-ADC_FULL_SCALE)), f32(ADC_FULL_SCALE - 1)))
-    return out.reshape(len(signal), 2)
+        iq[n] = np.int32(min(max(np.rint(x[n]), f32(-ADC_FULL_SCALE)), f32(ADC_FULL_SCALE - 1)))

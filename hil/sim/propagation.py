@@ -1,12 +1,11 @@
 """From one radio's DAC to another's ADC: mixers, delay, clock skew, carrier offset and noise."""
 
 import math
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from hil.sim.kernels import KNOT, add_noise, mix, rotate, to_adc
+from hil.sim.kernels import KNOT, add_noise, beat, mix, rotate, to_adc
 from hil.sim.radio import ADC_NOISE, SimRadio
 from hil.sim.resample import resample, resample_band
 from testbed.arrays import Complex, Ints, Real
@@ -23,57 +22,71 @@ class Propagation:
         # Random stretches of a pool stand in for fresh draws, which would cost more than the rest.
         self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)  # turns
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2) / math.tau)
+        self._arrivals: Complex = np.empty((0, 0), np.complex64)  # kept: new memory is slow
         _compile()
 
     def carry(
         self, senders: list[SimRadio], rx: SimRadio, times: Real, gains: Complex, total: Complex
-    ) -> Iterator[Complex | None]:
-        """Add what `rx` hears of each sender to `total`, and give it; None if out of band.
+    ) -> Complex:
+        """[senders, samples]: what `rx` hears of each, good until the next call.
 
         `times` [knots] are the true times of every KNOT-th receive sample, and `gains`
-        [senders, knots - 1] or [senders, 1] hold between them. `total` is [KNOT * (knots - 1)].
+        [senders, knots - 1] or [senders, 1] hold between them. The arrivals are also added to
+        `total`, which is [KNOT * (knots - 1)].
         """
         count, rx_lo = len(total), rx.settings.rx_lo / rx.settings.reference
-        los = np.array([tx.settings.tx_lo / tx.settings.reference for tx in senders])[:, None]
-        phases = np.array([tx.tx_phase - rx.rx_phase for tx in senders])[:, None]
-        errors = np.array([tx.clock.error(times) for tx in senders])
-        turns = (los - rx_lo) * times + los * errors - rx_lo * rx.clock.error(times) + phases
-        offsets = ((turns[:, 1] - turns[:, 0]) / KNOT).tolist()  # cycles a receive sample
-        readings = (errors + times)[:, :: len(times) - 1].tolist()
-        jitters = [int(u * (_JITTER_POOL - count)) for u in self._rng.random(len(senders)).tolist()]
+        if self._arrivals.shape != (len(senders), count):
+            self._arrivals = np.empty((len(senders), count), np.complex64)
+        rx_errors, begin, end = rx.clock.error(times), times.item(0), times.item(-1)
+        draws = self._rng.random(len(senders)).tolist()
         gains = np.ascontiguousarray(gains, complex)
-
-        for i, (tx, offset, (begin, end)) in enumerate(
-            zip(senders, offsets, readings, strict=True)
-        ):
-            first = tx.index_of_reading(begin) - FILTER_DELAY
-            step = tx.rate * (end - begin) / count
+        for tx, gain, draw, arrival in zip(senders, gains, draws, self._arrivals, strict=True):
+            errors, lo = tx.clock.error(times), tx.settings.tx_lo / tx.settings.reference
+            turns = beat(times, errors, lo, rx_errors, rx_lo, tx.tx_phase - rx.rx_phase)
+            offset = (turns.item(1) - turns.item(0)) / KNOT  # cycles a receive sample
+            first = tx.index_of_reading(begin + errors.item(0)) - FILTER_DELAY
+            step = (tx.index_of_reading(end + errors.item(-1)) - FILTER_DELAY - first) / count
             if abs(step - 1) < 1e-3 and abs(offset) < 0.21:
-                signal = resample(partial(_emitted, tx), first, step, count)
+                resample(partial(_emitted, tx), first, step, count, arrival)
             elif abs(offset) < (1 + step) / 2:
                 low, high = ((edge - offset) / step for edge in (-0.48, 0.48))
-                signal = resample_band(partial(_emitted, tx), first, step, count, low, high)
+                arrival[:] = resample_band(partial(_emitted, tx), first, step, count, low, high)
             else:
-                yield None
+                arrival[:] = 0
                 continue
-            rotate(signal, turns[i], self._jitter[jitters[i] : jitters[i] + count], gains[i], total)
-            yield signal
+            at = int(draw * (_JITTER_POOL - count))
+            rotate(arrival, turns, self._jitter[at : at + count], gain, total)
+        return self._arrivals
 
 
 def digitise(rx: SimRadio, signal: Complex, thermal_noise: float) -> Ints:
     """int16 [samples, 2] from counts. `thermal_noise` is counts^2 at the default gain."""
     deviation = math.sqrt((thermal_noise * rx.rx_amplitude**2 + ADC_NOISE) / 2)
-    bits = rx.noise_rng.bit_generator.random_raw(len(signal)).view(np.int32)
-    return to_adc(mix(add_noise(signal, bits, deviation), rx.rx_image, rx.dc))
+    mixed = signal.copy()
+    add_noise(mixed, rx.noise_rng.bit_generator.random_raw(len(mixed)).view(np.int32), deviation)
+    mix(mixed, rx.rx_image, rx.dc)
+    return quantise(mixed)
+
+
+def quantise(signal: Complex) -> Ints:
+    """int16 [samples, 2]: what 12 bits keep of a signal in counts."""
+    iq = np.empty(2 * len(signal), np.int16)
+    to_adc(signal, iq)
+    return iq.reshape(-1, 2)
 
 
 def _emitted(tx: SimRadio, first: int, end: int) -> Complex:
     """The mixer's output: the DAC's samples, their image and the leaked carrier."""
-    return mix(tx.dac(first, end), tx.tx_image, tx.leak)
+    samples = tx.dac(first, end)
+    mix(samples, tx.tx_image, tx.leak)
+    return samples
 
 
 def _compile() -> None:
     """Run every kernel once, so that none is compiled while a radio streams."""
     signal = resample(lambda first, end: np.zeros(end - first, np.complex64), 0.0, 1.0, KNOT)
-    rotate(signal, np.zeros(2), np.zeros(KNOT, np.float32), np.ones(1, complex), signal.copy())
-    to_adc(mix(add_noise(signal, np.zeros(2 * KNOT, np.int32), 1.0), 0j, 0j))
+    turns = beat(np.zeros(2), np.zeros(2), 0.0, np.zeros(2), 0.0, 0.0)
+    rotate(signal, turns, np.zeros(KNOT, np.float32), np.ones(1, complex), signal.copy())
+    add_noise(signal, np.zeros(2 * KNOT, np.int32), 1.0)
+    mix(signal, 0j, 0j)
+    quantise(signal)

@@ -30,7 +30,7 @@ class Captured:
     pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2]
     start: float = 0.0  # s, true time
     end: float = 0.0
-    slots: Complex | None = None  # [nodes, slots]: each node's arrival alone, before any noise
+    slots: Complex | None = None  # [radios, slots]: each one's arrival alone, before any noise
     channels: Real | None = None  # [nodes]: true sizes, in the paper's units
 
     @property
@@ -117,7 +117,7 @@ class SimRadio:
         return self._dc_phase * min(max(_MOST_DC * self.rx_amplitude, _LEAST_DC), _MOST_DC)
 
     def dac(self, first: int, end: int) -> Complex:
-        """The DAC's input in counts, between two indices."""
+        """The DAC's input in counts, between two indices. The array is the caller's own."""
         if self.settings.dds:
             out = np.zeros(end - first, np.complex64)
             for tone in self.settings.tones:
@@ -139,6 +139,9 @@ class SimRadio:
             self.rx.gain = min(max(self.rx.gain + round(short), -3), 71)
 
 
-def to_dac(iq: Ints) -> Complex:
+def to_dac(iq: Ints, out: Complex | None = None) -> Complex:
     """The 12 high bits of int16 [samples, 2], as complex64 counts."""
-    return (iq >> 4).astype(np.float32).view(np.complex64).reshape(-1)
+    if out is None:
+        out = np.empty(iq.size // 2, np.complex64)
+    out.view(np.float32)[:] = iq.reshape(-1) >> 4
+    return out

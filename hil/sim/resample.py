@@ -24,23 +24,26 @@ def _windowed_sinc() -> Real:
 _FILTERS = _windowed_sinc()
 
 
-def resample(fetch: Fetch, start: float, step: float, count: int) -> Complex:
-    """[count]: the signal at start + step * n, for a step near 1.
+def resample(
+    fetch: Fetch, start: float, step: float, count: int, out: Complex | None = None
+) -> Complex:
+    """[count]: the signal at start + step * n, for a step near 1 and whole runs of 16.
 
     A polyphase filter, flat to 0.4 of the sample rate.
     """
+    if out is None:
+        out = np.empty(count, np.complex64)
     first = math.floor(start) - _TAPS // 2
-    samples = fetch(first, math.ceil(start + step * (count + _RUN)) + _TAPS // 2 + 2)
-    return _interpolate(samples, _FILTERS, float(start - first), float(step), count)
+    samples = fetch(first, math.ceil(start + step * len(out)) + _TAPS // 2 + 2)
+    _interpolate(samples, _FILTERS, float(start - first), float(step), out)
+    return out
 
 
 @kernel
-def _interpolate(samples: Complex, filters: Real, start: float, step: float, count: int) -> Complex:
-    runs = -(-count // _RUN)
-    out = np.empty(runs * _RUN, np.complex64)
+def _interpolate(samples: Complex, filters: Real, start: float, step: float, out: Complex) -> None:
     # The taps are real, so I and Q go alike. Unsigned indices let the loop run on vectors.
     x, y = samples.view(np.float32), out.view(np.float32)
-    for run in range(runs):
+    for run in range(len(out) // _RUN):
         position = start + step * run * _RUN + (step - 1) * (_RUN - 1) / 2
         whole, phase = divmod(int(position * _PHASES + 0.5), _PHASES)
         source, row = 2 * (whole - _TAPS // 2 + 1), np.uint64(phase)
@@ -49,7 +52,6 @@ def _interpolate(samples: Complex, filters: Real, start: float, step: float, cou
             for tap in range(_TAPS):
                 total += filters[row, tap] * x[np.uint64(source + n + 2 * tap)]
             y[np.uint64(2 * _RUN * run + n)] = total
-    return out[:count]
 
 
 def resample_band(

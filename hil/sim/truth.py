@@ -39,16 +39,17 @@ class Probe:
         self._told = self._frames = self._filled = 0  # frames passed on, frames held, slots
         self._start = 0.0
 
-    def hear(self, block: Captured, node: int, position: int, arrival: Complex) -> None:
-        """Demodulate a node's arrival, which starts `position` samples into a block."""
+    def hear(self, block: Captured, radios: list[int], position: int, arrivals: Complex) -> None:
+        """Demodulate arrivals [radios, samples] that start `position` samples into a block."""
         air = self._layout.air
         if block.slots is None:
-            block.slots = np.zeros((self._layout.nodes, air.block // air.slot), np.complex64)
+            block.slots = np.zeros((1 + self._layout.nodes, air.block // air.slot), np.complex64)
         first, before = divmod(position, air.slot)
-        if before or len(arrival) % air.slot:
-            arrival = np.pad(arrival, (before, -(before + len(arrival)) % air.slot))
-        means = arrival.reshape(-1, air.slot).dot(self._window)
-        block.slots[node, first : first + len(means)] += means
+        after = -(before + arrivals.shape[1]) % air.slot
+        if before or after:
+            arrivals = np.pad(arrivals, ((0, 0), (before, after)))
+        means = arrivals.reshape(-1, air.slot).dot(self._window).reshape(len(radios), -1)
+        block.slots[radios, first : first + means.shape[1]] += means
 
     def take(self, block: Captured) -> None:
         air = self._layout.air
@@ -58,7 +59,7 @@ class Probe:
             self._start = block.start
         slots = slice(self._filled, self._filled + air.block // air.slot)
         if block.slots is not None:
-            self._slots[self._frames, :, slots] = block.slots
+            self._slots[self._frames, :, slots] = block.slots[1:]
         self._filled = slots.stop % self._layout.slots
         if not self._filled:
             self._sizes[self._frames] = block.channels

@@ -118,7 +118,8 @@ def test_twelve_bits_clip():
 
 def test_thermal_noise_is_white_and_gaussian():
     bits = np.random.default_rng(0).bit_generator.random_raw(4 * N).view(np.int32)
-    x = add_noise(np.zeros(4 * N, np.complex64), bits, 3.0)
+    x = np.zeros(4 * N, np.complex64)
+    add_noise(x, bits, 3.0)
     assert stats.kstest(x.view(np.float32) / 3, "norm").pvalue > 0.01
     assert abs(np.mean(x * x)) < 0.15
     assert (

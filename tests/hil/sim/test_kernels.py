@@ -34,12 +34,14 @@ def test_noise_is_box_and_mullers_out_to_the_tails():
     bits[:4] = 0, 1, -(2**31), 2**31 - 1
     size = np.sqrt(2 * abs(np.log(abs(bits[:1000] / 2**31) + 2.0**-40)))
     wanted = 1j + 3 * size * np.exp(2j * np.pi * bits[1000:] / 2**32)
-    assert kernels.add_noise(np.full(1000, 1j, "c8"), bits, 3.0) == pytest.approx(wanted, abs=5e-3)
+    signal = np.full(1000, 1j, "c8")
+    kernels.add_noise(signal, bits, 3.0)
+    assert signal == pytest.approx(wanted, abs=5e-3)
 
 
 @pytest.mark.parametrize("step", [0.999, 1.0, 1.001])
 @pytest.mark.parametrize("start", [-7.0, 0.99999, 1e9 + 0.5])
-@pytest.mark.parametrize("count", [1, 100, 8192])
+@pytest.mark.parametrize("count", [16, 128, 8192])
 def test_resampling_reads_only_what_it_fetched(start, step, count):
     def fetch(first, end):  # a kernel checks no bounds
         return np.pad(np.ones(end - first, "c8"), 64, constant_values=np.nan)[64:-64]
