@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from hil.launch.jobs import Interrupted, Job, Ready, Say
 from hil.launch.launcher import Listener
 from hil.launch.process import Child, Mail, end_all
+from testbed import plugins
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps, loads
 from testbed.experiment.schema import DEFAULT_LISTEN
@@ -81,6 +82,7 @@ def require_agents(experiment: Experiment) -> None:
 
 
 def _job(experiment: Experiment, address: str | None) -> Job:
+    plugins.unpack(plugins.pack(experiment))  # the job's text does not say where the file was
     address = address or experiment.fc.listen or DEFAULT_LISTEN
     port = host_and_port(address)[1] + _AIR_PORT
     if experiment.backend == "virtual":

@@ -13,6 +13,7 @@ from hil.launch.jobs import Impair, Interrupted, Job, Lifecycle, Notice, Progres
 from hil.launch.process import Child, Mail, end_all
 from hil.launch.suspension import CtrlZ, stopped
 from hil.launch.warning_log import add_event
+from testbed import plugins
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.recording.format import Event, EventKind
@@ -33,9 +34,14 @@ class Launcher:
         self._tracking = False
         address = experiment.fc.listen or "tcp://127.0.0.1:0"
         search_path = [str(Path(path).absolute()) for path in sys.path]
-        self._job = Job(role="air", experiment=dumps(experiment), folder=str(folder.absolute()))
-        self._job = replace(
-            self._job, address=address, search_path=search_path, lockstep=experiment.in_lockstep
+        self._job = Job(
+            role="air",
+            experiment=dumps(experiment),
+            user_code=plugins.pack(experiment),
+            folder=str(folder.absolute()),
+            address=address,
+            search_path=search_path,
+            lockstep=experiment.in_lockstep,
         )
 
     def run(self, capture: bool = False, check: bool = False, feed: bool = True) -> None:

@@ -108,6 +108,12 @@ def test_buffer_counts_are_restored_and_the_cap_is_told_once(rig):
     assert len(told) == 1 and "rx_buffers 100 is taken as 64" in told[0]
 
 
+def test_buffer_counts_are_restored_while_a_thread_reads_ahead(rig):
+    with PlutoRx(rig.uri, rig.air, 50, background=True, read_ahead=True) as rx:
+        rx.read()
+    assert counts(rig) == [4, 4]
+
+
 def test_off_restores_the_counts_unless_a_program_has_the_radio(rig):
     rig.pluto.stream("iio:device3").set_buffers(32)
     assert silence(rig.uri) is None and counts(rig) == [4, 4]
