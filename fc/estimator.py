@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from fc.filtering import Filter
 from fc.kalman import Filtered, Measurement
-from fc.receiver.gain import persistence
 from fc.receiver.lock import Lock
 from fc.receiver.measuring import Meter
 from fc.receiver.receiver import Receiver
@@ -46,7 +45,7 @@ class Estimator:
     def __init__(self, experiment: Experiment, receiver: Receiver, live: bool = False) -> None:
         self._experiment, self._receiver, self._layout = experiment, receiver, receiver.layout
         budget = receiver.layout.duration if live else None
-        self._filter = Filter(experiment, persistence(receiver.layout), budget)
+        self._filter = Filter(experiment, budget)
         self.kalman = self._filter.kalman
         self.steps = 0
         self._meter = Meter(experiment, receiver, self.kalman)
@@ -88,7 +87,7 @@ class Estimator:
             first_step=first,
             slots=slots,
             measurement=measurement,
-            filtered=self._filter(measurement),
+            filtered=self._filter(measurement, self._meter.persistence),
             erased=heard is None,
             coherence=abs(sum(arrivals)) ** 2 / most**2 if most else math.nan,
             nodes=nodes,

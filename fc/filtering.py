@@ -12,18 +12,16 @@ from testbed.plugins import load_estimator
 class Filter:
     """The Kalman filter always runs, since the policy and `consistency` go by it."""
 
-    def __init__(
-        self, experiment: Experiment, persistence: float = 0.0, budget: float | None = None
-    ) -> None:
+    def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
         """`budget` is the time in seconds that a call of the user's own estimator may take."""
         self.kalman = KalmanFilter.of(experiment)
-        self._persistence, self._real = persistence, experiment.process.real
+        self._real = experiment.process.real
         self._name = experiment.filter.kind
         self._own = None if self._name == KALMAN else load_estimator(experiment, budget=budget)
         self.kalman.predict(0)  # compiles it
 
-    def __call__(self, measurement: Measurement) -> Filtered:
-        filtered = self.kalman.take(measurement, self._persistence)
+    def __call__(self, measurement: Measurement, persistence: float = 0.0) -> Filtered:
+        filtered = self.kalman.take(measurement, persistence)
         received, gain, noise, drift = measurement
         if self._own is None or not len(received):
             return filtered

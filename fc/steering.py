@@ -81,7 +81,8 @@ class Steering:
                     steering = cmath.rect(scale, turn)
                     predicted[i], arrived[i] = size * scale, lock.tracker.channel * steering
             if any(predicted):
-                self._allocator.learn(predicted, arrived, self.away)
+                wander = [lock.wander.white for lock in receiver.locks]
+                self._allocator.learn(predicted, arrived, wander, self.away)
         if result:
             self._allocator.observe(result, plans[0].reached)
         return plans[0].reached

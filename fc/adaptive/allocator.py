@@ -39,7 +39,7 @@ class Allocator:
         self._held: Complex = np.zeros(layout.nodes, complex)  # its gains, without the steering
         self._told = np.zeros(layout.nodes, bool)  # nodes that the log has as left out
         self._differs = np.zeros(layout.nodes, int)  # frames for which that has been untrue
-        self._last_step = experiment.steps
+        self._last_step, self._names = experiment.steps, experiment.names
 
     def gains(
         self, channel: Complex, error: Real, usable: np.ndarray, frame: int, sent: Prediction | None
@@ -69,12 +69,14 @@ class Allocator:
         """No node can send in this frame, so the user's policy is not charged for its steps."""
         self._served = max(self._served, self._layout.steps_in(frame + 1)[0])
 
-    def learn(self, predicted: list[float], arrived: list[complex], away: set[int]) -> None:
-        """From a frame that can be trusted: its channels [nodes], as `History` takes them."""
+    def learn(
+        self, predicted: list[float], arrived: list[complex], wander: list[float], away: set[int]
+    ) -> None:
+        """From a frame that can be trusted: its channels and their wander, as `Planner` takes them."""
         if self._learns:
             self._planner.limits = self._policy.limits.copy()
             self._planner.limits[list(away)] = 0
-            self._planner.add(predicted, arrived)
+            self._planner.add(predicted, arrived, wander)
 
     def observe(self, result: FrameResult, reached: bool) -> None:
         if self._loop:
@@ -84,12 +86,20 @@ class Allocator:
         self._differs = (self._differs + 1) * (out != self._told)
         for node in np.flatnonzero(self._differs * self._layout.duration > _TELL_AFTER).tolist():
             self._told[node] = out[node]
-            error = f"its phase is predicted to {np.sqrt(self._planner.phase_error[node]):.2f} rad"
             if out[node]:
-                why = f"it gets no power, as it would make the sum fade: {error}"
+                why = f"it gets no power, as it would make the sum fade: {self._reason(node)}"
                 self._event(EventKind.LEFT_OUT, node, why)
             else:
-                self._event(EventKind.TAKEN_BACK, node, f"it gets power again: {error}")
+                self._event(
+                    EventKind.TAKEN_BACK, node, f"it gets power again: {self._reason(node)}"
+                )
+
+    def _reason(self, node: int) -> str:
+        """Of two phases that do not hold together, the poorer may be the stronger node's."""
+        errors, main = self._planner.phase_error, int(self._planner.shades.weights.argmax())
+        if self._told[node] and errors[main] > 2 * errors[node]:
+            return f"node {self._names[main]} does better alone, with a phase error of {_rad(errors[main])}"
+        return f"its phase is predicted with an error of {_rad(errors[node])}"
 
     def _users_gains(self, channel: Complex, error: Real, limits: Real, frame: int) -> Complex:
         """The policy is asked for every step exactly once, so that it can keep an account."""
@@ -104,3 +114,8 @@ class Allocator:
                 self._policy.gains(channel, error, limits, prior, stretch, phases)[0] / steering
             )
         return self._held * steering * (limits > 0)
+
+
+def _rad(variance: float) -> str:
+    """Beyond 2 rad a phase is as good as random, and its spread cannot be measured."""
+    return f"{variance**0.5:.2f} rad rms" if variance < 4 else "over 2 rad rms"

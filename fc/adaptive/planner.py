@@ -19,6 +19,7 @@ _HARMLESS = 0.1  # rad^2: below this, shading gains under 1% of the MSE
 _POOR = 0.4  # rad^2: from here on, the best gains may be far from those in force
 _SEARCH_EVERY = 5  # reviews
 _SEARCH_STEPS = 8
+_LASTING = 1.5  # an error that lasts for several steps does more harm than white noise
 _BETTER = 0.97  # of the present cost, for other weights to take over
 
 
@@ -34,13 +35,20 @@ class Planner:
         self._history, self._policy, self._adapts = History(layout.nodes, frames), policy, adapts
         self._shader = Shader(policy, kalman, layout.step_rate * layout.duration)
         self._pause = max(1, round(_REVIEW_EVERY / layout.duration))
+        # A random walk between two precoded pilots leaves a sixth of its variance, on average.
+        spacing = layout.duration * layout.silent / layout.slots / len(layout.precoded)
+        self._blurring, self._wander = _LASTING * spacing / 6, [0.0] * layout.nodes
         self._work = self._reviews()
         if adapts:  # compiles it
             ones = np.ones((2, layout.nodes))
             self._shader.improve(self.shades, ones, ones + 0j, self.limits, kalman.variance / 2)
 
-    def add(self, predicted: list[float], arrived: list[complex]) -> None:
-        """Take a frame, as `History` does. It costs one iteration at most, so no frame is late."""
+    def add(self, predicted: list[float], arrived: list[complex], wander: list[float]) -> None:
+        """Take a frame, as `History` does, and each node's white wander in rad^2/s.
+
+        It costs one iteration at most, so that no frame is late.
+        """
+        self._wander = wander
         self._history.add(predicted, arrived)
         if self._history.count >= _LEAST_FRAMES:
             next(self._work)
@@ -49,6 +57,7 @@ class Planner:
         searched = -_SEARCH_EVERY
         for review in range(2**62):
             rows = self._history.rows()
+            self._shader.blur = self._blurring * np.array(self._wander)
             self.phase_error = phase_errors(rows[1])
             worst = self.phase_error.max() if len(self.phase_error) > 1 else 0.0
             if self._adapts and (self.goal or worst > _HARMLESS):

@@ -42,6 +42,7 @@ class Shader:
     def __init__(self, policy: Policy, kalman: KalmanFilter, steps_per_frame: float) -> None:
         self._policy, self._kalman = policy, kalman
         self._steps = max(1, round(steps_per_frame))
+        self.blur: Real = np.zeros(len(policy.limits))  # [nodes]: each gain's error, over its power
 
     def improve(
         self,
@@ -57,7 +58,8 @@ class Shader:
         gains, reached = policy.shaded_gains(predicted + 0j, 0.0, limits, shades.in_force, snr)
         sizes = abs(gains)
         sums = (sizes * arrived).sum(axis=1)
-        noises = (sizes * abs(arrived)) ** 2 @ policy.sensor_noise + policy.fc_noise
+        passed_on = policy.sensor_noise + self.blur * policy.variance / (2 if policy.real else 1)
+        noises = (sizes * abs(arrived)) ** 2 @ passed_on + policy.fc_noise
         snrs = abs(sums) ** 2 / noises
         mses, worth = _mses(snrs, self._steps, kalman.decay, float(kalman.drive))
 

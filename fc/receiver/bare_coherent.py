@@ -25,7 +25,7 @@ class BareCoherent:
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         self.coherence = math.nan  # of the last frame that was read
         self._experiment, self._layout, self._combiner = experiment, layout, Combiner(experiment)
-        self._gain = GainEstimator(layout, experiment.receiver.gate)
+        self._gain = GainEstimator(layout, experiment.receiver.gate, coarse=True)
         self._precoded = precoded_amplitude(experiment, layout)
         self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
         policy = experiment.policy

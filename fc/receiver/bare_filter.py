@@ -29,7 +29,7 @@ class BareEstimator:
         self._experiment, self._layout = experiment, layout
         self._first = self._next = first_frame
         self._passed_over = False  # the last frame was
-        self._filter, self._combiner = Filter(experiment, persistence(layout)), Combiner(experiment)
+        self._filter, self._combiner = Filter(experiment), Combiner(experiment)
         self._read = (BareOrthogonal if layout.orthogonal else BareCoherent)(experiment, layout)
         limits = [node.power_limit for node in experiment.nodes]
         self._amplitudes = np.array([layout.pilot_amplitude(limit) for limit in limits])
@@ -61,7 +61,7 @@ class BareEstimator:
             first_step=first,
             slots=slots,
             measurement=measurement,
-            filtered=self._filter(measurement),
+            filtered=self._filter(measurement, persistence(layout)),
             erased=found is None,
             coherence=self._read.coherence if found else math.nan,
             nodes=self._nodes,

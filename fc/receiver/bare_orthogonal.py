@@ -24,7 +24,7 @@ class BareOrthogonal:
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         self._layout, self._combiner = layout, Combiner(experiment)
         gate = experiment.receiver.gate
-        self._gains = [GainEstimator(layout, gate, at) for at in layout.offsets.tolist()]
+        self._gains = [GainEstimator(layout, gate, at, True) for at in layout.offsets.tolist()]
         self._precoded = precoded_amplitude(experiment, layout)
         last = layout.slot_times[layout.precoded[-1] + layout.offsets]
         self._apart = (layout.pilot_time - last) / layout.length  # frames, to the node pilots

@@ -14,6 +14,7 @@ from testbed.prediction import Prediction
 _FAINT_FOR = 0.5  # s without a clear pilot that end a lock
 _CLEAR = 9.0  # a channel's power over its estimate's error
 _CONTRAST = 1.7  # the pilots' mean power over what noise alone gives
+_DIP = 0.04  # of the predicted power: a pilot below this has surely gone
 _MOST_JUMPS = 3.0  # in about ten frames
 _STRIKES = 4  # spoilt frames in a row that are held against a node
 _MOST_AHEAD = 1024  # frames of reports and commands
@@ -44,8 +45,12 @@ class Conditions(NamedTuple):
 
 
 class Lock:
-    def __init__(self, layout: Layout, power_limit: float, gate: float) -> None:
-        self._layout, self._gate = layout, gate
+    def __init__(
+        self, layout: Layout, power_limit: float, gate: float, patient: bool = True
+    ) -> None:
+        """If `patient`, one low pilot in a clean frame does not end the lock."""
+        self._layout, self._gate, self._patient = layout, gate, patient
+        self._dipped = False  # its last pilot was low
         self.amplitude = layout.pilot_amplitude(power_limit)
         self.wander = Wander.assumed(layout.air.carrier)
         self.epoch = -1  # the newest that the node has told of
@@ -185,8 +190,11 @@ class Lock:
         predicted = tracker.channel
         expected = abs(predicted) ** 2
         result = tracker.update(self.pilot, now.level * per_level, self._gate, not now.spoilt)
+        dipped, self._dipped = self._dipped, result is Pilot.MISSING
         if result is Pilot.MISSING:
-            return "its pilots vanished"
+            # A strong neighbour's wander spills onto its code, and can cancel part of one pilot.
+            chance = not (dipped or now.spoilt) and abs(self.pilot) ** 2 > _DIP * expected
+            return "" if chance and self._patient else "its pilots vanished"
         # A weak node's slip hides under a strong one's, but it keeps on missing its prediction.
         absent = (self.pilot * predicted.conjugate()).real < expected / 2
         suspect = now.spoilt and not now.explained and expected > 16 * now.quiet * per_level

@@ -29,6 +29,7 @@ class _Group(NamedTuple):
 class Meter:
     def __init__(self, experiment: Experiment, receiver: Receiver, kalman: KalmanFilter) -> None:
         self.combiner = Combiner(experiment)
+        self.persistence = 0.0  # of the last measurement's drift
         self._receiver, self._kalman = receiver, kalman
         self._layout = layout = receiver.layout
         self._precoded = precoded_amplitude(experiment, layout)
@@ -36,7 +37,11 @@ class Meter:
         self._needs_reports = reports_every_frame(experiment)
         size = 1 if layout.orthogonal else layout.nodes
         self._groups = [
-            _Group(range(i, i + size), at, GainEstimator(layout, experiment.receiver.gate, at))
+            _Group(
+                range(i, i + size),
+                at,
+                GainEstimator(layout, experiment.receiver.gate, at, receiver.format_1),
+            )
             for i, at in enumerate(layout.offsets.tolist()[::size])
         ]
 
@@ -47,7 +52,7 @@ class Meter:
 
         None if no node's data can be read, or if the pilots do not fit together.
         """
-        parts = {}
+        parts, lasting = {}, 0.0
         for group in self._groups:
             sent = [self._receiver.locks[i].sent for i in group.nodes]
             unreported = self._needs_reports and any(x and not x.reported for x in sent)
@@ -58,8 +63,10 @@ class Meter:
                 self._receiver.misfit()
                 return None
             parts[group.nodes.start] = self._read(frame, group, gain, first, slots, arrivals)
+            lasting += gain.persistence
         if not parts:
             return None
+        self.persistence = lasting / len(parts)
         if not self._layout.orthogonal:
             return self.combiner.coherent(*parts[0])
         shape = (len(slots), self._layout.nodes)

@@ -38,10 +38,16 @@ class Continuity(IntEnum):
 
 
 class Receiver:
-    def __init__(self, experiment: Experiment, on_event: Callable[[Event], None]) -> None:
+    def __init__(
+        self, experiment: Experiment, on_event: Callable[[Event], None], format_1: bool = False
+    ) -> None:
+        """`format_1` judges frames as the release did that wrote captures of that format."""
+        self.format_1 = format_1
         self.layout = layout = Layout(experiment.air, len(experiment.nodes))
         gate = experiment.receiver.gate
-        self.locks = [Lock(layout, node.power_limit, gate) for node in experiment.nodes]
+        self.locks = [
+            Lock(layout, node.power_limit, gate, not format_1) for node in experiment.nodes
+        ]
         self.noise = NoiseFloor(layout, gate)
         self.energy = EnergyBook(layout.nodes)
         self.frame = -1  # the last one taken

@@ -20,7 +20,7 @@ def replay_frames(
     experiment: Experiment,
     on_event: Callable[[Event], None],
 ) -> Frames:
-    receiver = Receiver(experiment, on_event)
+    receiver = Receiver(experiment, on_event, format_1=journal.version == 1)
     estimator = Estimator(experiment, receiver)
     length, position, whole = receiver.layout.length, 0, True
     for notes, continuity, checksum in journal:

@@ -20,6 +20,7 @@ _OUTLIER = 25.0  # squared deviations
 _FAR = 16.0  # mean square of theta over process.variance
 _OFTEN_LATE = 0.02  # share of the frames
 _MISS = 1.05  # of the target
+_CLEAR_MISS = 1.25  # within one stretch, which varies more
 _FIT = "`testbed fit` estimates the model from a table of readings"
 
 
@@ -135,7 +136,7 @@ class Monitor:
     def _miss(self, tally: _Tally, final: bool) -> str:
         policy, mse = self._experiment.policy, tally.mse / tally.steps
         target = policy.target_mse if policy.kind in ("min-total", "min-peak") else None
-        if target is None or mse <= _MISS * target:
+        if target is None or mse <= (_MISS if final else _CLEAR_MISS) * target:
             return ""
         units = " (in the model's units)" if self._experiment.process.scale != 1 else ""
         found = f"the expected MSE is {mse:.4g}{units}"
