@@ -143,3 +143,17 @@ def test_resampling_to_another_rate_filters():
     exact = np.exp(2j * np.pi * 0.1 * (3.3 + 2.5 * np.arange(1000)))
     assert resample_band(pure(0.1), 3.3, 2.5, 1000, -0.2, 0.2) == pytest.approx(exact, abs=0.01)
     assert abs(resample_band(pure(0.3), 3.3, 2.5, 1000, -0.2, 0.2)).max() < 1e-3
+
+
+def test_being_heard_leaves_a_queued_block_as_it_was():
+    air = Air(load(None))
+    fc, node = air.radios[:2]
+    for index in (0, 1):
+        air.tune(index, 0.0)
+    node.configure(0.0, tx_on=True)
+    node.tx.start(4)
+    node.tx.push(np.full(3 * 4096, 100, np.complex64), 0)
+    fc.rx.start(4096, 4, 200)
+    air.capture(fc, fc.time(200 + 4096))
+    assert air.deliver(fc).any()
+    assert (node.dac(0, 3 * 4096) == 100).all()
