@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import testbed
-from hil.cli import bench, check, replay, results, running, study
+from hil.cli import bench, check, fit, replay, results, running, study
 from testbed.errors import TestbedError
 
 app = typer.Typer(
@@ -18,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _module in (running, check, bench, replay, results, study):
+for _module in (running, fit, check, bench, replay, results, study):
     app.add_typer(_module.app)
 
 

@@ -1,6 +1,7 @@
 """What each column of a table is: a series, the time, or text."""
 
 import re
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ class Columns:
     """
 
     def __init__(self, table: Table, rows: Rows | None = None, known: tuple[int, ...] = ()) -> None:
-        self.table = table
+        self.table, self.known = table, known
         self.all = named_signals(table)
         self.series: list[Signal] = []
         self.indexes: list[int] = []
@@ -80,6 +81,7 @@ class Columns:
             if not header or not is_named_as_index(header[column])
         ]
 
+    @cached_property
     def clock(self) -> Clock | None:
         """Dates and times if there are any, else the index that best tells the rows apart."""
         table, found = self.table, []

@@ -12,10 +12,21 @@ from testbed.inputs.align import line_up
 from testbed.inputs.cells import is_missing
 from testbed.inputs.columns import Clock, Columns, Rows, described, find, same_id
 from testbed.inputs.headers import Signal
+from testbed.inputs.index import LEAST_ROWS, is_named_as_index
 from testbed.inputs.series import only_series
 from testbed.inputs.table import Table, read_table
 from testbed.inputs.taken import Taken, missing_codes, rows_used
 from testbed.inputs.text import listed, shown
+
+
+class Options(NamedTuple):
+    """How the user chooses the columns, for messages."""
+
+    column: str
+    by: str
+
+
+_KEYS = Options("process.column", "process.by")
 
 
 class Readings(NamedTuple):
@@ -45,9 +56,8 @@ def readings_of(
     sensors: Sequence[str],
     column: str | None,
     by: str | None,
-    option: str = "process.column",
+    options: Options = _KEYS,
 ) -> Readings:
-    """`option` is how the user chooses `column`."""
     warnings = table.warnings()
     if by is None:
         if column is not None and len(sensors) > 1:
@@ -55,6 +65,7 @@ def readings_of(
         signals = [find(table, column or sensor) for sensor in sensors]
         groups = [np.arange(len(table))]
         columns = Columns(table, known=tuple(signal.columns[0] for signal in signals))
+        refuse_mixed_sensors(columns, options)
         labels = list(dict.fromkeys(table.label(c) for signal in signals for c in signal.columns))
         origin = f"column{'s' * (len(labels) > 1)} {', '.join(labels)}"
     else:
@@ -63,10 +74,10 @@ def readings_of(
         groups = [_rows_of(table, ids, sensor, by) for sensor in sensors]
         signal = None if column is None else find(table, column)
         columns = Columns(table, max(groups, key=len), (key, *(signal.columns if signal else ())))
-        signals = [signal or only_series(columns, option)]
+        signals = [signal or only_series(columns, options.column)]
         origin = f"{described(table, signals[0])} where {table.label(key)} is {listed(sensors)}"
     cells = table.read(signals, gaps=True)
-    clock = columns.clock()
+    clock = columns.clock
     warnings += columns.guesses()
     if clock is not None:
         groups = [_timed(table, rows, clock, cells, warnings) for rows in groups]
@@ -103,6 +114,25 @@ def sensor_rows(table: Table, column: int, warnings: list[str]) -> dict[str, Row
             f"was left out ({len(unnamed)} in all)"
         )
     return {name: np.array(own, np.intp) for name, own in rows.items()}
+
+
+def refuse_mixed_sensors(columns: Columns, options: Options) -> None:
+    """Refuse to take as one series the rows of sensors that share their times."""
+    table, clock = columns.table, columns.clock
+    if clock is None or len(np.unique(clock.times)) > 0.7 * len(table):
+        return
+    for signal in columns.all:
+        column = signal.columns[0]
+        if column in columns.known or is_named_as_index(signal.name):
+            continue
+        cells = table.texts(column)
+        is_key = len(set(zip(cells, clock.times.tolist(), strict=True))) > 0.95 * len(table)
+        if is_key and len(set(cells)) <= len(table) / LEAST_ROWS:
+            raise InputError(
+                f"{table.name}: column {clock.label} repeats for each value of "
+                f"{table.label(column)}, so the rows are those of several sensors; name that "
+                f"column with {options.by}, and the readings' with {options.column}"
+            )
 
 
 def _rows_of(table: Table, ids: dict[str, Rows], sensor: str, by: str) -> Rows:

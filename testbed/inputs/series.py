@@ -32,7 +32,7 @@ def take_source(path: Path | str, steps: int | None, column: str | None = None) 
     signal = signal or only_series(columns, "process.column")
     values = table.read([signal], _CURE)[:, 0]
     used = rows_used(table.name, len(values), steps)
-    warnings = [*table.warnings(), *guesses, *_uneven(table, columns.clock())]
+    warnings = [*table.warnings(), *guesses, *_uneven(table, columns.clock)]
     if len(coded := np.flatnonzero(missing_codes(values))):
         warnings.append(
             f"{table.place(int(coded[0]))}: {values[coded[0]].real:g} looks like a logger's code "

@@ -1,0 +1,135 @@
+"""A fit as a commented experiment file, and as a table for the terminal."""
+
+import math
+import os
+import textwrap
+import unicodedata
+from pathlib import Path
+
+from hil.fit.estimate import Fit
+from hil.fit.link import DISTANCE, Link
+from hil.fit.sensors import Sensors
+from testbed.experiment.keys import keys_of
+from testbed.experiment.rules import MOST_NAME_LENGTH, RECEIVER
+from testbed.experiment.schema import Node
+from testbed.experiment.writer import format_value
+
+
+def experiment_text(sensors: Sensors, fit: Fit, link: Link, notes: list[str], out: Path) -> str:
+    """The file that is to be saved as `out`, with `notes` at its head."""
+    lines = ["# Written by `testbed fit`. Run it with `testbed run FILE`; it ends with the table."]
+    for note in notes:
+        printable = "".join(c if c.isprintable() else "?" for c in note)
+        lines += ["#", *textwrap.wrap(printable, 100, initial_indent="# ", subsequent_indent="# ")]
+    interval = sensors.interval and f"{sensors.interval:.6g} s"
+    lines += [
+        "",
+        "seed: 1",
+        _line("backend: loopback", "model | loopback | virtual | pluto"),
+        "",
+        _line("process:", "a sensor reads mean + offset + scale * (theta + noise)"),
+        _line(f"  readings: {_text(_path(sensors.path, out))}", "paths start from this folder"),
+    ]
+    if sensors.column is not None and sensors.by is not None:
+        lines.append(f"  column: {_text(sensors.column)}")
+        lines.append(_line(f"  by: {_text(sensors.by)}", "names each row's sensor"))
+    lines += [
+        "  real: true",
+        f"  mean: {_level(fit.mean, fit)}",
+        _line(f"  scale: {_number(fit.scale, 5)}", "the quantity's standard deviation"),
+        _line(f"  alpha: {_alpha(fit)}", "theta[n] = alpha * theta[n-1] + u[n]"),
+        _line("  variance: 1", "of theta"),
+        _line(f"  unit: {_text(sensors.unit)}" if sensors.unit else "  # unit: K", "for plots"),
+        _line(f"  interval: {interval}" if interval else "  # interval: 5 s", "between readings"),
+        "",
+        "policy:",
+        _line("  kind: sensor-power", "the least MSE within each node's power_limit"),
+        "",
+        "air:",
+        _line(f"  headroom: {link.headroom:g} dB", "only a spike is large enough to be clipped"),
+        "",
+        "# At these limits and distances, the simulated air adds "
+        f"{100 * link.air_share:.2g}% to the sensors' noise.",
+        "# For `backend: pluto`, give `fc` and each node a `radio`.",
+        "nodes:",
+    ]
+    for k, (name, column) in enumerate(zip(_names(sensors.names), sensors.names, strict=True)):
+        noise = fit.model.noises[k]
+        deviation = f"{fit.scale * math.sqrt(noise):.3g} {sensors.unit}".strip()
+        lines += [
+            f"  - name: {_text(name)}",
+            f"    column: {_text(column)}",
+            _line(f"    offset: {_level(fit.offsets[k], fit)}", "its bias, in the readings' units"),
+            _line(f"    noise_variance: {_number(noise, 4)}", f"({deviation} / scale)^2"),
+            f"    power_limit: {link.power_limit:.0f}",
+            f"    distance: {DISTANCE:g}",
+        ]
+    return "".join(f"{line}\n" for line in lines)
+
+
+def figures(sensors: Sensors, fit: Fit) -> str:
+    """The fitted values, in the readings' units."""
+    is_exact = not fit.pairs.drifts and not fit.is_trend and fit.drive_factor == 1
+    lines = [
+        f"mean   {_level(fit.mean, fit)} {sensors.unit}",
+        f"scale  {fit.scale:.5g} {sensors.unit}",
+        f"alpha  {_alpha(fit)}" + f" (standard error {fit.alpha_error:.2g})" * is_exact,
+        "",
+    ]
+    rows = [("sensor", "offset", "noise (rms)", "noise_variance")]
+    for name, offset, noise in zip(
+        _names(sensors.names), fit.offsets, fit.model.noises, strict=True
+    ):
+        rows.append((name, _level(offset, fit), f"{fit.scale * noise**0.5:.3g}", f"{noise:.4g}"))
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    lines += ["".join(map(str.ljust, row, widths)) for row in rows]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _line(setting: str, comment: str) -> str:
+    return f"{setting:30}  # {''.join(filter(str.isprintable, comment))}"
+
+
+def _text(text: str) -> str:
+    return format_value(text, keys_of(Node)["name"])
+
+
+def _number(value: float, digits: int) -> str:
+    """With a point before any exponent, or other YAML readers would take it for text."""
+    text = f"{value:.{digits}g}"
+    return text if "." in text else text.replace("e", ".0e")
+
+
+def _level(value: float, fit: Fit) -> str:
+    """To a hundredth of the finest thing that the readings show, however far from zero they are."""
+    finest = fit.scale * math.sqrt(min(fit.model.noises.min(), 1))
+    return _number(round(float(value), 2 - math.floor(math.log10(finest))) + 0.0, 15)
+
+
+def _alpha(fit: Fit) -> str:
+    """With four digits of its distance from 1, which is what sets the filter's gain."""
+    alpha = fit.model.alpha
+    return f"{alpha:.{3 - math.floor(math.log10(1 - abs(alpha)))}f}"
+
+
+def _names(columns: list[str]) -> list[str]:
+    """Names that nodes may have: short, printable, distinct, and not the fusion center's."""
+    names: list[str] = []
+    for column in columns:
+        printable = "".join(filter(str.isprintable, unicodedata.normalize("NFC", column)))
+        name = stem = printable[: MOST_NAME_LENGTH - 4].strip() or "sensor"
+        count = 1
+        while name == RECEIVER or name in names:
+            name = f"{stem}-{(count := count + 1)}"
+        names.append(name)
+    return names
+
+
+def _path(table: Path, out: Path) -> str:
+    """Relative if the table is near the file, so that the two can be moved together."""
+    table, folder = table.parent.resolve() / table.name, out.parent.resolve()
+    is_near = table.is_relative_to(folder) or (
+        len(folder.parts) > 2 and table.is_relative_to(folder.parent)
+    )
+    path = os.path.relpath(table, folder) if is_near else str(table)
+    return f"./{path}" if path.startswith("~") else path

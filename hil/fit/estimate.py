@@ -1,0 +1,139 @@
+"""From readings to the model: set spikes aside, take off the biases, then fit and judge it."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from hil.fit.likelihood import Likelihood, Model
+from hil.fit.pairs import Pairs
+from hil.fit.search import MOST_ALPHA, Found, most_likely
+from hil.fit.spikes import Mask, find_spikes, resolution
+from testbed.arrays import Real
+
+DOUBTFUL = 0.35  # a noise's standard error, relative
+WHITE = 0.2  # innovations that correlate more from step to step show that the model is only near
+CONSISTENT = (0.7, 1.4)
+_LEAST_TURNS = 20  # correlation times that a record needs to show theta's long-run variance
+_LEAST_NOISE = 1e-10  # of the readings' variance
+
+
+class Sharing(Enum):
+    """Why the sensors' noises were shared out."""
+
+    DRIFT = auto()
+    TOO_ALIKE = auto()
+
+
+class Fit(NamedTuple):
+    """A sensor reads mean + offset + scale * (theta + v), and theta's variance is 1."""
+
+    mean: float
+    scale: float
+    offsets: Real  # [sensors], in the readings' units; they sum to zero
+    model: Model
+    alpha_error: float  # standard error, if the model holds
+    noise_errors: Real  # [sensors]: the same, relative
+    spikes: Mask  # [steps, sensors]: readings that the fit left out
+    pairs: Pairs
+    sharing: Sharing | None
+    disagree: bool  # the sensors drift apart by as much as theta varies
+    is_trend: bool  # the record is too short for theta's long-run variance
+    drive_factor: float  # the variance of u over the likeliest, where it was matched
+    consistency: float  # without the spikes
+    run_consistency: float  # with them, as a run over a perfect link would find it
+    correlation: float  # of one innovation with the next
+    peak: float  # the largest theta + v, spikes aside
+
+
+def fit_readings(readings: Real) -> Fit:
+    """`readings` is [steps, sensors], NaN where missing. Each sensor's must vary."""
+    spikes = find_spikes(readings)
+    spikes[:, ~(np.nanstd(np.where(spikes, np.nan, readings), axis=0) > 0)] = False
+    kept = np.where(spikes, np.nan, readings)
+    centre, size = np.nanmean(kept), float(np.sqrt(np.nanvar(kept, axis=0).mean()))
+    pairs = Pairs((kept - centre) / size)
+    offsets = size * pairs.biases
+    mean = float(np.nanmean(kept - offsets))
+    clean = (kept - offsets - mean) / size
+    likelihood, whole = Likelihood(clean), Likelihood((readings - offsets - mean) / size)
+
+    steps = np.array([resolution(own[np.isfinite(own)]) for own in clean.T])
+    found, sharing = _search(likelihood, clean, pairs, np.maximum(steps**2 / 12, _LEAST_NOISE))
+    model = found.model
+    if is_trend := model.alpha > 0.9 and len(clean) * (1 - model.alpha) < _LEAST_TURNS:
+        model = _with_drive(model._replace(variance=likelihood.mean_square(model)), model.drive)
+    disagree = pairs.drifts and bool(np.median(model.noises) > model.variance / 3)
+    is_rough = pairs.drifts or abs(_correlation(likelihood.innovations(model))) > WHITE
+    factor = _matching_factor(whole, model) if is_rough and not disagree else 1.0
+    model = _with_drive(model, factor * model.drive)
+    deviation = float(np.sqrt(model.variance))
+    return Fit(
+        mean,
+        size * deviation,
+        offsets,
+        Model(model.alpha, 1.0, model.noises / model.variance),
+        found.alpha_error,
+        found.noise_errors,
+        spikes,
+        pairs,
+        sharing,
+        disagree,
+        is_trend,
+        factor,
+        likelihood.consistency(model),
+        whole.consistency(model),
+        _correlation(likelihood.innovations(model)),
+        float(np.nanmax(abs(clean))) / deviation,
+    )
+
+
+def _search(
+    likelihood: Likelihood, clean: Real, pairs: Pairs, least: Real
+) -> tuple[Found, Sharing | None]:
+    sensors = len(least)
+    changes = np.array([np.mean(np.diff(own[np.isfinite(own)]) ** 2) for own in clean.T])
+    noises = np.maximum(np.where(pairs.alone, changes / 4, pairs.noises()), least)
+
+    def search(noises: Real, ties: Real) -> Found:
+        """From the best of some alphas, as a weak or a fast theta leaves the likelihood flat."""
+        variance = max(1 - noises.mean(), 0.05)
+        alphas = (-0.5, 0.3, 0.8, 0.95, 0.99, 0.999, 0.9999, 0.99999)
+        starts = (Model(alpha, variance, noises) for alpha in alphas)
+        start = max(starts, key=lambda model: likelihood.with_gradient(model)[0])
+        return most_likely(likelihood, start, ties, least)
+
+    if pairs.drifts:  # the likelihood would take the smoothest sensor for a perfect one
+        is_shared = sensors == 2 or (noises > 0.99 * pairs.shared_noises()).all()
+        return search(noises, np.zeros((sensors, 0))), Sharing.DRIFT if is_shared else None
+    free = search(noises, np.eye(sensors))
+    if sensors > 1 and free.noise_errors.max() > DOUBTFUL:
+        equal = search(np.full(sensors, max(noises.mean(), least.max())), np.ones((sensors, 1)))
+        if 2 * (free.log_likelihood - equal.log_likelihood) < chdtri(sensors - 1, 0.05):
+            return equal, Sharing.TOO_ALIKE
+    return free, None
+
+
+def _matching_factor(likelihood: Likelihood, model: Model) -> float:
+    """The least change in u's variance that gives innovations of about the expected size.
+
+    Where the model holds, the likeliest variance does that. Spikes may ask for any size, so it
+    grows fourfold at most, and not at all if that is too little.
+    """
+    low, high = CONSISTENT
+    is_small = likelihood.consistency(model) < low
+    for factor in np.geomspace(1, 0.01, 30) if is_small else np.geomspace(1, 4, 10):
+        if low <= likelihood.consistency(_with_drive(model, factor * model.drive)) <= high:
+            return float(factor)
+    return 1.0
+
+
+def _with_drive(model: Model, drive: float) -> Model:
+    """With the alpha at which u has this variance."""
+    square = np.clip(1 - drive / model.variance, 0, MOST_ALPHA**2)
+    return model._replace(alpha=float(np.copysign(np.sqrt(square), model.alpha)))
+
+
+def _correlation(innovations: Real) -> float:
+    return float(innovations[1:] @ innovations[:-1] / (innovations @ innovations))

@@ -1,0 +1,31 @@
+"""A simulated link that is good enough for the sensors, and not the air, to set the error."""
+
+import math
+from typing import NamedTuple
+
+from hil.fit.estimate import Fit
+from testbed.experiment.schema import Air, Fc
+
+DISTANCE = 2.0
+AIR_SHARE = 0.05  # the air's noise, over that of the sensors' weighted mean
+_LEAST_LIMIT = 100.0
+_MOST_POWER = 1e6  # of all nodes; about here the simulated receiver runs out of range
+_MOST_HEADROOM = 30
+
+
+class Link(NamedTuple):
+    power_limit: float  # of every node
+    headroom: float  # dB
+    air_share: float  # what is reached of AIR_SHARE
+
+
+def link_for(fit: Fit) -> Link:
+    """Each node's amplitude goes as its precision, and the quietest sensor's is at its limit."""
+    noises = fit.model.noises
+    wired = 1 / (1 / noises).sum()
+    amplitude = noises.min() / wired / DISTANCE / math.sqrt(1 + noises.min())  # at a limit of 1
+    share = Fc().noise_variance / 2 / amplitude**2 / wired  # a real theta meets half the noise
+    limit = min(max(share / AIR_SHARE, _LEAST_LIMIT), _MOST_POWER / len(noises))
+    needed = math.ceil(20 * math.log10(fit.peak / math.sqrt(1 + noises.min())) + 0.5)
+    headroom = min(max(needed, Air().headroom), _MOST_HEADROOM)
+    return Link(float(f"{limit:.2g}"), headroom, share / limit)

@@ -1,0 +1,130 @@
+"""Which readings of a table `testbed fit` takes, and whether they can be fitted."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.arrays import Real
+from testbed.errors import InputError
+from testbed.experiment.schema import MAX_NODES
+from testbed.inputs.columns import Columns, find, same_id
+from testbed.inputs.readings import Options, readings_of, refuse_mixed_sensors, sensor_rows
+from testbed.inputs.series import only_series
+from testbed.inputs.table import Table, read_table
+from testbed.inputs.text import listed, shown
+
+LEAST_READINGS = 10
+_OPTIONS = Options("--column", "--by")
+
+
+class Sensors(NamedTuple):
+    path: Path
+    names: list[str]  # each one's column, or its value under `by`
+    column: str | None  # the one that they share, with `by`
+    by: str | None
+    readings: Real  # [steps, sensors], NaN where missing
+    unit: str
+    interval: float | None  # s
+    summary: str
+    warnings: list[str]
+
+
+def read_sensors(path: Path, column: str | None, by: str | None, nodes: str | None) -> Sensors:
+    """With no `nodes` and no single `column`, every sensor that has readings to fit."""
+    table = read_table(path, keep_empty=True)
+    if by is None and column is not None:
+        if nodes is not None:
+            raise InputError(
+                "--column with --nodes needs --by, the column that names each row's sensor; "
+                "where each sensor has a column, give --nodes alone"
+            )
+        names, column, is_guess = [find(table, column).name], None, False
+    else:
+        names, is_guess = (_named(nodes), False) if nodes is not None else (_every(table, by), True)
+    found = readings_of(table, names, column, by, _OPTIONS)
+    if np.iscomplexobj(found.values):
+        raise InputError(
+            f"{path}: holds complex numbers, and `testbed fit` takes real readings; choose a real "
+            "column with --column, or track the series with process.source"
+        )
+    faults = {
+        name: f for name, own in zip(names, found.values.T, strict=True) if (f := _fault(own))
+    }
+    left_out = [f"{path}: sensor {shown(name)} {fault}" for name, fault in faults.items()]
+    if faults and (not is_guess or len(faults) == len(names)):
+        raise InputError(f"{left_out[0]}, so it cannot be fitted")
+    if faults:
+        names = [name for name in names if name not in faults]
+        found = readings_of(table, names, column, by, _OPTIONS)
+    units = {table.unit(signal.columns[0]) for signal in found.signals} - {""}
+    if by is None and is_guess and (len(units) > 1 or _are_unlike(found.values)):
+        raise InputError(
+            f"{path}: the columns {listed(names)} do not look like readings of one quantity; "
+            "choose one with --column, or name those that are with --nodes"
+        )
+    if by is None and len(set(found.signals)) < len(names):
+        raise InputError(f"--nodes {shown(nodes or '')} names a column twice")
+    return Sensors(
+        path,
+        names,
+        None if by is None else found.signals[0].name,
+        by,
+        found.values,
+        units.pop() if len(units) == 1 else "",
+        found.interval,
+        f"{path}: took {found.origin}, all {len(found.values)} rows",
+        found.warnings + [f"{text}, so it was left out" for text in left_out],
+    )
+
+
+def _named(nodes: str) -> list[str]:
+    names = [name.strip() for name in nodes.split(",")]
+    if not all(names) or len(set(map(same_id, names))) < len(names) or len(names) > MAX_NODES:
+        raise InputError(
+            f"--nodes {shown(nodes)}: give 1 to {MAX_NODES} different sensors, as in --nodes a,b"
+        )
+    return names
+
+
+def _every(table: Table, by: str | None) -> list[str]:
+    if by is not None:
+        names = list(sensor_rows(table, find(table, by).columns[0], []))
+    else:
+        columns = Columns(table)
+        refuse_mixed_sensors(columns, _OPTIONS)
+        is_pair = table.header is None and table.width == 2
+        names = [signal.name for signal in columns.series]
+        if is_pair and len(only_series(columns, _OPTIONS.column).columns) == 2:
+            raise InputError(
+                f"{table.name}: has two columns and no header; if each is a sensor, add --nodes 0,1"
+            )
+    if not 1 <= len(names) <= MAX_NODES:
+        where = "columns of readings" if by is None else f"different values under {shown(by)}"
+        raise InputError(
+            f"{table.name}: has {len(names)} {where}; choose 1 to {MAX_NODES} sensors with --nodes"
+        )
+    return names
+
+
+def _fault(readings: Real) -> str | None:
+    values = readings[np.isfinite(readings)]
+    if len(values) < LEAST_READINGS:
+        return f"has only {len(values)} readings of the {LEAST_READINGS} that a fit needs"
+    if values.min() == values.max():
+        return f"reads {values[0]:g} throughout"
+    return None if 1e-100 < abs(values).max() < 1e100 else "has readings too large or too small"
+
+
+def _are_unlike(readings: Real) -> bool:
+    """Whether columns differ in level or in spread by more than sensors of one quantity would."""
+    low, middle, high = np.nanquantile(readings, [0.1, 0.5, 0.9], axis=0)
+    spread, apart = high - low, np.ptp(middle)
+    is_far = apart > 2 * spread.max() and apart > 0.25 * abs(middle).max()
+    return bool(is_far or spread.max() > 30 * spread.min() or _move_apart(readings))
+
+
+def _move_apart(readings: Real) -> bool:
+    """Whether one column falls as another rises, as humidity does with temperature."""
+    scaled = np.nan_to_num((readings - np.nanmean(readings, 0)) / np.nanstd(readings, 0))
+    return bool((scaled.T @ scaled).min() < -0.5 * len(scaled))

@@ -1,0 +1,84 @@
+"""Finds short excursions that belong to one sensor, and not to the quantity."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import binary_propagation, label, median_filter
+
+from testbed.arrays import Real
+
+Mask = NDArray[np.bool_]
+_WINDOW = 501  # rows; what lasts for half of them is a level, and no spike
+_PEAK, _FOOT = 6.0, 2.5  # standard deviations that make a spike, and at which it ends
+_GLITCH = 10.0  # usual steps from row to row
+_GLITCH_WINDOW = 7
+
+
+def find_spikes(readings: Real) -> Mask:
+    """[steps, sensors], for readings that are NaN where missing."""
+    spikes = np.zeros(readings.shape, bool)
+    own = np.full(readings.shape, np.nan)  # each reading's distance from its sensor's level
+    for sensor, series in enumerate(readings.T):
+        rows = np.isfinite(series)
+        values = series[rows]
+        step = _deviation(np.diff(values), resolution(values))
+        near = median_filter(values, _GLITCH_WINDOW, mode="mirror")
+        own[rows, sensor] = away = values - _level(values)
+        alone = np.isfinite(readings[rows]).sum(axis=1) == 1
+        is_glitch = abs(values - near) > _GLITCH * step
+        spikes[rows, sensor] = is_glitch | (alone & _excursions(away, step))
+    if readings.shape[1] > 1:
+        spikes |= _disagreements(readings, own)
+    return spikes
+
+
+def resolution(values: Real) -> float:
+    """The step in which finite readings are quantised, or next to nothing if they are not."""
+    gaps = np.diff(np.unique(values))
+    return float(np.quantile(gaps, 0.1, method="lower")) if len(gaps) > 1 else 0.0
+
+
+def _disagreements(readings: Real, own: Real) -> Mask:
+    """Where a sensor leaves the others, and it is the one that left its own level."""
+    spikes = np.zeros(readings.shape, bool)
+    present = np.isfinite(readings)
+    for sensor, series in enumerate(readings.T):
+        # Against one other at a time, so that the others' gaps and biases make no jumps
+        others = [(sensor + k) % len(readings.T) for k in range(1, min(len(readings.T), 4))]
+        votes, voters = np.zeros(len(series)), np.zeros(len(series))
+        for other in others:
+            rows = np.flatnonzero(present[:, sensor] & present[:, other])
+            if len(rows) < _GLITCH_WINDOW:
+                continue
+            apart = series[rows] - readings[rows, other]
+            apart -= median_filter(apart, _window(apart), mode="reflect")
+            least = max(resolution(series[rows]), resolution(readings[rows, other]))
+            events, _ = label(_excursions(apart, least))
+            blame = np.bincount(events, own[rows, sensor] ** 2 - own[rows, other] ** 2)
+            is_plain = present[rows].sum(axis=1) > 2  # two others can outvote it
+            votes[rows] += (events > 0) & ((blame[events] > 0) | is_plain)
+            voters[rows] += 1
+        spikes[:, sensor] = votes > voters / 2
+    return spikes
+
+
+def _level(values: Real) -> Real:
+    """A running median that follows a trend to both ends."""
+    half = _window(values) // 2
+    ends = np.median(values[:_GLITCH_WINDOW]), np.median(values[-_GLITCH_WINDOW:])
+    padded = np.pad(values, half, constant_values=ends)
+    return median_filter(padded, 2 * half + 1)[half : half + len(values)]
+
+
+def _window(values: Real) -> int:
+    return min(_WINDOW, len(values) // 2) | 1
+
+
+def _excursions(away: Real, least: float) -> Mask:
+    deviation = _deviation(away, least)
+    return binary_propagation(abs(away) > _PEAK * deviation, mask=abs(away) > _FOOT * deviation)
+
+
+def _deviation(values: Real, least: float) -> float:
+    """A standard deviation about zero, to which the largest tenth of the values do not add."""
+    usual = max(float(np.quantile(abs(values), 0.9)) / 1.645, least)
+    return usual or float(np.sqrt(np.mean(values**2)))

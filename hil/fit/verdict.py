@@ -1,0 +1,106 @@
+"""What a fit found and how far to trust it, in sentences for the terminal and the file."""
+
+import numpy as np
+
+from hil.fit.estimate import CONSISTENT, DOUBTFUL, WHITE, Fit, Sharing
+from hil.fit.link import AIR_SHARE, Link
+from hil.fit.sensors import Sensors
+from testbed.inputs.text import listed, shown
+
+
+def verdict(sensors: Sensors, fit: Fit, link: Link) -> list[str]:
+    """One paragraph for each finding."""
+    found = [*_spikes(sensors, fit), *_noises(sensors, fit), *_alpha(fit), _quality(fit)]
+    if link.air_share > 5 * AIR_SHARE:
+        found.append(
+            "These readings are finer than the strongest simulated link, which adds "
+            f"{link.air_share:.2g} times their noise. `air.send: innovation` needs less of a link."
+        )
+    return found
+
+
+def _spikes(sensors: Sensors, fit: Fit) -> list[str]:
+    counts = [
+        f"{own.sum()} of sensor {shown(name)} (the first at step {own.argmax()})"
+        for name, own in zip(sensors.names, fit.spikes.T, strict=True)
+        if own.any()
+    ]
+    if not counts:
+        return []
+    named = ", ".join(counts[:6]) + ", and more" * (len(counts) > 6)
+    return [f"Readings in spikes were left out of the fit: {named}. A run still sends them."]
+
+
+def _noises(sensors: Sensors, fit: Fit) -> list[str]:
+    names, found = np.array(sensors.names, object), []
+    if len(names) == 1:
+        found.append(
+            "One series is taken as one node's readings, with noise of its own. If it is the "
+            "truth, name it as `process.source`, and give the nodes any noise."
+        )
+    elif fit.pairs.alone.any():
+        found.append(
+            f"No other sensor was read at the same times as {listed(names[fit.pairs.alone].tolist())}"
+            ", so the offset there comes from the mean of the readings alone."
+        )
+    if fit.pairs.drifts:
+        outcome = (
+            "The data cannot tell their noises apart, so the noise is shared out between them."
+            if fit.sharing
+            else "Their noises come from their differences, and what those leave open is shared."
+        )
+        found.append(
+            f"The sensors' errors drift: their differences correlate by {fit.pairs.correlation:.2f}"
+            f" from step to step. {outcome} No filter averages a drift away, so the true error is "
+            "larger than `expected_mse`."
+        )
+    elif fit.sharing is Sharing.TOO_ALIKE:
+        found.append("The data cannot tell the sensors' noises apart, so the noise is shared out.")
+    elif (doubted := fit.noise_errors > DOUBTFUL).any():
+        found.append(
+            f"The noise of {listed(names[doubted].tolist())} is hard to tell from the quantity's "
+            "own changes, so take it as a rough figure."
+        )
+    if fit.disagree:
+        found.append(
+            "The sensors drift apart by about as much as the quantity varies, so they may not "
+            "measure the same thing. Choose sensors that do with --nodes."
+        )
+    return found
+
+
+def _alpha(fit: Fit) -> list[str]:
+    found = []
+    if fit.is_trend:
+        found.append(
+            "The quantity wanders too slowly for this record to show its long-run mean and "
+            "spread, so `mean` and `scale` are those of the record."
+        )
+    if fit.alpha_error > 0.05:
+        found.append(
+            f"The readings say little of alpha: its standard error is {fit.alpha_error:.2f}."
+        )
+    if fit.drive_factor != 1:
+        found.append(
+            f"The quantity's steps were given {fit.drive_factor:.2g} times their likeliest "
+            "variance, so that the filter's innovations have about the size that it expects."
+        )
+    return found
+
+
+def _quality(fit: Fit) -> str:
+    low, high = CONSISTENT
+    is_sized = low <= fit.consistency <= high
+    if fit.disagree:
+        grade = "badly"
+    else:
+        is_white = abs(fit.correlation) <= WHITE and not fit.pairs.drifts
+        grade = "well" if is_sized and is_white else "roughly"
+    text = f"The model fits {grade}: consistency is {fit.run_consistency:.2f}"
+    if f"{fit.run_consistency:.2f}" != f"{fit.consistency:.2f}":
+        text += f", or {fit.consistency:.2f} without the spikes"
+    text += f" (1 is ideal), and innovations correlate by {fit.correlation:.2f} (0 is ideal)."
+    if not 0.5 <= fit.run_consistency <= 2:
+        cause = "the spikes" if fit.run_consistency > 2 > fit.consistency else "these readings"
+        text += f" A run may warn that the model does not fit {cause}."
+    return text
