@@ -26,10 +26,15 @@ def survey(
     wrong_rate = ""
     if experiment and rate and not math.isclose(rate, wanted, rel_tol=_RATE_TOLERANCE):
         wrong_rate = f"its sample rate is {rate:.9g} Hz, but air.sample_rate is {wanted:.9g} Hz"
-    receiver = BareReceiver(sought, recording, interrupted=interrupted)
-    if wrong_rate or not experiment:
-        receiver.end = min(receiver.end, _GLANCE)
-    start = find_start(receiver.frames(), receiver.layout)
+    # The frames may lie at the centre after all: core:frequency, or air.carrier, can be wrong.
+    for carrier in (sought.air.carrier, None):
+        recording.tune(carrier, rate or wanted)
+        receiver = BareReceiver(sought, recording, interrupted=interrupted)
+        if wrong_rate or not experiment:
+            receiver.end = min(receiver.end, _GLANCE)
+        start = find_start(receiver.frames(), receiver.layout)
+        if start is not None or not recording.is_shifted:
+            break
     if interrupted():
         raise InputError(f"interrupted while looking for frames in {path}")
     if not experiment:
@@ -43,7 +48,9 @@ def survey(
             "--experiment FILE"
         )
     if not receiver.found:
-        raise InputError(_no_frames(path, recording.length, wrong_rate))
+        raise InputError(
+            _no_frames(path, recording.length, wrong_rate or _centre(recording, sought))
+        )
     if wrong_rate:
         raise InputError(f"{path}: {wrong_rate}")
     if start is None:
@@ -72,6 +79,9 @@ def bare_frames(
 
     receiver = BareReceiver(experiment, recording, tell, interrupted)
     estimator = BareEstimator(experiment, receiver.layout, start.frame)
+    if centre := _centre(recording, experiment):
+        done = "shifted to it" if recording.is_shifted else "taken as it is"
+        tell(start.frame, "warning", f"{centre}; the recording was {done}")
     if start.is_step_0:
         tell(start.frame, "start", "the recording holds the start of the run: step 0")
     else:
@@ -83,8 +93,17 @@ def bare_frames(
             return
 
 
-def _no_frames(path: Path, length: int, wrong_rate: str) -> str:
-    reason = wrong_rate or (
+def _centre(recording: Recording, experiment: Experiment) -> str:
+    """Words for a centre frequency that is not the carrier; else empty."""
+    carrier = experiment.air.carrier
+    others = recording.centres[(recording.centres > 0) & (abs(recording.centres - carrier) > 1)]
+    if not len(others):
+        return ""
+    return f"core:frequency is {others[0] / 1e6:.9g} MHz, and air.carrier {carrier / 1e6:.9g} MHz"
+
+
+def _no_frames(path: Path, length: int, cause: str) -> str:
+    reason = cause or (
         "check that the nodes and `air` in the experiment file are those of the recording, and "
         "that it was made by the fusion center's radio"
     )

@@ -1,7 +1,8 @@
 """The SigMF fields that a replay needs, checked."""
 
+import math
 import re
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -33,6 +34,18 @@ class Segment(Struct, rename=_core):
     sample_start: Count = 0
     global_index: Count | None = None
     header_bytes: Count = 0
+    frequency: Any = None  # Hz; a value that is no number is ignored
+
+
+def centres(segments: list[Segment]) -> list[float]:
+    """Hz: each segment's `core:frequency`, else the one before; NaN until one is given."""
+    found = [math.nan]
+    for segment in segments:
+        try:
+            found.append(float(segment.frequency))
+        except (TypeError, ValueError, OverflowError):
+            found.append(found[-1])
+    return found[1:]
 
 
 class Metadata(Struct):

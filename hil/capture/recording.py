@@ -40,6 +40,8 @@ class Recording:
         segments = metadata.captures or [meta.Segment()]
         offset = metadata.whole.offset if segments[0].sample_start >= metadata.whole.offset else 0
         self._starts = [0] + [segment.sample_start - offset for segment in segments[1:]]
+        self.centres = np.array(meta.centres(segments))  # Hz, for each segment
+        self._turns = np.zeros(len(segments))  # cycles a sample by which `read` shifts each
         self._headers = list(accumulate(segment.header_bytes for segment in segments))
         ahead = (s.global_index and s.global_index - s.sample_start for s in segments)
         self._skipped = list(accumulate((x or 0 for x in ahead), max))
@@ -82,7 +84,23 @@ class Recording:
         return parts.view(np.complex128 if wide else np.complex64)
 
     def read(self, first: int, count: int) -> Complex:
-        return self.decode(self.raw(first, count))
+        samples = self.decode(self.raw(first, count))
+        if not self.is_shifted:
+            return samples
+        positions = first + np.arange(len(samples))
+        segments = np.searchsorted(self._starts, positions, side="right") - 1
+        elapsed = positions + np.array(self._skipped)[segments]
+        turns = self._turns[segments] * elapsed % 1
+        return samples * np.exp(2j * np.pi * turns).astype(samples.dtype)
+
+    def tune(self, carrier: float | None, rate: float) -> None:
+        """Make `read` centre each segment on `carrier`, if that lies in its band."""
+        turns = (self.centres - (np.nan if carrier is None else carrier)) / rate
+        self._turns = np.where(abs(turns) < 0.5, turns, 0.0)
+
+    @property
+    def is_shifted(self) -> bool:
+        return bool(self._turns.any())
 
     def close(self) -> None:
         self._data.file.close()

@@ -39,9 +39,10 @@ def _noises(sensors: Sensors, fit: Fit) -> list[str]:
             "truth, name it as `process.source`, and give the nodes any noise."
         )
     elif fit.pairs.alone.any():
+        alone = listed(names[fit.pairs.alone].tolist())
         found.append(
-            f"No other sensor was read at the same times as {listed(names[fit.pairs.alone].tolist())}"
-            ", so the offset there comes from the mean of the readings alone."
+            f"No other sensor was read at the same times as {alone}, so the offset there comes "
+            "from the mean of the readings alone."
         )
     if fit.pairs.drifts:
         outcome = (

@@ -1,22 +1,27 @@
 """A bare [time, nodes] array of channels, from .npy, .npz, .mat or a text table."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.traces import octave
 from hil.traces.columns import by_name, chosen, example, in_pairs, numbered
 from hil.traces.stored import EXPORTED, read_npy, read_npz
 from testbed.arrays import Complex
 from testbed.errors import InputError
 from testbed.experiment.schema import Channels
+from testbed.inputs.columns import Columns
 from testbed.inputs.headers import Signal
+from testbed.inputs.index import LEAST_ROWS, is_named_as_index
 from testbed.inputs.table import Table, read_table
 from testbed.inputs.text import require_file, shown, unreadable
 
 _MARKS = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", b"MATLAB 5.0 M": ".mat"}
 _MARKS |= {b"MATLAB 7.3 M": ".mat"}
+_OCTAVE = "octave"
 _CURE = "; mend the file, or choose other columns with --channel-columns"
 
 
@@ -25,8 +30,10 @@ def read_array(channels: Channels, names: list[str]) -> Complex:
     if channels.trace is None:
         raise InputError("no trace is named; give --channels TRACE")
     path = Path(channels.trace)
-    kind = _kind(path)
-    if kind == ".mat":
+    kind = _kind(path, channels.variable)
+    if kind == _OCTAVE:
+        values = _from_array(octave.read_octave(path, channels.variable), channels, names)
+    elif kind == ".mat":
         from hil.traces.matlab import read_mat
 
         values = _from_array(read_mat(path, channels.variable), channels, names)
@@ -44,15 +51,22 @@ def read_array(channels: Channels, names: list[str]) -> Complex:
     return values
 
 
-def _kind(path: Path) -> str:
+def _kind(path: Path, variable: str | None) -> str:
     """The format's usual suffix, by the file's first bytes where they tell."""
     require_file(path)
     try:
         with path.open("rb") as file:
-            start = file.read(16)
+            start = file.read(512)
     except OSError as error:
         raise unreadable(path, error) from None
-    return next((k for mark, k in _MARKS.items() if start.startswith(mark)), path.suffix.lower())
+    kind = next((k for mark, k in _MARKS.items() if start.startswith(mark)), path.suffix.lower())
+    if start.startswith(b"Octave-1-") or (kind == ".mat" and start.startswith(b"\x1f\x8b")):
+        raise InputError(f"{path}: is in a binary format of Octave's own; save it with `save -v7`")
+    # Under another suffix, one real matrix is a table like any other.
+    if octave.MARK.search(start) and (kind == ".mat" or variable or b"complex" in start):
+        return _OCTAVE
+    is_ascii = kind == ".mat" and re.fullmatch(rb"[-+.,0-9eENaInf\s]+", start)  # save -ascii
+    return ".txt" if is_ascii else kind
 
 
 def _refuse_variable(channels: Channels) -> None:
@@ -103,9 +117,22 @@ def _from_table(table: Table, channels: Channels, names: list[str]) -> Complex:
     is_real = not table.is_complex() and all(len(signal.columns) == 1 for signal in signals)
     if channels.columns is not None:
         return table.read(chosen(channels.columns, signals, len(names), is_real, table.name), _CURE)
-    if found := by_name(signals, names, table.name):
+    if found := by_name(_without_index(table, signals, names), names, table.name):
         return table.read(found, _CURE)
-    raise _wrong_shape(len(table), len(signals), len(names), is_real, channels)
+    count = len(_without_index(table, signals, names))
+    raise _wrong_shape(len(table), count, len(names), is_real, channels)
+
+
+def _without_index(table: Table, signals: list[Signal], names: list[str]) -> list[Signal]:
+    """A column that rises evenly is a channel only if the nodes need it and its name allows."""
+    indexes = Columns(table).indexes
+    return [
+        signal
+        for signal in signals
+        if signal.columns[0] not in indexes
+        or signal.name in names
+        or (len(signals) == len(names) and not is_named_as_index(signal.name))
+    ]
 
 
 def _of_variable(signals: list[Signal], channels: Channels) -> list[Signal]:
@@ -136,6 +163,13 @@ def _unnamed_signals(table: Table, channels: Channels, names: list[str]) -> list
                 f"such as {example(2 * nodes)}, or add a header"
             )
         return picked
+    if len(table) >= LEAST_ROWS and Columns(table).indexes:  # as in MATLAB's [t, H]
+        if table.width - 1 == nodes:
+            return signals[1:]
+        if table.width - 1 == 2 * nodes and is_real:
+            return in_pairs(signals[1:])
+        if table.numbers([0])[0, 0] in (0, 1):  # else it may be a channel that grows
+            raise _wrong_shape(len(table), table.width - 1, nodes, is_real, channels)
     if table.width == nodes:
         return signals
     if table.width == 2 * nodes and is_real:

@@ -8,6 +8,7 @@ import io
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from testbed.errors import InputError
 
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _CLASSES = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_MOST_DEPTH = 8  # of structs in structs
 _LEAST_PATIENCE = 30.0  # s
 _SLOWEST_READ = 2e6  # bytes a second
 
@@ -57,19 +59,47 @@ def _read_v5(path: Path, variable: str | None) -> NDArray[Any]:
     from scipy.io import loadmat, whosmat
 
     with path.open("rb") as file:
-        shapes = {name: shape if kind in _CLASSES else None for name, shape, kind in whosmat(file)}
-        name = choose(shapes, variable, path)
-        return loadmat(file, variable_names=[name])[name]
+        listing = whosmat(file)
+        shapes = {name: shape if kind in _CLASSES else None for name, shape, kind in listing}
+        inner: dict[str, NDArray[Any]] = {}
+        for name, _, kind in listing:
+            if kind in ("struct", "cell") and (variable or name).startswith(name):
+                inner.update(_nested(name, loadmat(file, variable_names=[name])[name]))
+        name = choose(shapes | {name: array.shape for name, array in inner.items()}, variable, path)
+        return inner[name] if name in inner else loadmat(file, variable_names=[name])[name]
+
+
+def _nested(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
+    """The numeric arrays in a struct or a cell, as scipy gives them."""
+    if type(value) is not np.ndarray:  # an object, a function or a sparse matrix
+        return
+    if value.dtype.kind in "iufc":
+        yield name, value
+    elif value.dtype.names:
+        for count, entry in enumerate(value.ravel("F"), 1):
+            stem = name if value.size == 1 else f"{name}({count})"
+            for field in value.dtype.names:
+                yield from _nested(f"{stem}.{field}", entry[field])
+    elif value.dtype.hasobject:
+        for count, entry in enumerate(value.ravel("F"), 1):
+            yield from _nested(f"{name}{{{count}}}", entry)
 
 
 def _read_v73(path: Path, variable: str | None) -> NDArray[Any]:
     import h5py
 
-    def shape(name: str) -> Shape | None:
-        # Links and external storage would make us open other files.
-        if not isinstance(file.get(name, getlink=True), h5py.HardLink):
-            return None
-        data = file[name]
+    def members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+        for key in group:
+            # Links and external storage would make us open other files.
+            is_here = isinstance(group.get(key, getlink=True), h5py.HardLink)
+            data: Any = group[key] if is_here else None
+            if not key.startswith("#"):  # MATLAB's own
+                yield prefix + key, data
+                is_group = isinstance(data, h5py.Group) and "MATLAB_sparse" not in data.attrs
+                if is_group and prefix.count(".") < _MOST_DEPTH:
+                    yield from members(data, f"{prefix}{key}.")
+
+    def shape(data: Any) -> Shape | None:
         if not isinstance(data, h5py.Dataset) or data.external or data.is_virtual:
             return None
         kind = np.asarray(data.attrs.get("MATLAB_class", "double")).astype(str).item()
@@ -77,8 +107,9 @@ def _read_v73(path: Path, variable: str | None) -> NDArray[Any]:
         return data.shape[::-1] if is_plain else None
 
     with h5py.File(path, "r", locking=False) as file:
-        name = choose({name: shape(name) for name in file}, variable, path)
-        return joined(np.asarray(file[name])).T  # MATLAB stores columns first
+        found = dict(members(file, ""))
+        name = choose({name: shape(data) for name, data in found.items()}, variable, path)
+        return joined(np.asarray(found[name])).T  # MATLAB stores columns first
 
 
 def _serve(path: str, variable: str | None = None) -> int:

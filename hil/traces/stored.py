@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from testbed.errors import InputError
 from testbed.experiment.keys import not_among
-from testbed.inputs.text import shown
+from testbed.inputs.text import listed, shown
 
 MOST_VALUES = 2**27
 EXPORTED = "channel"  # the array of `testbed export` that is read unless another is named
+_NESTING = ".({"
 Shape = tuple[int, ...]
 
 
@@ -54,19 +55,26 @@ def read_npz(path: Path, variable: str | None) -> NDArray[Any]:
 
 
 def choose(shapes: dict[str, Shape | None], variable: str | None, path: Path) -> str:
-    """The variable to read. Those that are no plain numeric array have None for a shape."""
+    """The variable to read. Those that are no plain numeric array have None for a shape.
+
+    What lies in a struct or a cell is named as MATLAB would: `c.coeff`, `c(2).coeff`, `c{1}`.
+    """
     arrays = {name: shape for name, shape in shapes.items() if shape is not None}
+    parts = tuple(f"{variable}{mark}" for mark in _NESTING)
+    if variable and (inner := {n: shape for n, shape in arrays.items() if n.startswith(parts)}):
+        arrays, variable = (arrays, variable) if variable in arrays else (inner, None)
+    if not arrays and variable not in shapes:
+        held = f", only {listed(list(shapes))}" if shapes else ""
+        raise InputError(f"{path}: holds no plain numeric array{held}; objects are not read")
     if variable is None:
         vectors = [name for name, shape in arrays.items() if math.prod(shape) > 1]
         matrices = [name for name in vectors if math.prod(arrays[name]) > max(arrays[name])]
+        outer = [name for name in vectors if not set(name) & set(_NESTING)]
+        matrices = [name for name in matrices if name in outer] or outer + matrices
         likely = [EXPORTED] if EXPORTED in vectors else matrices or vectors or list(arrays)
-        if not likely:
-            raise InputError(
-                f"{path}: holds no plain numeric array; structs, cells and objects are not read"
-            )
         if len(likely) > 1:
-            listed = ", ".join(f"{shown(name)} {list(arrays[name])}" for name in likely[:12])
-            raise InputError(f"{path}: holds {listed}; choose one with --channel-variable")
+            held = ", ".join(f"{shown(name)} {list(arrays[name])}" for name in likely[:12])
+            raise InputError(f"{path}: holds {held}; choose one with --channel-variable")
         variable = likely[0]
     if variable not in shapes:
         names = filter(str.isprintable, arrays)

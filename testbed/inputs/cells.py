@@ -5,6 +5,7 @@ import re
 
 WHITESPACE = " "  # as a delimiter: any run of it
 _MISSING = re.compile(r"|-+|n/?a|null|none|#n/?a|#nv|#[a-z/0]+[!?]|###+", re.IGNORECASE)
+_FAILED = re.compile(r"[?.*]+|err(or)?|fail(ed)?|missing|nil|ovf|<na>|\\n", re.IGNORECASE)
 _IMAGINARY_UNIT = re.compile(r"(?<=[0-9.nNfF]) ?\*? ?(?:im|[ijIJ])(\)?)$")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
 
@@ -39,6 +40,11 @@ def number(cell: str) -> float | complex | None:
         return complex(re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")) if units else None
     except ValueError:
         return None
+
+
+def is_failure(cell: str) -> bool:
+    """What loggers write for a reading that failed. Unlike `is_missing`, it may name a column."""
+    return _FAILED.fullmatch(cell) is not None
 
 
 def is_missing(cell: str) -> bool:

@@ -149,10 +149,15 @@ def _header(above: list[_Line], widths: range, delimiter: str, has_fractions: bo
 
 def _is_record(line: _Line, body: list[_Line]) -> bool:
     """Whether a line with few numbers or none is a row whose values are missing."""
-    for row in [] if line.is_comment else body:
+    if line.is_comment or not line.cells:
+        return False
+    if all(row.cells[0].isdigit() for row in (line, *body)) and len(line.numbers) == 1:
+        return line.position > 0 and len(line.cells) == len(body[0].cells)
+    for row in body:
         for cell, usual in zip(line.cells[:_SAMPLE_CELLS], row.cells, strict=False):
-            is_word = number(cell) is None and not is_missing(cell)
-            if is_word and (cell == usual or (is_stamp(cell) and is_stamp(usual))):
+            if is_stamp(cell) and is_stamp(usual):
+                return True
+            if cell == usual and number(cell) is None and not is_missing(cell):
                 return all(
                     is_missing(a) or number(a) is not None or number(b) is None
                     for a, b in zip(line.cells, row.cells, strict=False)

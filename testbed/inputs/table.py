@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
-from testbed.inputs.cells import WHITESPACE, is_missing, number, split
+from testbed.inputs.cells import WHITESPACE, is_failure, is_missing, number, split
 from testbed.inputs.dialect import BLANK, COMMENTS, SAMPLE_LINES, detect
 from testbed.inputs.headers import Signal, counts_rows, part_of, signals, unit_in
 from testbed.inputs.text import MIB, read_text, require_file, shown
@@ -42,7 +42,10 @@ class Table:
             raise InputError(f"{name}: more than the limit of {MOST_COLUMNS} columns")
         while not lines[-1].strip(BLANK):
             lines.pop()
+        # A logger that starts again writes its header again.
+        heads = {line for line in lines[:start] if split(line, self._delimiter) == self.header}
         body = [n for n in range(start, len(lines)) if not lines[n].startswith(COMMENTS)]
+        body = [n for n in body if lines[n] not in heads]
         mark = self._delimiter if keep_empty and self._delimiter != WHITESPACE else "\n"
         self._positions = [n for n in body if lines[n].strip(BLANK) or mark in lines[n]]
         self._blanks = sorted(set(body).difference(self._positions))
@@ -194,7 +197,7 @@ class Table:
             for column in columns:
                 cell = cells[column] if column < len(cells) else ""
                 value = number(cell)
-                if value is None and not is_missing(cell):
+                if value is None and not is_missing(cell) and not is_failure(cell):
                     hint = (
                         "; use no marks between thousands"
                         if re.search(r"\d[.,\s']\d{3}", cell)

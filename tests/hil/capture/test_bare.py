@@ -172,3 +172,15 @@ def test_other_peoples_recordings(shared, calm, replay, name, words):
     for own in (None, calm.experiment):
         with pytest.raises(InputError, match=words):
             replay(shared / "data/sigmf" / f"{name}.sigmf-meta", own=own)
+
+
+@pytest.mark.parametrize(
+    ("real", "written"), [(250e3, 250e3), (-123456.7, -123456.7), (0, 250e3), (0, -915e6)]
+)
+def test_a_recording_centred_off_the_carrier(calm, iq, save, bare, real, written):
+    samples = iq @ [1, 1j] * np.exp(-2j * np.pi * real / 1e6 * np.arange(len(iq)))
+    samples = samples[: (step_0(calm) + 50) * LENGTH, None].view(float)
+    segments = [{"core:sample_start": 0, "core:frequency": 915e6 + written}]
+    run = bare(save(samples, captures=[*segments, {"core:sample_start": 99999}]), "steps=1000")
+    live = np.mean(abs(calm.estimate - calm.theta)[:1000] ** 2)
+    assert run.summary["mse"] == pytest.approx(live, rel=0.15)
