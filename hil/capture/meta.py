@@ -34,6 +34,7 @@ class Segment(Struct, rename=_core):
     sample_start: Count = 0
     global_index: Count | None = None
     header_bytes: Count = 0
+    radio_lost: Count = msgspec.field(default=0, name="testbed:radio_lost")  # in global_index
     frequency: Any = None  # Hz; a value that is no number is ignored
 
 

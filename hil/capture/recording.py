@@ -43,7 +43,10 @@ class Recording:
         self.centres = np.array(meta.centres(segments))  # Hz, for each segment
         self._turns = np.zeros(len(segments))  # cycles a sample by which `read` shifts each
         self._headers = list(accumulate(segment.header_bytes for segment in segments))
-        ahead = (s.global_index and s.global_index - s.sample_start for s in segments)
+        # The fusion center's frames do not count what its own radio dropped.
+        ahead = (
+            s.global_index and s.global_index - s.sample_start - s.radio_lost for s in segments
+        )
         self._skipped = list(accumulate((x or 0 for x in ahead), max))
         # A file that was cut holds fewer segments than its metadata lists.
         size = self._data.size - metadata.whole.trailing_bytes

@@ -17,6 +17,7 @@ from testbed.inputs.columns import Columns
 from testbed.inputs.headers import Signal
 from testbed.inputs.index import LEAST_ROWS, is_named_as_index
 from testbed.inputs.table import Table, read_table
+from testbed.inputs.taken import Taken
 from testbed.inputs.text import require_file, shown, unreadable
 
 _MARKS = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", b"MATLAB 5.0 M": ".mat"}
@@ -27,28 +28,36 @@ _CURE = "; mend the file, or choose other columns with --channel-columns"
 
 def read_array(channels: Channels, names: list[str]) -> Complex:
     """[time, nodes], complex128 and finite: the file's values times `channels.scale`."""
+    return take_array(channels, names).values
+
+
+def take_array(channels: Channels, names: list[str]) -> Taken:
+    """What `read_array` gives, and the words that say what was taken."""
     if channels.trace is None:
         raise InputError("no trace is named; give --channels TRACE")
     path = Path(channels.trace)
-    kind = _kind(path, channels.variable)
+    kind, warnings = _kind(path, channels.variable), []
     if kind == _OCTAVE:
-        values = _from_array(octave.read_octave(path, channels.variable), channels, names)
+        values, columns = _from_array(octave.read_octave(path, channels.variable), channels, names)
     elif kind == ".mat":
         from hil.traces.matlab import read_mat
 
-        values = _from_array(read_mat(path, channels.variable), channels, names)
+        values, columns = _from_array(read_mat(path, channels.variable), channels, names)
     elif kind == ".npz":
-        values = _from_array(read_npz(path, channels.variable), channels, names)
+        values, columns = _from_array(read_npz(path, channels.variable), channels, names)
     elif kind == ".npy":
         _refuse_variable(channels)
-        values = _from_array(read_npy(path), channels, names)
+        values, columns = _from_array(read_npy(path), channels, names)
     else:
-        values = _from_table(read_table(path), channels, names).astype(np.complex128, copy=False)
+        table = read_table(path)
+        (values, columns), warnings = _from_table(table, channels, names), table.warnings()
     with np.errstate(over="ignore"):
         values.view(np.float64)[:] *= channels.scale
     if not np.isfinite(values).all():
         raise InputError(f"{path}: --channel-scale {channels.scale:g} makes values infinite")
-    return values
+    along, across = ("columns", "row") if channels.transpose else ("rows", "column")
+    summary = f"{path}: took channels from {across}{'s' * (len(names) > 1)} {columns}"
+    return Taken(values, f"{summary}, {len(values)} {along}", tuple(warnings))
 
 
 def _kind(path: Path, variable: str | None) -> str:
@@ -74,7 +83,8 @@ def _refuse_variable(channels: Channels) -> None:
         raise InputError(f"{channels.trace}: holds one array; leave --channel-variable out")
 
 
-def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> Complex:
+def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> tuple[Complex, str]:
+    """The values, and their columns in words."""
     place, stored = str(channels.trace), list(array.shape)
     if array.ndim > 2:
         array = array.squeeze()
@@ -101,24 +111,32 @@ def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> Co
             f"{place}: row {row}, column {signals[node].columns[0]} (from 0) is NaN or infinite, "
             f"the first of {count}{_CURE}"
         )
-    return values
+    return values, _in_words(signals, None)
 
 
-def _from_table(table: Table, channels: Channels, names: list[str]) -> Complex:
+def _in_words(signals: list[Signal], header: list[str] | None) -> str:
+    parts = ([shown(header[c]) if header else str(c) for c in s.columns] for s in signals[:12])
+    words = ", ".join(" + j ".join(part) for part in parts) + ", ..." * (len(signals) > 12)
+    return words if header else f"{words} (from 0)"
+
+
+def _from_table(table: Table, channels: Channels, names: list[str]) -> tuple[Complex, str]:
     if channels.transpose:
         _refuse_variable(channels)
         columns = [c for signal in table.signals() for c in signal.columns]
         return _from_array(table.numbers(columns or range(table.width)), channels, names)
-    if table.header is None:
-        _refuse_variable(channels)
-        return table.read(_unnamed_signals(table, channels, names), _CURE)
+    signals = (_named_signals if table.header else _unnamed_signals)(table, channels, names)
+    values = table.read(signals, _CURE).astype(np.complex128, copy=False)
+    return values, _in_words(signals, table.header)
 
+
+def _named_signals(table: Table, channels: Channels, names: list[str]) -> list[Signal]:
     signals = _of_variable(table.signals(keep=names), channels)
     is_real = not table.is_complex() and all(len(signal.columns) == 1 for signal in signals)
     if channels.columns is not None:
-        return table.read(chosen(channels.columns, signals, len(names), is_real, table.name), _CURE)
+        return chosen(channels.columns, signals, len(names), is_real, table.name)
     if found := by_name(_without_index(table, signals, names), names, table.name):
-        return table.read(found, _CURE)
+        return found
     count = len(_without_index(table, signals, names))
     raise _wrong_shape(len(table), count, len(names), is_real, channels)
 
@@ -152,6 +170,7 @@ def _of_variable(signals: list[Signal], channels: Channels) -> list[Signal]:
 
 
 def _unnamed_signals(table: Table, channels: Channels, names: list[str]) -> list[Signal]:
+    _refuse_variable(channels)
     signals, nodes, is_real = numbered(table.width), len(names), not table.is_complex()
     if channels.columns is not None:
         picked = chosen(channels.columns, signals, nodes, is_real, table.name)

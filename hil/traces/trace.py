@@ -66,6 +66,17 @@ def load_trace(experiment: Experiment) -> Trace | None:
     return trace
 
 
+def trace_summary(experiment: Experiment) -> list[str]:
+    """A sentence on what is taken from a file of channels, then any warnings. Empty if none is."""
+    settings = experiment.simulator.channels
+    if settings.trace is None or Path(settings.trace).is_dir():
+        return []
+    from hil.traces.arrays import take_array
+
+    taken = take_array(settings, experiment.names)
+    return [taken.summary, *taken.warnings]
+
+
 def _from_array(experiment: Experiment) -> Trace:
     from hil.traces.arrays import read_array
 

@@ -184,3 +184,10 @@ def test_a_recording_centred_off_the_carrier(calm, iq, save, bare, real, written
     run = bare(save(samples, captures=[*segments, {"core:sample_start": 99999}]), "steps=1000")
     live = np.mean(abs(calm.estimate - calm.theta)[:1000] ** 2)
     assert run.summary["mse"] == pytest.approx(live, rel=0.15)
+
+
+def test_what_the_radio_dropped_is_no_gap_in_the_frames(iq, save):
+    late = {"core:sample_start": 40, "core:global_index": 1040, "testbed:radio_lost": 700}
+    recording = Recording(save(iq[:100], captures=[{"core:sample_start": 0}, late]))
+    assert (recording.skipped(39), recording.skipped(40)) == (0, 300)
+    recording.close()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from hil.traces.arrays import read_array
+from hil.traces.arrays import read_array, take_array
 from hil.traces.matlab import read_here
 from testbed.errors import InputError
 from testbed.experiment.schema import Channels
@@ -99,3 +99,9 @@ def test_a_column_of_times_is_no_channel(read, head):
     if "Probe" not in head:
         with pytest.raises(InputError, match="has 20 rows of 1 channels"):
             read("\n".join(line.rpartition(",")[0] for line in (head + rows).split()), "h.csv")
+
+
+def test_the_columns_and_rows_that_were_taken_are_told(tmp_path):
+    (tmp_path / "h.csv").write_text("time,b,a_re,a_im\n0,1.5,2,3\n1,4,5,6\n")
+    taken = take_array(Channels(trace=str(tmp_path / "h.csv")), ["a", "b"])
+    assert taken.summary.endswith("took channels from columns 'a_re' + j 'a_im', 'b', 2 rows")
