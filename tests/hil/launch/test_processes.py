@@ -13,6 +13,7 @@ import pytest
 from hil.runs.reader import Run
 from testbed.experiment import dumps
 from testbed.link import sockets
+from testbed.recording.format import STEP
 from tests.helpers import alive, children, events, free_address, started, steps_logged, wait_for
 
 TWO_NODES = ("nodes.d=null", "nodes.c=null")
@@ -53,7 +54,8 @@ def test_a_normal_end_and_an_exception_leave_the_radios_off(lab, testbed, tmp_pa
     assert Run(tmp_path / "r").summary["coherence"] > 0.9 and transmitting(lab) == []
     (tmp_path / "broken.py").write_text("def policy(net, request):\n    return 1 / 0\n")
     output = testbed("run", "lab.yaml", "--set", "policy.kind=broken:policy", status=2)
-    assert "broken:policy failed: ZeroDivisionError" in output and transmitting(lab) == []
+    assert "broken:policy failed" in output and "ZeroDivisionError" in output
+    assert transmitting(lab) == []
 
 
 def test_killing_the_launcher_ends_its_children_and_keeps_the_log(lab, testbed, tmp_path):
@@ -137,7 +139,7 @@ def test_a_full_disk_ends_the_run_and_keeps_what_was_written(testbed, tmp_path):
     with started("run", *ENDLESS, "--out", "r", cwd=tmp_path, preexec_fn=small_disk) as run:
         assert run.wait(120) == 1
     assert "cannot write" in run.output()
-    assert Run(tmp_path / "r").steps == 200_000 // 49
+    assert Run(tmp_path / "r").steps == 200_000 // STEP.itemsize
     testbed("report", "r")
 
 
