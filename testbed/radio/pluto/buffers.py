@@ -31,8 +31,8 @@ def require_idle(connection: Connection) -> None:
             switch.prefer(0)
 
 
-def set_counts(connection: Connection, air: Air) -> None:
-    if air.rx_buffers > MOST_BUFFERS:
+def set_counts(connection: Connection, air: Air, transmits: bool) -> None:
+    if not transmits and air.rx_buffers > MOST_BUFFERS:
         connection.warn(
             f"air.rx_buffers {air.rx_buffers} is taken as {MOST_BUFFERS}, the most that a Pluto "
             "has. For a longer queue, raise air.block"

@@ -35,7 +35,7 @@ class PlutoRadio:
         self._release = weakref.finalize(self, _release, connection, transmits, held)
         try:
             power.power_down(connection)  # a Pluto boots with its carrier on
-            buffers.set_counts(connection, air)
+            buffers.set_counts(connection, air, transmits)
             set_up(connection)
         except BaseException:
             self.close()

@@ -105,6 +105,7 @@ def test_buffer_counts_are_restored_and_the_cap_is_told_once(rig):
             assert counts(rig) == [7, 64]
         assert counts(rig) == [4, 4]
         rig.rx(air=air).close()
+        rig.tx(air=air).close()
     assert len(told) == 1 and "rx_buffers 100 is taken as 64" in told[0]
 
 
