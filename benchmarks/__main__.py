@@ -5,7 +5,7 @@ import os
 import sys
 
 SPEED = ("loop", "model", "solvers", "scale")
-OTHERS = ("accuracy", "delay", "report", "soak")
+OTHERS = ("accuracy", "clocks", "access", "innovation", "delay", "usb", "report", "soak")
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command sets it
 names = sys.argv[1:] or SPEED

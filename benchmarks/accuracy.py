@@ -6,7 +6,7 @@ from typing import Any
 import hil
 from benchmarks.tools import SHARED_CLOCK, nodes, print_table
 
-_BENCHES = [
+BENCHES = [
     ("seed=1",),
     ("seed=2", "air.carrier=433 MHz", nodes(2)),
     ("seed=3", "air.carrier=868 MHz", nodes(6)),
@@ -32,7 +32,7 @@ def summary_of(*overrides: str) -> dict[str, Any]:
 def main() -> None:
     rows = []
     for label, case in _CASES.items():
-        runs = [summary_of(*bench, *case) for bench in _BENCHES]
+        runs = [summary_of(*bench, *case) for bench in BENCHES]
         columns = [[run[figure] for run in runs] for figure in _FIGURES]
         rows.append((label, *(f"{x[0]:.3f} ({min(x):.3f} to {max(x):.3f})" for x in columns)))
     print_table(

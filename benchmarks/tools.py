@@ -18,6 +18,11 @@ from testbed.recording import format as fmt
 SHARED_CLOCK = ("simulator.clock_ppm=0", "simulator.clock_allan_deviation=0")
 
 
+def clocks(deviation: float) -> str:
+    """An override for the Allan deviation of every crystal."""
+    return f"simulator.clock_allan_deviation={deviation}"
+
+
 def nodes(count: int, power_limit: float = 150) -> str:
     """An override for nodes at distances 2 to 8, with noises from 0.05 to 0.5."""
     each = [

@@ -52,6 +52,9 @@ class FusionCenter:
         self._troubles: dict[tuple[int, str], float] = {}
         self._next_notice: dict[str | None, float] = {}
         self._tracking = True
+        # A prediction that is a frame fresher saves the nodes power, so it is worth waiting for.
+        self._filters_first = experiment.air.send == "innovation"
+        self._result: FrameResult | None = None
 
     def hear(self, peer: bytes, data: bytes) -> None:
         """Take a packet from the link."""
@@ -94,6 +97,8 @@ class FusionCenter:
         if self.receiver.first_frame is None and self.steering.may_start:
             self.startup.check(self.now, self.roster, self.receiver)
 
+        if self._filters_first:
+            self._result = self.estimator.step()
         packets, self._replies = self._replies, []
         if not steer:
             return packets
@@ -106,7 +111,7 @@ class FusionCenter:
 
     def estimate(self) -> FrameResult | None:
         """Filter the frame that `command` took. None before step 0."""
-        result = self.estimator.step()
+        result = self._result if self._filters_first else self.estimator.step()
         reached = self.steering.review(result)
         if result is None:
             return None

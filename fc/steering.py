@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fc.adaptive.allocator import Allocator
+from fc.adaptive.allocator import Allocator, Reach
 from fc.estimator import Estimator, FrameResult
 from fc.lead import Lead
 from fc.receiver.lock import Lock
@@ -24,7 +24,7 @@ _SETTLED = 8  # pilots after which a new lock's predictions are as good as they 
 class _Plan(NamedTuple):
     frame: int  # that it holds from
     sizes: list[float]  # [nodes]: the predicted channels of those that have settled, in ADC counts
-    reached: bool  # the target
+    reach: Reach
 
 
 class Steering:
@@ -38,7 +38,7 @@ class Steering:
         self._first_frame: int | None = None
         self._waited = 0.0
         self._pilot_phases = self._layout.pilot_phases.tolist()
-        self._plans = deque([_Plan(-1, [0.0] * len(experiment.nodes), True)])
+        self._plans = deque([_Plan(-1, [0.0] * len(experiment.nodes), Reach.MET)])
 
     def commands(self) -> list[Steer | Search]:
         """One for each node, from the receiver's last frame."""
@@ -51,15 +51,15 @@ class Steering:
         ahead = layout.delay(lead)
         phases = [_phase(lock, ahead) for lock in locks]
         sizes = [_size(lock, ahead) for lock in locks]
-        gains, reached, prediction = [0j] * len(locks), True, None
+        gains, reach, prediction = [0j] * len(locks), Reach.MET, None
         if self._first_frame is not None:
             prediction = self._estimator.prediction() if self._predicts else None
-            gains, reached = self._gains(sizes, phases, frame - self._first_frame, prediction)
+            gains, reach = self._gains(sizes, phases, frame - self._first_frame, prediction)
         settled = [bool(lock.tracker and lock.tracker.pilots >= _SETTLED) for lock in locks]
         while len(self._plans) > 1 and self._plans[-1].frame >= frame:
             self._plans.pop()
         self._plans.append(
-            _Plan(frame, [x * y for x, y in zip(sizes, settled, strict=True)], reached)
+            _Plan(frame, [x * y for x, y in zip(sizes, settled, strict=True)], reach)
         )
         turns = [a - b for a, b in zip(phases, self._pilot_phases, strict=True)]
         each = zip(locks, turns, gains, strict=True)
@@ -84,8 +84,8 @@ class Steering:
                 wander = [lock.wander.white for lock in receiver.locks]
                 self._allocator.learn(predicted, arrived, wander, self.away)
         if result:
-            self._allocator.observe(result, plans[0].reached)
-        return plans[0].reached
+            self._allocator.observe(result, plans[0].reach)
+        return plans[0].reach is not Reach.MISSED
 
     def _all_ready(self) -> bool:
         locks = self._receiver.locks
@@ -97,7 +97,7 @@ class Steering:
 
     def _gains(
         self, sizes: list[float], phases: list[float], frame: int, prediction: Prediction | None
-    ) -> tuple[list[complex], bool]:
+    ) -> tuple[list[complex], Reach]:
         """`frame` counts from step 0's."""
         locks, scale, frame = self._receiver.locks, self._receiver.scale, max(frame, 0)
         channel, error, usable = [0j] * len(locks), [0.0] * len(locks), [False] * len(locks)
@@ -111,13 +111,13 @@ class Steering:
             joining = [i for i, lock in enumerate(locks) if lock.held and i not in self.away]
             if not joining:
                 self._allocator.pass_over(frame)
-                return channel, True
+                return channel, Reach.MET
             i = max(joining, key=lambda i: locks[i].wander.power * locks[i].amplitude ** 2)
             channel[i], usable[i] = complex(math.sqrt(locks[i].wander.power) * scale), True
-        gains, reached = self._allocator.gains(
+        gains, reach = self._allocator.gains(
             np.array(channel), np.array(error), np.array(usable), frame, prediction
         )
-        return gains.tolist(), reached
+        return gains.tolist(), reach
 
     def _command(
         self, lock: Lock, phase: float, gain: complex, frame: int, prediction: Prediction | None

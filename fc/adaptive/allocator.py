@@ -1,6 +1,7 @@
 """The gains for each frame of a live run."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
@@ -17,6 +18,15 @@ from testbed.prediction import Prediction
 from testbed.recording.format import EventKind
 
 _TELL_AFTER = 0.2  # s that a node must be left out, or back, before it is logged
+_NEAR = 1.05  # of the target
+
+
+class Reach(Enum):
+    """How a frame's gains stand to the target MSE. A policy with no target always meets it."""
+
+    MET = auto()
+    AT_LIMITS = auto()  # more power would be welcome, and there is none
+    MISSED = auto()
 
 
 class Allocator:
@@ -43,7 +53,7 @@ class Allocator:
 
     def gains(
         self, channel: Complex, error: Real, usable: np.ndarray, frame: int, sent: Prediction | None
-    ) -> tuple[Complex, bool]:
+    ) -> tuple[Complex, Reach]:
         """For a predicted channel [nodes] and the variance of its error, in `frame` from step 0's;
         and whether they reach the target. Nodes will subtract `sent` from their readings.
         """
@@ -53,17 +63,22 @@ class Allocator:
             first, slots = layout.steps_in(frame)
             policy.variance = max(sent.error_variance(first + len(slots) // 2), 1e-12)
         if policy.is_custom:
-            return self._users_gains(channel, error, limits, frame), True
+            return self._users_gains(channel, error, limits, frame), Reach.MET
         if not self._adapts:
             gains, reached = policy.gains(channel, error, limits)
-            return gains, bool(reached)
+            return gains, Reach.MET if reached else Reach.MISSED
         shades = self._planner.shades
         weights = shades.in_force
         if (best := weights[usable].max()) < 1:  # the most trusted node is away
             weights = np.minimum(weights / best, 1) if best else np.ones(len(weights))
         snr = shades.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
         gains, reached = policy.shaded_gains(channel, error, limits, weights, snr)
-        return gains, bool(reached)
+        if reached or not self._loop:
+            return gains, Reach.MET
+        # The margin may ask for more than the limits give, though the mean will be met.
+        enough = shades.mse <= _NEAR * self._loop.target or self._layout.orthogonal
+        possible = enough and policy.gains(channel, error, limits)[1]
+        return gains, Reach.AT_LIMITS if possible else Reach.MISSED
 
     def pass_over(self, frame: int) -> None:
         """No node can send in this frame, so the user's policy is not charged for its steps."""
@@ -72,15 +87,15 @@ class Allocator:
     def learn(
         self, predicted: list[float], arrived: list[complex], wander: list[float], away: set[int]
     ) -> None:
-        """From a frame that can be trusted: its channels and their wander, as `Planner` takes them."""
+        """From a frame that can be trusted, as `Planner.add` does."""
         if self._learns:
             self._planner.limits = self._policy.limits.copy()
             self._planner.limits[list(away)] = 0
             self._planner.add(predicted, arrived, wander)
 
-    def observe(self, result: FrameResult, reached: bool) -> None:
+    def observe(self, result: FrameResult, reach: Reach) -> None:
         if self._loop:
-            self._loop.observe(result.filtered.kalman_mses, result.erased, reached)
+            self._loop.observe(result.filtered.kalman_mses, result.erased, reach is Reach.MET)
             self._planner.goal = self._loop.goal
         out = self._planner.shades.out
         self._differs = (self._differs + 1) * (out != self._told)
@@ -98,7 +113,8 @@ class Allocator:
         """Of two phases that do not hold together, the poorer may be the stronger node's."""
         errors, main = self._planner.phase_error, int(self._planner.shades.weights.argmax())
         if self._told[node] and errors[main] > 2 * errors[node]:
-            return f"node {self._names[main]} does better alone, with a phase error of {_rad(errors[main])}"
+            name = self._names[main]
+            return f"node {name}, with a phase error of {_rad(errors[main])}, does better alone"
         return f"its phase is predicted with an error of {_rad(errors[node])}"
 
     def _users_gains(self, channel: Complex, error: Real, limits: Real, frame: int) -> Complex:

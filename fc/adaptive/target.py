@@ -16,7 +16,7 @@ class TargetLoop:
     """An integrator that moves `goal`, the MSE that the allocation aims at."""
 
     def __init__(self, target: float, kalman: KalmanFilter, layout: Layout) -> None:
-        self.goal = self._target = target
+        self.goal = self.target = target
         self._trim = 0.0
         memory = 1 / max(steady_snr(kalman, target) * target, 1e-6)  # steps of the filter
         delay = layout.idle_delay * layout.step_rate
@@ -29,7 +29,7 @@ class TargetLoop:
         self._wait = self._settling if erased else self._wait - len(mses)
         if self._wait > 0:
             return
-        excess = float(mses.sum()) / self._target - len(mses)
+        excess = float(mses.sum()) / self.target - len(mses)
         if reached or excess < 0:
             self._trim = min(max(self._trim + excess / self._steps, _TRIMS[0]), _TRIMS[1])
-            self.goal = self._target * math.exp(-self._trim)
+            self.goal = self.target * math.exp(-self._trim)
