@@ -12,6 +12,8 @@ class Radio(Struct, kw_only=True):
     firmware: str = ""
     serial: str = ""
     xo_correction: int | None = None  # Hz
+    attribute_time: float | None = None  # s to read an attribute
+    block_time: float | None = None  # s to carry a block, in the direction that a run uses
     error: str = ""  # why it cannot be used, with the cure
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from hil.check import limits
+from hil.check import limits, usb
 from hil.check.diagnose import Cause, Diagnosis, dbfs, diagnose, saturates
 from hil.check.findings import Findings, NodeFindings, Radio, Stability
 from hil.check.recommend import Recommendation, recommend
@@ -42,6 +42,8 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
         return Verdict(rows)
     diagnosis = diagnose(findings, experiment.air.carrier)
     advice = recommend(experiment, findings, diagnosis)
+    timed = [radio for radio in findings.radios if radio.block_time]
+    rows += [_usb(experiment, findings, radio, advice) for radio in timed]
     rows.append(_streaming(experiment, findings, diagnosis, advice))
     rows += _receiver(findings, diagnosis)
     nodes = list(zip(findings.nodes, diagnosis.nodes, diagnosis.wander, strict=True))
@@ -57,6 +59,28 @@ def _radio(radio: Radio) -> Row:
         return Row("radio", radio.label, "FAIL", "missing or not usable", radio.error)
     firmware = radio.uri and f"firmware {radio.firmware or 'unknown'}"
     return Row("radio", radio.label, "ok", ", ".join(filter(None, [radio.model, firmware])))
+
+
+def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recommendation) -> Row:
+    air = experiment.air
+    duration, times = air.block / air.sample_rate, usb.times_of([radio], air, findings)
+    found = (
+        f"{(radio.attribute_time or 0.0) * 1e3:.2f} ms an attribute, "
+        f"{(radio.block_time or 0.0) * 1e3:.2f} ms a block of {duration * 1e3:.3g} ms"
+    )
+    row, transmits = Row("transfers", radio.label, "ok", found), radio is not findings.radios[0]
+    changes = [
+        f"air.{key} to {getattr(advice, key)}"
+        for key in ("block", "tx_buffers")
+        if getattr(advice, key) != getattr(air, key)
+    ]
+    cure = f"Set {' and '.join(changes)}" if changes else "Lower air.sample_rate"
+    if (load := usb.load(*times, duration)) > limits.USB_LOAD:
+        row.status, row.cure = "advice", f"They take {load:.0%} of the stream's time. {cure}"
+    elif transmits and air.tx_buffers < usb.least_buffers(*times, duration):
+        row.status = "advice"
+        row.cure = f"Its queue would not last through a {limits.HICCUP * 1e3:g} ms stall. {cure}"
+    return row
 
 
 def _streaming(

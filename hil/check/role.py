@@ -6,6 +6,7 @@ from hil.check.findings import Findings
 from hil.check.measure import measure
 from hil.check.radios import survey
 from hil.check.session import Session
+from hil.check.usb import time_radios
 from hil.launch import jobs
 from hil.launch.fc_role import agent_for
 from hil.launch.jobs import Interrupted, Job, Say
@@ -15,6 +16,7 @@ from testbed.experiment import loads
 def run(job: Job, say: Say, interrupted: Interrupted) -> None:
     experiment = loads(job.experiment)
     radios, session = survey(experiment), Session(experiment)
+    time_radios(experiment, radios)
     say(jobs.Findings({"findings": msgspec.to_builtins(Findings(radios=radios))}))
     with agent_for(session.center, experiment, job, say, interrupted) as agent:
         if agent:
