@@ -140,3 +140,17 @@ def test_it_ends_when_the_run_does():
 def test_it_gives_the_reason_for_being_turned_away(answer, reason):
     with pytest.raises(RunError, match=reason):
         Bench(lambda turn: [answer], 5)
+
+
+@pytest.mark.parametrize("searched", [False, True])
+def test_an_underflow_costs_one_lock_whoever_sees_it_first(monkeypatch, searched):
+    def script(turn):
+        if turn < 8:
+            return [steer(turn)]
+        return [messages.Search()] if searched and turn == 8 else [messages.Search()][: turn > 12]
+
+    monkeypatch.setattr(Bench, "underflowed", lambda bench: len(bench.blocks) == 12)
+    said = Bench(script, 30).said
+    assert {m.epoch for m in said if isinstance(m, messages.Burst)} == {1}
+    reasons = [m.reason for m in said if getattr(m, "part", "") == "underflow"]
+    assert [bool(reason) for reason in reasons] == [not searched]  # a reason drops the lock

@@ -10,6 +10,7 @@ import time
 import numpy as np
 import pytest
 
+from hil.virtual import Variant
 from testbed.experiment import dumps
 
 BENCH = """
@@ -126,3 +127,13 @@ def test_bad_input(check, plutos, testbed, tmp_path):
     assert "no radios" in testbed("check", "bench.yaml", "--backend", "model", status=2)
     assert "not empty" in testbed("check", "bench.yaml", "--out", ".", status=2)
     assert [path.name for path in tmp_path.iterdir()] == ["bench.yaml"]
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_a_receiver_whose_reads_all_fail_ends_it(testbed, make_virtual_bench, tmp_path, command):
+    overrides = ["nodes=[{name: a}]", "fc.connect_timeout=1"]
+    bench = make_virtual_bench(None, overrides, variants={"fc": Variant(reads_fail=True)})
+    (tmp_path / "bench.yaml").write_text(dumps(bench.experiment))
+    output = testbed(command, "bench.yaml", status=1, timeout=60)
+    assert "power" in output and "cable" in output
+    assert not any(transmitting(bench))

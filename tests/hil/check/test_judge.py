@@ -143,3 +143,24 @@ def test_recommendations_are_always_valid_settings(snrs, noise, share, overflows
     verdict = judge(BENCH, found(a, b, noise=noise, clipped=share / 100, overflows=overflows))
     cured = override(BENCH, as_overrides(BENCH, verdict.recommended))
     assert -1 <= cured.fc.rx_gain <= 73
+
+
+@pytest.mark.parametrize(
+    "block, block_time, advised",
+    [
+        (4096, 1.3e-3, (4096, 4)),
+        (2048, 1.3e-3, (2048, 4)),
+        (1024, 1.3e-3, (2048, 4)),
+        (1024, 0.3e-3, (1024, 6)),
+        (4096, 3.5e-3, (8192, 4)),
+    ],
+)
+def test_the_block_and_the_queue_follow_from_the_radios_times(block, block_time, advised):
+    radios = [Radio(label=x, attribute_time=5e-4, block_time=block_time) for x in ("fc", "a")]
+    bench = override(BENCH, [f"air.block={block}"])
+    verdict = judge(bench, found(radios=radios, overflows=int(block_time > block / 1e6)))
+    air = override(bench, as_overrides(bench, verdict.recommended)).air
+    assert (air.block, air.tx_buffers) == advised
+    statuses = {row.status for row in verdict.rows if row.check == "transfers"}
+    assert ("advice" in statuses) == (advised != (block, 4))
+    assert f"0.50 ms an attribute, {block_time * 1e3:.2f} ms a block" in table(bench, verdict)

@@ -56,3 +56,25 @@ def test_a_command_is_charged_the_allowance(attach):
 def test_a_radio_has_one_agent(attach):
     attach(1)
     assert "taken" in attach(1)[1].error
+
+
+def test_a_node_that_the_air_stops_waiting_for_is_named():
+    given_up = []
+    air = Air(load(None, ["nodes=[{name: a}]"]))
+    Lockstep(air, first_wait=0.01, on_give_up=lambda *a: given_up.append(a)).serve(lambda: given_up)
+    assert given_up == [(1, 0.01)]
+
+
+def test_a_fault_in_the_air_is_not_taken_for_an_agent_leaving(monkeypatch):
+    monkeypatch.setattr("hil.loopback.stations.Radios.begin", lambda *_: [][0])
+    server, turns = Lockstep(Air(load(None, ["nodes=[{name: a}]"]))), iter(range(100))
+    with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
+        wire = Wire(connection, Reply)
+        wire.send(Request(Op.ATTACH, radio=1))
+
+        def step():
+            if next(turns) == 2:
+                sleep(wire, 0.0)
+
+        with pytest.raises(IndexError):
+            server.serve(step)
