@@ -46,16 +46,13 @@ class RunLog:
         if self._feed:
             self.event(Event(None, EventKind.FEED, None, self._feed.address))
         if reference is None and (table := table_of(experiment)):
-            self.tell_of_table(table.summary, *table.warnings)
+            self.event(Event(None, EventKind.TABLE, None, table.summary))
+            for text in table.warnings:
+                self.warn(text)
 
     def event(self, event: Event) -> None:
         self._events.add(event)
         self._say(Notice(event))
-
-    def tell_of_table(self, summary: str, *warnings: str) -> None:
-        self.event(Event(None, EventKind.TABLE, None, summary))
-        for text in warnings:
-            self.warn(text)
 
     def warn(self, text: str, time: float | None = None) -> None:
         self.event(Event(time, EventKind.WARNING, None, text))
