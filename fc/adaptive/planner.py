@@ -23,6 +23,14 @@ _LASTING = 1.5  # an error that lasts for several steps does more harm than whit
 _BETTER = 0.97  # of the present cost, for other weights to take over
 
 
+def blurring(layout: Layout) -> float:
+    """Seconds of a node's white wander that count as noise, as they blur its gain.
+
+    A random walk between two precoded pilots leaves a sixth of its variance, on average.
+    """
+    return _LASTING * layout.duration * layout.silent / layout.slots / len(layout.precoded) / 6
+
+
 class Planner:
     """`shades` are for the policy, if it `adapts`; `phase_error` [nodes] is in rad^2."""
 
@@ -35,9 +43,7 @@ class Planner:
         self._history, self._policy, self._adapts = History(layout.nodes, frames), policy, adapts
         self._shader = Shader(policy, kalman, layout.step_rate * layout.duration)
         self._pause = max(1, round(_REVIEW_EVERY / layout.duration))
-        # A random walk between two precoded pilots leaves a sixth of its variance, on average.
-        spacing = layout.duration * layout.silent / layout.slots / len(layout.precoded)
-        self._blurring, self._wander = _LASTING * spacing / 6, [0.0] * layout.nodes
+        self._blurring, self._wander = blurring(layout), [0.0] * layout.nodes
         self._work = self._reviews()
         if adapts:  # compiles it
             ones = np.ones((2, layout.nodes))
@@ -84,15 +90,8 @@ class Planner:
                 rival = self._improve(rival, rows)
             yield None
             self.shades = self._improve(self.shades, rows)
-            if self._cost(rival) < _BETTER * self._cost(self.shades):
+            if rival.cost(self.goal) < _BETTER * self.shades.cost(self.goal):
                 self.shades = rival
 
     def _improve(self, shades: Shades, rows: tuple[Real, Complex]) -> Shades:
         return self._shader.improve(shades, *rows, self.limits, self.goal)
-
-    def _cost(self, shades: Shades) -> float:
-        """The MSE. For a target that is met it is the power, were the MSE exactly on target."""
-        if not self.goal:
-            return shades.mse
-        miss = shades.mse / self.goal
-        return 1e30 * miss if miss > 1.1 else shades.power * miss**2

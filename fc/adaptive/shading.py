@@ -37,6 +37,13 @@ class Shades:
     def in_force(self) -> Real:
         return np.where(self.out, 0.0, self.weights)
 
+    def cost(self, goal: float | None) -> float:
+        """The MSE. For a target that is met it is the power, were the MSE exactly on target."""
+        if not goal:
+            return self.mse
+        miss = self.mse / goal
+        return 1e30 * miss if miss > 1.1 else self.power * miss**2
+
 
 class Shader:
     def __init__(self, policy: Policy, kalman: KalmanFilter, steps_per_frame: float) -> None:

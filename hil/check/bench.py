@@ -1,5 +1,6 @@
 """Runs a check from start to end, and leaves every transmitter off."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from hil.launch.launcher import Launcher
 from hil.launch.warning_log import WarningLog
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
-from testbed.experiment.schema import POLICIES
+from testbed.experiment.schema import POLICIES, Filter
+from testbed.recorded import resolved
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
 
@@ -65,12 +67,16 @@ def _examine(
 
 def _without_user_code(experiment: Experiment) -> Experiment:
     """The same bench, tracking a generated process for as long as the check likes."""
-    policy = experiment.policy
+    policy, process = experiment.policy, experiment.process
+    with suppress(InputError):  # the table may be on another host, and only says if theta is real
+        process = resolved(experiment).process
     return replace(
         experiment,
         steps=None,
-        process=replace(experiment.process, source=None),
-        policy=policy if policy.kind in POLICIES else replace(policy, kind="sum-power"),
+        process=replace(process, source=None, readings=None, column=None, by=None),
+        filter=Filter(),
+        air=replace(experiment.air, access="coherent"),  # which shows all that either needs
+        policy=policy if policy.kind in POLICIES else replace(policy, kind="sum-power", options={}),
         fc=replace(experiment.fc, lock_timeout=_NEVER),
         nodes=tuple(replace(node, sensor=None) for node in experiment.nodes),
     )

@@ -22,6 +22,24 @@ class Stability(Struct, kw_only=True):
 
     allan_deviation: float
     bound: Literal["about", "at most", "at least"] = "about"
+    assumed: bool = False  # a pair's wander was divided evenly, as the pilots showed nothing else
+
+
+class Outcome(Struct):
+    """What a run would give with no slips, in the model's units."""
+
+    mse: float
+    power: float  # in total
+    nodes: list[str]
+
+
+class Forecast(Struct, kw_only=True):
+    step_rate: float  # Hz, for all three
+    most_step_rates: dict[str, float]  # Hz, by access scheme
+    coherent: Outcome  # with every node that held a lock
+    subset: Outcome  # coherent, with the fewest nodes that do best
+    orthogonal: Outcome
+    recommended: str = "coherent"  # one of those three
 
 
 class NodeFindings(Struct, kw_only=True):
@@ -53,6 +71,7 @@ class Findings(Struct, kw_only=True):
     delay: float | None = None  # s from a pilot to the data that it steers
     coherence: float | None = None
     fc_clock: Stability | None = None
+    forecast: Forecast | None = None
 
 
 class Spectra(Struct):

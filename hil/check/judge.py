@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from hil.check import limits, usb
 from hil.check.diagnose import Cause, Diagnosis, dbfs, diagnose, saturates
-from hil.check.findings import Findings, NodeFindings, Radio, Stability
+from hil.check.findings import Findings, Forecast, NodeFindings, Radio, Stability
 from hil.check.recommend import Recommendation, recommend
 from testbed.experiment import Experiment
 
@@ -27,6 +27,8 @@ class Row(Struct):
 class Verdict(Struct):
     rows: list[Row]
     recommended: Recommendation | None = None
+    forecast: Forecast | None = None
+    split_assumed: bool = False  # for some clock's row
 
     @property
     def failures(self) -> list[Row]:
@@ -49,9 +51,12 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
     nodes = list(zip(findings.nodes, diagnosis.nodes, diagnosis.wander, strict=True))
     for (node, cause, _), settings in zip(nodes, experiment.nodes, strict=True):
         rows.append(_signal(node, cause, settings.tx_gain, advice.tx_gains[node.name]))
-    rows += [_clock(*node) for node in nodes]
-    rows += _loop(findings, diagnosis)
-    return Verdict(rows, advice)
+    coherent = experiment.air.access == "coherent"
+    rows += [_clock(*node, coherent) for node in nodes]
+    rows += _loop(findings, diagnosis, coherent)
+    assumed = any(node.clock and node.clock.assumed and w is not None for node, _, w in nodes)
+    trusted = not (diagnosis.slow_host or diagnosis.saturated)
+    return Verdict(rows, advice, findings.forecast if trusted else None, assumed)
 
 
 def _radio(radio: Radio) -> Row:
@@ -163,12 +168,17 @@ def _signal(node: NodeFindings, cause: Cause, gain: float, new_gain: float) -> R
     return row
 
 
-def _clock(node: NodeFindings, cause: Cause, wander: float | None) -> Row:
+def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: bool) -> Row:
     row = Row("clock", f"node {node.name}", "ok", _allan(node.clock))
+    if not coherent and wander is not None and node.locked >= limits.HELD:
+        return row  # orthogonal access needs a lock, and no phase
     if cause is Cause.CLOCK:
         held = "" if node.locked >= limits.HELD else " to hold a lock"
         row.status = "FAIL"
-        row.cure = f"The clock is too poor{held}. {_SHARE_A_CLOCK}, or lower air.carrier"
+        row.cure = f"The clock is too poor{held or ' to add coherently'}. {_SHARE_A_CLOCK}, "
+        row.cure += (
+            "or lower air.carrier" if held else "lower air.carrier, or use orthogonal access"
+        )
     elif wander is None:
         row.status, row.found = "-", "not measured"
     elif wander > limits.FAIR_CLOCK:
@@ -176,7 +186,7 @@ def _clock(node: NodeFindings, cause: Cause, wander: float | None) -> Row:
     return row
 
 
-def _loop(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
+def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool) -> Iterator[Row]:
     if diagnosis.fc_wander is not None:
         row = Row("clock", "fusion center", "ok", _allan(findings.fc_clock))
         if diagnosis.fc_wander > limits.FAIR_CLOCK:
@@ -193,6 +203,8 @@ def _loop(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
             row.status, row.cure = "advice", "A lower air.block or air.tx_buffers shortens it"
         yield row
 
+    if not coherent:
+        return
     if findings.coherence is None or diagnosis.saturated or diagnosis.slow_host:
         yield Row("coherence", "", "-", "not measured")
     else:
@@ -213,4 +225,5 @@ def _allan(clock: Stability | None) -> str:
     if clock is None:
         return "its phase could not be followed"
     bound = "" if clock.bound == "about" else f"{clock.bound} "
-    return f"Allan deviation {bound}{clock.allan_deviation:.1e} at 0.1 s"
+    note = " (an even split is assumed)" * clock.assumed
+    return f"Allan deviation {bound}{clock.allan_deviation:.1e} at 0.1 s{note}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from hil.check import levels, stability
 from hil.check.findings import Findings, NodeFindings, Spectra
+from hil.check.forecast import Channels, forecast
 from hil.check.session import STALL, Pilot, Session
 from testbed.arrays import Complex, Real
 from testbed.frame import IF, Layout
@@ -86,6 +87,9 @@ def measure(session: Session) -> tuple[Findings, Spectra]:
         coherence=coherence(tracks, phase_noises, layout),
         fc_clock=fc_clock,
     )
+    scale = math.sqrt(session.center.experiment.fc.noise_variance / (pilot_noise * layout.codes))
+    if findings.delay and (channels := _channels(session, tracks, scale, findings.delay)):
+        findings.forecast = forecast(session.center.experiment, channels)
     frequencies = (levels.FREQUENCIES * air.sample_rate).tolist()
     return findings, Spectra(frequencies, levels.dbfs(silent).round(2).tolist(), alone)
 
@@ -97,9 +101,7 @@ def coherence(tracks: list[Track], phase_noises: list[float], layout: Layout) ->
     for track in tracks:
         if np.isfinite(track.channel).sum() < _LEAST_PILOTS:
             return None
-        phase = np.angle(track.channel[1:]) - back * stability.phase_steps(track.channel)
-        size = np.nanmean(abs(track.channel))
-        arrivals.append(size * np.exp(1j * phase) * (track.steering * track.gain)[1:])
+        arrivals.append(np.nanmean(abs(track.channel)) * _turns(track, layout) * track.gain[1:])
     z = np.nan_to_num(np.array(arrivals))
     z = z[:, np.count_nonzero(z, axis=0) >= min(2, len(tracks))]
     if z.shape[1] < _LEAST_PILOTS:
@@ -108,6 +110,34 @@ def coherence(tracks: list[Track], phase_noises: list[float], layout: Layout) ->
     blur = np.exp(np.minimum(phase_noises, 0.5) * (back**2 + (1 - back) ** 2) / 2)[:, None]
     power = abs((z * blur).sum(axis=0)) ** 2 - (abs(z) ** 2 * (blur**2 - 1)).sum(axis=0)
     return min(1.0, float(np.mean(power / abs(z).sum(axis=0) ** 2)))
+
+
+def _turns(track: Track, layout: Layout) -> Complex:
+    """[frames - 1]: unit phasors of the steered channel at the middle of each frame's data."""
+    back = layout.pilot_lag / layout.duration
+    phase = np.angle(track.channel[1:]) - back * stability.phase_steps(track.channel)
+    return np.exp(1j * phase) * track.steering[1:]
+
+
+def _channels(session: Session, tracks: list[Track], scale: float, delay: float) -> Channels | None:
+    """`scale` is from ADC counts to the model's units. None if no node held a lock."""
+    layout, locks = session.layout, session.center.receiver.locks
+    sizes = np.array([abs(t.channel) / k.amplitude for t, k in zip(tracks, locks, strict=True)]).T
+    turns = np.array([_turns(track, layout) for track in tracks]).T
+    lead = max(1, round(delay / layout.duration))
+    if len(sizes) <= lead + _LEAST_PILOTS:
+        return None
+    predicted = scale * sizes[:-lead]
+    arrived = scale * sizes[lead:] * turns[lead - 1 :] * np.exp(-1j * layout.pilot_phases)
+    known = np.isfinite(predicted * arrived)
+    held = known.mean(axis=0) > 0.3
+    # A frame that lacks one of these is a slip, which says nothing of the phases.
+    whole = known[:, held].all(axis=1)
+    whole = whole if whole.mean() > 0.3 else known[:, held].any(axis=1)
+    if not held.any() or whole.sum() < _LEAST_PILOTS:
+        return None
+    predicted, arrived = (np.where(known & held, x, 0)[whole] for x in (predicted, arrived))
+    return Channels(predicted, arrived, np.array([lock.wander.white for lock in locks]), delay)
 
 
 def _track(pilots: list[Pilot], frames: range) -> Track:

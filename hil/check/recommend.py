@@ -50,10 +50,15 @@ def recommend(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) 
     return advice
 
 
+def node_key(name: str, position: int) -> str:
+    """How `--set` can name a node with no quotes."""
+    return name if re.fullmatch("[A-Za-z][A-Za-z0-9_-]*", name) else str(position)
+
+
 def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
     """KEY=VALUE for `--set`, with nothing that a shell would take amiss."""
     overrides = [
-        f"nodes.{name if re.fullmatch('[A-Za-z][A-Za-z0-9_-]*', name) else i}.tx_gain={gain:g}"
+        f"nodes.{node_key(name, i)}.tx_gain={gain:g}"
         for i, (name, gain) in enumerate(advice.tx_gains.items())
     ]
     overrides += [f"fc.rx_gain={advice.rx_gain:g}", f"air.block={advice.block}"]

@@ -92,18 +92,21 @@ def crystals(pairs: list[Pair | None]) -> tuple[Stability | None, list[Stability
     limit = _ALIKE * (best.variance + best.noise)
     alike = [pair for pair in known if pair.variance <= limit]
     typical = float(np.mean([pair.variance for pair in alike]))
-    share = _common_share(alike)
+    measured = _common_share(alike)
+    share, assumed = measured or 0.5, measured is None
 
     def own(pair: Pair) -> Stability:
         if pair.variance <= limit:
-            return _stability(pair, pair.variance * (1 - share))
-        return _stability(pair, pair.variance - typical * share)
+            return _stability(pair, pair.variance * (1 - share), assumed)
+        return _stability(pair, pair.variance - typical * share, False)
 
-    return _stability(best, typical * share), [own(pair) if pair else None for pair in pairs]
+    return _stability(best, typical * share, assumed), [
+        own(pair) if pair else None for pair in pairs
+    ]
 
 
-def _common_share(pairs: list[Pair]) -> float:
-    """The fusion center's part of these pairs' variance."""
+def _common_share(pairs: list[Pair]) -> float | None:
+    """The fusion center's part of these pairs' variance, where the pilots show that it is not half."""
     shares = []
     for a, b in itertools.combinations(pairs, 2):
         both = np.isfinite(a.changes * b.changes)
@@ -111,15 +114,15 @@ def _common_share(pairs: list[Pair]) -> float:
             shares.append(np.corrcoef(a.changes[both], b.changes[both])[0, 1])
     share = float(np.mean(shares)) if shares else 0.5
     # Equal crystals give 0.5, which one pair of nodes shows only to about 0.12.
-    return 0.5 if 0.15 < share < 0.85 else min(max(share, 0.1), 0.999)
+    return None if 0.15 < share < 0.85 else min(max(share, 0.1), 0.999)
 
 
-def _stability(pair: Pair, variance: float) -> Stability:
+def _stability(pair: Pair, variance: float, assumed: bool) -> Stability:
     if pair.partial:
-        return Stability(allan_deviation=math.sqrt(variance), bound="at least")
+        return Stability(allan_deviation=math.sqrt(variance), bound="at least", assumed=assumed)
     if pair.variance < pair.noise:
         return Stability(allan_deviation=math.sqrt(variance + pair.noise), bound="at most")
-    return Stability(allan_deviation=math.sqrt(variance))
+    return Stability(allan_deviation=math.sqrt(variance), assumed=assumed)
 
 
 def phase_error(allan_deviation: float, carrier: float, delay: float) -> float:

@@ -2,12 +2,17 @@
 
 import textwrap
 
+from hil.check.findings import Forecast
 from hil.check.judge import Verdict
-from hil.check.recommend import as_overrides
+from hil.check.recommend import as_overrides, node_key
 from testbed.experiment import Experiment
 
 _WIDTH = 100
 _INDENT = " " * 8
+_SPLIT = (
+    "The pilots show each node's crystal only against the fusion center's. Where a row says so, the "
+    "check assumes that the two share the pair's wander evenly. The predicted MSEs do not rest on that."
+)
 
 
 def table(experiment: Experiment, verdict: Verdict) -> str:
@@ -23,10 +28,41 @@ def table(experiment: Experiment, verdict: Verdict) -> str:
             break_long_words=False,
             break_on_hyphens=False,
         )
+    if verdict.split_assumed:
+        lines += ["", *textwrap.wrap(_SPLIT, _WIDTH)]
+    if verdict.forecast:
+        lines += ["", *_forecast(experiment, verdict.forecast)]
     if advice := verdict.recommended:
         options = " ".join(f"--set {change}" for change in as_overrides(experiment, advice))
         lines += ["", f"Shared clock: {advice.shared_clock}", "Recommended:", f"  {options}"]
     return "\n".join(lines)
+
+
+def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
+    whole, rates = found.subset.nodes == found.coherent.nodes, found.most_step_rates
+    labels = {
+        "coherent": "coherent access",
+        "subset": f"best subset ({'all nodes' if whole else ', '.join(found.subset.nodes)})",
+        "orthogonal": "orthogonal access",
+    }
+    lines = [f"Predicted MSE with no slips, all at {found.step_rate:g} steps a second:"]
+    width = min(max(map(len, labels.values())), 40)
+    for name, label in labels.items():
+        outcome, rate = getattr(found, name), rates.get(name)
+        line = f"  {label:<{width}}  {outcome.mse * experiment.process.scale**2:<9.4g}"
+        line += f" power {outcome.power:.3g}"
+        lines.append(line + (f", at most {int(rate)} steps a second" if rate else ""))
+    if absent := [name for name in experiment.names if name not in found.coherent.nodes]:
+        lines.append(f"  These leave out {', '.join(absent)}, which held no lock.")
+    access = "orthogonal" if found.recommended == "orthogonal" else "coherent"
+    options = [f"air.access={access}"] * (access != experiment.air.access)
+    if access == "orthogonal" and (experiment.air.step_rate or 0) > found.step_rate:
+        options.append(f"air.step_rate={found.step_rate:g}")
+    if found.recommended == "subset":  # from the end, as a removal moves the later positions
+        left_out = [i for i, name in enumerate(experiment.names) if name not in found.subset.nodes]
+        options += [f"nodes.{node_key(experiment.names[i], i)}=null" for i in reversed(left_out)]
+    how = "".join(f" --set {option}" for option in options)
+    return [*lines, f"Best for this bench: {labels[found.recommended]}{':' * bool(how)}{how}"]
 
 
 def _printable(text: str) -> str:
