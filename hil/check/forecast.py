@@ -51,7 +51,7 @@ def forecast(experiment: Experiment, channels: Channels) -> Forecast:
         return replace(experiment, air=replace(air, access=access, step_rate=rate))
 
     coherent = _Coherent(on("coherent"), channels)
-    heard = channels.predicted.any(axis=0)
+    heard = channels.predicted.max(axis=0) > 0
     everyone, order = coherent.outcome(heard)
     trials = [np.isin(np.arange(len(names)), order[:count]) for count in _sizes(int(heard.sum()))]
     trials += [np.arange(len(names)) == node for node in order[1:3] if heard[node]]

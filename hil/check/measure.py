@@ -88,7 +88,9 @@ def measure(session: Session) -> tuple[Findings, Spectra]:
         fc_clock=fc_clock,
     )
     scale = math.sqrt(session.center.experiment.fc.noise_variance / (pilot_noise * layout.codes))
-    if findings.delay and (channels := _channels(session, tracks, scale, findings.delay)):
+    if findings.delay and (
+        channels := _channels(session, tracks, phase_noises, scale, findings.delay)
+    ):
         findings.forecast = forecast(session.center.experiment, channels)
     frequencies = (levels.FREQUENCIES * air.sample_rate).tolist()
     return findings, Spectra(frequencies, levels.dbfs(silent).round(2).tolist(), alone)
@@ -119,7 +121,9 @@ def _turns(track: Track, layout: Layout) -> Complex:
     return np.exp(1j * phase) * track.steering[1:]
 
 
-def _channels(session: Session, tracks: list[Track], scale: float, delay: float) -> Channels | None:
+def _channels(
+    session: Session, tracks: list[Track], phase_noises: list[float], scale: float, delay: float
+) -> Channels | None:
     """`scale` is from ADC counts to the model's units. None if no node held a lock."""
     layout, locks = session.layout, session.center.receiver.locks
     sizes = np.array([abs(t.channel) / k.amplitude for t, k in zip(tracks, locks, strict=True)]).T
@@ -137,7 +141,20 @@ def _channels(session: Session, tracks: list[Track], scale: float, delay: float)
     if not held.any() or whole.sum() < _LEAST_PILOTS:
         return None
     predicted, arrived = (np.where(known & held, x, 0)[whole] for x in (predicted, arrived))
-    return Channels(predicted, arrived, np.array([lock.wander.white for lock in locks]), delay)
+    wanders = [_white(*each, layout) for each in zip(tracks, phase_noises, strict=True)]
+    return Channels(predicted, arrived, np.array(wanders), delay)
+
+
+def _white(track: Track, phase_noise: float, layout: Layout) -> float:
+    """rad^2/s of white wander, from how the phase steps between pilots differ."""
+    changes = np.diff(stability.phase_steps(track.channel))
+    changes = changes[np.isfinite(changes)]
+    if not len(changes):
+        return 0.0
+    smoothed = layout.codes / layout.slots / 2  # of the variance, as a pilot is a mean over slots
+    return (
+        max(float(np.mean(changes**2)) / 2 - 3 * phase_noise, 0) / (1 - smoothed) / layout.duration
+    )
 
 
 def _track(pilots: list[Pilot], frames: range) -> Track:

@@ -106,7 +106,7 @@ def crystals(pairs: list[Pair | None]) -> tuple[Stability | None, list[Stability
 
 
 def _common_share(pairs: list[Pair]) -> float | None:
-    """The fusion center's part of these pairs' variance, where the pilots show that it is not half."""
+    """The fusion center's part of these pairs' variance, if the pilots show that it is not half."""
     shares = []
     for a, b in itertools.combinations(pairs, 2):
         both = np.isfinite(a.changes * b.changes)

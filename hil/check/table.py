@@ -10,8 +10,9 @@ from testbed.experiment import Experiment
 _WIDTH = 100
 _INDENT = " " * 8
 _SPLIT = (
-    "The pilots show each node's crystal only against the fusion center's. Where a row says so, the "
-    "check assumes that the two share the pair's wander evenly. The predicted MSEs do not rest on that."
+    "The pilots show each node's crystal only against the fusion center's. Where a row says so, "
+    "the check assumes that the two share the pair's wander evenly. The predicted MSEs do not "
+    "rest on that."
 )
 
 
