@@ -46,9 +46,9 @@ def experiment_text(sensors: Sensors, fit: Fit, link: Link, notes: list[str], ou
         _line("  kind: sensor-power", "the least MSE within each node's power_limit"),
         "",
         "air:",
-        _line(f"  headroom: {link.headroom:g} dB", "only a spike is large enough to be clipped"),
+        _line(f"  headroom: {fit.headroom:g} dB", "only a spike is large enough to be clipped"),
         "",
-        "# At these limits and distances, the simulated air adds "
+        "# At these limits and distances, the receiver's noise adds "
         f"{100 * link.air_share:.2g}% to the sensors' noise.",
         "# For `backend: pluto`, give `fc` and each node a `radio`.",
         "nodes:",
@@ -64,6 +64,9 @@ def experiment_text(sensors: Sensors, fit: Fit, link: Link, notes: list[str], ou
             f"    power_limit: {link.power_limit:.0f}",
             f"    distance: {DISTANCE:g}",
         ]
+    if link.allan_deviation:
+        setting = f"  clock_allan_deviation: {_number(link.allan_deviation, 1)}"
+        lines += ["", "simulator:", _line(setting, "leave out for stock crystals")]
     return "".join(f"{line}\n" for line in lines)
 
 

@@ -1,5 +1,6 @@
 """From readings to the model: set spikes aside, take off the biases, then fit and judge it."""
 
+import math
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ from hil.fit.pairs import Pairs
 from hil.fit.search import MOST_ALPHA, Found, most_likely
 from hil.fit.spikes import Mask, find_spikes, resolution
 from testbed.arrays import Real
+from testbed.experiment.schema import Air
 
 DOUBTFUL = 0.35  # a noise's standard error, relative
 WHITE = 0.2  # innovations that correlate more from step to step show that the model is only near
 CONSISTENT = (0.7, 1.4)
 _LEAST_TURNS = 20  # correlation times that a record needs to show theta's long-run variance
+_MOST_HEADROOM = 30.0  # dB
 _LEAST_NOISE = 1e-10  # of the readings' variance
 
 
@@ -42,9 +45,9 @@ class Fit(NamedTuple):
     is_trend: bool  # the record is too short for theta's long-run variance
     drive_factor: float  # the variance of u over the likeliest, where it was matched
     consistency: float  # without the spikes
-    run_consistency: float  # with them, as a run over a perfect link would find it
+    run_consistency: float  # with them, clipped as a node would, over a perfect link
     correlation: float  # of one innovation with the next
-    peak: float  # the largest theta + v, spikes aside
+    headroom: float  # dB of `air.headroom` at which only spikes are clipped
 
 
 def fit_readings(readings: Real) -> Fit:
@@ -57,13 +60,17 @@ def fit_readings(readings: Real) -> Fit:
     offsets = size * pairs.biases
     mean = float(np.nanmean(kept - offsets))
     clean = (kept - offsets - mean) / size
-    likelihood, whole = Likelihood(clean), Likelihood((readings - offsets - mean) / size)
+    likelihood = Likelihood(clean)
 
     steps = np.array([resolution(own[np.isfinite(own)]) for own in clean.T])
     found, sharing = _search(likelihood, clean, pairs, np.maximum(steps**2 / 12, _LEAST_NOISE))
     model = found.model
     if is_trend := model.alpha > 0.9 and len(clean) * (1 - model.alpha) < _LEAST_TURNS:
         model = _with_drive(model._replace(variance=likelihood.mean_square(model)), model.drive)
+    powers = model.variance + model.noises
+    headroom = _headroom(clean / np.sqrt(powers))
+    most = np.sqrt(powers) * 10 ** (headroom / 20)
+    whole = Likelihood(np.clip((readings - offsets - mean) / size, -most, most))
     disagree = pairs.drifts and bool(np.median(model.noises) > model.variance / 3)
     is_rough = pairs.drifts or abs(_correlation(likelihood.innovations(model))) > WHITE
     factor = _matching_factor(whole, model) if is_rough and not disagree else 1.0
@@ -85,8 +92,14 @@ def fit_readings(readings: Real) -> Fit:
         likelihood.consistency(model),
         whole.consistency(model),
         _correlation(likelihood.innovations(model)),
-        float(np.nanmax(abs(clean))) / deviation,
+        headroom,
     )
+
+
+def _headroom(sent: Real) -> float:
+    """dB, for values of unit power."""
+    needed = math.ceil(20 * math.log10(np.nanmax(abs(sent))) + 0.5)
+    return min(max(needed, Air().headroom), _MOST_HEADROOM)
 
 
 def _search(

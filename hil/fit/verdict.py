@@ -14,7 +14,12 @@ def verdict(sensors: Sensors, fit: Fit, link: Link) -> list[str]:
     if link.air_share > 5 * AIR_SHARE:
         found.append(
             "These readings are finer than the strongest simulated link, which adds "
-            f"{link.air_share:.2g} times their noise. `air.send: innovation` needs less of a link."
+            f"{link.air_share:.2g} times their noise."
+        )
+    if link.allan_deviation:
+        found.append(
+            "The wander of stock crystals would add more noise than these sensors have, so the "
+            "file simulates steadier ones. Radios in a lab would need a shared clock to match it."
         )
     return found
 
@@ -28,7 +33,7 @@ def _spikes(sensors: Sensors, fit: Fit) -> list[str]:
     if not counts:
         return []
     named = ", ".join(counts[:6]) + ", and more" * (len(counts) > 6)
-    return [f"Readings in spikes were left out of the fit: {named}. A run still sends them."]
+    return [f"Readings in spikes were left out of the fit: {named}. A run sends them, clipped."]
 
 
 def _noises(sensors: Sensors, fit: Fit) -> list[str]:

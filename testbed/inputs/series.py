@@ -49,6 +49,8 @@ def only_series(columns: Columns, option: str) -> Signal:
         return columns.all[0]
     if table.header is None and table.width == 2 and not columns.indexes and not columns.has_dates:
         return _unnamed_pair(table, option)
+    if not series:
+        raise InputError(f"{table.name}: has no column of numbers besides the time")
     pairs = [signal for signal in series if len(signal.columns) == 2]
     for found in ([pair for pair in pairs if not pair.name], pairs, series):
         if len(found) == 1:
@@ -58,7 +60,7 @@ def only_series(columns: Columns, option: str) -> Signal:
             f"{table.name}: has {table.width} columns and no header; give {option} the number of "
             "one, from 0, or add a header line that names the two to track real and imag"
         )
-    names = listed([signal.name for signal in series] or table.header)
+    names = listed([signal.name for signal in series])
     raise InputError(
         f"{table.name}: cannot tell which of the columns {names} to track; choose one with "
         f"{option}, or name two of them real and imag"

@@ -200,7 +200,7 @@ class Table:
                 if value is None and not is_missing(cell) and not is_failure(cell):
                     hint = (
                         "; use no marks between thousands"
-                        if re.search(r"\d[.,\s']\d{3}", cell)
+                        if re.match(r"[+-]?\d+[.,\s']\d{3}", cell)
                         else ""
                     )
                     raise self._bad_cell(row, column, f"is not a number{hint}")

@@ -69,7 +69,7 @@ def test_a_spike_changes_next_to_nothing(made_up, noises, start, rows, size):
     assert not fit.spikes[:, 1:].any()
     assert fit.model.alpha == pytest.approx(calm.model.alpha, abs=0.002)
     assert noises_of(fit) == pytest.approx(noises_of(calm), rel=0.05)
-    assert fit.run_consistency > 1.1 * fit.consistency
+    assert fit.run_consistency > fit.consistency
 
 
 def test_drifting_errors_make_no_sensor_perfect(made_up):
