@@ -19,7 +19,7 @@ WHITE = 0.2  # innovations that correlate more from step to step show that the m
 CONSISTENT = (0.7, 1.4)
 _LEAST_TURNS = 20  # correlation times that a record needs to show theta's long-run variance
 _MOST_HEADROOM = 30.0  # dB
-_LEAST_NOISE = 1e-10  # of the readings' variance
+_LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-4  # of the readings' variance
 
 
 class Sharing(Enum):
@@ -67,6 +67,7 @@ def fit_readings(readings: Real) -> Fit:
     model = found.model
     if is_trend := model.alpha > 0.9 and len(clean) * (1 - model.alpha) < _LEAST_TURNS:
         model = _with_drive(model._replace(variance=likelihood.mean_square(model)), model.drive)
+    model = model._replace(variance=max(model.variance, _LEAST_VARIANCE))
     powers = model.variance + model.noises
     headroom = _headroom(clean / np.sqrt(powers))
     most = np.sqrt(powers) * 10 ** (headroom / 20)

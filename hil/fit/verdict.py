@@ -7,6 +7,8 @@ from hil.fit.link import AIR_SHARE, Link
 from hil.fit.sensors import Sensors
 from testbed.inputs.text import listed, shown
 
+_BURIED = 100.0  # times theta's variance
+
 
 def verdict(sensors: Sensors, fit: Fit, link: Link) -> list[str]:
     """One paragraph for each finding."""
@@ -77,7 +79,9 @@ def _noises(sensors: Sensors, fit: Fit) -> list[str]:
 
 def _alpha(fit: Fit) -> list[str]:
     found = []
-    if fit.is_trend:
+    if fit.model.noises.min() > _BURIED:
+        found.append("The readings show next to nothing but noise, so there is little to track.")
+    elif fit.is_trend:
         found.append(
             "The quantity wanders too slowly for this record to show its long-run mean and "
             "spread, so `mean` and `scale` are those of the record."

@@ -59,6 +59,19 @@ def test_one_series_is_one_nodes_readings(fit, made_up):
     assert "one node's readings" in output
 
 
+def test_sensors_with_nothing_in_common_still_give_a_valid_file(fit):
+    noise = np.random.default_rng(0).normal(size=500)
+    experiment, output = fit("a,b", np.c_[noise, -noise], "--nodes", "a,b")
+    assert experiment.nodes[0].noise_variance > 100
+    assert "nothing but noise" in output
+
+
+def test_fine_readings_get_a_link_that_keeps_up(fit, made_up):
+    experiment, output = fit("a", made_up(0, 0.99999, [1e-6], 2000))
+    assert experiment.simulator.clock_allan_deviation < 1e-9
+    assert "simulates steadier ones" in output
+
+
 def test_a_stuck_sensor_is_left_out_unless_it_is_asked_for(fit, made_up):
     readings = np.c_[made_up(0, 0.9, [0.1, 0.1], 200), np.full(200, 85)]
     rows = [(n, i + 1, x) for (n, i), x in np.ndenumerate(readings)]
