@@ -24,6 +24,7 @@ from testbed.usercode.objects import OBJECTS, pickled, registered, registry
 from testbed.usercode.places import describe
 
 __all__ = [
+    "OBJECTS",
     "UserCodeError",
     "UserCodeHung",
     "load_estimator",
@@ -64,7 +65,13 @@ _last = _LastLoad()
 @contextmanager
 def watching(warn: Warn | None, interrupted: Interrupted | None) -> Iterator[None]:
     """Give `warn` and `interrupted` to every loader in the block that is not given its own."""
-    token = _watchers.set((warn, interrupted))
+    outer = _watchers.get()
+
+    def warn_all(text: str) -> None:
+        for each in filter(None, (outer[0], warn)):
+            each(text)
+
+    token = _watchers.set((warn_all if warn else outer[0], interrupted or outer[1]))
     try:
         yield
     finally:

@@ -45,7 +45,7 @@ def sweep(
     ] = None,
     figure: Annotated[str, typer.Option(metavar="NAME", help="The column to plot.")] = "mse",
 ) -> None:
-    """Run a grid of settings, times seeds, into one CSV and a plot."""
+    """Run a grid of settings, times seeds, into tables of runs and means, and a figure."""
     with interruption() as interrupted:
         from hil.sweep.grid import make_grid
         from hil.sweep.runner import run_sweep

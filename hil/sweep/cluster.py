@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 from contextlib import suppress
 from typing import Any
 
+from hil.sweep.local import run_locally
 from hil.sweep.task import Outcome, Task, run_task
 from testbed.errors import InputError, RunError
 
@@ -34,12 +35,20 @@ def connect(address: str) -> Any:
     return client
 
 
+def _run_on_worker(task: Task) -> Outcome:
+    """A Dask worker's threads share their modules, so the user's code gets a process of its own."""
+    if not task.user_code:
+        return run_task(task)
+    (outcome,) = run_locally([task], 1, lambda: False)
+    return outcome
+
+
 def run_on_cluster(
     tasks: list[Task], client: Any, interrupted: Callable[[], bool]
 ) -> Generator[Outcome, None, None]:
     """Outcomes as they come. Closing the client cancels what has not begun."""
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    pending = dict(zip(client.map(run_task, tasks, pure=False), tasks, strict=True))
+    pending = dict(zip(client.map(_run_on_worker, tasks, pure=False), tasks, strict=True))
     for future in pending:
         future.add_done_callback(finished.put)
     while pending and not interrupted():

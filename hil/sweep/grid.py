@@ -3,29 +3,40 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 from msgspec.structs import replace
 
 import testbed
+from testbed import plugins
 from testbed.errors import InputError
-from testbed.experiment import dumps, load
+from testbed.experiment import Experiment, dumps, load, override
+from testbed.experiment.overrides import Varied
 from testbed.experiment.schema import Security
+from testbed.usercode.places import is_users_file
 
 MOST_POINTS = 10_000
 MOST_RUNS = 100_000
 
+Base = Experiment | Path | None  # what is varied: None is the built-in experiment
+
 
 class Point(NamedTuple):
     values: tuple[str, ...]  # as the user wrote them
-    experiment: str = ""  # YAML
+    experiment: Experiment | None = None
+    text: str = ""  # the experiment as YAML
+    user_code: bytes = b""  # from plugins.pack, if the experiment names any
     seed: int = 0  # the first
-    names: tuple[str, ...] = ()
     error: str = ""  # why these values make no experiment
+
+    @property
+    def names(self) -> list[str]:
+        return self.experiment.names if self.experiment else []
 
 
 @dataclass(frozen=True)
@@ -39,22 +50,33 @@ class Grid:
         """(point, seed), in the order of the table."""
         return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
 
-    def label(self, point: int) -> str:
-        pairs = zip(self.keys, self.points[point].values, strict=True)
-        return ", ".join(f"{key}={value}" for key, value in pairs)
+    def settings(self, point: int) -> dict[str, Any]:
+        return dict(zip(self.keys, self.points[point].values, strict=True))
+
+    def label(self, point: int, without: str = "") -> str:
+        pairs = self.settings(point).items()
+        return ", ".join(f"{key}={value}" for key, value in pairs if key != without)
 
     def fingerprint(self) -> str:
         """Of all but the number of seeds, which may grow."""
-        points = [(point.values, point.experiment) for point in self.points]
+        points = [(point.values, point.text) for point in self.points]
         text = msgspec.json.encode([testbed.__version__, self.keys, points])
         return hashlib.sha256(text).hexdigest()
 
 
-def make_grid(file: Path | None, vary: Sequence[str], seeds: int, changes: Sequence[str]) -> Grid:
-    """`vary` holds KEY=V1,V2,... A point that is no valid experiment fails alone, unless all do."""
+def make_grid(
+    base: Base, vary: Sequence[str] | Mapping[str, Any], seeds: int, changes: Sequence[str]
+) -> Grid:
+    """`vary` holds KEY=V1,V2,..., or each key's values as a list of text.
+
+    A point that is no valid experiment fails alone, unless all do.
+    """
     axes: dict[str, list[str]] = {}
-    for text in vary:
-        key, values = parse_axis(text)
+    for key, values in vary.items() if isinstance(vary, Mapping) else map(parse_axis, vary):
+        if key == "seed":
+            raise InputError("--vary seed: use --seeds N, and --set seed=S for the first of them")
+        if not values or len(set(values)) < len(values):
+            raise InputError(f"--vary {key}: {'a value is repeated' if values else 'no values'}")
         if key in axes:
             raise InputError(f"--vary {key} is given twice; list all its values in one")
         axes[key] = values
@@ -65,26 +87,27 @@ def make_grid(file: Path | None, vary: Sequence[str], seeds: int, changes: Seque
             f"and {MOST_RUNS} runs; split the sweep"
         )
     keys = list(axes)
-    points = [_point(file, changes, keys, values) for values in itertools.product(*axes.values())]
+    points = [_point(base, changes, keys, values) for values in itertools.product(*axes.values())]
     valid = next((point for point in points if not point.error), None)
     if valid is None:
         raise InputError(points[0].error)
     points = [point._replace(seed=valid.seed) if point.error else point for point in points]
-    folders = ([file.absolute().parent] if file else []) + [Path.cwd()]
-    return Grid(keys, points, seeds, [str(folder) for folder in folders])
+    beside = valid.experiment.location.folder if valid.experiment else None
+    folders = [str(Path(path).absolute()) for path in (beside, *sys.path, "") if path is not None]
+    return Grid(keys, points, seeds, [path for path in folders if is_users_file(f"{path}/")])
 
 
 def parse_axis(text: str) -> tuple[str, list[str]]:
     """Commas within brackets, braces or quotes belong to a value."""
     key, *rest = _split(text, "=")
-    key, values = key.strip(), [value.strip() for value in _split("=".join(rest), ",")]
+    key, values = key.strip(), split_values("=".join(rest))
     if not (key and all(values) and text.isprintable()):
         raise InputError(f"--vary {text!r}: write KEY=V1,V2,..., as policy.total_power=10,30,100")
-    if key == "seed":
-        raise InputError("--vary seed: use --seeds N, and --set seed=S for the first of them")
-    if len(set(values)) < len(values):
-        raise InputError(f"--vary {text}: a value is repeated")
     return key, values
+
+
+def split_values(text: str) -> list[str]:
+    return [value.strip() for value in _split(text, ",")]
 
 
 def _split(text: str, mark: str) -> list[str]:
@@ -103,17 +126,14 @@ def _split(text: str, mark: str) -> list[str]:
     return parts
 
 
-def _point(
-    file: Path | None, changes: Sequence[str], keys: list[str], values: tuple[str, ...]
-) -> Point:
-    varied = [f"{key}={value}" for key, value in zip(keys, values, strict=True)]
+def _point(base: Base, changes: Sequence[str], keys: list[str], values: tuple[str, ...]) -> Point:
+    varied = [Varied(f"{key}={value}") for key, value in zip(keys, values, strict=True)]
+    values = tuple(value.removeprefix(f"{plugins.OBJECTS}:") for value in values)
     try:
-        experiment = load(file, [*changes, *varied])
+        edits = [*changes, *varied]
+        experiment = override(base, edits) if isinstance(base, Experiment) else load(base, edits)
     except InputError as error:
-        message = str(error)
-        for change in varied:
-            message = message.replace(f"--set {change}", f"--vary {change}")
-        return Point(values, error=message)
+        return Point(values, error=str(error))
     if experiment.backend not in ("model", "loopback"):
         raise InputError(
             f"a sweep does not run on `{experiment.backend}`: add --backend model or loopback"
@@ -123,4 +143,5 @@ def _point(
     # Each run takes a free loopback port of its own, where keys add nothing.
     fc = replace(experiment.fc, listen=None, feed=None)
     experiment = replace(experiment, fc=fc, security=Security())
-    return Point(values, dumps(experiment), experiment.seed, tuple(experiment.names))
+    user_code = plugins.pack(experiment, imported=False) if plugins.names_in(experiment) else b""
+    return Point(values, experiment, dumps(experiment), user_code, experiment.seed)

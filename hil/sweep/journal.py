@@ -14,12 +14,14 @@ from testbed.recording.writer import Appender
 
 PLAN = "sweep.json"
 JOURNAL = "journal.jsonl"
+_FORMAT = 2
 
 
 class _Plan(msgspec.Struct):
     fingerprint: str
     keys: list[str]
     seeds: int
+    format: int = 1
 
 
 class Journal:
@@ -72,7 +74,7 @@ class Journal:
 
 
 def _claim(folder: Path, grid: Grid, is_new: bool) -> None:
-    plan = _Plan(grid.fingerprint(), grid.keys, grid.seeds)
+    plan = _Plan(grid.fingerprint(), grid.keys, grid.seeds, _FORMAT)
     if not is_new:
         try:
             old = msgspec.json.decode((folder / PLAN).read_bytes(), type=_Plan)
@@ -80,6 +82,11 @@ def _claim(folder: Path, grid: Grid, is_new: bool) -> None:
             raise InputError(
                 f"{folder / PLAN} is missing or damaged. Choose another --out"
             ) from None
+        if old.format != plan.format:
+            raise InputError(
+                f"{folder} holds a sweep of another release of af-testbed, whose runs cannot be "
+                "mixed with this one's. Its files are left as they are; choose another --out"
+            )
         if old.fingerprint != plan.fingerprint:
             raise InputError(
                 f"{folder} holds a different sweep: its settings, its values or the release of "

@@ -1,4 +1,4 @@
-"""Runs what a sweep still lacks, and writes its table and its plot."""
+"""Runs what a sweep still lacks, and writes its tables and its figure."""
 
 import math
 import sys
@@ -7,16 +7,19 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-from hil.sweep import cluster, local
+from msgspec.structs import replace
+
+from hil.sweep import caveats, cluster, local
 from hil.sweep.grid import Grid
+from hil.sweep.inputs import Digests
 from hil.sweep.journal import Journal
-from hil.sweep.table import figure_names, write_table
+from hil.sweep.means import Outcomes
+from hil.sweep.result import Sweep
+from hil.sweep.table import figure_names, means_table, run_table, write_table
 from hil.sweep.task import Outcome, Task
 from testbed.errors import InputError, RunError
 from testbed.experiment.keys import not_among
 
-TABLE = "sweep.csv"
-PLOT = "sweep.png"
 _MOST_LISTED = 10  # failed points
 
 
@@ -28,40 +31,79 @@ def run_sweep(
     scheduler: str | None = None,
     figure: str = "mse",
 ) -> None:
-    """Raises RunError, once all that is known is written, if a run failed or is missing."""
+    """The command. Raises RunError, once all that is known is written, if a run failed or is
+    missing."""
+    sweep = complete(
+        grid, out, interrupted, workers, scheduler, figure, lambda text: _tell(f"warning: {text}")
+    )
+    print(f"table  {sweep.table}\nmeans  {sweep.means_table}")
+    print(f"plot   {sweep.plot}\n       {sweep.pdf}", flush=True)
+    if sweep.problems:
+        raise RunError("\n".join(sweep.problems))
+
+
+def complete(
+    grid: Grid,
+    out: Path,
+    interrupted: Callable[[], bool],
+    workers: int | None,
+    scheduler: str | None,
+    figure: str,
+    warn: Callable[[str], None],
+) -> Sweep:
+    """Run what the folder lacks, and write the tables and the figure."""
     if figure not in figure_names(grid):
         raise InputError(f"--figure {not_among(figure, figure_names(grid), 'one of')}")
     if scheduler and workers:
         raise InputError("--workers is for this machine, and a cluster has its own: leave one out")
-    runs = grid.runs()
+    digests, total = Digests(), len(grid.points) * grid.seeds
+    inputs = [digests.of(p.experiment, p.user_code) if p.experiment else "" for p in grid.points]
     with ExitStack() as stack:
         client = stack.enter_context(closing(cluster.connect(scheduler))) if scheduler else None
         journal = stack.enter_context(closing(Journal(out, grid)))
         known = journal.outcomes
-        if kept := sum(run in known for run in runs):
-            _tell(f"resuming: {kept} of {len(runs)} runs are done")
-        for error in dict.fromkeys(point.error for point in grid.points if point.error):
-            _tell(f"left out: {error}")
-        known |= {(i, s): Outcome(i, s, error=e) for i, s in runs if (e := grid.points[i].error)}
-        tasks = [
-            Task(point, seed, grid.points[point].experiment, grid.search_path)
-            for point, seed in runs
-            if (point, seed) not in known
-        ]
+        tasks = _missing(grid, known, inputs)
+        for text in (early := caveats.before_running(grid)):
+            warn(text)
         if client:
             outcomes = cluster.run_on_cluster(tasks, client, interrupted)
         else:
             outcomes = local.run_locally(tasks, workers or local.cores(), interrupted)
         try:
             with closing(outcomes):
-                _gather(outcomes, journal, len(runs) - len(tasks), len(runs))
+                marked = (replace(outcome, inputs=inputs[outcome.point]) for outcome in outcomes)
+                _gather(marked, journal, total - len(tasks), total)
         finally:
-            write_table(out / TABLE, grid, known)
+            runs, means = run_table(grid, known), means_table(grid, known)
+            late = caveats.after_running(grid, known)
+            sweep = Sweep(out, runs[1], means[1], early + late, _problems(grid, known))
+            write_table(sweep.table, *runs)
+            write_table(sweep.means_table, *means)
         from hil.sweep.plot import plot_sweep  # matplotlib is slow to import
 
-        plot_sweep(out / PLOT, grid, known, figure)
-    print(f"table  {out / TABLE}\nplot   {out / PLOT}", flush=True)
-    _judge(grid, [known[run] for run in runs if run in known])
+        plot_sweep([sweep.plot, sweep.pdf], grid, known, figure, sweep.warnings)
+    for text in late:
+        warn(text)
+    return sweep
+
+
+def _missing(grid: Grid, known: dict[tuple[int, int], Outcome], inputs: list[str]) -> list[Task]:
+    """The runs still to do. `known` loses what is out of date, and gains the invalid points."""
+    runs = grid.runs()
+    if stale := [run for run in runs if run in known and known[run].inputs != inputs[run[0]]]:
+        _tell(f"your code or data has changed: {len(stale)} runs are done again")
+    for run in stale:
+        del known[run]
+    if kept := sum(run in known for run in runs):
+        _tell(f"resuming: {kept} of {len(runs)} runs are done")
+    for error in dict.fromkeys(point.error for point in grid.points if point.error):
+        _tell(f"left out: {error}")
+    known |= {(i, s): Outcome(i, s, error=e) for i, s in runs if (e := grid.points[i].error)}
+    return [
+        Task(i, seed, grid.points[i].text, grid.search_path, grid.points[i].user_code)
+        for i, seed in runs
+        if (i, seed) not in known
+    ]
 
 
 def _gather(outcomes: Iterable[Outcome], journal: Journal, before: int, total: int) -> None:
@@ -80,7 +122,8 @@ def _gather(outcomes: Iterable[Outcome], journal: Journal, before: int, total: i
         _tell("", stays=False)
 
 
-def _judge(grid: Grid, outcomes: list[Outcome]) -> None:
+def _problems(grid: Grid, known: Outcomes) -> list[str]:
+    outcomes = [known[run] for run in grid.runs() if run in known]
     total, lines = len(grid.points) * grid.seeds, []
     if len(outcomes) < total:
         lines.append(f"stopped after {len(outcomes)} of {total} runs; the same command resumes")
@@ -89,8 +132,7 @@ def _judge(grid: Grid, outcomes: list[Outcome]) -> None:
         for outcome in list({o.point: o for o in failed}.values())[:_MOST_LISTED]:
             where = ", ".join(filter(None, [grid.label(outcome.point), f"seed {outcome.seed}"]))
             lines.append(f"  {where}: {outcome.error}")
-    if lines:
-        raise RunError("\n".join(lines))
+    return lines
 
 
 def _tell(line: str, stays: bool = True) -> None:

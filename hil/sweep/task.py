@@ -1,30 +1,25 @@
 """One run of a sweep, as any worker does it."""
 
+import gc
 import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import msgspec
 
+from testbed import plugins
 from testbed.errors import TestbedError
 from testbed.experiment import loads
+from testbed.experiment.schema import FIGURES
 
-# The summary's figures that do not depend on how fast the machine is.
-FIGURES = (
-    "steps",
-    "air_time",
-    "erased_steps",
-    "erased_fraction",
-    "mse",
-    "expected_mse",
-    "ideal_mse",
-    "mse_over_expected",
-    "mse_over_ideal",
-    "coherence",
-    "total_power",
-    "infeasible_frames",
-    "slips",
+NODE_COLUMNS = ("mean_power", "measured_power")
+# The summary's other figures, but for the one that depends on how fast the machine is.
+COLUMNS = tuple(
+    name
+    for name in dict.fromkeys(("steps", "air_time", *FIGURES))
+    if name not in (*NODE_COLUMNS, "realtime_factor")
 )
 
 
@@ -33,6 +28,7 @@ class Task(msgspec.Struct, frozen=True):
     seed: int
     experiment: str  # YAML
     search_path: list[str]
+    user_code: bytes = b""  # from plugins.pack
 
 
 class Outcome(msgspec.Struct, frozen=True):
@@ -40,6 +36,7 @@ class Outcome(msgspec.Struct, frozen=True):
     seed: int
     figures: dict[str, int | float | None] = {}
     error: str = ""
+    inputs: str = ""  # a digest of the code and the data that it ran on
 
 
 def run_task(
@@ -49,19 +46,32 @@ def run_task(
     from hil.experiment import run_experiment
 
     sys.path += [path for path in task.search_path if path not in sys.path]
+    if task.user_code:
+        plugins.unpack(task.user_code)
+        gc.collect()  # or cloudpickle would use the last run's classes again
     try:
-        with TemporaryDirectory(prefix="testbed-run-", dir=scratch) as folder:
+        with (
+            TemporaryDirectory(prefix="testbed-run-", dir=scratch) as folder,
+            plugins.watching(_warn_once, interrupted),
+        ):
             experiment = loads(task.experiment, overrides=[f"seed={task.seed}"])
             summary = run_experiment(
                 experiment, Path(folder), plot=False, feed=False, interrupted=interrupted
             ).summary
     except TestbedError as error:
-        text = str(error).partition("\nWhat the run logged is in")[0]  # that folder is gone
-        return Outcome(task.point, task.seed, error=text)
-    except (Exception, SystemExit) as error:  # a user's policy may raise anything
+        # The outer error adds where the run's folder is, and that is gone.
+        cause = error.__cause__ if isinstance(error.__cause__, TestbedError) else error
+        return Outcome(task.point, task.seed, error=str(cause))
+    except (Exception, SystemExit) as error:  # one run must not end the sweep
         return Outcome(task.point, task.seed, error=f"{type(error).__name__}: {error}")
     if not summary["complete"]:
         return Outcome(task.point, task.seed, error="the run ended early")
-    figures = {name: summary[name] for name in FIGURES}
-    figures |= {f"mean_power_{node}": power for node, power in summary["mean_power"].items()}
+    figures = {name: summary.get(name) for name in COLUMNS}
+    for name in NODE_COLUMNS:
+        figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
     return Outcome(task.point, task.seed, figures)
+
+
+@cache
+def _warn_once(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr, flush=True)

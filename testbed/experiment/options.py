@@ -45,5 +45,5 @@ def format_option(value: Any) -> str:
     if isinstance(value, int | float | complex) and value == value:
         return repr(value).strip("()")
     raise InputError(
-        f"an option must be a number, a boolean, text, a list or a map, not {shown(repr(value))}"
+        f"a value must be a number, a boolean, text, a list or a map, not {shown(repr(value))}"
     )

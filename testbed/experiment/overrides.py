@@ -1,13 +1,18 @@
 """`--set KEY=VALUE`: edits to the tree of text, made before anything is validated."""
 
 import re
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from msgspec import NODEFAULT
 
 from testbed.experiment.build import children, refusal
 from testbed.experiment.keys import ROOT, Key, KeyPath, keys_of, not_among, unknown_key
+from testbed.experiment.options import format_option
+from testbed.experiment.schema import Section
 from testbed.experiment.tree import Item, Origin, parse
+from testbed.experiment.writer import format_text
 from testbed.inputs.text import shown
 
 # A step is a word, [position] or ["any name"]. The brackets are kept: they settle which is meant.
@@ -17,10 +22,15 @@ _OVERRIDE = re.compile(rf"({_WORD}(?:\.{_WORD}|\.?{_BRACKETS})*+)\s*=(.*)", re.D
 _STEP = re.compile(f"{_BRACKETS}|{_WORD}")
 
 
+class Varied(str):
+    """An override that came from a sweep's `--vary`, which its messages then name."""
+
+
 def apply(root: Item, override: str) -> Item:
     """A new tree with the override in it. Parts that anchors share are never changed in place."""
     label = override if override.isprintable() and len(override) <= 200 else shown(override)
-    origin = Origin(f"--set {label}", has_lines=False, is_override=True)
+    option = "--vary" if isinstance(override, Varied) else "--set"
+    origin = Origin(f"{option} {label}", has_lines=False, is_override=True)
     match = _OVERRIDE.fullmatch(override.strip())
     if not match or not match[2].strip():
         raise Item("", origin).error(
@@ -101,3 +111,29 @@ def _positions(entries: list[Item], step: str, new: Item, path: KeyPath) -> list
 def _name(entry: Item) -> Any:
     name = entry.value.get("name") if isinstance(entry.value, dict) else None
     return name.value if name and isinstance(name.value, str) else None
+
+
+def as_overrides(changes: Mapping[str, Any] | Sequence[str]) -> list[str]:
+    """{"policy.total_power": 30} as ["policy.total_power=30"]."""
+    if isinstance(changes, Mapping):
+        return [f"{key}={as_text(value)}" for key, value in changes.items()]
+    return [changes] if isinstance(changes, str) else list(changes)
+
+
+def as_text(value: Any) -> str:
+    """A Python value as `--set` takes it. Text stays as it is, so it may carry a unit."""
+    return value if isinstance(value, str) and value else _as_yaml(value)
+
+
+def _as_yaml(value: Any) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's arrays and scalars
+    if isinstance(value, Section):
+        value = {name: getattr(value, name) for name in keys_of(type(value))}
+    if isinstance(value, str | PurePath):
+        return format_text(str(value))
+    if isinstance(value, Mapping):
+        pairs = (f"{format_text(str(name))}: {_as_yaml(x)}" for name, x in value.items())
+        return f"{{{', '.join(pairs)}}}"
+    if isinstance(value, list | tuple | range):
+        return f"[{', '.join(map(_as_yaml, value))}]"
+    return format_option(value)

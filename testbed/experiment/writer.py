@@ -40,11 +40,11 @@ def format_value(value: Any, key: Key) -> str:
     if key.kind is dict:
         return "{}"
     if key.is_free:
-        return _text(value) if isinstance(value, str) else format_option(value)
+        return format_text(value) if isinstance(value, str) else format_option(value)
     if key.kind is bool:
         return "true" if value else "false"
     if key.kind is str:
-        return _text(str(Path(value).absolute()) if key.path else value)
+        return format_text(str(Path(value).absolute()) if key.path else value)
     return format_complex(value) if key.kind is complex else format_number(value, key.unit)
 
 
@@ -61,7 +61,7 @@ def _entries(value: Any, key: Key) -> dict[Any, tuple[Any, Key]]:
 def _lines(value: Any, key: Key) -> Iterator[str]:
     key = key.holding(value)
     for name, (entry, inner) in _entries(value, key).items():
-        label = "-" if key.kind is tuple else f"{_text(str(name))}:"
+        label = "-" if key.kind is tuple else f"{format_text(str(name))}:"
         lines = list(_lines(entry, inner))
         if not lines:
             yield f"{label} {format_value(entry, inner)}"
@@ -70,7 +70,7 @@ def _lines(value: Any, key: Key) -> Iterator[str]:
             yield from (f"  {line}" for line in lines)
 
 
-def _text(text: str) -> str:
+def format_text(text: str) -> str:
     if _PLAIN.fullmatch(text) and text.lower() not in _NOT_PLAIN:
         return text
     escaped = text.replace("\\", "\\\\").replace('"', '\\"')

@@ -5,7 +5,7 @@ from scipy import stats
 
 from hil.sweep.grid import make_grid, parse_axis
 from hil.sweep.journal import Journal
-from hil.sweep.plot import interval
+from hil.sweep.means import interval
 from hil.sweep.runner import run_sweep
 from hil.sweep.task import Outcome
 from testbed.errors import InputError
@@ -47,7 +47,7 @@ def test_runs_share_no_address():
     grid = make_grid(
         None, [], 1, ["fc.listen=tcp://127.0.0.1:7001", "fc.feed=tcp://127.0.0.1:7002"]
     )
-    fc = loads(grid.points[0].experiment).fc
+    fc = loads(grid.points[0].text).fc
     assert (fc.listen, fc.feed) == (None, None)
 
 

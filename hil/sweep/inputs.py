@@ -1,0 +1,66 @@
+"""A digest of what a point reads beside its settings, so that a resume sees an edited policy."""
+
+import ast
+import hashlib
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from testbed import plugins
+from testbed.experiment import Experiment
+from testbed.usercode.places import is_library_name
+
+
+class Digests:
+    """Each file is read once."""
+
+    def __init__(self) -> None:
+        self._file, self._module = cache(_file_digest), cache(_module_digest)
+
+    def of(self, experiment: Experiment, user_code: bytes) -> str:
+        """Of the tables and arrays, the user's modules and their siblings, and Python objects."""
+        process, names = experiment.process, plugins.names_in(experiment)
+        files = [process.source, process.readings, experiment.simulator.channels.trace]
+        parts = [self._file(Path(file)) for file in files if file]
+        parts += [self._module(n.partition(":")[0], experiment.location.folder) for n in names]
+        parts += [user_code] * any(name.startswith(plugins.OBJECTS) for name in names)
+        return hashlib.sha256(b"".join(parts)).hexdigest()[:16] if parts else ""
+
+
+def _file_digest(path: Path) -> bytes:
+    with suppress(OSError):  # the run says what is wrong with it
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").digest()
+    return b""
+
+
+def _module_digest(module: str, beside: str | None) -> bytes:
+    folders = [Path(folder) for folder in (beside, *sys.path, ".") if folder is not None]
+    root = next((folder for folder in folders if _sources(folder, module)), None)
+    files = _sources(root, module) if root else []
+    for file in files:  # which grows
+        for name in _imports(file):
+            files += [path for path in _sources(root or Path(), name) if path not in files]
+    return b"".join(map(_file_digest, files))
+
+
+def _sources(folder: Path, module: str) -> list[Path]:
+    """The file of a module in this folder, or all files of its package."""
+    top = folder / module.partition(".")[0]
+    with suppress(OSError):
+        file = top.with_suffix(".py")
+        return [file] if file.is_file() else sorted(top.rglob("*.py"))
+    return []
+
+
+def _imports(file: Path) -> list[str]:
+    names: list[str] = []
+    with suppress(OSError, SyntaxError, ValueError, RecursionError):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                names.append(node.module)
+    return [name for name in names if not is_library_name(name.partition(".")[0])]

@@ -1,0 +1,171 @@
+"""Keys that have no effect on a run, and budgets that it did not keep to."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from testbed.experiment.schema import KALMAN, POLICIES, Experiment, Node
+from testbed.experiment.writer import changed_keys
+
+BUDGET = "policy.total_power"
+_BUDGET_TOLERANCE = 0.05
+_TARGETS = ("min-total", "min-peak")
+_WITHOUT_BUDGET = ("sensor-power", *_TARGETS)
+_EQUAL = ("equal", "equal-aligned")
+
+
+class Ignored(NamedTuple):
+    key: str  # `nodes.*.distance` stands for that key of any node
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.key} has no effect: {self.reason}"
+
+
+class _Rule(NamedTuple):
+    keys: str  # separated by spaces; a section stands for all of its keys
+    reason: str
+    usual: bool = False  # a file for several backends sets it: only varying it is a mistake
+
+
+def ignored_keys(experiment: Experiment) -> list[Ignored]:
+    """The keys that differ from their defaults and have no effect."""
+    plain = Experiment(nodes=tuple(Node(name=name) for name in experiment.names))
+    rules = [rule for rule in _rules(experiment) if not rule.usual]
+    found = (_match(key, rules) for key in changed_keys(plain, experiment))
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def ignored_changes(first: Experiment, second: Experiment) -> list[Ignored]:
+    """The keys in which two experiments differ, if none of them has an effect on either."""
+    keys = changed_keys(first, second)
+    found = [
+        _match(key, rules) for rules in (list(_rules(first)), list(_rules(second))) for key in keys
+    ]
+    return list(dict.fromkeys(filter(None, found))) if all(found) else []
+
+
+def share_of_budget(experiment: Experiment, spent: float | None) -> float | None:
+    """The summary's `total_power` over `policy.total_power`, if the two are far enough apart."""
+    budget = experiment.policy.total_power
+    if budget is None or spent is None or abs(spent / budget - 1) <= _BUDGET_TOLERANCE:
+        return None
+    # That such a policy ignores the budget is said already. Only spending more can mislead.
+    return None if experiment.policy.kind in _WITHOUT_BUDGET and spent < budget else spent / budget
+
+
+def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
+    """A sentence if the summary's `total_power` is not the budget that was set."""
+    if share_of_budget(experiment, spent) is None:
+        return None
+    policy = experiment.policy
+    text = f"{policy.kind} spent a total power of {spent:.4g}, where {BUDGET} is "
+    text += f"{policy.total_power:g}"
+    most = sum(node.power_limit for node in experiment.nodes)
+    is_capped = policy.total_power is not None and most < policy.total_power
+    return text + f"; the nodes' power limits add up to only {most:g}" * is_capped
+
+
+def _match(key: str, rules: list[_Rule]) -> Ignored | None:
+    steps = key.split(".")
+    if steps[0] == "nodes" and len(steps) > 2:
+        key = ".".join(["nodes.*", *steps[2:]])
+    for rule in rules:
+        if any(f"{key}.".startswith(f"{each}.") for each in rule.keys.split()):
+            return Ignored(key, rule.reason)
+    return None
+
+
+def _rules(experiment: Experiment) -> Iterator[_Rule]:
+    """The first that matches a key gives the reason."""
+    for rules in (_backend, _policy, _channels, _signal):
+        yield from rules(experiment)
+
+
+def _backend(experiment: Experiment) -> Iterator[_Rule]:
+    backend, sim = experiment.backend, experiment.simulator
+    if backend == "pluto":
+        reason = "`pluto` simulates nothing"
+        yield _Rule("simulator", reason)
+        yield _Rule("nodes.*.distance nodes.*.clock_allan_deviation", reason, usual=True)
+        return
+    yield _Rule("fc.radio nodes.*.radio", f"`{backend}` opens no real radio", usual=True)
+    if backend != "model":
+        yield _Rule(
+            "simulator.channel_error",
+            f"it is for `model`; on `{backend}` the error comes from the pilots",
+        )
+        if not experiment.in_lockstep:
+            reason = "it is for `loopback` without `simulator.realtime`"
+            yield _Rule("simulator.allowance", reason)
+        return
+    yield _Rule(
+        "air.carrier air.guard air.rx_buffers air.headroom air.pilot_backoff fc.rx_gain "
+        "nodes.*.tx_gain receiver simulator.allowance simulator.realtime simulator.self_cable "
+        "simulator.attribute_time simulator.block_time"
+        + " air.tx_buffers"
+        * (experiment.air.send == "reading"),
+        "`model` has no radios and no samples",
+    )
+    yield _Rule(
+        "simulator.clock_ppm simulator.clock_allan_deviation nodes.*.clock_allan_deviation "
+        "policy.phase_error",
+        "`model` has no clocks, and knows every phase",
+    )
+    yield _Rule("simulator.faults", "`model` has no faults; use `loopback`")
+    yield _Rule("simulator.channels.interval", "`model` takes one row of a trace for each step")
+    yield _Rule("fc.listen fc.connect_timeout fc.lock_timeout", "`model` has no link", usual=True)
+    if not sim.channel_error:
+        reason = "`model` knows the channel exactly unless `simulator.channel_error` is set"
+        yield _Rule("policy.channel_error", reason)
+
+
+def _policy(experiment: Experiment) -> Iterator[_Rule]:
+    kind = experiment.policy.kind
+    if kind in _WITHOUT_BUDGET:
+        instead = "policy.target_mse" if kind in _TARGETS else "each node's power_limit"
+        yield _Rule(BUDGET, f"{kind} goes by {instead}")
+    if kind in POLICIES:
+        yield _Rule("policy.options", f"{kind} takes no options")
+    if kind in POLICIES and kind not in _TARGETS:
+        yield _Rule("policy.target_mse", f"{kind} has no target")
+        if experiment.filter.kind != KALMAN:
+            reason = "it is for the Kalman filter; give your own estimator filter.options"
+            yield _Rule("filter.alpha filter.variance", reason)
+    if kind in _EQUAL or kind not in POLICIES:
+        yield _Rule("policy.solver", f"{kind} calls none of the testbed's solvers")
+    if kind in _EQUAL:
+        yield _Rule("policy.channel_error", f"{kind} gives every node the same power")
+    if experiment.filter.kind == KALMAN:
+        yield _Rule("filter.options", f"{KALMAN} takes no options")
+
+
+def _channels(experiment: Experiment) -> Iterator[_Rule]:
+    sim = experiment.simulator
+    distances = "nodes.*.distance random_nodes.distance"
+    if sim.channels.trace:
+        reason = "the channels come from simulator.channels.trace"
+        # A run's channels are usually replayed with the experiment that made them.
+        usual = Path(sim.channels.trace).is_dir()
+        yield _Rule("simulator.fading simulator.rician_k simulator.doppler", reason, usual)
+        if not (experiment.backend == "model" and sim.channel_error):
+            yield _Rule("simulator.path_loss_exponent", reason, usual)
+            yield _Rule(distances, reason, usual=True)
+        return
+    yield _Rule("simulator.channels", "simulator.channels.trace is not set")
+    if sim.fading != "rician":
+        yield _Rule("simulator.rician_k", f"simulator.fading is {sim.fading}, not rician")
+    if sim.fading == "none":
+        yield _Rule("simulator.doppler", "simulator.fading is none; choose rayleigh or rician")
+    if sim.path_loss_exponent == 0:
+        yield _Rule(distances, "simulator.path_loss_exponent is 0", usual=True)
+
+
+def _signal(experiment: Experiment) -> Iterator[_Rule]:
+    yield _Rule("process.unit process.interval", "it only labels plots", usual=True)
+    if not experiment.process.readings:
+        yield _Rule("nodes.*.column", "process.readings is not set")
+        if not any(node.sensor for node in experiment.nodes):
+            yield _Rule("nodes.*.offset", "it corrects real readings, and these are simulated")
+    if not experiment.security.keys:
+        yield _Rule("security.allowed", "security.keys is not set")
