@@ -55,7 +55,7 @@ class Watchdog:
             return
         if self._failures == 1 and self._any_frame:
             raise error
-        raise RadioError(f"{error}. The radio opens, but its reads keep failing. {_CURE}")
+        raise RadioError(f"{error}. The radio opens, but its reads keep failing")
 
     def _tick(self, most: float = float("inf")) -> None:
         now = self._clock()

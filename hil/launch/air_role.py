@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.launch.harness import prompt_interpreter
 from hil.launch.in_step import shared_clocks
 from hil.launch.jobs import Impair, Interrupted, Job, Lifecycle, Notice, Ready, Say
 from hil.loopback.lockstep import Lockstep
@@ -27,6 +28,7 @@ def run(job: Job, say: Say, interrupted: Interrupted) -> None:
     with ExitStack() as stack:
         log = stack.enter_context(closing(_AirLog(experiment, Path(job.folder), say)))
         air = Air(experiment, load_trace(experiment), log.truth, log.fault)
+        stack.enter_context(prompt_interpreter())
 
         def stop() -> bool:
             return interrupted() or log.failure is not None

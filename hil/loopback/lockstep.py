@@ -140,7 +140,7 @@ class Lockstep:
         if block:
             if len(request.iq) != 4 * len(block[0]):
                 raise ConnectionError("a block of another length")
-            block[0][:] = to_dac(np.frombuffer(request.iq, np.int16))
+            to_dac(np.frombuffer(request.iq, np.int16), out=block[0])
             station.sent_until = block[1]
         if request.ending:
             station.streaming = None

@@ -18,6 +18,7 @@ class RealTime:
         self._bench, self._settings = bench, bench.air.experiment.air
         self._listener = serve_on(port)
         self.port: int = self._listener.getsockname()[1]
+        self._last_read = 0.0  # air time
         self._in_use = [threading.Lock() for _ in bench.radios]
 
     def serve(self, interrupted: Callable[[], bool]) -> None:
@@ -68,7 +69,9 @@ class RealTime:
         elif request.op is Op.READ:
             if not radio.rx.open:
                 bench.open_rx(radio, settings.block, settings.rx_buffers)
-            iq, flag = bench.read(radio).tobytes(), bench.flags(radio)[1]
+            # The Pluto driver asks for each block as soon as it has the one before.
+            iq, flag = bench.read(radio, self._last_read).tobytes(), bench.flags(radio)[1]
+            self._last_read = bench.time()
             bench.clear_flags(radio, False, flag)
             return Reply(iq=iq, flag=flag)
         return Reply()

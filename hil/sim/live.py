@@ -1,5 +1,6 @@
 """The simulated radios, for clients that know nothing of the simulator."""
 
+import math
 import time
 from typing import Any
 
@@ -29,8 +30,11 @@ class LiveBench(Pacer):
             with self._lock:
                 self._check(radio)
                 self._exchanges.add(client)
+                # An air that nobody streams on moves in long steps, and may be one behind.
+                now = self.time() if self._tx or self._rx else time.monotonic() - self._epoch
+                end = self._carry(radio, self._attribute_time, now)
             try:
-                self._carry(client, self._attribute_time)
+                self._wait_until(client, end)
             finally:
                 with self._lock:
                     self._exchanges.remove(client)
@@ -59,19 +63,20 @@ class LiveBench(Pacer):
         samples = to_dac(iq)
         with self._lock:
             client = self._client(self._tx, radio)
-        self._carry(client, self._block_time)
-        with self._lock:
             gap = radio.tx.stall()
         if gap is not None:
-            self._wait_until(client, lambda: radio.time(gap))
+            self._wait_until(client, radio.time(gap))
         with self._lock:
             self._client(self._tx, radio)
-            now = self._index(radio) if gap is None or not self._patience else gap
-            free = radio.tx.push(samples, now)
+            now = self._index(radio)
+            arrival = gap if gap is not None and self._patience else now
+            if gap is None and self._block_time:
+                arrival = math.ceil(radio.index(self._carry(radio, self._block_time, self.time())))
+            free = radio.tx.push(samples, arrival)
             if free <= now:
                 self._let_go(client, awaited=radio.tx.streaming)
         if free > now:
-            self._wait_until(client, lambda: radio.time(free))
+            self._wait_until(client, radio.time(free))
         self._stall(client)
 
     def close_tx(self, radio: SimRadio) -> None:
@@ -87,19 +92,24 @@ class LiveBench(Pacer):
             self._end(self._rx, radio)
             self._rx[radio] = Client(radio, away_since=time.monotonic())
 
-    def read(self, radio: SimRadio) -> Ints:
-        """The next block: int16 [block, 2]."""
+    def read(self, radio: SimRadio, asked: float | None = None) -> Ints:
+        """The next block: int16 [block, 2]. A driver that reads ahead `asked` for it earlier."""
+        asked = self.time() if asked is None else asked
         while True:
             with self._lock:
                 client = self._client(self._rx, radio)
                 if radio.rx.ready:
                     self._let_go(client)
+                    # From the block's end: the time that the simulator took to make it is no cost.
+                    start = max(asked, radio.rx.ready[0].end)
+                    arrival = self._carry(radio, self._block_time, start)
                     iq = self.air.deliver(radio)
                     break
                 radio.rx.has_room(self._index(radio))  # what came while no buffer was free is lost
                 radio.rx.waiting = True
             self._wait(client, lambda: self._block_due(radio))
-        self._carry(client, self._block_time)
+        if self._block_time:
+            self._wait_until(client, arrival)
         self._stall(client)
         return iq
 
@@ -126,15 +136,10 @@ class LiveBench(Pacer):
         """The air time at which a block is ready. Once one is, `block_end` is the next one's."""
         return self.now if radio.rx.ready else radio.time(radio.rx.block_end())
 
-    def _carry(self, client: Client, seconds: float) -> None:
-        """Take a radio's USB for so long. It carries one thing at a time."""
-        if seconds:
-            with self._lock:
-                # An air that nobody streams on moves in long steps, and may be one behind.
-                now = self._time() if self._tx or self._rx else time.monotonic() - self._epoch
-                start = max(now, self._usb_free.get(client.radio, 0.0))
-                end = self._usb_free[client.radio] = start + seconds
-            self._wait_until(client, lambda: end)
+    def _carry(self, radio: SimRadio, seconds: float, start: float) -> float:
+        """The air time at which a transfer ends. A radio's USB carries one thing at a time."""
+        end = self._usb_free[radio] = max(start, self._usb_free.get(radio, 0.0)) + seconds
+        return end
 
     def _stall(self, client: Client) -> None:
         """A stalled process is one whose call to the radio does not return."""
@@ -143,4 +148,4 @@ class LiveBench(Pacer):
                 stall = self._fault(client.radio, "stall")
             if stall is None:
                 return
-            self._wait_until(client, lambda end=stall.end: end)  # type: ignore[misc]
+            self._wait_until(client, stall.end)

@@ -10,13 +10,15 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from hil.sim.air import Air
 from hil.sim.faults import Upset
 from hil.sim.radio import SimRadio
 from testbed.arrays import Real
 from testbed.experiment import Experiment
+
+if TYPE_CHECKING:
+    from hil.sim.air import Air
 
 PATIENCE = 0.4  # s
 _TICK = 0.008  # s: the longest step of air time
@@ -65,8 +67,14 @@ class Client:
 class Pacer:
     """The air's thread, and the waits that clients' threads make on it."""
 
-    def __init__(self, experiment: Experiment, patience: float = PATIENCE, air: Air | None = None):
-        self.air = air or Air(experiment)
+    def __init__(
+        self, experiment: Experiment, patience: float = PATIENCE, air: "Air | None" = None
+    ):
+        if air is None:
+            from hil.sim.air import Air  # it loads the compiler, which a node must do without
+
+            air = Air(experiment)
+        self.air = air
         self.radios = self.air.radios
         self.now = 0.0  # s of air
         self.on_tick: Callable[[float], None] = lambda now: None
@@ -174,16 +182,14 @@ class Pacer:
         if client.ended:
             raise Unplugged(client.radio.name)
 
-    def _wait_until(self, client: Client, due: Callable[[], float]) -> None:
+    def _wait_until(self, client: Client, due: float) -> None:
         """Until that time. In real time it comes however far behind the making of samples is."""
         if self._patience:
-            self._wait(client, due)
+            self._wait(client, lambda: due)
             return
-        with self._lock:
-            if not client.ended:
-                client.woken.clear()
-            timeout = max(0.0, self._epoch + due() - time.monotonic())
-        client.woken.wait(timeout)
+        client.woken.clear()
+        if not client.ended:
+            client.woken.wait(max(0.0, self._epoch + due - time.monotonic()))
         if client.ended:
             raise Unplugged(client.radio.name)
 
@@ -207,16 +213,17 @@ class Pacer:
         for radio in self._rx:
             self.air.capture(radio, self.now, partly=True)
 
-    def _time(self) -> float:
+    def time(self) -> float:
+        """The air time, which in real time is ahead of the samples that have been made."""
         return self.now if self._patience else max(self.now, time.monotonic() - self._epoch)
 
     def _index(self, radio: SimRadio) -> int:
-        return math.ceil(radio.index(self._time()) - 1e-3)
+        return math.ceil(radio.index(self.time()) - 1e-3)
 
     def _fault(self, radio: SimRadio, kind: str) -> Upset | None:
         if not self.air.upsets:
             return None
-        return self.air.in_force(self.radios.index(radio), self._time(), kind)
+        return self.air.in_force(self.radios.index(radio), self.time(), kind)
 
     def _check(self, radio: SimRadio) -> None:
         if self._closed or radio in self._unplugged:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import zmq
 
 from testbed.errors import RunError
-from testbed.link.access import Keys, split_address
+from testbed.link.access import Keys, host_and_port
 from testbed.link.messages import MAX_BYTES
 
 QUEUE = 512  # messages, each way and for each peer; beyond it the newest are dropped
@@ -53,7 +53,7 @@ class Socket:
         """Port 0 takes any free one; `address` then says which."""
         if keys:
             self._admit_only(keys)
-        host, port = split_address(address)
+        host, port = host_and_port(address)
         try:
             if host != "*" and ":" not in host:
                 host = socket.gethostbyname(host)
@@ -74,7 +74,7 @@ class Socket:
             self._socket.curve_secretkey = keys.secret
             self._socket.curve_publickey = zmq.curve_public(keys.secret)
             self._socket.curve_serverkey = keys.server
-        host, port = split_address(address)
+        host, port = host_and_port(address)
         self.address = f"tcp://127.0.0.1:{port}" if host in ("*", "0.0.0.0") else address
         self._socket.ipv6 = ":" in host
         self._socket.reconnect_ivl = 50

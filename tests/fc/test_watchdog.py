@@ -32,7 +32,7 @@ class Bench:
     def read(self):
         self.time, self._reads = self.time + self._block_time, self._reads + 1
         if self._fails(self.time, self._reads):
-            raise RadioError("input/output error")
+            raise RadioError("input/output error, as with too little power or a bad cable")
         return self._noise
 
     def overflowed(self):

@@ -70,5 +70,6 @@ def test_nothing_is_compiled_once_the_air_is_made():
 
 def test_only_the_air_needs_the_compiler():
     modules = "hil.loopback.client, hil.sim.radio, hil.sim.levels, hil.sim.clock, hil.sim.fading"
+    modules += ", hil.virtual"
     code = f"import sys, {modules}; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
