@@ -44,8 +44,8 @@ def harness(
         clocks = SharedClocks.find(job.folder, len(experiment.nodes) + 1)
         allowance = experiment.simulator.allowance
         link = InStepLink(socket, clocks, radio, allowance) if clocks else socket
-        # On an air that waits, work takes no time, and a read ahead would only move the air on.
-        with _plutos(experiment, radio, label, say, read_ahead=not clocks) as open_radio:
+        # On an air that waits, work takes no time, and an overlap would only add delay.
+        with _plutos(experiment, radio, label, say, overlap=not clocks) as open_radio:
             yield Harness(open_radio, link, time.sleep)
         return
     client = AirClient(job.air_port, radio, socket, experiment.in_lockstep, label, interrupted)
@@ -76,7 +76,7 @@ def prompt_interpreter() -> Iterator[None]:
 
 @contextmanager
 def _plutos(
-    experiment: Experiment, radio: int, label: str, say: Say, read_ahead: bool
+    experiment: Experiment, radio: int, label: str, say: Say, overlap: bool
 ) -> Iterator[Callable[[], Any]]:
     from testbed.radio.pluto import PlutoRx, PlutoTx, reporting_warnings
 
@@ -84,10 +84,12 @@ def _plutos(
         air, fc, node = experiment.air, experiment.fc, experiment.nodes[radio - 1]
         opened: PlutoRx | PlutoTx
         if radio:
-            opened = PlutoTx(node.radio or "", air, node.tx_gain, label, background=True)
+            opened = PlutoTx(
+                node.radio or "", air, node.tx_gain, label, background=True, overlap=overlap
+            )
         else:
             uri = fc.radio or ""
-            opened = PlutoRx(uri, air, fc.rx_gain, label, background=True, read_ahead=read_ahead)
+            opened = PlutoRx(uri, air, fc.rx_gain, label, background=True, overlap=overlap)
         gc.freeze()  # the driver has imported more
         return opened
 

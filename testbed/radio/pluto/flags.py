@@ -19,6 +19,7 @@ OVERFLOW = 0x4  # on the ADC
 READDRESS = 32  # reads between those that name the register again
 _AFTER_LATE = 2  # blocks with no exchange, after one that came late
 _TIMED_READS = 8
+_SLOW_ATTRIBUTE = 0.25e-3  # s: a radio that takes this long is slow with its blocks too
 
 
 class _Next(Enum):
@@ -153,3 +154,11 @@ def attribute_time(connection: Connection) -> float:
             _ = attribute.value
             times.append(time.perf_counter() - start)
     return min(times)
+
+
+def is_slow(connection: Connection) -> bool:
+    """Whether transfers take USB's time. An emulator that answers at once may wait for its client,
+    and an overlapped transfer would then move its air on before the client's work is done.
+    """
+    on_usb = connection.address.uri.startswith("usb:")
+    return on_usb or attribute_time(connection) > _SLOW_ATTRIBUTE

@@ -11,11 +11,10 @@ from testbed.errors import RadioError
 from testbed.experiment.schema import Air
 from testbed.radio.pluto import configure, power
 from testbed.radio.pluto.connection import Connection
-from testbed.radio.pluto.flags import OVERFLOW, Flag, FlagWatcher, attribute_time
+from testbed.radio.pluto.flags import OVERFLOW, Flag, FlagWatcher, attribute_time, is_slow
 from testbed.radio.pluto.radio import PlutoRadio
 
 MOST_EMPTY_READS = 8
-SLOW_ATTRIBUTE = 0.25e-3  # s: a radio that takes this long has blocks that are slow to come too
 _LAST_READ = 0.1  # s that closing waits for a read that is under way
 _BACKLOG = 0.08  # s that `usb_times` lets pass, on top of the blocks that it reads
 
@@ -24,9 +23,8 @@ class PlutoRx(PlutoRadio):
     """An RxRadio. `label`, such as "fusion center", names it in messages.
 
     With `background`, a thread polls the flag, and `overflowed` never waits for the radio. With
-    `read_ahead`, a thread fetches each block while the caller works on the one before. That is
-    done only where the radio is slow to answer: an emulator that answers at once may wait for its
-    client, and a read would then move its air on before the commands are out.
+    `overlap`, a thread fetches each block while the caller works on the one before. That is
+    done only on a radio that is slow to answer.
     """
 
     def __init__(
@@ -36,7 +34,7 @@ class PlutoRx(PlutoRadio):
         gain_db: float,
         label: str = "",
         background: bool = False,
-        read_ahead: bool = False,
+        overlap: bool = False,
     ) -> None:
         self._reader: ThreadPoolExecutor | None = None
         self._ahead: Future[tuple[Complex, bool]] | None = None
@@ -47,8 +45,7 @@ class PlutoRx(PlutoRadio):
             connection.adc.find_channel = functools.cache(connection.adc.find_channel)
             self._flag = Flag(connection, connection.adc, OVERFLOW, "overflow")
             power.power_down(connection)  # a calibration wakes the TX LO
-            on_usb = connection.address.uri.startswith("usb:")
-            if read_ahead and (on_usb or attribute_time(connection) > SLOW_ATTRIBUTE):
+            if overlap and is_slow(connection):
                 self._reader = ThreadPoolExecutor(1, "pluto-read")
 
         super().__init__(uri, air, label, set_up, transmits=False)

@@ -1,5 +1,6 @@
 """A Pluto as a transmitter."""
 
+import functools
 import time
 
 import numpy as np
@@ -8,7 +9,8 @@ from testbed.arrays import Complex
 from testbed.experiment.schema import Air
 from testbed.radio.pluto import configure, power
 from testbed.radio.pluto.connection import Connection
-from testbed.radio.pluto.flags import UNDERFLOW, Flag, FlagWatcher, attribute_time
+from testbed.radio.pluto.flags import UNDERFLOW, Flag, FlagWatcher, attribute_time, is_slow
+from testbed.radio.pluto.pusher import Pusher
 from testbed.radio.pluto.radio import PlutoRadio
 
 DAC_LEVELS = 2048  # on each side of zero
@@ -27,21 +29,38 @@ def to_dac(block: Complex) -> Complex:
     return parts.view(np.complex64)
 
 
+def _push(connection: Connection, samples: Complex) -> None:
+    with connection.talking("transmit"):
+        connection.sdr.tx(samples)
+
+
 class PlutoTx(PlutoRadio):
     """A TxRadio. `label`, such as "node door", names it in messages.
 
     With `background`, a thread polls the flag. `underflowed` then never waits for the radio, and
-    tells of an underflow a few blocks after it.
+    tells of an underflow a few blocks after it. With `overlap`, on a radio that is slow to answer
+    and blocks that are short, `write` may return while a thread still sends its block.
     """
 
     def __init__(
-        self, uri: str, air: Air, gain_db: float, label: str = "", background: bool = False
+        self,
+        uri: str,
+        air: Air,
+        gain_db: float,
+        label: str = "",
+        background: bool = False,
+        overlap: bool = False,
     ) -> None:
+        self._pusher: Pusher | None = None
+
         def set_up(connection: Connection) -> None:
             self._gain = configure.configure_tx(connection, air, float(gain_db))
             self._flag = Flag(connection, connection.dac, UNDERFLOW, "underflow")
             power.power_down(connection)  # a calibration wakes the LO
             power.guard_against_signals(connection)
+            if overlap and is_slow(connection):
+                push = functools.partial(_push, connection)
+                self._pusher = Pusher(push, air.tx_buffers, air.block / air.sample_rate)
 
         super().__init__(uri, air, label, set_up, transmits=True)
         self._buffers = air.tx_buffers
@@ -52,12 +71,14 @@ class PlutoTx(PlutoRadio):
         if block.shape != (self._block,):
             raise ValueError(f"a block has {self._block} samples, not the shape {block.shape}")
         samples = to_dac(block)
-        if self._watcher and self._written == 0:
-            self._watcher.begin(max(self._buffers, UNDER_WAY))
-        with self._connection.talking("transmit"):
-            if self._written == 0:
-                power.power_up(self._connection, self._gain)
-            self._connection.sdr.tx(samples)
+        if self._written == 0:
+            if self._watcher:
+                self._watcher.begin(max(self._buffers, UNDER_WAY))
+            power.power_up(self._connection, self._gain)
+        if self._pusher and self._written:
+            self._pusher(samples)
+        else:
+            _push(self._connection, samples)
         self._written += 1
         if self._watcher:
             self._watcher.block_passed()
@@ -70,10 +91,17 @@ class PlutoTx(PlutoRadio):
 
     def power_down(self) -> None:
         self._written = 0
+        if self._pusher:
+            self._pusher.end()
         if self._watcher:
             self._watcher.rest()
         power.power_down(self._connection)
         self._connection.free_buffers()
+
+    def close(self) -> None:
+        if self._pusher:
+            self._pusher.linger()
+        super().close()
 
     def usb_times(self) -> tuple[float, float]:
         """Seconds for an attribute and for a block, from zeros that are sent with the LO off."""

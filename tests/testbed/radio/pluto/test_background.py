@@ -2,6 +2,7 @@
 
 import errno
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from hil.virtual.tree import Attribute
 from testbed.errors import RadioError
 from testbed.radio.pluto import PlutoRx, PlutoTx
+from testbed.radio.pluto.pusher import Pusher
 from tests.helpers import wait_for
 
 DAC = "cf-ad9361-dds-core-lpc"
@@ -92,7 +94,29 @@ def test_a_slow_radio_is_read_one_block_ahead(rig, monkeypatch, attribute_time, 
         return np.full((rig.air.block, 2), served[-1], np.int16)
 
     monkeypatch.setattr(rig.bench, "read", read)
-    monkeypatch.setattr("testbed.radio.pluto.receiver.attribute_time", lambda _: attribute_time)
-    with PlutoRx(rig.uri, rig.air, 50, background=True, read_ahead=True) as rx:
+    monkeypatch.setattr("testbed.radio.pluto.flags.attribute_time", lambda _: attribute_time)
+    with PlutoRx(rig.uri, rig.air, 50, background=True, overlap=True) as rx:
         assert [rx.read()[0].real for _ in range(5)] == [0, 1, 2, 3, 4]
     assert len(served) == 5 + ahead
+
+
+@pytest.mark.parametrize(
+    "block, dilation, overlaps", [(2048, 1, True), (4096, 1, False), (4096, 4, False)]
+)
+def test_a_push_overlaps_the_work_only_where_both_hardly_fit(
+    monkeypatch, block, dilation, overlaps
+):
+    pushed, period = [], block / 1e6 * dilation
+    pusher = Pusher(pushed.append, 4, block / 1e6)
+    # The clock at each call and return: 0.5 ms of work, then a transfer or the wait for a buffer.
+    ticks = iter(
+        np.cumsum([[5e-4, 1.3e-3 * dilation if k < 2 else period - 5e-4] for k in range(80)])
+    )
+    monkeypatch.setattr(
+        "testbed.radio.pluto.pusher.time", SimpleNamespace(perf_counter=ticks.__next__)
+    )
+    for k in range(80):
+        pusher(k)
+    assert pusher.overlaps == overlaps
+    pusher.end()
+    assert pushed == list(range(80))
