@@ -4,6 +4,7 @@ The overlap adds a block to the feedback delay. So it is used only while a trans
 caller's work, one after the other, would leave too little of a block's time to refill the queue.
 """
 
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -16,10 +17,13 @@ _BEGIN, _END = 0.8, 0.7  # shares of a block's time, at which the overlap begins
 _USUAL_WORK = 5e-4  # s to make a block, until it has been measured
 _LAST_PUSH = 0.1  # s that closing waits for a push that is under way
 
+# Sends a block and waits for a free buffer. It calls back just before libiio takes over.
+Push = Callable[[Complex, Callable[[], None]], None]
+
 
 class Pusher:
-    def __init__(self, push: Callable[[Complex], None], buffers: int, duration: float) -> None:
-        """`push` waits for a free one of `buffers`. A block lasts `duration` seconds."""
+    def __init__(self, push: Push, buffers: int, duration: float) -> None:
+        """The radio has `buffers` blocks, and each lasts `duration` seconds."""
         self.overlaps = False
         self._push, self._duration = push, duration
         self._unhindered = max(1, buffers - 2)  # pushes after the first, none of which waits
@@ -35,12 +39,17 @@ class Pusher:
         """For every block of a stream but the first. An error may be that of the block before."""
         called = time.perf_counter()
         if self.overlaps:
-            before, self._pending = self._pending, self._thread.submit(self._push, samples)
+            # Were the caller let go any sooner, its work would keep the interpreter from the push.
+            under_way = threading.Event()
+            coming = self._thread.submit(self._push, samples, under_way.set)
+            coming.add_done_callback(lambda _: under_way.set())
+            before, self._pending = self._pending, coming
+            under_way.wait()
             if before:
                 before.result()
         else:
             self._finish()
-            self._push(samples)
+            self._push(samples, lambda: None)
         last, self._returned = self._returned, time.perf_counter()
         if len(self._transfers) < self._unhindered:
             self._transfers.append(self._returned - called)

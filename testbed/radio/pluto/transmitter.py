@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,9 +30,13 @@ def to_dac(block: Complex) -> Complex:
     return parts.view(np.complex64)
 
 
-def _push(connection: Connection, samples: Complex) -> None:
+def _push(connection: Connection, samples: Complex, under_way: Callable[[], None]) -> None:
+    """pyadi's `tx` on an open buffer, in its two steps."""
     with connection.talking("transmit"):
-        connection.sdr.tx(samples)
+        buffer = connection.sdr._txbuf
+        buffer.write(bytearray(samples.view(np.float32).astype("<i2")))
+        under_way()
+        buffer.push()
 
 
 class PlutoTx(PlutoRadio):
@@ -78,7 +83,8 @@ class PlutoTx(PlutoRadio):
         if self._pusher and self._written:
             self._pusher(samples)
         else:
-            _push(self._connection, samples)
+            with self._connection.talking("transmit"):
+                self._connection.sdr.tx(samples)
         self._written += 1
         if self._watcher:
             self._watcher.block_passed()

@@ -107,7 +107,7 @@ def test_a_push_overlaps_the_work_only_where_both_hardly_fit(
     monkeypatch, block, dilation, overlaps
 ):
     pushed, period = [], block / 1e6 * dilation
-    pusher = Pusher(pushed.append, 4, block / 1e6)
+    pusher = Pusher(lambda k, _: pushed.append(k), 4, block / 1e6)
     # The clock at each call and return: 0.5 ms of work, then a transfer or the wait for a buffer.
     ticks = iter(
         np.cumsum([[5e-4, 1.3e-3 * dilation if k < 2 else period - 5e-4] for k in range(80)])
@@ -120,3 +120,15 @@ def test_a_push_overlaps_the_work_only_where_both_hardly_fit(
     assert pusher.overlaps == overlaps
     pusher.end()
     assert pushed == list(range(80))
+
+
+def test_overlapped_blocks_reach_the_wire_as_pyadis_own_do(rig, monkeypatch):
+    sent = []
+    monkeypatch.setattr(rig.bench, "write", lambda _, iq: sent.append(iq[0].tolist()))
+    monkeypatch.setattr("testbed.radio.pluto.flags.attribute_time", lambda _: 5e-4)
+    monkeypatch.setattr("testbed.radio.pluto.pusher._USUAL_WORK", 1.0)
+    with PlutoTx(rig.uri, rig.air, -10, background=True, overlap=True) as tx:
+        for k in range(8):
+            tx.write(np.full(rig.air.block, (k - 2j * k) / 2048, np.complex64))
+        assert tx._pusher.overlaps
+    assert sent == [[16 * k, -32 * k] for k in range(8)] and rig.silent
