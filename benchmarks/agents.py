@@ -7,7 +7,7 @@ import numpy as np
 
 from fc.center import FusionCenter
 from fc.receiver.receiver import Continuity
-from hil.sim.air import Air
+from hil.sim.air import Medium
 from hil.sim.radio import to_dac
 from sensor_node.sources import source_for
 from sensor_node.transmitter import Transmitter
@@ -22,7 +22,7 @@ def cpu_shares(experiment: Experiment) -> tuple[float, float]:
 
     The experiment's frame must be one block.
     """
-    air, center = Air(experiment), FusionCenter(experiment, lambda event: None)
+    air, center = Medium(experiment), FusionCenter(experiment, lambda event: None)
     fc, *radios = air.radios
     nodes = [Transmitter(experiment, i, source_for(experiment, i)) for i in range(len(radios))]
     for i in range(len(air.radios)):

@@ -9,9 +9,9 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from hil.launch.jobs import Interrupted, Notice, Timing, Word
-from hil.launch.launcher import Launcher, Listener
+from hil.launch.launcher import Launcher
 from hil.launch.warning_log import WarningLog
+from hil.progress import Interrupted, Listener, Notice, Status, Timing
 from hil.runs.reader import Run
 from hil.runs.summary import summarise
 from hil.traces.trace import fit_to_trace
@@ -32,7 +32,7 @@ def run_experiment(
     capture: bool = False,
     plot: bool = True,
     feed: bool = True,
-    listener: Listener = lambda who, word: None,
+    listener: Listener = lambda who, status: None,
     interrupted: Interrupted = lambda: False,
     start: Start | None = None,
 ) -> Run:
@@ -67,11 +67,11 @@ def _run(
     timings: dict[str, Timing] = {}
     warnings = WarningLog(folder)
 
-    def listen(who: str, word: Word) -> None:
-        if isinstance(word, Timing):
-            timings[who] = word
-        if not isinstance(word, Notice) or warnings.admit(word.event):
-            listener(who, word)
+    def listen(who: str, status: Status) -> None:
+        if isinstance(status, Timing):
+            timings[who] = status
+        if not isinstance(status, Notice) or warnings.admit(status.event):
+            listener(who, status)
 
     try:
         if experiment.backend == "model":
@@ -80,7 +80,7 @@ def _run(
             run_model(
                 experiment,
                 folder,
-                lambda word: listen("the fusion center", word),
+                lambda status: listen("the fusion center", status),
                 interrupted,
                 feed,
             )

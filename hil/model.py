@@ -13,7 +13,7 @@ from fc.combining import Combiner
 from fc.filtering import Filter
 from fc.instant import InstantPolicy
 from fc.kalman import Measurement
-from hil.launch.jobs import Interrupted, Say, Timing
+from hil.progress import Interrupted, Notify, Timing
 from hil.runs.log import RunLog
 from hil.sim.fading import Fading
 from hil.traces.trace import load_trace
@@ -31,11 +31,15 @@ _SHORT_CHUNK = 32  # where a solver is called for each step, or the nodes' limit
 
 
 def run_model(
-    experiment: Experiment, folder: Path, say: Say, interrupted: Interrupted, feed: bool = True
+    experiment: Experiment,
+    folder: Path,
+    notify: Notify,
+    interrupted: Interrupted,
+    feed: bool = True,
 ) -> None:
     first, air_time = 0, 0.0
     with ExitStack() as stack:
-        log = stack.enter_context(closing(RunLog(experiment, folder, say, feed)))
+        log = stack.enter_context(closing(RunLog(experiment, folder, notify, feed)))
         model, began, truth = _Model(experiment), time.monotonic(), None
         if any(node.sensor for node in experiment.nodes):
             log.warn("`model` reads no sensors: it tracks the generated process")
@@ -52,7 +56,7 @@ def run_model(
                 and not interrupted()
             ):
                 time.sleep(0.02)
-    say(Timing(air_time, time.monotonic() - began, 0.0))
+    notify(Timing(air_time, time.monotonic() - began, 0.0))
 
 
 class _Model:

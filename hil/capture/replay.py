@@ -21,7 +21,7 @@ from hil.capture.original import (
 )
 from hil.capture.recording import Recording
 from hil.experiment import finish
-from hil.launch.jobs import Interrupted, Say, Timing
+from hil.progress import Interrupted, Notify, Timing
 from hil.runs.frames import FrameLog
 from hil.runs.log import RunLog
 from hil.runs.reader import Run
@@ -64,12 +64,12 @@ class Replay:
             self.close()
             raise
 
-    def run(self, out: Path | None, say: Say = lambda word: None, plot: bool = True) -> Run:
+    def run(self, out: Path | None, notify: Notify = lambda status: None, plot: bool = True) -> Run:
         existed = out is not None and out.exists()
         folder = create_run(self.experiment, out, self._capture.absolute())
         timings: dict[str, Timing] = {}
         try:
-            timings["the fusion center"] = self._filter(folder, say)
+            timings["the fusion center"] = self._filter(folder, notify)
             if not Run(folder).steps and not self._interrupted():
                 raise InputError(f"{self._capture} ends before step 0: there is nothing to replay")
         except TestbedError as error:
@@ -129,14 +129,14 @@ class Replay:
             return Reference(readings=LoggedReadings(run) if run.has_readings else None)
         return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
 
-    def _filter(self, folder: Path, say: Say) -> Timing:
+    def _filter(self, folder: Path, notify: Notify) -> Timing:
         experiment, original = self.experiment, self._original
         flags = infeasible_flags(original) if original else iter(())
         events = outside_events(original) if original else iter(())
         event, count = next(events, None), 0
         wall, cpu = time.monotonic(), time.process_time()
         with (
-            closing(RunLog(experiment, folder, say, False, self._reference)) as log,
+            closing(RunLog(experiment, folder, notify, False, self._reference)) as log,
             closing(FrameLog(experiment, log)) as frames,
         ):
             if self._is_bare and experiment.process.readings:

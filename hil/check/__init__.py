@@ -1,1 +1,1 @@
-"""The bench check: listen (`session`), measure, judge, recommend, and print (`table`)."""
+"""The bench check: listen (`sequence`), measure, judge, recommend, and print (`table`)."""

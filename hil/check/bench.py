@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from hil.check import radios
 from hil.check.findings import Findings, Radio, Spectra
 from hil.experiment import prepared, remove_run
-from hil.launch import jobs
 from hil.launch.launcher import Launcher
 from hil.launch.warning_log import WarningLog
+from hil.progress import CheckResult, Interrupted, Notice, Status
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, Filter
@@ -24,7 +24,7 @@ _NEVER = 1e6  # s
 
 
 def examine(
-    experiment: Experiment, out: Path | None, interrupted: jobs.Interrupted
+    experiment: Experiment, out: Path | None, interrupted: Interrupted
 ) -> tuple[Findings, Spectra | None, Path]:
     """The findings, the spectra if the bench got to stream, and the new folder for them."""
     if experiment.backend == "model":
@@ -40,7 +40,7 @@ def _examine(
     trial: Experiment,
     found: list[Radio],
     out: Path | None,
-    interrupted: jobs.Interrupted,
+    interrupted: Interrupted,
 ) -> tuple[Findings, Spectra | None, Path]:
     existed = out is not None and out.exists()
     folder = create_run(experiment, out)
@@ -83,16 +83,16 @@ def _without_user_code(experiment: Experiment) -> Experiment:
 
 
 def _stream(
-    experiment: Experiment, folder: Path, interrupted: jobs.Interrupted
+    experiment: Experiment, folder: Path, interrupted: Interrupted
 ) -> tuple[Findings, Spectra | None]:
     values: dict[str, Any] = {}
     warnings, failure, log = [], "", WarningLog(folder)
 
-    def listen(who: str, word: jobs.Word) -> None:
-        if isinstance(word, jobs.Findings):
-            values.update(word.values)
-        elif isinstance(word, jobs.Notice) and word.event.kind == fmt.EventKind.WARNING:
-            warnings.extend([word.event.text] if log.admit(word.event) else [])
+    def listen(who: str, status: Status) -> None:
+        if isinstance(status, CheckResult):
+            values.update(status.values)
+        elif isinstance(status, Notice) and status.event.kind == fmt.EventKind.WARNING:
+            warnings.extend([status.event.text] if log.admit(status.event) else [])
 
     try:
         Launcher(experiment, folder, listen, interrupted).run(check=True)

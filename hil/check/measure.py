@@ -1,4 +1,4 @@
-"""From what a session heard to findings."""
+"""From what a sequence heard to findings."""
 
 import math
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from hil.check import levels, stability
 from hil.check.findings import Findings, NodeFindings, Spectra
 from hil.check.forecast import Channels, forecast
-from hil.check.session import STALL, Pilot, Session
+from hil.check.sequence import STALL, CheckSequence, Pilot
 from testbed.arrays import Complex, Real
 from testbed.frame import IF, Layout
 from testbed.recording.format import EventKind
@@ -28,29 +28,29 @@ class Track(NamedTuple):
     gain: Complex
 
 
-def measure(session: Session) -> tuple[Findings, Spectra]:
-    assert session.began
-    layout, air, frames = session.layout, session.layout.air, max(1, len(session.frames))
-    wall_time = time.monotonic() - session.began[1]
-    silent = levels.spectrogram(_joined(session.silent)).mean(axis=0)
+def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
+    assert sequence.began
+    layout, air, frames = sequence.layout, sequence.layout.air, max(1, len(sequence.frames))
+    wall_time = time.monotonic() - sequence.began[1]
+    silent = levels.spectrogram(_joined(sequence.silent)).mean(axis=0)
     noise, interference = levels.noise_at_if(silent)
     pilot_noise = noise * float(np.sum(layout.window**2)) / layout.codes  # counts^2
-    clipped = session.clipped / (2 * frames * layout.length)
+    clipped = sequence.clipped / (2 * frames * layout.length)
 
-    tracks = [_track(pilots, session.frames) for pilots in session.pilots]
+    tracks = [_track(pilots, sequence.frames) for pilots in sequence.pilots]
     nodes, alone, pairs, phase_noises = [], [], [], []
-    for i, (name, track) in enumerate(zip(session.center.experiment.names, tracks, strict=True)):
-        samples = _joined(session.alone[i])
+    for i, (name, track) in enumerate(zip(sequence.center.experiment.names, tracks, strict=True)):
+        samples = _joined(sequence.alone[i])
         pieces = levels.spectrogram(samples)
         alone.append(levels.dbfs(pieces.mean(axis=0)).round(2).tolist())
         node = NodeFindings(
             name=name,
             amplitude=levels.amplitude(samples, pieces, silent),
             clipped=levels.clipped_share(samples),
-            locked=len(session.pilots[i]) / frames,
-            lost_locks=session.counts[EventKind.DROPPED, name],
-            underflows=session.counts[EventKind.UNDERFLOW, name],
-            stalls=session.counts[STALL, name],
+            locked=len(sequence.pilots[i]) / frames,
+            lost_locks=sequence.counts[EventKind.DROPPED, name],
+            underflows=sequence.counts[EventKind.UNDERFLOW, name],
+            stalls=sequence.counts[STALL, name],
         )
         heard = abs(track.channel[np.isfinite(track.channel)]) ** 2
         if len(heard) >= _LEAST_PILOTS:
@@ -66,7 +66,7 @@ def measure(session: Session) -> tuple[Findings, Spectra]:
         if np.isfinite(frequency).any():
             node.offset = float(np.nanmedian(frequency)) * air.carrier
         elif node.locked:
-            node.offset = (session.pilots[i][-1].ratio - 1) * air.carrier
+            node.offset = (sequence.pilots[i][-1].ratio - 1) * air.carrier
         pairs.append(stability.pair_of(frequency, layout.duration, air.carrier, phase_noises[i]))
         nodes.append(node)
     fc_clock, clocks = stability.crystals(pairs)
@@ -75,23 +75,23 @@ def measure(session: Session) -> tuple[Findings, Spectra]:
 
     findings = Findings(
         nodes=nodes,
-        air_time=session.center.now - session.began[0],
+        air_time=sequence.center.now - sequence.began[0],
         wall_time=wall_time,
-        overflows=session.counts[EventKind.OVERFLOW, None],
-        erased=session.erased / frames,
+        overflows=sequence.counts[EventKind.OVERFLOW, None],
+        erased=sequence.erased / frames,
         noise=math.sqrt(noise),
         interference=interference,
-        peak=session.peak,
+        peak=sequence.peak,
         clipped=clipped,
-        delay=_delay(session),
+        delay=_delay(sequence),
         coherence=coherence(tracks, phase_noises, layout),
         fc_clock=fc_clock,
     )
-    scale = math.sqrt(session.center.experiment.fc.noise_variance / (pilot_noise * layout.codes))
+    scale = math.sqrt(sequence.center.experiment.fc.noise_variance / (pilot_noise * layout.codes))
     if findings.delay and (
-        channels := _channels(session, tracks, phase_noises, scale, findings.delay)
+        channels := _channels(sequence, tracks, phase_noises, scale, findings.delay)
     ):
-        findings.forecast = forecast(session.center.experiment, channels)
+        findings.forecast = forecast(sequence.center.experiment, channels)
     frequencies = (levels.FREQUENCIES * air.sample_rate).tolist()
     return findings, Spectra(frequencies, levels.dbfs(silent).round(2).tolist(), alone)
 
@@ -122,10 +122,14 @@ def _turns(track: Track, layout: Layout) -> Complex:
 
 
 def _channels(
-    session: Session, tracks: list[Track], phase_noises: list[float], scale: float, delay: float
+    sequence: CheckSequence,
+    tracks: list[Track],
+    phase_noises: list[float],
+    scale: float,
+    delay: float,
 ) -> Channels | None:
     """`scale` is from ADC counts to the model's units. None if no node held a lock."""
-    layout, locks = session.layout, session.center.receiver.locks
+    layout, locks = sequence.layout, sequence.center.receiver.locks
     sizes = np.array([abs(t.channel) / k.amplitude for t, k in zip(tracks, locks, strict=True)]).T
     turns = np.array([_turns(track, layout) for track in tracks]).T
     lead = max(1, round(delay / layout.duration))
@@ -176,10 +180,10 @@ def _frequency(track: Track, layout: Layout) -> Real:
     return ratio - 1 + ratio * stability.phase_steps(track.channel) / (math.tau * cycles)
 
 
-def _delay(session: Session) -> float | None:
-    if not session.leads:
+def _delay(sequence: CheckSequence) -> float | None:
+    if not sequence.leads:
         return None
-    layout, lead = session.layout, float(np.mean(list(session.leads.elements())))
+    layout, lead = sequence.layout, float(np.mean(list(sequence.leads.elements())))
     return (lead * layout.length + layout.data_time - layout.pilot_time) / layout.air.sample_rate
 
 

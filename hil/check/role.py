@@ -5,33 +5,33 @@ import msgspec
 from hil.check.findings import Findings
 from hil.check.measure import measure
 from hil.check.radios import survey
-from hil.check.session import Session
+from hil.check.sequence import CheckSequence
 from hil.check.usb import time_radios
-from hil.launch import jobs
 from hil.launch.fc_role import agent_for
-from hil.launch.jobs import Interrupted, Job, Say
+from hil.launch.jobs import Job
+from hil.progress import CheckResult, Interrupted, Notify
 from testbed.experiment import loads
 
 
-def run(job: Job, say: Say, interrupted: Interrupted) -> None:
+def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     experiment = loads(job.experiment)
-    radios, session = survey(experiment), Session(experiment)
+    radios, sequence = survey(experiment), CheckSequence(experiment)
     time_radios(experiment, radios)
-    say(jobs.Findings({"findings": msgspec.to_builtins(Findings(radios=radios))}))
-    with agent_for(session.center, experiment, job, say, interrupted) as agent:
+    notify(CheckResult({"findings": msgspec.to_builtins(Findings(radios=radios))}))
+    with agent_for(sequence.center, experiment, job, notify, interrupted) as agent:
         if agent:
-            agent.run(lambda _: session.step(), lambda: session.done or interrupted())
-    if not session.done:
+            agent.run(lambda _: sequence.step(), lambda: sequence.done or interrupted())
+    if not sequence.done:
         return
 
-    findings, spectra = measure(session) if session.began else (Findings(), None)
+    findings, spectra = measure(sequence) if sequence.began else (Findings(), None)
     findings.radios = radios
     for radio, name in zip(radios, [None, *experiment.names], strict=True):
-        radio.error = session.radio_errors.get(name, radio.error)
-    for radio, member in zip(radios[1:], session.center.roster.members, strict=True):
+        radio.error = sequence.radio_errors.get(name, radio.error)
+    for radio, member in zip(radios[1:], sequence.center.roster.members, strict=True):
         if member.first_heard is None and not radio.error:
             radio.error = (
                 f"{radio.label} never connected. Check fc.listen and security.keys, "
                 "or raise fc.connect_timeout"
             )
-    say(jobs.Findings(msgspec.to_builtins({"findings": findings, "spectra": spectra})))
+    notify(CheckResult(msgspec.to_builtins({"findings": findings, "spectra": spectra})))

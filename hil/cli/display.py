@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from hil.launch.jobs import Notice, Progress, Word
+from hil.progress import Notice, Progress, Status
 from hil.runs.reader import Run
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED
@@ -29,16 +29,16 @@ class Display:
         self._events: list[float] = []
         self._last: tuple[str | None, str] | None = None
 
-    def __call__(self, who: str, word: Word) -> None:
+    def __call__(self, who: str, status: Status) -> None:
         now = time.monotonic()
-        if isinstance(word, Progress):
-            starts = word.steps > 0 and not self._begun
-            if now >= self._next_line or starts or word.steps == self._steps:
+        if isinstance(status, Progress):
+            starts = status.steps > 0 and not self._begun
+            if now >= self._next_line or starts or status.steps == self._steps:
                 self._begun |= starts
                 self._next_line = now + (0.1 if self._terminal else _PLAIN_EVERY)
-                self._write(self._progress(word), stays=not self._terminal)
-        elif isinstance(word, Notice):
-            self._event(word.event, now)
+                self._write(self._progress(status), stays=not self._terminal)
+        elif isinstance(status, Notice):
+            self._event(status.event, now)
 
     def _event(self, event: fmt.Event, now: float) -> None:
         self._events = [t for t in self._events if t > now - 1]
@@ -58,14 +58,14 @@ class Display:
         if self._terminal:
             self._write("", stays=False)
 
-    def _progress(self, word: Progress) -> str:
-        parts = [f"locked {word.locked}/{self._nodes}"]
-        if word.steps:
-            parts.insert(0, f"step {word.steps}" + (f"/{self._steps}" if self._steps else ""))
-            parts.append(f"coherence {_number(word.coherence, '.3f')}")
-            if word.mse is not None:
-                parts.append(f"MSE {word.mse:.4g}")
-            parts.append(f"expected MSE {_number(word.expected_mse)}")
+    def _progress(self, status: Progress) -> str:
+        parts = [f"locked {status.locked}/{self._nodes}"]
+        if status.steps:
+            parts.insert(0, f"step {status.steps}" + (f"/{self._steps}" if self._steps else ""))
+            parts.append(f"coherence {_number(status.coherence, '.3f')}")
+            if status.mse is not None:
+                parts.append(f"MSE {status.mse:.4g}")
+            parts.append(f"expected MSE {_number(status.expected_mse)}")
         return "  ".join(parts)
 
     def _write(self, line: str, stays: bool = True) -> None:

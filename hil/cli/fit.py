@@ -41,13 +41,13 @@ def fit(
     for warning in sensors.warnings:
         print(f"warning: {warning}", file=sys.stderr)
 
+    from hil.fit.bench import settings_for
     from hil.fit.document import experiment_text, figures
     from hil.fit.estimate import fit_readings
-    from hil.fit.link import link_for
     from hil.fit.verdict import verdict
 
     result = fit_readings(sensors.readings)
-    link = link_for(result)
+    link = settings_for(result)
     notes = verdict(sensors, result, link)
     _save(experiment_text(sensors, result, link, [sensors.summary, *notes], out), out)
     print("", figures(sensors, result), "", *(textwrap.fill(note, 100) for note in notes), sep="\n")

@@ -6,8 +6,8 @@ import textwrap
 import unicodedata
 from pathlib import Path
 
+from hil.fit.bench import DISTANCE, BenchSettings
 from hil.fit.estimate import Fit
-from hil.fit.link import DISTANCE, Link
 from hil.fit.sensors import Sensors
 from testbed.experiment.keys import keys_of
 from testbed.experiment.rules import MOST_NAME_LENGTH, RECEIVER
@@ -15,7 +15,9 @@ from testbed.experiment.schema import Node
 from testbed.experiment.writer import format_value
 
 
-def experiment_text(sensors: Sensors, fit: Fit, link: Link, notes: list[str], out: Path) -> str:
+def experiment_text(
+    sensors: Sensors, fit: Fit, link: BenchSettings, notes: list[str], out: Path
+) -> str:
     """The file that is to be saved as `out`, with `notes` at its head."""
     lines = ["# Written by `testbed fit`. Run it with `testbed run FILE`; it ends with the table."]
     for note in notes:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from hil.fit.bench import AIR_SHARE, BenchSettings
 from hil.fit.estimate import CONSISTENT, DOUBTFUL, WHITE, Fit, Sharing
-from hil.fit.link import AIR_SHARE, Link
 from hil.fit.sensors import Sensors
 from testbed.inputs.text import listed, shown
 
 _BURIED = 100.0  # times theta's variance
 
 
-def verdict(sensors: Sensors, fit: Fit, link: Link) -> list[str]:
+def verdict(sensors: Sensors, fit: Fit, link: BenchSettings) -> list[str]:
     """One paragraph for each finding."""
     found = [*_spikes(sensors, fit), *_noises(sensors, fit), *_alpha(fit), _quality(fit)]
     if link.air_share > 5 * AIR_SHARE:

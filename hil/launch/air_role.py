@@ -9,10 +9,11 @@ import numpy as np
 
 from hil.launch.harness import prompt_interpreter
 from hil.launch.in_step import shared_clocks
-from hil.launch.jobs import Impair, Interrupted, Job, Lifecycle, Notice, Ready, Say
+from hil.launch.jobs import Impair, Job, Lifecycle, Send
 from hil.loopback.lockstep import Lockstep
-from hil.sim.air import Air
-from hil.sim.faults import Upset, command_delay
+from hil.progress import Interrupted, Notice, Ready
+from hil.sim.air import Medium
+from hil.sim.faults import ScheduledFault, command_delay
 from hil.sim.truth import Truth
 from hil.traces.trace import load_trace
 from testbed.errors import RunError
@@ -23,28 +24,28 @@ from testbed.recording.writer import Appender, EventLog
 _PATIENCE = 5.0  # s that the air waits for an agent of a `virtual` run
 
 
-def run(job: Job, say: Say, interrupted: Interrupted) -> None:
+def run(job: Job, send: Send, interrupted: Interrupted) -> None:
     experiment = loads(job.experiment)
     with ExitStack() as stack:
-        log = stack.enter_context(closing(_AirLog(experiment, Path(job.folder), say)))
-        air = Air(experiment, load_trace(experiment), log.truth, log.fault)
+        log = stack.enter_context(closing(_AirLog(experiment, Path(job.folder), send)))
+        air = Medium(experiment, load_trace(experiment), log.truth, log.fault)
         stack.enter_context(prompt_interpreter())
 
         def stop() -> bool:
             return interrupted() or log.failure is not None
 
         if experiment.in_lockstep:
-            _run_lockstep(air, job, say, stop, log)
+            _run_lockstep(air, job, send, stop, log)
         else:
-            _run_live(air, job, say, stop)
+            _run_live(air, job, send, stop)
         air.probe.flush()
         if log.failure:
             raise log.failure
 
 
-def _run_lockstep(air: Air, job: Job, say: Say, stop: Interrupted, log: "_AirLog") -> None:
+def _run_lockstep(air: Medium, job: Job, send: Send, stop: Interrupted, log: "_AirLog") -> None:
     def lifecycle(action: str, radio: int) -> None:
-        say(Lifecycle(action, radio))
+        send(Lifecycle(action, radio))
 
     def gave_up(radio: int, seconds: float) -> None:
         text = f"the simulated air waited {seconds:g} s for its process, and goes on without it"
@@ -55,22 +56,22 @@ def _run_lockstep(air: Air, job: Job, say: Say, stop: Interrupted, log: "_AirLog
         server = Lockstep(air, job.air_port, first_wait=patience, on_give_up=gave_up)
     else:
         server = Lockstep(air, job.air_port, lifecycle, on_give_up=gave_up)
-    say(Ready(air_port=server.port))
+    send(Ready(air_port=server.port))
     server.serve(stop)
 
 
-def _run_live(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
+def _run_live(air: Medium, job: Job, send: Send, stop: Interrupted) -> None:
     from hil.sim.live import PATIENCE, LiveBench
 
     # Agents that are started by hand may be stopped by hand, and the others must see that.
     with LiveBench(air.experiment, PATIENCE if job.alone else _PATIENCE, air) as bench:
         if air.experiment.simulator.faults and not job.alone:
-            bench.on_tick = _ProcessFaults(air, say)
+            bench.on_tick = _ProcessFaults(air, send)
         if air.experiment.backend == "loopback":
             from hil.loopback.realtime import RealTime
 
             server = RealTime(bench, job.air_port)
-            say(Ready(air_port=server.port))
+            send(Ready(air_port=server.port))
             server.serve(stop)
             return
         from hil.virtual import VirtualPlutos
@@ -80,7 +81,7 @@ def _run_live(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
                 clocks = shared_clocks(Path(job.folder), len(air.radios))
                 bench.clocks = stack.enter_context(clocks).times
             plutos = stack.enter_context(VirtualPlutos(bench, job.air_port))
-            say(Ready(uris=plutos.uris))
+            send(Ready(uris=plutos.uris))
             while not stop():
                 time.sleep(0.02)
 
@@ -88,25 +89,25 @@ def _run_live(air: Air, job: Job, say: Say, stop: Interrupted) -> None:
 class _ProcessFaults:
     """Asks the launcher for the faults that strike a node's process and not its radio."""
 
-    def __init__(self, air: Air, say: Say) -> None:
-        self._air, self._say = air, say
+    def __init__(self, air: Medium, send: Send) -> None:
+        self._air, self._send = air, send
         self._state = dict.fromkeys(range(1, len(air.radios)), (False, 0.0))
 
     def __call__(self, now: float) -> None:
         for radio, (was_dead, old_delay) in self._state.items():
             dead = self._air.in_force(radio, now, "node-dies") is not None
-            delay = command_delay(self._air.upsets, radio, now)
+            delay = command_delay(self._air.faults, radio, now)
             self._state[radio] = (dead, delay)
             if dead != was_dead:
-                self._say(Lifecycle("kill" if dead else "start", radio))
+                self._send(Lifecycle("kill" if dead else "start", radio))
             if delay != old_delay:
-                self._say(Impair(radio, delay if delay < math.inf else None))
+                self._send(Impair(radio, delay if delay < math.inf else None))
 
 
 class _AirLog:
-    def __init__(self, experiment: Experiment, folder: Path, say: Say) -> None:
+    def __init__(self, experiment: Experiment, folder: Path, send: Send) -> None:
         self.failure: RunError | None = None  # kept, since the air may be in another thread
-        self._names, self._say = [None, *experiment.names], say
+        self._names, self._send = [None, *experiment.names], send
         self._dtype = fmt.truth_dtype(len(experiment.nodes))
         self._file, self._events = Appender(folder / fmt.TRUTH), EventLog(folder)
 
@@ -118,13 +119,13 @@ class _AirLog:
         except RunError as error:
             self.failure = error
 
-    def fault(self, upset: Upset) -> None:
+    def fault(self, fault: ScheduledFault) -> None:
         self.event(
-            fmt.Event(upset.start, fmt.EventKind.FAULT, self._names[upset.radio], str(upset))
+            fmt.Event(fault.start, fmt.EventKind.FAULT, self._names[fault.radio], str(fault))
         )
 
     def event(self, event: fmt.Event) -> None:
-        self._say(Notice(event))
+        self._send(Notice(event))
         try:
             self._events.add(event)
         except RunError as error:

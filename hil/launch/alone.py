@@ -9,9 +9,9 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from hil.launch.jobs import Interrupted, Job, Ready, Say
-from hil.launch.launcher import Listener
-from hil.launch.process import Child, Mail, end_all
+from hil.launch.jobs import Job
+from hil.launch.process import Child, Inbox, end_all
+from hil.progress import Interrupted, Listener, Notify, Ready
 from testbed import plugins
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps, loads
@@ -31,20 +31,20 @@ def run_fc(
     from hil.launch import fc_role
 
     job = replace(_job(experiment, None), role="fc", folder=str(folder.absolute()), capture=capture)
-    mail: Mail = queue.SimpleQueue()
-    air = [Child("air", "the air", mail)] if experiment.backend != "pluto" else []
+    inbox: Inbox = queue.SimpleQueue()
+    air = [Child("air", "the air", inbox)] if experiment.backend != "pluto" else []
     try:
         for child in air:
             child.tell(replace(job, role="air", experiment=dumps(experiment)))
-            if not isinstance(mail.get()[1], Ready):
+            if not isinstance(inbox.get()[1], Ready):
                 raise child.error()
-        fc_role.run(job, lambda word: listener("the fusion center", word), interrupted)
+        fc_role.run(job, lambda status: listener("the fusion center", status), interrupted)
     finally:
         end_all(air)
 
 
 def run_node(
-    experiment: Experiment, name: str, address: str | None, say: Say, interrupted: Interrupted
+    experiment: Experiment, name: str, address: str | None, notify: Notify, interrupted: Interrupted
 ) -> None:
     from hil.launch import node_role
     from sensor_node.agent import log
@@ -57,7 +57,7 @@ def run_node(
     try:
         with _reserved(job, experiment):
             log.info("node %s: waiting for the fusion center at %s", name, job.address)
-            node_role.run(job, say, interrupted)
+            node_role.run(job, notify, interrupted)
     except RadioBusyError as error:
         raise RadioBusyError(f"{error}. If a node {name} is running, its name is taken") from None
     if experiment.backend == "pluto":

@@ -11,7 +11,8 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from hil.launch import jobs
-from hil.launch.jobs import Failure, Impair, Job, Notice, Word
+from hil.launch.jobs import Failure, Impair, Job, PipeMessage
+from hil.progress import Notice
 from testbed import plugins
 from testbed.errors import InputError, RadioError, TestbedError
 from testbed.recording.format import Event, EventKind
@@ -38,17 +39,17 @@ class Pipes:
             target=self._listen, args=(os.fdopen(os.dup(0), "rb"),), daemon=True
         ).start()
 
-    def say(self, word: Word) -> None:
+    def send(self, message: PipeMessage) -> None:
         with self._lock, suppress(OSError):
-            self._out.write(jobs.encode(word))
+            self._out.write(jobs.encode(message))
 
     def _listen(self, lifeline: BinaryIO) -> None:
         for line in lifeline:
-            word = jobs.decode(line)
-            if isinstance(word, Job):
-                self.jobs.put(word)
-            elif isinstance(word, Impair):
-                self.impairment = word
+            message = jobs.decode(line)
+            if isinstance(message, Job):
+                self.jobs.put(message)
+            elif isinstance(message, Impair):
+                self.impairment = message
         self.stop.set()
         self.jobs.put(None)
         time.sleep(_LAST_RESORT)
@@ -71,17 +72,17 @@ def main(role: str) -> int:
     extra = {"command_delay": lambda: pipes.impairment.delay} if role == "node" else {}
 
     def warn(text: str) -> None:
-        pipes.say(Notice(Event(None, EventKind.WARNING, None, text)))
+        pipes.send(Notice(Event(None, EventKind.WARNING, None, text)))
 
     try:
         plugins.unpack(job.user_code)
         with plugins.watching(warn, pipes.stop.is_set):
-            module.run(job, pipes.say, pipes.stop.is_set, **extra)
+            module.run(job, pipes.send, pipes.stop.is_set, **extra)
     except TestbedError as error:
         if isinstance(error, InputError):
-            pipes.say(Failure("input", str(error)))
+            pipes.send(Failure("input", str(error)))
         else:
-            pipes.say(Failure("radio" if isinstance(error, RadioError) else "run", str(error)))
+            pipes.send(Failure("radio" if isinstance(error, RadioError) else "run", str(error)))
         return error.exit_status
     return 0
 

@@ -9,17 +9,18 @@ from fc.agent import FcAgent
 from fc.center import FusionCenter
 from fc.estimator import FrameResult
 from hil.launch.harness import harness, prompt_interpreter
-from hil.launch.jobs import Interrupted, Job, Ready, Say, Timing
+from hil.launch.jobs import Job
+from hil.progress import Interrupted, Notify, Ready, Timing
 from hil.runs.frames import FrameLog
 from hil.runs.log import RunLog
 from testbed.experiment import Experiment, loads
 from testbed.link import access, sockets
 
 
-def run(job: Job, say: Say, interrupted: Interrupted) -> None:
+def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     experiment, folder = loads(job.experiment), Path(job.folder)
     with ExitStack() as stack:
-        log = stack.enter_context(closing(RunLog(experiment, folder, say, job.feed)))
+        log = stack.enter_context(closing(RunLog(experiment, folder, notify, job.feed)))
         frames = stack.enter_context(closing(FrameLog(experiment, log)))
         tap = None
         if job.capture:
@@ -39,22 +40,25 @@ def run(job: Job, say: Say, interrupted: Interrupted) -> None:
             frames.add(result, sum(lock.locked for lock in center.receiver.locks))
             if began and (center.estimator.done or interrupted()):
                 wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
-                say(Timing(center.now - began[0], wall, cpu, began[3]))
+                notify(Timing(center.now - began[0], wall, cpu, began[3]))
 
-        if agent := stack.enter_context(agent_for(center, experiment, job, say, interrupted)):
+        if agent := stack.enter_context(agent_for(center, experiment, job, notify, interrupted)):
             agent.run(on_frame, interrupted)
 
 
 @contextmanager
 def agent_for(
-    center: FusionCenter, experiment: Experiment, job: Job, say: Say, interrupted: Interrupted
+    center: FusionCenter, experiment: Experiment, job: Job, notify: Notify, interrupted: Interrupted
 ) -> Iterator[FcAgent | None]:
     """Listen for nodes, tell the launcher where, and give the agent; None if interrupted."""
     access.require_protection(job.address, experiment.security)
     keys = access.server_keys(experiment.security, experiment.names)
     with closing(sockets.listen(job.address, keys)) as socket:
-        say(Ready(address=socket.address))
-        with harness(experiment, 0, socket, job, say, interrupted) as parts, prompt_interpreter():
+        notify(Ready(address=socket.address))
+        with (
+            harness(experiment, 0, socket, job, notify, interrupted) as parts,
+            prompt_interpreter(),
+        ):
             if parts is None:
                 yield None
             else:

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from hil.launch.in_step import InStepLink, SharedClocks
-from hil.launch.jobs import Interrupted, Job, Notice, Say
+from hil.launch.jobs import Job
 from hil.loopback.client import AirClient
+from hil.progress import Interrupted, Notice, Notify
 from testbed.experiment import Experiment
 from testbed.link.sockets import Link, Packet, Socket
 from testbed.recording.format import Event, EventKind
@@ -35,7 +36,7 @@ def harness(
     radio: int,
     socket: Socket,
     job: Job,
-    say: Say,
+    notify: Notify,
     interrupted: Interrupted,
 ) -> Iterator[Harness | None]:
     """For radio 0, the fusion center's, or node `radio - 1`. None if interrupted while waiting."""
@@ -45,7 +46,7 @@ def harness(
         allowance = experiment.simulator.allowance
         link = InStepLink(socket, clocks, radio, allowance) if clocks else socket
         # On an air that waits, work takes no time, and an overlap would only add delay.
-        with _plutos(experiment, radio, label, say, overlap=not clocks) as open_radio:
+        with _plutos(experiment, radio, label, notify, overlap=not clocks) as open_radio:
             yield Harness(open_radio, link, time.sleep)
         return
     client = AirClient(job.air_port, radio, socket, experiment.in_lockstep, label, interrupted)
@@ -76,7 +77,7 @@ def prompt_interpreter() -> Iterator[None]:
 
 @contextmanager
 def _plutos(
-    experiment: Experiment, radio: int, label: str, say: Say, overlap: bool
+    experiment: Experiment, radio: int, label: str, notify: Notify, overlap: bool
 ) -> Iterator[Callable[[], Any]]:
     from testbed.radio.pluto import PlutoRx, PlutoTx, reporting_warnings
 
@@ -93,7 +94,9 @@ def _plutos(
         gc.freeze()  # the driver has imported more
         return opened
 
-    with reporting_warnings(lambda text: say(Notice(Event(None, EventKind.WARNING, None, text)))):
+    with reporting_warnings(
+        lambda text: notify(Notice(Event(None, EventKind.WARNING, None, text)))
+    ):
         yield open_radio
 
 

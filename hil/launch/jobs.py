@@ -1,11 +1,11 @@
 """What the launcher and its children tell each other, as lines of JSON on their pipes."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 
-from testbed.recording.format import Event
+from hil.progress import Status
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
@@ -22,33 +22,6 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     returning: bool = False  # a node that waits for its radio, as it is not the first to use it
     search_path: list[str] = []  # where the user's own modules are
     user_code: bytes = b""  # from testbed.plugins.pack
-
-
-class Ready(msgspec.Struct, frozen=True, tag=True):
-    address: str = ""
-    air_port: int = 0
-    uris: list[str] = []
-
-
-class Progress(msgspec.Struct, frozen=True, tag=True):
-    steps: int
-    locked: int
-    coherence: float | None
-    mse: float | None  # measured so far, where the truth is known
-    expected_mse: float | None
-
-
-class Notice(msgspec.Struct, frozen=True, tag=True):
-    event: Event
-
-
-class Timing(msgspec.Struct, frozen=True, tag=True):
-    """Seconds that an agent took once the nodes were locked."""
-
-    air: float
-    wall: float
-    cpu: float
-    began: float = 0.0  # the wall clock's reading at step 0
 
 
 class Failure(msgspec.Struct, frozen=True, tag=True):
@@ -70,18 +43,11 @@ class Impair(msgspec.Struct, frozen=True, tag=True):
     delay: float | None
 
 
-class Findings(msgspec.Struct, frozen=True, tag=True):
-    """What a bench check measured."""
+PipeMessage = Job | Failure | Lifecycle | Impair | Status
+Send = Callable[[PipeMessage], None]
 
-    values: dict[str, Any]
-
-
-Word = Job | Ready | Progress | Notice | Timing | Failure | Lifecycle | Impair | Findings
-Say = Callable[[Word], None]
-Interrupted = Callable[[], bool]
-
-decode = msgspec.json.Decoder(Word).decode
+decode = msgspec.json.Decoder(PipeMessage).decode
 
 
-def encode(word: Word) -> bytes:
-    return msgspec.json.encode(word) + b"\n"
+def encode(message: PipeMessage) -> bytes:
+    return msgspec.json.encode(message) + b"\n"

@@ -3,22 +3,21 @@
 import queue
 import sys
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from hil.launch.jobs import Impair, Interrupted, Job, Lifecycle, Notice, Progress, Ready, Word
-from hil.launch.process import Child, Mail, end_all
+from hil.launch.jobs import Impair, Job, Lifecycle
+from hil.launch.process import Child, Inbox, end_all
 from hil.launch.suspension import CtrlZ, stopped
 from hil.launch.warning_log import add_event
+from hil.progress import Interrupted, Listener, Notice, Progress, Ready, Status
 from testbed import plugins
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.recording.format import Event, EventKind
 
-Listener = Callable[[str, Word], None]  # (who, what)
 _REJOINING = 0.5  # s that new nodes get to open their radios before the fusion center goes on
 
 
@@ -28,7 +27,7 @@ class Launcher:
     ) -> None:
         self._experiment, self._folder = experiment, folder
         self._listener, self._interrupted = listener, interrupted
-        self._mail: Mail = queue.SimpleQueue()
+        self._inbox: Inbox = queue.SimpleQueue()
         self._air: Child | None = None
         self._nodes: list[Child] = []
         self._tracking = False
@@ -46,12 +45,12 @@ class Launcher:
 
     def run(self, capture: bool = False, check: bool = False, feed: bool = True) -> None:
         """Return when the fusion center has finished, or on being interrupted."""
-        experiment, mail = self._experiment, self._mail
+        experiment, inbox = self._experiment, self._inbox
         self._job = replace(self._job, role="check" if check else "fc", capture=capture, feed=feed)
         # All start at once, so that their imports overlap; each waits for its job.
-        self._air = Child("air", "the air", mail) if experiment.backend != "pluto" else None
-        fc = Child(self._job.role, "the fusion center", mail)
-        self._nodes = [Child("node", f"node {name}", mail) for name in experiment.names]
+        self._air = Child("air", "the air", inbox) if experiment.backend != "pluto" else None
+        fc = Child(self._job.role, "the fusion center", inbox)
+        self._nodes = [Child("node", f"node {name}", inbox) for name in experiment.names]
         with CtrlZ() as ctrl_z:
             try:
                 if self._air:
@@ -70,27 +69,27 @@ class Launcher:
             if ctrl_z.pressed:
                 self._suspend(fc, ctrl_z)
             try:
-                child, word = self._mail.get(timeout=0.1)
+                child, message = self._inbox.get(timeout=0.1)
             except queue.Empty:
                 continue
-            if word is None:
+            if message is None:
                 if child is fc:
                     return
                 self._ended(child)
-            elif isinstance(word, Ready) and child is self._air:
-                self._use_air(word)
+            elif isinstance(message, Ready) and child is self._air:
+                self._use_air(message)
                 fc.tell(self._job)
-            elif isinstance(word, Ready):
-                self._job = replace(self._job, role="node", address=word.address)
+            elif isinstance(message, Ready):
+                self._job = replace(self._job, role="node", address=message.address)
                 for node, name in zip(self._nodes, self._experiment.names, strict=True):
                     node.tell(replace(self._job, node=name))
-            elif isinstance(word, Lifecycle):
-                self._inject(word)
-            elif isinstance(word, Impair):
-                self._nodes[word.radio - 1].tell(word)
-            else:
-                self._tracking |= isinstance(word, Progress) and word.steps > 0
-                self._listener(child.label, word)
+            elif isinstance(message, Lifecycle):
+                self._inject(message)
+            elif isinstance(message, Impair):
+                self._nodes[message.radio - 1].tell(message)
+            elif isinstance(message, Status):
+                self._tracking |= isinstance(message, Progress) and message.steps > 0
+                self._listener(child.label, message)
 
     def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
         """Ctrl-Z: silence the bench and take no steps until `fg`."""
@@ -105,7 +104,7 @@ class Launcher:
         self._end_nodes(active)
         with stopped([fc.pid] if fc.running else []):
             for index in active:
-                self._nodes[index] = Child("node", self._nodes[index].label, self._mail)
+                self._nodes[index] = Child("node", self._nodes[index].label, self._inbox)
             self._pass_on_notices()
             text = "Ctrl-Z suspended the run. Its nodes power down, and rejoin after `fg`"
             self._notice(EventKind.WARNING, None, text)
@@ -117,12 +116,12 @@ class Launcher:
                 time.sleep(_REJOINING)
 
     def _pass_on_notices(self) -> None:
-        """Let the user see what the nodes said as they left. Other mail keeps its turn."""
-        for child, word in [self._mail.get() for _ in range(self._mail.qsize())]:
-            if isinstance(word, Notice):
-                self._listener(child.label, word)
+        """Let the user see what the nodes said as they left. Other messages keep their turn."""
+        for child, message in [self._inbox.get() for _ in range(self._inbox.qsize())]:
+            if isinstance(message, Notice):
+                self._listener(child.label, message)
             else:
-                self._mail.put((child, word))
+                self._inbox.put((child, message))
 
     def _use_air(self, ready: Ready) -> None:
         if ready.uris:
@@ -142,14 +141,14 @@ class Launcher:
         self._silence(index)
         self._notice(EventKind.KILLED, index, f"{child.error()}; its radio was turned off")
 
-    def _inject(self, word: Lifecycle) -> None:
-        index = word.radio - 1
+    def _inject(self, message: Lifecycle) -> None:
+        index = message.radio - 1
         self._nodes[index].kill()
-        if word.action == "kill":
+        if message.action == "kill":
             self._silence(index)
         else:
             name = self._experiment.names[index]
-            self._nodes[index] = Child("node", f"node {name}", self._mail)
+            self._nodes[index] = Child("node", f"node {name}", self._inbox)
             self._nodes[index].tell(replace(self._job, node=name, returning=True))
 
     def _end(self, fc: Child) -> None:
@@ -162,10 +161,10 @@ class Launcher:
             with suppress(TestbedError):  # only its buffer count is left to restore
                 silence(self._experiment.fc.radio or "")
         end_all([self._air] if self._air else [])
-        while not self._mail.empty():
-            child, word = self._mail.get()
-            if word is not None:
-                self._listener(child.label, word)
+        while not self._inbox.empty():
+            child, message = self._inbox.get()
+            if isinstance(message, Status):
+                self._listener(child.label, message)
 
     def _end_nodes(self, indices: list[int]) -> None:
         end_all([self._nodes[index] for index in indices])

@@ -6,14 +6,18 @@ from collections.abc import Callable
 from contextlib import closing
 
 from hil.launch.harness import ImpairedLink, harness, prompt_interpreter
-from hil.launch.jobs import Interrupted, Job, Say, Timing
+from hil.launch.jobs import Job
+from hil.progress import Interrupted, Notify, Timing
 from sensor_node.agent import NodeAgent
 from testbed.experiment import loads
 from testbed.link import access, sockets
 
 
 def run(
-    job: Job, say: Say, interrupted: Interrupted, command_delay: Callable[[], float | None] = float
+    job: Job,
+    notify: Notify,
+    interrupted: Interrupted,
+    command_delay: Callable[[], float | None] = float,
 ) -> None:
     """`command_delay` is the launcher's word on simulated faults: seconds, or None for loss."""
     experiment = loads(job.experiment)
@@ -22,7 +26,7 @@ def run(
     radio = experiment.names.index(job.node) + 1
     with (
         closing(sockets.connect(job.address, keys)) as socket,
-        harness(experiment, radio, socket, job, say, interrupted) as parts,
+        harness(experiment, radio, socket, job, notify, interrupted) as parts,
     ):
         if parts is None:
             return
@@ -52,7 +56,7 @@ def run(
         with prompt_interpreter():
             agent.run(stop, wait_for_radio=job.returning)
         if began:
-            say(
+            notify(
                 Timing(
                     agent.now - began[0],
                     time.monotonic() - began[1],

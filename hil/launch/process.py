@@ -11,14 +11,14 @@ from pathlib import Path
 
 import hil
 from hil.launch import jobs
-from hil.launch.jobs import Failure, Word
+from hil.launch.jobs import Failure, PipeMessage
 from testbed.errors import InputError, RadioError, RunError, TestbedError
 
 # The agents' matrices are tiny: threads would only fight over the cores.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ERRORS = {"input": InputError, "radio": RadioError, "run": RunError}
 
-Mail = queue.SimpleQueue[tuple["Child", Word | None]]  # None: the child has ended
+Inbox = queue.SimpleQueue[tuple["Child", PipeMessage | None]]  # None: the child has ended
 
 
 def spawn(module: str, *arguments: str) -> "subprocess.Popen[bytes]":
@@ -36,13 +36,13 @@ def spawn(module: str, *arguments: str) -> "subprocess.Popen[bytes]":
 
 
 class Child:
-    def __init__(self, role: str, label: str, mail: Mail) -> None:
+    def __init__(self, role: str, label: str, inbox: Inbox) -> None:
         """`label` names it in messages, and in the system's list of processes."""
         self.label = label
         self.failure: Failure | None = None
         self.dismissed = False  # its end is no surprise
         self._process = spawn("hil.launch.child", role, label)
-        self._reader = threading.Thread(target=self._read, args=(mail,), daemon=True)
+        self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
         self._reader.start()
 
     @property
@@ -65,10 +65,10 @@ class Child:
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
         return RunError(f"the process of {self.label} {how}")
 
-    def tell(self, word: Word) -> None:
+    def tell(self, message: PipeMessage) -> None:
         assert self._process.stdin
         with suppress(OSError, ValueError):  # its end is reported by the reader
-            self._process.stdin.write(jobs.encode(word))
+            self._process.stdin.write(jobs.encode(message))
             self._process.stdin.flush()
 
     def dismiss(self) -> None:
@@ -82,19 +82,19 @@ class Child:
         self.dismiss()
         self._process.wait()
 
-    def _read(self, mail: Mail) -> None:
+    def _read(self, inbox: Inbox) -> None:
         assert self._process.stdout
         with self._process.stdout as lines:
             for line in lines:
-                if not line.endswith(b"\n"):  # it was killed in mid-word
+                if not line.endswith(b"\n"):  # it was killed in mid-line
                     break
-                word = jobs.decode(line)
-                if isinstance(word, Failure):
-                    self.failure = word
+                message = jobs.decode(line)
+                if isinstance(message, Failure):
+                    self.failure = message
                 else:
-                    mail.put((self, word))
+                    inbox.put((self, message))
         self._process.wait()
-        mail.put((self, None))
+        inbox.put((self, None))
 
     def join(self, deadline: float) -> None:
         self._reader.join(max(0.0, deadline - time.monotonic()))

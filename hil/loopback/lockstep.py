@@ -16,7 +16,7 @@ import numpy as np
 
 from hil.loopback.stations import Radios, Station
 from hil.loopback.wire import AHEAD, TAKEN, Op, Reply, Request, Wire, serve_on
-from hil.sim.air import Air
+from hil.sim.air import Medium
 from hil.sim.faults import FC, command_delay
 from hil.sim.radio import to_dac
 
@@ -29,7 +29,7 @@ Lifecycle = Callable[[str, int], None]  # ("kill" or "start", radio)
 class Lockstep:
     def __init__(
         self,
-        air: Air,
+        air: Medium,
         port: int = 0,
         lifecycle: Lifecycle | None = None,
         first_wait: float = _STUCK_AFTER,
@@ -211,8 +211,8 @@ class Lockstep:
             station.inbox = inbox = deque(sorted(inbox))
         while inbox and inbox[0][0] <= station.clock:
             reply.due.append(inbox.popleft()[1:])
-        if self._air.upsets:
-            reply.command_delay = command_delay(self._air.upsets, station.index, station.clock)
+        if self._air.faults:
+            reply.command_delay = command_delay(self._air.faults, station.index, station.clock)
         try:
             station.wire.send(reply)
         except OSError:

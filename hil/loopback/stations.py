@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hil.loopback.wire import UNPLUGGED, Op, Reply, Request, Wire
-from hil.sim.air import Air
+from hil.sim.air import Medium
 from hil.sim.faults import FC
 from hil.sim.radio import SimRadio
 from testbed.arrays import Complex
@@ -46,7 +46,7 @@ class Station:
 
 
 class Radios:
-    def __init__(self, air: Air) -> None:
+    def __init__(self, air: Medium) -> None:
         self._air, self._settings = air, air.experiment.air
         self._block = self._settings.block / self._settings.sample_rate  # s
         self._attribute_time, self.block_time = air.experiment.usb_times

@@ -9,7 +9,7 @@ import numpy as np
 from fc.combining import Combiner
 from fc.filtering import Filter
 from fc.kalman import Filtered, Measurement
-from hil.launch.jobs import Notice, Progress, Say
+from hil.progress import Notice, Notify, Progress
 from hil.runs.feed import Feed
 from hil.runs.monitor import Monitor
 from hil.runs.reference import Reference, reference_of
@@ -29,12 +29,12 @@ class RunLog:
         self,
         experiment: Experiment,
         folder: Path,
-        say: Say,
+        notify: Notify,
         feed: bool = True,
         reference: Reference | None = None,
     ) -> None:
         """Without a `reference`, the experiment's own process or table is taken."""
-        self._experiment, self._say = experiment, say
+        self._experiment, self._notify = experiment, notify
         self._reference = reference or reference_of(experiment)
         self._monitor = Monitor(experiment)
         self._wired = Filter(experiment) if self._reference.readings else None
@@ -52,7 +52,7 @@ class RunLog:
 
     def event(self, event: Event) -> None:
         self._events.add(event)
-        self._say(Notice(event))
+        self._notify(Notice(event))
 
     def warn(self, text: str, time: float | None = None) -> None:
         self.event(Event(time, EventKind.WARNING, None, text))
@@ -96,7 +96,7 @@ class RunLog:
             x if math.isfinite(x) else None
             for x in (coherence, self._error / count, self._expected / count)
         ]
-        self._say(Progress(self._count, locked, *figures))
+        self._notify(Progress(self._count, locked, *figures))
 
     def close(self) -> None:
         with suppress(RunError):  # a full disk has been reported by what met it first

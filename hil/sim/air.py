@@ -11,7 +11,7 @@ import numpy as np
 
 from hil.sim.clock import Clock
 from hil.sim.fading import ChannelSource, Fading
-from hil.sim.faults import FC, Upset, upsets
+from hil.sim.faults import FC, ScheduledFault, schedule_faults
 from hil.sim.kernels import KNOT
 from hil.sim.levels import Levels
 from hil.sim.propagation import Propagation, digitise, quantise
@@ -36,28 +36,28 @@ _FORGET_EVERY = 0.03  # s
 _PLAN_AHEAD = 0.5  # s, beyond the transmit queue
 
 
-class Air:
+class Medium:
     def __init__(
         self,
         experiment: Experiment,
         trace: ChannelSource | None = None,
         on_truth: Callable[[Truth], None] = lambda truth: None,
-        on_fault: Callable[[Upset], None] = lambda upset: None,
+        on_fault: Callable[[ScheduledFault], None] = lambda fault: None,
     ) -> None:
         self.experiment = experiment
         self.layout = Layout(experiment.air, len(experiment.nodes))
         self.levels = Levels(experiment, self.layout)
         self.radios = [_make_radio(experiment, i) for i in range(len(experiment.nodes) + 1)]
-        self.upsets: list[Upset] = []  # planned or in force, in true time
+        self.faults: list[ScheduledFault] = []  # planned or in force, in true time
         self.probe = Probe(self.layout, on_truth)
         self._channels = trace or Fading(experiment)
         self._from_step_0 = trace is not None
         self._propagation = Propagation(stream(experiment.seed, "phase noise"))
         self._interferer = stream(experiment.seed, "interference")
         self._on_fault = on_fault
-        self._schedule = upsets(experiment, self.layout)
-        self._next_upset = next(self._schedule, None)
-        self._unannounced: list[Upset] = []
+        self._schedule = schedule_faults(experiment, self.layout)
+        self._next_fault = next(self._schedule, None)
+        self._unannounced: list[ScheduledFault] = []
         self._forgotten = 0.0
         air = experiment.air
         self._queue_time = (air.tx_buffers + 5) * air.block / air.sample_rate + self.layout.duration
@@ -110,22 +110,22 @@ class Air:
         if origin is None:
             return
         horizon = now + self._queue_time + _PLAN_AHEAD
-        while self._next_upset and origin + self._next_upset.start < horizon:
+        while self._next_fault and origin + self._next_fault.start < horizon:
             # What was queued when step 0 was heard can no longer be changed.
-            start = origin + max(self._next_upset.start, self._queue_time)
-            self._install(replace(self._next_upset, start=start))
-            self._next_upset = next(self._schedule, None)
+            start = origin + max(self._next_fault.start, self._queue_time)
+            self._install(replace(self._next_fault, start=start))
+            self._next_fault = next(self._schedule, None)
 
     def announce(self, now: float) -> None:
         """Tell of the faults that have begun, timed from step 0."""
         while self._unannounced and self._unannounced[0].start <= now:
-            upset = self._unannounced.pop(0)
-            self._on_fault(replace(upset, start=upset.start - (self.probe.first_data or 0.0)))
+            fault = self._unannounced.pop(0)
+            self._on_fault(replace(fault, start=fault.start - (self.probe.first_data or 0.0)))
 
-    def in_force(self, radio: int, time: float, *kinds: str) -> Upset | None:
-        for upset in self.upsets:
-            if upset.radio == radio and upset.kind in kinds and upset.start <= time < upset.end:
-                return upset
+    def in_force(self, radio: int, time: float, *kinds: str) -> ScheduledFault | None:
+        for fault in self.faults:
+            if fault.radio == radio and fault.kind in kinds and fault.start <= time < fault.end:
+                return fault
         return None
 
     def forget(self, time: float) -> None:
@@ -140,19 +140,19 @@ class Air:
         for radio in self.radios:
             radio.clock.forget(time)
             radio.tx.forget(int(radio.index(time)))
-        self.upsets = [upset for upset in self.upsets if upset.end > time - 1]
+        self.faults = [fault for fault in self.faults if fault.end > time - 1]
 
-    def _install(self, upset: Upset) -> None:
-        radio, carrier = self.radios[upset.radio], self.experiment.air.carrier
-        if upset.kind in ("underflow", "overflow"):
-            queue = radio.tx if upset.kind == "underflow" else radio.rx
-            queue.gaps.append(Gap(int(radio.index(upset.start)), int(upset.size), upset.flag))
-        elif upset.kind == "phase-step":
-            radio.clock.step(upset.start, seconds=upset.size / 360 / carrier)
-        elif upset.kind == "frequency-step":
-            radio.clock.step(upset.start, frequency=upset.size / carrier)
-        self.upsets.append(upset)
-        self._unannounced.append(upset)
+    def _install(self, fault: ScheduledFault) -> None:
+        radio, carrier = self.radios[fault.radio], self.experiment.air.carrier
+        if fault.kind in ("underflow", "overflow"):
+            queue = radio.tx if fault.kind == "underflow" else radio.rx
+            queue.gaps.append(Gap(int(radio.index(fault.start)), int(fault.size), fault.flag))
+        elif fault.kind == "phase-step":
+            radio.clock.step(fault.start, seconds=fault.size / 360 / carrier)
+        elif fault.kind == "frequency-step":
+            radio.clock.step(fault.start, frequency=fault.size / carrier)
+        self.faults.append(fault)
+        self._unannounced.append(fault)
 
     def _receive(self, rx: SimRadio, first: int, count: int, block: Captured) -> None:
         if rx.settings.loopback:
@@ -189,7 +189,7 @@ class Air:
 
     def _channels_at(self, times: Real) -> Complex:
         """[times, nodes], or [1, nodes] while nothing changes."""
-        fades = [u for u in self.upsets if u.kind == "fade" and u.start < times[-1]]
+        fades = [u for u in self.faults if u.kind == "fade" and u.start < times[-1]]
         if self._channels.frozen and not fades:
             times = times[:1]
         origin = (self.probe.first_data or times[-1]) if self._from_step_0 else 0.0
@@ -211,7 +211,7 @@ class Air:
         return paths
 
     def _interfere(self, signal: Complex, first: int, times: Real) -> None:
-        for burst in self.upsets:
+        for burst in self.faults:
             if burst.kind == "interference" and burst.start < times[-1] and burst.end > times[0]:
                 n = np.arange(len(signal))
                 instants = times[0] + n * (times[1] - times[0]) / KNOT

@@ -26,7 +26,7 @@ _UNITS = {
 
 
 @dataclass(frozen=True)
-class Upset:
+class ScheduledFault:
     """One fault, with everything that was left to chance drawn."""
 
     kind: str
@@ -47,16 +47,16 @@ class Upset:
         return f"injected: {self.kind}{size}{lasting if self.duration < math.inf else ''}"
 
 
-def upsets(experiment: Experiment, layout: Layout) -> Iterator[Upset]:
+def schedule_faults(experiment: Experiment, layout: Layout) -> Iterator[ScheduledFault]:
     """Times count from step 0. The stream is endless if a random fault has no `count`."""
     streams = [
         _draw_all(fault, experiment, layout, stream(experiment.seed, "fault", i))
         for i, fault in enumerate(experiment.simulator.faults)
     ]
-    return heapq.merge(*streams, key=lambda upset: upset.start)
+    return heapq.merge(*streams, key=lambda fault: fault.start)
 
 
-def command_delay(planned: list[Upset], radio: int, time: float) -> float:
+def command_delay(planned: list[ScheduledFault], radio: int, time: float) -> float:
     """Seconds by which a node's commands are late at a time; infinite while they are lost."""
     delays = [
         u.size if u.kind == "late-commands" else math.inf
@@ -68,7 +68,7 @@ def command_delay(planned: list[Upset], radio: int, time: float) -> float:
 
 def _draw_all(
     fault: Fault, experiment: Experiment, layout: Layout, rng: np.random.Generator
-) -> Iterator[Upset]:
+) -> Iterator[ScheduledFault]:
     time = fault.at or 0.0
     if fault.every is None:
         yield _draw(fault, time, experiment, layout, rng)
@@ -80,7 +80,7 @@ def _draw_all(
 
 def _draw(
     fault: Fault, time: float, experiment: Experiment, layout: Layout, rng: np.random.Generator
-) -> Upset:
+) -> ScheduledFault:
     names = experiment.names
     at_fc = fault.node is not None and fault.node not in names
     kinds = RECEIVER_FAULTS if at_fc else FAULT_KINDS
@@ -113,4 +113,4 @@ def _draw(
         duration = fault.duration or rng.uniform(0.005, 0.1)
     else:
         duration = fault.duration or rng.uniform(0.05, 0.3 if kind == "interference" else 1.0)
-    return Upset(kind, radio, float(time), float(duration), float(size), fault.flag)
+    return ScheduledFault(kind, radio, float(time), float(duration), float(size), fault.flag)

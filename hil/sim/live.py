@@ -143,7 +143,7 @@ class LiveBench(Pacer):
 
     def _stall(self, client: Client) -> None:
         """A stalled process is one whose call to the radio does not return."""
-        while self.air.upsets:
+        while self.air.faults:
             with self._lock:
                 stall = self._fault(client.radio, "stall")
             if stall is None:

@@ -12,13 +12,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
-from hil.sim.faults import Upset
+from hil.sim.faults import ScheduledFault
 from hil.sim.radio import SimRadio
 from testbed.arrays import Real
 from testbed.experiment import Experiment
 
 if TYPE_CHECKING:
-    from hil.sim.air import Air
+    from hil.sim.air import Medium
 
 PATIENCE = 0.4  # s
 _TICK = 0.008  # s: the longest step of air time
@@ -68,12 +68,12 @@ class Pacer:
     """The air's thread, and the waits that clients' threads make on it."""
 
     def __init__(
-        self, experiment: Experiment, patience: float = PATIENCE, air: "Air | None" = None
+        self, experiment: Experiment, patience: float = PATIENCE, air: "Medium | None" = None
     ):
         if air is None:
-            from hil.sim.air import Air  # it loads the compiler, which a node must do without
+            from hil.sim.air import Medium  # it loads the compiler, which a node must do without
 
-            air = Air(experiment)
+            air = Medium(experiment)
         self.air = air
         self.radios = self.air.radios
         self.now = 0.0  # s of air
@@ -196,7 +196,7 @@ class Pacer:
     def _apply_faults(self) -> None:
         self.air.plan(self.now)
         self.air.announce(self.now)
-        for index, radio in enumerate(self.radios if self.air.upsets else []):
+        for index, radio in enumerate(self.radios if self.air.faults else []):
             if not self.air.in_force(index, self.now, "radio-unplugged"):
                 if radio in self._unplugged:
                     self._unplugged.remove(radio)
@@ -220,8 +220,8 @@ class Pacer:
     def _index(self, radio: SimRadio) -> int:
         return math.ceil(radio.index(self.time()) - 1e-3)
 
-    def _fault(self, radio: SimRadio, kind: str) -> Upset | None:
-        if not self.air.upsets:
+    def _fault(self, radio: SimRadio, kind: str) -> ScheduledFault | None:
+        if not self.air.faults:
             return None
         return self.air.in_force(self.radios.index(radio), self.time(), kind)
 

@@ -11,7 +11,7 @@ from testbed.arrays import Real
 from testbed.errors import InputError
 from testbed.inputs.cells import is_missing, number
 from testbed.inputs.headers import Signal, part_of, signals, without_unit
-from testbed.inputs.index import is_index, is_named_as_index, unit_seconds
+from testbed.inputs.index import is_index, is_named_as_index, is_surely_index, unit_seconds
 from testbed.inputs.stamps import DAY, has_date, is_stamp, seconds
 from testbed.inputs.table import Table
 from testbed.inputs.text import listed, shown
@@ -49,6 +49,11 @@ class Columns:
                 column = signal.columns[0]
                 cells = [row[column] for row in sample if column < len(row)]
                 self._classify(signal, [cell for cell in cells if not is_missing(cell)])
+        # In `time,reading`, a meter's rising count is all that there is to track.
+        if not self.series and not known and len(self.indexes) + len(self._stamps) > 1:
+            last = [signal for signal in self.all if signal.columns[0] in self.indexes[-1:]]
+            self.series = [signal for signal in last if not is_surely_index(signal.name)]
+            del self.indexes[len(self.indexes) - len(self.series) :]
 
     def _classify(self, signal: Signal, cells: list[str]) -> None:
         column, label = signal.columns[0], signal.name if self.table.header else None
@@ -57,11 +62,12 @@ class Columns:
         elif 2 * len(stamps := list(filter(is_stamp, cells))) > len(cells):
             self._stamps[column] = stamps[0]
         elif any(number(cell) is not None for cell in cells):
+            is_first = not self.indexes and not self._stamps
             leads = not self.series and not self.indexes
             could_be = self.table.width > 1 and (leads or is_named_as_index(signal.name))
             # After a date, a column that rises is more likely measured, unless its name says not.
             leads = leads and (not self._stamps or is_named_as_index(signal.name))
-            if could_be and is_index(label, self._loosely(column)[self._rows], leads):
+            if could_be and is_index(label, self._loosely(column)[self._rows], leads, is_first):
                 self.indexes.append(column)
             else:
                 self.series.append(signal)

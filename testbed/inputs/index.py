@@ -37,21 +37,24 @@ def is_named_as_index(label: str) -> bool:
     return bool(_CERTAIN.fullmatch(name) or _LIKELY.fullmatch(name)) or name in ("t", "n", "k")
 
 
-def is_index(label: str | None, values: Real, leads: bool) -> bool:
-    """`leads` says that no column of numbers stands before this one. Values may be NaN."""
-    name = None if label is None else without_unit(label)
-    if name is not None and _CERTAIN.fullmatch(name):
+def is_surely_index(label: str) -> bool:
+    return _CERTAIN.fullmatch(without_unit(label)) is not None
+
+
+def is_index(label: str | None, values: Real, leads: bool, is_first: bool) -> bool:
+    """`leads`: no column of numbers stands before this one. `is_first`: no time or index does."""
+    if label is not None and is_surely_index(label):
         return True
-    values = values[np.isfinite(values)]
-    if name is not None and _LIKELY.fullmatch(name):
-        is_counter = leads and len(values) >= LEAST_ROWS and not (values % 1).any()
-        is_shuffled = is_counter and rises_evenly(np.sort(values))
-        return _mostly_rises(values) or rises_evenly(-values) or is_shuffled
-    if name in ("t", "n", "k", "T", "N", "K"):
-        if leads:
-            return rises(values) or rises_evenly(values) or (name == "t" and _mostly_rises(values))
-        return bool(len(values) > 1 and (np.diff(values) == 1).all()) and name.islower()
-    return leads and rises_evenly(values)
+    name, values = without_unit(label or ""), values[np.isfinite(values)]
+    is_whole = not (values % 1).any()
+    if name and is_named_as_index(name):
+        if not (is_first or is_whole or rises_evenly(values)):
+            return False
+        if name == "t" and not is_first:  # beside a time, it is more likely a temperature
+            return bool((np.diff(values) == 1).all())
+        is_shuffled = leads and is_whole and len(values) >= LEAST_ROWS
+        return _keeps_order(values) or (is_shuffled and rises_evenly(np.sort(values)))
+    return leads and (rises_evenly(values) or (name in ("T", "N", "K") and rises(values)))
 
 
 def rises(values: Real) -> bool:
@@ -78,7 +81,8 @@ def unit_seconds(label: str, values: Real) -> float | None:
     return next((size for size in (1.0, 1e-3, 1e-6, 1e-9) if 9e8 < middle * size < 4e9), None)
 
 
-def _mostly_rises(values: Real) -> bool:
-    """A counter may stand still, as a coarse clock does, or start again."""
+def _keeps_order(values: Real) -> bool:
+    """A counter may run backwards, stand still as a coarse clock does, or start again."""
     steps = np.diff(values)
-    return bool(len(steps) == 0 or np.sum(steps > 0) > 8 * np.sum(steps < 0))
+    fewer, more = sorted((int(np.sum(steps > 0)), int(np.sum(steps < 0))))
+    return more >= 8 * fewer

@@ -6,13 +6,13 @@ import pytest
 
 from hil.loopback.lockstep import Lockstep
 from hil.loopback.wire import Op, Reply, Request, Wire
-from hil.sim.air import Air
+from hil.sim.air import Medium
 from testbed.experiment import load
 
 
 @pytest.fixture
 def attach():
-    server, stop = Lockstep(Air(load(None, ["nodes=[{name: a}]"]))), threading.Event()
+    server, stop = Lockstep(Medium(load(None, ["nodes=[{name: a}]"]))), threading.Event()
     thread = threading.Thread(target=server.serve, args=(stop.is_set,))
     thread.start()
     with ExitStack() as stack:
@@ -60,14 +60,14 @@ def test_a_radio_has_one_agent(attach):
 
 def test_a_node_that_the_air_stops_waiting_for_is_named():
     given_up = []
-    air = Air(load(None, ["nodes=[{name: a}]"]))
+    air = Medium(load(None, ["nodes=[{name: a}]"]))
     Lockstep(air, first_wait=0.01, on_give_up=lambda *a: given_up.append(a)).serve(lambda: given_up)
     assert given_up == [(1, 0.01)]
 
 
 def test_a_fault_in_the_air_is_not_taken_for_an_agent_leaving(monkeypatch):
     monkeypatch.setattr("hil.loopback.stations.Radios.begin", lambda *_: [][0])
-    server, turns = Lockstep(Air(load(None, ["nodes=[{name: a}]"]))), iter(range(100))
+    server, turns = Lockstep(Medium(load(None, ["nodes=[{name: a}]"]))), iter(range(100))
     with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
         wire = Wire(connection, Reply)
         wire.send(Request(Op.ATTACH, radio=1))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from hil.sim.air import Air
+from hil.sim.air import Medium
 from hil.sim.kernels import add_noise
 from hil.sim.radio import to_dac
 from hil.sim.resample import resample, resample_band
@@ -19,7 +19,7 @@ N = 1 << 16
 
 def receive(wave, *overrides, count=N):
     """What the fusion center gets while node 0 loops `wave` (full scale 1); and the air."""
-    air = Air(load(None, overrides))
+    air = Medium(load(None, overrides))
     for index in range(len(air.radios)):
         air.tune(index, 0.0)
     fc, node = air.radios[:2]
@@ -99,7 +99,7 @@ def test_phase_noise_of_the_two_oscillators():
 
 
 def test_the_lo_phase_is_random_and_lost_on_power_down():
-    radio = Air(load(None)).radios[1]
+    radio = Medium(load(None)).radios[1]
     phases = []
     for _ in range(300):
         radio.configure(0.0, tx_on=False)
@@ -146,7 +146,7 @@ def test_resampling_to_another_rate_filters():
 
 
 def test_being_heard_leaves_a_queued_block_as_it_was():
-    air = Air(load(None))
+    air = Medium(load(None))
     fc, node = air.radios[:2]
     for index in (0, 1):
         air.tune(index, 0.0)

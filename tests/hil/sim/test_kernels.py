@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hil.sim import kernels, resample
-from hil.sim.air import Air
+from hil.sim.air import Medium
 from hil.sim.kernels import KNOT
 from hil.sim.radio import to_dac
 from hil.sim.settings import Tone
@@ -50,7 +50,7 @@ def test_resampling_reads_only_what_it_fetched(start, step, count):
 
 
 def test_nothing_is_compiled_once_the_air_is_made():
-    air = Air(load(None, ["simulator.fading=rayleigh", "simulator.doppler=5"]))
+    air = Medium(load(None, ["simulator.fading=rayleigh", "simulator.doppler=5"]))
     compiled = [f for m in (kernels, resample) for f in vars(m).values() if hasattr(f, "py_func")]
     before = [list(f.signatures) for f in compiled]
     for index, radio in enumerate(air.radios):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hil.sim.air import Air
+from hil.sim.air import Medium
 from hil.sim.propagation import FILTER_DELAY
 from hil.sim.radio import to_dac
 from testbed.experiment import load
@@ -17,7 +17,7 @@ def probe(sizes, *overrides, slip=0, cut=False):
     """The air and its truth, with precoded pilots of `sizes` over each node's own pilots."""
     told = []
     experiment = load(None, [nodes(len(sizes)), *overrides])
-    air = Air(experiment, on_truth=told.append)
+    air = Medium(experiment, on_truth=told.append)
     layout, fc = air.layout, air.radios[0]
     air.tune(0, 0.0)
     begin = 1000

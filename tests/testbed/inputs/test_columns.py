@@ -76,6 +76,9 @@ def test_an_index_is_told_by_its_place_and_values(take, head, index):
 
 def test_a_rising_quantity_is_no_index(take):
     assert take("time,T", COUNT, 20 + COUNT).values[0] == 20
+    assert take("time,reading", COUNT, 7 + COUNT**2).values[0] == 7
+    with pytest.raises(InputError, match="'t', 'rh'"):
+        take("time,t,rh", COUNT, 20 + COUNT / 10, WAVE)
     for head, columns in (("time,T,RH", (COUNT, 20 + COUNT, WAVE)), ("T,RH", (WAVE, WAVE))):
         with pytest.raises(InputError, match="'T', 'RH'"):
             take(head, *columns)

@@ -40,7 +40,7 @@ class Pilot(NamedTuple):
     trusted: bool  # nothing else was wrong with the frame
 
 
-class Session:
+class CheckSequence:
     """The fusion center's tap. Call `step` after each frame, until `done`."""
 
     def __init__(self, experiment: Experiment) -> None:

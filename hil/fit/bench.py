@@ -15,13 +15,13 @@ _WANDER = 5e-4
 _STEADIEST = 1e-11
 
 
-class Link(NamedTuple):
+class BenchSettings(NamedTuple):
     power_limit: float  # of every node
     allan_deviation: float | None  # of the crystals, if stock ones would add the most noise
     air_share: float  # what is reached of AIR_SHARE
 
 
-def link_for(fit: Fit) -> Link:
+def settings_for(fit: Fit) -> BenchSettings:
     """Each node's amplitude goes as its precision, and the quietest sensor's is at its limit."""
     noises = fit.model.noises
     wired = 1 / (1 / noises).sum()
@@ -30,4 +30,4 @@ def link_for(fit: Fit) -> Link:
     limit = min(max(share / AIR_SHARE, _LEAST_LIMIT), _MOST_POWER / len(noises))
     steady = Simulator().clock_allan_deviation * math.sqrt(AIR_SHARE * wired / _WANDER)
     allan_deviation = float(f"{max(steady, _STEADIEST):.1g}") if wired < _WANDER else None
-    return Link(float(f"{limit:.2g}"), allan_deviation, share / limit)
+    return BenchSettings(float(f"{limit:.2g}"), allan_deviation, share / limit)

@@ -1,0 +1,49 @@
+"""What a run tells its caller while it goes on, on any backend."""
+
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from testbed.recording.format import Event
+
+
+class Ready(msgspec.Struct, frozen=True, tag=True):
+    """A server is listening."""
+
+    address: str = ""
+    air_port: int = 0
+    uris: list[str] = []
+
+
+class Progress(msgspec.Struct, frozen=True, tag=True):
+    steps: int
+    locked: int
+    coherence: float | None
+    mse: float | None  # measured so far, where the truth is known
+    expected_mse: float | None
+
+
+class Notice(msgspec.Struct, frozen=True, tag=True):
+    event: Event
+
+
+class Timing(msgspec.Struct, frozen=True, tag=True):
+    """Seconds that an agent took once the nodes were locked."""
+
+    air: float
+    wall: float
+    cpu: float
+    began: float = 0.0  # the wall clock's reading at step 0
+
+
+class CheckResult(msgspec.Struct, frozen=True, tag=True):
+    """What a bench check measured."""
+
+    values: dict[str, Any]
+
+
+Status = Ready | Progress | Notice | Timing | CheckResult
+Notify = Callable[[Status], None]
+Listener = Callable[[str, Status], None]  # also takes the name of the process that sent it
+Interrupted = Callable[[], bool]
