@@ -1,16 +1,65 @@
-"""The harness: command line, launcher, simulated air, readers, checks and plots."""
+"""The harness: command line, launcher, simulated air, readers, checks and plots.
 
+docs/api.md lists the public names.
+"""
+
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hil.api import open_run, run
+    from hil.api import open_run, replay, run
+    from hil.runs.reader import Run
+    from hil.runs.summary import missed
+    from hil.sweep.api import run_sweep
+    from hil.sweep.result import Sweep
+    from testbed.errors import (
+        InputError,
+        RadioBusyError,
+        RadioError,
+        RunError,
+        TestbedError,
+        TestbedWarning,
+    )
+    from testbed.experiment import Experiment, load
+    from testbed.plugins import UserCodeError
 
-__all__ = ["open_run", "run"]
+__all__ = [
+    "Experiment",
+    "InputError",
+    "RadioBusyError",
+    "RadioError",
+    "Run",
+    "RunError",
+    "Sweep",
+    "TestbedError",
+    "TestbedWarning",
+    "UserCodeError",
+    "load",
+    "missed",
+    "open_run",
+    "replay",
+    "run",
+    "run_sweep",
+]
+
+_MODULES = {
+    "hil.api": ("open_run", "replay", "run"),
+    "hil.runs.reader": ("Run",),
+    "hil.runs.summary": ("missed",),
+    "hil.sweep.api": ("run_sweep",),
+    "hil.sweep.result": ("Sweep",),
+    "testbed.experiment": ("Experiment", "load"),
+    "testbed.plugins": ("UserCodeError",),
+}
 
 
 def __getattr__(name: str) -> Any:
+    """Each name is imported when it is first used, so that the command line starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'hil' has no attribute {name!r}")
-    from hil import api  # only now, so that the command line starts quickly
+    home = next((module for module, names in _MODULES.items() if name in names), "testbed.errors")
+    return getattr(import_module(home), name)
 
-    return getattr(api, name)
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,67 +1,127 @@
-"""The calls for Python programs: `hil.run` and `hil.open_run`."""
+"""The calls for Python programs: `hil.run`, `hil.replay` and `hil.open_run`."""
 
-import sys
 from collections.abc import Mapping, Sequence
+from contextlib import closing
+from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import msgspec
-
+from hil.calling import Call, OnInterrupt, Overrides
+from hil.experiment import run_experiment
+from hil.runs.arrays import CHANNELS, READINGS, SOURCE, Arrays, is_array
+from hil.runs.reader import Run
+from hil.traces.inherited import inherited
 from testbed.experiment import Experiment, load, override
+from testbed.experiment.overrides import as_overrides
 
-if TYPE_CHECKING:
-    from hil.runs.reader import Run
-
-
-def load_experiment(file: Path | str | None, overrides: Sequence[str] = ()) -> Experiment:
-    """Read a user's file, and let its policy and sensors be found beside it or where we are."""
-    experiment = load(file, overrides)
-    for folder in ([Path(file).absolute().parent] if file else []) + [Path.cwd()]:
-        if str(folder) not in sys.path:
-            sys.path.append(str(folder))
-    return experiment
+# An array says by its shape which numbers are meant, so the file's choice of columns is void.
+_TABLE_KEYS = dict.fromkeys((SOURCE, READINGS, "process.column", "process.by"))
 
 
 def run(
     experiment: Experiment | Path | str | None = None,
-    overrides: Mapping[str, Any] | Sequence[str] = (),
+    overrides: Overrides = (),
     *,
     backend: str | None = None,
     out: Path | str | None = None,
     capture: bool = False,
-) -> "Run":
+    policy: Any = None,
+    estimator: Any = None,
+    source: Any = None,
+    readings: Any = None,
+    channels: Any = None,
+    on_interrupt: OnInterrupt = "return",
+) -> Run:
     """Run an experiment, its file, or the built-in one, as `testbed run` does, and open the result.
 
-    `overrides` are {"policy.total_power": 30} or ["policy.total_power=30"]. Ctrl-C ends the run
-    early with its results. A missed `expect` limit raises nothing: see `hil.runs.summary.missed`.
+    `overrides` are {"policy.total_power": 30} or ["policy.total_power=30"]. `policy` and
+    `estimator` are each a name, a class, an object or a function. `source` [steps], `readings`
+    [steps, nodes] and `channels` [time, nodes] are each an array or a path, and `channels` may be
+    a Run. Ctrl-C ends the run early; it then returns with a warning, or with
+    `on_interrupt="raise"` raises KeyboardInterrupt. A missed `expect` limit raises nothing: see
+    `hil.missed`.
     """
-    from hil.experiment import run_experiment
-    from hil.interruption import interruption
+    given = {"backend": backend, "policy.kind": policy, "filter.kind": estimator}
+    given |= {SOURCE: source, READINGS: readings, CHANNELS: channels}
+    with Call(on_interrupt) as call, closing(Arrays()) as arrays:
+        by_key = dict(overrides) if isinstance(overrides, Mapping) else {}
+        by_key |= {key: value for key, value in given.items() if value is not None}
+        changes = [] if isinstance(overrides, Mapping) else as_overrides(overrides)
+        trace, by_key = by_key.get(CHANNELS), _with_files(by_key, arrays)
+        trace = None if trace is None else Path(by_key[CHANNELS])
+        experiment, cautions = experiment_for(experiment, changes + call.changes(by_key), trace)
+        experiment = arrays.write(experiment)
+        with call.interruptible() as interrupted:
+            result = run_experiment(
+                experiment,
+                None if out is None else Path(out),
+                capture=capture,
+                listener=call.listen,
+                interrupted=interrupted,
+                cautions=cautions,
+                arrays=arrays,
+            )
+        if interrupted():
+            call.warn(f"the run was interrupted after {result.steps} steps; see {result.folder}")
+        return result
 
-    if isinstance(overrides, Mapping):
-        overrides = [f"{key}={_text(value)}" for key, value in overrides.items()]
-    changes = [*overrides, *([f"backend={backend}"] if backend else [])]
-    if isinstance(experiment, Experiment):
-        experiment = override(experiment, changes)
-    else:
-        experiment = load_experiment(experiment, changes)
-    with interruption() as interrupted:
-        folder = None if out is None else Path(out)
-        return run_experiment(experiment, folder, capture=capture, interrupted=interrupted)
+
+def replay(
+    capture: Run | Path | str,
+    experiment: Experiment | Path | str | None = None,
+    overrides: Overrides = (),
+    *,
+    out: Path | str | None = None,
+    estimator: Any = None,
+    on_interrupt: OnInterrupt = "return",
+) -> Run:
+    """Put a capture through the receiver and filter again, as `testbed replay` does.
+
+    Only a recording with no journal needs its `experiment`. The other arguments are `run`'s.
+    """
+    from hil.capture.replay import Replay
+
+    with Call(on_interrupt) as call:
+        changes = call.changes(overrides)
+        changes += call.changes({} if estimator is None else {"filter.kind": estimator})
+        own = experiment if isinstance(experiment, Experiment | None) else load(experiment)
+        path = capture.folder if isinstance(capture, Run) else Path(capture)
+        with (
+            call.interruptible() as interrupted,
+            closing(Replay(path, own, changes, interrupted)) as job,
+        ):
+            result = job.run(None if out is None else Path(out), partial(call.listen, ""))
+        if interrupted():
+            call.warn(f"the replay was interrupted after {result.steps} steps; see {result.folder}")
+        return result
 
 
-def open_run(folder: Path | str) -> "Run":
+def open_run(folder: Path | str) -> Run:
     """A run directory as arrays, with its `summary`, `experiment` and `events()`."""
-    from hil.runs.reader import Run
-
     return Run(folder)
 
 
-def _text(value: Any) -> str:
-    """As YAML. Text is taken as `--set` would take it, so it may carry a unit."""
-    return value if isinstance(value, str) else quoted(value)
+def experiment_for(
+    base: Experiment | Path | str | None, changes: Sequence[str], trace: Path | None
+) -> tuple[Experiment, list[str]]:
+    """The experiment to run, and warnings about it.
+
+    With no `base`, a `trace` that is a run directory gives that run's experiment.
+    """
+    if base is None and trace is not None and trace.is_dir():
+        return inherited(trace, changes)
+    return override(base, changes) if isinstance(base, Experiment) else load(base, changes), []
 
 
-def quoted(value: Any) -> str:
-    """A value as YAML that nothing in it can break out of."""
-    return msgspec.json.encode(value, enc_hook=lambda x: str(x).strip("()")).decode()
+def _with_files(changes: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """With a path in the place of each array or Run."""
+    files: dict[str, Any] = {}
+    for key, value in changes.items():
+        if isinstance(value, Run | PathLike):
+            value = value.folder if isinstance(value, Run) else Path(value)
+        elif is_array(key, value):
+            value = arrays.add(key, value)
+            files = files if key == CHANNELS else _TABLE_KEYS | files
+        files[key] = value
+    return files

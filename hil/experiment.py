@@ -1,26 +1,29 @@
 """Runs an experiment on any backend, from its checks before the start to its summary."""
 
-import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 
-import msgspec
 from msgspec.structs import replace
 
 from hil.launch.launcher import Launcher
-from hil.launch.warning_log import WarningLog
-from hil.progress import Interrupted, Listener, Notice, Status, Timing
+from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Status, Timing
+from hil.runs.arrays import Arrays
+from hil.runs.output import remove_run
 from hil.runs.reader import Run
-from hil.runs.summary import summarise
-from hil.traces.trace import fit_to_trace
+from hil.runs.scoring import finish, score_ideal
+from hil.runs.warning_log import WarningLog, add_event
+from hil.traces.trace import fit_to_trace, trace_summary
+from testbed import plugins
 from testbed.errors import InputError, RadioError, TestbedError
 from testbed.experiment import Experiment
+from testbed.experiment.effects import budget_warning, ignored_keys
 from testbed.link import access
 from testbed.recorded import resolved
-from testbed.recording import format as fmt
-from testbed.recording.writer import create_run, write_failure
+from testbed.recording.format import Event, EventKind
+from testbed.recording.writer import create_run
 
 Start = Callable[[Experiment, Path, Listener, Interrupted], None]
 
@@ -35,11 +38,72 @@ def run_experiment(
     listener: Listener = lambda who, status: None,
     interrupted: Interrupted = lambda: False,
     start: Start | None = None,
+    cautions: Sequence[str] = (),
+    arrays: Arrays | None = None,
 ) -> Run:
-    """Run, score and open. If the run fails, what it had logged is scored before the error."""
+    """Run, score and open. If the run fails, what it had logged is scored before the error.
+
+    `start` takes the launcher's place, `cautions` are the caller's own warnings for the log, and
+    `arrays` are inputs that the run directory is to keep.
+    """
+    cautions = [*cautions, *map(str, ignored_keys(experiment))]
     experiment = prepared(experiment, capture, whole_bench=start is None)
     with _reserved(experiment, whole_bench=start is None):
-        return _run(experiment, out, capture, plot, feed, listener, interrupted, start)
+        existed = out is not None and os.access(out, os.F_OK)
+        folder = create_run(experiment, out)
+        experiment = arrays.move_into(folder, experiment) if arrays else experiment
+        log = _Listener(folder, listener)
+        log.begin(experiment, cautions)
+        with plugins.watching(log.warn, interrupted):
+            try:
+                if experiment.backend == "model":
+                    from hil.model import run_model
+
+                    run_model(experiment, folder, partial(log, FUSION_CENTER), interrupted, feed)
+                elif start:
+                    start(experiment, folder, log, interrupted)
+                else:
+                    Launcher(experiment, folder, log, interrupted).run(capture, feed=feed)
+            except TestbedError as error:
+                if isinstance(error, InputError | RadioError) and not Run(folder).steps:
+                    remove_run(folder, keep_folder=existed)
+                    raise
+                with suppress(TestbedError):
+                    if not isinstance(error, plugins.UserCodeError | plugins.UserCodeHung):
+                        score_ideal(folder, experiment, log.warn)
+                    finish(folder, log.timings, plot)
+                raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
+            score_ideal(folder, experiment, log.warn)
+        run = finish(folder, log.timings, plot)
+    if text := budget_warning(experiment, run.summary["total_power"]):
+        log.warn(text)
+    return run
+
+
+class _Listener:
+    """Keeps the timings and logs the warnings of all processes, and passes everything on."""
+
+    def __init__(self, folder: Path, listener: Listener) -> None:
+        self.timings: dict[str, Timing] = {}
+        self._folder, self._warnings, self._listener = folder, WarningLog(folder), listener
+
+    def __call__(self, who: str, status: Status) -> None:
+        if isinstance(status, Timing):
+            self.timings[who] = status
+        if not isinstance(status, Notice) or self._warnings.admit(status.event):
+            self._listener(who, status)
+
+    def begin(self, experiment: Experiment, cautions: Sequence[str]) -> None:
+        taken = trace_summary(experiment)
+        for text in taken[:1]:
+            event = Event(None, EventKind.TABLE, None, text)
+            add_event(self._folder, event)
+            self("the launcher", Notice(event))
+        for text in (*taken[1:], *cautions):
+            self.warn(text)
+
+    def warn(self, text: str) -> None:
+        self("the launcher", Notice(Event(None, EventKind.WARNING, None, text)))
 
 
 def _reserved(experiment: Experiment, whole_bench: bool) -> AbstractContextManager[None]:
@@ -50,52 +114,6 @@ def _reserved(experiment: Experiment, whole_bench: bool) -> AbstractContextManag
 
     own = {"fusion center": experiment.fc.radio or ""}
     return reserved(radios_of(experiment) if whole_bench else own)
-
-
-def _run(
-    experiment: Experiment,
-    out: Path | None,
-    capture: bool,
-    plot: bool,
-    feed: bool,
-    listener: Listener,
-    interrupted: Interrupted,
-    start: Start | None,
-) -> Run:
-    existed = out is not None and os.access(out, os.F_OK)
-    folder = create_run(experiment, out)
-    timings: dict[str, Timing] = {}
-    warnings = WarningLog(folder)
-
-    def listen(who: str, status: Status) -> None:
-        if isinstance(status, Timing):
-            timings[who] = status
-        if not isinstance(status, Notice) or warnings.admit(status.event):
-            listener(who, status)
-
-    try:
-        if experiment.backend == "model":
-            from hil.model import run_model
-
-            run_model(
-                experiment,
-                folder,
-                lambda status: listen("the fusion center", status),
-                interrupted,
-                feed,
-            )
-        elif start:
-            start(experiment, folder, listen, interrupted)
-        else:
-            Launcher(experiment, folder, listen, interrupted).run(capture, feed=feed)
-    except TestbedError as error:
-        if isinstance(error, InputError | RadioError) and not Run(folder).steps:
-            remove_run(folder, keep_folder=existed)  # so that the same --out can be tried again
-            raise
-        with suppress(TestbedError):
-            finish(folder, experiment, timings, plot)
-        raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
-    return finish(folder, experiment, timings, plot)
 
 
 def prepared(experiment: Experiment, capture: bool = False, whole_bench: bool = True) -> Experiment:
@@ -121,42 +139,3 @@ def radios_of(experiment: Experiment) -> dict[str, str]:
     named = {"fusion center": experiment.fc.radio}
     named |= {f"node {node.name}": node.radio for node in experiment.nodes}
     return {label: uri for label, uri in named.items() if uri}
-
-
-def finish(
-    folder: Path, experiment: Experiment | None, timings: dict[str, Timing], plot: bool
-) -> Run:
-    """Write the ideal (given the user's experiment), the summary and the plot."""
-    run = Run(folder)
-    if experiment:
-        from hil.runs.ideal import write_ideal
-
-        write_ideal(run, experiment)
-    timing = timings.get("the fusion center")
-    summary = summarise(run, timing.air / timing.wall if timing and timing.wall else None)
-    try:
-        _write_whole(folder / fmt.SUMMARY, json.dumps(summary, indent=2).encode())
-        _write_whole(folder / fmt.TIMING, msgspec.json.encode(timings))
-        if plot and run.steps:
-            from hil.runs.plot import plot_track
-
-            plot_track(run, folder / fmt.PLOT)
-    except OSError as error:
-        raise write_failure(folder, error) from None
-    return Run(folder)
-
-
-def _write_whole(path: Path, data: bytes) -> None:
-    partial = path.with_suffix(".partial")
-    try:
-        partial.write_bytes(data + b"\n")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def remove_run(folder: Path, keep_folder: bool) -> None:
-    for path in folder.iterdir():  # it was empty before this run
-        path.unlink()
-    if not keep_folder:
-        folder.rmdir()

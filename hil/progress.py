@@ -7,6 +7,8 @@ import msgspec
 
 from testbed.recording.format import Event
 
+FUSION_CENTER = "the fusion center"  # the name of its process
+
 
 class Ready(msgspec.Struct, frozen=True, tag=True):
     """A server is listening."""
@@ -22,6 +24,7 @@ class Progress(msgspec.Struct, frozen=True, tag=True):
     coherence: float | None
     mse: float | None  # measured so far, where the truth is known
     expected_mse: float | None
+    last_step: int | None = None  # with which the run ends
 
 
 class Notice(msgspec.Struct, frozen=True, tag=True):
@@ -37,13 +40,13 @@ class Timing(msgspec.Struct, frozen=True, tag=True):
     began: float = 0.0  # the wall clock's reading at step 0
 
 
-class CheckResult(msgspec.Struct, frozen=True, tag=True):
-    """What a bench check measured."""
+class Result(msgspec.Struct, frozen=True, tag=True):
+    """What a bench check measured, or the outcome of a sweep's run."""
 
     values: dict[str, Any]
 
 
-Status = Ready | Progress | Notice | Timing | CheckResult
+Status = Ready | Progress | Notice | Timing | Result
 Notify = Callable[[Status], None]
 Listener = Callable[[str, Status], None]  # also takes the name of the process that sent it
 Interrupted = Callable[[], bool]

@@ -26,5 +26,11 @@ class RadioBusyError(RadioError):
     """Another program is using the radio, which has been left as it was."""
 
 
+class TestbedWarning(UserWarning):
+    """A run guessed, ignored a setting or fell short. Its events.jsonl has the same text."""
+
+    __test__ = False
+
+
 class MessageError(TestbedError):
     """Bytes from the network are not a valid message."""

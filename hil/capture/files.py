@@ -13,9 +13,10 @@ import numpy as np
 from fc.receiver.receiver import Continuity
 from hil.capture import journal
 from hil.capture.marks import Marks
+from hil.runs.output import write_whole
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
-from testbed.recording.writer import Appender, write_failure
+from testbed.recording.writer import Appender
 
 _META_EVERY = 0.5  # s, and longer as the file grows
 _SECONDS_A_MARK = 0.01
@@ -70,12 +71,5 @@ class CaptureFiles:
         self._write_meta(self._hash.hexdigest())
 
     def _write_meta(self, checksum: str | None = None) -> None:
-        partial = self._meta.with_suffix(".meta-partial")
-        try:
-            partial.write_text(self._marks.text(checksum), "utf-8")
-            partial.replace(self._meta)
-        except OSError as error:
-            with suppress(OSError):
-                partial.unlink()
-            raise write_failure(self._meta, error) from None
+        write_whole(self._meta, self._marks.text(checksum).encode())
         self._next_meta = time.monotonic() + _META_EVERY + _SECONDS_A_MARK * len(self._marks)

@@ -20,12 +20,15 @@ from hil.capture.original import (
     outside_events,
 )
 from hil.capture.recording import Recording
-from hil.experiment import finish
-from hil.progress import Interrupted, Notify, Timing
+from hil.progress import FUSION_CENTER, Interrupted, Notice, Notify, Timing
 from hil.runs.frames import FrameLog
 from hil.runs.log import RunLog
+from hil.runs.output import remove_run
 from hil.runs.reader import Run
 from hil.runs.reference import Reference, reference_of
+from hil.runs.scoring import finish
+from hil.runs.warning_log import add_event
+from testbed import plugins
 from testbed.errors import InputError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import KALMAN
@@ -68,16 +71,20 @@ class Replay:
         existed = out is not None and out.exists()
         folder = create_run(self.experiment, out, self._capture.absolute())
         timings: dict[str, Timing] = {}
+
+        def warn(text: str) -> None:
+            event = fmt.Event(None, fmt.EventKind.WARNING, None, text)
+            add_event(folder, event)
+            notify(Notice(event))
+
         try:
-            timings["the fusion center"] = self._filter(folder, notify)
+            with plugins.watching(warn, self._interrupted):
+                timings[FUSION_CENTER] = self._filter(folder, notify)
             if not Run(folder).steps and not self._interrupted():
                 raise InputError(f"{self._capture} ends before step 0: there is nothing to replay")
         except TestbedError as error:
             if not Run(folder).steps:
-                for path in folder.iterdir():  # it was empty before
-                    path.unlink()
-                if not existed:
-                    folder.rmdir()
+                remove_run(folder, keep_folder=existed)
                 raise
             with suppress(TestbedError):
                 self._finish(folder, timings, plot)
@@ -165,7 +172,7 @@ class Replay:
     def _finish(self, folder: Path, timings: dict[str, Timing], plot: bool) -> Run:
         if self._original:
             copy_truth(self._original, folder)
-        return finish(folder, None, timings, plot)
+        return finish(folder, timings, plot)
 
 
 def _has_its_table(experiment: Experiment) -> bool:

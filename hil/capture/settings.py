@@ -60,7 +60,9 @@ def for_capture(stored: Experiment, own: Experiment | None, overrides: Sequence[
                     "what was sent. Leave the file out: this capture holds its own"
                 )
         air = replace(stored.air, guard=own.air.guard)
-        base = replace(stored, receiver=own.receiver, filter=own.filter, air=air)
+        base = replace(
+            stored, receiver=own.receiver, filter=own.filter, air=air, location=own.location
+        )
     new = changed(base, overrides)
     if stored.steps and (new.steps or 0) > stored.steps:
         raise InputError(f"--set steps: the captured run had {stored.steps}; give that or fewer")

@@ -9,10 +9,11 @@ from msgspec.structs import replace
 
 from hil.check import radios
 from hil.check.findings import Findings, Radio, Spectra
-from hil.experiment import prepared, remove_run
+from hil.experiment import prepared
 from hil.launch.launcher import Launcher
-from hil.launch.warning_log import WarningLog
-from hil.progress import CheckResult, Interrupted, Notice, Status
+from hil.progress import Interrupted, Notice, Result, Status
+from hil.runs.output import remove_run
+from hil.runs.warning_log import WarningLog
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, Filter
@@ -89,13 +90,13 @@ def _stream(
     warnings, failure, log = [], "", WarningLog(folder)
 
     def listen(who: str, status: Status) -> None:
-        if isinstance(status, CheckResult):
+        if isinstance(status, Result):
             values.update(status.values)
         elif isinstance(status, Notice) and status.event.kind == fmt.EventKind.WARNING:
             warnings.extend([status.event.text] if log.admit(status.event) else [])
 
     try:
-        Launcher(experiment, folder, listen, interrupted).run(check=True)
+        Launcher(experiment, folder, listen, interrupted).run(center="hil.check.role")
     except RunError as error:
         failure = str(error)
     findings = msgspec.convert(values.get("findings", {}), Findings)

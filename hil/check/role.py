@@ -9,7 +9,7 @@ from hil.check.sequence import CheckSequence
 from hil.check.usb import time_radios
 from hil.launch.fc_role import agent_for
 from hil.launch.jobs import Job
-from hil.progress import CheckResult, Interrupted, Notify
+from hil.progress import Interrupted, Notify, Result
 from testbed.experiment import loads
 
 
@@ -17,7 +17,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     experiment = loads(job.experiment)
     radios, sequence = survey(experiment), CheckSequence(experiment)
     time_radios(experiment, radios)
-    notify(CheckResult({"findings": msgspec.to_builtins(Findings(radios=radios))}))
+    notify(Result({"findings": msgspec.to_builtins(Findings(radios=radios))}))
     with agent_for(sequence.center, experiment, job, notify, interrupted) as agent:
         if agent:
             agent.run(lambda _: sequence.step(), lambda: sequence.done or interrupted())
@@ -34,4 +34,4 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
                 f"{radio.label} never connected. Check fc.listen and security.keys, "
                 "or raise fc.connect_timeout"
             )
-    notify(CheckResult(msgspec.to_builtins({"findings": findings, "spectra": spectra})))
+    notify(Result(msgspec.to_builtins({"findings": findings, "spectra": spectra})))

@@ -15,6 +15,7 @@ from fc.center import FusionCenter
 from fc.receiver.receiver import Continuity
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
+from testbed.experiment.lab import as_in_a_lab
 from testbed.link.messages import Message, Report
 from testbed.radio.interface import ADC_FULL_SCALE
 from testbed.recording.format import Event, EventKind
@@ -44,7 +45,7 @@ class CheckSequence:
     """The fusion center's tap. Call `step` after each frame, until `done`."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.center = FusionCenter(experiment, self._event, self)
+        self.center = FusionCenter(as_in_a_lab(experiment), self._event, self)
         self.layout = self.center.receiver.layout
         self.done = False
         self.silent = self._store()

@@ -1,6 +1,7 @@
 """The commands that run an experiment."""
 
 import sys
+from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -49,7 +50,8 @@ def run(
     ] = False,
 ) -> None:
     """Run a whole experiment on this host."""
-    from hil.api import load_experiment, quoted
+    from hil.api import experiment_for
+    from testbed.experiment.writer import format_text as quoted
 
     trace = {
         "trace": channels and quoted(str(channels)),
@@ -60,10 +62,11 @@ def run(
         "transpose": "true" if channel_transpose else None,
     }
     changes = [f"simulator.channels.{key}={value}" for key, value in trace.items() if value]
-    experiment = load_experiment(file, settings(overrides, backend) + changes)
+    experiment, cautions = experiment_for(file, settings(overrides, backend) + changes, channels)
     if changes and experiment.simulator.channels.trace is None:
         raise InputError("the --channel-... options describe a trace: name one with --channels")
-    _run(experiment, out, capture)
+    if not _run(experiment, out, capture, cautions=cautions):
+        raise RunError("the run ended before its first step")
 
 
 @app.command()
@@ -75,10 +78,10 @@ def fc(
     capture: Capture = False,
 ) -> None:
     """Run the fusion center alone; start the nodes with `testbed node`, in any order."""
-    from hil.api import load_experiment
     from hil.launch import alone
+    from testbed.experiment import load
 
-    experiment = load_experiment(file, settings(overrides, backend))
+    experiment = load(file, settings(overrides, backend))
     alone.require_agents(experiment)
     _run(experiment, out, capture, partial(alone.run_fc, capture=capture))
 
@@ -96,11 +99,11 @@ def node(
     """Run one node until the fusion center has all its steps, or until Ctrl-C."""
     import logging
 
-    from hil.api import load_experiment
     from hil.cli.display import Display
     from hil.launch import alone
+    from testbed.experiment import load
 
-    experiment = load_experiment(file, settings(overrides, backend))
+    experiment = load(file, settings(overrides, backend))
     alone.require_agents(experiment)
     log = logging.getLogger("testbed.node")
     log.addHandler(logging.StreamHandler())
@@ -129,8 +132,13 @@ def init(
 
 
 def _run(
-    experiment: "Experiment", out: Path | None, capture: bool, start: "Start | None" = None
-) -> None:
+    experiment: "Experiment",
+    out: Path | None,
+    capture: bool,
+    start: "Start | None" = None,
+    cautions: Sequence[str] = (),
+) -> int:
+    """Give the number of steps that were made."""
     with interruption() as interrupted:
         from hil.cli.display import Display, summary_table
         from hil.experiment import run_experiment
@@ -144,6 +152,7 @@ def _run(
                 listener=display,
                 interrupted=interrupted,
                 start=start,
+                cautions=cautions,
             )
     print(summary_table(result))
     sys.stdout.flush()
@@ -153,3 +162,4 @@ def _run(
         print(HOW_TO_WAKE, file=sys.stderr)
     if misses := missed(result.summary, experiment):
         raise RunError("the run missed its `expect` limits:\n  " + "\n  ".join(misses))
+    return result.steps

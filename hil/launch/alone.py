@@ -10,8 +10,8 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from hil.launch.jobs import Job
-from hil.launch.process import Child, Inbox, end_all
-from hil.progress import Interrupted, Listener, Notify, Ready
+from hil.launch.process import AIR, Child, Inbox, end_all
+from hil.progress import FUSION_CENTER, Interrupted, Listener, Notify, Ready
 from testbed import plugins
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps, loads
@@ -30,15 +30,15 @@ def run_fc(
 ) -> None:
     from hil.launch import fc_role
 
-    job = replace(_job(experiment, None), role="fc", folder=str(folder.absolute()), capture=capture)
+    job = replace(_job(experiment, None), folder=str(folder.absolute()), capture=capture)
     inbox: Inbox = queue.SimpleQueue()
-    air = [Child("air", "the air", inbox)] if experiment.backend != "pluto" else []
+    air = [Child(AIR, "the air", inbox)] if experiment.backend != "pluto" else []
     try:
         for child in air:
-            child.tell(replace(job, role="air", experiment=dumps(experiment)))
+            child.tell(replace(job, experiment=dumps(experiment)))
             if not isinstance(inbox.get()[1], Ready):
                 raise child.error()
-        fc_role.run(job, lambda status: listener("the fusion center", status), interrupted)
+        fc_role.run(job, lambda status: listener(FUSION_CENTER, status), interrupted)
     finally:
         end_all(air)
 
@@ -90,6 +90,4 @@ def _job(experiment: Experiment, address: str | None) -> Job:
 
         uris = [f"ip:127.0.0.1:{port + i}" for i in range(len(experiment.nodes) + 1)]
         experiment = on_radios(experiment, uris)
-    return Job(
-        role="node", experiment=dumps(experiment), address=address, air_port=port, alone=True
-    )
+    return Job(experiment=dumps(experiment), address=address, air_port=port, alone=True)

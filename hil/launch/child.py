@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from types import ModuleType
 from typing import BinaryIO
 
 from hil.launch import jobs
@@ -17,12 +18,6 @@ from testbed import plugins
 from testbed.errors import InputError, RadioError, TestbedError
 from testbed.recording.format import Event, EventKind
 
-ROLES = {
-    "air": "hil.launch.air_role",
-    "fc": "hil.launch.fc_role",
-    "node": "hil.launch.node_role",
-    "check": "hil.check.role",
-}
 _LAST_RESORT = 4.5  # s after the order to end
 
 
@@ -45,6 +40,8 @@ class Pipes:
 
     def _listen(self, lifeline: BinaryIO) -> None:
         for line in lifeline:
+            if not line.endswith(b"\n"):  # the parent was killed in mid-line
+                break
             message = jobs.decode(line)
             if isinstance(message, Job):
                 self.jobs.put(message)
@@ -57,19 +54,25 @@ class Pipes:
 
 
 def main(role: str) -> int:
+    """`role` names a module of ours with a function `run(job, send, interrupted)`."""
     pipes = Pipes()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: pipes.stop.set())
-    module = importlib.import_module(ROLES[role])  # while the launcher gets the job ready
-    job = pipes.jobs.get()
-    if job is None:
-        return 0
+    module = importlib.import_module(role)  # while the parent gets the job ready
+    while job := pipes.jobs.get():
+        status = _do(module, job, pipes)
+        if status or not job.more or pipes.stop.is_set():
+            return status
+    return 0
+
+
+def _do(module: ModuleType, job: Job, pipes: Pipes) -> int:
     sys.path += [path for path in job.search_path if path not in sys.path]
     if job.lockstep and hasattr(os, "SCHED_BATCH"):
         # Nothing is ever late in lockstep, so let each process finish its turn undisturbed.
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    extra = {"command_delay": lambda: pipes.impairment.delay} if role == "node" else {}
+    extra = {"command_delay": lambda: pipes.impairment.delay} if job.node else {}
 
     def warn(text: str) -> None:
         pipes.send(Notice(Event(None, EventKind.WARNING, None, text)))

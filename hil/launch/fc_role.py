@@ -14,6 +14,7 @@ from hil.progress import Interrupted, Notify, Ready, Timing
 from hil.runs.frames import FrameLog
 from hil.runs.log import RunLog
 from testbed.experiment import Experiment, loads
+from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
 
 
@@ -27,7 +28,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
             from hil.capture.writer import Capture
 
             tap = stack.enter_context(closing(Capture(experiment, folder, log.event)))
-        center = FusionCenter(experiment, log.event, tap)
+        center = FusionCenter(as_in_a_lab(experiment), log.event, tap)
         began: list[float] = []
         opened = time.monotonic()
 

@@ -9,9 +9,10 @@ from hil.progress import Status
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
-    role: Literal["air", "fc", "node", "check"]
     experiment: str  # YAML
     folder: str = ""  # the run directory
+    seed: int | None = None  # a sweep's, in the place of the experiment's
+    more: bool = False  # the process stays for another job
     node: str = ""
     address: str = ""  # of the fusion center's link
     air_port: int = 0  # of the simulated air

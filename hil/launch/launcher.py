@@ -8,11 +8,12 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from hil.interruption import tidying
 from hil.launch.jobs import Impair, Job, Lifecycle
-from hil.launch.process import Child, Inbox, end_all
+from hil.launch.process import AIR, FC, NODE, Child, Inbox, end_all
 from hil.launch.suspension import CtrlZ, stopped
-from hil.launch.warning_log import add_event
-from hil.progress import Interrupted, Listener, Notice, Progress, Ready, Status
+from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Progress, Ready, Status
+from hil.runs.warning_log import add_event
 from testbed import plugins
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment, dumps
@@ -30,11 +31,11 @@ class Launcher:
         self._inbox: Inbox = queue.SimpleQueue()
         self._air: Child | None = None
         self._nodes: list[Child] = []
+        self._begun = False  # the nodes have been given their jobs
         self._tracking = False
         address = experiment.fc.listen or "tcp://127.0.0.1:0"
         search_path = [str(Path(path).absolute()) for path in sys.path]
         self._job = Job(
-            role="air",
             experiment=dumps(experiment),
             user_code=plugins.pack(experiment),
             folder=str(folder.absolute()),
@@ -43,18 +44,21 @@ class Launcher:
             lockstep=experiment.in_lockstep,
         )
 
-    def run(self, capture: bool = False, check: bool = False, feed: bool = True) -> None:
-        """Return when the fusion center has finished, or on being interrupted."""
+    def run(self, capture: bool = False, center: str = FC, feed: bool = True) -> None:
+        """Return when the fusion center has finished, or on being interrupted.
+
+        `center` is the module that plays the fusion center.
+        """
         experiment, inbox = self._experiment, self._inbox
-        self._job = replace(self._job, role="check" if check else "fc", capture=capture, feed=feed)
+        self._job = replace(self._job, capture=capture, feed=feed)
         # All start at once, so that their imports overlap; each waits for its job.
-        self._air = Child("air", "the air", inbox) if experiment.backend != "pluto" else None
-        fc = Child(self._job.role, "the fusion center", inbox)
-        self._nodes = [Child("node", f"node {name}", inbox) for name in experiment.names]
-        with CtrlZ() as ctrl_z:
+        self._air = Child(AIR, "the air", inbox) if experiment.backend != "pluto" else None
+        fc = Child(center, FUSION_CENTER, inbox)
+        self._nodes = [Child(NODE, f"node {name}", inbox) for name in experiment.names]
+        with tidying(), CtrlZ() as ctrl_z:
             try:
                 if self._air:
-                    self._air.tell(replace(self._job, role="air"))
+                    self._air.tell(self._job)
                 else:
                     fc.tell(self._job)
                 self._supervise(fc, ctrl_z)
@@ -80,7 +84,7 @@ class Launcher:
                 self._use_air(message)
                 fc.tell(self._job)
             elif isinstance(message, Ready):
-                self._job = replace(self._job, role="node", address=message.address)
+                self._job, self._begun = replace(self._job, address=message.address), True
                 for node, name in zip(self._nodes, self._experiment.names, strict=True):
                     node.tell(replace(self._job, node=name))
             elif isinstance(message, Lifecycle):
@@ -99,12 +103,12 @@ class Launcher:
                 ctrl_z.suspend()
             return
         # A stopped node would keep its carrier and its USB claim, so it ends and is replaced.
-        begun = self._job.role == "node"  # the nodes have been given their jobs
-        active = [i for i, n in enumerate(self._nodes) if begun and n.running and not n.dismissed]
+        nodes = enumerate(self._nodes if self._begun else [])
+        active = [i for i, node in nodes if node.running and not node.dismissed]
         self._end_nodes(active)
         with stopped([fc.pid] if fc.running else []):
             for index in active:
-                self._nodes[index] = Child("node", self._nodes[index].label, self._inbox)
+                self._nodes[index] = Child(NODE, self._nodes[index].label, self._inbox)
             self._pass_on_notices()
             text = "Ctrl-Z suspended the run. Its nodes power down, and rejoin after `fg`"
             self._notice(EventKind.WARNING, None, text)
@@ -148,7 +152,7 @@ class Launcher:
             self._silence(index)
         else:
             name = self._experiment.names[index]
-            self._nodes[index] = Child("node", f"node {name}", self._inbox)
+            self._nodes[index] = Child(NODE, f"node {name}", self._inbox)
             self._nodes[index].tell(replace(self._job, node=name, returning=True))
 
     def _end(self, fc: Child) -> None:

@@ -10,6 +10,7 @@ from hil.launch.jobs import Job
 from hil.progress import Interrupted, Notify, Timing
 from sensor_node.agent import NodeAgent
 from testbed.experiment import loads
+from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
 
 
@@ -19,7 +20,7 @@ def run(
     interrupted: Interrupted,
     command_delay: Callable[[], float | None] = float,
 ) -> None:
-    """`command_delay` is the launcher's word on simulated faults: seconds, or None for loss."""
+    """`command_delay` is the seconds by which a fault delays commands; None loses them."""
     experiment = loads(job.experiment)
     access.require_protection(job.address, experiment.security)
     keys = access.client_keys(experiment.security, job.node)
@@ -38,7 +39,7 @@ def run(
         link = parts.link
         if experiment.simulator.faults:
             link = ImpairedLink(link, delay, experiment.air.block / experiment.air.sample_rate)
-        agent = NodeAgent(experiment, job.node, parts.open_radio, link, parts.sleep)
+        agent = NodeAgent(as_in_a_lab(experiment), job.node, parts.open_radio, link, parts.sleep)
         began: list[float] = []
 
         # Lockstep air may outrun the wall clock, but a real sensor cannot.

@@ -1,4 +1,4 @@
-"""The launcher's handle on its children."""
+"""A parent's handle on a child process: an agent, the air, or a sweep's worker."""
 
 import os
 import queue
@@ -18,16 +18,18 @@ from testbed.errors import InputError, RadioError, RunError, TestbedError
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ERRORS = {"input": InputError, "radio": RadioError, "run": RunError}
 
+AIR, FC, NODE = (f"hil.launch.{name}_role" for name in ("air", "fc", "node"))
+
 Inbox = queue.SimpleQueue[tuple["Child", PipeMessage | None]]  # None: the child has ended
 
 
-def spawn(module: str, *arguments: str) -> "subprocess.Popen[bytes]":
-    """Run one of our modules in a new interpreter, with pipes to its input and output."""
+def _spawn(*arguments: str) -> "subprocess.Popen[bytes]":
+    """Start hil.launch.child in a new interpreter, with pipes to its input and output."""
     home = str(Path(hil.__file__).parents[1])
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
     # A session of its own keeps Ctrl-C away: the parent ends its children in order.
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", module, *arguments],
+        [sys.executable, "-P", "-m", "hil.launch.child", *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | ONE_THREAD | {"PYTHONPATH": path},
@@ -37,11 +39,11 @@ def spawn(module: str, *arguments: str) -> "subprocess.Popen[bytes]":
 
 class Child:
     def __init__(self, role: str, label: str, inbox: Inbox) -> None:
-        """`label` names it in messages, and in the system's list of processes."""
+        """`role` is the module that does its jobs. `label` names it in messages and in `ps`."""
         self.label = label
         self.failure: Failure | None = None
         self.dismissed = False  # its end is no surprise
-        self._process = spawn("hil.launch.child", role, label)
+        self._process = _spawn(role, label)
         self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
         self._reader.start()
 

@@ -12,14 +12,17 @@ from hil.runs.reader import Run
 from testbed.experiment import dumps
 
 _MOST_DIFFERENCES = 60
-_FIGURES = {
+_COLUMNS = {
     "steps": "Steps",
     "erased_steps": "Erased",
     "mse": "Measured MSE",
     "expected_mse": "Expected MSE",
     "ideal_mse": "Ideal MSE",
     "mse_over_expected": "Over expected",
+    "consistency": "Consistency",
     "coherence": "Coherence",
+    "feedback_delay": "Feedback delay (s)",
+    "late_fraction": "Late",
     "total_power": "Total power",
     "infeasible_frames": "Target missed",
 }
@@ -35,7 +38,7 @@ def comparison(runs: list[Run], digests: list[Digest], labels: list[str]) -> Htm
     paints = colours(len(runs))
     keys = [swatch(paint, label) for paint, label in zip(paints, labels, strict=True)]
     rows = [
-        [key, *(number(run.summary.get(name)) for name in _FIGURES)]
+        [key, *(number(run.summary.get(name)) for name in _COLUMNS)]
         for key, run in zip(keys, runs, strict=True)
     ]
     charts = []
@@ -49,7 +52,7 @@ def comparison(runs: list[Run], digests: list[Digest], labels: list[str]) -> Htm
     return tag(
         "section",
         tag("h2", "Comparison"),
-        table(["Run", *_FIGURES.values()], rows),
+        table(["Run", *_COLUMNS.values()], rows),
         tag("div", *charts, class_="charts"),
         tag("h3", "Settings that differ"),
         _differences(runs, keys),

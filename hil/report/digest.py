@@ -8,9 +8,7 @@ import numpy as np
 
 from hil.runs.reader import Run
 from hil.runs.summary import span_coherence, span_power
-from testbed.recording import format as fmt
 
-_TAIL = 300  # steps
 _LEAST_WIDTH = 50  # steps in a bin, below which a measured MSE is mostly noise
 _FEWEST_BINS = 20
 
@@ -53,7 +51,6 @@ class Bins:
 class Digest:
     curves: dict[str, np.ndarray]  # [bins, 1] or [bins, nodes]; only those that the run has
     overall: dict[str, np.ndarray]  # the same figures over the whole run
-    tail: np.ndarray  # the last records of the step log
 
     @property
     def time(self) -> np.ndarray:
@@ -65,20 +62,23 @@ def digest(run: Run, most_bins: int) -> Digest:
     count = min(most_bins, max(_FEWEST_BINS, run.steps // _LEAST_WIDTH), run.steps)
     edges = np.arange(count + 1) * run.steps // max(count, 1)
     bins: dict[str, Bins] = defaultdict(partial(Bins, edges))
-    first, tail = 0, np.empty(0, fmt.STEP)
+    first = 0
     for steps in run.step_chunks():
         starts, first = first + np.arange(len(steps)), first + len(steps)
         columns = {
             "time": steps["time"],
-            "theta": steps["theta"].real,
-            "estimate": steps["estimate"].real,
+            "step": starts,
             "mse": abs(steps["estimate"] - steps["theta"]) ** 2,
             "expected_mse": steps["expected_mse"],
             "erased": steps["erased"].view(np.uint8) != 0,
         }
+        if run.has_readings:
+            wired = run.reading_records(int(starts[0]), len(steps))["wired"]
+            columns["mse_to_wired"] = abs(steps["estimate"] - wired) ** 2
+        if run.header.format > 1:
+            columns["consistency"] = steps["surprise"]
         for name, values in columns.items():
             bins[name].add(starts, first, values)
-        tail = np.concatenate([tail, steps[-_TAIL:]])[-_TAIL:]
     for spans in run.span_chunks():
         columns = {
             "coherence": span_coherence(spans, run.experiment),
@@ -87,6 +87,8 @@ def digest(run: Run, most_bins: int) -> Digest:
         }
         if "ideal" in spans:
             columns["ideal_mse"] = spans["ideal"] / spans["count"]
+        if "delay" in spans:
+            columns["delay"] = spans["delay"]
         if "offset" in spans:
             columns["offset"], columns["locked"] = spans["offset"], np.isfinite(spans["offset"])
             columns["channel"][~columns["locked"]] = np.nan
@@ -95,5 +97,4 @@ def digest(run: Run, most_bins: int) -> Digest:
     return Digest(
         {name: each.means() for name, each in bins.items()},
         {name: each.overall() for name, each in bins.items()},
-        tail,
     )

@@ -4,12 +4,20 @@ from collections import Counter, defaultdict, deque
 
 from hil.report.markup import Html, join, number, short, table, tag
 from hil.runs.reader import Run
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
 _LISTED = 150  # at each end
 _MOST_KINDS = 24
 _TICKS = 500  # places along the timeline
-_GOOD = ("start", "locked", "joined", "tracking", "recovered")
+_GOOD = (
+    EventKind.START,
+    EventKind.TABLE,
+    EventKind.LOCKED,
+    EventKind.JOINED,
+    EventKind.TRACKING,
+    EventKind.RECOVERED,
+    EventKind.TAKEN_BACK,
+)
 
 
 def events_section(run: Run, air_time: float) -> Html:
@@ -18,7 +26,7 @@ def events_section(run: Run, air_time: float) -> Html:
     first: list[Event] = []
     last: deque[Event] = deque(maxlen=_LISTED)
     for event in run.events():
-        if event.kind == "feed":
+        if event.kind == EventKind.FEED:
             continue
         kind = event.kind if event.kind in counts or len(counts) < _MOST_KINDS else "other"
         counts[kind] += 1
@@ -47,7 +55,7 @@ def events_section(run: Run, air_time: float) -> Html:
 
 def _lane(kind: str, ticks: set[int]) -> Html:
     path = tag("path", d="".join(f"M{tick} 0v10" for tick in sorted(ticks)))
-    mood = "good" if kind in _GOOD else "fault" if kind == "fault" else "trouble"
+    mood = "good" if kind in _GOOD else "fault" if kind == EventKind.FAULT else "trouble"
     box = f"-1 0 {_TICKS + 2} 10"
     return tag("svg", path, viewBox=box, preserveAspectRatio="none", class_=mood)
 

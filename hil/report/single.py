@@ -1,13 +1,22 @@
 """The part of the page that is about one run."""
 
+from functools import partial
+
 import numpy as np
 
-from hil.report.charts import BLUE, GREEN, INK, ORANGE, Line, chart, colours, drawable
+from hil.report.charts import Line, chart, colours, framed
 from hil.report.digest import Digest
 from hil.report.events import events_section
 from hil.report.markup import Html, join, number, short, swatch, table, tag
 from hil.runs.reader import Run
+from hil.runs.terms import Terms, with_unit
+from hil.runs.track import BLUE, GREEN, INK, ORANGE, Track, draw_track, drawable, read_track
 from testbed.experiment import dumps
+from testbed.recording.format import EventKind
+
+_LAST = 300  # steps that are shown closely
+_MOST_POINTS = 2500
+_MOST_NOTES = 20
 
 
 def run_section(run: Run, digest: Digest, label: str) -> Html:
@@ -28,8 +37,9 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
         if experiment.steps and run.steps < experiment.steps:
             note = f"This run has {run.steps:,} of its {experiment.steps:,} steps."
             parts.append(tag("p", note, class_="note"))
-        parts += [_tiles(run), _tracking(run, digest), _nodes(run, digest)]
-    air_time = float(np.nan_to_num(drawable(digest.tail["time"][-1]))) if run.steps else 0.0
+        parts += [*_warnings(run), _tiles(run), _tracking(run, digest), _nodes(run, digest)]
+    times = run.step_records(max(run.steps - 1, 0), 1)["time"]
+    air_time = float(np.nan_to_num(drawable(times)).sum())
     return tag("section", *parts, events_section(run, air_time), _settings(run))
 
 
@@ -37,54 +47,83 @@ def coherence_source(run: Run) -> str:
     return "true" if run.has_truth else "estimated from the pilots"
 
 
+def _warnings(run: Run) -> list[Html]:
+    """What a reader must know before they trust a figure: warnings, and nodes with no power."""
+    notes: dict[tuple[str | None, str], str] = {}
+    for event in run.events():
+        node = f"Node {event.node}: " if event.node else ""
+        if event.kind == EventKind.WARNING and len(notes) < _MOST_NOTES:
+            notes.setdefault((event.node, event.text), f"Warning. {node}{event.text}")
+        elif event.kind == EventKind.LEFT_OUT and len(notes) < _MOST_NOTES:
+            when = f"at {number(event.time, '.2f')} s"
+            notes.setdefault((event.node, ""), f"Left out {when}. {node}{event.text}")
+        elif event.kind == EventKind.TABLE:
+            notes.setdefault((None, event.text), f"Input. {event.text}")
+    return [tag("p", short(text, 600), class_="note") for text in notes.values()]
+
+
 def _tiles(run: Run) -> Html:
-    get = run.summary.get
+    get, unit = run.summary.get, short(Terms.of(run.experiment).squared_unit)
 
     def ratio(name: str) -> str:
         return "" if get(name) is None else f"measured is {number(get(name), '.3f')} times this"
 
     unknown = "the truth is not known" if get("mse") is None else "over all steps"
+    late = f"late in {number(get('late_fraction'), '.1%')} of the frames"
     tiles = [
-        ("Measured MSE", number(get("mse")), unknown),
-        ("Expected MSE", number(get("expected_mse")), ratio("mse_over_expected")),
-        ("Ideal MSE", number(get("ideal_mse")), ratio("mse_over_ideal")),
-        ("Coherence", number(get("coherence"), ".3f"), coherence_source(run)),
+        (with_unit("Measured MSE", unit), number(get("mse")), unknown),
+        (with_unit("Expected MSE", unit), number(get("expected_mse")), ratio("mse_over_expected")),
+        (with_unit("Ideal MSE", unit), number(get("ideal_mse")), ratio("mse_over_ideal")),
         ("Steps", number(run.steps), f"{number(get('erased_steps'))} erased"),
         ("Air time (s)", number(get("air_time")), f"{number(get('slips'))} locks lost"),
     ]
+    where_known = [
+        ("mse_to_wired", with_unit("MSE to wired", unit), ".4g", "the same filter, fed by wire"),
+        ("consistency", "Consistency", ".3g", "1 when the model fits"),
+        ("coherence", "Coherence", ".3f", coherence_source(run)),
+        ("feedback_delay", "Feedback delay (s)", ".4f", late),
+    ]
+    tiles[3:3] = [(a, number(get(key), style), b) for key, a, style, b in where_known if get(key)]
     boxes = (tag("div", tag("span", a), tag("b", b), tag("small", c)) for a, b, c in tiles)
     return tag("div", *boxes, class_="tiles")
 
 
+def _tracks(run: Run, terms: Terms) -> list[Html]:
+    def shown(title: str, track: Track, imaginary: bool = False) -> Html:
+        part = "" if terms.real else ", imaginary part" if imaginary else ", real part"
+        draw = partial(draw_track, track=track, terms=terms, names=run.names, imaginary=imaginary)
+        return framed(with_unit(title + part, short(terms.unit)), draw, wide=True)
+
+    last = read_track(run, max(0, run.steps - _LAST), _LAST)
+    title = f"Last {len(last.steps)} steps"
+    charts = [shown(title, last)] + ([] if terms.real else [shown(title, last, imaginary=True)])
+    if terms.shows_whole and run.steps > _LAST:
+        whole = read_track(run, 0, _MOST_POINTS)
+        every = int(whole.steps[1])
+        charts.insert(0, shown("Whole run" + f", one step in {every}" * (every > 1), whole))
+    return charts
+
+
 @np.errstate(all="ignore")
 def _tracking(run: Run, digest: Digest) -> Html:
-    tail, curves = digest.tail, digest.curves
+    curves, terms = digest.curves, Terms.of(run.experiment)
+    x, across = terms.axis(curves["step"][:, 0], digest.time, run.steps - 1)
 
-    def track(part: str, wide: bool) -> Html:
-        of = np.real if part == "real" else np.imag
-        lines = [
-            Line("true", INK, tail["time"], of(tail["theta"])),
-            Line("estimate", BLUE, tail["time"], of(tail["estimate"])),
-        ]
-        band = 1.96 * np.sqrt(tail["expected_mse"] / 2)  # each part has half of the error
-        return chart(f"Last {len(tail)} steps, {part} part", lines, band=band, wide=wide)
+    def lines(x: np.ndarray, *series: tuple[str, str, str]) -> list[Line]:
+        return [Line(a, b, x, curves[name][:, 0]) for a, b, name in series if name in curves]
 
-    def lines(*series: tuple[str, str, str]) -> list[Line]:
-        return [
-            Line(a, b, digest.time, curves[name][:, 0]) for a, b, name in series if name in curves
-        ]
-
-    means = lines(("true", INK, "theta"), ("estimate", BLUE, "estimate"))
-    mses = lines(("measured", BLUE, "mse"), ("expected", ORANGE, "expected_mse"))
-    mses += lines(("ideal", GREEN, "ideal_mse"))
+    mses = lines(x, ("measured", BLUE, "mse"), ("to the wired filter", INK, "mse_to_wired"))
+    mses += lines(x, ("expected", ORANGE, "expected_mse"), ("ideal", GREEN, "ideal_mse"))
+    title, erased = with_unit("MSE", short(terms.squared_unit)), curves["erased"][:, 0]
+    coherence = lines(digest.time, (coherence_source(run), BLUE, "coherence"))
     charts = [
-        track("real", wide=True),
-        track("imaginary", wide=False),
-        chart("Whole run, real part", means),
-        chart("MSE", mses, erased=curves["erased"][:, 0], scale="size"),
-        chart("Coherence", lines((coherence_source(run), BLUE, "coherence")), scale="share"),
+        *_tracks(run, terms),
+        chart(title, mses, erased=erased, scale="size", across=across),
+        chart("Consistency", lines(x, ("", BLUE, "consistency")), scale="size", across=across),
+        chart("Coherence", coherence, scale="share"),
+        chart("Feedback delay (s)", lines(digest.time, ("", BLUE, "delay")), scale="size"),
     ]
-    each = f"Over the whole run, a point is the mean of {run.steps // len(digest.time):,}"
+    each = f"In the smaller charts, a point is the mean of {run.steps // len(digest.time):,}"
     note = tag("p", f"{each} steps.", class_="facts") if run.steps >= 2 * len(digest.time) else ""
     return join([tag("h3", "Tracking"), tag("div", *charts, class_="charts"), note])
 
@@ -102,10 +141,13 @@ def _nodes(run: Run, digest: Digest) -> Html:
         each("Channel size", curves["channel"], "size"),
         each("Power", curves["power"], "size"),
     ]
+    measured = run.summary.get("measured_power")
+    measured = measured if isinstance(measured, dict) else {}
     columns = {
         "Node": [swatch(paint, name) for paint, name in zip(paints, run.names, strict=True)],
         "Channel size": [number(x) for x in overall["channel"]],
         "Mean power": [number(x) for x in overall["power"]],
+        "Measured power": [number(measured.get(name)) for name in run.names],
         "Power limit": [number(node.power_limit) for node in run.experiment.nodes],
     }
     if "offset" in curves:

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.lib import format as npy
 
 from hil.runs.output import require_free, whole_file
-from hil.runs.reader import Run
+from hil.runs.records import Records
 from testbed.errors import InputError
 
 MAT_LIMIT = 2**31 - 1024  # bytes of one variable that MATLAB reads, less its header
 
 
-def export(run: Run, path: Path | str, force: bool = False) -> None:
+def export(run: Records, path: Path | str, force: bool = False) -> None:
     """The suffix chooses the format. Without `force` an existing file is refused."""
     path = Path(path)
     write = {".npz": _npz, ".mat": _mat, ".csv": _csv}.get(path.suffix.lower())
@@ -36,11 +36,11 @@ def csv_line(cells: list[str]) -> str:
     return ",".join(quoted) + "\n"
 
 
-def _pieces(run: Run, name: str) -> Iterator[np.ndarray]:
+def _pieces(run: Records, name: str) -> Iterator[np.ndarray]:
     return (np.ascontiguousarray(chunk[name]) for chunk in run.chunks(only=[name]))
 
 
-def _npz(run: Run, file: BinaryIO) -> None:
+def _npz(run: Records, file: BinaryIO) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         for name, (shape, dtype) in run.shapes().items():
             header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
@@ -52,7 +52,7 @@ def _npz(run: Run, file: BinaryIO) -> None:
             npy.write_array(member, np.array(run.names), allow_pickle=False)
 
 
-def _mat(run: Run, file: BinaryIO) -> None:
+def _mat(run: Records, file: BinaryIO) -> None:
     """Vectors are columns, so that a row is a step in every variable."""
     from scipy.io import savemat
 
@@ -72,7 +72,7 @@ def _mat(run: Run, file: BinaryIO) -> None:
         savemat(file, {name: array if array.ndim == 2 else array[:, None]})
 
 
-def _csv(run: Run, file: BinaryIO) -> None:
+def _csv(run: Records, file: BinaryIO) -> None:
     shapes, labels = run.shapes(), []
     for name, (shape, dtype) in shapes.items():
         # The prefix also keeps a name such as =1+1 from being taken for a formula.

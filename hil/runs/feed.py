@@ -6,6 +6,8 @@ import msgspec
 import numpy as np
 import zmq
 
+from hil.runs.terms import Terms
+from hil.runs.track import MOST_SENSORS
 from testbed.errors import MessageError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED
@@ -35,6 +37,9 @@ class Update(msgspec.Struct, frozen=True):
     coherence: float
     channels: list[float]  # [nodes]: sizes; 0 for a node that is not locked
     last: bool = False  # the run has ended
+    numbers: Series = []  # of the steps in `time`
+    readings: Annotated[list[Series], msgspec.Meta(max_length=MOST_SENSORS)] = []  # by sensor
+    terms: Terms = Terms()
 
 
 def decode(data: bytes) -> Update:
@@ -44,9 +49,12 @@ def decode(data: bytes) -> Update:
         update = msgspec.msgpack.decode(data[1:], type=Update)
     except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
         raise MessageError(f"a malformed update: {error}") from None
-    series = (update.time, update.theta, update.estimate, update.expected_mse)
+    series = [update.time, update.theta, update.estimate, update.expected_mse, *update.readings]
+    series += [update.numbers] if update.numbers else []  # the first release sends none
     if len({len(x) for x in series}) > 1 or len(update.channels) != len(update.names):
         raise MessageError("a malformed update: its lists differ in length")
+    if len(update.readings) > len(update.names):
+        raise MessageError("a malformed update: it has readings of nodes that it does not name")
     return update
 
 
@@ -62,7 +70,7 @@ class Feed:
                 raise
             self._socket = Socket(zmq.PUB, _HEARD, QUEUE).bind("tcp://127.0.0.1:0", keys)
         self.address = self._socket.address
-        self._steps = 0
+        self._steps, self._terms = 0, Terms.of(experiment)
 
     def publish(
         self,
@@ -73,7 +81,10 @@ class Feed:
         readings: np.ndarray | None = None,
     ) -> None:
         """`steps` are new records of the step log, at least one, and `readings` those of theirs."""
-        shown = steps[:: -(-len(steps) // MOST_POINTS)]
+        every = -(-len(steps) // MOST_POINTS)
+        shown, sensors = steps[::every], []
+        if readings is not None:
+            sensors = readings["readings"][::every, :MOST_SENSORS].real.T.tolist()
         self._steps = total
         self._send(
             Update(
@@ -87,6 +98,9 @@ class Feed:
                 float(steps["erased"].mean()),
                 coherence,
                 abs(channels).tolist(),
+                numbers=np.arange(total - len(steps), total, every, dtype=float).tolist(),
+                readings=sensors,
+                terms=self._terms,
             )
         )
 

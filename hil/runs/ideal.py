@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from fc.kalman import KalmanFilter, Measurement
 from fc.policies import Policy, Stretch
-from hil.runs.reader import Run
+from hil.runs.records import Records
 from hil.runs.summary import is_its_own_ideal
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
@@ -17,7 +17,7 @@ from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
 
-def write_ideal(run: Run, experiment: Experiment) -> None:
+def write_ideal(run: Records, experiment: Experiment) -> None:
     """`experiment` is the user's own, never the stored one, since its policy may be imported."""
     if not run.has_truth or is_its_own_ideal(experiment):
         return

@@ -92,11 +92,11 @@ class RunLog:
 
     def progress(self, locked: int, coherence: float = math.nan) -> None:
         count = self._count or math.nan
-        figures = [
+        coherent, mse, expected = (
             x if math.isfinite(x) else None
             for x in (coherence, self._error / count, self._expected / count)
-        ]
-        self._notify(Progress(self._count, locked, *figures))
+        )
+        self._notify(Progress(self._count, locked, coherent, mse, expected, self._experiment.steps))
 
     def close(self) -> None:
         with suppress(RunError):  # a full disk has been reported by what met it first

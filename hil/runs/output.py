@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, TestbedError
 
 _MARK_WITHIN = 1024  # bytes
 
@@ -41,3 +41,20 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """For a file of a run that is under way, so that no failure counts as bad input."""
+    try:
+        with whole_file(path) as file:
+            file.write(data)
+    except TestbedError as error:
+        raise RunError(f"{error}. What was written before is kept") from None
+
+
+def remove_run(folder: Path, keep_folder: bool) -> None:
+    """Remove a run that failed before its first step, so that the same --out can be tried again."""
+    for path in folder.iterdir():  # it was empty before this run
+        path.unlink()
+    if not keep_folder:
+        folder.rmdir()

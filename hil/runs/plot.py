@@ -1,58 +1,77 @@
 """The picture that every run ends with."""
 
-from pathlib import Path
+import io
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hil.runs.reader import Run
+from hil.runs.records import Records
+from hil.runs.terms import Terms, with_unit
+from hil.runs.track import BLUE, GREEN, ORANGE, Key, add_legend, draw_track, drawable, read_track
 
-_SHOWN = 400  # steps of the track
+_LAST = 400  # steps that are shown closely
+_MOST_POINTS = 6000
 _BINS = 100
+_RED = "#c8374a"
 
 
-def plot_track(run: Run, path: Path) -> None:
-    """The last steps of the true and the estimated signal, and the MSE over the whole run."""
+def track_png(run: Records) -> bytes:
+    picture = io.BytesIO()
+    track_figure(run).savefig(picture, format="png", dpi=110)
+    return picture.getvalue()
+
+
+def track_figure(run: Records) -> Figure:
+    """The whole series if it is the user's own, its last steps, and the MSE."""
+    terms = Terms.of(run.experiment)
+    last = read_track(run, max(0, run.steps - _LAST), _LAST)
+    title = f"The last {_LAST} of {run.steps:,} steps" if run.steps > _LAST else "All steps"
+    panels = [(last, title, False)] + [(last, "", True)] * (not terms.real)
+    if terms.shows_whole and run.steps > _LAST:
+        whole = read_track(run, 0, _MOST_POINTS)
+        every = int(whole.steps[1])
+        thinned = f", one in {every} shown" * (every > 1)
+        panels.insert(0, (whole, f"All {run.steps:,} steps{thinned}", False))
+
+    figure = Figure(figsize=(9, 2.25 * (len(panels) + 1)), layout="constrained")
+    *tracks, errors = figure.subplots(len(panels) + 1)
+    for axes, (track, title, imaginary) in zip(tracks, panels, strict=True):
+        keys = draw_track(axes, track, terms, run.names, imaginary)
+        name = terms.name if terms.real else "imaginary part" if imaginary else "real part"
+        axes.set_ylabel(with_unit(name, terms.unit), parse_math=False)
+        axes.set_title(title, loc="left", fontsize=10)
+        if axes is tracks[0]:
+            add_legend(axes, keys)
+    _draw_errors(errors, run, terms)
+    return figure
+
+
+@np.errstate(all="ignore")  # a damaged log may hold anything
+def _draw_errors(axes: Axes, run: Records, terms: Terms) -> None:
     width = -(-run.steps // _BINS)
-    sums, first = np.zeros((5, _BINS)), 0
-    tail = next(run.step_chunks())[:0]
+    sums, first = np.zeros((7, _BINS)), 0
     for steps in run.step_chunks():
-        bins = (first + np.arange(len(steps))) // width
-        error = abs(steps["estimate"] - steps["theta"]) ** 2
-        columns = (
-            np.ones(len(steps)),
-            steps["time"],
-            error,
-            steps["expected_mse"],
-            steps["erased"],
-        )
-        sums += [np.bincount(bins, column, _BINS) for column in columns]
-        first, tail = first + len(steps), np.concatenate([tail, steps[-_SHOWN:]])[-_SHOWN:]
-    time, error, expected, erased = sums[1:, sums[0] > 0] / sums[0, sums[0] > 0]
-    known = bool(np.isfinite(error).any())
+        numbers = first + np.arange(len(steps))
+        wired = run.reading_records(first, len(steps))["wired"] if run.has_readings else np.nan
+        errors = (abs(steps["estimate"] - truth) ** 2 for truth in (steps["theta"], wired))
+        columns = (numbers >= 0, numbers, steps["time"], *errors, steps["expected_mse"])
+        sums += [np.bincount(numbers // width, x, _BINS) for x in (*columns, steps["erased"])]
+        first += len(steps)
+    means = drawable(sums[1:, sums[0] > 0] / sums[0, sums[0] > 0])
+    step, time, error, to_wired, expected, erased = means
+    x, label = terms.axis(step, time, run.steps - 1)
 
-    figure = Figure(figsize=(9, 6.5))
-    real, imag, whole = figure.subplots(3)
-    figure.subplots_adjust(0.09, 0.08, 0.98, 0.91, hspace=0.42)
-    band = 2 * np.sqrt(tail["expected_mse"] / 2)
-    for axes, part, name in ((real, np.real, "real part"), (imag, np.imag, "imaginary part")):
-        estimate = part(tail["estimate"])
-        if known:
-            axes.plot(tail["time"], part(tail["theta"]), "k", lw=1, label="true")
-        axes.plot(tail["time"], estimate, "C0", lw=1, label="estimate")
-        axes.fill_between(
-            tail["time"], estimate - band, estimate + band, alpha=0.25, lw=0, label="95% band"
-        )
-        axes.set(ylabel=name, xmargin=0)
-    real.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
-    real.set_title(f"The last {len(tail)} of {run.steps:,} steps", loc="left")
-    imag.set_xlabel("air time (s)", labelpad=1)
-
-    if known:
-        whole.plot(time, error, "C0", lw=1, label="measured")
-    whole.plot(time, expected, "C1", lw=1, label="expected")
+    keys = []
+    curves = ("measured", BLUE, error), ("expected", ORANGE, expected)
+    for name, colour, values in (*curves, ("to the wired filter", GREEN, to_wired)):
+        if np.isfinite(values).any():
+            axes.plot(x, values, color=colour, lw=1, marker="." * (len(x) < 20))
+            keys.append(Key(name, colour))
     if erased.any():
-        whole.plot(time[erased > 0], expected[erased > 0], "C3x", label="has erased steps")
-    whole.set(ylabel="MSE", xlabel="air time (s)", xmargin=0, ylim=(0, None))
-    whole.legend(ncols=3, loc="best", frameon=False)
-    figure.savefig(path, dpi=110)
+        axes.plot(x[erased > 0], expected[erased > 0], "x", color=_RED)
+        keys.append(Key("has erased steps", _RED))
+    axes.set(xlabel=label, xmargin=0, ylim=(0, None))
+    axes.set_ylabel(with_unit("MSE", terms.squared_unit), parse_math=False)
+    if keys:
+        add_legend(axes, keys)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from hil.runs.monitor import LATE
-from hil.runs.reader import Run
+from hil.runs.records import Records
 from testbed.experiment import Experiment
 from testbed.experiment.schema import Filter
 from testbed.frame import Layout
 from testbed.model import coherence
+from testbed.recording.format import EventKind
 
 
 class _Mean:
@@ -49,7 +50,7 @@ def span_power(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarr
 
 
 @np.errstate(all="ignore")  # a damaged log may hold anything
-def summarise(run: Run, realtime_factor: float | None = None) -> dict[str, Any]:
+def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, Any]:
     """A figure that cannot be known is None."""
     error, expected, ideal, coherent = _Mean(), _Mean(), _Mean(), _Mean()
     powers = [_Mean() for _ in run.names]
@@ -113,7 +114,7 @@ def summarise(run: Run, realtime_factor: float | None = None) -> dict[str, Any]:
         "feedback_delay": delay,
         "late_fraction": late,
         "infeasible_frames": infeasible,
-        "slips": events["dropped"],
+        "slips": events[EventKind.DROPPED],
         "realtime_factor": realtime_factor,
     }
 

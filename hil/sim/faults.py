@@ -9,20 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.experiment import Experiment
-from testbed.experiment.schema import FAULT_KINDS, INSTANT_FAULTS, RECEIVER_FAULTS, Fault
+from testbed.experiment.faults import FAULT_KINDS, FAULTS, INSTANT_FAULTS, RECEIVER_FAULTS
+from testbed.experiment.schema import Fault
 from testbed.frame import Layout
 from testbed.seeds import stream
 
 FC = 0  # the fusion center's radio; node i has radio i + 1
-_UNITS = {
-    "underflow": "samples",
-    "overflow": "samples",
-    "late-commands": "s",
-    "phase-step": "deg",
-    "frequency-step": "Hz",
-    "fade": "dB",
-    "interference": "dB",
-}
 
 
 @dataclass(frozen=True)
@@ -41,7 +33,7 @@ class ScheduledFault:
         return self.start + self.duration
 
     def __str__(self) -> str:
-        unit = _UNITS.get(self.kind)
+        unit = FAULTS[self.kind].unit
         size = f" of {self.size:.5g} {unit}" if unit else ""
         lasting = "" if self.kind in INSTANT_FAULTS else f" for {self.duration:.3g} s"
         return f"injected: {self.kind}{size}{lasting if self.duration < math.inf else ''}"

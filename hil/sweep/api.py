@@ -2,25 +2,19 @@
 
 import tempfile
 import time
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hil.interruption import interruption
+from hil.calling import Call, OnInterrupt, Overrides
 from hil.sweep.grid import make_grid, split_values
 from hil.sweep.result import Sweep
 from hil.sweep.runner import complete
 from hil.sweep.table import Row
-from testbed import plugins
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.options import parse_option
-from testbed.experiment.overrides import as_overrides, as_text
-
-_CODE_KEYS = ("policy.kind", "filter.kind")
 
 
 def run_sweep(
@@ -29,42 +23,40 @@ def run_sweep(
     *,
     seeds: int = 5,
     out: Path | str | None = None,
-    overrides: Mapping[str, Any] | Sequence[str] = (),
+    overrides: Overrides = (),
     backend: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     figure: str = "mse",
+    policy: Any = None,
+    estimator: Any = None,
+    on_interrupt: OnInterrupt = "return",
 ) -> Sweep:
     """Run every combination of some keys' values with several seeds, as `testbed sweep` does.
 
     `vary` is {"policy.total_power": [10, 30]} or ["policy.total_power=10,30"]. A value of
     `policy.kind` or `filter.kind`, here or in `overrides`, may be a class, an object or a function.
     Runs that failed or were interrupted give a warning, and RunError if none has ended well.
+    The last three arguments are those of `hil.run`.
     """
     for name, count in {"seeds": seeds, "workers": 1 if workers is None else workers}.items():
         if not hasattr(count, "__index__") or count < 1:
             raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
-    with ExitStack() as stack:
-
-        def text(key: str, value: Any) -> str:
-            if key in _CODE_KEYS and not isinstance(value, str | None):
-                return stack.enter_context(plugins.registered(value))
-            return as_text(value)
-
-        if isinstance(overrides, Mapping):
-            overrides = {key: text(key, value) for key, value in overrides.items()}
+    with Call(on_interrupt) as call:
+        given = {"backend": backend, "policy.kind": policy, "filter.kind": estimator}
+        changes = call.changes(overrides)
+        changes += call.changes({key: value for key, value in given.items() if value is not None})
         if isinstance(vary, Mapping):
-            vary = {key: [text(key, x) for x in _listed(key, xs)] for key, xs in vary.items()}
-        changes = [*as_overrides(overrides), *([f"backend={backend}"] if backend else [])]
+            vary = {key: [call.text(key, x) for x in _listed(key, xs)] for key, xs in vary.items()}
         base = Path(experiment) if isinstance(experiment, str) else experiment
         grid = make_grid(base, [vary] if isinstance(vary, str) else vary, int(seeds), changes)
-    with interruption() as interrupted:
-        folder = _new_folder() if out is None else Path(out)
-        sweep = complete(grid, folder, interrupted, workers, scheduler, figure, _warn)
+        with call.interruptible() as interrupted:
+            folder = _new_folder() if out is None else Path(out)
+            sweep = complete(grid, folder, interrupted, workers, scheduler, figure, call.warn)
         if not interrupted() and not any(row["status"] == "ok" for row in sweep.rows):
             raise RunError("\n".join(sweep.problems))
-    if sweep.problems:
-        _warn("\n".join(sweep.problems))
+        if sweep.problems:
+            call.warn("\n".join(sweep.problems))
     rows, means = ([_typed(row, grid.keys) for row in table] for table in (sweep.rows, sweep.means))
     return replace(sweep, rows=rows, means=means)
 
@@ -88,7 +80,3 @@ def _new_folder() -> Path:
         return Path(tempfile.mkdtemp(prefix=time.strftime("sweep-%Y%m%d-%H%M%S-"), dir="runs"))
     except OSError as error:
         raise InputError(f"cannot make a folder in runs: {error.strerror}. Give `out`") from None
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=3)

@@ -39,7 +39,7 @@ def _run_on_worker(task: Task) -> Outcome:
     """A Dask worker's threads share their modules, so the user's code gets a process of its own."""
     if not task.user_code:
         return run_task(task)
-    (outcome,) = run_locally([task], 1, lambda: False)
+    (outcome,) = run_locally([task], 1, lambda: False, logging.getLogger(__name__).warning)
     return outcome
 
 

@@ -1,26 +1,24 @@
 """Runs tasks on this machine's cores.
 
 The standard library's pools lose all pending work when one worker crashes, and their workers
-outlive a parent that is killed. These do neither.
+outlive a parent that is killed. The launcher's child processes do neither.
 """
 
 import os
 import queue
 import shutil
-import subprocess
 import tempfile
-import threading
 from collections import deque
 from collections.abc import Callable, Generator
-from contextlib import suppress
 
 import msgspec
+from msgspec.structs import replace
 
-from hil.launch.process import spawn
+from hil.interruption import tidying
+from hil.launch.jobs import Job
+from hil.launch.process import Child, Inbox, end_all
+from hil.progress import Interrupted, Notice, Result
 from hil.sweep.task import Outcome, Task
-from hil.sweep.worker import GRACE
-
-_Mail = queue.SimpleQueue[tuple["_Worker", bytes]]  # no bytes: it has ended
 
 
 def cores() -> int:
@@ -28,74 +26,51 @@ def cores() -> int:
 
 
 def run_locally(
-    tasks: list[Task], count: int, interrupted: Callable[[], bool]
+    tasks: list[Task], count: int, interrupted: Interrupted, warn: Callable[[str], None]
 ) -> Generator[Outcome, None, None]:
-    """Outcomes as they come, from `count` processes."""
-    waiting, workers = deque(tasks), []
-    mail: _Mail = queue.SimpleQueue()
-    busy: dict[_Worker, Task] = {}
-    idle: list[_Worker] = []
+    """Outcomes as they come, from `count` processes. `warn` hears of user code that hangs."""
+    waiting, told = deque(tasks), set()
+    inbox: Inbox = queue.SimpleQueue()
+    busy: dict[Child, tuple[Task, str]] = {}  # with the folder that it works in
+    idle: list[Child] = []
     try:
         while (waiting or busy) and not interrupted():
             while waiting and len(busy) < count:
-                if not idle:
-                    workers.append(_Worker(mail))
-                worker = idle.pop() if idle else workers[-1]
-                busy[worker] = waiting.popleft()
-                worker.give(busy[worker])
+                worker = idle.pop() if idle else Child("hil.sweep.worker", "a worker", inbox)
+                busy[worker] = waiting.popleft(), tempfile.mkdtemp(prefix="testbed-sweep-")
+                worker.tell(_job(*busy[worker]))
             try:
-                worker, line = mail.get(timeout=0.1)
+                worker, message = inbox.get(timeout=0.1)
             except queue.Empty:
                 continue
-            task = busy.pop(worker, None)
-            if line:
+            if isinstance(message, Notice) and message.event.text not in told:
+                told.add(message.event.text)
+                warn(message.event.text)
+            elif isinstance(message, Result):
                 idle.append(worker)
-                yield msgspec.json.decode(line, type=Outcome)
-            else:
-                cause = worker.end()
-                workers.remove(worker)
-                if task:
-                    yield Outcome(task.point, task.seed, error=f"its worker {cause}")
-                else:
-                    idle.remove(worker)
+                outcome = msgspec.convert(message.values, Outcome)
+                yield replace(outcome, point=busy.pop(worker)[0].point)
+            elif message is None and worker in busy:
+                task, folder = busy.pop(worker)
+                worker.dismiss()
+                shutil.rmtree(folder, ignore_errors=True)
+                yield Outcome(task.point, task.seed, error=str(worker.error()))
+            elif message is None:
+                idle.remove(worker)
+                worker.dismiss()
     finally:
-        for worker in workers:
-            worker.dismiss()
-        for worker in workers:
-            worker.end()
+        with tidying():
+            end_all([*busy, *idle])
+            for _, folder in busy.values():
+                shutil.rmtree(folder, ignore_errors=True)
 
 
-class _Worker:
-    def __init__(self, mail: _Mail) -> None:
-        self._scratch = tempfile.mkdtemp(prefix="testbed-sweep-")
-        self._process = spawn("hil.sweep.worker", self._scratch)
-        threading.Thread(target=self._read, args=(mail,), daemon=True).start()
-
-    def give(self, task: Task) -> None:
-        assert self._process.stdin
-        with suppress(OSError):  # its end is reported by the reader
-            self._process.stdin.write(msgspec.json.encode(task) + b"\n")
-            self._process.stdin.flush()
-
-    def dismiss(self) -> None:
-        assert self._process.stdin
-        with suppress(OSError):
-            self._process.stdin.close()
-
-    def end(self) -> str:
-        """See that it is gone, and say how it went."""
-        self.dismiss()
-        with suppress(subprocess.TimeoutExpired):
-            self._process.wait(GRACE + 1)
-        self._process.kill()
-        status = self._process.wait()
-        shutil.rmtree(self._scratch, ignore_errors=True)
-        return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-
-    def _read(self, mail: _Mail) -> None:
-        assert self._process.stdout
-        with self._process.stdout as lines:
-            for line in lines:
-                if line.endswith(b"\n"):
-                    mail.put((self, line))
-        mail.put((self, b""))
+def _job(task: Task, folder: str) -> Job:
+    return Job(
+        experiment=task.experiment,
+        seed=task.seed,
+        folder=folder,
+        search_path=task.search_path,
+        user_code=task.user_code,
+        more=True,
+    )

@@ -68,7 +68,7 @@ def complete(
         if client:
             outcomes = cluster.run_on_cluster(tasks, client, interrupted)
         else:
-            outcomes = local.run_locally(tasks, workers or local.cores(), interrupted)
+            outcomes = local.run_locally(tasks, workers or local.cores(), interrupted, warn)
         try:
             with closing(outcomes):
                 marked = (replace(outcome, inputs=inputs[outcome.point]) for outcome in outcomes)

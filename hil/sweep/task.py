@@ -1,15 +1,11 @@
 """One run of a sweep, as any worker does it."""
 
-import gc
-import sys
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import msgspec
 
-from testbed import plugins
 from testbed.errors import TestbedError
 from testbed.experiment import loads
 from testbed.experiment.schema import FIGURES
@@ -42,18 +38,11 @@ class Outcome(msgspec.Struct, frozen=True):
 def run_task(
     task: Task, scratch: str | None = None, interrupted: Callable[[], bool] = lambda: False
 ) -> Outcome:
-    """Never raises: what goes wrong is the outcome."""
+    """Never raises: what goes wrong is the outcome. The user's code must be unpacked already."""
     from hil.experiment import run_experiment
 
-    sys.path += [path for path in task.search_path if path not in sys.path]
-    if task.user_code:
-        plugins.unpack(task.user_code)
-        gc.collect()  # or cloudpickle would use the last run's classes again
     try:
-        with (
-            TemporaryDirectory(prefix="testbed-run-", dir=scratch) as folder,
-            plugins.watching(_warn_once, interrupted),
-        ):
+        with TemporaryDirectory(prefix="testbed-run-", dir=scratch) as folder:
             experiment = loads(task.experiment, overrides=[f"seed={task.seed}"])
             summary = run_experiment(
                 experiment, Path(folder), plot=False, feed=False, interrupted=interrupted
@@ -70,8 +59,3 @@ def run_task(
     for name in NODE_COLUMNS:
         figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
     return Outcome(task.point, task.seed, figures)
-
-
-@cache
-def _warn_once(text: str) -> None:
-    print(f"warning: {text}", file=sys.stderr, flush=True)

@@ -7,14 +7,17 @@ from hil.runs.feed import Update
 from testbed.errors import MessageError
 
 _TRACK = 400  # points
+_WHOLE_TRACK = 6000
 _UPDATES = 600
 _MOST_NODES = 256
 
 
 class History:
     def __init__(self) -> None:
-        self.track: deque[tuple[float, ...]] = deque(maxlen=_TRACK)  # time, theta, estimate, MSE
-        self.trend: deque[tuple[float, ...]] = deque(maxlen=_UPDATES)  # time, MSEs, coherence
+        self.track: list[tuple[float, ...]] = []  # step, time, theta, estimate, MSE, readings
+        # time, measured and expected MSE, coherence, step
+        self.trend: deque[tuple[float, ...]] = deque(maxlen=_UPDATES)
+        self._every, self._seen = 1, 0  # a whole series is thinned as it grows
         self.newest: Update | None = None  # that had steps in it
         self.ended = False
 
@@ -23,23 +26,38 @@ class History:
             raise MessageError("a malformed update: too many nodes")
         if update.time:
             old = self.newest
-            if old and (self.ended or update.steps <= old.steps or update.names != old.names):
-                self.track.clear()  # another run has begun
+            if old and (self.ended or update.steps <= old.steps or _kind(update) != _kind(old)):
+                self.track, self._every, self._seen = [], 1, 0  # another run has begun
                 self.trend.clear()
-            series = update.time, update.theta, update.estimate, update.expected_mse
-            self.track.extend(zip(*series, strict=True))
+            self._extend(update)
             expected = sum(update.expected_mse) / len(update.time)
-            self.trend.append((update.time[-1], update.squared_error, expected, update.coherence))
+            figures = (update.squared_error, expected, update.coherence)
+            self.trend.append((update.time[-1], *figures, self.track[-1][0]))
             self.newest = update
         self.ended = update.last
+
+    def _extend(self, update: Update) -> None:
+        numbers = update.numbers or [math.nan] * len(update.time)
+        series = update.time, update.theta, update.estimate, update.expected_mse, *update.readings
+        points = list(zip(numbers, *series, strict=True))
+        self.track += points[-self._seen % self._every :: self._every]
+        self._seen += len(points)
+        if not update.terms.shows_whole:
+            del self.track[:-_TRACK]
+        elif len(self.track) > _WHOLE_TRACK:
+            self.track, self._every = self.track[::2], 2 * self._every
 
     def line(self) -> str:
         """The newest figures in words."""
         if (update := self.newest) is None:
             return "waiting for a run"
-        time, measured, expected, coherence = self.trend[-1]
+        time, measured, expected, coherence, _ = self.trend[-1]
         locked = sum(size > 0 for size in update.channels)
         parts = [f"step {update.steps}", f"{time:.4g} s", f"locked {locked}/{len(update.names)}"]
         figures = {"coherence": coherence, "MSE": measured, "expected MSE": expected}
         parts += [f"{name} {x:.4g}" for name, x in figures.items() if math.isfinite(x)]
         return "  ".join(parts + [f"erased {100 * update.erased:.3g}%"] * (update.erased > 0))
+
+
+def _kind(update: Update) -> tuple[object, ...]:
+    return update.names, update.terms, len(update.readings)

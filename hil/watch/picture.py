@@ -1,22 +1,19 @@
 """Draws what a watcher has seen, in a window or into a file."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from hil.report.charts import BLUE, INK, ORANGE, PALE, drawable
 from hil.report.markup import short
 from hil.runs.output import whole_file
+from hil.runs.terms import Terms, with_unit
+from hil.runs.track import BLUE, ORANGE, Key, Track, add_legend, draw_track, drawable
 from hil.watch.history import History
 
 MARK = "af-testbed watch"
 _SIZE = (10, 6)
 _MOST_LABELS = 16
-
-# A name in a script that the font lacks shows as boxes, which needs no warning at each redraw.
-warnings.filterwarnings("ignore", "Glyph .* missing from")
 
 
 def open_window() -> Figure | None:
@@ -43,32 +40,30 @@ class Picture:
     @np.errstate(all="ignore")
     def draw(self, history: History) -> None:
         track, mse, coherent, nodes = (self._axes[name] for name in "TMCN")
-        titles = ("Signal, real part", "MSE", "Coherence", "Channel size")
+        terms = history.newest.terms if history.newest else Terms()
+        signal = short(with_unit(terms.name + ", real part" * (not terms.real), terms.unit), 60)
+        titles = (signal, "MSE", "Coherence", "Channel size")
         for axes, title in zip((track, mse, coherent, nodes), titles, strict=True):
             axes.clear()
-            axes.set_title(title, loc="left", fontsize=10, fontweight="bold")
+            axes.set_title(title, loc="left", fontsize=10, fontweight="bold", parse_math=False)
             axes.spines[["top", "right"]].set_visible(False)
             if axes is not nodes:
                 axes.set(xlabel="air time (s)", xmargin=0)
         self._figure.suptitle(history.line() + "  (ended)" * history.ended, fontsize=11)
         if history.newest:
-            time, theta, estimate, expected = drawable(history.track).T
-            band = 1.96 * np.sqrt(expected / 2)
-            if np.isfinite(theta).any():
-                track.plot(time, theta, color=INK, lw=1, label="true")
-            track.plot(time, estimate, color=BLUE, lw=1, label="estimate")
-            track.fill_between(time, estimate - band, estimate + band, color=PALE, label="95% band")
+            steps, time, theta, estimate, expected, *readings = drawable(history.track).T
+            sensors = np.reshape(readings, (-1, len(time))).T
+            shown = Track(steps, time, theta, estimate, expected, sensors)
+            add_legend(track, draw_track(track, shown, terms, history.newest.names))
 
-            time, measured, expected, coherence = drawable(history.trend).T
-            if np.isfinite(measured).any():
-                mse.plot(time, measured, ".-", color=BLUE, lw=1, ms=2, label="measured")
-            mse.plot(time, expected, ".-", color=ORANGE, lw=1, ms=2, label="expected")
-            mse.set_ylim(bottom=0)
-            for axes in (track, mse):
-                axes.legend(
-                    ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=8,
-                    borderaxespad=0, handlelength=1, columnspacing=1,
-                )  # fmt: skip
+            time, measured, expected, coherence, steps = drawable(history.trend).T
+            x, across = terms.axis(steps, time, steps[-1])
+            curves = [(Key("measured", BLUE), measured)] * bool(np.isfinite(measured).any())
+            curves.append((Key("expected", ORANGE), expected))
+            for key, values in curves:
+                mse.plot(x, values, ".-", color=key.colour, lw=1, ms=2)
+            mse.set(xlabel=across, ylim=(0, None))
+            add_legend(mse, [key for key, _ in curves])
             coherent.plot(time, coherence, ".-", color=BLUE, lw=1, ms=2)
             coherent.set_ylim(0, 1.03)
 

@@ -29,7 +29,9 @@ class Source:
         if not (self.folder / fmt.EVENTS).is_file():
             return None
         run = Run(self.folder)
-        named = next((e.text for e in islice(run.events(), 1000) if e.kind == "feed"), None)
+        named = next(
+            (e.text for e in islice(run.events(), 1000) if e.kind == fmt.EventKind.FEED), None
+        )
         if named is None:
             return None
         if (local := _on_this_host(named)) is None:  # a stored run must not steer us elsewhere
@@ -79,7 +81,7 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
 
 def _on_this_host(address: str) -> str | None:
     """Where to connect if the address is loopback, or takes loopback in."""
-    host, port = access.split_address(address)
+    host, port = access.host_and_port(address)
     if host == "localhost" or host in _EVERY_INTERFACE:
         return f"tcp://127.0.0.1:{port}"
     try:

@@ -5,15 +5,13 @@ import unicodedata
 from collections.abc import Iterator
 
 from testbed.errors import InputError
+from testbed.experiment.faults import FAULT_SIZES, INSTANT_FAULTS, RECEIVER_FAULTS
 from testbed.experiment.keys import KeyPath, keys_of, not_among
 from testbed.experiment.schema import (
-    FAULT_SIZES,
     FIGURES,
-    INSTANT_FAULTS,
     KALMAN,
     MAX_NODES,
     POLICIES,
-    RECEIVER_FAULTS,
     Experiment,
     Fault,
 )

@@ -1,9 +1,11 @@
 """Every key of the experiment file: its type, unit, range, default and meaning."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
+
+from testbed.experiment.faults import FaultKind
 
 MAX_NODES = 256
 POLICIES = (
@@ -22,42 +24,6 @@ DEFAULT_TX_GAIN = -10.0
 DEFAULT_RX_GAIN = 50.0
 USB_ATTRIBUTE_TIME = 0.5e-3  # s, as a user has reported it
 USB_BLOCK_TIME = 1.3e-3  # s, estimated from libiio's exchanges
-
-FaultKind = Literal[
-    "underflow",
-    "overflow",
-    "node-dies",
-    "radio-hangs",
-    "radio-unplugged",
-    "late-commands",
-    "lost-commands",
-    "phase-step",
-    "frequency-step",
-    "fade",
-    "interference",
-    "stall",
-    "any",
-]
-FAULT_KINDS: tuple[str, ...] = tuple(kind for kind in get_args(FaultKind) if kind != "any")
-# The kinds of fault that each size applies to.
-FAULT_SIZES = {
-    "samples": ("underflow", "overflow"),
-    "frames": ("underflow", "overflow"),
-    "flag": ("underflow", "overflow"),
-    "delay": ("late-commands",),
-    "phase": ("phase-step",),
-    "frequency": ("frequency-step",),
-    "level": ("fade", "interference"),
-}
-INSTANT_FAULTS = ("underflow", "overflow", "phase-step", "frequency-step")
-RECEIVER_FAULTS = (
-    "overflow",
-    "radio-hangs",
-    "radio-unplugged",
-    "phase-step",
-    "frequency-step",
-    "stall",
-)
 
 
 def key(meaning: str, unit: str = "", path: bool = False, **limits: Any) -> Meta:
@@ -233,7 +199,8 @@ class Fault(Section, frozen=True, kw_only=True):
         str | None, key("Whom it hits, else a random node; `fc` for the receiver's radio")
     ] = None
     duration: Annotated[
-        float | None, key("How long it lasts; a node that dies at `at` else stays dead", "s", gt=0)
+        float | None,
+        key("How long it lasts. Left out: drawn, but a single node-dies is for good", "s", gt=0),
     ] = None
     samples: Annotated[int | None, key("underflow, overflow: the gap", ge=1, le=10**9)] = None
     frames: Annotated[

@@ -11,8 +11,9 @@ process:                  # theta[n] = alpha * theta[n-1] + u[n]
   # source: truth.csv     # columns real, imag: track this series instead of a generated one
 
 policy:
-  kind: sum-power         # sum-power | sensor-power | min-total | min-peak | equal | equal-aligned
-  total_power: 300        # for sum-power, equal and equal-aligned
+  kind: sum-power         # or sensor-power, equal-limits, min-total, min-peak, equal,
+                          # equal-aligned, or your own as module:Class
+  total_power: 300        # for sum-power, equal-limits, equal and equal-aligned
   # target_mse: 0.05      # for min-total and min-peak
 
 air:

@@ -36,9 +36,6 @@ def host_and_port(address: str) -> tuple[str, int]:
     return "*" if anywhere else host, port
 
 
-split_address = host_and_port  # its former name
-
-
 def require_protection(address: str, security: Security) -> None:
     """Refuse an address beyond this host unless CURVE is on, or the user has opted out."""
     host = host_and_port(address)[0]

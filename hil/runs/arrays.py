@@ -1,0 +1,106 @@
+"""Arrays from a Python program, as the files that an experiment names and its run keeps."""
+
+import csv
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from hil.runs.output import write_whole
+from testbed.errors import InputError
+from testbed.experiment import Experiment, dumps, override
+from testbed.experiment.overrides import as_overrides
+from testbed.recording import format as fmt
+from testbed.recording.writer import write_failure
+
+SOURCE, READINGS, CHANNELS = "process.source", "process.readings", "simulator.channels.trace"
+_FILES = {SOURCE: "source.csv", READINGS: "readings.csv", CHANNELS: "channels.npy"}
+_SHAPES = {SOURCE: "[steps]", READINGS: "[steps, nodes]", CHANNELS: "[time, nodes]"}
+
+
+def is_array(key: str, value: Any) -> bool:
+    """Whether a value stands in the place of this key's file."""
+    return key in _FILES and not isinstance(value, str | Path | None)
+
+
+class Arrays:
+    """The files wait in a temporary folder until the run directory has been made."""
+
+    def __init__(self) -> None:
+        self._folder = tempfile.TemporaryDirectory(prefix="testbed-arrays-")
+        self._values: dict[str, np.ndarray] = {}
+
+    def add(self, key: str, value: Any) -> Path:
+        """Give the path that the experiment must name under `key`."""
+        name = Path(_FILES[key]).stem
+        try:
+            values = np.asarray(value)
+        except ValueError:
+            raise InputError(f"{name}: its rows differ in length") from None
+        if key == SOURCE and values.ndim == 2 and 1 in values.shape:
+            values = values.ravel()
+        if key != SOURCE and values.ndim == 1:
+            values = values[:, None]
+        if values.dtype.kind not in "iufc" or values.ndim != (1 if key == SOURCE else 2):
+            raise InputError(
+                f"{name} must be a path or an array {_SHAPES[key]} of numbers, and has the "
+                f"shape {list(values.shape)} and the type {values.dtype}"
+            )
+        if not values.size:
+            raise InputError(f"{name} is empty")
+        bad = np.isinf(values) if key == READINGS else ~np.isfinite(values)
+        if bad.any():
+            place = np.argwhere(bad)[0].tolist()
+            raise InputError(f"{name}{place} is {values[tuple(place)]}, and must be finite")
+        self._values[key] = values
+        return Path(self._folder.name, _FILES[key])
+
+    def write(self, experiment: Experiment) -> Experiment:
+        """Make the files, now that the nodes are known. Gives the experiment that reads them."""
+        if SOURCE in self._values:
+            experiment = override(experiment, ["process.column=value"])
+        if READINGS in self._values:
+            nodes = tuple(replace(node, column=None) for node in experiment.nodes)
+            experiment = replace(experiment, nodes=nodes)
+        for key, values in self._values.items():
+            path = Path(self._folder.name, _FILES[key])
+            if key == CHANNELS:
+                np.save(path, values)
+            elif key == SOURCE:
+                _write_table(path, ["value"], values[:, None])
+            elif values.shape[1] == len(experiment.nodes):
+                _write_table(path, experiment.names, values)
+            else:
+                raise InputError(
+                    f"readings has {values.shape[1]} columns, and the experiment has "
+                    f"{len(experiment.nodes)} nodes"
+                )
+        return experiment
+
+    def move_into(self, folder: Path, experiment: Experiment) -> Experiment:
+        """Give the experiment with the files' new paths, which the run directory stores too."""
+        paths = {key: folder.absolute() / _FILES[key] for key in self._values}
+        for path in paths.values():
+            try:
+                shutil.move(Path(self._folder.name, path.name), path)
+            except OSError as error:
+                raise write_failure(path, error) from None
+        if paths:
+            experiment = override(experiment, as_overrides(paths))
+            write_whole(folder / fmt.EXPERIMENT, dumps(experiment).encode())
+        return experiment
+
+    def close(self) -> None:
+        self._folder.cleanup()
+
+
+def _write_table(path: Path, names: list[str], values: np.ndarray) -> None:
+    """With every digit, and an empty cell for NaN."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(["step", *names])
+        for step, row in enumerate(values.tolist()):
+            table.writerow([step, *(repr(x).strip("()") if x == x else "" for x in row)])

@@ -1,0 +1,216 @@
+"""Reads a run directory in pieces. It copes with a run that was cut off, and imports nothing."""
+
+from collections.abc import Collection, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.recording import format as fmt
+from testbed.recording.stored import stored_experiment
+
+_CHUNK_VALUES = 1 << 16  # steps times nodes that are read at a time
+_MOST_TEXT = 1 << 20  # bytes of a header, an experiment file or a summary
+_MOST_NODES = 256
+
+
+class Records:
+    """The logs of a stored run, in memory that does not grow with its length."""
+
+    def __init__(self, folder: Path | str) -> None:
+        self.folder = Path(folder)
+        if not (self.folder / fmt.HEADER).is_file():
+            what = "has no " + fmt.HEADER if self.folder.exists() else "does not exist"
+            raise InputError(f"{self.folder} is not a run directory: it {what}")
+        self.header = self._header()
+        self.names = self.header.nodes
+        self._span_dtype = fmt.span_dtype(self.header.kind, len(self.names), self.header.format)
+        self._step_dtype = fmt.step_dtype(self.header.format)
+        self._truth_dtype = fmt.truth_dtype(len(self.names))
+        self.span_count = self._records(fmt.SPANS, self._span_dtype)
+        last = self._read(fmt.SPANS, self._span_dtype, max(self.span_count - 1, 0), 1)
+        covered = int(last["first"][0]) + int(last["count"][0]) if len(last) else 0
+        self.steps = max(0, min(self._records(fmt.STEPS, self._step_dtype), covered))
+        self.has_truth = self.header.kind == "model" or (self.folder / fmt.TRUTH).is_file()
+        self.has_readings = (self.folder / fmt.READINGS).is_file()
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        """As it was resolved for the run. The functions that it names are never imported."""
+        text = self.read_text(fmt.EXPERIMENT).decode("utf-8", "replace")
+        experiment = stored_experiment(text, str(self.folder / fmt.EXPERIMENT))
+        if experiment.names != self.names:
+            raise InputError(
+                f"{self.folder}: {fmt.EXPERIMENT} and {fmt.HEADER} name different nodes"
+            )
+        return experiment
+
+    def events(self) -> Iterator[fmt.Event]:
+        """In the order of writing. A line that was cut off is passed over."""
+        if (self.folder / fmt.EVENTS).is_file():
+            with (self.folder / fmt.EVENTS).open("rb") as file:
+                while line := file.readline(_MOST_TEXT):
+                    try:
+                        yield msgspec.json.decode(line, type=fmt.Event)
+                    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+                        continue
+
+    def step_chunks(self) -> Iterator[np.ndarray]:
+        """Records of `format.STEP`, some at a time."""
+        for first in range(0, self.steps, _CHUNK_VALUES):
+            yield self.step_records(first, _CHUNK_VALUES)
+
+    def step_records(self, first: int, count: int) -> np.ndarray:
+        """Records of `format.STEP`; fewer at the end. What format 1 did not store is NaN."""
+        stored = self._read(fmt.STEPS, self._step_dtype, first, min(count, self.steps - first))
+        if stored.dtype == fmt.STEP:
+            return stored
+        records = np.full(len(stored), np.nan).astype(fmt.STEP)
+        records[list(fmt.TRACK_FIELDS)] = stored
+        return records
+
+    def reading_records(self, first: int, count: int) -> np.ndarray:
+        """Records of `format.readings_dtype` for some steps; NaN for those that the run lacks."""
+        return self._pick(
+            fmt.READINGS, fmt.readings_dtype(len(self.names)), first + np.arange(count)
+        )
+
+    def pick_steps(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The stored records of any steps, and their readings [steps, nodes or 0]."""
+        readings = np.zeros((len(steps), 0), complex)
+        if self.has_readings:
+            dtype = fmt.readings_dtype(len(self.names))
+            readings = self._pick(fmt.READINGS, dtype, steps)["readings"]
+        return self._pick(fmt.STEPS, self._step_dtype, steps), readings
+
+    def span_chunks(self) -> Iterator[dict[str, np.ndarray]]:
+        """The fields of `format.span_dtype`, some spans at a time, cut to the steps that there are.
+
+        Where known they include `true_channel`, `true_coherence` and `ideal`, the sum of the
+        ideal MSE over the span; these are NaN for spans that their logs did not reach.
+        """
+        size, step = max(1, _CHUNK_VALUES // 4 // len(self.names)), 0
+        for first in range(0, self.span_count, size):
+            records = self._read(fmt.SPANS, self._span_dtype, first, size)
+            counts = records["count"].astype(np.int64)
+            starts = step + np.cumsum(counts) - counts
+            if (counts < 1).any() or (records["first"] != starts).any():
+                raise InputError(f"{self.folder / fmt.SPANS} is damaged after step {step}")
+            step += int(counts.sum())
+            records = records[starts < self.steps]
+            if not len(records):
+                continue  # a damaged last record, which sets `steps`, must still be found
+            spans = {name: records[name] for name in records.dtype.names or ()}
+            spans["count"] = np.minimum(spans["count"], self.steps - spans["first"])
+            self._add_truth(spans, first)
+            yield spans
+
+    def chunks(self, only: Collection[str] | None = None) -> Iterator[dict[str, np.ndarray]]:
+        """The export's arrays, some steps at a time, in memory that does not grow with the run.
+
+        `only` names the arrays of [steps, nodes] that are wanted.
+        """
+        size = max(1, _CHUNK_VALUES // len(self.names))
+        for spans in self.span_chunks():
+            end = int(spans["first"][-1] + spans["count"][-1])
+            for first in range(int(spans["first"][0]), end, size):
+                steps = self.step_records(first, min(size, end - first))
+                rows = np.searchsorted(spans["first"], first + np.arange(len(steps)), "right") - 1
+                chunk = {name: steps[name] for name in fmt.TRACK_FIELDS}
+                chunk["erased"] = chunk["erased"].view(np.uint8) != 0  # any byte may be stored
+                for name, rate in _PER_NODE.items():
+                    if name in spans and (only is None or name in only):
+                        chunk[name] = spans[name][rows]
+                        if rate in spans:
+                            with np.errstate(all="ignore"):  # a damaged log may hold anything
+                                since = steps["time"] - spans["time"][rows]
+                                chunk[name] *= np.exp(1j * spans[rate][rows] * since[:, None])
+                if self.header.format > 1:
+                    chunk |= {name: steps[name] for name in fmt.MEASUREMENT_FIELDS}
+                if self.has_readings:
+                    chunk["wired"] = self.reading_records(first, len(steps))["wired"]
+                yield chunk
+
+    def shapes(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+        """The shape and type of each of the export's arrays."""
+        shapes: dict[str, tuple[tuple[int, ...], np.dtype]]
+        shapes = {name: ((self.steps,), fmt.STEP[name]) for name in fmt.TRACK_FIELDS}
+        names = [name for name in _PER_NODE if name != "true_channel" or self.has_truth]
+        shapes |= {name: ((self.steps, len(self.names)), np.dtype(complex)) for name in names}
+        if self.header.format > 1:  # last, so that the columns of a CSV keep their places
+            shapes |= {name: ((self.steps,), fmt.STEP[name]) for name in fmt.MEASUREMENT_FIELDS}
+        if self.has_readings:
+            shapes["wired"] = ((self.steps,), np.dtype(complex))
+        return shapes
+
+    @np.errstate(all="ignore")
+    def _add_truth(self, spans: dict[str, np.ndarray], first: int) -> None:
+        count = len(spans["first"])
+        rows = spans.get("frame", first + np.arange(count))
+        if (self.folder / fmt.TRUTH).is_file():
+            truth = self._pick(fmt.TRUTH, self._truth_dtype, rows)
+            turn = np.exp(-1j * spans.get("sent_phase", np.zeros(1)).astype(float))
+            spans["true_channel"], spans["true_coherence"] = (
+                truth["arrivals"] * turn,
+                truth["coherence"],
+            )
+        elif self.header.kind == "model":
+            spans["true_channel"] = spans["channel"]
+        if (self.folder / fmt.IDEAL).is_file():
+            spans["ideal"] = self._pick(fmt.IDEAL, fmt.IDEAL_SPAN, first + np.arange(count))
+
+    def _pick(self, name: str, dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
+        """Records by number, and NaN for those that the file lacks."""
+        picked = np.full(len(rows), np.nan).astype(dtype)
+        there = (rows >= 0) & (rows < self._records(name, dtype))
+        if there.any():
+            stored = np.memmap(self.folder / name, dtype, "r", shape=self._records(name, dtype))
+            picked[there] = stored[rows[there]]
+        return picked
+
+    def _records(self, name: str, dtype: np.dtype) -> int:
+        path = self.folder / name
+        return path.stat().st_size // dtype.itemsize if path.is_file() else 0
+
+    def _read(self, name: str, dtype: np.dtype, first: int, count: int) -> np.ndarray:
+        count = min(count, self._records(name, dtype) - first)
+        if count <= 0:
+            return np.empty(0, dtype)
+        try:
+            return np.fromfile(self.folder / name, dtype, count, offset=first * dtype.itemsize)
+        except OSError as error:
+            raise InputError(f"cannot read {self.folder / name}: {error.strerror}") from None
+
+    def read_text(self, name: str) -> bytes:
+        """One of the run's small files."""
+        if not (self.folder / name).is_file():  # opening a named pipe would hang
+            raise InputError(f"{self.folder} has no file {name}")
+        try:
+            with (self.folder / name).open("rb") as file:
+                return file.read(_MOST_TEXT)
+        except OSError as error:
+            raise InputError(f"cannot read {self.folder / name}: {error.strerror}") from None
+
+    def _header(self) -> fmt.Header:
+        path = self.folder / fmt.HEADER
+        try:
+            fields = msgspec.json.decode(self.read_text(fmt.HEADER), type=dict[str, Any])
+            if fields.get("format") not in range(1, fmt.VERSION + 1):
+                raise InputError(
+                    f"{path}: format {fields.get('format')!r:.20}, and this release reads formats "
+                    f"1 to {fmt.VERSION}. Upgrade af-testbed"
+                )
+            header = msgspec.convert(fields, fmt.Header)
+        except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+            raise InputError(f"{path} is damaged: {error}") from None
+        if not 1 <= len(set(header.nodes)) == len(header.nodes) <= _MOST_NODES:
+            raise InputError(f"{path} is damaged: it must name 1 to {_MOST_NODES} different nodes")
+        return header
+
+
+# The arrays of [steps, nodes], and the field that turns each within its span
+_PER_NODE = {"channel": "channel_rate", "true_channel": "channel_rate", "gains": "gain_rate"}

@@ -1,0 +1,56 @@
+"""The user's terms for a track: the readings' unit, and their own time."""
+
+import msgspec
+import numpy as np
+
+from testbed.arrays import Real
+from testbed.experiment import Experiment
+
+_DEVIATIONS = 1.959964  # hold 95% of a normal error
+_TIME_UNITS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
+_LEAST_SPAN = 3.0  # of a time unit, for an axis to count in it
+
+
+class Terms(msgspec.Struct, frozen=True):
+    real: bool = False
+    recorded: bool = False  # the series is the user's own, and not generated
+    tabled: bool = False  # each step is a row of a table
+    name: str = "value"  # of the quantity
+    unit: str = ""
+    interval: float | None = None  # s between readings
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Terms":
+        process = experiment.process
+        tabled = bool(process.source or process.readings)
+        sensed = experiment.backend != "model" and any(node.sensor for node in experiment.nodes)
+        unit, column = (process.unit or "")[:40], (process.column or "")[:40]
+        name = column if column and not column.isdecimal() else "value"
+        name = name.removesuffix(f"({unit})").removesuffix(f"[{unit}]").strip() or "value"
+        return cls(bool(process.real), tabled or sensed, tabled, name, unit, process.interval)
+
+    @property
+    def shows_whole(self) -> bool:
+        """Whether the whole series is worth a plot. A generated one looks the same throughout."""
+        return self.recorded or self.interval is not None
+
+    @property
+    def squared_unit(self) -> str:
+        return self.unit and (f"{self.unit}²" if len(self.unit) < 3 else f"({self.unit})²")
+
+    def band(self, mse: Real) -> Real:
+        """Half the width of the 95% band about the estimate, or about either part of a complex
+        one, each of which has half of the error."""
+        return _DEVIATIONS * np.sqrt(mse / (1 if self.real else 2))
+
+    def axis(self, steps: Real, air_times: Real, last_step: float) -> tuple[Real, str]:
+        """Where these steps lie along a plot, and the axis's name."""
+        if self.interval is None:
+            return (steps, "reading") if self.tabled else (air_times, "air time (s)")
+        span = last_step * self.interval
+        name, size = next((u for u in _TIME_UNITS if span >= _LEAST_SPAN * u[1]), ("s", 1.0))
+        return steps * (self.interval / size), f"time ({name})"
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit and unit[0] != "(" else f"{name} {unit}".rstrip()

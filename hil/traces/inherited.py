@@ -1,0 +1,64 @@
+"""The experiment of a stored run, made safe to run again on that run's channels."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from hil.runs.records import Records
+from testbed.errors import InputError
+from testbed.experiment import Experiment, override
+from testbed.experiment.schema import KALMAN, POLICIES, Channels, Security
+
+_UNNAMED = "__stored__:code"  # stands for the run's own code until the command names some
+_IN_THE_TRACE = ("fade", "phase-step", "frequency-step")
+
+
+def inherited(folder: Path, overrides: Sequence[str]) -> tuple[Experiment, list[str]]:
+    """The run's experiment with `overrides`, and warnings about what could not be kept.
+
+    A run directory may come from anyone, so it names no code, radio, address or key here.
+    """
+    run = Records(folder)
+    stored, warnings = run.experiment, []
+    base = _simulated(stored, run.steps or None)
+    if any(node.sensor for node in stored.nodes):
+        warnings.append(
+            f"{folder} read real sensors, which are not imported: this run tracks a generated "
+            "process instead. Give the experiment file to read them"
+        )
+    if stored.policy.kind not in POLICIES:
+        base = replace(base, policy=replace(base.policy, kind=_UNNAMED, options={}))
+    if stored.filter.kind != KALMAN:
+        base = replace(base, filter=replace(base.filter, kind=KALMAN, options={}))
+    named = override(base, overrides)
+    if named.policy.kind == _UNNAMED:
+        raise InputError(
+            f"{folder} ran the policy {stored.policy.kind}, and code that only a run directory "
+            "names is never imported. Name a policy with --set policy.kind=..., or give the "
+            "experiment file"
+        )
+    if stored.filter.kind not in (KALMAN, named.filter.kind):
+        warnings.append(
+            f"{folder} ran the estimator {stored.filter.kind}, and this run uses "
+            f"{named.filter.kind}. To use it again, name it with --set filter.kind=..."
+        )
+    for section in ("policy", "filter"):  # code that is named again keeps its options
+        if getattr(named, section).kind == getattr(stored, section).kind:
+            base = replace(base, **{section: getattr(stored, section)})
+    return override(base, overrides), warnings
+
+
+def _simulated(stored: Experiment, steps: int | None) -> Experiment:
+    simulator, real = stored.simulator, stored.backend == "pluto"
+    faults = tuple(fault for fault in simulator.faults if fault.kind not in _IN_THE_TRACE)
+    return replace(
+        stored,
+        steps=steps,
+        backend="loopback" if real else stored.backend,
+        fc=replace(stored.fc, radio=None, listen=None, feed=None),
+        nodes=tuple(replace(node, radio=None, sensor=None) for node in stored.nodes),
+        simulator=replace(simulator, channels=Channels(), faults=() if real else faults),
+        security=Security(),
+        expect={},  # the limits were for that run's policy
+    )

@@ -1,0 +1,41 @@
+"""The one list of the faults that the simulator can inject."""
+
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+
+class FaultTraits(NamedTuple):
+    sizes: tuple[str, ...] = ()  # the keys that say how large it is
+    unit: str = ""  # of its size
+    instant: bool = False  # it has no duration
+    hits_fc: bool = False  # it can strike the fusion center
+
+
+_GAP = ("samples", "frames", "flag")
+# The order is part of what a seed draws for `any`.
+FAULTS = {
+    "underflow": FaultTraits(_GAP, "samples", instant=True),
+    "overflow": FaultTraits(_GAP, "samples", instant=True, hits_fc=True),
+    "node-dies": FaultTraits(),
+    "radio-hangs": FaultTraits(hits_fc=True),
+    "radio-unplugged": FaultTraits(hits_fc=True),
+    "late-commands": FaultTraits(("delay",), "s"),
+    "lost-commands": FaultTraits(),
+    "phase-step": FaultTraits(("phase",), "deg", instant=True, hits_fc=True),
+    "frequency-step": FaultTraits(("frequency",), "Hz", instant=True, hits_fc=True),
+    "fade": FaultTraits(("level",), "dB"),
+    "interference": FaultTraits(("level",), "dB"),
+    "stall": FaultTraits(hits_fc=True),
+}
+FAULT_KINDS = tuple(FAULTS)
+INSTANT_FAULTS = tuple(kind for kind, traits in FAULTS.items() if traits.instant)
+RECEIVER_FAULTS = tuple(kind for kind, traits in FAULTS.items() if traits.hits_fc)
+FAULT_SIZES = {  # the kinds that each size applies to
+    size: tuple(kind for kind in FAULTS if size in FAULTS[kind].sizes)
+    for traits in FAULTS.values()
+    for size in traits.sizes
+}
+
+if TYPE_CHECKING:
+    FaultKind = str
+else:
+    FaultKind = Literal[(*FAULT_KINDS, "any")]
