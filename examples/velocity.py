@@ -28,7 +28,7 @@ class Velocity:
 if __name__ == "__main__":
     track = np.sin(np.arange(10000) / 90) + np.sin(np.arange(10000) / 233)
     # This alpha is about the best that the built-in filter can have on this track.
-    bench = {"steps": len(track), "process.alpha": 0.9995}
+    bench = {"steps": len(track), "process.alpha": 0.9993}
     for name, estimator in (("built-in", None), ("velocity", Velocity(5e-4))):
         run = hil.run(overrides=bench, source=track, estimator=estimator)
         print(f"{name}: MSE {run.summary['mse']:.5f}, in {run.folder}")

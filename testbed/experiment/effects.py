@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from testbed.experiment.schema import KALMAN, POLICIES, Experiment, Node
 from testbed.experiment.writer import changed_keys
+from testbed.usercode.objects import OBJECTS
 
 BUDGET = "policy.total_power"
 _BUDGET_TOLERANCE = 0.05
@@ -59,7 +60,7 @@ def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
     if share_of_budget(experiment, spent) is None:
         return None
     policy = experiment.policy
-    text = f"{policy.kind} spent a total power of {spent:.4g}, where {BUDGET} is "
+    text = f"{policy.kind.removeprefix(OBJECTS + ':')} spent a total power of {spent:.4g}, where {BUDGET} is "
     text += f"{policy.total_power:g}"
     most = sum(node.power_limit for node in experiment.nodes)
     is_capped = policy.total_power is not None and most < policy.total_power

@@ -95,7 +95,7 @@ def test_refusals_and_failures_leave_nothing(stored, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("suffix", [".npz", ".csv"])
 def test_memory_does_not_grow_with_the_run(stored, tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr("hil.runs.reader._CHUNK_VALUES", 512)
+    monkeypatch.setattr("hil.runs.records._CHUNK_VALUES", 512)
     peaks = []
     for steps in (1400, 11_200):
         run = lengthen(stored / "loopback", tmp_path / str(steps), steps)

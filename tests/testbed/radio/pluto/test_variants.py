@@ -110,7 +110,7 @@ def test_buffer_counts_are_restored_and_the_cap_is_told_once(rig):
 
 
 def test_buffer_counts_are_restored_while_a_thread_reads_ahead(rig):
-    with PlutoRx(rig.uri, rig.air, 50, background=True, read_ahead=True) as rx:
+    with PlutoRx(rig.uri, rig.air, 50, background=True, overlap=True) as rx:
         rx.read()
     assert counts(rig) == [4, 4]
 
