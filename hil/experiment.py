@@ -89,7 +89,7 @@ class _Listener:
 
     def __call__(self, who: str, status: Status) -> None:
         if isinstance(status, Timing):
-            self.timings[who] = status
+            self.timings[f"node {status.node}" if status.node else who] = status
         if not isinstance(status, Notice) or self._warnings.admit(status.event):
             self._listener(who, status)
 

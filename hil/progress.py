@@ -38,6 +38,7 @@ class Timing(msgspec.Struct, frozen=True, tag=True):
     wall: float
     cpu: float
     began: float = 0.0  # the wall clock's reading at step 0
+    node: str | None = None  # whose share of its process's `cpu` this is
 
 
 class Result(msgspec.Struct, frozen=True, tag=True):

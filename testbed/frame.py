@@ -10,7 +10,7 @@ them to itself, with precoded pilots of its own in it.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -117,9 +117,7 @@ class Layout:
     @cached_property
     def scrambles(self) -> Complex:
         """[SCRAMBLE_PERIOD, slots]: unit phasors that all nodes multiply their slots by."""
-        turns = hashed_uniform(np.arange(SCRAMBLE_PERIOD * self.slots)).astype(np.float32)
-        angles = turns.reshape(SCRAMBLE_PERIOD, self.slots) * np.float32(2 * np.pi)
-        return np.cos(angles) + 1j * np.sin(angles)
+        return _scrambles(self.slots)
 
     def scramble(self, frame: int) -> Complex:
         """[slots]. It differs from frame to frame, so a slip of whole frames shows."""
@@ -158,6 +156,13 @@ class Layout:
         while math.floor(step * self._slots_per_step) < data_slot:
             step += 1
         return step
+
+
+@lru_cache(maxsize=1)  # nodes that share a process share it
+def _scrambles(slots: int) -> Complex:
+    turns = hashed_uniform(np.arange(SCRAMBLE_PERIOD * slots)).astype(np.float32)
+    angles = turns.reshape(SCRAMBLE_PERIOD, slots) * np.float32(2 * np.pi)
+    return np.cos(angles) + 1j * np.sin(angles)
 
 
 def hashed_uniform(counters: Ints) -> Real:

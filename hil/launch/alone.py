@@ -53,7 +53,7 @@ def run_node(
         raise InputError(
             f"there is no node named {name!r}; the nodes are {', '.join(experiment.names)}"
         )
-    job = replace(_job(experiment, address), node=name, returning=experiment.backend == "virtual")
+    job = replace(_job(experiment, address), nodes=[name], returning=experiment.backend == "virtual")
     try:
         with _reserved(job, experiment):
             log.info("node %s: waiting for the fusion center at %s", name, job.address)
@@ -71,7 +71,7 @@ def _reserved(job: Job, experiment: Experiment) -> AbstractContextManager[None]:
         return nullcontext()
     from testbed.radio.pluto import reserved
 
-    node = loads(job.experiment).nodes[experiment.names.index(job.node)]
+    node = loads(job.experiment).nodes[experiment.names.index(job.nodes[0])]
     # A virtual radio comes up with the fusion center, which may start later.
     return reserved({f"node {node.name}": node.radio or ""}, visit=experiment.backend == "pluto")
 

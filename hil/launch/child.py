@@ -72,7 +72,7 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> int:
         # Nothing is ever late in lockstep, so let each process finish its turn undisturbed.
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    extra = {"command_delay": lambda: pipes.impairment.delay} if job.node else {}
+    extra = {"command_delay": lambda: pipes.impairment.delay} if job.nodes else {}
 
     def warn(text: str) -> None:
         pipes.send(Notice(Event(None, EventKind.WARNING, None, text)))

@@ -13,6 +13,7 @@ from typing import Any
 from hil.launch.in_step import InStepLink, SharedClocks
 from hil.launch.jobs import Job
 from hil.loopback.client import AirClient
+from hil.loopback.wire import Wait
 from hil.progress import Interrupted, Notice, Notify
 from testbed.experiment import Experiment
 from testbed.link.sockets import Link, Packet, Socket
@@ -38,6 +39,7 @@ def harness(
     job: Job,
     notify: Notify,
     interrupted: Interrupted,
+    wait: Wait | None = None,
 ) -> Iterator[Harness | None]:
     """For radio 0, the fusion center's, or node `radio - 1`. None if interrupted while waiting."""
     label = f"node {experiment.names[radio - 1]}" if radio else "fusion center"
@@ -49,7 +51,7 @@ def harness(
         with _plutos(experiment, radio, label, notify, overlap=not clocks) as open_radio:
             yield Harness(open_radio, link, time.sleep)
         return
-    client = AirClient(job.air_port, radio, socket, experiment.in_lockstep, label, interrupted)
+    client = AirClient(job.air_port, radio, socket, experiment.in_lockstep, label, interrupted, wait)
     while not (client.attach() or interrupted()):
         time.sleep(0.05)
     try:

@@ -13,7 +13,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     folder: str = ""  # the run directory
     seed: int | None = None  # a sweep's, in the place of the experiment's
     more: bool = False  # the process stays for another job
-    node: str = ""
+    nodes: list[str] = []  # that this process plays
     address: str = ""  # of the fusion center's link
     air_port: int = 0  # of the simulated air
     capture: bool = False

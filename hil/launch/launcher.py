@@ -9,6 +9,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from hil.interruption import tidying
+from hil.launch.hosting import node_groups
 from hil.launch.jobs import Impair, Job, Lifecycle
 from hil.launch.process import AIR, FC, NODE, Child, Inbox, end_all
 from hil.launch.suspension import CtrlZ, stopped
@@ -30,7 +31,8 @@ class Launcher:
         self._listener, self._interrupted = listener, interrupted
         self._inbox: Inbox = queue.SimpleQueue()
         self._air: Child | None = None
-        self._nodes: list[Child] = []
+        self._groups = node_groups(experiment)
+        self._nodes: list[Child] = []  # by group. Only a node that is alone in one is ever replaced
         self._begun = False  # the nodes have been given their jobs
         self._tracking = False
         address = experiment.fc.listen or "tcp://127.0.0.1:0"
@@ -54,7 +56,7 @@ class Launcher:
         # All start at once, so that their imports overlap; each waits for its job.
         self._air = Child(AIR, "the air", inbox) if experiment.backend != "pluto" else None
         fc = Child(center, FUSION_CENTER, inbox)
-        self._nodes = [Child(NODE, f"node {name}", inbox) for name in experiment.names]
+        self._nodes = [Child(NODE, f"node {', '.join(names)}", inbox) for names in self._groups]
         with tidying(), CtrlZ() as ctrl_z:
             try:
                 if self._air:
@@ -85,8 +87,8 @@ class Launcher:
                 fc.tell(self._job)
             elif isinstance(message, Ready):
                 self._job, self._begun = replace(self._job, address=message.address), True
-                for node, name in zip(self._nodes, self._experiment.names, strict=True):
-                    node.tell(replace(self._job, node=name))
+                for node, names in zip(self._nodes, self._groups, strict=True):
+                    node.tell(replace(self._job, nodes=names))
             elif isinstance(message, Lifecycle):
                 self._inject(message)
             elif isinstance(message, Impair):
@@ -115,8 +117,8 @@ class Launcher:
             ctrl_z.suspend()
             if active and not self._interrupted():
                 for index in active:
-                    name = self._experiment.names[index]
-                    self._nodes[index].tell(replace(self._job, node=name, returning=True))
+                    job = replace(self._job, nodes=self._groups[index], returning=True)
+                    self._nodes[index].tell(job)
                 time.sleep(_REJOINING)
 
     def _pass_on_notices(self) -> None:
@@ -143,7 +145,8 @@ class Launcher:
         index = self._nodes.index(child)
         child.dismiss()
         self._silence(index)
-        self._notice(EventKind.KILLED, index, f"{child.error()}; its radio was turned off")
+        for name in self._groups[index]:
+            self._notice(EventKind.KILLED, name, f"{child.error()}; its radio was turned off")
 
     def _inject(self, message: Lifecycle) -> None:
         index = message.radio - 1
@@ -153,7 +156,7 @@ class Launcher:
         else:
             name = self._experiment.names[index]
             self._nodes[index] = Child(NODE, f"node {name}", self._inbox)
-            self._nodes[index].tell(replace(self._job, node=name, returning=True))
+            self._nodes[index].tell(replace(self._job, nodes=[name], returning=True))
 
     def _end(self, fc: Child) -> None:
         end_all([fc])  # first, or it would log the nodes' leaving as faults
@@ -184,10 +187,10 @@ class Launcher:
             try:
                 silence(node.radio or "", f"node {node.name}")
             except TestbedError as error:
-                self._notice(EventKind.WARNING, index, f"its transmitter may still be on: {error}")
+                self._notice(EventKind.WARNING, node.name, f"its transmitter may still be on: {error}")
 
-    def _notice(self, kind: EventKind, index: int | None, text: str) -> None:
-        event = Event(None, kind, None if index is None else self._experiment.names[index], text)
+    def _notice(self, kind: EventKind, node: str | None, text: str) -> None:
+        event = Event(None, kind, node, text)
         if kind != EventKind.WARNING:  # the listener logs those, with its children's
             add_event(self._folder, event)
         self._listener("the launcher", Notice(event))

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from hil.loopback.wire import AHEAD, Op, Reply, Request, Wire
+from hil.loopback.wire import AHEAD, Op, Reply, Request, Wait, Wire
 from testbed.arrays import Complex
 from testbed.errors import RadioError, RunError
 from testbed.link.sockets import Packet, Socket
@@ -73,11 +73,12 @@ class AirClient:
         lockstep: bool,
         label: str,
         interrupted: Callable[[], bool],
+        wait: Wait | None = None,
     ) -> None:
         self.command_delay = 0.0  # s, while the simulator makes commands late or loses them
         self.slept = 0.0  # s
         self._port, self._radio, self._link, self._lockstep = port, radio, link, lockstep
-        self._label, self._interrupted = label, interrupted
+        self._label, self._interrupted, self._wait = label, interrupted, wait
         self._wire: Wire[Reply] | None = None
         self._ticket = self._number = 0
         self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
@@ -94,7 +95,7 @@ class AirClient:
                 self._wire = Wire(socket.create_connection(("127.0.0.1", self._port)), Reply)
                 self._sent, self._due, self._arrived, self._held = {}, {}, {}, []
                 self._wire.send(Request(Op.ATTACH, radio=self._radio))
-                reply = self._wire.receive()
+                reply = self._wire.receive(self._wait)
             except OSError:
                 self._hang_up()
                 return False
@@ -113,7 +114,7 @@ class AirClient:
                 raise ConnectionError
             self._wire.send(Request(op, list(self._sent.items()), iq, seconds, ending=ending))
             self._sent.clear()
-            reply = self._wire.receive()
+            reply = self._wire.receive(self._wait)
         except OSError:
             self._hang_up()
             raise RadioError(f"{self._label}: the simulated air has ended") from None
@@ -159,7 +160,7 @@ class AirClient:
             with suppress(OSError):
                 self._wire.send(Request(Op.DETACH, list(self._sent.items())))
                 while True:  # closing on unread replies could lose that request
-                    self._wire.receive()
+                    self._wire.receive(self._wait)
         self._hang_up()
 
     def _awaited(self) -> set[int]:

@@ -2,6 +2,7 @@
 
 import socket
 import struct
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Generic, TypeVar
 
@@ -19,6 +20,7 @@ AHEAD = 3
 TAKEN = "its simulated radio is taken: a node of this name is running"
 UNPLUGGED = "the radio is unplugged"
 
+Wait = Callable[[socket.socket], None]  # returns once there is something to read
 Stamp = tuple[int, int]  # (the other agent's ticket, the number of a message on the link)
 
 
@@ -70,8 +72,10 @@ class Wire(Generic[Incoming]):
         _LENGTH.pack_into(self._out, 0, len(self._out))
         self.socket.sendall(self._out)
 
-    def receive(self) -> Incoming:
+    def receive(self, wait: Wait | None = None) -> Incoming:
         while (message := self.pop()) is None:
+            if wait:
+                wait(self.socket)
             self.fill()
         return message
 

@@ -4,7 +4,6 @@ The standard library's pools lose all pending work when one worker crashes, and 
 outlive a parent that is killed. The launcher's child processes do neither.
 """
 
-import os
 import queue
 import shutil
 import tempfile
@@ -19,10 +18,6 @@ from hil.launch.jobs import Job
 from hil.launch.process import Child, Inbox, end_all
 from hil.progress import Interrupted, Notice, Result
 from hil.sweep.task import Outcome, Task
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_locally(

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from hil.launch.hosting import cores
 from hil.sweep import caveats, cluster, local
 from hil.sweep.grid import Grid
 from hil.sweep.inputs import Digests
@@ -68,7 +69,7 @@ def complete(
         if client:
             outcomes = cluster.run_on_cluster(tasks, client, interrupted)
         else:
-            outcomes = local.run_locally(tasks, workers or local.cores(), interrupted, warn)
+            outcomes = local.run_locally(tasks, workers or cores(), interrupted, warn)
         try:
             with closing(outcomes):
                 marked = (replace(outcome, inputs=inputs[outcome.point]) for outcome in outcomes)

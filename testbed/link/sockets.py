@@ -33,8 +33,15 @@ class Link(Protocol):
 class Socket:
     """One end of a link or a feed."""
 
-    def __init__(self, kind: int, most_bytes: int = MAX_BYTES, queue: int = QUEUE) -> None:
-        self._context = zmq.Context()
+    def __init__(
+        self,
+        kind: int,
+        most_bytes: int = MAX_BYTES,
+        queue: int = QUEUE,
+        context: zmq.Context | None = None,
+    ) -> None:
+        """A `context` is shared with other sockets, and the caller's to end."""
+        self._context, self._shared = context or zmq.Context(), context is not None
         self._socket = self._context.socket(kind)
         self._socket.linger = _LINGER if kind in (zmq.ROUTER, zmq.DEALER, zmq.PUB) else 0
         self._socket.maxmsgsize = most_bytes + 64  # room for CURVE's own bytes
@@ -118,7 +125,8 @@ class Socket:
         if self._guard:
             self._guard.stop()
             self._guard = None
-        self._context.term()
+        if not self._shared:
+            self._context.term()
 
     def _admit_only(self, keys: Keys) -> None:
         from zmq.auth.thread import ThreadAuthenticator  # brings in asyncio
@@ -139,6 +147,6 @@ def listen(address: str, keys: Keys | None) -> Socket:
     return Socket(zmq.ROUTER).bind(address, keys)
 
 
-def connect(address: str, keys: Keys | None) -> Socket:
+def connect(address: str, keys: Keys | None, context: zmq.Context | None = None) -> Socket:
     """A node's end of the link."""
-    return Socket(zmq.DEALER).connect(address, keys)
+    return Socket(zmq.DEALER, context=context).connect(address, keys)

@@ -1,0 +1,54 @@
+"""Several simulated nodes in one process, which take turns while each waits for the air.
+
+In lockstep nothing is ever late, so this changes no number. It saves the switches between
+processes, which cost a node three times its own work, and all but one node's memory and imports.
+"""
+
+import os
+import select
+import socket
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from testbed.experiment import Experiment
+
+_MOST_NODES = 64  # in a process, which keeps its files within what `select` can watch
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def node_groups(experiment: Experiment) -> list[list[str]]:
+    """The names of the nodes in each process."""
+    names = experiment.names
+    may_die = any(fault.kind in ("node-dies", "any") for fault in experiment.simulator.faults)
+    if not experiment.in_lockstep or may_die or any(node.sensor for node in experiment.nodes):
+        return [[name] for name in names]
+    count = max(min(cores() - 2, len(names) // 4), -(-len(names) // _MOST_NODES))
+    return [names[i::count] for i in range(count)]
+
+
+class Turns:
+    """Runs each agent as a greenlet, until it waits."""
+
+    def __init__(self) -> None:
+        import greenlet
+
+        self._greenlet, self._main = greenlet.greenlet, greenlet.getcurrent()
+        self._waiting: dict[int, Any] = {}  # greenlets by the file that they wait on
+
+    def wait(self, connection: socket.socket) -> None:
+        """For an agent: let the others work until there is something to read."""
+        self._main.switch(connection.fileno())
+
+    def run(self, agents: Sequence[Callable[[], None]]) -> None:
+        """Until all have ended, or one has raised an error."""
+        ready = [self._greenlet(agent) for agent in agents]
+        while ready:
+            for agent in ready:
+                file = agent.switch()
+                if not agent.dead:
+                    self._waiting[file] = agent
+            files = select.select(self._waiting, [], [])[0] if self._waiting else []
+            ready = [self._waiting.pop(file) for file in files]
