@@ -14,9 +14,9 @@ from testbed.experiment import Experiment
 from testbed.link import messages
 from testbed.link.messages import Burst, Hello, Message, Refused, Report, Steer, Trouble, Wait
 from testbed.link.sockets import Packet
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
-_TROUBLE_LASTS = 0.35  # s after a node's last word of it
+_TROUBLE_LASTS = 0.35  # s after a node's last mention of it
 _NOTICE_EVERY = 1.0  # s between events about peers that are not nodes
 
 
@@ -64,7 +64,7 @@ class FusionCenter:
             self._refuse(peer, None, f"it speaks {error}")
             return
         except MessageError as error:
-            self._notice("bad message", None, f"dropped {error}")
+            self._notice(EventKind.BAD_MESSAGE, None, f"dropped {error}")
             return
         node = self.roster.heard(peer, self.now)
         if node is None:
@@ -75,17 +75,14 @@ class FusionCenter:
         else:
             if self.roster.members[node].lost:
                 self.roster.members[node].lost = False
-                self.receiver.event("joined", node, "it is answering again")
+                self.receiver.event(EventKind.JOINED, node, "it is answering again")
             if isinstance(message, Report):
                 self.steering.lead.note(node, message.lead)
             if isinstance(message, Report | Burst):
                 self._note(node, message)
 
-    def command(self, samples: Complex, continuity: Continuity, steer: bool = True) -> list[Packet]:
-        """Take a frame, and give what must now be sent. The filter comes after: it can wait.
-
-        `steer` is false for a frame that newer ones are waiting behind.
-        """
+    def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
+        """Take a frame, and give what must now be sent. The filter comes after: it can wait."""
         self._watch_nodes()
         if self._tap:
             self._tap.take(samples, continuity)
@@ -100,12 +97,10 @@ class FusionCenter:
         if self._filters_first:
             self._result = self.estimator.step()
         packets, self._replies = self._replies, []
-        if not steer:
-            return packets
         for node, command in enumerate(self.steering.commands()):
             if peer := self.roster.members[node].peer:
-                if isinstance(command, Steer):
-                    self._note(node, command)
+                if self._tap and isinstance(command, Steer):
+                    self._tap.note(node, command)
                 packets.append((peer, messages.encode(Wait() if node in self.hushed else command)))
         return packets
 
@@ -116,15 +111,18 @@ class FusionCenter:
         if result is None:
             return None
         if result.frame == self.receiver.first_frame:
-            self._on_event(Event(0.0, "start", None, "all nodes are locked: step 0"))
-        locks = enumerate(self.receiver.locks)
-        tracking = any(lock.locked and i not in self.steering.away for i, lock in locks)
+            self._on_event(Event(0.0, EventKind.START, None, "all nodes are locked: step 0"))
+        tracking = self.receiver.locked > 0
+        if self._troubles:
+            tracking = bool((self.receiver.locks.locked & ~self.steering.away).any())
         if tracking != self._tracking:
             self._tracking = tracking
             if tracking:
-                self.receiver.event("tracking", None, "the filter has measurements again")
+                self.receiver.event(EventKind.TRACKING, None, "the filter has measurements again")
             else:
-                self.receiver.event("no nodes", None, "no node is left: the filter only predicts")
+                self.receiver.event(
+                    EventKind.NO_NODES, None, "no node is left: the filter only predicts"
+                )
         return result if reached else result._replace(infeasible=True)
 
     def to_all(self, message: Message) -> list[Packet]:
@@ -136,15 +134,15 @@ class FusionCenter:
             self._refuse(peer, hello.name if hello.name in self.experiment.names else None, verdict)
         elif verdict is not None:
             self._note(verdict, Hello(hello.name, {}))
-            self.receiver.event("joined", verdict, "connected")
+            self.receiver.event(EventKind.JOINED, verdict, "connected")
 
     def _refuse(self, peer: bytes, name: str | None, reason: str) -> None:
         self._replies.append((peer, messages.encode(Refused(reason[:1000]))))
-        self._notice("refused", name, reason)
+        self._notice(EventKind.REFUSED, name, reason)
 
-    def _notice(self, kind: str, name: str | None, text: str) -> None:
+    def _notice(self, kind: EventKind, name: str | None, text: str) -> None:
         """Log something that a stranger can cause, but not so often that it fills the disk."""
-        key = f"{kind} {name} {text[:16]}" if kind == "refused" else kind
+        key = f"{kind} {name} {text[:16]}" if kind == EventKind.REFUSED else kind
         if self.now >= self._next_notice.get(key, 0.0):
             self._next_notice[key] = self.now + _NOTICE_EVERY
             self.receiver.event(kind, self.experiment.names.index(name) if name else None, text)
@@ -153,23 +151,25 @@ class FusionCenter:
         key = (node, trouble.part)
         if trouble.part == "leaving":
             self.roster.members[node].lost = True
-            self.receiver.event("lost", node, trouble.reason)
+            self.receiver.event(EventKind.LOST, node, trouble.reason)
         elif trouble.part == "underflow" or (trouble.reason and key not in self._troubles):
-            self.receiver.event(trouble.part, node, trouble.reason or "its transmit queue ran dry")
+            reason = trouble.reason or "its transmit queue ran dry"
+            self.receiver.event(EventKind(trouble.part), node, reason)
         if trouble.part in ("radio", "source") and (trouble.reason or key in self._troubles):
             self._troubles[key] = self.now + (_TROUBLE_LASTS if trouble.reason else 0.0)
         self._note(node, trouble)
 
     def _watch_nodes(self) -> None:
         for node in self.roster.newly_lost(self.now):
-            self.receiver.event("lost", node, "it has stopped answering")
+            self.receiver.event(EventKind.LOST, node, "it has stopped answering")
             self._note(node, Trouble("leaving", "it has stopped answering"))
         if self._troubles:
             for node, part in [key for key, until in self._troubles.items() if until <= self.now]:
                 del self._troubles[node, part]
                 if not self.roster.members[node].lost:
-                    self.receiver.event("recovered", node, f"its {part} is back")
-            self.steering.away = {node for node, part in self._troubles if part == "source"}
+                    self.receiver.event(EventKind.RECOVERED, node, f"its {part} is back")
+            self.steering.away[:] = False
+            self.steering.away[[node for node, part in self._troubles if part == "source"]] = True
 
     def _note(self, node: int, message: Message) -> None:
         if self._tap:

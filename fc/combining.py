@@ -1,9 +1,12 @@
 """From what arrived in a step's slots to the one measurement that a filter takes."""
 
+import cmath
+
 import numpy as np
 
 from fc.kalman import Measurement
 from testbed.arrays import Complex, Real
+from testbed.compiled import kernel
 from testbed.experiment import Experiment
 
 _NOISELESS = 1e-30  # stands in for a variance of zero
@@ -29,18 +32,18 @@ class Combiner:
         gain: Complex,
         drift: Real,
         arrivals: Complex,
-        more: Real | float = 0.0,
+        more: Real | float | None = None,
     ) -> Measurement:
         """One slot a step, each [steps]. `arrivals` are h g, [steps, nodes] or [nodes], and `more`
         is the variance of any further noise.
         """
-        if self._real:
-            turn = np.exp(-1j * np.angle(gain))
-            received, gain = (received * turn).real + 0j, abs(gain) + 0j
-            arrivals = (arrivals * turn[:, None]).real
-        forwarded = abs(arrivals) ** 2 @ self._sensor_noise
-        noise = np.full(len(gain), self.share * (self._fc_noise + more) + forwarded)
-        return Measurement(received, gain, noise, self.share * drift)
+        rows = arrivals if arrivals.ndim == 2 else arrivals[None]
+        y, a, noise, drift = _coherent(
+            received, gain, drift, rows, self._sensor_noise, self._fc_noise, self._real
+        )
+        if more is not None:
+            noise += self.share * more
+        return Measurement(y, a, noise, drift)
 
     def orthogonal(
         self, received: Complex, gains: Complex, drifts: Real, more: Real | float = 0.0
@@ -68,3 +71,28 @@ class Combiner:
         squares = weights * weights
         noise = np.where(heard, (squares * noises).sum(axis=1), self.share * self._fc_noise)
         return Measurement(mean, heard + 0j, noise, (squares * drifts).sum(axis=1))
+
+
+@kernel
+def _coherent(
+    received: Complex,
+    gain: Complex,
+    drift: Real,
+    arrivals: Complex,
+    sensor_noise: Real,
+    fc_noise: float,
+    real: bool,
+) -> tuple[Complex, Complex, Real, Real]:
+    """The noise is w + sum |h g|^2 s. `arrivals` are [steps, nodes], or [1, nodes] for all."""
+    y, a, noise, drifts = received.copy(), gain.copy(), np.empty(len(gain)), drift.copy()
+    share = 0.5 if real else 1.0
+    for n in range(len(gain)):
+        turn, row = 1 + 0j, arrivals[min(n, len(arrivals) - 1)]
+        if real:
+            turn = cmath.rect(1.0, -cmath.phase(gain[n]))
+            y[n], a[n], drifts[n] = (y[n] * turn).real, abs(gain[n]), share * drift[n]
+        noise[n] = share * fc_noise
+        for node in range(len(row)):
+            z = row[node] * turn
+            noise[n] += (z.real**2 + (0.0 if real else z.imag**2)) * sensor_noise[node]
+    return y, a, noise, drifts

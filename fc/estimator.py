@@ -4,25 +4,28 @@ import cmath
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from fc.filtering import Filter
 from fc.kalman import Filtered, Measurement
-from fc.receiver.lock import Lock
+from fc.receiver.lock import State
 from fc.receiver.measuring import Meter
 from fc.receiver.receiver import Receiver
-from testbed.arrays import Ints
+from fc.receiver.tracker import crystal_ratio
+from testbed.arrays import Complex, Ints
+from testbed.compiled import Table, kernel, record
 from testbed.experiment import Experiment
 from testbed.prediction import Prediction
 
-
-class NodeResult(NamedTuple):
-    """In the paper's units, at the middle of the frame's data."""
-
-    channel: complex = 0j
-    channel_rate: float = 0.0  # rad/s
-    gain: complex = 0j  # as commanded
-    gain_rate: float = 0.0  # rad/s
-    sent_phase: float = 0.0  # rad
-    offset: float = math.nan  # Hz
+# In the paper's units, at the middle of the frame's data. The names are those of the run's log.
+NODE_RESULT = record(
+    channel=complex,
+    channel_rate=float,  # rad/s
+    gains=complex,  # as commanded
+    gain_rate=float,  # rad/s
+    sent_phase=float,  # rad
+    offset=float,  # Hz; NaN with no lock
+)
 
 
 class FrameResult(NamedTuple):
@@ -34,7 +37,7 @@ class FrameResult(NamedTuple):
     filtered: Filtered
     erased: bool
     coherence: float  # estimated; NaN with no data, and with orthogonal access
-    nodes: list[NodeResult]
+    nodes: Table  # [nodes] of NODE_RESULT
     energy: list[float]  # [nodes]: reported since the last frame with steps; NaN if unknown
     sent_variance: float  # of what the nodes were to send, less their noise
     delay: float = math.nan  # s from the oldest pilots that steered this frame
@@ -49,6 +52,9 @@ class Estimator:
         self.kalman = self._filter.kalman
         self.steps = 0
         self._meter = Meter(experiment, receiver, self.kalman)
+        self._frame = self._layout.pilot_lag, float(self._layout.air.carrier)
+        none = np.empty(0, NODE_RESULT), np.empty(0, complex)
+        _describe(receiver.locks.table[:0], 1.0, *self._frame, *none)  # compiles it
 
     @property
     def done(self) -> bool:
@@ -69,52 +75,62 @@ class Estimator:
             slots = slots[: self._experiment.steps - first]
         self.steps = first + len(slots)
 
-        scale = receiver.scale
-        nodes = [self._describe(lock, scale) for lock in receiver.locks]
-        arrivals = [
-            node.channel * lock.sent.gain * cmath.rect(1, lock.sent.phase) if lock.sent else 0j
-            for node, lock in zip(nodes, receiver.locks, strict=True)
-        ]
+        nodes, arrivals = np.empty(layout.nodes, NODE_RESULT), np.empty(layout.nodes, complex)
+        coherence, oldest, told = _describe(
+            receiver.locks.table, receiver.scale, *self._frame, nodes, arrivals
+        )
         frame = receiver.demodulated
         heard = self._meter(frame, first, slots, arrivals) if frame else None
         measurement = heard or self._meter.combiner.erased(len(slots))
 
-        most = 0.0 if layout.orthogonal else sum(map(abs, arrivals))
-        bases = [lock.sent.basis for lock in receiver.locks if lock.sent]
+        # The gains were solved for the prediction that came with them, the same for all nodes.
+        sent_variance = self._experiment.process.variance
+        if prediction := receiver.predictions.get(told):
+            sent_variance = prediction.error_variance(first + len(slots) // 2)
         return FrameResult(
-            frame=receiver.frame,
-            time=receiver.time_of(receiver.frame, layout.data_time),
-            first_step=first,
-            slots=slots,
-            measurement=measurement,
-            filtered=self._filter(measurement, self._meter.persistence),
-            erased=heard is None,
-            coherence=abs(sum(arrivals)) ** 2 / most**2 if most else math.nan,
-            nodes=nodes,
-            energy=receiver.energy.take() if len(slots) else [],
-            sent_variance=self._sent_variance(first + len(slots) // 2),
-            delay=layout.delay(receiver.frame - min(bases)) if bases else math.nan,
+            receiver.frame,
+            receiver.time_of(receiver.frame, layout.data_time),
+            first,
+            slots,
+            measurement,
+            self._filter(measurement, self._meter.persistence),
+            heard is None,
+            math.nan if layout.orthogonal else coherence,
+            nodes,
+            receiver.energy.take() if len(slots) else [],
+            sent_variance,
+            layout.delay(receiver.frame - oldest) if oldest >= 0 else math.nan,
         )
 
-    def _sent_variance(self, step: int) -> float:
-        """That which the gains were solved for. All nodes are told the same prediction."""
-        for lock in self._receiver.locks:
-            if lock.told and lock.told.prediction:
-                return lock.told.prediction.error_variance(step)
-        return self._experiment.process.variance
 
-    def _describe(self, lock: Lock, scale: float) -> NodeResult:
-        told, layout = lock.told, self._layout
-        gain, gain_rate = (told.gain * cmath.rect(1, told.phase), told.rate) if told else (0j, 0.0)
-        if not (lock.tracker and lock.sent):
-            return NodeResult(gain=gain, gain_rate=gain_rate)
+@kernel
+def _describe(
+    locks: Table, scale: float, pilot_lag: float, carrier: float, nodes: Table, arrivals: Complex
+) -> tuple[float, int, int]:
+    """Fills in `nodes`, and `arrivals` with each node's h g. Gives their coherence, the oldest
+    frame whose pilots steered any of them, and the basis of a command for this frame (or -1).
+    """
+    total, most, oldest, basis = 0j, 0.0, -1, -1
+    for i, lock in enumerate(locks):
+        node, told, sent, tracker = nodes[i], lock.told, lock.sent, lock.tracker
+        node.channel = node.gains = arrivals[i] = 0j
+        node.channel_rate = node.gain_rate = node.sent_phase = 0.0
+        node.offset = np.nan
+        if told.known:
+            node.gains, node.gain_rate = told.gain * cmath.rect(1.0, told.phase), told.rate
+            basis = told.basis if basis < 0 else basis
+        if sent.known:
+            oldest = sent.basis if oldest < 0 else min(oldest, sent.basis)
+        if not (sent.known and lock.state >= State.FOLLOWING):
+            continue
         # The data lies between the last frame's pilots and this one's.
-        rate, share = lock.tracker.phase.rate, layout.pilot_lag / layout.duration
-        old = lock.earlier()[0]
-        early = old * cmath.rect(share, rate * (layout.duration - layout.pilot_lag))
-        late = lock.tracker.channel * cmath.rect(1 - share, -rate * layout.pilot_lag)
-        size = share * abs(old) + (1 - share) * lock.tracker.size.value
-        channel = cmath.rect(size * scale, cmath.phase(early + late))
-        sent_phase = lock.sent.phase + cmath.phase(lock.sent.gain)
-        offset = (lock.tracker.crystal_ratio - 1) * layout.air.carrier
-        return NodeResult(channel, rate, gain, gain_rate, sent_phase, offset)
+        rate, share = tracker.phase.rate, pilot_lag / tracker.dt
+        early = lock.before * cmath.rect(share, rate * (tracker.dt - pilot_lag))
+        late = tracker.channel * cmath.rect(1 - share, -rate * pilot_lag)
+        size = share * abs(lock.before) + (1 - share) * tracker.size.value
+        node.channel, node.channel_rate = cmath.rect(size * scale, cmath.phase(early + late)), rate
+        node.sent_phase = sent.phase + cmath.phase(sent.gain)
+        node.offset = (crystal_ratio(tracker) - 1) * carrier
+        arrivals[i] = node.channel * sent.gain * cmath.rect(1.0, sent.phase)
+        total, most = total + arrivals[i], most + abs(arrivals[i])
+    return abs(total) ** 2 / most**2 if most else np.nan, oldest, basis

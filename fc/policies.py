@@ -90,13 +90,13 @@ class Policy:
         return self._call(net, Request(*asked, *(stretch or Stretch()), phases)), True
 
     def shaded_gains(
-        self, channel: Complex, error: Real | float, limits: Real, weights: Real, snr: float
+        self, channel: Complex, error: Real | float, limits: Real, weights: Real | None, snr: float
     ) -> tuple[Complex, Flags | bool]:
         """The same where only the share `weights` [nodes] of each arrival counts as signal,
         though all of its noise does. A target policy aims at `snr`.
         """
         error = error if self._settings.channel_error else 0.0
-        if weights.min() < 1:
+        if weights is not None and weights.min() < 1:
             lost = (1 - weights**2) * self.sensor_noise / (self.variance + self.sensor_noise)
             error = error + abs(channel) ** 2 * lost
             channel, limits = channel * weights, limits * (weights > 0)

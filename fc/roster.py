@@ -22,6 +22,7 @@ class Roster:
         self.members = [Member() for _ in experiment.nodes]
         self._settings = {name: agreed_settings(experiment, name) for name in experiment.names}
         self._lost_after = max(_LOST_AFTER, 1.5 * REPORT_EVERY * frame_duration)
+        self._safe_until = 0.0  # s: no node can be overdue before then
         self._nodes: dict[bytes, int] = {}
         self._waiting: dict[bytes, float] = {}  # since when a peer has wanted a taken name
 
@@ -58,9 +59,13 @@ class Roster:
         return node
 
     def newly_lost(self, now: float) -> list[int]:
-        lost = []
+        lost: list[int] = []
+        if now <= self._safe_until:
+            return lost
         for node, member in enumerate(self.members):
             if member.peer and not member.lost and now - member.last_heard > self._lost_after:
                 member.lost = True
                 lost.append(node)
+        heard = [member.last_heard for member in self.members if member.peer and not member.lost]
+        self._safe_until = min(heard, default=now) + self._lost_after * 0.99
         return lost

@@ -13,13 +13,14 @@ from fc.combining import Combiner
 from fc.filtering import Filter
 from fc.instant import InstantPolicy
 from fc.kalman import Measurement
-from hil.progress import Interrupted, Notify, Timing
+from hil.progress import Compiling, Interrupted, Notify, Timing
 from hil.runs.log import RunLog
 from hil.sim.fading import Fading
 from hil.traces.trace import load_trace
 from sensor_node.safety import Excess
 from sensor_node.sources import RecordedSource, SimulatedSource
 from testbed.arrays import Complex, Real
+from testbed.compiled import on_compiling
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.model import Series, WhiteNoise, coherence
@@ -40,6 +41,7 @@ def run_model(
     first, air_time = 0, 0.0
     with ExitStack() as stack:
         log = stack.enter_context(closing(RunLog(experiment, folder, notify, feed)))
+        stack.enter_context(on_compiling(lambda: notify(Compiling())))
         model, began, truth = _Model(experiment), time.monotonic(), None
         if any(node.sensor for node in experiment.nodes):
             log.warn("`model` reads no sensors: it tracks the generated process")

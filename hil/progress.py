@@ -18,6 +18,10 @@ class Ready(msgspec.Struct, frozen=True, tag=True):
     uris: list[str] = []
 
 
+class Compiling(msgspec.Struct, frozen=True, tag=True):
+    """The kernels are not in the cache yet."""
+
+
 class Progress(msgspec.Struct, frozen=True, tag=True):
     steps: int
     locked: int
@@ -47,7 +51,7 @@ class Result(msgspec.Struct, frozen=True, tag=True):
     values: dict[str, Any]
 
 
-Status = Ready | Progress | Notice | Timing | Result
+Status = Ready | Compiling | Progress | Notice | Timing | Result
 Notify = Callable[[Status], None]
 Listener = Callable[[str, Status], None]  # also takes the name of the process that sent it
 Interrupted = Callable[[], bool]

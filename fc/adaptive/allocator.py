@@ -11,7 +11,7 @@ from fc.adaptive.target import TargetLoop
 from fc.estimator import FrameResult
 from fc.kalman import KalmanFilter
 from fc.policies import Policy, Stretch
-from testbed.arrays import Complex, Real
+from testbed.arrays import Complex, Flags, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.prediction import Prediction
@@ -35,7 +35,7 @@ class Allocator:
         experiment: Experiment,
         layout: Layout,
         kalman: KalmanFilter,
-        event: Callable[[str, int, str], None],
+        event: Callable[[EventKind, int, str], None],
     ) -> None:
         self._policy = policy = Policy(experiment, layout.duration)
         self._layout, self._kalman, self._event = layout, kalman, event
@@ -49,6 +49,7 @@ class Allocator:
         self._held: Complex = np.zeros(layout.nodes, complex)  # its gains, without the steering
         self._told = np.zeros(layout.nodes, bool)  # nodes that the log has as left out
         self._differs = np.zeros(layout.nodes, int)  # frames for which that has been untrue
+        self._agreed: Flags | None = None  # the last such list that the log needs nothing of
         self._last_step, self._names = experiment.steps, experiment.names
 
     def gains(
@@ -68,8 +69,10 @@ class Allocator:
             gains, reached = policy.gains(channel, error, limits)
             return gains, Reach.MET if reached else Reach.MISSED
         shades = self._planner.shades
-        weights = shades.in_force
-        if (best := weights[usable].max()) < 1:  # the most trusted node is away
+        weights = shades.in_force if shades.matter else None
+        if (
+            weights is not None and (best := weights[usable].max()) < 1
+        ):  # the most trusted node is away
             weights = np.minimum(weights / best, 1) if best else np.ones(len(weights))
         snr = shades.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
         gains, reached = policy.shaded_gains(channel, error, limits, weights, snr)
@@ -84,13 +87,10 @@ class Allocator:
         """No node can send in this frame, so the user's policy is not charged for its steps."""
         self._served = max(self._served, self._layout.steps_in(frame + 1)[0])
 
-    def learn(
-        self, predicted: list[float], arrived: list[complex], wander: list[float], away: set[int]
-    ) -> None:
+    def learn(self, predicted: Real, arrived: Complex, wander: Real, away: Flags) -> None:
         """From a frame that can be trusted, as `Planner.add` does."""
         if self._learns:
-            self._planner.limits = self._policy.limits.copy()
-            self._planner.limits[list(away)] = 0
+            self._planner.away = away
             self._planner.add(predicted, arrived, wander)
 
     def observe(self, result: FrameResult, reach: Reach) -> None:
@@ -98,6 +98,9 @@ class Allocator:
             self._loop.observe(result.filtered.kalman_mses, result.erased, reach is Reach.MET)
             self._planner.goal = self._loop.goal
         out = self._planner.shades.out
+        if out is self._agreed:
+            return
+        self._agreed = out if np.array_equal(out, self._told) else None
         self._differs = (self._differs + 1) * (out != self._told)
         for node in np.flatnonzero(self._differs * self._layout.duration > _TELL_AFTER).tolist():
             self._told[node] = out[node]

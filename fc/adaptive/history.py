@@ -1,8 +1,11 @@
 """The last frames' channels as they were predicted, and as they then arrived."""
 
+import math
+
 import numpy as np
 
 from testbed.arrays import Complex, Real
+from testbed.compiled import kernel
 
 _LEAST_OVERLAP = 0.02  # of two phases: below it they are as good as unrelated
 _FIT_STEPS = 12
@@ -18,7 +21,7 @@ class History:
         self._predicted = np.zeros((frames, nodes))
         self._arrived = np.zeros((frames, nodes), complex)
 
-    def add(self, predicted: list[float], arrived: list[complex]) -> None:
+    def add(self, predicted: Real, arrived: Complex) -> None:
         row = self.count % len(self._predicted)
         self._predicted[row], self._arrived[row] = predicted, arrived
         self.count += 1
@@ -27,7 +30,7 @@ class History:
         """Each [frames, nodes], the oldest first."""
         size = len(self._predicted)
         order = np.arange(max(0, self.count - size), self.count) % size
-        return self._predicted[order], self._arrived[order]
+        return self._predicted.take(order, 0), self._arrived.take(order, 0)
 
 
 def phase_errors(arrived: Complex) -> Real:
@@ -37,17 +40,37 @@ def phase_errors(arrived: Complex) -> Real:
     Gaussian error of variance v keeps the share exp(-v / 2) of an arrival. For two nodes' errors
     against each other those shares multiply, and three nodes or more settle each factor.
     """
-    sizes = abs(arrived)
-    alone = _ratio(arrived.real.sum(axis=0), sizes.sum(axis=0))
-    pairs = _ratio((arrived.conj().T @ arrived).real, sizes.T @ sizes)
-    known = (sizes.T @ sizes > 0) & ~np.eye(len(alone), dtype=bool)
-    kept = alone
+    i, q = np.ascontiguousarray(arrived.real), np.ascontiguousarray(arrived.imag)
+    sizes = np.sqrt(i * i + q * q)
+    ones = np.ones(len(sizes))
+    return _fit(ones @ i, ones @ sizes, i.T @ i + q.T @ q, sizes.T @ sizes)
+
+
+@kernel
+def _fit(along: Real, sizes: Real, products: Real, size_products: Real) -> Real:
+    """From sums over the frames: of each node's arrivals [nodes], and of pairs [nodes, nodes]."""
+    count = len(along)
+    alone, pairs = np.empty(count), np.empty((count, count))
+    for a in range(count):
+        alone[a] = _share(along[a], sizes[a])
+        for b in range(count):
+            pairs[a, b] = _share(products[a, b], size_products[a, b])
+    kept = alone.copy()
     for _ in range(_FIT_STEPS):
-        fitted = _ratio((known * pairs) @ kept, known @ kept**2)
-        kept = np.where(known.any(axis=1), np.maximum(np.sqrt(kept * fitted), alone), alone)
-    return -2 * np.log(kept) + 0.0
+        last = kept.copy()
+        for a in range(count):
+            top = bottom = 0.0
+            for b in range(count):
+                if b != a and size_products[a, b] > 0:
+                    top, bottom = top + pairs[a, b] * last[b], bottom + last[b] ** 2
+            if bottom:
+                kept[a] = max(math.sqrt(last[a] * _share(top, bottom)), alone[a])
+    for a in range(count):
+        kept[a] = 0.0 - 2 * math.log(kept[a])
+    return kept
 
 
-def _ratio(top: Real, bottom: Real) -> Real:
-    """A share of an arrival; all of it where nothing is known."""
-    return np.divide(top, bottom, np.ones_like(top), where=bottom > 0).clip(_LEAST_OVERLAP, 1)
+@kernel
+def _share(top: float, bottom: float) -> float:
+    """Of an arrival; all of it where nothing is known."""
+    return min(max(top / bottom, _LEAST_OVERLAP), 1.0) if bottom > 0 else 1.0

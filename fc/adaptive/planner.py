@@ -8,7 +8,7 @@ from fc.adaptive.history import History, phase_errors
 from fc.adaptive.shading import Shader, Shades
 from fc.kalman import KalmanFilter
 from fc.policies import Policy
-from testbed.arrays import Complex, Real
+from testbed.arrays import Complex, Flags, Real
 from testbed.frame import Layout
 
 _MEMORY = 1.5  # s of frames that are kept
@@ -37,19 +37,25 @@ class Planner:
     def __init__(self, policy: Policy, kalman: KalmanFilter, layout: Layout, adapts: bool) -> None:
         self.phase_error: Real = np.zeros(layout.nodes)
         self.shades = Shades.of(np.ones(layout.nodes))
-        self.limits = policy.limits  # of the nodes that have something to send
+        self.away: Flags = np.zeros(layout.nodes, bool)  # nodes that have nothing to send
         self.goal: float | None = None  # a target policy's MSE
         frames = min(max(round(_MEMORY / layout.duration), 4 * _LEAST_FRAMES), _MOST_FRAMES)
         self._history, self._policy, self._adapts = History(layout.nodes, frames), policy, adapts
         self._shader = Shader(policy, kalman, layout.step_rate * layout.duration)
         self._pause = max(1, round(_REVIEW_EVERY / layout.duration))
-        self._blurring, self._wander = blurring(layout), [0.0] * layout.nodes
+        self._blurring = blurring(layout)
+        self._wander: Real = np.zeros(layout.nodes)
         self._work = self._reviews()
-        if adapts:  # compiles it
+        phase_errors(self._history.rows()[1])  # these calls compile the kernels
+        if adapts:
             ones = np.ones((2, layout.nodes))
             self._shader.improve(self.shades, ones, ones + 0j, self.limits, kalman.variance / 2)
 
-    def add(self, predicted: list[float], arrived: list[complex], wander: list[float]) -> None:
+    @property
+    def limits(self) -> Real:
+        return self._policy.limits * ~self.away
+
+    def add(self, predicted: Real, arrived: Complex, wander: Real) -> None:
         """Take a frame, as `History` does, and each node's white wander in rad^2/s.
 
         It costs one iteration at most, so that no frame is late.

@@ -7,6 +7,7 @@ The weights depend on the gains, so they are found by iteration over the recent 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,12 @@ class Shades:
     def of(cls, weights: Real, margin: float = 1.0) -> "Shades":
         return cls(weights, weights < _LEFT_OUT, margin)
 
-    @property
+    @cached_property
+    def matter(self) -> bool:
+        """Whether they change any gain."""
+        return bool(self.in_force.min() < 1)
+
+    @cached_property
     def in_force(self) -> Real:
         return np.where(self.out, 0.0, self.weights)
 

@@ -55,7 +55,7 @@ class BareCoherent:
         noise = heard.noise / self._precoded**2 + MODEL_ERROR * power
         wander = max(self._wander, 0.0) * power
         self._learn_wander(precoded, noise, power)
-        return self._gain(precoded.tolist(), noise, wander, None)
+        return self._gain(precoded, noise, wander, None)
 
     def _learn_wander(self, precoded: Complex, noise: float, power: float) -> None:
         """From how far the precoded pilots lie off a straight line; if there are two, apart."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fc.combining import Combiner
-from fc.estimator import FrameResult, NodeResult
+from fc.estimator import NODE_RESULT, FrameResult
 from fc.filtering import Filter
 from fc.kalman import Measurement
 from fc.receiver.bare_coherent import BareCoherent
@@ -34,7 +34,8 @@ class BareEstimator:
         limits = [node.power_limit for node in experiment.nodes]
         self._amplitudes = np.array([layout.pilot_amplitude(limit) for limit in limits])
         self._powers: Real = np.zeros(layout.nodes)  # of the last frame's pilots, over their noise
-        self._nodes = [NodeResult(gain=complex(math.nan, math.nan))] * layout.nodes
+        self._nodes = np.zeros(layout.nodes, NODE_RESULT)
+        self._nodes["gains"], self._nodes["offset"] = complex(math.nan, math.nan), math.nan
 
     def steps(self, heard: Heard) -> Iterator[FrameResult]:
         """Filter a frame, after erasing those that were passed over."""
@@ -80,8 +81,6 @@ class BareEstimator:
             return None
         scale = math.sqrt(self._experiment.fc.noise_variance / heard.noise)
         sizes = pilots / self._amplitudes * present
-        self._nodes = [
-            node._replace(channel=complex(size * scale))
-            for node, size in zip(self._nodes, sizes, strict=True)
-        ]
+        self._nodes = self._nodes.copy()
+        self._nodes["channel"] = sizes * scale
         return self._read(heard, slots, sizes, scale, self._filter.kalman.signal_power)

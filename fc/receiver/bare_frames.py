@@ -11,6 +11,7 @@ from fc.receiver.noise import NoiseFloor
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import SCRAMBLE_PERIOD, Layout
+from testbed.recording.format import EventKind
 
 _LOST_AFTER = 4  # doubtful frames in a row
 _REJOIN = 0.5  # s in which the fusion center brings the nodes back to its own timing
@@ -88,9 +89,11 @@ class BareReceiver:
             guess = Sync(lost.start + ahead * length - first, lost.frame + ahead)
             if sync := self._finder.confirm(self._window(first), guess):
                 if abs(sync.start - guess.start) > self.layout.air.guard // 2:
-                    self._tell(lost.frame, "capture gap", "the frames have moved by part of a slot")
+                    self._tell(
+                        lost.frame, EventKind.CAPTURE_GAP, "the frames have moved by part of a slot"
+                    )
                 elif lost.frame > self._told + WINDOW:
-                    self._tell(lost.frame, "interference", "frames are spoilt or silent")
+                    self._tell(lost.frame, EventKind.INTERFERENCE, "frames are spoilt or silent")
                 self._told = lost.frame
                 return Sync(first + sync.start, sync.frame)
         if not (found := self._search(max(0, lost.start))):
@@ -102,7 +105,9 @@ class BareReceiver:
         number = least + (found.frame - least) % SCRAMBLE_PERIOD
         missing = (number - lost.frame) * length - (found.start - lost.start)
         self._tell(
-            lost.frame, "capture gap", f"found the frames again; {missing} samples are missing"
+            lost.frame,
+            EventKind.CAPTURE_GAP,
+            f"found the frames again; {missing} samples are missing",
         )
         return Sync(found.start, number)
 
@@ -156,7 +161,7 @@ class BareReceiver:
         frame, noise = self._frame(position, number), self._noise
         if frame is None or not (self._has_zeros or frame.slots.all()):
             return None
-        total = sum(abs(pilot) ** 2 for pilot in frame.pilots)
+        total = float(np.vdot(frame.pilots, frame.pilots).real)
         if noise.is_loud(frame, _DISTORTION * total) or noise.is_stray(
             frame, self._crosstalk * total
         ):

@@ -47,9 +47,7 @@ class BareOrthogonal:
             power = powers[node] / self._precoded**2
             noise = heard.noise / self._precoded**2 + MODEL_ERROR * power
             wander = max(self._wander[node], 0.0) * power
-            gain = self._gains[node](
-                (precoded[node] / self._precoded).tolist(), noise, wander, None
-            )
+            gain = self._gains[node](precoded[node] / self._precoded, noise, wander, None)
             if gain is None:
                 return None
             own = slots + layout.offsets[node]
@@ -59,7 +57,7 @@ class BareOrthogonal:
 
     def _learn(self, heard: Heard, last: Complex, sending: np.ndarray) -> None:
         """From how the phase between a node's last precoded pilot and its own pilot changes."""
-        turn = np.array(heard.frame.pilots) * last.conj() * sending
+        turn = heard.frame.pilots * last.conj() * sending
         both = np.flatnonzero(turn * self._turn)
         change = np.angle(turn[both] * self._turn[both].conj()) ** 2 / 2
         noise = heard.noise / (2 * abs(last[both]) ** 2)

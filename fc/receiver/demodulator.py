@@ -4,18 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.arrays import Complex
+from testbed.arrays import Complex, Real
+from testbed.compiled import kernel
 from testbed.frame import IF, SPARE_CODES, Layout
 
 _SIDE_BINS = (-3, -2, 2, 3)  # beside the IF; frames that are in step put nothing there
+_MEAN, _HEAD, _TAIL, _SIDES = range(4)  # the order of the filters
 
 
 class Demodulated(NamedTuple):
     """Amplitudes are ADC counts, and powers those of one slot's mean, in counts^2."""
 
     slots: Complex  # [slots], descrambled
-    pilots: list[complex]  # [nodes], as they arrived: channel * pilot amplitude * steering
-    lateness: list[float]  # [nodes], in samples; it saturates at the guard
+    pilots: Complex  # [nodes], as they arrived: channel * pilot amplitude * steering
+    lateness: Real  # [nodes], in samples; it saturates at the guard
     stray: float  # mean power in the silent slot and on the spare codes
     beside: float  # mean power beside the IF, over the slots before the pilots
     beside_peak: float  # the same in the worst of those slots
@@ -31,31 +33,61 @@ class Demodulator:
         head, tail = (n < guard) - guard * inside, (n >= slot - guard) - guard * inside
         sides = [inside * np.exp(-2j * np.pi * k * n / width) for k in _SIDE_BINS]
         filters = np.array([inside, head, tail, *sides]) * np.exp(-2j * np.pi * IF * n)
-        self._filters = filters.astype(np.complex64)
-        self._despread = layout.code_book.conj() / layout.codes
-        # [nodes, silent and pilot slots]; the edges between these carry the timing
-        self._codes = np.pad(layout.code_book[: layout.nodes], ((0, 0), (1, 0))).conj()
+        self._filters = np.ascontiguousarray(filters.T, np.complex64)
+        self._codes = np.ascontiguousarray(layout.code_book.conj())
         # Variance of `lateness`, for a pilot whose power equals the slot noise
         self.lateness_variance = (2 * guard * width + 2 * guard**2) / (4 * layout.codes - 2)
 
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
-        layout, silent = self._layout, self._layout.silent
-        sums = self._filters @ samples.reshape(layout.slots, -1).T
-        descramble = layout.scramble(frame).conj()
-        slots = sums[0] * descramble
-        pilots = (self._despread @ slots[layout.pilots]).tolist()
-        spare = sum(abs(x) ** 2 for x in pilots[layout.nodes :]) * layout.codes
-        stray = (spare + abs(complex(slots[silent])) ** 2) / (SPARE_CODES + 1)
-        beside = np.square(abs(sums[3:, : silent + 1])).sum(axis=0).tolist()
+        layout = self._layout
+        sums = samples.reshape(layout.slots, -1).dot(self._filters)
+        return Demodulated(*_separate(sums, layout.scramble(frame), self._codes))
 
-        # A node late by d leaves d * (its symbol before an edge - its symbol after) at each edge.
-        symbols = self._codes * descramble[silent:]
-        steps = symbols[:, :-1] - symbols[:, 1:]
-        found = (steps @ (sums[2, silent:-1] + sums[1, silent + 1 :])).tolist()
-        weight = 2 * layout.codes - 1  # the mean of sum |steps|^2
-        lateness = [
-            (x / m).real / weight if m else 0.0 for x, m in zip(found, pilots, strict=False)
-        ]
-        bins = len(_SIDE_BINS)
-        mean = sum(beside) / (bins * len(beside))
-        return Demodulated(slots, pilots[: layout.nodes], lateness, stray, mean, max(beside) / bins)
+
+@kernel
+def _separate(
+    sums: Complex, scramble: Complex, codes: Complex
+) -> tuple[Complex, Complex, Real, float, float, float]:
+    """From each slot's filters [slots, filters], and the conjugate code book [codes, codes]."""
+    count, nodes = len(codes), len(codes) - SPARE_CODES
+    silent = len(sums) - count - 1
+    slots = np.empty(len(sums), np.complex128)
+    for k in range(len(sums)):
+        slots[k] = sums[k, _MEAN] * scramble[k].conjugate()
+
+    # A node late by d leaves d * (its symbol before an edge - its symbol after) at each edge.
+    # So each pilot slot's symbol counts with the edge after it, less the edge before it.
+    edges = np.empty(count, np.complex128)
+    for k in range(count):
+        at = silent + 1 + k
+        before = sums[at - 1, _TAIL] + sums[at, _HEAD]
+        after = sums[at, _TAIL] + sums[at + 1, _HEAD] if k < count - 1 else 0j
+        edges[k] = (after - before) * scramble[at].conjugate()
+
+    pilots, lateness = np.empty(nodes, np.complex128), np.zeros(nodes)
+    stray = _power(slots[silent])
+    for code in range(count):
+        pilot = edge = 0j
+        for k in range(count):
+            pilot += codes[code, k] * slots[silent + 1 + k]
+            edge += codes[code, k] * edges[k]
+        pilot /= count
+        if code >= nodes:
+            stray += _power(pilot) * count
+            continue
+        pilots[code] = pilot
+        if pilot:  # 2 * count - 1 is the mean sum of the symbols' squared steps
+            lateness[code] = (edge / pilot).real / (2 * count - 1)
+
+    beside = peak = 0.0
+    for k in range(silent + 1):
+        power = 0.0
+        for side in range(_SIDES, sums.shape[1]):
+            power += _power(sums[k, side]) / (sums.shape[1] - _SIDES)
+        beside, peak = beside + power / (silent + 1), max(peak, power)
+    return slots, pilots, lateness, stray / (SPARE_CODES + 1), beside, peak
+
+
+@kernel
+def _power(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag

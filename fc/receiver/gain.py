@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.arrays import Complex, Real
+from testbed.compiled import kernel
 from testbed.frame import Layout
 
 MODEL_ERROR = 1e-5  # of the effective gain's power: no radio is known better than this
@@ -40,15 +41,17 @@ class GainEstimator:
         the error of a poor clock, which suits a recording with no journal.
         """
         self._layout, self._data, self._coarse = layout, layout.data + offset, coarse
-        self._gate = gate
         self._slots = layout.slot_times / layout.length  # in frames
         ends = np.array([layout.pilot_time - layout.length, layout.pilot_time]) / layout.length
         self._seen = np.concatenate([ends, self._slots[layout.precoded + offset]])
         self._weights = lru_cache(maxsize=2048)(self._solve)
+        # A chi-square passes its mean by 14 in about one frame in a million.
+        self._most_surprise = len(self._seen) + 14 * gate
+        self(np.zeros(len(layout.precoded), complex), 1.0, 0.0, None)  # compiles the kernels
 
     def __call__(
         self,
-        precoded: list[complex],
+        precoded: Complex,
         noise: float,
         wander: float,
         ends: tuple[Anchor, Anchor] | None,
@@ -59,18 +62,15 @@ class GainEstimator:
         """
         # One precoded pilot shows no slope, so the steering is then trusted to have removed it.
         loose = math.inf if len(precoded) > 1 else _LOOSE * (noise + wander)
-        before, after = ends or (Anchor(precoded[0], loose), Anchor(precoded[-1], loose))
-        levels = [_level(x / noise) for x in (wander, before.variance, after.variance)]
+        before, after = ends or (Anchor(precoded.item(0), loose), Anchor(precoded.item(-1), loose))
+        levels = _levels(wander / noise, before.variance / noise, after.variance / noise)
         weights, variances, misfit, lasting = self._weights(*levels)
-        seen = np.array([before.value, after.value, *precoded])
-        residual = misfit @ seen
-        surprise = float(np.vdot(residual, residual).real)
-        usual = noise + _HARMLESS * abs(precoded[0]) ** 2
-        if surprise > usual * (len(seen) + 14 * self._gate):
-            return None
-        return Gain(weights @ seen, variances * noise, lasting)
+        values, errors, surprise = _interpolate(
+            weights, variances, misfit, before.value, after.value, precoded, noise
+        )
+        return Gain(values, errors, lasting) if surprise <= self._most_surprise else None
 
-    def _solve(self, *levels: int) -> tuple[Complex, Real, Complex, float]:
+    def _solve(self, *levels: int) -> tuple[Real, Real, Real, float]:
         """Kriging weights [slots, seen], their error [slots], what gives the misfit, and the
         error's persistence.
         """
@@ -104,8 +104,7 @@ class GainEstimator:
             kept = np.clip(shared.mean() / max(variances[self._data].mean(), 1e-30), 0, 1)
             slots_a_step = len(self._data) / (self._layout.step_rate * self._layout.duration)
             lasting = min(lasting, float(kept) ** (slots_a_step / _LAG))
-        weights = solution[:count].T.astype(complex)
-        return weights, np.maximum(variances, 0), misfit.astype(complex), lasting
+        return solution[:count].T.copy(), np.maximum(variances, 0), misfit.copy(), lasting
 
 
 def persistence(layout: Layout) -> float:
@@ -113,5 +112,39 @@ def persistence(layout: Layout) -> float:
     return math.exp(-2 / (layout.step_rate * layout.duration))
 
 
+@kernel
+def _interpolate(
+    weights: Real,
+    variances: Real,
+    misfit: Real,
+    before: complex,
+    after: complex,
+    precoded: Complex,
+    noise: float,
+) -> tuple[Complex, Real, float]:
+    """The gain in each slot, its variance, and the pilots' misfit over what is usual."""
+    values, errors, surprise = np.empty(len(weights), np.complex128), np.empty(len(weights)), 0.0
+    for slot in range(len(weights)):
+        values[slot] = _weighted(weights[slot], before, after, precoded)
+        errors[slot] = variances[slot] * noise
+    for row in misfit:
+        surprise += abs(_weighted(row, before, after, precoded)) ** 2
+    return values, errors, surprise / (noise + _HARMLESS * abs(precoded[0]) ** 2)
+
+
+@kernel
+def _weighted(weights: Real, before: complex, after: complex, precoded: Complex) -> complex:
+    total = weights[0] * before + weights[1] * after
+    for k in range(len(precoded)):
+        total += weights[2 + k] * precoded[k]
+    return total
+
+
+@kernel
+def _levels(wander: float, before: float, after: float) -> tuple[int, int, int]:
+    return _level(wander), _level(before), _level(after)
+
+
+@kernel
 def _level(ratio: float) -> int:
     return round(_STEPS_PER_OCTAVE * math.log2(min(max(ratio, 1e-4), _UNKNOWN)))

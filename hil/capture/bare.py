@@ -11,7 +11,7 @@ from hil.capture.exact import Frames
 from hil.capture.recording import Recording
 from testbed.errors import InputError
 from testbed.experiment import Experiment, load
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
 _RATE_TOLERANCE = 2e-4  # a tool may write down the rate that its radio really had
 _GLANCE = 1 << 23  # samples that are searched when the replay is to be refused anyway
@@ -81,11 +81,15 @@ def bare_frames(
     estimator = BareEstimator(experiment, receiver.layout, start.frame)
     if centre := _centre(recording, experiment):
         done = "shifted to it" if recording.is_shifted else "taken as it is"
-        tell(start.frame, "warning", f"{centre}; the recording was {done}")
+        tell(start.frame, EventKind.WARNING, f"{centre}; the recording was {done}")
     if start.is_step_0:
-        tell(start.frame, "start", "the recording holds the start of the run: step 0")
+        tell(start.frame, EventKind.START, "the recording holds the start of the run: step 0")
     else:
-        tell(start.frame, "warning", "the recording lacks the run's start, so theta is unknown")
+        tell(
+            start.frame,
+            EventKind.WARNING,
+            "the recording lacks the run's start, so theta is unknown",
+        )
     for frame in receiver.frames():
         for result in estimator.steps(frame):
             yield result, estimator.heard

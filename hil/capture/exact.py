@@ -9,7 +9,7 @@ from hil.capture.journal import Journal
 from hil.capture.recording import Recording
 from testbed.errors import InputError
 from testbed.experiment import Experiment
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
 Frames = Iterator[tuple[FrameResult | None, int]]  # each with the number of locked nodes
 
@@ -27,7 +27,9 @@ def replay_frames(
         samples, problem = None, "the capture lacks these frames"
         if checksum is not None:
             if position + length > recording.length:
-                receiver.event("warning", None, "the data file ends before the journal does")
+                receiver.event(
+                    EventKind.WARNING, None, "the data file ends before the journal does"
+                )
                 return
             data = recording.raw(position, length)
             if zlib.crc32(data) == checksum:
@@ -41,7 +43,7 @@ def replay_frames(
                 )
             position += length
         if whole and samples is None:
-            receiver.event("capture gap", None, f"{problem}: the filter only predicts")
+            receiver.event(EventKind.CAPTURE_GAP, None, f"{problem}: the filter only predicts")
         whole = samples is not None
 
         for note in notes:
@@ -49,7 +51,7 @@ def replay_frames(
         receiver.take(samples, continuity)
         result = estimator.step()
         if result and result.frame == receiver.first_frame:
-            on_event(Event(0.0, "start", None, "all nodes are locked: step 0"))
-        yield result, sum(lock.locked for lock in receiver.locks)
+            on_event(Event(0.0, EventKind.START, None, "all nodes are locked: step 0"))
+        yield result, receiver.locked
         if estimator.done:
             return

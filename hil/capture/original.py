@@ -17,14 +17,14 @@ from testbed.recording.writer import write_failure
 
 # Events of the simulator, the link and the nodes. The receiver makes its own afresh.
 _OUTSIDE = (
-    "fault",
-    "joined",
-    "lost",
-    "refused",
-    "underflow",
-    "radio",
-    "source",
-    "recovered",
+    fmt.EventKind.FAULT,
+    fmt.EventKind.JOINED,
+    fmt.EventKind.LOST,
+    fmt.EventKind.REFUSED,
+    fmt.EventKind.UNDERFLOW,
+    fmt.EventKind.RADIO,
+    fmt.EventKind.SOURCE,
+    fmt.EventKind.RECOVERED,
     fmt.EventKind.LEFT_OUT,
     fmt.EventKind.TAKEN_BACK,
 )

@@ -162,6 +162,8 @@ class Replay:
                     event = next(events, None)
                 if result and len(result.slots) and next(flags, False):
                     result = result._replace(infeasible=True)
+                if not count:  # the kernels have been loaded
+                    wall, cpu = time.monotonic(), time.process_time()
                 frames.add(result, locked)
                 count += 1
                 if self._interrupted():

@@ -16,7 +16,7 @@ from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Message, Steer
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
 MOST_SAMPLE_BYTES = 64 << 20  # waiting for the disk; beyond this, samples are dropped
 MOST_NOTES = 250_000  # waiting for the disk; beyond this, the capture ends
@@ -97,7 +97,9 @@ class Capture:
             self._close_gap()
         elif self._gap_from is None:
             self._gap_from = self._first
-            self._event("capture gap", "the disk cannot keep up: the capture is dropping samples")
+            self._event(
+                EventKind.CAPTURE_GAP, "the disk cannot keep up: the capture is dropping samples"
+            )
         batch = Batch(self._first, frames, samples, self._step_0, self._clock, self._lost)
         self._queued += _load(batch)
         self._queue.put(batch)
@@ -106,11 +108,13 @@ class Capture:
     def _close_gap(self) -> None:
         if self._gap_from is not None:
             first, self._gap_from = self._gap_from, None
-            self._event("capture gap", f"the capture lacks frames {first} to {self._first - 1}")
+            self._event(
+                EventKind.CAPTURE_GAP, f"the capture lacks frames {first} to {self._first - 1}"
+            )
 
     def _end(self, reason: str) -> None:
         self._ended = True
-        self._event("warning", f"the capture ends here: {reason}")
+        self._event(EventKind.WARNING, f"the capture ends here: {reason}")
 
     def _event(self, kind: str, text: str) -> None:
         since = -1 if self._step_0 is None else self._first - self._step_0

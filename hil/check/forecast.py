@@ -168,7 +168,8 @@ class _Orthogonal:
             pilot = layout.pilot_amplitude(policy.limits[node]) ** 2 * layout.codes
             end, offset = Anchor(0j, noise * squares[node] / pilot), int(layout.offsets[node])
             estimator = GainEstimator(layout, 1.0, offset)
-            gain = estimator([0j] * len(layout.precoded), precoded, wanders[node], (end, end))
+            pilots = np.zeros(len(layout.precoded), complex)
+            gain = estimator(pilots, precoded, wanders[node], (end, end))
             assert gain  # pilots of zero always fit together
             errors[node] = gain.variances[layout.data + offset].mean() * policy.variance
             lasting.append(gain.persistence)

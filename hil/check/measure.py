@@ -129,8 +129,8 @@ def _channels(
     delay: float,
 ) -> Channels | None:
     """`scale` is from ADC counts to the model's units. None if no node held a lock."""
-    layout, locks = sequence.layout, sequence.center.receiver.locks
-    sizes = np.array([abs(t.channel) / k.amplitude for t, k in zip(tracks, locks, strict=True)]).T
+    layout, amplitudes = sequence.layout, sequence.center.receiver.locks.table["amplitude"]
+    sizes = np.array([abs(track.channel) for track in tracks]).T / amplitudes
     turns = np.array([_turns(track, layout) for track in tracks]).T
     lead = max(1, round(delay / layout.duration))
     if len(sizes) <= lead + _LEAST_PILOTS:

@@ -122,7 +122,7 @@ class CheckSequence:
                 return
 
     def _locked(self, nodes: set[int]) -> Callable[[], bool]:
-        return lambda: all(self.center.receiver.locks[node].locked for node in nodes)
+        return lambda: bool(self.center.receiver.locks.locked[list(nodes)].all())
 
     def _swamped(self) -> bool:
         elapsed = self.center.now - self.began[0] if self.began else 0.0
@@ -133,13 +133,16 @@ class CheckSequence:
         self.frames = range(self.frames.start, receiver.frame + 1)
         trusted = receiver.demodulated is not None
         self.erased += not trusted
-        for lock, pilots in zip(receiver.locks, self.pilots, strict=True):
-            if lock.locked and lock.sent and lock.fix:
-                steering = complex(np.exp(1j * lock.sent.phase))
-                channel, gain = lock.pilot * lock.amplitude, lock.sent.gain
-                pilots.append(
-                    Pilot(receiver.frame, channel, lock.fix.ratio, steering, gain, trusted)
-                )
+        locks = receiver.locks
+        table, sent = locks.table, locks.table["sent"]
+        columns = (table["pilot"] * table["amplitude"], table["fix"]["ratio"])
+        rows = zip(
+            *(x.tolist() for x in (*columns, np.exp(1j * sent["phase"]), sent["gain"])), strict=True
+        )
+        for pilots, heard, row in zip(self.pilots, locks.locked & locks.sending, rows, strict=True):
+            if heard:
+                channel, ratio, steering, gain = row
+                pilots.append(Pilot(receiver.frame, channel, ratio, steering, gain, trusted))
 
     def _event(self, event: Event) -> None:
         kind = event.kind

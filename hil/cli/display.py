@@ -5,7 +5,7 @@ import sys
 import time
 from contextlib import suppress
 
-from hil.progress import Notice, Progress, Status
+from hil.progress import Compiling, Notice, Progress, Status
 from hil.runs.reader import Run
 from hil.runs.table import summary_rows
 from testbed.experiment import Experiment
@@ -47,6 +47,8 @@ class Display:
                 self._begun |= starts
                 self._next_line = now + (0.1 if self._terminal else _PLAIN_EVERY)
                 self._write(self._progress(status), stays=not self._terminal)
+        elif isinstance(status, Compiling):
+            self._write("compiling the signal processing, which only a first run has to wait for")
         elif isinstance(status, Notice):
             self._event(status.event, now)
 

@@ -53,7 +53,9 @@ def run_node(
         raise InputError(
             f"there is no node named {name!r}; the nodes are {', '.join(experiment.names)}"
         )
-    job = replace(_job(experiment, address), nodes=[name], returning=experiment.backend == "virtual")
+    job = replace(
+        _job(experiment, address), nodes=[name], returning=experiment.backend == "virtual"
+    )
     try:
         with _reserved(job, experiment):
             log.info("node %s: waiting for the fusion center at %s", name, job.address)

@@ -10,9 +10,10 @@ from fc.center import FusionCenter
 from fc.estimator import FrameResult
 from hil.launch.harness import harness, prompt_interpreter
 from hil.launch.jobs import Job
-from hil.progress import Interrupted, Notify, Ready, Timing
+from hil.progress import Compiling, Interrupted, Notify, Ready, Timing
 from hil.runs.frames import FrameLog
 from hil.runs.log import RunLog
+from testbed.compiled import on_compiling
 from testbed.experiment import Experiment, loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
@@ -28,7 +29,8 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
             from hil.capture.writer import Capture
 
             tap = stack.enter_context(closing(Capture(experiment, folder, log.event)))
-        center = FusionCenter(as_in_a_lab(experiment), log.event, tap)
+        with on_compiling(lambda: notify(Compiling())):
+            center = FusionCenter(as_in_a_lab(experiment), log.event, tap)
         began: list[float] = []
         opened = time.monotonic()
 
@@ -38,7 +40,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
             if experiment.backend == "pluto" and not began:
                 # An emulated radio may outrun the wall clock, and time out nodes that are starting.
                 time.sleep(max(0.0, center.now - (time.monotonic() - opened) - 1.0))
-            frames.add(result, sum(lock.locked for lock in center.receiver.locks))
+            frames.add(result, center.receiver.locked)
             if began and (center.estimator.done or interrupted()):
                 wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
                 notify(Timing(center.now - began[0], wall, cpu, began[3]))

@@ -51,7 +51,9 @@ def harness(
         with _plutos(experiment, radio, label, notify, overlap=not clocks) as open_radio:
             yield Harness(open_radio, link, time.sleep)
         return
-    client = AirClient(job.air_port, radio, socket, experiment.in_lockstep, label, interrupted, wait)
+    client = AirClient(
+        job.air_port, radio, socket, experiment.in_lockstep, label, interrupted, wait
+    )
     while not (client.attach() or interrupted()):
         time.sleep(0.05)
     try:

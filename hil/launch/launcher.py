@@ -187,7 +187,9 @@ class Launcher:
             try:
                 silence(node.radio or "", f"node {node.name}")
             except TestbedError as error:
-                self._notice(EventKind.WARNING, node.name, f"its transmitter may still be on: {error}")
+                self._notice(
+                    EventKind.WARNING, node.name, f"its transmitter may still be on: {error}"
+                )
 
     def _notice(self, kind: EventKind, node: str | None, text: str) -> None:
         event = Event(None, kind, node, text)

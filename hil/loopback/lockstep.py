@@ -64,7 +64,8 @@ class Lockstep:
                     self._accept()
                 else:
                     self._take(key.data)
-            if busy := self._release() or self._work_ahead():
+            busy = self._release() or self._work_ahead()
+            if busy or self._fc.ticket < 0:  # no node can begin before the fusion center
                 waiting_since = time.monotonic()
             elif time.monotonic() - waiting_since > self._patience:
                 self._give_up()

@@ -1,11 +1,10 @@
 """Gathers the fusion center's frames into records for the log."""
 
-import itertools
 import math
 
 import numpy as np
 
-from fc.estimator import FrameResult
+from fc.estimator import NODE_RESULT, FrameResult
 from fc.kalman import Filtered, Measurement
 from hil.runs.log import RunLog
 from testbed.experiment import Experiment
@@ -14,7 +13,6 @@ from testbed.recording import format as fmt
 from testbed.recording.writer import FlushTimer
 
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
-_NODE_FIELDS = ("channel", "channel_rate", "gains", "gain_rate", "sent_phase", "offset")
 
 
 class FrameLog:
@@ -43,10 +41,10 @@ class FrameLog:
         spans["first"], spans["count"] = column["first_step"], [len(x) for x in column["slots"]]
         for name in _FRAME_FIELDS:
             spans[name] = column[name]
-        values = itertools.chain.from_iterable(itertools.chain.from_iterable(column["nodes"]))
-        table = np.fromiter(values, complex).reshape(len(frames), layout.nodes, -1)
-        for name, part in zip(_NODE_FIELDS, np.moveaxis(table, -1, 0), strict=True):
-            spans[name] = part if name in ("channel", "gains") else part.real
+        # Joined as bytes, since NumPy is slow to compare the types of many structured arrays.
+        nodes = np.frombuffer(b"".join([x.tobytes() for x in column["nodes"]]), NODE_RESULT)
+        for name in NODE_RESULT.names or ():
+            spans[name] = nodes[name].reshape(len(frames), layout.nodes)
 
         inside = layout.instants[np.concatenate(column["slots"])] - layout.data_time
         times = np.repeat(column["time"], spans["count"]) + inside / layout.air.sample_rate

@@ -60,7 +60,8 @@ def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
     if share_of_budget(experiment, spent) is None:
         return None
     policy = experiment.policy
-    text = f"{policy.kind.removeprefix(OBJECTS + ':')} spent a total power of {spent:.4g}, where {BUDGET} is "
+    name = policy.kind.removeprefix(f"{OBJECTS}:")
+    text = f"{name} spent a total power of {spent:.4g}, where {BUDGET} is "
     text += f"{policy.total_power:g}"
     most = sum(node.power_limit for node in experiment.nodes)
     is_capped = policy.total_power is not None and most < policy.total_power

@@ -1,0 +1,113 @@
+"""Each node's channel as it will be when a command reaches the air, and the command for it."""
+
+import cmath
+
+import numpy as np
+
+from fc.receiver.lock import State
+from fc.receiver.locks import COMMAND, Locks
+from fc.receiver.tracker import sample_ratio
+from testbed.arrays import Complex, Flags, Real
+from testbed.compiled import Table, kernel
+from testbed.frame import Layout
+
+_SETTLED = 8  # pilots after which a new lock's predictions are as good as they will get
+
+
+class Forecast:
+    """Each array is [nodes]. Channels are in the paper's units, unless stated."""
+
+    def __init__(self, locks: Locks, layout: Layout) -> None:
+        self._locks, self._layout, count = locks.table, layout, layout.nodes
+        self.away: Flags = np.zeros(count, bool)  # nodes with no observation to send
+        self.channel: Complex = np.zeros(count, complex)  # zero for a node that is not usable
+        self.error: Real = np.zeros(count)  # the variance that is left after the frame
+        self.usable: Flags = np.zeros(count, bool)
+        self.settled: Real = np.zeros(count)  # in ADC counts: the sizes worth learning from
+        self._phases: Real = np.zeros(count)
+        self._commands = np.zeros(count, COMMAND)
+        self.predict(0.0, 1.0)  # these calls compile the kernels
+        self.commands(self.channel, 0, 0)
+        self.outcome(self.settled, 1.0)
+
+    def predict(self, ahead: float, scale: float) -> int:
+        """For `ahead` seconds after the last pilots. Gives the number of usable nodes."""
+        self.settled = np.empty(len(self.away))  # a new one, since the caller keeps it
+        arrays = (self._phases, self.settled, self.channel, self.error, self.usable)
+        return _predict(self._locks, self.away, ahead, scale, *arrays)
+
+    def commands(self, gains: Complex, basis: int, frame: int) -> Table:
+        """[nodes] of COMMAND for the predicted channels, good until the next call."""
+        turns = (self._phases, self._layout.pilot_phases)
+        _command(self._locks, *turns, gains, basis, frame, self._commands)
+        return self._commands
+
+    def outcome(self, settled: Real, scale: float) -> tuple[Real, Complex, bool]:
+        """The sizes that were predicted for the last frame, its arrivals for a gain of 1, and
+        whether there are any. Both are zero for a node that had no settled lock."""
+        layout = self._layout
+        return _outcome(self._locks, settled, layout.pilot_phases, layout.pilot_lag, scale)
+
+
+@kernel
+def _predict(
+    locks: Table,
+    away: Flags,
+    ahead: float,
+    scale: float,
+    phases: Real,
+    settled: Real,
+    channel: Complex,
+    error: Real,
+    usable: Flags,
+) -> int:
+    count = 0
+    for i, lock in enumerate(locks):
+        tracker, locked = lock.tracker, lock.state == State.LOCKED
+        phase = tracker.phase.value + tracker.phase.rate * ahead
+        size = max(tracker.size.value + tracker.size.rate * ahead, tracker.size.value / 2)
+        phases[i] = phase if lock.state >= State.FOLLOWING else 0.0
+        settled[i] = size if locked and tracker.pilots >= _SETTLED else 0.0
+        usable[i] = locked and not away[i]
+        channel[i] = cmath.rect(size * scale, phase) if usable[i] else 0j
+        error[i] = tracker.error * scale**2 if usable[i] else 0.0
+        count += usable[i]
+    return count
+
+
+@kernel
+def _command(
+    locks: Table,
+    phases: Real,
+    pilot_phases: Real,
+    gains: Complex,
+    basis: int,
+    frame: int,
+    commands: Table,
+) -> None:
+    for i, lock in enumerate(locks):
+        command, fix, tracker = commands[i], lock.fix, lock.tracker
+        command.frame = -1 if lock.state == State.SEARCHING else frame
+        command.epoch, command.basis, command.carrier = fix.epoch, basis, fix.carrier
+        if lock.state >= State.FOLLOWING:
+            command.ratio, command.rate = sample_ratio(tracker), -tracker.phase.rate
+            command.start = tracker.timing.value + (frame - basis) * tracker.length * command.ratio
+        else:
+            command.ratio, command.rate = fix.ratio, 0.0
+            command.start = fix.sample + (frame * tracker.length - fix.at) * fix.ratio
+        # The steering undoes the channel's phase, and the gain takes what is left.
+        command.phase = pilot_phases[i] - phases[i]
+        command.gain = gains[i] * cmath.rect(1.0, -command.phase)
+
+
+@kernel
+def _outcome(
+    locks: Table, settled: Real, pilot_phases: Real, pilot_lag: float, scale: float
+) -> tuple[Real, Complex, bool]:
+    predicted, arrived, some = np.zeros(len(locks)), np.zeros(len(locks), np.complex128), False
+    for i, lock in enumerate(locks):
+        if settled[i] and lock.state == State.LOCKED and lock.sent.known:
+            turn = lock.sent.phase + lock.sent.rate * pilot_lag - pilot_phases[i]
+            predicted[i], some = settled[i] * scale, True
+            arrived[i] = lock.tracker.channel * cmath.rect(scale, turn)
+    return predicted, arrived, some
