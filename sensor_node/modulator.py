@@ -1,5 +1,6 @@
 """Makes the samples of one frame from a command and the observations."""
 
+import cmath
 import math
 
 import numpy as np
@@ -20,13 +21,15 @@ class Modulator:
         power_limit = experiment.nodes[node].power_limit
         self._to_dac = FULL_SCALE / layout.full_scale(power_limit)
         self._offset = int(layout.offsets[node])
-        self._precoded = layout.precoded + self._offset
-        self._pilots = np.zeros(layout.slots, complex)
-        self._pilots[layout.pilots] = layout.code_book[node] * layout.pilot_amplitude(power_limit)
+        self._pilots = np.zeros(layout.slots, np.complex64)
+        amplitude = layout.pilot_amplitude(power_limit) * self._to_dac
+        self._pilots[layout.pilots] = layout.code_book[node] * amplitude
         self._steps = experiment.steps
         self.energy = 0.0  # in the data slots, since it was last reported
         self.ending = False  # the last frame held the run's last step
         self._edges = np.arange(layout.slots + 1.0) * layout.air.slot
+        # For one cycle a sample: at each sample of a slot, and then at each slot's start
+        self._radians = 1j * math.tau * np.append(np.arange(layout.air.slot), self._edges[:-1])
 
     def start_of(self, command: Steer, frame: int) -> float:
         """The index at which a frame starts, by a command's timing."""
@@ -37,34 +40,47 @@ class Modulator:
         layout, rate = self._layout, command.rate / self._layout.air.sample_rate
         symbols, data = self._symbols(command, frame)
         start = self.start_of(command, frame)
-        # Timing trims move the edges by a sample now and then, and never the carrier's phase.
-        edges = np.rint(self._edges * command.ratio + (start - index)).astype(np.intp)
-        edges[0] = 0
-        np.maximum(edges, 0, out=edges)
-        samples = symbols.repeat(edges[1:] - edges[:-1])
-
         phase = math.remainder(
             command.phase + rate * (frame - command.frame) * layout.length, math.tau
         )
         steering = phase + rate * ((index - start) / command.ratio - layout.data_time)
         cycles = command.carrier + rate / command.ratio / math.tau
-        samples *= oscillator(cycles, command.carrier * index + steering / math.tau, len(samples))
+        turns = command.carrier * index + steering / math.tau
+        samples = self._carried(symbols, start - index, command.ratio, cycles, turns)
         sent = (start, command.ratio, phase, command.rate, (data.gain.real, data.gain.imag))
         about = (command.basis, self.energy, data.missing, command.prediction)
         return samples, Report(command.epoch, frame, *sent, lead, *about)
 
+    def _carried(
+        self, symbols: Complex, start: float, ratio: float, cycles: float, turns: float
+    ) -> Complex:
+        """Hold each symbol for its slot, on the carrier exp(2 pi j (turns + cycles n))."""
+        layout = self._layout
+        if abs(start) < 0.5 and abs(start + layout.length * (ratio - 1)) < 0.5:
+            # Every slot has its nominal length, as in most frames. That is much the quickest.
+            carrier = np.exp(self._radians * cycles).astype(np.complex64)
+            firsts = symbols * carrier[layout.air.slot :]
+            firsts *= cmath.rect(1, math.tau * (turns % 1))
+            return firsts[:, None].dot(carrier[None, : layout.air.slot]).ravel()
+        # Timing trims move the edges by a sample now and then, and never the carrier's phase.
+        edges = np.rint(self._edges * ratio + start).astype(np.intp)
+        edges[0] = 0
+        np.maximum(edges, 0, out=edges)
+        samples = symbols.repeat(edges[1:] - edges[:-1])
+        samples *= oscillator(cycles, turns, len(samples))
+        return samples
+
     def _symbols(self, command: Steer, frame: int) -> tuple[Complex, Data]:
-        """[slots] over the DAC's full scale, and the data in them."""
+        """complex64 [slots] over the DAC's full scale, and the data in them."""
         layout, symbols, data = self._layout, self._pilots.copy(), _NO_DATA
         if command.first_frame is not None and frame >= command.first_frame:
             first, slots = layout.steps_in(frame - command.first_frame)
             data = self._sender.data(complex(*command.gain), command.prediction, first, len(slots))
-            sent = data.gain * data.values
-            symbols[slots + self._offset] = sent
-            symbols[self._precoded] = data.gain * self._sender.precoded
-            if self._steps is not None:
-                self.ending = first < self._steps <= first + len(slots)
-                sent = sent[: max(0, self._steps - first)]
-            self.energy += float(np.vdot(sent, sent).real)
-        symbols *= self._to_dac
-        return symbols.astype(np.complex64) * layout.scramble(frame), data
+            values, gain, own = data.values, data.gain * self._to_dac, symbols[self._offset :]
+            own[slots] = gain * values
+            own[layout.precoded] = gain * self._sender.precoded
+            if self._steps is not None and first + len(slots) >= self._steps:
+                self.ending, values = first < self._steps, values[: max(0, self._steps - first)]
+            self.energy += abs(data.gain) ** 2 * float(np.vdot(values, values).real)
+        symbols *= layout.scramble(frame)
+        return symbols, data

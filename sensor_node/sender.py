@@ -46,5 +46,6 @@ class Sender:
             power = self._excess.power(expected, square, count - len(missing))
         gain = limited(gain, self._node.power_limit, power)
         # A clipped value would be wrong unnoticed, whereas a lower gain is reported.
-        peak = float(abs(values).max(initial=self.precoded))
+        sizes = abs(values)
+        peak = max(sizes.item(sizes.argmax()), self.precoded) if count else self.precoded
         return Data(limited(gain, self._full_scale**2 * (1 + 1e-9), peak**2), values, missing)

@@ -12,7 +12,7 @@ from sensor_node.safety import POWER_MEMORY
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import Layout
-from testbed.model import Recorded, observation_noise, process_of
+from testbed.model import Recorded, Sum, observation_noise, process_of
 from testbed.plugins import load_function
 from testbed.recorded import in_model_units, resolved, table_of
 
@@ -56,15 +56,15 @@ class SimulatedSource:
     trouble = ""
 
     def __init__(self, experiment: Experiment, index: int) -> None:
-        self._process = process_of(experiment)
-        self._noise = observation_noise(experiment, index)
+        process = process_of(experiment)
+        self._observations = Sum(process, observation_noise(experiment, index))
         signal = experiment.process.variance
-        if isinstance(self._process, Recorded):
-            signal = max(signal, float(np.mean(abs(self._process.values[: experiment.steps]) ** 2)))
+        if isinstance(process, Recorded):
+            signal = max(signal, float(np.mean(abs(process.values[: experiment.steps]) ** 2)))
         self.power = signal + experiment.nodes[index].noise_variance
 
     def take(self, first: int, count: int) -> Complex | None:
-        return self._process.take(first, count) + self._noise.take(first, count)
+        return self._observations.take(first, count)
 
     def close(self) -> None:
         pass

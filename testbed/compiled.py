@@ -32,11 +32,12 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += "".join(
         f"_{_checksum(module):08x}" for module in _kernel_modules(function.__module__)
     )
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options["fastmath"] = {"contract"}  # fused multiply-add, and no other liberty
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))  # type: ignore[call-overload]
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder for the cache can be written
-        return cast(Function, numba.njit(**options)(function))  # type: ignore[call-overload]
+        return cast(Function, numba.njit(**options)(function))
 
 
 @contextmanager

@@ -33,10 +33,17 @@ class _Chunked:
         number, start = divmod(first, _CHUNK)
         if number != self._number:
             self._values, self._number = self._make(number), number
-        pieces = [self._values[start : start + count]]
+        if start + count <= _CHUNK:
+            return self._values[start : start + count]
+        pieces = [self._values[start:]]
         while (have := sum(map(len, pieces))) < count:
             pieces.append(self.take(first + have, min(count - have, _CHUNK)))
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        return np.concatenate(pieces)
+
+
+class Sum(_Chunked):
+    def __init__(self, a: Series, b: Series) -> None:
+        super().__init__(lambda n: a.take(n * _CHUNK, _CHUNK) + b.take(n * _CHUNK, _CHUNK))
 
 
 class WhiteNoise(_Chunked):

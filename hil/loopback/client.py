@@ -1,6 +1,5 @@
 """An agent's side of the loopback backend: its radio, its clock, and its link held in step."""
 
-import socket
 import struct
 import time
 from collections.abc import Callable
@@ -8,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from hil.loopback.wire import AHEAD, Op, Reply, Request, Wait, Wire
+from hil.loopback.wire import AHEAD, NO_SAMPLES, Op, Reply, Request, Wait, Wire, connect
 from testbed.arrays import Complex
 from testbed.errors import RadioError, RunError
 from testbed.link.sockets import Packet, Socket
@@ -30,12 +29,9 @@ class LoopbackRadio:
         self._call(Op.OPEN)
 
     def write(self, block: Complex) -> None:
-        iq = np.rint(block.view(np.float32) * 32767.0)
-        if abs(iq).max() > 32767:
-            np.clip(iq, -32768, 32767, out=iq)
         self._streaming = 0
-        self._flag |= self._call(Op.WRITE, iq.astype(np.int16).tobytes()).flag
-        self._streaming = 2 * len(iq)
+        self._flag |= self._call(Op.WRITE, np.ascontiguousarray(block, np.complex64).data).flag
+        self._streaming = 8 * len(block)
 
     def read(self) -> Complex:
         reply = self._call(Op.READ)
@@ -52,7 +48,7 @@ class LoopbackRadio:
         size, self._streaming = self._streaming, 0
         if size:
             for _ in range(AHEAD):  # the air may have answered these already
-                self._call(Op.WRITE, bytes(size), ending=True)
+                self._call(Op.WRITE, memoryview(bytes(size)), ending=True)
             self._call(Op.POWER_DOWN)
 
     def close(self) -> None:
@@ -84,6 +80,7 @@ class AirClient:
         self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
         self._sent: dict[int, int] = {}
         self._due: dict[int, int] = {}
+        self._newly_due: dict[int, int] = {}  # those that may not have arrived yet
         self._arrived: dict[int, int] = {}
         self._held: list[tuple[int, int, bytes, bytes]] = []
         self._unheard: set[int] = set()  # senders whose messages do not get through
@@ -92,8 +89,9 @@ class AirClient:
         """Connect, unless the air is not there."""
         if self._wire is None:
             try:
-                self._wire = Wire(socket.create_connection(("127.0.0.1", self._port)), Reply)
+                self._wire = Wire(connect(self._port), Reply)
                 self._sent, self._due, self._arrived, self._held = {}, {}, {}, []
+                self._newly_due = {}
                 self._wire.send(Request(Op.ATTACH, radio=self._radio))
                 reply = self._wire.receive(self._wait)
             except OSError:
@@ -108,7 +106,9 @@ class AirClient:
         self.attach()
         return LoopbackRadio(self)
 
-    def call(self, op: Op, iq: bytes = b"", seconds: float = 0.0, ending: bool = False) -> Reply:
+    def call(
+        self, op: Op, iq: memoryview = NO_SAMPLES, seconds: float = 0.0, ending: bool = False
+    ) -> Reply:
         try:
             if self._wire is None:
                 raise ConnectionError
@@ -119,6 +119,7 @@ class AirClient:
             self._hang_up()
             raise RadioError(f"{self._label}: the simulated air has ended") from None
         self._due.update(reply.due)
+        self._newly_due.update(reply.due)
         self.command_delay = reply.command_delay
         if reply.error:
             raise RadioError(f"{self._label}: {reply.error}")
@@ -140,12 +141,14 @@ class AirClient:
 
     def receive(self) -> list[Packet]:
         strangers, waited = self._collect(), 0.0
-        while self._wire and (late := self._awaited()):
+        while self._wire and self._newly_due and (late := self._awaited()):
             if not self._link.wait(_POLL):
                 waited += _POLL
                 if waited > _GIVE_UP or self._interrupted():
                     self._unheard |= late
             strangers += self._collect()
+        if not self._held:
+            return strangers
         due, held, self._held = [], sorted(self._held), []
         for message in held:
             sender, number, peer, data = message
@@ -164,7 +167,9 @@ class AirClient:
         self._hang_up()
 
     def _awaited(self) -> set[int]:
-        return {s for s, n in self._due.items() if self._arrived.get(s, 0) < n} - self._unheard
+        arrived = self._arrived
+        self._newly_due = {s: n for s, n in self._newly_due.items() if arrived.get(s, 0) < n}
+        return self._newly_due.keys() - self._unheard
 
     def _collect(self) -> list[Packet]:
         strangers = []

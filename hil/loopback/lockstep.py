@@ -6,8 +6,8 @@ delay each way, and that is what lets the agents work at the same time.
 """
 
 import math
-import os
 import selectors
+import socket
 import time
 from collections import deque
 from collections.abc import Callable
@@ -15,12 +15,11 @@ from collections.abc import Callable
 import numpy as np
 
 from hil.loopback.stations import Radios, Station
-from hil.loopback.wire import AHEAD, TAKEN, Op, Reply, Request, Wire, serve_on
+from hil.loopback.wire import AHEAD, TAKEN, Op, Reply, Request, Wire, serve_on, shortcut_for
 from hil.sim.air import Medium
 from hil.sim.faults import FC, command_delay
-from hil.sim.radio import to_dac
+from hil.sim.kernels import load_dac
 
-_STAY_AWAKE = 0.002  # s
 _STUCK_AFTER = 60.0  # s of the wall clock after which the air goes on without an agent
 
 Lifecycle = Callable[[str, int], None]  # ("kill" or "start", radio)
@@ -50,18 +49,18 @@ class Lockstep:
         self._radios = Radios(air)
         self._kills: dict[int, float] = {}
         self._now = 0.0
-        self._listener = serve_on(port)
-        self.port: int = self._listener.getsockname()[1]
+        tcp = serve_on(port)
+        self.port: int = tcp.getsockname()[1]
         self._selector = selectors.DefaultSelector()
-        self._selector.register(self._listener, selectors.EVENT_READ)
+        for listener in filter(None, [tcp, shortcut_for(self.port)]):
+            self._selector.register(listener, selectors.EVENT_READ, listener)
 
     def serve(self, interrupted: Callable[[], bool]) -> None:
         waiting_since, busy = time.monotonic(), False
         while not interrupted():
-            ready = self._selector.select(0) if busy else self._await_requests()
-            for key, _ in ready:
-                if key.data is None:
-                    self._accept()
+            for key, _ in self._selector.select(0 if busy else 0.05):
+                if isinstance(key.data, socket.socket):
+                    self._accept(key.data)
                 else:
                     self._take(key.data)
             busy = self._release() or self._work_ahead()
@@ -80,17 +79,8 @@ class Lockstep:
                 self._on_give_up(station.index, self._patience)
         self._patience = _STUCK_AFTER
 
-    def _await_requests(self) -> list[tuple[selectors.SelectorKey, int]]:
-        # A core that has gone to sleep can take longer to wake than an agent takes to answer.
-        end = time.monotonic() + _STAY_AWAKE
-        while hasattr(os, "sched_yield") and time.monotonic() < end:
-            if ready := self._selector.select(0):
-                return ready
-            os.sched_yield()
-        return self._selector.select(0.05)
-
-    def _accept(self) -> None:
-        wire = Wire(self._listener.accept()[0], Request)
+    def _accept(self, listener: socket.socket) -> None:
+        wire = Wire(listener.accept()[0], Request)
         try:
             wire.socket.settimeout(2.0)
             index = wire.receive().radio
@@ -139,9 +129,9 @@ class Lockstep:
             else self._radios.begin(station, request.op, request.seconds)
         )
         if block:
-            if len(request.iq) != 4 * len(block[0]):
+            if len(request.iq) != 8 * len(block[0]):
                 raise ConnectionError("a block of another length")
-            to_dac(np.frombuffer(request.iq, np.int16), out=block[0])
+            load_dac(np.frombuffer(request.iq, np.float32), block[0])
             station.sent_until = block[1]
         if request.ending:
             station.streaming = None

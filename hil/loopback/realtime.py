@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from hil.loopback.wire import TAKEN, UNPLUGGED, Op, Reply, Request, Wire, serve_on
+from hil.sim.kernels import load_dac
 from hil.sim.live import LiveBench, Unplugged
 from hil.sim.radio import SimRadio
 
@@ -62,7 +63,9 @@ class RealTime:
             if not radio.tx.open:
                 bench.configure(radio, tx_on=True)
                 bench.open_tx(radio, settings.tx_buffers)
-            bench.write(radio, np.frombuffer(request.iq, np.int16))
+            counts = np.empty(len(request.iq) // 8, np.complex64)
+            load_dac(np.frombuffer(request.iq, np.float32), counts)
+            bench.write(radio, counts.view(np.float32).astype(np.int16) << 4)
             flag = bench.flags(radio)[0]
             bench.clear_flags(radio, flag, False)
             return Reply(flag=flag)

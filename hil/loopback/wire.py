@@ -2,7 +2,9 @@
 
 import socket
 import struct
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from enum import IntEnum
 from typing import Generic, TypeVar
 
@@ -17,6 +19,7 @@ _MOST_BYTES = 1 << 20
 # several blocks each time that they wake, and the air works while they do.
 AHEAD = 3
 
+NO_SAMPLES = memoryview(b"")
 TAKEN = "its simulated radio is taken: a node of this name is running"
 UNPLUGGED = "the radio is unplugged"
 
@@ -37,7 +40,7 @@ class Op(IntEnum):
 class Request(msgspec.Struct, array_like=True, gc=False):
     op: Op
     sent: list[Stamp] = []  # the last message sent to each peer since the previous request
-    iq: bytes = b""  # int16 pairs
+    iq: memoryview = NO_SAMPLES  # complex64; good only until the wire is next filled
     seconds: float = 0.0
     radio: int = 0
     ending: bool = False  # the stream is about to end: answer no more writes ahead
@@ -45,7 +48,7 @@ class Request(msgspec.Struct, array_like=True, gc=False):
 
 class Reply(msgspec.Struct, array_like=True, gc=False):
     error: str = ""
-    iq: bytes = b""
+    iq: bytes = b""  # int16 pairs
     flag: bool = False  # underflow or overflow
     # The rest is for the harness's link, never for the agent.
     ticket: int = 0  # on attaching: tells this process from earlier ones on the same radio
@@ -60,7 +63,8 @@ class Wire(Generic[Incoming]):
     """Length-prefixed MessagePack on a blocking socket. Every failure is an OSError."""
 
     def __init__(self, connection: socket.socket, incoming: type[Incoming]) -> None:
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if connection.family == socket.AF_INET:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket = connection
         self._decoder: msgspec.msgpack.Decoder[Incoming] = msgspec.msgpack.Decoder(incoming)
         self._encoder = msgspec.msgpack.Encoder()
@@ -112,3 +116,25 @@ def serve_on(port: int) -> socket.socket:
         return socket.create_server(("127.0.0.1", port), backlog=512)
     except (OSError, OverflowError) as error:
         raise RunError(f"cannot serve the simulated air on port {port}: {error}") from None
+
+
+def shortcut_for(port: int) -> socket.socket | None:
+    """On Linux, a Unix socket beside a TCP port. It carries a block at half the cost."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            return socket.create_server(_name(port), family=socket.AF_UNIX, backlog=512)
+    return None
+
+
+def connect(port: int) -> socket.socket:
+    """To the air on this host, by its shortcut if it has one."""
+    if sys.platform == "linux":
+        connection = socket.socket(socket.AF_UNIX)
+        if not connection.connect_ex(_name(port)):
+            return connection
+        connection.close()
+    return socket.create_connection(("127.0.0.1", port))
+
+
+def _name(port: int) -> str:
+    return f"\0af-testbed air {port}"

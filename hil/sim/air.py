@@ -6,13 +6,14 @@ Nothing here knows a wall clock or a socket. `lockstep` and `live` decide when t
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hil.sim.clock import Clock
 from hil.sim.fading import ChannelSource, Fading
 from hil.sim.faults import FC, ScheduledFault, schedule_faults
-from hil.sim.kernels import KNOT
+from hil.sim.kernels import KNOT, spaced
 from hil.sim.levels import Levels
 from hil.sim.propagation import Propagation, digitise, quantise
 from hil.sim.queues import Gap
@@ -34,6 +35,14 @@ _FADE_EDGE = 0.01  # s that a fade takes to set in
 _INTERFERER_HOLD = 8  # samples a symbol, so it covers an eighth of the band
 _FORGET_EVERY = 0.03  # s
 _PLAN_AHEAD = 0.5  # s, beyond the transmit queue
+
+
+class _Coupling(NamedTuple):
+    """How the radios that transmit reach one listener."""
+
+    senders: list[int]
+    gains: Complex  # [senders, knots - 1] or [senders, 1]: ADC counts for a DAC count
+    sizes: Real  # [nodes]: the true channels', in the paper's units
 
 
 class Medium:
@@ -59,6 +68,7 @@ class Medium:
         self._next_fault = next(self._schedule, None)
         self._unannounced: list[ScheduledFault] = []
         self._forgotten = 0.0
+        self._still: tuple[list[object], _Coupling] | None = None  # with the settings it is for
         air = experiment.air
         self._queue_time = (air.tx_buffers + 5) * air.block / air.sample_rate + self.layout.duration
 
@@ -159,23 +169,18 @@ class Medium:
             block.pieces.append(quantise(rx.dac(first, first + count)))
             return
         knots = -(-count // KNOT)
-        start = rx.time(first)
-        times = start + (rx.time(first + knots * KNOT) - start) / knots * np.arange(knots + 1)
-        channels = self._channels_at(times[:-1] + (times[1] - start) / 2)
+        times = spaced(rx.time(first), rx.time(first + knots * KNOT), knots)
         total = np.zeros(knots * KNOT, np.complex64)
         signal, listener = total[:count], self.radios.index(rx)
-        levels = np.array([tx.tx_amplitude for tx in self.radios]) * rx.rx_amplitude
-        senders = [i for i, tx in enumerate(self.radios) if tx.settings.tx_on]
+        senders, gains, sizes = self._coupling(listener, times)
         if senders and rx.settings.rx_on:
-            gains = (self._paths(listener, channels) * levels).T[senders]
             radios = [self.radios[i] for i in senders]
             arrivals = self._propagation.carry(radios, rx, times, gains, total)
             if listener == FC and rx.rx.block == self.experiment.air.block:
                 self.probe.hear(block, senders, rx.rx.captured, arrivals[:, :count])
         if listener == FC:
             self._interfere(signal, first, times)
-            scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
-            block.channels = abs(channels[len(channels) // 2]) * levels[1:] * scale
+            block.channels = sizes
         bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
         noise = self.levels.thermal_noise * bandwidth
         if rx.settings.agc and rx.rx.heard_until != first:  # it has settled while nobody listened
@@ -187,11 +192,26 @@ class Medium:
         if rx.settings.agc:
             rx.control_gain(signal, noise)
 
-    def _channels_at(self, times: Real) -> Complex:
-        """[times, nodes], or [1, nodes] while nothing changes."""
+    def _coupling(self, listener: int, times: Real) -> _Coupling:
+        """Between the knots `times`. The last is kept for as long as nothing changes."""
+        rx = self.radios[listener]
         fades = [u for u in self.faults if u.kind == "fade" and u.start < times[-1]]
-        if self._channels.frozen and not fades:
-            times = times[:1]
+        still = self._channels.frozen and not fades
+        state = [listener, rx.rx.gain, *[radio.settings for radio in self.radios]]
+        if still and self._still and self._still[0] == state:
+            return self._still[1]
+        middles = times[:-1] + (times[1] - times[0]) / 2
+        channels = self._channels_at(middles[:1] if still else middles, fades)
+        levels = np.array([tx.tx_amplitude for tx in self.radios]) * rx.rx_amplitude
+        senders = [i for i, tx in enumerate(self.radios) if tx.settings.tx_on]
+        gains = np.ascontiguousarray((self._paths(listener, channels) * levels).T[senders])
+        scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
+        coupling = _Coupling(senders, gains, abs(channels[len(channels) // 2]) * levels[1:] * scale)
+        self._still = (state, coupling) if still else None
+        return coupling
+
+    def _channels_at(self, times: Real, fades: list[ScheduledFault]) -> Complex:
+        """[times, nodes]."""
         origin = (self.probe.first_data or times[-1]) if self._from_step_0 else 0.0
         channels = self._channels.at(times - origin)
         for fade in fades:

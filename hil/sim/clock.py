@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hil.sim.kernels import between
 from testbed.arrays import Real
 
 ALLAN_TAU = 0.1  # s: where the Allan deviation is stated
@@ -30,9 +31,9 @@ class Clock:
 
     def error(self, times: Real) -> Real:
         """Seconds that this clock is ahead at each of the rising true `times`."""
-        if times[-1] >= self._end:
-            self._draw(times[-1])
-        return np.interp(times, self._times, self._errors)
+        if (last := times.item(-1)) >= self._end:
+            self._draw(last)
+        return between(self._errors, times, _KNOT, self._first)
 
     def local(self, time: float) -> float:
         """What this clock reads at a true time."""

@@ -46,6 +46,26 @@ def mix(signal: Complex, image: complex, dc: complex) -> None:
 
 
 @kernel
+def spaced(first: float, last: float, steps: int) -> Real:
+    """[steps + 1] values, evenly."""
+    values = np.empty(steps + 1)
+    for k in range(steps + 1):
+        values[k] = first + (last - first) / steps * k
+    return values
+
+
+@kernel
+def between(values: Real, places: Real, spacing: float, first: int) -> Real:
+    """Interpolate linearly in `values`, whose element k lies at (first + k) * spacing."""
+    found = np.empty(len(places))
+    for n, place in enumerate(places):
+        position = min(max(place / spacing - first, 0.0), len(values) - 1.0)
+        k = min(int(position), len(values) - 2)
+        found[n] = values[k] + (position - k) * (values[k + 1] - values[k])
+    return found
+
+
+@kernel
 def beat(times: Real, errors: Real, lo: float, rx_errors: Real, rx_lo: float, phase: float) -> Real:
     """[knots]: turns by which a sender's LO leads a receiver's, given their clocks' errors."""
     turns = np.empty(len(times))
@@ -107,3 +127,12 @@ def to_adc(signal: Complex, iq: Ints) -> None:
     x = signal.view(f32)
     for n in range(len(x)):
         iq[n] = np.int32(min(max(np.rint(x[n]), f32(-ADC_FULL_SCALE)), f32(ADC_FULL_SCALE - 1)))
+
+
+@kernel
+def load_dac(iq: Real, counts: Complex) -> None:
+    """From float32 [2 * samples] of full scale 1 to 16 bits, as the driver rounds them, and on to
+    the 12 high bits that the DAC takes."""
+    x = counts.view(f32)
+    for n in range(len(x)):
+        x[n] = np.floor(min(max(np.rint(iq[n] * f32(32767)), f32(-32768)), f32(32767)) / f32(16))

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hil.sim.kernels import KNOT, add_noise, beat, mix, rotate, to_adc
+from hil.sim.kernels import KNOT, add_noise, beat, between, load_dac, mix, rotate, spaced, to_adc
 from hil.sim.radio import ADC_NOISE, SimRadio
 from hil.sim.resample import resample, resample_band
 from testbed.arrays import Complex, Ints, Real
@@ -39,7 +39,6 @@ class Propagation:
             self._arrivals = np.empty((len(senders), count), np.complex64)
         rx_errors, begin, end = rx.clock.error(times), times.item(0), times.item(-1)
         draws = self._rng.random(len(senders)).tolist()
-        gains = np.ascontiguousarray(gains, complex)
         for tx, gain, draw, arrival in zip(senders, gains, draws, self._arrivals, strict=True):
             errors, lo = tx.clock.error(times), tx.settings.tx_lo / tx.settings.reference
             turns = beat(times, errors, lo, rx_errors, rx_lo, tx.tx_phase - rx.rx_phase)
@@ -85,8 +84,11 @@ def _emitted(tx: SimRadio, first: int, end: int) -> Complex:
 def _compile() -> None:
     """Run every kernel once, so that none is compiled while a radio streams."""
     signal = resample(lambda first, end: np.zeros(end - first, np.complex64), 0.0, 1.0, KNOT)
-    turns = beat(np.zeros(2), np.zeros(2), 0.0, np.zeros(2), 0.0, 0.0)
+    turns = beat(
+        spaced(0.0, 1.0, 1), between(np.zeros(2), np.zeros(2), 1.0, 0), 0.0, np.zeros(2), 0.0, 0.0
+    )
     rotate(signal, turns, np.zeros(KNOT, np.float32), np.ones(1, complex), signal.copy())
     add_noise(signal, np.zeros(2 * KNOT, np.int32), 1.0)
     mix(signal, 0j, 0j)
     quantise(signal)
+    load_dac(np.frombuffer(bytearray(8 * KNOT), np.float32), signal)

@@ -49,7 +49,8 @@ class Probe:
         if before or after:
             arrivals = np.pad(arrivals, ((0, 0), (before, after)))
         means = arrivals.reshape(-1, air.slot).dot(self._window).reshape(len(radios), -1)
-        block.slots[radios, first : first + means.shape[1]] += means
+        rows = slice(1, None) if len(radios) == self._layout.nodes and radios[0] else radios
+        block.slots[rows, first : first + means.shape[1]] += means
 
     def take(self, block: Captured) -> None:
         air = self._layout.air
