@@ -15,6 +15,7 @@ from testbed.link.sockets import Packet, Socket
 _ENVELOPE = struct.Struct("<8sIQ")  # a mark, the sender's ticket, the message's number
 _MARK = b"lockstep"
 _MOST_HELD = 100_000  # messages
+_LOOK_EVERY = 16  # turns
 _POLL = 0.1  # s
 _GIVE_UP = 10.0  # s of the wall clock for a message that the air says was sent
 
@@ -76,11 +77,11 @@ class AirClient:
         self._port, self._radio, self._link, self._lockstep = port, radio, link, lockstep
         self._label, self._interrupted, self._wait = label, interrupted, wait
         self._wire: Wire[Reply] | None = None
-        self._ticket = self._number = 0
+        self._ticket = self._number = self._turns = 0
         self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
         self._sent: dict[int, int] = {}
         self._due: dict[int, int] = {}
-        self._newly_due: dict[int, int] = {}  # those that may not have arrived yet
+        self._newly_due: set[int] = set()  # senders whose last message may not be here yet
         self._arrived: dict[int, int] = {}
         self._held: list[tuple[int, int, bytes, bytes]] = []
         self._unheard: set[int] = set()  # senders whose messages do not get through
@@ -91,7 +92,7 @@ class AirClient:
             try:
                 self._wire = Wire(connect(self._port), Reply)
                 self._sent, self._due, self._arrived, self._held = {}, {}, {}, []
-                self._newly_due = {}
+                self._newly_due = set()
                 self._wire.send(Request(Op.ATTACH, radio=self._radio))
                 reply = self._wire.receive(self._wait)
             except OSError:
@@ -119,7 +120,7 @@ class AirClient:
             self._hang_up()
             raise RadioError(f"{self._label}: the simulated air has ended") from None
         self._due.update(reply.due)
-        self._newly_due.update(reply.due)
+        self._newly_due.update([sender for sender, _ in reply.due])
         self.command_delay = reply.command_delay
         if reply.error:
             raise RadioError(f"{self._label}: {reply.error}")
@@ -140,7 +141,10 @@ class AirClient:
         self._link.send(peer, data)
 
     def receive(self) -> list[Packet]:
-        strangers, waited = self._collect(), 0.0
+        # In lockstep the air says when there is a message, so only strangers need looking for.
+        self._turns += 1
+        unasked = not (self._lockstep and self._wire) or self._turns % _LOOK_EVERY == 0
+        strangers, waited = self._collect() if unasked or self._awaited() else [], 0.0
         while self._wire and self._newly_due and (late := self._awaited()):
             if not self._link.wait(_POLL):
                 waited += _POLL
@@ -167,9 +171,13 @@ class AirClient:
         self._hang_up()
 
     def _awaited(self) -> set[int]:
-        arrived = self._arrived
-        self._newly_due = {s: n for s, n in self._newly_due.items() if arrived.get(s, 0) < n}
-        return self._newly_due.keys() - self._unheard
+        """The senders of messages that are due and have not come."""
+        late = set()
+        for sender in self._newly_due:
+            if self._arrived.get(sender, 0) < self._due[sender] and sender not in self._unheard:
+                late.add(sender)
+        self._newly_due = late
+        return late
 
     def _collect(self) -> list[Packet]:
         strangers = []

@@ -55,6 +55,7 @@ class Radios:
         self._starts = [stream(air.experiment.seed, "start", i) for i in range(len(air.radios))]
         self._switches: list[tuple[float, int, int, bool]] = []  # (time, order, radio, LO on)
         self._order = itertools.count()
+        self._block_end = -1, 0.0  # the index and the time of the last that was asked for
         for index in range(len(air.radios)):
             air.tune(index, 0.0)
 
@@ -112,7 +113,10 @@ class Radios:
         )
 
     def next_block_time(self) -> float:
-        return self._air.radios[FC].time(self._air.radios[FC].rx.block_end())
+        fc = self._air.radios[FC]
+        if (end := fc.rx.block_end()) != self._block_end[0]:
+            self._block_end = end, fc.time(end)
+        return self._block_end[1]
 
     def power_down(self, station: Station) -> None:
         """What is queued still plays: the receiver may have heard it already."""

@@ -1,7 +1,10 @@
 """A radio's kernel buffers. Positions are indices of the radio's own sample clock."""
 
+from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass
+from itertools import islice
+from operator import itemgetter
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -9,6 +12,7 @@ import numpy as np
 from testbed.arrays import Complex
 
 Block = TypeVar("Block")
+_START = itemgetter(0)
 
 
 @dataclass(frozen=True)
@@ -76,15 +80,15 @@ class TxQueue:
     def played(self, first: int, end: int) -> Complex:
         """What went to the DAC between two indices."""
         pieces, reached = [], first
-        for at, samples in self._blocks:
+        start = max(bisect_right(self._blocks, first, key=_START) - 1, 0)
+        for at, samples in islice(self._blocks, start, None):
             if at >= end:
                 break
             if at > reached:
                 pieces.append(np.zeros(at - reached, np.complex64))
                 reached = at
-            if at + len(samples) > reached:
-                pieces.append(samples[reached - at : end - at])
-                reached += len(pieces[-1])
+            pieces.append(samples[reached - at : end - at])
+            reached += len(pieces[-1])
         if reached < end:
             pieces.append(np.zeros(end - reached, np.complex64))
         out = np.concatenate(pieces)

@@ -16,7 +16,7 @@ _LINGER = 300  # ms, for the last words
 
 # Plain integers: pyzmq's enums cost more than the calls that they go into.
 _NOW, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
-_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
+_READABLE = int(zmq.POLLIN)
 _Raw: Any = zmq.backend.Socket
 
 Packet = tuple[bytes, bytes]  # (peer, data); a node's only peer is b""
@@ -107,9 +107,12 @@ class Socket:
 
     def receive(self) -> list[Packet]:
         packets: list[Packet] = []
-        while len(packets) < _MOST_AT_ONCE and _Raw.get(self._socket, _EVENTS) & _READABLE:
-            peer = _Raw.recv(self._socket, _NOW) if self._routes else b""
-            frame = _Raw.recv(self._socket, _NOW, False)
+        while len(packets) < _MOST_AT_ONCE:
+            try:
+                peer = _Raw.recv(self._socket, _NOW) if self._routes else b""
+                frame = _Raw.recv(self._socket, _NOW, False)
+            except zmq.Again:
+                break
             data = frame.bytes
             while frame.more:  # no message of ours has parts
                 frame, data = _Raw.recv(self._socket, _NOW, False), b""

@@ -13,7 +13,8 @@ from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment, dumps
 from testbed.recording import format as fmt
 
-_FLUSH_EVERY = 0.2  # s, of the wall clock or of air
+_FLUSH_EVERY = 0.2  # s of the wall clock
+_MOST_AIR = 1.0  # s, where the air runs faster
 
 
 def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None = None) -> Path:
@@ -106,7 +107,7 @@ class FlushTimer:
     """Says when records that were gathered, to save CPU time, must go to the disk."""
 
     def __init__(self, frame_duration: float) -> None:
-        self._most = max(1, int(_FLUSH_EVERY / frame_duration))
+        self._most = max(1, int(_MOST_AIR / frame_duration))
         self._count, self._last = 0, time.monotonic()
 
     def due(self) -> bool:
