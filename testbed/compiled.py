@@ -40,6 +40,15 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
+def start_numba() -> None:
+    """The first kernel to be called takes half a second more. Spend that now."""
+    kernel(_nothing)()
+
+
+def _nothing() -> None:
+    pass
+
+
 @contextmanager
 def on_compiling(tell: Callable[[], None]) -> Iterator[None]:
     """Call `tell` if a kernel in this block is not in the cache, as it then takes a while."""

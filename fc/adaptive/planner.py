@@ -14,7 +14,7 @@ from testbed.frame import Layout
 _MEMORY = 1.5  # s of frames that are kept
 _MOST_FRAMES = 400
 _LEAST_FRAMES = 12
-_REVIEW_EVERY = 0.1  # s
+_REVIEW_EVERY = 0.1  # s, for up to ten nodes. With more, a review costs more and each matters less
 _HARMLESS = 0.1  # rad^2: below this, shading gains under 1% of the MSE
 _POOR = 0.4  # rad^2: from here on, the best gains may be far from those in force
 _SEARCH_EVERY = 5  # reviews
@@ -42,7 +42,7 @@ class Planner:
         frames = min(max(round(_MEMORY / layout.duration), 4 * _LEAST_FRAMES), _MOST_FRAMES)
         self._history, self._policy, self._adapts = History(layout.nodes, frames), policy, adapts
         self._shader = Shader(policy, kalman, layout.step_rate * layout.duration)
-        self._pause = max(1, round(_REVIEW_EVERY / layout.duration))
+        self._pause = max(1, round(_REVIEW_EVERY * max(1, layout.nodes / 10) / layout.duration))
         self._blurring = blurring(layout)
         self._wander: Real = np.zeros(layout.nodes)
         self._work = self._reviews()

@@ -10,7 +10,11 @@ from hil.check.usb import time_radios
 from hil.launch.fc_role import agent_for
 from hil.launch.jobs import Job
 from hil.progress import Interrupted, Notify, Result
+from testbed.compiled import start_numba
 from testbed.experiment import loads
+
+
+prepare = start_numba
 
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:

@@ -54,11 +54,14 @@ class Pipes:
 
 
 def main(role: str) -> int:
-    """`role` names a module of ours with a function `run(job, send, interrupted)`."""
+    """`role` names a module of ours with a function `run(job, send, interrupted)`, and perhaps
+    `prepare()` for what it can do before it has a job.
+    """
     pipes = Pipes()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: pipes.stop.set())
     module = importlib.import_module(role)  # while the parent gets the job ready
+    getattr(module, "prepare", int)()
     while job := pipes.jobs.get():
         status = _do(module, job, pipes)
         if status or not job.more or pipes.stop.is_set():

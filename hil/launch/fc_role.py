@@ -13,10 +13,13 @@ from hil.launch.jobs import Job
 from hil.progress import Compiling, Interrupted, Notify, Ready, Timing
 from hil.runs.frames import FrameLog
 from hil.runs.log import RunLog
-from testbed.compiled import on_compiling
+from testbed.compiled import on_compiling, start_numba
 from testbed.experiment import Experiment, loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
+
+
+prepare = start_numba
 
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:

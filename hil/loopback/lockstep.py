@@ -182,7 +182,7 @@ class Lockstep:
             self._radios.capture(fc.clock)
             if not rx.ready:  # a gap was planned meanwhile
                 return True
-            fc.reply.iq, fc.reply.flag = self._air.deliver(fc.radio).tobytes(), rx.overflowed
+            fc.reply.iq, fc.reply.flag = self._air.deliver(fc.radio).data, rx.overflowed
             fc.reading = rx.overflowed = False
         self._tidy(fc.clock)
         self._answer(fc)

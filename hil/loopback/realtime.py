@@ -73,7 +73,7 @@ class RealTime:
             if not radio.rx.open:
                 bench.open_rx(radio, settings.block, settings.rx_buffers)
             # The Pluto driver asks for each block as soon as it has the one before.
-            iq, flag = bench.read(radio, self._last_read).tobytes(), bench.flags(radio)[1]
+            iq, flag = bench.read(radio, self._last_read).data, bench.flags(radio)[1]
             self._last_read = bench.time()
             bench.clear_flags(radio, False, flag)
             return Reply(iq=iq, flag=flag)

@@ -48,7 +48,7 @@ class Request(msgspec.Struct, array_like=True, gc=False):
 
 class Reply(msgspec.Struct, array_like=True, gc=False):
     error: str = ""
-    iq: bytes = b""  # int16 pairs
+    iq: memoryview = NO_SAMPLES  # int16 pairs, likewise
     flag: bool = False  # underflow or overflow
     # The rest is for the harness's link, never for the agent.
     ticket: int = 0  # on attaching: tells this process from earlier ones on the same radio
