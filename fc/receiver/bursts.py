@@ -21,6 +21,10 @@ _TONE_CONTRAST = 12.0  # over the band's median
 _MOST_TONES = 8
 _LEAST_MATCH = 0.14  # squared correlation coefficient; noise gives about 0.01
 _KEPT = 3  # bursts of each node that are still looked for
+# Pilots come once a frame, so they cannot tell frequencies a cycle a frame apart. The bursts must
+# settle which is right: their deviation, in cycles a frame, is to be well under a half.
+_UNAMBIGUOUS = 0.11
+_MOST_POOLED = 5  # bursts, after which the mean is taken as it is
 
 
 class Fix(NamedTuple):
@@ -38,14 +42,27 @@ class Fix(NamedTuple):
         return self.sample + (sample - self.at) * self.ratio
 
 
+class _Pool(NamedTuple):
+    """What a node's bursts have shown so far."""
+
+    ratio: float
+    spread: float  # of its frequency, in cycles a sample
+    bursts: int = 1
+
+
 class BurstSearch:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, eager: bool = False) -> None:
+        """If `eager`, every frame is searched and any first burst is taken, as in format 1."""
         air = layout.air
+        self._enough = math.inf if eager else _UNAMBIGUOUS / layout.length
+        self._pools: dict[tuple[int, int], _Pool] = {}  # by node and epoch
+        # A search costs the same for any frame, so short frames wait for a burst's worth.
+        self._least, self._unsearched = 0 if eager else burst.LENGTH, 0
         self._lo = air.carrier / air.sample_rate  # cycles a sample
         # A burst is announced when it is queued, and may then wait in both queues.
         self._patience = (air.tx_buffers + air.rx_buffers + 4) * air.block + _WINDOW
         self._announced: dict[int, deque[tuple[Burst, int]]] = {}
-        self._recent: deque[Complex] = deque(maxlen=_WINDOW // layout.length + 2)
+        self._recent: deque[Complex] = deque(maxlen=(_WINDOW + self._least) // layout.length + 2)
         self._end = 0  # samples seen
 
     def expect(self, node: int, message: Burst) -> None:
@@ -56,20 +73,23 @@ class BurstSearch:
 
     def forget(self, node: int) -> None:
         self._announced.pop(node, None)
+        self._pools = {key: pool for key, pool in self._pools.items() if key[0] != node}
 
     def __call__(self, samples: Complex) -> list[Fix]:
         """Take the next frame's samples, and give the nodes whose bursts have now been heard."""
         self._recent.append(samples)
         self._end += len(samples)
-        if not self._announced:
+        self._unsearched = self._unsearched + len(samples) if self._announced else 0
+        if not self._announced or self._unsearched < self._least:
             return []
+        new, self._unsearched = self._unsearched, 0
         stream = np.concatenate([np.zeros(_WINDOW, np.complex64), *self._recent])
         fixes = []
-        for back in reversed(range(0, len(samples), _HOP)):
+        for back in reversed(range(0, new, _HOP)):
             window = stream[len(stream) - back - _WINDOW : len(stream) - back]
             fixes += self._search(window, self._end - back - _WINDOW)
         for node in [n for n, waiting in self._announced.items() if waiting[-1][1] < self._end]:
-            self.forget(node)
+            del self._announced[node]
         return fixes
 
     def _search(self, window: Complex, first: int) -> list[Fix]:
@@ -83,14 +103,32 @@ class BurstSearch:
             node, message = wanted[best]
             wave = burst.waveform(node, message.token)
             found = _refine(window, start, tone / _WINDOW, wave) if match > _LEAST_MATCH else None
-            if found:
-                fixes.append(self._fix(node, message, first + found[0], *found[1:]))
+            if not found:
+                continue
+            pool = self._pool(node, message, *found[1:])
+            if pool.spread <= self._enough or pool.bursts >= _MOST_POOLED:
+                fixes.append(self._fix(node, message, first + found[0], pool))
                 self.forget(node)
+            else:  # it is counted once, and its next is awaited
+                later = [x for x in self._announced.pop(node) if x[0].token > message.token]
+                if later:
+                    self._announced[node] = deque(later, maxlen=_KEPT)
         return fixes
 
-    def _fix(self, node: int, message: Burst, start: float, frequency: float, spread: float) -> Fix:
+    def _pool(self, node: int, message: Burst, frequency: float, spread: float) -> _Pool:
+        """The mean of this burst and those before, unless the frequency has moved in between."""
         # One crystal drives the node's LO and its samples, so the offset gives the skew.
-        ratio = (self._lo + frequency) / (self._lo + message.frequency)
+        new = _Pool((self._lo + frequency) / (self._lo + message.frequency), spread)
+        if old := self._pools.get((node, message.epoch)):
+            apart, variance = new.ratio - old.ratio, old.spread**2 + spread**2
+            if (apart * self._lo) ** 2 < 25 * variance:
+                ratio = old.ratio + apart * old.spread**2 / variance
+                new = _Pool(ratio, old.spread * spread / math.sqrt(variance))
+        new = self._pools[node, message.epoch] = new._replace(bursts=old.bursts + 1 if old else 1)
+        return new
+
+    def _fix(self, node: int, message: Burst, start: float, pool: _Pool) -> Fix:
+        ratio, spread, _ = pool
         middle = burst.TONE + burst.CODE // 2
         at = round(start) + middle
         index = message.index + middle + (at - middle - start) * ratio

@@ -62,7 +62,7 @@ class Receiver:
         self.clipped = 0.0  # share of the recent frames that reached the ADC's limit
         self.demodulated: Demodulated | None = None  # the last frame, if it can be trusted
         self._experiment, self._on_event = experiment, on_event
-        self._demodulate, self._search = Demodulator(layout), BurstSearch(layout)
+        self._demodulate, self._search = Demodulator(layout), BurstSearch(layout, format_1)
         self._old_timing: dict[int, Fix] = {}  # of dropped nodes
         self._lost_at_fix = [0.0] * layout.nodes
         self._misfits, self._flag_until, self._next_clip_notice = 0.0, -1, 0.0

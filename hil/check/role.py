@@ -13,7 +13,6 @@ from hil.progress import Interrupted, Notify, Result
 from testbed.compiled import start_numba
 from testbed.experiment import loads
 
-
 prepare = start_numba
 
 

@@ -18,7 +18,6 @@ from testbed.experiment import Experiment, loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
 
-
 prepare = start_numba
 
 
