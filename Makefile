@@ -15,7 +15,7 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/base
+bench: .venv/base libiio
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: .venv/base

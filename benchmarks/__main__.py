@@ -3,11 +3,16 @@
 import importlib
 import os
 import sys
+import warnings
+
+from testbed.errors import TestbedWarning
 
 SPEED = ("loop", "model", "solvers", "scale")
-OTHERS = ("accuracy", "clocks", "access", "innovation", "delay", "usb", "report", "soak")
+OTHERS = ("accuracy", "clocks", "recorded_clock", "access", "innovation", "delay", "usb")
+OTHERS += ("replay", "report", "hundred", "soak")
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command sets it
+warnings.simplefilter("ignore", TestbedWarning)  # the cases fall short on purpose
 names = sys.argv[1:] or SPEED
 if unknown := set(names) - {*SPEED, *OTHERS}:
     sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(SPEED + OTHERS)}")

@@ -46,8 +46,8 @@ def cpu_shares(experiment: Experiment) -> tuple[float, float]:
                 began = time.thread_time()
                 block, messages = node.next_block()
                 reports += [(bytes([i]), encode(message)) for message in messages]
-                iq = np.rint(block.view(np.float32) * 32767).astype(np.int16)
                 spent += time.thread_time() - began
+                iq = np.rint(block.view(np.float32) * 32767).astype(np.int16)
                 radio.tx.push(to_dac(iq), 0)
         node_times.append(spent / len(nodes))
         air.capture(fc, now)

@@ -1,4 +1,5 @@
-"""The closed loop's speed, each figure against the air time of the same run."""
+"""The closed loop's speed beside the first release's. The two take turns, so that a machine whose
+speed varies treats them alike."""
 
 import statistics
 import tempfile
@@ -6,66 +7,61 @@ import time
 from pathlib import Path
 
 from benchmarks.agents import cpu_shares
-from benchmarks.tools import print_table, run_measured, timings
+from benchmarks.baseline import BASELINE, trees
+from benchmarks.tools import FC, nodes, print_table, run_measured, timings
 from testbed.experiment import load
 
-_RUNS = 5
-_FC = "the fusion center"
+_TURNS = 3
+_BENCHES = {
+    "4 nodes": ("steps=100000",),
+    "30 nodes": ("steps=20000", nodes(30, 60)),
+    "virtual": ("steps=15000", "backend=virtual"),
+}
+_ROWS = (
+    ("4 nodes", "realtime_factor"),
+    ("30 nodes", "realtime_factor"),
+    ("4 nodes", "fusion center, % of air time"),
+    ("30 nodes", "fusion center, % of air time"),
+    ("4 nodes", "launch to step 0, s"),
+    ("30 nodes", "launch to step 0, s"),
+    ("virtual", "a node's block, ms of CPU"),
+    ("virtual", "fusion center, % of air time"),
+)
 
 
-def _one(folder: Path, *overrides: str) -> tuple[dict[str, float], dict[str, float]]:
-    launched = time.time()
-    run, memory = run_measured(folder, *overrides)
-    own_fc, own_node = cpu_shares(load(None, [*overrides, "steps=null"]))
-    times = timings(run)
-    fc, nodes = times[_FC], [t for who, t in times.items() if who != _FC]
-    figures = {
-        "realtime": run.summary["realtime_factor"],
-        "own fc": 100 * own_fc,
-        "own node": 100 * own_node,
-        "fc": 100 * fc["cpu"] / fc["air"],
-        "node": 100 * max(t["cpu"] / t["air"] for t in nodes),
-        "updates": (run.span_count - 1) / fc["air"],
-        "launch": fc["began"] - launched,
-    }
-    return figures, memory
+def figures(tree: Path, *overrides: str) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        launched = time.time()
+        run, _ = run_measured(Path(folder), *overrides, tree=tree)
+        times, air = timings(run), run.experiment.air
+        fc, block = times.pop(FC), air.block / air.sample_rate
+        shares = [each["cpu"] / each["air"] for each in times.values()] or [0.0]
+        return {
+            "realtime_factor": run.summary["realtime_factor"],
+            "fusion center, % of air time": 100 * fc["cpu"] / fc["air"],
+            "launch to step 0, s": fc["began"] - launched,
+            "a node's block, ms of CPU": 1e3 * block * statistics.mean(shares),
+        }
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        runs = [_one(folder / str(k)) for k in range(_RUNS)]
-        short_blocks = _one(folder / "short", "air.block=1920", "steps=8000")[0]
-        long_memory = _one(folder / "long", "steps=200000")[1]
-
-    def row(label: str, key: str, must: str, aim: str, style: str) -> tuple[str, ...]:
-        values = [figures[key] for figures, _ in runs]
-        spread = f"{min(values):{style}} to {max(values):{style}}"
-        return (
-            label,
-            format(statistics.median(values), style),
-            spread,
-            format(short_blocks[key], style),
-            must,
-            aim,
-        )
-
-    rows = [
-        row("air time over wall time", "realtime", "1", "3", ".2f"),
-        row("fusion center's own work, % of air time", "own fc", "15", "5", ".1f"),
-        row("  its whole process beside the simulator", "fc", "", "", ".1f"),
-        row("a node's own work, % of air time", "own node", "10", "3", ".1f"),
-        row("  its whole process beside the simulator", "node", "", "", ".1f"),
-        row("gain updates in a second of air", "updates", "200", "500", ".0f"),
-        row("launch to first estimate, s", "launch", "5", "2", ".2f"),
-    ]
-    header = ("figure", f"median of {_RUNS}", "range", "air.block: 1920", "must", "aim")
-    print_table("The built-in experiment on loopback", header, rows)
-    rows = [
-        (who, f"{short:.0f}", f"{long_memory[who]:.0f}", f"{long_memory[who] / short:.2f}")
-        for who, short in runs[0][1].items()
-    ]
-    print_table("Peak memory, MB", ("process", "20,000 steps", "200,000 steps", "ratio"), rows)
+    with trees() as versions:
+        for tree in versions.values():  # fills the caches
+            figures(tree, "steps=100")
+        turns = {
+            name: [[figures(tree, *bench) for tree in versions.values()] for _ in range(_TURNS)]
+            for name, bench in _BENCHES.items()
+        }
+    rows = []
+    for bench, figure in _ROWS:
+        old, new = ([turn[side][figure] for turn in turns[bench]] for side in (0, 1))
+        ratios = sorted(b / a for a, b in zip(old, new, strict=True))
+        medians = (f"{statistics.median(x):.3g}" for x in (old, new, ratios))
+        rows.append((figure, bench, *medians, f"{ratios[0]:.2f} to {ratios[-1]:.2f}"))
+    header = ("figure", "bench", BASELINE, "today", "ratio", "its range")
+    print_table(f"Free clocks; medians of {_TURNS} turns", header, rows)
+    own = [f"{100 * share:.1f}" for share in cpu_shares(load(None, ["steps=null"]))]
+    print_table("Own work at 4 nodes, % of air time", ("fusion center", "a node"), [own])
 
 
 if __name__ == "__main__":

@@ -50,6 +50,8 @@ def main() -> None:
         "Rayleigh, 20 Hz": ["simulator.fading=rayleigh", "simulator.doppler=20"],
     }
     rows = []
+    with tempfile.TemporaryDirectory() as folder:  # loads the kernels, as the plain loop does
+        run_experiment(load(None, [*bench, "steps=10"]), Path(folder), plot=False)
     for label, overrides in channels.items():
         experiment = load(None, bench + overrides)
         plain, plain_mse = plain_loop(experiment)
@@ -71,7 +73,7 @@ def main() -> None:
         "channel",
         "model, us a step",
         "plain loop, us a step",
-        "ratio (must 20, aim 100)",
+        "ratio",
         "MSE over its",
     )
     print_table(f"{_NODES} nodes, {_STEPS:,} steps, log and summary included", header, rows)

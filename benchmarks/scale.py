@@ -1,39 +1,38 @@
-"""From 3 nodes to the paper's 30."""
+"""How accuracy, time and memory grow from 4 nodes to 100."""
 
 import tempfile
-import time
 from pathlib import Path
 
-from benchmarks.tools import SHARED_CLOCK, nodes, print_table, run_measured, timings
+from benchmarks.baseline import BASELINE, TODAY, trees
+from benchmarks.tools import FC, SHARED_CLOCK, nodes, print_table, run_measured, timings
 from testbed.frame import Layout
+
+_FIGURES = ("coherence", "mse_over_ideal", "mse_over_expected", "erased_fraction")
+HEADER = ("nodes", "clocks", "steps/s", "mse", *_FIGURES, "real time", "FC %", "FC MB", "all MB")
+
+
+def row(count: int, clock: str, steps: int, tree: Path = TODAY) -> tuple[str, ...]:
+    bench = (f"steps={steps}", nodes(count, 60), *(SHARED_CLOCK if clock == "shared" else ()))
+    with tempfile.TemporaryDirectory() as folder:
+        run, memory = run_measured(Path(folder), *bench, tree=tree)
+        summary, fc = run.summary, timings(run)[FC]
+        return (
+            f"{count}" if tree == TODAY else f"{count}, {BASELINE}",
+            clock,
+            f"{Layout(run.experiment.air, count).step_rate:.0f}",
+            f"{summary['mse']:.5f}",
+            *(f"{summary[name]:.3f}" for name in _FIGURES),
+            f"{summary['realtime_factor']:.2f}",
+            *(f"{x:.0f}" for x in (100 * fc["cpu"] / fc["air"], memory[FC], sum(memory.values()))),
+        )
 
 
 def main() -> None:
-    rows = []
-    for count, clock in [
-        (3, "shared"),
-        (10, "shared"),
-        (20, "shared"),
-        (30, "shared"),
-        (30, "free"),
-    ]:
-        clocks = SHARED_CLOCK if clock == "shared" else ()
-        with tempfile.TemporaryDirectory() as folder:
-            began = time.monotonic()
-            run, _ = run_measured(Path(folder), "steps=8000", nodes(count, 60), *clocks)
-            took, s, fc = time.monotonic() - began, run.summary, timings(run)["the fusion center"]
-            layout = Layout(run.experiment.air, count)
-        figures = [
-            s[k] for k in ("coherence", "mse_over_ideal", "mse_over_expected", "erased_fraction")
-        ]
-        speed = f"{s['realtime_factor']:.2f}", f"{100 * fc['cpu'] / fc['air']:.0f}", f"{took:.0f}"
-        rows.append(
-            (str(count), clock, f"{layout.step_rate:.0f}", *(f"{x:.3f}" for x in figures), *speed)
-        )
-    header = ("nodes", "clocks", "steps/s", "coherence", "mse/ideal", "mse/expected", "erased")
-    print_table(
-        "8,000 steps at power_limit 60", (*header, "real time", "FC CPU %", "whole run, s"), rows
-    )
+    rows = [row(count, "shared", 8000) for count in (4, 10, 30, 64, 100)]
+    rows += [row(count, "free", 8000) for count in (30, 64)]
+    with trees() as versions:
+        rows.append(row(64, "free", 8000, versions[BASELINE]))
+    print_table("8,000 steps at power_limit 60", HEADER, rows)
 
 
 if __name__ == "__main__":

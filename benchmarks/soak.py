@@ -27,7 +27,7 @@ def fault_ends(run: Run) -> np.ndarray:
 def recovery_times(run: Run) -> list[float]:
     """Seconds from a fault's end until every node is locked and the MSE is back to normal.
 
-    A fault that another overtakes is counted with that one, from the later end.
+    Where a second fault begins before tracking is back, only the one that ends last is timed.
     """
     parts = [
         (c["time"], c["expected_mse"], c["erased"] | (c["channel"] == 0).any(axis=1))

@@ -1,6 +1,7 @@
 """What the benchmarks share: a measured run of the command, and a table."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -12,9 +13,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from benchmarks.baseline import TODAY
 from hil.runs.reader import Run
 from testbed.recording import format as fmt
 
+FC = "the fusion center"
 SHARED_CLOCK = ("simulator.clock_ppm=0", "simulator.clock_allan_deviation=0")
 
 
@@ -33,21 +36,25 @@ def nodes(count: int, power_limit: float = 150) -> str:
     return f"nodes=[{', '.join(each)}]"
 
 
-def run_measured(out: Path, *overrides: str) -> tuple[Run, dict[str, float]]:
-    """`testbed run`, and the peak resident MB of each of its processes (on Linux)."""
-    command = [sys.executable, "-m", "hil", "run", "--out", str(out)]
+def run_measured(
+    out: Path, *overrides: str, tree: Path = TODAY, words: Sequence[str] = ("run",)
+) -> tuple[Run, dict[str, float]]:
+    """`testbed run` of the code in `tree`, and each process's peak resident MB (on Linux)."""
+    command = [sys.executable, "-P", "-m", "hil", *words, "--out", str(out)]
+    environment = os.environ | {"PYTHONPATH": str(tree), "PYTHONDONTWRITEBYTECODE": ""}
     command += [f"--set={override}" for override in overrides]
     peaks: dict[str, float] = {}
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment) as process:
         while process.poll() is None:
             with suppress(OSError, IndexError):
                 children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text()
                 for pid in [str(process.pid), *children.split()]:
-                    words = Path(f"/proc/{pid}/cmdline").read_text().rstrip("\0").split("\0")
-                    label = words[-1] if "hil.launch.child" in words else "the launcher"
+                    line = Path(f"/proc/{pid}/cmdline").read_text().rstrip("\0").split("\0")
+                    label = line[-1] if "hil.launch.child" in line else "the launcher"
                     peak = Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]
                     peaks[label] = max(peaks.get(label, 0.0), int(peak) / 1024)
-            time.sleep(0.05)
+            time.sleep(0.25)
     if process.returncode:
         raise SystemExit(f"this failed with status {process.returncode}: {' '.join(command)}")
     return Run(out), peaks

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
         TestbedWarning,
     )
     from testbed.experiment import Experiment, load
-    from testbed.plugins import UserCodeError
+    from testbed.usercode.guard import UserCodeError
 
 __all__ = [
     "Experiment",
@@ -49,7 +49,7 @@ _MODULES = {
     "hil.sweep.api": ("run_sweep",),
     "hil.sweep.result": ("Sweep",),
     "testbed.experiment": ("Experiment", "load"),
-    "testbed.plugins": ("UserCodeError",),
+    "testbed.usercode.guard": ("UserCodeError",),
 }
 
 

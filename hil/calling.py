@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 from hil.interruption import interrupt_program, program_interruption
 from hil.progress import Interrupted, Notice, Status
-from testbed import plugins
 from testbed.errors import InputError, TestbedWarning
 from testbed.experiment.overrides import as_overrides, as_text
 from testbed.recording.format import EventKind
+from testbed.usercode.objects import registered
 
 Overrides = Mapping[str, Any] | Sequence[str]
 OnInterrupt = Literal["return", "raise"]
@@ -33,7 +33,7 @@ class Call(ExitStack):
     def text(self, key: str, value: Any) -> str:
         """A value as `--set` takes it. A policy or an estimator gets a name until the call ends."""
         if key in _CODE_KEYS and not isinstance(value, str | None):
-            return self.enter_context(plugins.registered(value))
+            return self.enter_context(registered(value))
         return as_text(value)
 
     def changes(self, overrides: Overrides) -> list[str]:

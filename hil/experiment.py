@@ -24,6 +24,7 @@ from testbed.link import access
 from testbed.recorded import resolved
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import create_run
+from testbed.usercode.guard import UserCodeError, UserCodeHung
 
 Start = Callable[[Experiment, Path, Listener, Interrupted], None]
 
@@ -69,7 +70,7 @@ def run_experiment(
                     remove_run(folder, keep_folder=existed)
                     raise
                 with suppress(TestbedError):
-                    if not isinstance(error, plugins.UserCodeError | plugins.UserCodeHung):
+                    if not isinstance(error, UserCodeError | UserCodeHung):
                         score_ideal(folder, experiment, log.warn)
                     finish(folder, log.timings, plot)
                 raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error

@@ -18,24 +18,10 @@ import msgspec
 
 from testbed.experiment.schema import KALMAN, POLICIES, Experiment
 from testbed.recording.format import HEADER, STEPS
-from testbed.usercode.guard import Guard, UserCodeError, UserCodeHung
+from testbed.usercode.guard import Guard, UserCodeError
 from testbed.usercode.modules import Modules
-from testbed.usercode.objects import OBJECTS, pickled, registered, registry
+from testbed.usercode.objects import OBJECTS, pickled, registry
 from testbed.usercode.places import describe
-
-__all__ = [
-    "OBJECTS",
-    "UserCodeError",
-    "UserCodeHung",
-    "load_estimator",
-    "load_function",
-    "load_policy",
-    "names_in",
-    "pack",
-    "registered",
-    "unpack",
-    "watching",
-]
 
 Warn = Callable[[str], None]
 Interrupted = Callable[[], bool]

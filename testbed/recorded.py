@@ -13,7 +13,7 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment
 
 if TYPE_CHECKING:
-    from testbed.inputs.series import Taken
+    from testbed.inputs.taken import Taken
 
 
 def table_of(experiment: Experiment, whole: bool = False) -> "Taken | None":

@@ -1,6 +1,8 @@
 """The layout's rule: imports point down, and the three middle packages never meet."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+NOT_FOR_NODES = "cvxpy matplotlib scipy adi numba"
 MAY_IMPORT = {
     "hil": {"fc", "sensor_node", "firmware_cfg", "testbed"},
     "fc": {"testbed"},
@@ -36,10 +39,44 @@ def test_imports_point_down(package):
     assert not names & {"pickle", "marshal", "shelve"}
 
 
+def hil_imports():
+    """{module: the modules of `hil` that it imports}, wherever in its file."""
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("hil/**/*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & set(paths)
+            elif isinstance(node, ast.ImportFrom) and node.module in paths:
+                wholes = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {whole if whole in paths else node.module for whole in wholes}
+    return graph
+
+
+def test_hil_keeps_to_the_layers_that_the_manual_shows():
+    table = (ROOT / "docs/architecture.md").read_text("utf-8").split("## The layers of `hil`")[1]
+    rows = re.findall(r"^\| (\d) \| (.*?) \|", table.split("\n## ")[0], re.MULTILINE)
+    layers = {part: int(layer) for layer, parts in rows for part in re.findall(r"`(\w+)`", parts)}
+    graph = {name: others for name, others in hil_imports().items() if name != "hil"}
+    assert {name.split(".")[1] for name in graph} == set(layers)
+    for name, others in graph.items():
+        own = name.split(".")[1]
+        parts = {other.partition(".")[2].partition(".")[0] for other in others} - {own}
+        assert not [part for part in parts if layers.get(part, 99) >= layers[own]], name
+
+
+def test_no_modules_of_hil_import_each_other_in_a_ring():
+    graph = hil_imports()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
 @pytest.mark.parametrize(
     "modules, heavy",
     [
-        ("hil.launch.node_role, hil.launch.alone, hil.cli.display", "cvxpy matplotlib scipy adi"),
+        ("hil.launch.node_role, hil.launch.alone, hil.cli.display", NOT_FOR_NODES),
         ("hil.cli", "numpy zmq cvxpy matplotlib"),
     ],
 )

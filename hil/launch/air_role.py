@@ -61,7 +61,8 @@ def _run_lockstep(air: Medium, job: Job, send: Send, stop: Interrupted, log: "_A
 
 
 def _run_live(air: Medium, job: Job, send: Send, stop: Interrupted) -> None:
-    from hil.sim.live import PATIENCE, LiveBench
+    from hil.sim.live import LiveBench
+    from hil.sim.pacing import PATIENCE
 
     # Agents that are started by hand may be stopped by hand, and the others must see that.
     with LiveBench(air.experiment, PATIENCE if job.alone else _PATIENCE, air) as bench:

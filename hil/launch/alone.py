@@ -15,6 +15,7 @@ from hil.progress import FUSION_CENTER, Interrupted, Listener, Notify, Ready
 from testbed import plugins
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps, loads
+from testbed.experiment.lab import on_radios
 from testbed.experiment.schema import DEFAULT_LISTEN
 from testbed.link.access import host_and_port
 
@@ -88,8 +89,6 @@ def _job(experiment: Experiment, address: str | None) -> Job:
     address = address or experiment.fc.listen or DEFAULT_LISTEN
     port = host_and_port(address)[1] + _AIR_PORT
     if experiment.backend == "virtual":
-        from hil.virtual import on_radios
-
         uris = [f"ip:127.0.0.1:{port + i}" for i in range(len(experiment.nodes) + 1)]
         experiment = on_radios(experiment, uris)
     return Job(experiment=dumps(experiment), address=address, air_port=port, alone=True)

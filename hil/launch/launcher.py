@@ -18,6 +18,7 @@ from hil.runs.warning_log import add_event
 from testbed import plugins
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment, dumps
+from testbed.experiment.lab import on_radios
 from testbed.recording.format import Event, EventKind
 
 _REJOINING = 0.5  # s that new nodes get to open their radios before the fusion center goes on
@@ -131,8 +132,6 @@ class Launcher:
 
     def _use_air(self, ready: Ready) -> None:
         if ready.uris:
-            from hil.virtual import on_radios
-
             self._experiment = on_radios(self._experiment, ready.uris)
         self._job = replace(self._job, experiment=dumps(self._experiment), air_port=ready.air_port)
 

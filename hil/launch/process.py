@@ -9,7 +9,6 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import hil
 from hil.launch import jobs
 from hil.launch.jobs import Failure, PipeMessage
 from testbed.errors import InputError, RadioError, RunError, TestbedError
@@ -25,7 +24,7 @@ Inbox = queue.SimpleQueue[tuple["Child", PipeMessage | None]]  # None: the child
 
 def _spawn(*arguments: str) -> "subprocess.Popen[bytes]":
     """Start hil.launch.child in a new interpreter, with pipes to its input and output."""
-    home = str(Path(hil.__file__).parents[1])
+    home = str(Path(__file__).parents[2])
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
     # A session of its own keeps Ctrl-C away: the parent ends its children in order.
     return subprocess.Popen(

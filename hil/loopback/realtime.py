@@ -10,7 +10,8 @@ import numpy as np
 
 from hil.loopback.wire import TAKEN, UNPLUGGED, Op, Reply, Request, Wire, serve_on
 from hil.sim.kernels import load_dac
-from hil.sim.live import LiveBench, Unplugged
+from hil.sim.live import LiveBench
+from hil.sim.pacing import Unplugged
 from hil.sim.radio import SimRadio
 
 

@@ -11,8 +11,8 @@ from hil.runs.output import write_whole
 from hil.runs.reader import Run
 from hil.runs.summary import summarise
 from testbed.experiment import Experiment
-from testbed.plugins import UserCodeError, UserCodeHung
 from testbed.recording import format as fmt
+from testbed.usercode.guard import UserCodeError, UserCodeHung
 
 
 def score_ideal(folder: Path, experiment: Experiment, warn: Callable[[str], None]) -> None:

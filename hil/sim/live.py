@@ -4,11 +4,9 @@ import math
 import time
 from typing import Any
 
-from hil.sim.pacing import PATIENCE, Client, Pacer, Unplugged
+from hil.sim.pacing import Client, Pacer
 from hil.sim.radio import SimRadio, to_dac
 from testbed.arrays import Ints
-
-__all__ = ["PATIENCE", "LiveBench", "Unplugged"]
 
 
 class LiveBench(Pacer):

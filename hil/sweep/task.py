@@ -8,7 +8,7 @@ import msgspec
 
 from testbed.errors import TestbedError
 from testbed.experiment import loads
-from testbed.experiment.schema import FIGURES
+from testbed.experiment.figures import FIGURES
 
 NODE_COLUMNS = ("mean_power", "measured_power")
 # The summary's other figures, but for the one that depends on how fast the machine is.

@@ -5,7 +5,8 @@ import hashlib
 import threading
 from typing import Any
 
-from hil.sim.live import LiveBench, Unplugged
+from hil.sim.live import LiveBench
+from hil.sim.pacing import Unplugged
 from hil.sim.radio import SimRadio
 from hil.virtual.clocks import REFERENCE
 from hil.virtual.dds import UNIT, Dds

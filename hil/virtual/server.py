@@ -9,7 +9,8 @@ import time
 from collections.abc import Mapping
 from typing import Self
 
-from hil.sim.live import LiveBench, Unplugged
+from hil.sim.live import LiveBench
+from hil.sim.pacing import Unplugged
 from hil.virtual.pluto import VirtualPluto
 from hil.virtual.session import IiodSession
 from hil.virtual.variant import Variant

@@ -12,11 +12,11 @@ from typing import IO
 
 import numpy as np
 
-from hil.sim.live import Unplugged
+from hil.sim.pacing import Unplugged
+from hil.virtual.arguments import exactly, find, group_of, whole
 from hil.virtual.pluto import VirtualPluto
 from hil.virtual.streams import LARGEST_BLOCK, Stream, from_wire, sample_size, to_wire
 from hil.virtual.tree import Attribute, Refused
-from hil.virtual.words import exactly, find, group_of, whole
 
 LONGEST_LINE = 1024  # bytes
 LONGEST_VALUE = 65536  # bytes

@@ -1,4 +1,6 @@
-"""The part of an experiment that its agents may see."""
+"""An experiment as a lab would have it: with radios, and with no knowledge of the air."""
+
+from collections.abc import Sequence
 
 from msgspec.structs import replace
 
@@ -17,3 +19,14 @@ def as_in_a_lab(experiment: Experiment) -> Experiment:
         for node in experiment.nodes
     )
     return replace(experiment, simulator=Simulator(), nodes=nodes, random_nodes=None)
+
+
+def on_radios(experiment: Experiment, uris: Sequence[str]) -> Experiment:
+    """`experiment` with `backend: pluto`. `uris` are the fusion center's, then the nodes'."""
+    nodes = zip(experiment.nodes, uris[1:], strict=True)
+    return replace(
+        experiment,
+        backend="pluto",
+        fc=replace(experiment.fc, radio=uris[0]),
+        nodes=tuple(replace(node, radio=uri) for node, uri in nodes),
+    )

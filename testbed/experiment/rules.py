@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from testbed.errors import InputError
 from testbed.experiment.faults import FAULT_SIZES, INSTANT_FAULTS, RECEIVER_FAULTS
+from testbed.experiment.figures import FIGURES
 from testbed.experiment.keys import KeyPath, keys_of, not_among
 from testbed.experiment.schema import (
-    FIGURES,
     KALMAN,
     MAX_NODES,
     POLICIES,

@@ -57,8 +57,8 @@ class Process(Section, frozen=True, kw_only=True):
         str | None,
         key("The column of `readings` that names each row's sensor. Left out: a column a sensor"),
     ] = None
-    mean: Annotated[float, key("A sensor's reading is mean + scale * theta")] = 0.0
-    scale: Annotated[float, key("A sensor's reading is mean + scale * theta", gt=0)] = 1.0
+    mean: Annotated[float, key("The readings' mean: a reading is mean + scale * theta")] = 0.0
+    scale: Annotated[float, key("The size of one unit of theta in the readings", gt=0)] = 1.0
     unit: Annotated[str | None, key("The readings' unit, for plots")] = None
     interval: Annotated[float | None, key("The time between readings, for plots", "s", gt=0)] = None
 
@@ -87,17 +87,27 @@ class Policy(Section, frozen=True, kw_only=True):
 class Air(Section, frozen=True, kw_only=True):
     """The air interface. Every agent must have the same."""
 
-    carrier: Annotated[float, key("LO of every radio", "Hz", ge=70e6, le=6e9)] = 915e6
-    sample_rate: Annotated[float, key("Of every radio", "Hz", ge=521e3, le=61.44e6)] = 1e6
-    block: Annotated[int, key("Samples in a radio buffer; whole slots", ge=512, le=65536)] = 4096
+    carrier: Annotated[
+        float, key("The frequency that every radio is tuned to", "Hz", ge=70e6, le=6e9)
+    ] = 915e6
+    sample_rate: Annotated[
+        float, key("Samples a second of every radio", "Hz", ge=521e3, le=61.44e6)
+    ] = 1e6
+    block: Annotated[
+        int, key("Samples in a radio buffer; a whole number of slots", ge=512, le=65536)
+    ] = 4096
     slot: Annotated[int, key("Samples in a slot; a multiple of 4", ge=64, le=1024)] = 128
     guard: Annotated[int, key("Samples ignored at each end of a slot", ge=8, le=256)] = 16
     tx_buffers: Annotated[int, key("Kernel buffers to transmit; each adds delay", ge=2, le=64)] = 4
     rx_buffers: Annotated[int, key("Kernel buffers to receive", ge=2, le=256)] = 32
-    headroom: Annotated[float, key("Full scale over `power_limit`", "dB", ge=6, le=30)] = 11.0
-    pilot_backoff: Annotated[float, key("Pilots below full scale", "dB", ge=0, le=40)] = 0.0
+    headroom: Annotated[
+        float, key("How far the DAC's full scale lies above `power_limit`", "dB", ge=6, le=30)
+    ] = 11.0
+    pilot_backoff: Annotated[
+        float, key("How far the pilots lie below full scale", "dB", ge=0, le=40)
+    ] = 0.0
     step_rate: Annotated[
-        float | None, key("Steps a second; else every data slot is a step", "Hz", gt=0)
+        float | None, key("Steps a second. Left out: one in every data slot", "Hz", gt=0)
     ] = None
     access: Annotated[
         Literal["coherent", "orthogonal"],
@@ -119,15 +129,17 @@ class Fc(Section, frozen=True, kw_only=True):
     ] = 0.5
     listen: Annotated[
         str | None,
-        key(f"Where nodes connect; else {DEFAULT_LISTEN}, or any free port in `testbed run`"),
+        key(f"Where nodes connect. Left out: {DEFAULT_LISTEN}; for `run`, any free port"),
     ] = None
     feed: Annotated[
-        str | None, key(f"Where `testbed watch` connects; else {DEFAULT_FEED} if it is free")
+        str | None, key(f"Where `testbed watch` connects. Left out: {DEFAULT_FEED}, if it is free")
     ] = None
     connect_timeout: Annotated[
-        float, key("Wait for a node to connect, or for a lost receiver to return", "s", gt=0)
+        float, key("How long to wait for a node to connect, or a lost radio to return", "s", gt=0)
     ] = 30.0
-    lock_timeout: Annotated[float, key("Wait for a connected node to lock", "s", gt=0)] = 10.0
+    lock_timeout: Annotated[
+        float, key("How long to wait for a connected node to lock", "s", gt=0)
+    ] = 10.0
 
 
 class Receiver(Section, frozen=True, kw_only=True):
@@ -146,8 +158,13 @@ class Filter(Section, frozen=True, kw_only=True):
 
     kind: Annotated[str, key(f"{KALMAN}, or your own as module:Class")] = KALMAN
     options: Annotated[dict[str, Any], key("Keyword arguments for your own estimator")] = {}
-    alpha: Annotated[complex | None, key("Else process.alpha")] = None
-    variance: Annotated[float | None, key("Else process.variance", ge=1e-12, le=1e12)] = None
+    alpha: Annotated[
+        complex | None, key("The alpha that the filter believes. Left out: the true one")
+    ] = None
+    variance: Annotated[
+        float | None,
+        key("The variance that the filter believes. Left out: the true one", ge=1e-12, le=1e12),
+    ] = None
 
 
 class Node(Section, frozen=True, kw_only=True):
@@ -156,16 +173,21 @@ class Node(Section, frozen=True, kw_only=True):
     name: Annotated[str, key("Any text, unique on the bench")]
     radio: Annotated[str | None, key("A libiio URI (usb:, ip:), or serial:<hw_serial>")] = None
     tx_gain: Annotated[float, key("Transmit gain", "dB", ge=-89.75, le=0)] = DEFAULT_TX_GAIN
-    noise_variance: Annotated[float, key("Of the observation noise", ge=0, le=1e12)] = 0.1
-    power_limit: Annotated[float, key("Most mean power in data slots", ge=1e-12, le=1e12)] = 100.0
+    noise_variance: Annotated[float, key("Variance of its sensor's noise", ge=0, le=1e12)] = 0.1
+    power_limit: Annotated[
+        float, key("The limit on its mean power in the data slots", ge=1e-12, le=1e12)
+    ] = 100.0
     sensor: Annotated[str | None, key("package.module:function that returns a reading")] = None
     column: Annotated[
         str | None, key("Its column in `readings`, or its value under `by`. Left out: its name")
     ] = None
     offset: Annotated[float, key("Its sensor's bias, in the readings' units")] = 0.0
-    distance: Annotated[float, key("Simulated: the channel is 1 / distance", ge=1e-6, le=1e9)] = 4.0
+    distance: Annotated[
+        float, key("In the simulator, the channel's size is 1 / distance", ge=1e-6, le=1e9)
+    ] = 4.0
     clock_allan_deviation: Annotated[
-        float | None, key("Simulated: this radio's own, else the simulator's", ge=0, le=1e-6)
+        float | None,
+        key("Of this simulated radio's crystal. Left out: the simulator's value", ge=0, le=1e-6),
     ] = None
 
 
@@ -191,29 +213,36 @@ class Fault(Section, frozen=True, kw_only=True):
 
     kind: Annotated[FaultKind, key("What goes wrong; `any` draws a kind each time")]
     at: Annotated[
-        float | None, key("Air time since step 0; with `every`, the start", "s", ge=0)
+        float | None, key("When it strikes, from step 0; with `every`, when they begin", "s", ge=0)
     ] = None
     every: Annotated[float | None, key("Mean time between random faults", "s", ge=0.02)] = None
     count: Annotated[int | None, key("With `every`: stop after this many", ge=1)] = None
-    node: Annotated[
-        str | None, key("Whom it hits, else a random node; `fc` for the receiver's radio")
-    ] = None
+    node: Annotated[str | None, key("The node that it hits, or `fc`. Left out: a random node")] = (
+        None
+    )
     duration: Annotated[
         float | None,
-        key("How long it lasts. Left out: drawn, but a single node-dies is for good", "s", gt=0),
+        key(
+            "How long it lasts. Left out: random, but a node that is killed just once stays dead",
+            "s",
+            gt=0,
+        ),
     ] = None
-    samples: Annotated[int | None, key("underflow, overflow: the gap", ge=1, le=10**9)] = None
-    frames: Annotated[
-        int | None, key("underflow, overflow: the gap, in frames", ge=1, le=10**5)
+    samples: Annotated[
+        int | None, key("The gap that an underflow or overflow leaves", ge=1, le=10**9)
     ] = None
-    flag: Annotated[bool, key("underflow, overflow: whether the radio's flag shows it")] = True
-    delay: Annotated[float | None, key("late-commands: by how much", "s", gt=0, le=10)] = None
-    phase: Annotated[float | None, key("phase-step: its size", "deg")] = None
+    frames: Annotated[int | None, key("The same gap, counted in frames", ge=1, le=10**5)] = None
+    flag: Annotated[bool, key("Whether the radio's flag shows an underflow or overflow")] = True
+    delay: Annotated[
+        float | None, key("How late the commands of late-commands are", "s", gt=0, le=10)
+    ] = None
+    phase: Annotated[float | None, key("The size of a phase-step", "deg")] = None
     frequency: Annotated[
-        float | None, key("frequency-step: its size at the carrier", "Hz", ge=-5e4, le=5e4)
+        float | None, key("The size of a frequency-step, at the carrier", "Hz", ge=-5e4, le=5e4)
     ] = None
     level: Annotated[
-        float | None, key("fade: its depth; interference: over the noise", "dB", ge=0, le=200)
+        float | None,
+        key("A fade's depth, or interference's power over the noise", "dB", ge=0, le=200),
     ] = None
 
 
@@ -223,9 +252,13 @@ class Channels(Section, frozen=True, kw_only=True):
     trace: Annotated[
         str | None, key("A run directory, or [time, nodes] in .npy, .npz, .mat or .csv", path=True)
     ] = None
-    interval: Annotated[float | None, key("Between rows; else one row a step", "s", gt=0)] = None
+    interval: Annotated[
+        float | None, key("The time between rows. Left out: a row for each step", "s", gt=0)
+    ] = None
     variable: Annotated[str | None, key("Which array of a .npz or .mat file")] = None
-    columns: Annotated[str | None, key("One for each node: numbers from 0, ranges or names")] = None
+    columns: Annotated[
+        str | None, key("Which columns to take, one for each node: numbers from 0, ranges or names")
+    ] = None
     transpose: Annotated[bool, key("The array is [nodes, time]")] = False
     scale: Annotated[float, key("Multiplies every value", gt=0)] = 1.0
 
@@ -233,12 +266,17 @@ class Channels(Section, frozen=True, kw_only=True):
 class Simulator(Section, frozen=True, kw_only=True):
     """The simulated air and radios. Ignored on `pluto`."""
 
-    fading: Annotated[Literal["none", "rayleigh", "rician"], key("none is a random phase only")] = (
-        "none"
-    )
+    fading: Annotated[
+        Literal["none", "rayleigh", "rician"],
+        key("With none, each channel has only a random phase"),
+    ] = "none"
     rician_k: Annotated[float, key("Direct over scattered power", "dB", ge=-40, le=60)] = 6.0
-    doppler: Annotated[float, key("Largest Doppler shift; 0 freezes", "Hz", ge=0, le=1e6)] = 0.0
-    path_loss_exponent: Annotated[float, key("The channel is distance^-this", ge=0, le=6)] = 1.0
+    doppler: Annotated[
+        float, key("The largest Doppler shift; at 0 the channels stay as drawn", "Hz", ge=0, le=1e6)
+    ] = 0.0
+    path_loss_exponent: Annotated[
+        float, key("A channel's size is the distance to the power of minus this", ge=0, le=6)
+    ] = 1.0
     clock_ppm: Annotated[
         float,
         key(
@@ -248,11 +286,21 @@ class Simulator(Section, frozen=True, kw_only=True):
             le=100,
         ),
     ] = 25.0
-    clock_allan_deviation: Annotated[float, key("Of each crystal, at 0.1 s", ge=0, le=1e-6)] = 1e-9
+    clock_allan_deviation: Annotated[
+        float, key("The Allan deviation of each crystal at 0.1 s", ge=0, le=1e-6)
+    ] = 1e-9
     allowance: Annotated[
-        float, key("loopback: processing and network time charged to a command", "s", gt=0, le=0.2)
+        float,
+        key(
+            "The time that a command takes to work out and deliver, where the air waits",
+            "s",
+            gt=0,
+            le=0.2,
+        ),
     ] = 1e-3
-    realtime: Annotated[bool, key("The air does not wait: lateness is a slip")] = False
+    realtime: Annotated[bool, key("Run the air by the wall clock, so that a late agent slips")] = (
+        False
+    )
     attribute_time: Annotated[
         float | None,
         key(
@@ -274,7 +322,9 @@ class Simulator(Section, frozen=True, kw_only=True):
     self_cable: Annotated[bool, key("A cable joins each radio's TX to its own RX")] = False
     channel_error: Annotated[
         float,
-        key("model: variance of the channel estimate's error, over the channel's", ge=0, lt=1),
+        key(
+            "On `model`, the channel estimate's error variance over the channel's power", ge=0, lt=1
+        ),
     ] = 0.0
     channels: Channels = Channels()
     faults: tuple[Fault, ...] = ()
@@ -283,10 +333,12 @@ class Simulator(Section, frozen=True, kw_only=True):
 class Security(Section, frozen=True, kw_only=True):
     """Who may connect. An address other than loopback needs `keys` or `insecure`."""
 
-    keys: Annotated[str | None, key("Folder from `testbed keys`: turns CURVE on", path=True)] = None
+    keys: Annotated[
+        str | None, key("The folder from `testbed keys`; it turns CURVE on", path=True)
+    ] = None
     allowed: Annotated[
         tuple[str, ...] | None,
-        key("Names of the public keys that may connect; else the nodes' and `watch`"),
+        key("Names of the public keys that may connect. Left out: the nodes' and `watch`"),
     ] = None
     insecure: Annotated[bool, key("Let anyone who can reach the address connect")] = False
 
@@ -296,30 +348,6 @@ class Limit(Section, frozen=True, kw_only=True):
 
     min: Annotated[float | None, key("Least allowed value")] = None
     max: Annotated[float | None, key("Greatest allowed value")] = None
-
-
-# The figures of summary.json that `expect` can name. Those by node apply to every node.
-FIGURES = (
-    "steps",
-    "erased_steps",
-    "erased_fraction",
-    "mse",
-    "expected_mse",
-    "ideal_mse",
-    "mse_over_expected",
-    "mse_over_ideal",
-    "coherence",
-    "mean_power",
-    "total_power",
-    "infeasible_frames",
-    "slips",
-    "realtime_factor",
-    "feedback_delay",
-    "late_fraction",
-    "measured_power",
-    "consistency",
-    "mse_to_wired",
-)
 
 
 @dataclass(frozen=True)
@@ -336,7 +364,10 @@ class Experiment(Section, frozen=True, kw_only=True):
     """A whole experiment file."""
 
     seed: Annotated[int, key("Fixes the process, the noises and the simulator", ge=0, lt=2**63)] = 0
-    steps: Annotated[int | None, key("Kalman steps; else run until Ctrl-C", ge=1, le=10**15)] = None
+    steps: Annotated[
+        int | None,
+        key("Kalman steps. Left out: until a table or trace ends, or Ctrl-C", ge=1, le=10**15),
+    ] = None
     backend: Annotated[
         Literal["model", "loopback", "virtual", "pluto"], key("What carries the signals")
     ] = "loopback"

@@ -13,8 +13,6 @@ from testbed.inputs.table import Table, read_table
 from testbed.inputs.taken import Taken, missing_codes, rows_used
 from testbed.inputs.text import listed
 
-__all__ = ["Taken", "only_series", "read_source", "take_source"]
-
 _CURE = "; a source needs every row, and `process.readings` may have gaps"
 
 

@@ -87,7 +87,7 @@ def test_reports_that_were_meant_for_an_earlier_run_are_ignored(center):
     center.hear(b"x", encode(Report(4, 1, 1e6, 1.0, 0.0, 0.0, (1.0, 0.0), 5)))
     for _ in range(3):
         frame(center)
-        assert center.receiver.locks[0].sent is None
+        assert not center.receiver.locks.sending[0]
 
 
 def test_it_gives_up_on_time_and_says_which_node_and_why():

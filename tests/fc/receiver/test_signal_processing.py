@@ -8,7 +8,14 @@ from hypothesis import strategies as st
 from fc.receiver.bursts import BurstSearch
 from fc.receiver.demodulator import Demodulator
 from fc.receiver.gain import Anchor, GainEstimator
-from fc.receiver.tracker import Pilot, Tracker, Wander
+from fc.receiver.tracker import (
+    TRACKER,
+    Pilot,
+    advance_tracker,
+    prepare_trackers,
+    start_tracking,
+    take_pilot,
+)
 from testbed import burst
 from testbed.experiment.schema import Air
 from testbed.frame import IF, Layout
@@ -81,13 +88,14 @@ def test_the_tracker_learns_a_clock_and_its_errors_are_as_stated():
     rates = np.cumsum(rng.normal(0, np.sqrt(walk * dt), count))
     channel = np.exp(1j * np.cumsum(rates * dt + rng.normal(0, np.sqrt(white * dt), count)))
     pilots = channel + np.sqrt(noise) * complex_normal(rng, count)
-    tracker = Tracker(LAYOUT, Wander.assumed(915e6), pilots[0], noise, 0.0, 1.0, 10.0)
+    prepare_trackers(trackers := np.zeros(1, TRACKER), LAYOUT)
+    start_tracking(tracker := trackers[0], pilots[0], noise, 0.0, 1.0, 10.0)
     errors, learnt = [], []
     for true, pilot in zip(channel[1:], pilots[1:], strict=True):
-        tracker.advance()
-        assert tracker.update(pilot, noise, 1.0, learn=True) is not Pilot.MISSING
-        errors.append(abs(tracker.channel - true) ** 2 / tracker.error)
-        learnt.append((tracker.wander.white, tracker.wander.walk))
+        advance_tracker(tracker)
+        assert take_pilot(tracker, pilot, noise, 1.0, True) != Pilot.MISSING
+        errors.append(abs(tracker["channel"] - true) ** 2 / tracker["error"])
+        learnt.append(tracker["wander"].item()[:2])
     assert np.mean(errors[200:]) == pytest.approx(1, abs=0.15)
     assert np.median(learnt, axis=0) == pytest.approx([white, walk], rel=0.5)
 
@@ -98,10 +106,9 @@ def test_the_effective_gain_is_as_good_as_it_says():
     for _ in range(1500):
         path = 5 + np.cumsum(complex_normal(rng, 72)) * np.sqrt(wander / 64)  # half slots
         seen = path[[0, 64, *(7 + 2 * LAYOUT.precoded)]] + np.sqrt(noise) * complex_normal(rng, 5)
-        gain = estimate(
-            list(seen[2:]), noise, wander, (Anchor(seen[0], noise), Anchor(seen[1], noise))
-        )
+        gain = estimate(seen[2:], noise, wander, (Anchor(seen[0], noise), Anchor(seen[1], noise)))
         error = abs(gain.values - path[7::2][:32]) ** 2
         ratios.append((error / gain.variances)[LAYOUT.data].mean())
     assert np.mean(ratios) == pytest.approx(1, abs=0.08)
-    assert estimate([5, 5, 5], noise, wander, (Anchor(5, noise), Anchor(2, noise))) is None
+    ends = Anchor(5 + 0j, noise), Anchor(2 + 0j, noise)
+    assert estimate(np.full(3, 5 + 0j), noise, wander, ends) is None

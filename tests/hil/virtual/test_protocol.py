@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hil.sim.live import LiveBench, Unplugged
+from hil.sim.live import LiveBench
+from hil.sim.pacing import Unplugged
 from hil.virtual import VirtualPlutos
 from hil.virtual.pluto import VirtualPluto
 from hil.virtual.session import IiodSession

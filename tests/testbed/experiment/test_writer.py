@@ -8,8 +8,9 @@ from msgspec import to_builtins
 from msgspec.structs import replace
 
 from testbed.experiment import changed_keys, dumps, load, loads, template
+from testbed.experiment.figures import FIGURES
 from testbed.experiment.reference import key_table
-from testbed.experiment.schema import FIGURES, MAX_NODES, Air, Node, Process
+from testbed.experiment.schema import MAX_NODES, Air, Node, Process
 from testbed.experiment.tree import MOST_DEPTH, MOST_VALUES
 
 BENCH = load(None)

@@ -5,7 +5,8 @@ import threading
 import numpy as np
 import pytest
 
-from hil.sim.live import LiveBench, Unplugged
+from hil.sim.live import LiveBench
+from hil.sim.pacing import Unplugged
 from hil.virtual import VirtualPlutos
 from hil.virtual.tree import Attribute, Refused
 from testbed.experiment import load

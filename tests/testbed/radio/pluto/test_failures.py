@@ -8,7 +8,7 @@ import types
 
 import pytest
 
-from hil.sim.live import Unplugged
+from hil.sim.pacing import Unplugged
 from testbed.errors import RadioError
 from testbed.radio.pluto import PlutoRx, identify, library, power
 from testbed.radio.pluto.failures import explain

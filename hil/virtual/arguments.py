@@ -1,4 +1,4 @@
-"""The words after a command's verb. Whatever does not fit is refused."""
+"""The arguments of an iiod command. Whatever does not fit is refused."""
 
 import errno
 

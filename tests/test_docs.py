@@ -1,0 +1,34 @@
+"""The manual's links lead somewhere, and the Python page runs."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_files_exist(page):
+    text = page.read_text("utf-8")
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), anchor
+    for path in re.findall(r"`((?:hil|fc|sensor_node|testbed|tests|examples)/[\w./]+)`", text):
+        assert (ROOT / path).exists(), path
+
+
+def test_the_python_page_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.S)
+    names = {"__name__": "__main__"}  # as in a notebook
+    exec("".join(blocks), names)
+    assert names["again"].summary["mse"] < names["run"].summary["mse"]
+    assert [row["status"] for row in names["sweep"].rows] == ["ok"] * 8
