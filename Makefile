@@ -7,8 +7,9 @@ BIN := .venv/bin
 run: .venv/base
 	$(BIN)/testbed run $(ARGS)
 
+# The tests start hundreds of processes, which must not each compile the source again.
 test: .venv/dev libiio
-	$(BIN)/pytest -n 2 --dist loadfile -q $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

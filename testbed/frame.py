@@ -68,6 +68,7 @@ class Layout:
         # On an idle host: how many frames ahead a command must aim, and how old its pilots are then
         self.lead = 1 + math.ceil((air.tx_buffers + 1) * air.block / self.length)
         self.idle_delay = self.delay(self.lead)
+        self.late_delay = 2 * self.idle_delay  # a command that is older counts as late
 
     def delay(self, frames: int) -> float:
         """Seconds from a frame's pilots to the middle of the data so many frames later."""

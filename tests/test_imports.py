@@ -77,6 +77,7 @@ def test_no_modules_of_hil_import_each_other_in_a_ring():
     "modules, heavy",
     [
         ("hil.launch.node_role, hil.launch.alone, hil.cli.display", NOT_FOR_NODES),
+        ("hil.loopback.client, testbed.radio.pluto", NOT_FOR_NODES),
         ("hil.cli", "numpy zmq cvxpy matplotlib"),
     ],
 )

@@ -11,7 +11,6 @@ from testbed.arrays import Complex, Flags
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 
-LATE = 2.0  # times the feedback delay of an idle host
 _WINDOW_TIME, _WINDOW_STEPS = 1.0, 200  # a stretch is judged once it is this long
 _REPEAT_AFTER = 60.0  # s of air
 _LEAST_STEPS = 30
@@ -47,7 +46,7 @@ class _Tally:
 class Monitor:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        self._late = LATE * Layout(experiment.air, len(experiment.nodes)).idle_delay
+        self._late = Layout(experiment.air, len(experiment.nodes)).late_delay
         self._whole, self._window = _Tally(), _Tally()
         self._told: dict[str, float] = {}
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from hil.runs.monitor import LATE
 from hil.runs.records import Records
 from testbed.experiment import Experiment
 from testbed.experiment.schema import Filter
@@ -131,7 +130,7 @@ def _lateness(delays: Counter[float], experiment: Experiment) -> tuple[float | N
         return None, None
     values, numbers = np.array(sorted(delays.items())).T
     median = values[np.searchsorted(np.cumsum(numbers), numbers.sum() / 2)]
-    late = values > LATE * Layout(experiment.air, len(experiment.nodes)).idle_delay
+    late = values > Layout(experiment.air, len(experiment.nodes)).late_delay
     return round(float(median), 7), float(numbers[late].sum() / numbers.sum())
 
 

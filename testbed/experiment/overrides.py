@@ -43,7 +43,8 @@ def apply(root: Item, override: str) -> Item:
                 "the nodes are drawn by random_nodes; set its count, noise_variance, distance or "
                 "power_limit, or list the nodes in its place"
             )
-        root = _set(root, ROOT, (), ["random_nodes"], Item("null", origin))
+        if not Item(match[2].strip(), origin).is_null:
+            root = _set(root, ROOT, (), ["random_nodes"], Item("null", origin))
     return _set(root, ROOT, (), steps, Item(match[2].strip(), origin))
 
 

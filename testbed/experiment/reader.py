@@ -66,7 +66,7 @@ def _with_drawn_nodes(root: Item, written: Item) -> Experiment:
     """`written` is the file before any override. It may list the nodes that it draws, as a
     stored run does, and no others."""
     nodes, before = (_find(tree, ("nodes",)) for tree in (root, written))
-    clash = nodes[1] and nodes != before
+    clash = is_written(root, "nodes") and nodes != before
     if is_written(written, "nodes") and is_written(written, "random_nodes"):
         names = ("seed", "nodes", "random_nodes")
         part = written._replace(value={k: v for k, v in written.value.items() if k in names})

@@ -44,9 +44,11 @@ def test_the_stated_mse_is_true_on_a_hard_bench(simulate, bench):
     assert summary["erased_fraction"] < 0.01
 
 
-def test_thirty_nodes(simulate):
-    summary = simulate("steps=2500", *SHARED_CLOCK, nodes(30, power_limit=60)).summary
-    assert summary["coherence"] >= 0.95
+@pytest.mark.parametrize("count", [30, 100])
+def test_many_nodes(simulate, count):
+    summary = simulate("steps=2500", *SHARED_CLOCK, nodes(count, power_limit=60)).summary
+    assert summary["coherence"] >= 0.98
+    assert summary["mse_over_ideal"] <= 1.15
     assert 0.9 <= summary["mse_over_expected"] <= 1.1
     assert summary["erased_steps"] == 0
 

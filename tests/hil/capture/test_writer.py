@@ -57,6 +57,14 @@ def test_the_sigmf_package_accepts_a_capture(rough):
     assert len(recording.get_annotations()) < 12
 
 
+def test_the_global_index_counts_what_an_overflow_lost(rough):
+    first, after, *_ = validated(rough.folder).get_captures()
+    skipped = after["core:global_index"] - after["core:sample_start"]
+    fault = next(e for e in rough.events() if e.kind == "fault" and "overflow" in e.text)
+    assert first["core:global_index"] == 0
+    assert skipped == pytest.approx(int(fault.text.split()[-2]), abs=3)
+
+
 def test_a_stalled_disk_leaves_a_recorded_gap(calm, tmp_path, monkeypatch, replay):
     free, write, events = threading.Event(), CaptureFiles.write, []
     monkeypatch.setattr(CaptureFiles, "write", lambda *call: (free.wait(60), write(*call)))

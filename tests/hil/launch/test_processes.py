@@ -157,3 +157,12 @@ def test_garbage_on_the_link_changes_no_number(simulate, tmp_path):
         assert run.returncode == 0
     assert events(tmp_path / "r", "bad message")
     assert (Run(tmp_path / "r").estimate == simulate(*TWO_NODES, "steps=6000").estimate).all()
+
+
+def test_a_run_that_is_stopped_before_its_first_step_exits_1(tmp_path):
+    never_locks = ["--set=nodes.a.distance=1e6", "--set=fc.lock_timeout=1e4"]
+    with started("run", *never_locks, "--out", "r", cwd=tmp_path) as run:
+        wait_for(lambda: "locked 3/4" in run.output())
+        run.send_signal(signal.SIGINT)
+        assert run.wait(60) == 1
+    assert "step" in run.output().splitlines()[-1]

@@ -61,7 +61,10 @@ def test_a_radio_has_one_agent(attach):
 def test_a_node_that_the_air_stops_waiting_for_is_named():
     given_up = []
     air = Medium(load(None, ["nodes=[{name: a}]"]))
-    Lockstep(air, first_wait=0.01, on_give_up=lambda *a: given_up.append(a)).serve(lambda: given_up)
+    server = Lockstep(air, first_wait=0.01, on_give_up=lambda *a: given_up.append(a))
+    with socket.create_connection(("127.0.0.1", server.port), timeout=60) as fc:
+        Wire(fc, Reply).send(Request(Op.ATTACH, radio=0))
+        server.serve(lambda: given_up)
     assert given_up == [(1, 0.01)]
 
 

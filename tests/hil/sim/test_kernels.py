@@ -1,8 +1,5 @@
 """Each compiled loop, held against numpy in double precision."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -66,10 +63,3 @@ def test_nothing_is_compiled_once_the_air_is_made():
         air.capture(radio, 0.005)
         assert air.deliver(radio).any() or radio.settings.loopback
     assert [f.signatures for f in compiled] == before
-
-
-def test_only_the_air_needs_the_compiler():
-    modules = "hil.loopback.client, hil.sim.radio, hil.sim.levels, hil.sim.clock, hil.sim.fading"
-    modules += ", hil.virtual"
-    code = f"import sys, {modules}; sys.exit('numba' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -66,9 +66,10 @@ def is_running(pid):
 
 def test_one_worker_two_and_dask_agree_with_a_plain_run(tmp_path):
     distributed = pytest.importorskip("distributed")
+    battery = Path(__file__).parents[3] / "examples/battery.yaml"  # a policy with memory
     changes = ["backend=model", "steps=300", "simulator.fading=rayleigh"]
-    vary = ["policy.total_power=10,300", "simulator.doppler=0 Hz,20 Hz"]
-    grid = make_grid(None, vary, 2, changes)
+    vary = ["policy.options.capacity=1e3,1e4", "simulator.doppler=0 Hz,20 Hz"]
+    grid = make_grid(battery, vary, 2, changes)
     for workers in (1, 2):
         run_sweep(grid, tmp_path / str(workers), workers=workers)
     with distributed.LocalCluster(
@@ -80,12 +81,13 @@ def test_one_worker_two_and_dask_agree_with_a_plain_run(tmp_path):
         local_directory=tmp_path,
     ) as cluster:
         run_sweep(grid, tmp_path / "dask", scheduler=cluster.scheduler_address)
-    assert len({(tmp_path / n / "sweep.csv").read_bytes() for n in ("1", "2", "dask")}) == 1
+    for name in ("sweep.csv", "means.csv"):
+        assert len({(tmp_path / n / name).read_bytes() for n in ("1", "2", "dask")}) == 1
 
     table = rows(tmp_path / "1")
     assert len({row["mse"] for row in table}) == 8
     last = [f"{key}={table[-1][key]}" for key in (*grid.keys, "seed")]
-    plain = run_experiment(load(None, changes + last), tmp_path / "run", plot=False, feed=False)
+    plain = run_experiment(load(battery, changes + last), tmp_path / "run", plot=False, feed=False)
     assert float(table[-1]["mse"]) == plain.summary["mse"]
     assert (tmp_path / "1/sweep.png").read_bytes().startswith(b"\x89PNG")
 

@@ -101,3 +101,10 @@ def test_any_override_round_trips_or_gets_a_message(key, value):
         assert str(error).isprintable()
     else:
         assert loads(dumps(changed)) == changed
+
+
+def test_random_nodes_and_listed_nodes_replace_each_other():
+    drawn = "random_nodes.count=3"
+    for changes in ([drawn], ["nodes=null", drawn], [drawn, "nodes=null"]):
+        assert list(load(None, changes).names) == ["n1", "n2", "n3"]
+    assert list(load(None, [drawn, "nodes=[{name: x}]"]).names) == ["x"]
