@@ -19,6 +19,7 @@ from testbed import plugins
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.lab import on_radios
+from testbed.link.access import private_address
 from testbed.recording.format import Event, EventKind
 
 _REJOINING = 0.5  # s that new nodes get to open their radios before the fusion center goes on
@@ -36,13 +37,12 @@ class Launcher:
         self._nodes: list[Child] = []  # by group. Only a node that is alone in one is ever replaced
         self._begun = False  # the nodes have been given their jobs
         self._tracking = False
-        address = experiment.fc.listen or "tcp://127.0.0.1:0"
         search_path = [str(Path(path).absolute()) for path in sys.path]
         self._job = Job(
             experiment=dumps(experiment),
             user_code=plugins.pack(experiment),
             folder=str(folder.absolute()),
-            address=address,
+            address=experiment.fc.listen or private_address(),
             search_path=search_path,
             lockstep=experiment.in_lockstep,
         )

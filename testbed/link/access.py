@@ -2,6 +2,8 @@
 
 import ipaddress
 import os
+import sys
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
@@ -15,6 +17,7 @@ from testbed.radio import uri
 
 FC_KEY = "fusion-center"
 WATCH_KEY = "watch"
+UNIX = "ipc://@"  # Linux's abstract sockets, which leave no file behind
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,17 @@ def host_and_port(address: str) -> tuple[str, int]:
     return "*" if anywhere else host, port
 
 
+def private_address() -> str:
+    """For agents that one launcher starts. A Unix socket carries a message at half the cost."""
+    return (
+        f"{UNIX}af-testbed-{uuid.uuid4().hex}" if sys.platform == "linux" else "tcp://127.0.0.1:0"
+    )
+
+
 def require_protection(address: str, security: Security) -> None:
     """Refuse an address beyond this host unless CURVE is on, or the user has opted out."""
+    if address.startswith(UNIX):
+        return
     host = host_and_port(address)[0]
     try:
         local = ipaddress.ip_address(host).is_loopback

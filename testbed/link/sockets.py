@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import zmq
 
 from testbed.errors import RunError
-from testbed.link.access import Keys, host_and_port
+from testbed.link.access import UNIX, Keys, host_and_port
 from testbed.link.messages import MAX_BYTES
 
 QUEUE = 512  # messages, each way and for each peer; beyond it the newest are dropped
@@ -60,12 +60,8 @@ class Socket:
         """Port 0 takes any free one; `address` then says which."""
         if keys:
             self._admit_only(keys)
-        host, port = host_and_port(address)
         try:
-            if host != "*" and ":" not in host:
-                host = socket.gethostbyname(host)
-            self._socket.ipv6 = ":" in host
-            self._socket.bind(f"tcp://{f'[{host}]' if ':' in host else host}:{port or '*'}")
+            self._socket.bind(address if address.startswith(UNIX) else self._resolved(address))
         except (zmq.ZMQError, OSError) as error:
             self.close()
             raise RunError(
@@ -81,7 +77,7 @@ class Socket:
             self._socket.curve_secretkey = keys.secret
             self._socket.curve_publickey = zmq.curve_public(keys.secret)
             self._socket.curve_serverkey = keys.server
-        host, port = host_and_port(address)
+        host, port = ("", 0) if address.startswith(UNIX) else host_and_port(address)
         self.address = f"tcp://127.0.0.1:{port}" if host in ("*", "0.0.0.0") else address
         self._socket.ipv6 = ":" in host
         self._socket.reconnect_ivl = 50
@@ -130,6 +126,13 @@ class Socket:
             self._guard = None
         if not self._shared:
             self._context.term()
+
+    def _resolved(self, address: str) -> str:
+        host, port = host_and_port(address)
+        if host != "*" and ":" not in host:
+            host = socket.gethostbyname(host)
+        self._socket.ipv6 = ":" in host
+        return f"tcp://{f'[{host}]' if ':' in host else host}:{port or '*'}"
 
     def _admit_only(self, keys: Keys) -> None:
         from zmq.auth.thread import ThreadAuthenticator  # brings in asyncio
