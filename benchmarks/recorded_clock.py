@@ -1,9 +1,12 @@
 """The built-in bench on a recorded clock: a USRP's own, against GPS.
 
 Daniel Estévez made the recording (CC BY 4.0). docs/performance.md says where it is from.
+`python -m benchmarks.recorded_clock FILE.npy` takes another clock's time errors.
 """
 
+import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -23,19 +26,19 @@ def channels(errors: np.ndarray, carrier: float, distances: list[float]) -> np.n
     return np.exp(2j * np.pi * carrier * (each[:, 1:] - each[:, :1])) / distances
 
 
-def main() -> None:
-    if not RECORDING.exists():
-        raise SystemExit(f"{RECORDING} is missing")
+def main(recording: Path = RECORDING) -> None:
+    if not recording.exists():
+        raise SystemExit(f"{recording} is missing: it holds a clock's time error in s, 1 ms apart")
     rows, distances = [], [node.distance for node in hil.load(None).nodes]
     for carrier in (915e6, 2.4e9):
         bench = [clocks(0), f"air.carrier={carrier}", "simulator.channels.interval=1 ms"]
-        trace = channels(np.load(RECORDING), carrier, distances)
+        trace = channels(np.load(recording), carrier, distances)
         with tempfile.TemporaryDirectory() as folder:
             summary = hil.run(None, [*bench, "steps=null"], channels=trace, out=folder).summary
         names = ("air_time", "coherence", "mse_over_ideal", "mse_over_expected")
         rows.append((f"{carrier / 1e6:g}", *(f"{summary[name]:.4f}" for name in names)))
-    print_table("A USRP's clock in every radio", ("carrier, MHz", *names), rows)
+    print_table("The recorded clock in every radio", ("carrier, MHz", *names), rows)
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(Path, sys.argv[1:]))

@@ -129,7 +129,7 @@ class Fc(Section, frozen=True, kw_only=True):
     ] = 0.5
     listen: Annotated[
         str | None,
-        key(f"Where nodes connect. Left out: {DEFAULT_LISTEN}; for `run`, any free port"),
+        key(f"Where nodes connect. Left out: {DEFAULT_LISTEN}; `run` uses a private socket"),
     ] = None
     feed: Annotated[
         str | None, key(f"Where `testbed watch` connects. Left out: {DEFAULT_FEED}, if it is free")
