@@ -63,7 +63,10 @@ def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
         left_out = [i for i, name in enumerate(experiment.names) if name not in found.subset.nodes]
         options += [f"nodes.{node_key(experiment.names[i], i)}=null" for i in reversed(left_out)]
     how = "".join(f" --set {option}" for option in options)
-    return [*lines, f"Best for this bench: {labels[found.recommended]}{':' * bool(how)}{how}"]
+    lines.append(f"Best for this bench: {labels[found.recommended]}{':' * bool(how)}{how}")
+    if found.recommended == "coherent" and found.orthogonal.mse < found.coherent.mse:
+        lines.append("  Orthogonal access gains too little to make up for its lower step rate.")
+    return lines
 
 
 def _printable(text: str) -> str:

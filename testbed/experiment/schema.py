@@ -1,11 +1,11 @@
 """Every key of the experiment file: its type, unit, range, default and meaning."""
 
-from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 from testbed.experiment.faults import FaultKind
+from testbed.experiment.location import Location
 
 MAX_NODES = 256
 POLICIES = (
@@ -348,16 +348,6 @@ class Limit(Section, frozen=True, kw_only=True):
 
     min: Annotated[float | None, key("Least allowed value")] = None
     max: Annotated[float | None, key("Greatest allowed value")] = None
-
-
-@dataclass(frozen=True)
-class Location:
-    """Where an experiment's file lies, so that the user's modules beside it can be found.
-
-    This is no key: it is never written, so a stored run cannot point at code, and never compared.
-    """
-
-    folder: str | None = field(default=None, compare=False)
 
 
 class Experiment(Section, frozen=True, kw_only=True):

@@ -13,6 +13,7 @@ from testbed.inputs.table import Table, read_table
 from testbed.inputs.taken import Taken, missing_codes, rows_used
 from testbed.inputs.text import listed
 
+_OR_READINGS = ". If each is a sensor's, give the table as process.readings"
 _CURE = "; a source needs every row, and `process.readings` may have gaps"
 
 
@@ -27,7 +28,7 @@ def take_source(path: Path | str, steps: int | None, column: str | None = None) 
     signal = None if column is None else find(table, column)
     columns = Columns(table, known=signal.columns[:1] if signal else ())
     guesses = [] if signal else columns.guesses()
-    signal = signal or only_series(columns, "process.column")
+    signal = signal or only_series(columns, "process.column", _OR_READINGS)
     values = table.read([signal], _CURE)[:, 0]
     used = rows_used(table.name, len(values), steps)
     warnings = [*table.warnings(), *guesses, *_uneven(table, columns.clock)]
@@ -40,7 +41,7 @@ def take_source(path: Path | str, steps: int | None, column: str | None = None) 
     return Taken(values, f"{table.name}: took {what}, {used}", tuple(warnings))
 
 
-def only_series(columns: Columns, option: str) -> Signal:
+def only_series(columns: Columns, option: str, advice: str = "") -> Signal:
     """The one series of a table. If it has several, the message asks for `option`."""
     table, series = columns.table, columns.series
     if table.width == 1:
@@ -61,7 +62,7 @@ def only_series(columns: Columns, option: str) -> Signal:
     names = listed([signal.name for signal in series])
     raise InputError(
         f"{table.name}: cannot tell which of the columns {names} to track; choose one with "
-        f"{option}, or name two of them real and imag"
+        f"{option}, or name two of them real and imag{advice}"
     )
 
 

@@ -23,7 +23,7 @@ def rows_used(name: str, rows: int, steps: int | None) -> str:
     if steps is not None and rows < steps:
         raise InputError(
             f"{name}: has {rows} rows, and the run needs one for each of {steps} steps; "
-            f"set steps to {rows} or fewer"
+            f"set steps to {rows} or fewer, or to null to end with the table"
         )
     return f"all {rows} rows" if steps in (None, rows) else f"the first {steps} of {rows} rows"
 
