@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.accuracy import summary_of
-from benchmarks.tools import print_table
+from benchmarks.tools import clocks, print_table
 
 _BLOCKS = (1024, 2048, 4096, 8192, 16384)
 _ALLAN = (1e-10, 3e-10, 1e-9, 3e-9)
@@ -15,9 +15,10 @@ def main() -> None:
     figure, rows = Figure(figsize=(6.4, 4), layout="constrained"), []
     axes = figure.subplots()
     for allan in _ALLAN:
-        clock = f"simulator.clock_allan_deviation={allan}"
+        # Leaving nodes out would raise the coherence, and hide what the delay does.
+        bench = (clocks(allan), "policy.phase_error=false")
         values = [
-            summary_of(clock, f"air.block={b}", f"steps={8000 + b}")["coherence"] for b in _BLOCKS
+            summary_of(*bench, f"air.block={b}", f"steps={8000 + b}")["coherence"] for b in _BLOCKS
         ]
         axes.plot(_BLOCKS, values, "o-", label=f"{allan:g}")
         rows.append((f"{allan:g}", *(f"{x:.3f}" for x in values)))

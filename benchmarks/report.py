@@ -1,6 +1,6 @@
 """The report of a run of 10 million steps, against one plain read of its logs.
 
-Run from the checkout: python -m benchmarks.report [STEPS]. It needs 0.7 GB of temporary disk.
+Run from the checkout: python -m benchmarks.report [STEPS]. It needs 1.1 GB of temporary disk.
 """
 
 import shutil

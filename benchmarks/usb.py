@@ -46,7 +46,9 @@ def main() -> None:
                 run = run_experiment(load(None, ("steps=16000", *bench)), Path(folder), plot=False)
                 figures = [run.summary[k] for k in ("erased_fraction", "coherence", "mse")]
                 counts = map(str, underflows(run))
-                rows.append((name, clock, *counts, *(f"{x:.4f}" for x in figures)))
+                rows.append(
+                    (name, clock, *counts, *("-" if x is None else f"{x:.4f}" for x in figures))
+                )
     header = ("Case", "Clock", "Underflows joining", "Later", "Erased", "Coherence", "MSE")
     print_table("Four nodes with USB's times", header, rows)
 

@@ -1,6 +1,5 @@
 """A Pluto as a receiver."""
 
-import functools
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
@@ -41,8 +40,6 @@ class PlutoRx(PlutoRadio):
 
         def set_up(connection: Connection) -> None:
             configure.configure_rx(connection, air, float(gain_db))
-            # pyadi looks both channels up for every block, and pylibiio builds them anew.
-            connection.adc.find_channel = functools.cache(connection.adc.find_channel)
             self._flag = Flag(connection, connection.adc, OVERFLOW, "overflow")
             power.power_down(connection)  # a calibration wakes the TX LO
             if overlap and is_slow(connection):
@@ -102,13 +99,17 @@ class _Blocks:
     def __init__(self, connection: Connection, size: int) -> None:
         self._connection, self._size = connection, size
         self._spare: Complex = np.empty(0, np.complex64)  # left over after a short read
+        self._is_int16 = False  # the buffer holds I and Q just as numpy reads them
 
     def start(self) -> None:
         """Capture begins now, so nothing stale is queued."""
         connection = self._connection
         with connection.talking("receive"):
             connection.sdr._rx_init_channels()
-            connection.rx_buffer = connection.sdr._rxbuf
+            connection.rx_buffer = buffer = connection.sdr._rxbuf
+            form = connection.adc.find_channel("voltage0").data_format
+            layout = (form.length, form.shift, form.is_be, form.is_fully_defined, buffer.step)
+            self._is_int16 = layout == (16, 0, False, True, 4)
 
     def read(self) -> tuple[Complex, bool]:
         """The next block, and whether a read was short, which may have left a gap."""
@@ -117,7 +118,7 @@ class _Blocks:
             self.start()
         with connection.talking("receive"):
             while len(samples) < self._size:
-                more = connection.sdr.rx().astype(np.complex64)
+                more = self._refill()
                 short |= len(more) != self._size
                 empty_reads += len(more) == 0
                 if empty_reads == MOST_EMPTY_READS:
@@ -125,3 +126,11 @@ class _Blocks:
                 samples = np.concatenate([samples, more]) if len(samples) else more
         self._spare = samples[self._size :]
         return samples[: self._size], short
+
+    def _refill(self) -> Complex:
+        """pyadi's `rx`, without its conversion where none is needed: that is most of its time."""
+        if not self._is_int16:
+            return np.asarray(self._connection.sdr.rx(), np.complex64)
+        buffer = self._connection.rx_buffer
+        buffer.refill()
+        return np.frombuffer(buffer.read(), "<i2").astype(np.float32).view(np.complex64)
