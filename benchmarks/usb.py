@@ -1,7 +1,8 @@
 """The loop through pyadi-iio on virtual Plutos that take USB's time, with and without stalls.
 
 Each case runs on the air's own clock, where work takes no time, and then against the wall clock.
-There the simulator shares the host with the agents, so a small host slips for that reason too.
+There the simulator shares the host with the agents, and on a small host its own late answers cause
+slips. So each also runs with the whole bench slowed down, which stands for a faster host.
 """
 
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 from benchmarks.tools import print_table
 from hil.experiment import run_experiment
 from hil.runs.reader import Run
+from testbed.errors import RunError
 from testbed.experiment import load
 from testbed.experiment.schema import USB_ATTRIBUTE_TIME, USB_BLOCK_TIME
 from testbed.recording.format import EventKind
@@ -19,12 +21,19 @@ USB = (
     f"simulator.attribute_time={USB_ATTRIBUTE_TIME}",
     f"simulator.block_time={USB_BLOCK_TIME}",
 )
+_SLOW = 1.9  # times; a Pluto's lowest sample rate allows no more
+_SLOWED = (
+    f"air.sample_rate={round(1e6 / _SLOW)}",
+    f"simulator.attribute_time={_SLOW * USB_ATTRIBUTE_TIME}",
+    f"simulator.block_time={_SLOW * USB_BLOCK_TIME}",
+    f"simulator.clock_allan_deviation={1e-9 / _SLOW**0.5}",  # the same white wander in a frame
+)
 
 
-def stalls(every: float) -> str:
-    """An override for seven stalls of 15 ms, of the four nodes in turn, `every` seconds apart."""
+def stalls(every: float, duration: float = 0.015) -> str:
+    """An override for seven stalls, of the four nodes in turn, `every` seconds apart."""
     each = [
-        f"{{kind: stall, node: {'abcd'[k % 4]}, at: {0.1 + every * k:g}, duration: 0.015}}"
+        f"{{kind: stall, node: {'abcd'[k % 4]}, at: {0.1 + every * k:g}, duration: {duration:g}}}"
         for k in range(7)
     ]
     return f"simulator.faults=[{', '.join(each)}]"
@@ -36,19 +45,24 @@ def underflows(run: Run) -> tuple[int, int]:
     return times.count(None), len(times) - times.count(None)
 
 
+def figures(*bench: str) -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            run = run_experiment(load(None, ("steps=16000", *bench)), Path(folder), plot=False)
+        except RunError:
+            return ["it did not lock"]
+        values = [run.summary[name] for name in ("erased_fraction", "coherence", "mse")]
+        return [*map(str, underflows(run)), *("-" if x is None else f"{x:.4f}" for x in values)]
+
+
 def main() -> None:
-    cases = {"no stall": (), "7 stalls of 15 ms": (stalls(0.3),), "block 2048": ("air.block=2048",)}
-    rows = []
-    for clock, realtime in (("air", "false"), ("wall", "true")):
+    rows, wall = [], ("simulator.realtime=true",)
+    clocks = {"air": (1, ()), "wall": (1, wall), "wall, slowed": (_SLOW, (*wall, *_SLOWED))}
+    for clock, (slow, pacing) in clocks.items():
+        stalling = (stalls(0.3 * slow, 0.015 * slow),)
+        cases = {"no stall": (), "7 stalls of 15 ms": stalling, "block 2048": ("air.block=2048",)}
         for name, overrides in cases.items():
-            bench = (*USB, *overrides, f"simulator.realtime={realtime}", "fc.lock_timeout=30")
-            with tempfile.TemporaryDirectory() as folder:
-                run = run_experiment(load(None, ("steps=16000", *bench)), Path(folder), plot=False)
-                figures = [run.summary[k] for k in ("erased_fraction", "coherence", "mse")]
-                counts = map(str, underflows(run))
-                rows.append(
-                    (name, clock, *counts, *("-" if x is None else f"{x:.4f}" for x in figures))
-                )
+            rows.append((name, clock, *figures(*USB, *overrides, *pacing)))
     header = ("Case", "Clock", "Underflows joining", "Later", "Erased", "Coherence", "MSE")
     print_table("Four nodes with USB's times", header, rows)
 

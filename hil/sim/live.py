@@ -12,13 +12,14 @@ from testbed.arrays import Ints
 class LiveBench(Pacer):
     """Thread-safe and blocking. Every method may raise Unplugged."""
 
-    def answer(self, radio: SimRadio) -> None:
-        """Return once the radio is not hanging."""
+    def answer(self, radio: SimRadio) -> float:
+        """Return once the radio is not hanging, with the air time at which it takes a request."""
         while True:
+            asked = self.time()
             with self._lock:
                 self._check(radio)
                 if not self._fault(radio, "radio-hangs"):
-                    return
+                    return asked
             time.sleep(0.002)
 
     def exchange(self, radio: SimRadio) -> None:
@@ -56,8 +57,8 @@ class LiveBench(Pacer):
             self._end(self._tx, radio)
             self._tx[radio] = Client(radio, transmits=True, steady=self.clocks is not None)
 
-    def write(self, radio: SimRadio, iq: Ints) -> None:
-        """Queue int16 [samples, 2], and wait for a free buffer."""
+    def write(self, radio: SimRadio, iq: Ints, asked: float | None = None) -> None:
+        """Queue int16 [samples, 2], and wait for a free buffer. The request began at `asked`."""
         samples = to_dac(iq)
         with self._lock:
             client = self._client(self._tx, radio)
@@ -68,13 +69,16 @@ class LiveBench(Pacer):
             self._client(self._tx, radio)
             now = self._index(radio)
             arrival = gap if gap is not None and self._patience else now
+            carried = self.time()
             if gap is None and self._block_time:
-                arrival = math.ceil(radio.index(self._carry(radio, self._block_time, self.time())))
+                carried = self._carry(radio, self._block_time, self._begun(client, asked))
+                arrival = max(now, math.ceil(radio.index(carried)))
             free = radio.tx.push(samples, arrival)
             if free <= now:
                 self._let_go(client, awaited=radio.tx.streaming)
         if free > now:
             self._wait_until(client, radio.time(free))
+        client.overdue = self.time() - (radio.time(free) if free > arrival else carried)
         self._stall(client)
 
     def close_tx(self, radio: SimRadio) -> None:
@@ -91,8 +95,8 @@ class LiveBench(Pacer):
             self._rx[radio] = Client(radio, away_since=time.monotonic())
 
     def read(self, radio: SimRadio, asked: float | None = None) -> Ints:
-        """The next block: int16 [block, 2]. A driver that reads ahead `asked` for it earlier."""
-        asked = self.time() if asked is None else asked
+        """The next block: int16 [block, 2]. The request began at `asked`."""
+        asked = self._begun(self._client(self._rx, radio), asked)
         while True:
             with self._lock:
                 client = self._client(self._rx, radio)
@@ -108,6 +112,7 @@ class LiveBench(Pacer):
             self._wait(client, lambda: self._block_due(radio))
         if self._block_time:
             self._wait_until(client, arrival)
+        client.overdue = self.time() - arrival
         self._stall(client)
         return iq
 
@@ -133,6 +138,13 @@ class LiveBench(Pacer):
     def _block_due(self, radio: SimRadio) -> float:
         """The air time at which a block is ready. Once one is, `block_end` is the next one's."""
         return self.now if radio.rx.ready else radio.time(radio.rx.block_end())
+
+    def _begun(self, client: Client, asked: float | None) -> float:
+        """When a block's transfer can begin. USB's time includes its round trips, so in real time
+        the simulator's own handling and its late answers must not come on top of that."""
+        if self._patience:
+            return self.now
+        return (self.time() if asked is None else asked) - min(client.overdue, self._block_time)
 
     def _carry(self, radio: SimRadio, seconds: float, start: float) -> float:
         """The air time at which a transfer ends. A radio's USB carries one thing at a time."""

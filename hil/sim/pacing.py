@@ -40,6 +40,7 @@ class Client:
     transmits: bool = False
     away_since: float | None = None  # wall time since when the air has been waiting for it
     woken_at: float = 0.0  # air time
+    overdue: float = 0.0  # s by which the simulator's last answer to it was late
     steady: bool = False  # it has had to wait for the air
     ended: bool = False
     due: Callable[[], float] | None = None  # the air time that it is waiting for

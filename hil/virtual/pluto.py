@@ -65,10 +65,11 @@ class VirtualPluto:
         }
         self.description = describe(facts, self.devices)
 
-    def answer(self) -> None:
+    def answer(self) -> float:
         """Wait while the radio hangs. Raises Unplugged if this boot is over."""
-        self._bench.answer(self._radio)
+        asked = self._bench.answer(self._radio)
         self._check_boot()
+        return asked
 
     def exchange(self) -> None:
         """Take the time that USB takes for an attribute."""
@@ -85,15 +86,15 @@ class VirtualPluto:
             raise Refused
         return stream
 
-    def transmit(self, iq: Ints) -> None:
+    def transmit(self, iq: Ints, asked: float) -> None:
         self._check_boot()
-        self._bench.write(self._radio, iq)
+        self._bench.write(self._radio, iq, asked)
 
-    def receive(self) -> Ints:
+    def receive(self, asked: float) -> Ints:
         self._check_boot()
         if self.variant.reads_fail:
             raise Refused(errno.EIO)
-        return self._bench.read(self._radio)
+        return self._bench.read(self._radio, asked)
 
     def _check_boot(self) -> None:
         if self._radio.boots != self.boot:

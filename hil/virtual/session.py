@@ -41,6 +41,7 @@ class IiodSession:
         self._pluto = pluto
         self._incoming = incoming
         self._send = send
+        self._asked = 0.0  # the air time at which the present command came
         self._buffers: dict[Stream, _Buffer] = {}
         self._commands: dict[str, Callable[[list[str]], object]] = {
             "VERSION": lambda _: self._send(VERSION),
@@ -79,7 +80,7 @@ class IiodSession:
         if verb in ("EXIT", "QUIT"):
             raise EOFError
         if verb:
-            self._pluto.answer()
+            self._asked = self._pluto.answer()
             try:
                 if verb not in self._commands:  # such as BINARY: a 1.x client then speaks text
                     raise Refused
@@ -179,7 +180,7 @@ class IiodSession:
         mask = b"%08x\n" % buffer.mask  # goes with the first chunk only
         while samples:
             if not len(buffer.unread):
-                buffer.unread = self._pluto.receive()
+                buffer.unread = self._pluto.receive(self._asked)
             chunk, buffer.unread = buffer.unread[:samples], buffer.unread[samples:]
             data = to_wire(chunk, buffer.mask)
             self._send(b"%d\n%s%s" % (len(data), mask, data))
@@ -193,7 +194,7 @@ class IiodSession:
         self._reply(0)
         for start in range(0, samples, buffer.samples):
             data = self._take(min(buffer.samples, samples - start) * size)
-            self._pluto.transmit(from_wire(data, buffer.mask))
+            self._pluto.transmit(from_wire(data, buffer.mask), self._asked)
         buffer.pushed = True
         self._reply(samples * size)
 
