@@ -94,7 +94,9 @@ class Steering:
             return False
         # On a host that slips often, all may seldom be locked at the same moment.
         self._waited += self._layout.duration
-        return self._receiver.locked == self._layout.nodes or self._waited > _TOGETHER_WITHIN
+        # One must be, since only a command makes step 0 known.
+        enough = 1 if self._waited > _TOGETHER_WITHIN else self._layout.nodes
+        return self._receiver.locked >= enough
 
     def _gains(self, usable: int, frame: int, sent: Prediction | None) -> tuple[Complex, Reach]:
         """`frame` counts from step 0's, and `usable` is the number of nodes that can send."""

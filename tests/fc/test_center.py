@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fc.center import FusionCenter
+from fc.receiver.bursts import Fix
 from fc.receiver.receiver import Continuity
 from testbed.errors import RunError
 from testbed.experiment import load
@@ -129,3 +130,15 @@ def test_nothing_that_a_node_says_can_crash_it(turns):
         for data in turn:
             center.hear(b"x", data)
         assert b"x" in frame(center)
+
+
+def test_step_0_is_not_set_while_no_node_can_be_told(center):
+    """As on a host that slips so often that every node has been locked, and none is now."""
+    locks = center.receiver.locks
+    locks.wander["pilots"], locks.table["ever_locked"] = 100, True
+    for _ in range(300):
+        center.hear(b"a", hello("a"))
+        assert frame(center) == {b"a": Search()}
+    locks.found(Fix(node=0, epoch=0, sample=0.0, at=0, ratio=1.0, carrier=0.25, spread=1e-6))
+    assert frame(center)[b"a"].first_frame is None
+    assert center.estimator.steps == 0
