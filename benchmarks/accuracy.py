@@ -13,6 +13,7 @@ BENCHES = [
     ("seed=4", nodes(8)),
 ]
 _SLIPS = "simulator.faults=[{kind: underflow, every: 1}, {kind: overflow, every: 1}]"
+_STALLS = "simulator.faults=[{kind: stall, node: fc, every: 0.5, duration: 0.08}]"
 _CASES = {
     "shared clock": SHARED_CLOCK,
     "free clocks, 1e-9": (),
@@ -20,6 +21,7 @@ _CASES = {
     "2.4 GHz": ("air.carrier=2.4 GHz",),
     "Rayleigh, 2 Hz": ("simulator.fading=rayleigh", "simulator.doppler=2"),
     "two slips a second": (_SLIPS, "steps=40000"),
+    "the fusion center stalls": (_STALLS, "steps=40000"),
 }
 _FIGURES = ("coherence", "mse_over_ideal", "mse_over_expected", "erased_fraction")
 
