@@ -11,7 +11,7 @@ from benchmarks.baseline import BASELINE, trees
 from benchmarks.tools import FC, nodes, print_table, run_measured, timings
 from testbed.experiment import load
 
-_TURNS = 3
+_TURNS = 5
 _BENCHES = {
     "4 nodes": ("steps=100000",),
     "30 nodes": ("steps=20000", nodes(30, 60)),

@@ -99,7 +99,9 @@ class Air(Section, frozen=True, kw_only=True):
     slot: Annotated[int, key("Samples in a slot; a multiple of 4", ge=64, le=1024)] = 128
     guard: Annotated[int, key("Samples ignored at each end of a slot", ge=8, le=256)] = 16
     tx_buffers: Annotated[int, key("Kernel buffers to transmit; each adds delay", ge=2, le=64)] = 4
-    rx_buffers: Annotated[int, key("Kernel buffers to receive", ge=2, le=256)] = 32
+    rx_buffers: Annotated[
+        int, key("Kernel buffers to receive; they bridge a stall", ge=2, le=256)
+    ] = 64
     headroom: Annotated[
         float, key("How far the DAC's full scale lies above `power_limit`", "dB", ge=6, le=30)
     ] = 11.0

@@ -43,9 +43,11 @@ def test_lockstep_charges_usb_too(simulate):
 
 
 def test_the_fusion_center_stalls_for_80_ms_twice_a_second(simulate):
-    run = simulate("steps=16000", faults("kind: stall, node: fc, every: 0.5, duration: 0.08"))
+    run = simulate("steps=33000", faults("kind: stall, node: fc, every: 0.5, duration: 0.08"))
     summary, kinds = run.summary, [event.kind for event in run.events()]
-    assert kinds.count("fault") >= 4 and "interference" not in kinds
+    starts = [event.time for event in run.events() if event.kind == "fault"]
+    assert min(np.diff(starts)) < 0.08  # two of them run into one another
+    assert "interference" not in kinds and summary["erased_steps"] == 0
     assert summary["coherence"] >= 0.92 and summary["mse_over_ideal"] <= 1.15
     assert 0.9 <= summary["mse_over_expected"] <= 1.1
     assert 0.05 < summary["late_fraction"] < 0.25
