@@ -1,4 +1,4 @@
-# Every target first makes .venv and installs what it needs into it.
+# Each target first installs what it needs, into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
 
@@ -23,8 +23,8 @@ soak: .venv/base
 	$(BIN)/python -m benchmarks soak
 
 # Builds the wheel, installs it in a new environment outside the checkout, and runs it there.
-wheel: .venv/dev
-	bash .ci/try-wheel
+wheel:
+	PYTHON=$(PYTHON) bash .ci/try-wheel
 
 libiio:
 	@bash .ci/install-libiio

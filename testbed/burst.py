@@ -14,6 +14,7 @@ from testbed.frame import hashed_uniform
 TONE = 2048  # samples
 CODE = 2048
 LENGTH = TONE + CODE
+MIDDLE = TONE + CODE // 2  # of the code, which is what its timing refers to
 CHIP = 16
 TOKENS = 64  # codes that each node goes through, so an old burst is not taken for a new one
 BAND = (-0.47, -0.03)  # cycles a sample, where the fusion center looks

@@ -129,9 +129,8 @@ class BurstSearch:
 
     def _fix(self, node: int, message: Burst, start: float, pool: _Pool) -> Fix:
         ratio, spread, _ = pool
-        middle = burst.TONE + burst.CODE // 2
-        at = round(start) + middle
-        index = message.index + middle + (at - middle - start) * ratio
+        at = round(start) + burst.MIDDLE
+        index = message.index + burst.MIDDLE + (round(start) - start) * ratio
         return Fix(
             node, message.epoch, index, at, ratio, (self._lo + IF) / ratio - self._lo, spread
         )

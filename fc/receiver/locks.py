@@ -56,9 +56,8 @@ class Locks:
         return Fix(node, self.epochs[node], start, frame * self._layout.length, ratio, 0.0, 0.0)
 
     def found(self, fix: Fix) -> None:
-        """Its burst was heard, so whatever it sent before is over."""
+        """Its burst was heard."""
         lock = self.table[fix.node]
-        lock["doubt_until"] = -1
         if not self.held(fix.node):
             lock["fix"] = fix.epoch, fix.sample, fix.at, fix.ratio, fix.carrier
             lock["rate_spread"] = math.tau * fix.spread * self._layout.air.sample_rate

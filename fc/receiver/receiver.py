@@ -15,6 +15,7 @@ from fc.receiver.energy import EnergyBook
 from fc.receiver.lock import REASONS, RULES, Conditions, State, Verdict, disturbance, measure
 from fc.receiver.locks import Locks
 from fc.receiver.noise import NoiseFloor
+from testbed import burst
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import Layout
@@ -214,6 +215,10 @@ class Receiver:
 
     def _found(self, fix: Fix) -> None:
         self.locks.found(fix)
+        # What the node sent before its burst is over, but a long frame can hold both.
+        doubt = self.locks.doubt_until
+        last = -1 if self.format_1 else (fix.at - burst.MIDDLE) // self.layout.length
+        doubt[fix.node] = min(doubt[fix.node], last)
         # A node that is further on than its old timing says shows what the receiver missed.
         if (old := self._old_timing.pop(fix.node, None)) and self.first_frame is not None:
             gap = fix.sample - old.index_at(fix.at)

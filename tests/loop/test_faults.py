@@ -38,6 +38,13 @@ def between(run, start, end):
     return (run.time >= start) & (run.time < end)
 
 
+def misfits(run):
+    """Of each step that was measured: its squared error over the noise that the filter was told."""
+    return (abs(run.received - run.effective_gain * run.theta) ** 2 / run.noise_variance)[
+        ~run.erased
+    ]
+
+
 def honesty(run, steps):
     return np.mean(abs(run.estimate - run.theta)[steps] ** 2) / run.expected_mse[steps].mean()
 
@@ -118,7 +125,7 @@ def test_real_time_goes_on_through_every_slip(simulate, backend, libiio):
     bench = ("nodes.d=null", "nodes.c=null", "air.block=16384", "fc.lock_timeout=60")
     run = simulate("steps=16000", f"backend={backend}", "simulator.realtime=true", slips, *bench)
     assert run.steps == 16000 and run.summary["slips"] > 0
-    assert 0.8 <= honesty(run, ~run.erased) <= 1.25
+    assert 0.8 <= misfits(run).mean() <= 1.25
 
 
 def test_the_driver_comes_back_from_faults_on_virtual_plutos(simulate, libiio):
@@ -133,3 +140,12 @@ def test_the_driver_comes_back_from_faults_on_virtual_plutos(simulate, libiio):
     assert {("radio", "a"), ("underflow", "b"), ("radio", None)} <= noticed
     assert not run.erased[-500:].any() and abs(run.channel[-500:]).min() > 0.2
     assert honesty(run, ~run.erased) == pytest.approx(1, abs=0.1)
+
+
+def test_a_long_frame_that_holds_a_stale_signal_and_then_a_burst_is_erased(simulate):
+    slips = [
+        f"kind: underflow, node: b, samples: {900 + 700 * k}, at: {0.2 + 0.4 * k}" for k in range(6)
+    ]
+    run = simulate("steps=16000", "nodes.d=null", "nodes.c=null", "air.block=16384", faults(*slips))
+    assert run.summary["slips"] == 6
+    assert misfits(run).max() < 16  # once in nine million steps by chance

@@ -49,7 +49,7 @@ def test_iio_readdev(tool, channels):
 
 def test_iio_writedev(tool, bench, monkeypatch):
     sent = []
-    monkeypatch.setattr(bench, "write", lambda _, iq: sent.append(iq))
+    monkeypatch.setattr(bench, "write", lambda _, iq, asked: sent.append(iq))
     iq = np.arange(4096, dtype="<i2").reshape(-1, 2)
     tool("iio_writedev", "-b", "1024", "cf-ad9361-dds-core-lpc", data=iq.tobytes())
     assert np.array_equal(np.concatenate(sent), iq)

@@ -89,7 +89,7 @@ def test_a_flag_that_was_refused_is_asked_again(rig, monkeypatch):
 def test_a_slow_radio_is_read_one_block_ahead(rig, monkeypatch, attribute_time, ahead):
     served = []
 
-    def read(_):
+    def read(*_):
         served.append(len(served))
         return np.full((rig.air.block, 2), served[-1], np.int16)
 
@@ -124,7 +124,7 @@ def test_a_push_overlaps_the_work_only_where_both_hardly_fit(
 
 def test_overlapped_blocks_reach_the_wire_as_pyadis_own_do(rig, monkeypatch):
     sent = []
-    monkeypatch.setattr(rig.bench, "write", lambda _, iq: sent.append(iq[0].tolist()))
+    monkeypatch.setattr(rig.bench, "write", lambda _, iq, asked: sent.append(iq[0].tolist()))
     monkeypatch.setattr("testbed.radio.pluto.flags.attribute_time", lambda _: 5e-4)
     monkeypatch.setattr("testbed.radio.pluto.pusher._USUAL_WORK", 1.0)
     with PlutoTx(rig.uri, rig.air, -10, background=True, overlap=True) as tx:

@@ -108,7 +108,7 @@ def test_close_from_another_thread_ends_a_read(rig, monkeypatch):
     rx.read()
     reading, finished = threading.Event(), threading.Event()
 
-    def never(_):
+    def never(*_):
         reading.set()
         finished.wait()
         raise Unplugged

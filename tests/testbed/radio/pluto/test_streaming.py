@@ -26,7 +26,7 @@ def test_samples_are_rounded_and_clipped(values):
 
 def test_the_wire_carries_no_wrapped_or_undefined_values(rig, monkeypatch):
     sent = []
-    monkeypatch.setattr(rig.bench, "write", lambda _, iq: sent.append(iq))
+    monkeypatch.setattr(rig.bench, "write", lambda _, iq, asked: sent.append(iq))
     block = rig.block
     block[:4] = [1 - 1j, 40 + 0.25j, complex(np.nan, np.inf), 0.0004]
     before = block.copy()

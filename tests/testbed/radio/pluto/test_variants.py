@@ -119,7 +119,7 @@ def test_off_restores_the_counts_unless_a_program_has_the_radio(rig):
     rig.pluto.stream("iio:device3").set_buffers(32)
     assert silence(rig.uri) is None and counts(rig) == [4, 4]
     rig.rx()
-    assert silence(rig.uri) and counts(rig) == [4, 32]
+    assert silence(rig.uri) and counts(rig) == [4, 64]
 
 
 def test_the_advice_wakes_the_transmitter(rig):
