@@ -1,5 +1,6 @@
 """The `testbed` command. Commands import what they need when they run, so `--help` is quick."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -56,3 +57,5 @@ def main() -> None:
         place = f"{error.filename}: " if error.filename else ""
         print(f"error: {place}{error.strerror or error}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        gc.freeze()  # or the interpreter's exit spends 0.3 s on numba's and matplotlib's objects

@@ -1,5 +1,6 @@
 """The main program of every child. It ends when its lifeline, the standard input, closes."""
 
+import gc
 import importlib
 import os
 import queue
@@ -60,8 +61,11 @@ def main(role: str) -> int:
     pipes = Pipes()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: pipes.stop.set())
+    gc.disable()  # imports leave little garbage, and looking for it takes a tenth of their time
     module = importlib.import_module(role)  # while the parent gets the job ready
     getattr(module, "prepare", int)()
+    gc.freeze()
+    gc.enable()
     while job := pipes.jobs.get():
         status = _do(module, job, pipes)
         if status or not job.more or pipes.stop.is_set():

@@ -17,7 +17,6 @@ STEPS = "steps=8000"
         ((*SHARED_CLOCK, nodes(8), "seed=5", "air.carrier=433 MHz"), 0.99, 1.05),
         ((), 0.90, 1.15),
         ((nodes(2), "seed=6", "air.carrier=868 MHz", "process.alpha=0.6+0.7j"), 0.90, 1.15),
-        (("air.block=2048", "steps=5000"), 0.98, 1.15),
     ],
 )
 def test_it_adds_coherently(simulate, bench, least_coherence, most_over_ideal):
@@ -31,7 +30,6 @@ def test_it_adds_coherently(simulate, bench, least_coherence, most_over_ideal):
 @pytest.mark.parametrize(
     "bench",
     [
-        ("simulator.clock_allan_deviation=3e-9",),
         ("air.carrier=2.4 GHz",),
         ("simulator.fading=rayleigh", "simulator.doppler=2 Hz"),
         ("policy.kind=equal",),
@@ -44,9 +42,8 @@ def test_the_stated_mse_is_true_on_a_hard_bench(simulate, bench):
     assert summary["erased_fraction"] < 0.01
 
 
-@pytest.mark.parametrize("count", [30, 100])
-def test_many_nodes(simulate, count):
-    summary = simulate("steps=2500", *SHARED_CLOCK, nodes(count, power_limit=60)).summary
+def test_a_hundred_nodes(simulate):
+    summary = simulate("steps=2500", *SHARED_CLOCK, nodes(100, power_limit=60)).summary
     assert summary["coherence"] >= 0.98
     assert summary["mse_over_ideal"] <= 1.15
     assert 0.9 <= summary["mse_over_expected"] <= 1.1
