@@ -64,8 +64,14 @@ def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
     text = f"{name} spent a total power of {spent:.4g}, where {BUDGET} is "
     text += f"{policy.total_power:g}"
     most = sum(node.power_limit for node in experiment.nodes)
-    is_capped = policy.total_power is not None and most < policy.total_power
-    return text + f"; the nodes' power limits add up to only {most:g}" * is_capped
+    if policy.total_power is not None and most < policy.total_power:
+        return text + f"; the nodes' power limits add up to only {most:g}"
+    if policy.kind in ("sum-power", "equal-limits"):
+        return text + (
+            "; the rest could not lower the MSE, as the nodes worth more power were at their "
+            "limits, away or out of phase"
+        )
+    return text
 
 
 def _match(key: str, rules: list[_Rule]) -> Ignored | None:
