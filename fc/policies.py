@@ -12,7 +12,7 @@ from fc.kalman import KalmanFilter
 from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
-from testbed.experiment.schema import POLICIES
+from testbed.experiment.schema import POLICIES, TARGET_POLICIES
 from testbed.plugins import load_policy
 
 
@@ -52,7 +52,7 @@ class Policy:
         self._net = Network(
             np.ones(len(self.limits)), self.sensor_noise, self.fc_noise, self.variance
         )
-        self.has_target = policy.kind in ("min-total", "min-peak")
+        self.has_target = policy.kind in TARGET_POLICIES
         self.is_custom = policy.kind not in POLICIES
         self.is_optimal = not self.is_custom and policy.kind not in ("equal", "equal-aligned")
         self.takes_batches = not self.is_custom and policy.solver == "fast"

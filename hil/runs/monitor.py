@@ -9,6 +9,7 @@ import numpy as np
 from fc.kalman import Filtered
 from testbed.arrays import Complex, Flags
 from testbed.experiment import Experiment
+from testbed.experiment.schema import TARGET_POLICIES
 from testbed.frame import Layout
 
 _WINDOW_TIME, _WINDOW_STEPS = 1.0, 200  # a stretch is judged once it is this long
@@ -134,7 +135,7 @@ class Monitor:
 
     def _miss(self, tally: _Tally, final: bool) -> str:
         policy, mse = self._experiment.policy, tally.mse / tally.steps
-        target = policy.target_mse if policy.kind in ("min-total", "min-peak") else None
+        target = policy.target_mse if policy.kind in TARGET_POLICIES else None
         if target is None or mse <= (_MISS if final else _CLEAR_MISS) * target:
             return ""
         units = " (in the model's units)" if self._experiment.process.scale != 1 else ""

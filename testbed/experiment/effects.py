@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from testbed.experiment.schema import KALMAN, POLICIES, Experiment, Node
+from testbed.experiment.schema import KALMAN, POLICIES, TARGET_POLICIES, Experiment, Node
 from testbed.experiment.writer import changed_keys
 from testbed.usercode.objects import OBJECTS
 
 BUDGET = "policy.total_power"
 _BUDGET_TOLERANCE = 0.05
-_TARGETS = ("min-total", "min-peak")
-_WITHOUT_BUDGET = ("sensor-power", *_TARGETS)
+_WITHOUT_BUDGET = ("sensor-power", *TARGET_POLICIES)
 _EQUAL = ("equal", "equal-aligned")
 
 
@@ -131,11 +130,11 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
 def _policy(experiment: Experiment) -> Iterator[_Rule]:
     kind = experiment.policy.kind
     if kind in _WITHOUT_BUDGET:
-        instead = "policy.target_mse" if kind in _TARGETS else "each node's power_limit"
+        instead = "policy.target_mse" if kind in TARGET_POLICIES else "each node's power_limit"
         yield _Rule(BUDGET, f"{kind} goes by {instead}")
     if kind in POLICIES:
         yield _Rule("policy.options", f"{kind} takes no options")
-    if kind in POLICIES and kind not in _TARGETS:
+    if kind in POLICIES and kind not in TARGET_POLICIES:
         yield _Rule("policy.target_mse", f"{kind} has no target")
         if experiment.filter.kind != KALMAN:
             reason = "it is for the Kalman filter; give your own estimator filter.options"

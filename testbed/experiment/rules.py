@@ -12,6 +12,7 @@ from testbed.experiment.schema import (
     KALMAN,
     MAX_NODES,
     POLICIES,
+    TARGET_POLICIES,
     Experiment,
     Fault,
 )
@@ -96,7 +97,7 @@ def _policy(experiment: Experiment) -> Breaches:
     policy, kind = experiment.policy, ("policy", "kind")
     if policy.kind not in POLICIES and not _names_function(policy.kind):
         yield not_among(policy.kind, POLICIES, "package.module:function or one of"), kind
-    if policy.kind in ("min-total", "min-peak") and policy.target_mse is None:
+    if policy.kind in TARGET_POLICIES and policy.target_mse is None:
         yield f"{policy.kind} needs policy.target_mse", kind
     if policy.solver == "sdp" and experiment.backend != "model":
         problem = f"sdp is too slow for the {experiment.backend} backend; use fast, or model"

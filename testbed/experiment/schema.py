@@ -17,6 +17,7 @@ POLICIES = (
     "equal",
     "equal-aligned",
 )
+TARGET_POLICIES = ("min-total", "min-peak")
 KALMAN = "kalman"
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 DEFAULT_FEED = "tcp://127.0.0.1:5556"
