@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tools import print_table, run_measured
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.experiment import load
 from testbed.frame import Layout
 

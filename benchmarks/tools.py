@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 
 from benchmarks.baseline import TODAY
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.recording import format as fmt
 
 FC = "the fusion center"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.tools import print_table
 from hil.experiment import run_experiment
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.errors import RunError
 from testbed.experiment import load
 from testbed.experiment.schema import USB_ATTRIBUTE_TIME, USB_BLOCK_TIME

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from fc.admission.watchdog import Watchdog
 from fc.center import FusionCenter
-from fc.estimator import FrameResult
+from fc.estimation.steps import FrameResult
 from fc.receiver.receiver import Continuity
-from fc.watchdog import Watchdog
 from testbed.arrays import Complex
 from testbed.errors import RadioError
 from testbed.link.messages import Stop, Wait

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
-from fc.estimator import Estimator, FrameResult
+from fc.admission.roster import Roster
+from fc.admission.startup import StartupWatch
+from fc.control.steering import Steering
+from fc.estimation.steps import Estimator, FrameResult
 from fc.receiver.receiver import Continuity, Receiver
-from fc.roster import Roster
-from fc.startup import StartupWatch
-from fc.steering import Steering
 from testbed.arrays import Complex
 from testbed.errors import MessageError
 from testbed.experiment import Experiment

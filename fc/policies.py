@@ -13,7 +13,7 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, TARGET_POLICIES
-from testbed.plugins import load_policy
+from testbed.usercode.plugins import load_policy
 
 
 @dataclass(frozen=True)

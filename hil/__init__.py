@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hil.api import open_run, replay, run
-    from hil.runs.reader import Run
+    from hil.runs.reading.run import Run
     from hil.runs.summary import missed
     from hil.sweep.api import run_sweep
     from hil.sweep.result import Sweep
@@ -44,7 +44,7 @@ __all__ = [
 
 _MODULES = {
     "hil.api": ("open_run", "replay", "run"),
-    "hil.runs.reader": ("Run",),
+    "hil.runs.reading.run": ("Run",),
     "hil.runs.summary": ("missed",),
     "hil.sweep.api": ("run_sweep",),
     "hil.sweep.result": ("Sweep",),

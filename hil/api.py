@@ -9,8 +9,8 @@ from typing import Any
 
 from hil.calling import Call, OnInterrupt, Overrides
 from hil.experiment import run_experiment
-from hil.runs.arrays import CHANNELS, READINGS, SOURCE, Arrays, is_array
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
+from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays, is_array
 from hil.traces.inherited import inherited
 from testbed.experiment import Experiment, load, override
 from testbed.experiment.overrides import as_overrides

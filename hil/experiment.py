@@ -10,20 +10,20 @@ from msgspec.structs import replace
 
 from hil.launch.launcher import Launcher
 from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Status, Timing
-from hil.runs.arrays import Arrays
 from hil.runs.output import remove_run
-from hil.runs.reader import Run
-from hil.runs.scoring import finish, score_ideal
-from hil.runs.warning_log import WarningLog, add_event
+from hil.runs.reading.run import Run
+from hil.runs.scoring.finish import finish, score_ideal
+from hil.runs.writing.arrays import Arrays
+from hil.runs.writing.warning_log import WarningLog, add_event
 from hil.traces.trace import fit_to_trace, trace_summary
-from testbed import plugins
 from testbed.errors import InputError, RadioError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.effects import budget_warning, ignored_keys
+from testbed.inputs.recorded import resolved
 from testbed.link import access
-from testbed.recorded import resolved
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import create_run
+from testbed.usercode import plugins
 from testbed.usercode.guard import UserCodeError, UserCodeHung
 
 Start = Callable[[Experiment, Path, Listener, Interrupted], None]

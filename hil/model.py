@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fc.combining import Combiner
-from fc.filtering import Filter
-from fc.instant import InstantPolicy
+from fc.control.instant import InstantPolicy
+from fc.estimation.combining import Combiner
+from fc.estimation.filtering import Filter
 from fc.kalman import Measurement
 from hil.progress import Compiling, Interrupted, Notify, Timing
-from hil.runs.log import RunLog
+from hil.runs.writing.log import RunLog
 from hil.sim.fading import Fading
 from hil.traces.trace import load_trace
 from sensor_node.safety import Excess

@@ -12,9 +12,9 @@ from sensor_node.safety import POWER_MEMORY
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import Layout
+from testbed.inputs.recorded import in_model_units, resolved, table_of
 from testbed.model import Recorded, Sum, observation_noise, process_of
-from testbed.plugins import load_function
-from testbed.recorded import in_model_units, resolved, table_of
+from testbed.usercode.plugins import load_function
 
 _HUNG_AFTER = 0.5  # s without a reading, or three steps if those take longer
 _FASTEST_POLL = 0.001  # s

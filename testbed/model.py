@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
-from testbed.recorded import table_of
+from testbed.inputs.recorded import table_of
 from testbed.seeds import complex_normal, stream
 
 _CHUNK = 4096  # steps drawn at a time

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from benchmarks.tools import SHARED_CLOCK, nodes
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.errors import InputError
 
 __all__ = ["SHARED_CLOCK", "nodes"]  # the benchmarks' benches are the tests' too

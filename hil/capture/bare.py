@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-from fc.receiver.bare_filter import BareEstimator
-from fc.receiver.bare_frames import BareReceiver
-from fc.receiver.bare_start import Start, find_start
+from fc.bare.frames import BareReceiver
+from fc.bare.start import Start, find_start
+from fc.bare.steps import BareEstimator
 from hil.capture.exact import Frames
 from hil.capture.recording import Recording
 from testbed.errors import InputError

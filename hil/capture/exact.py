@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 
-from fc.estimator import Estimator, FrameResult
+from fc.estimation.steps import Estimator, FrameResult
 from fc.receiver.receiver import Receiver
 from hil.capture.journal import Journal
 from hil.capture.recording import Recording

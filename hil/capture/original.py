@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.arrays import Complex
 from testbed.errors import InputError
 from testbed.experiment import Experiment

@@ -21,22 +21,22 @@ from hil.capture.original import (
 )
 from hil.capture.recording import Recording
 from hil.progress import FUSION_CENTER, Interrupted, Notice, Notify, Timing
-from hil.runs.frames import FrameLog
-from hil.runs.log import RunLog
 from hil.runs.output import remove_run
-from hil.runs.reader import Run
-from hil.runs.reference import Reference, reference_of
-from hil.runs.scoring import finish
-from hil.runs.warning_log import add_event
-from testbed import plugins
+from hil.runs.reading.run import Run
+from hil.runs.scoring.finish import finish
+from hil.runs.writing.frames import FrameLog
+from hil.runs.writing.log import RunLog
+from hil.runs.writing.reference import Reference, reference_of
+from hil.runs.writing.warning_log import add_event
 from testbed.errors import InputError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import KALMAN
 from testbed.frame import Layout
+from testbed.inputs.recorded import resolved
 from testbed.model import process_of
-from testbed.recorded import resolved
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
+from testbed.usercode import plugins
 
 
 class Replay:

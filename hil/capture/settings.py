@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from testbed.errors import InputError
 from testbed.experiment import Experiment, changed_keys, override
-from testbed.experiment.schema import Filter
+from testbed.experiment.schema import FilterSettings
 
 _FREE = ("receiver.", "filter.", "expect.", "steps", "air.guard")
 _ALLOWED = "A replay can change receiver.*, filter.*, air.guard, expect.* and steps"
@@ -43,7 +43,7 @@ def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
 def without_user_code(stored: Experiment) -> Experiment:
     """With the built-in filter in the place of an estimator, which only the user may name."""
     return replace(
-        stored, filter=Filter(alpha=stored.filter.alpha, variance=stored.filter.variance)
+        stored, filter=FilterSettings(alpha=stored.filter.alpha, variance=stored.filter.variance)
     )
 
 

@@ -13,11 +13,11 @@ from hil.experiment import prepared
 from hil.launch.launcher import Launcher
 from hil.progress import Interrupted, Notice, Result, Status
 from hil.runs.output import remove_run
-from hil.runs.warning_log import WarningLog
+from hil.runs.writing.warning_log import WarningLog
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
-from testbed.experiment.schema import POLICIES, Filter
-from testbed.recorded import resolved
+from testbed.experiment.schema import POLICIES, FilterSettings
+from testbed.inputs.recorded import resolved
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
 
@@ -75,7 +75,7 @@ def _without_user_code(experiment: Experiment) -> Experiment:
         experiment,
         steps=None,
         process=replace(process, source=None, readings=None, column=None, by=None),
-        filter=Filter(),
+        filter=FilterSettings(),
         air=replace(experiment.air, access="coherent"),  # which shows all that either needs
         policy=policy if policy.kind in POLICIES else replace(policy, kind="sum-power", options={}),
         fc=replace(experiment.fc, lock_timeout=_NEVER),

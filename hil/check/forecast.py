@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from fc.adaptive.history import phase_errors
-from fc.adaptive.planner import blurring
-from fc.adaptive.shading import Shader, Shades, steady_snr
-from fc.combining import Combiner
+from fc.control.history import phase_errors
+from fc.control.planner import blurring
+from fc.control.shading import Shader, Shades, steady_snr
+from fc.estimation.combining import Combiner
+from fc.estimation.gain import Anchor, GainEstimator
 from fc.kalman import KalmanFilter
 from fc.policies import Policy
-from fc.receiver.gain import Anchor, GainEstimator
 from hil.check.findings import Forecast, Outcome
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment

@@ -6,8 +6,8 @@ import time
 from contextlib import suppress
 
 from hil.progress import Compiling, Notice, Progress, Status
-from hil.runs.reader import Run
-from hil.runs.table import summary_rows
+from hil.runs.reading.run import Run
+from hil.runs.views.table import summary_rows
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED
 from testbed.recording.format import Event, EventKind

@@ -19,8 +19,8 @@ def export(
     force: Force = False,
 ) -> None:
     """Write a run's arrays for NumPy, MATLAB or a spreadsheet."""
-    from hil.runs.export import export
-    from hil.runs.reader import Run
+    from hil.runs.reading.export import export
+    from hil.runs.reading.run import Run
 
     opened = Run(run)
     export(opened, file, force)

@@ -12,12 +12,12 @@ from msgspec.structs import replace
 from hil.launch.jobs import Job
 from hil.launch.process import AIR, Child, Inbox, end_all
 from hil.progress import FUSION_CENTER, Interrupted, Listener, Notify, Ready
-from testbed import plugins
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps, loads
 from testbed.experiment.lab import on_radios
 from testbed.experiment.schema import DEFAULT_LISTEN
 from testbed.link.access import host_and_port
+from testbed.usercode import plugins
 
 _AIR_PORT = 2  # after the link's; the one between is the feed's by default
 

@@ -15,9 +15,9 @@ from typing import BinaryIO
 from hil.launch import jobs
 from hil.launch.jobs import Failure, Impair, Job, PipeMessage
 from hil.progress import Notice
-from testbed import plugins
 from testbed.errors import InputError, RadioError, TestbedError
 from testbed.recording.format import Event, EventKind
+from testbed.usercode import plugins
 
 _LAST_RESORT = 4.5  # s after the order to end
 

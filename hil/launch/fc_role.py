@@ -7,12 +7,12 @@ from pathlib import Path
 
 from fc.agent import FcAgent
 from fc.center import FusionCenter
-from fc.estimator import FrameResult
+from fc.estimation.steps import FrameResult
 from hil.launch.harness import harness, prompt_interpreter
 from hil.launch.jobs import Job
 from hil.progress import Compiling, Interrupted, Notify, Ready, Timing
-from hil.runs.frames import FrameLog
-from hil.runs.log import RunLog
+from hil.runs.writing.frames import FrameLog
+from hil.runs.writing.log import RunLog
 from testbed.compiled import on_compiling, start_numba
 from testbed.experiment import Experiment, loads
 from testbed.experiment.lab import as_in_a_lab

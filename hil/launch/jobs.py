@@ -22,7 +22,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     alone: bool = False  # the nodes are started by hand, and not by this launcher
     returning: bool = False  # a node that waits for its radio, as it is not the first to use it
     search_path: list[str] = []  # where the user's own modules are
-    user_code: bytes = b""  # from testbed.plugins.pack
+    user_code: bytes = b""  # from testbed.usercode.plugins.pack
 
 
 class Failure(msgspec.Struct, frozen=True, tag=True):

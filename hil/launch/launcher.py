@@ -14,13 +14,13 @@ from hil.launch.jobs import Impair, Job, Lifecycle
 from hil.launch.process import AIR, FC, NODE, Child, Inbox, end_all
 from hil.launch.suspension import CtrlZ, stopped
 from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Progress, Ready, Status
-from hil.runs.warning_log import add_event
-from testbed import plugins
+from hil.runs.writing.warning_log import add_event
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.lab import on_radios
 from testbed.link.access import private_address
 from testbed.recording.format import Event, EventKind
+from testbed.usercode import plugins
 
 _REJOINING = 0.5  # s that new nodes get to open their radios before the fusion center goes on
 

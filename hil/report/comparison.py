@@ -8,7 +8,7 @@ import yaml
 from hil.report.charts import Line, chart, colours
 from hil.report.digest import Digest
 from hil.report.markup import Html, number, short, swatch, table, tag
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.experiment import dumps
 
 _MOST_DIFFERENCES = 60

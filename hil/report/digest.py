@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from hil.runs.summary import span_coherence, span_power
 
 _LEAST_WIDTH = 50  # steps in a bin, below which a measured MSE is mostly noise

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict, deque
 
 from hil.report.markup import Html, join, number, short, table, tag
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.recording.format import Event, EventKind
 
 _LISTED = 150  # at each end

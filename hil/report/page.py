@@ -8,7 +8,7 @@ from hil.report.digest import digest
 from hil.report.markup import Html, short, tag
 from hil.report.single import run_section
 from hil.runs.output import require_free, whole_file
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.errors import InputError
 
 _MARK = "af-testbed report"

@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 import zmq
 
-from hil.runs.terms import Terms
-from hil.runs.track import MOST_SENSORS
+from hil.runs.views.terms import Terms
+from hil.runs.views.track import MOST_SENSORS
 from testbed.errors import MessageError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hil.runs.records import Records
+from hil.runs.reading.records import Records
 from testbed.experiment import Experiment
-from testbed.experiment.schema import Filter
+from testbed.experiment.schema import FilterSettings
 from testbed.frame import Layout
 from testbed.model import coherence
 from testbed.recording.format import EventKind
@@ -120,7 +120,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
 
 def is_its_own_ideal(experiment: Experiment) -> bool:
     """Whether the expected MSE is the ideal: on `model`, with true channels and a tuned filter."""
-    tuned = experiment.filter == Filter()
+    tuned = experiment.filter == FilterSettings()
     return experiment.backend == "model" and tuned and not experiment.simulator.channel_error
 
 

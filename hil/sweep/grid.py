@@ -13,11 +13,11 @@ import msgspec
 from msgspec.structs import replace
 
 import testbed
-from testbed import plugins
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.overrides import Varied
 from testbed.experiment.schema import Security
+from testbed.usercode import plugins
 from testbed.usercode.places import is_users_file
 
 MOST_POINTS = 10_000

@@ -7,8 +7,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from testbed import plugins
 from testbed.experiment import Experiment
+from testbed.usercode import plugins
 from testbed.usercode.places import is_library_name
 
 

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hil.runs.export import csv_line
 from hil.runs.output import whole_file
+from hil.runs.reading.export import csv_line
 from hil.sweep.grid import Grid
 from hil.sweep.means import Outcomes, finished, mean_of
 from hil.sweep.task import COLUMNS, NODE_COLUMNS

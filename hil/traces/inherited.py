@@ -5,7 +5,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from hil.runs.records import Records
+from hil.runs.reading.records import Records
 from testbed.errors import InputError
 from testbed.experiment import Experiment, override
 from testbed.experiment.schema import KALMAN, POLICIES, Channels, Security

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from hil.report.markup import short
 from hil.runs.output import whole_file
-from hil.runs.terms import Terms, with_unit
-from hil.runs.track import BLUE, ORANGE, Key, Track, add_legend, draw_track, drawable
+from hil.runs.views.terms import Terms, with_unit
+from hil.runs.views.track import BLUE, ORANGE, Key, Track, add_legend, draw_track, drawable
 from hil.watch.history import History
 
 MARK = "af-testbed watch"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.errors import InputError
 from testbed.experiment import load
 from testbed.experiment.schema import DEFAULT_FEED, Security

@@ -64,7 +64,7 @@ class Process(Section, frozen=True, kw_only=True):
     interval: Annotated[float | None, key("The time between readings, for plots", "s", gt=0)] = None
 
 
-class Policy(Section, frozen=True, kw_only=True):
+class PolicySettings(Section, frozen=True, kw_only=True):
     """How the fusion center chooses the gains."""
 
     kind: Annotated[str, key(f"{', '.join(POLICIES)}, or your own as module:name")] = "sum-power"
@@ -145,7 +145,7 @@ class Fc(Section, frozen=True, kw_only=True):
     ] = 10.0
 
 
-class Receiver(Section, frozen=True, kw_only=True):
+class ReceiverSettings(Section, frozen=True, kw_only=True):
     """How the fusion center reads frames. A replay may change these."""
 
     gate: Annotated[
@@ -156,7 +156,7 @@ class Receiver(Section, frozen=True, kw_only=True):
     ] = "all-pilots"
 
 
-class Filter(Section, frozen=True, kw_only=True):
+class FilterSettings(Section, frozen=True, kw_only=True):
     """The estimator, and what the Kalman filter believes where that differs from `process`."""
 
     kind: Annotated[str, key(f"{KALMAN}, or your own as module:Class")] = KALMAN
@@ -365,13 +365,13 @@ class Experiment(Section, frozen=True, kw_only=True):
         Literal["model", "loopback", "virtual", "pluto"], key("What carries the signals")
     ] = "loopback"
     process: Process = Process()
-    policy: Policy = Policy()
+    policy: PolicySettings = PolicySettings()
     air: Air = Air()
     fc: Fc = Fc()
     nodes: tuple[Node, ...]
     random_nodes: RandomNodes | None = None
-    receiver: Receiver = Receiver()
-    filter: Filter = Filter()
+    receiver: ReceiverSettings = ReceiverSettings()
+    filter: FilterSettings = FilterSettings()
     simulator: Simulator = Simulator()
     security: Security = Security()
     expect: Annotated[dict[str, Limit], key("Limits on figures; a miss makes the run exit 1")] = {}

@@ -12,8 +12,8 @@ from msgspec.structs import replace
 
 from testbed.errors import MessageError
 from testbed.experiment import Experiment
+from testbed.inputs.recorded import checksum, resolved
 from testbed.prediction import Part, Prediction, Size
-from testbed.recorded import checksum, resolved
 
 VERSION = 2
 MAX_BYTES = 8192

@@ -1,1 +1,1 @@
-"""How the user's code is imported, called and handed to other processes. See `testbed.plugins`."""
+"""How the user's code is imported, called and handed to other processes."""

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import loadmat
 
 import hil
-from hil.runs.export import export
+from hil.runs.reading.export import export
 from testbed.frame import Layout
 from tests.helpers import events, started, wait_for
 

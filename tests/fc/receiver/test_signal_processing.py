@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fc.estimation.gain import Anchor, GainEstimator
 from fc.receiver.bursts import BurstSearch
 from fc.receiver.demodulator import Demodulator
-from fc.receiver.gain import Anchor, GainEstimator
 from fc.receiver.tracker import (
     TRACKER,
     Pilot,

@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pytest
 
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from testbed.experiment import dumps
 from testbed.link import sockets
 from testbed.recording.format import STEP

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from hil.runs.reader import Run
-from hil.runs.warning_log import WarningLog, add_event
+from hil.runs.reading.run import Run
+from hil.runs.writing.warning_log import WarningLog, add_event
 from hil.virtual import Variant
 from testbed.errors import RadioBusyError
 from testbed.experiment import dumps

@@ -7,8 +7,8 @@ from scipy.io import loadmat
 
 import hil
 from benchmarks.report import lengthen
-from hil.runs import export as exporting
-from hil.runs.export import export
+from hil.runs.reading import export as exporting
+from hil.runs.reading.export import export
 from hil.traces.arrays import read_array
 from testbed.errors import InputError, RunError
 from testbed.experiment.schema import Channels
@@ -95,7 +95,7 @@ def test_refusals_and_failures_leave_nothing(stored, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("suffix", [".npz", ".csv"])
 def test_memory_does_not_grow_with_the_run(stored, tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr("hil.runs.records._CHUNK_VALUES", 512)
+    monkeypatch.setattr("hil.runs.reading.records._CHUNK_VALUES", 512)
     peaks = []
     for steps in (1400, 11_200):
         run = lengthen(stored / "loopback", tmp_path / str(steps), steps)

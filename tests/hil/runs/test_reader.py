@@ -8,7 +8,7 @@ import pytest
 import hil
 from hil.report.digest import digest
 from hil.report.page import page
-from hil.runs.export import export
+from hil.runs.reading.export import export
 from testbed.errors import InputError
 from testbed.recording import format as fmt
 
@@ -79,7 +79,7 @@ def test_a_cut_log_keeps_its_whole_records(copy_of):
 
 
 def test_a_zeroed_last_span_is_not_taken_for_an_empty_run(copy_of, monkeypatch):
-    monkeypatch.setattr("hil.runs.records._CHUNK_VALUES", 64)
+    monkeypatch.setattr("hil.runs.reading.records._CHUNK_VALUES", 64)
     folder = copy_of("loopback")
     with (folder / fmt.SPANS).open("ab") as file:
         file.write(bytes(fmt.span_dtype("air", 4).itemsize))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hil
-from hil.runs.reader import Run
+from hil.runs.reading.run import Run
 from hil.runs.summary import summarise
 from testbed.model import process_of
 

@@ -6,8 +6,8 @@ import pytest
 import hil
 from hil.report import write_report
 from hil.runs.feed import Update
-from hil.runs.plot import track_figure
-from hil.runs.terms import Terms
+from hil.runs.views.plot import track_figure
+from hil.runs.views.terms import Terms
 from hil.watch.history import History
 from hil.watch.picture import Picture
 

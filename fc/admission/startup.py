@@ -1,0 +1,62 @@
+"""Gives up on a run whose nodes do not all lock, and says which and why."""
+
+from fc.admission.roster import Roster
+from fc.receiver.receiver import Receiver
+from testbed.errors import RunError
+from testbed.experiment import Experiment
+from testbed.recording.format import Event, EventKind
+
+_SETBACKS = (
+    EventKind.DROPPED,
+    EventKind.NOT_LOCKED,
+    EventKind.IGNORED,
+    EventKind.REFUSED,
+    EventKind.RADIO,
+    EventKind.LOST,
+)
+
+
+class StartupWatch:
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+        self._setbacks: dict[str | None, Event] = {}  # the newest bad news of each node
+
+    def note(self, event: Event) -> None:
+        if event.kind in _SETBACKS:
+            self._setbacks[event.node] = event
+
+    def check(self, now: float, roster: Roster, receiver: Receiver) -> None:
+        """Raise RunError once a node's time is up. `now` is seconds of air."""
+        fc, members = self._experiment.fc, roster.members
+        arrivals = [m.first_heard for m in members if m.first_heard is not None]
+        everyone = len(arrivals) == len(members)
+        if now <= (max(arrivals) + fc.lock_timeout if everyone else fc.connect_timeout):
+            return
+        late = (~receiver.locks.locked).nonzero()[0].tolist()
+        late = [i for i in late if not receiver.locks.table["ever_locked"][i]] or late
+        lines = [self.why(i, roster, receiver) for i in late]
+        limit = "lock_timeout" if everyone else "connect_timeout"
+        raise RunError(
+            f"not every node locked within {getattr(fc, limit):g} s of air (fc.{limit}):\n  "
+            + "\n  ".join(lines or ["the nodes keep losing their locks; run `testbed check`"])
+        )
+
+    def why(self, node: int, roster: Roster, receiver: Receiver) -> str:
+        name = self._experiment.names[node]
+        setback = self._setbacks.get(name)
+        if roster.members[node].first_heard is None:
+            reason = (
+                f"it was turned away: {setback.text}"
+                if setback
+                else ("it never connected. Start it, and check fc.listen and its keys")
+            )
+        elif receiver.clipped > 0.05:
+            reason = "the receiver clips. Lower fc.rx_gain or the nodes' tx_gain"
+        elif setback:
+            reason = f"{setback.text}. `testbed check` measures its signal and its clock"
+        else:
+            reason = (
+                "it is connected, but its bursts were not heard: the signal is too weak. Raise its "
+                "tx_gain or fc.rx_gain, and check its antenna or cable"
+            )
+        return f"node {name}: {reason}"

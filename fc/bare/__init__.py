@@ -1,0 +1,1 @@
+"""The receiver for bare recordings, which have samples but no journal of the messages."""

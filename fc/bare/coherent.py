@@ -1,0 +1,104 @@
+"""Reads the data of a bare recording with coherent access, from its precoded pilots alone."""
+
+import math
+
+import numpy as np
+from msgspec.structs import replace
+
+from fc.bare.frames import Heard
+from fc.estimation.combining import Combiner
+from fc.estimation.gain import MODEL_ERROR, Gain, GainEstimator
+from fc.kalman import Measurement
+from fc.policies import Policy
+from testbed.arrays import Complex, Ints, Real
+from testbed.experiment import Experiment
+from testbed.experiment.schema import POLICIES
+from testbed.frame import Layout
+from testbed.prediction import precoded_amplitude
+
+_FIRST_WANDER = 1e-2  # of the gain's power, in a frame
+_ROUGH = 3.0  # standard deviations
+_MEMORY = 64  # frames
+
+
+class BareCoherent:
+    def __init__(self, experiment: Experiment, layout: Layout) -> None:
+        self.coherence = math.nan  # of the last frame that was read
+        self._experiment, self._layout, self._combiner = experiment, layout, Combiner(experiment)
+        self._gain = GainEstimator(layout, experiment.receiver.gate, coarse=True)
+        self._precoded = precoded_amplitude(experiment, layout)
+        self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
+        policy = experiment.policy
+        kind = policy.kind if policy.kind in POLICIES else "sum-power"  # never import the user's
+        self._policy = Policy(replace(experiment, policy=replace(policy, kind=kind, solver="fast")))
+        self._aligned = kind != "equal"
+        self._wander, self._learnt = _FIRST_WANDER, 1
+        self._seen, self._predicted = 0.0, np.zeros(2)  # running powers of the effective gain
+
+    def __call__(
+        self, heard: Heard, slots: Ints, sizes: Real, scale: float, signal_power: float
+    ) -> Measurement | None:
+        """`sizes` [nodes] are the channels', in the recording's units, which `scale` converts."""
+        gain = self._effective_gain(heard)
+        if gain is None:
+            return None
+        received, gains = heard.frame.slots[slots], gain.values[slots]
+        noise = heard.noise + self._forwarded(heard, gain, sizes, scale)
+        forwarded = (self._checked(noise, received, gains) - heard.noise) * scale**2
+        drift = gain.variances[slots] * scale**2 * signal_power
+        unknown, more = np.zeros(len(sizes), complex), forwarded / self._combiner.share
+        return self._combiner.coherent(received * scale, gains * scale, drift, unknown, more)
+
+    def _effective_gain(self, heard: Heard) -> Gain | None:
+        precoded = heard.frame.slots[self._layout.precoded] / self._precoded
+        power = float(np.vdot(precoded, precoded).real) / len(precoded)
+        noise = heard.noise / self._precoded**2 + MODEL_ERROR * power
+        wander = max(self._wander, 0.0) * power
+        self._learn_wander(precoded, noise, power)
+        return self._gain(precoded, noise, wander, None)
+
+    def _learn_wander(self, precoded: Complex, noise: float, power: float) -> None:
+        """From how far the precoded pilots lie off a straight line; if there are two, apart."""
+        order = min(2, len(precoded) - 1)
+        spacing = self._layout.silent / len(precoded) / self._layout.slots  # frames
+        from_noise, per_wander = math.comb(2 * order, order) * noise, order * spacing * power
+        usual = from_noise + max(self._wander, _FIRST_WANDER) * per_wander
+        rough = np.diff(precoded, order)
+        seen = min(float(np.vdot(rough, rough).real) / len(rough), 8 * usual)
+        # A frame in a fade says little, and must not count as much as the others.
+        weight = min(1.0, (10 * _FIRST_WANDER * per_wander / from_noise) ** 2)
+        self._learnt = min(self._learnt + 1, _MEMORY)
+        self._wander += weight * ((seen - from_noise) / per_wander - self._wander) / self._learnt
+
+    def _checked(self, noise: float, received: Complex, gains: Complex) -> float:
+        """The noise, raised if the data is far rougher than it allows.
+
+        The shares are not always the policy's: while the others rejoin, one node sends alone.
+        """
+        if len(received) < 4 or not gains.all():
+            return noise
+        process, power = self._experiment.process, float(np.vdot(gains, gains).real) / len(gains)
+        decay, values = abs(process.alpha) ** 2, received / gains
+        news = values[1:] - process.alpha * values[:-1]
+        usual = process.variance * (1 - decay) + (1 + decay) * noise / power
+        seen = float(np.vdot(news, news).real) / len(news)
+        if seen < usual * (1 + _ROUGH * math.sqrt(1.5 / len(news))):
+            return noise
+        return noise + power * min((seen - usual) / (1 + decay), self._sensor_noise.max())
+
+    def _forwarded(self, heard: Heard, gain: Gain, sizes: Real, scale: float) -> float:
+        """The sensors' noise as it arrives. The policy gives each node's share of the sum."""
+        limits = self._policy.limits * (sizes > 0)
+        arrivals = sizes * abs(self._policy.gains(sizes * scale + 0j, 0.0, limits)[0])
+        forwarded, self.coherence = float(arrivals**2 @ self._sensor_noise), math.nan
+        if not (self._aligned and arrivals.any()):
+            return forwarded
+        # Data and pilots are steered alike, so the measured gain shows the shares' true size.
+        # Older recordings have no pilot phases; whichever adds up better is right.
+        phases = np.angle(heard.frame.pilots) - np.outer([0, 1], self._layout.pilot_phases)
+        predicted = abs(np.exp(1j * phases) @ arrivals) ** 2
+        self._seen += (abs(gain.values[self._layout.precoded[-1]]) ** 2 - self._seen) / 8
+        self._predicted += (predicted - self._predicted) / 8
+        best = int(self._predicted.argmax())
+        self.coherence = float(predicted[best] / arrivals.sum() ** 2)
+        return forwarded * self._seen / float(self._predicted[best])

@@ -1,0 +1,173 @@
+"""A receiver with no notes from the agents: follows the frames through a recording and its gaps."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fc.bare.sync import WINDOW, FrameFinder, Sync
+from fc.receiver.demodulator import Demodulated, Demodulator
+from fc.receiver.noise import NoiseFloor
+from testbed.arrays import Complex
+from testbed.experiment import Experiment
+from testbed.frame import SCRAMBLE_PERIOD, Layout
+from testbed.recording.format import EventKind
+
+_LOST_AFTER = 4  # doubtful frames in a row
+_REJOIN = 0.5  # s in which the fusion center brings the nodes back to its own timing
+_MOST_BACKWARDS = SCRAMBLE_PERIOD // 8  # frames; a larger step back is a long gap forwards
+_DISTORTION = 1e-4  # of the pilots' power: what radios may spill beside the IF
+_CROSSTALK = (1e-3, 2e-2)  # and onto the spare codes; learnt between these bounds
+_HEARD = 8.0  # the pilots' power over their noise
+_WILD = 1e6  # times the usual sample
+
+
+class Samples(Protocol):
+    length: int
+
+    def read(self, first: int, count: int) -> Complex:
+        """Fewer at the end."""
+
+    def skipped(self, position: int) -> int:
+        """Samples known to be missing before this one."""
+
+
+class Heard(NamedTuple):
+    """A frame that can be trusted, on a scale that is the same for the whole recording."""
+
+    number: int
+    frame: Demodulated
+    noise: float  # power in one slot
+
+
+class BareReceiver:
+    def __init__(
+        self,
+        experiment: Experiment,
+        samples: Samples,
+        tell: Callable[[int, str, str], None] = lambda frame, kind, text: None,
+        interrupted: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.layout = layout = Layout(experiment.air, len(experiment.nodes))
+        self.end, self.found = samples.length, False
+        self._samples, self._tell, self._interrupted = samples, tell, interrupted
+        self._finder, self._demodulate = FrameFinder(layout), Demodulator(layout)
+        self._noise = NoiseFloor(layout, experiment.receiver.gate)
+        self._unit, self._crosstalk, self._has_zeros = 1.0, _CROSSTALK[0], False
+        self._told = -SCRAMBLE_PERIOD  # the last frame in doubt, so that a long spell is told once
+
+    def frames(self) -> Iterator[Heard]:
+        """With rising numbers, which go on counting beyond SCRAMBLE_PERIOD."""
+        length = self.layout.length
+        if not (found := self._search(0)):
+            return
+        self.found = True
+        self._calibrate(found)
+        position, number = self._rewound(found, 0)
+        last, doubtful, settled = number - 1, 0, found.start
+        while position + length <= self.end + self.layout.air.guard and not self._interrupted():
+            frame = self._trusted(position, number)
+            if frame and number > last:
+                last = number
+                yield Heard(number, frame, self._noise.power)
+            doubtful = 0 if frame else doubtful + 1
+            position, number = position + length, number + 1
+            if doubtful >= _LOST_AFTER and position > settled:
+                back = min(doubtful, WINDOW)
+                lost = Sync(position - back * length, number - back)
+                if not (found := self._find_again(lost)):
+                    return
+                settled = max(found.start, position) + WINDOW // 2 * length
+                position, number = self._rewound(found, lost.start - length)
+                doubtful = 0
+
+    def _find_again(self, lost: Sync) -> Sync | None:
+        length, slot = self.layout.length, self.layout.air.slot
+        # After an overflow the nodes are off for a moment, then return to the old timing.
+        for ahead in range(0, int(_REJOIN / self.layout.duration) + WINDOW, WINDOW // 2):
+            first = max(0, lost.start + ahead * length - slot)
+            guess = Sync(lost.start + ahead * length - first, lost.frame + ahead)
+            if sync := self._finder.confirm(self._window(first), guess):
+                if abs(sync.start - guess.start) > self.layout.air.guard // 2:
+                    self._tell(
+                        lost.frame, EventKind.CAPTURE_GAP, "the frames have moved by part of a slot"
+                    )
+                elif lost.frame > self._told + WINDOW:
+                    self._tell(lost.frame, EventKind.INTERFERENCE, "frames are spoilt or silent")
+                self._told = lost.frame
+                return Sync(first + sync.start, sync.frame)
+        if not (found := self._search(max(0, lost.start))):
+            return None
+        skipped = self._samples.skipped(found.start + WINDOW * length)
+        skipped -= self._samples.skipped(lost.start - length)
+        counted = lost.frame + round((found.start - lost.start) / length)
+        least = counted + skipped // length - _MOST_BACKWARDS
+        number = least + (found.frame - least) % SCRAMBLE_PERIOD
+        missing = (number - lost.frame) * length - (found.start - lost.start)
+        self._tell(
+            lost.frame,
+            EventKind.CAPTURE_GAP,
+            f"found the frames again; {missing} samples are missing",
+        )
+        return Sync(found.start, number)
+
+    def _search(self, position: int) -> Sync | None:
+        while position < self.end and not self._interrupted():
+            if sync := self._finder.search(self._window(position)):
+                return Sync(position + sync.start, sync.frame)
+            position += WINDOW * 3 // 4 * self.layout.length
+        return None
+
+    def _window(self, first: int) -> Complex:
+        return self._samples.read(first, (WINDOW + 2) * self.layout.length)
+
+    def _rewound(self, sync: Sync, earliest: int) -> Sync:
+        """The frames may have begun before the window that showed them."""
+        room = (sync.start - earliest + self.layout.air.guard // 2) // self.layout.length
+        back = min(room, WINDOW)
+        return Sync(sync.start - back * self.layout.length, sync.frame - back)
+
+    def _calibrate(self, sync: Sync) -> None:
+        """Take the scale and the noise from the quieter frames of the first window."""
+        sizes = abs(self._window(max(0, sync.start)))
+        self._unit = float(np.median(sizes[(sizes > 0) & (sizes < np.inf)])) / 64
+        tried = (
+            self._frame(sync.start + k * self.layout.length, sync.frame + k) for k in range(WINDOW)
+        )
+        frames = [frame for frame in tried if frame and frame.beside > 0]
+        if not frames:
+            return
+        # Samples of few bits are all zero in the quiet slots; elsewhere zeros fill a gap.
+        self._has_zeros = sum(not frame.slots.all() for frame in frames) > len(frames) / 2
+        quiet = np.quantile([frame.beside for frame in frames], 0.3)
+        for frame in frames:
+            if quiet / 1.5 <= frame.beside <= 1.5 * quiet:
+                self._noise.is_loud(frame, 0.0)
+
+    def _frame(self, position: int, number: int) -> Demodulated | None:
+        length, early = self.layout.length, max(0, -position)
+        samples = self._samples.read(position + early, length - early)
+        if len(samples) < length - self.layout.air.guard:
+            return None
+        if len(samples) < length:
+            samples = np.pad(samples, (early, length - early - len(samples)))
+        with np.errstate(all="ignore"):
+            parts = samples.view(samples.real.dtype) / self._unit
+        if not abs(parts).max() < _WILD:
+            return None
+        return self._demodulate(parts.astype(np.float32, copy=False).view(np.complex64), number)
+
+    def _trusted(self, position: int, number: int) -> Demodulated | None:
+        frame, noise = self._frame(position, number), self._noise
+        if frame is None or not (self._has_zeros or frame.slots.all()):
+            return None
+        total = float(np.vdot(frame.pilots, frame.pilots).real)
+        if noise.is_loud(frame, _DISTORTION * total) or noise.is_stray(
+            frame, self._crosstalk * total
+        ):
+            return None
+        if total * self.layout.codes < noise.power * (self.layout.nodes + _HEARD):
+            return None
+        share = self._crosstalk + ((frame.stray - noise.power) / total - self._crosstalk) / 64
+        self._crosstalk = min(max(share, _CROSSTALK[0]), _CROSSTALK[1])
+        return frame

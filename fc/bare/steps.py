@@ -1,0 +1,86 @@
+"""Turns the frames of a bare recording into Kalman steps, with no word of what the nodes did."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fc.bare.coherent import BareCoherent
+from fc.bare.frames import Heard
+from fc.bare.orthogonal import BareOrthogonal
+from fc.bare.start import data_level
+from fc.estimation.combining import Combiner
+from fc.estimation.filtering import Filter
+from fc.estimation.gain import persistence
+from fc.estimation.steps import NODE_RESULT, FrameResult
+from fc.kalman import Measurement
+from testbed.arrays import Ints, Real
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+
+_HAS_DATA = 3.0  # the precoded pilots' power over the noise
+_PRESENT = 6.0  # a node's pilot over its noise
+_VANISHED = 0.1  # of a strong pilot's power in the frame before
+
+
+class BareEstimator:
+    def __init__(self, experiment: Experiment, layout: Layout, first_frame: int) -> None:
+        self.done, self.heard = False, 0  # nodes in the last frame
+        self._experiment, self._layout = experiment, layout
+        self._first = self._next = first_frame
+        self._passed_over = False  # the last frame was
+        self._filter, self._combiner = Filter(experiment), Combiner(experiment)
+        self._read = (BareOrthogonal if layout.orthogonal else BareCoherent)(experiment, layout)
+        limits = [node.power_limit for node in experiment.nodes]
+        self._amplitudes = np.array([layout.pilot_amplitude(limit) for limit in limits])
+        self._powers: Real = np.zeros(layout.nodes)  # of the last frame's pilots, over their noise
+        self._nodes = np.zeros(layout.nodes, NODE_RESULT)
+        self._nodes["gains"], self._nodes["offset"] = complex(math.nan, math.nan), math.nan
+
+    def steps(self, heard: Heard) -> Iterator[FrameResult]:
+        """Filter a frame, after erasing those that were passed over."""
+        while self._next <= heard.number and not self.done:
+            yield self._step(heard if self._next == heard.number else None)
+            self._next += 1
+
+    def _step(self, heard: Heard | None) -> FrameResult:
+        layout, most = self._layout, self._experiment.steps
+        since = self._next - self._first
+        first, slots = layout.steps_in(since)
+        if most is not None:
+            slots = slots[: most - first]
+            self.done = first + len(slots) == most
+        found = self._measure(heard, slots) if heard else None
+        if self._passed_over:  # what spoilt that frame may have lasted into this one's data
+            found = None
+        self._passed_over = heard is None
+        measurement = found or self._combiner.erased(len(slots))
+        middle = since * layout.length + layout.data_time - float(layout.instants[layout.data[0]])
+        return FrameResult(
+            frame=self._next,
+            time=middle / layout.air.sample_rate,
+            first_step=first,
+            slots=slots,
+            measurement=measurement,
+            filtered=self._filter(measurement, persistence(layout)),
+            erased=found is None,
+            coherence=self._read.coherence if found else math.nan,
+            nodes=self._nodes,
+            energy=[math.nan] * layout.nodes,
+            sent_variance=self._experiment.process.variance,
+        )
+
+    def _measure(self, heard: Heard, slots: Ints) -> Measurement | None:
+        before, pilots = self._powers, np.abs(heard.frame.pilots)
+        self._powers = np.square(pilots) * (self._layout.codes / heard.noise)
+        present = self._powers > _PRESENT
+        self.heard = int(np.count_nonzero(present))
+        # A node whose pilot has gone stopped somewhere among the data.
+        vanished = (before > 10 * _PRESENT) & (self._powers < _VANISHED * before)
+        if vanished.any() or not self.heard or data_level(heard, self._layout) < _HAS_DATA:
+            return None
+        scale = math.sqrt(self._experiment.fc.noise_variance / heard.noise)
+        sizes = pilots / self._amplitudes * present
+        self._nodes = self._nodes.copy()
+        self._nodes["channel"] = sizes * scale
+        return self._read(heard, slots, sizes, scale, self._filter.kalman.signal_power)

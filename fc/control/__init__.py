@@ -1,0 +1,1 @@
+"""Control: from the tracked channels to the gains, and to a command for each node."""

@@ -1,0 +1,1 @@
+"""Estimation: from a received frame to the measurements and estimates of its steps."""

@@ -1,0 +1,44 @@
+"""The experiment's filter: the built-in one, or the user's own beside it."""
+
+import numpy as np
+
+from fc.kalman import Filtered, KalmanFilter, Measurement
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.experiment.schema import KALMAN
+from testbed.usercode.plugins import load_estimator
+
+
+class Filter:
+    """The Kalman filter always runs, since the policy and `consistency` go by it."""
+
+    def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
+        """`budget` is the time in seconds that a call of the user's own estimator may take."""
+        self.kalman = KalmanFilter.of(experiment)
+        self._real = experiment.process.real
+        self._name = experiment.filter.kind
+        self._own = None if self._name == KALMAN else load_estimator(experiment, budget=budget)
+        self.kalman.predict(0)  # compiles it
+
+    def __call__(self, measurement: Measurement, persistence: float = 0.0) -> Filtered:
+        filtered = self.kalman.take(measurement, persistence)
+        received, gain, noise, drift = measurement
+        if self._own is None or not len(received):
+            return filtered
+        answer = self._own(received.copy(), gain.copy(), noise + drift)
+        try:
+            estimates, mses = (np.array(part, complex) for part in answer)
+        except (TypeError, ValueError):
+            raise self._refusal(len(received), f"{answer!r:.80}") from None
+        if estimates.shape != received.shape or mses.shape != received.shape:
+            raise self._refusal(len(received), f"the shapes {estimates.shape} and {mses.shape}")
+        if not (np.isfinite(estimates).all() and np.isfinite(mses).all()) or (mses.real < 0).any():
+            raise self._refusal(len(received), "a value that is not finite, or an MSE below zero")
+        estimates = estimates.real + 0j if self._real else estimates
+        return filtered._replace(estimates=estimates, mses=mses.real)
+
+    def _refusal(self, steps: int, gave: str) -> InputError:
+        return InputError(
+            f"filter {self._name}: update must return (estimates, mses), each with a number for "
+            f"every one of its {steps} steps, and gave {gave}"
+        )

@@ -1,0 +1,96 @@
+"""A run's arrays as .npz, .mat or .csv."""
+
+import math
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+import numpy as np
+from numpy.lib import format as npy
+
+from hil.runs.output import require_free, whole_file
+from hil.runs.reading.records import Records
+from testbed.errors import InputError
+
+MAT_LIMIT = 2**31 - 1024  # bytes of one variable that MATLAB reads, less its header
+
+
+def export(run: Records, path: Path | str, force: bool = False) -> None:
+    """The suffix chooses the format. Without `force` an existing file is refused."""
+    path = Path(path)
+    write = {".npz": _npz, ".mat": _mat, ".csv": _csv}.get(path.suffix.lower())
+    if write is None:
+        raise InputError(f"{path}: the name must end in .npz, .mat or .csv")
+    require_free(path, force)
+    with whole_file(path) as file:
+        write(run, file)
+        require_free(path, force)  # a long export leaves time for one to appear
+
+
+def csv_line(cells: list[str]) -> str:
+    """Quotes a cell that any spreadsheet might split, whichever delimiter it expects."""
+    quoted = ('"' + c.replace('"', '""') + '"' if re.search(r'[,;|"\s]', c) else c for c in cells)
+    return ",".join(quoted) + "\n"
+
+
+def _pieces(run: Records, name: str) -> Iterator[np.ndarray]:
+    return (np.ascontiguousarray(chunk[name]) for chunk in run.chunks(only=[name]))
+
+
+def _npz(run: Records, file: BinaryIO) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, (shape, dtype) in run.shapes().items():
+            header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array_header_1_0(member, header)
+                for piece in _pieces(run, name):
+                    member.write(piece.tobytes())
+        with archive.open("nodes.npy", "w") as member:
+            npy.write_array(member, np.array(run.names), allow_pickle=False)
+
+
+def _mat(run: Records, file: BinaryIO) -> None:
+    """Vectors are columns, so that a row is a step in every variable."""
+    from scipy.io import savemat
+
+    shapes = run.shapes()
+    for name, (shape, dtype) in shapes.items():
+        if (size := math.prod(shape) * dtype.itemsize) > MAT_LIMIT:
+            raise InputError(
+                f"{run.folder}: `{name}` takes {size / 2**30:.1f} GiB, and a variable of a .mat "
+                "file holds less than 2 GiB; export to .npz or .csv"
+            )
+    savemat(file, {"nodes": np.array([run.names], object)})  # a cell array: no name is padded
+    for name, (shape, dtype) in shapes.items():  # one at a time in memory; savemat appends
+        array, first = np.empty(shape, dtype), 0
+        for piece in _pieces(run, name):
+            array[first : first + len(piece)] = piece
+            first += len(piece)
+        savemat(file, {name: array if array.ndim == 2 else array[:, None]})
+
+
+def _csv(run: Records, file: BinaryIO) -> None:
+    shapes, labels = run.shapes(), []
+    for name, (shape, dtype) in shapes.items():
+        # The prefix also keeps a name such as =1+1 from being taken for a formula.
+        stems = [f"{name}_{node}" for node in run.names] if len(shape) == 2 else [name]
+        parts = ("_real", "_imag") if dtype.kind == "c" else ("",)
+        labels += [stem + part for stem in stems for part in parts]
+    file.write(csv_line(labels).encode())
+    erased = labels.index("erased")
+    for chunk in run.chunks():
+        columns = (np.ascontiguousarray(chunk[name]) for name in shapes)
+        table = np.hstack(
+            [(c.view(float) if c.dtype.kind == "c" else c).reshape(len(c), -1) for c in columns]
+        )
+        rows = table.tolist()
+        for row in rows:
+            row[erased] = int(row[erased])
+        if np.isinf(table).any():
+            file.write("".join(",".join(map(repr, row)) + "\n" for row in rows).encode())
+        else:  # JSON has the same shortest exact digits as repr, and is far quicker to make
+            text = msgspec.json.encode(rows)[2:-2]
+            file.write(text.replace(b"],[", b"\n").replace(b"null", b"NaN") + b"\n")

@@ -1,0 +1,115 @@
+"""A stored run as users see it: its summary, and its arrays in memory."""
+
+import base64
+import html
+import json
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hil.runs.reading.records import Records
+from hil.runs.summary import summarise
+from hil.runs.views.table import summary_rows
+from testbed.arrays import Complex, Flags, Real
+from testbed.errors import InputError
+from testbed.recording import format as fmt
+
+
+class Run(Records):
+    """A stored run. The arrays of an export are its attributes, read when first used."""
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """summary.json; if it is missing, or counts other steps than the logs, their figures."""
+        try:
+            stored = json.loads(self.read_text(fmt.SUMMARY))
+        except (InputError, ValueError, RecursionError):
+            return summarise(self)
+        fits = isinstance(stored, dict) and stored.get("steps") == self.steps
+        return stored if fits else summarise(self)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the run warned of, in order."""
+        return [event.text for event in self.events() if event.kind == fmt.EventKind.WARNING]
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All of the export's arrays."""
+        arrays = {name: np.empty(*shape) for name, shape in self.shapes().items()}
+        first = 0
+        for chunk in self.chunks():
+            for name, values in chunk.items():
+                arrays[name][first : first + len(values)] = values
+            first += len(chunk["time"])
+        return arrays
+
+    @property
+    def time(self) -> Real:
+        return self.arrays["time"]
+
+    @property
+    def theta(self) -> Complex:
+        return self.arrays["theta"]
+
+    @property
+    def estimate(self) -> Complex:
+        return self.arrays["estimate"]
+
+    @property
+    def expected_mse(self) -> Real:
+        return self.arrays["expected_mse"]
+
+    @property
+    def erased(self) -> Flags:
+        return self.arrays["erased"]
+
+    @property
+    def channel(self) -> Complex:
+        return self.arrays["channel"]
+
+    @property
+    def true_channel(self) -> Complex | None:
+        return self.arrays.get("true_channel")
+
+    @property
+    def gains(self) -> Complex:
+        return self.arrays["gains"]
+
+    @property
+    def received(self) -> Complex | None:
+        return self.arrays.get("received")
+
+    @property
+    def effective_gain(self) -> Complex | None:
+        return self.arrays.get("effective_gain")
+
+    @property
+    def noise_variance(self) -> Real | None:
+        return self.arrays.get("noise_variance")
+
+    @property
+    def wired(self) -> Complex | None:
+        return self.arrays.get("wired")
+
+    def __repr__(self) -> str:
+        return f"<Run {self.folder}: {self.steps} steps, nodes {', '.join(self.names)}>"
+
+    def _repr_html_(self) -> str:
+        """Jupyter shows this: the summary, the warnings and the plot."""
+        rows = [*summary_rows(self, self.summary), *(("warning", text) for text in self.warnings)]
+        left = 'style="text-align:left"'
+        cells = (
+            f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+            for label, text in rows
+        )
+        picture = self._repr_png_()
+        source = base64.b64encode(picture or b"").decode()
+        image = f'<img alt="The track" src="data:image/png;base64,{source}">' if picture else ""
+        return f"<table>{''.join(cells)}</table>{image}"
+
+    def _repr_png_(self) -> bytes | None:
+        from hil.runs.views.plot import track_png  # matplotlib is slow to import
+
+        return track_png(self) if self.steps else None

@@ -1,0 +1,1 @@
+"""Completes a run directory with the ideal MSE, the summary and the plot."""

@@ -1,0 +1,39 @@
+"""The end of every run and replay: its ideal, its summary and its plot."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+import msgspec
+
+from hil.progress import FUSION_CENTER, Timing
+from hil.runs.output import write_whole
+from hil.runs.reading.run import Run
+from hil.runs.summary import summarise
+from testbed.experiment import Experiment
+from testbed.recording import format as fmt
+from testbed.usercode.guard import UserCodeError, UserCodeHung
+
+
+def score_ideal(folder: Path, experiment: Experiment, warn: Callable[[str], None]) -> None:
+    """`experiment` is the user's own. If their policy fails only here, the run is still scored."""
+    from hil.runs.scoring.ideal import write_ideal
+
+    try:
+        write_ideal(Run(folder), experiment)
+    except (UserCodeError, UserCodeHung) as error:
+        (folder / fmt.IDEAL).unlink(missing_ok=True)
+        warn(f"ideal_mse is not known: with the true channels, {error}")
+
+
+def finish(folder: Path, timings: dict[str, Timing], plot: bool) -> Run:
+    """Write the summary, the timings by process, and the plot."""
+    run, timing = Run(folder), timings.get(FUSION_CENTER)
+    summary = summarise(run, timing.air / timing.wall if timing and timing.wall else None)
+    write_whole(folder / fmt.SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
+    write_whole(folder / fmt.TIMING, msgspec.json.encode(timings) + b"\n")
+    if plot and run.steps:
+        from hil.runs.views.plot import track_png  # matplotlib is slow to import
+
+        write_whole(folder / fmt.PLOT, track_png(run))
+    return Run(folder)

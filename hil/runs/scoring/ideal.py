@@ -1,0 +1,64 @@
+"""A simulated run's ideal: its policy, with the true channel, no delay and a tuned filter."""
+
+from contextlib import closing
+
+import numpy as np
+from msgspec.structs import replace
+
+from fc.kalman import KalmanFilter, Measurement
+from fc.policies import Policy, Stretch
+from hil.runs.reading.records import Records
+from hil.runs.summary import is_its_own_ideal
+from testbed.arrays import Complex, Ints, Real
+from testbed.experiment import Experiment
+from testbed.experiment.schema import FilterSettings
+from testbed.frame import Layout
+from testbed.recording import format as fmt
+from testbed.recording.writer import Appender
+
+
+def write_ideal(run: Records, experiment: Experiment) -> None:
+    """`experiment` is the user's own, never the stored one, since its policy may be imported."""
+    if not run.has_truth or is_its_own_ideal(experiment):
+        return
+    ideal = _Ideal(replace(experiment, filter=FilterSettings()))
+    with closing(Appender(run.folder / fmt.IDEAL)) as file:
+        for spans in run.span_chunks():
+            known = np.isfinite(spans["true_channel"]).all(axis=1)  # a killed run's may end early
+            rows = slice(len(known) if known.all() else int(known.argmin()))
+            if rows.stop:
+                sums = ideal.sums(
+                    *(spans[name][rows] for name in ("true_channel", "first", "count"))
+                )
+                file.write(np.asarray(sums * experiment.process.scale**2, fmt.IDEAL_SPAN))
+            if not known.all():
+                break
+
+
+class _Ideal:
+    def __init__(self, experiment: Experiment) -> None:
+        self._policy = Policy(experiment)  # a policy of the user's own starts afresh
+        self._kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
+        self._layout = Layout(experiment.air, len(experiment.nodes))
+        self._predicts = experiment.air.send == "innovation"
+
+    def sums(self, channels: Complex, firsts: Ints, counts: Ints) -> Real:
+        """[spans]: the sum of the MSE over each span's steps, for channels [spans, nodes]."""
+        policy = self._policy
+        if policy.takes_batches and not self._predicts:
+            snrs = policy.snr(channels, policy.gains(channels)[0])
+            return np.add.reduceat(self._mses(np.repeat(snrs, counts)), firsts - firsts[0])
+        times = self._layout.step_times(firsts).tolist()
+        stretches = map(Stretch, firsts.tolist(), counts.tolist(), times)
+        return np.array([self._span(*each) for each in zip(channels, stretches, strict=True)])
+
+    def _span(self, channel: Complex, stretch: Stretch) -> float:
+        policy, prior = self._policy, self._kalman.prior(self._kalman.mse)
+        if self._predicts:
+            policy.variance = prior
+        gains = policy.gains(channel, 0.0, None, prior if policy.is_custom else None, stretch)[0]
+        return float(self._mses(np.full(stretch.steps, policy.snr(channel, gains))).sum())
+
+    def _mses(self, snrs: Real) -> Real:
+        gains, zeros = np.sqrt(snrs) + 0j, np.zeros(len(snrs))
+        return self._kalman.take(Measurement(0 * gains, gains, 1 + zeros, zeros)).mses

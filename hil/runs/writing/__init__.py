@@ -1,0 +1,1 @@
+"""Writes a run directory while the run goes on, and warns of what goes wrong."""

@@ -1,0 +1,60 @@
+"""Gathers the fusion center's frames into records for the log."""
+
+import math
+
+import numpy as np
+
+from fc.estimation.steps import NODE_RESULT, FrameResult
+from fc.kalman import Filtered, Measurement
+from hil.runs.writing.log import RunLog
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.recording import format as fmt
+from testbed.recording.writer import FlushTimer
+
+_FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
+
+
+class FrameLog:
+    def __init__(self, experiment: Experiment, log: RunLog) -> None:
+        self._log, self._layout = log, Layout(experiment.air, len(experiment.nodes))
+        self._dtype = fmt.span_dtype("air", len(experiment.nodes))
+        self._timer = FlushTimer(self._layout.duration)
+        self._frames: list[FrameResult] = []
+        self._locked, self._first = 0, True
+
+    def add(self, result: FrameResult | None, locked: int) -> None:
+        self._locked = locked
+        if result and len(result.slots):
+            self._frames.append(result)
+        if self._timer.due() or (self._first and self._frames):
+            self.flush()
+
+    def flush(self) -> None:
+        frames, self._frames, layout = self._frames, [], self._layout
+        if not frames:
+            self._log.progress(self._locked)
+            return
+        self._first = False
+        column = dict(zip(FrameResult._fields, zip(*frames, strict=True), strict=True))
+        spans = np.empty(len(frames), self._dtype)
+        spans["first"], spans["count"] = column["first_step"], [len(x) for x in column["slots"]]
+        for name in _FRAME_FIELDS:
+            spans[name] = column[name]
+        # Joined as bytes, since NumPy is slow to compare the types of many structured arrays.
+        nodes = np.frombuffer(b"".join([x.tobytes() for x in column["nodes"]]), NODE_RESULT)
+        for name in NODE_RESULT.names or ():
+            spans[name] = nodes[name].reshape(len(frames), layout.nodes)
+
+        inside = layout.instants[np.concatenate(column["slots"])] - layout.data_time
+        times = np.repeat(column["time"], spans["count"]) + inside / layout.air.sample_rate
+        if spans["first"][0] == 0:
+            times[0] = 0.0  # and not a rounding error
+        measurement = Measurement(*map(np.concatenate, zip(*column["measurement"], strict=True)))
+        filtered = Filtered(*map(np.concatenate, zip(*column["filtered"], strict=True)))
+        known = [x for x in column["coherence"] if not math.isnan(x)]
+        coherence = sum(known) / len(known) if known else math.nan
+        erased = measurement.gain == 0
+        self._log.add(times, measurement, filtered, erased, spans, coherence, self._locked)
+
+    close = flush

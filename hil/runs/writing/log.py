@@ -1,0 +1,121 @@
+"""Writes a run's steps as they come, and tells the terminal and the feed how it is going."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from fc.estimation.combining import Combiner
+from fc.estimation.filtering import Filter
+from fc.kalman import Filtered, Measurement
+from hil.progress import Notice, Notify, Progress
+from hil.runs.feed import Feed
+from hil.runs.writing.monitor import Monitor
+from hil.runs.writing.reference import Reference, reference_of
+from testbed.arrays import Flags, Real
+from testbed.errors import RunError
+from testbed.experiment import Experiment
+from testbed.inputs.recorded import in_model_units, table_of
+from testbed.recording import format as fmt
+from testbed.recording.format import Event, EventKind
+from testbed.recording.writer import Appender, EventLog
+
+_UNKNOWN = complex(math.nan, math.nan)  # a real NaN would claim an imaginary part of zero
+
+
+class RunLog:
+    def __init__(
+        self,
+        experiment: Experiment,
+        folder: Path,
+        notify: Notify,
+        feed: bool = True,
+        reference: Reference | None = None,
+    ) -> None:
+        """Without a `reference`, the experiment's own process or table is taken."""
+        self._experiment, self._notify = experiment, notify
+        self._reference = reference or reference_of(experiment)
+        self._monitor = Monitor(experiment)
+        self._wired = Filter(experiment) if self._reference.readings else None
+        self._feed = Feed(experiment) if feed else None
+        self._steps, self._spans = Appender(folder / fmt.STEPS), Appender(folder / fmt.SPANS)
+        self._readings = Appender(folder / fmt.READINGS) if self._wired else None
+        self._events = EventLog(folder)
+        self._count, self._error, self._expected = 0, 0.0, 0.0
+        if self._feed:
+            self.event(Event(None, EventKind.FEED, None, self._feed.address))
+        if reference is None and (table := table_of(experiment)):
+            self.event(Event(None, EventKind.TABLE, None, table.summary))
+            for text in table.warnings:
+                self.warn(text)
+
+    def event(self, event: Event) -> None:
+        self._events.add(event)
+        self._notify(Notice(event))
+
+    def warn(self, text: str, time: float | None = None) -> None:
+        self.event(Event(time, EventKind.WARNING, None, text))
+
+    def add(
+        self,
+        times: Real,
+        measurement: Measurement,
+        filtered: Filtered,
+        erased: Flags,
+        spans: np.ndarray,
+        coherence: float,
+        locked: int,
+    ) -> None:
+        """The next steps, at least one, in the model's units, and the spans that they lie in."""
+        process, first, truth = self._experiment.process, self._count, self._reference.theta
+        theta = truth.take(first, len(times)) if truth else np.full(len(times), _UNKNOWN)
+        steps = np.empty(len(times), fmt.STEP)
+        steps["time"], steps["erased"], steps["surprise"] = times, erased, filtered.surprises
+        steps["theta"] = process.mean + process.scale * theta
+        steps["estimate"] = process.mean + process.scale * filtered.estimates
+        steps["expected_mse"] = process.scale**2 * filtered.mses
+        steps["received"], steps["effective_gain"] = measurement.received, measurement.gain
+        steps["noise_variance"] = measurement.noise + measurement.drift
+        readings = self._log_readings(first, len(times))
+        self._spans.write(spans)  # first, so that a step on the disk always has its span
+        self._steps.write(steps)
+
+        self._count += len(steps)
+        self._error += float(np.sum(abs(steps["estimate"] - steps["theta"]) ** 2))
+        self._expected += float(steps["expected_mse"].sum())
+        if self._feed:
+            self._feed.publish(steps, self._count, coherence, spans["channel"][-1], readings)
+        self.progress(locked, coherence)
+        for text in self._monitor.add(float(times[-1]), theta, filtered, erased, spans):
+            self.warn(text, float(times[-1]))
+
+    def progress(self, locked: int, coherence: float = math.nan) -> None:
+        count = self._count or math.nan
+        coherent, mse, expected = (
+            x if math.isfinite(x) else None
+            for x in (coherence, self._error / count, self._expected / count)
+        )
+        self._notify(Progress(self._count, locked, coherent, mse, expected, self._experiment.steps))
+
+    def close(self) -> None:
+        with suppress(RunError):  # a full disk has been reported by what met it first
+            for text in self._monitor.verdict():
+                self.warn(text)
+        for part in (self._steps, self._spans, self._readings, self._events, self._feed):
+            if part:
+                part.close()
+
+    def _log_readings(self, first: int, count: int) -> np.ndarray | None:
+        """With what the same filter would have made of them, had they come by wire."""
+        if not (self._reference.readings and self._wired and self._readings):
+            return None
+        experiment = self._experiment
+        records = np.empty(count, fmt.readings_dtype(len(experiment.nodes)))
+        records["readings"] = self._reference.readings.take(first, count)
+        wired = self._wired(
+            Combiner(experiment).wired(in_model_units(experiment, records["readings"]))
+        )
+        records["wired"] = experiment.process.mean + experiment.process.scale * wired.estimates
+        self._readings.write(records)
+        return records
