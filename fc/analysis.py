@@ -1,8 +1,8 @@
 """The paper's analysis: bounds, limiting gains and the outage probability.
 
-Equations go by their labels in the paper's source; docs/paper.md lists them. Functions that take
-a Network give a float for one network and [draws] for a batch. Like the solvers, they count
-`channel_error` as noise and leave out sensors whose channel is dead.
+Equation numbers are those of the paper's PDF, and docs/paper.md lists them. Functions that take a
+Network give a float for one network and [draws] for a batch. Like the solvers, they count
+`channel_error` as noise and leave out sensors whose channel is zero.
 """
 
 from typing import Any
@@ -17,7 +17,7 @@ from testbed.errors import InputError
 
 
 def mse_lower_bound(net: Network, prior_mse: float) -> Any:
-    """eq:lb: the MSE at infinite power, P / (1 + P sum 1 / s)."""
+    """Equation (7): the MSE at infinite power, P / (1 + P sum 1 / s)."""
     prior = number("prior_mse", prior_mse)
     signal, noise = _signal_and_noise(net)
     with np.errstate(divide="ignore"):
@@ -26,14 +26,17 @@ def mse_lower_bound(net: Network, prior_mse: float) -> Any:
 
 
 def feasible_range(net: Network, prior_mse: float) -> tuple[Any, float]:
-    """eq:feas: a target must lie above the first value, and needs no power from the second on."""
+    """Equation (25): the range of target MSEs that can be reached.
+
+    A target must lie above the first value. One at or above the second needs no power.
+    """
     return mse_lower_bound(net, prior_mse), float(prior_mse)
 
 
 def high_snr_gains(net: Network, total_power: float) -> Complex:
-    """eq:optimal2, scaled to spend the total: g proportional to 1 / (h s).
+    """Equation (8), scaled to spend the total: g is proportional to 1 / (h s).
 
-    Noiseless sensors, if there are any, share all of it as at low SNR.
+    If some sensors are noiseless, they get all of the power, and divide it as in equation (9).
     """
     signal, noise = _signal_and_noise(net)
     noiseless = (noise == 0) & (signal > 0)
@@ -43,14 +46,15 @@ def high_snr_gains(net: Network, total_power: float) -> Complex:
 
 
 def low_snr_gains(net: Network, total_power: float) -> Complex:
-    """eq:optimal2a, scaled to spend the total: g proportional to conj(h) / D."""
+    """Equation (9), scaled to spend the total: g is proportional to conj(h) / D."""
     return _spending(net, net.channel.conj() / net.observed_variance, total_power)
 
 
 def sum_power_bounds(net: Network, prior_mse: float, target_mse: float) -> tuple[Any, Any]:
     """Theorem 2: bounds on the least total power. A bound that has no finite value is inf.
 
-    The paper's xi is P beta min(noise), and its zeta is beta max(noise) / sum(signal).
+    In terms of `_signal_and_noise`, the paper's xi is P beta min(noise), and its zeta is
+    beta max(noise) / sum(signal).
     """
     beta = required_snr(prior_mse, target_mse)
     signal, noise = _signal_and_noise(net)
@@ -64,7 +68,7 @@ def sum_power_bounds(net: Network, prior_mse: float, target_mse: float) -> tuple
 
 
 def approximate_sum_power(net: Network, prior_mse: float, target_mse: float) -> Any:
-    """eq:approxsolu: the least total power for many sensors, beta w / (h^H D^-1 h)."""
+    """Equation (31): the least total power for many sensors, beta w / (h^H D^-1 h)."""
     signal, _ = _signal_and_noise(net)
     return _power_for(net, required_snr(prior_mse, target_mse), signal.sum(axis=-1))
 
@@ -72,7 +76,7 @@ def approximate_sum_power(net: Network, prior_mse: float, target_mse: float) -> 
 def outage_probability(
     net: Network, total_power: float, prior_mse: float, target_mse: float
 ) -> float:
-    """eq:pouteq: the chance that equal power misses the target under Rayleigh fading.
+    """Equation (42): the chance that equal power misses the target under Rayleigh fading.
 
     `net.channel` [sensors] holds each channel's root mean square, the paper's 1 / d^gamma. Phases
     are not aligned. `total_power` may be inf.
@@ -89,19 +93,23 @@ def outage_probability(
     *others, largest = np.linalg.eigvalsh(np.outer(m, m) - beta * np.diag(noise / n))
     if largest <= 0 or total == 0:
         return 1.0
-    # A product of ratios, each at most 1: the paper's two products overflow at large N.
+    # The paper's numerator and denominator overflow for many sensors, so this multiplies ratios
+    # that are each at most 1.
     log_ratios = -np.log1p(np.maximum(-np.array(others) / largest, 0))
     return float(-np.expm1(log_ratios.sum() - beta * net.fc_noise / (total * largest)))
 
 
 def _signal_and_noise(net: Network) -> tuple[Real, Real]:
-    """What one unit of each sensor's power brings to the fusion center."""
+    """The signal power and noise power at the fusion center, for one unit of a sensor's power."""
     signal = np.abs(net.channel) ** 2 / net.observed_variance
     return signal, signal * net.sensor_noise + net.channel_error
 
 
 def _power_for(net: Network, beta: float, eigenvalue: Any) -> Any:
-    """eq:pmax with a stand-in for its largest eigenvalue, divided by P."""
+    """The total power of equation (29), with a bound or an approximation for its eigenvalue.
+
+    `eigenvalue` stands for the paper's largest eigenvalue divided by the prior MSE.
+    """
     with np.errstate(divide="ignore"):
         return beta * net.fc_noise / np.maximum(eigenvalue, 0.0 if beta else 1.0)
 

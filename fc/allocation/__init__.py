@@ -1,8 +1,9 @@
 """Power allocation: the gain that each sensor multiplies its observation by.
 
-`network` has the model, `solvers` the four problems, and `kernels` their equations. Two modules
-have the same functions: `orthogonal`, for sensors that take turns, and `reference` (it needs
-cvxpy), with the paper's own formulations.
+`network` has the signal model, `solvers` has the paper's four problems, and `kernels` has the
+equations that solve them. Two other modules offer the same functions: `orthogonal` is for sensors
+that take turns, and `reference` solves the paper's own formulations with cvxpy. Equation numbers
+are those of the paper's PDF.
 """
 
 from fc.allocation.network import Network, filtered_mse, power, snr

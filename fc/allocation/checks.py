@@ -13,7 +13,7 @@ _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
 
 
 def complex_array(name: str, value: ArrayLike) -> Complex:
-    """A read-only copy of `value` in C order, all finite."""
+    """A read-only copy of `value` in C order. Every entry must be finite."""
     array = _numbers(name, value, _COMPLEX)
     if not np.vdot(array, array).real < 1e80:  # one pass catches NaN, infinity and overflow
         _refuse(name, array, np.abs(array) < 1e40, "finite and below 1e40")
@@ -21,7 +21,10 @@ def complex_array(name: str, value: ArrayLike) -> Complex:
 
 
 def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool = True) -> Real:
-    """A read-only copy of `value` in C order, none negative, that fits a channel of `shape`."""
+    """A read-only copy of `value` in C order.
+
+    No entry may be negative, and the array must broadcast against a channel of `shape`.
+    """
     array = _numbers(name, value, _REAL)
     given = array.shape
     if given != shape and given not in ((), shape[-1:], (shape[0], 1) if len(shape) == 2 else ()):
@@ -29,7 +32,7 @@ def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool
             f"{name} has shape {given} and the channel {shape}: "
             "give one number, or one for each sensor"
         )
-    # These find a NaN too, and take a fraction of the time of min and max on a few values.
+    # argmin and argmax stop at a NaN too, and on a few values they are faster than min and max.
     if array.item(array.argmin()) >= 0 and (not finite or array.item(array.argmax()) < inf):
         return array
     if finite:
@@ -40,7 +43,7 @@ def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool
 
 
 def number(name: str, value: Any, zero: bool = False, finite: bool = True) -> float:
-    """One real number above zero; `zero` and `finite` say whether the ends are allowed."""
+    """One real number above zero. `zero=True` also allows 0, and `finite=False` infinity."""
     if not isinstance(value, float) and type(value) is not int:
         array = _numbers(name, value, _REAL)
         if array.ndim:

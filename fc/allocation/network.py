@@ -1,4 +1,4 @@
-"""The paper's signal model: y = sum h_i g_i (theta + v_i) + w."""
+"""The paper's signal model (Section II): y = sum h_i g_i (theta + v_i) + w."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -78,7 +78,9 @@ def power(net: Network, gains: ArrayLike) -> Real:
 
 
 def snr(net: Network, gains: ArrayLike) -> Any:
-    """The objective of eq:opt2, with the channel's error as noise. A float, or [draws].
+    """The SNR that equation (3) maximises, as a float or [draws].
+
+    The error e of the channel's estimate counts as noise:
 
     SNR = |sum h g|^2 / (sum |g|^2 (|h|^2 s + e D) + w)
     """
@@ -88,7 +90,7 @@ def snr(net: Network, gains: ArrayLike) -> Any:
 
 
 def filtered_mse(net: Network, gains: ArrayLike, prior_mse: float) -> Any:
-    """P(n|n) of eq:mse, which is 1 / (1 / P(n|n-1) + SNR). A float, or [draws]."""
+    """P(n|n) of equation (1), which is 1 / (1 / P(n|n-1) + SNR). A float, or [draws]."""
     return mse_after(prior_mse, snr(net, gains))
 
 
@@ -98,7 +100,7 @@ def mse_after(prior_mse: float, snr: Any) -> Any:
 
 
 def passed_on_noise(net: Network) -> Real:
-    """The noise that a sensor brings the fusion center at |g| = 1: |h|^2 s + e D."""
+    """The variance of the noise that a sensor adds to y when |g| = 1, which is |h|^2 s + e D."""
     return np.abs(net.channel) ** 2 * net.sensor_noise + net.channel_error * net.observed_variance
 
 

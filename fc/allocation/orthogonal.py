@@ -1,7 +1,7 @@
 """Orthogonal access: each sensor has a slot of its own, so the SNRs add and no phase need agree.
 
-The functions take and give what those of `fc.allocation` do, so a caller can swap the two modules.
-`fc_noise` is that of one slot. The equations are in `kernels.orthogonal`.
+The functions have the same arguments and results as those of `fc.allocation`, so a caller can swap
+the two modules. `fc_noise` is the noise in one slot. The equations are in `kernels.orthogonal`.
 """
 
 from typing import Any
@@ -28,7 +28,7 @@ __all__ = [
 
 
 def snr(net: Network, gains: ArrayLike) -> Any:
-    """Of the slots at their best combination. A float, or [draws].
+    """The SNR when the slots are combined with the best weights. A float, or [draws].
 
     SNR = sum |h g|^2 / (|g|^2 (|h|^2 s + e D) + w)
     """
@@ -48,7 +48,7 @@ def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None
 
 
 def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
-    """Least MSE with a limit on each sensor's power: each that is heard spends its limit."""
+    """Least MSE with a limit on each sensor's power. A sensor with a channel spends its limit."""
     return for_limits("orthogonal", net, limits)
 
 
@@ -73,5 +73,5 @@ def reach_target(
     limits: ArrayLike | None,
     least: Least = "total",
 ) -> tuple[Complex, Any]:
-    """As `fc.allocation.reach_target`."""
+    """The same as `fc.allocation.reach_target`, for orthogonal access."""
     return for_target("orthogonal", net, prior_mse, target_mse, limits, least)

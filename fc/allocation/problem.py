@@ -18,7 +18,8 @@ from testbed.errors import InputError
 Access = Literal["coherent", "orthogonal"]
 Least = Literal["total", "peak"]
 
-_AS_TABLE = ((None, None), None, ...)  # by an array's ndim, the index that gives it two axes
+# Indexing an array with _AS_TABLE[array.ndim] gives a view of it that has two axes.
+_AS_TABLE = ((None, None), None, ...)
 
 
 def power_limits(net: Network, limits: ArrayLike | None) -> Real:
@@ -69,8 +70,9 @@ def _solve(
 ) -> tuple[Complex, Any, Any]:
     """The gains, the greatest SNR within the limits, and whether that takes infinite power.
 
-    The last two are plain numbers, or [draws]. A goal of 0 is ignored. Every input reaches the
-    kernels as a read-only table in C order, so the first call compiles all that any other needs.
+    The last two are plain numbers for one network, and [draws] for a batch. `goal` is a total power
+    or an SNR, and is ignored if it is 0. Every input reaches the kernels as a read-only 2-D array
+    in C order, so numba compiles them once, at the first call, whatever shapes later calls have.
     """
     sensors, solve = _kernels(access)
     h, s, e, limits = net.channel, net.sensor_noise, net.channel_error, power_limits(net, limits)

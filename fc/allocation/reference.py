@@ -1,8 +1,8 @@
 """The paper's own formulations: matrices, an eigenvector and semidefinite programs (SDP).
 
-Slow, and exact only to the SDP solver's accuracy. The functions match those of `fc.allocation`
-and take one network at a time. Where the paper has no per-sensor limits, they join its SDP as
-further constraints tr(A D_i) <= limit.
+They are slow, and exact only to the SDP solver's accuracy. The functions match those of
+`fc.allocation`, and take one network at a time. Where a problem in the paper has no per-sensor
+limits, they are added to its SDP as the constraints tr(A D_i) <= limit.
 """
 
 import warnings
@@ -21,7 +21,7 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError, RunError
 
 MAX_SENSORS = 64  # the SDP solver's memory grows as N^4
-_ACCURACY = 1e-6  # a target this close to the greatest SNR is a tie
+_ACCURACY = 1e-6  # a target whose SNR is this close to the greatest one counts as just reached
 
 
 class _Matrices(NamedTuple):
@@ -36,7 +36,7 @@ class _Matrices(NamedTuple):
 
 
 def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None = None) -> Complex:
-    """eq:optimal; if that breaks a limit, eq:opt9 with the total as one more constraint."""
+    """Equation (4). If its gains break a limit, the SDP (16) with a constraint on the total."""
     total, m = number("total_power", total_power, zero=True), _matrices(net, limits)
     if total == 0 or not m.h.size:
         return np.zeros_like(net.channel)
@@ -47,7 +47,7 @@ def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None
 
 
 def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
-    """The SDP of eq:opt9, and Theorem 1."""
+    """The SDP of equation (16), with the gains recovered as in Theorem 1."""
     m = _matrices(net, limits)
     if _unlimited(m):
         raise InputError("limits must be finite here: the least MSE would take infinite power")
@@ -57,14 +57,14 @@ def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
 def min_sum_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """The eigenvector of eq:pmax; if that breaks a limit, the SDP of eq:minspsdp."""
+    """The eigenvector behind equation (29). If its gains break a limit, the SDP (33)."""
     return _reach_or_raise(net, prior_mse, target_mse, limits, "total")
 
 
 def min_peak_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """The SDP of eq:relaxed, and Theorem 3."""
+    """The SDP of equation (37), with the gains recovered as in Theorem 3."""
     return _reach_or_raise(net, prior_mse, target_mse, limits, "peak")
 
 
@@ -75,7 +75,7 @@ def reach_target(
     limits: ArrayLike | None,
     least: Least = "total",
 ) -> tuple[Complex, bool]:
-    """As `fc.allocation.reach_target`."""
+    """The same as `fc.allocation.reach_target`, by the paper's formulations."""
     return _reach(net, prior_mse, target_mse, limits, least)[:2]
 
 
@@ -97,7 +97,7 @@ def _reach(
         return np.zeros_like(net.channel), beta == 0, 0.0
     if _unlimited(m):
         with np.errstate(divide="ignore"):
-            best = float(np.sum(abs(m.h) ** 2 / m.C.diagonal()))  # eq:72
+            best = float(np.sum(abs(m.h) ** 2 / m.C.diagonal()))  # equation (6)
         if best <= beta:
             return np.zeros_like(net.channel), False, best
     else:
@@ -106,7 +106,8 @@ def _reach(
         if best <= beta * (1 + _ACCURACY):
             return gains, best >= beta * (1 - _ACCURACY), best
 
-    # The paper's constraint a^H E a >= (P / target - 1) w, divided by P beta w.
+    # Equation (26) asks for a^H E a >= (P / target - 1) w. This E is the paper's divided by
+    # P beta w, so that the constraint becomes a^H E a >= 1.
     E = (np.outer(m.h, m.h.conj()) / beta - m.C) / m.w
     scale = np.diag(m.D.diagonal() ** -0.5)
     values, vectors = np.linalg.eigh(scale @ E @ scale)
@@ -117,15 +118,16 @@ def _reach(
 
 
 def _closed_form(m: _Matrices, total: float) -> Complex:
-    """eq:optimal."""
+    """The paper's a for a total power, from equation (4)."""
     a = np.linalg.solve(m.C + m.w / total * m.D, m.h)
     return a * np.sqrt(total / _power(m, a).sum())
 
 
 def _greatest_snr(m: _Matrices, total: float = np.inf) -> Complex:
-    """eq:opt9 over A = [[t^2 a a^H, .], [., t^2]], then a as in Theorem 1."""
+    """Solve the SDP (16) for A = [[t^2 a a^H, .], [., t^2]], and recover a as in Theorem 1."""
     n, finite = len(m.h), np.isfinite(m.limits)
-    # The solver needs numbers near 1: count power, signal and noise in those of a rough answer.
+    # The SDP solver is accurate only on numbers near 1, so power, signal and noise are each
+    # divided by the value that they have in a rough answer.
     unit = min(total, m.limits[finite].mean())
     rough = _closed_form(m, unit)
     signal, noise = abs(np.vdot(rough, m.h)) ** 2, np.vdot(rough, m.C @ rough).real + m.w
@@ -144,7 +146,7 @@ def _greatest_snr(m: _Matrices, total: float = np.inf) -> Complex:
 
 
 def _least_power(m: _Matrices, E: Complex | Real, least: Least, unit: float) -> Complex:
-    """eq:minspsdp or eq:relaxed over A = a a^H, with powers counted in `unit`."""
+    """Solve the SDP (33) or (37) for A = a a^H. Inside it, powers are divided by `unit`."""
     A, finite = _hermitian(len(m.h)), np.isfinite(m.limits)
     powers = cp.multiply(m.D.diagonal(), cp.real(_diagonal(A)))
     constraints = [A >> 0, _trace(A, E * unit) >= 1]
@@ -209,7 +211,10 @@ def _power(m: _Matrices, a: Complex) -> Real:
 
 
 def _gains(m: _Matrices, a: Complex) -> Complex:
-    """conj(a), turned so that the sum arrives real, and trimmed of the solver's overshoot."""
+    """The gains conj(a), rotated so that their sum arrives real.
+
+    The SDP solver may exceed a limit by its tolerance, so such a gain is cut back to the limit.
+    """
     gains = np.zeros(len(m.used), complex)
     trim = np.sqrt(np.minimum(1, m.limits / np.maximum(_power(m, a), 1e-200)))
     gains[m.used] = a.conj() * trim * np.exp(-1j * np.angle(np.vdot(a, m.h)))

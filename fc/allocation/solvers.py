@@ -1,7 +1,7 @@
 """The paper's four problems, and equal power. Gains are shaped like the channel.
 
-`limits` are powers, one for all sensors or one each. 0 leaves a sensor out; inf is no limit.
-The equations are in `kernels.coherent`.
+`limits` are powers: one number for all sensors, or one for each. A limit of 0 leaves a sensor out,
+and inf means no limit. The equations are in `kernels.coherent`.
 """
 
 from typing import Any
@@ -16,26 +16,29 @@ from testbed.arrays import Complex
 
 
 def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None = None) -> Complex:
-    """Least MSE for a total power (eq:opt1). Under limits, part of it may be better unspent."""
+    """Least MSE for a total power: equation (2).
+
+    Under per-sensor limits the best gains may leave part of the total unspent.
+    """
     return for_total("coherent", net, total_power, limits)
 
 
 def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
-    """Least MSE with a limit on each sensor's power (eq:opt4)."""
+    """Least MSE with a limit on each sensor's power: equation (10)."""
     return for_limits("coherent", net, limits)
 
 
 def min_sum_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """Least total power for a target MSE (eq:minsp). Raises InfeasibleTarget."""
+    """Least total power for a target MSE: equation (24). Raises InfeasibleTarget."""
     return for_target("coherent", net, prior_mse, target_mse, limits, "total", or_raise=True)[0]
 
 
 def min_peak_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """Least power of the loudest sensor for a target MSE (eq:minmax). Raises InfeasibleTarget."""
+    """Least peak power for a target MSE: equation (34). Raises InfeasibleTarget."""
     return for_target("coherent", net, prior_mse, target_mse, limits, "peak", or_raise=True)[0]
 
 
@@ -48,8 +51,8 @@ def reach_target(
 ) -> tuple[Complex, Any]:
     """The gains of least total or peak power for a target, and whether they reach it.
 
-    Out of reach, they give the least MSE that the limits allow; where that would take infinite
-    power, they are zero. The flag is a bool, or [draws].
+    If the target is out of reach, the gains give the least MSE that the limits allow. If that MSE
+    would take infinite power, the gains are zero. The flag is a bool, or [draws] for a batch.
     """
     return for_target("coherent", net, prior_mse, target_mse, limits, least)
 
@@ -59,7 +62,8 @@ def equal_power(
 ) -> Complex:
     """Each of N sensors spends min(total_power / N, its limit): the paper's a_e.
 
-    The paper leaves the phases as they fall; `aligned` turns them to add up.
+    The paper does not correct the channels' phases. With `aligned`, each gain cancels its
+    channel's phase, so that the signals add.
     """
     share = number("total_power", total_power, zero=True) / net.channel.shape[-1]
     size = np.sqrt(np.minimum(share, power_limits(net, limits)) / net.observed_variance)

@@ -1,4 +1,4 @@
-"""What a target MSE asks for, and the error when it cannot be had."""
+"""The SNR that a target MSE needs, and the error that is raised when it is out of reach."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from testbed.errors import InputError, TestbedError
 class InfeasibleTarget(TestbedError):
     """No gains within the limits reach the target. `best_mse` is the least MSE that they allow.
 
-    Without limits that is the bound of eq:lb, which only infinite power attains. For a batch it
-    is that of the worst row.
+    Without limits, `best_mse` is the bound of equation (7), which only infinite power attains.
+    For a batch, it is the least MSE of the worst network.
     """
 
     def __init__(self, target_mse: float, best_mse: float) -> None:
@@ -34,7 +34,8 @@ def required_snr(prior_mse: float, target_mse: float) -> float:
 def within_reach(best_snr: Any, unlimited: Any, beta: float, target_mse: float) -> Any:
     """Whether the greatest SNR meets beta. A bool, or [draws].
 
-    A tie within the MSE's rounding counts, unless the greatest SNR takes `unlimited` power.
+    An SNR that equals beta to within rounding is enough. The exception is an SNR that takes
+    `unlimited` power: real gains only approach it, so it must be clearly above beta.
     """
     rounding = 1e-12 / target_mse
     return best_snr >= beta + rounding * (2 * unlimited - 1)

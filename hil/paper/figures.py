@@ -15,9 +15,9 @@ from hil.runs.output import whole_file
 from testbed.errors import InputError
 
 DRAWS = 10_000
-MAX_DRAWS = 100_000  # the draws of one point are in memory at once
+MAX_DRAWS = 100_000  # limited because all the draws of one point are held in memory at once
 
-# In the paper's order. Each is a function in `tables` and one in `plots`.
+# The figures in the paper's order. Each name is that of a function in `tables` and in `plots`.
 _SUBJECTS = ("mse", "sum_power", "peak_power", "approximation", "allocation", "outage")
 _STEMS = [f"fig{number}_{name}" for number, name in enumerate(_SUBJECTS, start=1)]
 _KINDS = ("png", "pdf", "csv")

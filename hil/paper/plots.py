@@ -96,7 +96,10 @@ def _single(title: str, ylabel: str) -> tuple[Figure, Any]:
 
 
 def _line(rows: list[Row], x: str, y: str, **where: Any) -> tuple[Real, Real]:
-    """Two columns of the matching rows. A target out of reach leaves a gap."""
+    """The columns `x` and `y` of the rows that match `where`.
+
+    A target out of reach has infinite power, which becomes NaN so that the line has a gap there.
+    """
     points = np.array([(row[x], row[y]) for row in rows if where.items() <= row.items()])
     return points[:, 0], np.where(np.isfinite(points[:, 1]), points[:, 1], np.nan)
 

@@ -19,7 +19,10 @@ def rayleigh(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
 def draw_networks(
     rng: np.random.Generator, shape: tuple[int, ...], noises: tuple[float, float] = SENSOR_NOISES
 ) -> Network:
-    """eq:hmodel for [sensors] or [draws, sensors], with distances and noises drawn anew too."""
+    """Networks with the channels of equation (30), for a `shape` of [sensors] or [draws, sensors].
+
+    Each network also has its own random distances and sensor noises.
+    """
     channel = rayleigh(rng, shape) / rng.uniform(*DISTANCES, shape)
     return Network(channel, rng.uniform(*noises, shape), FC_NOISE)
 

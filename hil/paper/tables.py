@@ -57,7 +57,7 @@ def peak_power(rng: Rng, draws: int) -> Iterator[Row]:
 
 
 def approximation(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 4: the least total power beside eq:approxsolu and Theorem 2's bounds, as medians."""
+    """Figure 4: medians of the least total power, of equation (31) and of Theorem 2's bounds."""
     for n in (10, 15, 20, 30, 40, 60, 80, 100, 150, 200):
         net = draw_networks(rng, (draws, n))
         for target in (0.02, 0.04, 0.1, 0.2):
@@ -86,7 +86,7 @@ def allocation(rng: Rng, draws: int) -> Iterator[Row]:
 
 
 def outage(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 6: eq:pouteq beside the share of fading draws that miss the target."""
+    """Figure 6: equation (42) beside the share of fading draws that miss the target."""
     n = 10
     layout = draw_layout(rng, n)
     net = layout.with_channel(layout.channel * rayleigh(rng, (draws, n)))
@@ -121,5 +121,8 @@ def _power_for_targets(rng: Rng, draws: int, measure: Any) -> Iterator[Row]:
 
 
 def _median(spent: Real, reached: Flags) -> float:
-    """The power that suffices for half of all draws. A mean is ruled by the barely reachable."""
+    """The power that is enough for half of all draws, where a draw out of reach needs infinity.
+
+    A mean would be dominated by the few draws that only just reach the target.
+    """
     return float(np.median(np.where(reached, spent, np.inf)))

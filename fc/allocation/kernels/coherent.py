@@ -4,7 +4,9 @@ With SNR = (sum c u)^2 / (sum r u^2 + w) and u <= cap, every optimum has the for
 
     u = min(cap, mu c / (r + lam)),   mu = (sum r u^2 + w) / sum c u
 
-for a level mu and a price of power lam >= 0. Each solver leaves its amplitudes in `u`.
+where mu is a level that all sensors share, and lam >= 0 is the price of power (the Lagrange
+multiplier of the total). A sensor is called capped if u = cap, and free otherwise. Each solver
+writes its amplitudes into the records' field `u`.
 """
 
 from math import inf, sqrt
@@ -14,16 +16,17 @@ from fc.allocation.kernels import FOR_TOTAL, LEAST_PEAK, LEAST_TOTAL
 from testbed.arrays import Real
 from testbed.compiled import kernel
 
-TOLERANCE = 1e-13  # relative miss of a budget or an SNR at which a search stops
+TOLERANCE = 1e-13  # a search stops when its power or SNR has this relative error
 ROUNDING = 1e-12  # a sum over many sensors may be this far off
 MAX_STEPS = 300  # a search takes about five; bisection alone would need about a hundred
 
 
 @kernel
 def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> None:
-    """Solve each row for `goal`, a total power or an SNR. Where the caps prevent it, do their best.
+    """Solve each network for `goal`, which is a total power or an SNR.
 
-    `best` [2, draws] gets the greatest SNR within the caps, and the greatest amplitude it takes.
+    If the caps put the goal out of reach, the answer is the amplitudes of greatest SNR. `best`
+    [2, draws] is filled with that greatest SNR, and with the largest amplitude that it needs.
     """
     for row in range(len(networks)):
         sensors = networks[row]
@@ -40,16 +43,18 @@ def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> Non
 
 @kernel
 def best_for_caps(sensors: Any, w: float, peak: float) -> None:
-    """eq:opt4, under min(cap, peak). There lam = 0.
+    """Equation (10): the greatest SNR with each amplitude at most min(cap, peak). Here lam = 0.
 
-    Start with every sensor at its cap. Those that mu sets free lower mu, until none is left to.
+    Every sensor starts at its cap. A sensor is set free if mu c / r is below its cap, which lowers
+    mu and may free others. The loop ends when mu no longer falls.
     """
     mu = inf
     while True:
         signal, noise = 0.0, w
         for s in sensors:
             cap = s.cap if s.cap < peak else peak
-            # Free one on the edge too: its cap may be so high that rounding hides the others.
+            # A sensor that is within rounding of its cap is set free too. Its cap may be so high
+            # that the other sensors' terms would be lost in the rounding of the sums.
             if cap * s.r < mu * (1 - ROUNDING) * s.c:
                 signal += s.c * cap
                 noise += s.r * cap * cap
@@ -61,7 +66,11 @@ def best_for_caps(sensors: Any, w: float, peak: float) -> None:
 
 @kernel
 def best_for_total(sensors: Any, w: float, total: float) -> None:
-    """eq:opt1. Without caps lam = w / total (eq:optimal). With them, the lam that spends it."""
+    """Equation (2): the greatest SNR for a total power.
+
+    If no cap binds, lam = w / total, which gives equation (4). Otherwise a search finds the lam at
+    which the sensors spend the total.
+    """
     lam = w / total
     mu = sqrt(total / _sums(sensors, w, 0.0, lam)[3])
     if _set_amplitudes(sensors, mu, lam, inf):
@@ -69,7 +78,8 @@ def best_for_total(sensors: Any, w: float, total: float) -> None:
         for count in range(MAX_STEPS):
             mu, a, q, v2, v3 = _at_price(sensors, w, lam, mu)
             miss = _outcome(sensors, w)[1] / total - 1
-            # Newton on a mu + lam left = q, for the mu at which the free spend what is left.
+            # `left` is the power that the capped sensors leave for the free ones. With the mu that
+            # spends it, the optimum has a mu + lam left = q. The guess is Newton's step on that.
             left = mu * mu * v2 - miss * total
             signal = a * sqrt(left / v2)
             guess = lam - (signal + lam * left - q) / (signal * v3 / v2 + left)
@@ -84,8 +94,13 @@ def best_for_total(sensors: Any, w: float, total: float) -> None:
 
 @kernel
 def least_total(sensors: Any, w: float, beta: float) -> None:
-    """eq:minsp. Without caps lam solves sum c^2 / (r + lam) = beta. With them, SNR(lam) = beta."""
-    # 1 / sum is concave in lam, so Newton's method climbs to the root from this lower bound.
+    """Equation (24): the least total power that gives an SNR of beta.
+
+    If no cap binds, lam solves sum c^2 / (r + lam) = beta. Otherwise a search finds the lam at
+    which the SNR is beta.
+    """
+    # The reciprocal of that sum is concave in lam, so Newton's method cannot overshoot if it
+    # starts below the root. The lam at which the best sensor alone gives beta is such a start.
     lam = v2 = 0.0
     for s in sensors:
         if s.c * s.c / beta - s.r > lam:
@@ -103,7 +118,7 @@ def least_total(sensors: Any, w: float, beta: float) -> None:
             snr = _outcome(sensors, w)[0]
             miss = snr / beta - 1
             fall = 2 * lam * (mu * v2 * v2 + a * v3) / (a + 2 * lam * mu * v2)  # -dSNR / dlam
-            guess = lam + miss * snr / fall  # Newton on 1 / SNR
+            guess = lam + miss * snr / fall  # Newton's step on 1 / SNR
             lam, low, high, done = _narrow(lam, miss, guess, low, high, count)
             if done:
                 break
@@ -111,10 +126,13 @@ def least_total(sensors: Any, w: float, beta: float) -> None:
 
 @kernel
 def least_peak(sensors: Any, w: float, beta: float) -> None:
-    """eq:minmax: `best_for_caps` at the peak that gives beta. The search is over x = 1 / peak."""
+    """Equation (34): the least peak amplitude at which `best_for_caps` gives an SNR of beta.
+
+    The search is over x = 1 / peak.
+    """
     x = 0.0
     for s in sensors:
-        x += s.c / sqrt(beta * w)  # this peak would do for noiseless sensors without caps
+        x += s.c / sqrt(beta * w)  # the answer if no sensor had noise or a cap
     low, high = 0.0, x
     for count in range(MAX_STEPS):
         peak = 1 / x
@@ -127,7 +145,8 @@ def least_peak(sensors: Any, w: float, beta: float) -> None:
                 a, q = a + s.c * s.u, q + s.r * s.u * s.u
             else:
                 rest -= s.c * s.c / s.r
-        # While these sets hold, (a + b peak)^2 = rest (q + p peak^2), a quadratic in the peak.
+        # As long as the same sensors are at the peak, at their caps and free, the SNR is beta when
+        # (a + b peak)^2 = rest (q + p peak^2). The guess is the root of that quadratic.
         short = rest * q - a * a
         guess = (a * b + sqrt(a * b * a * b + (b * b - rest * p) * short)) / short
         miss = _outcome(sensors, w)[0] / beta - 1
@@ -138,10 +157,10 @@ def least_peak(sensors: Any, w: float, beta: float) -> None:
 
 @kernel
 def _at_price(sensors: Any, w: float, lam: float, mu: float) -> tuple[float, ...]:
-    """Set the optimum at a price, from a guess at mu. Returns mu, and a, q, v2 and v3 of `_sums`.
+    """Set the best amplitudes for the price lam. Returns mu, and a, q, v2 and v3 of `_sums`.
 
-    mu solves lam v2 mu^2 + a mu = q. The left side less the right rises with mu, and the sums
-    change only at the levels where sensors meet their caps.
+    mu solves lam v2 mu^2 + a mu = q, and the search for it starts at the given `mu`. The left side
+    minus the right rises with mu, and the sums change only where a sensor meets its cap.
     """
     low, high = 0.0, inf
     a = q = v2 = v3 = 0.0
@@ -150,7 +169,7 @@ def _at_price(sensors: Any, w: float, lam: float, mu: float) -> tuple[float, ...
         mu = 2 * q / (a + sqrt(a * a + 4 * lam * v2 * q))
         if mu > above:
             low = above
-        elif mu < below * (1 + ROUNDING):  # on the edge, a high cap may hide the other sensors
+        elif mu < below * (1 + ROUNDING):  # the margin is explained in `best_for_caps`
             high = below
         else:
             break
@@ -167,10 +186,10 @@ def _at_price(sensors: Any, w: float, lam: float, mu: float) -> tuple[float, ...
 
 @kernel
 def _sums(sensors: Any, w: float, mu: float, lam: float) -> tuple[float, ...]:
-    """The sums at a level and a price, and the levels between which they hold.
+    """The sums a, q, v1, v2 and v3 at a level and a price, and the range of mu in which they hold.
 
-    a and q are the signal and noise of the capped sensors, w included. v1, v2 and v3 are the sums
-    of c^2 / (r + lam)^k over the free ones. At mu = 0 all are free.
+    a is the signal of the capped sensors, and q is their noise plus w. v1, v2 and v3 are the sums
+    of c^2 / (r + lam)^k over the free sensors, for k = 1, 2 and 3. At mu = 0 every sensor is free.
     """
     a, q, v1, v2, v3, below, above = 0.0, w, 0.0, 0.0, 0.0, 0.0, inf
     for s in sensors:
@@ -188,7 +207,7 @@ def _sums(sensors: Any, w: float, mu: float, lam: float) -> tuple[float, ...]:
 
 @kernel
 def _set_amplitudes(sensors: Any, mu: float, lam: float, peak: float) -> bool:
-    """u = min(cap, peak, mu c / (r + lam)). Returns whether any sensor was held back."""
+    """u = min(cap, peak, mu c / (r + lam)). Returns whether a cap or the peak binds."""
     held = False
     for s in sensors:
         u, cap = mu * s.c / (s.r + lam), s.cap if s.cap < peak else peak
@@ -199,7 +218,7 @@ def _set_amplitudes(sensors: Any, mu: float, lam: float, peak: float) -> bool:
 
 @kernel
 def _outcome(sensors: Any, w: float) -> tuple[float, float, float]:
-    """The SNR of eq:opt2, the total power and the greatest amplitude."""
+    """The SNR of equation (3), the total power and the greatest amplitude."""
     signal, noise, total, peak = 0.0, w, 0.0, 0.0
     for s in sensors:
         signal += s.c * s.u
@@ -215,8 +234,9 @@ def _narrow(
 ) -> tuple[float, float, float, bool]:
     """One step towards the root of a falling function that is `miss` at x.
 
-    Returns the next x, the new bracket and whether x was near enough. The guess is taken if it
-    stays in the bracket. From the ninth step on, every other one bisects, so a search always ends.
+    Returns the next x, the new bracket, and whether x was near enough to the root. The next x is
+    `guess` if that lies inside the bracket. From the ninth step on, every second step bisects
+    instead, so that a search always ends.
     """
     low, high = (x, high) if miss > 0 else (low, x)
     if not low < guess < high or (count >= 8 and count % 2):

@@ -5,7 +5,7 @@ So under caps alone every sensor is at its cap, and the total-power problems are
 
     p = clip(w (c level - 1) / r, 0, cap^2)
 
-Each solver leaves its amplitudes in `u`.
+Each solver writes its amplitudes into the records' field `u`.
 """
 
 from math import inf, sqrt
@@ -18,7 +18,7 @@ from testbed.compiled import kernel
 
 @kernel
 def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> None:
-    """As `kernels.coherent.solve`."""
+    """The same as `kernels.coherent.solve`, for orthogonal access."""
     for row in range(len(networks)):
         sensors = networks[row]
         snr = total = peak = 0.0
@@ -38,7 +38,7 @@ def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> Non
 @kernel
 def water_fill(sensors: Any, w: float, goal: float, goal_is_snr: bool) -> None:
     """Raise the level until the total power, or the SNR, is `goal`."""
-    # Bracket the level so closely that no sensor starts, or meets its cap, in between.
+    # Narrow the bracket until no sensor begins to get power, or meets its cap, inside it.
     low, high = 0.0, inf
     while True:
         first, last = inf, 0.0
@@ -56,8 +56,9 @@ def water_fill(sensors: Any, w: float, goal: float, goal_is_snr: bool) -> None:
         else:
             high = level
 
-    # There p is linear in the level, and the SNR and 1 / (r p + w) are linear in its inverse.
-    # Mixing the two ends is therefore exact, also for a noiseless sensor, whose power jumps.
+    # Inside the bracket p is linear in the level, and the SNR and 1 / (r p + w) are linear in
+    # 1 / level. Interpolating between its two ends is therefore exact. That also holds for a
+    # noiseless sensor, whose power jumps from 0 to its cap at one level.
     over = _filled(sensors, w, high, goal_is_snr) - goal
     under = goal - _filled(sensors, w, low, goal_is_snr)
     for s in sensors:
@@ -69,7 +70,10 @@ def water_fill(sensors: Any, w: float, goal: float, goal_is_snr: bool) -> None:
 
 @kernel
 def least_peak(sensors: Any, w: float, beta: float) -> None:
-    """p = min(cap^2, peak). The SNR is concave in the peak, so Newton's method climbs from 0."""
+    """Find the peak at which the powers p = min(cap^2, peak) give an SNR of beta.
+
+    The SNR is concave in the peak, so Newton's method rises from 0 and cannot overshoot.
+    """
     peak = 0.0
     while True:
         snr = slope = 0.0
@@ -106,7 +110,10 @@ def _power(s: Any, w: float, level: float) -> Any:
 
 @kernel
 def _corners(s: Any, w: float) -> tuple[float, float]:
-    """The levels at which a sensor starts and meets its cap, which rounding must not make one."""
+    """The level at which a sensor begins to get power, and the level at which it meets its cap.
+
+    The 1e-15 keeps the two apart for a noiseless sensor, since `_power` divides by their distance.
+    """
     return 1 / s.c, (1 + 1e-15 + s.r * s.cap * s.cap / w) / s.c
 
 

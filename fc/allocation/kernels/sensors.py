@@ -5,7 +5,8 @@ sensor then brings the fusion center a signal c u and a noise of variance r u^2,
 
     c = |h| / sqrt(D),   r = c^2 s + e,   u <= cap
 
-The channel's error e thus acts as if s were s + e D / |h|^2, with no division by a dead channel.
+The channel's error e thus acts as if s were s + e D / |h|^2. Writing it in r avoids the division
+by |h|, which may be zero.
 """
 
 from math import sqrt
@@ -17,16 +18,16 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 
 # A noiseless sensor is solved as one with this much noise, and a missing limit as this much power.
-# Both lie far beyond rounding, and spare every formula its 0/0 and its inf - inf.
+# Both are too extreme to change a result, and they keep 0 / 0 and inf - inf out of the formulas.
 NOISELESS = 1e-70
 UNLIMITED = 1e44
-DEAD = 1e-40  # a weaker channel counts as none, before its powers underflow
+DEAD = 1e-40  # a weaker channel is treated as zero, because its powers would underflow
 
 SENSOR = np.dtype(
     [
         ("c", float),  # 0 for a sensor that is left out
         ("r", float),
-        ("cap", float),  # 0 where c is
+        ("cap", float),  # the greatest amplitude; 0 for a sensor that is left out
         ("u", float),  # the answer, which a solver fills in
         ("unit_gain", complex),  # the gain at u = 1: conj(h) / (|h| sqrt(D))
     ]
