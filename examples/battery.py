@@ -8,15 +8,15 @@ from fc.policies import Request
 
 class Battery:
     def __init__(self, capacity: float, reserve: float = 0.0) -> None:
-        """`capacity` is a node's energy: power times steps. Below the share `reserve` of it, a
-        node's power limit falls with its charge."""
+        """`capacity` is the energy in a node's battery, as power times steps. Once less than the
+        fraction `reserve` of it is left, the node's power limit falls with its charge."""
         self.capacity, self.reserve = capacity, reserve
         self.spent: np.ndarray | float = 0.0  # [nodes]
 
     def __call__(self, net: Network, request: Request) -> np.ndarray:
         left = np.maximum(self.capacity - self.spent, 0.0)
         thrift = np.minimum(left / (self.reserve * self.capacity), 1.0) if self.reserve else 1.0
-        # The gains hold for `request.steps` steps: one on `model`, and a frame's on the air.
+        # The gains hold for `request.steps` steps: one on `model`, and otherwise a whole frame.
         limits = np.minimum(request.limits * thrift, left / request.steps)
         limits = np.where(left > 1e-9 * self.capacity, limits, 0.0)
         gains = min_mse_sum_power(net, request.total_power, limits)

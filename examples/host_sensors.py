@@ -21,7 +21,7 @@ def cpu_load() -> float:
 
 
 def _share_taken() -> float:
-    """On any system: percent of a short sum's time for which others had the processor."""
+    """Percent of the time that other programs took during a short sum. It works on any system."""
     wall, own = time.perf_counter(), time.thread_time()
     sum(range(20_000))
     return 100 * max(0.0, 1 - (time.thread_time() - own) / (time.perf_counter() - wall))

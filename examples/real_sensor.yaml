@@ -6,10 +6,10 @@ steps: 50
 process:
   mean: 50          # readings are taken to be mean + scale * theta
   scale: 30
-  alpha: 0.9        # from one step to the next
+  alpha: 0.9        # the correlation from one step to the next
 
 air:
-  step_rate: 10 Hz  # the sensors' pace; the pilots go on at their own
+  step_rate: 10 Hz  # ten readings a second; the pilots are still sent in every frame
 
 # noise_variance is in the model's units: 0.2 is 30 * sqrt(0.2) = 13 percent rms.
 nodes:

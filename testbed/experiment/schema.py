@@ -39,11 +39,11 @@ class Section(Struct, frozen=True, kw_only=True):
 class Process(Section, frozen=True, kw_only=True):
     """The tracked quantity: theta[n] = alpha * theta[n-1] + u[n]."""
 
-    alpha: Annotated[complex, key("Correlation from step to step; below 1 in size")] = 0.95
+    alpha: Annotated[complex, key("Correlation from step to step, of magnitude below 1")] = 0.95
     variance: Annotated[float, key("Variance of theta", ge=1e-12, le=1e12)] = 1.0
     real: Annotated[
         bool | None,
-        key("Theta and the sensors' noise are real. Left out: true if a table and alpha are real"),
+        key("Whether theta and the noises are real. Left out: true for a real table and alpha"),
     ] = None
     source: Annotated[
         str | None, key("A table with the true series, which is tracked row by row", path=True)
@@ -56,7 +56,7 @@ class Process(Section, frozen=True, kw_only=True):
     ] = None
     by: Annotated[
         str | None,
-        key("The column of `readings` that names each row's sensor. Left out: a column a sensor"),
+        key("The column of `readings` with the sensors' ids. Left out: each sensor has a column"),
     ] = None
     mean: Annotated[float, key("The readings' mean: a reading is mean + scale * theta")] = 0.0
     scale: Annotated[float, key("The size of one unit of theta in the readings", gt=0)] = 1.0
@@ -99,9 +99,9 @@ class Air(Section, frozen=True, kw_only=True):
     ] = 4096
     slot: Annotated[int, key("Samples in a slot; a multiple of 4", ge=64, le=1024)] = 128
     guard: Annotated[int, key("Samples ignored at each end of a slot", ge=8, le=256)] = 16
-    tx_buffers: Annotated[int, key("Kernel buffers to transmit; each adds delay", ge=2, le=64)] = 4
+    tx_buffers: Annotated[int, key("Kernel buffers for sending; each adds delay", ge=2, le=64)] = 4
     rx_buffers: Annotated[
-        int, key("Kernel buffers to receive; they bridge a stall", ge=2, le=256)
+        int, key("Kernel buffers for receiving; they queue samples during a stall", ge=2, le=256)
     ] = 64
     headroom: Annotated[
         float, key("How far the DAC's full scale lies above `power_limit`", "dB", ge=6, le=30)
@@ -118,7 +118,7 @@ class Air(Section, frozen=True, kw_only=True):
     ] = "coherent"
     send: Annotated[
         Literal["reading", "innovation"],
-        key("With innovation, nodes send the reading less the fusion center's prediction"),
+        key("With innovation, nodes send the reading minus the fusion center's prediction"),
     ] = "reading"
 
 
@@ -149,7 +149,7 @@ class ReceiverSettings(Section, frozen=True, kw_only=True):
     """How the fusion center reads frames. A replay may change these."""
 
     gate: Annotated[
-        float, key("Scales every threshold for doubting a frame; lower erases more", ge=0.2, le=100)
+        float, key("Scales the thresholds for corrupted frames; lower erases more", ge=0.2, le=100)
     ] = 1.0
     gain_from: Annotated[
         Literal["all-pilots", "precoded"], key("Which pilots give the filter its effective gain")
@@ -157,16 +157,16 @@ class ReceiverSettings(Section, frozen=True, kw_only=True):
 
 
 class FilterSettings(Section, frozen=True, kw_only=True):
-    """The estimator, and what the Kalman filter believes where that differs from `process`."""
+    """The estimator, and what the Kalman filter assumes where that differs from `process`."""
 
     kind: Annotated[str, key(f"{KALMAN}, or your own as module:Class")] = KALMAN
     options: Annotated[dict[str, Any], key("Keyword arguments for your own estimator")] = {}
     alpha: Annotated[
-        complex | None, key("The alpha that the filter believes. Left out: the true one")
+        complex | None, key("The alpha that the filter assumes. Left out: the true one")
     ] = None
     variance: Annotated[
         float | None,
-        key("The variance that the filter believes. Left out: the true one", ge=1e-12, le=1e12),
+        key("The variance that the filter assumes. Left out: the true one", ge=1e-12, le=1e12),
     ] = None
 
 
@@ -190,7 +190,7 @@ class Node(Section, frozen=True, kw_only=True):
     ] = 4.0
     clock_allan_deviation: Annotated[
         float | None,
-        key("Of this simulated radio's crystal. Left out: the simulator's value", ge=0, le=1e-6),
+        key("This node's own value of `simulator.clock_allan_deviation`", ge=0, le=1e-6),
     ] = None
 
 
@@ -202,11 +202,11 @@ class RandomNodes(Section, frozen=True, kw_only=True):
     ]
     noise_variance: Annotated[
         tuple[Annotated[float, key("", ge=0, le=1e12)], ...],
-        key("Each node's is uniform in [low, high]. One number gives all the same"),
+        key("Drawn for each node, uniformly in [low, high]. One number is used for every node"),
     ] = (0.0, 0.5)
     distance: Annotated[
         tuple[Annotated[float, key("", ge=1e-6, le=1e9)], ...],
-        key("Each node's is uniform in [low, high]. One number gives all the same"),
+        key("Drawn for each node, uniformly in [low, high]. One number is used for every node"),
     ] = (2.0, 8.0)
     power_limit: Annotated[float, key("The power limit of every node", ge=1e-12, le=1e12)] = 100.0
 
@@ -216,7 +216,7 @@ class Fault(Section, frozen=True, kw_only=True):
 
     kind: Annotated[FaultKind, key("What goes wrong; `any` draws a kind each time")]
     at: Annotated[
-        float | None, key("When it strikes, from step 0; with `every`, when they begin", "s", ge=0)
+        float | None, key("Its time after step 0; with `every`, when the faults begin", "s", ge=0)
     ] = None
     every: Annotated[float | None, key("Mean time between random faults", "s", ge=0.02)] = None
     count: Annotated[int | None, key("With `every`: stop after this many", ge=1)] = None
@@ -262,7 +262,7 @@ class Channels(Section, frozen=True, kw_only=True):
     columns: Annotated[
         str | None, key("Which columns to take, one for each node: numbers from 0, ranges or names")
     ] = None
-    transpose: Annotated[bool, key("The array is [nodes, time]")] = False
+    transpose: Annotated[bool, key("Whether the array is [nodes, time]")] = False
     scale: Annotated[float, key("Multiplies every value", gt=0)] = 1.0
 
 
@@ -283,7 +283,7 @@ class Simulator(Section, frozen=True, kw_only=True):
     clock_ppm: Annotated[
         float,
         key(
-            "Crystal errors lie within this; 0, with no wander, is a shared clock",
+            "The largest error of a crystal. With no wander either, 0 simulates a shared clock",
             "ppm",
             ge=0,
             le=100,
@@ -295,13 +295,13 @@ class Simulator(Section, frozen=True, kw_only=True):
     allowance: Annotated[
         float,
         key(
-            "The time that a command takes to work out and deliver, where the air waits",
+            "The simulated time to compute and deliver a command, unless `realtime` is on",
             "s",
             gt=0,
             le=0.2,
         ),
     ] = 1e-3
-    realtime: Annotated[bool, key("Run the air by the wall clock, so that a late agent slips")] = (
+    realtime: Annotated[bool, key("Keep to the wall clock, so a late agent's stream can slip")] = (
         False
     )
     attribute_time: Annotated[

@@ -31,10 +31,10 @@ nodes:                    # for `backend: pluto`, give each a `radio`, and perha
   - {name: c, noise_variance: 0.30, power_limit: 150, distance: 6}
   - {name: d, noise_variance: 0.10, power_limit: 150, distance: 8}
 
-simulator:                # ignored on `pluto`, as is `distance`
+simulator:                # `backend: pluto` ignores this section, and each node's `distance`
   fading: none            # none (random phase only) | rayleigh | rician
   doppler: 0 Hz
-  clock_ppm: 25           # 0, with the next line 0, is a shared reference clock
+  clock_ppm: 25           # set this and the next key to 0 to simulate a shared clock
   clock_allan_deviation: 1e-9
   # faults: [{kind: underflow, at: 1 s, node: a}]
 
