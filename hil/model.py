@@ -41,7 +41,7 @@ def run_model(
     first, air_time = 0, 0.0
     with ExitStack() as stack:
         log = stack.enter_context(closing(RunLog(experiment, folder, notify, feed)))
-        stack.enter_context(on_compiling(lambda: notify(Compiling())))
+        stack.enter_context(on_compiling(lambda kept: notify(Compiling(kept))))
         model, began, truth = _Model(experiment), time.monotonic(), None
         if any(node.sensor for node in experiment.nodes):
             log.warn("`model` reads no sensors: it tracks the generated process")

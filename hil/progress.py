@@ -21,6 +21,8 @@ class Ready(msgspec.Struct, frozen=True, tag=True):
 class Compiling(msgspec.Struct, frozen=True, tag=True):
     """The kernels are not in the cache yet."""
 
+    kept: bool  # False if no cache can be written, so that the next run will compile them too
+
 
 class Progress(msgspec.Struct, frozen=True, tag=True):
     steps: int

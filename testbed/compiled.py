@@ -1,21 +1,24 @@
 """The one way in which a kernel is compiled. A node's agent never imports this."""
 
-import sys
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from hashlib import sha256
 from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
-from numba.core.dispatcher import Dispatcher
+from numba.core import caching, dispatcher, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a table. A kernel reads and sets its fields as attributes
 Table = np.ndarray  # a structured array
+
+_KEPT_FILES = 24  # for each kernel. Each version, for each set of argument types, takes two
+# Of the liberties that fast maths may take, only the fused multiply-add is allowed.
+_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 def record(**fields: Any) -> np.dtype:
@@ -24,58 +27,84 @@ def record(**fields: Any) -> np.dtype:
 
 
 def kernel(function: Function) -> Function:
-    """Compile at the first call, and keep the result on disk. Call it once before a radio streams.
-
-    Numba's cache notices changes to the kernel's own file only, so the name that it goes by also
-    holds a checksum of the other files whose kernels this module has imported.
-    """
-    function.__qualname__ += "".join(
-        f"_{_checksum(module):08x}" for module in _kernel_modules(function.__module__)
-    )
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    options["fastmath"] = {"contract"}  # fused multiply-add, and no other liberty
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder for the cache can be written
-        return cast(Function, numba.njit(**options)(function))
+    """Compile at the first call, and cache the result. Call it once before a radio streams."""
+    compiled: Any = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
+    with suppress(RuntimeError):  # No folder for the cache can be written.
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def start_numba() -> None:
     """The first kernel to be called takes half a second more. Spend that now."""
-    kernel(_nothing)()
-
-
-def _nothing() -> None:
-    pass
+    kernel(lambda: None)()
 
 
 @contextmanager
-def on_compiling(tell: Callable[[], None]) -> Iterator[None]:
-    """Call `tell` if a kernel in this block is not in the cache, as it then takes a while."""
+def on_compiling(tell: Callable[[bool], None]) -> Iterator[None]:
+    """Call `tell` if a kernel in this block is not in the cache, as it then takes a while.
 
-    class Once(event.Listener):
-        told = False
+    `tell` is given whether the result will be kept, which it is not if no cache can be written.
+    """
+    tell_once = cache(tell)
 
-        def on_start(self, _: object) -> None:
-            if not self.told:
-                self.told = True
-                tell()
+    class Listener(event.RecordingListener):
+        def on_start(self, compiling: event.Event) -> None:
+            # Numba compiles helpers of its own too, with other options, and never caches those.
+            if _OPTIONS.items() <= compiling.data["dispatcher"].targetoptions.items():
+                tell_once(compiling.data["dispatcher"].stats.cache_path is not None)
 
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Once()):
+    with event.install_listener("numba:compile", Listener()):
         yield
 
 
-@cache
-def _kernel_modules(module: str) -> list[str]:
-    """Those that a module imports kernels from, and theirs in turn."""
-    values = list(vars(sys.modules[module]).values())
-    direct = {x.py_func.__module__ for x in values if isinstance(x, Dispatcher)} - {module}
-    return sorted(direct.union(*map(_kernel_modules, direct)))
+class _Cache(caching.FunctionCache):
+    """Numba's cache, with each entry named after all that was compiled into it.
+
+    Numba builds the constants and the other kernels that a kernel uses into its machine code, but
+    by itself notices changes to the kernel's own file only.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba calls this before it compiles, when every name that the kernel uses is defined."""
+        # Numba's name for the files is "module.kernel-line.python". Any edit may move the line.
+        self._stem, _, rest = self._impl.filename_base.partition("-")
+        parts = [rest.split(".")[-1], numba.__version__, _OPTIONS, numba.njit(self._py_func), sig]
+        key = sha256(repr(_contents(parts, set())).encode()).hexdigest()
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, f"{self._stem}-{key}", None)
+        return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Also remove the kernel's oldest files, so that those of past versions do not pile up."""
+        with suppress(OSError):  # The disk may be full, or another process may be removing them.
+            super().save_overload(sig, data)
+            files = Path(self.cache_path).glob(f"{self._stem}-*.nb[ic]")
+            for file in sorted(files, key=lambda x: x.stat().st_mtime)[:-_KEPT_FILES]:
+                file.unlink()
 
 
-@cache
-def _checksum(module: str) -> int:
-    return zlib.crc32(Path(sys.modules[module].__file__ or "").read_bytes())
+def _contents(value: Any, seen: set[Any], scope: Any = None, names: tuple[str, ...] = ()) -> Any:
+    """All that numba takes from a value, in a form whose repr is the same in every process.
+
+    `scope` holds the globals of the kernel that is being described, and `names` are the globals and
+    attributes that its code mentions. `seen` holds the kernels and modules that have been described
+    already, since they may refer to each other.
+    """
+    if isinstance(value, dispatcher.Dispatcher) and value not in seen:
+        seen.add(value)
+        f, closed = value.py_func, [cell.cell_contents for cell in value.py_func.__closure__ or ()]
+        scope, value = f.__globals__, [f.__code__, f.__defaults__, closed]
+    elif isinstance(value, CodeType):
+        names = value.co_names
+        value = [value.co_code, value.co_consts, value.co_varnames, names, *map(scope.get, names)]
+    elif isinstance(value, ModuleType) and (value, names) not in seen:
+        seen.add((value, names))
+        value = [value.__name__, *map(vars(value).get, names)]
+    elif isinstance(value, numba.types.BaseTuple):  # An argument may be a tuple with named fields.
+        value = [getattr(value, "instance_class", None), *cast(Any, value)]
+    if isinstance(value, tuple | list):
+        return getattr(value, "_fields", None), [_contents(x, seen, scope, names) for x in value]
+    if isinstance(value, np.ndarray):  # Its repr would leave out elements and digits.
+        return value.dtype, value.shape, value.tobytes()
+    # A function or class goes by its name, fields and members, as its repr may hold an address.
+    about = ("__module__", "__name__", "_fields", "_field_defaults", "__members__")
+    return [getattr(value, x, None) for x in about] if hasattr(value, "__name__") else value

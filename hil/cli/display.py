@@ -14,6 +14,7 @@ from testbed.recording.format import Event, EventKind
 
 _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
 _EVENTS_A_SECOND = 5  # the rest are only in the log
+_EACH_TIME = "as every run must until NUMBA_CACHE_DIR names a folder that can be written"
 _ALWAYS = (EventKind.WARNING, EventKind.FAULT, EventKind.KILLED, EventKind.TABLE)
 _PREFIXES: dict[str, str] = {
     EventKind.WARNING: "warning: ",
@@ -48,7 +49,8 @@ class Display:
                 self._next_line = now + (0.1 if self._terminal else _PLAIN_EVERY)
                 self._write(self._progress(status), stays=not self._terminal)
         elif isinstance(status, Compiling):
-            self._write("compiling the signal processing, which only a first run has to wait for")
+            when = "which only a first run has to wait for" if status.kept else _EACH_TIME
+            self._write(f"compiling the signal processing, {when}")
         elif isinstance(status, Notice):
             self._event(status.event, now)
 

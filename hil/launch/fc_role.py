@@ -31,7 +31,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
             from hil.capture.writer import Capture
 
             tap = stack.enter_context(closing(Capture(experiment, folder, log.event)))
-        with on_compiling(lambda: notify(Compiling())):
+        with on_compiling(lambda kept: notify(Compiling(kept))):
             center = FusionCenter(as_in_a_lab(experiment), log.event, tap)
         began: list[float] = []
         opened = time.monotonic()
