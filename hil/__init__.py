@@ -19,9 +19,9 @@ if TYPE_CHECKING:
         RunError,
         TestbedError,
         TestbedWarning,
+        UserCodeError,
     )
     from testbed.experiment import Experiment, load
-    from testbed.usercode.guard import UserCodeError
 
 __all__ = [
     "Experiment",
@@ -49,7 +49,6 @@ _MODULES = {
     "hil.sweep.api": ("run_sweep",),
     "hil.sweep.result": ("Sweep",),
     "testbed.experiment": ("Experiment", "load"),
-    "testbed.usercode.guard": ("UserCodeError",),
 }
 
 

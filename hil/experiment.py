@@ -16,7 +16,7 @@ from hil.runs.scoring.finish import finish, score_ideal
 from hil.runs.writing.arrays import Arrays
 from hil.runs.writing.warning_log import WarningLog, add_event
 from hil.traces.trace import fit_to_trace, trace_summary
-from testbed.errors import InputError, RadioError, TestbedError
+from testbed.errors import InputError, RadioError, TestbedError, UserCodeError, UserCodeHung
 from testbed.experiment import Experiment
 from testbed.experiment.effects import budget_warning, ignored_keys
 from testbed.inputs.recorded import resolved
@@ -24,7 +24,6 @@ from testbed.link import access
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import create_run
 from testbed.usercode import plugins
-from testbed.usercode.guard import UserCodeError, UserCodeHung
 
 Start = Callable[[Experiment, Path, Listener, Interrupted], None]
 

@@ -1,4 +1,7 @@
-"""The errors that reach a user: one message each, and the exit status that goes with it."""
+"""The errors that reach a user: one message each, and the exit status that goes with it.
+
+The classes of this module keep their identity when an error passes from one process to another.
+"""
 
 
 class TestbedError(Exception):
@@ -14,8 +17,16 @@ class InputError(TestbedError, ValueError):
     exit_status = 2
 
 
+class UserCodeError(InputError):
+    """The user's policy, estimator or sensor could not be loaded, or raised an exception."""
+
+
 class RunError(TestbedError):
     """A run or a check could not be completed."""
+
+
+class UserCodeHung(RunError):
+    """The run was told to end while the user's code did not return."""
 
 
 class RadioError(RunError):

@@ -15,7 +15,7 @@ from typing import BinaryIO
 from hil.launch import jobs
 from hil.launch.jobs import Failure, Impair, Job, PipeMessage
 from hil.progress import Notice
-from testbed.errors import InputError, RadioError, TestbedError
+from testbed.errors import TestbedError
 from testbed.recording.format import Event, EventKind
 from testbed.usercode import plugins
 
@@ -89,10 +89,7 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> int:
         with plugins.watching(warn, pipes.stop.is_set):
             module.run(job, pipes.send, pipes.stop.is_set, **extra)
     except TestbedError as error:
-        if isinstance(error, InputError):
-            pipes.send(Failure("input", str(error)))
-        else:
-            pipes.send(Failure("radio" if isinstance(error, RadioError) else "run", str(error)))
+        pipes.send(Failure.of(error))
         return error.exit_status
     return 0
 

@@ -1,11 +1,11 @@
 """What the launcher and its children tell each other, as lines of JSON on their pipes."""
 
 from collections.abc import Callable
-from typing import Literal
 
 import msgspec
 
 from hil.progress import Status
+from testbed import errors
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
@@ -26,8 +26,18 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
 
 
 class Failure(msgspec.Struct, frozen=True, tag=True):
-    error: Literal["input", "radio", "run"]
+    """The error that ended a child."""
+
+    kind: str  # the name of its class in testbed.errors, or of its nearest ancestor there
     message: str
+
+    @classmethod
+    def of(cls, error: errors.TestbedError) -> "Failure":
+        kinds = (kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
+        return cls(next(kinds).__name__, str(error))
+
+    def error(self) -> errors.TestbedError:
+        return getattr(errors, self.kind)(self.message)
 
 
 class Lifecycle(msgspec.Struct, frozen=True, tag=True):

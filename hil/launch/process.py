@@ -11,11 +11,10 @@ from pathlib import Path
 
 from hil.launch import jobs
 from hil.launch.jobs import Failure, PipeMessage
-from testbed.errors import InputError, RadioError, RunError, TestbedError
+from testbed.errors import RunError, TestbedError
 
 # The agents' matrices are tiny: threads would only fight over the cores.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_ERRORS = {"input": InputError, "radio": RadioError, "run": RunError}
 
 AIR, FC, NODE = (f"hil.launch.{name}_role" for name in ("air", "fc", "node"))
 
@@ -61,7 +60,7 @@ class Child:
 
     def error(self) -> TestbedError:
         if self.failure:
-            return _ERRORS[self.failure.error](self.failure.message)
+            return self.failure.error()
         status = self._process.returncode
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
         return RunError(f"the process of {self.label} {how}")

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-from testbed.errors import InputError, RunError
+from testbed.errors import UserCodeError, UserCodeHung
 from testbed.usercode.places import definition, describe, place_in
 
 HANG = 3.0  # s in one call, after which it is named
@@ -22,14 +22,6 @@ _LEAST_SLOW_CALLS = 5  # so that a first call, or a busy moment of the host, is 
 # It ends a sleep or a read in the main thread. Programs ignore it by default.
 _WAKE = getattr(signal, "SIGURG", None)
 _abandon_main = threading.Event()
-
-
-class UserCodeError(InputError):
-    """The user's policy, estimator or sensor could not be loaded, or raised an exception."""
-
-
-class UserCodeHung(RunError):
-    """The run was told to end while the user's code did not return."""
 
 
 class _Abandoned(BaseException):

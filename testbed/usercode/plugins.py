@@ -16,9 +16,10 @@ from typing import Any
 
 import msgspec
 
+from testbed.errors import UserCodeError
 from testbed.experiment.schema import KALMAN, POLICIES, Experiment
 from testbed.recording.format import HEADER, STEPS
-from testbed.usercode.guard import Guard, UserCodeError
+from testbed.usercode.guard import Guard
 from testbed.usercode.modules import Modules
 from testbed.usercode.objects import OBJECTS, pickled, registry
 from testbed.usercode.places import describe

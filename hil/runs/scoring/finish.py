@@ -10,9 +10,9 @@ from hil.progress import FUSION_CENTER, Timing
 from hil.runs.output import write_whole
 from hil.runs.reading.run import Run
 from hil.runs.summary import summarise
+from testbed.errors import UserCodeError, UserCodeHung
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
-from testbed.usercode.guard import UserCodeError, UserCodeHung
 
 
 def score_ideal(folder: Path, experiment: Experiment, warn: Callable[[str], None]) -> None:
