@@ -1,4 +1,4 @@
-"""An agent's side of the loopback backend: its radio, its clock, and its link held in step."""
+"""An agent's side of the loopback backend: its radio, its clock, and its link in lockstep."""
 
 import struct
 import time
@@ -17,7 +17,7 @@ _MARK = b"lockstep"
 _MOST_HELD = 100_000  # messages
 _LOOK_EVERY = 16  # turns
 _POLL = 0.1  # s
-_GIVE_UP = 10.0  # s of the wall clock for a message that the air says was sent
+_GIVE_UP = 10.0  # s of the wall clock to wait for a message that the air says was sent
 
 
 class LoopbackRadio:
@@ -26,7 +26,7 @@ class LoopbackRadio:
     def __init__(self, client: "AirClient") -> None:
         self._call = client.call
         self._flag = False
-        self._streaming = 0  # bytes in a block, while blocks are being written
+        self._streaming = 0  # the bytes in a block while blocks are being written, and otherwise 0
         self._call(Op.OPEN)
 
     def write(self, block: Complex) -> None:
@@ -48,18 +48,20 @@ class LoopbackRadio:
     def power_down(self) -> None:
         size, self._streaming = self._streaming, 0
         if size:
-            for _ in range(AHEAD):  # the air may have answered these already
+            # The air may have answered this many writes in advance, so they must still be made.
+            for _ in range(AHEAD):
                 self._call(Op.WRITE, memoryview(bytes(size)), ending=True)
             self._call(Op.POWER_DOWN)
 
     def close(self) -> None:
-        """The air powers a radio down when it fails, and when its agent detaches."""
+        """Do nothing: the air itself powers a radio down when it fails or its agent detaches."""
 
 
 class AirClient:
-    """The connection to the air. As a Link, it passes on a message when the air says it is due.
+    """An agent's connection to the air. It also serves as the agent's Link.
 
-    The messages themselves go through ZeroMQ; the air sees only their numbers.
+    The messages themselves go through ZeroMQ, and the air sees only their numbers. In lockstep, a
+    message that has come is held back until the air says that it is due.
     """
 
     def __init__(
@@ -81,13 +83,13 @@ class AirClient:
         self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
         self._sent: dict[int, int] = {}
         self._due: dict[int, int] = {}
-        self._newly_due: set[int] = set()  # senders whose last message may not be here yet
+        self._newly_due: set[int] = set()  # senders whose last due message may not have come yet
         self._arrived: dict[int, int] = {}
         self._held: list[tuple[int, int, bytes, bytes]] = []
         self._unheard: set[int] = set()  # senders whose messages do not get through
 
     def attach(self) -> bool:
-        """Connect, unless the air is not there."""
+        """Connect to the air if that has not been done, and return whether it could be reached."""
         if self._wire is None:
             try:
                 self._wire = Wire(connect(self._port), Reply)
@@ -141,7 +143,8 @@ class AirClient:
         self._link.send(peer, data)
 
     def receive(self) -> list[Packet]:
-        # In lockstep the air says when there is a message, so only strangers need looking for.
+        # In lockstep the air announces every message of an attached agent. Messages from other
+        # peers (`strangers`) are not announced, so the socket is also read now and then.
         self._turns += 1
         unasked = not (self._lockstep and self._wire) or self._turns % _LOOK_EVERY == 0
         strangers, waited = self._collect() if unasked or self._awaited() else [], 0.0
@@ -166,7 +169,7 @@ class AirClient:
         if self._wire:
             with suppress(OSError):
                 self._wire.send(Request(Op.DETACH, list(self._sent.items())))
-                while True:  # closing on unread replies could lose that request
+                while True:  # closing with replies unread could lose that request
                     self._wire.receive(self._wait)
         self._hang_up()
 

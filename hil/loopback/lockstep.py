@@ -34,13 +34,15 @@ class Lockstep:
         first_wait: float = _STUCK_AFTER,
         on_give_up: Callable[[int, float], None] = lambda radio, seconds: None,
     ) -> None:
-        """`on_give_up` hears of each node that the air has stopped waiting for."""
+        """`on_give_up` is called for each node that the air has stopped waiting for."""
         self._on_give_up = on_give_up
         self._air, self._lifecycle, self._patience = air, lifecycle, first_wait
         settings = air.experiment.air
         self._block = settings.block / settings.sample_rate
         self._down = air.experiment.simulator.allowance
-        # Reports are made blocks ahead of the air, so they can afford a slow way back.
+        # `_down` is the delay of a command, and `_up` that of a report. A node reports a frame
+        # several blocks before it is on the air, so a longer delay does the report no harm, and it
+        # lets the agents run further in parallel.
         self._up = self._down + self._block * (
             2 if settings.tx_buffers > 3 and settings.block <= 4096 else 1
         )
@@ -107,7 +109,7 @@ class Lockstep:
                 station.wire.fill()
             while station.wire and (request := station.wire.pop()):
                 self._request(station, request)
-        except OSError:  # it has gone, or is not one of our agents
+        except OSError:  # the process has ended, or is not one of our agents
             self._leave(station)
 
     def _request(self, station: Station, request: Request) -> None:
@@ -116,7 +118,7 @@ class Lockstep:
         due = station.turns.popleft() + (self._down if station is self._fc else self._up)
         for ticket, number in request.sent:
             receiver = self._stations[ticket % len(self._stations)]
-            # A node may speak before the fusion center has attached.
+            # A node may send messages before the fusion center has attached.
             awaited = receiver is self._fc and receiver.clock < math.inf
             if awaited or (receiver.wire and receiver.ticket == ticket):
                 receiver.inbox.append((due, station.ticket, number))
@@ -180,7 +182,7 @@ class Lockstep:
             if fc.clock > self._radios.determined(self._nodes):
                 return fc.clock > before
             self._radios.capture(fc.clock)
-            if not rx.ready:  # a gap was planned meanwhile
+            if not rx.ready:  # an injected overflow has put the block off
                 return True
             fc.reply.iq, fc.reply.flag = self._air.deliver(fc.radio).data, rx.overflowed
             fc.reading = rx.overflowed = False
@@ -198,7 +200,7 @@ class Lockstep:
         reply, station.reply = station.reply, None
         assert reply and station.wire
         inbox = station.inbox
-        if station is self._fc:  # its senders' clocks differ, so its inbox is not in order
+        if station is self._fc:  # the nodes' clocks differ, so this inbox is not in order
             station.inbox = inbox = deque(sorted(inbox))
         while inbox and inbox[0][0] <= station.clock:
             reply.due.append(inbox.popleft()[1:])
@@ -217,7 +219,8 @@ class Lockstep:
             return False
         self._air.plan(station.clock)
         if death := self._air.in_force(station.index, station.clock, "node-dies"):
-            if not station.dead:  # killed a little later, once its last messages are through
+            # The process is killed a little later, once its last messages have arrived.
+            if not station.dead:
                 self._kills[station.index] = station.clock + self._up + 2 * self._block
                 self._radios.power_down(station)
             station.dead, station.clock = True, death.end
@@ -238,11 +241,11 @@ class Lockstep:
         self._air.announce(now)
         for index in [i for i, when in self._kills.items() if when < now]:
             self._kill(index)
-        self._air.forget(now - self._up)  # no node's clock is further behind
+        self._air.forget(now - self._up)  # no node's clock lags by more than `_up`
         self._now = now
 
     def _work_ahead(self) -> bool:
-        """Make the receiver's next block while the agents are busy, if it is settled."""
+        """Make the fusion center's next block early, if the nodes can no longer change it."""
         rx = self._fc.radio.rx
         if (
             rx.open

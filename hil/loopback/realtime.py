@@ -1,4 +1,4 @@
-"""Serves the loopback protocol against the wall clock, where lateness is a slip."""
+"""Serves the loopback protocol in real time, so that the stream of a late agent slips."""
 
 import socket
 import threading

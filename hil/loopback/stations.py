@@ -16,7 +16,7 @@ from testbed.arrays import Complex
 from testbed.radio.interface import poll_blocks
 from testbed.seeds import stream
 
-_START_BLOCKS = 3  # that a stream takes to start, at the least
+_START_BLOCKS = 3  # a stream takes at least this many blocks' time to start
 
 
 @dataclass(eq=False)
@@ -26,13 +26,15 @@ class Station:
     index: int
     radio: SimRadio
     wire: Wire[Request] | None = None
-    ticket: int = -1  # of the process that has it now
-    clock: float = 0.0  # infinite once the agent has gone
-    reply: Reply | None = None  # held until `clock`
-    turns: deque[float] = field(default_factory=deque)  # clocks of the replies it is at work on
-    blocks: int = 0  # that it has written or read
-    streaming: Op | None = None  # what it is sure to ask for next
-    assumed: deque[tuple[Complex, float] | None] = field(default_factory=deque)  # done before asked
+    ticket: int = -1  # identifies the process that is attached now
+    clock: float = 0.0  # the agent's air time; infinite once the agent has gone
+    reply: Reply | None = None  # the next reply, which is held back until the air reaches `clock`
+    # The air time of each reply that has been sent, and that no request has followed yet.
+    turns: deque[float] = field(default_factory=deque)
+    blocks: int = 0  # the number of blocks that it has written or read
+    streaming: Op | None = None  # the call that it is sure to make next
+    # What `Radios.begin` returned for each call that was carried out before the agent made it.
+    assumed: deque[tuple[Complex, float] | None] = field(default_factory=deque)
     reading: bool = False
     dead: bool = False
     queued_until: float = 0.0
@@ -55,13 +57,15 @@ class Radios:
         self._starts = [stream(air.experiment.seed, "start", i) for i in range(len(air.radios))]
         self._switches: list[tuple[float, int, int, bool]] = []  # (time, order, radio, LO on)
         self._order = itertools.count()
-        self._block_end = -1, 0.0  # the index and the time of the last that was asked for
+        self._block_end = -1, 0.0  # the sample index and true time of the last block end computed
         for index in range(len(air.radios)):
             air.tune(index, 0.0)
 
     def begin(self, station: Station, op: Op, seconds: float = 0.0) -> tuple[Complex, float] | None:
-        """Carry out a call and work out when it returns. For a write, gives the buffer that the
-        samples must go into, and the time at which they end.
+        """Carry out a call, and work out when it returns.
+
+        For a write, this returns the buffer that the samples must go into, and the time at which
+        they end.
         """
         radio, settings = station.radio, self._settings
         station.reply, station.streaming = Reply(), None
@@ -87,7 +91,7 @@ class Radios:
         return None
 
     def stall(self, station: Station) -> None:
-        """A stalled process is one whose call does not return."""
+        """Simulate a stall of the agent's process, by delaying its reply to the stall's end."""
         while self.faulty:
             self._air.plan(station.clock)
             if not (stall := self._air.in_force(station.index, station.clock, "stall")):
@@ -119,14 +123,14 @@ class Radios:
         return self._block_end[1]
 
     def power_down(self, station: Station) -> None:
-        """What is queued still plays: the receiver may have heard it already."""
+        """Stop both streams. Queued samples still play, as they may already have been received."""
         station.radio.rx.stop()
         if station.radio.tx.open:
             station.radio.tx.stop(station.radio.tx.end)
             self._switch(max(station.clock, station.queued_until) + 2 * self._block, station, False)
 
     def _carry(self, station: Station) -> None:
-        """Charge USB's time for a block, and for the driver's polls of the flag between blocks."""
+        """Advance the agent's clock by USB's time for a block, and for any poll of the flag."""
         station.blocks += 1
         polled = station.blocks % self._poll_blocks == 0
         station.clock += self.block_time + self._attribute_time * polled

@@ -1,4 +1,4 @@
-"""What passes between an agent's process and the air's: a reply for each request."""
+"""The protocol between an agent's process and the air's. Each request gets one reply."""
 
 import socket
 import struct
@@ -15,8 +15,8 @@ from testbed.errors import RunError
 _LENGTH = struct.Struct("<I")
 _MOST_BYTES = 1 << 20
 
-# The air may answer this many writes or reads before they are asked for. Agents then get through
-# several blocks each time that they wake, and the air works while they do.
+# The air may answer this many writes or reads before they are asked for. An agent then handles
+# several blocks each time that it wakes, and the air can work meanwhile.
 AHEAD = 3
 
 NO_SAMPLES = memoryview(b"")
@@ -40,18 +40,18 @@ class Op(IntEnum):
 class Request(msgspec.Struct, array_like=True, gc=False):
     op: Op
     sent: list[Stamp] = []  # the last message sent to each peer since the previous request
-    iq: memoryview = NO_SAMPLES  # complex64; good only until the wire is next filled
+    iq: memoryview = NO_SAMPLES  # complex64; valid only until the next `Wire.fill`
     seconds: float = 0.0
     radio: int = 0
-    ending: bool = False  # the stream is about to end: answer no more writes ahead
+    ending: bool = False  # the stream is about to end, so the air must stop answering in advance
 
 
 class Reply(msgspec.Struct, array_like=True, gc=False):
     error: str = ""
-    iq: memoryview = NO_SAMPLES  # int16 pairs, likewise
+    iq: memoryview = NO_SAMPLES  # int16 pairs; valid only until the next `Wire.fill`
     flag: bool = False  # underflow or overflow
-    # The rest is for the harness's link, never for the agent.
-    ticket: int = 0  # on attaching: tells this process from earlier ones on the same radio
+    # The remaining fields are for `AirClient`. The agent never sees them.
+    ticket: int = 0  # given on attaching; it tells this process from earlier ones on the same radio
     due: list[Stamp] = []  # messages that have now had time to arrive
     command_delay: float = 0.0  # s; infinite while commands are lost
 
@@ -119,7 +119,7 @@ def serve_on(port: int) -> socket.socket:
 
 
 def shortcut_for(port: int) -> socket.socket | None:
-    """On Linux, a Unix socket beside a TCP port. It carries a block at half the cost."""
+    """On Linux, a Unix socket named after a TCP port. It carries a block at half TCP's cost."""
     if sys.platform == "linux":
         with suppress(OSError):
             return socket.create_server(_name(port), family=socket.AF_UNIX, backlog=512)
@@ -127,7 +127,7 @@ def shortcut_for(port: int) -> socket.socket | None:
 
 
 def connect(port: int) -> socket.socket:
-    """To the air on this host, by its shortcut if it has one."""
+    """Connect to the air on this host, through its Unix socket if it has one."""
     if sys.platform == "linux":
         connection = socket.socket(socket.AF_UNIX)
         if not connection.connect_ex(_name(port)):

@@ -1,6 +1,7 @@
-"""The bench as physics: radios, the channels between them, and the faults that strike them.
+"""The physics of a simulated bench: its radios, the channels between them, and their faults.
 
-Nothing here knows a wall clock or a socket. `lockstep` and `live` decide when time moves.
+Nothing here knows a wall clock or a socket. `hil.loopback.lockstep` and `hil.sim.pacing` decide
+when time advances.
 """
 
 import math
@@ -26,23 +27,24 @@ from testbed.frame import IF, Layout
 from testbed.radio.gain import LEAST_TX_GAIN, round_tx_gain
 from testbed.seeds import complex_normal, stream
 
-_PIECE = 8192  # most samples made at a time
-# ADC counts for a DAC count, from a radio to itself at the default gains. Through a cable, full
-# scale is 7 dBm at a TX gain of 0 dB, and 0 dBm is taken to fill the ADC at an RX gain of 0 dB.
+_PIECE = 8192  # the largest number of samples that are made at a time
+# The gain from a radio's DAC to its own ADC, in counts per count at the default gain settings. For
+# a cable we assume that full scale is 7 dBm at a TX gain of 0 dB, and that 0 dBm fills the ADC at
+# an RX gain of 0 dB.
 _CABLE_PATH = 10 ** ((7 + DEFAULT_TX_GAIN + DEFAULT_RX_GAIN) / 20)
-_SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)  # two antennas side by side
+_SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)  # two antennas side by side lose 20 dB more
 _FADE_EDGE = 0.01  # s that a fade takes to set in
-_INTERFERER_HOLD = 8  # samples a symbol, so it covers an eighth of the band
+_INTERFERER_HOLD = 8  # samples per symbol, so that the interference covers an eighth of the band
 _FORGET_EVERY = 0.03  # s
-_PLAN_AHEAD = 0.5  # s, beyond the transmit queue
+_PLAN_AHEAD = 0.5  # s by which faults are planned ahead of the transmit queue
 
 
 class _Coupling(NamedTuple):
     """How the radios that transmit reach one listener."""
 
     senders: list[int]
-    gains: Complex  # [senders, knots - 1] or [senders, 1]: ADC counts for a DAC count
-    sizes: Real  # [nodes]: the true channels', in the paper's units
+    gains: Complex  # [senders, knots - 1] or [senders, 1]: ADC counts per DAC count
+    sizes: Real  # [nodes]: the magnitudes of the true channels, in the paper's units
 
 
 class Medium:
@@ -68,7 +70,8 @@ class Medium:
         self._next_fault = next(self._schedule, None)
         self._unannounced: list[ScheduledFault] = []
         self._forgotten = 0.0
-        self._still: tuple[list[object], _Coupling] | None = None  # with the settings it is for
+        # While the channels do not change, this caches the last coupling and the settings it had.
+        self._still: tuple[list[object], _Coupling] | None = None
         air = experiment.air
         self._queue_time = (air.tx_buffers + 5) * air.block / air.sample_rate + self.layout.duration
 
@@ -89,7 +92,10 @@ class Medium:
         )
 
     def capture(self, radio: SimRadio, until: float, partly: bool = False) -> None:
-        """Fill a receiver's buffers up to a true time: whole blocks only, unless `partly`."""
+        """Fill a radio's receive buffers up to the true time `until`.
+
+        A block that is not complete by then is left for later, unless `partly` is set.
+        """
         rx, now = radio.rx, math.floor(radio.index(until) + 1e-3)
         while rx.open and rx.has_room(now):
             end = rx.block_end()
@@ -107,7 +113,7 @@ class Medium:
                 rx.ready.append(rx.filling)
 
     def deliver(self, radio: SimRadio) -> np.ndarray:
-        """Take the oldest full block from a receiver: int16 [block, 2]."""
+        """Take the oldest full block from a radio's receive queue: int16 [block, 2]."""
         block = radio.rx.ready.popleft()
         radio.rx.waiting = False
         if radio is self.radios[FC]:
@@ -115,19 +121,20 @@ class Medium:
         return block.iq
 
     def plan(self, now: float) -> None:
-        """Set up the faults of the near future."""
+        """Install the faults that begin soon. None can be timed until step 0 has been received."""
         origin = self.probe.first_data
         if origin is None:
             return
         horizon = now + self._queue_time + _PLAN_AHEAD
         while self._next_fault and origin + self._next_fault.start < horizon:
-            # What was queued when step 0 was heard can no longer be changed.
+            # Samples that were already queued when step 0 was received can no longer be changed, so
+            # a fault cannot begin until they have played.
             start = origin + max(self._next_fault.start, self._queue_time)
             self._install(replace(self._next_fault, start=start))
             self._next_fault = next(self._schedule, None)
 
     def announce(self, now: float) -> None:
-        """Tell of the faults that have begun, timed from step 0."""
+        """Report each fault that has begun to `on_fault`, with its time counted from step 0."""
         while self._unannounced and self._unannounced[0].start <= now:
             fault = self._unannounced.pop(0)
             self._on_fault(replace(fault, start=fault.start - (self.probe.first_data or 0.0)))
@@ -139,7 +146,7 @@ class Medium:
         return None
 
     def forget(self, time: float) -> None:
-        """Drop all history before a true time that no receiver still has to capture."""
+        """Free the history before the true time `time`, except what a radio has yet to receive."""
         if time < self._forgotten + _FORGET_EVERY:
             return
         self._forgotten = time
@@ -183,7 +190,8 @@ class Medium:
             block.channels = sizes
         bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
         noise = self.levels.thermal_noise * bandwidth
-        if rx.settings.agc and rx.rx.heard_until != first:  # it has settled while nobody listened
+        # The automatic gain has had time to settle while no samples were being received.
+        if rx.settings.agc and rx.rx.heard_until != first:
             before = rx.rx_amplitude
             rx.control_gain(signal, noise)
             signal *= rx.rx_amplitude / before
@@ -193,7 +201,10 @@ class Medium:
             rx.control_gain(signal, noise)
 
     def _coupling(self, listener: int, times: Real) -> _Coupling:
-        """Between the knots `times`. The last is kept for as long as nothing changes."""
+        """The gains from every transmitter to one radio, for each interval between the `times`.
+
+        The result is cached for as long as the channels and the radios' settings stay the same.
+        """
         rx = self.radios[listener]
         fades = [u for u in self.faults if u.kind == "fade" and u.start < times[-1]]
         still = self._channels.frozen and not fades
@@ -211,7 +222,7 @@ class Medium:
         return coupling
 
     def _channels_at(self, times: Real, fades: list[ScheduledFault]) -> Complex:
-        """[times, nodes]."""
+        """[times, nodes]: the channels, with the injected fades applied."""
         origin = (self.probe.first_data or times[-1]) if self._from_step_0 else 0.0
         channels = self._channels.at(times - origin)
         for fade in fades:
@@ -221,10 +232,11 @@ class Medium:
         return channels
 
     def _paths(self, listener: int, channels: Complex) -> Complex:
-        """[times, radios]: ADC counts for a DAC count, at the default gains."""
+        """[times, radios]: ADC counts per DAC count from each radio, at the default gains."""
         paths = np.empty((len(channels), len(self.radios)), complex)
         paths[:, 1:] = channels * self.levels.paths
-        # Reciprocal; and two nodes hear each other as the fusion center hears the later one.
+        # Channels are reciprocal. The path between two nodes is not modelled, so it is given the
+        # channel from the later of the two to the fusion center.
         if listener != FC:
             paths[:, :listener] = paths[:, listener, None]
         paths[:, listener] = _CABLE_PATH if self.experiment.simulator.self_cable else _SELF_PATH

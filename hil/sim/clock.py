@@ -1,13 +1,15 @@
-"""A radio's crystal. Its one time error moves the carrier and the sample clock alike."""
+"""A radio's crystal. The same time error shifts both the carrier and the sample clock."""
 
 import numpy as np
 
 from hil.sim.kernels import between
 from testbed.arrays import Real
 
-ALLAN_TAU = 0.1  # s: where the Allan deviation is stated
-_KNOT = 128e-6  # s between drawn values
-_STEP_AHEAD = 2.0  # s drawn before a step, so its rounding does not depend on who asked what
+ALLAN_TAU = 0.1  # s: the interval for which the Allan deviation is stated
+_KNOT = 128e-6  # s between the instants (knots) at which the time error is drawn
+# Before a step is applied, the clock is drawn this many seconds beyond it. The rounding errors then
+# do not depend on how far earlier calls happened to have drawn it.
+_STEP_AHEAD = 2.0
 _CHUNK = 4096  # knots drawn at a time
 
 
@@ -19,15 +21,15 @@ class Clock:
     """
 
     def __init__(self, offset: float, allan: float, rng: np.random.Generator) -> None:
-        self.offset = offset  # fractional
-        self._white = np.sqrt(allan**2 / 2 * ALLAN_TAU * _KNOT)  # s a knot
-        self._walk = np.sqrt(3 * allan**2 / 2 / ALLAN_TAU * _KNOT)  # fractional, a knot
+        self.offset = offset  # the frequency error, as a fraction
+        self._white = np.sqrt(allan**2 / 2 * ALLAN_TAU * _KNOT)  # s rms per knot
+        self._walk = np.sqrt(3 * allan**2 / 2 / ALLAN_TAU * _KNOT)  # fractional rms per knot
         self._rng = rng
-        self._frequency = offset  # at the last knot
+        self._frequency = offset  # the frequency error at the last knot
         self._times: Real = np.zeros(1)
         self._errors: Real = np.zeros(1)
         self._first = 0  # the number of the oldest knot that is kept
-        self._end = -1.0  # s: drawn up to here
+        self._end = -1.0  # s: the time error has been drawn up to this true time
 
     def error(self, times: Real) -> Real:
         """Seconds that this clock is ahead at each of the rising true `times`."""
@@ -49,7 +51,7 @@ class Clock:
         for _ in range(8):
             miss = (self.local(time) - local) / (1 + self.offset)
             time -= miss
-            if -1e-6 < miss < 1e-6:  # what is left is then far below a nanosecond
+            if -1e-6 < miss < 1e-6:  # the remaining error is then far below a nanosecond
                 break
         return time
 

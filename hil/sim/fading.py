@@ -11,7 +11,9 @@ from testbed.seeds import complex_normal, stream
 
 _RAYS = 48
 _KNOTS_AHEAD = 64
-_KNOTS_PER_CYCLE = 64  # of the largest Doppler shift; the channel is linear in between
+# The channel is computed this many times in a cycle of the largest Doppler shift, and is
+# interpolated linearly in between.
+_KNOTS_PER_CYCLE = 64
 
 
 class ChannelSource(Protocol):
@@ -39,7 +41,7 @@ class Fading:
             rng = stream(experiment.seed, "fading", i)
             loss = node.distance**-sim.path_loss_exponent
             self._direct[i] = loss * np.sqrt(share) * np.exp(2j * np.pi * rng.random())
-            # Rays of one size keep every run's mean power at the path loss.
+            # All rays have the same magnitude, so that every run's mean power equals the path loss.
             phases = np.exp(1j * np.angle(complex_normal(rng, _RAYS)))
             self._rays[i] = loss * np.sqrt((1 - share) / _RAYS) * phases
             angles = np.pi * (np.arange(_RAYS) + rng.random(_RAYS)) / _RAYS

@@ -1,4 +1,4 @@
-"""Turns `simulator.faults` into a stream of definite faults, in order of time."""
+"""Turns `simulator.faults` into a sequence of faults in order of time, with all choices made."""
 
 import heapq
 import itertools
@@ -19,7 +19,7 @@ FC = 0  # the fusion center's radio; node i has radio i + 1
 
 @dataclass(frozen=True)
 class ScheduledFault:
-    """One fault, with everything that was left to chance drawn."""
+    """One fault. Any time, node or size that the experiment left out has been drawn at random."""
 
     kind: str
     radio: int
@@ -79,7 +79,7 @@ def _draw(
     kind = str(rng.choice(kinds)) if fault.kind == "any" else fault.kind
     if at_fc or kind in ("overflow", "interference"):
         radio = FC
-    elif kind == "stall" and fault.node is None:  # any process, the fusion center's too
+    elif kind == "stall" and fault.node is None:  # a stall may also hit the fusion center
         radio = int(rng.integers(len(names) + 1))
     else:
         radio = 1 + (names.index(fault.node) if fault.node else int(rng.integers(len(names))))

@@ -1,7 +1,7 @@
 """The air's loops over samples, compiled. Signals are contiguous complex64.
 
-They work in float32, and with polynomials for the sine and the logarithm, because a call of the
-maths library would keep a loop from running on vectors.
+They work in float32, and use polynomials for the sine and the logarithm, because a call to the
+maths library would keep the compiler from vectorising a loop.
 """
 
 import math
@@ -12,13 +12,14 @@ from testbed.arrays import Complex, Ints, Real
 from testbed.compiled import kernel
 from testbed.radio.interface import ADC_FULL_SCALE
 
-KNOT = 128  # samples between the instants at which clocks and channels are evaluated
+KNOT = 128  # samples between the instants (knots) at which clocks and channels are evaluated
 
 f32 = np.float32
-# Taylor's coefficients of cos(pi t) and of sin(pi t) / t, in t^2
+# The Taylor coefficients, in powers of t^2, of cos(pi t) and of sin(pi t) / t.
 _COS = tuple(f32((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k)) for k in range(6))
 _SIN = tuple(f32((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1)) for k in range(6))
-_LOG = tuple(f32(2 / (2 * k + 1)) for k in range(6))  # of log((1 + z) / (1 - z)) / z, in z^2
+# The Taylor coefficients, in powers of z^2, of log((1 + z) / (1 - z)) / z.
+_LOG = tuple(f32(2 / (2 * k + 1)) for k in range(6))
 
 
 @kernel
@@ -28,7 +29,7 @@ def _polynomial(c: tuple[f32, ...], x: f32) -> f32:
 
 @kernel
 def _phasor(turns: f32) -> tuple[f32, f32]:
-    """Cosine and sine, to 2e-6, from those of half the angle."""
+    """The cosine and sine of an angle in turns, to within 2e-6, by the double-angle formulas."""
     t = turns - np.rint(turns)
     cos, sin = _polynomial(_COS, t * t), t * _polynomial(_SIN, t * t)
     return cos * cos - sin * sin, f32(2) * cos * sin
@@ -47,7 +48,7 @@ def mix(signal: Complex, image: complex, dc: complex) -> None:
 
 @kernel
 def spaced(first: float, last: float, steps: int) -> Real:
-    """[steps + 1] values, evenly."""
+    """[steps + 1]: evenly spaced values from `first` to `last`."""
     values = np.empty(steps + 1)
     for k in range(steps + 1):
         values[k] = first + (last - first) / steps * k
@@ -78,8 +79,9 @@ def beat(times: Real, errors: Real, lo: float, rx_errors: Real, rx_lo: float, ph
 def rotate(signal: Complex, turns: Real, jitter: Real, gains: Complex, total: Complex) -> None:
     """Multiply `signal` by gains * exp(2 pi j (turns + jitter)), and add it to `total`.
 
-    `turns` [knots] are a line from knot to knot, and `gains` [knots - 1] or [1] hold between them.
-    `jitter` (float32), `signal` and `total` are [KNOT * (knots - 1)].
+    `turns` [knots] is interpolated linearly between the knots. Each of `gains` [knots - 1] is
+    constant from one knot to the next, and `gains` [1] is constant throughout. `jitter` (float32),
+    `signal` and `total` are [KNOT * (knots - 1)].
     """
     x, y = signal.view(f32), total.view(f32)
     for knot in range(len(turns) - 1):
@@ -89,7 +91,7 @@ def rotate(signal: Complex, turns: Real, jitter: Real, gains: Complex, total: Co
         slope = f32((turns[knot + 1] - turns[knot]) / KNOT)
         for k in range(KNOT):
             n = knot * KNOT + k
-            at_i, at_q = np.uint64(2 * n), np.uint64(2 * n + 1)  # unsigned, to run on vectors
+            at_i, at_q = np.uint64(2 * n), np.uint64(2 * n + 1)  # unsigned, so that it vectorises
             cos, sin = _phasor(start + slope * f32(np.int32(k)) + jitter[np.uint64(n)])
             i, q = a * x[at_i] - b * x[at_q], a * x[at_q] + b * x[at_i]
             i, q = cos * i - sin * q, cos * q + sin * i
@@ -100,7 +102,7 @@ def rotate(signal: Complex, turns: Real, jitter: Real, gains: Complex, total: Co
 
 @kernel
 def add_noise(signal: Complex, bits: Ints, deviation: float) -> None:
-    """Add Gaussian noise of `deviation` to I and to Q, by Box and Muller.
+    """Add Gaussian noise of standard deviation `deviation` to I and to Q (Box-Muller).
 
     `bits` are random int32 [2 * samples].
     """
@@ -131,8 +133,10 @@ def to_adc(signal: Complex, iq: Ints) -> None:
 
 @kernel
 def load_dac(iq: Real, counts: Complex) -> None:
-    """From float32 [2 * samples] of full scale 1 to 16 bits, as the driver rounds them, and on to
-    the 12 high bits that the DAC takes."""
+    """Convert float32 [2 * samples], of full scale 1, to DAC counts.
+
+    The samples are rounded to 16 bits as the driver does it, and the DAC takes the 12 high bits.
+    """
     x = counts.view(f32)
     for n in range(len(x)):
         x[n] = np.floor(min(max(np.rint(iq[n] * f32(32767)), f32(-32768)), f32(32767)) / f32(16))

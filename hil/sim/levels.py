@@ -9,7 +9,7 @@ from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, Layout
 
 _ROUNDING_NOISE = 1 / 6  # counts^2, I and Q together
-_USUAL_NOISE = 40.0  # counts rms at the default gain: 20 dB more gain clips the example bench
+_USUAL_NOISE = 40.0  # counts rms at the default gain; 20 dB more gain clips the built-in bench
 _LEAST_NOISE = 2.0
 _PILOT_LEVEL = 500.0  # counts rms that the pilots may reach from distance 2
 
@@ -18,11 +18,12 @@ class Levels:
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         full = np.array([layout.full_scale(node.power_limit) for node in experiment.nodes])
         self._slot_noise = experiment.fc.noise_variance / np.sum(layout.window**2)
-        # A large `power_limit` means a strong link, and a lab would then pad the receiver.
+        # A large `power_limit` means a strong signal. A lab would then put an attenuator before the
+        # receiving radio, so the noise is lowered in the same way to keep the pilots in range.
         pilots_over_noise = np.sqrt(np.sum((full / 2) ** 2) / self._slot_noise)
         noise = float(np.clip(_PILOT_LEVEL / pilots_over_noise, _LEAST_NOISE, _USUAL_NOISE))
         self.thermal_noise = noise**2 - ADC_NOISE - _ROUNDING_NOISE  # counts^2
-        # [nodes]: ADC counts for a DAC count, through a channel of 1
+        # [nodes]: ADC counts per DAC count, through a channel of 1
         self.paths = self.counts_per_unit(1.0) * full / (FULL_SCALE * DAC_FULL_SCALE)
 
     def counts_per_unit(self, rx_amplitude: float) -> float:

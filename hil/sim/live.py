@@ -1,4 +1,4 @@
-"""The simulated radios, for clients that know nothing of the simulator."""
+"""The operations of a simulated radio, for clients that run against the wall clock."""
 
 import math
 import time
@@ -10,10 +10,10 @@ from testbed.arrays import Ints
 
 
 class LiveBench(Pacer):
-    """Thread-safe and blocking. Every method may raise Unplugged."""
+    """Its methods are thread-safe, block as a real radio's calls do, and may raise Unplugged."""
 
     def answer(self, radio: SimRadio) -> float:
-        """Return once the radio is not hanging, with the air time at which it takes a request."""
+        """Wait while the radio hangs, and return the air time at which it accepts the request."""
         while True:
             asked = self.time()
             with self._lock:
@@ -23,13 +23,14 @@ class LiveBench(Pacer):
             time.sleep(0.002)
 
     def exchange(self, radio: SimRadio) -> None:
-        """Take the time that USB takes to read or write an attribute."""
+        """Wait for as long as USB takes to read or write an attribute."""
         if self._attribute_time:
             client = Client(radio)
             with self._lock:
                 self._check(radio)
                 self._exchanges.add(client)
-                # An air that nobody streams on moves in long steps, and may be one behind.
+                # While no radio streams, air time advances in long steps and may be a step behind,
+                # so the wall clock gives the time instead.
                 now = self.time() if self._tx or self._rx else time.monotonic() - self._epoch
                 end = self._carry(radio, self._attribute_time, now)
             try:
@@ -102,12 +103,14 @@ class LiveBench(Pacer):
                 client = self._client(self._rx, radio)
                 if radio.rx.ready:
                     self._let_go(client)
-                    # From the block's end: the time that the simulator took to make it is no cost.
+                    # The transfer is timed from the block's end, so the time that the simulator
+                    # took to make the block does not count.
                     start = max(asked, radio.rx.ready[0].end)
                     arrival = self._carry(radio, self._block_time, start)
                     iq = self.air.deliver(radio)
                     break
-                radio.rx.has_room(self._index(radio))  # what came while no buffer was free is lost
+                # This drops the samples that came while no buffer was free.
+                radio.rx.has_room(self._index(radio))
                 radio.rx.waiting = True
             self._wait(client, lambda: self._block_due(radio))
         if self._block_time:
@@ -123,7 +126,7 @@ class LiveBench(Pacer):
             self._end(self._rx, radio)
 
     def flags(self, radio: SimRadio) -> tuple[bool, bool]:
-        """(underflow, overflow)"""
+        """The radio's two sticky flags: (underflow, overflow)."""
         with self._lock:
             self._check(radio)
             return radio.tx.underflowed(self._index(radio)), radio.rx.overflowed
@@ -136,12 +139,15 @@ class LiveBench(Pacer):
             radio.rx.overflowed &= not overflow
 
     def _block_due(self, radio: SimRadio) -> float:
-        """The air time at which a block is ready. Once one is, `block_end` is the next one's."""
+        """The air time at which the reader can have a block, which is now if one is queued."""
         return self.now if radio.rx.ready else radio.time(radio.rx.block_end())
 
     def _begun(self, client: Client, asked: float | None) -> float:
-        """When a block's transfer can begin. USB's time includes its round trips, so in real time
-        the simulator's own handling and its late answers must not come on top of that."""
+        """The air time at which a block's transfer can begin.
+
+        `block_time` already includes USB's round trips. In real time, the simulator's own handling
+        and the lateness of its last answer therefore count as part of it, and are not added to it.
+        """
         if self._patience:
             return self.now
         return (self.time() if asked is None else asked) - min(client.overdue, self._block_time)
@@ -152,7 +158,7 @@ class LiveBench(Pacer):
         return end
 
     def _stall(self, client: Client) -> None:
-        """A stalled process is one whose call to the radio does not return."""
+        """Simulate a stall of the client's process, by not returning until the stall is over."""
         while self.air.faults:
             with self._lock:
                 stall = self._fault(client.radio, "stall")

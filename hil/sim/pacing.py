@@ -1,8 +1,9 @@
-"""Moves the air on against the wall clock.
+"""Advances the simulated air, paced by the wall clock.
 
-Air time never runs ahead of the wall clock. In real time it never waits, so a late client slips.
-Otherwise it waits, up to `patience`, until every streaming transmitter has filled its queue and
-every receiver is waiting for a block: the state that a prompt host keeps a real radio in.
+Air time never runs ahead of the wall clock. With `simulator.realtime` the air never waits, so the
+stream of a late client slips. Otherwise it waits, for up to `patience` seconds, until every
+transmitting client has filled its queue and every receiving client is waiting for a block. That is
+the state in which a fast enough host keeps a real radio.
 """
 
 import math
@@ -22,10 +23,10 @@ if TYPE_CHECKING:
 
 PATIENCE = 0.4  # s
 _TICK = 0.008  # s: the longest step of air time
-_BREATH = 5e-5  # s between steps in real time, for the clients to get at the lock
-_MOST_LAG = 0.04  # s that the making of samples may fall behind in real time
-_MOST_CATCH_UP = 0.02  # s of waiting that the air makes good by running faster
-_FIRST_PATIENCE = 0.05  # s, for a stream that has yet to show that it keeps up
+_BREATH = 5e-5  # s of pause between steps in real time, so that clients can take the mutex
+_MOST_LAG = 0.04  # s by which the simulator may fall behind the wall clock in real time
+_MOST_CATCH_UP = 0.02  # s: the most waiting that the air makes up for by running faster
+_FIRST_PATIENCE = 0.05  # s: the longest wait for a stream that has not yet shown that it keeps up
 
 
 class Unplugged(Exception):
@@ -38,21 +39,22 @@ class Client:
 
     radio: SimRadio
     transmits: bool = False
-    away_since: float | None = None  # wall time since when the air has been waiting for it
+    away_since: float | None = None  # the wall time at which the air began to wait for it
     woken_at: float = 0.0  # air time
     overdue: float = 0.0  # s by which the simulator's last answer to it was late
-    steady: bool = False  # it has had to wait for the air
+    steady: bool = False  # it has had to wait for the air, which shows that it can keep up
     ended: bool = False
     due: Callable[[], float] | None = None  # the air time that it is waiting for
     woken: threading.Event = field(default_factory=threading.Event)
 
     def holds_up(self, target: float, strictly: bool) -> bool:
-        """Whether the air must hear from it before moving on to the air time `target`."""
+        """Whether the air must wait for its next call before advancing to the air time `target`."""
         if self.away_since is None:
             return False
         if strictly or not self.transmits:
             return True
-        # Transmitters may work side by side, while their queues are well filled.
+        # The air need not wait for a transmitter until half of its queue has played, which lets the
+        # transmitters work in parallel.
         return target > (self.woken_at + self.radio.time(self.radio.tx.end)) / 2
 
     def end(self) -> None:
@@ -66,20 +68,21 @@ class Client:
 
 
 class Pacer:
-    """The air's thread, and the waits that clients' threads make on it."""
+    """The thread that advances the air, and the methods with which clients' threads wait for it."""
 
     def __init__(
         self, experiment: Experiment, patience: float = PATIENCE, air: "Medium | None" = None
     ):
         if air is None:
-            from hil.sim.air import Medium  # it loads the compiler, which a node must do without
+            from hil.sim.air import Medium  # importing it loads numba, which a node must not need
 
             air = Medium(experiment)
         self.air = air
         self.radios = self.air.radios
         self.now = 0.0  # s of air
         self.on_tick: Callable[[float], None] = lambda now: None
-        # If the clients are our own agents: [radios], kept at the air time of each one's client.
+        # [radios]: the air time that each radio's client has reached. It is set only when the
+        # clients are the testbed's own agents.
         self.clocks: Real | None = None
         self._patience = 0.0 if experiment.simulator.realtime else patience
         self._attribute_time, self._block_time = experiment.usb_times
@@ -90,7 +93,7 @@ class Pacer:
         self._unplugged: set[SimRadio] = set()
         self._lock = threading.Condition()
         self._closed = False
-        self._epoch = time.monotonic()  # the wall time of air time zero, moved on by each wait
+        self._epoch = time.monotonic()  # the wall time of air time 0; waiting moves it later
         self._thread = threading.Thread(target=self._run, name="air", daemon=True)
 
     def start(self) -> None:
@@ -119,7 +122,7 @@ class Pacer:
                 self._lock.wait(pause)
 
     def _advance(self) -> float:
-        """Move the air on if it may move, and give the wall time to wait before trying again."""
+        """Advance the air if it may advance, and return the seconds to wait before the next try."""
         streams, wall = [*self._tx.values(), *self._rx.values()], time.monotonic()
         dues = {client: client.due() for client in (*streams, *self._exchanges) if client.due}
         target = min([self.now + _TICK, *dues.values()])
@@ -134,11 +137,12 @@ class Pacer:
             if (grace := max(deadlines, default=wall) - wall) > 0:
                 return grace
             if not deadlines and any(client.steady for client in streams):
-                # Waiting is made good, but not the time of a client that was given up on.
+                # The air catches up on time that it spent waiting, but not on time that it lost to
+                # a client which missed its deadline.
                 most = 0.0 if self._attribute_time or self._block_time else _MOST_CATCH_UP
                 self._epoch = max(self._epoch, wall - max(self.now + most, target))
         elif wall - self._epoch - self.now > _MOST_LAG:
-            self._epoch = wall - self.now  # the simulator's own slowness is no client's fault
+            self._epoch = wall - self.now  # a slow simulator must not make its clients slip
         if target > wall - self._epoch + 1e-9:
             return target - (wall - self._epoch)
         self.now = max(self.now, target)
@@ -156,7 +160,10 @@ class Pacer:
         return 0.0 if self._patience else _BREATH
 
     def _is_running(self, radio: SimRadio) -> bool:
-        """False while a radio's client may be held up by the air itself, outside its stream."""
+        """False while the radio's client is held up by an attribute's exchange or by a hang.
+
+        The air must not wait for such a client, because that client is waiting for the air.
+        """
         in_exchange = any(client.radio is radio and client.due for client in self._exchanges)
         return not (in_exchange or self._fault(radio, "radio-hangs"))
 
@@ -168,12 +175,12 @@ class Pacer:
                 self.clocks[index] = client.woken_at if client and at_work else self.now
 
     def _let_go(self, client: Client, awaited: bool = True) -> None:
-        """A call returns without having waited."""
+        """Record that a client's call returns at once, without waiting for the air."""
         client.away_since, client.woken_at = time.monotonic() if awaited else None, self.now
         self._publish_clocks()
 
     def _wait(self, client: Client, due: Callable[[], float]) -> None:
-        """Until the air has been made up to the time that `due` gives."""
+        """Wait until the air has been simulated up to the time that `due` gives."""
         with self._lock:
             if not client.ended:
                 client.woken.clear()
@@ -184,7 +191,10 @@ class Pacer:
             raise Unplugged(client.radio.name)
 
     def _wait_until(self, client: Client, due: float) -> None:
-        """Until that time. In real time it comes however far behind the making of samples is."""
+        """Wait until the air time `due`.
+
+        In real time the wall clock decides when that is, even if the simulator has fallen behind.
+        """
         if self._patience:
             self._wait(client, lambda: due)
             return
@@ -210,7 +220,7 @@ class Pacer:
                 self._disconnect(radio)
 
     def _settle(self) -> None:
-        """Capture all that is on the air so far, since a change must not reach into the past."""
+        """Make all samples up to now, so that a change of settings affects only later ones."""
         for radio in self._rx:
             self.air.capture(radio, self.now, partly=True)
 

@@ -1,4 +1,4 @@
-"""From one radio's DAC to another's ADC: mixers, delay, clock skew, carrier offset and noise."""
+"""From one radio's DAC to another's ADC: mixers, delay, clock skew, frequency offset and noise."""
 
 import math
 from functools import partial
@@ -19,20 +19,21 @@ _JITTER_POOL = 1 << 17
 class Propagation:
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
-        # Random stretches of a pool stand in for fresh draws, which would cost more than the rest.
+        # The phase noise is taken from random stretches of one pool, because drawing it afresh
+        # would take longer than all the rest of the propagation.
         self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)  # turns
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2) / math.tau)
-        self._arrivals: Complex = np.empty((0, 0), np.complex64)  # kept: new memory is slow
+        self._arrivals: Complex = np.empty((0, 0), np.complex64)  # reused, as allocating is slow
         _compile()
 
     def carry(
         self, senders: list[SimRadio], rx: SimRadio, times: Real, gains: Complex, total: Complex
     ) -> Complex:
-        """[senders, samples]: what `rx` hears of each, good until the next call.
+        """[senders, samples]: each sender's signal at `rx`. The next call overwrites the array.
 
-        `times` [knots] are the true times of every KNOT-th receive sample, and `gains`
-        [senders, knots - 1] or [senders, 1] hold between them. The arrivals are also added to
-        `total`, which is [KNOT * (knots - 1)].
+        `times` [knots] are the true times of every KNOT-th receive sample. `gains` is [senders,
+        knots - 1], with a gain for each interval between them, or [senders, 1]. The signals are
+        also added to `total`, which is [KNOT * (knots - 1)].
         """
         count, rx_lo = len(total), rx.settings.rx_lo / rx.settings.reference
         if self._arrivals.shape != (len(senders), count):
@@ -42,7 +43,7 @@ class Propagation:
         for tx, gain, draw, arrival in zip(senders, gains, draws, self._arrivals, strict=True):
             errors, lo = tx.clock.error(times), tx.settings.tx_lo / tx.settings.reference
             turns = beat(times, errors, lo, rx_errors, rx_lo, tx.tx_phase - rx.rx_phase)
-            offset = (turns.item(1) - turns.item(0)) / KNOT  # cycles a receive sample
+            offset = (turns.item(1) - turns.item(0)) / KNOT  # cycles per receive sample
             first = tx.index_of_reading(begin + errors.item(0)) - FILTER_DELAY
             step = (tx.index_of_reading(end + errors.item(-1)) - FILTER_DELAY - first) / count
             if abs(step - 1) < 1e-3 and abs(offset) < 0.21:
@@ -59,7 +60,11 @@ class Propagation:
 
 
 def digitise(rx: SimRadio, signal: Complex, thermal_noise: float) -> Ints:
-    """int16 [samples, 2] from counts. `thermal_noise` is counts^2 at the default gain."""
+    """Add the receiving radio's noise, image and DC to a signal, and quantise it.
+
+    `signal` is in ADC counts, and `thermal_noise` in counts^2 at the default gain. The result is
+    int16 [samples, 2].
+    """
     deviation = math.sqrt((thermal_noise * rx.rx_amplitude**2 + ADC_NOISE) / 2)
     mixed = signal.copy()
     add_noise(mixed, rx.noise_rng.bit_generator.random_raw(len(mixed)).view(np.int32), deviation)
@@ -68,7 +73,7 @@ def digitise(rx: SimRadio, signal: Complex, thermal_noise: float) -> Ints:
 
 
 def quantise(signal: Complex) -> Ints:
-    """int16 [samples, 2]: what 12 bits keep of a signal in counts."""
+    """int16 [samples, 2]: a signal in counts, rounded and clipped to 12 bits."""
     iq = np.empty(2 * len(signal), np.int16)
     to_adc(signal, iq)
     return iq.reshape(-1, 2)

@@ -19,13 +19,13 @@ _START = itemgetter(0)
 class Gap:
     """An injected slip."""
 
-    index: int  # it strikes at the first block edge from here on
+    index: int  # the slip happens at the first block boundary from this index on
     samples: int
     flag: bool
 
 
 class TxQueue:
-    """Blocks play back to back. When none is ready zeros play, and all that follows is late."""
+    """Blocks play back to back. If none is ready, zeros play and all later blocks are late."""
 
     def __init__(self) -> None:
         self.open = False
@@ -35,7 +35,7 @@ class TxQueue:
         self._ends: deque[int] = deque()
         self._loop: tuple[int, Complex] | None = None
         self._cyclic = False
-        self._flag = True  # idle time sets it too
+        self._flag = True  # the underflow flag; a radio that is idle sets it too
         self._unflagged = False
 
     def start(self, buffers: int, cyclic: bool = False) -> None:
@@ -51,7 +51,7 @@ class TxQueue:
         return self.open and not self._cyclic
 
     def stall(self) -> int | None:
-        """If an injected underflow is due: the index until which the host must be held up."""
+        """If an injected underflow is due, return the index until which the host must wait."""
         if not (self._ends and self.gaps and self.gaps[0].index <= self.end):
             return None
         gap = self.gaps.popleft()
@@ -112,7 +112,7 @@ class RxQueue(Generic[Block]):
         self.next = 0  # the first index not yet captured or dropped
         self.captured = 0  # samples in the block being filled
         self.overflowed = False
-        self.waiting = False  # the reader has handed its buffer back
+        self.waiting = False  # the reader waits for a block, so the buffer that it held is free
         self.gaps: deque[Gap] = deque()
         self.ready: deque[Block] = deque()
         self._buffers = 0

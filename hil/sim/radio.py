@@ -16,9 +16,10 @@ from testbed.radio.interface import ADC_FULL_SCALE
 DAC_FULL_SCALE = 2048  # counts of the 12 bits that the DAC takes
 LEAKAGE = 10 ** (-50 / 20)  # the leaked carrier over full scale, and each image over its signal
 ADC_NOISE = 1.0  # counts^2 that no gain setting changes
-# Counts of DC that the chip's tracking leaves. It arises ahead of the gain, so it falls with it.
+# The counts of DC that remain after the chip's DC correction. The DC arises before the amplifier,
+# so it falls when the gain is lowered.
 _LEAST_DC, _MOST_DC = 0.3, 6.0
-_PLL_ROUNDING = 1e-8  # the sample clock's own error, beside the crystal's
+_PLL_ROUNDING = 1e-8  # the sample clock's own fractional error, in addition to the crystal's
 _AGC_TARGET = ADC_FULL_SCALE * 10 ** (-11 / 20)  # counts rms
 _AGC_WINDOW = 1.0  # dB either side of the target, within which the gain holds
 
@@ -30,8 +31,8 @@ class Captured:
     pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2]
     start: float = 0.0  # s, true time
     end: float = 0.0
-    slots: Complex | None = None  # [radios, slots]: each one's arrival alone, before any noise
-    channels: Real | None = None  # [nodes]: true sizes, in the paper's units
+    slots: Complex | None = None  # [radios, slots]: each radio's signal alone, without noise
+    channels: Real | None = None  # [nodes]: the true magnitudes, in the paper's units
 
     @property
     def iq(self) -> Ints:
@@ -62,10 +63,11 @@ class SimRadio:
         self.tx_image: complex = tx_image * LEAKAGE
         self.rx_image: complex = rx_image * LEAKAGE
         self.tx_phase, self.rx_phase = rng.random(2).tolist()  # turns
-        # Radios on one reference have the same PLL settings, and so round alike.
+        # Radios that share a reference clock have the same PLL settings, and so the same rounding.
         self._rounding = 1 + (rng.uniform(-1, 1) * _PLL_ROUNDING if clock.offset else 0.0)
         self._index_origin = float(rng.random())
-        self.rate = self.settings.sample_rate * self._rounding  # by its own clock
+        # This is in samples per second of the radio's own clock.
+        self.rate = self.settings.sample_rate * self._rounding
 
     def index(self, time: float) -> float:
         """The sample clock's count at a true time."""
@@ -81,7 +83,7 @@ class SimRadio:
     def configure(self, time: float, **changes: Any) -> None:
         old, new = self.settings, replace(self.settings, **changes)
         self.settings = new
-        # The driver reprograms both PLLs when the LOs become equal, or stop being so.
+        # The radio's driver reprograms both PLLs when the two LOs become equal or stop being equal.
         both = (old.tx_lo == old.rx_lo) != (
             new.tx_lo == new.rx_lo
         ) or old.reference != new.reference
@@ -103,21 +105,21 @@ class SimRadio:
 
     @property
     def tx_amplitude(self) -> float:
-        """Over that at the default gain."""
+        """The transmit gain as a factor of amplitude, which is 1 at the default gain."""
         return 10 ** ((self.settings.tx_gain - DEFAULT_TX_GAIN) / 20)
 
     @property
     def rx_amplitude(self) -> float:
-        """Over that at the default gain."""
+        """The receive gain as a factor of amplitude, which is 1 at the default gain."""
         return 10 ** ((self.rx.gain - DEFAULT_RX_GAIN) / 20)
 
     @property
     def dc(self) -> complex:
-        """The receiver's offset, in counts."""
+        """The DC that the radio adds to what it receives, in counts."""
         return self._dc_phase * min(max(_MOST_DC * self.rx_amplitude, _LEAST_DC), _MOST_DC)
 
     def dac(self, first: int, end: int) -> Complex:
-        """The DAC's input in counts, between two indices. The array is the caller's own."""
+        """The DAC's input in counts, between two indices. The caller may change the array."""
         if self.settings.dds:
             out = np.zeros(end - first, np.complex64)
             for tone in self.settings.tones:

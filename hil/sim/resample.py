@@ -12,7 +12,9 @@ Fetch = Callable[[int, int], Complex]  # (first index, end index) -> complex64 s
 
 _TAPS = 20
 _PHASES = 2048
-_RUN = 16  # outputs that share one fractional delay; at a skew of 200 ppm that costs -53 dB
+# This many outputs share one fractional delay. At a clock skew of 200 ppm, the error that this
+# causes is 53 dB below the signal.
+_RUN = 16
 
 
 def _windowed_sinc() -> Real:
@@ -27,9 +29,10 @@ _FILTERS = _windowed_sinc()
 def resample(
     fetch: Fetch, start: float, step: float, count: int, out: Complex | None = None
 ) -> Complex:
-    """[count]: the signal at start + step * n, for a step near 1 and whole runs of 16.
+    """[count]: the signal at the positions start + step * n.
 
-    A polyphase filter, flat to 0.4 of the sample rate.
+    `step` must be near 1, and `count` a multiple of 16. The polyphase filter is flat to 0.4 of the
+    sample rate.
     """
     if out is None:
         out = np.empty(count, np.complex64)
@@ -41,7 +44,7 @@ def resample(
 
 @kernel
 def _interpolate(samples: Complex, filters: Real, start: float, step: float, out: Complex) -> None:
-    # The taps are real, so I and Q go alike. Unsigned indices let the loop run on vectors.
+    # The taps are real, so I and Q are filtered alike. Unsigned indices let the loop be vectorised.
     x, y = samples.view(np.float32), out.view(np.float32)
     for run in range(len(out) // _RUN):
         position = start + step * run * _RUN + (step - 1) * (_RUN - 1) / 2
@@ -57,11 +60,11 @@ def _interpolate(samples: Complex, filters: Real, start: float, step: float, out
 def resample_band(
     fetch: Fetch, start: float, step: float, count: int, low: float, high: float
 ) -> Complex:
-    """The same for any step, keeping only `low` to `high` cycles a sample. Slow."""
+    """Like `resample`, but slow, and for any step. It keeps `low` to `high` cycles per sample."""
     margin, finer = 256, 16
     first = int(start) - margin
     samples = fetch(first, int(start + step * count) + margin).astype(complex)
-    taper = np.hanning(margin)[: margin // 2]  # or the cut ends would ring into the result
+    taper = np.hanning(margin)[: margin // 2]  # keeps the cut ends from ringing into the result
     samples[: len(taper)] *= taper
     samples[-len(taper) :] *= taper[::-1]
     frequency = np.fft.fftfreq(len(samples))
@@ -69,7 +72,8 @@ def resample_band(
     kept = np.flatnonzero((frequency >= low) & (frequency <= high))
     if not len(kept):
         return np.zeros(count, np.complex64)
-    # Only the kept band needs the fine grid: shift it to zero, and back after interpolating.
+    # Only the band that is kept needs the fine grid. It is shifted to zero frequency, interpolated,
+    # and shifted back.
     bins = np.rint(frequency[kept] * len(samples)).astype(int)
     centre, size = int(bins.mean()), finer * len(kept)
     fine = np.zeros(size, complex)

@@ -18,13 +18,14 @@ class Settings:
     sample_rate: float = 30.72e6  # Hz, of the streams
     tx_lo: float = 2450e6  # Hz
     rx_lo: float = 2400e6  # Hz
-    tx_on: bool = True  # the TX LO runs, and leaks
+    tx_on: bool = True  # the TX LO is running, so its carrier leaks
     rx_on: bool = True
     tx_gain: float = -10.0  # dB
-    rx_gain: float = 71.0  # dB; ignored while `agc`
+    rx_gain: float = 71.0  # dB; ignored while `agc` is on
     agc: bool = True
-    loopback: bool = False  # digital: RX is TX shifted right by four bits
-    tones: tuple[Tone, ...] = ()  # what the DAC plays while `dds`
+    loopback: bool = False  # digital loopback: RX is TX shifted right by four bits
+    tones: tuple[Tone, ...] = ()  # what the DAC plays while `dds` is on
     dds: bool = True  # the DAC takes the tones and not the buffer
     iq_matrix: tuple[float, float, float, float] = (1, 0, 0, 1)  # I' = aI + bQ, Q' = cI + dQ
-    reference: float = 1.0  # xo_correction over its value at boot: all frequencies divide by it
+    # The ratio of xo_correction to its value at boot. Every frequency is divided by it.
+    reference: float = 1.0

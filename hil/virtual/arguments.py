@@ -1,4 +1,4 @@
-"""The arguments of an iiod command. Whatever does not fit is refused."""
+"""Parses the arguments of an iiod command, and raises Refused for any that are not valid."""
 
 import errno
 
@@ -19,7 +19,10 @@ def whole(word: str) -> int:
 
 
 def group_of(pluto: VirtualPluto, words: list[str]) -> tuple[Attributes, list[str]]:
-    """The attributes that "device [INPUT ch | OUTPUT ch | DEBUG | BUFFER]" names, and the rest."""
+    """Parse "device [INPUT ch | OUTPUT ch | DEBUG | BUFFER]" at the start of `words`.
+
+    Returns the attributes that it names, and the remaining words.
+    """
     device = pluto.device(*exactly(1, words[:1]))
     kind = words[1].upper() if len(words) > 1 else ""
     if kind in ("INPUT", "OUTPUT") and len(words) > 2:

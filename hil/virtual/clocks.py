@@ -9,7 +9,9 @@ from hil.virtual.tree import Refused
 REFERENCE = 40_000_000  # Hz
 FASTEST = 61_440_000  # samples a second
 ADC_RANGE = (25_000_000 - 16, 640_000_000)  # Hz; the slowest rate is advertised rounded down
-HALF_BANDS = {8: (2, 2), 12: (3, 2), 6: (3, 1), 4: (2, 2), 3: (3, 1), 2: (2, 1)}  # by preference
+# For each total decimation of the half-band filters, that of the first two. The chip takes the
+# first entry that suits the sample rate.
+HALF_BANDS = {8: (2, 2), 12: (3, 2), 6: (3, 1), 4: (2, 2), 3: (3, 1), 2: (2, 1)}
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Fir:
 
 
 def parse_fir(text: str) -> Fir:
-    """Header lines such as "RX 3 GAIN -6 DEC 4", then one line for each pair of taps."""
+    """Parse a FIR: header lines such as "RX 3 GAIN -6 DEC 4", then a line for each tap."""
     factors = re.findall(r"^[RT]X \d GAIN -?\d+ (?:DEC|INT) ([124])\s*$", text, re.MULTILINE)
     taps = len(re.findall(r"^-?\d+(?:, ?-?\d+)?\s*$", text, re.MULTILINE))
     if not factors or taps % 16 or not 0 < taps <= 128:
@@ -38,7 +40,7 @@ class Chain:
     pll: int
     adc: int
     dac: int
-    half_bands: int  # their decimation together
+    half_bands: int  # the total decimation of the half-band filters
     rate: int
 
     def path_rates(self, output: bool) -> str:

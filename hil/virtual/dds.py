@@ -21,7 +21,11 @@ class _Generator:
 
 
 class Dds:
-    """One switch, `raw`, serves them all. Writing it either way takes the DAC off the buffer."""
+    """The tone generators of one radio.
+
+    The attribute `raw` switches them all together. Writing either value to it also switches the
+    DAC's input from the buffer to the generators.
+    """
 
     def __init__(
         self, rate: Callable[[], float], configure: Callable[..., None], transmitters: int = 1

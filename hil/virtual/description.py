@@ -4,7 +4,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 from hil.virtual.tree import Channel, Device
 
-# Each element's children, its required attributes and its optional ones. libiio validates.
+# For each element: its children, its required attributes and its optional ones. They make up the
+# DTD, against which libiio validates the XML.
 _GRAMMAR = {
     "context": ("(context-attribute|device)*", "name description", ""),
     "context-attribute": ("EMPTY", "name value", ""),

@@ -1,4 +1,4 @@
-"""One virtual Pluto from one boot to the next: the transceiver, and the FPGA's two cores."""
+"""One virtual Pluto, which lasts until its next boot: the transceiver and the FPGA's two cores."""
 
 import errno
 import hashlib
@@ -24,7 +24,7 @@ FPGA_FILTER = 8  # its decimation or interpolation
 
 
 def serial_of(name: str) -> str:
-    """34 hex digits, as a Pluto has, and the same for a name in every run."""
+    """A serial of 34 hex digits, as a Pluto has. A name gives the same serial in every run."""
     return hashlib.sha256(f"virtual Pluto {name}".encode(errors="replace")).hexdigest()[:34]
 
 
@@ -43,15 +43,17 @@ class VirtualPluto:
             self._configure,
             transmitters=2 if variant.second_transmitter else 1,
         )
-        self._dividers = {True: 1, False: 1}  # of the rate, by whether output
-        self._last_used = False  # the simulator has one rate for both directions: this one's
+        self._dividers = {True: 1, False: 1}  # by how much the FPGA divides the rate; True is TX
+        # The simulator has one sample rate for both directions, and takes it from the direction
+        # that was last set or opened. True stands for TX.
+        self._last_used = False
         self.devices = [self._chip.device("iio:device0"), self._dac(), self._adc()]
         self._streams = {
             self.devices[1].id: Stream(True, self._start_tx, self._stop_tx),
             self.devices[2].id: Stream(False, self._start_rx, self._stop_rx),
         }
         chip = "ad9363a"
-        if not variant.transceiver:  # the FPGA's cores wait for its clock, and never appear
+        if not variant.transceiver:  # without its clock, the FPGA's cores never appear
             self.devices, chip = [Device("iio:device0", "xadc", [])], ""
             self._streams.clear()
             self._configure(tx_on=False, rx_on=False)
@@ -66,13 +68,13 @@ class VirtualPluto:
         self.description = describe(facts, self.devices)
 
     def answer(self) -> float:
-        """Wait while the radio hangs. Raises Unplugged if this boot is over."""
+        """Wait while the radio hangs. Raises Unplugged if the radio has booted again."""
         asked = self._bench.answer(self._radio)
         self._check_boot()
         return asked
 
     def exchange(self) -> None:
-        """Take the time that USB takes for an attribute."""
+        """Wait for as long as USB takes to read or write an attribute."""
         self._bench.exchange(self._radio)
 
     def device(self, name: str) -> Device:
@@ -133,7 +135,7 @@ class VirtualPluto:
 
     def _dac(self) -> Device:
         channels = self._dds.channels()
-        # Where calibscale and calibphase of I and of Q stand in the matrix.
+        # The numbers are the places in `iq_matrix` of each channel's calibscale and calibphase.
         for name, scale, phase in (("voltage0", 0, 1), ("voltage1", 3, 2)):
             matrix = {"calibscale": self._entry(scale), "calibphase": self._entry(phase)}
             channels.append(Channel(name, True, matrix | self._filter(True), "", "le:S16/16>>0"))

@@ -24,8 +24,8 @@ CLOSE_WAIT = 0.5  # s; a thread that waits on a hung radio ends when the bench c
 class VirtualPlutos:
     """An iiod server for each radio of `bench`: on `base_port` + its index, or on free ports.
 
-    `uris` is in the order of `bench.radios`. It is valid at once, and served after `start`.
-    `variants` are the radios that are not stock, by name: "fc", or a node's.
+    `uris` is in the order of `bench.radios`. It can be read at once, but the radios answer only
+    after `start`. `variants` describes the radios that are not stock, by name: "fc", or a node's.
     """
 
     def __init__(

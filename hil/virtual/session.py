@@ -82,7 +82,7 @@ class IiodSession:
         if verb:
             self._asked = self._pluto.answer()
             try:
-                if verb not in self._commands:  # such as BINARY: a 1.x client then speaks text
+                if verb not in self._commands:  # refusing BINARY makes a 1.x client use text
                     raise Refused
                 if verb in ("READ", "WRITE"):
                     self._pluto.exchange()
@@ -91,7 +91,7 @@ class IiodSession:
                 self._reply(-refusal.code)
 
     def _give_up(self) -> None:
-        """For input so long that the start of the next command cannot be found."""
+        """Refuse and hang up, after input so long that the next command cannot be found."""
         self._reply(-errno.EINVAL)
         raise EOFError
 
@@ -120,7 +120,7 @@ class IiodSession:
         with self._pluto.lock:
             if rest:
                 data = _value(find(group, rest))
-            else:  # all of them, each after its length and padded to whole words
+            else:  # send every attribute, each after its length and padded to whole words
                 values = [_value(group[name]) for name in sorted(group)]
                 data = b"".join(len(v).to_bytes(4, "big") + v + bytes(-len(v) % 4) for v in values)
         self._reply_with(data)

@@ -10,7 +10,7 @@ from hil.virtual.tree import Refused
 
 LARGEST_BLOCK = 64 * 2**20  # bytes
 POOL = 256 * 2**20  # bytes, for all the blocks of a buffer
-MOST_BUFFERS = 64  # the kernel gives no more, and does not say so
+MOST_BUFFERS = 64  # the kernel silently reduces a larger number to this
 BUSY_WAIT = 0.05  # s, for the previous buffer to close
 BOTH = 0b11  # the mask of I and Q
 
@@ -25,7 +25,7 @@ def to_wire(iq: np.ndarray, mask: int) -> bytes:
 
 
 def from_wire(data: bytes, mask: int) -> np.ndarray:
-    """The reverse. A channel that is left out is zero."""
+    """The reverse of `to_wire`. A channel that is not in `mask` is zero."""
     values = np.frombuffer(data, "<i2")
     if mask == BOTH:
         return values.reshape(-1, 2)
@@ -35,7 +35,11 @@ def from_wire(data: bytes, mask: int) -> np.ndarray:
 
 
 class Stream:
-    """Counts its users: `start(samples, buffers, cyclic)` runs for the first, `stop()` the last."""
+    """A stream that counts its users.
+
+    It calls `start(samples, buffers, cyclic)` when the first opens it, and `stop()` when the last
+    closes it.
+    """
 
     def __init__(
         self, output: bool, start: Callable[[int, int, bool], None], stop: Callable[[], None]
@@ -45,7 +49,7 @@ class Stream:
         self.samples = 0  # in a block
         self._start = start
         self._stop = stop
-        self.buffers = 4  # outlives the program that set it
+        self.buffers = 4  # this stays in force after the program that set it has ended
         self._users = 0
         self._changed = threading.Condition()
 
@@ -53,7 +57,7 @@ class Stream:
         if count < 1:
             raise Refused
         with self._changed:
-            if self._becomes_free():  # else iiod sets nothing, and still answers 0
+            if self._becomes_free():  # during a stream iiod ignores the count, with no error
                 self.buffers = min(count, MOST_BUFFERS)
 
     def open(self, samples: int, mask: int, cyclic: bool) -> None:

@@ -45,7 +45,7 @@ class Transceiver:
         self._radio = radio
         self._configure = configure
         self._rate_changed = rate_changed
-        self.rate = round(Settings.sample_rate)  # as asked for; `chain.rate` is as read
+        self.rate = round(Settings.sample_rate)  # as requested; a client reads `chain.rate`
         self._fir = Fir()
         self._fir_on = False
         self.chain = clocks.chain(self.rate, Fir())
@@ -154,7 +154,7 @@ class Transceiver:
         self._configure(loopback=text == "1")
 
     def _tx(self, gain: Callable[[], float], set_gain: Callable[[float], None]) -> Attributes:
-        def write(text: str) -> None:  # finer values are cut toward 0 dB
+        def write(text: str) -> None:  # values are rounded toward 0 dB, in steps of 0.25 dB
             set_gain(math.ceil(4 * number(text, -89.75, 0)) / 4)
 
         old = self._variant.firmware == "v0.29"
@@ -186,7 +186,8 @@ class Transceiver:
 
     def _set_gain_mode(self, text: str) -> None:
         self._gain_mode = choice(text, GAIN_MODES)
-        self._configure(agc=text != "manual", rx_gain=self._rx_gain())  # manual keeps the last
+        # On a switch to manual mode, the gain stays where the automatic control left it.
+        self._configure(agc=text != "manual", rx_gain=self._rx_gain())
 
     def _set_rx_gain(self, text: str) -> None:
         gain = math.trunc(number(text))
@@ -208,6 +209,6 @@ def _port(name: str, widest: int) -> Attributes:
     return {
         "rf_bandwidth": Attribute(lambda: bandwidth, set_bandwidth),
         "rf_bandwidth_available": fixed(f"[200000 1 {widest}]"),
-        "rf_port_select": stored(name, [name]),  # a Pluto locks it
+        "rf_port_select": stored(name, [name]),  # a Pluto allows no other port
         "rf_port_select_available": fixed(name),
     }

@@ -51,7 +51,7 @@ class Device:
 
 
 def number(text: str, least: float = -1e30, most: float = 1e30) -> float:
-    """A written number within limits. pyadi sends a rate as "1000000.0"; a gain may end in dB."""
+    """Parse a number within limits. pyadi sends a rate as "1000000.0", and a gain may end in dB."""
     text = text.removesuffix("dB").strip()
     if not _NUMBER.fullmatch(text) or not least <= float(text) <= most:
         raise Refused
