@@ -1,4 +1,4 @@
-"""From the tree of text to typed sections, key by key."""
+"""Converts the tree of text into the schema's typed sections, key by key."""
 
 from typing import Any
 
@@ -46,7 +46,7 @@ def children(item: Item, key: Key, path: KeyPath) -> Any:
     if isinstance(item.value, wanted):
         return item.value.copy()
     if wanted is list and key.item.kind is float and isinstance(item.value, str):
-        return [item, item]  # one number is a range of no width
+        return [item, item]  # one number stands for the range [number, number]
     if wanted is list:
         form = "a list: [one, two], or lines that start with `- `"
     elif key.is_section:
@@ -67,7 +67,7 @@ def refusal(item: Item, path: KeyPath, problem: str) -> InputError:
 
 def _scalar(item: Item, key: Key, path: KeyPath) -> object:
     text = item.value
-    if key.name == "columns" and isinstance(text, list):  # [0, 2, 5] is the natural way to say it
+    if key.name == "columns" and isinstance(text, list):  # [0, 2, 5] means the same as "0,2,5"
         text = ",".join(str(_scalar(entry, key._replace(name=""), path)) for entry in text)
     if not isinstance(text, str):
         raise refusal(item, path, f"expected one value, not {_found(item)}")

@@ -25,7 +25,9 @@ class Ignored(NamedTuple):
 class _Rule(NamedTuple):
     keys: str  # separated by spaces; a section stands for all of its keys
     reason: str
-    usual: bool = False  # a file for several backends sets it: only varying it is a mistake
+    # A file that serves several backends usually sets such a key, so setting it gets no warning.
+    # Varying it in a sweep does.
+    usual: bool = False
 
 
 def ignored_keys(experiment: Experiment) -> list[Ignored]:
@@ -50,12 +52,13 @@ def share_of_budget(experiment: Experiment, spent: float | None) -> float | None
     budget = experiment.policy.total_power
     if budget is None or spent is None or abs(spent / budget - 1) <= _BUDGET_TOLERANCE:
         return None
-    # That such a policy ignores the budget is said already. Only spending more can mislead.
+    # Another warning already says that such a policy ignores the budget, so it is reported here
+    # only if it spent more.
     return None if experiment.policy.kind in _WITHOUT_BUDGET and spent < budget else spent / budget
 
 
 def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
-    """A sentence if the summary's `total_power` is not the budget that was set."""
+    """The text of a warning, if the summary's `total_power` is not the budget that was set."""
     if share_of_budget(experiment, spent) is None:
         return None
     policy = experiment.policy
@@ -84,7 +87,7 @@ def _match(key: str, rules: list[_Rule]) -> Ignored | None:
 
 
 def _rules(experiment: Experiment) -> Iterator[_Rule]:
-    """The first that matches a key gives the reason."""
+    """All rules for this experiment. The first rule that matches a key gives the reason."""
     for rules in (_backend, _policy, _channels, _signal):
         yield from rules(experiment)
 

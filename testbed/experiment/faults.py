@@ -11,7 +11,7 @@ class FaultTraits(NamedTuple):
 
 
 _GAP = ("samples", "frames", "flag")
-# The order is part of what a seed draws for `any`.
+# Changing this order would change which faults a seed draws for `any`.
 FAULTS = {
     "underflow": FaultTraits(_GAP, "samples", instant=True),
     "overflow": FaultTraits(_GAP, "samples", instant=True, hits_fc=True),

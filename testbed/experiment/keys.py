@@ -45,7 +45,7 @@ class Key(NamedTuple):
         return self.item is None and not self.is_section and not self.is_free
 
     def holding(self, value: Any) -> "Key":
-        """A free key as the list or map that `value` is. Any other key is itself."""
+        """For a free key that holds a list or a map, a Key of that kind. Otherwise this key."""
         if self.is_free and isinstance(value, list | tuple | dict):
             return self._replace(kind=dict if isinstance(value, dict) else tuple, item=self)
         return self
@@ -110,7 +110,7 @@ def nearest(text: str, choices: Iterable[str], cutoff: float = 0.6) -> str | Non
 
 
 def not_among(text: str, choices: Iterable[str], what: str = "one of") -> str:
-    """Say that `text` is no choice, which one is nearest, and what the choices are."""
+    """Say that `text` is not a valid choice, list the choices, and suggest the nearest."""
     choices = list(choices)
     listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
     guess = nearest(text, choices)

@@ -10,7 +10,7 @@ _UNKNOWN = Node(name="")
 
 
 def as_in_a_lab(experiment: Experiment) -> Experiment:
-    """With every fact about the simulated air at its default, so that no agent can use one.
+    """A copy with every fact about the simulated air reset, so that no agent can use one.
 
     The seed stays: on real radios too, the nodes make their test signal from it.
     """

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 class Location:
     """Where an experiment's file lies, so that the user's modules beside it can be found.
 
-    This is no key: it is never written, so a stored run cannot point at code, and never compared.
+    It is not a key. It is never written to a file, so a stored run cannot point at code, and it is
+    ignored when two experiments are compared.
     """
 
     folder: str | None = field(default=None, compare=False)

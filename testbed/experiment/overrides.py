@@ -15,7 +15,8 @@ from testbed.experiment.tree import Item, Origin, parse
 from testbed.experiment.writer import format_text
 from testbed.inputs.text import shown
 
-# A step is a word, [position] or ["any name"]. The brackets are kept: they settle which is meant.
+# Each part of a dotted key (a `step`) is a word, a [position] or an ["any name"]. The brackets are
+# kept, because they tell a position from a name.
 _BRACKETS = r"""\[(?:[0-9]{1,9}|\*|"[^"]*"|'[^']*')\]"""
 _WORD = r"[^.=\[\]]++"
 _OVERRIDE = re.compile(rf"({_WORD}(?:\.{_WORD}|\.?{_BRACKETS})*+)\s*=(.*)", re.DOTALL)
@@ -56,7 +57,8 @@ def is_written(root: Item, name: str) -> bool:
 
 def _set(item: Item, key: Key, path: KeyPath, steps: list[str], new: Item) -> Item:
     if not steps:
-        # A bare scalar skips YAML, so that #, * and `: ` need no second layer of quotes.
+        # A single value without quotes is not parsed as YAML, so that #, * and `: ` need no quotes
+        # beyond the shell's.
         is_bare = key.is_scalar and new.value[0] not in "\"'["
         is_bare |= key.is_free and new.value[0] not in "\"'[{"
         return new if is_bare else parse(new.value, new.origin)

@@ -6,9 +6,10 @@ from testbed.experiment.schema import Experiment, Node
 
 
 def draw_nodes(experiment: Experiment) -> tuple[Node, ...]:
-    """Uniform in each range. The first k nodes of a seed are the same for any count.
+    """Draw each value uniformly from its range. A seed's first k nodes do not depend on `count`.
 
-    Python promises the same `random()` for the same seed in every release, and NumPy does not.
+    This uses Python's `random()`, which gives the same numbers for a seed in every release. NumPy
+    makes no such promise.
     """
     wanted = experiment.random_nodes
     assert wanted

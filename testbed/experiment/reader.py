@@ -64,8 +64,11 @@ def _read(text: str, origin: Origin, overrides: Sequence[str]) -> Experiment:
 
 
 def _with_drawn_nodes(root: Item, written: Item) -> Experiment:
-    """`written` is the file before any override. It may list the nodes that it draws, as a
-    stored run does, and no others."""
+    """Build an experiment that has `random_nodes`, and draw its nodes.
+
+    `written` is the file before any override. It may have `nodes` as well, as a stored run does,
+    but only if they are exactly those that `random_nodes` draws.
+    """
     nodes, before = (_find(tree, ("nodes",)) for tree in (root, written))
     clash = is_written(root, "nodes") and nodes != before
     if is_written(written, "nodes") and is_written(written, "random_nodes"):
@@ -83,7 +86,7 @@ def _with_drawn_nodes(root: Item, written: Item) -> Experiment:
 
 
 def _blamed(root: Item, paths: list[KeyPath]) -> Item:
-    """Of the keys in a breach, one that was overridden, else one that is written."""
+    """The item that an error points at: an overridden key of `paths`, or else a written one."""
     found = [_find(root, path) for path in paths]
     written = [item for item, is_there in found if is_there]
     overridden = [item for item in written if item.origin.is_override]
@@ -91,7 +94,7 @@ def _blamed(root: Item, paths: list[KeyPath]) -> Item:
 
 
 def _find(item: Item, path: KeyPath) -> tuple[Item, bool]:
-    """The key's item and True, or the nearest section that is written and False."""
+    """(The key's item, True), or if it is not written, (its nearest written section, False)."""
     for step in path:
         try:
             item = item.value[step]

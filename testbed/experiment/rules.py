@@ -1,4 +1,4 @@
-"""What one key's range cannot say: rules across keys, and the forms of text values."""
+"""The checks beyond a single key's range: rules across keys, and the forms of text values."""
 
 import math
 import unicodedata
@@ -29,14 +29,14 @@ Breaches = Iterator[tuple[str, *tuple[KeyPath, ...]]]
 
 
 def breaches(experiment: Experiment) -> Breaches:
-    """Take only the first: later rules count on the earlier ones."""
+    """Yield the broken rules. Take only the first, as later checks assume the earlier ones hold."""
     rules = (_nodes, _alphas, _tables, _policy, _filter, _air, _offset, _radios, _addresses)
     for rule in (*rules, _faults, _expect):
         yield from rule(experiment)
 
 
 def range_breaches(experiment: Experiment) -> Breaches:
-    """Of `random_nodes`, which must be sound before the nodes can be drawn."""
+    """Check the ranges of `random_nodes`, which must be valid before nodes can be drawn."""
     for name in ("noise_variance", "distance"):
         span = getattr(experiment.random_nodes, name)
         if len(span) != 2 or span[0] > span[1]:

@@ -18,7 +18,7 @@ CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
 def parse_scalar(text: str, key: Key, folder: Path | None) -> object:
-    """Raises InputError with the cause; the caller knows the place."""
+    """Parse one value. An InputError gives only the cause; the caller adds the place."""
     if key.choices:
         if as_choice(text) not in key.choices:
             raise InputError(not_among(text, key.choices))

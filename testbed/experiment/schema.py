@@ -86,7 +86,7 @@ class PolicySettings(Section, frozen=True, kw_only=True):
 
 
 class Air(Section, frozen=True, kw_only=True):
-    """The air interface. Every agent must have the same."""
+    """The air interface. The fusion center and the nodes must agree on it."""
 
     carrier: Annotated[
         float, key("The frequency that every radio is tuned to", "Hz", ge=70e6, le=6e9)

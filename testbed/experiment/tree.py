@@ -12,7 +12,7 @@ from testbed.inputs.text import MIB, clean, shown
 
 MOST_BYTES = MIB
 MOST_DEPTH = 16
-MOST_VALUES = 100_000  # with every alias written out
+MOST_VALUES = 100_000  # counted as if every alias were written out
 
 _TOO_DEEP = f"nested deeper than the limit of {MOST_DEPTH} levels"
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)

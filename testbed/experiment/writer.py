@@ -21,7 +21,8 @@ _NOT_PLAIN = ("null", "true", "false", "yes", "no", "on", "off", "y", "n", "inf"
 def dumps(experiment: Experiment) -> str:
     """YAML with every key, its unit, and absolute paths."""
     if experiment.nodes and not has_drawn_nodes(experiment):
-        experiment = replace(experiment, random_nodes=None)  # code has changed them: they stand
+        # A program has changed the drawn nodes, so they are written without `random_nodes`.
+        experiment = replace(experiment, random_nodes=None)
     return "".join(f"{line}\n" for line in _lines(experiment, ROOT))
 
 

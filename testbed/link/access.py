@@ -22,15 +22,15 @@ UNIX = "ipc://@"  # Linux's abstract sockets, which leave no file behind
 
 @dataclass(frozen=True)
 class Keys:
-    """Z85 text, as ZeroMQ takes it."""
+    """The CURVE keys of one socket, as the Z85 text that ZeroMQ takes."""
 
     secret: bytes
     server: bytes  # the fusion center's public key
-    allowed: frozenset[bytes] = frozenset()  # a server's list
+    allowed: frozenset[bytes] = frozenset()  # for a server, the public keys that it admits
 
 
 def host_and_port(address: str) -> tuple[str, int]:
-    """Of tcp://host:port. The host * is every interface, and the port 0 is any free one."""
+    """Split tcp://host:port. The host * is every interface, and the port 0 is any free one."""
     anywhere = address.startswith("tcp://*:")
     text = address.replace("*", "0.0.0.0", 1) if anywhere else address
     host, port = uri.split_address(text.removeprefix("tcp://"), least_port=0) or ("", None)
@@ -40,7 +40,10 @@ def host_and_port(address: str) -> tuple[str, int]:
 
 
 def private_address() -> str:
-    """For agents that one launcher starts. A Unix socket carries a message at half the cost."""
+    """An address for agents that one launcher starts.
+
+    On Linux it is a Unix socket, which carries a message at half the cost of TCP.
+    """
     return (
         f"{UNIX}af-testbed-{uuid.uuid4().hex}" if sys.platform == "linux" else "tcp://127.0.0.1:0"
     )
@@ -63,7 +66,7 @@ def require_protection(address: str, security: Security) -> None:
 
 
 def server_keys(security: Security, clients: list[str]) -> Keys | None:
-    """For a socket that `clients` may use, as far as `security.allowed` lets them."""
+    """The keys of a server that admits `clients`, or `security.allowed` if that is set."""
     if security.keys is None:
         return None
     folder = Path(security.keys)
@@ -82,7 +85,7 @@ def client_keys(security: Security, name: str) -> Keys | None:
 
 
 def make_keys(folder: Path, names: list[str]) -> list[str]:
-    """Write a key pair for each name that has none, and give those names."""
+    """Write a key pair for each name that has none, and return those names."""
     made = []
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,6 +1,6 @@
 """The messages between agents. On the wire each is a version byte, then a MessagePack array.
 
-Every command holds a node's whole state, so a lost one is made good by the next.
+Every command holds a node's whole state, so a lost one is made up for by the next.
 """
 
 import hashlib
@@ -17,13 +17,13 @@ from testbed.prediction import Part, Prediction, Size
 
 VERSION = 2
 MAX_BYTES = 8192
-REPORT_EVERY = 12  # frames, at the least
+REPORT_EVERY = 12  # a node reports at least once in this many frames
 
 # NaN fails every bound, so these also keep out whatever is not finite.
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Index = Annotated[float, Meta(ge=-1e15, le=1e15)]  # in the node's stream of samples
-Ratio = Annotated[float, Meta(ge=0.99, le=1.01)]  # node samples for one of the fusion center's
-Cycles = Annotated[float, Meta(ge=-0.5, le=0.5)]  # a sample
+Ratio = Annotated[float, Meta(ge=0.99, le=1.01)]  # the node's sample rate over the fusion center's
+Cycles = Annotated[float, Meta(ge=-0.5, le=0.5)]  # cycles per sample
 Phase = Annotated[float, Meta(ge=-1e6, le=1e6)]  # rad, or rad/s
 Text = Annotated[str, Meta(max_length=1000)]
 
@@ -33,14 +33,14 @@ class Message(msgspec.Struct, array_like=True, tag=True, frozen=True, gc=False):
 
 
 class Hello(Message, frozen=True):
-    """Node: I am here. Repeated until the fusion center answers."""
+    """From a node: it asks to join. It is repeated until the fusion center answers."""
 
     name: Text
     settings: Annotated[dict[Text, Text], Meta(max_length=64)]
 
 
 class Burst(Message, frozen=True):
-    """Node: I am not locked, and have queued a joining burst."""
+    """From a node that has no lock: it has queued a joining burst."""
 
     epoch: Count  # grows each time that the node gives up a lock
     token: Count  # chooses the burst's code
@@ -49,7 +49,11 @@ class Burst(Message, frozen=True):
 
 
 class Report(Message, frozen=True):
-    """Node: this is what I have queued for a frame. Sent whenever that is not as commanded."""
+    """From a node: what it has queued for a frame.
+
+    It is sent for each frame that differs from its command, and at least every REPORT_EVERY frames.
+    With recorded readings or `air.send: innovation`, it is sent for every frame.
+    """
 
     epoch: Count
     frame: Count
@@ -57,51 +61,52 @@ class Report(Message, frozen=True):
     ratio: Ratio
     phase: Phase  # of the steering, at the middle of the data
     rate: Phase
-    gain: tuple[Part, Part]  # on top of the steering; zero while the source is down
-    lead: Annotated[int, Meta(ge=-(2**53), le=2**53)]  # frames that the last command needed
-    basis: Count | None = None  # of the command that the frame was made by
+    gain: tuple[Part, Part]  # in addition to the steering; zero while the source is failing
+    # This is how many frames ahead the last command had to aim, to arrive in time.
+    lead: Annotated[int, Meta(ge=-(2**53), le=2**53)]
+    basis: Count | None = None  # the `basis` of the command that this frame followed
     energy: Size | None = None  # the sum of squares in the data slots since the last report
     missing: tuple[Count, ...] = ()  # the frame's steps, from 0, that had no reading
     prediction: Prediction | None = None  # what was subtracted from the readings
 
 
 class Trouble(Message, frozen=True):
-    """Node: what is wrong with me. Repeated while it lasts; empty when it is over."""
+    """From a node: a part is failing. It is repeated until an empty `reason` ends it."""
 
     part: Annotated[str, Meta(pattern="^(radio|source|underflow|leaving)$")]
     reason: Text
 
 
 class Wait(Message, frozen=True):
-    """Fusion center: stay silent."""
+    """From the fusion center: the node is to stay silent."""
 
 
 class Search(Message, frozen=True):
-    """Fusion center: I have no lock on you; send bursts."""
+    """From the fusion center: it has no lock on the node, which is to send bursts."""
 
 
 class Steer(Message, frozen=True):
-    """Fusion center: from `frame` on, send like this."""
+    """From the fusion center: how the node is to send, from `frame` on."""
 
     epoch: Count
-    basis: Count  # the newest frame that went into this command
+    basis: Count  # the newest frame whose pilots were used to compute this command
     frame: Count
     first_frame: Count | None  # the frame of step 0, once the run has begun
-    start: Index  # of `frame`
+    start: Index  # the sample of the node's own stream at which `frame` starts
     ratio: Ratio
     carrier: Cycles  # the node's oscillator; fixed for an epoch
-    phase: Phase  # turns pilots and data alike; at the middle of `frame`'s data
+    phase: Phase  # added to both pilots and data; its value at the middle of `frame`'s data
     rate: Phase
-    gain: tuple[Part, Part]  # on top of the steering; real for a policy that aligns
+    gain: tuple[Part, Part]  # in addition to the steering; real if the policy aligns the phases
     prediction: Prediction | None = None  # to subtract from the readings
 
 
 class Stop(Message, frozen=True):
-    """Fusion center: the run is complete."""
+    """From the fusion center: the run is complete."""
 
 
 class Refused(Message, frozen=True):
-    """Fusion center: you cannot join."""
+    """From the fusion center: the node may not join."""
 
     reason: Text
 
@@ -124,7 +129,10 @@ def encode(message: Message) -> bytes:
 
 
 def decode(data: bytes, oldest: int = VERSION) -> FromNode | FromFc:
-    """A journal may hold an `oldest` version. Its messages lack only the last fields."""
+    """Decode a message of any version from `oldest` to VERSION.
+
+    A journal may hold an older version, whose messages lack only the last fields.
+    """
     if not 1 < len(data) <= MAX_BYTES:
         raise MessageError(f"a message of {len(data)} bytes")
     if not oldest <= data[0] <= VERSION:
@@ -142,7 +150,7 @@ def reports_every_frame(experiment: Experiment) -> bool:
 
 
 def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
-    """The settings that a node and the fusion center must have alike."""
+    """The settings on which a node and the fusion center must agree."""
     air = msgspec.structs.asdict(experiment.air)
     index = experiment.names.index(name)
     node = experiment.nodes[index]

@@ -11,10 +11,10 @@ from testbed.link.access import UNIX, Keys, host_and_port
 from testbed.link.messages import MAX_BYTES
 
 QUEUE = 512  # messages, each way and for each peer; beyond it the newest are dropped
-_MOST_AT_ONCE = 4096  # messages, so that a flood cannot starve the radio
-_LINGER = 300  # ms, for the last words
+_MOST_AT_ONCE = 4096  # messages in one `receive`, so that a flood cannot hold up the radio
+_LINGER = 300  # ms that a closing socket waits for its last messages to go out
 
-# Plain integers: pyzmq's enums cost more than the calls that they go into.
+# These are plain integers, because pyzmq's enums take longer than the calls that use them.
 _NOW, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _READABLE = int(zmq.POLLIN)
 _Raw: Any = zmq.backend.Socket
@@ -24,10 +24,10 @@ Packet = tuple[bytes, bytes]  # (peer, data); a node's only peer is b""
 
 class Link(Protocol):
     def send(self, peer: bytes, data: bytes) -> None:
-        """Never waits: what cannot be queued is lost."""
+        """Send without waiting. A message that cannot be queued is lost."""
 
     def receive(self) -> list[Packet]:
-        """Whatever has arrived. Never waits."""
+        """Return the messages that have arrived, without waiting."""
 
 
 class Socket:
@@ -40,7 +40,7 @@ class Socket:
         queue: int = QUEUE,
         context: zmq.Context | None = None,
     ) -> None:
-        """A `context` is shared with other sockets, and the caller's to end."""
+        """If a `context` is given, other sockets may share it, and the caller must end it."""
         self._context, self._shared = context or zmq.Context(), context is not None
         self._socket = self._context.socket(kind)
         self._socket.linger = _LINGER if kind in (zmq.ROUTER, zmq.DEALER, zmq.PUB) else 0
@@ -57,7 +57,7 @@ class Socket:
             self._socket.subscribe(b"")
 
     def bind(self, address: str, keys: Keys | None) -> "Socket":
-        """Port 0 takes any free one; `address` then says which."""
+        """Listen on an address. Port 0 takes any free port, which `self.address` then names."""
         if keys:
             self._admit_only(keys)
         try:
@@ -72,7 +72,7 @@ class Socket:
         return self
 
     def connect(self, address: str, keys: Keys | None) -> "Socket":
-        """The other end may start later, and may restart."""
+        """Connect to an address. The other end may start later, and may restart."""
         if keys:
             self._socket.curve_secretkey = keys.secret
             self._socket.curve_publickey = zmq.curve_public(keys.secret)
@@ -110,13 +110,13 @@ class Socket:
             except zmq.Again:
                 break
             data = frame.bytes
-            while frame.more:  # no message of ours has parts
+            while frame.more:  # ours have one part, so a multipart message becomes empty
                 frame, data = _Raw.recv(self._socket, _NOW, False), b""
             packets.append((peer, data))
         return packets
 
     def wait(self, seconds: float) -> bool:
-        """Whether something arrives in that time."""
+        """Wait up to `seconds` for a message, and return whether there is one."""
         return bool(zmq.zmq_poll([(self._socket, _READABLE)], int(seconds * 1000)))
 
     def close(self) -> None:
