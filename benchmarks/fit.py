@@ -36,7 +36,7 @@ def errors(seed: int, alpha: float, noises: Sequence[float], missing: float) -> 
     return [
         abs(fit.model.alpha - alpha),
         abs(fit.model.noises * (fit.scale / _SCALE) ** 2 / noises - 1).max(),
-        abs(fit.offsets - biases).max() / _SCALE,
+        abs(fit.biases - biases).max() / _SCALE,
     ]
 
 

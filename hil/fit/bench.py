@@ -1,4 +1,4 @@
-"""A simulated link that is good enough for the sensors, and not the air, to set the error."""
+"""Settings for simulated radios so good that the sensors, not the radios, set the error."""
 
 import math
 from typing import NamedTuple
@@ -7,9 +7,9 @@ from hil.fit.estimate import Fit
 from testbed.experiment.schema import Fc, Simulator
 
 DISTANCE = 2.0
-AIR_SHARE = 0.05  # the air's noise, over that of the sensors' weighted mean
+AIR_SHARE = 0.05  # the aim for the receiver's noise over that of the sensors' weighted mean
 _LEAST_LIMIT = 100.0
-_MOST_POWER = 1e6  # of all nodes; about here the simulated receiver runs out of range
+_MOST_POWER = 1e6  # for all nodes together; more would exceed the simulated receiver's range
 # The variance that stock crystals' wander adds to a theta of variance 1, as simulated at 915 MHz
 _WANDER = 5e-4
 _STEADIEST = 1e-11
@@ -17,12 +17,16 @@ _STEADIEST = 1e-11
 
 class BenchSettings(NamedTuple):
     power_limit: float  # of every node
-    allan_deviation: float | None  # of the crystals, if stock ones would add the most noise
-    air_share: float  # what is reached of AIR_SHARE
+    allan_deviation: float | None  # set if stock crystals would add more noise than the sensors
+    air_share: float  # the ratio of the noises that is reached, where AIR_SHARE is the aim
 
 
 def settings_for(fit: Fit) -> BenchSettings:
-    """Each node's amplitude goes as its precision, and the quietest sensor's is at its limit."""
+    """The power limit and the crystals that make the radios' noise small beside the sensors'.
+
+    This assumes that each node's amplitude is proportional to its sensor's precision, and that the
+    node with the least noisy sensor sends at its limit.
+    """
     noises = fit.model.noises
     wired = 1 / (1 / noises).sum()
     amplitude = noises.min() / wired / DISTANCE / math.sqrt(1 + noises.min())  # at a limit of 1

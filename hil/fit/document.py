@@ -61,7 +61,7 @@ def experiment_text(
         lines += [
             f"  - name: {_text(name)}",
             f"    column: {_text(column)}",
-            _line(f"    offset: {_level(fit.offsets[k], fit)}", "its bias, in the readings' units"),
+            _line(f"    offset: {_level(fit.biases[k], fit)}", "its bias, in the readings' units"),
             _line(f"    noise_variance: {_number(noise, 4)}", f"({deviation} / scale)^2"),
             f"    power_limit: {link.power_limit:.0f}",
             f"    distance: {DISTANCE:g}",
@@ -82,10 +82,8 @@ def figures(sensors: Sensors, fit: Fit) -> str:
         "",
     ]
     rows = [("sensor", "offset", "noise (rms)", "noise_variance")]
-    for name, offset, noise in zip(
-        _names(sensors.names), fit.offsets, fit.model.noises, strict=True
-    ):
-        rows.append((name, _level(offset, fit), f"{fit.scale * noise**0.5:.3g}", f"{noise:.4g}"))
+    for name, bias, noise in zip(_names(sensors.names), fit.biases, fit.model.noises, strict=True):
+        rows.append((name, _level(bias, fit), f"{fit.scale * noise**0.5:.3g}", f"{noise:.4g}"))
     widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
     lines += ["".join(map(str.ljust, row, widths)) for row in rows]
     return "\n".join(line.rstrip() for line in lines)
@@ -100,19 +98,22 @@ def _text(text: str) -> str:
 
 
 def _number(value: float, digits: int) -> str:
-    """With a point before any exponent, or other YAML readers would take it for text."""
+    """Format a number with a point before any exponent, or other YAML readers would see text."""
     text = f"{value:.{digits}g}"
     return text if "." in text else text.replace("e", ".0e")
 
 
 def _level(value: float, fit: Fit) -> str:
-    """To a hundredth of the finest thing that the readings show, however far from zero they are."""
+    """Format a value in the readings' units, to a hundredth of their least noise or spread.
+
+    A fixed number of digits would lose that precision for readings that are far from zero.
+    """
     finest = fit.scale * math.sqrt(min(fit.model.noises.min(), 1))
     return _number(round(float(value), 2 - math.floor(math.log10(finest))) + 0.0, 15)
 
 
 def _alpha(fit: Fit) -> str:
-    """With four digits of its distance from 1, which is what sets the filter's gain."""
+    """Format alpha so that 1 - |alpha|, which sets the filter's gain, has four digits."""
     alpha = fit.model.alpha
     return f"{alpha:.{3 - math.floor(math.log10(1 - abs(alpha)))}f}"
 
@@ -131,7 +132,7 @@ def _names(columns: list[str]) -> list[str]:
 
 
 def _path(table: Path, out: Path) -> str:
-    """Relative if the table is near the file, so that the two can be moved together."""
+    """The table's path, made relative if it is near `out`, so that the two can move together."""
     table, folder = table.parent.resolve() / table.name, out.parent.resolve()
     is_near = table.is_relative_to(folder) or (
         len(folder.parts) > 2 and table.is_relative_to(folder.parent)

@@ -1,4 +1,4 @@
-"""From readings to the model: set spikes aside, take off the biases, then fit and judge it."""
+"""Fits the model to readings: sets spikes aside, subtracts the biases, then fits and judges."""
 
 import math
 from enum import Enum, auto
@@ -14,8 +14,8 @@ from hil.fit.spikes import Mask, find_spikes, resolution
 from testbed.arrays import Real
 from testbed.experiment.schema import Air
 
-DOUBTFUL = 0.35  # a noise's standard error, relative
-WHITE = 0.2  # innovations that correlate more from step to step show that the model is only near
+UNCERTAIN = 0.35  # a noise variance whose relative standard error is above this is uncertain
+WHITE = 0.2  # innovations whose correlation from step to step is below this count as white
 CONSISTENT = (0.7, 1.4)
 _LEAST_TURNS = 20  # correlation times that a record needs to show theta's long-run variance
 _MOST_HEADROOM = 30.0  # dB
@@ -23,43 +23,43 @@ _LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-4  # of the readings' variance
 
 
 class Sharing(Enum):
-    """Why the sensors' noises were shared out."""
+    """Why the noise was split evenly among the sensors, and not estimated for each."""
 
     DRIFT = auto()
     TOO_ALIKE = auto()
 
 
 class Fit(NamedTuple):
-    """A sensor reads mean + offset + scale * (theta + v), and theta's variance is 1."""
+    """A fitted model. A sensor reads mean + bias + scale * (theta + v), with var(theta) = 1."""
 
     mean: float
     scale: float
-    offsets: Real  # [sensors], in the readings' units; they sum to zero
+    biases: Real  # [sensors], in the readings' units; they sum to zero
     model: Model
     alpha_error: float  # standard error, if the model holds
-    noise_errors: Real  # [sensors]: the same, relative
+    noise_errors: Real  # [sensors]: relative standard errors, if the model holds
     spikes: Mask  # [steps, sensors]: readings that the fit left out
     pairs: Pairs
     sharing: Sharing | None
     disagree: bool  # the sensors drift apart by as much as theta varies
-    is_trend: bool  # the record is too short for theta's long-run variance
-    drive_factor: float  # the variance of u over the likeliest, where it was matched
-    consistency: float  # without the spikes
-    run_consistency: float  # with them, clipped as a node would, over a perfect link
+    is_trend: bool  # the record is too short to show theta's long-run variance
+    drive_factor: float  # the factor by which the most likely variance of u was scaled
+    consistency: float  # the mean NIS, without the spikes
+    run_consistency: float  # the mean NIS with the spikes, clipped as a node would clip them
     correlation: float  # of one innovation with the next
     headroom: float  # dB of `air.headroom` at which only spikes are clipped
 
 
 def fit_readings(readings: Real) -> Fit:
-    """`readings` is [steps, sensors], NaN where missing. Each sensor's must vary."""
+    """Fit `readings`, [steps, sensors] with NaN where missing. No sensor may be constant."""
     spikes = find_spikes(readings)
     spikes[:, ~(np.nanstd(np.where(spikes, np.nan, readings), axis=0) > 0)] = False
     kept = np.where(spikes, np.nan, readings)
     centre, size = np.nanmean(kept), float(np.sqrt(np.nanvar(kept, axis=0).mean()))
     pairs = Pairs((kept - centre) / size)
-    offsets = size * pairs.biases
-    mean = float(np.nanmean(kept - offsets))
-    clean = (kept - offsets - mean) / size
+    biases = size * pairs.biases
+    mean = float(np.nanmean(kept - biases))
+    clean = (kept - biases - mean) / size
     likelihood = Likelihood(clean)
 
     steps = np.array([resolution(own[np.isfinite(own)]) for own in clean.T])
@@ -71,7 +71,7 @@ def fit_readings(readings: Real) -> Fit:
     powers = model.variance + model.noises
     headroom = _headroom(clean / np.sqrt(powers))
     most = np.sqrt(powers) * 10 ** (headroom / 20)
-    whole = Likelihood(np.clip((readings - offsets - mean) / size, -most, most))
+    whole = Likelihood(np.clip((readings - biases - mean) / size, -most, most))
     disagree = pairs.drifts and bool(np.median(model.noises) > model.variance / 3)
     is_rough = pairs.drifts or abs(_correlation(likelihood.innovations(model))) > WHITE
     factor = _matching_factor(whole, model) if is_rough and not disagree else 1.0
@@ -80,7 +80,7 @@ def fit_readings(readings: Real) -> Fit:
     return Fit(
         mean,
         size * deviation,
-        offsets,
+        biases,
         Model(model.alpha, 1.0, model.noises / model.variance),
         found.alpha_error,
         found.noise_errors,
@@ -98,7 +98,7 @@ def fit_readings(readings: Real) -> Fit:
 
 
 def _headroom(sent: Real) -> float:
-    """dB, for values of unit power."""
+    """The headroom in dB at which none of these values, scaled to unit power, would clip."""
     needed = math.ceil(20 * math.log10(np.nanmax(abs(sent))) + 0.5)
     return min(max(needed, Air().headroom), _MOST_HEADROOM)
 
@@ -111,7 +111,7 @@ def _search(
     noises = np.maximum(np.where(pairs.alone, changes / 4, pairs.noises()), least)
 
     def search(noises: Real, ties: Real) -> Found:
-        """From the best of some alphas, as a weak or a fast theta leaves the likelihood flat."""
+        """Start from the best of several alphas: a weak or fast theta has a flat likelihood."""
         variance = max(1 - noises.mean(), 0.05)
         alphas = (-0.5, 0.3, 0.8, 0.95, 0.99, 0.999, 0.9999, 0.99999)
         starts = (Model(alpha, variance, noises) for alpha in alphas)
@@ -122,7 +122,7 @@ def _search(
         is_shared = sensors == 2 or (noises > 0.99 * pairs.shared_noises()).all()
         return search(noises, np.zeros((sensors, 0))), Sharing.DRIFT if is_shared else None
     free = search(noises, np.eye(sensors))
-    if sensors > 1 and free.noise_errors.max() > DOUBTFUL:
+    if sensors > 1 and free.noise_errors.max() > UNCERTAIN:
         equal = search(np.full(sensors, max(noises.mean(), least.max())), np.ones((sensors, 1)))
         if 2 * (free.log_likelihood - equal.log_likelihood) < chdtri(sensors - 1, 0.05):
             return equal, Sharing.TOO_ALIKE
@@ -130,10 +130,10 @@ def _search(
 
 
 def _matching_factor(likelihood: Likelihood, model: Model) -> float:
-    """The least change in u's variance that gives innovations of about the expected size.
+    """The factor nearest 1 for u's variance that brings the mean NIS into CONSISTENT.
 
-    Where the model holds, the likeliest variance does that. Spikes may ask for any size, so it
-    grows fourfold at most, and not at all if that is too little.
+    Where the model holds, the most likely variance already does that. Spikes could call for a
+    factor of any size, so the search stops at 4. If no factor is enough, the result is 1.
     """
     low, high = CONSISTENT
     is_small = likelihood.consistency(model) < low
@@ -144,7 +144,7 @@ def _matching_factor(likelihood: Likelihood, model: Model) -> float:
 
 
 def _with_drive(model: Model, drive: float) -> Model:
-    """With the alpha at which u has this variance."""
+    """The model with its alpha changed so that the variance of u is `drive`."""
     square = np.clip(1 - drive / model.variance, 0, MOST_ALPHA**2)
     return model._replace(alpha=float(np.copysign(np.sqrt(square), model.alpha)))
 

@@ -1,7 +1,7 @@
 """The likelihood of readings x_i[n] = theta[n] + v_i[n], where theta[n] = alpha theta[n-1] + u[n].
 
-A step's readings tell as much about theta as their precision-weighted mean, so a scalar Kalman
-filter does for any number of sensors.
+The precision-weighted mean of a step's readings holds all that they say about theta, so a scalar
+Kalman filter is enough for any number of sensors.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,10 @@ class Model(NamedTuple):
 
 
 class Likelihood:
-    """Of `readings`: [steps, sensors], with the mean and biases taken off, NaN where missing."""
+    """The likelihood of `readings`, [steps, sensors], as a function of the model.
+
+    The mean and the biases must have been subtracted. A missing reading is NaN.
+    """
 
     def __init__(self, readings: Real) -> None:
         present = np.isfinite(readings)
@@ -42,7 +45,7 @@ class Likelihood:
         return float(np.mean(self.innovations(model) ** 2))
 
     def mean_square(self, model: Model) -> float:
-        """Of theta, over the steps that have a reading."""
+        """The mean square of theta given all readings, over the steps that have a reading."""
         merged, precision = self._merged(model)
         passes = _filter(merged, precision, model.alpha, model.variance)
         mean, error, _, _ = _smooth(*passes, model.alpha, model.drive)
@@ -60,7 +63,8 @@ class Likelihood:
 
         # Fisher's identity: the gradient is that of the joint density, averaged over theta.
         mean, error, by_alpha, by_drive = _smooth(prior, spread, estimate, mse, alpha, model.drive)
-        first = ((mean[0] ** 2 + error[0]) / variance - 1) / 2  # by log variance, from step 0
+        # Step 0 adds this derivative with respect to the log of theta's variance.
+        first = ((mean[0] ** 2 + error[0]) / variance - 1) / 2
         by_alpha += first * 2 * alpha / (1 - alpha**2)
         by_noises = ((self._squares_about(mean) + error @ self._present) / noises - self.counts) / 2
         return -float(value) / 2, np.concatenate([[by_alpha, by_drive + first], by_noises])
@@ -101,7 +105,11 @@ def _filter(
 def _smooth(
     prior: Real, spread: Real, estimate: Real, mse: Real, alpha: float, drive: float
 ) -> tuple[Real, Real, float, float]:
-    """Rauch-Tung-Striebel: theta's mean and MSE given all steps, and u's part of the gradient."""
+    """The Rauch-Tung-Striebel smoother.
+
+    Returns theta's mean and MSE at each step given all steps, and the part of the gradient that
+    comes from u: the derivatives with respect to alpha and to log drive.
+    """
     mean, error = estimate.copy(), mse.copy()
     by_alpha = by_drive = 0.0
     for n in range(len(mean) - 1, 0, -1):

@@ -1,15 +1,18 @@
-"""What the differences between sensors tell. Theta cancels in them, so they need no model of it."""
+"""Biases and noises from the differences between sensors, in which theta cancels."""
 
 import numpy as np
 
 from testbed.arrays import Real
 
 _LEAST_SHARED = 10  # rows that two sensors must have in common
-_LEAST_DRIFT = 0.2  # correlation from row to row; less does not mislead the likelihood
+_LEAST_DRIFT = 0.2  # a lower correlation from row to row does not mislead the likelihood
 
 
 class Pairs:
-    """Of `readings`: [steps, sensors], near zero on average, NaN where missing."""
+    """The statistics of the differences between each two sensors.
+
+    `readings` is [steps, sensors], near zero on average, and NaN where missing.
+    """
 
     def __init__(self, readings: Real) -> None:
         counts, means, squares = _moments(readings)
@@ -32,9 +35,15 @@ class Pairs:
         return np.where(self.alone, halves.max(), halves)
 
     def noises(self) -> Real:
-        """[sensors]: the three-cornered hat, but for what too few independent rows leave open."""
+        """[sensors]: the noise variances, by the three-cornered hat.
+
+        The variance of a pair's difference is the sum of their two noise variances. With few
+        independent rows the solution is uncertain, so each sensor gets at least a part of its
+        `shared_noises`. The fewer such rows there are, the larger that part is.
+        """
         shared, links = self.shared_noises(), self._linked.astype(float)
-        # Least squares of s_i + s_j = variance_ij, as a change from the shared noises
+        # Solve s_i + s_j = variance_ij by least squares. Where that has many solutions, as with two
+        # sensors, this takes the one nearest to the even split.
         normal = np.diag(links.sum(axis=1)) + links
         change = np.linalg.lstsq(normal, self._variances.sum(axis=1) - normal @ shared)[0]
         square = min(self.correlation, 1) ** 2
@@ -42,7 +51,10 @@ class Pairs:
         return np.maximum(shared + change, shared * 4 / np.sqrt(np.maximum(independent, 16)))
 
     def _biases(self, differences: Real, means: Real) -> Real:
-        """Least squares of b_i - b_j = difference_ij, summing to zero; else the own means count."""
+        """Solve b_i - b_j = difference_ij by least squares, for biases that sum to zero.
+
+        Where sensors have no rows in common, the means of their own readings give the difference.
+        """
         weights = self._counts / np.maximum(self._variances, 1e-6)
         laplacian = np.diag(weights.sum(axis=1)) - weights
         wanted = (weights * differences).sum(axis=1) - laplacian @ means

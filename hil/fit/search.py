@@ -9,9 +9,12 @@ from hil.fit.likelihood import Likelihood, Model
 from testbed.arrays import Real
 
 MOST_ALPHA = 1 - 1e-8
-# A weak prior: it holds a noise that the data cannot tell from zero near its standard error.
+# The weight of a weak prior. It keeps a noise variance that the data cannot tell from zero near its
+# own standard error.
 _AWAY_FROM_ZERO = 0.5
-_MOST_DOUBTED = 6  # sensors whose noises get a standard error; the noisier ones are better known
+# Only this many of the least noisy sensors get a standard error for their noise variance. The
+# variances of the noisier ones are known more precisely.
+_MOST_WITH_ERRORS = 6
 
 
 class Found(NamedTuple):
@@ -22,10 +25,12 @@ class Found(NamedTuple):
 
 
 def most_likely(likelihood: Likelihood, start: Model, ties: Real, least: Real) -> Found:
-    """For readings of about unit variance. No noise falls below its entry of `least`.
+    """The most likely model for readings of about unit variance.
 
-    `ties` is [sensors, free]: log noises move from their start by `ties @ free`. So the identity
-    frees each, a column of ones moves them together, and no column keeps them.
+    No noise variance falls below its entry of `least`. `ties` is [sensors, free], and the logs of
+    the noise variances move from their start by `ties @ free`. So the identity matrix fits each one
+    separately, a column of ones scales them together, and a matrix with no columns keeps them
+    fixed.
     """
 
     def model_at(point: Real) -> Model:
@@ -48,7 +53,7 @@ def most_likely(likelihood: Likelihood, start: Model, ties: Real, least: Real) -
     point = minimize(cost, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
     model = model_at(point)
-    quietest = np.argsort(model.noises @ ties)[:_MOST_DOUBTED]
+    quietest = np.argsort(model.noises @ ties)[:_MOST_WITH_ERRORS]
     axes = np.concatenate([[0, 1], 2 + quietest])
     nudges, slope = 1e-4 * np.eye(len(point))[axes], cost(point)[1]
     curvature = np.array([(cost(point + nudge)[1] - slope)[axes] / 1e-4 for nudge in nudges])

@@ -21,7 +21,7 @@ _OPTIONS = Options("--column", "--by")
 class Sensors(NamedTuple):
     path: Path
     names: list[str]  # each one's column, or its value under `by`
-    column: str | None  # the one that they share, with `by`
+    column: str | None  # with `by`, the column that holds all sensors' readings
     by: str | None
     readings: Real  # [steps, sensors], NaN where missing
     unit: str
@@ -31,7 +31,7 @@ class Sensors(NamedTuple):
 
 
 def read_sensors(path: Path, column: str | None, by: str | None, nodes: str | None) -> Sensors:
-    """With no `nodes` and no single `column`, every sensor that has readings to fit."""
+    """Read the chosen sensors, or if none is chosen, every sensor whose readings can be fitted."""
     table = read_table(path, keep_empty=True)
     if by is None and column is not None:
         if nodes is not None:

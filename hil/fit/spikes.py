@@ -7,14 +7,14 @@ from scipy.ndimage import binary_propagation, label, median_filter
 from testbed.arrays import Real
 
 Mask = NDArray[np.bool_]
-_WINDOW = 501  # rows; what lasts for half of them is a level, and no spike
-_PEAK, _FOOT = 6.0, 2.5  # standard deviations that make a spike, and at which it ends
-_GLITCH = 10.0  # usual steps from row to row
+_WINDOW = 501  # rows; an excursion that lasts for half of them is a new level, not a spike
+_PEAK, _FOOT = 6.0, 2.5  # a spike exceeds _PEAK standard deviations, and ends below _FOOT
+_GLITCH = 10.0  # a reading this many typical row-to-row changes from its neighbours is a spike
 _GLITCH_WINDOW = 7
 
 
 def find_spikes(readings: Real) -> Mask:
-    """[steps, sensors], for readings that are NaN where missing."""
+    """[steps, sensors]: which readings are in a spike. A missing reading is NaN."""
     spikes = np.zeros(readings.shape, bool)
     own = np.full(readings.shape, np.nan)  # each reading's distance from its sensor's level
     for sensor, series in enumerate(readings.T):
@@ -32,17 +32,18 @@ def find_spikes(readings: Real) -> Mask:
 
 
 def resolution(values: Real) -> float:
-    """The step in which finite readings are quantised, or next to nothing if they are not."""
+    """The quantisation step of finite readings. It is close to zero if they are not quantised."""
     gaps = np.diff(np.unique(values))
     return float(np.quantile(gaps, 0.1, method="lower")) if len(gaps) > 1 else 0.0
 
 
 def _disagreements(readings: Real, own: Real) -> Mask:
-    """Where a sensor leaves the others, and it is the one that left its own level."""
+    """Where a sensor departs from the others, and is the one that moved from its own level."""
     spikes = np.zeros(readings.shape, bool)
     present = np.isfinite(readings)
     for sensor, series in enumerate(readings.T):
-        # Against one other at a time, so that the others' gaps and biases make no jumps
+        # The sensor is compared with one other at a time. The mean of several others would jump
+        # whenever one of them had a gap, because their biases differ.
         others = [(sensor + k) % len(readings.T) for k in range(1, min(len(readings.T), 4))]
         votes, voters = np.zeros(len(series)), np.zeros(len(series))
         for other in others:
@@ -79,6 +80,6 @@ def _excursions(away: Real, least: float) -> Mask:
 
 
 def _deviation(values: Real, least: float) -> float:
-    """A standard deviation about zero, to which the largest tenth of the values do not add."""
+    """A robust standard deviation about zero, which ignores the largest tenth of the values."""
     usual = max(float(np.quantile(abs(values), 0.9)) / 1.645, least)
     return usual or float(np.sqrt(np.mean(values**2)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hil.fit.bench import AIR_SHARE, BenchSettings
-from hil.fit.estimate import CONSISTENT, DOUBTFUL, WHITE, Fit, Sharing
+from hil.fit.estimate import CONSISTENT, UNCERTAIN, WHITE, Fit, Sharing
 from hil.fit.sensors import Sensors
 from testbed.inputs.text import listed, shown
 
@@ -15,8 +15,8 @@ def verdict(sensors: Sensors, fit: Fit, link: BenchSettings) -> list[str]:
     found = [*_spikes(sensors, fit), *_noises(sensors, fit), *_alpha(fit), _quality(fit)]
     if link.air_share > 5 * AIR_SHARE:
         found.append(
-            "These readings are finer than the strongest simulated link, which adds "
-            f"{link.air_share:.2g} times their noise."
+            "These readings have so little noise that even at the highest power the simulated "
+            f"radios add {link.air_share:.2g} times as much."
         )
     if link.allan_deviation:
         found.append(
@@ -42,20 +42,20 @@ def _noises(sensors: Sensors, fit: Fit) -> list[str]:
     names, found = np.array(sensors.names, object), []
     if len(names) == 1:
         found.append(
-            "One series is taken as one node's readings, with noise of its own. If it is the "
-            "truth, name it as `process.source`, and give the nodes any noise."
+            "One series is taken as one node's readings, with noise of its own. If it is the true "
+            "quantity, name it as `process.source`, and give the nodes whatever noise you like."
         )
     elif fit.pairs.alone.any():
         alone = listed(names[fit.pairs.alone].tolist())
         found.append(
-            f"No other sensor was read at the same times as {alone}, so the offset there comes "
-            "from the mean of the readings alone."
+            f"No other sensor was read at the same times as {alone}, so the bias (`offset`) of "
+            "such a sensor comes only from the mean of its own readings."
         )
     if fit.pairs.drifts:
         outcome = (
-            "The data cannot tell their noises apart, so the noise is shared out between them."
+            "The data cannot tell their noises apart, so the noise is split evenly among them."
             if fit.sharing
-            else "Their noises come from their differences, and what those leave open is shared."
+            else "So each sensor's noise was estimated from its differences from the others."
         )
         found.append(
             f"The sensors' errors drift: their differences correlate by {fit.pairs.correlation:.2f}"
@@ -63,10 +63,10 @@ def _noises(sensors: Sensors, fit: Fit) -> list[str]:
             "larger than `expected_mse`."
         )
     elif fit.sharing is Sharing.TOO_ALIKE:
-        found.append("The data cannot tell the sensors' noises apart, so the noise is shared out.")
-    elif (doubted := fit.noise_errors > DOUBTFUL).any():
+        found.append("The data cannot tell the sensors' noises apart, so all get the same one.")
+    elif (uncertain := fit.noise_errors > UNCERTAIN).any():
         found.append(
-            f"The noise of {listed(names[doubted].tolist())} is hard to tell from the quantity's "
+            f"The noise of {listed(names[uncertain].tolist())} is hard to tell from the quantity's "
             "own changes, so take it as a rough figure."
         )
     if fit.disagree:
@@ -92,8 +92,8 @@ def _alpha(fit: Fit) -> list[str]:
         )
     if fit.drive_factor != 1:
         found.append(
-            f"The quantity's steps were given {fit.drive_factor:.2g} times their likeliest "
-            "variance, so that the filter's innovations have about the size that it expects."
+            f"The variance of u was set to {fit.drive_factor:.2g} times its most likely value, so "
+            "that the filter's innovations have about the size that it expects."
         )
     return found
 

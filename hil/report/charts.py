@@ -60,10 +60,10 @@ def chart(
     wide: bool = False,
     across: str = "air time (s)",
 ) -> Html:
-    """Lines over time; nothing if none has a value.
+    """A chart of lines over time. It is empty if no line has a finite value.
 
-    `erased` is a share at each point of the last line. `scale` is free, `size` (from zero, or
-    logarithmic over a wide range) or `share` (0 to 1).
+    `erased` is the fraction of erased steps at each point of the last line. `scale` is `free`
+    (automatic), `size` (from zero, or logarithmic over a wide range) or `share` (0 to 1).
     """
     lines = [line._replace(x=drawable(line.x), y=drawable(line.y)) for line in lines]
     lines = [line for line in lines if np.isfinite(line.x + line.y).any()]
@@ -87,7 +87,7 @@ def chart(
 
 
 def framed(title: str, draw: Callable[[Axes], list[Key]], wide: bool = False) -> Html:
-    """What `draw` plots, under its title and the legend that it gives."""
+    """A figure of what `draw` plots, under a title and the legend that `draw` returns."""
     with mpl.rc_context(_STYLE):
         width = 11 if wide else 5.4
         figure = Figure(figsize=(width, 2.5))

@@ -18,13 +18,13 @@ _COLUMNS = {
     "mse": "Measured MSE",
     "expected_mse": "Expected MSE",
     "ideal_mse": "Ideal MSE",
-    "mse_over_expected": "Over expected",
+    "mse_over_expected": "MSE over expected",
     "consistency": "Consistency",
     "coherence": "Coherence",
     "feedback_delay": "Feedback delay (s)",
-    "late_fraction": "Late",
+    "late_fraction": "Late frames",
     "total_power": "Total power",
-    "infeasible_frames": "Target missed",
+    "infeasible_frames": "Frames with target out of reach",
 }
 _CHARTS = (
     ("mse", "Measured MSE", "size"),
@@ -65,7 +65,8 @@ def _differences(runs: list[Run], heads: list[Html]) -> Html:
     differing = [key for key in keys if len({each.get(key) for each in settings}) > 1]
     if not differing:
         return tag("p", "None.", class_="facts")
-    differing.sort(key=lambda key: key.startswith("nodes."))  # they can crowd out the rest
+    # The nodes' keys go last, because there may be so many that they would crowd out the rest.
+    differing.sort(key=lambda key: key.startswith("nodes."))
     rows = [
         [key, *(short(each.get(key, "\N{EN DASH}"), 80) for each in settings)]
         for key in differing[:_MOST_DIFFERENCES]

@@ -9,19 +9,22 @@ import numpy as np
 from hil.runs.reading.run import Run
 from hil.runs.summary import span_coherence, span_power
 
-_LEAST_WIDTH = 50  # steps in a bin, below which a measured MSE is mostly noise
+_LEAST_WIDTH = 50  # steps in a bin; with fewer, a measured MSE is mostly noise
 _FEWEST_BINS = 20
 
 
 class Bins:
-    """Means over equal stretches of steps, passing over what is not finite."""
+    """Means over equally long stretches of steps. Values that are not finite are left out."""
 
     def __init__(self, edges: np.ndarray) -> None:
         self._edges = edges
         self._sums: np.ndarray = np.zeros((2, len(edges) - 1, 1))  # values and weights
 
     def add(self, starts: np.ndarray, end: int, values: np.ndarray) -> None:
-        """`values` [rows] or [rows, nodes] each hold from their start to the next row's."""
+        """Add `values`, [rows] or [rows, nodes], whose rows begin at the steps `starts`.
+
+        Each row holds until the next one begins, and the last until the step `end`.
+        """
         values, edges = values.reshape(len(starts), -1), self._edges
         if self._sums.shape[2] != values.shape[1]:
             self._sums = np.zeros((2, len(edges) - 1, values.shape[1]))
@@ -43,7 +46,7 @@ class Bins:
         return self._sums[0] / self._sums[1]
 
     def overall(self) -> np.ndarray:
-        """[columns]."""
+        """[columns]: the means over all bins."""
         return self._sums[0].sum(axis=0) / self._sums[1].sum(axis=0)
 
 

@@ -6,7 +6,7 @@ from hil.report.markup import Html, join, number, short, table, tag
 from hil.runs.reading.run import Run
 from testbed.recording.format import Event, EventKind
 
-_LISTED = 150  # at each end
+_LISTED = 150  # events that are listed from the start of the run, and as many from its end
 _MOST_KINDS = 24
 _TICKS = 500  # places along the timeline
 _GOOD = (

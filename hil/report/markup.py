@@ -1,4 +1,4 @@
-"""HTML in which all text is escaped, unless it was made here."""
+"""Builds HTML. All text is escaped, except markup that these functions have made."""
 
 import html
 import math
@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 
 class Html(str):
-    """Markup, as against text."""
+    """A string that is already markup, and so must not be escaped."""
 
 
 def join(parts: Iterable[object]) -> Html:
@@ -38,7 +38,7 @@ def short(value: object, most: int = 200) -> str:
 
 
 def number(value: object, style: str = ".4g") -> str:
-    """A dash for anything but a finite number."""
+    """Format a finite number. Anything else is shown as a dash."""
     if isinstance(value, int) and abs(value) < 10**18:
         return f"{value:,}" if style == ".4g" else format(value, style)
     if isinstance(value, float) and math.isfinite(value):

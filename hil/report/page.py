@@ -21,7 +21,10 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 def write_report(
     folders: Sequence[Path | str], out: Path | str | None = None, force: bool = False
 ) -> Path:
-    """Give the path written. An earlier report is replaced, any other `out` only with `force`."""
+    """Write the report, and return its path.
+
+    An earlier report is replaced. Any other file at `out` is replaced only with `force`.
+    """
     if not folders:
         raise InputError("name at least one run directory")
     runs = [Run(folder) for folder in folders]

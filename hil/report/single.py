@@ -14,7 +14,7 @@ from hil.runs.views.track import BLUE, GREEN, INK, ORANGE, Track, draw_track, dr
 from testbed.experiment import dumps
 from testbed.recording.format import EventKind
 
-_LAST = 300  # steps that are shown closely
+_LAST = 300  # the number of steps, at the end of the run, that get a chart of their own
 _MOST_POINTS = 2500
 _MOST_NOTES = 20
 

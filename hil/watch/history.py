@@ -17,8 +17,8 @@ class History:
         self.track: list[tuple[float, ...]] = []  # step, time, theta, estimate, MSE, readings
         # time, measured and expected MSE, coherence, step
         self.trend: deque[tuple[float, ...]] = deque(maxlen=_UPDATES)
-        self._every, self._seen = 1, 0  # a whole series is thinned as it grows
-        self.newest: Update | None = None  # that had steps in it
+        self._every, self._seen = 1, 0  # a long track keeps only one point in `_every`
+        self.newest: Update | None = None  # the newest update that had steps in it
         self.ended = False
 
     def add(self, update: Update) -> None:

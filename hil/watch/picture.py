@@ -17,7 +17,7 @@ _MOST_LABELS = 16
 
 
 def open_window() -> Figure | None:
-    """None if matplotlib finds no display, or no toolkit to draw on it with."""
+    """Open a window, or return None if matplotlib finds no display or no GUI toolkit."""
     import matplotlib.pyplot as plt
 
     try:
@@ -76,7 +76,7 @@ class Picture:
             self._figure.canvas.draw_idle()
 
     def attend(self) -> None:
-        """Let the window answer the mouse."""
+        """Let the window handle its pending events, such as those of the mouse."""
         if self._is_window and not self.closed:
             self._figure.canvas.flush_events()
 

@@ -20,8 +20,8 @@ _EVERY_INTERFACE = ("*", "0.0.0.0", "::")
 @dataclass(frozen=True)
 class Source:
     keys: access.Keys | None
-    fixed: str | None = None  # an address, or else
-    folder: Path | None = None  # a run directory, which names one once its run has begun
+    fixed: str | None = None  # the feed's address, if `folder` is not given
+    folder: Path | None = None  # a run directory, whose events give the address once it runs
 
     def address(self) -> str | None:
         if self.folder is None:
@@ -34,7 +34,8 @@ class Source:
         )
         if named is None:
             return None
-        if (local := _on_this_host(named)) is None:  # a stored run must not steer us elsewhere
+        # A run directory may come from anyone, so it must not make us connect to another host.
+        if (local := _on_this_host(named)) is None:
             raise InputError(
                 f"{self.folder}: its feed {named!r:.80} is not a loopback address. To watch it, "
                 "give the address itself"
@@ -45,7 +46,7 @@ class Source:
 
     @property
     def ended(self) -> bool:
-        """Whether this is a finished run, whose address may be another's by now."""
+        """Whether this is a finished run, whose address another run may be using by now."""
         return self.folder is not None and (self.folder / fmt.SUMMARY).exists()
 
 
@@ -57,7 +58,7 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
     elif text is not None and Path(text).is_dir():
         folder = Path(text)
         if any(folder.iterdir()) and not (folder / fmt.EXPERIMENT).exists():
-            Run(folder)  # says why it is not one
+            Run(folder)  # raises an error that says why it is not a run directory
     elif text is not None and Path(text).exists():
         experiment = load(text)
         address, security = experiment.fc.feed or DEFAULT_FEED, experiment.security
@@ -80,7 +81,7 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
 
 
 def _on_this_host(address: str) -> str | None:
-    """Where to connect if the address is loopback, or takes loopback in."""
+    """The address to connect to, if this one is loopback or a wildcard; otherwise None."""
     host, port = access.host_and_port(address)
     if host == "localhost" or host in _EVERY_INTERFACE:
         return f"tcp://127.0.0.1:{port}"

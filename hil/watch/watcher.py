@@ -35,11 +35,14 @@ def watch(
     plain: bool = False,
     force: bool = False,
 ) -> None:
-    """Until interrupted, `seconds` have passed, the window is closed or a directory's run ends."""
+    """Show the feed until the watcher is interrupted or `seconds` have passed.
+
+    It also stops when its window is closed or, if it has none, when a run directory's run ends.
+    """
     if source.ended:
         _say(f"The run has ended. To see it: testbed report {source.folder}")
         return
-    source.address()  # a refusal comes before any window
+    source.address()  # a bad source is refused before any window opens
     picture, has_window = _picture(out, plain, force)
     history, shown_at, is_new = History(), -math.inf, True
     deadline = time.monotonic() + (math.inf if seconds is None else seconds)
@@ -63,7 +66,7 @@ def watch(
             if picture:
                 picture.attend()
     if history.newest is None:
-        _say("Nothing arrived: no run was going there, or its keys are not these.")
+        _say("Nothing arrived: no run was publishing there, or the keys do not match its own.")
 
 
 class _Subscriber:
@@ -81,7 +84,8 @@ class _Subscriber:
         if self._address is None or self._source.ended:
             time.sleep(_POLL)
         elif self._socket is None or time.monotonic() > self._heard + _SILENCE:
-            # ZeroMQ gives a peer up for good after an oversized message or a refused key.
+            # ZeroMQ never reconnects after an oversized message or a refused key, so a socket that
+            # has been silent for a while is replaced.
             self.close()
             socket = Socket(zmq.SUB, feed.MAX_BYTES, _QUEUE)
             self._socket = socket.connect(self._address, self._source.keys)
@@ -95,7 +99,7 @@ class _Subscriber:
                 changed = True
             except MessageError as error:
                 if not self._complained:
-                    _say(f"Passing over {str(error)!r:.200}, and any more like it.")
+                    _say(f"Ignoring {str(error)!r:.200}, and any more like it.")
                 self._complained = True
         if self._source.ended:
             self.close()

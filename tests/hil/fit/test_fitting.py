@@ -48,14 +48,14 @@ def test_made_up_readings_give_their_model_back(made_up, seed, alpha, noises, mi
     fit = fit_readings(made_up(seed, alpha, noises, 20000, missing))
     assert fit.model.alpha == pytest.approx(alpha, abs=0.005)
     assert noises_of(fit) == pytest.approx(noises, rel=0.2)
-    assert np.diff(fit.offsets) == pytest.approx(
+    assert np.diff(fit.biases) == pytest.approx(
         np.ones(len(noises) - 1), abs=0.1 * max(noises) ** 0.5
     )
     assert fit.consistency == pytest.approx(1, abs=0.03)
     assert (fit.sharing, fit.spikes.sum()) == (None, 0)
     if alpha < 0.999:
         assert fit.scale == pytest.approx(3, rel=0.15)
-        assert fit.mean + fit.offsets[0] == pytest.approx(20, abs=1)
+        assert fit.mean + fit.biases[0] == pytest.approx(20, abs=1)
 
 
 @pytest.mark.parametrize("noises", [[0.05], [0.05, 0.2], [0.05, 0.2, 0.1]])

@@ -131,7 +131,7 @@ def test_malformed_updates_are_survived_and_the_picture_is_kept(start, tmp_path)
     bad = [b"", b"\x09", b"\x01\xc1", encoded(update(1))[:-3], encoded(update(1, names="a" * 999))]
     with closing(Socket(zmq.PUB).bind("tcp://127.0.0.1:0", None)) as server:
         watcher = start("watch", server.address, "--out", "live.png")
-        until(watcher, "Passing over", lambda: [server.send(b"", data) for data in bad])
+        until(watcher, "Ignoring", lambda: [server.send(b"", data) for data in bad])
         for message in wild:
             server.send(b"", encoded(message))
         until(watcher, "step 1 ")
