@@ -1,4 +1,4 @@
-"""The first release, which the speed of today's code is measured against."""
+"""The baseline: an earlier release, which the speed of today's code is measured against."""
 
 import io
 import subprocess
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-BASELINE = "e494fa2"
+BASELINE = "f63904a"
 TODAY = Path(__file__).resolve().parents[1]
 
 

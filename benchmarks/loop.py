@@ -1,5 +1,7 @@
-"""The closed loop's speed beside the first release's. The two take turns, so that a machine whose
-speed varies treats them alike."""
+"""The closed loop's speed, against real time and against the baseline release.
+
+The two versions take turns, so that a machine whose speed varies treats them alike.
+"""
 
 import statistics
 import tempfile
