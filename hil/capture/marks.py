@@ -5,10 +5,10 @@ from typing import Any
 
 from sigmf import SigMFFile
 
-import testbed
 from fc.receiver.receiver import Continuity
 from testbed.experiment import Experiment
 from testbed.frame import IF, Layout
+from testbed.release import release
 
 _MOST_MARKS = 10_000  # keeps the file to a few MB; the journal holds every gap
 _RADIO_GAPS = {
@@ -28,7 +28,7 @@ class Marks:
             "core:sample_rate": self._air.sample_rate,
             "core:description": "What the fusion center received, in counts of its 12-bit ADC",
             "core:hw": "ADALM-Pluto" + ("" if experiment.backend == "pluto" else ", simulated"),
-            "core:recorder": f"af-testbed {testbed.__version__}",
+            "core:recorder": release(),
             "core:extensions": [extension],
             "testbed:frame_length": self._layout.length,
         }

@@ -161,7 +161,7 @@ def _nodes(run: Run, digest: Digest) -> Html:
 
 
 def _settings(run: Run) -> Html:
-    versions = [f"{short(a, 40)} {short(b, 40)}" for a, b in list(run.header.versions.items())[:20]]
+    versions = [f"{short(a, 40)} {short(b, 60)}" for a, b in list(run.header.versions.items())[:20]]
     return join(
         [
             tag("h3", "Settings and versions"),

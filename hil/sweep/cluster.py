@@ -9,6 +9,7 @@ from typing import Any
 
 from hil.sweep.local import run_locally
 from hil.sweep.task import Outcome, Task, run_task
+from testbed import __version__
 from testbed.errors import InputError, RunError
 
 _PATIENCE = 10  # s, for the scheduler to answer
@@ -35,8 +36,10 @@ def connect(address: str) -> Any:
     return client
 
 
-def _run_on_worker(task: Task) -> Outcome:
+def _run_on_worker(task: Task, version: str) -> Outcome:
     """A Dask worker's threads share their modules, so the user's code gets a process of its own."""
+    if version != __version__:
+        raise RunError(f"a worker has af-testbed {__version__}; install {version} there")
     if not task.user_code:
         return run_task(task)
     (outcome,) = run_locally([task], 1, lambda: False, logging.getLogger(__name__).warning)
@@ -48,7 +51,8 @@ def run_on_cluster(
 ) -> Generator[Outcome, None, None]:
     """Outcomes as they come. Closing the client cancels what has not begun."""
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    pending = dict(zip(client.map(_run_on_worker, tasks, pure=False), tasks, strict=True))
+    futures = client.map(_run_on_worker, tasks, version=__version__, pure=False)
+    pending = dict(zip(futures, tasks, strict=True))
     for future in pending:
         future.add_done_callback(finished.put)
     while pending and not interrupted():

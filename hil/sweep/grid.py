@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-import testbed
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.overrides import Varied
@@ -60,8 +59,7 @@ class Grid:
     def fingerprint(self) -> str:
         """Of all but the number of seeds, which may grow."""
         points = [(point.values, point.text) for point in self.points]
-        text = msgspec.json.encode([testbed.__version__, self.keys, points])
-        return hashlib.sha256(text).hexdigest()
+        return hashlib.sha256(msgspec.json.encode([self.keys, points])).hexdigest()
 
 
 def make_grid(

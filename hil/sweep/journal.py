@@ -11,17 +11,17 @@ from hil.sweep.grid import Grid
 from hil.sweep.task import Outcome
 from testbed.errors import InputError
 from testbed.recording.writer import Appender
+from testbed.release import release
 
 PLAN = "sweep.json"
 JOURNAL = "journal.jsonl"
-_FORMAT = 2
 
 
 class _Plan(msgspec.Struct):
     fingerprint: str
     keys: list[str]
     seeds: int
-    format: int = 1
+    release: str = "af-testbed 0.1.0"  # which did not write this field
 
 
 class Journal:
@@ -74,7 +74,7 @@ class Journal:
 
 
 def _claim(folder: Path, grid: Grid, is_new: bool) -> None:
-    plan = _Plan(grid.fingerprint(), grid.keys, grid.seeds, _FORMAT)
+    plan = _Plan(grid.fingerprint(), grid.keys, grid.seeds, release())
     if not is_new:
         try:
             old = msgspec.json.decode((folder / PLAN).read_bytes(), type=_Plan)
@@ -82,15 +82,14 @@ def _claim(folder: Path, grid: Grid, is_new: bool) -> None:
             raise InputError(
                 f"{folder / PLAN} is missing or damaged. Choose another --out"
             ) from None
-        if old.format != plan.format:
+        if old.release != plan.release:
             raise InputError(
-                f"{folder} holds a sweep of another release of af-testbed, whose runs cannot be "
-                "mixed with this one's. Its files are left as they are; choose another --out"
+                f"{folder} holds a sweep of another release, {old.release}, whose runs cannot be "
+                f"mixed with those of {plan.release}. Its files are kept; choose another --out"
             )
         if old.fingerprint != plan.fingerprint:
             raise InputError(
-                f"{folder} holds a different sweep: its settings, its values or the release of "
-                "af-testbed differ. Choose another --out"
+                f"{folder} holds a different sweep: other settings or values. Choose another --out"
             )
         if old.seeds > plan.seeds:
             raise InputError(f"{folder} holds this sweep with {old.seeds} seeds; give no fewer")

@@ -12,6 +12,7 @@ import testbed
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment, dumps
 from testbed.recording import format as fmt
+from testbed.release import commit
 
 _FLUSH_EVERY = 0.2  # s of the wall clock
 _MOST_AIR = 1.0  # s, where the air runs faster
@@ -24,6 +25,7 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
         folder = _claim(out) if out else _claim_fresh(Path("runs") / f"{now:%Y%m%d-%H%M%S}")
         versions = {
             "af-testbed": testbed.__version__,
+            **({"commit": commit()} if commit() else {}),
             "python": platform.python_version(),
             "numpy": np.__version__,
         }

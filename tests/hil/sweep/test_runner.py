@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import signal
 import subprocess
@@ -9,8 +10,11 @@ from pathlib import Path
 import pytest
 
 from hil.experiment import run_experiment
+from hil.sweep import cluster
 from hil.sweep.grid import make_grid
+from hil.sweep.journal import Journal
 from hil.sweep.runner import run_sweep
+from testbed.errors import InputError, RunError
 from testbed.experiment import load
 
 POLICIES = """
@@ -79,8 +83,8 @@ def test_one_worker_two_and_dask_agree_with_a_plain_run(tmp_path):
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         local_directory=tmp_path,
-    ) as cluster:
-        run_sweep(grid, tmp_path / "dask", scheduler=cluster.scheduler_address)
+    ) as dask:
+        run_sweep(grid, tmp_path / "dask", scheduler=dask.scheduler_address)
     for name in ("sweep.csv", "means.csv"):
         assert len({(tmp_path / n / name).read_bytes() for n in ("1", "2", "dask")}) == 1
 
@@ -96,6 +100,27 @@ def test_loopback_runs_side_by_side(tmp_path):
     changes = ["steps=200", "nodes=[{name: a}]", "fc.listen=tcp://127.0.0.1:7001"]
     run_sweep(make_grid(None, [], 2, changes), tmp_path, workers=2)
     assert [(row["status"], row["steps"]) for row in rows(tmp_path)] == [("ok", "200")] * 2
+
+
+@pytest.mark.parametrize(("name", "other"), [("__version__", "9.0"), ("commit", lambda: "1a2b")])
+def test_a_sweep_is_not_resumed_by_other_code(name, other, tmp_path, monkeypatch):
+    grid = make_grid(None, [], 1, ["steps=10"])
+    for _ in range(2):
+        Journal(tmp_path, grid).close()
+    plan = json.loads((tmp_path / "sweep.json").read_text())
+    monkeypatch.setattr(f"testbed.release.{name}", other)
+    with pytest.raises(InputError, match="another release") as refusal:
+        Journal(tmp_path, grid)
+    assert plan.pop("release") in str(refusal.value)
+
+    (tmp_path / "sweep.json").write_text(json.dumps(plan | {"format": 2}))
+    with pytest.raises(InputError, match=r"another release, af-testbed 0\.1\.0,"):
+        Journal(tmp_path, grid)
+
+
+def test_a_cluster_worker_of_another_version_refuses_the_task():
+    with pytest.raises(RunError, match=r"install 9\.0 there"):
+        cluster._run_on_worker(None, "9.0")
 
 
 def test_failed_points_lose_no_others(testbed, bench, tmp_path):
