@@ -1,4 +1,4 @@
-"""The fusion center's loop: read a frame, command the nodes, filter."""
+"""The fusion center's loop: read a frame, receive and filter it, command the nodes, and log."""
 
 import time
 from collections.abc import Callable
@@ -51,7 +51,7 @@ class FcAgent:
                     link.send(*packet)
                 on_frame(center.estimate())
         finally:
-            # Nodes of a run that was cut short stay, for the next fusion center.
+            # If the run was cut short, the nodes are told to wait for another fusion center.
             for packet in center.to_all(Stop() if center.estimator.done else Wait()):
                 link.send(*packet)
             if self._radio:

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
 from fc.admission.roster import Roster
 from fc.admission.startup import StartupWatch
 from fc.control.steering import Steering
-from fc.estimation.steps import Estimator, FrameResult
-from fc.receiver.receiver import Continuity, Receiver
-from testbed.arrays import Complex
+from fc.estimation.steps import FrameResult
+from fc.pipeline import Pipeline
+from fc.receiver.receiver import Continuity
+from testbed.arrays import Complex, Flags
 from testbed.errors import MessageError
 from testbed.experiment import Experiment
 from testbed.link import messages
@@ -16,8 +19,8 @@ from testbed.link.messages import Burst, Hello, Message, Refused, Report, Steer,
 from testbed.link.sockets import Packet
 from testbed.recording.format import Event, EventKind
 
-_TROUBLE_LASTS = 0.35  # s after a node's last mention of it
-_NOTICE_EVERY = 1.0  # s between events about peers that are not nodes
+_TROUBLE_LASTS = 0.35  # A node's trouble is over when it has not mentioned it for so many seconds.
+_NOTICE_EVERY = 1.0  # seconds between events about peers that are not nodes
 
 
 class Tap(Protocol):
@@ -40,20 +43,21 @@ class FusionCenter:
         self, experiment: Experiment, on_event: Callable[[Event], None], tap: Tap | None = None
     ) -> None:
         self.experiment = experiment
-        self.receiver = Receiver(experiment, self._event)
-        self.estimator = Estimator(experiment, self.receiver, live=True)
-        self.steering = Steering(experiment, self.receiver, self.estimator)
-        self.roster = Roster(experiment, self.receiver.layout.duration)
+        self._pipeline = Pipeline(experiment, self._event, live=True)
+        self.receiver, self.estimator = self._pipeline.receiver, self._pipeline.estimation
+        layout = self.receiver.layout
+        self.steering = Steering(experiment, layout, self.receiver.last, self.receiver.event)
+        self.roster = Roster(experiment, layout.duration)
         self.startup = StartupWatch(experiment)
-        self.hushed: set[int] = set()  # nodes that are told to stay silent
-        self.now = 0.0  # s of air received
+        self.hushed: set[int] = set()  # the nodes that are told to stay silent
+        self.may_start = True  # A check of the bench holds step 0 back while it hears each node.
+        self.now = 0.0  # seconds of air that have been received
         self._on_event, self._tap = on_event, tap
         self._replies: list[Packet] = []
-        self._troubles: dict[tuple[int, str], float] = {}
+        self._troubles: dict[tuple[int, str], float] = {}  # when each will be over
+        self._away: Flags = np.zeros(layout.nodes, bool)  # the nodes whose sensor is down
         self._next_notice: dict[str | None, float] = {}
         self._tracking = True
-        # A prediction that is a frame fresher saves the nodes power, so it is worth waiting for.
-        self._filters_first = experiment.air.send == "innovation"
         self._result: FrameResult | None = None
 
     def hear(self, peer: bytes, data: bytes) -> None:
@@ -82,22 +86,25 @@ class FusionCenter:
                 self._note(node, message)
 
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
-        """Take a frame, and give what must now be sent. The filter comes after: it can wait."""
+        """Receive and filter a frame, and give the packets that must now be sent."""
+        receiver = self.receiver
         self._watch_nodes()
         if self._tap:
             self._tap.take(samples, continuity)
-        lost = self.receiver.lost_samples
-        self.receiver.take(samples, continuity)
-        if self.receiver.lost_samples > lost and isinstance(self._tap, GapTap):
-            self._tap.lost(round(self.receiver.lost_samples))
-        self.now += self.receiver.layout.duration
-        if self.receiver.first_frame is None and self.steering.may_start:
-            self.startup.check(self.now, self.roster, self.receiver)
+        lost = receiver.lost_samples
+        self._result = self._pipeline.take(samples, continuity)
+        if receiver.lost_samples > lost and isinstance(self._tap, GapTap):
+            self._tap.lost(round(receiver.lost_samples))
+        self.now += receiver.layout.duration
+        if receiver.ledger.first_frame is None and self.may_start:
+            self.startup.check(self.now, self.roster, receiver)
 
-        if self._filters_first:
-            self._result = self.estimator.step()
+        belief = self.estimator.prediction()
+        table, commands = self.steering.commands(receiver.last, belief, self._away, self.may_start)
+        if steer := next((c for c in commands if isinstance(c, Steer)), None):
+            receiver.ledger.add_commands(table, steer)
         packets, self._replies = self._replies, []
-        for node, command in enumerate(self.steering.commands()):
+        for node, command in enumerate(commands):
             if peer := self.roster.members[node].peer:
                 if self._tap and isinstance(command, Steer):
                     self._tap.note(node, command)
@@ -105,24 +112,23 @@ class FusionCenter:
         return packets
 
     def estimate(self) -> FrameResult | None:
-        """Filter the frame that `command` took. None before step 0."""
-        result = self._result if self._filters_first else self.estimator.step()
-        reached = self.steering.review(result)
+        """Do the work that could wait until the commands were sent, and give the frame's steps.
+
+        The result is None before step 0.
+        """
+        result = self._pipeline.finish(self._result)
+        reached = self.steering.review(self.receiver.last, result, self._away)
         if result is None:
             return None
-        if result.frame == self.receiver.first_frame:
-            self._on_event(Event(0.0, EventKind.START, None, "all nodes are locked: step 0"))
         tracking = self.receiver.locked > 0
         if self._troubles:
-            tracking = bool((self.receiver.locks.locked & ~self.steering.away).any())
-        if tracking != self._tracking:
-            self._tracking = tracking
-            if tracking:
-                self.receiver.event(EventKind.TRACKING, None, "the filter has measurements again")
-            else:
-                self.receiver.event(
-                    EventKind.NO_NODES, None, "no node is left: the filter only predicts"
-                )
+            tracking = bool((self.receiver.locks.locked & ~self._away).any())
+        if tracking and not self._tracking:
+            self.receiver.event(EventKind.TRACKING, None, "the filter has measurements again")
+        elif self._tracking and not tracking:
+            text = "no node is left: the filter only predicts"
+            self.receiver.event(EventKind.NO_NODES, None, text)
+        self._tracking = tracking
         return result if reached else result._replace(infeasible=True)
 
     def to_all(self, message: Message) -> list[Packet]:
@@ -141,7 +147,7 @@ class FusionCenter:
         self._notice(EventKind.REFUSED, name, reason)
 
     def _notice(self, kind: EventKind, name: str | None, text: str) -> None:
-        """Log something that a stranger can cause, but not so often that it fills the disk."""
+        """Log something that any peer can cause, but not so often that it fills the disk."""
         key = f"{kind} {name} {text[:16]}" if kind == EventKind.REFUSED else kind
         if self.now >= self._next_notice.get(key, 0.0):
             self._next_notice[key] = self.now + _NOTICE_EVERY
@@ -168,8 +174,8 @@ class FusionCenter:
                 del self._troubles[node, part]
                 if not self.roster.members[node].lost:
                     self.receiver.event(EventKind.RECOVERED, node, f"its {part} is back")
-            self.steering.away[:] = False
-            self.steering.away[[node for node, part in self._troubles if part == "source"]] = True
+            self._away[:] = False
+            self._away[[node for node, part in self._troubles if part == "source"]] = True
 
     def _note(self, node: int, message: Message) -> None:
         if self._tap:

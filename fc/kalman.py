@@ -1,17 +1,66 @@
-"""The paper's Kalman filter, with an allowance for an uncertain effective gain."""
+"""The paper's Kalman filter (its Section II), and two extensions. docs/paper.md has the equations.
+
+    theta[n] = alpha theta[n-1] + u[n]        y[n] = a[n] theta[n] + noise
+
+`predict` and `update` are the paper's filter. `update_with_drift` takes the place of `update` when
+the effective gain a is uncertain, and `allow_for_jump` lets the estimate follow a sudden step.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.experiment import Experiment
+from testbed.payload import payload_of
 
-_HORIZON = 10  # steps: about half a frame
-_JUMP = 25.0  # squared deviations: under one step in a million gets there by chance
+_HORIZON = 10  # steps, or about half a frame
+_JUMP = 25.0  # Chance gives a larger NIS than this in fewer than one step in a million.
+
+
+@kernel
+def predict(estimate: complex, mse: float, alpha: complex, drive: float) -> tuple[complex, float]:
+    """The paper's Prediction Step and Prediction MSE. `drive` is the variance of u."""
+    return alpha * estimate, abs(alpha) ** 2 * mse + drive
+
+
+@kernel
+def update(
+    estimate: complex, mse: float, y: complex, a: complex, noise: float
+) -> tuple[complex, float]:
+    """The paper's Kalman Gain, Measurement Update and Filtered MSE, which is its equation (1)."""
+    innovation_variance = abs(a) ** 2 * mse + noise
+    kalman_gain = mse * a.conjugate() / innovation_variance
+    estimate = estimate + kalman_gain * (y - a * estimate)
+    # This equals (1 - kalman_gain * a) * mse, which would lose its digits at a high SNR.
+    return estimate, mse * noise / innovation_variance
+
+
+@kernel
+def update_with_drift(
+    estimate: complex, mse: float, shared: float, y: complex, a: complex, noise: float, drift: float
+) -> tuple[complex, float, float]:
+    """Schmidt's filter, for a y that also holds an error of variance `drift` that lasts.
+
+    Averaging does not remove such an error. So the filter carries `shared`, the covariance of its
+    own error with the drift scaled to a variance of 1, and the MSE that it states stays true.
+    With `drift` and `shared` at zero this is `update`.
+    """
+    noise, bias = noise / abs(a) ** 2, math.sqrt(drift) / abs(a)  # as they appear in y / a
+    with_theta, with_bias = mse + bias * shared, shared + bias
+    innovation_variance = with_theta + bias * with_bias + noise
+    weight = with_theta / innovation_variance  # the Kalman gain, times a
+    estimate = estimate + weight * (y / a - estimate)
+    mse = (mse * noise + bias * bias * (mse - shared * shared)) / innovation_variance
+    return estimate, mse, shared - weight * with_bias
+
+
+@kernel
+def allow_for_jump(mse: float, innovation: complex, nis: float) -> float:
+    """The prediction's MSE, raised if the innovation y / a - estimate is too large for chance."""
+    return mse + abs(innovation) ** 2 if nis > _JUMP else mse
 
 
 class Measurement(NamedTuple):
@@ -19,7 +68,7 @@ class Measurement(NamedTuple):
 
     received: Complex  # y
     gain: Complex  # a
-    noise: Real  # the variance of what is new in each step
+    noise: Real  # the variance of the noise, which is independent from step to step
     drift: Real  # the variance of what an error in a adds to y, which lasts for many steps
 
     @classmethod
@@ -29,34 +78,28 @@ class Measurement(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """Each [steps]."""
+    """Each is [steps]."""
 
     estimates: Complex
     mses: Real
-    surprises: Real  # the squared innovation over its variance; NaN with no measurement
+    nis: Real  # the squared innovation over its variance; NaN with no measurement
     kalman_mses: Real  # the same as `mses`, unless a user's estimator has replaced those
 
 
 class KalmanFilter:
-    """Tracks theta[n] = alpha theta[n-1] + u[n] from y[n] = a[n] theta[n] + noise.
-
-    If it `follows_jumps`, it takes an innovation far beyond its variance for a step in theta.
-    """
-
     def __init__(self, alpha: complex, variance: float, follows_jumps: bool = False) -> None:
         self.alpha, self.variance = complex(alpha), variance
         self.decay = abs(alpha) ** 2
-        self.drive = variance * (1 - self.decay)  # var(u)
+        self.drive = variance * (1 - self.decay)  # the variance of u
         self.estimate, self.mse = 0j, variance
-        self._shared = 0.0  # covariance of the error with the unit-sized drift
-        self._jump = _JUMP if follows_jumps else math.inf
+        self._shared, self._follows_jumps = 0.0, follows_jumps
 
     @classmethod
     def of(cls, experiment: Experiment) -> "KalmanFilter":
         belief, process = experiment.filter, experiment.process
         alpha = process.alpha if belief.alpha is None else belief.alpha
-        # Nodes that send innovations depend on the prediction, so it must not lag behind a jump.
-        return cls(alpha, belief.variance or process.variance, experiment.air.send == "innovation")
+        # Nodes that subtract the prediction need it to be close, so it must not lag behind a jump.
+        return cls(alpha, belief.variance or process.variance, payload_of(experiment).predicts)
 
     @property
     def signal_power(self) -> float:
@@ -68,78 +111,44 @@ class KalmanFilter:
         """P(n|n-1) from P(n-1|n-1)."""
         return self.decay * mse + self.drive
 
-    def predict(self, steps: int) -> tuple[list[complex], list[float]]:
-        """Steps with no measurement: each one's estimate and MSE."""
-        estimates, mses, *_ = self.take(Measurement.erased(steps, 1.0))
-        return estimates.tolist(), mses.tolist()
-
-    def update(
-        self,
-        received: ArrayLike,
-        gains: ArrayLike,
-        noises: ArrayLike,
-        gain_errors: ArrayLike = 0.0,
-        persistence: float = 0.0,
-    ) -> tuple[list[complex], list[float]]:
-        """One step for each y [steps], with its effective gain a = sum h g, its noise variance,
-        and the variance of a. Gives each step's estimate and MSE.
-        """
-        y, a, noise, error = np.broadcast_arrays(received, gains, noises, gain_errors)
-        drift = error.astype(float) * self.signal_power
-        measurement = Measurement(y.astype(complex), a.astype(complex), noise.astype(float), drift)
-        estimates, mses, *_ = self.take(measurement, persistence)
-        return estimates.tolist(), mses.tolist()
-
     def take(self, measurement: Measurement, persistence: float = 0.0) -> Filtered:
-        """`persistence` is the drift's correlation from one step to the next."""
+        """Filter some steps. `persistence` is the drift's correlation from one to the next."""
         count = len(measurement.received)
         out = (np.empty(count, complex), np.empty(count), np.empty(count))
-        y, a, noises, drifts = measurement
         state = (complex(self.estimate), float(self.mse), self._shared)
-        model = (self.alpha, float(self.drive), float(persistence), self._jump)
-        self.estimate, self.mse, self._shared = _steps(state, model, y, a, noises, drifts, *out)
+        model = (self.alpha, float(self.drive), float(persistence), self._follows_jumps)
+        self.estimate, self.mse, self._shared = _steps(state, model, *measurement, *out)
         return Filtered(*out, out[1])
 
 
 @kernel
 def _steps(
     state: tuple[complex, float, float],
-    model: tuple[complex, float, float, float],
-    y: Complex,
-    a: Complex,
+    model: tuple[complex, float, float, bool],
+    received: Complex,
+    gains: Complex,
     noises: Real,
     drifts: Real,
     estimates: Complex,
     mses: Real,
-    surprises: Real,
+    nis: Real,
 ) -> tuple[complex, float, float]:
-    """With no drift these are the paper's equations, divided through by a.
-
-    Averaging does not remove an error that lasts, so the filter carries the drift's covariance
-    with the estimate's error (Schmidt's filter), and the stated MSE stays true.
-    """
-    (x, p, shared), (alpha, drive, persistence, jump) = state, model
-    decay = abs(alpha) ** 2
-    for n in range(len(y)):
-        x *= alpha  # prediction
-        p = decay * p + drive  # prediction MSE
-        power = a[n].real ** 2 + a[n].imag ** 2
-        if power < 1e-200:
-            shared, surprises[n] = 0.0, np.nan
+    """Fills in the last three arrays, and gives the state after the last step."""
+    (x, p, shared), (alpha, drive, persistence, follows_jumps) = state, model
+    for n in range(len(received)):
+        y, a, noise, drift = received[n], gains[n], noises[n], drifts[n]
+        x, p = predict(x, p, alpha, drive)
+        shared *= abs(alpha) ** 2 * persistence
+        if abs(a) < 1e-100:
+            shared, nis[n] = 0.0, np.nan
         else:
-            innovation = y[n] * a[n].conjugate() / power - x
-            noise, bias = noises[n] / power, math.sqrt(drifts[n] / power)
-            shared *= decay * persistence
-            with_bias = shared + bias
-            square = innovation.real**2 + innovation.imag**2
-            surprises[n] = square / (p + bias * (shared + with_bias) + noise)
-            if surprises[n] > jump:
-                p += square
-            with_theta = p + bias * shared
-            total = with_theta + bias * with_bias + noise  # the innovation's variance
-            k = with_theta / total  # Kalman gain, times a
-            x += k * innovation  # measurement update
-            p = (p * noise + bias * bias * (p - shared * shared)) / total  # filtered MSE
-            shared -= k * with_bias
+            expected = abs(a) ** 2 * p + noise + drift + 2 * abs(a) * math.sqrt(drift) * shared
+            nis[n] = abs(y - a * x) ** 2 / expected
+            if follows_jumps:
+                p = allow_for_jump(p, y / a - x, nis[n])
+            if drift or shared:
+                x, p, shared = update_with_drift(x, p, shared, y, a, noise, drift)
+            else:
+                x, p = update(x, p, y, a, noise)
         estimates[n], mses[n] = x, p
     return x, p, shared

@@ -1,13 +1,14 @@
 """From `policy` in the experiment file to gains."""
 
+import copy
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from fc import allocation
-from fc.allocation import Network, orthogonal
+from fc.access import access_of
+from fc.allocation import Network
 from fc.kalman import KalmanFilter
 from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError
@@ -39,34 +40,46 @@ class Stretch(NamedTuple):
 
 
 class Policy:
+    """Chooses the gains for a channel. A built-in one never changes, so stages can share it."""
+
     def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
         """`budget` is the time in seconds that a call of the user's own policy may take."""
         self._settings = policy = experiment.policy
         self.limits = np.array([node.power_limit for node in experiment.nodes])
         self.sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
-        self.real = bool(experiment.process.real)
-        # A real theta leaves half of the receiver's noise on the axis that is not used.
-        self.fc_noise = experiment.fc.noise_variance / (2 if self.real else 1)
-        self.variance = experiment.process.variance  # of what the nodes send, less their noise
+        self.noise_share = experiment.process.noise_share
+        self.fc_noise = self.noise_share * experiment.fc.noise_variance
         self._total = policy.total_power or float(self.limits.sum())
-        self._net = Network(
-            np.ones(len(self.limits)), self.sensor_noise, self.fc_noise, self.variance
-        )
+        self._net = Network(1.0, self.sensor_noise, self.fc_noise, experiment.process.variance)
         self.has_target = policy.kind in TARGET_POLICIES
         self.is_custom = policy.kind not in POLICIES
         self.is_optimal = not self.is_custom and policy.kind not in ("equal", "equal-aligned")
         self.takes_batches = not self.is_custom and policy.solver == "fast"
         self._function = load_policy(experiment, budget=budget) if self.is_custom else None
-        self._access: ModuleType = allocation if experiment.air.access == "coherent" else orthogonal
-        self._solvers = self._access
+        self._access = access_of(experiment)
+        self._solvers = self._access.solvers
+        self._solvers.min_mse_sensor_power(self._net, 1.0)  # Compile them before a radio streams.
         if policy.solver == "sdp":
             from fc.allocation import reference
 
             self._solvers = reference
-        self._access.min_mse_sensor_power(self._net, 1.0)  # compiles them, before a radio streams
-        # Gains arrive late and are held. Aiming from the current prior would make the loop swing.
+        # Live gains arrive late and are held for a frame. A target policy therefore aims from the
+        # prior that the filter settles at, since the current prior would make the loop oscillate.
         kalman = KalmanFilter.of(experiment)
         self.steady_prior = kalman.prior(policy.target_mse or kalman.variance)
+
+    @property
+    def variance(self) -> float:
+        """The variance of what the nodes send, less their noise."""
+        return self._net.signal_variance
+
+    def sending(self, variance: float) -> "Policy":
+        """The same policy for nodes that send values of this variance, less their noise."""
+        if variance == self.variance:
+            return self
+        other = copy.copy(self)
+        other._net = Network(self._net.channel, self.sensor_noise, self.fc_noise, variance)
+        return other
 
     def gains(
         self,
@@ -80,7 +93,7 @@ class Policy:
         """Gains for a channel [nodes] whose error has variance `error`, and whether they reach
         the target. Where `takes_batches`, the channel and the limits may be [draws, nodes].
         """
-        net = self._network(channel, error if self._settings.channel_error else 0.0)
+        net = self._net.with_channel(channel, self._allowed_for(error))
         limits = self.limits if limits is None else limits
         prior = self.steady_prior if prior_mse is None else prior_mse
         if not self.is_custom:
@@ -92,31 +105,28 @@ class Policy:
     def shaded_gains(
         self, channel: Complex, error: Real | float, limits: Real, weights: Real | None, snr: float
     ) -> tuple[Complex, Flags | bool]:
-        """The same where only the share `weights` [nodes] of each arrival counts as signal,
-        though all of its noise does. A target policy aims at `snr`.
+        """Like `gains`, for phases that are predicted badly. A target policy aims at `snr`.
+
+        Only the share `weights` [nodes] of each arrival adds to the signal, but all of its
+        sensor's noise still arrives. The solver is given that noise as an error in the channel.
         """
-        error = error if self._settings.channel_error else 0.0
+        error = self._allowed_for(error)
         if weights is not None and weights.min() < 1:
             lost = (1 - weights**2) * self.sensor_noise / (self.variance + self.sensor_noise)
             error = error + abs(channel) ** 2 * lost
             channel, limits = channel * weights, limits * (weights > 0)
         target = 1 / (1 / self.steady_prior + snr)
-        return self._solve(self._network(channel, error), limits, self.steady_prior, target)
+        net = self._net.with_channel(channel, error)
+        return self._solve(net, limits, self.steady_prior, target)
 
     def snr(self, channel: Complex, gains: Complex, error: Real | float = 0.0) -> Real:
-        """Of one network, or [draws]."""
-        if self.real and self._access is allocation:  # only what is in phase with the sum counts
-            arrivals = channel * gains
-            along = (arrivals * np.exp(-1j * np.angle(arrivals.sum(axis=-1, keepdims=True)))).real
-            sizes = abs(gains)
-            channel = np.divide(along, sizes, np.zeros_like(along), where=sizes > 0) + 0j
-            gains, error = sizes + 0j, error / 2
-        return np.asarray(self._access.snr(self._network(channel, error), gains))
+        """The SNR that the filter gets from these gains: one number, or [draws]."""
+        net = self._net.with_channel(self._access.useful(channel, gains), self.noise_share * error)
+        return np.asarray(self._access.solvers.snr(net, gains))
 
-    def _network(self, channel: Complex, error: Real | float) -> Network:
-        if self.variance != self._net.signal_variance:
-            self._net = Network(self._net.channel, self.sensor_noise, self.fc_noise, self.variance)
-        return self._net.with_channel(channel, error)
+    def _allowed_for(self, error: Real | float) -> Real | float:
+        """The part of a channel's error that the gains are chosen against."""
+        return self.noise_share * error if self._settings.channel_error else 0.0
 
     def _solve(
         self, net: Network, limits: Real, prior: float, target: float | None

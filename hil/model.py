@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fc.access import access_of
 from fc.control.instant import InstantPolicy
-from fc.estimation.combining import Combiner
 from fc.estimation.filtering import Filter
 from fc.kalman import Measurement
 from hil.progress import Compiling, Interrupted, Notify, Timing
@@ -24,6 +24,7 @@ from testbed.compiled import on_compiling
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.model import Series, WhiteNoise, coherence
+from testbed.payload import payload_of
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
@@ -69,7 +70,7 @@ class _Model:
         source = RecordedSource if experiment.process.readings else SimulatedSource
         self._sources = [source(experiment, i) for i in range(len(nodes))]
         self._excesses = [Excess(layout.step_rate) for _ in nodes]
-        slots = [(i,) for i in range(len(nodes))] if layout.orthogonal else [()]
+        slots = [()] if layout.access.adds_in_air else [(i,) for i in range(len(nodes))]
         variance = experiment.fc.noise_variance
         self._fc_noises = [WhiteNoise(variance, seed, "receiver", *slot) for slot in slots]
 
@@ -83,8 +84,8 @@ class _Model:
 
         self._planner = InstantPolicy(experiment, self._error)
         self._policy = policy = self._planner.policy
-        self._combiner, self._filter = Combiner(experiment), Filter(experiment)
-        self._predicts = experiment.air.send == "innovation"
+        self._access, self._filter = access_of(experiment), Filter(experiment)
+        self._predicts = payload_of(experiment).predicts
         self._frozen = self._channels.frozen and not share and not policy.is_custom
         quick = (self._frozen or policy.takes_batches) and not self._predicts
         self.chunk = _CHUNK if quick else _SHORT_CHUNK
@@ -100,10 +101,11 @@ class _Model:
         there = ~np.isnan(observations)
         observations[~there] = 0
 
+        mse = self._filter.kalman.mse
         if self._frozen and there.all():
-            plan = self._planner.frozen(believed[0], count)
+            plan = self._planner.frozen(believed[0], count, mse)
         else:
-            plan = self._planner.each(believed, self._policy.limits * there, first, times)
+            plan = self._planner.each(believed, self._policy.limits * there, first, times, mse)
         starts = np.cumsum(plan.counts) - plan.counts
         variances = np.repeat(plan.variances, plan.counts)[:, None] + self._policy.sensor_noise
         told = np.repeat(plan.gains, plan.counts, axis=0) * there
@@ -121,7 +123,6 @@ class _Model:
         gains = self._within_limits(told, values, variances, there)
         measurement, before = measure(gains, subtracted), self._filter.kalman.estimate
         filtered = self._filter(measurement)
-        self._planner.mse = self._filter.kalman.mse
         if self._predicts:
             earlier = np.concatenate([[before], filtered.estimates[:-1]])
             values = observations - self._filter.kalman.alpha * earlier[:, None]
@@ -132,9 +133,8 @@ class _Model:
         spans["channel"], spans["gains"] = believed[starts], plan.gains
         spans["energy"] = np.add.reduceat(abs(gains * values) ** 2, starts)
         shown = slice(None) if truth else slice(-1, None)
-        coherent = coherence((channel * gains)[shown]) * (
-            math.nan if self._layout.orthogonal else 1
-        )
+        coherent = coherence((channel * gains)[shown])
+        coherent *= 1 if self._layout.access.adds_in_air else math.nan
         if truth:
             records = np.empty(count, fmt.truth_dtype(channel.shape[1]))
             records["arrivals"], records["coherence"] = channel, coherent
@@ -158,12 +158,11 @@ class _Model:
         received = channel * gains * (observations - subtracted) + arrivals * subtracted
         noise = _columns(self._fc_noises, first, len(gains))
         unknown = abs(gains) ** 2 * self._error * variances  # what the channel's error adds
-        if self._layout.orthogonal:
-            return self._combiner.orthogonal(received + noise, arrivals, 0 * unknown, unknown)
-        total, no_drift = received.sum(axis=1) + noise[:, 0], np.zeros(len(gains))
-        return self._combiner.coherent(
-            total, arrivals.sum(axis=1), no_drift, arrivals, unknown.sum(axis=1)
+        y, a, more = (
+            np.stack([each[:, group].sum(axis=1) for group in self._layout.groups])
+            for each in (received, arrivals, unknown)
         )
+        return self._access.combine(y + noise.T, a, 0 * more, arrivals, more)
 
     def _predictions(self, measurement: Measurement) -> Complex:
         """[steps]: what a copy of the filter predicts for each of these steps."""

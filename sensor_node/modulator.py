@@ -20,7 +20,7 @@ class Modulator:
         self._layout, self._sender = layout, Sender(experiment, node, layout, source)
         power_limit = experiment.nodes[node].power_limit
         self._to_dac = FULL_SCALE / layout.full_scale(power_limit)
-        self._offset = int(layout.offsets[node])
+        self._first_slot = int(layout.first_slots[node])
         self._pilots = np.zeros(layout.slots, np.complex64)
         amplitude = layout.pilot_amplitude(power_limit) * self._to_dac
         self._pilots[layout.pilots] = layout.code_book[node] * amplitude
@@ -76,7 +76,7 @@ class Modulator:
         if command.first_frame is not None and frame >= command.first_frame:
             first, slots = layout.steps_in(frame - command.first_frame)
             data = self._sender.data(complex(*command.gain), command.prediction, first, len(slots))
-            values, gain, own = data.values, data.gain * self._to_dac, symbols[self._offset :]
+            values, gain, own = data.values, data.gain * self._to_dac, symbols[self._first_slot :]
             own[slots] = gain * values
             own[layout.precoded] = gain * self._sender.precoded
             if self._steps is not None and first + len(slots) >= self._steps:

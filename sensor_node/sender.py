@@ -9,7 +9,7 @@ from sensor_node.sources import Source
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import Layout
-from testbed.prediction import Prediction, precoded_amplitude
+from testbed.payload import Prediction, payload_of
 
 
 class Data(NamedTuple):
@@ -20,7 +20,7 @@ class Data(NamedTuple):
 
 class Sender:
     def __init__(self, experiment: Experiment, node: int, layout: Layout, source: Source) -> None:
-        self.precoded = precoded_amplitude(experiment, layout)
+        self.precoded = payload_of(experiment).precoded_amplitude(layout)
         self._source, self._node = source, experiment.nodes[node]
         self._has_gaps = bool(experiment.process.readings or experiment.process.source)
         self._full_scale = layout.full_scale(self._node.power_limit)

@@ -12,7 +12,8 @@ from testbed import burst
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, IF, Layout, oscillator
-from testbed.link.messages import REPORT_EVERY, Burst, Message, Report, Steer, reports_every_frame
+from testbed.link.messages import REPORT_EVERY, Burst, Message, Report, Steer
+from testbed.payload import payload_of
 from testbed.seeds import stream
 
 _MOST_PENDING = 256  # commands
@@ -33,7 +34,7 @@ class Transmitter:
         self._frame = 0  # the next to make
         self._lead = 0
         self._reported: Report | None = None
-        self._report_every = 1 if reports_every_frame(experiment) else REPORT_EVERY
+        self._report_every = 1 if payload_of(experiment).needs_reports else REPORT_EVERY
 
     @property
     def locked(self) -> bool:

@@ -5,8 +5,7 @@
 All nodes send their pilots at once, on orthogonal codes, so each gets the energy of every pilot
 slot. They stand last because they drive the feedback: the fresher, the better.
 
-With coherent access all nodes share the data slots. With orthogonal access each node has a run of
-them to itself, with precoded pilots of its own in it.
+The access scheme (`testbed.access`) divides the data slots into runs, one for each group of nodes.
 """
 
 import math
@@ -14,6 +13,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from testbed.access import SCHEMES
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment.schema import Air
 
@@ -21,48 +21,44 @@ IF = 0.25  # cycles a sample: where the frame arrives, clear of DC, leaked carri
 FULL_SCALE = 0.9  # of the DAC; the rest is for the interpolation filter's overshoot
 SPARE_CODES = 2  # nobody sends on these, so energy on them shows a node that is out of step
 SCRAMBLE_PERIOD = 4093  # frames
-_LEAST_DATA_SHARE = 0.4
-_SLOTS_PER_PRECODED = 8
 _MOST_IN_PHASE = 30  # nodes whose pilots may add up in one slot
-_SHORTEST_RUN = 3  # slots of one node, with orthogonal access
-_RUN_PER_PRECODED = 6  # so that no value is over 3 slots from a pilot, however poor the clock
 
 
 class Layout:
     """The frame of a bench. Times are in the fusion center's samples unless stated.
 
-    Node i sends in the slots `data + offsets[i]` and `precoded + offsets[i]`.
+    Node i sends in the slots `data + first_slots[i]` and `precoded + first_slots[i]`.
     """
 
     def __init__(self, air: Air, nodes: int) -> None:
         self.air = air
         self.nodes = nodes
         self.codes = nodes + SPARE_CODES
-        self.orthogonal = air.access == "orthogonal"
+        self.access = access = SCHEMES[air.access]
+        self.groups = access.groups(nodes)
         self.slots = per_block = air.block // air.slot
-        while self._too_short():
+        while not access.is_long_enough(self._run(), self.slots):
             self.slots += per_block
         self.length = self.slots * air.slot
         self.duration = self.length / air.sample_rate  # s
 
         self.silent = self.slots - self.codes - 1
         self.pilots = slice(self.silent + 1, self.slots)
-        run, steps = self._run(), self._data_slots()
-        self.most_step_rate = steps / self.duration  # Hz
+        run = self._run()
+        self.most_step_rate = access.data_slots(run) / self.duration  # Hz
         self.step_rate = air.step_rate or self.most_step_rate
-        if self.orthogonal and air.step_rate:  # the slots that no step needs become pilots
-            steps = min(steps, math.ceil(air.step_rate * self.duration))
+        steps = access.data_slots(run, self.step_rate * self.duration)
         self.precoded = ((np.arange(run - steps) + 0.5) * run / (run - steps)).astype(int)
         self.data = np.array([k for k in range(run) if k not in self.precoded])
-        self.offsets = np.arange(nodes) * (run if self.orthogonal else 0)
+        self.first_slots = np.arange(nodes) * len(self.groups) // nodes * run
         self._slots_per_step = max(1.0, steps / self.duration / self.step_rate)
 
         self.slot_times = (np.arange(self.slots) + 0.5) * air.slot  # from the frame's start
         self.pilot_time = float(self.slot_times[self.pilots].mean())
         # [slots]: the time of the step that a slot of `data` carries
         self.instants = self.slot_times.copy()
-        if self.orthogonal:  # a step is sent all over the frame, so its time is nominal
-            self.instants[self.data] = (np.arange(steps) + 0.5) * self.silent * air.slot / steps
+        runs = self.silent * air.slot
+        self.instants[self.data] = access.step_instants(self.slot_times[self.data], runs)
         self.data_time = float(self.instants[self.data].mean())  # commands refer to this
         self.pilot_lag = (self.pilot_time - self.data_time) / air.sample_rate  # s after the data
         # On an idle host: how many frames ahead a command must aim, and how old its pilots are then
@@ -75,19 +71,8 @@ class Layout:
         return frames * self.duration - self.pilot_lag
 
     def _run(self) -> int:
-        """The slots that a node has for its data and its precoded pilots."""
-        return (self.slots - self.codes - 1) // (self.nodes if self.orthogonal else 1)
-
-    def _data_slots(self) -> int:
-        run = self._run()
-        if self.orthogonal:
-            return run - math.ceil(run / _RUN_PER_PRECODED)
-        return run - max(2, round(run / _SLOTS_PER_PRECODED))
-
-    def _too_short(self) -> bool:
-        if self.orthogonal:
-            return self._run() < _SHORTEST_RUN
-        return self._data_slots() < _LEAST_DATA_SHARE * self.slots
+        """The number of slots that a group has for its data and its precoded pilots."""
+        return (self.slots - self.codes - 1) // len(self.groups)
 
     @cached_property
     def window(self) -> Real:

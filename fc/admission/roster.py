@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from testbed.experiment import Experiment
 from testbed.link.messages import REPORT_EVERY, Hello, agreed_settings
 
-_LOST_AFTER = 0.3  # s without a message
+_LOST_AFTER = 0.3  # A node is lost after so many seconds without a message.
 _MOST_WAITING = 64
 
 
@@ -22,9 +22,9 @@ class Roster:
         self.members = [Member() for _ in experiment.nodes]
         self._settings = {name: agreed_settings(experiment, name) for name in experiment.names}
         self._lost_after = max(_LOST_AFTER, 1.5 * REPORT_EVERY * frame_duration)
-        self._safe_until = 0.0  # s: no node can be overdue before then
+        self._safe_until = 0.0  # No node can be overdue before this time.
         self._nodes: dict[bytes, int] = {}
-        self._waiting: dict[bytes, float] = {}  # since when a peer has wanted a taken name
+        self._waiting: dict[bytes, float] = {}  # when each peer first asked for a taken name
 
     def heard(self, peer: bytes, now: float) -> int | None:
         """The node that a peer is, if it has been admitted."""
@@ -44,7 +44,8 @@ class Roster:
         node = names.index(hello.name)
         member = self.members[node]
         if member.peer is not None and not member.lost:
-            # The holder may just have been killed. It keeps the name if it goes on talking.
+            # The node that has this name may just have been killed. The newcomer waits, and is
+            # refused only if that node goes on talking.
             if len(self._waiting) >= _MOST_WAITING and peer not in self._waiting:
                 self._waiting.pop(next(iter(self._waiting)))
             if member.last_heard > self._waiting.setdefault(peer, now) + self._lost_after:

@@ -19,7 +19,7 @@ _SETBACKS = (
 class StartupWatch:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        self._setbacks: dict[str | None, Event] = {}  # the newest bad news of each node
+        self._setbacks: dict[str | None, Event] = {}  # each node's latest such event
 
     def note(self, event: Event) -> None:
         if event.kind in _SETBACKS:

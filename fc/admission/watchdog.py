@@ -7,10 +7,12 @@ from collections.abc import Callable
 
 from testbed.errors import RadioError
 
-_STREAM = 0.2  # s of unbroken samples that show a radio to work
-_FIRST_FRAME = 5.0  # s of trying, at most, for a radio that has never given a frame
-_SLOWEST = 10.0  # s that _STREAM may take in any case, on a simulator's slow clock
-_LONGEST_FRAME = 2.0  # s; a read times out then, so any more is time that we were suspended
+_STREAM = 0.2  # A radio counts as working once it has given so many seconds of unbroken samples.
+_FIRST_FRAME = 5.0  # A radio that has never given a frame is tried for so many seconds at most.
+_SLOWEST = 10.0  # A simulator can be slow, so those samples may always take so many seconds.
+# A read times out after so many seconds. A longer wait means that this process was suspended, which
+# is not held against the radio.
+_LONGEST_FRAME = 2.0
 _CURE = (
     "A Pluto that is short of power does this: try a shorter cable, another USB port, a powered "
     "hub or a supply on its second socket"
@@ -21,10 +23,10 @@ class Watchdog:
     def __init__(self, timeout: float, clock: Callable[[], float]) -> None:
         self._timeout, self._clock = timeout, clock
         self._last = clock()
-        self._waited = 0.0  # s of the clock since the radio last worked
-        self._unbroken = 0.0  # s of samples since then, and since its last failure
-        self._failures = 0  # since then
-        self._fresh = True  # a frame has come since the last failure
+        self._waited = 0.0  # seconds on the clock since the radio last counted as working
+        self._unbroken = 0.0  # seconds of samples since then, or since its last failure
+        self._failures = 0  # since it last counted as working
+        self._fresh = True  # A frame has come since the last failure.
         self._any_frame = False
 
     def frame(self, duration: float) -> None:

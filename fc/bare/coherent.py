@@ -5,8 +5,8 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
+from fc.access import CoherentAccess
 from fc.bare.frames import Heard
-from fc.estimation.combining import Combiner
 from fc.estimation.gain import MODEL_ERROR, Gain, GainEstimator
 from fc.kalman import Measurement
 from fc.policies import Policy
@@ -14,22 +14,24 @@ from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES
 from testbed.frame import Layout
-from testbed.prediction import precoded_amplitude
+from testbed.payload import payload_of
 
-_FIRST_WANDER = 1e-2  # of the gain's power, in a frame
-_ROUGH = 3.0  # standard deviations
+_FIRST_WANDER = 1e-2  # At first the gain is assumed to wander by this share of its power a frame.
+_ROUGH = 3.0  # Data that is rougher than expected by so many standard deviations is too noisy.
 _MEMORY = 64  # frames
 
 
 class BareCoherent:
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         self.coherence = math.nan  # of the last frame that was read
-        self._experiment, self._layout, self._combiner = experiment, layout, Combiner(experiment)
+        self._experiment, self._layout = experiment, layout
+        self._access = CoherentAccess(experiment)
         self._gain = GainEstimator(layout, experiment.receiver.gate, coarse=True)
-        self._precoded = precoded_amplitude(experiment, layout)
+        self._precoded = payload_of(experiment).precoded_amplitude(layout)
         self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
         policy = experiment.policy
-        kind = policy.kind if policy.kind in POLICIES else "sum-power"  # never import the user's
+        # A recording must never cause an import, so a built-in policy stands in for a user's.
+        kind = policy.kind if policy.kind in POLICIES else "sum-power"
         self._policy = Policy(replace(experiment, policy=replace(policy, kind=kind, solver="fast")))
         self._aligned = kind != "equal"
         self._wander, self._learnt = _FIRST_WANDER, 1
@@ -38,7 +40,11 @@ class BareCoherent:
     def __call__(
         self, heard: Heard, slots: Ints, sizes: Real, scale: float, signal_power: float
     ) -> Measurement | None:
-        """`sizes` [nodes] are the channels', in the recording's units, which `scale` converts."""
+        """Measure the steps in `slots`. The result is None if the precoded pilots disagree.
+
+        `sizes` [nodes] are those of the channels in the recording's units, and `scale` converts
+        these to the model's.
+        """
         gain = self._effective_gain(heard)
         if gain is None:
             return None
@@ -46,8 +52,9 @@ class BareCoherent:
         noise = heard.noise + self._forwarded(heard, gain, sizes, scale)
         forwarded = (self._checked(noise, received, gains) - heard.noise) * scale**2
         drift = gain.variances[slots] * scale**2 * signal_power
-        unknown, more = np.zeros(len(sizes), complex), forwarded / self._combiner.share
-        return self._combiner.coherent(received * scale, gains * scale, drift, unknown, more)
+        unknown = np.zeros((1, len(sizes)), complex)
+        parts = (received[None] * scale, gains[None] * scale, drift[None], unknown)
+        return self._access.combine(*parts, forwarded / self._experiment.process.noise_share)
 
     def _effective_gain(self, heard: Heard) -> Gain | None:
         precoded = heard.frame.slots[self._layout.precoded] / self._precoded
@@ -58,7 +65,7 @@ class BareCoherent:
         return self._gain(precoded, noise, wander, None)
 
     def _learn_wander(self, precoded: Complex, noise: float, power: float) -> None:
-        """From how far the precoded pilots lie off a straight line; if there are two, apart."""
+        """Learn from how far the precoded pilots lie off a straight line, or, if two, apart."""
         order = min(2, len(precoded) - 1)
         spacing = self._layout.silent / len(precoded) / self._layout.slots  # frames
         from_noise, per_wander = math.comb(2 * order, order) * noise, order * spacing * power
@@ -71,9 +78,9 @@ class BareCoherent:
         self._wander += weight * ((seen - from_noise) / per_wander - self._wander) / self._learnt
 
     def _checked(self, noise: float, received: Complex, gains: Complex) -> float:
-        """The noise, raised if the data is far rougher than it allows.
+        """The noise's variance, raised if the data is far rougher than that variance explains.
 
-        The shares are not always the policy's: while the others rejoin, one node sends alone.
+        The variance assumes the policy's gains, but one node sends alone while the others rejoin.
         """
         if len(received) < 4 or not gains.all():
             return noise
@@ -94,7 +101,7 @@ class BareCoherent:
         if not (self._aligned and arrivals.any()):
             return forwarded
         # Data and pilots are steered alike, so the measured gain shows the shares' true size.
-        # Older recordings have no pilot phases; whichever adds up better is right.
+        # Older recordings were made without `pilot_phases`, so we try both and take the larger sum.
         phases = np.angle(heard.frame.pilots) - np.outer([0, 1], self._layout.pilot_phases)
         predicted = abs(np.exp(1j * phases) @ arrivals) ** 2
         self._seen += (abs(gain.values[self._layout.precoded[-1]]) ** 2 - self._seen) / 8

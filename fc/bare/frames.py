@@ -1,4 +1,4 @@
-"""A receiver with no notes from the agents: follows the frames through a recording and its gaps."""
+"""Follows the frames through a bare recording and its gaps, from the samples alone."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
@@ -13,20 +13,21 @@ from testbed.experiment import Experiment
 from testbed.frame import SCRAMBLE_PERIOD, Layout
 from testbed.recording.format import EventKind
 
-_LOST_AFTER = 4  # doubtful frames in a row
-_REJOIN = 0.5  # s in which the fusion center brings the nodes back to its own timing
-_MOST_BACKWARDS = SCRAMBLE_PERIOD // 8  # frames; a larger step back is a long gap forwards
-_DISTORTION = 1e-4  # of the pilots' power: what radios may spill beside the IF
-_CROSSTALK = (1e-3, 2e-2)  # and onto the spare codes; learnt between these bounds
-_HEARD = 8.0  # the pilots' power over their noise
-_WILD = 1e6  # times the usual sample
+_LOST_AFTER = 4  # The frames are searched for again after so many corrupted ones in a row.
+_REJOIN = 0.5  # The fusion center brings the nodes back to its own timing within so many seconds.
+# Frame numbers wrap around, so a step back of more frames than this is read as a long gap forwards.
+_MOST_BACKWARDS = SCRAMBLE_PERIOD // 8
+_DISTORTION = 1e-4  # Radios may spill this share of the pilots' power beside the IF.
+_CROSSTALK = (1e-3, 2e-2)  # The share that spills onto the unused codes is learnt in this range.
+_HEARD = 8.0  # A frame counts only if its pilots together have at least this SNR.
+_WILD = 1e6  # A sample this many times the usual size shows that the file is damaged.
 
 
 class Samples(Protocol):
     length: int
 
     def read(self, first: int, count: int) -> Complex:
-        """Fewer at the end."""
+        """`count` samples from `first` on, or fewer at the end of the recording."""
 
     def skipped(self, position: int) -> int:
         """Samples known to be missing before this one."""
@@ -54,32 +55,32 @@ class BareReceiver:
         self._finder, self._demodulate = FrameFinder(layout), Demodulator(layout)
         self._noise = NoiseFloor(layout, experiment.receiver.gate)
         self._unit, self._crosstalk, self._has_zeros = 1.0, _CROSSTALK[0], False
-        self._told = -SCRAMBLE_PERIOD  # the last frame in doubt, so that a long spell is told once
+        self._told = -SCRAMBLE_PERIOD  # The last bad frame is kept, so that a spell is logged once.
 
     def frames(self) -> Iterator[Heard]:
-        """With rising numbers, which go on counting beyond SCRAMBLE_PERIOD."""
+        """The frames that can be trusted. Their numbers rise, and go on beyond SCRAMBLE_PERIOD."""
         length = self.layout.length
         if not (found := self._search(0)):
             return
         self.found = True
         self._calibrate(found)
         position, number = self._rewound(found, 0)
-        last, doubtful, settled = number - 1, 0, found.start
+        last, corrupted, settled = number - 1, 0, found.start
         while position + length <= self.end + self.layout.air.guard and not self._interrupted():
             frame = self._trusted(position, number)
             if frame and number > last:
                 last = number
                 yield Heard(number, frame, self._noise.power)
-            doubtful = 0 if frame else doubtful + 1
+            corrupted = 0 if frame else corrupted + 1
             position, number = position + length, number + 1
-            if doubtful >= _LOST_AFTER and position > settled:
-                back = min(doubtful, WINDOW)
+            if corrupted >= _LOST_AFTER and position > settled:
+                back = min(corrupted, WINDOW)
                 lost = Sync(position - back * length, number - back)
                 if not (found := self._find_again(lost)):
                     return
                 settled = max(found.start, position) + WINDOW // 2 * length
                 position, number = self._rewound(found, lost.start - length)
-                doubtful = 0
+                corrupted = 0
 
     def _find_again(self, lost: Sync) -> Sync | None:
         length, slot = self.layout.length, self.layout.air.slot
@@ -93,7 +94,7 @@ class BareReceiver:
                         lost.frame, EventKind.CAPTURE_GAP, "the frames have moved by part of a slot"
                     )
                 elif lost.frame > self._told + WINDOW:
-                    self._tell(lost.frame, EventKind.INTERFERENCE, "frames are spoilt or silent")
+                    self._tell(lost.frame, EventKind.INTERFERENCE, "frames are corrupted or silent")
                 self._told = lost.frame
                 return Sync(first + sync.start, sync.frame)
         if not (found := self._search(max(0, lost.start))):
@@ -137,7 +138,7 @@ class BareReceiver:
         frames = [frame for frame in tried if frame and frame.beside > 0]
         if not frames:
             return
-        # Samples of few bits are all zero in the quiet slots; elsewhere zeros fill a gap.
+        # In a recording with few bits the quiet slots are all zero. In any other, zeros mark a gap.
         self._has_zeros = sum(not frame.slots.all() for frame in frames) > len(frames) / 2
         quiet = np.quantile([frame.beside for frame in frames], 0.3)
         for frame in frames:
@@ -162,12 +163,11 @@ class BareReceiver:
         if frame is None or not (self._has_zeros or frame.slots.all()):
             return None
         total = float(np.vdot(frame.pilots, frame.pilots).real)
-        if noise.is_loud(frame, _DISTORTION * total) or noise.is_stray(
-            frame, self._crosstalk * total
-        ):
+        loud = noise.is_loud(frame, _DISTORTION * total)
+        if loud or noise.is_out_of_step(frame, self._crosstalk * total):
             return None
         if total * self.layout.codes < noise.power * (self.layout.nodes + _HEARD):
             return None
-        share = self._crosstalk + ((frame.stray - noise.power) / total - self._crosstalk) / 64
+        share = self._crosstalk + ((frame.unused - noise.power) / total - self._crosstalk) / 64
         self._crosstalk = min(max(share, _CROSSTALK[0]), _CROSSTALK[1])
         return frame

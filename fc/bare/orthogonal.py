@@ -4,30 +4,30 @@ import math
 
 import numpy as np
 
+from fc.access import OrthogonalAccess
 from fc.bare.frames import Heard
-from fc.estimation.combining import Combiner
 from fc.estimation.gain import MODEL_ERROR, GainEstimator
 from fc.kalman import Measurement
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout
-from testbed.prediction import precoded_amplitude
+from testbed.payload import payload_of
 
-_FIRST_WANDER = 1e-2  # of a gain's power, in a frame
+_FIRST_WANDER = 1e-2  # At first a gain is assumed to wander by this share of its power a frame.
 _MEMORY = 64  # frames
-_SENDING = 4.0  # a precoded pilot's power over the noise
+_SENDING = 4.0  # A node is sending if its precoded pilots have at least this SNR.
 
 
 class BareOrthogonal:
     coherence = math.nan
 
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
-        self._layout, self._combiner = layout, Combiner(experiment)
+        self._layout, self._access = layout, OrthogonalAccess(experiment)
         gate = experiment.receiver.gate
-        self._gains = [GainEstimator(layout, gate, at, True) for at in layout.offsets.tolist()]
-        self._precoded = precoded_amplitude(experiment, layout)
-        last = layout.slot_times[layout.precoded[-1] + layout.offsets]
-        self._apart = (layout.pilot_time - last) / layout.length  # frames, to the node pilots
+        self._gains = [GainEstimator(layout, gate, at, True) for at in layout.first_slots.tolist()]
+        self._precoded = payload_of(experiment).precoded_amplitude(layout)
+        last = layout.slot_times[layout.precoded[-1] + layout.first_slots]
+        self._apart = (layout.pilot_time - last) / layout.length  # frames until the node pilots
         self._wander, self._learnt = np.full(layout.nodes, _FIRST_WANDER), np.ones(layout.nodes)
         self._turn: Complex = np.zeros(layout.nodes, complex)
 
@@ -36,11 +36,11 @@ class BareOrthogonal:
     ) -> Measurement | None:
         """As `BareCoherent` does."""
         layout = self._layout
-        precoded = heard.frame.slots[layout.offsets[:, None] + layout.precoded]
+        precoded = heard.frame.slots[layout.first_slots[:, None] + layout.precoded]
         powers = (abs(precoded) ** 2).mean(axis=1)
         sending = (sizes > 0) & (powers > _SENDING * heard.noise)
         self._learn(heard, precoded[:, -1], sending)
-        shape = (len(slots), layout.nodes)
+        shape = (layout.nodes, len(slots))
         gains: Complex = np.zeros(shape, complex)
         errors = np.zeros(shape)
         for node in np.flatnonzero(sending).tolist():
@@ -50,13 +50,14 @@ class BareOrthogonal:
             gain = self._gains[node](precoded[node] / self._precoded, noise, wander, None)
             if gain is None:
                 return None
-            own = slots + layout.offsets[node]
-            gains[:, node], errors[:, node] = gain.values[own], gain.variances[own]
-        received = heard.frame.slots[slots[:, None] + layout.offsets] * scale
-        return self._combiner.orthogonal(received, gains * scale, errors * scale**2 * signal_power)
+            own = slots + layout.first_slots[node]
+            gains[node], errors[node] = gain.values[own], gain.variances[own]
+        received = heard.frame.slots[layout.first_slots[:, None] + slots] * scale
+        drifts = errors * scale**2 * signal_power
+        return self._access.combine(received, gains * scale, drifts, gains.T * scale)
 
     def _learn(self, heard: Heard, last: Complex, sending: np.ndarray) -> None:
-        """From how the phase between a node's last precoded pilot and its own pilot changes."""
+        """Learn each node's wander from the phase between its last precoded pilot and its pilot."""
         turn = heard.frame.pilots * last.conj() * sending
         both = np.flatnonzero(turn * self._turn)
         change = np.angle(turn[both] * self._turn[both].conj()) ** 2 / 2

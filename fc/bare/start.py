@@ -10,9 +10,9 @@ import numpy as np
 from fc.bare.frames import Heard
 from testbed.frame import Layout
 
-_CLEAR = 12.0  # the precoded pilots' power over the noise: never by chance
-_EMPTY = 2.5
-_SURE = 3  # frames on either side of the start
+_CLEAR = 12.0  # Noise alone never gives the precoded pilots this SNR.
+_EMPTY = 2.5  # Below this SNR, a frame is taken to have no precoded pilots.
+_SURE = 3  # So many frames on either side of the start must agree with it.
 
 
 class Start(NamedTuple):
@@ -22,12 +22,15 @@ class Start(NamedTuple):
 
 def data_level(heard: Heard, layout: Layout) -> float:
     """The mean power of the precoded pilots, over the noise."""
-    precoded = heard.frame.slots[np.unique(layout.offsets)[:, None] + layout.precoded]
+    precoded = heard.frame.slots[np.unique(layout.first_slots)[:, None] + layout.precoded]
     return float(np.vdot(precoded, precoded).real) / precoded.size / heard.noise
 
 
 def find_start(frames: Iterator[Heard], layout: Layout) -> Start | None:
-    """Before step 0 the nodes send pilots alone; when they rejoin later, data comes at once."""
+    """Step 0 is known by the frames before it, which have pilots and no data.
+
+    Nodes that rejoin later in a run send data at once, so that cannot be mistaken for it.
+    """
     before: deque[tuple[int, float]] = deque(maxlen=_SURE)
     for heard in frames:
         level = data_level(heard, layout)

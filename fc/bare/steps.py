@@ -1,36 +1,38 @@
-"""Turns the frames of a bare recording into Kalman steps, with no word of what the nodes did."""
+"""Turns the frames of a bare recording into Kalman steps, without any of the agents' messages."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from fc.access import access_of
 from fc.bare.coherent import BareCoherent
 from fc.bare.frames import Heard
 from fc.bare.orthogonal import BareOrthogonal
 from fc.bare.start import data_level
-from fc.estimation.combining import Combiner
 from fc.estimation.filtering import Filter
 from fc.estimation.gain import persistence
+from fc.estimation.measuring import Erasure
 from fc.estimation.steps import NODE_RESULT, FrameResult
 from fc.kalman import Measurement
 from testbed.arrays import Ints, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 
-_HAS_DATA = 3.0  # the precoded pilots' power over the noise
-_PRESENT = 6.0  # a node's pilot over its noise
-_VANISHED = 0.1  # of a strong pilot's power in the frame before
+_HAS_DATA = 3.0  # A frame carries data if its precoded pilots have at least this SNR.
+_PRESENT = 6.0  # A node is present if its pilot has at least this SNR.
+_VANISHED = 0.1  # A strong pilot has vanished if it falls to this share of its power in one frame.
 
 
 class BareEstimator:
     def __init__(self, experiment: Experiment, layout: Layout, first_frame: int) -> None:
-        self.done, self.heard = False, 0  # nodes in the last frame
+        self.done, self.heard = False, 0  # `heard` counts the nodes in the last frame.
         self._experiment, self._layout = experiment, layout
         self._first = self._next = first_frame
-        self._passed_over = False  # the last frame was
-        self._filter, self._combiner = Filter(experiment), Combiner(experiment)
-        self._read = (BareOrthogonal if layout.orthogonal else BareCoherent)(experiment, layout)
+        self._passed_over = False  # The last frame was missing, or could not be trusted.
+        self._filter, self._access = Filter(experiment), access_of(experiment)
+        reader = BareCoherent if layout.access.adds_in_air else BareOrthogonal
+        self._read = reader(experiment, layout)
         limits = [node.power_limit for node in experiment.nodes]
         self._amplitudes = np.array([layout.pilot_amplitude(limit) for limit in limits])
         self._powers: Real = np.zeros(layout.nodes)  # of the last frame's pilots, over their noise
@@ -51,10 +53,10 @@ class BareEstimator:
             slots = slots[: most - first]
             self.done = first + len(slots) == most
         found = self._measure(heard, slots) if heard else None
-        if self._passed_over:  # what spoilt that frame may have lasted into this one's data
+        if self._passed_over:  # Whatever corrupted that frame may have lasted into this one's data.
             found = None
         self._passed_over = heard is None
-        measurement = found or self._combiner.erased(len(slots))
+        measurement = found or self._access.erased(len(slots))
         middle = since * layout.length + layout.data_time - float(layout.instants[layout.data[0]])
         return FrameResult(
             frame=self._next,
@@ -63,7 +65,7 @@ class BareEstimator:
             slots=slots,
             measurement=measurement,
             filtered=self._filter(measurement, persistence(layout)),
-            erased=found is None,
+            erasure=None if found else Erasure.CORRUPTED,
             coherence=self._read.coherence if found else math.nan,
             nodes=self._nodes,
             energy=[math.nan] * layout.nodes,

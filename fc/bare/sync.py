@@ -1,7 +1,7 @@
 """Finds where the frames lie in a recording, and their numbers, from the samples alone.
 
-A pilot slot holds nearly the same value in every frame, times that frame's scramble. So its turn
-from one frame to the next is known but for the frame's number, whatever the channels are.
+A pilot slot holds nearly the same value in every frame, times that frame's scramble. So the angle
+by which it turns from one frame to the next depends on the frame's number, and not on the channels.
 """
 
 from functools import cached_property
@@ -13,8 +13,8 @@ from testbed.arrays import Complex, Ints, Real
 from testbed.frame import IF, SCRAMBLE_PERIOD, Layout, oscillator
 
 WINDOW = 32  # frames that are looked at together
-_FOUND = 7.0  # standard deviations, for the best of about a million guesses
-_CONFIRMED = 5.5  # for the best of a few
+_FOUND = 7.0  # The best of about a million guesses must score so many standard deviations.
+_CONFIRMED = 5.5  # The best of a few guesses must score so many.
 _TRIALS_A_SLOT = 4
 _MOST_PILOTS, _MOST_PRECODED = 8, 4
 
@@ -50,7 +50,7 @@ class FrameFinder:
     def confirm(self, samples: Complex, guess: Sync) -> Sync | None:
         """Whether the frames lie within about a slot of the guess, and where exactly."""
         sums = _running_sum(samples)
-        sync = self._refined(sums, self._refined(sums, guess))  # the first may stop at its edge
+        sync = self._refined(sums, self._refined(sums, guess))  # One pass may not reach.
         turns = _weighted(self._seen(sums, np.array([sync.start])))
         return sync if self._match(turns, sync.frame)[0] > _CONFIRMED else None
 
@@ -82,7 +82,10 @@ class FrameFinder:
 
 
 def _running_sum(samples: Complex) -> Complex:
-    """At zero frequency. Wild values are cut down, so that one cannot swamp what follows."""
+    """The running sum of the samples, mixed down from the IF.
+
+    Very large values are cut down first, so that one of them cannot swamp all that follows.
+    """
     with np.errstate(all="ignore"):
         sizes = abs(samples)
         usable = (sizes > 0) & (sizes < np.inf)
@@ -93,6 +96,6 @@ def _running_sum(samples: Complex) -> Complex:
 
 
 def _weighted(turns: Complex) -> Complex:
-    """So that a wrong guess scores with unit variance, and the strong slots do not count alone."""
+    """Scale the turns so that weak slots count too, and a wrong guess scores with unit variance."""
     turns = turns / np.sqrt(abs(turns) + 1e-12)
     return turns / np.sqrt(np.square(abs(turns)).sum(axis=1, keepdims=True) / 2 + 1e-12)

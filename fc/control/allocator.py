@@ -5,8 +5,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from fc.control.planner import Planner
-from fc.control.shading import steady_snr
+from fc.control.planner import Planner, blurring
+from fc.control.shading import Situation, steady_snr
 from fc.control.target import TargetLoop
 from fc.estimation.steps import FrameResult
 from fc.kalman import KalmanFilter
@@ -14,72 +14,71 @@ from fc.policies import Policy, Stretch
 from testbed.arrays import Complex, Flags, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout
-from testbed.prediction import Prediction
+from testbed.payload import Prediction, payload_of
 from testbed.recording.format import EventKind
 
-_TELL_AFTER = 0.2  # s that a node must be left out, or back, before it is logged
-_NEAR = 1.05  # of the target
+_TELL_AFTER = 0.2  # A node is logged as left out, or as back, once that has lasted so many seconds.
+_NEAR = 1.05  # A mean MSE of up to this many times the target counts as meeting it.
 
 
 class Reach(Enum):
     """How a frame's gains stand to the target MSE. A policy with no target always meets it."""
 
     MET = auto()
-    AT_LIMITS = auto()  # more power would be welcome, and there is none
+    AT_LIMITS = auto()  # The target is met on average, but this frame has no power to spare.
     MISSED = auto()
 
 
 class Allocator:
     def __init__(
-        self,
-        experiment: Experiment,
-        layout: Layout,
-        kalman: KalmanFilter,
-        event: Callable[[EventKind, int, str], None],
+        self, experiment: Experiment, layout: Layout, event: Callable[[EventKind, int, str], None]
     ) -> None:
         self._policy = policy = Policy(experiment, layout.duration)
-        self._layout, self._kalman, self._event = layout, kalman, event
+        self._kalman = kalman = KalmanFilter.of(experiment)  # Only its model is used.
+        self._layout, self._payload, self._event = layout, payload_of(experiment), event
         self._adapts = adapts = experiment.policy.phase_error and policy.is_optimal
-        self._planner = Planner(policy, kalman, layout, adapts and not layout.orthogonal)
-        self._learns = policy.is_custom or (adapts and not layout.orthogonal)
+        shades, self._blurring = adapts and layout.access.adds_in_air, blurring(layout)
+        at_first = Situation(policy, policy.limits, np.zeros(layout.nodes))
+        self._planner = Planner(at_first, kalman, layout, shades)
+        self._learns = policy.is_custom or shades
         target = experiment.policy.target_mse if adapts and policy.has_target else None
         self._loop = TargetLoop(target, kalman, layout) if target else None
-        self._planner.goal = target
         self._served = 0  # steps that the user's policy has been asked for
         self._held: Complex = np.zeros(layout.nodes, complex)  # its gains, without the steering
-        self._told = np.zeros(layout.nodes, bool)  # nodes that the log has as left out
-        self._differs = np.zeros(layout.nodes, int)  # frames for which that has been untrue
-        self._agreed: Flags | None = None  # the last such list that the log needs nothing of
+        self._told = np.zeros(layout.nodes, bool)  # the nodes that the log says are left out
+        self._differs = np.zeros(layout.nodes, int)  # for how many frames the log has been wrong
+        self._agreed: Flags | None = None  # Shades.out, when it last agreed with the log
         self._last_step, self._names = experiment.steps, experiment.names
 
     def gains(
-        self, channel: Complex, error: Real, usable: np.ndarray, frame: int, sent: Prediction | None
+        self, channel: Complex, error: Real, usable: Flags, frame: int, belief: Prediction
     ) -> tuple[Complex, Reach]:
-        """For a predicted channel [nodes] and the variance of its error, in `frame` from step 0's;
-        and whether they reach the target. Nodes will subtract `sent` from their readings.
+        """The gains for a predicted channel [nodes], and how they stand to the target.
+
+        `error` is the variance of the channel's error, `frame` counts from the frame of step 0, and
+        `belief` is the Kalman filter's present state.
         """
-        policy, layout = self._policy, self._layout
+        first, slots = self._layout.steps_in(frame)
+        variance = self._payload.variance(belief.error_variance(first + len(slots) // 2))
+        self._policy = policy = self._policy.sending(variance)
         limits = policy.limits * usable
-        if sent:
-            first, slots = layout.steps_in(frame)
-            policy.variance = max(sent.error_variance(first + len(slots) // 2), 1e-12)
         if policy.is_custom:
-            return self._users_gains(channel, error, limits, frame), Reach.MET
+            prior = self._kalman.prior(belief.mse)
+            return self._users_gains(channel, error, limits, frame, prior), Reach.MET
         if not self._adapts:
             gains, reached = policy.gains(channel, error, limits)
             return gains, Reach.MET if reached else Reach.MISSED
         shades = self._planner.shades
         weights = shades.in_force if shades.matter else None
-        if (
-            weights is not None and (best := weights[usable].max()) < 1
-        ):  # the most trusted node is away
+        if weights is not None and (best := weights[usable].max()) < 1:
+            # The most trusted node is away, so the next best takes its place.
             weights = np.minimum(weights / best, 1) if best else np.ones(len(weights))
         snr = shades.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
         gains, reached = policy.shaded_gains(channel, error, limits, weights, snr)
         if reached or not self._loop:
             return gains, Reach.MET
         # The margin may ask for more than the limits give, though the mean will be met.
-        enough = shades.mse <= _NEAR * self._loop.target or self._layout.orthogonal
+        enough = shades.mse <= _NEAR * self._loop.target or not self._layout.access.adds_in_air
         possible = enough and policy.gains(channel, error, limits)[1]
         return gains, Reach.AT_LIMITS if possible else Reach.MISSED
 
@@ -88,15 +87,15 @@ class Allocator:
         self._served = max(self._served, self._layout.steps_in(frame + 1)[0])
 
     def learn(self, predicted: Real, arrived: Complex, wander: Real, away: Flags) -> None:
-        """From a frame that can be trusted, as `Planner.add` does."""
+        """Learn from a frame that can be trusted. `wander` is each node's, in rad^2/s."""
         if self._learns:
-            self._planner.away = away
-            self._planner.add(predicted, arrived, wander)
+            policy, goal = self._policy, self._loop.goal if self._loop else None
+            now = Situation(policy, policy.limits * ~away, self._blurring * wander, goal)
+            self._planner.add(predicted, arrived, now)
 
     def observe(self, result: FrameResult, reach: Reach) -> None:
         if self._loop:
             self._loop.observe(result.filtered.kalman_mses, result.erased, reach is Reach.MET)
-            self._planner.goal = self._loop.goal
         out = self._planner.shades.out
         if out is self._agreed:
             return
@@ -113,14 +112,16 @@ class Allocator:
                 )
 
     def _reason(self, node: int) -> str:
-        """Of two phases that do not hold together, the poorer may be the stronger node's."""
+        """Why a node is left out. The poor phase may be that of the stronger node, which stays."""
         errors, main = self._planner.phase_error, int(self._planner.shades.weights.argmax())
         if self._told[node] and errors[main] > 2 * errors[node]:
             name = self._names[main]
             return f"node {name}, with a phase error of {_rad(errors[main])}, does better alone"
         return f"its phase is predicted with an error of {_rad(errors[node])}"
 
-    def _users_gains(self, channel: Complex, error: Real, limits: Real, frame: int) -> Complex:
+    def _users_gains(
+        self, channel: Complex, error: Real, limits: Real, frame: int, prior: float
+    ) -> Complex:
         """The policy is asked for every step exactly once, so that it can keep an account."""
         layout, steering = self._layout, np.exp(-1j * np.angle(channel))
         end = layout.steps_in(frame + 1)[0]
@@ -128,10 +129,8 @@ class Allocator:
         if end > self._served:
             time = float(layout.step_times(np.array([self._served]))[0])
             stretch, self._served = Stretch(self._served, end - self._served, time), end
-            prior, phases = self._kalman.prior(self._kalman.mse), self._planner.phase_error
-            self._held = (
-                self._policy.gains(channel, error, limits, prior, stretch, phases)[0] / steering
-            )
+            asked = (channel, error, limits, prior, stretch, self._planner.phase_error)
+            self._held = self._policy.gains(*asked)[0] / steering
         return self._held * steering * (limits > 0)
 
 

@@ -4,49 +4,51 @@ import cmath
 
 import numpy as np
 
-from fc.receiver.lock import State
-from fc.receiver.locks import COMMAND, Locks
+from fc.receiver.ledger import COMMAND
+from fc.receiver.locks import State
+from fc.receiver.receiver import Reception
 from fc.receiver.tracker import sample_ratio
 from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import Table, kernel
 from testbed.frame import Layout
 
-_SETTLED = 8  # pilots after which a new lock's predictions are as good as they will get
+_SETTLED = 8  # After so many pilots a new lock's predictions are as good as they will get.
 
 
 class Forecast:
     """Each array is [nodes]. Channels are in the paper's units, unless stated."""
 
-    def __init__(self, locks: Locks, layout: Layout) -> None:
-        self._locks, self._layout, count = locks.table, layout, layout.nodes
-        self.away: Flags = np.zeros(count, bool)  # nodes with no observation to send
+    def __init__(self, layout: Layout, idle: Reception) -> None:
+        self._layout, count = layout, layout.nodes
         self.channel: Complex = np.zeros(count, complex)  # zero for a node that is not usable
-        self.error: Real = np.zeros(count)  # the variance that is left after the frame
+        self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)
-        self.settled: Real = np.zeros(count)  # in ADC counts: the sizes worth learning from
+        self.settled: Real = np.zeros(count)  # the sizes in ADC counts; 0 for a new lock
         self._phases: Real = np.zeros(count)
         self._commands = np.zeros(count, COMMAND)
-        self.predict(0.0, 1.0)  # these calls compile the kernels
-        self.commands(self.channel, 0, 0)
-        self.outcome(self.settled, 1.0)
+        self.predict(idle, np.zeros(count, bool), 0.0)  # These calls compile the kernels.
+        self.commands(idle, self.channel, 0)
+        self.outcome(idle, self.settled)
 
-    def predict(self, ahead: float, scale: float) -> int:
-        """For `ahead` seconds after the last pilots. Gives the number of usable nodes."""
-        self.settled = np.empty(len(self.away))  # a new one, since the caller keeps it
+    def predict(self, heard: Reception, away: Flags, ahead: float) -> int:
+        """Predict `ahead` seconds past the last pilots. Gives the number of nodes that can send."""
+        self.settled = np.empty(len(away))  # The caller keeps the old array, so this is a new one.
         arrays = (self._phases, self.settled, self.channel, self.error, self.usable)
-        return _predict(self._locks, self.away, ahead, scale, *arrays)
+        return _predict(heard.locks, away, ahead, heard.scale, *arrays)
 
-    def commands(self, gains: Complex, basis: int, frame: int) -> Table:
-        """[nodes] of COMMAND for the predicted channels, good until the next call."""
+    def commands(self, heard: Reception, gains: Complex, frame: int) -> Table:
+        """[nodes] of COMMAND for the predicted channels. The next call overwrites them."""
         turns = (self._phases, self._layout.pilot_phases)
-        _command(self._locks, *turns, gains, basis, frame, self._commands)
+        _command(heard.locks, *turns, gains, heard.frame, frame, self._commands)
         return self._commands
 
-    def outcome(self, settled: Real, scale: float) -> tuple[Real, Complex, bool]:
-        """The sizes that were predicted for the last frame, its arrivals for a gain of 1, and
-        whether there are any. Both are zero for a node that had no settled lock."""
+    def outcome(self, heard: Reception, settled: Real) -> tuple[Real, Complex, bool]:
+        """Set the sizes that were predicted for a frame beside its arrivals for a gain of 1.
+
+        Both are zero for a node whose lock was new. The flag says whether any node is left.
+        """
         layout = self._layout
-        return _outcome(self._locks, settled, layout.pilot_phases, layout.pilot_lag, scale)
+        return _outcome(heard.locks, settled, layout.pilot_phases, layout.pilot_lag, heard.scale)
 
 
 @kernel
@@ -95,7 +97,8 @@ def _command(
         else:
             command.ratio, command.rate = fix.ratio, 0.0
             command.start = fix.sample + (frame * tracker.length - fix.at) * fix.ratio
-        # The steering undoes the channel's phase, and the gain takes what is left.
+        # The steering cancels the channel's phase. The gain is sent on top of the steering, so the
+        # steering's phase is taken out of it.
         command.phase = pilot_phases[i] - phases[i]
         command.gain = gains[i] * cmath.rect(1.0, -command.phase)
 

@@ -7,7 +7,7 @@ import numpy as np
 from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 
-_LEAST_OVERLAP = 0.02  # of two phases: below it they are as good as unrelated
+_LEAST_OVERLAP = 0.02  # Two phases that agree less than this are as good as unrelated.
 _FIT_STEPS = 12
 
 
@@ -36,9 +36,10 @@ class History:
 def phase_errors(arrived: Complex) -> Real:
     """[nodes] in rad^2: the variance of each node's own phase error, from arrivals [frames, nodes].
 
-    What all nodes share, such as the fusion center's wander, does no harm and is left out. A
-    Gaussian error of variance v keeps the share exp(-v / 2) of an arrival. For two nodes' errors
-    against each other those shares multiply, and three nodes or more settle each factor.
+    An error that all nodes share, such as the wander of the fusion center's clock, does no harm
+    and is left out. A Gaussian error of variance v leaves the share exp(-v / 2) of the mean
+    arrival. The mean product of two nodes' arrivals shows the product of their two shares, whatever
+    error they have in common. With three nodes or more, those products determine each node's share.
     """
     i, q = np.ascontiguousarray(arrived.real), np.ascontiguousarray(arrived.imag)
     sizes = np.sqrt(i * i + q * q)
@@ -48,7 +49,7 @@ def phase_errors(arrived: Complex) -> Real:
 
 @kernel
 def _fit(along: Real, sizes: Real, products: Real, size_products: Real) -> Real:
-    """From sums over the frames: of each node's arrivals [nodes], and of pairs [nodes, nodes]."""
+    """Fit the shares to sums over the frames, of each node [nodes] and each pair [nodes, nodes]."""
     count = len(along)
     alone, pairs = np.empty(count), np.empty((count, count))
     for a in range(count):
@@ -72,5 +73,5 @@ def _fit(along: Real, sizes: Real, products: Real, size_products: Real) -> Real:
 
 @kernel
 def _share(top: float, bottom: float) -> float:
-    """Of an arrival; all of it where nothing is known."""
+    """The share of an arrival that is kept. It is 1 where nothing is known."""
     return min(max(top / bottom, _LEAST_OVERLAP), 1.0) if bottom > 0 else 1.0

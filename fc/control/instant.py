@@ -9,6 +9,7 @@ from fc.kalman import KalmanFilter
 from fc.policies import Policy, Stretch
 from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.experiment import Experiment
+from testbed.payload import payload_of
 
 _SAME_PRIOR = 1e-6
 
@@ -18,66 +19,72 @@ class Plan(NamedTuple):
 
     counts: Ints  # [spans]
     gains: Complex  # [spans, nodes]
-    reached: Flags  # [spans]: the target
-    variances: Real  # [spans]: of what the nodes send, less their noise
+    reached: Flags  # [spans]: whether the gains reach the target
+    variances: Real  # [spans]: of what the nodes send, without their noise
+
+
+class Step(NamedTuple):
+    gains: Complex  # [nodes]
+    reached: bool
+    variance: float
+    mse: float  # that the filter will have after this step
 
 
 class InstantPolicy:
-    """As in the paper, a target is aimed at from each step's own prior."""
+    """Aims at a target from each step's own prior, as the paper does.
+
+    Each method takes `mse`, which is the filter's before the first of the steps.
+    """
 
     def __init__(self, experiment: Experiment, error: Real | float = 0.0) -> None:
         """`error` [nodes] is the variance of the channels' error."""
         self.policy, self._error = Policy(experiment), error
-        self._kalman = KalmanFilter.of(experiment)
-        self._predicts = experiment.air.send == "innovation"
-        self._follows_prior = self._predicts or self.policy.has_target
-        self.mse = self._kalman.mse  # runs ahead of the filter
-        self._last: tuple[float, Complex, bool] | None = None  # prior, gains, reached
+        self._prior, self._payload = KalmanFilter.of(experiment).prior, payload_of(experiment)
+        self._follows_prior = self._payload.predicts or self.policy.has_target
+        self._last: tuple[float, Step] | None = None  # with the prior that it was solved for
 
-    def frozen(self, channel: Complex, steps: int) -> Plan:
+    def frozen(self, channel: Complex, steps: int, mse: float) -> Plan:
         """For a channel [nodes] that never changes, and a built-in policy."""
         spans = []
         while steps:
-            prior, last = self._kalman.prior(self.mse), self._last
+            prior, last = self._prior(mse), self._last
             if last and (not self._follows_prior or _same(prior, last[0])):
                 count = steps
             else:
-                count, last = 1, (prior, *self.solve(channel, self.policy.limits))
-            self._last, steps = last, steps - count
-            spans.append((count, last[1], last[2], self.policy.variance))
+                count, last = 1, (prior, self.solve(channel, self.policy.limits, mse))
+            self._last, steps, mse = last, steps - count, last[1].mse
+            spans.append((count, *last[1][:3]))
         return Plan(*map(np.array, zip(*spans, strict=True)))
 
-    def each(self, channel: Complex, limits: Real, first: int, times: Real) -> Plan:
-        """A span for each step from `first` on. Channel and limits are [steps, nodes]."""
+    def each(self, channel: Complex, limits: Real, first: int, times: Real, mse: float) -> Plan:
+        """A span for each step from `first` on. The channel and the limits are [steps, nodes]."""
         policy, count = self.policy, len(channel)
         variances = np.full(count, policy.variance)
         plan = Plan(np.ones(count, int), np.zeros_like(channel), np.ones(count, bool), variances)
         snrs = None
-        if policy.takes_batches and not self._predicts:
+        if policy.takes_batches and not self._payload.predicts:
             plan.gains[:], plan.reached[:] = policy.gains(channel, self._error, limits)
             if not policy.has_target:
                 return plan
             snrs = policy.snr(channel, plan.gains, self._error)
         for row in range(count):
-            prior = self._kalman.prior(self.mse)
+            prior = self._prior(mse)
             if snrs is not None and _same(prior, policy.steady_prior):
-                self.mse = 1 / (1 / prior + float(snrs[row]))
+                mse = 1 / (1 / prior + float(snrs[row]))
             else:
                 stretch = Stretch(first + row, 1, float(times[row]))
-                plan.gains[row], plan.reached[row] = self.solve(channel[row], limits[row], stretch)
-                plan.variances[row] = policy.variance
+                step = self.solve(channel[row], limits[row], mse, stretch)
+                plan.gains[row], plan.reached[row], plan.variances[row], mse = step
         return plan
 
     def solve(
-        self, channel: Complex, limits: Real, stretch: Stretch | None = None
-    ) -> tuple[Complex, bool]:
-        """One step's gains, and whether they reach the target. It moves `mse` on."""
-        policy, prior = self.policy, self._kalman.prior(self.mse)
-        if self._predicts:
-            policy.variance = prior
+        self, channel: Complex, limits: Real, mse: float, stretch: Stretch | None = None
+    ) -> Step:
+        prior = self._prior(mse)
+        policy = self.policy.sending(self._payload.variance(prior))
         gains, reached = policy.gains(channel, self._error, limits, prior, stretch)
-        self.mse = 1 / (1 / prior + float(policy.snr(channel, gains, self._error)))
-        return gains, bool(reached)
+        after = 1 / (1 / prior + float(policy.snr(channel, gains, self._error)))
+        return Step(gains, bool(reached), policy.variance, after)
 
 
 def _same(a: float, b: float) -> bool:

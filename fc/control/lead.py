@@ -9,9 +9,10 @@ _MOST = 200  # frames
 
 
 class Lead:
-    """A command that comes late applies at once, but one that aims too far ahead is held back.
+    """Follows the least lead that the nodes have needed lately, so that a stall never raises it.
 
-    So the lead follows what the nodes need when nothing is held up, and a stall never raises it.
+    A lead that is too short costs little, since a late command applies at once. One that is too
+    long makes every command wait, and so makes every prediction of a phase worse.
     """
 
     def __init__(self, layout: Layout) -> None:

@@ -8,6 +8,7 @@ The weights depend on the gains, so they are found by iteration over the recent 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,19 +17,31 @@ from fc.policies import Policy
 from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 
-_DAMPING = 0.35  # of a step in the weights; a whole one would overshoot
-_LEFT_OUT, _TAKEN_BACK = 0.04, 0.1  # weights: a node that adds less is not worth its power
+_DAMPING = 0.35  # The weights take this share of each step, since a whole step would overshoot.
+# A node whose weight falls below the first is not worth its power. It returns above the second.
+_LEFT_OUT, _TAKEN_BACK = 0.04, 0.1
 _MARGINS = (0.2, 30.0)
-_LARGEST_STEP = 0.7  # nepers of the margin
+_LARGEST_STEP = 0.7  # in the logarithm of the margin
+
+
+class Situation(NamedTuple):
+    """What the weights are chosen for."""
+
+    policy: Policy
+    limits: Real  # [nodes]: the most power of each; 0 for a node that is away
+    blur: Real  # [nodes]: the variance of each gain's error within a frame, as a share of its power
+    goal: float | None = None  # the mean MSE that a target policy aims at
 
 
 @dataclass(frozen=True)
 class Shades:
+    """The weights that scale the channels before the solver sees them, and what they achieve."""
+
     weights: Real  # [nodes], the largest 1
     out: np.ndarray  # [nodes]: those that get no power
-    margin: float = 1.0  # a target's SNR is multiplied by this
-    mse: float = np.inf  # that the last iteration found
-    power: float = 0.0  # the total, in that iteration
+    margin: float = 1.0  # A target policy aims at this many times the SNR that its goal needs.
+    mse: float = np.inf  # the mean MSE in the last iteration
+    power: float = 0.0  # the total power in the last iteration
 
     @classmethod
     def of(cls, weights: Real, margin: float = 1.0) -> "Shades":
@@ -44,7 +57,7 @@ class Shades:
         return np.where(self.out, 0.0, self.weights)
 
     def cost(self, goal: float | None) -> float:
-        """The MSE. For a target that is met it is the power, were the MSE exactly on target."""
+        """What to minimise: the MSE, or with a goal the power that would meet it exactly."""
         if not goal:
             return self.mse
         miss = self.mse / goal
@@ -52,26 +65,17 @@ class Shades:
 
 
 class Shader:
-    def __init__(self, policy: Policy, kalman: KalmanFilter, steps_per_frame: float) -> None:
-        self._policy, self._kalman = policy, kalman
-        self._steps = max(1, round(steps_per_frame))
-        self.blur: Real = np.zeros(len(policy.limits))  # [nodes]: each gain's error, over its power
+    def __init__(self, kalman: KalmanFilter, steps_per_frame: float) -> None:
+        self._kalman, self._steps = kalman, max(1, round(steps_per_frame))
 
-    def improve(
-        self,
-        shades: Shades,
-        predicted: Real,
-        arrived: Complex,
-        limits: Real,
-        goal: float | None = None,
-    ) -> Shades:
-        """One iteration on frames [frames, nodes]. `goal` is a target policy's mean MSE."""
-        policy, kalman = self._policy, self._kalman
+    def improve(self, shades: Shades, predicted: Real, arrived: Complex, now: Situation) -> Shades:
+        """Do one iteration on recent frames, given as `History` keeps them: [frames, nodes]."""
+        (policy, limits, blur, goal), kalman = now, self._kalman
         snr = shades.margin * steady_snr(kalman, goal) if goal else 0.0
         gains, reached = policy.shaded_gains(predicted + 0j, 0.0, limits, shades.in_force, snr)
         sizes = abs(gains)
         sums = (sizes * arrived).sum(axis=1)
-        passed_on = policy.sensor_noise + self.blur * policy.variance / (2 if policy.real else 1)
+        passed_on = policy.sensor_noise + blur * policy.variance * policy.noise_share
         noises = (sizes * abs(arrived)) ** 2 @ passed_on + policy.fc_noise
         snrs = abs(sums) ** 2 / noises
         mses, worth = _mses(snrs, self._steps, kalman.decay, float(kalman.drive))
@@ -86,7 +90,7 @@ class Shader:
             weights = weights / weights.max()
         margin, slope = shades.margin, float(worth @ snrs)
         if goal and slope > 0:
-            # More margin cannot help a frame that is at its limits, so such a frame never asks.
+            # More margin cannot help a frame that is at its limits, so its excess is not counted.
             excess = np.where(reached, mses - goal, np.minimum(mses - goal, 0)).sum()
             step = np.clip(excess / slope, -_LARGEST_STEP, _LARGEST_STEP)
             margin = float(np.clip(margin * np.exp(step), *_MARGINS))
@@ -110,14 +114,14 @@ def _mses(snrs: Real, steps: int, decay: float, drive: float) -> tuple[Real, Rea
     count = len(snrs) * steps
     filtered, priors = np.empty(count), np.empty(count)
     snr = snrs.mean()
-    half = 1 - decay + drive * snr  # the steady MSE at that SNR solves a quadratic
+    half = 1 - decay + drive * snr  # The steady MSE at that SNR is the root of a quadratic.
     p = 2 * drive / (half + np.sqrt(half * half + 4 * decay * drive * snr))
     mses, worth = np.zeros(len(snrs)), np.zeros(len(snrs))
     for n in range(count):
         priors[n] = decay * p + drive
         filtered[n] = p = 1 / (1 / priors[n] + snrs[n // steps])
         mses[n // steps] += p / steps
-    later = 0.0  # how the MSEs after a step move with its own
+    later = 0.0  # the derivative of all later MSEs with respect to this step's
     for n in range(count - 1, -1, -1):
         worth[n // steps] += (1 + later) * filtered[n] ** 2 / steps
         later = (1 + later) * decay * (filtered[n] / priors[n]) ** 2

@@ -1,7 +1,8 @@
-"""Commands each node for the frame that a command can still reach."""
+"""Commands each node for the first frame that a command can still reach."""
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,106 +10,112 @@ import numpy as np
 from fc.control.allocator import Allocator, Reach
 from fc.control.forecast import Forecast
 from fc.control.lead import Lead
-from fc.estimation.steps import Estimator, FrameResult
-from fc.receiver.lock import State
-from fc.receiver.receiver import Receiver
-from testbed.arrays import Complex, Real
+from fc.estimation.steps import FrameResult
+from fc.receiver.locks import State
+from fc.receiver.receiver import Reception
+from testbed.arrays import Complex, Flags, Real
+from testbed.compiled import Table
 from testbed.experiment import Experiment
+from testbed.frame import Layout
 from testbed.link.messages import Search, Steer
-from testbed.prediction import Prediction
+from testbed.payload import Prediction, payload_of
+from testbed.recording.format import EventKind
 
-_WARM_UP = 24  # pilots from every node before step 0: enough to learn its clock and the noise
-_TOGETHER_WITHIN = 1.0  # s
+_WARM_UP = 24  # Step 0 waits for so many pilots from each node, to learn its clock and the noise.
+_TOGETHER_WITHIN = 1.0  # It then waits so many seconds at most for all to be locked at once.
 
 
 class _Plan(NamedTuple):
-    frame: int  # that it holds from
-    sizes: Real  # [nodes]: the predicted channels of those that have settled, in ADC counts
+    frame: int  # the first frame that it holds for
+    sizes: Real  # [nodes]: as in Forecast.settled
     reach: Reach
 
 
 class Steering:
-    def __init__(self, experiment: Experiment, receiver: Receiver, estimator: Estimator) -> None:
-        self.may_start = True
-        self.lead = Lead(receiver.layout)
-        self._receiver, self._layout, self._estimator = receiver, receiver.layout, estimator
-        self._forecast = Forecast(receiver.locks, self._layout)
-        self.away = self._forecast.away  # bool [nodes]: those with no observation to send
-        self._allocator = Allocator(experiment, self._layout, estimator.kalman, receiver.event)
-        self._predicts = experiment.air.send == "innovation"
+    def __init__(
+        self,
+        experiment: Experiment,
+        layout: Layout,
+        idle: Reception,
+        event: Callable[[EventKind, int, str], None],
+    ) -> None:
+        self.lead = Lead(layout)
+        self._layout, self._forecast = layout, Forecast(layout, idle)
+        self._allocator = Allocator(experiment, layout, event)
+        self._predicts = payload_of(experiment).predicts
         self._first_frame: int | None = None
         self._waited = 0.0
-        self._silence: Complex = np.zeros(self._layout.nodes, complex)
-        self._white = receiver.locks.wander["white"]
+        self._silence: Complex = np.zeros(layout.nodes, complex)
+        # Every reception shows the same table, and NumPy is slow to look a field up.
+        self._sending, self._wander = idle.locks["sent"]["known"], idle.locks["tracker"]["wander"]
+        self._white = self._wander["white"]
         self._plans = deque([_Plan(-1, self._forecast.settled, Reach.MET)])
 
-    def commands(self) -> list[Steer | Search]:
-        """One for each node, from the receiver's last frame. The receiver takes note of them."""
-        receiver, forecast, basis = self._receiver, self._forecast, self._receiver.frame
-        lead = self.lead.update(receiver.locks.sending.nonzero()[0].tolist())
+    def commands(
+        self, heard: Reception, belief: Prediction, away: Flags, may_start: bool
+    ) -> tuple[Table, list[Steer | Search]]:
+        """A command for each node, both as [nodes] of COMMAND and as messages.
+
+        `belief` is the Kalman filter's state, and the nodes that are `away` have nothing to send.
+        """
+        forecast, basis = self._forecast, heard.frame
+        lead = self.lead.update(self._sending.nonzero()[0].tolist())
         frame = basis + lead
-        if self._first_frame is None and self.may_start and self._all_ready():
+        if self._first_frame is None and may_start and self._all_ready(heard.locks):
             self._first_frame = frame + 1
 
-        usable = forecast.predict(self._layout.delay(lead), receiver.scale)
+        usable = forecast.predict(heard, away, self._layout.delay(lead))
         gains, reach, sent, first = self._silence, Reach.MET, None, self._first_frame
         if first is not None:
-            sent = self._estimator.prediction() if self._predicts else None
-            gains, reach = self._gains(usable, max(frame - first, 0), sent)
+            sent, since = belief if self._predicts else None, max(frame - first, 0)
+            if usable or self._use_joining_node(heard, away):
+                known = (forecast.channel, forecast.error, forecast.usable)
+                gains, reach = self._allocator.gains(*known, since, belief)
+            else:
+                self._allocator.pass_over(since)
         while len(self._plans) > 1 and self._plans[-1].frame >= frame:
             self._plans.pop()
         self._plans.append(_Plan(frame, forecast.settled, reach))
 
-        table = forecast.commands(gains, basis, frame)
-        commands = [
+        table = forecast.commands(heard, gains, frame)
+        return table, [
             Steer(epoch, basis, at, first, start, ratio, lo, phase, rate, (g.real, g.imag), sent)
             if at >= 0
             else Search()
             for epoch, _, at, start, ratio, lo, phase, rate, g in table.tolist()
         ]
-        receiver.locks.add_commands(table)
-        for command in commands:
-            if isinstance(command, Steer):
-                receiver.note_order(command)
-                break
-        return commands
 
-    def review(self, result: FrameResult | None) -> bool:
-        """Learn from how the receiver's last frame turned out. Gives whether its gains were meant
-        to reach the target.
-        """
-        receiver, plans = self._receiver, self._plans
-        while len(plans) > 1 and plans[1].frame <= receiver.frame:
+    def review(self, heard: Reception, result: FrameResult | None, away: Flags) -> bool:
+        """Learn from how a frame turned out. Gives whether its gains could reach the target."""
+        plans = self._plans
+        while len(plans) > 1 and plans[1].frame <= heard.frame:
             plans.popleft()
-        if receiver.demodulated:
-            predicted, arrived, some = self._forecast.outcome(plans[0].sizes, receiver.scale)
+        if heard.demodulated:
+            predicted, arrived, some = self._forecast.outcome(heard, plans[0].sizes)
             if some:
-                self._allocator.learn(predicted, arrived, self._white, self.away)
+                self._allocator.learn(predicted, arrived, self._white, away)
         if result:
             self._allocator.observe(result, plans[0].reach)
         return plans[0].reach is not Reach.MISSED
 
-    def _all_ready(self) -> bool:
-        locks = self._receiver.locks
-        if not (locks.wander["pilots"].min() >= _WARM_UP and locks.table["ever_locked"].all()):
+    def _all_ready(self, locks: Table) -> bool:
+        if not (self._wander["pilots"].min() >= _WARM_UP and locks["ever_locked"].all()):
             return False
-        # On a host that slips often, all may seldom be locked at the same moment.
+        # On a host that slips often, all nodes may seldom be locked at the same moment. At least
+        # one must be, because only a command makes the frame of step 0 known.
         self._waited += self._layout.duration
-        # One must be, since only a command makes step 0 known.
         enough = 1 if self._waited > _TOGETHER_WITHIN else self._layout.nodes
-        return self._receiver.locked >= enough
+        return bool(np.count_nonzero(locks["state"] == State.LOCKED) >= enough)
 
-    def _gains(self, usable: int, frame: int, sent: Prediction | None) -> tuple[Complex, Reach]:
-        """`frame` counts from step 0's, and `usable` is the number of nodes that can send."""
-        locks, forecast = self._receiver.locks, self._forecast
-        if not usable:
-            # A node alone needs no phase, so one can send data a round trip before the others.
-            joining = np.flatnonzero((locks.states != State.SEARCHING) & ~self.away)
-            if not len(joining):
-                self._allocator.pass_over(frame)
-                return self._silence, Reach.MET
-            powers = locks.wander["power"]
-            i = joining[np.argmax((powers * locks.table["amplitude"] ** 2)[joining])]
-            forecast.channel[i] = math.sqrt(powers[i]) * self._receiver.scale
-            forecast.usable[i] = True
-        return self._allocator.gains(forecast.channel, forecast.error, forecast.usable, frame, sent)
+    def _use_joining_node(self, heard: Reception, away: Flags) -> bool:
+        """With no node locked, make the strongest joining node usable. Gives whether there is one.
+
+        The phase of a node that sends alone does not matter, so it can start a round trip early.
+        """
+        joining = np.flatnonzero((heard.locks["state"] != State.SEARCHING) & ~away)
+        if len(joining):
+            powers = self._wander["power"]
+            i = joining[np.argmax((powers * heard.locks["amplitude"] ** 2)[joining])]
+            self._forecast.channel[i] = math.sqrt(powers[i]) * heard.scale
+            self._forecast.usable[i] = True
+        return bool(len(joining))

@@ -7,9 +7,9 @@ from fc.kalman import KalmanFilter
 from testbed.arrays import Real
 from testbed.frame import Layout
 
-_TIME = 0.3  # s in which an error is made good
-_LEAST_STEPS = 60  # in that time, or chance would steer it
-_TRIMS = (-0.5, 1.5)  # nepers
+_TIME = 0.3  # The loop corrects an error in about so many seconds.
+_LEAST_STEPS = 60  # It averages over at least so many steps, or it would follow the noise.
+_TRIMS = (-0.5, 1.5)  # the range of the logarithm of the target over the goal
 
 
 class TargetLoop:
@@ -18,14 +18,14 @@ class TargetLoop:
     def __init__(self, target: float, kalman: KalmanFilter, layout: Layout) -> None:
         self.goal = self.target = target
         self._trim = 0.0
-        memory = 1 / max(steady_snr(kalman, target) * target, 1e-6)  # steps of the filter
+        memory = 1 / max(steady_snr(kalman, target) * target, 1e-6)  # the filter's, in steps
         delay = layout.idle_delay * layout.step_rate
         self._steps = max(_TIME * layout.step_rate, _LEAST_STEPS, 4 * memory)
         # After a gap the MSE is high until the gains are back and the filter has settled.
         self._settling = self._wait = 2 * delay + 5 * memory
 
     def observe(self, mses: Real, erased: bool, reached: bool) -> None:
-        """A frame's MSEs [steps]. A slip says nothing of the power that a good frame needs."""
+        """Take a frame's MSEs [steps]. Those after an erasure are ignored: power is no cure."""
         self._wait = self._settling if erased else self._wait - len(mses)
         if self._wait > 0:
             return

@@ -1,4 +1,4 @@
-"""The experiment's filter: the built-in one, or the user's own beside it."""
+"""The Kalman filter, and beside it the user's own estimator if the experiment names one."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from testbed.usercode.plugins import load_estimator
 
 
 class Filter:
-    """The Kalman filter always runs, since the policy and `consistency` go by it."""
+    """The Kalman filter always runs, because the policy and `consistency` depend on it."""
 
     def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
         """`budget` is the time in seconds that a call of the user's own estimator may take."""
@@ -18,10 +18,14 @@ class Filter:
         self._real = experiment.process.real
         self._name = experiment.filter.kind
         self._own = None if self._name == KALMAN else load_estimator(experiment, budget=budget)
-        self.kalman.predict(0)  # compiles it
+        self.has_estimator = self._own is not None
+        self.kalman.take(Measurement.erased(0, 1.0))  # This compiles the kernels.
 
     def __call__(self, measurement: Measurement, persistence: float = 0.0) -> Filtered:
-        filtered = self.kalman.take(measurement, persistence)
+        return self.overlay(measurement, self.kalman.take(measurement, persistence))
+
+    def overlay(self, measurement: Measurement, filtered: Filtered) -> Filtered:
+        """Put the estimates and MSEs of the user's estimator in place of the Kalman filter's."""
         received, gain, noise, drift = measurement
         if self._own is None or not len(received):
             return filtered

@@ -1,7 +1,7 @@
 """The effective gain a = sum h g that each data slot really had, and how well it is known.
 
-It is seen at a few instants: in the precoded pilots, and through the node pilots on either side
-of the data. In between it is taken to be a straight line plus a random walk.
+The gain is measured at a few instants: in the precoded pilots, and in the node pilots on either
+side of the data. Between them it is interpolated by kriging, as a straight line plus a random walk.
 """
 
 import math
@@ -14,15 +14,17 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.frame import Layout
 
-MODEL_ERROR = 1e-5  # of the effective gain's power: no radio is known better than this
-_STEPS_PER_OCTAVE = 2  # variances are rounded, so that the weights can be kept
-_UNKNOWN = 2.0**24  # over the precoded pilots' variance: an instant that tells nothing
-_LOOSE = 16.0  # variances: an end that is unknown, beside a lone precoded pilot
-_LAG = 2  # data slots at which the error's correlation is fitted
-_HARMLESS = 3e-4  # a misfit of this share of the power is never held against a frame
+MODEL_ERROR = 1e-5  # No radio's gain is known with an error below this share of its power.
+_STEPS_PER_OCTAVE = 2  # Variances are rounded to this grid, so that the weights can be cached.
+_UNKNOWN = 2.0**24  # A measurement with this many times a precoded pilot's variance tells nothing.
+_LOOSE = 16.0  # Beside a lone precoded pilot, an unknown end is given so many times its variance.
+_LAG = 2  # The correlation of the error is fitted between data slots that are this far apart.
+_HARMLESS = 3e-4  # Pilots that disagree by less than this share of their power are accepted.
 
 
 class Anchor(NamedTuple):
+    """The gain as the node pilots at one end of the data show it."""
+
     value: complex
     variance: float
 
@@ -34,20 +36,23 @@ class Gain(NamedTuple):
 
 
 class GainEstimator:
-    def __init__(self, layout: Layout, gate: float, offset: int = 0, coarse: bool = False) -> None:
-        """`offset` is that of a node's slots, where it has precoded pilots of its own.
+    def __init__(
+        self, layout: Layout, gate: float, first_slot: int = 0, coarse: bool = False
+    ) -> None:
+        """For the group of nodes whose run of slots begins at `first_slot`.
 
-        If `coarse`, a slot is an instant and every error lasts for half a frame. That overstates
-        the error of a poor clock, which suits a recording with no journal.
+        If `coarse`, a slot is treated as an instant and every error as lasting half a frame. That
+        overstates the error of a poor clock, which is the safe side for a bare recording.
         """
-        self._layout, self._data, self._coarse = layout, layout.data + offset, coarse
+        self.first_slot, self.precoded = first_slot, layout.precoded + first_slot
+        self._layout, self._data, self._coarse = layout, layout.data + first_slot, coarse
         self._slots = layout.slot_times / layout.length  # in frames
         ends = np.array([layout.pilot_time - layout.length, layout.pilot_time]) / layout.length
-        self._seen = np.concatenate([ends, self._slots[layout.precoded + offset]])
+        self._seen = np.concatenate([ends, self._slots[self.precoded]])
         self._weights = lru_cache(maxsize=2048)(self._solve)
-        # A chi-square passes its mean by 14 in about one frame in a million.
-        self._most_surprise = len(self._seen) + 14 * gate
-        self(np.zeros(len(layout.precoded), complex), 1.0, 0.0, None)  # compiles the kernels
+        # The misfit is chi-square, and exceeds its mean by 14 in about one frame in a million.
+        self._most_misfit = len(self._seen) + 14 * gate
+        self(np.zeros(len(layout.precoded), complex), 1.0, 0.0, None)  # This compiles the kernels.
 
     def __call__(
         self,
@@ -56,23 +61,25 @@ class GainEstimator:
         wander: float,
         ends: tuple[Anchor, Anchor] | None,
     ) -> Gain | None:
-        """None if the pilots do not fit together.
+        """The gain in every slot, or None if the pilots disagree about it.
 
-        `noise` is the variance of a precoded pilot, and `wander` what a gains in a frame.
+        `noise` is the variance of a precoded pilot's error. `wander` is the variance by which the
+        gain's random walk grows in one frame.
         """
-        # One precoded pilot shows no slope, so the steering is then trusted to have removed it.
+        # A lone precoded pilot shows no slope, so we then assume that the steering has removed it.
         loose = math.inf if len(precoded) > 1 else _LOOSE * (noise + wander)
         before, after = ends or (Anchor(precoded.item(0), loose), Anchor(precoded.item(-1), loose))
         levels = _levels(wander / noise, before.variance / noise, after.variance / noise)
         weights, variances, misfit, lasting = self._weights(*levels)
-        values, errors, surprise = _interpolate(
+        values, errors, disagreement = _interpolate(
             weights, variances, misfit, before.value, after.value, precoded, noise
         )
-        return Gain(values, errors, lasting) if surprise <= self._most_surprise else None
+        return Gain(values, errors, lasting) if disagreement <= self._most_misfit else None
 
     def _solve(self, *levels: int) -> tuple[Real, Real, Real, float]:
-        """Kriging weights [slots, seen], their error [slots], what gives the misfit, and the
-        error's persistence.
+        """For these rounded variances, give the kriging weights [slots, measurements], the
+        variance of their error [slots], the matrix that turns measurements into whitened residuals,
+        and the correlation of the error from one step to the next.
         """
         wander, *ends = (2 ** (level / _STEPS_PER_OCTAVE) for level in levels)
         seen, count = self._seen, len(self._seen)
@@ -80,7 +87,7 @@ class GainEstimator:
         def walk(times: Real) -> Real:
             return wander * np.minimum.outer(seen + 1, times + 1)
 
-        # A slot's mean smooths the walk within it.
+        # A slot's value is a mean over the slot, which removes some of the walk's variance.
         air = self._layout.air
         smoothed = (
             0.0 if self._coarse else wander * (air.slot - 2 * air.guard) / 6 / self._layout.length
@@ -92,8 +99,8 @@ class GainEstimator:
         solution = np.linalg.solve(system, wanted)
         variances = wander * (self._slots + 1) - smoothed - (solution * wanted).sum(axis=0)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-        basis = np.linalg.qr(whiten @ line.T)[0]
-        misfit = whiten - basis @ (basis.T @ whiten)
+        lines = np.linalg.qr(whiten @ line.T)[0]
+        misfit = whiten - lines @ (lines.T @ whiten)
         lasting = persistence(self._layout)
         if len(self._data) > _LAG and not self._coarse:
             # A poor clock's error starts afresh at each precoded pilot.
@@ -122,14 +129,14 @@ def _interpolate(
     precoded: Complex,
     noise: float,
 ) -> tuple[Complex, Real, float]:
-    """The gain in each slot, its variance, and the pilots' misfit over what is usual."""
-    values, errors, surprise = np.empty(len(weights), np.complex128), np.empty(len(weights)), 0.0
+    """The gain in each slot, its variance, and the pilots' squared residuals over the noise."""
+    values, errors, squares = np.empty(len(weights), np.complex128), np.empty(len(weights)), 0.0
     for slot in range(len(weights)):
         values[slot] = _weighted(weights[slot], before, after, precoded)
         errors[slot] = variances[slot] * noise
     for row in misfit:
-        surprise += abs(_weighted(row, before, after, precoded)) ** 2
-    return values, errors, surprise / (noise + _HARMLESS * abs(precoded[0]) ** 2)
+        squares += abs(_weighted(row, before, after, precoded)) ** 2
+    return values, errors, squares / (noise + _HARMLESS * abs(precoded[0]) ** 2)
 
 
 @kernel

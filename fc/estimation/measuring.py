@@ -2,158 +2,137 @@
 
 import cmath
 import math
-from typing import NamedTuple
+from enum import Enum, auto
 
 import numpy as np
 
-from fc.estimation.combining import Combiner
-from fc.estimation.gain import MODEL_ERROR, Anchor, Gain, GainEstimator
+from fc.access import access_of
+from fc.estimation.gain import MODEL_ERROR, Anchor, GainEstimator
 from fc.kalman import KalmanFilter, Measurement
-from fc.receiver.demodulator import Demodulated
-from fc.receiver.lock import State
-from fc.receiver.receiver import Receiver
+from fc.receiver.locks import State
+from fc.receiver.receiver import Reception
 from testbed.arrays import Complex, Ints, Real
 from testbed.compiled import Table, kernel
 from testbed.experiment import Experiment
-from testbed.link.messages import Report, reports_every_frame
-from testbed.prediction import precoded_amplitude
+from testbed.frame import Layout
+from testbed.link.messages import Report
+from testbed.payload import payload_of
 
 
-class _Group(NamedTuple):
-    """Nodes that share their data slots: all of them, or with orthogonal access just one."""
+class Erasure(Enum):
+    """Why a frame's steps have no measurement."""
 
-    nodes: slice
-    locks: Table  # theirs
-    precoded: Ints  # their slots
-    offset: int  # of their data slots
-    gain: GainEstimator
+    CORRUPTED = auto()  # The receiver does not trust the frame.
+    NO_DATA = auto()  # No node is known to have sent data in it.
+    PILOTS_DISAGREE = auto()  # Its pilots do not agree on the gain, so something else is amiss.
 
 
 class Meter:
-    def __init__(self, experiment: Experiment, receiver: Receiver, kalman: KalmanFilter) -> None:
-        self.combiner = Combiner(experiment)
-        self.persistence = 0.0  # of the last measurement's drift
-        self._receiver, self._kalman = receiver, kalman
-        self._layout = layout = receiver.layout
-        self._precoded = precoded_amplitude(experiment, layout)
-        self._uses_reports = experiment.receiver.gain_from == "all-pilots"
-        self._needs_reports = reports_every_frame(experiment)
-        size = 1 if layout.orthogonal else layout.nodes
-        self._groups = [
-            _Group(
-                slice(i, i + size),
-                receiver.locks.table[i : i + size],
-                layout.precoded + at,
-                at,
-                GainEstimator(layout, experiment.receiver.gate, at, receiver.format_1),
-            )
-            for i, at in enumerate(layout.offsets.tolist()[::size])
-        ]
-        none, empty = np.zeros(0, complex), np.zeros(0)  # these calls compile the kernels
-        _ends(receiver.locks.table[:0], none, 0.0)
-        self.combiner.coherent(*_pick(none, none, empty, layout.data[:0], 0, 1.0, 1.0), none)
+    def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
+        self._layout, self._access, payload = layout, access_of(experiment), payload_of(experiment)
+        self._precoded = payload.precoded_amplitude(layout)
+        self._needs_reports = payload.needs_reports
+        self._uses_node_pilots = experiment.receiver.gain_from == "all-pilots"
+        firsts = [int(layout.first_slots[group.start]) for group in layout.groups]
+        self._gains = [GainEstimator(layout, experiment.receiver.gate, first) for first in firsts]
+        none, empty = np.zeros((1, 0), complex), np.zeros((1, 0))  # These compile the kernels.
+        _ends(idle.locks[:0], none[0], 0.0)
+        _pick(none[0], none[0], empty[0], layout.data[:0], 0, 1.0, 1.0, none[0], none[0], empty[0])
+        self._access.combine(none, none, empty, np.zeros((1, layout.nodes), complex))
 
     def __call__(
-        self, frame: Demodulated, first: int, slots: Ints, arrivals: Complex
-    ) -> Measurement | None:
-        """For the steps from `first` on, which `slots` carry. `arrivals` [nodes] are h g.
+        self, heard: Reception, kalman: KalmanFilter, first: int, slots: Ints, arrivals: Complex
+    ) -> tuple[Measurement, float, Erasure | None]:
+        """Measure the steps from `first` on, which `slots` carry. `arrivals` [nodes] are each h g.
 
-        None if no node's data can be read, or if the pilots do not fit together.
+        Also gives the correlation of the drift from step to step, and why the steps are erased.
         """
-        parts, lasting, noise = {}, 0.0, self._receiver.noise.power / self._precoded**2
-        for group in self._groups:
-            own = arrivals[group.nodes]
-            present, reported, vouched, wander, floor, before, after = _ends(
-                group.locks, own, self._layout.pilot_lag
+        layout, frame, count = self._layout, heard.demodulated, len(slots)
+        if frame is None:
+            return self._access.erased(count), 0.0, Erasure.CORRUPTED
+        shape, lasting = (len(layout.groups), count), []
+        received, gains, drifts = (
+            np.zeros(shape, complex),
+            np.zeros(shape, complex),
+            np.zeros(shape),
+        )
+        each = np.tile(arrivals, (count, 1)) if self._needs_reports else arrivals[None]
+        power = 1.0 if self._needs_reports else kalman.signal_power
+        for row, (nodes, estimator) in enumerate(zip(layout.groups, self._gains, strict=True)):
+            present, reported, confirmed, wander, floor, before, after = _ends(
+                heard.locks[nodes], arrivals[nodes], layout.pilot_lag
             )
             if not present or (self._needs_reports and not reported):
                 continue
-            anchors = Anchor(*before), Anchor(*after)
-            precoded = frame.slots.take(group.precoded) / self._precoded
-            trusted = anchors if vouched and self._uses_reports else None
-            gain = group.gain(precoded, noise + floor, wander, trusted)
+            precoded = frame.slots.take(estimator.precoded) / self._precoded
+            trusted = confirmed and self._uses_node_pilots
+            anchors = (Anchor(*before), Anchor(*after)) if trusted else None
+            gain = estimator(precoded, heard.noise / self._precoded**2 + floor, wander, anchors)
             if gain is None:
-                self._receiver.misfit()
-                return None
-            parts[group.nodes.start] = self._read(frame, group, gain, first, slots, own)
-            lasting += gain.persistence
-        if not parts:
-            return None
-        self.persistence = lasting / len(parts)
-        if not self._layout.orthogonal:
-            return self.combiner.coherent(*parts[0])
-        shape = (len(slots), self._layout.nodes)
-        received, gains = np.zeros((2, *shape), complex)
-        drifts = np.zeros(shape)
-        for node, part in parts.items():
-            received[:, node], gains[:, node], drifts[:, node], _ = part
-        return self.combiner.orthogonal(received, gains, drifts)
+                return self._access.erased(count), 0.0, Erasure.PILOTS_DISAGREE
+            y, a, drift = received[row], gains[row], drifts[row]
+            known = (frame.slots, gain.values, gain.variances, slots, estimator.first_slot)
+            _pick(*known, heard.scale, power, y, a, drift)
+            if self._needs_reports and count:
+                reports = {i: r for i, r in heard.reports.items() if nodes.start <= i < nodes.stop}
+                self._leave_out_missing(heard, reports, each, a, drift)
+                a[~each[:, nodes].any(axis=1)] = 0
+                drift *= _add_predictions(reports, kalman, each, first, y, a)
+            lasting.append(gain.persistence)
+        if not lasting:
+            return self._access.erased(count), 0.0, Erasure.NO_DATA
+        measurement = self._access.combine(received, gains, drifts, each)
+        return measurement, sum(lasting) / len(lasting), None
 
-    def _read(
+    def _leave_out_missing(
         self,
-        frame: Demodulated,
-        group: _Group,
-        estimate: Gain,
-        first: int,
-        slots: Ints,
-        arrivals: Complex,
-    ) -> tuple[Complex, Complex, Real, Complex]:
-        """y, a and the drift [steps], and the group's arrivals [nodes] or [steps, nodes]."""
-        power = 1.0 if self._needs_reports else self._kalman.signal_power
-        known = (frame.slots, estimate.values, estimate.variances)
-        received, gain, drift = _pick(*known, slots, group.offset, self._receiver.scale, power)
-        if self._needs_reports:
-            nodes, reports = range(self._layout.nodes)[group.nodes], self._receiver.locks.reports
-            own = {i: reports[node] for i, node in enumerate(nodes) if node in reports}
-            arrivals = self._without_missing(group.locks, own, arrivals, gain, drift)
-            drift *= self._add_predictions(own, arrivals, first, received, gain)
-        return received, gain, drift, arrivals
-
-    def _without_missing(
-        self,
-        locks: Table,
+        heard: Reception,
         reports: dict[int, Report],
-        arrivals: Complex,
+        each: Complex,
         gain: Complex,
-        errors: Real,
-    ) -> Complex:
-        """Take nodes out of `gain` in the steps that they had no reading for: [steps, nodes]."""
-        each = np.tile(arrivals, (len(gain), 1))
-        for i, report in reports.items():
-            if report.missing and locks[i]["state"] >= State.FOLLOWING:
-                steps, tracker = [k for k in report.missing if k < len(gain)], locks[i]["tracker"]
-                each[steps, i] = 0
-                gain[steps] -= arrivals[i]
-                # Its share is known only at the pilots, and wanders in between.
-                turned = tracker["wander"]["white"] * self._layout.duration / 4
-                known_to = tracker["error"] * abs(complex(*report.gain) * self._receiver.scale) ** 2
-                errors[steps] += abs(arrivals[i]) ** 2 * turned + known_to
-        gain[~each.any(axis=1)] = 0
-        return each
+        error: Real,
+    ) -> None:
+        """Take a node out of the steps that it had no reading for, and so sent nothing in.
 
-    def _add_predictions(
-        self,
-        reports: dict[int, Report],
-        arrivals: Complex,
-        first: int,
-        received: Complex,
-        gain: Complex,
-    ) -> float:
-        """Add back to `received` what the nodes subtracted. Gives the mean square of what they
-        were left with, which is what an error in the gain multiplies.
+        This changes the arrivals `each` [steps, nodes], the effective `gain` [steps] and its
+        `error`.
         """
-        kalman, count = self._kalman, len(gain)
-        used = {i: r.prediction for i, r in sorted(reports.items()) if r.prediction}
-        if not (used and count):
-            return kalman.signal_power
-        main = used[max(used, key=lambda i: abs(arrivals[0, i]))]
-        predicted = main.values(first, count)
-        received += gain * predicted
-        for i, prediction in used.items():
-            if prediction != main:  # a node whose command came late has an older one
-                received += arrivals[:, i] * (prediction.values(first, count) - predicted)
-        behind = abs(kalman.alpha * kalman.estimate - predicted[0]) ** 2
-        return behind + min(kalman.mse + kalman.drive * (count + 1) / 2, kalman.variance)
+        for i, report in reports.items():
+            if report.missing and heard.locks[i]["state"] >= State.FOLLOWING:
+                steps = sorted({k for k in report.missing if k < len(gain)})
+                tracker, arrivals = heard.locks[i]["tracker"], each[steps, i]
+                each[steps, i] = 0
+                gain[steps] -= arrivals
+                # The node's share of the gain is measured only at its pilots, and wanders between.
+                turned = tracker["wander"]["white"] * self._layout.duration / 4
+                known_to = tracker["error"] * abs(complex(*report.gain) * heard.scale) ** 2
+                error[steps] += abs(arrivals) ** 2 * turned + known_to
+
+
+def _add_predictions(
+    reports: dict[int, Report],
+    kalman: KalmanFilter,
+    arrivals: Complex,
+    first: int,
+    received: Complex,
+    gain: Complex,
+) -> float:
+    """Add back to `received` [steps] the predictions that the nodes subtracted.
+
+    Gives the mean square of what the nodes sent instead, since an error in the gain multiplies
+    that.
+    """
+    used = {i: r.prediction for i, r in sorted(reports.items()) if r.prediction}
+    if not used:
+        return kalman.signal_power
+    main, count = used[max(used, key=lambda i: abs(arrivals[0, i]))], len(gain)
+    predicted = main.values(first, count)
+    received += gain * predicted
+    for i, prediction in used.items():
+        if prediction != main:  # A node whose command came late has used an older prediction.
+            received += arrivals[:, i] * (prediction.values(first, count) - predicted)
+    behind = abs(kalman.alpha * kalman.estimate - predicted[0]) ** 2
+    return behind + min(kalman.mse + kalman.drive * (count + 1) / 2, kalman.variance)
 
 
 @kernel
@@ -162,20 +141,21 @@ def _ends(
 ) -> tuple[bool, bool, bool, float, float, tuple[complex, float], tuple[complex, float]]:
     """What the node pilots on either side of the data say of these nodes' effective gain.
 
-    Gives whether any of them arrives, whether all have reported the frame, and whether all are
-    vouched for; the variance that the gain gathers in a frame, and its least error; and its value
-    and variance before the data and after it, in ADC counts.
+    The three flags say whether any node arrives, whether all have reported this frame, and whether
+    all are confirmed. Then come the variance by which the gain wanders in a frame, and the least
+    variance of its error. The last two pairs are its value and variance before and after the data.
+    All are in ADC counts.
     """
     before = after = 0j
     before_error = after_error = apart = wandering = dt = 0.0
-    common, present, reported, vouched = math.inf, False, True, True
+    common, present, reported, confirmed = math.inf, False, True, True
     for node, lock in enumerate(locks):
         sent, tracker, dt = lock.sent, lock.tracker, lock.tracker.dt
         present |= arrivals[node] != 0
         reported &= sent.reported or not sent.known
         if not (sent.known and lock.state >= State.FOLLOWING):
             continue
-        vouched &= sent.vouched
+        confirmed &= sent.confirmed
         power, phase = abs(sent.gain) ** 2, sent.phase + sent.rate * pilot_lag
         before += lock.before * sent.gain * cmath.rect(1.0, phase - sent.rate * dt)
         after += tracker.channel * sent.gain * cmath.rect(1.0, phase)
@@ -186,10 +166,11 @@ def _ends(
         common = min(common, tracker.wander.white / 2)
     power = abs(after) ** 2
     floor = MODEL_ERROR * power
-    # The fusion center's crystal, taken to be like the best node's, turns all nodes as one.
+    # The fusion center's own crystal turns all the nodes together. We cannot see it apart from
+    # theirs, so we assume that it wanders as much as the steadiest node's.
     wander = (wandering + (power - apart) * common) * dt
     early, late = (before, before_error + floor), (after, after_error + floor)
-    return present, reported, vouched, wander, floor, early, late
+    return present, reported, confirmed, wander, floor, early, late
 
 
 @kernel
@@ -198,14 +179,14 @@ def _pick(
     gains: Complex,
     variances: Real,
     slots: Ints,
-    offset: int,
+    first_slot: int,
     scale: float,
     signal_power: float,
-) -> tuple[Complex, Complex, Real]:
-    """From [slots] in ADC counts to [steps] in the model's units: y, a and the drift."""
-    y, a = np.empty(len(slots), np.complex128), np.empty(len(slots), np.complex128)
-    drift = np.empty(len(slots))
+    y: Complex,
+    a: Complex,
+    drift: Real,
+) -> None:
+    """Fill in y, a and the drift [steps] in the model's units, from [slots] in ADC counts."""
     for n, slot in enumerate(slots):
-        y[n], a[n] = heard[slot + offset] * scale, gains[slot + offset] * scale
-        drift[n] = variances[slot + offset] * scale**2 * signal_power
-    return y, a, drift
+        y[n], a[n] = heard[first_slot + slot] * scale, gains[first_slot + slot] * scale
+        drift[n] = variances[first_slot + slot] * scale**2 * signal_power

@@ -2,104 +2,110 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fc.estimation.filtering import Filter
-from fc.estimation.measuring import Meter
+from fc.estimation.measuring import Erasure, Meter
 from fc.kalman import Filtered, Measurement
-from fc.receiver.lock import State
-from fc.receiver.receiver import Receiver
+from fc.receiver.locks import State
+from fc.receiver.receiver import Reception
 from fc.receiver.tracker import crystal_ratio
 from testbed.arrays import Complex, Ints
 from testbed.compiled import Table, kernel, record
 from testbed.experiment import Experiment
-from testbed.prediction import Prediction
+from testbed.frame import Layout
+from testbed.payload import Prediction
 
-# In the paper's units, at the middle of the frame's data. The names are those of the run's log.
+# One node at the middle of a frame's data, in the paper's units. The run's log has the same names.
 NODE_RESULT = record(
     channel=complex,
     channel_rate=float,  # rad/s
     gains=complex,  # as commanded
     gain_rate=float,  # rad/s
     sent_phase=float,  # rad
-    offset=float,  # Hz; NaN with no lock
+    offset=float,  # of its carrier's frequency, in Hz; NaN with no lock
 )
 
 
 class FrameResult(NamedTuple):
     frame: int
-    time: float  # s from step 0 to the middle of the data
+    time: float  # seconds from step 0 to the middle of the data
     first_step: int
     slots: Ints  # [steps]
     measurement: Measurement
     filtered: Filtered
-    erased: bool
-    coherence: float  # estimated; NaN with no data, and with orthogonal access
+    erasure: Erasure | None  # why the steps have no measurement, if they have none
+    coherence: float  # as estimated; NaN with no data, and with orthogonal access
     nodes: Table  # [nodes] of NODE_RESULT
-    energy: list[float]  # [nodes]: reported since the last frame with steps; NaN if unknown
-    sent_variance: float  # of what the nodes were to send, less their noise
-    delay: float = math.nan  # s from the oldest pilots that steered this frame
+    sent_variance: float  # of the values that the nodes were to send, without their noise
+    energy: Sequence[float] = ()  # [nodes]: reported since the last step; NaN if it is unknown
+    delay: float = math.nan  # the age in seconds of the oldest pilots that steered this frame
     infeasible: bool = False
 
+    @property
+    def erased(self) -> bool:
+        return self.erasure is not None
 
-class Estimator:
-    def __init__(self, experiment: Experiment, receiver: Receiver, live: bool = False) -> None:
-        self._experiment, self._receiver, self._layout = experiment, receiver, receiver.layout
-        budget = receiver.layout.duration if live else None
-        self._filter = Filter(experiment, budget)
-        self.kalman = self._filter.kalman
-        self.steps = 0
-        self._meter = Meter(experiment, receiver, self.kalman)
-        self._frame = self._layout.pilot_lag, float(self._layout.air.carrier)
-        none = np.empty(0, NODE_RESULT), np.empty(0, complex)
-        _describe(receiver.locks.table[:0], 1.0, *self._frame, *none)  # compiles it
+
+class Estimation:
+    def __init__(self, experiment: Experiment, layout: Layout, idle: Reception, live: bool) -> None:
+        """`idle` is a reception with no nodes in it, on which the kernels are compiled."""
+        self._experiment, self._layout = experiment, layout
+        self.filter = Filter(experiment, layout.duration if live else None)
+        self.steps = 0  # that have been taken
+        self._meter = Meter(experiment, layout, idle)
+        self._frame = layout.pilot_lag, float(layout.air.carrier)
+        _describe(idle.locks[:0], 1.0, *self._frame, np.empty(0, NODE_RESULT), np.empty(0, complex))
 
     @property
     def done(self) -> bool:
         return self.steps == self._experiment.steps
 
     def prediction(self) -> Prediction:
-        kalman = self.kalman
-        estimate, alpha = ((z.real, z.imag) for z in (kalman.estimate, kalman.alpha))
-        return Prediction(self.steps - 1, estimate, kalman.mse, alpha, kalman.variance)
+        """The Kalman filter's state after the last step."""
+        kalman = self.filter.kalman
+        x, alpha = kalman.estimate, kalman.alpha
+        parts = (x.real, x.imag), kalman.mse, (alpha.real, alpha.imag), kalman.variance
+        return Prediction(self.steps - 1, *parts)
 
-    def step(self) -> FrameResult | None:
-        """Filter the receiver's last frame. None before step 0."""
-        receiver, layout = self._receiver, self._layout
-        if receiver.first_frame is None or receiver.frame < receiver.first_frame:
-            return None
-        first, slots = layout.steps_in(receiver.frame - receiver.first_frame)
+    def step(
+        self, reception: Reception, since: int, time: float, predictions: dict[int, Prediction]
+    ) -> FrameResult:
+        """Filter the frame that came `since` frames after step 0's.
+
+        `predictions` are those that recent commands carried, by the basis of the command.
+        """
+        layout, kalman = self._layout, self.filter.kalman
+        first, slots = layout.steps_in(since)
         if self._experiment.steps is not None:
             slots = slots[: self._experiment.steps - first]
-        self.steps = first + len(slots)
 
         nodes, arrivals = np.empty(layout.nodes, NODE_RESULT), np.empty(layout.nodes, complex)
-        coherence, oldest, told = _describe(
-            receiver.locks.table, receiver.scale, *self._frame, nodes, arrivals
+        coherence, oldest, basis = _describe(
+            reception.locks, reception.scale, *self._frame, nodes, arrivals
         )
-        frame = receiver.demodulated
-        heard = self._meter(frame, first, slots, arrivals) if frame else None
-        measurement = heard or self._meter.combiner.erased(len(slots))
+        measurement, persistence, erasure = self._meter(reception, kalman, first, slots, arrivals)
+        self.steps = first + len(slots)
 
-        # The gains were solved for the prediction that came with them, the same for all nodes.
+        # If the commands carried a prediction, the gains were chosen for the error of that.
         sent_variance = self._experiment.process.variance
-        if prediction := receiver.predictions.get(told):
+        if prediction := predictions.get(basis):
             sent_variance = prediction.error_variance(first + len(slots) // 2)
         return FrameResult(
-            receiver.frame,
-            receiver.time_of(receiver.frame, layout.data_time),
+            reception.frame,
+            time,
             first,
             slots,
             measurement,
-            self._filter(measurement, self._meter.persistence),
-            heard is None,
-            math.nan if layout.orthogonal else coherence,
+            kalman.take(measurement, persistence),
+            erasure,
+            coherence if layout.access.adds_in_air else math.nan,
             nodes,
-            receiver.energy.take() if len(slots) else [],
             sent_variance,
-            layout.delay(receiver.frame - oldest) if oldest >= 0 else math.nan,
+            delay=layout.delay(reception.frame - oldest) if oldest >= 0 else math.nan,
         )
 
 
@@ -107,8 +113,10 @@ class Estimator:
 def _describe(
     locks: Table, scale: float, pilot_lag: float, carrier: float, nodes: Table, arrivals: Complex
 ) -> tuple[float, int, int]:
-    """Fills in `nodes`, and `arrivals` with each node's h g. Gives their coherence, the oldest
-    frame whose pilots steered any of them, and the basis of a command for this frame (or -1).
+    """Fill in `nodes`, and fill in `arrivals` with each node's h g.
+
+    Gives the coherence of the arrivals, the oldest frame whose pilots steered any node, and the
+    basis of the commands for this frame. The last two are -1 where there is none.
     """
     total, most, oldest, basis = 0j, 0.0, -1, -1
     for i, lock in enumerate(locks):

@@ -13,18 +13,18 @@ from testbed.frame import IF, Layout, oscillator
 from testbed.link.messages import Burst
 
 _WINDOW = 3 * burst.LENGTH  # samples searched at a time
-_HOP = _WINDOW - burst.LENGTH - 64  # the furthest that it can move and miss nothing
-_BINS = _WINDOW // burst.CHIP  # kept around a tone
+_HOP = _WINDOW - burst.LENGTH - 64  # The window can move this far and still miss no burst.
+_BINS = _WINDOW // burst.CHIP  # the width of spectrum that is kept around a tone
 _THINNING = burst.CHIP // 2  # samples between the lags of the coarse correlation
 _BAND = 96  # bins that share a noise level, and give at most one tone
-_TONE_CONTRAST = 12.0  # over the band's median
+_TONE_CONTRAST = 12.0  # A tone must have this many times the median power of its band.
 _MOST_TONES = 8
-_LEAST_MATCH = 0.14  # squared correlation coefficient; noise gives about 0.01
-_KEPT = 3  # bursts of each node that are still looked for
-# Pilots come once a frame, so they cannot tell frequencies a cycle a frame apart. The bursts must
-# settle which is right: their deviation, in cycles a frame, is to be well under a half.
+_LEAST_MATCH = 0.14  # This is a squared correlation coefficient. Noise gives about 0.01.
+_KEPT = 3  # The search looks for so many of each node's latest bursts.
+# Pilots come once a frame, so they cannot tell apart two frequencies that differ by one cycle a
+# frame. The bursts must settle that, so their standard deviation must be well under half a cycle.
 _UNAMBIGUOUS = 0.11
-_MOST_POOLED = 5  # bursts, after which the mean is taken as it is
+_MOST_POOLED = 5  # After so many bursts their mean frequency is used, however uncertain it is.
 
 
 class Fix(NamedTuple):
@@ -35,8 +35,8 @@ class Fix(NamedTuple):
     sample: float  # the node's sample that arrives at the fusion center's sample `at`
     at: int
     ratio: float  # node samples for one of the fusion center's
-    carrier: float  # cycles a node sample that put it on the IF
-    spread: float  # deviation of that, in cycles a sample
+    carrier: float  # the frequency that puts the node on the IF, in cycles a node sample
+    spread: float  # the standard deviation of `carrier`
 
     def index_at(self, sample: float) -> float:
         return self.sample + (sample - self.at) * self.ratio
@@ -46,23 +46,21 @@ class _Pool(NamedTuple):
     """What a node's bursts have shown so far."""
 
     ratio: float
-    spread: float  # of its frequency, in cycles a sample
+    spread: float  # the standard deviation of its frequency, in cycles a sample
     bursts: int = 1
 
 
 class BurstSearch:
-    def __init__(self, layout: Layout, eager: bool = False) -> None:
-        """If `eager`, every frame is searched and any first burst is taken, as in format 1."""
+    def __init__(self, layout: Layout) -> None:
         air = layout.air
-        self._enough = math.inf if eager else _UNAMBIGUOUS / layout.length
+        self._enough = _UNAMBIGUOUS / layout.length
         self._pools: dict[tuple[int, int], _Pool] = {}  # by node and epoch
-        # A search costs the same for any frame, so short frames wait for a burst's worth.
-        self._least, self._unsearched = 0 if eager else burst.LENGTH, 0
+        self._unsearched = 0  # samples
         self._lo = air.carrier / air.sample_rate  # cycles a sample
         # A burst is announced when it is queued, and may then wait in both queues.
         self._patience = (air.tx_buffers + air.rx_buffers + 4) * air.block + _WINDOW
         self._announced: dict[int, deque[tuple[Burst, int]]] = {}
-        self._recent: deque[Complex] = deque(maxlen=(_WINDOW + self._least) // layout.length + 2)
+        self._recent: deque[Complex] = deque(maxlen=(_WINDOW + burst.LENGTH) // layout.length + 2)
         self._end = 0  # samples seen
 
     def expect(self, node: int, message: Burst) -> None:
@@ -80,7 +78,8 @@ class BurstSearch:
         self._recent.append(samples)
         self._end += len(samples)
         self._unsearched = self._unsearched + len(samples) if self._announced else 0
-        if not self._announced or self._unsearched < self._least:
+        # A search costs the same however few samples are new, so short frames are gathered first.
+        if self._unsearched < burst.LENGTH:
             return []
         new, self._unsearched = self._unsearched, 0
         stream = np.concatenate([np.zeros(_WINDOW, np.complex64), *self._recent])
@@ -109,7 +108,7 @@ class BurstSearch:
             if pool.spread <= self._enough or pool.bursts >= _MOST_POOLED:
                 fixes.append(self._fix(node, message, first + found[0], pool))
                 self.forget(node)
-            else:  # it is counted once, and its next is awaited
+            else:  # This burst must not be counted twice, so only later ones are looked for now.
                 later = [x for x in self._announced.pop(node) if x[0].token > message.token]
                 if later:
                     self._announced[node] = deque(later, maxlen=_KEPT)
@@ -117,7 +116,8 @@ class BurstSearch:
 
     def _pool(self, node: int, message: Burst, frequency: float, spread: float) -> _Pool:
         """The mean of this burst and those before, unless the frequency has moved in between."""
-        # One crystal drives the node's LO and its samples, so the offset gives the skew.
+        # One crystal drives the node's LO and its samples, so the error of its carrier also
+        # gives the error of its sample rate.
         new = _Pool((self._lo + frequency) / (self._lo + message.frequency), spread)
         if old := self._pools.get((node, message.epoch)):
             apart, variance = new.ratio - old.ratio, old.spread**2 + spread**2
@@ -164,7 +164,7 @@ def _code_spectrum(node: int, token: int) -> Complex:
 def _best_code(spectrum: Complex, tone: int, codes: Complex) -> tuple[int, int, float]:
     """Which of `codes` follows the tone: its row, the burst's start, and how well it matches."""
     band, lags, span = _around(spectrum, tone), _WINDOW // _THINNING, burst.CODE // _THINNING
-    first, end = burst.TONE // _THINNING + 2, lags - span - 2  # the whole burst must be in view
+    first, end = burst.TONE // _THINNING + 2, lags - span - 2  # All of a burst must be in view.
     energy = np.cumsum(np.square(abs(np.fft.ifft(band, lags))), dtype=float)
     under_code = energy[first + span : end + span] - energy[first:end]
     match = np.square(abs(np.fft.ifft(codes * band, lags)[:, first:end])) * lags
@@ -176,11 +176,14 @@ def _best_code(spectrum: Complex, tone: int, codes: Complex) -> tuple[int, int, 
 def _refine(
     window: Complex, start: int, frequency: float, wave: Complex
 ) -> tuple[float, float, float] | None:
-    """The burst's start, frequency and its deviation; None if tone and code do not agree."""
+    """The burst's start, its frequency and that frequency's standard deviation.
+
+    The result is None if the tone and the code differ too much in strength to be one burst.
+    """
     reach, parts = _THINNING, 32
     near = window[start - reach : start + burst.LENGTH + reach]
     near = near * oscillator(-frequency, 0.0, len(near))
-    for _ in range(2):  # each of timing and frequency sharpens the other
+    for _ in range(2):  # A better timing gives a better frequency, and the other way round.
         code = abs(np.correlate(near[burst.TONE :], wave[burst.TONE :]))
         lag = int(code.argmax())
         sums = (near[lag : lag + burst.LENGTH] * wave.conj()).reshape(parts, -1).sum(axis=1)
@@ -191,7 +194,7 @@ def _refine(
     in_tone, in_code = abs(sums.reshape(2, -1).sum(axis=1))
     if not 0.5 * in_code < in_tone < 2 * in_code:
         return None
-    # The Cramer-Rao bound, with all that the burst does not explain taken as noise
+    # This is the Cramer-Rao bound, in which all that the burst does not explain counts as noise.
     spread = math.sqrt(6 * float(sums.var() / abs(sums.mean()) ** 2) / parts) / math.tau
     return start - reach + _peak(code), frequency, spread / burst.LENGTH
 

@@ -1,4 +1,4 @@
-"""From a frame's samples to its slots, each node's pilot, and measures of what should be quiet."""
+"""Turns a frame's samples into its slots and pilots, and measures what should be empty."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.frame import IF, SPARE_CODES, Layout
 
-_SIDE_BINS = (-3, -2, 2, 3)  # beside the IF; frames that are in step put nothing there
+_SIDE_BINS = (-3, -2, 2, 3)  # Nodes that are in step put nothing in these bins beside the IF.
 _MEAN, _HEAD, _TAIL, _SIDES = range(4)  # the order of the filters
 
 
@@ -18,7 +18,7 @@ class Demodulated(NamedTuple):
     slots: Complex  # [slots], descrambled
     pilots: Complex  # [nodes], as they arrived: channel * pilot amplitude * steering
     lateness: Real  # [nodes], in samples; it saturates at the guard
-    stray: float  # mean power in the silent slot and on the spare codes
+    unused: float  # mean power in the silent slot and on the spare codes
     beside: float  # mean power beside the IF, over the slots before the pilots
     beside_peak: float  # the same in the worst of those slots
 
@@ -29,13 +29,14 @@ class Demodulator:
         slot, guard = layout.air.slot, layout.air.guard
         n = np.arange(slot)
         inside, width = layout.window, slot - 2 * guard
-        # The guards less their share of the slot's mean: what is left shows where the edge fell.
+        # These filters sum each guard and subtract the slot's mean from it. Something is left only
+        # if the neighbouring slot reaches into the guard, which shows where the edge fell.
         head, tail = (n < guard) - guard * inside, (n >= slot - guard) - guard * inside
         sides = [inside * np.exp(-2j * np.pi * k * n / width) for k in _SIDE_BINS]
         filters = np.array([inside, head, tail, *sides]) * np.exp(-2j * np.pi * IF * n)
         self._filters = np.ascontiguousarray(filters.T, np.complex64)
         self._codes = np.ascontiguousarray(layout.code_book.conj())
-        # Variance of `lateness`, for a pilot whose power equals the slot noise
+        # This is the variance of `lateness` for a pilot that is as strong as the noise in a slot.
         self.lateness_variance = (2 * guard * width + 2 * guard**2) / (4 * layout.codes - 2)
 
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
@@ -48,15 +49,17 @@ class Demodulator:
 def _separate(
     sums: Complex, scramble: Complex, codes: Complex
 ) -> tuple[Complex, Complex, Real, float, float, float]:
-    """From each slot's filters [slots, filters], and the conjugate code book [codes, codes]."""
+    """The fields of Demodulated, from the filters' `sums` [slots, filters] and the conjugate of the
+    code book [codes, codes].
+    """
     count, nodes = len(codes), len(codes) - SPARE_CODES
     silent = len(sums) - count - 1
     slots = np.empty(len(sums), np.complex128)
     for k in range(len(sums)):
         slots[k] = sums[k, _MEAN] * scramble[k].conjugate()
 
-    # A node late by d leaves d * (its symbol before an edge - its symbol after) at each edge.
-    # So each pilot slot's symbol counts with the edge after it, less the edge before it.
+    # A node that is d samples late leaves d times the step between its two symbols at each edge.
+    # To find d, each pilot symbol is correlated with the edge after it, less the edge before it.
     edges = np.empty(count, np.complex128)
     for k in range(count):
         at = silent + 1 + k
@@ -65,7 +68,7 @@ def _separate(
         edges[k] = (after - before) * scramble[at].conjugate()
 
     pilots, lateness = np.empty(nodes, np.complex128), np.zeros(nodes)
-    stray = _power(slots[silent])
+    unused = _power(slots[silent])
     for code in range(count):
         pilot = edge = 0j
         for k in range(count):
@@ -73,10 +76,10 @@ def _separate(
             edge += codes[code, k] * edges[k]
         pilot /= count
         if code >= nodes:
-            stray += _power(pilot) * count
+            unused += _power(pilot) * count
             continue
         pilots[code] = pilot
-        if pilot:  # 2 * count - 1 is the mean sum of the symbols' squared steps
+        if pilot:  # On average the squared steps between symbols add up to 2 * count - 1.
             lateness[code] = (edge / pilot).real / (2 * count - 1)
 
     beside = peak = 0.0
@@ -85,7 +88,7 @@ def _separate(
         for side in range(_SIDES, sums.shape[1]):
             power += _power(sums[k, side]) / (sums.shape[1] - _SIDES)
         beside, peak = beside + power / (silent + 1), max(peak, power)
-    return slots, pilots, lateness, stray / (SPARE_CODES + 1), beside, peak
+    return slots, pilots, lateness, unused / (SPARE_CODES + 1), beside, peak
 
 
 @kernel

@@ -1,107 +1,188 @@
-"""All nodes' locks as one table, and the commands and reports that say what each one sends."""
+"""Each node as the receiver sees it, and the rules by which it gains and loses its lock.
 
+SEARCHING --burst--> FOUND --first pilot--> FOLLOWING --clear pilots--> LOCKED
+    ^                  ^-----corrupted frame----'                         |
+    '------------------------ any verdict from TOO_WEAK on ---------------'
+"""
+
+import cmath
 import math
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from fc.receiver.bursts import Fix
-from fc.receiver.lock import LOCK, State
-from fc.receiver.tracker import advance_tracker, prepare_trackers, sample_ratio
+from fc.receiver.demodulator import Demodulated
+from fc.receiver.tracker import (
+    TRACKER,
+    Pilot,
+    advance_tracker,
+    prepare_trackers,
+    sample_ratio,
+    start_tracking,
+    take_pilot,
+    take_timing,
+)
+from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import Layout
-from testbed.link.messages import REPORT_EVERY, Report, Steer
 
-_MOST_AHEAD = 1024  # frames of reports and commands
-_UNKNOWN_SPREAD = 100.0  # rad/s, for a node whose burst a replay did not hear
 
-# A Steer's numbers, in its order. The frame is -1 for a node that is told to search.
-COMMAND = record(
-    epoch=int, basis=int, frame=int, start=float, ratio=float, carrier=float, phase=float,
-    rate=float, gain=complex,
-)  # fmt: skip
+class State(IntEnum):
+    SEARCHING = 0  # The node is told to send bursts.
+    FOUND = 1  # Its burst gave its timing and frequency, and it is told to send frames.
+    FOLLOWING = 2  # The tracker follows its pilots.
+    LOCKED = 3  # Its pilots stand clear of the noise, so its data counts.
+
+
+class Verdict(IntEnum):
+    FINE = 0
+    NOW_LOCKED = 1
+    JUMPED = 2
+    TOO_WEAK = 3
+    IGNORED = 4
+    MISPLACED = 5
+    SLIPPED = 6
+    VANISHED = 7
+    OUT_OF_STEP = 8
+    TOO_FAST = 9
+
+
+REASONS = {
+    Verdict.TOO_WEAK: "its pilots are too weak to follow",
+    Verdict.IGNORED: "it ignored the commands",
+    Verdict.MISPLACED: "its pilots are not where they belong",
+    Verdict.SLIPPED: "its timing slipped",
+    Verdict.VANISHED: "its pilots vanished",
+    Verdict.OUT_OF_STEP: "its pilots are out of step",
+    Verdict.TOO_FAST: "its phase moves too fast to follow",
+}
+
+# A lock ends after this many seconds with no clear pilot, which outlasts a fade or a round trip.
+_FAINT_FOR = 0.5
+# A channel with this many times the power of its estimate's error has a phase good to 0.25 rad.
+_CLEAR = 9.0
+# The pilots' mean power must be this many times the noise's. Noise alone gives 1 +- 0.5.
+_CONTRAST = 1.7
+_DIP = 0.04  # Crosstalk does not cancel a pilot down to this share of its predicted power.
+_STRONG = 16.0  # Noise does not halve a pilot whose SNR is above this.
+_TIMED = 4.0  # Pilots with a lower SNR give wild outliers of timing, so their timing is not used.
+_MOST_JUMPS = 3.0  # With more jumps than this in about ten frames, the predictions are worthless.
+_STRIKES = 4  # A joining node is blamed for so many corrupted frames in a row.
+_ABSENCES = 2  # A locked node is blamed for so many, if its pilot is not as predicted in them.
+_UNKNOWN_SPREAD = 100.0  # rad/s. A replay assumes this of a node whose burst it did not hear.
+
+# What a node puts in one frame. The ledger fills it in from a command or a report.
+SENT = record(
+    known=bool,
+    start=float,  # the node's sample at which the frame starts
+    ratio=float,  # node samples for each of the fusion center's
+    phase=float,  # of the steering, in rad, at the middle of the data
+    rate=float,  # of the steering, in rad/s
+    gain=complex,
+    basis=int,  # the frame whose pilots the command was computed from
+    confirmed=bool,  # The node reported this frame, or its routine reports are on time.
+    reported=bool,
+)
+FIX = record(epoch=int, sample=float, at=float, ratio=float, carrier=float)  # as in bursts.Fix
+LOCK = record(
+    state=int,
+    ever_locked=bool,
+    amplitude=float,  # of its pilots, in the paper's units
+    fix=FIX,
+    rate_spread=float,  # the standard deviation of the frequency that its burst gave, in rad/s
+    tracker=TRACKER,
+    told=SENT,  # what it was commanded to put in the current frame
+    sent=SENT,  # what it did put there, as far as we know
+    pilot=complex,  # the current frame's measurement of the channel
+    before=complex,  # the channel at the previous frame's pilots
+    before_error=float,  # the variance of `before`
+    queued=int,  # the number of its commands that the ledger holds
+    confirmed_until=int,  # the frame by which its next report is due
+    stale_until=int,  # the last frame that may hold samples from before it was dropped
+    contrast=float,  # a running mean of its pilots' SNR
+    jumps=float,  # a running count of its channel's jumps
+    dipped=bool,  # Its last pilot was far lower than predicted.
+    strikes=int,  # corrupted frames in a row that may be its fault
+    faint=int,  # frames since its last clear pilot
+)
+_RULES = record(
+    codes=float,
+    pilot_lag=float,  # seconds from the data to the pilots
+    lateness_variance=float,  # for a pilot as strong as the noise
+    gate=float,
+)
+
+
+class Conditions(NamedTuple):
+    """The state of the air in one frame. Powers are those of one slot, in counts^2."""
+
+    quiet: float  # the noise, and the crosstalk of nodes that are in step
+    level: float  # all that the pilots had to be heard against
+    corrupted: bool  # Something else was on the air.
+    explained: bool  # That was interference, or a node that has been dropped.
 
 
 class Locks:
-    """`table` [nodes] holds records of lock.LOCK. The other arrays are views of its fields."""
+    """`table` [nodes] holds records of LOCK. The other arrays are views of its fields."""
 
-    def __init__(self, layout: Layout, power_limits: list[float]) -> None:
+    def __init__(
+        self, layout: Layout, power_limits: list[float], lateness_variance: float, gate: float
+    ) -> None:
         self.table = table = np.zeros(layout.nodes, LOCK)
         table["amplitude"] = [layout.pilot_amplitude(limit) for limit in power_limits]
-        table["doubt_until"], table["rate_spread"] = -1, _UNKNOWN_SPREAD
+        table["stale_until"], table["rate_spread"] = -1, _UNKNOWN_SPREAD
         prepare_trackers(table["tracker"], layout)
         self.states, self.sending = table["state"], table["sent"]["known"]
-        self.doubt_until, self.wander = table["doubt_until"], table["tracker"]["wander"]
-        self.epochs = [-1] * layout.nodes  # the newest that each node has told of
-        self.dropped = [-1] * layout.nodes  # the epoch that was given up
-        self.reports: dict[int, Report] = {}  # by node, for the current frame
-        self._layout = layout
-        self._commands = np.zeros((layout.nodes, _MOST_AHEAD), COMMAND)  # the oldest first
-        self._due: dict[int, dict[int, Report]] = {}  # by frame and node
-        _queue(table[:0], self._commands, self._commands[0])  # these calls compile them
-        _advance(table[:0], self._commands, 0)
-        _timing(table, 0)
+        self.stale_until = table["stale_until"]
+        self._layout, self._verdicts = layout, np.zeros(layout.nodes, np.int64)
+        self._rules = np.array([(layout.codes, layout.pilot_lag, lateness_variance, gate)], _RULES)
+        self._pilots_last = layout.codes * layout.air.slot / layout.air.sample_rate  # s
+        _timing(table, 0)  # This compiles the kernel.
 
     @property
-    def locked(self) -> np.ndarray:
-        """bool [nodes]."""
+    def locked(self) -> Flags:
+        """[nodes]."""
         return self.states == State.LOCKED.value
 
     def held(self, node: int) -> bool:
-        """Whether the node is, or is about to be, sending frames."""
+        """Whether the node is sending frames, or is about to."""
         return bool(self.states.item(node) != State.SEARCHING)
 
     def timing(self, node: int, frame: int) -> Fix:
-        """How a locked node's stream lies against ours in the current frame."""
+        """How a locked node's stream of samples lies against ours in the current frame."""
         start, ratio = _timing(self.table, node)
-        return Fix(node, self.epochs[node], start, frame * self._layout.length, ratio, 0.0, 0.0)
+        return Fix(node, -1, start, frame * self._layout.length, ratio, 0.0, 0.0)
 
     def found(self, fix: Fix) -> None:
-        """Its burst was heard."""
+        """Start the lock of a node whose burst has been heard."""
         lock = self.table[fix.node]
-        if not self.held(fix.node):
-            lock["fix"] = fix.epoch, fix.sample, fix.at, fix.ratio, fix.carrier
-            lock["rate_spread"] = math.tau * fix.spread * self._layout.air.sample_rate
-            lock["state"], self.dropped[fix.node] = State.FOUND, -1
+        lock["fix"] = fix.epoch, fix.sample, fix.at, fix.ratio, fix.carrier
+        lock["rate_spread"] = math.tau * fix.spread * self._layout.air.sample_rate
+        lock["state"] = State.FOUND
 
     def drop(self, node: int) -> None:
-        lock, self.dropped[node] = self.table[node], self.epochs[node]
+        lock = self.table[node]
         lock["state"], lock["rate_spread"] = State.SEARCHING, _UNKNOWN_SPREAD
         lock["told"]["known"] = lock["sent"]["known"] = False
-        for name in ("strikes", "faint", "vouched_until", "jumps", "queued"):
+        for name in ("strikes", "faint", "confirmed_until", "jumps", "queued"):
             lock[name] = 0
-        for reports in (self.reports, *self._due.values()):
-            reports.pop(node, None)
 
-    def add_report(self, node: int, report: Report, frame: int) -> None:
-        """`frame` is the next to be received."""
-        if frame <= report.frame < frame + _MOST_AHEAD:
-            self._due.setdefault(report.frame, {})[node] = report
-        elif report.frame < frame:  # too late for its frame, but the node is on the air
-            vouched = self.table["vouched_until"]
-            vouched[node] = max(vouched[node], frame)
+    def advance(self) -> None:
+        """Predict each channel for the next frame."""
+        _advance(self.table)
 
-    def add_commands(self, commands: Table) -> None:
-        """[nodes] of COMMAND."""
-        _queue(self.table, self._commands, commands)
+    def powers(self, frame: Demodulated, number: int, noise: float) -> tuple[float, float, float]:
+        """Three powers in a slot: of all pilots, their crosstalk, and stale samples at most."""
+        return _powers(self.table, frame.pilots, number, self._pilots_last, noise)
 
-    def add_command(self, node: int, c: Steer) -> None:
-        """The same for one node, in a replay. If it has been dropped, the live run had kept it."""
-        numbers = (c.epoch, c.basis, c.frame, c.start, c.ratio, c.carrier, c.phase, c.rate)
-        command, one = np.array([(*numbers, complex(*c.gain))], COMMAND), slice(node, node + 1)
-        _queue(self.table[one], self._commands[one], command)
-        self.dropped[node] = -1
-
-    def advance(self, frame: int) -> None:
-        """Predict this frame's channels, and look up what each node sent in it."""
-        _advance(self.table, self._commands, frame)
-        self.reports = self._due.pop(frame, {})
-        for node, r in self.reports.items():
-            lock, basis = self.table[node], r.basis
-            if basis is None:
-                basis = lock["told"]["basis"] if lock["told"]["known"] else frame
-            steering = (r.start, r.ratio, r.phase, r.rate, complex(*r.gain))
-            lock["sent"] = (True, *steering, min(basis, frame), True, True)
-            lock["vouched_until"] = frame + REPORT_EVERY
+    def measure(self, frame: Demodulated, now: Conditions) -> list[tuple[int, Verdict]]:
+        """Take a frame's pilots. Gives the nodes whose verdict is not FINE."""
+        verdicts = self._verdicts
+        if not _measure_all(self.table, self._rules, frame.pilots, frame.lateness, now, verdicts):
+            return []
+        return [(node, Verdict(verdicts[node])) for node in np.flatnonzero(verdicts).tolist()]
 
 
 @kernel
@@ -110,44 +191,121 @@ def _timing(locks: Table, node: int) -> tuple[float, float]:
 
 
 @kernel
-def _queue(locks: Table, queues: Table, commands: Table) -> None:
-    """A command takes the place of any for the same frame or later."""
-    for node, lock in enumerate(locks):
-        queue, command = queues[node], commands[node]
-        if command.frame < 0:
-            continue
-        while lock.queued and queue[lock.queued - 1].frame >= command.frame:
-            lock.queued -= 1
-        if lock.queued == len(queue):
-            _drop_oldest(lock, queue)
-        queue[lock.queued] = command
-        lock.queued += 1
-        lock.state = max(lock.state, State.FOUND.value)
-
-
-@kernel
-def _drop_oldest(lock: Record, queue: Table) -> None:
-    lock.queued -= 1
-    for place in range(lock.queued):
-        queue[place] = queue[place + 1]
-
-
-@kernel
-def _advance(locks: Table, queues: Table, frame: int) -> None:
-    for node, lock in enumerate(locks):
-        tracker, queue, told = lock.tracker, queues[node], lock.told
+def _advance(locks: Table) -> None:
+    for lock in locks:
         if lock.state >= State.FOLLOWING:
-            lock.before, lock.before_error = tracker.channel, tracker.error
-            advance_tracker(tracker)
-        while lock.queued > 1 and queue[1].frame <= frame:
-            _drop_oldest(lock, queue)
-        command = queue[0]
-        told.known = lock.queued > 0 and command.frame <= frame
-        if told.known:  # a node carries a command on until it has the next
-            late = frame - command.frame
-            told.start = command.start + late * tracker.length * command.ratio
-            told.phase = command.phase + command.rate * late * tracker.dt
-            told.ratio, told.rate, told.gain = command.ratio, command.rate, command.gain
-            told.basis, told.vouched = command.basis, frame < lock.vouched_until
-        lock.sent = told
-        lock.sent.known = told.known and lock.vouched_until > 0  # it has shown that it obeys
+            lock.before, lock.before_error = lock.tracker.channel, lock.tracker.error
+            advance_tracker(lock.tracker)
+
+
+@kernel
+def _measure_all(
+    locks: Table, rules: Table, pilots: Complex, lateness: Real, now: Conditions, verdicts: Ints
+) -> int:
+    """Fills in a Verdict for each node, and counts those that are not FINE."""
+    count = 0
+    for node, lock in enumerate(locks):
+        verdict, was_locked = Verdict.FINE, lock.state == State.LOCKED
+        if lock.state != State.SEARCHING:
+            verdict = _measure(lock, rules[0], pilots[node], lateness[node], now)
+        if verdict == Verdict.FINE and lock.state == State.LOCKED and not was_locked:
+            verdict = Verdict.NOW_LOCKED
+        verdicts[node] = verdict.value
+        count += verdict != Verdict.FINE
+    return count
+
+
+@kernel
+def _measure(
+    lock: Record, rules: Record, pilot: complex, lateness: float, now: Conditions
+) -> Verdict:
+    sent, tracker = lock.sent, lock.tracker
+    lock.faint += 1
+    if lock.faint * tracker.dt > _FAINT_FOR:
+        return Verdict.TOO_WEAK if sent.known else Verdict.IGNORED
+    if not sent.known:
+        return Verdict.FINE
+    lock.pilot = pilot * cmath.rect(1 / lock.amplitude, -sent.phase - sent.rate * rules.pilot_lag)
+    # This turns the noise in a slot into the variance of the channel's measurement.
+    per_level = 1 / (rules.codes * lock.amplitude**2)
+    if now.corrupted and lock.state != State.LOCKED:
+        lock.state = State.FOUND.value
+        lock.strikes += not now.explained
+        return Verdict.MISPLACED if lock.strikes >= _STRIKES else Verdict.FINE
+
+    verdict = Verdict.FINE
+    if lock.state == State.FOUND:
+        _follow(lock, now.level * per_level)
+    else:
+        verdict = _judge(lock, rules, now, per_level)
+    snr = abs(pilot) ** 2 * rules.codes / now.quiet
+    # A tracker can be led along by noise, so the pilots themselves must stand out as well.
+    lock.contrast += 0.05 * (min(snr, 20.0) - lock.contrast)
+    if tracker.size.value**2 > _CLEAR * 2 * tracker.size.variance and lock.contrast > _CONTRAST:
+        lock.faint = 0
+        if not now.corrupted:
+            lock.state, lock.ever_locked = State.LOCKED.value, True
+    if verdict == Verdict.FINE and not now.corrupted and snr > _TIMED:
+        # Slot edges fall on whole samples, which adds the last term.
+        noise = rules.lateness_variance * rules.codes / snr + 0.5
+        if not take_timing(tracker, sent.start - lateness * sent.ratio, noise, rules.gate):
+            return Verdict.SLIPPED
+    return verdict
+
+
+@kernel
+def _follow(lock: Record, noise: float) -> None:
+    """Start the tracker on the node's first pilot."""
+    tracker, sent, dt = lock.tracker, lock.sent, lock.tracker.dt
+    start_tracking(tracker, lock.pilot, noise, sent.start, sent.ratio, lock.rate_spread)
+    # There is no pilot from before this frame's data, so this one stands in, with a larger error.
+    turned = tracker.wander.white * dt + tracker.phase.rate_variance * dt * dt
+    lock.before = tracker.channel
+    lock.before_error = tracker.error + abs(tracker.channel) ** 2 * turned
+    lock.state, lock.contrast = State.FOLLOWING.value, _CONTRAST
+
+
+@kernel
+def _judge(lock: Record, rules: Record, now: Conditions, per_level: float) -> Verdict:
+    """Give the tracker the pilot, and say what its answer means for the lock."""
+    predicted = lock.tracker.channel
+    expected, noise = abs(predicted) ** 2, now.level * per_level
+    result = take_pilot(lock.tracker, lock.pilot, noise, rules.gate, not now.corrupted)
+    dipped, lock.dipped = lock.dipped, result == Pilot.MISSING
+    if result == Pilot.MISSING:
+        # A strong neighbour's phase noise spills onto this code, and can cancel part of one pilot.
+        chance = not (dipped or now.corrupted) and abs(lock.pilot) ** 2 > _DIP * expected
+        return Verdict.FINE if chance else Verdict.VANISHED
+    # One frame may hide a weak node's slip under a strong node's, but the weak node's pilot then
+    # goes on missing its prediction.
+    absent = (lock.pilot * predicted.conjugate()).real < expected / 2
+    suspect = now.corrupted and not now.explained and expected > _STRONG * now.quiet * per_level
+    lock.strikes = lock.strikes + 1 if suspect and absent else 0
+    jumped = result == Pilot.JUMPED
+    lock.jumps = lock.jumps * 0.9 + jumped
+    if (jumped and suspect) or lock.strikes >= _ABSENCES:
+        return Verdict.OUT_OF_STEP
+    if lock.jumps > _MOST_JUMPS:
+        return Verdict.TOO_FAST
+    return Verdict.JUMPED if jumped else Verdict.FINE
+
+
+@kernel
+def _powers(
+    locks: Table, pilots: Complex, frame: int, seconds: float, noise: float
+) -> tuple[float, float, float]:
+    """`seconds` is how long the pilots last."""
+    total = crosstalk = stale = 0.0
+    for node, lock in enumerate(locks):
+        tracker = lock.tracker
+        if lock.stale_until >= frame:
+            stale += tracker.wander.power * lock.amplitude**2 + noise
+        if lock.sent.known:
+            # A pilot whose phase turns while it is sent spreads over the other codes.
+            turning = 1e3 + (2 * lock.rate_spread) ** 2
+            if lock.state >= State.FOLLOWING:
+                turning = (tracker.phase.rate + lock.sent.rate) ** 2 + tracker.phase.rate_variance
+            power = abs(pilots[node]) ** 2
+            total += power
+            crosstalk += power * seconds * (tracker.wander.white / 6 + turning * seconds / 12)
+    return total, crosstalk, stale

@@ -3,9 +3,9 @@
 from fc.receiver.demodulator import Demodulated
 from testbed.frame import SPARE_CODES, Layout
 
-_MEMORY = 4.0  # s
-_NEW_FLOOR_AFTER = 0.5  # s: interference that stays is noise
-_LEAST = 1e-30  # a receiver that gives zeros must not divide by them
+_MEMORY = 4.0  # seconds
+_NEW_FLOOR_AFTER = 0.5  # Interference that lasts for so many seconds is counted as noise.
+_LEAST = 1e-30  # A radio may give nothing but zeros, and the scale divides by the floor.
 
 
 class NoiseFloor:
@@ -16,14 +16,15 @@ class NoiseFloor:
         self._frames = 0
         self._most_frames = _MEMORY / layout.duration
         self._loud_frames, self._most_loud = 0, _NEW_FLOOR_AFTER / layout.duration
-        # Each limit is passed by chance in about one frame in a million.
+        # Noise alone exceeds each limit in about one frame in a million.
         self._frame_limit = 1 + gate * 2.9 / (layout.silent + 1) ** 0.5
         self._slot_limit = 1 + gate * 5.5
-        self._stray_limit = 1 + gate * 17 / (SPARE_CODES + 1)
+        self._unused_limit = 1 + gate * 17 / (SPARE_CODES + 1)
 
     def is_loud(self, frame: Demodulated, distortion: float) -> bool:
-        """Whether there is interference, or slot edges that are out of place; and learn from it.
+        """Whether there is too much power beside the IF. If not, the floor learns from the frame.
 
+        Interference puts power there, and so do slot edges that are out of place.
         `distortion` is the power that the wanted signals may spill beside the IF.
         """
         usual = self.power * (1 + 1 / (1 + self._frames)) + distortion
@@ -39,6 +40,6 @@ class NoiseFloor:
             self.power = max(self.power, _LEAST)
         return loud
 
-    def is_stray(self, frame: Demodulated, crosstalk: float) -> bool:
-        """Whether something is on the air that is not in step with the frame."""
-        return frame.stray > (self.power + crosstalk) * self._stray_limit
+    def is_out_of_step(self, frame: Demodulated, crosstalk: float) -> bool:
+        """Whether the unused codes hold more than the noise and the pilots' `crosstalk`."""
+        return frame.unused > (self.power + crosstalk) * self._unused_limit

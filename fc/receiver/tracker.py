@@ -1,6 +1,7 @@
 """Follows one node's channel from its pilots: phase, size, timing, and how noisy each is.
 
-Channels are in ADC counts for a unit sent, and refer to the middle of the pilots.
+A channel is what arrives, in ADC counts, when the node sends 1.
+It refers to the middle of the pilots.
 """
 
 import cmath
@@ -14,23 +15,25 @@ from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import IF, Layout
 
 _TAU = 2 * math.pi
-_ASSUMED_ALLAN = 1e-9  # at 0.1 s; only a starting point
-_JUMP = 25.0  # squared deviations: noise alone gets there in under one frame in a million
-_SMALL_MISS = 0.01  # rad^2, or of the power: the model is never better than this, so it is no jump
-_GONE = 0.6  # of the predicted size: a pilot that jumps below this is missing, and not faded
-_SMOOTHING = 0.2  # of the running means of innovations
-_DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))  # of such a mean
-_HARMLESS_LATENESS = 5.0  # samples: well inside any guard, so never a slip
-_QUICK_LEARNING = 64  # pilots that are each learnt from at once
-_LEARN_EVERY = 4  # pilots, after those
-_FIRST_FREQUENCY = 25.0  # rad/s: the least uncertainty after a burst
+_ASSUMED_ALLAN = 1e-9  # This Allan deviation at 0.1 s is assumed until the true one is learnt.
+_JUMP = 25.0  # Noise alone gives a larger NIS than this in fewer than one frame in a million.
+# The model of a channel is never exact, so a miss below this is no jump however strong the pilot
+# is. It is in rad^2 for the phase, and a share of the power for the size.
+_SMALL_MISS = 0.01
+_GONE = 0.6  # A pilot that jumps to under this share of its predicted size is missing, not faded.
+_SMOOTHING = 0.2  # the weight of the newest innovation in a running mean
+_DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))  # of such a mean, for white noise
+_HARMLESS_LATENESS = 5.0  # So many samples lie well inside any guard, and never count as a slip.
+_QUICK_LEARNING = 64  # The wander is learnt anew after each of a node's first so many pilots.
+_LEARN_EVERY = 4  # After those, it is learnt once in so many pilots.
+_FIRST_FREQUENCY = 25.0  # A burst leaves the frequency uncertain by at least so many rad/s.
 _TIMING_WANDER = 0.05  # samples^2 / s, and samples^2 / s^3
 
 # How fast a node's channel moves. It is learnt from the pilots, and outlives a lock.
 WANDER = record(
     white=float,  # rad^2 / s: white frequency noise of both crystals
     walk=float,  # rad^2 / s^3: random-walk frequency noise
-    fading=float,  # 1 / s^3: the same for the size, over `power`
+    fading=float,  # 1 / s^3: the random walk of the size's rate, as a share of `power`
     power=float,  # the channel's mean square
     pilots=int,
 )
@@ -43,9 +46,9 @@ TRACKER = record(
     error=float,  # the channel's variance
     pilots=int,  # that it has taken in this lock
     first_ratio=float,
-    phase_drift=float,  # running means of the innovations, over their deviations
+    phase_drift=float,  # These two are running means of the normalised innovations.
     timing_drift=float,
-    spread=float,  # sums since the wander was last learnt
+    spread=float,  # These three are sums since the wander was last learnt.
     runs=float,
     growth=float,
     dt=float,  # s in a frame
@@ -56,8 +59,8 @@ TRACKER = record(
 
 class Pilot(IntEnum):
     AS_PREDICTED = 0
-    JUMPED = 1  # the channel is somewhere else
-    MISSING = 2  # it has all but gone
+    JUMPED = 1  # The channel has changed abruptly.
+    MISSING = 2  # The pilot has all but gone.
 
 
 def prepare_trackers(trackers: Table, layout: Layout) -> None:
@@ -72,7 +75,7 @@ def prepare_trackers(trackers: Table, layout: Layout) -> None:
 def start_tracking(
     t: Record, pilot: complex, noise: float, start: float, ratio: float, spread: float
 ) -> None:
-    """From a first pilot, the node's timing, and the deviation of its frequency in rad/s."""
+    """Start from a first pilot and the node's timing. `spread` is its frequency's, in rad/s."""
     size, wander = abs(pilot), t.wander
     wander.power = wander.power or size**2 + noise
     rate_variance = _FIRST_FREQUENCY**2 + (2 * spread) ** 2 + 300 * wander.white
@@ -92,7 +95,7 @@ def crystal_ratio(t: Record) -> float:
 
 @kernel
 def sample_ratio(t: Record) -> float:
-    """Node samples for one of the fusion center's. The PLLs' rounding adds to the crystals'."""
+    """Node samples for one of the fusion center's: the crystals' ratio, plus the PLLs' rounding."""
     return crystal_ratio(t) + t.timing.rate * t.dt / t.length
 
 
@@ -101,7 +104,7 @@ def advance_tracker(t: Record) -> None:
     """Move on by one frame."""
     wander = t.wander
     fading = wander.fading * wander.power
-    # Fading turns the phase as it moves the size, and the more so in a fade.
+    # Fading moves the phase as well as the size, and the phase moves fastest in a deep fade.
     turning = fading / (t.size.value**2 + 0.01 * wander.power)
     predict(t.phase, t.dt, wander.white, wander.walk + turning)
     predict(t.size, t.dt, 0.0, fading)
@@ -122,7 +125,7 @@ def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool
     resized = (heard - size.value) ** 2 > _JUMP * gate * size_total + _SMALL_MISS * size.value**2
     if resized and heard < _GONE * size.value:
         return Pilot.MISSING
-    if turned:  # forget the phase, and allow that the frequency may have stepped
+    if turned:  # Forget the phase, and allow that the frequency may have changed too.
         phase.variance += 10.0
         phase.rate_variance += (0.3 * turn / t.dt) ** 2
     correct(phase, turn, phase_noise)
@@ -140,7 +143,7 @@ def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool
 
 @kernel
 def take_timing(t: Record, start: float, noise: float, gate: float) -> bool:
-    """Take the index that this frame should have started at. False after a slip."""
+    """Take the node's sample at which this frame should have started. Gives False after a slip."""
     innovation, total = start - t.timing.value, t.timing.variance + noise
     t.timing_drift += _SMOOTHING * (innovation / math.sqrt(total) - t.timing_drift)
     correct(t.timing, innovation, noise)
@@ -151,21 +154,23 @@ def take_timing(t: Record, start: float, noise: float, gate: float) -> bool:
 @kernel
 def _publish(t: Record) -> None:
     size = t.size
-    if size.value < 0:  # the channel went through zero
+    if size.value < 0:  # The channel has gone through zero.
         size.value, size.rate = -size.value, -size.rate
         t.phase.value += math.pi
     t.channel = cmath.rect(size.value, t.phase.value)
-    t.error = size.variance + size.value**2 * min(t.phase.variance, 2.0)  # 2: a random phase
+    t.error = size.variance + size.value**2 * min(t.phase.variance, 2.0)  # A random phase gives 2.
 
 
 @kernel
 def _learn(t: Record, turn: float, total: float, growth_squared: float) -> None:
-    """From the innovations of phase and size, each over its deviation; `total` is the first's
-    variance. White noise shows in their size, and a wandering frequency in their runs.
+    """Learn how fast the channel moves, from the normalised innovations of its phase and size.
+
+    `total` is the variance that `turn` was normalised by. White frequency noise makes the phase's
+    innovations large, and a wandering frequency gives them runs of the same sign.
     """
     wander = t.wander
     wander.pilots += 1
-    turn = min(max(turn, -3.0), 3.0)  # so that one jump does not pass for a poor clock
+    turn = min(max(turn, -3.0), 3.0)  # One jump must not pass for a poor clock.
     t.spread += turn * turn - 1
     t.runs += turn * t.phase_drift / _DRIFT_DEVIATION
     t.growth += min(growth_squared, 9.0) - 1

@@ -13,7 +13,7 @@ def start_trend(trend: Record, value: float, variance: float, rate_variance: flo
 
 @kernel
 def predict(trend: Record, dt: float, white: float, walk: float) -> None:
-    """`white` and `walk` are the variances that value and rate gain in a second."""
+    """In one second the value's variance grows by `white`, and the rate's by `walk`."""
     trend.value += trend.rate * dt
     trend.variance += dt * (2 * trend.cross + white + dt * (trend.rate_variance + dt * walk / 3))
     trend.cross += dt * (trend.rate_variance + dt * walk / 2)

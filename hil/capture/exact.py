@@ -3,8 +3,8 @@
 import zlib
 from collections.abc import Callable, Iterator
 
-from fc.estimation.steps import Estimator, FrameResult
-from fc.receiver.receiver import Receiver
+from fc.estimation.steps import FrameResult
+from fc.pipeline import Pipeline
 from hil.capture.journal import Journal
 from hil.capture.recording import Recording
 from testbed.errors import InputError
@@ -20,8 +20,8 @@ def replay_frames(
     experiment: Experiment,
     on_event: Callable[[Event], None],
 ) -> Frames:
-    receiver = Receiver(experiment, on_event, format_1=journal.version == 1)
-    estimator = Estimator(experiment, receiver)
+    pipeline = Pipeline(experiment, on_event)
+    receiver = pipeline.receiver
     length, position, whole = receiver.layout.length, 0, True
     for notes, continuity, checksum in journal:
         samples, problem = None, "the capture lacks these frames"
@@ -48,10 +48,6 @@ def replay_frames(
 
         for note in notes:
             receiver.note(*note)
-        receiver.take(samples, continuity)
-        result = estimator.step()
-        if result and result.frame == receiver.first_frame:
-            on_event(Event(0.0, EventKind.START, None, "all nodes are locked: step 0"))
-        yield result, receiver.locked
-        if estimator.done:
+        yield pipeline.finish(pipeline.take(samples, continuity)), receiver.locked
+        if pipeline.estimation.done:
             return

@@ -34,6 +34,7 @@ from testbed.experiment.schema import KALMAN
 from testbed.frame import Layout
 from testbed.inputs.recorded import resolved
 from testbed.model import process_of
+from testbed.payload import payload_of
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
 from testbed.usercode import plugins
@@ -109,7 +110,7 @@ class Replay:
         base = settings.without_user_code(run.experiment) if run else own and _resolved(own)
         experiment = base and settings.changed(base, overrides)
         self._stored_filter = run.experiment.filter.kind if run else None
-        if experiment and experiment.air.send == "innovation":
+        if experiment and payload_of(experiment).predicts:
             raise InputError(
                 f"{self._capture} has no journal. With air.send: innovation the samples cannot be "
                 "read without it, as it holds the predictions that the nodes subtracted"

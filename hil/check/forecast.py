@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from fc.access import access_of
 from fc.control.history import phase_errors
 from fc.control.planner import blurring
-from fc.control.shading import Shader, Shades, steady_snr
-from fc.estimation.combining import Combiner
+from fc.control.shading import Shader, Shades, Situation, steady_snr
 from fc.estimation.gain import Anchor, GainEstimator
 from fc.kalman import KalmanFilter
 from fc.policies import Policy
@@ -20,7 +20,7 @@ from hil.check.findings import Forecast, Outcome
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout
-from testbed.prediction import Prediction, precoded_amplitude
+from testbed.payload import Prediction, payload_of
 
 _ITERATIONS = 14
 _AS_GOOD = 1.03  # MSEs within this factor count as equal
@@ -87,12 +87,11 @@ def _choice(found: Forecast, target: float | None) -> str:
 
 def _policy(experiment: Experiment, channels: Channels, layout: Layout) -> Policy:
     policy = Policy(experiment)
-    if experiment.air.send == "innovation":  # the nodes send only what the delay leaves unknown
-        process, sizes = experiment.process, channels.predicted.max(axis=0) + 0j
-        mse = 1 / (1 / process.variance + float(policy.snr(sizes, policy.gains(sizes)[0])))
-        sent = Prediction(0, (0, 0), mse, (abs(process.alpha), 0), process.variance)
-        policy.variance = sent.error_variance(math.ceil(channels.delay * layout.step_rate))
-    return policy
+    process, sizes = experiment.process, channels.predicted.max(axis=0) + 0j
+    mse = 1 / (1 / process.variance + float(policy.snr(sizes, policy.gains(sizes)[0])))
+    belief = Prediction(0, (0, 0), mse, (abs(process.alpha), 0), process.variance)
+    error = belief.error_variance(math.ceil(channels.delay * layout.step_rate))
+    return policy.sending(payload_of(experiment).variance(error))
 
 
 class _Coherent:
@@ -100,8 +99,8 @@ class _Coherent:
         layout, self._channels = Layout(experiment.air, len(experiment.nodes)), channels
         self._experiment, self._policy = experiment, _policy(experiment, channels, layout)
         kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
-        self._shader = Shader(self._policy, kalman, layout.step_rate * layout.duration)
-        self._shader.blur = blurring(layout) * channels.wander
+        self._shader = Shader(kalman, layout.step_rate * layout.duration)
+        self._blur = blurring(layout) * channels.wander
         self._adapts = experiment.policy.phase_error and self._policy.is_optimal
         self._kept = np.exp(-phase_errors(channels.arrived) / 2)
         self.goal = experiment.policy.target_mse if self._policy.has_target else None
@@ -120,11 +119,11 @@ class _Coherent:
             self._kept * kept / (self._kept * kept).max(),
             1.0 * (np.arange(len(kept)) == best),
         ]
-        found = []
+        found, now = [], Situation(policy, limits, self._blur, self.goal)
         for weights in starts if self._adapts else [np.ones(len(kept))]:
             shades = Shades.of(weights)
             for _ in range(_ITERATIONS if self._adapts else 1):
-                shades = self._shader.improve(shades, *rows, limits, self.goal)
+                shades = self._shader.improve(shades, *rows, now)
             found.append(shades)
         shades = min(found, key=lambda x: x.cost(self.goal))
         weights = shades.in_force if self._adapts else np.ones(len(kept))
@@ -162,19 +161,20 @@ class _Orthogonal:
         layout, policy, noise = self._layout, self._policy, self._experiment.fc.noise_variance
         arrivals, squares = gains * self._sizes, (gains**2).mean(axis=0)
         wanders = (arrivals**2).mean(axis=0) * self._wander * layout.duration
-        precoded = noise / precoded_amplitude(self._experiment, layout) ** 2
+        precoded = noise / payload_of(self._experiment).precoded_amplitude(layout) ** 2
         errors, lasting = np.zeros(layout.nodes), []
         for node in np.flatnonzero(squares).tolist():
             pilot = layout.pilot_amplitude(policy.limits[node]) ** 2 * layout.codes
-            end, offset = Anchor(0j, noise * squares[node] / pilot), int(layout.offsets[node])
-            estimator = GainEstimator(layout, 1.0, offset)
+            end, first = Anchor(0j, noise * squares[node] / pilot), int(layout.first_slots[node])
+            estimator = GainEstimator(layout, 1.0, first)
             pilots = np.zeros(len(layout.precoded), complex)
             gain = estimator(pilots, precoded, wanders[node], (end, end))
             assert gain  # pilots of zero always fit together
-            errors[node] = gain.variances[layout.data + offset].mean() * policy.variance
+            errors[node] = gain.variances[layout.data + first].mean() * policy.variance
             lasting.append(gain.persistence)
         steps = np.repeat(arrivals, len(layout.data), axis=0) + 0j
-        measurement = Combiner(self._experiment).orthogonal(steps, steps, errors * (steps != 0))
+        drifts = errors * (steps != 0)
+        measurement = access_of(self._experiment).combine(steps.T, steps.T, drifts.T, steps)
         self._kalman.take(measurement)  # so that it has settled
         return float(self._kalman.take(measurement, float(np.mean(lasting or [0.0]))).mses.mean())
 

@@ -9,6 +9,7 @@ from hil.check import limits, usb
 from hil.check.diagnose import Cause, Diagnosis, dbfs, diagnose, saturates
 from hil.check.findings import Findings, Forecast, NodeFindings, Radio, Stability
 from hil.check.recommend import Recommendation, recommend
+from testbed.access import SCHEMES
 from testbed.experiment import Experiment
 
 Status = Literal["ok", "advice", "FAIL", "-"]  # "-": not judged, as another failure hides it
@@ -51,7 +52,7 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
     nodes = list(zip(findings.nodes, diagnosis.nodes, diagnosis.wander, strict=True))
     for (node, cause, _), settings in zip(nodes, experiment.nodes, strict=True):
         rows.append(_signal(node, cause, settings.tx_gain, advice.tx_gains[node.name]))
-    coherent = experiment.air.access == "coherent"
+    coherent = SCHEMES[experiment.air.access].adds_in_air
     rows += [_clock(*node, coherent) for node in nodes]
     rows += _loop(findings, diagnosis, coherent)
     assumed = any(node.clock and node.clock.assumed and w is not None for node, _, w in nodes)

@@ -63,7 +63,7 @@ class CheckSequence:
         self._slips = 0
         self._has_locked: set[str | None] = set()
         self._everyone = set(range(len(experiment.nodes)))
-        self.center.steering.may_start = False
+        self.center.may_start = False
         self.center.hushed = self._everyone
         self._stages = self._script()
 
@@ -74,7 +74,7 @@ class CheckSequence:
 
     def note(self, node: int, message: Message) -> None:
         if self._together and isinstance(message, Report):
-            self.leads[max(message.lead, self.center.receiver.lead)] += 1
+            self.leads[max(message.lead, self.center.receiver.ledger.lead)] += 1
 
     def take(self, samples: Complex, continuity: Continuity) -> None:
         if self._keep is not None:
@@ -94,7 +94,7 @@ class CheckSequence:
             if center.now > patience or time.monotonic() > deadline:
                 return
             yield False
-        trip = receiver.lead * self.layout.duration
+        trip = receiver.ledger.lead * self.layout.duration
         yield from self._wait(max(0.1, 3 * trip))  # the transmit queues fill
         self.began = (center.now, time.monotonic())
 
@@ -105,9 +105,11 @@ class CheckSequence:
             yield from self._wait(max(_ALONE, 8 * trip), self._locked({node}))
             yield from self._wait(2 * trip)
             center.hushed, self._keep = self._everyone, None
-            yield from self._wait((receiver.lead + 5) * self.layout.duration)  # its queue empties
+            yield from self._wait(
+                (receiver.ledger.lead + 5) * self.layout.duration
+            )  # Its queue empties meanwhile.
 
-        center.hushed, center.steering.may_start = set(), True
+        center.hushed, center.may_start = set(), True
         yield from self._wait(max(_JOINING, 8 * trip), self._locked(self._everyone))
         self._together, self.frames = True, range(receiver.frame + 1, receiver.frame + 1)
         yield from self._wait(max(_TOGETHER, 10 * trip))
@@ -131,7 +133,7 @@ class CheckSequence:
     def _keep_pilots(self) -> None:
         receiver = self.center.receiver
         self.frames = range(self.frames.start, receiver.frame + 1)
-        trusted = receiver.demodulated is not None
+        trusted = receiver.last.demodulated is not None
         self.erased += not trusted
         locks = receiver.locks
         table, sent = locks.table, locks.table["sent"]

@@ -6,8 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from fc.agent import FcAgent
-from fc.center import FusionCenter
-from fc.estimation.steps import FrameResult
+from fc.center import FrameResult, FusionCenter
 from hil.launch.harness import harness, prompt_interpreter
 from hil.launch.jobs import Job
 from hil.progress import Compiling, Interrupted, Notify, Ready, Timing

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hil.runs.reading.records import Records
+from testbed.access import SCHEMES
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
 from testbed.frame import Layout
@@ -34,7 +35,7 @@ class _Mean:
 
 def span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
     """[spans]: the true coherence where it is known, and else the estimate from the pilots."""
-    if experiment.air.access == "orthogonal":  # nothing adds in the air
+    if not SCHEMES[experiment.air.access].adds_in_air:
         return np.full(len(spans["count"]), np.nan)
     if "coherence" not in spans:
         return coherence(spans["true_channel"] * spans["gains"])
@@ -113,7 +114,8 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "feedback_delay": delay,
         "late_fraction": late,
         "infeasible_frames": infeasible,
-        "slips": events[EventKind.DROPPED],
+        "locks_lost": events[EventKind.DROPPED],
+        "slips": events[EventKind.DROPPED],  # This is the older name of locks_lost.
         "realtime_factor": realtime_factor,
     }
 

@@ -74,14 +74,14 @@ class Probe:
         numbers = (self._told + np.arange(count)) % SCRAMBLE_PERIOD
         slots = self._slots[:count] * layout.scrambles[numbers, None].conj().astype(complex)
         pilots = slots[..., layout.pilots] * layout.code_book[: layout.nodes].conj()
-        own = layout.offsets[:, None] + layout.precoded
+        own = layout.first_slots[:, None] + layout.precoded
         precoded = slots[:, np.arange(layout.nodes)[:, None], own]
         sending = self._sending(pilots, precoded, abs(slots[..., layout.silent]))
         if self.first_data is None and sending.any():
             self.first_data = self._start + float(layout.slot_times[0]) / layout.air.sample_rate
         phases = np.angle(np.where(sending, precoded.mean(axis=2), pilots.mean(axis=2)))
         figures = coherence(precoded.swapaxes(1, 2)).mean(axis=1)
-        figures[layout.orthogonal | ~sending.any(axis=1)] = np.nan
+        figures[~(sending.any(axis=1) & layout.access.adds_in_air)] = np.nan
         self._slots[:count] = 0
         self._told, self._frames = self._told + count, 0
         self._on_truth(Truth(self._sizes[:count] * np.exp(1j * phases), figures))

@@ -70,8 +70,8 @@ def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
         return text + f"; the nodes' power limits add up to only {most:g}"
     if policy.kind in ("sum-power", "equal-limits"):
         return text + (
-            "; the rest could not lower the MSE, as the nodes worth more power were at their "
-            "limits, away or out of phase"
+            "; the rest could not lower the MSE, because each node that could have used it was at "
+            "its limit, away or out of phase"
         )
     return text
 

@@ -13,6 +13,7 @@ FIGURES = (
     "mean_power",
     "total_power",
     "infeasible_frames",
+    "locks_lost",
     "slips",
     "realtime_factor",
     "feedback_delay",

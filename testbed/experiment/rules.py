@@ -70,7 +70,10 @@ def _alphas(experiment: Experiment) -> Breaches:
     for section in ("process", "filter"):
         alpha = getattr(experiment, section).alpha
         if alpha is not None and (size := math.hypot(alpha.real, alpha.imag)) >= 1:
-            yield f"its size is {size:g}; a steady process needs below 1", (section, "alpha")
+            yield (
+                f"its size is {size:g}, and must be below 1 for a steady process",
+                (section, "alpha"),
+            )
         if alpha is not None and alpha.imag and experiment.process.real:
             yield "a real process needs a real alpha", (section, "alpha"), ("process", "real")
 
@@ -202,7 +205,7 @@ def _faults(experiment: Experiment) -> Breaches:
                 problem = f"is for {' and '.join(users)}, not for {fault.kind}"
                 yield problem, (*here, name), (*here, "kind")
         if fault.duration is not None and fault.kind in INSTANT_FAULTS:
-            yield f"is not for {fault.kind}, which is an instant", (*here, "duration")
+            yield f"is not for {fault.kind}, which takes no time", (*here, "duration")
         if fault.samples is not None and fault.frames is not None:
             yield "give `samples` or `frames`, not both", (*here, "frames"), (*here, "samples")
 

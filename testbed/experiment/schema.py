@@ -63,6 +63,16 @@ class Process(Section, frozen=True, kw_only=True):
     unit: Annotated[str | None, key("The readings' unit, for plots")] = None
     interval: Annotated[float | None, key("The time between readings, for plots", "s", gt=0)] = None
 
+    @property
+    def noise_share(self) -> float:
+        """The share of a circular error that reaches the estimate: a half if theta is real.
+
+        A real theta is read from one axis of the received signal. The other axis takes half of
+        the receiver's noise, and half of the error in a channel or a gain. A real sensor's own
+        noise is real, and so is not halved.
+        """
+        return 0.5 if self.real else 1.0
+
 
 class PolicySettings(Section, frozen=True, kw_only=True):
     """How the fusion center chooses the gains."""

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from testbed.errors import MessageError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import checksum, resolved
-from testbed.prediction import Part, Prediction, Size
+from testbed.payload import Part, Prediction, Size
 
 VERSION = 2
 MAX_BYTES = 8192
@@ -142,11 +142,6 @@ def decode(data: bytes, oldest: int = VERSION) -> FromNode | FromFc:
     except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
         raise MessageError(f"a malformed message: {error}") from None
     return message
-
-
-def reports_every_frame(experiment: Experiment) -> bool:
-    """Whether a frame cannot be read without its report, as its data may not be as commanded."""
-    return experiment.air.send == "innovation" or experiment.process.readings is not None
 
 
 def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:

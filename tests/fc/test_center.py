@@ -135,7 +135,7 @@ def test_nothing_that_a_node_says_can_crash_it(turns):
 def test_step_0_is_not_set_while_no_node_can_be_told(center):
     """As on a host that slips so often that every node has been locked, and none is now."""
     locks = center.receiver.locks
-    locks.wander["pilots"], locks.table["ever_locked"] = 100, True
+    locks.table["tracker"]["wander"]["pilots"], locks.table["ever_locked"] = 100, True
     for _ in range(300):
         center.hear(b"a", hello("a"))
         assert frame(center) == {b"a": Search()}

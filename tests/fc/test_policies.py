@@ -8,9 +8,12 @@ from fc.policies import Policy
 from testbed.errors import InputError
 from testbed.experiment import load
 from testbed.experiment.schema import POLICIES
+from testbed.model import WhiteNoise
+from testbed.seeds import complex_normal
 
 CHANNEL = np.array([0.5j, -0.25, 0.1 + 0.1j, 0.125])
-OBSERVED = 1 + np.array([0.5, 0.05, 0.3, 0.1])
+VARIANCES = np.array([1, 0.5, 0.05, 0.3, 0.1])  # of theta, and of each sensor's noise
+OBSERVED = 1 + VARIANCES[1:]
 
 
 def policy(kind, *overrides):
@@ -47,3 +50,19 @@ def test_a_custom_policy_is_held_to_the_limits(monkeypatch):
 def test_a_custom_policy_with_a_bad_answer_is_named(monkeypatch, answer):
     with pytest.raises(InputError, match="policy mine:choose"):
         custom(monkeypatch, lambda net, request: answer).gains(CHANNEL)
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_the_snr_allows_for_as_much_of_a_channels_error_as_simulated_steps_meet(real):
+    rng, draws, error = np.random.default_rng(3), 200_000, 0.02
+    chosen = policy("sum-power", f"process.real={real}")
+    gains = chosen.gains(CHANNEL, error)[0]
+    theta, *noises = (
+        WhiteNoise(v, 1, i, real=real).take(0, draws) for i, v in enumerate(VARIANCES)
+    )
+    channels = CHANNEL + error**0.5 * complex_normal(rng, 4 * draws).reshape(draws, 4)
+    received = (channels * gains * (theta + np.array(noises)).T).sum(axis=1)
+    received += 0.5**0.5 * complex_normal(rng, draws)
+    miss = received / (CHANNEL @ gains) - theta
+    snr = 1 / np.mean(miss.real**2 if real else abs(miss) ** 2)
+    assert chosen.snr(CHANNEL, gains, error) == pytest.approx(snr, rel=0.02)

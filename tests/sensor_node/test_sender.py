@@ -5,7 +5,7 @@ from sensor_node.sender import Sender
 from sensor_node.sources import source_for
 from testbed.experiment import load
 from testbed.frame import Layout
-from testbed.prediction import Prediction
+from testbed.payload import Prediction
 
 
 def sender(tmp_path, column, *overrides):

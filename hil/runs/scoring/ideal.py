@@ -13,6 +13,7 @@ from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
 from testbed.frame import Layout
+from testbed.payload import payload_of
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
@@ -40,12 +41,12 @@ class _Ideal:
         self._policy = Policy(experiment)  # a policy of the user's own starts afresh
         self._kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
         self._layout = Layout(experiment.air, len(experiment.nodes))
-        self._predicts = experiment.air.send == "innovation"
+        self._payload = payload_of(experiment)
 
     def sums(self, channels: Complex, firsts: Ints, counts: Ints) -> Real:
         """[spans]: the sum of the MSE over each span's steps, for channels [spans, nodes]."""
         policy = self._policy
-        if policy.takes_batches and not self._predicts:
+        if policy.takes_batches and not self._payload.predicts:
             snrs = policy.snr(channels, policy.gains(channels)[0])
             return np.add.reduceat(self._mses(np.repeat(snrs, counts)), firsts - firsts[0])
         times = self._layout.step_times(firsts).tolist()
@@ -53,9 +54,8 @@ class _Ideal:
         return np.array([self._span(*each) for each in zip(channels, stretches, strict=True)])
 
     def _span(self, channel: Complex, stretch: Stretch) -> float:
-        policy, prior = self._policy, self._kalman.prior(self._kalman.mse)
-        if self._predicts:
-            policy.variance = prior
+        prior = self._kalman.prior(self._kalman.mse)
+        policy = self._policy.sending(self._payload.variance(prior))
         gains = policy.gains(channel, 0.0, None, prior if policy.is_custom else None, stretch)[0]
         return float(self._mses(np.full(stretch.steps, policy.snr(channel, gains))).sum())
 

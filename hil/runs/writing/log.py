@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fc.estimation.combining import Combiner
+from fc.access import access_of
 from fc.estimation.filtering import Filter
 from fc.kalman import Filtered, Measurement
 from hil.progress import Notice, Notify, Progress
@@ -71,7 +71,7 @@ class RunLog:
         process, first, truth = self._experiment.process, self._count, self._reference.theta
         theta = truth.take(first, len(times)) if truth else np.full(len(times), _UNKNOWN)
         steps = np.empty(len(times), fmt.STEP)
-        steps["time"], steps["erased"], steps["surprise"] = times, erased, filtered.surprises
+        steps["time"], steps["erased"], steps["surprise"] = times, erased, filtered.nis
         steps["theta"] = process.mean + process.scale * theta
         steps["estimate"] = process.mean + process.scale * filtered.estimates
         steps["expected_mse"] = process.scale**2 * filtered.mses
@@ -114,7 +114,7 @@ class RunLog:
         records = np.empty(count, fmt.readings_dtype(len(experiment.nodes)))
         records["readings"] = self._reference.readings.take(first, count)
         wired = self._wired(
-            Combiner(experiment).wired(in_model_units(experiment, records["readings"]))
+            access_of(experiment).wired(in_model_units(experiment, records["readings"]))
         )
         records["wired"] = experiment.process.mean + experiment.process.scale * wired.estimates
         self._readings.write(records)

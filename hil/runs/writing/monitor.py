@@ -31,9 +31,9 @@ class _Tally:
     since: float = 0.0  # s of air
     steps: int = 0
     measured: int = 0
-    surprise: float = 0.0
+    nis: float = 0.0
     outliers: int = 0
-    usual_surprise: float = 0.0  # without the outliers
+    usual_nis: float = 0.0  # without the outliers
     estimate: complex = 0j
     square: float = 0.0
     error: float = 0.0
@@ -55,14 +55,14 @@ class Monitor:
         self, time: float, theta: Complex, filtered: Filtered, erased: Flags, spans: np.ndarray
     ) -> list[str]:
         """Take some steps, the last at `time`, and give the warnings that are new."""
-        surprises = filtered.surprises[~erased & np.isfinite(filtered.surprises)]
+        nis = filtered.nis[~erased & np.isfinite(filtered.nis)]
         delays = spans["delay"] if "delay" in (spans.dtype.names or ()) else np.zeros(0)
         sums = {
             "steps": len(erased),
-            "measured": len(surprises),
-            "surprise": surprises.sum(),
-            "outliers": np.count_nonzero(surprises > _OUTLIER),
-            "usual_surprise": surprises[surprises <= _OUTLIER].sum(),
+            "measured": len(nis),
+            "nis": nis.sum(),
+            "outliers": np.count_nonzero(nis > _OUTLIER),
+            "usual_nis": nis[nis <= _OUTLIER].sum(),
             "estimate": filtered.estimates.sum(),
             "square": np.vdot(filtered.estimates, filtered.estimates).real,
             "error": np.sum(abs(filtered.estimates - theta) ** 2 / filtered.mses.clip(1e-300)),
@@ -118,13 +118,13 @@ class Monitor:
         )
 
     def _misfit(self, tally: _Tally, final: bool) -> str:
-        consistency = tally.surprise / tally.measured
+        consistency = tally.nis / tally.measured
         if 1 / _MISFIT <= consistency <= _MISFIT:
             error = tally.error / tally.steps
             if final and error > 2 * _MISFIT:
                 return f"the error was {error:.3g} times what the filter expected. {_FIT}"
             return ""
-        usual = tally.usual_surprise / max(tally.measured - tally.outliers, 1)
+        usual = tally.usual_nis / max(tally.measured - tally.outliers, 1)
         text = f"the model does not fit: the consistency is {consistency:.3g}, where 1 is right"
         if 0 < tally.outliers < 0.02 * tally.measured and usual <= _MISFIT < consistency:
             return (

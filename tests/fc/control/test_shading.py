@@ -8,7 +8,7 @@ from scipy.optimize import approx_fprime, minimize
 
 from fc.control.history import History, phase_errors
 from fc.control.planner import Planner
-from fc.control.shading import _mses, steady_snr
+from fc.control.shading import Situation, _mses, steady_snr
 from fc.control.target import TargetLoop
 from fc.kalman import KalmanFilter
 from fc.policies import Policy
@@ -35,10 +35,10 @@ def mean_mse(gains, turns):
 def planned(variances, *overrides, goal=None):
     experiment = load(None, overrides)
     policy, kalman = Policy(experiment), KalmanFilter.of(experiment)
-    planner = Planner(policy, kalman, Layout(experiment.air, 4), adapts=True)
-    planner.goal = goal
+    now = Situation(policy, policy.limits, np.zeros(4), goal)
+    planner = Planner(now, kalman, Layout(experiment.air, 4), adapts=True)
     for turn in arrivals(variances, 800):
-        planner.add(SIZES.tolist(), (SIZES * turn).tolist(), [0.0] * 4)
+        planner.add(SIZES, SIZES * turn, now)
     shades = planner.shades
     snr = shades.margin * steady_snr(kalman, goal) if goal else 0.0
     return policy.shaded_gains(SIZES + 0j, 0.0, policy.limits, shades.in_force, snr)[0], planner
@@ -80,8 +80,9 @@ def test_a_target_gets_the_margin_that_the_phases_need(kind):
 def test_a_node_is_left_out_and_gets_power_again_when_it_improves():
     _, planner = planned([0.05, 0.05, 0.05, 9])
     assert planner.shades.out.tolist() == [False, False, False, True]
+    policy = Policy(load(None))
     for turn in arrivals([0.05] * 4, 420):
-        planner.add(SIZES.tolist(), (SIZES * turn).tolist(), [0.0] * 4)
+        planner.add(SIZES, SIZES * turn, Situation(policy, policy.limits, np.zeros(4)))
     assert planner.shades.in_force.tolist() == [1] * 4
 
 

@@ -70,7 +70,7 @@ def test_pilots_separate_whatever_their_timing_inside_the_guard(late):
     channels, demodulate = np.array([1, 1j, -0.7, 0.5 - 0.5j]), Demodulator(LAYOUT)
     frames = [demodulate(pilots_of(channels, k, late), k) for k in range(200)]
     assert frames[0].pilots == pytest.approx(channels, abs=1e-4)
-    assert frames[0].stray < 1e-8
+    assert frames[0].unused < 1e-8
     assert np.mean([f.lateness for f in frames], axis=0) == pytest.approx(
         [late] * 4, rel=0.2, abs=0.1
     )
@@ -78,8 +78,8 @@ def test_pilots_separate_whatever_their_timing_inside_the_guard(late):
 
 def test_a_slip_of_one_frame_shows_on_the_spare_codes():
     demodulate = Demodulator(LAYOUT)
-    strays = [demodulate(pilots_of(np.eye(4)[0], k), k + 1).stray for k in range(500)]
-    assert np.mean(strays) == pytest.approx(2 / 3, rel=0.1)
+    powers = [demodulate(pilots_of(np.eye(4)[0], k), k + 1).unused for k in range(500)]
+    assert np.mean(powers) == pytest.approx(2 / 3, rel=0.1)
 
 
 def test_the_tracker_learns_a_clock_and_its_errors_are_as_stated():

@@ -26,7 +26,7 @@ def probe(sizes, *overrides, slip=0, cut=False):
         radio.configure(0.0, tx_on=True)
         symbols = np.zeros((FRAMES, layout.slots), complex)
         symbols[:, layout.pilots] = layout.code_book[i]
-        symbols[FIRST:, layout.precoded + layout.offsets[i]] = sizes[i]
+        symbols[FIRST:, layout.precoded + layout.first_slots[i]] = sizes[i]
         wave = (symbols * layout.scrambles[slip : slip + FRAMES]).repeat(layout.air.slot)
         error = radio.clock.offset - fc.clock.offset
         cycles = IF - error * (experiment.air.carrier / experiment.air.sample_rate + IF)

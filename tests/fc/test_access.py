@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fc.estimation.combining import Combiner
+from fc.access import access_of
 from testbed.experiment import load
 from testbed.model import WhiteNoise
 
@@ -27,9 +27,9 @@ def scatter(measurement, theta):
 @pytest.mark.parametrize("real", [False, True])
 def test_a_coherent_sum(real):
     theta, observed, noise = drawn(real)
-    found = Combiner(load(None, [f"process.real={real}"])).coherent(
-        observed @ ARRIVALS + noise[:, 0], np.full(STEPS, ARRIVALS.sum()), np.zeros(STEPS), ARRIVALS
-    )
+    received, gains = observed @ ARRIVALS + noise[:, 0], np.full((1, STEPS), ARRIVALS.sum())
+    access = access_of(load(None, [f"process.real={real}"]))
+    found = access.combine(received[None], gains, np.zeros(gains.shape), ARRIVALS[None])
     assert scatter(found, theta) == pytest.approx(found.noise[0], rel=0.03)
     assert found.received.imag.any() != real
 
@@ -38,18 +38,17 @@ def test_a_coherent_sum(real):
 def test_orthogonal_snrs_add(real):
     theta, observed, noise = drawn(real)
     gains = np.tile(ARRIVALS, (STEPS, 1))
-    found = Combiner(load(None, [f"process.real={real}"])).orthogonal(
-        observed * gains + noise, gains, np.zeros(gains.shape)
-    )
+    access = access_of(load(None, [f"process.real={real}", "air.access=orthogonal"]))
+    found = access.combine((observed * gains + noise).T, gains.T, np.zeros(gains.T.shape), gains)
     power = abs(ARRIVALS) ** 2
     assert 1 / found.noise[0] == pytest.approx(np.sum(power / (power * NOISES + 0.5 / (1 + real))))
     assert scatter(found, theta) == pytest.approx(found.noise[0], rel=0.03)
 
 
 def test_by_wire_a_missing_reading_counts_for_nothing_and_a_noiseless_one_for_all():
-    combiner = Combiner(load(None, ["nodes.d.noise_variance=0"]))
+    access = access_of(load(None, ["nodes.d.noise_variance=0"]))
     gap = np.nan
-    found = combiner.wired(np.array([[1, 2, gap, gap], [gap] * 4, [1, 2, 3, 4]], complex))
+    found = access.wired(np.array([[1, 2, gap, gap], [gap] * 4, [1, 2, 3, 4]], complex))
     assert found.received == pytest.approx([(1 * 2 + 2 * 20) / 22, 0, 4])
     assert found.gain.tolist() == [1, 0, 1]
     assert found.noise[0] == pytest.approx(1 / 22)

@@ -1,0 +1,125 @@
+"""The fusion center's side of each access scheme: its solvers, and how it combines a step's slots.
+
+Arrays are in the model's units. A real theta is read from the one axis that it arrives on, so its
+measurement is real too.
+"""
+
+import cmath
+from types import ModuleType
+
+import numpy as np
+
+from fc import allocation
+from fc.allocation import orthogonal
+from fc.kalman import Measurement
+from testbed.arrays import Complex, Flags, Real
+from testbed.compiled import kernel
+from testbed.experiment import Experiment
+
+_NOISELESS = 1e-30  # This stands in for a variance of zero.
+
+
+class CoherentAccess:
+    """The air has added the nodes' values, so a step's one slot is its measurement."""
+
+    solvers: ModuleType = allocation
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._real, self._share = bool(experiment.process.real), experiment.process.noise_share
+        self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
+        self._fc_noise = self._share * experiment.fc.noise_variance
+
+    def erased(self, steps: int) -> Measurement:
+        return Measurement.erased(steps, self._fc_noise)
+
+    def useful(self, channel: Complex, gains: Complex) -> Complex:
+        """The channel, less the part of each arrival h g that the measurement does not read."""
+        if not self._real:
+            return channel
+        axis = np.exp(1j * (np.angle((channel * gains).sum(-1, keepdims=True)) - np.angle(gains)))
+        return (channel * axis.conj()).real * axis
+
+    def combine(
+        self,
+        received: Complex,
+        gains: Complex,
+        drifts: Real,
+        arrivals: Complex,
+        more_noise: Real | float = 0.0,
+    ) -> Measurement:
+        """One measurement for each step, from each group's y, a and drift [groups, steps].
+
+        `arrivals` are each node's h g, as [steps, nodes] or [1, nodes]. `more_noise` is the
+        variance of any further circular noise in a slot, as one number or [groups, steps].
+        """
+        noise = np.full(gains.shape, self._fc_noise + self._share * more_noise)
+        parts = (received[0], gains[0], noise[0], self._share * drifts[0])
+        return Measurement(*_coherent(*parts, arrivals, self._sensor_noise, self._real))
+
+    def wired(self, observations: Complex) -> Measurement:
+        """From [steps, nodes] as the sensors have them, with NaN for those that are missing."""
+        there = ~np.isnan(observations)
+        noises = np.maximum(self._sensor_noise, _NOISELESS)
+        return self._mean(np.where(there, observations, 0), noises, np.zeros(1), there)
+
+    def _mean(self, values: Complex, noises: Real, drifts: Real, there: Flags) -> Measurement:
+        """The mean of values of theta [steps, nodes], each weighted by its precision."""
+        weights = there / (noises + drifts + ~there)
+        total = weights.sum(axis=1)
+        heard = total > 0
+        weights /= (total + ~heard)[:, None]
+        mean = (weights * (values.real if self._real else values)).sum(axis=1) + 0j
+        squares = weights * weights
+        noise = np.where(heard, (squares * noises).sum(axis=1), self._fc_noise)
+        return Measurement(mean, heard + 0j, noise, (squares * drifts).sum(axis=1))
+
+
+class OrthogonalAccess(CoherentAccess):
+    """Each node's slot is divided by its gain and weighted by its precision, so the SNRs add."""
+
+    solvers = orthogonal
+
+    def useful(self, channel: Complex, gains: Complex) -> Complex:
+        return channel
+
+    def combine(
+        self,
+        received: Complex,
+        gains: Complex,
+        drifts: Real,
+        arrivals: Complex,
+        more_noise: Real | float = 0.0,
+    ) -> Measurement:
+        power = abs(gains) ** 2
+        inverse = np.divide(1, power, np.zeros_like(power), where=power > 1e-200)
+        values = (received * gains.conj() * inverse).T
+        noises = self._sensor_noise + ((self._fc_noise + self._share * more_noise) * inverse).T
+        return self._mean(values, noises, self._share * (drifts * inverse).T, inverse.T > 0)
+
+
+def access_of(experiment: Experiment) -> CoherentAccess:
+    schemes = {"coherent": CoherentAccess, "orthogonal": OrthogonalAccess}
+    return schemes[experiment.air.access](experiment)
+
+
+@kernel
+def _coherent(
+    received: Complex,
+    gain: Complex,
+    noise: Real,
+    drift: Real,
+    arrivals: Complex,
+    sensor_noise: Real,
+    real: bool,
+) -> tuple[Complex, Complex, Real, Real]:
+    """Adds the sensors' noise, sum |h g|^2 s, to `noise`, and turns a real theta onto its axis."""
+    y, a = received.copy(), gain.copy()
+    for n in range(len(gain)):
+        turn, row = 1 + 0j, arrivals[min(n, len(arrivals) - 1)]
+        if real:
+            turn = cmath.rect(1.0, -cmath.phase(gain[n]))
+            y[n], a[n] = (y[n] * turn).real, abs(gain[n])
+        for node in range(len(row)):
+            z = row[node] * turn
+            noise[n] += (z.real**2 + (0.0 if real else z.imag**2)) * sensor_noise[node]
+    return y, a, noise, drift

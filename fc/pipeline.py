@@ -1,0 +1,42 @@
+"""One frame's way from samples to Kalman steps, which a live run and a replay share."""
+
+from collections.abc import Callable
+
+from fc.estimation.measuring import Erasure
+from fc.estimation.steps import Estimation, FrameResult
+from fc.receiver.receiver import Continuity, Receiver
+from testbed.arrays import Complex
+from testbed.experiment import Experiment
+from testbed.recording.format import Event, EventKind
+
+
+class Pipeline:
+    def __init__(
+        self, experiment: Experiment, on_event: Callable[[Event], None], live: bool = False
+    ) -> None:
+        """In a `live` run, a user's estimator is warned when it takes longer than a frame."""
+        self.receiver = receiver = Receiver(experiment, on_event)
+        self.estimation = Estimation(experiment, receiver.layout, receiver.last, live)
+        self._on_event = on_event
+
+    def take(self, samples: Complex | None, continuity: Continuity) -> FrameResult | None:
+        """Receive a frame, and put its steps through the Kalman filter. None before step 0."""
+        receiver, ledger = self.receiver, self.receiver.ledger
+        reception = receiver.take(samples, continuity)
+        if ledger.first_frame is None or not receiver.begun:
+            return None
+        if reception.frame == ledger.first_frame:
+            self._on_event(Event(0.0, EventKind.START, None, "all nodes are locked: step 0"))
+        time = receiver.time_of(receiver.layout.data_time)
+        since = reception.frame - ledger.first_frame
+        result = self.estimation.step(reception, since, time, ledger.predictions)
+        if result.erasure is Erasure.PILOTS_DISAGREE:
+            receiver.count_corrupted()
+        return result._replace(energy=ledger.take_energy()) if len(result.slots) else result
+
+    def finish(self, result: FrameResult | None) -> FrameResult | None:
+        """Run the user's estimator, if there is one. It may be slow, so commands go out first."""
+        if result is None or not self.estimation.filter.has_estimator:
+            return result
+        filtered = self.estimation.filter.overlay(result.measurement, result.filtered)
+        return result._replace(filtered=filtered)

@@ -1,0 +1,147 @@
+"""Works out what each node put in each frame, from the commands to it and its reports.
+
+A node follows its last command until the next one takes effect, and reports any frame for which it
+did otherwise. Commands and reports both come before their frame does, so they wait here for it.
+"""
+
+import math
+
+import numpy as np
+
+from fc.receiver.locks import State
+from testbed.compiled import Record, Table, kernel, record
+from testbed.frame import Layout
+from testbed.link.messages import REPORT_EVERY, Report, Steer
+from testbed.payload import Prediction
+
+_MOST_AHEAD = 1024  # frames
+
+# The numbers of a Steer, in the same order. The frame is -1 for a node that is told to search.
+COMMAND = record(
+    epoch=int, basis=int, frame=int, start=float, ratio=float, carrier=float, phase=float,
+    rate=float, gain=complex,
+)  # fmt: skip
+
+
+class Ledger:
+    """Fills in the fields `told` and `sent` of the locks, one frame after another."""
+
+    def __init__(self, locks: Table, layout: Layout) -> None:
+        self.frame = -1  # the current one
+        self.first_frame: int | None = None  # the frame of step 0
+        self.lead = layout.lead  # how many frames ahead the last command aimed
+        self.reports: dict[int, Report] = {}  # of the current frame, by node
+        self.predictions: dict[int, Prediction] = {}  # of recent commands, by their basis
+        self._locks = locks
+        self._commands = np.zeros((layout.nodes, _MOST_AHEAD), COMMAND)  # the oldest first
+        self._due: dict[int, dict[int, Report]] = {}  # by frame, and then by node
+        self._energy_due: dict[int, list[tuple[int, float]]] = {}  # by frame: node and energy
+        self._energy = [0.0] * layout.nodes
+        _queue(locks[:0], self._commands, self._commands[0])  # These calls compile the kernels.
+        _look_up(locks[:0], self._commands, 0)
+
+    def add_commands(self, commands: Table, any_one: Steer) -> None:
+        """Enter a frame's commands, given as [nodes] of COMMAND and one of them as a message."""
+        _queue(self._locks, self._commands, commands)
+        self._note_shared(any_one)
+
+    def add_command(self, node: int, c: Steer) -> None:
+        """Enter one command from a capture's journal."""
+        numbers = (c.epoch, c.basis, c.frame, c.start, c.ratio, c.carrier, c.phase, c.rate)
+        command, one = np.array([(*numbers, complex(*c.gain))], COMMAND), slice(node, node + 1)
+        _queue(self._locks[one], self._commands[one], command)
+        self._note_shared(c)
+
+    def add_report(self, node: int, report: Report) -> None:
+        if self.frame < report.frame <= self.frame + _MOST_AHEAD:
+            self._due.setdefault(report.frame, {})[node] = report
+        elif report.frame <= self.frame:
+            # The report is too late for its frame, but it shows that the node is on the air.
+            confirmed = self._locks["confirmed_until"]
+            confirmed[node] = max(confirmed[node], self.frame + 1)
+
+    def add_energy(self, node: int, report: Report) -> None:
+        """Count a report's energy once its frame has come. The oldest journals state none."""
+        energy = math.nan if report.energy is None else report.energy
+        if report.frame <= self.frame:
+            self._energy[node] += energy
+        elif report.frame < self.frame + _MOST_AHEAD:
+            self._energy_due.setdefault(report.frame, []).append((node, energy))
+
+    def take_energy(self) -> list[float]:
+        """[nodes]: the energy that each has sent since the last call."""
+        sums, self._energy = self._energy, [0.0] * len(self._energy)
+        return sums
+
+    def forget(self, node: int) -> None:
+        """Throw away the reports of a node that has been dropped."""
+        for reports in (self.reports, *self._due.values()):
+            reports.pop(node, None)
+
+    def advance(self) -> None:
+        """Move on to the next frame."""
+        self.frame = frame = self.frame + 1
+        _look_up(self._locks, self._commands, frame)
+        self.reports = self._due.pop(frame, {})
+        for node, r in self.reports.items():
+            lock, basis = self._locks[node], r.basis
+            if basis is None:
+                basis = lock["told"]["basis"] if lock["told"]["known"] else frame
+            steering = (r.start, r.ratio, r.phase, r.rate, complex(*r.gain))
+            lock["sent"] = (True, *steering, min(basis, frame), True, True)
+            lock["confirmed_until"] = frame + REPORT_EVERY
+        for node, energy in self._energy_due.pop(frame, ()):
+            self._energy[node] += energy
+
+    def _note_shared(self, command: Steer) -> None:
+        """Keep what all of a frame's commands have in common."""
+        self.first_frame, self.lead = command.first_frame, command.frame - command.basis
+        if command.prediction:
+            self.predictions[command.basis] = command.prediction
+            if len(self.predictions) > _MOST_AHEAD:
+                del self.predictions[next(iter(self.predictions))]
+
+
+@kernel
+def _queue(locks: Table, queues: Table, commands: Table) -> None:
+    """Queue a command for each node. It replaces any that are for the same frame or a later one."""
+    for node, lock in enumerate(locks):
+        queue, command = queues[node], commands[node]
+        if command.frame < 0:
+            continue
+        while lock.queued and queue[lock.queued - 1].frame >= command.frame:
+            lock.queued -= 1
+        if lock.queued == len(queue):
+            _drop_oldest(lock, queue)
+        queue[lock.queued] = command
+        lock.queued += 1
+        # A replay with other settings may drop a node that the live run went on commanding. That
+        # node is still on the air, so the replay must pick it up again without a burst.
+        lock.state = max(lock.state, State.FOUND.value)
+
+
+@kernel
+def _drop_oldest(lock: Record, queue: Table) -> None:
+    lock.queued -= 1
+    for place in range(lock.queued):
+        queue[place] = queue[place + 1]
+
+
+@kernel
+def _look_up(locks: Table, queues: Table, frame: int) -> None:
+    """Find the command that is in force in this frame, and carry its timing and phase forward."""
+    for node, lock in enumerate(locks):
+        tracker, queue, told = lock.tracker, queues[node], lock.told
+        while lock.queued > 1 and queue[1].frame <= frame:
+            _drop_oldest(lock, queue)
+        command = queue[0]
+        told.known = lock.queued > 0 and command.frame <= frame
+        if told.known:
+            late = frame - command.frame
+            told.start = command.start + late * tracker.length * command.ratio
+            told.phase = command.phase + command.rate * late * tracker.dt
+            told.ratio, told.rate, told.gain = command.ratio, command.rate, command.gain
+            told.basis, told.confirmed = command.basis, frame < lock.confirmed_until
+        lock.sent = told
+        # A node counts as sending only once a first report has shown that it obeys.
+        lock.sent.known = told.known and lock.confirmed_until > 0
