@@ -44,10 +44,9 @@ class Recording:
         self._turns = np.zeros(len(segments))  # cycles a sample by which `read` shifts each
         self._headers = list(accumulate(segment.header_bytes for segment in segments))
         # The fusion center's frames do not count what its own radio dropped.
-        ahead = (
-            s.global_index and s.global_index - s.sample_start - s.radio_lost for s in segments
-        )
-        self._skipped = list(accumulate((x or 0 for x in ahead), max))
+        counted = [(s.global_index, s.sample_start + s.radio_lost) for s in segments]
+        ahead = [0 if index is None else index - count for index, count in counted]
+        self._skipped = [x - min(ahead[0], 0) for x in accumulate(ahead, max)]
         # A file that was cut holds fewer segments than its metadata lists.
         size = self._data.size - metadata.whole.trailing_bytes
         ends = [(size - header) // self._width for header in self._headers]
