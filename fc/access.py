@@ -6,6 +6,7 @@ measurement is real too.
 
 import cmath
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,16 @@ from testbed.compiled import kernel
 from testbed.experiment import Experiment
 
 _NOISELESS = 1e-30  # This stands in for a variance of zero.
+
+
+class Slots(NamedTuple):
+    """Some steps' data slots. Each array is [groups, steps], unless stated."""
+
+    received: Complex  # y
+    gains: Complex  # a
+    drifts: Real  # as in Measurement
+    arrivals: Complex  # each node's h g, as [steps, nodes] or [1, nodes]
+    more_noise: Real | float = 0.0  # the variance of any further circular noise
 
 
 class CoherentAccess:
@@ -39,19 +50,9 @@ class CoherentAccess:
         axis = np.exp(1j * (np.angle((channel * gains).sum(-1, keepdims=True)) - np.angle(gains)))
         return (channel * axis.conj()).real * axis
 
-    def combine(
-        self,
-        received: Complex,
-        gains: Complex,
-        drifts: Real,
-        arrivals: Complex,
-        more_noise: Real | float = 0.0,
-    ) -> Measurement:
-        """One measurement for each step, from each group's y, a and drift [groups, steps].
-
-        `arrivals` are each node's h g, as [steps, nodes] or [1, nodes]. `more_noise` is the
-        variance of any further circular noise in a slot, as one number or [groups, steps].
-        """
+    def combine(self, slots: Slots) -> Measurement:
+        """One measurement for each step."""
+        received, gains, drifts, arrivals, more_noise = slots
         noise = np.full(gains.shape, self._fc_noise + self._share * more_noise)
         parts = (received[0], gains[0], noise[0], self._share * drifts[0])
         return Measurement(*_coherent(*parts, arrivals, self._sensor_noise, self._real))
@@ -82,14 +83,8 @@ class OrthogonalAccess(CoherentAccess):
     def useful(self, channel: Complex, gains: Complex) -> Complex:
         return channel
 
-    def combine(
-        self,
-        received: Complex,
-        gains: Complex,
-        drifts: Real,
-        arrivals: Complex,
-        more_noise: Real | float = 0.0,
-    ) -> Measurement:
+    def combine(self, slots: Slots) -> Measurement:
+        received, gains, drifts, _, more_noise = slots
         power = abs(gains) ** 2
         inverse = np.divide(1, power, np.zeros_like(power), where=power > 1e-200)
         values = (received * gains.conj() * inverse).T

@@ -14,7 +14,7 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, TARGET_POLICIES
-from testbed.usercode.plugins import load_policy
+from testbed.usercode.plugins import load_code
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Policy:
         self.is_custom = policy.kind not in POLICIES
         self.is_optimal = not self.is_custom and policy.kind not in ("equal", "equal-aligned")
         self.takes_batches = not self.is_custom and policy.solver == "fast"
-        self._function = load_policy(experiment, budget=budget) if self.is_custom else None
+        self._function = load_code(experiment, "policy", budget) if self.is_custom else None
         self._access = access_of(experiment)
         self._solvers = self._access.solvers
         self._solvers.min_mse_sensor_power(self._net, 1.0)  # Compile them before a radio streams.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fc.access import access_of
+from fc.access import Slots, access_of
 from fc.control.instant import InstantPolicy
 from fc.estimation.filtering import Filter
 from fc.kalman import Measurement
@@ -162,7 +162,7 @@ class _Model:
             np.stack([each[:, group].sum(axis=1) for group in self._layout.groups])
             for each in (received, arrivals, unknown)
         )
-        return self._access.combine(y + noise.T, a, 0 * more, arrivals, more)
+        return self._access.combine(Slots(y + noise.T, a, 0 * more, arrivals, more))
 
     def _predictions(self, measurement: Measurement) -> Complex:
         """[steps]: what a copy of the filter predicts for each of these steps."""

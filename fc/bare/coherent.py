@@ -5,7 +5,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from fc.access import CoherentAccess
+from fc.access import CoherentAccess, Slots
 from fc.bare.frames import Heard
 from fc.estimation.gain import MODEL_ERROR, Gain, GainEstimator
 from fc.kalman import Measurement
@@ -54,7 +54,7 @@ class BareCoherent:
         drift = gain.variances[slots] * scale**2 * signal_power
         unknown = np.zeros((1, len(sizes)), complex)
         parts = (received[None] * scale, gains[None] * scale, drift[None], unknown)
-        return self._access.combine(*parts, forwarded / self._experiment.process.noise_share)
+        return self._access.combine(Slots(*parts, forwarded / self._experiment.process.noise_share))
 
     def _effective_gain(self, heard: Heard) -> Gain | None:
         precoded = heard.frame.slots[self._layout.precoded] / self._precoded

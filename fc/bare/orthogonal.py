@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fc.access import OrthogonalAccess
+from fc.access import OrthogonalAccess, Slots
 from fc.bare.frames import Heard
 from fc.estimation.gain import MODEL_ERROR, GainEstimator
 from fc.kalman import Measurement
@@ -54,7 +54,7 @@ class BareOrthogonal:
             gains[node], errors[node] = gain.values[own], gain.variances[own]
         received = heard.frame.slots[layout.first_slots[:, None] + slots] * scale
         drifts = errors * scale**2 * signal_power
-        return self._access.combine(received, gains * scale, drifts, gains.T * scale)
+        return self._access.combine(Slots(received, gains * scale, drifts, gains.T * scale))
 
     def _learn(self, heard: Heard, last: Complex, sending: np.ndarray) -> None:
         """Learn each node's wander from the phase between its last precoded pilot and its pilot."""

@@ -6,7 +6,7 @@ from fc.kalman import Filtered, KalmanFilter, Measurement
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import KALMAN
-from testbed.usercode.plugins import load_estimator
+from testbed.usercode.plugins import load_code
 
 
 class Filter:
@@ -17,7 +17,7 @@ class Filter:
         self.kalman = KalmanFilter.of(experiment)
         self._real = experiment.process.real
         self._name = experiment.filter.kind
-        self._own = None if self._name == KALMAN else load_estimator(experiment, budget=budget)
+        self._own = None if self._name == KALMAN else load_code(experiment, "filter", budget)
         self.has_estimator = self._own is not None
         self.kalman.take(Measurement.erased(0, 1.0))  # This compiles the kernels.
 

@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from fc.access import access_of
+from fc.access import Slots, access_of
 from fc.estimation.gain import MODEL_ERROR, Anchor, GainEstimator
 from fc.kalman import KalmanFilter, Measurement
 from fc.receiver.locks import State
@@ -38,7 +38,7 @@ class Meter:
         none, empty = np.zeros((1, 0), complex), np.zeros((1, 0))  # These compile the kernels.
         _ends(idle.locks[:0], none[0], 0.0)
         _pick(none[0], none[0], empty[0], layout.data[:0], 0, 1.0, 1.0, none[0], none[0], empty[0])
-        self._access.combine(none, none, empty, np.zeros((1, layout.nodes), complex))
+        self._access.combine(Slots(none, none, empty, np.zeros((1, layout.nodes), complex)))
 
     def __call__(
         self, heard: Reception, kalman: KalmanFilter, first: int, slots: Ints, arrivals: Complex
@@ -81,7 +81,7 @@ class Meter:
             lasting.append(gain.persistence)
         if not lasting:
             return self._access.erased(count), 0.0, Erasure.NO_DATA
-        measurement = self._access.combine(received, gains, drifts, each)
+        measurement = self._access.combine(Slots(received, gains, drifts, each))
         return measurement, sum(lasting) / len(lasting), None
 
     def _leave_out_missing(

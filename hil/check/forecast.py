@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from fc.access import access_of
+from fc.access import Slots, access_of
 from fc.control.history import phase_errors
 from fc.control.planner import blurring
 from fc.control.shading import Shader, Shades, Situation, steady_snr
@@ -174,7 +174,7 @@ class _Orthogonal:
             lasting.append(gain.persistence)
         steps = np.repeat(arrivals, len(layout.data), axis=0) + 0j
         drifts = errors * (steps != 0)
-        measurement = access_of(self._experiment).combine(steps.T, steps.T, drifts.T, steps)
+        measurement = access_of(self._experiment).combine(Slots(steps.T, steps.T, drifts.T, steps))
         self._kalman.take(measurement)  # so that it has settled
         return float(self._kalman.take(measurement, float(np.mean(lasting or [0.0]))).mses.mean())
 

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.arrays import Complex
 from testbed.errors import InputError
 from testbed.inputs.columns import Clock, Columns, described, find
 from testbed.inputs.headers import Signal
@@ -15,11 +14,6 @@ from testbed.inputs.text import listed
 
 _OR_READINGS = ". If each is a sensor's, give the table as process.readings"
 _CURE = "; a source needs every row, and `process.readings` may have gaps"
-
-
-def read_source(path: Path | str, steps: int | None, column: str | None = None) -> Complex:
-    """[rows], complex128: every row of the file, of which there must be `steps` or more."""
-    return take_source(path, steps, column).values.astype(np.complex128)
 
 
 def take_source(path: Path | str, steps: int | None, column: str | None = None) -> Taken:

@@ -51,7 +51,7 @@ _last = _LastLoad()
 
 @contextmanager
 def watching(warn: Warn | None, interrupted: Interrupted | None) -> Iterator[None]:
-    """Give `warn` and `interrupted` to every loader in the block that is not given its own."""
+    """Give `warn` and `interrupted` to all of the user's code that is loaded in the block."""
     outer = _watchers.get()
 
     def warn_all(text: str) -> None:
@@ -65,29 +65,30 @@ def watching(warn: Warn | None, interrupted: Interrupted | None) -> Iterator[Non
         _watchers.reset(token)
 
 
-def load_policy(
-    experiment: Experiment,
-    warn: Warn | None = None,
-    budget: float | None = None,
-    interrupted: Interrupted | None = None,
-) -> Callable[[Any, Any], Any]:
-    """`policy(net, request)`, with no memory of an earlier run.
+def load_code(experiment: Experiment, section: str, budget: float | None) -> Callable[..., Any]:
+    """The user's `policy(net, request)`, or for the section "filter" the `update` of their
+    estimator.
 
-    `warn` is told of a call that hangs, from another thread, and of calls that take over `budget`
-    seconds. Once `interrupted` is true, a call that hangs raises UserCodeHung. Any error in the
-    user's code is a UserCodeError.
+    It has no memory of an earlier run. Those who are `watching` are warned of a call that hangs,
+    and of calls that take over `budget` seconds. Once they are interrupted, a call that hangs
+    raises UserCodeHung. Any error in the user's code is a UserCodeError.
     """
-    return _load(experiment, "policy", warn, budget, interrupted)
-
-
-def load_estimator(
-    experiment: Experiment,
-    warn: Warn | None = None,
-    budget: float | None = None,
-    interrupted: Interrupted | None = None,
-) -> Callable[[Any, Any, Any], Any]:
-    """`update(received, gain, noise)` of a new estimator. The arguments are `load_policy`'s."""
-    return _load(experiment, "filter", warn, budget, interrupted)
+    settings, is_policy = getattr(experiment, section), section == "policy"
+    name, options = settings.kind, copy.deepcopy(settings.options)
+    label = f"{'policy' if is_policy else 'estimator'} {name.removeprefix(OBJECTS + ':')}"
+    modules, (warn, interrupted) = _modules(experiment, section), _watchers.get()
+    guard = Guard(label, name.partition(":")[0], modules, warn, budget, interrupted)
+    code = guard.run(_find, (name, f"{section}.kind", modules), {}, loading=True)
+    if inspect.isclass(code):
+        code, options = guard.run(code, (), options, loading=True), {}
+    else:
+        code = guard.run(copy.deepcopy, (code,), {}, loading=True)
+    if not is_policy and not inspect.isroutine(code):
+        code = getattr(code, "update", None)
+    if not callable(code):
+        method = "__call__(net, request)" if is_policy else "update(received, gain, noise)"
+        raise UserCodeError(f"{label} has no method {method}")
+    return lambda *args: guard.run(code, args, options)
 
 
 def load_function(name: str, key: str, experiment: Experiment | None = None) -> Callable[..., Any]:
@@ -170,33 +171,6 @@ def _modules(experiment: Experiment, role: str) -> Modules:
         return _last.modules
     _last.experiment, _last.role, _last.modules = experiment, role, Modules(_folder(experiment))
     return _last.modules
-
-
-def _load(
-    experiment: Experiment,
-    section: str,
-    warn: Warn | None,
-    budget: float | None,
-    interrupted: Interrupted | None,
-) -> Callable[..., Any]:
-    settings, is_policy = getattr(experiment, section), section == "policy"
-    name, options = settings.kind, copy.deepcopy(settings.options)
-    label = f"{'policy' if is_policy else 'estimator'} {name.removeprefix(OBJECTS + ':')}"
-    modules, usual = _modules(experiment, section), _watchers.get()
-    guard = Guard(
-        label, name.partition(":")[0], modules, warn or usual[0], budget, interrupted or usual[1]
-    )
-    code = guard.run(_find, (name, f"{section}.kind", modules), {}, loading=True)
-    if inspect.isclass(code):
-        code, options = guard.run(code, (), options, loading=True), {}
-    else:
-        code = guard.run(copy.deepcopy, (code,), {}, loading=True)
-    if not is_policy and not inspect.isroutine(code):
-        code = getattr(code, "update", None)
-    if not callable(code):
-        method = "__call__(net, request)" if is_policy else "update(received, gain, noise)"
-        raise UserCodeError(f"{label} has no method {method}")
-    return lambda *args: guard.run(code, args, options)
 
 
 def _find(name: str, key: str, modules: Modules) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fc.access import access_of
+from fc.access import Slots, access_of
 from testbed.experiment import load
 from testbed.model import WhiteNoise
 
@@ -29,7 +29,7 @@ def test_a_coherent_sum(real):
     theta, observed, noise = drawn(real)
     received, gains = observed @ ARRIVALS + noise[:, 0], np.full((1, STEPS), ARRIVALS.sum())
     access = access_of(load(None, [f"process.real={real}"]))
-    found = access.combine(received[None], gains, np.zeros(gains.shape), ARRIVALS[None])
+    found = access.combine(Slots(received[None], gains, np.zeros(gains.shape), ARRIVALS[None]))
     assert scatter(found, theta) == pytest.approx(found.noise[0], rel=0.03)
     assert found.received.imag.any() != real
 
@@ -39,7 +39,9 @@ def test_orthogonal_snrs_add(real):
     theta, observed, noise = drawn(real)
     gains = np.tile(ARRIVALS, (STEPS, 1))
     access = access_of(load(None, [f"process.real={real}", "air.access=orthogonal"]))
-    found = access.combine((observed * gains + noise).T, gains.T, np.zeros(gains.T.shape), gains)
+    found = access.combine(
+        Slots((observed * gains + noise).T, gains.T, np.zeros(gains.T.shape), gains)
+    )
     power = abs(ARRIVALS) ** 2
     assert 1 / found.noise[0] == pytest.approx(np.sum(power / (power * NOISES + 0.5 / (1 + real))))
     assert scatter(found, theta) == pytest.approx(found.noise[0], rel=0.03)

@@ -4,7 +4,7 @@ import base64
 import html
 import json
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -15,9 +15,28 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError
 from testbed.recording import format as fmt
 
+T = TypeVar("T")
+
+
+class _Array(Generic[T]):
+    """An attribute that gives the export's array of the same name, or None if the run has none."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, run: "Run | None", owner: type) -> T:
+        return cast(T, self if run is None else run.arrays.get(self._name))
+
 
 class Run(Records):
     """A stored run. The arrays of an export are its attributes, read when first used."""
+
+    time, expected_mse, erased = _Array[Real](), _Array[Real](), _Array[Flags]()
+    theta, estimate = _Array[Complex](), _Array[Complex]()
+    channel, gains = _Array[Complex](), _Array[Complex]()
+    true_channel, wired = _Array[Complex | None](), _Array[Complex | None]()
+    received, effective_gain = _Array[Complex | None](), _Array[Complex | None]()
+    noise_variance = _Array[Real | None]()
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -44,54 +63,6 @@ class Run(Records):
                 arrays[name][first : first + len(values)] = values
             first += len(chunk["time"])
         return arrays
-
-    @property
-    def time(self) -> Real:
-        return self.arrays["time"]
-
-    @property
-    def theta(self) -> Complex:
-        return self.arrays["theta"]
-
-    @property
-    def estimate(self) -> Complex:
-        return self.arrays["estimate"]
-
-    @property
-    def expected_mse(self) -> Real:
-        return self.arrays["expected_mse"]
-
-    @property
-    def erased(self) -> Flags:
-        return self.arrays["erased"]
-
-    @property
-    def channel(self) -> Complex:
-        return self.arrays["channel"]
-
-    @property
-    def true_channel(self) -> Complex | None:
-        return self.arrays.get("true_channel")
-
-    @property
-    def gains(self) -> Complex:
-        return self.arrays["gains"]
-
-    @property
-    def received(self) -> Complex | None:
-        return self.arrays.get("received")
-
-    @property
-    def effective_gain(self) -> Complex | None:
-        return self.arrays.get("effective_gain")
-
-    @property
-    def noise_variance(self) -> Real | None:
-        return self.arrays.get("noise_variance")
-
-    @property
-    def wired(self) -> Complex | None:
-        return self.arrays.get("wired")
 
     def __repr__(self) -> str:
         return f"<Run {self.folder}: {self.steps} steps, nodes {', '.join(self.names)}>"

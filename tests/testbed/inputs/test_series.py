@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.errors import InputError
-from testbed.inputs.series import read_source
+from testbed.inputs.series import take_source
 
 SERIES = [0.5 - 1.25j, -2 + 0.003j]
 
@@ -18,7 +18,7 @@ def read(tmp_path_factory):
 
     def read(text, steps=None):
         path.write_bytes(text.encode() if isinstance(text, str) else text)
-        return read_source(path, steps)
+        return take_source(path, steps).values.astype(complex)
 
     return read
 
@@ -95,7 +95,7 @@ def test_too_few_rows_and_no_file(read, tmp_path):
         read("1\n2\n3\n", 4)
     for path, words in ((tmp_path, "folder"), (tmp_path / "absent", "cannot be read")):
         with pytest.raises(InputError, match=words):
-            read_source(path, None)
+            take_source(path, None)
 
 
 @pytest.mark.parametrize(
