@@ -1,15 +1,20 @@
 # Each target first installs what it needs, into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start hundreds of processes, which must not each compile the source again.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q
 
-.PHONY: run test lint bench soak wheel libiio
+.PHONY: run test quick lint bench soak wheel libiio
 
 run: .venv/base
 	$(BIN)/testbed run $(ARGS)
 
-# The tests start hundreds of processes, which must not each compile the source again.
 test: .venv/dev libiio
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q $(ARGS)
+	$(PYTEST) $(ARGS)
+
+# The skipped tests are many, so only failures and errors are listed.
+quick: .venv/dev libiio
+	$(PYTEST) --quick -rfE $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

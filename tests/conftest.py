@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from hil.experiment import run_experiment
 from testbed.experiment import load
+from testbed.recording.format import HEADER
 
 # Seeded and without deadlines, so that a busy machine cannot fail a property.
 settings.register_profile(
@@ -17,6 +19,27 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("steady")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip the tests of whole experiments")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick(pytestconfig):
+    """With --quick, a test is skipped as soon as it, or a fixture of it, does something slow.
+
+    Python's audit events show what a test does, so a new test needs no marker.
+    """
+
+    def skip_if_slow(event, arguments):
+        if event == "subprocess.Popen" and os.fspath(arguments[0]) == sys.executable:
+            pytest.skip("--quick: it starts another Python process")
+        if event == "open" and arguments[2] & os.O_CREAT and str(arguments[0]).endswith(HEADER):
+            pytest.skip("--quick: it makes a run directory")
+
+    if pytestconfig.getoption("quick"):
+        sys.addaudithook(skip_if_slow)
 
 
 @pytest.fixture

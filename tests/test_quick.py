@@ -1,0 +1,32 @@
+"""`make quick` skips a test by what it does, and `make test` skips none of them."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+TESTS = """
+def test_plain(tmp_path):
+    (tmp_path / "notes.json").write_text("{}")
+
+def test_command(testbed):
+    testbed("--help")
+
+def test_run(simulate):
+    simulate("backend=model", "steps=10")
+"""
+
+
+@pytest.mark.parametrize(
+    ("flags", "passed"), [(["--quick"], ["plain"]), ([], ["plain", "command", "run"])]
+)
+def test_only_the_quick_option_skips_runs_and_processes(tmp_path, flags, passed):
+    shutil.copy(Path(__file__).with_name("conftest.py"), tmp_path)
+    (tmp_path / "test_trial.py").write_text(TESTS)
+    command = [sys.executable, "-m", "pytest", "-v", *flags]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+    assert re.findall(r"::test_(\w+) PASSED", done.stdout) == passed
