@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
-FUSION_CENTER = "the fusion center"  # the name of its process
+FUSION_CENTER, LAUNCHER = "the fusion center", "the launcher"  # the names of their processes
 
 
 class Ready(msgspec.Struct, frozen=True, tag=True):
@@ -35,6 +35,10 @@ class Progress(msgspec.Struct, frozen=True, tag=True):
 
 class Notice(msgspec.Struct, frozen=True, tag=True):
     event: Event
+
+
+def warning(text: str, node: str | None = None) -> Notice:
+    return Notice(Event(None, EventKind.WARNING, node, text))
 
 
 class Timing(msgspec.Struct, frozen=True, tag=True):

@@ -58,7 +58,7 @@ def hil_imports():
 
 def test_hil_keeps_to_the_layers_that_the_manual_shows():
     table = (ROOT / "docs/architecture.md").read_text("utf-8").split("## The layers of `hil`")[1]
-    rows = re.findall(r"^\| (\d) \| (.*?) \|", table.split("\n## ")[0], re.MULTILINE)
+    rows = re.findall(r"^\| (\d+) \| (.*?) \|", table.split("\n## ")[0], re.MULTILINE)
     layers = {part: int(layer) for layer, parts in rows for part in re.findall(r"`(\w+)`", parts)}
     graph = {name: others for name, others in hil_imports().items() if name != "hil"}
     assert {name.split(".")[1] for name in graph} == set(layers)

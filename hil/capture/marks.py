@@ -27,7 +27,7 @@ class Marks:
             "core:datatype": "ci16_le",
             "core:sample_rate": self._air.sample_rate,
             "core:description": "What the fusion center received, in counts of its 12-bit ADC",
-            "core:hw": "ADALM-Pluto" + ("" if experiment.backend == "pluto" else ", simulated"),
+            "core:hw": "ADALM-Pluto" + (", simulated" if experiment.uses_simulator else ""),
             "core:recorder": release(),
             "core:extensions": [extension],
             "testbed:frame_length": self._layout.length,

@@ -7,17 +7,20 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from hil.backends import backend_for
+from hil.backends.base import Backend
 from hil.check import radios
-from hil.check.findings import Findings, Radio, Spectra
+from hil.check.findings import Findings, Spectra
 from hil.experiment import prepared
 from hil.launch.launcher import Launcher
-from hil.progress import Interrupted, Notice, Result, Status
+from hil.progress import Interrupted, Notice, Result, Status, warning
 from hil.runs.output import remove_run
 from hil.runs.writing.warning_log import WarningLog
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, FilterSettings
 from testbed.inputs.recorded import resolved
+from testbed.radio.drivers import reserved
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
 
@@ -28,36 +31,27 @@ def examine(
     experiment: Experiment, out: Path | None, interrupted: Interrupted
 ) -> tuple[Findings, Spectra | None, Path]:
     """The findings, the spectra if the bench got to stream, and the new folder for them."""
-    if experiment.backend == "model":
-        raise InputError("`model` has no radios to check: use --backend pluto, virtual or loopback")
-    trial = replace(prepared(_without_user_code(experiment), whole_bench=False), steps=None)
-    found = radios.survey(trial) if trial.backend == "pluto" else []
-    with radios.reserve(found):
-        return _examine(experiment, trial, found, out, interrupted)
-
-
-def _examine(
-    experiment: Experiment,
-    trial: Experiment,
-    found: list[Radio],
-    out: Path | None,
-    interrupted: Interrupted,
-) -> tuple[Findings, Spectra | None, Path]:
-    existed = out is not None and out.exists()
-    folder = create_run(experiment, out)
-    findings, spectra = Findings(radios=found), None
-    try:
-        if not (interrupted() or any(radio.error for radio in found)):
-            findings, spectra = _stream(trial, folder, interrupted)
-            findings.radios = findings.radios or found
-    except InputError:
-        remove_run(folder, keep_folder=existed)
-        raise
-    finally:
-        still_on = radios.silence_all([radio for radio in found if not radio.error])
+    backend = backend_for(experiment)
+    backend.require_agents("radios to check", "--backend pluto, virtual or loopback")
+    backend.experiment = replace(prepared(_without_user_code(experiment)), steps=None)
+    found = list(map(radios.visit, drivers := backend.radios()))
+    answering = [driver for driver, radio in zip(drivers, found, strict=True) if not radio.error]
+    with reserved(answering):
+        existed = out is not None and out.exists()
+        folder = create_run(experiment, out)
+        findings, spectra = Findings(radios=found), None
+        try:
+            if answering == drivers and not interrupted():
+                findings, spectra = _stream(backend, folder, interrupted)
+                findings.radios = findings.radios or found
+        except InputError:
+            remove_run(folder, keep_folder=existed)
+            raise
+        finally:
+            still_on = radios.silence_all(answering)
     findings.warnings += still_on
     for text in still_on:
-        WarningLog(folder).admit(fmt.Event(None, fmt.EventKind.WARNING, None, text))
+        WarningLog(folder).admit(warning(text).event)
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
@@ -84,7 +78,7 @@ def _without_user_code(experiment: Experiment) -> Experiment:
 
 
 def _stream(
-    experiment: Experiment, folder: Path, interrupted: Interrupted
+    backend: Backend, folder: Path, interrupted: Interrupted
 ) -> tuple[Findings, Spectra | None]:
     values: dict[str, Any] = {}
     warnings, failure, log = [], "", WarningLog(folder)
@@ -96,7 +90,7 @@ def _stream(
             warnings.extend([status.event.text] if log.admit(status.event) else [])
 
     try:
-        Launcher(experiment, folder, listen, interrupted).run(center="hil.check.role")
+        Launcher(backend, folder, listen, interrupted).run(center="hil.check.role")
     except RunError as error:
         failure = str(error)
     findings = msgspec.convert(values.get("findings", {}), Findings)

@@ -1,65 +1,56 @@
 """Visits to the radios before and after a check."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import suppress
 
+from msgspec.structs import replace
+
+from hil.backends.base import Backend
 from hil.check.findings import Radio
+from hil.sim.settings import usb_times
 from testbed.errors import RadioBusyError, RadioError, TestbedError
-from testbed.experiment import Experiment
+from testbed.radio.driver import Driver
+
+_BUFFERS = 10  # so that eight blocks can be timed, none of which waits for the air
 
 
-def labels(experiment: Experiment) -> list[str]:
-    return ["fusion center", *(f"node {name}" for name in experiment.names)]
+def visit(driver: Driver) -> Radio:
+    """What a radio says of itself, or why it does not answer. Nothing is changed."""
+    radio = Radio(label=driver.label, uri=driver.address)
+    try:
+        info = driver.identify()
+    except RadioBusyError:
+        raise  # the other radios are probably that program's too
+    except RadioError as error:
+        return replace(radio, error=str(error))
+    radio.model, radio.firmware = info.model, info.firmware
+    return replace(radio, serial=info.serial, xo_correction=info.xo_correction)
 
 
-def survey(experiment: Experiment) -> list[Radio]:
-    """Every radio, the fusion center's first, whether it answers or not. Nothing is changed."""
-    if experiment.backend == "loopback":
-        return [Radio(label=label, model="simulated") for label in labels(experiment)]
-    uris = [experiment.fc.radio, *(node.radio for node in experiment.nodes)]
-    return [_visit(label, uri or "") for label, uri in zip(labels(experiment), uris, strict=True)]
+def timed(backend: Backend) -> list[Radio]:
+    """Every radio with its transfer times, the fusion center's first. None of them transmits."""
+    experiment, drivers = backend.experiment, backend.radios()
+    simulated = [Radio(label=label, model="simulated") for label in backend.labels]
+    radios = list(map(visit, drivers)) or simulated
+    air = replace(experiment.air, tx_buffers=_BUFFERS, rx_buffers=_BUFFERS)
+    with suppress(RadioError):  # the streams meet the same failure, and report it
+        for i, radio in enumerate(radios):
+            radio.attribute_time, radio.block_time = (
+                drivers[i].transfer_times(air, backend.gains[i], transmits=i > 0)
+                if drivers
+                else usb_times(experiment.simulator)
+            )
+    return radios
 
 
-def reserve(radios: list[Radio]) -> AbstractContextManager[None]:
-    """Hold those that answer. Raises if two are one radio, or if one is in use."""
-    if not radios:
-        return nullcontext()
-    from testbed.radio.pluto import check_distinct, reserved
-
-    uris = {radio.label: radio.uri for radio in radios if not radio.error}
-    check_distinct(uris)
-    return reserved(uris)
-
-
-def silence_all(radios: list[Radio]) -> list[str]:
-    """A Pluto boots with its carrier on, so also those that were never used. Gives warnings."""
-    from testbed.radio.pluto import require_idle, silence
-
+def silence_all(drivers: list[Driver]) -> list[str]:
+    """Silence even unused radios, as a Pluto boots with its carrier on. Gives warnings."""
     warnings = []
-    for radio in radios:
+    for driver in drivers:
         try:
-            require_idle(radio.uri, radio.label)
-            silence(radio.uri, radio.label)
+            driver.require_idle()
+            driver.silence()
         except RadioBusyError as error:  # another user took it during the check
             warnings.append(f"a transmitter was left as it is. {error}")
         except TestbedError as error:
             warnings.append(f"a transmitter may still be on; run `testbed off`. {error}")
     return warnings
-
-
-def _visit(label: str, uri: str) -> Radio:
-    from testbed.radio.pluto import identify
-
-    try:
-        info = identify(uri, label)
-    except RadioBusyError:
-        raise  # the other radios are probably that program's too
-    except RadioError as error:
-        return Radio(label=label, uri=uri, error=str(error))
-    return Radio(
-        label=label,
-        uri=uri,
-        model=info.model,
-        firmware=info.firmware,
-        serial=info.serial,
-        xo_correction=info.xo_correction,
-    )

@@ -2,13 +2,13 @@
 
 import msgspec
 
+from hil.backends import backend_for
 from hil.check.findings import Findings
 from hil.check.measure import measure
-from hil.check.radios import survey
+from hil.check.radios import timed
 from hil.check.sequence import CheckSequence
-from hil.check.usb import time_radios
+from hil.jobs import Job
 from hil.launch.fc_role import agent_for
-from hil.launch.jobs import Job
 from hil.progress import Interrupted, Notify, Result
 from testbed.compiled import start_numba
 from testbed.experiment import loads
@@ -18,8 +18,7 @@ prepare = start_numba
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     experiment = loads(job.experiment)
-    radios, sequence = survey(experiment), CheckSequence(experiment)
-    time_radios(experiment, radios)
+    sequence, radios = CheckSequence(experiment), timed(backend_for(experiment, job.served))
     notify(Result({"findings": msgspec.to_builtins(Findings(radios=radios))}))
     with agent_for(sequence.center, experiment, job, notify, interrupted) as agent:
         if agent:

@@ -1,35 +1,11 @@
-"""What each radio takes for an attribute and a block, and the stream that this allows."""
+"""The stream that the radios' times for an attribute and a block allow."""
 
 import math
-from contextlib import suppress
-
-from msgspec.structs import replace
 
 from hil.check import limits
 from hil.check.findings import Findings, Radio
-from testbed.errors import RadioError
-from testbed.experiment import Experiment
 from testbed.experiment.schema import Air
 from testbed.radio.interface import poll_blocks
-
-_BUFFERS = 10  # so that eight blocks can be timed, none of which waits for the air
-
-
-def time_radios(experiment: Experiment, radios: list[Radio]) -> None:
-    """Fill in the times, one radio after another. No transmitter is switched on."""
-    if experiment.backend == "loopback":
-        for radio in radios:
-            radio.attribute_time, radio.block_time = experiment.usb_times
-        return
-    from testbed.radio.pluto import PlutoRx, PlutoTx
-
-    air, fc = replace(experiment.air, tx_buffers=_BUFFERS, rx_buffers=_BUFFERS), radios[0]
-    with suppress(RadioError):  # the streams meet the same failure, and report it
-        with PlutoRx(fc.uri, air, experiment.fc.rx_gain, fc.label) as rx:
-            fc.attribute_time, fc.block_time = rx.usb_times()
-        for radio, node in zip(radios[1:], experiment.nodes, strict=True):
-            with PlutoTx(radio.uri, air, node.tx_gain, radio.label) as tx:
-                radio.attribute_time, radio.block_time = tx.usb_times()
 
 
 def times_of(radios: list[Radio], air: Air, findings: Findings) -> tuple[float, float]:

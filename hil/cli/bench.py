@@ -74,26 +74,25 @@ def radios() -> None:
 @app.command()
 def off(file: File, overrides: Overrides = None) -> None:
     """Power down the transmitter of every radio that the file names."""
-    from hil.experiment import radios_of
+    from hil.backends.pluto import Pluto
     from testbed.experiment import load
-    from testbed.radio.pluto import HOW_TO_WAKE, silence
-    from testbed.radio.pluto.locks import describe_process
+    from testbed.radio.locks import describe_process
 
-    named = radios_of(load(file, settings(overrides)))
-    if not named:
+    bench, failures = Pluto(load(file, settings(overrides))), []
+    if not any(bench.uris()):
         raise InputError(f"{file} names no radio")
-    failures = []
-    for label, uri in named.items():
+    for index, label in enumerate(bench.labels):
         try:
-            user = silence(uri, label)
+            for radio in bench.radios(index):
+                user = radio.silence()
+                note = f", but can be turned on again by {describe_process(user)}" if user else ""
+                print(f"{label}: off{note}")
         except TestbedError as error:  # the others must still be silenced
             failures.append(str(error))
-        else:
-            note = f", but can be turned on again by {describe_process(user)}" if user else ""
-            print(f"{label}: off{note}")
     if failures:
         raise RadioError("these may still be transmitting:\n  " + "\n  ".join(failures))
-    print(HOW_TO_WAKE, file=sys.stderr)
+    for text in bench.how_to_wake():
+        print(text, file=sys.stderr)
 
 
 @app.command()

@@ -24,6 +24,7 @@ def check(
 ) -> None:
     """Check the radios, streams, signals and clocks of a bench. It transmits for about 5 s."""
     with interruption() as interrupted:
+        from hil.backends import backend_for
         from hil.check.bench import examine
         from hil.check.files import save
         from hil.check.judge import judge
@@ -37,10 +38,8 @@ def check(
         print(table(experiment, verdict), flush=True)
         save(folder, experiment, findings, verdict, spectra)
     print(f"Results: {folder}", flush=True)
-    if experiment.backend == "pluto":
-        from testbed.radio.pluto import HOW_TO_WAKE
-
-        print(HOW_TO_WAKE, flush=True)
+    for text in backend_for(experiment).how_to_wake():
+        print(text, flush=True)
     if failures := verdict.failures:
         names = [f"{row.check} {row.subject and 'of ' + row.subject}".strip() for row in failures]
         raise RunError(f"the check failed: {', '.join(names)}")

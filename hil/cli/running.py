@@ -14,7 +14,6 @@ from hil.interruption import interruption
 from testbed.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from hil.experiment import Start
     from testbed.experiment import Experiment
 
 app = typer.Typer()
@@ -78,12 +77,9 @@ def fc(
     capture: Capture = False,
 ) -> None:
     """Run the fusion center alone; start the nodes with `testbed node`, in any order."""
-    from hil.launch import alone
     from testbed.experiment import load
 
-    experiment = load(file, settings(overrides, backend))
-    alone.require_agents(experiment)
-    _run(experiment, out, capture, partial(alone.run_fc, capture=capture))
+    _run(load(file, settings(overrides, backend)), out, capture, fc_alone=True)
 
 
 @app.command()
@@ -104,7 +100,6 @@ def node(
     from testbed.experiment import load
 
     experiment = load(file, settings(overrides, backend))
-    alone.require_agents(experiment)
     log = logging.getLogger("testbed.node")
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
@@ -135,11 +130,12 @@ def _run(
     experiment: "Experiment",
     out: Path | None,
     capture: bool,
-    start: "Start | None" = None,
+    fc_alone: bool = False,
     cautions: Sequence[str] = (),
 ) -> int:
     """Give the number of steps that were made."""
     with interruption() as interrupted:
+        from hil.backends import backend_for
         from hil.cli.display import Display, summary_table
         from hil.experiment import run_experiment
         from hil.runs.summary import missed
@@ -151,15 +147,14 @@ def _run(
                 capture=capture,
                 listener=display,
                 interrupted=interrupted,
-                start=start,
+                fc_alone=fc_alone,
                 cautions=cautions,
             )
     print(summary_table(result))
     sys.stdout.flush()
-    if experiment.backend == "pluto":
-        from testbed.radio.pluto import HOW_TO_WAKE
-
-        print(HOW_TO_WAKE, file=sys.stderr)
+    own = [0] if fc_alone else []
+    for text in backend_for(experiment).how_to_wake(*own):
+        print(text, file=sys.stderr)
     if misses := missed(result.summary, experiment):
         raise RunError("the run missed its `expect` limits:\n  " + "\n  ".join(misses))
     return result.steps

@@ -12,11 +12,10 @@ from contextlib import suppress
 from types import ModuleType
 from typing import BinaryIO
 
-from hil.launch import jobs
-from hil.launch.jobs import Failure, Impair, Job, PipeMessage
-from hil.progress import Notice
+from hil import jobs
+from hil.jobs import Failure, Impair, Job, PipeMessage
+from hil.progress import warning
 from testbed.errors import TestbedError
-from testbed.recording.format import Event, EventKind
 from testbed.usercode import plugins
 
 _LAST_RESORT = 4.5  # s after the order to end
@@ -80,13 +79,9 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> int:
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     extra = {"command_delay": lambda: pipes.impairment.delay} if job.nodes else {}
-
-    def warn(text: str) -> None:
-        pipes.send(Notice(Event(None, EventKind.WARNING, None, text)))
-
     try:
         plugins.unpack(job.user_code)
-        with plugins.watching(warn, pipes.stop.is_set):
+        with plugins.watching(lambda text: pipes.send(warning(text)), pipes.stop.is_set):
             module.run(job, pipes.send, pipes.stop.is_set, **extra)
     except TestbedError as error:
         pipes.send(Failure.of(error))

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from fc.agent import FcAgent
 from fc.center import FrameResult, FusionCenter
-from hil.launch.harness import harness, prompt_interpreter
-from hil.launch.jobs import Job
+from hil.backends import backend_for
+from hil.backends.base import Seat
+from hil.jobs import Job
+from hil.launch.interpreter import prompt_interpreter
 from hil.progress import Compiling, Interrupted, Notify, Ready, Timing
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import RunLog
@@ -38,7 +40,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
         def on_frame(result: FrameResult | None) -> None:
             if result and not began:
                 began.extend([center.now, time.monotonic(), time.process_time(), time.time()])
-            if experiment.backend == "pluto" and not began:
+            if not (began or experiment.in_lockstep):
                 # An emulated radio may outrun the wall clock, and time out nodes that are starting.
                 time.sleep(max(0.0, center.now - (time.monotonic() - opened) - 1.0))
             frames.add(result, center.receiver.locked)
@@ -59,10 +61,8 @@ def agent_for(
     keys = access.server_keys(experiment.security, experiment.names)
     with closing(sockets.listen(job.address, keys)) as socket:
         notify(Ready(address=socket.address))
-        with (
-            harness(experiment, 0, socket, job, notify, interrupted) as parts,
-            prompt_interpreter(),
-        ):
+        seat = Seat(0, socket, job, notify, interrupted)
+        with backend_for(experiment, job.served).harness(seat) as parts, prompt_interpreter():
             if parts is None:
                 yield None
             else:

@@ -8,16 +8,26 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from hil.backends.base import Backend
 from hil.interruption import tidying
+from hil.jobs import Impair, Job, Lifecycle
 from hil.launch.hosting import node_groups
-from hil.launch.jobs import Impair, Job, Lifecycle
 from hil.launch.process import AIR, FC, NODE, Child, Inbox, end_all
 from hil.launch.suspension import CtrlZ, stopped
-from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Progress, Ready, Status
+from hil.progress import (
+    FUSION_CENTER,
+    LAUNCHER,
+    Interrupted,
+    Listener,
+    Notice,
+    Progress,
+    Ready,
+    Status,
+    warning,
+)
 from hil.runs.writing.warning_log import add_event
 from testbed.errors import TestbedError
-from testbed.experiment import Experiment, dumps
-from testbed.experiment.lab import on_radios
+from testbed.experiment import dumps
 from testbed.link.access import private_address
 from testbed.recording.format import Event, EventKind
 from testbed.usercode import plugins
@@ -27,9 +37,9 @@ _REJOINING = 0.5  # s that new nodes get to open their radios before the fusion 
 
 class Launcher:
     def __init__(
-        self, experiment: Experiment, folder: Path, listener: Listener, interrupted: Interrupted
+        self, backend: Backend, folder: Path, listener: Listener, interrupted: Interrupted
     ) -> None:
-        self._experiment, self._folder = experiment, folder
+        experiment, self._backend, self._folder = backend.experiment, backend, folder
         self._listener, self._interrupted = listener, interrupted
         self._inbox: Inbox = queue.SimpleQueue()
         self._air: Child | None = None
@@ -52,10 +62,10 @@ class Launcher:
 
         `center` is the module that plays the fusion center.
         """
-        experiment, inbox = self._experiment, self._inbox
+        inbox = self._inbox
         self._job = replace(self._job, capture=capture, feed=feed)
         # All start at once, so that their imports overlap; each waits for its job.
-        self._air = Child(AIR, "the air", inbox) if experiment.backend != "pluto" else None
+        self._air = Child(AIR, "the air", inbox) if self._backend.serves_air else None
         fc = Child(center, FUSION_CENTER, inbox)
         self._nodes = [Child(NODE, f"node {', '.join(names)}", inbox) for names in self._groups]
         with tidying(), CtrlZ() as ctrl_z:
@@ -84,7 +94,8 @@ class Launcher:
                     return
                 self._ended(child)
             elif isinstance(message, Ready) and child is self._air:
-                self._use_air(message)
+                self._backend.served = message.uris
+                self._job = replace(self._job, air_port=message.air_port, served=message.uris)
                 fc.tell(self._job)
             elif isinstance(message, Ready):
                 self._job, self._begun = replace(self._job, address=message.address), True
@@ -100,7 +111,7 @@ class Launcher:
 
     def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
         """Ctrl-Z: silence the bench and take no steps until `fg`."""
-        if self._experiment.backend == "loopback":  # nothing transmits, so all can stand still
+        if not self._backend.radios():  # nothing transmits, so all can stand still
             children = [self._air, fc, *self._nodes]
             with stopped([child.pid for child in children if child and child.running]):
                 ctrl_z.suspend()
@@ -114,7 +125,7 @@ class Launcher:
                 self._nodes[index] = Child(NODE, self._nodes[index].label, self._inbox)
             self._pass_on_notices()
             text = "Ctrl-Z suspended the run. Its nodes power down, and rejoin after `fg`"
-            self._notice(EventKind.WARNING, None, text)
+            self._listener(LAUNCHER, warning(text))
             ctrl_z.suspend()
             if active and not self._interrupted():
                 for index in active:
@@ -130,11 +141,6 @@ class Launcher:
             else:
                 self._inbox.put((child, message))
 
-    def _use_air(self, ready: Ready) -> None:
-        if ready.uris:
-            self._experiment = on_radios(self._experiment, ready.uris)
-        self._job = replace(self._job, experiment=dumps(self._experiment), air_port=ready.air_port)
-
     def _ended(self, child: Child) -> None:
         """A run cannot start without a node, but once it tracks it can go on without one."""
         if child.dismissed or not (child.failure or child.crashed or child is self._air):
@@ -144,8 +150,11 @@ class Launcher:
         index = self._nodes.index(child)
         child.dismiss()
         self._silence(index)
+        text = f"{child.error()}; its radio was turned off"
         for name in self._groups[index]:
-            self._notice(EventKind.KILLED, name, f"{child.error()}; its radio was turned off")
+            event = Event(None, EventKind.KILLED, name, text)
+            add_event(self._folder, event)
+            self._listener(LAUNCHER, Notice(event))
 
     def _inject(self, message: Lifecycle) -> None:
         index = message.radio - 1
@@ -153,7 +162,7 @@ class Launcher:
         if message.action == "kill":
             self._silence(index)
         else:
-            name = self._experiment.names[index]
+            name = self._backend.experiment.names[index]
             self._nodes[index] = Child(NODE, f"node {name}", self._inbox)
             self._nodes[index].tell(replace(self._job, nodes=[name], returning=True))
 
@@ -161,11 +170,9 @@ class Launcher:
         end_all([fc])  # first, or it would log the nodes' leaving as faults
         self._end_nodes([i for i, node in enumerate(self._nodes) if not node.dismissed])
         end_all(self._nodes)
-        if fc.crashed and self._experiment.backend == "pluto":
-            from testbed.radio.pluto import silence
-
-            with suppress(TestbedError):  # only its buffer count is left to restore
-                silence(self._experiment.fc.radio or "")
+        for radio in self._backend.radios(0) if fc.crashed else []:
+            with suppress(TestbedError):  # It sends nothing, but has settings to restore.
+                radio.silence()
         end_all([self._air] if self._air else [])
         while not self._inbox.empty():
             child, message = self._inbox.get()
@@ -179,19 +186,9 @@ class Launcher:
                 self._silence(index)
 
     def _silence(self, index: int) -> None:
-        node = self._experiment.nodes[index]
-        if self._experiment.backend == "pluto":
-            from testbed.radio.pluto import silence
-
-            try:
-                silence(node.radio or "", f"node {node.name}")
-            except TestbedError as error:
-                self._notice(
-                    EventKind.WARNING, node.name, f"its transmitter may still be on: {error}"
-                )
-
-    def _notice(self, kind: EventKind, node: str | None, text: str) -> None:
-        event = Event(None, kind, node, text)
-        if kind != EventKind.WARNING:  # the listener logs those, with its children's
-            add_event(self._folder, event)
-        self._listener("the launcher", Notice(event))
+        try:
+            for radio in self._backend.radios(index + 1):
+                radio.silence()
+        except TestbedError as error:
+            text = f"its transmitter may still be on: {error}"
+            self._listener(LAUNCHER, warning(text, self._backend.experiment.names[index]))

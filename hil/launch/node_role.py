@@ -3,21 +3,24 @@
 import gc
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
 
 import zmq
 
-from hil.launch.harness import ImpairedLink, harness, prompt_interpreter
+from hil.backends import backend_for
+from hil.backends.base import Backend, Seat
+from hil.jobs import Job
 from hil.launch.hosting import Turns
-from hil.launch.jobs import Job
-from hil.loopback.wire import Wait
+from hil.launch.interpreter import prompt_interpreter
 from hil.progress import Interrupted, Notify, Timing
 from sensor_node.agent import NodeAgent
-from testbed.experiment import Experiment, loads
+from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
+from testbed.link.sockets import Link, Packet
 
 
 def run(
@@ -28,6 +31,7 @@ def run(
 ) -> None:
     """`command_delay` is the seconds by which a fault delays commands; None loses them."""
     experiment = loads(job.experiment)
+    backend = backend_for(experiment, job.served)
     access.require_protection(job.address, experiment.security)
     with ExitStack() as stack:
         context = zmq.Context()
@@ -36,24 +40,16 @@ def run(
         for name in job.nodes:
             keys = access.client_keys(experiment.security, name)
             socket = stack.enter_context(closing(sockets.connect(job.address, keys, context)))
-            parts = (socket, job, notify, interrupted, command_delay, turns.wait if turns else None)
-            agents.append(partial(_run_node, experiment, name, *parts))
+            radio = experiment.names.index(name) + 1
+            seat = Seat(radio, socket, job, notify, interrupted, turns.wait if turns else None)
+            agents.append(partial(_run_node, backend, seat, command_delay))
         with prompt_interpreter():
             turns.run(agents) if turns else agents[0]()
 
 
-def _run_node(
-    experiment: Experiment,
-    name: str,
-    socket: sockets.Socket,
-    job: Job,
-    notify: Notify,
-    interrupted: Interrupted,
-    command_delay: Callable[[], float | None],
-    wait: Wait | None,
-) -> None:
-    radio = experiment.names.index(name) + 1
-    with harness(experiment, radio, socket, job, notify, interrupted, wait) as parts:
+def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | None]) -> None:
+    experiment, name = backend.experiment, backend.experiment.names[seat.radio - 1]
+    with backend.harness(seat) as parts:
         if parts is None:
             return
 
@@ -63,12 +59,12 @@ def _run_node(
 
         link = parts.link
         if experiment.simulator.faults:
-            link = ImpairedLink(link, delay, experiment.air.block / experiment.air.sample_rate)
+            link = _ImpairedLink(link, delay, experiment.air.block / experiment.air.sample_rate)
         agent = NodeAgent(as_in_a_lab(experiment), name, parts.open_radio, link, parts.sleep)
         began: list[float] = []
 
         # Lockstep air may outrun the wall clock, but a real sensor cannot.
-        has_sensor = experiment.nodes[radio - 1].sensor
+        has_sensor = experiment.nodes[seat.radio - 1].sensor
         pace = _WallPace() if experiment.in_lockstep and has_sensor else None
 
         def stop() -> bool:
@@ -76,13 +72,33 @@ def _run_node(
                 pace.wait_for(agent.now)
             if not began and agent.now > 0.3:  # past opening the radio and joining
                 began.extend([agent.now, time.monotonic(), time.process_time()])
-            return interrupted()
+            return seat.interrupted()
 
         gc.freeze()  # with the agent, as `prompt_interpreter` did with all before it
-        agent.run(stop, wait_for_radio=job.returning)
+        agent.run(stop, wait_for_radio=seat.job.returning)
         if began:
             wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
-            notify(Timing(agent.now - began[0], wall, cpu / len(job.nodes), node=name))
+            seat.notify(Timing(agent.now - began[0], wall, cpu / len(seat.job.nodes), node=name))
+
+
+class _ImpairedLink:
+    """Makes a node's commands late, or loses them. Its time is the node's turns, a block each."""
+
+    def __init__(self, link: Link, delay: Callable[[], float], turn: float) -> None:
+        self.send = link.send
+        self._link, self._delay, self._turn = link, delay, turn
+        self._now = 0.0
+        self._held: deque[tuple[float, Packet]] = deque()
+
+    def receive(self) -> list[Packet]:
+        self._now += self._turn
+        packets, delay = self._link.receive(), self._delay()
+        if delay < math.inf:
+            self._held.extend((self._now + delay, packet) for packet in packets)
+        due = []
+        while self._held and self._held[0][0] <= self._now:
+            due.append(self._held.popleft()[1])
+        return due
 
 
 class _WallPace:

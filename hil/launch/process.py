@@ -9,8 +9,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from hil.launch import jobs
-from hil.launch.jobs import Failure, PipeMessage
+from hil import jobs
+from hil.jobs import Failure, PipeMessage
 from testbed.errors import RunError, TestbedError
 
 # The agents' matrices are tiny: threads would only fight over the cores.

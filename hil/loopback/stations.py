@@ -12,6 +12,7 @@ from hil.loopback.wire import UNPLUGGED, Op, Reply, Request, Wire
 from hil.sim.air import Medium
 from hil.sim.faults import FC
 from hil.sim.radio import SimRadio
+from hil.sim.settings import usb_times
 from testbed.arrays import Complex
 from testbed.radio.interface import poll_blocks
 from testbed.seeds import stream
@@ -51,7 +52,7 @@ class Radios:
     def __init__(self, air: Medium) -> None:
         self._air, self._settings = air, air.experiment.air
         self._block = self._settings.block / self._settings.sample_rate  # s
-        self._attribute_time, self.block_time = air.experiment.usb_times
+        self._attribute_time, self.block_time = usb_times(air.experiment.simulator)
         self._poll_blocks = poll_blocks(self._block)
         self.faulty = bool(air.experiment.simulator.faults)
         self._starts = [stream(air.experiment.seed, "start", i) for i in range(len(air.radios))]

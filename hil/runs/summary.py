@@ -123,7 +123,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
 def is_its_own_ideal(experiment: Experiment) -> bool:
     """Whether the expected MSE is the ideal: on `model`, with true channels and a tuned filter."""
     tuned = experiment.filter == FilterSettings()
-    return experiment.backend == "model" and tuned and not experiment.simulator.channel_error
+    return not experiment.has_samples and tuned and not experiment.simulator.channel_error
 
 
 def _lateness(delays: Counter[float], experiment: Experiment) -> tuple[float | None, float | None]:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Self
 
 from hil.sim.faults import ScheduledFault
 from hil.sim.radio import SimRadio
+from hil.sim.settings import usb_times
 from testbed.arrays import Real
 from testbed.experiment import Experiment
 
@@ -85,7 +86,7 @@ class Pacer:
         # clients are the testbed's own agents.
         self.clocks: Real | None = None
         self._patience = 0.0 if experiment.simulator.realtime else patience
-        self._attribute_time, self._block_time = experiment.usb_times
+        self._attribute_time, self._block_time = usb_times(experiment.simulator)
         self._usb_free: dict[SimRadio, float] = {}  # air time
         self._tx: dict[SimRadio, Client] = {}
         self._rx: dict[SimRadio, Client] = {}

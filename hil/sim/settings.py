@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from testbed.experiment.schema import USB_ATTRIBUTE_TIME, USB_BLOCK_TIME, Simulator
+
 
 @dataclass(frozen=True)
 class Tone:
@@ -29,3 +31,12 @@ class Settings:
     iq_matrix: tuple[float, float, float, float] = (1, 0, 0, 1)  # I' = aI + bQ, Q' = cI + dQ
     # The ratio of xo_correction to its value at boot. Every frequency is divided by it.
     reference: float = 1.0
+
+
+def usb_times(sim: Simulator) -> tuple[float, float]:
+    """Seconds that a simulated radio takes for an attribute, and for a block."""
+    usual = (USB_ATTRIBUTE_TIME, USB_BLOCK_TIME) if sim.realtime else (0.0, 0.0)
+    return (
+        usual[0] if sim.attribute_time is None else sim.attribute_time,
+        usual[1] if sim.block_time is None else sim.block_time,
+    )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from hil.backends import backend_for
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.overrides import Varied
@@ -132,7 +133,7 @@ def _point(base: Base, changes: Sequence[str], keys: list[str], values: tuple[st
         experiment = override(base, edits) if isinstance(base, Experiment) else load(base, edits)
     except InputError as error:
         return Point(values, error=str(error))
-    if experiment.backend not in ("model", "loopback"):
+    if not backend_for(experiment).sweeps:
         raise InputError(
             f"a sweep does not run on `{experiment.backend}`: add --backend model or loopback"
         )

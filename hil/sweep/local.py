@@ -14,7 +14,7 @@ import msgspec
 from msgspec.structs import replace
 
 from hil.interruption import tidying
-from hil.launch.jobs import Job
+from hil.jobs import Job
 from hil.launch.process import Child, Inbox, end_all
 from hil.progress import Interrupted, Notice, Result
 from hil.sweep.task import Outcome, Task

@@ -5,7 +5,7 @@ import shutil
 
 import msgspec
 
-from hil.launch.jobs import Job
+from hil.jobs import Job
 from hil.progress import Interrupted, Notify, Result
 from hil.sweep.task import Task, run_task
 

@@ -50,7 +50,7 @@ def inherited(folder: Path, overrides: Sequence[str]) -> tuple[Experiment, list[
 
 
 def _simulated(stored: Experiment, steps: int | None) -> Experiment:
-    simulator, real = stored.simulator, stored.backend == "pluto"
+    simulator, real = stored.simulator, not stored.uses_simulator
     faults = tuple(fault for fault in simulator.faults if fault.kind not in _IN_THE_TRACE)
     return replace(
         stored,

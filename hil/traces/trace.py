@@ -59,7 +59,7 @@ def load_trace(experiment: Experiment) -> Trace | None:
         return None
     is_run = Path(settings.trace).is_dir()
     trace = _from_run(Run(settings.trace), experiment) if is_run else _from_array(experiment)
-    if experiment.backend != "model":
+    if experiment.has_samples:
         from hil.traces.joining import check_joining
 
         check_joining(experiment, trace.allow_joining())
@@ -83,7 +83,7 @@ def _from_array(experiment: Experiment) -> Trace:
     settings = experiment.simulator.channels
     values = read_array(settings, experiment.names)
     rows = np.arange(len(values))
-    if settings.interval and experiment.backend != "model":
+    if settings.interval and experiment.has_samples:
         return Trace(rows * settings.interval, values)
     return Trace(_layout(experiment).step_times(rows), values)
 
@@ -91,7 +91,7 @@ def _from_array(experiment: Experiment) -> Trace:
 def fit_to_trace(experiment: Experiment) -> Experiment:
     """Check that the trace is long enough, and give the experiment as it will run on it."""
     settings, layout = experiment.simulator.channels, _layout(experiment)
-    if settings.trace is not None and experiment.backend == "pluto":
+    if settings.trace is not None and not experiment.uses_simulator:
         raise InputError("a trace drives the simulator: add --backend loopback or --backend model")
     trace = load_trace(experiment)
     if trace is None or settings.trace is None:
@@ -102,7 +102,7 @@ def fit_to_trace(experiment: Experiment) -> Experiment:
     near = np.arange(max(0, most - 3 * len(layout.data) - 2), most)
     most = int(near[layout.step_times(near) <= end][-1]) + 1
     if (experiment.steps or 0) > most:
-        stretch = "" if own or experiment.backend == "model" else ", or a longer --channel-interval"
+        stretch = "" if own or not experiment.has_samples else ", or a longer --channel-interval"
         raise InputError(
             f"{settings.trace} has too few rows: {len(trace.times)} cover {most} steps, and the "
             f"run has {experiment.steps}. Give --set steps={most}{stretch}"
@@ -132,7 +132,7 @@ def _from_run(run: Run, experiment: Experiment) -> Trace:
     columns = _columns(run, experiment)
     last = np.array([experiment.steps or run.steps])
     until = float(_layout(experiment).step_times(last)[0]) if experiment.steps else np.inf
-    by_step = experiment.backend == "model" or run.header.kind == "model"
+    by_step = not experiment.has_samples or run.header.kind == "model"
     parts = []
     for part in run.chunks() if by_step else run.span_chunks():
         names = ["channel"] if by_step else ["channel", "channel_rate", "offset"]

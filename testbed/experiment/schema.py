@@ -135,7 +135,7 @@ class Air(Section, frozen=True, kw_only=True):
 class Fc(Section, frozen=True, kw_only=True):
     """The fusion center."""
 
-    radio: Annotated[str | None, key("A libiio URI (usb:, ip:), or serial:<hw_serial>")] = None
+    radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:<hw_serial> or driver:")] = None
     rx_gain: Annotated[float, key("Manual receive gain", "dB", ge=-10, le=73)] = DEFAULT_RX_GAIN
     noise_variance: Annotated[
         float, key("The receiver's noise is scaled to this", ge=1e-12, le=1e12)
@@ -184,7 +184,7 @@ class Node(Section, frozen=True, kw_only=True):
     """One sensor node."""
 
     name: Annotated[str, key("Any text, unique on the bench")]
-    radio: Annotated[str | None, key("A libiio URI (usb:, ip:), or serial:<hw_serial>")] = None
+    radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:<hw_serial> or driver:")] = None
     tx_gain: Annotated[float, key("Transmit gain", "dB", ge=-89.75, le=0)] = DEFAULT_TX_GAIN
     noise_variance: Annotated[float, key("Variance of its sensor's noise", ge=0, le=1e12)] = 0.1
     power_limit: Annotated[
@@ -392,14 +392,14 @@ class Experiment(Section, frozen=True, kw_only=True):
         return [node.name for node in self.nodes]
 
     @property
-    def usb_times(self) -> tuple[float, float]:
-        """Seconds that a simulated radio takes for an attribute, and for a block."""
-        sim = self.simulator
-        usual = (USB_ATTRIBUTE_TIME, USB_BLOCK_TIME) if sim.realtime else (0.0, 0.0)
-        return (
-            usual[0] if sim.attribute_time is None else sim.attribute_time,
-            usual[1] if sim.block_time is None else sim.block_time,
-        )
+    def has_samples(self) -> bool:
+        """Whether agents send and receive samples. Otherwise each step is one equation."""
+        return self.backend != "model"
+
+    @property
+    def uses_simulator(self) -> bool:
+        """Whether the channels come from the `simulator` section, and not from radios."""
+        return self.backend != "pluto"
 
     @property
     def in_lockstep(self) -> bool:

@@ -1,1 +1,1 @@
-"""The radio interface and the Pluto driver."""
+"""What agents and the harness need of any radio, and the Pluto's driver."""

@@ -5,7 +5,8 @@ import re
 
 from testbed.errors import InputError
 
-_FORMS = "ip:HOST[:PORT], usb:BUS.ADDRESS.INTERFACE or serial:HW_SERIAL"
+OWN_DRIVER = re.compile(r"driver:(?P<name>[\w.]+:\w+):(?P<address>[ -~]+)")
+_FORMS = "ip:HOST[:PORT], usb:BUS.ADDRESS.INTERFACE, serial:HW_SERIAL or driver:MODULE:CLASS:ID"
 _HOST_NAME = re.compile(r"([a-z0-9_][a-z0-9_-]{0,62}\.)*[a-z0-9_][a-z0-9_-]{0,62}\.?")
 _HOST_AND_PORT = re.compile(r"(?:\[([^\]]*)\]|([^:\[\]]*))(?::([0-9]{1,6}))?")
 _USB = re.compile(r"[0-9]{1,3}(\.[0-9]{1,3}){1,2}")
@@ -14,6 +15,8 @@ _SERIAL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}")
 
 def check_uri(text: str) -> str:
     """Return the URI in its one spelling. Refuse any with which libiio would pick a radio."""
+    if OWN_DRIVER.fullmatch(text.strip()):
+        return text.strip()
     scheme, colon, rest = text.strip().partition(":")
     scheme, rest = scheme.strip().lower(), rest.strip()
     shown = repr(text[:80])

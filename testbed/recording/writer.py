@@ -29,7 +29,7 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
             "python": platform.python_version(),
             "numpy": np.__version__,
         }
-        kind = "model" if experiment.backend == "model" else "air"
+        kind = "air" if experiment.has_samples else "model"
         created, source = now.isoformat(timespec="seconds"), replay_of and str(replay_of)
         header = fmt.Header(fmt.VERSION, kind, experiment.names, created, versions, source)  # type: ignore[arg-type]
         (folder / fmt.EXPERIMENT).write_text(dumps(experiment), "utf-8")

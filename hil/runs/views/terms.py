@@ -23,7 +23,7 @@ class Terms(msgspec.Struct, frozen=True):
     def of(cls, experiment: Experiment) -> "Terms":
         process = experiment.process
         tabled = bool(process.source or process.readings)
-        sensed = experiment.backend != "model" and any(node.sensor for node in experiment.nodes)
+        sensed = experiment.has_samples and any(node.sensor for node in experiment.nodes)
         unit, column = (process.unit or "")[:40], (process.column or "")[:40]
         name = column if column and not column.isdecimal() else "value"
         name = name.removesuffix(f"({unit})").removesuffix(f"[{unit}]").strip() or "value"

@@ -16,5 +16,5 @@ def reference_of(experiment: Experiment) -> Reference:
     """It opens the table that the experiment names, so the experiment must be the user's own."""
     if experiment.process.readings and (table := table_of(experiment)):
         return Reference(readings=Recorded(table.values))
-    live = experiment.backend != "model" and any(node.sensor for node in experiment.nodes)
+    live = experiment.has_samples and any(node.sensor for node in experiment.nodes)
     return Reference(None if live else process_of(experiment))

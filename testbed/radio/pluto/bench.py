@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Mapping
 
 from testbed.errors import InputError, RadioError
+from testbed.radio.driver import Info
 from testbed.radio.pluto import buffers, power, reservation
 from testbed.radio.pluto.address import Address, resolve
-from testbed.radio.pluto.connection import Info
 
 
 def identify(uri: str, label: str = "") -> Info:

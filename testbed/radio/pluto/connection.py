@@ -3,48 +3,17 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 from testbed.errors import RadioError, TestbedError
+from testbed.radio.driver import Info, warn
 from testbed.radio.pluto.address import Address
 from testbed.radio.pluto.failures import FAILED, TIMEOUT, explain, is_refusal
 from testbed.radio.pluto.library import hush, load_adi, load_iio
 
 DEVICES = ("ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc")
 _HOUSEKEEPING = ("xadc", "adm1177", "adm1177-iio", "one-bit-adc-dac", "iio-axi-tdd-0")
-
-
-@dataclass(frozen=True)
-class Info:
-    """What a radio says of itself. A text that it does not give is empty."""
-
-    model: str
-    firmware: str
-    serial: str
-    xo_correction: int | None  # Hz: what it now takes its reference clock to be
-    uri: str  # as opened, with host name or serial resolved
-
-
-_warning_listeners: list[Callable[[str], None]] = []
-
-
-@contextlib.contextmanager
-def reporting_warnings(listener: Callable[[str], None]) -> Iterator[None]:
-    """Give `listener` each warning of this process's radios as it arises, and each text once."""
-    told: set[str] = set()
-
-    def tell(text: str) -> None:
-        if text not in told:
-            told.add(text)
-            listener(text)
-
-    _warning_listeners.append(tell)
-    try:
-        yield
-    finally:
-        _warning_listeners.remove(tell)
 
 
 class Connection:
@@ -127,8 +96,7 @@ class Connection:
     def warn(self, text: str) -> None:
         if (warning := f"{self.name}: {text}") not in self.warnings:
             self.warnings.append(warning)
-            for listener in _warning_listeners:
-                listener(warning)
+            warn(warning)
 
     @contextlib.contextmanager
     def talking(self, doing: str, beside_stream: bool = False) -> Iterator[None]:

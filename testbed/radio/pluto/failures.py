@@ -2,9 +2,9 @@
 
 import errno
 
-from testbed.errors import RadioBusyError, RadioError
+from testbed.errors import RadioError
+from testbed.radio.locks import busy
 from testbed.radio.pluto import sysfs
-from testbed.radio.pluto.locks import describe_process
 
 TIMEOUT = 2.0  # s, for a block to come or go
 
@@ -73,16 +73,3 @@ def explain(
         cause = getattr(error, "strerror", None) or error
         why = f"{cause}. Check that this is a Pluto on stock firmware, and replug it"
     return RadioError(f"{name}: cannot {doing}: {why}")
-
-
-def busy(name: str, holder: int | None) -> RadioBusyError:
-    """The message for a radio that is in use, by the process `holder` if that is known."""
-    if holder is None:
-        return RadioBusyError(
-            f"{name}: the radio is busy. Stop the other program that uses it, which may be "
-            "another user's or on another host, or replug it"
-        )
-    return RadioBusyError(
-        f"{name}: the radio is busy. Stop the other program that uses it: "
-        f"{describe_process(holder)}"
-    )

@@ -14,10 +14,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 
 from testbed.errors import RadioBusyError
-from testbed.radio.pluto import buffers, locks
+from testbed.radio import locks
+from testbed.radio.pluto import buffers
 from testbed.radio.pluto.address import Address, resolve
 from testbed.radio.pluto.connection import Connection
-from testbed.radio.pluto.failures import busy
 
 PATIENCE = 1.0  # s, for a program that is just ending
 
@@ -87,7 +87,7 @@ def connect(address: Address) -> Connection:
         return Connection(address)
     except RadioBusyError:
         if pid := user(address.place):
-            raise busy(address.name, pid) from None
+            raise locks.busy(address.name, pid) from None
         raise
 
 
@@ -109,7 +109,7 @@ def _wait_until(free: Callable[[], bool], key: str, name: str) -> None:
     while not free():
         if time.monotonic() > deadline:
             run = locks.holder(f"reserved {key}")
-            raise busy(name, run if run and run != os.getpid() else user(key) or run or None)
+            raise locks.busy(name, run if run and run != os.getpid() else user(key) or run or None)
         time.sleep(0.05)
 
 

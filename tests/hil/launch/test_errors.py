@@ -5,7 +5,7 @@ import queue
 import pytest
 
 import hil
-from hil.launch.jobs import Job
+from hil.jobs import Job
 from hil.launch.process import Child, end_all
 from testbed import errors
 

@@ -17,6 +17,7 @@ from testbed.radio.uri import check_uri
         ("ip:[0:0::1]:0080", "ip:[::1]:80"),
         ("ip:[::1]", "ip:::1"),
         ("serial:104400b83991", "serial:104400b83991"),
+        (" driver:lab.radios:B200:serial=31A ", "driver:lab.radios:B200:serial=31A"),
     ],
 )
 def test_a_uri_has_one_spelling(text, uri):
@@ -28,6 +29,7 @@ def test_a_uri_has_one_spelling(text, uri):
     [
         *("", " ", "ip", "ip:", "ip: ", "ip::30431", "ip:[]", "ip:a b", "ip:a\0b", "ip://a"),
         *("ip:a:0", "ip:a:65536", "ip:a:", "ip:10.0.2", "ip:10.0.0.256", "ip:10.0.0.010"),
+        *("driver:", "driver:mine:Radio", "driver:mine:Radio:", "driver:../mine:Radio:1"),
         *("usb:", "usb:1", "usb:1.", "usb:1.4.5.6", "usb:1.999.5", "usb:*"),
         *("serial:", "serial:/dev/ttyUSB0,115200", "local:", "xml:a.xml", "10.0.0.1"),
     ],

@@ -13,6 +13,8 @@ import sys
 import weakref
 from pathlib import Path
 
+from testbed.errors import RadioBusyError
+
 _held: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 
 
@@ -47,6 +49,19 @@ def holder(name: str) -> int | None:
             return None
         credentials = caller.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
     return int(struct.unpack("iII", credentials)[0])
+
+
+def busy(name: str, holder: int | None) -> RadioBusyError:
+    """The message for a radio that is in use, by the process `holder` if that is known."""
+    if holder is None:
+        return RadioBusyError(
+            f"{name}: the radio is busy. Stop the other program that uses it, which may be "
+            "another user's or on another host, or replug it"
+        )
+    return RadioBusyError(
+        f"{name}: the radio is busy. Stop the other program that uses it: "
+        f"{describe_process(holder)}"
+    )
 
 
 def describe_process(pid: int) -> str:

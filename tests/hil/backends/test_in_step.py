@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from hil.launch.in_step import InStepLink, SharedClocks, shared_clocks
+from hil.backends.in_step import InStepLink, SharedClocks, shared_clocks
 from testbed.link import sockets
 from tests.helpers import wait_for
 
@@ -43,7 +43,7 @@ def test_a_message_takes_its_air_time_and_none_of_the_wall_clocks(bench):
 
 
 def test_a_message_that_died_with_its_sender_is_given_up(bench, monkeypatch):
-    monkeypatch.setattr("hil.launch.in_step._GIVE_UP", 0.01)
+    monkeypatch.setattr("hil.backends.in_step._GIVE_UP", 0.01)
     clocks, fc, node, peer = bench
     clocks.sent_by[1] += 1
     assert fc.receive() == []

@@ -16,6 +16,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     nodes: list[str] = []  # that this process plays
     address: str = ""  # of the fusion center's link
     air_port: int = 0  # of the simulated air
+    served: list[str] = []  # the URIs of the radios that the simulated air serves
     capture: bool = False
     lockstep: bool = False
     feed: bool = True  # publish for `testbed watch`

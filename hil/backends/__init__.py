@@ -1,0 +1,16 @@
+"""One class for each backend. This is the only place in `hil` that looks at a backend's name."""
+
+from collections.abc import Sequence
+
+from hil.backends.base import Backend
+from hil.backends.loopback import Loopback
+from hil.backends.model import Model
+from hil.backends.pluto import Pluto
+from hil.backends.virtual import Virtual
+from testbed.experiment import Experiment
+
+BACKENDS = {"model": Model, "loopback": Loopback, "virtual": Virtual, "pluto": Pluto}
+
+
+def backend_for(experiment: Experiment, served: Sequence[str] = ()) -> Backend:
+    return BACKENDS[experiment.backend](experiment, served)

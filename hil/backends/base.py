@@ -1,0 +1,84 @@
+"""What the rest of the harness may ask of a backend."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hil.jobs import Job, Send
+from hil.loopback.wire import Wait
+from hil.progress import Interrupted, Notify
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.link.sockets import Link, Socket
+from testbed.radio.driver import Driver
+
+if TYPE_CHECKING:  # The simulator needs numba, which a node's host must not.
+    from hil.sim.air import Medium
+
+
+@dataclass
+class Harness:
+    """All that an agent is given, on any backend."""
+
+    open_radio: Callable[[], Any]  # a TxRadio for a node, an RxRadio for the fusion center
+    link: Link
+    sleep: Callable[[float], None] = time.sleep
+    clock: Callable[[], float] = time.monotonic  # in the seconds of `sleep`
+    command_delay: Callable[[], float] = lambda: 0.0
+
+
+@dataclass
+class Seat:
+    """One agent's place in a run."""
+
+    radio: int
+    socket: Socket  # its end of the link
+    job: Job
+    notify: Notify
+    interrupted: Interrupted
+    wait: Wait | None = None  # lets the other agents of its process work while it waits
+
+
+class Backend:
+    """One experiment on one backend. Radio 0 is the fusion center's, and the nodes' follow."""
+
+    has_agents = True  # They get a `harness` each. A backend without them must `compute` a run.
+    serves_air = False  # It simulates the air in a process of its own, with `serve_air`.
+    sweeps = False  # Its runs are independent of each other, and may go side by side.
+
+    def __init__(self, experiment: Experiment, served: Sequence[str] = ()) -> None:
+        """`served` are the URIs of the radios that the air's process serves, once it is up."""
+        self.experiment, self.served = experiment, served
+        self.labels = ["fusion center", *(f"node {name}" for name in experiment.names)]
+        self.gains = [experiment.fc.rx_gain, *(node.tx_gain for node in experiment.nodes)]  # dB
+
+    def require_agents(self, lacking: str, cure: str) -> None:
+        if not self.has_agents:
+            raise InputError(f"`{self.experiment.backend}` has no {lacking}: use {cure}")
+
+    def radios(self, *only: int) -> list[Driver]:
+        """The radios that are reached through a driver: all, or those with the given numbers."""
+        return []
+
+    def how_to_wake(self, *only: int) -> list[str]:
+        """What the user should be told once those radios have been silenced."""
+        return sorted({radio.how_to_wake for radio in self.radios(*only)} - {""})
+
+    def uris_from(self, port: int) -> list[str]:
+        """What `served` will be if the air is told to listen from `port` on."""
+        return []
+
+    def serve_air(self, air: "Medium", job: Job, send: Send, stop: Interrupted) -> None:
+        """Send `Ready`, and let the agents use `air` until `stop`."""
+        raise NotImplementedError
+
+    def harness(self, seat: Seat) -> AbstractContextManager[Harness | None]:
+        """An agent's radio, link and clock, or None if it is interrupted while waiting for them."""
+        raise NotImplementedError
+
+    def compute(self, folder: Path, notify: Notify, stop: Interrupted, feed: bool) -> None:
+        """Fill the run directory `folder` from this process."""
+        raise NotImplementedError

@@ -1,0 +1,15 @@
+"""`model`: the paper's equations, with no samples and no agents."""
+
+from pathlib import Path
+
+from hil.backends.base import Backend
+from hil.progress import Interrupted, Notify
+
+
+class Model(Backend):
+    has_agents, sweeps = False, True
+
+    def compute(self, folder: Path, notify: Notify, stop: Interrupted, feed: bool) -> None:
+        from hil.model import run_model
+
+        run_model(self.experiment, folder, notify, stop, feed)

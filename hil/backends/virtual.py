@@ -1,0 +1,44 @@
+"""`virtual`: the same driver as on `pluto`, on virtual Plutos that the air's process serves."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hil.backends.base import Seat
+from hil.backends.in_step import InStepLink, SharedClocks, shared_clocks
+from hil.backends.pluto import Pluto
+from hil.jobs import Job, Send
+from hil.progress import Interrupted, Ready
+from testbed.link.sockets import Link
+
+if TYPE_CHECKING:
+    from hil.sim.air import Medium
+
+
+class Virtual(Pluto):
+    serves_air = True
+
+    def uris(self) -> Sequence[str]:
+        return self.served  # The file's radios are real ones, and are never touched.
+
+    def uris_from(self, port: int) -> list[str]:
+        return [f"ip:127.0.0.1:{port + i}" for i in range(len(self.labels))]
+
+    def link(self, seat: Seat) -> Link:
+        clocks = SharedClocks.find(seat.job.folder, len(self.labels))
+        delay = self.experiment.simulator.allowance
+        return InStepLink(seat.socket, clocks, seat.radio, delay) if clocks else seat.socket
+
+    def serve_air(self, air: "Medium", job: Job, send: Send, stop: Interrupted) -> None:
+        from hil.backends.live import live_bench
+        from hil.virtual import VirtualPlutos
+
+        with live_bench(air, job, send) as bench, ExitStack() as stack:
+            if not (job.alone or self.experiment.simulator.realtime):
+                clocks = shared_clocks(Path(job.folder), len(air.radios))
+                bench.clocks = stack.enter_context(clocks).times
+            send(Ready(uris=stack.enter_context(VirtualPlutos(bench, job.air_port)).uris))
+            while not stop():
+                time.sleep(0.02)

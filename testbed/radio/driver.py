@@ -1,0 +1,102 @@
+"""What the harness does with a radio of any kind: open, identify, silence and reserve it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Self
+
+from testbed.experiment.schema import Air
+from testbed.radio import locks
+from testbed.radio.interface import RxRadio, TxRadio
+
+
+@dataclass(frozen=True)
+class Info:
+    """What a radio says of itself. A text that it does not give is empty."""
+
+    model: str
+    firmware: str
+    serial: str
+    xo_correction: int | None  # Hz: what it now takes its reference clock to be
+    uri: str  # as opened, with host name or serial resolved
+
+
+class Driver(ABC):
+    """One radio, which need not be open. Each kind of radio is a subclass.
+
+    Every process that deals with the radio makes its own object, so making one must not touch the
+    radio. A method raises RadioError if the radio cannot be reached.
+    """
+
+    how_to_wake = ""  # is shown after a run, if the radio would otherwise seem to be broken
+
+    def __init__(self, address: str, label: str) -> None:
+        """`label` names the radio in messages, as "fusion center" or "node door"."""
+        self.address, self.label = address, label
+
+    @abstractmethod
+    def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> TxRadio | RxRadio:
+        """Tune the radio, and give it as a transmitter that is powered down, or as a receiver.
+
+        With `overlap`, a thread may carry one block while the agent works on another.
+        """
+
+    @abstractmethod
+    def identify(self) -> Info:
+        """Read which radio this is, and change nothing."""
+
+    @abstractmethod
+    def silence(self) -> int | None:
+        """Turn the transmitter off, even if a process that was killed has left it on.
+
+        Gives the id of a process that still has the radio open, if one is known.
+        """
+
+    def require_idle(self) -> None:  # noqa: B027
+        """Raise RadioBusyError if the radio shows that a program is streaming on it."""
+
+    def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
+        """Measure the seconds that an attribute and a block take. They are 0 if not measured."""
+        return 0.0, 0.0
+
+    @classmethod
+    @contextmanager
+    def reserved(cls, radios: Sequence[Self], visit: bool) -> Iterator[None]:
+        """Keep the other runs of this host off `radios`, or raise RadioBusyError.
+
+        Without `visit`, the radios need not be there yet.
+        """
+        with ExitStack() as held:
+            for radio in sorted(radios, key=lambda radio: radio.address):
+                key = f"reserved {cls.__name__} {radio.address}"
+                if not (lock := locks.take(key)):
+                    raise locks.busy(radio.label, locks.holder(key) or None)
+                held.enter_context(lock)
+            yield
+
+
+_warning_listeners: list[Callable[[str], None]] = []
+
+
+def warn(text: str) -> None:
+    """Report something odd about a radio. In a run, the user sees it and the log keeps it."""
+    for listener in _warning_listeners:
+        listener(text)
+
+
+@contextmanager
+def reporting_warnings(listener: Callable[[str], None]) -> Iterator[None]:
+    """Give `listener` each warning of this process's radios as it arises, and each text once."""
+    told: set[str] = set()
+
+    def tell(text: str) -> None:
+        if text not in told:
+            told.add(text)
+            listener(text)
+
+    _warning_listeners.append(tell)
+    try:
+        yield
+    finally:
+        _warning_listeners.remove(tell)

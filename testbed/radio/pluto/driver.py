@@ -1,0 +1,39 @@
+"""The Pluto as the harness sees it. Its `address` is its whole URI."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from testbed.experiment.schema import Air
+from testbed.radio import pluto
+from testbed.radio.driver import Driver, Info
+from testbed.radio.pluto import PlutoRx, PlutoTx
+
+
+class PlutoDriver(Driver):
+    how_to_wake = pluto.HOW_TO_WAKE
+
+    def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> PlutoTx | PlutoRx:
+        kind = PlutoTx if transmits else PlutoRx
+        return kind(self.address, air, gain_db, self.label, background=True, overlap=overlap)
+
+    def identify(self) -> Info:
+        return pluto.identify(self.address, self.label)
+
+    def silence(self) -> int | None:
+        return pluto.silence(self.address, self.label)
+
+    def require_idle(self) -> None:
+        pluto.require_idle(self.address, self.label)
+
+    def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
+        with (PlutoTx if transmits else PlutoRx)(self.address, air, gain_db, self.label) as radio:
+            return radio.usb_times()
+
+    @classmethod
+    @contextmanager
+    def reserved(cls, radios: Sequence[Driver], visit: bool) -> Iterator[None]:
+        uris = {radio.label: radio.address for radio in radios}
+        if len(uris) > 1:
+            pluto.check_distinct(uris)
+        with pluto.reserved(uris, visit):
+            yield

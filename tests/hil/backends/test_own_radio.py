@@ -1,0 +1,97 @@
+"""A kind of radio that the project does not know, added as one class beside the experiment."""
+
+import threading
+
+import pytest
+
+import hil
+from hil.backends import backend_for
+from hil.check.radios import visit
+from hil.loopback.realtime import RealTime
+from hil.sim.live import LiveBench
+from testbed.radio.drivers import reserved
+
+# This radio is a socket to a simulated air, and uses nothing of the Pluto's driver.
+DRIVER = """
+from pathlib import Path
+
+from hil.loopback.client import AirClient
+from testbed.radio.driver import Driver, Info, warn
+
+
+class Wired(Driver):
+    how_to_wake = "Knock to wake it."
+
+    def open(self, air, gain_db, transmits, overlap):
+        port, number = map(int, self.address.split("/"))
+        warn(f"{self.label} {'sends' if transmits else 'receives'} at {gain_db:g} dB")
+        client = AirClient(port, number, None, False, self.label, lambda: False)
+        radio = client.open_radio()
+        radio.close = client.close
+        return radio
+
+    def identify(self):
+        return Info("Wired 1", "", self.address, None, self.address)
+
+    def silence(self):
+        Path(__file__).with_name(f"silenced {self.label}").touch()
+
+
+class Unfinished(Driver):
+    pass
+"""
+BENCH = """
+backend: pluto
+steps: 1500
+fc: {radio: "driver:wired:Wired:PORT/0", rx_gain: 41}
+nodes: [{name: a, distance: 1, radio: "driver:wired:Wired:PORT/1"}]
+"""
+
+
+@pytest.fixture
+def lab(tmp_path):
+    """The experiment file, away from the working directory, with an air behind its radios."""
+    file, stop = tmp_path / "lab/lab.yaml", threading.Event()
+    file.parent.mkdir()
+    file.with_name("wired.py").write_text(DRIVER)
+    file.write_text(BENCH)
+    with LiveBench(hil.load(file), patience=5.0) as bench:
+        server = RealTime(bench)
+        file.write_text(BENCH.replace("PORT", str(server.port)))
+        (thread := threading.Thread(target=server.serve, args=(stop.is_set,))).start()
+        yield file
+        stop.set()
+        thread.join()
+
+
+def test_a_run_tracks_through_it_and_opens_without_it(lab, testbed, tmp_path):
+    assert "Knock to wake it." in testbed("run", lab, "--out", "r")
+    lab.with_name("wired.py").write_text("raise SystemExit('a stored run imports nothing')")
+    testbed("export", "r", "r.npz")
+    run = hil.open_run(tmp_path / "r")
+    assert {"fusion center receives at 41 dB", "node a sends at -10 dB"} <= set(run.warnings)
+    errors = abs(run.estimate - run.theta)[~run.erased] ** 2
+    ideal = hil.run(lab, backend="model", out=tmp_path / "ideal").summary["mse"]
+    assert len(errors) > 300 and errors.mean() == pytest.approx(ideal, rel=0.3) and ideal < 0.3
+
+
+def test_it_is_identified_reserved_and_silenced(lab, testbed):
+    with reserved(backend_for(hil.load(lab)).radios(1)):
+        assert "node a: the radio is busy" in testbed("run", lab, status=1)
+    assert "node a: off" in testbed("off", lab)
+    assert len(list(lab.parent.glob("silenced *"))) == 2
+    assert visit(backend_for(hil.load(lab)).radios(0)[0]).model == "Wired 1"
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("absent:Radio", "cannot import absent"),
+        ("wired:Path", "is not a testbed.radio.driver.Driver"),
+        ("wired:Unfinished", "lacks the methods identify, open, silence"),
+    ],
+)
+def test_a_wrong_class_is_named_before_anything_is_made(name, words, lab, tmp_path):
+    with pytest.raises(hil.UserCodeError, match=words):
+        hil.run(lab, {"nodes.a.radio": f"driver:{name}:1"}, out=tmp_path / "r")
+    assert not (tmp_path / "r").exists()
