@@ -11,16 +11,7 @@ from msgspec.structs import replace
 from hil.backends import backend_for
 from hil.launch.alone import run_fc
 from hil.launch.launcher import Launcher
-from hil.progress import (
-    FUSION_CENTER,
-    LAUNCHER,
-    Interrupted,
-    Listener,
-    Notice,
-    Status,
-    Timing,
-    warning,
-)
+from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Status, Timing
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish, score_ideal
@@ -112,12 +103,12 @@ class _Listener:
         for text in taken[:1]:
             event = Event(None, EventKind.TABLE, None, text)
             add_event(self._folder, event)
-            self(LAUNCHER, Notice(event))
+            self("the launcher", Notice(event))
         for text in (*taken[1:], *cautions):
             self.warn(text)
 
     def warn(self, text: str) -> None:
-        self(LAUNCHER, warning(text))
+        self("the launcher", Notice.warning(text))
 
 
 def prepared(experiment: Experiment) -> Experiment:

@@ -11,7 +11,8 @@ from testbed import errors
 class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     experiment: str  # YAML
     folder: str = ""  # the run directory
-    seed: int | None = None  # a sweep's, in the place of the experiment's
+    point: int = 0  # of a sweep's grid
+    seed: int = 0  # which a sweep's run takes in the place of the experiment's
     more: bool = False  # the process stays for another job
     nodes: list[str] = []  # that this process plays
     address: str = ""  # of the fusion center's link

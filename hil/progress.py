@@ -7,7 +7,7 @@ import msgspec
 
 from testbed.recording.format import Event, EventKind
 
-FUSION_CENTER, LAUNCHER = "the fusion center", "the launcher"  # the names of their processes
+FUSION_CENTER = "the fusion center"  # the name of its process
 
 
 class Ready(msgspec.Struct, frozen=True, tag=True):
@@ -36,9 +36,9 @@ class Progress(msgspec.Struct, frozen=True, tag=True):
 class Notice(msgspec.Struct, frozen=True, tag=True):
     event: Event
 
-
-def warning(text: str, node: str | None = None) -> Notice:
-    return Notice(Event(None, EventKind.WARNING, node, text))
+    @classmethod
+    def warning(cls, text: str, node: str | None = None) -> "Notice":
+        return cls(Event(None, EventKind.WARNING, node, text))
 
 
 class Timing(msgspec.Struct, frozen=True, tag=True):

@@ -6,9 +6,9 @@ from functools import cache
 from pathlib import Path
 
 from testbed import __version__
+from testbed.usercode.places import OUR_PACKAGES
 
 STAMP = "testbed/COMMIT"  # setup.py writes it into each wheel and source archive
-_PACKAGES = ("hil", "fc", "sensor_node", "firmware_cfg", "testbed")
 
 
 @cache
@@ -21,7 +21,7 @@ def commit(root: Path = Path(__file__).parents[1]) -> str:
         return (root / STAMP).read_text("ascii")
     # Left to itself, git would search upward, and could find a repository of the user's.
     git = ["git", "--git-dir=.git", "--work-tree=.", "--no-optional-locks"]
-    status = ["status", "--porcelain=v2", "--branch", "--untracked-files=normal", *_PACKAGES]
+    status = ["status", "--porcelain=v2", "--branch", "--untracked-files=normal", *OUR_PACKAGES]
     try:
         text = subprocess.run(git + status, cwd=root, capture_output=True, timeout=10).stdout
     except (OSError, subprocess.TimeoutExpired):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from hil.backends.base import Backend, Harness, Seat
 from hil.jobs import Job, Lifecycle, Send
 from hil.loopback.client import AirClient
-from hil.progress import Interrupted, Ready, warning
+from hil.progress import Interrupted, Notice, Ready
 
 if TYPE_CHECKING:
     from hil.sim.air import Medium
@@ -24,7 +24,7 @@ class Loopback(Backend):
 
         def gave_up(radio: int, seconds: float) -> None:
             text = f"the simulated air waited {seconds:g} s for its process, and goes on without it"
-            send(warning(text, self.experiment.names[radio - 1]))
+            send(Notice.warning(text, self.experiment.names[radio - 1]))
 
         def serve(server: Lockstep | RealTime) -> None:
             send(Ready(air_port=server.port))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from hil.backends.base import Backend, Harness, Seat
-from hil.progress import warning
+from hil.progress import Notice
 from testbed.link.sockets import Link
 from testbed.radio.driver import Driver, reporting_warnings
 from testbed.radio.drivers import driver_for
@@ -35,5 +35,5 @@ class Pluto(Backend):
             gc.freeze()  # The driver has imported more modules.
             return opened
 
-        with reporting_warnings(lambda text: seat.notify(warning(text))):
+        with reporting_warnings(lambda text: seat.notify(Notice.warning(text))):
             yield Harness(open_radio, link)

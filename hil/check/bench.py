@@ -13,7 +13,7 @@ from hil.check import radios
 from hil.check.findings import Findings, Spectra
 from hil.experiment import prepared
 from hil.launch.launcher import Launcher
-from hil.progress import Interrupted, Notice, Result, Status, warning
+from hil.progress import Interrupted, Notice, Result, Status
 from hil.runs.output import remove_run
 from hil.runs.writing.warning_log import WarningLog
 from testbed.errors import InputError, RunError
@@ -51,7 +51,7 @@ def examine(
             still_on = radios.silence_all(answering)
     findings.warnings += still_on
     for text in still_on:
-        WarningLog(folder).admit(warning(text).event)
+        WarningLog(folder).admit(Notice.warning(text).event)
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.options import File, OptionalFile, Overrides, settings
+from hil.cli.options import File, OptionalFile, Overrides, loaded
 from hil.interruption import interruption
 from testbed.errors import InputError, RadioError, TestbedError
 
@@ -29,9 +29,9 @@ def virtual(
     from hil.sim.live import LiveBench
     from hil.traces.trace import load_trace
     from hil.virtual import VirtualPlutos, on_radios
-    from testbed.experiment import dumps, load
+    from testbed.experiment import dumps
 
-    experiment = load(file, settings(overrides, "virtual"))
+    experiment = loaded(file, overrides, "virtual")
     if out and (out.exists() or not out.parent.is_dir()):
         why = "exists already" if out.exists() else "is in a folder that does not exist"
         raise InputError(f"{out} {why}; give another --out")
@@ -75,10 +75,9 @@ def radios() -> None:
 def off(file: File, overrides: Overrides = None) -> None:
     """Power down the transmitter of every radio that the file names."""
     from hil.backends.pluto import Pluto
-    from testbed.experiment import load
     from testbed.radio.locks import describe_process
 
-    bench, failures = Pluto(load(file, settings(overrides))), []
+    bench, failures = Pluto(loaded(file, overrides)), []
     if not any(bench.uris()):
         raise InputError(f"{file} names no radio")
     for index, label in enumerate(bench.labels):
@@ -103,9 +102,8 @@ def firmware(
 ) -> None:
     """Write each radio's config.txt and clock settings. Nothing is flashed."""
     from firmware_cfg import write_files
-    from testbed.experiment import load
 
-    for path in write_files(load(file, settings(overrides)), out):
+    for path in write_files(loaded(file, overrides), out):
         print(path)
 
 
@@ -118,10 +116,9 @@ def keys(
     overrides: Overrides = None,
 ) -> None:
     """Make CURVE key pairs for the fusion center, each node and `watch`. Existing ones are kept."""
-    from testbed.experiment import load
     from testbed.link.access import make_keys
 
-    experiment = load(file, settings(overrides))
+    experiment = loaded(file, overrides)
     folder = out or Path(experiment.security.keys or "keys")
     made = make_keys(folder, experiment.names)
     print(

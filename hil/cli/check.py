@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.options import Backend, File, Overrides, settings
+from hil.cli.options import Backend, File, Overrides, loaded
 from hil.interruption import interruption
 from testbed.errors import RunError
 
@@ -29,9 +29,8 @@ def check(
         from hil.check.files import save
         from hil.check.judge import judge
         from hil.check.table import table
-        from testbed.experiment import load
 
-        experiment = load(file, settings(overrides, backend))
+        experiment = loaded(file, overrides, backend)
         print(f"Checking {file} on {experiment.backend} ...", file=sys.stderr, flush=True)
         findings, spectra, folder = examine(experiment, out, interrupted)
         verdict = judge(experiment, findings)

@@ -3,11 +3,14 @@
 import shutil
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 
 from hil.progress import Compiling, Notice, Progress, Status
 from hil.runs.reading.run import Run
+from hil.runs.summary import missed
 from hil.runs.views.table import summary_rows
+from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED
 from testbed.recording.format import Event, EventKind
@@ -91,8 +94,14 @@ class Display:
             print(line, end="\n" if stays else "", file=sys.stderr, flush=True)
 
 
-def summary_table(run: Run) -> str:
-    return "\n".join(f"{label:<22}{text}" for label, text in summary_rows(run, run.summary))
+def conclude(run: Run, experiment: Experiment, what: str, notes: Sequence[str] = ()) -> None:
+    """Print the summary and the `notes`. Raise RunError if a limit of `expect` was missed."""
+    rows = summary_rows(run, run.summary)
+    print("\n".join(f"{label:<22}{text}" for label, text in rows), flush=True)
+    for text in notes:
+        print(text, file=sys.stderr)
+    if misses := missed(run.summary, experiment):
+        raise RunError(f"the {what} missed its `expect` limits:\n  " + "\n  ".join(misses))
 
 
 def _number(value: float | None, style: str = ".4g") -> str:

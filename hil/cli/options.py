@@ -1,9 +1,12 @@
 """The arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from testbed.experiment import Experiment
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The experiment file.")]
 OptionalFile = Annotated[
@@ -24,3 +27,11 @@ Out = Annotated[
 def settings(overrides: list[str] | None, backend: str | None = None) -> list[str]:
     """`--set` and `--backend` as one list of overrides."""
     return [*(overrides or []), *([f"backend={backend}"] if backend else [])]
+
+
+def loaded(
+    file: Path | None, overrides: list[str] | None, backend: str | None = None
+) -> "Experiment":
+    from testbed.experiment import load
+
+    return load(file, settings(overrides, backend))

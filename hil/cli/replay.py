@@ -1,6 +1,5 @@
 """The command that puts a recording through the receiver and filter."""
 
-import sys
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -10,7 +9,7 @@ import typer
 
 from hil.cli.options import Out, Overrides
 from hil.interruption import interruption
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError
 
 app = typer.Typer()
 
@@ -39,8 +38,7 @@ def replay(
     file = file or experiment
     with interruption() as interrupted:
         from hil.capture.replay import Replay
-        from hil.cli.display import Display, summary_table
-        from hil.runs.summary import missed
+        from hil.cli.display import Display, conclude
         from testbed.experiment import load
 
         own = load(file) if file else None
@@ -49,7 +47,4 @@ def replay(
             closing(Display(job.experiment)) as display,
         ):
             result = job.run(out, partial(display, "the replay"))
-    print(summary_table(result))
-    sys.stdout.flush()
-    if misses := missed(result.summary, job.experiment):
-        raise RunError("the replay missed its `expect` limits:\n  " + "\n  ".join(misses))
+    conclude(result, job.experiment, "replay")

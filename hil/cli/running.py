@@ -1,6 +1,5 @@
 """The commands that run an experiment."""
 
-import sys
 from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.options import Backend, File, OptionalFile, Out, Overrides, settings
+from hil.cli.options import Backend, File, OptionalFile, Out, Overrides, loaded, settings
 from hil.interruption import interruption
 from testbed.errors import InputError, RunError
 
@@ -77,9 +76,8 @@ def fc(
     capture: Capture = False,
 ) -> None:
     """Run the fusion center alone; start the nodes with `testbed node`, in any order."""
-    from testbed.experiment import load
 
-    _run(load(file, settings(overrides, backend)), out, capture, fc_alone=True)
+    _run(loaded(file, overrides, backend), out, capture, fc_alone=True)
 
 
 @app.command()
@@ -97,9 +95,8 @@ def node(
 
     from hil.cli.display import Display
     from hil.launch import alone
-    from testbed.experiment import load
 
-    experiment = load(file, settings(overrides, backend))
+    experiment = loaded(file, overrides, backend)
     log = logging.getLogger("testbed.node")
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
@@ -136,9 +133,8 @@ def _run(
     """Give the number of steps that were made."""
     with interruption() as interrupted:
         from hil.backends import backend_for
-        from hil.cli.display import Display, summary_table
+        from hil.cli.display import Display, conclude
         from hil.experiment import run_experiment
-        from hil.runs.summary import missed
 
         with closing(Display(experiment)) as display:
             result = run_experiment(
@@ -150,11 +146,6 @@ def _run(
                 fc_alone=fc_alone,
                 cautions=cautions,
             )
-    print(summary_table(result))
-    sys.stdout.flush()
     own = [0] if fc_alone else []
-    for text in backend_for(experiment).how_to_wake(*own):
-        print(text, file=sys.stderr)
-    if misses := missed(result.summary, experiment):
-        raise RunError("the run missed its `expect` limits:\n  " + "\n  ".join(misses))
+    conclude(result, experiment, "run", backend_for(experiment).how_to_wake(*own))
     return result.steps

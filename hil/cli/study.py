@@ -7,6 +7,7 @@ import typer
 
 from hil.cli.options import OptionalFile, Overrides, settings
 from hil.interruption import interruption
+from testbed.errors import RunError
 
 app = typer.Typer()
 
@@ -51,4 +52,8 @@ def sweep(
         from hil.sweep.runner import run_sweep
 
         grid = make_grid(file, vary or [], seeds, settings(overrides, backend))
-        run_sweep(grid, out, interrupted, workers, scheduler, figure)
+        done = run_sweep(grid, out, interrupted, workers, scheduler, figure)
+    print(f"table  {done.table}\nmeans  {done.means_table}")
+    print(f"plot   {done.plot}\n       {done.pdf}", flush=True)
+    if done.problems:
+        raise RunError("\n".join(done.problems))

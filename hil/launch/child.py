@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 from hil import jobs
 from hil.jobs import Failure, Impair, Job, PipeMessage
-from hil.progress import warning
+from hil.progress import Notice
 from testbed.errors import TestbedError
 from testbed.usercode import plugins
 
@@ -81,7 +81,7 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> int:
     extra = {"command_delay": lambda: pipes.impairment.delay} if job.nodes else {}
     try:
         plugins.unpack(job.user_code)
-        with plugins.watching(lambda text: pipes.send(warning(text)), pipes.stop.is_set):
+        with plugins.watching(lambda text: pipes.send(Notice.warning(text)), pipes.stop.is_set):
             module.run(job, pipes.send, pipes.stop.is_set, **extra)
     except TestbedError as error:
         pipes.send(Failure.of(error))

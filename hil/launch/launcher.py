@@ -14,17 +14,7 @@ from hil.jobs import Impair, Job, Lifecycle
 from hil.launch.hosting import node_groups
 from hil.launch.process import AIR, FC, NODE, Child, Inbox, end_all
 from hil.launch.suspension import CtrlZ, stopped
-from hil.progress import (
-    FUSION_CENTER,
-    LAUNCHER,
-    Interrupted,
-    Listener,
-    Notice,
-    Progress,
-    Ready,
-    Status,
-    warning,
-)
+from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Progress, Ready, Status
 from hil.runs.writing.warning_log import add_event
 from testbed.errors import TestbedError
 from testbed.experiment import dumps
@@ -125,7 +115,7 @@ class Launcher:
                 self._nodes[index] = Child(NODE, self._nodes[index].label, self._inbox)
             self._pass_on_notices()
             text = "Ctrl-Z suspended the run. Its nodes power down, and rejoin after `fg`"
-            self._listener(LAUNCHER, warning(text))
+            self._listener("the launcher", Notice.warning(text))
             ctrl_z.suspend()
             if active and not self._interrupted():
                 for index in active:
@@ -154,7 +144,7 @@ class Launcher:
         for name in self._groups[index]:
             event = Event(None, EventKind.KILLED, name, text)
             add_event(self._folder, event)
-            self._listener(LAUNCHER, Notice(event))
+            self._listener("the launcher", Notice(event))
 
     def _inject(self, message: Lifecycle) -> None:
         index = message.radio - 1
@@ -191,4 +181,6 @@ class Launcher:
                 radio.silence()
         except TestbedError as error:
             text = f"its transmitter may still be on: {error}"
-            self._listener(LAUNCHER, warning(text, self._backend.experiment.names[index]))
+            self._listener(
+                "the launcher", Notice.warning(text, self._backend.experiment.names[index])
+            )

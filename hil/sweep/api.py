@@ -10,7 +10,7 @@ from typing import Any
 from hil.calling import Call, OnInterrupt, Overrides
 from hil.sweep.grid import make_grid, split_values
 from hil.sweep.result import Sweep
-from hil.sweep.runner import complete
+from hil.sweep.runner import run_sweep as complete
 from hil.sweep.table import Row
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment

@@ -7,8 +7,9 @@ from collections.abc import Callable, Generator
 from contextlib import suppress
 from typing import Any
 
+from hil.jobs import Job
 from hil.sweep.local import run_locally
-from hil.sweep.task import Outcome, Task, run_task
+from hil.sweep.task import Outcome, run_task
 from testbed import __version__
 from testbed.errors import InputError, RunError
 
@@ -36,7 +37,7 @@ def connect(address: str) -> Any:
     return client
 
 
-def _run_on_worker(task: Task, version: str) -> Outcome:
+def _run_on_worker(task: Job, version: str) -> Outcome:
     """A Dask worker's threads share their modules, so the user's code gets a process of its own."""
     if version != __version__:
         raise RunError(f"a worker has af-testbed {__version__}; install {version} there")
@@ -47,7 +48,7 @@ def _run_on_worker(task: Task, version: str) -> Outcome:
 
 
 def run_on_cluster(
-    tasks: list[Task], client: Any, interrupted: Callable[[], bool]
+    tasks: list[Job], client: Any, interrupted: Callable[[], bool]
 ) -> Generator[Outcome, None, None]:
     """Outcomes as they come. Closing the client cancels what has not begun."""
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()

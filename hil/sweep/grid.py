@@ -13,6 +13,7 @@ import msgspec
 from msgspec.structs import replace
 
 from hil.backends import backend_for
+from hil.jobs import Job
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.overrides import Varied
@@ -49,6 +50,10 @@ class Grid:
     def runs(self) -> list[tuple[int, int]]:
         """(point, seed), in the order of the table."""
         return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
+
+    def job(self, point: int, seed: int) -> Job:
+        text, code, path = self.points[point].text, self.points[point].user_code, self.search_path
+        return Job(experiment=text, point=point, seed=seed, search_path=path, user_code=code)
 
     def settings(self, point: int) -> dict[str, Any]:
         return dict(zip(self.keys, self.points[point].values, strict=True))

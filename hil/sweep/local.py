@@ -17,23 +17,24 @@ from hil.interruption import tidying
 from hil.jobs import Job
 from hil.launch.process import Child, Inbox, end_all
 from hil.progress import Interrupted, Notice, Result
-from hil.sweep.task import Outcome, Task
+from hil.sweep.task import Outcome
 
 
 def run_locally(
-    tasks: list[Task], count: int, interrupted: Interrupted, warn: Callable[[str], None]
+    tasks: list[Job], count: int, interrupted: Interrupted, warn: Callable[[str], None]
 ) -> Generator[Outcome, None, None]:
     """Outcomes as they come, from `count` processes. `warn` hears of user code that hangs."""
     waiting, told = deque(tasks), set()
     inbox: Inbox = queue.SimpleQueue()
-    busy: dict[Child, tuple[Task, str]] = {}  # with the folder that it works in
+    busy: dict[Child, Job] = {}
     idle: list[Child] = []
     try:
         while (waiting or busy) and not interrupted():
             while waiting and len(busy) < count:
                 worker = idle.pop() if idle else Child("hil.sweep.worker", "a worker", inbox)
-                busy[worker] = waiting.popleft(), tempfile.mkdtemp(prefix="testbed-sweep-")
-                worker.tell(_job(*busy[worker]))
+                folder = tempfile.mkdtemp(prefix="testbed-sweep-")
+                busy[worker] = replace(waiting.popleft(), folder=folder, more=True)
+                worker.tell(busy[worker])
             try:
                 worker, message = inbox.get(timeout=0.1)
             except queue.Empty:
@@ -43,12 +44,12 @@ def run_locally(
                 warn(message.event.text)
             elif isinstance(message, Result):
                 idle.append(worker)
-                outcome = msgspec.convert(message.values, Outcome)
-                yield replace(outcome, point=busy.pop(worker)[0].point)
+                del busy[worker]
+                yield msgspec.convert(message.values, Outcome)
             elif message is None and worker in busy:
-                task, folder = busy.pop(worker)
+                task = busy.pop(worker)
                 worker.dismiss()
-                shutil.rmtree(folder, ignore_errors=True)
+                shutil.rmtree(task.folder, ignore_errors=True)
                 yield Outcome(task.point, task.seed, error=str(worker.error()))
             elif message is None:
                 idle.remove(worker)
@@ -56,16 +57,5 @@ def run_locally(
     finally:
         with tidying():
             end_all([*busy, *idle])
-            for _, folder in busy.values():
-                shutil.rmtree(folder, ignore_errors=True)
-
-
-def _job(task: Task, folder: str) -> Job:
-    return Job(
-        experiment=task.experiment,
-        seed=task.seed,
-        folder=folder,
-        search_path=task.search_path,
-        user_code=task.user_code,
-        more=True,
-    )
+            for task in busy.values():
+                shutil.rmtree(task.folder, ignore_errors=True)

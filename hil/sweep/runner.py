@@ -9,6 +9,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from hil.jobs import Job
 from hil.launch.hosting import cores
 from hil.sweep import caveats, cluster, local
 from hil.sweep.grid import Grid
@@ -17,8 +18,8 @@ from hil.sweep.journal import Journal
 from hil.sweep.means import Outcomes
 from hil.sweep.result import Sweep
 from hil.sweep.table import figure_names, means_table, run_table, write_table
-from hil.sweep.task import Outcome, Task
-from testbed.errors import InputError, RunError
+from hil.sweep.task import Outcome
+from testbed.errors import InputError
 from testbed.experiment.keys import not_among
 
 _MOST_LISTED = 10  # failed points
@@ -31,26 +32,7 @@ def run_sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     figure: str = "mse",
-) -> None:
-    """The command. Raises RunError, once all that is known is written, if a run failed or is
-    missing."""
-    sweep = complete(
-        grid, out, interrupted, workers, scheduler, figure, lambda text: _tell(f"warning: {text}")
-    )
-    print(f"table  {sweep.table}\nmeans  {sweep.means_table}")
-    print(f"plot   {sweep.plot}\n       {sweep.pdf}", flush=True)
-    if sweep.problems:
-        raise RunError("\n".join(sweep.problems))
-
-
-def complete(
-    grid: Grid,
-    out: Path,
-    interrupted: Callable[[], bool],
-    workers: int | None,
-    scheduler: str | None,
-    figure: str,
-    warn: Callable[[str], None],
+    warn: Callable[[str], None] = lambda text: _tell(f"warning: {text}"),
 ) -> Sweep:
     """Run what the folder lacks, and write the tables and the figure."""
     if figure not in figure_names(grid):
@@ -88,7 +70,7 @@ def complete(
     return sweep
 
 
-def _missing(grid: Grid, known: dict[tuple[int, int], Outcome], inputs: list[str]) -> list[Task]:
+def _missing(grid: Grid, known: dict[tuple[int, int], Outcome], inputs: list[str]) -> list[Job]:
     """The runs still to do. `known` loses what is out of date, and gains the invalid points."""
     runs = grid.runs()
     if stale := [run for run in runs if run in known and known[run].inputs != inputs[run[0]]]:
@@ -100,11 +82,7 @@ def _missing(grid: Grid, known: dict[tuple[int, int], Outcome], inputs: list[str
     for error in dict.fromkeys(point.error for point in grid.points if point.error):
         _tell(f"left out: {error}")
     known |= {(i, s): Outcome(i, s, error=e) for i, s in runs if (e := grid.points[i].error)}
-    return [
-        Task(i, seed, grid.points[i].text, grid.search_path, grid.points[i].user_code)
-        for i, seed in runs
-        if (i, seed) not in known
-    ]
+    return [grid.job(*run) for run in runs if run not in known]
 
 
 def _gather(outcomes: Iterable[Outcome], journal: Journal, before: int, total: int) -> None:

@@ -1,11 +1,12 @@
 """One run of a sweep, as any worker does it."""
 
-from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import msgspec
 
+from hil.jobs import Job
+from hil.progress import Interrupted
 from testbed.errors import TestbedError
 from testbed.experiment import loads
 from testbed.experiment.figures import FIGURES
@@ -19,14 +20,6 @@ COLUMNS = tuple(
 )
 
 
-class Task(msgspec.Struct, frozen=True):
-    point: int
-    seed: int
-    experiment: str  # YAML
-    search_path: list[str]
-    user_code: bytes = b""  # from plugins.pack
-
-
 class Outcome(msgspec.Struct, frozen=True):
     point: int
     seed: int
@@ -35,14 +28,12 @@ class Outcome(msgspec.Struct, frozen=True):
     inputs: str = ""  # a digest of the code and the data that it ran on
 
 
-def run_task(
-    task: Task, scratch: str | None = None, interrupted: Callable[[], bool] = lambda: False
-) -> Outcome:
+def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
     """Never raises: what goes wrong is the outcome. The user's code must be unpacked already."""
     from hil.experiment import run_experiment
 
     try:
-        with TemporaryDirectory(prefix="testbed-run-", dir=scratch) as folder:
+        with TemporaryDirectory(prefix="testbed-run-", dir=task.folder or None) as folder:
             experiment = loads(task.experiment, overrides=[f"seed={task.seed}"])
             summary = run_experiment(
                 experiment, Path(folder), plot=False, feed=False, interrupted=interrupted
