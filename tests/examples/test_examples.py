@@ -1,10 +1,15 @@
 import runpy
+import subprocess
+import sys
+from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hil
-from testbed.experiment import load
+from testbed.experiment import dumps, load
+from tests.helpers import SHARED_CLOCK, free_address
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
@@ -34,3 +39,27 @@ def test_the_lab_file_names_three_radios_by_serial():
     lab = load(EXAMPLES / "three_plutos.yaml")
     radios = {lab.fc.radio, *(node.radio for node in lab.nodes)}
     assert [radio.partition(":")[0] for radio in radios] == ["serial"] * 3
+
+
+def test_agents_built_from_public_names_track_a_table(make_virtual_bench, testbed, tmp_path):
+    """tests/test_api.py checks that the example imports only public names."""
+    theta = 1.4 * np.sin(np.arange(2000) / 10)
+    np.savetxt(tmp_path / "theta.csv", theta, header="theta", comments="")
+    testbed("keys", "--out", "keys")
+    changes = [f"process.source={tmp_path}/theta.csv", f"security.keys={tmp_path}/keys"]
+    changes += ["steps=null", "nodes.c=null", "nodes.d=null", f"fc.listen={free_address()}"]
+    # With a shared clock, commands that a busy machine delays do no harm.
+    bench = make_virtual_bench(None, [*changes, *SHARED_CLOCK])
+    (tmp_path / "bench.yaml").write_text(dumps(bench.experiment))
+    command = [sys.executable, EXAMPLES / "agents.py", tmp_path / "bench.yaml"]
+    with ExitStack() as stack:
+        nodes = [stack.enter_context(subprocess.Popen([*command, name])) for name in "ab"]
+        for node in nodes:
+            stack.callback(node.kill)
+        center = subprocess.run(command, capture_output=True, text=True, timeout=200)
+        assert center.returncode == 0, center.stderr
+        assert [node.wait(60) for node in nodes] == [0, 0]
+    step, real, imaginary, expected = np.loadtxt(center.stdout.splitlines()).T
+    assert step.tolist() == list(range(2000)) and not imaginary.any()
+    assert "a locked" in center.stderr and "b locked" in center.stderr
+    assert np.median((real - theta) ** 2) < np.median(expected) < 0.1
