@@ -1,7 +1,7 @@
 """The one way in which a kernel is compiled. A node's agent never imports this."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -39,9 +39,8 @@ def start_numba() -> None:
     kernel(lambda: None)()
 
 
-@contextmanager
-def on_compiling(tell: Callable[[bool], None]) -> Iterator[None]:
-    """Call `tell` if a kernel in this block is not in the cache, as it then takes a while.
+def on_compiling(tell: Callable[[bool], None]) -> AbstractContextManager[Any]:
+    """Call `tell` if a kernel in this `with` block is not in the cache, as it then takes a while.
 
     `tell` is given whether the result will be kept, which it is not if no cache can be written.
     """
@@ -53,8 +52,7 @@ def on_compiling(tell: Callable[[bool], None]) -> Iterator[None]:
             if _OPTIONS.items() <= compiling.data["dispatcher"].targetoptions.items():
                 tell_once(compiling.data["dispatcher"].stats.cache_path is not None)
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+    return event.install_listener("numba:compile", Listener())
 
 
 class _Cache(caching.FunctionCache):
