@@ -53,7 +53,7 @@ def nodes(names):
         (fault("kind: underflow, at: 1, node: fc"), "cannot hit fc"),
         (fault("kind: underflow, at: 1, level: 3"), "is for fade and interference"),
         (fault("kind: fade, at: 1, flag: false"), "is for underflow and overflow"),
-        (fault("kind: phase-step, at: 1, duration: 1"), "instant"),
+        (fault("kind: phase-step, at: 1, duration: 1"), "takes no time"),
         (fault("kind: overflow, at: 1, samples: 1, frames: 1"), "not both"),
         (["expect.coherense.min=1"], "did you mean coherence?"),
         (["expect.mse=0.1"], "(min, max)"),
