@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network
 
-from testbed.errors import InputError
+from testbed.errors import InputError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.rules import RECEIVER
 from testbed.inputs.text import shown
@@ -56,10 +56,8 @@ def plan(experiment: Experiment) -> list[Radio]:
 
 def _host(name: str, uri: str | None) -> str:
     """The host of an ip: URI; else empty."""
-    try:
+    with explained(InputError, f"the radio of {shown(name)}", caught=InputError):
         scheme, _, rest = ("" if uri is None else check_uri(uri)).partition(":")
-    except InputError as error:
-        raise InputError(f"the radio of {shown(name)}: {error}") from None
     address = split_address(rest) if scheme == "ip" else None
     return address[0] if address else ""
 

@@ -3,6 +3,12 @@
 The classes of this module keep their identity when an error passes from one process to another.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import msgspec
+
 
 class TestbedError(Exception):
     """Root of every error that the command line prints without a traceback."""
@@ -45,3 +51,19 @@ class TestbedWarning(UserWarning):
 
 class MessageError(TestbedError):
     """Bytes from the network are not a valid message."""
+
+
+# These are raised by decoding bytes that are not the JSON or MessagePack that was expected.
+DAMAGE = (msgspec.MsgspecError, UnicodeDecodeError, RecursionError)
+
+
+@contextmanager
+def explained(
+    kind: type[TestbedError], what: str, cure: str = "", caught: Any = OSError
+) -> Iterator[None]:
+    """Turn the exceptions `caught` into one error that says what failed, why, and the cure."""
+    try:
+        yield
+    except caught as error:
+        cause = getattr(error, "strerror", None) or error
+        raise kind(f"{what}: {cause}" + (cure and f". {cure}")) from None

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from hil.sim.faults import FC
-from testbed.errors import RunError
+from testbed.errors import RunError, explained
 from testbed.link.sockets import Packet, Socket
 
 _FILE = ".in-step"  # in the run directory, while the air runs
@@ -42,10 +42,8 @@ class SharedClocks:
 def shared_clocks(folder: Path, radios: int) -> Iterator[SharedClocks]:
     """For the air, which makes them before any agent starts."""
     try:
-        try:
+        with explained(RunError, f"cannot write in {folder}"):
             clocks = SharedClocks(folder, radios, create=True)
-        except OSError as error:
-            raise RunError(f"cannot write in {folder}: {error.strerror}") from None
         yield clocks
     finally:
         (folder / _FILE).unlink(missing_ok=True)

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from testbed.errors import InputError
+from testbed.errors import DAMAGE, InputError, explained
 from testbed.inputs.text import shown
 
 MOST_BYTES = 64 << 20
@@ -58,13 +58,11 @@ def parse(text: bytes, place: str) -> tuple[Metadata, np.dtype]:
     """The metadata, and the type of a sample's I or Q."""
     if len(text) > MOST_BYTES:
         raise InputError(f"{place} is over {MOST_BYTES >> 20} MB, too large for SigMF metadata")
-    try:
+    with explained(InputError, f"{place} is not valid SigMF metadata", caught=DAMAGE):
         # Lax, since some tools write counts as 0.0 and rates as text
         metadata = msgspec.json.decode(
             text.removeprefix(b"\xef\xbb\xbf"), type=Metadata, strict=False
         )
-    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
-        raise InputError(f"{place} is not valid SigMF metadata: {error}") from None
     whole = metadata.whole
     match = _DATATYPE.fullmatch(whole.datatype)
     if not match:

@@ -13,7 +13,7 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.model import Series
 from testbed.recording import format as fmt
-from testbed.recording.writer import write_failure
+from testbed.recording.writer import writing
 
 # Events of the simulator, the link and the nodes. The receiver makes its own afresh.
 _OUTSIDE = (
@@ -80,7 +80,7 @@ def outside_events(run: Run) -> Iterator[fmt.Event]:
 def copy_truth(run: Run, folder: Path) -> None:
     """The true channel and the ideal MSE depend on the air and the policy alone."""
     replay = Run(folder)
-    try:
+    with writing(folder):
         for name in (fmt.TRUTH, fmt.IDEAL):
             if (run.folder / name).is_file():
                 shutil.copyfile(run.folder / name, folder / name)
@@ -89,5 +89,3 @@ def copy_truth(run: Run, folder: Path) -> None:
             spans = max(0, min(replay.span_count, run.span_count) - 1)
             with (folder / fmt.IDEAL).open("r+b") as file:
                 file.truncate(min(file.seek(0, 2), spans * fmt.IDEAL_SPAN.itemsize))
-    except OSError as error:
-        raise write_failure(folder, error) from None

@@ -11,7 +11,7 @@ from hil.check.judge import Verdict
 from testbed import burst
 from testbed.experiment import Experiment
 from testbed.frame import IF
-from testbed.recording.writer import write_failure
+from testbed.recording.writer import writing
 
 _MOST_PANELS = 8  # further nodes share them
 
@@ -25,14 +25,12 @@ def save(
 ) -> None:
     everything = {"passed": not verdict.failures}
     everything |= msgspec.to_builtins(findings) | msgspec.to_builtins(verdict)
-    try:
+    with writing(folder):
         text = msgspec.json.format(msgspec.json.encode(everything))
         (folder / "check.json").write_bytes(text + b"\n")
         if spectra:
             _write_table(folder / "spectrum.csv", experiment.names, spectra)
             _plot(folder / "spectrum.png", experiment, spectra)
-    except OSError as error:
-        raise write_failure(folder, error) from None
 
 
 def _write_table(path: Path, names: list[str], spectra: Spectra) -> None:

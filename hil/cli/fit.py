@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from testbed.errors import InputError
+from testbed.errors import InputError, explained
 
 app = typer.Typer()
 
@@ -55,9 +55,7 @@ def fit(
 
 
 def _save(text: str, out: Path) -> None:
-    try:
+    with explained(InputError, f"{out}: cannot be written"):
         out.parent.mkdir(parents=True, exist_ok=True)
         with out.open("x", encoding="utf-8") as file:
             file.write(text)
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written: {error.strerror or error}") from None

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 
 import msgspec
 
-from testbed.errors import RunError
+from testbed.errors import RunError, explained
 
 _LENGTH = struct.Struct("<I")
 _MOST_BYTES = 1 << 20
@@ -112,10 +112,10 @@ class Wire(Generic[Incoming]):
 
 
 def serve_on(port: int) -> socket.socket:
-    try:
+    with explained(
+        RunError, f"cannot serve the simulated air on port {port}", "", (OSError, OverflowError)
+    ):
         return socket.create_server(("127.0.0.1", port), backlog=512)
-    except (OSError, OverflowError) as error:
-        raise RunError(f"cannot serve the simulated air on port {port}: {error}") from None
 
 
 def shortcut_for(port: int) -> socket.socket | None:

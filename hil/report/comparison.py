@@ -6,8 +6,8 @@ from typing import Any
 import yaml
 
 from hil.report.charts import Line, chart, colours
-from hil.report.digest import Digest
 from hil.report.markup import Html, number, short, swatch, table, tag
+from hil.runs.reading.digest import Digest
 from hil.runs.reading.run import Run
 from testbed.experiment import dumps
 

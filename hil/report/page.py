@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hil.report.comparison import comparison
-from hil.report.digest import digest
 from hil.report.markup import Html, short, tag
 from hil.report.single import run_section
 from hil.runs.output import require_free, whole_file
+from hil.runs.reading.digest import digest
 from hil.runs.reading.run import Run
 from testbed.errors import InputError
 

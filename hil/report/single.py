@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from hil.report.charts import Line, chart, colours, framed
-from hil.report.digest import Digest
 from hil.report.events import events_section
 from hil.report.markup import Html, join, number, short, swatch, table, tag
+from hil.runs.reading.digest import Digest
 from hil.runs.reading.run import Run
 from hil.runs.views.terms import Terms, with_unit
 from hil.runs.views.track import BLUE, GREEN, INK, ORANGE, Track, draw_track, drawable, read_track

@@ -8,7 +8,7 @@ import zmq
 
 from hil.runs.views.terms import Terms
 from hil.runs.views.track import MOST_SENSORS
-from testbed.errors import MessageError, RunError
+from testbed.errors import DAMAGE, MessageError, RunError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED
 from testbed.link import access
@@ -43,12 +43,10 @@ class Update(msgspec.Struct, frozen=True):
 
 
 def decode(data: bytes) -> Update:
-    try:
+    with explained(MessageError, "a malformed update", caught=DAMAGE):
         if data[:1] != bytes([VERSION]):
             raise MessageError("a feed of another version")
         update = msgspec.msgpack.decode(data[1:], type=Update)
-    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
-        raise MessageError(f"a malformed update: {error}") from None
     series = [update.time, update.theta, update.estimate, update.expected_mse, *update.readings]
     series += [update.numbers] if update.numbers else []  # the first release sends none
     if len({len(x) for x in series}) > 1 or len(update.channels) != len(update.names):

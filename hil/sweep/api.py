@@ -12,7 +12,7 @@ from hil.sweep.grid import make_grid, split_values
 from hil.sweep.result import Sweep
 from hil.sweep.runner import run_sweep as complete
 from hil.sweep.table import Row
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.options import parse_option
 
@@ -75,8 +75,6 @@ def _typed(row: Row, keys: list[str]) -> Row:
 
 
 def _new_folder() -> Path:
-    try:
+    with explained(InputError, "cannot make a folder in runs", "Give `out`"):
         Path("runs").mkdir(exist_ok=True)
         return Path(tempfile.mkdtemp(prefix=time.strftime("sweep-%Y%m%d-%H%M%S-"), dir="runs"))
-    except OSError as error:
-        raise InputError(f"cannot make a folder in runs: {error.strerror}. Give `out`") from None

@@ -5,7 +5,7 @@ import operator
 import re
 from pathlib import Path
 
-from testbed.errors import InputError
+from testbed.errors import InputError, explained
 from testbed.experiment.keys import Key, not_among
 from testbed.experiment.units import format_number, parse_complex, parse_number
 from testbed.inputs.text import shown
@@ -69,12 +69,10 @@ def _text(text: str) -> str:
 
 
 def _path(text: str, folder: Path | None) -> str:
-    try:
+    with explained(InputError, f"{shown(text)} cannot be located", "", (OSError, RuntimeError)):
         path = Path(text).expanduser() if text.startswith("~/") else Path(text)
         if not path.is_absolute():
             path = (folder or Path.cwd()) / path
             # A linked file keeps its own name, whose suffix tells its format.
             path = path.resolve() if path.name == ".." else path.parent.resolve() / path.name
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"{shown(text)} cannot be located: {error}") from None
     return _text(str(path))

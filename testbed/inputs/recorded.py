@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from testbed.arrays import Complex
-from testbed.errors import InputError
+from testbed.errors import InputError, explained
 from testbed.experiment import Experiment
 
 if TYPE_CHECKING:
@@ -22,10 +22,8 @@ def table_of(experiment: Experiment, whole: bool = False) -> "Taken | None":
     path = process.source or process.readings
     if path is None:
         return None
-    try:
+    with explained(InputError, f"cannot read {path}"):
         status = Path(path).stat()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
     sensors = tuple(n.column or n.name for n in experiment.nodes) if process.readings else None
     steps = None if whole else experiment.steps
     version = (status.st_mtime_ns, status.st_size)

@@ -11,7 +11,7 @@ from urllib.parse import quote
 import zmq
 import zmq.utils.z85
 
-from testbed.errors import InputError
+from testbed.errors import InputError, explained
 from testbed.experiment.schema import Security
 from testbed.radio import uri
 
@@ -87,7 +87,7 @@ def client_keys(security: Security, name: str) -> Keys | None:
 def make_keys(folder: Path, names: list[str]) -> list[str]:
     """Write a key pair for each name that has none, and return those names."""
     made = []
-    try:
+    with explained(InputError, f"cannot write keys to {folder}"):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for name in dict.fromkeys([FC_KEY, WATCH_KEY, *names]):
             public_file, secret_file = (_path(folder, name, s) for s in (".key", ".key_secret"))
@@ -99,8 +99,6 @@ def make_keys(folder: Path, names: list[str]) -> list[str]:
                 file.write(secret + b"\n")
             public_file.write_bytes(public + b"\n")
             made.append(name)
-    except OSError as error:
-        raise InputError(f"cannot write keys to {folder}: {error.strerror}") from None
     return made
 
 
@@ -117,13 +115,9 @@ def _read_secret(folder: Path, name: str) -> bytes:
 
 
 def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            key = file.read(100).strip()
-    except OSError as error:
-        raise InputError(
-            f"cannot read the key {path}: {error.strerror}. `testbed keys FILE` makes the keys"
-        ) from None
+    cure = "`testbed keys FILE` makes the keys"
+    with explained(InputError, f"cannot read the key {path}", cure), path.open("rb") as file:
+        key = file.read(100).strip()
     if len(key) != 40 or not set(key) <= set(zmq.utils.z85.Z85CHARS):
         raise InputError(f"{path} is not a key from `testbed keys`")
     return key

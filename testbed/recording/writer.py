@@ -2,6 +2,7 @@
 
 import platform
 import time
+from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import msgspec
 import numpy as np
 
 import testbed
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, explained
 from testbed.experiment import Experiment, dumps
 from testbed.recording import format as fmt
 from testbed.release import commit
@@ -21,7 +22,7 @@ _MOST_AIR = 1.0  # s, where the air runs faster
 def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None = None) -> Path:
     """Make a new run directory: `out`, which must be new or empty, or else one under runs/."""
     now = datetime.now(UTC).astimezone()
-    try:
+    with explained(InputError, f"cannot make the run directory {out or 'runs'}"):
         folder = _claim(out) if out else _claim_fresh(Path("runs") / f"{now:%Y%m%d-%H%M%S}")
         versions = {
             "af-testbed": testbed.__version__,
@@ -34,10 +35,6 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
         header = fmt.Header(fmt.VERSION, kind, experiment.names, created, versions, source)  # type: ignore[arg-type]
         (folder / fmt.EXPERIMENT).write_text(dumps(experiment), "utf-8")
         (folder / fmt.HEADER).write_bytes(msgspec.json.format(msgspec.json.encode(header)) + b"\n")
-    except OSError as error:
-        raise InputError(
-            f"cannot make the run directory {out or 'runs'}: {error.strerror}"
-        ) from None
     return folder
 
 
@@ -69,8 +66,9 @@ def _claim_fresh(stem: Path) -> Path:
             return folder
 
 
-def write_failure(path: Path, error: OSError) -> RunError:
-    return RunError(f"cannot write {path}: {error.strerror}. What was written before is kept")
+def writing(path: Path) -> AbstractContextManager[None]:
+    """For a write to a run that is under way."""
+    return explained(RunError, f"cannot write {path}", "What was written before is kept")
 
 
 class Appender:
@@ -78,18 +76,14 @@ class Appender:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        try:
+        with writing(path):
             self._file = path.open("ab", buffering=0)
-        except OSError as error:
-            raise write_failure(path, error) from None
 
     def write(self, data: bytes | np.ndarray) -> None:
         rest = memoryview(data) if isinstance(data, bytes) else data.view(np.uint8).data
-        try:
+        with writing(self._path):
             while rest:
                 rest = rest[self._file.write(rest) :]
-        except OSError as error:
-            raise write_failure(self._path, error) from None
 
     def close(self) -> None:
         self._file.close()

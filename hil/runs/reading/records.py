@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from testbed.errors import InputError
+from testbed.errors import DAMAGE, InputError, explained
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
 from testbed.recording.stored import stored_experiment
@@ -56,7 +56,7 @@ class Records:
                 while line := file.readline(_MOST_TEXT):
                     try:
                         yield msgspec.json.decode(line, type=fmt.Event)
-                    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+                    except DAMAGE:
                         continue
 
     def step_chunks(self) -> Iterator[np.ndarray]:
@@ -180,24 +180,19 @@ class Records:
         count = min(count, self._records(name, dtype) - first)
         if count <= 0:
             return np.empty(0, dtype)
-        try:
+        with explained(InputError, f"cannot read {self.folder / name}"):
             return np.fromfile(self.folder / name, dtype, count, offset=first * dtype.itemsize)
-        except OSError as error:
-            raise InputError(f"cannot read {self.folder / name}: {error.strerror}") from None
 
     def read_text(self, name: str) -> bytes:
         """One of the run's small files."""
-        if not (self.folder / name).is_file():  # opening a named pipe would hang
+        if not (path := self.folder / name).is_file():  # opening a named pipe would hang
             raise InputError(f"{self.folder} has no file {name}")
-        try:
-            with (self.folder / name).open("rb") as file:
-                return file.read(_MOST_TEXT)
-        except OSError as error:
-            raise InputError(f"cannot read {self.folder / name}: {error.strerror}") from None
+        with explained(InputError, f"cannot read {path}"), path.open("rb") as file:
+            return file.read(_MOST_TEXT)
 
     def _header(self) -> fmt.Header:
         path = self.folder / fmt.HEADER
-        try:
+        with explained(InputError, f"{path} is damaged", caught=DAMAGE):
             fields = msgspec.json.decode(self.read_text(fmt.HEADER), type=dict[str, Any])
             if fields.get("format") not in range(1, fmt.VERSION + 1):
                 raise InputError(
@@ -205,8 +200,6 @@ class Records:
                     f"1 to {fmt.VERSION}. Upgrade af-testbed"
                 )
             header = msgspec.convert(fields, fmt.Header)
-        except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
-            raise InputError(f"{path} is damaged: {error}") from None
         if not 1 <= len(set(header.nodes)) == len(header.nodes) <= _MOST_NODES:
             raise InputError(f"{path} is damaged: it must name 1 to {_MOST_NODES} different nodes")
         return header

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hil.runs.reading.digest import digest
 from hil.runs.reading.records import Records
 from hil.runs.views.terms import Terms, with_unit
 from hil.runs.views.track import (
@@ -58,22 +59,15 @@ def track_figure(run: Records) -> Figure:
 
 @np.errstate(all="ignore")  # a damaged log may hold anything
 def _draw_errors(axes: Axes, run: Records, terms: Terms) -> None:
-    width = -(-run.steps // _BINS)
-    sums, first = np.zeros((7, _BINS)), 0
-    for steps in run.step_chunks():
-        numbers = first + np.arange(len(steps))
-        wired = run.reading_records(first, len(steps))["wired"] if run.has_readings else np.nan
-        errors = (abs(steps["estimate"] - truth) ** 2 for truth in (steps["theta"], wired))
-        columns = (numbers >= 0, numbers, steps["time"], *errors, steps["expected_mse"])
-        sums += [np.bincount(numbers // width, x, _BINS) for x in (*columns, steps["erased"])]
-        first += len(steps)
-    means = drawable(sums[1:, sums[0] > 0] / sums[0, sums[0] > 0])
-    step, time, error, to_wired, expected, erased = means
-    x, label = terms.axis(step, time, run.steps - 1)
-
+    means = {name: drawable(values[:, 0]) for name, values in digest(run, _BINS).curves.items()}
+    x, label = terms.axis(means["step"], means["time"], run.steps - 1)
+    expected, erased = means["expected_mse"], means["erased"]
     keys = []
-    curves = ("measured", BLUE, error), ("expected", ORANGE, expected)
-    for name, colour, values in (*curves, ("to the wired filter", GREEN, to_wired)):
+    curves = ("measured", BLUE, means["mse"]), ("expected", ORANGE, expected)
+    for name, colour, values in (
+        *curves,
+        ("to the wired filter", GREEN, means.get("mse_to_wired", np.nan)),
+    ):
         if np.isfinite(values).any():
             axes.plot(x, values, color=colour, lw=1, marker="." * (len(x) < 20))
             keys.append(Key(name, colour))

@@ -14,7 +14,7 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, override
 from testbed.experiment.overrides import as_overrides
 from testbed.recording import format as fmt
-from testbed.recording.writer import write_failure
+from testbed.recording.writer import writing
 
 SOURCE, READINGS, CHANNELS = "process.source", "process.readings", "simulator.channels.trace"
 _FILES = {SOURCE: "source.csv", READINGS: "readings.csv", CHANNELS: "channels.npy"}
@@ -84,10 +84,8 @@ class Arrays:
         """Give the experiment with the files' new paths, which the run directory stores too."""
         paths = {key: folder.absolute() / _FILES[key] for key in self._values}
         for path in paths.values():
-            try:
+            with writing(path):
                 shutil.move(Path(self._folder.name, path.name), path)
-            except OSError as error:
-                raise write_failure(path, error) from None
         if paths:
             experiment = override(experiment, as_overrides(paths))
             write_whole(folder / fmt.EXPERIMENT, dumps(experiment).encode())

@@ -17,7 +17,7 @@ from hil.capture import writer
 from hil.capture.files import CaptureFiles
 from hil.capture.journal import Journal
 from hil.capture.recording import Recording
-from testbed.recording.writer import Appender, write_failure
+from testbed.recording.writer import Appender, writing
 
 LENGTH = 4096
 
@@ -99,7 +99,8 @@ def test_a_full_disk_ends_the_capture_and_keeps_it(calm, tmp_path, monkeypatch, 
         write(self, data[: room[0]])
         room[0] = max(0, room[0] - len(data))
         if not room[0]:
-            raise write_failure(tmp_path, OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
+            with writing(tmp_path):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch:
         patch.setattr(Appender, "write", fill)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import hil
-from hil.report.digest import digest
 from hil.report.page import page
+from hil.runs.reading.digest import digest
 from hil.runs.reading.export import export
 from testbed.errors import InputError
 from testbed.recording import format as fmt

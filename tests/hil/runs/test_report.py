@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import hil
 from hil.experiment import run_experiment
 from hil.report import write_report
-from hil.report.digest import Bins, digest
+from hil.runs.reading.digest import Bins, digest
 from testbed.errors import InputError
 from testbed.experiment import load
 from testbed.recording import format as fmt

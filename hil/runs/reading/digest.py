@@ -1,4 +1,4 @@
-"""A run of any length, reduced in one pass to the few hundred points that a chart can show."""
+"""A run of any length, reduced in one pass to its means, overall and in a few hundred bins."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -6,8 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from hil.runs.reading.run import Run
-from hil.runs.summary import span_coherence, span_power
+from hil.runs.reading.records import Records
+from testbed.access import SCHEMES
+from testbed.experiment import Experiment
+from testbed.model import coherence
 
 _LEAST_WIDTH = 50  # steps in a bin; with fewer, a measured MSE is mostly noise
 _FEWEST_BINS = 20
@@ -25,7 +27,7 @@ class Bins:
 
         Each row holds until the next one begins, and the last until the step `end`.
         """
-        values, edges = values.reshape(len(starts), -1), self._edges
+        values, edges = values.reshape(len(starts), -1).astype(float), self._edges
         if self._sums.shape[2] != values.shape[1]:
             self._sums = np.zeros((2, len(edges) - 1, values.shape[1]))
         inner = edges[(edges > starts[0]) & (edges < end)]
@@ -60,8 +62,24 @@ class Digest:
         return self.curves["time"][:, 0]
 
 
+def span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
+    """[spans]: the true coherence where it is known, and else the estimate from the pilots."""
+    if not SCHEMES[experiment.air.access].adds_in_air:
+        return np.full(len(spans["count"]), np.nan)
+    if "coherence" not in spans:
+        return coherence(spans["true_channel"] * spans["gains"])
+    return spans.get("true_coherence", spans["coherence"])
+
+
+def span_power(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
+    """[spans, nodes]: |g|^2 D."""
+    variance = spans.get("sent_variance", np.array([experiment.process.variance]))
+    noises = [node.noise_variance for node in experiment.nodes]
+    return abs(spans["gains"]) ** 2 * (variance[:, None] + noises)
+
+
 @np.errstate(all="ignore")  # a damaged log may hold anything
-def digest(run: Run, most_bins: int) -> Digest:
+def digest(run: Records, most_bins: int) -> Digest:
     count = min(most_bins, max(_FEWEST_BINS, run.steps // _LEAST_WIDTH), run.steps)
     edges = np.arange(count + 1) * run.steps // max(count, 1)
     bins: dict[str, Bins] = defaultdict(partial(Bins, edges))
