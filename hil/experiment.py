@@ -11,12 +11,12 @@ from msgspec.structs import replace
 from hil.backends import backend_for
 from hil.launch.alone import run_fc
 from hil.launch.launcher import Launcher
-from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Status, Timing
+from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish, score_ideal
 from hil.runs.writing.arrays import Arrays
-from hil.runs.writing.warning_log import WarningLog, add_event
+from hil.runs.writing.recorder import Recorder
 from hil.traces.trace import fit_to_trace, trace_summary
 from testbed.errors import InputError, RadioError, TestbedError, UserCodeError, UserCodeHung
 from testbed.experiment import Experiment
@@ -59,8 +59,11 @@ def run_experiment(
         folder = create_run(experiment, out)
         experiment = arrays.move_into(folder, experiment) if arrays else experiment
         backend.experiment = experiment  # It now has its steps, and the arrays' new paths.
-        log = _Listener(folder, listener)
-        log.begin(experiment, cautions)
+        log, taken = Recorder(folder, listener), trace_summary(experiment)
+        for text in taken[:1]:
+            log("the launcher", Notice(Event(None, EventKind.TABLE, None, text)))
+        for text in (*taken[1:], *cautions):
+            log.warn(text)
         with plugins.watching(log.warn, interrupted):
             try:
                 if fc_alone:
@@ -80,35 +83,9 @@ def run_experiment(
                 raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
             score_ideal(folder, experiment, log.warn)
         run = finish(folder, log.timings, plot)
-    if text := budget_warning(experiment, run.summary["total_power"]):
-        log.warn(text)
+    if unspent := budget_warning(experiment, run.summary["total_power"]):
+        log.warn(unspent)
     return run
-
-
-class _Listener:
-    """Keeps the timings and logs the warnings of all processes, and passes everything on."""
-
-    def __init__(self, folder: Path, listener: Listener) -> None:
-        self.timings: dict[str, Timing] = {}
-        self._folder, self._warnings, self._listener = folder, WarningLog(folder), listener
-
-    def __call__(self, who: str, status: Status) -> None:
-        if isinstance(status, Timing):
-            self.timings[f"node {status.node}" if status.node else who] = status
-        if not isinstance(status, Notice) or self._warnings.admit(status.event):
-            self._listener(who, status)
-
-    def begin(self, experiment: Experiment, cautions: Sequence[str]) -> None:
-        taken = trace_summary(experiment)
-        for text in taken[:1]:
-            event = Event(None, EventKind.TABLE, None, text)
-            add_event(self._folder, event)
-            self("the launcher", Notice(event))
-        for text in (*taken[1:], *cautions):
-            self.warn(text)
-
-    def warn(self, text: str) -> None:
-        self("the launcher", Notice.warning(text))
 
 
 def prepared(experiment: Experiment) -> Experiment:

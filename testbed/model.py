@@ -60,7 +60,7 @@ class GaussMarkov(_Chunked):
 
     def __init__(self, alpha: complex, variance: float, seed: int, real: bool = False) -> None:
         super().__init__(self._chunk)
-        self._alpha = alpha
+        self._alpha = complex(alpha)  # The powers of a float would round differently.
         self._white = WhiteNoise(variance, seed, "process", real=real)
         self._memory = 1 + int(_FORGOTTEN / -math.log(max(abs(alpha), 1e-9)) / _CHUNK)  # chunks
 

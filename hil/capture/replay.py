@@ -20,14 +20,13 @@ from hil.capture.original import (
     outside_events,
 )
 from hil.capture.recording import Recording
-from hil.progress import FUSION_CENTER, Interrupted, Notice, Notify, Timing
+from hil.progress import FUSION_CENTER, Interrupted, Notify, Timing
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish
 from hil.runs.writing.frames import FrameLog
-from hil.runs.writing.log import RunLog
-from hil.runs.writing.reference import Reference, reference_of
-from hil.runs.writing.warning_log import add_event
+from hil.runs.writing.log import Reference, RunLog, reference_of
+from hil.runs.writing.recorder import Recorder
 from testbed.errors import InputError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import KALMAN
@@ -71,16 +70,10 @@ class Replay:
     def run(self, out: Path | None, notify: Notify = lambda status: None, plot: bool = True) -> Run:
         existed = out is not None and out.exists()
         folder = create_run(self.experiment, out, self._capture.absolute())
-        timings: dict[str, Timing] = {}
-
-        def warn(text: str) -> None:
-            event = fmt.Event(None, fmt.EventKind.WARNING, None, text)
-            add_event(folder, event)
-            notify(Notice(event))
-
+        log = Recorder(folder, lambda who, status: notify(status))
         try:
-            with plugins.watching(warn, self._interrupted):
-                timings[FUSION_CENTER] = self._filter(folder, notify)
+            with plugins.watching(log.warn, self._interrupted):
+                log.timings[FUSION_CENTER] = self._filter(folder, notify)
             if not Run(folder).steps and not self._interrupted():
                 raise InputError(f"{self._capture} ends before step 0: there is nothing to replay")
         except TestbedError as error:
@@ -88,9 +81,9 @@ class Replay:
                 remove_run(folder, keep_folder=existed)
                 raise
             with suppress(TestbedError):
-                self._finish(folder, timings, plot)
+                self._finish(folder, log.timings, plot)
             raise type(error)(f"{error}\nWhat was replayed up to there is in {folder}") from None
-        return self._finish(folder, timings, plot)
+        return self._finish(folder, log.timings, plot)
 
     def close(self) -> None:
         self._recording.close()

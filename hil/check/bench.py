@@ -15,7 +15,7 @@ from hil.experiment import prepared
 from hil.launch.launcher import Launcher
 from hil.progress import Interrupted, Notice, Result, Status
 from hil.runs.output import remove_run
-from hil.runs.writing.warning_log import WarningLog
+from hil.runs.writing.recorder import Recorder
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, FilterSettings
@@ -51,7 +51,7 @@ def examine(
             still_on = radios.silence_all(answering)
     findings.warnings += still_on
     for text in still_on:
-        WarningLog(folder).admit(Notice.warning(text).event)
+        Recorder(folder, lambda who, status: None).warn(text)
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
@@ -81,16 +81,18 @@ def _stream(
     backend: Backend, folder: Path, interrupted: Interrupted
 ) -> tuple[Findings, Spectra | None]:
     values: dict[str, Any] = {}
-    warnings, failure, log = [], "", WarningLog(folder)
+    warnings, failure = [], ""
 
     def listen(who: str, status: Status) -> None:
         if isinstance(status, Result):
             values.update(status.values)
         elif isinstance(status, Notice) and status.event.kind == fmt.EventKind.WARNING:
-            warnings.extend([status.event.text] if log.admit(status.event) else [])
+            warnings.append(status.event.text)
 
     try:
-        Launcher(backend, folder, listen, interrupted).run(center="hil.check.role")
+        Launcher(backend, folder, Recorder(folder, listen), interrupted).run(
+            center="hil.check.role"
+        )
     except RunError as error:
         failure = str(error)
     findings = msgspec.convert(values.get("findings", {}), Findings)

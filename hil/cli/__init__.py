@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import testbed
-from hil.cli import bench, check, fit, replay, results, running, study
+from hil.cli import bench, fit, results, running, study
 from testbed.errors import TestbedError
 
 app = typer.Typer(
@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _module in (running, fit, check, bench, replay, results, study):
+for _module in (running, fit, bench, results, study):
     app.add_typer(_module.app)
 
 

@@ -1,4 +1,4 @@
-"""The commands that prepare a bench: radios, provisioning files and keys."""
+"""The commands that prepare a bench: its check, radios, provisioning files and keys."""
 
 import sys
 import time
@@ -8,20 +8,48 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.options import File, OptionalFile, Overrides, loaded
+from hil.cli.options import Backend, File, OptionalFile, Overrides, loaded, option
 from hil.interruption import interruption
-from testbed.errors import InputError, RadioError, TestbedError
+from testbed.errors import InputError, RadioError, RunError, TestbedError
 
 app = typer.Typer()
 
 
 @app.command()
+def check(
+    file: File,
+    backend: Backend = None,
+    out: Path | None = option("DIR", "A new folder; else one under runs/."),
+    overrides: Overrides = None,
+) -> None:
+    """Check the radios, streams, signals and clocks of a bench. It transmits for about 5 s."""
+    with interruption() as interrupted:
+        from hil.backends import backend_for
+        from hil.check.bench import examine
+        from hil.check.files import save
+        from hil.check.judge import judge
+        from hil.check.table import table
+
+        experiment = loaded(file, overrides, backend)
+        print(f"Checking {file} on {experiment.backend} ...", file=sys.stderr, flush=True)
+        findings, spectra, folder = examine(experiment, out, interrupted)
+        verdict = judge(experiment, findings)
+        print(table(experiment, verdict), flush=True)
+        save(folder, experiment, findings, verdict, spectra)
+    print(f"Results: {folder}", flush=True)
+    for text in backend_for(experiment).how_to_wake():
+        print(text, flush=True)
+    if failures := verdict.failures:
+        names = [f"{row.check} {row.subject and 'of ' + row.subject}".strip() for row in failures]
+        raise RunError(f"the check failed: {', '.join(names)}")
+    print("The check passed.")
+
+
+@app.command()
 def virtual(
     file: OptionalFile = None,
-    port: Annotated[int, typer.Option(metavar="N", help="The first radio's port; else any.")] = 0,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save the experiment with these URIs.")
-    ] = None,
+    port: int = option("N", "The first radio's port; else any.", 0),
+    out: Path | None = option("FILE", "Save the experiment with these URIs."),
     overrides: Overrides = None,
 ) -> None:
     """Serve a virtual Pluto for each radio of the file, print their URIs, and wait for Ctrl-C."""
@@ -110,9 +138,7 @@ def firmware(
 @app.command()
 def keys(
     file: OptionalFile = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Else security.keys, or ./keys.")
-    ] = None,
+    out: Path | None = option("DIR", "Else security.keys, or ./keys."),
     overrides: Overrides = None,
 ) -> None:
     """Make CURVE key pairs for the fusion center, each node and `watch`. Existing ones are kept."""

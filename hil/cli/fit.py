@@ -8,9 +8,12 @@ from typing import Annotated
 
 import typer
 
-from testbed.errors import InputError, explained
+from hil.cli.options import option
+from testbed.errors import InputError
 
 app = typer.Typer()
+
+_CURE = "give --out a new name, or remove it first"
 
 
 @app.command()
@@ -19,21 +22,13 @@ def fit(
     out: Annotated[
         Path, typer.Option(metavar="EXPERIMENT", help="The experiment file to write; a new one.")
     ],
-    column: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The column that holds the readings.")
-    ] = None,
-    by: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="The column that names each row's sensor, if one does."),
-    ] = None,
-    nodes: Annotated[
-        str | None,
-        typer.Option(metavar="A,B", help="The sensors: columns, or values under --by. Else all."),
-    ] = None,
+    column: str | None = option("NAME", "The column that holds the readings."),
+    by: str | None = option("NAME", "The column that names each row's sensor, if one does."),
+    nodes: str | None = option("A,B", "The sensors: columns, or values under --by. Else all."),
 ) -> None:
     """Fit the model to recorded readings, and write an experiment that tracks them."""
     if out.exists() or out.is_symlink():
-        raise InputError(f"{out} already exists; give --out a new name, or remove it first")
+        raise InputError(f"{out} already exists; {_CURE}")
     from hil.fit.sensors import read_sensors
 
     sensors = read_sensors(table, column, by, nodes)
@@ -45,17 +40,11 @@ def fit(
     from hil.fit.document import experiment_text, figures
     from hil.fit.estimate import fit_readings
     from hil.fit.verdict import verdict
+    from hil.runs.output import create_text
 
     result = fit_readings(sensors.readings)
     link = settings_for(result)
     notes = verdict(sensors, result, link)
-    _save(experiment_text(sensors, result, link, [sensors.summary, *notes], out), out)
+    create_text(out, experiment_text(sensors, result, link, [sensors.summary, *notes], out), _CURE)
     print("", figures(sensors, result), "", *(textwrap.fill(note, 100) for note in notes), sep="\n")
     print(f"\nWrote {out}. Track the readings with: testbed run {shlex.quote(str(out))}")
-
-
-def _save(text: str, out: Path) -> None:
-    with explained(InputError, f"{out}: cannot be written"):
-        out.parent.mkdir(parents=True, exist_ok=True)
-        with out.open("x", encoding="utf-8") as file:
-            file.write(text)

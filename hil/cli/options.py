@@ -1,7 +1,7 @@
 """The arguments that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,6 +22,15 @@ Backend = Annotated[
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="A new run directory; else one under runs/.")
 ]
+
+
+def option(metavar: str, text: str, default: Any = None, min: int | None = None) -> Any:
+    """The default of a parameter that is an option with a value."""
+    return typer.Option(default, metavar=metavar, help=text, min=min)
+
+
+def flag(name: str, text: str) -> Any:
+    return typer.Option(False, name, help=text)
 
 
 def settings(overrides: list[str] | None, backend: str | None = None) -> list[str]:

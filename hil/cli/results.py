@@ -1,15 +1,54 @@
-"""The commands that show a run's results, during it and afterwards."""
+"""The commands that work on a run's results, during it and afterwards."""
 
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from hil.cli.options import Out, Overrides, flag, option
 from hil.interruption import interruption
+from testbed.errors import InputError
 
 app = typer.Typer()
 
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+
+
+@app.command()
+def replay(
+    capture: Annotated[
+        Path,
+        typer.Argument(
+            metavar="CAPTURE", help="A run directory, or a .sigmf-meta, .sigmf-data or .sigmf file."
+        ),
+    ],
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="The same as --experiment.")
+    ] = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    experiment: Path | None = option(
+        "FILE", "The experiment file, for a recording with no journal."
+    ),
+) -> None:
+    """Put recorded samples through the receiver and filter again."""
+    if file and experiment and file != experiment:
+        raise InputError(f"give one experiment file, not both {file} and {experiment}")
+    file = file or experiment
+    with interruption() as interrupted:
+        from hil.capture.replay import Replay
+        from hil.cli.display import Display, conclude
+        from testbed.experiment import load
+
+        own = load(file) if file else None
+        with (
+            closing(Replay(capture, own, overrides or [], interrupted)) as job,
+            closing(Display(job.experiment)) as display,
+        ):
+            result = job.run(out, partial(display, "the replay"))
+    conclude(result, job.experiment, "replay")
 
 
 @app.command()
@@ -30,9 +69,7 @@ def export(
 @app.command()
 def report(
     runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run directories.")],
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Else report.html in the first run.")
-    ] = None,
+    out: Path | None = option("FILE", "Else report.html in the first run."),
     force: Force = False,
 ) -> None:
     """Write one self-contained HTML page about a run, or one that compares several."""
@@ -50,19 +87,11 @@ def watch(
             help="tcp://host:port, an experiment file or a run directory; else the default feed.",
         ),
     ] = None,
-    keys: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The folder from `testbed keys`.")
-    ] = None,
-    insecure: Annotated[
-        bool, typer.Option("--insecure", help="Watch another host without keys.")
-    ] = False,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Keep this .png up to date.")
-    ] = None,
-    seconds: Annotated[
-        float | None, typer.Option(metavar="N", min=0, help="Stop after this long.")
-    ] = None,
-    plain: Annotated[bool, typer.Option("--plain", help="Print lines; open no window.")] = False,
+    keys: Path | None = option("DIR", "The folder from `testbed keys`."),
+    insecure: bool = flag("--insecure", "Watch another host without keys."),
+    out: Path | None = option("FILE", "Keep this .png up to date."),
+    seconds: float | None = option("N", "Stop after this long.", min=0),
+    plain: bool = flag("--plain", "Print lines; open no window."),
     force: Force = False,
 ) -> None:
     """Plot a running experiment live. Start and stop it at any time; Ctrl-C ends it."""

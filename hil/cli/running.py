@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.options import Backend, File, OptionalFile, Out, Overrides, loaded, settings
+from hil.cli.options import (
+    Backend,
+    File,
+    OptionalFile,
+    Out,
+    Overrides,
+    flag,
+    loaded,
+    option,
+    settings,
+)
 from hil.interruption import interruption
 from testbed.errors import InputError, RunError
 
@@ -27,25 +37,12 @@ def run(
     out: Out = None,
     overrides: Overrides = None,
     capture: Capture = False,
-    channels: Annotated[
-        Path | None,
-        typer.Option(metavar="TRACE", help="Measured channels: a run, .npy, .npz, .mat or .csv."),
-    ] = None,
-    channel_interval: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Between the trace's rows, as '1 ms'.")
-    ] = None,
-    channel_variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The array of a .npz or .mat trace.")
-    ] = None,
-    channel_columns: Annotated[
-        str | None, typer.Option(metavar="LIST", help="The trace's column for each node, as 0,2,5.")
-    ] = None,
-    channel_scale: Annotated[
-        str | None, typer.Option(metavar="X", help="Multiplies the trace's values.")
-    ] = None,
-    channel_transpose: Annotated[
-        bool, typer.Option("--channel-transpose", help="The trace is nodes by time.")
-    ] = False,
+    channels: Path | None = option("TRACE", "Measured channels: a run, .npy, .npz, .mat or .csv."),
+    channel_interval: str | None = option("TIME", "Between the trace's rows, as '1 ms'."),
+    channel_variable: str | None = option("NAME", "The array of a .npz or .mat trace."),
+    channel_columns: str | None = option("LIST", "The trace's column for each node, as 0,2,5."),
+    channel_scale: str | None = option("X", "Multiplies the trace's values."),
+    channel_transpose: bool = flag("--channel-transpose", "The trace is nodes by time."),
 ) -> None:
     """Run a whole experiment on this host."""
     from hil.api import experiment_for
@@ -76,7 +73,6 @@ def fc(
     capture: Capture = False,
 ) -> None:
     """Run the fusion center alone; start the nodes with `testbed node`, in any order."""
-
     _run(loaded(file, overrides, backend), out, capture, fc_alone=True)
 
 
@@ -84,9 +80,7 @@ def fc(
 def node(
     file: File,
     name: Annotated[str, typer.Argument(metavar="NAME", help="The node's name in the file.")],
-    connect: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="tcp://host:port; else fc.listen.")
-    ] = None,
+    connect: str | None = option("ADDRESS", "tcp://host:port; else fc.listen."),
     backend: Backend = None,
     overrides: Overrides = None,
 ) -> None:
@@ -111,15 +105,10 @@ def init(
     ),
 ) -> None:
     """Write a commented experiment file."""
+    from hil.runs.output import create_text
     from testbed.experiment import template
 
-    try:
-        with file.open("x", encoding="utf-8") as stream:
-            stream.write(template())
-    except FileExistsError:
-        raise InputError(f"{file} exists already; give another name") from None
-    except OSError as error:
-        raise InputError(f"cannot write {file}: {error.strerror}") from None
+    create_text(file, template(), "give another name")
     print(f"Wrote {file}. Run it with: testbed run {file}")
 
 

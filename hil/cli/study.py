@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.options import OptionalFile, Overrides, settings
+from hil.cli.options import OptionalFile, Overrides, option, settings
 from hil.interruption import interruption
 from testbed.errors import RunError
 
@@ -29,22 +29,13 @@ def sweep(
         Path, typer.Option(metavar="DIR", help="A new folder, or this sweep's own to resume it.")
     ],
     file: OptionalFile = None,
-    vary: Annotated[
-        list[str] | None,
-        typer.Option(metavar="KEY=V1,V2,...", help="A key and its values; repeat it for a grid."),
-    ] = None,
-    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="Runs at each point.")] = 5,
-    backend: Annotated[
-        str | None, typer.Option(metavar="NAME", help="model or loopback; else the file's.")
-    ] = None,
+    vary: list[str] | None = option("KEY=V1,V2,...", "A key and its values; repeat it for a grid."),
+    seeds: int = option("N", "Runs at each point.", 5, min=1),
+    backend: str | None = option("NAME", "model or loopback; else the file's."),
     overrides: Overrides = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Runs at a time; else one a core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
-    figure: Annotated[str, typer.Option(metavar="NAME", help="The column to plot.")] = "mse",
+    workers: int | None = option("N", "Runs at a time; else one a core.", min=1),
+    scheduler: str | None = option("ADDRESS", "Run on this Dask cluster."),
+    figure: str = option("NAME", "The column to plot.", "mse"),
 ) -> None:
     """Run a grid of settings, times seeds, into tables of runs and means, and a figure."""
     with interruption() as interrupted:

@@ -15,7 +15,6 @@ from hil.launch.hosting import node_groups
 from hil.launch.process import AIR, FC, NODE, Child, Inbox, end_all
 from hil.launch.suspension import CtrlZ, stopped
 from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Progress, Ready, Status
-from hil.runs.writing.warning_log import add_event
 from testbed.errors import TestbedError
 from testbed.experiment import dumps
 from testbed.link.access import private_address
@@ -29,7 +28,7 @@ class Launcher:
     def __init__(
         self, backend: Backend, folder: Path, listener: Listener, interrupted: Interrupted
     ) -> None:
-        experiment, self._backend, self._folder = backend.experiment, backend, folder
+        experiment, self._backend = backend.experiment, backend
         self._listener, self._interrupted = listener, interrupted
         self._inbox: Inbox = queue.SimpleQueue()
         self._air: Child | None = None
@@ -142,9 +141,7 @@ class Launcher:
         self._silence(index)
         text = f"{child.error()}; its radio was turned off"
         for name in self._groups[index]:
-            event = Event(None, EventKind.KILLED, name, text)
-            add_event(self._folder, event)
-            self._listener("the launcher", Notice(event))
+            self._listener("the launcher", Notice(Event(None, EventKind.KILLED, name, text)))
 
     def _inject(self, message: Lifecycle) -> None:
         index = message.radio - 1

@@ -43,6 +43,14 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
             partial.unlink()
 
 
+def create_text(path: Path, text: str, cure: str) -> None:
+    """Write a new file for the user to edit. `cure` says what to do if it exists."""
+    if path.exists() or path.is_symlink():
+        raise InputError(f"{path} exists already; {cure}")
+    with whole_file(path) as file:
+        file.write(text.encode())
+
+
 def write_whole(path: Path, data: bytes) -> None:
     """For a file of a run that is under way, so that no failure counts as bad input."""
     try:

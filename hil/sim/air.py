@@ -24,7 +24,7 @@ from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.frame import IF, Layout
-from testbed.radio.gain import LEAST_TX_GAIN, round_tx_gain
+from testbed.radio.interface import LEAST_TX_GAIN, round_tx_gain
 from testbed.seeds import complex_normal, stream
 
 _PIECE = 8192  # the largest number of samples that are made at a time

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from hil.sweep.grid import Grid
-from hil.sweep.means import Outcomes, finished, mean_of
+from hil.sweep.table import Outcomes, finished, mean_of
 from testbed.experiment import Experiment
 from testbed.experiment.effects import (
     BUDGET,

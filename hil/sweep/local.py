@@ -31,7 +31,7 @@ def run_locally(
     try:
         while (waiting or busy) and not interrupted():
             while waiting and len(busy) < count:
-                worker = idle.pop() if idle else Child("hil.sweep.worker", "a worker", inbox)
+                worker = idle.pop() if idle else Child("hil.sweep.task", "a worker", inbox)
                 folder = tempfile.mkdtemp(prefix="testbed-sweep-")
                 busy[worker] = replace(waiting.popleft(), folder=folder, more=True)
                 worker.tell(busy[worker])

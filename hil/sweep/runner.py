@@ -15,9 +15,8 @@ from hil.sweep import caveats, cluster, local
 from hil.sweep.grid import Grid
 from hil.sweep.inputs import Digests
 from hil.sweep.journal import Journal
-from hil.sweep.means import Outcomes
 from hil.sweep.result import Sweep
-from hil.sweep.table import figure_names, means_table, run_table, write_table
+from hil.sweep.table import Outcomes, figure_names, means_table, run_table, write_table
 from hil.sweep.task import Outcome
 from testbed.errors import InputError
 from testbed.experiment.keys import not_among

@@ -1,12 +1,14 @@
-"""One run of a sweep, as any worker does it."""
+"""One run of a sweep, and the worker process that takes one run after another."""
 
+import gc
+import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import msgspec
 
 from hil.jobs import Job
-from hil.progress import Interrupted
+from hil.progress import Interrupted, Notify, Result
 from testbed.errors import TestbedError
 from testbed.experiment import loads
 from testbed.experiment.figures import FIGURES
@@ -50,3 +52,13 @@ def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
     for name in NODE_COLUMNS:
         figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
     return Outcome(task.point, task.seed, figures)
+
+
+def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
+    if job.user_code:
+        gc.collect()  # or cloudpickle would use the last run's classes again
+    try:
+        outcome = run_task(job, interrupted)
+    finally:
+        shutil.rmtree(job.folder, ignore_errors=True)  # a sweep that was killed cannot
+    notify(Result(msgspec.to_builtins(outcome)))

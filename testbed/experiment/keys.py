@@ -7,8 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_ori
 
 from msgspec import NODEFAULT, structs
 
-from testbed.experiment.location import Location
-from testbed.experiment.schema import Experiment, Section
+from testbed.experiment.schema import Experiment, Location, Section
 from testbed.inputs.text import shown
 
 KeyPath = tuple[str | int, ...]  # from the top of the file to a key: ("nodes", 0, "distance")

@@ -8,12 +8,11 @@ from msgspec.structs import replace
 from testbed.errors import InputError
 from testbed.experiment.build import build, refusal
 from testbed.experiment.keys import ROOT, KeyPath
-from testbed.experiment.location import Location
 from testbed.experiment.overrides import apply, is_written
 from testbed.experiment.random_nodes import draw_nodes, has_drawn_nodes
 from testbed.experiment.rules import breaches, range_breaches
 from testbed.experiment.scalars import as_choice
-from testbed.experiment.schema import KALMAN, POLICIES, Experiment
+from testbed.experiment.schema import KALMAN, POLICIES, Experiment, Location
 from testbed.experiment.tree import MOST_BYTES, Item, Origin, parse
 from testbed.experiment.writer import dumps
 from testbed.inputs.text import read_text

@@ -1,11 +1,11 @@
 """Every key of the experiment file: its type, unit, range, default and meaning."""
 
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 from testbed.experiment.faults import FaultKind
-from testbed.experiment.location import Location
 
 MAX_NODES = 256
 POLICIES = (
@@ -30,6 +30,12 @@ USB_BLOCK_TIME = 1.3e-3  # s, estimated from libiio's exchanges
 def key(meaning: str, unit: str = "", path: bool = False, **limits: Any) -> Meta:
     """Describe a key. `limits` are gt, ge, lt and le; a `path` is relative to the file."""
     return Meta(description=meaning, extra={"unit": unit, "path": path, **limits})
+
+
+def _usb(task: str, usual: str) -> Meta:
+    return key(
+        f"What USB takes to {task}. Left out: {usual} if `realtime`, else 0", "s", ge=0, le=0.1
+    )
 
 
 class Section(Struct, frozen=True, kw_only=True):
@@ -314,24 +320,8 @@ class Simulator(Section, frozen=True, kw_only=True):
     realtime: Annotated[bool, key("Keep to the wall clock, so a late agent's stream can slip")] = (
         False
     )
-    attribute_time: Annotated[
-        float | None,
-        key(
-            "What USB takes to read or write an attribute. Left out: 0.5 ms if `realtime`, else 0",
-            "s",
-            ge=0,
-            le=0.1,
-        ),
-    ] = None
-    block_time: Annotated[
-        float | None,
-        key(
-            "What USB takes to carry a block. Left out: 1.3 ms if `realtime`, else 0",
-            "s",
-            ge=0,
-            le=0.1,
-        ),
-    ] = None
+    attribute_time: Annotated[float | None, _usb("read or write an attribute", "0.5 ms")] = None
+    block_time: Annotated[float | None, _usb("carry a block", "1.3 ms")] = None
     self_cable: Annotated[bool, key("A cable joins each radio's TX to its own RX")] = False
     channel_error: Annotated[
         float,
@@ -361,6 +351,17 @@ class Limit(Section, frozen=True, kw_only=True):
 
     min: Annotated[float | None, key("Least allowed value")] = None
     max: Annotated[float | None, key("Greatest allowed value")] = None
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where an experiment's file lies, so that the user's modules beside it can be found.
+
+    It is not a key. It is never written to a file, so a stored run cannot point at code, and it is
+    ignored when two experiments are compared.
+    """
+
+    folder: str | None = field(default=None, compare=False)
 
 
 class Experiment(Section, frozen=True, kw_only=True):

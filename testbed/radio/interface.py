@@ -17,6 +17,15 @@ def poll_blocks(block_duration: float) -> int:
     return math.ceil(_POLL_TIME / block_duration)
 
 
+LEAST_TX_GAIN = -89.75  # dB
+TX_GAIN_STEP = 0.25  # dB
+
+
+def round_tx_gain(gain: float) -> float:
+    """The nearest gain (dB) that the radio has. Left to itself, it would cut toward 0 dB."""
+    return round(gain / TX_GAIN_STEP) * TX_GAIN_STEP
+
+
 class TxRadio(Protocol):
     """A transmitter. It is opened configured and powered down."""
 

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,31 @@ from fc.kalman import Filtered, Measurement
 from hil.progress import Notice, Notify, Progress
 from hil.runs.feed import Feed
 from hil.runs.writing.monitor import Monitor
-from hil.runs.writing.reference import Reference, reference_of
 from testbed.arrays import Flags, Real
 from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import in_model_units, table_of
+from testbed.model import Recorded, Series, process_of
 from testbed.recording import format as fmt
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import Appender, EventLog
 
 _UNKNOWN = complex(math.nan, math.nan)  # a real NaN would claim an imaginary part of zero
+
+
+class Reference(NamedTuple):
+    """What the harness sets beside the estimates, and the fusion center never sees."""
+
+    theta: Series | None = None  # the truth, in the model's units
+    readings: Series | None = None  # [steps, nodes], in their own units
+
+
+def reference_of(experiment: Experiment) -> Reference:
+    """It opens the table that the experiment names, so the experiment must be the user's own."""
+    if experiment.process.readings and (table := table_of(experiment)):
+        return Reference(readings=Recorded(table.values))
+    live = experiment.has_samples and any(node.sensor for node in experiment.nodes)
+    return Reference(None if live else process_of(experiment))
 
 
 class RunLog:

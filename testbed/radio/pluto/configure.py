@@ -4,7 +4,7 @@ import errno
 import re
 
 from testbed.experiment.schema import Air
-from testbed.radio.gain import TX_GAIN_STEP, round_tx_gain
+from testbed.radio.interface import TX_GAIN_STEP, round_tx_gain
 from testbed.radio.pluto import power
 from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection

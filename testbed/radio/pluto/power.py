@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable
 
 from testbed.errors import RadioError, TestbedError
-from testbed.radio.gain import LEAST_TX_GAIN, TX_GAIN_STEP
+from testbed.radio.interface import LEAST_TX_GAIN, TX_GAIN_STEP
 from testbed.radio.pluto import buffers
 from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection

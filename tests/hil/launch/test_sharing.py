@@ -6,13 +6,15 @@ from pathlib import Path
 
 import pytest
 
+from hil.progress import Notice
 from hil.runs.reading.run import Run
-from hil.runs.writing.warning_log import WarningLog, add_event
+from hil.runs.writing.recorder import Recorder
 from hil.virtual import Variant
 from testbed.errors import RadioBusyError
 from testbed.experiment import dumps
 from testbed.radio.pluto import reserved
 from testbed.recording import format as fmt
+from testbed.recording.writer import EventLog
 from tests.helpers import alive, children, events, free_address, started, steps_logged, wait_for
 
 
@@ -68,7 +70,11 @@ def test_ctrl_z_silences_the_nodes_and_fg_carries_on(lab, tmp_path):
 
 def test_a_warning_that_its_sender_has_logged_is_not_logged_again(tmp_path):
     logged, said = (fmt.Event(None, "warning", None, text) for text in ("late", "still on"))
-    add_event(tmp_path, logged)
-    log = WarningLog(tmp_path)
-    assert [log.admit(event) for event in (logged, said, said)] == [True, True, False]
+    sender, passed_on = EventLog(tmp_path), []
+    sender.add(logged)
+    sender.close()
+    log = Recorder(tmp_path, lambda who, status: passed_on.append(status.event))
+    for event in (logged, said, said):
+        log("a node", Notice(event))
+    assert passed_on == [logged, said]
     assert len((tmp_path / fmt.EVENTS).read_bytes().splitlines()) == 2
