@@ -53,9 +53,10 @@ class CoherentAccess:
     def combine(self, slots: Slots) -> Measurement:
         """One measurement for each step."""
         received, gains, drifts, arrivals, more_noise = slots
-        noise = np.full(gains.shape, self._fc_noise + self._share * more_noise)
-        parts = (received[0], gains[0], noise[0], self._share * drifts[0])
-        return Measurement(*_coherent(*parts, arrivals, self._sensor_noise, self._real))
+        noise = np.empty(gains.shape)
+        noise[:] = self._fc_noise + self._share * more_noise
+        model = (self._sensor_noise, self._share, self._real)
+        return Measurement(*_coherent(received, gains, noise, drifts, arrivals, *model))
 
     def wired(self, observations: Complex) -> Measurement:
         """From [steps, nodes] as the sensors have them, with NaN for those that are missing."""
@@ -100,15 +101,16 @@ def access_of(experiment: Experiment) -> CoherentAccess:
 @kernel
 def _coherent(
     received: Complex,
-    gain: Complex,
-    noise: Real,
-    drift: Real,
+    gains: Complex,
+    noises: Real,
+    drifts: Real,
     arrivals: Complex,
     sensor_noise: Real,
+    share: float,
     real: bool,
 ) -> tuple[Complex, Complex, Real, Real]:
     """Adds the sensors' noise, sum |h g|^2 s, to `noise`, and turns a real theta onto its axis."""
-    y, a = received.copy(), gain.copy()
+    y, a, gain, noise = received[0].copy(), gains[0].copy(), gains[0], noises[0]
     for n in range(len(gain)):
         turn, row = 1 + 0j, arrivals[min(n, len(arrivals) - 1)]
         if real:
@@ -117,4 +119,4 @@ def _coherent(
         for node in range(len(row)):
             z = row[node] * turn
             noise[n] += (z.real**2 + (0.0 if real else z.imag**2)) * sensor_noise[node]
-    return y, a, noise, drift
+    return y, a, noise, share * drifts[0]

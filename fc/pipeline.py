@@ -28,11 +28,12 @@ class Pipeline:
         if reception.frame == ledger.first_frame:
             self._on_event(Event(0.0, EventKind.START, None, "all nodes are locked: step 0"))
         time = receiver.time_of(receiver.layout.data_time)
-        since = reception.frame - ledger.first_frame
-        result = self.estimation.step(reception, since, time, ledger.predictions)
+        slots = self.estimation.slots_of(reception.frame - ledger.first_frame)
+        energy = ledger.take_energy() if len(slots) else []
+        result = self.estimation.step(reception, slots, time, energy, ledger.predictions)
         if result.erasure is Erasure.PILOTS_DISAGREE:
             receiver.count_corrupted()
-        return result._replace(energy=ledger.take_energy()) if len(result.slots) else result
+        return result
 
     def finish(self, result: FrameResult | None) -> FrameResult | None:
         """Run the user's estimator, if there is one. It may be slow, so commands go out first."""

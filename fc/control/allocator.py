@@ -17,6 +17,8 @@ from testbed.frame import Layout
 from testbed.payload import Prediction, payload_of
 from testbed.recording.format import EventKind
 
+Tell = Callable[[EventKind, int, str], None]  # logs an event about a node
+
 _TELL_AFTER = 0.2  # A node is logged as left out, or as back, once that has lasted so many seconds.
 _NEAR = 1.05  # A mean MSE of up to this many times the target counts as meeting it.
 
@@ -30,9 +32,7 @@ class Reach(Enum):
 
 
 class Allocator:
-    def __init__(
-        self, experiment: Experiment, layout: Layout, event: Callable[[EventKind, int, str], None]
-    ) -> None:
+    def __init__(self, experiment: Experiment, layout: Layout, event: Tell) -> None:
         self._policy = policy = Policy(experiment, layout.duration)
         self._kalman = kalman = KalmanFilter.of(experiment)  # Only its model is used.
         self._layout, self._payload, self._event = layout, payload_of(experiment), event
@@ -58,10 +58,11 @@ class Allocator:
         `error` is the variance of the channel's error, `frame` counts from the frame of step 0, and
         `belief` is the Kalman filter's present state.
         """
-        first, slots = self._layout.steps_in(frame)
-        variance = self._payload.variance(belief.error_variance(first + len(slots) // 2))
-        self._policy = policy = self._policy.sending(variance)
-        limits = policy.limits * usable
+        if self._payload.predicts:
+            first, slots = self._layout.steps_in(frame)
+            unknown = belief.error_variance(first + len(slots) // 2)
+            self._policy = self._policy.sending(self._payload.variance(unknown))
+        policy, limits = self._policy, self._policy.limits * usable
         if policy.is_custom:
             prior = self._kalman.prior(belief.mse)
             return self._users_gains(channel, error, limits, frame, prior), Reach.MET
@@ -90,8 +91,11 @@ class Allocator:
         """Learn from a frame that can be trusted. `wander` is each node's, in rad^2/s."""
         if self._learns:
             policy, goal = self._policy, self._loop.goal if self._loop else None
-            now = Situation(policy, policy.limits * ~away, self._blurring * wander, goal)
-            self._planner.add(predicted, arrived, now)
+            self._planner.add(
+                predicted,
+                arrived,
+                lambda: Situation(policy, policy.limits * ~away, self._blurring * wander, goal),
+            )
 
     def observe(self, result: FrameResult, reach: Reach) -> None:
         if self._loop:

@@ -1,6 +1,6 @@
 """Decides, a few times a second, how far each node's phase can be relied on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -51,9 +51,9 @@ class Planner:
                 self.shades, ones, ones + 0j, now._replace(goal=kalman.variance / 2)
             )
 
-    def add(self, predicted: Real, arrived: Complex, now: Situation) -> None:
+    def add(self, predicted: Real, arrived: Complex, now: Callable[[], Situation]) -> None:
         """Take a frame, as `History` does. One iteration at most is done, so no frame is late."""
-        self._now = now
+        self._situation = now
         self._history.add(predicted, arrived)
         if self._history.count >= _LEAST_FRAMES:
             next(self._work)
@@ -61,7 +61,7 @@ class Planner:
     def _reviews(self) -> Iterator[None]:
         searched = -_SEARCH_EVERY
         for review in range(2**62):
-            rows = self._history.rows()
+            rows, self._now = self._history.rows(), self._situation()
             self.phase_error = phase_errors(rows[1])
             worst = self.phase_error.max() if len(self.phase_error) > 1 else 0.0
             if self._adapts and (self._now.goal or worst > _HARMLESS):

@@ -2,12 +2,11 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fc.control.allocator import Allocator, Reach
+from fc.control.allocator import Allocator, Reach, Tell
 from fc.control.forecast import Forecast
 from fc.control.lead import Lead
 from fc.estimation.steps import FrameResult
@@ -19,7 +18,6 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Search, Steer
 from testbed.payload import Prediction, payload_of
-from testbed.recording.format import EventKind
 
 _WARM_UP = 24  # Step 0 waits for so many pilots from each node, to learn its clock and the noise.
 _TOGETHER_WITHIN = 1.0  # It then waits so many seconds at most for all to be locked at once.
@@ -33,11 +31,7 @@ class _Plan(NamedTuple):
 
 class Steering:
     def __init__(
-        self,
-        experiment: Experiment,
-        layout: Layout,
-        idle: Reception,
-        event: Callable[[EventKind, int, str], None],
+        self, experiment: Experiment, layout: Layout, idle: Reception, event: Tell
     ) -> None:
         self.lead = Lead(layout)
         self._layout, self._forecast = layout, Forecast(layout, idle)

@@ -27,6 +27,9 @@ class Erasure(Enum):
     PILOTS_DISAGREE = auto()  # Its pilots do not agree on the gain, so something else is amiss.
 
 
+Reports = dict[int, Report]  # by node
+
+
 class Meter:
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
         self._layout, self._access, payload = layout, access_of(experiment), payload_of(experiment)
@@ -34,7 +37,11 @@ class Meter:
         self._needs_reports = payload.needs_reports
         self._uses_node_pilots = experiment.receiver.gain_from == "all-pilots"
         firsts = [int(layout.first_slots[group.start]) for group in layout.groups]
-        self._gains = [GainEstimator(layout, experiment.receiver.gate, first) for first in firsts]
+        gains = (GainEstimator(layout, experiment.receiver.gate, first) for first in firsts)
+        # Every reception shows the same table of locks, so each group's part is cut out once.
+        self._groups = [
+            (x, idle.locks[x], gain) for x, gain in zip(layout.groups, gains, strict=True)
+        ]
         none, empty = np.zeros((1, 0), complex), np.zeros((1, 0))  # These compile the kernels.
         _ends(idle.locks[:0], none[0], 0.0)
         _pick(none[0], none[0], empty[0], layout.data[:0], 0, 1.0, 1.0, none[0], none[0], empty[0])
@@ -58,9 +65,9 @@ class Meter:
         )
         each = np.tile(arrivals, (count, 1)) if self._needs_reports else arrivals[None]
         power = 1.0 if self._needs_reports else kalman.signal_power
-        for row, (nodes, estimator) in enumerate(zip(layout.groups, self._gains, strict=True)):
+        for row, (nodes, locks, estimator) in enumerate(self._groups):
             present, reported, confirmed, wander, floor, before, after = _ends(
-                heard.locks[nodes], arrivals[nodes], layout.pilot_lag
+                locks, arrivals[nodes], layout.pilot_lag
             )
             if not present or (self._needs_reports and not reported):
                 continue
@@ -85,12 +92,7 @@ class Meter:
         return measurement, sum(lasting) / len(lasting), None
 
     def _leave_out_missing(
-        self,
-        heard: Reception,
-        reports: dict[int, Report],
-        each: Complex,
-        gain: Complex,
-        error: Real,
+        self, heard: Reception, reports: Reports, each: Complex, gain: Complex, error: Real
     ) -> None:
         """Take a node out of the steps that it had no reading for, and so sent nothing in.
 
@@ -110,7 +112,7 @@ class Meter:
 
 
 def _add_predictions(
-    reports: dict[int, Report],
+    reports: Reports,
     kalman: KalmanFilter,
     arrivals: Complex,
     first: int,

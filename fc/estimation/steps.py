@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,8 @@ from testbed.compiled import Table, kernel, record
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.payload import Prediction
+
+Predictions = dict[int, Prediction]
 
 # One node at the middle of a frame's data, in the paper's units. The run's log has the same names.
 NODE_RESULT = record(
@@ -41,7 +42,7 @@ class FrameResult(NamedTuple):
     coherence: float  # as estimated; NaN with no data, and with orthogonal access
     nodes: Table  # [nodes] of NODE_RESULT
     sent_variance: float  # of the values that the nodes were to send, without their noise
-    energy: Sequence[float] = ()  # [nodes]: reported since the last step; NaN if it is unknown
+    energy: list[float]  # [nodes]: reported since the last step; NaN if it is unknown
     delay: float = math.nan  # the age in seconds of the oldest pilots that steered this frame
     infeasible: bool = False
 
@@ -71,31 +72,32 @@ class Estimation:
         parts = (x.real, x.imag), kalman.mse, (alpha.real, alpha.imag), kalman.variance
         return Prediction(self.steps - 1, *parts)
 
+    def slots_of(self, since: int) -> Ints:
+        """The slots that carry steps, in the frame that comes `since` frames after step 0's."""
+        (first, slots), last = self._layout.steps_in(since), self._experiment.steps
+        return slots if last is None else slots[: last - first]
+
     def step(
-        self, reception: Reception, since: int, time: float, predictions: dict[int, Prediction]
+        self, heard: Reception, slots: Ints, time: float, energy: list[float], sent: Predictions
     ) -> FrameResult:
-        """Filter the frame that came `since` frames after step 0's.
+        """Filter the next steps, which `slots` carry.
 
-        `predictions` are those that recent commands carried, by the basis of the command.
+        `sent` are the predictions that recent commands carried, by the basis of the command.
         """
-        layout, kalman = self._layout, self.filter.kalman
-        first, slots = layout.steps_in(since)
-        if self._experiment.steps is not None:
-            slots = slots[: self._experiment.steps - first]
-
+        layout, kalman, first = self._layout, self.filter.kalman, self.steps
         nodes, arrivals = np.empty(layout.nodes, NODE_RESULT), np.empty(layout.nodes, complex)
         coherence, oldest, basis = _describe(
-            reception.locks, reception.scale, *self._frame, nodes, arrivals
+            heard.locks, heard.scale, *self._frame, nodes, arrivals
         )
-        measurement, persistence, erasure = self._meter(reception, kalman, first, slots, arrivals)
+        measurement, persistence, erasure = self._meter(heard, kalman, first, slots, arrivals)
         self.steps = first + len(slots)
 
         # If the commands carried a prediction, the gains were chosen for the error of that.
         sent_variance = self._experiment.process.variance
-        if prediction := predictions.get(basis):
+        if prediction := sent.get(basis):
             sent_variance = prediction.error_variance(first + len(slots) // 2)
         return FrameResult(
-            reception.frame,
+            heard.frame,
             time,
             first,
             slots,
@@ -105,7 +107,8 @@ class Estimation:
             coherence if layout.access.adds_in_air else math.nan,
             nodes,
             sent_variance,
-            delay=layout.delay(reception.frame - oldest) if oldest >= 0 else math.nan,
+            energy,
+            layout.delay(heard.frame - oldest) if oldest >= 0 else math.nan,
         )
 
 

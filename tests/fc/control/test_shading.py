@@ -38,7 +38,7 @@ def planned(variances, *overrides, goal=None):
     now = Situation(policy, policy.limits, np.zeros(4), goal)
     planner = Planner(now, kalman, Layout(experiment.air, 4), adapts=True)
     for turn in arrivals(variances, 800):
-        planner.add(SIZES, SIZES * turn, now)
+        planner.add(SIZES, SIZES * turn, lambda: now)
     shades = planner.shades
     snr = shades.margin * steady_snr(kalman, goal) if goal else 0.0
     return policy.shaded_gains(SIZES + 0j, 0.0, policy.limits, shades.in_force, snr)[0], planner
@@ -82,7 +82,7 @@ def test_a_node_is_left_out_and_gets_power_again_when_it_improves():
     assert planner.shades.out.tolist() == [False, False, False, True]
     policy = Policy(load(None))
     for turn in arrivals([0.05] * 4, 420):
-        planner.add(SIZES, SIZES * turn, Situation(policy, policy.limits, np.zeros(4)))
+        planner.add(SIZES, SIZES * turn, lambda: Situation(policy, policy.limits, np.zeros(4)))
     assert planner.shades.in_force.tolist() == [1] * 4
 
 
