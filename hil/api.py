@@ -10,13 +10,10 @@ from typing import Any
 from hil.calling import Call, OnInterrupt, Overrides
 from hil.experiment import run_experiment
 from hil.runs.reading.run import Run
-from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays, is_array
+from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, TABLE_KEYS, Arrays, is_array
 from hil.traces.inherited import inherited
 from testbed.experiment import Experiment, load, override
 from testbed.experiment.overrides import as_overrides
-
-# An array says by its shape which numbers are meant, so the file's choice of columns is void.
-_TABLE_KEYS = dict.fromkeys((SOURCE, READINGS, "process.column", "process.by"))
 
 
 def run(
@@ -122,6 +119,6 @@ def _with_files(changes: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
             value = value.folder if isinstance(value, Run) else Path(value)
         elif is_array(key, value):
             value = arrays.add(key, value)
-            files = files if key == CHANNELS else _TABLE_KEYS | files
+            files = TABLE_KEYS | files if key == READINGS else files
         files[key] = value
     return files

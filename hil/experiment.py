@@ -21,7 +21,7 @@ from hil.traces.trace import fit_to_trace, trace_summary
 from testbed.errors import InputError, RadioError, TestbedError, UserCodeError, UserCodeHung
 from testbed.experiment import Experiment
 from testbed.experiment.effects import budget_warning, ignored_keys
-from testbed.inputs.recorded import resolved
+from testbed.inputs.recorded import resolved_with_truth
 from testbed.link import access
 from testbed.radio.drivers import reserved
 from testbed.recording.format import Event, EventKind
@@ -90,7 +90,7 @@ def run_experiment(
 
 def prepared(experiment: Experiment) -> Experiment:
     """Find bad input now, before a directory is made or a radio touched."""
-    by_table = resolved(experiment)
+    by_table = resolved_with_truth(experiment)
     for address in filter(None, [experiment.fc.listen, experiment.fc.feed]):
         access.require_protection(address, experiment.security)
     experiment = fit_to_trace(experiment)

@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
-from testbed.inputs.recorded import table_of
+from testbed.inputs.recorded import truth_of
 from testbed.seeds import complex_normal, stream
 
 _CHUNK = 4096  # steps drawn at a time
@@ -95,7 +95,7 @@ class Recorded:
 def process_of(experiment: Experiment) -> Series:
     """The true theta, in the model's units: `process.source`, or else a generated one."""
     process = experiment.process
-    if process.source and (table := table_of(experiment)):
+    if table := truth_of(experiment):
         return Recorded((table.values - process.mean) / process.scale)
     return GaussMarkov(process.alpha, process.variance, experiment.seed, bool(process.real))
 

@@ -125,9 +125,10 @@ class Replay:
         if not (process.source or process.readings):
             reference = Reference(process_of(self.experiment))
         elif own and not run and _has_its_table(own):
-            reference = reference_of(replace(own, steps=self.experiment.steps))
+            reference = reference_of(replace(_without_lost_truth(own), steps=self.experiment.steps))
         if run and process.readings:
-            return Reference(readings=LoggedReadings(run) if run.has_readings else None)
+            truth = LoggedTruth(run, self.experiment, None) if process.source else None
+            return Reference(truth, LoggedReadings(run) if run.has_readings else None)
         return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
 
     def _filter(self, folder: Path, notify: Notify) -> Timing:
@@ -172,8 +173,15 @@ class Replay:
 
 
 def _has_its_table(experiment: Experiment) -> bool:
-    path = experiment.process.source or experiment.process.readings
+    path = experiment.process.readings or experiment.process.source
     return path is not None and Path(path).exists()
+
+
+def _without_lost_truth(own: Experiment) -> Experiment:
+    """The readings may have come along without the source that scores them."""
+    if own.process.source and not Path(own.process.source).exists():
+        return replace(own, process=replace(own.process, source=None))
+    return own
 
 
 def _resolved(own: Experiment) -> Experiment:

@@ -80,9 +80,7 @@ def _alphas(experiment: Experiment) -> Breaches:
 
 def _tables(experiment: Experiment) -> Breaches:
     process = experiment.process
-    source, readings, column, by = (("process", n) for n in ("source", "readings", "column", "by"))
-    if process.source and process.readings:
-        yield "takes the place of process.source; give only one of the two", readings, source
+    readings, column, by = (("process", name) for name in ("readings", "column", "by"))
     if process.by and not process.readings:
         yield "names a column of process.readings, which is not set", by
     if process.column and not (process.source or process.readings):

@@ -55,10 +55,11 @@ class Process(Section, frozen=True, kw_only=True):
         str | None, key("A table with the true series, which is tracked row by row", path=True)
     ] = None
     readings: Annotated[
-        str | None, key("A table of what each node measured, in the place of `source`", path=True)
+        str | None,
+        key("A table of what each node measured and sends. A `source` then scores it", path=True),
     ] = None
     column: Annotated[
-        str | None, key("The column of `source` to take; with `by`, the column of `readings`")
+        str | None, key("With `by`, the column of `readings`; with no `readings`, that of `source`")
     ] = None
     by: Annotated[
         str | None,

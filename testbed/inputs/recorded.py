@@ -1,4 +1,4 @@
-"""The table that an experiment names, `process.source` or `process.readings`, as a run needs it."""
+"""The tables that an experiment names, `process.source` and `process.readings`, for a run."""
 
 import zlib
 from functools import lru_cache
@@ -17,17 +17,56 @@ if TYPE_CHECKING:
 
 
 def table_of(experiment: Experiment, whole: bool = False) -> "Taken | None":
-    """The rows for the run's steps, or the `whole` table, in the readings' units."""
+    """The table that the nodes send from: the readings, or else the source.
+
+    Gives the rows for the run's steps, or the `whole` table, in the readings' units.
+    """
     process = experiment.process
-    path = process.source or process.readings
+    path = process.readings or process.source
     if path is None:
         return None
-    with explained(InputError, f"cannot read {path}"):
-        status = Path(path).stat()
     sensors = tuple(n.column or n.name for n in experiment.nodes) if process.readings else None
     steps = None if whole else experiment.steps
-    version = (status.st_mtime_ns, status.st_size)
-    return _take(path, version, sensors, steps, process.column, process.by)
+    return _take(path, _version(path), sensors, steps, process.column, process.by)
+
+
+def truth_of(experiment: Experiment) -> "Taken | None":
+    """The source. Beside readings it only scores the run, so no node may ask for it."""
+    process = experiment.process
+    if not (process.source and process.readings):
+        return table_of(experiment) if process.source else None
+    return _take_truth(process.source, _version(process.source), experiment.steps)
+
+
+def table_notes(experiment: Experiment) -> tuple[list[str], list[str]]:
+    """A sentence on what was taken from each table, and the warnings about them."""
+    process, table = experiment.process, table_of(experiment)
+    if table is None:
+        return [], []
+    if not (process.readings and (truth := truth_of(experiment))):
+        return [table.summary], list(table.warnings)
+    warnings = [*table.warnings, *truth.warnings]
+    if len(truth.values) != len(table.values):
+        warnings.append(
+            f"{process.source} has {len(truth.values)} rows, and the readings make "
+            f"{len(table.values)} steps. Row n of the source is taken for the truth of step n, so "
+            "`mse` is right only if both start together and the source has no gaps"
+        )
+    return [table.summary, f"{truth.summary}, as the truth"], warnings
+
+
+def _version(path: str) -> tuple[int, int]:
+    """It keeps a file that has changed from being served from a cache."""
+    with explained(InputError, f"cannot read {path}"):
+        status = Path(path).stat()
+    return status.st_mtime_ns, status.st_size
+
+
+@lru_cache(maxsize=2)
+def _take_truth(path: str, version: tuple[int, int], steps: int | None) -> "Taken":
+    from testbed.inputs.series import take_truth
+
+    return take_truth(path, steps)
 
 
 @lru_cache(maxsize=2)
@@ -39,7 +78,6 @@ def _take(
     column: str | None,
     by: str | None,
 ) -> "Taken":
-    """`version` keeps a file that has changed from being served from the cache."""
     from testbed.inputs.readings import take_readings
     from testbed.inputs.series import take_source
 
@@ -55,7 +93,7 @@ def resolved(experiment: Experiment) -> Experiment:
         return replace(experiment, process=replace(process, real=bool(process.real)))
     holds_real = not np.nan_to_num(table.values).imag.any()
     if process.real and not holds_real:
-        path = process.source or process.readings
+        path = process.readings or process.source
         raise InputError(f"process.real is true, but {path} holds complex numbers")
     real = process.real
     if real is None:
@@ -63,6 +101,19 @@ def resolved(experiment: Experiment) -> Experiment:
     return replace(
         experiment, steps=experiment.steps or len(table.values), process=replace(process, real=real)
     )
+
+
+def resolved_with_truth(experiment: Experiment) -> Experiment:
+    """As `resolved`, for the host that scores the run. With no `steps`, either table ends it."""
+    by_table, truth = resolved(experiment), truth_of(experiment)
+    if truth is None:
+        return by_table
+    if by_table.process.real and truth.values.imag.any():
+        raise InputError(
+            f"{experiment.process.source} holds complex numbers, so it cannot be the truth of "
+            "real readings; give a real source, or set process.real to false"
+        )
+    return replace(by_table, steps=min(by_table.steps or 0, len(truth.values)))
 
 
 def in_model_units(experiment: Experiment, readings: np.ndarray) -> Complex:

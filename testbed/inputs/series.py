@@ -23,6 +23,26 @@ def take_source(path: Path | str, steps: int | None, column: str | None = None) 
     columns = Columns(table, known=signal.columns[:1] if signal else ())
     guesses = [] if signal else columns.guesses()
     signal = signal or only_series(columns, "process.column", _OR_READINGS)
+    return _taken(columns, signal, steps, guesses)
+
+
+def take_truth(path: Path | str, steps: int | None) -> Taken:
+    """A source that stands beside readings. No key chooses its column, so it must have only one."""
+    columns = Columns(read_table(Path(path)))
+    try:
+        signal = only_series(columns, "process.column")
+    except InputError:
+        names = listed([signal.name for signal in columns.series]) or "none"
+        raise InputError(
+            f"{path}: beside process.readings the source must have one series, and it has {names}. "
+            "process.column governs the readings, so save the truth in a table of its own, with "
+            "the header value or time,value"
+        ) from None
+    return _taken(columns, signal, steps, columns.guesses())
+
+
+def _taken(columns: Columns, signal: Signal, steps: int | None, guesses: list[str]) -> Taken:
+    table = columns.table
     values = table.read([signal], _CURE)[:, 0]
     used = rows_used(table.name, len(values), steps)
     warnings = [*table.warnings(), *guesses, *_uneven(table, columns.clock)]

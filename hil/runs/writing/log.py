@@ -16,7 +16,7 @@ from hil.runs.writing.monitor import Monitor
 from testbed.arrays import Flags, Real
 from testbed.errors import RunError
 from testbed.experiment import Experiment
-from testbed.inputs.recorded import in_model_units, table_of
+from testbed.inputs.recorded import in_model_units, table_notes, table_of
 from testbed.model import Recorded, Series, process_of
 from testbed.recording import format as fmt
 from testbed.recording.format import Event, EventKind
@@ -35,7 +35,8 @@ class Reference(NamedTuple):
 def reference_of(experiment: Experiment) -> Reference:
     """It opens the table that the experiment names, so the experiment must be the user's own."""
     if experiment.process.readings and (table := table_of(experiment)):
-        return Reference(readings=Recorded(table.values))
+        truth = process_of(experiment) if experiment.process.source else None
+        return Reference(truth, Recorded(table.values))
     live = experiment.has_samples and any(node.sensor for node in experiment.nodes)
     return Reference(None if live else process_of(experiment))
 
@@ -61,9 +62,11 @@ class RunLog:
         self._count, self._error, self._expected = 0, 0.0, 0.0
         if self._feed:
             self.event(Event(None, EventKind.FEED, None, self._feed.address))
-        if reference is None and (table := table_of(experiment)):
-            self.event(Event(None, EventKind.TABLE, None, table.summary))
-            for text in table.warnings:
+        if reference is None:
+            summaries, warnings = table_notes(experiment)
+            for text in summaries:
+                self.event(Event(None, EventKind.TABLE, None, text))
+            for text in warnings:
                 self.warn(text)
 
     def event(self, event: Event) -> None:

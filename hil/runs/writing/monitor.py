@@ -21,6 +21,7 @@ _FAR = 16.0  # mean square of theta over process.variance
 _OFTEN_LATE = 0.02  # share of the frames
 _MISS = 1.05  # of the target
 _CLEAR_MISS = 1.25  # within one stretch, which varies more
+_OVERCLAIM = 1.25  # the error over the expected one, beyond what chance explains
 _FIT = "`testbed fit` estimates the model from a table of readings"
 
 
@@ -92,7 +93,8 @@ class Monitor:
     def _concerns(self, tally: _Tally, final: bool) -> Iterator[tuple[str, str]]:
         found = {"late": self._lateness(tally)}
         if tally.measured >= _LEAST_STEPS:
-            found |= {"far": self._distance(tally), "fit": self._misfit(tally, final)}
+            misfit = self._false_claim(tally) or self._misfit(tally, final)
+            found |= {"far": self._distance(tally), "fit": misfit}
         if tally.steps:
             found["target"] = self._miss(tally, final)
         return ((key, text) for key, text in found.items() if text)
@@ -115,6 +117,24 @@ class Monitor:
         return (
             f"the readings are far from process.mean ({process.mean:g}): they average {mean:.4g}, "
             f"and lie {apart:.0f} of the model's standard deviations from it. {_FIT}"
+        )
+
+    def _false_claim(self, tally: _Tally) -> str:
+        """An error that all sensors share looks like theta, so only a truth can show it."""
+        process = self._experiment.process
+        if not (process.readings and process.source):
+            return ""
+        # The filter's errors correlate from step to step, so fewer of them are independent.
+        alpha, mse = abs(process.alpha), tally.mse / tally.steps
+        memory = (alpha * mse / (alpha**2 * mse + (1 - alpha**2) * process.variance)) ** 2
+        spread = math.sqrt(2 * (1 + memory) / max(1 - memory, 1e-9) / tally.steps)
+        if not (error := tally.error / tally.steps) > _OVERCLAIM + 4 * spread:
+            return ""
+        return (
+            f"the error against process.source is {error:.3g} times what the filter expected, so "
+            f"expected_mse is too low (the consistency is {tally.nis / tally.measured:.3g}). The "
+            "filter assumes that the sensors have independent noises of the given variances, the "
+            "same gain, and no bias but their `offset`"
         )
 
     def _misfit(self, tally: _Tally, final: bool) -> str:
