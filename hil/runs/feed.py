@@ -60,7 +60,7 @@ class Feed:
     def __init__(self, experiment: Experiment) -> None:
         self._names, address = experiment.names, experiment.fc.feed
         access.require_protection(address or DEFAULT_FEED, experiment.security)
-        keys = access.server_keys(experiment.security, [access.WATCH_KEY])
+        keys = access.feed_keys(experiment.security, experiment.names)
         try:
             self._socket = Socket(zmq.PUB, _HEARD, QUEUE).bind(address or DEFAULT_FEED, keys)
         except RunError:

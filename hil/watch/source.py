@@ -68,7 +68,7 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
         )
     if keys:
         security = replace(security, keys=str(keys))
-    own = access.client_keys(security, access.WATCH_KEY)
+    own = access.watcher_keys(security)
     if folder:
         return Source(own, folder=folder)
     local = _on_this_host(address)

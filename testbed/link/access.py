@@ -1,10 +1,11 @@
 """Who may connect: loopback by default, and CURVE with a list of keys anywhere else."""
 
+import hashlib
 import ipaddress
 import os
 import sys
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import quote
 
@@ -18,6 +19,11 @@ from testbed.radio import uri
 FC_KEY = "fusion-center"
 WATCH_KEY = "watch"
 UNIX = "ipc://@"  # Linux's abstract sockets, which leave no file behind
+
+_ROLES = (FC_KEY, WATCH_KEY)
+_PUBLIC, _SECRET = ".key", ".key_secret"
+_KEY_LENGTH = 40  # characters of Z85
+_LONGEST_FILE_NAME = 255
 
 
 @dataclass(frozen=True)
@@ -66,58 +72,130 @@ def require_protection(address: str, security: Security) -> None:
 
 
 def server_keys(security: Security, clients: list[str]) -> Keys | None:
-    """The keys of a server that admits `clients`, or `security.allowed` if that is set."""
+    """The keys of a link that admits the nodes `clients`, or `security.allowed` if that is set."""
     if security.keys is None:
         return None
     folder = Path(security.keys)
     names = clients if security.allowed is None else security.allowed
-    if WATCH_KEY not in clients:
-        names = [name for name in names if name != WATCH_KEY]  # a watcher may not join
-    allowed = frozenset(_read(_path(folder, name, ".key")) for name in names)
-    return Keys(_read_secret(folder, FC_KEY), _read(_path(folder, FC_KEY, ".key")), allowed)
+    joining = [name for name in names if name in clients or name != WATCH_KEY]
+    return _admitting(folder, [_listed(folder, name, clients) for name in joining])
 
 
 def client_keys(security: Security, name: str) -> Keys | None:
+    """The keys with which the node `name` connects."""
     if security.keys is None:
         return None
     folder = Path(security.keys)
-    return Keys(_read_secret(folder, name), _read(_path(folder, FC_KEY, ".key")))
+    return _connecting(folder, _listed(folder, name, [name]))
+
+
+def feed_keys(security: Security, nodes: list[str]) -> Keys | None:
+    """The keys of a feed that admits the watcher, or `security.allowed` if that is set."""
+    if security.keys is None:
+        return None
+    folder, others = Path(security.keys), [name for name in nodes if name != WATCH_KEY]
+    names = [WATCH_KEY] if security.allowed is None else security.allowed
+    return _admitting(folder, [_listed(folder, name, others) for name in names])
+
+
+def watcher_keys(security: Security) -> Keys | None:
+    return None if security.keys is None else _connecting(Path(security.keys), WATCH_KEY)
 
 
 def make_keys(folder: Path, names: list[str]) -> list[str]:
-    """Write a key pair for each name that has none, and return those names."""
-    made = []
+    """Give both roles and the nodes `names` a key pair each, and say whose files were written."""
     with explained(InputError, f"cannot write keys to {folder}"):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for name in dict.fromkeys([FC_KEY, WATCH_KEY, *names]):
-            public_file, secret_file = (_path(folder, name, s) for s in (".key", ".key_secret"))
-            if public_file.exists() or secret_file.exists():
-                continue
-            public, secret = zmq.curve_keypair()
-            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-            with os.fdopen(os.open(secret_file, flags, 0o600), "wb") as file:
-                file.write(secret + b"\n")
-            public_file.write_bytes(public + b"\n")
-            made.append(name)
+        made = [role for role in _ROLES if _complete_pair(folder, role)]
+        for name in names:
+            stem = node_stem(folder, name)
+            if _complete_pair(folder, stem):
+                made.append(f"node {name} (as {stem})" if "+" in stem else name)
     return made
 
 
-def _path(folder: Path, name: str, suffix: str) -> Path:
-    return folder / (quote(name, safe="") + suffix)
+def node_stem(folder: Path, name: str) -> str:
+    """The name of a node's key files, without the suffix.
+
+    It is the node's name, with a digest added if that is too long for a file or is taken. A name
+    is also taken by one that differs only in case, as some file systems cannot tell the two apart.
+    """
+    plain = quote(name, safe="")  # This escapes any +, so no plain name looks like a marked one.
+    marked = f"{plain[:100]}+{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    stems = {path.name.rpartition(".")[0] for path in folder.glob("*.key*")}
+    if name in _ROLES or marked in stems or len(plain + _SECRET) > _LONGEST_FILE_NAME:
+        return marked
+    taken = plain not in stems and plain.lower() in {stem.lower() for stem in (*stems, *_ROLES)}
+    return marked if taken else plain
 
 
-def _read_secret(folder: Path, name: str) -> bytes:
-    path = _path(folder, name, ".key_secret")
-    key = _read(path)
+def _listed(folder: Path, name: str, nodes: list[str]) -> str:
+    """The stem of the key that `name` stands for: a role's, unless one of `nodes` has that name."""
+    if name in _ROLES and name not in nodes:
+        return name
+    stem = node_stem(folder, name)
+    if name in _ROLES and not any(folder.glob(f"{stem}.*")) and any(folder.glob(f"{name}.*")):
+        raise InputError(
+            f"the node {name} may not use {folder / (name + _PUBLIC)}, which is the key of the "
+            f"{'watcher' if name == WATCH_KEY else 'fusion center'}. Run `testbed keys FILE` "
+            f"again: it adds {stem}{_PUBLIC} for every host, and {stem}{_SECRET} to take the place "
+            f"of {name}{_SECRET} on that node's host"
+        )
+    return stem
+
+
+def _admitting(folder: Path, stems: list[str]) -> Keys:
+    allowed = frozenset(_read(folder / (stem + _PUBLIC)) for stem in stems)
+    return replace(_connecting(folder, FC_KEY), allowed=allowed)
+
+
+def _connecting(folder: Path, stem: str) -> Keys:
+    path = folder / (stem + _SECRET)
+    secret = _read(path)
     if os.name == "posix" and path.stat().st_mode & 0o077:
         raise InputError(f"{path} can be read by other users; run `chmod 600` on it")
-    return key
+    return Keys(secret, _read(folder / (FC_KEY + _PUBLIC)))
+
+
+def _complete_pair(folder: Path, stem: str) -> bool:
+    """Write what a pair lacks, and say whether it lacked anything.
+
+    A file that is shorter than a key was cut off, as by a full disk, and so is written again. A
+    public key on its own lacks nothing, since its secret belongs on another host.
+    """
+    public, secret = folder / (stem + _PUBLIC), folder / (stem + _SECRET)
+    if secret.exists() and _cut_off(secret):
+        public.unlink(missing_ok=True)
+        secret.unlink()
+    if public.exists() and not _cut_off(public):
+        return False
+    public.unlink(missing_ok=True)
+    if not secret.exists():
+        _create(secret, zmq.curve_keypair()[1], 0o600)
+    _create(public, zmq.curve_public(_read(secret)), 0o666)
+    return True
+
+
+def _cut_off(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size < _KEY_LENGTH
+
+
+def _create(path: Path, key: bytes, mode: int) -> None:
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(key + b"\n")
+    except OSError:
+        path.unlink()
+        raise
 
 
 def _read(path: Path) -> bytes:
     cure = "`testbed keys FILE` makes the keys"
     with explained(InputError, f"cannot read the key {path}", cure), path.open("rb") as file:
         key = file.read(100).strip()
-    if len(key) != 40 or not set(key) <= set(zmq.utils.z85.Z85CHARS):
+    if _cut_off(path):
+        raise InputError(f"{path} is not a key, as it is cut short; `testbed keys FILE` mends it")
+    if len(key) != _KEY_LENGTH or not set(key) <= set(zmq.utils.z85.Z85CHARS):
         raise InputError(f"{path} is not a key from `testbed keys`")
     return key

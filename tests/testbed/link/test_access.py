@@ -1,7 +1,9 @@
 import shutil
 from contextlib import ExitStack, closing
+from functools import partial
 
 import pytest
+import zmq
 from msgspec.structs import replace
 
 from testbed.errors import InputError
@@ -30,6 +32,54 @@ def test_secrets_are_private_and_never_replaced(security, tmp_path):
         access.client_keys(security, "a")
 
 
+@pytest.mark.parametrize("listed", [False, True])
+def test_no_two_holders_share_a_key_whatever_their_names(tmp_path, listed):
+    names = ["watch", "fusion-center", "Watch", "a", "A", "é" * 64, "é" * 63 + "e", "*", "."]
+    access.make_keys(tmp_path, names)
+    assert access.make_keys(tmp_path, names[::-1]) == []
+    assert len({path.name.lower() for path in tmp_path.iterdir()}) == 2 * (len(names) + 2)
+    security = Security(keys=str(tmp_path), allowed=tuple(names) if listed else None)
+    nodes = [zmq.curve_public(access.client_keys(security, name).secret) for name in names]
+    watcher = zmq.curve_public(access.watcher_keys(security).secret)
+    link, feed = access.server_keys(security, names), access.feed_keys(security, names)
+    assert len({*nodes, watcher, link.server}) == len(names) + 2
+    assert link.allowed == set(nodes)
+    assert feed.allowed == {watcher, *(nodes[1:] if listed else [])}
+
+
+def test_a_released_folder_works_or_says_what_to_do(tmp_path):
+    for name in ("fusion-center", "watch", "Watch", "a", "A"):
+        public, secret = zmq.curve_keypair()
+        (tmp_path / f"{name}.key").write_bytes(public)
+        (tmp_path / f"{name}.key_secret").touch(0o600)
+        (tmp_path / f"{name}.key_secret").write_bytes(secret)
+    security = Security(keys=str(tmp_path))
+    for name in ("Watch", "a", "A"):
+        secret = (tmp_path / f"{name}.key_secret").read_bytes()
+        assert access.client_keys(security, name).secret == secret
+    for name in ("watch", "fusion-center"):
+        with pytest.raises(InputError, match="Run `testbed keys FILE` again"):
+            access.server_keys(security, [name])
+        (made,) = access.make_keys(tmp_path, [name, "Watch", "a", "A"])
+        assert made.startswith(f"node {name} (as {name}+")
+        assert len(access.server_keys(security, [name]).allowed) == 1
+
+
+def test_files_that_were_cut_short_are_mended(security, tmp_path):
+    folder = tmp_path / "keys"
+    public = (folder / "a.key").read_bytes()
+    (folder / "a.key").write_bytes(public[:7])
+    (folder / "watch.key_secret").write_bytes(b"")
+    (folder / "watch.key").unlink()
+    (folder / "stranger.key_secret").unlink()  # as on a host that holds only its own secret
+    with pytest.raises(InputError, match="mends it"):
+        access.watcher_keys(security)
+    assert access.make_keys(folder, ["a", "stranger"]) == ["watch", "a"]
+    assert (folder / "a.key").read_bytes() == public
+    watcher = zmq.curve_public(access.watcher_keys(security).secret)
+    assert access.feed_keys(security, []).allowed == {watcher}
+
+
 @pytest.mark.parametrize("host", ["*", "0.0.0.0", "192.0.2.7", "lab-pc", "127.0.0.1.example"])
 def test_an_address_beyond_this_host_needs_keys_or_an_opt_out(host):
     with pytest.raises(InputError, match="testbed keys"):
@@ -44,7 +94,8 @@ def test_only_a_listed_key_gets_through(security):
             closing(sockets.listen(ANY_PORT, access.server_keys(security, ["a"])))
         )
         for name in (None, "stranger", "watch", "a"):
-            keys = name and access.client_keys(security, name)
+            own = access.watcher_keys if name == "watch" else partial(access.client_keys, name=name)
+            keys = name and own(security)
             client = stack.enter_context(closing(sockets.connect(server.address, keys)))
             client.send(b"", str(name).encode())
         heard = wait_for(server.receive)
