@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from hil.backends import backend_for
 from hil.launch.alone import run_fc
 from hil.launch.launcher import Launcher
+from hil.limits import require_open_files
 from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
@@ -54,6 +55,7 @@ def run_experiment(
     if capture:
         backend.require_agents("samples to capture", "--backend loopback")
     experiment = prepared(experiment)
+    require_open_files(len(experiment.nodes) if backend.has_agents else 0)
     with reserved(backend.radios(0) if fc_alone else backend.radios()):
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)

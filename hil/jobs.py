@@ -1,5 +1,6 @@
 """What the launcher and its children tell each other, as lines of JSON on their pipes."""
 
+import json
 from collections.abc import Callable
 
 import msgspec
@@ -59,8 +60,19 @@ class Impair(msgspec.Struct, frozen=True, tag=True):
 PipeMessage = Job | Failure | Lifecycle | Impair | Status
 Send = Callable[[PipeMessage], None]
 
-decode = msgspec.json.Decoder(PipeMessage).decode
+_DECODER = msgspec.json.Decoder(PipeMessage)
 
 
 def encode(message: PipeMessage) -> bytes:
-    return msgspec.json.encode(message) + b"\n"
+    try:
+        return msgspec.json.encode(message) + b"\n"
+    except UnicodeEncodeError:  # Only Python's own JSON can carry a path that is not UTF-8.
+        return json.dumps(msgspec.to_builtins(message)).encode() + b"\n"
+
+
+def decode(line: bytes) -> PipeMessage:
+    try:
+        message: PipeMessage = _DECODER.decode(line)
+    except msgspec.DecodeError:
+        message = msgspec.convert(json.loads(line), PipeMessage)
+    return message

@@ -3,12 +3,14 @@
 import gc
 import os
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 import testbed
 from hil.cli import bench, fit, results, running, study
+from hil.limits import fill_closed_streams, refusal
 from testbed.errors import TestbedError
 
 app = typer.Typer(
@@ -44,18 +46,32 @@ def _options(
 def main() -> None:
     """Exit status: 0 done, 1 the run or check failed, 2 bad input."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny
+    fill_closed_streams()
     for stream in (sys.stdout, sys.stderr):  # a node's name may not fit the terminal's encoding
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
-        app(prog_name="testbed")
-    except TestbedError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(error.exit_status)
+        try:
+            app(prog_name="testbed")
+        finally:
+            sys.stdout.flush()
     except KeyboardInterrupt:
         sys.exit(130)
-    except OSError as error:  # a file system's refusal that no reader or writer foresaw
-        place = f"{error.filename}: " if error.filename else ""
-        print(f"error: {place}{error.strerror or error}", file=sys.stderr)
-        sys.exit(1)
+    except Exception as error:
+        failure = error if isinstance(error, TestbedError) else refusal(error)
+        if failure is None:
+            raise
+        with suppress(OSError):
+            print(f"error: {failure}", file=sys.stderr)
+        sys.exit(failure.exit_status)
     finally:
+        _drop_unwritable_output()
         gc.freeze()  # or the interpreter's exit spends 0.3 s on numba's and matplotlib's objects
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try it again as it exits, complain, and change the exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

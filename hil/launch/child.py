@@ -14,6 +14,7 @@ from typing import BinaryIO
 
 from hil import jobs
 from hil.jobs import Failure, Impair, Job, PipeMessage
+from hil.limits import fill_closed_streams, refusal
 from hil.progress import Notice
 from testbed.errors import TestbedError
 from testbed.usercode import plugins
@@ -30,6 +31,8 @@ class Pipes:
         self._out: BinaryIO = os.fdopen(os.dup(1), "wb", buffering=0)
         os.dup2(2, 1)
         self._lock = threading.Lock()
+
+    def listen(self) -> None:
         threading.Thread(
             target=self._listen, args=(os.fdopen(os.dup(0), "rb"),), daemon=True
         ).start()
@@ -57,39 +60,48 @@ def main(role: str) -> int:
     """`role` names a module of ours with a function `run(job, send, interrupted)`, and perhaps
     `prepare()` for what it can do before it has a job.
     """
+    fill_closed_streams()
     pipes = Pipes()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: pipes.stop.set())
+    try:
+        return _serve(role, pipes)
+    except Exception as error:
+        failure = error if isinstance(error, TestbedError) else refusal(error)
+        if failure is None:
+            raise
+        pipes.send(Failure.of(failure))
+        return failure.exit_status
+
+
+def _serve(role: str, pipes: Pipes) -> int:
+    pipes.listen()
     gc.disable()  # imports leave little garbage, and looking for it takes a tenth of their time
     module = importlib.import_module(role)  # while the parent gets the job ready
     getattr(module, "prepare", int)()
     gc.freeze()
     gc.enable()
     while job := pipes.jobs.get():
-        status = _do(module, job, pipes)
-        if status or not job.more or pipes.stop.is_set():
-            return status
+        _do(module, job, pipes)
+        if not job.more or pipes.stop.is_set():
+            break
     return 0
 
 
-def _do(module: ModuleType, job: Job, pipes: Pipes) -> int:
+def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
     sys.path += [path for path in job.search_path if path not in sys.path]
     if job.lockstep and hasattr(os, "SCHED_BATCH"):
         # Nothing is ever late in lockstep, so let each process finish its turn undisturbed.
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     extra = {"command_delay": lambda: pipes.impairment.delay} if job.nodes else {}
-    try:
-        plugins.unpack(job.user_code)
-        with plugins.watching(lambda text: pipes.send(Notice.warning(text)), pipes.stop.is_set):
-            module.run(job, pipes.send, pipes.stop.is_set, **extra)
-    except TestbedError as error:
-        pipes.send(Failure.of(error))
-        return error.exit_status
-    return 0
+    plugins.unpack(job.user_code)
+    with plugins.watching(lambda text: pipes.send(Notice.warning(text)), pipes.stop.is_set):
+        module.run(job, pipes.send, pipes.stop.is_set, **extra)
 
 
 if __name__ == "__main__":
     status = main(sys.argv[1])
-    sys.stdout.flush()
+    with suppress(OSError):
+        sys.stdout.flush()
     os._exit(status)  # a hung sensor's thread must not keep the process alive

@@ -54,11 +54,12 @@ class Launcher:
         inbox = self._inbox
         self._job = replace(self._job, capture=capture, feed=feed)
         # All start at once, so that their imports overlap; each waits for its job.
-        self._air = Child(AIR, "the air", inbox) if self._backend.serves_air else None
         fc = Child(center, FUSION_CENTER, inbox)
-        self._nodes = [Child(NODE, f"node {', '.join(names)}", inbox) for names in self._groups]
         with tidying(), CtrlZ() as ctrl_z:
             try:
+                self._air = Child(AIR, "the air", inbox) if self._backend.serves_air else None
+                for names in self._groups:
+                    self._nodes.append(Child(NODE, f"node {', '.join(names)}", inbox))
                 if self._air:
                     self._air.tell(self._job)
                 else:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from hil import jobs
 from hil.jobs import Failure, PipeMessage
-from testbed.errors import RunError, TestbedError
+from testbed.errors import RunError, TestbedError, explained
 
 # The agents' matrices are tiny: threads would only fight over the cores.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -41,9 +41,11 @@ class Child:
         self.label = label
         self.failure: Failure | None = None
         self.dismissed = False  # its end is no surprise
-        self._process = _spawn(role, label)
         self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
-        self._reader.start()
+        cure = "See the limits in `ulimit -a`"
+        with explained(RunError, f"cannot start {label}", cure, (OSError, RuntimeError)):
+            self._process = _spawn(role, label)
+            self._reader.start()
 
     @property
     def pid(self) -> int:
@@ -67,8 +69,9 @@ class Child:
 
     def tell(self, message: PipeMessage) -> None:
         assert self._process.stdin
+        line = jobs.encode(message)
         with suppress(OSError, ValueError):  # its end is reported by the reader
-            self._process.stdin.write(jobs.encode(message))
+            self._process.stdin.write(line)
             self._process.stdin.flush()
 
     def dismiss(self) -> None:

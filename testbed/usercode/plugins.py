@@ -5,6 +5,7 @@ Never call these with an experiment from a stored run: they import what it names
 
 import copy
 import inspect
+import os
 import sys
 import threading
 import warnings
@@ -35,7 +36,7 @@ _watchers: ContextVar[tuple[Warn | None, Interrupted | None]] = ContextVar(
 class _Parcel(msgspec.Struct):
     """What a child process needs beside the experiment's text."""
 
-    folder: str | None = None
+    folder: bytes = b""  # in the file system's encoding, which need not be UTF-8
     pickles: dict[str, bytes] = {}
 
 
@@ -111,13 +112,14 @@ def names_in(experiment: Experiment) -> list[str]:
 def pack(experiment: Experiment, imported: bool = True) -> bytes:
     """For `unpack` in a child of ours: the experiment's folder, the registered objects that it
     names and, if `imported`, what it names in modules that the caller has imported."""
-    parcel = _Parcel(_folder(experiment))
+    folder = _folder(experiment)
+    parcel = _Parcel(os.fsencode(folder or ""))
     for name in {experiment.policy.kind, experiment.filter.kind} & set(names_in(experiment)):
         if name in _handed.pickles:
             parcel.pickles[name] = _handed.pickles[name]
         elif name in registry:
             parcel.pickles[name] = pickled(registry[name]) or _plainly_pickled(name)
-        elif imported and (code := _as_imported(name, parcel.folder)) is not None:
+        elif imported and (code := _as_imported(name, folder)) is not None:
             if data := pickled(code):
                 parcel.pickles[name] = data
             else:
@@ -157,7 +159,7 @@ def _as_imported(name: str, folder: str | None) -> Any:
 
 
 def _folder(experiment: Experiment | None) -> str | None:
-    folder = (experiment and experiment.location.folder) or _handed.folder
+    folder = (experiment and experiment.location.folder) or os.fsdecode(_handed.folder) or None
     with suppress(OSError):
         if folder and Path(folder, HEADER).exists() and Path(folder, STEPS).exists():
             return None  # nothing in a run directory is ever imported

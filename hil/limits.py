@@ -1,0 +1,53 @@
+"""Copes with a process that was started with closed streams, or with too little of something."""
+
+import errno
+import os
+import sys
+from contextlib import suppress
+
+from testbed.errors import RunError
+
+_OWN_FILES = 32  # which the fusion center's process has open, apart from its nodes' connections
+_SEE_LIMITS = "See the limits in `ulimit -a`"
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+# Threads and the loader of shared libraries tell of a shortage only in words.
+_SHORTAGE_WORDS = ("can't start new thread", "failed to map segment", *map(os.strerror, _SHORTAGES))
+
+
+def fill_closed_streams() -> None:
+    """Open the null device for each closed standard stream, or some file would take its number."""
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        try:
+            os.fstat(number)
+        except OSError:
+            null = os.open(os.devnull, os.O_RDWR)  # It gets the lowest free number.
+            os.set_inheritable(null, True)
+            setattr(sys, name, os.fdopen(null, "w" if number else "r", closefd=False))
+
+
+def require_open_files(nodes: int) -> None:
+    """Refuse a limit that is too low for a fusion center, as ZeroMQ would abort its process."""
+    with suppress(ImportError):
+        import resource
+
+        limit, least = resource.getrlimit(resource.RLIMIT_NOFILE)[0], _OWN_FILES + 2 * nodes
+        if 0 <= limit < least:
+            raise RunError(
+                f"a process may have only {limit} files open here, and this bench needs at least "
+                f"{least}. Raise the limit with `ulimit -n`"
+            )
+
+
+def refusal(error: Exception) -> RunError | None:
+    """The message for an error that is the system's refusal, and so no fault of the program."""
+    if isinstance(error, MemoryError):
+        return RunError(f"there is not enough memory. {_SEE_LIMITS}")
+    cause = getattr(error, "strerror", None) or str(error)
+    place = f"{name}: " if (name := getattr(error, "filename", None)) else ""
+    if short := next((line for line in cause.splitlines() if _is_shortage(line)), None):
+        return RunError(f"{place}{short}. {_SEE_LIMITS}")
+    return RunError(place + cause) if isinstance(error, OSError) else None
+
+
+def _is_shortage(line: str) -> bool:
+    return any(words in line for words in _SHORTAGE_WORDS)
