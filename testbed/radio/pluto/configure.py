@@ -9,7 +9,9 @@ from testbed.radio.pluto import power
 from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection
 
-TRUSTED_FIRMWARE = (0, 35)
+TRUSTED_FIRMWARE = 35  # v0.35
+# Analog Devices' versions, and builds made from them. Other makers' numbers say nothing of age.
+_STOCK_FIRMWARE = re.compile(r"v?0\.(\d\d)(?![\d.])")
 LO_TOLERANCE = 10.0  # Hz; the synthesiser's step is up to 4.8 Hz
 RATE_TOLERANCE = 5.0  # Hz
 WIDEST_FILTER = 40_000_000  # Hz
@@ -21,10 +23,10 @@ def configure_tx(connection: Connection, air: Air, gain: float) -> float:
         power.tx_gain(connection).check(gain, "Change the node's tx_gain")
         _configure(connection, air, output=True)
         connection.sdr.tx_cyclic_buffer = False
-    version = re.match(r"v?(\d+)\.(\d+)", connection.info.firmware)
-    if version is None or (int(version[1]), int(version[2])) < TRUSTED_FIRMWARE:
+    version = _STOCK_FIRMWARE.match(connection.info.firmware)
+    if version and int(version[1]) < TRUSTED_FIRMWARE:
         connection.warn(
-            f"firmware {connection.info.firmware or '(unknown)'} may not report underflows, so "
+            f"firmware {connection.info.firmware} may not report underflows, so "
             "slips show only in the pilots. Update it to v0.35 or later"
         )
     return _on_step(connection, "tx_gain", gain, round_tx_gain(gain), TX_GAIN_STEP)

@@ -126,7 +126,11 @@ def test_one_refusal_does_not_leave_the_lo_on(rig):
     assert not rig.radio.settings.tx_on
 
 
-@pytest.mark.parametrize(("version", "warned"), [("v0.32", 1), ("v0.35-dirty", 0), ("custom", 1)])
+@pytest.mark.parametrize(
+    ("version", "warned"),
+    [(old, 1) for old in ("v0.32", "v0.31-4-g9ceb-dirty")]
+    + [(other, 0) for other in ("v0.35-dirty", "tezuka-0.2.4", "v0.2.4", "v0.10.1", "7c3a", "")],
+)
 def test_old_firmware_is_a_warning(rig, capfd, version, warned):
     rig.pluto.description = rig.pluto.description.replace(b"v0.39", version.encode())
     tx = rig.tx()
