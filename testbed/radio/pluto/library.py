@@ -1,25 +1,35 @@
 """Loading libiio, and keeping its own error lines off the terminal."""
 
+import contextlib
 import ctypes
 import ctypes.util
 import functools
 import os
+import sys
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 from testbed.errors import RadioError
 
 INSTALL = "install libiio 0.24 to 0.26 (Debian, Ubuntu: `sudo apt install libiio0`)"
 BINDINGS = "run `pip install pylibiio==0.25 pyadi-iio==0.0.21`"
+VERSION_0 = "libiio.so.0"
+_importing = threading.Lock()
 
 
 def load_iio() -> Any:
     """The `iio` module, or RadioError saying what to install."""
     try:
-        import iio
+        with _finding_version_0():
+            import iio
     except ImportError:
         raise RadioError(f"libiio's Python bindings are missing: {BINDINGS}") from None
     except (OSError, AttributeError, TypeError) as error:  # TypeError: no library, on Windows
+        if _has_version_0():
+            raise RadioError(
+                f"libiio's Python bindings do not match libiio 0.x ({error}): {BINDINGS}"
+            ) from None
         if ctypes.util.find_library("iio") is None:
             raise RadioError(
                 f"libiio is not installed: {INSTALL}. The loopback and model backends need none"
@@ -33,6 +43,27 @@ def load_iio() -> Any:
             f"on it: {INSTALL} and {BINDINGS}"
         )
     return iio
+
+
+def _has_version_0() -> bool:
+    try:
+        ctypes.CDLL(VERSION_0)
+    except OSError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _finding_version_0() -> Iterator[None]:
+    """The bindings load what `find_library` names, which is 1.x where both are installed."""
+    with _importing:
+        find = ctypes.util.find_library
+        if "iio" not in sys.modules and _has_version_0():
+            ctypes.util.find_library = lambda name: VERSION_0 if name == "iio" else find(name)
+        try:
+            yield
+        finally:
+            ctypes.util.find_library = find
 
 
 def load_adi() -> Any:

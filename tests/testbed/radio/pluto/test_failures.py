@@ -145,7 +145,7 @@ def test_each_cause_has_its_own_cure():
         (AttributeError("undefined symbol"), None, "not installed: .* apt install libiio0"),
         (FileNotFoundError(2, "no library"), None, "not installed"),
         (AttributeError("undefined symbol"), "libiio.so.1", "does not match .* 0.24 to 0.26"),
-        (FileNotFoundError(2, "1.x required"), "libiio.so.0", "does not match .*pylibiio==0.25"),
+        (FileNotFoundError(2, "1.x required"), "libiio.so.0", r"\): run `pip install pylibiio"),
         (ModuleNotFoundError("iio"), None, "bindings are missing: run `pip install"),
     ],
 )
@@ -158,8 +158,19 @@ def test_missing_or_mismatched_libiio(monkeypatch, error, found, message):
     monkeypatch.delitem(sys.modules, "iio", raising=False)
     monkeypatch.setattr(sys, "meta_path", [Broken(), *sys.meta_path])
     monkeypatch.setattr(ctypes.util, "find_library", lambda _: found)
+    monkeypatch.setattr(library, "_has_version_0", lambda: found == library.VERSION_0)
     with pytest.raises(RadioError, match=message):
         library.load_adi()
+
+
+def test_libiio_0_is_loaded_where_the_system_prefers_1(libiio, monkeypatch):
+    def find(_name):
+        return "libm.so.6"  # like 1.x, it lacks the functions of 0.x
+
+    monkeypatch.delitem(sys.modules, "iio")
+    monkeypatch.setattr(ctypes.util, "find_library", find)
+    assert library.load_iio().version[0] == 0
+    assert ctypes.util.find_library is find
 
 
 def test_libiio_1_is_refused(monkeypatch):
