@@ -24,7 +24,8 @@ class Dds:
     """The tone generators of one radio.
 
     The attribute `raw` switches them all together. Writing either value to it also switches the
-    DAC's input from the buffer to the generators.
+    DAC's input from the buffer to the generators. Closing a buffer switches them on, and `raw`
+    goes on reading what was last written to it.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Dds:
             _Generator("Q" in name, 0 if "Q" in name else 90_000) for name in self._names
         ]
         self.enabled = True
+        self._raw = "1"
 
     def tones(self) -> tuple[Tone, ...]:
         return tuple(
@@ -53,7 +55,8 @@ class Dds:
         return increment * self._rate() / TURN
 
     def _switch(self, text: str) -> None:
-        self.enabled = choice(text, ("0", "1")) == "1"
+        self._raw = choice(text, ("0", "1"))
+        self.enabled = self._raw == "1"
         self._configure(dds=True, tones=self.tones())
 
     def _channel(self, index: int) -> Channel:
@@ -67,7 +70,7 @@ class Dds:
             return write
 
         attributes = {
-            "raw": Attribute(lambda: int(self.enabled), self._switch),
+            "raw": Attribute(lambda: self._raw, self._switch),
             "frequency": Attribute(
                 lambda: int(self._frequency(generator)),
                 setter("frequency", lambda text: int(number(text, 0, self._rate() / 2))),

@@ -2,10 +2,11 @@
 
 import errno
 import time
+from collections.abc import Sequence
 from typing import Any
 
 from testbed.experiment.schema import Air
-from testbed.radio.pluto.attributes import Attribute, channel
+from testbed.radio.pluto.attributes import Attribute
 from testbed.radio.pluto.connection import Connection, destroy
 from testbed.radio.pluto.library import load_iio
 
@@ -16,19 +17,22 @@ _PROBE_SAMPLES = 1024
 
 
 def require_idle(connection: Connection) -> None:
-    """Raise RadioBusyError if any program, on any host, is streaming. No setting is changed.
+    """Raise RadioBusyError if any program, on any host, is streaming.
 
     iiod lets programs share a stream, and accepts a buffer count in silence. All that it refuses
-    on a busy device is a cyclic buffer, so we ask for one and send nothing through it.
+    on a busy device is a cyclic buffer, so we ask for one and send nothing through it. The only
+    settings that change are the scales of disabled DDS tones, on a radio that is idle.
     """
     with connection.talking("use it"):
         _probe(connection, connection.adc, output=False)
-        tone = channel(connection.dac, "altvoltage0", True)
-        switch = Attribute(connection, tone, "raw", "the DDS switch")
-        tones_were_off = switch.holds(0)
-        _probe(connection, connection.dac, output=True)
-        if tones_were_off:  # closing a buffer switches them on
-            switch.prefer(0)
+        # Closing a buffer switches disabled tones on. Disabling them again could come too early,
+        # as iiod answers before the buffer is gone, so their scales go to 0 while it is open.
+        disabled = [
+            Attribute(connection, tone.attrs, "scale", "the scale of a disabled DDS tone")
+            for tone in connection.dac.channels
+            if Attribute(connection, tone.attrs, "raw", "the DDS switch").holds(0)
+        ]
+        _probe(connection, connection.dac, output=True, zeroed=disabled)
 
 
 def set_counts(connection: Connection, air: Air, transmits: bool) -> None:
@@ -50,18 +54,28 @@ def restore_counts(connection: Connection) -> None:
             device.set_kernel_buffers_count(USUAL_BUFFERS)
 
 
-def _probe(connection: Connection, device: Any, output: bool) -> None:
+def _probe(
+    connection: Connection, device: Any, output: bool, zeroed: Sequence[Attribute] = ()
+) -> None:
     for name in ("voltage0", "voltage1"):
         if stream := device.find_channel(name, output):
             stream.enabled = True
     deadline = time.monotonic() + BUSY_PATIENCE
     while True:
         try:
-            destroy(load_iio().Buffer(device, _PROBE_SAMPLES, True), "_buffer")
-            return
+            buffer = load_iio().Buffer(device, _PROBE_SAMPLES, True)
+            break
         except OSError as error:
             if error.errno != errno.EBUSY and connection.refused(error):
                 return  # it has no cyclic buffers, and so cannot tell us
             if error.errno != errno.EBUSY or time.monotonic() > deadline:
                 raise
         time.sleep(0.05)
+    try:
+        for attribute in zeroed:
+            attribute.prefer(0)
+    except OSError:
+        buffer.cancel()  # else libiio waits for an answer to its goodbye
+        raise
+    finally:
+        destroy(buffer, "_buffer")

@@ -82,13 +82,22 @@ def test_another_users_stream_shows_on_the_radio(rig, stream):
         sdr.rx_destroy_buffer()
 
 
-def test_asking_an_idle_radio_changes_nothing(rig):
-    tone = rig.attributes("altvoltage0", True, "iio:device2")
-    tone["scale"].write("0.5")
-    tone["raw"].write("0")
-    before = rig.radio.settings
+@pytest.mark.parametrize("enabled", ["0", "1"])
+def test_asking_an_idle_radio_never_changes_the_tones_that_it_plays(rig, monkeypatch, enabled):
+    for name in ("altvoltage0", "altvoltage3"):
+        tone = rig.attributes(name, True, "iio:device2")
+        tone["scale"].write("0.5")
+    tone["raw"].write(enabled)
+    before, played, configure = rig.radio.settings, set(), rig.radio.configure
+
+    def watch(*args, **changes):
+        configure(*args, **changes)
+        played.add(rig.radio.settings.tones)
+
+    monkeypatch.setattr(rig.radio, "configure", watch)
     reserve(rig.uri)
     assert before.tx_on and rig.radio.settings == before
+    assert played == {before.tones}
 
 
 def test_ctrl_z_silences_a_lone_transmitter_and_off_names_its_process(rig, monkeypatch):
