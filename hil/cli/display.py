@@ -94,14 +94,17 @@ class Display:
             print(line, end="\n" if stays else "", file=sys.stderr, flush=True)
 
 
-def conclude(run: Run, experiment: Experiment, what: str, notes: Sequence[str] = ()) -> None:
-    """Print the summary and the `notes`. Raise RunError if a limit of `expect` was missed."""
+def conclude(run: Run, what: str, cut_short: bool, notes: Sequence[str] = ()) -> None:
+    """Print the summary and the `notes`. Raise RunError for a miss of `expect`, or `cut_short`."""
     rows = summary_rows(run, run.summary)
     print("\n".join(f"{label:<22}{text}" for label, text in rows), flush=True)
     for text in notes:
         print(text, file=sys.stderr)
-    if misses := missed(run.summary, experiment):
+    if misses := missed(run.summary, run.experiment):
         raise RunError(f"the {what} missed its `expect` limits:\n  " + "\n  ".join(misses))
+    if cut_short:
+        of = f" of its {run.experiment.steps}" if run.experiment.steps else ""
+        raise RunError(f"the {what} ended after {run.steps}{of} steps, which are in {run.folder}")
 
 
 def _number(value: float | None, style: str = ".4g") -> str:

@@ -48,7 +48,8 @@ def replay(
             closing(Display(job.experiment)) as display,
         ):
             result = job.run(out, partial(display, "the replay"))
-    conclude(result, job.experiment, "replay")
+    # A recording that is itself short of `steps` has been replayed in full.
+    conclude(result, "replay", interrupted() and not result.summary["complete"])
 
 
 @app.command()

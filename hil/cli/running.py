@@ -136,5 +136,6 @@ def _run(
                 cautions=cautions,
             )
     own = [0] if fc_alone else []
-    conclude(result, experiment, "run", backend_for(experiment).how_to_wake(*own))
+    cut_short = result.steps < (result.experiment.steps or 0)
+    conclude(result, "run", cut_short, backend_for(experiment).how_to_wake(*own))
     return result.steps

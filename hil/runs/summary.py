@@ -85,8 +85,10 @@ def _lateness(delays: Counter[float], experiment: Experiment) -> tuple[float | N
 
 
 def missed(summary: dict[str, Any], experiment: Experiment) -> list[str]:
-    """One line for each limit of `expect` that the run did not meet."""
-    lines = []
+    """One line for each limit of `expect` that the run did not meet, and one if it ended early."""
+    lines, made, wanted = [], summary.get("steps") or 0, experiment.steps or 0
+    if experiment.expect and made < wanted and not summary.get("complete"):
+        lines.append(f"it ended after {made} of its {wanted} steps, and the limits are for all")
     for figure, limit in experiment.expect.items():
         value = summary.get(figure)
         each = value if isinstance(value, dict) else {"": value}
