@@ -1,5 +1,6 @@
 """The calls for Python programs: `hil.run`, `hil.replay` and `hil.open_run`."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import partial
@@ -80,7 +81,8 @@ def replay(
     from hil.capture.replay import Replay
 
     with Call(on_interrupt) as call:
-        changes = call.changes(overrides)
+        changes = ["filter.options=null"] if _takes_no_options(estimator) else []
+        changes += call.changes(overrides)
         changes += call.changes({} if estimator is None else {"filter.kind": estimator})
         own = experiment if isinstance(experiment, Experiment | None) else load(experiment)
         path = capture.folder if isinstance(capture, Run) else Path(capture)
@@ -109,6 +111,12 @@ def experiment_for(
     if base is None and trace is not None and trace.is_dir():
         return inherited(trace, changes)
     return override(base, changes) if isinstance(base, Experiment) else load(base, changes), []
+
+
+def _takes_no_options(estimator: Any) -> bool:
+    """Whether it is an object that is already made, so that its class's options are in it."""
+    update = getattr(estimator, "update", None)
+    return inspect.ismethod(update) and len(inspect.signature(update).parameters) == 3
 
 
 def _with_files(changes: dict[str, Any], arrays: Arrays) -> dict[str, Any]:

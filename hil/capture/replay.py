@@ -101,8 +101,11 @@ class Replay:
         folder = self._recording.path.parent
         run = Run(folder) if not own and (folder / fmt.HEADER).is_file() else None
         base = settings.without_user_code(run.experiment) if run else own and _resolved(own)
-        experiment = base and settings.changed(base, overrides)
-        self._stored_filter = run.experiment.filter.kind if run else None
+        stored = base
+        with suppress(InputError):  # With the user's own file, the folder need not be a run.
+            stored = Run(folder).experiment
+        experiment = base and stored and settings.keeping_options(base, stored, overrides)
+        self._stored_filter = stored.filter.kind if stored and stored is not base else None
         if experiment and payload_of(experiment).predicts:
             raise InputError(
                 f"{self._capture} has no journal. With air.send: innovation the samples cannot be "
@@ -149,7 +152,7 @@ class Replay:
                 log.warn(
                     f"the captured run had the estimator {self._stored_filter}, and this replay "
                     f"uses {experiment.filter.kind}. A replay imports only what its own command "
-                    "names: add --set filter.kind=... and any filter.options, or give the file"
+                    "names: add --set filter.kind=..., or give the file"
                 )
             for result, locked in self._frames(log.event):
                 while event and result and (event.time or 0.0) <= result.time:

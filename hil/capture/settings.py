@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from testbed.errors import InputError
 from testbed.experiment import Experiment, changed_keys, override
-from testbed.experiment.schema import FilterSettings
+from testbed.experiment.schema import KALMAN
 
 _FREE = ("receiver.", "filter.", "expect.", "steps", "air.guard")
 _ALLOWED = "A replay can change receiver.*, filter.*, air.guard, expect.* and steps"
@@ -42,9 +42,16 @@ def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
 
 def without_user_code(stored: Experiment) -> Experiment:
     """With the built-in filter in the place of an estimator, which only the user may name."""
-    return replace(
-        stored, filter=FilterSettings(alpha=stored.filter.alpha, variance=stored.filter.variance)
-    )
+    return replace(stored, filter=replace(stored.filter, kind=KALMAN, options={}))
+
+
+def keeping_options(base: Experiment, stored: Experiment, overrides: Sequence[str]) -> Experiment:
+    """As `changed`, but if `--set` names the stored run's estimator again, it keeps its options."""
+    new, kind = changed(base, overrides), stored.filter.kind
+    if new.filter.kind != kind or base.filter.kind == kind:
+        return new
+    kept = replace(base.filter, kind=kind, options=stored.filter.options)
+    return changed(replace(base, filter=kept), overrides)
 
 
 def for_capture(stored: Experiment, own: Experiment | None, overrides: Sequence[str]) -> Experiment:
@@ -63,7 +70,7 @@ def for_capture(stored: Experiment, own: Experiment | None, overrides: Sequence[
         base = replace(
             stored, receiver=own.receiver, filter=own.filter, air=air, location=own.location
         )
-    new = changed(base, overrides)
+    new = keeping_options(base, stored, overrides)
     if stored.steps and (new.steps or 0) > stored.steps:
         raise InputError(f"--set steps: the captured run had {stored.steps}; give that or fewer")
     return replace(new, steps=new.steps or stored.steps)
