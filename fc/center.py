@@ -80,6 +80,8 @@ class FusionCenter:
             if self.roster.members[node].lost:
                 self.roster.members[node].lost = False
                 self.receiver.event(EventKind.JOINED, node, "it is answering again")
+            if isinstance(message, Hello):
+                self.roster.note_origin(node, message)
             if isinstance(message, Report):
                 self.steering.lead.note(node, message.lead)
             if isinstance(message, Report | Burst):

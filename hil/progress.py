@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from testbed.recording.format import Event, EventKind
+from testbed.recording.provenance import Agent
 
 FUSION_CENTER = "the fusion center"  # the name of its process
 
@@ -51,13 +52,26 @@ class Timing(msgspec.Struct, frozen=True, tag=True):
     node: str | None = None  # whose share of its process's `cpu` this is
 
 
+class Seated(msgspec.Struct, frozen=True, tag=True):
+    """An agent has said which host and which radio it has."""
+
+    agent: Agent
+
+
+class Logged(msgspec.Struct, frozen=True, tag=True):
+    """A line of a node's own log."""
+
+    time: float  # by the wall clock of the node's host
+    text: str
+
+
 class Result(msgspec.Struct, frozen=True, tag=True):
     """What a bench check measured, or the outcome of a sweep's run."""
 
     values: dict[str, Any]
 
 
-Status = Ready | Compiling | Progress | Notice | Timing | Result
+Status = Ready | Compiling | Progress | Notice | Timing | Seated | Logged | Result
 Notify = Callable[[Status], None]
 Listener = Callable[[str, Status], None]  # also takes the name of the process that sent it
 Interrupted = Callable[[], bool]

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+from msgspec.structs import replace
+
 from sensor_node.safety import POWER_DOWN_AFTER, SILENT_AFTER
 from sensor_node.sources import source_for
 from sensor_node.transmitter import Transmitter
@@ -15,6 +17,7 @@ from testbed.link import messages
 from testbed.link.messages import Hello, Message, Refused, Search, Steer, Stop, Trouble, Wait
 from testbed.link.sockets import Link
 from testbed.radio.interface import TxRadio
+from testbed.recording.provenance import Origin
 
 log = logging.getLogger("testbed.node")
 log.addHandler(logging.NullHandler())
@@ -58,6 +61,12 @@ class NodeAgent:
         self._source.take(0, 1)
         for token in range(1, burst.TOKENS + 1):
             burst.waveform(index, token)
+
+    def introduce(self, origin: Origin) -> None:
+        """Say from now on, in each hello, which host and radio the node has."""
+        self._hello = replace(self._hello, origin=origin)
+        if self.now:  # The fusion center may have admitted it already, and get no other hello.
+            self._send(self._hello)
 
     def run(self, interrupted: Callable[[], bool], wait_for_radio: bool = False) -> None:
         """Until the run is complete or `interrupted`. The radio is off on every way out."""

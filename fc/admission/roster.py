@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from testbed.experiment import Experiment
 from testbed.link.messages import REPORT_EVERY, Hello, agreed_settings
+from testbed.recording.provenance import Origin
 
 _LOST_AFTER = 0.3  # A node is lost after so many seconds without a message.
 _MOST_WAITING = 64
@@ -15,11 +16,13 @@ class Member:
     first_heard: float | None = None  # s of air
     last_heard: float = 0.0
     lost: bool = False
+    origin: Origin | None = None
 
 
 class Roster:
     def __init__(self, experiment: Experiment, frame_duration: float) -> None:
         self.members = [Member() for _ in experiment.nodes]
+        self.new_origins: dict[int, Origin] = {}  # by node, until the harness takes them
         self._settings = {name: agreed_settings(experiment, name) for name in experiment.names}
         self._lost_after = max(_LOST_AFTER, 1.5 * REPORT_EVERY * frame_duration)
         self._safe_until = 0.0  # No node can be overdue before this time.
@@ -38,9 +41,13 @@ class Roster:
         names = list(self._settings)
         if hello.name not in names:
             return f"the fusion center's experiment has no node named {hello.name!r}"
-        for key, ours in self._settings[hello.name].items():
-            if (theirs := hello.settings.get(key, "unset")) != ours:
-                return f"its settings differ: {key} is {theirs}, but {ours} at the fusion center"
+        differences = [
+            f"{key} is {theirs}, but {ours} at the fusion center"
+            for key, ours in self._settings[hello.name].items()
+            if (theirs := hello.settings.get(key, "unset")) != ours
+        ]
+        if differences:
+            return f"its settings differ: {'; '.join(differences)}"
         node = names.index(hello.name)
         member = self.members[node]
         if member.peer is not None and not member.lost:
@@ -57,7 +64,13 @@ class Roster:
         self._nodes[peer] = node
         first = now if member.first_heard is None else member.first_heard
         self.members[node] = Member(peer, first, now)
+        self.note_origin(node, hello)
         return node
+
+    def note_origin(self, node: int, hello: Hello) -> None:
+        """A member says hello again when it has opened a radio, which may be another one."""
+        if hello.origin and hello.origin != self.members[node].origin:
+            self.members[node].origin = self.new_origins[node] = hello.origin
 
     def newly_lost(self, now: float) -> list[int]:
         lost: list[int] = []

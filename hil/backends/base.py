@@ -13,7 +13,7 @@ from hil.progress import Interrupted, Notify
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.link.sockets import Link, Socket
-from testbed.radio.driver import Driver
+from testbed.radio.driver import Driver, Info
 
 if TYPE_CHECKING:  # The simulator needs numba, which a node's host must not.
     from hil.sim.air import Medium
@@ -28,6 +28,7 @@ class Harness:
     sleep: Callable[[float], None] = time.sleep
     clock: Callable[[], float] = time.monotonic  # in the seconds of `sleep`
     command_delay: Callable[[], float] = lambda: 0.0
+    on_open: Callable[[Info], None] = lambda info: None  # The agent's process may set this.
 
 
 @dataclass

@@ -31,9 +31,12 @@ class Pluto(Backend):
 
         def open_radio() -> object:
             air, gain = self.experiment.air, self.gains[seat.radio]
+            info = driver.identify()
             opened = driver.open(air, gain, transmits=seat.radio > 0, overlap=overlap)
+            parts.on_open(info)
             gc.freeze()  # The driver has imported more modules.
             return opened
 
+        parts = Harness(open_radio, link)
         with reporting_warnings(lambda text: seat.notify(Notice.warning(text))):
-            yield Harness(open_radio, link)
+            yield parts

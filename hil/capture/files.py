@@ -16,6 +16,7 @@ from hil.capture.marks import Marks
 from hil.runs.output import write_whole
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
+from testbed.recording.provenance import read_provenance
 from testbed.recording.writer import Appender
 
 _META_EVERY = 0.5  # s, and longer as the file grows
@@ -43,6 +44,7 @@ class CaptureFiles:
         self._journal = Appender(stem.with_suffix(journal.SUFFIX))
         self._journal.write(journal.opening(experiment))
         self._marks, self._hash = Marks(experiment), hashlib.sha512()
+        self._simulated = experiment.uses_simulator
         self._size, self._next_meta = 0, 0.0
         self._write_meta()
 
@@ -71,5 +73,8 @@ class CaptureFiles:
         self._write_meta(self._hash.hexdigest())
 
     def _write_meta(self, checksum: str | None = None) -> None:
-        write_whole(self._meta, self._marks.text(checksum).encode())
+        if not self._simulated:  # The radios say what they are only once they have been opened.
+            provenance = read_provenance(self._meta.parent)
+            self._simulated = bool(provenance and provenance.has_simulated_radio())
+        write_whole(self._meta, self._marks.text(self._simulated, checksum).encode())
         self._next_meta = time.monotonic() + _META_EVERY + _SECONDS_A_MARK * len(self._marks)

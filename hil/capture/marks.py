@@ -27,7 +27,7 @@ class Marks:
             "core:datatype": "ci16_le",
             "core:sample_rate": self._air.sample_rate,
             "core:description": "What the fusion center received, in counts of its 12-bit ADC",
-            "core:hw": "ADALM-Pluto" + (", simulated" if experiment.uses_simulator else ""),
+            "core:hw": "ADALM-Pluto",
             "core:recorder": release(),
             "core:extensions": [extension],
             "testbed:frame_length": self._layout.length,
@@ -75,8 +75,9 @@ class Marks:
             segment.pop("testbed:gap_unknown", None)
         self._lost, self._uncounted = samples, None
 
-    def text(self, checksum: str | None = None) -> str:
+    def text(self, simulated: bool, checksum: str | None = None) -> str:
         fields = self._global | ({"core:sha512": checksum} if checksum else {})
+        fields["core:hw"] = f"{fields['core:hw']}{', simulated' * simulated}"
         first = {"core:sample_start": 0, "core:frequency": self._air.carrier}
         last = [self._gap_mark(self._gap(Continuity.UNBROKEN))] if self._missing else []
         metadata = {

@@ -20,7 +20,7 @@ from hil.capture.original import (
     outside_events,
 )
 from hil.capture.recording import Recording
-from hil.progress import FUSION_CENTER, Interrupted, Notify, Timing
+from hil.progress import FUSION_CENTER, Interrupted, Notify, Seated, Timing
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish
@@ -35,6 +35,7 @@ from testbed.inputs.recorded import resolved
 from testbed.model import process_of
 from testbed.payload import payload_of
 from testbed.recording import format as fmt
+from testbed.recording.provenance import read_provenance
 from testbed.recording.writer import create_run
 from testbed.usercode import plugins
 
@@ -71,6 +72,9 @@ class Replay:
         existed = out is not None and out.exists()
         folder = create_run(self.experiment, out, self._capture.absolute())
         log = Recorder(folder, lambda who, status: notify(status))
+        past = read_provenance(self._original.folder) if self._original else None
+        for agent in past.agents if past else []:  # The samples are theirs.
+            log(FUSION_CENTER, Seated(agent))
         try:
             with plugins.watching(log.warn, self._interrupted):
                 log.timings[FUSION_CENTER] = self._filter(folder, notify)

@@ -4,6 +4,7 @@ On a simulated backend the fusion center also brings up the air, on the ports af
 """
 
 import queue
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -18,6 +19,7 @@ from sensor_node.agent import log
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import DEFAULT_LISTEN
+from testbed.inputs.recorded import resolved_with_truth
 from testbed.link.access import host_and_port
 from testbed.radio.drivers import reserved
 from testbed.usercode import plugins
@@ -52,6 +54,7 @@ def run_node(
         raise InputError(
             f"there is no node named {name!r}; the nodes are {', '.join(experiment.names)}"
         )
+    backend.experiment = _with_its_steps(experiment)
     job = replace(_job(backend, address), nodes=[name])
     radio = experiment.names.index(name) + 1
     try:
@@ -63,6 +66,20 @@ def run_node(
         raise RadioBusyError(f"{error}. If a node {name} is running, its name is taken") from None
     for text in backend.how_to_wake(radio):
         log.info(text)
+
+
+def _with_its_steps(experiment: Experiment) -> Experiment:
+    """With no `steps`, a table or a trace ends the run, and the node must know the step."""
+    if experiment.steps:
+        return experiment
+    ends = []
+    with suppress(InputError):  # The files may be on the fusion center's host alone.
+        ends.append(resolved_with_truth(experiment).steps)
+    if experiment.simulator.channels.trace:
+        from hil.traces.trace import fit_to_trace
+
+        ends.append(fit_to_trace(experiment).steps)
+    return replace(experiment, steps=min(filter(None, ends), default=None))
 
 
 def _job(backend: Backend, address: str | None) -> Job:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 from fc.agent import FcAgent
@@ -11,13 +12,15 @@ from hil.backends import backend_for
 from hil.backends.base import Seat
 from hil.jobs import Job
 from hil.launch.interpreter import prompt_interpreter
-from hil.progress import Compiling, Interrupted, Notify, Ready, Timing
+from hil.progress import Compiling, Interrupted, Notify, Ready, Seated, Timing
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import RunLog
 from testbed.compiled import on_compiling, start_numba
 from testbed.experiment import Experiment, loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
+from testbed.recording.format import EventKind
+from testbed.recording.provenance import Agent, Host, Radio
 
 prepare = start_numba
 
@@ -43,6 +46,9 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
             if not (began or experiment.in_lockstep):
                 # An emulated radio may outrun the wall clock, and time out nodes that are starting.
                 time.sleep(max(0.0, center.now - (time.monotonic() - opened) - 1.0))
+            while center.roster.new_origins:
+                node, origin = center.roster.new_origins.popitem()
+                notify(Seated(Agent(experiment.names[node], origin.host, origin.radio)))
             frames.add(result, center.receiver.locked)
             if began and (center.estimator.done or interrupted()):
                 wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
@@ -60,10 +66,13 @@ def agent_for(
     access.require_protection(job.address, experiment.security)
     keys = access.server_keys(experiment.security, experiment.names)
     with closing(sockets.listen(job.address, keys)) as socket:
+        socket.on_refusal = partial(center.receiver.event, EventKind.REFUSED, None)
         notify(Ready(address=socket.address))
+        notify(Seated(Agent(None, host := Host.here(), None)))
         seat = Seat(0, socket, job, notify, interrupted)
         with backend_for(experiment, job.served).harness(seat) as parts, prompt_interpreter():
             if parts is None:
                 yield None
             else:
+                parts.on_open = lambda info: notify(Seated(Agent(None, host, Radio.of(info))))
                 yield FcAgent(center, parts.open_radio, parts.link, parts.sleep, parts.clock)

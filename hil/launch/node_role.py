@@ -1,6 +1,7 @@
 """A node's process. On `loopback` it may play several nodes."""
 
 import gc
+import logging
 import math
 import time
 from collections import deque
@@ -15,12 +16,13 @@ from hil.backends.base import Backend, Seat
 from hil.jobs import Job
 from hil.launch.hosting import Turns
 from hil.launch.interpreter import prompt_interpreter
-from hil.progress import Interrupted, Notify, Timing
-from sensor_node.agent import NodeAgent
+from hil.progress import Interrupted, Logged, Notice, Notify, Timing
+from sensor_node.agent import NodeAgent, log
 from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
 from testbed.link.sockets import Link, Packet
+from testbed.recording.provenance import Host, Origin, Radio
 
 
 def run(
@@ -34,17 +36,26 @@ def run(
     backend = backend_for(experiment, job.served)
     access.require_protection(job.address, experiment.security)
     with ExitStack() as stack:
+        if not job.alone:
+            log.setLevel(logging.INFO)
+            log.addHandler(handler := _ToTheRun(notify))
+            stack.callback(log.removeHandler, handler)
         context = zmq.Context()
         stack.callback(context.term)
         turns, agents = Turns() if len(job.nodes) > 1 else None, []
         for name in job.nodes:
             keys = access.client_keys(experiment.security, name)
             socket = stack.enter_context(closing(sockets.connect(job.address, keys, context)))
+            socket.on_refusal = partial(_warn, notify, name)
             radio = experiment.names.index(name) + 1
             seat = Seat(radio, socket, job, notify, interrupted, turns.wait if turns else None)
             agents.append(partial(_run_node, backend, seat, command_delay))
         with prompt_interpreter():
             turns.run(agents) if turns else agents[0]()
+
+
+def _warn(notify: Notify, name: str, text: str) -> None:
+    notify(Notice.warning(f"cannot reach the fusion center: {text}. It keeps trying", name))
 
 
 def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | None]) -> None:
@@ -61,6 +72,8 @@ def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | 
         if experiment.simulator.faults:
             link = _ImpairedLink(link, delay, experiment.air.block / experiment.air.sample_rate)
         agent = NodeAgent(as_in_a_lab(experiment), name, parts.open_radio, link, parts.sleep)
+        agent.introduce(Origin(host := Host.here()))
+        parts.on_open = lambda info: agent.introduce(Origin(host, Radio.of(info)))
         began: list[float] = []
 
         # Lockstep air may outrun the wall clock, but a real sensor cannot.
@@ -79,6 +92,17 @@ def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | 
         if began:
             wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
             seat.notify(Timing(agent.now - began[0], wall, cpu / len(seat.job.nodes), node=name))
+
+
+class _ToTheRun(logging.Handler):
+    """Sends the agents' log to the run directory."""
+
+    def __init__(self, notify: Notify) -> None:
+        super().__init__()
+        self._notify = notify
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._notify(Logged(record.created, record.getMessage()))
 
 
 class _ImpairedLink:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from hil.report.markup import Html, short, swatch, tag
-from hil.runs.views.track import BLUE, GREEN, ORANGE, Key, drawable
+from hil.runs.views.track import BLUE, GREEN, ORANGE, Key, drawable, mark_figure
 
 RED = "#f9dede"
 _PALETTE = [BLUE, ORANGE, GREEN, "#c8374a", "#8452c4", "#8a5a44", "#d65db1", "#5f6b7a"]
@@ -59,6 +59,7 @@ def chart(
     scale: str = "free",
     wide: bool = False,
     across: str = "air time (s)",
+    mark: str = "",
 ) -> Html:
     """A chart of lines over time. It is empty if no line has a finite value.
 
@@ -83,15 +84,18 @@ def chart(
         _set_scale(axes, np.concatenate([line.y for line in lines]), scale)
         return keys
 
-    return framed(title, draw, wide)
+    return framed(title, draw, wide, mark)
 
 
-def framed(title: str, draw: Callable[[Axes], list[Key]], wide: bool = False) -> Html:
+def framed(
+    title: str, draw: Callable[[Axes], list[Key]], wide: bool = False, mark: str = ""
+) -> Html:
     """A figure of what `draw` plots, under a title and the legend that `draw` returns."""
     with mpl.rc_context(_STYLE):
         width = 11 if wide else 5.4
         figure = Figure(figsize=(width, 2.5))
         keys = draw(figure.add_axes((0.7 / width, 0.18, 1 - 0.9 / width, 0.75)))
+        mark_figure(figure, mark.partition(":")[0])
         svg = io.BytesIO()
         figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator")))
     legend = [swatch(colour, short(label)) for label, colour in keys]

@@ -38,21 +38,22 @@ def comparison(runs: list[Run], digests: list[Digest], labels: list[str]) -> Htm
     paints = colours(len(runs))
     keys = [swatch(paint, label) for paint, label in zip(paints, labels, strict=True)]
     rows = [
-        [key, *(number(run.summary.get(name)) for name in _COLUMNS)]
+        [key, *(number(run.summary.get(name)) for name in _COLUMNS), run.mark or "real"]
         for key, run in zip(keys, runs, strict=True)
     ]
-    charts = []
+    marks = [run.mark for run in runs]
+    charts, mark = [], "simulated" if all(marks) else "partly simulated" * any(marks)
     for name, title, scale in _CHARTS:
         lines = [
             Line(label, paint, digest.time, digest.curves[name].sum(axis=1))
             for label, paint, digest in zip(labels, paints, digests, strict=True)
             if name in digest.curves
         ]
-        charts.append(chart(title, lines, scale=scale))
+        charts.append(chart(title, lines, scale=scale, mark=mark))
     return tag(
         "section",
         tag("h2", "Comparison"),
-        table(["Run", *_COLUMNS.values()], rows),
+        table(["Run", *_COLUMNS.values(), "Radios"], rows),
         tag("div", *charts, class_="charts"),
         tag("h3", "Settings that differ"),
         _differences(runs, keys),

@@ -13,16 +13,19 @@ from hil.runs.views.terms import Terms, with_unit
 from hil.runs.views.track import BLUE, GREEN, INK, ORANGE, Track, draw_track, drawable, read_track
 from testbed.experiment import dumps
 from testbed.recording.format import EventKind
+from testbed.recording.provenance import read_provenance
 
 _LAST = 300  # the number of steps, at the end of the run, that get a chart of their own
 _MOST_POINTS = 2500
 _MOST_NOTES = 20
+_MOST_AGENTS = 300
 
 
 def run_section(run: Run, digest: Digest, label: str) -> Html:
     experiment = run.experiment
     facts = [
         experiment.backend,
+        run.mark or "real radios",
         f"{len(run.names)} node{'s' * (len(run.names) > 1)}",
         short(experiment.policy.kind),
         f"seed {experiment.seed}",
@@ -31,6 +34,8 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
     if run.header.replay_of:
         facts.append(f"a replay of {short(run.header.replay_of)}")
     parts = [tag("h2", label), tag("p", " · ".join(facts), class_="facts")]
+    if run.mark:
+        parts.append(tag("p", f"This run is {run.mark}.", class_="note"))
     if not run.steps:
         parts.append(tag("p", "This run logged no step. Its events may say why.", class_="note"))
     else:
@@ -92,7 +97,7 @@ def _tracks(run: Run, terms: Terms) -> list[Html]:
     def shown(title: str, track: Track, imaginary: bool = False) -> Html:
         part = "" if terms.real else ", imaginary part" if imaginary else ", real part"
         draw = partial(draw_track, track=track, terms=terms, names=run.names, imaginary=imaginary)
-        return framed(with_unit(title + part, short(terms.unit)), draw, wide=True)
+        return framed(with_unit(title + part, short(terms.unit)), draw, wide=True, mark=run.mark)
 
     last = read_track(run, max(0, run.steps - _LAST), _LAST)
     title = f"Last {len(last.steps)} steps"
@@ -116,12 +121,13 @@ def _tracking(run: Run, digest: Digest) -> Html:
     mses += lines(x, ("expected", ORANGE, "expected_mse"), ("ideal", GREEN, "ideal_mse"))
     title, erased = with_unit("MSE", short(terms.squared_unit)), curves["erased"][:, 0]
     coherence = lines(digest.time, (coherence_source(run), BLUE, "coherence"))
+    marked = partial(chart, mark=run.mark)
     charts = [
         *_tracks(run, terms),
-        chart(title, mses, erased=erased, scale="size", across=across),
-        chart("Consistency", lines(x, ("", BLUE, "consistency")), scale="size", across=across),
-        chart("Coherence", coherence, scale="share"),
-        chart("Feedback delay (s)", lines(digest.time, ("", BLUE, "delay")), scale="size"),
+        marked(title, mses, erased=erased, scale="size", across=across),
+        marked("Consistency", lines(x, ("", BLUE, "consistency")), scale="size", across=across),
+        marked("Coherence", coherence, scale="share"),
+        marked("Feedback delay (s)", lines(digest.time, ("", BLUE, "delay")), scale="size"),
     ]
     each = f"In the smaller charts, a point is the mean of {run.steps // len(digest.time):,}"
     note = tag("p", f"{each} steps.", class_="facts") if run.steps >= 2 * len(digest.time) else ""
@@ -135,7 +141,7 @@ def _nodes(run: Run, digest: Digest) -> Html:
     def each(title: str, values: np.ndarray, scale: str, wide: bool = False) -> Html:
         nodes = zip(run.names, paints, values.T, strict=True)
         lines = [Line(short(name, 24), paint, digest.time, y) for name, paint, y in nodes]
-        return chart(title, lines, scale=scale, wide=wide)
+        return chart(title, lines, scale=scale, wide=wide, mark=run.mark)
 
     charts = [
         each("Channel size", curves["channel"], "size"),
@@ -160,12 +166,31 @@ def _nodes(run: Run, digest: Digest) -> Html:
     return join([tag("h3", "Nodes"), tag("div", *charts, class_="charts"), figures])
 
 
+def _provenance(run: Run) -> list[Html]:
+    provenance = read_provenance(run.folder)
+    rows = [
+        [
+            f"node {x.node}" if x.node else "fusion center",
+            x.host.name,
+            x.host.software,
+            x.radio.model,
+            x.radio.firmware,
+            x.radio.serial,
+        ]
+        for x in (provenance.agents[:_MOST_AGENTS] if provenance else [])
+        if x.radio
+    ]
+    heads = ["Agent", "Host", "Software", "Radio", "Firmware", "Serial"]
+    return [table(heads, [[short(x, 80) for x in row] for row in rows], "text")] if rows else []
+
+
 def _settings(run: Run) -> Html:
     versions = [f"{short(a, 40)} {short(b, 60)}" for a, b in list(run.header.versions.items())[:20]]
     return join(
         [
             tag("h3", "Settings and versions"),
             tag("p", " · ".join([*versions, f"format {run.header.format}"]), class_="facts"),
+            *_provenance(run),
             tag("details", tag("summary", "Experiment file"), tag("pre", dumps(run.experiment))),
         ]
     )

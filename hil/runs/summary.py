@@ -39,6 +39,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
     events = Counter(event.kind for event in run.events() if event.time is not None)
     return {
         "backend": run.experiment.backend,
+        "simulated": bool(run.mark),
         "steps": run.steps,
         "complete": run.steps == run.experiment.steps,
         "air_time": _ratio(last[0], 1) if last else None,

@@ -125,7 +125,7 @@ def in_model_units(experiment: Experiment, readings: np.ndarray) -> Complex:
 
 def checksum(experiment: Experiment, node: int) -> str:
     """Tells whether two hosts have the same numbers for a node, however each has saved them."""
-    table = table_of(experiment, whole=True)
+    table = table_of(experiment)
     if table is None:
         return "unset"
     values = table.values if table.values.ndim == 1 else table.values[:, node]

@@ -4,16 +4,17 @@ Every command holds a node's whole state, so a lost one is made up for by the ne
 """
 
 import hashlib
+from contextlib import suppress
 from typing import Annotated
 
 import msgspec
 from msgspec import Meta
-from msgspec.structs import replace
 
-from testbed.errors import MessageError
+from testbed.errors import InputError, MessageError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import checksum, resolved
 from testbed.payload import Part, Prediction, Size
+from testbed.recording.provenance import Origin
 
 VERSION = 2
 MAX_BYTES = 8192
@@ -37,6 +38,7 @@ class Hello(Message, frozen=True):
 
     name: Text
     settings: Annotated[dict[Text, Text], Meta(max_length=64)]
+    origin: Origin | None = None  # for the record only
 
 
 class Burst(Message, frozen=True):
@@ -145,17 +147,28 @@ def decode(data: bytes, oldest: int = VERSION) -> FromNode | FromFc:
 
 
 def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
-    """The settings on which a node and the fusion center must agree."""
+    """The settings on which a node and the fusion center must agree.
+
+    They are all those that change what the node sends, or what the run directory says of it.
+    """
     air = msgspec.structs.asdict(experiment.air)
     index = experiment.names.index(name)
     node = experiment.nodes[index]
-    settings = {f"air.{key}": value for key, value in air.items() if not key.endswith("buffers")}
+    settings = {f"air.{key}": value for key, value in air.items() if key != "rx_buffers"}
+    # A node with a sensor sends from no table, and need not have the file.
+    with suppress(*[InputError] * bool(node.sensor)):
+        experiment = resolved(experiment)
     settings |= {
+        "backend": experiment.backend,
+        "steps": experiment.steps,
         "seed": experiment.seed,
         "process.alpha": complex(experiment.process.alpha),
         "process.variance": experiment.process.variance,
         "process.mean": experiment.process.mean,
         "process.scale": experiment.process.scale,
+        "process.real": str(bool(experiment.process.real)).lower(),
+        "tx_gain": node.tx_gain,
+        "sensor": node.sensor,
         "power_limit": node.power_limit,
         "noise_variance": node.noise_variance,
         "offset": node.offset,
@@ -166,11 +179,10 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
         key = "process.readings" if experiment.process.readings else "process.source"
         texts |= {"process.source": "unset", "process.readings": "unset"}
         texts[key] = checksum(experiment, index)
-        texts["process.real"] = str(resolved(replace(experiment, steps=None)).process.real).lower()
     return texts | {"the list of nodes": f"{len(experiment.nodes)} names with checksum {order}"}
 
 
 def _setting(value: complex | str | None) -> str:
     if value is None:
         return "unset"
-    return value if isinstance(value, str) else f"{value:.12g}"
+    return str(value)[:1000] if isinstance(value, str | int) else f"{value:.12g}"

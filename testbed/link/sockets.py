@@ -1,7 +1,12 @@
 """ZeroMQ sockets that never block an agent, with bounded queues and message sizes."""
 
+import math
 import socket
+import struct
+import time
 import uuid
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 import zmq
@@ -13,11 +18,33 @@ from testbed.link.messages import MAX_BYTES
 QUEUE = 512  # messages, each way and for each peer; beyond it the newest are dropped
 _MOST_AT_ONCE = 4096  # messages in one `receive`, so that a flood cannot hold up the radio
 _LINGER = 300  # ms that a closing socket waits for its last messages to go out
+_LOOK_EVERY = 0.1  # s between looks for failed handshakes
+_REDIAL_AFTER = 0.5  # s
+_TELL_EVERY = 5.0  # s between reports of one kind of failed handshake
 
 # These are plain integers, because pyzmq's enums take longer than the calls that use them.
 _NOW, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _READABLE = int(zmq.POLLIN)
 _Raw: Any = zmq.backend.Socket
+
+# Why a handshake failed, in the words of the end that connects and of the end that listens.
+KEY_REFUSED = "it does not admit our key"
+_NO_HANDSHAKE = (
+    "it breaks the handshake off, as when the two ends' keys are not from one `testbed keys`, or "
+    "only one end has keys"
+)
+_FAILURES = {
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH: (KEY_REFUSED, "a peer's key is not one of those admitted"),
+    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: (
+        _NO_HANDSHAKE,
+        "a peer's handshake failed: its keys are not from the same `testbed keys` as ours, or "
+        "only one end has keys",
+    ),
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: (
+        _NO_HANDSHAKE,
+        "a peer broke the handshake off, as when only one end has keys",
+    ),
+}
 
 Packet = tuple[bytes, bytes]  # (peer, data); a node's only peer is b""
 
@@ -49,6 +76,10 @@ class Socket:
         self._routes = kind == zmq.ROUTER
         self._guard: Any = None
         self.address = ""
+        self.on_refusal: Callable[[str], None] = lambda reason: None  # is called from `receive`
+        self._monitor: Any = None
+        self._next_look, self._redial_at = 0.0, math.inf
+        self._told: dict[str, float] = {}  # when each reason was last reported
         if kind == zmq.ROUTER:
             self._socket.router_handover = 1  # a node that reconnects keeps its place
         elif kind == zmq.DEALER:
@@ -60,6 +91,7 @@ class Socket:
         """Listen on an address. Port 0 takes any free port, which `self.address` then names."""
         if keys:
             self._admit_only(keys)
+        self._watch_handshakes(address)
         try:
             self._socket.bind(address if address.startswith(UNIX) else self._resolved(address))
         except (zmq.ZMQError, OSError) as error:
@@ -86,6 +118,7 @@ class Socket:
         self._socket.tcp_keepalive = 1
         self._socket.tcp_keepalive_idle = self._socket.tcp_keepalive_intvl = 2
         self._socket.tcp_maxrt = 10_000  # ms that sent data may go unacknowledged
+        self._watch_handshakes(address)
         try:
             self._socket.connect(self.address)
         except zmq.ZMQError as error:
@@ -102,6 +135,8 @@ class Socket:
             pass
 
     def receive(self) -> list[Packet]:
+        if self._monitor and (now := time.monotonic()) >= self._next_look:
+            self._look_at_handshakes(now)
         packets: list[Packet] = []
         while len(packets) < _MOST_AT_ONCE:
             try:
@@ -119,13 +154,46 @@ class Socket:
         """Wait up to `seconds` for a message, and return whether there is one."""
         return bool(zmq.zmq_poll([(self._socket, _READABLE)], int(seconds * 1000)))
 
+    def redial(self) -> None:
+        """Give up the connection, and make a new one."""
+        with suppress(zmq.ZMQError):  # ZeroMQ may have given it up already.
+            self._socket.disconnect(self.address)
+        self._socket.connect(self.address)
+
     def close(self) -> None:
+        if self._monitor:
+            self._socket.disable_monitor()
+            self._monitor.close(0)
+            self._monitor = None
         self._socket.close()
         if self._guard:
             self._guard.stop()
             self._guard = None
         if not self._shared:
             self._context.term()
+
+    def _watch_handshakes(self, address: str) -> None:
+        if not address.startswith(UNIX) and self._socket.type in (zmq.ROUTER, zmq.DEALER):
+            inside = f"inproc://handshakes-{uuid.uuid4().hex}"
+            self._socket.monitor(inside, sum(_FAILURES))
+            self._monitor = self._context.socket(zmq.PAIR)
+            self._monitor.rcvhwm = 0  # A full queue would block ZeroMQ's own thread.
+            self._monitor.connect(inside)
+
+    def _look_at_handshakes(self, now: float) -> None:
+        """ZeroMQ says nothing of a failed handshake, and after most kinds never connects again."""
+        self._next_look = now + _LOOK_EVERY
+        while self._monitor.poll(0):
+            (event,) = struct.unpack_from("=H", self._monitor.recv_multipart()[0])
+            reason = _FAILURES[event][self._routes]
+            if not self._routes:
+                self._redial_at = min(self._redial_at, now + _REDIAL_AFTER)
+            if now >= self._told.get(reason, -math.inf) + _TELL_EVERY:
+                self._told[reason] = now
+                self.on_refusal(reason)
+        if now >= self._redial_at:
+            self._redial_at = math.inf
+            self.redial()
 
     def _resolved(self, address: str) -> str:
         host, port = host_and_port(address)
@@ -146,6 +214,12 @@ class Socket:
         self._guard.configure_curve_callback("*", Listed())
         self._socket.curve_secretkey = keys.secret
         self._socket.curve_server = True
+
+
+def wait_for_any(sources: Sequence[Socket | socket.socket], seconds: float) -> None:
+    """Wait up to `seconds` for one of them to have something to read."""
+    raw = [x._socket if isinstance(x, Socket) else x for x in sources]
+    zmq.zmq_poll([(x, _READABLE) for x in raw], int(seconds * 1000))
 
 
 def listen(address: str, keys: Keys | None) -> Socket:

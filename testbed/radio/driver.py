@@ -1,5 +1,6 @@
 """What the harness does with a radio of any kind: open, identify, silence and reserve it."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -20,6 +21,11 @@ class Info:
     serial: str
     xo_correction: int | None  # Hz: what it now takes its reference clock to be
     uri: str  # as opened, with host name or serial resolved
+
+    @property
+    def simulated(self) -> bool:
+        """Whether its model says that it is no real radio, as a virtual Pluto's does."""
+        return bool(re.search("virtual|simulat|emulat", self.model, re.IGNORECASE))
 
 
 class Driver(ABC):

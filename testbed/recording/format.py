@@ -22,6 +22,8 @@ READINGS = "readings.bin"
 EVENTS = "events.jsonl"
 SUMMARY = "summary.json"
 TIMING = "timing.json"
+PROVENANCE = "provenance.json"
+NODE_LOG = "nodes.log"
 PLOT = "track.png"
 CAPTURE = "capture"  # .sigmf-meta, .sigmf-data and .journal
 

@@ -13,6 +13,7 @@ import testbed
 from testbed.errors import InputError, RunError, explained
 from testbed.experiment import Experiment, dumps
 from testbed.recording import format as fmt
+from testbed.recording.provenance import Provenance
 from testbed.release import commit
 
 _FLUSH_EVERY = 0.2  # s of the wall clock
@@ -34,6 +35,7 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
         created, source = now.isoformat(timespec="seconds"), replay_of and str(replay_of)
         header = fmt.Header(fmt.VERSION, kind, experiment.names, created, versions, source)  # type: ignore[arg-type]
         (folder / fmt.EXPERIMENT).write_text(dumps(experiment), "utf-8")
+        (folder / fmt.PROVENANCE).write_bytes(Provenance.here().encoded())
         (folder / fmt.HEADER).write_bytes(msgspec.json.format(msgspec.json.encode(header)) + b"\n")
     return folder
 

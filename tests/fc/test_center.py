@@ -10,6 +10,7 @@ from fc.receiver.bursts import Fix
 from fc.receiver.receiver import Continuity
 from testbed.errors import RunError
 from testbed.experiment import load
+from testbed.experiment.schema import Node
 from testbed.link import messages
 from testbed.link.messages import Burst, Hello, Refused, Report, Search, agreed_settings, encode
 from testbed.seeds import complex_normal
@@ -41,6 +42,9 @@ def center():
     [
         (hello("a", "air.carrier=868e6"), "air.carrier is 868000000, but 915000000"),
         (hello("a", "nodes.a.power_limit=7"), "power_limit is 7, but 150"),
+        (hello("a", "nodes.a.tx_gain=-70"), "tx_gain is -70, but -10"),
+        (hello("a", "nodes.a.sensor=mine:read"), "sensor is mine:read, but unset"),
+        (hello("a", "steps=7", "air.tx_buffers=8"), "is 8, but 4 at the fusion center; steps is 7"),
         (hello("z", "nodes.a.name=z"), "no node named 'z'"),
         (hello("b", "nodes.a.name=z"), "the list of nodes"),
         (b"\x01" + hello("a")[1:], "protocol version 1"),
@@ -52,14 +56,21 @@ def test_a_node_that_differs_is_turned_away_with_the_reason(center, data, reason
     assert [event.kind for event in center.events] == ["refused"]
 
 
+def test_every_key_of_a_node_is_agreed_on_or_known_not_to_need_it():
+    # The first three say where it is, the column shows in the checksum, and the rest is simulated.
+    free = {"name", "radio", "host", "column", "distance", "clock_allan_deviation"}
+    assert set(Node.__struct_fields__) - free <= set(agreed_settings(load(None), "a"))
+
+
 def test_a_node_must_have_the_same_source_series(tmp_path):
     (tmp_path / "a.csv").write_text("real,imag\n1,0.5\n")
     (tmp_path / "same.csv").write_text("Real;Imag\r\n1;0,5\r\n")
     (tmp_path / "other.csv").write_text("real,imag\n1,0.6\n")
-    center = FusionCenter(load(None, [f"process.source={tmp_path}/a.csv"]), lambda event: None)
+    experiment = load(None, [f"process.source={tmp_path}/a.csv", "steps=1"])
+    center = FusionCenter(experiment, lambda event: None)
     center.hear(b"none", hello("a"))
-    center.hear(b"same", hello("b", f"process.source={tmp_path}/same.csv"))
-    center.hear(b"other", hello("c", f"process.source={tmp_path}/other.csv"))
+    center.hear(b"same", hello("b", f"process.source={tmp_path}/same.csv", "steps=1"))
+    center.hear(b"other", hello("c", f"process.source={tmp_path}/other.csv", "steps=1"))
     answers = frame(center)
     assert answers[b"same"] == Search()
     assert "process.source" in answers[b"none"].reason and "checksum" in answers[b"other"].reason

@@ -11,6 +11,7 @@ import numpy as np
 from testbed.errors import DAMAGE, InputError, explained
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
+from testbed.recording.provenance import read_provenance
 from testbed.recording.stored import stored_experiment
 
 _CHUNK_VALUES = 1 << 16  # steps times nodes that are read at a time
@@ -48,6 +49,15 @@ class Records:
                 f"{self.folder}: {fmt.EXPERIMENT} and {fmt.HEADER} name different nodes"
             )
         return experiment
+
+    @cached_property
+    def mark(self) -> str:
+        """The words that tell this run from a measurement. Empty only if every radio was real."""
+        provenance = read_provenance(self.folder)
+        if self.experiment.uses_simulator or (provenance and provenance.has_simulated_radio()):
+            return "simulated"
+        known = provenance and provenance.names_every_radio(self.names)
+        return "" if known else "counted as simulated: not every radio is on record"
 
     def events(self) -> Iterator[fmt.Event]:
         """In the order of writing. A line that was cut off is passed over."""

@@ -46,7 +46,8 @@ class Run(Records):
         except (InputError, ValueError, RecursionError):
             return summarise(self)
         fits = isinstance(stored, dict) and stored.get("steps") == self.steps
-        return stored if fits else summarise(self)
+        # Earlier releases did not store `simulated`.
+        return {"simulated": bool(self.mark)} | stored if fits else summarise(self)
 
     @property
     def warnings(self) -> list[str]:

@@ -17,6 +17,7 @@ from hil.runs.views.track import (
     add_legend,
     draw_track,
     drawable,
+    mark_figure,
     read_track,
 )
 
@@ -54,6 +55,7 @@ def track_figure(run: Records) -> Figure:
         if axes is tracks[0]:
             add_legend(axes, keys)
     _draw_errors(errors, run, terms)
+    mark_figure(figure, run.mark)
     return figure
 
 

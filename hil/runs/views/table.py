@@ -14,6 +14,7 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
     squared = unit and f" {unit}"
     plot = run.folder / fmt.PLOT
     rows = [
+        ("radios", run.mark),
         ("steps", f"{run.steps}{early}, {get('erased_steps')} erased"),
         ("MSE, measured", _known(get("mse"), note=squared)),
         ("MSE, expected", _known(get("expected_mse"), note=squared + _ratio(summary, "expected"))),

@@ -12,6 +12,7 @@ from testbed.recording import format as fmt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 INK, BLUE, ORANGE, GREEN, PALE = "#1f2933", "#2563c9", "#e07b16", "#1a936f", "#c5d8f5"
 MOST_SENSORS = 12  # whose readings are drawn
@@ -95,3 +96,8 @@ def add_legend(axes: "Axes", keys: list[Key]) -> None:
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
+
+
+def mark_figure(figure: Figure, mark: str) -> None:
+    """Write a run's `mark` in a corner, so that the picture says it wherever it is pasted."""
+    figure.text(0.995, 0.005, mark, ha="right", va="bottom", fontsize=9, weight="bold", color=INK)

@@ -85,7 +85,7 @@ def test_a_killed_node_is_turned_off_and_a_killed_fusion_center_ends_the_run(lab
 
 def test_nodes_outlast_a_fusion_center_and_join_the_next(lab, testbed, tmp_path):
     testbed("keys", "lab.yaml")
-    secure = ("--set", "security.keys=keys")
+    secure = ("--set", "security.keys=keys", "--set", "steps=12000")
     with ExitStack() as stack:
         nodes = [
             stack.enter_context(started("node", "lab.yaml", n, *secure, cwd=tmp_path)) for n in "ab"
@@ -94,9 +94,11 @@ def test_nodes_outlast_a_fusion_center_and_join_the_next(lab, testbed, tmp_path)
             wait_for_steps(tmp_path / "first")
             fc.kill()
         wait_for(lambda: not transmitting(lab))
-        testbed("fc", "lab.yaml", "--out", "second", "--set", "steps=2000", *secure)
+        testbed("fc", "lab.yaml", "--out", "second", *secure)
         assert [node.wait(60) for node in nodes] == [0, 0]
     assert Run(tmp_path / "second").summary["mse"] < 0.1
+    agents = json.loads((tmp_path / "second/provenance.json").read_text())["agents"]
+    assert {x["node"]: x["radio"]["uri"] for x in agents} == {None: lab.fc, **lab.nodes}
     secrets = [path.read_bytes().strip() for path in tmp_path.glob("keys/*_secret")]
     stored = b"".join(path.read_bytes() for path in (tmp_path / "second").iterdir())
     assert len(secrets) == 4 and not any(secret in stored for secret in secrets)

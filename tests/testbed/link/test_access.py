@@ -10,7 +10,7 @@ from testbed.errors import InputError
 from testbed.experiment.schema import Security
 from testbed.link import access, sockets
 from testbed.link.messages import MAX_BYTES
-from tests.helpers import wait_for
+from tests.helpers import free_address, wait_for
 
 ANY_PORT = "tcp://127.0.0.1:0"
 
@@ -132,3 +132,29 @@ def test_sizes_and_queues_are_bounded():
             sizes += [len(data) for _, data in server.receive()]
         assert set(sizes) == {MAX_BYTES}
         assert len(sizes) < 5000
+
+
+@pytest.mark.parametrize("fault", ["not admitted", "other keys", "no keys"])
+def test_both_ends_say_why_a_handshake_failed_and_the_node_tries_again(security, tmp_path, fault):
+    access.make_keys(tmp_path / "other", ["a"])
+    wrong = {
+        "not admitted": access.server_keys(security, ["stranger"]),
+        "other keys": access.server_keys(Security(keys=str(tmp_path / "other")), ["a"]),
+        "no keys": None,
+    }
+    address, at_server, at_node = free_address(), [], []
+
+    def exchange(server):
+        node.send(b"", b"hello")
+        node.receive()
+        return server.receive()
+
+    with closing(sockets.connect(address, access.client_keys(security, "a"))) as node:
+        node.on_refusal = at_node.append
+        with closing(sockets.listen(address, wrong[fault])) as server:
+            server.on_refusal = at_server.append
+            wait_for(lambda: exchange(server) or (at_server and at_node))
+        words = "admit" if fault == "not admitted" else "keys"
+        assert words in at_server[0] and words in at_node[0]
+        with closing(sockets.listen(address, access.server_keys(security, ["a"]))) as server:
+            assert wait_for(lambda: exchange(server))[0][1] == b"hello"

@@ -1,0 +1,105 @@
+"""Where a run came from: its command, and the radio and the host of each agent."""
+
+import platform
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from testbed.errors import DAMAGE
+from testbed.radio.driver import Info
+from testbed.recording import format as fmt
+from testbed.release import release
+
+_LONGEST = 200  # characters, so that a node's origin fits in its hello
+_MOST_BYTES = 1 << 22
+
+Text = Annotated[str, Meta(max_length=_LONGEST)]
+
+
+class Host(Struct, frozen=True):
+    name: Text
+    software: Text
+    python: Text
+    system: Text
+
+    @classmethod
+    def here(cls) -> "Host":
+        system = f"{platform.system()} {platform.release()} {platform.machine()}"
+        return cls(*_fitted(platform.node(), release(), platform.python_version(), system))
+
+
+class Radio(Struct, frozen=True):
+    model: Text
+    firmware: Text
+    serial: Text
+    uri: Text
+    simulated: bool
+
+    @classmethod
+    def of(cls, info: Info) -> "Radio":
+        model, firmware, serial, uri = _fitted(info.model, info.firmware, info.serial, info.uri)
+        return cls(model, firmware, serial, uri, info.simulated)
+
+
+class Origin(Struct, frozen=True):
+    """What an agent says of itself."""
+
+    host: Host
+    radio: Radio | None = None  # None until it has opened one, and always on `loopback`
+
+
+class Agent(Struct, frozen=True):
+    node: str | None  # None for the fusion center
+    host: Host
+    radio: Radio | None
+
+
+class Provenance(Struct, frozen=True):
+    command: list[str]
+    host: Host  # on which the command ran
+    agents: list[Agent] = []  # An agent that changed its radio or its host is listed again.
+
+    @classmethod
+    def here(cls) -> "Provenance":
+        return cls([_valid(word) for word in sys.argv], Host.here())
+
+    def including(self, new: Agent) -> "Provenance":
+        """With `new` in the place of any entry that says less of the same agent."""
+        own = [x for x in self.agents if (x.node, x.host) == (new.node, new.host)]
+        if new in own or (own and new.radio is None):
+            return self
+        kept = [x for x in self.agents if x.radio or x not in own]
+        return Provenance(self.command, self.host, [*kept, new])
+
+    def has_simulated_radio(self) -> bool:
+        return any(agent.radio and agent.radio.simulated for agent in self.agents)
+
+    def names_every_radio(self, nodes: Sequence[str]) -> bool:
+        return {agent.node for agent in self.agents if agent.radio} >= {None, *nodes}
+
+    def encoded(self) -> bytes:
+        return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
+
+
+def read_provenance(folder: Path) -> Provenance | None:
+    """None if the run has none, as those of earlier releases, or if it is damaged."""
+    if not (path := folder / fmt.PROVENANCE).is_file():
+        return None
+    try:
+        with path.open("rb") as file:
+            return msgspec.json.decode(file.read(_MOST_BYTES), type=Provenance)
+    except (OSError, *DAMAGE):
+        return None
+
+
+def _fitted(*texts: str) -> list[str]:
+    return [_valid(text)[:_LONGEST] for text in texts]
+
+
+def _valid(text: str) -> str:
+    """A name from the system may hold bytes that are not UTF-8, which JSON cannot carry."""
+    return text.encode(errors="backslashreplace").decode()
