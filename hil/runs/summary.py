@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from hil.runs.reading.digest import digest
 from hil.runs.reading.records import Records
@@ -71,7 +72,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
 
 def is_its_own_ideal(experiment: Experiment) -> bool:
     """Whether the expected MSE is the ideal: on `model`, with true channels and a tuned filter."""
-    tuned = experiment.filter == FilterSettings()
+    tuned = replace(experiment.filter, options={}) == FilterSettings()
     return not experiment.has_samples and tuned and not experiment.simulator.channel_error
 
 

@@ -95,7 +95,7 @@ def _rules(experiment: Experiment) -> Iterator[_Rule]:
 def _backend(experiment: Experiment) -> Iterator[_Rule]:
     backend, sim = experiment.backend, experiment.simulator
     if backend == "pluto":
-        reason = "`pluto` simulates nothing"
+        reason = "`pluto` simulates nothing, and virtual Plutos stay as they were started"
         yield _Rule("simulator", reason)
         yield _Rule("nodes.*.distance nodes.*.clock_allan_deviation", reason, usual=True)
         return
@@ -105,15 +105,16 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
             "simulator.channel_error",
             f"it is for `model`; on `{backend}` the error comes from the pilots",
         )
-        if not experiment.in_lockstep:
-            reason = "it is for `loopback` without `simulator.realtime`"
+        if sim.realtime:
+            reason = "with `simulator.realtime`, a command takes as long as it really does"
             yield _Rule("simulator.allowance", reason)
         return
     yield _Rule(
-        "air.carrier air.guard air.rx_buffers air.headroom air.pilot_backoff fc.rx_gain "
+        "air.carrier air.guard air.rx_buffers air.pilot_backoff fc.rx_gain "
         "nodes.*.tx_gain receiver simulator.allowance simulator.realtime simulator.self_cable "
         "simulator.attribute_time simulator.block_time"
-        + " air.tx_buffers"
+        # Innovations take their delay from the queue, and their peaks are cut at full scale.
+        + " air.tx_buffers air.headroom"
         * (experiment.air.send == "reading"),
         "`model` has no radios and no samples",
     )
@@ -139,9 +140,6 @@ def _policy(experiment: Experiment) -> Iterator[_Rule]:
         yield _Rule("policy.options", f"{kind} takes no options")
     if kind in POLICIES and kind not in TARGET_POLICIES:
         yield _Rule("policy.target_mse", f"{kind} has no target")
-        if experiment.filter.kind != KALMAN:
-            reason = "it is for the Kalman filter; give your own estimator filter.options"
-            yield _Rule("filter.alpha filter.variance", reason)
     if kind in _EQUAL or kind not in POLICIES:
         yield _Rule("policy.solver", f"{kind} calls none of the testbed's solvers")
     if kind in _EQUAL:

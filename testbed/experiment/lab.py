@@ -22,11 +22,15 @@ def as_in_a_lab(experiment: Experiment) -> Experiment:
 
 
 def on_radios(experiment: Experiment, uris: Sequence[str]) -> Experiment:
-    """`experiment` with `backend: pluto`. `uris` are the fusion center's, then the nodes'."""
+    """`experiment` with `backend: pluto`. `uris` are the fusion center's, then the nodes'.
+
+    The `simulator` section is reset, since it is for whoever serves the radios and not for a run.
+    """
     nodes = zip(experiment.nodes, uris[1:], strict=True)
     return replace(
         experiment,
         backend="pluto",
+        simulator=Simulator(),
         fc=replace(experiment.fc, radio=uris[0]),
         nodes=tuple(replace(node, radio=uri) for node, uri in nodes),
     )
