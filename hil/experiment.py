@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from hil.backends import backend_for
 from hil.launch.alone import run_fc
+from hil.launch.hosting import node_groups
 from hil.launch.launcher import Launcher
 from hil.limits import require_open_files
 from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice
@@ -55,7 +56,7 @@ def run_experiment(
     if capture:
         backend.require_agents("samples to capture", "--backend loopback")
     experiment = prepared(experiment)
-    require_open_files(len(experiment.nodes) if backend.has_agents else 0)
+    require_open_files(node_groups(experiment) if backend.has_agents else [])
     with reserved(backend.radios(0) if fc_alone else backend.radios()):
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)

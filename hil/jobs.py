@@ -37,7 +37,7 @@ class Failure(msgspec.Struct, frozen=True, tag=True):
     @classmethod
     def of(cls, error: errors.TestbedError) -> "Failure":
         kinds = (kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
-        return cls(next(kinds).__name__, str(error))
+        return cls(next(kinds).__name__, errors.storable(str(error)))
 
     def error(self) -> errors.TestbedError:
         return getattr(errors, self.kind)(self.message)

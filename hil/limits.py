@@ -7,7 +7,6 @@ from contextlib import suppress
 
 from testbed.errors import RunError
 
-_OWN_FILES = 32  # which the fusion center's process has open, apart from its nodes' connections
 _SEE_LIMITS = "See the limits in `ulimit -a`"
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 # Threads and the loader of shared libraries tell of a shortage only in words.
@@ -25,12 +24,17 @@ def fill_closed_streams() -> None:
             setattr(sys, name, os.fdopen(null, "w" if number else "r", closefd=False))
 
 
-def require_open_files(nodes: int) -> None:
-    """Refuse a limit that is too low for a fusion center, as ZeroMQ would abort its process."""
+def require_open_files(groups: list[list[str]]) -> None:
+    """Refuse a limit on open files at which ZeroMQ would abort, or a node could never connect.
+
+    `groups` are the names of the nodes in each process. A fusion center has 23 files and one for
+    each node, and a process of nodes has 12 and three for each.
+    """
     with suppress(ImportError):
         import resource
 
-        limit, least = resource.getrlimit(resource.RLIMIT_NOFILE)[0], _OWN_FILES + 2 * nodes
+        limit, sizes = resource.getrlimit(resource.RLIMIT_NOFILE)[0], list(map(len, groups))
+        least = max(23 + sum(sizes), 12 + 3 * max(sizes)) if sizes else 12
         if 0 <= limit < least:
             raise RunError(
                 f"a process may have only {limit} files open here, and this bench needs at least "

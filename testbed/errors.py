@@ -57,6 +57,11 @@ class MessageError(TestbedError):
 DAMAGE = (msgspec.MsgspecError, UnicodeDecodeError, RecursionError)
 
 
+def storable(text: str) -> str:
+    """The text with escapes for what UTF-8 cannot hold, such as stray bytes in a path."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 @contextmanager
 def explained(
     kind: type[TestbedError], what: str, cure: str = "", caught: Any = OSError

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -53,6 +54,7 @@ def virtual(
     overrides: Overrides = None,
 ) -> None:
     """Serve a virtual Pluto for each radio of the file, print their URIs, and wait for Ctrl-C."""
+    from hil.runs.output import create_text
     from hil.sim.air import Medium
     from hil.sim.live import LiveBench
     from hil.traces.trace import load_trace
@@ -70,7 +72,7 @@ def virtual(
         VirtualPlutos(bench, port) as plutos,
     ):
         if out:
-            out.write_text(dumps(on_radios(experiment, plutos.uris)), "utf-8")
+            create_text(out, dumps(on_radios(experiment, plutos.uris)), "give another --out")
         width = max(len(radio.name) for radio in bench.radios)
         lines = [
             f"{r.name:<{width}}  {uri}" for r, uri in zip(bench.radios, plutos.uris, strict=True)
@@ -113,7 +115,8 @@ def off(file: File, overrides: Overrides = None) -> None:
             for radio in bench.radios(index):
                 user = radio.silence()
                 note = f", but can be turned on again by {describe_process(user)}" if user else ""
-                print(f"{label}: off{note}")
+                with suppress(OSError):  # The others must be silenced even if nobody reads this.
+                    print(f"{label}: off{note}")
         except TestbedError as error:  # the others must still be silenced
             failures.append(str(error))
     if failures:

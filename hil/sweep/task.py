@@ -9,7 +9,7 @@ import msgspec
 
 from hil.jobs import Job
 from hil.progress import Interrupted, Notify, Result
-from testbed.errors import TestbedError
+from testbed.errors import TestbedError, storable
 from testbed.experiment import loads
 from testbed.experiment.figures import FIGURES
 
@@ -43,9 +43,9 @@ def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
     except TestbedError as error:
         # The outer error adds where the run's folder is, and that is gone.
         cause = error.__cause__ if isinstance(error.__cause__, TestbedError) else error
-        return Outcome(task.point, task.seed, error=str(cause))
+        return Outcome(task.point, task.seed, error=storable(str(cause)))
     except (Exception, SystemExit) as error:  # one run must not end the sweep
-        return Outcome(task.point, task.seed, error=f"{type(error).__name__}: {error}")
+        return Outcome(task.point, task.seed, error=storable(f"{type(error).__name__}: {error}"))
     if not summary["complete"]:
         return Outcome(task.point, task.seed, error="the run ended early")
     figures = {name: summary.get(name) for name in COLUMNS}

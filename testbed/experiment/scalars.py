@@ -15,6 +15,10 @@ _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True)
 _TRUTH |= dict.fromkeys(("false", "no", "off", "0"), False)
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+# Python holds a byte of a path that is not UTF-8 as a surrogate, which YAML cannot. So the byte
+# 0xNN is written as the private character U+F00NN.
+BYTES_AS_TEXT = {0xDC00 + byte: 0xF0000 + byte for byte in range(0x80, 0x100)}
+_TEXT_AS_BYTES = {text: byte for byte, text in BYTES_AS_TEXT.items()}
 
 
 def parse_scalar(text: str, key: Key, folder: Path | None) -> object:
@@ -24,7 +28,7 @@ def parse_scalar(text: str, key: Key, folder: Path | None) -> object:
             raise InputError(not_among(text, key.choices))
         return as_choice(text)
     if key.kind is str:
-        return _path(_text(text), folder) if key.path else _text(text)
+        return _path(text, folder) if key.path else _text(text)
     if key.kind is bool:
         if text.strip().lower() not in _TRUTH:
             raise InputError(f"{shown(text)} is neither true nor false")
@@ -69,10 +73,15 @@ def _text(text: str) -> str:
 
 
 def _path(text: str, folder: Path | None) -> str:
+    text = _path_text(text)
     with explained(InputError, f"{shown(text)} cannot be located", "", (OSError, RuntimeError)):
         path = Path(text).expanduser() if text.startswith("~/") else Path(text)
         if not path.is_absolute():
             path = (folder or Path.cwd()) / path
             # A linked file keeps its own name, whose suffix tells its format.
             path = path.resolve() if path.name == ".." else path.parent.resolve() / path.name
-    return _text(str(path))
+    return _path_text(str(path))
+
+
+def _path_text(text: str) -> str:
+    return _text(text.translate(BYTES_AS_TEXT)).translate(_TEXT_AS_BYTES)

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from testbed.experiment.keys import ROOT, Key, KeyPath, dotted, keys_of
 from testbed.experiment.options import format_option
 from testbed.experiment.random_nodes import has_drawn_nodes
+from testbed.experiment.scalars import BYTES_AS_TEXT
 from testbed.experiment.schema import Experiment
 from testbed.experiment.units import format_complex, format_number
 
@@ -74,7 +75,7 @@ def _lines(value: Any, key: Key) -> Iterator[str]:
 def format_text(text: str) -> str:
     if _PLAIN.fullmatch(text) and text.lower() not in _NOT_PLAIN:
         return text
-    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    escaped = text.translate(BYTES_AS_TEXT).replace("\\", "\\\\").replace('"', '\\"')
     return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped) + '"'
 
 

@@ -10,6 +10,8 @@ from typing import Literal
 import msgspec
 import numpy as np
 
+from testbed.errors import storable
+
 VERSION = 2
 
 HEADER = "format.json"
@@ -74,6 +76,9 @@ class Event(msgspec.Struct, frozen=True):
     kind: str  # an EventKind, unless a later release wrote it
     node: str | None
     text: str
+
+    def __post_init__(self) -> None:
+        msgspec.structs.force_setattr(self, "text", storable(self.text))
 
 
 _TRACK = [

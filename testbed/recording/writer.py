@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 import testbed
-from testbed.errors import InputError, RunError, explained
+from testbed.errors import InputError, RunError, explained, storable
 from testbed.experiment import Experiment, dumps
 from testbed.recording import format as fmt
 from testbed.recording.provenance import Provenance
@@ -24,6 +24,7 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
     """Make a new run directory: `out`, which must be new or empty, or else one under runs/."""
     now = datetime.now(UTC).astimezone()
     with explained(InputError, f"cannot make the run directory {out or 'runs'}"):
+        existed = out is not None and out.exists()
         folder = _claim(out) if out else _claim_fresh(Path("runs") / f"{now:%Y%m%d-%H%M%S}")
         versions = {
             "af-testbed": testbed.__version__,
@@ -32,11 +33,19 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
             "numpy": np.__version__,
         }
         kind = "air" if experiment.has_samples else "model"
-        created, source = now.isoformat(timespec="seconds"), replay_of and str(replay_of)
+        created, source = now.isoformat(timespec="seconds"), replay_of and storable(str(replay_of))
         header = fmt.Header(fmt.VERSION, kind, experiment.names, created, versions, source)  # type: ignore[arg-type]
-        (folder / fmt.EXPERIMENT).write_text(dumps(experiment), "utf-8")
-        (folder / fmt.PROVENANCE).write_bytes(Provenance.here().encoded())
-        (folder / fmt.HEADER).write_bytes(msgspec.json.format(msgspec.json.encode(header)) + b"\n")
+        try:
+            (folder / fmt.EXPERIMENT).write_text(dumps(experiment), "utf-8")
+            (folder / fmt.PROVENANCE).write_bytes(Provenance.here().encoded())
+            text = msgspec.json.format(msgspec.json.encode(header))
+            (folder / fmt.HEADER).write_bytes(text + b"\n")
+        except OSError:  # What a full disk leaves would be taken for an earlier run.
+            for name in (fmt.EXPERIMENT, fmt.PROVENANCE, fmt.HEADER):
+                (folder / name).unlink(missing_ok=True)
+            if not existed:
+                folder.rmdir()
+            raise
     return folder
 
 
