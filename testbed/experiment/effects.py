@@ -110,11 +110,11 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
             yield _Rule("simulator.allowance", reason)
         return
     yield _Rule(
-        "air.carrier air.guard air.rx_buffers air.pilot_backoff fc.rx_gain "
+        "air.carrier air.guard air.tx_buffers air.rx_buffers air.pilot_backoff fc.rx_gain "
         "nodes.*.tx_gain receiver simulator.allowance simulator.realtime simulator.self_cable "
         "simulator.attribute_time simulator.block_time"
-        # Innovations take their delay from the queue, and their peaks are cut at full scale.
-        + " air.tx_buffers air.headroom"
+        # The peaks of innovations are cut at full scale, on `model` too.
+        + " air.headroom"
         * (experiment.air.send == "reading"),
         "`model` has no radios and no samples",
     )
