@@ -27,7 +27,7 @@ def visit(driver: Driver) -> Radio:
 
 
 def timed(backend: Backend) -> list[Radio]:
-    """Every radio with its transfer times, the fusion center's first. None of them transmits."""
+    """Every radio with its transfer times, the fusion center's first. The TX LOs stay off."""
     experiment, drivers = backend.experiment, backend.radios()
     simulated = [Radio(label=label, model="simulated") for label in backend.labels]
     radios = list(map(visit, drivers)) or simulated

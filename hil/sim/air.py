@@ -214,7 +214,9 @@ class Medium:
         middles = times[:-1] + (times[1] - times[0]) / 2
         channels = self._channels_at(middles[:1] if still else middles, fades)
         levels = np.array([tx.tx_amplitude for tx in self.radios]) * rx.rx_amplitude
-        senders = [i for i, tx in enumerate(self.radios) if tx.settings.tx_on]
+        senders = [
+            i for i, tx in enumerate(self.radios) if tx.settings.tx_on or tx.settings.calibrating
+        ]
         gains = np.ascontiguousarray((self._paths(listener, channels) * levels).T[senders])
         scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
         coupling = _Coupling(senders, gains, abs(channels[len(channels) // 2]) * levels[1:] * scale)

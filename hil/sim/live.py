@@ -8,6 +8,8 @@ from hil.sim.pacing import Client, Pacer
 from hil.sim.radio import SimRadio, to_dac
 from testbed.arrays import Ints
 
+_CALIBRATION_TIME = 1e-3  # s; an assumption
+
 
 class LiveBench(Pacer):
     """Its methods are thread-safe, block as a real radio's calls do, and may raise Unplugged."""
@@ -25,19 +27,30 @@ class LiveBench(Pacer):
     def exchange(self, radio: SimRadio) -> None:
         """Wait for as long as USB takes to read or write an attribute."""
         if self._attribute_time:
-            client = Client(radio)
+            self._occupy(radio, self._attribute_time)
+
+    def calibrate(self, radio: SimRadio) -> None:
+        """Send the tones of a TX quadrature calibration, and wait until they are over."""
+        self.configure(radio, calibrating=True)
+        radio.calibrations.append(radio.settings.tx_lo)
+        if self._rx:  # otherwise nobody would hear them
+            self._occupy(radio, _CALIBRATION_TIME)
+        self.configure(radio, calibrating=False)
+
+    def _occupy(self, radio: SimRadio, seconds: float) -> None:
+        client = Client(radio)
+        with self._lock:
+            self._check(radio)
+            self._exchanges.add(client)
+            # While no radio streams, air time advances in long steps and may be a step behind,
+            # so the wall clock gives the time instead.
+            now = self.time() if self._tx or self._rx else time.monotonic() - self._epoch
+            end = self._carry(radio, seconds, now)
+        try:
+            self._wait_until(client, end)
+        finally:
             with self._lock:
-                self._check(radio)
-                self._exchanges.add(client)
-                # While no radio streams, air time advances in long steps and may be a step behind,
-                # so the wall clock gives the time instead.
-                now = self.time() if self._tx or self._rx else time.monotonic() - self._epoch
-                end = self._carry(radio, self._attribute_time, now)
-            try:
-                self._wait_until(client, end)
-            finally:
-                with self._lock:
-                    self._exchanges.remove(client)
+                self._exchanges.remove(client)
 
     def configure(self, radio: SimRadio, **changes: Any) -> None:
         with self._lock:

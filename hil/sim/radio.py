@@ -8,7 +8,7 @@ import numpy as np
 
 from hil.sim.clock import Clock
 from hil.sim.queues import RxQueue, TxQueue
-from hil.sim.settings import Settings
+from hil.sim.settings import Settings, Tone
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.radio.interface import ADC_FULL_SCALE
@@ -22,6 +22,7 @@ _LEAST_DC, _MOST_DC = 0.3, 6.0
 _PLL_ROUNDING = 1e-8  # the sample clock's own fractional error, in addition to the crystal's
 _AGC_TARGET = ADC_FULL_SCALE * 10 ** (-11 / 20)  # counts rms
 _AGC_WINDOW = 1.0  # dB either side of the target, within which the gain holds
+_CALIBRATION_TONE = 1 / 8  # of the sample rate; an assumption
 
 
 @dataclass
@@ -55,6 +56,7 @@ class SimRadio:
         self.clock = clock
         self.settings = Settings()
         self.boots = 0
+        self.calibrations: list[float] = []  # Hz: the TX LO at each burst of calibration tones
         self.tx = TxQueue()
         self.rx = FrontEnd()
         self._rng, self.noise_rng = rng.spawn(2)
@@ -106,7 +108,8 @@ class SimRadio:
     @property
     def tx_amplitude(self) -> float:
         """The transmit gain as a factor of amplitude, which is 1 at the default gain."""
-        return 10 ** ((self.settings.tx_gain - DEFAULT_TX_GAIN) / 20)
+        gain = 0.0 if self.settings.calibrating else self.settings.tx_gain
+        return 10 ** ((gain - DEFAULT_TX_GAIN) / 20)
 
     @property
     def rx_amplitude(self) -> float:
@@ -120,9 +123,9 @@ class SimRadio:
 
     def dac(self, first: int, end: int) -> Complex:
         """The DAC's input in counts, between two indices. The caller may change the array."""
-        if self.settings.dds:
+        if self.settings.dds or self.settings.calibrating:
             out = np.zeros(end - first, np.complex64)
-            for tone in self.settings.tones:
+            for tone in self._tones():
                 turns = np.arange(first, end) * (tone.frequency / self.settings.sample_rate)
                 wave = tone.scale * DAC_FULL_SCALE * np.sin(2 * np.pi * turns + tone.phase)
                 out += 1j * wave if tone.on_q else wave
@@ -132,6 +135,12 @@ class SimRadio:
             matrix = np.array(self.settings.iq_matrix, np.float32).reshape(2, 2)
             out = (out.view(np.float32).reshape(-1, 2) @ matrix.T).view(np.complex64)[:, 0]
         return out
+
+    def _tones(self) -> tuple[Tone, ...]:
+        if not self.settings.calibrating:
+            return self.settings.tones
+        frequency = _CALIBRATION_TONE * self.settings.sample_rate
+        return Tone(frequency, 1.0, math.pi / 2, False), Tone(frequency, 1.0, 0.0, True)
 
     def control_gain(self, signal: Complex, thermal_noise: float) -> None:
         """One step of the automatic gain, on a signal that came in at the present gain."""

@@ -23,6 +23,7 @@ class Settings:
     tx_on: bool = True  # the TX LO is running, so its carrier leaks
     rx_on: bool = True
     tx_gain: float = -10.0  # dB
+    calibrating: bool = False  # it sends a tone at full power, whatever `tx_on` and `tx_gain` say
     rx_gain: float = 71.0  # dB; ignored while `agc` is on
     agc: bool = True
     loopback: bool = False  # digital loopback: RX is TX shifted right by four bits

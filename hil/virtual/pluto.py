@@ -37,7 +37,9 @@ class VirtualPluto:
         self._radio = radio
         self.boot = radio.boots
         self.lock = threading.RLock()
-        self._chip = Transceiver(radio, self._configure, self._apply_rate, variant)
+        self._chip = Transceiver(
+            radio, self._configure, self._apply_rate, lambda: bench.calibrate(radio), variant
+        )
         self._dds = Dds(
             lambda: self._chip.rate / self._dividers[True],
             self._configure,

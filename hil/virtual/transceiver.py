@@ -7,6 +7,7 @@ from collections.abc import Callable
 from hil.sim.radio import SimRadio
 from hil.sim.settings import Settings
 from hil.virtual import clocks
+from hil.virtual.calibration import Calibration
 from hil.virtual.clocks import REFERENCE, Fir
 from hil.virtual.registers import Registers
 from hil.virtual.tree import (
@@ -26,18 +27,21 @@ LO_RANGE = (325_000_000, 3_800_000_000)  # Hz
 XO_RANGE = (REFERENCE - 8000, REFERENCE + 8000)  # Hz: 200 ppm
 GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 CHIP_MODES = ("sleep", "wait", "alert", "fdd")
-CALIBRATIONS = ("auto", "manual", "manual_tx_quad", "tx_quad", "rf_dc_offs", "rssi_gain_step")
 SWITCH = ("0", "1")
 
 
 class Transceiver:
-    """`configure(**settings)` passes a change to the simulator; `rate_changed()` tells the FPGA."""
+    """`configure(**settings)` passes a change to the simulator; `rate_changed()` tells the FPGA.
+
+    `calibrate()` sends the tones of a calibration.
+    """
 
     def __init__(
         self,
         radio: SimRadio,
         configure: Callable[..., None],
         rate_changed: Callable[[], None],
+        calibrate: Callable[[], None],
         variant: Variant,
     ) -> None:
         self._variant = variant
@@ -45,6 +49,7 @@ class Transceiver:
         self._radio = radio
         self._configure = configure
         self._rate_changed = rate_changed
+        self._calibration = Calibration(calibrate, lambda: radio.settings.tx_lo)
         self.rate = round(Settings.sample_rate)  # as requested; a client reads `chain.rate`
         self._fir = Fir()
         self._fir_on = False
@@ -63,14 +68,15 @@ class Transceiver:
                 lambda: f"[{clocks.slowest(self._active_fir())} 1 {clocks.FASTEST}]"
             ),
         }
-        transmit = shared | _port("A", 40_000_000)
+        transmit = shared | _port("A", 40_000_000, self._calibration.filters_changed)
+        receive = shared | _port("A_BALANCED", 56_000_000, self._calibration.filters_changed)
         first = self._tx(
             lambda: self._radio.settings.tx_gain, lambda gain: self._configure(tx_gain=gain)
         )
         channels = [
             Channel("altvoltage0", True, self._lo("rx"), "RX_LO"),
             Channel("altvoltage1", True, self._lo("tx"), "TX_LO"),
-            Channel("voltage0", False, shared | _port("A_BALANCED", 56_000_000) | self._rx()),
+            Channel("voltage0", False, receive | self._rx()),
             Channel("voltage0", True, transmit | first),
             Channel("out", False, {"voltage_filter_fir_en": fir_switch}),
         ]
@@ -80,8 +86,7 @@ class Transceiver:
             )
             channels.append(Channel("voltage1", True, transmit | second))
         attributes = {
-            "calib_mode": stored("auto", CALIBRATIONS),
-            "calib_mode_available": fixed(" ".join(CALIBRATIONS)),
+            **self._calibration.attributes(),
             "ensm_mode": Attribute(lambda: self._chip_mode, self._set_chip_mode),
             "ensm_mode_available": fixed(" ".join(CHIP_MODES)),
             "filter_fir_config": Attribute(self._describe_fir, self._load_fir),
@@ -106,6 +111,7 @@ class Transceiver:
         self.chain = clocks.chain(rate, fir if fir_on else Fir())
         self.rate, self._fir, self._fir_on = rate, fir, fir_on
         self._rate_changed()
+        self._calibration.filters_changed()
 
     def _set_rate(self, text: str) -> None:
         self._reclock(int(number(text)), self._fir, self._fir_on)
@@ -128,6 +134,8 @@ class Transceiver:
             self._configure(**{f"{side}_lo": clocks.tune(number(text, *LO_RANGE))})
             least, most = self._rx_gain_range()
             self._configure(rx_gain=min(max(self._radio.settings.rx_gain, least), most))
+            if side == "tx":
+                self._calibration.retuned()
 
         def switch(text: str) -> None:
             self._lo_down[side] = choice(text, SWITCH) == "1"
@@ -199,12 +207,13 @@ class Transceiver:
         self._configure(rx_gain=float(gain))
 
 
-def _port(name: str, widest: int) -> Attributes:
+def _port(name: str, widest: int, changed: Callable[[], None]) -> Attributes:
     bandwidth = 18_000_000
 
     def set_bandwidth(text: str) -> None:  # a bad value is clamped without an error
         nonlocal bandwidth
         bandwidth = min(max(int(number(text, 0)), 200_000), widest)
+        changed()
 
     return {
         "rf_bandwidth": Attribute(lambda: bandwidth, set_bandwidth),

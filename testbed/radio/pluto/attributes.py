@@ -77,16 +77,23 @@ class Attribute:
         """Set a value that a run can usually do without; a refusal is only a warning."""
         if self.holds(value, within):
             return
-        if self._attr is not None:
-            try:
-                self._attr.value = str(value)
-            except OSError as error:
-                if not self._connection.refused(error):
-                    raise
+        self.offer(value)
         if not self.holds(value, within):
             self._connection.warn(
                 f"could not set {self._what} to {self._show(value)}; going on without"
             )
+
+    def offer(self, value: float | str) -> bool:
+        """Write a value, whatever the attribute reads, and say whether the radio took it."""
+        if self._attr is None:
+            return False
+        try:
+            self._attr.value = str(value)
+        except OSError as error:
+            if not self._connection.refused(error):
+                raise
+            return False
+        return True
 
     def confirm(self, value: float | str, within: float = 0.0) -> None:
         if not self.holds(value, within):

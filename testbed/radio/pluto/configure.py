@@ -1,11 +1,12 @@
 """Bringing a Pluto from whatever the last program left to the state that a run relies on."""
 
 import errno
+import math
 import re
 
 from testbed.experiment.schema import Air
 from testbed.radio.interface import TX_GAIN_STEP, round_tx_gain
-from testbed.radio.pluto import power
+from testbed.radio.pluto import calibration, power
 from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection
 
@@ -15,6 +16,8 @@ _STOCK_FIRMWARE = re.compile(r"v?0\.(\d\d)(?![\d.])")
 LO_TOLERANCE = 10.0  # Hz; the synthesiser's step is up to 4.8 Hz
 RATE_TOLERANCE = 5.0  # Hz
 WIDEST_FILTER = 40_000_000  # Hz
+# The taps and the factor of the FIR that pyadi-iio loads, by the highest rate (Hz) that it is for.
+_FIRS = {20_000_000: [128, 4], 40_000_000: [128, 2], 53_333_333: [96, 2], math.inf: [64, 2]}
 
 
 def configure_tx(connection: Connection, air: Air, gain: float) -> float:
@@ -62,13 +65,19 @@ def _configure(connection: Connection, air: Air, output: bool) -> None:
     Attribute(connection, connection.phy.attrs, "ensm_mode", "the chip's mode").prefer("fdd")
     Attribute(connection, connection.phy.debug_attrs, "loopback", "loopback").prefer(0)
     _stop_self_tests(connection)
-    _set_rate(connection, round(air.sample_rate), core, output)
-    bandwidth = min(round(air.sample_rate), WIDEST_FILTER)
-    Attribute(connection, port, "rf_bandwidth", "the RF bandwidth", "Hz").prefer(bandwidth, 1.0)
     Attribute(connection, port, "rf_port_select", "the RF port").prefer(
         "A" if output else "A_BALANCED"
     )
-    carrier.require(round(air.carrier), LO_TOLERANCE, cure)
+    rate, frequency = round(air.sample_rate), round(air.carrier)
+    bandwidth = Attribute(connection, port, "rf_bandwidth", "the RF bandwidth", "Hz")
+    width, has_rate = min(rate, WIDEST_FILTER), _has_rate(connection, rate)
+    if not (has_rate and bandwidth.holds(width, 1.0) and carrier.holds(frequency, LO_TOLERANCE)):
+        with calibration.held_back(connection, then_calibrate=output):
+            if not has_rate:
+                _set_rate(connection, rate)
+            bandwidth.prefer(width, 1.0)
+            carrier.require(frequency, LO_TOLERANCE, cure)
+    _bypass_fpga_filter(connection, rate, core, output)
     for name, part in (("voltage0", "I"), ("voltage1", "Q")):  # the FPGA's 2x2 matrix
         stream = channel(core, name, output)
         Attribute(connection, stream, "calibscale", f"calibscale of {part}").prefer(1.0, 1e-4)
@@ -79,18 +88,29 @@ def _stop_self_tests(connection: Connection) -> None:
     """Their patterns would take the place of the samples."""
     for name, off in (("bist_prbs", "0"), ("bist_tone", "0 0 0 0")):
         test = Attribute(connection, connection.phy.debug_attrs, name, name)
-        if test.read() is not None and not test.holds(0):
-            try:
-                connection.phy.debug_attrs[name].value = off
-            except OSError as error:
-                if not connection.refused(error):
-                    raise
-                connection.warn(f"could not stop the self-test {name}; reboot the radio")
+        if test.read() is not None and not test.holds(0) and not test.offer(off):
+            connection.warn(f"could not stop the self-test {name}; reboot the radio")
 
 
-def _set_rate(connection: Connection, rate: int, core: object, output: bool) -> None:
+def _chip_rate(connection: Connection) -> Attribute:
     port = channel(connection.phy, "voltage0", False)
-    chip = Attribute(connection, port, "sampling_frequency", "air.sample_rate", "Hz")
+    return Attribute(connection, port, "sampling_frequency", "air.sample_rate", "Hz")
+
+
+def _has_rate(connection: Connection, rate: int) -> bool:
+    """Whether the rate and the FIR are as `_set_rate` leaves them. The taps cannot be read."""
+    switch = channel(connection.phy, "out", False)
+    fir = Attribute(connection, connection.phy.attrs, "filter_fir_config", "the FIR").read() or ""
+    shape = next(shape for most, shape in _FIRS.items() if rate <= most)
+    return (
+        _chip_rate(connection).holds(rate, RATE_TOLERANCE)
+        and Attribute(connection, switch, "voltage_filter_fir_en", "the FIR's switch").holds(1)
+        and (not fir.startswith("FIR") or numbers(fir) == 2 * shape)  # "FIR Rx: 128,4 Tx: 128,4"
+    )
+
+
+def _set_rate(connection: Connection, rate: int) -> None:
+    chip = _chip_rate(connection)
     try:
         # The range that the radio gives holds only for its present FIR, which this replaces.
         connection.sdr.sample_rate = rate
@@ -99,10 +119,13 @@ def _set_rate(connection: Connection, rate: int, core: object, output: bool) -> 
             raise
         raise chip.refused(rate, "A Pluto samples at 521 kHz to 61.44 MHz") from None
     chip.confirm(rate, RATE_TOLERANCE)
-    # The FPGA's filter, if left on, divides the rate by 8. The chip's own rate turns it off.
+
+
+def _bypass_fpga_filter(connection: Connection, rate: int, core: object, output: bool) -> None:
+    """If left on, it divides the rate by 8. Asking it for the chip's own rate turns it off."""
     stream = channel(core, "voltage0", output)
     fpga = Attribute(connection, stream, "sampling_frequency", "the FPGA's sample rate", "Hz")
-    exact = round(numbers(chip.read() or str(rate))[0])
+    exact = round(numbers(_chip_rate(connection).read() or str(rate))[0])
     if fpga.holds(rate / 8, RATE_TOLERANCE):
         fpga.require(exact, RATE_TOLERANCE)
     else:
