@@ -12,7 +12,7 @@ air:
 
 fc:
   radio: serial:0000000000000000000000000000000001
-  rx_gain: 50 dB
+  rx_gain: 65 dB
 
 nodes:
   - name: left
@@ -20,13 +20,16 @@ nodes:
     tx_gain: -30 dB
     noise_variance: 0.1
     power_limit: 100
-    distance: 0.044   # only for the simulator: it stands for the cables and attenuators of step 4
+    distance: 0.1   # only for the simulator: it stands for the cables and attenuators of step 4
   - name: right
     radio: serial:0000000000000000000000000000000003
     tx_gain: -30 dB
     noise_variance: 0.2
     power_limit: 100
-    distance: 0.044
+    distance: 0.1
+
+simulator:
+  noise_level: -59 dB   # of full scale at an rx_gain of 50 dB: a noise figure of 5 dB, as in step 4
 
 expect:
   coherence: {min: 0.85}

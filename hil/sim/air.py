@@ -29,8 +29,8 @@ from testbed.seeds import complex_normal, stream
 
 _PIECE = 8192  # the largest number of samples that are made at a time
 # The gain from a radio's DAC to its own ADC, in counts per count at the default gain settings. For
-# a cable we assume that full scale is 7 dBm at a TX gain of 0 dB, and that 0 dBm fills the ADC at
-# an RX gain of 0 dB.
+# a cable we assume that full scale is 7 dBm at a TX gain of 0 dB with no FIR, and that 0 dBm fills
+# the ADC at an RX gain of 0 dB.
 _CABLE_PATH = 10 ** ((7 + DEFAULT_TX_GAIN + DEFAULT_RX_GAIN) / 20)
 _SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)  # two antennas side by side lose 20 dB more
 _FADE_EDGE = 0.01  # s that a fade takes to set in
@@ -86,6 +86,7 @@ class Medium:
             rx_lo=air.carrier,
             tx_on=False,
             tx_gain=round_tx_gain(gain),
+            fir_gain=self.levels.fir_gain,
             rx_gain=round(experiment.fc.rx_gain),
             agc=False,
             dds=False,
@@ -219,6 +220,7 @@ class Medium:
         ]
         gains = np.ascontiguousarray((self._paths(listener, channels) * levels).T[senders])
         scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
+        scale /= self.levels.fir_gain
         coupling = _Coupling(senders, gains, abs(channels[len(channels) // 2]) * levels[1:] * scale)
         self._still = (state, coupling) if still else None
         return coupling

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from hil.sim.radio import ADC_NOISE, DAC_FULL_SCALE
+from hil.sim.settings import usual_fir_gain
 from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, Layout
+from testbed.radio.interface import ADC_FULL_SCALE
 
 _ROUNDING_NOISE = 1 / 6  # counts^2, I and Q together
 _USUAL_NOISE = 40.0  # counts rms at the default gain; 20 dB more gain clips the built-in bench
@@ -23,8 +25,12 @@ class Levels:
         pilots_over_noise = np.sqrt(np.sum((full / 2) ** 2) / self._slot_noise)
         noise = float(np.clip(_PILOT_LEVEL / pilots_over_noise, _LEAST_NOISE, _USUAL_NOISE))
         self.thermal_noise = noise**2 - ADC_NOISE - _ROUNDING_NOISE  # counts^2
-        # [nodes]: ADC counts per DAC count, through a channel of 1
+        if (level := experiment.simulator.noise_level) is not None:
+            self.thermal_noise = ADC_FULL_SCALE**2 * 10 ** (level / 10)
+        self.fir_gain = usual_fir_gain(experiment.air.sample_rate)
+        # [nodes]: ADC counts per DAC count, through a channel of 1, before the FIR's loss
         self.paths = self.counts_per_unit(1.0) * full / (FULL_SCALE * DAC_FULL_SCALE)
+        self.paths /= self.fir_gain
 
     def counts_per_unit(self, rx_amplitude: float) -> float:
         """The ADC counts that the fusion center will scale to 1, at this receive gain."""

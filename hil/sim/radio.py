@@ -107,9 +107,11 @@ class SimRadio:
 
     @property
     def tx_amplitude(self) -> float:
-        """The transmit gain as a factor of amplitude, which is 1 at the default gain."""
-        gain = 0.0 if self.settings.calibrating else self.settings.tx_gain
-        return 10 ** ((gain - DEFAULT_TX_GAIN) / 20)
+        """The transmit gain as a factor of amplitude, which is 1 at the default gain with no FIR.
+        """
+        if self.settings.calibrating:
+            return 10 ** (-DEFAULT_TX_GAIN / 20)
+        return self.settings.fir_gain * 10 ** ((self.settings.tx_gain - DEFAULT_TX_GAIN) / 20)
 
     @property
     def rx_amplitude(self) -> float:

@@ -23,6 +23,7 @@ class Settings:
     tx_on: bool = True  # the TX LO is running, so its carrier leaks
     rx_on: bool = True
     tx_gain: float = -10.0  # dB
+    fir_gain: float = 1.0  # of the transmitter's FIR, as a factor of amplitude
     calibrating: bool = False  # it sends a tone at full power, whatever `tx_on` and `tx_gain` say
     rx_gain: float = 71.0  # dB; ignored while `agc` is on
     agc: bool = True
@@ -32,6 +33,11 @@ class Settings:
     iq_matrix: tuple[float, float, float, float] = (1, 0, 0, 1)  # I' = aI + bQ, Q' = cI + dQ
     # The ratio of xo_correction to its value at boot. Every frequency is divided by it.
     reference: float = 1.0
+
+
+def usual_fir_gain(sample_rate: float) -> float:
+    """Of the FIR that pyadi-iio loads. Up to 20 MS/s it costs the transmitter 6 dB."""
+    return 0.5 if sample_rate <= 20e6 else 1.0
 
 
 def usb_times(sim: Simulator) -> tuple[float, float]:

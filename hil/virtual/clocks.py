@@ -18,15 +18,18 @@ HALF_BANDS = {8: (2, 2), 12: (3, 2), 6: (3, 1), 4: (2, 2), 3: (3, 1), 2: (2, 1)}
 class Fir:
     taps: int = 0
     factor: int = 1  # of decimation and interpolation
+    tx_gain: float = 1.0  # at DC, as a factor of amplitude
 
 
 def parse_fir(text: str) -> Fir:
     """Parse a FIR: header lines such as "RX 3 GAIN -6 DEC 4", then a line for each tap."""
     factors = re.findall(r"^[RT]X \d GAIN -?\d+ (?:DEC|INT) ([124])\s*$", text, re.MULTILINE)
-    taps = len(re.findall(r"^-?\d+(?:, ?-?\d+)?\s*$", text, re.MULTILINE))
-    if not factors or taps % 16 or not 0 < taps <= 128:
+    taps = re.findall(r"^(-?\d{1,5})(?:, ?-?\d+)?\s*$", text, re.MULTILINE)  # the transmitter's
+    if not factors or len(taps) % 16 or not 0 < len(taps) <= 128:
         raise Refused
-    return Fir(taps, int(factors[0]))
+    # Interpolation puts zeros between the samples, which divides the gain by its factor.
+    factor, halved = int(factors[0]), re.search(r"^TX \d GAIN -6 ", text, re.MULTILINE)
+    return Fir(len(taps), factor, abs(sum(map(int, taps))) / 2**15 / factor / (2 if halved else 1))
 
 
 def slowest(fir: Fir) -> int:

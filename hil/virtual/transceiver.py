@@ -110,6 +110,7 @@ class Transceiver:
     def _reclock(self, rate: int, fir: Fir, fir_on: bool) -> None:
         self.chain = clocks.chain(rate, fir if fir_on else Fir())
         self.rate, self._fir, self._fir_on = rate, fir, fir_on
+        self._configure(fir_gain=self._active_fir().tx_gain)
         self._rate_changed()
         self._calibration.filters_changed()
 

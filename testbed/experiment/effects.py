@@ -96,6 +96,7 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
     backend, sim = experiment.backend, experiment.simulator
     if backend == "pluto":
         reason = "`pluto` simulates nothing, and virtual Plutos stay as they were started"
+        yield _Rule("simulator.noise_level", reason, usual=True)
         yield _Rule("simulator", reason)
         yield _Rule("nodes.*.distance nodes.*.clock_allan_deviation", reason, usual=True)
         return
@@ -109,6 +110,7 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
             reason = "with `simulator.realtime`, a command takes as long as it really does"
             yield _Rule("simulator.allowance", reason)
         return
+    yield _Rule("simulator.noise_level", "`model` has no ADC", usual=True)
     yield _Rule(
         "air.carrier air.guard air.tx_buffers air.rx_buffers air.pilot_backoff fc.rx_gain "
         "nodes.*.tx_gain receiver simulator.allowance simulator.realtime simulator.self_cable "

@@ -297,6 +297,16 @@ class Simulator(Section, frozen=True, kw_only=True):
     path_loss_exponent: Annotated[
         float, key("A channel's size is the distance to the power of minus this", ge=0, le=6)
     ] = 1.0
+    noise_level: Annotated[
+        float | None,
+        key(
+            "The receiver's noise against the ADC's full scale, at an `rx_gain` of 50 dB. Signals "
+            "scale with it. Left out: -34 dB, or less if they are strong",
+            "dB",
+            ge=-70,
+            le=-20,
+        ),
+    ] = None
     clock_ppm: Annotated[
         float,
         key(

@@ -1,3 +1,5 @@
+import json
+import re
 import runpy
 import subprocess
 import sys
@@ -39,6 +41,20 @@ def test_the_lab_file_names_three_radios_by_serial():
     lab = load(EXAMPLES / "three_plutos.yaml")
     radios = {lab.fc.radio, *(node.radio for node in lab.nodes)}
     assert [radio.partition(":")[0] for radio in radios] == ["serial"] * 3
+
+
+def test_the_lab_files_rehearsal_has_the_levels_of_the_guides_budget(testbed, tmp_path):
+    testbed("check", EXAMPLES / "three_plutos.yaml", "--backend", "loopback", "--out", "out")
+    found = json.loads((tmp_path / "out/check.json").read_text())
+    assert {row["status"] for row in found["rows"]} == {"ok"}
+    lab, guide = load(EXAMPLES / "three_plutos.yaml"), (EXAMPLES.parent / "docs/lab.md").read_text()
+    pilot, density = 7 - 6 + lab.nodes[0].tx_gain - 1 - 64, -174 + 5  # dBm, and dBm in 1 Hz
+    for row, measured, budget in [
+        ("Pilot SNR", found["nodes"][0]["pilot_snr"], pilot - density - 10 * np.log10(2600)),
+        ("Noise at the ADC", 20 * np.log10(found["noise"] / 2048), density + 60 + lab.fc.rx_gain),
+    ]:
+        assert measured == pytest.approx(budget, abs=0.7)
+        assert int(re.search(rf"\| {row} \| (-?\d+) dB", guide)[1]) == round(budget)
 
 
 def test_agents_built_from_public_names_track_a_table(make_virtual_bench, testbed, tmp_path):

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from hil.sim.settings import usual_fir_gain
+
 COUNT = 1 << 14
 BOOT_RATE = 30.72e6
 
@@ -58,3 +60,12 @@ def test_a_cable_carries_a_weak_tone_to_a_deaf_receiver(hear, source, lo, rate):
     assert spur < tone - 15
     without, _ = tone_and_spur(hear(source, 0.25, lo, rate, **gains))
     assert tone - without == pytest.approx(20, abs=1)
+
+
+@pytest.mark.parametrize("rate, loss", [(1e6, 6), (20e6, 6), (25e6, 0), (61e6, 0)])
+def test_the_fir_of_low_rates_costs_the_transmitter_6_db(hear, rate, loss):
+    gains = {"tx_hardwaregain": -20, "gain_control_mode": "manual", "rx_hardwaregain": 0}
+    tone, _ = tone_and_spur(hear("buffer", 1.0, 915e6, rate, "simulator.self_cable=true", **gains))
+    # Full scale is 7 dBm with no FIR, and 0 dBm fills the ADC, which is 24 dB under 2**15.
+    assert tone == pytest.approx(7 - loss - 20 - 24.1, abs=0.2)
+    assert 20 * np.log10(usual_fir_gain(rate)) == pytest.approx(-loss, abs=0.1)
