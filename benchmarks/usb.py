@@ -9,6 +9,9 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.tools import print_table
+from hil.check.bench import examine
+from hil.check.judge import judge
+from hil.check.recommend import as_overrides
 from hil.experiment import run_experiment
 from hil.runs.reading.run import Run
 from testbed.errors import RunError
@@ -55,7 +58,25 @@ def figures(*bench: str) -> list[str]:
         return [*map(str, underflows(run)), *("-" if x is None else f"{x:.4f}" for x in values)]
 
 
+def with_advice(allan: float) -> list[str]:
+    """Check a bench with these clocks, take the advice, and stall its nodes."""
+    bench = (*USB, f"simulator.clock_allan_deviation={allan}")
+    experiment = load(None, bench)
+    with tempfile.TemporaryDirectory() as folder:
+        findings = examine(experiment, Path(folder), lambda: False)[0]
+    advice = judge(experiment, findings).recommended
+    taken = as_overrides(experiment, advice)
+    return [
+        f"{allan:g}",
+        f"{advice.tx_buffers} of {advice.block}",
+        *figures(*bench, *taken, stalls(0.3)),
+    ]
+
+
 def main() -> None:
+    header = ("Allan deviation", "Advised queue", "Underflows joining", "Later", "Erased")
+    advised = [with_advice(allan) for allan in (1e-10, 3e-10, 1e-9)]
+    print_table("The check's advice, and 7 stalls of 15 ms", (*header, "Coherence", "MSE"), advised)
     rows, wall = [], ("simulator.realtime=true",)
     clocks = {"air": (1, ()), "wall": (1, wall), "wall, slowed": (_SLOW, (*wall, *_SLOWED))}
     for clock, (slow, pacing) in clocks.items():

@@ -8,6 +8,7 @@ from msgspec import Struct
 from hil.check import limits, usb
 from hil.check.diagnose import Cause, Diagnosis, dbfs, diagnose, saturates
 from hil.check.findings import Findings, Forecast, NodeFindings, Radio, Stability
+from hil.check.queue import Queue, Queues, is_cheap
 from hil.check.recommend import Recommendation, recommend
 from testbed.access import SCHEMES
 from testbed.experiment import Experiment
@@ -48,13 +49,17 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
     timed = [radio for radio in findings.radios if radio.block_time]
     rows += [_usb(experiment, findings, radio, advice) for radio in timed]
     rows.append(_streaming(experiment, findings, diagnosis, advice))
+    air = experiment.air
+    queue = Queues(experiment, findings, diagnosis, air.sample_rate).of(air.block, air.tx_buffers)
+    advised = Queues(experiment, findings, diagnosis, advice.sample_rate)
+    rows.append(_queue(queue, advised.of(advice.block, advice.tx_buffers)))
     rows += _receiver(findings, diagnosis)
     nodes = list(zip(findings.nodes, diagnosis.nodes, diagnosis.wander, strict=True))
     for (node, cause, _), settings in zip(nodes, experiment.nodes, strict=True):
         rows.append(_signal(node, cause, settings.tx_gain, advice.tx_gains[node.name]))
     coherent = SCHEMES[experiment.air.access].adds_in_air
     rows += [_clock(*node, coherent) for node in nodes]
-    rows += _loop(findings, diagnosis, coherent)
+    rows += _loop(findings, diagnosis, coherent, queue)
     assumed = any(node.clock and node.clock.assumed and w is not None for node, _, w in nodes)
     trusted = not (diagnosis.slow_host or diagnosis.saturated)
     return Verdict(rows, advice, findings.forecast if trusted else None, assumed)
@@ -114,6 +119,21 @@ def _streaming(
         cure = f"If that is too many: s{cure[1:]}" if advice.block != air.block else ""
         return Row("streaming", "", "advice", found, f"Each slip erases some steps. {cure}".strip())
     return Row("streaming", "", "ok", found)
+
+
+def _queue(queue: Queue, advised: Queue) -> Row:
+    def merits(of: Queue) -> str:
+        cost = "" if of.cost is None else f" and costs {_percent(of.cost)} of coherence"
+        return f"outlasts a stall of {of.outlasts * 1e3:.0f} ms{cost}"
+
+    row = Row("queue", "", "ok", merits(queue))
+    if queue.cost is None:
+        row.status = "-"
+    elif (advised.block, advised.buffers) != (queue.block, queue.buffers):
+        row.status = "advice"
+        row.cure = f"Set air.block to {advised.block} and air.tx_buffers to {advised.buffers}. "
+        row.cure += f"That queue {merits(advised)}"
+    return row
 
 
 def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
@@ -187,7 +207,7 @@ def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: boo
     return row
 
 
-def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool) -> Iterator[Row]:
+def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue) -> Iterator[Row]:
     if diagnosis.fc_wander is not None:
         row = Row("clock", "fusion center", "ok", _allan(findings.fc_clock))
         if diagnosis.fc_wander > limits.FAIR_CLOCK:
@@ -200,7 +220,7 @@ def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool) -> Iterator[
         row = Row("feedback delay", "", "ok", f"{findings.delay * 1e3:.1f} ms")
         if diagnosis.slow_host:
             row.status = "-"
-        elif findings.delay > limits.LONG_DELAY:
+        elif findings.delay > limits.LONG_DELAY and not is_cheap(queue):
             row.status, row.cure = "advice", "A lower air.block or air.tx_buffers shortens it"
         yield row
 

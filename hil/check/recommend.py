@@ -6,9 +6,10 @@ from typing import Literal
 
 from msgspec import Struct
 
-from hil.check import limits, usb
+from hil.check import limits
 from hil.check.diagnose import Cause, Diagnosis, dbfs
 from hil.check.findings import Findings
+from hil.check.queue import MOST_BLOCK, Queues
 from testbed.experiment import Experiment
 
 _PEAK = -8.0  # dBFS that a new receive gain aims at
@@ -17,8 +18,6 @@ _AMPLE_SNR = 45.0  # dB: more buys nothing
 _NOISE_PEAK = 3.2  # of I or Q, over the noise's rms
 _EASY_RATE = 1e6  # Hz
 _SAFE_BLOCK = 0.008  # s
-_MOST_BLOCK = 65536
-_MOST_BUFFERS = 16
 
 
 class Recommendation(Struct, kw_only=True):
@@ -26,6 +25,7 @@ class Recommendation(Struct, kw_only=True):
     rx_gain: float
     block: int
     tx_buffers: int
+    rx_buffers: int
     sample_rate: float
     shared_clock: Literal["needed", "would help", "not needed", "not known"]
 
@@ -33,13 +33,14 @@ class Recommendation(Struct, kw_only=True):
 def recommend(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> Recommendation:
     tx_gains = _tx_gains(experiment, findings, diagnosis)
     block, sample_rate = _stream(experiment, diagnosis)
-    block, tx_buffers = _fit_usb(experiment, findings, block, sample_rate)
+    queue = Queues(experiment, findings, diagnosis, sample_rate).best(block)
     wanders = [w for w in (*diagnosis.wander, diagnosis.fc_wander) if w is not None]
     advice = Recommendation(
         tx_gains=dict(zip(experiment.names, tx_gains, strict=True)),
         rx_gain=_rx_gain(experiment, findings, diagnosis, tx_gains),
-        block=block,
-        tx_buffers=tx_buffers,
+        block=queue.block,
+        tx_buffers=queue.buffers,
+        rx_buffers=max(experiment.air.rx_buffers, queue.buffers),  # its host stalls too
         sample_rate=sample_rate,
         shared_clock="not needed" if wanders else "not known",
     )
@@ -62,8 +63,9 @@ def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
         for i, (name, gain) in enumerate(advice.tx_gains.items())
     ]
     overrides += [f"fc.rx_gain={advice.rx_gain:g}", f"air.block={advice.block}"]
-    if advice.tx_buffers != experiment.air.tx_buffers:
-        overrides.append(f"air.tx_buffers={advice.tx_buffers}")
+    for key in ("tx_buffers", "rx_buffers"):
+        if getattr(advice, key) != getattr(experiment.air, key):
+            overrides.append(f"air.{key}={getattr(advice, key)}")
     if advice.sample_rate != experiment.air.sample_rate:
         overrides.append(f"air.sample_rate={advice.sample_rate:.0f}")
     return overrides
@@ -121,21 +123,4 @@ def _stream(experiment: Experiment, diagnosis: Diagnosis) -> tuple[int, float]:
             block *= 2
     elif diagnosis.slips >= limits.LEAST_SLIPS:
         block *= 2
-    elif not diagnosis.slips and max(w or 0.0 for w in diagnosis.wander) > limits.FAIR_CLOCK:
-        while block >= _SAFE_BLOCK * rate and block % (2 * air.slot) == 0:
-            block //= 2
-    return min(block, _MOST_BLOCK // air.slot * air.slot), rate
-
-
-def _fit_usb(
-    experiment: Experiment, findings: Findings, block: int, rate: float
-) -> tuple[int, int]:
-    """The least block from `block` up that the radios keep up with, and the queue for it."""
-    air = experiment.air
-    times = usb.times_of(findings.radios, air, findings)
-    # Most of a small block's time is round trips, which a larger block does not add to.
-    while usb.load(*times, block / rate) > limits.USB_LOAD and 2 * block <= _MOST_BLOCK:
-        block *= 2
-    times = usb.times_of(findings.radios[1:], air, findings)
-    needed = usb.least_buffers(*times, block / rate) if any(times) else 0
-    return block, max(air.tx_buffers, min(needed, _MOST_BUFFERS))
+    return min(block, MOST_BLOCK // air.slot * air.slot), rate

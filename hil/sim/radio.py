@@ -107,8 +107,7 @@ class SimRadio:
 
     @property
     def tx_amplitude(self) -> float:
-        """The transmit gain as a factor of amplitude, which is 1 at the default gain with no FIR.
-        """
+        """The transmit gain as a factor of amplitude: 1 at the default gain, with no FIR."""
         if self.settings.calibrating:
             return 10 ** (-DEFAULT_TX_GAIN / 20)
         return self.settings.fir_gain * 10 ** ((self.settings.tx_gain - DEFAULT_TX_GAIN) / 20)
