@@ -1,4 +1,4 @@
-"""The length of the radios' queues. A long one outlasts stalls, and costs coherence by its delay."""
+"""The length of the queues. A long one outlasts stalls, and costs coherence by its delay."""
 
 import math
 from collections.abc import Iterator
