@@ -25,6 +25,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     alone: bool = False  # the nodes are started by hand, and not by this launcher
     returning: bool = False  # a node that waits for its radio, as it is not the first to use it
     search_path: list[str] = []  # where the user's own modules are
+    run: str = ""  # by which hosts know this run; empty if the nodes are started by hand
+    table: bytes = b""  # for a node on a host, in the place of the file: see hil.remote.parcel
     user_code: bytes = b""  # from testbed.usercode.plugins.pack
 
 
@@ -40,7 +42,9 @@ class Failure(msgspec.Struct, frozen=True, tag=True):
         return cls(next(kinds).__name__, errors.storable(str(error)))
 
     def error(self) -> errors.TestbedError:
-        return getattr(errors, self.kind)(self.message)
+        kind = getattr(errors, self.kind, None)  # A host may have sent any name.
+        known = isinstance(kind, type) and issubclass(kind, errors.TestbedError)
+        return kind(self.message) if kind and known else errors.RunError(self.message)
 
 
 class Lifecycle(msgspec.Struct, frozen=True, tag=True):

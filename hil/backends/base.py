@@ -64,6 +64,14 @@ class Backend:
         """The radios that are reached through a driver: all, or those with the given numbers."""
         return []
 
+    def own_radios(self, number: int) -> list[Driver]:
+        """That radio, if it has a driver, as its own agent reaches it: never through a host."""
+        return []
+
+    def hosts(self) -> dict[int, str]:
+        """The address of the `testbed host` that plays a node, by the number of its radio."""
+        return {}
+
     def how_to_wake(self, *only: int) -> list[str]:
         """What the user should be told once those radios have been silenced."""
         return sorted({radio.how_to_wake for radio in self.radios(*only)} - {""})

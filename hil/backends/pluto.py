@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 from hil.backends.base import Backend, Harness, Seat
 from hil.progress import Notice
+from hil.remote.radio import RemoteRadio
+from hil.remote.tunnels import tunnelled
 from testbed.link.sockets import Link
 from testbed.radio.driver import Driver, reporting_warnings
 from testbed.radio.drivers import driver_for
@@ -18,13 +20,25 @@ class Pluto(Backend):
     def link(self, seat: Seat) -> Link:
         return seat.socket
 
+    def hosts(self) -> dict[int, str]:
+        nodes = enumerate(self.experiment.nodes, start=1)
+        return {number: node.host for number, node in nodes if node.host}
+
     def radios(self, *only: int) -> list[Driver]:
-        chosen = [(i, uri) for i, uri in enumerate(self.uris()) if i in only or not only]
-        return [driver_for(uri, self.labels[i], self.experiment) for i, uri in chosen if uri]
+        chosen = [i for i, uri in enumerate(self.uris()) if uri and (i in only or not only)]
+        hosts = self.hosts()
+        return [
+            RemoteRadio(self.experiment, i - 1) if i in hosts else self.own_radios(i)[0]
+            for i in chosen
+        ]
+
+    def own_radios(self, number: int) -> list[Driver]:
+        uris = self.uris()[number : number + 1]
+        return [driver_for(uri, self.labels[number], self.experiment) for uri in uris if uri]
 
     @contextmanager
     def harness(self, seat: Seat) -> Iterator[Harness]:
-        (driver,), link = self.radios(seat.radio), self.link(seat)
+        (driver,), link = self.own_radios(seat.radio), self.link(seat)
         # A link that is held in step means an air that waits. There, work takes no time, and an
         # overlap would only add delay.
         overlap = link is seat.socket
@@ -37,6 +51,10 @@ class Pluto(Backend):
             gc.freeze()  # The driver has imported more modules.
             return opened
 
-        parts = Harness(open_radio, link)
-        with reporting_warnings(lambda text: seat.notify(Notice.warning(text))):
+        hosts = self.hosts() if seat.job.run and seat.radio == 0 else {}
+        with (
+            tunnelled(link, hosts, seat.job.run, self.experiment.security) as whole_link,
+            reporting_warnings(lambda text: seat.notify(Notice.warning(text))),
+        ):
+            parts = Harness(open_radio, whole_link)
             yield parts

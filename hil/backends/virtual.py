@@ -23,6 +23,9 @@ class Virtual(Pluto):
     def uris(self) -> Sequence[str]:
         return self.served  # The file's radios are real ones, and are never touched.
 
+    def hosts(self) -> dict[int, str]:
+        return {}
+
     def uris_from(self, port: int) -> list[str]:
         return [f"ip:127.0.0.1:{port + i}" for i in range(len(self.labels))]
 

@@ -114,7 +114,8 @@ def off(file: File, overrides: Overrides = None) -> None:
         try:
             for radio in bench.radios(index):
                 user = radio.silence()
-                note = f", but can be turned on again by {describe_process(user)}" if user else ""
+                who = describe_process(user) if user and isinstance(user, int) else user
+                note = f", but can be turned on again by {who}" if who else ""
                 with suppress(OSError):  # The others must be silenced even if nobody reads this.
                     print(f"{label}: off{note}")
         except TestbedError as error:  # the others must still be silenced
@@ -144,8 +145,11 @@ def keys(
     out: Path | None = option("DIR", "Else security.keys, or ./keys."),
     overrides: Overrides = None,
 ) -> None:
-    """Make CURVE key pairs for the fusion center, each node and `watch`. Existing ones are kept."""
-    from testbed.link.access import make_keys
+    """Make CURVE key pairs for the fusion center, the hosts, each node and `watch`.
+
+    Existing ones are kept.
+    """
+    from testbed.link.access import host_files, make_keys
 
     experiment = loaded(file, overrides)
     folder = out or Path(experiment.security.keys or "keys")
@@ -155,4 +159,7 @@ def keys(
         + (f"new keys for {', '.join(made)}" if made else "every key is there already")
     )
     print(f"To use them, set security.keys to {folder.absolute()}.")
-    print("Give each host all the .key files, and only its own .key_secret.")
+    hosts = dict.fromkeys(node.host for node in experiment.nodes if node.host)
+    for host in hosts or ["each `testbed host`"]:
+        print(f"Copy to {host}: {' '.join(map(str, host_files(folder)))}")
+    print("A `testbed node` that you start by hand needs the .key files and its own .key_secret.")

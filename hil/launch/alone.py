@@ -59,13 +59,14 @@ def run_node(
     radio = experiment.names.index(name) + 1
     try:
         # A radio that the air serves comes up with the fusion center, which may start later.
-        with reserved(backend_for(experiment, job.served).radios(radio), visit=not job.served):
+        with reserved(backend_for(experiment, job.served).own_radios(radio), visit=not job.served):
             log.info("node %s: waiting for the fusion center at %s", name, job.address)
             node_role.run(job, notify, interrupted)
     except RadioBusyError as error:
         raise RadioBusyError(f"{error}. If a node {name} is running, its name is taken") from None
-    for text in backend.how_to_wake(radio):
-        log.info(text)
+    for driver in backend.own_radios(radio):
+        if driver.how_to_wake:
+            log.info(driver.how_to_wake)
 
 
 def _with_its_steps(experiment: Experiment) -> Experiment:

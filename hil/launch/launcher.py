@@ -1,8 +1,9 @@
-"""Runs a whole bench on this host, and leaves no process and no transmitter behind."""
+"""Runs a whole bench from this host, and leaves no process and no transmitter behind."""
 
 import queue
 import sys
 import time
+import uuid
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from hil.backends.base import Backend
 from hil.interruption import tidying
 from hil.jobs import Impair, Job, Lifecycle
 from hil.launch.hosting import node_groups
-from hil.launch.process import AIR, FC, NODE, Child, Inbox, end_all
+from hil.launch.process import AIR, FC, NODE, Child, Handle, Inbox, end_all
+from hil.launch.remote_node import RemoteNode
 from hil.launch.suspension import CtrlZ, stopped
 from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Progress, Ready, Status
 from testbed.errors import TestbedError
@@ -33,7 +35,7 @@ class Launcher:
         self._inbox: Inbox = queue.SimpleQueue()
         self._air: Child | None = None
         self._groups = node_groups(experiment)
-        self._nodes: list[Child] = []  # by group. Only a node that is alone in one is ever replaced
+        self._nodes: list[Handle] = []  # by group. Only a node that is alone in one is replaced
         self._begun = False  # the nodes have been given their jobs
         self._tracking = False
         search_path = [str(Path(path).absolute()) for path in sys.path]
@@ -43,6 +45,7 @@ class Launcher:
             folder=str(folder.absolute()),
             address=experiment.fc.listen or private_address(),
             search_path=search_path,
+            run=uuid.uuid4().hex,
             lockstep=experiment.in_lockstep,
         )
 
@@ -58,8 +61,10 @@ class Launcher:
         with tidying(), CtrlZ() as ctrl_z:
             try:
                 self._air = Child(AIR, "the air", inbox) if self._backend.serves_air else None
-                for names in self._groups:
-                    self._nodes.append(Child(NODE, f"node {', '.join(names)}", inbox))
+                for index in range(len(self._groups)):
+                    self._nodes.append(self._new_node(index))
+                for node in self._nodes:  # A host's refusal must come before anything transmits.
+                    node.wait_until_ready(self._interrupted)
                 if self._air:
                     self._air.tell(self._job)
                 else:
@@ -70,6 +75,13 @@ class Launcher:
         ctrl_z.suspend()
         if fc.failure or (fc.crashed and not self._interrupted()):
             raise fc.error()
+
+    def _new_node(self, index: int) -> Handle:
+        """It waits for its job. Nothing else here knows which nodes are on other hosts."""
+        if index + 1 in self._backend.hosts():
+            experiment, run = self._backend.experiment, self._job.run
+            return RemoteNode(experiment, index, run, self._inbox, returning=self._begun)
+        return Child(NODE, f"node {', '.join(self._groups[index])}", self._inbox)
 
     def _supervise(self, fc: Child, ctrl_z: CtrlZ) -> None:
         while not self._interrupted():
@@ -103,7 +115,7 @@ class Launcher:
         """Ctrl-Z: silence the bench and take no steps until `fg`."""
         if not self._backend.radios():  # nothing transmits, so all can stand still
             children = [self._air, fc, *self._nodes]
-            with stopped([child.pid for child in children if child and child.running]):
+            with stopped([x.pid for x in children if x and x.running and x.pid]):
                 ctrl_z.suspend()
             return
         # A stopped node would keep its carrier and its USB claim, so it ends and is replaced.
@@ -112,7 +124,7 @@ class Launcher:
         self._end_nodes(active)
         with stopped([fc.pid] if fc.running else []):
             for index in active:
-                self._nodes[index] = Child(NODE, self._nodes[index].label, self._inbox)
+                self._nodes[index] = self._new_node(index)
             self._pass_on_notices()
             text = "Ctrl-Z suspended the run. Its nodes power down, and rejoin after `fg`"
             self._listener("the launcher", Notice.warning(text))
@@ -131,7 +143,7 @@ class Launcher:
             else:
                 self._inbox.put((child, message))
 
-    def _ended(self, child: Child) -> None:
+    def _ended(self, child: Handle) -> None:
         """A run cannot start without a node, but once it tracks it can go on without one."""
         if child.dismissed or not (child.failure or child.crashed or child is self._air):
             return
@@ -151,7 +163,7 @@ class Launcher:
             self._silence(index)
         else:
             name = self._backend.experiment.names[index]
-            self._nodes[index] = Child(NODE, f"node {name}", self._inbox)
+            self._nodes[index] = self._new_node(index)
             self._nodes[index].tell(replace(self._job, nodes=[name], returning=True))
 
     def _end(self, fc: Child) -> None:

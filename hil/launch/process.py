@@ -6,11 +6,14 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, Protocol
 
 from hil import jobs
 from hil.jobs import Failure, PipeMessage
+from hil.progress import Interrupted, Notify, Status
 from testbed.errors import RunError, TestbedError, explained
 
 # The agents' matrices are tiny: threads would only fight over the cores.
@@ -18,10 +21,33 @@ ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_
 
 AIR, FC, NODE = (f"hil.launch.{name}_role" for name in ("air", "fc", "node"))
 
-Inbox = queue.SimpleQueue[tuple["Child", PipeMessage | None]]  # None: the child has ended
+_LONGEST_LINE = 1000  # bytes that a child has printed; a longer line is taken for several
+
+Inbox = queue.SimpleQueue[tuple[Any, PipeMessage | None]]  # by `Handle`; None: it has ended
 
 
-def _spawn(*arguments: str) -> "subprocess.Popen[bytes]":
+class Handle(Protocol):
+    """What a launcher needs of a node: a `Child`, or a stand-in for one on another host."""
+
+    label: str
+    failure: Failure | None
+    dismissed: bool
+
+    @property
+    def pid(self) -> int | None: ...
+    @property
+    def running(self) -> bool: ...
+    @property
+    def crashed(self) -> bool: ...
+    def error(self) -> TestbedError: ...
+    def wait_until_ready(self, interrupted: Interrupted) -> None: ...
+    def tell(self, message: PipeMessage) -> None: ...
+    def dismiss(self) -> None: ...
+    def kill(self) -> None: ...
+    def join(self, deadline: float) -> None: ...
+
+
+def _spawn(*arguments: str, capture: bool) -> "subprocess.Popen[bytes]":
     """Start hil.launch.child in a new interpreter, with pipes to its input and output."""
     home = str(Path(__file__).parents[2])
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
@@ -30,21 +56,42 @@ def _spawn(*arguments: str) -> "subprocess.Popen[bytes]":
         [sys.executable, "-P", "-m", "hil.launch.child", *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        env=os.environ | ONE_THREAD | {"PYTHONPATH": path},
+        stderr=subprocess.PIPE if capture else None,
+        env=os.environ
+        | ONE_THREAD
+        | {"PYTHONPATH": path}
+        | ({"PYTHONUNBUFFERED": "1"} if capture else {}),
         start_new_session=True,
     )
 
 
 class Child:
-    def __init__(self, role: str, label: str, inbox: Inbox) -> None:
-        """`role` is the module that does its jobs. `label` names it in messages and in `ps`."""
+    def __init__(
+        self,
+        role: str,
+        label: str,
+        inbox: Inbox,
+        on_status: Notify | None = None,
+        on_line: Callable[[str], None] | None = None,
+    ) -> None:
+        """`role` is the module that does its jobs. `label` names it in messages and in `ps`.
+
+        `on_status` takes its statuses in the place of `inbox`, and `on_line` what it prints in the
+        place of the terminal. Both are called from other threads.
+        """
+        self._on_status = on_status
+        self._printer = on_line and threading.Thread(
+            target=self._copy, args=(on_line,), daemon=True
+        )
         self.label = label
         self.failure: Failure | None = None
         self.dismissed = False  # its end is no surprise
         self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
         cure = "See the limits in `ulimit -a`"
         with explained(RunError, f"cannot start {label}", cure, (OSError, RuntimeError)):
-            self._process = _spawn(role, label)
+            self._process = _spawn(role, label, capture=bool(on_line))
+            if self._printer:
+                self._printer.start()
             self._reader.start()
 
     @property
@@ -66,6 +113,9 @@ class Child:
         status = self._process.returncode
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
         return RunError(f"the process of {self.label} {how}")
+
+    def wait_until_ready(self, interrupted: Interrupted) -> None:
+        """A job can wait in the pipe, so a child is always ready for it."""
 
     def tell(self, message: PipeMessage) -> None:
         assert self._process.stdin
@@ -94,10 +144,20 @@ class Child:
                 message = jobs.decode(line)
                 if isinstance(message, Failure):
                     self.failure = message
+                elif self._on_status and isinstance(message, Status):
+                    self._on_status(message)
                 else:
                     inbox.put((self, message))
         self._process.wait()
+        if self._printer:
+            self._printer.join(0.2)  # A process that the child started may keep the pipe open.
         inbox.put((self, None))
+
+    def _copy(self, on_line: Callable[[str], None]) -> None:
+        assert self._process.stderr
+        with self._process.stderr as printed:
+            while line := printed.readline(_LONGEST_LINE):
+                on_line(line.decode(errors="replace").rstrip())
 
     def join(self, deadline: float) -> None:
         self._reader.join(max(0.0, deadline - time.monotonic()))
@@ -105,7 +165,7 @@ class Child:
             self.kill()
 
 
-def end_all(children: list[Child], patience: float = 6.0) -> None:
+def end_all(children: Sequence[Handle], patience: float = 6.0) -> None:
     for child in children:
         child.dismiss()
     deadline = time.monotonic() + patience

@@ -57,7 +57,7 @@ def _simulated(stored: Experiment, steps: int | None) -> Experiment:
         steps=steps,
         backend="loopback" if real else stored.backend,
         fc=replace(stored.fc, radio=None, listen=None, feed=None),
-        nodes=tuple(replace(node, radio=None, sensor=None) for node in stored.nodes),
+        nodes=tuple(replace(node, radio=None, host=None, sensor=None) for node in stored.nodes),
         simulator=replace(simulator, channels=Channels(), faults=() if real else faults),
         security=Security(),
         expect={},  # the limits were for that run's policy

@@ -100,7 +100,9 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
         yield _Rule("simulator", reason)
         yield _Rule("nodes.*.distance nodes.*.clock_allan_deviation", reason, usual=True)
         return
-    yield _Rule("fc.radio nodes.*.radio", f"`{backend}` opens no real radio", usual=True)
+    yield _Rule(
+        "fc.radio nodes.*.radio nodes.*.host", f"`{backend}` opens no real radio", usual=True
+    )
     if backend != "model":
         yield _Rule(
             "simulator.channel_error",

@@ -23,6 +23,7 @@ from testbed.radio.uri import check_uri, split_address
 MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
 _MOST_OFFSET = 0.2  # of the sample rate
+_NOT_AN_ADDRESS = "is not tcp://HOST:PORT, with a port from 1 to 65535"
 
 # Each breach is its message, the key at fault, and then other keys that have a part in it.
 Breaches = Iterator[tuple[str, *tuple[KeyPath, ...]]]
@@ -56,12 +57,12 @@ def _nodes(experiment: Experiment) -> Breaches:
         first = seen.setdefault(unicodedata.normalize("NFC", node.name), name)
         if first != name:
             yield f"{shown(node.name)} is already the name of nodes.{first[1]}", name, first
-        if node.sensor is not None and not _names_function(node.sensor):
+        if node.sensor is not None and not names_function(node.sensor):
             problem = f"{shown(node.sensor)} is not of the form package.module:function"
             yield problem, ("nodes", index, "sensor")
 
 
-def _names_function(text: str) -> bool:
+def names_function(text: str) -> bool:
     module, _, function = text.partition(":")
     return all(part.isidentifier() for part in (*module.split("."), function))
 
@@ -96,7 +97,7 @@ def _tables(experiment: Experiment) -> Breaches:
 
 def _policy(experiment: Experiment) -> Breaches:
     policy, kind = experiment.policy, ("policy", "kind")
-    if policy.kind not in POLICIES and not _names_function(policy.kind):
+    if policy.kind not in POLICIES and not names_function(policy.kind):
         yield not_among(policy.kind, POLICIES, "package.module:function or one of"), kind
     if policy.kind in TARGET_POLICIES and policy.target_mse is None:
         yield f"{policy.kind} needs policy.target_mse", kind
@@ -110,7 +111,7 @@ def _policy(experiment: Experiment) -> Breaches:
 
 def _filter(experiment: Experiment) -> Breaches:
     name, kind = experiment.filter.kind, ("filter", "kind")
-    if name != KALMAN and not _names_function(name):
+    if name != KALMAN and not names_function(name):
         yield f"{shown(name)} is neither {KALMAN} nor of the form module:Class", kind
     if name != KALMAN and experiment.air.send == "innovation":
         problem = (
@@ -156,16 +157,20 @@ def _offset(experiment: Experiment) -> Breaches:
 def _radios(experiment: Experiment) -> Breaches:
     if experiment.backend != "pluto":
         return
-    radios: list[tuple[KeyPath, str, str | None]] = [(("fc",), RECEIVER, experiment.fc.radio)]
-    radios += [(("nodes", i), n.name, n.radio) for i, n in enumerate(experiment.nodes)]
-    seen: dict[str, tuple[KeyPath, str]] = {}
-    for section, name, radio in radios:
+    radios: list[tuple[KeyPath, str, str | None, str | None]]
+    radios = [(("fc",), RECEIVER, experiment.fc.radio, None)]
+    radios += [(("nodes", i), n.name, n.radio, n.host) for i, n in enumerate(experiment.nodes)]
+    seen: dict[tuple[object, str], tuple[KeyPath, str]] = {}  # Each host has its own addresses.
+    for section, name, radio, host in radios:
+        place = host and split_address(host.removeprefix("tcp://"))
+        if host is not None and not (host.startswith("tcp://") and place and place[1]):
+            yield f"{shown(host)} {_NOT_AN_ADDRESS}", (*section, "host")
         key = (*section, "radio")
         if radio is None:
             yield f"the pluto backend needs a radio for {shown(name)}; see `testbed radios`", key
             continue
         try:
-            first, owner = seen.setdefault(check_uri(radio).lower(), (key, name))
+            first, owner = seen.setdefault((place, check_uri(radio).lower()), (key, name))
         except InputError as error:
             yield str(error), key
             continue
@@ -180,7 +185,7 @@ def _addresses(experiment: Experiment) -> Breaches:
             continue
         address = split_address(text.replace("tcp://*:", "tcp://0.0.0.0:").removeprefix("tcp://"))
         if not text.startswith("tcp://") or address is None or address[1] is None:
-            yield f"{shown(text)} is not tcp://HOST:PORT, with a port from 1 to 65535", ("fc", name)
+            yield f"{shown(text)} {_NOT_AN_ADDRESS}", ("fc", name)
     if experiment.fc.feed is not None and experiment.fc.feed == experiment.fc.listen:
         yield "is the same as fc.listen; give it another port", ("fc", "feed"), ("fc", "listen")
 

@@ -192,6 +192,10 @@ class Node(Section, frozen=True, kw_only=True):
 
     name: Annotated[str, key("Any text, unique on the bench")]
     radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:<hw_serial> or driver:")] = None
+    host: Annotated[
+        str | None,
+        key("tcp://HOST:PORT of the `testbed host` that has its radio. Left out: this host"),
+    ] = None
     tx_gain: Annotated[float, key("Transmit gain", "dB", ge=-89.75, le=0)] = DEFAULT_TX_GAIN
     noise_variance: Annotated[float, key("Variance of its sensor's noise", ge=0, le=1e12)] = 0.1
     power_limit: Annotated[

@@ -15,19 +15,34 @@ from testbed.experiment import Experiment
 if TYPE_CHECKING:
     from testbed.inputs.taken import Taken
 
+_handed: list[np.ndarray] = []
 
-def table_of(experiment: Experiment, whole: bool = False) -> "Taken | None":
+
+def hand_over(values: np.ndarray) -> None:
+    """From now on `table_of` gives these [steps], and opens no file.
+
+    This is for the process of one node on a host, which is sent only its own column.
+    """
+    _handed[:] = [values]
+
+
+def table_of(experiment: Experiment) -> "Taken | None":
     """The table that the nodes send from: the readings, or else the source.
 
-    Gives the rows for the run's steps, or the `whole` table, in the readings' units.
+    Gives the rows for the run's steps, in the readings' units.
     """
     process = experiment.process
     path = process.readings or process.source
     if path is None:
         return None
+    if _handed:
+        from testbed.inputs.taken import Taken
+
+        (values,) = _handed
+        columns = np.broadcast_to(values[:, None], (len(values), len(experiment.nodes)))
+        return Taken(columns if process.readings else values, "sent by the controller")
     sensors = tuple(n.column or n.name for n in experiment.nodes) if process.readings else None
-    steps = None if whole else experiment.steps
-    return _take(path, _version(path), sensors, steps, process.column, process.by)
+    return _take(path, _version(path), sensors, experiment.steps, process.column, process.by)
 
 
 def truth_of(experiment: Experiment) -> "Taken | None":

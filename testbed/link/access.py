@@ -18,9 +18,12 @@ from testbed.radio import uri
 
 FC_KEY = "fusion-center"
 WATCH_KEY = "watch"
+# All hosts share it. It lets them prove what they are, and order nothing.
+HOST_KEY = "testbed-host"
 UNIX = "ipc://@"  # Linux's abstract sockets, which leave no file behind
 
-_ROLES = (FC_KEY, WATCH_KEY)
+_OWNERS = {FC_KEY: "fusion center", WATCH_KEY: "watcher", HOST_KEY: "hosts"}
+_ROLES = tuple(_OWNERS)
 _PUBLIC, _SECRET = ".key", ".key_secret"
 _KEY_LENGTH = 40  # characters of Z85
 _LONGEST_FILE_NAME = 255
@@ -31,7 +34,7 @@ class Keys:
     """The CURVE keys of one socket, as the Z85 text that ZeroMQ takes."""
 
     secret: bytes
-    server: bytes  # the fusion center's public key
+    server: bytes  # the public key of the end that listens
     allowed: frozenset[bytes] = frozenset()  # for a server, the public keys that it admits
 
 
@@ -57,18 +60,53 @@ def private_address() -> str:
 
 def require_protection(address: str, security: Security) -> None:
     """Refuse an address beyond this host unless CURVE is on, or the user has opted out."""
-    if address.startswith(UNIX):
-        return
-    host = host_and_port(address)[0]
-    try:
-        local = ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        local = host == "localhost"
-    if not (local or security.keys or security.insecure):
+    if not (_is_local(address) or security.keys or security.insecure):
         raise InputError(
             f"{address} is not a loopback address, so anyone on the network could command the "
             "radios. Run `testbed keys` and set security.keys, or set security.insecure: true"
         )
+
+
+def _is_local(address: str) -> bool:
+    if address.startswith(UNIX):
+        return True
+    host = host_and_port(address)[0]
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def host_keys(address: str, folder: Path | None) -> Keys | None:
+    """The keys of a `testbed host` that listens on `address`. It admits the fusion center alone."""
+    host_and_port(address)
+    if folder is not None:
+        keys = _connecting(folder, HOST_KEY)
+        return replace(keys, allowed=frozenset([keys.server]))
+    if not _is_local(address):
+        raise InputError(
+            f"{address} is not a loopback address, so anyone on the network could command the "
+            "radios. Run `testbed keys FILE` on the controller, and give its files with --keys"
+        )
+    return None
+
+
+def controller_keys(address: str, security: Security) -> Keys | None:
+    """The keys with which the fusion center gives orders to the host at `address`."""
+    if security.keys is not None:
+        folder = Path(security.keys)
+        return replace(_connecting(folder, FC_KEY), server=_read(folder / (HOST_KEY + _PUBLIC)))
+    if not _is_local(address):
+        raise InputError(
+            f"the host {address} is not on loopback, and so takes orders only with keys, whatever "
+            "security.insecure says. Run `testbed keys FILE` and set security.keys"
+        )
+    return None
+
+
+def host_files(folder: Path) -> list[Path]:
+    """All that a `testbed host` needs of the keys in `folder`."""
+    return [folder / (HOST_KEY + _SECRET), folder / (FC_KEY + _PUBLIC)]
 
 
 def server_keys(security: Security, clients: list[str]) -> Keys | None:
@@ -103,7 +141,7 @@ def watcher_keys(security: Security) -> Keys | None:
 
 
 def make_keys(folder: Path, names: list[str]) -> list[str]:
-    """Give both roles and the nodes `names` a key pair each, and say whose files were written."""
+    """Give each role and the nodes `names` a key pair each, and say whose files were written."""
     with explained(InputError, f"cannot write keys to {folder}"):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         made = [role for role in _ROLES if _complete_pair(folder, role)]
@@ -137,7 +175,7 @@ def _listed(folder: Path, name: str, nodes: list[str]) -> str:
     if name in _ROLES and not any(folder.glob(f"{stem}.*")) and any(folder.glob(f"{name}.*")):
         raise InputError(
             f"the node {name} may not use {folder / (name + _PUBLIC)}, which is the key of the "
-            f"{'watcher' if name == WATCH_KEY else 'fusion center'}. Run `testbed keys FILE` "
+            f"{_OWNERS[name]}. Run `testbed keys FILE` "
             f"again: it adds {stem}{_PUBLIC} for every host, and {stem}{_SECRET} to take the place "
             f"of {name}{_SECRET} on that node's host"
         )

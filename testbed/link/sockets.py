@@ -1,8 +1,10 @@
 """ZeroMQ sockets that never block an agent, with bounded queues and message sizes."""
 
 import math
+import os
 import socket
 import struct
+import sys
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -103,6 +105,12 @@ class Socket:
         self.address = self._socket.last_endpoint.decode()  # type: ignore[union-attr]
         return self
 
+    def for_own_user(self) -> "Socket":
+        """Call it before `bind`. A Unix socket then admits only the processes of this user."""
+        if sys.platform == "linux":
+            self._socket.setsockopt(zmq.IPC_FILTER_UID, os.geteuid())
+        return self
+
     def connect(self, address: str, keys: Keys | None) -> "Socket":
         """Connect to an address. The other end may start later, and may restart."""
         if keys:
@@ -160,12 +168,13 @@ class Socket:
             self._socket.disconnect(self.address)
         self._socket.connect(self.address)
 
-    def close(self) -> None:
+    def close(self, linger: bool = True) -> None:
+        """Without `linger`, messages that have not gone out are dropped at once."""
         if self._monitor:
             self._socket.disable_monitor()
             self._monitor.close(0)
             self._monitor = None
-        self._socket.close()
+        self._socket.close(None if linger else 0)
         if self._guard:
             self._guard.stop()
             self._guard = None

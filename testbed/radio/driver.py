@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Self
 
+from testbed.errors import RadioBusyError
 from testbed.experiment.schema import Air
 from testbed.radio import locks
 from testbed.radio.interface import RxRadio, TxRadio
@@ -26,6 +27,15 @@ class Info:
     def simulated(self) -> bool:
         """Whether its model says that it is no real radio, as a virtual Pluto's does."""
         return bool(re.search("virtual|simulat|emulat", self.model, re.IGNORECASE))
+
+
+@dataclass(frozen=True)
+class State:
+    """What a visit to a radio found. What it could not find out is None."""
+
+    info: Info | None
+    on: bool | None  # its transmitter
+    busy: str  # why a run could not have it, or nothing
 
 
 class Driver(ABC):
@@ -53,11 +63,25 @@ class Driver(ABC):
         """Read which radio this is, and change nothing."""
 
     @abstractmethod
-    def silence(self) -> int | None:
+    def silence(self) -> int | str | None:
         """Turn the transmitter off, even if a process that was killed has left it on.
 
-        Gives the id of a process that still has the radio open, if one is known.
+        Gives the id or a description of a process that still has the radio open, if one is known.
         """
+
+    def is_on(self) -> bool | None:
+        """Whether the transmitter is powered up, or None if it cannot tell. Nothing is changed."""
+        return None
+
+    def look(self) -> State:
+        """Find out what a run would, and let go of the radio again."""
+        info = on = None
+        try:
+            info, on = self.identify(), self.is_on()
+            with self.reserved([self], visit=True):
+                return State(info, on, "")
+        except RadioBusyError as error:
+            return State(info, on, str(error))
 
     def require_idle(self) -> None:  # noqa: B027
         """Raise RadioBusyError if the radio shows that a program is streaming on it."""

@@ -10,7 +10,7 @@ from testbed.radio.uri import OWN_DRIVER
 from testbed.usercode.plugins import load_function
 
 
-def driver_for(uri: str, label: str, experiment: Experiment) -> Driver:
+def driver_for(uri: str, label: str, experiment: Experiment | None) -> Driver:
     """This imports the module that a `driver:` URI names, which may lie beside `experiment`."""
     if not (named := OWN_DRIVER.fullmatch(uri.strip())):
         from testbed.radio.pluto.driver import PlutoDriver

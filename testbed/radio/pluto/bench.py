@@ -30,6 +30,12 @@ def silence(uri: str, label: str = "") -> int | None:
     return user
 
 
+def is_on(uri: str, label: str = "") -> bool:
+    """Whether the TX LO is running, and so at least its carrier leaks. Nothing is changed."""
+    with contextlib.closing(reservation.connect(resolve(uri, label))) as connection:
+        return power.is_on(connection)
+
+
 def require_idle(uri: str, label: str = "") -> None:
     """Raise RadioBusyError if the radio shows that a program is streaming on it."""
     with contextlib.closing(reservation.connect(resolve(uri, label))) as connection:

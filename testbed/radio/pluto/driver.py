@@ -7,6 +7,7 @@ from testbed.experiment.schema import Air
 from testbed.radio import pluto
 from testbed.radio.driver import Driver, Info
 from testbed.radio.pluto import PlutoRx, PlutoTx
+from testbed.radio.pluto.bench import is_on
 
 
 class PlutoDriver(Driver):
@@ -21,6 +22,9 @@ class PlutoDriver(Driver):
 
     def silence(self) -> int | None:
         return pluto.silence(self.address, self.label)
+
+    def is_on(self) -> bool:
+        return is_on(self.address, self.label)
 
     def require_idle(self) -> None:
         pluto.require_idle(self.address, self.label)

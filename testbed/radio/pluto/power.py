@@ -35,6 +35,11 @@ def _powerdown(connection: Connection) -> Attribute:
     )
 
 
+def is_on(connection: Connection) -> bool:
+    with connection.talking("read the transmitter's state"):
+        return not _powerdown(connection).holds(1)
+
+
 def power_up(connection: Connection, gain: float) -> None:
     with connection.talking("power the transmitter up"):
         _powerdown(connection).require(0)

@@ -101,7 +101,7 @@ def test_nodes_outlast_a_fusion_center_and_join_the_next(lab, testbed, tmp_path)
     assert {x["node"]: x["radio"]["uri"] for x in agents} == {None: lab.fc, **lab.nodes}
     secrets = [path.read_bytes().strip() for path in tmp_path.glob("keys/*_secret")]
     stored = b"".join(path.read_bytes() for path in (tmp_path / "second").iterdir())
-    assert len(secrets) == 4 and not any(secret in stored for secret in secrets)
+    assert len(secrets) == 5 and not any(secret in stored for secret in secrets)
 
 
 def test_a_lone_node_that_is_killed_leaves_a_carrier_until_testbed_off(lab, testbed, tmp_path):

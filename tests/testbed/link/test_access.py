@@ -37,7 +37,7 @@ def test_no_two_holders_share_a_key_whatever_their_names(tmp_path, listed):
     names = ["watch", "fusion-center", "Watch", "a", "A", "é" * 64, "é" * 63 + "e", "*", "."]
     access.make_keys(tmp_path, names)
     assert access.make_keys(tmp_path, names[::-1]) == []
-    assert len({path.name.lower() for path in tmp_path.iterdir()}) == 2 * (len(names) + 2)
+    assert len({path.name.lower() for path in tmp_path.iterdir()}) == 2 * (len(names) + 3)
     security = Security(keys=str(tmp_path), allowed=tuple(names) if listed else None)
     nodes = [zmq.curve_public(access.client_keys(security, name).secret) for name in names]
     watcher = zmq.curve_public(access.watcher_keys(security).secret)
@@ -60,7 +60,7 @@ def test_a_released_folder_works_or_says_what_to_do(tmp_path):
     for name in ("watch", "fusion-center"):
         with pytest.raises(InputError, match="Run `testbed keys FILE` again"):
             access.server_keys(security, [name])
-        (made,) = access.make_keys(tmp_path, [name, "Watch", "a", "A"])
+        *_, made = access.make_keys(tmp_path, [name, "Watch", "a", "A"])
         assert made.startswith(f"node {name} (as {name}+")
         assert len(access.server_keys(security, [name]).allowed) == 1
 

@@ -1,0 +1,151 @@
+"""A node on a host, as the launcher sees it: a stand-in for a child process."""
+
+import threading
+import time
+from typing import Literal
+
+from hil.jobs import Failure, Job, PipeMessage
+from hil.launch.process import Inbox
+from hil.progress import Interrupted, Logged, Notice, Ready, Status
+from hil.remote.line import Line, Unanswered
+from hil.remote.orders import LEASE, PIECE_BYTES, Ask, Done, Facts, News, Part, Piece, Poll
+from hil.remote.parcel import parcel_for
+from hil.remote.radio import RemoteRadio
+from testbed.errors import InputError, RunError, TestbedError
+from testbed.experiment import Experiment
+from testbed.release import release
+
+_POLL_EVERY = 0.1  # s
+
+
+class RemoteNode:
+    """Its thread keeps the host doing what the launcher wants, also after the host has restarted.
+
+    The radio must be `reserved` by this process.
+    """
+
+    pid = None  # There is no process here to suspend.
+    crashed = False  # The host silences the radio of a node that dies, and starts it again.
+
+    def __init__(
+        self, experiment: Experiment, index: int, run: str, inbox: Inbox, returning: bool
+    ) -> None:
+        """A node that is `returning` to a run waits for its host, where another would fail."""
+        self._radio, self._name = RemoteRadio(experiment, index), experiment.names[index]
+        self.label = self._radio.label
+        self.failure: Failure | None = None
+        self.dismissed = False
+        self._part, self._parcel = Part(run, index + 1), parcel_for(experiment, index)
+        self._holder, self._inbox, self._returning = self._radio.holder, inbox, returning
+        self._wish: Literal["wait", "run", "end"] = "wait"
+        self._loaded, self._changed = threading.Event(), threading.Event()
+        self._trouble = ""  # that the user has been told of, and that is not over
+        self._thread = threading.Thread(target=self._attend, daemon=True)
+        self._thread.start()
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+    def error(self) -> TestbedError:
+        return self.failure.error() if self.failure else RunError(f"{self.label} has ended")
+
+    def wait_until_ready(self, interrupted: Interrupted) -> None:
+        """Until the host has the run's settings and has accepted them, or raise its refusal."""
+        while not (self._loaded.wait(0.02) or interrupted()):
+            if not self.running:
+                raise self.error()
+
+    def tell(self, message: PipeMessage) -> None:
+        """The host has the job's content already, so this only starts the node."""
+        if isinstance(message, Job) and not self.dismissed:
+            self._wish = "run"
+            self._changed.set()
+
+    def dismiss(self) -> None:
+        self.dismissed, self._wish = True, "end"
+        self._changed.set()
+
+    kill = dismiss
+
+    def join(self, deadline: float) -> None:
+        self._thread.join(max(0.0, deadline - time.monotonic()))
+
+    def _attend(self) -> None:
+        try:
+            with self._radio.line() as line:
+                self._follow(line)
+        except TestbedError as error:
+            self.failure = Failure.of(error)
+        finally:
+            self._inbox.put((self, None))
+
+    def _follow(self, line: Line) -> None:
+        radio, seen = self._radio, 0
+        while True:
+            self._changed.clear()
+            wish = self._wish
+            try:
+                poll = Poll(radio.address, radio.label, self._part, wish, self._returning, seen)
+                news = line.ask(poll, News, LEASE)
+                if news.state == "unknown" and wish != "end":
+                    self._returning |= self._loaded.is_set()
+                    self._load(line)
+                    seen = 0
+                    continue
+            except TestbedError as error:
+                if isinstance(error, InputError) or not (self._returning or self._loaded.is_set()):
+                    raise
+                self._tell_of(error)
+                if wish == "end":
+                    return
+            else:
+                seen = news.seen
+                for status in news.statuses:
+                    self._pass_on(status)
+                if news.statuses:
+                    continue
+                if news.failure:
+                    raise line.named(news.failure.error())
+                if news.state != "alive":
+                    return
+                if self._trouble:
+                    self._trouble = ""
+                    self._note(f"host {radio.host} is back")
+            self._changed.wait(_POLL_EVERY / 4 if wish == "end" else _POLL_EVERY)
+
+    def _load(self, line: Line) -> None:
+        radio, size = self._radio, len(self._parcel)
+        if self._loaded.is_set():
+            self._warn(f"host {radio.host} restarted or lost this run, and is asked to rejoin it")
+        if (software := line.ask(Ask(), Facts).host.software) != release():
+            self._warn(f"host {radio.host} runs {software}, and this is {release()}")
+        for at in range(0, size, PIECE_BYTES):
+            if self.dismissed:
+                return
+            data = self._parcel[at : at + PIECE_BYTES]
+            order = Piece(radio.address, radio.label, self._holder, self._part, size, at, data)
+            line.ask(order, Done)
+        self._loaded.set()
+
+    def _tell_of(self, error: TestbedError) -> None:
+        text = str(error)
+        if isinstance(error, Unanswered):
+            text = (
+                f"host {self._radio.host} has stopped answering. If it runs, it has powered its "
+                "radio down; the node rejoins when the host is back"
+            )
+        if text != self._trouble:
+            self._trouble = text
+            self._warn(text)
+            self._note(text)
+
+    def _pass_on(self, status: Status) -> None:
+        if not isinstance(status, Ready):  # With that a host could redirect the other nodes.
+            self._inbox.put((self, status))
+
+    def _warn(self, text: str) -> None:
+        self._pass_on(Notice.warning(text, self._name))
+
+    def _note(self, text: str) -> None:
+        self._pass_on(Logged(time.time(), f"{self.label}: {text}"))
