@@ -47,9 +47,10 @@ class FcAgent:
                     break
                 for packet in link.receive():
                     center.hear(*packet)
-                for packet in center.command(*frame):
-                    link.send(*packet)
-                on_frame(center.estimate())
+                for samples, continuity in center.due(frame):
+                    for packet in center.command(samples, continuity):
+                        link.send(*packet)
+                    on_frame(center.estimate())
         finally:
             # If the run was cut short, the nodes are told to wait for another fusion center.
             for packet in center.to_all(Stop() if center.estimator.done else Wait()):

@@ -1,6 +1,6 @@
 """The fusion center without its radio and socket: packets and frames in, packets and steps out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -10,6 +10,7 @@ from fc.admission.startup import StartupWatch
 from fc.control.steering import Steering
 from fc.estimation.steps import FrameResult
 from fc.pipeline import Pipeline
+from fc.receiver.backlog import Backlog, Frame
 from fc.receiver.receiver import Continuity
 from testbed.arrays import Complex, Flags
 from testbed.errors import MessageError
@@ -17,6 +18,7 @@ from testbed.experiment import Experiment
 from testbed.link import messages
 from testbed.link.messages import Burst, Hello, Message, Refused, Report, Steer, Trouble, Wait
 from testbed.link.sockets import Packet
+from testbed.payload import payload_of
 from testbed.recording.format import Event, EventKind
 
 _TROUBLE_LASTS = 0.35  # A node's trouble is over when it has not mentioned it for so many seconds.
@@ -53,6 +55,7 @@ class FusionCenter:
         self.may_start = True  # A check of the bench holds step 0 back while it hears each node.
         self.now = 0.0  # seconds of air that have been received
         self._on_event, self._tap = on_event, tap
+        self._backlog, self._needs_reports = Backlog(layout), payload_of(experiment).needs_reports
         self._replies: list[Packet] = []
         self._troubles: dict[tuple[int, str], float] = {}  # when each will be over
         self._away: Flags = np.zeros(layout.nodes, bool)  # the nodes whose sensor is down
@@ -84,8 +87,22 @@ class FusionCenter:
                 self.roster.note_origin(node, message)
             if isinstance(message, Report):
                 self.steering.lead.note(node, message.lead)
+                if self._needs_reports:
+                    self._backlog.note(node, message.frame)
+            elif isinstance(message, Burst) and message.asked is not None:
+                frames = self.receiver.frame - message.asked
+                self.roster.members[node].round_trip = frames * self.receiver.layout.duration
             if isinstance(message, Report | Burst):
                 self._note(node, message)
+
+    def due(self, frame: Frame) -> Iterator[Frame]:
+        """Take a frame from the radio, and give the frames that are now ready for `command`.
+
+        That is the same frame, unless frames cannot be read without reports and those are late.
+        """
+        for ready in self._backlog.pass_on(frame, self.receiver.locks.sending):
+            if not self.estimator.done:
+                yield ready
 
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
         """Receive and filter a frame, and give the packets that must now be sent."""
@@ -102,7 +119,9 @@ class FusionCenter:
             self.startup.check(self.now, self.roster, receiver)
 
         belief = self.estimator.prediction()
-        table, commands = self.steering.commands(receiver.last, belief, self._away, self.may_start)
+        # The lead takes some time to allow for the frames that wait, and step 0 must not be missed.
+        margin = len(self._backlog) if self.may_start else None
+        table, commands = self.steering.commands(receiver.last, belief, self._away, margin)
         if steer := next((c for c in commands if isinstance(c, Steer)), None):
             receiver.ledger.add_commands(table, steer)
         packets, self._replies = self._replies, []

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from fc.estimation.measuring import Erasure
 from fc.estimation.steps import Estimation, FrameResult
 from fc.receiver.receiver import Continuity, Receiver
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
+from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event, EventKind
 
 

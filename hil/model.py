@@ -26,6 +26,7 @@ from testbed.frame import Layout
 from testbed.model import Series, WhiteNoise, coherence
 from testbed.payload import payload_of
 from testbed.recording import format as fmt
+from testbed.recording.erasure import Erasure
 from testbed.recording.writer import Appender
 
 _CHUNK = 2048  # steps at a time
@@ -139,8 +140,8 @@ class _Model:
             records = np.empty(count, fmt.truth_dtype(channel.shape[1]))
             records["arrivals"], records["coherence"] = channel, coherent
             truth.write(records)
-        erased, locked = there.sum(axis=1) == 0, channel.shape[1]
-        log.add(times, measurement, filtered, erased, spans, float(coherent[-1]), locked)
+        causes = np.where(there.any(axis=1), Erasure.NONE, Erasure.NO_READINGS).astype(np.uint8)
+        log.add(times, measurement, filtered, causes, spans, float(coherent[-1]), channel.shape[1])
         return float(times[-1])
 
     def _measure(

@@ -110,7 +110,7 @@ class NodeAgent:
             if isinstance(command, Search) and self._blocks > self._air.tx_buffers:
                 if self._transmitter.locked:
                     self._slipped_until = self._blocks + _FLAG_LAG
-                self._transmitter.search()
+                self._transmitter.search(command.basis)
 
     def _call(self) -> None:
         """Tell the fusion center of troubles, and look for it when it has gone quiet."""

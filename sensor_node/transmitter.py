@@ -33,6 +33,7 @@ class Transmitter:
         self._commands: deque[Steer] = deque()  # the one in force, then those for later frames
         self._frame = 0  # the next to make
         self._lead = 0
+        self._asked: int | None = None
         self._reported: Report | None = None
         self._report_every = 1 if payload_of(experiment).needs_reports else REPORT_EVERY
 
@@ -54,8 +55,9 @@ class Transmitter:
             self._commands.clear()
             self._next_burst = None
 
-    def search(self) -> None:
-        """Give up any lock, and send bursts until a command comes."""
+    def search(self, asked: int | None = None) -> None:
+        """Give up any lock, and send bursts until a command comes. `asked` is a Search's basis."""
+        self._asked = asked
         if self._next_burst is None:
             self.hush()
             turn = self._node if self._offset is None else self._node // len(burst.LANES)
@@ -135,7 +137,7 @@ class Transmitter:
             frequency = min(max(lane + self._offset, -0.44), 0.0)
         frequency += self._rng.uniform(-burst.DITHER, burst.DITHER)
         self._token += 1
-        messages.append(Burst(self._epoch, self._token, self._index, frequency))
+        messages.append(Burst(self._epoch, self._token, self._index, frequency, self._asked))
         # Leave time for the answer, and for the others; the jitter ends a run of collisions.
         air = self.layout.air
         pause = max(

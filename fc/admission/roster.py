@@ -17,6 +17,7 @@ class Member:
     last_heard: float = 0.0
     lost: bool = False
     origin: Origin | None = None
+    round_trip: float = 0.0  # s that the link took to carry the last Search and its answer
 
 
 class Roster:

@@ -1,6 +1,7 @@
 """Gives up on a run whose nodes do not all lock, and says which and why."""
 
 from fc.admission.roster import Roster
+from fc.receiver.bursts import look_back
 from fc.receiver.receiver import Receiver
 from testbed.errors import RunError
 from testbed.experiment import Experiment
@@ -43,12 +44,18 @@ class StartupWatch:
 
     def why(self, node: int, roster: Roster, receiver: Receiver) -> str:
         name = self._experiment.names[node]
-        setback = self._setbacks.get(name)
+        setback, longest = self._setbacks.get(name), 2 * look_back(self._experiment.air.sample_rate)
         if roster.members[node].first_heard is None:
             reason = (
                 f"it was turned away: {setback.text}"
                 if setback
                 else ("it never connected. Start it, and check fc.listen and its keys")
+            )
+        elif (trip := roster.members[node].round_trip) > longest:
+            reason = (
+                f"the link is too slow. A message takes {trip * 1e3:.0f} ms to the node and back, "
+                f"and the loop needs under {longest * 1e3:.0f} ms. Use a faster network, or in "
+                "the simulator a lower simulator.allowance"
             )
         elif receiver.clipped > 0.05:
             reason = "the receiver clips. Lower fc.rx_gain or the nodes' tx_gain"

@@ -17,7 +17,6 @@ _LOST_AFTER = 4  # The frames are searched for again after so many corrupted one
 _REJOIN = 0.5  # The fusion center brings the nodes back to its own timing within so many seconds.
 # Frame numbers wrap around, so a step back of more frames than this is read as a long gap forwards.
 _MOST_BACKWARDS = SCRAMBLE_PERIOD // 8
-_DISTORTION = 1e-4  # Radios may spill this share of the pilots' power beside the IF.
 _CROSSTALK = (1e-3, 2e-2)  # The share that spills onto the unused codes is learnt in this range.
 _HEARD = 8.0  # A frame counts only if its pilots together have at least this SNR.
 _WILD = 1e6  # A sample this many times the usual size shows that the file is damaged.
@@ -143,7 +142,7 @@ class BareReceiver:
         quiet = np.quantile([frame.beside for frame in frames], 0.3)
         for frame in frames:
             if quiet / 1.5 <= frame.beside <= 1.5 * quiet:
-                self._noise.is_loud(frame, 0.0)
+                self._noise.is_loud(frame)
 
     def _frame(self, position: int, number: int) -> Demodulated | None:
         length, early = self.layout.length, max(0, -position)
@@ -163,8 +162,7 @@ class BareReceiver:
         if frame is None or not (self._has_zeros or frame.slots.all()):
             return None
         total = float(np.vdot(frame.pilots, frame.pilots).real)
-        loud = noise.is_loud(frame, _DISTORTION * total)
-        if loud or noise.is_out_of_step(frame, self._crosstalk * total):
+        if noise.is_loud(frame) or noise.is_out_of_step(frame, self._crosstalk * total):
             return None
         if total * self.layout.codes < noise.power * (self.layout.nodes + _HEARD):
             return None

@@ -12,12 +12,12 @@ from fc.bare.orthogonal import BareOrthogonal
 from fc.bare.start import data_level
 from fc.estimation.filtering import Filter
 from fc.estimation.gain import persistence
-from fc.estimation.measuring import Erasure
 from fc.estimation.steps import NODE_RESULT, FrameResult
 from fc.kalman import Measurement
 from testbed.arrays import Ints, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout
+from testbed.recording.erasure import Erasure
 
 _HAS_DATA = 3.0  # A frame carries data if its precoded pilots have at least this SNR.
 _PRESENT = 6.0  # A node is present if its pilot has at least this SNR.
@@ -65,7 +65,7 @@ class BareEstimator:
             slots=slots,
             measurement=measurement,
             filtered=self._filter(measurement, persistence(layout)),
-            erasure=None if found else Erasure.CORRUPTED,
+            erasure=Erasure.NONE if found else Erasure.UNKNOWN,
             coherence=self._read.coherence if found else math.nan,
             nodes=self._nodes,
             energy=[math.nan] * layout.nodes,

@@ -24,7 +24,7 @@ class Forecast:
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)
         self.settled: Real = np.zeros(count)  # the sizes in ADC counts; 0 for a new lock
-        self._phases: Real = np.zeros(count)
+        self._phases: Real = np.zeros((count, 2))  # as tracked, and as policies are told it
         self._commands = np.zeros(count, COMMAND)
         self.predict(idle, np.zeros(count, bool), 0.0)  # These calls compile the kernels.
         self.commands(idle, self.channel, 0)
@@ -68,10 +68,12 @@ def _predict(
         tracker, locked = lock.tracker, lock.state == State.LOCKED
         phase = tracker.phase.value + tracker.phase.rate * ahead
         size = max(tracker.size.value + tracker.size.rate * ahead, tracker.size.value / 2)
-        phases[i] = phase if lock.state >= State.FOLLOWING else 0.0
+        steady = phase - tracker.reference - tracker.reference_rate * ahead
+        following = lock.state >= State.FOLLOWING
+        phases[i, 0], phases[i, 1] = (phase, steady) if following else (0.0, 0.0)
         settled[i] = size if locked and tracker.pilots >= _SETTLED else 0.0
         usable[i] = locked and not away[i]
-        channel[i] = cmath.rect(size * scale, phase) if usable[i] else 0j
+        channel[i] = cmath.rect(size * scale, steady) if usable[i] else 0j
         error[i] = tracker.error * scale**2 if usable[i] else 0.0
         count += usable[i]
     return count
@@ -99,8 +101,8 @@ def _command(
             command.start = fix.sample + (frame * tracker.length - fix.at) * fix.ratio
         # The steering cancels the channel's phase. The gain is sent on top of the steering, so the
         # steering's phase is taken out of it.
-        command.phase = pilot_phases[i] - phases[i]
-        command.gain = gains[i] * cmath.rect(1.0, -command.phase)
+        command.phase = pilot_phases[i] - phases[i, 0]
+        command.gain = gains[i] * cmath.rect(1.0, phases[i, 1] - pilot_phases[i])
 
 
 @kernel

@@ -5,7 +5,7 @@ from collections import Counter, deque
 from testbed.frame import Layout
 
 _MEMORY = 0.5  # s
-_MOST = 200  # frames
+_MOST_FRAMES, _MOST_SECONDS = 1000, 1.0
 
 
 class Lead:
@@ -17,13 +17,14 @@ class Lead:
 
     def __init__(self, layout: Layout) -> None:
         self.frames = layout.lead
+        self._most = max(2 * layout.lead, min(_MOST_FRAMES, int(_MOST_SECONDS / layout.duration)))
         self._needed = [0] * layout.nodes
         self._recent: deque[int] = deque(maxlen=max(8, round(_MEMORY / layout.duration)))
         self._counts: Counter[int] = Counter()
 
     def note(self, node: int, frames: int) -> None:
         """A node says how far ahead its last command had to aim to be in time."""
-        self._needed[node] = min(frames, _MOST)
+        self._needed[node] = min(frames, self._most)
 
     def update(self, sending: list[int]) -> int:
         """Call once a frame, with the nodes that are on the air. Gives the lead."""

@@ -46,17 +46,18 @@ class Steering:
         self._plans = deque([_Plan(-1, self._forecast.settled, Reach.MET)])
 
     def commands(
-        self, heard: Reception, belief: Prediction, away: Flags, may_start: bool
+        self, heard: Reception, belief: Prediction, away: Flags, margin: int | None
     ) -> tuple[Table, list[Steer | Search]]:
         """A command for each node, both as [nodes] of COMMAND and as messages.
 
         `belief` is the Kalman filter's state, and the nodes that are `away` have nothing to send.
+        Step 0 is set `margin` frames later than a command can reach, or not yet if that is None.
         """
         forecast, basis = self._forecast, heard.frame
         lead = self.lead.update(self._sending.nonzero()[0].tolist())
         frame = basis + lead
-        if self._first_frame is None and may_start and self._all_ready(heard.locks):
-            self._first_frame = frame + 1
+        if self._first_frame is None and margin is not None and self._all_ready(heard.locks):
+            self._first_frame = frame + 1 + margin
 
         usable = forecast.predict(heard, away, self._layout.delay(lead))
         gains, reach, sent, first = self._silence, Reach.MET, None, self._first_frame
@@ -75,7 +76,7 @@ class Steering:
         return table, [
             Steer(epoch, basis, at, first, start, ratio, lo, phase, rate, (g.real, g.imag), sent)
             if at >= 0
-            else Search()
+            else Search(basis)
             for epoch, _, at, start, ratio, lo, phase, rate, g in table.tolist()
         ]
 

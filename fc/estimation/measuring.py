@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from enum import Enum, auto
 
 import numpy as np
 
@@ -17,15 +16,7 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Report
 from testbed.payload import payload_of
-
-
-class Erasure(Enum):
-    """Why a frame's steps have no measurement."""
-
-    CORRUPTED = auto()  # The receiver does not trust the frame.
-    NO_DATA = auto()  # No node is known to have sent data in it.
-    PILOTS_DISAGREE = auto()  # Its pilots do not agree on the gain, so something else is amiss.
-
+from testbed.recording.erasure import Erasure
 
 Reports = dict[int, Report]  # by node
 
@@ -49,32 +40,34 @@ class Meter:
 
     def __call__(
         self, heard: Reception, kalman: KalmanFilter, first: int, slots: Ints, arrivals: Complex
-    ) -> tuple[Measurement, float, Erasure | None]:
+    ) -> tuple[Measurement, float, Erasure]:
         """Measure the steps from `first` on, which `slots` carry. `arrivals` [nodes] are each h g.
 
         Also gives the correlation of the drift from step to step, and why the steps are erased.
         """
         layout, frame, count = self._layout, heard.demodulated, len(slots)
         if frame is None:
-            return self._access.erased(count), 0.0, Erasure.CORRUPTED
-        shape, lasting = (len(layout.groups), count), []
+            return self._access.erased(count), 0.0, heard.trouble
+        shape, lasting, unreported = (len(layout.groups), count), [], False
         received, gains, drifts = (
             np.zeros(shape, complex),
             np.zeros(shape, complex),
             np.zeros(shape),
         )
         each = np.tile(arrivals, (count, 1)) if self._needs_reports else arrivals[None]
+        noise = (heard.noise + heard.interference) / self._precoded**2
         power = 1.0 if self._needs_reports else kalman.signal_power
         for row, (nodes, locks, estimator) in enumerate(self._groups):
             present, reported, confirmed, wander, floor, before, after = _ends(
                 locks, arrivals[nodes], layout.pilot_lag
             )
             if not present or (self._needs_reports and not reported):
+                unreported |= present
                 continue
             precoded = frame.slots.take(estimator.precoded) / self._precoded
             trusted = confirmed and self._uses_node_pilots
             anchors = (Anchor(*before), Anchor(*after)) if trusted else None
-            gain = estimator(precoded, heard.noise / self._precoded**2 + floor, wander, anchors)
+            gain = estimator(precoded, noise + floor, wander, anchors)
             if gain is None:
                 return self._access.erased(count), 0.0, Erasure.PILOTS_DISAGREE
             y, a, drift = received[row], gains[row], drifts[row]
@@ -87,9 +80,11 @@ class Meter:
                 drift *= _add_predictions(reports, kalman, each, first, y, a)
             lasting.append(gain.persistence)
         if not lasting:
-            return self._access.erased(count), 0.0, Erasure.NO_DATA
-        measurement = self._access.combine(Slots(received, gains, drifts, each))
-        return measurement, sum(lasting) / len(lasting), None
+            why = Erasure.SLOW_LINK if unreported else _why_no_data(heard)
+            return self._access.erased(count), 0.0, why
+        more = heard.interference * heard.scale**2
+        measurement = self._access.combine(Slots(received, gains, drifts, each, more))
+        return measurement, sum(lasting) / len(lasting), Erasure.NONE
 
     def _leave_out_missing(
         self, heard: Reception, reports: Reports, each: Complex, gain: Complex, error: Real
@@ -109,6 +104,20 @@ class Meter:
                 turned = tracker["wander"]["white"] * self._layout.duration / 4
                 known_to = tracker["error"] * abs(complex(*report.gain) * heard.scale) ** 2
                 error[steps] += abs(arrivals) ** 2 * turned + known_to
+
+
+def _why_no_data(heard: Reception) -> Erasure:
+    locked = heard.locks[heard.locks["state"] == State.LOCKED]
+    if not len(locked):
+        return heard.trouble
+    # A node that is given power, and reports a gain of zero, had nothing to send.
+    powered, obeyed = (
+        locked["told"]["gain"] != 0,
+        locked["sent"]["basis"] >= locked["told"]["basis"],
+    )
+    if (locked["sensor_down"] | (powered & obeyed)).any():
+        return Erasure.NO_READINGS
+    return Erasure.SLOW_LINK if powered.any() else Erasure.NO_POWER
 
 
 def _add_predictions(
@@ -149,7 +158,7 @@ def _ends(
     All are in ADC counts.
     """
     before = after = 0j
-    before_error = after_error = apart = wandering = dt = 0.0
+    before_error = after_error = apart = wandering = bending = dt = 0.0
     common, present, reported, confirmed = math.inf, False, True, True
     for node, lock in enumerate(locks):
         sent, tracker, dt = lock.sent, lock.tracker, lock.tracker.dt
@@ -165,12 +174,16 @@ def _ends(
         after_error += power * tracker.error
         apart += power * tracker.size.value**2
         wandering += power * tracker.size.value**2 * tracker.wander.white
+        # Fading bends the gain's path, and so does a phase that the steering does not hold still.
+        turn, fading = (tracker.phase.rate + sent.rate) * dt, tracker.wander.fading
+        bending += power * (tracker.size.value**2 * turn**4 / 16)
+        bending += power * tracker.wander.power * fading * dt**3 / 3
         common = min(common, tracker.wander.white / 2)
     power = abs(after) ** 2
     floor = MODEL_ERROR * power
     # The fusion center's own crystal turns all the nodes together. We cannot see it apart from
     # theirs, so we assume that it wanders as much as the steadiest node's.
-    wander = (wandering + (power - apart) * common) * dt
+    wander = (wandering + (power - apart) * common) * dt + bending
     early, late = (before, before_error + floor), (after, after_error + floor)
     return present, reported, confirmed, wander, floor, early, late
 

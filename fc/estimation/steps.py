@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fc.estimation.filtering import Filter
-from fc.estimation.measuring import Erasure, Meter
+from fc.estimation.measuring import Meter
 from fc.kalman import Filtered, Measurement
 from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
@@ -17,6 +17,7 @@ from testbed.compiled import Table, kernel, record
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.payload import Prediction
+from testbed.recording.erasure import Erasure
 
 Predictions = dict[int, Prediction]
 
@@ -38,7 +39,7 @@ class FrameResult(NamedTuple):
     slots: Ints  # [steps]
     measurement: Measurement
     filtered: Filtered
-    erasure: Erasure | None  # why the steps have no measurement, if they have none
+    erasure: Erasure  # why the steps have no measurement, if they have none
     coherence: float  # as estimated; NaN with no data, and with orthogonal access
     nodes: Table  # [nodes] of NODE_RESULT
     sent_variance: float  # of the values that the nodes were to send, without their noise
@@ -48,7 +49,7 @@ class FrameResult(NamedTuple):
 
     @property
     def erased(self) -> bool:
-        return self.erasure is not None
+        return self.erasure is not Erasure.NONE
 
 
 class Estimation:
@@ -57,6 +58,7 @@ class Estimation:
         self._experiment, self._layout = experiment, layout
         self.filter = Filter(experiment, layout.duration if live else None)
         self.steps = 0  # that have been taken
+        self._last_erasure = (-1, Erasure.NONE)  # with its frame
         self._meter = Meter(experiment, layout, idle)
         self._frame = layout.pilot_lag, float(layout.air.carrier)
         _describe(idle.locks[:0], 1.0, *self._frame, np.empty(0, NODE_RESULT), np.empty(0, complex))
@@ -91,6 +93,11 @@ class Estimation:
         )
         measurement, persistence, erasure = self._meter(heard, kalman, first, slots, arrivals)
         self.steps = first + len(slots)
+        # Commands that were computed while no node could send give no power, for the same reason.
+        if erasure is Erasure.NO_POWER and 0 <= oldest <= self._last_erasure[0]:
+            erasure = self._last_erasure[1]
+        elif erasure not in (Erasure.NONE, Erasure.NO_POWER):
+            self._last_erasure = (heard.frame, erasure)
 
         # If the commands carried a prediction, the gains were chosen for the error of that.
         sent_variance = self._experiment.process.variance
@@ -126,9 +133,13 @@ def _describe(
         node, told, sent, tracker = nodes[i], lock.told, lock.sent, lock.tracker
         node.channel = node.gains = arrivals[i] = 0j
         node.channel_rate = node.gain_rate = node.sent_phase = 0.0
-        node.offset = np.nan
+        node.offset, turn, turning = np.nan, 0.0, 0.0
+        if lock.state >= State.FOLLOWING:
+            turning = tracker.reference_rate
+            turn = tracker.reference - turning * pilot_lag
         if told.known:
-            node.gains, node.gain_rate = told.gain * cmath.rect(1.0, told.phase), told.rate
+            node.gains = told.gain * cmath.rect(1.0, told.phase + turn)
+            node.gain_rate = told.rate + turning
             basis = told.basis if basis < 0 else basis
         if sent.known:
             oldest = sent.basis if oldest < 0 else min(oldest, sent.basis)
@@ -139,9 +150,10 @@ def _describe(
         early = lock.before * cmath.rect(share, rate * (tracker.dt - pilot_lag))
         late = tracker.channel * cmath.rect(1 - share, -rate * pilot_lag)
         size = share * abs(lock.before) + (1 - share) * tracker.size.value
-        node.channel, node.channel_rate = cmath.rect(size * scale, cmath.phase(early + late)), rate
-        node.sent_phase = sent.phase + cmath.phase(sent.gain)
+        node.channel = cmath.rect(size * scale, cmath.phase(early + late) - turn)
+        node.channel_rate = rate - turning
+        node.sent_phase = sent.phase + cmath.phase(sent.gain) + turn
         node.offset = (crystal_ratio(tracker) - 1) * carrier
-        arrivals[i] = node.channel * sent.gain * cmath.rect(1.0, sent.phase)
+        arrivals[i] = node.channel * sent.gain * cmath.rect(1.0, sent.phase + turn)
         total, most = total + arrivals[i], most + abs(arrivals[i])
     return abs(total) ** 2 / most**2 if most else np.nan, oldest, basis

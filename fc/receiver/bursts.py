@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _KEPT = 3  # The search looks for so many of each node's latest bursts.
 # Pilots come once a frame, so they cannot tell apart two frequencies that differ by one cycle a
 # frame. The bursts must settle that, so their standard deviation must be well under half a cycle.
 _UNAMBIGUOUS = 0.11
+_LOOK_BACK = 0.2  # A burst is still found if it is announced so many seconds after it was received.
+_MOST_KEPT = 1 << 22  # samples
 _MOST_POOLED = 5  # After so many bursts their mean frequency is used, however uncertain it is.
 
 
@@ -50,6 +53,11 @@ class _Pool(NamedTuple):
     bursts: int = 1
 
 
+def look_back(sample_rate: float) -> float:
+    """The most seconds by which a burst's announcement may come after the burst."""
+    return min(_LOOK_BACK, _MOST_KEPT / sample_rate)
+
+
 class BurstSearch:
     def __init__(self, layout: Layout) -> None:
         air = layout.air
@@ -60,7 +68,9 @@ class BurstSearch:
         # A burst is announced when it is queued, and may then wait in both queues.
         self._patience = (air.tx_buffers + air.rx_buffers + 4) * air.block + _WINDOW
         self._announced: dict[int, deque[tuple[Burst, int]]] = {}
-        self._recent: deque[Complex] = deque(maxlen=(_WINDOW + burst.LENGTH) // layout.length + 2)
+        self._length, self._queue = layout.length, (air.tx_buffers - 1) * air.block
+        self._kept = int(look_back(air.sample_rate) * air.sample_rate)  # samples
+        self._recent: deque[Complex] = deque(maxlen=(_WINDOW + self._kept) // layout.length + 2)
         self._end = 0  # samples seen
 
     def expect(self, node: int, message: Burst) -> None:
@@ -68,6 +78,11 @@ class BurstSearch:
         if waiting and waiting[-1][0].epoch != message.epoch:
             waiting.clear()
         waiting.append((message, self._end + self._patience))
+        # On a slow link the burst may have come before its announcement. It cannot have come before
+        # the Search that it answers was sent, and had passed through the node's queue.
+        if message.asked is not None:
+            since = self._end - (message.asked + 1) * self._length - self._queue
+            self._unsearched = max(self._unsearched, min(since, self._kept))
 
     def forget(self, node: int) -> None:
         self._announced.pop(node, None)
@@ -82,7 +97,8 @@ class BurstSearch:
         if self._unsearched < burst.LENGTH:
             return []
         new, self._unsearched = self._unsearched, 0
-        stream = np.concatenate([np.zeros(_WINDOW, np.complex64), *self._recent])
+        recent = list(islice(reversed(self._recent), (new + _WINDOW) // self._length + 1))
+        stream = np.concatenate([np.zeros(new + _WINDOW, np.complex64), *reversed(recent)])
         fixes = []
         for back in reversed(range(0, new, _HOP)):
             window = stream[len(stream) - back - _WINDOW : len(stream) - back]

@@ -21,6 +21,7 @@ class Demodulated(NamedTuple):
     unused: float  # mean power in the silent slot and on the spare codes
     beside: float  # mean power beside the IF, over the slots before the pilots
     beside_peak: float  # the same in the worst of those slots
+    data_peak: float  # the power on the IF in the strongest of those slots
 
 
 class Demodulator:
@@ -48,7 +49,7 @@ class Demodulator:
 @kernel
 def _separate(
     sums: Complex, scramble: Complex, codes: Complex
-) -> tuple[Complex, Complex, Real, float, float, float]:
+) -> tuple[Complex, Complex, Real, float, float, float, float]:
     """The fields of Demodulated, from the filters' `sums` [slots, filters] and the conjugate of the
     code book [codes, codes].
     """
@@ -82,13 +83,13 @@ def _separate(
         if pilot:  # On average the squared steps between symbols add up to 2 * count - 1.
             lateness[code] = (edge / pilot).real / (2 * count - 1)
 
-    beside = peak = 0.0
+    beside = peak = data_peak = 0.0
     for k in range(silent + 1):
-        power = 0.0
+        power, data_peak = 0.0, max(data_peak, _power(slots[k]))
         for side in range(_SIDES, sums.shape[1]):
             power += _power(sums[k, side]) / (sums.shape[1] - _SIDES)
         beside, peak = beside + power / (silent + 1), max(peak, power)
-    return slots, pilots, lateness, unused / (SPARE_CODES + 1), beside, peak
+    return slots, pilots, lateness, unused / (SPARE_CODES + 1), beside, peak, data_peak
 
 
 @kernel

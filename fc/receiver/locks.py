@@ -104,6 +104,7 @@ LOCK = record(
     contrast=float,  # a running mean of its pilots' SNR
     jumps=float,  # a running count of its channel's jumps
     dipped=bool,  # Its last pilot was far lower than predicted.
+    sensor_down=bool,  # It says that it has no readings to send.
     strikes=int,  # corrupted frames in a row that may be its fault
     faint=int,  # frames since its last clear pilot
 )
@@ -120,6 +121,7 @@ class Conditions(NamedTuple):
 
     quiet: float  # the noise, and the crosstalk of nodes that are in step
     level: float  # all that the pilots had to be heard against
+    pilots: float  # of all the pilots together
     corrupted: bool  # Something else was on the air.
     explained: bool  # That was interference, or a node that has been dropped.
 
@@ -246,8 +248,10 @@ def _measure(
         if not now.corrupted:
             lock.state, lock.ever_locked = State.LOCKED.value, True
     if verdict == Verdict.FINE and not now.corrupted and snr > _TIMED:
-        # Slot edges fall on whole samples, which adds the last term.
-        noise = rules.lateness_variance * rules.codes / snr + 0.5
+        # Slot edges fall on whole samples. That blurs this node's timing, and so do the edges of
+        # the other nodes, which count the more the deeper this one has faded.
+        edges = 0.5 * (1 + now.pilots / (abs(pilot) ** 2 * rules.codes))
+        noise = rules.lateness_variance * rules.codes / snr + edges
         if not take_timing(tracker, sent.start - lateness * sent.ratio, noise, rules.gate):
             return Verdict.SLIPPED
     return verdict
@@ -301,11 +305,13 @@ def _powers(
         if lock.stale_until >= frame:
             stale += tracker.wander.power * lock.amplitude**2 + noise
         if lock.sent.known:
-            # A pilot whose phase turns while it is sent spreads over the other codes.
-            turning = 1e3 + (2 * lock.rate_spread) ** 2
+            # A pilot whose phase or size moves while it is sent spreads over the other codes.
+            turning, moving = 1e3 + (2 * lock.rate_spread) ** 2, 0.0
             if lock.state >= State.FOLLOWING:
                 turning = (tracker.phase.rate + lock.sent.rate) ** 2 + tracker.phase.rate_variance
+                moving = tracker.size.rate**2 + 2 * tracker.size.rate_variance
             power = abs(pilots[node]) ** 2
             total += power
             crosstalk += power * seconds * (tracker.wander.white / 6 + turning * seconds / 12)
+            crosstalk += moving * (lock.amplitude * seconds) ** 2 / 12
     return total, crosstalk, stale

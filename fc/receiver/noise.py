@@ -3,6 +3,7 @@
 from fc.receiver.demodulator import Demodulated
 from testbed.frame import SPARE_CODES, Layout
 
+DISTORTION = 1e-4  # Images and phase noise may spill this share of a signal's power beside the IF.
 _MEMORY = 4.0  # seconds
 _NEW_FLOOR_AFTER = 0.5  # Interference that lasts for so many seconds is counted as noise.
 _LEAST = 1e-30  # A radio may give nothing but zeros, and the scale divides by the floor.
@@ -21,16 +22,19 @@ class NoiseFloor:
         self._slot_limit = 1 + gate * 5.5
         self._unused_limit = 1 + gate * 17 / (SPARE_CODES + 1)
 
-    def is_loud(self, frame: Demodulated, distortion: float) -> bool:
-        """Whether there is too much power beside the IF. If not, the floor learns from the frame.
+    def exceeded(self, frame: Demodulated, distortion: float) -> bool:
+        """Whether there is more power beside the IF than the noise and `distortion` explain.
 
         Interference puts power there, and so do slot edges that are out of place.
-        `distortion` is the power that the wanted signals may spill beside the IF.
         """
         usual = self.power * (1 + 1 / (1 + self._frames)) + distortion
-        loud = (
+        return (
             frame.beside > usual * self._frame_limit or frame.beside_peak > usual * self._slot_limit
         )
+
+    def is_loud(self, frame: Demodulated) -> bool:
+        """Whether the frame's data has more noise than the floor. If not, the floor learns."""
+        loud = self.exceeded(frame, DISTORTION * frame.data_peak)
         self._loud_frames = self._loud_frames + 1 if loud else 0
         if not self._frames or self._loud_frames > self._most_loud or frame.beside < self.power / 4:
             self._frames, self._loud_frames, loud = 0, 0, False
@@ -39,6 +43,11 @@ class NoiseFloor:
             self.power += (frame.beside - self.power) / min(self._frames, self._most_frames)
             self.power = max(self.power, _LEAST)
         return loud
+
+    def interference(self, frame: Demodulated) -> float | None:
+        """The power that a loud frame has above the floor, or None if only some slots have it."""
+        even = frame.beside_peak <= frame.beside * self._slot_limit / 2
+        return max(frame.beside - self.power, 0.0) if even else None
 
     def is_out_of_step(self, frame: Demodulated, crosstalk: float) -> bool:
         """Whether the unused codes hold more than the noise and the pilots' `crosstalk`."""

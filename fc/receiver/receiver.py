@@ -15,7 +15,7 @@ from fc.receiver.bursts import BurstSearch, Fix
 from fc.receiver.demodulator import Demodulated, Demodulator
 from fc.receiver.ledger import Ledger
 from fc.receiver.locks import REASONS, Conditions, Locks, State, Verdict
-from fc.receiver.noise import NoiseFloor
+from fc.receiver.noise import DISTORTION, NoiseFloor
 from testbed import burst
 from testbed.arrays import Complex
 from testbed.compiled import Table
@@ -23,6 +23,7 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Burst, Hello, Message, Report, Steer, Trouble
 from testbed.radio.interface import ADC_FULL_SCALE
+from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event, EventKind
 
 # When frames stay corrupted for this many seconds and no node is to blame, all nodes must rejoin.
@@ -30,9 +31,12 @@ from testbed.recording.format import Event, EventKind
 _CORRUPTED_FOR = 0.12
 # A clean frame makes up for this share of a corrupted one, so that a flickering fault counts too.
 _FORGIVENESS = 0.1
-# Images and phase noise spill these shares of the pilots' power beside the IF and onto the unused
-# codes. Without an allowance for them, strong pilots would make their own frame look corrupted.
-_DISTORTION, _CROSSTALK = 1e-4, 5e-4
+# Images and phase noise spill this share of the pilots' power onto the unused codes. Without an
+# allowance for that, strong pilots would make their own frame look corrupted.
+_CROSSTALK = 5e-4
+_SLIP_VERDICTS = (Verdict.SLIPPED, Verdict.OUT_OF_STEP, Verdict.MISPLACED)
+_TOO_SLOW = 0.15  # A link that adds so many seconds to the lead is to blame for a lost lock.
+_INTERFERENCE_NOTICE = 0.1  # Interference is logged again after so many seconds without any.
 _LEVEL_EVERY = 4  # Clipping lasts for a while, so it is looked for only once in so many frames.
 _CLIP_NOTICE = 5.0  # seconds between events about clipping
 
@@ -50,9 +54,11 @@ class Reception(NamedTuple):
 
     frame: int
     demodulated: Demodulated | None  # None if the frame cannot be trusted
+    trouble: Erasure  # why it cannot; or else why the last node was dropped
     locks: Table  # [nodes] of LOCK: a read-only view, which holds until the next frame
     reports: dict[int, Report]  # of this frame, by node
     noise: float  # the power of the noise in a slot, in counts^2
+    interference: float  # the power that this frame has on top of that
     scale: float  # from ADC counts to the paper's units
 
 
@@ -74,14 +80,15 @@ class Receiver:
         self._old_timing: dict[int, Fix] = {}  # of the nodes that were dropped
         self._lost_at_fix = [0.0] * layout.nodes
         self._corrupted, self._flag_until, self._next_clip_notice = 0.0, -1, 0.0
+        self._last_drop, self._jammed_until = Erasure.LOST_LOCK, -1
         self._view = self.locks.table.view()
         self._view.flags.writeable = False
         # No node is held yet, so these calls only compile the kernels before a radio streams.
         silence = self._demodulate(np.zeros(layout.length, np.complex64), 0)
         self.locks.advance()
         self.locks.powers(silence, 0, 0.0)
-        self.locks.measure(silence, Conditions(0.0, 0.0, False, False))
-        self.last = self._reception(None)
+        self.locks.measure(silence, Conditions(0.0, 0.0, 0.0, False, False))
+        self.last = self._reception(None, Erasure.NONE)
 
     def time_of(self, sample: float) -> float:
         """Seconds of air from step 0 to a sample of the last frame."""
@@ -105,11 +112,12 @@ class Receiver:
         if isinstance(message, Report | Burst) and message.epoch > epochs[node]:
             self._drop(node, "it gave up its lock")
             if dropped[node] == epochs[node] >= 0:
-                self._expect_stale_samples(node)
+                asked = message.asked if isinstance(message, Burst) else None
+                self._expect_stale_samples(node, asked)
             epochs[node] = message.epoch
         if isinstance(message, Report):
             if message.epoch == dropped[node]:  # The node has not yet heard that it was dropped.
-                self._expect_stale_samples(node)
+                self._expect_stale_samples(node, message.frame)
                 self.ledger.add_energy(node, message)
             elif message.epoch == epochs[node] and self.locks.held(node):
                 self.ledger.add_report(node, message)
@@ -125,8 +133,13 @@ class Receiver:
             self._old_timing.pop(node, None)
             self._search.forget(node)
             epochs[node] = dropped[node] = -1
-        elif isinstance(message, Trouble) and message.part != "source" and message.reason:
-            self._drop(node, message.reason)
+        elif isinstance(message, Trouble) and message.part == "source":
+            self.locks.table["sensor_down"][node] = bool(message.reason)
+        elif isinstance(message, Trouble):
+            if message.reason:
+                self._drop(node, message.reason)
+            if message.part == "underflow":
+                self._last_drop = Erasure.SLIP
 
     def take(
         self, samples: Complex | None, continuity: Continuity = Continuity.UNBROKEN
@@ -142,56 +155,76 @@ class Receiver:
             self._drop_all("the receiver restarted")
         if samples is None:
             self._search(np.zeros(self.layout.length, np.complex64))
-        self.last = self._reception(None if samples is None else self._listen(samples))
+            self.last = self._reception(None, Erasure.CAPTURE_GAP)
+        else:
+            self.last = self._listen(samples)
         return self.last
 
     def count_corrupted(self) -> None:
         """Count a corrupted frame that no node is to blame for. Too many drop all the nodes."""
-        if not self._corrupted and self.ledger.first_frame is not None:
-            text = "frames are corrupted by a signal that is out of step"
-            self.event(EventKind.INTERFERENCE, None, text)
+        self._log_interference()
         self._corrupted += 1
         if self._corrupted * self.layout.duration > _CORRUPTED_FOR:
             self._drop_all("something is on the air that is out of step")
+            self._last_drop = Erasure.INTERFERENCE
 
-    def _reception(self, frame: Demodulated | None) -> Reception:
-        noise = self.noise.power
+    def _log_interference(self) -> None:
+        if self.frame > self._jammed_until and self.ledger.first_frame is not None:
+            text = "frames are corrupted by a signal that is out of step"
+            self.event(EventKind.INTERFERENCE, None, text)
+        self._jammed_until = self.frame + math.ceil(_INTERFERENCE_NOTICE / self.layout.duration)
+
+    def _reception(
+        self, frame: Demodulated | None, trouble: Erasure, more: float = 0.0
+    ) -> Reception:
+        noise, reports = self.noise.power, self.ledger.reports
         scale = math.sqrt(self._experiment.fc.noise_variance / noise)
-        return Reception(self.frame, frame, self._view, self.ledger.reports, noise, scale)
+        return Reception(self.frame, frame, trouble, self._view, reports, noise, more, scale)
 
-    def _listen(self, samples: Complex) -> Demodulated | None:
-        """Look for bursts, follow the pilots, and give the frame if it can be trusted."""
+    def _listen(self, samples: Complex) -> Reception:
+        """Look for bursts, follow the pilots, and judge whether the frame can be trusted."""
         if self.frame % _LEVEL_EVERY == 0:
             self._watch_level(samples)
         for fix in self._search(samples):
             self._found(fix)
         frame = self._demodulate(samples, self.frame)
-        now, stale = self._conditions(frame)
+        # The pilots may be far stronger than the data. Interference that swamps the data's noise
+        # may then leave the locks alone, so the two are judged apart. The filter is told of it.
+        jammed = self.noise.is_loud(frame)
+        more = self.noise.interference(frame) if jammed else 0.0
+        now, stale = self._conditions(frame, jammed)
         for node, verdict in self.locks.measure(frame, now):
-            self._act_on(node, verdict)
+            self._act_on(node, verdict, now)
             stale |= verdict > Verdict.JUMPED
 
         if (now.corrupted or stale) and self.frame <= self._flag_until:
             self._flag_until = -1
             self._drop_all("the receiver dropped samples")
+            stale, self._last_drop = True, Erasure.SLIP
         elif now.corrupted and not stale:
             self.count_corrupted()
         else:
             self._corrupted = max(0.0, self._corrupted - _FORGIVENESS)
-        return None if now.corrupted or stale else frame
+        if stale:
+            return self._reception(None, self._last_drop)
+        if jammed:
+            self._log_interference()
+        if now.corrupted or more is None:
+            return self._reception(None, Erasure.INTERFERENCE)
+        return self._reception(frame, self._last_drop, more)
 
-    def _conditions(self, frame: Demodulated) -> tuple[Conditions, bool]:
-        """Judge the air, and say whether a node that was dropped may still be on it."""
+    def _conditions(self, frame: Demodulated, jammed: bool) -> tuple[Conditions, bool]:
+        """Judge the air for the pilots, and say whether a dropped node may still be on it."""
         total, crosstalk, stale = self.locks.powers(frame, self.frame, self.noise.power)
-        loud = self.noise.is_loud(frame, _DISTORTION * total)
+        loud = jammed and self.noise.exceeded(frame, DISTORTION * total)
         out_of_step = self.noise.is_out_of_step(frame, 2 * crosstalk + _CROSSTALK * total)
-        quiet = self.noise.power + crosstalk
+        quiet = self.noise.power + crosstalk + (frame.beside if jammed and not loud else 0.0)
         corrupted = loud or out_of_step or stale > 0
         level = max(quiet, frame.unused, 2 * frame.beside, stale) if corrupted else quiet
         interference = loud and frame.beside > frame.unused / 8
-        return Conditions(quiet, level, corrupted, stale > 0 or interference), stale > 0
+        return Conditions(quiet, level, total, corrupted, stale > 0 or interference), stale > 0
 
-    def _act_on(self, node: int, verdict: Verdict) -> None:
+    def _act_on(self, node: int, verdict: Verdict, now: Conditions) -> None:
         self._count_locked()
         if verdict is Verdict.NOW_LOCKED:
             self.event(EventKind.LOCKED, node, "locked")
@@ -199,6 +232,10 @@ class Receiver:
             obeyed = self.locks.sending[node]
             kind = EventKind.NOT_LOCKED if obeyed else EventKind.IGNORED
             self._drop(node, REASONS[verdict], kind)
+            # A node that fades or dies leaves the frame clean, and one that has slipped does not.
+            misplaced = now.corrupted and not now.explained
+            if verdict in _SLIP_VERDICTS or misplaced or self._corrupted >= 1:
+                self._last_drop = Erasure.SLIP
         elif self.ledger.first_frame is not None:
             self.event(EventKind.JUMP, node, "its channel jumped")
 
@@ -232,6 +269,9 @@ class Receiver:
         self.locks.drop(node)
         self.ledger.forget(node)
         self._dropped[node] = self._epochs[node]
+        if self.frame > self.locks.stale_until.max():  # Otherwise an earlier drop is the cause.
+            slow = (self.ledger.lead - self.layout.lead) * self.layout.duration > _TOO_SLOW
+            self._last_drop = Erasure.SLOW_LINK if slow else Erasure.LOST_LOCK
         self._expect_stale_samples(node)
         self._count_locked()
 
@@ -240,10 +280,12 @@ class Receiver:
         for node in range(self.layout.nodes):
             self._drop(node, reason)
 
-    def _expect_stale_samples(self, node: int) -> None:
+    def _expect_stale_samples(self, node: int, since: int | None = None) -> None:
+        """`since` is the frame that the news refers to, if it came late over a slow link."""
         # A node that was dropped still has samples in its radio's queue. They will arrive at the
         # wrong time, so frames are erased until the queue has had time to empty.
-        self.locks.stale_until[node] = self.frame + self.ledger.lead + 2
+        start = self.frame if since is None else min(since, self.frame)
+        self.locks.stale_until[node] = start + self.ledger.lead + 2
 
     def _watch_level(self, samples: Complex) -> None:
         clips = samples.view(np.float32).max().item() >= ADC_FULL_SCALE - 1

@@ -27,6 +27,9 @@ _HARMLESS_LATENESS = 5.0  # So many samples lie well inside any guard, and never
 _QUICK_LEARNING = 64  # The wander is learnt anew after each of a node's first so many pilots.
 _LEARN_EVERY = 4  # After those, it is learnt once in so many pilots.
 _FIRST_FREQUENCY = 25.0  # A burst leaves the frequency uncertain by at least so many rad/s.
+_REFERENCE_MEMORY = 20.0  # The steady turning is fitted to about so many seconds of pilots.
+# A pilot lies on the channel's straight path if it misses by under this share of the last step.
+_BEND = 0.5
 _TIMING_WANDER = 0.05  # samples^2 / s, and samples^2 / s^3
 
 # How fast a node's channel moves. It is learnt from the pilots, and outlives a lock.
@@ -44,6 +47,14 @@ TRACKER = record(
     wander=WANDER,
     channel=complex,
     error=float,  # the channel's variance
+    # The burst that set the node's carrier was off by a few hertz, which turns `phase` steadily.
+    # That turning belongs to us and not to the channel, so it is fitted here. Policies and logs are
+    # given the channel with it taken out.
+    reference=float,  # rad
+    reference_rate=float,  # rad/s: the slope of a line that is fitted to the phase
+    off_line=float,  # rad: how far the phase now lies from that line
+    previous=complex,  # the last frame's channel, with that turning taken out
+    step=complex,  # how far that had moved since the frame before
     pilots=int,  # that it has taken in this lock
     first_ratio=float,
     phase_drift=float,  # These two are running means of the normalised innovations.
@@ -83,8 +94,10 @@ def start_tracking(
     start_trend(t.size, size, noise / 2, wander.power * wander.fading * 0.1)
     start_trend(t.timing, start, 4.0, (2e-6 * t.length / t.dt) ** 2)
     t.pilots, t.first_ratio = 1, ratio
+    t.reference = t.reference_rate = t.off_line = 0.0
     t.phase_drift = t.timing_drift = t.spread = t.runs = t.growth = 0.0
     _publish(t)
+    t.previous, t.step = t.channel, 0j
 
 
 @kernel
@@ -103,10 +116,17 @@ def sample_ratio(t: Record) -> float:
 def advance_tracker(t: Record) -> None:
     """Move on by one frame."""
     wander = t.wander
-    fading = wander.fading * wander.power
+    fading, steady = wander.fading * wander.power, t.channel * cmath.rect(1.0, -t.reference)
+    t.previous, t.step = steady, steady - t.previous
     # Fading moves the phase as well as the size, and the phase moves fastest in a deep fade.
     turning = fading / (t.size.value**2 + 0.01 * wander.power)
-    predict(t.phase, t.dt, wander.white, wander.walk + turning)
+    # A channel that passes near zero on a straight line keeps size^2 times its phase's rate
+    # constant. So that rate rises steeply on the way into a fade, and falls on the way out.
+    growth = t.size.rate * t.dt / (t.size.value + abs(t.size.rate * t.dt) + 1e-30)
+    change = 2 * growth * (t.phase.rate - t.reference_rate)
+    predict(t.phase, t.dt, wander.white, wander.walk + turning + change**2 / t.dt)
+    t.reference = _wrapped(t.reference + t.reference_rate * t.dt)
+    t.off_line += (t.phase.rate - t.reference_rate) * t.dt
     predict(t.size, t.dt, 0.0, fading)
     t.timing.value += t.length * crystal_ratio(t)
     predict(t.timing, t.dt, _TIMING_WANDER, _TIMING_WANDER)
@@ -123,12 +143,17 @@ def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool
     phase_total, size_total = phase.variance + phase_noise, size.variance + noise / 2
     turned = turn * turn > _JUMP * gate * phase_total + _SMALL_MISS
     resized = (heard - size.value) ** 2 > _JUMP * gate * size_total + _SMALL_MISS * size.value**2
+    if (turned or resized) and _follow_fade(t, pilot, noise):
+        t.growth += 8.0 * learn  # The channel fades faster than was thought.
+        return Pilot.AS_PREDICTED
     if resized and heard < _GONE * size.value:
         return Pilot.MISSING
     if turned:  # Forget the phase, and allow that the frequency may have changed too.
         phase.variance += 10.0
         phase.rate_variance += (0.3 * turn / t.dt) ** 2
+    predicted = phase.value
     correct(phase, turn, phase_noise)
+    _fit_reference(t, 0.0 if turned else phase.value - predicted)
     phase.value = _wrapped(phase.value)
 
     growth = heard * math.cos(angle - phase.value) - size.value
@@ -139,6 +164,37 @@ def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool
     correct(size, growth, noise / 2)
     _publish(t)
     return Pilot.JUMPED if turned or resized else Pilot.AS_PREDICTED
+
+
+@kernel
+def _follow_fade(t: Record, pilot: complex, noise: float) -> bool:
+    """Take a surprising pilot if it continues the channel's straight path, and say whether it does.
+
+    Where a fading channel passes near zero, its phase swings by half a turn and its size turns
+    round, which looks like a jump. In the complex plane it only keeps moving as it did.
+    """
+    steady = pilot * cmath.rect(1.0, -t.reference)
+    miss, allowed = abs(steady - t.previous - t.step), _BEND * abs(t.step)
+    if miss**2 > allowed**2 + _SMALL_MISS * t.wander.power:
+        return False
+    size, unsure = abs(pilot), (miss**2 + 2 * noise) / t.dt**2
+    across = size**2 + noise
+    moving = (steady - t.previous) / t.dt * steady.conjugate()
+    start_trend(t.phase, cmath.phase(pilot), noise / across, unsure / across)
+    start_trend(t.size, size, noise / 2, unsure)
+    t.phase.rate = t.reference_rate + moving.imag / across
+    t.size.rate = moving.real / math.sqrt(across)
+    _publish(t)
+    return True
+
+
+@kernel
+def _fit_reference(t: Record, correction: float) -> None:
+    """Fit a straight line to the phase by recursive least squares, given its latest correction."""
+    n = min(t.pilots, _REFERENCE_MEMORY / t.dt)
+    t.off_line += correction
+    t.reference_rate += 6 / (n * (n + 1)) * t.off_line / t.dt
+    t.off_line *= 1 - 2 * (2 * n - 1) / (n * (n + 1))
 
 
 @kernel

@@ -9,6 +9,7 @@ from hil.report.events import events_section
 from hil.report.markup import Html, join, number, short, swatch, table, tag
 from hil.runs.reading.digest import Digest
 from hil.runs.reading.run import Run
+from hil.runs.views.table import erased_by
 from hil.runs.views.terms import Terms, with_unit
 from hil.runs.views.track import BLUE, GREEN, INK, ORANGE, Track, draw_track, drawable, read_track
 from testbed.experiment import dumps
@@ -75,11 +76,14 @@ def _tiles(run: Run) -> Html:
 
     unknown = "the truth is not known" if get("mse") is None else "over all steps"
     late = f"late in {number(get('late_fraction'), '.1%')} of the frames"
+    erased = ": ".join(
+        filter(None, [f"{number(get('erased_steps'))} erased", erased_by(run.summary)])
+    )
     tiles = [
         (with_unit("Measured MSE", unit), number(get("mse")), unknown),
         (with_unit("Expected MSE", unit), number(get("expected_mse")), ratio("mse_over_expected")),
         (with_unit("Ideal MSE", unit), number(get("ideal_mse")), ratio("mse_over_ideal")),
-        ("Steps", number(run.steps), f"{number(get('erased_steps'))} erased"),
+        ("Steps", number(run.steps), erased),
         ("Air time (s)", number(get("air_time")), f"{number(get('slips'))} locks lost"),
     ]
     where_known = [

@@ -31,7 +31,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
     def mean(name: str, column: int = 0) -> float | None:
         return _ratio(float(overall[name][column]), 1) if name in overall else None
 
-    mse, expected, erased = mean("mse"), mean("expected_mse"), mean("erased")
+    mse, expected, erased = mean("mse"), mean("expected_mse"), run.erased_by()
     ideal = expected if is_its_own_ideal(run.experiment) else mean("ideal_mse")
     powers = {name: mean("power", column) for column, name in enumerate(run.names)}
     known = [power for power in powers.values() if power is not None]
@@ -44,8 +44,9 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "steps": run.steps,
         "complete": run.steps == run.experiment.steps,
         "air_time": _ratio(last[0], 1) if last else None,
-        "erased_steps": round((erased or 0) * run.steps),
-        "erased_fraction": erased,
+        "erased_steps": sum(erased.values()),
+        "erased_fraction": mean("erased"),
+        "erased_by": erased,
         "mse": mse,
         "expected_mse": expected,
         "ideal_mse": ideal,

@@ -48,6 +48,7 @@ class Burst(Message, frozen=True):
     token: Count  # chooses the burst's code
     index: Index  # of its first sample
     frequency: Cycles
+    asked: Count | None = None  # the basis of the newest Search that the node had then
 
 
 class Report(Message, frozen=True):
@@ -85,6 +86,8 @@ class Wait(Message, frozen=True):
 
 class Search(Message, frozen=True):
     """From the fusion center: it has no lock on the node, which is to send bursts."""
+
+    basis: Count | None = None  # the newest frame that the fusion center has received
 
 
 class Steer(Message, frozen=True):

@@ -21,6 +21,7 @@ SPANS = "spans.bin"
 TRUTH = "truth.bin"
 IDEAL = "ideal.bin"
 READINGS = "readings.bin"
+ERASURES = "erasures.bin"  # one byte for each step: an Erasure
 EVENTS = "events.jsonl"
 SUMMARY = "summary.json"
 TIMING = "timing.json"

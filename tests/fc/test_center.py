@@ -26,7 +26,9 @@ def frame(center):
     """{peer: message} after one frame of noise."""
     packets = center.command(NOISE[center.receiver.frame % len(NOISE)], Continuity.UNBROKEN)
     center.estimate()
-    return {peer: messages.decode(data) for peer, data in packets}
+    answers = {peer: messages.decode(data) for peer, data in packets}
+    asking = Search(center.receiver.frame)
+    return {peer: Search() if x == asking else x for peer, x in answers.items()}
 
 
 @pytest.fixture

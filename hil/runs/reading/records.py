@@ -1,5 +1,6 @@
 """Reads a run directory in pieces. It copes with a run that was cut off, and imports nothing."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from testbed.errors import DAMAGE, InputError, explained
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
+from testbed.recording.erasure import Erasure
 from testbed.recording.provenance import read_provenance
 from testbed.recording.stored import stored_experiment
 
@@ -88,6 +90,17 @@ class Records:
         return self._pick(
             fmt.READINGS, fmt.readings_dtype(len(self.names)), first + np.arange(count)
         )
+
+    def erased_by(self) -> dict[str, int]:
+        """The number of erased steps by cause, with the leading cause first."""
+        counts, first = Counter[int](), 0
+        for steps in self.step_chunks():
+            causes = np.zeros(len(steps), np.uint8)
+            stored = self._read(fmt.ERASURES, causes.dtype, first, len(steps))
+            causes[: len(stored)], first = stored, first + len(steps)
+            causes[(causes == 0) | (causes >= len(Erasure))] = Erasure.UNKNOWN
+            counts.update(causes[steps["erased"].view(np.uint8) != 0].tolist())
+        return {Erasure(cause).name.lower(): count for cause, count in counts.most_common()}
 
     def pick_steps(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The stored records of any steps, and their readings [steps, nodes or 0]."""

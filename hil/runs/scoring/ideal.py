@@ -9,7 +9,7 @@ from fc.kalman import KalmanFilter, Measurement
 from fc.policies import Policy, Stretch
 from hil.runs.reading.records import Records
 from hil.runs.summary import is_its_own_ideal
-from testbed.arrays import Complex, Ints, Real
+from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
 from testbed.frame import Layout
@@ -28,9 +28,10 @@ def write_ideal(run: Records, experiment: Experiment) -> None:
             known = np.isfinite(spans["true_channel"]).all(axis=1)  # a killed run's may end early
             rows = slice(len(known) if known.all() else int(known.argmin()))
             if rows.stop:
-                sums = ideal.sums(
-                    *(spans[name][rows] for name in ("true_channel", "first", "count"))
-                )
+                firsts, counts = spans["first"][rows], spans["count"][rows]
+                readings = run.reading_records(int(firsts[0]), int(counts.sum()))["readings"]
+                there = ~np.isnan(readings) | (not run.has_readings)
+                sums = ideal.sums(spans["true_channel"][rows], firsts, there)
                 file.write(np.asarray(sums * experiment.process.scale**2, fmt.IDEAL_SPAN))
             if not known.all():
                 break
@@ -43,20 +44,28 @@ class _Ideal:
         self._layout = Layout(experiment.air, len(experiment.nodes))
         self._payload = payload_of(experiment)
 
-    def sums(self, channels: Complex, firsts: Ints, counts: Ints) -> Real:
-        """[spans]: the sum of the MSE over each span's steps, for channels [spans, nodes]."""
-        policy = self._policy
-        if policy.takes_batches and not self._payload.predicts:
-            snrs = policy.snr(channels, policy.gains(channels)[0])
-            return np.add.reduceat(self._mses(np.repeat(snrs, counts)), firsts - firsts[0])
-        times = self._layout.step_times(firsts).tolist()
-        stretches = map(Stretch, firsts.tolist(), counts.tolist(), times)
-        return np.array([self._span(*each) for each in zip(channels, stretches, strict=True)])
+    def sums(self, channels: Complex, firsts: Ints, there: Flags) -> Real:
+        """[spans]: the sum of the MSE over each span's steps, for channels [spans, nodes].
 
-    def _span(self, channel: Complex, stretch: Stretch) -> float:
+        `there` [steps, nodes] says which nodes had a reading. The gains change when that does.
+        """
+        policy, starts = self._policy, firsts - firsts[0]
+        cuts = np.union1d(starts, 1 + np.flatnonzero((there[1:] != there[:-1]).any(axis=1)))
+        channels = channels[np.searchsorted(starts, cuts, "right") - 1]
+        limits, counts = policy.limits * there[cuts], np.diff(cuts, append=len(there))
+        if policy.takes_batches and not self._payload.predicts:
+            snrs = policy.snr(channels, policy.gains(channels, 0.0, limits)[0])
+            return np.add.reduceat(self._mses(np.repeat(snrs, counts)), starts)
+        steps = firsts[0] + cuts
+        times = self._layout.step_times(steps).tolist()
+        stretches = map(Stretch, steps.tolist(), counts.tolist(), times)
+        sums = [self._stretch(*each) for each in zip(channels, limits, stretches, strict=True)]
+        return np.add.reduceat(sums, np.searchsorted(cuts, starts))
+
+    def _stretch(self, channel: Complex, limits: Real, stretch: Stretch) -> float:
         prior = self._kalman.prior(self._kalman.mse)
         policy = self._policy.sending(self._payload.variance(prior))
-        gains = policy.gains(channel, 0.0, None, prior if policy.is_custom else None, stretch)[0]
+        gains = policy.gains(channel, 0.0, limits, prior if policy.is_custom else None, stretch)[0]
         return float(self._mses(np.full(stretch.steps, policy.snr(channel, gains))).sum())
 
     def _mses(self, snrs: Real) -> Real:

@@ -16,6 +16,7 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
     rows = [
         ("radios", run.mark),
         ("steps", f"{run.steps}{early}, {get('erased_steps')} erased"),
+        ("erased by", erased_by(summary)),
         ("MSE, measured", _known(get("mse"), note=squared)),
         ("MSE, expected", _known(get("expected_mse"), note=squared + _ratio(summary, "expected"))),
         ("MSE, ideal", _known(get("ideal_mse"), note=squared + _ratio(summary, "ideal"))),
@@ -32,6 +33,13 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
         ("plot", str(plot) if plot.exists() else ""),
     ]
     return [(label, text) for label, text in rows if text]
+
+
+def erased_by(summary: dict[str, Any]) -> str:
+    """The erased steps by cause, in words."""
+    causes = summary.get("erased_by")
+    pairs = list(causes.items())[:12] if isinstance(causes, dict) else []
+    return ", ".join(f"{cause[:40].replace('_', ' ')} {_known(n, '')}" for cause, n in pairs)
 
 
 def _known(value: object, style: str = ".4g", note: str = "") -> str:

@@ -10,8 +10,11 @@ from hil.runs.writing.log import RunLog
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.recording import format as fmt
+from testbed.recording.erasure import Erasure
 from testbed.recording.writer import FlushTimer
 
+_LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK)
+_RECOGNISED_WITHIN = 6  # frames
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
 
 
@@ -22,13 +25,23 @@ class FrameLog:
         self._timer = FlushTimer(self._layout.duration)
         self._frames: list[FrameResult] = []
         self._locked, self._first = 0, True
+        self._episode = self._suspects = 0  # frames; the suspects are not yet written
 
     def add(self, result: FrameResult | None, locked: int) -> None:
         self._locked = locked
         if result and len(result.slots):
-            self._frames.append(result)
-        if self._timer.due() or (self._first and self._frames):
+            self._add(result)
+        if not self._suspects and (self._timer.due() or (self._first and self._frames)):
             self.flush()
+
+    def _add(self, result: FrameResult) -> None:
+        """A slip is recognised only some frames after it began, so those frames are relabelled."""
+        if result.erasure is Erasure.SLIP:
+            for back in range(1, self._suspects + 1):
+                self._frames[-back] = self._frames[-back]._replace(erasure=Erasure.SLIP)
+        self._frames.append(result)
+        self._episode = self._episode + 1 if result.erasure in _LIKE_A_SLIP else 0
+        self._suspects = self._episode if self._episode <= _RECOGNISED_WITHIN else 0
 
     def flush(self) -> None:
         frames, self._frames, layout = self._frames, [], self._layout
@@ -54,7 +67,8 @@ class FrameLog:
         filtered = Filtered(*map(np.concatenate, zip(*column["filtered"], strict=True)))
         known = [x for x in column["coherence"] if not math.isnan(x)]
         coherence = sum(known) / len(known) if known else math.nan
-        erased = measurement.gain == 0
-        self._log.add(times, measurement, filtered, erased, spans, coherence, self._locked)
+        causes = np.repeat(np.array(column["erasure"], np.uint8), spans["count"])
+        causes[(causes == Erasure.NONE) & (measurement.gain == 0)] = Erasure.NO_READINGS
+        self._log.add(times, measurement, filtered, causes, spans, coherence, self._locked)
 
     close = flush

@@ -13,7 +13,7 @@ from fc.kalman import Filtered, Measurement
 from hil.progress import Notice, Notify, Progress
 from hil.runs.feed import Feed
 from hil.runs.writing.monitor import Monitor
-from testbed.arrays import Flags, Real
+from testbed.arrays import Ints, Real
 from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import in_model_units, table_notes, table_of
@@ -58,7 +58,7 @@ class RunLog:
         self._feed = Feed(experiment) if feed else None
         self._steps, self._spans = Appender(folder / fmt.STEPS), Appender(folder / fmt.SPANS)
         self._readings = Appender(folder / fmt.READINGS) if self._wired else None
-        self._events = EventLog(folder)
+        self._erasures, self._events = Appender(folder / fmt.ERASURES), EventLog(folder)
         self._count, self._error, self._expected = 0, 0.0, 0.0
         if self._feed:
             self.event(Event(None, EventKind.FEED, None, self._feed.address))
@@ -81,12 +81,16 @@ class RunLog:
         times: Real,
         measurement: Measurement,
         filtered: Filtered,
-        erased: Flags,
+        causes: Ints,
         spans: np.ndarray,
         coherence: float,
         locked: int,
     ) -> None:
-        """The next steps, at least one, in the model's units, and the spans that they lie in."""
+        """The next steps, at least one, in the model's units, and the spans that they lie in.
+
+        `causes` [steps] are values of Erasure, as bytes.
+        """
+        erased = causes != 0
         process, first, truth = self._experiment.process, self._count, self._reference.theta
         theta = truth.take(first, len(times)) if truth else np.full(len(times), _UNKNOWN)
         steps = np.empty(len(times), fmt.STEP)
@@ -97,6 +101,7 @@ class RunLog:
         steps["received"], steps["effective_gain"] = measurement.received, measurement.gain
         steps["noise_variance"] = measurement.noise + measurement.drift
         readings = self._log_readings(first, len(times))
+        self._erasures.write(causes)
         self._spans.write(spans)  # first, so that a step on the disk always has its span
         self._steps.write(steps)
 
@@ -106,7 +111,7 @@ class RunLog:
         if self._feed:
             self._feed.publish(steps, self._count, coherence, spans["channel"][-1], readings)
         self.progress(locked, coherence)
-        for text in self._monitor.add(float(times[-1]), theta, filtered, erased, spans):
+        for text in self._monitor.add(float(times[-1]), theta, filtered, causes, spans):
             self.warn(text, float(times[-1]))
 
     def progress(self, locked: int, coherence: float = math.nan) -> None:
@@ -121,7 +126,8 @@ class RunLog:
         with suppress(RunError):  # a full disk has been reported by what met it first
             for text in self._monitor.verdict():
                 self.warn(text)
-        for part in (self._steps, self._spans, self._readings, self._events, self._feed):
+        logs = (self._erasures, self._steps, self._spans, self._readings, self._events)
+        for part in (*logs, self._feed):
             if part:
                 part.close()
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fc.kalman import Filtered
-from testbed.arrays import Complex, Flags
+from testbed.arrays import Complex, Ints
 from testbed.experiment import Experiment
-from testbed.experiment.schema import TARGET_POLICIES
+from testbed.experiment.schema import POLICIES, TARGET_POLICIES
 from testbed.frame import Layout
+from testbed.recording.erasure import EXPLANATIONS, Erasure
 
 _WINDOW_TIME, _WINDOW_STEPS = 1.0, 200  # a stretch is judged once it is this long
 _REPEAT_AFTER = 60.0  # s of air
@@ -19,6 +20,8 @@ _MISFIT = 2.0  # consistency above this, or below its inverse
 _OUTLIER = 25.0  # squared deviations
 _FAR = 16.0  # mean square of theta over process.variance
 _OFTEN_LATE = 0.02  # share of the frames
+_POOR_COHERENCE = 0.6
+_OFTEN_ERASED = 0.05  # share of the steps
 _MISS = 1.05  # of the target
 _CLEAR_MISS = 1.25  # within one stretch, which varies more
 _OVERCLAIM = 1.25  # the error over the expected one, beyond what chance explains
@@ -43,6 +46,8 @@ class _Tally:
     unreached: int = 0  # steps
     frames: int = 0
     late: int = 0
+    summed: int = 0  # frames whose coherence is known
+    coherence: float = 0.0
 
 
 class Monitor:
@@ -50,14 +55,18 @@ class Monitor:
         self._experiment = experiment
         self._late = Layout(experiment.air, len(experiment.nodes)).late_delay
         self._whole, self._window = _Tally(), _Tally()
+        self._erasures = np.zeros(len(Erasure), np.int64)  # steps, by cause
         self._told: dict[str, float] = {}
 
     def add(
-        self, time: float, theta: Complex, filtered: Filtered, erased: Flags, spans: np.ndarray
+        self, time: float, theta: Complex, filtered: Filtered, causes: Ints, spans: np.ndarray
     ) -> list[str]:
         """Take some steps, the last at `time`, and give the warnings that are new."""
+        erased = causes != 0
+        self._erasures += np.bincount(causes, minlength=len(Erasure))
         nis = filtered.nis[~erased & np.isfinite(filtered.nis)]
         delays = spans["delay"] if "delay" in (spans.dtype.names or ()) else np.zeros(0)
+        coherences = spans["coherence"][np.isfinite(spans["coherence"])] if len(delays) else delays
         sums = {
             "steps": len(erased),
             "measured": len(nis),
@@ -72,6 +81,8 @@ class Monitor:
             "unreached": spans["count"][spans["infeasible"]].sum(),
             "frames": np.count_nonzero(np.isfinite(delays)),
             "late": np.count_nonzero(delays > self._late),
+            "summed": len(coherences),
+            "coherence": coherences.sum(),
         }
         for tally in (self._whole, self._window):
             for name, value in sums.items():
@@ -91,13 +102,36 @@ class Monitor:
         ]
 
     def _concerns(self, tally: _Tally, final: bool) -> Iterator[tuple[str, str]]:
-        found = {"late": self._lateness(tally)}
+        found = {
+            "late": self._lateness(tally),
+        }
+        if final:
+            found |= {"erased": self._erased(), "apart": self._incoherence(tally)}
         if tally.measured >= _LEAST_STEPS:
             misfit = self._false_claim(tally) or self._misfit(tally, final)
             found |= {"far": self._distance(tally), "fit": misfit}
         if tally.steps:
             found["target"] = self._miss(tally, final)
         return ((key, text) for key, text in found.items() if text)
+
+    def _erased(self) -> str:
+        steps, erased = self._erasures.sum(), self._erasures[1:].sum()
+        if erased <= _OFTEN_ERASED * steps:
+            return ""
+        cause = Erasure(1 + int(self._erasures[1:].argmax()))
+        share = "The cause was" if self._erasures[cause] == erased else "The leading cause was"
+        return f"{erased / steps:.1%} of the steps were erased. {share} {EXPLANATIONS[cause]}"
+
+    def _incoherence(self, tally: _Tally) -> str:
+        aligns = self._experiment.policy.kind in set(POLICIES) - {"equal"}
+        if not aligns or tally.coherence >= _POOR_COHERENCE * tally.summed:
+            return ""
+        mean = tally.coherence / tally.summed
+        return (
+            f"the nodes' signals did not add up: the coherence was {mean:.2f}, "
+            "where 1 is best. Their phases move too far during the feedback delay. Use a smaller "
+            "air.block, steadier clocks or air.access: orthogonal, as `testbed check` advises"
+        )
 
     def _lateness(self, tally: _Tally) -> str:
         if tally.late <= _OFTEN_LATE * tally.frames:
