@@ -3,12 +3,12 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Generic
 
 import numpy as np
 
 from fc.admission.watchdog import Watchdog
-from fc.center import FusionCenter
-from fc.estimation.steps import FrameResult
+from fc.hub import Hub, Result
 from fc.receiver.receiver import Continuity
 from testbed.arrays import Complex
 from testbed.errors import RadioError
@@ -20,10 +20,10 @@ from testbed.recording.format import EventKind
 _REOPEN_EVERY = 0.2  # s
 
 
-class FcAgent:
+class FcAgent(Generic[Result]):
     def __init__(
         self,
-        center: FusionCenter,
+        center: Hub[Result],
         open_radio: Callable[[], RxRadio],
         link: Link,
         sleep: Callable[[float], None],
@@ -35,13 +35,13 @@ class FcAgent:
         self._watchdog = Watchdog(center.experiment.fc.connect_timeout, clock)
 
     def run(
-        self, on_frame: Callable[[FrameResult | None], None], interrupted: Callable[[], bool]
+        self, on_frame: Callable[[Result | None], None], interrupted: Callable[[], bool]
     ) -> None:
         """Until the last step, or until `interrupted`."""
         center, link = self._center, self._link
         self._radio = self._open_radio()
         try:
-            while not (center.estimator.done or interrupted()):
+            while not (center.done or interrupted()):
                 frame = self._next_frame(interrupted)
                 if frame is None:
                     break
@@ -53,7 +53,7 @@ class FcAgent:
                     on_frame(center.estimate())
         finally:
             # If the run was cut short, the nodes are told to wait for another fusion center.
-            for packet in center.to_all(Stop() if center.estimator.done else Wait()):
+            for packet in center.to_all(Stop() if center.done else Wait()):
                 link.send(*packet)
             if self._radio:
                 self._radio.close()

@@ -1,136 +1,48 @@
-"""The fusion center without its radio and socket: packets and frames in, packets and steps out."""
+"""The fusion center that tracks, without its radio and socket: frames in, gains and steps out."""
 
-from collections.abc import Callable, Iterator
-from typing import Protocol, runtime_checkable
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from fc.admission.roster import Roster
-from fc.admission.startup import StartupWatch
-from fc.control.steering import Steering
+from fc.control.allocator import Allocator, Reach
+from fc.control.steering import Aim
 from fc.estimation.steps import FrameResult
+from fc.hub import Hub, Tap
 from fc.pipeline import Pipeline
-from fc.receiver.backlog import Backlog, Frame
-from fc.receiver.receiver import Continuity
-from testbed.arrays import Complex, Flags
-from testbed.errors import MessageError
+from fc.receiver.receiver import Reception
+from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
-from testbed.link import messages
-from testbed.link.messages import Burst, Hello, Message, Refused, Report, Steer, Trouble, Wait
-from testbed.link.sockets import Packet
-from testbed.payload import payload_of
+from testbed.payload import Prediction, payload_of
 from testbed.recording.format import Event, EventKind
 
-_TROUBLE_LASTS = 0.35  # A node's trouble is over when it has not mentioned it for so many seconds.
-_NOTICE_EVERY = 1.0  # seconds between events about peers that are not nodes
+
+class _Plan(NamedTuple):
+    frame: int  # the first frame that it holds for
+    sizes: Real  # [nodes]: as in Forecast.settled
+    reach: Reach
 
 
-class Tap(Protocol):
-    """Sees all that the receiver is given, in order, so that a replay can give it the same."""
-
-    def note(self, node: int, message: Message) -> None: ...
-
-    def take(self, samples: Complex, continuity: Continuity) -> None: ...
-
-
-@runtime_checkable
-class GapTap(Protocol):
-    """A tap that is also told how many samples the radio has dropped, once the nodes show it."""
-
-    def lost(self, samples: int) -> None: ...
-
-
-class FusionCenter:
+class FusionCenter(Hub[FrameResult]):
     def __init__(
         self, experiment: Experiment, on_event: Callable[[Event], None], tap: Tap | None = None
     ) -> None:
-        self.experiment = experiment
-        self._pipeline = Pipeline(experiment, self._event, live=True)
-        self.receiver, self.estimator = self._pipeline.receiver, self._pipeline.estimation
-        layout = self.receiver.layout
-        self.steering = Steering(experiment, layout, self.receiver.last, self.receiver.event)
-        self.roster = Roster(experiment, layout.duration)
-        self.startup = StartupWatch(experiment)
-        self.hushed: set[int] = set()  # the nodes that are told to stay silent
-        self.may_start = True  # A check of the bench holds step 0 back while it hears each node.
-        self.now = 0.0  # seconds of air that have been received
-        self._on_event, self._tap = on_event, tap
-        self._backlog, self._needs_reports = Backlog(layout), payload_of(experiment).needs_reports
-        self._replies: list[Packet] = []
-        self._troubles: dict[tuple[int, str], float] = {}  # when each will be over
-        self._away: Flags = np.zeros(layout.nodes, bool)  # the nodes whose sensor is down
-        self._next_notice: dict[str | None, float] = {}
+        super().__init__(experiment, on_event, tap)
+        receiver = self.receiver
+        self._pipeline = Pipeline(experiment, receiver, self._event, live=True)
+        self.estimator = self._pipeline.estimation
+        self._allocator = Allocator(experiment, receiver.layout, receiver.event)
+        self._predicts = payload_of(experiment).predicts
+        self._silence: Complex = np.zeros(receiver.layout.nodes, complex)
+        self._white = receiver.last.locks["tracker"]["wander"]["white"]
+        self._plans = deque([_Plan(-1, self.steering.forecast.settled, Reach.MET)])
         self._tracking = True
         self._result: FrameResult | None = None
 
-    def hear(self, peer: bytes, data: bytes) -> None:
-        """Take a packet from the link."""
-        try:
-            message = messages.decode(data)
-        except messages.VersionError as error:
-            self._refuse(peer, None, f"it speaks {error}")
-            return
-        except MessageError as error:
-            self._notice(EventKind.BAD_MESSAGE, None, f"dropped {error}")
-            return
-        node = self.roster.heard(peer, self.now)
-        if node is None:
-            if isinstance(message, Hello):
-                self._admit(peer, message)
-        elif isinstance(message, Trouble):
-            self._trouble(node, message)
-        else:
-            if self.roster.members[node].lost:
-                self.roster.members[node].lost = False
-                self.receiver.event(EventKind.JOINED, node, "it is answering again")
-            if isinstance(message, Hello):
-                self.roster.note_origin(node, message)
-            if isinstance(message, Report):
-                self.steering.lead.note(node, message.lead)
-                if self._needs_reports:
-                    self._backlog.note(node, message.frame)
-            elif isinstance(message, Burst) and message.asked is not None:
-                frames = self.receiver.frame - message.asked
-                self.roster.members[node].round_trip = frames * self.receiver.layout.duration
-            if isinstance(message, Report | Burst):
-                self._note(node, message)
-
-    def due(self, frame: Frame) -> Iterator[Frame]:
-        """Take a frame from the radio, and give the frames that are now ready for `command`.
-
-        That is the same frame, unless frames cannot be read without reports and those are late.
-        """
-        for ready in self._backlog.pass_on(frame, self.receiver.locks.sending):
-            if not self.estimator.done:
-                yield ready
-
-    def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
-        """Receive and filter a frame, and give the packets that must now be sent."""
-        receiver = self.receiver
-        self._watch_nodes()
-        if self._tap:
-            self._tap.take(samples, continuity)
-        lost = receiver.lost_samples
-        self._result = self._pipeline.take(samples, continuity)
-        if receiver.lost_samples > lost and isinstance(self._tap, GapTap):
-            self._tap.lost(round(receiver.lost_samples))
-        self.now += receiver.layout.duration
-        if receiver.ledger.first_frame is None and self.may_start:
-            self.startup.check(self.now, self.roster, receiver)
-
-        belief = self.estimator.prediction()
-        # The lead takes some time to allow for the frames that wait, and step 0 must not be missed.
-        margin = len(self._backlog) if self.may_start else None
-        table, commands = self.steering.commands(receiver.last, belief, self._away, margin)
-        if steer := next((c for c in commands if isinstance(c, Steer)), None):
-            receiver.ledger.add_commands(table, steer)
-        packets, self._replies = self._replies, []
-        for node, command in enumerate(commands):
-            if peer := self.roster.members[node].peer:
-                if self._tap and isinstance(command, Steer):
-                    self._tap.note(node, command)
-                packets.append((peer, messages.encode(Wait() if node in self.hushed else command)))
-        return packets
+    @property
+    def done(self) -> bool:
+        return self.estimator.done
 
     def estimate(self) -> FrameResult | None:
         """Do the work that could wait until the commands were sent, and give the frame's steps.
@@ -138,7 +50,7 @@ class FusionCenter:
         The result is None before step 0.
         """
         result = self._pipeline.finish(self._result)
-        reached = self.steering.review(self.receiver.last, result, self._away)
+        reached = self._review(result)
         if result is None:
             return None
         tracking = self.receiver.locked > 0
@@ -152,57 +64,33 @@ class FusionCenter:
         self._tracking = tracking
         return result if reached else result._replace(infeasible=True)
 
-    def to_all(self, message: Message) -> list[Packet]:
-        return [(m.peer, messages.encode(message)) for m in self.roster.members if m.peer]
+    def _take(self, heard: Reception) -> None:
+        self._result = self._pipeline.take(heard)
 
-    def _admit(self, peer: bytes, hello: Hello) -> None:
-        verdict = self.roster.admit(peer, hello, self.now)
-        if isinstance(verdict, str):
-            self._refuse(peer, hello.name if hello.name in self.experiment.names else None, verdict)
-        elif verdict is not None:
-            self._note(verdict, Hello(hello.name, {}))
-            self.receiver.event(EventKind.JOINED, verdict, "connected")
+    def _gains(self, aim: Aim) -> tuple[Complex, Prediction | None]:
+        forecast, gains, reach, sent = self.steering.forecast, self._silence, Reach.MET, None
+        if aim.first_frame is not None:
+            belief, since = self.estimator.prediction(), max(aim.frame - aim.first_frame, 0)
+            sent = belief if self._predicts else None
+            if aim.usable or self.steering.use_joining_node(self.receiver.last, self._away):
+                known = (forecast.channel, forecast.error, forecast.usable)
+                gains, reach = self._allocator.gains(*known, since, belief)
+            else:
+                self._allocator.pass_over(since)
+        while len(self._plans) > 1 and self._plans[-1].frame >= aim.frame:
+            self._plans.pop()
+        self._plans.append(_Plan(aim.frame, forecast.settled, reach))
+        return gains, sent
 
-    def _refuse(self, peer: bytes, name: str | None, reason: str) -> None:
-        self._replies.append((peer, messages.encode(Refused(reason[:1000]))))
-        self._notice(EventKind.REFUSED, name, reason)
-
-    def _notice(self, kind: EventKind, name: str | None, text: str) -> None:
-        """Log something that any peer can cause, but not so often that it fills the disk."""
-        key = f"{kind} {name} {text[:16]}" if kind == EventKind.REFUSED else kind
-        if self.now >= self._next_notice.get(key, 0.0):
-            self._next_notice[key] = self.now + _NOTICE_EVERY
-            self.receiver.event(kind, self.experiment.names.index(name) if name else None, text)
-
-    def _trouble(self, node: int, trouble: Trouble) -> None:
-        key = (node, trouble.part)
-        if trouble.part == "leaving":
-            self.roster.members[node].lost = True
-            self.receiver.event(EventKind.LOST, node, trouble.reason)
-        elif trouble.part == "underflow" or (trouble.reason and key not in self._troubles):
-            reason = trouble.reason or "its transmit queue ran dry"
-            self.receiver.event(EventKind(trouble.part), node, reason)
-        if trouble.part in ("radio", "source") and (trouble.reason or key in self._troubles):
-            self._troubles[key] = self.now + (_TROUBLE_LASTS if trouble.reason else 0.0)
-        self._note(node, trouble)
-
-    def _watch_nodes(self) -> None:
-        for node in self.roster.newly_lost(self.now):
-            self.receiver.event(EventKind.LOST, node, "it has stopped answering")
-            self._note(node, Trouble("leaving", "it has stopped answering"))
-        if self._troubles:
-            for node, part in [key for key, until in self._troubles.items() if until <= self.now]:
-                del self._troubles[node, part]
-                if not self.roster.members[node].lost:
-                    self.receiver.event(EventKind.RECOVERED, node, f"its {part} is back")
-            self._away[:] = False
-            self._away[[node for node, part in self._troubles if part == "source"]] = True
-
-    def _note(self, node: int, message: Message) -> None:
-        if self._tap:
-            self._tap.note(node, message)
-        self.receiver.note(node, message)
-
-    def _event(self, event: Event) -> None:
-        self.startup.note(event)
-        self._on_event(event)
+    def _review(self, result: FrameResult | None) -> bool:
+        """Learn from how the frame turned out. Gives whether its gains could reach the target."""
+        plans, heard = self._plans, self.receiver.last
+        while len(plans) > 1 and plans[1].frame <= heard.frame:
+            plans.popleft()
+        if heard.demodulated:
+            predicted, arrived, some = self.steering.forecast.outcome(heard, plans[0].sizes)
+            if some:
+                self._allocator.learn(predicted, arrived, self._white, self._away)
+        if result:
+            self._allocator.observe(result, plans[0].reach)
+        return plans[0].reach is not Reach.MISSED

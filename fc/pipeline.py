@@ -1,10 +1,9 @@
-"""One frame's way from samples to Kalman steps, which a live run and a replay share."""
+"""One frame's way from the receiver to Kalman steps, which a live run and a replay share."""
 
 from collections.abc import Callable
 
 from fc.estimation.steps import Estimation, FrameResult
-from fc.receiver.receiver import Continuity, Receiver
-from testbed.arrays import Complex
+from fc.receiver.receiver import Receiver, Reception
 from testbed.experiment import Experiment
 from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event, EventKind
@@ -12,17 +11,20 @@ from testbed.recording.format import Event, EventKind
 
 class Pipeline:
     def __init__(
-        self, experiment: Experiment, on_event: Callable[[Event], None], live: bool = False
+        self,
+        experiment: Experiment,
+        receiver: Receiver,
+        on_event: Callable[[Event], None],
+        live: bool,
     ) -> None:
         """In a `live` run, a user's estimator is warned when it takes longer than a frame."""
-        self.receiver = receiver = Receiver(experiment, on_event)
+        self.receiver = receiver
         self.estimation = Estimation(experiment, receiver.layout, receiver.last, live)
         self._on_event = on_event
 
-    def take(self, samples: Complex | None, continuity: Continuity) -> FrameResult | None:
-        """Receive a frame, and put its steps through the Kalman filter. None before step 0."""
+    def take(self, reception: Reception) -> FrameResult | None:
+        """Put a received frame's steps through the Kalman filter. None before step 0."""
         receiver, ledger = self.receiver, self.receiver.ledger
-        reception = receiver.take(samples, continuity)
         if ledger.first_frame is None or not receiver.begun:
             return None
         if reception.frame == ledger.first_frame:

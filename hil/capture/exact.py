@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from fc.estimation.steps import FrameResult
 from fc.pipeline import Pipeline
+from fc.receiver.receiver import Receiver
 from hil.capture.journal import Journal
 from hil.capture.recording import Recording
 from testbed.errors import InputError
@@ -20,8 +21,8 @@ def replay_frames(
     experiment: Experiment,
     on_event: Callable[[Event], None],
 ) -> Frames:
-    pipeline = Pipeline(experiment, on_event)
-    receiver = pipeline.receiver
+    receiver = Receiver(experiment, on_event)
+    pipeline = Pipeline(experiment, receiver, on_event, live=False)
     length, position, whole = receiver.layout.length, 0, True
     for notes, continuity, checksum in journal:
         samples, problem = None, "the capture lacks these frames"
@@ -48,6 +49,6 @@ def replay_frames(
 
         for note in notes:
             receiver.note(*note)
-        yield pipeline.finish(pipeline.take(samples, continuity)), receiver.locked
+        yield pipeline.finish(pipeline.take(receiver.take(samples, continuity))), receiver.locked
         if pipeline.estimation.done:
             return

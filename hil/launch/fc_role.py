@@ -8,6 +8,7 @@ from pathlib import Path
 
 from fc.agent import FcAgent
 from fc.center import FrameResult, FusionCenter
+from fc.hub import Hub, Result
 from hil.backends import backend_for
 from hil.backends.base import Seat
 from hil.jobs import Job
@@ -50,7 +51,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
                 node, origin = center.roster.new_origins.popitem()
                 notify(Seated(Agent(experiment.names[node], origin.host, origin.radio)))
             frames.add(result, center.receiver.locked)
-            if began and (center.estimator.done or interrupted()):
+            if began and (center.done or interrupted()):
                 wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
                 notify(Timing(center.now - began[0], wall, cpu, began[3]))
 
@@ -60,8 +61,8 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
 
 @contextmanager
 def agent_for(
-    center: FusionCenter, experiment: Experiment, job: Job, notify: Notify, interrupted: Interrupted
-) -> Iterator[FcAgent | None]:
+    center: Hub[Result], experiment: Experiment, job: Job, notify: Notify, interrupted: Interrupted
+) -> Iterator[FcAgent[Result] | None]:
     """Listen for nodes, tell the launcher where, and give the agent; None if interrupted."""
     access.require_protection(job.address, experiment.security)
     keys = access.server_keys(experiment.security, experiment.names)
