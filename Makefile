@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, which must not each compile the source again.
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q
 
-.PHONY: run test quick lint bench soak wheel libiio
+.PHONY: run test quick lint bench soak wheel small-install libiio
 
 run: .venv/base
 	$(BIN)/testbed run $(ARGS)
@@ -30,6 +30,10 @@ soak: .venv/base
 # Builds the wheel, installs it in a new environment outside the checkout, and runs it there.
 wheel:
 	PYTHON=$(PYTHON) bash .ci/try-wheel
+
+# Makes a host's small install in a new environment, and runs a node through it.
+small-install: .venv/dev libiio
+	PYTHON=$(PYTHON) bash .ci/try-host
 
 libiio:
 	@bash .ci/install-libiio

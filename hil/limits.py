@@ -46,11 +46,22 @@ def refusal(error: Exception) -> RunError | None:
     """The message for an error that is the system's refusal, and so no fault of the program."""
     if isinstance(error, MemoryError):
         return RunError(f"there is not enough memory. {_SEE_LIMITS}")
+    if isinstance(error, ModuleNotFoundError) and _is_small_install():
+        return RunError(
+            f"this command needs {error.name}, which the small install for hosts leaves out. Run "
+            "it on the controller, or make the full install in another environment"
+        )
     cause = getattr(error, "strerror", None) or str(error)
     place = f"{name}: " if (name := getattr(error, "filename", None)) else ""
     if short := next((line for line in cause.splitlines() if _is_shortage(line)), None):
         return RunError(f"{place}{short}. {_SEE_LIMITS}")
     return RunError(place + cause) if isinstance(error, OSError) else None
+
+
+def _is_small_install() -> bool:
+    from importlib.metadata import distributions
+
+    return any(distributions(name="af-testbed-host"))
 
 
 def _is_shortage(line: str) -> bool:
