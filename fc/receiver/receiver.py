@@ -291,7 +291,8 @@ class Receiver:
         clips = samples.view(np.float32).max().item() >= ADC_FULL_SCALE - 1
         self.clipped += 0.02 * _LEVEL_EVERY * (clips - self.clipped)
         time = self.frame * self.layout.duration
-        if clips and time >= self._next_clip_notice:
+        # Before step 0 a few frames may clip on the calibration tones of radios that are opened.
+        if clips and (self.begun or self.clipped > 0.25) and time >= self._next_clip_notice:
             self._next_clip_notice = time + _CLIP_NOTICE
             text = "the receiver clips: lower fc.rx_gain or the nodes' tx_gain"
             self.event(EventKind.CLIPPING, None, text)
