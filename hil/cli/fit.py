@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.options import option
+from hil.cli.options import flag, option
 from testbed.errors import InputError
 
 app = typer.Typer()
@@ -18,20 +18,28 @@ _CURE = "give --out a new name, or remove it first"
 
 @app.command()
 def fit(
-    table: Annotated[Path, typer.Argument(metavar="TABLE", help="A text table of readings.")],
+    table: Annotated[
+        Path, typer.Argument(metavar="TABLE", help="A table of readings: text or .xlsx.")
+    ],
     out: Annotated[
         Path, typer.Option(metavar="EXPERIMENT", help="The experiment file to write; a new one.")
     ],
     column: str | None = option("NAME", "The column that holds the readings."),
     by: str | None = option("NAME", "The column that names each row's sensor, if one does."),
     nodes: str | None = option("A,B", "The sensors: columns, or values under --by. Else all."),
+    time: str | None = option("COLUMN", "The time column, or none. Else it is found."),
+    time_format: str | None = option("FORMAT", "Its format, as for strptime. Else it is found."),
+    missing: list[str] | None = option("VALUE", "A value that stands for no reading; repeat it."),
+    transpose: bool = flag("--transpose", "The table has a row for each sensor."),
 ) -> None:
     """Fit the model to recorded readings, and write an experiment that tracks them."""
     if out.exists() or out.is_symlink():
         raise InputError(f"{out} already exists; {_CURE}")
     from hil.fit.sensors import read_sensors
+    from testbed.inputs.choices import Choices
 
-    sensors = read_sensors(table, column, by, nodes)
+    codes = tuple(code for code in missing or () if code.strip())  # An empty cell always is one.
+    sensors = read_sensors(table, Choices(column, by, time, time_format, codes, transpose), nodes)
     print(sensors.summary, flush=True)
     for warning in sensors.warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -11,8 +11,17 @@ from hil.fit.estimate import Fit
 from hil.fit.sensors import Sensors
 from testbed.experiment.keys import keys_of
 from testbed.experiment.rules import MOST_NAME_LENGTH, RECEIVER
-from testbed.experiment.schema import Node
+from testbed.experiment.schema import Node, Process
 from testbed.experiment.writer import format_value
+
+_TABLE_KEYS = {
+    "column": "holds the readings",
+    "by": "names each row's sensor",
+    "time": "the time column",
+    "time_format": "as for strptime",
+    "missing": "these stand for no reading",
+    "transpose": "the table has a row for each sensor",
+}
 
 
 def experiment_text(
@@ -32,9 +41,9 @@ def experiment_text(
         _line("process:", "a sensor reads mean + offset + scale * (theta + noise)"),
         _line(f"  readings: {_text(_path(sensors.path, out))}", "paths start from this folder"),
     ]
-    if sensors.column is not None and sensors.by is not None:
-        lines.append(f"  column: {_text(sensors.column)}")
-        lines.append(_line(f"  by: {_text(sensors.by)}", "names each row's sensor"))
+    for key, comment in _TABLE_KEYS.items():
+        if value := getattr(sensors.choices, key):
+            lines.append(_line(f"  {key}: {format_value(value, keys_of(Process)[key])}", comment))
     lines += [
         "  real: true",
         f"  mean: {_level(fit.mean, fit)}",

@@ -8,21 +8,20 @@ import numpy as np
 from testbed.arrays import Real
 from testbed.errors import InputError
 from testbed.experiment.schema import MAX_NODES
+from testbed.inputs.choices import Choices, split_names
 from testbed.inputs.columns import Columns, find, same_id
-from testbed.inputs.readings import Options, readings_of, refuse_mixed_sensors, sensor_rows
+from testbed.inputs.readings import Readings, readings_of, refuse_mixed_sensors, sensor_rows
 from testbed.inputs.series import only_series
-from testbed.inputs.table import Table, read_table
+from testbed.inputs.table import Table, opened
 from testbed.inputs.text import listed, shown
 
 LEAST_READINGS = 10
-_OPTIONS = Options("--column", "--by")
 
 
 class Sensors(NamedTuple):
     path: Path
     names: list[str]  # each one's column, or its value under `by`
-    column: str | None  # with `by`, the column that holds all sensors' readings
-    by: str | None
+    choices: Choices  # With `by`, `column` holds all sensors' readings. Without, it is None.
     readings: Real  # [steps, sensors], NaN where missing
     unit: str
     interval: float | None  # s
@@ -30,56 +29,84 @@ class Sensors(NamedTuple):
     warnings: list[str]
 
 
-def read_sensors(path: Path, column: str | None, by: str | None, nodes: str | None) -> Sensors:
+def read_sensors(path: Path, choices: Choices, nodes: str | None = None) -> Sensors:
     """Read the chosen sensors, or if none is chosen, every sensor whose readings can be fitted."""
-    table = read_table(path, keep_empty=True)
-    if by is None and column is not None:
-        if nodes is not None:
-            raise InputError(
-                "--column with --nodes needs --by, the column that names each row's sensor; "
-                "where each sensor has a column, give --nodes alone"
-            )
-        names, column, is_guess = [find(table, column).name], None, False
-    else:
-        names, is_guess = (_named(nodes), False) if nodes is not None else (_every(table, by), True)
-    found = readings_of(table, names, column, by, _OPTIONS)
+    column, by = choices.column, choices.by
+    if by is None and column is not None and nodes is not None:
+        raise InputError(
+            "--column with --nodes needs --by, the column that names each row's sensor; "
+            "where each sensor has a column, give --nodes alone"
+        )
+    is_guess = nodes is None and (by is not None or column is None)
+    with opened(path, True, choices._replace(are_flags=True)) as table:
+        warnings: list[str] = []
+        if is_guess:
+            names = _every(table, warnings)
+        else:
+            names = [find(table, column or "").name] if nodes is None else _named(table, nodes)
+        names, found = _fit_to_use(table, names, is_guess, warnings)
+        units = {table.unit(signal.columns[0]) for signal in found.signals} - {""}
+        if by is None and is_guess and (len(units) > 1 or _are_unlike(found.values)):
+            raise _not_one_quantity(table, names, found)
+    if by is None and len(set(found.signals)) < len(names):
+        raise InputError(f"--nodes {shown(nodes or '')} names a column twice")
+    if is_guess and (advice := table.turning_advice()):
+        warnings.append(f"{path}: {advice}")
+    return Sensors(
+        path,
+        names,
+        choices._replace(column=None if by is None else found.signals[0].name),
+        found.values,
+        units.pop() if len(units) == 1 else "",
+        found.interval,
+        found.summary(table),
+        found.warnings + warnings,
+    )
+
+
+def _fit_to_use(
+    table: Table, names: list[str], is_guess: bool, warnings: list[str]
+) -> tuple[list[str], Readings]:
+    """The sensors that can be fitted. One that the user has asked for must be."""
+    found = readings_of(table, names)
     if np.iscomplexobj(found.values):
         raise InputError(
-            f"{path}: holds complex numbers, and `testbed fit` takes real readings; choose a real "
-            "column with --column, or track the series with process.source"
+            f"{table.name}: holds complex numbers, and `testbed fit` takes real readings; choose a "
+            "real column with --column, or track the series with process.source"
         )
     faults = {
         name: f for name, own in zip(names, found.values.T, strict=True) if (f := _fault(own))
     }
-    left_out = [f"{path}: sensor {shown(name)} {fault}" for name, fault in faults.items()]
+    left_out = [f"{table.name}: sensor {shown(name)} {fault}" for name, fault in faults.items()]
     if faults and (not is_guess or len(faults) == len(names)):
-        raise InputError(f"{left_out[0]}, so it cannot be fitted")
-    if faults:
-        names = [name for name in names if name not in faults]
-        found = readings_of(table, names, column, by, _OPTIONS)
-    units = {table.unit(signal.columns[0]) for signal in found.signals} - {""}
-    if by is None and is_guess and (len(units) > 1 or _are_unlike(found.values)):
-        raise InputError(
-            f"{path}: the columns {listed(names)} do not look like readings of one quantity; "
-            "choose one with --column, or name those that are with --nodes"
-        )
-    if by is None and len(set(found.signals)) < len(names):
-        raise InputError(f"--nodes {shown(nodes or '')} names a column twice")
-    return Sensors(
-        path,
-        names,
-        None if by is None else found.signals[0].name,
-        by,
-        found.values,
-        units.pop() if len(units) == 1 else "",
-        found.interval,
-        f"{path}: took {found.origin}, all {len(found.values)} rows",
-        found.warnings + [f"{text}, so it was left out" for text in left_out],
+        raise InputError("\n".join([f"{left_out[0]}, so it cannot be fitted", *warnings]))
+    warnings += [f"{text}, so it was left out" for text in left_out]
+    names = [name for name in names if name not in faults]
+    return names, readings_of(table, names) if faults else found
+
+
+def _not_one_quantity(table: Table, names: list[str], found: Readings) -> InputError:
+    units = [table.unit(signal.columns[0]) for signal in found.signals]
+    like = [
+        name
+        for k, name in enumerate(names)
+        if units[k] == units[0] and not _are_unlike(found.values[:, [0, k]])
+    ]
+    example = f", as in {table.choices.advice('nodes', ','.join(like))}" * (1 < len(like) <= 12)
+    return InputError(
+        f"{table.name}: the columns {listed(names)} do not look like readings of one quantity; "
+        f"choose one, as in {table.choices.advice('column', names[0])}, or name those that are "
+        f"with --nodes{example}"
     )
 
 
-def _named(nodes: str) -> list[str]:
-    names = [name.strip() for name in nodes.split(",")]
+def _ids(table: Table, by: str) -> list[str]:
+    return list(sensor_rows(table, find(table, by).columns[0], []))
+
+
+def _named(table: Table, nodes: str) -> list[str]:
+    by = table.choices.by
+    names = split_names(nodes, _ids(table, by) if by else table.header or ())
     if not all(names) or len(set(map(same_id, names))) < len(names) or len(names) > MAX_NODES:
         raise InputError(
             f"--nodes {shown(nodes)}: give 1 to {MAX_NODES} different sensors, as in --nodes a,b"
@@ -87,17 +114,19 @@ def _named(nodes: str) -> list[str]:
     return names
 
 
-def _every(table: Table, by: str | None) -> list[str]:
-    if by is not None:
-        names = list(sensor_rows(table, find(table, by).columns[0], []))
+def _every(table: Table, warnings: list[str]) -> list[str]:
+    if (by := table.choices.by) is not None:
+        names = _ids(table, by)
     else:
         columns = Columns(table)
-        refuse_mixed_sensors(columns, _OPTIONS)
+        refuse_mixed_sensors(columns)
         is_pair = table.header is None and table.width == 2
-        names = [signal.name for signal in columns.series]
-        if is_pair and len(only_series(columns, _OPTIONS.column).columns) == 2:
+        names = [signal.name for signal in columns.series or [only_series(columns)]]
+        warnings += columns.left_out(columns.series)
+        if is_pair and len(only_series(columns).columns) == 2:
             raise InputError(
-                f"{table.name}: has two columns and no header; if each is a sensor, add --nodes 0,1"
+                f"{table.name}: has two columns and no header; if each is a sensor, add "
+                "`--nodes 0,1`"
             )
     if not 1 <= len(names) <= MAX_NODES:
         where = "columns of readings" if by is None else f"different values under {shown(by)}"

@@ -8,6 +8,7 @@ from hil.fit.sensors import Sensors
 from testbed.inputs.text import listed, shown
 
 _BURIED = 100.0  # times theta's variance
+_MISFIT = 2.0  # A run warns of a consistency above this, or below its inverse.
 
 
 def verdict(sensors: Sensors, fit: Fit, link: BenchSettings) -> list[str]:
@@ -100,8 +101,9 @@ def _alpha(fit: Fit) -> list[str]:
 
 def _quality(fit: Fit) -> str:
     low, high = CONSISTENT
-    is_sized = low <= fit.consistency <= high
-    if fit.disagree:
+    figures = (fit.consistency, fit.run_consistency)
+    is_sized = all(low <= figure <= high for figure in figures)
+    if fit.disagree or not 1 / _MISFIT <= fit.run_consistency <= _MISFIT:
         grade = "badly"
     else:
         is_white = abs(fit.correlation) <= WHITE and not fit.pairs.drifts
@@ -110,7 +112,9 @@ def _quality(fit: Fit) -> str:
     if f"{fit.run_consistency:.2f}" != f"{fit.consistency:.2f}":
         text += f", or {fit.consistency:.2f} without the spikes"
     text += f" (1 is ideal), and innovations correlate by {fit.correlation:.2f} (0 is ideal)."
-    if not 0.5 <= fit.run_consistency <= 2:
-        cause = "the spikes" if fit.run_consistency > 2 > fit.consistency else "these readings"
+    if not 1 / _MISFIT <= fit.run_consistency <= _MISFIT:
+        cause = (
+            "the spikes" if fit.run_consistency > _MISFIT > fit.consistency else "these readings"
+        )
         text += f" A run may warn that the model does not fit {cause}."
     return text

@@ -47,6 +47,8 @@ def children(item: Item, key: Key, path: KeyPath) -> Any:
         return item.value.copy()
     if wanted is list and key.item.kind is float and isinstance(item.value, str):
         return [item, item]  # one number stands for the range [number, number]
+    if key.name == "missing" and isinstance(item.value, str):
+        return [item]
     if wanted is list:
         form = "a list: [one, two], or lines that start with `- `"
     elif key.is_section:

@@ -175,6 +175,9 @@ def _channels(experiment: Experiment) -> Iterator[_Rule]:
 
 def _signal(experiment: Experiment) -> Iterator[_Rule]:
     yield _Rule("process.unit process.interval", "it only labels plots", usual=True)
+    if not (experiment.process.readings or experiment.process.source):
+        keys = "process.time process.time_format process.missing process.transpose"
+        yield _Rule(keys, "neither process.readings nor process.source is set")
     if not experiment.process.readings:
         yield _Rule("nodes.*.column", "process.readings is not set")
         if not any(node.sensor for node in experiment.nodes):

@@ -65,6 +65,14 @@ class Process(Section, frozen=True, kw_only=True):
         str | None,
         key("The column of `readings` with the sensors' ids. Left out: each sensor has a column"),
     ] = None
+    time: Annotated[str | None, key("The table's time column, or `none`. Left out: found")] = None
+    time_format: Annotated[
+        str | None, key("The time column's format, as for `strptime`. Left out: found")
+    ] = None
+    missing: Annotated[
+        tuple[str, ...], key("Values that stand for no reading. With `none`, no code is guessed")
+    ] = ()
+    transpose: Annotated[bool, key("Whether the table has a row for each sensor")] = False
     mean: Annotated[float, key("The readings' mean: a reading is mean + scale * theta")] = 0.0
     scale: Annotated[float, key("The size of one unit of theta in the readings", gt=0)] = 1.0
     unit: Annotated[str | None, key("The readings' unit, for plots")] = None

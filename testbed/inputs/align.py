@@ -16,6 +16,7 @@ class Steps(NamedTuple):
     of_rows: list[Rows]  # for each sensor, the step of each of its rows, from 0
     interval: float | None  # between steps, in the times' unit; None if they are uneven
     notes: list[str]
+    is_even: bool = True  # The times lie on a grid.
 
 
 def line_up(times: list[Real]) -> Steps | None:
@@ -44,6 +45,9 @@ def line_up(times: list[Real]) -> Steps | None:
 def _starts_again(times: Real) -> bool:
     """Whether a counter was reset: it falls back now and then, and covers old ground."""
     falls = np.flatnonzero(np.diff(times) < 0)
+    changes = np.count_nonzero(np.diff(times))
+    if changes > 2 * len(np.unique(times)) and len(falls) < 0.4 * changes:
+        return True  # It goes round and round, as the hour or the month does.
     if not 0 < len(falls) <= len(times) / 20:
         return False
     early = np.quantile(times, 0.02)
@@ -106,11 +110,11 @@ def _uneven(times: list[Real], span: float, notes: list[str]) -> Steps:
     stamps, most = np.unique(np.concatenate(times)), max(map(len, times))
     if len(stamps) <= 1.25 * most:
         notes.append("is unevenly spaced, but each of its times counts as one step")
-        return Steps([np.searchsorted(stamps, own) for own in times], None, notes)
+        return Steps([np.searchsorted(stamps, own) for own in times], None, notes, False)
     interval = span / (most - 1)
     notes.append("is unevenly spaced, so each reading went to the nearest of even steps")
     steps = [np.rint(own / interval).astype(np.intp) for own in times]
-    return Steps(_without_long_gaps(steps, notes), interval, notes)
+    return Steps(_without_long_gaps(steps, notes), interval, notes, False)
 
 
 def _without_long_gaps(steps: list[Rows], notes: list[str]) -> list[Rows]:

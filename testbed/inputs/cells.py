@@ -2,11 +2,18 @@
 
 import csv
 import re
+from collections.abc import Sequence
 
 WHITESPACE = " "  # as a delimiter: any run of it
 _MISSING = re.compile(r"|-+|n/?a|null|none|#n/?a|#nv|#[a-z/0]+[!?]|###+", re.IGNORECASE)
 _FAILED = re.compile(r"[?.*]+|err(or)?|fail(ed)?|missing|nil|ovf|<na>|\\n", re.IGNORECASE)
 _IMAGINARY_UNIT = re.compile(r"(?<=[0-9.nNfF]) ?\*? ?(?:im|[ijIJ])(\)?)$")
+_WORD = re.compile(r'"[^"]*"(?= |$)|[^ ]+')
+# Several numbers in one cell: in brackets, or parted by spaces between quotes.
+LIST = re.compile(
+    r"[\[{] *[-+(]?[0-9.][-+0-9.eij()]*[ ,;]+[-+(]?[0-9.][-+0-9.eij() ,;]*(?:[\]}]|$)"
+    r'|"(?:[-+]?[0-9.]+[,;]? +){3}[-+0-9. ,;]+"'
+)
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
 
 
@@ -14,7 +21,8 @@ def split(line: str, delimiter: str) -> list[str]:
     """Cells without quotes or padding. Empty ones at the end of the line are left out."""
     if delimiter == WHITESPACE:
         joined = re.sub(r" ([+-]) ", r"\1", " ".join(line.split()))  # 1 + 2i is one cell
-        return [cell.strip('"') for cell in joined.split()]
+        words = _WORD.findall(joined) if '"' in joined else joined.split()
+        return [cell.strip('"') for cell in words]
     cells = line.split(delimiter)
     if '"' in line and len(line) < csv.field_size_limit():
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -24,6 +32,14 @@ def split(line: str, delimiter: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def join(cells: Sequence[str], delimiter: str) -> str:
+    """The line that `split` would make these cells of."""
+    return delimiter.join(
+        '"' + cell.replace('"', '""') + '"' if delimiter in cell or '"' in cell else cell
+        for cell in cells
+    )
 
 
 def number(cell: str) -> float | complex | None:

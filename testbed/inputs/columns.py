@@ -1,31 +1,32 @@
 """What each column of a table is: a series, the time, or text."""
 
 import re
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from testbed.arrays import Real
 from testbed.errors import InputError
-from testbed.inputs.cells import is_missing, number
+from testbed.inputs.cells import LIST, number
+from testbed.inputs.choices import NONE, split_names
 from testbed.inputs.headers import Signal, part_of, signals, without_unit
-from testbed.inputs.index import is_index, is_named_as_index, is_surely_index, unit_seconds
-from testbed.inputs.stamps import DAY, has_date, is_stamp, seconds
+from testbed.inputs.index import (
+    is_counter,
+    is_index,
+    is_named_as_index,
+    is_surely_index,
+    keeps_order,
+    unit_seconds,
+)
+from testbed.inputs.stamps import fits_format, has_date, is_stamp
 from testbed.inputs.table import Table
 from testbed.inputs.text import listed, shown
 
 _SAMPLE_ROWS = 500
 Rows = NDArray[np.intp]
-
-
-class Clock(NamedTuple):
-    """A table's time or index column."""
-
-    label: str  # quoted, for messages
-    times: Real  # [rows], NaN where a row has none
-    seconds: float | None  # in one unit of `times`, if that is known
 
 
 class Columns:
@@ -39,74 +40,124 @@ class Columns:
         self.table, self.known = table, known
         self.all = named_signals(table)
         self.series: list[Signal] = []
-        self.indexes: list[int] = []
+        self.indexes: list[int] = []  # Each of these could be the time.
+        self._counters: list[int] = []  # These count rows, though no name or place says so.
         self._stamps: dict[int, str] = {}  # a cell of each column of dates or times of day
+        self._words: dict[int, list[str]] = {}  # some cells of each column that has no number
         self._rows = np.arange(len(table)) if rows is None else rows
+        self._told = self._told_time()
         spread = self._rows[:: max(len(self._rows) // _SAMPLE_ROWS, 1)]
         sample = [table.row(row) for row in spread]
         for signal in self.all:
-            if signal.columns[0] not in known:
-                column = signal.columns[0]
-                cells = [row[column] for row in sample if column < len(row)]
-                self._classify(signal, [cell for cell in cells if not is_missing(cell)])
+            if (column := signal.columns[0]) not in (*known, *self._told):
+                cells = self._filled(row[column] for row in sample if column < len(row))
+                if not cells and len(spread) < len(self._rows):  # A slow sensor has few.
+                    cells = self._filled(table.texts(column))
+                self._classify(signal, cells)
         # In `time,reading`, a meter's rising count is all that there is to track.
-        if not self.series and not known and len(self.indexes) + len(self._stamps) > 1:
-            last = [signal for signal in self.all if signal.columns[0] in self.indexes[-1:]]
+        rising = self._counters or self.indexes
+        times = len(self.indexes) + len(self._counters) + len(self._stamps) + len(self._told)
+        if not self.series and not known and times > 1:
+            last = [signal for signal in self.all if signal.columns[0] in rising[-1:]]
             self.series = [signal for signal in last if not is_surely_index(signal.name)]
-            del self.indexes[len(self.indexes) - len(self.series) :]
+            del rising[len(rising) - len(self.series) :]
+
+    def _filled(self, cells: Iterable[str]) -> list[str]:
+        return [cell for cell in cells if not self.table.is_gap(cell)]
+
+    def _told_time(self) -> tuple[int, ...]:
+        """The time columns that the user has named, or else the first that has their format."""
+        table, choices = self.table, self.table.choices
+        if choices.time and choices.time.casefold() != NONE:
+            names = split_names(choices.time, table.header or ())
+            told = tuple(find(table, name).columns[0] for name in names)
+            if both := set(told) & set(self.known):
+                raise InputError(
+                    f"{table.name}: column {table.label(both.pop())} cannot be both "
+                    f"{choices.name('time')} and a sensor's readings or id"
+                )
+            return told
+        if not choices.time_format or choices.time:
+            return ()
+        first = [column for column in range(min(table.width, 8)) if column not in self.known]
+        for used in (*zip(first), *pairwise(first)):
+            if fits_format(self.joined(used), choices.time_format):
+                return used
+        raise InputError(
+            f"{table.name}: no column at its start has the form {choices.time_format}; its first "
+            f"row is {listed(table.row(0))}. Correct {choices.name('time_format')}, or name the "
+            f"column with {choices.name('time')}"
+        )
 
     def _classify(self, signal: Signal, cells: list[str]) -> None:
         column, label = signal.columns[0], signal.name if self.table.header else None
         if len(signal.columns) == 2 or (part_of(signal.name) and signal.name.lower() != "i"):
             self.series.append(signal)
         elif 2 * len(stamps := list(filter(is_stamp, cells))) > len(cells):
-            self._stamps[column] = stamps[0]
-        elif any(number(cell) is not None for cell in cells):
-            is_first = not self.indexes and not self._stamps
+            self._stamps[column] = max(stamps, key=len)
+        elif numbers := [x for x in map(number, cells) if x is not None]:
+            has_time = bool(self._stamps or self._told)
+            is_first = not self.indexes and not has_time
             leads = not self.series and not self.indexes
             could_be = self.table.width > 1 and (leads or is_named_as_index(signal.name))
             # After a date, a column that rises is more likely measured, unless its name says not.
-            leads = leads and (not self._stamps or is_named_as_index(signal.name))
-            if could_be and is_index(label, self._loosely(column)[self._rows], leads, is_first):
+            leads = leads and (not has_time or is_named_as_index(signal.name))
+            could_count = self.table.width > 2 and all(x.real % 1 == 0 for x in numbers)
+            if could_be and is_index(label, self.loosely(column)[self._rows], leads, is_first):
                 self.indexes.append(column)
+            elif (
+                could_count
+                and keeps_order(np.real(numbers))
+                and is_counter(self.loosely(column)[self._rows])
+            ):
+                self._counters.append(column)
             else:
                 self.series.append(signal)
+        else:
+            self._words[column] = cells
 
     @property
-    def has_dates(self) -> bool:
-        return bool(self._stamps)
+    def has_time(self) -> bool:
+        return bool(self._stamps or self.indexes or self._told)
 
-    def guesses(self) -> list[str]:
-        """A warning for each column that was taken for an index with no name to say so."""
-        header = self.table.header
-        return [
-            f"{self.table.name}: column {self.table.label(column)} rises from row to row, so it "
-            "was taken for the time"
-            + ("" if header else "; if it is a real part, add the header line real,imag")
-            for column in self.indexes
-            if not header or not is_named_as_index(header[column])
-        ]
-
-    @cached_property
-    def clock(self) -> Clock | None:
-        """Dates and times if there are any, else the index that best tells the rows apart."""
-        table, found = self.table, []
+    @property
+    def stamps(self) -> tuple[int, ...]:
+        """The column of dates and times, or one for each."""
         dates = [column for column, cell in self._stamps.items() if has_date(cell)][:1]
         hours = [column for column, cell in self._stamps.items() if not has_date(cell)][:1]
-        if used := dates if dates and ":" in self._stamps[dates[0]] else dates + hours:
-            times = np.sum([seconds(table.texts(column)) for column in used], axis=0)
-            label = " and ".join(map(table.label, used))
-            found.append(Clock(label, times if dates else _past_midnight(times), 1.0))
-        for column in self.indexes:
-            if np.isfinite(times := self._loosely(column)).any():
-                name = f"{table.header[column]} {table.unit(column)}" if table.header else ""
-                found.append(Clock(table.label(column), times, unit_seconds(name, times)))
-        found.sort(key=lambda clock: clock.seconds is None)
-        counts = [len(np.unique(clock.times[self._rows])) for clock in found]
-        fine = (c for c, n in zip(found, counts, strict=True) if n >= max(0.8 * max(counts), 2))
-        return next(fine, None)
+        return tuple(dates if dates and ":" in self._stamps[dates[0]] else dates + hours)
 
-    def _loosely(self, column: int) -> Real:
+    @cached_property
+    def time(self) -> tuple[int, ...]:
+        """The columns that give the time: the user's, the dates, or the finest index."""
+        if self._told or self.table.choices.time:
+            return self._told
+        indexes = [column for column in self.indexes if np.isfinite(self.loosely(column)).any()]
+        indexes.sort(key=lambda column: self.unit_seconds(column) is None)
+        found = [self.stamps] * bool(self.stamps) + [(column,) for column in indexes]
+        counts = [len(set(map(self.joined(used).__getitem__, self._rows))) for used in found]
+        fine = (c for c, n in zip(found, counts, strict=True) if n >= max(0.8 * max(counts), 2))
+        return next(fine, ())
+
+    @property
+    def time_label(self) -> str:
+        return " and ".join(map(self.table.label, self.time))
+
+    def other_times(self) -> list[int]:
+        return sorted({*self._stamps, *self.indexes, *self._counters} - set(self.time))
+
+    def name_of(self, used: tuple[int, ...]) -> str:
+        """What a user would write for these columns."""
+        return ",".join(self.table.header[c] if self.table.header else str(c) for c in used)
+
+    def joined(self, used: tuple[int, ...]) -> list[str]:
+        """[rows]: the cells of these columns with a space between, or nothing if one is empty."""
+        if len(used) == 1:
+            return self.table.texts(used[0])
+        rows = zip(*map(self.table.texts, used), strict=True)
+        return [" ".join(cells) if all(cells) else "" for cells in rows]
+
+    def loosely(self, column: int) -> Real:
         """[rows], NaN for whatever is no real number."""
         cells = self.table.texts(column)
         try:
@@ -114,6 +165,69 @@ class Columns:
         except ValueError:
             values = np.array([v if isinstance(v, float) else np.nan for v in map(number, cells)])
         return np.where(abs(values) < 1e100, values, np.nan)
+
+    def is_stamped(self, column: int) -> bool:
+        """Whether the column has more dates and times, or words, than numbers."""
+        cells = self.table.texts(column)
+        is_worded = sum(map(is_stamp, cells[:_SAMPLE_ROWS])) * 2 > len(cells[:_SAMPLE_ROWS])
+        return column in self._stamps or is_worded or not np.isfinite(self.loosely(column)).any()
+
+    def unit_seconds(self, column: int) -> float | None:
+        table = self.table
+        name = f"{table.header[column]} {table.unit(column)}" if table.header else ""
+        return unit_seconds(name, self.loosely(column))
+
+    def guesses(self) -> list[str]:
+        """Warnings about a time that no name announces, and about one that cannot be read."""
+        table, header, choices = self.table, self.table.header, self.table.choices
+        found = [
+            f"{table.name}: column {table.label(column)} rises from row to row, so it "
+            "was taken for the time"
+            + ("" if header else "; if it is a real part, add the header line real,imag")
+            for column in self.indexes
+            if not header or not is_named_as_index(header[column])
+        ]
+        return found + [
+            f"{table.name}: column {table.label(column)} looks like the time, but the form of "
+            f"{shown(cells[0])} is unknown, so gaps cannot be seen. Give the form with "
+            f"{choices.name('time_format')}, as for strptime"
+            for column, cells in self._words.items()
+            if not self.time and not choices.time and self._is_unread_time(column)
+        ]
+
+    def _is_unread_time(self, column: int) -> bool:
+        cell, header = "".join(self._words[column][:1]), self.table.header
+        is_named = bool(header and header[column] and is_named_as_index(header[column]))
+        return bool(re.search("[0-9]" if is_named else "[0-9]:[0-9]{2}(?![0-9a-fA-F])", cell))
+
+    def left_out(self, taken: Sequence[Signal]) -> list[str]:
+        """Where the user has not chosen: a warning for each other column but time and plain text.
+        """
+        table, header = self.table, self.table.header
+        reasons = {s.columns[0]: "is another series" for s in self.series if s not in taken}
+        for column in (*self.indexes, *self._counters):
+            name = header[column] if header else str(column)
+            is_time = column in self.time or (name and is_surely_index(name))
+            is_told = column in self.indexes and not is_named_as_index(name)  # by `guesses`
+            if not (is_time or is_told or (not name and column == 0)):
+                reasons[column] = "counts the rows or the time" if name else "has no name"
+        for column, cells in self._words.items():
+            numbered = [cell for cell in cells if re.search("[0-9]", cell)]
+            if not cells and header and header[column]:
+                reasons[column] = "holds no reading"
+            elif (
+                2 * len(numbered) > len(cells)
+                and len(set(numbered)) > 1
+                and not self._is_unread_time(column)
+            ):
+                kind = "a list" if LIST.search(numbered[0][:1000]) else "not a number"
+                reasons[column] = f"has cells such as {shown(numbered[0])}, which is {kind}"
+        warnings = [
+            f"{table.name}: column {table.label(column)} {reason}, so it was left out"
+            for column, reason in sorted(reasons.items())
+        ]
+        more = f"{table.name}: {len(warnings) - 12} more columns were left out"
+        return warnings[:12] + [more] * (len(warnings) > 12)
 
 
 def named_signals(table: Table) -> list[Signal]:
@@ -152,11 +266,3 @@ def same_id(text: str) -> str:
 def described(table: Table, signal: Signal) -> str:
     labels = " and ".join(map(table.label, signal.columns))
     return f"columns {labels}" if len(signal.columns) == 2 else f"column {labels}"
-
-
-def _past_midnight(times: Real) -> Real:
-    known = np.isfinite(times)
-    days = np.cumsum(np.diff(times[known], prepend=times[known][:1]) < -DAY / 2)
-    if days.any() and days[-1] < len(days) / 20:  # more often, and the rows are out of order
-        times[known] += DAY * days
-    return times

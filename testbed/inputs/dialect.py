@@ -5,9 +5,12 @@ from collections import Counter
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
 from testbed.errors import InputError
-from testbed.inputs.cells import WHITESPACE, is_missing, number, split
+from testbed.inputs.cells import LIST, WHITESPACE, is_missing, number, split
 from testbed.inputs.headers import are_units, part_of
+from testbed.inputs.index import is_named_as_index, rises
 from testbed.inputs.stamps import is_stamp
 
 BLANK = ' \t,;|"\xa0\x0c'  # a spreadsheet's empty row has nothing else
@@ -26,6 +29,7 @@ class Dialect(NamedTuple):
     start: int  # index of the first line of numbers
     width: int
     units: list[str]  # the row of units under the header, if there is one
+    has_row_names: bool = False  # The header was written without a cell for the first column.
 
 
 class _Line(NamedTuple):
@@ -43,7 +47,7 @@ class _Line(NamedTuple):
 def detect(lines: list[str], name: str) -> Dialect:
     filled = ((i, line) for i, line in enumerate(lines) if line.strip(BLANK))
     sample = dict(islice(filled, SAMPLE_LINES))
-    delimiter = _delimiter([line[:_SAMPLE_CHARACTERS] for line in sample.values()])
+    delimiter = delimiter_of(list(sample.values()))
     dialect = _layout(sample, delimiter, name)
     if delimiter != "," or dialect.width > 2 or len(dialect.header or ()) > 1:
         return dialect
@@ -60,8 +64,10 @@ def detect(lines: list[str], name: str) -> Dialect:
     return single
 
 
-def _delimiter(lines: list[str]) -> str:
+def delimiter_of(lines: list[str]) -> str:
     """The one that leaves the most digits in cells that are numbers; of equals, the first."""
+    lines = [LIST.sub("list0", line[:_SAMPLE_CHARACTERS]) for line in lines[:SAMPLE_LINES]]
+    heads = [line for line in lines if line.strip() and not _COMMENT_MARK.match(line)][:1]
     lines = [line for line in lines if re.search("[0-9]", line) and not _COMMENT_MARK.match(line)]
     lines = lines[len(lines) // 2 :][-20:]  # clear of the titles
     marked = [mark for mark in "\t;|" if any(mark in line.strip(" \t") for line in lines)]
@@ -70,7 +76,11 @@ def _delimiter(lines: list[str]) -> str:
         cells = (cell for line in lines for cell in split(line, delimiter))
         return sum(sum(map(str.isdigit, cell)) for cell in cells if number(cell) is not None)
 
-    return max([*marked, ",", ";", WHITESPACE], key=digits)
+    # Where the names have as many commas between them as each row has, a space is within a cell.
+    commas = {line.count(",") for line in heads + lines}
+    is_worded = any(re.fullmatch(r"[^\W\d][^ ,]*(,[^\W\d][^,]*)+", line) for line in heads)
+    spaces = [] if is_worded and len(commas) == 1 else [WHITESPACE]
+    return max([*marked, ",", ";", *spaces], key=digits)
 
 
 def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
@@ -83,6 +93,8 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     numeric = [line for line in lines if line.numbers]
     if not numeric:
         where = f" in its first {SAMPLE_LINES} lines" if len(sample) == SAMPLE_LINES else ""
+        if any(LIST.search(text[:_SAMPLE_CHARACTERS]) for text in sample.values()):
+            where += "; a cell holds a list, so give each number a column of its own"
         raise InputError(f"{name}: " + (f"has no row of numbers{where}" if sample else "is empty"))
     body = numeric[len(numeric) // 2 :]
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
@@ -99,6 +111,11 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     if first.cells == [str(k) for k in range(width)] and width > 1 and not above:
         above = _numbered_header(first, lines[1:], name)
     header = _header(above, widths, delimiter, _has_fractions(body))
+    names = next((line for line in above[-1:] if header in (None, line)), None)
+    if names and _lacks_row_names(
+        names, [line for line in numeric if line.position >= first.position], sample
+    ):
+        return Dialect(delimiter, ["", *names.cells], first.position, width, [], True)
     # A damaged first row must be reported, not skipped as a title.
     below = [line for line in lines if header is None or line.position > header.position]
     units = below.pop(0).cells if header and below and _is_units(below[0], first) else []
@@ -107,6 +124,22 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     if header is None:
         return Dialect(delimiter, None, start.position, width, [])
     return Dialect(delimiter, header.cells, start.position, len(header.cells), units)
+
+
+def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> bool:
+    """R writes each row's name first, and no cell above the names."""
+    width = len(line.cells) + 1
+    if line.is_comment or line.is_record or line.numbers or len(rows) < 2:
+        return False
+    if max(len(row.cells) for row in rows) != width or len(rows[-1].cells) != width:
+        return False
+    if all(sample[each.position].startswith('"') for each in (line, rows[0])):
+        return len({row.cells[0] for row in rows}) == len(rows)
+    # With no quotes, the line could be a title, or a header that lacks its last name.
+    names = [row.cells[0] for row in rows]
+    is_counted = all(map(str.isdecimal, names)) and rises(np.array(names, float))
+    is_timed = is_stamp(rows[-1].cells[1]) or not is_named_as_index(line.cells[0])
+    return width > 2 and is_counted and is_timed
 
 
 def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:

@@ -35,6 +35,14 @@ _PLAIN_UNIT = re.compile(
     r"[numµμckhMG]?(s|m|g|V|A|W|Pa|Hz|bar|rad)|[CFKh1]|dB\w{0,2}|sec|min|pp[mb]|lx|lux|psi|rpm|RH"
     r"|[Vv]olts?|UTC|a\.u\.|TS|RN|Smp|Avg|Min|Max|Tot|Std"  # the last are Campbell loggers'
 )
+# Brackets after a name hold a unit as often as a place, a gas or a number.
+_NAMED_UNIT = re.compile(
+    r"[pnumµμcdkhMG]?(s|m|g|l|L|V|A|W|Wh|VA|J|N|T|S|Pa|Hz|bar|rad|Ohm|ohm|Ω|mol)[23²³]?|[CFKh℃℉‰]"
+    r"|dB\w{0,3}|[°º%] ?\w{0,3}|[Dd]eg(rees?)?[ _.]?[CFKcfk]?|[\w%]{1,4}/[\w^/]{1,6}|pp[mbt]v?"
+    r"|secs?|mins?|lx|lux|psi|rpm|RH|pH|NTU|PSU|atm|Torr|(mm|in)Hg|mb|mph|kph|kn|knots|ft|a\.u\."
+    r"|(?i:volts?|amps?|watts?|counts?|celsius|fahrenheit|kelvin|percent|seconds|minutes|hours|days)"
+)
+_FREQUENCY = re.compile(r"f|(.*[ _])?fre[qk].*|(.*[^a-z])?[kmg]?hz[)\]]?", re.IGNORECASE)
 
 
 class Signal(NamedTuple):
@@ -64,9 +72,16 @@ def without_unit(label: str) -> str:
 
 
 def unit_in(label: str) -> str:
-    """What stands in brackets at the end of a name, as in `T (K)`."""
+    """The unit in a name such as `T (K)` or `T, °C (roof)`. Empty if nothing in it is one."""
     match = _UNIT.search(label[:200])
-    return match[0].strip(" ()[]") if match else ""
+    if match and _NAMED_UNIT.fullmatch(inner := match[0].strip(" ()[]")):
+        return inner
+    match = re.search(r"[°º][CF]\b|(?<=[ ,])%(?![\w%])", label[:200])
+    return match[0] if match else ""
+
+
+def is_frequency(label: str) -> bool:
+    return _FREQUENCY.fullmatch(label[:200]) is not None
 
 
 def are_units(cells: list[str]) -> bool:

@@ -20,12 +20,12 @@ _SECONDS = {
 _UNITS = "|".join(_SECONDS)
 # Names that nothing measured has, and names that an index or a measured quantity may have.
 _CERTAIN = re.compile(
-    rf"|#|no\.?|row|idx|date|date[ _]?time|unnamed: 0|(time|time[ _]?stamp)([ _]({_UNITS}))?"
+    rf"|#|date|date[ _]?time|unnamed: 0|(time|time[ _]?stamp)([ _]({_UNITS}))?"
     rf"|t[ _]({_UNITS})",
     re.IGNORECASE,
 )
 _LIKELY = re.compile(
-    r"index|steps?|samples?|frame|epoch|ts|seq|sequence|record|reading|counter|ticks?|week|month"
+    r"no\.?|row|idx|index|steps?|samples?|frame|epoch|ts|seq|sequence|record|reading|counter|ticks?|week|month"
     r"|year|seconds?|secs?|minutes?|hours?|days?|millis|micros|ms|zeit"
     r"|(.*[ _])?(time|timestamp|elapsed|uptime|unix|unixtime|utc)([ _].*)?",
     re.IGNORECASE,
@@ -53,8 +53,17 @@ def is_index(label: str | None, values: Real, leads: bool, is_first: bool) -> bo
         if name == "t" and not is_first:  # beside a time, it is more likely a temperature
             return bool((np.diff(values) == 1).all())
         is_shuffled = leads and is_whole and len(values) >= LEAST_ROWS
-        return _keeps_order(values) or (is_shuffled and rises_evenly(np.sort(values)))
+        return keeps_order(values) or (is_shuffled and rises_evenly(np.sort(values)))
     return leads and (rises_evenly(values) or (name in ("T", "N", "K") and rises(values)))
+
+
+def is_counter(values: Real) -> bool:
+    """Whole numbers that go on by the same amount for longer than a measured quantity would."""
+    steps = np.diff(values := values[np.isfinite(values)])
+    if len(values) < LEAST_ROWS or (values % 1).any() or not (step := np.median(steps)):
+        return False
+    is_long = len(values) >= 4 * LEAST_ROWS or values.min() in (0, 1)
+    return is_long and bool(np.mean(steps == step) >= 0.8)
 
 
 def rises(values: Real) -> bool:
@@ -77,11 +86,16 @@ def unit_seconds(label: str, values: Real) -> float | None:
         for names, size in _SECONDS.items():
             if re.fullmatch(names, word):
                 return size
+    return epoch_seconds(values)
+
+
+def epoch_seconds(values: Real) -> float | None:
+    """The seconds in one unit of a column that has the size of a time since 1970."""
     middle = np.nanmedian(values)
     return next((size for size in (1.0, 1e-3, 1e-6, 1e-9) if 9e8 < middle * size < 4e9), None)
 
 
-def _keeps_order(values: Real) -> bool:
+def keeps_order(values: Real) -> bool:
     """A counter may run backwards, stand still as a coarse clock does, or start again."""
     steps = np.diff(values)
     fewer, more = sorted((int(np.sum(steps > 0)), int(np.sum(steps < 0))))

@@ -7,26 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from testbed.arrays import Real
 from testbed.errors import InputError
-from testbed.inputs.align import line_up
 from testbed.inputs.cells import is_missing
-from testbed.inputs.columns import Clock, Columns, Rows, described, find, same_id
+from testbed.inputs.choices import NONE, Choices
+from testbed.inputs.clocks import Timing, clocks, judged, timings
+from testbed.inputs.codes import as_written, find_codes
+from testbed.inputs.columns import Columns, Rows, described, find, same_id
 from testbed.inputs.headers import Signal
 from testbed.inputs.index import LEAST_ROWS, is_named_as_index
 from testbed.inputs.series import only_series
-from testbed.inputs.table import Table, read_table
-from testbed.inputs.taken import Taken, missing_codes, rows_used
+from testbed.inputs.table import Table, opened
+from testbed.inputs.taken import Taken, rows_used
 from testbed.inputs.text import listed, shown
-
-
-class Options(NamedTuple):
-    """How the user chooses the columns, for messages."""
-
-    column: str
-    by: str
-
-
-_KEYS = Options("process.column", "process.by")
 
 
 class Readings(NamedTuple):
@@ -35,6 +28,12 @@ class Readings(NamedTuple):
     interval: float | None  # s between steps, if the table tells
     origin: str  # the columns, and how the rows were lined up
     warnings: list[str]
+    rows: int  # of the table that belong to these sensors
+    origins: Real  # as in Taken
+
+    def summary(self, table: Table, steps: int | None = None) -> str:
+        used = rows_used(table.name, len(self.values), steps, self.rows)
+        return f"{table.name}: took {self.origin}, {used}"
 
 
 def take_readings(
@@ -43,67 +42,80 @@ def take_readings(
     steps: int | None,
     column: str | None = None,
     by: str | None = None,
+    **more: Any,
 ) -> Taken:
-    """[rows, sensors], NaN where missing. A sensor is a column's name, or a value under `by`."""
-    table = read_table(Path(path), keep_empty=True)
-    found = readings_of(table, sensors, column, by)
-    used = rows_used(table.name, len(found.values), steps)
-    return Taken(found.values, f"{table.name}: took {found.origin}, {used}", tuple(found.warnings))
+    """[rows, sensors], NaN where missing. A sensor is a column's name, or a value under `by`.
+
+    `more` are the other fields of Choices.
+    """
+    with opened(Path(path), True, Choices(column, by, **more)) as table:
+        found = readings_of(table, sensors)
+    return Taken(found.values, found.summary(table, steps), tuple(found.warnings), found.origins)
 
 
-def readings_of(
-    table: Table,
-    sensors: Sequence[str],
-    column: str | None,
-    by: str | None,
-    options: Options = _KEYS,
-) -> Readings:
+def readings_of(table: Table, sensors: Sequence[str]) -> Readings:
     warnings = table.warnings()
+    columns, signals, groups, origin = _chosen(table, sensors, warnings)
+    cells = table.read(signals, gaps=True)
+    for rows in groups:
+        for signal, own in zip(signals, cells.T, strict=True):
+            _blank_codes(table, signal, own, rows, warnings)
+    warnings += columns.guesses()
+    count, timing = sum(map(len, groups)), None
+    if found := timings(columns, groups, np.isfinite(cells)):
+        timing = judged(columns, found, warnings)
+        warnings += _untimed_warnings(columns, timing, np.concatenate(groups), cells)
+        groups = timing.groups
+    if timing and (lined := timing.steps):
+        clock, label = timing.clock, columns.time_label
+        warnings += [f"{table.name}: column {label} {note}" for note in lined.notes]
+        steps = lined.of_rows
+        origin += f", lined up by {label}" + (f" (read as {clock.form})" if clock.form else "")
+        interval = lined.interval * clock.seconds if lined.interval and clock.seconds else None
+    else:
+        warnings += _order_warnings(columns, groups)
+        steps, interval = [np.arange(len(rows)) for rows in groups], None
+        origin += ", in the file's order"
+    length = 1 + max(own.max(initial=0) for own in steps)
+    sources = np.hstack(
+        [_placed(table, cells, *both, length, warnings) for both in zip(groups, steps, strict=True)]
+    )
+    which = np.arange(sources.shape[1]) % cells.shape[1]
+    values = np.where(sources < 0, np.nan, cells[sources, which])
+    warnings += _gap_warnings(table, values, sensors)
+    origins = _origins(columns, timing, sources)
+    return Readings(values, signals, interval, origin, [*dict.fromkeys(warnings)], count, origins)
+
+
+def _chosen(
+    table: Table, sensors: Sequence[str], warnings: list[str]
+) -> tuple[Columns, list[Signal], list[Rows], str]:
+    """The other columns, the sensors' columns, each sensor's rows or all, and words for them."""
+    column, by = table.choices.column, table.choices.by
     if by is None:
         if column is not None and len(sensors) > 1:
             raise InputError(f"{table.name}: sensors share {shown(column)} only with process.by")
         signals = [find(table, column or sensor) for sensor in sensors]
-        groups = [np.arange(len(table))]
         columns = Columns(table, known=tuple(signal.columns[0] for signal in signals))
-        refuse_mixed_sensors(columns, options)
+        refuse_mixed_sensors(columns)
         labels = list(dict.fromkeys(table.label(c) for signal in signals for c in signal.columns))
         origin = f"column{'s' * (len(labels) > 1)} {', '.join(labels)}"
-    else:
-        key = find(table, by).columns[0]
-        ids = sensor_rows(table, key, warnings)
-        groups = [_rows_of(table, ids, sensor, by) for sensor in sensors]
-        signal = None if column is None else find(table, column)
-        columns = Columns(table, max(groups, key=len), (key, *(signal.columns if signal else ())))
-        signals = [signal or only_series(columns, options.column)]
-        origin = f"{described(table, signals[0])} where {table.label(key)} is {listed(sensors)}"
-    cells = table.read(signals, gaps=True)
-    clock = columns.clock
-    warnings += columns.guesses()
-    if clock is not None:
-        groups = [_timed(table, rows, clock, cells, warnings) for rows in groups]
-    lined = clock and all(map(len, groups)) and line_up([clock.times[rows] for rows in groups])
-    if clock and lined:
-        warnings += [f"{table.name}: column {clock.label} {note}" for note in lined.notes]
-        steps, origin = lined.of_rows, f"{origin}, lined up by {clock.label}"
-        interval = lined.interval * clock.seconds if lined.interval and clock.seconds else None
-    else:
-        warnings += _order_warnings(table, clock, groups)
-        steps, interval = [np.arange(len(rows)) for rows in groups], None
-        origin += ", in the file's order"
-    for own in cells.T:
-        _blank_codes(table, own, groups, warnings)
-    length = 1 + max(own.max(initial=0) for own in steps)
-    parts = [
-        _placed(table, cells, *both, length, warnings) for both in zip(groups, steps, strict=True)
-    ]
-    values = np.hstack(parts)
-    warnings += _gap_warnings(table, values, sensors)
-    return Readings(values, signals, interval, origin, list(dict.fromkeys(warnings)))
+        return columns, signals, [np.arange(len(table))], origin
+    key = find(table, by).columns[0]
+    ids = sensor_rows(table, key, warnings)
+    groups = [_rows_of(table, ids, sensor, by) for sensor in sensors]
+    signal = None if column is None else find(table, column)
+    columns = Columns(table, max(groups, key=len), (key, *(signal.columns if signal else ())))
+    if signal is None:
+        signal = only_series(columns)
+        warnings += columns.left_out([signal])
+    origin = f"{described(table, signal)} where {table.label(key)} is {listed(sensors)}"
+    return columns, [signal], groups, origin
 
 
 def sensor_rows(table: Table, column: int, warnings: list[str]) -> dict[str, Rows]:
     """The rows of each sensor that `column` names, in the order in which they first appear."""
-    cells = table.texts(column)
+    cells = table.names(column)
     ids = {cell: "" if is_missing(cell) else same_id(cell) for cell in set(cells)}
     rows: dict[str, list[int]] = {}
     for row, cell in enumerate(cells):
@@ -116,22 +128,23 @@ def sensor_rows(table: Table, column: int, warnings: list[str]) -> dict[str, Row
     return {name: np.array(own, np.intp) for name, own in rows.items()}
 
 
-def refuse_mixed_sensors(columns: Columns, options: Options) -> None:
+def refuse_mixed_sensors(columns: Columns) -> None:
     """Refuse to take as one series the rows of sensors that share their times."""
-    table, clock = columns.table, columns.clock
-    if clock is None or len(np.unique(clock.times)) > 0.7 * len(table):
+    table, choices = columns.table, columns.table.choices
+    if not columns.time or len(set(times := columns.joined(columns.time))) > 0.7 * len(table):
         return
     for signal in columns.all:
         column = signal.columns[0]
         if column in columns.known or is_named_as_index(signal.name):
             continue
         cells = table.texts(column)
-        is_key = len(set(zip(cells, clock.times.tolist(), strict=True))) > 0.95 * len(table)
+        is_key = len(set(zip(cells, times, strict=True))) > 0.95 * len(table)
         if is_key and len(set(cells)) <= len(table) / LEAST_ROWS:
             raise InputError(
-                f"{table.name}: column {clock.label} repeats for each value of "
+                f"{table.name}: column {columns.time_label} repeats for each value of "
                 f"{table.label(column)}, so the rows are those of several sensors; name that "
-                f"column with {options.by}, and the readings' with {options.column}"
+                f"column with {choices.advice('by', signal.name)}, and if there are several "
+                f"quantities, the readings' with {choices.name('column')}"
             )
 
 
@@ -146,61 +159,82 @@ def _rows_of(table: Table, ids: dict[str, Rows], sensor: str, by: str) -> Rows:
     return ids[found[0]]
 
 
-def _timed(
-    table: Table, rows: Rows, clock: Clock, cells: NDArray[Any], warnings: list[str]
-) -> Rows:
-    """The rows that have a time."""
-    timed = np.isfinite(clock.times[rows])
-    lost = rows[~timed & np.isfinite(cells[rows]).any(axis=1)]
-    if len(lost) > max(len(rows) / 20, 1):
-        raise InputError(
-            f"{table.place(int(lost[0]))}: column {clock.label} holds no readable time, here and "
-            f"in {len(lost) - 1} more rows; write times as 2026-03-01 14:05:00, or as numbers"
-        )
-    if len(lost):
-        warnings.append(
-            f"{table.place(int(lost[0]))}: a row with no readable time under {clock.label} was "
-            f"left out ({len(lost)} in all)"
-        )
-    return rows[timed]
+def _untimed_warnings(
+    columns: Columns, timing: Timing, rows: Rows, cells: NDArray[Any]
+) -> list[str]:
+    lost = rows[np.isnan(timing.clock.times[rows]) & np.isfinite(cells[rows]).any(axis=1)]
+    return [
+        f"{columns.table.place(int(row))}: a row with no readable time under {columns.time_label} "
+        f"was left out ({len(lost)} in all)"
+        for row in lost[:1]
+    ]
 
 
-def _order_warnings(table: Table, clock: Clock | None, groups: list[Rows]) -> list[str]:
-    if clock is None and len(groups) == 1:
+def _order_warnings(columns: Columns, groups: list[Rows]) -> list[str]:
+    if not columns.time and len(groups) == 1:
         return []
-    why = f"column {clock.label} starts again or stands still" if clock else "has no time column"
+    why = f"column {columns.time_label} starts again or stands still"
+    why = why if columns.time else "no column gives the time"
     counts = sorted(set(map(len, groups)))
     risk = f"; sensors have {counts[0]} to {counts[-1]} rows, so they may be out of step"
-    return [f"{table.name}: {why}, so each sensor's rows count in order{risk * (len(counts) > 1)}"]
+    risk *= len(counts) > 1
+    return [f"{columns.table.name}: {why}, so each sensor's rows count in order{risk}"]
 
 
-def _blank_codes(table: Table, cells: NDArray[Any], groups: list[Rows], notes: list[str]) -> None:
-    rows = np.unique(np.concatenate(groups))
-    if len(coded := rows[missing_codes(cells[rows])]):
-        notes.append(
-            f"{table.place(int(coded[0]))}: {cells[coded[0]].real:g} looks like a logger's code "
-            f"for no reading, and counts as missing ({len(coded)} in its column)"
-        )
+def _blank_codes(
+    table: Table, signal: Signal, cells: NDArray[Any], rows: Rows, warnings: list[str]
+) -> None:
+    """Make NaN of the codes in one sensor's `rows`. If a code outnumbers the readings, ask."""
+    choices, label = table.choices, table.label(signal.columns[0])
+    own = cells[rows]
+    for code in [] if choices.trusts_values else find_codes(own):
+        coded, text = rows[own == code.value], as_written(code.value)
+        if not len(coded):  # Only a real part had this value.
+            continue
+        found = f"{table.place(int(coded[0]))}: {text} looks like a logger's code for no reading"
+        keep = f"If it is a reading, add {choices.advice('missing', NONE)}"
+        # An experiment file may rely on a certain code. A new fit has no such reason to guess.
+        is_trusted = code.is_certain and not choices.are_flags
+        others = np.isfinite(own).sum() - len(coded)
+        if len(coded) > others >= LEAST_ROWS and not is_trusted:
+            raise InputError(
+                f"{found}, but it is {len(coded)} of the {len(coded) + others} values under "
+                f"{label}. If it is a code, add {choices.advice('missing', text)}. {keep}"
+            )
+        warnings.append(f"{found}, and counts as missing ({len(coded)} under {label}). {keep}")
         cells[coded] = np.nan
 
 
 def _placed(
     table: Table, cells: NDArray[Any], rows: Rows, steps: Rows, length: int, warnings: list[str]
-) -> NDArray[Any]:
-    """[length, signals]: the rows at their steps. Of two readings for a step, the first counts."""
-    values = np.full((length, cells.shape[1]), np.nan, cells.dtype)
+) -> Rows:
+    """[length, signals]: the row at each step, or -1. Of two readings for one, the first counts."""
+    sources = np.full((length, cells.shape[1]), -1)
     dropped: set[int] = set()
-    for target, own in zip(values.T, cells[rows].T, strict=True):
+    for target, own in zip(sources.T, cells[rows].T, strict=True):
+        target[steps] = rows  # A row has its time even if its reading is missing.
         filled = np.flatnonzero(np.isfinite(own))
         taken, first = np.unique(steps[filled], return_index=True)
-        target[taken] = own[filled[first]]
+        target[taken] = rows[filled[first]]
         dropped.update(rows[np.delete(filled, first)].tolist())
     if dropped:
         warnings.append(
             f"{table.place(min(dropped))}: a sensor's second reading for the same time was left "
             f"out ({len(dropped)} in all)"
         )
-    return values
+    return sources
+
+
+def _origins(columns: Columns, timing: Timing | None, sources: Rows) -> Real:
+    """[steps, 1 + sensors]: the earliest time of each step's rows, and their lines."""
+    clock = timing.clock if timing else None
+    if not (clock and clock.seconds):  # A counter gave the steps, and there may be dates too.
+        clock = next(clocks(columns, columns.stamps), clock)
+    times = clock.times[sources] if clock else np.full(sources.shape, np.nan)
+    times, lines = (
+        np.where(sources < 0, np.nan, x) for x in (times, columns.table.lines()[sources])
+    )
+    return np.column_stack([np.fmin.reduce(times, axis=1), lines])
 
 
 def _gap_warnings(table: Table, values: NDArray[Any], sensors: Sequence[str]) -> list[str]:

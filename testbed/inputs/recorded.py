@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from testbed.arrays import Complex
 from testbed.errors import InputError, explained
 from testbed.experiment import Experiment
+from testbed.inputs.choices import TABLE_KEYS, Choices
 
 if TYPE_CHECKING:
     from testbed.inputs.taken import Taken
@@ -42,7 +43,8 @@ def table_of(experiment: Experiment) -> "Taken | None":
         columns = np.broadcast_to(values[:, None], (len(values), len(experiment.nodes)))
         return Taken(columns if process.readings else values, "sent by the controller")
     sensors = tuple(n.column or n.name for n in experiment.nodes) if process.readings else None
-    return _take(path, _version(path), sensors, experiment.steps, process.column, process.by)
+    choices = Choices(*(getattr(process, key) for key in TABLE_KEYS))
+    return _take(path, _version(path), sensors, experiment.steps, choices)
 
 
 def truth_of(experiment: Experiment) -> "Taken | None":
@@ -90,15 +92,14 @@ def _take(
     version: tuple[int, int],
     sensors: tuple[str, ...] | None,
     steps: int | None,
-    column: str | None,
-    by: str | None,
+    choices: Choices,
 ) -> "Taken":
     from testbed.inputs.readings import take_readings
     from testbed.inputs.series import take_source
 
     if sensors is None:
-        return take_source(path, steps, column)
-    return take_readings(path, sensors, steps, column, by)
+        return take_source(path, steps, **choices._asdict())
+    return take_readings(path, sensors, steps, **choices._asdict())
 
 
 def resolved(experiment: Experiment) -> Experiment:

@@ -1,36 +1,46 @@
 """The series that `process.source` names."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.inputs.columns import Clock, Columns, described, find
+from testbed.inputs.choices import Choices
+from testbed.inputs.clocks import timings
+from testbed.inputs.codes import as_written, find_codes
+from testbed.inputs.columns import Columns, described, find
 from testbed.inputs.headers import Signal
 from testbed.inputs.index import LEAST_ROWS
-from testbed.inputs.table import Table, read_table
-from testbed.inputs.taken import Taken, missing_codes, rows_used
+from testbed.inputs.table import Table, opened, read_table
+from testbed.inputs.taken import Taken, rows_used
 from testbed.inputs.text import listed
 
 _OR_READINGS = ". If each is a sensor's, give the table as process.readings"
 _CURE = "; a source needs every row, and `process.readings` may have gaps"
 
 
-def take_source(path: Path | str, steps: int | None, column: str | None = None) -> Taken:
-    """Every row of one series, in the file's order; complex only if the file writes it so."""
-    table = read_table(Path(path))
-    signal = None if column is None else find(table, column)
-    columns = Columns(table, known=signal.columns[:1] if signal else ())
-    guesses = [] if signal else columns.guesses()
-    signal = signal or only_series(columns, "process.column", _OR_READINGS)
-    return _taken(columns, signal, steps, guesses)
+def take_source(
+    path: Path | str, steps: int | None, column: str | None = None, **more: Any
+) -> Taken:
+    """Every row of one series, in the file's order; complex only if the file writes it so.
+
+    `more` are the other fields of Choices.
+    """
+    with opened(Path(path), False, Choices(column, **more)) as table:
+        if column is not None:
+            signal = find(table, column)
+            return _taken(Columns(table, known=signal.columns[:1]), signal, steps, [])
+        columns = Columns(table)
+        signal = only_series(columns, _OR_READINGS)
+        return _taken(columns, signal, steps, columns.guesses() + columns.left_out([signal]))
 
 
 def take_truth(path: Path | str, steps: int | None) -> Taken:
     """A source that stands beside readings. No key chooses its column, so it must have only one."""
     columns = Columns(read_table(Path(path)))
     try:
-        signal = only_series(columns, "process.column")
+        signal = only_series(columns)
     except InputError:
         names = listed([signal.name for signal in columns.series]) or "none"
         raise InputError(
@@ -38,32 +48,36 @@ def take_truth(path: Path | str, steps: int | None) -> Taken:
             "process.column governs the readings, so save the truth in a table of its own, with "
             "the header value or time,value"
         ) from None
-    return _taken(columns, signal, steps, columns.guesses())
+    return _taken(columns, signal, steps, columns.guesses() + columns.left_out([signal]))
 
 
 def _taken(columns: Columns, signal: Signal, steps: int | None, guesses: list[str]) -> Taken:
     table = columns.table
     values = table.read([signal], _CURE)[:, 0]
     used = rows_used(table.name, len(values), steps)
-    warnings = [*table.warnings(), *guesses, *_uneven(table, columns.clock)]
-    if len(coded := np.flatnonzero(missing_codes(values))):
-        warnings.append(
-            f"{table.place(int(coded[0]))}: {values[coded[0]].real:g} looks like a logger's code "
+    warnings = [*table.warnings(), *guesses, *_uneven(columns)]
+    for code in [] if table.choices.trusts_values else find_codes(values):
+        coded = np.flatnonzero(values == code.value)
+        warnings += [
+            f"{table.place(int(row))}: {as_written(code.value)} looks like a logger's code "
             f"for no reading ({len(coded)} in all), and is tracked as a true value{_CURE}"
-        )
+            for row in coded[:1]
+        ]
     what = described(table, signal) + (" as real and imaginary parts" * (len(signal.columns) - 1))
     return Taken(values, f"{table.name}: took {what}, {used}", tuple(warnings))
 
 
-def only_series(columns: Columns, option: str, advice: str = "") -> Signal:
-    """The one series of a table. If it has several, the message asks for `option`."""
+def only_series(columns: Columns, advice: str = "") -> Signal:
+    """The one series of a table. If it has several, the message asks which."""
     table, series = columns.table, columns.series
+    option = table.choices.name("column")
     if table.width == 1:
         return columns.all[0]
-    if table.header is None and table.width == 2 and not columns.indexes and not columns.has_dates:
+    if table.header is None and table.width == 2 and not columns.has_time:
         return _unnamed_pair(table, option)
     if not series:
-        raise InputError(f"{table.name}: has no column of numbers besides the time")
+        why = "".join(f"\n{text}" for text in columns.left_out([]))
+        raise InputError(f"{table.name}: has no column of numbers besides the time{why}")
     pairs = [signal for signal in series if len(signal.columns) == 2]
     for found in ([pair for pair in pairs if not pair.name], pairs, series):
         if len(found) == 1:
@@ -76,7 +90,8 @@ def only_series(columns: Columns, option: str, advice: str = "") -> Signal:
     names = listed([signal.name for signal in series])
     raise InputError(
         f"{table.name}: cannot tell which of the columns {names} to track; choose one with "
-        f"{option}, or name two of them real and imag{advice}"
+        f"{option}, as in {table.choices.advice('column', series[0].name)}, or name two of "
+        f"them real and imag{advice}"
     )
 
 
@@ -91,16 +106,18 @@ def _unnamed_pair(table: Table, option: str) -> Signal:
     return pair
 
 
-def _uneven(table: Table, clock: Clock | None) -> list[str]:
+def _uneven(columns: Columns) -> list[str]:
     """A source is tracked row by row, whatever its times say."""
-    if clock is None or not np.isfinite(steps := np.diff(clock.times)).any():
+    table = columns.table
+    found = timings(columns, [np.arange(len(table))], np.ones((len(table), 1), bool))
+    if not found or not np.isfinite(steps := np.diff(found[0].clock.times)).any():
         return []
     usual = np.nanmedian(steps)
     odd = np.flatnonzero((steps < 0) | ((usual > 0) & (abs(steps - usual) > 0.75 * usual)))
     if not len(odd):
         return []
     return [
-        f"{table.place(int(odd[0]) + 1)}: column {clock.label} jumps, repeats or goes back "
+        f"{table.place(int(odd[0]) + 1)}: column {columns.time_label} jumps, repeats or goes back "
         f"({len(odd)} times in all), but a source is tracked row by row; `process.readings` "
         "follows the time"
     ]

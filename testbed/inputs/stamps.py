@@ -1,7 +1,7 @@
 """Dates and times of day, as loggers write them, in seconds."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -18,7 +18,23 @@ _CLOCK = (
     r" ?(?:(?P<zone>[+-][0-9]{2}):?(?P<zone_m>[0-9]{2})?)? ?[a-z]{0,4}"
 )
 _STAMP = re.compile(rf"(?:{_DATE}(?:[t_]|,? +|$))?(?:{_CLOCK})?", re.IGNORECASE)
-_ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}|[0-9]{8}T[0-9]{4}")
+_ISO = re.compile(
+    r"[0-9]{4}-[0-9]{2}-[0-9]{2}|[0-9]{8}(T[0-9]{4}|[ _-][0-9]{4}([0-9]{2})?$| [0-9]{2}:)"
+)
+_ORDERS = ("dmy", "mdy", "ymd")
+# Dates and times that are written as one number.
+YEAR_FIRST = ("%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%d%H", "%Y%m%d", "%Y%m", "%Y%j")
+OTHER_PACKINGS = (
+    *(
+        day + rest
+        for day in ("%y%m%d", "%d%m%y", "%m%d%y")
+        for rest in ("", "%H", "%H%M", "%H%M%S")
+    ),
+    *(day + rest for day in ("%d%m%Y", "%m%d%Y") for rest in ("", "%H%M", "%H%M%S")),
+    *("%H%M", "%H%M%S", "%H%M%S.%f", "%H.%M"),
+)
+_WIDTHS = {"Y": 4, "j": 3}  # Every other field has two digits.
+_TRIED = 40  # cells, before a whole column is read in a format
 
 
 def is_stamp(cell: str) -> bool:
@@ -31,18 +47,89 @@ def has_date(cell: str) -> bool:
     return is_stamp(cell) and (match is None or match["date"] is not None)
 
 
-def seconds(cells: Sequence[str]) -> Real:
-    """[cells]: seconds since 1970, or since midnight where there is no date. NaN if unreadable.
+def in_each_order(cells: Sequence[str]) -> list[tuple[str | None, Real]]:
+    """The date's format and the times, for each order of day, month and year that differs.
 
-    01/02/2026 is read in the order that makes the most cells dates, and then the shortest span.
+    Times are [cells] seconds since 1970, or since the first midnight where there is no date, and
+    NaN if unreadable. The order that reads the most cells, in the shortest span, comes first.
     """
     distinct = dict.fromkeys(cells)
-    day_first = np.array([_seconds(cell, True) for cell in distinct])
-    best = day_first
-    if not all(_ISO.match(cell) for cell in distinct):
-        month_first = np.array([_seconds(cell, False) for cell in distinct])
-        best = min(day_first, month_first, key=_implausibility)
-    return np.array(list(map(dict(zip(distinct, best.tolist(), strict=True)).get, cells)))
+    matches = (_STAMP.fullmatch(c) for c in distinct if is_stamp(c) and not _ISO.match(c))
+    date = next((match["date"] for match in matches if match and match["date"]), None)
+    forms = {_date_format(date, order): order for order in _ORDERS} if date else {None: "ymd"}
+    found = []
+    for form, order in forms.items():
+        times = _each(cells, {cell: _seconds(cell, order) for cell in distinct})
+        is_dated = any(map(has_date, distinct))
+        found.append(
+            (form if len(forms) > 1 else None, times if is_dated else _past_midnight(times))
+        )
+    return sorted(found, key=lambda each: _implausibility(each[1]))
+
+
+def in_format(cells: Sequence[str], form: str) -> Real:
+    """[cells]: seconds as `in_each_order` gives them, for a format of strptime."""
+    times = _each(cells, {cell: _parsed(cell, form) for cell in dict.fromkeys(cells)})
+    return times if re.search("%[YyGmbBdjcx]", form) else _past_midnight(times % DAY)
+
+
+def fits_format(cells: Sequence[str], form: str) -> bool:
+    """Whether nearly all of a sample of the cells can be read in this format."""
+    sample = [cell for cell in cells[:: len(cells) // _TRIED + 1] if cell]
+    return bool(sample) and np.isfinite([_parsed(cell, form) for cell in sample]).mean() >= 0.9
+
+
+def packed(cells: Sequence[str], forms: Sequence[str]) -> Iterator[tuple[str, Real]]:
+    """Each of these formats in which a column of numbers can be read, and the times."""
+    for form in forms:
+        if fits_format(cells, form):
+            times = in_format(cells, form)
+            if "%Y" not in form or -3e9 < np.nanmedian(times) < 4e9:  # from 1875 to 2096
+                yield form, times
+
+
+def _each(cells: Sequence[str], times: dict[str, float]) -> Real:
+    return np.array([times[cell] for cell in cells], float)
+
+
+def _parsed(cell: str, form: str) -> float:
+    if width := _packed_width(form):
+        # A spreadsheet drops a number's zeros in front, and strptime would take 111 for 11:01.
+        whole, _, fraction = cell.partition(".")
+        least = 1 if form.startswith("%H") else width - 1
+        if not least <= len(whole) <= width or ("." not in form and fraction.strip("0")):
+            return np.nan
+        cell = whole.zfill(width) + f".{fraction:0<2}" * ("." in form)
+    try:
+        moment = datetime.strptime(
+            *((cell, form) if _has_year(form) else (f"2000 {cell}", f"%Y {form}"))
+        )
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    except (ValueError, OverflowError, re.error):
+        return np.nan
+
+
+@lru_cache(maxsize=64)
+def _packed_width(form: str) -> int:
+    """The digits before any point, if the format makes one number. Else 0."""
+    match = re.fullmatch(r"((?:%[YymdjHMS])+)(\.%[fM])?", form)
+    return sum(_WIDTHS.get(field, 2) for field in match[1][1::2]) if match else 0
+
+
+def _has_year(form: str) -> bool:
+    """Without one, a leap year is supplied, so that 29 February is a date."""
+    return any(field in form for field in ("%Y", "%y", "%G", "%c", "%x"))
+
+
+def _past_midnight(times: Real) -> Real:
+    """Times of day, with a day added or taken away wherever they pass midnight."""
+    known = np.isfinite(times)
+    changes = np.diff(times[known], prepend=times[known][:1])
+    way = 1 if np.sum(changes > 0) >= np.sum(changes < 0) else -1
+    days = np.cumsum(way * changes < -DAY / 2)
+    if days.any() and days[-1] < len(days) / 20:  # more often, and the rows are out of order
+        times[known] += DAY * (days if way > 0 else days[-1] - days)
+    return times
 
 
 def _implausibility(times: Real) -> tuple[int, float]:
@@ -50,14 +137,14 @@ def _implausibility(times: Real) -> tuple[int, float]:
     return -len(known), float(np.ptp(known)) if len(known) else 0.0
 
 
-def _seconds(cell: str, day_first: bool) -> float:
+def _seconds(cell: str, order: str) -> float:
     if _ISO.match(cell):
         with suppress(ValueError, OverflowError):
             moment = datetime.fromisoformat(cell)
             return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     if not is_stamp(cell) or not (match := _STAMP.fullmatch(cell)):
         return np.nan
-    total = _midnight(match["date"], day_first) if match["date"] else 0.0
+    total = _midnight(match["date"], order) if match["date"] else 0.0
     if match["h"]:
         hour = int(match["h"])
         if match["half"]:
@@ -68,15 +155,30 @@ def _seconds(cell: str, day_first: bool) -> float:
     return total
 
 
+def _fields(date: str, order: str) -> dict[str, str]:
+    """The cells of d, m and y in the date's order, which is `order` unless its form rules that out.
+    """
+    first, middle, last = parts = re.split("[-/. ]", date)
+    if len(first) == 4:
+        order = "ymd"
+    elif (order == "ymd" and len(last) == 4) or (order == "mdy" and not middle.isdigit()):
+        order = "dmy"
+    return dict(zip(order, parts, strict=True))
+
+
+def _date_format(date: str, order: str) -> str:
+    fields = _fields(date, order)
+    codes = {"d": "%d", "m": "%m" if fields["m"].isdigit() else "%b"}
+    codes["y"] = "%Y" if len(fields["y"]) == 4 else "%y"
+    return date.lstrip("0123456789")[0].join(codes[field] for field in fields)
+
+
 @lru_cache(maxsize=64)
-def _midnight(date: str, day_first: bool) -> float:
-    first, middle, last = re.split("[-/. ]", date)
-    year, month, day = (first, middle, last) if len(first) == 4 else (last, middle, first)
-    if len(first) < 4 and middle.isdigit() and not day_first:
-        month, day = day, month
+def _midnight(date: str, order: str) -> float:
+    day, month, year = map(_fields(date, order).__getitem__, "dmy")
     try:
         number = int(month) if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1
-        century = 2000 if len(year) <= 2 else 0
+        century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900  # as strptime has it
         return datetime(int(year) + century, number, int(day), tzinfo=UTC).timestamp()
     except ValueError:
         return np.nan

@@ -1,8 +1,8 @@
 """A text table of numbers. Only the columns that are asked for need to hold numbers."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import repeat
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,13 @@ from numpy.typing import NDArray
 
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
-from testbed.inputs.cells import WHITESPACE, is_failure, is_missing, number, split
+from testbed.inputs.cells import LIST, WHITESPACE, is_failure, is_missing, number, split
+from testbed.inputs.choices import NO_CHOICES, Choices
 from testbed.inputs.dialect import BLANK, COMMENTS, SAMPLE_LINES, detect
+from testbed.inputs.grids import is_workbook, transposed, workbook_lines
 from testbed.inputs.headers import Signal, counts_rows, part_of, signals, unit_in
+from testbed.inputs.index import LEAST_ROWS
+from testbed.inputs.suffixes import without_suffixes
 from testbed.inputs.text import MIB, read_text, require_file, shown
 
 MOST_BYTES = 512 * MIB
@@ -23,21 +27,45 @@ _CHUNK = 1024  # rows; one odd cell sends only its own chunk down the slow path
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
-def read_table(path: Path, keep_empty: bool = False) -> "Table":
+def read_table(path: Path, keep_empty: bool = False, choices: Choices = NO_CHOICES) -> "Table":
     """With `keep_empty`, a row of empty cells between others is a row, and not a blank line."""
     require_file(path)
-    return Table(read_text(path, MOST_BYTES), str(path), keep_empty)
+    if is_workbook(path):
+        lines, notes = workbook_lines(path, MOST_BYTES)
+    else:
+        lines, notes = read_text(path, MOST_BYTES).split("\n"), []
+    if choices.transpose:
+        lines = transposed(lines)
+    return Table(lines, str(path), keep_empty, choices, notes)
+
+
+@contextmanager
+def opened(path: Path, keep_empty: bool, choices: Choices) -> Iterator["Table"]:
+    """A table of series. If it is refused and is wider than it is long, the message says so."""
+    table = read_table(path, keep_empty, choices)
+    try:
+        yield table
+    except InputError as error:
+        if advice := table.turning_advice():
+            raise InputError(f"{error}. It {advice}") from None
+        raise
 
 
 class Table:
     """Rows of text, with titles, blank lines and comments set aside."""
 
-    def __init__(self, text: str, name: str, keep_empty: bool = False) -> None:
-        self.name = name
-        lines = text.split("\n")
-        if max(map(len, lines)) > 64 * MOST_COLUMNS:
+    def __init__(
+        self, written: list[str], name: str, keep_empty: bool, choices: Choices, notes: list[str]
+    ) -> None:
+        self.name, self.choices, self._notes = name, choices, notes
+        if max(map(len, written)) > 64 * MOST_COLUMNS:
             raise InputError(f"{name}: a line is longer than {MOST_COLUMNS} columns can be")
-        self._delimiter, self.header, start, self.width, self._units = detect(lines, name)
+        lines, self._suffixes = without_suffixes(written)
+        dialect = detect(lines, name)
+        self._delimiter, self.header, start, self.width, self._units, self._has_row_names = dialect
+        self._written = written
+        self._missing_texts = {code.strip().casefold() for code in choices.missing}
+        self._missing_numbers = [x for x in map(number, choices.missing) if x is not None]
         if self.width > MOST_COLUMNS:
             raise InputError(f"{name}: more than the limit of {MOST_COLUMNS} columns")
         while not lines[-1].strip(BLANK):
@@ -59,7 +87,7 @@ class Table:
         return split(self._rows[row], self._delimiter)
 
     def texts(self, column: int) -> list[str]:
-        """A column's cells as they are written."""
+        """A column's cells, without the unit that each may have."""
         if column not in self._texts:
             mark, end = self._delimiter, column + 1
             rows = (
@@ -69,21 +97,57 @@ class Table:
             self._texts[column] = [row[column].strip() if end <= len(row) else "" for row in rows]
         return self._texts[column]
 
+    def names(self, column: int) -> list[str]:
+        """A column's cells as they are written, for ids such as `10m`."""
+        if column not in self._suffixes:
+            return self.texts(column)
+        rows = (split(self._written[n], self._delimiter) for n in self._positions)
+        return ["".join(cells[column : column + 1]) for cells in rows]
+
+    def is_gap(self, cell: str) -> bool:
+        """Whether a cell is a word for no reading, a usual one or the user's."""
+        return is_missing(cell) or is_failure(cell) or cell.casefold() in self._missing_texts
+
     def label(self, column: int) -> str:
         """A column's name for a message."""
         return shown(self.header[column]) if self.header else f"{column} (from 0)"
 
     def unit(self, column: int) -> str:
-        """From the row of units, else from the column's name; empty if there is none."""
+        """From the cells, the row of units or the column's name; empty if there is none."""
         unit = "".join(self._units[column : column + 1]).strip("()[] -\u2013\u2014")
+        unit = self._suffixes.get(column, unit)
         return unit or (unit_in(self.header[column]) if self.header else "")
 
     def place(self, row: int) -> str:
-        return f"{self.name}, line {self._line(row)}"
+        return f"{self.name}, {'cell' if self.choices.transpose else 'line'} {self._line(row)}"
+
+    def lines(self) -> NDArray[np.intp]:
+        """[rows]: each row's line in the file, from 1."""
+        return np.array(self._positions, np.intp) + 1
+
+    def row_with_list(self) -> int | None:
+        """The first row, if most have a cell that holds a list of numbers."""
+        sample = self._rows[:SAMPLE_LINES]
+        found = [row for row, line in enumerate(sample) if LIST.search(line[:1000])]
+        return found[0] if 2 * len(found) > len(sample) else None
+
+    def turning_advice(self) -> str:
+        """Empty unless the table looks as if it lay the other way round."""
+        if self.width <= max(len(self), LEAST_ROWS):
+            return ""
+        shape = f"has {len(self)} rows of {self.width} columns"
+        if self.choices.transpose:
+            return f"{shape} once it is turned; leave {self.choices.name('transpose')} out"
+        return f"{shape}; if each row is a sensor's, add {self.choices.advice('transpose')}"
 
     def warnings(self) -> list[str]:
         """About lines that were skipped, but could stand for missing values."""
-        found = []
+        found = list(self._notes)
+        if self._has_row_names:
+            found.append(
+                f"{self.name}: the header is one cell short, so the first column was taken for "
+                "the rows' names, as R writes them"
+            )
         if self._units and all(map(is_missing, self._units)):
             found.append(f"{self.name}: the dashes under the header were taken for a row of units")
         if 0 < len(self._blanks) < len(self._rows) - 1:
@@ -173,6 +237,7 @@ class Table:
                     rows, kind, None, delimiter, usecols=columns, ndmin=2, quotechar='"'
                 )
                 is_sound = np.isfinite(values).all() and (kind is float or "j" in text)
+                is_sound = is_sound and not np.isin(values, self._missing_numbers).any()
                 return values if is_sound and len(values) == len(rows) else None
             rows = (text := text.replace("i", "j")).split("\n")
         return None
@@ -197,13 +262,10 @@ class Table:
             for column in columns:
                 cell = cells[column] if column < len(cells) else ""
                 value = number(cell)
-                if value is None and not is_missing(cell) and not is_failure(cell):
-                    hint = (
-                        "; use no marks between thousands"
-                        if re.match(r"[+-]?\d+[.,\s']\d{3}", cell)
-                        else ""
-                    )
-                    raise self._bad_cell(row, column, f"is not a number{hint}")
+                if value is None and not self.is_gap(cell):
+                    raise self._bad_cell(row, column, self._not_a_number(cell, column, cure))
+                if value in self._missing_numbers:
+                    value = None
                 if value is None or value - value != 0:
                     if cure is None:
                         values.append(np.nan)
@@ -218,6 +280,18 @@ class Table:
                     )
                 values.append(value)
         return np.array(values).reshape(-1, len(columns))
+
+    def _not_a_number(self, cell: str, column: int, cure: str | None) -> str:
+        if LIST.search(cell[:1000]):
+            return "holds a list; give each number a column of its own"
+        if re.fullmatch(r"[+-]?\d+([.,\s']\d{3})+([.,]\d+)?", cell):
+            return "is not a number; use no marks between thousands"
+        problem = "is not a number" + f" in {self._suffixes.get(column)}" * (
+            column in self._suffixes
+        )
+        if cure is not None:
+            return problem
+        return f"{problem}; if it stands for no reading, add {self.choices.advice('missing', cell)}"
 
     def _check_marks(self, marks: dict[str, tuple[int, int]]) -> None:
         """Commas are decimal marks only if no cell has a point, and they cannot part thousands."""

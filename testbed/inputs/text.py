@@ -16,11 +16,17 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive, such as a spreadsheet or a Word file",
-    b"\xd0\xcf\x11\xe0": "an Excel or Word file",
+    b"PK\x03\x04": "a zip archive, and not an .xlsx workbook",
+    b"\xd0\xcf\x11\xe0": "an old Excel or Word file",
     b"\x1f\x8b": "compressed with gzip",
     b"{\\rtf": "rich text",
     b"\x93NUMPY": "a NumPy array",
+    b"\x89HDF\r\n": "an HDF5 or NetCDF-4 file",
+    b"CDF\x01": "a NetCDF file",
+    b"CDF\x02": "a NetCDF file",
+    b"SQLite format 3": "an SQLite database",
+    b"PAR1\x15": "a Parquet file",
+    b"%PDF-": "a PDF file",
     b"MATLAB 5.0 MAT": "a MATLAB file",
     b"MATLAB 7.3 MAT": "a MATLAB file",
 }

@@ -20,7 +20,9 @@ SOURCE, READINGS, CHANNELS = "process.source", "process.readings", "simulator.ch
 _FILES = {SOURCE: "source.csv", READINGS: "readings.csv", CHANNELS: "channels.npy"}
 _SHAPES = {SOURCE: "[steps]", READINGS: "[steps, nodes]", CHANNELS: "[time, nodes]"}
 # An array says by its shape which numbers are meant, so the file's choice of columns is void.
-TABLE_KEYS = dict.fromkeys(("process.column", "process.by"))
+TABLE_KEYS = dict.fromkeys(
+    f"process.{key}" for key in ("column", "by", "time", "time_format", "transpose")
+)
 
 
 def is_array(key: str, value: Any) -> bool:
@@ -63,7 +65,9 @@ class Arrays:
     def write(self, experiment: Experiment) -> Experiment:
         """Make the files, now that the nodes are known. Gives the experiment that reads them."""
         if SOURCE in self._values and not experiment.process.readings:
-            experiment = override(experiment, ["process.column=value"])
+            experiment = override(
+                experiment, as_overrides(TABLE_KEYS | {"process.column": "value"})
+            )
         if READINGS in self._values:
             nodes = tuple(replace(node, column=None) for node in experiment.nodes)
             experiment = replace(experiment, nodes=nodes)

@@ -1,0 +1,63 @@
+"""What the user has said about a table, and the words that would say more."""
+
+import json
+import shlex
+from collections.abc import Sequence
+from typing import NamedTuple
+
+NONE = "none"  # as the time column, or as the missing value: make no guess
+
+
+class Choices(NamedTuple):
+    """The keys of `process` that govern a table, which are also options of `testbed fit`."""
+
+    column: str | None = None
+    by: str | None = None
+    time: str | None = None
+    time_format: str | None = None
+    missing: tuple[str, ...] = ()
+    transpose: bool = False
+    are_flags: bool = False  # They came as options of `testbed fit`, and not as keys.
+
+    @property
+    def trusts_values(self) -> bool:
+        """Whether no number is to be taken for a code, unless it is in `missing`."""
+        return NONE in map(str.casefold, self.missing)
+
+    def name(self, key: str) -> str:
+        """The option or the key, for a message."""
+        return f"--{key.replace('_', '-')}" if self.are_flags else f"process.{key}"
+
+    def advice(self, key: str, value: str | None = None) -> str:
+        """Words to add to the command that was given, in backquotes and quoted for a shell."""
+        if self.are_flags:
+            words = [self.name(key), *([] if value is None else [value])]
+            return f"`{shlex.join(words)}`"
+        text = "true" if value is None else value
+        if key == "missing" and self.missing:  # The key is replaced, where the option adds.
+            text = json.dumps([*self.missing, text], ensure_ascii=False)
+        elif text[:1] in "\"'[" or text.lower() == "null":
+            text = json.dumps(text, ensure_ascii=False)
+        return f"`--set {shlex.quote(f'{self.name(key)}={text}')}`"
+
+
+NO_CHOICES = Choices()
+TABLE_KEYS = Choices._fields[:-1]
+
+
+def split_names(text: str, known: Sequence[str]) -> list[str]:
+    """The names in a list such as `a,b`. A `known` name may hold commas, with or without quotes."""
+
+    def plain(name: str) -> str:
+        return "".join(name.casefold().split()).strip("\"'")
+
+    whole = {plain(name): name for name in known if "," in name}
+    parts, names = text.split(","), []
+    longest = 1 + max((name.count(",") for name in whole), default=0)
+    while parts:
+        counts = range(min(longest, len(parts)), 1, -1)
+        count = next((n for n in counts if plain(",".join(parts[:n])) in whole), 1)
+        name = ",".join(parts[:count]).strip()
+        names.append(name if name in known else whole.get(plain(name), name.strip('"')))
+        del parts[:count]
+    return names

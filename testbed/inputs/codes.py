@@ -1,0 +1,77 @@
+"""Finds the numbers that a logger writes where it has no reading."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.arrays import Real
+from testbed.inputs.index import LEAST_ROWS
+
+# One of these is suspect even if it stands in a column only once.
+_USUAL = [-99, -99.9, -99.99, -127, -200, -32768, 32767, 65535, -6999, 6999, -7999, 7999, -8888]
+_USUAL += [sign * v for sign in (1, -1) for v in (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)]
+_OVERLOAD = 9e36  # Instruments write 9.9e37, and NetCDF writes 9.97e36.
+_LEAST_REPEATS = 3
+_EDGE = 5  # the outermost values of a column, whose spacing shows how wide a gap is natural
+
+
+class Code(NamedTuple):
+    value: float
+    is_certain: bool  # It is a usual code, and further from the readings than they are apart.
+
+
+def find_codes(column: NDArray[Any]) -> list[Code]:
+    """The values of one sensor's column, in the file's order, that cannot be readings."""
+    values = column[np.isfinite(column)].real
+    distinct, counts = np.unique(values, return_counts=True)
+    is_usual = np.isin(distinct, _USUAL) | (abs(distinct) >= _OVERLOAD)
+    if is_usual.all():
+        dead = (distinct <= -127) | (distinct >= 9999)
+        return [Code(value, True) for value in distinct[dead].tolist()]
+    low, high = np.quantile(values[np.isin(values, distinct[~is_usual])], [0.001, 0.999])
+    is_far = is_usual & ((distinct < 2 * low - high) | (distinct > 2 * high - low))
+    codes = [Code(value, True) for value in distinct[is_far].tolist()]
+    while True:
+        kept = ~np.isin(distinct, [code.value for code in codes])
+        distinct, counts, is_usual = distinct[kept], counts[kept], is_usual[kept]
+        values = values[np.isin(values, distinct)]
+        if len(distinct) <= LEAST_ROWS:  # Any level of a switch or a test signal stands apart.
+            return codes
+        found = _stands_apart(distinct, counts, is_usual) or _is_jumped_to(values, distinct, counts)
+        if not found or len(codes) >= _EDGE:
+            return codes
+        codes += [Code(value, False) for value in found]
+
+
+def _stands_apart(distinct: Real, counts: NDArray[Any], is_usual: NDArray[Any]) -> list[float]:
+    """The least or the greatest value, if it is usual or repeats, and a wide gap lies before it."""
+    for way in (slice(None), slice(None, None, -1)):
+        values, repeats, usual = distinct[way], counts[way], is_usual[way]
+        for last in (0, 1):  # A logger may have two codes on one side.
+            gap = abs(values[last + 1] - values[last])
+            edge = abs(values[last + _EDGE] - values[last + 1])
+            outer = slice(last + 1)
+            is_suspect = usual[outer] | (repeats[outer] >= _LEAST_REPEATS)
+            spread = abs(values[-len(values) // 4] - values[len(values) // 4])
+            if is_suspect.all() and gap > 2 * edge and (usual[last] or gap > spread / 2):
+                return values[outer].tolist()
+    return []
+
+
+def _is_jumped_to(values: Real, distinct: Real, counts: NDArray[Any]) -> list[float]:
+    """The commonest value, if it is far commoner than any other, and the series leaps to it."""
+    if counts.max() < 4 * np.sort(counts)[-2]:
+        return []
+    at, steps = values == distinct[counts.argmax()], abs(np.diff(values))
+    into, out, others = at[1:] & ~at[:-1], at[:-1] & ~at[1:], ~at[1:] & ~at[:-1]
+    if min(into.sum(), out.sum(), others.sum()) < _LEAST_REPEATS:
+        return []
+    leap = min(np.median(steps[into]), np.median(steps[out]))
+    usual = max(steps[others].mean(), np.median(np.diff(distinct)))
+    return [float(values[at][0])] if leap > 4 * usual else []
+
+
+def as_written(value: float) -> str:
+    """With every digit, so that it names the same number when it is pasted."""
+    return repr(value).removesuffix(".0")

@@ -1,0 +1,73 @@
+"""Tables that must be rewritten as lines first: workbooks, and those with a row for each sensor."""
+
+import warnings
+import zipfile
+from contextlib import closing, suppress
+from datetime import datetime, timedelta
+from itertools import zip_longest
+from pathlib import Path
+
+from testbed.errors import InputError
+from testbed.inputs.cells import WHITESPACE, join, split
+from testbed.inputs.dialect import BLANK, COMMENTS, delimiter_of
+from testbed.inputs.text import MIB, shown
+
+_MARK = ";"  # It leaves a decimal comma alone.
+
+
+def is_workbook(path: Path) -> bool:
+    """By its content, whatever its name. If it cannot be read, the reader of text says why."""
+    with suppress(OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        with path.open("rb") as file:
+            if file.read(2) != b"PK":
+                return False
+        with zipfile.ZipFile(path) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    return False
+
+
+def workbook_lines(path: Path, most_bytes: int) -> tuple[list[str], list[str]]:
+    """A line for each row of the first sheet, and a warning if there are other sheets."""
+    from openpyxl import load_workbook
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > most_bytes:
+                raise ValueError(f"unpacked, it is over the limit of {most_bytes // MIB} MiB")
+        with (
+            warnings.catch_warnings(action="ignore"),  # about styles and other things not read
+            path.open("rb") as file,
+            closing(load_workbook(file, read_only=True, data_only=True)) as book,
+        ):
+            sheet, *others = book.worksheets
+            sheet.reset_dimensions()  # Some programs state a wrong size.
+            rows = [list(map(_text, row)) for row in sheet.iter_rows(values_only=True)]
+    except Exception as error:  # On damaged bytes the library raises almost every kind.
+        raise InputError(f"{path}: not a readable workbook: {shown(str(error))}") from None
+    width = max(map(len, rows), default=0)
+    lines = [join(row + [""] * (width - len(row)), _MARK) for row in rows]
+    note = (
+        f"{path}: has {len(others) + 1} sheets, and only the first, {shown(sheet.title)}, is read"
+    )
+    return lines or [""], [note] * bool(others)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    if isinstance(value, datetime):  # A date alone is stored as its midnight.
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else " ".join(str(value).split())
+
+
+def transposed(lines: list[str]) -> list[str]:
+    """A line for each column. Comments, and short titles above the rows, are left out."""
+    lines = [line for line in lines if line.strip(BLANK) and not line.startswith(COMMENTS)]
+    delimiter = delimiter_of(lines)
+    rows = [split(line, delimiter) for line in lines]
+    width = max(map(len, rows), default=0)
+    while rows and len(rows[0]) <= 2 < width - 1:
+        del rows[0]
+    mark = "\t" if delimiter == WHITESPACE else delimiter
+    return [join(cells, mark) for cells in zip_longest(*rows, fillvalue="")] or [""]
