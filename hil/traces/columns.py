@@ -4,6 +4,7 @@ import re
 
 from testbed.errors import InputError
 from testbed.experiment.keys import not_among
+from testbed.inputs.choices import split_names
 from testbed.inputs.headers import Signal
 from testbed.inputs.text import shown
 
@@ -25,7 +26,8 @@ def in_pairs(signals: list[Signal]) -> list[Signal]:
 def chosen(text: str, signals: list[Signal], nodes: int, is_real: bool, place: str) -> list[Signal]:
     """What --channel-columns picks: one column a node, or of real columns two."""
     picked: list[Signal] = []
-    for word in re.split("[,;]", text.strip("[] ")):
+    listing = text[1:-1] if text.startswith("[") and text.endswith("]") else text
+    for word in split_names(listing.replace(";", ","), [signal.name for signal in signals]):
         picked += _pick(word.strip(), signals, f"{place}: --channel-columns")
         if len(picked) > max(len(signals), 2 * nodes):
             break
@@ -35,7 +37,8 @@ def chosen(text: str, signals: list[Signal], nodes: int, is_real: bool, place: s
         return in_pairs(picked)
     raise InputError(
         f"{place}: --channel-columns {shown(text)} picks {len(picked)} columns for {nodes} nodes; "
-        f"give one for each node, such as {example(nodes)}"
+        "give one for each node"
+        + (f", such as {example(nodes)}" if len(signals) >= nodes else f". It has {len(signals)}")
     )
 
 
@@ -56,8 +59,8 @@ def by_name(signals: list[Signal], names: list[str], place: str) -> list[Signal]
     return signals
 
 
-def example(count: int) -> str:
-    return f"0-{count - 1}" if count > 1 else "0"
+def example(count: int, first: int = 0) -> str:
+    return f"{first}-{first + count - 1}" if count > 1 else str(first)
 
 
 def _named(name: str, signals: list[Signal], place: str) -> Signal | None:
@@ -83,5 +86,8 @@ def _pick(word: str, signals: list[Signal], place: str) -> list[Signal]:
     else:
         raise InputError(f"{place} {shown(word)} is not a number from 0 or a range such as 0-3")
     if not numbers or numbers[-1] >= len(signals):
-        raise InputError(f"{place} {word} is not within its columns, {example(len(signals))}")
+        raise InputError(
+            f"{place} {word} is not within its columns, {example(len(signals))}: it has "
+            f"{len(signals)} channels"
+        )
     return [signals[k] for k in numbers]

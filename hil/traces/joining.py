@@ -1,4 +1,4 @@
-"""Refuses a trace on which a simulated node could never lock, and names the option to change."""
+"""Finds a trace on which a simulated node could never be heard, and names the option to change."""
 
 import numpy as np
 
@@ -14,6 +14,24 @@ from testbed.radio.interface import ADC_FULL_SCALE
 _MOST_LEVEL = 3.0  # a node's pilot over the ADC's full scale
 _LEAST_SNR = 0.1  # of a node's pilot in one slot
 _GOOD_SIZE = 0.25  # of a channel
+
+
+def weakness(experiment: Experiment, channels: Complex) -> list[str]:
+    """A warning if, on `channels` [time, nodes], no node could be heard even at its limit.
+
+    `model` has no lock to fail, so nothing else would tell of channels in an instrument's units.
+    """
+    sizes = np.median(abs(channels), axis=0)
+    limits = np.array([node.power_limit for node in experiment.nodes])
+    snr = float(sizes @ np.sqrt(limits)) ** 2 / experiment.fc.noise_variance
+    if not 0 < snr < _LEAST_SNR:
+        return []
+    settings = experiment.simulator.channels
+    return [
+        f"{settings.trace}: the channels' size is at most about {sizes.max():.3g}, so even at full "
+        f"power the SNR is {10 * np.log10(snr):.0f} dB and next to nothing is tracked. Try "
+        f"`--channel-scale {settings.scale * _GOOD_SIZE / sizes.max():.1g}`"
+    ]
 
 
 def check_joining(experiment: Experiment, channels: Complex) -> None:

@@ -1,4 +1,4 @@
-"""Numeric arrays out of .mat files.
+"""Numeric arrays out of .mat, HDF5 and NetCDF files.
 
 The readers of scipy and HDF5 are C code that a damaged file can crash or hang, so they run in a
 child process, which is this module run as a script.
@@ -15,18 +15,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.traces.stored import Shape, choose, damage_reported, is_numeric, joined
+from hil.traces.hdf5 import MATLAB_CLASSES, read_hdf5, read_netcdf3
+from hil.traces.stored import choose, damage_reported
 from testbed.errors import InputError
 
-HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_CLASSES = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
-_MOST_DEPTH = 8  # of structs in structs
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _LEAST_PATIENCE = 30.0  # s
 _SLOWEST_READ = 2e6  # bytes a second
 
 
+def format_of(path: Path) -> str | None:
+    """The name of the file's format by its first bytes, if it is one that this module reads."""
+    with path.open("rb") as file:
+        start = file.read(8200)
+    if start.startswith((b"MATLAB 5.0 M", b"MATLAB 7.3 M")):
+        return ".mat"
+    if _is_hdf5(start):
+        return "HDF5"
+    return "NetCDF" if start.startswith((b"CDF\x01", b"CDF\x02")) else None
+
+
+def _is_hdf5(start: bytes) -> bool:
+    """The mark may follow a block of the user's own."""
+    return any(start.startswith(_HDF5_MARK, at) for at in (0, 512, 1024, 2048, 4096, 8192))
+
+
 def read_mat(path: Path, variable: str | None) -> NDArray[Any]:
-    """The array with the shape that MATLAB shows."""
+    """The array with the shape that the program that wrote it shows."""
+    unreadable = f"{path}: not a readable {format_of(path) or '.mat'} file"
     command = [sys.executable, "-P", "-m", __name__, str(path), *([variable] if variable else [])]
     try:
         child = subprocess.run(
@@ -37,22 +53,24 @@ def read_mat(path: Path, variable: str | None) -> NDArray[Any]:
             env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
         )
     except subprocess.TimeoutExpired:
-        raise InputError(f"{path}: not a readable .mat file: reading it did not end") from None
+        raise InputError(f"{unreadable}: reading it did not end") from None
     if child.returncode == InputError.exit_status:
         raise InputError(child.stdout.decode(errors="replace"))
     if child.returncode:
         cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise InputError(f"{path}: not a readable .mat file: {cause or 'it crashed the reader'}")
+        raise InputError(f"{unreadable}: {cause or 'it crashed the reader'}")
     return np.load(io.BytesIO(child.stdout), allow_pickle=False)
 
 
 def read_here(path: Path, variable: str | None) -> NDArray[Any]:
     """What the child does."""
-    with damage_reported(path, ".mat"):
+    with damage_reported(path, kind := format_of(path) or ".mat"):
+        if kind == "NetCDF":
+            return read_netcdf3(path, variable)
         with path.open("rb") as file:
-            start = file.read(520)
-        is_hdf5 = HDF5_MARK in (start[:8], start[512:])
-        return _read_v73(path, variable) if is_hdf5 else _read_v5(path, variable)
+            is_hdf5 = _is_hdf5(file.read(8200))
+        is_matlab = ".mat" in (kind, path.suffix.lower())
+        return read_hdf5(path, variable, is_matlab) if is_hdf5 else _read_v5(path, variable)
 
 
 def _read_v5(path: Path, variable: str | None) -> NDArray[Any]:
@@ -60,7 +78,7 @@ def _read_v5(path: Path, variable: str | None) -> NDArray[Any]:
 
     with path.open("rb") as file:
         listing = whosmat(file)
-        shapes = {name: shape if kind in _CLASSES else None for name, shape, kind in listing}
+        shapes = {name: shape if kind in MATLAB_CLASSES else None for name, shape, kind in listing}
         inner: dict[str, NDArray[Any]] = {}
         for name, _, kind in listing:
             if kind in ("struct", "cell") and (variable or name).startswith(name):
@@ -83,33 +101,6 @@ def _nested(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
     elif value.dtype.hasobject:
         for count, entry in enumerate(value.ravel("F"), 1):
             yield from _nested(f"{name}{{{count}}}", entry)
-
-
-def _read_v73(path: Path, variable: str | None) -> NDArray[Any]:
-    import h5py
-
-    def members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-        for key in group:
-            # Links and external storage would make us open other files.
-            is_here = isinstance(group.get(key, getlink=True), h5py.HardLink)
-            data: Any = group[key] if is_here else None
-            if not key.startswith("#"):  # MATLAB's own
-                yield prefix + key, data
-                is_group = isinstance(data, h5py.Group) and "MATLAB_sparse" not in data.attrs
-                if is_group and prefix.count(".") < _MOST_DEPTH:
-                    yield from members(data, f"{prefix}{key}.")
-
-    def shape(data: Any) -> Shape | None:
-        if not isinstance(data, h5py.Dataset) or data.external or data.is_virtual:
-            return None
-        kind = np.asarray(data.attrs.get("MATLAB_class", "double")).astype(str).item()
-        is_plain = kind in _CLASSES and is_numeric(data.dtype) and "MATLAB_empty" not in data.attrs
-        return data.shape[::-1] if is_plain else None
-
-    with h5py.File(path, "r", locking=False) as file:
-        found = dict(members(file, ""))
-        name = choose({name: shape(data) for name, data in found.items()}, variable, path)
-        return joined(np.asarray(found[name])).T  # MATLAB stores columns first
 
 
 def _serve(path: str, variable: str | None = None) -> int:

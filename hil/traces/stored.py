@@ -18,6 +18,7 @@ from testbed.inputs.text import listed, shown
 
 MOST_VALUES = 2**27
 EXPORTED = "channel"  # the array of `testbed export` that is read unless another is named
+_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 _NESTING = ".({"
 Shape = tuple[int, ...]
 
@@ -44,7 +45,9 @@ def read_npz(path: Path, variable: str | None) -> NDArray[Any]:
     with damage_reported(path, ".npz"), zipfile.ZipFile(path) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
         if not members:
-            raise InputError(f"{path}: a zip archive with no arrays; save a spreadsheet as CSV")
+            raise InputError(
+                f"{path}: a zip archive with no arrays; save a spreadsheet as .xlsx or CSV"
+            )
         shapes: dict[str, Shape | None] = {}
         for member in members:
             with archive.open(member) as file:
@@ -88,9 +91,9 @@ def choose(shapes: dict[str, Shape | None], variable: str | None, path: Path) ->
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:
-    """Numbers, or pairs of them in fields `real` and `imag`, which is how MATLAB stores them."""
-    if dtype.names == ("real", "imag"):
-        return dtype["real"].kind in "iuf" and dtype["imag"].kind in "iuf"
+    """Numbers, or pairs of them in fields such as `real` and `imag`, as MATLAB stores them."""
+    if tuple(map(str.lower, dtype.names or ())) in _FIELDS:
+        return dtype[0].kind in "iuf" and dtype[1].kind in "iuf"
     return dtype.kind in "iufc"
 
 
@@ -98,8 +101,8 @@ def joined(array: NDArray[Any]) -> NDArray[Any]:
     """With `real` and `imag` fields made into complex numbers."""
     if not array.dtype.names:
         return array
-    values = array["real"].astype(np.complex128)
-    values.imag = array["imag"]
+    values = array[array.dtype.names[0]].astype(np.complex128)
+    values.imag = array[array.dtype.names[1]]
     return values
 
 

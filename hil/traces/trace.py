@@ -72,9 +72,10 @@ def trace_summary(experiment: Experiment) -> list[str]:
     if settings.trace is None or Path(settings.trace).is_dir():
         return []
     from hil.traces.arrays import take_array
+    from hil.traces.joining import weakness
 
     taken = take_array(settings, experiment.names)
-    return [taken.summary, *taken.warnings]
+    return [taken.summary, *taken.warnings, *weakness(experiment, taken.values)]
 
 
 def _from_array(experiment: Experiment) -> Trace:
