@@ -135,7 +135,8 @@ class Replay:
             reference = reference_of(replace(_without_lost_truth(own), steps=self.experiment.steps))
         if run and process.readings:
             truth = LoggedTruth(run, self.experiment, None) if process.source else None
-            return Reference(truth, LoggedReadings(run) if run.has_readings else None)
+            readings = LoggedReadings(run) if run.has_readings else None
+            return Reference(truth, readings, run.origin_records if run.has_origins else None)
         return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
 
     def _filter(self, folder: Path, notify: Notify) -> Timing:

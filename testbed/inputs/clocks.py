@@ -26,6 +26,7 @@ class Clock(NamedTuple):
     seconds: float | None  # in one unit of `times`, if that is known
     form: str | None  # as for strptime, if it was chosen among several
     is_guess: bool  # The cells could mean something else.
+    rivals: tuple[str, ...] = ()  # forms that give the same steps on other dates
 
 
 class Timing(NamedTuple):
@@ -78,7 +79,9 @@ def clocks(columns: Columns, used: tuple[int, ...]) -> Iterator[Clock]:
         found = stamps.in_each_order(cells)
         known = [np.isfinite(times).sum() for _, times in found]
         is_guess = sum(count >= (1 - _MOST_LOST) * max(known) for count in known) > 1
-        yield from (Clock(times, 1.0, form, is_guess) for form, times in found)
+        for form, times in found:
+            rivals = tuple(other for other, x in found if other and _is_shifted(times, x))
+            yield Clock(times, 1.0, form, is_guess, rivals)
     else:
         numbers = columns.loosely(used[0])
         for form, times in stamps.packed(cells, stamps.YEAR_FIRST):
@@ -86,6 +89,11 @@ def clocks(columns: Columns, used: tuple[int, ...]) -> Iterator[Clock]:
         yield Clock(numbers, columns.unit_seconds(used[0]), None, epoch_seconds(numbers) is None)
         for form, times in stamps.packed(cells, stamps.OTHER_PACKINGS):
             yield Clock(times, 1.0, form, True)
+
+
+def _is_shifted(times: Real, others: Real) -> bool:
+    shifts = np.unique((others - times)[np.isfinite(times)].round())
+    return len(shifts) == 1 and abs(shifts[0]) > 0
 
 
 def _timing(clock: Clock, groups: list[Rows], filled: NDArray[Any]) -> Timing:
@@ -129,6 +137,11 @@ def judged(columns: Columns, found: list[Timing], warnings: list[str]) -> Timing
     if best.loses_rows:
         harm = f"puts {best.doubled} of {best.readings} readings on steps that have one already"
     if best.is_sound or choices.time or choices.time_format:
+        if rivals := " or ".join(choices.advice("time_format", x) for x in best.clock.rivals):
+            warnings.append(
+                f"{table.name}: column {label} was read as {best.clock.form}. Another order gives "
+                f"the same steps on other dates, which an export shows; for that, add {rivals}"
+            )
         if best.empty > _MOST_EMPTY:
             warnings.append(f"{table.name}: column {label} {harm}; {in_order}")
         return best

@@ -80,7 +80,7 @@ class Columns:
         if not choices.time_format or choices.time:
             return ()
         first = [column for column in range(min(table.width, 8)) if column not in self.known]
-        for used in (*zip(first), *pairwise(first)):
+        for used in (*pairwise(first), *zip(first)):
             if fits_format(self.joined(used), choices.time_format):
                 return used
         raise InputError(
@@ -201,8 +201,7 @@ class Columns:
         return bool(re.search("[0-9]" if is_named else "[0-9]:[0-9]{2}(?![0-9a-fA-F])", cell))
 
     def left_out(self, taken: Sequence[Signal]) -> list[str]:
-        """Where the user has not chosen: a warning for each other column but time and plain text.
-        """
+        """A warning for each column that is not `taken`, unless it is the time or plain text."""
         table, header = self.table, self.table.header
         reasons = {s.columns[0]: "is another series" for s in self.series if s not in taken}
         for column in (*self.indexes, *self._counters):

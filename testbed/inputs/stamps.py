@@ -22,6 +22,7 @@ _ISO = re.compile(
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}|[0-9]{8}(T[0-9]{4}|[ _-][0-9]{4}([0-9]{2})?$| [0-9]{2}:)"
 )
 _ORDERS = ("dmy", "mdy", "ymd")
+_DATE_FORM = re.compile(r"%[dmyY]([-/. ])%[dmb]\1%[dyY]")
 # Dates and times that are written as one number.
 YEAR_FIRST = ("%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%d%H", "%Y%m%d", "%Y%m", "%Y%j")
 OTHER_PACKINGS = (
@@ -93,6 +94,11 @@ def _each(cells: Sequence[str], times: dict[str, float]) -> Real:
 
 
 def _parsed(cell: str, form: str) -> float:
+    if _DATE_FORM.fullmatch(form) and is_stamp(cell) and (match := _STAMP.fullmatch(cell)):
+        # The form of the date alone settles its order, and a time of day may follow it.
+        orders = (x for x in _ORDERS if match["date"] and _date_format(match["date"], x) == form)
+        if order := next(orders, None):
+            return _seconds(cell, order)
     if width := _packed_width(form):
         # A spreadsheet drops a number's zeros in front, and strptime would take 111 for 11:01.
         whole, _, fraction = cell.partition(".")
@@ -156,8 +162,7 @@ def _seconds(cell: str, order: str) -> float:
 
 
 def _fields(date: str, order: str) -> dict[str, str]:
-    """The cells of d, m and y in the date's order, which is `order` unless its form rules that out.
-    """
+    """The date's d, m and y, in `order` unless its form rules that out."""
     first, middle, last = parts = re.split("[-/. ]", date)
     if len(first) == 4:
         order = "ymd"

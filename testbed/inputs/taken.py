@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError
@@ -12,7 +13,7 @@ class Taken(NamedTuple):
     summary: str  # one sentence: the file, the columns and the rows that were taken
     warnings: tuple[str, ...] = ()  # whatever was guessed, skipped or odd
     # [rows, 1 + nodes] of readings: each step's time in the table, and each node's line there
-    origins: NDArray[Any] | None = None
+    origins: NDArray[Any] = np.zeros((0, 0))
 
 
 def rows_used(name: str, length: int, steps: int | None, rows: int | None = None) -> str:

@@ -21,6 +21,7 @@ SPANS = "spans.bin"
 TRUTH = "truth.bin"
 IDEAL = "ideal.bin"
 READINGS = "readings.bin"
+ORIGINS = "origins.bin"
 ERASURES = "erasures.bin"  # one byte for each step: an Erasure
 EVENTS = "events.jsonl"
 SUMMARY = "summary.json"
@@ -135,6 +136,11 @@ def span_dtype(kind: str, nodes: int, version: int = VERSION) -> np.dtype:
 def readings_dtype(nodes: int) -> np.dtype:
     """For each step, in the readings' units: the filter fed by wire, and what each node read."""
     return np.dtype([("wired", "<c16"), ("readings", "<c16", (nodes,))])
+
+
+def origins_dtype(nodes: int) -> np.dtype:
+    """For each step: its time in the table of readings, and the line there of each node's row."""
+    return np.dtype([("logger_time", "<f8"), ("logger_line", "<f8", (nodes,))])
 
 
 def truth_dtype(nodes: int) -> np.dtype:

@@ -40,6 +40,8 @@ class Records:
         self.steps = max(0, min(self._records(fmt.STEPS, self._step_dtype), covered))
         self.has_truth = self.header.kind == "model" or (self.folder / fmt.TRUTH).is_file()
         self.has_readings = (self.folder / fmt.READINGS).is_file()
+        # Older runs lack this file, and their exports must stay as they were, without readings.
+        self.has_origins = self.has_readings and (self.folder / fmt.ORIGINS).is_file()
 
     @cached_property
     def experiment(self) -> Experiment:
@@ -90,6 +92,10 @@ class Records:
         return self._pick(
             fmt.READINGS, fmt.readings_dtype(len(self.names)), first + np.arange(count)
         )
+
+    def origin_records(self, first: int, count: int) -> np.ndarray:
+        """The same for `format.origins_dtype`."""
+        return self._pick(fmt.ORIGINS, fmt.origins_dtype(len(self.names)), first + np.arange(count))
 
     def erased_by(self) -> dict[str, int]:
         """The number of erased steps by cause, with the leading cause first."""
@@ -155,7 +161,12 @@ class Records:
                 if self.header.format > 1:
                     chunk |= {name: steps[name] for name in fmt.MEASUREMENT_FIELDS}
                 if self.has_readings:
-                    chunk["wired"] = self.reading_records(first, len(steps))["wired"]
+                    read = self.reading_records(first, len(steps))
+                    chunk["wired"] = read["wired"]
+                if self.has_origins:
+                    origins = self.origin_records(first, len(steps))
+                    chunk["readings"] = read["readings"]
+                    chunk |= {name: origins[name] for name in ("logger_time", "logger_line")}
                 yield chunk
 
     def shapes(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
@@ -168,6 +179,10 @@ class Records:
             shapes |= {name: ((self.steps,), fmt.STEP[name]) for name in fmt.MEASUREMENT_FIELDS}
         if self.has_readings:
             shapes["wired"] = ((self.steps,), np.dtype(complex))
+        if self.has_origins:
+            shapes["readings"] = ((self.steps, len(self.names)), np.dtype(complex))
+            shapes["logger_time"] = ((self.steps,), np.dtype(float))
+            shapes["logger_line"] = ((self.steps, len(self.names)), np.dtype(float))
         return shapes
 
     @np.errstate(all="ignore")

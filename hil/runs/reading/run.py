@@ -36,7 +36,8 @@ class Run(Records):
     channel, gains = _Array[Complex](), _Array[Complex]()
     true_channel, wired = _Array[Complex | None](), _Array[Complex | None]()
     received, effective_gain = _Array[Complex | None](), _Array[Complex | None]()
-    noise_variance = _Array[Real | None]()
+    noise_variance, readings = _Array[Real | None](), _Array[Complex | None]()
+    logger_time, logger_line = _Array[Real | None](), _Array[Real | None]()
 
     @cached_property
     def summary(self) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """Writes a run's steps as they come, and tells the terminal and the feed how it is going."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,15 +32,22 @@ class Reference(NamedTuple):
 
     theta: Series | None = None  # the truth, in the model's units
     readings: Series | None = None  # [steps, nodes], in their own units
+    # Gives the records of `format.origins_dtype` for a first step and a count.
+    origins: Callable[[int, int], np.ndarray] | None = None
 
 
 def reference_of(experiment: Experiment) -> Reference:
     """It opens the table that the experiment names, so the experiment must be the user's own."""
     if experiment.process.readings and (table := table_of(experiment)):
         truth = process_of(experiment) if experiment.process.source else None
-        return Reference(truth, Recorded(table.values))
+        return Reference(truth, Recorded(table.values), partial(_origins, Recorded(table.origins)))
     live = experiment.has_samples and any(node.sensor for node in experiment.nodes)
     return Reference(None if live else process_of(experiment))
+
+
+def _origins(table: Series, first: int, count: int) -> np.ndarray:
+    rows = np.ascontiguousarray(table.take(first, count).real)
+    return rows.view(fmt.origins_dtype(rows.shape[1] - 1))[:, 0]
 
 
 class RunLog:
@@ -58,6 +67,7 @@ class RunLog:
         self._feed = Feed(experiment) if feed else None
         self._steps, self._spans = Appender(folder / fmt.STEPS), Appender(folder / fmt.SPANS)
         self._readings = Appender(folder / fmt.READINGS) if self._wired else None
+        self._origins = Appender(folder / fmt.ORIGINS) if self._reference.origins else None
         self._erasures, self._events = Appender(folder / fmt.ERASURES), EventLog(folder)
         self._count, self._error, self._expected = 0, 0.0, 0.0
         if self._feed:
@@ -126,8 +136,8 @@ class RunLog:
         with suppress(RunError):  # a full disk has been reported by what met it first
             for text in self._monitor.verdict():
                 self.warn(text)
-        logs = (self._erasures, self._steps, self._spans, self._readings, self._events)
-        for part in (*logs, self._feed):
+        logs = (self._erasures, self._steps, self._spans, self._readings, self._origins)
+        for part in (*logs, self._events, self._feed):
             if part:
                 part.close()
 
@@ -143,4 +153,6 @@ class RunLog:
         )
         records["wired"] = experiment.process.mean + experiment.process.scale * wired.estimates
         self._readings.write(records)
+        if self._origins and self._reference.origins:
+            self._origins.write(self._reference.origins(first, count))
         return records

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -98,6 +98,17 @@ def test_months_are_not_taken_for_days(saved, form):
 def test_rows_that_share_a_minute_are_reversed_with_the_rest(saved, form):
     path = saved("time,a,b", times(form, MINUTE / 2)[::-1], *X[::-1].T)
     assert_array_equal(read(path).readings, X)
+
+
+@pytest.mark.parametrize("mark", [" ", ","])
+def test_a_date_that_no_result_can_settle_is_told(saved, mark):
+    path = saved("day," * (mark == ",") + "time,a,b", times(f"%y/%m/%d{mark}%T", MINUTE / 6), *X.T)
+    values, output = fitted(path)
+    assert "was read as %d/%m/%y" in output
+    words = shlex.split(re.search("`(--time-format [^`]+)`", output)[1])
+    assert_array_equal(fitted(path, *words)[0], values)
+    origins = table_of(load(path.with_name("fitted.yaml"))).origins
+    assert origins[1, 0] == START.replace(tzinfo=UTC).timestamp() + 10
 
 
 def test_an_hour_that_comes_round_again_does_not_sort_the_rows(saved):
