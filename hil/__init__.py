@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hil.runs.summary import missed
     from hil.sweep.api import run_sweep
     from hil.sweep.result import Sweep
+    from hil.watch.subscription import subscribe
     from testbed.errors import (
         InputError,
         RadioBusyError,
@@ -40,6 +41,7 @@ __all__ = [
     "replay",
     "run",
     "run_sweep",
+    "subscribe",
 ]
 
 _MODULES = {
@@ -48,6 +50,7 @@ _MODULES = {
     "hil.runs.summary": ("missed",),
     "hil.sweep.api": ("run_sweep",),
     "hil.sweep.result": ("Sweep",),
+    "hil.watch.subscription": ("subscribe",),
     "testbed.experiment": ("Experiment", "load"),
 }
 

@@ -1,10 +1,10 @@
-"""The live feed of a run, for `testbed watch`. It is published, so no watcher can slow the run."""
+"""The live feed of a run. It is published, so no watcher or subscriber can slow the run."""
 
+import secrets
 from typing import Annotated
 
 import msgspec
 import numpy as np
-import zmq
 
 from hil.runs.views.terms import Terms
 from hil.runs.views.track import MOST_SENSORS
@@ -12,13 +12,15 @@ from testbed.errors import DAMAGE, MessageError, RunError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED
 from testbed.link import access
-from testbed.link.sockets import Socket
+from testbed.link.topics import Publisher
 
 VERSION = 1
+UPDATES, STEPS = bytes([VERSION]), b"\x02"  # the topics
 MOST_POINTS = 256
 MAX_BYTES = 1 << 17
-QUEUE = 16  # updates; a watcher that lags misses some
-_HEARD = 1024  # bytes from a watcher: its subscription, and CURVE's handshake
+QUEUE = 512  # messages; a reader that lags by more misses some
+STEP = np.dtype([("time", "<f8"), ("estimate", "<c16"), ("expected_mse", "<f8"), ("erased", "u1")])
+_MOST_STEPS = 2048  # in a message
 
 Series = Annotated[list[float], msgspec.Meta(max_length=MOST_POINTS)]
 
@@ -42,6 +44,15 @@ class Update(msgspec.Struct, frozen=True):
     terms: Terms = Terms()
 
 
+class Steps(msgspec.Struct, array_like=True, frozen=True):
+    """Consecutive steps, whole. The last message repeats the run's last step."""
+
+    run: int  # a random number, which tells one run from the next
+    first: Annotated[int, msgspec.Meta(ge=0)]
+    records: bytes  # of STEP
+    last: bool = False
+
+
 def decode(data: bytes) -> Update:
     with explained(MessageError, "a malformed update", caught=DAMAGE):
         if data[:1] != bytes([VERSION]):
@@ -62,13 +73,25 @@ class Feed:
         access.require_protection(address or DEFAULT_FEED, experiment.security)
         keys = access.feed_keys(experiment.security, experiment.names)
         try:
-            self._socket = Socket(zmq.PUB, _HEARD, QUEUE).bind(address or DEFAULT_FEED, keys)
+            self._socket = Publisher(UPDATES, QUEUE).bind(address or DEFAULT_FEED, keys)
         except RunError:
             if address:
                 raise
-            self._socket = Socket(zmq.PUB, _HEARD, QUEUE).bind("tcp://127.0.0.1:0", keys)
+            self._socket = Publisher(UPDATES, QUEUE).bind("tcp://127.0.0.1:0", keys)
         self.address = self._socket.address
         self._steps, self._terms = 0, Terms.of(experiment)
+        self._run, self._streamed = secrets.randbits(63), 0
+        self._newest = np.zeros(0, STEP)  # the last step, if there is one
+
+    def has_subscribers(self) -> bool:
+        self._socket.admit()
+        return self._socket.readers[STEPS] > 0
+
+    def stream(self, first: int, records: np.ndarray) -> None:
+        """Send records of STEP from step `first` on, but none that has been sent before."""
+        for at in range(max(0, self._streamed - first), len(records), _MOST_STEPS):
+            self._send(STEPS, Steps(self._run, first + at, records[at:][:_MOST_STEPS].tobytes()))
+        self._streamed = max(self._streamed, first + len(records))
 
     def publish(
         self,
@@ -79,12 +102,17 @@ class Feed:
         readings: np.ndarray | None = None,
     ) -> None:
         """`steps` are new records of the step log, at least one, and `readings` those of theirs."""
+        whole = steps[list(STEP.names or ())]
+        self._newest = whole[-1:].astype(STEP)
+        if self.has_subscribers() and self._streamed < total:
+            self.stream(total - len(steps), whole.astype(STEP))
         every = -(-len(steps) // MOST_POINTS)
         shown, sensors = steps[::every], []
         if readings is not None:
             sensors = readings["readings"][::every, :MOST_SENSORS].real.T.tolist()
         self._steps = total
         self._send(
+            UPDATES,
             Update(
                 self._names,
                 total,
@@ -99,15 +127,17 @@ class Feed:
                 numbers=np.arange(total - len(steps), total, every, dtype=float).tolist(),
                 readings=sensors,
                 terms=self._terms,
-            )
+            ),
         )
 
     def close(self) -> None:
         unknown, gone = float("nan"), [0.0] * len(self._names)
-        self._send(
-            Update(self._names, self._steps, [], [], [], [], unknown, 0.0, unknown, gone, True)
-        )
+        end = Update(self._names, self._steps, [], [], [], [], unknown, 0.0, unknown, gone, True)
+        self._socket.admit()
+        self._send(UPDATES, end)
+        first = self._steps - len(self._newest)
+        self._send(STEPS, Steps(self._run, first, self._newest.tobytes(), last=True))
         self._socket.close()
 
-    def _send(self, update: Update) -> None:
-        self._socket.send(b"", bytes([VERSION]) + msgspec.msgpack.encode(update))
+    def _send(self, topic: bytes, message: msgspec.Struct) -> None:
+        self._socket.send(b"", topic + msgspec.msgpack.encode(message))

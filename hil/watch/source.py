@@ -35,7 +35,7 @@ class Source:
         if named is None:
             return None
         # A run directory may come from anyone, so it must not make us connect to another host.
-        if (local := _on_this_host(named)) is None:
+        if (local := on_this_host(named)) is None:
             raise InputError(
                 f"{self.folder}: its feed {named!r:.80} is not a loopback address. To watch it, "
                 "give the address itself"
@@ -71,7 +71,7 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
     own = access.watcher_keys(security)
     if folder:
         return Source(own, folder=folder)
-    local = _on_this_host(address)
+    local = on_this_host(address)
     if not (local or own or insecure or security.insecure):
         raise InputError(
             f"{address} is not a loopback address, so anyone on the network could forge its feed. "
@@ -80,7 +80,7 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
     return Source(own, local or address)
 
 
-def _on_this_host(address: str) -> str | None:
+def on_this_host(address: str) -> str | None:
     """The address to connect to, if this one is loopback or a wildcard; otherwise None."""
     host, port = access.host_and_port(address)
     if host == "localhost" or host in _EVERY_INTERFACE:

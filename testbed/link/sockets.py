@@ -72,7 +72,8 @@ class Socket:
         """If a `context` is given, other sockets may share it, and the caller must end it."""
         self._context, self._shared = context or zmq.Context(), context is not None
         self._socket = self._context.socket(kind)
-        self._socket.linger = _LINGER if kind in (zmq.ROUTER, zmq.DEALER, zmq.PUB) else 0
+        sends = kind in (zmq.ROUTER, zmq.DEALER, zmq.PUB, zmq.XPUB)
+        self._socket.linger = _LINGER if sends else 0
         self._socket.maxmsgsize = most_bytes + 64  # room for CURVE's own bytes
         self._socket.sndhwm = self._socket.rcvhwm = queue
         self._routes = kind == zmq.ROUTER

@@ -7,6 +7,7 @@ import numpy as np
 from fc.estimation.steps import NODE_RESULT, FrameResult
 from fc.kalman import Filtered, Measurement
 from hil.runs.writing.log import RunLog
+from testbed.arrays import Ints, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.recording import format as fmt
@@ -31,6 +32,10 @@ class FrameLog:
         self._locked = locked
         if result and len(result.slots):
             self._add(result)
+            if self._log.has_subscribers():
+                times = self._times(result.first_step, result.time, result.slots)
+                erased = (result.measurement.gain == 0) | result.erased
+                self._log.stream(result.first_step, times, result.filtered, erased)
         if not self._suspects and (self._timer.due() or (self._first and self._frames)):
             self.flush()
 
@@ -59,10 +64,8 @@ class FrameLog:
         for name in NODE_RESULT.names or ():
             spans[name] = nodes[name].reshape(len(frames), layout.nodes)
 
-        inside = layout.instants[np.concatenate(column["slots"])] - layout.data_time
-        times = np.repeat(column["time"], spans["count"]) + inside / layout.air.sample_rate
-        if spans["first"][0] == 0:
-            times[0] = 0.0  # and not a rounding error
+        middles = np.repeat(column["time"], spans["count"])
+        times = self._times(frames[0].first_step, middles, np.concatenate(column["slots"]))
         measurement = Measurement(*map(np.concatenate, zip(*column["measurement"], strict=True)))
         filtered = Filtered(*map(np.concatenate, zip(*column["filtered"], strict=True)))
         known = [x for x in column["coherence"] if not math.isnan(x)]
@@ -72,3 +75,11 @@ class FrameLog:
         self._log.add(times, measurement, filtered, causes, spans, coherence, self._locked)
 
     close = flush
+
+    def _times(self, first: int, middles: Real | float, slots: Ints) -> Real:
+        """Of the steps from `first` on, given their slots and the times of their frames."""
+        layout = self._layout
+        times = middles + (layout.instants[slots] - layout.data_time) / layout.air.sample_rate
+        if first == 0:
+            times[0] = 0.0  # and not a rounding error
+        return times

@@ -13,9 +13,9 @@ from fc.access import access_of
 from fc.estimation.filtering import Filter
 from fc.kalman import Filtered, Measurement
 from hil.progress import Notice, Notify, Progress
-from hil.runs.feed import Feed
+from hil.runs.feed import STEP, Feed
 from hil.runs.writing.monitor import Monitor
-from testbed.arrays import Ints, Real
+from testbed.arrays import Flags, Ints, Real
 from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import in_model_units, table_notes, table_of
@@ -86,6 +86,14 @@ class RunLog:
     def warn(self, text: str, time: float | None = None) -> None:
         self.event(Event(time, EventKind.WARNING, None, text))
 
+    def has_subscribers(self) -> bool:
+        return self._feed is not None and self._feed.has_subscribers()
+
+    def stream(self, first: int, times: Real, filtered: Filtered, erased: Flags) -> None:
+        """Give subscribers some steps at once, which `add` will be given later."""
+        assert self._feed
+        self._feed.stream(first, self._records(STEP, times, filtered, erased))
+
     def add(
         self,
         times: Real,
@@ -100,14 +108,10 @@ class RunLog:
 
         `causes` [steps] are values of Erasure, as bytes.
         """
-        erased = causes != 0
         process, first, truth = self._experiment.process, self._count, self._reference.theta
         theta = truth.take(first, len(times)) if truth else np.full(len(times), _UNKNOWN)
-        steps = np.empty(len(times), fmt.STEP)
-        steps["time"], steps["erased"], steps["surprise"] = times, erased, filtered.nis
-        steps["theta"] = process.mean + process.scale * theta
-        steps["estimate"] = process.mean + process.scale * filtered.estimates
-        steps["expected_mse"] = process.scale**2 * filtered.mses
+        steps = self._records(fmt.STEP, times, filtered, causes != 0)
+        steps["theta"], steps["surprise"] = process.mean + process.scale * theta, filtered.nis
         steps["received"], steps["effective_gain"] = measurement.received, measurement.gain
         steps["noise_variance"] = measurement.noise + measurement.drift
         readings = self._log_readings(first, len(times))
@@ -140,6 +144,16 @@ class RunLog:
         for part in (*logs, self._events, self._feed):
             if part:
                 part.close()
+
+    def _records(
+        self, dtype: np.dtype, times: Real, filtered: Filtered, erased: Flags
+    ) -> np.ndarray:
+        """With the fields that the log and the subscribers share, in the readings' units."""
+        process, steps = self._experiment.process, np.empty(len(times), dtype)
+        steps["time"], steps["erased"] = times, erased
+        steps["estimate"] = process.mean + process.scale * filtered.estimates
+        steps["expected_mse"] = process.scale**2 * filtered.mses
+        return steps
 
     def _log_readings(self, first: int, count: int) -> np.ndarray | None:
         """With what the same filter would have made of them, had they come by wire."""
