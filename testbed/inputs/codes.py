@@ -39,6 +39,7 @@ def find_codes(column: NDArray[Any]) -> list[Code]:
         if len(distinct) <= LEAST_ROWS:  # Any level of a switch or a test signal stands apart.
             return codes
         found = _stands_apart(distinct, counts, is_usual) or _is_jumped_to(values, distinct, counts)
+        found = [value for value in found if value in _USUAL or not _is_approached(values, value)]
         if not found or len(codes) >= _EDGE:
             return codes
         codes += [Code(value, False) for value in found]
@@ -70,6 +71,16 @@ def _is_jumped_to(values: Real, distinct: Real, counts: NDArray[Any]) -> list[fl
     leap = min(np.median(steps[into]), np.median(steps[out]))
     usual = max(steps[others].mean(), np.median(np.diff(distinct)))
     return [float(values[at][0])] if leap > 4 * usual else []
+
+
+def _is_approached(values: Real, value: float) -> bool:
+    """Whether the series nears this value before it takes it, as wind does a calm.
+
+    A sensor that fails does so at any level.
+    """
+    at, distances = values == value, abs(values - value)
+    beside = distances[~at & (np.roll(at, 1) | np.roll(at, -1))]
+    return len(beside) > 2 and np.quantile(beside, 0.6) <= np.quantile(distances[~at], 0.15)
 
 
 def as_written(value: float) -> str:

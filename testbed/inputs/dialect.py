@@ -11,7 +11,7 @@ from testbed.errors import InputError
 from testbed.inputs.cells import LIST, WHITESPACE, is_missing, number, split
 from testbed.inputs.headers import are_units, part_of
 from testbed.inputs.index import is_named_as_index, rises
-from testbed.inputs.stamps import is_stamp
+from testbed.inputs.stamps import is_only_stamp, is_stamp
 
 BLANK = ' \t,;|"\xa0\x0c'  # a spreadsheet's empty row has nothing else
 COMMENTS = ("# ", "% ")
@@ -19,6 +19,7 @@ SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 1000  # of a line
 _SAMPLE_CELLS = 32
 _COMMENT_MARK = re.compile(r"[#%](?![A-Z/0]+[!?]|N/A|NV\b|[,;\t]|#+(?:[,;\t]|$))[#%]* *")
+_NAMES = re.compile(r"[^\W\d][^ ,;|]*([,;|])[^\W\d].*")
 _ALMOST_NUMBER = re.compile(r"[0-9.,+()eEijIJ -]+$")
 _ONE_DECIMAL_COMMA = re.compile(r"\s*[+\u2212-]?[0-9]+(,[0-9]+([eE][+-]?[0-9]+)?)?\s*")
 
@@ -65,7 +66,7 @@ def detect(lines: list[str], name: str) -> Dialect:
 
 
 def delimiter_of(lines: list[str]) -> str:
-    """The one that leaves the most digits in cells that are numbers; of equals, the first."""
+    """The one that leaves the most digits in numbers and dates; of equals, the first."""
     lines = [LIST.sub("list0", line[:_SAMPLE_CHARACTERS]) for line in lines[:SAMPLE_LINES]]
     heads = [line for line in lines if line.strip() and not _COMMENT_MARK.match(line)][:1]
     lines = [line for line in lines if re.search("[0-9]", line) and not _COMMENT_MARK.match(line)]
@@ -74,12 +75,13 @@ def delimiter_of(lines: list[str]) -> str:
 
     def digits(delimiter: str) -> int:
         cells = (cell for line in lines for cell in split(line, delimiter))
-        return sum(sum(map(str.isdigit, cell)) for cell in cells if number(cell) is not None)
+        read = (cell for cell in cells if number(cell) is not None or is_only_stamp(cell))
+        return sum(sum(map(str.isdigit, cell)) for cell in read)
 
-    # Where the names have as many commas between them as each row has, a space is within a cell.
-    commas = {line.count(",") for line in heads + lines}
-    is_worded = any(re.fullmatch(r"[^\W\d][^ ,]*(,[^\W\d][^,]*)+", line) for line in heads)
-    spaces = [] if is_worded and len(commas) == 1 else [WHITESPACE]
+    # Where the names have as many marks between them as each row has, a space is within a cell.
+    names = _NAMES.fullmatch("".join(heads))
+    is_marked = names and len({line.count(names[1]) for line in heads + lines}) == 1
+    spaces = [] if is_marked else [WHITESPACE]
     return max([*marked, ",", ";", *spaces], key=digits)
 
 
@@ -138,7 +140,9 @@ def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> 
     # With no quotes, the line could be a title, or a header that lacks its last name.
     names = [row.cells[0] for row in rows]
     is_counted = all(map(str.isdecimal, names)) and rises(np.array(names, float))
-    is_timed = is_stamp(rows[-1].cells[1]) or not is_named_as_index(line.cells[0])
+    seconds = [number(cell) for row in rows for cell in row.cells[1:2]]
+    is_timed = is_stamp(rows[-1].cells[1]) or rises(np.array(seconds, complex).real)
+    is_timed = is_timed or not is_named_as_index(line.cells[0])
     return width > 2 and is_counted and is_timed
 
 

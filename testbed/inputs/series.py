@@ -112,6 +112,11 @@ def _uneven(columns: Columns) -> list[str]:
     found = timings(columns, [np.arange(len(table))], np.ones((len(table), 1), bool))
     if not found or not np.isfinite(steps := np.diff(found[0].clock.times)).any():
         return []
+    if len(untimed := np.flatnonzero(np.isnan(found[0].clock.times))):  # as in a row of totals
+        return [
+            f"{table.place(int(untimed[0]))}: a row with no readable time under "
+            f"{columns.time_label} is tracked like any other ({len(untimed)} in all)"
+        ]
     usual = np.nanmedian(steps)
     odd = np.flatnonzero((steps < 0) | ((usual > 0) & (abs(steps - usual) > 0.75 * usual)))
     if not len(odd):

@@ -14,10 +14,10 @@ DAY = 86400.0
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = r"(?P<date>[0-9]{1,4}(?P<mark>[-/. ])(?:[0-9]{1,2}|[a-z]{3,9})(?P=mark)[0-9]{1,4})"
 _CLOCK = (
-    r"(?P<h>[0-9]{1,3}):(?P<m>[0-9]{2})(?::(?P<s>[0-9]{2}(?:[.,][0-9]+)?))? ?(?P<half>[ap]m)?"
-    r" ?(?:(?P<zone>[+-][0-9]{2}):?(?P<zone_m>[0-9]{2})?)? ?[a-z]{0,4}"
+    r"(?P<h>[0-9]{1,3}):(?P<m>[0-9]{2})(?::(?P<s>[0-9]{2}(?:[.,][0-9]+)?))?\s?(?P<half>[ap]m)?"
+    r"\s?(?:(?P<zone>[+-][0-9]{2}):?(?P<zone_m>[0-9]{2})?)?\s?[a-z]{0,4}"
 )
-_STAMP = re.compile(rf"(?:{_DATE}(?:[t_]|,? +|$))?(?:{_CLOCK})?", re.IGNORECASE)
+_STAMP = re.compile(rf"(?:{_DATE}(?:[t_]|,?\s+|$))?(?:{_CLOCK})?", re.IGNORECASE)
 _ISO = re.compile(
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}|[0-9]{8}(T[0-9]{4}|[ _-][0-9]{4}([0-9]{2})?$| [0-9]{2}:)"
 )
@@ -41,6 +41,11 @@ _TRIED = 40  # cells, before a whole column is read in a format
 def is_stamp(cell: str) -> bool:
     """Whether a cell has the form of a date, a time of day, or both."""
     return 0 < len(cell) < 64 and bool(_STAMP.fullmatch(cell) or _ISO.match(cell))
+
+
+def is_only_stamp(cell: str) -> bool:
+    """The same, but nothing may follow, as anything may after a date in ISO 8601."""
+    return 0 < len(cell) < 64 and _STAMP.fullmatch(cell) is not None
 
 
 def has_date(cell: str) -> bool:

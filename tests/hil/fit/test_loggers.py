@@ -73,6 +73,7 @@ def advice(call, *arguments):
         *((f, 30 * MINUTE) for f in ("%Y%m%d %H%M", "%Y%m%d_%H%M%S", "%Y%m%d,%H%M", "%H.%M")),
         *((f, MINUTE / 6) for f in ("%Y%m%d%H%M%S", "%H%M%S", "%H%M%S.00")),
         *((f, DAY) for f in ("%Y%m%d", "%y%m%d", "%y/%m/%d", "%d%m%Y", "%d.%m.%Y")),
+        ("%m/%d/%y\u00a0%I:%M\u202f%p", HOUR),
         ("%Y%m%d%H", HOUR),
         ("%Y%j", 3 * DAY),
     ],
@@ -175,8 +176,9 @@ def test_a_code_among_the_readings_is_told_by_the_leaps_to_it(saved):
         np.minimum(GAS[:, 0], 999),
         (X[:, 0] * 2).round() - 139,
         np.arange(ROWS) // 20 % 2 * 50,
+        np.where((wind := np.sin(np.arange(ROWS) / 7).round(2) + 3) > 2.5, wind, 0),
     ],
-    ids=["dark at night", "saturated", "coarse", "a switch"],
+    ids=["dark at night", "saturated", "coarse", "a switch", "calm"],
 )
 def test_a_value_that_only_repeats_is_no_code(saved, values):
     assert_array_equal(read(saved("x", values)).readings[:, 0], values)
@@ -242,10 +244,13 @@ def test_units_in_cells_are_not_mixed_and_ids_keep_theirs(saved):
     assert_array_equal(sensors.readings, X)
 
 
-@pytest.mark.parametrize(("mark", "quote"), [(",", '"'), (" ", '"'), ("\t", ""), (";", '"')])
-@pytest.mark.parametrize("names", [["date", "a", "b"], ["a", "b"]])
-def test_a_header_that_is_one_cell_short_as_r_writes_it(saved, mark, quote, names):
-    texts = [range(1, ROWS + 1), *[times()] * (len(names) - 2)]
+@pytest.mark.parametrize(
+    ("mark", "quote"), [(",", '"'), (",", ""), (" ", '"'), ("\t", ""), (";", '"')]
+)
+@pytest.mark.parametrize("form", ["%F %T", "%d %b %Y %T", "%Y%m%d%H%M", None])
+def test_a_header_that_is_one_cell_short_as_r_writes_it(saved, mark, quote, form):
+    names = ["date", "a", "b"] if form else ["a", "b"]
+    texts = [range(1, ROWS + 1), *([times(form)] if form else [])]
     quoted = ([f"{quote}{cell}{quote}" for cell in cells] for cells in (names, *texts))
     path = saved(mark.join(next(quoted)), *quoted, *X.T, mark=mark)
     assert_array_equal(read(path, "a,b").readings, X)

@@ -121,5 +121,7 @@ def test_what_is_odd_in_a_source_is_told(take):
     assert "line 7: -999 looks like" in warning
     (warning,) = take("time,T", COUNT + 9 * (COUNT > 9), WAVE).warnings
     assert "line 12: column 'time' jumps" in warning
+    (warning,) = take("time,T", [*COUNT, "Total"], [*WAVE, 630]).warnings
+    assert "line 32: a row with no readable time" in warning
     (warning,) = take("T", [*WAVE[:5], "", *WAVE[6:]]).warnings
     assert "line 7: an empty row was skipped" in warning
