@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from hil.progress import Compiling, Notice, Progress, Status
+from hil.runs.news import in_words
 from hil.runs.reading.run import Run
 from hil.runs.summary import missed
 from hil.runs.views.table import summary_rows
+from hil.watch.source import how_to_watch
 from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED
@@ -19,10 +21,6 @@ _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
 _EVENTS_A_SECOND = 5  # the rest are only in the log
 _EACH_TIME = "as every run must until NUMBA_CACHE_DIR names a folder that can be written"
 _ALWAYS = (EventKind.WARNING, EventKind.FAULT, EventKind.KILLED, EventKind.TABLE)
-_PREFIXES: dict[str, str] = {
-    EventKind.WARNING: "warning: ",
-    EventKind.REFUSED: "turned a node away: ",
-}
 _ROUTINE = (
     EventKind.LOCKED,
     EventKind.NOT_LOCKED,
@@ -37,7 +35,7 @@ class Display:
     """A launcher's listener."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._nodes = len(experiment.nodes)
+        self._nodes, self._security = len(experiment.nodes), experiment.security
         self._terminal = sys.stderr.isatty()
         self._next_line, self._begun = 0.0, False
         self._events: list[float] = []
@@ -60,16 +58,12 @@ class Display:
     def _event(self, event: Event, now: float) -> None:
         self._events = [t for t in self._events if t > now - 1]
         repeated, self._last = self._last == (event.node, event.text), (event.node, event.text)
-        if event.kind == EventKind.FEED and event.text != DEFAULT_FEED:
-            self._write(f"to see it live: testbed watch {event.text}")
+        if event.kind == EventKind.FEED and (event.text != DEFAULT_FEED or self._security.keys):
+            self._write(how_to_watch(event.text, self._security))
         room = len(self._events) < _EVENTS_A_SECOND and not repeated
         if event.kind in _ALWAYS or (room and event.kind not in _ROUTINE):
             self._events.append(now)
-            when = "" if event.time is None else f"{event.time:.3f} s: "
-            node = f"node {event.node}: " if event.node else ""
-            node = "" if event.text.startswith(node.rstrip(": ")) else node
-            text = "".join(c if c.isprintable() else " " for c in event.text)
-            self._write(f"{_PREFIXES.get(event.kind, '')}{when}{node}{text}")
+            self._write(in_words(event))
 
     def close(self) -> None:
         if self._terminal:

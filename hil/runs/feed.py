@@ -6,6 +6,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
+from hil.runs.news import News, Newsreader
 from hil.runs.views.terms import Terms
 from hil.runs.views.track import MOST_SENSORS
 from testbed.errors import DAMAGE, MessageError, RunError, explained
@@ -15,7 +16,7 @@ from testbed.link import access
 from testbed.link.topics import Publisher
 
 VERSION = 1
-UPDATES, STEPS = bytes([VERSION]), b"\x02"  # the topics
+UPDATES, STEPS, NEWS = bytes([VERSION]), b"\x02", b"\x03"  # the topics
 MOST_POINTS = 256
 MAX_BYTES = 1 << 17
 QUEUE = 512  # messages; a reader that lags by more misses some
@@ -42,6 +43,8 @@ class Update(msgspec.Struct, frozen=True):
     numbers: Series = []  # of the steps in `time`
     readings: Annotated[list[Series], msgspec.Meta(max_length=MOST_SENSORS)] = []  # by sensor
     terms: Terms = Terms()
+    cause: str = ""  # the leading one of the erased steps, by its name in `erased_by`
+    newest: tuple[float, float, float] | None = None  # the last estimate's two parts, and its MSE
 
 
 class Steps(msgspec.Struct, array_like=True, frozen=True):
@@ -67,8 +70,13 @@ def decode(data: bytes) -> Update:
     return update
 
 
+def decode_news(data: bytes) -> News:
+    with explained(MessageError, "a malformed update", caught=DAMAGE):
+        return msgspec.msgpack.decode(data[1:], type=News)
+
+
 class Feed:
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, news: Newsreader | None = None) -> None:
         self._names, address = experiment.names, experiment.fc.feed
         access.require_protection(address or DEFAULT_FEED, experiment.security)
         keys = access.feed_keys(experiment.security, experiment.names)
@@ -82,10 +90,18 @@ class Feed:
         self._steps, self._terms = 0, Terms.of(experiment)
         self._run, self._streamed = secrets.randbits(63), 0
         self._newest = np.zeros(0, STEP)  # the last step, if there is one
+        self._news, self._owes_news = news, False
 
     def has_subscribers(self) -> bool:
-        self._socket.admit()
+        self._admit()
         return self._socket.readers[STEPS] > 0
+
+    def tell_news(self) -> None:
+        """Send the latest events, if there are new ones or a new watcher."""
+        self._admit()
+        if self._news and (self._news.catch_up() or self._owes_news):
+            self._send(NEWS, News(self._run, self._news.items()))
+        self._owes_news = False
 
     def stream(self, first: int, records: np.ndarray) -> None:
         """Send records of STEP from step `first` on, but none that has been sent before."""
@@ -100,6 +116,7 @@ class Feed:
         coherence: float,
         channels: np.ndarray,
         readings: np.ndarray | None = None,
+        cause: str = "",
     ) -> None:
         """`steps` are new records of the step log, at least one, and `readings` those of theirs."""
         whole = steps[list(STEP.names or ())]
@@ -110,7 +127,7 @@ class Feed:
         shown, sensors = steps[::every], []
         if readings is not None:
             sensors = readings["readings"][::every, :MOST_SENSORS].real.T.tolist()
-        self._steps = total
+        self._steps, (_, estimate, mse, _) = total, self._newest.item(0)
         self._send(
             UPDATES,
             Update(
@@ -127,17 +144,22 @@ class Feed:
                 numbers=np.arange(total - len(steps), total, every, dtype=float).tolist(),
                 readings=sensors,
                 terms=self._terms,
+                cause=cause,
+                newest=(estimate.real, estimate.imag, mse),
             ),
         )
 
     def close(self) -> None:
         unknown, gone = float("nan"), [0.0] * len(self._names)
         end = Update(self._names, self._steps, [], [], [], [], unknown, 0.0, unknown, gone, True)
-        self._socket.admit()
+        self.tell_news()
         self._send(UPDATES, end)
         first = self._steps - len(self._newest)
         self._send(STEPS, Steps(self._run, first, self._newest.tobytes(), last=True))
         self._socket.close()
+
+    def _admit(self) -> None:
+        self._owes_news |= NEWS in self._socket.admit()
 
     def _send(self, topic: bytes, message: msgspec.Struct) -> None:
         self._socket.send(b"", topic + msgspec.msgpack.encode(message))

@@ -4,12 +4,14 @@ import math
 from collections import deque
 
 from hil.runs.feed import Update
+from hil.runs.news import Item, News, in_words
 from testbed.errors import MessageError
 
 _TRACK = 400  # points
 _WHOLE_TRACK = 6000
 _UPDATES = 600
 _MOST_NODES = 256
+_MOST_UNTOLD = 40  # events
 
 
 class History:
@@ -20,6 +22,23 @@ class History:
         self._every, self._seen = 1, 0  # a long track keeps only one point in `_every`
         self.newest: Update | None = None  # the newest update that had steps in it
         self.ended = False
+        self.items: list[Item] = []  # the latest events
+        self._untold: deque[str] = deque(maxlen=_MOST_UNTOLD)
+        self._seen_item = (-1, 0)  # the run, and the number of its newest event
+
+    def add_news(self, news: News) -> None:
+        run, newest = self._seen_item
+        fresh = [item for item in news.items if news.run != run or item.number > newest]
+        self._untold.extend(in_words(item.event) for item in fresh)
+        self.items = news.items
+        if fresh:
+            self._seen_item = (news.run, fresh[-1].number)
+
+    def untold(self) -> list[str]:
+        """The events that have come since the last call, in words."""
+        lines = list(self._untold)
+        self._untold.clear()
+        return lines
 
     def add(self, update: Update) -> None:
         if len(update.names) > _MOST_NODES:
@@ -50,13 +69,25 @@ class History:
     def line(self) -> str:
         """The newest figures in words."""
         if (update := self.newest) is None:
-            return "waiting for a run"
+            return "waiting for step 0" if self.items else "waiting for a run"
         time, measured, expected, coherence, _ = self.trend[-1]
         locked = sum(size > 0 for size in update.channels)
         parts = [f"step {update.steps}", f"{time:.4g} s", f"locked {locked}/{len(update.names)}"]
         figures = {"coherence": coherence, "MSE": measured, "expected MSE": expected}
         parts += [f"{name} {x:.4g}" for name, x in figures.items() if math.isfinite(x)]
-        return "  ".join(parts + [f"erased {100 * update.erased:.3g}%"] * (update.erased > 0))
+        if update.erased > 0:
+            cause = "".join(c if c.isalpha() else " " for c in update.cause[:20])
+            parts.append(f"erased {100 * update.erased:.3g}%" + f" ({cause})" * bool(cause))
+        return "  ".join([*parts[:2], f"estimate {_estimate(update)}", *parts[2:]])
+
+
+def _estimate(update: Update) -> str:
+    """The newest one, with enough digits to show its error. Older feeds have only its real part."""
+    real, imaginary, mse = update.newest or (update.estimate[-1], 0.0, update.expected_mse[-1])
+    ratio = math.hypot(real, imaginary) / math.sqrt(mse) if mse > 0 else 0.0
+    digits = min(12, 3 + int(math.log10(ratio))) if 10 < ratio < math.inf else 4
+    text = f"{real:.{digits}g}" + f"{imaginary:+.{digits}g}j" * bool(imaginary)
+    return f"{text} {''.join(filter(str.isprintable, update.terms.unit[:40]))}".rstrip()
 
 
 def _kind(update: Update) -> tuple[object, ...]:

@@ -1,41 +1,26 @@
-"""Draws what a watcher has seen, in a window or into a file."""
+"""Draws what a watcher has seen."""
 
-from pathlib import Path
+import textwrap
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from hil.report.markup import short
-from hil.runs.output import whole_file
+from hil.runs.news import Item, in_words
 from hil.runs.views.terms import Terms, with_unit
-from hil.runs.views.track import BLUE, ORANGE, Key, Track, add_legend, draw_track, drawable
+from hil.runs.views.track import BLUE, INK, ORANGE, Key, Track, add_legend, draw_track, drawable
 from hil.watch.history import History
 
-MARK = "af-testbed watch"
-_SIZE = (10, 6)
 _MOST_LABELS = 16
-
-
-def open_window() -> Figure | None:
-    """Open a window, or return None if matplotlib finds no display or no GUI toolkit."""
-    import matplotlib.pyplot as plt
-
-    try:
-        figure = plt.figure(MARK, _SIZE)
-    except Exception:  # each toolkit has its own error for a display that is not there
-        return None
-    if figure.canvas.required_interactive_framework is None:
-        return None
-    plt.show(block=False)
-    return figure
+_LINES, _LINE_LENGTH = 8, 135  # of the events
+_RED = "#c8374a"
 
 
 class Picture:
-    def __init__(self, window: Figure | None) -> None:
-        self._figure, self._is_window, self.closed = window or Figure(_SIZE), bool(window), False
-        self._axes = self._figure.subplot_mosaic("TTT;MCN")
-        self._figure.subplots_adjust(0.07, 0.1, 0.98, 0.88, wspace=0.28, hspace=0.4)
-        self._figure.canvas.mpl_connect("close_event", lambda _: setattr(self, "closed", True))
+    def __init__(self, figure: Figure) -> None:
+        self._figure = figure
+        self._axes = figure.subplot_mosaic("TTT;MCN;EEE", height_ratios=(4, 3, 2.6))
+        figure.subplots_adjust(0.07, 0.01, 0.98, 0.9, wspace=0.28, hspace=0.55)
 
     @np.errstate(all="ignore")
     def draw(self, history: History) -> None:
@@ -49,7 +34,9 @@ class Picture:
             axes.spines[["top", "right"]].set_visible(False)
             if axes is not nodes:
                 axes.set(xlabel="air time (s)", xmargin=0)
-        self._figure.suptitle(history.line() + "  (ended)" * history.ended, fontsize=11)
+        self._figure.suptitle(
+            history.line() + "  (ended)" * history.ended, fontsize=10, parse_math=False
+        )
         if history.newest:
             steps, time, theta, estimate, expected, *readings = drawable(history.track).T
             sensors = np.reshape(readings, (-1, len(time))).T
@@ -72,14 +59,18 @@ class Picture:
             nodes.bar(places, np.nan_to_num(drawable(history.newest.channels)), color=BLUE)
             turn = 90 * (sum(map(len, names)) > 20)
             nodes.set_xticks(places[::every], names[::every], parse_math=False, rotation=turn)
-        if self._is_window:
-            self._figure.canvas.draw_idle()
+        self._draw_events(history.items)
 
-    def attend(self) -> None:
-        """Let the window handle its pending events, such as those of the mouse."""
-        if self._is_window and not self.closed:
-            self._figure.canvas.flush_events()
-
-    def save(self, path: Path) -> None:
-        with whole_file(path) as file:
-            self._figure.savefig(file, format="png", dpi=100, metadata={"Software": MARK})
+    def _draw_events(self, items: list[Item]) -> None:
+        """Troubles that last and warnings come first in the choice, and are red."""
+        axes, lines = self._axes["E"], list[tuple[int, str, bool]]()
+        axes.clear()
+        axes.set_axis_off()
+        axes.set_title("Latest events", loc="left", fontsize=10, fontweight="bold")
+        for item in sorted(items, key=lambda x: (x.standing, x.number), reverse=True):
+            wrapped = textwrap.wrap(in_words(item.event), _LINE_LENGTH, max_lines=2)
+            if len(lines) + len(wrapped) <= _LINES:
+                lines += [(item.number, text, item.standing) for text in wrapped]
+        for row, (_, text, standing) in enumerate(sorted(lines, key=lambda line: line[0])):
+            colour = _RED if standing else INK
+            axes.text(0, 1 - row / _LINES, text, va="top", size=8.5, c=colour, parse_math=False)

@@ -1,6 +1,8 @@
 """Works out which feed to watch, and with which keys. Nothing here connects."""
 
 import ipaddress
+import shlex
+import socket
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -78,6 +80,19 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
             "Give --keys the folder from `testbed keys`, or add --insecure"
         )
     return Source(own, local or address)
+
+
+def how_to_watch(address: str, security: Security) -> str:
+    """The command for a feed that is bound to `address`, which may be a wildcard."""
+    (host, port), local = access.host_and_port(address), on_this_host(address)
+    keys = f" --keys {shlex.quote(security.keys)}" if security.keys else ""
+    remote = keys or " --insecure"
+    if local is None:
+        return f"to see it live: testbed watch {address}{remote}"
+    hint = f"to see it live: testbed watch {local}{keys}"
+    if host in _EVERY_INTERFACE:
+        hint += f"\nfrom another host: testbed watch tcp://{socket.gethostname()}:{port}{remote}"
+    return hint
 
 
 def on_this_host(address: str) -> str | None:

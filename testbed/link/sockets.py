@@ -9,7 +9,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import zmq
 
@@ -90,7 +90,7 @@ class Socket:
         elif kind == zmq.SUB:
             self._socket.subscribe(b"")
 
-    def bind(self, address: str, keys: Keys | None) -> "Socket":
+    def bind(self, address: str, keys: Keys | None) -> Self:
         """Listen on an address. Port 0 takes any free port, which `self.address` then names."""
         if keys:
             self._admit_only(keys)
@@ -112,7 +112,7 @@ class Socket:
             self._socket.setsockopt(zmq.IPC_FILTER_UID, os.geteuid())
         return self
 
-    def connect(self, address: str, keys: Keys | None) -> "Socket":
+    def connect(self, address: str, keys: Keys | None) -> Self:
         """Connect to an address. The other end may start later, and may restart."""
         if keys:
             self._socket.curve_secretkey = keys.secret

@@ -14,6 +14,7 @@ from fc.estimation.filtering import Filter
 from fc.kalman import Filtered, Measurement
 from hil.progress import Notice, Notify, Progress
 from hil.runs.feed import STEP, Feed
+from hil.runs.news import Newsreader
 from hil.runs.writing.monitor import Monitor
 from testbed.arrays import Flags, Ints, Real
 from testbed.errors import RunError
@@ -21,6 +22,7 @@ from testbed.experiment import Experiment
 from testbed.inputs.recorded import in_model_units, table_notes, table_of
 from testbed.model import Recorded, Series, process_of
 from testbed.recording import format as fmt
+from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import Appender, EventLog
 
@@ -64,7 +66,7 @@ class RunLog:
         self._reference = reference or reference_of(experiment)
         self._monitor = Monitor(experiment)
         self._wired = Filter(experiment) if self._reference.readings else None
-        self._feed = Feed(experiment) if feed else None
+        self._feed = Feed(experiment, Newsreader(folder)) if feed else None
         self._steps, self._spans = Appender(folder / fmt.STEPS), Appender(folder / fmt.SPANS)
         self._readings = Appender(folder / fmt.READINGS) if self._wired else None
         self._origins = Appender(folder / fmt.ORIGINS) if self._reference.origins else None
@@ -123,12 +125,16 @@ class RunLog:
         self._error += float(np.sum(abs(steps["estimate"] - steps["theta"]) ** 2))
         self._expected += float(steps["expected_mse"].sum())
         if self._feed:
-            self._feed.publish(steps, self._count, coherence, spans["channel"][-1], readings)
+            counts = np.bincount(causes[causes != 0])
+            cause = Erasure(int(counts.argmax())).name.lower() if len(counts) else ""
+            self._feed.publish(steps, self._count, coherence, spans["channel"][-1], readings, cause)
         self.progress(locked, coherence)
         for text in self._monitor.add(float(times[-1]), theta, filtered, causes, spans):
             self.warn(text, float(times[-1]))
 
     def progress(self, locked: int, coherence: float = math.nan) -> None:
+        if self._feed:
+            self._feed.tell_news()
         count = self._count or math.nan
         coherent, mse, expected = (
             x if math.isfinite(x) else None

@@ -1,0 +1,86 @@
+"""A run's latest events, for those who watch it."""
+
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from testbed.errors import DAMAGE
+from testbed.recording.format import EVENTS, Event, EventKind
+
+LATEST = 6
+_MOST_STANDING = 24
+_LONGEST = 600  # characters
+_DULL = (EventKind.FEED, EventKind.JUMP)
+_TROUBLES = (EventKind.SOURCE, EventKind.RADIO, EventKind.LOST, EventKind.KILLED)
+_ENDED_BY: dict[str, tuple[str, ...]] = {
+    EventKind.RECOVERED: (EventKind.SOURCE, EventKind.RADIO),
+    EventKind.JOINED: (EventKind.LOST, EventKind.KILLED),
+}
+
+
+class Item(msgspec.Struct, frozen=True):
+    number: int  # of its line in the run's log
+    event: Event
+    standing: bool = False  # It is a node's trouble that is not over, or a warning.
+
+
+class News(msgspec.Struct, frozen=True):
+    """The whole state, so that a watcher that comes late still learns what is wrong."""
+
+    run: int  # as in feed.Steps
+    items: list[Item]
+
+
+class Newsreader:
+    """Follows a run's log of events, which all of its processes add to."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path, self._read, self._count = folder / EVENTS, 0, 0
+        self._latest: deque[Item] = deque(maxlen=LATEST)
+        self._warnings: deque[Item] = deque(maxlen=LATEST)
+        self._troubles: dict[tuple[str, str], Item] = {}  # by node and kind
+
+    def catch_up(self) -> bool:
+        """Read the lines that are new, and say whether there were any."""
+        before = self._count
+        with suppress(OSError), self._path.open("rb") as file:
+            file.seek(self._read)
+            while (line := file.readline()).endswith(b"\n"):
+                self._read, self._count = self._read + len(line), self._count + 1
+                with suppress(*DAMAGE):
+                    self._take(msgspec.json.decode(line, type=Event))
+        return self._count > before
+
+    def items(self) -> list[Item]:
+        standing = [*list(self._troubles.values())[-_MOST_STANDING:], *self._warnings]
+        by_number = {item.number: item for item in (*self._latest, *standing)}
+        return [by_number[number] for number in sorted(by_number)]
+
+    def _take(self, event: Event) -> None:
+        if event.kind in _DULL:
+            return
+        event = msgspec.structs.replace(event, text=event.text[:_LONGEST])
+        self._latest.append(Item(self._count, event))
+        if event.kind == EventKind.WARNING:
+            self._warnings.append(Item(self._count, event, True))
+        elif event.node and event.kind in _TROUBLES:
+            self._troubles[event.node, event.kind] = Item(self._count, event, True)
+        for kind in _ENDED_BY.get(event.kind, ()):
+            # A node's sensor and its radio recover apart, and the text says which one did.
+            if event.kind == EventKind.JOINED or kind in event.text:
+                self._troubles.pop((event.node or "", kind), None)
+
+
+def in_words(event: Event) -> str:
+    """One printable line."""
+    prefixes: dict[str, str] = {
+        EventKind.WARNING: "warning: ",
+        EventKind.REFUSED: "turned a node away: ",
+    }
+    when = "" if event.time is None else f"{event.time:.3f} s: "
+    node = f"node {event.node}: " if event.node else ""
+    node = "" if event.text.startswith(node.rstrip(": ")) else node
+    line = f"{prefixes.get(event.kind, '')}{when}{node}{event.text}"
+    return "".join(c if c.isprintable() else " " for c in line)
