@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hil.calling import Call, OnInterrupt, Overrides
-from hil.sweep.grid import make_grid, split_values
+from hil.sweep.grid import make_grid, split_values, varied_over
 from hil.sweep.result import Sweep
 from hil.sweep.runner import run_sweep as complete
 from hil.sweep.table import Row
@@ -50,6 +50,12 @@ def run_sweep(
             vary = {key: [call.text(key, x) for x in _listed(key, xs)] for key, xs in vary.items()}
         base = Path(experiment) if isinstance(experiment, str) else experiment
         grid = make_grid(base, [vary] if isinstance(vary, str) else vary, int(seeds), changes)
+        for name, key in {"policy": "policy.kind", "estimator": "filter.kind"}.items():
+            if given[key] is not None and (varied := varied_over(key, grid.keys)):
+                raise InputError(
+                    f"`{name}` would never run, because `vary` has {varied}. Leave it out, or put "
+                    f"it among the values of {key}"
+                )
         with call.interruptible() as interrupted:
             folder = _new_folder() if out is None else Path(out)
             sweep = complete(grid, folder, interrupted, workers, scheduler, figure, call.warn)

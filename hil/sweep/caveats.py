@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from hil.sweep.grid import Grid
-from hil.sweep.table import Outcomes, finished, mean_of
+from hil.sweep.outcome import Outcomes, finished
+from hil.sweep.table import mean_of
 from testbed.experiment import Experiment
 from testbed.experiment.effects import (
     BUDGET,
@@ -20,27 +21,45 @@ _OPTIONS = ("policy.options.", "filter.options.")
 
 
 def before_running(grid: Grid) -> list[str]:
-    """The keys that were varied or set, and have no effect."""
-    found: list[Ignored] = []
+    """The keys that were varied or set and have no effect, with the points if not at all."""
+    found: dict[Ignored, set[int]] = defaultdict(set)
     for axis, key in enumerate(grid.keys):
         for line in _lines(grid, axis):
-            for first, second in pairwise(line.values()):
-                found += [Ignored(key, each.reason) for each in ignored_changes(first, second)]
+            for first, second in pairwise(line):
+                for each in ignored_changes(line[first], line[second]):
+                    found[Ignored(key, each.reason)] |= {first, second}
     reasons = {each.reason for each in found}
-    by_point = [ignored_keys(point.experiment) for point in grid.points if point.experiment]
-    for ignored in by_point:
+    valid = {i: point.experiment for i, point in enumerate(grid.points) if point.experiment}
+    by_point = {i: ignored_keys(experiment) for i, experiment in valid.items()}
+    keys_at = {i: {each.key for each in ignored} for i, ignored in by_point.items()}
+    # A key that is set for one of the backends that are compared is not meant for the others.
+    compared = _lines(grid, grid.keys.index("backend")) if "backend" in grid.keys else []
+    beside = {i: list(line) for line in compared for i in line}
+    for i, ignored in by_point.items():
         for each in ignored:
-            # The options of one line's own policy are not meant for the other lines.
-            is_for_others = each.key.startswith(_OPTIONS) and any(
-                each.key not in (other.key for other in others) for others in by_point
-            )
+            # Nor are the options of one line's own policy meant for the other lines.
+            others = valid if each.key.startswith(_OPTIONS) else beside.get(i, [])
+            is_for_others = any(each.key not in keys_at[other] for other in others)
             is_said = each.reason in reasons and any(_same(each.key, key) for key in grid.keys)
             if not is_for_others and not is_said:
-                found.append(each)
-    by_key: dict[str, list[str]] = defaultdict(list)
-    for each in dict.fromkeys(found):
-        by_key[each.key].append(each.reason)
-    return [str(Ignored(key, _some(reasons))) for key, reasons in by_key.items()]
+                found[each].add(i)
+    texts = list(grid.cautions)
+    for key in dict.fromkeys(each.key for each in found):
+        cases = {each.reason: points for each, points in found.items() if each.key == key}
+        where = _where(grid, set().union(*cases.values()), set(valid))
+        texts.append(f"{where}{Ignored(key, _some(list(cases)))}")
+    return texts
+
+
+def _where(grid: Grid, points: set[int], valid: set[int]) -> str:
+    """The words that begin a warning which holds at only these points."""
+    if points == valid:
+        return ""
+    for axis, key in enumerate(grid.keys):
+        values = dict.fromkeys(grid.points[i].values[axis] for i in sorted(points))
+        if points == {i for i in valid if grid.points[i].values[axis] in values}:
+            return f"with {key}={' or '.join(values)}, "
+    return f"at {len(points)} of {len(valid)} points, "
 
 
 def after_running(grid: Grid, outcomes: Outcomes) -> list[str]:

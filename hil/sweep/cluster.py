@@ -9,7 +9,8 @@ from typing import Any
 
 from hil.jobs import Job
 from hil.sweep.local import run_locally
-from hil.sweep.task import Outcome, run_task
+from hil.sweep.outcome import Outcome
+from hil.sweep.task import run_task
 from testbed import __version__
 from testbed.errors import InputError, RunError
 

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,6 +46,7 @@ class Grid:
     points: list[Point]
     seeds: int
     search_path: list[str]  # where the user's own modules are
+    cautions: Sequence[str] = ()  # warnings about how it was asked for
 
     def runs(self) -> list[tuple[int, int]]:
         """(point, seed), in the order of the table."""
@@ -98,7 +99,18 @@ def make_grid(
     points = [point._replace(seed=valid.seed) if point.error else point for point in points]
     beside = valid.experiment.location.folder if valid.experiment else None
     folders = [str(Path(path).absolute()) for path in (beside, *sys.path, "") if path is not None]
-    return Grid(keys, points, seeds, [path for path in folders if is_users_file(f"{path}/")])
+    search_path = [path for path in folders if is_users_file(f"{path}/")]
+    cautions = [
+        f"the value that was set for {name} is not used, because {key} is varied"
+        for name in dict.fromkeys(change.partition("=")[0].strip() for change in changes)
+        if (key := varied_over(name, keys))
+    ]
+    return Grid(keys, points, seeds, search_path, cautions)
+
+
+def varied_over(name: str, keys: Iterable[str]) -> str:
+    """The varied key that replaces the key `name`: itself or its section. Empty if none does."""
+    return next((key for key in keys if f"{name}.".startswith(f"{key}.")), "")
 
 
 def parse_axis(text: str) -> tuple[str, list[str]]:

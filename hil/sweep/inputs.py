@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from testbed.experiment import Experiment
+from testbed.recording import format as fmt
 from testbed.usercode import plugins
 from testbed.usercode.places import is_library_name
 
@@ -30,6 +31,9 @@ class Digests:
 
 def _file_digest(path: Path) -> bytes:
     with suppress(OSError):  # the run says what is wrong with it
+        if path.is_dir():  # A run directory. Its reports and exports change no channel.
+            names = (fmt.HEADER, fmt.EXPERIMENT, fmt.STEPS, fmt.SPANS)
+            return b"".join(_file_digest(path / name) for name in names)
         if path.is_file():
             with path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").digest()

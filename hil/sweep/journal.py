@@ -8,7 +8,7 @@ import msgspec
 
 from hil.runs.output import whole_file
 from hil.sweep.grid import Grid
-from hil.sweep.task import Outcome
+from hil.sweep.outcome import Outcome
 from testbed.errors import InputError
 from testbed.recording.writer import Appender
 from testbed.release import release

@@ -17,7 +17,7 @@ from hil.interruption import tidying
 from hil.jobs import Job
 from hil.launch.process import Child, Inbox, end_all
 from hil.progress import Interrupted, Notice, Result
-from hil.sweep.task import Outcome
+from hil.sweep.outcome import Outcome
 
 
 def run_locally(

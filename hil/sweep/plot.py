@@ -19,7 +19,8 @@ from hil.report.markup import short
 from hil.runs.output import whole_file
 from hil.sweep.axes import as_numbers, axis_name, suits_log_x, suits_log_y
 from hil.sweep.grid import Grid
-from hil.sweep.table import Outcomes, finished, mean_of
+from hil.sweep.outcome import Outcomes, finished
+from hil.sweep.table import mean_of
 
 _MOST_KEYS = 20
 _MOST_CAVEATS = 6

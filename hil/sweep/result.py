@@ -25,6 +25,10 @@ class Sweep:
         return self.folder / "means.csv"
 
     @property
+    def warnings_file(self) -> Path:
+        return self.folder / "warnings.txt"
+
+    @property
     def plot(self) -> Path:
         return self.folder / "sweep.png"
 

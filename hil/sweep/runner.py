@@ -11,17 +11,19 @@ from msgspec.structs import replace
 
 from hil.jobs import Job
 from hil.launch.hosting import cores
-from hil.sweep import caveats, cluster, local
+from hil.runs.output import write_whole
+from hil.sweep import caveats, cluster, gathered, local
 from hil.sweep.grid import Grid
 from hil.sweep.inputs import Digests
 from hil.sweep.journal import Journal
+from hil.sweep.outcome import Outcome, Outcomes
 from hil.sweep.result import Sweep
-from hil.sweep.table import Outcomes, figure_names, means_table, run_table, write_table
-from hil.sweep.task import Outcome
-from testbed.errors import InputError
+from hil.sweep.table import figure_names, means_table, run_table, write_table
+from testbed.errors import InputError, storable
 from testbed.experiment.keys import not_among
 
 _MOST_LISTED = 10  # failed points
+_MOST_WARNINGS = 20  # on the terminal
 
 
 def run_sweep(
@@ -57,15 +59,19 @@ def run_sweep(
                 _gather(marked, journal, total - len(tasks), total)
         finally:
             runs, means = run_table(grid, known), means_table(grid, known)
-            late = caveats.after_running(grid, known)
+            late = caveats.after_running(grid, known) + gathered.by_point(grid, known)
             sweep = Sweep(out, runs[1], means[1], early + late, _problems(grid, known))
             write_table(sweep.table, *runs)
             write_table(sweep.means_table, *means)
+            lines = (storable(f"{text}\n") for text in sweep.warnings)
+            write_whole(sweep.warnings_file, "".join(lines).encode())
         from hil.sweep.plot import plot_sweep  # matplotlib is slow to import
 
         plot_sweep([sweep.plot, sweep.pdf], grid, known, figure, sweep.warnings)
-    for text in late:
+    for text in late[:_MOST_WARNINGS]:
         warn(text)
+    if len(late) > _MOST_WARNINGS:
+        warn(f"{len(late) - _MOST_WARNINGS} more warnings are in {sweep.warnings_file}")
     return sweep
 
 

@@ -3,21 +3,18 @@
 import math
 import re
 import statistics
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from hil.runs.output import whole_file
 from hil.runs.reading.export import csv_line
 from hil.sweep.grid import Grid
-from hil.sweep.task import COLUMNS, NODE_COLUMNS, Outcome
+from hil.sweep.outcome import Outcome, Outcomes, finished
+from hil.sweep.task import COLUMNS, NODE_COLUMNS
 
 Row = dict[str, Any]  # by column: text, a number, or None where a figure is not known
 
 _SIGNED_NUMBER = re.compile(r"[+-][0-9.][0-9.eE+ -]*[A-Za-z/]*")
-
-
-Outcomes = Mapping[tuple[int, int], Outcome]
 
 
 def interval(values: list[float]) -> tuple[float, float]:
@@ -29,13 +26,6 @@ def interval(values: list[float]) -> tuple[float, float]:
         return (values[0] if values else math.nan), math.nan
     spread = statistics.stdev(values) / math.sqrt(count)
     return float(statistics.mean(values)), float(stdtrit(count - 1, 0.975) * spread)
-
-
-def finished(grid: Grid, outcomes: Outcomes, point: int) -> list[Outcome]:
-    """The point's runs that ended well, in the order of their seeds."""
-    first = grid.points[point].seed
-    runs = (outcomes.get((point, first + k)) for k in range(grid.seeds))
-    return [outcome for outcome in runs if outcome and not outcome.error]
 
 
 def mean_of(runs: list[Outcome], figure: str) -> tuple[float, float]:

@@ -9,6 +9,8 @@ import msgspec
 
 from hil.jobs import Job
 from hil.progress import Interrupted, Notify, Result
+from hil.sweep.gathered import warnings_of
+from hil.sweep.outcome import Outcome
 from testbed.errors import TestbedError, storable
 from testbed.experiment import loads
 from testbed.experiment.figures import FIGURES
@@ -22,14 +24,6 @@ COLUMNS = tuple(
 )
 
 
-class Outcome(msgspec.Struct, frozen=True):
-    point: int
-    seed: int
-    figures: dict[str, int | float | None] = {}
-    error: str = ""
-    inputs: str = ""  # a digest of the code and the data that it ran on
-
-
 def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
     """Never raises: what goes wrong is the outcome. The user's code must be unpacked already."""
     from hil.experiment import run_experiment
@@ -37,9 +31,10 @@ def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
     try:
         with TemporaryDirectory(prefix="testbed-run-", dir=task.folder or None) as folder:
             experiment = loads(task.experiment, overrides=[f"seed={task.seed}"])
-            summary = run_experiment(
+            run = run_experiment(
                 experiment, Path(folder), plot=False, feed=False, interrupted=interrupted
-            ).summary
+            )
+            summary, warnings = run.summary, warnings_of(run, experiment)
     except TestbedError as error:
         # The outer error adds where the run's folder is, and that is gone.
         cause = error.__cause__ if isinstance(error.__cause__, TestbedError) else error
@@ -51,7 +46,7 @@ def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
     figures = {name: summary.get(name) for name in COLUMNS}
     for name in NODE_COLUMNS:
         figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
-    return Outcome(task.point, task.seed, figures)
+    return Outcome(task.point, task.seed, figures, warnings=warnings)
 
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:

@@ -5,9 +5,9 @@ from scipy import stats
 
 from hil.sweep.grid import make_grid, parse_axis
 from hil.sweep.journal import Journal
+from hil.sweep.outcome import Outcome
 from hil.sweep.runner import run_sweep
 from hil.sweep.table import interval
-from hil.sweep.task import Outcome
 from testbed.errors import InputError
 from testbed.experiment import loads
 
