@@ -1,6 +1,8 @@
 """Measured channels in place of generated ones: a bare array, or an earlier run."""
 
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,6 +12,9 @@ from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.frame import Layout
+
+if TYPE_CHECKING:
+    from hil.traces.arrays import Taken
 
 _LONGEST_REJOIN = 0.25  # s without a lock that say nothing about the channel
 _SETTLING = 8  # frames that give a node's rate of turn at either end of a lock
@@ -71,18 +76,31 @@ def trace_summary(experiment: Experiment) -> list[str]:
     settings = experiment.simulator.channels
     if settings.trace is None or Path(settings.trace).is_dir():
         return []
-    from hil.traces.arrays import take_array
     from hil.traces.joining import weakness
 
-    taken = take_array(settings, experiment.names)
+    taken = _taken(experiment)
     return [taken.summary, *taken.warnings, *weakness(experiment, taken.values)]
 
 
-def _from_array(experiment: Experiment) -> Trace:
-    from hil.traces.arrays import read_array
+def _taken(experiment: Experiment) -> "Taken":
+    from hil.traces.arrays import take_array
 
-    settings = experiment.simulator.channels
-    values = read_array(settings, experiment.names)
+    settings, names = experiment.simulator.channels, experiment.names
+    try:
+        return take_array(settings, names)
+    except InputError:
+        # A trace of the whole bench also serves its first nodes. Real columns might be pairs of
+        # real and imaginary parts, so those must be chosen by the user.
+        if experiment.node_count and settings.columns is None:
+            with suppress(InputError):
+                taken = take_array(replace(settings, columns=f"0:{len(names)}"), names)
+                if taken.values.imag.any():
+                    return taken
+        raise
+
+
+def _from_array(experiment: Experiment) -> Trace:
+    settings, values = experiment.simulator.channels, _taken(experiment).values
     rows = np.arange(len(values))
     if settings.interval and experiment.has_samples:
         return Trace(rows * settings.interval, values)
@@ -183,7 +201,7 @@ def _columns(run: Run, experiment: Experiment) -> list[int]:
         for known in (run.names, numbers) if chosen else (run.names,):
             if set(wanted) <= set(known):
                 return [known.index(word) for word in wanted]
-        if not chosen and len(wanted) == len(run.names):
+        if not chosen and len(wanted) == len(run.names[: experiment.node_count]):
             return list(range(len(wanted)))
     raise InputError(
         f"{run.folder} has the nodes {', '.join(run.names)}, and this experiment has "

@@ -26,7 +26,7 @@ def draw_nodes(experiment: Experiment) -> tuple[Node, ...]:
             power_limit=wanted.power_limit,
         )
         for number in range(1, wanted.count + 1)
-    )
+    )[: experiment.node_count]
 
 
 def has_drawn_nodes(experiment: Experiment) -> bool:

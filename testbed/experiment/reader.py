@@ -53,6 +53,7 @@ def _read(text: str, origin: Origin, overrides: Sequence[str]) -> Experiment:
         raise InputError(f"{origin.name}: is empty; `testbed init` writes a file to start from")
     is_random = is_written(root, "random_nodes")
     experiment: Experiment = _with_drawn_nodes(root, written) if is_random else build(root, ROOT)
+    experiment = replace(experiment, nodes=experiment.nodes[: experiment.node_count])
     if as_choice(experiment.filter.kind) == KALMAN:
         experiment = replace(experiment, filter=replace(experiment.filter, kind=KALMAN))
     if (kind := as_choice(experiment.policy.kind)) in POLICIES:
@@ -71,7 +72,7 @@ def _with_drawn_nodes(root: Item, written: Item) -> Experiment:
     nodes, before = (_find(tree, ("nodes",)) for tree in (root, written))
     clash = is_written(root, "nodes") and nodes != before
     if is_written(written, "nodes") and is_written(written, "random_nodes"):
-        names = ("seed", "nodes", "random_nodes")
+        names = ("seed", "nodes", "node_count", "random_nodes")
         part = written._replace(value={k: v for k, v in written.value.items() if k in names})
         stored = build(part, ROOT)
         clash = clash or any(range_breaches(stored)) or not has_drawn_nodes(stored)

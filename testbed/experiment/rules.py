@@ -47,6 +47,8 @@ def range_breaches(experiment: Experiment) -> Breaches:
 def _nodes(experiment: Experiment) -> Breaches:
     if not 1 <= len(experiment.nodes) <= MAX_NODES:
         yield f"has {len(experiment.nodes)} entries; a bench has 1 to {MAX_NODES} nodes", ("nodes",)
+    if (experiment.node_count or 0) > (count := len(experiment.nodes)):
+        yield f"is {experiment.node_count}, and the bench has only {count}", ("node_count",)
     seen: dict[str, KeyPath] = {}
     for index, node in enumerate(experiment.nodes):
         name = ("nodes", index, "name")

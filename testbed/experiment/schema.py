@@ -23,6 +23,7 @@ DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 DEFAULT_FEED = "tcp://127.0.0.1:5556"
 DEFAULT_TX_GAIN = -10.0
 DEFAULT_RX_GAIN = 50.0
+ASSUMED_FULL_SCALE = 1.0  # dBm: the 7 dBm that is quoted for a Pluto, less 6 dB in its FIR
 USB_ATTRIBUTE_TIME = 0.5e-3  # s, as a user has reported it
 USB_BLOCK_TIME = 1.3e-3  # s, estimated from libiio's exchanges
 
@@ -205,6 +206,16 @@ class Node(Section, frozen=True, kw_only=True):
         key("tcp://HOST:PORT of the `testbed host` that has its radio. Left out: this host"),
     ] = None
     tx_gain: Annotated[float, key("Transmit gain", "dB", ge=-89.75, le=0)] = DEFAULT_TX_GAIN
+    full_scale: Annotated[
+        float | None,
+        key(
+            "Its radio's output at full scale and a `tx_gain` of 0 dB. Left out: "
+            f"{ASSUMED_FULL_SCALE:g} dBm, an assumption",
+            "dBm",
+            ge=-150,
+            le=60,
+        ),
+    ] = None
     noise_variance: Annotated[float, key("Variance of its sensor's noise", ge=0, le=1e12)] = 0.1
     power_limit: Annotated[
         float, key("The limit on its mean power in the data slots", ge=1e-12, le=1e12)
@@ -403,6 +414,9 @@ class Experiment(Section, frozen=True, kw_only=True):
     air: Air = Air()
     fc: Fc = Fc()
     nodes: tuple[Node, ...]
+    node_count: Annotated[
+        int | None, key("Use only the first so many nodes. Left out: all", ge=1, le=MAX_NODES)
+    ] = None
     random_nodes: RandomNodes | None = None
     receiver: ReceiverSettings = ReceiverSettings()
     filter: FilterSettings = FilterSettings()
@@ -424,6 +438,11 @@ class Experiment(Section, frozen=True, kw_only=True):
     def uses_simulator(self) -> bool:
         """Whether the channels come from the `simulator` section, and not from radios."""
         return self.backend != "pluto"
+
+    @property
+    def has_radios(self) -> bool:
+        """Whether the agents drive radios, real or virtual."""
+        return self.backend in ("virtual", "pluto")
 
     @property
     def in_lockstep(self) -> bool:
