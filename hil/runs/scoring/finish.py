@@ -23,7 +23,7 @@ def score_ideal(folder: Path, experiment: Experiment, warn: Callable[[str], None
         write_ideal(Run(folder), experiment)
     except (UserCodeError, UserCodeHung) as error:
         (folder / fmt.IDEAL).unlink(missing_ok=True)
-        warn(f"ideal_mse is not known: with the true channels, {error}")
+        warn(f"ideal_mse is not known: with the channels known, {error}")
 
 
 def finish(folder: Path, timings: dict[str, Timing], plot: bool) -> Run:

@@ -1,4 +1,7 @@
-"""A simulated run's ideal: its policy, with the true channel, no delay and a tuned filter."""
+"""A run's ideal: its policy, with the channel known, no delay and a tuned filter.
+
+The channel is the simulator's, or on radios the fusion center's estimate.
+"""
 
 from contextlib import closing
 
@@ -20,21 +23,37 @@ from testbed.recording.writer import Appender
 
 def write_ideal(run: Records, experiment: Experiment) -> None:
     """`experiment` is the user's own, never the stored one, since its policy may be imported."""
-    if not run.has_truth or is_its_own_ideal(experiment):
+    if is_its_own_ideal(experiment):
         return
     ideal = _Ideal(replace(experiment, filter=FilterSettings()))
+    before: Complex = np.zeros(len(run.names), complex)
     with closing(Appender(run.folder / fmt.IDEAL)) as file:
         for spans in run.span_chunks():
-            known = np.isfinite(spans["true_channel"]).all(axis=1)  # a killed run's may end early
+            if run.has_truth:
+                channels = spans["true_channel"]
+            else:
+                channels = _bridged(spans["channel"], before)
+                before = channels[-1]
+            known = np.isfinite(channels).all(axis=1)  # a killed run's may end early
             rows = slice(len(known) if known.all() else int(known.argmin()))
             if rows.stop:
                 firsts, counts = spans["first"][rows], spans["count"][rows]
                 readings = run.reading_records(int(firsts[0]), int(counts.sum()))["readings"]
                 there = ~np.isnan(readings) | (not run.has_readings)
-                sums = ideal.sums(spans["true_channel"][rows], firsts, there)
+                sums = ideal.sums(channels[rows], firsts, there)
                 file.write(np.asarray(sums * experiment.process.scale**2, fmt.IDEAL_SPAN))
             if not known.all():
                 break
+
+
+def _bridged(estimates: Complex, before: Complex) -> Complex:
+    """[spans, nodes], with a node's last estimate held while it has none.
+
+    A lost lock is the loop's failing and not the channel's, so the ideal must not share it.
+    """
+    rows = np.vstack([before, estimates])
+    last = np.maximum.accumulate(np.arange(len(rows))[:, None] * (rows != 0), axis=0)
+    return np.take_along_axis(rows, last, axis=0)[1:]
 
 
 class _Ideal:
