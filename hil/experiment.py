@@ -23,6 +23,7 @@ from hil.traces.trace import fit_to_trace, trace_summary
 from testbed.errors import InputError, RadioError, TestbedError, UserCodeError, UserCodeHung
 from testbed.experiment import Experiment
 from testbed.experiment.effects import budget_warning, ignored_keys
+from testbed.experiment.watts import unit_warnings
 from testbed.inputs.recorded import resolved_with_truth
 from testbed.link import access
 from testbed.radio.drivers import reserved
@@ -49,7 +50,7 @@ def run_experiment(
     With `fc_alone`, the nodes are started by hand. `cautions` are the caller's own warnings for the
     log, and `arrays` are inputs that the run directory is to keep.
     """
-    cautions = [*cautions, *map(str, ignored_keys(experiment))]
+    cautions = [*cautions, *map(str, ignored_keys(experiment)), *unit_warnings(experiment)]
     backend = backend_for(experiment)
     if fc_alone:
         backend.require_agents("agents", "`testbed run`, or another --backend")

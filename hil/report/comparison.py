@@ -24,6 +24,8 @@ _COLUMNS = {
     "feedback_delay": "Feedback delay (s)",
     "late_fraction": "Late frames",
     "total_power": "Total power",
+    "total_power_dbm": "Total TX power (dBm)",
+    "snr_db": "SNR (dB)",
     "infeasible_frames": "Frames with target out of reach",
 }
 _CHARTS = (

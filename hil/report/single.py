@@ -9,7 +9,7 @@ from hil.report.events import events_section
 from hil.report.markup import Html, join, number, short, swatch, table, tag
 from hil.runs.reading.digest import Digest
 from hil.runs.reading.run import Run
-from hil.runs.views.table import erased_by
+from hil.runs.views.table import assumption, erased_by
 from hil.runs.views.terms import Terms, with_unit
 from hil.runs.views.track import BLUE, GREEN, INK, ORANGE, Track, draw_track, drawable, read_track
 from testbed.experiment import dumps
@@ -79,10 +79,12 @@ def _tiles(run: Run) -> Html:
     erased = ": ".join(
         filter(None, [f"{number(get('erased_steps'))} erased", erased_by(run.summary)])
     )
+    estimated = get("ideal_source") == "estimated"
+    ideal = ratio("mse_over_ideal") + "; from the estimated channels" * estimated
     tiles = [
         (with_unit("Measured MSE", unit), number(get("mse")), unknown),
         (with_unit("Expected MSE", unit), number(get("expected_mse")), ratio("mse_over_expected")),
-        (with_unit("Ideal MSE", unit), number(get("ideal_mse")), ratio("mse_over_ideal")),
+        (with_unit("Ideal MSE", unit), number(get("ideal_mse")), ideal.lstrip("; ")),
         ("Steps", number(run.steps), erased),
         ("Air time (s)", number(get("air_time")), f"{number(get('slips'))} locks lost"),
     ]
@@ -91,6 +93,8 @@ def _tiles(run: Run) -> Html:
         ("consistency", "Consistency", ".3g", "1 when the model fits"),
         ("coherence", "Coherence", ".3f", coherence_source(run)),
         ("feedback_delay", "Feedback delay (s)", ".4f", late),
+        ("snr_db", "SNR (dB)", ".1f", "of the steps that were measured"),
+        ("total_power_dbm", "Total TX power (dBm)", ".1f", short(assumption(run), 120)),
     ]
     tiles[3:3] = [(a, number(get(key), style), b) for key, a, style, b in where_known if get(key)]
     boxes = (tag("div", tag("span", a), tag("b", b), tag("small", c)) for a, b, c in tiles)
@@ -151,13 +155,14 @@ def _nodes(run: Run, digest: Digest) -> Html:
         each("Channel size", curves["channel"], "size"),
         each("Power", curves["power"], "size"),
     ]
-    measured = run.summary.get("measured_power")
-    measured = measured if isinstance(measured, dict) else {}
+    stored = (run.summary.get(name) for name in ("measured_power", "tx_power_dbm"))
+    measured, dbm = (x if isinstance(x, dict) else {} for x in stored)
     columns = {
         "Node": [swatch(paint, name) for paint, name in zip(paints, run.names, strict=True)],
         "Channel size": [number(x) for x in overall["channel"]],
         "Mean power": [number(x) for x in overall["power"]],
         "Measured power": [number(measured.get(name)) for name in run.names],
+        "TX power (dBm)": [number(dbm.get(name), ".1f") for name in run.names],
         "Power limit": [number(node.power_limit) for node in run.experiment.nodes],
     }
     if "offset" in curves:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from hil.runs.physical import physical_figures
 from hil.runs.reading.digest import digest
 from hil.runs.reading.records import Records
 from testbed.experiment import Experiment
@@ -35,6 +36,11 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
     ideal = expected if is_its_own_ideal(run.experiment) else mean("ideal_mse")
     powers = {name: mean("power", column) for column, name in enumerate(run.names)}
     known = [power for power in powers.values() if power is not None]
+    measured = {
+        name: _ratio(x, run.steps) for name, x in zip(run.names, energy.tolist(), strict=True)
+    }
+    # Format 1 and bare recordings hold no reports of what was sent, but only the gains.
+    sent = {name: powers[name] if x is None else x for name, x in measured.items()}
     last = run.step_records(max(run.steps - 1, 0), 1)["time"].tolist()
     delay, late = (0.0, 0.0) if run.header.kind == "model" else _lateness(delays, run.experiment)
     events = Counter(event.kind for event in run.events() if event.time is not None)
@@ -50,16 +56,15 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "mse": mse,
         "expected_mse": expected,
         "ideal_mse": ideal,
+        "ideal_source": None if ideal is None else "simulator" if run.has_truth else "estimated",
         "mse_over_expected": _ratio(mse, expected),
         "mse_over_ideal": _ratio(mse, ideal),
         "coherence": mean("coherence"),
         "coherence_source": "true" if run.has_truth else "estimated",
         "mean_power": powers,
         "total_power": sum(known) if known else None,
-        "measured_power": {
-            name: _ratio(total, run.steps)
-            for name, total in zip(run.names, energy.tolist(), strict=True)
-        },
+        "measured_power": measured,
+        **physical_figures(run, sent),
         "consistency": mean("consistency"),
         "mse_to_wired": mean("mse_to_wired"),
         "feedback_delay": delay,
@@ -97,6 +102,8 @@ def missed(summary: dict[str, Any], experiment: Experiment) -> list[str]:
         each = value if isinstance(value, dict) else {"": value}
         for node, x in each.items():
             name = f"{figure} of {node}" if node else figure
+            if x is None and figure.endswith("_dbm") and _is_silent(summary, node):
+                x = -math.inf
             if x is None:
                 lines.append(f"{name} is not known in this run")
             elif limit.min is not None and x < limit.min:
@@ -104,6 +111,12 @@ def missed(summary: dict[str, Any], experiment: Experiment) -> list[str]:
             elif limit.max is not None and x > limit.max:
                 lines.append(f"{name} is {x:.4g}, above the expected {limit.max:g}")
     return lines
+
+
+def _is_silent(summary: dict[str, Any], node: str) -> bool:
+    """Whether that node, or with no name every node, sent no power. JSON has no -inf dBm."""
+    sent = summary.get("measured_power") or {}
+    return bool(sent) and all(x == 0 for name, x in sent.items() if node in ("", name))
 
 
 def _ratio(top: float | None, bottom: float | None) -> float | None:

@@ -15,7 +15,7 @@ from testbed.errors import TestbedError, storable
 from testbed.experiment import loads
 from testbed.experiment.figures import FIGURES
 
-NODE_COLUMNS = ("mean_power", "measured_power")
+NODE_COLUMNS = ("mean_power", "measured_power", "tx_power_dbm")
 # The summary's other figures, but for the one that depends on how fast the machine is.
 COLUMNS = tuple(
     name

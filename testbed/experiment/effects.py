@@ -114,12 +114,14 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
         return
     yield _Rule("simulator.noise_level", "`model` has no ADC", usual=True)
     yield _Rule(
-        "air.carrier air.guard air.tx_buffers air.rx_buffers air.pilot_backoff fc.rx_gain "
-        "nodes.*.tx_gain receiver simulator.allowance simulator.realtime simulator.self_cable "
-        "simulator.attribute_time simulator.block_time"
         # The peaks of innovations are cut at full scale, on `model` too.
-        + " air.headroom"
-        * (experiment.air.send == "reading"),
+        "nodes.*.tx_gain" + " air.headroom" * (experiment.air.send == "reading"),
+        "`model` has no radios, so it changes only the powers in dBm",
+    )
+    yield _Rule(
+        "air.carrier air.guard air.tx_buffers air.rx_buffers air.pilot_backoff fc.rx_gain "
+        "receiver simulator.allowance simulator.realtime simulator.self_cable "
+        "simulator.attribute_time simulator.block_time",
         "`model` has no radios and no samples",
     )
     yield _Rule(

@@ -21,4 +21,7 @@ FIGURES = (
     "measured_power",
     "consistency",
     "mse_to_wired",
+    "snr_db",
+    "tx_power_dbm",
+    "total_power_dbm",
 )

@@ -4,6 +4,7 @@ from typing import Any
 
 from hil.runs.reading.records import Records
 from hil.runs.views.terms import Terms
+from testbed.experiment.schema import ASSUMED_FULL_SCALE
 from testbed.recording import format as fmt
 
 
@@ -12,19 +13,26 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
     get, unit = summary.get, Terms.of(run.experiment).squared_unit
     early = "" if get("complete") or run.experiment.steps is None else " (ended early)"
     squared = unit and f" {unit}"
-    plot = run.folder / fmt.PLOT
+    plot, assumed = run.folder / fmt.PLOT, assumption(run)
+    ideal = squared + ", from the estimated channels" * (get("ideal_source") == "estimated")
     rows = [
         ("radios", run.mark),
         ("steps", f"{run.steps}{early}, {get('erased_steps')} erased"),
         ("erased by", erased_by(summary)),
         ("MSE, measured", _known(get("mse"), note=squared)),
         ("MSE, expected", _known(get("expected_mse"), note=squared + _ratio(summary, "expected"))),
-        ("MSE, ideal", _known(get("ideal_mse"), note=squared + _ratio(summary, "ideal"))),
+        ("MSE, ideal", _known(get("ideal_mse"), note=ideal + _ratio(summary, "ideal"))),
         ("MSE to wired filter", _known(get("mse_to_wired"), note=squared)),
         ("consistency", _known(get("consistency"), ".3g", "  (1 when the model fits)")),
         (f"coherence, {get('coherence_source')}", _known(get("coherence"), ".3f")),
         ("mean power", _by_node(get("mean_power"))),
         ("measured power", _by_node(get("measured_power"))),
+        ("TX power, dBm", _by_node(get("tx_power_dbm"), ".1f")),
+        (
+            "total TX power",
+            _known(get("total_power_dbm"), ".1f", " dBm" + (assumed and f"  ({assumed})")),
+        ),
+        ("SNR", _known(get("snr_db"), ".1f", " dB")),
         ("feedback delay", _delay(get("feedback_delay"), get("late_fraction"))),
         ("target out of reach", _known(get("infeasible_frames") or None, "", " frames")),
         ("locks lost", _known(get("slips") or None, "")),
@@ -33,6 +41,13 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
         ("plot", str(plot) if plot.exists() else ""),
     ]
     return [(label, text) for label, text in rows if text]
+
+
+def assumption(run: Records) -> str:
+    """What the powers in dBm take on trust. Empty if every node has its `full_scale`."""
+    names = [node.name for node in run.experiment.nodes if node.full_scale is None]
+    where = f" for {', '.join(names)}" * (len(names) < len(run.names))
+    return f"full_scale is assumed to be {ASSUMED_FULL_SCALE:g} dBm{where}" if names else ""
 
 
 def erased_by(summary: dict[str, Any]) -> str:
@@ -53,10 +68,10 @@ def _ratio(summary: dict[str, Any], kind: str) -> str:
     return ratio and f"  (measured is {ratio} times this)"
 
 
-def _by_node(values: object) -> str:
+def _by_node(values: object, style: str = ".4g") -> str:
     if not isinstance(values, dict) or not any(map(_known, values.values())):
         return ""
-    return ", ".join(f"{name} {_known(x) or '-'}" for name, x in values.items())
+    return ", ".join(f"{name} {_known(x, style) or '-'}" for name, x in values.items())
 
 
 def _delay(seconds: object, late: object) -> str:

@@ -60,7 +60,9 @@ def outputs(experiment, folder):
     run = run_experiment(experiment, folder, plot=False, feed=False)
     logs = [fmt.STEPS, fmt.SPANS, fmt.IDEAL, fmt.READINGS]
     found = {name: (folder / name).read_bytes() for name in logs if (folder / name).exists()}
-    return found | run.summary | {"realtime_factor": None}
+    return (
+        found | run.summary | dict.fromkeys(["realtime_factor", "tx_power_dbm", "total_power_dbm"])
+    )
 
 
 def said_to_be_ignored(base):

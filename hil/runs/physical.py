@@ -1,0 +1,34 @@
+"""A run's figures in dB and dBm."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hil.runs.reading.records import Records
+from testbed.experiment.watts import unit_dbm
+
+
+def physical_figures(run: Records, powers: dict[str, float | None]) -> dict[str, Any]:
+    """`powers` are what each node sent, in the paper's units. No power at all is None in dBm."""
+    sent = np.array(list(powers.values()), float)
+    milliwatts = sent * 10 ** (np.array(unit_dbm(run.experiment)) / 10)
+    return {
+        "snr_db": _decibels(_mean_snr(run)),
+        "tx_power_dbm": dict(zip(run.names, map(_decibels, milliwatts.tolist()), strict=True)),
+        "total_power_dbm": _decibels(float(milliwatts.sum())),
+        "full_scale_assumed": any(node.full_scale is None for node in run.experiment.nodes),
+    }
+
+
+def _mean_snr(run: Records) -> float:
+    total, count = 0.0, 0
+    for steps in run.step_chunks():
+        measured = steps[steps["erased"].view(np.uint8) == 0]
+        total += float(np.sum(abs(measured["effective_gain"]) ** 2 / measured["noise_variance"]))
+        count += len(measured)
+    return run.experiment.process.variance * total / count if count else math.nan
+
+
+def _decibels(ratio: float) -> float | None:
+    return 10 * math.log10(ratio) if 0 < ratio < math.inf else None

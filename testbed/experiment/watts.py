@@ -1,0 +1,38 @@
+"""What one unit of the paper's power is at a node's TX port."""
+
+import math
+
+from testbed.experiment.schema import ASSUMED_FULL_SCALE, Experiment
+from testbed.frame import FULL_SCALE
+from testbed.radio.interface import round_tx_gain
+
+_SAME_UNIT = 0.5  # dB by which units may differ and still be summed
+_DIVIDING = ("equal", "equal-aligned", "equal-limits", "min-total")  # They always sum powers.
+_BY_NODE = ("sensor-power", "min-peak")  # They never do.
+
+
+def unit_dbm(experiment: Experiment) -> list[float]:
+    """For each node, the power at its port when it sends a power of 1 in the paper's units."""
+    at_limit = 20 * math.log10(FULL_SCALE) - experiment.air.headroom
+    return [
+        (ASSUMED_FULL_SCALE if node.full_scale is None else node.full_scale)
+        + round_tx_gain(node.tx_gain)
+        + at_limit
+        - 10 * math.log10(node.power_limit)
+        for node in experiment.nodes
+    ]
+
+
+def unit_warnings(experiment: Experiment) -> list[str]:
+    """A warning if, on radios, the policy sums powers that are not in one unit."""
+    policy, units = experiment.policy, unit_dbm(experiment)
+    sums = policy.kind in _DIVIDING or (policy.total_power and policy.kind not in _BY_NODE)
+    if not (sums and experiment.has_radios) or max(units) - min(units) <= _SAME_UNIT:
+        return []
+    low, high = (experiment.names[units.index(pick(units))] for pick in (min, max))
+    return [
+        "the policy sums powers whose unit is not the same in watts at every node: a power of 1 is "
+        f"{min(units):.1f} dBm at node {low} and {max(units):.1f} dBm at node {high}, so the sum "
+        "is not what the bench radiates. To make them equal, give a node with 10 dB less tx_gain "
+        "or full_scale a tenth of the power_limit"
+    ]
