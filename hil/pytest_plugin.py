@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
@@ -45,10 +45,12 @@ def libiio() -> None:
 
 @pytest.fixture
 def make_virtual_bench(libiio: None) -> Iterator[Callable[..., VirtualBench]]:
-    """`make_virtual_bench(file=None, overrides=["KEY=VALUE"])` serves a bench for this test.
+    """`make_virtual_bench(file=None, overrides={"KEY": value})` serves a bench for this test.
 
+    `overrides` may also be a list of "KEY=VALUE", as for `hil.run`.
     `variants={"fc": Variant(reads_fail=True)}` makes a radio one that is not a healthy stock Pluto.
     """
+    from hil.calling import Call
     from hil.sim.live import LiveBench
     from hil.virtual import VirtualPlutos, on_radios
     from testbed.experiment import load
@@ -57,10 +59,10 @@ def make_virtual_bench(libiio: None) -> Iterator[Callable[..., VirtualBench]]:
 
         def make(
             file: Path | str | None = None,
-            overrides: Sequence[str] = (),
+            overrides: Mapping[str, Any] | Sequence[str] = (),
             variants: Mapping[str, Variant] | None = None,
         ) -> VirtualBench:
-            experiment = load(file, overrides)
+            experiment = load(file, running.enter_context(Call("return")).changes(overrides))
             simulator = running.enter_context(LiveBench(experiment))
             uris = running.enter_context(VirtualPlutos(simulator, variants=variants)).uris
             nodes = dict(zip(experiment.names, uris[1:], strict=True))

@@ -33,10 +33,11 @@ def test_bench_is_the_built_in_experiment_on_its_own_radios(virtual_bench):
     assert len(check_distinct(virtual_bench.nodes)) == 4
 
 
-def test_factory_takes_a_file_and_overrides(make_virtual_bench, tmp_path):
+@pytest.mark.parametrize("overrides", [["air.carrier=433 MHz"], {"air.carrier": 433e6}])
+def test_factory_takes_a_file_and_overrides(make_virtual_bench, tmp_path, overrides):
     file = tmp_path / "lab.yaml"
     file.write_text("nodes: [{name: door}]\n")
-    bench = make_virtual_bench(file, ["air.carrier=433 MHz"])
+    bench = make_virtual_bench(file, overrides)
     assert list(bench.nodes) == ["door"]
     assert bench.experiment.air.carrier == 433e6
 
