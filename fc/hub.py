@@ -55,6 +55,8 @@ class Hub(ABC, Generic[Result]):
         self.startup = StartupWatch(experiment)
         self.hushed: set[int] = set()  # the nodes that are told to stay silent
         self.may_start = True  # A check of the bench holds step 0 back while it hears each node.
+        # A sensor's readings go to whoever keeps the record, and never to the receiver.
+        self.on_sensed: Callable[[int, messages.Sensed], None] = lambda node, message: None
         self.now = 0.0  # seconds of air that have been received
         self._on_event, self._tap = on_event, tap
         self._backlog, self._needs_reports = Backlog(layout), payload_of(experiment).needs_reports
@@ -94,6 +96,8 @@ class Hub(ABC, Generic[Result]):
         if node is None:
             if isinstance(message, Hello):
                 self._admit(peer, message)
+        elif isinstance(message, messages.Sensed):
+            self.on_sensed(node, message)
         elif isinstance(message, Trouble):
             self._trouble(node, message)
         else:
@@ -157,7 +161,8 @@ class Hub(ABC, Generic[Result]):
         if isinstance(verdict, str):
             self._refuse(peer, hello.name if hello.name in self.experiment.names else None, verdict)
         elif verdict is not None:
-            self._note(verdict, Hello(hello.name, {}))
+            kept = dict(hello.settings.items() & messages.READ_ONCE.items())  # for a replay
+            self._note(verdict, Hello(hello.name, kept))
             self.receiver.event(EventKind.JOINED, verdict, "connected")
 
     def _refuse(self, peer: bytes, name: str | None, reason: str) -> None:

@@ -43,7 +43,7 @@ class NodeAgent:
         self._name, self._air = name, experiment.air
         self._open_radio, self._link, self._sleep = open_radio, link, sleep
         self._hello = Hello(name, messages.agreed_settings(experiment, name))
-        self._source = source_for(experiment, index)
+        self._source = source_for(experiment, index, self._pass_on)
         self._transmitter = Transmitter(experiment, index, self._source)
         self._radio: TxRadio | None = None
         self._blocks = 0  # sent since the transmitter was powered up
@@ -178,6 +178,10 @@ class NodeAgent:
     def _log(self, level: int, text: str) -> None:
         label = f"node {self._name}"
         self._logger.submit(log.log, level, text if text.startswith(label) else f"{label}: {text}")
+
+    def _pass_on(self, sensed: messages.Sensed) -> None:
+        if self._transmitter.locked:  # What the warm-up takes is for no step.
+            self._send(sensed)
 
     def _send(self, message: Message) -> None:
         self._link.send(b"", messages.encode(message))

@@ -22,7 +22,8 @@ class Sender:
     def __init__(self, experiment: Experiment, node: int, layout: Layout, source: Source) -> None:
         self.precoded = payload_of(experiment).precoded_amplitude(layout)
         self._source, self._node = source, experiment.nodes[node]
-        self._has_gaps = bool(experiment.process.readings or experiment.process.source)
+        process = experiment.process
+        self._has_gaps = bool(process.readings or process.source or self._node.sensor)
         self._full_scale = layout.full_scale(self._node.power_limit)
         self._excess = Excess(layout.step_rate)
 

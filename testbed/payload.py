@@ -45,9 +45,10 @@ class Readings:
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        # Recorded readings may have gaps and predictions may be late. Only a node's report says
-        # what it really sent then, so a frame cannot be read without it.
-        self.needs_reports = self.predicts or experiment.process.readings is not None
+        # Readings, recorded or live, may have gaps, and predictions may be late. Only a node's
+        # report says what it really sent then, so a frame cannot be read without it.
+        has_gaps = experiment.process.readings or any(node.sensor for node in experiment.nodes)
+        self.needs_reports = self.predicts or bool(has_gaps)
 
     def variance(self, prediction_error: float) -> float:
         """The variance of what a node sends, less its noise, when the fusion center's prediction

@@ -3,6 +3,8 @@
 import zlib
 from collections.abc import Callable, Iterator
 
+from msgspec.structs import replace
+
 from fc.estimation.steps import FrameResult
 from fc.pipeline import Pipeline
 from fc.receiver.receiver import Receiver
@@ -10,6 +12,7 @@ from hil.capture.journal import Journal
 from hil.capture.recording import Recording
 from testbed.errors import InputError
 from testbed.experiment import Experiment
+from testbed.link.messages import READ_ONCE, Hello
 from testbed.recording.format import Event, EventKind
 
 Frames = Iterator[tuple[FrameResult | None, int]]  # each with the number of locked nodes
@@ -22,7 +25,7 @@ def replay_frames(
     on_event: Callable[[Event], None],
 ) -> Frames:
     receiver = Receiver(experiment, on_event)
-    pipeline = Pipeline(experiment, receiver, on_event, live=False)
+    pipeline = Pipeline(_as_reported(experiment, journal), receiver, on_event, live=False)
     length, position, whole = receiver.layout.length, 0, True
     for notes, continuity, checksum in journal:
         samples, problem = None, "the capture lacks these frames"
@@ -52,3 +55,13 @@ def replay_frames(
         yield pipeline.finish(pipeline.take(receiver.take(samples, continuity))), receiver.locked
         if pipeline.estimation.done:
             return
+
+
+def _as_reported(experiment: Experiment, journal: Journal) -> Experiment:
+    """An earlier release's sensors left no gaps, so their frames are read without reports."""
+    if not any(node.sensor for node in experiment.nodes):
+        return experiment
+    hellos = (x for entry in journal for _, x in entry.notes if isinstance(x, Hello))
+    if (hello := next(hellos, None)) and hello.settings == READ_ONCE:
+        return experiment
+    return replace(experiment, nodes=tuple(replace(x, sensor=None) for x in experiment.nodes))

@@ -128,6 +128,8 @@ class Replay:
         """A table is read only if the user's own experiment file names it."""
         process, reference = self.experiment.process, Reference()
         if any(node.sensor for node in self.experiment.nodes):
+            if run and run.has_origins:
+                return Reference(None, LoggedReadings(run), run.origin_records)
             return reference
         if not (process.source or process.readings):
             reference = Reference(process_of(self.experiment))
@@ -149,7 +151,8 @@ class Replay:
             closing(RunLog(experiment, folder, notify, False, self._reference)) as log,
             closing(FrameLog(experiment, log)) as frames,
         ):
-            if self._is_bare and experiment.process.readings:
+            sensors = any(node.sensor for node in experiment.nodes)
+            if self._is_bare and (experiment.process.readings or sensors):
                 log.warn(
                     "with no journal, a missing reading cannot be seen, and counts as process.mean"
                 )

@@ -4,12 +4,16 @@ import shlex
 import sys
 import textwrap
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from hil.cli.options import flag, option
 from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from hil.fit.sensors import Sensors
+    from testbed.inputs.choices import Choices
 
 app = typer.Typer()
 
@@ -19,7 +23,10 @@ _CURE = "give --out a new name, or remove it first"
 @app.command()
 def fit(
     table: Annotated[
-        Path, typer.Argument(metavar="TABLE", help="A table of readings: text or .xlsx.")
+        Path,
+        typer.Argument(
+            metavar="TABLE_OR_RUN", help="A table of readings (text or .xlsx), or a run directory."
+        ),
     ],
     out: Annotated[
         Path, typer.Option(metavar="EXPERIMENT", help="The experiment file to write; a new one.")
@@ -39,7 +46,41 @@ def fit(
     from testbed.inputs.choices import Choices
 
     codes = tuple(code for code in missing or () if code.strip())  # An empty cell always is one.
-    sensors = read_sensors(table, Choices(column, by, time, time_format, codes, transpose), nodes)
+    choices = Choices(column, by, time, time_format, codes, transpose)
+    if table.is_dir():
+        _fit_run(table, choices, nodes, out)
+    else:
+        _fit(read_sensors(table, choices, nodes), out)
+
+
+def _fit_run(folder: Path, choices: "Choices", nodes: str | None, out: Path) -> None:
+    """The new file names no radio or function of the run's, as a run may come from anyone."""
+    from hil.fit.document import live_settings
+    from hil.fit.sensors import read_sensors
+    from hil.runs.reading.readings import reading_interval, write_readings
+    from hil.runs.reading.records import Records
+    from testbed.experiment import load
+
+    run, table = Records(folder), out.with_name(f"{out.stem}-readings.csv")
+    if choices.by or choices.time or choices.time_format or choices.transpose:
+        raise InputError(
+            f"{folder} is a run, so --by, --time, --time-format and --transpose do not apply"
+        )
+    if table.exists() or table.is_symlink():
+        raise InputError(f"{table}, for the run's readings, already exists; {_CURE}")
+    write_readings(run, table)
+    try:
+        sensors, process = read_sensors(table, choices, nodes), run.experiment.process
+        _fit(sensors._replace(unit=process.unit or "", interval=reading_interval(run)), out)
+    finally:
+        if not out.exists():
+            table.unlink()
+    if not process.readings:
+        options = shlex.join(f"--set={text}" for text in live_settings(load(out)))
+        print(f"For the live sensors, at the same air.step_rate, add to your own run:\n  {options}")
+
+
+def _fit(sensors: "Sensors", out: Path) -> None:
     print(sensors.summary, flush=True)
     for warning in sensors.warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -9,6 +9,7 @@ from pathlib import Path
 from hil.fit.bench import DISTANCE, BenchSettings
 from hil.fit.estimate import Fit
 from hil.fit.sensors import Sensors
+from testbed.experiment import Experiment
 from testbed.experiment.keys import keys_of
 from testbed.experiment.rules import MOST_NAME_LENGTH, RECEIVER
 from testbed.experiment.schema import Node, Process
@@ -79,6 +80,17 @@ def experiment_text(
         setting = f"  clock_allan_deviation: {_number(link.allan_deviation, 1)}"
         lines += ["", "simulator:", _line(setting, "leave out for stock crystals")]
     return "".join(f"{line}\n" for line in lines)
+
+
+def live_settings(fitted: Experiment) -> list[str]:
+    """The model of a file that was written, as KEY=VALUE for a bench with the same nodes."""
+    process = fitted.process
+    settings = {"process.real": "true", "process.alpha": repr(complex(process.alpha).real)}
+    settings |= {f"process.{key}": getattr(process, key) for key in ("mean", "scale", "variance")}
+    for node in fitted.nodes:
+        for key in ("offset", "noise_variance"):
+            settings[f"nodes.{node.name}.{key}"] = getattr(node, key)
+    return [f"{key}={value}" for key, value in settings.items()]
 
 
 def figures(sensors: Sensors, fit: Fit) -> str:

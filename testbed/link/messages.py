@@ -18,6 +18,10 @@ from testbed.recording.provenance import Origin
 
 VERSION = 2
 MAX_BYTES = 8192
+MOST_READINGS = 200  # in a message
+# A setting of each bench with sensors. In earlier releases, which lack it, nodes repeated a slow
+# sensor's readings, and did not report every frame.
+READ_ONCE = {"the use of a sensor's reading": "once"}
 REPORT_EVERY = 12  # a node reports at least once in this many frames
 
 # NaN fails every bound, so these also keep out whatever is not finite.
@@ -55,7 +59,7 @@ class Report(Message, frozen=True):
     """From a node: what it has queued for a frame.
 
     It is sent for each frame that differs from its command, and at least every REPORT_EVERY frames.
-    With recorded readings or `air.send: innovation`, it is sent for every frame.
+    With sensors, recorded readings or `air.send: innovation`, it is sent for every frame.
     """
 
     epoch: Count
@@ -71,6 +75,13 @@ class Report(Message, frozen=True):
     energy: Size | None = None  # the sum of squares in the data slots since the last report
     missing: tuple[Count, ...] = ()  # the frame's steps, from 0, that had no reading
     prediction: Prediction | None = None  # what was subtracted from the readings
+
+
+class Sensed(Message, frozen=True):
+    """From a node with a sensor: its readings, for the record only. No receiver is given them."""
+
+    readings: list[tuple[Count, float, float]]  # step, real and imaginary part, in their own units
+    interval: Size | None = None  # the least seconds between the sensor's readings, once known
 
 
 class Trouble(Message, frozen=True):
@@ -116,7 +127,7 @@ class Refused(Message, frozen=True):
     reason: Text
 
 
-FromNode = Hello | Burst | Report | Trouble
+FromNode = Hello | Burst | Report | Sensed | Trouble
 FromFc = Wait | Search | Steer | Stop | Refused
 
 
@@ -178,6 +189,8 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
     }
     order = hashlib.sha256("\n".join(experiment.names).encode()).hexdigest()[:8]
     texts = {key: _setting(x) for key, x in settings.items()}
+    if any(each.sensor for each in experiment.nodes):
+        texts |= READ_ONCE
     if node.sensor is None:
         key = "process.readings" if experiment.process.readings else "process.source"
         texts |= {"process.source": "unset", "process.readings": "unset"}

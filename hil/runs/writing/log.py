@@ -16,10 +16,12 @@ from hil.progress import Notice, Notify, Progress
 from hil.runs.feed import STEP, Feed
 from hil.runs.news import Newsreader
 from hil.runs.writing.monitor import Monitor
+from hil.runs.writing.sensed import LiveReadings
 from testbed.arrays import Flags, Ints, Real
 from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import in_model_units, table_notes, table_of
+from testbed.link.messages import Sensed
 from testbed.model import Recorded, Series, process_of
 from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
@@ -43,8 +45,16 @@ def reference_of(experiment: Experiment) -> Reference:
     if experiment.process.readings and (table := table_of(experiment)):
         truth = process_of(experiment) if experiment.process.source else None
         return Reference(truth, Recorded(table.values), partial(_origins, Recorded(table.origins)))
-    live = experiment.has_samples and any(node.sensor for node in experiment.nodes)
-    return Reference(None if live else process_of(experiment))
+    if experiment.has_samples and any(node.sensor for node in experiment.nodes):
+        return Reference(
+            None, LiveReadings(experiment), partial(_no_origins, len(experiment.nodes))
+        )
+    return Reference(process_of(experiment))
+
+
+def _no_origins(nodes: int, first: int, count: int) -> np.ndarray:
+    """A live reading has no logger's time or line."""
+    return np.full(count, np.nan).astype(fmt.origins_dtype(nodes))
 
 
 def _origins(table: Series, first: int, count: int) -> np.ndarray:
@@ -64,7 +74,8 @@ class RunLog:
         """Without a `reference`, the experiment's own process or table is taken."""
         self._experiment, self._notify = experiment, notify
         self._reference = reference or reference_of(experiment)
-        self._monitor = Monitor(experiment)
+        self._monitor, readings = Monitor(experiment), self._reference.readings
+        self._live = readings if isinstance(readings, LiveReadings) else None
         self._wired = Filter(experiment) if self._reference.readings else None
         self._feed = Feed(experiment, Newsreader(folder)) if feed else None
         self._steps, self._spans = Appender(folder / fmt.STEPS), Appender(folder / fmt.SPANS)
@@ -87,6 +98,11 @@ class RunLog:
 
     def warn(self, text: str, time: float | None = None) -> None:
         self.event(Event(time, EventKind.WARNING, None, text))
+
+    def sensed(self, node: int, message: Sensed) -> None:
+        """Keep a node's live readings for the record."""
+        if self._live:
+            self._live.add(node, message)
 
     def has_subscribers(self) -> bool:
         return self._feed is not None and self._feed.has_subscribers()
@@ -129,6 +145,7 @@ class RunLog:
             cause = Erasure(int(counts.argmax())).name.lower() if len(counts) else ""
             self._feed.publish(steps, self._count, coherence, spans["channel"][-1], readings, cause)
         self.progress(locked, coherence)
+        self._advise()
         for text in self._monitor.add(float(times[-1]), theta, filtered, causes, spans):
             self.warn(text, float(times[-1]))
 
@@ -144,12 +161,18 @@ class RunLog:
 
     def close(self) -> None:
         with suppress(RunError):  # a full disk has been reported by what met it first
+            self._advise(final=True)
             for text in self._monitor.verdict():
                 self.warn(text)
         logs = (self._erasures, self._steps, self._spans, self._readings, self._origins)
         for part in (*logs, self._events, self._feed):
             if part:
                 part.close()
+
+    def _advise(self, final: bool = False) -> None:
+        if self._live and (text := self._live.advice(final)):
+            self._monitor.explained.add(Erasure.NO_READINGS)
+            self.warn(text)
 
     def _records(
         self, dtype: np.dtype, times: Real, filtered: Filtered, erased: Flags

@@ -25,7 +25,7 @@ _OFTEN_ERASED = 0.05  # share of the steps
 _MISS = 1.05  # of the target
 _CLEAR_MISS = 1.25  # within one stretch, which varies more
 _OVERCLAIM = 1.25  # the error over the expected one, beyond what chance explains
-_FIT = "`testbed fit` estimates the model from a table of readings"
+_FIT = "`testbed fit` estimates the model from a table of readings, or from a run that has some"
 
 
 @dataclass
@@ -57,6 +57,7 @@ class Monitor:
         self._whole, self._window = _Tally(), _Tally()
         self._erasures = np.zeros(len(Erasure), np.int64)  # steps, by cause
         self._told: dict[str, float] = {}
+        self.explained: set[Erasure] = set()  # causes that the user has been told of already
 
     def add(
         self, time: float, theta: Complex, filtered: Filtered, causes: Ints, spans: np.ndarray
@@ -116,10 +117,13 @@ class Monitor:
 
     def _erased(self) -> str:
         steps, erased = self._erasures.sum(), self._erasures[1:].sum()
-        if erased <= _OFTEN_ERASED * steps:
+        counts = self._erasures.copy()
+        counts[list(self.explained)] = 0
+        if counts[1:].sum() <= _OFTEN_ERASED * steps:
             return ""
-        cause = Erasure(1 + int(self._erasures[1:].argmax()))
-        share = "The cause was" if self._erasures[cause] == erased else "The leading cause was"
+        cause = Erasure(1 + int(counts[1:].argmax()))
+        share = "The cause was" if counts[cause] == erased else "The leading cause was"
+        share = "One cause was" if counts[cause] < self._erasures[1:].max() else share
         return f"{erased / steps:.1%} of the steps were erased. {share} {EXPLANATIONS[cause]}"
 
     def _incoherence(self, tally: _Tally) -> str:

@@ -1,0 +1,121 @@
+"""A live sensor: a user's function, polled in a thread so that it never holds the radio up."""
+
+import cmath
+import statistics
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sensor_node.safety import POWER_MEMORY
+from testbed.arrays import Complex
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.link.messages import MOST_READINGS, Sensed
+
+_HUNG_AFTER = 0.5  # s for a call, or three steps, or three of its usual calls, if those take longer
+_FIRST_CALL = 3.0  # s for the first call, since nothing is known of the sensor yet
+_FASTEST_POLL = 0.001  # s
+_POLLS_A_STEP = 4
+_CALLS_KEPT, _CALLS_TO_JUDGE = 16, 3
+_RECENT = 0.05  # s for which a reading is good in any case
+
+
+class _Reading(NamedTuple):
+    time: float
+    raw: complex  # as the function gave it
+    value: complex  # in the model's units
+
+
+class Sensor:
+    """Each reading is used once at most, or the filter would count its noise as averaged out."""
+
+    def __init__(
+        self,
+        read: Callable[[], Any],
+        experiment: Experiment,
+        index: int,
+        on_sensed: Callable[[Sensed], None] = lambda message: None,
+    ) -> None:
+        layout = Layout(experiment.air, len(experiment.nodes))
+        self._read, self._process, self._on_sensed = read, experiment.process, on_sensed
+        self._zero = experiment.process.mean + experiment.nodes[index].offset
+        self._step = 1 / layout.step_rate
+        self._model_power = experiment.process.variance + experiment.nodes[index].noise_variance
+        self._mean_square = 0.0
+        self._unused: deque[_Reading] = deque(maxlen=_POLLS_A_STEP * len(layout.data))
+        self._next_step = -1
+        self._interval: float | None = None
+        # The last call's failure, when that call ended, and how long the next may take
+        self._state = ("", time.monotonic(), max(_FIRST_CALL, 3 * self._step))
+        self._closed = threading.Event()
+        threading.Thread(target=self._poll, name="sensor", daemon=True).start()
+
+    @property
+    def power(self) -> float:
+        return max(self._model_power, self._mean_square)
+
+    @property
+    def trouble(self) -> str:
+        failure, when, patience = self._state
+        if time.monotonic() - when > patience:
+            return f"the sensor has given no reading for {patience:.2g} s"
+        return failure
+
+    def take(self, first: int, count: int) -> Complex | None:
+        """The readings since the last steps, spread evenly over these, with the newest last."""
+        if self.trouble:
+            return None
+        values = np.full(count, np.nan, complex)
+        if not count:
+            return values
+        fresh = [self._unused.popleft() for _ in range(len(self._unused))]
+        if first != self._next_step:  # After a pause, older readings belong to steps that are gone.
+            oldest = time.monotonic() - max(count * self._step, _RECENT)
+            fresh = [reading for reading in fresh if reading.time >= oldest]
+        self._next_step, used, record = first + count, min(len(fresh), count), []
+        for k in range(1, used + 1):
+            step, reading = k * count // used - 1, fresh[k * len(fresh) // used - 1]
+            values[step] = reading.value
+            record.append((first + step, reading.raw.real, reading.raw.imag))
+        for at in range(0, used, MOST_READINGS):
+            self._on_sensed(Sensed(record[at : at + MOST_READINGS], self._interval))
+        return values
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _poll(self) -> None:
+        readings, calls = 0, deque[float](maxlen=_CALLS_KEPT)  # the seconds that they took
+        while not self._closed.is_set():
+            began = time.monotonic()
+            reading = self._reading()
+            now = time.monotonic()
+            calls.append(now - began)
+            if len(calls) >= _CALLS_TO_JUDGE:
+                self._interval = statistics.median(calls) + _FASTEST_POLL
+            if isinstance(reading, _Reading):
+                readings += 1
+                weight = max(1 / readings, min(1.0, (now - self._state[1]) / POWER_MEMORY))
+                self._mean_square += weight * (abs(reading.value) ** 2 - self._mean_square)
+                self._unused.append(reading)
+            usual = sorted(calls)[-2:][0]  # One long call was a hang, and two are a habit.
+            patience = max(_HUNG_AFTER, 3 * self._step, 3 * usual)
+            self._state = (reading if isinstance(reading, str) else "", now, patience)
+            self._closed.wait(max(_FASTEST_POLL, self._step / _POLLS_A_STEP - calls[-1]))
+
+    def _reading(self) -> _Reading | str:
+        """A reading, or why there is none."""
+        try:
+            raw = complex(self._read())
+        except BaseException as error:  # whatever the user's function does, the node goes on
+            return f"the sensor failed: {type(error).__name__}: {error}"[:500]
+        value = (raw - self._zero) / self._process.scale
+        if not cmath.isfinite(value) or max(abs(value.real), abs(value.imag)) > 1e100:
+            return "the sensor's reading is not finite"
+        if self._process.real and value.imag:
+            return "the sensor's reading is complex, but process.real is true"
+        return _Reading(time.monotonic(), raw, value)
