@@ -57,7 +57,7 @@ def run_experiment(
     if capture:
         backend.require_agents("samples to capture", "--backend loopback")
     experiment = prepared(experiment)
-    require_open_files(node_groups(experiment) if backend.has_agents else [])
+    require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
     with reserved(backend.radios(0) if fc_alone else backend.radios()):
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)

@@ -24,17 +24,18 @@ def fill_closed_streams() -> None:
             setattr(sys, name, os.fdopen(null, "w" if number else "r", closefd=False))
 
 
-def require_open_files(groups: list[list[str]]) -> None:
+def require_open_files(groups: list[list[str]], remote: int = 0) -> None:
     """Refuse a limit on open files at which ZeroMQ would abort, or a node could never connect.
 
     `groups` are the names of the nodes in each process. A fusion center has 23 files and one for
-    each node, and a process of nodes has 12 and three for each.
+    each node, and a process of nodes has 12 and three for each. Each of the `remote` nodes, which
+    are on hosts, takes up to 20 more.
     """
     with suppress(ImportError):
         import resource
 
         limit, sizes = resource.getrlimit(resource.RLIMIT_NOFILE)[0], list(map(len, groups))
-        least = max(23 + sum(sizes), 12 + 3 * max(sizes)) if sizes else 12
+        least = max(23 + sum(sizes) + 20 * remote, 12 + 3 * max(sizes)) if sizes else 12
         if 0 <= limit < least:
             raise RunError(
                 f"a process may have only {limit} files open here, and this bench needs at least "

@@ -55,7 +55,7 @@ def examine(
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
-    for name in (fmt.HEADER, fmt.TRUTH):  # the folder is not a run's
+    for name in (fmt.HEADER, fmt.TRUTH, fmt.PROVENANCE):  # the folder is not a run's
         (folder / name).unlink(missing_ok=True)
     return findings, spectra, folder
 

@@ -11,6 +11,7 @@ from hil.check.judge import Verdict
 from testbed import burst
 from testbed.experiment import Experiment
 from testbed.frame import IF
+from testbed.radio.driver import says_simulated
 from testbed.recording.writer import writing
 
 _MOST_PANELS = 8  # further nodes share them
@@ -30,7 +31,8 @@ def save(
         (folder / "check.json").write_bytes(text + b"\n")
         if spectra:
             _write_table(folder / "spectrum.csv", experiment.names, spectra)
-            _plot(folder / "spectrum.png", experiment, spectra)
+            simulated = any(says_simulated(radio.model) for radio in findings.radios)
+            _plot(folder / "spectrum.png", experiment, spectra, "simulated" * simulated)
 
 
 def _write_table(path: Path, names: list[str], spectra: Spectra) -> None:
@@ -41,8 +43,10 @@ def _write_table(path: Path, names: list[str], spectra: Spectra) -> None:
         writer.writerows(zip(spectra.frequency, spectra.silent, *spectra.alone, strict=True))
 
 
-def _plot(path: Path, experiment: Experiment, spectra: Spectra) -> None:
+def _plot(path: Path, experiment: Experiment, spectra: Spectra, mark: str) -> None:
     from matplotlib.figure import Figure
+
+    from hil.runs.views.track import mark_figure
 
     khz, rate = np.array(spectra.frequency) / 1e3, experiment.air.sample_rate / 1e3
     count = min(len(spectra.alone), _MOST_PANELS) + 1
@@ -59,4 +63,5 @@ def _plot(path: Path, experiment: Experiment, spectra: Spectra) -> None:
     top = panels[0].secondary_xaxis("top")
     top.set_xticks([np.mean(burst.BAND) * rate, IF * rate], ["joining bursts", "frames"])
     panels[-1].set_xlabel(f"kHz from {experiment.air.carrier / 1e6:g} MHz")
+    mark_figure(figure, mark)
     figure.savefig(path, dpi=100)

@@ -1,6 +1,5 @@
 """The commands for a lab whose radios are on several hosts."""
 
-import logging
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -31,15 +30,12 @@ def host(
     """Serve this host's radios to one run after another, and keep them off in between."""
     with interruption() as interrupted:
         from hil.host.limits import Limits
+        from hil.host.log import log_to_stderr
         from hil.host.server import serve
         from testbed.link.access import host_keys
 
         limits = Limits.parsed(max_tx_gain, band, sensor or [])
-        log = logging.getLogger("testbed.host")
-        log.addHandler(handler := logging.StreamHandler())
-        handler.addFilter(_on_one_line)
-        log.setLevel(logging.INFO)
-        logging.raiseExceptions = False  # A closed terminal must not disturb the host.
+        log_to_stderr()
 
         def listening(address: str) -> None:
             with suppress(OSError):
@@ -67,10 +63,3 @@ def status(file: File, overrides: Overrides = None) -> None:
         print(text, file=sys.stderr)
     if problems:
         raise RunError("a run could not start:\n  " + "\n  ".join(problems))
-
-
-def _on_one_line(record: logging.LogRecord) -> bool:
-    """A controller's text must not pass for another line of the log, or steer a terminal."""
-    text = record.getMessage()[:2000]
-    record.msg, record.args = "".join(c if c.isprintable() else " " for c in text), ()
-    return True

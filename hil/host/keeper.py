@@ -1,13 +1,11 @@
 """Keeps one radio of a host off while no node has it, and reserved while a controller has."""
 
-import logging
 from contextlib import ExitStack, suppress
 
+from hil.host.log import log
 from testbed.errors import RadioBusyError, TestbedError
 from testbed.radio.driver import Driver, Info, State
 from testbed.radio.drivers import reserved
-
-log = logging.getLogger("testbed.host")
 
 
 class Keeper:

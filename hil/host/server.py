@@ -1,6 +1,5 @@
 """A host's main thread. It passes the nodes' packets on at once, and so waits for nothing else."""
 
-import logging
 import queue
 import socket
 import time
@@ -11,6 +10,7 @@ import zmq
 
 import testbed
 from hil.host.limits import Limits
+from hil.host.log import log
 from hil.host.station import Station
 from hil.jobs import Failure
 from hil.launch.interpreter import prompt_interpreter
@@ -41,8 +41,6 @@ from testbed.link.sockets import Socket, wait_for_any
 from testbed.radio.drivers import driver_for
 from testbed.radio.uri import check_uri
 from testbed.recording.provenance import Host
-
-log = logging.getLogger("testbed.host")
 
 _MOST_PENDING = 64  # orders that wait for a radio
 _FIRST_VISITS = 8.0  # s that the host waits for its radios before it says that it is listening
@@ -203,7 +201,11 @@ class _Server:
         return Working()
 
     def _answer(self, caller: Caller, answer: Answer) -> None:
-        self._port.send(caller[0], orders.sealed(caller[1], answer))
+        try:
+            data = orders.sealed(caller[1], answer)
+        except (TypeError, ValueError, OverflowError):  # A driver may have given anything.
+            data = orders.sealed(caller[1], Failure.of(RunError(ascii(answer)[:_LONGEST_REASON])))
+        self._port.send(caller[0], data)
 
 
 def _outcome(work: Callable[[], Answer]) -> Answer:

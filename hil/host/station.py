@@ -1,6 +1,5 @@
 """One radio of a host, with the thread that does all that can wait for it, and its node."""
 
-import logging
 import queue
 import threading
 import time
@@ -12,6 +11,7 @@ from msgspec.structs import replace
 
 from hil.host.keeper import Keeper
 from hil.host.limits import Limits
+from hil.host.log import log
 from hil.host.task import Task
 from hil.jobs import Failure
 from hil.launch.process import Child, Inbox, end_all
@@ -25,8 +25,6 @@ from testbed.link.sockets import Socket
 from testbed.radio.driver import Driver
 from testbed.radio.locks import describe_process
 from testbed.recording.format import Event, EventKind
-
-log = logging.getLogger("testbed.host")
 
 _TICK = 0.1  # s
 _TEND_EVERY = 1.0  # s
@@ -138,7 +136,7 @@ class Station:
         task = self.task
         if task and not task.ended and task.part != piece.part and task.part.run == piece.part.run:
             raise InputError(f"{task.label} and {piece.label} are one radio, {self.uri}")
-        if task is None or task.part != piece.part or task.ended:
+        if task is None or task.part != piece.part or task.ended or task.wish == "end":
             self._end_task(_IN_ORDER)
             task = self.task = Task(piece)
         try:
@@ -148,8 +146,7 @@ class Station:
             raise
 
     def _serve(self) -> None:
-        self._keeper.tend()
-        self._next_tending = time.monotonic() + _TEND_EVERY
+        self._guarded(self._tend)
         self.silenced.set()
         self._guarded(self._start_spare)
         while not self._closing:
@@ -187,7 +184,12 @@ class Station:
             self._playing, self._child.label = task, task.label
             self._child.tell(replace(task.job, returning=task.returning))
         elif not self._playing and time.monotonic() >= self._next_tending and self._work.empty():
+            self._tend()
+
+    def _tend(self) -> None:
+        try:
             self._keeper.tend()
+        finally:
             self._next_tending = time.monotonic() + _TEND_EVERY
 
     def _start_spare(self) -> None:

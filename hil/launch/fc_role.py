@@ -50,7 +50,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
                 time.sleep(max(0.0, center.now - (time.monotonic() - opened) - 1.0))
             while center.roster.new_origins:
                 node, origin = center.roster.new_origins.popitem()
-                notify(Seated(Agent(experiment.names[node], origin.host, origin.radio)))
+                log.seat(Agent(experiment.names[node], origin.host, origin.radio))
             frames.add(result, center.receiver.locked)
             if began and (center.done or interrupted()):
                 wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]

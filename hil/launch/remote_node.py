@@ -86,12 +86,16 @@ class RemoteNode:
             self._changed.clear()
             wish = self._wish
             try:
+                if not (self._loaded.is_set() or self.dismissed):
+                    self._load(line)
                 poll = Poll(radio.address, radio.label, self._part, wish, self._returning, seen)
                 news = line.ask(poll, News, LEASE)
-                if news.state == "unknown" and wish != "end":
-                    self._returning |= self._loaded.is_set()
-                    self._load(line)
-                    seen = 0
+                if news.state == "unknown" and not self.dismissed:
+                    self._warn(
+                        f"host {radio.host} restarted or lost this run, and is asked to rejoin"
+                    )
+                    self._returning, seen = True, 0
+                    self._loaded.clear()
                     continue
             except TestbedError as error:
                 if isinstance(error, InputError) or not (self._returning or self._loaded.is_set()):
@@ -116,8 +120,6 @@ class RemoteNode:
 
     def _load(self, line: Line) -> None:
         radio, size = self._radio, len(self._parcel)
-        if self._loaded.is_set():
-            self._warn(f"host {radio.host} restarted or lost this run, and is asked to rejoin it")
         if (software := line.ask(Ask(), Facts).host.software) != release():
             self._warn(f"host {radio.host} runs {software}, and this is {release()}")
         for at in range(0, size, PIECE_BYTES):

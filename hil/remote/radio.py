@@ -42,6 +42,8 @@ _holders: dict[tuple[str, str], Holder] = {}  # of this process, by host and rad
 class RemoteRadio(Driver):
     """The host's own driver does the work. `address` is the radio's URI there."""
 
+    may_refuse = True
+
     def __init__(self, experiment: Experiment, index: int) -> None:
         """The radio of the node with that index."""
         node = experiment.nodes[index]

@@ -45,6 +45,7 @@ class Update(msgspec.Struct, frozen=True):
     terms: Terms = Terms()
     cause: str = ""  # the leading one of the erased steps, by its name in `erased_by`
     newest: tuple[float, float, float] | None = None  # the last estimate's two parts, and its MSE
+    simulated: bool = False  # A radio is known not to be real.
 
 
 class Steps(msgspec.Struct, array_like=True, frozen=True):
@@ -88,6 +89,7 @@ class Feed:
             self._socket = Publisher(UPDATES, QUEUE).bind("tcp://127.0.0.1:0", keys)
         self.address = self._socket.address
         self._steps, self._terms = 0, Terms.of(experiment)
+        self.simulated = experiment.uses_simulator
         self._run, self._streamed = secrets.randbits(63), 0
         self._newest = np.zeros(0, STEP)  # the last step, if there is one
         self._news, self._owes_news = news, False
@@ -145,6 +147,7 @@ class Feed:
                 readings=sensors,
                 terms=self._terms,
                 cause=cause,
+                simulated=self.simulated,
                 newest=(estimate.real, estimate.imag, mse),
             ),
         )

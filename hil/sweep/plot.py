@@ -17,6 +17,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from hil.report.charts import colours
 from hil.report.markup import short
 from hil.runs.output import whole_file
+from hil.runs.views.track import mark_figure
 from hil.sweep.axes import as_numbers, axis_name, suits_log_x, suits_log_y
 from hil.sweep.grid import Grid
 from hil.sweep.outcome import Outcomes, finished
@@ -75,6 +76,8 @@ def draw(grid: Grid, outcomes: Outcomes, name: str, caveats: Sequence[str] = ())
     axes.set_xlabel(axis_name("".join(grid.keys[:1]), unit))
     axes.set_ylabel(axis_name(name))
     axes.set_title(_title(grid, [len(done) for done in runs]), loc="left", fontsize=11)
+    simulated = any(x.experiment and x.experiment.uses_simulator for x in grid.points)
+    mark_figure(figure, "simulated" * simulated)
     if notes:
         figure.supxlabel("\n".join(notes), x=0.01, ha="left", fontsize=8.5, color="#b3261e")
     return figure

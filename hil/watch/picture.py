@@ -34,8 +34,9 @@ class Picture:
             axes.spines[["top", "right"]].set_visible(False)
             if axes is not nodes:
                 axes.set(xlabel="air time (s)", xmargin=0)
+        mark = "  (simulated)" * bool(history.newest and history.newest.simulated)
         self._figure.suptitle(
-            history.line() + "  (ended)" * history.ended, fontsize=10, parse_math=False
+            history.line() + "  (ended)" * history.ended + mark, fontsize=10, parse_math=False
         )
         if history.newest:
             steps, time, theta, estimate, expected, *readings = drawable(history.track).T

@@ -25,7 +25,7 @@ fc:                       # the fusion center
   # radio: usb:1.4.5      # for `backend: pluto`; `testbed radios` lists yours
   # rx_gain: 50 dB
 
-nodes:                    # for `backend: pluto`, give each a `radio`, and perhaps a `tx_gain`
+nodes:                    # for `backend: pluto`, give each a `radio`; see also `tx_gain`, `host`
   - {name: a, noise_variance: 0.50, power_limit: 150, distance: 2}
   - {name: b, noise_variance: 0.05, power_limit: 150, distance: 4}
   - {name: c, noise_variance: 0.30, power_limit: 150, distance: 6}

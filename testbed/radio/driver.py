@@ -25,8 +25,12 @@ class Info:
 
     @property
     def simulated(self) -> bool:
-        """Whether its model says that it is no real radio, as a virtual Pluto's does."""
-        return bool(re.search("virtual|simulat|emulat", self.model, re.IGNORECASE))
+        return says_simulated(self.model)
+
+
+def says_simulated(model: str) -> bool:
+    """Whether a radio's model says that it is no real one, as a virtual Pluto's does."""
+    return bool(re.search("virtual|simulat|emulat", model, re.IGNORECASE))
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Driver(ABC):
     """
 
     how_to_wake = ""  # is shown after a run, if the radio would otherwise seem to be broken
+    may_refuse = False  # Its owner may refuse a run, and so is asked before any radio is touched.
 
     def __init__(self, address: str, label: str) -> None:
         """`label` names the radio in messages, as "fusion center" or "node door"."""

@@ -12,7 +12,7 @@ import numpy as np
 from fc.access import access_of
 from fc.estimation.filtering import Filter
 from fc.kalman import Filtered, Measurement
-from hil.progress import Notice, Notify, Progress
+from hil.progress import Notice, Notify, Progress, Seated
 from hil.runs.feed import STEP, Feed
 from hil.runs.news import Newsreader
 from hil.runs.writing.monitor import Monitor
@@ -26,6 +26,7 @@ from testbed.model import Recorded, Series, process_of
 from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event, EventKind
+from testbed.recording.provenance import Agent
 from testbed.recording.writer import Appender, EventLog
 
 _UNKNOWN = complex(math.nan, math.nan)  # a real NaN would claim an imaginary part of zero
@@ -95,6 +96,12 @@ class RunLog:
     def event(self, event: Event) -> None:
         self._events.add(event)
         self._notify(Notice(event))
+
+    def seat(self, agent: Agent) -> None:
+        """An agent has said which host and which radio it has."""
+        self._notify(Seated(agent))
+        if self._feed and agent.radio and agent.radio.simulated:
+            self._feed.simulated = True
 
     def warn(self, text: str, time: float | None = None) -> None:
         self.event(Event(time, EventKind.WARNING, None, text))

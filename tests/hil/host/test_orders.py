@@ -1,9 +1,11 @@
 """What a host refuses, what it does while idle, and what `status` and `off` make of it."""
 
+import queue
 import random
+import socket
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 
 import msgspec
 import numpy as np
@@ -15,6 +17,8 @@ import hil
 import testbed as package
 from hil.backends import backend_for
 from hil.host.limits import Limits
+from hil.launch.process import end_all
+from hil.launch.remote_node import RemoteNode
 from hil.remote import orders
 from hil.remote.orders import Ask, Done, Facts, News, Part, Piece, Poll
 from hil.remote.parcel import Parcel, confined, parcel_for
@@ -40,11 +44,11 @@ def load(line, radio, parcel):
 
 @pytest.fixture
 def writes(lab, monkeypatch):
-    """The names of the hosts' radios whose settings or buffers were touched."""
+    """The names of the radios whose settings or buffers were touched."""
     touched, configure = [], lab.simulator.configure
 
     def spy(radio, **changes):
-        touched.extend({radio.name} & set(lab.hosts))
+        touched.append(radio.name)
         configure(radio, **changes)
 
     monkeypatch.setattr(lab.simulator, "configure", spy)
@@ -138,6 +142,18 @@ def test_a_host_opens_no_table_that_a_controller_names(lab, tmp_path):
         assert "/dev/null" in wait_for(lambda: line.ask(poll, News).failure).message
 
 
+def test_a_node_that_was_ended_can_be_started_again_in_the_same_run(lab):
+    """The launcher does this for Ctrl-Z, perhaps before the host has let the old one go."""
+    experiment, inbox = hil.load(lab.file), queue.SimpleQueue()
+    with reserved([radio_of(lab)]):
+        for returning in (False, True):
+            node = RemoteNode(experiment, 0, PART.run, inbox, returning)
+            node.wait_until_ready(lambda: False)
+            assert node.running
+            end_all([node], 60)
+            assert not node.running and node.failure is None
+
+
 def test_a_table_over_the_limit_is_refused_by_name(lab, monkeypatch, tmp_path):
     monkeypatch.setattr("hil.remote.parcel.MOST_TABLE_BYTES", 80)
     with pytest.raises(hil.InputError, match="node a: a host takes a table of at most 10 rows"):
@@ -212,6 +228,15 @@ def test_malformed_messages_never_end_a_host(lab):
             except hil.TestbedError:
                 refused += 1
         raw.send(b"", bytes(2 * orders.MOST_BYTES))
+        greeting = b"\xff" + bytes(8) + b"\x7f\x03\x01CURVE".ljust(55, b"\0")
+        for _ in range(100):  # from a peer that has no key, and speaks no ZeroMQ or only a little
+            with (
+                socket.create_connection(access.host_and_port(radio.host)) as plain,
+                suppress(OSError),
+            ):
+                plain.sendall(
+                    greeting[: rng.choice([0, 10, 64])] + rng.randbytes(rng.randrange(300))
+                )
         assert answers > 300 and refused > 30
     assert survey(backend_for(experiment))[1] == [] and "a" not in lab.transmitting()
 
