@@ -182,6 +182,7 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
         "process.scale": experiment.process.scale,
         "process.real": str(bool(experiment.process.real)).lower(),
         "tx_gain": node.tx_gain,
+        "full_scale": node.full_scale,
         "sensor": node.sensor,
         "power_limit": node.power_limit,
         "noise_variance": node.noise_variance,
