@@ -33,7 +33,7 @@ def examine(
     """The findings, the spectra if the bench got to stream, and the new folder for them."""
     backend = backend_for(experiment)
     backend.require_agents("radios to check", "--backend pluto, virtual or loopback")
-    backend.experiment = replace(prepared(_without_user_code(experiment)), steps=None)
+    backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)
     found = list(map(radios.visit, drivers := backend.radios()))
     answering = [driver for driver, radio in zip(drivers, found, strict=True) if not radio.error]
     with reserved(answering):
@@ -60,7 +60,7 @@ def examine(
     return findings, spectra, folder
 
 
-def _without_user_code(experiment: Experiment) -> Experiment:
+def without_user_code(experiment: Experiment) -> Experiment:
     """The same bench, tracking a generated process for as long as the check likes."""
     policy, process = experiment.policy, experiment.process
     with suppress(InputError):  # the table may be on another host, and only says if theta is real

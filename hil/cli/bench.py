@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.options import Backend, File, OptionalFile, Overrides, loaded, option
+from hil.cli.options import Backend, File, OptionalFile, Overrides, flag, loaded, option
 from hil.interruption import interruption
 from testbed.errors import InputError, RadioError, RunError, TestbedError
 
@@ -44,6 +44,33 @@ def check(
         names = [f"{row.check} {row.subject and 'of ' + row.subject}".strip() for row in failures]
         raise RunError(f"the check failed: {', '.join(names)}")
     print("The check passed.")
+
+
+@app.command()
+def scope(
+    file: File,
+    out: Path | None = option("PNG", "Keep this picture up to date."),
+    seconds: float | None = option("S", "Stop after this long.", min=0),
+    plain: bool = flag("--plain", "Print lines; open no window."),
+    force: bool = flag("--force", "Replace the picture if it exists."),
+    backend: Backend = None,
+    overrides: Overrides = None,
+) -> None:
+    """Show the spectrum, the ADC's level and each node's pilots live, for cabling. It transmits."""
+    with interruption() as interrupted:
+        from hil.scope.bench import backend_of, look
+        from hil.scope.view import MARK, View
+        from hil.watch.screen import Screen
+
+        bench = backend_of(loaded(file, overrides, backend))
+        print(
+            "The scope transmits. Never join two radios without an attenuator: a Pluto's input is "
+            "damaged above +2.5 dBm. Ctrl-C ends it, and turns every transmitter off.",
+            flush=True,
+        )
+        look(bench, View(bench.experiment, Screen(MARK, out, plain, force), seconds, interrupted))
+    for text in bench.how_to_wake():
+        print(text, file=sys.stderr)
 
 
 @app.command()

@@ -28,8 +28,14 @@ _REJOINING = 0.5  # s that new nodes get to open their radios before the fusion 
 
 class Launcher:
     def __init__(
-        self, backend: Backend, folder: Path, listener: Listener, interrupted: Interrupted
+        self,
+        backend: Backend,
+        folder: Path,
+        listener: Listener,
+        interrupted: Interrupted,
+        patient: bool = False,
     ) -> None:
+        """If it is `patient`, each node waits for a radio or a host that is not there yet."""
         experiment, self._backend = backend.experiment, backend
         self._listener, self._interrupted = listener, interrupted
         self._inbox: Inbox = queue.SimpleQueue()
@@ -47,6 +53,7 @@ class Launcher:
             search_path=search_path,
             run=uuid.uuid4().hex,
             lockstep=experiment.in_lockstep,
+            returning=patient,
         )
 
     def run(self, capture: bool = False, center: str = FC, feed: bool = True) -> None:
@@ -63,7 +70,8 @@ class Launcher:
                 self._air = Child(AIR, "the air", inbox) if self._backend.serves_air else None
                 for index in range(len(self._groups)):
                     self._nodes.append(self._new_node(index))
-                for node in self._nodes:  # A host's refusal must come before anything transmits.
+                # A host's refusal must come before anything transmits.
+                for node in [] if self._job.returning else self._nodes:
                     node.wait_until_ready(self._interrupted)
                 if self._air:
                     self._air.tell(self._job)
@@ -80,7 +88,9 @@ class Launcher:
         """It waits for its job. Nothing else here knows which nodes are on other hosts."""
         if index + 1 in self._backend.hosts():
             experiment, run = self._backend.experiment, self._job.run
-            return RemoteNode(experiment, index, run, self._inbox, returning=self._begun)
+            return RemoteNode(
+                experiment, index, run, self._inbox, self._begun or self._job.returning
+            )
         return Child(NODE, f"node {', '.join(self._groups[index])}", self._inbox)
 
     def _supervise(self, fc: Child, ctrl_z: CtrlZ) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
+from functools import partial
 from typing import Literal, NoReturn, Self
 
 from msgspec.structs import replace
@@ -89,14 +90,26 @@ class RemoteRadio(Driver):
     @classmethod
     @contextmanager
     def reserved(cls, radios: Sequence[Self], visit: bool) -> Iterator[None]:
-        _for_each(cls.require_allowed, radios)
+        """Without `visit`, a radio or a host that is away is taken when it comes."""
+        away: list[RemoteRadio] = []
+
+        def unless_away(radio: RemoteRadio, call: Callable[[], None]) -> None:
+            try:
+                call()
+            except RadioError as error:
+                if visit or isinstance(error, RadioBusyError):
+                    raise
+                away.append(radio)
+
+        _for_each(lambda radio: unless_away(radio, radio.require_allowed), radios)
         holder, done = Holder(uuid.uuid4().hex, _who()), threading.Event()
         with ExitStack() as held:
             # They are taken in one order, so that one of two rivals gets them all.
             for radio in sorted(radios, key=lambda radio: (radio.host, radio.address)):
                 line = held.enter_context(radio.line())
                 hold = Hold(radio.address, radio.label, holder)
-                _take(line, hold)
+                if radio not in away:
+                    unless_away(radio, partial(_take, line, hold))
                 keeper = threading.Thread(target=_keep, args=(line, hold, done), daemon=True)
                 keeper.start()
                 held.callback(keeper.join)
