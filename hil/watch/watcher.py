@@ -84,7 +84,7 @@ class _Subscriber:
             say(f"Watching {address}. Ctrl-C stops.")
         if self._address is None or self._source.ended:
             time.sleep(_POLL)
-        elif self._socket is None or time.monotonic() > self._heard + _SILENCE:
+        elif self._socket is None or self._is_silent(self._socket):
             # ZeroMQ never reconnects after an oversized message or a refused key, so a socket that
             # has been silent for a while is replaced.
             self.close()
@@ -108,6 +108,10 @@ class _Subscriber:
         if self._source.ended:
             self.close()
         return changed
+
+    def _is_silent(self, socket: Socket) -> bool:
+        """A slow drawing is no silence: what came meanwhile is still waiting."""
+        return time.monotonic() > self._heard + _SILENCE and not socket.wait(0)
 
     def close(self) -> None:
         if self._socket:

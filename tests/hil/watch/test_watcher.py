@@ -16,10 +16,13 @@ import hil
 from hil.experiment import run_experiment
 from hil.runs import feed
 from hil.watch.history import History
+from hil.watch.source import find_source
+from hil.watch.watcher import _Subscriber
 from testbed.experiment import load
 from testbed.link.access import make_keys
 from testbed.link.sockets import Socket
 from testbed.recording import format as fmt
+from tests.helpers import wait_for
 
 NO_DISPLAY = {k: v for k, v in os.environ.items() if "DISPLAY" not in k and k != "MPLBACKEND"}
 
@@ -143,6 +146,19 @@ def test_malformed_updates_are_survived_and_the_picture_is_kept(start, tmp_path)
         assert second.startswith(b"\x89PNG")
         assert second != first
         assert start("watch", server.address, "--seconds", 0.1).wait(60) == 0
+
+
+def test_what_arrives_during_a_slow_drawing_is_kept():
+    history = History()
+    with (
+        closing(Socket(zmq.PUB).bind("tcp://127.0.0.1:0", None)) as server,
+        closing(_Subscriber(find_source(server.address), history)) as subscriber,
+    ):
+        wait_for(lambda: server.send(b"", encoded(update(1))) or subscriber.poll())
+        server.send(b"", encoded(update(2, last=True)))
+        assert subscriber._socket.wait(60)
+        subscriber._heard -= 60
+        wait_for(lambda: subscriber.poll() and history.ended, 10)
 
 
 def test_a_new_run_clears_the_old_one():
