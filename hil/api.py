@@ -4,14 +4,13 @@ import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from hil.calling import Call, OnInterrupt, Overrides
 from hil.experiment import run_experiment
 from hil.runs.reading.run import Run
-from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, TABLE_KEYS, Arrays, is_array
+from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays
 from hil.traces.inherited import inherited
 from testbed.experiment import Experiment, load, override
 from testbed.experiment.overrides import as_overrides
@@ -46,7 +45,7 @@ def run(
         by_key = dict(overrides) if isinstance(overrides, Mapping) else {}
         by_key |= {key: value for key, value in given.items() if value is not None}
         changes = [] if isinstance(overrides, Mapping) else as_overrides(overrides)
-        trace, by_key = by_key.get(CHANNELS), _with_files(by_key, arrays)
+        trace, by_key = by_key.get(CHANNELS), arrays.in_place_of(by_key)
         trace = None if trace is None else Path(by_key[CHANNELS])
         experiment, cautions = experiment_for(experiment, changes + call.changes(by_key), trace)
         experiment = arrays.write(experiment)
@@ -117,16 +116,3 @@ def _takes_no_options(estimator: Any) -> bool:
     """Whether it is an object that is already made, so that its class's options are in it."""
     update = getattr(estimator, "update", None)
     return inspect.ismethod(update) and len(inspect.signature(update).parameters) == 3
-
-
-def _with_files(changes: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
-    """With a path in the place of each array or Run."""
-    files: dict[str, Any] = {}
-    for key, value in changes.items():
-        if isinstance(value, Run | PathLike):
-            value = value.folder if isinstance(value, Run) else Path(value)
-        elif is_array(key, value):
-            value = arrays.add(key, value)
-            files = TABLE_KEYS | files if key == READINGS else files
-        files[key] = value
-    return files

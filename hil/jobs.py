@@ -14,6 +14,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     folder: str = ""  # the run directory
     point: int = 0  # of a sweep's grid
     seed: int = 0  # which a sweep's run takes in the place of the experiment's
+    keep: str = ""  # where a sweep's run is to stay
+    metrics: bytes = b""  # for a sweep's run: see hil.sweep.metrics
     more: bool = False  # the process stays for another job
     nodes: list[str] = []  # that this process plays
     address: str = ""  # of the fusion center's link

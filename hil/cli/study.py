@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.options import OptionalFile, Overrides, option, settings
+from hil.cli.options import OptionalFile, Overrides, flag, option, settings
 from hil.interruption import interruption
 from testbed.errors import RunError
 
@@ -35,16 +35,20 @@ def sweep(
     overrides: Overrides = None,
     workers: int | None = option("N", "Runs at a time; else one a core.", min=1),
     scheduler: str | None = option("ADDRESS", "Run on this Dask cluster."),
-    figure: str = option("NAME", "The column to plot.", "mse"),
+    figure: list[str] | None = option("COLUMN", "A column to plot, else mse; repeat it for more."),
+    x: str | None = option("COLUMN", "Plot against this; else against the first varied key."),
+    metric: list[str] | None = option("MODULE:FUNCTION", "Your own column, from each run."),
+    keep: bool = flag("--keep", "Keep every run's directory."),
 ) -> None:
-    """Run a grid of settings, times seeds, into tables of runs and means, and a figure."""
+    """Run a grid of settings, times seeds, into tables of runs and means, and figures."""
     with interruption() as interrupted:
         from hil.sweep.grid import make_grid
         from hil.sweep.runner import run_sweep
 
-        grid = make_grid(file, vary or [], seeds, settings(overrides, backend))
-        done = run_sweep(grid, out, interrupted, workers, scheduler, figure)
+        grid = make_grid(file, vary or [], seeds, settings(overrides, backend), metric or (), keep)
+        done = run_sweep(grid, out, interrupted, workers, scheduler, figure or "mse", x=x)
     print(f"table  {done.table}\nmeans  {done.means_table}")
-    print(f"plot   {done.plot}\n       {done.pdf}", flush=True)
+    for png in done.plots.values():
+        print(f"plot   {png}\n       {png.with_suffix('.pdf')}", flush=True)
     if done.problems:
         raise RunError("\n".join(done.problems))

@@ -1,20 +1,33 @@
 """`hil.run_sweep`: `testbed sweep` for Python programs."""
 
-import tempfile
 import time
+import uuid
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hil.calling import Call, OnInterrupt, Overrides
+from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays
 from hil.sweep.grid import make_grid, split_values, varied_over
+from hil.sweep.metrics import Metrics
 from hil.sweep.result import Sweep
 from hil.sweep.runner import run_sweep as complete
 from hil.sweep.table import Row
-from testbed.errors import InputError, RunError, explained
+from hil.traces.inherited import inherited
+from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.options import parse_option
+from testbed.experiment.overrides import as_overrides
+
+_ARGUMENTS = {  # by the key that each sets
+    "policy.kind": "policy",
+    "filter.kind": "estimator",
+    SOURCE: "source",
+    READINGS: "readings",
+    CHANNELS: "channels",
+}
 
 
 def run_sweep(
@@ -27,38 +40,67 @@ def run_sweep(
     backend: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    figure: str = "mse",
+    figure: str | Sequence[str] = "mse",
+    x: str | None = None,
+    metrics: Metrics = (),
+    keep: bool = False,
     policy: Any = None,
     estimator: Any = None,
+    source: Any = None,
+    readings: Any = None,
+    channels: Any = None,
     on_interrupt: OnInterrupt = "return",
 ) -> Sweep:
     """Run every combination of some keys' values with several seeds, as `testbed sweep` does.
 
     `vary` is {"policy.total_power": [10, 30]} or ["policy.total_power=10,30"]. A value of
     `policy.kind` or `filter.kind`, here or in `overrides`, may be a class, an object or a function.
+    `metrics` are functions from a Run to a number, as a list or by the names of their columns.
+    `figure` is one column to draw or several, and `x` the one to draw them against.
     Runs that failed or were interrupted give a warning, and RunError if none has ended well.
-    The last three arguments are those of `hil.run`.
+    The arguments from `policy` on are those of `hil.run`.
     """
     for name, count in {"seeds": seeds, "workers": 1 if workers is None else workers}.items():
         if not hasattr(count, "__index__") or count < 1:
             raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
-    with Call(on_interrupt) as call:
-        given = {"backend": backend, "policy.kind": policy, "filter.kind": estimator}
-        changes = call.changes(overrides)
-        changes += call.changes({key: value for key, value in given.items() if value is not None})
+    is_many = isinstance(figure, Iterable) and not isinstance(figure, str)
+    figures: list[Any] = list(figure) if is_many else [figure]
+    if not (figures and all(isinstance(name, str) for name in figures)):
+        raise InputError(f"figure must be a column's name or a list of them, not {figure!r:.60}")
+    if not isinstance(x, str | None):
+        raise InputError(f"x must be the name of one column, not {x!r:.60}")
+    folder = _new_folder() if out is None else Path(out)
+    with Call(on_interrupt) as call, closing(Arrays()) as arrays:
+        values = (policy, estimator, source, readings, channels)
+        given = {k: v for k, v in zip(_ARGUMENTS, values, strict=True) if v is not None}
+        by_key = dict(overrides) if isinstance(overrides, Mapping) else {}
+        by_key = arrays.in_place_of(by_key | given | ({"backend": backend} if backend else {}))
+        changes = [] if isinstance(overrides, Mapping) else as_overrides(overrides)
+        changes += call.changes(by_key)
         if isinstance(vary, Mapping):
-            vary = {key: [call.text(key, x) for x in _listed(key, xs)] for key, xs in vary.items()}
+            vary = {key: [call.text(key, v) for v in _listed(key, vs)] for key, vs in vary.items()}
         base = Path(experiment) if isinstance(experiment, str) else experiment
-        grid = make_grid(base, [vary] if isinstance(vary, str) else vary, int(seeds), changes)
-        for name, key in {"policy": "policy.kind", "estimator": "filter.kind"}.items():
-            if given[key] is not None and (varied := varied_over(key, grid.keys)):
+        if base is None and channels is not None and Path(by_key[CHANNELS]).is_dir():
+            (base, cautions), changes = inherited(Path(by_key[CHANNELS]), changes), []
+            for text in cautions:
+                call.warn(text)
+
+        def adapt(point: Experiment) -> Experiment:
+            return arrays.read_from(folder, arrays.write(point))
+
+        vary = [vary] if isinstance(vary, str) else vary
+        grid = make_grid(base, vary, int(seeds), changes, metrics or (), bool(keep), adapt)
+        for key in (*given, *arrays.files):
+            if varied := varied_over(key, grid.keys):
                 raise InputError(
-                    f"`{name}` would never run, because `vary` has {varied}. Leave it out, or put "
-                    f"it among the values of {key}"
+                    f"`{_ARGUMENTS[key]}` would never be used, because `vary` has {varied}. Leave "
+                    "one of them out"
                 )
+        files = list(arrays.files.values())
         with call.interruptible() as interrupted:
-            folder = _new_folder() if out is None else Path(out)
-            sweep = complete(grid, folder, interrupted, workers, scheduler, figure, call.warn)
+            sweep = complete(
+                grid, folder, interrupted, workers, scheduler, figures, call.warn, x, files
+            )
         if not interrupted() and not any(row["status"] == "ok" for row in sweep.rows):
             raise RunError("\n".join(sweep.problems))
         if sweep.problems:
@@ -81,6 +123,4 @@ def _typed(row: Row, keys: list[str]) -> Row:
 
 
 def _new_folder() -> Path:
-    with explained(InputError, "cannot make a folder in runs", "Give `out`"):
-        Path("runs").mkdir(exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=time.strftime("sweep-%Y%m%d-%H%M%S-"), dir="runs"))
+    return Path("runs", time.strftime("sweep-%Y%m%d-%H%M%S-") + uuid.uuid4().hex[:8])

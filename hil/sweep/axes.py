@@ -28,6 +28,9 @@ _NAMES = {
     "erased_fraction": "Share of steps erased",
     "total_power": "Total power spent",
     "feedback_delay": "Feedback delay in seconds",
+    "node_count": "Number of sensors",
+    "snr_db": "SNR in dB",
+    "total_power_dbm": "Total transmit power in dBm",
     "late_fraction": "Share of late frames",
 }
 _LETTERS = "/ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"

@@ -1,7 +1,8 @@
 """What would make a sweep's figure mislead: keys with no effect, and budgets not kept to."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from hil.sweep.grid import Grid
@@ -62,9 +63,16 @@ def _where(grid: Grid, points: set[int], valid: set[int]) -> str:
     return f"at {len(points)} of {len(valid)} points, "
 
 
-def after_running(grid: Grid, outcomes: Outcomes) -> list[str]:
-    """What only the results can show."""
-    return [*_budgets(grid, outcomes), *_flat_lines(grid, outcomes)]
+def after_running(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> list[str]:
+    """What only the results can show. `drawn` are the columns on the figures' axes."""
+    return [*_budgets(grid, outcomes), *_flat_lines(grid, outcomes), *_gaps(grid, outcomes, drawn)]
+
+
+def _gaps(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> Iterator[str]:
+    done = [runs for i in range(len(grid.points)) if (runs := finished(grid, outcomes, i))]
+    for name in filter(drawn.__contains__, grid.figure_names()):
+        if gaps := sum(math.isnan(mean_of(grid, runs, name)[0]) for runs in done):
+            yield f"{name} is not known at {gaps} of {len(done)} points, which are not drawn"
 
 
 def _budgets(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
@@ -72,7 +80,7 @@ def _budgets(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
     counts: dict[str, int] = defaultdict(int)
     for index, point in enumerate(grid.points):
         if point.experiment and (runs := finished(grid, outcomes, index)):
-            kind, spent = point.experiment.policy.kind, mean_of(runs, "total_power")[0]
+            kind, spent = point.experiment.policy.kind, mean_of(grid, runs, "total_power")[0]
             counts[kind] += 1
             if (
                 share := share_of_budget(point.experiment, spent if spent >= 0 else None)

@@ -42,7 +42,7 @@ def _run_on_worker(task: Job, version: str) -> Outcome:
     """A Dask worker's threads share their modules, so the user's code gets a process of its own."""
     if version != __version__:
         raise RunError(f"a worker has af-testbed {__version__}; install {version} there")
-    if not task.user_code:
+    if not (task.user_code or task.metrics):
         return run_task(task)
     (outcome,) = run_locally([task], 1, lambda: False, logging.getLogger(__name__).warning)
     return outcome

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,8 @@ from msgspec.structs import replace
 
 from hil.backends import backend_for
 from hil.jobs import Job
+from hil.sweep.columns import COLUMNS, FACTS, NODE_COLUMNS, OTHERS
+from hil.sweep.metrics import Metric, Metrics, make_metrics
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.overrides import Varied
@@ -25,6 +27,7 @@ MOST_POINTS = 10_000
 MOST_RUNS = 100_000
 
 Base = Experiment | Path | None  # what is varied: None is the built-in experiment
+Adapt = Callable[[Experiment], Experiment]
 
 
 class Point(NamedTuple):
@@ -47,14 +50,26 @@ class Grid:
     seeds: int
     search_path: list[str]  # where the user's own modules are
     cautions: Sequence[str] = ()  # warnings about how it was asked for
+    metrics: Sequence[Metric] = ()
+    keep: bool = False  # the run directories
 
     def runs(self) -> list[tuple[int, int]]:
         """(point, seed), in the order of the table."""
         return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
 
-    def job(self, point: int, seed: int) -> Job:
+    def job(self, point: int, seed: int, out: Path) -> Job:
+        """`out` is the sweep's folder."""
         text, code, path = self.points[point].text, self.points[point].user_code, self.search_path
-        return Job(experiment=text, point=point, seed=seed, search_path=path, user_code=code)
+        job = Job(experiment=text, point=point, seed=seed, search_path=path, user_code=code)
+        metrics = msgspec.msgpack.encode(self.metrics) if self.metrics else b""
+        keep = str(out.absolute() / kept_name(point, seed)) if self.keep else ""
+        return replace(job, metrics=metrics, keep=keep)
+
+    def figure_names(self) -> list[str]:
+        """The columns that hold numbers of the runs."""
+        nodes = dict.fromkeys(name for point in self.points for name in point.names)
+        by_node = (f"{column}_{name}" for column in NODE_COLUMNS for name in nodes)
+        return [*COLUMNS, *by_node, *(metric.column for metric in self.metrics)]
 
     def settings(self, point: int) -> dict[str, Any]:
         return dict(zip(self.keys, self.points[point].values, strict=True))
@@ -69,12 +84,24 @@ class Grid:
         return hashlib.sha256(msgspec.json.encode([self.keys, points])).hexdigest()
 
 
+def kept_name(point: int, seed: int) -> str:
+    """Where a run is kept, within the sweep's folder. Points count from 1, as in means.csv."""
+    return f"runs/point{point + 1}-seed{seed}"
+
+
 def make_grid(
-    base: Base, vary: Sequence[str] | Mapping[str, Any], seeds: int, changes: Sequence[str]
+    base: Base,
+    vary: Sequence[str] | Mapping[str, Any],
+    seeds: int,
+    changes: Sequence[str],
+    metrics: Metrics = (),
+    keep: bool = False,
+    adapt: Adapt = lambda experiment: experiment,
 ) -> Grid:
     """`vary` holds KEY=V1,V2,..., or each key's values as a list of text.
 
-    A point that is no valid experiment fails alone, unless all do.
+    A point that is no valid experiment fails alone, unless all do. `adapt` has the last word on
+    each point's experiment.
     """
     axes: dict[str, list[str]] = {}
     for key, values in vary.items() if isinstance(vary, Mapping) else map(parse_axis, vary):
@@ -92,7 +119,7 @@ def make_grid(
             f"and {MOST_RUNS} runs; split the sweep"
         )
     keys = list(axes)
-    points = [_point(base, changes, keys, values) for values in itertools.product(*axes.values())]
+    points = [_point(base, changes, keys, x, adapt) for x in itertools.product(*axes.values())]
     valid = next((point for point in points if not point.error), None)
     if valid is None:
         raise InputError(points[0].error)
@@ -105,7 +132,16 @@ def make_grid(
         for name in dict.fromkeys(change.partition("=")[0].strip() for change in changes)
         if (key := varied_over(name, keys))
     ]
-    return Grid(keys, points, seeds, search_path, cautions)
+    own = make_metrics(metrics, plugins.folder_of(valid.experiment))
+    grid = Grid(keys, points, seeds, search_path, cautions, own, keep)
+    columns = [*keys, *OTHERS, *FACTS, *grid.figure_names()]
+    for metric in own:
+        if columns.count(metric.column) > 1:
+            raise InputError(
+                f"metric {metric.column}: the table has another column of that name. Rename the "
+                "function, or in Python give `metrics` as {name: function}"
+            )
+    return grid
 
 
 def varied_over(name: str, keys: Iterable[str]) -> str:
@@ -142,19 +178,23 @@ def _split(text: str, mark: str) -> list[str]:
     return parts
 
 
-def _point(base: Base, changes: Sequence[str], keys: list[str], values: tuple[str, ...]) -> Point:
+def _point(
+    base: Base, changes: Sequence[str], keys: list[str], values: tuple[str, ...], adapt: Adapt
+) -> Point:
     varied = [Varied(f"{key}={value}") for key, value in zip(keys, values, strict=True)]
     values = tuple(value.removeprefix(f"{plugins.OBJECTS}:") for value in values)
     try:
         edits = [*changes, *varied]
         experiment = override(base, edits) if isinstance(base, Experiment) else load(base, edits)
+        experiment = adapt(experiment)
     except InputError as error:
         return Point(values, error=str(error))
     if not backend_for(experiment).sweeps:
         raise InputError(
             f"a sweep does not run on `{experiment.backend}`: add --backend model or loopback"
         )
-    if experiment.steps is None:
+    process, trace = experiment.process, experiment.simulator.channels.trace
+    if not (experiment.steps or process.source or process.readings or trace):
         raise InputError("a sweep's runs must end: set `steps`, as in --set steps=20000")
     # Each run takes a free loopback port of its own, where keys add nothing.
     fc = replace(experiment.fc, listen=None, feed=None)

@@ -17,7 +17,7 @@ class Digests:
     """Each file is read once."""
 
     def __init__(self) -> None:
-        self._file, self._module = cache(_file_digest), cache(_module_digest)
+        self._file, self._module = cache(_file_digest), cache(module_digest)
 
     def of(self, experiment: Experiment, user_code: bytes) -> str:
         """Of the tables and arrays, the user's modules and their siblings, and Python objects."""
@@ -40,7 +40,7 @@ def _file_digest(path: Path) -> bytes:
     return b""
 
 
-def _module_digest(module: str, beside: str | None) -> bytes:
+def module_digest(module: str, beside: str | None) -> bytes:
     folders = [Path(folder) for folder in (beside, *sys.path, ".") if folder is not None]
     root = next((folder for folder in folders if _sources(folder, module)), None)
     files = _sources(root, module) if root else []

@@ -26,6 +26,7 @@ class _Plan(msgspec.Struct):
 
 class Journal:
     def __init__(self, folder: Path, grid: Grid) -> None:
+        self.folder = folder
         self.outcomes: dict[tuple[int, int], Outcome] = {}
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import msgspec
 
 from hil.sweep.grid import Grid
+from hil.sweep.metrics import Scores
 
 
 class Outcome(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -14,6 +15,9 @@ class Outcome(msgspec.Struct, frozen=True, omit_defaults=True):
     error: str = ""
     inputs: str = ""  # a digest of the code and the data that it ran on
     warnings: list[str] = []
+    facts: dict[str, bool | str | None] = {}
+    scores: Scores = Scores()
+    kept: bool = False  # Its run directory is in the sweep's folder.
 
 
 Outcomes = Mapping[tuple[int, int], Outcome]  # by point and seed

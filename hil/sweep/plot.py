@@ -1,128 +1,189 @@
-"""One figure of a sweep against its first key, with confidence intervals over the seeds."""
+"""Draws one figure of a sweep, as wide as a journal's column."""
 
 import textwrap
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from hil.report.charts import colours
 from hil.report.markup import short
 from hil.runs.output import whole_file
-from hil.runs.views.track import mark_figure
-from hil.sweep.axes import as_numbers, axis_name, suits_log_x, suits_log_y
-from hil.sweep.grid import Grid
-from hil.sweep.outcome import Outcomes, finished
-from hil.sweep.table import mean_of
+from hil.sweep.axes import suits_log_x, suits_log_y
+from hil.sweep.curves import Curve, Curves
+from hil.sweep.styles import PLAIN, Style, Styles
 
-_MOST_KEYS = 20
-_MOST_CAVEATS = 6
-_MARKERS = "os^Dv<>P"  # lines stay apart in a paper printed in grey
-# A user's $ is no formula, and publishers refuse Type 3 fonts.
-_STYLE: Any = {"text.parse_math": False, "pdf.fonttype": 42}
+_WIDTH, _HEIGHT = 3.5, 2.75  # inches, without the legends and the warnings
+_DPI = 300
+_MOST_VALUES = 16  # of one key in the legend
+_MOST_WARNINGS = 6
+_DEEPEST = 10  # On a logarithmic axis an interval is followed down to its mean over this.
+_STYLE: Any = {
+    "text.parse_math": False,  # A user's $ is no formula.
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
+    "font.size": 7.5,
+    "axes.titlesize": 7,
+    "legend.fontsize": 7,
+    "legend.title_fontsize": 7,
+    "axes.linewidth": 0.6,
+    "axes.axisbelow": True,
+    "savefig.bbox": None,
+}
 
 
-def plot_sweep(
-    paths: Sequence[Path], grid: Grid, outcomes: Outcomes, name: str, caveats: Sequence[str] = ()
-) -> None:
-    """Save it in the format of each path's suffix."""
+def plot_sweep(png: Path, curves: Curves, notes: Sequence[str] = ()) -> None:
+    """Save it as a PNG with the warnings `notes`, and beside that as a PDF without them."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of glyphs that the font lacks
-        for path in paths:
-            undated = {"CreationDate": None} if path.suffix == ".pdf" else None
-            with whole_file(path) as file:
-                figure = draw(grid, outcomes, name, caveats)
-                figure.savefig(file, format=path.suffix[1:], dpi=130, metadata=undated)
+        with whole_file(png) as file:
+            draw(curves, notes).savefig(file, format="png", dpi=_DPI)
+        with whole_file(png.with_suffix(".pdf")) as file:
+            draw(curves).savefig(file, format="pdf", metadata={"CreationDate": None})
 
 
-def draw(grid: Grid, outcomes: Outcomes, name: str, caveats: Sequence[str] = ()) -> Figure:
-    """There is a line for each combination of the other keys."""
-    runs = [finished(grid, outcomes, point) for point in range(len(grid.points))]
-    lines: dict[tuple[str, ...], list[tuple[float, float]]] = defaultdict(list)
-    for point, done in zip(grid.points, runs, strict=True):
-        lines[point.values[1:]].append(mean_of(done, name))
-    labels = list(dict.fromkeys("".join(point.values[:1]) for point in grid.points))
-    numbers, unit = as_numbers(labels)
-    notes = _notes(caveats)
-
-    figure = Figure(figsize=(8, 5 + 0.16 * len(notes)), layout="constrained")
+def draw(curves: Curves, notes: Sequence[str] = ()) -> Figure:
+    figure = Figure(figsize=(_WIDTH, _HEIGHT), dpi=_DPI)
+    FigureCanvasAgg(figure)  # It keeps one renderer for all the measuring of text.
     axes = figure.subplots()
-    x = np.arange(len(labels), dtype=float) if numbers is None else numbers
-    order = np.argsort(x)
-    handles: list[Any] = []
-    styles = zip(lines.values(), colours(len(lines)), cycle(_MARKERS))
-    for k, (points, colour, marker) in enumerate(styles):
-        mean, half = np.array(points)[order].T
-        shift = 0.4 * ((k + 0.5) / len(lines) - 0.5) if numbers is None else 0.0
-        style = marker if numbers is None else f"{marker}-"
-        handles.append(
-            axes.errorbar(x[order] + shift, mean, half, fmt=style, color=colour, capsize=3, ms=4)
-        )
-    _scale_x(axes, labels, numbers)
-    _scale_y(axes, np.array(list(lines.values())).reshape(-1, 2))
-    axes.grid(alpha=0.3)
+    styles = Styles(curves.keys, [curve.values for curve in curves.curves])
+    _scale_x(axes, curves)
+    floor, is_cut = _scale_y(axes, curves), False
+    for k, curve in enumerate(curves.curves):
+        if curves.categories:  # The curves stand side by side.
+            curve = curve._replace(x=curve.x + 0.6 * ((k + 0.5) / len(curves.curves) - 0.5))
+        is_cut |= _draw_curve(axes, curves, curve, styles.of(k), floor)
+    axes.grid(color="0.9", linewidth=0.5)
     axes.spines[["top", "right"]].set_visible(False)
-    if 1 < len(lines) <= _MOST_KEYS:
-        texts, title = [short(", ".join(v), 40) for v in lines], "\n".join(grid.keys[1:])
-        figure.legend(handles, texts, title=title, loc="outside right upper", frameon=False)
-    axes.set_xlabel(axis_name("".join(grid.keys[:1]), unit))
-    axes.set_ylabel(axis_name(name))
-    axes.set_title(_title(grid, [len(done) for done in runs]), loc="left", fontsize=11)
-    simulated = any(x.experiment and x.experiment.uses_simulator for x in grid.points)
-    mark_figure(figure, "simulated" * simulated)
+    axes.set_xlabel(textwrap.fill(curves.x_name, 52, max_lines=3))
+    axes.set_ylabel(textwrap.fill(curves.y_name, 34, max_lines=3))
+    title = (textwrap.fill(line, 52) for line in curves.title.splitlines())
+    axes.set_title("\n".join(title), loc="left")
+    below: list[Any] = [
+        _legend(figure, key, entries) for key, entries in _entries(curves, styles, is_cut)
+    ]
     if notes:
-        figure.supxlabel("\n".join(notes), x=0.01, ha="left", fontsize=8.5, color="#b3261e")
+        below.append(figure.text(0, 0, _note(notes), va="top", fontsize=5.5, color="#b3261e"))
+    _stack(figure, below)
     return figure
 
 
-def _scale_x(axes: Axes, labels: list[str], numbers: np.ndarray | None) -> None:
-    if numbers is None:
-        turn = 30 * (sum(map(len, labels)) > 60)
-        axes.set_xticks(range(len(labels)), [short(label, 30) for label in labels], rotation=turn)
+def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: float) -> bool:
+    """Gives whether an interval was cut at `floor`."""
+    _, x, mean, half, ideal = curve
+    colour, low = style["color"], np.maximum(mean - half, floor)
+    is_cut, known = mean - half < floor, np.isfinite(x + ideal)
+    if curves.categories or known.sum() == 1:  # There is nothing to join.
+        axes.plot(x, ideal, "_", color=colour, markersize=11, markeredgewidth=1)
+    else:
+        axes.plot(x[known], ideal[known], **dict(style, marker=""))
+    axes.vlines(x, low, mean + half, colour, linewidth=0.6, zorder=2.5)
+    ends: Style = {"color": colour, "markersize": 3.5, "markeredgewidth": 0.6, "zorder": 2.5}
+    axes.plot([*x, *x[~is_cut]], [*(mean + half), *low[~is_cut]], "_", **ends)
+    axes.plot(x[is_cut], low[is_cut], "1", **dict(ends, markersize=6))
+    is_joined = not (curves.ideal_name or curves.categories)
+    axes.plot(x, mean, zorder=3, **style if is_joined else dict(style, linestyle=""))
+    return bool(is_cut.any())
+
+
+def _scale_x(axes: Axes, curves: Curves) -> None:
+    numbers = np.unique(np.concatenate([curve.x for curve in curves.curves]))
+    numbers = numbers[np.isfinite(numbers)]
+    if labels := [short(label, 24) for label in curves.categories]:
+        is_crowded = max(map(len, labels)) * len(labels) > 44
+        turned: Any = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+        axes.set_xticks(range(len(labels)), labels, **turned if is_crowded else {})
         axes.set_xlim(-0.5, len(labels) - 0.5)
-    elif suits_log_x(numbers):
+    elif suits_log_x(numbers) and not curves.x_in_decibels:
         axes.set_xscale("log")
+        if len(numbers) <= 6 and all(float(f"{x:.3g}") == x for x in numbers):
+            axes.set_xticks(numbers)
+        elif numbers[-1] < 300 * numbers[0]:
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
-        if len(numbers) <= 8:
-            axes.set_xticks(numbers)
     elif (numbers == numbers.round()).all():
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
 
 
-def _scale_y(axes: Axes, points: np.ndarray) -> None:
-    """`points` [count, 2] are means, and half the widths of their intervals."""
-    mean, half = points[:, 0], np.nan_to_num(points[:, 1])
-    if not suits_log_y(mean):
-        return
+def _scale_y(axes: Axes, curves: Curves) -> float:
+    """Gives the value below which no interval is drawn."""
+    x, mean, half, ideal = np.concatenate([np.array(c[1:]) for c in curves.curves], axis=1)
+    mean, ideal, half = mean + 0 * x, ideal + 0 * x, np.nan_to_num(half)
+    if curves.y_in_decibels or not suits_log_y(np.concatenate([mean, ideal])):
+        return -np.inf
     axes.set_yscale("log")
-    # An interval that reaches down to zero runs off the axis, and must not stretch it.
-    low, high = np.nanmin(np.maximum(mean - half, mean / 3)), np.nanmax(mean + half)
-    axes.set_ylim(low / 1.2, high * 1.2)
-    if high < 1000 * low:
+    low = np.where(mean - half > mean / _DEEPEST, mean - half, mean / 2)
+    floor, top = np.nanmin([low, ideal]), np.nanmax([mean + half, ideal])
+    margin = (top / floor) ** 0.05
+    axes.set_ylim(floor / margin, top * margin)
+    if top < 1000 * floor:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
+    return float(floor)
 
 
-def _title(grid: Grid, counts: list[int]) -> str:
-    backends = dict.fromkeys(p.experiment.backend for p in grid.points if p.experiment)
-    seeds = " to ".join(dict.fromkeys(map(str, (min(counts), max(counts)))))
-    what = "one seed" if seeds == "1" else f"mean of {seeds} seeds"
-    bars = ", with its 95% confidence interval" * (max(counts) > 1)
-    return f"On {' and '.join(backends)}: {what}{bars}"
+def _entries(curves: Curves, styles: Styles, is_cut: bool) -> list[tuple[str, dict[str, Style]]]:
+    """The legends: one for each key, and one that says what points, bars and lines are."""
+    legends, grey = [], PLAIN | {"color": "0.35"}
+    for key, by_value in styles.legends.items():
+        picks = np.unique(np.linspace(0, len(by_value) - 1, _MOST_VALUES).round().astype(int))
+        base = grey | ({"linestyle": ""} if curves.categories else {})
+        entries = {value: base | by_value[value] for value in np.array(list(by_value))[picks]}
+        some = f" ({len(entries)} of its {len(by_value)} values)" * (len(entries) < len(by_value))
+        legends.append((key + some, entries))
+    point, marks = grey | {"linestyle": ""}, {}
+    if any(np.isfinite(curve.half).any() for curve in curves.curves):
+        marks["mean, 95% interval"] = point
+    elif curves.ideal_name:
+        marks["result"] = point
+    if curves.ideal_name:
+        marks[curves.ideal_name] = grey | {"marker": ""}
+    if is_cut:
+        marks["the interval goes lower"] = point | {"marker": "1", "markersize": 6}
+    return [*legends, ("", marks)] if marks else legends
 
 
-def _notes(caveats: Sequence[str]) -> list[str]:
-    texts = [f"Warning: {text}." for text in caveats[:_MOST_CAVEATS]]
-    if len(caveats) > _MOST_CAVEATS:
-        texts.append(f"The sweep printed {len(caveats) - _MOST_CAVEATS} more warnings.")
-    return [line for text in texts for line in textwrap.wrap(text, 120, max_lines=3)]
+def _legend(figure: Figure, key: str, entries: dict[str, Style]) -> Legend:
+    """With as many columns as fit."""
+    handles = [Line2D([], [], **style) for style in entries.values()]
+    labels = [textwrap.fill(short(label, 96), 50) for label in entries]
+    look: Any = {"frameon": False, "borderpad": 0.2, "borderaxespad": 0, "labelspacing": 0.25}
+    look |= {"handlelength": 3.2, "handletextpad": 0.5, "columnspacing": 1.2, "loc": "upper center"}
+    for rows in range(-(-len(labels) // 5), len(labels) + 1):
+        columns = -(-len(labels) // rows)
+        legend = figure.legend(handles, labels, title=textwrap.fill(key, 60), ncols=columns, **look)
+        if columns == 1 or legend.get_window_extent().width < 0.97 * _WIDTH * _DPI:
+            break
+        legend.remove()
+    return legend
+
+
+def _stack(figure: Figure, below: list[Any]) -> None:
+    """Make the figure so much taller that the legends and the warnings fit under its axes."""
+    heights = [each.get_window_extent().height / _DPI + 0.04 for each in below]
+    height = _HEIGHT + sum(heights)
+    figure.set_size_inches(_WIDTH, height)
+    figure.set_layout_engine("constrained", rect=(0, 1 - _HEIGHT / height, 1, _HEIGHT / height))
+    for k, each in enumerate(below):
+        top = sum(heights[k:]) / height
+        each.set_in_layout(False)
+        if isinstance(each, Legend):
+            each.set_bbox_to_anchor((0.5, top))
+        else:
+            each.set_position((0.015, top))
+
+
+def _note(notes: Sequence[str]) -> str:
+    texts = [f"Warning: {text}." for text in notes[:_MOST_WARNINGS]]
+    if len(notes) > _MOST_WARNINGS:
+        texts.append(f"{len(notes) - _MOST_WARNINGS} more warnings are in warnings.txt.")
+    return "\n".join(textwrap.fill(text, 78, max_lines=4) for text in texts)

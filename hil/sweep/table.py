@@ -8,9 +8,9 @@ from typing import Any
 
 from hil.runs.output import whole_file
 from hil.runs.reading.export import csv_line
-from hil.sweep.grid import Grid
+from hil.sweep.columns import FACTS
+from hil.sweep.grid import Grid, kept_name
 from hil.sweep.outcome import Outcome, Outcomes, finished
-from hil.sweep.task import COLUMNS, NODE_COLUMNS
 
 Row = dict[str, Any]  # by column: text, a number, or None where a figure is not known
 
@@ -28,41 +28,53 @@ def interval(values: list[float]) -> tuple[float, float]:
     return float(statistics.mean(values)), float(stdtrit(count - 1, 0.975) * spread)
 
 
-def mean_of(runs: list[Outcome], figure: str) -> tuple[float, float]:
+def mean_of(grid: Grid, runs: list[Outcome], figure: str) -> tuple[float, float]:
     """`interval` of the runs in which the figure is known."""
-    return interval([x for run in runs if (x := run.figures.get(figure)) is not None])
+    return interval([x for run in runs if (x := figure_of(grid, run, figure)) is not None])
 
 
-def figure_names(grid: Grid) -> list[str]:
-    nodes = dict.fromkeys(name for point in grid.points for name in point.names)
-    return [*COLUMNS, *(f"{column}_{name}" for column in NODE_COLUMNS for name in nodes)]
+def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
+    """What a metric gave before its code was changed does not count."""
+    for metric in grid.metrics:
+        if metric.column == figure:
+            return None if run.scores.lacks([metric]) else run.scores.values[figure]
+    return run.figures.get(figure)
 
 
 def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
     """The columns and the rows."""
-    figures = [name for name in figure_names(grid) if name not in grid.keys]  # `steps` is both
+    figures = [name for name in grid.figure_names() if name not in grid.keys]  # `steps` is both
+    runs = [outcomes[run] for run in grid.runs() if run in outcomes]
+    columns = [*grid.keys, "seed", "status", "error", *figures, *FACTS]
+    columns += ["run"] * any(run.kept for run in runs)
     rows = [
-        grid.settings(point)
-        | {"seed": seed, "status": "failed" if outcome.error else "ok", "error": outcome.error}
-        | {name: outcome.figures.get(name) for name in figures}
-        for point, seed in grid.runs()
-        if (outcome := outcomes.get((point, seed)))
+        grid.settings(run.point)
+        | {"seed": run.seed, "status": "failed" if run.error else "ok", "error": run.error}
+        | {name: figure_of(grid, run, name) for name in figures}
+        | run.facts
+        | {"run": kept_name(run.point, run.seed) if run.kept else None}
+        for run in runs
     ]
-    return [*grid.keys, "seed", "status", "error", *figures], rows
+    return columns, [{name: row.get(name) for name in columns} for row in rows]
 
 
 def means_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
     """The columns and the rows. A figure has its mean and the two ends of its interval."""
-    figures, rows = figure_names(grid), []
+    figures, rows = grid.figure_names(), []
     for point in range(len(grid.points)):
         runs = finished(grid, outcomes, point)
         row = grid.settings(point) | {"runs": len(runs)}
         for name in figures:
-            mean, half = mean_of(runs, name)
+            mean, half = mean_of(grid, runs, name)
             ends = {"mean": mean, "low": mean - half, "high": mean + half}
             row |= {f"{name}_{end}": None if math.isnan(x) else x for end, x in ends.items()}
-        rows.append(row)
+        rows.append(row | {name: fact_of(runs, name) for name in FACTS})
     return list(rows[0]), rows
+
+
+def fact_of(runs: list[Outcome], name: str) -> Any:
+    """The value that the runs have. A flag is true if it is in any of them."""
+    return max((x for run in runs if (x := run.facts.get(name)) is not None), default=None)
 
 
 def write_table(path: Path, columns: list[str], rows: list[Row]) -> None:

@@ -2,55 +2,72 @@
 
 import gc
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import msgspec
 
 from hil.jobs import Job
 from hil.progress import Interrupted, Notify, Result
+from hil.runs.reading.run import Run
+from hil.sweep.columns import COLUMNS, FACTS, NODE_COLUMNS
 from hil.sweep.gathered import warnings_of
+from hil.sweep.metrics import Metric, score
 from hil.sweep.outcome import Outcome
 from testbed.errors import TestbedError, storable
-from testbed.experiment import loads
-from testbed.experiment.figures import FIGURES
-
-NODE_COLUMNS = ("mean_power", "measured_power", "tx_power_dbm")
-# The summary's other figures, but for the one that depends on how fast the machine is.
-COLUMNS = tuple(
-    name
-    for name in dict.fromkeys(("steps", "air_time", *FIGURES))
-    if name not in (*NODE_COLUMNS, "realtime_factor")
-)
+from testbed.experiment import Experiment, loads
 
 
-def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
-    """Never raises: what goes wrong is the outcome. The user's code must be unpacked already."""
+def run_task(task: Job, interrupted: Interrupted = lambda: False, **options: Any) -> Outcome:
+    """Never raises: what goes wrong is the outcome. The user's code must be unpacked already.
+
+    `options` are those of `run_experiment`.
+    """
     from hil.experiment import run_experiment
 
     try:
-        with TemporaryDirectory(prefix="testbed-run-", dir=task.folder or None) as folder:
+        with ExitStack() as stack:
+            if task.keep:  # An earlier try may have left its run there.
+                shutil.rmtree(task.keep, ignore_errors=True)
+            folder = task.keep or stack.enter_context(
+                TemporaryDirectory(prefix="testbed-run-", dir=task.folder or None)
+            )
             experiment = loads(task.experiment, overrides=[f"seed={task.seed}"])
             run = run_experiment(
-                experiment, Path(folder), plot=False, feed=False, interrupted=interrupted
+                experiment, Path(folder), plot=False, feed=False, interrupted=interrupted, **options
             )
-            summary, warnings = run.summary, warnings_of(run, experiment)
+            if run.summary["complete"]:
+                return _outcome(task, run, experiment)
+            text = "the run ended early"
     except TestbedError as error:
-        # The outer error adds where the run's folder is, and that is gone.
-        cause = error.__cause__ if isinstance(error.__cause__, TestbedError) else error
-        return Outcome(task.point, task.seed, error=storable(str(cause)))
+        # The outer error adds where the run's folder is, and that may be gone.
+        text = str(error.__cause__ if isinstance(error.__cause__, TestbedError) else error)
     except (Exception, SystemExit) as error:  # one run must not end the sweep
-        return Outcome(task.point, task.seed, error=storable(f"{type(error).__name__}: {error}"))
-    if not summary["complete"]:
-        return Outcome(task.point, task.seed, error="the run ended early")
+        text = f"{type(error).__name__}: {error}"
+    return Outcome(task.point, task.seed, error=storable(text))
+
+
+def _outcome(task: Job, run: Run, experiment: Experiment) -> Outcome:
+    summary = run.summary
     figures = {name: summary.get(name) for name in COLUMNS}
     for name in NODE_COLUMNS:
         figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
-    return Outcome(task.point, task.seed, figures, warnings=warnings)
+    metrics = msgspec.msgpack.decode(task.metrics, type=list[Metric]) if task.metrics else []
+    return Outcome(
+        task.point,
+        task.seed,
+        figures,
+        warnings=warnings_of(run, experiment),
+        facts={name: summary.get(name) for name in FACTS},
+        scores=score(run, metrics),
+        kept=bool(task.keep),
+    )
 
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
-    if job.user_code:
+    if job.user_code or job.metrics:
         gc.collect()  # or cloudpickle would use the last run's classes again
     try:
         outcome = run_task(job, interrupted)

@@ -94,13 +94,29 @@ def load_code(experiment: Experiment, section: str, budget: float | None) -> Cal
 
 def load_function(name: str, key: str, experiment: Experiment | None = None) -> Callable[..., Any]:
     """Import `package.module:function`, for a sensor. Its calls are not guarded."""
-    modules = Modules(_folder(experiment))
+    modules = Modules(folder_of(experiment))
     guard = Guard(f"{key}: {name}", name.partition(":")[0], modules)
     function = guard.run(_find, (name, key, modules), {}, loading=True)
     if not callable(function):
         raise UserCodeError(f"{key}: {name} is not a function")
     modules.keep()  # a sensor is called from its own thread, in a process that serves one run
     return function
+
+
+def load_guarded(name: str, label: str, folder: str | None, pickle: bytes) -> Callable[..., Any]:
+    """The function in `pickle`, or else `module:function`, whose module does not stay imported.
+
+    Any error in it is a UserCodeError that begins with `label`.
+    """
+    import cloudpickle
+
+    modules = Modules(folder)
+    guard = Guard(label, name.partition(":")[0], modules, interrupted=_watchers.get()[1])
+    find, args = (cloudpickle.loads, (pickle,)) if pickle else (_find, (name, label, modules))
+    function = guard.run(find, args, {}, loading=True)
+    if not callable(function):
+        raise UserCodeError(f"{label}: {name} is not a function")
+    return lambda *args: guard.run(function, args, {})
 
 
 def names_in(experiment: Experiment) -> list[str]:
@@ -112,7 +128,7 @@ def names_in(experiment: Experiment) -> list[str]:
 def pack(experiment: Experiment, imported: bool = True) -> bytes:
     """For `unpack` in a child of ours: the experiment's folder, the registered objects that it
     names and, if `imported`, what it names in modules that the caller has imported."""
-    folder = _folder(experiment)
+    folder = folder_of(experiment)
     parcel = _Parcel(os.fsencode(folder or ""))
     for name in {experiment.policy.kind, experiment.filter.kind} & set(names_in(experiment)):
         if name in _handed.pickles:
@@ -158,7 +174,8 @@ def _as_imported(name: str, folder: str | None) -> Any:
         return getattr(sys.modules.get(module), attribute, None)
 
 
-def _folder(experiment: Experiment | None) -> str | None:
+def folder_of(experiment: Experiment | None) -> str | None:
+    """Where the modules that the experiment names are looked for first."""
     folder = (experiment and experiment.location.folder) or os.fsdecode(_handed.folder) or None
     with suppress(OSError):
         if folder and Path(folder, HEADER).exists() and Path(folder, STEPS).exists():
@@ -171,7 +188,7 @@ def _modules(experiment: Experiment, role: str) -> Modules:
     if _last.modules and _last.experiment is experiment and _last.role != role:
         _last.experiment = None
         return _last.modules
-    _last.experiment, _last.role, _last.modules = experiment, role, Modules(_folder(experiment))
+    _last.experiment, _last.role, _last.modules = experiment, role, Modules(folder_of(experiment))
     return _last.modules
 
 

@@ -3,6 +3,7 @@
 import csv
 import shutil
 import tempfile
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from hil.runs.output import write_whole
+from hil.runs.reading.run import Run
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, override
 from testbed.experiment.overrides import as_overrides
@@ -36,6 +38,24 @@ class Arrays:
     def __init__(self) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="testbed-arrays-")
         self._values: dict[str, np.ndarray] = {}
+        self._names: list[str] | None = None  # of the nodes for which the files were made
+
+    def in_place_of(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """The changes, with a path in the place of each array or Run."""
+        files: dict[str, Any] = {}
+        for key, value in changes.items():
+            if isinstance(value, Run | PathLike):
+                value = value.folder if isinstance(value, Run) else Path(value)
+            elif is_array(key, value):
+                value = self.add(key, value)
+                files = TABLE_KEYS | files if key == READINGS else files
+            files[key] = value
+        return files
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """By the key that names each."""
+        return {key: Path(self._folder.name, _FILES[key]) for key in self._values}
 
     def add(self, key: str, value: Any) -> Path:
         """Give the path that the experiment must name under `key`."""
@@ -71,6 +91,10 @@ class Arrays:
         if READINGS in self._values:
             nodes = tuple(replace(node, column=None) for node in experiment.nodes)
             experiment = replace(experiment, nodes=nodes)
+        if self._names is not None:  # A sweep's points share the files.
+            if READINGS in self._values and experiment.names != self._names:
+                raise InputError(f"readings has columns for the nodes {', '.join(self._names)}")
+            return experiment
         for key, values in self._values.items():
             path = Path(self._folder.name, _FILES[key])
             if key == CHANNELS:
@@ -84,16 +108,21 @@ class Arrays:
                     f"readings has {values.shape[1]} columns, and the experiment has "
                     f"{len(experiment.nodes)} nodes"
                 )
+        self._names = experiment.names
         return experiment
+
+    def read_from(self, folder: Path, experiment: Experiment) -> Experiment:
+        """The experiment as it reads copies of the files in `folder`."""
+        paths = {key: folder.absolute() / _FILES[key] for key in self._values}
+        return override(experiment, as_overrides(paths)) if paths else experiment
 
     def move_into(self, folder: Path, experiment: Experiment) -> Experiment:
         """Give the experiment with the files' new paths, which the run directory stores too."""
-        paths = {key: folder.absolute() / _FILES[key] for key in self._values}
-        for path in paths.values():
-            with writing(path):
-                shutil.move(Path(self._folder.name, path.name), path)
-        if paths:
-            experiment = override(experiment, as_overrides(paths))
+        for file in self.files.values():
+            with writing(folder / file.name):
+                shutil.move(file, folder / file.name)
+        if self._values:
+            experiment = self.read_from(folder, experiment)
             write_whole(folder / fmt.EXPERIMENT, dumps(experiment).encode())
         return experiment
 

@@ -1,0 +1,124 @@
+"""What one figure of a sweep shows, as numbers and words."""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.sweep.axes import as_numbers, axis_name
+from hil.sweep.grid import Grid
+from hil.sweep.outcome import Outcome, Outcomes, finished
+from hil.sweep.table import fact_of, mean_of
+
+_IDEALS = {"mse": "ideal_mse"}  # the theory that is drawn with a figure
+
+
+class Curve(NamedTuple):
+    """The arrays are [points], in the order of `x`, with NaN for what is not known."""
+
+    values: tuple[str, ...]  # of the keys that tell the curves apart
+    x: np.ndarray
+    mean: np.ndarray
+    half: np.ndarray  # half the width of the interval
+    ideal: np.ndarray
+
+
+class Curves(NamedTuple):
+    curves: list[Curve]
+    keys: list[str]  # that tell them apart
+    categories: list[str]  # what x = 0, 1, ... stand for, if x is not a number
+    x_name: str
+    y_name: str
+    x_in_decibels: bool
+    y_in_decibels: bool
+    title: str
+    ideal_name: str  # empty if no ideal is drawn
+
+
+def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None) -> Curves:
+    """`x` is a varied key, by default the first, or another figure."""
+    runs = [finished(grid, outcomes, point) for point in range(len(grid.points))]
+    every = [run for done in runs for run in done]
+    x = x or "".join(grid.keys[:1])
+
+    def means(name: str) -> np.ndarray:
+        """[2, points]: the means, and half the widths of their intervals."""
+        return np.array([mean_of(grid, done, name) for done in runs]).T
+
+    categories, unit = [], ""
+    if x in grid.keys or not x:
+        along, labels = x, [grid.settings(i).get(x, "") for i in range(len(runs))]
+        places, unit = as_numbers(labels)
+        if places is None:
+            categories = list(dict.fromkeys(labels))
+            places = np.array([categories.index(label) for label in labels], float)
+    else:
+        places = means(x)[0]
+        along = _key_that_moves(grid, places)
+    mean, half = means(figure)
+    ideal = means(_IDEALS.get(figure, ""))[0]
+    curves = []
+    for values, points in _groups(grid, along).items():
+        order = np.array(points)[np.argsort(places[points], kind="stable")]
+        curves.append(Curve(values, places[order], mean[order], half[order], ideal[order]))
+    estimated = any(run.facts.get("ideal_source") == "estimated" for run in every)
+    ideal_name = "ideal" + ", from the estimated channels" * estimated
+    assumed = any(map(_is_power, (x, figure))) and fact_of(every, "full_scale_assumed")
+    return Curves(
+        curves,
+        [key for key in grid.keys if key != along],
+        categories,
+        axis_name(x, unit),
+        axis_name(figure),
+        _in_decibels(x) or unit.startswith("dB"),
+        _in_decibels(figure),
+        _title(grid, runs) + "\nThe powers in dBm rest on an assumed full_scale" * bool(assumed),
+        ideal_name if np.isfinite(ideal).any() else "",
+    )
+
+
+def _groups(grid: Grid, along: str) -> dict[tuple[str, ...], list[int]]:
+    """The points that differ only in the key `along`, by their other values."""
+    groups = defaultdict(list)
+    for point in range(len(grid.points)):
+        groups[tuple(v for key, v in grid.settings(point).items() if key != along)].append(point)
+    return groups
+
+
+def _key_that_moves(grid: Grid, places: np.ndarray) -> str:
+    """The varied key that changes `places` [points] most. A key with numbers goes first."""
+
+    def rank(key: str) -> tuple[bool, float]:
+        labels = list({grid.settings(point)[key] for point in range(len(places))})
+        known = (places[x][np.isfinite(places[x])] for x in _groups(grid, key).values())
+        spread = sum(float(np.ptp(x)) * len(x) for x in known if len(x))
+        return len(labels) > 1 and as_numbers(labels)[0] is not None, spread
+
+    return max(grid.keys, key=rank, default="")
+
+
+def _in_decibels(name: str) -> bool:
+    return bool(re.search(r"_dbm?(_|$)|x_gain$", name))
+
+
+def _is_power(name: str) -> bool:
+    return name.startswith(("total_power_dbm", "tx_power_dbm"))
+
+
+def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
+    """A point counts as simulated unless each of its runs says that its radios were real."""
+    real: dict[bool, dict[str, None]] = {False: {}, True: {}}
+    for point, done in zip(grid.points, runs, strict=True):
+        if point.experiment and done:
+            real[fact_of(done, "simulated") is False][point.experiment.backend] = None
+    parts = [
+        f"{how} {' and '.join(backends)}"
+        for how, backends in (("measured on", real[True]), ("simulated, on", real[False]))
+        if backends
+    ]
+    if not (counts := [len(done) for done in runs if done]):
+        return "No run has ended well"
+    count = " to ".join(dict.fromkeys(map(str, (min(counts), max(counts)))))
+    what = "One run" if count == "1" else f"Mean of {count} runs"
+    return f"{what}, {'; '.join(parts)}"
