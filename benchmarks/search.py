@@ -22,7 +22,14 @@ DRAWS = 300
 _HONEST = 1.3  # The error over its stated variance may be this far from 1, either way.
 _CHANCE = 4.0  # It may be further if it is within so many of its own standard errors.
 _TRACKS = 3.0  # A run tracks if its measured steps are within this factor of the ideal MSE.
-_EXPLAINING = ("were erased", "came late", "did not add up", "out of reach", "was missed")
+_EXPLAINING = (
+    "were erased",
+    "came late",
+    "did not add up",
+    "out of reach",
+    "was missed",
+    "saves little",
+)
 
 
 class Outcome(NamedTuple):

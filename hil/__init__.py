@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from hil.api import open_run, replay, run
     from hil.runs.reading.run import Run
     from hil.runs.summary import missed
+    from hil.runs.writing.sums import Sum
+    from hil.sums.bench import Bench, open_bench
     from hil.sweep.api import run_sweep
     from hil.sweep.result import Sweep
     from hil.watch.subscription import subscribe
@@ -25,18 +27,21 @@ if TYPE_CHECKING:
     from testbed.experiment import Experiment, load
 
 __all__ = [
+    "Bench",
     "Experiment",
     "InputError",
     "RadioBusyError",
     "RadioError",
     "Run",
     "RunError",
+    "Sum",
     "Sweep",
     "TestbedError",
     "TestbedWarning",
     "UserCodeError",
     "load",
     "missed",
+    "open_bench",
     "open_run",
     "replay",
     "run",
@@ -48,6 +53,8 @@ _MODULES = {
     "hil.api": ("open_run", "replay", "run"),
     "hil.runs.reading.run": ("Run",),
     "hil.runs.summary": ("missed",),
+    "hil.runs.writing.sums": ("Sum",),
+    "hil.sums.bench": ("Bench", "open_bench"),
     "hil.sweep.api": ("run_sweep",),
     "hil.sweep.result": ("Sweep",),
     "hil.watch.subscription": ("subscribe",),

@@ -1,10 +1,11 @@
 """Runs an experiment on any backend, from its checks before the start to its summary."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -12,8 +13,9 @@ from hil.backends import backend_for
 from hil.launch.alone import run_fc
 from hil.launch.hosting import node_groups
 from hil.launch.launcher import Launcher
+from hil.launch.process import FC
 from hil.limits import require_open_files
-from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice
+from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Notify
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish, score_ideal
@@ -26,10 +28,18 @@ from testbed.experiment.effects import budget_warning, ignored_keys
 from testbed.experiment.watts import unit_warnings
 from testbed.inputs.recorded import resolved_with_truth
 from testbed.link import access
+from testbed.payload import require_tracking
 from testbed.radio.drivers import reserved
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import create_run
 from testbed.usercode import plugins
+
+
+class Center(NamedTuple):
+    """What takes the place of the fusion center that tracks."""
+
+    role: str  # the module for its process
+    compute: Callable[[Experiment, Path, Notify, Interrupted], None]  # on a backend with no agents
 
 
 def run_experiment(
@@ -44,6 +54,7 @@ def run_experiment(
     fc_alone: bool = False,
     cautions: Sequence[str] = (),
     arrays: Arrays | None = None,
+    center: Center | None = None,
 ) -> Run:
     """Run, score and open. If the run fails, what it had logged is scored before the error.
 
@@ -52,6 +63,8 @@ def run_experiment(
     """
     cautions = [*cautions, *map(str, ignored_keys(experiment)), *unit_warnings(experiment)]
     backend = backend_for(experiment)
+    if not center:
+        require_tracking(experiment)
     if fc_alone:
         backend.require_agents("agents", "`testbed run`, or another --backend")
     if capture:
@@ -73,11 +86,14 @@ def run_experiment(
                 if fc_alone:
                     run_fc(backend, folder, log, interrupted, capture)
                 elif backend.has_agents:
-                    Launcher(backend, folder, log, interrupted).run(capture, feed=feed)
+                    role = center.role if center else FC
+                    Launcher(backend, folder, log, interrupted).run(capture, role, feed)
+                elif center:
+                    center.compute(experiment, folder, partial(log, FUSION_CENTER), interrupted)
                 else:
                     backend.compute(folder, partial(log, FUSION_CENTER), interrupted, feed)
             except TestbedError as error:
-                if isinstance(error, InputError | RadioError) and not Run(folder).steps:
+                if isinstance(error, InputError | RadioError) and Run(folder).is_empty:
                     remove_run(folder, keep_folder=existed)
                     raise
                 with suppress(TestbedError):

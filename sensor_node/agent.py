@@ -14,7 +14,18 @@ from testbed import burst
 from testbed.errors import MessageError, RadioError, RunError
 from testbed.experiment import Experiment
 from testbed.link import messages
-from testbed.link.messages import Hello, Message, Refused, Search, Steer, Stop, Trouble, Wait
+from testbed.link.messages import (
+    Hello,
+    Load,
+    Message,
+    Refused,
+    Search,
+    Steer,
+    Stop,
+    Trouble,
+    Values,
+    Wait,
+)
 from testbed.link.sockets import Link
 from testbed.radio.interface import TxRadio
 from testbed.recording.provenance import Origin
@@ -96,6 +107,9 @@ class NodeAgent:
             if isinstance(command, Steer):
                 if not self._transmitter.steer(command):
                     continue
+            elif isinstance(command, Load | Values):
+                self._transmitter.take(command)
+                continue
             elif isinstance(command, Refused):
                 raise RunError(f"node {self._name} was turned away: {command.reason}")
             elif isinstance(command, Wait | Stop):

@@ -2,17 +2,28 @@
 
 import cmath
 import math
+from functools import cache
 
 import numpy as np
 
 from sensor_node.sender import Data, Sender
 from sensor_node.sources import Source
-from testbed.arrays import Complex
+from testbed.arrays import Complex, Ints
 from testbed.experiment import Experiment
-from testbed.frame import FULL_SCALE, Layout, oscillator
-from testbed.link.messages import Report, Steer
+from testbed.frame import FULL_SCALE, Layout, hashed_uniform, oscillator
+from testbed.link.messages import Load, Report, Steer, Values
 
 _NO_DATA = Data(0j, np.zeros(0, complex))
+_DAC_STEP = 1 / 2048  # of full scale
+_FAINT = 32 * _DAC_STEP  # for a precoded pilot, which lies some 11 dB above the data
+_DITHER_PERIOD = 8191  # samples
+
+
+@cache
+def _dither() -> Complex:
+    """Uniform over one step of the DAC, on I and on Q."""
+    draws = hashed_uniform((1 << 39) + np.arange(2 * _DITHER_PERIOD)) - 0.5
+    return (draws * _DAC_STEP).astype(np.float32).view(np.complex64)
 
 
 class Modulator:
@@ -24,12 +35,16 @@ class Modulator:
         self._pilots = np.zeros(layout.slots, np.complex64)
         amplitude = layout.pilot_amplitude(power_limit) * self._to_dac
         self._pilots[layout.pilots] = layout.code_book[node] * amplitude
-        self._steps = experiment.steps
+        self._steps, self._node = experiment.steps, node
+        self._carrier = (0.0, 0.0)  # of the last frame: cycles a sample, and turns at its start
         self.energy = 0.0  # in the data slots, since it was last reported
         self.ending = False  # the last frame held the run's last step
         self._edges = np.arange(layout.slots + 1.0) * layout.air.slot
         # For one cycle a sample: at each sample of a slot, and then at each slot's start
         self._radians = 1j * math.tau * np.append(np.arange(layout.air.slot), self._edges[:-1])
+
+    def take(self, message: Load | Values) -> None:
+        """Readings need neither message."""
 
     def start_of(self, command: Steer, frame: int) -> float:
         """The index at which a frame starts, by a command's timing."""
@@ -46,7 +61,14 @@ class Modulator:
         steering = phase + rate * ((index - start) / command.ratio - layout.data_time)
         cycles = command.carrier + rate / command.ratio / math.tau
         turns = command.carrier * index + steering / math.tau
+        self._carrier = (cycles, turns)
         samples = self._carried(symbols, start - index, command.ratio, cycles, turns)
+        if 0 < abs(data.gain) * self._to_dac * self._sender.precoded < _FAINT:
+            # The DAC's steps would distort such faint data. Dither turns that into harmless noise.
+            count = min(len(samples), layout.silent * layout.air.slot)
+            samples[:count] += _dither()[
+                (frame * 977 + self._node * 131 + np.arange(count)) % _DITHER_PERIOD
+            ]
         sent = (start, command.ratio, phase, command.rate, (data.gain.real, data.gain.imag))
         about = (command.basis, self.energy, data.missing, command.prediction)
         return samples, Report(command.epoch, frame, *sent, lead, *about)
@@ -62,13 +84,16 @@ class Modulator:
             firsts = symbols * carrier[layout.air.slot :]
             firsts *= cmath.rect(1, math.tau * (turns % 1))
             return firsts[:, None].dot(carrier[None, : layout.air.slot]).ravel()
-        # Timing trims move the edges by a sample now and then, and never the carrier's phase.
-        edges = np.rint(self._edges * ratio + start).astype(np.intp)
-        edges[0] = 0
-        np.maximum(edges, 0, out=edges)
+        edges = self._slot_edges(start, ratio)
         samples = symbols.repeat(edges[1:] - edges[:-1])
         samples *= oscillator(cycles, turns, len(samples))
         return samples
+
+    def _slot_edges(self, start: float, ratio: float) -> Ints:
+        """[slots + 1]. Timing trims move them by a sample now and then, and never the carrier."""
+        edges = np.rint(self._edges * ratio + start).astype(np.int64)
+        edges[0] = 0
+        return np.maximum(edges, 0, out=edges)
 
     def _symbols(self, command: Steer, frame: int) -> tuple[Complex, Data]:
         """complex64 [slots] over the DAC's full scale, and the data in them."""

@@ -8,6 +8,7 @@ import numpy as np
 from sensor_node.modulator import Modulator
 from sensor_node.safety import is_current
 from sensor_node.sources import Source
+from sensor_node.vectors import VectorModulator
 from testbed import burst
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
@@ -23,7 +24,9 @@ class Transmitter:
     def __init__(self, experiment: Experiment, node: int, source: Source) -> None:
         self.layout = Layout(experiment.air, len(experiment.nodes))
         self._node = node
-        self._modulator = Modulator(experiment, node, self.layout, source)
+        kind = VectorModulator if payload_of(experiment).is_wide else Modulator
+        self._modulator = kind(experiment, node, self.layout, source)
+        self.take = self._modulator.take
         self._rng = stream(experiment.seed, "bursts", node)
         self._epoch = self._token = 0
         self._index = 0  # of the next sample to make

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Meta
 
 from testbed.arrays import Complex
+from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 
@@ -41,6 +42,7 @@ class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
 class Readings:
     """Each node sends its reading, times its gain."""
 
+    is_wide = False  # A slot carries one number, on the IF.
     predicts = False  # Commands carry no Prediction, so the gains do not depend on the filter.
 
     def __init__(self, experiment: Experiment) -> None:
@@ -48,7 +50,7 @@ class Readings:
         # Readings, recorded or live, may have gaps, and predictions may be late. Only a node's
         # report says what it really sent then, so a frame cannot be read without it.
         has_gaps = experiment.process.readings or any(node.sensor for node in experiment.nodes)
-        self.needs_reports = self.predicts or bool(has_gaps)
+        self.needs_reports = self.predicts or self.is_wide or bool(has_gaps)
 
     def variance(self, prediction_error: float) -> float:
         """The variance of what a node sends, less its noise, when the fusion center's prediction
@@ -77,5 +79,20 @@ class Innovations(Readings):
         return layout.pilot_amplitude(least + min(node.noise_variance for node in nodes))
 
 
+class Vectors(Readings):
+    """Each node sends a program's vector, on the subcarriers of `testbed.subcarriers`."""
+
+    is_wide = True
+
+
+def require_tracking(experiment: Experiment) -> None:
+    if payload_of(experiment).is_wide:
+        raise InputError(
+            "air.send: vectors is for `hil.open_bench`, which gets them from your program. To "
+            "track, set air.send to reading"
+        )
+
+
 def payload_of(experiment: Experiment) -> Readings:
-    return {"reading": Readings, "innovation": Innovations}[experiment.air.send](experiment)
+    kinds = {"reading": Readings, "innovation": Innovations, "vectors": Vectors}
+    return kinds[experiment.air.send](experiment)

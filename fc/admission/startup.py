@@ -60,7 +60,8 @@ class StartupWatch:
         elif receiver.clipped > 0.05:
             reason = "the receiver clips. Lower fc.rx_gain or the nodes' tx_gain"
         elif setback:
-            reason = f"{setback.text}. `testbed check` measures its signal and its clock"
+            text = setback.text.removeprefix(f"node {name}: ")
+            reason = f"{text}. `testbed check` measures its signal and its clock"
         else:
             reason = (
                 "it is connected, but its bursts were not heard: the signal is too weak. Raise its "

@@ -6,9 +6,12 @@ import numpy as np
 
 from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
+from testbed.experiment import Experiment
 from testbed.frame import IF, SPARE_CODES, Layout
+from testbed.subcarriers import EMPTY, Subcarriers
 
 _SIDE_BINS = (-3, -2, 2, 3)  # Nodes that are in step put nothing in these bins beside the IF.
+_SPILL = 10.0
 _MEAN, _HEAD, _TAIL, _SIDES = range(4)  # the order of the filters
 
 
@@ -22,9 +25,12 @@ class Demodulated(NamedTuple):
     beside: float  # mean power beside the IF, over the slots before the pilots
     beside_peak: float  # the same in the worst of those slots
     data_peak: float  # the power on the IF in the strongest of those slots
+    cells: Complex | None = None  # [slots before the silent one, subcarriers], with vectors
 
 
 class Demodulator:
+    quiet_bins = len(_SIDE_BINS)  # in each slot, which `beside` is measured in
+
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         slot, guard = layout.air.slot, layout.air.guard
@@ -44,6 +50,49 @@ class Demodulator:
         layout = self._layout
         sums = samples.reshape(layout.slots, -1).dot(self._filters)
         return Demodulated(*_separate(sums, layout.scramble(frame), self._codes))
+
+
+class WideDemodulator(Demodulator):
+    """For vectors. The bins beside the IF are then in use, so the empty cells take their place."""
+
+    quiet_bins = EMPTY
+
+    def __init__(self, experiment: Experiment, layout: Layout) -> None:
+        super().__init__(layout)
+        self._grid = Subcarriers(experiment, layout)
+        turns = np.outer(np.arange(layout.air.slot), IF + self._grid.frequencies)
+        waves = layout.window[:, None] * np.exp(-2j * np.pi * turns)
+        self._waves = np.array([waves.real, waves.imag], np.float32)
+
+    def __call__(self, samples: Complex, frame: int) -> Demodulated:
+        grid = self._grid
+        cells = _transform(samples.reshape(self._layout.slots, -1)[: grid.slots + 1], self._waves)
+        powers = np.square(abs(cells), dtype=float)
+        quiet = powers[grid.empty(frame)].reshape(-1, EMPTY).sum(axis=1) / EMPTY
+        # An empty cell lies among full ones, which spill into it far more than a slot's edges do.
+        strongest = _SPILL * powers.sum(axis=1).max().item() / grid.count
+        measures = (quiet.sum().item() / len(quiet), quiet.max().item(), strongest)
+        return Demodulated(*super().__call__(samples, frame)[:4], *measures, cells[:-1])
+
+
+@kernel
+def _transform(slots: Complex, waves: Real) -> Complex:
+    """`slots` [slots, samples] times `waves` [real and imaginary, samples, subcarriers].
+
+    A matrix library rounds such a product differently with more threads, and a replay would then
+    differ from its run.
+    """
+    count = waves.shape[2]
+    cells = np.empty((len(slots), count), np.complex64)
+    for slot, samples in enumerate(slots):
+        real, imag = np.zeros(count, np.float32), np.zeros(count, np.float32)
+        for n, sample in enumerate(samples):
+            for k in range(count):
+                real[k] += sample.real * waves[0, n, k] - sample.imag * waves[1, n, k]
+                imag[k] += sample.real * waves[1, n, k] + sample.imag * waves[0, n, k]
+        for k in range(count):
+            cells[slot, k] = complex(real[k], imag[k])
+    return cells
 
 
 @kernel

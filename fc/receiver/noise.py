@@ -12,14 +12,15 @@ _LEAST = 1e-30  # A radio may give nothing but zeros, and the scale divides by t
 class NoiseFloor:
     """Power of the noise in one slot's mean, in counts^2."""
 
-    def __init__(self, layout: Layout, gate: float) -> None:
+    def __init__(self, layout: Layout, gate: float, bins: int = 4) -> None:
+        """Each slot shows the noise in so many `bins`."""
         self.power = _LEAST
         self._frames = 0
         self._most_frames = _MEMORY / layout.duration
         self._loud_frames, self._most_loud = 0, _NEW_FLOOR_AFTER / layout.duration
         # Noise alone exceeds each limit in about one frame in a million.
-        self._frame_limit = 1 + gate * 2.9 / (layout.silent + 1) ** 0.5
-        self._slot_limit = 1 + gate * 5.5
+        self._frame_limit = 1 + gate * 5.8 / (bins * (layout.silent + 1)) ** 0.5
+        self._slot_limit = 1 + gate * 5.5 * (4 / bins) ** 0.7
         self._unused_limit = 1 + gate * 17 / (SPARE_CODES + 1)
 
     def exceeded(self, frame: Demodulated, distortion: float) -> bool:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fc.receiver.bursts import BurstSearch, Fix
-from fc.receiver.demodulator import Demodulated, Demodulator
+from fc.receiver.demodulator import Demodulated, Demodulator, WideDemodulator
 from fc.receiver.ledger import Ledger
 from fc.receiver.locks import REASONS, Conditions, Locks, State, Verdict
 from fc.receiver.noise import DISTORTION, NoiseFloor
@@ -22,6 +22,7 @@ from testbed.compiled import Table
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Burst, Hello, Message, Report, Steer, Trouble
+from testbed.payload import payload_of
 from testbed.radio.interface import ADC_FULL_SCALE
 from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event, EventKind
@@ -66,11 +67,12 @@ class Receiver:
     def __init__(self, experiment: Experiment, on_event: Callable[[Event], None]) -> None:
         self.layout = layout = Layout(experiment.air, len(experiment.nodes))
         self._experiment, self._on_event, gate = experiment, on_event, experiment.receiver.gate
-        self._demodulate, self._search = Demodulator(layout), BurstSearch(layout)
+        wide, self._search = payload_of(experiment).is_wide, BurstSearch(layout)
+        self._demodulate = WideDemodulator(experiment, layout) if wide else Demodulator(layout)
         limits = [node.power_limit for node in experiment.nodes]
         self.locks = Locks(layout, limits, self._demodulate.lateness_variance, gate)
         self.ledger = Ledger(self.locks.table, layout)
-        self.noise = NoiseFloor(layout, gate)
+        self.noise = NoiseFloor(layout, gate, self._demodulate.quiet_bins)
         self.frame = -1  # the last one taken
         self.locked = 0  # the number of locked nodes
         self.lost_samples = 0.0  # in overflows since step 0, as nodes have shown by rejoining

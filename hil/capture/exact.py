@@ -7,12 +7,14 @@ from msgspec.structs import replace
 
 from fc.estimation.steps import FrameResult
 from fc.pipeline import Pipeline
-from fc.receiver.receiver import Receiver
+from fc.receiver.receiver import Receiver, Reception
+from fc.sums.adder import Adder
+from fc.sums.outcome import Summed
 from hil.capture.journal import Journal
 from hil.capture.recording import Recording
 from testbed.errors import InputError
 from testbed.experiment import Experiment
-from testbed.link.messages import READ_ONCE, Hello
+from testbed.link.messages import READ_ONCE, Hello, Message
 from testbed.recording.format import Event, EventKind
 
 Frames = Iterator[tuple[FrameResult | None, int]]  # each with the number of locked nodes
@@ -26,6 +28,30 @@ def replay_frames(
 ) -> Frames:
     receiver = Receiver(experiment, on_event)
     pipeline = Pipeline(_as_reported(experiment, journal), receiver, on_event, live=False)
+    for reception in _received(recording, journal, receiver):
+        yield pipeline.finish(pipeline.take(reception)), receiver.locked
+        if pipeline.estimation.done:
+            return
+
+
+def replay_sums(
+    recording: Recording,
+    journal: Journal,
+    experiment: Experiment,
+    on_event: Callable[[Event], None],
+) -> Iterator[Summed | None]:
+    """One item for each frame, which is the sum that the frame completes, if any."""
+    receiver = Receiver(experiment, on_event)
+    adder = Adder(experiment, receiver.layout, receiver.last)
+    return map(adder.take, _received(recording, journal, receiver, adder.note))
+
+
+def _received(
+    recording: Recording,
+    journal: Journal,
+    receiver: Receiver,
+    also_note: Callable[[int, Message], None] = lambda node, message: None,
+) -> Iterator[Reception]:
     length, position, whole = receiver.layout.length, 0, True
     for notes, continuity, checksum in journal:
         samples, problem = None, "the capture lacks these frames"
@@ -52,9 +78,8 @@ def replay_frames(
 
         for note in notes:
             receiver.note(*note)
-        yield pipeline.finish(pipeline.take(receiver.take(samples, continuity))), receiver.locked
-        if pipeline.estimation.done:
-            return
+            also_note(*note)
+        yield receiver.take(samples, continuity)
 
 
 def _as_reported(experiment: Experiment, journal: Journal) -> Experiment:

@@ -1,7 +1,7 @@
 """Replays a recording into a new run directory."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from hil.capture import journal, settings
 from hil.capture.bare import bare_frames, survey
-from hil.capture.exact import replay_frames
+from hil.capture.exact import replay_frames, replay_sums
 from hil.capture.original import (
     LoggedReadings,
     LoggedTruth,
@@ -27,6 +27,7 @@ from hil.runs.scoring.finish import finish
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import Reference, RunLog, reference_of
 from hil.runs.writing.recorder import Recorder
+from hil.runs.writing.sums import SumLog
 from testbed.errors import InputError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import KALMAN
@@ -36,7 +37,7 @@ from testbed.model import process_of
 from testbed.payload import payload_of
 from testbed.recording import format as fmt
 from testbed.recording.provenance import read_provenance
-from testbed.recording.writer import create_run
+from testbed.recording.writer import EventLog, create_run
 from testbed.usercode import plugins
 
 
@@ -77,11 +78,15 @@ class Replay:
             log(FUSION_CENTER, Seated(agent))
         try:
             with plugins.watching(log.warn, self._interrupted):
-                log.timings[FUSION_CENTER] = self._filter(folder, notify)
-            if not Run(folder).steps and not self._interrupted():
-                raise InputError(f"{self._capture} ends before step 0: there is nothing to replay")
+                if adds := payload_of(self.experiment).is_wide:
+                    self._add(folder, log.warn)
+                else:
+                    log.timings[FUSION_CENTER] = self._filter(folder, notify)
+            if Run(folder).is_empty and not self._interrupted():
+                first = "its first sum" if adds else "step 0"
+                raise InputError(f"{self._capture} ends before {first}: there is nothing to replay")
         except TestbedError as error:
-            if not Run(folder).steps:
+            if Run(folder).is_empty:
                 remove_run(folder, keep_folder=existed)
                 raise
             with suppress(TestbedError):
@@ -100,6 +105,7 @@ class Replay:
         self._original = original_of(self._recording.path, self.experiment)
         self._reference = self._reference_for(self._original, own)
         self._frames = partial(replay_frames, self._recording, notes, self.experiment)
+        self._sums = partial(replay_sums, self._recording, notes, self.experiment)
 
     def _plan_bare(self, own: Experiment | None, overrides: Sequence[str]) -> None:
         folder = self._recording.path.parent
@@ -110,6 +116,8 @@ class Replay:
             stored = Run(folder).experiment
         experiment = base and stored and settings.keeping_options(base, stored, overrides)
         self._stored_filter = stored.filter.kind if stored and stored is not base else None
+        if experiment and payload_of(experiment).is_wide:
+            raise InputError(f"{self._capture} has no journal, and sums cannot be read without it")
         if experiment and payload_of(experiment).predicts:
             raise InputError(
                 f"{self._capture} has no journal. With air.send: innovation the samples cannot be "
@@ -140,6 +148,20 @@ class Replay:
             readings = LoggedReadings(run) if run.has_readings else None
             return Reference(truth, readings, run.origin_records if run.has_origins else None)
         return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
+
+    def _add(self, folder: Path, warn: Callable[[str], None]) -> None:
+        with (
+            closing(EventLog(folder)) as events,
+            closing(SumLog(folder, self.experiment, True)) as log,
+        ):
+            for summed in self._sums(events.add):
+                if summed:
+                    log.add(summed)
+                if self._interrupted():
+                    return
+        live = {x.call for x in self._original.sums if x.frames} if self._original else set()
+        if lacking := len(live - {x.call for x in Run(folder).sums}):
+            warn(f"{lacking} of the {len(live)} sums lack a frame in this replay, and are left out")
 
     def _filter(self, folder: Path, notify: Notify) -> Timing:
         experiment, original = self.experiment, self._original

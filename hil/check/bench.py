@@ -20,6 +20,7 @@ from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, FilterSettings
 from testbed.inputs.recorded import resolved
+from testbed.payload import require_tracking
 from testbed.radio.drivers import reserved
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
@@ -31,6 +32,7 @@ def examine(
     experiment: Experiment, out: Path | None, interrupted: Interrupted
 ) -> tuple[Findings, Spectra | None, Path]:
     """The findings, the spectra if the bench got to stream, and the new folder for them."""
+    require_tracking(experiment)
     backend = backend_for(experiment)
     backend.require_agents("radios to check", "--backend pluto, virtual or loopback")
     backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)

@@ -64,7 +64,8 @@ def export(
 
     opened = Run(run)
     export(opened, file, force)
-    print(f"Wrote {opened.steps} steps to {file}")
+    what = f"{len(opened.sums)} calls" if opened.sums else f"{opened.steps} steps"
+    print(f"Wrote {what} to {file}")
 
 
 @app.command()

@@ -1,10 +1,11 @@
 """The fusion center's process: the agent, and beside it the log that scores it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from fc.agent import FcAgent
 from fc.center import FrameResult, FusionCenter
@@ -39,25 +40,47 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
         with on_compiling(lambda kept: notify(Compiling(kept))):
             center = FusionCenter(as_in_a_lab(experiment), log.event, tap)
         center.on_sensed = log.sensed
-        began: list[float] = []
-        opened = time.monotonic()
+        attendant = Attendant(center, experiment, notify, log.seat)
 
         def on_frame(result: FrameResult | None) -> None:
-            if result and not began:
-                began.extend([center.now, time.monotonic(), time.process_time(), time.time()])
-            if not (began or experiment.in_lockstep):
-                # An emulated radio may outrun the wall clock, and time out nodes that are starting.
-                time.sleep(max(0.0, center.now - (time.monotonic() - opened) - 1.0))
-            while center.roster.new_origins:
-                node, origin = center.roster.new_origins.popitem()
-                log.seat(Agent(experiment.names[node], origin.host, origin.radio))
+            attendant.after_frame(result is not None)
             frames.add(result, center.receiver.locked)
-            if began and (center.done or interrupted()):
-                wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
-                notify(Timing(center.now - began[0], wall, cpu, began[3]))
+            if center.done or interrupted():
+                attendant.report_timing()
 
         if agent := stack.enter_context(agent_for(center, experiment, job, notify, interrupted)):
             agent.run(on_frame, interrupted)
+
+
+class Attendant:
+    """Paces a fusion center's start, and tells the launcher of its nodes and its timing."""
+
+    def __init__(
+        self,
+        center: Hub[Any],
+        experiment: Experiment,
+        notify: Notify,
+        seat: Callable[[Agent], None],
+    ) -> None:
+        self._center, self._experiment, self._notify, self._seat = center, experiment, notify, seat
+        self._began: list[float] = []
+        self._opened = time.monotonic()
+
+    def after_frame(self, begun: bool) -> None:
+        center = self._center
+        if begun and not self._began:
+            self._began = [center.now, time.monotonic(), time.process_time(), time.time()]
+        if not (self._began or self._experiment.in_lockstep):
+            # An emulated radio may outrun the wall clock, and time out nodes that are starting.
+            time.sleep(max(0.0, center.now - (time.monotonic() - self._opened) - 1.0))
+        while center.roster.new_origins:
+            node, origin = center.roster.new_origins.popitem()
+            self._seat(Agent(self._experiment.names[node], origin.host, origin.radio))
+
+    def report_timing(self) -> None:
+        if began := self._began:
+            wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
+            self._notify(Timing(self._center.now - began[0], wall, cpu, began[3]))
 
 
 @contextmanager

@@ -26,6 +26,12 @@ def table(head: Sequence[object], rows: Iterable[Sequence[object]], kind: str = 
     return tag("div", tag("table", top, tag("tbody", *body), class_=kind), class_="scroll")
 
 
+def tiles(boxes: Iterable[Sequence[str]]) -> Html:
+    """Each box has a label, a figure and a note."""
+    each = (tag("div", tag("span", a), tag("b", b), tag("small", c)) for a, b, c in boxes)
+    return tag("div", *each, class_="tiles")
+
+
 def swatch(colour: str, label: str) -> Html:
     return tag("span", tag("i", style=f"background:{colour}"), label, class_="key")
 

@@ -41,7 +41,8 @@ def page(runs: list[Run]) -> str:
         labels = [f"{number}: {short(run.folder)}" for number, run in enumerate(runs, start=1)]
     bins = min(_MOST_BINS, max(20, _NODE_POINTS // sum(len(run.names) for run in runs)))
     digests = [digest(run, bins) for run in runs]
-    sections = [comparison(runs, digests, labels)] if len(runs) > 1 else []
+    tracks = not any(run.sums for run in runs)
+    sections = [comparison(runs, digests, labels)] if len(runs) > 1 and tracks else []
     sections += map(run_section, runs, digests, labels)
     head = tag(
         "head",

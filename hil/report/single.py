@@ -6,7 +6,8 @@ import numpy as np
 
 from hil.report.charts import Line, chart, colours, framed
 from hil.report.events import events_section
-from hil.report.markup import Html, join, number, short, swatch, table, tag
+from hil.report.markup import Html, join, number, short, swatch, table, tag, tiles
+from hil.report.sums import sums_section
 from hil.runs.reading.digest import Digest
 from hil.runs.reading.run import Run
 from hil.runs.views.table import assumption, erased_by
@@ -28,7 +29,7 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
         experiment.backend,
         run.mark or "real radios",
         f"{len(run.names)} node{'s' * (len(run.names) > 1)}",
-        short(experiment.policy.kind),
+        f"{experiment.sums.packing} packing" if run.sums else short(experiment.policy.kind),
         f"seed {experiment.seed}",
         short(run.header.created, 40),
     ]
@@ -37,7 +38,9 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
     parts = [tag("h2", label), tag("p", " · ".join(facts), class_="facts")]
     if run.mark:
         parts.append(tag("p", f"This run is {run.mark}.", class_="note"))
-    if not run.steps:
+    if run.sums:
+        parts += [*_warnings(run), sums_section(run)]
+    elif not run.steps:
         parts.append(tag("p", "This run logged no step. Its events may say why.", class_="note"))
     else:
         if experiment.steps and run.steps < experiment.steps:
@@ -45,6 +48,7 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
             parts.append(tag("p", note, class_="note"))
         parts += [*_warnings(run), _tiles(run), _tracking(run, digest), _nodes(run, digest)]
     times = run.step_records(max(run.steps - 1, 0), 1)["time"]
+    times = np.append(times, [call.time + call.air_time for call in run.sums[-1:]])
     air_time = float(np.nan_to_num(drawable(times)).sum())
     return tag("section", *parts, events_section(run, air_time), _settings(run))
 
@@ -81,7 +85,7 @@ def _tiles(run: Run) -> Html:
     )
     estimated = get("ideal_source") == "estimated"
     ideal = ratio("mse_over_ideal") + "; from the estimated channels" * estimated
-    tiles = [
+    boxes = [
         (with_unit("Measured MSE", unit), number(get("mse")), unknown),
         (with_unit("Expected MSE", unit), number(get("expected_mse")), ratio("mse_over_expected")),
         (with_unit("Ideal MSE", unit), number(get("ideal_mse")), ideal.lstrip("; ")),
@@ -96,9 +100,8 @@ def _tiles(run: Run) -> Html:
         ("snr_db", "SNR (dB)", ".1f", "of the steps that were measured"),
         ("total_power_dbm", "Total TX power (dBm)", ".1f", short(assumption(run), 120)),
     ]
-    tiles[3:3] = [(a, number(get(key), style), b) for key, a, style, b in where_known if get(key)]
-    boxes = (tag("div", tag("span", a), tag("b", b), tag("small", c)) for a, b, c in tiles)
-    return tag("div", *boxes, class_="tiles")
+    boxes[3:3] = [(a, number(get(key), style), b) for key, a, style, b in where_known if get(key)]
+    return tiles(boxes)
 
 
 def _tracks(run: Run, terms: Terms) -> list[Html]:

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from hil.runs.physical import physical_figures
 from hil.runs.reading.digest import digest
 from hil.runs.reading.records import Records
+from hil.runs.reading.sums import sum_figures
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
 from testbed.frame import Layout
@@ -73,7 +74,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "locks_lost": events[EventKind.DROPPED],
         "slips": events[EventKind.DROPPED],  # This is the older name of locks_lost.
         "realtime_factor": realtime_factor,
-    }
+    } | (sum_figures(run.sums) if run.sums else {})
 
 
 def is_its_own_ideal(experiment: Experiment) -> bool:

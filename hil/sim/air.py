@@ -20,10 +20,12 @@ from hil.sim.propagation import Propagation, digitise, quantise
 from hil.sim.queues import Gap
 from hil.sim.radio import Captured, SimRadio
 from hil.sim.truth import Probe, Truth
+from hil.sim.wideband import Path
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.frame import IF, Layout
+from testbed.payload import payload_of
 from testbed.radio.interface import LEAST_TX_GAIN, round_tx_gain
 from testbed.seeds import complex_normal, stream
 
@@ -60,10 +62,15 @@ class Medium:
         self.levels = Levels(experiment, self.layout)
         self.radios = [_make_radio(experiment, i) for i in range(len(experiment.nodes) + 1)]
         self.faults: list[ScheduledFault] = []  # planned or in force, in true time
-        self.probe = Probe(self.layout, on_truth)
+        self.probe = Probe(self.layout, on_truth, payload_of(experiment).is_wide)
         self._channels = trace or Fading(experiment)
         self._from_step_0 = trace is not None
-        self._propagation = Propagation(stream(experiment.seed, "phase noise"))
+        # A narrow band meets the filters only as a delay, which is far quicker to simulate.
+        wide = experiment.simulator.echoes or payload_of(experiment).is_wide
+        paths = [Path(experiment, node) for node in range(len(experiment.nodes))]
+        self._at_if = np.array([abs(path.response(np.array([IF]))[0]) for path in paths])
+        by_radio = dict(zip(self.radios[1:], paths, strict=True)) if wide else {}
+        self._propagation = Propagation(stream(experiment.seed, "phase noise"), by_radio)
         self._interferer = stream(experiment.seed, "interference")
         self._on_fault = on_fault
         self._schedule = schedule_faults(experiment, self.layout)
@@ -221,7 +228,8 @@ class Medium:
         gains = np.ascontiguousarray((self._paths(listener, channels) * levels).T[senders])
         scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
         scale /= self.levels.fir_gain
-        coupling = _Coupling(senders, gains, abs(channels[len(channels) // 2]) * levels[1:] * scale)
+        sizes = abs(channels[len(channels) // 2]) * self._at_if
+        coupling = _Coupling(senders, gains, sizes * levels[1:] * scale)
         self._still = (state, coupling) if still else None
         return coupling
 

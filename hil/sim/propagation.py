@@ -8,6 +8,7 @@ import numpy as np
 from hil.sim.kernels import KNOT, add_noise, beat, between, load_dac, mix, rotate, spaced, to_adc
 from hil.sim.radio import ADC_NOISE, SimRadio
 from hil.sim.resample import resample, resample_band
+from hil.sim.wideband import Path
 from testbed.arrays import Complex, Ints, Real
 
 FILTER_DELAY = 32  # samples: 16 in each radio's FIR
@@ -17,14 +18,20 @@ _JITTER_POOL = 1 << 17
 
 
 class Propagation:
-    def __init__(self, rng: np.random.Generator) -> None:
-        self._rng = rng
+    def __init__(self, rng: np.random.Generator, paths: dict[SimRadio, Path]) -> None:
+        """A sender that has one of `paths` goes through its echoes and the radios' filters."""
+        self._rng, self._paths = rng, paths
         # The phase noise is taken from random stretches of one pool, because drawing it afresh
         # would take longer than all the rest of the propagation.
         self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)  # turns
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2) / math.tau)
         self._arrivals: Complex = np.empty((0, 0), np.complex64)  # reused, as allocating is slow
         _compile()
+        for path in list(paths.values())[:1]:
+            silence = np.zeros(KNOT, np.complex64)
+            path.resample(
+                lambda first, end: np.zeros(end - first, np.complex64), 0.0, 1.0, 0.0, silence
+            )
 
     def carry(
         self, senders: list[SimRadio], rx: SimRadio, times: Real, gains: Complex, total: Complex
@@ -46,7 +53,10 @@ class Propagation:
             offset = (turns.item(1) - turns.item(0)) / KNOT  # cycles per receive sample
             first = tx.index_of_reading(begin + errors.item(0)) - FILTER_DELAY
             step = (tx.index_of_reading(end + errors.item(-1)) - FILTER_DELAY - first) / count
-            if abs(step - 1) < 1e-3 and abs(offset) < 0.21:
+            usual = abs(step - 1) < 1e-3 and abs(offset) < 0.21
+            if usual and (path := self._paths.get(tx)):
+                path.resample(partial(_emitted, tx), first, step, offset, arrival)
+            elif usual:
                 resample(partial(_emitted, tx), first, step, count, arrival)
             elif abs(offset) < (1 + step) / 2:
                 low, high = ((edge - offset) / step for edge in (-0.48, 0.48))

@@ -28,9 +28,12 @@ class Truth(NamedTuple):
 class Probe:
     """Takes the blocks that the fusion center is given, and so shares its frame count."""
 
-    def __init__(self, layout: Layout, on_truth: Callable[[Truth], None]) -> None:
+    def __init__(
+        self, layout: Layout, on_truth: Callable[[Truth], None], is_wide: bool = False
+    ) -> None:
+        """With subcarriers, step 0 is the first frame that has anything on them."""
         self.first_data: float | None = None  # true time of step 0
-        self._layout, self._on_truth = layout, on_truth
+        self._layout, self._on_truth, self._is_wide = layout, on_truth, is_wide
         n = np.arange(layout.air.slot)
         self._window = (layout.window * np.exp(-2j * np.pi * IF * n)).astype(np.complex64)
         batch = max(1, int(_BATCH / layout.duration))
@@ -76,6 +79,8 @@ class Probe:
         pilots = slots[..., layout.pilots] * layout.code_book[: layout.nodes].conj()
         own = layout.first_slots[:, None] + layout.precoded
         precoded = slots[:, np.arange(layout.nodes)[:, None], own]
+        if self._is_wide:
+            precoded = abs(slots[..., : layout.silent]).max(axis=2, keepdims=True) + 0j
         sending = self._sending(pilots, precoded, abs(slots[..., layout.silent]))
         if self.first_data is None and sending.any():
             self.first_data = self._start + float(layout.slot_times[0]) / layout.air.sample_rate

@@ -113,15 +113,19 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
             yield _Rule("simulator.allowance", reason)
         return
     yield _Rule("simulator.noise_level", "`model` has no ADC", usual=True)
+    send = experiment.air.send
+    if send != "vectors":
+        reason = "`model` tracks on one frequency, where an echo is only a part of the channel"
+        yield _Rule("simulator.echoes", reason)
     yield _Rule(
         # The peaks of innovations are cut at full scale, on `model` too.
         "nodes.*.tx_gain" + " air.headroom" * (experiment.air.send == "reading"),
         "`model` has no radios, so it changes only the powers in dBm",
     )
     yield _Rule(
-        "air.carrier air.guard air.tx_buffers air.rx_buffers air.pilot_backoff fc.rx_gain "
+        "air.carrier air.tx_buffers air.rx_buffers air.pilot_backoff fc.rx_gain "
         "receiver simulator.allowance simulator.realtime simulator.self_cable "
-        "simulator.attribute_time simulator.block_time",
+        "simulator.attribute_time simulator.block_time" + " air.guard" * (send != "vectors"),
         "`model` has no radios and no samples",
     )
     yield _Rule(
@@ -176,6 +180,8 @@ def _channels(experiment: Experiment) -> Iterator[_Rule]:
 
 
 def _signal(experiment: Experiment) -> Iterator[_Rule]:
+    if experiment.air.send != "vectors":
+        yield _Rule("sums", "it is for `hil.open_bench`", usual=True)
     yield _Rule("process.unit process.interval", "it only labels plots", usual=True)
     if not (experiment.process.readings or experiment.process.source):
         keys = "process.time process.time_format process.missing process.transpose"

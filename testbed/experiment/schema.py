@@ -143,8 +143,10 @@ class Air(Section, frozen=True, kw_only=True):
         key("Whether the nodes send a step's value at once, or each in a slot of its own"),
     ] = "coherent"
     send: Annotated[
-        Literal["reading", "innovation"],
-        key("With innovation, nodes send the reading minus the fusion center's prediction"),
+        Literal["reading", "innovation", "vectors"],
+        key(
+            "With innovation, nodes subtract the filter's prediction. `hil.open_bench` sets vectors"
+        ),
     ] = "reading"
 
 
@@ -289,6 +291,13 @@ class Fault(Section, frozen=True, kw_only=True):
     ] = None
 
 
+class Echo(Section, frozen=True, kw_only=True):
+    """An echo of every node's signal. Each node's has a random phase."""
+
+    delay: Annotated[float, key("How late it is, after the direct path", "s", gt=0, le=1e-4)]
+    level: Annotated[float, key("How far it lies under the direct path", "dB", ge=0, le=100)]
+
+
 class Channels(Section, frozen=True, kw_only=True):
     """Measured channels that take the place of path loss and fading."""
 
@@ -364,7 +373,16 @@ class Simulator(Section, frozen=True, kw_only=True):
         ),
     ] = 0.0
     channels: Channels = Channels()
+    echoes: tuple[Echo, ...] = ()
     faults: tuple[Fault, ...] = ()
+
+
+class Sums(Section, frozen=True, kw_only=True):
+    """Sums of vectors, for `hil.open_bench`."""
+
+    packing: Annotated[
+        Literal["real", "complex"], key("Whether a subcarrier has a number on one axis, or on each")
+    ] = "real"
 
 
 class Security(Section, frozen=True, kw_only=True):
@@ -420,6 +438,7 @@ class Experiment(Section, frozen=True, kw_only=True):
     random_nodes: RandomNodes | None = None
     receiver: ReceiverSettings = ReceiverSettings()
     filter: FilterSettings = FilterSettings()
+    sums: Sums = Sums()
     simulator: Simulator = Simulator()
     security: Security = Security()
     expect: Annotated[dict[str, Limit], key("Limits on figures; a miss makes the run exit 1")] = {}

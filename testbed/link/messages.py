@@ -5,6 +5,7 @@ Every command holds a node's whole state, so a lost one is made up for by the ne
 
 import hashlib
 from contextlib import suppress
+from enum import IntEnum
 from typing import Annotated
 
 import msgspec
@@ -13,7 +14,7 @@ from msgspec import Meta
 from testbed.errors import InputError, MessageError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import checksum, resolved
-from testbed.payload import Part, Prediction, Size
+from testbed.payload import Part, Prediction, Size, payload_of
 from testbed.recording.provenance import Origin
 
 VERSION = 2
@@ -22,6 +23,7 @@ MOST_READINGS = 200  # in a message
 # A setting of each bench with sensors. In earlier releases, which lack it, nodes repeated a slow
 # sensor's readings, and did not report every frame.
 READ_ONCE = {"the use of a sensor's reading": "once"}
+MOST_NUMBERS = 10_000_000  # real numbers in a vector
 REPORT_EVERY = 12  # a node reports at least once in this many frames
 
 # NaN fails every bound, so these also keep out whatever is not finite.
@@ -55,6 +57,14 @@ class Burst(Message, frozen=True):
     asked: Count | None = None  # the basis of the newest Search that the node had then
 
 
+class Loading(IntEnum):
+    """What a node did with a frame's Load."""
+
+    NONE = 0  # It had none in time.
+    SENT = 1
+    WITHHELD = 2  # The frame would have clipped, or broken its power limit.
+
+
 class Report(Message, frozen=True):
     """From a node: what it has queued for a frame.
 
@@ -75,6 +85,7 @@ class Report(Message, frozen=True):
     energy: Size | None = None  # the sum of squares in the data slots since the last report
     missing: tuple[Count, ...] = ()  # the frame's steps, from 0, that had no reading
     prediction: Prediction | None = None  # what was subtracted from the readings
+    loading: Loading = Loading.NONE
 
 
 class Sensed(Message, frozen=True):
@@ -117,6 +128,42 @@ class Steer(Message, frozen=True):
     prediction: Prediction | None = None  # to subtract from the readings
 
 
+class Load(Message, frozen=True):
+    """Fusion center: put this on the subcarriers of `frame`. With no `count`, only sound them."""
+
+    epoch: Count
+    frame: Count
+    start: Index  # of the frame, on a timing that is steadier than a Steer's
+    ratio: Ratio
+    serial: Count = 0  # of the Call
+    first: Count = 0  # of the vector's numbers that the frame carries
+    count: Count = 0
+    active: bytes = b""  # a flag for each subcarrier
+    weights: bytes = b""  # complex64 for each subcarrier: what its values are multiplied by
+
+
+class Values(Message, frozen=True):
+    """For a node: the next of the numbers that the Load of `frame` counts."""
+
+    frame: Count
+    part: Count
+    data: bytes  # float32
+
+
+class Call(Message, frozen=True):
+    """All that the fusion center knows of a sum's vectors. Only a journal holds it."""
+
+    number: Count
+    count: Annotated[int, Meta(ge=1, le=MOST_NUMBERS)]  # real numbers in each
+    sizes: tuple[Size, ...]  # [nodes]: their root mean squares, in `unit`
+    unit: Annotated[float, Meta(ge=0, le=1e300)]
+    is_complex: bool
+    absent: tuple[Count, ...] = ()  # the nodes that a partial sum leaves out
+    serial: Count = 0  # It also grows when a partial sum starts again.
+    frame: Count = 0  # the last that had been received when the call came
+    since: Count = 0  # frames from the opening of the bench to that one
+
+
 class Stop(Message, frozen=True):
     """From the fusion center: the run is complete."""
 
@@ -128,7 +175,7 @@ class Refused(Message, frozen=True):
 
 
 FromNode = Hello | Burst | Report | Sensed | Trouble
-FromFc = Wait | Search | Steer | Stop | Refused
+FromFc = Wait | Search | Steer | Load | Values | Call | Stop | Refused
 
 
 class VersionError(MessageError):
@@ -188,6 +235,8 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
         "noise_variance": node.noise_variance,
         "offset": node.offset,
     }
+    if payload_of(experiment).is_wide:
+        settings["sums.packing"] = experiment.sums.packing
     order = hashlib.sha256("\n".join(experiment.names).encode()).hexdigest()[:8]
     texts = {key: _setting(x) for key, x in settings.items()}
     if any(each.sensor for each in experiment.nodes):

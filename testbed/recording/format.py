@@ -23,6 +23,8 @@ IDEAL = "ideal.bin"
 READINGS = "readings.bin"
 ORIGINS = "origins.bin"
 ERASURES = "erasures.bin"  # one byte for each step: an Erasure
+SUMS = "sums.jsonl"
+SUM_VALUES = "sums.bin"
 EVENTS = "events.jsonl"
 SUMMARY = "summary.json"
 TIMING = "timing.json"
@@ -81,6 +83,24 @@ class Event(msgspec.Struct, frozen=True):
 
     def __post_init__(self) -> None:
         msgspec.structs.force_setattr(self, "text", storable(self.text))
+
+
+class SumRecord(msgspec.Struct):
+    """One call of a bench. Errors are in the vectors' units, squared, for each element."""
+
+    call: int  # from 1
+    length: int
+    is_complex: bool
+    nodes: list[str]  # that are in the sum
+    time: float = 0.0  # s of air from the opening of the bench to the call
+    air_time: float = 0.0
+    frames: int = 0  # that are in the sum
+    repeats: dict[str, int] = {}  # frames that were sent again, by cause
+    expected_mse: float | None = None
+    mse: float | None = None  # against the sum by wire, which a replay does not know
+    mean_square: float | None = None  # of that sum, or in a replay of the result
+    measured_power: dict[str, float] = {}  # by node
+    failure: str = ""  # why there is no result
 
 
 _TRACK = [

@@ -79,3 +79,22 @@ def test_agents_built_from_public_names_track_a_table(make_virtual_bench, testbe
     assert step.tolist() == list(range(2000)) and not imaginary.any()
     assert "a locked" in center.stderr and "b locked" in center.stderr
     assert np.median((real - theta) ** 2) < np.median(expected) < 0.1
+
+
+def run_example(name, folder, *arguments):
+    script = Path(__file__).parents[2] / "examples" / name
+    command = [sys.executable, script, script.with_name("sums.yaml"), *arguments]
+    output = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
+    return [float(x) for x in re.findall(r"\d+\.\d+", output)]
+
+
+def test_federated_averaging_learns_as_well_over_the_air_as_by_wire(tmp_path):
+    air, wire = run_example("federated.py", tmp_path, "15")
+    assert air > 90 and abs(air - wire) <= 1 and (tmp_path / "federated.png").exists()
+
+
+def test_the_filter_of_a_position_has_the_error_that_theory_gives(tmp_path):
+    measured, expected = run_example("position.py", tmp_path, "30")
+    # Each axis has a steady P that solves P^2 + q P = q r, with q = 0.05 and r = 0.2 / 2.
+    assert expected == pytest.approx(2 * 0.05, rel=0.03)
+    assert measured == pytest.approx(expected, rel=0.5)

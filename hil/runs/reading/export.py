@@ -4,6 +4,7 @@ import math
 import re
 import zipfile
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,6 +14,7 @@ from numpy.lib import format as npy
 
 from hil.runs.output import require_free, whole_file
 from hil.runs.reading.records import Records
+from hil.runs.reading.sums import CallTable
 from testbed.errors import InputError
 
 MAT_LIMIT = 2**31 - 1024  # bytes of one variable that MATLAB reads, less its header
@@ -26,7 +28,7 @@ def export(run: Records, path: Path | str, force: bool = False) -> None:
         raise InputError(f"{path}: the name must end in .npz, .mat or .csv")
     require_free(path, force)
     with whole_file(path) as file:
-        write(run, file)
+        write(CallTable(run) if run.sums else run, file)
         require_free(path, force)  # a long export leaves time for one to appear
 
 
@@ -36,11 +38,11 @@ def csv_line(cells: list[str]) -> str:
     return ",".join(quoted) + "\n"
 
 
-def _pieces(run: Records, name: str) -> Iterator[np.ndarray]:
+def _pieces(run: Records | CallTable, name: str) -> Iterator[np.ndarray]:
     return (np.ascontiguousarray(chunk[name]) for chunk in run.chunks(only=[name]))
 
 
-def _npz(run: Records, file: BinaryIO) -> None:
+def _npz(run: Records | CallTable, file: BinaryIO) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         for name, (shape, dtype) in run.shapes().items():
             header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
@@ -52,7 +54,7 @@ def _npz(run: Records, file: BinaryIO) -> None:
             npy.write_array(member, np.array(run.names), allow_pickle=False)
 
 
-def _mat(run: Records, file: BinaryIO) -> None:
+def _mat(run: Records | CallTable, file: BinaryIO) -> None:
     """Vectors are columns, so that a row is a step in every variable."""
     from scipy.io import savemat
 
@@ -72,7 +74,7 @@ def _mat(run: Records, file: BinaryIO) -> None:
         savemat(file, {name: array if array.ndim == 2 else array[:, None]})
 
 
-def _csv(run: Records, file: BinaryIO) -> None:
+def _csv(run: Records | CallTable, file: BinaryIO) -> None:
     shapes, labels = run.shapes(), []
     for name, (shape, dtype) in shapes.items():
         # The prefix also keeps a name such as =1+1 from being taken for a formula.
@@ -80,15 +82,15 @@ def _csv(run: Records, file: BinaryIO) -> None:
         parts = ("_real", "_imag") if dtype.kind == "c" else ("",)
         labels += [stem + part for stem in stems for part in parts]
     file.write(csv_line(labels).encode())
-    erased = labels.index("erased")
+    flags = [column for column, label in enumerate(labels) if label == "erased"]
     for chunk in run.chunks():
         columns = (np.ascontiguousarray(chunk[name]) for name in shapes)
         table = np.hstack(
             [(c.view(float) if c.dtype.kind == "c" else c).reshape(len(c), -1) for c in columns]
         )
         rows = table.tolist()
-        for row in rows:
-            row[erased] = int(row[erased])
+        for row, column in product(rows, flags):
+            row[column] = int(row[column])
         if np.isinf(table).any():
             file.write("".join(",".join(map(repr, row)) + "\n" for row in rows).encode())
         else:  # JSON has the same shortest exact digits as repr, and is far quicker to make

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -15,6 +15,8 @@ from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.recording.provenance import read_provenance
 from testbed.recording.stored import stored_experiment
+
+Line = TypeVar("Line")
 
 _CHUNK_VALUES = 1 << 16  # steps times nodes that are read at a time
 _MOST_TEXT = 1 << 20  # bytes of a header, an experiment file or a summary
@@ -65,13 +67,26 @@ class Records:
 
     def events(self) -> Iterator[fmt.Event]:
         """In the order of writing. A line that was cut off is passed over."""
-        if (self.folder / fmt.EVENTS).is_file():
-            with (self.folder / fmt.EVENTS).open("rb") as file:
-                while line := file.readline(_MOST_TEXT):
-                    try:
-                        yield msgspec.json.decode(line, type=fmt.Event)
-                    except DAMAGE:
-                        continue
+        return self._lines(fmt.EVENTS, fmt.Event)
+
+    @cached_property
+    def sums(self) -> list[fmt.SumRecord]:
+        """The calls, if the run was a bench that added vectors."""
+        return list(self._lines(fmt.SUMS, fmt.SumRecord))
+
+    def sum_values(self) -> Iterator[np.ndarray]:
+        """The result of each call that had one. Only a run with a capture keeps them."""
+        first = 0
+        for call in self.sums:
+            count = call.length * (1 + call.is_complex) * (not call.failure)
+            values = self._read(fmt.SUM_VALUES, np.dtype("<f8"), first, count)
+            if len(values) == count > 0:
+                yield values.view(complex) if call.is_complex else values
+            first += max(count, 0)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.steps or self.sums)
 
     def step_chunks(self) -> Iterator[np.ndarray]:
         """Records of `format.STEP`, some at a time."""
@@ -200,6 +215,15 @@ class Records:
             spans["true_channel"] = spans["channel"]
         if (self.folder / fmt.IDEAL).is_file():
             spans["ideal"] = self._pick(fmt.IDEAL, fmt.IDEAL_SPAN, first + np.arange(count))
+
+    def _lines(self, name: str, kind: type[Line]) -> Iterator[Line]:
+        if (self.folder / name).is_file():
+            with (self.folder / name).open("rb") as file:
+                while line := file.readline(_MOST_TEXT):
+                    try:
+                        yield msgspec.json.decode(line, type=kind)
+                    except DAMAGE:
+                        continue
 
     def _pick(self, name: str, dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
         """Records by number, and NaN for those that the file lacks."""

@@ -17,6 +17,8 @@ from testbed.recording import format as fmt
 
 def score_ideal(folder: Path, experiment: Experiment, warn: Callable[[str], None]) -> None:
     """`experiment` is the user's own. If their policy fails only here, the run is still scored."""
+    if not Run(folder).steps:
+        return
     from hil.runs.scoring.ideal import write_ideal
 
     try:

@@ -17,7 +17,11 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
     ideal = squared + ", from the estimated channels" * (get("ideal_source") == "estimated")
     rows = [
         ("radios", run.mark),
-        ("steps", f"{run.steps}{early}, {get('erased_steps')} erased"),
+        ("steps", "" if run.sums else f"{run.steps}{early}, {get('erased_steps')} erased"),
+        ("sums", _known(get("calls"), "")),
+        ("NMSE, measured", _known(get("nmse_db"), ".1f", " dB")),
+        ("NMSE, expected", _known(get("expected_nmse_db"), ".1f", " dB")),
+        ("numbers a second", _known(get("numbers_per_second"), ",.0f")),
         ("erased by", erased_by(summary)),
         ("MSE, measured", _known(get("mse"), note=squared)),
         ("MSE, expected", _known(get("expected_mse"), note=squared + _ratio(summary, "expected"))),

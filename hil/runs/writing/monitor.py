@@ -11,6 +11,7 @@ from testbed.arrays import Complex, Ints
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, TARGET_POLICIES
 from testbed.frame import Layout
+from testbed.payload import payload_of
 from testbed.recording.erasure import EXPLANATIONS, Erasure
 
 _WINDOW_TIME, _WINDOW_STEPS = 1.0, 200  # a stretch is judged once it is this long
@@ -20,6 +21,7 @@ _MISFIT = 2.0  # consistency above this, or below its inverse
 _OUTLIER = 25.0  # squared deviations
 _FAR = 16.0  # mean square of theta over process.variance
 _OFTEN_LATE = 0.02  # share of the frames
+_LITTLE_SAVED = 0.5
 _POOR_COHERENCE = 0.6
 _OFTEN_ERASED = 0.05  # share of the steps
 _MISS = 1.05  # of the target
@@ -46,6 +48,7 @@ class _Tally:
     unreached: int = 0  # steps
     frames: int = 0
     late: int = 0
+    sent: float = 0.0  # the variance of what the nodes were to send, summed over the frames
     summed: int = 0  # frames whose coherence is known
     coherence: float = 0.0
 
@@ -82,6 +85,7 @@ class Monitor:
             "unreached": spans["count"][spans["infeasible"]].sum(),
             "frames": np.count_nonzero(np.isfinite(delays)),
             "late": np.count_nonzero(delays > self._late),
+            "sent": spans["sent_variance"][np.isfinite(delays)].sum() if len(delays) else 0.0,
             "summed": len(coherences),
             "coherence": coherences.sum(),
         }
@@ -108,6 +112,7 @@ class Monitor:
         }
         if final:
             found |= {"erased": self._erased(), "apart": self._incoherence(tally)}
+            found["stale"] = self._stale_predictions(tally)
         if tally.measured >= _LEAST_STEPS:
             misfit = self._false_claim(tally) or self._misfit(tally, final)
             found |= {"far": self._distance(tally), "fit": misfit}
@@ -135,6 +140,16 @@ class Monitor:
             f"the nodes' signals did not add up: the coherence was {mean:.2f}, "
             "where 1 is best. Their phases move too far during the feedback delay. Use a smaller "
             "air.block, steadier clocks or air.access: orthogonal, as `testbed check` advises"
+        )
+
+    def _stale_predictions(self, tally: _Tally) -> str:
+        share = tally.sent / max(tally.frames, 1) / self._experiment.process.variance
+        if share < _LITTLE_SAVED or not payload_of(self._experiment).predicts:
+            return ""
+        return (
+            f"air.send: innovation saves little: the nodes still sent {share:.0%} of the variance, "
+            "because theta moves that far during the feedback delay. ideal_mse has no such delay. "
+            "It pays for a quantity that changes slowly, or at a lower air.step_rate"
         )
 
     def _lateness(self, tally: _Tally) -> str:

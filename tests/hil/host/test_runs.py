@@ -94,3 +94,15 @@ def test_a_run_outlasts_a_node_a_host_and_a_cut_and_a_host_its_controller(lab, t
     host.start()
     assert lab.transmitting() == []
     assert "The check passed" in testbed("check", lab.file) and lab.transmitting() == []
+
+
+@pytest.mark.filterwarnings("ignore:the link is too weak")
+def test_a_bench_for_sums_works_through_hosts_and_an_exception_turns_it_off(lab, tmp_path):
+    vectors = np.random.default_rng(0).normal(size=(3, 6000))
+    with pytest.raises(KeyError), hil.open_bench(lab.file, out=tmp_path / "r") as bench:
+        result = bench.sum(vectors)
+        assert lab.transmitting() == ["a", "b", "c"]
+        raise KeyError
+    assert lab.transmitting() == [] and result.nodes == ["a", "b", "c"]
+    error = np.mean((result.value - vectors.sum(axis=0)) ** 2)
+    assert error == pytest.approx(result.expected_mse, rel=0.25) and error < 2

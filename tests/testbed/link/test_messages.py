@@ -26,7 +26,7 @@ def test_a_message_survives_the_wire(message):
 
 
 def test_the_wire_form_is_as_documented():
-    assert encode(SAMPLES[1]) == b"\x02" + msgspec.msgpack.encode(["Burst", 1, 2, 3.0, -0.25])
+    assert encode(SAMPLES[1]) == b"\x02" + msgspec.msgpack.encode(["Burst", 1, 2, 3.0, -0.25, None])
 
 
 @pytest.mark.parametrize(

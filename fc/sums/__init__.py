@@ -1,0 +1,1 @@
+"""Sums of vectors: the nodes' responses, their inversion, and the reading of the sum."""

@@ -1,0 +1,169 @@
+"""Reads a sum off the subcarriers, frame by frame, and reckons its error.
+
+It goes by the samples, and by the Call and the Loads, which hold none of the vectors' values. So a
+live run and a replay feed it alike.
+"""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from fc.receiver.locks import State
+from fc.receiver.receiver import Reception
+from fc.sums.arrivals import align, interpolate
+from fc.sums.outcome import Summed
+from fc.sums.shapes import Shapes
+from testbed.arrays import Complex, Real
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.link.messages import Call, Load, Loading, Message
+from testbed.subcarriers import Subcarriers
+
+_DAMAGED = "the capture's journal is damaged: a sum in it does not fit the bench"
+WITHHELD, LATE = "power_limit", "slow_link"
+# A frame is sent again if its nodes are so many times worse aligned than is usual, and worse than
+# the second figure, which is -35 dB.
+_UNUSUAL, _HARMLESS = 8.0, 3e-4
+
+
+class Adder:
+    def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
+        self.grid = grid = Subcarriers(experiment, layout)
+        self.shapes = Shapes(grid, layout, experiment.receiver.gate, idle.locks)
+        self.call: Call | None = None
+        self.repeats: Counter[str] = Counter()
+        self.rejected: tuple[Load, str] | None = None  # the last frame's piece, and why
+        self._layout, self._loads = layout, dict[int, dict[int, Load]]()
+        self._along = 1 + (layout.slot_times[: grid.slots] - layout.pilot_time) / layout.length
+        self._usual, self._judged = 0.01, 0  # the mean miss, and the frames that it rests on
+        self._clear(0, np.zeros(layout.nodes))
+        # These calls compile the kernels.
+        arrivals = interpolate(idle.locks, self._along, 0.0, self.shapes.ready)
+        weights = np.zeros(self.shapes.table.shape, np.complex64)
+        align(idle.locks, self.shapes.table, weights, arrivals, self._sizes, 1, 1.0, True)
+
+    def note(self, node: int, message: Message) -> None:
+        if isinstance(message, Load):
+            self._loads.setdefault(message.frame, {})[node] = message
+        elif isinstance(message, Call):
+            if len(message.sizes) != self._layout.nodes or not any(message.sizes):
+                raise InputError(_DAMAGED)
+            if not (self.call and self.call.number == message.number):
+                self.repeats = Counter()
+            self.call = message
+            self._clear(message.count, np.array(message.sizes, float))
+
+    def take(self, heard: Reception) -> Summed | None:
+        """Take a frame, and give the sum if that completes it."""
+        loads, call, self.rejected = self._loads.pop(heard.frame, {}), self.call, None
+        load = next(iter(loads.values()), None)
+        is_wanted = bool(call and load and load.count and load.serial == call.serial)
+        trouble = self._read(heard, loads, load.count > 0, is_wanted) if load else ""
+        self.shapes.review(heard.locks, heard.noise)
+        if not (call and load and is_wanted):
+            return None
+        if trouble:
+            self.rejected = (load, trouble)
+            self.repeats[trouble] += 1
+        return self._finish(call, heard.frame) if self.received >= call.count else None
+
+    def _clear(self, count: int, sizes: Real) -> None:
+        self.received, self._frames, self._values = 0, 0, np.zeros(count)
+        self._sizes, self._needed = sizes, np.flatnonzero(sizes).tolist()
+        self._noise, self._errors, self._energy = 0.0, np.zeros(3), [0.0] * len(sizes)
+
+    def _read(self, heard: Reception, loads: dict[int, Load], loaded: bool, wanted: bool) -> str:
+        """Learn from the soundings, and add what is `wanted`. Gives the reason if that failed."""
+        frame, grid, reports = heard.demodulated, self.grid, heard.reports
+        if frame is None or frame.cells is None:
+            return heard.trouble.name.lower()
+        if heard.interference:
+            return "interference"
+        cells = np.multiply(frame.cells, grid.phasors(heard.frame).conj(), dtype=complex)
+        said = [
+            reports[i].loading if i in reports and i in loads else 0
+            for i in range(len(self._sizes))
+        ]
+        sent = np.array([loading == Loading.SENT for loading in said])
+        arrivals = interpolate(heard.locks, self._along, self._layout.pilot_lag, sent)
+        if self.shapes.learn(cells, grid.owners(heard.frame, loaded), arrivals, sent, heard.noise):
+            return "slip"
+        if not wanted:
+            return ""
+        if absent := [i for i in self._needed if not sent[i]]:
+            if any(
+                heard.locks[i]["state"] != State.LOCKED or said[i] == Loading.SENT for i in absent
+            ):
+                return heard.trouble.name.lower()
+            return WITHHELD if all(said[i] for i in absent) else LATE
+        return self._add(heard, loads, cells, arrivals, frame.beside)
+
+    def _add(
+        self,
+        heard: Reception,
+        loads: dict[int, Load],
+        cells: Complex,
+        arrivals: Complex,
+        noise: float,
+    ) -> str:
+        grid, load = self.grid, loads[self._needed[0]]
+        lengths = {len(load.active) * 8, *(len(loads[i].weights) for i in self._needed)}
+        if lengths != {8 * grid.count} or load.first + load.count > len(self._values):
+            raise InputError(_DAMAGED)
+        places = grid.cells(heard.frame, np.frombuffer(load.active, bool))
+        if load.count > len(places) * grid.axes:
+            raise InputError(_DAMAGED)
+        places = places[: -(-load.count // grid.axes)]
+        slots = places.item(-1) // grid.count + 1
+        weights = np.zeros(self.shapes.table.shape, np.complex64)
+        for i in self._needed:
+            weights[i] = np.frombuffer(loads[i].weights, "<c8")
+        known = (heard.locks, self.shapes.table, weights, arrivals, self._sizes, slots, heard.noise)
+        common, miss, errors = align(*known, grid.axes == 1)
+        if not (math.isfinite(miss + errors.item(0)) and self._is_usual(miss)):
+            return "misaligned"
+
+        inverse = 1 / common
+        numbers = (cells[:slots] * inverse[:, None]).take(places)
+        numbers = numbers.real if grid.axes == 1 else numbers.view(float)
+        self._values[load.first : load.first + load.count] = numbers[: load.count]
+        self.received, self._frames = self.received + load.count, self._frames + 1
+        # A number lies on one axis, and meets half of the noise.
+        self._noise += load.count * noise / 2 * np.vdot(inverse, inverse).real.item() / slots
+        self._errors += load.count * errors
+        for i, report in heard.reports.items():
+            self._energy[i] += report.energy or 0.0
+        return ""
+
+    def _is_usual(self, miss: float) -> bool:
+        """A jump of a phase is refused, but a clock that has become poorer is soon accepted."""
+        most = _UNUSUAL * self._usual + _HARMLESS
+        usual = miss <= most
+        self._judged += usual
+        self._usual += (miss - self._usual) / min(self._judged, 10) if usual else 0.02 * most
+        return usual and miss < 1
+
+    def _finish(self, call: Call, frame: int) -> Summed:
+        self.call = None
+        noise = self._noise / call.count
+        unseen, if_unrelated, if_alike = (self._errors / call.count).tolist()
+        # Dividing by the mean arrival cancels the nodes' errors as far as their vectors are alike.
+        # The size of the sum, beside the sizes of the vectors, shows how far that is.
+        unrelated, alike = float(self._sizes @ self._sizes), float(self._sizes.sum() ** 2)
+        above = float(np.square(self._values).mean()) - noise - unrelated
+        likeness = min(max(above / (alike - unrelated), 0), 1) if alike > unrelated else 0
+        expected = noise + unseen + if_unrelated + likeness * (if_alike - if_unrelated)
+        seconds = self._layout.duration
+        return Summed(
+            call,
+            self._values.tobytes(),
+            expected,
+            noise,
+            call.since * seconds,
+            (frame - call.frame) * seconds,
+            self._frames,
+            dict(self.repeats),
+            [energy / (self._frames * self.grid.slots) for energy in self._energy],
+        )

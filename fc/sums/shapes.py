@@ -1,0 +1,107 @@
+"""Learns the shape of each node's response over the subcarriers, from its soundings.
+
+A shape is the response over the channel that the node's pilots show. The loop follows that channel
+from frame to frame, so what is left changes slowly, and can be averaged over many frames.
+"""
+
+import math
+
+import numpy as np
+
+from fc.receiver.locks import State
+from testbed.arrays import Complex, Flags, Ints, Real
+from testbed.compiled import Table, kernel, record
+from testbed.frame import Layout
+from testbed.subcarriers import Subcarriers
+
+_MEMORY = 0.4  # s
+_MOST = 64  # Each subcarrier's estimate counts as so many soundings at most, to stay adaptable.
+_GOOD = 1e-3  # A shape is good enough once its error has this share of its power.
+_FEWEST, _ENOUGH = 2, 48  # soundings of each subcarrier; a weak node's shape never gets _GOOD
+_CHANGED = 0.1  # Soundings that miss by this share of their power show a slip or a new echo.
+_SETTLED = 8  # A node's phase is predicted well enough after so many pilots.
+
+# One node on one subcarrier, as a weighted mean of its soundings
+SHAPE = record(value=complex, weight=float, count=float)
+
+
+class Shapes:
+    def __init__(self, grid: Subcarriers, layout: Layout, gate: float, locks: Table) -> None:
+        self.table = np.zeros((layout.nodes, grid.count), SHAPE)
+        self.values = self.table["value"]
+        self.ready: Flags = np.zeros(layout.nodes, bool)  # the nodes that can take part in a sum
+        self._constants = (grid.sounding_sizes, float(gate), math.exp(-layout.duration / _MEMORY))
+        none = np.zeros((0, grid.count), complex)  # These calls compile the kernels.
+        self.learn(none, np.zeros(none.shape, np.int64), none, self.ready, 1.0)
+        self.review(locks, 1.0)
+
+    def learn(
+        self, cells: Complex, owners: Ints, arrivals: Complex, sent: Flags, noise: float
+    ) -> bool:
+        """Take a frame's soundings, and say whether a shape has suddenly changed.
+
+        The `owners` are those of the last rows of `cells` [slots, subcarriers]. `arrivals` [nodes,
+        slots] are those of a gain of 1 at the IF, and `sent` says which nodes sounded.
+        """
+        return _learn(
+            self.table, cells, owners, arrivals, sent, self.ready, noise, *self._constants
+        )
+
+    def review(self, locks: Table, noise: float) -> None:
+        """Bring `ready` up to date, and forget the shapes of nodes that have lost their locks."""
+        _review(self.table, locks, noise, self.ready)
+
+
+@kernel
+def _learn(
+    shapes: Table,
+    cells: Complex,
+    owners: Ints,
+    arrivals: Complex,
+    sent: Flags,
+    ready: Flags,
+    noise: float,
+    sizes: Real,
+    gate: float,
+    decay: float,
+) -> bool:
+    for shape in shapes.ravel():
+        kept = decay * min(1.0, _MOST / max(shape.count, 1.0))
+        shape.weight, shape.count = shape.weight * kept, shape.count * kept
+    tries, excess = np.zeros(len(sent)), np.zeros(len(sent))
+    for row in range(len(owners)):
+        slot = len(cells) - len(owners) + row
+        for k, node in enumerate(owners[row]):
+            if node >= 0 and sent[node]:
+                shape, known = shapes[node, k], arrivals[node, slot] * sizes[node]
+                miss = cells[slot, k] - known * shape.value
+                tries[node] += 1
+                excess[node] += abs(miss) ** 2 - _CHANGED * abs(known * shape.value) ** 2
+                shape.weight, shape.count = shape.weight + abs(known) ** 2, shape.count + 1
+                shape.value += miss * known.conjugate() / (shape.weight + 1e-300)
+    changed = False
+    for node, n in enumerate(tries):
+        # Noise alone exceeds this in fewer than one frame in a million.
+        if ready[node] and excess[node] > 1.5 * noise * (n + gate * (5 * math.sqrt(n) + 8)):
+            changed = True
+            _forget(shapes[node])
+    return changed
+
+
+@kernel
+def _review(shapes: Table, locks: Table, noise: float, ready: Flags) -> None:
+    for node, lock in enumerate(locks):
+        if lock.state < State.FOLLOWING:
+            _forget(shapes[node])
+        error, power, fewest = 0.0, 0.0, math.inf
+        for shape in shapes[node]:
+            error, power = error + noise / (shape.weight + 1e-30), power + abs(shape.value) ** 2
+            fewest = min(fewest, shape.count)
+        known = fewest >= _FEWEST and (error < _GOOD * power or fewest >= _ENOUGH)
+        ready[node] = known and lock.state == State.LOCKED and lock.tracker.pilots >= _SETTLED
+
+
+@kernel
+def _forget(shapes: Table) -> None:
+    for shape in shapes:
+        shape.weight = shape.count = 0.0

@@ -1,0 +1,78 @@
+"""What a wide band meets on its way, and a narrow one hardly does: echoes and filters."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from hil.sim.resample import Fetch
+from testbed.arrays import Complex, Real
+from testbed.compiled import kernel
+from testbed.experiment import Experiment
+from testbed.seeds import stream
+
+_PHASES = 1024  # fractional delays
+_REACH = 28  # The two filters together ring for about so many samples on either side.
+_RUN = 16  # outputs that share one fractional delay
+
+
+def filter_response(cycles: Real) -> Real:
+    """One radio's FIR, as pyadi-iio loads it: flat to 0.45 cycles a sample, and -6 dB at 0.5."""
+    return np.cos(np.pi / 2 * np.clip((abs(cycles) - 0.45) / 0.1, 0, 1)) ** 2
+
+
+class Path:
+    """One node's way to the fusion center, apart from its fading."""
+
+    def __init__(self, experiment: Experiment, node: int) -> None:
+        echoes = experiment.simulator.echoes
+        turns = stream(experiment.seed, "echoes", node).random(len(echoes))
+        self._gains = np.exp(2j * np.pi * turns) * [10 ** (-echo.level / 20) for echo in echoes]
+        self._delays = np.array([echo.delay for echo in echoes]) * experiment.air.sample_rate
+        self._past = _REACH + math.ceil(self._delays.max(initial=0.0))
+        self._filters = lru_cache(maxsize=2)(self._design)
+
+    def response(self, cycles: Real) -> Complex:
+        """The direct path and its echoes, at these cycles a sample from the receiver's carrier."""
+        return 1 + np.exp(-2j * np.pi * np.multiply.outer(cycles, self._delays)) @ self._gains
+
+    def resample(
+        self, fetch: Fetch, start: float, step: float, offset: float, out: Complex
+    ) -> None:
+        """Like `hil.sim.resample.resample`, through both radios' filters and the echoes.
+
+        The sender's carrier lies `offset` cycles a sample above the receiver's.
+        """
+        first = math.floor(start) - self._past
+        samples = fetch(first, math.ceil(start + step * len(out)) + _REACH + 2)
+        parts = (np.ascontiguousarray(samples.real), np.ascontiguousarray(samples.imag))
+        _convolve(*parts, self._filters(round(offset, 3)), start % 1, step, out)
+
+    def _design(self, offset: float) -> Complex:
+        """[phases, taps]: the whole path's impulse response, sampled at each fractional delay."""
+        taps = self._past + _REACH
+        period = 1 << (2 * taps).bit_length()
+        bins = np.arange(-period, period)
+        sent = bins / period
+        spectrum = np.zeros(period * _PHASES, complex)
+        spectrum[bins] = filter_response(sent) * filter_response(sent + offset)
+        spectrum[bins] *= self.response(sent + offset)
+        times = np.arange(_PHASES)[:, None] + (self._past - np.arange(taps)) * _PHASES
+        return (np.fft.ifft(spectrum)[times] * _PHASES).astype(np.complex64)
+
+
+@kernel
+def _convolve(i: Real, q: Real, filters: Complex, start: float, step: float, out: Complex) -> None:
+    real, imag = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
+    for run in range(len(out) // _RUN):
+        position = start + step * run * _RUN + (step - 1) * (_RUN - 1) / 2
+        whole, phase = divmod(max(int(position * _PHASES + 0.5), 0), _PHASES)
+        real[:] = imag[:] = 0
+        for tap in range(filters.shape[1]):
+            a, b = filters[phase, tap].real, filters[phase, tap].imag
+            for n in range(_RUN):
+                at = np.uint64(whole + tap + n)  # It is unsigned, so that the loop is vectorised.
+                real[n] += a * i[at] - b * q[at]
+                imag[n] += a * q[at] + b * i[at]
+        for n in range(_RUN):
+            out[run * _RUN + n] = complex(real[n], imag[n])

@@ -1,0 +1,1 @@
+"""Sums of vectors in the air: the bench that a program keeps open, and what serves it."""

@@ -1,0 +1,73 @@
+"""The subcarriers that carry vectors: which cell of a frame holds what. docs/sums.md has the
+method.
+
+A cell is one subcarrier in one of the slots before the silent one. Two cells of each slot stay
+empty, and show the noise. The last slots hold soundings, in which each cell belongs to one node and
+shows its response there. The other cells hold the vectors. A frame with no vectors is all
+soundings.
+"""
+
+import math
+
+import numpy as np
+
+from testbed.arrays import Complex, Flags, Ints, Real
+from testbed.experiment import Experiment
+from testbed.frame import Layout, hashed_uniform
+
+EMPTY = 2  # cells in each slot
+# These cycles a sample about the IF lie clear of DC, leaked carriers, images and bursts.
+_BAND = (-0.17, 0.16)
+_PERIOD = 61  # The cells' phases and the empty cells repeat after so many frames.
+_NODES_A_SOUNDING = 8
+_PEAKS = 11.0  # The peaks of a frame's samples seldom lie more dB than this above their mean.
+_SOUNDING_POWER = 0.9  # as a share of the most that a node may send
+
+
+class Subcarriers:
+    def __init__(self, experiment: Experiment, layout: Layout) -> None:
+        air, nodes = layout.air, layout.nodes
+        width = air.slot - 2 * air.guard
+        bins = np.arange(math.ceil(_BAND[0] * width), math.floor(_BAND[1] * width) + 1)
+        self.frequencies: Real = bins / width  # [subcarriers], in cycles a sample from the IF
+        self.count, self.slots = len(bins), layout.silent
+        self.axes = 2 if experiment.sums.packing == "complex" else 1  # numbers in a cell
+        self._soundings = math.ceil(nodes / _NODES_A_SOUNDING)
+        self._comb = math.ceil(nodes / self._soundings)  # nodes that share a slot of soundings
+        self.data_slots = self.slots - self._soundings
+
+        # [nodes]: the most mean power that keeps within both the limit and the DAC's range
+        limits = np.array([node.power_limit for node in experiment.nodes])
+        self.powers: Real = limits * 10 ** (min(air.headroom - _PEAKS, 0) / 10)
+        cells_each = math.ceil(self.count / self._comb)
+        self.sounding_sizes: Real = np.sqrt(_SOUNDING_POWER * self.powers / cells_each)
+
+        # The nodes of a slot take every so-manyth subcarrier, and move on by one each time.
+        turn, group = np.divmod(np.arange(-self.slots, 0)[:, None], self._soundings)
+        shifts = np.arange(self._comb)[:, None, None] + turn
+        self._owners = group * self._comb + (np.arange(self.count) + shifts) % self._comb
+        self._owners[self._owners >= nodes] = -1
+
+        shape = (_PERIOD, self.slots + 1, self.count)
+        draws = hashed_uniform((1 << 41) + np.arange(math.prod(shape))).reshape(shape)
+        self._phasors = np.exp(2j * np.pi * draws[:, :-1]).astype(np.complex64)
+        first = (draws[..., :1] * 1e6).astype(int) % self.count
+        after = (np.arange(self.count) - first) % self.count
+        self._empty = (after == 0) | (after == self.count // 2)
+
+    def phasors(self, frame: int) -> Complex:
+        """[slots, subcarriers]: all nodes multiply the cells by these, to even out peaks."""
+        return self._phasors[frame % _PERIOD]
+
+    def empty(self, frame: int) -> Flags:
+        """[slots + 1, subcarriers]. The last row is for the silent slot."""
+        return self._empty[frame % _PERIOD]
+
+    def cells(self, frame: int, active: Flags) -> Ints:
+        """The flat indices of the cells that can hold numbers, on the `active` subcarriers."""
+        return np.flatnonzero(active & ~self.empty(frame)[: self.data_slots])
+
+    def owners(self, frame: int, loaded: bool) -> Ints:
+        """[last slots, subcarriers]: the node that sounds each cell, or -1."""
+        first = self.data_slots if loaded else 0
+        return np.where(self.empty(frame)[first:-1], -1, self._owners[frame % self._comb, first:])
