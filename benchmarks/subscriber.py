@@ -1,4 +1,4 @@
-"""The delay from a frame's last sample at the antenna to its steps in a subscriber's loop."""
+"""The delay from a frame's last sample in a virtual Pluto to its steps in a subscriber's loop."""
 
 import subprocess
 import sys
@@ -16,21 +16,21 @@ from testbed.experiment import dumps
 from testbed.recording.format import EventKind
 
 _FEED = "tcp://127.0.0.1:25556"
-_QUEUES = ("air.tx_buffers=24", "air.rx_buffers=32")  # These let a busy host keep its locks.
 
 
 def delays(folder: Path, *overrides: str) -> tuple[np.ndarray, int, int]:
     """Seconds for each frame, the steps that were missed, and the receiver's overflows."""
-    settings = [nodes(2), *SHARED_CLOCK, "simulator.realtime=true", f"fc.feed={_FEED}"]
+    settings = [nodes(2), *SHARED_CLOCK, f"fc.feed={_FEED}"]
     experiment, ends = hil.load(None, [*settings, *overrides]), []
     with LiveBench(experiment) as bench, VirtualPlutos(bench) as plutos:
-        deliver = bench.air.deliver
+        capture = bench.air.capture
 
-        def noting(radio):  # With two nodes a frame is one block.
-            ends.append(time.monotonic() - (bench.time() - radio.rx.ready[0].end))
-            return deliver(radio)
+        def noting(radio, *arguments, **options):  # With two nodes a frame is one block.
+            began, before = time.monotonic(), len(radio.rx.ready)
+            capture(radio, *arguments, **options)
+            ends.extend([began] * (len(radio.rx.ready) - before))
 
-        bench.air.deliver = noting
+        bench.air.capture = noting
         (folder / "lab.yaml").write_text(dumps(on_radios(experiment, plutos.uris)))
         command = [sys.executable, "-m", "hil", "run", f"{folder}/lab.yaml", f"--out={folder}/run"]
         with (
@@ -39,7 +39,7 @@ def delays(folder: Path, *overrides: str) -> tuple[np.ndarray, int, int]:
         ):
             got = [(time.monotonic(), x.step + len(x.time), x.missed) for x in feed]
     if process.returncode:
-        raise SystemExit("the run failed; this host may be too busy to keep to real time")
+        raise SystemExit("the run failed")
     run, (arrivals, reached, missed) = hil.open_run(folder / "run"), np.array(got).T
     found = [
         arrivals[np.searchsorted(reached, spans["first"], "right")] - np.take(ends, spans["frame"])
@@ -51,7 +51,7 @@ def delays(folder: Path, *overrides: str) -> tuple[np.ndarray, int, int]:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        seconds, missed, overflows = delays(Path(folder), "steps=30000", *_QUEUES)
+        seconds, missed, overflows = delays(Path(folder), "steps=12000")
     figures = [f"{1e3 * x:.1f}" for x in np.quantile(seconds, [0.5, 0.99])]
     header = ("Frames", "Median (ms)", "99% (ms)", "Missed steps", "Overflows")
     row = (str(len(seconds)), *figures, str(missed), str(overflows))
