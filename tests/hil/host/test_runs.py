@@ -105,4 +105,5 @@ def test_a_bench_for_sums_works_through_hosts_and_an_exception_turns_it_off(lab,
         raise KeyError
     assert lab.transmitting() == [] and result.nodes == ["a", "b", "c"]
     error = np.mean((result.value - vectors.sum(axis=0)) ** 2)
-    assert error == pytest.approx(result.expected_mse, rel=0.25) and error < 2
+    assert error == pytest.approx(result.expected_mse, rel=0.25)
+    assert np.corrcoef(result.value, vectors.sum(axis=0))[0, 1] > 0.6  # This link is weak.
