@@ -9,7 +9,17 @@ from testbed.errors import TestbedWarning
 
 SPEED = ("loop", "model", "solvers", "scale")
 OTHERS = ("accuracy", "clocks", "recorded_clock", "access", "innovation", "delay", "usb")
-OTHERS += ("fit", "replay", "report", "hundred", "hosts", "soak", "search", "subscriber")
+OTHERS += (
+    "fit",
+    "replay",
+    "report",
+    "hundred",
+    "hosts",
+    "campaign",
+    "soak",
+    "search",
+    "subscriber",
+)
 OTHERS += ("sums",)
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command sets it

@@ -55,11 +55,13 @@ def run_experiment(
     cautions: Sequence[str] = (),
     arrays: Arrays | None = None,
     center: Center | None = None,
+    held: bool = False,
 ) -> Run:
     """Run, score and open. If the run fails, what it had logged is scored before the error.
 
     With `fc_alone`, the nodes are started by hand. `cautions` are the caller's own warnings for the
-    log, and `arrays` are inputs that the run directory is to keep.
+    log, and `arrays` are inputs that the run directory is to keep. With `held`, this process has
+    reserved the radios already.
     """
     cautions = [*cautions, *map(str, ignored_keys(experiment)), *unit_warnings(experiment)]
     backend = backend_for(experiment)
@@ -71,7 +73,7 @@ def run_experiment(
         backend.require_agents("samples to capture", "--backend loopback")
     experiment = prepared(experiment)
     require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
-    with reserved(backend.radios(0) if fc_alone else backend.radios()):
+    with reserved([] if held else backend.radios(0) if fc_alone else backend.radios()):
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)
         experiment = arrays.move_into(folder, experiment) if arrays else experiment

@@ -48,7 +48,7 @@ class Backend:
 
     has_agents = True  # They get a `harness` each. A backend without them must `compute` a run.
     serves_air = False  # It simulates the air in a process of its own, with `serve_air`.
-    sweeps = False  # Its runs are independent of each other, and may go side by side.
+    side_by_side = False  # A sweep may make several of its runs at once.
 
     def __init__(self, experiment: Experiment, served: Sequence[str] = ()) -> None:
         """`served` are the URIs of the radios that the air's process serves, once it is up."""

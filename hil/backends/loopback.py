@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Loopback(Backend):
-    serves_air = sweeps = True
+    serves_air = side_by_side = True
 
     def serve_air(self, air: "Medium", job: Job, send: Send, stop: Interrupted) -> None:
         from hil.backends.live import live_bench

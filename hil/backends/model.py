@@ -7,7 +7,7 @@ from hil.progress import Interrupted, Notify
 
 
 class Model(Backend):
-    has_agents, sweeps = False, True
+    has_agents, side_by_side = False, True
 
     def compute(self, folder: Path, notify: Notify, stop: Interrupted, feed: bool) -> None:
         from hil.model import run_model

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.options import OptionalFile, Overrides, flag, option, settings
+from hil.cli.options import Backend, OptionalFile, Overrides, flag, option, settings
 from hil.interruption import interruption
 from testbed.errors import RunError
 
@@ -30,8 +30,8 @@ def sweep(
     ],
     file: OptionalFile = None,
     vary: list[str] | None = option("KEY=V1,V2,...", "A key and its values; repeat it for a grid."),
-    seeds: int = option("N", "Runs at each point.", 5, min=1),
-    backend: str | None = option("NAME", "model or loopback; else the file's."),
+    seeds: int = option("N", "Runs at each point; on radios, rounds.", 5, min=1),
+    backend: Backend = None,
     overrides: Overrides = None,
     workers: int | None = option("N", "Runs at a time; else one a core.", min=1),
     scheduler: str | None = option("ADDRESS", "Run on this Dask cluster."),

@@ -1,1 +1,1 @@
-"""A grid of experiments, times seeds, run in parallel into one table."""
+"""A grid of experiments, times seeds, run in parallel or in turn on radios into one table."""

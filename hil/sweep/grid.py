@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.overrides import Varied
 from testbed.experiment.schema import Security
+from testbed.payload import require_tracking
 from testbed.usercode import plugins
 from testbed.usercode.places import is_users_file
 
@@ -53,6 +55,15 @@ class Grid:
     metrics: Sequence[Metric] = ()
     keep: bool = False  # the run directories
 
+    @cached_property
+    def is_campaign(self) -> bool:
+        """Whether it is on radios, so that its runs take turns."""
+        return any(not backend_for(p.experiment).side_by_side for p in self.points if p.experiment)
+
+    def round_of(self, point: int, seed: int) -> int:
+        """From 1. A round has one seed of every point."""
+        return seed - self.points[point].seed + 1
+
     def runs(self) -> list[tuple[int, int]]:
         """(point, seed), in the order of the table."""
         return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
@@ -77,6 +88,9 @@ class Grid:
     def label(self, point: int, without: str = "") -> str:
         pairs = self.settings(point).items()
         return ", ".join(f"{key}={value}" for key, value in pairs if key != without)
+
+    def run_label(self, point: int, seed: int) -> str:
+        return ", ".join(filter(None, [self.label(point), f"seed {seed}"]))
 
     def fingerprint(self) -> str:
         """Of all but the number of seeds, which may grow."""
@@ -187,17 +201,15 @@ def _point(
         edits = [*changes, *varied]
         experiment = override(base, edits) if isinstance(base, Experiment) else load(base, edits)
         experiment = adapt(experiment)
+        require_tracking(experiment)
     except InputError as error:
         return Point(values, error=str(error))
-    if not backend_for(experiment).sweeps:
-        raise InputError(
-            f"a sweep does not run on `{experiment.backend}`: add --backend model or loopback"
-        )
     process, trace = experiment.process, experiment.simulator.channels.trace
     if not (experiment.steps or process.source or process.readings or trace):
         raise InputError("a sweep's runs must end: set `steps`, as in --set steps=20000")
-    # Each run takes a free loopback port of its own, where keys add nothing.
-    fc = replace(experiment.fc, listen=None, feed=None)
-    experiment = replace(experiment, fc=fc, security=Security())
+    if backend_for(experiment).side_by_side:
+        # Each run takes a free loopback port of its own, where keys add nothing.
+        fc = replace(experiment.fc, listen=None, feed=None)
+        experiment = replace(experiment, fc=fc, security=Security())
     user_code = plugins.pack(experiment, imported=False) if plugins.names_in(experiment) else b""
     return Point(values, experiment, dumps(experiment), user_code, experiment.seed)

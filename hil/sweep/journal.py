@@ -1,6 +1,8 @@
 """A sweep's folder: which sweep it holds, and each outcome as soon as it is known."""
 
+import os
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,7 +28,7 @@ class _Plan(msgspec.Struct):
 
 class Journal:
     def __init__(self, folder: Path, grid: Grid) -> None:
-        self.folder = folder
+        self.folder, self._existed = folder, os.access(folder, os.F_OK)
         self.outcomes: dict[tuple[int, int], Outcome] = {}
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -40,7 +42,8 @@ class Journal:
             self._lock(folder)
             self._held.seek(0)
             text = self._held.read()
-            _claim(folder, grid, is_new=not text and not (folder / PLAN).exists())
+            self._is_new = not text and not (folder / PLAN).exists()
+            _claim(folder, grid, self._is_new)
         except BaseException:
             self._held.close()
             raise
@@ -56,6 +59,15 @@ class Journal:
     def add(self, outcome: Outcome) -> None:
         self.outcomes[outcome.point, outcome.seed] = outcome
         self._file.write(msgspec.json.encode(outcome) + b"\n")
+
+    def abandon(self, files: Iterable[str]) -> None:
+        """Undo a new folder, which also holds `files`, so that it can take a corrected sweep."""
+        if self._is_new:
+            with suppress(OSError):
+                for name in (*files, PLAN, JOURNAL):
+                    (self.folder / name).unlink()
+                if not self._existed:
+                    self.folder.rmdir()
 
     def close(self) -> None:
         self._file.close()

@@ -18,6 +18,10 @@ class Outcome(msgspec.Struct, frozen=True, omit_defaults=True):
     facts: dict[str, bool | str | None] = {}
     scores: Scores = Scores()
     kept: bool = False  # Its run directory is in the sweep's folder.
+    # The rest is known only on radios.
+    started: str = ""  # the last try, as ISO 8601 in UTC
+    tries: int = 0
+    channels: dict[str, float] = {}  # dB, by node
 
 
 Outcomes = Mapping[tuple[int, int], Outcome]  # by point and seed

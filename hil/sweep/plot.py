@@ -83,11 +83,13 @@ def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: f
     if curves.categories or known.sum() == 1:  # There is nothing to join.
         axes.plot(x, ideal, "_", color=colour, markersize=11, markeredgewidth=1)
     else:
-        axes.plot(x[known], ideal[known], **dict(style, marker=""))
+        line: Style = style | {"marker": ""}
+        axes.plot(x[known], ideal[known], **line)
     axes.vlines(x, low, mean + half, colour, linewidth=0.6, zorder=2.5)
     ends: Style = {"color": colour, "markersize": 3.5, "markeredgewidth": 0.6, "zorder": 2.5}
     axes.plot([*x, *x[~is_cut]], [*(mean + half), *low[~is_cut]], "_", **ends)
-    axes.plot(x[is_cut], low[is_cut], "1", **dict(ends, markersize=6))
+    ends["markersize"] = 6
+    axes.plot(x[is_cut], low[is_cut], "1", **ends)
     is_joined = not (curves.ideal_name or curves.categories)
     axes.plot(x, mean, zorder=3, **style if is_joined else dict(style, linestyle=""))
     return bool(is_cut.any())
@@ -96,6 +98,8 @@ def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: f
 def _scale_x(axes: Axes, curves: Curves) -> None:
     numbers = np.unique(np.concatenate([curve.x for curve in curves.curves]))
     numbers = numbers[np.isfinite(numbers)]
+    # A few round values are their own ticks.
+    is_few = 1 < len(numbers) <= 6 and all(float(f"{x:.3g}") == x for x in numbers)
     if labels := [short(label, 24) for label in curves.categories]:
         is_crowded = max(map(len, labels)) * len(labels) > 44
         turned: Any = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
@@ -103,12 +107,15 @@ def _scale_x(axes: Axes, curves: Curves) -> None:
         axes.set_xlim(-0.5, len(labels) - 0.5)
     elif suits_log_x(numbers) and not curves.x_in_decibels:
         axes.set_xscale("log")
-        if len(numbers) <= 6 and all(float(f"{x:.3g}") == x for x in numbers):
+        if is_few:
             axes.set_xticks(numbers)
         elif numbers[-1] < 300 * numbers[0]:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
+    elif is_few and np.diff(numbers).min() > np.ptp(numbers) / 10:
+        axes.set_xticks(numbers)
+        axes.xaxis.set_major_formatter("{x:g}")
     elif (numbers == numbers.round()).all():
         axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
 

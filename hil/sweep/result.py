@@ -7,6 +7,8 @@ from pathlib import Path
 
 from hil.sweep.table import Row
 
+TABLE = "sweep.csv"
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -21,7 +23,7 @@ class Sweep:
 
     @property
     def table(self) -> Path:
-        return self.folder / "sweep.csv"
+        return self.folder / TABLE
 
     @property
     def means_table(self) -> Path:

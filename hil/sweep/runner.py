@@ -1,25 +1,28 @@
 """Runs what a sweep still lacks, and writes its tables and its figures."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from msgspec.structs import replace
 
+from hil.jobs import Job
 from hil.launch.hosting import cores
+from hil.progress import Interrupted
 from hil.runs.output import write_whole
-from hil.sweep import caveats, cluster, gathered, local
+from hil.sweep import campaign, caveats, cluster, drift, gathered, local
+from hil.sweep.bench import Bench
 from hil.sweep.curves import curves_of
 from hil.sweep.grid import Grid
 from hil.sweep.inputs import Digests
 from hil.sweep.journal import Journal
-from hil.sweep.outcome import Outcomes
-from hil.sweep.result import Sweep
-from hil.sweep.resume import missing
+from hil.sweep.outcome import Outcome, Outcomes
+from hil.sweep.result import TABLE, Sweep
+from hil.sweep.resume import missing, not_kept
 from hil.sweep.table import means_table, run_table, write_table
 from hil.sweep.telling import Tally, tell
-from testbed.errors import InputError, storable
+from testbed.errors import InputError, RadioError, TestbedError, storable
 from testbed.experiment.keys import not_among
 from testbed.usercode import plugins
 
@@ -44,6 +47,9 @@ def run_sweep(
     """
     figures = list(dict.fromkeys([figure] if isinstance(figure, str) else figure))
     _check_columns(grid, figures, x)
+    if grid.is_campaign and (scheduler or (workers or 1) > 1):
+        option = "--scheduler" if scheduler else "--workers"
+        raise InputError(f"radios take one run at a time, from this machine: leave out {option}")
     if scheduler and workers:
         raise InputError("--workers is for this machine, and a cluster has its own: leave one out")
     with ExitStack() as stack:
@@ -55,24 +61,36 @@ def run_sweep(
         inputs = [digest(p.experiment, p.user_code) if p.experiment else "" for p in grid.points]
         with plugins.watching(None, interrupted):
             tasks = missing(grid, journal, inputs, interrupted)
-        for text in (early := caveats.before_running(grid)):
+        early = caveats.before_running(grid)
+        if lacking := not_kept(grid, known):
+            early.append(
+                f"{len(lacking)} runs were measured earlier and not kept, so --keep and new or "
+                "edited metrics cannot have them. To measure them again, choose another --out"
+            )
+        for text in early:
             warn(text)
-        if client:
+        if grid.is_campaign:
+            bench = stack.enter_context(_held(grid, tasks, journal, files, interrupted))
+            outcomes = campaign.run_in_turn(tasks, grid, bench, out, interrupted)
+        elif client:
             outcomes = cluster.run_on_cluster(tasks, client, interrupted)
         else:
             outcomes = local.run_locally(tasks, workers or cores(), interrupted, warn)
-        total = len(grid.points) * grid.seeds
+        reason = ""
         try:
             with closing(outcomes):
-                tally = Tally(total - len(tasks), total)
-                for outcome in outcomes:
-                    journal.add(replace(outcome, inputs=inputs[outcome.point]))
-                    tally.add(bool(outcome.error))
+                marked = (replace(outcome, inputs=inputs[outcome.point]) for outcome in outcomes)
+                _gather(marked, len(tasks), grid, journal)
+        except RadioError as error:
+            reason = str(error)
         finally:
             tell("", stays=False)
-            late = caveats.after_running(grid, known, [*figures, x or ""])
+            late = [
+                *drift.warnings(grid, known),
+                *caveats.after_running(grid, known, [*figures, x or ""]),
+            ]
             late += gathered.by_point(grid, known)
-            sweep = _write_tables(grid, known, out, early + late, figures)
+            sweep = _write_files(grid, known, out, early + late, reason, figures)
         from hil.sweep.plot import plot_sweep  # matplotlib is slow to import
 
         for name, png in sweep.plots.items():
@@ -93,11 +111,41 @@ def _check_columns(grid: Grid, figures: list[str], x: str | None) -> None:
         raise InputError(f"--x {not_among(x, [*grid.keys, *names], 'one of')}")
 
 
-def _write_tables(
-    grid: Grid, known: Outcomes, out: Path, warnings: list[str], figures: list[str]
+@contextmanager
+def _held(
+    grid: Grid, tasks: list[Job], journal: Journal, files: Sequence[Path], interrupted: Interrupted
+) -> Iterator[Bench]:
+    """A campaign with nothing left to run touches no radio."""
+    experiments = [point.experiment for point in grid.points if point.experiment and tasks]
+    try:
+        bench = Bench(experiments, interrupted)
+        bench.hold()
+    except TestbedError:
+        journal.abandon(file.name for file in files)
+        raise
+    with closing(bench):
+        yield bench
+
+
+def _gather(outcomes: Iterable[Outcome], count: int, grid: Grid, journal: Journal) -> None:
+    total = len(grid.points) * grid.seeds
+    tally = Tally(total - count, total)
+    for outcome in outcomes:
+        journal.add(outcome)
+        note = ""
+        if grid.is_campaign:  # It takes hours, so its table can be read meanwhile.
+            write_table(journal.folder / TABLE, *run_table(grid, journal.outcomes))
+            note = f", round {grid.round_of(outcome.point, outcome.seed)} of {grid.seeds}"
+        tally.add(bool(outcome.error), note)
+
+
+def _write_files(
+    grid: Grid, known: Outcomes, out: Path, warnings: list[str], reason: str, figures: list[str]
 ) -> Sweep:
+    """All but the figures. `reason` is why the sweep gave up, if it did."""
     runs, means = run_table(grid, known), means_table(grid, known)
-    sweep = Sweep(out, runs[1], means[1], warnings, _problems(grid, known), figures)
+    problems = [reason] * bool(reason) + _problems(grid, known)
+    sweep = Sweep(out, runs[1], means[1], warnings, problems, figures)
     write_table(sweep.table, *runs)
     write_table(sweep.means_table, *means)
     write_whole(sweep.warnings_file, "".join(storable(f"{x}\n") for x in warnings).encode())
@@ -112,8 +160,7 @@ def _problems(grid: Grid, known: Outcomes) -> list[str]:
     if failed := [outcome for outcome in outcomes if outcome.error]:
         lines.append(f"{len(failed)} of {total} runs failed; the same command tries them again")
         for outcome in list({o.point: o for o in failed}.values())[:_MOST_LISTED]:
-            where = ", ".join(filter(None, [grid.label(outcome.point), f"seed {outcome.seed}"]))
-            lines.append(f"  {where}: {outcome.error}")
+            lines.append(f"  {grid.run_label(outcome.point, outcome.seed)}: {outcome.error}")
     errors = Counter(
         error for run in outcomes if run.scores.lacks(grid.metrics) for error in run.scores.errors
     )

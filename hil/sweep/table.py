@@ -46,12 +46,13 @@ def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
     figures = [name for name in grid.figure_names() if name not in grid.keys]  # `steps` is both
     runs = [outcomes[run] for run in grid.runs() if run in outcomes]
     columns = [*grid.keys, "seed", "status", "error", *figures, *FACTS]
-    columns += ["run"] * any(run.kept for run in runs)
+    columns += ["started", "tries"] * grid.is_campaign + ["run"] * any(run.kept for run in runs)
     rows = [
         grid.settings(run.point)
         | {"seed": run.seed, "status": "failed" if run.error else "ok", "error": run.error}
         | {name: figure_of(grid, run, name) for name in figures}
         | run.facts
+        | {"started": run.started or None, "tries": run.tries}
         | {"run": kept_name(run.point, run.seed) if run.kept else None}
         for run in runs
     ]

@@ -13,17 +13,25 @@ from hil.jobs import Job
 from hil.progress import Interrupted, Notify, Result
 from hil.runs.reading.run import Run
 from hil.sweep.columns import COLUMNS, FACTS, NODE_COLUMNS
+from hil.sweep.drift import channel_levels
 from hil.sweep.gathered import warnings_of
 from hil.sweep.metrics import Metric, score
 from hil.sweep.outcome import Outcome
 from testbed.errors import TestbedError, storable
-from testbed.experiment import Experiment, loads
+from testbed.experiment import Experiment, loads, override
+from testbed.usercode import plugins
 
 
-def run_task(task: Job, interrupted: Interrupted = lambda: False, **options: Any) -> Outcome:
-    """Never raises: what goes wrong is the outcome. The user's code must be unpacked already.
+def run_task(
+    task: Job,
+    interrupted: Interrupted = lambda: False,
+    own: Experiment | None = None,
+    **options: Any,
+) -> Outcome:
+    """Never raises: what goes wrong is the outcome.
 
-    `options` are those of `run_experiment`.
+    The sweep's own process gives the task's experiment as `own`. In any other, the user's code
+    must be unpacked already. `options` are those of `run_experiment`.
     """
     from hil.experiment import run_experiment
 
@@ -34,12 +42,13 @@ def run_task(task: Job, interrupted: Interrupted = lambda: False, **options: Any
             folder = task.keep or stack.enter_context(
                 TemporaryDirectory(prefix="testbed-run-", dir=task.folder or None)
             )
-            experiment = loads(task.experiment, overrides=[f"seed={task.seed}"])
-            run = run_experiment(
-                experiment, Path(folder), plot=False, feed=False, interrupted=interrupted, **options
-            )
+            seed = [f"seed={task.seed}"]
+            experiment = override(own, seed) if own else loads(task.experiment, overrides=seed)
+            options |= {"plot": False, "feed": bool(experiment.fc.feed), "interrupted": interrupted}
+            run = run_experiment(experiment, Path(folder), **options)
             if run.summary["complete"]:
-                return _outcome(task, run, experiment)
+                with plugins.watching(None, interrupted):
+                    return _outcome(task, run, experiment)
             text = "the run ended early"
     except TestbedError as error:
         # The outer error adds where the run's folder is, and that may be gone.
@@ -63,6 +72,7 @@ def _outcome(task: Job, run: Run, experiment: Experiment) -> Outcome:
         facts={name: summary.get(name) for name in FACTS},
         scores=score(run, metrics),
         kept=bool(task.keep),
+        channels=channel_levels(run) if experiment.has_radios else {},
     )
 
 

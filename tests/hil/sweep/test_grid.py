@@ -33,7 +33,6 @@ def test_values_are_split_at_bare_commas(text, key, values):
         (["steps=1", "steps=2"], [], "twice"),
         (["seed=1,2"], [], "--seeds"),
         (["policy.total_powr=1,2"], [], "--vary.*total_power"),
-        (["backend=model,virtual"], [], "model or loopback"),
         ([], ["steps=null"], "must end"),
         ([f"{key}={','.join(map(str, range(50)))}" for key in "abc"], [], "limit"),
     ],

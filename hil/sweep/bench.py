@@ -1,0 +1,110 @@
+"""The radios of a campaign: held from its first run to its last, and waited for when one is away.
+"""
+
+import time
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+
+from hil.backends import backend_for
+from hil.interruption import tidying
+from hil.progress import Interrupted
+from hil.remote.radio import RemoteRadio
+from hil.sweep.telling import tell
+from testbed.errors import RadioBusyError, RadioError, TestbedError
+from testbed.experiment import Experiment
+from testbed.radio.driver import Driver
+from testbed.radio.drivers import reserved
+
+_LOOK_EVERY = 1.0  # s
+_BUSY_PATIENCE = 6.0  # s. The agents of a campaign that was killed have ended by then.
+
+
+class Bench:
+    """All radios that any of the experiments names. On `virtual` each run brings its own."""
+
+    def __init__(self, experiments: Iterable[Experiment], interrupted: Interrupted) -> None:
+        self._interrupted, self._held = interrupted, ExitStack()
+        self._radios: dict[tuple[object, ...], Driver] = {}
+        self._on_hosts: list[RemoteRadio] = []  # as each experiment would use them
+        self._patience, self._is_held = 0.0, False
+        for experiment in experiments:
+            self._patience = max(self._patience, experiment.fc.connect_timeout)
+            for radio in backend_for(experiment).radios():
+                if isinstance(radio, RemoteRadio):
+                    self._on_hosts.append(radio)
+                if _place(radio) not in self._radios:
+                    # A node may have another radio at another point, and labels must differ.
+                    if any(radio.label == other.label for other in self._radios.values()):
+                        radio.label += f" (radio {len(self._radios) + 1})"
+                    self._radios[_place(radio)] = radio
+
+    def hold(self) -> None:
+        """Reserve the radios. A host that would refuse a point does so now, and not in the night.
+        """
+
+        def take() -> None:
+            for radio in self._on_hosts:
+                radio.require_allowed()
+            self._held.enter_context(reserved(list(self._radios.values())))
+            self._is_held = True
+
+        self._wait(take, _BUSY_PATIENCE)
+
+    def wait_for(self, experiment: Experiment) -> None:
+        """Until its radios answer, or raise RadioError. One that has booted is on, so each is
+        silenced."""
+
+        def silence() -> None:
+            errors = []
+            for radio in backend_for(experiment).radios():
+                try:
+                    radio.silence()
+                except RadioError as error:
+                    errors.append(error)
+            if errors:
+                raise errors[0]
+
+        self._wait(silence, self._patience)
+
+    def silence_the_rest(self, experiment: Experiment) -> None:
+        """A radio that this run does not use must not be heard in it."""
+        used = set(map(_place, backend_for(experiment).radios()))
+        for place, radio in self._radios.items():
+            if place not in used:
+                with suppress(TestbedError):  # The run that needs it will wait for it.
+                    radio.silence()
+
+    def close(self) -> None:
+        """Turn every transmitter off, and let the radios go."""
+        radios = list(self._radios.values()) if self._is_held else []
+        with tidying(), self._held:
+            for radio in radios:
+                try:
+                    radio.silence()
+                except TestbedError as error:
+                    tell(f"warning: a transmitter may still be on, so run `testbed off`: {error}")
+        for text in sorted({radio.how_to_wake for radio in radios}):
+            tell(text)
+
+    def _wait(self, attempt: Callable[[], None], if_busy: float) -> None:
+        began, told = time.monotonic(), False
+        while not self._interrupted():
+            try:
+                attempt()
+            except RadioError as error:
+                is_busy, waited = isinstance(error, RadioBusyError), time.monotonic() - began
+                patience = if_busy if is_busy else self._patience
+                if waited >= patience:
+                    key = "" if is_busy else " (fc.connect_timeout)"
+                    raise type(error)(f"gave up after {patience:g} s{key}: {error}") from None
+                if not told:
+                    tell(f"waiting up to {patience:g} s for a radio: {error}")
+                told = True
+                time.sleep(_LOOK_EVERY)
+            else:
+                tell("the radios are there" * told, stays=told)
+                return
+
+
+def _place(radio: Driver) -> tuple[object, ...]:
+    return type(radio), radio.host if isinstance(radio, RemoteRadio) else "", radio.address

@@ -1,0 +1,88 @@
+"""Runs tasks on radios: one at a time and from this process, in shuffled rounds."""
+
+import random
+import shutil
+import time
+from collections.abc import Generator
+from datetime import UTC, datetime
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from hil.jobs import Job
+from hil.progress import Interrupted, Notice, Status
+from hil.sweep.bench import Bench
+from hil.sweep.grid import Grid
+from hil.sweep.outcome import Outcome
+from hil.sweep.task import run_task
+from hil.sweep.telling import tell
+from testbed.errors import RunError, explained
+from testbed.experiment import Experiment
+from testbed.recording.format import EventKind
+
+MOST_TRIES = 3
+_PAUSE = 1.0  # s before another try
+
+
+def in_rounds(grid: Grid, tasks: list[Job]) -> list[Job]:
+    """Each round has its own order, which follows from the seed and so outlasts a resume."""
+
+    def turn(task: Job) -> tuple[int, float]:
+        draw = random.Random(f"{task.seed} {task.point}").random()
+        return grid.round_of(task.point, task.seed), draw
+
+    return sorted(tasks, key=turn)
+
+
+def run_in_turn(
+    tasks: list[Job], grid: Grid, bench: Bench, out: Path, interrupted: Interrupted
+) -> Generator[Outcome, None, None]:
+    """Outcomes as they come. Raises RadioError if a radio stays away."""
+    scratch, has_failed = out.absolute() / ".running", False
+    shutil.rmtree(scratch, ignore_errors=True)  # A campaign that was killed has left it.
+    with explained(RunError, f"cannot write in {out}"):
+        scratch.mkdir(exist_ok=True)
+    try:
+        for task in in_rounds(grid, tasks):
+            experiment = grid.points[task.point].experiment
+            assert experiment
+            for tries in range(1, MOST_TRIES + 1):
+                if has_failed:
+                    time.sleep(_PAUSE)
+                    bench.wait_for(experiment)
+                if interrupted():
+                    return
+                bench.silence_the_rest(experiment)
+                outcome = _try(replace(task, folder=str(scratch)), experiment, interrupted)
+                if not (has_failed := bool(outcome.error)):
+                    break
+                if interrupted():
+                    return
+                where = grid.run_label(task.point, task.seed)
+                tell(f"try {tries} of {MOST_TRIES} failed ({where}): {outcome.error}")
+            yield replace(outcome, tries=tries)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _try(task: Job, experiment: Experiment, interrupted: Interrupted) -> Outcome:
+    """A run would go on without a node or a radio, but would no longer measure its point."""
+    losses: list[str] = []
+    is_meant = experiment.uses_simulator and bool(experiment.simulator.faults)
+
+    def listen(who: str, status: Status) -> None:
+        if isinstance(status, Notice) and not is_meant:
+            event = status.event
+            is_lost = event.kind == EventKind.LOST and event.time is not None
+            if is_lost or event.kind in (EventKind.RADIO, EventKind.KILLED):
+                name = f"node {event.node}" if event.node else "the fusion center's radio"
+                losses.append(f"{name} was lost during the run: {event.text}")
+
+    def stop() -> bool:
+        return interrupted() or bool(losses)
+
+    started = datetime.now(UTC).isoformat(timespec="milliseconds")
+    outcome = run_task(task, stop, experiment, listener=listen, held=True)
+    if losses:
+        outcome = Outcome(task.point, task.seed, error=losses[0])
+    return replace(outcome, started=started)
