@@ -108,12 +108,12 @@ def _is_power(name: str) -> bool:
 
 def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
     """A point counts as simulated unless each of its runs says that its radios were real."""
-    real: dict[bool, dict[str, None]] = {False: {}, True: {}}
+    real: dict[bool, list[str]] = {False: [], True: []}
     for point, done in zip(grid.points, runs, strict=True):
         if point.experiment and done:
-            real[fact_of(done, "simulated") is False][point.experiment.backend] = None
+            real[fact_of(done, "simulated") is False].append(point.experiment.backend)
     parts = [
-        f"{how} {' and '.join(backends)}"
+        f"{how} {' and '.join(dict.fromkeys(backends))}"
         for how, backends in (("measured on", real[True]), ("simulated, on", real[False]))
         if backends
     ]
