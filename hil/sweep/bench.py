@@ -1,5 +1,4 @@
-"""The radios of a campaign: held from its first run to its last, and waited for when one is away.
-"""
+"""The radios of a campaign: held from start to end, and waited for when one is away."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -39,8 +38,7 @@ class Bench:
                     self._radios[_place(radio)] = radio
 
     def hold(self) -> None:
-        """Reserve the radios. A host that would refuse a point does so now, and not in the night.
-        """
+        """Reserve the radios. A host that would refuse a point does so now."""
 
         def take() -> None:
             for radio in self._on_hosts:
