@@ -21,8 +21,13 @@ _BUSY_PATIENCE = 6.0  # s. The agents of a campaign that was killed have ended b
 class Bench:
     """All radios that any of the experiments names. On `virtual` each run brings its own."""
 
-    def __init__(self, experiments: Iterable[Experiment], interrupted: Interrupted) -> None:
-        self._interrupted, self._held = interrupted, ExitStack()
+    def __init__(
+        self,
+        experiments: Iterable[Experiment],
+        interrupted: Interrupted,
+        warn: Callable[[str], None],
+    ) -> None:
+        self._interrupted, self._warn, self._held = interrupted, warn, ExitStack()
         self._radios: dict[tuple[object, ...], Driver] = {}
         self._on_hosts: list[RemoteRadio] = []  # as each experiment would use them
         self._patience, self._is_held = 0.0, False
@@ -48,13 +53,16 @@ class Bench:
 
         self._wait(take, _BUSY_PATIENCE)
 
-    def wait_for(self, experiment: Experiment) -> None:
-        """Until its radios answer, or raise RadioError. One that has booted is on, so each is
-        silenced."""
+    def wait_for(self, experiment: Experiment | None) -> None:
+        """Until its radios answer, or with None all radios. Raises RadioError if one stays away.
+
+        A radio that has just booted is on, so each is silenced.
+        """
+        radios = backend_for(experiment).radios() if experiment else list(self._radios.values())
 
         def silence() -> None:
             errors = []
-            for radio in backend_for(experiment).radios():
+            for radio in radios:
                 try:
                     radio.silence()
                 except RadioError as error:
@@ -75,12 +83,15 @@ class Bench:
     def close(self) -> None:
         """Turn every transmitter off, and let the radios go."""
         radios = list(self._radios.values()) if self._is_held else []
+        errors = []
         with tidying(), self._held:
             for radio in radios:
                 try:
                     radio.silence()
                 except TestbedError as error:
-                    tell(f"warning: a transmitter may still be on, so run `testbed off`: {error}")
+                    errors.append(error)
+        for reason in errors:
+            self._warn(f"a transmitter may still be on, so run `testbed off`: {reason}")
         for text in sorted({radio.how_to_wake for radio in radios}):
             tell(text)
 

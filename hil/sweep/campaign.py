@@ -3,8 +3,10 @@
 import random
 import shutil
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -12,12 +14,14 @@ from msgspec.structs import replace
 from hil.jobs import Job
 from hil.progress import Interrupted, Notice, Status
 from hil.sweep.bench import Bench
+from hil.sweep.gathered import kind_of, text_of
 from hil.sweep.grid import Grid
 from hil.sweep.outcome import Outcome
 from hil.sweep.task import run_task
 from hil.sweep.telling import tell
-from testbed.errors import RunError, explained
+from testbed.errors import RadioError, RunError, explained
 from testbed.experiment import Experiment
+from testbed.experiment.effects import ignored_keys
 from testbed.recording.format import EventKind
 
 MOST_TRIES = 3
@@ -42,10 +46,14 @@ def run_in_turn(
     shutil.rmtree(scratch, ignore_errors=True)  # A campaign that was killed has left it.
     with explained(RunError, f"cannot write in {out}"):
         scratch.mkdir(exist_ok=True)
+    points = (point.experiment for point in grid.points if point.experiment)
+    told = {kind_of(str(key)) for experiment in points for key in ignored_keys(experiment)}
     try:
         for task in in_rounds(grid, tasks):
             experiment = grid.points[task.point].experiment
             assert experiment
+            where = grid.run_label(task.point, task.seed)
+            job, note = replace(task, folder=str(scratch)), partial(_note, told, where)
             for tries in range(1, MOST_TRIES + 1):
                 if has_failed:
                     time.sleep(_PAUSE)
@@ -53,25 +61,38 @@ def run_in_turn(
                 if interrupted():
                     return
                 bench.silence_the_rest(experiment)
-                outcome = _try(replace(task, folder=str(scratch)), experiment, interrupted)
+                outcome = _try(job, experiment, interrupted, note)
                 if not (has_failed := bool(outcome.error)):
                     break
                 if interrupted():
                     return
-                where = grid.run_label(task.point, task.seed)
                 tell(f"try {tries} of {MOST_TRIES} failed ({where}): {outcome.error}")
             yield replace(outcome, tries=tries)
+        if tasks:
+            with suppress(RadioError):  # The bench says so as it closes.
+                bench.wait_for(None)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _try(task: Job, experiment: Experiment, interrupted: Interrupted) -> Outcome:
+def _note(told: set[str], where: str, text: str) -> None:
+    """Show the first warning of each kind at once, while the user may still be at the bench."""
+    if kind_of(text) not in told:
+        told.add(kind_of(text))
+        tell(f"first seen with {where}: {text}")
+
+
+def _try(
+    task: Job, experiment: Experiment, interrupted: Interrupted, note: Callable[[str], None]
+) -> Outcome:
     """A run would go on without a node or a radio, but would no longer measure its point."""
     losses: list[str] = []
     is_meant = experiment.uses_simulator and bool(experiment.simulator.faults)
 
     def listen(who: str, status: Status) -> None:
-        if isinstance(status, Notice) and not is_meant:
+        if isinstance(status, Notice) and status.event.kind == EventKind.WARNING:
+            note(text_of(status.event))
+        elif isinstance(status, Notice) and not is_meant:
             event = status.event
             is_lost = event.kind == EventKind.LOST and event.time is not None
             if is_lost or event.kind in (EventKind.RADIO, EventKind.KILLED):

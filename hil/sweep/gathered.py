@@ -8,7 +8,7 @@ from hil.sweep.grid import Grid
 from hil.sweep.outcome import Outcomes, finished
 from testbed.experiment import Experiment
 from testbed.experiment.effects import budget_warning, ignored_keys
-from testbed.recording.format import EventKind
+from testbed.recording.format import Event, EventKind
 
 _NUMBER = re.compile(r"(?<![\w.])(?<!node )[-+]?\d[\d.]*(e[-+]?\d+)?")
 
@@ -20,9 +20,7 @@ def warnings_of(run: Run, experiment: Experiment) -> list[str]:
     by_kind = {}
     for event in run.events():
         if event.kind == EventKind.WARNING and event.text not in said:
-            is_named = not event.node or event.text.startswith(f"node {event.node}")
-            text = event.text if is_named else f"node {event.node}: {event.text}"
-            by_kind[_kind(text)] = text
+            by_kind[kind_of(text_of(event))] = text_of(event)
     return list(by_kind.values())
 
 
@@ -38,12 +36,17 @@ def by_point(grid: Grid, outcomes: Outcomes) -> list[str]:
     for point, done in enumerate(runs):
         kinds: dict[str, list[str]] = defaultdict(list)
         for text in (text for run in done for text in run.warnings if text not in common):
-            kinds[_kind(text)].append(text)
+            kinds[kind_of(text)].append(text)
         where = f"with {grid.label(point)}, " * bool(grid.keys)
         lines += [f"{where}in {len(x)} of {len(done)} runs: {x[0]}" for x in kinds.values()]
     return lines
 
 
-def _kind(text: str) -> str:
+def text_of(event: Event) -> str:
+    is_named = not event.node or event.text.startswith(f"node {event.node}")
+    return event.text if is_named else f"node {event.node}: {event.text}"
+
+
+def kind_of(text: str) -> str:
     """Warnings are of one kind if they differ only in their numbers."""
     return _NUMBER.sub("#", text.removeprefix("over the whole run, "))

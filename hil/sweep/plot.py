@@ -143,8 +143,11 @@ def _entries(curves: Curves, styles: Styles, is_cut: bool) -> list[tuple[str, di
     legends, grey = [], PLAIN | {"color": "0.35"}
     for key, by_value in styles.legends.items():
         picks = np.unique(np.linspace(0, len(by_value) - 1, _MOST_VALUES).round().astype(int))
-        base = grey | ({"linestyle": ""} if curves.categories else {})
-        entries = {value: base | by_value[value] for value in np.array(list(by_value))[picks]}
+        values, bare = (
+            np.array(list(by_value))[picks],
+            {"linestyle": ""} if curves.categories else {},
+        )
+        entries = {value: grey | by_value[value] | bare for value in values}
         some = f" ({len(entries)} of its {len(by_value)} values)" * (len(entries) < len(by_value))
         legends.append((key + some, entries))
     point, marks = grey | {"linestyle": ""}, {}

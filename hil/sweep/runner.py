@@ -70,7 +70,7 @@ def run_sweep(
         for text in early:
             warn(text)
         if grid.is_campaign:
-            bench = stack.enter_context(_held(grid, tasks, journal, files, interrupted))
+            bench = stack.enter_context(_held(grid, tasks, journal, files, interrupted, warn))
             outcomes = campaign.run_in_turn(tasks, grid, bench, out, interrupted)
         elif client:
             outcomes = cluster.run_on_cluster(tasks, client, interrupted)
@@ -113,12 +113,17 @@ def _check_columns(grid: Grid, figures: list[str], x: str | None) -> None:
 
 @contextmanager
 def _held(
-    grid: Grid, tasks: list[Job], journal: Journal, files: Sequence[Path], interrupted: Interrupted
+    grid: Grid,
+    tasks: list[Job],
+    journal: Journal,
+    files: Sequence[Path],
+    interrupted: Interrupted,
+    warn: Callable[[str], None],
 ) -> Iterator[Bench]:
     """A campaign with nothing left to run touches no radio."""
     experiments = [point.experiment for point in grid.points if point.experiment and tasks]
     try:
-        bench = Bench(experiments, interrupted)
+        bench = Bench(experiments, interrupted, warn)
         bench.hold()
     except TestbedError:
         journal.abandon(file.name for file in files)

@@ -110,6 +110,17 @@ def test_it_stops_with_the_reason_if_a_radio_stays_away_and_resumes(room, capsys
     assert [row["mse"] for row in room.sweep([], 3).rows] == [1, 3, 4]
 
 
+def test_it_shows_a_warning_at_once_and_waits_to_silence_a_radio_at_its_end(room, capsys):
+    def happens(task, listener):
+        listener("", Notice.warning(f"it is {task.seed} dB too weak", "a"))
+        room.away["node b"], room.on = 5, {"node b"}
+
+    room.happens = happens
+    room.sweep([], 2, ["fc.connect_timeout=60"])
+    shown = [line for line in capsys.readouterr().err.splitlines() if "too weak" in line]
+    assert shown == ["first seen with seed 1: node a: it is 1 dB too weak"] and not room.on
+
+
 def test_a_radio_that_a_point_leaves_out_is_held_and_silent(room):
     room.happens = lambda task, listener: room.on.add("node b")
     room.sweep(["node_count=1,2"], 3)
