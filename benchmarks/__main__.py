@@ -20,7 +20,7 @@ OTHERS += (
     "search",
     "subscriber",
 )
-OTHERS += ("sums",)
+OTHERS += ("sums", "emulation", "paper")
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command sets it
 warnings.simplefilter("ignore", TestbedWarning)  # the cases fall short on purpose

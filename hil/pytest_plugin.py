@@ -50,7 +50,11 @@ def make_virtual_bench(libiio: None) -> Iterator[Callable[..., VirtualBench]]:
     `overrides` may also be a list of "KEY=VALUE", as for `hil.run`.
     `variants={"fc": Variant(reads_fail=True)}` makes a radio one that is not a healthy stock Pluto.
     """
+    from msgspec.structs import replace
+
     from hil.calling import Call
+    from hil.emulation.described import simulated_paths
+    from hil.sim.air import Medium
     from hil.sim.live import LiveBench
     from hil.virtual import VirtualPlutos, on_radios
     from testbed.experiment import load
@@ -63,7 +67,10 @@ def make_virtual_bench(libiio: None) -> Iterator[Callable[..., VirtualBench]]:
             variants: Mapping[str, Variant] | None = None,
         ) -> VirtualBench:
             experiment = load(file, running.enter_context(Call("return")).changes(overrides))
-            simulator = running.enter_context(LiveBench(experiment))
+            air = None
+            if experiment.air.emulate:
+                air = Medium(experiment, simulated_paths(replace(experiment, backend="virtual")))
+            simulator = running.enter_context(LiveBench(experiment, air=air))
             uris = running.enter_context(VirtualPlutos(simulator, variants=variants)).uris
             nodes = dict(zip(experiment.names, uris[1:], strict=True))
             return VirtualBench(uris[0], nodes, uris, on_radios(experiment, uris), simulator)

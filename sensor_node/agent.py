@@ -15,6 +15,7 @@ from testbed.errors import MessageError, RadioError, RunError
 from testbed.experiment import Experiment
 from testbed.link import messages
 from testbed.link.messages import (
+    Emulate,
     Hello,
     Load,
     Message,
@@ -104,6 +105,8 @@ class NodeAgent:
                 raise RunError(f"node {self._name}: the fusion center speaks {error}") from None
             except MessageError:
                 continue
+            if isinstance(command, Emulate) and self._air.emulate:
+                self._transmitter.emulation.take(command)
             if isinstance(command, Steer):
                 if not self._transmitter.steer(command):
                     continue

@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from sensor_node.emulation import Emulation
 from sensor_node.modulator import Modulator
 from sensor_node.safety import is_current
 from sensor_node.sources import Source
@@ -23,6 +24,7 @@ _MOST_PENDING = 256  # commands
 class Transmitter:
     def __init__(self, experiment: Experiment, node: int, source: Source) -> None:
         self.layout = Layout(experiment.air, len(experiment.nodes))
+        self.emulation = Emulation()
         self._node = node
         kind = VectorModulator if payload_of(experiment).is_wide else Modulator
         self._modulator = kind(experiment, node, self.layout, source)
@@ -128,7 +130,7 @@ class Transmitter:
         ):
             messages.append(report)
             self._reported, self._modulator.energy = report, 0.0
-        return samples
+        return self.emulation.on_frame(samples, self._frame * self.layout.length)
 
     def _bursts(self, missing: int, messages: list[Message]) -> Complex:
         if self._next_burst is None or self._next_burst > self._index:
@@ -148,4 +150,4 @@ class Transmitter:
         )
         self._next_burst = self._index + burst.LENGTH + int(pause * self._rng.uniform(1, 1.5))
         carrier = oscillator(frequency, 0.0, burst.LENGTH) * np.float32(FULL_SCALE)
-        return burst.waveform(self._node, self._token) * carrier
+        return self.emulation.on_burst(burst.waveform(self._node, self._token) * carrier)

@@ -81,7 +81,7 @@ def copy_truth(run: Run, folder: Path) -> None:
     """The true channel and the ideal MSE depend on the air and the policy alone."""
     replay = Run(folder)
     with writing(folder):
-        for name in (fmt.TRUTH, fmt.IDEAL):
+        for name in (fmt.TRUTH, fmt.IDEAL, fmt.EMULATION):
             if (run.folder / name).is_file():
                 shutil.copyfile(run.folder / name, folder / name)
         if replay.steps != run.steps and (folder / fmt.IDEAL).exists():

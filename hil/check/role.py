@@ -20,7 +20,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     experiment = loads(job.experiment)
     sequence, radios = CheckSequence(experiment), timed(backend_for(experiment, job.served))
     notify(Result({"findings": msgspec.to_builtins(Findings(radios=radios))}))
-    with agent_for(sequence.center, experiment, job, notify, interrupted) as agent:
+    with agent_for(sequence.center, experiment, job, notify, interrupted, real_paths=True) as agent:
         if agent:
             agent.run(lambda _: sequence.step(), lambda: sequence.done or interrupted())
     if not sequence.done:

@@ -81,10 +81,10 @@ def virtual(
     overrides: Overrides = None,
 ) -> None:
     """Serve a virtual Pluto for each radio of the file, print their URIs, and wait for Ctrl-C."""
+    from hil.emulation.described import simulated_paths
     from hil.runs.output import create_text
     from hil.sim.air import Medium
     from hil.sim.live import LiveBench
-    from hil.traces.trace import load_trace
     from hil.virtual import VirtualPlutos, on_radios
     from testbed.experiment import dumps
 
@@ -92,7 +92,7 @@ def virtual(
     if out and (out.exists() or not out.parent.is_dir()):
         why = "exists already" if out.exists() else "is in a folder that does not exist"
         raise InputError(f"{out} {why}; give another --out")
-    air = Medium(experiment, load_trace(experiment))
+    air = Medium(experiment, simulated_paths(experiment))
     with (
         interruption() as interrupted,
         LiveBench(experiment, air=air) as bench,

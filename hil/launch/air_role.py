@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from hil.backends import backend_for
+from hil.emulation.described import simulated_paths
 from hil.jobs import Job, PipeMessage, Send
 from hil.launch.interpreter import prompt_interpreter
 from hil.progress import Interrupted, Notice
 from hil.sim.air import Medium
 from hil.sim.faults import ScheduledFault
 from hil.sim.truth import Truth
-from hil.traces.trace import load_trace
 from testbed.errors import RunError
 from testbed.experiment import Experiment, loads
 from testbed.recording import format as fmt
@@ -22,7 +22,7 @@ from testbed.recording.writer import Appender, EventLog
 def run(job: Job, send: Send, interrupted: Interrupted) -> None:
     experiment = loads(job.experiment)
     with closing(_AirLog(experiment, Path(job.folder), send)) as log:
-        air = Medium(experiment, load_trace(experiment), log.truth, log.fault)
+        air = Medium(experiment, simulated_paths(experiment), log.truth, log.fault)
 
         def stop() -> bool:
             return interrupted() or log.failure is not None

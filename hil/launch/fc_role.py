@@ -85,9 +85,17 @@ class Attendant:
 
 @contextmanager
 def agent_for(
-    center: Hub[Result], experiment: Experiment, job: Job, notify: Notify, interrupted: Interrupted
+    center: Hub[Result],
+    experiment: Experiment,
+    job: Job,
+    notify: Notify,
+    interrupted: Interrupted,
+    real_paths: bool = False,
 ) -> Iterator[FcAgent[Result] | None]:
-    """Listen for nodes, tell the launcher where, and give the agent; None if interrupted."""
+    """Listen for nodes, tell the launcher where, and give the agent; None if interrupted.
+
+    With `real_paths`, the nodes emulate no channel, whatever the experiment says.
+    """
     access.require_protection(job.address, experiment.security)
     keys = access.server_keys(experiment.security, experiment.names)
     with closing(sockets.listen(job.address, keys)) as socket:
@@ -98,6 +106,13 @@ def agent_for(
         with backend_for(experiment, job.served).harness(seat) as parts, prompt_interpreter():
             if parts is None:
                 yield None
-            else:
-                parts.on_open = lambda info: notify(Seated(Agent(None, host, Radio.of(info))))
-                yield FcAgent(center, parts.open_radio, parts.link, parts.sleep, parts.clock)
+                return
+            parts.on_open = lambda info: notify(Seated(Agent(None, host, Radio.of(info))))
+            with ExitStack() as stack:
+                link = parts.link
+                if experiment.emulates and not real_paths:
+                    from hil.emulation.emulator import Emulator
+
+                    emulator = Emulator(experiment, center, link, Path(job.folder), notify)
+                    link = stack.enter_context(closing(emulator))
+                yield FcAgent(center, parts.open_radio, link, parts.sleep, parts.clock)

@@ -38,6 +38,6 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
             due = now + _SEND_EVERY
             notify(Result(msgspec.to_builtins(center.sight())))
 
-    with agent_for(center, experiment, job, notify, interrupted) as agent:
+    with agent_for(center, experiment, job, notify, interrupted, real_paths=True) as agent:
         if agent:
             agent.run(on_frame, interrupted)

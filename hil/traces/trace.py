@@ -42,6 +42,10 @@ class Trace:
         self._joining = first
         return first
 
+    def sizes_until(self, time: float) -> Real:
+        """[rows, nodes]: the magnitudes in the rows that a run of that many seconds uses."""
+        return abs(self._values[: int(np.searchsorted(self.times, time)) + 1])
+
     def at(self, times: Real) -> Complex:
         first = max(0, int(np.searchsorted(self.times, times[0])) - 1)
         near = slice(first, int(np.searchsorted(self.times, times[-1])) + 1)
@@ -64,7 +68,9 @@ def load_trace(experiment: Experiment) -> Trace | None:
         return None
     is_run = Path(settings.trace).is_dir()
     trace = _from_run(Run(settings.trace), experiment) if is_run else _from_array(experiment)
-    if experiment.has_samples:
+    if experiment.emulates:  # The simulator's link budget says nothing of real paths.
+        trace.allow_joining()
+    elif experiment.has_samples:
         from hil.traces.joining import check_joining
 
         check_joining(experiment, trace.allow_joining())
@@ -110,8 +116,11 @@ def _from_array(experiment: Experiment) -> Trace:
 def fit_to_trace(experiment: Experiment) -> Experiment:
     """Check that the trace is long enough, and give the experiment as it will run on it."""
     settings, layout = experiment.simulator.channels, _layout(experiment)
-    if settings.trace is not None and not experiment.uses_simulator:
-        raise InputError("a trace drives the simulator: add --backend loopback or --backend model")
+    if settings.trace is not None and not (experiment.uses_simulator or experiment.emulates):
+        raise InputError(
+            "a trace drives the simulator: add --backend loopback or --backend model, or play it "
+            "through the radios with --set air.emulate=true"
+        )
     trace = load_trace(experiment)
     if trace is None or settings.trace is None:
         return experiment

@@ -4,7 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from testbed.experiment.schema import KALMAN, POLICIES, TARGET_POLICIES, Experiment, Node
+from testbed.experiment.keys import keys_of
+from testbed.experiment.schema import (
+    CHANNEL_KEYS,
+    KALMAN,
+    POLICIES,
+    TARGET_POLICIES,
+    Experiment,
+    Node,
+    Simulator,
+)
 from testbed.experiment.writer import changed_keys
 from testbed.usercode.objects import OBJECTS
 
@@ -97,9 +106,16 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
     if backend == "pluto":
         reason = "`pluto` simulates nothing, and virtual Plutos stay as they were started"
         yield _Rule("simulator.noise_level", reason, usual=True)
-        yield _Rule("simulator", reason)
-        yield _Rule("nodes.*.distance nodes.*.clock_allan_deviation", reason, usual=True)
+        yield _Rule("nodes.*.clock_allan_deviation", reason, usual=True)
+        of_radios = (key for key in keys_of(Simulator) if key not in CHANNEL_KEYS)
+        yield _Rule(" ".join(f"simulator.{key}" for key in of_radios), reason)
+        if not experiment.emulates:
+            reason = "`pluto` simulates nothing unless air.emulate is set"
+            yield _Rule("simulator", reason)
+            yield _Rule("nodes.*.distance", reason, usual=True)
         return
+    if not experiment.has_radios:
+        yield _Rule("air.emulate", f"`{backend}` makes that channel in any case", usual=True)
     yield _Rule(
         "fc.radio nodes.*.radio nodes.*.host", f"`{backend}` opens no real radio", usual=True
     )

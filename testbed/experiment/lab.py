@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from testbed.experiment.schema import Experiment, Node, Simulator
+from testbed.experiment.schema import CHANNEL_KEYS, Experiment, Node, Simulator
 
 _UNKNOWN = Node(name="")
 
@@ -25,12 +25,14 @@ def on_radios(experiment: Experiment, uris: Sequence[str]) -> Experiment:
     """`experiment` with `backend: pluto`. `uris` are the fusion center's, then the nodes'.
 
     The `simulator` section is reset, since it is for whoever serves the radios and not for a run.
+    It keeps only the channels that the nodes are to emulate.
     """
     nodes = zip(experiment.nodes, uris[1:], strict=True)
+    kept = {key: getattr(experiment.simulator, key) for key in CHANNEL_KEYS}
     return replace(
         experiment,
         backend="pluto",
-        simulator=Simulator(),
+        simulator=Simulator(**kept) if experiment.air.emulate else Simulator(),
         fc=replace(experiment.fc, radio=uris[0]),
         nodes=tuple(replace(node, radio=uri) for node, uri in nodes),
     )

@@ -19,6 +19,8 @@ POLICIES = (
 )
 TARGET_POLICIES = ("min-total", "min-peak")
 KALMAN = "kalman"
+# The keys of `simulator` that describe the channels, and not the radios
+CHANNEL_KEYS = ("fading", "rician_k", "doppler", "path_loss_exponent", "channels")
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 DEFAULT_FEED = "tcp://127.0.0.1:5556"
 DEFAULT_TX_GAIN = -10.0
@@ -148,6 +150,13 @@ class Air(Section, frozen=True, kw_only=True):
             "With innovation, nodes subtract the filter's prediction. `hil.open_bench` sets vectors"
         ),
     ] = "reading"
+    emulate: Annotated[
+        bool,
+        key(
+            "On radios, the nodes make the channel that `distance`, `simulator.fading` or a trace "
+            "describes"
+        ),
+    ] = False
 
 
 class Fc(Section, frozen=True, kw_only=True):
@@ -228,7 +237,7 @@ class Node(Section, frozen=True, kw_only=True):
     ] = None
     offset: Annotated[float, key("Its sensor's bias, in the readings' units")] = 0.0
     distance: Annotated[
-        float, key("In the simulator, the channel's size is 1 / distance", ge=1e-6, le=1e9)
+        float, key("A simulated or emulated channel's size is 1 / distance", ge=1e-6, le=1e9)
     ] = 4.0
     clock_allan_deviation: Annotated[
         float | None,
@@ -316,7 +325,7 @@ class Channels(Section, frozen=True, kw_only=True):
 
 
 class Simulator(Section, frozen=True, kw_only=True):
-    """The simulated air and radios. Ignored on `pluto`."""
+    """The simulated air and radios. `pluto` takes only the channels, and only to emulate them."""
 
     fading: Annotated[
         Literal["none", "rayleigh", "rician"],
@@ -462,6 +471,11 @@ class Experiment(Section, frozen=True, kw_only=True):
     def has_radios(self) -> bool:
         """Whether the agents drive radios, real or virtual."""
         return self.backend in ("virtual", "pluto")
+
+    @property
+    def emulates(self) -> bool:
+        """Whether the nodes make the channel. `model` and `loopback` make the same one unaided."""
+        return self.air.emulate and self.has_radios
 
     @property
     def in_lockstep(self) -> bool:

@@ -27,7 +27,9 @@ def unit_warnings(experiment: Experiment) -> list[str]:
     """A warning if, on radios, the policy sums powers that are not in one unit."""
     policy, units = experiment.policy, unit_dbm(experiment)
     sums = policy.kind in _DIVIDING or (policy.total_power and policy.kind not in _BY_NODE)
-    if not (sums and experiment.has_radios) or max(units) - min(units) <= _SAME_UNIT:
+    # An emulated channel has the paper's units, whatever its node's port gives.
+    in_watts = experiment.has_radios and not experiment.emulates
+    if not (sums and in_watts) or max(units) - min(units) <= _SAME_UNIT:
         return []
     low, high = (experiment.names[units.index(pick(units))] for pick in (min, max))
     return [

@@ -164,6 +164,14 @@ class Call(Message, frozen=True):
     since: Count = 0  # frames from the opening of the bench to that one
 
 
+class Emulate(Message, frozen=True):
+    """From the harness at the fusion center: what the node is to multiply its samples by."""
+
+    start: Index  # of the first factor, in the fusion center's samples
+    spacing: Annotated[float, Meta(ge=1, le=1e9)]  # samples from each factor to the next
+    factors: bytes  # little-endian complex64
+
+
 class Stop(Message, frozen=True):
     """From the fusion center: the run is complete."""
 
@@ -175,7 +183,7 @@ class Refused(Message, frozen=True):
 
 
 FromNode = Hello | Burst | Report | Sensed | Trouble
-FromFc = Wait | Search | Steer | Load | Values | Call | Stop | Refused
+FromFc = Wait | Search | Steer | Load | Values | Call | Emulate | Stop | Refused
 
 
 class VersionError(MessageError):

@@ -20,6 +20,7 @@ STEPS = "steps.bin"
 SPANS = "spans.bin"
 TRUTH = "truth.bin"
 IDEAL = "ideal.bin"
+EMULATION = "emulation.bin"
 READINGS = "readings.bin"
 ORIGINS = "origins.bin"
 ERASURES = "erasures.bin"  # one byte for each step: an Erasure
@@ -161,6 +162,11 @@ def readings_dtype(nodes: int) -> np.dtype:
 def origins_dtype(nodes: int) -> np.dtype:
     """For each step: its time in the table of readings, and the line there of each node's row."""
     return np.dtype([("logger_time", "<f8"), ("logger_line", "<f8", (nodes,))])
+
+
+def emulation_dtype(nodes: int) -> np.dtype:
+    """Record k is the fusion center's frame k: the size of the factor that each node applied."""
+    return np.dtype([("factors", "<f4", (nodes,))])
 
 
 def truth_dtype(nodes: int) -> np.dtype:

@@ -213,6 +213,11 @@ class Records:
             )
         elif self.header.kind == "model":
             spans["true_channel"] = spans["channel"]
+        if (self.folder / fmt.EMULATION).is_file():
+            dtype = fmt.emulation_dtype(len(self.names))
+            spans["factors"] = self._pick(fmt.EMULATION, dtype, rows)["factors"]
+            if self.has_truth:  # The air knows the size of its own path, and the phase of both.
+                spans["true_channel"] = spans["true_channel"] * spans["factors"]
         if (self.folder / fmt.IDEAL).is_file():
             spans["ideal"] = self._pick(fmt.IDEAL, fmt.IDEAL_SPAN, first + np.arange(count))
 

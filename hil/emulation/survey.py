@@ -1,0 +1,54 @@
+"""Measures each node's real path from its pilots, before step 0."""
+
+import numpy as np
+
+from fc.hub import Hub
+from testbed.arrays import Real
+
+_STEP = 10 ** (-10 / 20)  # The nodes start this far down, as the paths should have that to spare.
+_LOWEST = 1e-3
+_CLIPPING = 0.05  # a share of the recent frames
+_UNHEARD_FOR = 1.5  # s after which a node that has not locked is raised to its full level
+_SETTLING = 0.4  # s for a new level to reach the air, and for the clipping to be forgotten
+_LISTENING = 0.2  # s
+_LEAST_FRAMES = 24
+
+
+class Survey:
+    def __init__(self, center: Hub) -> None:
+        self._center, layout = center, center.receiver.layout
+        self.levels: Real = np.full(layout.nodes, _STEP)  # by which the nodes multiply meanwhile
+        self._sums, self._counts = np.zeros(layout.nodes), np.zeros(layout.nodes)
+        self._enough = max(_LEAST_FRAMES, _LISTENING / layout.duration)
+        self._settling = _SETTLING + layout.late_delay
+        self._changed = -np.inf  # when the levels last did
+
+    def step(self) -> Real | None:
+        """Take the last frame. Gives the paths [nodes] in the paper's units, once all are known."""
+        center, receiver = self._center, self._center.receiver
+        locks = receiver.locks
+        if center.now < self._changed + self._settling:
+            return None
+        if receiver.clipped > _CLIPPING:
+            # Radios that are being opened send calibration tones, which no level would lower.
+            if self.levels.max() > _LOWEST and all(x.peer for x in center.roster.members):
+                self._change(self.levels * _STEP)
+            return None
+        since = np.array([x.first_heard for x in center.roster.members], float)
+        unheard = center.now > np.maximum(since, self._changed) + _UNHEARD_FOR + self._settling
+        unheard &= (self._counts == 0) & (self.levels < 1)
+        if unheard.any():
+            self._change(np.where(unheard, np.minimum(self.levels / _STEP, 1), self.levels))
+            return None
+        # The first nodes to lock may wait long for the last, so only recent frames count.
+        locked = locks.locked
+        kept = np.where(locked & (self._counts >= self._enough), 1 - 1 / self._enough, 1.0)
+        self._sums = kept * self._sums + locked * locks.table["tracker"]["size"]["value"]
+        self._counts = kept * self._counts + locked
+        if self._counts.min() < self._enough or not locked.all():
+            return None
+        return self._sums / self._counts * receiver.last.scale / self.levels
+
+    def _change(self, levels: Real) -> None:
+        self.levels, self._changed = levels, self._center.now
+        self._sums[:] = self._counts[:] = 0
