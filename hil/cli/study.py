@@ -1,26 +1,45 @@
 """The commands that make figures from many runs."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from hil.cli.options import Backend, OptionalFile, Overrides, flag, option, settings
+from hil.cli.options import Backend, OptionalFile, Overrides, flag, loaded, option, settings
 from hil.interruption import interruption
-from testbed.errors import RunError
+from testbed.errors import InputError, RunError
 
 app = typer.Typer()
 
 
 @app.command()
-def paper(out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write them.")]) -> None:
-    """Make the paper's six figures, as PNG and PDF, each with its CSV."""
-    import signal
+def paper(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write them.")],
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="The bench to measure them on.")
+    ] = None,
+    draws: int | None = option("N", "Fades for each point: 300, or with no file 10000."),
+    backend: Backend = None,
+    overrides: Overrides = None,
+) -> None:
+    """Make the paper's six figures from its equations, or measure two of them on a bench."""
+    if file:
+        with interruption() as interrupted:
+            from hil.paper.measured import DRAWS, measure_figures
 
-    from hil.paper import make_figures
+            bench, say = loaded(file, overrides, backend), partial(print, flush=True)
+            files = measure_figures(bench, out, DRAWS if draws is None else draws, say, interrupted)
+    elif backend or overrides:
+        raise InputError("--backend and --set change an experiment file: name one to measure on")
+    else:
+        import signal
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it tidies up
-    print(f"Wrote {len(make_figures(out))} files to {out}")
+        from hil.paper.figures import DRAWS, make_figures
+
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it tidies up
+        files = make_figures(out, DRAWS if draws is None else draws)
+    print(f"Wrote {len(files)} files to {out}")
 
 
 @app.command()

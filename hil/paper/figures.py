@@ -5,6 +5,8 @@ import io
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryFile
+from typing import TYPE_CHECKING
 
 import numpy as np
 from rich.console import Console
@@ -14,13 +16,17 @@ from hil.paper import tables
 from hil.runs.output import whole_file
 from testbed.errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 DRAWS = 10_000
 MAX_DRAWS = 100_000  # limited because all the draws of one point are held in memory at once
 
 # The figures in the paper's order. Each name is that of a function in `tables` and in `plots`.
 _SUBJECTS = ("mse", "sum_power", "peak_power", "approximation", "allocation", "outage")
 _STEMS = [f"fig{number}_{name}" for number, name in enumerate(_SUBJECTS, start=1)]
-_KINDS = ("png", "pdf", "csv")
+KINDS = ("png", "pdf", "csv")
+_LEAST_PIXELS = 700  # across a PNG
 
 
 def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
@@ -33,20 +39,40 @@ def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
     if seed < 0:
         raise InputError(f"seed must be zero or more, not {seed}")
     out = Path(out)
-    files = [out / f"{stem}.{kind}" for stem in _STEMS for kind in _KINDS]
+    files = require_free(out, [f"{stem}.{kind}" for stem in _STEMS for kind in KINDS])
+    with ExitStack() as stack:  # no file appears until all are complete
+        opened = {file.name: stack.enter_context(whole_file(file)) for file in files}
+        for name, content in _contents(draws, seed):
+            opened[name].write(content)
+    return files
+
+
+def require_free(out: Path, names: list[str]) -> list[Path]:
+    """Make the directory, and give the paths of files that it does not have yet."""
+    files = [out / name for name in names]
     try:
         out.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=out).close()
         for file in files:
             if file.exists():
                 raise InputError(f"{file} already exists: remove it or choose another directory")
     except OSError as error:
         cause = "it is not a directory" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"cannot write the figures to {out}: {cause}") from None
-    with ExitStack() as stack:  # no file appears until all are complete
-        opened = {file.name: stack.enter_context(whole_file(file)) for file in files}
-        for name, content in _contents(draws, seed):
-            opened[name].write(content)
     return files
+
+
+def contents_of(stem: str, rows: list[tables.Row], figure: "Figure") -> Iterator[tuple[str, bytes]]:
+    """The name and the bytes of each of a figure's files."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
+    yield f"{stem}.csv", text.getvalue().encode()
+    for kind in ("png", "pdf"):
+        picture = io.BytesIO()
+        figure.savefig(picture, format=kind, dpi=max(150, _LEAST_PIXELS / figure.get_figwidth()))
+        yield f"{stem}.{kind}", picture.getvalue()
 
 
 def _contents(draws: int, seed: int) -> Iterator[tuple[str, bytes]]:
@@ -57,13 +83,4 @@ def _contents(draws: int, seed: int) -> Iterator[tuple[str, bytes]]:
     for name, stem in track(figures, "Figures", console=Console(stderr=True)):
         # Each starts from the seed, so figures 2 and 3 show the same networks.
         rows = list(getattr(tables, name)(np.random.default_rng(seed), draws))
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
-        yield f"{stem}.csv", text.getvalue().encode()
-        figure = getattr(plots, name)(rows)
-        for kind in ("png", "pdf"):
-            picture = io.BytesIO()
-            figure.savefig(picture, format=kind, dpi=150)
-            yield f"{stem}.{kind}", picture.getvalue()
+        yield from contents_of(stem, rows, getattr(plots, name)(rows))

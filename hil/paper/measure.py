@@ -1,0 +1,66 @@
+"""Makes the run of one point, and reduces it to rows of the two measured figures."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.experiment import run_experiment
+from hil.paper import one_step
+from hil.paper.fades import WARM_UP, steps_a_fade
+from hil.paper.points import with_fades
+from hil.paper.scenario import PRIOR_MSE
+from hil.paper.tables import Row
+from hil.progress import Interrupted
+from testbed.errors import RunError, TestbedError
+from testbed.experiment import Experiment
+from testbed.experiment.effects import budget_warning
+
+_TARGETS = np.round(np.arange(1, 10) / 10 * PRIOR_MSE, 3).tolist()
+
+
+class Measured(NamedTuple):
+    mse: Row
+    outage: list[Row]  # empty unless the policy is `equal`
+    warnings: list[str]
+    simulated: bool
+
+
+def measure(point: Experiment, draws: int, out: Path, interrupted: Interrupted) -> Measured:
+    """The run is made in `out`, and removed afterwards."""
+    with TemporaryDirectory(prefix=".run-", dir=out) as folder:
+        experiment = with_fades(point, draws, Path(folder) / "fades.npy")
+        try:
+            run = run_experiment(
+                experiment, Path(folder) / "run", plot=False, interrupted=interrupted
+            )
+        except TestbedError as error:
+            cause = error.__cause__
+            # The outer error says where the run's folder is, and that will be gone.
+            raise (cause if isinstance(cause, TestbedError) else error) from None
+        if not run.summary["complete"]:
+            raise RunError("it was interrupted" if interrupted() else "the run ended early")
+        mses = one_step.measured_mses(run, WARM_UP * steps_a_fade(point))
+        # The theory knows the nodes' limits too, so a total that is not spent needs no warning.
+        unspent = budget_warning(point, run.summary["total_power"])
+        warnings = [text for text in run.warnings if text != unspent]
+        simulated = run.summary["simulated"]
+    kind = point.policy.kind
+    found = _columns(*one_step.mean_with_interval(mses, draws), one_step.theory_mse(point))
+    outage = [
+        {"target": target}
+        | _columns(
+            *one_step.share_with_interval(mses > target, draws),
+            one_step.theory_outage(point, target),
+        )
+        for target in _TARGETS
+        if kind == "equal"
+    ]
+    return Measured(
+        {"nodes": len(point.nodes), "policy": kind} | found, outage, warnings, simulated
+    )
+
+
+def _columns(measured: float, low: float, high: float, theory: float) -> Row:
+    return {"measured": measured, "low": low, "high": high, "theory": theory}

@@ -1,0 +1,123 @@
+"""`testbed paper FILE`: the paper's figures 1 and 6, measured on a bench, beside their theory."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from hil.experiment import prepared
+from hil.paper import measured_plots
+from hil.paper.figures import KINDS, contents_of, require_free
+from hil.paper.measure import Measured, measure
+from hil.paper.points import POLICIES, air_time, as_in_the_paper, points
+from hil.progress import Interrupted
+from hil.runs.output import whole_file
+from testbed.errors import InputError, RadioError, RunError, TestbedError
+from testbed.experiment import Experiment
+
+DRAWS = 300
+_MOST_DRAWS = 10_000  # limited because the steps of one point are held in memory at once
+_STEMS = ("fig1_mse", "fig6_outage")
+_WARNINGS = "warnings.txt"
+_TRIES = 3
+_START = 4.0  # s that a run with agents takes to start, join and end
+_MODEL_STEP = 5e-6  # s, roughly
+
+Say = Callable[[str], None]
+
+
+def measure_figures(
+    experiment: Experiment, out: Path, draws: int, say: Say, interrupted: Interrupted
+) -> list[Path]:
+    """Gives the files. If it cannot finish, it writes the points that it has, and then raises."""
+    if not 2 <= draws <= _MOST_DRAWS:
+        raise InputError(f"--draws must be from 2 to {_MOST_DRAWS} with a file, not {draws}")
+    paper, replaced = as_in_the_paper(experiment)
+    runs = list(points(prepared(paper), draws))
+    require_free(out, [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS])
+    say(_plan(runs, draws))
+    if replaced:
+        say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
+    results: list[Measured] = []
+    began = time.monotonic()
+    for number, point in enumerate(runs, start=1):
+        try:
+            results.append(found := _tried(point, draws, out, say, interrupted))
+        except TestbedError as error:
+            kept = f"\nThe {len(results)} points before it are in {out}" * bool(results)
+            write_figures(results, out)
+            raise type(error)(f"{_label(point)}: {error}{kept}") from None
+        for text in found.warnings:
+            say(f"warning: {_label(point)}: {text}")
+        done, left = (sum(map(_cost, part)) for part in (runs[:number], runs[number:]))
+        say(
+            f"{number}/{len(runs)}  {_label(point)}: MSE {found.mse['measured']:.4g}, theory "
+            f"{found.mse['theory']:.4g}"
+            + f"; about {_in_words((time.monotonic() - began) * left / done)} left"
+            * bool(left)
+        )
+    return write_figures(results, out)
+
+
+def write_figures(results: list[Measured], out: Path) -> list[Path]:
+    """Figure 6 is that of the first result, which is of the whole bench under equal power."""
+    if not results:
+        return []
+    mark = "Simulated" if any(x.simulated for x in results) else "Measured on radios"
+    rows = sorted((x.mse for x in results), key=lambda x: (POLICIES.index(x["policy"]), x["nodes"]))
+    outage, nodes = results[0].outage, results[0].mse["nodes"]
+    contents = dict(contents_of(_STEMS[0], rows, measured_plots.mse(rows, mark)))
+    contents |= contents_of(_STEMS[1], outage, measured_plots.outage(outage, nodes, mark))
+    lines = [f"{_named(**x.mse)}: {text}\n" for x in results for text in x.warnings]
+    if lines:
+        contents[_WARNINGS] = "".join(lines).encode()
+    with ExitStack() as stack:
+        for name, content in contents.items():
+            stack.enter_context(whole_file(out / name)).write(content)
+    return [out / name for name in contents]
+
+
+def _tried(
+    point: Experiment, draws: int, out: Path, say: Say, interrupted: Interrupted
+) -> Measured:
+    """On radios a failure may pass, so the run is tried again."""
+    for _ in range(_TRIES - 1 if point.has_radios else 0):
+        try:
+            return measure(point, draws, out, interrupted)
+        except (RunError, RadioError) as error:
+            if interrupted():
+                raise
+            say(f"warning: {_label(point)} failed, and is tried again: {error}")
+    return measure(point, draws, out, interrupted)
+
+
+def _plan(runs: list[Experiment], draws: int) -> str:
+    first, seconds = runs[0], sum(map(_seconds, runs))
+    text = f"{len(runs)} runs of {draws} fades on `{first.backend}` will take about "
+    pace = " if the simulator keeps pace with the air" * (
+        first.uses_simulator and first.has_samples
+    )
+    return text + _in_words(seconds) + pace
+
+
+def _seconds(point: Experiment) -> float:
+    return _START + air_time(point) if point.has_samples else 0.2 + (point.steps or 0) * _MODEL_STEP
+
+
+def _cost(point: Experiment) -> float:
+    """In proportion to a run's time. A simulator has work for each radio."""
+    return _seconds(point) * (len(point.nodes) + 2 if point.uses_simulator else 1)
+
+
+def _label(point: Experiment) -> str:
+    return _named(len(point.nodes), point.policy.kind)
+
+
+def _named(nodes: int, policy: str, **_: float) -> str:
+    return f"{nodes} node{'s' * (nodes > 1)}, {policy}"
+
+
+def _in_words(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

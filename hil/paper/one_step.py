@@ -1,0 +1,81 @@
+"""The paper's MSE, of one step from a prior of 0.5: as a run measured it, and in theory."""
+
+import numpy as np
+from msgspec.structs import replace
+from scipy.ndimage import uniform_filter1d
+from scipy.special import stdtrit
+
+from fc import analysis
+from fc.allocation import Network, power
+from fc.policies import Policy
+from hil.paper.scenario import PRIOR_MSE, rayleigh
+from hil.runs.reading.records import Records
+from testbed.arrays import Real
+from testbed.experiment import Experiment
+
+_THEORY_DRAWS = 20_000
+_POOLED = 256  # steps over which the noise is measured
+_BATCHES = 20
+
+
+def measured_mses(run: Records, first: int) -> Real:
+    """[steps] from `first` on: the MSE of each step, had the filter's prior MSE been the paper's.
+
+    With a Kalman gain k, the error is (1 - k a) times the prior's error, less k (y - a theta).
+    The two are independent. The second is measured against the true theta, so it holds all the
+    noise and any error in a. An erased step keeps the prior's MSE.
+    """
+    steps, process = run.step_records(first, run.steps), run.experiment.process
+    steps_mse, heard = np.full(len(steps), PRIOR_MSE), ~steps["erased"]
+    steps = steps[heard]
+    a, noise = steps["effective_gain"], steps["noise_variance"]
+    theta = (steps["theta"] - process.mean) / process.scale
+    # One step holds one draw of the noise, and an outage is a matter of its mean square.
+    excess = uniform_filter1d(abs(steps["received"] - a * theta) ** 2 / noise, _POOLED)
+    signal = abs(a) ** 2 * PRIOR_MSE
+    steps_mse[heard] = PRIOR_MSE * noise * (noise + signal * excess) / (signal + noise) ** 2
+    return steps_mse
+
+
+def mean_with_interval(values: Real, draws: int) -> tuple[float, float, float]:
+    """The mean of a run's steps, and the ends of its 95% interval.
+
+    Neighbouring steps share a fade, so the interval comes from the means of long batches.
+    """
+    batches = [part.mean() for part in np.array_split(values, min(_BATCHES, draws))]
+    half = float(stdtrit(len(batches) - 1, 0.975) * np.std(batches, ddof=1) / len(batches) ** 0.5)
+    mean = float(values.mean())
+    return mean, max(mean - half, 0.0), mean + half
+
+
+def share_with_interval(events: np.ndarray, draws: int) -> tuple[float, float, float]:
+    """The share of the steps with an event, and Wilson's 95% interval for that many draws."""
+    share, z2 = float(events.mean()), 1.96**2 / draws
+    middle, half = share + z2 / 2, (z2 * share * (1 - share) + z2 * z2 / 4) ** 0.5
+    low, high = (middle - half) / (1 + z2), (middle + half) / (1 + z2)
+    return share, min(max(low, 0.0), share), max(min(high, 1.0), share)
+
+
+def mean_sizes(experiment: Experiment) -> Real:
+    """[nodes]: each channel's root mean square."""
+    distances = np.array([node.distance for node in experiment.nodes])
+    return distances**-experiment.simulator.path_loss_exponent
+
+
+def theory_mse(experiment: Experiment) -> float:
+    """The mean over Rayleigh fading, with the channel known and within the nodes' limits."""
+    shape = (_THEORY_DRAWS, len(experiment.nodes))
+    channels = mean_sizes(experiment) * rayleigh(np.random.default_rng(0), shape)
+    policy = Policy(replace(experiment, policy=replace(experiment.policy, solver="fast")))
+    snrs = policy.snr(channels, policy.gains(channels)[0])
+    return float(np.mean(1 / (1 / PRIOR_MSE + snrs)))
+
+
+def theory_outage(experiment: Experiment, target: float) -> float:
+    """Equation (42). A node whose limit is under its share counts as one with a weaker channel."""
+    noises = [node.noise_variance for node in experiment.nodes]
+    sizes = mean_sizes(experiment)
+    net = Network(sizes, noises, experiment.fc.noise_variance, experiment.process.variance)
+    powers = power(net, Policy(experiment).gains(sizes + 0j)[0])
+    net = net.with_channel(sizes * np.sqrt(powers / powers.mean()) + 0j)
+    return analysis.outage_probability(net, float(powers.sum()), PRIOR_MSE, target)

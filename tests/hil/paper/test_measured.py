@@ -1,0 +1,75 @@
+"""`testbed paper FILE`. benchmarks/paper.py makes the whole figure on `loopback`."""
+
+import csv
+
+import numpy as np
+import pytest
+from scipy import special
+
+from hil.paper import measured
+from hil.paper.fades import fades
+from hil.paper.measure import measure
+from hil.paper.one_step import theory_mse, theory_outage
+from hil.paper.points import as_in_the_paper, points
+from testbed.errors import RunError
+from testbed.experiment import load, template
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def point(draws, nodes, kind, *overrides):
+    paper, _ = as_in_the_paper(load(None, overrides))
+    return next(x for x in points(paper, draws) if (len(x.nodes), x.policy.kind) == (nodes, kind))
+
+
+def test_the_fades_are_independent_and_rayleigh_between_the_draws_too():
+    values = fades(0, 2, 4000, 8)
+    assert abs(np.mean(values[8::8] * values[:-8:8].conj())) < 0.04
+    for part in (values[::8], values[4::8]):
+        assert np.mean(abs(part) ** 2 < 0.5) == pytest.approx(1 - np.exp(-0.5), abs=0.02)
+    assert np.allclose(fades(0, 1, 4000, 8)[:, 0], values[:, 0])
+
+
+def test_the_theory_of_one_node_has_a_closed_form():
+    # The node is noiseless and at its limit, so the SNR is exponential with a mean of 150/4/0.5.
+    alone = point(2, 1, "equal", "nodes.a.noise_variance=0")
+    assert theory_mse(alone) == pytest.approx(np.exp(2 / 75) * special.exp1(2 / 75) / 75, rel=0.03)
+    assert theory_outage(alone, 0.1) == pytest.approx(1 - np.exp(-8 / 75))
+
+
+def test_the_command_measures_both_figures(testbed, tmp_path):
+    (tmp_path / "lab.yaml").write_text(template())
+    words = ["paper", "lab.yaml", "--out=f", "--backend=model", "--set=node_count=2"]
+    output = testbed(*words, "--set=air.access=orthogonal", "--draws=1500")
+    assert output.startswith("6 runs of 1500 fades") and "air.access" in output
+    mses, outages = rows(tmp_path / "f/fig1_mse.csv"), rows(tmp_path / "f/fig6_outage.csv")
+    assert list(mses[0]) == ["nodes", "policy", "measured", "low", "high", "theory"]
+    assert list(outages[0]) == ["target", "measured", "low", "high", "theory"] and len(mses) == 6
+    for row in mses:
+        assert float(row["low"]) < float(row["measured"]) < float(row["high"])
+        assert float(row["measured"]) == pytest.approx(float(row["theory"]), rel=0.1)
+    for row in outages:
+        assert float(row["measured"]) == pytest.approx(float(row["theory"]), abs=0.05)
+    assert len(list((tmp_path / "f").iterdir())) == 6
+
+
+def test_the_loop_follows_the_fades_as_well_as_the_equations_do(tmp_path):
+    found = [
+        measure(point(20, 2, "sum-power", *more), 20, tmp_path, lambda: False).mse["measured"]
+        for more in (["simulator.clock_allan_deviation=1e-10"], ["backend=model"])
+    ]
+    assert found[0] == pytest.approx(found[1], rel=0.1)
+
+
+def test_a_failure_keeps_the_points_before_it(tmp_path, monkeypatch):
+    def failing(point, *more):
+        if len(point.nodes) < 4:
+            raise RunError("it broke")
+        return measure(point, *more)
+
+    monkeypatch.setattr(measured, "measure", failing)
+    with pytest.raises(RunError, match=r"3 nodes, equal: it broke\nThe 3 points"):
+        measured.measure_figures(load(None, ["backend=model"]), tmp_path, 5, print, lambda: False)
+    assert [row["nodes"] for row in rows(tmp_path / "fig1_mse.csv")] == ["4"] * 3
