@@ -26,8 +26,7 @@ def falling_trace(path: Path, steps: int) -> np.ndarray:
 
 @contextmanager
 def bench(folder: Path, *overrides: str, hosts: str = "") -> Iterator[Path]:
-    """The file of virtual Plutos that are reached as `backend: pluto`, with hosts for those named.
-    """
+    """A `backend: pluto` file for virtual Plutos. The nodes named in `hosts` get a host each."""
     folder.mkdir()
     with labs.lab(folder, overrides, dict.fromkeys(hosts, ())) as lab:
         yield lab.file

@@ -28,12 +28,12 @@ class Measured(NamedTuple):
 
 
 def measure(point: Experiment, draws: int, out: Path, interrupted: Interrupted) -> Measured:
-    """The run is made in `out`, and removed afterwards."""
+    """The run is made in `out`, and removed afterwards. The caller must hold the radios."""
     with TemporaryDirectory(prefix=".run-", dir=out) as folder:
         experiment = with_fades(point, draws, Path(folder) / "fades.npy")
         try:
             run = run_experiment(
-                experiment, Path(folder) / "run", plot=False, interrupted=interrupted
+                experiment, Path(folder) / "run", plot=False, held=True, interrupted=interrupted
             )
         except TestbedError as error:
             cause = error.__cause__

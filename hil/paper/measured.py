@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from hil.experiment import prepared
@@ -12,6 +12,7 @@ from hil.paper.measure import Measured, measure
 from hil.paper.points import POLICIES, air_time, as_in_the_paper, points
 from hil.progress import Interrupted
 from hil.runs.output import whole_file
+from hil.sweep.bench import Bench
 from testbed.errors import InputError, RadioError, RunError, TestbedError
 from testbed.experiment import Experiment
 
@@ -39,23 +40,25 @@ def measure_figures(
     if replaced:
         say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
     results: list[Measured] = []
-    began = time.monotonic()
-    for number, point in enumerate(runs, start=1):
-        try:
-            results.append(found := _tried(point, draws, out, say, interrupted))
-        except TestbedError as error:
-            kept = f"\nThe {len(results)} points before it are in {out}" * bool(results)
-            write_figures(results, out)
-            raise type(error)(f"{_label(point)}: {error}{kept}") from None
-        for text in found.warnings:
-            say(f"warning: {_label(point)}: {text}")
-        done, left = (sum(map(_cost, part)) for part in (runs[:number], runs[number:]))
-        say(
-            f"{number}/{len(runs)}  {_label(point)}: MSE {found.mse['measured']:.4g}, theory "
-            f"{found.mse['theory']:.4g}"
-            + f"; about {_in_words((time.monotonic() - began) * left / done)} left"
-            * bool(left)
-        )
+    with closing(Bench(runs, interrupted)) as bench:
+        bench.hold()
+        began = time.monotonic()
+        for number, point in enumerate(runs, start=1):
+            try:
+                results.append(found := _tried(point, draws, bench, out, say, interrupted))
+            except TestbedError as error:
+                kept = f"\nThe {len(results)} points before it are in {out}" * bool(results)
+                write_figures(results, out)
+                raise type(error)(f"{_label(point)}: {error}{kept}") from None
+            for text in found.warnings:
+                say(f"warning: {_label(point)}: {text}")
+            done, left = (sum(map(_cost, part)) for part in (runs[:number], runs[number:]))
+            say(
+                f"{number}/{len(runs)}  {_label(point)}: MSE {found.mse['measured']:.4g}, theory "
+                f"{found.mse['theory']:.4g}"
+                + f"; about {_in_words((time.monotonic() - began) * left / done)} left"
+                * bool(left)
+            )
     return write_figures(results, out)
 
 
@@ -78,16 +81,21 @@ def write_figures(results: list[Measured], out: Path) -> list[Path]:
 
 
 def _tried(
-    point: Experiment, draws: int, out: Path, say: Say, interrupted: Interrupted
+    point: Experiment, draws: int, bench: Bench, out: Path, say: Say, interrupted: Interrupted
 ) -> Measured:
-    """On radios a failure may pass, so the run is tried again."""
+    """On radios a failure may pass, so the run is tried again once they all answer."""
+    bench.silence_the_rest(point)
     for _ in range(_TRIES - 1 if point.has_radios else 0):
+        if interrupted():
+            break
         try:
             return measure(point, draws, out, interrupted)
         except (RunError, RadioError) as error:
-            if interrupted():
-                raise
-            say(f"warning: {_label(point)} failed, and is tried again: {error}")
+            if not interrupted():
+                say(f"warning: {_label(point)} failed, and is tried again: {error}")
+                bench.wait_for(point)
+    if interrupted():
+        raise RunError("it was interrupted")
     return measure(point, draws, out, interrupted)
 
 

@@ -12,7 +12,7 @@ from hil.paper.measure import measure
 from hil.paper.one_step import theory_mse, theory_outage
 from hil.paper.points import as_in_the_paper, points
 from testbed.errors import RunError
-from testbed.experiment import load, template
+from testbed.experiment import load, override, template
 
 
 def rows(path):
@@ -61,6 +61,18 @@ def test_the_loop_follows_the_fades_as_well_as_the_equations_do(tmp_path):
         for more in (["simulator.clock_allan_deviation=1e-10"], ["backend=model"])
     ]
     assert found[0] == pytest.approx(found[1], rel=0.1)
+
+
+def test_on_radios_the_fades_are_emulated(make_virtual_bench, tmp_path, monkeypatch):
+    bench = make_virtual_bench(overrides=["node_count=1", "nodes.a.distance=0.4"])
+    monkeypatch.setattr("hil.paper.points.POLICIES", ["equal"])
+    on_radios = override(bench.experiment, ["nodes.a.distance=8", "policy.total_power=30"])
+    measured.measure_figures(on_radios, tmp_path, 4, print, lambda: False)
+    (row,) = rows(tmp_path / "fig1_mse.csv")
+    # The real path alone would give 0.25, which is the least that this sensor's noise allows.
+    assert float(row["measured"]) == pytest.approx(float(row["theory"]), rel=0.1)
+    assert float(row["theory"]) > 0.35
+    assert not any(radio.settings.tx_on for radio in bench.simulator.radios)
 
 
 def test_a_failure_keeps_the_points_before_it(tmp_path, monkeypatch):
