@@ -40,7 +40,7 @@ def measure_figures(
     if replaced:
         say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
     results: list[Measured] = []
-    with closing(Bench(runs, interrupted)) as bench:
+    with closing(Bench(runs, interrupted, lambda text: say(f"warning: {text}"))) as bench:
         bench.hold()
         began = time.monotonic()
         for number, point in enumerate(runs, start=1):
