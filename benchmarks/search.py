@@ -29,6 +29,7 @@ _EXPLAINING = (
     "out of reach",
     "was missed",
     "saves little",
+    "interference raises",
 )
 
 

@@ -37,6 +37,7 @@ _FORGIVENESS = 0.1
 _CROSSTALK = 5e-4
 _SLIP_VERDICTS = (Verdict.SLIPPED, Verdict.OUT_OF_STEP, Verdict.MISPLACED)
 _TOO_SLOW = 0.15  # A link that adds so many seconds to the lead is to blame for a lost lock.
+_NOISY_FRAMES = 10  # So many frames that were kept in spite of interference earn a warning.
 _INTERFERENCE_NOTICE = 0.1  # Interference is logged again after so many seconds without any.
 _LEVEL_EVERY = 4  # Clipping lasts for a while, so it is looked for only once in so many frames.
 _CLIP_NOTICE = 5.0  # seconds between events about clipping
@@ -83,6 +84,7 @@ class Receiver:
         self._lost_at_fix = [0.0] * layout.nodes
         self._corrupted, self._flag_until, self._next_clip_notice = 0.0, -1, 0.0
         self._last_drop, self._jammed_until = Erasure.LOST_LOCK, -1
+        self._noisy = 0  # frames
         self._view = self.locks.table.view()
         self._view.flags.writeable = False
         # No node is held yet, so these calls only compile the kernels before a radio streams.
@@ -213,7 +215,19 @@ class Receiver:
             self._log_interference()
         if now.corrupted or more is None:
             return self._reception(None, Erasure.INTERFERENCE)
+        if more and self.begun:
+            self._count_noisy()
         return self._reception(frame, self._last_drop, more)
+
+    def _count_noisy(self) -> None:
+        """Frames that are kept with a higher noise erase no step, so nothing else warns of them."""
+        self._noisy += 1
+        if self._noisy == _NOISY_FRAMES:
+            text = (
+                "interference raises the noise, and so mse and expected_mse, but not ideal_mse. "
+                "`testbed scope` shows what is on the air"
+            )
+            self.event(EventKind.WARNING, None, text)
 
     def _conditions(self, frame: Demodulated, jammed: bool) -> tuple[Conditions, bool]:
         """Judge the air for the pilots, and say whether a dropped node may still be on it."""

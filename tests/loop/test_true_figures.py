@@ -51,6 +51,7 @@ def test_interference_is_judged_against_the_data(simulate):
     assert error[during].mean() == pytest.approx(run.expected_mse[during].mean(), rel=0.3)
     assert run.summary["mse_over_expected"] == pytest.approx(1, abs=0.15)
     assert len(events(run.folder, "interference")) == 1 and run.summary["locks_lost"] == 0
+    assert sum("interference raises the noise" in text for text in run.warnings) == 1
 
 
 class Stale:
