@@ -47,7 +47,7 @@ def measure_figures(
             try:
                 results.append(found := _tried(point, draws, bench, out, say, interrupted))
             except TestbedError as error:
-                kept = f"\nThe {len(results)} points before it are in {out}" * bool(results)
+                kept = f"\nWhat was measured before it is in {out}" * bool(results)
                 write_figures(results, out)
                 raise type(error)(f"{_label(point)}: {error}{kept}") from None
             for text in found.warnings:

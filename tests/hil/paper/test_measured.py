@@ -82,6 +82,6 @@ def test_a_failure_keeps_the_points_before_it(tmp_path, monkeypatch):
         return measure(point, *more)
 
     monkeypatch.setattr(measured, "measure", failing)
-    with pytest.raises(RunError, match=r"3 nodes, equal: it broke\nThe 3 points"):
+    with pytest.raises(RunError, match=r"3 nodes, equal: it broke\nWhat was"):
         measured.measure_figures(load(None, ["backend=model"]), tmp_path, 5, print, lambda: False)
     assert [row["nodes"] for row in rows(tmp_path / "fig1_mse.csv")] == ["4"] * 3
