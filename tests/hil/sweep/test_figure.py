@@ -58,6 +58,14 @@ def test_nothing_meets_or_leaves_the_figure():
     assert "the interval goes lower" in [text.get_text() for text in figure.legends[-1].texts]
 
 
+def test_an_mse_is_never_drawn_below_zero():
+    figure = drawn(curves_of(*swept(["policy.total_power=1,2"], spread=0.5), "mse"))
+    (axes,) = figure.axes
+    ends = np.array([bar for bars in axes.collections for bar in bars.get_segments()])[..., 1]
+    assert axes.get_yscale() == "linear" and ends.min() == 0
+    assert "the interval goes lower" in [text.get_text() for text in figure.legends[-1].texts]
+
+
 @pytest.mark.parametrize("sizes", [(7,), (4, 3), (1, 5, 2), (2, 2, 2, 2)])
 def test_each_key_has_its_own_look_and_no_curve_can_hide_another(sizes):
     curves = list(product(*("abcdefg"[:size] for size in sizes)))
