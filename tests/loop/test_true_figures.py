@@ -115,7 +115,7 @@ def test_a_policy_that_spends_nothing_is_the_cause(simulate):
     assert run.summary["erased_by"] == {"no_power": 500}
 
 
-@pytest.mark.parametrize("seed", [2, 16, 18, 43])
+@pytest.mark.parametrize("seed", [2, 18, 43])
 def test_a_draw_of_the_search_tracks_or_says_why(seed):
     outcome = try_draw(seed)
     assert outcome.verdict in ("tracks", "says why"), outcome

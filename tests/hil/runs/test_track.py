@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import hil
 from hil.report import write_report
@@ -54,7 +55,7 @@ def test_the_live_view_keeps_a_whole_recorded_series_in_bounded_memory():
         history.add(Update(["a"], first + 250, x, x, x, x, *figures, False, x, [x], terms))
     steps = np.array(history.track)[:, 0]
     np.testing.assert_array_equal(steps, np.arange(0, 20000, 4))
-    picture = Picture(None)
-    picture.draw(history)
-    track = picture._figure.axes[0]
+    figure = Figure()
+    Picture(figure).draw(history)
+    track = figure.axes[0]
     assert (track.get_title("left"), track.get_xlabel()) == ("T (K)", "time (days)")
