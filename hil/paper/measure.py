@@ -13,10 +13,13 @@ from hil.paper.points import with_fades
 from hil.paper.scenario import PRIOR_MSE
 from hil.paper.tables import Row
 from hil.progress import Interrupted
+from hil.runs.reading.run import Run
+from hil.sweep.overseer import Overseer
 from testbed.errors import RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.effects import budget_warning
 
+SCRATCH = ".run-"  # how the names of the runs' folders begin
 _TARGETS = np.round(np.arange(1, 10) / 10 * PRIOR_MSE, 3).tolist()
 
 
@@ -29,18 +32,9 @@ class Measured(NamedTuple):
 
 def measure(point: Experiment, draws: int, out: Path, interrupted: Interrupted) -> Measured:
     """The run is made in `out`, and removed afterwards. The caller must hold the radios."""
-    with TemporaryDirectory(prefix=".run-", dir=out) as folder:
+    with TemporaryDirectory(prefix=SCRATCH, dir=out) as folder:
         experiment = with_fades(point, draws, Path(folder) / "fades.npy")
-        try:
-            run = run_experiment(
-                experiment, Path(folder) / "run", plot=False, held=True, interrupted=interrupted
-            )
-        except TestbedError as error:
-            cause = error.__cause__
-            # The outer error says where the run's folder is, and that will be gone.
-            raise (cause if isinstance(cause, TestbedError) else error) from None
-        if not run.summary["complete"]:
-            raise RunError("it was interrupted" if interrupted() else "the run ended early")
+        run = _whole_run(experiment, Path(folder) / "run", interrupted)
         mses = one_step.measured_mses(run, WARM_UP * steps_a_fade(point))
         # The theory knows the nodes' limits too, so a total that is not spent needs no warning.
         unspent = budget_warning(point, run.summary["total_power"])
@@ -60,6 +54,29 @@ def measure(point: Experiment, draws: int, out: Path, interrupted: Interrupted) 
     return Measured(
         {"nodes": len(point.nodes), "policy": kind} | found, outage, warnings, simulated
     )
+
+
+def _whole_run(experiment: Experiment, folder: Path, interrupted: Interrupted) -> Run:
+    """Raises an error unless the run had all its steps, and all its nodes throughout."""
+    overseer = Overseer(experiment, interrupted, lambda text: None)
+    try:
+        run = run_experiment(
+            experiment,
+            folder,
+            plot=False,
+            held=True,
+            listener=overseer.listen,
+            interrupted=overseer.should_stop,
+        )
+    except TestbedError as error:
+        # The outer error says where the run's folder is, and that will be gone.
+        cause = error.__cause__ if isinstance(error.__cause__, TestbedError) else error
+        raise (RunError(overseer.fault) if overseer.fault else cause) from None
+    if overseer.fault:
+        raise RunError(overseer.fault)
+    if not run.summary["complete"]:
+        raise RunError("it was interrupted" if interrupted() else "the run ended early")
+    return run
 
 
 def _columns(measured: float, low: float, high: float, theory: float) -> Row:

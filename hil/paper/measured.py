@@ -1,5 +1,6 @@
 """`testbed paper FILE`: the paper's figures 1 and 6, measured on a bench, beside their theory."""
 
+import shutil
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -8,11 +9,13 @@ from pathlib import Path
 from hil.experiment import prepared
 from hil.paper import measured_plots
 from hil.paper.figures import KINDS, contents_of, require_free
-from hil.paper.measure import Measured, measure
+from hil.paper.measure import SCRATCH, Measured, measure
 from hil.paper.points import POLICIES, air_time, as_in_the_paper, points
+from hil.paper.unfinished import UNFINISHED, Unfinished
 from hil.progress import Interrupted
 from hil.runs.output import whole_file
 from hil.sweep.bench import Bench
+from hil.sweep.telling import duration
 from testbed.errors import InputError, RadioError, RunError, TestbedError
 from testbed.experiment import Experiment
 
@@ -30,36 +33,61 @@ Say = Callable[[str], None]
 def measure_figures(
     experiment: Experiment, out: Path, draws: int, say: Say, interrupted: Interrupted
 ) -> list[Path]:
-    """Gives the files. If it cannot finish, it writes the points that it has, and then raises."""
+    """Gives the files. If it cannot finish, it writes the points that it has, and then raises.
+
+    The same call then goes on from there.
+    """
     if not 2 <= draws <= _MOST_DRAWS:
         raise InputError(f"--draws must be from 2 to {_MOST_DRAWS} with a file, not {draws}")
     paper, replaced = as_in_the_paper(experiment)
     runs = list(points(prepared(paper), draws))
-    require_free(out, [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS])
-    say(_plan(runs, draws))
-    if replaced:
-        say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
-    results: list[Measured] = []
-    with closing(Bench(runs, interrupted, lambda text: say(f"warning: {text}"))) as bench:
-        bench.hold()
-        began = time.monotonic()
-        for number, point in enumerate(runs, start=1):
-            try:
-                results.append(found := _tried(point, draws, bench, out, say, interrupted))
-            except TestbedError as error:
-                kept = f"\nWhat was measured before it is in {out}" * bool(results)
-                write_figures(results, out)
-                raise type(error)(f"{_label(point)}: {error}{kept}") from None
-            for text in found.warnings:
-                say(f"warning: {_label(point)}: {text}")
-            done, left = (sum(map(_cost, part)) for part in (runs[:number], runs[number:]))
-            say(
-                f"{number}/{len(runs)}  {_label(point)}: MSE {found.mse['measured']:.4g}, theory "
-                f"{found.mse['theory']:.4g}"
-                + f"; about {_in_words((time.monotonic() - began) * left / done)} left"
-                * bool(left)
-            )
-    return write_figures(results, out)
+    kept = Unfinished.of(runs, out)
+    names = [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS]
+    require_free(out, [] if kept.results else names)
+    if kept.results:
+        say(f"Resuming: {len(kept.results)} of {len(runs)} runs are done")
+    if len(kept.results) < len(runs):
+        say(_plan(runs[len(kept.results) :], draws))
+        if replaced:
+            say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
+        with closing(Bench(runs, interrupted, lambda text: say(f"warning: {text}"))) as bench:
+            bench.hold()
+            _measure_the_rest(runs, kept, draws, bench, out, say, interrupted)
+    files = write_figures(kept.results, out)
+    (out / UNFINISHED).unlink(missing_ok=True)
+    return files
+
+
+def _measure_the_rest(
+    runs: list[Experiment],
+    kept: Unfinished,
+    draws: int,
+    bench: Bench,
+    out: Path,
+    say: Say,
+    interrupted: Interrupted,
+) -> None:
+    for folder in out.glob(f"{SCRATCH}*"):  # A command that was killed has left it.
+        shutil.rmtree(folder, ignore_errors=True)
+    began, first = time.monotonic(), len(kept.results)
+    for number, point in enumerate(runs[first:], start=first + 1):
+        try:
+            found = _tried(point, draws, bench, out, say, interrupted)
+        except TestbedError as error:
+            text = f"{_label(point)}: {error}"
+            if write_figures(kept.results, out):
+                text += f"\nWhat was measured before it is in {out}; the same command resumes"
+            raise type(error)(text) from None
+        kept.add(found, out)
+        for text in found.warnings:
+            say(f"warning: {_label(point)}: {text}")
+        done, left = (sum(map(_cost, part)) for part in (runs[first:number], runs[number:]))
+        say(
+            f"{number}/{len(runs)}  {_label(point)}: MSE {found.mse['measured']:.4g}, theory "
+            f"{found.mse['theory']:.4g}"
+            + f"; about {duration((time.monotonic() - began) * left / done)} left"
+            * bool(left)
+        )
 
 
 def write_figures(results: list[Measured], out: Path) -> list[Path]:
@@ -105,7 +133,7 @@ def _plan(runs: list[Experiment], draws: int) -> str:
     pace = " if the simulator keeps pace with the air" * (
         first.uses_simulator and first.has_samples
     )
-    return text + _in_words(seconds) + pace
+    return text + duration(max(seconds, 1)) + pace
 
 
 def _seconds(point: Experiment) -> float:
@@ -123,9 +151,3 @@ def _label(point: Experiment) -> str:
 
 def _named(nodes: int, policy: str, **_: float) -> str:
     return f"{nodes} node{'s' * (nodes > 1)}, {policy}"
-
-
-def _in_words(seconds: float) -> str:
-    if seconds < 100:
-        return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

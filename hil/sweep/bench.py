@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 from hil.backends import backend_for
 from hil.interruption import tidying
@@ -61,13 +61,7 @@ class Bench:
         radios = backend_for(experiment).radios() if experiment else list(self._radios.values())
 
         def silence() -> None:
-            errors = []
-            for radio in radios:
-                try:
-                    radio.silence()
-                except RadioError as error:
-                    errors.append(error)
-            if errors:
+            if errors := _silence(radios):
                 raise errors[0]
 
         self._wait(silence, self._patience)
@@ -75,21 +69,14 @@ class Bench:
     def silence_the_rest(self, experiment: Experiment) -> None:
         """A radio that this run does not use must not be heard in it."""
         used = set(map(_place, backend_for(experiment).radios()))
-        for place, radio in self._radios.items():
-            if place not in used:
-                with suppress(TestbedError):  # The run that needs it will wait for it.
-                    radio.silence()
+        # If one of them is away, the run that needs it will wait for it.
+        _silence(radio for place, radio in self._radios.items() if place not in used)
 
     def close(self) -> None:
         """Turn every transmitter off, and let the radios go."""
         radios = list(self._radios.values()) if self._is_held else []
-        errors = []
         with tidying(), self._held:
-            for radio in radios:
-                try:
-                    radio.silence()
-                except TestbedError as error:
-                    errors.append(error)
+            errors = _silence(radios)
         for reason in errors:
             self._warn(f"a transmitter may still be on, so run `testbed off`: {reason}")
         for text in sorted({radio.how_to_wake for radio in radios}):
@@ -113,6 +100,17 @@ class Bench:
             else:
                 tell("the radios are there" * told, stays=told)
                 return
+
+
+def _silence(radios: Iterable[Driver]) -> list[TestbedError]:
+    """Turn off all that can be reached, and give the errors of the others."""
+    errors = []
+    for radio in radios:
+        try:
+            radio.silence()
+        except TestbedError as error:
+            errors.append(error)
+    return errors
 
 
 def _place(radio: Driver) -> tuple[object, ...]:

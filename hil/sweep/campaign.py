@@ -12,17 +12,17 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from hil.jobs import Job
-from hil.progress import Interrupted, Notice, Status
+from hil.progress import Interrupted
 from hil.sweep.bench import Bench
-from hil.sweep.gathered import kind_of, text_of
+from hil.sweep.gathered import kind_of
 from hil.sweep.grid import Grid
 from hil.sweep.outcome import Outcome
+from hil.sweep.overseer import Overseer
 from hil.sweep.task import run_task
 from hil.sweep.telling import tell
 from testbed.errors import RadioError, RunError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.effects import ignored_keys
-from testbed.recording.format import EventKind
 
 MOST_TRIES = 3
 _PAUSE = 1.0  # s before another try
@@ -85,25 +85,9 @@ def _note(told: set[str], where: str, text: str) -> None:
 def _try(
     task: Job, experiment: Experiment, interrupted: Interrupted, note: Callable[[str], None]
 ) -> Outcome:
-    """A run would go on without a node or a radio, but would no longer measure its point."""
-    losses: list[str] = []
-    is_meant = experiment.uses_simulator and bool(experiment.simulator.faults)
-
-    def listen(who: str, status: Status) -> None:
-        if isinstance(status, Notice) and status.event.kind == EventKind.WARNING:
-            note(text_of(status.event))
-        elif isinstance(status, Notice) and not is_meant:
-            event = status.event
-            is_lost = event.kind == EventKind.LOST and event.time is not None
-            if is_lost or event.kind in (EventKind.RADIO, EventKind.KILLED):
-                name = f"node {event.node}" if event.node else "the fusion center's radio"
-                losses.append(f"{name} was lost during the run: {event.text}")
-
-    def stop() -> bool:
-        return interrupted() or bool(losses)
-
+    overseer = Overseer(experiment, interrupted, note)
     started = datetime.now(UTC).isoformat(timespec="milliseconds")
-    outcome = run_task(task, stop, experiment, listener=listen, held=True)
-    if losses:
-        outcome = Outcome(task.point, task.seed, error=losses[0])
+    outcome = run_task(task, overseer.should_stop, experiment, listener=overseer.listen, held=True)
+    if overseer.fault:
+        outcome = Outcome(task.point, task.seed, error=overseer.fault)
     return replace(outcome, started=started)

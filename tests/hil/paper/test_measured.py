@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 from scipy import special
 
+from benchmarks.campaign import unplug
 from hil.paper import measured
 from hil.paper.fades import fades
 from hil.paper.measure import measure
 from hil.paper.one_step import theory_mse, theory_outage
 from hil.paper.points import as_in_the_paper, points
-from testbed.errors import RunError
+from hil.progress import Progress
+from hil.sweep.overseer import Overseer
+from testbed.errors import InputError, RunError
 from testbed.experiment import load, override, template
 
 
@@ -63,8 +66,18 @@ def test_the_loop_follows_the_fades_as_well_as_the_equations_do(tmp_path):
     assert found[0] == pytest.approx(found[1], rel=0.1)
 
 
-def test_on_radios_the_fades_are_emulated(make_virtual_bench, tmp_path, monkeypatch):
+def test_on_radios_the_fades_are_emulated_and_a_run_that_loses_one_is_made_again(
+    make_virtual_bench, tmp_path, monkeypatch, capsys
+):
     bench = make_virtual_bench(overrides=["node_count=1", "nodes.a.distance=0.4"])
+    listen, unplugged = Overseer.listen, []
+
+    def unplug_in_the_first_steps(overseer, who, status):
+        if isinstance(status, Progress) and status.steps and not unplugged:
+            unplugged.append(unplug(bench, 1, 0.3))
+        listen(overseer, who, status)
+
+    monkeypatch.setattr(Overseer, "listen", unplug_in_the_first_steps)
     monkeypatch.setattr("hil.paper.points.POLICIES", ["equal"])
     on_radios = override(bench.experiment, ["nodes.a.distance=8", "policy.total_power=30"])
     measured.measure_figures(on_radios, tmp_path, 4, print, lambda: False)
@@ -72,16 +85,42 @@ def test_on_radios_the_fades_are_emulated(make_virtual_bench, tmp_path, monkeypa
     # The real path alone would give 0.25, which is the least that this sensor's noise allows.
     assert float(row["measured"]) == pytest.approx(float(row["theory"]), rel=0.1)
     assert float(row["theory"]) > 0.35
+    assert "is tried again: node a was lost during the run" in capsys.readouterr().out
     assert not any(radio.settings.tx_on for radio in bench.simulator.radios)
 
 
-def test_a_failure_keeps_the_points_before_it(tmp_path, monkeypatch):
+def test_a_failure_keeps_the_points_before_it_and_the_same_call_resumes(tmp_path, monkeypatch):
+    made, broken = [], [1]
+
     def failing(point, *more):
-        if len(point.nodes) < 4:
+        if len(point.nodes) in broken:
             raise RunError("it broke")
+        made.append(len(point.nodes))
         return measure(point, *more)
 
+    def call(name, draws=5):
+        bench = load(None, ["backend=model", "node_count=2"])
+        return measured.measure_figures(bench, tmp_path / name, draws, print, lambda: False)
+
     monkeypatch.setattr(measured, "measure", failing)
-    with pytest.raises(RunError, match=r"3 nodes, equal: it broke\nWhat was"):
+    with pytest.raises(RunError, match=r"1 node, equal: it broke\nWhat was.*resumes"):
+        call("out")
+    assert [row["nodes"] for row in rows(tmp_path / "out/fig1_mse.csv")] == ["2"] * 3
+    with pytest.raises(InputError, match="unfinished figures with other settings or draws"):
+        call("out", 6)
+    broken.clear()
+    (tmp_path / "out/.run-of-a-killed-command").mkdir()
+    files = call("out")
+    assert made == [2, 2, 2, 1, 1, 1] and sorted(files) == sorted((tmp_path / "out").iterdir())
+    for resumed, whole in zip(files, call("whole"), strict=True):
+        assert resumed.suffix != ".csv" or resumed.read_text() == whole.read_text()
+    with pytest.raises(InputError, match="already exists"):
+        call("out")
+
+
+@pytest.mark.parametrize("content", ["", "[]", '{"release": "0.1", "fingerprint": ""}'])
+def test_points_of_unknown_origin_are_refused_and_kept(tmp_path, content):
+    (tmp_path / "unfinished.json").write_text(content)
+    with pytest.raises(InputError, match="Its files are kept"):
         measured.measure_figures(load(None, ["backend=model"]), tmp_path, 5, print, lambda: False)
-    assert [row["nodes"] for row in rows(tmp_path / "fig1_mse.csv")] == ["4"] * 3
+    assert (tmp_path / "unfinished.json").read_text() == content

@@ -1,0 +1,44 @@
+"""The points that were measured for figures that are not finished, so that the command resumes."""
+
+import hashlib
+from pathlib import Path
+
+import msgspec
+
+from hil.paper.measure import Measured
+from hil.runs.output import write_whole
+from testbed.errors import InputError
+from testbed.experiment import Experiment, dumps
+from testbed.release import release
+
+UNFINISHED = "unfinished.json"
+
+
+class Unfinished(msgspec.Struct):
+    release: str
+    fingerprint: str  # of the runs' experiments, which also give the number of draws
+    results: list[Measured] = []  # of the first runs, in their order
+
+    @classmethod
+    def of(cls, runs: list[Experiment], out: Path) -> "Unfinished":
+        """What `out` holds of these runs, which may be nothing."""
+        new = cls(release(), hashlib.sha256("".join(map(dumps, runs)).encode()).hexdigest())
+        cure = "Its files are kept; choose another --out"
+        try:
+            old = msgspec.json.decode((out / UNFINISHED).read_bytes(), type=cls)
+        except (FileNotFoundError, NotADirectoryError):
+            return new
+        except (OSError, msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+            raise InputError(f"{out / UNFINISHED} is damaged or cannot be read. {cure}") from None
+        if old.release != new.release:
+            raise InputError(
+                f"{out} holds unfinished figures of another release, {old.release}, whose points "
+                f"cannot be mixed with those of {new.release}. {cure}"
+            )
+        if old.fingerprint != new.fingerprint or len(old.results) > len(runs):
+            raise InputError(f"{out} holds unfinished figures with other settings or draws. {cure}")
+        return old
+
+    def add(self, result: Measured, out: Path) -> None:
+        self.results.append(result)
+        write_whole(out / UNFINISHED, msgspec.json.encode(self))
