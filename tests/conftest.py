@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from hil.experiment import run_experiment
+from hil.launch.warm import warm_starts
 from testbed.experiment import load
 from testbed.recording.format import HEADER
 
@@ -40,6 +41,13 @@ def quick(pytestconfig):
 
     if pytestconfig.getoption("quick"):
         sys.addaudithook(skip_if_slow)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def warm():
+    """Runs start as a campaign's do, which saves minutes. Those of a command start anew."""
+    with warm_starts():
+        yield
 
 
 @pytest.fixture

@@ -9,11 +9,13 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from functools import cache
 from types import ModuleType
 from typing import BinaryIO
 
 from hil import jobs
 from hil.jobs import Failure, Impair, Job, PipeMessage
+from hil.launch import warm
 from hil.limits import fill_closed_streams, refusal
 from hil.progress import Notice
 from testbed.errors import TestbedError
@@ -76,16 +78,22 @@ def main(role: str) -> int:
 
 def _serve(role: str, pipes: Pipes) -> int:
     pipes.listen()
-    gc.disable()  # imports leave little garbage, and looking for it takes a tenth of their time
-    module = importlib.import_module(role)  # while the parent gets the job ready
-    getattr(module, "prepare", int)()
-    gc.freeze()
-    gc.enable()
+    module = _prepared(role)  # while the parent gets the job ready
     while job := pipes.jobs.get():
         _do(module, job, pipes)
         if not job.more or pipes.stop.is_set():
             break
     return 0
+
+
+@cache
+def _prepared(role: str) -> ModuleType:
+    gc.disable()  # imports leave little garbage, and looking for it takes a tenth of their time
+    module = importlib.import_module(role)
+    getattr(module, "prepare", int)()
+    gc.freeze()
+    gc.enable()
+    return module
 
 
 def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
@@ -101,6 +109,9 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
 
 
 if __name__ == "__main__":
+    if sys.argv[1] == warm.FLAG:
+        del sys.argv[1]
+        warm.fork_children(lambda: _prepared(sys.argv[1]))
     status = main(sys.argv[1])
     with suppress(OSError):
         sys.stdout.flush()

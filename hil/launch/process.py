@@ -2,6 +2,7 @@
 
 import os
 import queue
+import socket
 import subprocess
 import sys
 import threading
@@ -13,6 +14,7 @@ from typing import Any, Protocol
 
 from hil import jobs
 from hil.jobs import Failure, PipeMessage
+from hil.launch import warm
 from hil.progress import Interrupted, Notify, Status
 from testbed.errors import RunError, TestbedError, explained
 
@@ -47,22 +49,27 @@ class Handle(Protocol):
     def join(self, deadline: float) -> None: ...
 
 
-def _spawn(*arguments: str, capture: bool) -> "subprocess.Popen[bytes]":
-    """Start hil.launch.child in a new interpreter, with pipes to its input and output."""
+def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | warm.Forked":
+    """Start hil.launch.child, with pipes to its input and output."""
     home = str(Path(__file__).parents[2])
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
-    # A session of its own keeps Ctrl-C away: the parent ends its children in order.
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", "hil.launch.child", *arguments],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE if capture else None,
-        env=os.environ
-        | ONE_THREAD
-        | {"PYTHONPATH": path}
-        | ({"PYTHONUNBUFFERED": "1"} if capture else {}),
-        start_new_session=True,
-    )
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": path}
+    environment |= {"PYTHONUNBUFFERED": "1"} if capture else {}
+
+    def spawn(words: list[str], stdin: int | socket.socket) -> "subprocess.Popen[bytes]":
+        # A session of its own keeps Ctrl-C away: the parent ends its children in order.
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", "hil.launch.child", *words],
+            stdin=stdin if isinstance(stdin, int) else stdin.fileno(),
+            stdout=subprocess.PIPE if stdin == subprocess.PIPE else subprocess.DEVNULL,
+            stderr=subprocess.PIPE if capture else None,
+            env=environment,
+            start_new_session=True,
+        )
+
+    if not capture and (springs := warm.springs()):
+        return springs.fork(arguments, environment, spawn)
+    return spawn(arguments, subprocess.PIPE)
 
 
 class Child:
@@ -89,7 +96,7 @@ class Child:
         self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
         cure = "See the limits in `ulimit -a`"
         with explained(RunError, f"cannot start {label}", cure, (OSError, RuntimeError)):
-            self._process = _spawn(role, label, capture=bool(on_line))
+            self._process = _start([role, label], capture=bool(on_line))
             if self._printer:
                 self._printer.start()
             self._reader.start()
@@ -110,7 +117,7 @@ class Child:
     def error(self) -> TestbedError:
         if self.failure:
             return self.failure.error()
-        status = self._process.returncode
+        status = self._process.returncode or 0
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
         return RunError(f"the process of {self.label} {how}")
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 from hil.backends import backend_for
 from hil.interruption import tidying
+from hil.launch.warm import warm_starts
 from hil.progress import Interrupted
 from hil.remote.radio import RemoteRadio
 from hil.sweep.telling import tell
@@ -43,12 +44,13 @@ class Bench:
                     self._radios[_place(radio)] = radio
 
     def hold(self) -> None:
-        """Reserve the radios. A host that would refuse a point does so now."""
+        """Reserve the radios, for a series of runs. A host that would refuse one does so now."""
 
         def take() -> None:
             for radio in self._on_hosts:
                 radio.require_allowed()
             self._held.enter_context(reserved(list(self._radios.values())))
+            self._held.enter_context(warm_starts())
             self._is_held = True
 
         self._wait(take, _BUSY_PATIENCE)

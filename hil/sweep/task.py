@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from hil.jobs import Job
+from hil.launch.warm import warm_starts
 from hil.progress import Interrupted, Notify, Result
 from hil.runs.reading.run import Run
 from hil.sweep.columns import COLUMNS, FACTS, NODE_COLUMNS
@@ -20,6 +21,8 @@ from hil.sweep.outcome import Outcome
 from testbed.errors import TestbedError, storable
 from testbed.experiment import Experiment, loads, override
 from testbed.usercode import plugins
+
+_WORKER = ExitStack()
 
 
 def run_task(
@@ -74,6 +77,11 @@ def _outcome(task: Job, run: Run, experiment: Experiment) -> Outcome:
         kept=bool(task.keep),
         channels=channel_levels(run) if experiment.has_radios else {},
     )
+
+
+def prepare() -> None:
+    """A worker makes one run after another for as long as it lives."""
+    _WORKER.enter_context(warm_starts())
 
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:

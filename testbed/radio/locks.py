@@ -16,6 +16,7 @@ from pathlib import Path
 from testbed.errors import RadioBusyError
 
 _held: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+_launchers: set[int] = set()
 
 
 def take(name: str) -> socket.socket | None:
@@ -49,6 +50,16 @@ def holder(name: str) -> int | None:
             return None
         credentials = caller.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
     return int(struct.unpack("iII", credentials)[0])
+
+
+def act_for(launcher: int) -> None:
+    """Count a process as our parent, though we were forked by a helper of it."""
+    _launchers.add(launcher)
+
+
+def is_anothers(name: str) -> bool:
+    """Whether the lock is taken, and neither by this process nor by its parent."""
+    return holder(name) not in (None, os.getpid(), os.getppid(), *_launchers)
 
 
 def busy(name: str, holder: int | None) -> RadioBusyError:

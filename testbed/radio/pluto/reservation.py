@@ -51,7 +51,7 @@ def using(key: str, name: str) -> Iterator[None]:
     """Mark a radio as open. Only we or our parent may have reserved it."""
 
     def taken() -> bool:
-        if locks.holder(f"reserved {key}") not in (None, os.getpid(), os.getppid()):
+        if locks.is_anothers(f"reserved {key}"):
             return False
         with _guard:
             if key not in _in_use and (lock := locks.take(f"in use {key}")):

@@ -1,0 +1,178 @@
+"""Starts children by forking processes that have done their imports, for a series of runs.
+
+The imports take over a second, which is half of a run's overhead. Each run still gets new
+processes, so nothing of one run, or of a user's code, reaches the next. The standard library's
+fork server will not do: it imports the user's program again, and stays until that ends.
+"""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from testbed.radio import locks
+
+FLAG = "--fork"  # the first argument of a child that is to be a `Spring`
+_MOST_IDLE = 40
+# Python, the loader and the libraries read these as they start, so a fork cannot change them.
+_READ_AT_START = ("PYTHON", "LD_", "NUMBA_", "XDG_", "HOME", "LANG", "LC_", "TMP", "TZ")
+
+Spawn = Callable[[list[str], socket.socket], "subprocess.Popen[bytes]"]
+
+
+class Spring(NamedTuple):
+    """A process from which one child at a time is forked. It ends when its line closes."""
+
+    kind: tuple[object, ...]
+    process: "subprocess.Popen[bytes]"
+    line: socket.socket
+
+    def close(self) -> None:
+        self.line.close()
+        self.process.kill()
+        self.process.wait()
+
+
+class Springs:
+    def __init__(self) -> None:
+        self._idle: list[Spring] = []  # the last to be used comes last
+        self._lock, self._is_open = threading.Lock(), True
+
+    def fork(self, arguments: list[str], environment: dict[str, str], spawn: Spawn) -> "Forked":
+        """`spawn` starts a new child with some arguments, and a socket as its standard input."""
+        kind = (*arguments, {k: v for k, v in environment.items() if k.startswith(_READ_AT_START)})
+        with self._lock:
+            found = [x for x in self._idle if x.kind == kind and x.process.poll() is None][:1]
+            self._idle = [x for x in self._idle if x not in found]
+        if not found:
+            ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+            with theirs:
+                found = [Spring(kind, spawn([FLAG, *arguments], theirs), ours)]
+        return Forked(found[0], environment, self._put_back)
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_open = False
+            while self._idle:
+                self._idle.pop().close()
+
+    def _put_back(self, spring: Spring) -> None:
+        with self._lock:
+            self._idle.append(spring)
+            if len(self._idle) > _MOST_IDLE * self._is_open:
+                self._idle.pop(0).close()
+
+
+class Forked:
+    """As much of `subprocess.Popen` as a `Child` needs."""
+
+    stderr = None
+
+    def __init__(
+        self, spring: Spring, environment: dict[str, str], put_back: Callable[[Spring], None]
+    ) -> None:
+        self.returncode: int | None = None
+        self._pid, self._started, self._ended = 0, threading.Event(), threading.Event()
+        (its_input, to_it), (from_it, its_output) = os.pipe(), os.pipe()
+        self.stdin, self.stdout = os.fdopen(to_it, "wb"), os.fdopen(from_it, "rb")
+        files = [its_input, its_output, os.open(".", os.O_PATH)]
+        try:
+            socket.send_fds(spring.line, [json.dumps(environment).encode()], [*files, 2])
+        except OSError:
+            spring.process.kill()  # It has no order, so `_follow` would wait for it for ever.
+        for file in files:
+            os.close(file)
+        threading.Thread(target=self._follow, args=(spring, put_back), daemon=True).start()
+
+    @property
+    def pid(self) -> int:
+        """A new spring must finish its imports before this is known."""
+        self._started.wait()
+        return self._pid
+
+    def poll(self) -> int | None:
+        return self.returncode
+
+    def wait(self) -> None:
+        self._ended.wait()
+
+    def kill(self) -> None:
+        if self.pid and self.returncode is None:
+            with suppress(ProcessLookupError):
+                os.kill(self.pid, signal.SIGKILL)
+
+    def _follow(self, spring: Spring, put_back: Callable[[Spring], None]) -> None:
+        try:
+            self._pid = int(spring.line.recv(32))
+            self._started.set()
+            status = int(spring.line.recv(32))
+            put_back(spring)
+        except (OSError, ValueError):
+            # The spring has died, and nobody else could tell how its child ends.
+            self._started.set()
+            self.kill()
+            spring.close()
+            status = spring.process.returncode or 1
+        self.returncode = status
+        self._ended.set()
+
+
+_open: list[Springs] = []
+
+
+def springs() -> Springs | None:
+    return _open[-1] if _open else None
+
+
+@contextmanager
+def warm_starts() -> Iterator[None]:
+    """Inside, a child starts at once if one of its kind has been started before."""
+    if sys.platform != "linux":  # Elsewhere the system's own libraries do not survive a fork.
+        yield
+        return
+    _open.append(own := Springs())
+    try:
+        yield
+    finally:
+        _open.remove(own)
+        own.close()
+
+
+def fork_children(prepare: Callable[[], object]) -> None:
+    """The life of a spring. It returns only in a child, whose streams are then its own."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)  # It must see its child end, whatever ends that.
+    locks.act_for(os.getppid())  # Its children open the radios that the launcher has reserved.
+    with suppress(Exception):  # The child will meet the same error, and can report it.
+        prepare()
+    with socket.socket(fileno=os.dup(0)) as line, suppress(OSError):
+        while (order := socket.recv_fds(line, 1 << 20, 4))[0]:
+            environment, files = order[:2]
+            if not (pid := os.fork()):
+                _become_child(json.loads(environment), *files)
+                return
+            for file in files:
+                os.close(file)
+            line.send(b"%d" % pid)
+            line.send(b"%d" % os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+    os._exit(1)
+
+
+def _become_child(environment: dict[str, str], *files: int) -> None:
+    stdin, stdout, folder, stderr = files
+    os.setsid()
+    os.fchdir(folder)
+    for number, file in enumerate((stdin, stdout, stderr)):
+        os.dup2(file, number)
+    for file in files:
+        os.close(file)
+    os.environ.clear()
+    os.environ.update(environment)
+    if generator := sys.modules.get("numpy.random"):
+        generator.seed()  # or a user's sensors would draw the same numbers in every run
