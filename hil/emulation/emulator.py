@@ -144,12 +144,7 @@ class Emulator:
         nodes, lacks = self._experiment.nodes, 20 * np.log10(self._described.needed / paths)
         lines = [
             f"node {node.name}: its real path is {lack:.1f} dB too weak. It has a size of "
-            f"{path:.3g}, and needs {path * 10 ** (lack / 20):.3g}. "
-            + (
-                f"Raise its tx_gain to {math.ceil(node.tx_gain + lack)} dB"
-                if node.tx_gain + lack <= 0
-                else "Its tx_gain cannot make that up: use less attenuation, or weaker channels"
-            )
+            f"{path:.3g}, and needs {path * 10 ** (lack / 20):.3g}. {cure(node.tx_gain, lack)}"
             for node, path, lack in zip(nodes, paths, lacks, strict=True)
             if lack > _FORGIVEN
         ]
@@ -175,6 +170,16 @@ class Emulator:
                 "simulator.doppler, or give a longer --channel-interval"
             )
             self._notify(Notice.warning(text))
+
+
+def cure(tx_gain: float, lack: float) -> str:
+    """What to do about a real path that is `lack` dB too weak. A Pluto's gain ends at 0 dB."""
+    if tx_gain + lack <= _FORGIVEN:
+        return f"Raise its tx_gain to {min(math.ceil(tx_gain + lack), 0)} dB"
+    return (
+        f"A tx_gain of 0 dB would leave it {tx_gain + lack:.1f} dB short: use less attenuation, or "
+        "describe a weaker channel, as with a greater distance"
+    )
 
 
 def _decibels(ratio: float) -> float:

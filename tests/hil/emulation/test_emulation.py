@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.emulation import PATHS, bench, falling_trace
+from hil.emulation.emulator import cure
 from hil.experiment import run_experiment
 from sensor_node.emulation import Emulation
 from testbed.errors import InputError
@@ -49,6 +50,13 @@ def test_a_weak_path_is_refused_with_what_it_lacks(uneven, tmp_path):
     ) as error:
         run_experiment(experiment, tmp_path / "run", plot=False, feed=False)
     assert "node a" not in str(error.value) and not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("lack", "words"), [(4.2, "to -5 dB"), (10.1, "to 0 dB"), (13.0, "leave it 3.0 dB short")]
+)
+def test_a_higher_gain_is_advised_whenever_one_would_do(lack, words):
+    assert words in cure(-10.0, lack)
 
 
 def test_on_virtual_the_truth_is_the_emulated_channel_whatever_the_gains(libiio, simulate):
