@@ -86,7 +86,8 @@ def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: f
         line: Style = style | {"marker": ""}
         axes.plot(x[known], ideal[known], **line)
     axes.vlines(x, low, mean + half, colour, linewidth=0.6, zorder=2.5)
-    ends: Style = {"color": colour, "markersize": 3.5, "markeredgewidth": 0.6, "zorder": 2.5}
+    ends: Style = {"color": colour, "markeredgewidth": 0.6, "zorder": 2.5}
+    ends["markersize"] = style["markersize"] + 2.5  # so that a short bar shows beside its point
     axes.plot([*x, *x[~is_cut]], [*(mean + half), *low[~is_cut]], "_", **ends)
     ends["markersize"] = 6
     axes.plot(x[is_cut], low[is_cut], "1", **ends)
@@ -116,8 +117,9 @@ def _scale_x(axes: Axes, curves: Curves) -> None:
     elif is_few and np.diff(numbers).min() > np.ptp(numbers) / 10:
         axes.set_xticks(numbers)
         axes.xaxis.set_major_formatter("{x:g}")
-    elif (numbers == numbers.round()).all():
-        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    else:
+        is_whole = bool((numbers == numbers.round()).all())
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=is_whole, steps=[1, 2, 5, 10]))
 
 
 def _scale_y(axes: Axes, curves: Curves) -> float:

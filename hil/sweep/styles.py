@@ -47,7 +47,7 @@ class Styles:
         style, rest = PLAIN, 1 - curve / (len(self._curves) - 1) if self._curves[1:] else 0.5
         for legend, value in zip(self.legends.values(), self._curves[curve], strict=True):
             style = style | legend[value]
-        return style | {"markersize": 3.0 + 2.8 * rest, "linewidth": 0.8 + 0.6 * rest}
+        return style | {"markersize": 2.6 + 2.2 * rest, "linewidth": 0.7 + 0.5 * rest}
 
 
 def _merged(words: Sequence[str]) -> list[str]:
