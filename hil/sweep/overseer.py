@@ -36,6 +36,8 @@ class Overseer:
         self._since = ""  # the last warning since there was progress, which may name the cause
 
     def listen(self, who: str, status: Status) -> None:
+        if self.fault:  # The warnings that follow tell of the damage, and not of the bench.
+            return
         if isinstance(status, Progress):
             self._idle, self._since = 0.0, ""
         elif isinstance(status, Compiling):
@@ -48,7 +50,7 @@ class Overseer:
         elif isinstance(status, Notice) and _is_loss(status.event) and not self._has_faults:
             node, text = status.event.node, status.event.text
             name = f"node {node}" if node else "the fusion center's radio"
-            self.fault = self.fault or f"{name} was lost during the run: {text}"
+            self.fault = f"{name} was lost during the run: {text}"
 
     def should_stop(self) -> bool:
         before, self._looked = self._looked, time.monotonic()

@@ -5,6 +5,7 @@ import pytest
 from hil.progress import FUSION_CENTER, Compiling, Notice, Progress, Timing
 from hil.sweep import overseer as module
 from testbed.experiment import load
+from testbed.recording.format import Event
 
 PROGRESS = Progress(10, 4, 1.0, 0.1, 0.1)
 
@@ -36,6 +37,15 @@ def test_a_run_that_stalls_is_ended_with_the_warning_that_came_since(watch):
     assert overseer.fault == (
         "the run made no progress for 90 s: policy mine:P has not returned for 3 s"
     )
+
+
+def test_the_warnings_of_a_run_that_is_spoilt_are_not_passed_on():
+    heard = []
+    overseer = module.Overseer(load(None), lambda: False, heard.append)
+    loss = Notice(Event(0.1, "lost", "b", "it is gone"))
+    for status in (Notice.warning("before"), loss, Notice.warning("after")):
+        overseer.listen(FUSION_CENTER, status)
+    assert heard == ["before"] and overseer.should_stop()
 
 
 def test_suspension_compiling_and_scoring_are_no_stall(watch):
