@@ -184,9 +184,9 @@ class Replay:
                     f"uses {experiment.filter.kind}. A replay imports only what its own command "
                     "names: add --set filter.kind=..., or give the file"
                 )
-            for result, locked in self._frames(log.event):
+            for result, locked in self._frames(frames.event):
                 while event and result and (event.time or 0.0) <= result.time:
-                    log.event(event)
+                    frames.event(event)
                     event = next(events, None)
                 if result and len(result.slots) and next(flags, False):
                     result = result._replace(infeasible=True)

@@ -38,7 +38,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
 
             tap = stack.enter_context(closing(Capture(experiment, folder, log.event)))
         with on_compiling(lambda kept: notify(Compiling(kept))):
-            center = FusionCenter(as_in_a_lab(experiment), log.event, tap)
+            center = FusionCenter(as_in_a_lab(experiment), frames.event, tap)
         center.on_sensed = log.sensed
         attendant = Attendant(center, experiment, notify, log.seat)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import hil
 from benchmarks.search import try_draw
 from fc.allocation import min_mse_sum_power
 from hil.runs.summary import summarise
@@ -91,6 +92,18 @@ def test_the_ideal_has_the_gaps_that_the_readings_have(simulate, tmp_path, send)
     assert model.summary["erased_by"] == {"no_readings": 500}
     assert list(air.summary["erased_by"]) == ["no_readings"]
     assert any("missing readings" in text for text in air.warnings)
+
+
+@pytest.mark.filterwarnings("ignore:.*steps were erased")
+def test_an_underflow_is_a_slip_however_late_its_flag_comes(tmp_path):
+    trouble = [
+        {"kind": "underflow", "at": at, "node": "a", "samples": samples}
+        for at, samples in [(0.05, 11_000), (0.3, 60_000)]
+    ]
+    settings = {"seed": 2, "steps": 3000, "simulator.faults": trouble}
+    run = hil.run(overrides=settings, capture=True, out=tmp_path / "live")
+    assert list(run.summary["erased_by"]) == ["slip"]
+    assert hil.replay(run, out=tmp_path / "again").summary["erased_by"] == run.summary["erased_by"]
 
 
 def test_erased_steps_are_counted_by_their_cause(simulate, testbed):

@@ -16,6 +16,7 @@ from testbed.recording.writer import FlushTimer
 
 _LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK)
 _RECOGNISED_WITHIN = 6  # frames
+_FLAGGED_WITHIN = 0.25  # s from a node's loss to its word of the underflow that caused it
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
 
 
@@ -27,29 +28,52 @@ class FrameLog:
         self._frames: list[FrameResult] = []
         self._locked, self._first = 0, True
         self._episode = self._suspects = 0  # frames; the suspects are not yet written
+        self._dropped: dict[str | None, int] = {}  # by node: how many of `_frames` came before
+        self._waiting = 0  # frames for which nothing is written, in case such a word comes
+        self._misplaced = 0  # frames that may yet hold what the node had queued when it ran dry
+
+    def event(self, event: fmt.Event) -> None:
+        """Log an event. A node's underflow also explains the frames that its loss has erased."""
+        self._log.event(event)
+        if event.kind == fmt.EventKind.DROPPED:
+            if not self._dropped:
+                self._waiting = math.ceil(_FLAGGED_WITHIN / self._layout.duration)
+            self._dropped[event.node] = len(self._frames)
+        elif event.kind == fmt.EventKind.LOCKED:
+            self._dropped.pop(event.node, None)
+        elif event.kind == fmt.EventKind.UNDERFLOW and event.node in self._dropped:
+            since = self._dropped.pop(event.node)
+            self._frames[since:] = map(_as_a_slip, self._frames[since:])
+            self._misplaced = _RECOGNISED_WITHIN
 
     def add(self, result: FrameResult | None, locked: int) -> None:
         self._locked = locked
+        if result and self._misplaced:
+            result, self._misplaced = _as_a_slip(result), self._misplaced - 1
         if result and len(result.slots):
             self._add(result)
             if self._log.has_subscribers():
                 times = self._times(result.first_step, result.time, result.slots)
                 erased = (result.measurement.gain == 0) | result.erased
                 self._log.stream(result.first_step, times, result.filtered, erased)
-        if not self._suspects and (self._timer.due() or (self._first and self._frames)):
+        self._waiting = max(self._waiting - 1, 0) * bool(self._dropped)
+        if self._suspects or self._waiting:
+            return
+        if self._timer.due() or (self._first and self._frames):
             self.flush()
 
     def _add(self, result: FrameResult) -> None:
         """A slip is recognised only some frames after it began, so those frames are relabelled."""
         if result.erasure is Erasure.SLIP:
-            for back in range(1, self._suspects + 1):
-                self._frames[-back] = self._frames[-back]._replace(erasure=Erasure.SLIP)
+            since = len(self._frames) - self._suspects
+            self._frames[since:] = map(_as_a_slip, self._frames[since:])
         self._frames.append(result)
         self._episode = self._episode + 1 if result.erasure in _LIKE_A_SLIP else 0
         self._suspects = self._episode if self._episode <= _RECOGNISED_WITHIN else 0
 
     def flush(self) -> None:
         frames, self._frames, layout = self._frames, [], self._layout
+        self._dropped.clear()
         if not frames:
             self._log.progress(self._locked)
             return
@@ -83,3 +107,7 @@ class FrameLog:
         if first == 0:
             times[0] = 0.0  # and not a rounding error
         return times
+
+
+def _as_a_slip(frame: FrameResult) -> FrameResult:
+    return frame._replace(erasure=Erasure.SLIP) if frame.erasure in _LIKE_A_SLIP else frame
