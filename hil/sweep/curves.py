@@ -32,6 +32,7 @@ class Curves(NamedTuple):
     y_name: str
     x_in_decibels: bool
     y_in_decibels: bool
+    least_y: float  # that the figure can have by its nature
     title: str
     ideal_name: str  # empty if no ideal is drawn
 
@@ -65,6 +66,7 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None)
     estimated = any(run.facts.get("ideal_source") == "estimated" for run in every)
     ideal_name = "ideal" + ", from the estimated channels" * estimated
     assumed = any(map(_is_power, (x, figure))) and fact_of(every, "full_scale_assumed")
+    own = [metric.name for metric in grid.metrics]
     return Curves(
         curves,
         [key for key in grid.keys if key != along],
@@ -73,6 +75,7 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None)
         axis_name(figure),
         _in_decibels(x) or unit.startswith("dB"),
         _in_decibels(figure),
+        -np.inf if _in_decibels(figure) or figure in own else 0.0,
         _title(grid, runs) + "\nThe powers in dBm rest on an assumed full_scale" * bool(assumed),
         ideal_name if np.isfinite(ideal).any() else "",
     )

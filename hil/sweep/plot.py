@@ -127,7 +127,7 @@ def _scale_y(axes: Axes, curves: Curves) -> float:
     x, mean, half, ideal = np.concatenate([np.array(c[1:]) for c in curves.curves], axis=1)
     mean, ideal, half = mean + 0 * x, ideal + 0 * x, np.nan_to_num(half)
     if curves.y_in_decibels or not suits_log_y(np.concatenate([mean, ideal])):
-        return 0.0 if curves.ideal_name else -np.inf  # Only an MSE has an ideal.
+        return curves.least_y
     axes.set_yscale("log")
     low = np.where(mean - half > mean / _DEEPEST, mean - half, mean / 2)
     floor, top = np.nanmin([low, ideal]), np.nanmax([mean + half, ideal])

@@ -19,6 +19,7 @@ def swept(vary, spread=0.01, **facts):
     for point, seed in grid.runs():
         power = grid.points[point].experiment.policy.total_power
         figures = {"mse": (1 + spread * (-1) ** seed) / power, "ideal_mse": 0.5 / power}
+        figures["erased_fraction"] = figures["mse"] / 2
         figures["total_power_dbm"] = 10 * np.log10(power)
         outcomes[point, seed] = Outcome(point, seed, figures, facts=facts)
     return grid, outcomes
@@ -58,8 +59,9 @@ def test_nothing_meets_or_leaves_the_figure():
     assert "the interval goes lower" in [text.get_text() for text in figure.legends[-1].texts]
 
 
-def test_an_mse_is_never_drawn_below_zero():
-    figure = drawn(curves_of(*swept(["policy.total_power=1,2"], spread=0.5), "mse"))
+@pytest.mark.parametrize("name", ["mse", "erased_fraction"])
+def test_an_mse_or_a_share_is_never_drawn_below_zero(name):
+    figure = drawn(curves_of(*swept(["policy.total_power=1,2"], spread=0.5), name))
     (axes,) = figure.axes
     ends = np.array([bar for bars in axes.collections for bar in bars.get_segments()])[..., 1]
     assert axes.get_yscale() == "linear" and ends.min() == 0
