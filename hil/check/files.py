@@ -1,6 +1,7 @@
 """Saves a check: every number as JSON, and the spectra as a table and a picture."""
 
 import csv
+import io
 from pathlib import Path
 
 import msgspec
@@ -8,11 +9,11 @@ import numpy as np
 
 from hil.check.findings import Findings, Spectra
 from hil.check.judge import Verdict
+from hil.runs.output import write_whole
 from testbed import burst
 from testbed.experiment import Experiment
 from testbed.frame import IF
 from testbed.radio.driver import says_simulated
-from testbed.recording.writer import writing
 
 _MOST_PANELS = 8  # further nodes share them
 
@@ -26,24 +27,22 @@ def save(
 ) -> None:
     everything = {"passed": not verdict.failures}
     everything |= msgspec.to_builtins(findings) | msgspec.to_builtins(verdict)
-    with writing(folder):
-        text = msgspec.json.format(msgspec.json.encode(everything))
-        (folder / "check.json").write_bytes(text + b"\n")
-        if spectra:
-            _write_table(folder / "spectrum.csv", experiment.names, spectra)
-            simulated = any(says_simulated(radio.model) for radio in findings.radios)
-            _plot(folder / "spectrum.png", experiment, spectra, "simulated" * simulated)
+    write_whole(folder / "check.json", msgspec.json.format(msgspec.json.encode(everything)) + b"\n")
+    if spectra:
+        write_whole(folder / "spectrum.csv", _table(experiment.names, spectra))
+        simulated = any(says_simulated(radio.model) for radio in findings.radios)
+        write_whole(folder / "spectrum.png", _picture(experiment, spectra, "simulated" * simulated))
 
 
-def _write_table(path: Path, names: list[str], spectra: Spectra) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        # A name never starts a cell, so no spreadsheet takes it for a formula.
-        writer.writerow(["offset_hz", "silent_dbfs", *(f"only_{name}_dbfs" for name in names)])
-        writer.writerows(zip(spectra.frequency, spectra.silent, *spectra.alone, strict=True))
+def _table(names: list[str], spectra: Spectra) -> bytes:
+    writer = csv.writer(text := io.StringIO())
+    # A name never starts a cell, so no spreadsheet takes it for a formula.
+    writer.writerow(["offset_hz", "silent_dbfs", *(f"only_{name}_dbfs" for name in names)])
+    writer.writerows(zip(spectra.frequency, spectra.silent, *spectra.alone, strict=True))
+    return text.getvalue().encode()
 
 
-def _plot(path: Path, experiment: Experiment, spectra: Spectra, mark: str) -> None:
+def _picture(experiment: Experiment, spectra: Spectra, mark: str) -> bytes:
     from matplotlib.figure import Figure
 
     from hil.runs.views.track import mark_figure
@@ -64,4 +63,5 @@ def _plot(path: Path, experiment: Experiment, spectra: Spectra, mark: str) -> No
     top.set_xticks([np.mean(burst.BAND) * rate, IF * rate], ["joining bursts", "frames"])
     panels[-1].set_xlabel(f"kHz from {experiment.air.carrier / 1e6:g} MHz")
     mark_figure(figure, mark)
-    figure.savefig(path, dpi=100)
+    figure.savefig(png := io.BytesIO(), format="png", dpi=100)
+    return png.getvalue()
