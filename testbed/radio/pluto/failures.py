@@ -67,6 +67,8 @@ def explain(
         )
     elif code in _NO_ROUTE:
         why = "there is no route to it. Check that this host has an address on the radio's subnet"
+    elif code in (errno.EMFILE, errno.ENFILE):
+        why = "this host lets the program open no more files. Raise the limit with `ulimit -n`"
     elif code == errno.ENOMEM:
         why = "the radio is out of memory. Lower air.block, air.tx_buffers or air.rx_buffers"
     else:

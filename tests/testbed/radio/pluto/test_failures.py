@@ -137,6 +137,7 @@ def test_each_cause_has_its_own_cure():
     codes = [getattr(errno, cause) for cause in causes]
     texts = {str(explain("fc", "connect", OSError(code, os.strerror(code)))) for code in codes}
     assert len(texts) == len(causes)
+    assert "ulimit -n" in str(explain("fc", "receive", OSError(errno.EMFILE, "too many")))
 
 
 @pytest.mark.parametrize(
