@@ -47,7 +47,8 @@ class VectorModulator(Modulator):
         load, parts = self._waiting.pop(frame, (None, []))
         cells = None
         if load and load.epoch == command.epoch:
-            with suppress(ValueError):  # The message is malformed, or some values have not come.
+            # The message may be malformed, or some values may not have come.
+            with suppress(ValueError), np.errstate(all="ignore"):
                 cells = self._cells(load, b"".join(parts))
         if load is None or cells is None:
             return samples, report
@@ -78,8 +79,7 @@ class VectorModulator(Modulator):
             values = np.frombuffer(data + bytes(-len(data) % (4 * grid.axes)), "<f4")
             values = values.view("<c8") if grid.axes == 2 else values
             cells.reshape(-1)[places[: len(values)]] = values
-            with np.errstate(all="ignore"):
-                cells *= weights
+            cells *= weights
         owners = grid.owners(load.frame, load.count > 0)
         cells[-len(owners) :] = (owners == self._node) * grid.sounding_sizes[self._node]
         return cells
