@@ -4,7 +4,6 @@ Node a is on a host, and node b is local. All share this machine with the simula
 """
 
 import csv
-import os
 import statistics
 import subprocess
 import sys
@@ -96,35 +95,34 @@ def trouble(bench: Lab) -> None:
         raise SystemExit(campaign.log.read_text())
 
 
-def overhead(bench: Lab) -> None:
-    """The runs are so short that nearly all their time is overhead."""
-    campaign, used = Campaign(bench, "short", ["--set=steps=100", "--seeds=5"]), []
-    processes = [campaign.process.pid, *(host.process.pid for host in bench.hosts.values())]
-    for done in (1, 4):
-        campaign.wait_until(lambda done=done: len(campaign.rows()) >= done)
-        used.append(sum(map(_cpu_seconds, processes)))
-    campaign.process.wait()
+def overhead(bench: Lab, name: str, words: Sequence[str]) -> list[str]:
+    """The runs are so short that nearly all their time is overhead. The baseline is one alone."""
+    words = ["--set=steps=100", *words]
+    command = [sys.executable, "-m", "hil", "run", bench.file, f"--out={name}-alone", *words]
+    began = time.monotonic()
+    subprocess.run(command, cwd=bench.file.parent, capture_output=True, check=True)
+    alone = time.monotonic() - began
+    campaign = Campaign(bench, name, [*words, "--seeds=9"])
+    if campaign.process.wait():
+        raise SystemExit(campaign.log.read_text())
     rows = campaign.rows()
     times = [datetime.fromisoformat(row["started"]).timestamp() for row in rows]
-    wall = statistics.median(b - a for a, b in pairwise(times)) - float(rows[0]["air_time"])
-    figures = [f"{wall:.2f}", f"{(used[1] - used[0]) / 3:.2f}", f"{os.getloadavg()[0]:.1f}"]
-    header = ("Wall clock (s)", "CPU, without the simulator (s)", "The machine's load")
-    print_table("A run's overhead", header, [figures])
-
-
-def _cpu_seconds(pid: int) -> float:
-    """Of a process and its children that have ended, on Linux."""
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
+    each = [b - a - float(rows[0]["air_time"]) for a, b in pairwise(times)]
+    later = statistics.median(each[1:])
+    return [name, *(f"{x:.2f}" for x in (each[0], later, alone, later / alone))]
 
 
 def main() -> None:
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        lab(Path(folder), ["nodes.d=null", "nodes.c=null", "steps=1500"], {"a": ()}) as bench,
-    ):
-        trouble(bench)
-        overhead(bench)
+    with tempfile.TemporaryDirectory() as name:
+        for folder in (small := Path(name, "small"), whole := Path(name, "whole")):
+            folder.mkdir()
+        with lab(small, ["nodes.d=null", "nodes.c=null", "steps=1500"], {"a": ()}) as bench:
+            trouble(bench)
+        with lab(whole, [], {"a": ()}) as bench:
+            emulating = ["--set=air.emulate=true", "--set=nodes.*.distance=30"]
+            rows = [overhead(bench, "plain", []), overhead(bench, "emulating", emulating)]
+    header = ("Four nodes", "First run (s)", "Later (s)", "`testbed run` (s)", "Later over that")
+    print_table("A run's overhead", header, rows)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks.tools import print_table
 from hil.experiment import run_experiment
+from hil.launch.warm import warm_starts
 from testbed.errors import RunError
 from testbed.experiment import load
 from testbed.frame import Layout
@@ -112,6 +113,7 @@ def try_draw(seed: int) -> Outcome:
     return Outcome("says why" if warnings else "SILENT", "; ".join([detail, *warnings]), settings)
 
 
+@warm_starts()
 def main(first: int = 0, end: int = DRAWS) -> None:
     counts: Counter[str] = Counter()
     for seed in range(first, end):
