@@ -78,10 +78,15 @@ def test_no_modules_of_hil_import_each_other_in_a_ring():
     [
         ("hil.launch.node_role, hil.launch.alone, hil.cli.display", NOT_FOR_NODES),
         ("hil.loopback.client, testbed.radio.pluto", NOT_FOR_NODES),
+        (
+            "hil.launch.fc_role, hil.launch.air_role, hil.sums.role",
+            "cvxpy matplotlib scipy.special",
+        ),
+        ("hil.check.role, hil.watch.subscription, hil.sweep.task", "cvxpy matplotlib"),
         ("hil.cli", "numpy zmq cvxpy matplotlib"),
     ],
 )
-def test_a_node_and_the_help_stay_light(modules, heavy):
+def test_the_agents_and_the_help_stay_light(modules, heavy):
     program = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True

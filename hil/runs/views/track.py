@@ -12,7 +12,7 @@ from testbed.recording import format as fmt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+    from matplotlib.figure import Figure
 
 INK, BLUE, ORANGE, GREEN, PALE = "#1f2933", "#2563c9", "#e07b16", "#1a936f", "#c5d8f5"
 MOST_SENSORS = 12  # whose readings are drawn
@@ -98,6 +98,6 @@ def add_legend(axes: "Axes", keys: list[Key]) -> None:
         text.set_parse_math(False)
 
 
-def mark_figure(figure: Figure, mark: str) -> None:
+def mark_figure(figure: "Figure", mark: str) -> None:
     """Write a run's `mark` in a corner, so that the picture says it wherever it is pasted."""
     figure.text(0.995, 0.005, mark, ha="right", va="bottom", fontsize=9, weight="bold", color=INK)
