@@ -18,11 +18,12 @@ class Unfinished(msgspec.Struct):
     release: str
     fingerprint: str  # of the runs' experiments, which also give the number of draws
     results: list[Measured] = []  # of the first runs, in their order
+    checksum: str = ""  # of the results, so that no damaged or edited point gets into a figure
 
     @classmethod
     def of(cls, runs: list[Experiment], out: Path) -> "Unfinished":
         """What `out` holds of these runs, which may be nothing."""
-        new = cls(release(), hashlib.sha256("".join(map(dumps, runs)).encode()).hexdigest())
+        new = cls(release(), _digest([dumps(run) for run in runs]))
         cure = "Its files are kept; choose another --out"
         try:
             old = msgspec.json.decode((out / UNFINISHED).read_bytes(), type=cls)
@@ -35,10 +36,17 @@ class Unfinished(msgspec.Struct):
                 f"{out} holds unfinished figures of another release, {old.release}, whose points "
                 f"cannot be mixed with those of {new.release}. {cure}"
             )
-        if old.fingerprint != new.fingerprint or len(old.results) > len(runs):
+        if old.checksum != _digest(old.results):
+            raise InputError(f"{out / UNFINISHED} is damaged or has been edited. {cure}")
+        if old.fingerprint != new.fingerprint:
             raise InputError(f"{out} holds unfinished figures with other settings or draws. {cure}")
         return old
 
     def add(self, result: Measured, out: Path) -> None:
         self.results.append(result)
+        self.checksum = _digest(self.results)
         write_whole(out / UNFINISHED, msgspec.json.encode(self))
+
+
+def _digest(values: object) -> str:
+    return hashlib.sha256(msgspec.json.encode(values, order="sorted")).hexdigest()

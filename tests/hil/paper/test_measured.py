@@ -108,6 +108,11 @@ def test_a_failure_keeps_the_points_before_it_and_the_same_call_resumes(tmp_path
     assert [row["nodes"] for row in rows(tmp_path / "out/fig1_mse.csv")] == ["2"] * 3
     with pytest.raises(InputError, match="unfinished figures with other settings or draws"):
         call("out", 6)
+    text = (kept := tmp_path / "out/unfinished.json").read_text()
+    kept.write_text(text.replace('"measured":0.', '"measured":0.0', 1))
+    with pytest.raises(InputError, match="has been edited"):
+        call("out")
+    kept.write_text(text)
     broken.clear()
     (tmp_path / "out/.run-of-a-killed-command").mkdir()
     files = call("out")
