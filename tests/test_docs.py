@@ -31,4 +31,4 @@ def test_the_python_page_runs(tmp_path, monkeypatch, capsys):
     names = {"__name__": "__main__"}  # as in a notebook
     exec("".join(blocks), names)
     assert names["again"].summary["mse"] < names["run"].summary["mse"]
-    assert [row["status"] for row in names["sweep"].rows] == ["ok"] * 8
+    assert [row["status"] for row in names["sweep"].rows] == ["ok"] * 20

@@ -7,8 +7,9 @@ import msgspec
 
 from hil.paper.measure import Measured
 from hil.runs.output import write_whole
+from hil.sweep.places import places, wherever
 from testbed.errors import InputError
-from testbed.experiment import Experiment, dumps
+from testbed.experiment import Experiment
 from testbed.release import release
 
 UNFINISHED = "unfinished.json"
@@ -17,13 +18,14 @@ UNFINISHED = "unfinished.json"
 class Unfinished(msgspec.Struct):
     release: str
     fingerprint: str  # of the runs' experiments, which also give the number of draws
+    places: dict[str, str]  # of the radios, when the first point was measured
     results: list[Measured] = []  # of the first runs, in their order
     checksum: str = ""  # of the results, so that no damaged or edited point gets into a figure
 
     @classmethod
     def of(cls, runs: list[Experiment], out: Path) -> "Unfinished":
         """What `out` holds of these runs, which may be nothing."""
-        new = cls(release(), _digest([dumps(run) for run in runs]))
+        new = cls(release(), _digest([wherever(run) for run in runs]), places(runs))
         cure = "Its files are kept; choose another --out"
         try:
             old = msgspec.json.decode((out / UNFINISHED).read_bytes(), type=cls)

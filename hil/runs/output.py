@@ -1,5 +1,6 @@
 """Files for the user: whole or not at all, and never silently over something else."""
 
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -58,6 +59,19 @@ def write_whole(path: Path, data: bytes) -> None:
             file.write(data)
     except TestbedError as error:
         raise RunError(f"{error}. What was written before is kept") from None
+
+
+def lock(file: int, refusal: str) -> None:
+    """Keep an open file or folder to this process. The system lets go of it when that ends."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(refusal) from None
+        except OSError:  # Some network file systems have no locks.
+            return
 
 
 def remove_run(folder: Path, keep_folder: bool) -> None:

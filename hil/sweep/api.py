@@ -88,7 +88,8 @@ def run_sweep(
         def adapt(point: Experiment) -> Experiment:
             return arrays.read_from(folder, arrays.write(point))
 
-        vary = [vary] if isinstance(vary, str) else vary
+        if not isinstance(vary, Mapping):
+            vary = _axes(vary)
         grid = make_grid(base, vary, int(seeds), changes, metrics or (), bool(keep), adapt)
         for key in (*given, *arrays.files):
             if varied := varied_over(key, grid.keys):
@@ -107,6 +108,14 @@ def run_sweep(
             call.warn("\n".join(sweep.problems))
     rows, means = ([_typed(row, grid.keys) for row in table] for table in (sweep.rows, sweep.means))
     return replace(sweep, rows=rows, means=means)
+
+
+def _axes(vary: Any) -> list[str]:
+    is_many = isinstance(vary, Iterable) and not isinstance(vary, str)
+    axes = list(vary) if is_many else [] if vary is None else [vary]
+    if not all(isinstance(axis, str) for axis in axes):
+        raise InputError(f'vary must be {{key: values}} or ["KEY=V1,V2"], not {vary!r:.60}')
+    return axes
 
 
 def _listed(key: str, values: Any) -> list[Any]:

@@ -23,6 +23,7 @@ from hil.sweep.telling import tell
 from testbed.errors import RadioError, RunError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.effects import ignored_keys
+from testbed.usercode import plugins
 
 MOST_TRIES = 3
 _PAUSE = 1.0  # s before another try
@@ -87,7 +88,10 @@ def _try(
 ) -> Outcome:
     overseer = Overseer(experiment, interrupted, note)
     started = datetime.now(UTC).isoformat(timespec="milliseconds")
-    outcome = run_task(task, overseer.should_stop, experiment, listener=overseer.listen, held=True)
+    with plugins.watching(note, None):  # The user hears of a metric that hangs.
+        outcome = run_task(
+            task, overseer.should_stop, experiment, listener=overseer.listen, held=True
+        )
     if overseer.fault:
         outcome = Outcome(task.point, task.seed, error=overseer.fault)
     return replace(outcome, started=started)

@@ -17,6 +17,7 @@ from hil.backends import backend_for
 from hil.jobs import Job
 from hil.sweep.columns import COLUMNS, FACTS, NODE_COLUMNS, OTHERS
 from hil.sweep.metrics import Metric, Metrics, make_metrics
+from hil.sweep.places import wherever
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.overrides import Varied
@@ -93,8 +94,11 @@ class Grid:
         return ", ".join(filter(None, [self.label(point), f"seed {seed}"]))
 
     def fingerprint(self) -> str:
-        """Of all but the number of seeds, which may grow."""
-        points = [(point.values, point.text) for point in self.points]
+        """Of all but the number of seeds, which may grow, and the radios' addresses."""
+        points = [
+            (p.values, wherever(p.experiment) if p.experiment and self.is_campaign else p.text)
+            for p in self.points
+        ]
         return hashlib.sha256(msgspec.json.encode([self.keys, points])).hexdigest()
 
 

@@ -3,8 +3,9 @@
 import ast
 import hashlib
 import sys
+import time
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from testbed.experiment import Experiment
@@ -12,21 +13,46 @@ from testbed.recording import format as fmt
 from testbed.usercode import plugins
 from testbed.usercode.places import is_library_name
 
+_FRESH = 2.0  # s, the coarsest step of a file system's clock
+
 
 class Digests:
-    """Each file is read once."""
+    """Of the files as they are when each is first asked for."""
 
     def __init__(self) -> None:
         self._file, self._module = cache(_file_digest), cache(module_digest)
 
     def of(self, experiment: Experiment, user_code: bytes) -> str:
         """Of the tables and arrays, the user's modules and their siblings, and Python objects."""
-        process, names = experiment.process, plugins.names_in(experiment)
-        files = [process.source, process.readings, experiment.simulator.channels.trace]
-        parts = [self._file(Path(file)) for file in files if file]
+        names = plugins.names_in(experiment)
+        parts = [self._file(Path(file)) for file in _files(experiment)]
         parts += [self._module(n.partition(":")[0], experiment.location.folder) for n in names]
         parts += [user_code] * any(name.startswith(plugins.OBJECTS) for name in names)
         return hashlib.sha256(b"".join(parts)).hexdigest()[:16] if parts else ""
+
+
+def in_words(experiment: Experiment) -> str:
+    """What the digest is of, for a message."""
+    names = [name.removeprefix(f"{plugins.OBJECTS}:") for name in plugins.names_in(experiment)]
+    return " or ".join([*(f"the code of {name}" for name in names), *_files(experiment)])
+
+
+def _files(experiment: Experiment) -> list[str]:
+    process = experiment.process
+    files = [process.source, process.readings, experiment.simulator.channels.trace]
+    return [file for file in files if file]
+
+
+def _version(path: Path) -> tuple[float, ...]:
+    """It differs whenever the file may. One that has just been written may change again unseen."""
+    status, now = path.stat(), time.time()
+    return status.st_size, status.st_ino, now if now < status.st_ctime + _FRESH else status.st_ctime
+
+
+@lru_cache(4096)
+def _contents_digest(path: Path, version: object) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
 
 
 def _file_digest(path: Path) -> bytes:
@@ -35,8 +61,7 @@ def _file_digest(path: Path) -> bytes:
             names = (fmt.HEADER, fmt.EXPERIMENT, fmt.STEPS, fmt.SPANS)
             return b"".join(_file_digest(path / name) for name in names)
         if path.is_file():
-            with path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").digest()
+            return _contents_digest(path.absolute(), _version(path))
     return b""
 
 
@@ -45,7 +70,7 @@ def module_digest(module: str, beside: str | None) -> bytes:
     root = next((folder for folder in folders if _sources(folder, module)), None)
     files = _sources(root, module) if root else []
     for file in files:  # which grows
-        for name in _imports(file):
+        for name in _imports(file, _file_digest(file)):
             files += [path for path in _sources(root or Path(), name) if path not in files]
     return b"".join(map(_file_digest, files))
 
@@ -59,7 +84,8 @@ def _sources(folder: Path, module: str) -> list[Path]:
     return []
 
 
-def _imports(file: Path) -> list[str]:
+@lru_cache(4096)
+def _imports(file: Path, digest: bytes) -> list[str]:
     names: list[str] = []
     with suppress(OSError, SyntaxError, ValueError, RecursionError):
         for node in ast.walk(ast.parse(file.read_bytes())):

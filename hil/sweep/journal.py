@@ -1,16 +1,16 @@
 """A sweep's folder: which sweep it holds, and each outcome as soon as it is known."""
 
 import os
-import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
-from hil.runs.output import whole_file
+from hil.runs.output import lock, whole_file
 from hil.sweep.grid import Grid
 from hil.sweep.outcome import Outcome
+from hil.sweep.places import moves
 from testbed.errors import InputError
 from testbed.recording.writer import Appender
 from testbed.release import release
@@ -24,6 +24,8 @@ class _Plan(msgspec.Struct):
     keys: list[str]
     seeds: int
     release: str = "af-testbed 0.1.0"  # which did not write this field
+    places: dict[str, str] = {}  # of the radios, when it last ran
+    moves: list[str] = []  # warnings of the radios whose addresses have changed
 
 
 class Journal:
@@ -39,11 +41,11 @@ class Journal:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"cannot use {folder} for the sweep: {cause}") from None
         try:
-            self._lock(folder)
+            lock(self._held.fileno(), f"another sweep is running in {folder}")
             self._held.seek(0)
             text = self._held.read()
             self._is_new = not text and not (folder / PLAN).exists()
-            _claim(folder, grid, self._is_new)
+            self._plan = _claim(folder, grid, self._is_new)
         except BaseException:
             self._held.close()
             raise
@@ -60,6 +62,17 @@ class Journal:
         self.outcomes[outcome.point, outcome.seed] = outcome
         self._file.write(msgspec.json.encode(outcome) + b"\n")
 
+    def note_places(self, now: dict[str, str]) -> None:
+        """Call it when runs are about to be made on the radios at these places."""
+        if self.outcomes:
+            self._plan.moves += moves(self._plan.places, now)
+        self._plan.places = now
+        _write(self.folder, self._plan)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._plan.moves
+
     def abandon(self, files: Iterable[str]) -> None:
         """Undo a new folder, which also holds `files`, so that it can take a corrected sweep."""
         if self._is_new:
@@ -73,20 +86,8 @@ class Journal:
         self._file.close()
         self._held.close()
 
-    def _lock(self, folder: Path) -> None:
-        """The system drops the lock when the process ends, however it ends."""
-        if sys.platform != "win32":
-            import fcntl
 
-            try:
-                fcntl.flock(self._held, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another sweep is running in {folder}") from None
-            except OSError:  # some network file systems have no locks
-                return
-
-
-def _claim(folder: Path, grid: Grid, is_new: bool) -> None:
+def _claim(folder: Path, grid: Grid, is_new: bool) -> _Plan:
     plan = _Plan(grid.fingerprint(), grid.keys, grid.seeds, release())
     if not is_new:
         try:
@@ -106,5 +107,11 @@ def _claim(folder: Path, grid: Grid, is_new: bool) -> None:
             )
         if old.seeds > plan.seeds:
             raise InputError(f"{folder} holds this sweep with {old.seeds} seeds; give no fewer")
+        plan.places, plan.moves = old.places, old.moves
+    _write(folder, plan)
+    return plan
+
+
+def _write(folder: Path, plan: _Plan) -> None:
     with whole_file(folder / PLAN) as file:
         file.write(msgspec.json.format(msgspec.json.encode(plan)) + b"\n")

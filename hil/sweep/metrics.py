@@ -1,5 +1,6 @@
 """The user's own figures: functions from a Run to a number, each a column of the tables."""
 
+import contextlib
 import hashlib
 import math
 import os
@@ -32,10 +33,16 @@ class Metric(msgspec.Struct, frozen=True):
         folder = os.fsdecode(self.folder) or None
         return plugins.load_guarded(self.name, f"metric {self.column}", folder, self.pickle)
 
+    def has_changed(self) -> bool:
+        """Whether its file has been edited since `digest` was taken."""
+        folder = os.fsdecode(self.folder) or None
+        return not self.pickle and _metric(self.column, self.name, folder).digest != self.digest
+
     def of(self, run: Run) -> float | None:
         """None if the function gives no finite number. Raises UserCodeError or UserCodeHung."""
         # It gets a Run of its own, whose arrays it may change.
-        value = self.load()(Run(run.folder))
+        with contextlib.chdir("."):  # The sweep's own paths must outlast a metric that moves.
+            value = self.load()(Run(run.folder))
         if value is None:
             return None
         is_plain = isinstance(value, int | float | np.ndarray | np.generic)

@@ -10,7 +10,7 @@ from testbed.experiment import Experiment
 from testbed.recording.format import Event, EventKind
 
 _STALL = 60.0  # s without progress, on top of the time for which a run may wait for its radio
-_COMPILING = 600.0  # s, on a small and busy host
+_LONG = 600.0  # s for compiling on a small and busy host, or for scoring a run
 _LONGEST_LOOK = 1.0  # s. A longer gap between two looks means that Ctrl-Z had suspended the run.
 
 
@@ -33,6 +33,7 @@ class Overseer:
             _STALL + experiment.fc.connect_timeout if experiment.has_samples else math.inf
         )
         self._idle, self._looked = 0.0, time.monotonic()
+        self._is_scoring = False  # The steps are done.
         self._since = ""  # the last warning since there was progress, which may name the cause
 
     def listen(self, who: str, status: Status) -> None:
@@ -41,9 +42,9 @@ class Overseer:
         if isinstance(status, Progress):
             self._idle, self._since = 0.0, ""
         elif isinstance(status, Compiling):
-            self._patience = max(self._patience, _COMPILING)
+            self._patience = max(self._patience, _LONG)
         elif isinstance(status, Timing) and who == FUSION_CENTER:
-            self._patience = math.inf  # The steps are done, and scoring them may take any time.
+            self._patience, self._idle, self._is_scoring = max(self._patience, _LONG), 0.0, True
         elif isinstance(status, Notice) and status.event.kind == EventKind.WARNING:
             self._since = text_of(status.event)
             self._warn(self._since)
@@ -56,6 +57,8 @@ class Overseer:
         before, self._looked = self._looked, time.monotonic()
         self._idle += min(self._looked - before, _LONGEST_LOOK)
         if self._idle > self._patience and not self.fault:
+            if self._is_scoring:  # This ends a metric that hangs, and spares the measurement.
+                return True
             cause = f": {self._since}" * bool(self._since)
             self.fault = f"the run made no progress for {self._patience:g} s{cause}"
         return self._interrupted() or bool(self.fault)

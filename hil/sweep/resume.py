@@ -1,17 +1,22 @@
 """Decides which runs a sweep's folder still lacks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 from msgspec.structs import replace
 
 from hil.jobs import Job
 from hil.runs.reading.run import Run
 from hil.sweep.grid import Grid, kept_name
+from hil.sweep.inputs import Digests, in_words
 from hil.sweep.journal import Journal
 from hil.sweep.metrics import Scores, score
 from hil.sweep.outcome import Outcome, Outcomes
 from hil.sweep.telling import tell
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
+
+
+class InputsChanged(RunError):
+    """The user's code or data is no longer what the sweep began with."""
 
 
 def missing(
@@ -23,6 +28,12 @@ def missing(
     """
     runs, known = grid.runs(), journal.outcomes
     if stale := [run for run in runs if run in known and known[run].inputs != inputs[run[0]]]:
+        if grid.is_campaign and (experiment := grid.points[stale[0][0]].experiment):
+            raise InputError(
+                f"{in_words(experiment)} has changed since {len(stale)} runs in {journal.folder} "
+                "were measured, and a measurement is never replaced. Restore it to resume, or "
+                "choose another --out. A new metric can go in a file of its own"
+            )
         tell(f"your code or data has changed: {len(stale)} runs are done again")
     for run in stale:
         del known[run]
@@ -40,6 +51,24 @@ def missing(
         tell(f"left out: {error}")
     known |= {(i, s): Outcome(i, s, error=e) for i, s in runs if (e := grid.points[i].error)}
     return [grid.job(*run, journal.folder) for run in runs if run not in known]
+
+
+def vouched(outcomes: Iterable[Outcome], grid: Grid, inputs: list[str]) -> Iterator[Outcome]:
+    """Mark each with its point's digest. Each run reads the files anew, so that is checked."""
+    for outcome in outcomes:
+        point, digest, scores = grid.points[outcome.point], inputs[outcome.point], outcome.scores
+        if point.experiment and Digests().of(point.experiment, point.user_code) != digest:
+            raise InputsChanged(
+                f"{in_words(point.experiment)} changed while the sweep ran, so the run that had "
+                "just ended is left out. Restore it to keep the runs that are done"
+            )
+        for metric in grid.metrics:
+            if metric.column in scores.digests and metric.has_changed():
+                del scores.digests[metric.column]
+                scores.errors.append(
+                    f"the file of metric {metric.column} changed while it was used"
+                )
+        yield replace(outcome, inputs=digest)
 
 
 def not_kept(grid: Grid, known: Outcomes) -> list[tuple[int, int]]:

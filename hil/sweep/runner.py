@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from hil.jobs import Job
 from hil.launch.hosting import cores
 from hil.progress import Interrupted
@@ -18,8 +16,9 @@ from hil.sweep.grid import Grid
 from hil.sweep.inputs import Digests
 from hil.sweep.journal import Journal
 from hil.sweep.outcome import Outcome, Outcomes
+from hil.sweep.places import places
 from hil.sweep.result import TABLE, Sweep
-from hil.sweep.resume import missing, not_kept
+from hil.sweep.resume import InputsChanged, missing, not_kept, vouched
 from hil.sweep.table import means_table, run_table, write_table
 from hil.sweep.telling import Tally, tell
 from testbed.errors import InputError, RadioError, TestbedError, storable
@@ -64,8 +63,9 @@ def run_sweep(
         early = caveats.before_running(grid)
         if lacking := not_kept(grid, known):
             early.append(
-                f"{len(lacking)} runs were measured earlier and not kept, so --keep and new or "
-                "edited metrics cannot have them. To measure them again, choose another --out"
+                f"{len(lacking)} runs were measured earlier and not kept, so --keep cannot have "
+                "them, nor can a metric that is new or whose file has changed. Restoring such a "
+                "file brings its values back. To measure them again, choose another --out"
             )
         for text in early:
             warn(text)
@@ -79,13 +79,13 @@ def run_sweep(
         reason = ""
         try:
             with closing(outcomes):
-                marked = (replace(outcome, inputs=inputs[outcome.point]) for outcome in outcomes)
-                _gather(marked, len(tasks), grid, journal)
-        except RadioError as error:
+                _gather(vouched(outcomes, grid, inputs), len(tasks), grid, journal)
+        except (RadioError, InputsChanged) as error:
             reason = str(error)
         finally:
             tell("", stays=False)
             late = [
+                *journal.warnings,
                 *drift.warnings(grid, known),
                 *caveats.after_running(grid, known, [*figures, x or ""]),
             ]
@@ -129,6 +129,8 @@ def _held(
         journal.abandon(file.name for file in files)
         raise
     with closing(bench):
+        if experiments:
+            journal.note_places(places(experiments))
         yield bench
 
 

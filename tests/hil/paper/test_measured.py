@@ -96,6 +96,9 @@ def test_a_failure_keeps_the_points_before_it_and_the_same_call_resumes(tmp_path
         if len(point.nodes) in broken:
             raise RunError("it broke")
         made.append(len(point.nodes))
+        if len(made) == 2:
+            with pytest.raises(InputError, match="another `testbed paper` is running"):
+                call("out")
         return measure(point, *more)
 
     def call(name, draws=5):
@@ -123,7 +126,9 @@ def test_a_failure_keeps_the_points_before_it_and_the_same_call_resumes(tmp_path
         call("out")
 
 
-@pytest.mark.parametrize("content", ["", "[]", '{"release": "0.1", "fingerprint": ""}'])
+@pytest.mark.parametrize(
+    "content", ["", "[]", '{"release": "0.1", "fingerprint": "", "places": {}}']
+)
 def test_points_of_unknown_origin_are_refused_and_kept(tmp_path, content):
     (tmp_path / "unfinished.json").write_text(content)
     with pytest.raises(InputError, match="Its files are kept"):

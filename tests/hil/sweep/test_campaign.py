@@ -135,6 +135,37 @@ def test_a_measurement_is_not_thrown_away_for_a_new_metric(room, monkeypatch):
     assert "2 runs were measured earlier and not kept" in again.warnings[0]
 
 
+def test_it_resumes_with_a_longer_wait_and_warns_of_a_radio_at_a_new_address(room):
+    room.sweep([], 1)
+    assert not room.sweep([], 2, ["fc.connect_timeout=99"]).warnings
+    for _ in range(2):  # The warning stays when the figure is only drawn again.
+        moved = room.sweep([], 3, ["nodes.a.radio=ip:127.0.0.1:9"])
+        (text,) = moved.warnings
+        assert text.startswith("nodes.a.radio was ip:127.0.0.1:2 for the earlier runs, and then")
+    assert [row["mse"] for row in moved.rows] == [1, 2, 3]
+    with pytest.raises(InputError, match="different sweep"):
+        room.sweep([], 3, ["nodes.a.tx_gain=-20"])
+
+
+def test_a_policy_that_is_edited_is_never_mixed_with_its_earlier_self(room, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    file, text = tmp_path / "edited.py", "def policy(net, request):\n    return 1 * net.channel\n"
+    file.write_text(text)
+
+    def happens(task, listener):
+        if len(room.runs) == 2:
+            file.write_text(text.replace("1", "2"))
+
+    room.happens, own = happens, ["policy.kind=edited:policy"]
+    stopped = room.sweep([], 3, own)
+    assert "the code of edited:policy changed while" in stopped.problems[0]
+    assert len(stopped.rows) == 1 and len(room.runs) == 2
+    with pytest.raises(InputError, match="a measurement is never replaced"):
+        room.sweep([], 3, own)
+    file.write_text(text)
+    assert [row["mse"] for row in room.sweep([], 3, own).rows] == [1, 3, 4]
+
+
 def test_a_campaign_that_cannot_start_leaves_no_folder(room, monkeypatch, tmp_path):
     with pytest.raises(InputError, match="leave out --workers"):
         room.sweep([], 1, workers=2)

@@ -54,4 +54,5 @@ def test_suspension_compiling_and_scoring_are_no_stall(watch):
     overseer.listen(FUSION_CENTER, Compiling(True))
     assert not stops_within(300)
     overseer.listen(FUSION_CENTER, Timing(1, 1, 1))
-    assert not stops_within(3600)
+    assert not stops_within(590)
+    assert stops_within(20) and not overseer.fault  # Only the metric is given up.

@@ -46,6 +46,21 @@ def test_metrics_and_kept_runs_from_the_command_line(testbed, tmp_path):
         assert (row["simulated"], row["ideal_source"]) == ("True", "simulator")
 
 
+def test_a_metric_that_moves_or_is_edited_spoils_no_other_figure(tmp_path, monkeypatch):
+    monkeypatch.setattr("hil.sweep.plot.plot_sweep", lambda *_: None)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "restless.py").write_text(
+        "def edits(run):\n"
+        "    if run.experiment.seed == 2:\n"
+        "        print('# an edit', file=open(__file__, 'a'))\n"
+    )
+    (tmp_path / "moving.py").write_text("import os\ndef away(run):\n    os.chdir(run.folder)\n")
+    options = {"backend": "model", "overrides": {"steps": 20}, "workers": 1, "out": "out"}
+    with pytest.warns(hil.TestbedWarning, match="the file of metric edits changed"):
+        sweep = hil.run_sweep(seeds=3, metrics=["moving:away", "restless:edits"], **options)
+    assert [row["status"] for row in sweep.rows] == ["ok"] * 3
+
+
 def test_arrays_and_functions_from_python(tmp_path, monkeypatch):
     monkeypatch.setattr("hil.sweep.plot.plot_sweep", lambda *_: None)
     truth, channels = np.sin(np.arange(40) / 3), np.full((40, 4), 0.25j)
@@ -71,6 +86,7 @@ def test_arrays_and_functions_from_python(tmp_path, monkeypatch):
         ({"metrics": "no_such_module:f"}, "cannot import"),
         ({"metrics": {"mse": len}}, "another column"),
         ({"metrics": [lambda run: 1, lambda run: 2]}, "another column"),
+        ({"vary": [("steps", [1])]}, "vary must be"),
         ({"source": [1.0, np.nan]}, "finite"),
         ({"readings": np.ones((5, 3))}, "3 columns"),
     ],
