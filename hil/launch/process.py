@@ -67,8 +67,8 @@ def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | wa
             start_new_session=True,
         )
 
-    if not capture and (springs := warm.springs()):
-        return springs.fork(arguments, environment, spawn)
+    if not capture and (servers := warm.servers()):
+        return servers.fork(arguments, environment, spawn)
     return spawn(arguments, subprocess.PIPE)
 
 

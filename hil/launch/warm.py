@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from testbed.radio import locks
 
-FLAG = "--fork"  # the first argument of a child that is to be a `Spring`
+FLAG = "--fork"  # the first argument of a child that is to be a `ForkServer`
 _MOST_IDLE = 40
 # Python, the loader and the libraries read these as they start, so a fork cannot change them.
 _READ_AT_START = ("PYTHON", "LD_", "NUMBA_", "XDG_", "HOME", "LANG", "LC_", "TMP", "TZ")
@@ -26,7 +26,7 @@ _READ_AT_START = ("PYTHON", "LD_", "NUMBA_", "XDG_", "HOME", "LANG", "LC_", "TMP
 Spawn = Callable[[list[str], socket.socket], "subprocess.Popen[bytes]"]
 
 
-class Spring(NamedTuple):
+class ForkServer(NamedTuple):
     """A process from which one child at a time is forked. It ends when its line closes."""
 
     kind: tuple[object, ...]
@@ -39,9 +39,9 @@ class Spring(NamedTuple):
         self.process.wait()
 
 
-class Springs:
+class ForkServers:
     def __init__(self) -> None:
-        self._idle: list[Spring] = []  # the last to be used comes last
+        self._idle: list[ForkServer] = []  # the last to be used comes last
         self._lock, self._is_open = threading.Lock(), True
 
     def fork(self, arguments: list[str], environment: dict[str, str], spawn: Spawn) -> "Forked":
@@ -53,7 +53,7 @@ class Springs:
         if not found:
             ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
             with theirs:
-                found = [Spring(kind, spawn([FLAG, *arguments], theirs), ours)]
+                found = [ForkServer(kind, spawn([FLAG, *arguments], theirs), ours)]
         return Forked(found[0], environment, self._put_back)
 
     def close(self) -> None:
@@ -62,9 +62,9 @@ class Springs:
             while self._idle:
                 self._idle.pop().close()
 
-    def _put_back(self, spring: Spring) -> None:
+    def _put_back(self, server: ForkServer) -> None:
         with self._lock:
-            self._idle.append(spring)
+            self._idle.append(server)
             if len(self._idle) > _MOST_IDLE * self._is_open:
                 self._idle.pop(0).close()
 
@@ -75,24 +75,28 @@ class Forked:
     stderr = None
 
     def __init__(
-        self, spring: Spring, environment: dict[str, str], put_back: Callable[[Spring], None]
+        self,
+        server: ForkServer,
+        environment: dict[str, str],
+        put_back: Callable[[ForkServer], None],
     ) -> None:
+        self._server = server
         self.returncode: int | None = None
         self._pid, self._started, self._ended = 0, threading.Event(), threading.Event()
         (its_input, to_it), (from_it, its_output) = os.pipe(), os.pipe()
         self.stdin, self.stdout = os.fdopen(to_it, "wb"), os.fdopen(from_it, "rb")
         files = [its_input, its_output, os.open(".", os.O_PATH)]
         try:
-            socket.send_fds(spring.line, [json.dumps(environment).encode()], [*files, 2])
+            socket.send_fds(server.line, [json.dumps(environment).encode()], [*files, 2])
         except OSError:
-            spring.process.kill()  # It has no order, so `_follow` would wait for it for ever.
+            server.process.kill()  # It has no order, so `_follow` would wait for it for ever.
         for file in files:
             os.close(file)
-        threading.Thread(target=self._follow, args=(spring, put_back), daemon=True).start()
+        threading.Thread(target=self._follow, args=(put_back,), daemon=True).start()
 
     @property
     def pid(self) -> int:
-        """A new spring must finish its imports before this is known."""
+        """A new server must finish its imports before this is known."""
         self._started.wait()
         return self._pid
 
@@ -103,30 +107,33 @@ class Forked:
         self._ended.wait()
 
     def kill(self) -> None:
-        if self.pid and self.returncode is None:
+        if not self._pid:  # The server is still at its imports.
+            self._server.process.kill()
+        elif self.returncode is None:
             with suppress(ProcessLookupError):
-                os.kill(self.pid, signal.SIGKILL)
+                os.kill(self._pid, signal.SIGKILL)
 
-    def _follow(self, spring: Spring, put_back: Callable[[Spring], None]) -> None:
+    def _follow(self, put_back: Callable[[ForkServer], None]) -> None:
+        server = self._server
         try:
-            self._pid = int(spring.line.recv(32))
+            self._pid = int(server.line.recv(32))
             self._started.set()
-            status = int(spring.line.recv(32))
-            put_back(spring)
+            status = int(server.line.recv(32))
+            put_back(server)
         except (OSError, ValueError):
-            # The spring has died, and nobody else could tell how its child ends.
+            # The server has died, and nobody else could tell how its child ends.
             self._started.set()
             self.kill()
-            spring.close()
-            status = spring.process.returncode or 1
+            server.close()
+            status = server.process.returncode or 1
         self.returncode = status
         self._ended.set()
 
 
-_open: list[Springs] = []
+_open: list[ForkServers] = []
 
 
-def springs() -> Springs | None:
+def servers() -> ForkServers | None:
     return _open[-1] if _open else None
 
 
@@ -136,7 +143,7 @@ def warm_starts() -> Iterator[None]:
     if sys.platform != "linux":  # Elsewhere the system's own libraries do not survive a fork.
         yield
         return
-    _open.append(own := Springs())
+    _open.append(own := ForkServers())
     try:
         yield
     finally:
@@ -145,7 +152,7 @@ def warm_starts() -> Iterator[None]:
 
 
 def fork_children(prepare: Callable[[], object]) -> None:
-    """The life of a spring. It returns only in a child, whose streams are then its own."""
+    """The life of a server. It returns only in a child, whose streams are then its own."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # It must see its child end, whatever ends that.
     locks.act_for(os.getppid())  # Its children open the radios that the launcher has reserved.

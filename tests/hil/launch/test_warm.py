@@ -62,9 +62,9 @@ def test_children_share_their_imports_and_nothing_else(start, tmp_path, monkeypa
             assert values["jobs"] == 1 and values["leads"]
             assert capfd.readouterr().err == f"printed by {name}\n"
             told.append(values)
-        spring = told[0]["parent"]
-        assert spring == told[1]["parent"] != os.getpid() and alive(spring)
-    assert not {*told[0]["drawn"]} & {*told[1]["drawn"]} and not alive(spring)
+        server = told[0]["parent"]
+        assert server == told[1]["parent"] != os.getpid() and alive(server)
+    assert not {*told[0]["drawn"]} & {*told[1]["drawn"]} and not alive(server)
 
 
 @pytest.mark.parametrize("victim", ["child", "parent"])
@@ -79,3 +79,11 @@ def test_a_kill_is_seen_and_the_next_child_starts(start, victim):
         os.kill(values["parent"], signal.SIGKILL)  # while it is idle
         wait_for(lambda: not alive(values["parent"]))
         end_all([start("go")[0]], 60)
+
+
+def test_a_child_can_be_killed_while_its_imports_hang(tmp_path, monkeypatch):
+    (tmp_path / "hanging.py").write_text("import time\ntime.sleep(1000)\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with warm_starts():
+        end_all([child := Child("hanging", "a child", queue.SimpleQueue())], 0.1)
+    assert "killed by signal 9" in str(child.error())
