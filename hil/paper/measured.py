@@ -1,10 +1,9 @@
 """`testbed paper FILE`: the paper's figures 1 and 6, measured on a bench, beside their theory."""
 
-import os
 import shutil
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from hil.experiment import prepared
@@ -12,13 +11,13 @@ from hil.paper import measured_plots
 from hil.paper.figures import KINDS, contents_of, require_free
 from hil.paper.measure import SCRATCH, Measured, measure
 from hil.paper.points import POLICIES, air_time, as_in_the_paper, points
-from hil.paper.unfinished import UNFINISHED, Unfinished
+from hil.paper.unfinished import UNFINISHED, Unfinished, alone_in
 from hil.progress import Interrupted
-from hil.runs.output import lock, whole_file
+from hil.runs.output import whole_file
 from hil.sweep.bench import Bench
 from hil.sweep.places import moves, places
 from hil.sweep.telling import duration
-from testbed.errors import InputError, RadioError, RunError, TestbedError, explained
+from testbed.errors import InputError, RadioError, RunError, TestbedError
 from testbed.experiment import Experiment
 
 DRAWS = 300
@@ -43,48 +42,24 @@ def measure_figures(
         raise InputError(f"--draws must be from 2 to {_MOST_DRAWS} with a file, not {draws}")
     paper, replaced = as_in_the_paper(experiment)
     runs = list(points(prepared(paper), draws))
-    require_free(out, [])
-    with _alone_in(out):
-        return _complete(runs, replaced, out, draws, say, interrupted)
-
-
-@contextmanager
-def _alone_in(out: Path) -> Iterator[None]:
-    with explained(InputError, f"cannot write the figures to {out}"):
-        folder = os.open(out, os.O_RDONLY)
-    try:
-        lock(folder, f"another `testbed paper` is running in {out}")
-        yield
-    finally:
-        os.close(folder)
-
-
-def _complete(
-    runs: list[Experiment],
-    replaced: list[str],
-    out: Path,
-    draws: int,
-    say: Say,
-    interrupted: Interrupted,
-) -> list[Path]:
-    """`replaced` are the file's keys that give way to the paper's set-up."""
-    kept = Unfinished.of(runs, out)
-    names = [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS]
-    require_free(out, [] if kept.results else names)
-    if kept.results:
-        say(f"Resuming: {len(kept.results)} of {len(runs)} runs are done")
-        for text in moves(kept.places, places(runs)):
-            say(f"warning: {text}")
-    if len(kept.results) < len(runs):
-        say(_plan(runs[len(kept.results) :], draws))
-        if replaced:
-            say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
-        with closing(Bench(runs, interrupted, lambda text: say(f"warning: {text}"))) as bench:
-            bench.hold()
-            _measure_the_rest(runs, kept, draws, bench, out, say, interrupted)
-    files = write_figures(kept.results, out)
-    (out / UNFINISHED).unlink(missing_ok=True)
-    return files
+    with alone_in(out):
+        kept = Unfinished.of(runs, out)
+        names = [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS]
+        require_free(out, [] if kept.results else names)
+        if kept.results:
+            say(f"Resuming: {len(kept.results)} of {len(runs)} runs are done")
+            for text in moves(kept.places, places(runs)):
+                say(f"warning: {text}")
+        if len(kept.results) < len(runs):
+            say(_plan(runs[len(kept.results) :], draws))
+            if replaced:
+                say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
+            with closing(Bench(runs, interrupted, lambda text: say(f"warning: {text}"))) as bench:
+                bench.hold()
+                _measure_the_rest(runs, kept, draws, bench, out, say, interrupted)
+        files = write_figures(kept.results, out)
+        (out / UNFINISHED).unlink(missing_ok=True)
+        return files
 
 
 def _measure_the_rest(

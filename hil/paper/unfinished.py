@@ -1,14 +1,18 @@
 """The points that were measured for figures that are not finished, so that the command resumes."""
 
 import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
 
+from hil.paper.figures import require_free
 from hil.paper.measure import Measured
-from hil.runs.output import write_whole
+from hil.runs.output import lock, write_whole
 from hil.sweep.places import places, wherever
-from testbed.errors import InputError
+from testbed.errors import InputError, explained
 from testbed.experiment import Experiment
 from testbed.release import release
 
@@ -29,7 +33,7 @@ class Unfinished(msgspec.Struct):
         cure = "Its files are kept; choose another --out"
         try:
             old = msgspec.json.decode((out / UNFINISHED).read_bytes(), type=cls)
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError:
             return new
         except (OSError, msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
             raise InputError(f"{out / UNFINISHED} is damaged or cannot be read. {cure}") from None
@@ -48,6 +52,19 @@ class Unfinished(msgspec.Struct):
         self.results.append(result)
         self.checksum = _digest(self.results)
         write_whole(out / UNFINISHED, msgspec.json.encode(self))
+
+
+@contextmanager
+def alone_in(out: Path) -> Iterator[None]:
+    """Make the folder, and keep a second command out of it."""
+    require_free(out, [])
+    with explained(InputError, f"cannot write the figures to {out}"):
+        folder = os.open(out, os.O_RDONLY)
+    try:
+        lock(folder, f"another `testbed paper` is running in {out}")
+        yield
+    finally:
+        os.close(folder)
 
 
 def _digest(values: object) -> str:

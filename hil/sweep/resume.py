@@ -30,7 +30,7 @@ def missing(
     if stale := [run for run in runs if run in known and known[run].inputs != inputs[run[0]]]:
         if grid.is_campaign and (experiment := grid.points[stale[0][0]].experiment):
             raise InputError(
-                f"{in_words(experiment)} has changed since {len(stale)} runs in {journal.folder} "
+                f"{in_words(experiment)} has changed since the runs in {journal.folder} "
                 "were measured, and a measurement is never replaced. Restore it to resume, or "
                 "choose another --out. A new metric can go in a file of its own"
             )

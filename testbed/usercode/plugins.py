@@ -110,8 +110,8 @@ def load_guarded(name: str, label: str, folder: str | None, pickle: bytes) -> Ca
     """
     import cloudpickle
 
-    modules = Modules(folder)
-    guard = Guard(label, name.partition(":")[0], modules, interrupted=_watchers.get()[1])
+    modules, (warn, interrupted) = Modules(folder), _watchers.get()
+    guard = Guard(label, name.partition(":")[0], modules, warn, interrupted=interrupted)
     find, args = (cloudpickle.loads, (pickle,)) if pickle else (_find, (name, label, modules))
     function = guard.run(find, args, {}, loading=True)
     if not callable(function):

@@ -1,6 +1,7 @@
 import csv
 import json
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import hil
 from hil.sweep.grid import make_grid
 from hil.sweep.metrics import make_metrics, score
+from testbed.usercode import plugins
 
 METRICS = """
 def worst(run):
@@ -59,6 +61,15 @@ def test_a_metric_that_moves_or_is_edited_spoils_no_other_figure(tmp_path, monke
     with pytest.warns(hil.TestbedWarning, match="the file of metric edits changed"):
         sweep = hil.run_sweep(seeds=3, metrics=["moving:away", "restless:edits"], **options)
     assert [row["status"] for row in sweep.rows] == ["ok"] * 3
+
+
+def test_a_metric_that_hangs_is_named_and_can_be_given_up(simulate, monkeypatch):
+    monkeypatch.setattr("testbed.usercode.guard.HANG", 0.2)
+    run, heard = simulate("backend=model", "steps=10"), []
+    metrics = make_metrics({"stuck": lambda run: time.sleep(60)}, None)
+    with plugins.watching(heard.append, lambda: bool(heard)):
+        (error,) = score(run, metrics).errors
+    assert heard[0].startswith("metric stuck has not returned") and "was stopped" in error
 
 
 def test_arrays_and_functions_from_python(tmp_path, monkeypatch):
