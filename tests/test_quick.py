@@ -17,11 +17,15 @@ def test_command(testbed):
 
 def test_run(simulate):
     simulate("backend=model", "steps=10")
+
+def test_bench(tmp_path):
+    import hil  # It makes its run directory in another thread.
+    hil.open_bench(backend="model", out=tmp_path / "run").close()
 """
 
 
 @pytest.mark.parametrize(
-    ("flags", "passed"), [(["--quick"], ["plain"]), ([], ["plain", "command", "run"])]
+    ("flags", "passed"), [(["--quick"], ["plain"]), ([], ["plain", "command", "run", "bench"])]
 )
 def test_only_the_quick_option_skips_runs_and_processes(tmp_path, flags, passed):
     shutil.copy(Path(__file__).with_name("conftest.py"), tmp_path)

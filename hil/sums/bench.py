@@ -77,7 +77,7 @@ class _Session(threading.Thread):
     ) -> None:
         super().__init__(name="bench", daemon=True)
         self.stop, self.opened, self.where = threading.Event(), threading.Event(), dict[str, str]()
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
         self._experiment, self._out, self._capture, self._listen = experiment, out, capture, listen
 
     def run(self) -> None:
@@ -90,7 +90,7 @@ class _Session(threading.Thread):
                 interrupted=self.stop.is_set,
                 center=Center("hil.sums.role", _compute),
             )
-        except Exception as error:  # It is raised again in the program's own thread.
+        except BaseException as error:  # It is raised again in the program's own thread.
             self.error = error
         finally:
             self.opened.set()
