@@ -66,7 +66,7 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None)
     estimated = any(run.facts.get("ideal_source") == "estimated" for run in every)
     ideal_name = "ideal" + ", from the estimated channels" * estimated
     assumed = any(map(_is_power, (x, figure))) and fact_of(every, "full_scale_assumed")
-    own = [metric.name for metric in grid.metrics]
+    own = [metric.column for metric in grid.metrics]
     return Curves(
         curves,
         [key for key in grid.keys if key != along],

@@ -7,6 +7,7 @@ import pytest
 from hil.sweep import plot
 from hil.sweep.curves import curves_of
 from hil.sweep.grid import make_grid
+from hil.sweep.metrics import Scores
 from hil.sweep.outcome import Outcome
 from hil.sweep.styles import Styles
 
@@ -57,6 +58,19 @@ def test_nothing_meets_or_leaves_the_figure():
     assert axes.get_yscale() == "log" and ends.size == 36
     assert axes.get_ylim()[0] < ends.min() and ends.max() < axes.get_ylim()[1]
     assert "the interval goes lower" in [text.get_text() for text in figure.legends[-1].texts]
+
+
+def test_a_users_own_figure_may_lie_below_zero():
+    grid = make_grid(None, ["policy.total_power=1,2"], 2, [], {"bias": len})
+    digests = {"bias": grid.metrics[0].digest}
+    outcomes = {
+        (point, seed): Outcome(point, seed, scores=Scores({"bias": -1 + 0.01 * seed}, digests))
+        for point, seed in grid.runs()
+    }
+    (axes,) = drawn(curves_of(grid, outcomes, "bias")).axes
+    ends = np.array([bar for bars in axes.collections for bar in bars.get_segments()])[..., 1]
+    half = 12.706 * 0.005  # Student's t for two seeds, times the standard error
+    assert ends == pytest.approx(np.tile([-0.985 - half, -0.985 + half], (2, 1)), abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["mse", "erased_fraction"])
