@@ -110,6 +110,11 @@ def run_experiment(
     return run
 
 
+def without_folder(error: TestbedError) -> TestbedError:
+    """An error of `run_experiment` without its line on the run's folder, for one that is gone."""
+    return error.__cause__ if isinstance(error.__cause__, TestbedError) else error
+
+
 def prepared(experiment: Experiment) -> Experiment:
     """Find bad input now, before a directory is made or a radio touched."""
     by_table = resolved_with_truth(experiment)

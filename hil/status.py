@@ -8,7 +8,7 @@ from hil.backends.base import Backend
 from hil.remote.orders import Ask, Facts
 from hil.remote.parcel import parcel_for
 from hil.remote.radio import RemoteRadio
-from testbed.errors import TestbedError
+from testbed.errors import TestbedError, printable
 from testbed.experiment import Experiment
 from testbed.link import access
 from testbed.radio.driver import Driver, State
@@ -121,4 +121,4 @@ def _cells(row: Row) -> tuple[str, ...]:
         ("in use" if state.busy else "free") if state else "NOT FOUND" * bool(row.host),
         {True: "ON", False: "off", None: "not known"}[state.on] if state else "",
     )
-    return tuple("".join(c if c.isprintable() else " " for c in cell) or "-" for cell in cells)
+    return tuple(printable(cell) or "-" for cell in cells)

@@ -62,6 +62,11 @@ def storable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
+def printable(text: str) -> str:
+    """One line, with a space for each character that could break a log or steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 @contextmanager
 def explained(
     kind: type[TestbedError], what: str, cure: str = "", caught: Any = OSError

@@ -5,6 +5,7 @@ import textwrap
 from hil.check.findings import Forecast
 from hil.check.judge import Verdict
 from hil.check.recommend import as_overrides, node_key
+from testbed.errors import printable
 from testbed.experiment import Experiment
 
 _WIDTH = 100
@@ -71,4 +72,4 @@ def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
 
 def _printable(text: str) -> str:
     """A radio's words may hold anything."""
-    return "".join(c if c.isprintable() else " " for c in text)
+    return printable(text)

@@ -6,6 +6,8 @@ import queue
 import threading
 from contextlib import suppress
 
+from testbed.errors import printable
+
 log = logging.getLogger("testbed.host")
 
 _MOST_WAITING = 1000  # lines; beyond it the newest are dropped
@@ -20,7 +22,7 @@ class _Queued(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         # A controller's text must not pass for another line of the log, or steer a terminal.
-        text = "".join(c if c.isprintable() else " " for c in record.getMessage()[:_LONGEST])
+        text = printable(record.getMessage()[:_LONGEST])
         with suppress(queue.Full):
             self._lines.put_nowait(text)
 

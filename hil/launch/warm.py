@@ -65,7 +65,7 @@ class ForkServers:
     def _put_back(self, server: ForkServer) -> None:
         with self._lock:
             self._idle.append(server)
-            if len(self._idle) > _MOST_IDLE * self._is_open:
+            if not self._is_open or len(self._idle) > _MOST_IDLE:
                 self._idle.pop(0).close()
 
 
@@ -152,7 +152,7 @@ def warm_starts() -> Iterator[None]:
 
 
 def fork_children(prepare: Callable[[], object]) -> None:
-    """The life of a server. It returns only in a child, whose streams are then its own."""
+    """Be a fork server. This returns only in a child, which then has the streams of its order."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # It must see its child end, whatever ends that.
     locks.act_for(os.getppid())  # Its children open the radios that the launcher has reserved.

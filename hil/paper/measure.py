@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.experiment import run_experiment
+from hil.experiment import run_experiment, without_folder
 from hil.paper import one_step
 from hil.paper.fades import WARM_UP, steps_a_fade
 from hil.paper.points import with_fades
@@ -69,9 +69,7 @@ def _whole_run(experiment: Experiment, folder: Path, interrupted: Interrupted) -
             interrupted=overseer.should_stop,
         )
     except TestbedError as error:
-        # The outer error says where the run's folder is, and that will be gone.
-        cause = error.__cause__ if isinstance(error.__cause__, TestbedError) else error
-        raise (RunError(overseer.fault) if overseer.fault else cause) from None
+        raise (RunError(overseer.fault) if overseer.fault else without_folder(error)) from None
     if overseer.fault:
         raise RunError(overseer.fault)
     if not run.summary["complete"]:

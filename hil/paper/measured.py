@@ -15,6 +15,7 @@ from hil.paper.unfinished import UNFINISHED, Unfinished, alone_in
 from hil.progress import Interrupted
 from hil.runs.output import whole_file
 from hil.sweep.bench import Bench
+from hil.sweep.campaign import MOST_TRIES
 from hil.sweep.places import moves, places
 from hil.sweep.telling import duration
 from testbed.errors import InputError, RadioError, RunError, TestbedError
@@ -24,7 +25,6 @@ DRAWS = 300
 _MOST_DRAWS = 10_000  # limited because the steps of one point are held in memory at once
 _STEMS = ("fig1_mse", "fig6_outage")
 _WARNINGS = "warnings.txt"
-_TRIES = 3
 _START = 4.0  # s that a run with agents takes to start, join and end
 _MODEL_STEP = 5e-6  # s, roughly
 
@@ -117,7 +117,7 @@ def _tried(
 ) -> Measured:
     """On radios a failure may pass, so the run is tried again once they all answer."""
     bench.silence_the_rest(point)
-    for _ in range(_TRIES - 1 if point.has_radios else 0):
+    for _ in range(MOST_TRIES - 1 if point.has_radios else 0):
         if interrupted():
             break
         try:

@@ -12,7 +12,7 @@ from hil.paper.figures import require_free
 from hil.paper.measure import Measured
 from hil.runs.output import lock, write_whole
 from hil.sweep.places import places, wherever
-from testbed.errors import InputError, explained
+from testbed.errors import DAMAGE, InputError, explained
 from testbed.experiment import Experiment
 from testbed.release import release
 
@@ -35,7 +35,7 @@ class Unfinished(msgspec.Struct):
             old = msgspec.json.decode((out / UNFINISHED).read_bytes(), type=cls)
         except FileNotFoundError:
             return new
-        except (OSError, msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+        except (OSError, *DAMAGE):
             raise InputError(f"{out / UNFINISHED} is damaged or cannot be read. {cure}") from None
         if old.release != new.release:
             raise InputError(

@@ -4,6 +4,8 @@ import html
 import math
 from collections.abc import Iterable, Sequence
 
+from testbed.errors import printable
+
 
 class Html(str):
     """A string that is already markup, and so must not be escaped."""
@@ -39,7 +41,7 @@ def swatch(colour: str, label: str) -> Html:
 def short(value: object, most: int = 200) -> str:
     """Text from a run directory, of bounded length and with no control characters."""
     text = str(value)
-    kept = "".join(c if c.isprintable() else " " for c in text[:most])
+    kept = printable(text[:most])
     return kept + "…" * (len(text) > most)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from testbed.errors import DAMAGE
+from testbed.errors import DAMAGE, printable
 from testbed.recording.format import EVENTS, Event, EventKind
 
 LATEST = 6
@@ -83,4 +83,4 @@ def in_words(event: Event) -> str:
     node = f"node {event.node}: " if event.node else ""
     node = "" if event.text.startswith(node.rstrip(": ")) else node
     line = f"{prefixes.get(event.kind, '')}{when}{node}{event.text}"
-    return "".join(c if c.isprintable() else " " for c in line)
+    return printable(line)

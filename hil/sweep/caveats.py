@@ -16,7 +16,7 @@ from testbed.experiment.effects import (
     ignored_keys,
     share_of_budget,
 )
-from testbed.usercode.objects import OBJECTS
+from testbed.usercode.objects import plain_name
 
 _MOST_NAMED = 3
 _OPTIONS = ("policy.options.", "filter.options.")
@@ -90,7 +90,7 @@ def _budgets(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
     for kind, values in shares.items():
         span = " to ".join(dict.fromkeys(f"{x:.0%}" for x in (min(values), max(values))))
         where = f" at {len(values)} of its {counts[kind]} points" * (len(values) < counts[kind])
-        yield f"{kind.removeprefix(f'{OBJECTS}:')} spent {span} of {BUDGET}{where}"
+        yield f"{plain_name(kind)} spent {span} of {BUDGET}{where}"
 
 
 def _flat_lines(grid: Grid, outcomes: Outcomes) -> Iterator[str]:

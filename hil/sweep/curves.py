@@ -32,7 +32,7 @@ class Curves(NamedTuple):
     y_name: str
     x_in_decibels: bool
     y_in_decibels: bool
-    least_y: float  # that the figure can have by its nature
+    least_y: float  # 0 for a figure that cannot be negative, and otherwise minus infinity
     title: str
     ideal_name: str  # empty if no ideal is drawn
 

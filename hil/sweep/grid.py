@@ -24,6 +24,7 @@ from testbed.experiment.overrides import Varied
 from testbed.experiment.schema import Security
 from testbed.payload import require_tracking
 from testbed.usercode import plugins
+from testbed.usercode.objects import plain_name
 from testbed.usercode.places import is_users_file
 
 MOST_POINTS = 10_000
@@ -200,7 +201,7 @@ def _point(
     base: Base, changes: Sequence[str], keys: list[str], values: tuple[str, ...], adapt: Adapt
 ) -> Point:
     varied = [Varied(f"{key}={value}") for key, value in zip(keys, values, strict=True)]
-    values = tuple(value.removeprefix(f"{plugins.OBJECTS}:") for value in values)
+    values = tuple(map(plain_name, values))
     try:
         edits = [*changes, *varied]
         experiment = override(base, edits) if isinstance(base, Experiment) else load(base, edits)

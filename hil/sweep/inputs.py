@@ -11,13 +11,14 @@ from pathlib import Path
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
 from testbed.usercode import plugins
+from testbed.usercode.objects import plain_name
 from testbed.usercode.places import is_library_name
 
 _FRESH = 2.0  # s, the coarsest step of a file system's clock
 
 
 class Digests:
-    """Of the files as they are when each is first asked for."""
+    """It remembers each file as it was when first read, so make a new one to look again."""
 
     def __init__(self) -> None:
         self._file, self._module = cache(_file_digest), cache(module_digest)
@@ -33,7 +34,7 @@ class Digests:
 
 def in_words(experiment: Experiment) -> str:
     """What the digest is of, for a message."""
-    names = [name.removeprefix(f"{plugins.OBJECTS}:") for name in plugins.names_in(experiment)]
+    names = map(plain_name, plugins.names_in(experiment))
     return " or ".join([*(f"the code of {name}" for name in names), *_files(experiment)])
 
 
@@ -44,7 +45,10 @@ def _files(experiment: Experiment) -> list[str]:
 
 
 def _version(path: Path) -> tuple[float, ...]:
-    """It differs whenever the file may. One that has just been written may change again unseen."""
+    """A key for the cache, which changes when the file does.
+
+    Two writes close together may leave the same time stamp, so a fresh file gets a new key always.
+    """
     status, now = path.stat(), time.time()
     return status.st_size, status.st_ino, now if now < status.st_ctime + _FRESH else status.st_ctime
 
@@ -86,6 +90,7 @@ def _sources(folder: Path, module: str) -> list[Path]:
 
 @lru_cache(4096)
 def _imports(file: Path, digest: bytes) -> list[str]:
+    """`digest` is there only for the cache, so that an edited file is parsed again."""
     names: list[str] = []
     with suppress(OSError, SyntaxError, ValueError, RecursionError):
         for node in ast.walk(ast.parse(file.read_bytes())):

@@ -11,7 +11,7 @@ from hil.runs.output import lock, whole_file
 from hil.sweep.grid import Grid
 from hil.sweep.outcome import Outcome
 from hil.sweep.places import moves
-from testbed.errors import InputError
+from testbed.errors import DAMAGE, InputError
 from testbed.recording.writer import Appender
 from testbed.release import release
 
@@ -50,7 +50,7 @@ class Journal:
             self._held.close()
             raise
         for line in text.splitlines():
-            with suppress(msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+            with suppress(*DAMAGE):
                 outcome = msgspec.json.decode(line, type=Outcome)
                 if not outcome.error:  # a failed run is tried again
                     self.outcomes[outcome.point, outcome.seed] = outcome
@@ -92,7 +92,7 @@ def _claim(folder: Path, grid: Grid, is_new: bool) -> _Plan:
     if not is_new:
         try:
             old = msgspec.json.decode((folder / PLAN).read_bytes(), type=_Plan)
-        except (OSError, msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+        except (OSError, *DAMAGE):
             raise InputError(
                 f"{folder / PLAN} is missing or damaged. Choose another --out"
             ) from None

@@ -54,7 +54,10 @@ def missing(
 
 
 def vouched(outcomes: Iterable[Outcome], grid: Grid, inputs: list[str]) -> Iterator[Outcome]:
-    """Mark each with its point's digest. Each run reads the files anew, so that is checked."""
+    """Mark each outcome with its point's digest, once the files are known to be unchanged.
+
+    Each run reads the user's files anew, so an edit would reach the runs that follow it.
+    """
     for outcome in outcomes:
         point, digest, scores = grid.points[outcome.point], inputs[outcome.point], outcome.scores
         if point.experiment and Digests().of(point.experiment, point.user_code) != digest:

@@ -36,7 +36,7 @@ def run_task(
     The sweep's own process gives the task's experiment as `own`. In any other, the user's code
     must be unpacked already. `options` are those of `run_experiment`.
     """
-    from hil.experiment import run_experiment
+    from hil.experiment import run_experiment, without_folder
 
     try:
         with ExitStack() as stack:
@@ -54,8 +54,7 @@ def run_task(
                     return _outcome(task, run, experiment)
             text = "the run ended early"
     except TestbedError as error:
-        # The outer error adds where the run's folder is, and that may be gone.
-        text = str(error.__cause__ if isinstance(error.__cause__, TestbedError) else error)
+        text = str(without_folder(error))
     except (Exception, SystemExit) as error:  # one run must not end the sweep
         text = f"{type(error).__name__}: {error}"
     return Outcome(task.point, task.seed, error=storable(text))

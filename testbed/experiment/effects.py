@@ -15,7 +15,7 @@ from testbed.experiment.schema import (
     Simulator,
 )
 from testbed.experiment.writer import changed_keys
-from testbed.usercode.objects import OBJECTS
+from testbed.usercode.objects import plain_name
 
 BUDGET = "policy.total_power"
 _BUDGET_TOLERANCE = 0.05
@@ -71,7 +71,7 @@ def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
     if share_of_budget(experiment, spent) is None:
         return None
     policy = experiment.policy
-    name = policy.kind.removeprefix(f"{OBJECTS}:")
+    name = plain_name(policy.kind)
     text = f"{name} spent a total power of {spent:.4g}, where {BUDGET} is "
     text += f"{policy.total_power:g}"
     most = sum(node.power_limit for node in experiment.nodes)

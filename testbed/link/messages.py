@@ -11,7 +11,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from testbed.errors import InputError, MessageError
+from testbed.errors import DAMAGE, InputError, MessageError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import checksum, resolved
 from testbed.payload import Part, Prediction, Size, payload_of
@@ -210,7 +210,7 @@ def decode(data: bytes, oldest: int = VERSION) -> FromNode | FromFc:
         raise VersionError(f"protocol version {data[0]}, where this end speaks {VERSION}")
     try:
         message: FromNode | FromFc = _decode(data[1:])
-    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+    except DAMAGE as error:
         raise MessageError(f"a malformed message: {error}") from None
     return message
 

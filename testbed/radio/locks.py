@@ -13,7 +13,7 @@ import sys
 import weakref
 from pathlib import Path
 
-from testbed.errors import RadioBusyError
+from testbed.errors import RadioBusyError, printable
 
 _held: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 _launchers: set[int] = set()
@@ -53,7 +53,7 @@ def holder(name: str) -> int | None:
 
 
 def act_for(launcher: int) -> None:
-    """Count a process as our parent, though we were forked by a helper of it."""
+    """Let this process use the launcher's locks, though a fork server stands between the two."""
     _launchers.add(launcher)
 
 
@@ -85,7 +85,7 @@ def describe_process(pid: int) -> str:
     except (OSError, IndexError):
         return f"process {pid}"
     command = " ".join([Path(words[0]).name, *words[1:]]).strip()
-    command = "".join(c if c.isprintable() else " " for c in command[:120])
+    command = printable(command[:120])
     text = f"process {pid} ({command})"
     if state == b"T":
         return f"{text}, which is suspended. Resume it with `fg`, or end it with `kill -9 {pid}`"

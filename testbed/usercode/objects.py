@@ -37,6 +37,11 @@ def registered(code: Any) -> Iterator[str]:
         del registry[name]
 
 
+def plain_name(name: str) -> str:
+    """A name as the user knows it, which for a live object is without OBJECTS."""
+    return name.removeprefix(f"{OBJECTS}:")
+
+
 def pickled(code: Any) -> bytes:
     """With the user's own modules by value, so that they arrive as the caller has set them."""
     import cloudpickle

@@ -22,7 +22,7 @@ from testbed.experiment.schema import KALMAN, POLICIES, Experiment
 from testbed.recording.format import HEADER, STEPS
 from testbed.usercode.guard import Guard
 from testbed.usercode.modules import Modules
-from testbed.usercode.objects import OBJECTS, pickled, registry
+from testbed.usercode.objects import OBJECTS, pickled, plain_name, registry
 from testbed.usercode.places import describe
 
 Warn = Callable[[str], None]
@@ -76,7 +76,7 @@ def load_code(experiment: Experiment, section: str, budget: float | None) -> Cal
     """
     settings, is_policy = getattr(experiment, section), section == "policy"
     name, options = settings.kind, copy.deepcopy(settings.options)
-    label = f"{'policy' if is_policy else 'estimator'} {name.removeprefix(OBJECTS + ':')}"
+    label = f"{'policy' if is_policy else 'estimator'} {plain_name(name)}"
     modules, (warn, interrupted) = _modules(experiment, section), _watchers.get()
     guard = Guard(label, name.partition(":")[0], modules, warn, budget, interrupted)
     code = guard.run(_find, (name, f"{section}.kind", modules), {}, loading=True)

@@ -16,7 +16,7 @@ from testbed.recording.writer import FlushTimer
 
 _LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK)
 _RECOGNISED_WITHIN = 6  # frames
-_FLAGGED_WITHIN = 0.25  # s from a node's loss to its word of the underflow that caused it
+_FLAGGED_WITHIN = 0.25  # s after a node loses its lock, within which it reports an underflow
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
 
 
@@ -29,7 +29,7 @@ class FrameLog:
         self._locked, self._first = 0, True
         self._episode = self._suspects = 0  # frames; the suspects are not yet written
         self._dropped: dict[str | None, int] = {}  # by node: how many of `_frames` came before
-        self._waiting = 0  # frames for which nothing is written, in case such a word comes
+        self._waiting = 0  # frames for which nothing is written, in case an underflow is reported
         self._misplaced = 0  # frames that may yet hold what the node had queued when it ran dry
 
     def event(self, event: fmt.Event) -> None:
@@ -56,7 +56,7 @@ class FrameLog:
                 times = self._times(result.first_step, result.time, result.slots)
                 erased = (result.measurement.gain == 0) | result.erased
                 self._log.stream(result.first_step, times, result.filtered, erased)
-        self._waiting = max(self._waiting - 1, 0) * bool(self._dropped)
+        self._waiting = max(self._waiting - 1, 0) if self._dropped else 0
         if self._suspects or self._waiting:
             return
         if self._timer.due() or (self._first and self._frames):

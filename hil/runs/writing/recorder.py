@@ -8,7 +8,7 @@ import msgspec
 
 from hil.progress import Listener, Logged, Notice, Seated, Status, Timing
 from hil.runs.output import write_whole
-from testbed.errors import RunError
+from testbed.errors import RunError, printable
 from testbed.recording import format as fmt
 from testbed.recording.provenance import Provenance, read_provenance
 from testbed.recording.writer import Appender, EventLog
@@ -52,7 +52,7 @@ class Recorder:
                 write_whole(self._folder / fmt.PROVENANCE, self._provenance.encoded())
 
     def _add_line(self, line: Logged) -> None:
-        text = "".join(c if c.isprintable() else " " for c in line.text)
+        text = printable(line.text)
         with suppress(RunError, ValueError, OverflowError, OSError):
             when = datetime.fromtimestamp(line.time, UTC).isoformat(timespec="milliseconds")
             with closing(Appender(self._folder / fmt.NODE_LOG)) as log:
