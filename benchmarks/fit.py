@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from benchmarks.tools import print_table
-from hil.fit.estimate import fit_readings
+from hil.studies.fit.estimate import fit_readings
 
 _SCALE, _STEPS, _SEEDS = 3, 20_000, 50
 _CASES = (  # alpha, the sensors' noise variances, and the share of readings that are missing

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.cone import ConeSolver
 from benchmarks.tools import nodes, print_table
 from fc.allocation import Network
-from hil.experiment import run_experiment
+from hil.launch.run import run_experiment
 from hil.sim.fading import Fading
 from testbed.experiment import Experiment, load
 from testbed.frame import Layout

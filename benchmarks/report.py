@@ -12,7 +12,7 @@ from time import perf_counter
 
 import numpy as np
 
-from hil.experiment import run_experiment
+from hil.launch.run import run_experiment
 from hil.runs.reading.run import Run
 from testbed.experiment import load
 from testbed.recording import format as fmt

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.tools import print_table
-from hil.experiment import run_experiment
-from hil.launch.warm import warm_starts
+from hil.launch.fork_server import warm_starts
+from hil.launch.run import run_experiment
 from testbed.errors import RunError
 from testbed.experiment import load
 from testbed.frame import Layout

@@ -9,10 +9,10 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.tools import print_table
-from hil.check.bench import examine
-from hil.check.judge import judge
-from hil.check.recommend import as_overrides
-from hil.experiment import run_experiment
+from hil.lab.check.examine import examine
+from hil.lab.check.judge import judge
+from hil.lab.check.recommend import as_overrides
+from hil.launch.run import run_experiment
 from hil.runs.reading.run import Run
 from testbed.errors import RunError
 from testbed.experiment import load

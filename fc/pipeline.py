@@ -28,7 +28,7 @@ class Pipeline:
         if ledger.first_frame is None or not receiver.begun:
             return None
         if reception.frame == ledger.first_frame:
-            self._on_event(Event(0.0, EventKind.START, None, "all nodes are locked: step 0"))
+            self._on_event(Event.of(EventKind.START, "all nodes are locked: step 0", time=0.0))
         time = receiver.time_of(receiver.layout.data_time)
         slots = self.estimation.slots_of(reception.frame - ledger.first_frame)
         energy = ledger.take_energy() if len(slots) else []

@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from hil.api import open_run, replay, run
     from hil.runs.reading.run import Run
     from hil.runs.summary import missed
+    from hil.runs.watch.subscription import subscribe
     from hil.runs.writing.sums import Sum
-    from hil.sums.bench import Bench, open_bench
-    from hil.sweep.api import run_sweep
-    from hil.sweep.result import Sweep
-    from hil.watch.subscription import subscribe
+    from hil.studies.sums.bench import Bench, open_bench
+    from hil.studies.sweep.api import run_sweep
+    from hil.studies.sweep.table import Sweep
     from testbed.errors import (
         InputError,
         RadioBusyError,
@@ -54,10 +54,10 @@ _MODULES = {
     "hil.runs.reading.run": ("Run",),
     "hil.runs.summary": ("missed",),
     "hil.runs.writing.sums": ("Sum",),
-    "hil.sums.bench": ("Bench", "open_bench"),
-    "hil.sweep.api": ("run_sweep",),
-    "hil.sweep.result": ("Sweep",),
-    "hil.watch.subscription": ("subscribe",),
+    "hil.studies.sums.bench": ("Bench", "open_bench"),
+    "hil.studies.sweep.api": ("run_sweep",),
+    "hil.studies.sweep.table": ("Sweep",),
+    "hil.runs.watch.subscription": ("subscribe",),
     "testbed.experiment": ("Experiment", "load"),
 }
 

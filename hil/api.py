@@ -1,18 +1,17 @@
 """The calls for Python programs: `hil.run`, `hil.replay` and `hil.open_run`."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hil.calling import Call, OnInterrupt, Overrides
-from hil.experiment import run_experiment
+from hil.launch.run import experiment_for, run_experiment
+from hil.process.calling import Call, OnInterrupt, Overrides
 from hil.runs.reading.run import Run
 from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays
-from hil.traces.inherited import inherited
-from testbed.experiment import Experiment, load, override
+from testbed.experiment import Experiment, load
 from testbed.experiment.overrides import as_overrides
 
 
@@ -77,7 +76,7 @@ def replay(
 
     Only a recording with no journal needs its `experiment`. The other arguments are `run`'s.
     """
-    from hil.capture.replay import Replay
+    from hil.runs.capture.replay import Replay
 
     with Call(on_interrupt) as call:
         changes = ["filter.options=null"] if _takes_no_options(estimator) else []
@@ -98,18 +97,6 @@ def replay(
 def open_run(folder: Path | str) -> Run:
     """A run directory as arrays, with its `summary`, `experiment` and `events()`."""
     return Run(folder)
-
-
-def experiment_for(
-    base: Experiment | Path | str | None, changes: Sequence[str], trace: Path | None
-) -> tuple[Experiment, list[str]]:
-    """The experiment to run, and warnings about it.
-
-    With no `base`, a `trace` that is a run directory gives that run's experiment.
-    """
-    if base is None and trace is not None and trace.is_dir():
-        return inherited(trace, changes)
-    return override(base, changes) if isinstance(base, Experiment) else load(base, changes), []
 
 
 def _takes_no_options(estimator: Any) -> bool:

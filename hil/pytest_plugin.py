@@ -52,8 +52,8 @@ def make_virtual_bench(libiio: None) -> Iterator[Callable[..., VirtualBench]]:
     """
     from msgspec.structs import replace
 
-    from hil.calling import Call
-    from hil.emulation.described import simulated_paths
+    from hil.channels.emulation.described import simulated_paths
+    from hil.process.calling import Call
     from hil.sim.air import Medium
     from hil.sim.live import LiveBench
     from hil.virtual import VirtualPlutos, on_radios

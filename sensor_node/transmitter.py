@@ -5,7 +5,6 @@ from collections import deque
 
 import numpy as np
 
-from sensor_node.emulation import Emulation
 from sensor_node.modulator import Modulator
 from sensor_node.safety import is_current
 from sensor_node.sources import Source
@@ -14,7 +13,7 @@ from testbed import burst
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, IF, Layout, oscillator
-from testbed.link.messages import REPORT_EVERY, Burst, Message, Report, Steer
+from testbed.link.messages import REPORT_EVERY, Burst, Emulate, Message, Report, Steer
 from testbed.payload import payload_of
 from testbed.seeds import stream
 
@@ -151,3 +150,29 @@ class Transmitter:
         self._next_burst = self._index + burst.LENGTH + int(pause * self._rng.uniform(1, 1.5))
         carrier = oscillator(frequency, 0.0, burst.LENGTH) * np.float32(FULL_SCALE)
         return self.emulation.on_burst(burst.waveform(self._node, self._token) * carrier)
+
+
+class Emulation:
+    """It passes samples on unchanged until it is given factors."""
+
+    def __init__(self) -> None:
+        self._knots = np.zeros(0)  # in the fusion center's samples
+        self._factors: Complex = np.zeros(0, complex)
+
+    def take(self, message: Emulate) -> None:
+        """A factor is cut back to a size of 1, so that no message can raise the node's power."""
+        factors = np.frombuffer(message.factors, "<c8", len(message.factors) // 8).astype(complex)
+        if len(factors) and np.isfinite(factors).all():
+            self._factors = factors / np.maximum(abs(factors), 1)
+            self._knots = message.start + message.spacing * np.arange(len(factors))
+
+    def on_frame(self, samples: Complex, end: int) -> Complex:
+        """For samples that will arrive just before the fusion center's sample `end`."""
+        if not len(self._factors):
+            return samples
+        factors = np.interp(np.arange(end - len(samples), end), self._knots, self._factors)
+        return samples * factors.astype(np.complex64)
+
+    def on_burst(self, samples: Complex) -> Complex:
+        """A node with no lock does not know the fusion center's time, so the factor is held."""
+        return samples * np.complex64(self._factors[0]) if len(self._factors) else samples

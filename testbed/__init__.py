@@ -1,3 +1,3 @@
 """What both ends of the link agree on."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"

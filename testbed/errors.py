@@ -67,6 +67,13 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
+def short(value: object, most: int = 200) -> str:
+    """The value as one printable line, cut off after `most` characters."""
+    text = str(value)
+    kept = printable(text[:most])
+    return f"{kept}…" if len(text) > most else kept
+
+
 @contextmanager
 def explained(
     kind: type[TestbedError], what: str, cure: str = "", caught: Any = OSError

@@ -31,5 +31,5 @@ def commit(root: Path = Path(__file__).parents[1]) -> str:
 
 
 def release() -> str:
-    """Such as "af-testbed 0.3.0 (commit 1a2b...)", or the version alone."""
+    """Such as "af-testbed 0.4.0 (commit 1a2b...)", or the version alone."""
     return f"af-testbed {__version__}" + f" (commit {commit()})" * bool(commit())

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from hil.experiment import run_experiment
-from hil.launch.warm import warm_starts
+from hil.launch.fork_server import warm_starts
+from hil.launch.run import run_experiment
 from testbed.experiment import load
 from testbed.recording.format import HEADER
 

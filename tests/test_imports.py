@@ -77,12 +77,15 @@ def test_no_modules_of_hil_import_each_other_in_a_ring():
     "modules, heavy",
     [
         ("hil.launch.node_role, hil.launch.alone, hil.cli.display", NOT_FOR_NODES),
-        ("hil.loopback.client, testbed.radio.pluto", NOT_FOR_NODES),
+        ("hil.backends.loopback.client, testbed.radio.pluto", NOT_FOR_NODES),
         (
-            "hil.launch.fc_role, hil.launch.air_role, hil.sums.role",
+            "hil.launch.fc_role, hil.launch.air_role, hil.studies.sums.role",
             "cvxpy matplotlib scipy.special",
         ),
-        ("hil.check.role, hil.watch.subscription, hil.sweep.task", "cvxpy matplotlib"),
+        (
+            "hil.lab.check.role, hil.runs.watch.subscription, hil.studies.sweep.task",
+            "cvxpy matplotlib",
+        ),
         ("hil.cli", "numpy zmq cvxpy matplotlib"),
     ],
 )

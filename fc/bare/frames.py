@@ -45,7 +45,7 @@ class BareReceiver:
         self,
         experiment: Experiment,
         samples: Samples,
-        tell: Callable[[int, str, str], None] = lambda frame, kind, text: None,
+        tell: Callable[[int, EventKind, str], None] = lambda frame, kind, text: None,
         interrupted: Callable[[], bool] = lambda: False,
     ) -> None:
         self.layout = layout = Layout(experiment.air, len(experiment.nodes))

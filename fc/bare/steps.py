@@ -1,7 +1,10 @@
 """Turns the frames of a bare recording into Kalman steps, without any of the agents' messages."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +12,6 @@ from fc.access import access_of
 from fc.bare.coherent import BareCoherent
 from fc.bare.frames import Heard
 from fc.bare.orthogonal import BareOrthogonal
-from fc.bare.start import data_level
 from fc.estimation.filtering import Filter
 from fc.estimation.gain import persistence
 from fc.estimation.steps import NODE_RESULT, FrameResult
@@ -22,6 +24,9 @@ from testbed.recording.erasure import Erasure
 _HAS_DATA = 3.0  # A frame carries data if its precoded pilots have at least this SNR.
 _PRESENT = 6.0  # A node is present if its pilot has at least this SNR.
 _VANISHED = 0.1  # A strong pilot has vanished if it falls to this share of its power in one frame.
+_CLEAR = 12.0  # Noise alone never gives the precoded pilots this SNR.
+_EMPTY = 2.5  # Below this SNR, a frame is taken to have no precoded pilots.
+_SURE = 3  # So many frames on either side of the start must agree with it.
 
 
 class BareEstimator:
@@ -86,3 +91,33 @@ class BareEstimator:
         self._nodes = self._nodes.copy()
         self._nodes["channel"] = sizes * scale
         return self._read(heard, slots, sizes, scale, self._filter.kalman.signal_power)
+
+
+class Start(NamedTuple):
+    frame: int
+    is_step_0: bool
+
+
+def data_level(heard: Heard, layout: Layout) -> float:
+    """The mean power of the precoded pilots, over the noise."""
+    precoded = heard.frame.slots[np.unique(layout.first_slots)[:, None] + layout.precoded]
+    return float(np.vdot(precoded, precoded).real) / precoded.size / heard.noise
+
+
+def find_start(frames: Iterator[Heard], layout: Layout) -> Start | None:
+    """Step 0 is known by the frames before it, which have pilots and no data.
+
+    Nodes that rejoin later in a run send data at once, so that cannot be mistaken for it.
+    """
+    before: deque[tuple[int, float]] = deque(maxlen=_SURE)
+    for heard in frames:
+        level = data_level(heard, layout)
+        if level < _CLEAR:
+            before.append((heard.number, level))
+            continue
+        unbroken = len(before) == _SURE and before[0][0] == heard.number - _SURE
+        # A weak signal that flickers around the threshold must not pass for a start.
+        empty = unbroken and sum(x for _, x in before) < _EMPTY * _SURE
+        stays = all(data_level(later, layout) > _CLEAR for later in islice(frames, _SURE))
+        return Start(heard.number, empty and stays)
+    return None

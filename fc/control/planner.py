@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fc.control.history import History, phase_errors
-from fc.control.shading import Shader, Shades, Situation
+from fc.control.forecast import History, phase_errors
+from fc.control.weighting import Shader, Shades, Situation
 from fc.kalman import KalmanFilter
 from testbed.arrays import Complex, Real
 from testbed.frame import Layout

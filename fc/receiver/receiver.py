@@ -106,9 +106,17 @@ class Receiver:
         return self.ledger.first_frame is not None and self.frame >= self.ledger.first_frame
 
     def event(self, kind: EventKind, node: int | None, text: str) -> None:
-        time = max(0.0, self.time_of(self.layout.length)) if self.begun else None
+        """Report an event of the present frame, about the node with that index if one is given."""
         name = None if node is None else self._experiment.names[node]
-        self._on_event(Event(time, kind, name, text))
+        self._on_event(Event.of(kind, text, name, self._event_time()))
+
+    def warn(self, code: str, text: str, node: int | None = None) -> None:
+        """Report a warning in the same way."""
+        name = None if node is None else self._experiment.names[node]
+        self._on_event(Event.warning(code, text, name, self._event_time()))
+
+    def _event_time(self) -> float | None:
+        return max(0.0, self.time_of(self.layout.length)) if self.begun else None
 
     def note(self, node: int, message: Message) -> None:
         """Take note of a message from a node, or of a command to it."""
@@ -227,7 +235,7 @@ class Receiver:
                 "interference raises the noise, and so mse and expected_mse, but not ideal_mse. "
                 "`testbed scope` shows what is on the air"
             )
-            self.event(EventKind.WARNING, None, text)
+            self.warn("raised_noise", text)
 
     def _conditions(self, frame: Demodulated, jammed: bool) -> tuple[Conditions, bool]:
         """Judge the air for the pilots, and say whether a dropped node may still be on it."""

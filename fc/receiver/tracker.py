@@ -10,10 +10,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from fc.receiver.trend import TREND, correct, predict, start_trend
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import IF, Layout
 
+TREND = record(value=float, rate=float, variance=float, cross=float, rate_variance=float)
 _TAU = 2 * math.pi
 _ASSUMED_ALLAN = 1e-9  # This Allan deviation at 0.1 s is assumed until the true one is learnt.
 _JUMP = 25.0  # Noise alone gives a larger NIS than this in fewer than one frame in a million.
@@ -66,6 +66,31 @@ TRACKER = record(
     length=float,  # samples in a frame
     radians=float,  # that the carrier turns in a second
 )
+
+
+@kernel
+def start_trend(trend: Record, value: float, variance: float, rate_variance: float) -> None:
+    trend.value, trend.rate = value, 0.0
+    trend.variance, trend.cross, trend.rate_variance = variance, 0.0, rate_variance
+
+
+@kernel
+def predict(trend: Record, dt: float, white: float, walk: float) -> None:
+    """In one second the value's variance grows by `white`, and the rate's by `walk`."""
+    trend.value += trend.rate * dt
+    trend.variance += dt * (2 * trend.cross + white + dt * (trend.rate_variance + dt * walk / 3))
+    trend.cross += dt * (trend.rate_variance + dt * walk / 2)
+    trend.rate_variance += dt * walk
+
+
+@kernel
+def correct(trend: Record, innovation: float, noise: float) -> None:
+    total = trend.variance + noise
+    trend.value += trend.variance / total * innovation
+    trend.rate += trend.cross / total * innovation
+    trend.rate_variance -= trend.cross * trend.cross / total
+    trend.cross *= noise / total
+    trend.variance *= noise / total
 
 
 class Pilot(IntEnum):

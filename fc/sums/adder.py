@@ -13,7 +13,7 @@ from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
 from fc.sums.arrivals import align, interpolate
 from fc.sums.outcome import Summed
-from fc.sums.shapes import Shapes
+from fc.sums.responses import Shapes
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment

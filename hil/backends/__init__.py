@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from hil.backends.base import Backend
-from hil.backends.loopback import Loopback
+from hil.backends.loopback.backend import Loopback
 from hil.backends.model import Model
 from hil.backends.pluto import Pluto
 from hil.backends.virtual import Virtual

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hil.jobs import Job, Send
-from hil.loopback.wire import Wait
-from hil.progress import Interrupted, Notify
+from hil.backends.loopback.wire import Wait
+from hil.process.jobs import Job, Send
+from hil.process.progress import Interrupted, Notify
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.link.sockets import Link, Socket

@@ -2,7 +2,7 @@
 
 import math
 
-from hil.jobs import Impair, Job, Lifecycle, Send
+from hil.process.jobs import Impair, Job, Lifecycle, Send
 from hil.sim.air import Medium
 from hil.sim.faults import command_delay
 from hil.sim.live import LiveBench

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from hil.backends.base import Backend
-from hil.progress import Interrupted, Notify
+from hil.process.progress import Interrupted, Notify
 
 
 class Model(Backend):
     has_agents, side_by_side = False, True
 
     def compute(self, folder: Path, notify: Notify, stop: Interrupted, feed: bool) -> None:
-        from hil.model import run_model
+        from hil.backends.equations import run_model
 
         run_model(self.experiment, folder, notify, stop, feed)

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from hil.backends.base import Backend, Harness, Seat
-from hil.progress import Notice
-from hil.remote.radio import RemoteRadio
-from hil.remote.tunnels import tunnelled
+from hil.backends.remote.radio import RemoteRadio
+from hil.backends.remote.tunnels import tunnelled
+from hil.process.progress import Notice
 from testbed.link.sockets import Link
 from testbed.radio.driver import Driver, reporting_warnings
 from testbed.radio.drivers import driver_for

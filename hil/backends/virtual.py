@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from hil.backends.base import Seat
 from hil.backends.in_step import InStepLink, SharedClocks, shared_clocks
 from hil.backends.pluto import Pluto
-from hil.jobs import Job, Send
-from hil.progress import Interrupted, Ready
+from hil.process.jobs import Job, Send
+from hil.process.progress import Interrupted, Ready
 from testbed.link.sockets import Link
 
 if TYPE_CHECKING:

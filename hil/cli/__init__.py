@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 import testbed
-from hil.cli import bench, fit, hosts, results, running, study
-from hil.limits import fill_closed_streams, refusal
+from hil.cli import fit, lab, results, running, study
+from hil.process.resources import fill_closed_streams, refusal
 from testbed.errors import TestbedError
 
 app = typer.Typer(
@@ -21,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _module in (running, fit, bench, hosts, results, study):
+for _module in (running, fit, lab, results, study):
     app.add_typer(_module.app)
 
 

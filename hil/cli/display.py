@@ -6,12 +6,12 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from hil.progress import Compiling, Notice, Progress, Status
+from hil.process.progress import Compiling, Notice, Progress, Status
 from hil.runs.news import in_words
 from hil.runs.reading.run import Run
 from hil.runs.summary import missed
 from hil.runs.views.table import summary_rows
-from hil.watch.source import how_to_watch
+from hil.runs.watch.source import how_to_watch
 from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_FEED

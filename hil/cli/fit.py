@@ -12,7 +12,7 @@ from hil.cli.options import flag, option
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
-    from hil.fit.sensors import Sensors
+    from hil.studies.fit.sensors import Sensors
     from testbed.inputs.choices import Choices
 
 app = typer.Typer()
@@ -42,7 +42,7 @@ def fit(
     """Fit the model to recorded readings, and write an experiment that tracks them."""
     if out.exists() or out.is_symlink():
         raise InputError(f"{out} already exists; {_CURE}")
-    from hil.fit.sensors import read_sensors
+    from hil.studies.fit.sensors import read_sensors
     from testbed.inputs.choices import Choices
 
     codes = tuple(code for code in missing or () if code.strip())  # An empty cell always is one.
@@ -55,10 +55,10 @@ def fit(
 
 def _fit_run(folder: Path, choices: "Choices", nodes: str | None, out: Path) -> None:
     """The new file names no radio or function of the run's, as a run may come from anyone."""
-    from hil.fit.document import live_settings
-    from hil.fit.sensors import read_sensors
-    from hil.runs.reading.readings import reading_interval, write_readings
+    from hil.runs.reading.export import reading_interval, write_readings
     from hil.runs.reading.records import Records
+    from hil.studies.fit.document import live_settings
+    from hil.studies.fit.sensors import read_sensors
     from testbed.experiment import load
 
     run, table = Records(folder), out.with_name(f"{out.stem}-readings.csv")
@@ -85,11 +85,11 @@ def _fit(sensors: "Sensors", out: Path) -> None:
     for warning in sensors.warnings:
         print(f"warning: {warning}", file=sys.stderr)
 
-    from hil.fit.bench import settings_for
-    from hil.fit.document import experiment_text, figures
-    from hil.fit.estimate import fit_readings
-    from hil.fit.verdict import verdict
     from hil.runs.output import create_text
+    from hil.studies.fit.document import experiment_text, figures
+    from hil.studies.fit.estimate import fit_readings
+    from hil.studies.fit.settings import settings_for
+    from hil.studies.fit.verdict import verdict
 
     result = fit_readings(sensors.readings)
     link = settings_for(result)

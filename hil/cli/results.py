@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from hil.cli.options import Out, Overrides, flag, option
-from hil.interruption import interruption
+from hil.process.interruption import interruption
 from testbed.errors import InputError
 
 app = typer.Typer()
@@ -38,8 +38,8 @@ def replay(
         raise InputError(f"give one experiment file, not both {file} and {experiment}")
     file = file or experiment
     with interruption() as interrupted:
-        from hil.capture.replay import Replay
         from hil.cli.display import Display, conclude
+        from hil.runs.capture.replay import Replay
         from testbed.experiment import load
 
         own = load(file) if file else None
@@ -98,7 +98,7 @@ def watch(
 ) -> None:
     """Plot a running experiment live. Start and stop it at any time; Ctrl-C ends it."""
     with interruption() as interrupted:
-        from hil.watch.source import find_source
-        from hil.watch.watcher import watch
+        from hil.runs.watch.source import find_source
+        from hil.runs.watch.watcher import watch
 
         watch(find_source(source, keys, insecure), interrupted, out, seconds, plain, force)

@@ -19,7 +19,7 @@ from hil.cli.options import (
     option,
     settings,
 )
-from hil.interruption import interruption
+from hil.process.interruption import interruption
 from testbed.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def run(
     channel_transpose: bool = flag("--channel-transpose", "The trace is nodes by time."),
 ) -> None:
     """Run a whole experiment on this host."""
-    from hil.api import experiment_for
+    from hil.launch.run import experiment_for
     from testbed.experiment.writer import format_text as quoted
 
     trace = {
@@ -123,7 +123,7 @@ def _run(
     with interruption() as interrupted:
         from hil.backends import backend_for
         from hil.cli.display import Display, conclude
-        from hil.experiment import run_experiment
+        from hil.launch.run import run_experiment
 
         with closing(Display(experiment)) as display:
             result = run_experiment(

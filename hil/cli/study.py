@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from hil.cli.options import Backend, OptionalFile, Overrides, flag, loaded, option, settings
-from hil.interruption import interruption
+from hil.process.interruption import interruption
 from testbed.errors import InputError, RunError
 
 app = typer.Typer()
@@ -61,8 +61,8 @@ def sweep(
 ) -> None:
     """Run a grid of settings, times seeds, into tables of runs and means, and figures."""
     with interruption() as interrupted:
-        from hil.sweep.grid import make_grid
-        from hil.sweep.runner import run_sweep
+        from hil.studies.sweep.grid import make_grid
+        from hil.studies.sweep.runner import run_sweep
 
         grid = make_grid(file, vary or [], seeds, settings(overrides, backend), metric or (), keep)
         done = run_sweep(grid, out, interrupted, workers, scheduler, figure or "mse", x=x)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from hil.backends import backend_for
-from hil.emulation.described import simulated_paths
-from hil.jobs import Job, PipeMessage, Send
-from hil.launch.interpreter import prompt_interpreter
-from hil.progress import Interrupted, Notice
+from hil.channels.emulation.described import simulated_paths
+from hil.process.jobs import Job, PipeMessage, Send
+from hil.process.progress import Interrupted, Notice
+from hil.process.resources import prompt_interpreter
 from hil.sim.air import Medium
 from hil.sim.faults import ScheduledFault
 from hil.sim.truth import Truth

@@ -11,10 +11,10 @@ from msgspec.structs import replace
 
 from hil.backends import backend_for
 from hil.backends.base import Backend
-from hil.jobs import Job
 from hil.launch import node_role
-from hil.launch.process import AIR, Child, Inbox, end_all
-from hil.progress import FUSION_CENTER, Interrupted, Listener, Notify, Ready
+from hil.launch.children import AIR, Child, Inbox, end_all
+from hil.process.jobs import Job
+from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notify, Ready
 from sensor_node.agent import log
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps
@@ -77,7 +77,7 @@ def _with_its_steps(experiment: Experiment) -> Experiment:
     with suppress(InputError):  # The files may be on the fusion center's host alone.
         ends.append(resolved_with_truth(experiment).steps)
     if experiment.simulator.channels.trace:
-        from hil.traces.trace import fit_to_trace
+        from hil.channels.traces.trace import fit_to_trace
 
         ends.append(fit_to_trace(experiment).steps)
     return replace(experiment, steps=min(filter(None, ends), default=None))

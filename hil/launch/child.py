@@ -13,11 +13,11 @@ from functools import cache
 from types import ModuleType
 from typing import BinaryIO
 
-from hil import jobs
-from hil.jobs import Failure, Impair, Job, PipeMessage
-from hil.launch import warm
-from hil.limits import fill_closed_streams, refusal
-from hil.progress import Notice
+from hil.launch import fork_server
+from hil.process import jobs
+from hil.process.jobs import Failure, Impair, Job, PipeMessage
+from hil.process.progress import Notice
+from hil.process.resources import fill_closed_streams, refusal
 from testbed.errors import TestbedError
 from testbed.usercode import plugins
 
@@ -109,9 +109,9 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == warm.FLAG:
+    if sys.argv[1] == fork_server.FLAG:
         del sys.argv[1]
-        warm.fork_children(lambda: _prepared(sys.argv[1]))
+        fork_server.fork_children(lambda: _prepared(sys.argv[1]))
     status = main(sys.argv[1])
     with suppress(OSError):
         sys.stdout.flush()

@@ -12,9 +12,9 @@ from fc.center import FrameResult, FusionCenter
 from fc.hub import Hub, Result
 from hil.backends import backend_for
 from hil.backends.base import Seat
-from hil.jobs import Job
-from hil.launch.interpreter import prompt_interpreter
-from hil.progress import Compiling, Interrupted, Notify, Ready, Seated, Timing
+from hil.process.jobs import Job
+from hil.process.progress import Compiling, Interrupted, Notify, Ready, Seated, Timing
+from hil.process.resources import prompt_interpreter
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import RunLog
 from testbed.compiled import on_compiling, start_numba
@@ -34,7 +34,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
         frames = stack.enter_context(closing(FrameLog(experiment, log)))
         tap = None
         if job.capture:
-            from hil.capture.writer import Capture
+            from hil.runs.capture.writer import Capture
 
             tap = stack.enter_context(closing(Capture(experiment, folder, log.event)))
         with on_compiling(lambda kept: notify(Compiling(kept))):
@@ -111,7 +111,7 @@ def agent_for(
             with ExitStack() as stack:
                 link = parts.link
                 if experiment.emulates and not real_paths:
-                    from hil.emulation.emulator import Emulator
+                    from hil.channels.emulation.emulator import Emulator
 
                     emulator = Emulator(experiment, center, link, Path(job.folder), notify)
                     link = stack.enter_context(closing(emulator))

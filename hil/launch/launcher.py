@@ -10,13 +10,20 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from hil.backends.base import Backend
-from hil.interruption import tidying
-from hil.jobs import Impair, Job, Lifecycle
-from hil.launch.hosting import node_groups
-from hil.launch.process import AIR, FC, NODE, Child, Handle, Inbox, end_all
+from hil.launch.children import AIR, FC, NODE, Child, Handle, Inbox, end_all
+from hil.launch.node_groups import node_groups
 from hil.launch.remote_node import RemoteNode
-from hil.launch.suspension import CtrlZ, stopped
-from hil.progress import FUSION_CENTER, Interrupted, Listener, Notice, Progress, Ready, Status
+from hil.process.interruption import CtrlZ, stopped, tidying
+from hil.process.jobs import Impair, Job, Lifecycle
+from hil.process.progress import (
+    FUSION_CENTER,
+    Interrupted,
+    Listener,
+    Notice,
+    Progress,
+    Ready,
+    Status,
+)
 from testbed.errors import TestbedError
 from testbed.experiment import dumps
 from testbed.link.access import private_address

@@ -13,10 +13,10 @@ import zmq
 
 from hil.backends import backend_for
 from hil.backends.base import Backend, Seat
-from hil.jobs import Job
-from hil.launch.hosting import Turns
-from hil.launch.interpreter import prompt_interpreter
-from hil.progress import Interrupted, Logged, Notice, Notify, Timing
+from hil.launch.node_groups import Turns
+from hil.process.jobs import Job
+from hil.process.progress import Interrupted, Logged, Notice, Notify, Timing
+from hil.process.resources import prompt_interpreter
 from sensor_node.agent import NodeAgent, log
 from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab

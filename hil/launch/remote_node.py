@@ -4,13 +4,13 @@ import threading
 import time
 from typing import Literal
 
-from hil.jobs import Failure, Job, PipeMessage
-from hil.launch.process import Inbox
-from hil.progress import Interrupted, Logged, Notice, Ready, Status
-from hil.remote.line import Line, Unanswered
-from hil.remote.orders import LEASE, PIECE_BYTES, Ask, Done, Facts, News, Part, Piece, Poll
-from hil.remote.parcel import parcel_for
-from hil.remote.radio import RemoteRadio
+from hil.backends.remote.line import Line, Unanswered
+from hil.backends.remote.orders import LEASE, PIECE_BYTES, Ask, Done, Facts, News, Part, Piece, Poll
+from hil.backends.remote.parcel import parcel_for
+from hil.backends.remote.radio import RemoteRadio
+from hil.launch.children import Inbox
+from hil.process.jobs import Failure, Job, PipeMessage
+from hil.process.progress import Interrupted, Logged, Notice, Ready, Status
 from testbed.errors import InputError, RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.release import release
@@ -92,7 +92,7 @@ class RemoteNode:
                 news = line.ask(poll, News, LEASE)
                 if news.state == "unknown" and not self.dismissed:
                     self._warn(
-                        f"host {radio.host} restarted or lost this run, and is asked to rejoin"
+                        f"host {radio.served_by} restarted or lost this run, and is asked to rejoin"
                     )
                     self._returning, seen = True, 0
                     self._loaded.clear()
@@ -115,13 +115,13 @@ class RemoteNode:
                     return
                 if self._trouble:
                     self._trouble = ""
-                    self._note(f"host {radio.host} is back")
+                    self._note(f"host {radio.served_by} is back")
             self._changed.wait(_POLL_EVERY / 4 if wish == "end" else _POLL_EVERY)
 
     def _load(self, line: Line) -> None:
         radio, size = self._radio, len(self._parcel)
         if (software := line.ask(Ask(), Facts).host.software) != release():
-            self._warn(f"host {radio.host} runs {software}, and this is {release()}")
+            self._warn(f"host {radio.served_by} runs {software}, and this is {release()}")
         for at in range(0, size, PIECE_BYTES):
             if self.dismissed:
                 return
@@ -134,8 +134,8 @@ class RemoteNode:
         text = str(error)
         if isinstance(error, Unanswered):
             text = (
-                f"host {self._radio.host} has stopped answering. If it runs, it has powered its "
-                "radio down; the node rejoins when the host is back"
+                f"host {self._radio.served_by} has stopped answering. If it runs, it has powered "
+                "its radio down; the node rejoins when the host is back"
             )
         if text != self._trouble:
             self._trouble = text

@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.experiment import run_experiment, without_folder
+from hil.launch.run import run_experiment, without_folder
 from hil.paper import one_step
-from hil.paper.fades import WARM_UP, steps_a_fade
-from hil.paper.points import with_fades
+from hil.paper.points import WARM_UP, steps_a_fade, with_fades
 from hil.paper.scenario import PRIOR_MSE
 from hil.paper.tables import Row
-from hil.progress import Interrupted
+from hil.process.progress import Interrupted
 from hil.runs.reading.run import Run
-from hil.sweep.overseer import Overseer
+from hil.studies.sweep.overseer import Overseer
 from testbed.errors import RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.effects import budget_warning

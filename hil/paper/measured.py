@@ -6,18 +6,18 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from hil.experiment import prepared
+from hil.launch.run import prepared
 from hil.paper import measured_plots
 from hil.paper.figures import KINDS, contents_of, require_free
 from hil.paper.measure import SCRATCH, Measured, measure
 from hil.paper.points import POLICIES, air_time, as_in_the_paper, points
 from hil.paper.unfinished import UNFINISHED, Unfinished, alone_in
-from hil.progress import Interrupted
+from hil.process.progress import Interrupted
 from hil.runs.output import whole_file
-from hil.sweep.bench import Bench
-from hil.sweep.campaign import MOST_TRIES
-from hil.sweep.places import moves, places
-from hil.sweep.telling import duration
+from hil.studies.sweep.bench import Bench
+from hil.studies.sweep.campaign import MOST_TRIES
+from hil.studies.sweep.places import moves, places
+from hil.studies.sweep.telling import duration
 from testbed.errors import InputError, RadioError, RunError, TestbedError
 from testbed.experiment import Experiment
 

@@ -6,16 +6,23 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from hil.paper.fades import WARM_UP, fades, rows_a_fade, steps_a_fade
 from hil.paper.one_step import mean_sizes
+from hil.paper.scenario import rayleigh
+from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.experiment.schema import Channels, FilterSettings, Process
 from testbed.experiment.writer import changed_keys
 from testbed.frame import Layout
+from testbed.seeds import stream
 
 POLICIES = ("equal", "equal-limits", "sum-power")  # the paper's three
 _FEW = 4  # nodes. A bench of so few is measured at every count, and a larger one at powers of two.
 _EXPECTED = ("policy.kind", "simulator.fading", "air.emulate")  # These go without saying.
+WARM_UP = 4  # fades that come first and are not scored, while the trackers learn the pace
+_DELAYS_A_FADE = 8.0  # of the loop's feedback delay on an idle host
+_STEPS_A_FADE = 64  # on `model`, which has no delay
+_ROWS_A_FADE = 32
+_PEAK = 10**0.5  # Emulation has 10 dB in hand, which Rayleigh fading exceeds once in 22,000 draws.
 
 
 def as_in_the_paper(experiment: Experiment) -> tuple[Experiment, list[str]]:
@@ -68,3 +75,34 @@ def with_fades(point: Experiment, draws: int, path: Path) -> Experiment:
     channels = Channels(trace=str(path), interval=interval)
     simulator = replace(point.simulator, channels=channels, doppler=0.0, path_loss_exponent=1.0)
     return replace(point, simulator=simulator)
+
+
+def steps_a_fade(experiment: Experiment) -> int:
+    """From one draw to the next. `simulator.doppler`, if it is set, gives the pace."""
+    if not experiment.has_samples:
+        return _STEPS_A_FADE
+    layout, doppler = Layout(experiment.air, len(experiment.nodes)), experiment.simulator.doppler
+    seconds = 1 / (2 * doppler) if doppler else _DELAYS_A_FADE * layout.idle_delay
+    return max(1, round(seconds * layout.step_rate))
+
+
+def rows_a_fade(experiment: Experiment) -> int:
+    return _ROWS_A_FADE if experiment.has_samples else _STEPS_A_FADE
+
+
+def fades(seed: int, nodes: int, draws: int, rows: int) -> Complex:
+    """[(WARM_UP + draws) * rows + 1, nodes], of unit mean power. Every `rows`-th is a new draw.
+
+    The rows between are the draws' band-limited interpolation, which is Rayleigh too. A node's
+    fades do not depend on how many nodes there are, so all the points of a figure share them.
+    """
+    count = (WARM_UP + draws) | 1  # An odd count has no line at the band's very edge.
+    drawn = np.stack([rayleigh(stream(seed, "fading", i), (count,)) for i in range(nodes)], axis=1)
+    # As in the simulator, the path loss is exact.
+    drawn /= np.sqrt(np.mean(abs(drawn) ** 2, axis=0))
+    drawn[0] /= abs(drawn[0])  # The nodes join on the first row, so it is no deep fade.
+    spectrum = np.zeros((count * rows, nodes), complex)
+    spectrum[np.arange(count) - count // 2] = np.fft.fftshift(np.fft.fft(drawn, axis=0), axes=0)
+    values = np.fft.ifft(spectrum, axis=0) * rows
+    values = values.take(np.arange((WARM_UP + draws) * rows + 1), axis=0, mode="wrap")
+    return values / np.maximum(abs(values) / _PEAK, 1)

@@ -11,7 +11,7 @@ import msgspec
 from hil.paper.figures import require_free
 from hil.paper.measure import Measured
 from hil.runs.output import lock, write_whole
-from hil.sweep.places import places, wherever
+from hil.studies.sweep.places import places, wherever
 from testbed.errors import DAMAGE, InputError, explained
 from testbed.experiment import Experiment
 from testbed.release import release

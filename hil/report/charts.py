@@ -12,8 +12,9 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from hil.report.markup import Html, short, swatch, tag
+from hil.report.markup import Html, swatch, tag
 from hil.runs.views.track import BLUE, GREEN, ORANGE, Key, drawable, mark_figure
+from testbed.errors import short
 
 RED = "#f9dede"
 _PALETTE = [BLUE, ORANGE, GREEN, "#c8374a", "#8452c4", "#8a5a44", "#d65db1", "#5f6b7a"]

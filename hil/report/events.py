@@ -2,8 +2,9 @@
 
 from collections import Counter, defaultdict, deque
 
-from hil.report.markup import Html, join, number, short, table, tag
+from hil.report.markup import Html, join, number, table, tag
 from hil.runs.reading.run import Run
+from testbed.errors import short
 from testbed.recording.format import Event, EventKind
 
 _LISTED = 150  # events that are listed from the start of the run, and as many from its end

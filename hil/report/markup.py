@@ -4,8 +4,6 @@ import html
 import math
 from collections.abc import Iterable, Sequence
 
-from testbed.errors import printable
-
 
 class Html(str):
     """A string that is already markup, and so must not be escaped."""
@@ -36,13 +34,6 @@ def tiles(boxes: Iterable[Sequence[str]]) -> Html:
 
 def swatch(colour: str, label: str) -> Html:
     return tag("span", tag("i", style=f"background:{colour}"), label, class_="key")
-
-
-def short(value: object, most: int = 200) -> str:
-    """Text from a run directory, of bounded length and with no control characters."""
-    text = str(value)
-    kept = printable(text[:most])
-    return kept + "…" * (len(text) > most)
 
 
 def number(value: object, style: str = ".4g") -> str:

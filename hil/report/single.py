@@ -6,13 +6,14 @@ import numpy as np
 
 from hil.report.charts import Line, chart, colours, framed
 from hil.report.events import events_section
-from hil.report.markup import Html, join, number, short, swatch, table, tag, tiles
-from hil.report.sums import sums_section
+from hil.report.markup import Html, join, number, swatch, table, tag, tiles
 from hil.runs.reading.digest import Digest
 from hil.runs.reading.run import Run
+from hil.runs.reading.sums import decibels, sum_figures
 from hil.runs.views.table import assumption, erased_by
 from hil.runs.views.terms import Terms, with_unit
 from hil.runs.views.track import BLUE, GREEN, INK, ORANGE, Track, draw_track, drawable, read_track
+from testbed.errors import short
 from testbed.experiment import dumps
 from testbed.recording.format import EventKind
 from testbed.recording.provenance import read_provenance
@@ -21,6 +22,8 @@ _LAST = 300  # the number of steps, at the end of the run, that get a chart of t
 _MOST_POINTS = 2500
 _MOST_NOTES = 20
 _MOST_AGENTS = 300
+_LISTED = 200  # calls
+_MOST_CALLS = 2000
 
 
 def run_section(run: Run, digest: Digest, label: str) -> Html:
@@ -62,7 +65,7 @@ def _warnings(run: Run) -> list[Html]:
     notes: dict[tuple[str | None, str], str] = {}
     for event in run.events():
         node = f"Node {event.node}: " if event.node else ""
-        if event.kind == EventKind.WARNING and len(notes) < _MOST_NOTES:
+        if event.is_warning and len(notes) < _MOST_NOTES:
             notes.setdefault((event.node, event.text), f"Warning. {node}{event.text}")
         elif event.kind == EventKind.LEFT_OUT and len(notes) < _MOST_NOTES:
             when = f"at {number(event.time, '.2f')} s"
@@ -206,3 +209,39 @@ def _settings(run: Run) -> Html:
             tag("details", tag("summary", "Experiment file"), tag("pre", dumps(run.experiment))),
         ]
     )
+
+
+def sums_section(run: Run) -> Html:
+    figures, calls = sum_figures(run.sums), run.sums
+    causes = ", ".join(f"{short(x, 40)} {n:,}" for x, n in list(figures["repeats"].items())[:12])
+    expected = f"{number(figures['expected_nmse_db'], '.1f')} dB expected"
+    boxes = [
+        ("Calls", number(figures["calls"]), f"{figures['failed_calls']} failed"),
+        ("NMSE (dB)", number(figures["nmse_db"], ".1f"), expected),
+        ("Numbers a second", number(figures["numbers_per_second"], ",.0f"), "of air, in the calls"),
+        ("Frames", number(figures["frames"]), f"sent again: {causes or 'none'}"),
+    ]
+    shown = calls[:: -(-len(calls) // _MOST_CALLS)]
+
+    def plot(title: str, scale: str, *series: tuple[str, str, list]) -> Html:
+        x = np.array([call.call for call in shown], float)
+        lines = [Line(label, colour, x, np.array(y, float)) for label, colour, y in series]
+        return chart(title, lines, scale=scale, across="call", mark=run.mark)
+
+    measured = ("measured", BLUE, [decibels(x.mse, x.mean_square) for x in shown])
+    stated = ("expected", ORANGE, [decibels(x.expected_mse, x.mean_square) for x in shown])
+    charts = [
+        plot("NMSE (dB)", "free", measured, stated),
+        plot("Air time (s)", "size", ("", BLUE, [x.air_time or None for x in shown])),
+    ]
+    head = ("Call", "Length", "Nodes", "Air time (s)", "Repeats", "NMSE (dB)", "Expected (dB)", "")
+    rows = [
+        (
+            *map(number, (x.call, x.length, len(x.nodes), x.air_time, sum(x.repeats.values()))),
+            *(number(decibels(error, x.mean_square), ".1f") for error in (x.mse, x.expected_mse)),
+            short(x.failure, 300),
+        )
+        for x in calls[:_LISTED]
+    ]
+    listing = tag("details", tag("summary", f"The first {len(rows)} calls"), table(head, rows))
+    return join([tiles(boxes), tag("h3", "Sums"), tag("div", *charts, class_="charts"), listing])

@@ -1,7 +1,7 @@
 """The physics of a simulated bench: its radios, the channels between them, and their faults.
 
-Nothing here knows a wall clock or a socket. `hil.loopback.lockstep` and `hil.sim.pacing` decide
-when time advances.
+Nothing here knows a wall clock or a socket. `hil.backends.loopback.lockstep` and
+`hil.sim.pacing` decide when time advances.
 """
 
 import math

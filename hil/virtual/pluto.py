@@ -10,11 +10,19 @@ from hil.sim.pacing import Unplugged
 from hil.sim.radio import SimRadio
 from hil.virtual.clocks import REFERENCE
 from hil.virtual.dds import UNIT, Dds
-from hil.virtual.description import describe
 from hil.virtual.registers import Registers
 from hil.virtual.streams import Stream
 from hil.virtual.transceiver import Transceiver
-from hil.virtual.tree import Attribute, Attributes, Channel, Device, Refused, fixed, number
+from hil.virtual.tree import (
+    Attribute,
+    Attributes,
+    Channel,
+    Device,
+    Refused,
+    describe,
+    fixed,
+    number,
+)
 from hil.virtual.variant import Variant
 from testbed.arrays import Ints
 

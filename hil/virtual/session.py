@@ -13,10 +13,9 @@ from typing import IO
 import numpy as np
 
 from hil.sim.pacing import Unplugged
-from hil.virtual.arguments import exactly, find, group_of, whole
 from hil.virtual.pluto import VirtualPluto
 from hil.virtual.streams import LARGEST_BLOCK, Stream, from_wire, sample_size, to_wire
-from hil.virtual.tree import Attribute, Refused
+from hil.virtual.tree import Attribute, Attributes, Refused
 
 LONGEST_LINE = 1024  # bytes
 LONGEST_VALUE = 65536  # bytes
@@ -201,3 +200,36 @@ class IiodSession:
 
 def _value(attribute: Attribute) -> bytes:
     return f"{attribute.read()}\0".encode()
+
+
+def exactly(count: int, words: list[str]) -> list[str]:
+    if len(words) != count:
+        raise Refused
+    return words
+
+
+def whole(word: str) -> int:
+    if not word.isdecimal():
+        raise Refused
+    return int(word)
+
+
+def group_of(pluto: VirtualPluto, words: list[str]) -> tuple[Attributes, list[str]]:
+    """Parse "device [INPUT ch | OUTPUT ch | DEBUG | BUFFER]" at the start of `words`.
+
+    Returns the attributes that it names, and the remaining words.
+    """
+    device = pluto.device(*exactly(1, words[:1]))
+    kind = words[1].upper() if len(words) > 1 else ""
+    if kind in ("INPUT", "OUTPUT") and len(words) > 2:
+        return device.channel(words[2], kind == "OUTPUT").attributes, words[3:]
+    if kind in ("DEBUG", "BUFFER"):
+        return device.debug if kind == "DEBUG" else device.buffer, words[2:]
+    return device.attributes, words[1:]
+
+
+def find(group: Attributes, rest: list[str]) -> Attribute:
+    (name,) = exactly(1, rest)
+    if name not in group:
+        raise Refused(errno.ENOENT)
+    return group[name]

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from hil.sim.radio import SimRadio
 from hil.sim.settings import Settings
 from hil.virtual import clocks
-from hil.virtual.calibration import Calibration
 from hil.virtual.clocks import REFERENCE, Fir
 from hil.virtual.registers import Registers
 from hil.virtual.tree import (
@@ -28,6 +27,9 @@ XO_RANGE = (REFERENCE - 8000, REFERENCE + 8000)  # Hz: 200 ppm
 GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 CHIP_MODES = ("sleep", "wait", "alert", "fdd")
 SWITCH = ("0", "1")
+MODES = ("auto", "manual", "manual_tx_quad")
+COMMANDS = ("tx_quad", "rf_dc_offs", "rssi_gain_step")  # each runs once, and leaves the mode
+_FAR = 100e6  # Hz that the TX LO may move before `auto` calibrates again
 
 
 class Transceiver:
@@ -222,3 +224,32 @@ def _port(name: str, widest: int, changed: Callable[[], None]) -> Attributes:
         "rf_port_select": stored(name, [name]),  # a Pluto allows no other port
         "rf_port_select_available": fixed(name),
     }
+
+
+class Calibration:
+    def __init__(self, send_tones: Callable[[], None], tx_lo: Callable[[], float]) -> None:
+        self._send_tones, self._tx_lo = send_tones, tx_lo
+        self._mode = "auto"
+        self._tuned_at = tx_lo()  # Hz, when `auto` last followed the LO
+
+    def attributes(self) -> Attributes:
+        return {
+            "calib_mode": Attribute(lambda: self._mode, self._write),
+            "calib_mode_available": fixed(" ".join(MODES + COMMANDS)),
+        }
+
+    def filters_changed(self) -> None:
+        """The rate, the FIR or a bandwidth was written, be it with the value that it had."""
+        if self._mode != "manual_tx_quad":
+            self._send_tones()
+
+    def retuned(self) -> None:
+        if self._mode == "auto" and abs(self._tx_lo() - self._tuned_at) > _FAR:
+            self._tuned_at = self._tx_lo()
+            self._send_tones()
+
+    def _write(self, text: str) -> None:
+        if choice(text, MODES + COMMANDS) in MODES:
+            self._mode = text
+        elif text == "tx_quad":
+            self._send_tones()

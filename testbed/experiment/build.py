@@ -6,8 +6,7 @@ from msgspec import NODEFAULT
 
 from testbed.errors import InputError
 from testbed.experiment.keys import Key, KeyPath, dotted, keys_of, unknown_key
-from testbed.experiment.options import parse_option
-from testbed.experiment.scalars import parse_scalar
+from testbed.experiment.scalars import parse_option, parse_scalar
 from testbed.experiment.tree import Item
 from testbed.inputs.text import shown
 

@@ -9,7 +9,7 @@ from msgspec import NODEFAULT
 
 from testbed.experiment.build import children, refusal
 from testbed.experiment.keys import ROOT, Key, KeyPath, keys_of, not_among, unknown_key
-from testbed.experiment.options import format_option
+from testbed.experiment.scalars import format_option
 from testbed.experiment.schema import Section
 from testbed.experiment.tree import Item, Origin, parse
 from testbed.experiment.writer import format_text

@@ -4,6 +4,7 @@ import math
 import operator
 import re
 from pathlib import Path
+from typing import Any
 
 from testbed.errors import InputError, explained
 from testbed.experiment.keys import Key, not_among
@@ -12,6 +13,13 @@ from testbed.inputs.text import shown
 
 _MOST_CHARACTERS = 4096
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True)
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_REAL = rf"(?:{_DIGITS}(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_WHOLE = re.compile(rf"[+-]?{_DIGITS}")
+_NUMBER = re.compile(rf"[+-]?{_REAL}")
+_COMPLEX = re.compile(rf"(?:[+-]?{_REAL} ?[+-] ?|[+-]?){_REAL}j")
+_MOST_DIGITS = 200
+_WORDS: dict[str, Any] = {"true": True, "yes": True, "on": True}
 _TRUTH |= dict.fromkeys(("false", "no", "off", "0"), False)
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
@@ -85,3 +93,37 @@ def _path(text: str, folder: Path | None) -> str:
 
 def _path_text(text: str) -> str:
     return _text(text.translate(BYTES_AS_TEXT)).translate(_TEXT_AS_BYTES)
+
+
+_WORDS |= {"false": False, "no": False, "off": False, "null": None, "~": None, "": None}
+_WORDS |= {f"{sign}{dot}inf": float(f"{sign}inf") for sign in ("", "+", "-") for dot in ("", ".")}
+
+
+def parse_option(text: str) -> Any:
+    """Text without quotes as a number, a boolean or None, if it looks like one."""
+    if text == "None":
+        return None
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if len(text) > _MOST_DIGITS:
+        return text
+    number = text.replace("\u2212", "-")  # a minus sign pasted from a paper
+    if _WHOLE.fullmatch(number):
+        return int(number)
+    if _NUMBER.fullmatch(number):
+        if math.isinf(float(number)):
+            raise InputError(f"{shown(text)} is too large; write inf, or quote it if it is text")
+        return float(number)
+    return parse_complex(number) if _COMPLEX.fullmatch(number) else text
+
+
+def format_option(value: Any) -> str:
+    """A number, a boolean or None as text that reads back with the same type and value."""
+    value = value.item() if hasattr(value, "item") else value  # NumPy's scalars
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    if isinstance(value, int | float | complex) and value == value:
+        return repr(value).strip("()")
+    raise InputError(
+        f"a value must be a number, a boolean, text, a list or a map, not {shown(repr(value))}"
+    )

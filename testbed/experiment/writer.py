@@ -8,9 +8,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from testbed.experiment.keys import ROOT, Key, KeyPath, dotted, keys_of
-from testbed.experiment.options import format_option
 from testbed.experiment.random_nodes import has_drawn_nodes
-from testbed.experiment.scalars import BYTES_AS_TEXT
+from testbed.experiment.scalars import BYTES_AS_TEXT, format_option
 from testbed.experiment.schema import Experiment
 from testbed.experiment.units import format_complex, format_number
 

@@ -12,13 +12,20 @@ from numpy.typing import NDArray
 
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
-from testbed.inputs.cells import LIST, WHITESPACE, is_failure, is_missing, number, split
+from testbed.inputs.cells import (
+    LIST,
+    WHITESPACE,
+    is_failure,
+    is_missing,
+    number,
+    split,
+    without_suffixes,
+)
 from testbed.inputs.choices import NO_CHOICES, Choices
 from testbed.inputs.dialect import BLANK, COMMENTS, SAMPLE_LINES, detect
 from testbed.inputs.grids import is_workbook, transposed, workbook_lines
 from testbed.inputs.headers import Signal, counts_rows, part_of, signals, unit_in
 from testbed.inputs.index import LEAST_ROWS
-from testbed.inputs.suffixes import without_suffixes
 from testbed.inputs.text import MIB, read_text, require_file, shown
 
 MOST_BYTES = 512 * MIB

@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,6 +11,7 @@ from testbed.errors import RadioBusyError
 from testbed.experiment.schema import Air
 from testbed.radio import locks
 from testbed.radio.interface import RxRadio, TxRadio
+from testbed.recording.format import Event, OnEvent
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Driver(ABC):
     """
 
     how_to_wake = ""  # is shown after a run, if the radio would otherwise seem to be broken
-    may_refuse = False  # Its owner may refuse a run, and so is asked before any radio is touched.
+    served_by = ""  # the address of the `testbed host` that has the radio, if it is not here
 
     def __init__(self, address: str, label: str) -> None:
         """`label` names the radio in messages, as "fusion center" or "node door"."""
@@ -88,6 +89,9 @@ class Driver(ABC):
         except RadioBusyError as error:
             return State(info, on, str(error))
 
+    def require_allowed(self) -> None:  # noqa: B027
+        """Raise the refusal of the radio's host, if it would refuse the run. Nothing is touched."""
+
     def require_idle(self) -> None:  # noqa: B027
         """Raise RadioBusyError if the radio shows that a program is streaming on it."""
 
@@ -111,27 +115,32 @@ class Driver(ABC):
             yield
 
 
-_warning_listeners: list[Callable[[str], None]] = []
+_warning_listeners: list[OnEvent] = []
 
 
-def warn(text: str) -> None:
+def warn(text: str, code: str = "driver") -> None:
     """Report something odd about a radio. In a run, the user sees it and the log keeps it."""
     for listener in _warning_listeners:
-        listener(text)
+        listener(Event.warning(code, text))
 
 
 @contextmanager
-def reporting_warnings(listener: Callable[[str], None]) -> Iterator[None]:
-    """Give `listener` each warning of this process's radios as it arises, and each text once."""
-    told: set[str] = set()
+def reporting_events(on_event: OnEvent) -> Iterator[None]:
+    """Give `on_event` each warning of this process's radios as it arises, and each only once."""
+    told: set[Event] = set()
 
-    def tell(text: str) -> None:
-        if text not in told:
-            told.add(text)
-            listener(text)
+    def tell(event: Event) -> None:
+        if event not in told:
+            told.add(event)
+            on_event(event)
 
     _warning_listeners.append(tell)
     try:
         yield
     finally:
         _warning_listeners.remove(tell)
+
+
+def reporting_warnings(listener: Callable[[str], None]) -> AbstractContextManager[None]:
+    """The same as `reporting_events`, for a listener that takes the text alone."""
+    return reporting_events(lambda event: listener(event.text))

@@ -28,7 +28,7 @@ def driver_for(uri: str, label: str, experiment: Experiment | None) -> Driver:
 def reserved(radios: Sequence[Driver], visit: bool = True) -> Iterator[None]:
     """Refuse a radio that is in use before any is changed, and keep other runs off them all."""
     with ExitStack() as held:
-        in_order = sorted(radios, key=lambda radio: not radio.may_refuse)
+        in_order = sorted(radios, key=lambda radio: not radio.served_by)
         for kind in dict.fromkeys(type(radio) for radio in in_order):
             held.enter_context(kind.reserved([x for x in radios if type(x) is kind], visit))
         yield

@@ -4,6 +4,8 @@ The logs are flat arrays of fixed-size little-endian records, only ever appended
 whatever has reached the disk can be read after a crash.
 """
 
+import re
+from collections.abc import Callable
 from enum import StrEnum
 from typing import Literal
 
@@ -76,14 +78,60 @@ class EventKind(StrEnum):
     CAPTURE_GAP = "capture gap"
 
 
+# These kinds say that a run gave less than it was asked for. The others only tell what happened.
+_WARNING_KINDS = {
+    EventKind.WARNING,
+    EventKind.CLIPPING,
+    EventKind.CAPTURE_GAP,
+    EventKind.KILLED,
+    EventKind.RADIO,
+    EventKind.SOURCE,
+}
+
+
 class Event(msgspec.Struct, frozen=True):
+    """Something that happened in a run. Make a new one with `of` or `warning`."""
+
     time: float | None  # s of air since step 0; None before it
     kind: str  # an EventKind, unless a later release wrote it
     node: str | None
     text: str
+    code: str | None = None  # a stable name for what happened; None in runs before 0.4.0
+    severity: str = ""  # info, warning or error. If it is not given, it follows from the kind.
 
     def __post_init__(self) -> None:
         msgspec.structs.force_setattr(self, "text", storable(self.text))
+        if not self.severity:
+            severity = "warning" if self.kind in _WARNING_KINDS else "info"
+            msgspec.structs.force_setattr(self, "severity", severity)
+
+    @classmethod
+    def of(
+        cls, kind: EventKind, text: str, node: str | None = None, time: float | None = None
+    ) -> "Event":
+        """An event whose kind says what happened, and so is its code too."""
+        return cls(time, kind, node, text, kind.replace(" ", "_"))
+
+    @classmethod
+    def warning(
+        cls, code: str, text: str, node: str | None = None, time: float | None = None
+    ) -> "Event":
+        """An event of the kind `warning`. docs/faults.md lists the codes."""
+        return cls(time, EventKind.WARNING, node, text, code)
+
+    @property
+    def is_warning(self) -> bool:
+        return self.severity != "info"
+
+    @property
+    def message(self) -> str:
+        """The text, after the name of the node if the text does not begin with that name."""
+        if not self.node or re.match(rf"node {re.escape(self.node)}(?![\w-])", self.text):
+            return self.text
+        return f"node {self.node}: {self.text}"
+
+
+OnEvent = Callable[[Event], None]
 
 
 class SumRecord(msgspec.Struct):

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 
 import hil
 from fc.center import FusionCenter
-from hil.capture import journal
-from hil.experiment import run_experiment
+from hil.launch.run import run_experiment
+from hil.runs.capture import journal
 from testbed.link import messages
 from tests.helpers import SHARED_CLOCK
 

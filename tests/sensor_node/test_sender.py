@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sensor_node.sender import Sender
+from sensor_node.modulator import Sender
 from sensor_node.sources import source_for
 from testbed.experiment import load
 from testbed.frame import Layout

@@ -178,7 +178,7 @@ def test_with_no_writable_cache_the_message_gives_a_cure_that_works(package):
     cured = nowhere | {"NUMBA_CACHE_DIR": str(package / "cache")}
     program = """
 from hil.cli.display import Display
-from hil.progress import Compiling
+from hil.process.progress import Compiling
 from testbed.compiled import on_compiling
 from testbed.experiment import load
 from trial import kernels

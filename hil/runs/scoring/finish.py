@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from hil.progress import FUSION_CENTER, Timing
+from hil.process.progress import FUSION_CENTER, Timing
 from hil.runs.output import write_whole
 from hil.runs.reading.run import Run
 from hil.runs.summary import summarise

@@ -12,7 +12,7 @@ import numpy as np
 from fc.access import access_of
 from fc.estimation.filtering import Filter
 from fc.kalman import Filtered, Measurement
-from hil.progress import Notice, Notify, Progress, Seated
+from hil.process.progress import Notice, Notify, Progress, Seated
 from hil.runs.feed import STEP, Feed
 from hil.runs.news import Newsreader
 from hil.runs.writing.monitor import Monitor

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from hil.progress import Listener, Logged, Notice, Seated, Status, Timing
+from hil.process.progress import Listener, Logged, Notice, Seated, Status, Timing
 from hil.runs.output import write_whole
 from testbed.errors import RunError, printable
 from testbed.recording import format as fmt

@@ -1,12 +1,12 @@
 """The ADALM-Pluto driver, on pyadi-iio. libiio is loaded only when a radio is opened or listed."""
 
 from testbed.radio.driver import Info, reporting_warnings
-from testbed.radio.pluto.bench import check_distinct, identify, require_idle, silence
 from testbed.radio.pluto.power import HOW_TO_WAKE
 from testbed.radio.pluto.receiver import PlutoRx
 from testbed.radio.pluto.reservation import reserved
 from testbed.radio.pluto.transmitter import PlutoTx
 from testbed.radio.pluto.usb import UsbRadio, list_usb
+from testbed.radio.pluto.visits import check_distinct, identify, require_idle, silence
 
 __all__ = [
     "HOW_TO_WAKE",

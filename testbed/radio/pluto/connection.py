@@ -93,10 +93,10 @@ class Connection:
         except (KeyError, OSError):
             return False
 
-    def warn(self, text: str) -> None:
+    def warn(self, text: str, code: str = "driver") -> None:
         if (warning := f"{self.name}: {text}") not in self.warnings:
             self.warnings.append(warning)
-            warn(warning)
+            warn(warning, code)
 
     @contextlib.contextmanager
     def talking(self, doing: str, beside_stream: bool = False) -> Iterator[None]:

@@ -7,7 +7,7 @@ from testbed.experiment.schema import Air
 from testbed.radio import pluto
 from testbed.radio.driver import Driver, Info
 from testbed.radio.pluto import PlutoRx, PlutoTx
-from testbed.radio.pluto.bench import is_on
+from testbed.radio.pluto.visits import is_on
 
 
 class PlutoDriver(Driver):

@@ -6,8 +6,8 @@ import pytest
 
 import hil
 from hil.backends import backend_for
-from hil.check.radios import visit
-from hil.loopback.realtime import RealTime
+from hil.backends.loopback.realtime import RealTime
+from hil.lab.check.radios import visit
 from hil.sim.live import LiveBench
 from testbed.radio.drivers import reserved
 
@@ -15,7 +15,7 @@ from testbed.radio.drivers import reserved
 DRIVER = """
 from pathlib import Path
 
-from hil.loopback.client import AirClient
+from hil.backends.loopback.client import AirClient
 from testbed.radio.driver import Driver, Info, warn
 
 

@@ -77,12 +77,12 @@ def test_only_the_choice_and_the_rules_ask_for_a_backends_name():
     assert asking == {"hil/backends/__init__.py"}
     users = importers(*(kind.__module__ for kind in BACKENDS.values()))
     # `testbed off` silences the file's real radios, whatever its backend is.
-    assert {path for path in users if not path.startswith("hil/backends/")} == {"hil/cli/bench.py"}
+    assert {path for path in users if not path.startswith("hil/backends/")} == {"hil/cli/lab.py"}
 
 
 def test_the_harness_reaches_radios_through_their_interface():
     users = {path for path in importers("testbed.radio.pluto") if "testbed/radio/" not in path}
-    assert users == {"hil/cli/bench.py", "hil/pytest_plugin.py"}
+    assert users == {"hil/cli/lab.py", "hil/pytest_plugin.py"}
 
 
 @pytest.mark.parametrize("name", get_args(get_type_hints(Experiment)["backend"]))

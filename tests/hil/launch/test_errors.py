@@ -5,8 +5,8 @@ import queue
 import pytest
 
 import hil
-from hil.jobs import Job
-from hil.launch.process import Child, end_all
+from hil.launch.children import Child, end_all
+from hil.process.jobs import Job
 from testbed import errors
 
 ROLE = """

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from hil.progress import Notice
+from hil.process.progress import Notice
 from hil.runs.reading.run import Run
 from hil.runs.writing.recorder import Recorder
 from hil.virtual import Variant

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from hil.experiment import run_experiment
+from hil.launch.run import run_experiment
 from testbed.experiment import load
 
 NAMES = ["=1+1", 'a,"b"; c', "Küche <i>$x^", "01"]

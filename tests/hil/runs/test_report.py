@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hil
-from hil.experiment import run_experiment
+from hil.launch.run import run_experiment
 from hil.report import write_report
 from hil.runs.reading.digest import Bins, digest
 from testbed.errors import InputError

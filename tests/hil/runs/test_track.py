@@ -9,8 +9,8 @@ from hil.report import write_report
 from hil.runs.feed import Update
 from hil.runs.views.plot import track_figure
 from hil.runs.views.terms import Terms
-from hil.watch.history import History
-from hil.watch.picture import Picture
+from hil.runs.watch.history import History
+from hil.runs.watch.picture import Picture
 
 
 @pytest.mark.parametrize("real", [False, True])

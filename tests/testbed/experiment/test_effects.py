@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hil.experiment import run_experiment
+from hil.launch.run import run_experiment
 from testbed.experiment import load, override
 from testbed.experiment.effects import ignored_changes, ignored_keys
 from testbed.experiment.lab import on_radios

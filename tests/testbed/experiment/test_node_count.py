@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hil.traces.trace import load_trace
+from hil.channels.traces.trace import load_trace
 from testbed.errors import InputError
 from testbed.experiment import dumps, load, loads
 

@@ -10,7 +10,7 @@ import pytest
 from hil.virtual.tree import Attribute
 from testbed.errors import RadioError
 from testbed.radio.pluto import PlutoRx, PlutoTx
-from testbed.radio.pluto.pusher import Pusher
+from testbed.radio.pluto.transmitter import Pusher
 from tests.helpers import wait_for
 
 DAC = "cf-ad9361-dds-core-lpc"
@@ -113,7 +113,7 @@ def test_a_push_overlaps_the_work_only_where_both_hardly_fit(
         np.cumsum([[5e-4, 1.3e-3 * dilation if k < 2 else period - 5e-4] for k in range(80)])
     )
     monkeypatch.setattr(
-        "testbed.radio.pluto.pusher.time", SimpleNamespace(perf_counter=ticks.__next__)
+        "testbed.radio.pluto.transmitter.time", SimpleNamespace(perf_counter=ticks.__next__)
     )
     for k in range(80):
         pusher(k)
@@ -126,7 +126,7 @@ def test_overlapped_blocks_reach_the_wire_as_pyadis_own_do(rig, monkeypatch):
     sent = []
     monkeypatch.setattr(rig.bench, "write", lambda _, iq, asked: sent.append(iq[0].tolist()))
     monkeypatch.setattr("testbed.radio.pluto.flags.attribute_time", lambda _: 5e-4)
-    monkeypatch.setattr("testbed.radio.pluto.pusher._USUAL_WORK", 1.0)
+    monkeypatch.setattr("testbed.radio.pluto.transmitter._USUAL_WORK", 1.0)
     with PlutoTx(rig.uri, rig.air, -10, background=True, overlap=True) as tx:
         for k in range(8):
             tx.write(np.full(rig.air.block, (k - 2j * k) / 2048, np.complex64))

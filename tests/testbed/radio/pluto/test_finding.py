@@ -7,7 +7,7 @@ import pytest
 
 from hil.virtual.pluto import serial_of
 from testbed.errors import InputError, RadioError
-from testbed.radio.pluto import bench, check_distinct, connection, identify, list_usb, silence, usb
+from testbed.radio.pluto import check_distinct, connection, identify, list_usb, silence, usb, visits
 from testbed.radio.pluto.address import resolve
 
 PLUTO = "0456:b673 (Analog Devices Inc. PlutoSDR (ADALM-PLUTO)), serial="
@@ -81,9 +81,9 @@ def test_unknown_host_never_reaches_libiio(nothing_opens):
 
 
 def test_libiio_is_given_numeric_hosts(hosts):
-    hosts["bench.invalid"] = "127.0.0.1"
-    assert resolve("ip:bench.invalid:1234").uri == "ip:127.0.0.1:1234"
-    assert resolve("ip:bench.invalid").uri == "ip:127.0.0.1"
+    hosts["visits.invalid"] = "127.0.0.1"
+    assert resolve("ip:visits.invalid:1234").uri == "ip:127.0.0.1:1234"
+    assert resolve("ip:visits.invalid").uri == "ip:127.0.0.1"
     assert resolve("ip:[::1]:1234").uri == "ip:[::1]:1234"
 
 
@@ -101,18 +101,18 @@ def test_identify_changes_nothing_and_gives_the_live_correction(rig):
     [
         ("serial:aaa111", "usb:1.4.5"),
         ("usb:1.4", "usb:01.4.5"),
-        ("ip:bench.invalid", "ip:127.0.0.1:30431"),
+        ("ip:visits.invalid", "ip:127.0.0.1:30431"),
     ],
 )
 def test_two_spellings_of_one_radio_are_refused(nothing_opens, hosts, uris):
-    hosts["bench.invalid"] = "127.0.0.1"
+    hosts["visits.invalid"] = "127.0.0.1"
     with pytest.raises(InputError, match=r"fc \(.* and node a \(.* are one radio"):
         check_distinct(dict(zip(["fc", "node a"], uris, strict=True)))
 
 
 def test_one_radio_on_usb_and_ip_is_refused(nothing_opens, monkeypatch):
     monkeypatch.setattr(
-        bench, "_identify", lambda a: connection.Info("", "", "aaa111", None, a.uri)
+        visits, "_identify", lambda a: connection.Info("", "", "aaa111", None, a.uri)
     )
     with pytest.raises(InputError, match="one radio, with the serial aaa111"):
         check_distinct({"fc": "usb:1.4.5", "node a": "ip:127.0.0.1:1234"})

@@ -7,7 +7,7 @@ import sys
 import pytest
 import yaml
 
-from hil.cli.bench import radios
+from hil.cli.lab import radios
 from testbed.errors import RadioError
 from testbed.radio.pluto import sysfs, usb
 from testbed.radio.pluto.address import resolve

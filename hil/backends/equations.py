@@ -1,0 +1,191 @@
+"""The `model` backend: the paper's equations, one value a step, with the live filter."""
+
+import copy
+import math
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+
+from fc.access import Slots, access_of
+from fc.control.instant import InstantPolicy
+from fc.estimation.filtering import Filter
+from fc.kalman import Measurement
+from hil.channels.traces.trace import load_trace
+from hil.process.progress import Compiling, Interrupted, Notify, Timing
+from hil.runs.writing.log import RunLog
+from hil.sim.fading import Fading
+from sensor_node.safety import Excess
+from sensor_node.sources import RecordedSource, SimulatedSource
+from testbed.arrays import Complex, Real
+from testbed.compiled import on_compiling
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.model import Series, WhiteNoise, coherence
+from testbed.payload import payload_of
+from testbed.recording import format as fmt
+from testbed.recording.erasure import Erasure
+from testbed.recording.writer import Appender
+
+_CHUNK = 2048  # steps at a time
+_SHORT_CHUNK = 32  # where a solver is called for each step, or the nodes' limits must keep up
+
+
+def run_model(
+    experiment: Experiment,
+    folder: Path,
+    notify: Notify,
+    interrupted: Interrupted,
+    feed: bool = True,
+) -> None:
+    first, air_time = 0, 0.0
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(RunLog(experiment, folder, notify, feed)))
+        stack.enter_context(on_compiling(lambda kept: notify(Compiling(kept))))
+        model, began, truth = _Model(experiment), time.monotonic(), None
+        if any(node.sensor for node in experiment.nodes):
+            log.warn("`model` reads no sensors: it tracks the generated process")
+        if experiment.simulator.channel_error:
+            truth = stack.enter_context(closing(Appender(folder / fmt.TRUTH)))
+        while first != experiment.steps and not interrupted():
+            count = min(model.chunk, (experiment.steps or first + model.chunk) - first)
+            air_time = model.run(first, count, log, truth)
+            first += count
+            # A run with no end keeps to the air's pace, or it would fill the disk in minutes.
+            while (
+                experiment.steps is None
+                and time.monotonic() - began < air_time
+                and not interrupted()
+            ):
+                time.sleep(0.02)
+    notify(Timing(air_time, time.monotonic() - began, 0.0))
+
+
+class _Model:
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment, nodes, seed = experiment, experiment.nodes, experiment.seed
+        self._layout = layout = Layout(experiment.air, len(nodes))
+        self._channels = load_trace(experiment) or Fading(experiment)
+        source = RecordedSource if experiment.process.readings else SimulatedSource
+        self._sources = [source(experiment, i) for i in range(len(nodes))]
+        self._excesses = [Excess(layout.step_rate) for _ in nodes]
+        slots = [()] if layout.access.adds_in_air else [(i,) for i in range(len(nodes))]
+        variance = experiment.fc.noise_variance
+        self._fc_noises = [WhiteNoise(variance, seed, "receiver", *slot) for slot in slots]
+
+        self._share = share = experiment.simulator.channel_error
+        loss = (
+            np.array([node.distance for node in nodes]) ** -experiment.simulator.path_loss_exponent
+        )
+        self._error = share * loss**2  # of the best linear estimate of a channel of that power
+        spreads = enumerate((1 - share) * self._error)
+        self._estimate_noises = [WhiteNoise(v, seed, "pilot", i) for i, v in spreads]
+
+        self._planner = InstantPolicy(experiment, self._error)
+        self._policy = policy = self._planner.policy
+        self._access, self._filter = access_of(experiment), Filter(experiment)
+        self._predicts = payload_of(experiment).predicts
+        self._frozen = self._channels.frozen and not share and not policy.is_custom
+        quick = (self._frozen or policy.takes_batches) and not self._predicts
+        self.chunk = _CHUNK if quick else _SHORT_CHUNK
+
+    def run(self, first: int, count: int, log: RunLog, truth: Appender | None) -> float:
+        """Simulate and log some steps, and give the air time of the last."""
+        times = self._layout.step_times(first + np.arange(count))
+        channel = believed = self._channels.at(times)
+        if self._share:
+            believed = _columns(self._estimate_noises, first, count)
+            believed += channel * (1 - self._share)
+        observations = _columns(self._sources, first, count)  # type: ignore[arg-type]
+        there = ~np.isnan(observations)
+        observations[~there] = 0
+
+        mse = self._filter.kalman.mse
+        if self._frozen and there.all():
+            plan = self._planner.frozen(believed[0], count, mse)
+        else:
+            plan = self._planner.each(believed, self._policy.limits * there, first, times, mse)
+        starts = np.cumsum(plan.counts) - plan.counts
+        variances = np.repeat(plan.variances, plan.counts)[:, None] + self._policy.sensor_noise
+        told = np.repeat(plan.gains, plan.counts, axis=0) * there
+
+        def measure(gains: Complex, subtracted: Complex) -> Measurement:
+            return self._measure(
+                first, channel, believed, gains, observations, subtracted, variances
+            )
+
+        subtracted = np.zeros(count, complex)
+        if self._predicts:
+            # What the nodes will be left with hardly depends on whether a limit binds.
+            subtracted = self._predictions(measure(told, subtracted))
+        values = (observations - subtracted[:, None]) * there
+        gains = self._within_limits(told, values, variances, there)
+        measurement, before = measure(gains, subtracted), self._filter.kalman.estimate
+        filtered = self._filter(measurement)
+        if self._predicts:
+            earlier = np.concatenate([[before], filtered.estimates[:-1]])
+            values = observations - self._filter.kalman.alpha * earlier[:, None]
+
+        spans = np.empty(len(starts), fmt.span_dtype("model", channel.shape[1]))
+        spans["first"], spans["count"] = first + starts, plan.counts
+        spans["infeasible"], spans["sent_variance"] = ~plan.reached, plan.variances
+        spans["channel"], spans["gains"] = believed[starts], plan.gains
+        spans["energy"] = np.add.reduceat(abs(gains * values) ** 2, starts)
+        shown = slice(None) if truth else slice(-1, None)
+        coherent = coherence((channel * gains)[shown])
+        coherent *= 1 if self._layout.access.adds_in_air else math.nan
+        if truth:
+            records = np.empty(count, fmt.truth_dtype(channel.shape[1]))
+            records["arrivals"], records["coherence"] = channel, coherent
+            truth.write(records)
+        causes = np.where(there.any(axis=1), Erasure.NONE, Erasure.NO_READINGS).astype(np.uint8)
+        log.add(times, measurement, filtered, causes, spans, float(coherent[-1]), channel.shape[1])
+        return float(times[-1])
+
+    def _measure(
+        self,
+        first: int,
+        channel: Complex,
+        believed: Complex,
+        gains: Complex,
+        observations: Complex,
+        subtracted: Complex,
+        variances: Real,
+    ) -> Measurement:
+        """Each is [steps, nodes], but what the nodes have `subtracted` is [steps]."""
+        arrivals, subtracted = believed * gains, subtracted[:, None]
+        received = channel * gains * (observations - subtracted) + arrivals * subtracted
+        noise = _columns(self._fc_noises, first, len(gains))
+        unknown = abs(gains) ** 2 * self._error * variances  # what the channel's error adds
+        y, a, more = (
+            np.stack([each[:, group].sum(axis=1) for group in self._layout.groups])
+            for each in (received, arrivals, unknown)
+        )
+        return self._access.combine(Slots(y + noise.T, a, 0 * more, arrivals, more))
+
+    def _predictions(self, measurement: Measurement) -> Complex:
+        """[steps]: what a copy of the filter predicts for each of these steps."""
+        kalman = copy.copy(self._filter.kalman)
+        before = kalman.estimate
+        return kalman.alpha * np.concatenate([[before], kalman.take(measurement).estimates[:-1]])
+
+    def _within_limits(
+        self, gains: Complex, values: Complex, variances: Real, there: np.ndarray
+    ) -> Complex:
+        """Cut back as a node does where its values are larger than the model says."""
+        limits, power = self._policy.limits, abs(gains) ** 2
+        if not self._predicts:
+            over = power * [source.power for source in self._sources] / limits
+        else:
+            squares, usual = (abs(values) ** 2).sum(axis=0), variances.mean(axis=0)
+            each = zip(self._excesses, usual, squares, there.sum(axis=0), strict=True)
+            ratios = [excess.power(mean, square, n) / mean for excess, mean, square, n in each]
+            peaks = abs(values) ** 2 / self._layout.full_scale(1.0) ** 2
+            over = power * np.maximum(variances * ratios, peaks) / limits
+        return gains / np.sqrt(np.maximum(over, 1.0))
+
+
+def _columns(series: Sequence[Series], first: int, count: int) -> Complex:
+    return np.stack([each.take(first, count) for each in series], axis=1)

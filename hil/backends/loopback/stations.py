@@ -1,0 +1,167 @@
+"""What each agent's calls do to its radio in lockstep, and when they return."""
+
+import heapq
+import itertools
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hil.backends.loopback.wire import UNPLUGGED, Op, Reply, Request, Wire
+from hil.sim.air import Medium
+from hil.sim.faults import FC
+from hil.sim.radio import SimRadio
+from hil.sim.settings import usb_times
+from testbed.arrays import Complex
+from testbed.radio.interface import poll_blocks
+from testbed.seeds import stream
+
+_START_BLOCKS = 3  # a stream takes at least this many blocks' time to start
+
+
+@dataclass(eq=False)
+class Station:
+    """An agent and its radio."""
+
+    index: int
+    radio: SimRadio
+    wire: Wire[Request] | None = None
+    ticket: int = -1  # identifies the process that is attached now
+    clock: float = 0.0  # the agent's air time; infinite once the agent has gone
+    reply: Reply | None = None  # the next reply, which is held back until the air reaches `clock`
+    # The air time of each reply that has been sent, and that no request has followed yet.
+    turns: deque[float] = field(default_factory=deque)
+    blocks: int = 0  # the number of blocks that it has written or read
+    streaming: Op | None = None  # the call that it is sure to make next
+    # What `Radios.begin` returned for each call that was carried out before the agent made it.
+    assumed: deque[tuple[Complex, float] | None] = field(default_factory=deque)
+    reading: bool = False
+    dead: bool = False
+    queued_until: float = 0.0
+    sent_until: float = 0.0  # its transmitted samples are fixed up to this time
+    inbox: deque[tuple[float, int, int]] = field(default_factory=deque)  # (due, sender, number)
+
+    @property
+    def earliest(self) -> float:
+        """The agent can do nothing more before this time."""
+        return self.turns[0] if self.turns else self.clock
+
+
+class Radios:
+    def __init__(self, air: Medium) -> None:
+        self._air, self._settings = air, air.experiment.air
+        self._block = self._settings.block / self._settings.sample_rate  # s
+        self._attribute_time, self.block_time = usb_times(air.experiment.simulator)
+        self._poll_blocks = poll_blocks(self._block)
+        self.faulty = bool(air.experiment.simulator.faults)
+        self._starts = [stream(air.experiment.seed, "start", i) for i in range(len(air.radios))]
+        self._switches: list[tuple[float, int, int, bool]] = []  # (time, order, radio, LO on)
+        self._order = itertools.count()
+        self._block_end = -1, 0.0  # the sample index and true time of the last block end computed
+        for index in range(len(air.radios)):
+            air.tune(index, 0.0)
+
+    def begin(self, station: Station, op: Op, seconds: float = 0.0) -> tuple[Complex, float] | None:
+        """Carry out a call, and work out when it returns.
+
+        For a write, this returns the buffer that the samples must go into, and the time at which
+        they end.
+        """
+        radio, settings = station.radio, self._settings
+        station.reply, station.streaming = Reply(), None
+        if op is Op.SLEEP:
+            station.clock += seconds
+            self.stall(station)
+        elif self.faulty and not self._radio_answers(station):
+            station.reply.error = UNPLUGGED
+            self.power_down(station)
+        elif op is Op.POWER_DOWN:
+            self.power_down(station)
+        elif op is Op.READ:
+            if not radio.rx.open:
+                radio.rx.start(settings.block, settings.rx_buffers, self._start_index(station))
+            station.reading, station.streaming = True, op
+            self._carry(station)
+        elif op is Op.WRITE:
+            station.streaming = op
+            self._carry(station)
+            block = self._queue(station, station.reply)
+            self.stall(station)
+            return block
+        return None
+
+    def stall(self, station: Station) -> None:
+        """Simulate a stall of the agent's process, by delaying its reply to the stall's end."""
+        while self.faulty:
+            self._air.plan(station.clock)
+            if not (stall := self._air.in_force(station.index, station.clock, "stall")):
+                return
+            station.clock = stall.end
+
+    def capture(self, until: float) -> None:
+        while self._switches and self._switches[0][0] < until:
+            when, _, index, on = heapq.heappop(self._switches)
+            self._air.radios[index].configure(when, tx_on=on)
+        self._air.capture(self._air.radios[FC], until)
+
+    def determined(self, nodes: list[Station]) -> float:
+        """The time up to which nothing that the nodes do can change the air."""
+        start = _START_BLOCKS * self._block
+        return min(
+            [
+                max(station.earliest, station.sent_until)
+                if station.radio.tx.open or station.assumed
+                else station.earliest + start
+                for station in nodes
+            ]
+        )
+
+    def next_block_time(self) -> float:
+        fc = self._air.radios[FC]
+        if (end := fc.rx.block_end()) != self._block_end[0]:
+            self._block_end = end, fc.time(end)
+        return self._block_end[1]
+
+    def power_down(self, station: Station) -> None:
+        """Stop both streams. Queued samples still play, as they may already have been received."""
+        station.radio.rx.stop()
+        if station.radio.tx.open:
+            station.radio.tx.stop(station.radio.tx.end)
+            self._switch(max(station.clock, station.queued_until) + 2 * self._block, station, False)
+
+    def _carry(self, station: Station) -> None:
+        """Advance the agent's clock by USB's time for a block, and for any poll of the flag."""
+        station.blocks += 1
+        polled = station.blocks % self._poll_blocks == 0
+        station.clock += self.block_time + self._attribute_time * polled
+
+    def _radio_answers(self, station: Station) -> bool:
+        self._air.plan(station.clock)
+        while hang := self._air.in_force(station.index, station.clock, "radio-hangs"):
+            station.clock = hang.end
+            self._air.plan(station.clock)
+        return not self._air.in_force(station.index, station.clock, "radio-unplugged")
+
+    def _queue(self, station: Station, reply: Reply) -> tuple[Complex, float]:
+        radio, samples = station.radio, np.zeros(self._settings.block, np.complex64)
+        now = math.ceil(radio.index(station.clock) - 1e-3)
+        if not radio.tx.open:
+            now = self._start_index(station)
+            radio.tx.start(self._settings.tx_buffers)
+            self._switch(radio.time(now), station, True)
+        free = radio.tx.push(samples, max(now, radio.tx.stall() or 0))
+        station.clock = max(station.clock, radio.time(free))
+        station.queued_until = station.clock + (radio.tx.end - free) / radio.rate
+        reply.flag = radio.tx.underflowed(free)
+        radio.tx.clear_flag()
+        return samples, station.queued_until
+
+    def _start_index(self, station: Station) -> int:
+        blocks = _START_BLOCKS + 3 * self._starts[station.index].random()
+        return int(
+            station.radio.index(max(station.clock, station.queued_until) + blocks * self._block)
+        )
+
+    def _switch(self, when: float, station: Station, on: bool) -> None:
+        heapq.heappush(self._switches, (when, next(self._order), station.index, on))

@@ -1,0 +1,103 @@
+"""A controller's connection to one host."""
+
+import time
+from typing import Self, TypeVar
+
+import zmq
+
+import testbed
+from hil.backends.remote import orders
+from hil.backends.remote.orders import REPEAT_EVERY, Answer, Order, Working
+from hil.process.jobs import Failure
+from testbed.errors import MessageError, RadioError, TestbedError
+from testbed.experiment.schema import Security
+from testbed.link import access
+from testbed.link.sockets import KEY_REFUSED, Socket
+
+_PATIENCE = 3.0  # s without any answer
+_MOST_WORK = (
+    30.0  # s for which a host may say that it is working; libiio's time-outs add up to less
+)
+_GLANCE = 0.05  # s
+_QUEUE = 4  # Orders are repeated, so few need to wait for a host that is away.
+
+A = TypeVar("A")
+
+
+class Unanswered(RadioError):
+    """The host cannot be reached."""
+
+
+class Line:
+    """It belongs to one thread at a time."""
+
+    def __init__(self, address: str, security: Security) -> None:
+        keys = access.controller_keys(address, security)
+        self.address, self._number = address, 0
+        self._socket = Socket(zmq.DEALER, orders.MOST_BYTES, _QUEUE).connect(address, keys)
+        self._socket.on_refusal = lambda reason: setattr(self, "_refusal", reason)
+        self._refusal = ""
+
+    def ask(self, order: Order, kind: type[A], patience: float = _PATIENCE) -> A:
+        """The answer, which is of that `kind`. The host's refusal is raised, with its address."""
+        self._number += 1
+        data, unanswered = orders.sealed(self._number, order), 0
+        # Repeats are counted and not seconds, as this process may have been suspended meanwhile.
+        for _ in range(round(_MOST_WORK / REPEAT_EVERY)):
+            self._socket.send(b"", data)
+            answer = self._answer()
+            unanswered = unanswered + 1 if answer is None else 0
+            if isinstance(answer, Failure):
+                raise self.named(answer.error())
+            if isinstance(answer, kind):
+                return answer
+            if unanswered and (
+                self._refusal == KEY_REFUSED or unanswered * REPEAT_EVERY >= patience
+            ):
+                self._socket.redial()  # The old connection may lead nowhere, and never say so.
+                raise Unanswered(f"host {self.address}: {self._why_silent()}")
+        raise self.named(RadioError(f"it has not done its work in {_MOST_WORK:g} s; restart it"))
+
+    def named(self, error: TestbedError) -> TestbedError:
+        return type(error)(f"host {self.address}: {error}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.close(linger=False)
+
+    def _answer(self) -> Answer | None:
+        """What comes before the order is due again."""
+        answer, due = None, time.monotonic() + REPEAT_EVERY
+        while time.monotonic() < due and (answer is None or isinstance(answer, Working)):
+            self._socket.wait(_GLANCE)
+            for _, data in self._socket.receive():
+                self._refusal = ""
+                try:
+                    answer = self._opened(data) or answer
+                except MessageError as error:
+                    raise self.named(RadioError(f"it answers with {error}")) from None
+                if answer and not isinstance(answer, Working):
+                    break
+        return answer
+
+    def _opened(self, data: bytes) -> Answer | None:
+        envelope = orders.envelope_of(data)
+        if envelope.version != testbed.__version__:
+            raise RadioError(
+                f"host {self.address}: it runs version {envelope.version} of af-testbed, and this "
+                f"is {testbed.__version__}. Install the same on both, and restart `testbed host`"
+            )
+        return envelope.opened(Answer) if envelope.number == self._number else None
+
+    def _why_silent(self) -> str:
+        if self._refusal:
+            return (
+                f"{self._refusal}. Give it the files that `testbed keys` lists, start it with "
+                "--keys, and name the same keys in security.keys"
+            )
+        return (
+            "it does not answer. Check that `testbed host` runs there and listens on that port, "
+            "and that the network and its firewall let you through"
+        )

@@ -1,0 +1,160 @@
+"""A radio on a host, as a Driver; and the lease by which a controller keeps it."""
+
+import getpass
+import os
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
+from functools import partial
+from typing import Literal, NoReturn, Self
+
+from msgspec.structs import replace
+
+from hil.backends.remote.line import Line
+from hil.backends.remote.orders import (
+    LEASE,
+    REPEAT_EVERY,
+    Done,
+    Hold,
+    Holder,
+    Measure,
+    Offer,
+    Release,
+    Visit,
+    Visited,
+)
+from hil.backends.remote.parcel import needs_of
+from testbed.errors import RadioBusyError, RadioError, TestbedError
+from testbed.experiment import Experiment, dumps
+from testbed.experiment.schema import Air, Node
+from testbed.radio.driver import Driver, Info, State
+from testbed.recording.provenance import Host
+
+# A host cannot tell at once that its last controller was killed, so a refusal is tried again.
+_BUSY_PATIENCE = 3 * REPEAT_EVERY  # s
+
+_holders: dict[tuple[str, str], Holder] = {}  # of this process, by host and radio
+
+
+class RemoteRadio(Driver):
+    """The host's own driver does the work. `address` is the radio's URI there."""
+
+    def __init__(self, experiment: Experiment, index: int) -> None:
+        """The radio of the node with that index."""
+        node = experiment.nodes[index]
+        assert node.radio and node.host
+        super().__init__(node.radio, f"node {node.name}")
+        self.served_by, self._needs = node.host, needs_of(experiment, index)
+        self._security = experiment.security
+
+    def line(self) -> Line:
+        return Line(self.served_by, self._security)
+
+    @property
+    def holder(self) -> Holder:
+        """Inside `reserved`, what this process is to the host."""
+        return _holders[self.served_by, self.address]
+
+    def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> NoReturn:
+        raise RadioError(f"{self.label}: only a node on {self.served_by} can stream on its radio")
+
+    def identify(self) -> Info:
+        return self._visit("identify").info or Info("", "", "", None, self.address)
+
+    def silence(self) -> str | None:
+        return self._visit("silence").user
+
+    def require_idle(self) -> None:
+        self._visit("require_idle")
+
+    def look(self) -> State:
+        return self._visit("look").state or State(None, None, "")
+
+    def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
+        nodes = (Node(name="measured", tx_gain=gain_db),)
+        text = dumps(Experiment(backend="model", air=replace(air, step_rate=None), nodes=nodes))
+        with self.line() as line:
+            return line.ask(Measure(self.address, self.label, text), Visited).times
+
+    def require_allowed(self) -> None:
+        """Raise the host's refusal, if it would not play this node. No radio is touched."""
+        with self.line() as line:
+            line.ask(Offer(self.address, self.label, self._needs), Done)
+
+    @classmethod
+    @contextmanager
+    def reserved(cls, radios: Sequence[Self], visit: bool) -> Iterator[None]:
+        """Without `visit`, a radio or a host that is away is taken when it comes."""
+        away: list[RemoteRadio] = []
+
+        def unless_away(radio: RemoteRadio, call: Callable[[], None]) -> None:
+            try:
+                call()
+            except RadioError as error:
+                if visit or isinstance(error, RadioBusyError):
+                    raise
+                away.append(radio)
+
+        _for_each(lambda radio: unless_away(radio, radio.require_allowed), radios)
+        holder, done = Holder(uuid.uuid4().hex, _who()), threading.Event()
+        with ExitStack() as held:
+            # They are taken in one order, so that one of two rivals gets them all.
+            for radio in sorted(radios, key=lambda radio: (radio.served_by, radio.address)):
+                line = held.enter_context(radio.line())
+                hold = Hold(radio.address, radio.label, holder)
+                if radio not in away:
+                    unless_away(radio, partial(_take, line, hold))
+                keeper = threading.Thread(target=_keep, args=(line, hold, done), daemon=True)
+                keeper.start()
+                held.callback(keeper.join)
+                held.callback(done.set)
+                _holders[radio.served_by, radio.address] = holder
+                held.callback(_holders.pop, (radio.served_by, radio.address), None)
+            yield
+
+    def _visit(self, method: Literal["identify", "silence", "require_idle", "look"]) -> Visited:
+        with self.line() as line:
+            return line.ask(Visit(self.address, self.label, method), Visited)
+
+
+def _for_each(call: Callable[[RemoteRadio], None], radios: Sequence[RemoteRadio]) -> None:
+    """All at once, so that hosts which are down cost one wait, and one error names them all."""
+    with ThreadPoolExecutor(len(radios)) as pool:
+        outcomes = [future.exception() for future in [pool.submit(call, x) for x in radios]]
+    errors = [error for error in outcomes if error]
+    for error in errors:
+        if not isinstance(error, TestbedError):
+            raise error
+    if errors:
+        raise type(errors[0])("\n".join(dict.fromkeys(map(str, errors))))
+
+
+def _take(line: Line, hold: Hold) -> None:
+    deadline = time.monotonic() + _BUSY_PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(RadioBusyError):
+            line.ask(hold, Done)
+            return
+        time.sleep(REPEAT_EVERY)
+    line.ask(hold, Done)
+
+
+def _keep(line: Line, hold: Hold, done: threading.Event) -> None:
+    """Renew the lease until `done`. The same order takes it anew from a host that has lost it."""
+    while not done.wait(REPEAT_EVERY):
+        with suppress(TestbedError):  # The node's stand-in tells the user of a host that is away.
+            line.ask(hold, Done, LEASE / 2)
+    with suppress(TestbedError):  # The lease then runs out.
+        line.ask(Release(hold.radio, hold.label, hold.holder), Done, LEASE / 2)
+
+
+def _who() -> str:
+    user = "someone"
+    with suppress(KeyError, OSError):  # A container's user may have no name.
+        user = ascii(getpass.getuser())[1:-1][:100]
+    since = datetime.now().astimezone().isoformat(" ", "seconds")
+    return f"{user}@{Host.here().name} (process {os.getpid()}, since {since})"

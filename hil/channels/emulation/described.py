@@ -1,0 +1,58 @@
+"""The channels that an experiment describes, and the virtual bench on which they are emulated."""
+
+import numpy as np
+
+from hil.channels.traces.trace import Trace, load_trace
+from hil.sim.fading import ChannelSource, Fading
+from testbed.arrays import Complex, Real
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+
+_IN_HAND = 10 ** (10 / 20)  # A real path must be this much above the channel's root mean square.
+_CABLE = 10 ** (20 / 20)  # A virtual cable is this much above it, at the default gains.
+
+
+class Described:
+    """Each array is [nodes], in the paper's units."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        trace = load_trace(experiment)
+        self.source: ChannelSource = trace or Fading(experiment)
+        self.is_trace = trace is not None
+        self.first: Complex = self.source.at(np.zeros(1))[0]
+        if trace:
+            layout, steps = Layout(experiment.air, len(experiment.nodes)), experiment.steps
+            sizes = trace.sizes_until(steps / layout.step_rate if steps else np.inf)
+            self.usual: Real = np.sqrt(np.mean(sizes**2, axis=0))
+            peaks = np.maximum(sizes.max(axis=0), abs(self.first))
+        else:
+            distances = np.array([node.distance for node in experiment.nodes])
+            self.usual, peaks = distances**-experiment.simulator.path_loss_exponent, abs(self.first)
+        self.needed: Real = np.maximum(_IN_HAND * self.usual, peaks)  # of the real path
+        if not self.usual.all():
+            raise InputError(
+                f"{experiment.simulator.channels.trace}: the channel of node "
+                f"{experiment.names[self.usual.argmin()]} is zero throughout, so it could never "
+                "lock. Choose another with --channel-columns"
+            )
+
+
+class _Cables:
+    frozen = True
+
+    def __init__(self, sizes: Real) -> None:
+        self._sizes = sizes + 0j
+
+    def at(self, times: Real) -> Complex:
+        return np.tile(self._sizes, (len(times), 1))
+
+
+def simulated_paths(experiment: Experiment) -> Trace | _Cables | None:
+    """What the simulated air is to have in the place of its own fading, if anything.
+
+    Where the nodes make the channel, the air must not make it a second time.
+    """
+    if experiment.emulates:
+        return _Cables(_CABLE * Described(experiment).usual)
+    return load_trace(experiment)

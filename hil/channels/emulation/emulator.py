@@ -1,0 +1,186 @@
+"""Tells each node what to multiply by, so that its real path becomes the described channel.
+
+This is the harness's work. It borrows the fusion center's link and reads its measurements, and
+the fusion center learns the channel only from the pilots, as it would any other.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from fc.hub import Hub
+from hil.channels.emulation.described import Described
+from hil.channels.emulation.survey import Survey
+from hil.process.progress import Notice, Notify
+from testbed.arrays import Complex, Real
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.link import messages
+from testbed.link.sockets import Link, Packet
+from testbed.recording import format as fmt
+from testbed.recording.writer import Appender
+
+_SEND_EVERY = 0.1  # s
+_AHEAD = 0.55  # s that a message covers. A node that hears nothing falls silent before that is up.
+_KNOTS = 600
+_GLIDE = 0.2  # s from the survey's level to the channel, so that the locks hold
+_LEAST_GLIDE = 32  # frames
+_FORGIVEN = 0.5  # dB by which a path may fall short, since its measurement has an error too
+_ASTRAY = 1.0  # dB by which the channel that is seen may differ without a warning
+_SMOOTHED = 0.1  # the same for the relative error of interpolating between knots
+
+
+class Emulator:
+    """A Link that also does the emulation's work, each time that it is asked for packets."""
+
+    def __init__(
+        self, experiment: Experiment, center: Hub, link: Link, folder: Path, notify: Notify
+    ) -> None:
+        self.send, self._link, self._center, self._notify = link.send, link, center, notify
+        self._experiment, self._layout = experiment, center.receiver.layout
+        self._described, self._survey = Described(experiment), Survey(center)
+        layout = self._layout
+        self._spacing = (_AHEAD + layout.idle_delay + 2 * layout.duration) / _KNOTS  # s
+        self._glide = max(_GLIDE, _LEAST_GLIDE * layout.duration)
+        self._levels = self._survey.levels
+        self._paths: Real | None = None
+        # Times are in seconds of the fusion center's stream.
+        self._glide_from = self._step_0 = math.inf
+        self._next_send, self._peers = 0.0, [member.peer for member in center.roster.members]
+        self._seen = np.zeros((3, layout.nodes))  # sums of the sizes seen and meant, and a count
+        self._log, self._logged = Appender(folder / fmt.EMULATION), 0
+        center.may_start = False
+        self._check_pace()
+
+    def receive(self) -> list[Packet]:
+        center = self._center
+        now, peers = center.now, [member.peer for member in center.roster.members]
+        if self._advance(now) or now >= self._next_send or peers != self._peers:
+            self._next_send, self._peers = now + _SEND_EVERY, peers
+            self._write_log()
+            self._tell(now)
+        return self._link.receive()
+
+    def close(self) -> None:
+        try:
+            self._write_log()
+        finally:
+            self._log.close()
+        for name, (seen, meant, count) in zip(self._experiment.names, self._seen.T, strict=True):
+            if count >= 3 and seen and meant and abs(off := _decibels(seen / meant)) > _ASTRAY:
+                text = (
+                    f"its channel was seen {abs(off):.1f} dB {'above' if off > 0 else 'below'} the "
+                    "one that air.emulate was to make. Its real path or the receiver's noise has "
+                    "changed since it was measured"
+                )
+                self._notify(Notice.warning(text, name))
+
+    def _advance(self, now: float) -> bool:
+        """Go on to the next stage if it is due. Gives whether that changes the factors."""
+        center, layout, first_frame = (
+            self._center,
+            self._layout,
+            self._center.receiver.ledger.first_frame,
+        )
+        if self._paths is None:
+            center.startup.check(now, center.roster, center.receiver)
+            paths = self._survey.step()
+            if paths is None and self._survey.levels is self._levels:
+                return False
+            self._write_log()
+            self._levels = self._survey.levels
+            if paths is not None:
+                self._require_strong(paths)
+                self._paths, self._glide_from = paths, now + layout.late_delay + layout.duration
+            return True
+        if first_frame is None:
+            center.may_start = now > self._glide_from + 1.5 * self._glide
+        elif self._step_0 == math.inf:
+            sample = first_frame * layout.length + layout.instants[layout.data[0]]
+            self._step_0 = sample / layout.air.sample_rate
+            return True
+        return False
+
+    def _factors(self, times: Real) -> Complex:
+        """[times, nodes]. A trace begins at step 0, and fading as soon as the paths are known."""
+        described = self._described
+        phases = np.exp(1j * np.angle(described.first))
+        if self._paths is None:
+            return np.tile(self._levels * phases, (len(times), 1))
+        origin = self._step_0 if described.is_trace else self._glide_from
+        shapes = described.source.at(np.maximum(times - origin, 0)) / described.usual
+        share = np.clip((times - self._glide_from) / self._glide, 0, 1)[:, None]
+        share = share * share * (3 - 2 * share)
+        levels = self._levels ** (1 - share) * (described.usual / self._paths) ** share
+        factors = levels * ((1 - share) * phases + share * shapes)
+        return factors / np.maximum(abs(factors), 1)
+
+    def _tell(self, now: float) -> None:
+        rate = self._layout.air.sample_rate
+        times = (now // self._spacing + np.arange(_KNOTS)) * self._spacing
+        factors = self._factors(times)
+        for peer, column in zip(self._peers, factors.T.astype("<c8"), strict=True):
+            if peer:
+                message = messages.Emulate(
+                    times.item(0) * rate, self._spacing * rate, column.tobytes()
+                )
+                self.send(peer, messages.encode(message))
+        if now > self._step_0 and self._paths is not None:
+            receiver = self._center.receiver
+            seen = receiver.locks.table["tracker"]["size"]["value"] * receiver.last.scale
+            meant = abs(factors[0]) * self._paths
+            self._seen += np.array([seen, meant, np.ones(len(seen))]) * receiver.locks.locked
+
+    def _write_log(self) -> None:
+        """The factors' sizes at the middle of the data, for the frames that have been received."""
+        layout, frames = self._layout, np.arange(self._logged, self._center.receiver.frame + 1)
+        if len(frames):
+            times = (frames * layout.length + layout.data_time) / layout.air.sample_rate
+            self._log.write(abs(self._factors(times)).astype("<f4", order="C"))
+            self._logged += len(frames)
+
+    def _require_strong(self, paths: Real) -> None:
+        nodes, lacks = self._experiment.nodes, 20 * np.log10(self._described.needed / paths)
+        lines = [
+            f"node {node.name}: its real path is {lack:.1f} dB too weak. It has a size of "
+            f"{path:.3g}, and needs {path * 10 ** (lack / 20):.3g}. {cure(node.tx_gain, lack)}"
+            for node, path, lack in zip(nodes, paths, lacks, strict=True)
+            if lack > _FORGIVEN
+        ]
+        if lines:
+            problem = "air.emulate keeps 10 dB in hand for the peaks of fading, and cannot here:"
+            raise InputError("\n  ".join([problem, *lines]))
+        each = zip(nodes, paths, np.maximum(-lacks, 0), strict=True)
+        text = ", ".join(
+            f"{x.name} {path:.3g} ({spare:.1f} dB to spare)" for x, path, spare in each
+        )
+        text = f"air.emulate measured the real paths: {text}"
+        self._notify(Notice(fmt.Event(None, fmt.EventKind.TABLE, None, text)))
+
+    def _check_pace(self) -> None:
+        """A node draws straight lines between the knots, which a fast channel does not follow."""
+        values = self._described.source.at((1 + np.arange(4 * _KNOTS + 1)) * self._spacing / 2)
+        missed = (values[:-2:2] + values[2::2]) / 2 - values[1::2]
+        error = np.sqrt(np.mean(abs(missed / self._described.usual) ** 2, axis=0)).max()
+        if error > _SMOOTHED:
+            text = (
+                f"air.emulate sets the channel every {self._spacing * 1e3:.1f} ms, and this one "
+                f"moves faster, so it is made with an error of {error:.0%}. Lower "
+                "simulator.doppler, or give a longer --channel-interval"
+            )
+            self._notify(Notice.warning(text))
+
+
+def cure(tx_gain: float, lack: float) -> str:
+    """What to do about a real path that is `lack` dB too weak. A Pluto's gain ends at 0 dB."""
+    if tx_gain + lack <= _FORGIVEN:
+        return f"Raise its tx_gain to {min(math.ceil(tx_gain + lack), 0)} dB"
+    return (
+        f"A tx_gain of 0 dB would leave it {tx_gain + lack:.1f} dB short: use less attenuation, or "
+        "describe a weaker channel, as with a greater distance"
+    )
+
+
+def _decibels(ratio: float) -> float:
+    return 20 * math.log10(max(ratio, 1e-30))

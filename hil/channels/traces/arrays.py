@@ -1,0 +1,284 @@
+"""A bare [time, nodes] array of channels, from NumPy, MATLAB, HDF5, NetCDF or a table."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.channels.traces import octave
+from hil.channels.traces.columns import by_name, chosen, example, in_pairs, numbered
+from hil.channels.traces.matlab import format_of, read_mat
+from hil.channels.traces.stored import EXPORTED, read_npy, read_npz
+from testbed.arrays import Complex
+from testbed.errors import InputError
+from testbed.experiment.schema import Channels
+from testbed.inputs.columns import Columns
+from testbed.inputs.grids import is_workbook
+from testbed.inputs.headers import Signal, is_frequency
+from testbed.inputs.index import LEAST_ROWS, is_named_as_index, keeps_order
+from testbed.inputs.table import Table, read_table
+from testbed.inputs.taken import Taken
+from testbed.inputs.text import require_file, shown, unreadable
+
+_MARKS = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz"}
+_OCTAVE = "octave"
+_CURE = "; mend the file, or choose other columns with --channel-columns"
+
+
+def read_array(channels: Channels, names: list[str]) -> Complex:
+    """[time, nodes], complex128 and finite: the file's values times `channels.scale`."""
+    return take_array(channels, names).values
+
+
+def take_array(channels: Channels, names: list[str]) -> Taken:
+    """What `read_array` gives, and the words that say what was taken."""
+    if channels.trace is None:
+        raise InputError("no trace is named; give --channels TRACE")
+    path = Path(channels.trace)
+    kind, warnings = _kind(path, channels.variable), []
+    if kind == _OCTAVE:
+        values, columns = _from_array(octave.read_octave(path, channels.variable), channels, names)
+    elif kind == ".mat":
+        values, columns = _from_array(read_mat(path, channels.variable), channels, names)
+    elif kind == ".npz":
+        values, columns = _from_array(read_npz(path, channels.variable), channels, names)
+    elif kind == ".npy":
+        _refuse_variable(channels)
+        values, columns = _from_array(read_npy(path), channels, names)
+    else:
+        table = read_table(path)
+        warnings = table.warnings()
+        values, columns = _from_table(table, channels, names, warnings)
+    with np.errstate(over="ignore"):
+        values.view(np.float64)[:] *= channels.scale
+    if not np.isfinite(values).all():
+        raise InputError(f"{path}: --channel-scale {channels.scale:g} makes values infinite")
+    along, across = ("columns", "row") if channels.transpose else ("rows", "column")
+    summary = f"{path}: took channels from {across}{'s' * (len(names) > 1)} {columns}"
+    return Taken(values, f"{summary}, {len(values)} {along}", tuple(warnings))
+
+
+def _kind(path: Path, variable: str | None) -> str:
+    """The format's usual suffix, by the file's first bytes where they tell."""
+    require_file(path)
+    try:
+        with path.open("rb") as file:
+            start = file.read(512)
+        if format_of(path):
+            return ".mat"
+    except OSError as error:
+        raise unreadable(path, error) from None
+    # The oldest .mat files have no mark. Anything else without one can only be a table.
+    unmarked = ".mat" if path.suffix.lower() == ".mat" else ".txt"
+    kind = next((k for mark, k in _MARKS.items() if start.startswith(mark)), unmarked)
+    if start.startswith(b"Octave-1-") or (kind == ".mat" and start.startswith(b"\x1f\x8b")):
+        raise InputError(f"{path}: is in a binary format of Octave's own; save it with `save -v7`")
+    # Under another suffix, one real matrix is a table like any other.
+    if octave.MARK.search(start) and (kind == ".mat" or variable or b"complex" in start):
+        return _OCTAVE
+    is_text = kind == ".mat" and re.fullmatch(rb"[ -~\s]+", start)  # as from `save -ascii`
+    return ".txt" if is_text or is_workbook(path) else kind
+
+
+def _refuse_variable(channels: Channels) -> None:
+    if channels.variable is not None:
+        raise InputError(f"{channels.trace}: holds one array; leave --channel-variable out")
+
+
+def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> tuple[Complex, str]:
+    """The values, and their columns in words."""
+    place, stored = str(channels.trace), list(array.shape)
+    if array.ndim > 2:
+        array = array.squeeze()
+    if array.ndim > 2 or array.size == 0:
+        raise InputError(f"{place}: the array is {stored}; save a [time, nodes] slice with values")
+    if array.ndim < 2:
+        array = array.reshape(-1, 1)
+    elif channels.transpose:
+        array = array.T
+    is_real = not np.iscomplexobj(array)
+    signals = numbered(array.shape[1])
+    if channels.columns is not None:
+        signals = chosen(channels.columns, signals, len(names), is_real, place)
+    elif len(signals) != len(names):
+        raise _wrong_shape(len(array), len(signals), len(names), is_real, channels)
+
+    with np.errstate(all="ignore"):
+        values = np.array(array[:, [s.columns[0] for s in signals]], np.complex128, order="C")
+        if len(signals[0].columns) == 2:
+            values.imag = array[:, [s.columns[1] for s in signals]]
+    if count := np.count_nonzero(bad := ~np.isfinite(values)):
+        row, node = divmod(int(bad.argmax()), len(names))
+        raise InputError(
+            f"{place}: row {row}, column {signals[node].columns[0]} (from 0) is NaN or infinite, "
+            f"the first of {count}{_CURE}"
+        )
+    return values, _in_words(signals, None)
+
+
+def _in_words(signals: list[Signal], header: list[str] | None) -> str:
+    parts = ([shown(header[c]) if header else str(c) for c in s.columns] for s in signals[:12])
+    words = ", ".join(" + j ".join(part) for part in parts) + ", ..." * (len(signals) > 12)
+    return words if header else f"{words} (from 0)"
+
+
+def _from_table(
+    table: Table, channels: Channels, names: list[str], warnings: list[str]
+) -> tuple[Complex, str]:
+    if (row := table.row_with_list()) is not None:
+        listing = f"{table.place(row)}: a cell holds a list of numbers, which is not read"
+        is_named = channels.columns and not re.fullmatch("[-0-9:,;. ]+", channels.columns)
+        if not is_named:
+            raise InputError(
+                f"{listing}; give each number a column of its own, or save the channels as a "
+                "[time, nodes] array in a .npy file"
+            )
+        warnings.append(listing)
+    if channels.transpose:
+        _refuse_variable(channels)
+        columns = [c for signal in table.signals() for c in signal.columns]
+        return _from_array(table.numbers(columns or range(table.width)), channels, names)
+    if table.header:
+        signals = _named_signals(table, channels, names, warnings)
+    else:
+        signals = _unnamed_signals(table, channels, names)
+    values = table.read(signals, _CURE).astype(np.complex128, copy=False)
+    return values, _in_words(signals, table.header)
+
+
+def _named_signals(
+    table: Table, channels: Channels, names: list[str], warnings: list[str]
+) -> list[Signal]:
+    columns = Columns(table)
+    signals = _of_variable(table.signals(keep=names), channels)
+    for axis in [signal for signal in signals if _is_frequency_axis(columns, signal, names)]:
+        signals.remove(axis)
+        warnings.append(
+            f"{table.name}: column {shown(axis.name)} is no channel, and says that the rows are "
+            "frequencies and not times. The run plays them in order, as if they were times"
+        )
+    is_real = not table.is_complex() and all(len(signal.columns) == 1 for signal in signals)
+    usable = _without_index(columns, signals, names, is_real)
+    first = signals.index(usable[0]) if usable else 0
+    if channels.columns is not None:
+        picked = chosen(channels.columns, signals, len(names), is_real, table.name)
+        for signal in signals[:first]:
+            if any(signal.columns[0] in each.columns for each in picked):
+                found = f"{table.name}: column {shown(signal.name)} rises as the time does"
+                if not is_real:
+                    cure = _wrong_shape(len(table), len(usable), len(names), False, channels, first)
+                    raise InputError(f"{found}, and is no channel. {cure}")
+                warnings.append(f"{found}, and --channel-columns makes it a channel")
+        return picked
+    if found_signals := by_name(usable, names, table.name):
+        taken = {signal.columns[0] for signal in found_signals}
+        if not any(signal.name in names for signal in found_signals):  # No name has chosen them.
+            warnings += [
+                f"{table.name}: column {shown(signal.name)} was taken for an index, and left out"
+                for signal in signals
+                if signal.columns[0] not in taken and not is_named_as_index(signal.name)
+            ]
+        return found_signals
+    raise _wrong_shape(len(table), len(usable), len(names), is_real, channels, first)
+
+
+def _is_frequency_axis(columns: Columns, signal: Signal, names: list[str]) -> bool:
+    """A network analyser's first column. Its steps need not be even."""
+    if len(signal.columns) == 2 or signal.name in names or not is_frequency(signal.name):
+        return False
+    values = columns.loosely(signal.columns[0])
+    return bool(np.isfinite(values).all() and np.ptp(values) and keeps_order(values))
+
+
+def _without_index(
+    columns: Columns, signals: list[Signal], names: list[str], is_real: bool
+) -> list[Signal]:
+    """A column that rises evenly is a channel only if the nodes need it and all are real."""
+    return [
+        signal
+        for signal in signals
+        if signal.columns[0] not in columns.indexes
+        or signal.name in names
+        or (len(signals) == len(names) and not is_named_as_index(signal.name) and is_real)
+    ]
+
+
+def _of_variable(signals: list[Signal], channels: Channels) -> list[Signal]:
+    """An export's columns are VARIABLE_NODE: keep one variable's, under the nodes' names."""
+    prefix = f"{channels.variable or EXPORTED}_".lower()
+    found = [
+        Signal(signal.name[len(prefix) :], signal.columns)
+        for signal in signals
+        if signal.name.lower().startswith(prefix)
+    ]
+    if channels.variable is not None and not found:
+        raise InputError(
+            f"{channels.trace}: no column's name starts with {shown(prefix)}; "
+            "correct --channel-variable or leave it out"
+        )
+    return found or signals
+
+
+def _unnamed_signals(table: Table, channels: Channels, names: list[str]) -> list[Signal]:
+    _refuse_variable(channels)
+    signals, nodes, is_real = numbered(table.width), len(names), not table.is_complex()
+    could_be_pairs = is_real and table.width % 2 == 0 and table.width >= 2 * nodes
+    if channels.columns is not None:
+        picked = chosen(channels.columns, signals, nodes, is_real, table.name)
+        if could_be_pairs and len(picked[0].columns) == 1:
+            raise InputError(
+                f"{table.name}: with no header, a column could be a real channel or half of a "
+                "complex one; give --channel-columns each node's real and imaginary column, "
+                f"such as {example(2 * nodes)}, or add a header"
+            )
+        return picked
+    if len(table) >= LEAST_ROWS and Columns(table).indexes:  # as in MATLAB's [t, H]
+        if table.width - 1 == nodes:
+            return signals[1:]
+        if table.width - 1 == 2 * nodes and is_real:
+            return in_pairs(signals[1:])
+        if table.numbers([0])[0, 0] in (0, 1):  # else it may be a channel that grows
+            raise _wrong_shape(
+                len(table), table.width - 1, nodes, is_real, channels, 1, could_be_pairs
+            )
+    if table.width == nodes:
+        return signals
+    if table.width == 2 * nodes and is_real:
+        return in_pairs(signals)
+    raise _wrong_shape(len(table), table.width, nodes, is_real, channels, 0, could_be_pairs)
+
+
+def _wrong_shape(
+    rows: int,
+    width: int,
+    nodes: int,
+    is_real: bool,
+    channels: Channels,
+    first: int = 0,
+    needs_pairs: bool = False,
+) -> InputError:
+    """The file has `width` channels, from its column `first` on."""
+    cures = []
+    if rows == nodes:
+        cures.append(
+            "if each row is a node, "
+            + ("leave out --channel-transpose" if channels.transpose else "add --channel-transpose")
+        )
+    if width >= nodes and not needs_pairs:
+        cures.append(f"choose one column a node, as in `--channel-columns {example(nodes, first)}`")
+    if width >= 2 * nodes and is_real:
+        pairs = f"`--channel-columns {example(2 * nodes, first)}`"
+        cures.append(f"for real and imaginary parts choose two a node, as in {pairs}")
+    if rows == 2 * nodes and is_real and not channels.transpose:
+        pairs = f"`--channel-transpose --channel-columns {example(rows)}`"
+        cures.append(f"if each row is a real or an imaginary part, add {pairs}")
+    if width < nodes:
+        again = ",".join(str(first + node % max(width, 1)) for node in range(nodes))
+        repeat = f", or repeat columns, as in `--channel-columns {again}`"
+        cures.append("use fewer nodes" + repeat * (width > 0 and nodes <= 24))
+    return InputError(
+        f"{channels.trace}: has {rows} rows of {width} channels, for {nodes} nodes; "
+        + "; ".join(cures)
+    )

@@ -1,0 +1,266 @@
+"""Measured channels in place of generated ones: a bare array, or an earlier run."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from msgspec.structs import replace
+
+from hil.runs.reading.run import Run
+from hil.sim.levels import Levels
+from testbed.arrays import Complex, Real
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
+from testbed.frame import Layout
+from testbed.radio.interface import ADC_FULL_SCALE
+
+# Both are far past where locking ends, so that nothing that might work is refused.
+_MOST_LEVEL = 3.0  # a node's pilot over the ADC's full scale
+_LEAST_SNR = 0.1  # of a node's pilot in one slot
+_GOOD_SIZE = 0.25  # of a channel
+
+if TYPE_CHECKING:
+    from hil.channels.traces.arrays import Taken
+
+_LONGEST_REJOIN = 0.25  # s without a lock that say nothing about the channel
+_SETTLING = 8  # frames that give a node's rate of turn at either end of a lock
+_USUAL = (0.05, 8.0)  # times a node's median size; beyond lie dropouts and outliers
+
+
+class Trace:
+    """A ChannelSource that is linear between its rows, and holds beyond its ends."""
+
+    frozen = False
+
+    def __init__(self, times: Real, values: Complex, phases: Real | None = None) -> None:
+        """`times` [rows] in seconds; `values` [rows, nodes], turned by `phases` if given."""
+        self.times, self._values, self._phases = times, values, phases
+        self._joining: Complex | None = None
+
+    def allow_joining(self) -> Complex:
+        """[nodes]: the channels up to time 0. The first row, but for what no node could lock on."""
+        first = self.at(self.times[:1])[0]
+        for node, column in enumerate(self._values.T):
+            sizes = abs(column[column != 0])
+            usual = float(np.median(sizes)) if len(sizes) else 0.0
+            if not _USUAL[0] * usual <= abs(first[node]) <= _USUAL[1] * usual:
+                first[node] = usual * np.exp(1j * np.angle(first[node]))
+        self._joining = first
+        return first
+
+    def sizes_until(self, time: float) -> Real:
+        """[rows, nodes]: the magnitudes in the rows that a run of that many seconds uses."""
+        return abs(self._values[: int(np.searchsorted(self.times, time)) + 1])
+
+    def at(self, times: Real) -> Complex:
+        first = max(0, int(np.searchsorted(self.times, times[0])) - 1)
+        near = slice(first, int(np.searchsorted(self.times, times[-1])) + 1)
+
+        def between(rows: np.ndarray) -> np.ndarray:
+            return np.stack([np.interp(times, self.times[near], x) for x in rows[near].T], axis=1)
+
+        values = between(self._values).astype(complex)
+        if self._phases is not None:
+            values *= np.exp(1j * between(self._phases))
+        if self._joining is not None and times[0] <= 0:
+            values[times <= 0] = self._joining
+        return values
+
+
+def load_trace(experiment: Experiment) -> Trace | None:
+    """The experiment's trace, if it names one."""
+    settings = experiment.simulator.channels
+    if settings.trace is None:
+        return None
+    is_run = Path(settings.trace).is_dir()
+    trace = _from_run(Run(settings.trace), experiment) if is_run else _from_array(experiment)
+    if experiment.emulates:  # The simulator's link budget says nothing of real paths.
+        trace.allow_joining()
+    elif experiment.has_samples:
+        check_joining(experiment, trace.allow_joining())
+    return trace
+
+
+def trace_summary(experiment: Experiment) -> list[str]:
+    """A sentence on what is taken from a file of channels, then any warnings. Empty if none is."""
+    settings = experiment.simulator.channels
+    if settings.trace is None or Path(settings.trace).is_dir():
+        return []
+
+    taken = _taken(experiment)
+    return [taken.summary, *taken.warnings, *weakness(experiment, taken.values)]
+
+
+def _taken(experiment: Experiment) -> "Taken":
+    from hil.channels.traces.arrays import take_array
+
+    settings, names = experiment.simulator.channels, experiment.names
+    try:
+        return take_array(settings, names)
+    except InputError:
+        # A trace of the whole bench also serves its first nodes. Real columns might be pairs of
+        # real and imaginary parts, so those must be chosen by the user.
+        if experiment.node_count and settings.columns is None:
+            with suppress(InputError):
+                taken = take_array(replace(settings, columns=f"0:{len(names)}"), names)
+                if taken.values.imag.any():
+                    return taken
+        raise
+
+
+def _from_array(experiment: Experiment) -> Trace:
+    settings, values = experiment.simulator.channels, _taken(experiment).values
+    rows = np.arange(len(values))
+    if settings.interval and experiment.has_samples:
+        return Trace(rows * settings.interval, values)
+    return Trace(_layout(experiment).step_times(rows), values)
+
+
+def fit_to_trace(experiment: Experiment) -> Experiment:
+    """Check that the trace is long enough, and give the experiment as it will run on it."""
+    settings, layout = experiment.simulator.channels, _layout(experiment)
+    if settings.trace is not None and not (experiment.uses_simulator or experiment.emulates):
+        raise InputError(
+            "a trace drives the simulator: add --backend loopback or --backend model, or play it "
+            "through the radios with --set air.emulate=true"
+        )
+    trace = load_trace(experiment)
+    if trace is None or settings.trace is None:
+        return experiment
+    own = Path(settings.trace).is_dir()
+    end = float(trace.times[-1]) + (layout.duration if own else 1e-9)
+    most = int(end * layout.step_rate) + len(layout.data) + 1
+    near = np.arange(max(0, most - 3 * len(layout.data) - 2), most)
+    most = int(near[layout.step_times(near) <= end][-1]) + 1
+    if (experiment.steps or 0) > most:
+        stretch = "" if own or not experiment.has_samples else ", or a longer --channel-interval"
+        raise InputError(
+            f"{settings.trace} has too few rows: {len(trace.times)} cover {most} steps, and the "
+            f"run has {experiment.steps}. Give --set steps={most}{stretch}"
+        )
+    experiment = replace(experiment, steps=experiment.steps or most)
+    if own and Run(settings.trace).header.kind == "air":
+        # The trace holds the clocks' wander already.
+        simulator = replace(experiment.simulator, clock_allan_deviation=0.0)
+        nodes = tuple(replace(node, clock_allan_deviation=None) for node in experiment.nodes)
+        experiment = replace(experiment, simulator=simulator, nodes=nodes)
+    return experiment
+
+
+def _layout(experiment: Experiment) -> Layout:
+    return Layout(experiment.air, len(experiment.nodes))
+
+
+def _from_run(run: Run, experiment: Experiment) -> Trace:
+    settings = experiment.simulator.channels
+    if settings.interval or settings.variable or settings.transpose:
+        raise InputError(
+            f"{run.folder} is a run, which keeps its own timing and shape: leave out "
+            "--channel-interval, --channel-variable and --channel-transpose"
+        )
+    if not run.steps:
+        raise InputError(f"{run.folder} has no steps, so it holds no channels")
+    columns = _columns(run, experiment)
+    last = np.array([experiment.steps or run.steps])
+    until = float(_layout(experiment).step_times(last)[0]) if experiment.steps else np.inf
+    by_step = not experiment.has_samples or run.header.kind == "model"
+    parts = []
+    for part in run.chunks() if by_step else run.span_chunks():
+        names = ["channel"] if by_step else ["channel", "channel_rate", "offset"]
+        parts.append([part["time"], *(part[name][:, columns] for name in names)])
+        if part["time"][-1] > until:
+            break
+    times, channel, *rest = (np.concatenate(x) for x in zip(*parts, strict=True))
+    if not (np.isfinite(channel).all() and np.isfinite(times).all() and (np.diff(times) > 0).all()):
+        raise InputError(f"{run.folder} is damaged: its channels or times are not in order")
+    if by_step:
+        return Trace(times, channel * settings.scale)
+    nodes = zip(channel.T, rest[0].T, np.isfinite(rest[1]).T, strict=True)
+    sizes, phases = zip(*(_polar(times, *node) for node in nodes), strict=True)
+    return Trace(times, np.stack(sizes, axis=1) * settings.scale, np.stack(phases, axis=1))
+
+
+def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tuple[Real, Real]:
+    """One node's size and unwrapped phase at each frame, bridged across its rejoins."""
+    if locked.sum() < 2:
+        return abs(channel), np.angle(channel)
+    when, channel, rate = times[locked], channel[locked], rate[locked].astype(float)
+    gaps = np.diff(when)
+    expected = (rate[1:] + rate[:-1]) / 2 * gaps
+    turns = expected + np.angle(channel[1:] * channel[:-1].conj() * np.exp(-1j * expected))
+    # Each lock starts from a new phase, and from what its burst left of the frequency offset.
+    # Neither is the channel's, so both are made to go on from the lock before.
+    starts = [0, *(np.flatnonzero(np.diff(np.flatnonzero(locked)) > 1) + 1)]
+    turning = 0.0  # rad/s
+    for start, end in zip(starts, [*starts[1:], len(when)], strict=True):
+        if start:
+            turns[start - 1] = turning * gaps[start - 1]
+        left_over = np.median(rate[start:end][:_SETTLING]) - turning
+        turns[start : end - 1] -= left_over * gaps[start : end - 1]
+        turning = np.median(rate[start:end][-_SETTLING:]) - left_over
+    phase = np.angle(channel[0]) + np.concatenate([[0.0], np.cumsum(turns)])
+    gap_at = np.concatenate([[np.inf], gaps, [times[-1] - when[-1]]])[np.searchsorted(when, times)]
+    size = np.interp(times, when, abs(channel)) * (locked | (gap_at < _LONGEST_REJOIN))
+    return size, np.interp(times, when, phase)
+
+
+def _columns(run: Run, experiment: Experiment) -> list[int]:
+    """The run's node for each of ours: as chosen, else by name, else in order."""
+    chosen = experiment.simulator.channels.columns
+    wanted = [word.strip() for word in chosen.split(",")] if chosen else experiment.names
+    numbers = [str(i) for i in range(len(run.names))]
+    if len(wanted) == len(experiment.nodes):
+        for known in (run.names, numbers) if chosen else (run.names,):
+            if set(wanted) <= set(known):
+                return [known.index(word) for word in wanted]
+        if not chosen and len(wanted) == len(run.names[: experiment.node_count]):
+            return list(range(len(wanted)))
+    raise InputError(
+        f"{run.folder} has the nodes {', '.join(run.names)}, and this experiment has "
+        f"{len(experiment.nodes)}. Name one for each with --channel-columns, separated by commas"
+    )
+
+
+def weakness(experiment: Experiment, channels: Complex) -> list[str]:
+    """A warning if, on `channels` [time, nodes], no node could be heard even at its limit.
+
+    `model` has no lock to fail, so nothing else would tell of channels in an instrument's units.
+    """
+    sizes = np.median(abs(channels), axis=0)
+    limits = np.array([node.power_limit for node in experiment.nodes])
+    snr = float(sizes @ np.sqrt(limits)) ** 2 / experiment.fc.noise_variance
+    if not 0 < snr < _LEAST_SNR:
+        return []
+    settings = experiment.simulator.channels
+    return [
+        f"{settings.trace}: the channels' size is at most about {sizes.max():.3g}, so even at full "
+        f"power the SNR is {10 * np.log10(snr):.0f} dB and next to nothing is tracked. Try "
+        f"`--channel-scale {settings.scale * _GOOD_SIZE / sizes.max():.1g}`"
+    ]
+
+
+def check_joining(experiment: Experiment, channels: Complex) -> None:
+    """`channels` [nodes] are those that the nodes join on."""
+    layout = Layout(experiment.air, len(experiment.nodes))
+    counts = Levels(experiment, layout).counts_per_unit(1.0)
+    counts *= 10 ** ((experiment.fc.rx_gain - DEFAULT_RX_GAIN) / 20)
+    settings = experiment.simulator.channels
+    for node, size in zip(experiment.nodes, np.abs(channels).tolist(), strict=True):
+        place = f"{settings.trace}: the channel of node {node.name}"
+        if not size:
+            raise InputError(
+                f"{place} is zero throughout, so it could never lock. Choose another with "
+                "--channel-columns"
+            )
+        pilot = size * layout.pilot_amplitude(node.power_limit)
+        pilot *= 10 ** ((node.tx_gain - DEFAULT_TX_GAIN) / 20)
+        clips = pilot * counts > _MOST_LEVEL * ADC_FULL_SCALE
+        if clips or pilot * pilot < _LEAST_SNR * experiment.fc.noise_variance:
+            problem = "would clip the receiver" if clips else "is too weak to lock on"
+            scale = settings.scale * _GOOD_SIZE / size
+            raise InputError(
+                f"{place} starts at a size of {size:.3g}, which {problem}. "
+                f"Try --channel-scale {scale:.1g}"
+            )

@@ -1,0 +1,113 @@
+"""Finds causes. Several faults make a node lose its lock, and only the true one may be blamed."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from hil.lab.check import thresholds
+from hil.lab.check.findings import Findings, NodeFindings, Stability
+from hil.lab.check.stability import phase_error
+from testbed.radio.interface import ADC_FULL_SCALE
+
+
+class Cause(Enum):
+    NONE = auto()
+    HIDDEN = auto()  # by a fault of the whole bench, or of another node
+    UNHEARD = auto()
+    WEAK = auto()
+    DROWNED = auto()  # by a much stronger node
+    CLOCK = auto()
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    slips: int
+    slow_host: bool
+    unsteady: bool  # locks do not hold, and no flag, signal or clock says why
+    saturated: bool
+    nodes: list[Cause]
+    wander: list[float | None]  # rad^2 over the feedback delay; None where it cannot be judged
+    fc_wander: float | None
+
+    @property
+    def healthy(self) -> bool:
+        broken = self.slow_host or self.unsteady or self.saturated
+        return not broken and set(self.nodes) <= {Cause.NONE}
+
+
+def diagnose(findings: Findings, carrier: float) -> Diagnosis:
+    nodes = findings.nodes
+    slips = findings.overflows + sum(node.underflows + node.stalls for node in nodes)
+    slow = slips >= max(thresholds.LEAST_SLIPS, thresholds.SLIPS * findings.air_time) and _harmed(
+        findings
+    )
+    saturated = findings.clipped > thresholds.SATURATED or any(map(saturates, nodes))
+    strongest = max((node.pilot_snr or 0.0 for node in nodes), default=0.0)
+
+    def wander(clock: Stability | None) -> float | None:
+        if clock is None or slow or saturated:
+            return None
+        if clock.bound == "at most":
+            return 0.0
+        return phase_error(clock.allan_deviation, carrier, findings.delay or thresholds.USUAL_DELAY)
+
+    def cause(node: NodeFindings) -> Cause:
+        if slow or saturated:
+            return Cause.HIDDEN
+        if node.pilot_snr is None:
+            return Cause.UNHEARD
+        if node.pilot_snr < thresholds.WEAK_SNR:
+            return Cause.WEAK
+        poor = (wander(node.clock) or 0.0) > thresholds.POOR_CLOCK
+        if node.locked >= thresholds.HELD:
+            return Cause.CLOCK if poor else Cause.NONE
+        if strongest - node.pilot_snr > thresholds.WIDEST_SPREAD:
+            return Cause.DROWNED
+        if node.pilot_snr < thresholds.LOW_SNR and not poor:
+            return Cause.WEAK
+        # It is strong, and its stream is whole: what is left is a phase that cannot be followed.
+        return Cause.CLOCK if poor or node.clock is None else Cause.HIDDEN
+
+    causes = [cause(node) for node in nodes]
+    for i in _overshadowed(nodes, causes):
+        if causes[i] is Cause.CLOCK or (
+            causes[i] is Cause.NONE and (wander(nodes[i].clock) or 0.0) > thresholds.FAIR_CLOCK
+        ):
+            causes[i] = Cause.HIDDEN
+    wanders = [
+        wander(node.clock) if c in (Cause.NONE, Cause.CLOCK) else None
+        for node, c in zip(nodes, causes, strict=True)
+    ]
+    fc_wander = wander(findings.fc_clock) if any(w is not None for w in wanders) else None
+    blameless = not (slow or saturated) and set(causes) <= {Cause.NONE, Cause.HIDDEN}
+    unsteady = blameless and (Cause.HIDDEN in causes or findings.erased > thresholds.ERASED)
+    return Diagnosis(slips, slow, unsteady, saturated, causes, wanders, fc_wander)
+
+
+def _harmed(findings: Findings) -> bool:
+    """Whether much of the air was lost. One stall of a host sets many flags, and costs little."""
+    strong = [n.locked for n in findings.nodes if (n.pilot_snr or 0.0) >= thresholds.WEAK_SNR]
+    return (
+        findings.erased > thresholds.ERASED
+        or not strong
+        or sum(strong) < thresholds.HELD * len(strong)
+    )
+
+
+def _overshadowed(nodes: list[NodeFindings], causes: list[Cause]) -> list[int]:
+    """A phase too wild to follow spills its pilots onto weaker nodes, whose clocks look poor."""
+    wild = [node.clock is None or node.clock.bound == "at least" for node in nodes]
+    if all(wild):
+        return []
+    snrs = [node.pilot_snr or 0.0 for node in nodes]
+    culprits = [snr for i, snr in enumerate(snrs) if wild[i] and causes[i] is Cause.CLOCK]
+    return [i for i, snr in enumerate(snrs) if culprits and snr < max(culprits) - 3]
+
+
+def saturates(node: NodeFindings) -> bool:
+    """Whether this node clips the receiver by itself."""
+    return node.clipped > thresholds.SATURATED
+
+
+def dbfs(counts: float) -> float:
+    return 20 * math.log10(max(counts, 1e-3) / ADC_FULL_SCALE)

@@ -1,0 +1,183 @@
+"""The MSE that each way of using the bench would give, from the channels that the check measured.
+
+The phase errors are those that the steering really left, so nothing is assumed of the clocks.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from fc.access import Slots, access_of
+from fc.control.forecast import phase_errors
+from fc.control.planner import blurring
+from fc.control.weighting import Shader, Shades, Situation, steady_snr
+from fc.estimation.gain import Anchor, GainEstimator
+from fc.kalman import KalmanFilter
+from fc.policies import Policy
+from hil.lab.check.findings import Forecast, Outcome
+from testbed.arrays import Complex, Real
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.payload import Prediction, payload_of
+
+_ITERATIONS = 14
+_AS_GOOD = 1.03  # MSEs within this factor count as equal
+_WORTH_CHANGING = 1.1  # what another scheme must gain over all nodes at once
+_FRAMES = 200  # that are enough for orthogonal access, which has no fades of the sum
+_TRIMS = 4
+
+
+class Channels(NamedTuple):
+    """In the model's units. Both arrays are zero where a node had no lock."""
+
+    predicted: Real  # [frames, nodes]: the sizes that the gains would have been solved for
+    arrived: Complex  # [frames, nodes]: for a gain of 1, with what the steering left of the phase
+    wander: Real  # [nodes]: white, in rad^2/s, of each node against the fusion center
+    delay: float  # s
+
+
+def forecast(experiment: Experiment, channels: Channels) -> Forecast:
+    """All at the experiment's step rate, or at the highest that orthogonal access has."""
+    air, names = experiment.air, experiment.names
+    most = {
+        access: Layout(replace(air, access=access, step_rate=None), len(names)).most_step_rate
+        for access in ("coherent", "orthogonal")
+    }
+    rate = min(air.step_rate or math.inf, *(math.floor(x * 10) / 10 for x in most.values()))
+
+    def on(access: str) -> Experiment:
+        return replace(experiment, air=replace(air, access=access, step_rate=rate))
+
+    coherent = _Coherent(on("coherent"), channels)
+    heard = channels.predicted.max(axis=0) > 0
+    everyone, order = coherent.outcome(heard)
+    trials = [np.isin(np.arange(len(names)), order[:count]) for count in _sizes(int(heard.sum()))]
+    trials += [np.arange(len(names)) == node for node in order[1:3] if heard[node]]
+    subsets = [coherent.outcome(kept)[0] for kept in trials] + [everyone]
+    least = min(outcome.mse for outcome in subsets)
+    good = [outcome for outcome in subsets if outcome.mse <= _AS_GOOD * least]
+    subset = min(good, key=lambda x: x.power if coherent.goal else len(x.nodes))
+    found = Forecast(
+        step_rate=rate,
+        most_step_rates=most,
+        coherent=everyone,
+        subset=subset,
+        orthogonal=_Orthogonal(on("orthogonal"), channels).outcome(heard),
+    )
+    found.recommended = _choice(found, coherent.goal)
+    return found
+
+
+def _sizes(nodes: int) -> list[int]:
+    """The sizes of subset that are tried: all that are smaller than a small bench."""
+    return sorted({*range(1, min(nodes, 9)), *(nodes * k // 8 for k in range(1, 8))} - {0})
+
+
+def _choice(found: Forecast, target: float | None) -> str:
+    """Coherent access with every node can step fastest, so another must do clearly better."""
+    outcomes = {"coherent": found.coherent, "subset": found.subset, "orthogonal": found.orthogonal}
+    meeting = {name: x for name, x in outcomes.items() if target and x.mse <= 1.05 * target}
+    costs = {name: x.power if meeting else x.mse for name, x in (meeting or outcomes).items()}
+    best = min(costs, key=lambda name: costs[name])
+    keeps = costs.get("coherent", math.inf) <= _WORTH_CHANGING * costs[best]
+    return "coherent" if keeps else best
+
+
+def _policy(experiment: Experiment, channels: Channels, layout: Layout) -> Policy:
+    policy = Policy(experiment)
+    process, sizes = experiment.process, channels.predicted.max(axis=0) + 0j
+    mse = 1 / (1 / process.variance + float(policy.snr(sizes, policy.gains(sizes)[0])))
+    belief = Prediction(0, (0, 0), mse, (abs(process.alpha), 0), process.variance)
+    error = belief.error_variance(math.ceil(channels.delay * layout.step_rate))
+    return policy.sending(payload_of(experiment).variance(error))
+
+
+class _Coherent:
+    def __init__(self, experiment: Experiment, channels: Channels) -> None:
+        layout, self._channels = Layout(experiment.air, len(experiment.nodes)), channels
+        self._experiment, self._policy = experiment, _policy(experiment, channels, layout)
+        kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
+        self._shader = Shader(kalman, layout.step_rate * layout.duration)
+        self._blur = blurring(layout) * channels.wander
+        self._adapts = experiment.policy.phase_error and self._policy.is_optimal
+        self._kept = np.exp(-phase_errors(channels.arrived) / 2)
+        self.goal = experiment.policy.target_mse if self._policy.has_target else None
+        self._sizes = (channels.predicted**2).mean(axis=0) ** 0.5
+
+    def outcome(self, kept: np.ndarray) -> tuple[Outcome, list[int]]:
+        """With only these nodes [nodes]; and all nodes in the order of what they then add."""
+        policy, rows = (
+            self._policy,
+            (self._channels.predicted * kept, self._channels.arrived * kept),
+        )
+        limits = policy.limits * kept
+        alone = self._sizes**2 * limits / (policy.variance + policy.sensor_noise)
+        best = np.argmax(alone / (alone * policy.sensor_noise + policy.fc_noise))
+        starts = [
+            self._kept * kept / (self._kept * kept).max(),
+            1.0 * (np.arange(len(kept)) == best),
+        ]
+        found, now = [], Situation(policy, limits, self._blur, self.goal)
+        for weights in starts if self._adapts else [np.ones(len(kept))]:
+            shades = Shades.of(weights)
+            for _ in range(_ITERATIONS if self._adapts else 1):
+                shades = self._shader.improve(shades, *rows, now)
+            found.append(shades)
+        shades = min(found, key=lambda x: x.cost(self.goal))
+        weights = shades.in_force if self._adapts else np.ones(len(kept))
+        gains = policy.shaded_gains(self._sizes + 0j, 0.0, limits, weights, 1e6)[0]
+        order = np.argsort(-abs(gains) * self._sizes - 1e-9 * alone, kind="stable").tolist()
+        return Outcome(shades.mse, shades.power, _names(self._experiment, kept)), order
+
+
+class _Orthogonal:
+    """The filter's steady MSE, with each gain as well known as its pilots would make it."""
+
+    def __init__(self, experiment: Experiment, channels: Channels) -> None:
+        self._experiment, self._wander = experiment, channels.wander
+        self._layout = Layout(experiment.air, len(experiment.nodes))
+        self._policy = _policy(experiment, channels, self._layout)
+        self._kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
+        some = slice(None, None, max(1, len(channels.predicted) // _FRAMES))
+        self._predicted, self._sizes = channels.predicted[some] + 0j, abs(channels.arrived[some])
+
+    def outcome(self, heard: np.ndarray) -> Outcome:
+        policy, settings = self._policy, self._experiment.policy
+        goal = target = settings.target_mse if policy.has_target else None
+        for _ in range(_TRIMS if target and settings.phase_error else 1):
+            snr = steady_snr(self._kalman, goal) if goal else 0.0
+            limits, ones = policy.limits * heard, np.ones(len(heard))
+            gains = abs(policy.shaded_gains(self._predicted, 0.0, limits, ones, snr)[0])
+            mse = self._mse(gains)
+            if goal and target:  # as the run does, make up for the gains' error with more power
+                goal *= target / mse
+        spent = float(np.mean(gains**2 @ (policy.variance + policy.sensor_noise)))
+        return Outcome(mse, spent, _names(self._experiment, heard))
+
+    def _mse(self, gains: Real) -> float:
+        """For gains [frames, nodes]."""
+        layout, policy, noise = self._layout, self._policy, self._experiment.fc.noise_variance
+        arrivals, squares = gains * self._sizes, (gains**2).mean(axis=0)
+        wanders = (arrivals**2).mean(axis=0) * self._wander * layout.duration
+        precoded = noise / payload_of(self._experiment).precoded_amplitude(layout) ** 2
+        errors, lasting = np.zeros(layout.nodes), []
+        for node in np.flatnonzero(squares).tolist():
+            pilot = layout.pilot_amplitude(policy.limits[node]) ** 2 * layout.codes
+            end, first = Anchor(0j, noise * squares[node] / pilot), int(layout.first_slots[node])
+            estimator = GainEstimator(layout, 1.0, first)
+            pilots = np.zeros(len(layout.precoded), complex)
+            gain = estimator(pilots, precoded, wanders[node], (end, end))
+            assert gain  # pilots of zero always fit together
+            errors[node] = gain.variances[layout.data + first].mean() * policy.variance
+            lasting.append(gain.persistence)
+        steps = np.repeat(arrivals, len(layout.data), axis=0) + 0j
+        drifts = errors * (steps != 0)
+        measurement = access_of(self._experiment).combine(Slots(steps.T, steps.T, drifts.T, steps))
+        self._kalman.take(measurement)  # so that it has settled
+        return float(self._kalman.take(measurement, float(np.mean(lasting or [0.0]))).mses.mean())
+
+
+def _names(experiment: Experiment, kept: np.ndarray) -> list[str]:
+    return [name for name, used in zip(experiment.names, kept, strict=True) if used]

@@ -1,0 +1,252 @@
+"""From findings to the rows of the table, each failure with its cure."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+from msgspec import Struct
+
+from hil.lab.check import thresholds
+from hil.lab.check.diagnose import Cause, Diagnosis, dbfs, diagnose, saturates
+from hil.lab.check.findings import Findings, Forecast, NodeFindings, Radio, Stability
+from hil.lab.check.queue import Queue, Queues, is_cheap, least_buffers, times_of, usb_load
+from hil.lab.check.recommend import Recommendation, recommend
+from testbed.access import SCHEMES
+from testbed.experiment import Experiment
+
+Status = Literal["ok", "advice", "FAIL", "-"]  # "-": not judged, as another failure hides it
+
+_SHARE_A_CLOCK = "Give the radios a shared reference clock (`testbed firmware`)"
+
+
+class Row(Struct):
+    check: str
+    subject: str
+    status: Status
+    found: str
+    cure: str = ""
+
+
+class Verdict(Struct):
+    rows: list[Row]
+    recommended: Recommendation | None = None
+    forecast: Forecast | None = None
+    split_assumed: bool = False  # for some clock's row
+
+    @property
+    def failures(self) -> list[Row]:
+        return [row for row in self.rows if row.status == "FAIL"]
+
+
+def judge(experiment: Experiment, findings: Findings) -> Verdict:
+    rows = [_radio(radio) for radio in findings.radios]
+    rows += [Row("radio", "", "advice", "a warning", text) for text in findings.warnings]
+    if findings.error:
+        rows.append(Row("streaming", "", "FAIL", "the check could not go on", findings.error))
+    if not findings.nodes or any(row.status == "FAIL" for row in rows):
+        return Verdict(rows)
+    diagnosis = diagnose(findings, experiment.air.carrier)
+    advice = recommend(experiment, findings, diagnosis)
+    timed = [radio for radio in findings.radios if radio.block_time]
+    rows += [_usb(experiment, findings, radio, advice) for radio in timed]
+    rows.append(_streaming(experiment, findings, diagnosis, advice))
+    air = experiment.air
+    queue = Queues(experiment, findings, diagnosis, air.sample_rate).of(air.block, air.tx_buffers)
+    advised = Queues(experiment, findings, diagnosis, advice.sample_rate)
+    rows.append(_queue(queue, advised.of(advice.block, advice.tx_buffers)))
+    rows += _receiver(findings, diagnosis)
+    nodes = list(zip(findings.nodes, diagnosis.nodes, diagnosis.wander, strict=True))
+    for (node, cause, _), settings in zip(nodes, experiment.nodes, strict=True):
+        rows.append(_signal(node, cause, settings.tx_gain, advice.tx_gains[node.name]))
+    coherent = SCHEMES[experiment.air.access].adds_in_air
+    rows += [_clock(*node, coherent) for node in nodes]
+    rows += _loop(findings, diagnosis, coherent, queue)
+    assumed = any(node.clock and node.clock.assumed and w is not None for node, _, w in nodes)
+    trusted = not (diagnosis.slow_host or diagnosis.saturated)
+    return Verdict(rows, advice, findings.forecast if trusted else None, assumed)
+
+
+def _radio(radio: Radio) -> Row:
+    if radio.error:
+        return Row("radio", radio.label, "FAIL", "missing or not usable", radio.error)
+    firmware = radio.uri and f"firmware {radio.firmware or 'unknown'}"
+    return Row("radio", radio.label, "ok", ", ".join(filter(None, [radio.model, firmware])))
+
+
+def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recommendation) -> Row:
+    air = experiment.air
+    duration, times = air.block / air.sample_rate, times_of([radio], air, findings)
+    found = (
+        f"{(radio.attribute_time or 0.0) * 1e3:.2f} ms an attribute, "
+        f"{(radio.block_time or 0.0) * 1e3:.2f} ms a block of {duration * 1e3:.3g} ms"
+    )
+    row, transmits = Row("transfers", radio.label, "ok", found), radio is not findings.radios[0]
+    changes = [
+        f"air.{key} to {getattr(advice, key)}"
+        for key in ("block", "tx_buffers")
+        if getattr(advice, key) != getattr(air, key)
+    ]
+    cure = f"Set {' and '.join(changes)}" if changes else "Lower air.sample_rate"
+    if (load := usb_load(*times, duration)) > thresholds.USB_LOAD:
+        row.status, row.cure = "advice", f"They take {load:.0%} of the stream's time. {cure}"
+    elif transmits and air.tx_buffers < least_buffers(*times, duration):
+        row.status = "advice"
+        row.cure = (
+            f"Its queue would not last through a {thresholds.HICCUP * 1e3:g} ms stall. {cure}"
+        )
+    return row
+
+
+def _streaming(
+    experiment: Experiment, findings: Findings, diagnosis: Diagnosis, advice: Recommendation
+) -> Row:
+    air, nodes = experiment.air, findings.nodes
+    stalls = sum(node.stalls for node in nodes)
+    found = (
+        f"{air.sample_rate / 1e6:g} MS/s, block {air.block}, {findings.air_time:.1f} s: "
+        f"{sum(node.underflows for node in nodes)} underflows, {findings.overflows} overflows, "
+        + (f"{stalls} stalls, " if stalls else "")
+        + f"{sum(node.lost_locks for node in nodes)} lost locks"
+    )
+    rate = f" and air.sample_rate to {advice.sample_rate / 1e6:g} MHz"
+    cure = (
+        f"Set air.block to {advice.block}{rate * (advice.sample_rate != air.sample_rate)}, "
+        "close other programs, or spread the nodes over more hosts"
+    )
+    if diagnosis.slow_host:
+        return Row("streaming", "", "FAIL", found, f"The host is too slow. {cure}")
+    if diagnosis.unsteady:
+        why = "Locks do not hold, though signals and clocks are good: samples go missing, or "
+        return Row("streaming", "", "FAIL", found, f"{why}something else is on the air. {cure}")
+    if diagnosis.slips or (diagnosis.healthy and any(node.lost_locks for node in nodes)):
+        cure = f"If that is too many: s{cure[1:]}" if advice.block != air.block else ""
+        return Row("streaming", "", "advice", found, f"Each slip erases some steps. {cure}".strip())
+    return Row("streaming", "", "ok", found)
+
+
+def _queue(queue: Queue, advised: Queue) -> Row:
+    def merits(of: Queue) -> str:
+        cost = "" if of.cost is None else f" and costs {_percent(of.cost)} of coherence"
+        return f"outlasts a stall of {of.outlasts * 1e3:.0f} ms{cost}"
+
+    row = Row("queue", "", "ok", merits(queue))
+    if queue.cost is None:
+        row.status = "-"
+    elif (advised.block, advised.buffers) != (queue.block, queue.buffers):
+        row.status = "advice"
+        row.cure = f"Set air.block to {advised.block} and air.tx_buffers to {advised.buffers}. "
+        row.cure += f"That queue {merits(advised)}"
+    return row
+
+
+def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
+    peak, loud = dbfs(findings.peak), [node.name for node in findings.nodes if saturates(node)]
+    clipped = max(findings.clipped, *(node.clipped for node in findings.nodes))
+    found = f"noise {dbfs(findings.noise):.0f} dBFS, "
+    found += (
+        f"{_percent(clipped)} of samples clipped"
+        if clipped
+        else f"peak {peak:.0f} dBFS, no clipping"
+    )
+    cure = "the tx_gain and fc.rx_gain recommended below"
+    if diagnosis.saturated:
+        by = f", most by node {', '.join(loud)}" if 0 < len(loud) < len(findings.nodes) else ""
+        cure = f"The receiver is saturated{by}. Use {cure}, or add attenuators"
+        yield Row("receiver", "", "FAIL", found, cure)
+    elif clipped or peak > thresholds.HIGH_PEAK:
+        yield Row("receiver", "", "advice", found, f"There is little headroom. Use {cure}")
+    elif findings.noise < thresholds.LOW_NOISE:
+        yield Row("receiver", "", "advice", found, f"The ADC's own noise counts. Use {cure}")
+    else:
+        yield Row("receiver", "", "ok", found)
+    if findings.interference > thresholds.INTERFERENCE and not diagnosis.saturated:
+        found = f"a signal {findings.interference:.0f} dB over the noise with all nodes silent"
+        yield Row("spectrum", "", "advice", found, "See spectrum.png, and try another air.carrier")
+
+
+def _signal(node: NodeFindings, cause: Cause, gain: float, new_gain: float) -> Row:
+    row = Row("signal", f"node {node.name}", "ok", "not heard")
+    if node.pilot_snr is not None:
+        row.found = f"pilot SNR {node.pilot_snr:.1f} dB"
+        row.found += "" if node.offset is None else f", offset {node.offset / 1e3:+.2f} kHz"
+        row.found += f", {_percent(node.clipped)} clipped" if node.clipped else ", no clipping"
+    stronger = f"Raise its tx_gain to {new_gain:g} dB, " if new_gain > gain else ""
+    stronger += f"{'b' if stronger else 'B'}ring it closer or take out attenuation"
+    if cause is Cause.HIDDEN:
+        row.status, row.found = (
+            "-",
+            row.found if node.offset is not None or node.clipped else "not measured",
+        )
+    elif cause in (Cause.UNHEARD, Cause.WEAK):
+        row.status = "FAIL"
+        row.cure = f"The node is too weak. {stronger}; check that its antenna or cable is on TX"
+    elif cause is Cause.DROWNED:
+        row.status, row.cure = "FAIL", "It is too weak beside the strongest. Use the gains below"
+    elif (node.pilot_snr or 0.0) < thresholds.LOW_SNR:
+        row.status, row.cure = "advice", f"Noisy pilots raise the MSE. {stronger}"
+    elif new_gain < gain:
+        row.status, row.cure = (
+            "advice",
+            f"It is far the strongest: lower tx_gain to {new_gain:g} dB",
+        )
+    return row
+
+
+def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: bool) -> Row:
+    row = Row("clock", f"node {node.name}", "ok", _allan(node.clock))
+    if not coherent and wander is not None and node.locked >= thresholds.HELD:
+        return row  # orthogonal access needs a lock, and no phase
+    if cause is Cause.CLOCK:
+        held = "" if node.locked >= thresholds.HELD else " to hold a lock"
+        row.status = "FAIL"
+        row.cure = f"The clock is too poor{held or ' to add coherently'}. {_SHARE_A_CLOCK}, "
+        row.cure += (
+            "or lower air.carrier" if held else "lower air.carrier, or use orthogonal access"
+        )
+    elif wander is None:
+        row.status, row.found = "-", "not measured"
+    elif wander > thresholds.FAIR_CLOCK:
+        row.status, row.cure = "advice", f"Its wander costs coherence. {_SHARE_A_CLOCK}"
+    return row
+
+
+def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue) -> Iterator[Row]:
+    if diagnosis.fc_wander is not None:
+        row = Row("clock", "fusion center", "ok", _allan(findings.fc_clock))
+        if diagnosis.fc_wander > thresholds.FAIR_CLOCK:
+            row.status, row.cure = "advice", f"Its wander blurs the pilots. {_SHARE_A_CLOCK}"
+        yield row
+
+    if findings.delay is None:
+        yield Row("feedback delay", "", "-", "not measured")
+    else:
+        row = Row("feedback delay", "", "ok", f"{findings.delay * 1e3:.1f} ms")
+        if diagnosis.slow_host:
+            row.status = "-"
+        elif findings.delay > thresholds.LONG_DELAY and not is_cheap(queue):
+            row.status, row.cure = "advice", "A lower air.block or air.tx_buffers shortens it"
+        yield row
+
+    if not coherent:
+        return
+    if findings.coherence is None or diagnosis.saturated or diagnosis.slow_host:
+        yield Row("coherence", "", "-", "not measured")
+    else:
+        row = Row("coherence", "", "ok", f"expect {findings.coherence:.3f}")
+        if not diagnosis.healthy:
+            row.status = "-"
+        elif findings.coherence < thresholds.GOOD_COHERENCE:
+            row.status = "advice"
+            row.cure = "It rises with steadier clocks, a shorter delay and a policy that aligns"
+        yield row
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 1e-3 else "under 0.1%"
+
+
+def _allan(clock: Stability | None) -> str:
+    if clock is None:
+        return "its phase could not be followed"
+    bound = "" if clock.bound == "about" else f"{clock.bound} "
+    note = " (an even split is assumed)" * clock.assumed
+    return f"Allan deviation {bound}{clock.allan_deviation:.1e} at 0.1 s{note}"

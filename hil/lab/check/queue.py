@@ -1,0 +1,148 @@
+"""The length of the queues. A long one outlasts stalls, and costs coherence by its delay."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from hil.lab.check import thresholds
+from hil.lab.check.diagnose import Cause, Diagnosis
+from hil.lab.check.findings import Findings, Radio
+from hil.lab.check.stability import phase_error
+from testbed.access import SCHEMES
+from testbed.experiment import Experiment
+from testbed.experiment.schema import Air
+from testbed.frame import Layout
+from testbed.radio.interface import poll_blocks
+
+MOST_BLOCK = 65536
+_MOST_BUFFERS = 16  # beyond this, larger blocks make the same queue with less work
+_LEAST_DURATION = 0.004  # s: no block is halved to less, as small ones tax the host
+
+
+def times_of(radios: list[Radio], air: Air, findings: Findings) -> tuple[float, float]:
+    """The longest attribute time and block time of `radios`, in seconds."""
+    blocks = [radio.block_time or 0.0 for radio in radios]
+    if not (findings.overflows or any(node.underflows for node in findings.nodes)):
+        # So slow a radio would have slipped. An emulator that waits for us made no backlog.
+        blocks = [time for time in blocks if time < 0.9 * air.block / air.sample_rate]
+    attributes = [radio.attribute_time or 0.0 for radio in radios]
+    return max(attributes, default=0.0), max(blocks, default=0.0)
+
+
+def usb_load(attribute_time: float, block_time: float, duration: float) -> float:
+    """The share of a block's `duration` that its transfer and the polls of the flag take."""
+    return (block_time + attribute_time / poll_blocks(duration)) / duration
+
+
+def least_buffers(attribute_time: float, block_time: float, duration: float) -> int:
+    """The transmit queue that lasts through a hiccup of the host, a poll and a transfer."""
+    return 1 + math.ceil((thresholds.HICCUP + attribute_time + block_time) / duration)
+
+
+class Queue(NamedTuple):
+    block: int
+    buffers: int
+    outlasts: float  # s: the longest stall of a node's host that leaves no gap
+    cost: float | None  # the coherence that is lost over its delay; None if a clock is not known
+
+
+class Queues:
+    """The queues that a bench could have at the sample rate `rate`."""
+
+    def __init__(
+        self, experiment: Experiment, findings: Findings, diagnosis: Diagnosis, rate: float
+    ) -> None:
+        self._air, self._nodes, self._rate = experiment.air, findings.nodes, rate
+        self._diagnosis = diagnosis
+        self._times = times_of(findings.radios, self._air, findings)
+        self._tx_times = times_of(findings.radios[1:], self._air, findings)
+        # The hosts and the network add as much to any queue's delay as they did to this one's.
+        idle = Layout(replace(self._air, access="coherent"), len(self._nodes)).idle_delay
+        self._added = max(0.0, (findings.delay or 0.0) - idle)
+
+    def of(self, block: int, buffers: int) -> Queue:
+        # One buffer is being filled, and the first block after a stall must cross USB.
+        outlasts = (buffers - 1) * block / self._rate - sum(self._tx_times)
+        delay = self._layout(block, buffers).idle_delay + self._added
+        return Queue(block, buffers, max(outlasts, 0.0), self._cost(delay))
+
+    def best(self, block: int) -> Queue:
+        """The shortest that outlasts a stall, or else the longest that costs little.
+
+        `block` is what the host is thought to manage. Where even the usual queue costs more than a
+        little, that is the answer: a shorter one would lose more to slips than it gains.
+        """
+        while not self._carried(block) and 2 * block <= MOST_BLOCK:
+            block *= 2
+        kept = self.of(block, max(self._air.tx_buffers, self._least_buffers(block)))
+        if kept.cost is None:
+            return kept
+        if self._diagnosis.slips and kept.outlasts >= thresholds.STALL and is_cheap(kept):
+            return kept  # this host's stalls are longer still
+        small = [block, *self._halves(block)]
+        # A block that is over half a stall long could only make a needlessly long queue.
+        first = next((x for x in small if x <= self._rate * thresholds.STALL / 2), small[-1])
+        for start in (first, small[-1]):
+            cheap = [queue for queue in self._growing(start) if is_cheap(queue)]
+            if safe := [queue for queue in cheap if queue.outlasts >= thresholds.STALL]:
+                return safe[0]
+        if cheap:
+            return max(cheap, key=lambda queue: queue.outlasts)
+        usual = min(self._air.tx_buffers, Air().tx_buffers)
+        return self.of(small[-1], max(usual, self._least_buffers(small[-1])))
+
+    def _growing(self, block: int) -> Iterator[Queue]:
+        while block <= MOST_BLOCK:
+            last = 2 * block > MOST_BLOCK
+            least = max(Air().tx_buffers, self._least_buffers(block))
+            for buffers in range(least, (64 if last else _MOST_BUFFERS) + 1):
+                yield (queue := self.of(block, buffers))
+                if queue.outlasts >= thresholds.STALL:
+                    return
+            block *= 2
+
+    def _halves(self, block: int) -> Iterator[int]:
+        """The smaller blocks that would do. None is tried on a host that has slipped."""
+        air, steady = self._air, not (self._diagnosis.slips or self._diagnosis.unsteady)
+        while steady and block % (2 * air.slot) == 0 and block >= 2 * _LEAST_DURATION * self._rate:
+            block //= 2
+            most_steps = self._layout(block, air.tx_buffers).most_step_rate
+            if not self._carried(block) or most_steps < (air.step_rate or 0.0):
+                return
+            yield block
+
+    def _layout(self, block: int, buffers: int) -> Layout:
+        air = replace(self._air, block=block, tx_buffers=buffers, sample_rate=self._rate)
+        return Layout(replace(air, step_rate=None), len(self._nodes))
+
+    def _carried(self, block: int) -> bool:
+        """Most of a small block's time is round trips, which a larger block does not add to."""
+        return usb_load(*self._times, block / self._rate) <= thresholds.USB_LOAD
+
+    def _least_buffers(self, block: int) -> int:
+        needed = least_buffers(*self._tx_times, block / self._rate)
+        return min(needed, _MOST_BUFFERS) if any(self._tx_times) else 0
+
+    def _cost(self, delay: float) -> float | None:
+        """1 less the coherence of equally strong nodes, `delay` s after their pilots."""
+        kept = []  # each node's mean phasor
+        causes, wanders = self._diagnosis.nodes, self._diagnosis.wander
+        for node, cause, wander in zip(self._nodes, causes, wanders, strict=True):
+            if node.clock is None and cause is Cause.CLOCK:  # too wild to follow
+                kept.append(0.0)
+                continue
+            if node.clock is None or wander is None:
+                return None
+            # Of a bound's variance, at least half is the measurement's own noise.
+            share = 0.5 if node.clock.bound == "at most" else 1.0
+            error = phase_error(node.clock.allan_deviation, self._air.carrier, delay)
+            kept.append(math.exp(-share * error / 2))
+        if not SCHEMES[self._air.access].adds_in_air:
+            return 0.0
+        return 1 - (sum(kept) ** 2 + sum(1 - x**2 for x in kept)) / len(kept) ** 2
+
+
+def is_cheap(queue: Queue) -> bool:
+    return queue.cost is not None and queue.cost < thresholds.QUEUE_COST

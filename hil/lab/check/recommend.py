@@ -1,0 +1,128 @@
+"""Gains, a block size and a queue depth for the next try. What works already is left as it is."""
+
+import math
+import re
+from typing import Literal
+
+from msgspec import Struct
+
+from hil.lab.check import thresholds
+from hil.lab.check.diagnose import Cause, Diagnosis, dbfs
+from hil.lab.check.findings import Findings
+from hil.lab.check.queue import MOST_BLOCK, Queues
+from testbed.experiment import Experiment
+
+_PEAK = -8.0  # dBFS that a new receive gain aims at
+_SPREAD = 15.0  # dB that a node is brought to above the weakest, once it has to come down
+_AMPLE_SNR = 45.0  # dB: more buys nothing
+_NOISE_PEAK = 3.2  # of I or Q, over the noise's rms
+_EASY_RATE = 1e6  # Hz
+_SAFE_BLOCK = 0.008  # s
+
+
+class Recommendation(Struct, kw_only=True):
+    tx_gains: dict[str, float]  # dB, by node
+    rx_gain: float
+    block: int
+    tx_buffers: int
+    rx_buffers: int
+    sample_rate: float
+    shared_clock: Literal["needed", "would help", "not needed", "not known"]
+
+
+def recommend(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> Recommendation:
+    tx_gains = _tx_gains(experiment, findings, diagnosis)
+    block, sample_rate = _stream(experiment, diagnosis)
+    queue = Queues(experiment, findings, diagnosis, sample_rate).best(block)
+    wanders = [w for w in (*diagnosis.wander, diagnosis.fc_wander) if w is not None]
+    advice = Recommendation(
+        tx_gains=dict(zip(experiment.names, tx_gains, strict=True)),
+        rx_gain=_rx_gain(experiment, findings, diagnosis, tx_gains),
+        block=queue.block,
+        tx_buffers=queue.buffers,
+        rx_buffers=max(experiment.air.rx_buffers, queue.buffers),  # its host stalls too
+        sample_rate=sample_rate,
+        shared_clock="not needed" if wanders else "not known",
+    )
+    if Cause.CLOCK in diagnosis.nodes:
+        advice.shared_clock = "needed"
+    elif max(wanders, default=0.0) > thresholds.FAIR_CLOCK:
+        advice.shared_clock = "would help"
+    return advice
+
+
+def node_key(name: str, position: int) -> str:
+    """How `--set` can name a node with no quotes."""
+    return name if re.fullmatch("[A-Za-z][A-Za-z0-9_-]*", name) else str(position)
+
+
+def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
+    """KEY=VALUE for `--set`, with nothing that a shell would take amiss."""
+    overrides = [
+        f"nodes.{node_key(name, i)}.tx_gain={gain:g}"
+        for i, (name, gain) in enumerate(advice.tx_gains.items())
+    ]
+    overrides += [f"fc.rx_gain={advice.rx_gain:g}", f"air.block={advice.block}"]
+    for key in ("tx_buffers", "rx_buffers"):
+        if getattr(advice, key) != getattr(experiment.air, key):
+            overrides.append(f"air.{key}={getattr(advice, key)}")
+    if advice.sample_rate != experiment.air.sample_rate:
+        overrides.append(f"air.sample_rate={advice.sample_rate:.0f}")
+    return overrides
+
+
+def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> list[float]:
+    gains = [node.tx_gain for node in experiment.nodes]
+    if diagnosis.slow_host:  # levels from a broken stream are not to be trusted
+        return gains
+    snrs = {i: n.pilot_snr for i, n in enumerate(findings.nodes) if n.pilot_snr is not None}
+    usual = max((gains[i] for i in snrs), default=-20.0)
+    for i, gain in enumerate(gains):
+        if i not in snrs and not diagnosis.saturated:
+            gains[i] = min(0.0, max(gain + 10, usual))
+        elif snrs.get(i, math.inf) < thresholds.LOW_SNR:
+            gains[i] = min(0.0, round(gain + thresholds.GOOD_SNR - snrs[i]))
+            snrs[i] += gains[i] - gain
+    weakest = min(
+        (x for x in snrs.values() if x >= thresholds.WEAK_SNR), default=thresholds.GOOD_SNR
+    )
+    for i, snr in snrs.items():
+        if snr > weakest + thresholds.WIDEST_SPREAD:
+            gains[i] = max(-89.0, round(gains[i] - snr + weakest + _SPREAD))
+        elif diagnosis.saturated and weakest > _AMPLE_SNR:
+            gains[i] = max(-89.0, round(gains[i] - weakest + _AMPLE_SNR))
+    return [float(gain) for gain in gains]
+
+
+def _rx_gain(
+    experiment: Experiment, findings: Findings, diagnosis: Diagnosis, tx_gains: list[float]
+) -> float:
+    """For the worst moment, when all pilots arrive in phase."""
+    gain, carrier = experiment.fc.rx_gain, experiment.air.carrier
+    signal = sum(
+        (found.amplitude or 0.0) * 10 ** ((new - node.tx_gain) / 20)
+        for found, node, new in zip(findings.nodes, experiment.nodes, tx_gains, strict=True)
+    )
+    peak = dbfs(signal + _NOISE_PEAK * findings.noise)
+    if tx_gains == [node.tx_gain for node in experiment.nodes]:
+        peak = max(peak, dbfs(findings.peak))
+    if peak > thresholds.HIGH_PEAK:
+        gain += _PEAK - peak
+    elif findings.noise < thresholds.LOW_NOISE and not diagnosis.slow_host:
+        gain += min(max(_PEAK - peak, 0.0), 20.0)
+    least, most = (-1, 73) if carrier <= 1.3e9 else (-3, 71) if carrier <= 4e9 else (-10, 62)
+    return float(min(max(round(gain), least), most))
+
+
+def _stream(experiment: Experiment, diagnosis: Diagnosis) -> tuple[int, float]:
+    air = experiment.air
+    block, rate = air.block, air.sample_rate
+    if diagnosis.slow_host or diagnosis.unsteady:
+        # Crystals 50 ppm apart must stay within a fifth of the sample rate.
+        rate = min(rate, max(_EASY_RATE, math.ceil(air.carrier * 250e-6 / 1e5) * 1e5))
+        block *= 2 if rate == air.sample_rate else 1
+        while block < _SAFE_BLOCK * rate:
+            block *= 2
+    elif diagnosis.slips >= thresholds.LEAST_SLIPS:
+        block *= 2
+    return min(block, MOST_BLOCK // air.slot * air.slot), rate

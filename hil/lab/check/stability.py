@@ -1,0 +1,135 @@
+"""Allan deviations from pilots, which may have gaps where a lock was lost.
+
+A node's pilots show its crystal against the fusion center's, plus the noise of each measurement.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.lab.check.findings import Stability
+from testbed.arrays import Complex, Real
+
+TAU = 0.1  # s
+_LOCAL = 41  # frames that give the frequency about which phase steps are unwrapped
+_LEAST_WINDOWS = 4  # of TAU, in which something must have been measured
+_LEAST_STEPS = 12
+_ALIKE = 3.0  # variances within this factor may be those of equal crystals
+_MOST_NOISE = 0.3  # rad^2
+_ALIASED = 1.7  # rad^2 a frame: phase steps begin to wrap, and the figure falls short
+
+
+class Pair(NamedTuple):
+    """Two crystals against each other. Variances are Allan variances at TAU."""
+
+    changes: Real  # [frames]: of the mean frequency from one TAU to the next; NaN where unknown
+    variance: float  # without the measurement's noise
+    noise: float  # what that noise had added
+    partial: bool  # only its white noise could be measured, or not even all of that
+
+
+def phase_steps(channel: Complex) -> Real:
+    """[frames - 1] in rad, from pilots [frames] that are NaN where there were none."""
+    turns = np.exp(1j * np.angle(channel[1:] * channel[:-1].conj()))
+    steps = np.full(len(turns), np.nan)
+    known = np.flatnonzero(np.isfinite(turns))
+    for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1):
+        if len(run):
+            near = np.convolve(turns[run], np.hanning(_LOCAL))[_LOCAL // 2 :][: len(run)]
+            local = np.unwrap(np.angle(near))
+            steps[run] = local + np.angle(turns[run] * np.exp(-1j * local))
+    return steps
+
+
+def pair_of(frequency: Real, interval: float, carrier: float, phase_noise: float) -> Pair | None:
+    """From fractional frequencies [frames], `interval` s apart. None if too few are known.
+
+    `phase_noise` is the variance in rad^2 that the receiver's noise gives one pilot.
+    """
+    span, known = max(1, round(TAU / interval)), np.isfinite(frequency)
+    wiggle = np.diff(frequency)
+    if len(frequency) <= 2 * span or np.isfinite(wiggle[1:] * wiggle[:-1]).sum() < _LEAST_STEPS:
+        return None
+    radian = 1 / (math.tau * carrier * interval)  # the frequency that a phase step of 1 means
+    # A pilot's error enters two frequencies with opposite signs. So it shows, crosstalk included.
+    square, product = float(np.nanmean(wiggle**2)), float(np.nanmean(wiggle[1:] * wiggle[:-1]))
+    noise = max(phase_noise * radian**2, min(-product - square / 2, _MOST_NOISE * radian**2))
+    white = max(0.0, square / 2 - 3 * noise)  # of one frame's frequency
+
+    def sums(values: np.ndarray) -> Real:
+        total = np.concatenate([[0], np.cumsum(values)])
+        return total[span:] - total[:-span]
+
+    count = sums(known).astype(float)
+    count[count < span / 4] = np.nan
+    means = sums(np.nan_to_num(frequency - np.nanmean(frequency))) / count
+    changes = means[span:] - means[:-span]
+    usable = np.isfinite(changes)
+    if usable.sum() < _LEAST_WINDOWS * span or white > _ALIASED * radian**2:
+        return Pair(np.full(len(changes), np.nan), white / span, noise / span, True)
+    # A mean's noise is that of the ends of its runs. Gaps also let more white noise through.
+    runs = 1 + sums(known & ~np.roll(known, 1))
+    from_ends, from_gaps = noise * (2 * runs + 1) / count**2, white * (1 / count - 1 / span)
+    measuring, gaps = (np.mean((x[span:] + x[:-span])[usable]) / 2 for x in (from_ends, from_gaps))
+    total = float(np.mean(changes[usable] ** 2)) / 2
+    variance = max(total - measuring - gaps, white / span / 2 - measuring, 0.0)
+    return Pair(changes, float(variance), float(measuring), False)
+
+
+def crystals(pairs: list[Pair | None]) -> tuple[Stability | None, list[Stability | None]]:
+    """The fusion center's crystal and each node's.
+
+    Crystals are taken to be alike unless the pilots say otherwise, as that is the steadier
+    estimate. What the steadiest nodes have in common is the fusion center's.
+    """
+    known = [pair for pair in pairs if pair]
+    if not known:
+        return None, [None] * len(pairs)
+    known = [pair for pair in known if not pair.partial] or known
+    best = min(known, key=lambda pair: pair.variance + pair.noise)
+    limit = _ALIKE * (best.variance + best.noise)
+    alike = [pair for pair in known if pair.variance <= limit]
+    typical = float(np.mean([pair.variance for pair in alike]))
+    measured = _common_share(alike)
+    share, assumed = measured or 0.5, measured is None
+
+    def own(pair: Pair) -> Stability:
+        if pair.variance <= limit:
+            return _stability(pair, pair.variance * (1 - share), assumed)
+        return _stability(pair, pair.variance - typical * share, False)
+
+    return _stability(best, typical * share, assumed), [
+        own(pair) if pair else None for pair in pairs
+    ]
+
+
+def _common_share(pairs: list[Pair]) -> float | None:
+    """The fusion center's part of these pairs' variance, if the pilots show that it is not half."""
+    shares = []
+    for a, b in itertools.combinations(pairs, 2):
+        both = np.isfinite(a.changes * b.changes)
+        if both.mean() > 0.8 and a.variance > 4 * a.noise and b.variance > 4 * b.noise:
+            shares.append(np.corrcoef(a.changes[both], b.changes[both])[0, 1])
+    share = float(np.mean(shares)) if shares else 0.5
+    # Equal crystals give 0.5, which one pair of nodes shows only to about 0.12.
+    return None if 0.15 < share < 0.85 else min(max(share, 0.1), 0.999)
+
+
+def _stability(pair: Pair, variance: float, assumed: bool) -> Stability:
+    if pair.partial:
+        return Stability(allan_deviation=math.sqrt(variance), bound="at least", assumed=assumed)
+    if pair.variance < pair.noise:
+        return Stability(allan_deviation=math.sqrt(variance + pair.noise), bound="at most")
+    return Stability(allan_deviation=math.sqrt(variance), assumed=assumed)
+
+
+def phase_error(allan_deviation: float, carrier: float, delay: float) -> float:
+    """Variance in rad^2 of the best prediction of one crystal's phase, `delay` s ahead.
+
+    It takes white and random-walk frequency noise to be of equal size at TAU.
+    """
+    white, walk = TAU / 2, 3 / (2 * TAU)
+    growth = white * delay + math.sqrt(white * walk) * delay**2 + walk * delay**3 / 3
+    return (math.tau * carrier * allan_deviation) ** 2 * growth

@@ -1,0 +1,26 @@
+"""A node's process on a host. It is started ahead of its run, as a small host imports slowly."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+
+from hil.backends.remote.parcel import values_of
+from hil.launch import node_role
+from hil.process.jobs import Job
+from hil.process.progress import Interrupted, Notify
+from testbed.inputs.recorded import hand_over
+from testbed.release import release
+
+
+def prepare() -> None:
+    release()
+    with suppress(ImportError, OSError, AttributeError):  # The driver explains what is missing.
+        import_module("testbed.radio.pluto.library").load_adi()
+
+
+def run(
+    job: Job, notify: Notify, interrupted: Interrupted, command_delay: Callable[[], float | None]
+) -> None:
+    if job.table:
+        hand_over(values_of(job.table))
+    node_role.run(job, notify, interrupted, command_delay)

@@ -1,0 +1,66 @@
+"""What a host's command line allows, whatever a controller asks."""
+
+import math
+from dataclasses import dataclass
+
+from hil.backends.remote.orders import Needs
+from testbed.errors import InputError, explained
+from testbed.experiment.rules import names_function
+from testbed.experiment.units import format_number, parse_number
+from testbed.inputs.text import shown
+from testbed.radio.interface import LEAST_TX_GAIN, round_tx_gain
+
+
+@dataclass(frozen=True)
+class Permissions:
+    max_tx_gain: float = 0.0  # dB
+    band: tuple[float, float] = (0.0, math.inf)  # Hz
+    sensors: tuple[str, ...] = ()
+
+    @classmethod
+    def parsed(cls, max_tx_gain: str | None, band: str | None, sensors: list[str]) -> "Permissions":
+        """From the texts of the options."""
+        with explained(InputError, "--max-tx-gain", caught=InputError):
+            gain = 0.0 if max_tx_gain is None else float(parse_number(max_tx_gain, "dB"))
+            if not LEAST_TX_GAIN <= gain <= 0:
+                raise InputError(f"{gain:g} dB is not from {LEAST_TX_GAIN:g} to 0 dB")
+        for sensor in sensors:
+            if not names_function(sensor):
+                raise InputError(f"--sensor: {shown(sensor)} is not of the form MODULE:FUNCTION")
+        return cls(gain, cls.band if band is None else _band(band), tuple(sensors))
+
+    def require(self, needs: Needs, label: str) -> None:
+        """Raise InputError if `needs` go beyond them. The comparisons also keep out NaN."""
+        gain, (low, high), half = needs.tx_gain, self.band, abs(needs.sample_rate) / 2
+        # The radio takes its nearest step, which may be the higher one.
+        if not (
+            LEAST_TX_GAIN <= gain <= self.max_tx_gain and round_tx_gain(gain) <= self.max_tx_gain
+        ):
+            raise InputError(
+                f"{label}: tx_gain {gain:g} dB is outside this host's limit, which is "
+                f"{self.max_tx_gain:g} dB (--max-tx-gain). Lower the node's tx_gain"
+            )
+        if not low <= needs.carrier - half <= needs.carrier + half <= high:
+            raise InputError(
+                f"{label}: air.carrier {needs.carrier / 1e6:.9g} MHz, with {half / 1e6:g} MHz of "
+                f"signal on each side, is outside this host's band, {low / 1e6:.9g} to "
+                f"{high / 1e6:.9g} MHz (--band). Choose another carrier"
+            )
+        if needs.sensor is not None and needs.sensor not in self.sensors:
+            raise InputError(
+                f"{label}: the sensor {shown(needs.sensor)} is not listed on this host, which has "
+                f"{', '.join(self.sensors) or 'none'}. Add it there with --sensor"
+            )
+
+
+def _band(text: str) -> tuple[float, float]:
+    ends = text.split("..")
+    with explained(InputError, "--band", "Write it as 902MHz..928MHz", InputError):
+        if len(ends) != 2:
+            raise InputError(f"{shown(text)} is not LOW..HIGH")
+        low, high = (float(parse_number(end, "Hz")) for end in ends)
+        # A unit that is missing would give a band that no radio can tune to.
+        if not 1e6 <= low < high < 1e12:
+            told = " to ".join(format_number(x, "Hz") for x in (low, high) if math.isfinite(x))
+            raise InputError(f"{told} is not a band of radio frequencies")
+    return low, high

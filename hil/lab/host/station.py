@@ -1,0 +1,272 @@
+"""One radio of a host, with the thread that does all that can wait for it, and its node."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import zmq
+from msgspec.structs import replace
+
+from hil.backends.remote.orders import (
+    LEASE,
+    Done,
+    Hold,
+    Holder,
+    Measure,
+    Piece,
+    Release,
+    Visit,
+    Visited,
+)
+from hil.backends.remote.parcel import needs_of
+from hil.lab.host.keeper import Keeper
+from hil.lab.host.log import log
+from hil.lab.host.permissions import Permissions
+from hil.lab.host.task import Task
+from hil.launch.children import Child, Inbox, end_all
+from hil.process.jobs import Failure
+from hil.process.progress import Logged, Notice, Status
+from testbed.errors import InputError, RadioBusyError, RadioError, RunError, TestbedError
+from testbed.experiment import loads
+from testbed.link.access import private_address
+from testbed.link.sockets import Socket
+from testbed.radio.driver import Driver
+from testbed.radio.locks import describe_process
+from testbed.recording.format import Event, EventKind
+
+_TICK = 0.1  # s
+_TEND_EVERY = 1.0  # s
+_IN_ORDER, _IN_HASTE = 3.5, 0.5  # s that a node gets to power down before it is killed
+_MOST_DEATHS, _DEATHS_WITHIN = 5, 10.0  # A node that dies so often in so many seconds stays dead.
+
+
+class Station:
+    """The host's main thread reads `holder` and `task`, sets `heard`, and owns `link`.
+
+    All other work reaches the station's thread through `submit`.
+    """
+
+    def __init__(self, driver: Driver, uri: str, permissions: Permissions) -> None:
+        self.uri, self._permissions, self._keeper = uri, permissions, Keeper(driver)
+        self.link = Socket(zmq.ROUTER).for_own_user().bind(private_address(), None)
+        self.holder: Holder | None = None
+        self.heard = 0.0  # when the holder last was
+        self.task: Task | None = None
+        self.silenced = threading.Event()  # The first visit is over, whatever it found.
+        self._inbox: Inbox = queue.SimpleQueue()
+        self._work: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._child: Child | None = None
+        self._playing: Task | None = None  # whose job the child has; else it is a spare
+        self._next_tending, self._closing = 0.0, False
+        self._thread = threading.Thread(target=self._serve, name=uri, daemon=True)
+        self._thread.start()
+
+    @property
+    def held(self) -> bool:
+        return self._keeper.held
+
+    def submit(self, work: Callable[[], None] = lambda: None) -> None:
+        """Have the station's thread do `work`, and then look at what its task wishes."""
+        self._work.put(work)
+        self._inbox.put((None, None))
+
+    def stop(self) -> None:
+        self._closing = True
+        self.submit()
+
+    def join(self, deadline: float) -> None:
+        self._thread.join(max(0.0, deadline - time.monotonic()))
+        self.link.close(linger=False)
+
+    def obey(
+        self, order: Hold | Release | Visit | Measure | Piece, who: str | None
+    ) -> Done | Visited:
+        """In the station's thread. `who` is the controller that has the host."""
+        driver = self._keeper.driver
+        driver.label = order.label
+        try:
+            if isinstance(order, Visit):
+                return self._visit(order, who)
+            if isinstance(order, Measure):
+                return self._measure(order)
+            if isinstance(order, Hold):
+                self._hold(order)
+            elif isinstance(order, Piece):
+                self._load(order)
+            elif order.holder == self.holder:
+                self._release(_IN_ORDER, "is done")
+            return Done()
+        except RadioBusyError as error:
+            raise RadioBusyError(
+                f"{error}" + f". The host is in use by {who}" * bool(who)
+            ) from None
+        finally:
+            driver.label = ""
+
+    def _hold(self, order: Hold) -> None:
+        if order.holder == self.holder and not self.held:
+            try:
+                self._keeper.hold()
+            except BaseException:
+                self.holder = None
+                raise
+            log.info("%s: taken by %s", self.uri, order.holder.who)
+        elif order.holder != self.holder:
+            raise RadioError(f"{order.label}: the host gave its radio up meanwhile; try again")
+
+    def _visit(self, order: Visit, who: str | None) -> Visited:
+        driver = self._keeper.driver
+        if order.method == "identify":
+            return Visited(info=driver.identify())
+        if order.method == "look":
+            return Visited(state=self._keeper.look(who))
+        if order.method == "require_idle":
+            driver.require_idle()
+            return Visited()
+        # The node would turn the radio on again, and on USB there is no way past it.
+        self._end_task(_IN_HASTE, Failure.of(RunError(f"{order.label} was told to power down")))
+        user = driver.silence()
+        return Visited(
+            user=f"{describe_process(user)} on its host" if isinstance(user, int) else user
+        )
+
+    def _measure(self, order: Measure) -> Visited:
+        if not self.held or self._playing:
+            raise RadioError(f"{order.label}: its transfers can be timed only before a check")
+        experiment = loads(order.experiment, "the check's settings")
+        self._permissions.require(needs := needs_of(experiment, 0), order.label)
+        times = self._keeper.driver.transfer_times(experiment.air, needs.tx_gain, transmits=True)
+        return Visited(times=times)
+
+    def _load(self, piece: Piece) -> None:
+        if piece.holder != self.holder or not self.held:
+            raise RadioError(f"{piece.label}: the host does not hold its radio for this run yet")
+        task = self.task
+        if task and not task.ended and task.part != piece.part and task.part.run == piece.part.run:
+            raise InputError(f"{task.label} and {piece.label} are one radio, {self.uri}")
+        if task is None or task.part != piece.part or task.ended or task.wish == "end":
+            self._end_task(_IN_ORDER)
+            task = self.task = Task(piece)
+        try:
+            task.take(piece, self.uri, self._permissions, self.link.address)
+        except TestbedError:
+            self.task = None
+            raise
+
+    def _serve(self) -> None:
+        self._guarded(self._tend)
+        self.silenced.set()
+        self._guarded(self._start_spare)
+        while not self._closing:
+            self._guarded(self._turn)
+        # The controller is told nothing, so that its node rejoins when this host is back.
+        self.task = None
+        self._release(_IN_ORDER, "loses it, as the host is ending")
+        end_all([self._child] if self._child else [], 0.0)
+
+    def _guarded(self, work: Callable[[], None]) -> None:
+        """Whatever a driver or the system does, this thread must go on watching the radio."""
+        try:
+            work()
+        except Exception as error:
+            log.error("%s: %s: %s", self.uri, type(error).__name__, error)
+            if self.task and not self._playing:
+                self.task.end(Failure.of(RunError(str(error))))
+            time.sleep(_TICK)
+
+    def _turn(self) -> None:
+        with suppress(queue.Empty):
+            child, message = self._inbox.get(timeout=_TICK)
+            if child is None:
+                self._work.get()()
+            elif self._child and child is self._child and message is None:
+                self._child_ended(self._child)
+        task = self.task
+        if self.holder and time.monotonic() > self.heard + LEASE:
+            self._release(_IN_HASTE, "has gone silent")
+        elif task and not task.ended and task.wish == "end":
+            self._end_task(_IN_ORDER)
+        elif task and not task.ended and task.wish == "run" and task.job and not self._playing:
+            self._start_spare()
+            assert self._child
+            self._playing, self._child.label = task, task.label
+            self._child.tell(replace(task.job, returning=task.returning))
+        elif not self._playing and time.monotonic() >= self._next_tending and self._work.empty():
+            self._tend()
+
+    def _tend(self) -> None:
+        try:
+            self._keeper.tend()
+        finally:
+            self._next_tending = time.monotonic() + _TEND_EVERY
+
+    def _start_spare(self) -> None:
+        if self._child and not self._child.running:
+            self._child.dismiss()
+            self._child = None
+        if self._child is None and not self._closing:
+            label = f"the node of {self.uri}"
+            self._child = Child(
+                "hil.lab.host.node", label, self._inbox, self._status, self._printed
+            )
+
+    def _status(self, status: Status) -> None:
+        """The threads that read the child call this, and `_printed`."""
+        if isinstance(status, Logged | Notice):
+            log.info(status.text if isinstance(status, Logged) else status.event.text)
+        if task := self._playing:
+            task.add(status)
+
+    def _printed(self, line: str) -> None:
+        label = task.label if (task := self._playing) else self.uri
+        self._status(Logged(time.time(), f"{label}: {line}"))
+
+    def _child_ended(self, child: Child) -> None:
+        task, now = self._playing, time.monotonic()
+        if task is None:  # A spare that cannot start must not be tried again and again.
+            child.dismiss()
+            self._child = None
+            return
+        crashed, error = child.crashed, child.error()
+        task.deaths = [*(t for t in task.deaths if t > now - _DEATHS_WITHIN), now]
+        if not crashed or len(task.deaths) >= _MOST_DEATHS:
+            self._end_task(0.0, Failure.of(error) if crashed else child.failure)
+            return
+        outcome = "may still be on" if self._end_child(0.0) else "was turned off"
+        text = f"{error}; its radio {outcome}, and its host starts it again"
+        log.info(text)
+        assert task.job
+        task.add(Notice(Event(None, EventKind.KILLED, task.job.nodes[0], text)))
+        task.returning = True
+
+    def _end_child(self, patience: float) -> str:
+        """End the node that is playing, and see its radio off. Gives the reason if it is not."""
+        child, task = self._child, self._playing
+        if not (child and task):
+            return ""
+        end_all([child], patience)
+        self._child = self._playing = None
+        if reason := self._keeper.tend(surely=True):
+            assert task.job
+            text = f"its transmitter may still be on, and its host keeps trying: {reason}"
+            task.add(Notice.warning(text, task.job.nodes[0]))
+        return reason
+
+    def _end_task(self, patience: float, failure: Failure | None = None) -> None:
+        self._end_child(patience)
+        if self.task:
+            self.task.end(failure)
+        self._start_spare()
+
+    def _release(self, patience: float, why: str) -> None:
+        self.task = None  # first, so that the end of its node is not taken for the end of its part
+        try:
+            self._end_child(patience)
+        finally:
+            self._keeper.release()
+            holder, self.holder = self.holder, None
+        if holder:
+            log.info("%s: free, as %s %s", self.uri, holder.who, why)
+        self._start_spare()

@@ -1,0 +1,94 @@
+"""What a host knows of one node in one run: its parcel, its job, and its news."""
+
+import threading
+from collections import deque
+from itertools import islice
+
+import msgspec
+
+from hil.backends.remote.orders import MOST_BYTES, News, Piece, Poll
+from hil.backends.remote.parcel import Parcel, confined, needs_of, values_of
+from hil.lab.host.permissions import Permissions
+from hil.process.jobs import Failure, Job
+from hil.process.progress import Status
+from testbed.errors import DAMAGE, InputError, MessageError, explained
+from testbed.experiment import dumps, loads
+from testbed.radio.uri import check_uri
+
+_MOST_KEPT = 1000  # statuses that the controller has not fetched; beyond it the oldest are dropped
+_MOST_AT_ONCE = 100
+_WISHES = ("wait", "run", "end")
+
+
+class Task:
+    """The host's main thread calls `poll`, and the station's threads do the rest."""
+
+    def __init__(self, piece: Piece) -> None:
+        self.part, self.key, self.label = piece.part, piece.part.key, piece.label
+        self.job: Job | None = None  # once the parcel is whole and has been accepted
+        self.wish, self.returning = "wait", False
+        self.peer = b""  # the fusion center's tunnel
+        self.ended = False
+        self.deaths: list[float] = []  # when its processes died
+        self._failure: Failure | None = None
+        self._size, self._data = piece.size, bytearray()
+        self._statuses: deque[Status] = deque(maxlen=_MOST_KEPT)
+        self._count = 0
+        self._lock = threading.Lock()
+
+    def take(self, piece: Piece, radio: str, permissions: Permissions, address: str) -> None:
+        """`radio` is the station's URI, and `address` is where its node is to connect."""
+        if self.job or piece.offset < len(self._data):  # It is a repeat.
+            return
+        if piece.offset > len(self._data) or piece.offset + len(piece.data) > self._size:
+            raise MessageError("a piece of the run's settings came out of turn")
+        self._data += piece.data
+        if len(self._data) == self._size:
+            data, self._data = self._data, bytearray()
+            self.job = self._job(data, radio, permissions, address)
+
+    def add(self, status: Status) -> None:
+        if len(msgspec.msgpack.encode(status)) < MOST_BYTES // 4:
+            with self._lock:
+                self._statuses.append(status)
+                self._count += 1
+
+    def end(self, failure: Failure | None = None) -> None:
+        if not self.ended:
+            self._failure, self.ended = failure, True
+
+    def poll(self, poll: Poll) -> News:
+        self.returning |= poll.returning
+        self.wish = max(self.wish, poll.wish, key=_WISHES.index)  # An old order may come late.
+        if not (self.job or self.ended):
+            return News("unknown")
+        ended, statuses, size = self.ended, [], 0
+        with self._lock:
+            first = self._count - len(self._statuses)
+            seen = min(max(poll.seen, first), self._count)
+            for status in islice(self._statuses, seen - first, seen - first + _MOST_AT_ONCE):
+                if (size := size + len(msgspec.msgpack.encode(status))) > MOST_BYTES // 2:
+                    break
+                statuses.append(status)
+        failure = self._failure if ended else None
+        return News("ended" if ended else "alive", statuses, seen + len(statuses), failure)
+
+    def _job(self, data: bytearray, radio: str, permissions: Permissions, address: str) -> Job:
+        """The limits are applied here to the very settings that the node will get."""
+        with explained(MessageError, "the run's settings are malformed", caught=DAMAGE):
+            parcel = msgspec.msgpack.decode(data, type=Parcel)
+        experiment = confined(loads(parcel.experiment, "the run's settings"))
+        index = self.part.radio - 1
+        if experiment.uses_simulator or index >= len(experiment.nodes):
+            raise InputError("the run's settings have no radio for this node")
+        node = experiment.nodes[index]
+        # The name of a driver's module keeps its case, so only the host's own spelling is used.
+        if check_uri(node.radio or "").lower() != radio.lower():
+            raise InputError(f"the run's settings give node {node.name} another radio")
+        nodes = list(experiment.nodes)
+        nodes[index] = msgspec.structs.replace(node, radio=radio)
+        permissions.require(needs_of(experiment, index), f"node {node.name}")
+        if parcel.table:
+            values_of(parcel.table)
+        text = dumps(msgspec.structs.replace(experiment, nodes=tuple(nodes)))
+        return Job(experiment=text, nodes=[node.name], address=address, table=parcel.table)

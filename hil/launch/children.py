@@ -1,0 +1,180 @@
+"""A parent's handle on a child process: an agent, the air, or a sweep's worker."""
+
+import os
+import queue
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Protocol
+
+from hil.launch import fork_server
+from hil.process import jobs
+from hil.process.jobs import Failure, PipeMessage
+from hil.process.progress import Interrupted, Notify, Status
+from testbed.errors import RunError, TestbedError, explained
+
+# The agents' matrices are tiny: threads would only fight over the cores.
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+AIR, FC, NODE = (f"hil.launch.{name}_role" for name in ("air", "fc", "node"))
+
+_LONGEST_LINE = 1000  # bytes that a child has printed; a longer line is taken for several
+
+Inbox = queue.SimpleQueue[tuple[Any, PipeMessage | None]]  # by `Handle`; None: it has ended
+
+
+class Handle(Protocol):
+    """What a launcher needs of a node: a `Child`, or a stand-in for one on another host."""
+
+    label: str
+    failure: Failure | None
+    dismissed: bool
+
+    @property
+    def pid(self) -> int | None: ...
+    @property
+    def running(self) -> bool: ...
+    @property
+    def crashed(self) -> bool: ...
+    def error(self) -> TestbedError: ...
+    def wait_until_ready(self, interrupted: Interrupted) -> None: ...
+    def tell(self, message: PipeMessage) -> None: ...
+    def dismiss(self) -> None: ...
+    def kill(self) -> None: ...
+    def join(self, deadline: float) -> None: ...
+
+
+def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | fork_server.Forked":
+    """Start hil.launch.child, with pipes to its input and output."""
+    home = str(Path(__file__).parents[2])
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": path}
+    environment |= {"PYTHONUNBUFFERED": "1"} if capture else {}
+
+    def spawn(words: list[str], stdin: int | socket.socket) -> "subprocess.Popen[bytes]":
+        # A session of its own keeps Ctrl-C away: the parent ends its children in order.
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", "hil.launch.child", *words],
+            stdin=stdin if isinstance(stdin, int) else stdin.fileno(),
+            stdout=subprocess.PIPE if stdin == subprocess.PIPE else subprocess.DEVNULL,
+            stderr=subprocess.PIPE if capture else None,
+            env=environment,
+            start_new_session=True,
+        )
+
+    if not capture and (servers := fork_server.servers()):
+        return servers.fork(arguments, environment, spawn)
+    return spawn(arguments, subprocess.PIPE)
+
+
+class Child:
+    def __init__(
+        self,
+        role: str,
+        label: str,
+        inbox: Inbox,
+        on_status: Notify | None = None,
+        on_line: Callable[[str], None] | None = None,
+    ) -> None:
+        """`role` is the module that does its jobs. `label` names it in messages and in `ps`.
+
+        `on_status` takes its statuses in the place of `inbox`, and `on_line` what it prints in the
+        place of the terminal. Both are called from other threads.
+        """
+        self._on_status = on_status
+        self._printer = on_line and threading.Thread(
+            target=self._copy, args=(on_line,), daemon=True
+        )
+        self.label = label
+        self.failure: Failure | None = None
+        self.dismissed = False  # its end is no surprise
+        self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
+        cure = "See the limits in `ulimit -a`"
+        with explained(RunError, f"cannot start {label}", cure, (OSError, RuntimeError)):
+            self._process = _start([role, label], capture=bool(on_line))
+            if self._printer:
+                self._printer.start()
+            self._reader.start()
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    @property
+    def crashed(self) -> bool:
+        """Whether it has ended without tidying up."""
+        return bool(self._process.poll()) and self.failure is None
+
+    def error(self) -> TestbedError:
+        if self.failure:
+            return self.failure.error()
+        status = self._process.returncode or 0
+        how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+        return RunError(f"the process of {self.label} {how}")
+
+    def wait_until_ready(self, interrupted: Interrupted) -> None:
+        """A job can wait in the pipe, so a child is always ready for it."""
+
+    def tell(self, message: PipeMessage) -> None:
+        assert self._process.stdin
+        line = jobs.encode(message)
+        with suppress(OSError, ValueError):  # its end is reported by the reader
+            self._process.stdin.write(line)
+            self._process.stdin.flush()
+
+    def dismiss(self) -> None:
+        assert self._process.stdin
+        self.dismissed = True
+        with suppress(OSError):
+            self._process.stdin.close()
+
+    def kill(self) -> None:
+        self._process.kill()
+        self.dismiss()
+        self._process.wait()
+
+    def _read(self, inbox: Inbox) -> None:
+        assert self._process.stdout
+        with self._process.stdout as lines:
+            for line in lines:
+                if not line.endswith(b"\n"):  # it was killed in mid-line
+                    break
+                message = jobs.decode(line)
+                if isinstance(message, Failure):
+                    self.failure = message
+                elif self._on_status and isinstance(message, Status):
+                    self._on_status(message)
+                else:
+                    inbox.put((self, message))
+        self._process.wait()
+        if self._printer:
+            self._printer.join(0.2)  # A process that the child started may keep the pipe open.
+        inbox.put((self, None))
+
+    def _copy(self, on_line: Callable[[str], None]) -> None:
+        assert self._process.stderr
+        with self._process.stderr as printed:
+            while line := printed.readline(_LONGEST_LINE):
+                on_line(line.decode(errors="replace").rstrip())
+
+    def join(self, deadline: float) -> None:
+        self._reader.join(max(0.0, deadline - time.monotonic()))
+        if self._reader.is_alive():
+            self.kill()
+
+
+def end_all(children: Sequence[Handle], patience: float = 6.0) -> None:
+    for child in children:
+        child.dismiss()
+    deadline = time.monotonic() + patience
+    for child in children:
+        child.join(deadline)

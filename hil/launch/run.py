@@ -1,0 +1,139 @@
+"""Runs an experiment on any backend, from its checks before the start to its summary."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from hil.backends import backend_for
+from hil.channels.traces.inherited import inherited
+from hil.channels.traces.trace import fit_to_trace, trace_summary
+from hil.launch.alone import run_fc
+from hil.launch.children import FC
+from hil.launch.launcher import Launcher
+from hil.launch.node_groups import node_groups
+from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notice, Notify
+from hil.process.resources import require_open_files
+from hil.runs.output import remove_run
+from hil.runs.reading.run import Run
+from hil.runs.scoring.finish import finish, score_ideal
+from hil.runs.writing.arrays import Arrays
+from hil.runs.writing.recorder import Recorder
+from testbed.errors import InputError, RadioError, TestbedError, UserCodeError, UserCodeHung
+from testbed.experiment import Experiment, load, override
+from testbed.experiment.effects import budget_warning, ignored_keys
+from testbed.experiment.watts import unit_warnings
+from testbed.inputs.recorded import resolved_with_truth
+from testbed.link import access
+from testbed.payload import require_tracking
+from testbed.radio.drivers import reserved
+from testbed.recording.format import Event, EventKind
+from testbed.recording.writer import create_run
+from testbed.usercode import plugins
+
+
+class Center(NamedTuple):
+    """What takes the place of the fusion center that tracks."""
+
+    role: str  # the module for its process
+    compute: Callable[[Experiment, Path, Notify, Interrupted], None]  # on a backend with no agents
+
+
+def experiment_for(
+    base: Experiment | Path | str | None, changes: Sequence[str], trace: Path | None
+) -> tuple[Experiment, list[str]]:
+    """The experiment to run, and warnings about it.
+
+    With no `base`, a `trace` that is a run directory gives that run's experiment.
+    """
+    if base is None and trace is not None and trace.is_dir():
+        return inherited(trace, changes)
+    return override(base, changes) if isinstance(base, Experiment) else load(base, changes), []
+
+
+def run_experiment(
+    experiment: Experiment,
+    out: Path | None = None,
+    *,
+    capture: bool = False,
+    plot: bool = True,
+    feed: bool = True,
+    listener: Listener = lambda who, status: None,
+    interrupted: Interrupted = lambda: False,
+    fc_alone: bool = False,
+    cautions: Sequence[str] = (),
+    arrays: Arrays | None = None,
+    center: Center | None = None,
+    held: bool = False,
+) -> Run:
+    """Run, score and open. If the run fails, what it had logged is scored before the error.
+
+    With `fc_alone`, the nodes are started by hand. `cautions` are the caller's own warnings for the
+    log, and `arrays` are inputs that the run directory is to keep. With `held`, this process has
+    reserved the radios already.
+    """
+    cautions = [*cautions, *map(str, ignored_keys(experiment)), *unit_warnings(experiment)]
+    backend = backend_for(experiment)
+    if not center:
+        require_tracking(experiment)
+    if fc_alone:
+        backend.require_agents("agents", "`testbed run`, or another --backend")
+    if capture:
+        backend.require_agents("samples to capture", "--backend loopback")
+    experiment = prepared(experiment)
+    require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
+    with reserved([] if held else backend.radios(0) if fc_alone else backend.radios()):
+        existed = out is not None and os.access(out, os.F_OK)
+        folder = create_run(experiment, out)
+        experiment = arrays.move_into(folder, experiment) if arrays else experiment
+        backend.experiment = experiment  # It now has its steps, and the arrays' new paths.
+        log, taken = Recorder(folder, listener), trace_summary(experiment)
+        for text in taken[:1]:
+            log("the launcher", Notice(Event(None, EventKind.TABLE, None, text)))
+        for text in (*taken[1:], *cautions):
+            log.warn(text)
+        with plugins.watching(log.warn, interrupted):
+            try:
+                if fc_alone:
+                    run_fc(backend, folder, log, interrupted, capture)
+                elif backend.has_agents:
+                    role = center.role if center else FC
+                    Launcher(backend, folder, log, interrupted).run(capture, role, feed)
+                elif center:
+                    center.compute(experiment, folder, partial(log, FUSION_CENTER), interrupted)
+                else:
+                    backend.compute(folder, partial(log, FUSION_CENTER), interrupted, feed)
+            except TestbedError as error:
+                if isinstance(error, InputError | RadioError) and Run(folder).is_empty:
+                    remove_run(folder, keep_folder=existed)
+                    raise
+                with suppress(TestbedError):
+                    if not isinstance(error, UserCodeError | UserCodeHung):
+                        score_ideal(folder, experiment, log.warn)
+                    finish(folder, log.timings, plot)
+                raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
+            score_ideal(folder, experiment, log.warn)
+        run = finish(folder, log.timings, plot)
+    if unspent := budget_warning(experiment, run.summary["total_power"]):
+        log.warn(unspent)
+    return run
+
+
+def without_folder(error: TestbedError) -> TestbedError:
+    """An error of `run_experiment` without its line on the run's folder, for one that is gone."""
+    return error.__cause__ if isinstance(error.__cause__, TestbedError) else error
+
+
+def prepared(experiment: Experiment) -> Experiment:
+    """Find bad input now, before a directory is made or a radio touched."""
+    by_table = resolved_with_truth(experiment)
+    for address in filter(None, [experiment.fc.listen, experiment.fc.feed]):
+        access.require_protection(address, experiment.security)
+    experiment = fit_to_trace(experiment)
+    # With no `steps`, the run ends with its table or its channels, whichever is shorter.
+    steps = min(filter(None, [by_table.steps, experiment.steps]), default=None)
+    return replace(experiment, process=by_table.process, steps=steps)

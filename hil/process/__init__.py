@@ -1,0 +1,1 @@
+"""What every process of the harness needs: jobs, progress, signals and the system's limits."""

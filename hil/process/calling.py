@@ -1,0 +1,59 @@
+"""What the calls for Python programs share: objects as settings, warnings, and Ctrl-C."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, Literal
+
+from hil.process.interruption import interrupt_program, program_interruption
+from hil.process.progress import Interrupted, Notice, Status
+from testbed.errors import InputError, TestbedWarning
+from testbed.experiment.overrides import as_overrides, as_text
+from testbed.recording.format import EventKind
+from testbed.usercode.objects import registered
+
+Overrides = Mapping[str, Any] | Sequence[str]
+OnInterrupt = Literal["return", "raise"]
+
+_CODE_KEYS = ("policy.kind", "filter.kind")
+
+
+class Call(ExitStack):
+    """One call from a user's program. Make it in the function that they called."""
+
+    def __init__(self, on_interrupt: OnInterrupt) -> None:
+        super().__init__()
+        if on_interrupt not in ("return", "raise"):
+            raise InputError(f'on_interrupt must be "return" or "raise", not {on_interrupt!r}')
+        self._raises = on_interrupt == "raise"
+        caller = sys._getframe(2)
+        self._place = caller.f_code.co_filename, caller.f_lineno
+
+    def text(self, key: str, value: Any) -> str:
+        """A value as `--set` takes it. A policy or an estimator gets a name until the call ends."""
+        if key in _CODE_KEYS and not isinstance(value, str | None):
+            return self.enter_context(registered(value))
+        return as_text(value)
+
+    def changes(self, overrides: Overrides) -> list[str]:
+        """As KEY=VALUE."""
+        if isinstance(overrides, Mapping):
+            overrides = {key: self.text(key, value) for key, value in overrides.items()}
+        return as_overrides(overrides)
+
+    def warn(self, text: str) -> None:
+        """At the user's own line, from any thread."""
+        warnings.warn_explicit(text, TestbedWarning, *self._place)
+
+    def listen(self, who: str, status: Status) -> None:
+        if isinstance(status, Notice) and (event := status.event).kind == EventKind.WARNING:
+            node = f"node {event.node}: " if event.node else ""
+            self.warn(event.text if event.text.startswith(node[:-2]) else node + event.text)
+
+    @contextmanager
+    def interruptible(self) -> Iterator[Interrupted]:
+        with program_interruption() as interrupted:
+            yield interrupted
+        if interrupted() and self._raises:
+            interrupt_program()

@@ -1,0 +1,84 @@
+"""What the launcher and its children tell each other, as lines of JSON on their pipes."""
+
+import json
+from collections.abc import Callable
+
+import msgspec
+
+from hil.process.progress import Status
+from testbed import errors
+
+
+class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
+    experiment: str  # YAML
+    folder: str = ""  # the run directory
+    point: int = 0  # of a sweep's grid
+    seed: int = 0  # which a sweep's run takes in the place of the experiment's
+    keep: str = ""  # where a sweep's run is to stay
+    metrics: bytes = b""  # for a sweep's run: see hil.studies.sweep.metrics
+    more: bool = False  # the process stays for another job
+    nodes: list[str] = []  # that this process plays
+    address: str = ""  # of the fusion center's link
+    air_port: int = 0  # of the simulated air
+    served: list[str] = []  # the URIs of the radios that the simulated air serves
+    capture: bool = False
+    lockstep: bool = False
+    feed: bool = True  # publish for `testbed watch`
+    alone: bool = False  # the nodes are started by hand, and not by this launcher
+    returning: bool = False  # a node that waits for its radio, as it is not the first to use it
+    search_path: list[str] = []  # where the user's own modules are
+    run: str = ""  # by which hosts know this run; empty if the nodes are started by hand
+    table: bytes = b""  # the readings of a node on a host, which has no file of them
+    user_code: bytes = b""  # from testbed.usercode.plugins.pack
+
+
+class Failure(msgspec.Struct, frozen=True, tag=True):
+    """The error that ended a child."""
+
+    kind: str  # the name of its class in testbed.errors, or of its nearest ancestor there
+    message: str
+
+    @classmethod
+    def of(cls, error: errors.TestbedError) -> "Failure":
+        kinds = (kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
+        return cls(next(kinds).__name__, errors.storable(str(error)))
+
+    def error(self) -> errors.TestbedError:
+        kind = getattr(errors, self.kind, None)  # A host may have sent any name.
+        known = isinstance(kind, type) and issubclass(kind, errors.TestbedError)
+        return kind(self.message) if kind and known else errors.RunError(self.message)
+
+
+class Lifecycle(msgspec.Struct, frozen=True, tag=True):
+    """A simulated fault that only the launcher can carry out."""
+
+    action: str  # kill or start
+    radio: int
+
+
+class Impair(msgspec.Struct, frozen=True, tag=True):
+    """Make a node's commands late, or with None lose them."""
+
+    radio: int
+    delay: float | None
+
+
+PipeMessage = Job | Failure | Lifecycle | Impair | Status
+Send = Callable[[PipeMessage], None]
+
+_DECODER = msgspec.json.Decoder(PipeMessage)
+
+
+def encode(message: PipeMessage) -> bytes:
+    try:
+        return msgspec.json.encode(message) + b"\n"
+    except UnicodeEncodeError:  # Only Python's own JSON can carry a path that is not UTF-8.
+        return json.dumps(msgspec.to_builtins(message)).encode() + b"\n"
+
+
+def decode(line: bytes) -> PipeMessage:
+    try:
+        message: PipeMessage = _DECODER.decode(line)
+    except msgspec.DecodeError:
+        message = msgspec.convert(json.loads(line), PipeMessage)
+    return message

@@ -1,0 +1,77 @@
+"""What a run tells its caller while it goes on, on any backend."""
+
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from testbed.recording.format import Event
+from testbed.recording.provenance import Agent
+
+FUSION_CENTER = "the fusion center"  # the name of its process
+
+
+class Ready(msgspec.Struct, frozen=True, tag=True):
+    """A server is listening."""
+
+    address: str = ""
+    air_port: int = 0
+    uris: list[str] = []
+
+
+class Compiling(msgspec.Struct, frozen=True, tag=True):
+    """The kernels are not in the cache yet."""
+
+    kept: bool  # False if no cache can be written, so that the next run will compile them too
+
+
+class Progress(msgspec.Struct, frozen=True, tag=True):
+    steps: int
+    locked: int
+    coherence: float | None
+    mse: float | None  # measured so far, where the truth is known
+    expected_mse: float | None
+    last_step: int | None = None  # with which the run ends
+
+
+class Notice(msgspec.Struct, frozen=True, tag=True):
+    event: Event
+
+    @classmethod
+    def warning(cls, text: str, node: str | None = None, code: str = "") -> "Notice":
+        return cls(Event.warning(code, text, node))
+
+
+class Timing(msgspec.Struct, frozen=True, tag=True):
+    """Seconds that an agent took once the nodes were locked."""
+
+    air: float
+    wall: float
+    cpu: float
+    began: float = 0.0  # the wall clock's reading at step 0
+    node: str | None = None  # whose share of its process's `cpu` this is
+
+
+class Seated(msgspec.Struct, frozen=True, tag=True):
+    """An agent has said which host and which radio it has."""
+
+    agent: Agent
+
+
+class Logged(msgspec.Struct, frozen=True, tag=True):
+    """A line of a node's own log."""
+
+    time: float  # by the wall clock of the node's host
+    text: str
+
+
+class Result(msgspec.Struct, frozen=True, tag=True):
+    """What a bench check measured, or the outcome of a sweep's run."""
+
+    values: dict[str, Any]
+
+
+Status = Ready | Compiling | Progress | Notice | Timing | Seated | Logged | Result
+Notify = Callable[[Status], None]
+Listener = Callable[[str, Status], None]  # also takes the name of the process that sent it
+Interrupted = Callable[[], bool]

@@ -1,0 +1,85 @@
+"""Copes with a process that was started with closed streams, or with too little of something."""
+
+import errno
+import gc
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from testbed.errors import RunError
+
+_SEE_LIMITS = "See the limits in `ulimit -a`"
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+# Threads and the loader of shared libraries tell of a shortage only in words.
+_SHORTAGE_WORDS = ("can't start new thread", "failed to map segment", *map(os.strerror, _SHORTAGES))
+_SWITCH_INTERVAL = 3e-4  # s that a thread may keep the interpreter; Python's own 5 ms is a block
+
+
+def fill_closed_streams() -> None:
+    """Open the null device for each closed standard stream, or some file would take its number."""
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        try:
+            os.fstat(number)
+        except OSError:
+            null = os.open(os.devnull, os.O_RDWR)  # It gets the lowest free number.
+            os.set_inheritable(null, True)
+            setattr(sys, name, os.fdopen(null, "w" if number else "r", closefd=False))
+
+
+def require_open_files(groups: list[list[str]], remote: int = 0) -> None:
+    """Refuse a limit on open files at which ZeroMQ would abort, or a node could never connect.
+
+    `groups` are the names of the nodes in each process. A fusion center has 23 files and one for
+    each node, and a process of nodes has 12 and three for each. Each of the `remote` nodes, which
+    are on hosts, takes up to 20 more.
+    """
+    with suppress(ImportError):
+        import resource
+
+        limit, sizes = resource.getrlimit(resource.RLIMIT_NOFILE)[0], list(map(len, groups))
+        least = max(23 + sum(sizes) + 20 * remote, 12 + 3 * max(sizes)) if sizes else 12
+        if 0 <= limit < least:
+            raise RunError(
+                f"a process may have only {limit} files open here, and this bench needs at least "
+                f"{least}. Raise the limit with `ulimit -n`"
+            )
+
+
+def refusal(error: Exception) -> RunError | None:
+    """The message for an error that is the system's refusal, and so no fault of the program."""
+    if isinstance(error, MemoryError):
+        return RunError(f"there is not enough memory. {_SEE_LIMITS}")
+    if isinstance(error, ModuleNotFoundError) and _is_small_install():
+        return RunError(
+            f"this command needs {error.name}, which the small install for hosts leaves out. Run "
+            "it on the controller, or make the full install in another environment"
+        )
+    cause = getattr(error, "strerror", None) or str(error)
+    place = f"{name}: " if (name := getattr(error, "filename", None)) else ""
+    if short := next((line for line in cause.splitlines() if _is_shortage(line)), None):
+        return RunError(f"{place}{short}. {_SEE_LIMITS}")
+    return RunError(place + cause) if isinstance(error, OSError) else None
+
+
+def _is_small_install() -> bool:
+    from importlib.metadata import distributions
+
+    return any(distributions(name="af-testbed-host"))
+
+
+def _is_shortage(line: str) -> bool:
+    return any(words in line for words in _SHORTAGE_WORDS)
+
+
+@contextmanager
+def prompt_interpreter() -> Iterator[None]:
+    """Keep Python's own pauses shorter than a block. Enter it once the agent has been built."""
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    gc.freeze()  # a full collection of all that is imported takes tens of milliseconds
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        sys.setswitchinterval(interval)

@@ -1,0 +1,90 @@
+"""A capture with its journal, through the receiver and filter in the live run's order."""
+
+import zlib
+from collections.abc import Callable, Iterator
+
+from msgspec.structs import replace
+
+from fc.estimation.steps import FrameResult
+from fc.pipeline import Pipeline
+from fc.receiver.receiver import Receiver, Reception
+from fc.sums.adder import Adder
+from fc.sums.outcome import Summed
+from hil.runs.capture.journal import Journal
+from hil.runs.capture.recording import Recording
+from testbed.errors import InputError
+from testbed.experiment import Experiment
+from testbed.link.messages import READ_ONCE, Hello, Message
+from testbed.recording.format import Event, EventKind
+
+Frames = Iterator[tuple[FrameResult | None, int]]  # each with the number of locked nodes
+
+
+def replay_frames(
+    recording: Recording,
+    journal: Journal,
+    experiment: Experiment,
+    on_event: Callable[[Event], None],
+) -> Frames:
+    receiver = Receiver(experiment, on_event)
+    pipeline = Pipeline(_as_reported(experiment, journal), receiver, on_event, live=False)
+    for reception in _received(recording, journal, receiver):
+        yield pipeline.finish(pipeline.take(reception)), receiver.locked
+        if pipeline.estimation.done:
+            return
+
+
+def replay_sums(
+    recording: Recording,
+    journal: Journal,
+    experiment: Experiment,
+    on_event: Callable[[Event], None],
+) -> Iterator[Summed | None]:
+    """One item for each frame, which is the sum that the frame completes, if any."""
+    receiver = Receiver(experiment, on_event)
+    adder = Adder(experiment, receiver.layout, receiver.last)
+    return map(adder.take, _received(recording, journal, receiver, adder.note))
+
+
+def _received(
+    recording: Recording,
+    journal: Journal,
+    receiver: Receiver,
+    also_note: Callable[[int, Message], None] = lambda node, message: None,
+) -> Iterator[Reception]:
+    length, position, whole = receiver.layout.length, 0, True
+    for notes, continuity, checksum in journal:
+        samples, problem = None, "the capture lacks these frames"
+        if checksum is not None:
+            if position + length > recording.length:
+                receiver.warn("short_capture", "the data file ends before the journal does")
+                return
+            data = recording.raw(position, length)
+            if zlib.crc32(data) == checksum:
+                samples = recording.decode(data)
+            elif position:
+                problem = "the data file is damaged here"
+            else:
+                raise InputError(
+                    f"{recording.path} does not start with the samples that {journal.path.name} "
+                    "describes. Move the journal away to replay the samples alone"
+                )
+            position += length
+        if whole and samples is None:
+            receiver.event(EventKind.CAPTURE_GAP, None, f"{problem}: the filter only predicts")
+        whole = samples is not None
+
+        for note in notes:
+            receiver.note(*note)
+            also_note(*note)
+        yield receiver.take(samples, continuity)
+
+
+def _as_reported(experiment: Experiment, journal: Journal) -> Experiment:
+    """An earlier release's sensors left no gaps, so their frames are read without reports."""
+    if not any(node.sensor for node in experiment.nodes):
+        return experiment
+    hellos = (x for entry in journal for _, x in entry.notes if isinstance(x, Hello))
+    if (hello := next(hellos, None)) and hello.settings == READ_ONCE:
+        return experiment
+    return replace(experiment, nodes=tuple(replace(x, sensor=None) for x in experiment.nodes))

@@ -1,0 +1,135 @@
+"""A SigMF recording's samples, read a piece at a time so that memory does not grow with it."""
+
+from bisect import bisect_right
+from itertools import accumulate
+from pathlib import Path
+
+import numpy as np
+
+from hil.runs.capture import archive, meta
+from hil.runs.capture.archive import DATA, META, Dataset
+from testbed.arrays import Complex
+from testbed.errors import InputError
+from testbed.inputs.text import require_file
+from testbed.recording import format as fmt
+
+
+class Recording:
+    """`path` is a run directory, either file of a pair, their common stem, or an archive."""
+
+    def __init__(self, path: Path) -> None:
+        packed = next((s for s in archive.SUFFIXES if path.name.endswith(s)), None)
+        if packed and not path.is_dir():
+            require_file(path)
+            self.path, self._stem = path, str(path).removesuffix(packed)
+            text, self._data = archive.open_archive(path)
+            try:
+                metadata, self._part = meta.parse(text, str(path))
+            except InputError:
+                self.close()
+                raise
+        else:
+            self.path = _meta_path(path)
+            self._stem = str(self.path).removesuffix(META)
+            with self.path.open("rb") as file:
+                metadata, self._part = meta.parse(file.read(meta.MOST_BYTES + 1), str(self.path))
+            self._data = self._open_data(metadata.whole.dataset)
+        self.datatype, self.sample_rate = metadata.whole.datatype, metadata.whole.sample_rate
+        self._width = 2 * self._part.itemsize
+
+        segments = metadata.captures or [meta.Segment()]
+        offset = metadata.whole.offset if segments[0].sample_start >= metadata.whole.offset else 0
+        self._starts = [0] + [segment.sample_start - offset for segment in segments[1:]]
+        self.centres = np.array(meta.centres(segments))  # Hz, for each segment
+        self._turns = np.zeros(len(segments))  # cycles a sample by which `read` shifts each
+        self._headers = list(accumulate(segment.header_bytes for segment in segments))
+        # The fusion center's frames do not count what its own radio dropped.
+        counted = [(s.global_index, s.sample_start + s.radio_lost) for s in segments]
+        ahead = [0 if index is None else index - count for index, count in counted]
+        self._skipped = [x - min(ahead[0], 0) for x in accumulate(ahead, max)]
+        # A file that was cut holds fewer segments than its metadata lists.
+        size = self._data.size - metadata.whole.trailing_bytes
+        ends = [(size - header) // self._width for header in self._headers]
+        reached = [i for i, end in enumerate(ends) if end > self._starts[i]]
+        self.length = 0
+        if reached:
+            self.length = min([ends[reached[-1]], *self._starts[reached[-1] + 1 :]])
+
+    def beside(self, suffix: str) -> Path:
+        return Path(self._stem + suffix)
+
+    def skipped(self, position: int) -> int:
+        """Samples that the metadata says are missing before this one."""
+        return self._skipped[max(0, bisect_right(self._starts, position) - 1)]
+
+    def raw(self, first: int, count: int) -> bytes:
+        """The bytes of `count` samples, or of fewer at the end."""
+        pieces, end = [], min(first + count, self.length)
+        while first < end:
+            segment = bisect_right(self._starts, first)
+            stop = min([end, *self._starts[segment : segment + 1]])
+            self._data.file.seek(
+                self._data.start + self._headers[segment - 1] + first * self._width
+            )
+            pieces.append(self._data.file.read((stop - first) * self._width))
+            first = stop
+        data = b"".join(pieces)
+        return data[: len(data) - len(data) % self._width]
+
+    def decode(self, data: bytes) -> Complex:
+        """In the file's own units: complex128 from cf64, and else complex64."""
+        wide = self._part.itemsize == 8
+        parts: np.ndarray = np.frombuffer(data, self._part)
+        if self._part.kind == "u":
+            parts = parts - 2.0 ** (8 * self._part.itemsize - 1)
+        parts = parts.astype(np.float64 if wide else np.float32)
+        return parts.view(np.complex128 if wide else np.complex64)
+
+    def read(self, first: int, count: int) -> Complex:
+        samples = self.decode(self.raw(first, count))
+        if not self.is_shifted:
+            return samples
+        positions = first + np.arange(len(samples))
+        segments = np.searchsorted(self._starts, positions, side="right") - 1
+        elapsed = positions + np.array(self._skipped)[segments]
+        turns = self._turns[segments] * elapsed % 1
+        return samples * np.exp(2j * np.pi * turns).astype(samples.dtype)
+
+    def tune(self, carrier: float | None, rate: float) -> None:
+        """Make `read` centre each segment on `carrier`, if that lies in its band."""
+        turns = (self.centres - (np.nan if carrier is None else carrier)) / rate
+        self._turns = np.where(abs(turns) < 0.5, turns, 0.0)
+
+    @property
+    def is_shifted(self) -> bool:
+        return bool(self._turns.any())
+
+    def close(self) -> None:
+        self._data.file.close()
+
+    def _open_data(self, dataset: str | None) -> Dataset:
+        path = self.beside(DATA)
+        if dataset and dataset.isprintable() and not path.exists():
+            path = self.path.parent / Path(dataset).name[:255]
+        if not path.is_file():
+            raise InputError(f"{self.path}: its data file {path.name} is missing")
+        return Dataset(path.open("rb"), 0, path.stat().st_size)
+
+
+def _meta_path(path: Path) -> Path:
+    if path.is_dir():
+        own, found = path / (fmt.CAPTURE + META), sorted(path.glob("*" + META))
+        if own in found or len(found) == 1:
+            return own if own in found else found[0]
+        if found:
+            raise InputError(f"{path} holds {len(found)} recordings: name one, as {found[0]}")
+        raise InputError(f"{path} holds no capture: record one with `testbed run --capture`")
+    stem = str(path).removesuffix(META).removesuffix(DATA).removesuffix(".journal")
+    meta_path = Path(stem + META)
+    if not meta_path.exists() and path.exists():
+        raise InputError(
+            f"{path} has no SigMF metadata: {meta_path.name} is missing. Give a run directory, "
+            f"a {META} file or a .sigmf archive"
+        )
+    require_file(meta_path if meta_path.exists() else path)
+    return meta_path

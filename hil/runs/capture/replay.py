@@ -1,0 +1,222 @@
+"""Replays a recording into a new run directory."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from hil.process.progress import FUSION_CENTER, Interrupted, Notify, Seated, Timing
+from hil.runs.capture import journal, settings
+from hil.runs.capture.bare import bare_frames, survey
+from hil.runs.capture.exact import replay_frames, replay_sums
+from hil.runs.capture.original import (
+    LoggedReadings,
+    LoggedTruth,
+    copy_truth,
+    infeasible_flags,
+    original_of,
+    outside_events,
+)
+from hil.runs.capture.recording import Recording
+from hil.runs.output import remove_run
+from hil.runs.reading.run import Run
+from hil.runs.scoring.finish import finish
+from hil.runs.writing.frames import FrameLog
+from hil.runs.writing.log import Reference, RunLog, reference_of
+from hil.runs.writing.recorder import Recorder
+from hil.runs.writing.sums import SumLog
+from testbed.errors import InputError, TestbedError
+from testbed.experiment import Experiment
+from testbed.experiment.schema import KALMAN
+from testbed.frame import Layout
+from testbed.inputs.recorded import resolved
+from testbed.model import process_of
+from testbed.payload import payload_of
+from testbed.recording import format as fmt
+from testbed.recording.provenance import read_provenance
+from testbed.recording.writer import EventLog, create_run
+from testbed.usercode import plugins
+
+
+class Replay:
+    """Finds bad input first, so that it leaves no directory behind. Imports no policy or sensor.
+
+    `own` is the user's experiment file; a capture with its journal needs none.
+    """
+
+    def __init__(
+        self,
+        capture: Path,
+        own: Experiment | None = None,
+        overrides: Sequence[str] = (),
+        interrupted: Interrupted = lambda: False,
+    ) -> None:
+        self._capture, self._interrupted = capture, interrupted
+        self._recording = recording = Recording(capture)
+        self._original: Run | None = None
+        self._stored_filter: str | None = None
+        try:
+            path = recording.beside(journal.SUFFIX)
+            self._is_bare = not (path.exists() and recording.datatype == "ci16_le")
+            if self._is_bare:
+                self._plan_bare(own, overrides)
+            else:
+                self._plan_exact(journal.Journal(path), own, overrides)
+        except BaseException:
+            self.close()
+            raise
+
+    def run(self, out: Path | None, notify: Notify = lambda status: None, plot: bool = True) -> Run:
+        existed = out is not None and out.exists()
+        folder = create_run(self.experiment, out, self._capture.absolute())
+        log = Recorder(folder, lambda who, status: notify(status))
+        past = read_provenance(self._original.folder) if self._original else None
+        for agent in past.agents if past else []:  # The samples are theirs.
+            log(FUSION_CENTER, Seated(agent))
+        try:
+            with plugins.watching(log.warn, self._interrupted):
+                if adds := payload_of(self.experiment).is_wide:
+                    self._add(folder, log.warn)
+                else:
+                    log.timings[FUSION_CENTER] = self._filter(folder, notify)
+            if Run(folder).is_empty and not self._interrupted():
+                first = "its first sum" if adds else "step 0"
+                raise InputError(f"{self._capture} ends before {first}: there is nothing to replay")
+        except TestbedError as error:
+            if Run(folder).is_empty:
+                remove_run(folder, keep_folder=existed)
+                raise
+            with suppress(TestbedError):
+                self._finish(folder, log.timings, plot)
+            raise type(error)(f"{error}\nWhat was replayed up to there is in {folder}") from None
+        return self._finish(folder, log.timings, plot)
+
+    def close(self) -> None:
+        self._recording.close()
+
+    def _plan_exact(
+        self, notes: journal.Journal, own: Experiment | None, overrides: Sequence[str]
+    ) -> None:
+        self.experiment = settings.for_capture(notes.experiment, own, overrides)
+        self._stored_filter = notes.experiment.filter.kind
+        self._original = original_of(self._recording.path, self.experiment)
+        self._reference = self._reference_for(self._original, own)
+        self._frames = partial(replay_frames, self._recording, notes, self.experiment)
+        self._sums = partial(replay_sums, self._recording, notes, self.experiment)
+
+    def _plan_bare(self, own: Experiment | None, overrides: Sequence[str]) -> None:
+        folder = self._recording.path.parent
+        run = Run(folder) if not own and (folder / fmt.HEADER).is_file() else None
+        base = settings.without_user_code(run.experiment) if run else own and _resolved(own)
+        stored = base
+        with suppress(InputError):  # With the user's own file, the folder need not be a run.
+            stored = Run(folder).experiment
+        experiment = base and stored and settings.keeping_options(base, stored, overrides)
+        self._stored_filter = stored.filter.kind if stored and stored is not base else None
+        if experiment and payload_of(experiment).is_wide:
+            raise InputError(f"{self._capture} has no journal, and sums cannot be read without it")
+        if experiment and payload_of(experiment).predicts:
+            raise InputError(
+                f"{self._capture} has no journal. With air.send: innovation the samples cannot be "
+                "read without it, as it holds the predictions that the nodes subtracted"
+            )
+        start = survey(self._recording, experiment, self._interrupted)
+        assert experiment
+        self.experiment = experiment
+        run = run and original_of(self._recording.path, experiment)
+        self._reference = self._reference_for(run, own) if start.is_step_0 else Reference()
+        self._frames = partial(
+            bare_frames, self._recording, experiment, start, interrupted=self._interrupted
+        )
+
+    def _reference_for(self, run: Run | None, own: Experiment | None) -> Reference:
+        """A table is read only if the user's own experiment file names it."""
+        process, reference = self.experiment.process, Reference()
+        if any(node.sensor for node in self.experiment.nodes):
+            if run and run.has_origins:
+                return Reference(None, LoggedReadings(run), run.origin_records)
+            return reference
+        if not (process.source or process.readings):
+            reference = Reference(process_of(self.experiment))
+        elif own and not run and _has_its_table(own):
+            reference = reference_of(replace(_without_lost_truth(own), steps=self.experiment.steps))
+        if run and process.readings:
+            truth = LoggedTruth(run, self.experiment, None) if process.source else None
+            readings = LoggedReadings(run) if run.has_readings else None
+            return Reference(truth, readings, run.origin_records if run.has_origins else None)
+        return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
+
+    def _add(self, folder: Path, warn: Callable[[str], None]) -> None:
+        with (
+            closing(EventLog(folder)) as events,
+            closing(SumLog(folder, self.experiment, True)) as log,
+        ):
+            for summed in self._sums(events.add):
+                if summed:
+                    log.add(summed)
+                if self._interrupted():
+                    return
+        live = {x.call for x in self._original.sums if x.frames} if self._original else set()
+        if lacking := len(live - {x.call for x in Run(folder).sums}):
+            warn(f"{lacking} of the {len(live)} sums lack a frame in this replay, and are left out")
+
+    def _filter(self, folder: Path, notify: Notify) -> Timing:
+        experiment, original = self.experiment, self._original
+        flags = infeasible_flags(original) if original else iter(())
+        events = outside_events(original) if original else iter(())
+        event, count = next(events, None), 0
+        wall, cpu = time.monotonic(), time.process_time()
+        with (
+            closing(RunLog(experiment, folder, notify, False, self._reference)) as log,
+            closing(FrameLog(experiment, log)) as frames,
+        ):
+            sensors = any(node.sensor for node in experiment.nodes)
+            if self._is_bare and (experiment.process.readings or sensors):
+                log.warn(
+                    "with no journal, a missing reading cannot be seen, and counts as process.mean"
+                )
+            if self._stored_filter not in (None, KALMAN, experiment.filter.kind):
+                log.warn(
+                    f"the captured run had the estimator {self._stored_filter}, and this replay "
+                    f"uses {experiment.filter.kind}. A replay imports only what its own command "
+                    "names: add --set filter.kind=..., or give the file"
+                )
+            for result, locked in self._frames(frames.event):
+                while event and result and (event.time or 0.0) <= result.time:
+                    frames.event(event)
+                    event = next(events, None)
+                if result and len(result.slots) and next(flags, False):
+                    result = result._replace(infeasible=True)
+                if not count:  # the kernels have been loaded
+                    wall, cpu = time.monotonic(), time.process_time()
+                frames.add(result, locked)
+                count += 1
+                if self._interrupted():
+                    break
+        air = count * Layout(experiment.air, len(experiment.nodes)).duration
+        return Timing(air, time.monotonic() - wall, time.process_time() - cpu)
+
+    def _finish(self, folder: Path, timings: dict[str, Timing], plot: bool) -> Run:
+        if self._original:
+            copy_truth(self._original, folder)
+        return finish(folder, timings, plot)
+
+
+def _has_its_table(experiment: Experiment) -> bool:
+    path = experiment.process.readings or experiment.process.source
+    return path is not None and Path(path).exists()
+
+
+def _without_lost_truth(own: Experiment) -> Experiment:
+    """The readings may have come along without the source that scores them."""
+    if own.process.source and not Path(own.process.source).exists():
+        return replace(own, process=replace(own.process, source=None))
+    return own
+
+
+def _resolved(own: Experiment) -> Experiment:
+    """The table may have stayed in the lab. The process is then real only if the file says so."""
+    return resolved(own) if _has_its_table(own) else own

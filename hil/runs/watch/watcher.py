@@ -1,0 +1,119 @@
+"""The loop of `testbed watch`: take what the feed has, and show it now and then."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+from hil.runs import feed
+from hil.runs.watch.history import History
+from hil.runs.watch.screen import Screen, say
+from hil.runs.watch.source import Source
+from testbed.errors import MessageError
+from testbed.link.sockets import Socket
+from testbed.link.topics import Reader
+
+_MARK = "af-testbed watch"
+_POLL = 0.05  # s
+_SHOW_EVERY = 0.5  # s, after the last drawing has finished
+_SILENCE = 3.0  # s
+_QUEUE = 256  # updates that may arrive during one drawing
+
+
+def watch(
+    source: Source,
+    interrupted: Callable[[], bool],
+    out: Path | None = None,
+    seconds: float | None = None,
+    plain: bool = False,
+    force: bool = False,
+) -> None:
+    """Show the feed until the watcher is interrupted or `seconds` have passed.
+
+    It also stops when its window is closed or, if it has none, when a run directory's run ends.
+    """
+    if source.ended:
+        say(f"The run has ended. To see it: testbed report {source.folder}")
+        return
+    source.address()  # a bad source is refused before any window opens
+    screen, picture = Screen(_MARK, out, plain, force), None
+    if screen.figure:
+        from hil.runs.watch.picture import Picture  # matplotlib is slow to import
+
+        picture = Picture(screen.figure)
+    history, shown_at, is_new = History(), -math.inf, True
+    deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+    with closing(_Subscriber(source, history)) as subscriber:
+        while True:
+            is_new |= subscriber.poll()
+            over = source.folder is not None and (history.ended or source.ended)
+            stop = interrupted() or time.monotonic() >= deadline or (over and not screen.has_window)
+            if screen.closed:
+                return
+            if is_new and (stop or time.monotonic() >= shown_at + _SHOW_EVERY):
+                if picture:
+                    picture.draw(history)
+                    screen.show()
+                if not screen.has_window and (lines := _lines(history)):
+                    say("\n".join(lines))
+                shown_at, is_new = time.monotonic(), False
+            if stop:
+                break
+            screen.attend()
+    if history.newest is None and not history.items:
+        say("Nothing arrived: no run was publishing there, or the keys do not match its own.")
+
+
+def _lines(history: History) -> list[str]:
+    figures = [history.line()] if history.newest else []
+    return [*history.untold(), *figures, *["The run has ended."] * history.ended]
+
+
+class _Subscriber:
+    def __init__(self, source: Source, history: History) -> None:
+        self._source, self._history = source, history
+        self._socket: Socket | None = None
+        self._address: str | None = None
+        self._heard, self._complained = 0.0, False
+
+    def poll(self) -> bool:
+        """Wait a moment, and say whether the history has changed."""
+        if self._address is None and (address := self._source.address()):
+            self._address = address
+            say(f"Watching {address}. Ctrl-C stops.")
+        if self._address is None or self._source.ended:
+            time.sleep(_POLL)
+        elif self._socket is None or self._is_silent(self._socket):
+            # ZeroMQ never reconnects after an oversized message or a refused key, so a socket that
+            # has been silent for a while is replaced.
+            self.close()
+            socket = Reader([b"", feed.NEWS], feed.MAX_BYTES, _QUEUE)
+            self._socket = socket.connect(self._address, self._source.keys)
+            self._heard = time.monotonic()
+        if self._socket is None or not self._socket.wait(_POLL):
+            return False
+        self._heard, changed = time.monotonic(), False
+        for _, data in self._socket.receive():
+            try:
+                if data[:1] == feed.NEWS:
+                    self._history.add_news(feed.decode_news(data))
+                else:
+                    self._history.add(feed.decode(data))
+                changed = True
+            except MessageError as error:
+                if not self._complained:
+                    say(f"Ignoring {str(error)!r:.200}, and any more like it.")
+                self._complained = True
+        if self._source.ended:
+            self.close()
+        return changed
+
+    def _is_silent(self, socket: Socket) -> bool:
+        """A slow drawing is no silence: what came meanwhile is still waiting."""
+        return time.monotonic() > self._heard + _SILENCE and not socket.wait(0)
+
+    def close(self) -> None:
+        if self._socket:
+            self._socket.close()
+            self._socket = None

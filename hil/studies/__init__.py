@@ -1,0 +1,1 @@
+"""Work that takes many runs or many calls: series, sweeps, sums of vectors, and fitting."""

@@ -1,0 +1,216 @@
+"""Fits the model to readings: sets spikes aside, subtracts the biases, then fits and judges."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from hil.studies.fit.likelihood import MOST_ALPHA, Found, Likelihood, Model, most_likely
+from hil.studies.fit.spikes import Mask, find_spikes, resolution
+from testbed.arrays import Real
+from testbed.experiment.schema import Air
+
+UNCERTAIN = 0.35  # a noise variance whose relative standard error is above this is uncertain
+WHITE = 0.2  # innovations whose correlation from step to step is below this count as white
+CONSISTENT = (0.7, 1.4)
+_LEAST_TURNS = 20  # correlation times that a record needs to show theta's long-run variance
+_MOST_HEADROOM = 30.0  # dB
+_LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-4  # of the readings' variance
+_LEAST_SHARED = 10  # rows that two sensors must have in common
+_LEAST_DRIFT = 0.2  # a lower correlation from row to row does not mislead the likelihood
+
+
+class Pairs:
+    """The statistics of the differences between each two sensors.
+
+    `readings` is [steps, sensors], near zero on average, and NaN where missing.
+    """
+
+    def __init__(self, readings: Real) -> None:
+        counts, means, squares = _moments(readings)
+        self._linked = (counts >= _LEAST_SHARED) & ~np.eye(len(counts), dtype=bool)
+        self._counts = counts * self._linked
+        self._variances = np.maximum(squares - means**2, 0) * self._linked
+        self.biases = self._biases(means, np.nanmean(readings, axis=0))
+        self.alone = ~self._linked.any(axis=1)  # [sensors]: no other was read at the same times
+
+        # Half the mean square of a difference's change is its variance times 1 - correlation.
+        steps, _, changes = _moments(np.diff(readings, axis=0))
+        usable = (self._variances > 0) & (steps >= _LEAST_SHARED)
+        correlations = 1 - changes[usable] / (2 * self._variances[usable])
+        self.correlation = float(correlations.max(initial=0))
+        self.drifts = bool((correlations > _LEAST_DRIFT + 3 / np.sqrt(steps[usable])).any())
+
+    def shared_noises(self) -> Real:
+        """[sensors]: half the variance of each one's differences from the others."""
+        halves = self._variances.sum(axis=1) / np.maximum(self._linked.sum(axis=1), 1) / 2
+        return np.where(self.alone, halves.max(), halves)
+
+    def noises(self) -> Real:
+        """[sensors]: the noise variances, by the three-cornered hat.
+
+        The variance of a pair's difference is the sum of their two noise variances. With few
+        independent rows the solution is uncertain, so each sensor gets at least a part of its
+        `shared_noises`. The fewer such rows there are, the larger that part is.
+        """
+        shared, links = self.shared_noises(), self._linked.astype(float)
+        # Solve s_i + s_j = variance_ij by least squares. Where that has many solutions, as with two
+        # sensors, this takes the one nearest to the even split.
+        normal = np.diag(links.sum(axis=1)) + links
+        change = np.linalg.lstsq(normal, self._variances.sum(axis=1) - normal @ shared)[0]
+        square = min(self.correlation, 1) ** 2
+        independent = self._counts.max(axis=1) * (1 - square) / (1 + square)
+        return np.maximum(shared + change, shared * 4 / np.sqrt(np.maximum(independent, 16)))
+
+    def _biases(self, differences: Real, means: Real) -> Real:
+        """Solve b_i - b_j = difference_ij by least squares, for biases that sum to zero.
+
+        Where sensors have no rows in common, the means of their own readings give the difference.
+        """
+        weights = self._counts / np.maximum(self._variances, 1e-6)
+        laplacian = np.diag(weights.sum(axis=1)) - weights
+        wanted = (weights * differences).sum(axis=1) - laplacian @ means
+        biases = means + np.linalg.lstsq(laplacian, wanted, rcond=1e-12)[0]
+        return biases - biases.mean()
+
+
+class Sharing(Enum):
+    """Why the noise was split evenly among the sensors, and not estimated for each."""
+
+    DRIFT = auto()
+    TOO_ALIKE = auto()
+
+
+class Fit(NamedTuple):
+    """A fitted model. A sensor reads mean + bias + scale * (theta + v), with var(theta) = 1."""
+
+    mean: float
+    scale: float
+    biases: Real  # [sensors], in the readings' units; they sum to zero
+    model: Model
+    alpha_error: float  # standard error, if the model holds
+    noise_errors: Real  # [sensors]: relative standard errors, if the model holds
+    spikes: Mask  # [steps, sensors]: readings that the fit left out
+    pairs: Pairs
+    sharing: Sharing | None
+    disagree: bool  # the sensors drift apart by as much as theta varies
+    is_trend: bool  # the record is too short to show theta's long-run variance
+    drive_factor: float  # the factor by which the most likely variance of u was scaled
+    consistency: float  # the mean NIS, without the spikes
+    run_consistency: float  # the mean NIS with the spikes, clipped as a node would clip them
+    correlation: float  # of one innovation with the next
+    headroom: float  # dB of `air.headroom` at which only spikes are clipped
+
+
+def fit_readings(readings: Real) -> Fit:
+    """Fit `readings`, [steps, sensors] with NaN where missing. No sensor may be constant."""
+    spikes = find_spikes(readings)
+    spikes[:, ~(np.nanstd(np.where(spikes, np.nan, readings), axis=0) > 0)] = False
+    kept = np.where(spikes, np.nan, readings)
+    centre, size = np.nanmean(kept), float(np.sqrt(np.nanvar(kept, axis=0).mean()))
+    pairs = Pairs((kept - centre) / size)
+    biases = size * pairs.biases
+    mean = float(np.nanmean(kept - biases))
+    clean = (kept - biases - mean) / size
+    likelihood = Likelihood(clean)
+
+    steps = np.array([resolution(own[np.isfinite(own)]) for own in clean.T])
+    found, sharing = _search(likelihood, clean, pairs, np.maximum(steps**2 / 12, _LEAST_NOISE))
+    model = found.model
+    if is_trend := model.alpha > 0.9 and len(clean) * (1 - model.alpha) < _LEAST_TURNS:
+        model = _with_drive(model._replace(variance=likelihood.mean_square(model)), model.drive)
+    model = model._replace(variance=max(model.variance, _LEAST_VARIANCE))
+    powers = model.variance + model.noises
+    headroom = _headroom(clean / np.sqrt(powers))
+    most = np.sqrt(powers) * 10 ** (headroom / 20)
+    whole = Likelihood(np.clip((readings - biases - mean) / size, -most, most))
+    disagree = pairs.drifts and bool(np.median(model.noises) > model.variance / 3)
+    is_rough = pairs.drifts or abs(_correlation(likelihood.innovations(model))) > WHITE
+    factor = _matching_factor(whole, model) if is_rough and not disagree else 1.0
+    model = _with_drive(model, factor * model.drive)
+    deviation = float(np.sqrt(model.variance))
+    return Fit(
+        mean,
+        size * deviation,
+        biases,
+        Model(model.alpha, 1.0, model.noises / model.variance),
+        found.alpha_error,
+        found.noise_errors,
+        spikes,
+        pairs,
+        sharing,
+        disagree,
+        is_trend,
+        factor,
+        likelihood.consistency(model),
+        whole.consistency(model),
+        _correlation(likelihood.innovations(model)),
+        headroom,
+    )
+
+
+def _headroom(sent: Real) -> float:
+    """The headroom in dB at which none of these values, scaled to unit power, would clip."""
+    needed = math.ceil(20 * math.log10(np.nanmax(abs(sent))) + 0.5)
+    return min(max(needed, Air().headroom), _MOST_HEADROOM)
+
+
+def _search(
+    likelihood: Likelihood, clean: Real, pairs: Pairs, least: Real
+) -> tuple[Found, Sharing | None]:
+    sensors = len(least)
+    changes = np.array([np.mean(np.diff(own[np.isfinite(own)]) ** 2) for own in clean.T])
+    noises = np.maximum(np.where(pairs.alone, changes / 4, pairs.noises()), least)
+
+    def search(noises: Real, ties: Real) -> Found:
+        """Start from the best of several alphas: a weak or fast theta has a flat likelihood."""
+        variance = max(1 - noises.mean(), 0.05)
+        alphas = (-0.5, 0.3, 0.8, 0.95, 0.99, 0.999, 0.9999, 0.99999)
+        starts = (Model(alpha, variance, noises) for alpha in alphas)
+        start = max(starts, key=lambda model: likelihood.with_gradient(model)[0])
+        return most_likely(likelihood, start, ties, least)
+
+    if pairs.drifts:  # the likelihood would take the smoothest sensor for a perfect one
+        is_shared = sensors == 2 or (noises > 0.99 * pairs.shared_noises()).all()
+        return search(noises, np.zeros((sensors, 0))), Sharing.DRIFT if is_shared else None
+    free = search(noises, np.eye(sensors))
+    if sensors > 1 and free.noise_errors.max() > UNCERTAIN:
+        equal = search(np.full(sensors, max(noises.mean(), least.max())), np.ones((sensors, 1)))
+        if 2 * (free.log_likelihood - equal.log_likelihood) < chdtri(sensors - 1, 0.05):
+            return equal, Sharing.TOO_ALIKE
+    return free, None
+
+
+def _matching_factor(likelihood: Likelihood, model: Model) -> float:
+    """The factor nearest 1 for u's variance that brings the mean NIS into CONSISTENT.
+
+    Where the model holds, the most likely variance already does that. Spikes could call for a
+    factor of any size, so the search stops at 4. If no factor is enough, the result is 1.
+    """
+    low, high = CONSISTENT
+    is_small = likelihood.consistency(model) < low
+    for factor in np.geomspace(1, 0.01, 30) if is_small else np.geomspace(1, 4, 10):
+        if low <= likelihood.consistency(_with_drive(model, factor * model.drive)) <= high:
+            return float(factor)
+    return 1.0
+
+
+def _with_drive(model: Model, drive: float) -> Model:
+    """The model with its alpha changed so that the variance of u is `drive`."""
+    square = np.clip(1 - drive / model.variance, 0, MOST_ALPHA**2)
+    return model._replace(alpha=float(np.copysign(np.sqrt(square), model.alpha)))
+
+
+def _correlation(innovations: Real) -> float:
+    return float(innovations[1:] @ innovations[:-1] / (innovations @ innovations))
+
+
+def _moments(readings: Real) -> tuple[Real, Real, Real]:
+    """[sensors, sensors] each: the count, mean and mean square of x_i - x_j."""
+    present = np.isfinite(readings).astype(float)
+    values = np.nan_to_num(readings)
+    counts, sums, squares = present.T @ present, values.T @ present, (values**2).T @ present
+    rows = np.maximum(counts, 1)
+    return counts, (sums - sums.T) / rows, (squares + squares.T - 2 * values.T @ values) / rows

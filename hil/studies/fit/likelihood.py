@@ -1,0 +1,178 @@
+"""The likelihood of readings x_i[n] = theta[n] + v_i[n], where theta[n] = alpha theta[n-1] + u[n].
+
+The precision-weighted mean of a step's readings holds all that they say about theta, so a scalar
+Kalman filter is enough for any number of sensors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from testbed.arrays import Real
+from testbed.compiled import kernel
+
+MOST_ALPHA = 1 - 1e-8
+# The weight of a weak prior. It keeps a noise variance that the data cannot tell from zero near its
+# own standard error.
+_AWAY_FROM_ZERO = 0.5
+# Only this many of the least noisy sensors get a standard error for their noise variance. The
+# variances of the noisier ones are known more precisely.
+_MOST_WITH_ERRORS = 6
+
+
+class Model(NamedTuple):
+    alpha: float
+    variance: float  # of theta
+    noises: Real  # [sensors]: the variance of each v_i
+
+    @property
+    def drive(self) -> float:
+        """The variance of u."""
+        return self.variance * (1 - self.alpha**2)
+
+
+class Likelihood:
+    """The likelihood of `readings`, [steps, sensors], as a function of the model.
+
+    The mean and the biases must have been subtracted. A missing reading is NaN.
+    """
+
+    def __init__(self, readings: Real) -> None:
+        present = np.isfinite(readings)
+        self._values, self._present = np.where(present, readings, 0.0), present.astype(float)
+        self.counts = self._present.sum(axis=0)
+
+    def innovations(self, model: Model) -> Real:
+        """Each innovation over its standard deviation, for the steps that have a reading."""
+        merged, precision = self._merged(model)
+        prior, spread, _, _ = _filter(merged, precision, model.alpha, model.variance)
+        seen = precision > 0
+        return (merged - prior)[seen] / np.sqrt(spread[seen] + 1 / precision[seen])
+
+    def consistency(self, model: Model) -> float:
+        return float(np.mean(self.innovations(model) ** 2))
+
+    def mean_square(self, model: Model) -> float:
+        """The mean square of theta given all readings, over the steps that have a reading."""
+        merged, precision = self._merged(model)
+        passes = _filter(merged, precision, model.alpha, model.variance)
+        mean, error, _, _ = _smooth(*passes, model.alpha, model.drive)
+        return float(np.mean((mean**2 + error)[precision > 0]))
+
+    def with_gradient(self, model: Model) -> tuple[float, Real]:
+        """The log-likelihood, and its derivatives by alpha, log drive and each log noise."""
+        alpha, variance, noises = model
+        merged, precision = self._merged(model)
+        prior, spread, estimate, mse = _filter(merged, precision, alpha, variance)
+        scatter = self._squares_about(merged) / noises
+        widening = 1 + spread * precision
+        value = np.sum(np.log(widening) + (merged - prior) ** 2 * precision / widening)
+        value += scatter.sum() + self.counts @ np.log(2 * np.pi * noises)
+
+        # Fisher's identity: the gradient is that of the joint density, averaged over theta.
+        mean, error, by_alpha, by_drive = _smooth(prior, spread, estimate, mse, alpha, model.drive)
+        # Step 0 adds this derivative with respect to the log of theta's variance.
+        first = ((mean[0] ** 2 + error[0]) / variance - 1) / 2
+        by_alpha += first * 2 * alpha / (1 - alpha**2)
+        by_noises = ((self._squares_about(mean) + error @ self._present) / noises - self.counts) / 2
+        return -float(value) / 2, np.concatenate([[by_alpha, by_drive + first], by_noises])
+
+    def _merged(self, model: Model) -> tuple[Real, Real]:
+        precision = self._present @ (1 / model.noises)
+        return self._values @ (1 / model.noises) / np.where(precision, precision, 1), precision
+
+    def _squares_about(self, centre: Real) -> Real:
+        """[sensors]: the sum of each one's squared distances from `centre`."""
+        distance = self._values - centre[:, None]
+        distance *= self._present
+        return np.einsum("ni,ni->i", distance, distance)
+
+
+@kernel
+def _filter(
+    merged: Real, precision: Real, alpha: float, variance: float
+) -> tuple[Real, Real, Real, Real]:
+    """For each step: the prediction and its MSE, then the estimate and its MSE."""
+    steps = len(merged)
+    prior, spread, estimate, mse = (
+        np.empty(steps),
+        np.empty(steps),
+        np.empty(steps),
+        np.empty(steps),
+    )
+    drive = variance * (1 - alpha**2)
+    for n in range(steps):
+        prior[n] = alpha * estimate[n - 1] if n else 0.0
+        spread[n] = alpha**2 * mse[n - 1] + drive if n else variance
+        mse[n] = spread[n] / (1 + spread[n] * precision[n])
+        estimate[n] = prior[n] + mse[n] * precision[n] * (merged[n] - prior[n])
+    return prior, spread, estimate, mse
+
+
+@kernel
+def _smooth(
+    prior: Real, spread: Real, estimate: Real, mse: Real, alpha: float, drive: float
+) -> tuple[Real, Real, float, float]:
+    """The Rauch-Tung-Striebel smoother.
+
+    Returns theta's mean and MSE at each step given all steps, and the part of the gradient that
+    comes from u: the derivatives with respect to alpha and to log drive.
+    """
+    mean, error = estimate.copy(), mse.copy()
+    by_alpha = by_drive = 0.0
+    for n in range(len(mean) - 1, 0, -1):
+        pull = (mean[n] - prior[n]) / spread[n]  # the mean of u[n], over drive
+        learnt = (spread[n] - error[n]) / spread[n] ** 2
+        carried = alpha * mse[n - 1]
+        mean[n - 1] += carried * pull
+        error[n - 1] -= carried**2 * learnt
+        by_alpha += pull * mean[n - 1] - carried * learnt
+        by_drive += drive * (pull**2 - learnt) / 2
+    return mean, error, by_alpha, by_drive
+
+
+class Found(NamedTuple):
+    model: Model
+    log_likelihood: float
+    alpha_error: float  # standard error
+    noise_errors: Real  # [sensors]: standard errors, relative; 0 for noises that were given
+
+
+def most_likely(likelihood: Likelihood, start: Model, ties: Real, least: Real) -> Found:
+    """The most likely model for readings of about unit variance.
+
+    No noise variance falls below its entry of `least`. `ties` is [sensors, free], and the logs of
+    the noise variances move from their start by `ties @ free`. So the identity matrix fits each one
+    separately, a column of ones scales them together, and a matrix with no columns keeps them
+    fixed.
+    """
+
+    def model_at(point: Real) -> Model:
+        alpha = float(np.tanh(point[0]))
+        noises = start.noises * np.exp(ties @ point[2:])
+        return Model(alpha, float(np.exp(point[1]) / (1 - alpha**2)), noises)
+
+    def cost(point: Real) -> tuple[float, Real]:
+        model = model_at(point)
+        value, slope = likelihood.with_gradient(model)
+        by_free = slope[2:] @ ties + _AWAY_FROM_ZERO
+        slope = np.concatenate([[slope[0] * (1 - model.alpha**2), slope[1]], by_free])
+        return -value - _AWAY_FROM_ZERO * point[2:].sum(), -slope
+
+    limit = np.arctanh(MOST_ALPHA)
+    room = np.log(least / start.noises)
+    bounds = [(-limit, limit), (-35.0, 5.0), *((room[tie > 0].max(), 25.0) for tie in ties.T)]
+    first = np.concatenate([[np.arctanh(start.alpha), np.log(start.drive)], np.zeros(len(ties.T))])
+    options = {"ftol": 1e-13, "gtol": 1e-3, "maxfun": 300, "maxcor": 30}
+    point = minimize(cost, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+
+    model = model_at(point)
+    quietest = np.argsort(model.noises @ ties)[:_MOST_WITH_ERRORS]
+    axes = np.concatenate([[0, 1], 2 + quietest])
+    nudges, slope = 1e-4 * np.eye(len(point))[axes], cost(point)[1]
+    curvature = np.array([(cost(point + nudge)[1] - slope)[axes] / 1e-4 for nudge in nudges])
+    sizes, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+    errors = np.sqrt(directions**2 @ (1 / np.maximum(sizes, 1e-2)))
+    value = likelihood.with_gradient(model)[0]
+    return Found(model, value, errors[0] * (1 - model.alpha**2), ties[:, quietest] @ errors[2:])

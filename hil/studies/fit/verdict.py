@@ -1,0 +1,120 @@
+"""What a fit found and how far to trust it, in sentences for the terminal and the file."""
+
+import numpy as np
+
+from hil.studies.fit.estimate import CONSISTENT, UNCERTAIN, WHITE, Fit, Sharing
+from hil.studies.fit.sensors import Sensors
+from hil.studies.fit.settings import AIR_SHARE, BenchSettings
+from testbed.inputs.text import listed, shown
+
+_BURIED = 100.0  # times theta's variance
+_MISFIT = 2.0  # A run warns of a consistency above this, or below its inverse.
+
+
+def verdict(sensors: Sensors, fit: Fit, link: BenchSettings) -> list[str]:
+    """One paragraph for each finding."""
+    found = [*_spikes(sensors, fit), *_noises(sensors, fit), *_alpha(fit), _quality(fit)]
+    if link.air_share > 5 * AIR_SHARE:
+        found.append(
+            "These readings have so little noise that even at the highest power the simulated "
+            f"radios add {link.air_share:.2g} times as much."
+        )
+    if link.allan_deviation:
+        found.append(
+            "The wander of stock crystals would add more noise than these sensors have, so the "
+            "file simulates steadier ones. Radios in a lab would need a shared clock to match it."
+        )
+    return found
+
+
+def _spikes(sensors: Sensors, fit: Fit) -> list[str]:
+    counts = [
+        f"{own.sum()} of sensor {shown(name)} (the first at step {own.argmax()})"
+        for name, own in zip(sensors.names, fit.spikes.T, strict=True)
+        if own.any()
+    ]
+    if not counts:
+        return []
+    named = ", ".join(counts[:6]) + ", and more" * (len(counts) > 6)
+    return [f"Readings in spikes were left out of the fit: {named}. A run sends them, clipped."]
+
+
+def _noises(sensors: Sensors, fit: Fit) -> list[str]:
+    names, found = np.array(sensors.names, object), []
+    if len(names) == 1:
+        found.append(
+            "One series is taken as one node's readings, with noise of its own. If it is the true "
+            "quantity, name it as `process.source`, and give the nodes whatever noise you like."
+        )
+    elif fit.pairs.alone.any():
+        alone = listed(names[fit.pairs.alone].tolist())
+        found.append(
+            f"No other sensor was read at the same times as {alone}, so the bias (`offset`) of "
+            "such a sensor comes only from the mean of its own readings."
+        )
+    if fit.pairs.drifts:
+        outcome = (
+            "The data cannot tell their noises apart, so the noise is split evenly among them."
+            if fit.sharing
+            else "So each sensor's noise was estimated from its differences from the others."
+        )
+        found.append(
+            f"The sensors' errors drift: their differences correlate by {fit.pairs.correlation:.2f}"
+            f" from step to step. {outcome} No filter averages a drift away, so the true error is "
+            "larger than `expected_mse`."
+        )
+    elif fit.sharing is Sharing.TOO_ALIKE:
+        found.append("The data cannot tell the sensors' noises apart, so all get the same one.")
+    elif (uncertain := fit.noise_errors > UNCERTAIN).any():
+        found.append(
+            f"The noise of {listed(names[uncertain].tolist())} is hard to tell from the quantity's "
+            "own changes, so take it as a rough figure."
+        )
+    if fit.disagree:
+        found.append(
+            "The sensors drift apart by about as much as the quantity varies, so they may not "
+            "measure the same thing. Choose sensors that do with --nodes."
+        )
+    return found
+
+
+def _alpha(fit: Fit) -> list[str]:
+    found = []
+    if fit.model.noises.min() > _BURIED:
+        found.append("The readings show next to nothing but noise, so there is little to track.")
+    elif fit.is_trend:
+        found.append(
+            "The quantity wanders too slowly for this record to show its long-run mean and "
+            "spread, so `mean` and `scale` are those of the record."
+        )
+    if fit.alpha_error > 0.05:
+        found.append(
+            f"The readings say little of alpha: its standard error is {fit.alpha_error:.2f}."
+        )
+    if fit.drive_factor != 1:
+        found.append(
+            f"The variance of u was set to {fit.drive_factor:.2g} times its most likely value, so "
+            "that the filter's innovations have about the size that it expects."
+        )
+    return found
+
+
+def _quality(fit: Fit) -> str:
+    low, high = CONSISTENT
+    figures = (fit.consistency, fit.run_consistency)
+    is_sized = all(low <= figure <= high for figure in figures)
+    if fit.disagree or not 1 / _MISFIT <= fit.run_consistency <= _MISFIT:
+        grade = "badly"
+    else:
+        is_white = abs(fit.correlation) <= WHITE and not fit.pairs.drifts
+        grade = "well" if is_sized and is_white else "roughly"
+    text = f"The model fits {grade}: consistency is {fit.run_consistency:.2f}"
+    if f"{fit.run_consistency:.2f}" != f"{fit.consistency:.2f}":
+        text += f", or {fit.consistency:.2f} without the spikes"
+    text += f" (1 is ideal), and innovations correlate by {fit.correlation:.2f} (0 is ideal)."
+    if not 1 / _MISFIT <= fit.run_consistency <= _MISFIT:
+        cause = (
+            "the spikes" if fit.run_consistency > _MISFIT > fit.consistency else "these readings"
+        )
+        text += f" A run may warn that the model does not fit {cause}."
+    return text

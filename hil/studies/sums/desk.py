@@ -1,0 +1,74 @@
+"""The private socket over which a program hands its calls to the bench, and gets their sums."""
+
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+import zmq
+
+from fc.sums.outcome import Summed
+from hil.process.progress import Interrupted, Notify, Result
+from testbed.arrays import Real
+from testbed.link.messages import Call
+
+_POLL = 100  # ms
+
+
+class Request(NamedTuple):
+    call: Call
+    partial: bool
+    vectors: Real  # float32 [nodes, call.count], each with a mean square of 1
+
+    def courier(self, node: int, first: int, count: int) -> bytes:
+        return self.vectors[node, first : first + count].tobytes()
+
+
+class Desk:
+    """Either end. The bench's end is made with no address."""
+
+    def __init__(self, address: str = "") -> None:
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.PAIR)
+        # ZeroMQ puts a socket with no name into a new folder that only this user can enter.
+        self._socket.connect(address) if address else self._socket.bind("ipc://*")
+        self._announced = False
+
+    def ask(self, request: Request, ended: Interrupted) -> Summed | None:
+        """Hand in a call, and wait for its sum. The result is None if the bench has ended."""
+        head = msgspec.msgpack.encode(request[:2])
+        if not self._wait(zmq.POLLOUT, ended):
+            return None
+        self._socket.send_multipart([head, request.vectors.data], copy=False)
+        if not self._wait(zmq.POLLIN, ended):
+            return None
+        return msgspec.msgpack.decode(self._socket.recv(), type=Summed)
+
+    def announce(self, folder: str, notify: Notify) -> None:
+        """Tell the program, once, that the bench is open."""
+        if not self._announced:
+            self._announced = True
+            notify(
+                Result(
+                    {"desk": self._socket.getsockopt_string(zmq.LAST_ENDPOINT), "folder": folder}
+                )
+            )
+
+    def next_request(self, until: Interrupted = lambda: True) -> Request | None:
+        if not (self._socket.poll(0) or self._wait(zmq.POLLIN, until)):
+            return None
+        head, data = self._socket.recv_multipart(copy=False)
+        call, partial = msgspec.msgpack.decode(head.bytes, type=tuple[Call, bool])
+        return Request(call, partial, np.frombuffer(data.buffer, "<f4").reshape(-1, call.count))
+
+    def answer(self, summed: Summed) -> None:
+        if self._socket.poll(_POLL, zmq.POLLOUT):  # The program may have gone.
+            self._socket.send(msgspec.msgpack.encode(summed), copy=False)
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
+
+    def _wait(self, event: int, until: Interrupted) -> bool:
+        while not until():
+            if self._socket.poll(_POLL, event):
+                return True
+        return False

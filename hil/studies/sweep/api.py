@@ -1,0 +1,134 @@
+"""`hil.run_sweep`: `testbed sweep` for Python programs."""
+
+import time
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hil.channels.traces.inherited import inherited
+from hil.process.calling import Call, OnInterrupt, Overrides
+from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays
+from hil.studies.sweep.grid import make_grid, split_values, varied_over
+from hil.studies.sweep.metrics import Metrics
+from hil.studies.sweep.runner import run_sweep as complete
+from hil.studies.sweep.table import Row, Sweep
+from testbed.errors import InputError, RunError
+from testbed.experiment import Experiment
+from testbed.experiment.overrides import as_overrides
+from testbed.experiment.scalars import parse_option
+
+_ARGUMENTS = {  # by the key that each sets
+    "policy.kind": "policy",
+    "filter.kind": "estimator",
+    SOURCE: "source",
+    READINGS: "readings",
+    CHANNELS: "channels",
+}
+
+
+def run_sweep(
+    experiment: Experiment | Path | str | None = None,
+    vary: Mapping[str, Iterable[Any]] | Sequence[str] = (),
+    *,
+    seeds: int = 5,
+    out: Path | str | None = None,
+    overrides: Overrides = (),
+    backend: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    figure: str | Sequence[str] = "mse",
+    x: str | None = None,
+    metrics: Metrics = (),
+    keep: bool = False,
+    policy: Any = None,
+    estimator: Any = None,
+    source: Any = None,
+    readings: Any = None,
+    channels: Any = None,
+    on_interrupt: OnInterrupt = "return",
+) -> Sweep:
+    """Run every combination of some keys' values with several seeds, as `testbed sweep` does.
+
+    `vary` is {"policy.total_power": [10, 30]} or ["policy.total_power=10,30"]. A value of
+    `policy.kind` or `filter.kind`, here or in `overrides`, may be a class, an object or a function.
+    `metrics` are functions from a Run to a number, as a list or by the names of their columns.
+    `figure` is one column to draw or several, and `x` the one to draw them against.
+    Runs that failed or were interrupted give a warning, and RunError if none has ended well.
+    The arguments from `policy` on are those of `hil.run`.
+    """
+    for name, count in {"seeds": seeds, "workers": 1 if workers is None else workers}.items():
+        if not hasattr(count, "__index__") or count < 1:
+            raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
+    is_many = isinstance(figure, Iterable) and not isinstance(figure, str)
+    figures: list[Any] = list(figure) if is_many else [figure]
+    if not (figures and all(isinstance(name, str) for name in figures)):
+        raise InputError(f"figure must be a column's name or a list of them, not {figure!r:.60}")
+    if not isinstance(x, str | None):
+        raise InputError(f"x must be the name of one column, not {x!r:.60}")
+    folder = _new_folder() if out is None else Path(out)
+    with Call(on_interrupt) as call, closing(Arrays()) as arrays:
+        values = (policy, estimator, source, readings, channels)
+        given = {k: v for k, v in zip(_ARGUMENTS, values, strict=True) if v is not None}
+        by_key = dict(overrides) if isinstance(overrides, Mapping) else {}
+        by_key = arrays.in_place_of(by_key | given | ({"backend": backend} if backend else {}))
+        changes = [] if isinstance(overrides, Mapping) else as_overrides(overrides)
+        changes += call.changes(by_key)
+        if isinstance(vary, Mapping):
+            vary = {key: [call.text(key, v) for v in _listed(key, vs)] for key, vs in vary.items()}
+        base = Path(experiment) if isinstance(experiment, str) else experiment
+        if base is None and channels is not None and Path(by_key[CHANNELS]).is_dir():
+            (base, cautions), changes = inherited(Path(by_key[CHANNELS]), changes), []
+            for text in cautions:
+                call.warn(text)
+
+        def adapt(point: Experiment) -> Experiment:
+            return arrays.read_from(folder, arrays.write(point))
+
+        if not isinstance(vary, Mapping):
+            vary = _axes(vary)
+        grid = make_grid(base, vary, int(seeds), changes, metrics or (), bool(keep), adapt)
+        for key in (*given, *arrays.files):
+            if varied := varied_over(key, grid.keys):
+                raise InputError(
+                    f"`{_ARGUMENTS[key]}` would never be used, because `vary` has {varied}. Leave "
+                    "one of them out"
+                )
+        files = list(arrays.files.values())
+        with call.interruptible() as interrupted:
+            sweep = complete(
+                grid, folder, interrupted, workers, scheduler, figures, call.warn, x, files
+            )
+        if not interrupted() and not any(row["status"] == "ok" for row in sweep.rows):
+            raise RunError("\n".join(sweep.problems))
+        if sweep.problems:
+            call.warn("\n".join(sweep.problems))
+    rows, means = ([_typed(row, grid.keys) for row in table] for table in (sweep.rows, sweep.means))
+    return replace(sweep, rows=rows, means=means)
+
+
+def _axes(vary: Any) -> list[str]:
+    is_many = isinstance(vary, Iterable) and not isinstance(vary, str)
+    axes = list(vary) if is_many else [] if vary is None else [vary]
+    if not all(isinstance(axis, str) for axis in axes):
+        raise InputError(f'vary must be {{key: values}} or ["KEY=V1,V2"], not {vary!r:.60}')
+    return axes
+
+
+def _listed(key: str, values: Any) -> list[Any]:
+    if isinstance(values, str):
+        return split_values(values)
+    if isinstance(values, Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"vary: {key} needs a list of values, not {values!r:.60}")
+    return list(values)
+
+
+def _typed(row: Row, keys: list[str]) -> Row:
+    """With the varied values as numbers, where they are plain ones."""
+    return row | {key: parse_option(row[key]) for key in keys}
+
+
+def _new_folder() -> Path:
+    return Path("runs", time.strftime("sweep-%Y%m%d-%H%M%S-") + uuid.uuid4().hex[:8])

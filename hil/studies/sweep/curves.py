@@ -1,0 +1,192 @@
+"""What one figure of a sweep shows, as numbers and words."""
+
+import re
+from collections import defaultdict
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.studies.sweep.grid import Grid
+from hil.studies.sweep.outcome import Outcome, Outcomes, finished
+from hil.studies.sweep.table import fact_of, mean_of
+from testbed.errors import InputError
+from testbed.experiment.units import parse_number
+
+_IDEALS = {"mse": "ideal_mse"}  # the theory that is drawn with a figure
+_NAMES = {
+    "random_nodes.count": "Number of sensors",
+    "random_nodes.power_limit": "Power limit of each sensor",
+    "policy.kind": "Policy",
+    "policy.total_power": "Power budget",
+    "policy.target_mse": "Target MSE",
+    "filter.kind": "Estimator",
+    "process.alpha": "Correlation from step to step",
+    "fc.noise_variance": "Noise variance at the fusion center",
+    "air.access": "Access",
+    "air.carrier": "Carrier frequency",
+    "simulator.doppler": "Doppler shift",
+    "simulator.clock_allan_deviation": "Allan deviation of the clocks",
+    "simulator.channel_error": "Relative error of the channel estimate",
+    "mse": "Mean squared error",
+    "expected_mse": "MSE that the filter expects",
+    "ideal_mse": "MSE with a known channel",
+    "mse_to_wired": "Mean squared distance from the wired filter",
+    "erased_fraction": "Share of steps erased",
+    "total_power": "Total power spent",
+    "feedback_delay": "Feedback delay in seconds",
+    "node_count": "Number of sensors",
+    "snr_db": "SNR in dB",
+    "total_power_dbm": "Total transmit power in dBm",
+    "late_fraction": "Share of late frames",
+}
+_LETTERS = "/ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
+
+
+class Curve(NamedTuple):
+    """The arrays are [points], in the order of `x`, with NaN for what is not known."""
+
+    values: tuple[str, ...]  # of the keys that tell the curves apart
+    x: np.ndarray
+    mean: np.ndarray
+    half: np.ndarray  # half the width of the interval
+    ideal: np.ndarray
+
+
+class Curves(NamedTuple):
+    curves: list[Curve]
+    keys: list[str]  # that tell them apart
+    categories: list[str]  # what x = 0, 1, ... stand for, if x is not a number
+    x_name: str
+    y_name: str
+    x_in_decibels: bool
+    y_in_decibels: bool
+    least_y: float  # 0 for a figure that cannot be negative, and otherwise minus infinity
+    title: str
+    ideal_name: str  # empty if no ideal is drawn
+
+
+def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None) -> Curves:
+    """`x` is a varied key, by default the first, or another figure."""
+    runs = [finished(grid, outcomes, point) for point in range(len(grid.points))]
+    every = [run for done in runs for run in done]
+    x = x or "".join(grid.keys[:1])
+
+    def means(name: str) -> np.ndarray:
+        """[2, points]: the means, and half the widths of their intervals."""
+        return np.array([mean_of(grid, done, name) for done in runs]).T
+
+    categories, unit = [], ""
+    if x in grid.keys or not x:
+        along, labels = x, [grid.settings(i).get(x, "") for i in range(len(runs))]
+        places, unit = as_numbers(labels)
+        if places is None:
+            categories = list(dict.fromkeys(labels))
+            places = np.array([categories.index(label) for label in labels], float)
+    else:
+        places = means(x)[0]
+        along = _key_that_moves(grid, places)
+    mean, half = means(figure)
+    ideal = means(_IDEALS.get(figure, ""))[0]
+    curves = []
+    for values, points in _groups(grid, along).items():
+        order = np.array(points)[np.argsort(places[points], kind="stable")]
+        curves.append(Curve(values, places[order], mean[order], half[order], ideal[order]))
+    estimated = any(run.facts.get("ideal_source") == "estimated" for run in every)
+    ideal_name = "ideal" + ", from the estimated channels" * estimated
+    assumed = any(map(_is_power, (x, figure))) and fact_of(every, "full_scale_assumed")
+    own = [metric.column for metric in grid.metrics]
+    return Curves(
+        curves,
+        [key for key in grid.keys if key != along],
+        categories,
+        axis_name(x, unit),
+        axis_name(figure),
+        _in_decibels(x) or unit.startswith("dB"),
+        _in_decibels(figure),
+        -np.inf if _in_decibels(figure) or figure in own else 0.0,
+        _title(grid, runs) + "\nThe powers in dBm rest on an assumed full_scale" * bool(assumed),
+        ideal_name if np.isfinite(ideal).any() else "",
+    )
+
+
+def _groups(grid: Grid, along: str) -> dict[tuple[str, ...], list[int]]:
+    """The points that differ only in the key `along`, by their other values."""
+    groups = defaultdict(list)
+    for point in range(len(grid.points)):
+        groups[tuple(v for key, v in grid.settings(point).items() if key != along)].append(point)
+    return groups
+
+
+def _key_that_moves(grid: Grid, places: np.ndarray) -> str:
+    """The varied key that changes `places` [points] most. A key with numbers goes first."""
+
+    def rank(key: str) -> tuple[bool, float]:
+        labels = list({grid.settings(point)[key] for point in range(len(places))})
+        known = (places[x][np.isfinite(places[x])] for x in _groups(grid, key).values())
+        spread = sum(float(np.ptp(x)) * len(x) for x in known if len(x))
+        return len(labels) > 1 and as_numbers(labels)[0] is not None, spread
+
+    return max(grid.keys, key=rank, default="")
+
+
+def _in_decibels(name: str) -> bool:
+    return bool(re.search(r"_dbm?(_|$)|x_gain$", name))
+
+
+def _is_power(name: str) -> bool:
+    return name.startswith(("total_power_dbm", "tx_power_dbm"))
+
+
+def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
+    """A point counts as simulated unless each of its runs says that its radios were real."""
+    real: dict[bool, list[str]] = {False: [], True: []}
+    for point, done in zip(grid.points, runs, strict=True):
+        if point.experiment and done:
+            real[fact_of(done, "simulated") is False].append(point.experiment.backend)
+    parts = [
+        f"{how} {' and '.join(dict.fromkeys(backends))}"
+        for how, backends in (("measured on", real[True]), ("simulated, on", real[False]))
+        if backends
+    ]
+    if not (counts := [len(done) for done in runs if done]):
+        return "No run has ended well"
+    count = " to ".join(dict.fromkeys(map(str, (min(counts), max(counts)))))
+    what = "One run" if count == "1" else f"Mean of {count} runs"
+    return f"{what}, {'; '.join(parts)}"
+
+
+def axis_name(key: str, unit: str = "") -> str:
+    """In words where we have them, and always with the key that the tables use."""
+    name = f"{_NAMES[key]} ({key})" if key in _NAMES else key
+    return f"{name}, in {unit}" if unit else name
+
+
+def as_numbers(labels: list[str]) -> tuple[np.ndarray | None, str]:
+    """The labels as finite numbers and their unit, if they are numbers of one kind."""
+    stems = [label.rstrip(_LETTERS) for label in labels]
+    units = {label[len(stem) :] for label, stem in zip(labels, stems, strict=True)}
+    with suppress(ValueError):
+        values = np.array([float(stem) for stem in stems])
+        if len(units) == 1 and np.isfinite(values).all():
+            return values, units.pop()
+    for unit in ("Hz", "s"):  # 433 MHz beside 2.4 GHz
+        with suppress(InputError):
+            values = np.array([float(parse_number(label, unit)) for label in labels])
+            return (values, unit) if np.isfinite(values).all() else (None, "")
+    return None, ""
+
+
+def suits_log_x(values: np.ndarray) -> bool:
+    """Whether the values are spread more evenly on a logarithmic scale, over a decade or more."""
+    values = np.sort(values)
+    if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
+        return False
+    widest = [np.diff(x).max() / np.ptp(x) for x in (np.log(values), values)]
+    return bool(widest[0] < widest[1])
+
+
+def suits_log_y(values: np.ndarray) -> bool:
+    """Whether the lowest lines would be squeezed together on a linear scale."""
+    values = values[np.isfinite(values)]
+    return bool(len(values) and 0 < 8 * values.min() < values.max())

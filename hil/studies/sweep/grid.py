@@ -1,0 +1,229 @@
+"""The points of a sweep, each resolved and checked before anything runs."""
+
+import hashlib
+import itertools
+import math
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+from msgspec.structs import replace
+
+from hil.backends import backend_for
+from hil.process.jobs import Job
+from hil.studies.sweep.metrics import Metric, Metrics, make_metrics
+from hil.studies.sweep.places import wherever
+from testbed.errors import InputError
+from testbed.experiment import Experiment, dumps, load, override
+from testbed.experiment.figures import FIGURES
+from testbed.experiment.overrides import Varied
+from testbed.experiment.schema import Security
+from testbed.payload import require_tracking
+from testbed.usercode import plugins
+from testbed.usercode.objects import plain_name
+from testbed.usercode.places import is_users_file
+
+MOST_POINTS = 10_000
+MOST_RUNS = 100_000
+NODE_COLUMNS = ("mean_power", "measured_power", "tx_power_dbm")
+# The summary's other figures, but for the one that depends on how fast the machine is.
+COLUMNS = tuple(
+    name
+    for name in dict.fromkeys(("steps", "air_time", *FIGURES))
+    if name not in (*NODE_COLUMNS, "realtime_factor")
+)
+FACTS = ("simulated", "ideal_source", "full_scale_assumed")  # These have no mean.
+OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")  # The sweep makes these.
+
+Base = Experiment | Path | None  # what is varied: None is the built-in experiment
+Adapt = Callable[[Experiment], Experiment]
+
+
+class Point(NamedTuple):
+    values: tuple[str, ...]  # as the user wrote them
+    experiment: Experiment | None = None
+    text: str = ""  # the experiment as YAML
+    user_code: bytes = b""  # from plugins.pack, if the experiment names any
+    seed: int = 0  # the first
+    error: str = ""  # why these values make no experiment
+
+    @property
+    def names(self) -> list[str]:
+        return self.experiment.names if self.experiment else []
+
+
+@dataclass(frozen=True)
+class Grid:
+    keys: list[str]
+    points: list[Point]
+    seeds: int
+    search_path: list[str]  # where the user's own modules are
+    cautions: Sequence[str] = ()  # warnings about how it was asked for
+    metrics: Sequence[Metric] = ()
+    keep: bool = False  # the run directories
+
+    @cached_property
+    def is_campaign(self) -> bool:
+        """Whether it is on radios, so that its runs take turns."""
+        return any(not backend_for(p.experiment).side_by_side for p in self.points if p.experiment)
+
+    def round_of(self, point: int, seed: int) -> int:
+        """From 1. A round has one seed of every point."""
+        return seed - self.points[point].seed + 1
+
+    def runs(self) -> list[tuple[int, int]]:
+        """(point, seed), in the order of the table."""
+        return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
+
+    def job(self, point: int, seed: int, out: Path) -> Job:
+        """`out` is the sweep's folder."""
+        text, code, path = self.points[point].text, self.points[point].user_code, self.search_path
+        job = Job(experiment=text, point=point, seed=seed, search_path=path, user_code=code)
+        metrics = msgspec.msgpack.encode(self.metrics) if self.metrics else b""
+        keep = str(out.absolute() / kept_name(point, seed)) if self.keep else ""
+        return replace(job, metrics=metrics, keep=keep)
+
+    def figure_names(self) -> list[str]:
+        """The columns that hold numbers of the runs."""
+        nodes = dict.fromkeys(name for point in self.points for name in point.names)
+        by_node = (f"{column}_{name}" for column in NODE_COLUMNS for name in nodes)
+        return [*COLUMNS, *by_node, *(metric.column for metric in self.metrics)]
+
+    def settings(self, point: int) -> dict[str, Any]:
+        return dict(zip(self.keys, self.points[point].values, strict=True))
+
+    def label(self, point: int, without: str = "") -> str:
+        pairs = self.settings(point).items()
+        return ", ".join(f"{key}={value}" for key, value in pairs if key != without)
+
+    def run_label(self, point: int, seed: int) -> str:
+        return ", ".join(filter(None, [self.label(point), f"seed {seed}"]))
+
+    def fingerprint(self) -> str:
+        """Of all but the number of seeds, which may grow, and the radios' addresses."""
+        points = [
+            (p.values, wherever(p.experiment) if p.experiment and self.is_campaign else p.text)
+            for p in self.points
+        ]
+        return hashlib.sha256(msgspec.json.encode([self.keys, points])).hexdigest()
+
+
+def kept_name(point: int, seed: int) -> str:
+    """Where a run is kept, within the sweep's folder. Points count from 1, as in means.csv."""
+    return f"runs/point{point + 1}-seed{seed}"
+
+
+def make_grid(
+    base: Base,
+    vary: Sequence[str] | Mapping[str, Any],
+    seeds: int,
+    changes: Sequence[str],
+    metrics: Metrics = (),
+    keep: bool = False,
+    adapt: Adapt = lambda experiment: experiment,
+) -> Grid:
+    """`vary` holds KEY=V1,V2,..., or each key's values as a list of text.
+
+    A point that is no valid experiment fails alone, unless all do. `adapt` has the last word on
+    each point's experiment.
+    """
+    axes: dict[str, list[str]] = {}
+    for key, values in vary.items() if isinstance(vary, Mapping) else map(parse_axis, vary):
+        if key == "seed":
+            raise InputError("--vary seed: use --seeds N, and --set seed=S for the first of them")
+        if not values or len(set(values)) < len(values):
+            raise InputError(f"--vary {key}: {'a value is repeated' if values else 'no values'}")
+        if key in axes:
+            raise InputError(f"--vary {key} is given twice; list all its values in one")
+        axes[key] = values
+    count = math.prod(map(len, axes.values()))
+    if count > MOST_POINTS or count * seeds > MOST_RUNS:
+        raise InputError(
+            f"{count} points times {seeds} seeds is over the limit of {MOST_POINTS} points "
+            f"and {MOST_RUNS} runs; split the sweep"
+        )
+    keys = list(axes)
+    points = [_point(base, changes, keys, x, adapt) for x in itertools.product(*axes.values())]
+    valid = next((point for point in points if not point.error), None)
+    if valid is None:
+        raise InputError(points[0].error)
+    points = [point._replace(seed=valid.seed) if point.error else point for point in points]
+    beside = valid.experiment.location.folder if valid.experiment else None
+    folders = [str(Path(path).absolute()) for path in (beside, *sys.path, "") if path is not None]
+    search_path = [path for path in folders if is_users_file(f"{path}/")]
+    cautions = [
+        f"the value that was set for {name} is not used, because {key} is varied"
+        for name in dict.fromkeys(change.partition("=")[0].strip() for change in changes)
+        if (key := varied_over(name, keys))
+    ]
+    own = make_metrics(metrics, plugins.folder_of(valid.experiment))
+    grid = Grid(keys, points, seeds, search_path, cautions, own, keep)
+    columns = [*keys, *OTHERS, *FACTS, *grid.figure_names()]
+    for metric in own:
+        if columns.count(metric.column) > 1:
+            raise InputError(
+                f"metric {metric.column}: the table has another column of that name. Rename the "
+                "function, or in Python give `metrics` as {name: function}"
+            )
+    return grid
+
+
+def varied_over(name: str, keys: Iterable[str]) -> str:
+    """The varied key that replaces the key `name`: itself or its section. Empty if none does."""
+    return next((key for key in keys if f"{name}.".startswith(f"{key}.")), "")
+
+
+def parse_axis(text: str) -> tuple[str, list[str]]:
+    """Commas within brackets, braces or quotes belong to a value."""
+    key, *rest = _split(text, "=")
+    key, values = key.strip(), split_values("=".join(rest))
+    if not (key and all(values) and text.isprintable()):
+        raise InputError(f"--vary {text!r}: write KEY=V1,V2,..., as policy.total_power=10,30,100")
+    return key, values
+
+
+def split_values(text: str) -> list[str]:
+    return [value.strip() for value in _split(text, ",")]
+
+
+def _split(text: str, mark: str) -> list[str]:
+    parts, depth, quote = [""], 0, ""
+    for character in text:
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in "\"'" and not parts[-1][-1:].isalnum():
+            quote = character
+        elif character == mark and not depth:
+            parts.append("")
+            continue
+        else:
+            depth += (character in "[{") - (character in "]}")
+        parts[-1] += character
+    return parts
+
+
+def _point(
+    base: Base, changes: Sequence[str], keys: list[str], values: tuple[str, ...], adapt: Adapt
+) -> Point:
+    varied = [Varied(f"{key}={value}") for key, value in zip(keys, values, strict=True)]
+    values = tuple(map(plain_name, values))
+    try:
+        edits = [*changes, *varied]
+        experiment = override(base, edits) if isinstance(base, Experiment) else load(base, edits)
+        experiment = adapt(experiment)
+        require_tracking(experiment)
+    except InputError as error:
+        return Point(values, error=str(error))
+    process, trace = experiment.process, experiment.simulator.channels.trace
+    if not (experiment.steps or process.source or process.readings or trace):
+        raise InputError("a sweep's runs must end: set `steps`, as in --set steps=20000")
+    if backend_for(experiment).side_by_side:
+        # Each run takes a free loopback port of its own, where keys add nothing.
+        fc = replace(experiment.fc, listen=None, feed=None)
+        experiment = replace(experiment, fc=fc, security=Security())
+    user_code = plugins.pack(experiment, imported=False) if plugins.names_in(experiment) else b""
+    return Point(values, experiment, dumps(experiment), user_code, experiment.seed)

@@ -1,0 +1,79 @@
+"""Watches a run that nobody attends, and ends it once it no longer measures its point."""
+
+import math
+import time
+from collections.abc import Callable
+
+from hil.process.progress import (
+    FUSION_CENTER,
+    Compiling,
+    Interrupted,
+    Notice,
+    Progress,
+    Status,
+    Timing,
+)
+from hil.studies.sweep.gathered import text_of
+from testbed.experiment import Experiment
+from testbed.recording.format import Event, EventKind
+
+_STALL = 60.0  # s without progress, on top of the time for which a run may wait for its radio
+_LONG = 600.0  # s for compiling on a small and busy host, or for scoring a run
+_LONGEST_LOOK = 1.0  # s. A longer gap between two looks means that Ctrl-Z had suspended the run.
+
+
+class Overseer:
+    """Give the run `listen` as its listener, and `should_stop` as its `interrupted`.
+
+    Left to itself, a run goes on without a node that it has lost, and waits for ever for a policy
+    that hangs.
+    """
+
+    def __init__(
+        self, experiment: Experiment, interrupted: Interrupted, warn: Callable[[str], None]
+    ) -> None:
+        """`warn` hears the run's warnings as they come."""
+        self.fault = ""  # why the run was ended, if it was
+        self._interrupted, self._warn = interrupted, warn
+        self._has_faults = experiment.uses_simulator and bool(experiment.simulator.faults)
+        # `model` reports only after a batch of steps, which a slow solver may take long over.
+        self._patience = (
+            _STALL + experiment.fc.connect_timeout if experiment.has_samples else math.inf
+        )
+        self._idle, self._looked = 0.0, time.monotonic()
+        self._is_scoring = False  # The steps are done.
+        self._since = ""  # the last warning since there was progress, which may name the cause
+
+    def listen(self, who: str, status: Status) -> None:
+        if self.fault:  # The warnings that follow tell of the damage, and not of the bench.
+            return
+        if isinstance(status, Progress):
+            self._idle, self._since = 0.0, ""
+        elif isinstance(status, Compiling):
+            self._patience = max(self._patience, _LONG)
+        elif isinstance(status, Timing) and who == FUSION_CENTER:
+            self._patience, self._idle, self._is_scoring = max(self._patience, _LONG), 0.0, True
+        elif isinstance(status, Notice) and status.event.kind == EventKind.WARNING:
+            self._since = text_of(status.event)
+            self._warn(self._since)
+        elif isinstance(status, Notice) and _is_loss(status.event) and not self._has_faults:
+            node, text = status.event.node, status.event.text
+            name = f"node {node}" if node else "the fusion center's radio"
+            self.fault = f"{name} was lost during the run: {text}"
+
+    def should_stop(self) -> bool:
+        before, self._looked = self._looked, time.monotonic()
+        self._idle += min(self._looked - before, _LONGEST_LOOK)
+        if self._idle > self._patience and not self.fault:
+            if self._is_scoring:  # This ends a metric that hangs, and spares the measurement.
+                return True
+            cause = f": {self._since}" * bool(self._since)
+            self.fault = f"the run made no progress for {self._patience:g} s{cause}"
+        return self._interrupted() or bool(self.fault)
+
+
+def _is_loss(event: Event) -> bool:
+    """A node that leaves before step 0 has time to come back."""
+    if event.kind == EventKind.LOST:
+        return event.time is not None
+    return event.kind in (EventKind.RADIO, EventKind.KILLED)

@@ -1,0 +1,143 @@
+"""A sweep's two tables: a row for each run, and a row for each point with means over the seeds."""
+
+import math
+import re
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hil.runs.output import whole_file
+from hil.runs.reading.export import csv_line
+from hil.studies.sweep.grid import FACTS, Grid, kept_name
+from hil.studies.sweep.outcome import Outcome, Outcomes, finished
+
+Row = dict[str, Any]  # by column: text, a number, or None where a figure is not known
+TABLE = "sweep.csv"
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`pandas.DataFrame(sweep.means)` makes a data frame of either table."""
+
+    folder: Path
+    rows: list[Row] = field(repr=False)  # of sweep.csv: one for each run
+    means: list[Row] = field(repr=False)  # of means.csv: one for each point
+    warnings: list[str]
+    problems: list[str]  # of runs that failed or are missing
+    figures: Sequence[str] = ("mse",)  # the columns that are drawn
+
+    @property
+    def table(self) -> Path:
+        return self.folder / TABLE
+
+    @property
+    def means_table(self) -> Path:
+        return self.folder / "means.csv"
+
+    @property
+    def warnings_file(self) -> Path:
+        return self.folder / "warnings.txt"
+
+    @property
+    def plot(self) -> Path:
+        return self.folder / "sweep.png"
+
+    @property
+    def pdf(self) -> Path:
+        return self.folder / "sweep.pdf"
+
+    @property
+    def plots(self) -> dict[str, Path]:
+        """The PNG of each figure, by its column. Its PDF is beside it, and the first is `plot`."""
+        paths = {self.figures[0]: self.plot}
+        for number, name in enumerate(self.figures[1:], start=2):
+            # The name of a node or a metric may hold what a file's name cannot.
+            stem = name if re.fullmatch(r"[\w-]{1,100}", name) else str(number)
+            paths[name] = self.folder / f"sweep-{stem}.png"
+        return paths
+
+    def _repr_png_(self) -> bytes:
+        """Jupyter shows this."""
+        return self.plot.read_bytes()
+
+
+_SIGNED_NUMBER = re.compile(r"[+-][0-9.][0-9.eE+ -]*[A-Za-z/]*")
+
+
+def interval(values: list[float]) -> tuple[float, float]:
+    """The mean, and half the width of its 95% interval by Student's t; NaN where too few."""
+    from scipy.special import stdtrit  # slow to import
+
+    count = len(values)
+    if count < 2:
+        return (values[0] if values else math.nan), math.nan
+    spread = statistics.stdev(values) / math.sqrt(count)
+    return float(statistics.mean(values)), float(stdtrit(count - 1, 0.975) * spread)
+
+
+def mean_of(grid: Grid, runs: list[Outcome], figure: str) -> tuple[float, float]:
+    """`interval` of the runs in which the figure is known."""
+    return interval([x for run in runs if (x := figure_of(grid, run, figure)) is not None])
+
+
+def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
+    """What a metric gave before its code was changed does not count."""
+    for metric in grid.metrics:
+        if metric.column == figure:
+            return None if run.scores.lacks([metric]) else run.scores.values[figure]
+    return run.figures.get(figure)
+
+
+def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
+    """The columns and the rows."""
+    figures = [name for name in grid.figure_names() if name not in grid.keys]  # `steps` is both
+    runs = [outcomes[run] for run in grid.runs() if run in outcomes]
+    columns = [*grid.keys, "seed", "status", "error", *figures, *FACTS]
+    columns += ["started", "tries"] * grid.is_campaign + ["run"] * any(run.kept for run in runs)
+    rows = [
+        grid.settings(run.point)
+        | {"seed": run.seed, "status": "failed" if run.error else "ok", "error": run.error}
+        | {name: figure_of(grid, run, name) for name in figures}
+        | run.facts
+        | {"started": run.started or None, "tries": run.tries}
+        | {"run": kept_name(run.point, run.seed) if run.kept else None}
+        for run in runs
+    ]
+    return columns, [{name: row.get(name) for name in columns} for row in rows]
+
+
+def means_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
+    """The columns and the rows. A figure has its mean and the two ends of its interval."""
+    figures, rows = grid.figure_names(), []
+    for point in range(len(grid.points)):
+        runs = finished(grid, outcomes, point)
+        row = grid.settings(point) | {"runs": len(runs)}
+        for name in figures:
+            mean, half = mean_of(grid, runs, name)
+            ends = {"mean": mean, "low": mean - half, "high": mean + half}
+            row |= {f"{name}_{end}": None if math.isnan(x) else x for end, x in ends.items()}
+        rows.append(row | {name: fact_of(runs, name) for name in FACTS})
+    return list(rows[0]), rows
+
+
+def fact_of(runs: list[Outcome], name: str) -> Any:
+    """The value that the runs have. A flag is true if it is in any of them."""
+    return max((x for run in runs if (x := run.facts.get(name)) is not None), default=None)
+
+
+def write_table(path: Path, columns: list[str], rows: list[Row]) -> None:
+    with whole_file(path) as file:
+        file.write(csv_line(columns).encode())
+        for row in rows:
+            file.write(csv_line([_cell(row[column]) for column in columns]).encode())
+
+
+def _cell(value: Any) -> str:
+    """Text goes on one line, and gets an apostrophe where a spreadsheet would see a formula."""
+    if not isinstance(value, str):
+        return "" if value is None else repr(value)
+    text = " ".join(value.split())
+    is_formula = text.startswith(("=", "+", "-", "@")) and not _SIGNED_NUMBER.fullmatch(text)
+    return "'" * is_formula + text

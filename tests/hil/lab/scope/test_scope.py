@@ -1,0 +1,106 @@
+import io
+import math
+import re
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hil
+from benchmarks import lab as labs
+from hil.lab.check.levels import FREQUENCIES
+from hil.lab.scope.center import ScopeCenter
+from hil.lab.scope.session import backend_of, look
+from hil.lab.scope.sight import lines
+from hil.lab.scope.view import MARK, View
+from hil.process.progress import Result
+from hil.runs.watch.screen import Screen
+from hil.sim.air import Medium
+from hil.sim.faults import ScheduledFault
+from tests.helpers import SHARED_CLOCK, started, wait_for
+
+LAB = Path(__file__).parents[4] / "examples/three_plutos.yaml"
+
+
+def sight_of(amplitude):
+    """Of a tone at a quarter of the sample rate, with no node."""
+    center = ScopeCenter(hil.load(None), print)
+    tone = amplitude * 1j ** (np.arange(center.receiver.layout.length) % 4)
+    center.command(tone.astype(np.complex64), 0)
+    center.estimate()
+    return center.sight()
+
+
+def test_a_tones_level_and_frequency_and_its_clipping():
+    sight = sight_of(204.8)
+    assert (sight.rms, sight.peak, sight.clipped) == pytest.approx((-20, -20, 0), abs=0.01)
+    assert FREQUENCIES[np.argmax(sight.spectrum)] == 0.25
+    assert {node.state for node in sight.nodes} == {"missing"}
+    assert "CLIPPING in 50%" in lines(sight_of(2047), "")[0]
+    assert math.isfinite(sight_of(0).rms)
+
+
+def test_a_nodes_figures_are_the_simulators_and_an_unheard_one_is_missing(tmp_path, capsys):
+    experiment = hil.load(LAB, ["backend=loopback", "nodes.right.distance=1e4"])
+    screen = Screen(MARK, tmp_path / "scope.png", True, False)
+    view = View(experiment, screen, 120, lambda: bool(view._sight) and view._sight.time > 1)
+    look(backend_of(experiment), view)
+    left, right = view._sight.nodes
+    center, node = (1 + radio.clock.offset for radio in Medium(experiment, None).radios[:2])
+    assert left.state == "locked" and left.snr == pytest.approx(41, abs=1)  # the guide's budget
+    assert left.offset == pytest.approx((node / center - 1) * 915e6, abs=30)
+    assert np.mean(left.pilots, axis=0) == pytest.approx([1, 0], abs=0.3)
+    assert (right.state, right.snr, right.pilots) == ("missing", None, [])
+    assert re.search(r"simulated.*\n  left +locked.*\n  right +missing", capsys.readouterr().out)
+    assert (tmp_path / "scope.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_terminals_rows_are_replaced_and_say_when_they_are_stale(monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stdout", terminal)
+    monkeypatch.setenv("COLUMNS", "120")
+    monkeypatch.setenv("LINES", "24")
+    monkeypatch.setattr("hil.lab.scope.view._STALE", 0.2)
+    view = View(hil.load(None), Screen(MARK, None, True, False), None, lambda: False)
+    view.listen("", Result(sight_of(100)))
+    wait_for(lambda: view.is_over() or "\x1b" in terminal.getvalue() or view._shown[1])
+    assert "STALE" in terminal.getvalue().split("\x1b[5F\x1b[J")[-1]
+
+
+def test_a_radio_and_a_host_that_come_late_appear_and_all_end_up_off(libiio, tmp_path):
+    changes = ["nodes.d=null", *SHARED_CLOCK, "air.tx_buffers=8"]
+    with labs.lab(tmp_path, changes, {"a": ()}) as lab:
+        lab.hosts["a"].kill()
+
+        def unplug_b(start):
+            with lab.simulator._lock:
+                lab.simulator.air.faults = [
+                    ScheduledFault("radio-unplugged", 2, start, math.inf, 0)
+                ]
+
+        unplug_b(0.0)
+        wait_for(lambda: "b" not in lab.transmitting())
+        with started("scope", lab.file, "--plain", cwd=tmp_path) as scope:
+
+            def shows(*states):
+                rows = zip("abc", states, strict=True)
+                assert scope.poll() is None, scope.output()
+                return re.search("".join(rf"  {x}  {y}.*\n" for x, y in rows), scope.output())
+
+            wait_for(lambda: shows("missing.*host", "missing.*ip:127.0.0.1", "locked"), 120)
+            unplug_b(math.inf)
+            lab.hosts["a"].start()
+            wait_for(lambda: shows("locked", "locked", "locked"))
+            assert lab.transmitting() == list("abc")
+            scope.send_signal(signal.SIGINT)
+            assert scope.wait(60) == 0, scope.output()
+            assert lab.transmitting() == []
+    assert "attenuator" in scope.output().splitlines()[0]
+    assert "(simulated)" in scope.output() and "may still be on" not in scope.output()
+
+
+def test_a_backend_with_no_signals_is_bad_input(testbed):
+    assert "no signals to look at" in testbed("scope", LAB, "--backend=model", status=2)
