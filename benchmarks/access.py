@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.accuracy import summary_of
 from benchmarks.clocks import only
-from benchmarks.tools import clocks, print_table
+from benchmarks.tools import print_table
+from rigs.overrides import clocks
 
 _COMMON = ("air.step_rate=1000", "steps=6000")
 _DEVIATIONS = (3e-10, 1e-9, 2e-9, 3e-9, 5e-9, 7e-9, 1e-8)

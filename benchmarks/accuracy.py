@@ -4,7 +4,8 @@ import tempfile
 from typing import Any
 
 import hil
-from benchmarks.tools import SHARED_CLOCK, nodes, print_table
+from benchmarks.tools import print_table
+from rigs.overrides import SHARED_CLOCK, nodes
 
 BENCHES = [
     ("seed=1",),

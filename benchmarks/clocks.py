@@ -3,7 +3,8 @@
 import itertools
 
 from benchmarks.accuracy import BENCHES, summary_of
-from benchmarks.tools import clocks, print_table
+from benchmarks.tools import print_table
+from rigs.overrides import clocks
 from testbed.experiment import load
 
 _FADING = ("simulator.fading=rayleigh", "simulator.doppler=10")

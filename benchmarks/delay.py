@@ -5,7 +5,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.accuracy import summary_of
-from benchmarks.tools import clocks, print_table
+from benchmarks.tools import print_table
+from rigs.overrides import clocks
 
 _BLOCKS = (1024, 2048, 4096, 8192, 16384)
 _ALLAN = (1e-10, 3e-10, 1e-9, 3e-9)

@@ -1,35 +1,16 @@
 """Radios against the truth: the estimated ideal, powers in dBm, and an emulated trace."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 import hil
-from benchmarks import lab as labs
-from benchmarks.tools import clocks, print_table
+from benchmarks.tools import print_table
+from rigs.emulation import PATHS, bench, falling_trace
 
 STEPS = 10_000
-# The paths differ by 12 dB, and the weaker has 11 dB in hand over the trace's strongest channel.
-PATHS = ("node_count=2", "nodes.a.distance=0.25", "nodes.b.distance=1", clocks(1e-10))
-
-
-def falling_trace(path: Path, steps: int) -> np.ndarray:
-    """[steps, 2], a row for each step: channels that fall by 10 dB, while one of them turns."""
-    share = np.linspace(0, 1, steps)[:, None]
-    trace = [0.2, 0.28] * 10 ** (-share / 2) * np.exp(share * [0, 2j])
-    np.save(path, trace)
-    return trace
-
-
-@contextmanager
-def bench(folder: Path, *overrides: str, hosts: str = "") -> Iterator[Path]:
-    """A `backend: pluto` file for virtual Plutos. The nodes named in `hosts` get a host each."""
-    folder.mkdir()
-    with labs.lab(folder, overrides, dict.fromkeys(hosts, ())) as lab:
-        yield lab.file
 
 
 def on_real_paths(folder: Path) -> Iterator[tuple[str, str]]:

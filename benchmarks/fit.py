@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import lfilter
 
 from benchmarks.tools import print_table
 from hil.studies.fit.estimate import fit_readings
+from rigs.readings import SCALE, made_up
 
-_SCALE, _STEPS, _SEEDS = 3, 20_000, 50
+_STEPS, _SEEDS = 20_000, 50
 _CASES = (  # alpha, the sensors' noise variances, and the share of readings that are missing
     (0.99, [0.05], 0),
     (0.97, [0.1, 0.3], 0),
@@ -17,26 +17,14 @@ _CASES = (  # alpha, the sensors' noise variances, and the share of readings tha
 )
 
 
-def made_up(
-    seed: int, alpha: float, noises: Sequence[float], steps: int, missing: float = 0.0
-) -> np.ndarray:
-    """[steps, sensors] of mean 20 and scale 3, where sensor i has a bias of i."""
-    rng = np.random.default_rng(seed)
-    drive = np.r_[rng.normal(), rng.normal(size=steps - 1) * np.sqrt(1 - alpha**2)]
-    noise = rng.normal(size=(steps, len(noises))) * np.sqrt(noises)
-    readings = 20 + _SCALE * (lfilter([1], [1, -alpha], drive)[:, None] + noise)
-    readings[rng.random(readings.shape) < missing] = np.nan
-    return readings + np.arange(len(noises))
-
-
 def errors(seed: int, alpha: float, noises: Sequence[float], missing: float) -> list[float]:
     """Of alpha, of a noise variance as a share of it, and of a bias over the scale."""
     fit = fit_readings(made_up(seed, alpha, noises, _STEPS, missing))
     biases = np.arange(len(noises)) - (len(noises) - 1) / 2
     return [
         abs(fit.model.alpha - alpha),
-        abs(fit.model.noises * (fit.scale / _SCALE) ** 2 / noises - 1).max(),
-        abs(fit.biases - biases).max() / _SCALE,
+        abs(fit.model.noises * (fit.scale / SCALE) ** 2 / noises - 1).max(),
+        abs(fit.biases - biases).max() / SCALE,
     ]
 
 

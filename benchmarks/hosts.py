@@ -14,9 +14,9 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from benchmarks.lab import Lab, Relay, lab
 from benchmarks.tools import FC, print_table, timings
 from hil.runs.reading.run import Run
+from rigs.lab import Lab, Relay, lab
 
 _RUNS = 20
 _PAIRS = 5

@@ -2,14 +2,7 @@
 
 from benchmarks.accuracy import summary_of
 from benchmarks.tools import print_table
-
-SLOW = (
-    "process.alpha=0.999",
-    "nodes.*.noise_variance=0.01",
-    "air.step_rate=200",
-    "policy.kind=min-total",
-    "policy.target_mse=0.004",
-)
+from rigs.overrides import SLOW
 
 
 def main() -> None:

@@ -8,9 +8,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.agents import cpu_shares
 from benchmarks.baseline import BASELINE, trees
-from benchmarks.tools import FC, nodes, print_table, run_measured, timings
+from benchmarks.tools import FC, print_table, run_measured, timings
+from rigs.agents import cpu_shares
+from rigs.overrides import nodes
 from testbed.experiment import load
 
 _TURNS = 5

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cone import ConeSolver
-from benchmarks.tools import nodes, print_table
+from benchmarks.tools import print_table
 from fc.allocation import Network
 from hil.launch.run import run_experiment
 from hil.sim.fading import Fading
+from rigs.overrides import nodes
 from testbed.experiment import Experiment, load
 from testbed.frame import Layout
 from testbed.seeds import complex_normal

@@ -12,7 +12,8 @@ import numpy as np
 
 import hil
 from benchmarks.baseline import TODAY
-from benchmarks.tools import clocks, print_table
+from benchmarks.tools import print_table
+from rigs.overrides import clocks
 
 RECORDING = TODAY.parent / "shared/data/clocks/usrp_gps_1ms.npy"  # time error in s, 1 ms apart
 _SMOOTHING = 10  # samples, which average the GPS receiver's noise away

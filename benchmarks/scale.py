@@ -4,7 +4,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.baseline import BASELINE, TODAY, trees
-from benchmarks.tools import FC, SHARED_CLOCK, nodes, print_table, run_measured, timings
+from benchmarks.tools import FC, print_table, run_measured, timings
+from rigs.overrides import SHARED_CLOCK, nodes
 from testbed.frame import Layout
 
 _FIGURES = ("coherence", "mse_over_ideal", "mse_over_expected", "erased_fraction")

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 import hil
-from benchmarks.tools import SHARED_CLOCK, nodes, print_table
+from benchmarks.tools import print_table
 from hil.sim.live import LiveBench
 from hil.virtual import VirtualPlutos, on_radios
+from rigs.overrides import SHARED_CLOCK, nodes
 from testbed.experiment import dumps
 from testbed.recording.format import EventKind
 

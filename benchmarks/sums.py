@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import hil
-from benchmarks.tools import FC, clocks, print_table, timings
+from benchmarks.tools import FC, print_table, timings
+from rigs.overrides import clocks
+from rigs.sums import BENCH, ECHO, KINDS, vectors
 
-BENCH = Path(__file__).resolve().parents[1] / "examples/sums.yaml"
-ECHO = "simulator.echoes=[{delay: 2 us, level: 8 dB}]"
 SLIPS = "simulator.faults=[{kind: underflow, every: 0.5 s}]"
 _EACH = [f"{{name: n{i}, distance: {2 + 2 * i / 15}, power_limit: 1e5}}" for i in range(16)]
 SIXTEEN = f"nodes=[{', '.join(_EACH)}]"
@@ -27,16 +27,6 @@ CASES = {
     "`model`": ["backend=model"],
     "`virtual`": ["backend=virtual"],
 }
-KINDS = ("heavy-tailed", "sparse", "constant", "32 numbers")
-
-
-def vectors(kind: str, nodes: int, rng: np.random.Generator, length: int = 100_000) -> np.ndarray:
-    shape = (nodes, 32 if kind == "32 numbers" else length)
-    if kind == "heavy-tailed":
-        return rng.standard_t(3, shape)
-    if kind == "constant":
-        return np.ones(shape)
-    return rng.normal(size=shape) * (rng.random(shape) < 0.01 if kind == "sparse" else 1)
 
 
 def _rows(name: str, folder: Path) -> Iterator[list[str]]:

@@ -18,22 +18,6 @@ from hil.runs.reading.run import Run
 from testbed.recording import format as fmt
 
 FC = "the fusion center"
-SHARED_CLOCK = ("simulator.clock_ppm=0", "simulator.clock_allan_deviation=0")
-
-
-def clocks(deviation: float) -> str:
-    """An override for the Allan deviation of every crystal."""
-    return f"simulator.clock_allan_deviation={deviation}"
-
-
-def nodes(count: int, power_limit: float = 150) -> str:
-    """An override for nodes at distances 2 to 8, with noises from 0.05 to 0.5."""
-    each = [
-        f"{{name: n{i}, noise_variance: {0.05 + 0.45 * (7 * i % count) / count}, "
-        f"power_limit: {power_limit}, distance: {2 + 6 * i / max(1, count - 1)}}}"
-        for i in range(count)
-    ]
-    return f"nodes=[{', '.join(each)}]"
 
 
 def run_measured(

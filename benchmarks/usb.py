@@ -13,17 +13,12 @@ from hil.lab.check.examine import examine
 from hil.lab.check.judge import judge
 from hil.lab.check.recommend import as_overrides
 from hil.launch.run import run_experiment
-from hil.runs.reading.run import Run
+from rigs.overrides import USB, stalls
+from rigs.recovery import underflows
 from testbed.errors import RunError
 from testbed.experiment import load
 from testbed.experiment.schema import USB_ATTRIBUTE_TIME, USB_BLOCK_TIME
-from testbed.recording.format import EventKind
 
-USB = (
-    "backend=virtual",
-    f"simulator.attribute_time={USB_ATTRIBUTE_TIME}",
-    f"simulator.block_time={USB_BLOCK_TIME}",
-)
 _SLOW = 1.9  # times; a Pluto's lowest sample rate allows no more
 _SLOWED = (
     f"air.sample_rate={round(1e6 / _SLOW)}",
@@ -31,21 +26,6 @@ _SLOWED = (
     f"simulator.block_time={_SLOW * USB_BLOCK_TIME}",
     f"simulator.clock_allan_deviation={1e-9 / _SLOW**0.5}",  # the same white wander in a frame
 )
-
-
-def stalls(every: float, duration: float = 0.015) -> str:
-    """An override for seven stalls, of the four nodes in turn, `every` seconds apart."""
-    each = [
-        f"{{kind: stall, node: {'abcd'[k % 4]}, at: {0.1 + every * k:g}, duration: {duration:g}}}"
-        for k in range(7)
-    ]
-    return f"simulator.faults=[{', '.join(each)}]"
-
-
-def underflows(run: Run) -> tuple[int, int]:
-    """How many the nodes reported before step 0, and how many after."""
-    times = [event.time for event in run.events() if event.kind == EventKind.UNDERFLOW]
-    return times.count(None), len(times) - times.count(None)
 
 
 def figures(*bench: str) -> list[str]:

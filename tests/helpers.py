@@ -9,11 +9,11 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from benchmarks.tools import SHARED_CLOCK, nodes
 from hil.runs.reading.run import Run
+from rigs.overrides import SHARED_CLOCK, nodes
 from testbed.errors import InputError
 
-__all__ = ["SHARED_CLOCK", "nodes"]  # the benchmarks' benches are the tests' too
+__all__ = ["SHARED_CLOCK", "nodes"]
 
 
 def faults(*each):

@@ -95,3 +95,11 @@ def test_the_agents_and_the_help_stay_light(modules, heavy):
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     assert not set(loaded.stdout.split()) & set(heavy.split())
+
+
+def test_no_test_or_rig_imports_the_benchmarks():
+    """What tests and benchmarks share belongs in `rigs`. Scripts within strings count too."""
+    files = [*(ROOT / "tests").rglob("*.py"), *(ROOT / "rigs").rglob("*.py")]
+    statement = re.compile(r"^\s*(from|import) benchmarks\b", re.MULTILINE)
+    assert files
+    assert [file for file in files if statement.search(file.read_text())] == []

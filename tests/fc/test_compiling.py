@@ -10,7 +10,7 @@ import pytest
 PROGRAM = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
-from benchmarks import agents
+from rigs import agents
 from testbed.experiment import load
 
 def compiled():

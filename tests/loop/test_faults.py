@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.soak import recovery_times
+from rigs.recovery import recovery_times
 from testbed.frame import Layout
 from tests.helpers import faults
 

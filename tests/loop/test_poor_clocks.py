@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.tools import clocks
+from rigs.overrides import clocks
 from tests.helpers import events, faults
 
 ORTHOGONAL = "air.access=orthogonal"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.innovation import SLOW
+from rigs.overrides import SLOW
 from testbed.model import GaussMarkov
 from tests.helpers import events, faults
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import hil
-from benchmarks.search import try_draw
 from fc.allocation import min_mse_sum_power
 from hil.runs.summary import summarise
+from rigs.draws import try_draw
 from testbed.recording import format as fmt
 from testbed.usercode.objects import registered
 from tests.helpers import SHARED_CLOCK, events, faults

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.usb import USB, stalls, underflows
+from rigs.overrides import USB, stalls
+from rigs.recovery import underflows
 from tests.helpers import faults
 
 

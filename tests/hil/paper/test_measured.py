@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import special
 
-from benchmarks.campaign import unplug
 from hil.paper import measured
 from hil.paper.measure import measure
 from hil.paper.one_step import theory_mse, theory_outage
 from hil.paper.points import as_in_the_paper, fades, points
 from hil.process.progress import Progress
 from hil.studies.sweep.overseer import Overseer
+from rigs.campaign import unplug
 from testbed.errors import InputError, RunError
 from testbed.experiment import load, override, template
 

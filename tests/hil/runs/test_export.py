@@ -6,10 +6,10 @@ import pytest
 from scipy.io import loadmat
 
 import hil
-from benchmarks.report import lengthen
 from hil.channels.traces.arrays import read_array
 from hil.runs.reading import export as exporting
 from hil.runs.reading.export import export
+from rigs.long_run import lengthen
 from testbed.errors import InputError, RunError
 from testbed.experiment.schema import Channels
 from testbed.recording import format as fmt

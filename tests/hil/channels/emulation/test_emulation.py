@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.emulation import PATHS, bench, falling_trace
 from hil.channels.emulation.emulator import cure
 from hil.launch.run import run_experiment
+from rigs.emulation import PATHS, bench, falling_trace
 from sensor_node.transmitter import Emulation
 from testbed.errors import InputError
 from testbed.experiment import load, override

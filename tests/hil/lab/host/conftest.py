@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks import lab as labs
+from rigs import lab as labs
 
 SENSOR = """
 def level():

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import hil
-from benchmarks.lab import Relay
 from hil.launch.run import run_experiment
 from hil.process.progress import Progress
 from hil.virtual.pluto import serial_of
+from rigs.lab import Relay
 from tests.helpers import events, started, steps_logged, wait_for
 
 

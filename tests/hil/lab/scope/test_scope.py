@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import hil
-from benchmarks import lab as labs
 from hil.lab.check.levels import FREQUENCIES
 from hil.lab.scope.center import ScopeCenter
 from hil.lab.scope.session import backend_of, look
@@ -19,6 +18,7 @@ from hil.process.progress import Result
 from hil.runs.watch.screen import Screen
 from hil.sim.air import Medium
 from hil.sim.faults import ScheduledFault
+from rigs import lab as labs
 from tests.helpers import SHARED_CLOCK, started, wait_for
 
 LAB = Path(__file__).parents[4] / "examples/three_plutos.yaml"

@@ -1,8 +1,8 @@
 import pytest
 
-from benchmarks import fit
+from rigs import readings
 
 
 @pytest.fixture
 def made_up():
-    return fit.made_up
+    return readings.made_up

@@ -10,9 +10,9 @@ from numpy.testing import assert_array_equal
 from openpyxl import Workbook
 from typer.testing import CliRunner
 
-from benchmarks.fit import made_up
 from hil.cli import app
 from hil.studies.fit.sensors import read_sensors
+from rigs.readings import made_up
 from testbed.errors import InputError
 from testbed.experiment import load
 from testbed.inputs.choices import Choices

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hil
-from benchmarks.sums import BENCH, ECHO, KINDS, vectors
 from hil.runs.writing.sums import gather, spread
+from rigs.sums import BENCH, ECHO, KINDS, vectors
 from tests.helpers import alive, children, faults, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect")

@@ -7,13 +7,13 @@ from types import SimpleNamespace
 import pytest
 
 import hil
-from benchmarks.campaign import through_trouble
-from benchmarks.lab import lab
 from hil.process.progress import Notice
 from hil.studies.sweep import bench, campaign, drift
 from hil.studies.sweep.grid import make_grid
 from hil.studies.sweep.outcome import Outcome
 from hil.studies.sweep.runner import run_sweep
+from rigs.campaign import through_trouble
+from rigs.lab import lab
 from testbed.errors import InputError, RadioBusyError, RadioError
 from testbed.radio.driver import Driver
 from testbed.radio.drivers import reserved
