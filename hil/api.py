@@ -13,6 +13,7 @@ from hil.runs.reading.run import Run
 from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays
 from testbed.experiment import Experiment, load
 from testbed.experiment.overrides import as_overrides
+from testbed.recording.format import Event
 
 
 def run(
@@ -59,7 +60,7 @@ def run(
                 arrays=arrays,
             )
         if interrupted():
-            call.warn(f"the run was interrupted after {result.steps} steps; see {result.folder}")
+            call.on_event(_interruption("run", result))
         return result
 
 
@@ -90,13 +91,18 @@ def replay(
         ):
             result = job.run(None if out is None else Path(out), partial(call.listen, ""))
         if interrupted():
-            call.warn(f"the replay was interrupted after {result.steps} steps; see {result.folder}")
+            call.on_event(_interruption("replay", result))
         return result
 
 
 def open_run(folder: Path | str) -> Run:
     """A run directory as arrays, with its `summary`, `experiment` and `events()`."""
     return Run(folder)
+
+
+def _interruption(what: str, result: Run) -> Event:
+    text = f"the {what} was interrupted after {result.steps} steps; see {result.folder}"
+    return Event.warning("interrupted", text)
 
 
 def _takes_no_options(estimator: Any) -> bool:

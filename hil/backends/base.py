@@ -72,10 +72,6 @@ class Backend:
         """The address of the `testbed host` that plays a node, by the number of its radio."""
         return {}
 
-    def how_to_wake(self, *only: int) -> list[str]:
-        """What the user should be told once those radios have been silenced."""
-        return sorted({radio.how_to_wake for radio in self.radios(*only)} - {""})
-
     def uris_from(self, port: int) -> list[str]:
         """What `served` will be if the air is told to listen from `port` on."""
         return []

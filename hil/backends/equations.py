@@ -46,7 +46,7 @@ def run_model(
         stack.enter_context(on_compiling(lambda kept: notify(Compiling(kept))))
         model, began, truth = _Model(experiment), time.monotonic(), None
         if any(node.sensor for node in experiment.nodes):
-            log.warn("`model` reads no sensors: it tracks the generated process")
+            log.warn("ignored_sensor", "`model` reads no sensors: it tracks the generated process")
         if experiment.simulator.channel_error:
             truth = stack.enter_context(closing(Appender(folder / fmt.TRUTH)))
         while first != experiment.steps and not interrupted():

@@ -9,7 +9,7 @@ from hil.backends.remote.radio import RemoteRadio
 from hil.backends.remote.tunnels import tunnelled
 from hil.process.progress import Notice
 from testbed.link.sockets import Link
-from testbed.radio.driver import Driver, reporting_warnings
+from testbed.radio.driver import Driver, reporting_events
 from testbed.radio.drivers import driver_for
 
 
@@ -54,7 +54,7 @@ class Pluto(Backend):
         hosts = self.hosts() if seat.job.run and seat.radio == 0 else {}
         with (
             tunnelled(link, hosts, seat.job.run, self.experiment.security) as whole_link,
-            reporting_warnings(lambda text: seat.notify(Notice.warning(text))),
+            reporting_events(lambda event: seat.notify(Notice(event, once=True))),
         ):
             parts = Harness(open_radio, whole_link)
             yield parts

@@ -1,12 +1,11 @@
 """What a run shows on the terminal: a progress line, its events, and a table at the end."""
 
-import shutil
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 
 from hil.process.progress import Compiling, Notice, Progress, Status
+from hil.process.terminal import tell
 from hil.runs.news import in_words
 from hil.runs.reading.run import Run
 from hil.runs.summary import missed
@@ -20,7 +19,7 @@ from testbed.recording.format import Event, EventKind
 _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
 _EVENTS_A_SECOND = 5  # the rest are only in the log
 _EACH_TIME = "as every run must until NUMBA_CACHE_DIR names a folder that can be written"
-_ALWAYS = (EventKind.WARNING, EventKind.FAULT, EventKind.KILLED, EventKind.TABLE)
+_ALWAYS = (EventKind.FAULT, EventKind.TABLE)  # These are shown however many there are.
 _ROUTINE = (
     EventKind.LOCKED,
     EventKind.NOT_LOCKED,
@@ -48,10 +47,10 @@ class Display:
             if now >= self._next_line or starts or status.steps == status.last_step:
                 self._begun |= starts
                 self._next_line = now + (0.1 if self._terminal else _PLAIN_EVERY)
-                self._write(self._progress(status), stays=not self._terminal)
+                tell(self._progress(status), stays=not self._terminal)
         elif isinstance(status, Compiling):
             when = "which only a first run has to wait for" if status.kept else _EACH_TIME
-            self._write(f"compiling the signal processing, {when}")
+            tell(f"compiling the signal processing, {when}")
         elif isinstance(status, Notice):
             self._event(status.event, now)
 
@@ -59,15 +58,14 @@ class Display:
         self._events = [t for t in self._events if t > now - 1]
         repeated, self._last = self._last == (event.node, event.text), (event.node, event.text)
         if event.kind == EventKind.FEED and (event.text != DEFAULT_FEED or self._security.keys):
-            self._write(how_to_watch(event.text, self._security))
+            tell(how_to_watch(event.text, self._security))
         room = len(self._events) < _EVENTS_A_SECOND and not repeated
-        if event.kind in _ALWAYS or (room and event.kind not in _ROUTINE):
+        if event.is_warning or event.kind in _ALWAYS or (room and event.kind not in _ROUTINE):
             self._events.append(now)
-            self._write(in_words(event))
+            show(event)
 
     def close(self) -> None:
-        if self._terminal:
-            self._write("", stays=False)
+        tell("", stays=False)
 
     def _progress(self, status: Progress) -> str:
         parts = [f"locked {status.locked}/{self._nodes}"]
@@ -81,11 +79,9 @@ class Display:
             parts.append(f"expected MSE {_number(status.expected_mse)}")
         return "  ".join(parts)
 
-    def _write(self, line: str, stays: bool = True) -> None:
-        if self._terminal:
-            line = "\r\x1b[K" + (line if stays else line[: shutil.get_terminal_size().columns - 1])
-        with suppress(OSError):  # a closed terminal must not end the run
-            print(line, end="\n" if stays else "", file=sys.stderr, flush=True)
+
+def show(event: Event) -> None:
+    tell(in_words(event))
 
 
 def conclude(run: Run, what: str, cut_short: bool, notes: Sequence[str] = ()) -> None:

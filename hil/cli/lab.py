@@ -26,6 +26,7 @@ def check(
     """Check the radios, streams, signals and clocks of a bench. It transmits for about 5 s."""
     with interruption() as interrupted:
         from hil.backends import backend_for
+        from hil.backends.radios import Radios
         from hil.lab.check.examine import examine
         from hil.lab.check.files import save
         from hil.lab.check.judge import judge
@@ -38,7 +39,7 @@ def check(
         print(table(experiment, verdict), flush=True)
         save(folder, experiment, findings, verdict, spectra)
     print(f"Results: {folder}", flush=True)
-    for text in backend_for(experiment).how_to_wake():
+    for text in Radios(backend_for(experiment).radios()).how_to_wake:
         print(text, flush=True)
     if failures := verdict.failures:
         names = [f"{row.check} {row.subject and 'of ' + row.subject}".strip() for row in failures]
@@ -58,6 +59,7 @@ def scope(
 ) -> None:
     """Show the spectrum, the ADC's level and each node's pilots live, for cabling. It transmits."""
     with interruption() as interrupted:
+        from hil.backends.radios import Radios
         from hil.lab.scope.session import backend_of, look
         from hil.lab.scope.view import MARK, View
         from hil.runs.watch.screen import Screen
@@ -69,7 +71,7 @@ def scope(
             flush=True,
         )
         look(bench, View(bench.experiment, Screen(MARK, out, plain, force), seconds, interrupted))
-    for text in bench.how_to_wake():
+    for text in Radios(bench.radios()).how_to_wake:
         print(text, file=sys.stderr)
 
 
@@ -132,24 +134,26 @@ def radios() -> None:
 def off(file: File, overrides: Overrides = None) -> None:
     """Power down the transmitter of every radio that the file names."""
     from hil.backends.pluto import Pluto
-    from testbed.radio.locks import describe_process
+    from hil.backends.radios import Radios
 
-    bench, failures = Pluto(loaded(file, overrides)), []
+    bench, drivers, failures = Pluto(loaded(file, overrides)), [], []
     if not any(bench.uris()):
         raise InputError(f"{file} names no radio")
-    for index, label in enumerate(bench.labels):
+    for index in range(len(bench.labels)):
         try:
-            for radio in bench.radios(index):
-                user = radio.silence()
-                who = describe_process(user) if user and isinstance(user, int) else user
-                note = f", but can be turned on again by {who}" if who else ""
-                with suppress(OSError):  # The others must be silenced even if nobody reads this.
-                    print(f"{label}: off{note}")
-        except TestbedError as error:  # the others must still be silenced
+            drivers += bench.radios(index)
+        except TestbedError as error:  # A driver that does not load must not spare the others.
             failures.append(str(error))
+    radios = Radios(drivers)
+    for radio, failure, user in radios.silence(force=True):
+        if failure:
+            failures.append(str(failure))
+        else:
+            note = f", but can be turned on again by {user}" if user else ""
+            print(f"{radio.label}: off{note}")
     if failures:
         raise RadioError("these may still be transmitting:\n  " + "\n  ".join(failures))
-    for text in bench.how_to_wake():
+    for text in radios.how_to_wake:
         print(text, file=sys.stderr)
 
 

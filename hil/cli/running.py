@@ -122,6 +122,7 @@ def _run(
     """Give the number of steps that were made."""
     with interruption() as interrupted:
         from hil.backends import backend_for
+        from hil.backends.radios import Radios
         from hil.cli.display import Display, conclude
         from hil.launch.run import run_experiment
 
@@ -135,7 +136,8 @@ def _run(
                 fc_alone=fc_alone,
                 cautions=cautions,
             )
-    own = [0] if fc_alone else []
+    backend = backend_for(experiment)
+    radios = Radios(backend.radios(0) if fc_alone else backend.radios())
     cut_short = result.steps < (result.experiment.steps or 0)
-    conclude(result, "run", cut_short, backend_for(experiment).how_to_wake(*own))
+    conclude(result, "run", cut_short, radios.how_to_wake)
     return result.steps

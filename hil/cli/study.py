@@ -1,6 +1,5 @@
 """The commands that make figures from many runs."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ import typer
 
 from hil.cli.options import Backend, OptionalFile, Overrides, flag, loaded, option, settings
 from hil.process.interruption import interruption
+from hil.process.terminal import tell
 from testbed.errors import InputError, RunError
 
 app = typer.Typer()
@@ -26,10 +26,11 @@ def paper(
     """Make the paper's six figures from its equations, or measure two of them on a bench."""
     if file:
         with interruption() as interrupted:
+            from hil.cli.display import show
             from hil.paper.measured import DRAWS, measure_figures
 
-            bench, say = loaded(file, overrides, backend), partial(print, flush=True)
-            files = measure_figures(bench, out, DRAWS if draws is None else draws, say, interrupted)
+            bench, count = loaded(file, overrides, backend), DRAWS if draws is None else draws
+            files = measure_figures(bench, out, count, _say, show, interrupted)
     elif backend or overrides:
         raise InputError("--backend and --set change an experiment file: name one to measure on")
     else:
@@ -61,13 +62,20 @@ def sweep(
 ) -> None:
     """Run a grid of settings, times seeds, into tables of runs and means, and figures."""
     with interruption() as interrupted:
+        from hil.cli.display import show
         from hil.studies.sweep.grid import make_grid
         from hil.studies.sweep.runner import run_sweep
 
         grid = make_grid(file, vary or [], seeds, settings(overrides, backend), metric or (), keep)
-        done = run_sweep(grid, out, interrupted, workers, scheduler, figure or "mse", x=x)
+        done = run_sweep(grid, out, interrupted, workers, scheduler, figure or "mse", show, x)
     print(f"table  {done.table}\nmeans  {done.means_table}")
     for png in done.plots.values():
         print(f"plot   {png}\n       {png.with_suffix('.pdf')}", flush=True)
     if done.problems:
         raise RunError("\n".join(done.problems))
+
+
+def _say(line: str) -> None:
+    """Print a result on standard output, in the place of the line of progress."""
+    tell("", stays=False)
+    print(line, flush=True)

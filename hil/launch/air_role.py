@@ -7,7 +7,7 @@ import numpy as np
 
 from hil.backends import backend_for
 from hil.channels.emulation.described import simulated_paths
-from hil.process.jobs import Job, PipeMessage, Send
+from hil.process.jobs import Job, Send
 from hil.process.progress import Interrupted, Notice
 from hil.process.resources import prompt_interpreter
 from hil.sim.air import Medium
@@ -16,7 +16,7 @@ from hil.sim.truth import Truth
 from testbed.errors import RunError
 from testbed.experiment import Experiment, loads
 from testbed.recording import format as fmt
-from testbed.recording.writer import Appender, EventLog
+from testbed.recording.writer import Appender
 
 
 def run(job: Job, send: Send, interrupted: Interrupted) -> None:
@@ -28,7 +28,7 @@ def run(job: Job, send: Send, interrupted: Interrupted) -> None:
             return interrupted() or log.failure is not None
 
         with prompt_interpreter():
-            backend_for(experiment).serve_air(air, job, log.send, stop)
+            backend_for(experiment).serve_air(air, job, send, stop)
         air.probe.flush()
         if log.failure:
             raise log.failure
@@ -39,7 +39,7 @@ class _AirLog:
         self.failure: RunError | None = None  # kept, since the air may be in another thread
         self._names, self._send = [None, *experiment.names], send
         self._dtype = fmt.truth_dtype(len(experiment.nodes))
-        self._file, self._events = Appender(folder / fmt.TRUTH), EventLog(folder)
+        self._file = Appender(folder / fmt.TRUTH)
 
     def truth(self, truth: Truth) -> None:
         records = np.empty(len(truth.coherence), self._dtype)
@@ -51,17 +51,7 @@ class _AirLog:
 
     def fault(self, fault: ScheduledFault) -> None:
         node = self._names[fault.radio]
-        self.send(Notice(fmt.Event(fault.start, fmt.EventKind.FAULT, node, str(fault))))
-
-    def send(self, message: PipeMessage) -> None:
-        """Pass a message on to the parent, and log it first if it is an event."""
-        try:
-            if isinstance(message, Notice):
-                self._events.add(message.event)
-        except RunError as error:
-            self.failure = error
-        self._send(message)
+        self._send(Notice(fmt.Event.of(fmt.EventKind.FAULT, str(fault), node, fault.start)))
 
     def close(self) -> None:
         self._file.close()
-        self._events.close()

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from hil.backends import backend_for
 from hil.backends.base import Backend
+from hil.backends.radios import Radios
 from hil.launch import node_role
 from hil.launch.children import AIR, Child, Inbox, end_all
 from hil.process.jobs import Job
@@ -21,7 +22,6 @@ from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import DEFAULT_LISTEN
 from testbed.inputs.recorded import resolved_with_truth
 from testbed.link.access import host_and_port
-from testbed.radio.drivers import reserved
 from testbed.usercode import plugins
 
 _AIR_PORT = 2  # after the link's; the one between is the feed's by default
@@ -57,16 +57,16 @@ def run_node(
     backend.experiment = _with_its_steps(experiment)
     job = replace(_job(backend, address), nodes=[name])
     radio = experiment.names.index(name) + 1
+    radios = Radios(backend_for(experiment, job.served).own_radios(radio))
     try:
         # A radio that the air serves comes up with the fusion center, which may start later.
-        with reserved(backend_for(experiment, job.served).own_radios(radio), visit=not job.served):
+        with radios.reserve(visit=not job.served):
             log.info("node %s: waiting for the fusion center at %s", name, job.address)
             node_role.run(job, notify, interrupted)
     except RadioBusyError as error:
         raise RadioBusyError(f"{error}. If a node {name} is running, its name is taken") from None
-    for driver in backend.own_radios(radio):
-        if driver.how_to_wake:
-            log.info(driver.how_to_wake)
+    for text in Radios(backend.own_radios(radio)).how_to_wake:
+        log.info(text)
 
 
 def _with_its_steps(experiment: Experiment) -> Experiment:

@@ -90,7 +90,8 @@ def _serve(role: str, pipes: Pipes) -> int:
 def _prepared(role: str) -> ModuleType:
     gc.disable()  # imports leave little garbage, and looking for it takes a tenth of their time
     module = importlib.import_module(role)
-    getattr(module, "prepare", int)()
+    if hasattr(module, "prepare"):
+        module.prepare()
     gc.freeze()
     gc.enable()
     return module
@@ -104,7 +105,7 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     extra = {"command_delay": lambda: pipes.impairment.delay} if job.nodes else {}
     plugins.unpack(job.user_code)
-    with plugins.watching(lambda text: pipes.send(Notice.warning(text)), pipes.stop.is_set):
+    with plugins.watching(lambda event: pipes.send(Notice(event)), pipes.stop.is_set):
         module.run(job, pipes.send, pipes.stop.is_set, **extra)
 
 

@@ -1,118 +1,164 @@
-"""The fusion center's process: the agent, and beside it the log that scores it."""
+"""The fusion center's process. It runs the `Hub` of whichever `Session` its job names."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from abc import ABC, abstractmethod
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, Generic
 
 from fc.agent import FcAgent
 from fc.center import FrameResult, FusionCenter
-from fc.hub import Hub, Result
+from fc.hub import Hub, Result, Tap
 from hil.backends import backend_for
 from hil.backends.base import Seat
 from hil.process.jobs import Job
-from hil.process.progress import Compiling, Interrupted, Notify, Ready, Seated, Timing
+from hil.process.progress import Compiling, Interrupted, Notice, Notify, Ready, Seated, Timing
 from hil.process.resources import prompt_interpreter
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import RunLog
 from testbed.compiled import on_compiling, start_numba
-from testbed.experiment import Experiment, loads
+from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
-from testbed.recording.format import EventKind
+from testbed.recording.format import Event, EventKind
 from testbed.recording.provenance import Agent, Host, Radio
+
+_MOST_AHEAD = 1.0  # s by which the air may run ahead of the wall clock while the nodes start
 
 prepare = start_numba
 
 
-def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
-    experiment, folder = loads(job.experiment), Path(job.folder)
-    with ExitStack() as stack:
-        log = stack.enter_context(closing(RunLog(experiment, folder, notify, job.feed)))
-        frames = stack.enter_context(closing(FrameLog(experiment, log)))
-        tap = None
-        if job.capture:
-            from hil.runs.capture.writer import Capture
+class Session(ExitStack, ABC, Generic[Result]):
+    """One use of the fusion center: its `Hub`, and what becomes of each frame's result.
 
-            tap = stack.enter_context(closing(Capture(experiment, folder, log.event)))
-        with on_compiling(lambda kept: notify(Compiling(kept))):
-            center = FusionCenter(as_in_a_lab(experiment), frames.event, tap)
-        center.on_sensed = log.sensed
-        attendant = Attendant(center, experiment, notify, log.seat)
-
-        def on_frame(result: FrameResult | None) -> None:
-            attendant.after_frame(result is not None)
-            frames.add(result, center.receiver.locked)
-            if center.done or interrupted():
-                attendant.report_timing()
-
-        if agent := stack.enter_context(agent_for(center, experiment, job, notify, interrupted)):
-            agent.run(on_frame, interrupted)
-
-
-class Attendant:
-    """Paces a fusion center's start, and tells the launcher of its nodes and its timing."""
-
-    def __init__(
-        self,
-        center: Hub[Any],
-        experiment: Experiment,
-        notify: Notify,
-        seat: Callable[[Agent], None],
-    ) -> None:
-        self._center, self._experiment, self._notify, self._seat = center, experiment, notify, seat
-        self._began: list[float] = []
-        self._opened = time.monotonic()
-
-    def after_frame(self, begun: bool) -> None:
-        center = self._center
-        if begun and not self._began:
-            self._began = [center.now, time.monotonic(), time.process_time(), time.time()]
-        if not (self._began or self._experiment.in_lockstep):
-            # An emulated radio may outrun the wall clock, and time out nodes that are starting.
-            time.sleep(max(0.0, center.now - (time.monotonic() - self._opened) - 1.0))
-        while center.roster.new_origins:
-            node, origin = center.roster.new_origins.popitem()
-            self._seat(Agent(self._experiment.names[node], origin.host, origin.radio))
-
-    def report_timing(self) -> None:
-        if began := self._began:
-            wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
-            self._notify(Timing(self._center.now - began[0], wall, cpu, began[3]))
-
-
-@contextmanager
-def agent_for(
-    center: Hub[Result],
-    experiment: Experiment,
-    job: Job,
-    notify: Notify,
-    interrupted: Interrupted,
-    real_paths: bool = False,
-) -> Iterator[FcAgent[Result] | None]:
-    """Listen for nodes, tell the launcher where, and give the agent; None if interrupted.
-
-    With `real_paths`, the nodes emulate no channel, whatever the experiment says.
+    Whatever a subclass enters on this stack is closed when the radio has been closed.
     """
+
+    real_paths = False  # If true, the nodes emulate no channel, whatever the experiment says.
+
+    def __init__(self, job: Job, notify: Notify, interrupted: Interrupted) -> None:
+        super().__init__()
+        self.job, self.notify, self.interrupted = job, notify, interrupted
+        self.experiment, self.folder = loads(job.experiment), Path(job.folder)
+
+    @abstractmethod
+    def make_hub(self) -> Hub[Result]: ...
+
+    @abstractmethod
+    def on_frame(self, result: Result | None) -> None: ...
+
+    def is_done(self) -> bool:
+        """Whether the session ends although its hub could go on."""
+        return False
+
+    def finish(self) -> None:
+        """Work out the session's results, once the loop has ended without an error."""
+
+    def on_event(self, event: Event) -> None:
+        self.notify(Notice(event))
+
+    def on_seated(self, agent: Agent) -> None:
+        """Pass on which host and which radio an agent says that it has."""
+        self.notify(Seated(agent))
+
+    def capture(self) -> Tap | None:
+        """The tap that records the samples, if the job asks for a capture."""
+        if not self.job.capture:
+            return None
+        from hil.runs.capture.writer import Capture
+
+        return self.enter_context(closing(Capture(self.experiment, self.folder, self.on_event)))
+
+
+class Tracking(Session[FrameResult]):
+    """Tracks the experiment's process, and logs every step beside the truth."""
+
+    def make_hub(self) -> FusionCenter:
+        log = RunLog(self.experiment, self.folder, self.notify, self.job.feed)
+        self._log = self.enter_context(closing(log))
+        self._frames = self.enter_context(closing(FrameLog(self.experiment, log)))
+        self._hub = FusionCenter(as_in_a_lab(self.experiment), self._frames.event, self.capture())
+        self._hub.on_sensed = log.sensed
+        return self._hub
+
+    def on_frame(self, result: FrameResult | None) -> None:
+        self._frames.add(result, self._hub.receiver.locked)
+
+    def on_seated(self, agent: Agent) -> None:
+        super().on_seated(agent)
+        self._log.note_radio(agent.radio)
+
+
+def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
+    session: Session[Any] = resolve_name(job.session)(job, notify, interrupted)
+    with session:
+        with on_compiling(lambda kept: notify(Compiling(kept))):
+            hub = session.make_hub()
+        _serve(session, hub)
+        session.finish()
+
+
+def _serve(session: Session[Result], hub: Hub[Result]) -> None:
+    """Listen for the nodes, tell the launcher where, and run the agent's loop to its end."""
+    experiment, job, notify = session.experiment, session.job, session.notify
     access.require_protection(job.address, experiment.security)
     keys = access.server_keys(experiment.security, experiment.names)
-    with closing(sockets.listen(job.address, keys)) as socket:
-        socket.on_refusal = partial(center.receiver.event, EventKind.REFUSED, None)
+    with ExitStack() as stack:
+        socket = stack.enter_context(closing(sockets.listen(job.address, keys)))
+        socket.on_refusal = partial(hub.receiver.event, EventKind.REFUSED, None)
         notify(Ready(address=socket.address))
-        notify(Seated(Agent(None, host := Host.here(), None)))
-        seat = Seat(0, socket, job, notify, interrupted)
-        with backend_for(experiment, job.served).harness(seat) as parts, prompt_interpreter():
-            if parts is None:
-                yield None
-                return
-            parts.on_open = lambda info: notify(Seated(Agent(None, host, Radio.of(info))))
-            with ExitStack() as stack:
-                link = parts.link
-                if experiment.emulates and not real_paths:
-                    from hil.channels.emulation.emulator import Emulator
+        session.on_seated(Agent(None, host := Host.here(), None))
+        seat = Seat(0, socket, job, notify, session.interrupted)
+        parts = stack.enter_context(backend_for(experiment, job.served).harness(seat))
+        if parts is None:
+            return
+        parts.on_open = lambda info: session.on_seated(Agent(None, host, Radio.of(info)))
+        link = parts.link
+        if experiment.emulates and not session.real_paths:
+            from hil.channels.emulation.emulator import Emulator
 
-                    emulator = Emulator(experiment, center, link, Path(job.folder), notify)
-                    link = stack.enter_context(closing(emulator))
-                yield FcAgent(center, parts.open_radio, link, parts.sleep, parts.clock)
+            emulator = Emulator(experiment, hub, link, session.folder, notify)
+            link = stack.enter_context(closing(emulator))
+        reporter = _StatusReporter(session, hub)
+        with prompt_interpreter():
+            agent = FcAgent(hub, parts.open_radio, link, parts.sleep, parts.clock)
+            agent.run(reporter.on_frame, reporter.should_stop)
+
+
+class _StatusReporter(Generic[Result]):
+    """Paces the start, and tells the launcher of the nodes that join and of the loop's timing."""
+
+    def __init__(self, session: Session[Result], hub: Hub[Result]) -> None:
+        self._session, self._hub = session, hub
+        self._opened = time.monotonic()
+        self._at_step_0: Timing | None = None  # the readings of each clock
+        self._has_reported = False
+
+    def on_frame(self, result: Result | None) -> None:
+        session, hub = self._session, self._hub
+        if self._at_step_0 is None:
+            if hub.receiver.begun:
+                clocks = (time.monotonic(), time.process_time(), time.time())
+                self._at_step_0 = Timing(hub.now, *clocks)
+            elif not session.experiment.in_lockstep:
+                # An emulated radio may outrun the wall clock, and time out nodes that are starting.
+                time.sleep(max(0.0, hub.now - (time.monotonic() - self._opened) - _MOST_AHEAD))
+        while hub.roster.new_origins:
+            node, origin = hub.roster.new_origins.popitem()
+            session.on_seated(Agent(session.experiment.names[node], origin.host, origin.radio))
+        session.on_frame(result)
+        if hub.done:
+            self._report_timing()
+
+    def should_stop(self) -> bool:
+        if is_over := self._session.is_done() or self._session.interrupted():
+            self._report_timing()
+        return is_over
+
+    def _report_timing(self) -> None:
+        if (start := self._at_step_0) and not self._has_reported:
+            self._has_reported = True
+            wall, cpu = time.monotonic() - start.wall, time.process_time() - start.cpu
+            self._session.notify(Timing(self._hub.now - start.air, wall, cpu, start.began))

@@ -4,27 +4,28 @@ import queue
 import sys
 import time
 import uuid
-from contextlib import suppress
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from hil.backends.base import Backend
+from hil.backends.radios import Radios
 from hil.launch.children import AIR, FC, NODE, Child, Handle, Inbox, end_all
 from hil.launch.node_groups import node_groups
 from hil.launch.remote_node import RemoteNode
 from hil.process.interruption import CtrlZ, stopped, tidying
-from hil.process.jobs import Impair, Job, Lifecycle
+from hil.process.jobs import TRACKING, Impair, Job, Lifecycle
 from hil.process.progress import (
     FUSION_CENTER,
+    LAUNCHER,
     Interrupted,
     Listener,
     Notice,
     Progress,
     Ready,
+    Seated,
     Status,
 )
-from testbed.errors import TestbedError
 from testbed.experiment import dumps
 from testbed.link.access import private_address
 from testbed.recording.format import Event, EventKind
@@ -37,14 +38,17 @@ class Launcher:
     def __init__(
         self,
         backend: Backend,
+        radios: Radios,
         folder: Path,
         listener: Listener,
         interrupted: Interrupted,
         patient: bool = False,
     ) -> None:
-        """If it is `patient`, each node waits for a radio or a host that is not there yet."""
+        """The caller has reserved `radios`. If the launcher is `patient`, each node waits for a
+        radio or a host that is not there yet.
+        """
         experiment, self._backend = backend.experiment, backend
-        self._listener, self._interrupted = listener, interrupted
+        self._radios, self._listener, self._interrupted = radios, listener, interrupted
         self._inbox: Inbox = queue.SimpleQueue()
         self._air: Child | None = None
         self._groups = node_groups(experiment)
@@ -63,15 +67,15 @@ class Launcher:
             returning=patient,
         )
 
-    def run(self, capture: bool = False, center: str = FC, feed: bool = True) -> None:
+    def run(self, capture: bool = False, session: str = TRACKING, feed: bool = True) -> None:
         """Return when the fusion center has finished, or on being interrupted.
 
-        `center` is the module that plays the fusion center.
+        `session` names the fusion center's `Session`, as `module:Class`.
         """
         inbox = self._inbox
-        self._job = replace(self._job, capture=capture, feed=feed)
+        self._job = replace(self._job, capture=capture, session=session, feed=feed)
         # All start at once, so that their imports overlap; each waits for its job.
-        fc = Child(center, FUSION_CENTER, inbox)
+        fc = Child(FC, FUSION_CENTER, inbox)
         with tidying(), CtrlZ() as ctrl_z:
             try:
                 self._air = Child(AIR, "the air", inbox) if self._backend.serves_air else None
@@ -126,6 +130,8 @@ class Launcher:
                 self._nodes[message.radio - 1].tell(message)
             elif isinstance(message, Status):
                 self._tracking |= isinstance(message, Progress) and message.steps > 0
+                if isinstance(message, Seated) and message.agent.radio and message.agent.node:
+                    self._radios.absent.discard(f"node {message.agent.node}")
                 self._listener(child.label, message)
 
     def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
@@ -144,7 +150,7 @@ class Launcher:
                 self._nodes[index] = self._new_node(index)
             self._pass_on_notices()
             text = "Ctrl-Z suspended the run. Its nodes power down, and rejoin after `fg`"
-            self._listener("the launcher", Notice.warning(text))
+            self._report(Event.warning("suspended", text))
             ctrl_z.suspend()
             if active and not self._interrupted():
                 for index in active:
@@ -168,16 +174,16 @@ class Launcher:
             raise child.error()
         index = self._nodes.index(child)
         child.dismiss()
-        self._silence(index)
-        text = f"{child.error()}; its radio was turned off"
+        outcome = "was turned off" if self._silence(index + 1) else "may still be on"
+        text = f"{child.error()}; its radio {outcome}"
         for name in self._groups[index]:
-            self._listener("the launcher", Notice(Event(None, EventKind.KILLED, name, text)))
+            self._report(Event.of(EventKind.KILLED, text, name))
 
     def _inject(self, message: Lifecycle) -> None:
         index = message.radio - 1
         self._nodes[index].kill()
         if message.action == "kill":
-            self._silence(index)
+            self._silence(index + 1)
         else:
             name = self._backend.experiment.names[index]
             self._nodes[index] = self._new_node(index)
@@ -187,27 +193,31 @@ class Launcher:
         end_all([fc])  # first, or it would log the nodes' leaving as faults
         self._end_nodes([i for i, node in enumerate(self._nodes) if not node.dismissed])
         end_all(self._nodes)
-        for radio in self._backend.radios(0) if fc.crashed else []:
-            with suppress(TestbedError):  # It sends nothing, but has settings to restore.
-                radio.silence()
+        if fc.crashed:
+            self._silence(0)
+        has_radios = self._air is None or self._air.running  # Virtual radios end with their air.
+        left_on = self._radios.warnings_of_silencing(self._backend.radios() if has_radios else [])
         end_all([self._air] if self._air else [])
         while not self._inbox.empty():
             child, message = self._inbox.get()
             if isinstance(message, Status):
                 self._listener(child.label, message)
+        for event in left_on:
+            self._report(event)
 
     def _end_nodes(self, indices: list[int]) -> None:
         end_all([self._nodes[index] for index in indices])
         for index in indices:
             if self._nodes[index].crashed:
-                self._silence(index)
+                self._silence(index + 1)
 
-    def _silence(self, index: int) -> None:
-        try:
-            for radio in self._backend.radios(index + 1):
-                radio.silence()
-        except TestbedError as error:
-            text = f"its transmitter may still be on: {error}"
-            self._listener(
-                "the launcher", Notice.warning(text, self._backend.experiment.names[index])
-            )
+    def _silence(self, radio: int) -> bool:
+        """Turn off the radio of an agent that has died. Gives whether that succeeded."""
+        results = self._radios.silence(self._backend.radios(radio), force=True)
+        failures = [result for result in results if result.error]
+        for failure in failures:
+            self._report(failure.warning("not_silenced"))
+        return not failures
+
+    def _report(self, event: Event) -> None:
+        self._listener(LAUNCHER, Notice(event))

@@ -22,6 +22,7 @@ from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
 from testbed.link.sockets import Link, Packet
+from testbed.recording.format import Event
 from testbed.recording.provenance import Host, Origin, Radio
 
 
@@ -29,7 +30,7 @@ def run(
     job: Job,
     notify: Notify,
     interrupted: Interrupted,
-    command_delay: Callable[[], float | None] = float,
+    command_delay: Callable[[], float | None] = lambda: 0.0,
 ) -> None:
     """`command_delay` is the seconds by which a fault delays commands; None loses them."""
     experiment = loads(job.experiment)
@@ -51,11 +52,15 @@ def run(
             seat = Seat(radio, socket, job, notify, interrupted, turns.wait if turns else None)
             agents.append(partial(_run_node, backend, seat, command_delay))
         with prompt_interpreter():
-            turns.run(agents) if turns else agents[0]()
+            if turns:
+                turns.run(agents)
+            else:
+                agents[0]()
 
 
-def _warn(notify: Notify, name: str, text: str) -> None:
-    notify(Notice.warning(f"cannot reach the fusion center: {text}. It keeps trying", name))
+def _warn(notify: Notify, name: str, reason: str) -> None:
+    text = f"cannot reach the fusion center: {reason}. It keeps trying"
+    notify(Notice(Event.warning("no_fusion_center", text, name), once=True))
 
 
 def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | None]) -> None:

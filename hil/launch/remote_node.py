@@ -4,7 +4,7 @@ import threading
 import time
 from typing import Literal
 
-from hil.backends.remote.line import Line, Unanswered
+from hil.backends.remote.client import HostClient, Unanswered
 from hil.backends.remote.orders import LEASE, PIECE_BYTES, Ask, Done, Facts, News, Part, Piece, Poll
 from hil.backends.remote.parcel import parcel_for
 from hil.backends.remote.radio import RemoteRadio
@@ -73,27 +73,26 @@ class RemoteNode:
 
     def _attend(self) -> None:
         try:
-            with self._radio.line() as line:
-                self._follow(line)
+            with self._radio.client() as client:
+                self._follow(client)
         except TestbedError as error:
             self.failure = Failure.of(error)
         finally:
             self._inbox.put((self, None))
 
-    def _follow(self, line: Line) -> None:
+    def _follow(self, client: HostClient) -> None:
         radio, seen = self._radio, 0
         while True:
             self._changed.clear()
             wish = self._wish
             try:
                 if not (self._loaded.is_set() or self.dismissed):
-                    self._load(line)
+                    self._load(client)
                 poll = Poll(radio.address, radio.label, self._part, wish, self._returning, seen)
-                news = line.ask(poll, News, LEASE)
+                news = client.ask(poll, News, LEASE)
                 if news.state == "unknown" and not self.dismissed:
-                    self._warn(
-                        f"host {radio.served_by} restarted or lost this run, and is asked to rejoin"
-                    )
+                    text = "restarted or lost this run, and is asked to rejoin"
+                    self._warn("host_restarted", f"host {radio.served_by} {text}")
                     self._returning, seen = True, 0
                     self._loaded.clear()
                     continue
@@ -110,7 +109,7 @@ class RemoteNode:
                 if news.statuses:
                     continue
                 if news.failure:
-                    raise line.named(news.failure.error())
+                    raise client.named(news.failure.error())
                 if news.state != "alive":
                     return
                 if self._trouble:
@@ -118,16 +117,18 @@ class RemoteNode:
                     self._note(f"host {radio.served_by} is back")
             self._changed.wait(_POLL_EVERY / 4 if wish == "end" else _POLL_EVERY)
 
-    def _load(self, line: Line) -> None:
+    def _load(self, client: HostClient) -> None:
         radio, size = self._radio, len(self._parcel)
-        if (software := line.ask(Ask(), Facts).host.software) != release():
-            self._warn(f"host {radio.served_by} runs {software}, and this is {release()}")
+        if (software := client.ask(Ask(), Facts).host.software) != release():
+            self._warn(
+                "host_version", f"host {radio.served_by} runs {software}, and this is {release()}"
+            )
         for at in range(0, size, PIECE_BYTES):
             if self.dismissed:
                 return
             data = self._parcel[at : at + PIECE_BYTES]
             order = Piece(radio.address, radio.label, self._holder, self._part, size, at, data)
-            line.ask(order, Done)
+            client.ask(order, Done)
         self._loaded.set()
 
     def _tell_of(self, error: TestbedError) -> None:
@@ -139,15 +140,15 @@ class RemoteNode:
             )
         if text != self._trouble:
             self._trouble = text
-            self._warn(text)
+            self._warn("host_away", text)
             self._note(text)
 
     def _pass_on(self, status: Status) -> None:
         if not isinstance(status, Ready):  # With that a host could redirect the other nodes.
             self._inbox.put((self, status))
 
-    def _warn(self, text: str) -> None:
-        self._pass_on(Notice.warning(text, self._name))
+    def _warn(self, code: str, text: str) -> None:
+        self._pass_on(Notice.warning(code, text, self._name))
 
     def _note(self, text: str) -> None:
         self._pass_on(Logged(time.time(), f"{self.label}: {text}"))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -10,13 +10,14 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from hil.backends import backend_for
+from hil.backends.radios import Radios
 from hil.channels.traces.inherited import inherited
 from hil.channels.traces.trace import fit_to_trace, trace_summary
 from hil.launch.alone import run_fc
-from hil.launch.children import FC
 from hil.launch.launcher import Launcher
 from hil.launch.node_groups import node_groups
-from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notice, Notify
+from hil.process.jobs import TRACKING
+from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notify
 from hil.process.resources import require_open_files
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
@@ -30,7 +31,6 @@ from testbed.experiment.watts import unit_warnings
 from testbed.inputs.recorded import resolved_with_truth
 from testbed.link import access
 from testbed.payload import require_tracking
-from testbed.radio.drivers import reserved
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import create_run
 from testbed.usercode import plugins
@@ -39,7 +39,7 @@ from testbed.usercode import plugins
 class Center(NamedTuple):
     """What takes the place of the fusion center that tracks."""
 
-    role: str  # the module for its process
+    session: str  # its `Session`, as `module:Class`
     compute: Callable[[Experiment, Path, Notify, Interrupted], None]  # on a backend with no agents
 
 
@@ -68,15 +68,17 @@ def run_experiment(
     cautions: Sequence[str] = (),
     arrays: Arrays | None = None,
     center: Center | None = None,
-    held: bool = False,
+    held: Radios | None = None,
 ) -> Run:
     """Run, score and open. If the run fails, what it had logged is scored before the error.
 
     With `fc_alone`, the nodes are started by hand. `cautions` are the caller's own warnings for the
-    log, and `arrays` are inputs that the run directory is to keep. With `held`, this process has
-    reserved the radios already.
+    log, and `arrays` are inputs that the run directory is to keep. `held` are the radios, if this
+    process has reserved them already.
     """
-    cautions = [*cautions, *map(str, ignored_keys(experiment)), *unit_warnings(experiment)]
+    warnings = [Event.warning("inherited_settings", text) for text in cautions]
+    warnings += [Event.warning("ignored_key", str(key)) for key in ignored_keys(experiment)]
+    warnings += [Event.warning("full_scale", text) for text in unit_warnings(experiment)]
     backend = backend_for(experiment)
     if not center:
         require_tracking(experiment)
@@ -86,23 +88,24 @@ def run_experiment(
         backend.require_agents("samples to capture", "--backend loopback")
     experiment = prepared(experiment)
     require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
-    with reserved([] if held else backend.radios(0) if fc_alone else backend.radios()):
+    own = backend.radios(0) if fc_alone else backend.radios()
+    with nullcontext(held) if held else Radios(own).reserve() as radios:
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)
         experiment = arrays.move_into(folder, experiment) if arrays else experiment
         backend.experiment = experiment  # It now has its steps, and the arrays' new paths.
         log, taken = Recorder(folder, listener), trace_summary(experiment)
         for text in taken[:1]:
-            log("the launcher", Notice(Event(None, EventKind.TABLE, None, text)))
-        for text in (*taken[1:], *cautions):
-            log.warn(text)
-        with plugins.watching(log.warn, interrupted):
+            log.event(Event.of(EventKind.TABLE, text))
+        for event in (*(Event.warning("trace", text) for text in taken[1:]), *warnings):
+            log.event(event)
+        with plugins.watching(log.event, interrupted):
             try:
                 if fc_alone:
                     run_fc(backend, folder, log, interrupted, capture)
                 elif backend.has_agents:
-                    role = center.role if center else FC
-                    Launcher(backend, folder, log, interrupted).run(capture, role, feed)
+                    session = center.session if center else TRACKING
+                    Launcher(backend, radios, folder, log, interrupted).run(capture, session, feed)
                 elif center:
                     center.compute(experiment, folder, partial(log, FUSION_CENTER), interrupted)
                 else:
@@ -113,19 +116,14 @@ def run_experiment(
                     raise
                 with suppress(TestbedError):
                     if not isinstance(error, UserCodeError | UserCodeHung):
-                        score_ideal(folder, experiment, log.warn)
+                        score_ideal(folder, experiment, log.event)
                     finish(folder, log.timings, plot)
                 raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
-            score_ideal(folder, experiment, log.warn)
+            score_ideal(folder, experiment, log.event)
         run = finish(folder, log.timings, plot)
     if unspent := budget_warning(experiment, run.summary["total_power"]):
-        log.warn(unspent)
+        log.event(Event.warning("unspent_budget", unspent))
     return run
-
-
-def without_folder(error: TestbedError) -> TestbedError:
-    """An error of `run_experiment` without its line on the run's folder, for one that is gone."""
-    return error.__cause__ if isinstance(error.__cause__, TestbedError) else error
 
 
 def prepared(experiment: Experiment) -> Experiment:

@@ -1,110 +1,118 @@
 """`testbed paper FILE`: the paper's figures 1 and 6, measured on a bench, beside their theory."""
 
-import shutil
-import time
+import hashlib
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
 
 from hil.launch.run import prepared
-from hil.paper import measured_plots
+from hil.paper import measured_plots, one_step
 from hil.paper.figures import KINDS, contents_of, require_free
-from hil.paper.measure import SCRATCH, Measured, measure
-from hil.paper.points import POLICIES, air_time, as_in_the_paper, points
-from hil.paper.unfinished import UNFINISHED, Unfinished, alone_in
+from hil.paper.points import (
+    POLICIES,
+    WARM_UP,
+    air_time,
+    as_in_the_paper,
+    points,
+    steps_a_fade,
+    with_fades,
+)
+from hil.paper.scenario import PRIOR_MSE
+from hil.paper.tables import Row
+from hil.process.jobs import Failure
 from hil.process.progress import Interrupted
+from hil.process.terminal import duration
 from hil.runs.output import whole_file
-from hil.studies.sweep.bench import Bench
-from hil.studies.sweep.campaign import MOST_TRIES
-from hil.studies.sweep.places import moves, places
-from hil.studies.sweep.telling import duration
-from testbed.errors import InputError, RadioError, RunError, TestbedError
+from hil.studies.series.attempt import Attempt, last_words
+from hil.studies.series.journal import Journal, Kind, Outcome, Plan, without_places
+from hil.studies.series.runner import Planned, Series
+from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 from testbed.experiment import Experiment
+from testbed.recording.format import Event, OnEvent
 
 DRAWS = 300
-_MOST_DRAWS = 10_000  # limited because the steps of one point are held in memory at once
+UNFINISHED = Kind("`testbed paper`", "unfinished.json", "unfinished.jsonl", shares_folder=True)
+_MOST_DRAWS = 10_000  # It is limited because the steps of one point are held in memory at once.
 _STEMS = ("fig1_mse", "fig6_outage")
 _WARNINGS = "warnings.txt"
+_FILES = [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS]
+_TARGETS = np.round(np.arange(1, 10) / 10 * PRIOR_MSE, 3).tolist()  # the MSEs of figure 6
+_COLUMNS = ("measured", "low", "high", "theory")  # of both figures
 _START = 4.0  # s that a run with agents takes to start, join and end
 _MODEL_STEP = 5e-6  # s, roughly
 
-Say = Callable[[str], None]
-
 
 def measure_figures(
-    experiment: Experiment, out: Path, draws: int, say: Say, interrupted: Interrupted
+    experiment: Experiment,
+    out: Path,
+    draws: int,
+    say: Callable[[str], None],
+    on_event: OnEvent,
+    interrupted: Interrupted,
 ) -> list[Path]:
-    """Gives the files. If it cannot finish, it writes the points that it has, and then raises.
+    """Measure the two figures into the folder `out`, and give their files.
 
-    The same call then goes on from there.
+    If it cannot finish, it draws the points that it has and raises the cause. The same call then
+    goes on from there.
     """
     if not 2 <= draws <= _MOST_DRAWS:
         raise InputError(f"--draws must be from 2 to {_MOST_DRAWS} with a file, not {draws}")
     paper, replaced = as_in_the_paper(experiment)
-    runs = list(points(prepared(paper), draws))
-    with alone_in(out):
-        kept = Unfinished.of(runs, out)
-        names = [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS]
-        require_free(out, [] if kept.results else names)
-        if kept.results:
-            say(f"Resuming: {len(kept.results)} of {len(runs)} runs are done")
-            for text in moves(kept.places, places(runs)):
-                say(f"warning: {text}")
-        if len(kept.results) < len(runs):
-            say(_plan(runs[len(kept.results) :], draws))
+    each = enumerate(points(prepared(paper), draws))
+    runs = [Planned(i, point.seed, point, _label(point), _cost(point)) for i, point in each]
+    require_free(out, [] if (out / UNFINISHED.plan_file).exists() else _FILES)
+    plan = Plan(_digest([without_places(run.experiment) for run in runs]))
+    with closing(Journal(out, UNFINISHED, plan)) as journal:
+        if journal.is_read_only:
+            write_figures(runs, [*journal.outcomes.values()] or _of_release_0_3(out), out)
+            raise InputError(journal.refusal())
+        if missing := [run for run in runs if (run.point, run.seed) not in journal.outcomes]:
+            if journal.outcomes:
+                say(f"Resuming: {len(runs) - len(missing)} of {len(runs)} runs are done")
+            say(_forecast([run.experiment for run in missing], draws))
             if replaced:
                 say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
-            with closing(Bench(runs, interrupted, lambda text: say(f"warning: {text}"))) as bench:
-                bench.hold()
-                _measure_the_rest(runs, kept, draws, bench, out, say, interrupted)
-        files = write_figures(kept.results, out)
-        (out / UNFINISHED).unlink(missing_ok=True)
+        try:
+            with Series(journal, missing, len(runs), interrupted, on_event) as series:
+                series.hold_radios()
+                for event in journal.warnings:
+                    on_event(event)
+                with closing(series.in_turn(partial(_measure, runs, draws))) as outcomes:
+                    series.record(outcomes, partial(_report, runs, say, on_event))
+            if len(journal.outcomes) < len(runs):
+                raise RunError("it was interrupted")
+        except TestbedError as error:
+            if not write_figures(runs, [x for x in journal.outcomes.values() if not x.error], out):
+                journal.remove()
+                raise
+            resume = f"What was measured before it is in {out}; the same command resumes"
+            raise type(error)(f"{error}\n{resume}") from None
+        files = write_figures(runs, list(journal.outcomes.values()), out)
+        journal.remove()
         return files
 
 
-def _measure_the_rest(
-    runs: list[Experiment],
-    kept: Unfinished,
-    draws: int,
-    bench: Bench,
-    out: Path,
-    say: Say,
-    interrupted: Interrupted,
-) -> None:
-    for folder in out.glob(f"{SCRATCH}*"):  # A command that was killed has left it.
-        shutil.rmtree(folder, ignore_errors=True)
-    began, first = time.monotonic(), len(kept.results)
-    for number, point in enumerate(runs[first:], start=first + 1):
-        try:
-            found = _tried(point, draws, bench, out, say, interrupted)
-        except TestbedError as error:
-            text = f"{_label(point)}: {error}"
-            if write_figures(kept.results, out):
-                text += f"\nWhat was measured before it is in {out}; the same command resumes"
-            raise type(error)(text) from None
-        kept.add(found, out)
-        for text in found.warnings:
-            say(f"warning: {_label(point)}: {text}")
-        done, left = (sum(map(_cost, part)) for part in (runs[first:number], runs[number:]))
-        say(
-            f"{number}/{len(runs)}  {_label(point)}: MSE {found.mse['measured']:.4g}, theory "
-            f"{found.mse['theory']:.4g}"
-            + f"; about {duration((time.monotonic() - began) * left / done)} left"
-            * bool(left)
-        )
-
-
-def write_figures(results: list[Measured], out: Path) -> list[Path]:
-    """Figure 6 is that of the first result, which is of the whole bench under equal power."""
-    if not results:
+def write_figures(runs: list[Planned], done: list[Outcome], out: Path) -> list[Path]:
+    """Draw the outcomes. Figure 6 is of the first run: the whole bench under equal power."""
+    if not done:
         return []
-    mark = "Simulated" if any(x.simulated for x in results) else "Measured on radios"
-    rows = sorted((x.mse for x in results), key=lambda x: (POLICIES.index(x["policy"]), x["nodes"]))
-    outage, nodes = results[0].outage, results[0].mse["nodes"]
+    mark = "Simulated" if any(x.facts["simulated"] for x in done) else "Measured on radios"
+    rows: list[Row] = []
+    for outcome in done:
+        point = runs[outcome.point].experiment
+        rows.append({"nodes": len(point.nodes), "policy": point.policy.kind} | _row(outcome, "mse"))
+    rows.sort(key=lambda row: (POLICIES.index(row["policy"]), row["nodes"]))
     contents = dict(contents_of(_STEMS[0], rows, measured_plots.mse(rows, mark)))
-    contents |= contents_of(_STEMS[1], outage, measured_plots.outage(outage, nodes, mark))
-    lines = [f"{_named(**x.mse)}: {text}\n" for x in results for text in x.warnings]
-    if lines:
+    for first in (outcome for outcome in done if outcome.point == 0):
+        outage = [{"target": target} | _row(first, target) for target in _TARGETS]
+        figure = measured_plots.outage(outage, len(runs[0].experiment.nodes), mark)
+        contents |= contents_of(_STEMS[1], outage, figure)
+    if lines := [f"{runs[x.point].label}: {event.message}\n" for x in done for event in x.events]:
         contents[_WARNINGS] = "".join(lines).encode()
     with ExitStack() as stack:
         for name, content in contents.items():
@@ -112,32 +120,83 @@ def write_figures(results: list[Measured], out: Path) -> list[Path]:
     return [out / name for name in contents]
 
 
-def _tried(
-    point: Experiment, draws: int, bench: Bench, out: Path, say: Say, interrupted: Interrupted
-) -> Measured:
-    """On radios a failure may pass, so the run is tried again once they all answer."""
-    bench.silence_the_rest(point)
-    for _ in range(MOST_TRIES - 1 if point.has_radios else 0):
-        if interrupted():
-            break
-        try:
-            return measure(point, draws, out, interrupted)
-        except (RunError, RadioError) as error:
-            if not interrupted():
-                say(f"warning: {_label(point)} failed, and is tried again: {error}")
-                bench.wait_for(point)
-    if interrupted():
-        raise RunError("it was interrupted")
-    return measure(point, draws, out, interrupted)
-
-
-def _plan(runs: list[Experiment], draws: int) -> str:
-    first, seconds = runs[0], sum(map(_seconds, runs))
-    text = f"{len(runs)} runs of {draws} fades on `{first.backend}` will take about "
-    pace = " if the simulator keeps pace with the air" * (
-        first.uses_simulator and first.has_samples
+def _measure(runs: list[Planned], draws: int, attempt: Attempt) -> Outcome:
+    """Make one point's run, and reduce it to its MSE and, under equal power, its outages."""
+    point = runs[attempt.point].experiment
+    experiment = with_fades(point, draws, attempt.scratch / "fades.npy")
+    run = attempt.run(experiment, attempt.scratch / "run", feed=True)
+    mses = one_step.measured_mses(run, WARM_UP * steps_a_fade(point))
+    figures = _named("mse", *one_step.mean_with_interval(mses, draws), one_step.theory_mse(point))
+    for target in _TARGETS if point.policy.kind == "equal" else []:
+        share = one_step.share_with_interval(mses > target, draws)
+        figures |= _named(target, *share, one_step.theory_outage(point, target))
+    return Outcome(
+        attempt.point,
+        attempt.seed,
+        figures,
+        # The theory knows the nodes' limits too, so a total that is not spent needs no warning.
+        warnings=[event for event in last_words(run.events()) if event.code != "unspent_budget"],
+        facts={"simulated": run.summary["simulated"]},
     )
-    return text + duration(max(seconds, 1)) + pace
+
+
+def _report(
+    runs: list[Planned], say: Callable[[str], None], on_event: OnEvent, outcome: Outcome
+) -> None:
+    """Show a point as it ends. A figure with a hole would mislead, so a failure ends the series."""
+    label = runs[outcome.point].label
+    if outcome.error:
+        raise Failure(outcome.error_class, f"{label}: {outcome.error}").error()
+    for event in outcome.events:
+        on_event(Event.warning(event.code or event.kind, f"{label}: {event.message}"))
+    row = _row(outcome, "mse")
+    result = f"MSE {row['measured']:.4g}, theory {row['theory']:.4g}"
+    say(f"{outcome.point + 1}/{len(runs)}  {label}: {result}")
+
+
+def _named(row: str | float, *values: float) -> dict[str, Any]:
+    """An outcome's figures for one row of a CSV: "mse", or the outage at a target."""
+    return {f"{row} {name}": float(x) for name, x in zip(_COLUMNS, values, strict=True)}
+
+
+def _row(outcome: Outcome, row: str | float) -> Row:
+    return {name: outcome.figures[f"{row} {name}"] for name in _COLUMNS}
+
+
+class _Release03(msgspec.Struct):
+    """Release 0.3 kept its points in the plan: the MSE, the outages, warnings, and `simulated`."""
+
+    results: list[tuple[Row, list[Row], list[str], bool]] = []
+    checksum: str = ""
+
+
+def _of_release_0_3(out: Path) -> list[Outcome]:
+    path, old = out / UNFINISHED.plan_file, None
+    with suppress(OSError, *DAMAGE):
+        old = msgspec.json.decode(path.read_bytes(), type=_Release03)
+    if old is None or (old.results and old.checksum != _digest(old.results)):
+        raise InputError(f"{path} is damaged or has been edited. Choose another --out")
+    outcomes = []
+    for point, (mse, outages, warnings, simulated) in enumerate(old.results):
+        figures: dict[str, Any] = {}
+        for row in (mse, *outages):
+            figures |= _named(row.get("target", "mse"), *(row[name] for name in _COLUMNS))
+        facts: dict[str, Any] = {"simulated": simulated}
+        outcomes.append(Outcome(point, 0, figures, warnings=[*warnings], facts=facts))
+    return outcomes
+
+
+def _digest(values: object) -> str:
+    return hashlib.sha256(msgspec.json.encode(values, order="sorted")).hexdigest()
+
+
+def _forecast(runs: list[Experiment], draws: int) -> str:
+    """A sentence on how long the runs will take."""
+    first, time = runs[0], duration(max(sum(map(_seconds, runs)), 1))
+    text = f"{len(runs)} runs of {draws} fades on `{first.backend}` will take about {time}"
+    if first.uses_simulator and first.has_samples:
+        return f"{text} if the simulator keeps pace with the air"
+    return text
 
 
 def _seconds(point: Experiment) -> float:
@@ -145,13 +204,10 @@ def _seconds(point: Experiment) -> float:
 
 
 def _cost(point: Experiment) -> float:
-    """In proportion to a run's time. A simulator has work for each radio."""
+    """A number in proportion to the run's time. A simulator has work for each radio."""
     return _seconds(point) * (len(point.nodes) + 2 if point.uses_simulator else 1)
 
 
 def _label(point: Experiment) -> str:
-    return _named(len(point.nodes), point.policy.kind)
-
-
-def _named(nodes: int, policy: str, **_: float) -> str:
-    return f"{nodes} node{'s' * (nodes > 1)}, {policy}"
+    nodes = "1 node" if len(point.nodes) == 1 else f"{len(point.nodes)} nodes"
+    return f"{nodes}, {point.policy.kind}"

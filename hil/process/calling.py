@@ -10,7 +10,7 @@ from hil.process.interruption import interrupt_program, program_interruption
 from hil.process.progress import Interrupted, Notice, Status
 from testbed.errors import InputError, TestbedWarning
 from testbed.experiment.overrides import as_overrides, as_text
-from testbed.recording.format import EventKind
+from testbed.recording.format import Event
 from testbed.usercode.objects import registered
 
 Overrides = Mapping[str, Any] | Sequence[str]
@@ -42,14 +42,14 @@ class Call(ExitStack):
             overrides = {key: self.text(key, value) for key, value in overrides.items()}
         return as_overrides(overrides)
 
-    def warn(self, text: str) -> None:
-        """At the user's own line, from any thread."""
-        warnings.warn_explicit(text, TestbedWarning, *self._place)
+    def on_event(self, event: Event) -> None:
+        """Give a warning as a TestbedWarning at the user's own line, from any thread."""
+        if event.is_warning:
+            warnings.warn_explicit(event.message, TestbedWarning, *self._place)
 
     def listen(self, who: str, status: Status) -> None:
-        if isinstance(status, Notice) and (event := status.event).kind == EventKind.WARNING:
-            node = f"node {event.node}: " if event.node else ""
-            self.warn(event.text if event.text.startswith(node[:-2]) else node + event.text)
+        if isinstance(status, Notice):
+            self.on_event(status.event)
 
     @contextmanager
     def interruptible(self) -> Iterator[Interrupted]:

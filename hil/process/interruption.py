@@ -1,4 +1,4 @@
-"""Ctrl-C as a request to finish."""
+"""Ctrl-C as a request to finish, and Ctrl-Z as one to power down and wait."""
 
 import math
 import os

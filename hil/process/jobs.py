@@ -8,6 +8,8 @@ import msgspec
 from hil.process.progress import Status
 from testbed import errors
 
+TRACKING = "hil.launch.fc_role:Tracking"
+
 
 class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     experiment: str  # YAML
@@ -21,6 +23,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     address: str = ""  # of the fusion center's link
     air_port: int = 0  # of the simulated air
     served: list[str] = []  # the URIs of the radios that the simulated air serves
+    session: str = TRACKING  # what the fusion center does, as `module:Class`
     capture: bool = False
     lockstep: bool = False
     feed: bool = True  # publish for `testbed watch`

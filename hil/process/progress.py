@@ -1,14 +1,17 @@
 """What a run tells its caller while it goes on, on any backend."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import msgspec
 
 from testbed.recording.format import Event
 from testbed.recording.provenance import Agent
 
-FUSION_CENTER = "the fusion center"  # the name of its process
+FUSION_CENTER, LAUNCHER = "the fusion center", "the launcher"  # the names of their processes
+
+
+T = TypeVar("T")
 
 
 class Ready(msgspec.Struct, frozen=True, tag=True):
@@ -35,10 +38,13 @@ class Progress(msgspec.Struct, frozen=True, tag=True):
 
 
 class Notice(msgspec.Struct, frozen=True, tag=True):
+    """An event on its way to the run's `Recorder`, which logs it and passes it on to the user."""
+
     event: Event
+    once: bool = False  # Drop a repeat, as of the warning that a node gives each time it restarts.
 
     @classmethod
-    def warning(cls, text: str, node: str | None = None, code: str = "") -> "Notice":
+    def warning(cls, code: str, text: str, node: str | None = None) -> "Notice":
         return cls(Event.warning(code, text, node))
 
 
@@ -66,9 +72,16 @@ class Logged(msgspec.Struct, frozen=True, tag=True):
 
 
 class Result(msgspec.Struct, frozen=True, tag=True):
-    """What a bench check measured, or the outcome of a sweep's run."""
+    """What a process has worked out, such as a check's findings. Its reader knows the type."""
 
-    values: dict[str, Any]
+    json: str
+
+    @classmethod
+    def of(cls, value: msgspec.Struct) -> "Result":
+        return cls(msgspec.json.encode(value).decode())
+
+    def read(self, kind: type[T]) -> T:
+        return msgspec.json.decode(self.json, type=kind)
 
 
 Status = Ready | Compiling | Progress | Notice | Timing | Seated | Logged | Result

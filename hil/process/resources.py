@@ -1,19 +1,25 @@
-"""Copes with a process that was started with closed streams, or with too little of something."""
+"""What a process needs of the system: open streams and files, threads, and short pauses."""
 
 import errno
 import gc
 import os
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
-from testbed.errors import RunError
+from testbed.errors import RunError, TestbedError
 
 _SEE_LIMITS = "See the limits in `ulimit -a`"
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 # Threads and the loader of shared libraries tell of a shortage only in words.
 _SHORTAGE_WORDS = ("can't start new thread", "failed to map segment", *map(os.strerror, _SHORTAGES))
 _SWITCH_INTERVAL = 3e-4  # s that a thread may keep the interpreter; Python's own 5 ms is a block
+
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 def fill_closed_streams() -> None:
@@ -60,6 +66,35 @@ def refusal(error: Exception) -> RunError | None:
     if short := next((line for line in cause.splitlines() if _is_shortage(line)), None):
         return RunError(f"{place}{short}. {_SEE_LIMITS}")
     return RunError(place + cause) if isinstance(error, OSError) else None
+
+
+def in_parallel(call: Callable[[T], R], items: Sequence[T]) -> list[R | TestbedError]:
+    """`call` of each item in a thread of its own, or the TestbedError that the call raised.
+
+    Radios or hosts that do not answer then cost one wait together. A `ThreadPoolExecutor` would
+    refuse its work while the program exits, which is when transmitters must be turned off.
+    """
+    results: list[Any] = [None] * len(items)
+
+    def work(index: int) -> None:
+        try:
+            results[index] = call(items[index])
+        except Exception as error:
+            results[index] = error
+
+    threads = []
+    for index in range(len(items)):
+        try:
+            (thread := threading.Thread(target=work, args=(index,), daemon=True)).start()
+            threads.append(thread)
+        except RuntimeError:  # The system has no thread to give, or Python 3.12 is exiting.
+            work(index)
+    for thread in threads:
+        thread.join()
+    for result in results:
+        if isinstance(result, Exception) and not isinstance(result, TestbedError):
+            raise result
+    return results
 
 
 def _is_small_install() -> bool:

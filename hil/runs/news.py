@@ -1,6 +1,6 @@
 """A run's latest events, for those who watch it."""
 
-from collections import deque
+from collections import Counter, deque
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,7 +21,7 @@ _ENDED_BY: dict[str, tuple[str, ...]] = {
 
 
 class Item(msgspec.Struct, frozen=True):
-    number: int  # of its line in the run's log
+    number: int  # It counts the run's events.
     event: Event
     standing: bool = False  # It is a node's trouble that is not over, or a warning.
 
@@ -34,23 +34,34 @@ class News(msgspec.Struct, frozen=True):
 
 
 class Newsreader:
-    """Follows a run's log of events, which all of its processes add to."""
+    """Follows a run's log of events, to learn what the run's other processes have said."""
 
     def __init__(self, folder: Path) -> None:
         self._path, self._read, self._count = folder / EVENTS, 0, 0
+        self._told = 0  # the count when `catch_up` last answered
+        self._unlogged = Counter[Event]()  # added here, and still on their way to the log
         self._latest: deque[Item] = deque(maxlen=LATEST)
         self._warnings: deque[Item] = deque(maxlen=LATEST)
         self._troubles: dict[tuple[str, str], Item] = {}  # by node and kind
 
+    def add(self, event: Event) -> None:
+        """Take an event of this process at once, as the run may end before the log has it."""
+        self._unlogged[event] += 1
+        self._take(event)
+
     def catch_up(self) -> bool:
-        """Read the lines that are new, and say whether there were any."""
-        before = self._count
+        """Read the lines that are new, and say whether there are any new events."""
         with suppress(OSError), self._path.open("rb") as file:
             file.seek(self._read)
             while (line := file.readline()).endswith(b"\n"):
-                self._read, self._count = self._read + len(line), self._count + 1
+                self._read += len(line)
                 with suppress(*DAMAGE):
-                    self._take(msgspec.json.decode(line, type=Event))
+                    event = msgspec.json.decode(line, type=Event)
+                    if event in self._unlogged:
+                        self._unlogged -= Counter([event])
+                    else:
+                        self._take(event)
+        before, self._told = self._told, self._count
         return self._count > before
 
     def items(self) -> list[Item]:
@@ -61,9 +72,10 @@ class Newsreader:
     def _take(self, event: Event) -> None:
         if event.kind in _DULL:
             return
+        self._count += 1
         event = msgspec.structs.replace(event, text=event.text[:_LONGEST])
         self._latest.append(Item(self._count, event))
-        if event.kind == EventKind.WARNING:
+        if event.kind in (EventKind.WARNING, EventKind.CLIPPING):
             self._warnings.append(Item(self._count, event, True))
         elif event.node and event.kind in _TROUBLES:
             self._troubles[event.node, event.kind] = Item(self._count, event, True)
@@ -74,13 +86,9 @@ class Newsreader:
 
 
 def in_words(event: Event) -> str:
-    """One printable line."""
-    prefixes: dict[str, str] = {
-        EventKind.WARNING: "warning: ",
-        EventKind.REFUSED: "turned a node away: ",
-    }
+    """The event as one printable line, with its time."""
+    prefix = "warning: " if event.is_warning else ""
+    if event.kind == EventKind.REFUSED:
+        prefix = "turned a node away: "
     when = "" if event.time is None else f"{event.time:.3f} s: "
-    node = f"node {event.node}: " if event.node else ""
-    node = "" if event.text.startswith(node.rstrip(": ")) else node
-    line = f"{prefixes.get(event.kind, '')}{when}{node}{event.text}"
-    return printable(line)
+    return printable(prefix + when + event.message)

@@ -100,16 +100,6 @@ class Appender:
         self._file.close()
 
 
-class EventLog(Appender):
-    """Several processes may add to it: each event is one write of one line."""
-
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder / fmt.EVENTS)
-
-    def add(self, event: fmt.Event) -> None:
-        self.write(msgspec.json.encode(event) + b"\n")
-
-
 class FlushTimer:
     """Says when records that were gathered, to save CPU time, must go to the disk."""
 

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from testbed.errors import UserCodeError, UserCodeHung
+from testbed.recording.format import Event, OnEvent
 from testbed.usercode.places import definition, describe, place_in
 
 HANG = 3.0  # s in one call, after which it is named
@@ -40,7 +41,7 @@ class Guard:
         label: str,
         module: str,
         context: AbstractContextManager[None],
-        warn: Callable[[str], None] | None = None,
+        warn: OnEvent | None = None,
         budget: float | None = None,
         interrupted: Callable[[], bool] | None = None,
     ) -> None:
@@ -101,12 +102,13 @@ class Guard:
         self._slow_time += seconds
         if self._warn and self._slow_calls >= max(_LEAST_SLOW_CALLS, self._calls / 5):
             self._budget = None  # once is enough
-            self._warn(
+            text = (
                 f"{self._label} ({definition(code) or 'compiled'}) is too slow for the frame: "
                 f"{self._slow_calls} of {self._calls} calls took about "
                 f"{1e3 * self._slow_time / self._slow_calls:.1f} ms, and real radios leave it "
                 f"{1e3 * budget:.1f} ms"
             )
+            self._warn(Event.warning("slow_user_code", text))
 
     def _at(self) -> str:
         return f", at {self._place}" if self._place else ""
@@ -120,7 +122,8 @@ class Guard:
             self._place = place_in(traceback.walk_stack(frame), self._module)
         if self._warn and waited > call.patience and not self._has_hung:
             self._has_hung = True
-            self._warn(f"{self._label} has not returned for {waited:.0f} s{self._at()}")
+            text = f"{self._label} has not returned for {waited:.0f} s{self._at()}"
+            self._warn(Event.warning("hung_user_code", text))
         if self._interrupted and self._interrupted() and self._call is call:
             if _WAKE and self._can_wake and call.thread == threading.main_thread().ident:
                 _abandon_main.set()

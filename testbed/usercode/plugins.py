@@ -8,7 +8,6 @@ import inspect
 import os
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -19,16 +18,15 @@ import msgspec
 
 from testbed.errors import UserCodeError
 from testbed.experiment.schema import KALMAN, POLICIES, Experiment
-from testbed.recording.format import HEADER, STEPS
+from testbed.recording.format import HEADER, STEPS, Event, OnEvent
 from testbed.usercode.guard import Guard
 from testbed.usercode.modules import Modules
 from testbed.usercode.objects import OBJECTS, pickled, plain_name, registry
 from testbed.usercode.places import describe
 
-Warn = Callable[[str], None]
 Interrupted = Callable[[], bool]
 
-_watchers: ContextVar[tuple[Warn | None, Interrupted | None]] = ContextVar(
+_watchers: ContextVar[tuple[OnEvent | None, Interrupted | None]] = ContextVar(
     "watchers", default=(None, None)
 )
 
@@ -51,13 +49,13 @@ _last = _LastLoad()
 
 
 @contextmanager
-def watching(warn: Warn | None, interrupted: Interrupted | None) -> Iterator[None]:
+def watching(warn: OnEvent | None, interrupted: Interrupted | None) -> Iterator[None]:
     """Give `warn` and `interrupted` to all of the user's code that is loaded in the block."""
     outer = _watchers.get()
 
-    def warn_all(text: str) -> None:
+    def warn_all(event: Event) -> None:
         for each in filter(None, (outer[0], warn)):
-            each(text)
+            each(event)
 
     token = _watchers.set((warn_all if warn else outer[0], interrupted or outer[1]))
     try:
@@ -138,12 +136,12 @@ def pack(experiment: Experiment, imported: bool = True) -> bytes:
         elif imported and (code := _as_imported(name, folder)) is not None:
             if data := pickled(code):
                 parcel.pickles[name] = data
-            else:
-                warnings.warn(
+            elif warn := _watchers.get()[0]:
+                text = (
                     f"{name} cannot be pickled, so the fusion center's process imports it anew, "
-                    "without what this program has set in its module",
-                    stacklevel=2,
+                    "without what this program has set in its module"
                 )
+                warn(Event.warning("not_pickled", text))
     return msgspec.msgpack.encode(parcel)
 
 

@@ -24,7 +24,7 @@ class Loopback(Backend):
 
         def gave_up(radio: int, seconds: float) -> None:
             text = f"the simulated air waited {seconds:g} s for its process, and goes on without it"
-            send(Notice.warning(text, self.experiment.names[radio - 1]))
+            send(Notice.warning("stalled_node", text, self.experiment.names[radio - 1]))
 
         def serve(server: Lockstep | RealTime) -> None:
             send(Ready(air_port=server.port))

@@ -2,11 +2,11 @@
 
 import getpass
 import os
+import statistics
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from functools import partial
@@ -14,11 +14,13 @@ from typing import Literal, NoReturn, Self
 
 from msgspec.structs import replace
 
-from hil.backends.remote.line import Line
+from hil.backends.remote.client import HostClient
 from hil.backends.remote.orders import (
     LEASE,
     REPEAT_EVERY,
+    Ask,
     Done,
+    Facts,
     Hold,
     Holder,
     Measure,
@@ -28,6 +30,7 @@ from hil.backends.remote.orders import (
     Visited,
 )
 from hil.backends.remote.parcel import needs_of
+from hil.process.resources import in_parallel
 from testbed.errors import RadioBusyError, RadioError, TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import Air, Node
@@ -36,6 +39,8 @@ from testbed.recording.provenance import Host
 
 # A host cannot tell at once that its last controller was killed, so a refusal is tried again.
 _BUSY_PATIENCE = 3 * REPEAT_EVERY  # s
+
+_TRIPS = 5
 
 _holders: dict[tuple[str, str], Holder] = {}  # of this process, by host and radio
 
@@ -51,8 +56,8 @@ class RemoteRadio(Driver):
         self.served_by, self._needs = node.host, needs_of(experiment, index)
         self._security = experiment.security
 
-    def line(self) -> Line:
-        return Line(self.served_by, self._security)
+    def client(self) -> HostClient:
+        return HostClient(self.served_by, self._security)
 
     @property
     def holder(self) -> Holder:
@@ -77,13 +82,22 @@ class RemoteRadio(Driver):
     def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
         nodes = (Node(name="measured", tx_gain=gain_db),)
         text = dumps(Experiment(backend="model", air=replace(air, step_rate=None), nodes=nodes))
-        with self.line() as line:
-            return line.ask(Measure(self.address, self.label, text), Visited).times
+        with self.client() as client:
+            return client.ask(Measure(self.address, self.label, text), Visited).times
+
+    def greet(self) -> tuple[Host, float]:
+        """The host's account of itself, and the median round trip to it in seconds."""
+        with self.client() as client:
+            host, trips = client.ask(Ask(), Facts).host, []  # This one also makes the connection.
+            for _ in range(_TRIPS):
+                start = time.perf_counter()
+                client.ask(Ask(), Facts)
+                trips.append(time.perf_counter() - start)
+        return host, statistics.median(trips)
 
     def require_allowed(self) -> None:
-        """Raise the host's refusal, if it would not play this node. No radio is touched."""
-        with self.line() as line:
-            line.ask(Offer(self.address, self.label, self._needs), Done)
+        with self.client() as client:
+            client.ask(Offer(self.address, self.label, self._needs), Done)
 
     @classmethod
     @contextmanager
@@ -104,11 +118,11 @@ class RemoteRadio(Driver):
         with ExitStack() as held:
             # They are taken in one order, so that one of two rivals gets them all.
             for radio in sorted(radios, key=lambda radio: (radio.served_by, radio.address)):
-                line = held.enter_context(radio.line())
+                client = held.enter_context(radio.client())
                 hold = Hold(radio.address, radio.label, holder)
                 if radio not in away:
-                    unless_away(radio, partial(_take, line, hold))
-                keeper = threading.Thread(target=_keep, args=(line, hold, done), daemon=True)
+                    unless_away(radio, partial(_take, client, hold))
+                keeper = threading.Thread(target=_keep, args=(client, hold, done), daemon=True)
                 keeper.start()
                 held.callback(keeper.join)
                 held.callback(done.set)
@@ -117,39 +131,33 @@ class RemoteRadio(Driver):
             yield
 
     def _visit(self, method: Literal["identify", "silence", "require_idle", "look"]) -> Visited:
-        with self.line() as line:
-            return line.ask(Visit(self.address, self.label, method), Visited)
+        with self.client() as client:
+            return client.ask(Visit(self.address, self.label, method), Visited)
 
 
 def _for_each(call: Callable[[RemoteRadio], None], radios: Sequence[RemoteRadio]) -> None:
-    """All at once, so that hosts which are down cost one wait, and one error names them all."""
-    with ThreadPoolExecutor(len(radios)) as pool:
-        outcomes = [future.exception() for future in [pool.submit(call, x) for x in radios]]
-    errors = [error for error in outcomes if error]
-    for error in errors:
-        if not isinstance(error, TestbedError):
-            raise error
-    if errors:
+    """Make the calls at the same time, and raise one error that names every host that failed."""
+    if errors := [error for error in in_parallel(call, radios) if error]:
         raise type(errors[0])("\n".join(dict.fromkeys(map(str, errors))))
 
 
-def _take(line: Line, hold: Hold) -> None:
+def _take(client: HostClient, hold: Hold) -> None:
     deadline = time.monotonic() + _BUSY_PATIENCE
     while time.monotonic() < deadline:
         with suppress(RadioBusyError):
-            line.ask(hold, Done)
+            client.ask(hold, Done)
             return
         time.sleep(REPEAT_EVERY)
-    line.ask(hold, Done)
+    client.ask(hold, Done)
 
 
-def _keep(line: Line, hold: Hold, done: threading.Event) -> None:
+def _keep(client: HostClient, hold: Hold, done: threading.Event) -> None:
     """Renew the lease until `done`. The same order takes it anew from a host that has lost it."""
     while not done.wait(REPEAT_EVERY):
         with suppress(TestbedError):  # The node's stand-in tells the user of a host that is away.
-            line.ask(hold, Done, LEASE / 2)
+            client.ask(hold, Done, LEASE / 2)
     with suppress(TestbedError):  # The lease then runs out.
-        line.ask(Release(hold.radio, hold.label, hold.holder), Done, LEASE / 2)
+        client.ask(Release(hold.radio, hold.label, hold.holder), Done, LEASE / 2)
 
 
 def _who() -> str:

@@ -74,7 +74,7 @@ class Emulator:
                     "one that air.emulate was to make. Its real path or the receiver's noise has "
                     "changed since it was measured"
                 )
-                self._notify(Notice.warning(text, name))
+                self._notify(Notice.warning("emulation_astray", text, name))
 
     def _advance(self, now: float) -> bool:
         """Go on to the next stage if it is due. Gives whether that changes the factors."""
@@ -156,7 +156,7 @@ class Emulator:
             f"{x.name} {path:.3g} ({spare:.1f} dB to spare)" for x, path, spare in each
         )
         text = f"air.emulate measured the real paths: {text}"
-        self._notify(Notice(fmt.Event(None, fmt.EventKind.TABLE, None, text)))
+        self._notify(Notice(fmt.Event.of(fmt.EventKind.TABLE, text)))
 
     def _check_pace(self) -> None:
         """A node draws straight lines between the knots, which a fast channel does not follow."""
@@ -169,7 +169,7 @@ class Emulator:
                 f"moves faster, so it is made with an error of {error:.0%}. Lower "
                 "simulator.doppler, or give a longer --channel-interval"
             )
-            self._notify(Notice.warning(text))
+            self._notify(Notice.warning("emulation_too_fast", text))
 
 
 def cure(tx_gain: float, lack: float) -> str:

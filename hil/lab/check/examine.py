@@ -2,30 +2,35 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
 from hil.backends import backend_for
-from hil.backends.base import Backend
-from hil.lab.check import radios
-from hil.lab.check.findings import Findings, Spectra
+from hil.backends.radios import Radios
+from hil.lab.check.findings import Findings, Radio, Spectra
 from hil.launch.launcher import Launcher
 from hil.launch.run import prepared
 from hil.process.progress import Interrupted, Notice, Result, Status
 from hil.runs.output import remove_run
 from hil.runs.writing.recorder import Recorder
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, FilterSettings
 from testbed.inputs.recorded import resolved
 from testbed.payload import require_tracking
-from testbed.radio.drivers import reserved
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
 
 _NEVER = 1e6  # s
+_SESSION = "hil.lab.check.role:Checking"
+
+
+class Examined(msgspec.Struct):
+    """The result of the check's session."""
+
+    findings: Findings
+    spectra: Spectra | None = None  # if the bench got to stream
 
 
 def examine(
@@ -36,24 +41,27 @@ def examine(
     backend = backend_for(experiment)
     backend.require_agents("radios to check", "--backend pluto, virtual or loopback")
     backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)
-    found = list(map(radios.visit, drivers := backend.radios()))
-    answering = [driver for driver, radio in zip(drivers, found, strict=True) if not radio.error]
-    with reserved(answering):
+    radios = Radios(backend.radios())
+    found = identified(radios)
+    with Radios(x for x in radios.drivers if x.label not in radios.absent).reserve() as answering:
         existed = out is not None and out.exists()
         folder = create_run(experiment, out)
-        findings, spectra = Findings(radios=found), None
+        collector = _Collector()
+        log = Recorder(folder, collector.listen)
         try:
-            if answering == drivers and not interrupted():
-                findings, spectra = _stream(backend, folder, interrupted)
-                findings.radios = findings.radios or found
+            if radios.absent or interrupted():
+                # A Pluto boots with its carrier on, so even radios that were not used are silenced.
+                for event in answering.warnings_of_silencing():
+                    log.event(event)
+            else:
+                Launcher(backend, answering, folder, log, interrupted).run(session=_SESSION)
         except InputError:
             remove_run(folder, keep_folder=existed)
             raise
-        finally:
-            still_on = radios.silence_all(answering)
-    findings.warnings += still_on
-    for text in still_on:
-        Recorder(folder, lambda who, status: None).warn(text)
+        except RunError as error:
+            collector.examined.findings.error = str(error)
+    findings, spectra = collector.examined.findings, collector.examined.spectra
+    findings.radios, findings.warnings = findings.radios or found, collector.warnings
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
@@ -79,24 +87,28 @@ def without_user_code(experiment: Experiment) -> Experiment:
     )
 
 
-def _stream(
-    backend: Backend, folder: Path, interrupted: Interrupted
-) -> tuple[Findings, Spectra | None]:
-    values: dict[str, Any] = {}
-    warnings, failure = [], ""
+def identified(radios: Radios) -> list[Radio]:
+    """What each radio says of itself, or why it does not answer. Nothing is changed."""
+    found = []
+    for driver, info in zip(radios.drivers, radios.identify(), strict=True):
+        found.append(radio := Radio(label=driver.label, uri=driver.address))
+        if isinstance(info, TestbedError):
+            radio.error = str(info)
+        else:
+            radio.model, radio.firmware = info.model, info.firmware
+            radio.serial, radio.xo_correction = info.serial, info.xo_correction
+    return found
 
-    def listen(who: str, status: Status) -> None:
+
+class _Collector:
+    """Keeps the newest result of the check's session, and every warning."""
+
+    def __init__(self) -> None:
+        self.examined = Examined(Findings())
+        self.warnings: list[str] = []
+
+    def listen(self, who: str, status: Status) -> None:
         if isinstance(status, Result):
-            values.update(status.values)
-        elif isinstance(status, Notice) and status.event.kind == fmt.EventKind.WARNING:
-            warnings.append(status.event.text)
-
-    try:
-        Launcher(backend, folder, Recorder(folder, listen), interrupted).run(
-            center="hil.lab.check.role"
-        )
-    except RunError as error:
-        failure = str(error)
-    findings = msgspec.convert(values.get("findings", {}), Findings)
-    findings.error, findings.warnings = failure, warnings
-    return findings, msgspec.convert(values.get("spectra"), Spectra | None)
+            self.examined = status.read(Examined)
+        elif isinstance(status, Notice) and status.event.is_warning:
+            self.warnings.append(status.event.message)

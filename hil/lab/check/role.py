@@ -1,39 +1,69 @@
-"""The check's process, which the launcher starts in place of the fusion center's."""
+"""The fusion center's session for the check: it leads the stages, and measures what it heard."""
 
-import msgspec
+from contextlib import suppress
 
+from msgspec.structs import replace
+
+from fc.center import FrameResult, FusionCenter
 from hil.backends import backend_for
-from hil.lab.check.findings import Findings
+from hil.backends.base import Backend
+from hil.backends.radios import Radios
+from hil.lab.check.examine import Examined, identified
+from hil.lab.check.findings import Findings, Radio
 from hil.lab.check.measure import measure
-from hil.lab.check.radios import timed
 from hil.lab.check.sequence import CheckSequence
-from hil.launch.fc_role import agent_for
-from hil.process.jobs import Job
-from hil.process.progress import Interrupted, Notify, Result
-from testbed.compiled import start_numba
-from testbed.experiment import loads
+from hil.launch.fc_role import Session
+from hil.process.progress import Result
+from hil.sim.settings import usb_times
+from testbed.errors import RadioError
 
-prepare = start_numba
+_BUFFERS = 10  # so that eight blocks can be timed, none of which waits for the air
 
 
-def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
-    experiment = loads(job.experiment)
-    sequence, radios = CheckSequence(experiment), timed(backend_for(experiment, job.served))
-    notify(Result({"findings": msgspec.to_builtins(Findings(radios=radios))}))
-    with agent_for(sequence.center, experiment, job, notify, interrupted, real_paths=True) as agent:
-        if agent:
-            agent.run(lambda _: sequence.step(), lambda: sequence.done or interrupted())
-    if not sequence.done:
-        return
+class Checking(Session[FrameResult]):
+    real_paths = True
 
-    findings, spectra = measure(sequence) if sequence.began else (Findings(), None)
-    findings.radios = radios
-    for radio, name in zip(radios, [None, *experiment.names], strict=True):
-        radio.error = sequence.radio_errors.get(name, radio.error)
-    for radio, member in zip(radios[1:], sequence.center.roster.members, strict=True):
-        if member.first_heard is None and not radio.error:
-            radio.error = (
-                f"{radio.label} never connected. Check fc.listen and security.keys, "
-                "or raise fc.connect_timeout"
+    def make_hub(self) -> FusionCenter:
+        self._sequence = CheckSequence(self.experiment)
+        self._radios = _timed(backend_for(self.experiment, self.job.served))
+        # The radios' rows are sent at once, so that they survive a failure of the streams.
+        self.notify(Result.of(Examined(Findings(radios=self._radios))))
+        return self._sequence.center
+
+    def on_frame(self, result: FrameResult | None) -> None:
+        self._sequence.step()
+
+    def is_done(self) -> bool:
+        return self._sequence.done
+
+    def finish(self) -> None:
+        sequence, radios = self._sequence, self._radios
+        if not sequence.done:
+            return
+        findings, spectra = measure(sequence) if sequence.began else (Findings(), None)
+        findings.radios = radios
+        for radio, name in zip(radios, [None, *self.experiment.names], strict=True):
+            radio.error = sequence.radio_errors.get(name, radio.error)
+        for radio, member in zip(radios[1:], sequence.center.roster.members, strict=True):
+            if member.first_heard is None and not radio.error:
+                radio.error = (
+                    f"{radio.label} never connected. Check fc.listen and security.keys, "
+                    "or raise fc.connect_timeout"
+                )
+        self.notify(Result.of(Examined(findings, spectra)))
+
+
+def _timed(backend: Backend) -> list[Radio]:
+    """Every radio with its transfer times, the fusion center's first. The TX LOs stay off."""
+    experiment, drivers = backend.experiment, backend.radios()
+    simulated = [Radio(label=label, model="simulated") for label in backend.labels]
+    radios = identified(Radios(drivers)) or simulated
+    air = replace(experiment.air, tx_buffers=_BUFFERS, rx_buffers=_BUFFERS)
+    with suppress(RadioError):  # The streams meet the same failure, and report it.
+        for i, radio in enumerate(radios):
+            radio.attribute_time, radio.block_time = (
+                drivers[i].transfer_times(air, backend.gains[i], transmits=i > 0)
+                if drivers
+                else usb_times(experiment.simulator)
             )
-    notify(Result(msgspec.to_builtins({"findings": findings, "spectra": spectra})))
+    return radios

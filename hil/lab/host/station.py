@@ -21,7 +21,7 @@ from hil.backends.remote.orders import (
     Visited,
 )
 from hil.backends.remote.parcel import needs_of
-from hil.lab.host.keeper import Keeper
+from hil.lab.host.idle_guard import IdleGuard
 from hil.lab.host.log import log
 from hil.lab.host.permissions import Permissions
 from hil.lab.host.task import Task
@@ -33,7 +33,6 @@ from testbed.experiment import loads
 from testbed.link.access import private_address
 from testbed.link.sockets import Socket
 from testbed.radio.driver import Driver
-from testbed.radio.locks import describe_process
 from testbed.recording.format import Event, EventKind
 
 _TICK = 0.1  # s
@@ -49,7 +48,7 @@ class Station:
     """
 
     def __init__(self, driver: Driver, uri: str, permissions: Permissions) -> None:
-        self.uri, self._permissions, self._keeper = uri, permissions, Keeper(driver)
+        self.uri, self._permissions, self._guard = uri, permissions, IdleGuard(driver)
         self.link = Socket(zmq.ROUTER).for_own_user().bind(private_address(), None)
         self.holder: Holder | None = None
         self.heard = 0.0  # when the holder last was
@@ -65,7 +64,7 @@ class Station:
 
     @property
     def held(self) -> bool:
-        return self._keeper.held
+        return self._guard.held
 
     def submit(self, work: Callable[[], None] = lambda: None) -> None:
         """Have the station's thread do `work`, and then look at what its task wishes."""
@@ -84,7 +83,7 @@ class Station:
         self, order: Hold | Release | Visit | Measure | Piece, who: str | None
     ) -> Done | Visited:
         """In the station's thread. `who` is the controller that has the host."""
-        driver = self._keeper.driver
+        driver = self._guard.driver
         driver.label = order.label
         try:
             if isinstance(order, Visit):
@@ -99,16 +98,16 @@ class Station:
                 self._release(_IN_ORDER, "is done")
             return Done()
         except RadioBusyError as error:
-            raise RadioBusyError(
-                f"{error}" + f". The host is in use by {who}" * bool(who)
-            ) from None
+            if who:
+                raise RadioBusyError(f"{error}. The host is in use by {who}") from None
+            raise
         finally:
             driver.label = ""
 
     def _hold(self, order: Hold) -> None:
         if order.holder == self.holder and not self.held:
             try:
-                self._keeper.hold()
+                self._guard.hold()
             except BaseException:
                 self.holder = None
                 raise
@@ -117,27 +116,24 @@ class Station:
             raise RadioError(f"{order.label}: the host gave its radio up meanwhile; try again")
 
     def _visit(self, order: Visit, who: str | None) -> Visited:
-        driver = self._keeper.driver
+        driver = self._guard.driver
         if order.method == "identify":
             return Visited(info=driver.identify())
         if order.method == "look":
-            return Visited(state=self._keeper.look(who))
+            return Visited(state=self._guard.look(who))
         if order.method == "require_idle":
             driver.require_idle()
             return Visited()
         # The node would turn the radio on again, and on USB there is no way past it.
         self._end_task(_IN_HASTE, Failure.of(RunError(f"{order.label} was told to power down")))
-        user = driver.silence()
-        return Visited(
-            user=f"{describe_process(user)} on its host" if isinstance(user, int) else user
-        )
+        return Visited(user=self._guard.silence(force=True) or None)
 
     def _measure(self, order: Measure) -> Visited:
         if not self.held or self._playing:
             raise RadioError(f"{order.label}: its transfers can be timed only before a check")
         experiment = loads(order.experiment, "the check's settings")
         self._permissions.require(needs := needs_of(experiment, 0), order.label)
-        times = self._keeper.driver.transfer_times(experiment.air, needs.tx_gain, transmits=True)
+        times = self._guard.driver.transfer_times(experiment.air, needs.tx_gain, transmits=True)
         return Visited(times=times)
 
     def _load(self, piece: Piece) -> None:
@@ -198,7 +194,7 @@ class Station:
 
     def _tend(self) -> None:
         try:
-            self._keeper.tend()
+            self._guard.tend()
         finally:
             self._next_tending = time.monotonic() + _TEND_EVERY
 
@@ -238,7 +234,7 @@ class Station:
         text = f"{error}; its radio {outcome}, and its host starts it again"
         log.info(text)
         assert task.job
-        task.add(Notice(Event(None, EventKind.KILLED, task.job.nodes[0], text)))
+        task.add(Notice(Event.of(EventKind.KILLED, text, task.job.nodes[0])))
         task.returning = True
 
     def _end_child(self, patience: float) -> str:
@@ -248,10 +244,10 @@ class Station:
             return ""
         end_all([child], patience)
         self._child = self._playing = None
-        if reason := self._keeper.tend(surely=True):
+        if reason := self._guard.tend(surely=True):
             assert task.job
             text = f"its transmitter may still be on, and its host keeps trying: {reason}"
-            task.add(Notice.warning(text, task.job.nodes[0]))
+            task.add(Notice.warning("not_silenced", text, task.job.nodes[0]))
         return reason
 
     def _end_task(self, patience: float, failure: Failure | None = None) -> None:
@@ -265,7 +261,7 @@ class Station:
         try:
             self._end_child(patience)
         finally:
-            self._keeper.release()
+            self._guard.release()
             holder, self.holder = self.holder, None
         if holder:
             log.info("%s: free, as %s %s", self.uri, holder.who, why)

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,7 +16,7 @@ from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.link.sockets import Packet
 from testbed.radio.interface import ADC_FULL_SCALE
-from testbed.recording.format import Event, EventKind
+from testbed.recording.format import Event, EventKind, OnEvent
 
 _SPECTRUM_EVERY = 0.012  # s of air, since the transforms cost more than the rest of a frame
 _PILOTS = 64  # frames over which a node's figures are taken
@@ -42,14 +41,14 @@ class ScopeCenter(Hub[None]):
 
     done = False
 
-    def __init__(self, experiment: Experiment, warn: Callable[[str], None]) -> None:
+    def __init__(self, experiment: Experiment, on_event: OnEvent) -> None:
         super().__init__(experiment, self._note_event)
         self.may_start, layout = False, self.receiver.layout
         self._every = max(1, round(_SPECTRUM_EVERY / layout.duration))
         self._pilots = [deque[complex](maxlen=_PILOTS) for _ in experiment.nodes]  # in ADC counts
         self._setbacks: dict[str | None, tuple[float, str]] = {}  # when, and what
         self._radio_errors: dict[str | None, str] = {}  # by node
-        self._warn, self._stretch = warn, _Stretch()
+        self._show, self._stretch = on_event, _Stretch()
 
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
         self._samples = samples
@@ -124,4 +123,4 @@ class ScopeCenter(Hub[None]):
         elif event.kind in (EventKind.DROPPED, EventKind.NOT_LOCKED, EventKind.IGNORED):
             self._setbacks[event.node] = (self.now, event.text)
         if event.kind == EventKind.REFUSED or (event.kind == EventKind.RADIO and not event.node):
-            self._warn(event.text)
+            self._show(event)

@@ -1,43 +1,28 @@
-"""The scope's process, which the launcher starts in place of the fusion center's."""
+"""The fusion center's session for the scope: it sends what it sees four times a second."""
 
 import time
 
-import msgspec
-
 from hil.lab.scope.center import ScopeCenter
-from hil.launch.fc_role import agent_for
-from hil.process.jobs import Job
-from hil.process.progress import Compiling, Interrupted, Notice, Notify, Result, Seated
-from testbed.compiled import on_compiling, start_numba
-from testbed.experiment import loads
+from hil.launch.fc_role import Session
+from hil.process.progress import Result
 from testbed.experiment.lab import as_in_a_lab
-from testbed.recording.provenance import Agent
 
 _SEND_EVERY = 0.25  # s
 _JOINING = 0.2  # s of air before the first sight, so that a sound node is not shown as missing
 
-prepare = start_numba
 
+class Looking(Session[None]):
+    real_paths = True
 
-def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
-    experiment = loads(job.experiment)
-    with on_compiling(lambda kept: notify(Compiling(kept))):
-        center = ScopeCenter(as_in_a_lab(experiment), lambda text: notify(Notice.warning(text)))
-    may_outrun = experiment.uses_simulator and not experiment.simulator.realtime
-    began, due = time.monotonic(), 0.0
+    def make_hub(self) -> ScopeCenter:
+        self._hub = ScopeCenter(as_in_a_lab(self.experiment), self.on_event)
+        self._began, self._due = time.monotonic(), 0.0
+        return self._hub
 
-    def on_frame(_: None) -> None:
-        nonlocal due
-        now = time.monotonic()
-        if may_outrun:
-            time.sleep(max(0.0, began + center.now - now))
-        while center.roster.new_origins:
-            node, origin = center.roster.new_origins.popitem()
-            notify(Seated(Agent(experiment.names[node], origin.host, origin.radio)))
-        if now >= due and center.now >= _JOINING:
-            due = now + _SEND_EVERY
-            notify(Result(msgspec.to_builtins(center.sight())))
-
-    with agent_for(center, experiment, job, notify, interrupted, real_paths=True) as agent:
-        if agent:
-            agent.run(on_frame, interrupted)
+    def on_frame(self, result: None) -> None:
+        now, experiment = time.monotonic(), self.experiment
+        if experiment.uses_simulator and not experiment.simulator.realtime:
+            time.sleep(max(0.0, self._began + self._hub.now - now))  # The view is to be live.
+        if now >= self._due and self._hub.now >= _JOINING:
+            self._due = now + _SEND_EVERY
+            self.notify(Result.of(self._hub.sight()))

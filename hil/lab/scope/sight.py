@@ -4,6 +4,8 @@ from typing import Literal
 
 import msgspec
 
+from testbed.errors import printable
+
 _HEADROOM = -3.0  # dBFS; a higher peak is close to clipping
 
 
@@ -35,12 +37,12 @@ def level_in_words(sight: Sight) -> str:
 def node_in_words(node: NodeSight) -> str:
     parts = [] if node.snr is None else [f"pilot SNR {node.snr:.1f} dB"]
     parts += [] if node.offset is None else [f"offset {node.offset / 1e3:+.2f} kHz"]
-    return "".join(filter(str.isprintable, ", ".join([*parts, *[node.reason] * bool(node.reason)])))
+    return printable(", ".join(filter(None, [*parts, node.reason])))
 
 
 def lines(sight: Sight, mark: str) -> list[str]:
     """The form for a terminal."""
     width = max(len(node.name) for node in sight.nodes)
     rows = [f"  {x.name:<{width}}  {x.state:<7}  {node_in_words(x)}" for x in sight.nodes]
-    when = f"{sight.time:.1f} s" + f" ({mark})" * bool(mark)
+    when = f"{sight.time:.1f} s ({mark})" if mark else f"{sight.time:.1f} s"
     return [f"{when}  {level_in_words(sight)}", *rows]

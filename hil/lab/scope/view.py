@@ -4,21 +4,20 @@ import math
 import shutil
 import sys
 import time
-from contextlib import suppress
-
-import msgspec
 
 from hil.lab.scope.sight import Sight, lines
 from hil.process.progress import Compiling, Interrupted, Notice, Result, Seated, Status
+from hil.process.terminal import tell
 from hil.runs.news import in_words
 from hil.runs.watch.screen import Screen, say
 from testbed.experiment import Experiment
-from testbed.recording.format import EventKind
+from testbed.recording.format import Event, EventKind
 
 MARK = "af-testbed scope"
 _SHOW_EVERY = 0.3  # s after the last drawing, which takes about as long
 _SHOW_IN_A_LOG_EVERY = 1.0  # s
 _STALE = 3.0  # s
+_STALE_NOTE = "STALE: no samples are coming"
 
 
 class View:
@@ -32,7 +31,6 @@ class View:
         interrupted: Interrupted,
     ) -> None:
         """The `seconds` count from the receiver's first samples."""
-        self.opened: set[str | None] = set()  # the nodes that have had their radios open
         self._screen, self._interrupted = screen, interrupted
         self._seconds = math.inf if seconds is None else seconds
         self._mark = "simulated" if experiment.uses_simulator else ""
@@ -49,18 +47,17 @@ class View:
 
     def listen(self, who: str, status: Status) -> None:
         if isinstance(status, Result):
-            self._sight, self._heard = msgspec.convert(status.values, Sight), time.monotonic()
+            self._sight, self._heard = status.read(Sight), time.monotonic()
             self._end = min(self._end, self._heard + self._seconds)
         elif isinstance(status, Seated) and (radio := status.agent.radio):
-            self.opened.add(status.agent.node)
             self._mark = "simulated" if radio.simulated else self._mark
         elif isinstance(status, Compiling):
             self._tell("compiling the signal processing")
         elif isinstance(status, Notice) and status.event.kind != EventKind.FAULT:
-            self._tell(in_words(status.event))
+            self.show(status.event)
 
-    def warn(self, text: str) -> None:
-        self.listen("", Notice.warning(text))
+    def show(self, event: Event) -> None:
+        self._tell(in_words(event))
 
     def is_over(self) -> bool:
         if self._over:
@@ -69,14 +66,14 @@ class View:
         now = time.monotonic()
         self._over = self._interrupted() or self._screen.closed or now >= self._end
         if self._sight and not self._screen.closed and (self._over or now >= self._due):
-            self._show(self._sight, stale=now > self._heard + _STALE)
+            self._draw(self._sight, stale=now > self._heard + _STALE)
         return self._over
 
-    def _show(self, sight: Sight, stale: bool) -> None:
+    def _draw(self, sight: Sight, stale: bool) -> None:
         if self._shown == (sight.time, stale):
             return
         self._shown = (sight.time, stale)
-        note = ", ".join(filter(None, [self._mark, "STALE: no samples are coming" * stale]))
+        note = ", ".join(filter(None, [self._mark, _STALE_NOTE if stale else ""]))
         if self._picture:
             self._picture.draw(sight, note)
             self._screen.show()
@@ -90,12 +87,12 @@ class View:
         size, back = shutil.get_terminal_size(), ""
         if self._in_place and len(rows) < size.lines:
             rows = [row[: size.columns - 1] for row in rows]
-            back, self._rows = f"\x1b[{self._rows}F\x1b[J" * bool(self._rows), len(rows)
+            back = f"\x1b[{self._rows}F\x1b[J" if self._rows else ""
+            self._rows = len(rows)
         say(back + "\n".join(rows))
 
     def _tell(self, line: str) -> None:
         if line not in self._told:
             self._told.add(line)
             self._rows = 0
-            with suppress(OSError):  # A closed terminal must not keep a radio from being silenced.
-                print(line, file=sys.stderr, flush=True)
+            tell(line)

@@ -1,7 +1,7 @@
 """Replays a recording into a new run directory."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -37,7 +37,7 @@ from testbed.model import process_of
 from testbed.payload import payload_of
 from testbed.recording import format as fmt
 from testbed.recording.provenance import read_provenance
-from testbed.recording.writer import EventLog, create_run
+from testbed.recording.writer import create_run
 from testbed.usercode import plugins
 
 
@@ -77,11 +77,11 @@ class Replay:
         for agent in past.agents if past else []:  # The samples are theirs.
             log(FUSION_CENTER, Seated(agent))
         try:
-            with plugins.watching(log.warn, self._interrupted):
+            with plugins.watching(log.event, self._interrupted):
                 if adds := payload_of(self.experiment).is_wide:
-                    self._add(folder, log.warn)
+                    self._add(folder, log.event)
                 else:
-                    log.timings[FUSION_CENTER] = self._filter(folder, notify)
+                    log.timings[FUSION_CENTER] = self._filter(folder, partial(log, FUSION_CENTER))
             if Run(folder).is_empty and not self._interrupted():
                 first = "its first sum" if adds else "step 0"
                 raise InputError(f"{self._capture} ends before {first}: there is nothing to replay")
@@ -149,19 +149,17 @@ class Replay:
             return Reference(truth, readings, run.origin_records if run.has_origins else None)
         return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
 
-    def _add(self, folder: Path, warn: Callable[[str], None]) -> None:
-        with (
-            closing(EventLog(folder)) as events,
-            closing(SumLog(folder, self.experiment, True)) as log,
-        ):
-            for summed in self._sums(events.add):
+    def _add(self, folder: Path, on_event: fmt.OnEvent) -> None:
+        with closing(SumLog(folder, self.experiment, True)) as log:
+            for summed in self._sums(on_event):
                 if summed:
                     log.add(summed)
                 if self._interrupted():
                     return
         live = {x.call for x in self._original.sums if x.frames} if self._original else set()
         if lacking := len(live - {x.call for x in Run(folder).sums}):
-            warn(f"{lacking} of the {len(live)} sums lack a frame in this replay, and are left out")
+            text = f"{lacking} of the {len(live)} sums lack a frame in this replay"
+            on_event(fmt.Event.warning("sums_left_out", f"{text}, and are left out"))
 
     def _filter(self, folder: Path, notify: Notify) -> Timing:
         experiment, original = self.experiment, self._original
@@ -176,13 +174,15 @@ class Replay:
             sensors = any(node.sensor for node in experiment.nodes)
             if self._is_bare and (experiment.process.readings or sensors):
                 log.warn(
-                    "with no journal, a missing reading cannot be seen, and counts as process.mean"
+                    "no_journal",
+                    "with no journal, a missing reading cannot be seen, and counts as process.mean",
                 )
             if self._stored_filter not in (None, KALMAN, experiment.filter.kind):
                 log.warn(
+                    "other_estimator",
                     f"the captured run had the estimator {self._stored_filter}, and this replay "
                     f"uses {experiment.filter.kind}. A replay imports only what its own command "
-                    "names: add --set filter.kind=..., or give the file"
+                    "names: add --set filter.kind=..., or give the file",
                 )
             for result, locked in self._frames(frames.event):
                 while event and result and (event.time or 0.0) <= result.time:

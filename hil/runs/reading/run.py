@@ -52,8 +52,8 @@ class Run(Records):
 
     @property
     def warnings(self) -> list[str]:
-        """What the run warned of, in order."""
-        return [event.text for event in self.events() if event.kind == fmt.EventKind.WARNING]
+        """What the run warned of, in order. A warning about a node begins with its name."""
+        return [event.message for event in self.events() if event.is_warning]
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:

@@ -1,7 +1,6 @@
 """The end of every run and replay: its ideal, its summary and its plot."""
 
 import json
-from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
@@ -15,7 +14,7 @@ from testbed.experiment import Experiment
 from testbed.recording import format as fmt
 
 
-def score_ideal(folder: Path, experiment: Experiment, warn: Callable[[str], None]) -> None:
+def score_ideal(folder: Path, experiment: Experiment, on_event: fmt.OnEvent) -> None:
     """`experiment` is the user's own. If their policy fails only here, the run is still scored."""
     if not Run(folder).steps:
         return
@@ -25,7 +24,8 @@ def score_ideal(folder: Path, experiment: Experiment, warn: Callable[[str], None
         write_ideal(Run(folder), experiment)
     except (UserCodeError, UserCodeHung) as error:
         (folder / fmt.IDEAL).unlink(missing_ok=True)
-        warn(f"ideal_mse is not known: with the channels known, {error}")
+        text = f"ideal_mse is not known: with the channels known, {error}"
+        on_event(fmt.Event.warning("no_ideal", text))
 
 
 def finish(folder: Path, timings: dict[str, Timing], plot: bool) -> Run:

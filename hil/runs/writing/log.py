@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -12,13 +11,12 @@ import numpy as np
 from fc.access import access_of
 from fc.estimation.filtering import Filter
 from fc.kalman import Filtered, Measurement
-from hil.process.progress import Notice, Notify, Progress, Seated
+from hil.process.progress import Notice, Notify, Progress
 from hil.runs.feed import STEP, Feed
 from hil.runs.news import Newsreader
 from hil.runs.writing.monitor import Monitor
 from hil.runs.writing.sensed import LiveReadings
 from testbed.arrays import Flags, Ints, Real
-from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import in_model_units, table_notes, table_of
 from testbed.link.messages import Sensed
@@ -26,8 +24,8 @@ from testbed.model import Recorded, Series, process_of
 from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event, EventKind
-from testbed.recording.provenance import Agent
-from testbed.recording.writer import Appender, EventLog
+from testbed.recording.provenance import Radio
+from testbed.recording.writer import Appender
 
 _UNKNOWN = complex(math.nan, math.nan)  # a real NaN would claim an imaginary part of zero
 
@@ -78,33 +76,34 @@ class RunLog:
         self._monitor, readings = Monitor(experiment), self._reference.readings
         self._live = readings if isinstance(readings, LiveReadings) else None
         self._wired = Filter(experiment) if self._reference.readings else None
-        self._feed = Feed(experiment, Newsreader(folder)) if feed else None
+        self._news = Newsreader(folder) if feed else None
+        self._feed = Feed(experiment, self._news) if feed else None
         self._steps, self._spans = Appender(folder / fmt.STEPS), Appender(folder / fmt.SPANS)
         self._readings = Appender(folder / fmt.READINGS) if self._wired else None
         self._origins = Appender(folder / fmt.ORIGINS) if self._reference.origins else None
-        self._erasures, self._events = Appender(folder / fmt.ERASURES), EventLog(folder)
+        self._erasures = Appender(folder / fmt.ERASURES)
         self._count, self._error, self._expected = 0, 0.0, 0.0
         if self._feed:
-            self.event(Event(None, EventKind.FEED, None, self._feed.address))
+            self.event(Event.of(EventKind.FEED, self._feed.address))
         if reference is None:
             summaries, warnings = table_notes(experiment)
             for text in summaries:
-                self.event(Event(None, EventKind.TABLE, None, text))
+                self.event(Event.of(EventKind.TABLE, text))
             for text in warnings:
-                self.warn(text)
+                self.warn("table", text)
 
     def event(self, event: Event) -> None:
-        self._events.add(event)
+        if self._news:
+            self._news.add(event)
         self._notify(Notice(event))
 
-    def seat(self, agent: Agent) -> None:
-        """An agent has said which host and which radio it has."""
-        self._notify(Seated(agent))
-        if self._feed and agent.radio and agent.radio.simulated:
+    def note_radio(self, radio: Radio | None) -> None:
+        """Mark the live feed as simulated if an agent's radio says that it is no real one."""
+        if self._feed and radio and radio.simulated:
             self._feed.simulated = True
 
-    def warn(self, text: str, time: float | None = None) -> None:
-        self.event(Event(time, EventKind.WARNING, None, text))
+    def warn(self, code: str, text: str) -> None:
+        self.event(Event.warning(code, text))
 
     def sensed(self, node: int, message: Sensed) -> None:
         """Keep a node's live readings for the record."""
@@ -153,8 +152,8 @@ class RunLog:
             self._feed.publish(steps, self._count, coherence, spans["channel"][-1], readings, cause)
         self.progress(locked, coherence)
         self._advise()
-        for text in self._monitor.add(float(times[-1]), theta, filtered, causes, spans):
-            self.warn(text, float(times[-1]))
+        for event in self._monitor.add(float(times[-1]), theta, filtered, causes, spans):
+            self.event(event)
 
     def progress(self, locked: int, coherence: float = math.nan) -> None:
         if self._feed:
@@ -167,19 +166,18 @@ class RunLog:
         self._notify(Progress(self._count, locked, coherent, mse, expected, self._experiment.steps))
 
     def close(self) -> None:
-        with suppress(RunError):  # a full disk has been reported by what met it first
-            self._advise(final=True)
-            for text in self._monitor.verdict():
-                self.warn(text)
+        self._advise(final=True)
+        for event in self._monitor.verdict():
+            self.event(event)
         logs = (self._erasures, self._steps, self._spans, self._readings, self._origins)
-        for part in (*logs, self._events, self._feed):
+        for part in (*logs, self._feed):
             if part:
                 part.close()
 
     def _advise(self, final: bool = False) -> None:
         if self._live and (text := self._live.advice(final)):
             self._monitor.explained.add(Erasure.NO_READINGS)
-            self.warn(text)
+            self.warn("slow_sensor", text)
 
     def _records(
         self, dtype: np.dtype, times: Real, filtered: Filtered, erased: Flags

@@ -13,6 +13,7 @@ from testbed.experiment.schema import POLICIES, TARGET_POLICIES
 from testbed.frame import Layout
 from testbed.payload import payload_of
 from testbed.recording.erasure import EXPLANATIONS, Erasure
+from testbed.recording.format import Event
 
 _WINDOW_TIME, _WINDOW_STEPS = 1.0, 200  # a stretch is judged once it is this long
 _REPEAT_AFTER = 60.0  # s of air
@@ -64,7 +65,7 @@ class Monitor:
 
     def add(
         self, time: float, theta: Complex, filtered: Filtered, causes: Ints, spans: np.ndarray
-    ) -> list[str]:
+    ) -> list[Event]:
         """Take some steps, the last at `time`, and give the warnings that are new."""
         erased = causes != 0
         self._erasures += np.bincount(causes, minlength=len(Erasure))
@@ -98,26 +99,26 @@ class Monitor:
         self._window, found = _Tally(since=time), dict(self._concerns(window, final=False))
         new = [key for key in found if time >= self._told.get(key, -math.inf) + _REPEAT_AFTER]
         self._told |= dict.fromkeys(new, time)
-        return [found[key] for key in new]
+        return [Event.warning(code, found[code], time=time) for code in new]
 
-    def verdict(self) -> list[str]:
+    def verdict(self) -> list[Event]:
         """The warnings about the whole run."""
-        return [
-            f"over the whole run, {text}" for _, text in self._concerns(self._whole, final=True)
-        ]
+        concerns = self._concerns(self._whole, final=True)
+        return [Event.warning(code, f"over the whole run, {text}") for code, text in concerns]
 
     def _concerns(self, tally: _Tally, final: bool) -> Iterator[tuple[str, str]]:
+        """The code and the text of each warning that these steps call for."""
         found = {
-            "late": self._lateness(tally),
+            "late_commands": self._late_commands(tally),
         }
         if final:
-            found |= {"erased": self._erased(), "apart": self._incoherence(tally)}
-            found["stale"] = self._stale_predictions(tally)
+            found |= {"erased_steps": self._erased(), "poor_coherence": self._incoherence(tally)}
+            found["stale_predictions"] = self._stale_predictions(tally)
         if tally.measured >= _LEAST_STEPS:
             misfit = self._false_claim(tally) or self._misfit(tally, final)
-            found |= {"far": self._distance(tally), "fit": misfit}
+            found |= {"far_from_mean": self._distance(tally), "model_misfit": misfit}
         if tally.steps:
-            found["target"] = self._miss(tally, final)
+            found["target_missed"] = self._miss(tally, final)
         return ((key, text) for key, text in found.items() if text)
 
     def _erased(self) -> str:
@@ -152,7 +153,7 @@ class Monitor:
             "It pays for a quantity that changes slowly, or at a lower air.step_rate"
         )
 
-    def _lateness(self, tally: _Tally) -> str:
+    def _late_commands(self, tally: _Tally) -> str:
         if tally.late <= _OFTEN_LATE * tally.frames:
             return ""
         return (

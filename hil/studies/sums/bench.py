@@ -1,8 +1,8 @@
 """`hil.open_bench`: a bench that stays locked, and adds a program's vectors in the air."""
 
 import math
+import os
 import threading
-import warnings
 import weakref
 from collections.abc import Iterator
 from contextlib import closing
@@ -16,15 +16,16 @@ from numpy.typing import ArrayLike
 from fc.sums.outcome import Summed
 from hil.launch.run import Center, experiment_for, run_experiment
 from hil.process import calling
-from hil.process.progress import Listener, Notice, Result, Status
+from hil.process.progress import Listener, Result, Status
 from hil.runs.writing.recorder import Recorder
 from hil.runs.writing.sums import Sum, SumLog, spread
-from hil.studies.sums.desk import Desk, Request
+from hil.studies.sums.calls import CallSocket, Opened, Request
 from hil.studies.sums.inputs import weighted
-from testbed.errors import InputError, RunError, TestbedWarning
+from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings, PolicySettings, Process
 from testbed.link.messages import Call
+from testbed.recording.format import Event
 
 _USEFUL = -20.0  # A bench warns when one cause alone gives a higher NMSE than this, in dB.
 
@@ -42,7 +43,7 @@ def open_bench(
     of `hil.run`. The keys that concern tracking are ignored.
     """
     with calling.Call("raise") as call:
-        changes = call.changes(overrides) + [f"backend={backend}"] * bool(backend)
+        changes = call.changes(overrides) + call.changes({"backend": backend} if backend else {})
     chosen = _for_sums(experiment_for(experiment, changes, None)[0])
     return Bench(chosen, None if out is None else Path(out), capture, call.listen)
 
@@ -68,14 +69,15 @@ def _compute(*arguments: Any) -> None:
     compute(*arguments)
 
 
-class _Session(threading.Thread):
+class _RunThread(threading.Thread):
     """The whole run, from the launch to its summary, while the program goes on."""
 
     def __init__(
         self, experiment: Experiment, out: Path | None, capture: bool, listen: Listener
     ) -> None:
         super().__init__(name="bench", daemon=True)
-        self.stop, self.opened, self.where = threading.Event(), threading.Event(), dict[str, str]()
+        self.stop, self.opened = threading.Event(), threading.Event()
+        self.where: Opened | None = None
         self.error: BaseException | None = None
         self._experiment, self._out, self._capture, self._listen = experiment, out, capture, listen
 
@@ -87,7 +89,7 @@ class _Session(threading.Thread):
                 capture=self._capture,
                 listener=self._hear,
                 interrupted=self.stop.is_set,
-                center=Center("hil.studies.sums.role", _compute),
+                center=Center("hil.studies.sums.role:Summing", _compute),
             )
         except BaseException as error:  # It is raised again in the program's own thread.
             self.error = error
@@ -100,7 +102,7 @@ class _Session(threading.Thread):
 
     def _hear(self, who: str, status: Status) -> None:
         if isinstance(status, Result):
-            self.where = status.values
+            self.where = status.read(Opened)
             self.opened.set()
         self._listen(who, status)
 
@@ -112,7 +114,7 @@ class Bench:
         self, experiment: Experiment, out: Path | None, capture: bool, listen: Listener
     ) -> None:
         self.experiment, self.nodes = experiment, experiment.names
-        self._session = session = _Session(experiment, out, capture, listen)
+        self._session = session = _RunThread(experiment, out, capture, listen)
         # A bench that is never closed still goes off when it is forgotten, or the program ends.
         self._end = weakref.finalize(self, session.end)
         session.start()
@@ -123,8 +125,8 @@ class Bench:
                 self._end()
         if not session.where:
             raise session.error or RunError("the bench ended before it was open")
-        self.folder = Path(session.where["folder"])
-        self._desk, self._lock = Desk(session.where["desk"]), threading.Lock()
+        self.folder = Path(os.fsdecode(session.where.folder))
+        self._socket, self._lock = CallSocket(session.where.address), threading.Lock()
         self._keeps, self._calls, self._warned = capture, 0, {"noise": 0.0, "phases": 0.0}
 
     def sum(
@@ -150,15 +152,14 @@ class Bench:
                 result = log.add(summed, terms)
         if summed.failure:
             raise RunError(summed.failure)
-        for text in self._shortfalls(summed):
-            Recorder(self.folder, lambda who, status: None)("the bench", Notice.warning(text))
-            warnings.warn(text, TestbedWarning, stacklevel=2)
+        for event in self._shortfalls(summed):
+            Recorder(self.folder, calling.Call("raise").listen).event(event)
         return result
 
     def close(self) -> None:
         """Turn the transmitters off, and complete the run directory."""
         if self._end.alive:
-            self._desk.close()
+            self._socket.close()
             self._end()
             error, self._session.error = self._session.error, None
             if error:
@@ -177,7 +178,7 @@ class Bench:
             return Summed(request.call, bytes(8 * request.call.count))
         summed = None
         try:
-            summed = self._desk.ask(request, lambda: not self._session.is_alive())
+            summed = self._socket.ask(request, lambda: not self._session.is_alive())
         finally:
             if summed is None:  # Either the run has failed, or Ctrl-C was pressed.
                 self.close()
@@ -185,7 +186,7 @@ class Bench:
             raise RunError("the bench has ended")
         return summed
 
-    def _shortfalls(self, summed: Summed) -> Iterator[str]:
+    def _shortfalls(self, summed: Summed) -> Iterator[Event]:
         """The warnings of a poor sum. Each is given again only if its cause gets 6 dB worse."""
         powers = np.square(summed.call.sizes).sum()
         errors = {"noise": summed.noise, "phases": summed.expected_mse - summed.noise}
@@ -198,13 +199,15 @@ class Bench:
             short = f"{math.ceil(missing)} dB are missing for an NMSE of {_USEFUL:g} dB"
             loads = np.divide(summed.powers, [node.power_limit for node in self.experiment.nodes])
             if cause == "noise":
-                yield (
+                yield Event.warning(
+                    "weak_link",
                     f"the link is too weak for a useful sum: {short}. Node "
                     f"{self.nodes[int(loads.argmax())]} is the weakest. Raise its tx_gain or bring "
-                    "it closer, or in the simulator raise its power_limit"
+                    "it closer, or in the simulator raise its power_limit",
                 )
             else:
-                yield (
+                yield Event.warning(
+                    "unsteady_phases",
                     f"the nodes' phases are too unsteady for a useful sum: {short}. Use "
-                    "sums.packing: real, a smaller air.block or steadier clocks"
+                    "sums.packing: real, a smaller air.block or steadier clocks",
                 )

@@ -12,7 +12,7 @@ from hil.channels.traces.trace import load_trace
 from hil.process.progress import Interrupted, Notify
 from hil.sim import wideband
 from hil.sim.fading import Fading
-from hil.studies.sums.desk import Desk, Request
+from hil.studies.sums.calls import CallSocket, Request
 from testbed.experiment import Experiment
 from testbed.frame import IF, Layout
 from testbed.seeds import stream
@@ -22,10 +22,10 @@ from testbed.subcarriers import Subcarriers
 def compute(experiment: Experiment, folder: Path, notify: Notify, stop: Interrupted) -> None:
     """Serve calls until `stop`."""
     ideal = _Ideal(experiment)
-    with closing(Desk()) as desk:
-        desk.announce(str(folder.absolute()), notify)
-        while request := desk.next_request(stop):
-            desk.answer(ideal.sum(request))
+    with closing(CallSocket()) as calls:
+        calls.announce(folder, notify)
+        while request := calls.next_request(stop):
+            calls.answer(ideal.sum(request))
 
 
 class _Ideal:

@@ -1,53 +1,26 @@
-"""The process that the launcher starts in place of the tracking fusion center's."""
+"""The fusion center's session for sums: it takes a program's calls, and answers with their sums."""
 
-from contextlib import ExitStack, closing
-from pathlib import Path
+from contextlib import closing
 
 from fc.sums.center import SumCenter
 from fc.sums.outcome import Summed
-from hil.launch.fc_role import Attendant, agent_for
-from hil.process.jobs import Job
-from hil.process.progress import Compiling, Interrupted, Notice, Notify, Seated
-from hil.studies.sums.desk import Desk
-from testbed.compiled import on_compiling, start_numba
-from testbed.experiment import loads
+from hil.launch.fc_role import Session
+from hil.studies.sums.calls import CallSocket
 from testbed.experiment.lab import as_in_a_lab
-from testbed.recording.format import Event
-from testbed.recording.writer import EventLog
-
-prepare = start_numba
 
 
-def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
-    experiment, folder = loads(job.experiment), Path(job.folder)
-    with ExitStack() as stack:
-        desk = stack.enter_context(closing(Desk()))
-        log = stack.enter_context(closing(EventLog(folder)))
+class Summing(Session[Summed]):
+    def make_hub(self) -> SumCenter:
+        self._calls = self.enter_context(closing(CallSocket()))
+        self._hub = SumCenter(as_in_a_lab(self.experiment), self.on_event, self.capture())
+        return self._hub
 
-        def on_event(event: Event) -> None:
-            log.add(event)
-            notify(Notice(event))
-
-        tap = None
-        if job.capture:
-            from hil.runs.capture.writer import Capture
-
-            tap = stack.enter_context(closing(Capture(experiment, folder, on_event)))
-        with on_compiling(lambda kept: notify(Compiling(kept))):
-            center = SumCenter(as_in_a_lab(experiment), on_event, tap)
-        attendant = Attendant(center, experiment, notify, lambda agent: notify(Seated(agent)))
-
-        def on_frame(summed: Summed | None) -> None:
-            attendant.after_frame(center.receiver.begun)
-            if summed:
-                desk.answer(summed)
-            if center.is_free:
-                desk.announce(job.folder, notify)
-                # An air in lockstep waits for the next call. Real radios must be kept locked.
-                waits = experiment.in_lockstep
-                if request := desk.next_request(interrupted if waits else lambda: True):
-                    center.begin(request.call, request.partial, request.courier)
-
-        if agent := stack.enter_context(agent_for(center, experiment, job, notify, interrupted)):
-            agent.run(on_frame, interrupted)
-        attendant.report_timing()
+    def on_frame(self, result: Summed | None) -> None:
+        if result:
+            self._calls.answer(result)
+        if self._hub.is_free:
+            self._calls.announce(self.folder, self.notify)
+            # An air in lockstep waits for the next call. Real radios must be kept locked.
+            until = self.interrupted if self.experiment.in_lockstep else lambda: True
+            if request := self._calls.next_request(until):
+                self._hub.begin(request.call, request.partial, request.numbers)

@@ -19,6 +19,7 @@ from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.overrides import as_overrides
 from testbed.experiment.scalars import parse_option
+from testbed.recording.format import Event
 
 _ARGUMENTS = {  # by the key that each sets
     "policy.kind": "policy",
@@ -82,7 +83,7 @@ def run_sweep(
         if base is None and channels is not None and Path(by_key[CHANNELS]).is_dir():
             (base, cautions), changes = inherited(Path(by_key[CHANNELS]), changes), []
             for text in cautions:
-                call.warn(text)
+                call.on_event(Event.warning("inherited_settings", text))
 
         def adapt(point: Experiment) -> Experiment:
             return arrays.read_from(folder, arrays.write(point))
@@ -99,12 +100,12 @@ def run_sweep(
         files = list(arrays.files.values())
         with call.interruptible() as interrupted:
             sweep = complete(
-                grid, folder, interrupted, workers, scheduler, figures, call.warn, x, files
+                grid, folder, interrupted, workers, scheduler, figures, call.on_event, x, files
             )
         if not interrupted() and not any(row["status"] == "ok" for row in sweep.rows):
             raise RunError("\n".join(sweep.problems))
         if sweep.problems:
-            call.warn("\n".join(sweep.problems))
+            call.on_event(Event.warning("failed_runs", "\n".join(sweep.problems)))
     rows, means = ([_typed(row, grid.keys) for row in table] for table in (sweep.rows, sweep.means))
     return replace(sweep, rows=rows, means=means)
 

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
+from hil.studies.series.journal import Outcomes
 from hil.studies.sweep.grid import Grid
-from hil.studies.sweep.outcome import Outcomes, finished
 from hil.studies.sweep.table import mean_of
 from testbed.experiment import Experiment
 from testbed.experiment.effects import (
@@ -16,13 +16,14 @@ from testbed.experiment.effects import (
     ignored_keys,
     share_of_budget,
 )
+from testbed.recording.format import Event
 from testbed.usercode.objects import plain_name
 
 _MOST_NAMED = 3
 _OPTIONS = ("policy.options.", "filter.options.")
 
 
-def before_running(grid: Grid) -> list[str]:
+def before_running(grid: Grid) -> list[Event]:
     """The keys that were varied or set and have no effect, with the points if not at all."""
     found: dict[Ignored, set[int]] = defaultdict(set)
     for axis, key in enumerate(grid.keys):
@@ -50,7 +51,7 @@ def before_running(grid: Grid) -> list[str]:
         cases = {each.reason: points for each, points in found.items() if each.key == key}
         where = _where(grid, set().union(*cases.values()), set(valid))
         texts.append(f"{where}{Ignored(key, _some(list(cases)))}")
-    return texts
+    return [Event.warning("ignored_key", text) for text in texts]
 
 
 def _where(grid: Grid, points: set[int], valid: set[int]) -> str:
@@ -64,13 +65,18 @@ def _where(grid: Grid, points: set[int], valid: set[int]) -> str:
     return f"at {len(points)} of {len(valid)} points, "
 
 
-def after_running(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> list[str]:
+def after_running(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> list[Event]:
     """What only the results can show. `drawn` are the columns on the figures' axes."""
-    return [*_budgets(grid, outcomes), *_flat_lines(grid, outcomes), *_gaps(grid, outcomes, drawn)]
+    found = {
+        "unspent_budget": _budgets(grid, outcomes),
+        "no_effect": _flat_lines(grid, outcomes),
+        "missing_points": _gaps(grid, outcomes, drawn),
+    }
+    return [Event.warning(code, text) for code, texts in found.items() for text in texts]
 
 
 def _gaps(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> Iterator[str]:
-    done = [runs for i in range(len(grid.points)) if (runs := finished(grid, outcomes, i))]
+    done = [runs for i in range(len(grid.points)) if (runs := grid.finished(outcomes, i))]
     for name in filter(drawn.__contains__, grid.figure_names()):
         if gaps := sum(math.isnan(mean_of(grid, runs, name)[0]) for runs in done):
             yield f"{name} is not known at {gaps} of {len(done)} points, which are not drawn"
@@ -80,7 +86,7 @@ def _budgets(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
     shares: dict[str, list[float]] = defaultdict(list)
     counts: dict[str, int] = defaultdict(int)
     for index, point in enumerate(grid.points):
-        if point.experiment and (runs := finished(grid, outcomes, index)):
+        if point.experiment and (runs := grid.finished(outcomes, index)):
             kind, spent = point.experiment.policy.kind, mean_of(grid, runs, "total_power")[0]
             counts[kind] += 1
             if (
@@ -89,21 +95,26 @@ def _budgets(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
                 shares[kind].append(share)
     for kind, values in shares.items():
         span = " to ".join(dict.fromkeys(f"{x:.0%}" for x in (min(values), max(values))))
-        where = f" at {len(values)} of its {counts[kind]} points" * (len(values) < counts[kind])
+        where = (
+            f" at {len(values)} of its {counts[kind]} points" if len(values) < counts[kind] else ""
+        )
         yield f"{plain_name(kind)} spent {span} of {BUDGET}{where}"
 
 
 def _flat_lines(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
-    """No rule can know what the user's code ignores, or that a limit never binds."""
+    """The keys whose values all gave the same results.
+
+    No rule can know beforehand what the user's code ignores, or that a limit never binds.
+    """
     for axis, key in enumerate(grid.keys):
         lines, flat = _lines(grid, axis), []
         for line in lines:
-            results = [[run.figures for run in finished(grid, outcomes, point)] for point in line]
+            results = [[run.figures for run in grid.finished(outcomes, point)] for point in line]
             is_flat = len(line) > 1 and results[0] and all(each == results[0] for each in results)
             if is_flat and not all(ignored_changes(*pair) for pair in pairwise(line.values())):
                 flat.append(grid.label(next(iter(line)), without=key))
         if flat:
-            where = f" with {_some(flat)}" * (len(flat) < len(lines))
+            where = f" with {_some(flat)}" if len(flat) < len(lines) else ""
             yield f"{key} had no effect{where}: every value gave the same results"
 
 
@@ -117,11 +128,13 @@ def _lines(grid: Grid, axis: int) -> list[dict[int, Experiment]]:
 
 
 def _same(key: str, varied: str) -> bool:
-    """As `nodes.*.distance` is `nodes.a.distance`, or a section is one of its keys."""
+    """Whether two names overlap, as `nodes.*.distance` and `nodes.a.distance` do."""
     last = (name.rpartition(".")[2] for name in (key, varied))
     return len(set(last)) == 1 or key.startswith(varied) or varied.startswith(key)
 
 
 def _some(texts: list[str]) -> str:
-    more = len(texts) - _MOST_NAMED
-    return "; ".join(texts[:_MOST_NAMED]) + f"; and {more} more" * (more > 0)
+    """The first few of the texts, and how many more there are."""
+    if len(texts) > _MOST_NAMED:
+        texts = [*texts[:_MOST_NAMED], f"and {len(texts) - _MOST_NAMED} more"]
+    return "; ".join(texts)

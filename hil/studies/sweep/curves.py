@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hil.studies.series.journal import Outcome, Outcomes
 from hil.studies.sweep.grid import Grid
-from hil.studies.sweep.outcome import Outcome, Outcomes, finished
 from hil.studies.sweep.table import fact_of, mean_of
 from testbed.errors import InputError
 from testbed.experiment.units import parse_number
@@ -68,7 +68,7 @@ class Curves(NamedTuple):
 
 def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None) -> Curves:
     """`x` is a varied key, by default the first, or another figure."""
-    runs = [finished(grid, outcomes, point) for point in range(len(grid.points))]
+    runs = [grid.finished(outcomes, point) for point in range(len(grid.points))]
     every = [run for done in runs for run in done]
     x = x or "".join(grid.keys[:1])
 

@@ -15,8 +15,8 @@ from msgspec.structs import replace
 
 from hil.backends import backend_for
 from hil.process.jobs import Job
+from hil.studies.series.journal import Outcome, Outcomes, Plan, without_places
 from hil.studies.sweep.metrics import Metric, Metrics, make_metrics
-from hil.studies.sweep.places import wherever
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.figures import FIGURES
@@ -79,6 +79,12 @@ class Grid:
         """(point, seed), in the order of the table."""
         return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
 
+    def finished(self, outcomes: Outcomes, point: int) -> list[Outcome]:
+        """The point's runs that ended well, in the order of their seeds."""
+        first = self.points[point].seed
+        runs = (outcomes.get((point, first + k)) for k in range(self.seeds))
+        return [outcome for outcome in runs if outcome and not outcome.error]
+
     def job(self, point: int, seed: int, out: Path) -> Job:
         """`out` is the sweep's folder."""
         text, code, path = self.points[point].text, self.points[point].user_code, self.search_path
@@ -103,13 +109,14 @@ class Grid:
     def run_label(self, point: int, seed: int) -> str:
         return ", ".join(filter(None, [self.label(point), f"seed {seed}"]))
 
-    def fingerprint(self) -> str:
-        """Of all but the number of seeds, which may grow, and the radios' addresses."""
-        points = [
-            (p.values, wherever(p.experiment) if p.experiment and self.is_campaign else p.text)
-            for p in self.points
-        ]
-        return hashlib.sha256(msgspec.json.encode([self.keys, points])).hexdigest()
+    def plan(self) -> Plan:
+        """What identifies the sweep: all but the number of seeds, and the radios' addresses."""
+        points = []
+        for point in self.points:
+            on_radios = self.is_campaign and point.experiment
+            points.append((point.values, without_places(on_radios) if on_radios else point.text))
+        digest = hashlib.sha256(msgspec.json.encode([self.keys, points]))
+        return Plan(digest.hexdigest(), self.keys, self.seeds)
 
 
 def kept_name(point: int, seed: int) -> str:

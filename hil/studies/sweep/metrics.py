@@ -12,7 +12,8 @@ import msgspec
 import numpy as np
 
 from hil.runs.reading.run import Run
-from hil.studies.sweep.inputs import module_digest
+from hil.studies.series.journal import Scores
+from hil.studies.sweep.digests import module_digest
 from testbed.errors import InputError, UserCodeError, UserCodeHung, storable
 from testbed.usercode import plugins
 from testbed.usercode.objects import OBJECTS, pickled
@@ -52,16 +53,9 @@ class Metric(msgspec.Struct, frozen=True):
         return float(value) if math.isfinite(value) else None
 
 
-class Scores(msgspec.Struct, frozen=True):
-    """What the metrics made of one run. A metric that failed is only in `errors`."""
-
-    values: dict[str, float | None] = {}
-    digests: dict[str, str] = {}
-    errors: list[str] = []
-
-    def lacks(self, metrics: Iterable[Metric]) -> list[Metric]:
-        """Those that have not seen the run as their code now is."""
-        return [each for each in metrics if self.digests.get(each.column) != each.digest]
+def unscored(scores: Scores, metrics: Iterable[Metric]) -> list[Metric]:
+    """The metrics that have not seen the run as their code now is."""
+    return [each for each in metrics if scores.digests.get(each.column) != each.digest]
 
 
 def score(run: Run, metrics: Iterable[Metric]) -> Scores:

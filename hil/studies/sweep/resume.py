@@ -1,17 +1,18 @@
 """Decides which runs a sweep's folder still lacks."""
 
+import random
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from msgspec.structs import replace
 
-from hil.process.jobs import Job
+from hil.process.terminal import tell
 from hil.runs.reading.run import Run
+from hil.studies.series.journal import Journal, Outcome, Outcomes, Scores
+from hil.studies.series.runner import Planned
+from hil.studies.sweep.digests import Digests, in_words
 from hil.studies.sweep.grid import Grid, kept_name
-from hil.studies.sweep.inputs import Digests, in_words
-from hil.studies.sweep.journal import Journal
-from hil.studies.sweep.metrics import Scores, score
-from hil.studies.sweep.outcome import Outcome, Outcomes
-from hil.studies.sweep.telling import tell
+from hil.studies.sweep.metrics import score, unscored
 from testbed.errors import InputError, RunError
 
 
@@ -21,14 +22,15 @@ class InputsChanged(RunError):
 
 def missing(
     grid: Grid, journal: Journal, inputs: list[str], interrupted: Callable[[], bool]
-) -> list[Job]:
-    """The runs still to do. `inputs` has each point's digest.
+) -> list[Planned]:
+    """The runs still to do, in their order. `inputs` has each point's digest.
 
     The journal's outcomes lose what is out of date, and gain the invalid points.
     """
     runs, known = grid.runs(), journal.outcomes
+    is_final = grid.is_campaign or journal.is_read_only  # Its runs cannot be made again.
     if stale := [run for run in runs if run in known and known[run].inputs != inputs[run[0]]]:
-        if grid.is_campaign and (experiment := grid.points[stale[0][0]].experiment):
+        if is_final and (experiment := grid.points[stale[0][0]].experiment):
             raise InputError(
                 f"{in_words(experiment)} has changed since the runs in {journal.folder} "
                 "were measured, and a measurement is never replaced. Restore it to resume, or "
@@ -40,8 +42,7 @@ def missing(
     for run in runs:
         if run in known and not interrupted():
             _bring_up_to_date(grid, journal, known[run])
-    # A measurement cannot be made again as it was, so a campaign keeps it and warns.
-    if not grid.is_campaign and (lacking := not_kept(grid, known)):
+    if not is_final and (lacking := not_kept(grid, known)):
         tell(f"{len(lacking)} runs were not kept, and are done again for --keep or a metric")
         for run in lacking:
             del known[run]
@@ -50,10 +51,20 @@ def missing(
     for error in dict.fromkeys(point.error for point in grid.points if point.error):
         tell(f"left out: {error}")
     known |= {(i, s): Outcome(i, s, error=e) for i, s in runs if (e := grid.points[i].error)}
-    return [grid.job(*run, journal.folder) for run in runs if run not in known]
+    planned = []
+    for point, seed in runs:
+        if (point, seed) not in known and (experiment := grid.points[point].experiment):
+            note = f"round {grid.round_of(point, seed)} of {grid.seeds}" if grid.is_campaign else ""
+            planned.append(Planned(point, seed, experiment, grid.run_label(point, seed), note=note))
+    return sorted(planned, key=partial(_turn, grid)) if grid.is_campaign else planned
 
 
-def vouched(outcomes: Iterable[Outcome], grid: Grid, inputs: list[str]) -> Iterator[Outcome]:
+def _turn(grid: Grid, run: Planned) -> tuple[int, float]:
+    """A run's place in a campaign. Each round has its own shuffle, which outlasts a resume."""
+    return grid.round_of(run.point, run.seed), random.Random(f"{run.seed} {run.point}").random()
+
+
+def verified(outcomes: Iterable[Outcome], grid: Grid, inputs: list[str]) -> Iterator[Outcome]:
     """Mark each outcome with its point's digest, once the files are known to be unchanged.
 
     Each run reads the user's files anew, so an edit would reach the runs that follow it.
@@ -80,7 +91,7 @@ def not_kept(grid: Grid, known: Outcomes) -> list[tuple[int, int]]:
         run
         for run in grid.runs()
         if (outcome := known.get(run))
-        and (outcome.scores.lacks(grid.metrics) or grid.keep)
+        and (unscored(outcome.scores, grid.metrics) or grid.keep)
         and not outcome.kept
         and not outcome.error
     ]
@@ -95,7 +106,7 @@ def _bring_up_to_date(grid: Grid, journal: Journal, outcome: Outcome) -> None:
     except InputError:  # The user has removed it.
         journal.add(replace(outcome, kept=False))
         return
-    if lacking := outcome.scores.lacks(grid.metrics):
+    if lacking := unscored(outcome.scores, grid.metrics):
         old, new = outcome.scores, score(run, lacking)
         scores = Scores(old.values | new.values, old.digests | new.digests, new.errors)
         journal.add(replace(outcome, scores=scores))

@@ -1,29 +1,30 @@
 """Runs what a sweep still lacks, and writes its tables and its figures."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
 from hil.launch.node_groups import cores
-from hil.process.jobs import Job
-from hil.process.progress import Interrupted
 from hil.runs.output import write_whole
-from hil.studies.sweep import campaign, caveats, cluster, drift, gathered, local
-from hil.studies.sweep.bench import Bench
+from hil.studies.series.attempt import Attempt
+from hil.studies.series.journal import Journal, Kind, Outcome
+from hil.studies.series.runner import Series
+from hil.studies.sweep import caveats, run_warnings, task
 from hil.studies.sweep.curves import curves_of
+from hil.studies.sweep.digests import Digests
 from hil.studies.sweep.grid import Grid
-from hil.studies.sweep.inputs import Digests
-from hil.studies.sweep.journal import Journal
-from hil.studies.sweep.outcome import Outcome, Outcomes
-from hil.studies.sweep.places import places
-from hil.studies.sweep.resume import InputsChanged, missing, not_kept, vouched
+from hil.studies.sweep.metrics import unscored
+from hil.studies.sweep.resume import InputsChanged, missing, not_kept, verified
 from hil.studies.sweep.table import TABLE, Sweep, means_table, run_table, write_table
-from hil.studies.sweep.telling import Tally, tell
+from hil.studies.sweep.workers import connect, run_locally, run_on_cluster
 from testbed.errors import InputError, RadioError, TestbedError, storable
 from testbed.experiment.keys import not_among
+from testbed.recording.format import Event, OnEvent
 from testbed.usercode import plugins
 
+SWEEP = Kind("sweep", "sweep.json", "journal.jsonl")
 _MOST_LISTED = 10  # failed points
 _MOST_WARNINGS = 20  # on the terminal
 
@@ -35,7 +36,7 @@ def run_sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     figure: str | Sequence[str] = "mse",
-    warn: Callable[[str], None] = lambda text: tell(f"warning: {text}"),
+    warn: OnEvent = lambda event: None,
     x: str | None = None,
     files: Sequence[Path] = (),
 ) -> Sweep:
@@ -51,53 +52,61 @@ def run_sweep(
     if scheduler and workers:
         raise InputError("--workers is for this machine, and a cluster has its own: leave one out")
     with ExitStack() as stack:
-        client = stack.enter_context(closing(cluster.connect(scheduler))) if scheduler else None
-        journal = stack.enter_context(closing(Journal(out, grid)))
+        client = stack.enter_context(closing(connect(scheduler))) if scheduler else None
+        journal = stack.enter_context(closing(Journal(out, SWEEP, grid.plan())))
         for file in files:
             write_whole(out / file.name, file.read_bytes())
         digest, known = Digests().of, journal.outcomes
         inputs = [digest(p.experiment, p.user_code) if p.experiment else "" for p in grid.points]
         with plugins.watching(None, interrupted):
-            tasks = missing(grid, journal, inputs, interrupted)
+            runs = missing(grid, journal, inputs, interrupted)
         early = caveats.before_running(grid)
         if lacking := not_kept(grid, known):
-            early.append(
+            text = (
                 f"{len(lacking)} runs were measured earlier and not kept, so --keep cannot have "
                 "them, nor can a metric that is new or whose file has changed. Restoring such a "
                 "file brings its values back. To measure them again, choose another --out"
             )
-        for text in early:
-            warn(text)
+            early.append(Event.warning("not_kept", text))
+        for event in early:
+            warn(event)
+
+        to_make = [] if journal.is_read_only else runs
+        series = Series(journal, to_make, len(grid.runs()), interrupted, warn)
+        stack.enter_context(series)
         if grid.is_campaign:
-            bench = stack.enter_context(_held(grid, tasks, journal, files, interrupted, warn))
-            outcomes = campaign.run_in_turn(tasks, grid, bench, out, interrupted)
+            _hold_radios(series, journal, files)
+            outcomes = series.in_turn(partial(_measure, grid, out))
         elif client:
-            outcomes = cluster.run_on_cluster(tasks, client, interrupted)
+            tasks = [grid.job(run.point, run.seed, out) for run in to_make]
+            outcomes = run_on_cluster(tasks, client, interrupted)
         else:
-            outcomes = local.run_locally(tasks, workers or cores(), interrupted, warn)
+            tasks = [grid.job(run.point, run.seed, out) for run in to_make]
+            outcomes = run_locally(tasks, workers or cores(), interrupted, warn)
         reason = ""
         try:
-            with closing(outcomes):
-                _gather(vouched(outcomes, grid, inputs), len(tasks), grid, journal)
+            with series, closing(outcomes):
+                series.record(verified(outcomes, grid, inputs), partial(_show_row, grid, journal))
         except (RadioError, InputsChanged) as error:
             reason = str(error)
         finally:
-            tell("", stays=False)
             late = [
                 *journal.warnings,
-                *drift.warnings(grid, known),
+                *run_warnings.drift(grid, known),
                 *caveats.after_running(grid, known, [*figures, x or ""]),
+                *run_warnings.by_point(grid, known),
             ]
-            late += gathered.by_point(grid, known)
-            sweep = _write_files(grid, known, out, early + late, reason, figures)
+            sweep = _write_files(grid, journal, early + late, reason, figures)
         from hil.studies.sweep.plot import plot_sweep  # matplotlib is slow to import
 
         for name, png in sweep.plots.items():
             plot_sweep(png, curves_of(grid, known, name, x), sweep.warnings)
-    for text in late[:_MOST_WARNINGS]:
-        warn(text)
-    if len(late) > _MOST_WARNINGS:
-        warn(f"{len(late) - _MOST_WARNINGS} more warnings are in {sweep.warnings_file}")
+    for event in late[:_MOST_WARNINGS]:
+        warn(event)
+    if (more := len(late) - _MOST_WARNINGS) > 0:
+        warn(Event.warning("more_warnings", f"{more} more warnings are in {sweep.warnings_file}"))
+    if runs and journal.is_read_only:
+        raise InputError(f"{journal.refusal()} for the {len(runs)} runs that it lacks")
     return sweep
 
 
@@ -110,65 +119,56 @@ def _check_columns(grid: Grid, figures: list[str], x: str | None) -> None:
         raise InputError(f"--x {not_among(x, [*grid.keys, *names], 'one of')}")
 
 
-@contextmanager
-def _held(
-    grid: Grid,
-    tasks: list[Job],
-    journal: Journal,
-    files: Sequence[Path],
-    interrupted: Interrupted,
-    warn: Callable[[str], None],
-) -> Iterator[Bench]:
-    """A campaign with nothing left to run touches no radio."""
-    experiments = [point.experiment for point in grid.points if point.experiment and tasks]
+def _hold_radios(series: Series, journal: Journal, files: Sequence[Path]) -> None:
     try:
-        bench = Bench(experiments, interrupted, warn)
-        bench.hold()
+        series.hold_radios()
     except TestbedError:
-        journal.abandon(file.name for file in files)
+        if journal.is_new:  # The folder must be free for a corrected command.
+            journal.remove(*(file.name for file in files))
         raise
-    with closing(bench):
-        if experiments:
-            journal.note_places(places(experiments))
-        yield bench
 
 
-def _gather(outcomes: Iterable[Outcome], count: int, grid: Grid, journal: Journal) -> None:
-    total = len(grid.points) * grid.seeds
-    tally = Tally(total - count, total)
-    for outcome in outcomes:
-        journal.add(outcome)
-        note = ""
-        if grid.is_campaign:  # It takes hours, so its table can be read meanwhile.
-            write_table(journal.folder / TABLE, *run_table(grid, journal.outcomes))
-            note = f", round {grid.round_of(outcome.point, outcome.seed)} of {grid.seeds}"
-        tally.add(bool(outcome.error), note)
+def _measure(grid: Grid, out: Path, attempt: Attempt) -> Outcome:
+    job = grid.job(attempt.point, attempt.seed, out)
+    return task.measure(job, grid.points[attempt.point].experiment, attempt)
+
+
+def _show_row(grid: Grid, journal: Journal, outcome: Outcome) -> None:
+    """Bring a campaign's table up to date, since a campaign takes hours."""
+    if grid.is_campaign:
+        write_table(journal.folder / TABLE, *run_table(grid, journal.outcomes))
 
 
 def _write_files(
-    grid: Grid, known: Outcomes, out: Path, warnings: list[str], reason: str, figures: list[str]
+    grid: Grid, journal: Journal, events: list[Event], reason: str, figures: list[str]
 ) -> Sweep:
-    """All but the figures. `reason` is why the sweep gave up, if it did."""
-    runs, means = run_table(grid, known), means_table(grid, known)
-    problems = [reason] * bool(reason) + _problems(grid, known)
-    sweep = Sweep(out, runs[1], means[1], warnings, problems, figures)
+    """Write all but the figures. `reason` is why the sweep gave up, if it did."""
+    runs, means = run_table(grid, journal.outcomes), means_table(grid, journal.outcomes)
+    warnings = [event.message for event in events]
+    problems = list(filter(None, [reason, *_problems(grid, journal)]))
+    sweep = Sweep(journal.folder, runs[1], means[1], warnings, problems, figures)
     write_table(sweep.table, *runs)
     write_table(sweep.means_table, *means)
     write_whole(sweep.warnings_file, "".join(storable(f"{x}\n") for x in warnings).encode())
     return sweep
 
 
-def _problems(grid: Grid, known: Outcomes) -> list[str]:
+def _problems(grid: Grid, journal: Journal) -> list[str]:
+    known = journal.outcomes
     outcomes = [known[run] for run in grid.runs() if run in known]
     total, lines = len(grid.points) * grid.seeds, []
     if len(outcomes) < total:
         lines.append(f"stopped after {len(outcomes)} of {total} runs; the same command resumes")
     if failed := [outcome for outcome in outcomes if outcome.error]:
-        lines.append(f"{len(failed)} of {total} runs failed; the same command tries them again")
+        again = "" if journal.is_read_only else "; the same command tries them again"
+        lines.append(f"{len(failed)} of {total} runs failed{again}")
         for outcome in list({o.point: o for o in failed}.values())[:_MOST_LISTED]:
             lines.append(f"  {grid.run_label(outcome.point, outcome.seed)}: {outcome.error}")
     errors = Counter(
-        error for run in outcomes if run.scores.lacks(grid.metrics) for error in run.scores.errors
+        error
+        for run in outcomes
+        if unscored(run.scores, grid.metrics)
+        for error in run.scores.errors
     )
     for error, count in errors.most_common(_MOST_LISTED):
         lines.append(f"{error} (its cell is empty in {count} of {total} runs)")

@@ -10,8 +10,9 @@ from typing import Any
 
 from hil.runs.output import whole_file
 from hil.runs.reading.export import csv_line
+from hil.studies.series.journal import Outcome, Outcomes
 from hil.studies.sweep.grid import FACTS, Grid, kept_name
-from hil.studies.sweep.outcome import Outcome, Outcomes, finished
+from hil.studies.sweep.metrics import unscored
 
 Row = dict[str, Any]  # by column: text, a number, or None where a figure is not known
 TABLE = "sweep.csv"
@@ -86,7 +87,7 @@ def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
     """What a metric gave before its code was changed does not count."""
     for metric in grid.metrics:
         if metric.column == figure:
-            return None if run.scores.lacks([metric]) else run.scores.values[figure]
+            return None if unscored(run.scores, [metric]) else run.scores.values[figure]
     return run.figures.get(figure)
 
 
@@ -95,7 +96,10 @@ def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
     figures = [name for name in grid.figure_names() if name not in grid.keys]  # `steps` is both
     runs = [outcomes[run] for run in grid.runs() if run in outcomes]
     columns = [*grid.keys, "seed", "status", "error", *figures, *FACTS]
-    columns += ["started", "tries"] * grid.is_campaign + ["run"] * any(run.kept for run in runs)
+    if grid.is_campaign:
+        columns += ["started", "tries"]
+    if any(run.kept for run in runs):
+        columns.append("run")
     rows = [
         grid.settings(run.point)
         | {"seed": run.seed, "status": "failed" if run.error else "ok", "error": run.error}
@@ -112,7 +116,7 @@ def means_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
     """The columns and the rows. A figure has its mean and the two ends of its interval."""
     figures, rows = grid.figure_names(), []
     for point in range(len(grid.points)):
-        runs = finished(grid, outcomes, point)
+        runs = grid.finished(outcomes, point)
         row = grid.settings(point) | {"runs": len(runs)}
         for name in figures:
             mean, half = mean_of(grid, runs, name)
@@ -140,4 +144,4 @@ def _cell(value: Any) -> str:
         return "" if value is None else repr(value)
     text = " ".join(value.split())
     is_formula = text.startswith(("=", "+", "-", "@")) and not _SIGNED_NUMBER.fullmatch(text)
-    return "'" * is_formula + text
+    return f"'{text}" if is_formula else text

@@ -104,7 +104,8 @@ def release(connection: Connection, mute: bool) -> None:
     _bounded(work, CLOSE_LIMIT if mute or not connection.broken else _BRIEF_LIMIT)
     if mute and not muted.is_set():
         connection.warn(
-            "could not be powered down. Run `testbed off` when it is back, or unplug it", "left_on"
+            "could not be powered down. Run `testbed off` when it is back, or unplug it",
+            "not_silenced",
         )
 
 

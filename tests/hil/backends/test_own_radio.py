@@ -3,11 +3,11 @@
 import threading
 
 import pytest
+from hil.lab.check.radios import visit
 
 import hil
 from hil.backends import backend_for
 from hil.backends.loopback.realtime import RealTime
-from hil.lab.check.radios import visit
 from hil.sim.live import LiveBench
 from testbed.radio.drivers import reserved
 

@@ -7,11 +7,12 @@ import pytest
 from scipy import special
 
 from hil.paper import measured
-from hil.paper.measure import measure
 from hil.paper.one_step import theory_mse, theory_outage
 from hil.paper.points import as_in_the_paper, fades, points
 from hil.process.progress import Progress
-from hil.studies.sweep.overseer import Overseer
+from hil.studies.series.attempt import Attempt
+from hil.studies.series.runner import Planned
+from hil.studies.series.watchdog import Watchdog
 from rigs.campaign import unplug
 from testbed.errors import InputError, RunError
 from testbed.experiment import load, override, template
@@ -58,10 +59,12 @@ def test_the_command_measures_both_figures(testbed, tmp_path):
 
 
 def test_the_loop_follows_the_fades_as_well_as_the_equations_do(tmp_path):
-    found = [
-        measure(point(20, 2, "sum-power", *more), 20, tmp_path, lambda: False).mse["measured"]
-        for more in (["simulator.clock_allan_deviation=1e-10"], ["backend=model"])
-    ]
+    found = []
+    for change in ("simulator.clock_allan_deviation=1e-10", "backend=model"):
+        (scratch := tmp_path / change).mkdir()
+        run = Planned(0, 1, point(20, 2, "sum-power", change), "")
+        outcome = measured._measure([run], 20, Attempt(0, 1, scratch, lambda: False))
+        found.append(outcome.figures["mse measured"])
     assert found[0] == pytest.approx(found[1], rel=0.1)
 
 
@@ -69,56 +72,54 @@ def test_on_radios_the_fades_are_emulated_and_a_run_that_loses_one_is_made_again
     make_virtual_bench, tmp_path, monkeypatch, capsys
 ):
     bench = make_virtual_bench(overrides=["node_count=1", "nodes.a.distance=0.4"])
-    listen, unplugged = Overseer.listen, []
+    listen, unplugged = Watchdog.listen, []
 
-    def unplug_in_the_first_steps(overseer, who, status):
+    def unplug_in_the_first_steps(watchdog, who, status):
         if isinstance(status, Progress) and status.steps and not unplugged:
             unplugged.append(unplug(bench, 1, 0.3))
-        listen(overseer, who, status)
+        listen(watchdog, who, status)
 
-    monkeypatch.setattr(Overseer, "listen", unplug_in_the_first_steps)
+    monkeypatch.setattr(Watchdog, "listen", unplug_in_the_first_steps)
     monkeypatch.setattr("hil.paper.points.POLICIES", ["equal"])
     on_radios = override(bench.experiment, ["nodes.a.distance=8", "policy.total_power=30"])
-    measured.measure_figures(on_radios, tmp_path, 4, print, lambda: False)
+    measured.measure_figures(on_radios, tmp_path, 4, print, print, lambda: False)
     (row,) = rows(tmp_path / "fig1_mse.csv")
     # The real path alone would give 0.25, which is the least that this sensor's noise allows.
     assert float(row["measured"]) == pytest.approx(float(row["theory"]), rel=0.1)
     assert float(row["theory"]) > 0.35
-    assert "is tried again: node a was lost during the run" in capsys.readouterr().out
+    assert "failed (1 node, equal): node a was lost during the run" in capsys.readouterr().err
     assert not any(radio.settings.tx_on for radio in bench.simulator.radios)
 
 
 def test_a_failure_keeps_the_points_before_it_and_the_same_call_resumes(tmp_path, monkeypatch):
-    made, broken = [], [1]
+    made, broken, measure = [], [1], measured._measure
 
-    def failing(point, *more):
+    def failing(runs, draws, attempt):
+        point = runs[attempt.point].experiment
         if len(point.nodes) in broken:
             raise RunError("it broke")
         made.append(len(point.nodes))
         if len(made) == 2:
             with pytest.raises(InputError, match="another `testbed paper` is running"):
                 call("out")
-        return measure(point, *more)
+        return measure(runs, draws, attempt)
 
     def call(name, draws=5):
         bench = load(None, ["backend=model", "node_count=2"])
-        return measured.measure_figures(bench, tmp_path / name, draws, print, lambda: False)
+        return measured.measure_figures(bench, tmp_path / name, draws, print, print, lambda: False)
 
-    monkeypatch.setattr(measured, "measure", failing)
+    monkeypatch.setattr(measured, "_measure", failing)
     with pytest.raises(RunError, match=r"1 node, equal: it broke\nWhat was.*resumes"):
         call("out")
     assert [row["nodes"] for row in rows(tmp_path / "out/fig1_mse.csv")] == ["2"] * 3
-    with pytest.raises(InputError, match="unfinished figures with other settings or draws"):
+    with pytest.raises(InputError, match="other settings or values"):
         call("out", 6)
-    text = (kept := tmp_path / "out/unfinished.json").read_text()
-    kept.write_text(text.replace('"measured":0.', '"measured":0.0', 1))
-    with pytest.raises(InputError, match="has been edited"):
-        call("out")
-    kept.write_text(text)
+    text = (kept := tmp_path / "out/unfinished.jsonl").read_text()
+    kept.write_text(text.replace('measured":0.', 'measured":0.0', 1))  # It is measured again.
     broken.clear()
-    (tmp_path / "out/.run-of-a-killed-command").mkdir()
+    (tmp_path / "out/.running").mkdir()  # as a command that is killed leaves it
     files = call("out")
-    assert made == [2, 2, 2, 1, 1, 1] and sorted(files) == sorted((tmp_path / "out").iterdir())
+    assert made == [2, 2, 2, 2, 1, 1, 1] and sorted(files) == sorted((tmp_path / "out").iterdir())
     for resumed, whole in zip(files, call("whole"), strict=True):
         assert resumed.suffix != ".csv" or resumed.read_text() == whole.read_text()
     with pytest.raises(InputError, match="already exists"):
@@ -130,6 +131,8 @@ def test_a_failure_keeps_the_points_before_it_and_the_same_call_resumes(tmp_path
 )
 def test_points_of_unknown_origin_are_refused_and_kept(tmp_path, content):
     (tmp_path / "unfinished.json").write_text(content)
-    with pytest.raises(InputError, match="Its files are kept"):
-        measured.measure_figures(load(None, ["backend=model"]), tmp_path, 5, print, lambda: False)
+    with pytest.raises(InputError, match="hoose another --out"):
+        measured.measure_figures(
+            load(None, ["backend=model"]), tmp_path, 5, print, print, lambda: False
+        )
     assert (tmp_path / "unfinished.json").read_text() == content

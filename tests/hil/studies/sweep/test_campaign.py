@@ -7,16 +7,20 @@ from types import SimpleNamespace
 import pytest
 
 import hil
+from hil.backends.radios import Radios
+from hil.cli.display import show
+from hil.paper.measured import measure_figures
 from hil.process.progress import Notice
-from hil.studies.sweep import bench, campaign, drift
+from hil.studies.series import runner
+from hil.studies.series.journal import Outcome
+from hil.studies.sweep import run_warnings
 from hil.studies.sweep.grid import make_grid
-from hil.studies.sweep.outcome import Outcome
 from hil.studies.sweep.runner import run_sweep
 from rigs.campaign import through_trouble
 from rigs.lab import lab
-from testbed.errors import InputError, RadioBusyError, RadioError
+from testbed.errors import InputError, RadioBusyError, RadioError, RunError
+from testbed.experiment import load
 from testbed.radio.driver import Driver
-from testbed.radio.drivers import reserved
 from testbed.recording.format import Event
 
 RADIOS = ["backend=pluto", "nodes=[{name: a}, {name: b}]", "fc.connect_timeout=0.2"]
@@ -38,26 +42,28 @@ def room(monkeypatch, tmp_path):
                 raise RadioError(f"{self.label}: it is not there")
             room.on.discard(self.label)
 
-    def run_task(task, stop, experiment, listener, held):
-        with pytest.raises(RadioBusyError), reserved([driver("ip:127.0.0.1:3", "a rival", None)]):
+    def measure(task, experiment, attempt):
+        rival = driver("ip:127.0.0.1:3", "a rival", None)
+        with pytest.raises(RadioBusyError), Radios([rival]).reserve():
             pass
         room.runs.append((task.point, task.seed, set(room.on)))
-        error = room.happens(task, listener)
-        return Outcome(task.point, task.seed, {"mse": len(room.runs)}, error or "")
+        if error := room.happens(task, attempt.listener):
+            raise RunError(error)
+        return Outcome(task.point, task.seed, {"mse": len(room.runs)})
 
     def driver(uri, label, experiment):
         return Radio(f"{tmp_path} {uri}", label)
 
     def sweep(vary, seeds, changes=(), **options):
         grid = make_grid(None, vary, seeds, [*RADIOS, *changes], options.pop("metrics", ()))
-        return run_sweep(grid, tmp_path / "out", **options)
+        return run_sweep(grid, tmp_path / "out", warn=show, **options)
 
     monkeypatch.setattr("hil.backends.pluto.driver_for", driver)
     monkeypatch.setattr("hil.studies.sweep.plot.plot_sweep", lambda *_: None)
-    monkeypatch.setattr(campaign, "run_task", run_task)
-    monkeypatch.setattr(campaign, "_PAUSE", 0)
-    monkeypatch.setattr(bench, "_LOOK_EVERY", 0.001)
-    room.sweep, room.Radio = sweep, Radio
+    monkeypatch.setattr("hil.studies.sweep.task.measure", measure)
+    monkeypatch.setattr(runner, "_PAUSE", 0)
+    monkeypatch.setattr("hil.backends.radios._LOOK_EVERY", 0.001)
+    room.sweep, room.Radio, room.driver = sweep, Radio, driver
     return room
 
 
@@ -112,7 +118,7 @@ def test_it_stops_with_the_reason_if_a_radio_stays_away_and_resumes(room, capsys
 
 def test_it_shows_a_warning_at_once_and_waits_to_silence_a_radio_at_its_end(room, capsys):
     def happens(task, listener):
-        listener("", Notice.warning(f"it is {task.seed} dB too weak", "a"))
+        listener("", Notice.warning("weak", f"it is {task.seed} dB too weak", "a"))
         room.away["node b"], room.on = 5, {"node b"}
 
     room.happens = happens
@@ -166,6 +172,20 @@ def test_a_policy_that_is_edited_is_never_mixed_with_its_earlier_self(room, tmp_
     assert [row["mse"] for row in room.sweep([], 3, own).rows] == [1, 3, 4]
 
 
+@pytest.mark.parametrize("command", ["sweep", "paper"])
+def test_ctrl_c_in_the_wait_for_busy_radios_leaves_a_colleagues_run_alone(room, tmp_path, command):
+    looks, theirs = iter(range(10**6)), room.driver("ip:127.0.0.1:3", "node b", None)
+    room.on = {"node a", "node b"}
+    with Radios([theirs]).reserve():
+        if command == "sweep":
+            room.sweep([], 2, interrupted=lambda: next(looks) > 5)
+        else:
+            with pytest.raises(RunError, match="interrupted"):
+                bench = load(None, RADIOS)
+                measure_figures(bench, tmp_path / "f", 5, print, print, lambda: next(looks) > 5)
+    assert room.on == {"node a", "node b"} and not room.runs
+
+
 def test_a_campaign_that_cannot_start_leaves_no_folder(room, monkeypatch, tmp_path):
     with pytest.raises(InputError, match="leave out --workers"):
         room.sweep([], 1, workers=2)
@@ -189,7 +209,7 @@ def test_drift_is_a_change_between_rounds_and_not_between_points(changes, fall, 
         (point, seed): Outcome(point, seed, channels={"a": 10 * point, "b": point - fall * seed})
         for point, seed in grid.runs()[:-1]
     }
-    texts = list(drift.warnings(grid, outcomes))
+    texts = [event.text for event in run_warnings.drift(grid, outcomes)]
     assert len(texts) == warned
     assert all("node b" in x and "3.0 dB weaker in round 3 than in round 1" in x for x in texts)
 
@@ -215,5 +235,5 @@ def test_a_campaign_on_virtual_measures_the_channel(libiio, tmp_path, monkeypatc
     (row,) = hil.run_sweep(overrides=changes, out=tmp_path, **options).rows
     assert (row["status"], row["n"]) == ("ok", 200)
     run = hil.open_run(tmp_path / row["run"])
-    level = drift.channel_levels(run)["a"]
+    level = run_warnings.channel_levels(run)["a"]
     assert 10 ** (level / 20) == pytest.approx(abs(run.true_channel).mean(), rel=0.05)

@@ -4,11 +4,11 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 
+from hil.studies.series.journal import Outcome
 from hil.studies.sweep import plot
 from hil.studies.sweep.curves import curves_of
 from hil.studies.sweep.grid import make_grid
 from hil.studies.sweep.metrics import Scores
-from hil.studies.sweep.outcome import Outcome
 from hil.studies.sweep.plot import Styles
 
 KINDS = "policy.kind=sum-power,equal-aligned,equal-limits"

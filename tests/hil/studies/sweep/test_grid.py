@@ -3,9 +3,8 @@ import sys
 import pytest
 from scipy import stats
 
+from hil.studies.series.journal import Journal, Outcome
 from hil.studies.sweep.grid import make_grid, parse_axis
-from hil.studies.sweep.journal import Journal
-from hil.studies.sweep.outcome import Outcome
 from hil.studies.sweep.runner import run_sweep
 from hil.studies.sweep.table import interval
 from testbed.errors import InputError

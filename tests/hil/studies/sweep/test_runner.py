@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from hil.launch.run import run_experiment
-from hil.studies.sweep import cluster
+from hil.studies.series.journal import Journal
+from hil.studies.sweep import workers
 from hil.studies.sweep.grid import make_grid
-from hil.studies.sweep.journal import Journal
 from hil.studies.sweep.runner import run_sweep
 from testbed.errors import InputError, RunError
 from testbed.experiment import load
@@ -120,7 +120,7 @@ def test_a_sweep_is_not_resumed_by_other_code(name, other, tmp_path, monkeypatch
 
 def test_a_cluster_worker_of_another_version_refuses_the_task():
     with pytest.raises(RunError, match=r"install 9\.0 there"):
-        cluster._run_on_worker(None, "9.0")
+        workers._run_on_worker(None, "9.0")
 
 
 def test_failed_points_lose_no_others(testbed, bench, tmp_path):

@@ -1,11 +1,16 @@
+from functools import partial
+
 import pytest
 
 import hil
-from hil.studies.sweep import caveats, gathered
+from hil.studies.series.attempt import last_words
+from hil.studies.series.journal import Outcome
+from hil.studies.sweep import caveats
+from hil.studies.sweep.digests import Digests
 from hil.studies.sweep.grid import make_grid
-from hil.studies.sweep.inputs import Digests
-from hil.studies.sweep.outcome import Outcome
+from hil.studies.sweep.run_warnings import by_point
 from testbed.experiment import load
+from testbed.recording.format import Event, EventKind
 
 CLOCKS = "simulator.clock_allan_deviation"
 
@@ -22,18 +27,29 @@ def test_a_runs_warnings_come_with_its_point_also_after_a_resume(testbed, tmp_pa
         assert "the model does not fit" in misfit
 
 
-def test_warnings_that_differ_only_in_numbers_are_one_kind():
+def test_warnings_are_grouped_by_their_code_and_node_whatever_their_words():
+    table, low = Event.warning("table", "a table"), partial(Event.warning, "weak")
     said = {
-        (0, 1): ["a table", "node n1: 3.5 dB low"],
-        (0, 2): ["a table", "node n1: 12 dB low", "node n2: 1 dB low"],
-        (1, 1): ["a table"],
+        (0, 1): [table, low("3.5 dB low", "n1")],
+        (0, 2): [table, low("far too faint", "n1"), low("1 dB low", "n2")],
+        (1, 1): [table, "the text of an earlier release"],
     }
-    outcomes = {run: Outcome(*run, warnings=texts) for run, texts in said.items()}
-    assert gathered.by_point(make_grid(None, ["steps=10,20"], 2, []), outcomes) == [
-        "in every run: a table",
-        "with steps=10, in 2 of 2 runs: node n1: 3.5 dB low",
-        "with steps=10, in 1 of 2 runs: node n2: 1 dB low",
+    outcomes = {run: Outcome(*run, warnings=events) for run, events in said.items()}
+    events = list(by_point(make_grid(None, ["steps=10,20"], 2, []), outcomes))
+    assert [(event.code, event.message) for event in events] == [
+        ("table", "in every run: a table"),
+        ("weak", "with steps=10, in 2 of 2 runs: node n1: 3.5 dB low"),
+        ("weak", "with steps=10, in 1 of 2 runs: node n2: 1 dB low"),
+        (None, "with steps=20, in 1 of 1 runs: the text of an earlier release"),
     ]
+
+
+def test_a_run_keeps_its_last_word_on_each_subject_and_all_that_is_about_the_whole():
+    misfit, table = partial(Event.warning, "model_misfit"), partial(Event.warning, "table")
+    clipping = [Event.of(EventKind.CLIPPING, "it clips", time=t) for t in (1.0, 6.0)]
+    whole = [table("a gap"), table("a unit"), misfit("over the whole run")]
+    events = [*whole[:2], misfit("so far", time=1.0), *clipping, Event.of(EventKind.START, "go")]
+    assert last_words([*events, whole[2]]) == [*whole, clipping[1]]
 
 
 @pytest.mark.parametrize(
@@ -48,7 +64,7 @@ def test_warnings_that_differ_only_in_numbers_are_one_kind():
     ],
 )
 def test_a_key_is_said_to_have_no_effect_only_where_it_has_none(vary, changes, beginnings):
-    texts = caveats.before_running(make_grid(None, vary, 1, changes))
+    texts = [event.text for event in caveats.before_running(make_grid(None, vary, 1, changes))]
     assert len(texts) == len(beginnings) and all(map(str.startswith, texts, beginnings)), texts
 
 

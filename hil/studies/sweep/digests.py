@@ -28,7 +28,8 @@ class Digests:
         names = plugins.names_in(experiment)
         parts = [self._file(Path(file)) for file in _files(experiment)]
         parts += [self._module(n.partition(":")[0], experiment.location.folder) for n in names]
-        parts += [user_code] * any(name.startswith(plugins.OBJECTS) for name in names)
+        if any(name.startswith(plugins.OBJECTS) for name in names):
+            parts.append(user_code)
         return hashlib.sha256(b"".join(parts)).hexdigest()[:16] if parts else ""
 
 

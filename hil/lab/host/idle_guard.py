@@ -1,33 +1,41 @@
 """Keeps one radio of a host off while no node has it, and reserved while a controller has."""
 
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
+from hil.backends.radios import Radios
 from hil.lab.host.log import log
 from testbed.errors import RadioBusyError, TestbedError
 from testbed.radio.driver import Driver, Info, State
-from testbed.radio.drivers import reserved
 
 
-class Keeper:
+class IdleGuard:
     """It belongs to its station's thread, and any method may wait for the radio."""
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
-        self.held = False
-        self._reservation = ExitStack()
+        self._radios = Radios([driver])
         self._info: Info | None = None  # USB admits no visit while a node streams.
         self._known_off = False  # It has been silenced, and has answered ever since.
         self._told = ""
 
+    @property
+    def held(self) -> bool:
+        return self._radios.is_reserved
+
     def hold(self) -> None:
         if not self.held:
             self._info = self.driver.identify()
-            self._reservation.enter_context(reserved([self.driver]))
-            self.held = True
+            self._radios.reserve()
 
     def release(self) -> None:
-        self.held = False
-        self._reservation.close()
+        self._radios.release()
+
+    def silence(self, force: bool) -> str:
+        """Turn the transmitter off. Gives the process that could turn it on again, if any."""
+        ((_, error, user),) = self._radios.silence(force=force)
+        if error:
+            raise error
+        return user and f"{user} on its host"
 
     def look(self, holder: str | None) -> State:
         """`holder` is the controller that has the host, whose radios must not be probed."""
@@ -44,14 +52,12 @@ class Keeper:
         """
         driver = self.driver
         try:
-            with reserved([] if self.held else [driver], visit=False):
+            with Radios([] if self.held else [driver]).reserve(visit=False):
                 on = None if surely else driver.is_on()
                 if on is None and not surely:
                     driver.identify()  # This driver cannot tell, so a radio that returns counts.
                 if surely or on or not self._known_off:
-                    if not self.held:
-                        driver.require_idle()
-                    driver.silence()
+                    self.silence(force=self.held)
                     if not surely:
                         self._told = ""
                         self._tell(f"{driver.address}: its transmitter was turned off")

@@ -28,8 +28,8 @@ class Unanswered(RadioError):
     """The host cannot be reached."""
 
 
-class Line:
-    """It belongs to one thread at a time."""
+class HostClient:
+    """Sends orders to a host, and waits for their answers. Only one thread at a time may use it."""
 
     def __init__(self, address: str, security: Security) -> None:
         keys = access.controller_keys(address, security)

@@ -1,24 +1,77 @@
-"""Runs tasks on a Dask cluster."""
+"""Makes a sweep's runs side by side, on this machine's cores or on a Dask cluster.
+
+The standard library's pools lose all pending work when one worker crashes, and their workers
+outlive a parent that is killed. The launcher's child processes do neither.
+"""
 
 import logging
 import queue
-import sys
+import shutil
+import tempfile
+from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from typing import Any
 
+from msgspec.structs import replace
+
+from hil.launch.children import Child, Inbox, end_all
+from hil.process.interruption import tidying
 from hil.process.jobs import Job
-from hil.studies.sweep.local import run_locally
-from hil.studies.sweep.outcome import Outcome
+from hil.process.progress import Interrupted, Notice, Result
+from hil.process.terminal import tell
+from hil.studies.series.journal import Outcome
 from hil.studies.sweep.task import run_task
 from testbed import __version__
 from testbed.errors import InputError, RunError
+from testbed.recording.format import OnEvent
 
 _PATIENCE = 10  # s, for the scheduler to answer
 
 
+def run_locally(
+    tasks: list[Job], count: int, interrupted: Interrupted, warn: OnEvent
+) -> Generator[Outcome, None, None]:
+    """Outcomes as they come, from `count` processes. `warn` hears of user code that hangs."""
+    waiting, told = deque(tasks), set()
+    inbox: Inbox = queue.SimpleQueue()
+    busy: dict[Child, Job] = {}
+    idle: list[Child] = []
+    try:
+        while (waiting or busy) and not interrupted():
+            while waiting and len(busy) < count:
+                worker = idle.pop() if idle else Child("hil.studies.sweep.task", "a worker", inbox)
+                folder = tempfile.mkdtemp(prefix="testbed-sweep-")
+                busy[worker] = replace(waiting.popleft(), folder=folder, more=True)
+                worker.tell(busy[worker])
+            try:
+                worker, message = inbox.get(timeout=0.1)
+            except queue.Empty:
+                continue
+            if isinstance(message, Notice) and message.event.text not in told:
+                told.add(message.event.text)
+                warn(message.event)
+            elif isinstance(message, Result):
+                idle.append(worker)
+                del busy[worker]
+                yield message.read(Outcome)
+            elif message is None and worker in busy:
+                task = busy.pop(worker)
+                worker.dismiss()
+                shutil.rmtree(task.folder, ignore_errors=True)
+                yield Outcome(task.point, task.seed, error=str(worker.error()))
+            elif message is None:
+                idle.remove(worker)
+                worker.dismiss()
+    finally:
+        with tidying():
+            end_all([*busy, *idle])
+            for task in busy.values():
+                shutil.rmtree(task.folder, ignore_errors=True)
+
+
 def connect(address: str) -> Any:
-    """A `distributed.Client`."""
+    """A `distributed.Client` of the scheduler at that address."""
     try:
         from distributed import Client
     except ImportError:
@@ -34,7 +87,7 @@ def connect(address: str) -> Any:
     except (OSError, RuntimeError) as error:
         raise RunError(f"no Dask scheduler answers at {address}: {error}") from None
     if not client.nthreads():
-        print(f"{address} has no worker yet; waiting for one", file=sys.stderr)
+        tell(f"{address} has no worker yet; waiting for one")
     return client
 
 
@@ -44,7 +97,8 @@ def _run_on_worker(task: Job, version: str) -> Outcome:
         raise RunError(f"a worker has af-testbed {__version__}; install {version} there")
     if not (task.user_code or task.metrics):
         return run_task(task)
-    (outcome,) = run_locally([task], 1, lambda: False, logging.getLogger(__name__).warning)
+    log = logging.getLogger(__name__)
+    (outcome,) = run_locally([task], 1, lambda: False, lambda event: log.warning(event.message))
     return outcome
 
 

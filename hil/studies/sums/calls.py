@@ -1,6 +1,8 @@
 """The private socket over which a program hands its calls to the bench, and gets their sums."""
 
-from typing import NamedTuple
+import os
+from pathlib import Path
+from typing import NamedTuple, cast
 
 import msgspec
 import numpy as np
@@ -19,18 +21,29 @@ class Request(NamedTuple):
     partial: bool
     vectors: Real  # float32 [nodes, call.count], each with a mean square of 1
 
-    def courier(self, node: int, first: int, count: int) -> bytes:
+    def numbers(self, node: int, first: int, count: int) -> bytes:
+        """A stretch of one node's vector, as it goes to that node."""
         return self.vectors[node, first : first + count].tobytes()
 
 
-class Desk:
-    """Either end. The bench's end is made with no address."""
+class Opened(msgspec.Struct, frozen=True):
+    """What the bench tells the program once it takes calls. The fields are paths, as bytes."""
 
-    def __init__(self, address: str = "") -> None:
+    address: bytes  # of its CallSocket
+    folder: bytes
+
+
+class CallSocket:
+    """Either end of the socket. The bench's end is made with no address."""
+
+    def __init__(self, address: bytes = b"") -> None:
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PAIR)
         # ZeroMQ puts a socket with no name into a new folder that only this user can enter.
-        self._socket.connect(address) if address else self._socket.bind("ipc://*")
+        if address:
+            self._socket.connect(os.fsdecode(address))
+        else:
+            self._socket.bind("ipc://*")
         self._announced = False
 
     def ask(self, request: Request, ended: Interrupted) -> Summed | None:
@@ -43,15 +56,12 @@ class Desk:
             return None
         return msgspec.msgpack.decode(self._socket.recv(), type=Summed)
 
-    def announce(self, folder: str, notify: Notify) -> None:
+    def announce(self, folder: Path, notify: Notify) -> None:
         """Tell the program, once, that the bench is open."""
         if not self._announced:
             self._announced = True
-            notify(
-                Result(
-                    {"desk": self._socket.getsockopt_string(zmq.LAST_ENDPOINT), "folder": folder}
-                )
-            )
+            address = cast(bytes, self._socket.last_endpoint)
+            notify(Result.of(Opened(address, os.fsencode(folder.absolute()))))
 
     def next_request(self, until: Interrupted = lambda: True) -> Request | None:
         if not (self._socket.poll(0) or self._wait(zmq.POLLIN, until)):

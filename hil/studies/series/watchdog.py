@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 
 from hil.process.progress import (
     FUSION_CENTER,
@@ -13,25 +12,22 @@ from hil.process.progress import (
     Status,
     Timing,
 )
-from hil.studies.sweep.gathered import text_of
 from testbed.experiment import Experiment
-from testbed.recording.format import Event, EventKind
+from testbed.recording.format import Event, EventKind, OnEvent
 
 _STALL = 60.0  # s without progress, on top of the time for which a run may wait for its radio
 _LONG = 600.0  # s for compiling on a small and busy host, or for scoring a run
 _LONGEST_LOOK = 1.0  # s. A longer gap between two looks means that Ctrl-Z had suspended the run.
 
 
-class Overseer:
+class Watchdog:
     """Give the run `listen` as its listener, and `should_stop` as its `interrupted`.
 
     Left to itself, a run goes on without a node that it has lost, and waits for ever for a policy
     that hangs.
     """
 
-    def __init__(
-        self, experiment: Experiment, interrupted: Interrupted, warn: Callable[[str], None]
-    ) -> None:
+    def __init__(self, experiment: Experiment, interrupted: Interrupted, warn: OnEvent) -> None:
         """`warn` hears the run's warnings as they come."""
         self.fault = ""  # why the run was ended, if it was
         self._interrupted, self._warn = interrupted, warn
@@ -53,27 +49,28 @@ class Overseer:
             self._patience = max(self._patience, _LONG)
         elif isinstance(status, Timing) and who == FUSION_CENTER:
             self._patience, self._idle, self._is_scoring = max(self._patience, _LONG), 0.0, True
-        elif isinstance(status, Notice) and status.event.kind == EventKind.WARNING:
-            self._since = text_of(status.event)
-            self._warn(self._since)
         elif isinstance(status, Notice) and _is_loss(status.event) and not self._has_faults:
             node, text = status.event.node, status.event.text
             name = f"node {node}" if node else "the fusion center's radio"
             self.fault = f"{name} was lost during the run: {text}"
+        elif isinstance(status, Notice) and status.event.is_warning:
+            self._since = status.event.message
+            self._warn(status.event)
 
     def should_stop(self) -> bool:
         before, self._looked = self._looked, time.monotonic()
         self._idle += min(self._looked - before, _LONGEST_LOOK)
         if self._idle > self._patience and not self.fault:
-            if self._is_scoring:  # This ends a metric that hangs, and spares the measurement.
+            if self._is_scoring:
+                # A user's metric that runs for this long is stopped. The other figures are kept.
                 return True
-            cause = f": {self._since}" * bool(self._since)
+            cause = f": {self._since}" if self._since else ""
             self.fault = f"the run made no progress for {self._patience:g} s{cause}"
         return self._interrupted() or bool(self.fault)
 
 
 def _is_loss(event: Event) -> bool:
-    """A node that leaves before step 0 has time to come back."""
+    """Whether the run has lost a node or a radio. A node that leaves before step 0 may return."""
     if event.kind == EventKind.LOST:
         return event.time is not None
     return event.kind in (EventKind.RADIO, EventKind.KILLED)

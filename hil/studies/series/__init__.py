@@ -1,0 +1,1 @@
+"""A series of runs, such as a sweep or the paper's figures: its runner and its journal."""

@@ -1,0 +1,214 @@
+"""The folder of a series of runs: which series it holds, and each outcome once it is known."""
+
+import os
+import zlib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+from msgspec.structs import replace
+
+from hil.runs.output import lock, write_whole
+from testbed.errors import DAMAGE, InputError
+from testbed.experiment import Experiment, dumps
+from testbed.recording.format import Event, EventKind
+from testbed.recording.writer import Appender
+from testbed.release import release
+
+_CHECKED = b'{"crc":"%08x",'  # begins a line, in the place of its opening brace
+
+
+class Scores(msgspec.Struct, frozen=True):
+    """What the user's metrics made of one run. A metric that failed is only in `errors`."""
+
+    values: dict[str, float | None] = {}
+    digests: dict[str, str] = {}  # of each metric's code
+    errors: list[str] = []
+
+
+class Outcome(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What one run of a series came to."""
+
+    point: int
+    seed: int
+    figures: dict[str, int | float | None] = {}
+    error: str = ""
+    error_class: str = ""  # its name in testbed.errors
+    inputs: str = ""  # a digest of the code and the data that it ran on
+    warnings: list[Event | str] = []  # Releases before 0.4.0 stored only the texts.
+    facts: dict[str, bool | str | None] = {}
+    scores: Scores = Scores()
+    kept: bool = False  # Its run directory is in the series' folder.
+    # The rest is known only of runs that took turns.
+    started: str = ""  # the last try, as ISO 8601 in UTC
+    tries: int = 0
+    channels: dict[str, float] = {}  # dB, by node
+
+    @property
+    def events(self) -> list[Event]:
+        """The warnings. A text of an earlier release becomes an event with no code."""
+        each = self.warnings
+        return [Event(None, EventKind.WARNING, None, x) if isinstance(x, str) else x for x in each]
+
+
+Outcomes = Mapping[tuple[int, int], Outcome]  # by point and seed
+
+
+class Plan(msgspec.Struct):
+    """Which series a folder holds."""
+
+    fingerprint: str  # of all the settings that the results depend on
+    keys: list[str] = []  # that are varied
+    seeds: int = 1
+    release: str = "af-testbed 0.1.0"  # which did not write this field
+    places: dict[str, str] = {}  # of the radios, when it last ran
+    moves: list[str] = []  # warnings of the radios whose addresses have changed
+
+
+class Kind(NamedTuple):
+    """What tells one kind of series from another on the disk and in messages."""
+
+    name: str
+    plan_file: str
+    journal_file: str
+    shares_folder: bool = False  # The folder may hold other files when the series begins.
+
+
+class Journal:
+    """Opens the folder, and keeps other commands out of it until `close`.
+
+    `outcomes` are the runs that need not be made. The runs of another release are never mixed
+    with new ones, so such a folder can only be read.
+    """
+
+    def __init__(self, folder: Path, kind: Kind, plan: Plan) -> None:
+        self.folder, self._kind, self._existed = folder, kind, os.access(folder, os.F_OK)
+        self.outcomes: dict[tuple[int, int], Outcome] = {}
+        self.damaged = 0  # lines that fail their checksums, and so do not count
+        path = folder / kind.journal_file
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not (kind.shares_folder or path.is_file()) and any(folder.iterdir()):
+                raise InputError(
+                    f"{folder} is not empty, and holds no {kind.name}. Choose another --out"
+                )
+            self._locked = path.open("a+b")
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"cannot use {folder} for the {kind.name}: {cause}") from None
+        try:
+            lock(self._locked.fileno(), f"another {kind.name} is running in {folder}")
+            self._locked.seek(0)
+            text = self._locked.read()
+            self.is_new = not text and not (folder / kind.plan_file).exists()
+            self._plan = replace(plan, release=release()) if self.is_new else self._resumed(plan)
+            self._write_plan()
+        except BaseException:
+            self._locked.close()
+            raise
+        for line in text.splitlines():
+            self._read(line)
+        self._file = Appender(path)
+        if text and not text.endswith(b"\n"):  # The command was killed in mid-line.
+            self._file.write(b"\n")
+
+    @property
+    def is_read_only(self) -> bool:
+        return self._plan.release != release()
+
+    @property
+    def warnings(self) -> list[Event]:
+        return [Event.warning("radio_moved", text) for text in self._plan.moves]
+
+    def refusal(self, stored_release: str = "") -> str:
+        """Why no run may be added to the folder of another release."""
+        return (
+            f"{self.folder} holds a {self._kind.name} of another release, "
+            f"{stored_release or self._plan.release}, whose runs cannot be mixed with those of "
+            f"{release()}. Its results are kept; choose another --out"
+        )
+
+    def add(self, outcome: Outcome) -> None:
+        self.outcomes[outcome.point, outcome.seed] = outcome
+        rest = msgspec.json.encode(outcome)[1:]
+        self._file.write(_CHECKED % zlib.crc32(rest) + rest + b"\n")
+
+    def note_places(self, experiments: Iterable[Experiment]) -> None:
+        """Call it when runs are about to be made on these experiments' radios."""
+        before, now = self._plan.places, _places(experiments)
+        self._plan.moves += [
+            f"{key} was {before[key]} for the earlier runs, and then {place}. If that is another "
+            "radio, the results mix the two"
+            for key, place in now.items()
+            if self.outcomes and before.get(key, place) != place
+        ]
+        self._plan.places = before | now
+        self._write_plan()
+
+    def remove(self, *files: str) -> None:
+        """Remove the plan, the journal and those files, and the folder if it is new and empty."""
+        with suppress(OSError):
+            for name in (*files, self._kind.plan_file, self._kind.journal_file):
+                (self.folder / name).unlink()
+            if not self._existed:
+                self.folder.rmdir()
+
+    def close(self) -> None:
+        self._file.close()
+        self._locked.close()
+
+    def _resumed(self, plan: Plan) -> Plan:
+        """The stored plan, if it is the one that is asked for now or one with fewer seeds."""
+        folder, name, path = self.folder, self._kind.name, self.folder / self._kind.plan_file
+        try:
+            old = msgspec.json.decode(path.read_bytes(), type=Plan)
+        except (OSError, *DAMAGE):
+            raise InputError(f"{path} is missing or damaged. Choose another --out") from None
+        if old.fingerprint != plan.fingerprint and old.release != release():
+            raise InputError(self.refusal(old.release))
+        if old.fingerprint != plan.fingerprint:
+            raise InputError(
+                f"{folder} holds a different {name}: other settings or values. Choose another --out"
+            )
+        if old.seeds > plan.seeds:
+            raise InputError(f"{folder} holds this {name} with {old.seeds} seeds; give no fewer")
+        return replace(old, seeds=plan.seeds)
+
+    def _write_plan(self) -> None:
+        if not self.is_read_only:
+            text = msgspec.json.format(msgspec.json.encode(self._plan))
+            write_whole(self.folder / self._kind.plan_file, text + b"\n")
+
+    def _read(self, line: bytes) -> None:
+        head, rest = line[: len(_CHECKED % 0)], line[len(_CHECKED % 0) :]
+        try:
+            outcome = msgspec.json.decode(line, type=Outcome)
+        except DAMAGE:  # A kill cuts a line short, and its run is simply made again.
+            return
+        if not self.is_read_only and head != _CHECKED % zlib.crc32(rest):
+            self.damaged += 1
+        elif self.is_read_only or not outcome.error:  # A run that failed is tried again.
+            self.outcomes[outcome.point, outcome.seed] = outcome
+
+
+def without_places(experiment: Experiment) -> str:
+    """The experiment as YAML, less the keys that say where the radios are and how long to wait.
+
+    A radio may come back at another address, and its series must go on.
+    """
+    fc = replace(experiment.fc, radio=None, listen=None, feed=None, connect_timeout=1.0)
+    nodes = tuple(replace(node, radio=None, host=None) for node in experiment.nodes)
+    return dumps(replace(experiment, fc=fc, nodes=nodes))
+
+
+def _places(experiments: Iterable[Experiment]) -> dict[str, str]:
+    """The address of each radio, by its key. A key that is varied has several."""
+    found: dict[str, set[str]] = {}
+    for experiment in (x for x in experiments if not x.uses_simulator):
+        found.setdefault("fc.radio", set()).add(str(experiment.fc.radio))
+        for node in experiment.nodes:
+            place = f"{node.radio} on {node.host}" if node.host else str(node.radio)
+            found.setdefault(f"nodes.{node.name}.radio", set()).add(place)
+    return {key: " or ".join(sorted(each)) for key, each in found.items()}
