@@ -17,7 +17,7 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import kernel
 from testbed.experiment import Experiment
 
-_NOISELESS = 1e-30  # This stands in for a variance of zero.
+_NOISELESS = 1e-30  # stands in for a noise variance of zero, which could not be divided by
 
 
 class Slots(NamedTuple):
@@ -31,7 +31,7 @@ class Slots(NamedTuple):
 
 
 class CoherentAccess:
-    """The air has added the nodes' values, so a step's one slot is its measurement."""
+    """Coherent access: the air adds the nodes' values, so a step's one slot is its measurement."""
 
     solvers: ModuleType = allocation
 
@@ -41,6 +41,7 @@ class CoherentAccess:
         self._fc_noise = self._share * experiment.fc.noise_variance
 
     def erased(self, steps: int) -> Measurement:
+        """A measurement for `steps` steps in which nothing was received."""
         return Measurement.erased(steps, self._fc_noise)
 
     def useful(self, channel: Complex, gains: Complex) -> Complex:
@@ -59,7 +60,7 @@ class CoherentAccess:
         return Measurement(*_coherent(received, gains, noise, drifts, arrivals, *model))
 
     def wired(self, observations: Complex) -> Measurement:
-        """From [steps, nodes] as the sensors have them, with NaN for those that are missing."""
+        """The measurement that wires would give, from observations [steps, nodes] or NaN."""
         there = ~np.isnan(observations)
         noises = np.maximum(self._sensor_noise, _NOISELESS)
         return self._mean(np.where(there, observations, 0), noises, np.zeros(1), there)
@@ -77,7 +78,7 @@ class CoherentAccess:
 
 
 class OrthogonalAccess(CoherentAccess):
-    """Each node's slot is divided by its gain and weighted by its precision, so the SNRs add."""
+    """Orthogonal access: each node's slot is divided by its gain and weighted by its precision."""
 
     solvers = orthogonal
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fc.allocation import Network, power
 from fc.allocation.checks import number
-from fc.allocation.target import required_snr
+from fc.allocation.problem import required_snr
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 
@@ -62,9 +62,8 @@ def sum_power_bounds(net: Network, prior_mse: float, target_mse: float) -> tuple
     most = noise.max(axis=-1, where=signal > 0, initial=0)
     total = signal.sum(axis=-1)
     with np.errstate(over="ignore"):
-        return _power_for(net, beta, total - beta * least), _power_for(
-            net, beta, total - beta * most
-        )
+        lower, upper = (_power_for(net, beta, total - beta * x) for x in (least, most))
+    return lower, upper
 
 
 def approximate_sum_power(net: Network, prior_mse: float, target_mse: float) -> Any:

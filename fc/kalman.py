@@ -16,7 +16,7 @@ from testbed.compiled import kernel
 from testbed.experiment import Experiment
 from testbed.payload import payload_of
 
-_HORIZON = 10  # steps, or about half a frame
+_HORIZON = 10  # steps that `signal_power` looks ahead, which is about half a frame
 _JUMP = 25.0  # Chance gives a larger NIS than this in fewer than one step in a million.
 
 
@@ -78,7 +78,7 @@ class Measurement(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """Each is [steps]."""
+    """The filter's output for some steps. Each array is [steps]."""
 
     estimates: Complex
     mses: Real
@@ -87,6 +87,8 @@ class Filtered(NamedTuple):
 
 
 class KalmanFilter:
+    """The filter's model and state: `estimate` and its `mse`, after the latest step."""
+
     def __init__(self, alpha: complex, variance: float, follows_jumps: bool = False) -> None:
         self.alpha, self.variance = complex(alpha), variance
         self.decay = abs(alpha) ** 2
@@ -96,6 +98,7 @@ class KalmanFilter:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "KalmanFilter":
+        """The experiment's filter. Its model is `filter`'s where given, and else `process`'s."""
         belief, process = experiment.filter, experiment.process
         alpha = process.alpha if belief.alpha is None else belief.alpha
         # Nodes that subtract the prediction need it to be close, so it must not lag behind a jump.

@@ -1,4 +1,4 @@
-"""From `policy` in the experiment file to gains."""
+"""Turns the experiment's `policy`, built in or the user's own, into gains for a channel."""
 
 import copy
 from dataclasses import dataclass, field
@@ -25,8 +25,8 @@ class Request:
     total_power: float
     target_mse: float | None
     prior_mse: float
-    step: int = 0  # the first that these gains are for
-    steps: int = 1  # for how many they will hold
+    step: int = 0  # the first step that these gains are for
+    steps: int = 1  # the number of steps for which the gains will hold
     time: float = 0.0  # s of air from step 0 to `step`
     phase_error: Real = field(default_factory=lambda: np.zeros(0))  # [nodes], in rad^2
 
@@ -58,7 +58,7 @@ class Policy:
         self._function = load_code(experiment, "policy", budget) if self.is_custom else None
         self._access = access_of(experiment)
         self._solvers = self._access.solvers
-        self._solvers.min_mse_sensor_power(self._net, 1.0)  # Compile them before a radio streams.
+        self._solvers.min_mse_sensor_power(self._net, 1.0)  # This compiles the solvers early.
         if policy.solver == "sdp":
             from fc.allocation import reference
 
@@ -105,7 +105,7 @@ class Policy:
     def shaded_gains(
         self, channel: Complex, error: Real | float, limits: Real, weights: Real | None, snr: float
     ) -> tuple[Complex, Flags | bool]:
-        """Like `gains`, for phases that are predicted badly. A target policy aims at `snr`.
+        """Like `gains`, with robust weighting of the channels. A target policy aims at `snr`.
 
         Only the share `weights` [nodes] of each arrival adds to the signal, but all of its
         sensor's noise still arrives. The solver is given that noise as an error in the channel.
@@ -139,13 +139,13 @@ class Policy:
         if kind == "equal-limits":
             return solvers.min_mse_sensor_power(net, np.minimum(limits, self._total / count)), True
         if self.has_target:
-            gains, reached = solvers.reach_target(net, prior, target, limits, kind[len("min-") :])
-            return gains, reached
+            return solvers.reach_target(net, prior, target, limits, kind.removeprefix("min-"))
         shares = self._total / np.maximum(np.count_nonzero(limits, axis=-1, keepdims=True), 1)
         limits = np.minimum(limits, shares)
         return allocation.equal_power(net, self._total * count, limits, kind != "equal"), True
 
     def _call(self, net: Network, request: Request) -> Complex:
+        """Call the user's policy, check its gains [nodes], and scale down any above its limit."""
         assert self._function
         limits = request.limits.copy()
         answer = self._function(net, request)

@@ -1,4 +1,4 @@
-"""Writes a bench's provisioning folder. Node names stand only in its README, as text."""
+"""Writes a bench's provisioning folder. A node's name appears only in the README, as text."""
 
 import re
 from pathlib import Path
@@ -27,7 +27,7 @@ Only for a shared reference clock (Rev C or D, firmware v0.32 or later):
    The password is analog. Then reboot the radio. From now on its transceiver starts only
    with the reference connected. internal-clock.sh undoes this in the same way.
 """
-# The radio evaluates each value in a shell.
+# The values that config.txt may hold. They are restricted, as the radio evaluates them in a shell.
 _HARMLESS = re.compile(r"([a-z0-9][a-z0-9.-]{0,62})?")
 
 EXTERNAL_CLOCK = f"""\
@@ -51,7 +51,7 @@ fw_setenv ad936x_ext_refclk_override
 
 
 def write_files(experiment: Experiment, out: Path) -> list[Path]:
-    """Write README.txt and a folder a radio. If another file is in the way, write nothing."""
+    """Write README.txt and a folder for each radio, or nothing if another file is in the way."""
     radios = plan(experiment)
     texts = {out / "README.txt": "\n".join([_STEPS, *map(_entry, radios)])}
     for radio in radios:
@@ -109,7 +109,7 @@ def _write_new(path: Path, data: bytes) -> None:
 
 
 def config_text(radio: Radio) -> str:
-    """Every key is written, because the radio erases a setting that the file leaves out."""
+    """A radio's config.txt. It has every key, as the radio erases any that the file leaves out."""
     sections: dict[str, dict[str, object]] = {
         "NETWORK": {
             "hostname": radio.hostname,

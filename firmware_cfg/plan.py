@@ -34,12 +34,12 @@ class Radio:
 
     @property
     def host_address(self) -> IPv4Address:
-        """What the radio offers the computer at the other end of its USB cable."""
+        """The address that the radio gives the computer at the other end of its USB cable."""
         return self.subnet[10] if self.address != self.subnet[10] else self.subnet[11]
 
 
 def plan(experiment: Experiment) -> list[Radio]:
-    """The receiver and then the nodes. A URI's address or .local name is kept if it can be."""
+    """The receiver's Radio, then each node's. A URI's address or .local name is kept if usable."""
     names = [RECEIVER, *experiment.names]
     uris = [experiment.fc.radio, *(node.radio for node in experiment.nodes)]
     hosts = [_host(name, uri) for name, uri in zip(names, uris, strict=True)]
@@ -70,7 +70,7 @@ def _label(name: str) -> str:
 
 
 def _distinct(words: list[str], first: list[int] | None = None) -> list[str]:
-    """Repeats get -2, -3, ... The entries at `first` have the first claim to their words."""
+    """The words, with -2, -3, ... added to repeats. Those at the indexes `first` have priority."""
     owners: dict[str, int] = {}
     for index in [*(first or []), *range(len(words))]:
         owners.setdefault(words[index], index)

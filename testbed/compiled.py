@@ -1,4 +1,4 @@
-"""The one way in which a kernel is compiled. A node's agent never imports this."""
+"""Compiles kernels with numba, and caches them. A node's agent never imports this module."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
@@ -27,7 +27,7 @@ def record(**fields: Any) -> np.dtype:
 
 
 def kernel(function: Function) -> Function:
-    """Compile at the first call, and cache the result. Call it once before a radio streams."""
+    """Decorate a function to be compiled at its first call, which must come before streaming."""
     compiled: Any = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
     with suppress(RuntimeError):  # No folder for the cache can be written.
         compiled._cache = _Cache(function)
@@ -35,7 +35,7 @@ def kernel(function: Function) -> Function:
 
 
 def start_numba() -> None:
-    """The first kernel to be called takes half a second more. Spend that now."""
+    """Initialise numba now, which would otherwise add half a second to the first kernel's call."""
     kernel(lambda: None)()
 
 
@@ -63,7 +63,7 @@ class _Cache(caching.FunctionCache):
     """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Numba calls this before it compiles, when every name that the kernel uses is defined."""
+        """Name the cache's files by the kernel's contents, then load it. Numba calls this first."""
         # Numba's name for the files is "module.kernel-line.python". Any edit may move the line.
         self._stem, _, rest = self._impl.filename_base.partition("-")
         parts = [rest.split(".")[-1], numba.__version__, _OPTIONS, numba.njit(self._py_func), sig]
@@ -72,7 +72,7 @@ class _Cache(caching.FunctionCache):
         return super().load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        """Also remove the kernel's oldest files, so that those of past versions do not pile up."""
+        """Save the kernel, and remove its oldest files so that past versions do not pile up."""
         with suppress(OSError):  # The disk may be full, or another process may be removing them.
             super().save_overload(sig, data)
             files = Path(self.cache_path).glob(f"{self._stem}-*.nb[ic]")

@@ -36,7 +36,7 @@ class UserCodeHung(RunError):
 
 
 class RadioError(RunError):
-    """A radio cannot be opened or has stopped answering. The message gives the cure."""
+    """A radio cannot be opened or has stopped answering. The message gives the remedy."""
 
 
 class RadioBusyError(RadioError):
@@ -53,7 +53,7 @@ class MessageError(TestbedError):
     """Bytes from the network are not a valid message."""
 
 
-# These are raised by decoding bytes that are not the JSON or MessagePack that was expected.
+# The exceptions from decoding bytes that are not the JSON or MessagePack that was expected.
 DAMAGE = (msgspec.MsgspecError, UnicodeDecodeError, RecursionError)
 
 
@@ -78,9 +78,9 @@ def short(value: object, most: int = 200) -> str:
 def explained(
     kind: type[TestbedError], what: str, cure: str = "", caught: Any = OSError
 ) -> Iterator[None]:
-    """Turn the exceptions `caught` into one error that says what failed, why, and the cure."""
+    """Turn the exceptions `caught` into one error that says what failed, why, and what to do."""
     try:
         yield
     except caught as error:
         cause = getattr(error, "strerror", None) or error
-        raise kind(f"{what}: {cause}" + (cure and f". {cure}")) from None
+        raise kind(f"{what}: {cause}" + (f". {cure}" if cure else "")) from None

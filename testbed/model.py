@@ -42,11 +42,15 @@ class _Chunked:
 
 
 class Sum(_Chunked):
+    """The sum of two series."""
+
     def __init__(self, a: Series, b: Series) -> None:
         super().__init__(lambda n: a.take(n * _CHUNK, _CHUNK) + b.take(n * _CHUNK, _CHUNK))
 
 
 class WhiteNoise(_Chunked):
+    """Gaussian noise, circular unless `real`. The seed and the labels fix every step's value."""
+
     def __init__(self, variance: float, seed: int, *labels: str | int, real: bool = False) -> None:
         def make(number: int) -> Complex:
             values = math.sqrt(variance) * complex_normal(stream(seed, *labels, number), _CHUNK)
@@ -101,6 +105,7 @@ def process_of(experiment: Experiment) -> Series:
 
 
 def observation_noise(experiment: Experiment, node: int) -> Series:
+    """The noise v that a node's simulated sensor adds to theta, in the model's units."""
     variance, real = experiment.nodes[node].noise_variance, bool(experiment.process.real)
     return WhiteNoise(variance, experiment.seed, "observation", node, real=real)
 

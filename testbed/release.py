@@ -27,9 +27,11 @@ def commit(root: Path = Path(__file__).parents[1]) -> str:
     except (OSError, subprocess.TimeoutExpired):
         return ""
     head, changed = re.search(rb"branch.oid (\w+)", text), re.search(rb"(?m)^[^#]", text)
-    return head[1].decode() + "-modified" * bool(changed) if head else ""
+    if not head:
+        return ""
+    return head[1].decode() + ("-modified" if changed else "")
 
 
 def release() -> str:
-    """Such as "af-testbed 0.4.0 (commit 1a2b...)", or the version alone."""
-    return f"af-testbed {__version__}" + f" (commit {commit()})" * bool(commit())
+    """The release in words, such as "af-testbed 0.4.0 (commit 1a2b...)", or the version alone."""
+    return f"af-testbed {__version__}" + (f" (commit {commit()})" if commit() else "")

@@ -8,7 +8,7 @@ from testbed.arrays import Complex
 
 
 def stream(seed: int, *labels: str | int) -> np.random.Generator:
-    """The same stream in every process, and one that no other set of labels shares."""
+    """A generator that is the same in every process, and independent of other labels' ones."""
     words = [zlib.crc32(x.encode()) if isinstance(x, str) else x for x in labels]
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=words))
 

@@ -7,11 +7,13 @@ from testbed.link.messages import REPORT_EVERY, Hello, agreed_settings
 from testbed.recording.provenance import Origin
 
 _LOST_AFTER = 0.3  # A node is lost after so many seconds without a message.
-_MOST_WAITING = 64
+_MOST_WAITING = 64  # peers that wait for a name that is taken
 
 
 @dataclass
 class Member:
+    """What the fusion center knows of one node's connection."""
+
     peer: bytes | None = None
     first_heard: float | None = None  # s of air
     last_heard: float = 0.0
@@ -21,6 +23,8 @@ class Member:
 
 
 class Roster:
+    """The Member of each node, in the experiment's order. Times are seconds of air."""
+
     def __init__(self, experiment: Experiment, frame_duration: float) -> None:
         self.members = [Member() for _ in experiment.nodes]
         self.new_origins: dict[int, Origin] = {}  # by node, until the harness takes them
@@ -31,14 +35,14 @@ class Roster:
         self._waiting: dict[bytes, float] = {}  # when each peer first asked for a taken name
 
     def heard(self, peer: bytes, now: float) -> int | None:
-        """The node that a peer is, if it has been admitted."""
+        """Note a message from `peer`, and give its node's number if it has been admitted."""
         node = self._nodes.get(peer)
         if node is not None:
             self.members[node].last_heard = now
         return node
 
     def admit(self, peer: bytes, hello: Hello, now: float) -> int | str | None:
-        """The node's number, the reason for turning it away, or None if it must ask again."""
+        """Give the peer's node number, the reason for refusing it, or None if it must ask again."""
         names = list(self._settings)
         if hello.name not in names:
             return f"the fusion center's experiment has no node named {hello.name!r}"
@@ -69,11 +73,12 @@ class Roster:
         return node
 
     def note_origin(self, node: int, hello: Hello) -> None:
-        """A member says hello again when it has opened a radio, which may be another one."""
+        """Record which host and radio a node uses. The node says so whenever it opens a radio."""
         if hello.origin and hello.origin != self.members[node].origin:
             self.members[node].origin = self.new_origins[node] = hello.origin
 
     def newly_lost(self, now: float) -> list[int]:
+        """Mark as lost the nodes that have been silent for too long, and give their numbers."""
         lost: list[int] = []
         if now <= self._safe_until:
             return lost

@@ -18,11 +18,14 @@ _SETBACKS = (
 
 
 class StartupWatch:
+    """Watches the nodes join, and ends the run if one has not locked in time."""
+
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        self._setbacks: dict[str | None, Event] = {}  # each node's latest such event
+        self._setbacks: dict[str | None, Event] = {}  # each node's latest event of _SETBACKS
 
     def note(self, event: Event) -> None:
+        """Remember an event that may explain why a node does not lock."""
         if event.kind in _SETBACKS:
             self._setbacks[event.node] = event
 
@@ -43,14 +46,13 @@ class StartupWatch:
         )
 
     def why(self, node: int, roster: Roster, receiver: Receiver) -> str:
+        """One line with the likeliest reason why a node has not locked, and the remedy."""
         name = self._experiment.names[node]
         setback, longest = self._setbacks.get(name), 2 * look_back(self._experiment.air.sample_rate)
         if roster.members[node].first_heard is None:
-            reason = (
-                f"it was turned away: {setback.text}"
-                if setback
-                else ("it never connected. Start it, and check fc.listen and its keys")
-            )
+            reason = "it never connected. Start it, and check fc.listen and its keys"
+            if setback:
+                reason = f"it was turned away: {setback.text}"
         elif (trip := roster.members[node].round_trip) > longest:
             reason = (
                 f"the link is too slow. A message takes {trip * 1e3:.0f} ms to the node and back, "

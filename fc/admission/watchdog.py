@@ -9,28 +9,30 @@ from testbed.errors import RadioError
 
 _STREAM = 0.2  # A radio counts as working once it has given so many seconds of unbroken samples.
 _FIRST_FRAME = 5.0  # A radio that has never given a frame is tried for so many seconds at most.
-_SLOWEST = 10.0  # A simulator can be slow, so those samples may always take so many seconds.
+_SLOWEST = 10.0  # s that _STREAM's samples may take whatever the timeout, as a simulator is slow
 # A read times out after so many seconds. A longer wait means that this process was suspended, which
 # is not held against the radio.
 _LONGEST_FRAME = 2.0
-_CURE = (
+_REMEDY = (
     "A Pluto that is short of power does this: try a shorter cable, another USB port, a powered "
     "hub or a supply on its second socket"
 )
 
 
 class Watchdog:
+    """Raises RadioError once the receiver has given no steady stream for `timeout` seconds."""
+
     def __init__(self, timeout: float, clock: Callable[[], float]) -> None:
         self._timeout, self._clock = timeout, clock
         self._last = clock()
         self._waited = 0.0  # seconds on the clock since the radio last counted as working
-        self._unbroken = 0.0  # seconds of samples since then, or since its last failure
-        self._failures = 0  # since it last counted as working
+        self._unbroken = 0.0  # seconds of samples since the radio last failed or counted as working
+        self._failures = 0  # failed reads since the radio last counted as working
         self._fresh = True  # A frame has come since the last failure.
         self._any_frame = False
 
     def frame(self, duration: float) -> None:
-        """A frame has come. Raises RadioError if they come far too slowly."""
+        """Count a frame of `duration` seconds. Raises RadioError if frames come far too slowly."""
         self._tick(_LONGEST_FRAME)
         self._unbroken += duration
         self._fresh = self._any_frame = True
@@ -39,18 +41,18 @@ class Watchdog:
         elif not self._failures and self._waited > max(self._timeout, _SLOWEST):
             raise RadioError(
                 f"fusion center: its radio gave only {self._unbroken:.2f} s of samples in "
-                f"{self._waited:.0f} s (fc.connect_timeout). {_CURE}"
+                f"{self._waited:.0f} s (fc.connect_timeout). {_REMEDY}"
             )
 
     def failure(self) -> bool:
-        """A read has failed. Says whether that is news, and not the last failure again."""
+        """Count a failed read, and say whether it is the first failure since a frame came."""
         self._tick(_LONGEST_FRAME)
         news, self._fresh = self._fresh, False
         self._unbroken, self._failures = 0.0, self._failures + 1
         return news
 
     def require_time_left(self, error: RadioError, seconds: float) -> None:
-        """Raise `error`, with what is known of it, unless there are `seconds` for another try."""
+        """Raise RadioError, from `error`, unless `seconds` are left for another try."""
         self._tick()
         limit = self._timeout if self._any_frame else min(self._timeout / 2, _FIRST_FRAME)
         if self._waited + seconds <= limit:

@@ -7,6 +7,7 @@ are those of the paper's PDF.
 """
 
 from fc.allocation.network import Network, filtered_mse, power, snr
+from fc.allocation.problem import InfeasibleTarget
 from fc.allocation.solvers import (
     equal_power,
     min_mse_sensor_power,
@@ -15,7 +16,6 @@ from fc.allocation.solvers import (
     min_sum_power,
     reach_target,
 )
-from fc.allocation.target import InfeasibleTarget
 
 __all__ = [
     "InfeasibleTarget",

@@ -67,7 +67,7 @@ class Network:
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy is built anew, so that its arrays are read-only too."""
+        """Pickle and copy through the constructor, so that a copy's arrays are read-only too."""
         noises = self.sensor_noise, self.fc_noise
         return Network, (self.channel, *noises, self.signal_variance, self.channel_error)
 
@@ -95,6 +95,7 @@ def filtered_mse(net: Network, gains: ArrayLike, prior_mse: float) -> Any:
 
 
 def mse_after(prior_mse: float, snr: Any) -> Any:
+    """The MSE after a measurement of this SNR: prior / (1 + prior SNR)."""
     prior = number("prior_mse", prior_mse, zero=True)
     return prior / (1 + prior * snr)
 
@@ -105,6 +106,7 @@ def passed_on_noise(net: Network) -> Real:
 
 
 def checked_gains(net: Network, gains: ArrayLike) -> Complex:
+    """The gains as a finite complex array, broadcast to the channel's shape."""
     g, shape = complex_array("gains", gains), net.channel.shape
     if g.shape not in (shape, shape[-1:]):
         raise InputError(f"gains has shape {g.shape} and the channel {shape}")

@@ -1,4 +1,4 @@
-"""The four problems for either access scheme: check what is asked, and run the kernels."""
+"""What the four problems share under either access scheme: targets, and the call of the kernels."""
 
 from functools import cache
 from importlib import import_module
@@ -11,9 +11,49 @@ from numpy.typing import ArrayLike
 from fc.allocation.checks import number, per_sensor
 from fc.allocation.kernels import FOR_CAPS, FOR_TOTAL, LEAST_PEAK, LEAST_TOTAL
 from fc.allocation.network import Network
-from fc.allocation.target import InfeasibleTarget, check_least, required_snr, within_reach
 from testbed.arrays import Complex, Real
-from testbed.errors import InputError
+from testbed.errors import InputError, TestbedError
+
+
+class InfeasibleTarget(TestbedError):
+    """No gains within the limits reach the target. `best_mse` is the least MSE that they allow.
+
+    Without limits, `best_mse` is the bound of equation (7), which only infinite power attains.
+    For a batch, it is the least MSE of the worst network.
+    """
+
+    def __init__(self, target_mse: float, best_mse: float) -> None:
+        super().__init__(target_mse, best_mse)  # the arguments that unpickling passes back
+        self.target_mse = float(target_mse)
+        self.best_mse = float(best_mse)
+
+    def __str__(self) -> str:
+        return (
+            f"target_mse {self.target_mse:.6g} is out of reach: "
+            f"these sensors and limits allow no less than {self.best_mse:.6g}"
+        )
+
+
+def required_snr(prior_mse: float, target_mse: float) -> float:
+    """The paper's beta = 1 / target - 1 / prior, or 0 where the prior already meets the target."""
+    prior, target = number("prior_mse", prior_mse, zero=True), number("target_mse", target_mse)
+    return (prior - target) / prior / target if target < prior else 0.0
+
+
+def _within_reach(best_snr: Any, unlimited: Any, beta: float, target_mse: float) -> Any:
+    """Whether the greatest SNR meets beta. A bool, or [draws].
+
+    An SNR that equals beta to within rounding is enough. The exception is an SNR that takes
+    `unlimited` power: real gains only approach it, so it must be clearly above beta.
+    """
+    rounding = 1e-12 / target_mse
+    return best_snr >= beta + rounding * (2 * unlimited - 1)
+
+
+def check_least(least: str) -> None:
+    if least not in ("total", "peak"):
+        raise InputError(f"least must be 'total' or 'peak', not {least!r}")
+
 
 Access = Literal["coherent", "orthogonal"]
 Least = Literal["total", "peak"]
@@ -23,18 +63,21 @@ _AS_TABLE = ((None, None), None, ...)
 
 
 def power_limits(net: Network, limits: ArrayLike | None) -> Real:
+    """The checked limit on each sensor's power, which is inf if `limits` is None."""
     return per_sensor("limits", inf if limits is None else limits, net.channel.shape, finite=False)
 
 
 def for_total(
     access: Access, net: Network, total_power: float, limits: ArrayLike | None
 ) -> Complex:
+    """The gains of least MSE for a total power, shaped like the channel."""
     total = number("total_power", total_power, zero=True)
     gains, _, _ = _solve(access, FOR_TOTAL, net, limits, total)
     return gains if total else np.zeros_like(gains)
 
 
 def for_limits(access: Access, net: Network, limits: ArrayLike) -> Complex:
+    """The gains of least MSE under each sensor's power limit, shaped like the channel."""
     gains, _, unlimited = _solve(access, FOR_CAPS, net, limits, 0.0)
     if _any(unlimited):
         raise InputError("limits must be finite here: the least MSE would take infinite power")
@@ -50,13 +93,13 @@ def for_target(
     least: Least,
     or_raise: bool = False,
 ) -> tuple[Complex, Any]:
-    """The gains, and whether they reach the target: a bool, or [draws]."""
+    """The gains of least power for a target MSE, and whether they reach it (a bool, or [draws])."""
     check_least(least)
     beta = required_snr(prior_mse, target_mse)
     problem = LEAST_TOTAL if least == "total" else LEAST_PEAK
     gains, best, unlimited = _solve(access, problem, net, limits, beta)
-    reached = within_reach(best, unlimited, beta, float(target_mse)) | (beta == 0)
-    missed = reached ^ True
+    reached = _within_reach(best, unlimited, beta, float(target_mse)) | (beta == 0)
+    missed = reached ^ True  # Unlike ~, this negates a plain bool as well as an array.
     if or_raise and _any(missed):
         raise InfeasibleTarget(target_mse, 1 / (1 / prior_mse + np.min(best)))
     silent = (missed & unlimited) | (beta == 0)

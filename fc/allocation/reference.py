@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 
 from fc.allocation.checks import number
 from fc.allocation.network import Network, snr
-from fc.allocation.problem import Least, power_limits
-from fc.allocation.target import InfeasibleTarget, check_least, required_snr
+from fc.allocation.problem import InfeasibleTarget, Least, check_least, power_limits, required_snr
 from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError, RunError
 

@@ -66,5 +66,7 @@ def equal_power(
     channel's phase, so that the signals add.
     """
     share = number("total_power", total_power, zero=True) / net.channel.shape[-1]
-    size = np.sqrt(np.minimum(share, power_limits(net, limits)) / net.observed_variance)
-    return size * (np.exp(-1j * np.angle(net.channel)) if aligned else np.ones_like(net.channel))
+    magnitude = np.sqrt(np.minimum(share, power_limits(net, limits)) / net.observed_variance)
+    return magnitude * (
+        np.exp(-1j * np.angle(net.channel)) if aligned else np.ones_like(net.channel)
+    )

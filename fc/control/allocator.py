@@ -17,25 +17,28 @@ from testbed.frame import Layout
 from testbed.payload import Prediction, payload_of
 from testbed.recording.format import EventKind
 
-_TIME = 0.3  # The loop corrects an error in about so many seconds.
-_LEAST_STEPS = 60  # It averages over at least so many steps, or it would follow the noise.
+_RESPONSE_TIME = 0.3  # TargetLoop corrects an error in the MSE in about so many seconds.
+_LEAST_STEPS = 60  # TargetLoop averages over at least so many steps, so as not to follow noise.
 _TRIMS = (-0.5, 1.5)  # the range of the logarithm of the target over the goal
 
 
 class TargetLoop:
-    """An integrator that moves `goal`, the MSE that the allocation aims at."""
+    """An integrator that moves `goal`, the MSE that the solver aims at, to meet the target MSE."""
 
     def __init__(self, target: float, kalman: KalmanFilter, layout: Layout) -> None:
         self.goal = self.target = target
         self._trim = 0.0
         memory = 1 / max(steady_snr(kalman, target) * target, 1e-6)  # the filter's, in steps
         delay = layout.idle_delay * layout.step_rate
-        self._steps = max(_TIME * layout.step_rate, _LEAST_STEPS, 4 * memory)
+        self._steps = max(_RESPONSE_TIME * layout.step_rate, _LEAST_STEPS, 4 * memory)
         # After a gap the MSE is high until the gains are back and the filter has settled.
         self._settling = self._wait = 2 * delay + 5 * memory
 
     def observe(self, mses: Real, erased: bool, reached: bool) -> None:
-        """Take a frame's MSEs [steps]. Those after an erasure are ignored: power is no cure."""
+        """Adjust `goal` by a frame's MSEs [steps].
+
+        MSEs just after an erasure are ignored, because more power would not have lowered them.
+        """
         self._wait = self._settling if erased else self._wait - len(mses)
         if self._wait > 0:
             return
@@ -47,7 +50,7 @@ class TargetLoop:
 
 Tell = Callable[[EventKind, int, str], None]  # logs an event about a node
 
-_TELL_AFTER = 0.2  # A node is logged as left out, or as back, once that has lasted so many seconds.
+_LOG_AFTER = 0.2  # A node is logged as left out, or as back, once that has lasted so many seconds.
 _NEAR = 1.05  # A mean MSE of up to this many times the target counts as meeting it.
 
 
@@ -60,20 +63,22 @@ class Reach(Enum):
 
 
 class Allocator:
+    """Chooses each frame's gains by the policy, allowing for the nodes' phase errors."""
+
     def __init__(self, experiment: Experiment, layout: Layout, event: Tell) -> None:
         self._policy = policy = Policy(experiment, layout.duration)
         self._kalman = kalman = KalmanFilter.of(experiment)  # Only its model is used.
         self._layout, self._payload, self._event = layout, payload_of(experiment), event
         self._adapts = adapts = experiment.policy.phase_error and policy.is_optimal
-        shades, self._blurring = adapts and layout.access.adds_in_air, blurring(layout)
+        is_robust, self._blurring = adapts and layout.access.adds_in_air, blurring(layout)
         at_first = Situation(policy, policy.limits, np.zeros(layout.nodes))
-        self._planner = Planner(at_first, kalman, layout, shades)
-        self._learns = policy.is_custom or shades
+        self._planner = Planner(at_first, kalman, layout, is_robust)
+        self._learns = policy.is_custom or is_robust
         target = experiment.policy.target_mse if adapts and policy.has_target else None
         self._loop = TargetLoop(target, kalman, layout) if target else None
         self._served = 0  # steps that the user's policy has been asked for
-        self._held: Complex = np.zeros(layout.nodes, complex)  # its gains, without the steering
-        self._told = np.zeros(layout.nodes, bool)  # the nodes that the log says are left out
+        self._held: Complex = np.zeros(layout.nodes, complex)  # the user's gains, less the phase
+        self._logged_out = np.zeros(layout.nodes, bool)  # the nodes that the log says are left out
         self._differs = np.zeros(layout.nodes, int)  # for how many frames the log has been wrong
         self._agreed: Flags | None = None  # Shades.out, when it last agreed with the log
         self._last_step, self._names = experiment.steps, experiment.names
@@ -97,26 +102,29 @@ class Allocator:
         if not self._adapts:
             gains, reached = policy.gains(channel, error, limits)
             return gains, Reach.MET if reached else Reach.MISSED
-        shades = self._planner.shades
-        weights = shades.in_force if shades.matter else None
+        weighting = self._planner.weighting
+        weights = weighting.in_force if weighting.matter else None
         if weights is not None and (best := weights[usable].max()) < 1:
             # The most trusted node is away, so the next best takes its place.
             weights = np.minimum(weights / best, 1) if best else np.ones(len(weights))
-        snr = shades.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
+        snr = weighting.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
         gains, reached = policy.shaded_gains(channel, error, limits, weights, snr)
         if reached or not self._loop:
             return gains, Reach.MET
         # The margin may ask for more than the limits give, though the mean will be met.
-        enough = shades.mse <= _NEAR * self._loop.target or not self._layout.access.adds_in_air
+        enough = weighting.mse <= _NEAR * self._loop.target or not self._layout.access.adds_in_air
         possible = enough and policy.gains(channel, error, limits)[1]
         return gains, Reach.AT_LIMITS if possible else Reach.MISSED
 
     def pass_over(self, frame: int) -> None:
-        """No node can send in this frame, so the user's policy is not charged for its steps."""
+        """Skip a frame in which no node can send, so that a user's policy is not asked for it."""
         self._served = max(self._served, self._layout.steps_in(frame + 1)[0])
 
     def learn(self, predicted: Real, arrived: Complex, wander: Real, away: Flags) -> None:
-        """Learn from a frame that can be trusted. `wander` is each node's, in rad^2/s."""
+        """Give the planner a sound frame's predicted magnitudes and its arrivals, each [nodes].
+
+        `wander` [nodes] is the phase noise of each node's clock, in rad^2/s.
+        """
         if self._learns:
             policy, goal = self._policy, self._loop.goal if self._loop else None
             self._planner.add(
@@ -126,27 +134,25 @@ class Allocator:
             )
 
     def observe(self, result: FrameResult, reach: Reach) -> None:
+        """Feed a frame's MSEs to the target loop, and log the nodes that lose or regain power."""
         if self._loop:
             self._loop.observe(result.filtered.kalman_mses, result.erased, reach is Reach.MET)
-        out = self._planner.shades.out
+        out = self._planner.weighting.out
         if out is self._agreed:
             return
-        self._agreed = out if np.array_equal(out, self._told) else None
-        self._differs = (self._differs + 1) * (out != self._told)
-        for node in np.flatnonzero(self._differs * self._layout.duration > _TELL_AFTER).tolist():
-            self._told[node] = out[node]
+        self._agreed = out if np.array_equal(out, self._logged_out) else None
+        self._differs = (self._differs + 1) * (out != self._logged_out)
+        for node in np.flatnonzero(self._differs * self._layout.duration > _LOG_AFTER).tolist():
+            self._logged_out[node] = out[node]
+            kind, text = EventKind.TAKEN_BACK, "it gets power again"
             if out[node]:
-                why = f"it gets no power, as it would make the sum fade: {self._reason(node)}"
-                self._event(EventKind.LEFT_OUT, node, why)
-            else:
-                self._event(
-                    EventKind.TAKEN_BACK, node, f"it gets power again: {self._reason(node)}"
-                )
+                kind, text = EventKind.LEFT_OUT, "it gets no power, as it would make the sum fade"
+            self._event(kind, node, f"{text}: {self._reason(node)}")
 
     def _reason(self, node: int) -> str:
         """Why a node is left out. The poor phase may be that of the stronger node, which stays."""
-        errors, main = self._planner.phase_error, int(self._planner.shades.weights.argmax())
-        if self._told[node] and errors[main] > 2 * errors[node]:
+        errors, main = self._planner.phase_error, int(self._planner.weighting.weights.argmax())
+        if self._logged_out[node] and errors[main] > 2 * errors[node]:
             name = self._names[main]
             return f"node {name}, with a phase error of {_rad(errors[main])}, does better alone"
         return f"its phase is predicted with an error of {_rad(errors[node])}"
@@ -154,18 +160,18 @@ class Allocator:
     def _users_gains(
         self, channel: Complex, error: Real, limits: Real, frame: int, prior: float
     ) -> Complex:
-        """The policy is asked for every step exactly once, so that it can keep an account."""
-        layout, steering = self._layout, np.exp(-1j * np.angle(channel))
+        """Gains [nodes] from the user's policy, which is asked for every step exactly once."""
+        layout, compensation = self._layout, np.exp(-1j * np.angle(channel))
         end = layout.steps_in(frame + 1)[0]
         end = min(end, self._last_step or end)
         if end > self._served:
             time = float(layout.step_times(np.array([self._served]))[0])
             stretch, self._served = Stretch(self._served, end - self._served, time), end
             asked = (channel, error, limits, prior, stretch, self._planner.phase_error)
-            self._held = self._policy.gains(*asked)[0] / steering
-        return self._held * steering * (limits > 0)
+            self._held = self._policy.gains(*asked)[0] / compensation
+        return self._held * compensation * (limits > 0)
 
 
 def _rad(variance: float) -> str:
-    """Beyond 2 rad a phase is as good as random, and its spread cannot be measured."""
+    """A phase variance in words. Beyond 2 rad rms a phase is as good as random."""
     return f"{variance**0.5:.2f} rad rms" if variance < 4 else "over 2 rad rms"

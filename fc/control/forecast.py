@@ -19,8 +19,10 @@ _SETTLED = 8  # After so many pilots a new lock's predictions are as good as the
 
 
 class History:
-    """A ring of frames. Arrivals are for a gain of 1 and include the steering, so a perfect
-    prediction would give the predicted size. Both are zero for a node that had no lock.
+    """The latest frames' predicted channel magnitudes and their arrivals, in a ring.
+
+    Arrivals are for a gain of 1 and include the phase pre-compensation, so after a perfect
+    prediction they equal the predicted magnitude. Both are zero for a node that had no lock.
     """
 
     def __init__(self, nodes: int, frames: int) -> None:
@@ -34,7 +36,7 @@ class History:
         self.count += 1
 
     def rows(self) -> tuple[Real, Complex]:
-        """Each [frames, nodes], the oldest first."""
+        """The predicted magnitudes and the arrivals, each [frames, nodes] with the oldest first."""
         size = len(self._predicted)
         order = np.arange(max(0, self.count - size), self.count) % size
         return self._predicted.take(order, 0), self._arrived.take(order, 0)
@@ -49,9 +51,9 @@ def phase_errors(arrived: Complex) -> Real:
     error they have in common. With three nodes or more, those products determine each node's share.
     """
     i, q = np.ascontiguousarray(arrived.real), np.ascontiguousarray(arrived.imag)
-    sizes = np.sqrt(i * i + q * q)
-    ones = np.ones(len(sizes))
-    return _fit(ones @ i, ones @ sizes, i.T @ i + q.T @ q, sizes.T @ sizes)
+    magnitudes = np.sqrt(i * i + q * q)
+    ones = np.ones(len(magnitudes))
+    return _fit(ones @ i, ones @ magnitudes, i.T @ i + q.T @ q, magnitudes.T @ magnitudes)
 
 
 @kernel
@@ -85,14 +87,14 @@ def _share(top: float, bottom: float) -> float:
 
 
 class Forecast:
-    """Each array is [nodes]. Channels are in the paper's units, unless stated."""
+    """Predicts the channels, and makes the commands. Arrays are [nodes], in the paper's units."""
 
     def __init__(self, layout: Layout, idle: Reception) -> None:
         self._layout, count = layout, layout.nodes
         self.channel: Complex = np.zeros(count, complex)  # zero for a node that is not usable
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)
-        self.settled: Real = np.zeros(count)  # the sizes in ADC counts; 0 for a new lock
+        self.settled: Real = np.zeros(count)  # magnitudes in ADC counts; 0 for a new lock
         self._phases: Real = np.zeros((count, 2))  # as tracked, and as policies are told it
         self._commands = np.zeros(count, COMMAND)
         self.predict(idle, np.zeros(count, bool), 0.0)  # These calls compile the kernels.
@@ -112,7 +114,7 @@ class Forecast:
         return self._commands
 
     def outcome(self, heard: Reception, settled: Real) -> tuple[Real, Complex, bool]:
-        """Set the sizes that were predicted for a frame beside its arrivals for a gain of 1.
+        """A frame's predicted magnitudes and its arrivals for a gain of 1, each [nodes].
 
         Both are zero for a node whose lock was new. The flag says whether any node is left.
         """
@@ -168,8 +170,8 @@ def _command(
         else:
             command.ratio, command.rate = fix.ratio, 0.0
             command.start = fix.sample + (frame * tracker.length - fix.at) * fix.ratio
-        # The steering cancels the channel's phase. The gain is sent on top of the steering, so the
-        # steering's phase is taken out of it.
+        # The node's pre-compensation cancels the channel's phase. The gain is applied on top of
+        # the pre-compensation, so that phase is taken out of the gain.
         command.phase = pilot_phases[i] - phases[i, 0]
         command.gain = gains[i] * cmath.rect(1.0, phases[i, 1] - pilot_phases[i])
 

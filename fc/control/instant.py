@@ -24,6 +24,8 @@ class Plan(NamedTuple):
 
 
 class Step(NamedTuple):
+    """The solution for one step."""
+
     gains: Complex  # [nodes]
     reached: bool
     variance: float
@@ -31,7 +33,7 @@ class Step(NamedTuple):
 
 
 class InstantPolicy:
-    """Aims at a target from each step's own prior, as the paper does.
+    """Solves for each step's gains from that step's own channel and prior, as the paper does.
 
     Each method takes `mse`, which is the filter's before the first of the steps.
     """
@@ -44,7 +46,7 @@ class InstantPolicy:
         self._last: tuple[float, Step] | None = None  # with the prior that it was solved for
 
     def frozen(self, channel: Complex, steps: int, mse: float) -> Plan:
-        """For a channel [nodes] that never changes, and a built-in policy."""
+        """Plan `steps` steps of a built-in policy on a channel [nodes] that never changes."""
         spans = []
         while steps:
             prior, last = self._prior(mse), self._last
@@ -57,7 +59,7 @@ class InstantPolicy:
         return Plan(*map(np.array, zip(*spans, strict=True)))
 
     def each(self, channel: Complex, limits: Real, first: int, times: Real, mse: float) -> Plan:
-        """A span for each step from `first` on. The channel and the limits are [steps, nodes]."""
+        """Plan each step from `first` on by itself. The channel and limits are [steps, nodes]."""
         policy, count = self.policy, len(channel)
         variances = np.full(count, policy.variance)
         plan = Plan(np.ones(count, int), np.zeros_like(channel), np.ones(count, bool), variances)
@@ -80,6 +82,7 @@ class InstantPolicy:
     def solve(
         self, channel: Complex, limits: Real, mse: float, stretch: Stretch | None = None
     ) -> Step:
+        """Solve one step, for a channel and power limits [nodes]."""
         prior = self._prior(mse)
         policy = self.policy.sending(self._payload.variance(prior))
         gains, reached = policy.gains(channel, self._error, limits, prior, stretch)

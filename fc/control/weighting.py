@@ -1,4 +1,4 @@
-"""Gains that are best for the mean MSE when the phases are predicted badly.
+"""Robust weighting: gains that are best for the mean MSE when the phases are predicted badly.
 
 The MSE is convex in the SNR, so the frames in which the sum fades count for most. At the optimum,
 the gains are those of the paper's solvers for channels that are each scaled by a weight: the share
@@ -6,7 +6,7 @@ of the node's arrival that adds to the sum, averaged over frames by how much eac
 The weights depend on the gains, so they are found by iteration over the recent frames.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 
 _DAMPING = 0.35  # The weights take this share of each step, since a whole step would overshoot.
-# A node whose weight falls below the first is not worth its power. It returns above the second.
+# A node gets no power once its weight falls below _LEFT_OUT, until it rises above _TAKEN_BACK.
 _LEFT_OUT, _TAKEN_BACK = 0.04, 0.1
 _MARGINS = (0.2, 30.0)
 _LARGEST_STEP = 0.7  # in the logarithm of the margin
@@ -35,10 +35,10 @@ class Situation(NamedTuple):
 
 @dataclass(frozen=True)
 class Shades:
-    """The weights that scale the channels before the solver sees them, and what they achieve."""
+    """Robust weights, which scale the channels before the solver sees them, and their outcome."""
 
     weights: Real  # [nodes], the largest 1
-    out: np.ndarray  # [nodes]: those that get no power
+    out: np.ndarray  # [nodes]: whether each node is left out, and gets no power
     margin: float = 1.0  # A target policy aims at this many times the SNR that its goal needs.
     mse: float = np.inf  # the mean MSE in the last iteration
     power: float = 0.0  # the total power in the last iteration
@@ -49,11 +49,12 @@ class Shades:
 
     @cached_property
     def matter(self) -> bool:
-        """Whether they change any gain."""
+        """Whether the weights change any gain."""
         return bool(self.in_force.min() < 1)
 
     @cached_property
     def in_force(self) -> Real:
+        """[nodes]: the weights, with 0 for a node that is left out."""
         return np.where(self.out, 0.0, self.weights)
 
     def cost(self, goal: float | None) -> float:
@@ -65,18 +66,22 @@ class Shades:
 
 
 class Shader:
+    """Finds the robust weights by a damped fixed-point iteration."""
+
     def __init__(self, kalman: KalmanFilter, steps_per_frame: float) -> None:
         self._kalman, self._steps = kalman, max(1, round(steps_per_frame))
 
-    def improve(self, shades: Shades, predicted: Real, arrived: Complex, now: Situation) -> Shades:
+    def improve(
+        self, weighting: Shades, predicted: Real, arrived: Complex, now: Situation
+    ) -> Shades:
         """Do one iteration on recent frames, given as `History` keeps them: [frames, nodes]."""
         (policy, limits, blur, goal), kalman = now, self._kalman
-        snr = shades.margin * steady_snr(kalman, goal) if goal else 0.0
-        gains, reached = policy.shaded_gains(predicted + 0j, 0.0, limits, shades.in_force, snr)
-        sizes = abs(gains)
-        sums = (sizes * arrived).sum(axis=1)
+        snr = weighting.margin * steady_snr(kalman, goal) if goal else 0.0
+        gains, reached = policy.shaded_gains(predicted + 0j, 0.0, limits, weighting.in_force, snr)
+        magnitudes = abs(gains)
+        sums = (magnitudes * arrived).sum(axis=1)
         passed_on = policy.sensor_noise + blur * policy.variance * policy.noise_share
-        noises = (sizes * abs(arrived)) ** 2 @ passed_on + policy.fc_noise
+        noises = (magnitudes * abs(arrived)) ** 2 @ passed_on + policy.fc_noise
         snrs = abs(sums) ** 2 / noises
         mses, worth = _mses(snrs, self._steps, kalman.decay, float(kalman.drive))
 
@@ -84,21 +89,19 @@ class Shader:
         at_best = (worth / noises * abs(sums)) @ predicted
         known = at_best > 0
         shares = np.divide(adding, at_best, np.zeros_like(adding), where=known).clip(0, None)
-        weights = shades.weights
+        weights = weighting.weights
         if shares.max() > 0:
             weights = weights + known * _DAMPING * (shares / shares.max() - weights)
             weights = weights / weights.max()
-        margin, slope = shades.margin, float(worth @ snrs)
+        margin, slope = weighting.margin, float(worth @ snrs)
         if goal and slope > 0:
             # More margin cannot help a frame that is at its limits, so its excess is not counted.
             excess = np.where(reached, mses - goal, np.minimum(mses - goal, 0)).sum()
             step = np.clip(excess / slope, -_LARGEST_STEP, _LARGEST_STEP)
             margin = float(np.clip(margin * np.exp(step), *_MARGINS))
-        power = float(np.mean(sizes**2 @ (policy.variance + policy.sensor_noise)))
-        out = weights < np.where(shades.out, _TAKEN_BACK, _LEFT_OUT)
-        return replace(
-            shades, weights=weights, out=out, margin=margin, mse=float(mses.mean()), power=power
-        )
+        power = float(np.mean(magnitudes**2 @ (policy.variance + policy.sensor_noise)))
+        out = weights < np.where(weighting.out, _TAKEN_BACK, _LEFT_OUT)
+        return Shades(weights, out, margin, float(mses.mean()), power)
 
 
 def steady_snr(kalman: KalmanFilter, mse: float) -> float:

@@ -12,6 +12,7 @@ from testbed.inputs.text import shown
 
 
 def build(item: Item, key: Key, path: KeyPath = ()) -> Any:
+    """The typed value of `key` from its written `item`. `path` places the key in messages."""
     if key.optional and item.is_null:
         return None
     if key.is_free:
@@ -60,6 +61,7 @@ def children(item: Item, key: Key, path: KeyPath) -> Any:
 
 
 def refusal(item: Item, path: KeyPath, problem: str) -> InputError:
+    """An error that names the item's file and line, the key at `path`, and the problem."""
     name = dotted(path)
     if len(name) > 100 or not name.isprintable():
         name = shown(name)

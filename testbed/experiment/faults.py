@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 
 class FaultTraits(NamedTuple):
+    """Which keys a kind of fault takes, and whom it can strike."""
+
     sizes: tuple[str, ...] = ()  # the keys that say how large it is
     unit: str = ""  # of its size
     instant: bool = False  # it has no duration

@@ -55,6 +55,7 @@ ROOT = Key("", Experiment)
 
 @cache
 def keys_of(section: type[Section]) -> dict[str, Key]:
+    """A section's keys by name, in the schema's order."""
     keys = {}
     for field in structs.fields(section):
         if field.type is Location:
@@ -99,6 +100,7 @@ def dotted(path: KeyPath) -> str:
 
 
 def nearest(text: str, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The choice that `text` is most likely a misspelling or a part of, or None."""
     from difflib import get_close_matches
 
     by_lower = {choice.lower(): choice for choice in choices}

@@ -56,6 +56,7 @@ def is_written(root: Item, name: str) -> bool:
 
 
 def _set(item: Item, key: Key, path: KeyPath, steps: list[str], new: Item) -> Item:
+    """A copy of `item`, the value of `key`, with `new` at the place that `steps` lead to."""
     if not steps:
         # A single value without quotes is not parsed as YAML, so that #, * and `: ` need no quotes
         # beyond the shell's.
@@ -117,7 +118,7 @@ def _name(entry: Item) -> Any:
 
 
 def as_overrides(changes: Mapping[str, Any] | Sequence[str]) -> list[str]:
-    """{"policy.total_power": 30} as ["policy.total_power=30"]."""
+    """Changes as KEY=VALUE strings: {"policy.total_power": 30} gives ["policy.total_power=30"]."""
     if isinstance(changes, Mapping):
         return [f"{key}={as_text(value)}" for key, value in changes.items()]
     return [changes] if isinstance(changes, str) else list(changes)

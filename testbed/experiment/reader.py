@@ -35,12 +35,12 @@ def load(path: Path | str | None, overrides: Sequence[str] = ()) -> Experiment:
 def loads(
     text: str, name: str = "<text>", folder: Path | str | None = None, overrides: Sequence[str] = ()
 ) -> Experiment:
-    """Read text. Its paths start from `folder`, else from the working directory."""
+    """Read an experiment from text. Its paths start from `folder`, or the working directory."""
     return _read(text, Origin(name, None if folder is None else Path(folder)), overrides)
 
 
 def override(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
-    """A changed copy, validated as a whole."""
+    """A copy of the experiment with KEY=VALUE overrides applied, and validated as a whole."""
     changed = _read(dumps(experiment), Origin("the experiment", has_lines=False), overrides)
     return replace(changed, location=experiment.location)
 

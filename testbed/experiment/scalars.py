@@ -12,15 +12,17 @@ from testbed.experiment.units import format_number, parse_complex, parse_number
 from testbed.inputs.text import shown
 
 _MOST_CHARACTERS = 4096
-_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True)
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _REAL = rf"(?:{_DIGITS}(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _WHOLE = re.compile(rf"[+-]?{_DIGITS}")
 _NUMBER = re.compile(rf"[+-]?{_REAL}")
 _COMPLEX = re.compile(rf"(?:[+-]?{_REAL} ?[+-] ?|[+-]?){_REAL}j")
 _MOST_DIGITS = 200
-_WORDS: dict[str, Any] = {"true": True, "yes": True, "on": True}
-_TRUTH |= dict.fromkeys(("false", "no", "off", "0"), False)
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_TRUTH = _BOOLEANS | {"1": True, "0": False}
+# The words that are not text when an option of the user's code holds them without quotes.
+_WORDS: dict[str, Any] = {**_BOOLEANS, "null": None, "~": None, "": None}
+_WORDS |= {f"{sign}{dot}inf": float(f"{sign}inf") for sign in ("", "+", "-") for dot in ("", ".")}
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 # Python holds a byte of a path that is not UTF-8 as a surrogate, which YAML cannot. So the byte
@@ -47,11 +49,12 @@ def parse_scalar(text: str, key: Key, folder: Path | None) -> object:
 
 
 def as_choice(text: str) -> str:
-    """`Sum_Power` and `sum power` are both sum-power."""
+    """The standard spelling of a choice: `Sum_Power` and `sum power` both give sum-power."""
     return re.sub(r"[\s_\u2010-\u2014]", "-", text.strip().lower())
 
 
 def describe_range(key: Key) -> str:
+    """A key's limits in words, such as "above 0 and at most 1"."""
     return " and ".join(
         f"{_LIMITS[limit]} {format_number(bound, key.unit)}" for limit, bound in key.limits
     )
@@ -93,10 +96,6 @@ def _path(text: str, folder: Path | None) -> str:
 
 def _path_text(text: str) -> str:
     return _text(text.translate(BYTES_AS_TEXT)).translate(_TEXT_AS_BYTES)
-
-
-_WORDS |= {"false": False, "no": False, "off": False, "null": None, "~": None, "": None}
-_WORDS |= {f"{sign}{dot}inf": float(f"{sign}inf") for sign in ("", "+", "-") for dot in ("", ".")}
 
 
 def parse_option(text: str) -> Any:

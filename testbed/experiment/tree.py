@@ -50,6 +50,7 @@ class Item(NamedTuple):
 
 
 def parse(text: str, origin: Origin) -> Item:
+    """Parse one YAML document into Items, or raise an InputError that names the line."""
     if len(text) > MOST_BYTES:
         raise InputError(f"{origin.name}: larger than the limit of {MOST_BYTES // MIB} MiB")
     text = clean(text)

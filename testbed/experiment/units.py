@@ -26,7 +26,7 @@ _WRITTEN_PREFIXES = (("G", 9), ("M", 6), ("k", 3))
 
 
 def parse_number(text: str, unit: str = "", is_rate: bool = False) -> Decimal:
-    """The value in the base unit. A rate may also be written in samples a second."""
+    """Parse a number and any suffix, into `unit`. A rate may also be in samples a second."""
     match = _NUMBER.fullmatch(_tidy(text))
     if not match:
         raise InputError(f"{shown(text)} is not a finite number")
@@ -47,6 +47,7 @@ def parse_number(text: str, unit: str = "", is_rate: bool = False) -> Decimal:
 
 
 def parse_complex(text: str) -> complex:
+    """A finite complex number, written with i or j."""
     compact = re.sub(r"\s*([+-])\s*", r"\1", _tidy(text))
     try:
         value = complex(re.sub(r"\s*\*?\s*[ijIJ](\)?)$", r"j\1", compact))

@@ -19,7 +19,7 @@ _NOT_PLAIN = ("null", "true", "false", "yes", "no", "on", "off", "y", "n", "inf"
 
 
 def dumps(experiment: Experiment) -> str:
-    """YAML with every key, its unit, and absolute paths."""
+    """The experiment as YAML, with every key, its unit, and absolute paths."""
     if experiment.nodes and not has_drawn_nodes(experiment):
         # A program has changed the drawn nodes, so they are written without `random_nodes`.
         experiment = replace(experiment, random_nodes=None)
@@ -27,7 +27,7 @@ def dumps(experiment: Experiment) -> str:
 
 
 def changed_keys(a: Experiment, b: Experiment) -> list[str]:
-    """Dotted keys, such as `nodes.0.distance`. A list whose length differs counts as one key."""
+    """The dotted keys whose values differ. A list whose length differs counts as one key."""
     return [dotted(path) for path in _differences(a, b, ROOT, ())]
 
 
@@ -72,6 +72,7 @@ def _lines(value: Any, key: Key) -> Iterator[str]:
 
 
 def format_text(text: str) -> str:
+    """Text as a YAML scalar, in quotes if a reader could take it for anything else."""
     if _PLAIN.fullmatch(text) and text.lower() not in _NOT_PLAIN:
         return text
     escaped = text.translate(BYTES_AS_TEXT).replace("\\", "\\\\").replace('"', '\\"')

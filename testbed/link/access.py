@@ -18,7 +18,7 @@ from testbed.radio import uri
 
 FC_KEY = "fusion-center"
 WATCH_KEY = "watch"
-# All hosts share it. It lets them prove what they are, and order nothing.
+# The key that all hosts share. It lets a host prove that it is one, but not give orders.
 HOST_KEY = "testbed-host"
 UNIX = "ipc://@"  # Linux's abstract sockets, which leave no file behind
 
@@ -137,6 +137,7 @@ def feed_keys(security: Security, nodes: list[str]) -> Keys | None:
 
 
 def watcher_keys(security: Security) -> Keys | None:
+    """The keys with which a watcher reads the feed, or None if the run has no keys."""
     return None if security.keys is None else _connecting(Path(security.keys), WATCH_KEY)
 
 
@@ -229,8 +230,8 @@ def _create(path: Path, key: bytes, mode: int) -> None:
 
 
 def _read(path: Path) -> bytes:
-    cure = "`testbed keys FILE` makes the keys"
-    with explained(InputError, f"cannot read the key {path}", cure), path.open("rb") as file:
+    remedy = "`testbed keys FILE` makes the keys"
+    with explained(InputError, f"cannot read the key {path}", remedy), path.open("rb") as file:
         key = file.read(100).strip()
     if _cut_off(path):
         raise InputError(f"{path} is not a key, as it is cut short; `testbed keys FILE` mends it")

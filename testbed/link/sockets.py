@@ -22,7 +22,7 @@ _MOST_AT_ONCE = 4096  # messages in one `receive`, so that a flood cannot hold u
 _LINGER = 300  # ms that a closing socket waits for its last messages to go out
 _LOOK_EVERY = 0.1  # s between looks for failed handshakes
 _REDIAL_AFTER = 0.5  # s
-_TELL_EVERY = 5.0  # s between reports of one kind of failed handshake
+_REPORT_EVERY = 5.0  # s between reports of one kind of failed handshake
 
 # These are plain integers, because pyzmq's enums take longer than the calls that use them.
 _NOW, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
@@ -52,6 +52,8 @@ Packet = tuple[bytes, bytes]  # (peer, data); a node's only peer is b""
 
 
 class Link(Protocol):
+    """What an agent needs of the control link."""
+
     def send(self, peer: bytes, data: bytes) -> None:
         """Send without waiting. A message that cannot be queued is lost."""
 
@@ -77,12 +79,12 @@ class Socket:
         self._socket.maxmsgsize = most_bytes + 64  # room for CURVE's own bytes
         self._socket.sndhwm = self._socket.rcvhwm = queue
         self._routes = kind == zmq.ROUTER
-        self._guard: Any = None
+        self._authenticator: Any = None
         self.address = ""
         self.on_refusal: Callable[[str], None] = lambda reason: None  # is called from `receive`
         self._monitor: Any = None
         self._next_look, self._redial_at = 0.0, math.inf
-        self._told: dict[str, float] = {}  # when each reason was last reported
+        self._reported: dict[str, float] = {}  # when each reason was last reported
         if kind == zmq.ROUTER:
             self._socket.router_handover = 1  # a node that reconnects keeps its place
         elif kind == zmq.DEALER:
@@ -107,7 +109,7 @@ class Socket:
         return self
 
     def for_own_user(self) -> "Socket":
-        """Call it before `bind`. A Unix socket then admits only the processes of this user."""
+        """Make a Unix socket admit only this user's processes. Call this before `bind`."""
         if sys.platform == "linux":
             self._socket.setsockopt(zmq.IPC_FILTER_UID, os.geteuid())
         return self
@@ -176,30 +178,35 @@ class Socket:
             self._monitor.close(0)
             self._monitor = None
         self._socket.close(None if linger else 0)
-        if self._guard:
-            self._guard.stop()
-            self._guard = None
+        if self._authenticator:
+            self._authenticator.stop()
+            self._authenticator = None
         if not self._shared:
             self._context.term()
 
     def _watch_handshakes(self, address: str) -> None:
         if not address.startswith(UNIX) and self._socket.type in (zmq.ROUTER, zmq.DEALER):
-            inside = f"inproc://handshakes-{uuid.uuid4().hex}"
-            self._socket.monitor(inside, sum(_FAILURES))
-            self._monitor = self._context.socket(zmq.PAIR)
-            self._monitor.rcvhwm = 0  # A full queue would block ZeroMQ's own thread.
-            self._monitor.connect(inside)
+            self._monitor = self._open_monitor(sum(_FAILURES))
+
+    def _open_monitor(self, events: int) -> Any:
+        """A socket on which ZeroMQ reports the `events`, a mask, of this socket's connections."""
+        inside = f"inproc://handshakes-{uuid.uuid4().hex}"
+        self._socket.monitor(inside, events)
+        monitor = self._context.socket(zmq.PAIR)
+        monitor.rcvhwm = 0  # A full queue would block ZeroMQ's own thread.
+        monitor.connect(inside)
+        return monitor
 
     def _look_at_handshakes(self, now: float) -> None:
-        """ZeroMQ says nothing of a failed handshake, and after most kinds never connects again."""
+        """Report failed handshakes and dial again, since ZeroMQ mostly does neither by itself."""
         self._next_look = now + _LOOK_EVERY
         while self._monitor.poll(0):
             (event,) = struct.unpack_from("=H", self._monitor.recv_multipart()[0])
             reason = _FAILURES[event][self._routes]
             if not self._routes:
                 self._redial_at = min(self._redial_at, now + _REDIAL_AFTER)
-            if now >= self._told.get(reason, -math.inf) + _TELL_EVERY:
-                self._told[reason] = now
+            if now >= self._reported.get(reason, -math.inf) + _REPORT_EVERY:
+                self._reported[reason] = now
                 self.on_refusal(reason)
         if now >= self._redial_at:
             self._redial_at = math.inf
@@ -219,15 +226,15 @@ class Socket:
             def callback(self, domain: str, key: bytes) -> bool:
                 return key in keys.allowed
 
-        self._guard = ThreadAuthenticator(self._context)
-        self._guard.start()
-        self._guard.configure_curve_callback("*", Listed())
+        self._authenticator = ThreadAuthenticator(self._context)
+        self._authenticator.start()
+        self._authenticator.configure_curve_callback("*", Listed())
         self._socket.curve_secretkey = keys.secret
         self._socket.curve_server = True
 
 
 def wait_for_any(sources: Sequence[Socket | socket.socket], seconds: float) -> None:
-    """Wait up to `seconds` for one of them to have something to read."""
+    """Wait up to `seconds` for one of the sockets to have something to read."""
     raw = [x._socket if isinstance(x, Socket) else x for x in sources]
     zmq.zmq_poll([(x, _READABLE) for x in raw], int(seconds * 1000))
 

@@ -14,9 +14,9 @@ _MOST_BROKEN_OFF = 3  # A publisher that ends breaks one handshake off, and a wr
 
 
 class Publisher(Socket):
-    """A reader that subscribes to everything gets only the `default` topic.
+    """The feed's sending end. A reader that subscribes to everything gets only `default`.
 
-    So a topic can be added without confusing the readers that do not know it.
+    A topic can therefore be added without confusing the readers that do not know it.
     """
 
     def __init__(self, default: bytes, queue: int) -> None:
@@ -43,7 +43,7 @@ class Publisher(Socket):
 
 
 class Reader(Socket):
-    """It reads some topics. `look` brings `connected` and `refused` up to date."""
+    """The feed's receiving end, subscribed to `topics`."""
 
     def __init__(self, topics: list[bytes], most_bytes: int, queue: int) -> None:
         super().__init__(zmq.SUB, most_bytes, queue)
@@ -51,14 +51,12 @@ class Reader(Socket):
         for topic in topics:
             self._socket.subscribe(topic)
         events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _BROKEN_OFF
-        self._socket.monitor("inproc://events", events | sum(_REFUSALS))
-        self._events = self._context.socket(zmq.PAIR)
-        self._events.rcvhwm = 0  # A full queue would block ZeroMQ's own thread.
-        self._events.connect("inproc://events")
+        self._events = self._open_monitor(events | sum(_REFUSALS))
         self.connected = self.refused = False
         self._broken_off = 0
 
     def look(self) -> None:
+        """Bring `connected` and `refused` up to date."""
         while self._events.poll(0):
             (event,) = struct.unpack_from("=H", self._events.recv_multipart()[0])
             self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED

@@ -14,14 +14,14 @@ from testbed.usercode.places import OUR_PACKAGES, is_library_name, is_users_file
 
 
 class _FromSource(SourceFileLoader):
-    """Python's cached bytecode misses an edit that keeps the size and falls in the same second."""
+    """Always compiles the source, as cached bytecode misses a same-size edit within a second."""
 
     def get_code(self, fullname: str) -> CodeType:
         return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
 
 
 class Modules:
-    """The user's modules are in `sys.modules` only inside `with`, so the next run starts afresh.
+    """One run's own modules. They are in `sys.modules` only inside `with`, so runs start afresh.
 
     Those in `folder` come first, then what Python finds, then the working directory. A module
     that the caller has imported from the same file is used as it is.
@@ -58,14 +58,14 @@ class Modules:
         sys.modules.update(self._hidden)
 
     def keep(self) -> None:
-        """Leave the modules imported, and their siblings within reach."""
+        """Leave the user's modules imported for good, and put their folders on `sys.path`."""
         sys.modules.update(self._own)
         sys.path += [
             path for path in (self._folder, self._working) if path and path not in sys.path
         ]
 
     def load(self, name: str) -> ModuleType:
-        """Call it inside `with`."""
+        """Import the module `name`. Call this inside `with`."""
         top, dot, rest = name.partition(".")
         spec = self._beside(top)
         if spec and spec.origin and top not in OUR_PACKAGES and is_library_name(top):
@@ -83,7 +83,7 @@ class Modules:
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        """Python's import system calls this."""
+        """Find a module of the user's for Python's import system, or give None for any other."""
         if is_library_name(name.partition(".")[0]):
             return None
         spec = (None if path else self._beside(name)) or PathFinder.find_spec(name, path)
@@ -113,7 +113,7 @@ class Modules:
     def _adopt(self, names: set[str]) -> None:
         """Of newly imported modules, take the user's. Compiled code cannot be imported twice."""
         files = {name: file_of(sys.modules[name]) for name in names}
-        compiled = {n.partition(".")[0] for n, f in files.items() if f.endswith((".so", ".pyd"))}
+        compiled = compiled_packages(files)
         for name, file in files.items():
             top = name.partition(".")[0]
             if top in compiled or top in sys.stdlib_module_names or top in OUR_PACKAGES:
@@ -122,6 +122,11 @@ class Modules:
             if file and not is_callers and (top in self._named or is_users_file(file)):
                 self._own[name] = sys.modules[name]
         self._count = -1
+
+
+def compiled_packages(files: dict[str, str]) -> set[str]:
+    """The top-level packages that hold compiled code, from each module's name and file."""
+    return {name.partition(".")[0] for name, f in files.items() if f.endswith((".so", ".pyd"))}
 
 
 def file_of(module: object) -> str:

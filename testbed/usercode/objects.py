@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.usercode.modules import file_of
+from testbed.usercode.modules import compiled_packages, file_of
 from testbed.usercode.places import is_users_file
 
 OBJECTS = "__python__"  # stands where a module's name would
@@ -17,8 +17,7 @@ registry: dict[str, Any] = {}
 
 @contextmanager
 def registered(code: Any) -> Iterator[str]:
-    """Gives a name for `policy.kind` or `filter.kind` that means this object, class or function
-    until the block ends."""
+    """Give an object, class or function a name for `policy.kind` or `filter.kind`, in `with`."""
     if not (callable(code) or callable(getattr(code, "update", None))):
         raise InputError(
             f"a {type(code).__name__} is neither a policy, which can be called, nor an estimator, "
@@ -43,12 +42,14 @@ def plain_name(name: str) -> str:
 
 
 def pickled(code: Any) -> bytes:
-    """With the user's own modules by value, so that they arrive as the caller has set them."""
+    """Pickle the user's code for another process, or give b"" if it cannot be pickled.
+
+    The user's own modules go by value, so that they arrive as the caller has set them.
+    """
     import cloudpickle
 
     files = {name: file_of(module) for name, module in list(sys.modules.items())}
-    compiled = {n.partition(".")[0] for n, file in files.items() if file.endswith((".so", ".pyd"))}
-    skipped = {"__main__", *compiled, *cloudpickle.list_registry_pickle_by_value()}
+    skipped = {"__main__", *compiled_packages(files), *cloudpickle.list_registry_pickle_by_value()}
     modules = [
         module
         for name, file in files.items()
@@ -60,8 +61,7 @@ def pickled(code: Any) -> bytes:
     try:
         return bytes(cloudpickle.dumps(code))
     except Exception:
-        pass  # a module may hold what cannot be pickled; the caller decides what follows
+        return b""
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-    return b""

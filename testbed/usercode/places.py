@@ -29,6 +29,7 @@ def is_library_name(name: str) -> bool:
 
 
 def is_users_file(file: str) -> bool:
+    """Whether a file belongs neither to Python, nor to a library, nor to the testbed."""
     libraries = tuple(folder + os.sep for folder in _library_folders())
     return not file.startswith((*libraries, *_OURS, "<frozen", "<string>"))
 
@@ -41,13 +42,13 @@ def place_in(frames: Iterable[tuple[FrameType, int]], module: str = "") -> str:
         file, owner = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
         if is_users_file(file) or (owner.partition(".")[0] == package not in OUR_PACKAGES):
             return f"{file}, line {line}"
-        if frame.f_code.co_qualname == "Guard.run":  # what is further out called us
+        if frame.f_code.co_qualname == "Guard.run":  # Frames further out are the caller's.
             break
     return ""
 
 
 def describe(error: BaseException, module: str = "", otherwise: str = "") -> str:
-    """`file, line N: Exception: text`, on one line."""
+    """An exception on one line, as `file, line N: Exception: text`, at the user's own frame."""
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
     place, text = place_in(frames, module) or otherwise, str(error)
     if isinstance(error, SyntaxError) and error.filename and is_users_file(error.filename):

@@ -39,9 +39,9 @@ def planned(variances, *overrides, goal=None):
     planner = Planner(now, kalman, Layout(experiment.air, 4), adapts=True)
     for turn in arrivals(variances, 800):
         planner.add(SIZES, SIZES * turn, lambda: now)
-    shades = planner.shades
-    snr = shades.margin * steady_snr(kalman, goal) if goal else 0.0
-    return policy.shaded_gains(SIZES + 0j, 0.0, policy.limits, shades.in_force, snr)[0], planner
+    weighting = planner.weighting
+    snr = weighting.margin * steady_snr(kalman, goal) if goal else 0.0
+    return policy.shaded_gains(SIZES + 0j, 0.0, policy.limits, weighting.in_force, snr)[0], planner
 
 
 @pytest.mark.parametrize("variances", [[0.05, 5, 0.05, 0.05], [0.4] * 4, [1.2] * 4, [5] * 4])
@@ -79,11 +79,11 @@ def test_a_target_gets_the_margin_that_the_phases_need(kind):
 
 def test_a_node_is_left_out_and_gets_power_again_when_it_improves():
     _, planner = planned([0.05, 0.05, 0.05, 9])
-    assert planner.shades.out.tolist() == [False, False, False, True]
+    assert planner.weighting.out.tolist() == [False, False, False, True]
     policy = Policy(load(None))
     for turn in arrivals([0.05] * 4, 420):
         planner.add(SIZES, SIZES * turn, lambda: Situation(policy, policy.limits, np.zeros(4)))
-    assert planner.shades.in_force.tolist() == [1] * 4
+    assert planner.weighting.in_force.tolist() == [1] * 4
 
 
 @settings(max_examples=20)
