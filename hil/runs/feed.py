@@ -38,12 +38,12 @@ class Update(msgspec.Struct, frozen=True):
     squared_error: float  # the mean over all of the new steps
     erased: float  # their share
     coherence: float
-    channels: list[float]  # [nodes]: sizes; 0 for a node that is not locked
+    channels: list[float]  # [nodes]: magnitudes; 0 for a node that is not locked
     last: bool = False  # the run has ended
     numbers: Series = []  # of the steps in `time`
     readings: Annotated[list[Series], msgspec.Meta(max_length=MOST_SENSORS)] = []  # by sensor
     terms: Terms = Terms()
-    cause: str = ""  # the leading one of the erased steps, by its name in `erased_by`
+    cause: str = ""  # the commonest cause of the erased steps, by its name in `erased_by`
     newest: tuple[float, float, float] | None = None  # the last estimate's two parts, and its MSE
     simulated: bool = False  # A radio is known not to be real.
 
@@ -58,8 +58,9 @@ class Steps(msgspec.Struct, array_like=True, frozen=True):
 
 
 def decode(data: bytes) -> Update:
+    """An Update from a message of the feed. Raises MessageError if it is malformed."""
     with explained(MessageError, "a malformed update", caught=DAMAGE):
-        if data[:1] != bytes([VERSION]):
+        if data[:1] != UPDATES:
             raise MessageError("a feed of another version")
         update = msgspec.msgpack.decode(data[1:], type=Update)
     series = [update.time, update.theta, update.estimate, update.expected_mse, *update.readings]
@@ -77,6 +78,8 @@ def decode_news(data: bytes) -> News:
 
 
 class Feed:
+    """Publishes a run's updates for watchers, its steps for subscribers, and its events."""
+
     def __init__(self, experiment: Experiment, news: Newsreader | None = None) -> None:
         self._names, address = experiment.names, experiment.fc.feed
         access.require_protection(address or DEFAULT_FEED, experiment.security)
@@ -120,7 +123,11 @@ class Feed:
         readings: np.ndarray | None = None,
         cause: str = "",
     ) -> None:
-        """`steps` are new records of the step log, at least one, and `readings` those of theirs."""
+        """Send an Update for `steps`, the newest records of the step log, and stream them.
+
+        There must be at least one. `total` counts all steps so far, `channels` is [nodes], and
+        `readings` has a record for each of `steps`.
+        """
         whole = steps[list(STEP.names or ())]
         self._newest = whole[-1:].astype(STEP)
         if self.has_subscribers() and self._streamed < total:
@@ -153,6 +160,7 @@ class Feed:
         )
 
     def close(self) -> None:
+        """Tell all readers that the run has ended, and close the socket."""
         unknown, gone = float("nan"), [0.0] * len(self._names)
         end = Update(self._names, self._steps, [], [], [], [], unknown, 0.0, unknown, gone, True)
         self.tell_news()

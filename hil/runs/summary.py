@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from hil.runs.reading.digest import digest, span_power
 from hil.runs.reading.records import Records
-from hil.runs.reading.sums import sum_figures
+from hil.runs.reading.sums import decibels, sum_figures
 from testbed.arrays import Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
@@ -20,7 +20,7 @@ from testbed.recording.format import EventKind
 
 @np.errstate(all="ignore")  # a damaged log may hold anything
 def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, Any]:
-    """A figure that cannot be known is None."""
+    """The figures of summary.json, from a run's logs. One that cannot be known is None."""
     overall, infeasible = digest(run, 1).overall, 0
     energy, delays = np.zeros(len(run.names)), Counter[float]()
     for spans in run.span_chunks():
@@ -44,7 +44,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
     # Format 1 and bare recordings hold no reports of what was sent, but only the gains.
     sent = {name: powers[name] if x is None else x for name, x in measured.items()}
     last = run.step_records(max(run.steps - 1, 0), 1)["time"].tolist()
-    delay, late = (0.0, 0.0) if run.header.kind == "model" else _lateness(delays, run.experiment)
+    delay, late = (0.0, 0.0) if run.header.kind == "model" else _latency(delays, run.experiment)
     events = Counter(event.kind for event in run.events() if event.time is not None)
     return {
         "backend": run.experiment.backend,
@@ -66,7 +66,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "mean_power": powers,
         "total_power": sum(known) if known else None,
         "measured_power": measured,
-        **physical_figures(run, sent),
+        **_physical_figures(run, sent),
         "consistency": mean("consistency"),
         "mse_to_wired": mean("mse_to_wired"),
         "feedback_delay": delay,
@@ -84,7 +84,7 @@ def is_its_own_ideal(experiment: Experiment) -> bool:
     return not experiment.has_samples and tuned and not experiment.simulator.channel_error
 
 
-def _lateness(delays: Counter[float], experiment: Experiment) -> tuple[float | None, float | None]:
+def _latency(delays: Counter[float], experiment: Experiment) -> tuple[float | None, float | None]:
     """The median of the frames' delays, and the share of them that were late."""
     if not delays:
         return None, None
@@ -126,16 +126,16 @@ def _ratio(top: float | None, bottom: float | None) -> float | None:
     return ratio if math.isfinite(ratio) else None
 
 
-def physical_figures(run: Records, powers: dict[str, float | None]) -> dict[str, Any]:
-    """`powers` are what each node sent, in the paper's units. No power at all is None in dBm."""
+def _physical_figures(run: Records, powers: dict[str, float | None]) -> dict[str, Any]:
+    """The summary's figures in dB and dBm, from each node's power in the paper's units."""
     sent = np.array(list(powers.values()), float)
     if run.experiment.emulates:
         sent *= _share_emitted(run)
     milliwatts = sent * 10 ** (np.array(unit_dbm(run.experiment)) / 10)
     return {
-        "snr_db": _decibels(_mean_snr(run)),
-        "tx_power_dbm": dict(zip(run.names, map(_decibels, milliwatts.tolist()), strict=True)),
-        "total_power_dbm": _decibels(float(milliwatts.sum())),
+        "snr_db": decibels(_mean_snr(run)),
+        "tx_power_dbm": dict(zip(run.names, map(decibels, milliwatts.tolist()), strict=True)),
+        "total_power_dbm": decibels(float(milliwatts.sum())),
         "full_scale_assumed": any(node.full_scale is None for node in run.experiment.nodes),
     }
 
@@ -159,7 +159,3 @@ def _mean_snr(run: Records) -> float:
         total += float(np.sum(abs(measured["effective_gain"]) ** 2 / measured["noise_variance"]))
         count += len(measured)
     return run.experiment.process.variance * total / count if count else math.nan
-
-
-def _decibels(ratio: float) -> float | None:
-    return 10 * math.log10(ratio) if 0 < ratio < math.inf else None

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_ori
 from msgspec import NODEFAULT, structs
 
 from testbed.experiment.schema import Experiment, Location, Section
-from testbed.inputs.text import shown
+from testbed.inputs.text import abridged, shown
 
 KeyPath = tuple[str | int, ...]  # from the top of the file to a key: ("nodes", 0, "distance")
 _LIMITS = ("gt", "ge", "lt", "le")
@@ -113,8 +113,7 @@ def nearest(text: str, choices: Iterable[str], cutoff: float = 0.6) -> str | Non
 def not_among(text: str, choices: Iterable[str], what: str = "one of") -> str:
     """Say that `text` is not a valid choice, list the choices, and suggest the nearest."""
     choices = list(choices)
-    listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
-    guess = nearest(text, choices)
+    listed, guess = abridged(choices, 20), nearest(text, choices)
     return f"{shown(text)} is not {what}: {listed}" + (f"; did you mean {guess}?" if guess else "")
 
 

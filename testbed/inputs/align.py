@@ -13,6 +13,8 @@ _SHORTEST_CUT = 1000  # steps; no shorter gap is shortened
 
 
 class Steps(NamedTuple):
+    """The steps on which a table's rows fall."""
+
     of_rows: list[Rows]  # for each sensor, the step of each of its rows, from 0
     interval: float | None  # between steps, in the times' unit; None if they are uneven
     notes: list[str]
@@ -23,12 +25,12 @@ def line_up(times: list[Real]) -> Steps | None:
     """Steps for each sensor's finite times, in any order. None if the times cannot give any."""
     if any(map(_starts_again, times)):
         return None
-    spread = [_spread(own) for own in times]
+    spaced = [_spaced_out(own) for own in times]
     notes = []
-    if any(new is not old for new, old in zip(spread, times, strict=True)):
+    if any(new is not old for new, old in zip(spaced, times, strict=True)):
         notes.append("is coarser than the readings, so rows that share a time keep their order")
-    start = min(own.min() for own in spread)
-    times = [own - start for own in spread]
+    start = min(own.min() for own in spaced)
+    times = [own - start for own in spaced]
     grid = np.unique(max(times, key=len))
     if len(grid) < 2:
         return None
@@ -61,7 +63,7 @@ def _repeats(times: Real) -> float:
     return float(min(within.mean(), np.mean(np.diff(np.sort(times)) <= usual / 2)))
 
 
-def _spread(times: Real) -> Real:
+def _spaced_out(times: Real) -> Real:
     """Where most stamps are shared, as whole minutes are, space each one's rows evenly."""
     stamps, which, counts = np.unique(times, return_inverse=True, return_counts=True)
     if len(stamps) < 2 or np.median(counts) < 2:
@@ -107,6 +109,7 @@ def _lags(places: list[Real]) -> Real:
 
 
 def _uneven(times: list[Real], span: float, notes: list[str]) -> Steps:
+    """Steps for times that lie on no grid: one for each time, or else the nearest even step."""
     stamps, most = np.unique(np.concatenate(times)), max(map(len, times))
     if len(stamps) <= 1.25 * most:
         notes.append("is unevenly spaced, but each of its times counts as one step")
@@ -118,7 +121,7 @@ def _uneven(times: list[Real], span: float, notes: list[str]) -> Steps:
 
 
 def _without_long_gaps(steps: list[Rows], notes: list[str]) -> list[Rows]:
-    """From step 0. One wrong date must not add years of silence, so the longest gaps are cut."""
+    """Renumber the steps from 0 and shorten huge gaps, so that one wrong date adds no years."""
     filled = np.unique(np.concatenate(steps))
     gaps = np.diff(filled) - 1
     most = max(_SHORTEST_CUT, len(filled) // max(int(np.sum(gaps > _SHORTEST_CUT)), 1))

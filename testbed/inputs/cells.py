@@ -26,7 +26,7 @@ _MOST_CHARACTERS = 20_000  # of a line of the sample
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """Cells without quotes or padding. Empty ones at the end of the line are left out."""
+    """A line's cells, without quotes or padding, and without the empty ones at its end."""
     if delimiter == WHITESPACE:
         joined = re.sub(r" ([+-]) ", r"\1", " ".join(line.split()))  # 1 + 2i is one cell
         words = _WORD.findall(joined) if '"' in joined else joined.split()
@@ -51,7 +51,7 @@ def join(cells: Sequence[str], delimiter: str) -> str:
 
 
 def number(cell: str) -> float | complex | None:
-    """A float, or a complex if it is written with i or j. Either decimal mark is taken."""
+    """The cell as a float, as a complex if it has i or j, or None. A decimal comma is taken."""
     if len(cell) > 200 or "_" in cell:
         return None
     text = cell.translate(_SIGNS).replace(",", ".").strip("'")
@@ -67,12 +67,12 @@ def number(cell: str) -> float | complex | None:
 
 
 def is_failure(cell: str) -> bool:
-    """What loggers write for a reading that failed. Unlike `is_missing`, it may name a column."""
+    """Whether a cell is a logger's word for a failed reading, such as ERR or ???."""
     return _FAILED.fullmatch(cell) is not None
 
 
 def is_missing(cell: str) -> bool:
-    """What spreadsheets and statistics programs write in place of a number."""
+    """Whether a cell is empty, or a spreadsheet's word for no value, such as #N/A."""
     return _MISSING.fullmatch(cell) is not None
 
 

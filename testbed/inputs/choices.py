@@ -1,4 +1,4 @@
-"""What the user has said about a table, and the words that would say more."""
+"""The user's settings for reading a table, and the advice in messages on how to give more."""
 
 import json
 import shlex

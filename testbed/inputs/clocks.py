@@ -30,7 +30,7 @@ class Clock(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """What comes of a clock."""
+    """The steps that one Clock gives the rows, and how many readings are lost that way."""
 
     clock: Clock
     groups: list[Rows]  # each sensor's rows that have a time, oldest first
@@ -52,7 +52,7 @@ class Timing(NamedTuple):
 
     @property
     def rank(self) -> tuple[bool, bool, bool, float]:
-        """The least is the best."""
+        """A sort key, by which the most plausible timing comes first."""
         is_uneven = self.steps is None or not self.steps.is_even
         cost = (self.untimed + self.doubled) / max(self.readings, 1) + self.empty + is_uneven
         return self.loses_rows, not self.is_ordered, not self.is_sound, cost
@@ -120,7 +120,7 @@ def _timing(clock: Clock, groups: list[Rows], filled: NDArray[Any]) -> Timing:
 
 
 def judged(columns: Columns, found: list[Timing], warnings: list[str]) -> Timing:
-    """The best timing, if it is sound or the user has asked for it. Else the choices are named."""
+    """Give the best timing if it is sound or was asked for, and else raise with the choices."""
     table, best = columns.table, found[0]
     choices, label = table.choices, columns.time_label
     in_order = f"to take the rows in the file's order, add {choices.advice('time', NONE)}"
@@ -145,15 +145,13 @@ def judged(columns: Columns, found: list[Timing], warnings: list[str]) -> Timing
         if best.empty > _MOST_EMPTY:
             warnings.append(f"{table.name}: column {label} {harm}; {in_order}")
         return best
-    ways = [
-        f"To use it as it is, add {choices.advice('time', columns.name_of(columns.time))}",
-        *(
-            f"to use {table.label(column)}, add {choices.advice('time', name)}"
-            for column in columns.other_times()
-            if (name := columns.name_of((column,)))
-        ),
-        in_order,
-    ][not columns.name_of(columns.time) :]
+    ways = []
+    if name := columns.name_of(columns.time):
+        ways.append(f"To use it as it is, add {choices.advice('time', name)}")
+    for column in columns.other_times():
+        if name := columns.name_of((column,)):
+            ways.append(f"to use {table.label(column)}, add {choices.advice('time', name)}")
+    ways.append(in_order)
     forms = " or ".join(timing.clock.form or "plain numbers" for timing in found)
     read = f", read as {forms}," if best.clock.is_guess else ""
     raise InputError(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from testbed.arrays import Real
 from testbed.inputs.index import LEAST_ROWS
 
-# One of these is suspect even if it stands in a column only once.
+# The usual codes. Each is suspect even if it appears in a column only once.
 _USUAL = [-99, -99.9, -99.99, -127, -200, -32768, 32767, 65535, -6999, 6999, -7999, 7999, -8888]
 _USUAL += [sign * v for sign in (1, -1) for v in (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)]
 _OVERLOAD = 9e36  # Instruments write 9.9e37, and NetCDF writes 9.97e36.
@@ -17,6 +17,8 @@ _EDGE = 5  # the outermost values of a column, whose spacing shows how wide a ga
 
 
 class Code(NamedTuple):
+    """A number that seems to stand for a missing reading, such as -999."""
+
     value: float
     is_certain: bool  # It is a usual code, and further from the readings than they are apart.
 
@@ -84,5 +86,5 @@ def _is_approached(values: Real, value: float) -> bool:
 
 
 def as_written(value: float) -> str:
-    """With every digit, so that it names the same number when it is pasted."""
+    """A number as text with every digit, so that it is the same number when it is pasted."""
     return repr(value).removesuffix(".0")

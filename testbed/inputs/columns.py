@@ -122,7 +122,7 @@ class Columns:
 
     @property
     def stamps(self) -> tuple[int, ...]:
-        """The column of dates and times, or one for each."""
+        """The column of dates with times of day, or a column of each, or none."""
         dates = [column for column, cell in self._stamps.items() if has_date(cell)][:1]
         hours = [column for column, cell in self._stamps.items() if not has_date(cell)][:1]
         return tuple(dates if dates and ":" in self._stamps[dates[0]] else dates + hours)
@@ -134,7 +134,8 @@ class Columns:
             return self._told
         indexes = [column for column in self.indexes if np.isfinite(self.loosely(column)).any()]
         indexes.sort(key=lambda column: self.unit_seconds(column) is None)
-        found = [self.stamps] * bool(self.stamps) + [(column,) for column in indexes]
+        found = [self.stamps] if self.stamps else []
+        found += [(column,) for column in indexes]
         counts = [len(set(map(self.joined(used).__getitem__, self._rows))) for used in found]
         fine = (c for c, n in zip(found, counts, strict=True) if n >= max(0.8 * max(counts), 2))
         return next(fine, ())
@@ -144,6 +145,7 @@ class Columns:
         return " and ".join(map(self.table.label, self.time))
 
     def other_times(self) -> list[int]:
+        """The columns that could give the time, other than those that do."""
         return sorted({*self._stamps, *self.indexes, *self._counters} - set(self.time))
 
     def name_of(self, used: tuple[int, ...]) -> str:
@@ -158,7 +160,7 @@ class Columns:
         return [" ".join(cells) if all(cells) else "" for cells in rows]
 
     def loosely(self, column: int) -> Real:
-        """[rows], NaN for whatever is no real number."""
+        """A column as real numbers [rows], with NaN for any cell that is not one."""
         cells = self.table.texts(column)
         try:
             values = np.array(cells, float)
@@ -173,6 +175,7 @@ class Columns:
         return column in self._stamps or is_worded or not np.isfinite(self.loosely(column)).any()
 
     def unit_seconds(self, column: int) -> float | None:
+        """The seconds in one unit of a time column, if its name or its values tell."""
         table = self.table
         name = f"{table.header[column]} {table.unit(column)}" if table.header else ""
         return unit_seconds(name, self.loosely(column))
@@ -225,11 +228,13 @@ class Columns:
             f"{table.name}: column {table.label(column)} {reason}, so it was left out"
             for column, reason in sorted(reasons.items())
         ]
-        more = f"{table.name}: {len(warnings) - 12} more columns were left out"
-        return warnings[:12] + [more] * (len(warnings) > 12)
+        if len(warnings) > 12:
+            warnings[12:] = [f"{table.name}: {len(warnings) - 12} more columns were left out"]
+        return warnings
 
 
 def named_signals(table: Table) -> list[Signal]:
+    """Every series of a table. Without a header, each column is named by its number."""
     if table.header is None:
         return [Signal(str(column), (column,)) for column in range(table.width)]
     return signals(table.header, table.name)
@@ -263,5 +268,6 @@ def same_id(text: str) -> str:
 
 
 def described(table: Table, signal: Signal) -> str:
+    """A signal's column or columns, in words for a message."""
     labels = " and ".join(map(table.label, signal.columns))
     return f"columns {labels}" if len(signal.columns) == 2 else f"column {labels}"

@@ -25,6 +25,8 @@ _ONE_DECIMAL_COMMA = re.compile(r"\s*[+\u2212-]?[0-9]+(,[0-9]+([eE][+-]?[0-9]+)?
 
 
 class Dialect(NamedTuple):
+    """How a table is laid out in its file."""
+
     delimiter: str
     header: list[str] | None
     start: int  # index of the first line of numbers
@@ -46,6 +48,7 @@ class _Line(NamedTuple):
 
 
 def detect(lines: list[str], name: str) -> Dialect:
+    """Work out the dialect of a table's lines. `name` names the file in messages."""
     filled = ((i, line) for i, line in enumerate(lines) if line.strip(BLANK))
     sample = dict(islice(filled, SAMPLE_LINES))
     delimiter = delimiter_of(list(sample.values()))
@@ -66,7 +69,7 @@ def detect(lines: list[str], name: str) -> Dialect:
 
 
 def delimiter_of(lines: list[str]) -> str:
-    """The one that leaves the most digits in numbers and dates; of equals, the first."""
+    """The delimiter that leaves the most digits in cells that are numbers or dates."""
     lines = [LIST.sub("list0", line[:_SAMPLE_CHARACTERS]) for line in lines[:SAMPLE_LINES]]
     heads = [line for line in lines if line.strip() and not _COMMENT_MARK.match(line)][:1]
     lines = [line for line in lines if re.search("[0-9]", line) and not _COMMENT_MARK.match(line)]
@@ -89,9 +92,8 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     lines = []
     for position, text in sample.items():
         mark = _COMMENT_MARK.match(text)
-        lines.append(
-            _Line(position, split(text[mark.end() if mark else 0 :], delimiter), bool(mark))
-        )
+        cells = split(text[mark.end() if mark else 0 :], delimiter)
+        lines.append(_Line(position, cells, bool(mark)))
     numeric = [line for line in lines if line.numbers]
     if not numeric:
         where = f" in its first {SAMPLE_LINES} lines" if len(sample) == SAMPLE_LINES else ""
@@ -129,7 +131,7 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
 
 
 def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> bool:
-    """R writes each row's name first, and no cell above the names."""
+    """Whether the header has no cell for a first column of row names, as R writes it."""
     width = len(line.cells) + 1
     if line.is_comment or line.is_record or line.numbers or len(rows) < 2:
         return False
@@ -147,7 +149,7 @@ def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> 
 
 
 def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:
-    """pandas heads columns 0,1,2 unless they have names."""
+    """The first line if it is pandas' header 0,1,2. Raises if it could also be values."""
     if any(isinstance(number(cell), complex) for line in rest[:1] for cell in line.numbers):
         return [first._replace(is_comment=True)]
     if _has_fractions(rest):
@@ -203,7 +205,7 @@ def _is_record(line: _Line, body: list[_Line]) -> bool:
 
 
 def _is_units(line: _Line, first: _Line) -> bool:
-    """Under a header. A 1 among words is the unit of a pure number."""
+    """Whether a line under a header holds units. A 1 among words is the unit of a pure number."""
     has_words = any(number(cell) is None and not is_missing(cell) for cell in line.cells)
     if line.is_record or line.position >= first.position:
         return False

@@ -12,11 +12,11 @@ from testbed.inputs.cells import WHITESPACE, join, split
 from testbed.inputs.dialect import BLANK, COMMENTS, delimiter_of
 from testbed.inputs.text import MIB, shown
 
-_MARK = ";"  # It leaves a decimal comma alone.
+_MARK = ";"  # joins a workbook's cells; a comma would clash with decimal commas
 
 
 def is_workbook(path: Path) -> bool:
-    """By its content, whatever its name. If it cannot be read, the reader of text says why."""
+    """Whether a file holds an .xlsx workbook, whatever its name. False if it is unreadable."""
     with suppress(OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
         with path.open("rb") as file:
             if file.read(2) != b"PK":
@@ -46,10 +46,11 @@ def workbook_lines(path: Path, most_bytes: int) -> tuple[list[str], list[str]]:
         raise InputError(f"{path}: not a readable workbook: {shown(str(error))}") from None
     width = max(map(len, rows), default=0)
     lines = [join(row + [""] * (width - len(row)), _MARK) for row in rows]
-    note = (
-        f"{path}: has {len(others) + 1} sheets, and only the first, {shown(sheet.title)}, is read"
-    )
-    return lines or [""], [note] * bool(others)
+    notes = []
+    if others:
+        count, title = len(others) + 1, shown(sheet.title)
+        notes.append(f"{path}: has {count} sheets, and only the first, {title}, is read")
+    return lines or [""], notes
 
 
 def _text(value: object) -> str:

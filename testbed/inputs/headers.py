@@ -53,7 +53,7 @@ class Signal(NamedTuple):
 
 
 def part_of(label: str) -> tuple[str, str] | None:
-    """("h1", "real") for `h1_re`, `Re(h1)` and the like; the parts are real, imag, i and q."""
+    """The stem and the part (real, imag, i or q) that a name gives: ("h1", "real") for `h1_re`."""
     for text in (label, _UNIT.sub("", label)) if len(label) <= 200 else ():
         for form in _FORMS:
             if match := form.fullmatch(text):
@@ -68,6 +68,7 @@ def counts_rows(label: str) -> bool:
 
 
 def without_unit(label: str) -> str:
+    """A column's name without the brackets at its end: `T (K)` gives `T`."""
     return _UNIT.sub("", label[:200])
 
 

@@ -33,16 +33,22 @@ _LIKELY = re.compile(
 
 
 def is_named_as_index(label: str) -> bool:
+    """Whether a column of this name may well be a time or an index."""
     name = without_unit(label)
     return bool(_CERTAIN.fullmatch(name) or _LIKELY.fullmatch(name)) or name in ("t", "n", "k")
 
 
 def is_surely_index(label: str) -> bool:
+    """Whether a column's name is one that no measured quantity has."""
     return _CERTAIN.fullmatch(without_unit(label)) is not None
 
 
 def is_index(label: str | None, values: Real, leads: bool, is_first: bool) -> bool:
-    """`leads`: no column of numbers stands before this one. `is_first`: no time or index does."""
+    """Whether a column is a time or an index, judged by its name, values [rows] and place.
+
+    `leads` says that no column of numbers comes before it, and `is_first` that no time or index
+    does.
+    """
     if label is not None and is_surely_index(label):
         return True
     name, values = without_unit(label or ""), values[np.isfinite(values)]
@@ -58,7 +64,7 @@ def is_index(label: str | None, values: Real, leads: bool, is_first: bool) -> bo
 
 
 def is_counter(values: Real) -> bool:
-    """Whole numbers that go on by the same amount for longer than a measured quantity would."""
+    """Whether these are whole numbers that step evenly for longer than a measurement would."""
     steps = np.diff(values := values[np.isfinite(values)])
     if len(values) < LEAST_ROWS or (values % 1).any() or not (step := np.median(steps)):
         return False
@@ -71,7 +77,7 @@ def rises(values: Real) -> bool:
 
 
 def rises_evenly(values: Real) -> bool:
-    """By the same step, give or take some jitter, with a few rows lost or repeated."""
+    """Whether values rise by one step, allowing for jitter and a few lost or repeated rows."""
     steps = np.diff(values)
     if len(steps) < 2 or (step := np.median(steps)) <= 0:
         return False
@@ -96,7 +102,7 @@ def epoch_seconds(values: Real) -> float | None:
 
 
 def keeps_order(values: Real) -> bool:
-    """A counter may run backwards, stand still as a coarse clock does, or start again."""
+    """Whether nearly all changes go one way, as those of a counter or a coarse clock do."""
     steps = np.diff(values)
     fewer, more = sorted((int(np.sum(steps > 0)), int(np.sum(steps < 0))))
     return more >= 8 * fewer

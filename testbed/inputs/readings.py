@@ -19,10 +19,12 @@ from testbed.inputs.index import LEAST_ROWS, is_named_as_index
 from testbed.inputs.series import only_series
 from testbed.inputs.table import Table, opened
 from testbed.inputs.taken import Taken, rows_used
-from testbed.inputs.text import listed, shown
+from testbed.inputs.text import abridged, listed, shown
 
 
 class Readings(NamedTuple):
+    """Several sensors' readings from one table, lined up on common steps."""
+
     values: NDArray[Any]  # [steps, sensors], NaN where missing
     signals: list[Signal]  # the column of each sensor, or the one that they share
     interval: float | None  # s between steps, if the table tells
@@ -44,9 +46,9 @@ def take_readings(
     by: str | None = None,
     **more: Any,
 ) -> Taken:
-    """[rows, sensors], NaN where missing. A sensor is a column's name, or a value under `by`.
+    """Read the sensors' readings from a file, as [steps, sensors] with NaN where missing.
 
-    `more` are the other fields of Choices.
+    A sensor is a column's name, or a value under `by`. `more` are the other fields of Choices.
     """
     with opened(Path(path), True, Choices(column, by, **more)) as table:
         found = readings_of(table, sensors)
@@ -54,6 +56,7 @@ def take_readings(
 
 
 def readings_of(table: Table, sensors: Sequence[str]) -> Readings:
+    """Take the sensors' readings from a table, drop loggers' codes, and line them up in time."""
     warnings = table.warnings()
     columns, signals, groups, origin = _chosen(table, sensors, warnings)
     cells = table.read(signals, gaps=True)
@@ -99,7 +102,7 @@ def _chosen(
         columns = Columns(table, known=tuple(signal.columns[0] for signal in signals))
         refuse_mixed_sensors(columns)
         labels = list(dict.fromkeys(table.label(c) for signal in signals for c in signal.columns))
-        origin = f"column{'s' * (len(labels) > 1)} {', '.join(labels)}"
+        origin = f"{'columns' if len(labels) > 1 else 'column'} {', '.join(labels)}"
         return columns, signals, [np.arange(len(table))], origin
     key = find(table, by).columns[0]
     ids = sensor_rows(table, key, warnings)
@@ -175,10 +178,10 @@ def _order_warnings(columns: Columns, groups: list[Rows]) -> list[str]:
         return []
     why = f"column {columns.time_label} starts again or stands still"
     why = why if columns.time else "no column gives the time"
-    counts = sorted(set(map(len, groups)))
-    risk = f"; sensors have {counts[0]} to {counts[-1]} rows, so they may be out of step"
-    risk *= len(counts) > 1
-    return [f"{columns.table.name}: {why}, so each sensor's rows count in order{risk}"]
+    text = f"{columns.table.name}: {why}, so each sensor's rows count in order"
+    if len(counts := sorted(set(map(len, groups)))) > 1:
+        text += f"; sensors have {counts[0]} to {counts[-1]} rows, so they may be out of step"
+    return [text]
 
 
 def _blank_codes(
@@ -242,9 +245,5 @@ def _gap_warnings(table: Table, values: NDArray[Any], sensors: Sequence[str]) ->
     if (missing == len(values)).all():
         raise InputError(f"{table.name}: holds no reading of {listed(sensors)}")
     counts = [f"{shown(name)} in {n}" for name, n in zip(sensors, missing, strict=True) if n]
-    if not counts:
-        return []
-    return [
-        f"{table.name}: a node is silent where its reading is missing: "
-        f"{', '.join(counts[:12])}{', ...' * (len(counts) > 12)} of {len(values)} rows"
-    ]
+    text = f"a node is silent where its reading is missing: {abridged(counts)}"
+    return [f"{table.name}: {text} of {len(values)} rows"] if counts else []

@@ -3,7 +3,6 @@
 import zlib
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,9 +11,7 @@ from testbed.arrays import Complex
 from testbed.errors import InputError, explained
 from testbed.experiment import Experiment
 from testbed.inputs.choices import TABLE_KEYS, Choices
-
-if TYPE_CHECKING:
-    from testbed.inputs.taken import Taken
+from testbed.inputs.taken import Taken
 
 _handed: list[np.ndarray] = []
 
@@ -27,7 +24,7 @@ def hand_over(values: np.ndarray) -> None:
     _handed[:] = [values]
 
 
-def table_of(experiment: Experiment) -> "Taken | None":
+def table_of(experiment: Experiment) -> Taken | None:
     """The table that the nodes send from: the readings, or else the source.
 
     Gives the rows for the run's steps, in the readings' units.
@@ -37,8 +34,6 @@ def table_of(experiment: Experiment) -> "Taken | None":
     if path is None:
         return None
     if _handed:
-        from testbed.inputs.taken import Taken
-
         (values,) = _handed
         columns = np.broadcast_to(values[:, None], (len(values), len(experiment.nodes)))
         return Taken(columns if process.readings else values, "sent by the controller")
@@ -47,8 +42,8 @@ def table_of(experiment: Experiment) -> "Taken | None":
     return _take(path, _version(path), sensors, experiment.steps, choices)
 
 
-def truth_of(experiment: Experiment) -> "Taken | None":
-    """The source. Beside readings it only scores the run, so no node may ask for it."""
+def truth_of(experiment: Experiment) -> Taken | None:
+    """The table of `process.source`, or None. Beside readings, only the scoring may read it."""
     process = experiment.process
     if not (process.source and process.readings):
         return table_of(experiment) if process.source else None
@@ -73,14 +68,14 @@ def table_notes(experiment: Experiment) -> tuple[list[str], list[str]]:
 
 
 def _version(path: str) -> tuple[int, int]:
-    """It keeps a file that has changed from being served from a cache."""
+    """A file's time and size, as part of a cache's key, so that a changed file is read again."""
     with explained(InputError, f"cannot read {path}"):
         status = Path(path).stat()
     return status.st_mtime_ns, status.st_size
 
 
 @lru_cache(maxsize=2)
-def _take_truth(path: str, version: tuple[int, int], steps: int | None) -> "Taken":
+def _take_truth(path: str, version: tuple[int, int], steps: int | None) -> Taken:
     from testbed.inputs.series import take_truth
 
     return take_truth(path, steps)
@@ -93,7 +88,7 @@ def _take(
     sensors: tuple[str, ...] | None,
     steps: int | None,
     choices: Choices,
-) -> "Taken":
+) -> Taken:
     from testbed.inputs.readings import take_readings
     from testbed.inputs.series import take_source
 
@@ -103,7 +98,7 @@ def _take(
 
 
 def resolved(experiment: Experiment) -> Experiment:
-    """With what the table decides filled in: whether the process is real, and when the run ends."""
+    """The experiment with `process.real` and `steps` filled in from the table, where unset."""
     process, table = experiment.process, table_of(experiment)
     if table is None:
         return replace(experiment, process=replace(process, real=bool(process.real)))
@@ -140,7 +135,7 @@ def in_model_units(experiment: Experiment, readings: np.ndarray) -> Complex:
 
 
 def checksum(experiment: Experiment, node: int) -> str:
-    """Tells whether two hosts have the same numbers for a node, however each has saved them."""
+    """A fingerprint of a node's numbers, which is equal on two hosts however each saved them."""
     table = table_of(experiment)
     if table is None:
         return "unset"

@@ -17,7 +17,7 @@ from testbed.inputs.taken import Taken, rows_used
 from testbed.inputs.text import listed
 
 _OR_READINGS = ". If each is a sensor's, give the table as process.readings"
-_CURE = "; a source needs every row, and `process.readings` may have gaps"
+_REMEDY = "; a source needs every row, and `process.readings` may have gaps"
 
 
 def take_source(
@@ -37,7 +37,7 @@ def take_source(
 
 
 def take_truth(path: Path | str, steps: int | None) -> Taken:
-    """A source that stands beside readings. No key chooses its column, so it must have only one."""
+    """Read a source that is given beside readings. It must have only one series."""
     columns = Columns(read_table(Path(path)))
     try:
         signal = only_series(columns)
@@ -53,17 +53,19 @@ def take_truth(path: Path | str, steps: int | None) -> Taken:
 
 def _taken(columns: Columns, signal: Signal, steps: int | None, guesses: list[str]) -> Taken:
     table = columns.table
-    values = table.read([signal], _CURE)[:, 0]
+    values = table.read([signal], _REMEDY)[:, 0]
     used = rows_used(table.name, len(values), steps)
     warnings = [*table.warnings(), *guesses, *_uneven(columns)]
     for code in [] if table.choices.trusts_values else find_codes(values):
         coded = np.flatnonzero(values == code.value)
         warnings += [
             f"{table.place(int(row))}: {as_written(code.value)} looks like a logger's code "
-            f"for no reading ({len(coded)} in all), and is tracked as a true value{_CURE}"
+            f"for no reading ({len(coded)} in all), and is tracked as a true value{_REMEDY}"
             for row in coded[:1]
         ]
-    what = described(table, signal) + (" as real and imaginary parts" * (len(signal.columns) - 1))
+    what = described(table, signal)
+    if len(signal.columns) == 2:
+        what += " as real and imaginary parts"
     return Taken(values, f"{table.name}: took {what}, {used}", tuple(warnings))
 
 
@@ -107,7 +109,7 @@ def _unnamed_pair(table: Table, option: str) -> Signal:
 
 
 def _uneven(columns: Columns) -> list[str]:
-    """A source is tracked row by row, whatever its times say."""
+    """A warning if a source's times are uneven, since a source is tracked row by row anyway."""
     table = columns.table
     found = timings(columns, [np.arange(len(table))], np.ones((len(table), 1), bool))
     if not found or not np.isfinite(steps := np.diff(found[0].clock.times)).any():

@@ -44,7 +44,7 @@ def is_stamp(cell: str) -> bool:
 
 
 def is_only_stamp(cell: str) -> bool:
-    """The same, but nothing may follow, as anything may after a date in ISO 8601."""
+    """Like `is_stamp`, but false if other text follows a date in ISO 8601."""
     return 0 < len(cell) < 64 and _STAMP.fullmatch(cell) is not None
 
 
@@ -63,13 +63,11 @@ def in_each_order(cells: Sequence[str]) -> list[tuple[str | None, Real]]:
     matches = (_STAMP.fullmatch(c) for c in distinct if is_stamp(c) and not _ISO.match(c))
     date = next((match["date"] for match in matches if match and match["date"]), None)
     forms = {_date_format(date, order): order for order in _ORDERS} if date else {None: "ymd"}
-    found = []
+    found, is_dated = [], any(map(has_date, distinct))
     for form, order in forms.items():
         times = _each(cells, {cell: _seconds(cell, order) for cell in distinct})
-        is_dated = any(map(has_date, distinct))
-        found.append(
-            (form if len(forms) > 1 else None, times if is_dated else _past_midnight(times))
-        )
+        times = times if is_dated else _past_midnight(times)
+        found.append((form if len(forms) > 1 else None, times))
     return sorted(found, key=lambda each: _implausibility(each[1]))
 
 
@@ -94,6 +92,11 @@ def packed(cells: Sequence[str], forms: Sequence[str]) -> Iterator[tuple[str, Re
                 yield form, times
 
 
+def _timestamp(moment: datetime) -> float:
+    """Seconds since 1970. A time with no zone is taken as UTC."""
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
 def _each(cells: Sequence[str], times: dict[str, float]) -> Real:
     return np.array([times[cell] for cell in cells], float)
 
@@ -110,12 +113,11 @@ def _parsed(cell: str, form: str) -> float:
         least = 1 if form.startswith("%H") else width - 1
         if not least <= len(whole) <= width or ("." not in form and fraction.strip("0")):
             return np.nan
-        cell = whole.zfill(width) + f".{fraction:0<2}" * ("." in form)
+        cell = whole.zfill(width) + (f".{fraction:0<2}" if "." in form else "")
+    if not _has_year(form):
+        cell, form = f"2000 {cell}", f"%Y {form}"
     try:
-        moment = datetime.strptime(
-            *((cell, form) if _has_year(form) else (f"2000 {cell}", f"%Y {form}"))
-        )
-        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+        return _timestamp(datetime.strptime(cell, form))
     except (ValueError, OverflowError, re.error):
         return np.nan
 
@@ -128,7 +130,7 @@ def _packed_width(form: str) -> int:
 
 
 def _has_year(form: str) -> bool:
-    """Without one, a leap year is supplied, so that 29 February is a date."""
+    """Whether a format has a year. If not, 2000 is supplied, so that 29 February is a date."""
     return any(field in form for field in ("%Y", "%y", "%G", "%c", "%x"))
 
 
@@ -151,15 +153,14 @@ def _implausibility(times: Real) -> tuple[int, float]:
 def _seconds(cell: str, order: str) -> float:
     if _ISO.match(cell):
         with suppress(ValueError, OverflowError):
-            moment = datetime.fromisoformat(cell)
-            return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+            return _timestamp(datetime.fromisoformat(cell))
     if not is_stamp(cell) or not (match := _STAMP.fullmatch(cell)):
         return np.nan
     total = _midnight(match["date"], order) if match["date"] else 0.0
     if match["h"]:
         hour = int(match["h"])
         if match["half"]:
-            hour = hour % 12 + 12 * (match["half"].lower() == "pm")
+            hour = hour % 12 + (12 if match["half"].lower() == "pm" else 0)
         total += 3600 * hour + 60 * int(match["m"]) + float((match["s"] or "0").replace(",", "."))
     if zone := match["zone"]:
         total -= 3600 * int(zone) + 60 * int(zone[0] + (match["zone_m"] or "0"))

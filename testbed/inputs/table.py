@@ -35,7 +35,7 @@ _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
 def read_table(path: Path, keep_empty: bool = False, choices: Choices = NO_CHOICES) -> "Table":
-    """With `keep_empty`, a row of empty cells between others is a row, and not a blank line."""
+    """Read a text table or a workbook. With `keep_empty`, a row of empty cells still counts."""
     require_file(path)
     if is_workbook(path):
         lines, notes = workbook_lines(path, MOST_BYTES)
@@ -48,7 +48,7 @@ def read_table(path: Path, keep_empty: bool = False, choices: Choices = NO_CHOIC
 
 @contextmanager
 def opened(path: Path, keep_empty: bool, choices: Choices) -> Iterator["Table"]:
-    """A table of series. If it is refused and is wider than it is long, the message says so."""
+    """Read a table for a `with` block, whose errors then add any advice to transpose it."""
     table = read_table(path, keep_empty, choices)
     try:
         yield table
@@ -120,12 +120,13 @@ class Table:
         return shown(self.header[column]) if self.header else f"{column} (from 0)"
 
     def unit(self, column: int) -> str:
-        """From the cells, the row of units or the column's name; empty if there is none."""
+        """A column's unit, from its cells, the row of units or its name; empty if it has none."""
         unit = "".join(self._units[column : column + 1]).strip("()[] -\u2013\u2014")
         unit = self._suffixes.get(column, unit)
         return unit or (unit_in(self.header[column]) if self.header else "")
 
     def place(self, row: int) -> str:
+        """A row's file and line, for a message."""
         return f"{self.name}, {'cell' if self.choices.transpose else 'line'} {self._line(row)}"
 
     def lines(self) -> NDArray[np.intp]:
@@ -139,7 +140,7 @@ class Table:
         return found[0] if 2 * len(found) > len(sample) else None
 
     def turning_advice(self) -> str:
-        """Empty unless the table looks as if it lay the other way round."""
+        """Advice on transposing the table if it is wider than it is long, or else nothing."""
         if self.width <= max(len(self), LEAST_ROWS):
             return ""
         shape = f"has {len(self)} rows of {self.width} columns"
@@ -148,7 +149,7 @@ class Table:
         return f"{shape}; if each row is a sensor's, add {self.choices.advice('transpose')}"
 
     def warnings(self) -> list[str]:
-        """About lines that were skipped, but could stand for missing values."""
+        """Warnings about guesses at the layout, and about empty rows that were skipped."""
         found = list(self._notes)
         if self._has_row_names:
             found.append(
@@ -178,13 +179,14 @@ class Table:
 
         return list(filter(is_series, signals(header, self.name)))
 
-    def read(self, wanted: Sequence[Signal], cure: str = "", gaps: bool = False) -> NDArray[Any]:
-        """[rows, signals]: complex if a signal has two columns or a cell is written so, else real.
+    def read(self, wanted: Sequence[Signal], remedy: str = "", gaps: bool = False) -> NDArray[Any]:
+        """The signals' values, [rows, signals]. They are complex only if the file's are.
 
-        A value that is missing or not finite is NaN with `gaps`; else `cure` ends its message.
+        With `gaps`, a value that is missing or not finite is NaN. Otherwise it is an error, whose
+        message ends with `remedy`.
         """
         columns = sorted({column for signal in wanted for column in signal.columns})
-        numbers = self.numbers(columns, None if gaps else cure)
+        numbers = self.numbers(columns, None if gaps else remedy)
         by_column = dict(zip(columns, numbers.T, strict=True))
         has_pairs = any(len(signal.columns) == 2 for signal in wanted)
         values = np.empty((len(self._rows), len(wanted)), complex if has_pairs else numbers.dtype)
@@ -204,15 +206,15 @@ class Table:
         rows = (split(row, self._delimiter)[:256] for row in self._rows[:SAMPLE_LINES])
         return any(isinstance(number(cell), complex) for cells in rows for cell in cells)
 
-    def numbers(self, columns: Sequence[int], cure: str | None = "") -> Real | Complex:
-        """[rows, columns]; complex if a cell is written so. With no `cure`, NaN where missing."""
+    def numbers(self, columns: Sequence[int], remedy: str | None = "") -> Real | Complex:
+        """The columns' values, [rows, columns]. A gap is an error, or NaN if `remedy` is None."""
         marks: dict[str, tuple[int, int]] = {}  # the first (row, column) with each decimal mark
         chunks: list[Any] = []
         for first in range(0, len(self._rows), _CHUNK):
             chunk = self._read_fast(first, columns, marks)
-            chunks.append(
-                self._read_slowly(first, columns, marks, cure) if chunk is None else chunk
-            )
+            if chunk is None:
+                chunk = self._read_slowly(first, columns, marks, remedy)
+            chunks.append(chunk)
         self._check_marks(marks)
         return np.concatenate(chunks)
 
@@ -254,7 +256,7 @@ class Table:
         first: int,
         columns: Sequence[int],
         marks: dict[str, tuple[int, int]],
-        cure: str | None,
+        remedy: str | None,
     ) -> Real | Complex:
         values: list[float | complex] = []
         for row, line in enumerate(self._rows[first : first + _CHUNK], first):
@@ -270,38 +272,37 @@ class Table:
                 cell = cells[column] if column < len(cells) else ""
                 value = number(cell)
                 if value is None and not self.is_gap(cell):
-                    raise self._bad_cell(row, column, self._not_a_number(cell, column, cure))
+                    raise self._bad_cell(row, column, self._not_a_number(cell, column, remedy))
                 if value in self._missing_numbers:
                     value = None
                 if value is None or value - value != 0:
-                    if cure is None:
+                    if remedy is None:
                         values.append(np.nan)
                         continue
                     problem = "marks a missing value" if value is None else "is NaN or infinite"
-                    raise self._bad_cell(row, column, problem + cure)
+                    raise self._bad_cell(row, column, problem + remedy)
                 if "." in cell:
                     marks.setdefault(".", (row, column))
                 if "," in cell:
-                    marks.setdefault(
-                        "," if not _COULD_BE_THOUSANDS.fullmatch(cell) else "?", (row, column)
-                    )
+                    mark = "?" if _COULD_BE_THOUSANDS.fullmatch(cell) else ","
+                    marks.setdefault(mark, (row, column))
                 values.append(value)
         return np.array(values).reshape(-1, len(columns))
 
-    def _not_a_number(self, cell: str, column: int, cure: str | None) -> str:
+    def _not_a_number(self, cell: str, column: int, remedy: str | None) -> str:
         if LIST.search(cell[:1000]):
             return "holds a list; give each number a column of its own"
         if re.fullmatch(r"[+-]?\d+([.,\s']\d{3})+([.,]\d+)?", cell):
             return "is not a number; use no marks between thousands"
-        problem = "is not a number" + f" in {self._suffixes.get(column)}" * (
-            column in self._suffixes
-        )
-        if cure is not None:
+        problem = "is not a number"
+        if column in self._suffixes:
+            problem += f" in {self._suffixes[column]}"
+        if remedy is not None:
             return problem
         return f"{problem}; if it stands for no reading, add {self.choices.advice('missing', cell)}"
 
     def _check_marks(self, marks: dict[str, tuple[int, int]]) -> None:
-        """Commas are decimal marks only if no cell has a point, and they cannot part thousands."""
+        """Refuse a table that mixes decimal marks, or whose commas may separate thousands."""
         comma = marks.get(",") or marks.get("?")
         if comma and "." in marks:
             problem = f"has a comma, but line {self._line(marks['.'][0])} has a decimal point"

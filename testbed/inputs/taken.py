@@ -28,6 +28,5 @@ def rows_used(name: str, length: int, steps: int | None, rows: int | None = None
     is_whole = steps in (None, length)
     if is_row_by_row:
         return f"all {length} rows" if is_whole else f"the first {steps} of {length} rows"
-    return f"{rows} rows, which make {length} steps" + f", of which the run has {steps}" * (
-        not is_whole
-    )
+    text = f"{rows} rows, which make {length} steps"
+    return text if is_whole else f"{text}, of which the run has {steps}"

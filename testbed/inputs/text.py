@@ -56,11 +56,12 @@ def require_file(path: Path) -> None:
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
+    """The error to raise for a file that the system would not let us read."""
     return InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}")
 
 
 def decode(data: bytes, name: str) -> str:
-    """UTF-8, UTF-16 or UTF-32; bytes that are none of these are taken as Windows-1252."""
+    """Text from UTF-8, UTF-16 or UTF-32, or else Windows-1252. Binary formats are refused."""
     for start, what in _NOT_TEXT.items():
         if data.startswith(start):
             raise InputError(f"{name}: is {what}; save it as plain text")
@@ -82,7 +83,7 @@ def decode(data: bytes, name: str) -> str:
 
 
 def clean(text: str) -> str:
-    """Without a byte-order mark or DOS's end-of-file mark, and with \\n for every line end."""
+    """The text without a byte-order mark or DOS's end-of-file mark, and with \\n for line ends."""
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").removesuffix("\x1a")
@@ -94,9 +95,14 @@ def shown(text: str) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    """The first dozen, each as `shown` gives it."""
+    """The first dozen names for a message, each as `shown` gives it, and a count of the rest."""
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return ", ".join(map(shown, names[:12])) + more
+
+
+def abridged(phrases: Sequence[str], most: int = 12) -> str:
+    """The phrases with commas between them, and "..." in place of all after the first `most`."""
+    return ", ".join([*phrases[:most], "..."] if len(phrases) > most else phrases)
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -112,6 +112,7 @@ class AirClient:
     def call(
         self, op: Op, iq: memoryview = NO_SAMPLES, seconds: float = 0.0, ending: bool = False
     ) -> Reply:
+        """Send the air one request, and wait for its reply. Raises RadioError if it fails."""
         try:
             if self._wire is None:
                 raise ConnectionError
@@ -129,6 +130,7 @@ class AirClient:
         return reply
 
     def sleep(self, seconds: float) -> None:
+        """Let `seconds` of air time pass, or of the wall clock if the air has gone."""
         self.slept += seconds
         try:
             self.call(Op.SLEEP, seconds=seconds)

@@ -35,6 +35,8 @@ Lifecycle = Callable[[str, int], None]  # ("kill" or "start", radio)
 
 
 class Lockstep:
+    """The air's server in lockstep. It answers the agents' calls in the order of air time."""
+
     def __init__(
         self,
         air: Medium,
@@ -149,6 +151,7 @@ class Lockstep:
         self._assume(station)
 
     def _assume(self, station: Station) -> None:
+        """Carry out a streaming agent's next call before the agent makes it, up to AHEAD calls."""
         if station.streaming and station.reply is None and len(station.assumed) < AHEAD:
             station.assumed.append(self._radios.begin(station, station.streaming))
 
@@ -224,6 +227,7 @@ class Lockstep:
             self._assume(station)
 
     def _dies_or_returns(self, station: Station) -> bool:
+        """Kill or restart a node as a `node-dies` fault says. True if it is dead or restarting."""
         if self._lifecycle is None or not self._radios.faulty:
             return False
         self._air.plan(station.clock)

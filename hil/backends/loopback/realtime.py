@@ -16,6 +16,8 @@ from hil.sim.radio import SimRadio
 
 
 class RealTime:
+    """The air's server on the wall clock, with a thread for each agent."""
+
     def __init__(self, bench: LiveBench, port: int = 0) -> None:
         self._bench, self._settings = bench, bench.air.experiment.air
         self._listener = serve_on(port)

@@ -44,11 +44,13 @@ class Station:
 
     @property
     def earliest(self) -> float:
-        """The agent can do nothing more before this time."""
+        """The earliest air time at which the agent can still act."""
         return self.turns[0] if self.turns else self.clock
 
 
 class Radios:
+    """Carries out the agents' calls on the simulated radios, and advances their clocks."""
+
     def __init__(self, air: Medium) -> None:
         self._air, self._settings = air, air.experiment.air
         self._block = self._settings.block / self._settings.sample_rate  # s
@@ -100,6 +102,7 @@ class Radios:
             station.clock = stall.end
 
     def capture(self, until: float) -> None:
+        """Make the fusion center's samples up to the air time `until`."""
         while self._switches and self._switches[0][0] < until:
             when, _, index, on = heapq.heappop(self._switches)
             self._air.radios[index].configure(when, tx_on=on)
@@ -118,6 +121,7 @@ class Radios:
         )
 
     def next_block_time(self) -> float:
+        """The air time at which the fusion center's next block ends."""
         fc = self._air.radios[FC]
         if (end := fc.rx.block_end()) != self._block_end[0]:
             self._block_end = end, fc.time(end)
@@ -134,7 +138,7 @@ class Radios:
         """Advance the agent's clock by USB's time for a block, and for any poll of the flag."""
         station.blocks += 1
         polled = station.blocks % self._poll_blocks == 0
-        station.clock += self.block_time + self._attribute_time * polled
+        station.clock += self.block_time + (self._attribute_time if polled else 0.0)
 
     def _radio_answers(self, station: Station) -> bool:
         self._air.plan(station.clock)

@@ -112,6 +112,7 @@ class Wire(Generic[Incoming]):
 
 
 def serve_on(port: int) -> socket.socket:
+    """Listen on a TCP port of the loopback interface. Port 0 takes any free one."""
     with explained(
         RunError, f"cannot serve the simulated air on port {port}", "", (OSError, OverflowError)
     ):

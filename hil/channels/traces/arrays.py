@@ -20,20 +20,15 @@ from testbed.inputs.headers import Signal, is_frequency
 from testbed.inputs.index import LEAST_ROWS, is_named_as_index, keeps_order
 from testbed.inputs.table import Table, read_table
 from testbed.inputs.taken import Taken
-from testbed.inputs.text import require_file, shown, unreadable
+from testbed.inputs.text import abridged, require_file, shown, unreadable
 
 _MARKS = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz"}
 _OCTAVE = "octave"
-_CURE = "; mend the file, or choose other columns with --channel-columns"
-
-
-def read_array(channels: Channels, names: list[str]) -> Complex:
-    """[time, nodes], complex128 and finite: the file's values times `channels.scale`."""
-    return take_array(channels, names).values
+_REMEDY = "; mend the file, or choose other columns with --channel-columns"
 
 
 def take_array(channels: Channels, names: list[str]) -> Taken:
-    """What `read_array` gives, and the words that say what was taken."""
+    """Read a trace's channels as [time, nodes], finite complex128, times `channels.scale`."""
     if channels.trace is None:
         raise InputError("no trace is named; give --channels TRACE")
     path = Path(channels.trace)
@@ -56,7 +51,7 @@ def take_array(channels: Channels, names: list[str]) -> Taken:
     if not np.isfinite(values).all():
         raise InputError(f"{path}: --channel-scale {channels.scale:g} makes values infinite")
     along, across = ("columns", "row") if channels.transpose else ("rows", "column")
-    summary = f"{path}: took channels from {across}{'s' * (len(names) > 1)} {columns}"
+    summary = f"{path}: took channels from {across}{'s' if len(names) > 1 else ''} {columns}"
     return Taken(values, f"{summary}, {len(values)} {along}", tuple(warnings))
 
 
@@ -113,14 +108,14 @@ def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> tu
         row, node = divmod(int(bad.argmax()), len(names))
         raise InputError(
             f"{place}: row {row}, column {signals[node].columns[0]} (from 0) is NaN or infinite, "
-            f"the first of {count}{_CURE}"
+            f"the first of {count}{_REMEDY}"
         )
     return values, _in_words(signals, None)
 
 
 def _in_words(signals: list[Signal], header: list[str] | None) -> str:
-    parts = ([shown(header[c]) if header else str(c) for c in s.columns] for s in signals[:12])
-    words = ", ".join(" + j ".join(part) for part in parts) + ", ..." * (len(signals) > 12)
+    parts = ([shown(header[c]) if header else str(c) for c in s.columns] for s in signals)
+    words = abridged([" + j ".join(part) for part in parts])
     return words if header else f"{words} (from 0)"
 
 
@@ -144,7 +139,7 @@ def _from_table(
         signals = _named_signals(table, channels, names, warnings)
     else:
         signals = _unnamed_signals(table, channels, names)
-    values = table.read(signals, _CURE).astype(np.complex128, copy=False)
+    values = table.read(signals, _REMEDY).astype(np.complex128, copy=False)
     return values, _in_words(signals, table.header)
 
 
@@ -168,8 +163,10 @@ def _named_signals(
             if any(signal.columns[0] in each.columns for each in picked):
                 found = f"{table.name}: column {shown(signal.name)} rises as the time does"
                 if not is_real:
-                    cure = _wrong_shape(len(table), len(usable), len(names), False, channels, first)
-                    raise InputError(f"{found}, and is no channel. {cure}")
+                    remedy = _wrong_shape(
+                        len(table), len(usable), len(names), False, channels, first
+                    )
+                    raise InputError(f"{found}, and is no channel. {remedy}")
                 warnings.append(f"{found}, and --channel-columns makes it a channel")
         return picked
     if found_signals := by_name(usable, names, table.name):
@@ -185,7 +182,7 @@ def _named_signals(
 
 
 def _is_frequency_axis(columns: Columns, signal: Signal, names: list[str]) -> bool:
-    """A network analyser's first column. Its steps need not be even."""
+    """Whether a column is a network analyser's frequencies, whose steps need not be even."""
     if len(signal.columns) == 2 or signal.name in names or not is_frequency(signal.name):
         return False
     values = columns.loosely(signal.columns[0])
@@ -195,7 +192,7 @@ def _is_frequency_axis(columns: Columns, signal: Signal, names: list[str]) -> bo
 def _without_index(
     columns: Columns, signals: list[Signal], names: list[str], is_real: bool
 ) -> list[Signal]:
-    """A column that rises evenly is a channel only if the nodes need it and all are real."""
+    """The signals without index columns, unless the nodes need those as real channels."""
     return [
         signal
         for signal in signals
@@ -259,26 +256,28 @@ def _wrong_shape(
     first: int = 0,
     needs_pairs: bool = False,
 ) -> InputError:
-    """The file has `width` channels, from its column `first` on."""
-    cures = []
+    """The error, with remedies, for a file of `width` channels from its column `first` on."""
+    remedies = []
     if rows == nodes:
-        cures.append(
+        remedies.append(
             "if each row is a node, "
             + ("leave out --channel-transpose" if channels.transpose else "add --channel-transpose")
         )
     if width >= nodes and not needs_pairs:
-        cures.append(f"choose one column a node, as in `--channel-columns {example(nodes, first)}`")
+        remedies.append(
+            f"choose one column a node, as in `--channel-columns {example(nodes, first)}`"
+        )
     if width >= 2 * nodes and is_real:
         pairs = f"`--channel-columns {example(2 * nodes, first)}`"
-        cures.append(f"for real and imaginary parts choose two a node, as in {pairs}")
+        remedies.append(f"for real and imaginary parts choose two a node, as in {pairs}")
     if rows == 2 * nodes and is_real and not channels.transpose:
         pairs = f"`--channel-transpose --channel-columns {example(rows)}`"
-        cures.append(f"if each row is a real or an imaginary part, add {pairs}")
+        remedies.append(f"if each row is a real or an imaginary part, add {pairs}")
     if width < nodes:
         again = ",".join(str(first + node % max(width, 1)) for node in range(nodes))
         repeat = f", or repeat columns, as in `--channel-columns {again}`"
-        cures.append("use fewer nodes" + repeat * (width > 0 and nodes <= 24))
+        remedies.append("use fewer nodes" + (repeat if width > 0 and nodes <= 24 else ""))
     return InputError(
         f"{channels.trace}: has {rows} rows of {width} channels, for {nodes} nodes; "
-        + "; ".join(cures)
+        + "; ".join(remedies)
     )

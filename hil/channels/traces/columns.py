@@ -13,12 +13,12 @@ _SLICE = re.compile(r"([0-9]{1,9}):([0-9]{1,9})(?::([1-9][0-9]{0,8}))?")
 
 
 def numbered(width: int) -> list[Signal]:
-    """Columns that have no names."""
+    """A nameless signal for each of `width` columns."""
     return [Signal("", (column,)) for column in range(width)]
 
 
 def in_pairs(signals: list[Signal]) -> list[Signal]:
-    """Real, imaginary, real, imaginary, ..."""
+    """Join columns that alternate between real and imaginary parts into complex signals."""
     pairs = zip(signals[::2], signals[1::2], strict=True)
     return [Signal(real.name, real.columns + imag.columns) for real, imag in pairs]
 
@@ -60,6 +60,7 @@ def by_name(signals: list[Signal], names: list[str], place: str) -> list[Signal]
 
 
 def example(count: int, first: int = 0) -> str:
+    """A value of --channel-columns that picks `count` columns from `first` on, such as 0-3."""
     return f"{first}-{first + count - 1}" if count > 1 else str(first)
 
 

@@ -19,16 +19,17 @@ _NAME = re.compile(r"^[#%] name: *", re.MULTILINE)
 _KEY = re.compile(r"^[#%] (\w+): *(.*)$", re.MULTILINE)
 _NUMERIC = re.compile(r"(global )?(float |u?int\d+ )?(complex )?(matrix|scalar)")
 _MOST_DEPTH = 16
-_CURE = "save it with `save -v7`"
+_REMEDY = "save it with `save -v7`"
 
 
 def read_octave(path: Path, variable: str | None) -> NDArray[Any]:
+    """The array named `variable` in an Octave text file, or with None the likeliest one."""
     blocks = iter(_NAME.split(read_text(path, MOST_BYTES))[1:])
     try:
         arrays = dict(pair for block in blocks for pair in _variables(block, blocks, "", 0))
     except (ValueError, KeyError, IndexError) as error:
         raise InputError(
-            f"{path}: not a readable Octave text file: {shown(str(error))}; {_CURE}"
+            f"{path}: not a readable Octave text file: {shown(str(error))}; {_REMEDY}"
         ) from None
     shapes = {name: None if array is None else array.shape for name, array in arrays.items()}
     return np.asarray(arrays[choose(shapes, variable, path)])
@@ -66,7 +67,7 @@ def _array(name: str, keys: dict[str, str], text: str) -> NDArray[Any]:
     words = re.sub(r"\bNA\b", "NaN", re.sub("[(),]", " ", text)).split()
     shape = _shape(keys, words)
     values = np.array(words[int(keys.get("ndims", 0)) :], float)
-    if len(values) != math.prod(shape) * (1 + ("complex" in keys["type"])):
+    if len(values) != math.prod(shape) * (2 if "complex" in keys["type"] else 1):
         raise ValueError(f"{name} does not have the values of a {shape} array")
     if "complex" in keys["type"]:
         values = values.view(complex)

@@ -25,7 +25,7 @@ Shape = tuple[int, ...]
 
 @contextmanager
 def damage_reported(path: Path, what: str) -> Iterator[None]:
-    """On damaged bytes the libraries raise almost every kind of exception, or only warn."""
+    """Turn whatever a library raises on a damaged file into one InputError, and mute warnings."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -91,14 +91,14 @@ def choose(shapes: dict[str, Shape | None], variable: str | None, path: Path) ->
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:
-    """Numbers, or pairs of them in fields such as `real` and `imag`, as MATLAB stores them."""
+    """Whether a type is a number, or a pair in fields such as `real` and `imag`."""
     if tuple(map(str.lower, dtype.names or ())) in _FIELDS:
         return dtype[0].kind in "iuf" and dtype[1].kind in "iuf"
     return dtype.kind in "iufc"
 
 
 def joined(array: NDArray[Any]) -> NDArray[Any]:
-    """With `real` and `imag` fields made into complex numbers."""
+    """The array with any `real` and `imag` fields made into complex numbers."""
     if not array.dtype.names:
         return array
     values = array[array.dtype.names[0]].astype(np.complex128)

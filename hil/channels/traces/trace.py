@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,19 +13,17 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.frame import Layout
+from testbed.inputs.taken import Taken
 from testbed.radio.interface import ADC_FULL_SCALE
 
-# Both are far past where locking ends, so that nothing that might work is refused.
+# A trace is refused beyond these two limits. Both lie far past the levels at which a node can lock.
 _MOST_LEVEL = 3.0  # a node's pilot over the ADC's full scale
 _LEAST_SNR = 0.1  # of a node's pilot in one slot
-_GOOD_SIZE = 0.25  # of a channel
-
-if TYPE_CHECKING:
-    from hil.channels.traces.arrays import Taken
+_GOOD_MAGNITUDE = 0.25  # the channel magnitude that a suggested --channel-scale aims at
 
 _LONGEST_REJOIN = 0.25  # s without a lock that say nothing about the channel
 _SETTLING = 8  # frames that give a node's rate of turn at either end of a lock
-_USUAL = (0.05, 8.0)  # times a node's median size; beyond lie dropouts and outliers
+_USUAL = (0.05, 8.0)  # times a node's median magnitude; beyond lie dropouts and outliers
 
 
 class Trace:
@@ -40,11 +37,15 @@ class Trace:
         self._joining: Complex | None = None
 
     def allow_joining(self) -> Complex:
-        """[nodes]: the channels up to time 0. The first row, but for what no node could lock on."""
+        """Set and give the channels [nodes] up to time 0, on which the nodes first lock.
+
+        They are the first row's, except that a dropout or an outlier gets the node's median
+        magnitude.
+        """
         first = self.at(self.times[:1])[0]
         for node, column in enumerate(self._values.T):
-            sizes = abs(column[column != 0])
-            usual = float(np.median(sizes)) if len(sizes) else 0.0
+            magnitudes = abs(column[column != 0])
+            usual = float(np.median(magnitudes)) if len(magnitudes) else 0.0
             if not _USUAL[0] * usual <= abs(first[node]) <= _USUAL[1] * usual:
                 first[node] = usual * np.exp(1j * np.angle(first[node]))
         self._joining = first
@@ -55,6 +56,7 @@ class Trace:
         return abs(self._values[: int(np.searchsorted(self.times, time)) + 1])
 
     def at(self, times: Real) -> Complex:
+        """The channels [times, nodes] at ascending times in seconds."""
         first = max(0, int(np.searchsorted(self.times, times[0])) - 1)
         near = slice(first, int(np.searchsorted(self.times, times[-1])) + 1)
 
@@ -79,7 +81,7 @@ def load_trace(experiment: Experiment) -> Trace | None:
     if experiment.emulates:  # The simulator's link budget says nothing of real paths.
         trace.allow_joining()
     elif experiment.has_samples:
-        check_joining(experiment, trace.allow_joining())
+        _check_joining(experiment, trace.allow_joining())
     return trace
 
 
@@ -90,10 +92,10 @@ def trace_summary(experiment: Experiment) -> list[str]:
         return []
 
     taken = _taken(experiment)
-    return [taken.summary, *taken.warnings, *weakness(experiment, taken.values)]
+    return [taken.summary, *taken.warnings, *_weakness(experiment, taken.values)]
 
 
-def _taken(experiment: Experiment) -> "Taken":
+def _taken(experiment: Experiment) -> Taken:
     from hil.channels.traces.arrays import take_array
 
     settings, names = experiment.simulator.channels, experiment.names
@@ -178,12 +180,12 @@ def _from_run(run: Run, experiment: Experiment) -> Trace:
     if by_step:
         return Trace(times, channel * settings.scale)
     nodes = zip(channel.T, rest[0].T, np.isfinite(rest[1]).T, strict=True)
-    sizes, phases = zip(*(_polar(times, *node) for node in nodes), strict=True)
-    return Trace(times, np.stack(sizes, axis=1) * settings.scale, np.stack(phases, axis=1))
+    magnitudes, phases = zip(*(_polar(times, *node) for node in nodes), strict=True)
+    return Trace(times, np.stack(magnitudes, axis=1) * settings.scale, np.stack(phases, axis=1))
 
 
 def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tuple[Real, Real]:
-    """One node's size and unwrapped phase at each frame, bridged across its rejoins."""
+    """One node's magnitude and unwrapped phase at each frame, bridged across its rejoins."""
     if locked.sum() < 2:
         return abs(channel), np.angle(channel)
     when, channel, rate = times[locked], channel[locked], rate[locked].astype(float)
@@ -202,8 +204,8 @@ def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tup
         turning = np.median(rate[start:end][-_SETTLING:]) - left_over
     phase = np.angle(channel[0]) + np.concatenate([[0.0], np.cumsum(turns)])
     gap_at = np.concatenate([[np.inf], gaps, [times[-1] - when[-1]]])[np.searchsorted(when, times)]
-    size = np.interp(times, when, abs(channel)) * (locked | (gap_at < _LONGEST_REJOIN))
-    return size, np.interp(times, when, phase)
+    magnitude = np.interp(times, when, abs(channel)) * (locked | (gap_at < _LONGEST_REJOIN))
+    return magnitude, np.interp(times, when, phase)
 
 
 def _columns(run: Run, experiment: Experiment) -> list[int]:
@@ -223,44 +225,44 @@ def _columns(run: Run, experiment: Experiment) -> list[int]:
     )
 
 
-def weakness(experiment: Experiment, channels: Complex) -> list[str]:
+def _weakness(experiment: Experiment, channels: Complex) -> list[str]:
     """A warning if, on `channels` [time, nodes], no node could be heard even at its limit.
 
     `model` has no lock to fail, so nothing else would tell of channels in an instrument's units.
     """
-    sizes = np.median(abs(channels), axis=0)
+    magnitudes = np.median(abs(channels), axis=0)
     limits = np.array([node.power_limit for node in experiment.nodes])
-    snr = float(sizes @ np.sqrt(limits)) ** 2 / experiment.fc.noise_variance
+    snr = float(magnitudes @ np.sqrt(limits)) ** 2 / experiment.fc.noise_variance
     if not 0 < snr < _LEAST_SNR:
         return []
     settings = experiment.simulator.channels
     return [
-        f"{settings.trace}: the channels' size is at most about {sizes.max():.3g}, so even at full "
-        f"power the SNR is {10 * np.log10(snr):.0f} dB and next to nothing is tracked. Try "
-        f"`--channel-scale {settings.scale * _GOOD_SIZE / sizes.max():.1g}`"
+        f"{settings.trace}: the channels' size is at most about {magnitudes.max():.3g}, so even at "
+        f"full power the SNR is {10 * np.log10(snr):.0f} dB and next to nothing is tracked. Try "
+        f"`--channel-scale {settings.scale * _GOOD_MAGNITUDE / magnitudes.max():.1g}`"
     ]
 
 
-def check_joining(experiment: Experiment, channels: Complex) -> None:
-    """`channels` [nodes] are those that the nodes join on."""
-    layout = Layout(experiment.air, len(experiment.nodes))
+def _check_joining(experiment: Experiment, channels: Complex) -> None:
+    """Refuse channels [nodes] on which a joining node would clip the receiver, or be too weak."""
+    layout = _layout(experiment)
     counts = Levels(experiment, layout).counts_per_unit(1.0)
     counts *= 10 ** ((experiment.fc.rx_gain - DEFAULT_RX_GAIN) / 20)
     settings = experiment.simulator.channels
-    for node, size in zip(experiment.nodes, np.abs(channels).tolist(), strict=True):
+    for node, magnitude in zip(experiment.nodes, np.abs(channels).tolist(), strict=True):
         place = f"{settings.trace}: the channel of node {node.name}"
-        if not size:
+        if not magnitude:
             raise InputError(
                 f"{place} is zero throughout, so it could never lock. Choose another with "
                 "--channel-columns"
             )
-        pilot = size * layout.pilot_amplitude(node.power_limit)
+        pilot = magnitude * layout.pilot_amplitude(node.power_limit)
         pilot *= 10 ** ((node.tx_gain - DEFAULT_TX_GAIN) / 20)
         clips = pilot * counts > _MOST_LEVEL * ADC_FULL_SCALE
         if clips or pilot * pilot < _LEAST_SNR * experiment.fc.noise_variance:
             problem = "would clip the receiver" if clips else "is too weak to lock on"
-            scale = settings.scale * _GOOD_SIZE / size
+            scale = settings.scale * _GOOD_MAGNITUDE / magnitude
             raise InputError(
-                f"{place} starts at a size of {size:.3g}, which {problem}. "
+                f"{place} starts at a size of {magnitude:.3g}, which {problem}. "
                 f"Try --channel-scale {scale:.1g}"
             )

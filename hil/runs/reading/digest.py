@@ -54,6 +54,8 @@ class Bins:
 
 @dataclass(frozen=True)
 class Digest:
+    """A run's figures by name, as means over bins of steps and over the whole run."""
+
     curves: dict[str, np.ndarray]  # [bins, 1] or [bins, nodes]; only those that the run has
     overall: dict[str, np.ndarray]  # the same figures over the whole run
 
@@ -62,7 +64,7 @@ class Digest:
         return self.curves["time"][:, 0]
 
 
-def span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
+def _span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
     """[spans]: the true coherence where it is known, and else the estimate from the pilots."""
     if not SCHEMES[experiment.air.access].adds_in_air:
         return np.full(len(spans["count"]), np.nan)
@@ -72,7 +74,7 @@ def span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.n
 
 
 def span_power(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
-    """[spans, nodes]: |g|^2 D."""
+    """[spans, nodes]: the power |g|^2 D that each node's gain calls for, in the paper's units."""
     variance = spans.get("sent_variance", np.array([experiment.process.variance]))
     noises = [node.noise_variance for node in experiment.nodes]
     return abs(spans["gains"]) ** 2 * (variance[:, None] + noises)
@@ -80,6 +82,7 @@ def span_power(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarr
 
 @np.errstate(all="ignore")  # a damaged log may hold anything
 def digest(run: Records, most_bins: int) -> Digest:
+    """Reduce a run to its means in at most `most_bins` bins, reading it in pieces."""
     count = min(most_bins, max(_FEWEST_BINS, run.steps // _LEAST_WIDTH), run.steps)
     edges = np.arange(count + 1) * run.steps // max(count, 1)
     bins: dict[str, Bins] = defaultdict(partial(Bins, edges))
@@ -102,7 +105,7 @@ def digest(run: Records, most_bins: int) -> Digest:
             bins[name].add(starts, first, values)
     for spans in run.span_chunks():
         columns = {
-            "coherence": span_coherence(spans, run.experiment),
+            "coherence": _span_coherence(spans, run.experiment),
             "channel": abs(spans["channel"]),
             "power": span_power(spans, run.experiment),
         }

@@ -23,7 +23,7 @@ _ROWS = 4096  # at a time
 
 
 def export(run: Records, path: Path | str, force: bool = False) -> None:
-    """The suffix chooses the format. Without `force` an existing file is refused."""
+    """Write a run to `path`, whose suffix gives the format. Only `force` overwrites a file."""
     path = Path(path)
     write = {".npz": _npz, ".mat": _mat, ".csv": _csv}.get(path.suffix.lower())
     if write is None:
@@ -35,7 +35,7 @@ def export(run: Records, path: Path | str, force: bool = False) -> None:
 
 
 def csv_line(cells: list[str]) -> str:
-    """Quotes a cell that any spreadsheet might split, whichever delimiter it expects."""
+    """One line of CSV, with quotes round any cell that a spreadsheet might split."""
     quoted = ('"' + c.replace('"', '""') + '"' if re.search(r'[,;|"\s]', c) else c for c in cells)
     return ",".join(quoted) + "\n"
 
@@ -57,7 +57,7 @@ def _npz(run: Records | CallTable, file: BinaryIO) -> None:
 
 
 def _mat(run: Records | CallTable, file: BinaryIO) -> None:
-    """Vectors are columns, so that a row is a step in every variable."""
+    """Write a .mat file. Vectors are columns, so that a row is a step in every variable."""
     from scipy.io import savemat
 
     shapes = run.shapes()
@@ -101,7 +101,7 @@ def _csv(run: Records | CallTable, file: BinaryIO) -> None:
 
 
 def write_readings(run: Records, path: Path) -> None:
-    """A row for each step and a column for each node, with an empty cell for no reading."""
+    """Write a run's readings as CSV, a row for each step. A missing reading is an empty cell."""
     if not (run.has_readings and run.steps):
         raise InputError(
             f"{run.folder} holds no readings. Only a run with sensors or with process.readings "

@@ -21,6 +21,8 @@ Line = TypeVar("Line")
 _CHUNK_VALUES = 1 << 16  # steps times nodes that are read at a time
 _MOST_TEXT = 1 << 20  # bytes of a header, an experiment file or a summary
 _MOST_NODES = 256
+# The export's arrays of [steps, nodes], each with the field that gives its rotation in rad/s.
+_PER_NODE = {"channel": "channel_rate", "true_channel": "channel_rate", "gains": "gain_rate"}
 
 
 class Records:
@@ -47,7 +49,7 @@ class Records:
 
     @cached_property
     def experiment(self) -> Experiment:
-        """As it was resolved for the run. The functions that it names are never imported."""
+        """The experiment as it was resolved for the run. Code that it names is never imported."""
         text = self.read_text(fmt.EXPERIMENT).decode("utf-8", "replace")
         experiment = stored_experiment(text, str(self.folder / fmt.EXPERIMENT))
         if experiment.names != self.names:
@@ -66,7 +68,7 @@ class Records:
         return "" if known else "counted as simulated: not every radio is on record"
 
     def events(self) -> Iterator[fmt.Event]:
-        """In the order of writing. A line that was cut off is passed over."""
+        """The run's events, in the order of writing. A line that was cut off is skipped."""
         return self._lines(fmt.EVENTS, fmt.Event)
 
     @cached_property
@@ -78,7 +80,7 @@ class Records:
         """The result of each call that had one. Only a run with a capture keeps them."""
         first = 0
         for call in self.sums:
-            count = call.length * (1 + call.is_complex) * (not call.failure)
+            count = 0 if call.failure else call.length * (2 if call.is_complex else 1)
             values = self._read(fmt.SUM_VALUES, np.dtype("<f8"), first, count)
             if len(values) == count > 0:
                 yield values.view(complex) if call.is_complex else values
@@ -109,7 +111,7 @@ class Records:
         )
 
     def origin_records(self, first: int, count: int) -> np.ndarray:
-        """The same for `format.origins_dtype`."""
+        """Records of `format.origins_dtype` for some steps; NaN for those that the run lacks."""
         return self._pick(fmt.ORIGINS, fmt.origins_dtype(len(self.names)), first + np.arange(count))
 
     def erased_by(self) -> dict[str, int]:
@@ -207,10 +209,8 @@ class Records:
         if (self.folder / fmt.TRUTH).is_file():
             truth = self._pick(fmt.TRUTH, self._truth_dtype, rows)
             turn = np.exp(-1j * spans.get("sent_phase", np.zeros(1)).astype(float))
-            spans["true_channel"], spans["true_coherence"] = (
-                truth["arrivals"] * turn,
-                truth["coherence"],
-            )
+            spans["true_channel"] = truth["arrivals"] * turn
+            spans["true_coherence"] = truth["coherence"]
         elif self.header.kind == "model":
             spans["true_channel"] = spans["channel"]
         if (self.folder / fmt.EMULATION).is_file():
@@ -251,7 +251,7 @@ class Records:
             return np.fromfile(self.folder / name, dtype, count, offset=first * dtype.itemsize)
 
     def read_text(self, name: str) -> bytes:
-        """One of the run's small files."""
+        """The bytes of one of the run's small files, up to 1 MiB."""
         if not (path := self.folder / name).is_file():  # opening a named pipe would hang
             raise InputError(f"{self.folder} has no file {name}")
         with explained(InputError, f"cannot read {path}"), path.open("rb") as file:
@@ -270,7 +270,3 @@ class Records:
         if not 1 <= len(set(header.nodes)) == len(header.nodes) <= _MOST_NODES:
             raise InputError(f"{path} is damaged: it must name 1 to {_MOST_NODES} different nodes")
         return header
-
-
-# The arrays of [steps, nodes], and the field that turns each within its span
-_PER_NODE = {"channel": "channel_rate", "true_channel": "channel_rate", "gains": "gain_rate"}

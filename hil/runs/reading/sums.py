@@ -10,9 +10,11 @@ import numpy as np
 from hil.runs.reading.records import Records
 from testbed.recording.format import SumRecord
 
+_COLUMNS = ("call", "length", "time", "air_time", "frames", "expected_mse", "mse", "mean_square")
 
-def decibels(error: float | None, power: float | None) -> float | None:
-    """An error over the power of its sum."""
+
+def decibels(error: float | None, power: float | None = 1.0) -> float | None:
+    """The ratio `error` / `power` in dB, or None unless it is known, positive and finite."""
     ratio = error / power if error is not None and power else 0.0
     return 10 * math.log10(ratio) if 0 < ratio < math.inf else None
 
@@ -20,7 +22,7 @@ def decibels(error: float | None, power: float | None) -> float | None:
 def sum_figures(calls: Sequence[SumRecord]) -> dict[str, Any]:
     """The summary's keys for sums. Each call counts by its length, whatever its units are."""
     done = [call for call in calls if not call.failure and call.mean_square]
-    numbers = sum(call.length * (1 + call.is_complex) for call in done)
+    numbers = sum(call.length * (2 if call.is_complex else 1) for call in done)
     air_time = sum(call.air_time for call in done)
 
     def overall(name: str) -> float | None:
@@ -45,17 +47,7 @@ class CallTable:
 
     def __init__(self, run: Records) -> None:
         self.folder, self.names, calls = run.folder, run.names, run.sums
-        plain = (
-            "call",
-            "length",
-            "time",
-            "air_time",
-            "frames",
-            "expected_mse",
-            "mse",
-            "mean_square",
-        )
-        self._arrays = {x: np.array([getattr(call, x) for call in calls], float) for x in plain}
+        self._arrays = {x: np.array([getattr(call, x) for call in calls], float) for x in _COLUMNS}
         self._arrays["repeats"] = np.array([sum(call.repeats.values()) for call in calls], float)
         present = [[name in x.nodes and not x.failure for name in self.names] for x in calls]
         self._arrays["in_sum"] = np.array(present, float)

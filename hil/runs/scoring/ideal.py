@@ -22,7 +22,10 @@ from testbed.recording.writer import Appender
 
 
 def write_ideal(run: Records, experiment: Experiment) -> None:
-    """`experiment` is the user's own, never the stored one, since its policy may be imported."""
+    """Write the ideal MSE of each span into the run's folder.
+
+    `experiment` must be the user's own and never the stored one, since its policy may be imported.
+    """
     if is_its_own_ideal(experiment):
         return
     ideal = _Ideal(replace(experiment, filter=FilterSettings()))
@@ -34,7 +37,7 @@ def write_ideal(run: Records, experiment: Experiment) -> None:
             else:
                 channels = _bridged(spans["channel"], before)
                 before = channels[-1]
-            known = np.isfinite(channels).all(axis=1)  # a killed run's may end early
+            known = np.isfinite(channels).all(axis=1)  # A killed run's log may end early.
             rows = slice(len(known) if known.all() else int(known.argmin()))
             if rows.stop:
                 firsts, counts = spans["first"][rows], spans["count"][rows]

@@ -41,6 +41,7 @@ class History:
         return lines
 
     def add(self, update: Update) -> None:
+        """Take in an update, after forgetting the last run if this one is from another."""
         if len(update.names) > _MOST_NODES:
             raise MessageError("a malformed update: too many nodes")
         if update.time:
@@ -77,16 +78,16 @@ class History:
         parts += [f"{name} {x:.4g}" for name, x in figures.items() if math.isfinite(x)]
         if update.erased > 0:
             cause = "".join(c if c.isalpha() else " " for c in update.cause[:20])
-            parts.append(f"erased {100 * update.erased:.3g}%" + f" ({cause})" * bool(cause))
+            parts.append(f"erased {100 * update.erased:.3g}%" + (f" ({cause})" if cause else ""))
         return "  ".join([*parts[:2], f"estimate {_estimate(update)}", *parts[2:]])
 
 
 def _estimate(update: Update) -> str:
-    """The newest one, with enough digits to show its error. Older feeds have only its real part."""
+    """The newest estimate as text, with enough digits to show its error."""
     real, imaginary, mse = update.newest or (update.estimate[-1], 0.0, update.expected_mse[-1])
     ratio = math.hypot(real, imaginary) / math.sqrt(mse) if mse > 0 else 0.0
     digits = min(12, 3 + int(math.log10(ratio))) if 10 < ratio < math.inf else 4
-    text = f"{real:.{digits}g}" + f"{imaginary:+.{digits}g}j" * bool(imaginary)
+    text = f"{real:.{digits}g}" + (f"{imaginary:+.{digits}g}j" if imaginary else "")
     return f"{text} {''.join(filter(str.isprintable, update.terms.unit[:40]))}".rstrip()
 
 

@@ -21,11 +21,14 @@ _EVERY_INTERFACE = ("*", "0.0.0.0", "::")
 
 @dataclass(frozen=True)
 class Source:
+    """A feed to watch: a fixed address, or a run directory that will name one."""
+
     keys: access.Keys | None
     fixed: str | None = None  # the feed's address, if `folder` is not given
     folder: Path | None = None  # a run directory, whose events give the address once it runs
 
     def address(self) -> str | None:
+        """The feed's address, or None while the run has not logged it yet."""
         if self.folder is None:
             return self.fixed
         if not (self.folder / fmt.EVENTS).is_file():
@@ -53,7 +56,7 @@ class Source:
 
 
 def find_source(text: str | None, keys: Path | None = None, insecure: bool = False) -> Source:
-    """`text` is an address, an experiment file, a run directory, or None for the default feed."""
+    """The feed that `text` names: an address, an experiment file, a run, or None by default."""
     address, folder, security = DEFAULT_FEED, None, Security()
     if text is not None and "://" in text:
         address = text

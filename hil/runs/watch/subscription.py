@@ -64,13 +64,16 @@ def subscribe(
 
 
 class Subscription:
-    """A thread empties the socket, so a slow program loses the oldest steps and never the end."""
+    """An iterator over a live run's Updates.
+
+    A thread empties the socket, so a slow program loses the oldest steps and never the end.
+    """
 
     def __init__(self, reader: Reader, timeout: float) -> None:
         self._address, self._timeout = reader.address, timeout
         self._waiting: deque[tuple[int, np.ndarray]] = deque()  # first steps, and their records
         self._count = 0  # of the steps that wait
-        self._received = self._given = 0  # the step after the last that was
+        self._received = self._given = 0  # the next step to receive, and the next to give out
         self._run: int | None = None
         self._changed = threading.Condition()
         self._over, self._closed = False, False

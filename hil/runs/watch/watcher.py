@@ -67,7 +67,8 @@ def watch(
 
 def _lines(history: History) -> list[str]:
     figures = [history.line()] if history.newest else []
-    return [*history.untold(), *figures, *["The run has ended."] * history.ended]
+    ending = ["The run has ended."] if history.ended else []
+    return [*history.untold(), *figures, *ending]
 
 
 class _Subscriber:
@@ -110,7 +111,7 @@ class _Subscriber:
         return changed
 
     def _is_silent(self, socket: Socket) -> bool:
-        """A slow drawing is no silence: what came meanwhile is still waiting."""
+        """Whether nothing has come for a while, counting what arrived during a slow drawing."""
         return time.monotonic() > self._heard + _SILENCE and not socket.wait(0)
 
     def close(self) -> None:

@@ -28,7 +28,7 @@ _TABLE_KEYS = {
 def experiment_text(
     sensors: Sensors, fit: Fit, link: BenchSettings, notes: list[str], out: Path
 ) -> str:
-    """The file that is to be saved as `out`, with `notes` at its head."""
+    """The text of the experiment file that is to be saved as `out`, with `notes` at its head."""
     lines = ["# Written by `testbed fit`. Run it with `testbed run FILE`; it ends with the table."]
     for note in notes:
         printable = "".join(c if c.isprintable() else "?" for c in note)
@@ -83,7 +83,7 @@ def experiment_text(
 
 
 def live_settings(fitted: Experiment) -> list[str]:
-    """The model of a file that was written, as KEY=VALUE for a bench with the same nodes."""
+    """A fitted experiment's model, as KEY=VALUE overrides for a bench with the same nodes."""
     process = fitted.process
     settings = {"process.real": "true", "process.alpha": repr(complex(process.alpha).real)}
     settings |= {f"process.{key}": getattr(process, key) for key in ("mean", "scale", "variance")}
@@ -94,12 +94,12 @@ def live_settings(fitted: Experiment) -> list[str]:
 
 
 def figures(sensors: Sensors, fit: Fit) -> str:
-    """The fitted values, in the readings' units."""
+    """A table of the fitted values for the terminal, in the readings' units."""
     is_exact = not fit.pairs.drifts and not fit.is_trend and fit.drive_factor == 1
     lines = [
         f"mean   {_level(fit.mean, fit)} {sensors.unit}",
         f"scale  {fit.scale:.5g} {sensors.unit}",
-        f"alpha  {_alpha(fit)}" + f" (standard error {fit.alpha_error:.2g})" * is_exact,
+        f"alpha  {_alpha(fit)}" + (f" (standard error {fit.alpha_error:.2g})" if is_exact else ""),
         "",
     ]
     rows = [("sensor", "offset", "noise (rms)", "noise_variance")]

@@ -109,11 +109,11 @@ def fit_readings(readings: Real) -> Fit:
     spikes = find_spikes(readings)
     spikes[:, ~(np.nanstd(np.where(spikes, np.nan, readings), axis=0) > 0)] = False
     kept = np.where(spikes, np.nan, readings)
-    centre, size = np.nanmean(kept), float(np.sqrt(np.nanvar(kept, axis=0).mean()))
-    pairs = Pairs((kept - centre) / size)
-    biases = size * pairs.biases
+    centre, rms = np.nanmean(kept), float(np.sqrt(np.nanvar(kept, axis=0).mean()))
+    pairs = Pairs((kept - centre) / rms)
+    biases = rms * pairs.biases
     mean = float(np.nanmean(kept - biases))
-    clean = (kept - biases - mean) / size
+    clean = (kept - biases - mean) / rms
     likelihood = Likelihood(clean)
 
     steps = np.array([resolution(own[np.isfinite(own)]) for own in clean.T])
@@ -125,7 +125,7 @@ def fit_readings(readings: Real) -> Fit:
     powers = model.variance + model.noises
     headroom = _headroom(clean / np.sqrt(powers))
     most = np.sqrt(powers) * 10 ** (headroom / 20)
-    whole = Likelihood(np.clip((readings - biases - mean) / size, -most, most))
+    whole = Likelihood(np.clip((readings - biases - mean) / rms, -most, most))
     disagree = pairs.drifts and bool(np.median(model.noises) > model.variance / 3)
     is_rough = pairs.drifts or abs(_correlation(likelihood.innovations(model))) > WHITE
     factor = _matching_factor(whole, model) if is_rough and not disagree else 1.0
@@ -133,7 +133,7 @@ def fit_readings(readings: Real) -> Fit:
     deviation = float(np.sqrt(model.variance))
     return Fit(
         mean,
-        size * deviation,
+        rms * deviation,
         biases,
         Model(model.alpha, 1.0, model.noises / model.variance),
         found.alpha_error,

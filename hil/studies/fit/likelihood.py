@@ -51,6 +51,7 @@ class Likelihood:
         return (merged - prior)[seen] / np.sqrt(spread[seen] + 1 / precision[seen])
 
     def consistency(self, model: Model) -> float:
+        """The mean normalised innovation squared (NIS), which is 1 if the model holds."""
         return float(np.mean(self.innovations(model) ** 2))
 
     def mean_square(self, model: Model) -> float:
@@ -133,6 +134,8 @@ def _smooth(
 
 
 class Found(NamedTuple):
+    """The most likely model, and how precisely the readings determine it."""
+
     model: Model
     log_likelihood: float
     alpha_error: float  # standard error

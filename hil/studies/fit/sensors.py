@@ -19,6 +19,8 @@ LEAST_READINGS = 10
 
 
 class Sensors(NamedTuple):
+    """The readings that are to be fitted, and how they were taken from their table."""
+
     path: Path
     names: list[str]  # each one's column, or its value under `by`
     choices: Choices  # With `by`, `column` holds all sensors' readings. Without, it is None.
@@ -67,7 +69,7 @@ def read_sensors(path: Path, choices: Choices, nodes: str | None = None) -> Sens
 def _fit_to_use(
     table: Table, names: list[str], is_guess: bool, warnings: list[str]
 ) -> tuple[list[str], Readings]:
-    """The sensors that can be fitted. One that the user has asked for must be."""
+    """The sensors that can be fitted, and their readings. Raises if a chosen one cannot be."""
     found = readings_of(table, names)
     if np.iscomplexobj(found.values):
         raise InputError(
@@ -92,7 +94,9 @@ def _not_one_quantity(table: Table, names: list[str], found: Readings) -> InputE
         for k, name in enumerate(names)
         if units[k] == units[0] and not _are_unlike(found.values[:, [0, k]])
     ]
-    example = f", as in {table.choices.advice('nodes', ','.join(like))}" * (1 < len(like) <= 12)
+    example = (
+        f", as in {table.choices.advice('nodes', ','.join(like))}" if 1 < len(like) <= 12 else ""
+    )
     return InputError(
         f"{table.name}: the columns {listed(names)} do not look like readings of one quantity; "
         f"choose one, as in {table.choices.advice('column', names[0])}, or name those that are "
@@ -137,6 +141,7 @@ def _every(table: Table, warnings: list[str]) -> list[str]:
 
 
 def _fault(readings: Real) -> str | None:
+    """Why one sensor's readings [steps] cannot be fitted, or None if they can."""
     values = readings[np.isfinite(readings)]
     if len(values) < LEAST_READINGS:
         return f"has only {len(values)} readings of the {LEAST_READINGS} that a fit needs"

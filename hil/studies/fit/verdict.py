@@ -35,7 +35,7 @@ def _spikes(sensors: Sensors, fit: Fit) -> list[str]:
     ]
     if not counts:
         return []
-    named = ", ".join(counts[:6]) + ", and more" * (len(counts) > 6)
+    named = ", ".join(counts[:6]) + (", and more" if len(counts) > 6 else "")
     return [f"Readings in spikes were left out of the fit: {named}. A run sends them, clipped."]
 
 

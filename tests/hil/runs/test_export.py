@@ -6,7 +6,7 @@ import pytest
 from scipy.io import loadmat
 
 import hil
-from hil.channels.traces.arrays import read_array
+from hil.channels.traces.arrays import take_array
 from hil.runs.reading import export as exporting
 from hil.runs.reading.export import export
 from rigs.long_run import lengthen
@@ -63,7 +63,9 @@ def test_export_is_exact_and_reads_back_as_a_trace(copy_of, tmp_path, case, suff
     for name, values in arrays.items():
         np.testing.assert_array_equal(values, steps[name] if name in VECTORS else run.arrays[name])
     if case != "empty":
-        np.testing.assert_array_equal(read_array(Channels(trace=str(path)), run.names), run.channel)
+        np.testing.assert_array_equal(
+            take_array(Channels(trace=str(path)), run.names).values, run.channel
+        )
 
 
 def test_an_existing_file_needs_force(stored, testbed, tmp_path):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import loadmat, savemat
 
-from hil.channels.traces.arrays import read_array
+from hil.channels.traces.arrays import take_array
 from hil.channels.traces.matlab import read_here
 from testbed.errors import InputError
 from testbed.experiment.schema import Channels
@@ -19,7 +19,7 @@ PARTS = H.view(float)
 
 
 def read(path, names=("a", "b"), **options):
-    values = read_array(Channels(trace=str(path), **options), list(names))
+    values = take_array(Channels(trace=str(path), **options), list(names)).values
     assert values.dtype == np.complex128
     return values
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from hil.channels.traces.arrays import read_array, take_array
+from hil.channels.traces.arrays import take_array
 from hil.channels.traces.matlab import read_here
 from testbed.errors import InputError
 from testbed.experiment.schema import Channels
@@ -48,7 +48,7 @@ roof
 def read(tmp_path):
     def read(text, name="h.mat", **options):
         (tmp_path / name).write_bytes(text.encode("latin-1"))
-        return read_array(Channels(trace=str(tmp_path / name), **options), ["a", "b"])
+        return take_array(Channels(trace=str(tmp_path / name), **options), ["a", "b"]).values
 
     return read
 
