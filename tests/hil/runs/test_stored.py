@@ -1,7 +1,7 @@
 """Runs and captures of past releases, never rewritten: every release must open them.
 
-Release e494fa2 wrote those of format 1, and f63904a those of format 2. For each run, exports.json
-holds the `digests` of the three files that `testbed export` of its own release made.
+tests/stored/README.md says how they were made. For each run, exports.json holds the `digests` of
+the three files that `testbed export` of its own release made.
 """
 
 import json
@@ -23,8 +23,9 @@ FIGURES = ("steps", "mse", "expected_mse", "ideal_mse", "coherence", "mean_power
 EXPORTS = json.loads((STORED / "exports.json").read_text())
 
 
-def each(pattern):
-    return pytest.mark.parametrize("folder", sorted(STORED.glob(pattern)), ids=lambda x: x.name)
+def each(*patterns):
+    folders = sorted(folder for pattern in patterns for folder in STORED.glob(pattern))
+    return pytest.mark.parametrize("folder", folders, ids=lambda x: x.name)
 
 
 def digests(path):
@@ -50,7 +51,7 @@ def rounding():
     return digest(((angles + 0.3j) * np.exp(1j * angles)).tobytes())
 
 
-@each("format-*")
+@each("format-*", "run-*")
 def test_a_stored_run_opens_whole(folder):
     run, written = Run(folder), json.loads((folder / "summary.json").read_text())
     summary = summarise(run)
@@ -64,7 +65,7 @@ def test_a_stored_run_opens_whole(folder):
         assert process_of(run.experiment).take(0, run.steps) == pytest.approx(run.theta)
 
 
-@each("format-*")
+@each("format-*", "run-*", "sums-*")
 def test_a_stored_run_exports_bit_for_bit_as_its_release_did(folder, tmp_path):
     if rounding() != EXPORTS["rounding"]:
         pytest.skip("this machine rounds otherwise than the one that made the exports")
@@ -73,7 +74,7 @@ def test_a_stored_run_exports_bit_for_bit_as_its_release_did(folder, tmp_path):
         assert digests(tmp_path / f"run.{suffix}") == EXPORTS[folder.name][suffix], suffix
 
 
-@each("*-capture")
+@each("*-capture", "run-*")
 def test_a_stored_capture_replays_whole_and_tracks_as_well(folder, tmp_path):
     run, again = Run(folder), hil.replay(folder, out=tmp_path / "again")
     written = json.loads((folder / "summary.json").read_text())
@@ -81,6 +82,41 @@ def test_a_stored_capture_replays_whole_and_tracks_as_well(folder, tmp_path):
     assert np.mean(abs(again.estimate - run.theta) ** 2) <= 1.03 * written["mse"]
     assert again.summary["slips"] == written["slips"] == ("slip" in folder.name)
     assert not again.erased[-100:].any()
+
+
+def test_the_events_and_the_warning_of_466c136_are_read():
+    run = Run(STORED / "run-466c136")
+    lines = (run.folder / "events.jsonl").read_text().splitlines()
+    written = [json.loads(line) for line in lines]
+    read = [{key: getattr(event, key) for key in written[0]} for event in run.events()]
+    assert read == written
+    assert [event.severity for event in run.events()] == ["info"] * 6 + ["warning"]
+    assert run.warnings == [written[-1]["text"]] and "out of reach" in run.warnings[0]
+
+
+def true_sums():
+    """[2, 32]: what the two calls of sums-466c136 should have given."""
+    vectors = np.stack([np.linspace(-1, 1, 32), np.cos(np.arange(32))])
+    return np.array([[1, 1], [0.25, 0.75]]) @ vectors
+
+
+def test_the_sums_of_466c136_open_whole():
+    run = Run(STORED / "sums-466c136")
+    errors = np.mean((np.array(list(run.sum_values())) - true_sums()) ** 2, axis=1)
+    assert [call.mse for call in run.sums] == pytest.approx(errors)
+    written, summary = json.loads((run.folder / "summary.json").read_text()), summarise(run)
+    for figure in ("calls", "failed_calls", "frames", "nmse_db", "expected_nmse_db"):
+        assert summary[figure] == pytest.approx(written[figure])
+
+
+def test_the_sums_of_466c136_replay_to_the_same_values(tmp_path):
+    run = Run(STORED / "sums-466c136")
+    again = hil.replay(run.folder, out=tmp_path / "again")
+    values = np.array(list(again.sum_values()))
+    assert values == pytest.approx(np.array(list(run.sum_values())), abs=1e-4)
+    assert values == pytest.approx(true_sums(), abs=0.06)  # four standard deviations of the noise
+    expected = [call.expected_mse for call in run.sums]
+    assert [call.expected_mse for call in again.sums] == pytest.approx(expected, rel=0.01)
 
 
 def test_a_capture_of_the_running_version_replays_bit_for_bit(tmp_path):
@@ -96,4 +132,5 @@ def test_every_format_has_its_fixtures(testbed):
     folders = sorted(STORED.glob("format-*"))
     kinds = {(Run(x).header.format, Run(x).header.kind) for x in folders}
     assert kinds == {(version, kind) for version in (1, 2) for kind in ("air", "model")}
-    testbed("report", *folders, "--out", "all.html")
+    testbed("report", *folders, STORED / "run-466c136", "--out", "all.html")
+    testbed("report", STORED / "sums-466c136", "--out", "sums.html")
