@@ -1,11 +1,12 @@
-"""The closed loop's speed, against real time and against the baseline release.
+"""The closed loop's speed, against real time and against the baseline releases.
 
-The two versions take turns, so that a machine whose speed varies treats them alike.
+The versions take turns, so that a machine whose speed varies treats them alike.
 """
 
 import statistics
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.baseline import BASELINE, trees
@@ -47,22 +48,26 @@ def figures(tree: Path, *overrides: str) -> dict[str, float]:
         }
 
 
-def main() -> None:
-    with trees() as versions:
-        for tree in versions.values():  # fills the caches
+def main(baselines: Sequence[str] = (BASELINE,)) -> None:
+    with trees(baselines) as versions:
+        for tree in versions.values():  # Each version compiles its kernels in its first run.
             figures(tree, "steps=100")
         turns = {
-            name: [[figures(tree, *bench) for tree in versions.values()] for _ in range(_TURNS)]
+            name: [
+                {version: figures(tree, *bench) for version, tree in versions.items()}
+                for _ in range(_TURNS)
+            ]
             for name, bench in _BENCHES.items()
         }
-    rows = []
-    for bench, figure in _ROWS:
-        old, new = ([turn[side][figure] for turn in turns[bench]] for side in (0, 1))
-        ratios = sorted(b / a for a, b in zip(old, new, strict=True))
-        medians = (f"{statistics.median(x):.3g}" for x in (old, new, ratios))
-        rows.append((figure, bench, *medians, f"{ratios[0]:.2f} to {ratios[-1]:.2f}"))
-    header = ("figure", "bench", BASELINE, "today", "ratio", "its range")
-    print_table(f"Free clocks; medians of {_TURNS} turns", header, rows)
+    for baseline in baselines:
+        rows = []
+        for bench, figure in _ROWS:
+            old, new = ([turn[x][figure] for turn in turns[bench]] for x in (baseline, "today"))
+            ratios = sorted(b / a for a, b in zip(old, new, strict=True))
+            medians = (f"{statistics.median(x):.3g}" for x in (old, new, ratios))
+            rows.append((figure, bench, *medians, f"{ratios[0]:.2f} to {ratios[-1]:.2f}"))
+        header = ("figure", "bench", baseline, "today", "ratio", "its range")
+        print_table(f"Free clocks; medians of {_TURNS} turns", header, rows)
     own = [f"{100 * share:.1f}" for share in cpu_shares(load(None, ["steps=null"]))]
     print_table("Own work at 4 nodes, % of air time", ("fusion center", "a node"), [own])
 

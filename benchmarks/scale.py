@@ -1,6 +1,7 @@
 """How accuracy, time and memory grow from 4 nodes to 100."""
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.baseline import BASELINE, TODAY, trees
@@ -18,7 +19,7 @@ def row(count: int, clock: str, steps: int, tree: Path = TODAY) -> tuple[str, ..
         run, memory = run_measured(Path(folder), *bench, tree=tree)
         summary, fc = run.summary, timings(run)[FC]
         return (
-            f"{count}" if tree == TODAY else f"{count}, {BASELINE}",
+            str(count),
             clock,
             f"{Layout(run.experiment.air, count).step_rate:.0f}",
             f"{summary['mse']:.5f}",
@@ -28,11 +29,13 @@ def row(count: int, clock: str, steps: int, tree: Path = TODAY) -> tuple[str, ..
         )
 
 
-def main() -> None:
+def main(baselines: Sequence[str] = (BASELINE,)) -> None:
     rows = [row(count, "shared", 8000) for count in (4, 10, 30, 64, 100)]
     rows += [row(count, "free", 8000) for count in (30, 64)]
-    with trees() as versions:
-        rows.append(row(64, "free", 8000, versions[BASELINE]))
+    with trees(baselines) as versions:
+        for name in baselines:
+            count, *figures = row(64, "free", 8000, versions[name])
+            rows.append((f"{count}, {name}", *figures))
     print_table("8,000 steps at power_limit 60", HEADER, rows)
 
 

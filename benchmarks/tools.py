@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,6 +21,10 @@ from testbed.recording import format as fmt
 FC = "the fusion center"
 
 
+class RunFailed(SystemExit):
+    """A measured run failed. Unless a benchmark catches this, it ends with the message."""
+
+
 def run_measured(
     out: Path, *overrides: str, tree: Path = TODAY, words: Sequence[str] = ("run",)
 ) -> tuple[Run, dict[str, float]]:
@@ -28,8 +33,10 @@ def run_measured(
     environment = os.environ | {"PYTHONPATH": str(tree), "PYTHONDONTWRITEBYTECODE": ""}
     command += [f"--set={override}" for override in overrides]
     peaks: dict[str, float] = {}
-    quiet = subprocess.DEVNULL
-    with subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment) as process:
+    with (
+        tempfile.TemporaryFile("w+") as said,
+        subprocess.Popen(command, stdout=said, stderr=said, env=environment) as process,
+    ):
         while process.poll() is None:
             with suppress(OSError, IndexError):
                 children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text()
@@ -39,8 +46,10 @@ def run_measured(
                     peak = Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]
                     peaks[label] = max(peaks.get(label, 0.0), int(peak) / 1024)
             time.sleep(0.25)
-    if process.returncode:
-        raise SystemExit(f"this failed with status {process.returncode}: {' '.join(command)}")
+        if process.returncode:
+            said.seek(0)
+            ending = "".join(said.readlines()[-6:])
+            raise RunFailed(f"this failed in {tree}: {' '.join(command)}\n{ending}")
     return Run(out), peaks
 
 

@@ -19,6 +19,7 @@ from testbed.errors import RunError
 from testbed.experiment import load
 from testbed.experiment.schema import USB_ATTRIBUTE_TIME, USB_BLOCK_TIME
 
+STEPS, SHORT_BLOCKS, WALL_CLOCK = "steps=16000", "air.block=2048", "simulator.realtime=true"
 _SLOW = 1.9  # times; a Pluto's lowest sample rate allows no more
 _SLOWED = (
     f"air.sample_rate={round(1e6 / _SLOW)}",
@@ -31,7 +32,7 @@ _SLOWED = (
 def figures(*bench: str) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         try:
-            run = run_experiment(load(None, ("steps=16000", *bench)), Path(folder), plot=False)
+            run = run_experiment(load(None, (STEPS, *bench)), Path(folder), plot=False)
         except RunError:
             return ["it did not lock"]
         values = [run.summary[name] for name in ("erased_fraction", "coherence", "mse")]
@@ -57,11 +58,11 @@ def main() -> None:
     header = ("Allan deviation", "Advised queue", "Underflows joining", "Later", "Erased")
     advised = [with_advice(allan) for allan in (1e-10, 3e-10, 1e-9)]
     print_table("The check's advice, and 7 stalls of 15 ms", (*header, "Coherence", "MSE"), advised)
-    rows, wall = [], ("simulator.realtime=true",)
+    rows, wall = [], (WALL_CLOCK,)
     clocks = {"air": (1, ()), "wall": (1, wall), "wall, slowed": (_SLOW, (*wall, *_SLOWED))}
     for clock, (slow, pacing) in clocks.items():
         stalling = (stalls(0.3 * slow, 0.015 * slow),)
-        cases = {"no stall": (), "7 stalls of 15 ms": stalling, "block 2048": ("air.block=2048",)}
+        cases = {"no stall": (), "7 stalls of 15 ms": stalling, "block 2048": (SHORT_BLOCKS,)}
         for name, overrides in cases.items():
             rows.append((name, clock, *figures(*USB, *overrides, *pacing)))
     header = ("Case", "Clock", "Underflows joining", "Later", "Erased", "Coherence", "MSE")

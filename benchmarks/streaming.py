@@ -1,0 +1,57 @@
+"""The hardest row of `usb`, in turns with the baselines: blocks of 2,048 against the wall clock.
+
+The result depends on what else the machine does, so compare only the runs of one turn.
+"""
+
+import statistics
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.baseline import BASELINE, trees
+from benchmarks.tools import FC, RunFailed, print_table, run_measured, timings
+from benchmarks.usb import SHORT_BLOCKS, STEPS, WALL_CLOCK
+from rigs.overrides import USB
+from rigs.recovery import underflows
+
+_TURNS = 6
+_HEADER = ("Erased, %", "Underflows joining", "Later", "FC, % of air time", "A node, %")
+
+
+def figures(tree: Path) -> list[float] | None:
+    """The figures of `_HEADER` for one run of the code in `tree`, or None if the run failed."""
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            run, _ = run_measured(Path(folder), STEPS, *USB, SHORT_BLOCKS, WALL_CLOCK, tree=tree)
+        except RunFailed as error:
+            print(error, flush=True)
+            return None
+        shares = {who: 100 * each["cpu"] / each["air"] for who, each in timings(run).items()}
+        fc, node = shares.pop(FC), statistics.mean(shares.values() or [0.0])
+        return [100 * run.summary["erased_fraction"], *underflows(run), fc, node]
+
+
+def main(baselines: Sequence[str] = (BASELINE,)) -> None:
+    rows = []
+    with trees(baselines) as versions:
+        for tree in versions.values():  # Each version compiles its kernels in its first run.
+            with tempfile.TemporaryDirectory() as folder:
+                run_measured(Path(folder), "steps=100", *USB, tree=tree)
+        names = list(versions)
+        results: dict[str, list[list[float]]] = {name: [] for name in names}
+        for turn in range(_TURNS):
+            first = turn % len(names)  # The order rotates, so that no version always goes first.
+            for name in names[first:] + names[:first]:
+                if found := figures(versions[name]):
+                    results[name].append(found)
+                    rows.append((str(turn + 1), name, *(f"{x:.1f}" for x in found)))
+                else:
+                    rows.append((str(turn + 1), name, "failed"))
+    for name, runs in results.items():
+        medians = (f"{statistics.median(column):.1f}" for column in zip(*runs, strict=True))
+        rows.append((f"median of {len(runs)}", name, *medians))
+    print_table("Blocks of 2,048 against the wall clock", ("Turn", "Version", *_HEADER), rows)
+
+
+if __name__ == "__main__":
+    main()
