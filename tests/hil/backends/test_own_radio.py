@@ -3,13 +3,12 @@
 import threading
 
 import pytest
-from hil.lab.check.radios import visit
 
 import hil
 from hil.backends import backend_for
 from hil.backends.loopback.realtime import RealTime
+from hil.backends.radios import Radios
 from hil.sim.live import LiveBench
-from testbed.radio.drivers import reserved
 
 # This radio is a socket to a simulated air, and uses nothing of the Pluto's driver.
 DRIVER = """
@@ -76,11 +75,11 @@ def test_a_run_tracks_through_it_and_opens_without_it(lab, testbed, tmp_path):
 
 
 def test_it_is_identified_reserved_and_silenced(lab, testbed):
-    with reserved(backend_for(hil.load(lab)).radios(1)):
+    with Radios(backend_for(hil.load(lab)).radios(1)).reserve():
         assert "node a: the radio is busy" in testbed("run", lab, status=1)
     assert "node a: off" in testbed("off", lab)
     assert len(list(lab.parent.glob("silenced *"))) == 2
-    assert visit(backend_for(hil.load(lab)).radios(0)[0]).model == "Wired 1"
+    assert Radios(backend_for(hil.load(lab)).radios(0)).identify()[0].model == "Wired 1"
 
 
 @pytest.mark.parametrize(

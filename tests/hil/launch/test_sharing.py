@@ -4,6 +4,7 @@ import os
 import signal
 from pathlib import Path
 
+import msgspec
 import pytest
 
 from hil.process.progress import Notice
@@ -14,7 +15,6 @@ from testbed.errors import RadioBusyError
 from testbed.experiment import dumps
 from testbed.radio.pluto import reserved
 from testbed.recording import format as fmt
-from testbed.recording.writer import EventLog
 from tests.helpers import alive, children, events, free_address, started, steps_logged, wait_for
 
 
@@ -68,13 +68,16 @@ def test_ctrl_z_silences_the_nodes_and_fg_carries_on(lab, tmp_path):
     assert sum("firmware v0.29" in event.text for event in events(folder, "warning")) == 1
 
 
-def test_a_warning_that_its_sender_has_logged_is_not_logged_again(tmp_path):
-    logged, said = (fmt.Event(None, "warning", None, text) for text in ("late", "still on"))
-    sender, passed_on = EventLog(tmp_path), []
-    sender.add(logged)
-    sender.close()
+def test_every_event_is_logged_and_passed_on_unless_it_is_to_be_said_once(tmp_path):
+    death = fmt.Event.of(fmt.EventKind.KILLED, "its process was killed", "a")
+    firmware, passed_on = fmt.Event.warning("driver", "node a: old firmware"), []
     log = Recorder(tmp_path, lambda who, status: passed_on.append(status.event))
-    for event in (logged, said, said):
-        log("a node", Notice(event))
-    assert passed_on == [logged, said]
-    assert len((tmp_path / fmt.EVENTS).read_bytes().splitlines()) == 2
+    for _ in range(2):
+        log("node a", Notice(firmware, once=True))
+        log.event(death)
+    lines = (tmp_path / fmt.EVENTS).read_bytes().splitlines()
+    assert passed_on == [msgspec.json.decode(x, type=fmt.Event) for x in lines]
+    assert [(x.code, x.severity, x.message) for x in passed_on] == [
+        ("driver", "warning", "node a: old firmware"),
+        *2 * [("killed", "warning", "node a: its process was killed")],
+    ]

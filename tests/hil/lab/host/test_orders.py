@@ -16,6 +16,7 @@ from msgspec.structs import replace
 import hil
 import testbed as package
 from hil.backends import backend_for
+from hil.backends.radios import Radios
 from hil.backends.remote import orders
 from hil.backends.remote.orders import Ask, Done, Facts, News, Part, Piece, Poll
 from hil.backends.remote.parcel import Parcel, confined, parcel_for
@@ -26,7 +27,6 @@ from hil.launch.remote_node import RemoteNode
 from testbed.experiment import dumps, loads
 from testbed.link import access
 from testbed.link.sockets import Socket
-from testbed.radio.drivers import reserved
 from testbed.radio.pluto import PlutoTx
 from tests.helpers import free_address, wait_for
 
@@ -114,7 +114,7 @@ def test_beyond_loopback_both_ends_insist_on_keys():
 
 def test_the_limits_also_hold_for_a_controller_that_did_not_ask_first(lab, writes):
     radio = radio_of(lab)
-    with reserved([radio]), radio.line() as line:
+    with Radios([radio]).reserve(), radio.client() as line:
         writes.clear()  # The probe for other programs opened a buffer.
         for change in ("nodes.a.tx_gain=0", "nodes.a.sensor=secret:level", "backend=loopback"):
             with pytest.raises(hil.InputError):
@@ -136,7 +136,7 @@ def test_a_host_opens_no_table_that_a_controller_names(lab, tmp_path):
     (tmp_path / "table.csv").write_text("value\n1\n2\n")
     experiment = hil.load(lab.file, [f"process.source={tmp_path}/table.csv", "steps=2"])
     radio = radio_of(lab)
-    with reserved([radio]), radio.line() as line:
+    with Radios([radio]).reserve(), radio.client() as line:
         load(line, radio, msgspec.msgpack.encode(Parcel(dumps(experiment), b"")))
         poll = Poll(radio.address, "", PART, "run", False, 0)
         assert "/dev/null" in wait_for(lambda: line.ask(poll, News).failure).message
@@ -145,7 +145,7 @@ def test_a_host_opens_no_table_that_a_controller_names(lab, tmp_path):
 def test_a_node_that_was_ended_can_be_started_again_in_the_same_run(lab):
     """The launcher does this for Ctrl-Z, perhaps before the host has let the old one go."""
     experiment, inbox = hil.load(lab.file), queue.SimpleQueue()
-    with reserved([radio_of(lab)]):
+    with Radios([radio_of(lab)]).reserve():
         for returning in (False, True):
             node = RemoteNode(experiment, 0, PART.run, inbox, returning)
             node.wait_until_ready(lambda: False)
@@ -166,7 +166,7 @@ def test_status_shows_each_radio_and_a_second_controller_is_told_who_has_it(lab,
     rows = [line.split() for line in testbed("status", lab.file).splitlines()[1:]]
     assert [row[-3:] for row in rows] == [["v0.39", "free", "off"]] * 4
     assert rows[1][:5] == ["node", "a", lab.hosts["a"].address, "yes", package.__version__]
-    with reserved([radio_of(lab)]):
+    with Radios([radio_of(lab)]).reserve():
         assert "in use by" in testbed("status", lab.file, status=1)
         with pytest.raises(hil.RadioBusyError, match=r"in use by \S+@.*one run at a time"):
             hil.run(lab.file, out=tmp_path / "r")
@@ -198,8 +198,8 @@ def test_malformed_messages_never_end_a_host(lab):
 
     keys = access.controller_keys(radio.host, experiment.security)
     with (
-        reserved([radio]),
-        radio.line() as line,
+        Radios([radio]).reserve(),
+        radio.client() as line,
         closing(Socket(zmq.DEALER, orders.MOST_BYTES).connect(radio.host, keys)) as raw,
     ):
         sound = [

@@ -2,6 +2,7 @@
 
 import shlex
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,11 +13,11 @@ from hil.runs.news import Newsreader
 from hil.runs.watch.source import find_source, how_to_watch
 from hil.runs.watch.watcher import watch
 from hil.runs.writing.log import RunLog
+from hil.runs.writing.recorder import Recorder
 from testbed.experiment.schema import Security
 from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event
-from testbed.recording.writer import EventLog
 from tests.helpers import free_address
 
 
@@ -24,10 +25,10 @@ def test_a_late_watcher_gets_the_reason_the_warnings_and_the_estimate(tmp_path, 
     address = free_address()
     changes = [f"fc.feed={address}", "process.mean=1000", "process.unit=hPa", "process.real=true"]
     printed = ""
-    with closing(RunLog(hil.load(None, changes), tmp_path, lambda status: None)) as log:
+    recorder = Recorder(tmp_path, lambda who, status: None)
+    with closing(RunLog(hil.load(None, changes), tmp_path, partial(recorder, ""))) as log:
         log.event(Event(1.0, "source", "a", "the sensor failed: OSError: \x1b[2Jno probe"))
-        with closing(EventLog(tmp_path)) as launchers:
-            launchers.add(Event(None, "warning", "b", "its host has stopped answering"))
+        recorder.event(Event.warning("host_away", "its host has stopped answering", "b"))
         for i in range(50):
             log.event(Event(2.0 + i, "overflow", None, "the receiver dropped samples"))
 
@@ -51,8 +52,7 @@ def test_a_trouble_stands_until_its_own_part_is_back(tmp_path):
     news = Newsreader(tmp_path)
 
     def standing(kind, text):
-        with closing(EventLog(tmp_path)) as log:
-            log.add(Event(0.0, kind, "a", text))
+        Recorder(tmp_path, lambda who, status: None).event(Event(0.0, kind, "a", text))
         assert news.catch_up() and not news.catch_up()
         return [item.event.kind for item in news.items() if item.standing]
 

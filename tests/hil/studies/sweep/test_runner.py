@@ -74,8 +74,8 @@ def test_one_worker_two_and_dask_agree_with_a_plain_run(tmp_path):
     changes = ["backend=model", "steps=300", "simulator.fading=rayleigh"]
     vary = ["policy.options.capacity=1e3,1e4", "simulator.doppler=0 Hz,20 Hz"]
     grid = make_grid(battery, vary, 2, changes)
-    for workers in (1, 2):
-        run_sweep(grid, tmp_path / str(workers), workers=workers)
+    for count in (1, 2):
+        run_sweep(grid, tmp_path / str(count), workers=count)
     with distributed.LocalCluster(
         n_workers=1,
         threads_per_worker=2,
