@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.progress import track
 
 from hil.paper import tables
+from hil.plotting import render
 from hil.runs.output import whole_file
 from testbed.errors import InputError
 
@@ -26,7 +27,6 @@ MAX_DRAWS = 100_000  # limited because all the draws of one point are held in me
 _SUBJECTS = ("mse", "sum_power", "peak_power", "approximation", "allocation", "outage")
 _STEMS = [f"fig{number}_{name}" for number, name in enumerate(_SUBJECTS, start=1)]
 KINDS = ("png", "pdf", "csv")
-_LEAST_PIXELS = 700  # across a PNG
 
 
 def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
@@ -48,7 +48,7 @@ def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
 
 
 def require_free(out: Path, names: list[str]) -> list[Path]:
-    """Make the directory, and give the paths of files that it does not have yet."""
+    """Make the directory, and give the named files' paths. Refuse if one of them exists."""
     files = [out / name for name in names]
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -63,24 +63,22 @@ def require_free(out: Path, names: list[str]) -> list[Path]:
 
 
 def contents_of(stem: str, rows: list[tables.Row], figure: "Figure") -> Iterator[tuple[str, bytes]]:
-    """The name and the bytes of each of a figure's files."""
+    """Give the name and the bytes of each of a figure's files."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]))
     writer.writeheader()
     writer.writerows(rows)
     yield f"{stem}.csv", text.getvalue().encode()
     for kind in ("png", "pdf"):
-        picture = io.BytesIO()
-        figure.savefig(picture, format=kind, dpi=max(150, _LEAST_PIXELS / figure.get_figwidth()))
-        yield f"{stem}.{kind}", picture.getvalue()
+        yield f"{stem}.{kind}", render(figure, kind)
 
 
 def _contents(draws: int, seed: int) -> Iterator[tuple[str, bytes]]:
-    """The name and the bytes of each file."""
+    """Compute and draw the six figures, and give the name and the bytes of each file."""
     from hil.paper import plots  # matplotlib is slow to import
 
     figures = list(zip(_SUBJECTS, _STEMS, strict=True))
     for name, stem in track(figures, "Figures", console=Console(stderr=True)):
-        # Each starts from the seed, so figures 2 and 3 show the same networks.
+        # Each figure starts from the same seed, so figures 2 and 3 show the same networks.
         rows = list(getattr(tables, name)(np.random.default_rng(seed), draws))
         yield from contents_of(stem, rows, getattr(plots, name)(rows))

@@ -14,23 +14,23 @@ from testbed.arrays import Real
 from testbed.experiment import Experiment
 
 _THEORY_DRAWS = 20_000
-_POOLED = 256  # steps over which the noise is measured
+_POOLED = 256  # The noise's power is averaged over this many steps.
 _BATCHES = 20
 
 
 def measured_mses(run: Records, first: int) -> Real:
-    """[steps] from `first` on: the MSE of each step, had the filter's prior MSE been the paper's.
+    """Give the MSE that each step from `first` on would have had from the paper's prior: [steps].
 
     With a Kalman gain k, the error is (1 - k a) times the prior's error, less k (y - a theta).
-    The two are independent. The second is measured against the true theta, so it holds all the
-    noise and any error in a. An erased step keeps the prior's MSE.
+    The two terms are independent. The second is measured against the true theta, so it holds all
+    the noise and any error in a. An erased step keeps the prior's MSE.
     """
     steps, process = run.step_records(first, run.steps), run.experiment.process
     steps_mse, heard = np.full(len(steps), PRIOR_MSE), ~steps["erased"]
     steps = steps[heard]
     a, noise = steps["effective_gain"], steps["noise_variance"]
     theta = (steps["theta"] - process.mean) / process.scale
-    # One step holds one draw of the noise, and an outage is a matter of its mean square.
+    # An outage depends on the noise's mean square, which a single step cannot show.
     excess = uniform_filter1d(abs(steps["received"] - a * theta) ** 2 / noise, _POOLED)
     signal = abs(a) ** 2 * PRIOR_MSE
     steps_mse[heard] = PRIOR_MSE * noise * (noise + signal * excess) / (signal + noise) ** 2
@@ -49,7 +49,7 @@ def mean_with_interval(values: Real, draws: int) -> tuple[float, float, float]:
 
 
 def share_with_interval(events: np.ndarray, draws: int) -> tuple[float, float, float]:
-    """The share of the steps with an event, and Wilson's 95% interval for that many draws."""
+    """Give the share of true `events`, and Wilson's 95% interval for `draws` independent fades."""
     share, z2 = float(events.mean()), 1.96**2 / draws
     middle, half = share + z2 / 2, (z2 * share * (1 - share) + z2 * z2 / 4) ** 0.5
     low, high = (middle - half) / (1 + z2), (middle + half) / (1 + z2)
@@ -57,13 +57,13 @@ def share_with_interval(events: np.ndarray, draws: int) -> tuple[float, float, f
 
 
 def mean_sizes(experiment: Experiment) -> Real:
-    """[nodes]: each channel's root mean square."""
+    """Give each channel's rms magnitude, as [nodes]."""
     distances = np.array([node.distance for node in experiment.nodes])
     return distances**-experiment.simulator.path_loss_exponent
 
 
 def theory_mse(experiment: Experiment) -> float:
-    """The mean over Rayleigh fading, with the channel known and within the nodes' limits."""
+    """Give the mean MSE over Rayleigh fading, with known channels and the nodes' power limits."""
     shape = (_THEORY_DRAWS, len(experiment.nodes))
     channels = mean_sizes(experiment) * rayleigh(np.random.default_rng(0), shape)
     policy = Policy(replace(experiment, policy=replace(experiment.policy, solver="fast")))
@@ -72,7 +72,10 @@ def theory_mse(experiment: Experiment) -> float:
 
 
 def theory_outage(experiment: Experiment, target: float) -> float:
-    """Equation (42). A node whose limit is under its share counts as one with a weaker channel."""
+    """Give the chance that the MSE exceeds `target` under equal power, by equation (42).
+
+    A node whose limit is under its equal share of the power counts as one with a weaker channel.
+    """
     noises = [node.noise_variance for node in experiment.nodes]
     sizes = mean_sizes(experiment)
     net = Network(sizes, noises, experiment.fc.noise_variance, experiment.process.variance)

@@ -1,51 +1,72 @@
-"""Draw each figure from the rows of its CSV, and from nothing else."""
+"""Draws each of the paper's figures from the rows of its CSV, and from nothing else."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import StrMethodFormatter
 
+from hil import plotting
 from hil.paper.tables import Row
+from hil.plotting import BLUE, GREEN, INK, ORANGE, RED, WINE
 from testbed.arrays import Real
 
+# Each policy has its own colour, marker and dash, so that it can be told apart in grey too.
+POLICIES: dict[str, dict[str, Any]] = {
+    name: {"color": colour, "marker": marker, "linestyle": dash, "fillstyle": "none"}
+    for name, colour, marker, dash in (
+        ("equal", RED, "s", ":"),
+        ("equal-limits", GREEN, "^", "--"),
+        ("equal-aligned", ORANGE, "D", "-."),
+        ("sensor-power", WINE, "v", "--"),
+        ("sum-power", BLUE, "o", "-"),
+        ("bound", INK, "", (0, (8, 3))),
+    )
+}
+# How to draw each of the two curves that a target MSE has in figures 2, 3, 4 and 6.
+_FORMS: dict[str, dict[str, Any]] = {
+    "min-peak": {"linestyle": "--", "fillstyle": "none"},
+    "approximate": {"linestyle": "--", "marker": ""},
+    "formula": {"marker": ""},
+    "simulated": {"linestyle": "", "fillstyle": "none"},
+}
 
+
+@plotting.style()
 def mse(rows: list[Row]) -> Figure:
-    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    figure = plotting.new_figure(2 * plotting.COLUMN, 3.5, dpi=200)
     panels = figure.subplots(1, 2, sharey=True)
-    for axes, total in zip(panels, _distinct(rows, "total_power"), strict=True):
-        for policy, style in zip(
-            _distinct(rows, "policy"), ("C3s-", "C1^-", "C2v-", "C0o-", "k--"), strict=True
-        ):
-            line = _line(rows, "sensors", "mse", total_power=total, policy=policy)
-            axes.semilogy(*line, style, markersize=4, label=policy)
-        axes.set(xlabel="Sensors", title=f"Total power {total}")
-        axes.grid(which="both", alpha=0.3)
+    for axes, total in zip(panels, distinct(rows, "total_power"), strict=True):
+        frame(axes, title=f"Total power {total}", xlabel="Sensors")
+        for policy in distinct(rows, "policy"):
+            line = columns(rows, "sensors", "mse", total_power=total, policy=policy)
+            axes.plot(*line, label=policy, **POLICIES[policy])
+    plotting.log_scale(panels[0])
     panels[0].set_ylabel("Mean MSE")
-    panels[0].legend(loc="lower left")
+    figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=5)
     return figure
 
 
 def sum_power(rows: list[Row]) -> Figure:
-    return _power(rows, "Total power for a target MSE", "Total power, median")
+    return _by_target(rows, "Total power for a target MSE", "Total power, median")
 
 
 def peak_power(rows: list[Row]) -> Figure:
-    return _power(rows, "Peak power for a target MSE", "Power of the loudest sensor, median")
+    return _by_target(rows, "Peak power for a target MSE", "Power of the loudest sensor, median")
 
 
 def approximation(rows: list[Row]) -> Figure:
-    figure, axes = _single("Least total power and its large-N form", "Total power, median")
-    for colour, target in enumerate(_distinct(rows, "target_mse")):
-        for column, style in (("exact", "o-"), ("approximate", "--")):
-            line = _line(rows, "sensors", column, target_mse=target)
-            axes.loglog(*line, f"C{colour}{style}", markersize=4, label=f"{column}, MSE {target}")
-    axes.set_xticks([10, 20, 30, 40, 60, 100, 200])
-    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    axes.legend(ncols=2, fontsize="small")
+    title = "Least total power and its large-N form"
+    return _by_target(rows, title, "Total power, median", ("exact", "approximate"), log="xy")
+
+
+def outage(rows: list[Row]) -> Figure:
+    title, ylabel = "Outage under equal power, 10 sensors", "Chance of missing the target"
+    figure = _by_target(rows, title, ylabel, ("formula", "simulated"), "total_power", log="x")
+    figure.axes[0].set_ylim(0, 1.03)
     return figure
 
 
+@plotting.style()
 def allocation(rows: list[Row]) -> Figure:
     panels = {
         "channel": ("Channel", "|h|"),
@@ -55,54 +76,58 @@ def allocation(rows: list[Row]) -> Figure:
         "sum_power_1000": ("High SNR: total power 1000", "Power"),
         "sensor_power_1000": ("High SNR: limits 1000/30", "Power"),
     }
-    figure = Figure(figsize=(9, 7.5), layout="constrained")
+    figure = plotting.new_figure(2 * plotting.COLUMN, 5.8, dpi=200)
     grid = figure.subplots(3, 2, sharex=True)
     for axes, (column, (title, unit)) in zip(grid.flat, panels.items(), strict=True):
-        axes.stem(*_line(rows, "sensor", column), basefmt="k-")
-        axes.set(title=title, ylabel=unit)
+        axes.bar(*columns(rows, "sensor", column), width=0.6, color=BLUE)
+        frame(axes, title=title, ylabel=unit)
     figure.supxlabel("Sensor, from the weakest channel to the strongest", fontsize="medium")
     return figure
 
 
-def outage(rows: list[Row]) -> Figure:
-    figure, axes = _single("Outage under equal power, 10 sensors", "Chance of missing the target")
-    for colour, target in enumerate(_distinct(rows, "target_mse")):
-        formula = _line(rows, "total_power", "formula", target_mse=target)
-        axes.semilogx(*formula, f"C{colour}-", label=f"formula, MSE {target}")
-        simulated = _line(rows, "total_power", "simulated", target_mse=target)
-        axes.semilogx(*simulated, f"C{colour}o", fillstyle="none")
-    axes.plot([], [], "ko", fillstyle="none", label="simulated")
-    axes.set(xlabel="Total power", ylim=(0, 1.03))
-    axes.legend(loc="lower left", fontsize="small")
+@plotting.style()
+def _by_target(
+    rows: list[Row], title: str, ylabel: str, ys: tuple = (), x: str = "sensors", log: str = "y"
+) -> Figure:
+    """Draw the columns `ys`, or else each policy's median power, in a colour for each target MSE.
+
+    `log` names the axes that are logarithmic.
+    """
+    figure, axes = single(title, x.replace("_", " ").capitalize(), ylabel)
+    for k, target in enumerate(targets := distinct(rows, "target_mse")):
+        look = {"color": plotting.PALETTE[k], "marker": plotting.MARKERS[k]}
+        for name in ys or distinct(rows, "policy"):
+            y, where = (name, {}) if ys else ("median_power", {"policy": name})
+            line = columns(rows, x, y, target_mse=target, **where)
+            axes.plot(*line, label=f"{name}, MSE {target}", **look | _FORMS.get(name, {}))
+    for which in log:
+        plotting.log_scale(axes, which)
+    figure.legend(loc="outside lower center", ncols=len(targets), fontsize="small")
     return figure
 
 
-def _power(rows: list[Row], title: str, ylabel: str) -> Figure:
-    figure, axes = _single(title, ylabel)
-    for colour, target in enumerate(_distinct(rows, "target_mse")):
-        for policy, style in (("min-total", "o-"), ("min-peak", "s--")):
-            line = _line(rows, "sensors", "median_power", target_mse=target, policy=policy)
-            axes.semilogy(*line, f"C{colour}{style}", markersize=4, label=f"{policy}, MSE {target}")
-    axes.legend(fontsize="small")
-    return figure
-
-
-def _single(title: str, ylabel: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(6.4, 4.8), layout="constrained")
-    axes = figure.subplots()
-    axes.set(title=title, xlabel="Sensors", ylabel=ylabel)
-    axes.grid(which="both", alpha=0.3)
+def single(title: str, xlabel: str, ylabel: str, size: tuple = (6, 4.5)) -> tuple[Figure, Any]:
+    """Make a figure with one pair of axes. `size` is in inches."""
+    figure = plotting.new_figure(size[0], size[1], dpi=200)
+    frame(axes := figure.subplots(), title=title, xlabel=xlabel, ylabel=ylabel)
     return figure, axes
 
 
-def _line(rows: list[Row], x: str, y: str, **where: Any) -> tuple[Real, Real]:
-    """The columns `x` and `y` of the rows that match `where`.
+def frame(axes: Any, title: str, **labels: str) -> None:
+    """Label the axes, and give them the full frame and the centred title of a journal's figure."""
+    axes.spines[:].set_visible(True)
+    axes.set_title(title, loc="center")
+    axes.set(**labels)
+
+
+def columns(rows: list[Row], *names: str, **where: Any) -> Real:
+    """Give the named columns of the rows that match `where`, as [names, rows].
 
     A target out of reach has infinite power, which becomes NaN so that the line has a gap there.
     """
-    points = np.array([(row[x], row[y]) for row in rows if where.items() <= row.items()])
-    return points[:, 0], np.where(np.isfinite(points[:, 1]), points[:, 1], np.nan)
+    table = np.array([[row[x] for x in names] for row in rows if where.items() <= row.items()])
+    return np.where(np.isfinite(table), table, np.nan).T
 
 
-def _distinct(rows: list[Row], column: str) -> list[Any]:
+def distinct(rows: list[Row], column: str) -> list[Any]:
     return list(dict.fromkeys(row[column] for row in rows))

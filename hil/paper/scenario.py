@@ -12,7 +12,7 @@ SENSOR_NOISES = (0.0, 0.5)
 
 
 def rayleigh(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
-    """Fading of unit mean power."""
+    """Draw complex Gaussian fading coefficients of unit mean power."""
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 
 

@@ -47,12 +47,12 @@ def mse(
 
 
 def sum_power(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 2: the total power that a target takes."""
+    """Figure 2: the total power that is needed to reach a target MSE."""
     return _power_for_targets(rng, draws, np.sum)
 
 
 def peak_power(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 3: the loudest sensor's power."""
+    """Figure 3: the loudest sensor's power when a target MSE is reached."""
     return _power_for_targets(rng, draws, np.max)
 
 
@@ -74,7 +74,7 @@ def approximation(rng: Rng, draws: int) -> Iterator[Row]:
 
 
 def allocation(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 5: each sensor's power in one network, in the order of the channels' sizes."""
+    """Figure 5: each sensor's power in one network, in the order of the channels' magnitudes."""
     n = 30
     net = draw_networks(rng, (n,), noises=(0.4, 0.5))
     columns = {"channel": np.abs(net.channel), "sensor_noise": net.sensor_noise}
@@ -121,7 +121,7 @@ def _power_for_targets(rng: Rng, draws: int, measure: Any) -> Iterator[Row]:
 
 
 def _median(spent: Real, reached: Flags) -> float:
-    """The power that is enough for half of all draws, where a draw out of reach needs infinity.
+    """Give the median power over the draws. A draw that cannot reach the target counts as inf.
 
     A mean would be dominated by the few draws that only just reach the target.
     """

@@ -22,6 +22,7 @@ _GOOD = (
 
 
 def events_section(run: Run, air_time: float) -> Html:
+    """Give a timeline over `air_time` seconds for each kind of event, and a list of the events."""
     counts: Counter[str] = Counter()
     ticks: dict[str, set[int]] = defaultdict(set)
     first: list[Event] = []

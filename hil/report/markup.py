@@ -14,7 +14,7 @@ def join(parts: Iterable[object]) -> Html:
 
 
 def tag(name: str, /, *children: object, **attributes: object) -> Html:
-    """`class_` gives the attribute `class`."""
+    """Make an element. The keyword `class_` gives the attribute `class`."""
     pairs = "".join(f' {k.rstrip("_")}="{html.escape(str(v))}"' for k, v in attributes.items())
     end = "" if name in ("img", "meta") else f"{join(children)}</{name}>"
     return Html(f"<{name}{pairs}>{end}")
@@ -27,7 +27,7 @@ def table(head: Sequence[object], rows: Iterable[Sequence[object]], kind: str = 
 
 
 def tiles(boxes: Iterable[Sequence[str]]) -> Html:
-    """Each box has a label, a figure and a note."""
+    """Make a row of tiles. Each of the `boxes` has a label, a figure and a note."""
     each = (tag("div", tag("span", a), tag("b", b), tag("small", c)) for a, b, c in boxes)
     return tag("div", *each, class_="tiles")
 

@@ -6,20 +6,23 @@ from typing import Any
 
 import yaml
 
-from hil.report.charts import Line, chart, colours
+from hil.plotting import BLUE, GREEN, INK, ORANGE, RED, WINE, colours
+from hil.report.charts import chart, chart_grid
 from hil.report.markup import Html, number, swatch, table, tag
 from hil.report.single import run_section
 from hil.runs.output import require_free, whole_file
 from hil.runs.reading.digest import Digest, digest
 from hil.runs.reading.run import Run
+from hil.runs.views.track import draw_lines
 from testbed.errors import InputError, short
 from testbed.experiment import dumps
 
 _MARK = "af-testbed report"
 _MOST_BINS = 300
-_NODE_POINTS = 20_000  # over all nodes and runs, which bounds the size of the page
+_NODE_POINTS = 20_000  # The points of all nodes' curves together, to bound the page's size.
 # Should any text ever get through unescaped, it can still neither run nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_COLOURS = f"--ink:{INK};--blue:{BLUE};--green:{GREEN};--orange:{ORANGE};--red:{RED};--wine:{WINE}"
 _MOST_DIFFERENCES = 60
 _COLUMNS = {
     "steps": "Steps",
@@ -38,10 +41,10 @@ _COLUMNS = {
     "infeasible_frames": "Frames with target out of reach",
 }
 _CHARTS = (
-    ("mse", "Measured MSE", "size"),
-    ("expected_mse", "Expected MSE", "size"),
+    ("mse", "Measured MSE", "magnitude"),
+    ("expected_mse", "Expected MSE", "magnitude"),
     ("coherence", "Coherence", "share"),
-    ("power", "Total power", "size"),
+    ("power", "Total power", "magnitude"),
 )
 
 
@@ -80,7 +83,7 @@ def page(runs: list[Run]) -> str:
         tag("title", short(f"{_MARK}: {', '.join(labels)}")),
         tag("style", Html(Path(__file__).with_name("style.css").read_text("utf-8"))),
     )
-    body = tag("body", tag("main", tag("h1", _MARK), *sections))
+    body = tag("body", tag("main", tag("h1", _MARK), *sections), style=_COLOURS)
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 
 
@@ -91,20 +94,21 @@ def comparison(runs: list[Run], digests: list[Digest], labels: list[str]) -> Htm
         [key, *(number(run.summary.get(name)) for name in _COLUMNS), run.mark or "real"]
         for key, run in zip(keys, runs, strict=True)
     ]
-    marks = [run.mark for run in runs]
-    charts, mark = [], "simulated" if all(marks) else "partly simulated" * any(marks)
+    charts, mark = [], ""
+    if any(run.mark for run in runs):
+        mark = "simulated" if all(run.mark for run in runs) else "partly simulated"
     for name, title, scale in _CHARTS:
         lines = [
-            Line(label, paint, digest.time, digest.curves[name].sum(axis=1))
+            (label, paint, digest.time, digest.curves[name].sum(axis=1))
             for label, paint, digest in zip(labels, paints, digests, strict=True)
             if name in digest.curves
         ]
-        charts.append(chart(title, lines, scale=scale, mark=mark))
+        charts.append(chart(title, mark, draw_lines, lines, scale))
     return tag(
         "section",
         tag("h2", "Comparison"),
         table(["Run", *_COLUMNS.values(), "Radios"], rows),
-        tag("div", *charts, class_="charts"),
+        chart_grid(*charts),
         tag("h3", "Settings that differ"),
         _differences(runs, keys),
     )
@@ -128,6 +132,7 @@ def _differences(runs: list[Run], heads: list[Html]) -> Html:
 
 
 def _flat(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Give each value of nested settings with its dotted key."""
     if isinstance(value, str):
         if value != "null":  # the same as a key that is not there
             yield key[1:], value

@@ -1,10 +1,9 @@
 """The part of the page that is about one run."""
 
-from functools import partial
-
 import numpy as np
 
-from hil.report.charts import Line, chart, colours, framed
+from hil.plotting import BLUE, ORANGE, node_colours
+from hil.report.charts import chart, chart_grid
 from hil.report.events import events_section
 from hil.report.markup import Html, join, number, swatch, table, tag, tiles
 from hil.runs.reading.digest import Digest
@@ -12,18 +11,16 @@ from hil.runs.reading.run import Run
 from hil.runs.reading.sums import decibels, sum_figures
 from hil.runs.views.table import assumption, erased_by
 from hil.runs.views.terms import Terms, with_unit
-from hil.runs.views.track import BLUE, GREEN, INK, ORANGE, Track, draw_track, drawable, read_track
+from hil.runs.views.track import AIR_TIME, draw_lines, draw_mse, draw_track, drawable, track_panels
 from testbed.errors import short
 from testbed.experiment import dumps
 from testbed.recording.format import EventKind
 from testbed.recording.provenance import read_provenance
 
-_LAST = 300  # the number of steps, at the end of the run, that get a chart of their own
 _MOST_POINTS = 2500
 _MOST_NOTES = 20
 _MOST_AGENTS = 300
-_LISTED = 200  # calls
-_MOST_CALLS = 2000
+_LISTED, _MOST_CALLS = 200, 2000  # the calls of a run of sums that are listed, and plotted
 
 
 def run_section(run: Run, digest: Digest, label: str) -> Html:
@@ -31,7 +28,7 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
     facts = [
         experiment.backend,
         run.mark or "real radios",
-        f"{len(run.names)} node{'s' * (len(run.names) > 1)}",
+        f"{len(run.names)} nodes" if len(run.names) > 1 else "1 node",
         f"{experiment.sums.packing} packing" if run.sums else short(experiment.policy.kind),
         f"seed {experiment.seed}",
         short(run.header.created, 40),
@@ -61,7 +58,7 @@ def coherence_source(run: Run) -> str:
 
 
 def _warnings(run: Run) -> list[Html]:
-    """What a reader must know before they trust a figure: warnings, and nodes with no power."""
+    """Give a note for each warning, each node that was given no power, and each input table."""
     notes: dict[tuple[str | None, str], str] = {}
     for event in run.events():
         node = f"Node {event.node}: " if event.node else ""
@@ -83,16 +80,15 @@ def _tiles(run: Run) -> Html:
 
     unknown = "the truth is not known" if get("mse") is None else "over all steps"
     late = f"late in {number(get('late_fraction'), '.1%')} of the frames"
-    erased = ": ".join(
-        filter(None, [f"{number(get('erased_steps'))} erased", erased_by(run.summary)])
-    )
-    estimated = get("ideal_source") == "estimated"
-    ideal = ratio("mse_over_ideal") + "; from the estimated channels" * estimated
+    erased, causes = f"{number(get('erased_steps'))} erased", erased_by(run.summary)
+    ideal = ratio("mse_over_ideal")
+    if get("ideal_source") == "estimated":
+        ideal += "; from the estimated channels"
     boxes = [
         (with_unit("Measured MSE", unit), number(get("mse")), unknown),
         (with_unit("Expected MSE", unit), number(get("expected_mse")), ratio("mse_over_expected")),
         (with_unit("Ideal MSE", unit), number(get("ideal_mse")), ideal.lstrip("; ")),
-        ("Steps", number(run.steps), erased),
+        ("Steps", number(run.steps), f"{erased}: {causes}" if causes else erased),
         ("Air time (s)", number(get("air_time")), f"{number(get('slips'))} locks lost"),
     ]
     where_known = [
@@ -107,78 +103,56 @@ def _tiles(run: Run) -> Html:
     return tiles(boxes)
 
 
-def _tracks(run: Run, terms: Terms) -> list[Html]:
-    def shown(title: str, track: Track, imaginary: bool = False) -> Html:
-        part = "" if terms.real else ", imaginary part" if imaginary else ", real part"
-        draw = partial(draw_track, track=track, terms=terms, names=run.names, imaginary=imaginary)
-        return framed(with_unit(title + part, short(terms.unit)), draw, wide=True, mark=run.mark)
-
-    last = read_track(run, max(0, run.steps - _LAST), _LAST)
-    title = f"Last {len(last.steps)} steps"
-    charts = [shown(title, last)] + ([] if terms.real else [shown(title, last, imaginary=True)])
-    if terms.shows_whole and run.steps > _LAST:
-        whole = read_track(run, 0, _MOST_POINTS)
-        every = int(whole.steps[1])
-        charts.insert(0, shown("Whole run" + f", one step in {every}" * (every > 1), whole))
-    return charts
-
-
 @np.errstate(all="ignore")
 def _tracking(run: Run, digest: Digest) -> Html:
-    curves, terms = digest.curves, Terms.of(run.experiment)
-    x, across = terms.axis(curves["step"][:, 0], digest.time, run.steps - 1)
-
-    def lines(x: np.ndarray, *series: tuple[str, str, str]) -> list[Line]:
-        return [Line(a, b, x, curves[name][:, 0]) for a, b, name in series if name in curves]
-
-    mses = lines(x, ("measured", BLUE, "mse"), ("to the wired filter", INK, "mse_to_wired"))
-    mses += lines(x, ("expected", ORANGE, "expected_mse"), ("ideal", GREEN, "ideal_mse"))
-    title, erased = with_unit("MSE", short(terms.squared_unit)), curves["erased"][:, 0]
-    coherence = lines(digest.time, (coherence_source(run), BLUE, "coherence"))
-    marked = partial(chart, mark=run.mark)
-    charts = [
-        *_tracks(run, terms),
-        marked(title, mses, erased=erased, scale="size", across=across),
-        marked("Consistency", lines(x, ("", BLUE, "consistency")), scale="size", across=across),
-        marked("Coherence", coherence, scale="share"),
-        marked("Feedback delay (s)", lines(digest.time, ("", BLUE, "delay")), scale="size"),
-    ]
+    curves, terms, charts = digest.curves, Terms.of(run.experiment), []
+    for title, track, part in track_panels(run, terms, _MOST_POINTS):
+        title = with_unit(f"{title}, {part}" if part else title, short(terms.unit))
+        charts.append(chart(title, run.mark, draw_track, track, terms, run.names, part, wide=True))
+    title = with_unit("MSE", short(terms.squared_unit))
+    charts.append(chart(title, run.mark, draw_mse, curves, terms, run.steps - 1))
+    own_time = terms.axis(curves["step"][:, 0], digest.time, run.steps - 1)
+    for name, title, label, scale, (x, across) in (
+        ("consistency", "Consistency", "", "magnitude", own_time),
+        ("coherence", "Coherence", coherence_source(run), "share", (digest.time, AIR_TIME)),
+        ("delay", "Feedback delay (s)", "", "magnitude", (digest.time, AIR_TIME)),
+    ):
+        if name in curves:
+            line = (label, BLUE, x, curves[name][:, 0])
+            charts.append(chart(title, run.mark, draw_lines, [line], scale, across))
     each = f"In the smaller charts, a point is the mean of {run.steps // len(digest.time):,}"
     note = tag("p", f"{each} steps.", class_="facts") if run.steps >= 2 * len(digest.time) else ""
-    return join([tag("h3", "Tracking"), tag("div", *charts, class_="charts"), note])
+    return join([tag("h3", "Tracking"), chart_grid(*charts), note])
 
 
 @np.errstate(all="ignore")
 def _nodes(run: Run, digest: Digest) -> Html:
-    curves, overall, paints = digest.curves, digest.overall, colours(len(run.names))
+    curves, overall, paints = digest.curves, digest.overall, node_colours(len(run.names))
 
-    def each(title: str, values: np.ndarray, scale: str, wide: bool = False) -> Html:
+    def each(title: str, values: np.ndarray, scale: str = "magnitude", wide: bool = False) -> Html:
         nodes = zip(run.names, paints, values.T, strict=True)
-        lines = [Line(short(name, 24), paint, digest.time, y) for name, paint, y in nodes]
-        return chart(title, lines, scale=scale, wide=wide, mark=run.mark)
+        lines = [(short(name, 24), paint, digest.time, y) for name, paint, y in nodes]
+        return chart(title, run.mark, draw_lines, lines, scale, wide=wide)
 
-    charts = [
-        each("Channel size", curves["channel"], "size"),
-        each("Power", curves["power"], "size"),
-    ]
+    charts = [each("Channel magnitude", curves["channel"]), each("Power", curves["power"])]
     stored = (run.summary.get(name) for name in ("measured_power", "tx_power_dbm"))
     measured, dbm = (x if isinstance(x, dict) else {} for x in stored)
     columns = {
         "Node": [swatch(paint, name) for paint, name in zip(paints, run.names, strict=True)],
-        "Channel size": [number(x) for x in overall["channel"]],
+        "Channel magnitude": [number(x) for x in overall["channel"]],
         "Mean power": [number(x) for x in overall["power"]],
         "Measured power": [number(measured.get(name)) for name in run.names],
         "TX power (dBm)": [number(dbm.get(name), ".1f") for name in run.names],
         "Power limit": [number(node.power_limit) for node in run.experiment.nodes],
     }
     if "offset" in curves:
-        # Crystals lie kilohertz apart, which would hide how each one wanders.
+        # The nodes' mean offsets lie kilohertz apart, which would hide how each one wanders.
         wander = curves["offset"] - overall["offset"]
         charts.append(each("Frequency offset about its mean (Hz)", wander, "free", wide=True))
         columns["Mean frequency offset (Hz)"] = [number(x, ",.1f") for x in overall["offset"]]
         columns["Locked"] = [number(x, ".1%") for x in overall["locked"]]
     figures = table(list(columns), zip(*columns.values(), strict=True))
-    return join([tag("h3", "Nodes"), tag("div", *charts, class_="charts"), figures])
+    return join([tag("h3", "Nodes"), chart_grid(*charts), figures])
 
 
 def _provenance(run: Run) -> list[Html]:
@@ -224,15 +198,14 @@ def sums_section(run: Run) -> Html:
     shown = calls[:: -(-len(calls) // _MOST_CALLS)]
 
     def plot(title: str, scale: str, *series: tuple[str, str, list]) -> Html:
-        x = np.array([call.call for call in shown], float)
-        lines = [Line(label, colour, x, np.array(y, float)) for label, colour, y in series]
-        return chart(title, lines, scale=scale, across="call", mark=run.mark)
+        lines = [(label, colour, [x.call for x in shown], y) for label, colour, y in series]
+        return chart(title, run.mark, draw_lines, lines, scale, "call")
 
     measured = ("measured", BLUE, [decibels(x.mse, x.mean_square) for x in shown])
     stated = ("expected", ORANGE, [decibels(x.expected_mse, x.mean_square) for x in shown])
     charts = [
         plot("NMSE (dB)", "free", measured, stated),
-        plot("Air time (s)", "size", ("", BLUE, [x.air_time or None for x in shown])),
+        plot("Air time (s)", "magnitude", ("", BLUE, [x.air_time or None for x in shown])),
     ]
     head = ("Call", "Length", "Nodes", "Air time (s)", "Repeats", "NMSE (dB)", "Expected (dB)", "")
     rows = [
@@ -244,4 +217,4 @@ def sums_section(run: Run) -> Html:
         for x in calls[:_LISTED]
     ]
     listing = tag("details", tag("summary", f"The first {len(rows)} calls"), table(head, rows))
-    return join([tiles(boxes), tag("h3", "Sums"), tag("div", *charts, class_="charts"), listing])
+    return join([tiles(boxes), tag("h3", "Sums"), chart_grid(*charts), listing])

@@ -3,19 +3,22 @@
 import csv
 import io
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 
+from hil import plotting
 from hil.lab.check.findings import Findings, Spectra
 from hil.lab.check.judge import Verdict
 from hil.runs.output import write_whole
 from testbed import burst
 from testbed.experiment import Experiment
+from testbed.experiment.schema import Air
 from testbed.frame import IF
 from testbed.radio.driver import says_simulated
 
-_MOST_PANELS = 8  # further nodes share them
+_MOST_PANELS = 8  # Further nodes share these panels.
 
 
 def save(
@@ -31,7 +34,7 @@ def save(
     if spectra:
         write_whole(folder / "spectrum.csv", _table(experiment.names, spectra))
         simulated = any(says_simulated(radio.model) for radio in findings.radios)
-        write_whole(folder / "spectrum.png", _picture(experiment, spectra, "simulated" * simulated))
+        write_whole(folder / "spectrum.png", _picture(experiment, spectra, simulated))
 
 
 def _table(names: list[str], spectra: Spectra) -> bytes:
@@ -42,26 +45,33 @@ def _table(names: list[str], spectra: Spectra) -> bytes:
     return text.getvalue().encode()
 
 
-def _picture(experiment: Experiment, spectra: Spectra, mark: str) -> bytes:
-    from matplotlib.figure import Figure
-
-    from hil.runs.views.track import mark_figure
-
-    khz, rate = np.array(spectra.frequency) / 1e3, experiment.air.sample_rate / 1e3
-    count = min(len(spectra.alone), _MOST_PANELS) + 1
-    figure = Figure(figsize=(9, 1 + 1.4 * count), layout="constrained")
+@plotting.style()
+def _picture(experiment: Experiment, spectra: Spectra, simulated: bool) -> bytes:
+    khz, names = np.array(spectra.frequency) / 1e3, experiment.names
+    count = min(len(names), _MOST_PANELS) + 1
+    figure = plotting.new_figure(7.5, 0.8 + 1.2 * count)
     panels = figure.subplots(count, sharex=True, sharey=True)
-    panels[0].plot(khz, spectra.silent, "k", lw=0.8, label="all silent")
-    for i, (name, alone) in enumerate(zip(experiment.names, spectra.alone, strict=True)):
-        label = f"node {name} alone".replace("$", r"\$")
-        panels[1 + i % _MOST_PANELS].plot(khz, alone, f"C{i % 10}", lw=0.8, label=label)
+    panels[0].plot(khz, spectra.silent, color=plotting.INK, lw=0.7, label="all silent")
+    for i, colour in enumerate(plotting.node_colours(len(names))):
+        panel = panels[1 + i % _MOST_PANELS]
+        panel.plot(khz, spectra.alone[i], color=colour, lw=0.7, label=f"node {names[i]} alone")
     for panel in panels:
-        panel.set(ylabel="dBFS a bin", xmargin=0)
-        panel.legend(loc="upper left", frameon=False)
-        panel.grid(alpha=0.3)
-    top = panels[0].secondary_xaxis("top")
-    top.set_xticks([np.mean(burst.BAND) * rate, IF * rate], ["joining bursts", "frames"])
-    panels[-1].set_xlabel(f"kHz from {experiment.air.carrier / 1e6:g} MHz")
-    mark_figure(figure, mark)
-    figure.savefig(png := io.BytesIO(), format="png", dpi=100)
-    return png.getvalue()
+        panel.legend(loc="upper left")
+    label_spectrum(panels, experiment.air)
+    plotting.mark_figure(figure, "simulated" if simulated else "")
+    return plotting.render(figure)
+
+
+def label_spectrum(panels: Any, air: Air) -> None:
+    """Label a column of axes that show spectra over kHz, and shade the bands that the nodes use."""
+    bands = (
+        ("joining bursts", burst.BAND, plotting.PALE_ORANGE),
+        ("frames", (IF - 1 / air.slot, IF + 1 / air.slot), plotting.PALE_BLUE),
+    )
+    for name, band, colour in bands:
+        khz, above = np.array(band) * air.sample_rate / 1e3, panels[0].get_xaxis_transform()
+        panels[0].text(khz.mean(), 1.01, name, transform=above, ha="center", va="bottom")
+        for axes in panels:
+            axes.axvspan(*khz, color=colour, lw=0, zorder=0)
+            axes.set(xmargin=0, ylabel="dBFS in a bin")
+    panels[-1].set_xlabel(f"kHz from {air.carrier / 1e6:g} MHz")

@@ -14,7 +14,10 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
     early = "" if get("complete") or run.experiment.steps is None else " (ended early)"
     squared = unit and f" {unit}"
     plot, assumed = run.folder / fmt.PLOT, assumption(run)
-    ideal = squared + ", from the estimated channels" * (get("ideal_source") == "estimated")
+    ideal = squared + (
+        ", from the estimated channels" if get("ideal_source") == "estimated" else ""
+    )
+    dbm = f" dBm  ({assumed})" if assumed else " dBm"
     rows = [
         ("radios", run.mark),
         ("steps", "" if run.sums else f"{run.steps}{early}, {get('erased_steps')} erased"),
@@ -32,10 +35,7 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
         ("mean power", _by_node(get("mean_power"))),
         ("measured power", _by_node(get("measured_power"))),
         ("TX power, dBm", _by_node(get("tx_power_dbm"), ".1f")),
-        (
-            "total TX power",
-            _known(get("total_power_dbm"), ".1f", " dBm" + (assumed and f"  ({assumed})")),
-        ),
+        ("total TX power", _known(get("total_power_dbm"), ".1f", dbm)),
         ("SNR", _known(get("snr_db"), ".1f", " dB")),
         ("feedback delay", _delay(get("feedback_delay"), get("late_fraction"))),
         ("target out of reach", _known(get("infeasible_frames") or None, "", " frames")),
@@ -48,9 +48,9 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
 
 
 def assumption(run: Records) -> str:
-    """What the powers in dBm take on trust. Empty if every node has its `full_scale`."""
+    """Say which `full_scale` the powers in dBm assume. Empty if every node states its own."""
     names = [node.name for node in run.experiment.nodes if node.full_scale is None]
-    where = f" for {', '.join(names)}" * (len(names) < len(run.names))
+    where = f" for {', '.join(names)}" if len(names) < len(run.names) else ""
     return f"full_scale is assumed to be {ASSUMED_FULL_SCALE:g} dBm{where}" if names else ""
 
 
@@ -62,7 +62,7 @@ def erased_by(summary: dict[str, Any]) -> str:
 
 
 def _known(value: object, style: str = ".4g", note: str = "") -> str:
-    """Empty for anything but a number, since a stored summary may hold anything."""
+    """Format a number and append `note`. Anything else in a stored summary gives no text."""
     is_number = isinstance(value, int | float) and abs(value) < 1e300
     return format(value, style) + note if is_number else ""
 

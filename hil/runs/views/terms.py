@@ -6,12 +6,14 @@ import numpy as np
 from testbed.arrays import Real
 from testbed.experiment import Experiment
 
-_DEVIATIONS = 1.959964  # hold 95% of a normal error
+_DEVIATIONS = 1.959964  # A normal error lies within this many deviations 95% of the time.
 _TIME_UNITS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
-_LEAST_SPAN = 3.0  # of a time unit, for an axis to count in it
+_LEAST_SPAN = 3.0  # An axis counts in a unit of time only if it spans this many of them.
 
 
 class Terms(msgspec.Struct, frozen=True):
+    """How to name and scale the tracked quantity in plots and tables."""
+
     real: bool = False
     recorded: bool = False  # the series is the user's own, and not generated
     tabled: bool = False  # each step is a row of a table
@@ -35,16 +37,21 @@ class Terms(msgspec.Struct, frozen=True):
         return self.recorded or self.interval is not None
 
     @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of the parts that are plotted apart. A real quantity's one part has none."""
+        return ("",) if self.real else ("real part", "imaginary part")
+
+    @property
     def squared_unit(self) -> str:
         return self.unit and (f"{self.unit}²" if len(self.unit) < 3 else f"({self.unit})²")
 
     def band(self, mse: Real) -> Real:
-        """Half the width of the 95% band about the estimate, or about either part of a complex
-        one, each of which has half of the error."""
+        """Give half the width of the 95% band about the estimate. Each part of a complex estimate
+        has its own band, for half of the MSE."""
         return _DEVIATIONS * np.sqrt(mse / (1 if self.real else 2))
 
     def axis(self, steps: Real, air_times: Real, last_step: float) -> tuple[Real, str]:
-        """Where these steps lie along a plot, and the axis's name."""
+        """Give the steps' places along the x axis, and the axis's label."""
         if self.interval is None:
             return (steps, "reading") if self.tabled else (air_times, "air time (s)")
         span = last_step * self.interval

@@ -1,10 +1,12 @@
-"""The one plot of a track, for a run's picture, its report and the live view."""
+"""Draws a run's track and its curves over time, for its picture, its report and the live view."""
 
-import warnings
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hil import plotting
+from hil.plotting import BLUE, GREEN, GREY, INK, ORANGE, PALE_BLUE, PALE_RED, RED
 from hil.runs.reading.records import Records
 from hil.runs.views.terms import Terms
 from testbed.arrays import Complex, Real
@@ -12,15 +14,19 @@ from testbed.recording import format as fmt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-INK, BLUE, ORANGE, GREEN, PALE = "#1f2933", "#2563c9", "#e07b16", "#1a936f", "#c5d8f5"
-MOST_SENSORS = 12  # whose readings are drawn
-_SENSORS = (ORANGE, GREEN, "#c8374a", "#8452c4", "#8a5a44", "#d65db1")
-_GREY = "#9aa5b1"
+MOST_SENSORS = 12  # The readings of further sensors are not drawn.
+AIR_TIME = "air time (s)"
+_LAST = 400  # This many steps at the end of a run are shown closely.
+_MSES = {
+    "mse": ("measured", BLUE),
+    "mse_to_wired": ("to the wired filter", INK),
+    "expected_mse": ("expected", ORANGE),
+    "ideal_mse": ("ideal", GREEN),
+}
 
-# A name in a script that the font lacks shows as boxes, which needs no warning at each drawing.
-warnings.filterwarnings("ignore", "Glyph .* missing from")
+Key = tuple[str, str]  # a legend's entry: its label and its colour
+Line = tuple[str, str, Any, Any]  # a label, which may be empty, a colour, and x and y as [points]
 
 
 class Track(NamedTuple):
@@ -34,70 +40,103 @@ class Track(NamedTuple):
     readings: Complex  # [points, sensors]; there may be no sensors
 
 
-class Key(NamedTuple):
-    label: str
-    colour: str
+def track_panels(run: Records, terms: Terms, most_points: int) -> list[tuple[str, Track, str]]:
+    """Give the title, the steps and the `part` for `draw_track` of each panel of a run's track.
 
+    The panels show the whole series if it is the user's own, and then the last steps. A long series
+    is thinned and never averaged, so that every point is a step with its own band.
+    """
 
-def read_track(run: Records, first: int, most_points: int) -> Track:
-    """From step `first` to the end. A longer stretch is thinned, and never averaged, so that
-    every point is a step with its own band."""
-    steps = np.arange(first, run.steps, max(1, -(-(run.steps - first) // most_points)))
-    records, readings = run.pick_steps(steps)
-    time, theta, estimate, mse = (records[name] for name in fmt.TRACK_FIELDS[:4])
-    return Track(steps.astype(float), time, theta, estimate, mse, readings[:, :MOST_SENSORS])
+    def read(first: int, every: int) -> Track:
+        steps = np.arange(first, run.steps, every)
+        records, readings = run.pick_steps(steps)
+        time, theta, estimate, mse = (records[name] for name in fmt.TRACK_FIELDS[:4])
+        return Track(steps.astype(float), time, theta, estimate, mse, readings[:, :MOST_SENSORS])
+
+    last = read(max(0, run.steps - _LAST), 1)
+    panels = [(f"Last {len(last.steps)} of {run.steps:,} steps", last, x) for x in terms.parts]
+    if terms.shows_whole and run.steps > _LAST:
+        every = -(-run.steps // most_points)
+        title = f"Whole run, one step in {every}" if every > 1 else "Whole run"
+        panels.insert(0, (title, read(0, every), terms.parts[0]))
+    return panels
 
 
 def drawable(values: Any) -> np.ndarray:
-    """With NaN for what would overflow an axis, and zero for what would underflow it."""
-    size = abs(values := np.asarray(values, float))
-    return np.where(size < 1e100, np.where(size > 1e-100, values, 0.0), np.nan)
+    """Give the values with NaN for what would overflow an axis, and 0 for what would underflow."""
+    magnitude = abs(values := np.asarray(values, float))
+    return np.where(magnitude < 1e100, np.where(magnitude > 1e-100, values, 0.0), np.nan)
 
 
-@np.errstate(all="ignore")  # a damaged log may hold anything
-def draw_track(
-    axes: "Axes", track: Track, terms: Terms, names: list[str], imaginary: bool = False
+@np.errstate(all="ignore")  # A damaged log may hold any number.
+def draw_lines(
+    axes: "Axes", lines: Iterable[Line], scale: str = "free", across: str = AIR_TIME, **look: Any
 ) -> list[Key]:
-    """The estimate in its band, before the truth and the readings. Gives the legend's entries."""
-    part = np.imag if imaginary else np.real
-    x, label = terms.axis(track.steps, track.air_times, track.steps[-1])
-    x, estimate, keys = drawable(x), drawable(part(track.estimate)), []
-    is_few = track.readings.shape[1] <= len(_SENSORS)
-    for i, values in enumerate(drawable(part(track.readings)).T):
-        colour = _SENSORS[i] if is_few else _GREY
-        axes.plot(x, values, color=colour, lw=0.7, alpha=0.7, zorder=1.5)
-        alone = np.isfinite(values) & np.isnan(np.roll(values, 1)) & np.isnan(np.roll(values, -1))
-        axes.plot(x[alone], values[alone], ".", color=colour, ms=2, zorder=1.5)  # make no line
-        keys.append(Key(f"sensor {names[i][:16]}" if is_few else "the sensors", colour))
-    if np.isfinite(theta := drawable(part(track.theta))).any():
-        axes.plot(x, theta, color=INK, lw=1)
-        keys.append(Key("true", INK))
-    band = drawable(terms.band(track.mse))
-    axes.fill_between(x, estimate - band, estimate + band, color=PALE, lw=0)
-    axes.plot(x, estimate, color=BLUE, lw=1.1, marker="." * (len(x) < 20))
-    axes.set(xlabel=label, xmargin=0)
-    return [Key("estimate", BLUE), Key("95% band", PALE), *dict.fromkeys(keys)]
+    """Draw the lines that have a finite point, and give the legend's entries.
+
+    `scale` is `free` (automatic), `magnitude` (from zero, or logarithmic over a wide range) or
+    `share` (0 to 1). `across` names the x axis, and `look` goes to matplotlib's `plot`.
+    """
+    keys = []
+    for label, colour, x, y in lines:
+        x, y = drawable(x), drawable(y)
+        if (known := np.pad(np.isfinite(x + y), 1)).any():
+            # A point between two gaps makes no line, so it gets a dot, as do those of a short line.
+            dots = (len(x) < 20) | ~(known[:-2] | known[2:])
+            axes.plot(x, y, color=colour, marker=".", markersize=3, markevery=dots, **look)
+            keys.append((label, colour))
+    axes.set(xlabel=across, xmargin=0)
+    least, most = axes.dataLim.intervaly
+    if scale == "share":
+        axes.set_ylim(0, 1.03)
+    elif scale == "magnitude" and 0 < 20 * least < most:
+        plotting.log_scale(axes)
+    elif scale == "magnitude" and most > 0:
+        axes.set_ylim(0, 1.08 * most)
+    return [key for key in dict.fromkeys(keys) if key[0]]
 
 
-def add_legend(axes: "Axes", keys: list[Key]) -> None:
-    """In one row above the plot. The labels may be a user's, so they are never read as TeX."""
+@np.errstate(all="ignore")
+def draw_track(axes: "Axes", track: Track, terms: Terms, names: list[str], part: str) -> list[Key]:
+    """Draw the estimate and its band over the truth and the readings. Give the legend's entries.
+
+    `part` is one of `terms.parts`, and `names` are those of all the nodes.
+    """
+    take = np.imag if part == "imaginary part" else np.real
+    x, across = terms.axis(track.steps, track.air_times, track.steps[-1])
+    labels, colours = [f"sensor {name[:16]}" for name in names], plotting.node_colours(len(names))
+    if len(names) >= len(plotting.PALETTE):  # There are too many to tell apart.
+        labels, colours = ["the sensors"] * len(names), [GREY] * len(names)
+    sensors = zip(labels, colours, take(track.readings).T, strict=False)
+    keys = draw_lines(axes, [(a, b, x, y) for a, b, y in sensors], linewidth=0.6, alpha=0.7)
+    estimate, band = drawable(take(track.estimate)), drawable(terms.band(track.mse))
+    axes.fill_between(drawable(x), estimate - band, estimate + band, color=PALE_BLUE, linewidth=0)
+    lines = ("true", INK, x, take(track.theta)), ("estimate", BLUE, x, estimate)
+    return [*draw_lines(axes, lines, across=across), ("95% band", PALE_BLUE), *keys]
+
+
+@np.errstate(all="ignore")
+def draw_mse(axes: "Axes", curves: Mapping[str, Real], terms: Terms, last_step: float) -> list[Key]:
+    """Draw each kind of MSE in `curves`, and where steps were erased. Give the legend's entries.
+
+    `curves` are named as in a run's digest, and are [points] or [points, 1].
+    """
+    means = {name: drawable(values).ravel() for name, values in curves.items()}
+    x, across = terms.axis(means["step"], means["time"], last_step)
+    lines = [(label, colour, x, means[k]) for k, (label, colour) in _MSES.items() if k in means]
+    keys = draw_lines(axes, lines, "magnitude", across)
+    if "erased" in means and (some := means["erased"] > 0).any():
+        height = axes.get_xaxis_transform()  # A share of 1 fills the axes from bottom to top.
+        axes.fill_between(x, means["erased"], step="mid", color=PALE_RED, lw=0, transform=height)
+        axes.plot(x[some], means["expected_mse"][some], "x", color=RED)
+        keys += [("has erased steps", RED), ("share erased", PALE_RED)]
+    return keys
+
+
+def add_legend(axes: "Axes", keys: list[Key], columns: int = 6) -> None:
+    """Put a legend above the axes, at the right."""
     from matplotlib.patches import Patch
 
-    legend = axes.legend(
-        handles=[Patch(color=colour, label=label) for label, colour in keys],
-        ncols=min(len(keys), 5),
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize=8,
-        borderaxespad=0,
-        handlelength=1,
-        columnspacing=1,
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-
-
-def mark_figure(figure: "Figure", mark: str) -> None:
-    """Write a run's `mark` in a corner, so that the picture says it wherever it is pasted."""
-    figure.text(0.995, 0.005, mark, ha="right", va="bottom", fontsize=9, weight="bold", color=INK)
+    handles = [Patch(color=colour, label=label) for label, colour in keys]
+    look: Any = {"fontsize": "small", "handlelength": 1, "handletextpad": 0.5, "borderaxespad": 0}
+    axes.legend(handles=handles, ncols=columns, loc="lower right", bbox_to_anchor=(1, 1), **look)

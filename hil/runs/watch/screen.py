@@ -5,20 +5,21 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hil import plotting
 from hil.runs.output import require_free, whole_file
 from testbed.errors import InputError
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and a view in the terminal does without it.
     from matplotlib.figure import Figure
 
-_SIZE = (10, 7)
+_SIZE, _DPI = (8.35, 5.85), 120  # inches, and pixels an inch
 
 
 class Screen:
-    """`figure` is None if there is neither a window nor a file."""
+    """Shows `figure` in a window or a file. `figure` is None if there is neither."""
 
     def __init__(self, mark: str, out: Path | None, plain: bool, force: bool) -> None:
-        """`mark` is the window's title, and tells our PNG from another program's."""
+        """`mark` is the window's title, and is stored in the PNG so that it may be replaced."""
         if out and out.suffix.lower() != ".png":
             raise InputError(f"--out {out}: the name must end in .png")
         if out:
@@ -29,21 +30,19 @@ class Screen:
         if self.figure:
             self.figure.canvas.mpl_connect("close_event", lambda _: setattr(self, "closed", True))
         elif out:
-            from matplotlib.figure import Figure
-
-            self.figure = Figure(_SIZE)
+            self.figure = plotting.new_figure(*_SIZE, _DPI, arrange=False)
         if not (self.has_window or plain):
             hint = "" if out else " --out FILE.png keeps a picture up to date."
             say(f"There is no display to open a window on, so lines are printed instead.{hint}")
 
     def show(self) -> None:
-        """Call it when the figure has been drawn anew."""
+        """Bring the window and the file up to date with the figure."""
         assert self.figure
         if self.has_window:
             self.figure.canvas.draw_idle()
         if self._out:
             with whole_file(self._out) as file:
-                self.figure.savefig(file, format="png", dpi=100, metadata={"Software": self._mark})
+                file.write(plotting.render(self.figure, Software=self._mark))
 
     def attend(self) -> None:
         """Let the window handle its pending events, such as those of the mouse."""
@@ -56,13 +55,13 @@ def say(text: str) -> None:
 
 
 def _open_window(title: str) -> "Figure | None":
-    """None if there is no display, or matplotlib finds no GUI toolkit."""
+    """Give a new window's figure, or None if there is no display or no GUI toolkit."""
     if sys.platform == "linux" and not any(map(os.getenv, ("DISPLAY", "WAYLAND_DISPLAY"))):
         return None
     import matplotlib.pyplot as plt
 
     try:
-        figure = plt.figure(title, _SIZE)
+        figure = plt.figure(title, _SIZE, _DPI)
     except Exception:  # each toolkit has its own error for a display that is not there
         return None
     if figure.canvas.required_interactive_framework is None:

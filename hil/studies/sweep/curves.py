@@ -13,7 +13,7 @@ from hil.studies.sweep.table import fact_of, mean_of
 from testbed.errors import InputError
 from testbed.experiment.units import parse_number
 
-_IDEALS = {"mse": "ideal_mse"}  # the theory that is drawn with a figure
+_IDEALS = {"mse": "ideal_mse"}  # the column of theory that is drawn beside a measured column
 _NAMES = {
     "random_nodes.count": "Number of sensors",
     "random_nodes.power_limit": "Power limit of each sensor",
@@ -44,7 +44,7 @@ _LETTERS = "/ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
 
 
 class Curve(NamedTuple):
-    """The arrays are [points], in the order of `x`, with NaN for what is not known."""
+    """One curve. Its arrays are [points], in the order of `x`, with NaN for what is not known."""
 
     values: tuple[str, ...]  # of the keys that tell the curves apart
     x: np.ndarray
@@ -55,7 +55,7 @@ class Curve(NamedTuple):
 
 class Curves(NamedTuple):
     curves: list[Curve]
-    keys: list[str]  # that tell them apart
+    keys: list[str]  # the varied keys that tell the curves apart
     categories: list[str]  # what x = 0, 1, ... stand for, if x is not a number
     x_name: str
     y_name: str
@@ -67,7 +67,10 @@ class Curves(NamedTuple):
 
 
 def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None) -> Curves:
-    """`x` is a varied key, by default the first, or another figure."""
+    """Give the curves of the column `figure` against `x`: a column, or else a varied key.
+
+    Without `x`, the first varied key is taken.
+    """
     runs = [grid.finished(outcomes, point) for point in range(len(grid.points))]
     every = [run for done in runs for run in done]
     x = x or "".join(grid.keys[:1])
@@ -93,8 +96,11 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None)
         order = np.array(points)[np.argsort(places[points], kind="stable")]
         curves.append(Curve(values, places[order], mean[order], half[order], ideal[order]))
     estimated = any(run.facts.get("ideal_source") == "estimated" for run in every)
-    ideal_name = "ideal" + ", from the estimated channels" * estimated
-    assumed = any(map(_is_power, (x, figure))) and fact_of(every, "full_scale_assumed")
+    ideal_name = "ideal, from the estimated channels" if estimated else "ideal"
+    title = _title(grid, runs)
+    in_dbm = any(name.startswith(("total_power_dbm", "tx_power_dbm")) for name in (x, figure))
+    if in_dbm and fact_of(every, "full_scale_assumed"):
+        title += "\nThe powers in dBm rest on an assumed full_scale"
     own = [metric.column for metric in grid.metrics]
     return Curves(
         curves,
@@ -105,13 +111,13 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None)
         _in_decibels(x) or unit.startswith("dB"),
         _in_decibels(figure),
         -np.inf if _in_decibels(figure) or figure in own else 0.0,
-        _title(grid, runs) + "\nThe powers in dBm rest on an assumed full_scale" * bool(assumed),
+        title,
         ideal_name if np.isfinite(ideal).any() else "",
     )
 
 
 def _groups(grid: Grid, along: str) -> dict[tuple[str, ...], list[int]]:
-    """The points that differ only in the key `along`, by their other values."""
+    """Group the points that differ only in the key `along`, by the values of their other keys."""
     groups = defaultdict(list)
     for point in range(len(grid.points)):
         groups[tuple(v for key, v in grid.settings(point).items() if key != along)].append(point)
@@ -134,12 +140,8 @@ def _in_decibels(name: str) -> bool:
     return bool(re.search(r"_dbm?(_|$)|x_gain$", name))
 
 
-def _is_power(name: str) -> bool:
-    return name.startswith(("total_power_dbm", "tx_power_dbm"))
-
-
 def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
-    """A point counts as simulated unless each of its runs says that its radios were real."""
+    """Name the runs' number and backends. A point is simulated unless all its runs were real."""
     real: dict[bool, list[str]] = {False: [], True: []}
     for point, done in zip(grid.points, runs, strict=True):
         if point.experiment and done:
@@ -157,7 +159,7 @@ def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
 
 
 def axis_name(key: str, unit: str = "") -> str:
-    """In words where we have them, and always with the key that the tables use."""
+    """Give an axis's label: the key's name in words if it has one, and always the key itself."""
     name = f"{_NAMES[key]} ({key})" if key in _NAMES else key
     return f"{name}, in {unit}" if unit else name
 

@@ -1,68 +1,47 @@
 """Draws one figure of a sweep, as wide as a journal's column."""
 
 import textwrap
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
+from hil import plotting
+from hil.plotting import DASHES, INK, MARKERS, RED
 from hil.runs.output import whole_file
 from hil.studies.sweep.curves import Curve, Curves, suits_log_x, suits_log_y
 from testbed.errors import short
 
-_WIDTH, _HEIGHT = 3.5, 2.75  # inches, without the legends and the warnings
+_WIDTH, _HEIGHT = plotting.COLUMN, 2.75  # inches, without the legends and the warnings
 _DPI = 300
-_MOST_VALUES = 16  # of one key in the legend
+_MOST_VALUES = 16  # A key's legend shows no more of its values.
 _MOST_WARNINGS = 6
-_DEEPEST = 10  # On a logarithmic axis an interval is followed down to its mean over this.
-_STYLE: Any = {
-    "text.parse_math": False,  # A user's $ is no formula.
-    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
-    "font.size": 7.5,
-    "axes.titlesize": 7,
-    "legend.fontsize": 7,
-    "legend.title_fontsize": 7,
-    "axes.linewidth": 0.6,
-    "axes.axisbelow": True,
-    "savefig.bbox": None,
-}
+_DEEPEST = 10  # A logarithmic axis shows an interval down to its mean divided by this.
+_SMALL = 7  # points: the size of the title and of the legends' entries
 
 Style = dict[str, Any]  # arguments of matplotlib's `plot`
 
-# Neighbours differ in lightness too, so that they stay apart in grey.
-_COLOURS = ["#101820", "#e08a00", "#1463b8", "#62b98a", "#96203c", "#b79ad8", "#5c6b2a", "#8fa3b0"]
-_MARKERS = "os^DvP<X>*"
-_DASHES = [(), (5, 2), (1, 1.6), (6, 1.6, 1, 1.6), (2.5, 2.5), (6, 1.5, 1, 1.5, 1, 1.5), (10, 3)]
 _FILLS = ["full", "none", "left", "bottom", "right", "top"]
-# What each key sets, by the number of keys. A dash shows only on a line and a fill only on a
-# point, so the two go together.
+# The properties of a curve that each varied key sets, by the number of keys. A dash shows only on
+# a line and a fill only on a point, so the two go together.
 _SHARES: dict[int, list[tuple[str, ...]]] = {
-    1: [("colour", "marker", "dash")],
-    2: [("colour", "marker"), ("dash", "fill")],
-    3: [("colour",), ("marker",), ("dash", "fill")],
+    1: [("color", "marker", "linestyle")],
+    2: [("color", "marker"), ("linestyle", "fillstyle")],
+    3: [("color",), ("marker",), ("linestyle", "fillstyle")],
 }
-PLAIN: Style = {
-    "color": _COLOURS[0],
-    "marker": "o",
-    "linestyle": "-",
-    "markerfacecoloralt": "none",
-    "markeredgewidth": 0.8,
-    "markersize": 4.5,
-    "linewidth": 1.0,
-}
+PLAIN: Style = {"color": INK, "marker": "o", "markerfacecoloralt": "none", "markeredgewidth": 0.8}
 
 
 class Styles:
+    """Chooses each curve's colour, marker and dash from its values of the varied keys."""
+
     def __init__(self, keys: Sequence[str], curves: Sequence[tuple[str, ...]]) -> None:
         """`curves` are each curve's values of `keys`. From the third on, keys count as one."""
         self._curves = [_merged(values) for values in curves]
@@ -73,7 +52,7 @@ class Styles:
             self.legends[key] = {x: _style(share, k, len(values)) for k, x in enumerate(values)}
 
     def of(self, curve: int) -> Style:
-        """Each curve is drawn smaller and thinner than the last, so that none can hide another."""
+        """Give a curve's style: smaller and thinner than the last, so that none hides another."""
         style, rest = PLAIN, 1 - curve / (len(self._curves) - 1) if self._curves[1:] else 0.5
         for legend, value in zip(self.legends.values(), self._curves[curve], strict=True):
             style = style | legend[value]
@@ -85,55 +64,45 @@ def _merged(words: Sequence[str]) -> list[str]:
 
 
 def _style(share: Sequence[str], index: int, count: int) -> Style:
-    many = mpl.colormaps["viridis"](np.linspace(0, 0.9, count)[index])
-    dash = _DASHES[index % len(_DASHES)]
-    parts: dict[str, Style] = {
-        "colour": {"color": _COLOURS[index] if count <= len(_COLOURS) else to_hex(many)},
-        "marker": {"marker": _MARKERS[index % len(_MARKERS)]},
-        "dash": {"linestyle": (0, dash) if dash else "-"},
-        "fill": {"fillstyle": _FILLS[index % len(_FILLS)]},
-    }
-    return {name: value for part in share for name, value in parts[part].items()}
+    """Give the properties in `share` for value number `index` of a key with `count` values."""
+    colours = plotting.colours(count)
+    options: Style = {"color": colours, "marker": MARKERS, "linestyle": DASHES, "fillstyle": _FILLS}
+    return {name: options[name][index % len(options[name])] for name in share}
 
 
 def plot_sweep(png: Path, curves: Curves, notes: Sequence[str] = ()) -> None:
-    """Save it as a PNG with the warnings `notes`, and beside that as a PDF without them."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of glyphs that the font lacks
-        with whole_file(png) as file:
-            draw(curves, notes).savefig(file, format="png", dpi=_DPI)
-        with whole_file(png.with_suffix(".pdf")) as file:
-            draw(curves).savefig(file, format="pdf", metadata={"CreationDate": None})
+    """Save the figure as a PNG with the warnings `notes`, and beside it as a PDF without them."""
+    with whole_file(png) as file:
+        file.write(plotting.render(draw(curves, notes)))
+    with whole_file(png.with_suffix(".pdf")) as file:
+        file.write(plotting.render(draw(curves), "pdf"))
 
 
+@plotting.style()
 def draw(curves: Curves, notes: Sequence[str] = ()) -> Figure:
-    figure = Figure(figsize=(_WIDTH, _HEIGHT), dpi=_DPI)
-    FigureCanvasAgg(figure)  # It keeps one renderer for all the measuring of text.
+    figure = plotting.new_figure(_WIDTH, _HEIGHT, _DPI, arrange=False)
+    FigureCanvasAgg(figure)  # This canvas keeps one renderer for all the measuring of text.
     axes = figure.subplots()
     styles = Styles(curves.keys, [curve.values for curve in curves.curves])
-    _scale_x(axes, curves)
     floor, is_cut = _scale_y(axes, curves), False
     for k, curve in enumerate(curves.curves):
         if curves.categories:  # The curves stand side by side.
             curve = curve._replace(x=curve.x + 0.6 * ((k + 0.5) / len(curves.curves) - 0.5))
         is_cut |= _draw_curve(axes, curves, curve, styles.of(k), floor)
-    axes.grid(color="0.9", linewidth=0.5)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.set_xlabel(textwrap.fill(curves.x_name, 52, max_lines=3))
+    _scale_x(axes, curves)
+    axes.set_xlabel(textwrap.fill(curves.x_name, 48, max_lines=3))
     axes.set_ylabel(textwrap.fill(curves.y_name, 34, max_lines=3))
     title = (textwrap.fill(line, 52) for line in curves.title.splitlines())
-    axes.set_title("\n".join(title), loc="left")
-    below: list[Any] = [
-        _legend(figure, key, entries) for key, entries in _entries(curves, styles, is_cut)
-    ]
+    axes.set_title("\n".join(title), size=_SMALL)
+    below: list[Any] = [_legend(figure, *each) for each in _entries(curves, styles, is_cut)]
     if notes:
-        below.append(figure.text(0, 0, _note(notes), va="top", fontsize=5.5, color="#b3261e"))
+        below.append(figure.text(0, 0, _note(notes), va="top", fontsize=5.5, color=RED))
     _stack(figure, below)
     return figure
 
 
 def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: float) -> bool:
-    """Gives whether an interval was cut at `floor`."""
+    """Draw a curve's means, intervals and ideal. Give whether an interval was cut at `floor`."""
     _, x, mean, half, ideal = curve
     colour, low = style["color"], np.maximum(mean - half, floor)
     is_cut, known = mean - half < floor, np.isfinite(x + ideal)
@@ -164,13 +133,9 @@ def _scale_x(axes: Axes, curves: Curves) -> None:
         axes.set_xticks(range(len(labels)), labels, **turned if is_crowded else {})
         axes.set_xlim(-0.5, len(labels) - 0.5)
     elif suits_log_x(numbers) and not curves.x_in_decibels:
-        axes.set_xscale("log")
+        plotting.log_scale(axes, "x")
         if is_few:
             axes.set_xticks(numbers)
-        elif numbers[-1] < 300 * numbers[0]:
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
     elif is_few and np.diff(numbers).min() > np.ptp(numbers) / 10:
         axes.set_xticks(numbers)
         axes.xaxis.set_major_formatter("{x:g}")
@@ -180,56 +145,48 @@ def _scale_x(axes: Axes, curves: Curves) -> None:
 
 
 def _scale_y(axes: Axes, curves: Curves) -> float:
-    """Gives the value below which no interval is drawn."""
+    """Choose the y axis's scale, and give the value below which no interval is drawn."""
     x, mean, half, ideal = np.concatenate([np.array(c[1:]) for c in curves.curves], axis=1)
     mean, ideal, half = mean + 0 * x, ideal + 0 * x, np.nan_to_num(half)
     if curves.y_in_decibels or not suits_log_y(np.concatenate([mean, ideal])):
         return curves.least_y
-    axes.set_yscale("log")
     low = np.where(mean - half > mean / _DEEPEST, mean - half, mean / 2)
     floor, top = np.nanmin([low, ideal]), np.nanmax([mean + half, ideal])
     margin = (top / floor) ** 0.05
     axes.set_ylim(floor / margin, top * margin)
-    if top < 1000 * floor:
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    plotting.log_scale(axes)
     return float(floor)
 
 
 def _entries(curves: Curves, styles: Styles, is_cut: bool) -> list[tuple[str, dict[str, Style]]]:
     """The legends: one for each key, and one that says what points, bars and lines are."""
-    legends, grey = [], PLAIN | {"color": "0.35"}
+    legends, bare = [], {"linestyle": ""} if curves.categories else {}
     for key, by_value in styles.legends.items():
         picks = np.unique(np.linspace(0, len(by_value) - 1, _MOST_VALUES).round().astype(int))
-        values, bare = (
-            np.array(list(by_value))[picks],
-            {"linestyle": ""} if curves.categories else {},
-        )
-        entries = {value: grey | by_value[value] | bare for value in values}
-        some = f" ({len(entries)} of its {len(by_value)} values)" * (len(entries) < len(by_value))
-        legends.append((key + some, entries))
-    point, marks = grey | {"linestyle": ""}, {}
+        entries = {x: PLAIN | by_value[x] | bare for x in np.array(list(by_value))[picks]}
+        some = f"{key} ({len(entries)} of its {len(by_value)} values)"
+        legends.append((some if len(entries) < len(by_value) else key, entries))
+    point, marks = PLAIN | {"linestyle": ""}, {}
     if any(np.isfinite(curve.half).any() for curve in curves.curves):
         marks["mean, 95% interval"] = point
     elif curves.ideal_name:
         marks["result"] = point
     if curves.ideal_name:
-        marks[curves.ideal_name] = grey | {"marker": ""}
+        marks[curves.ideal_name] = PLAIN | {"marker": ""}
     if is_cut:
         marks["the interval goes lower"] = point | {"marker": "1", "markersize": 6}
     return [*legends, ("", marks)] if marks else legends
 
 
 def _legend(figure: Figure, key: str, entries: dict[str, Style]) -> Legend:
-    """With as many columns as fit."""
+    """Add a legend with the title `key`, in as many columns as fit the figure's width."""
     handles = [Line2D([], [], **style) for style in entries.values()]
     labels = [textwrap.fill(short(label, 96), 50) for label in entries]
-    look: Any = {"frameon": False, "borderpad": 0.2, "borderaxespad": 0, "labelspacing": 0.25}
-    look |= {"handlelength": 3.2, "handletextpad": 0.5, "columnspacing": 1.2, "loc": "upper center"}
+    look: Any = {"borderpad": 0.2, "borderaxespad": 0, "labelspacing": 0.25, "loc": "upper center"}
+    look |= {"handlelength": 3.2, "handletextpad": 0.5, "fontsize": _SMALL}
     for rows in range(-(-len(labels) // 5), len(labels) + 1):
         columns = -(-len(labels) // rows)
-        legend = figure.legend(handles, labels, title=textwrap.fill(key, 60), ncols=columns, **look)
+        legend = figure.legend(handles, labels, title=textwrap.fill(key, 52), ncols=columns, **look)
         if columns == 1 or legend.get_window_extent().width < 0.97 * _WIDTH * _DPI:
             break
         legend.remove()
@@ -237,7 +194,7 @@ def _legend(figure: Figure, key: str, entries: dict[str, Style]) -> Legend:
 
 
 def _stack(figure: Figure, below: list[Any]) -> None:
-    """Make the figure so much taller that the legends and the warnings fit under its axes."""
+    """Put the legends and the warnings under the axes, and make the figure taller to hold them."""
     heights = [each.get_window_extent().height / _DPI + 0.04 for each in below]
     height = _HEIGHT + sum(heights)
     figure.set_size_inches(_WIDTH, height)

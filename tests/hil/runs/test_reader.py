@@ -63,7 +63,7 @@ def test_wild_numbers_can_be_drawn_and_exported(copy_of):
     steps.tofile(folder / fmt.STEPS)
     (folder / fmt.SUMMARY).unlink()
     run = hil.open_run(folder)
-    assert "Channel size" in page([run])
+    assert "Channel magnitude" in page([run])
     export(run, folder / "out.csv")
     column = np.loadtxt(folder / "out.csv", delimiter=",", skiprows=1, usecols=5)
     np.testing.assert_array_equal(column, steps["expected_mse"])

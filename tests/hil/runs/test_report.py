@@ -69,7 +69,7 @@ def test_the_command_compares_runs(copy_of, testbed, tmp_path):
         assert page.texts.count(f"{run.summary['mse']:.4g}") >= 2  # compared, and on its own
         assert set(run.names) <= set(page.texts)
     assert "simulator.fading\nnone\nrayleigh" in page.text
-    assert page.charts.count("Channel size") == 2
+    assert page.charts.count("Channel magnitude") == 2
     assert page.charts.count("Frequency offset about its mean (Hz)") == 1
 
 

@@ -1,9 +1,9 @@
 from itertools import combinations, product
 
-import matplotlib as mpl
 import numpy as np
 import pytest
 
+from hil import plotting
 from hil.studies.series.journal import Outcome
 from hil.studies.sweep import plot
 from hil.studies.sweep.curves import curves_of
@@ -27,7 +27,7 @@ def swept(vary, spread=0.01, **facts):
 
 
 def drawn(curves, notes=()):
-    with mpl.rc_context(plot._STYLE):
+    with plotting.style():
         figure = plot.draw(curves, notes)
         figure.draw_without_rendering()
     return figure
