@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # These come from the palettes for colour-blind readers of Okabe and Ito, and of Paul Tol.
-BLUE, ORANGE, GREEN, RED, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9"
-WINE, INDIGO, SAND = "#882255", "#332288", "#ddcc77"
+BLUE, ORANGE, GREEN, VERMILION, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9"
+WINE, INDIGO, SAND, RED = "#882255", "#332288", "#ddcc77", "#cc3311"  # Red is kept for trouble.
 INK, GREY = "#1f2933", "#8a949e"
-PALE_BLUE, PALE_ORANGE, PALE_RED = "#c2ddee", "#fbeccc", "#f7dccb"  # for shaded areas
+PALE_BLUE, PALE_GREY, PALE_RED = "#c2ddee", "#eef0f2", "#f9dede"  # for shaded areas
 # Neighbours in the palette differ in lightness too, so that they stay apart when printed in grey.
-PALETTE = (BLUE, ORANGE, WINE, GREEN, INDIGO, SKY, RED, SAND)
+PALETTE = (BLUE, ORANGE, WINE, GREEN, INDIGO, SKY, VERMILION, SAND)
 MARKERS = "os^DvP<X>*"
 _PATTERNS = (5, 2), (1, 1.6), (6, 1.6, 1, 1.6), (2.5, 2.5), (6, 1.5, 1, 1.5, 1, 1.5), (10, 3)
 DASHES = ("-", *((0, pattern) for pattern in _PATTERNS))

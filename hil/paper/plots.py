@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 
 from hil import plotting
 from hil.paper.tables import Row
-from hil.plotting import BLUE, GREEN, INK, ORANGE, RED, WINE
+from hil.plotting import BLUE, GREEN, INK, ORANGE, VERMILION, WINE
 from testbed.arrays import Real
 
 # Each policy has its own colour, marker and dash, so that it can be told apart in grey too.
 POLICIES: dict[str, dict[str, Any]] = {
     name: {"color": colour, "marker": marker, "linestyle": dash, "fillstyle": "none"}
     for name, colour, marker, dash in (
-        ("equal", RED, "s", ":"),
+        ("equal", VERMILION, "s", ":"),
         ("equal-limits", GREEN, "^", "--"),
         ("equal-aligned", ORANGE, "D", "-."),
         ("sensor-power", WINE, "v", "--"),

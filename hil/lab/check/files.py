@@ -65,7 +65,7 @@ def _picture(experiment: Experiment, spectra: Spectra, simulated: bool) -> bytes
 def label_spectrum(panels: Any, air: Air) -> None:
     """Label a column of axes that show spectra over kHz, and shade the bands that the nodes use."""
     bands = (
-        ("joining bursts", burst.BAND, plotting.PALE_ORANGE),
+        ("joining bursts", burst.BAND, plotting.PALE_GREY),
         ("frames", (IF - 1 / air.slot, IF + 1 / air.slot), plotting.PALE_BLUE),
     )
     for name, band, colour in bands:

@@ -25,7 +25,8 @@ def track_figure(run: Records) -> Figure:
     *tracks, errors = figure.subplots(len(panels) + 1)
     for axes, (title, track, part) in zip(tracks, panels, strict=True):
         keys = draw_track(axes, track, terms, run.names, part)
-        axes.set(title=title, ylabel=with_unit(part or terms.name, terms.unit))
+        axes.set_ylabel(with_unit(part or terms.name, terms.unit))
+        axes.set_title(title if part == terms.parts[0] else "")
         if axes is tracks[0]:
             add_legend(axes, keys)
     add_legend(errors, draw_mse(errors, digest(run, _BINS).curves, terms, run.steps - 1))

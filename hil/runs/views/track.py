@@ -108,11 +108,11 @@ def draw_track(axes: "Axes", track: Track, terms: Terms, names: list[str], part:
     if len(names) >= len(plotting.PALETTE):  # There are too many to tell apart.
         labels, colours = ["the sensors"] * len(names), [GREY] * len(names)
     sensors = zip(labels, colours, take(track.readings).T, strict=False)
-    keys = draw_lines(axes, [(a, b, x, y) for a, b, y in sensors], linewidth=0.6, alpha=0.7)
+    keys = draw_lines(axes, [(a, b, x, y) for a, b, y in sensors], linewidth=0.6, alpha=0.55)
     estimate, band = drawable(take(track.estimate)), drawable(terms.band(track.mse))
     axes.fill_between(drawable(x), estimate - band, estimate + band, color=PALE_BLUE, linewidth=0)
     lines = ("true", INK, x, take(track.theta)), ("estimate", BLUE, x, estimate)
-    return [*draw_lines(axes, lines, across=across), ("95% band", PALE_BLUE), *keys]
+    return [*draw_lines(axes, lines, across=across, linewidth=1.1), ("95% band", PALE_BLUE), *keys]
 
 
 @np.errstate(all="ignore")
@@ -133,10 +133,10 @@ def draw_mse(axes: "Axes", curves: Mapping[str, Real], terms: Terms, last_step: 
     return keys
 
 
-def add_legend(axes: "Axes", keys: list[Key], columns: int = 6) -> None:
+def add_legend(axes: "Axes", keys: list[Key]) -> None:
     """Put a legend above the axes, at the right."""
     from matplotlib.patches import Patch
 
     handles = [Patch(color=colour, label=label) for label, colour in keys]
     look: Any = {"fontsize": "small", "handlelength": 1, "handletextpad": 0.5, "borderaxespad": 0}
-    axes.legend(handles=handles, ncols=columns, loc="lower right", bbox_to_anchor=(1, 1), **look)
+    axes.legend(handles=handles, ncols=6, loc="lower right", bbox_to_anchor=(1, 1), **look)

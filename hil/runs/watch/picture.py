@@ -23,7 +23,7 @@ class Picture:
     def __init__(self, figure: Figure) -> None:
         self._figure = figure
         self._axes = figure.subplot_mosaic("TTT;MCN;EEE", height_ratios=(4, 3, 2.6))
-        figure.subplots_adjust(0.07, 0.01, 0.98, 0.9, wspace=0.28, hspace=0.55)
+        figure.subplots_adjust(0.07, 0.03, 0.98, 0.9, wspace=0.28, hspace=0.55)
 
     @plotting.style()
     def draw(self, history: History) -> None:
