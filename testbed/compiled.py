@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a table. A kernel reads and sets its fields as attributes
 Table = np.ndarray  # a structured array
 
-_KEPT_FILES = 24  # for each kernel. Each version, for each set of argument types, takes two
+_KEPT_FILES = 24  # cache files for each kernel; a version takes two for each signature
 # Of the liberties that fast maths may take, only the fused multiply-add is allowed.
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 

@@ -43,7 +43,7 @@ def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool
 
 
 def number(name: str, value: Any, zero: bool = False, finite: bool = True) -> float:
-    """One real number above zero. `zero=True` also allows 0, and `finite=False` infinity."""
+    """Check and give one real number above zero. `zero` allows 0, and `finite=False` allows inf."""
     if not isinstance(value, float) and type(value) is not int:
         array = _numbers(name, value, _REAL)
         if array.ndim:

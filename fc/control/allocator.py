@@ -150,7 +150,7 @@ class Allocator:
             self._event(kind, node, f"{text}: {self._reason(node)}")
 
     def _reason(self, node: int) -> str:
-        """Why a node is left out. The poor phase may be that of the stronger node, which stays."""
+        """Why a node was left out or taken back, in words. A stronger node may be the cause."""
         errors, main = self._planner.phase_error, int(self._planner.weighting.weights.argmax())
         if self._logged_out[node] and errors[main] > 2 * errors[node]:
             name = self._names[main]

@@ -13,7 +13,7 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import Table, kernel
 from testbed.frame import Layout
 
-_LEAST_OVERLAP = 0.02  # Two phases that agree less than this are as good as unrelated.
+_LEAST_OVERLAP = 0.02  # Two phases whose mean agreement (1 if equal) is below this are unrelated.
 _FIT_STEPS = 12
 _SETTLED = 8  # After so many pilots a new lock's predictions are as good as they will get.
 
@@ -95,7 +95,7 @@ class Forecast:
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)
         self.settled: Real = np.zeros(count)  # magnitudes in ADC counts; 0 for a new lock
-        self._phases: Real = np.zeros((count, 2))  # as tracked, and as policies are told it
+        self._phases: Real = np.zeros((count, 2))  # as tracked, and as policies see them
         self._commands = np.zeros(count, COMMAND)
         self.predict(idle, np.zeros(count, bool), 0.0)  # These calls compile the kernels.
         self.commands(idle, self.channel, 0)
@@ -108,7 +108,7 @@ class Forecast:
         return _predict(heard.locks, away, ahead, heard.scale, *arrays)
 
     def commands(self, heard: Reception, gains: Complex, frame: int) -> Table:
-        """[nodes] of COMMAND for the predicted channels. The next call overwrites them."""
+        """Each node's COMMAND for sending `gains` in `frame`. The next call overwrites the table."""
         turns = (self._phases, self._layout.pilot_phases)
         _command(heard.locks, *turns, gains, heard.frame, frame, self._commands)
         return self._commands

@@ -20,7 +20,7 @@ class Plan(NamedTuple):
     counts: Ints  # [spans]
     gains: Complex  # [spans, nodes]
     reached: Flags  # [spans]: whether the gains reach the target
-    variances: Real  # [spans]: of what the nodes send, without their noise
+    variances: Real  # [spans]: the variance of what the nodes send, without their noise
 
 
 class Step(NamedTuple):
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     gains: Complex  # [nodes]
     reached: bool
     variance: float
-    mse: float  # that the filter will have after this step
+    mse: float  # the filter's MSE after this step
 
 
 class InstantPolicy:

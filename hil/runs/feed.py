@@ -30,13 +30,13 @@ class Update(msgspec.Struct, frozen=True):
     """Some of the newest steps: their real parts, and NaN for what is unknown."""
 
     names: list[str]
-    steps: int  # so far
+    steps: int  # how many the run has made so far
     time: Series
     theta: Series
     estimate: Series
     expected_mse: Series
     squared_error: float  # the mean over all of the new steps
-    erased: float  # their share
+    erased: float  # the share of the new steps that were erased
     coherence: float
     channels: list[float]  # [nodes]: magnitudes; 0 for a node that is not locked
     last: bool = False  # the run has ended

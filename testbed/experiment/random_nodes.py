@@ -6,7 +6,7 @@ from testbed.experiment.schema import Experiment, Node
 
 
 def draw_nodes(experiment: Experiment) -> tuple[Node, ...]:
-    """Draw each value uniformly from its range. A seed's first k nodes do not depend on `count`.
+    """Draw each node's values uniformly from their ranges. The first k do not depend on `count`.
 
     This uses Python's `random()`, which gives the same numbers for a seed in every release. NumPy
     makes no such promise.

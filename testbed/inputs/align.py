@@ -9,7 +9,7 @@ from testbed.inputs.columns import Rows
 
 _WINDOW = 15  # rows over which jitter is averaged, to follow a logger's drifting clock
 _LEAST_REGULARITY = 0.4  # the length of the mean phasor of the times: 1 on a grid, 0 at random
-_SHORTEST_CUT = 1000  # steps; no shorter gap is shortened
+_SHORTEST_CUT = 1000  # A gap of up to so many steps is always kept whole.
 
 
 class Steps(NamedTuple):
@@ -22,7 +22,7 @@ class Steps(NamedTuple):
 
 
 def line_up(times: list[Real]) -> Steps | None:
-    """Steps for each sensor's finite times, in any order. None if the times cannot give any."""
+    """Put each sensor's finite times, in any order, on common steps, or give None if none fit."""
     if any(map(_starts_again, times)):
         return None
     spaced = [_spaced_out(own) for own in times]
@@ -64,7 +64,7 @@ def _repeats(times: Real) -> float:
 
 
 def _spaced_out(times: Real) -> Real:
-    """Where most stamps are shared, as whole minutes are, space each one's rows evenly."""
+    """Space out evenly the rows that share a time, if most do, as with stamps in whole minutes."""
     stamps, which, counts = np.unique(times, return_inverse=True, return_counts=True)
     if len(stamps) < 2 or np.median(counts) < 2:
         return times

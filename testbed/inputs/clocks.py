@@ -15,8 +15,8 @@ from testbed.inputs.columns import Columns, Rows
 from testbed.inputs.index import epoch_seconds
 from testbed.inputs.text import shown
 
-_MOST_LOST = 0.05  # of the readings
-_MOST_EMPTY = 0.5  # of the steps
+_MOST_LOST = 0.05  # the share of the readings that a sound timing may lose
+_MOST_EMPTY = 0.5  # the share of the steps that a guessed clock may leave empty
 
 
 class Clock(NamedTuple):
@@ -39,7 +39,7 @@ class Timing(NamedTuple):
     untimed: int  # readings whose row has no readable time
     doubled: int  # readings that fall on a step that their sensor has filled already
     empty: float  # the share of the steps that have no row
-    often_empty: float  # the same without the longest gap, which one outage or wrong date explains
+    often_empty: float  # `empty` without the longest gap, which an outage or wrong date explains
     is_ordered: bool
 
     @property

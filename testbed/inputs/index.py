@@ -7,7 +7,7 @@ import numpy as np
 from testbed.arrays import Real
 from testbed.inputs.headers import without_unit
 
-LEAST_ROWS = 10  # fewer measured values may all rise by chance
+LEAST_ROWS = 10  # rows needed to judge a column, as fewer measured values may rise by chance
 _SECONDS = {
     "ns|nanos|nanoseconds?": 1e-9,
     "[uµμ]s|micros|microseconds?": 1e-6,

@@ -30,7 +30,7 @@ class Readings(NamedTuple):
     interval: float | None  # s between steps, if the table tells
     origin: str  # the columns, and how the rows were lined up
     warnings: list[str]
-    rows: int  # of the table that belong to these sensors
+    rows: int  # how many of the table's rows belong to these sensors
     origins: Real  # as in Taken
 
     def summary(self, table: Table, steps: int | None = None) -> str:
@@ -187,7 +187,7 @@ def _order_warnings(columns: Columns, groups: list[Rows]) -> list[str]:
 def _blank_codes(
     table: Table, signal: Signal, cells: NDArray[Any], rows: Rows, warnings: list[str]
 ) -> None:
-    """Make NaN of the codes in one sensor's `rows`. If a code outnumbers the readings, ask."""
+    """Set loggers' codes in one sensor's `rows` to NaN. Raises if one outnumbers the readings."""
     choices, label = table.choices, table.label(signal.columns[0])
     own = cells[rows]
     for code in [] if choices.trusts_values else find_codes(own):
@@ -211,7 +211,7 @@ def _blank_codes(
 def _placed(
     table: Table, cells: NDArray[Any], rows: Rows, steps: Rows, length: int, warnings: list[str]
 ) -> Rows:
-    """[length, signals]: the row at each step, or -1. Of two readings for one, the first counts."""
+    """[length, signals]: the table's row at each step, or -1. Of two readings the first counts."""
     sources = np.full((length, cells.shape[1]), -1)
     dropped: set[int] = set()
     for target, own in zip(sources.T, cells[rows].T, strict=True):

@@ -17,7 +17,7 @@ _handed: list[np.ndarray] = []
 
 
 def hand_over(values: np.ndarray) -> None:
-    """From now on `table_of` gives these [steps], and opens no file.
+    """Make `table_of` give these values [steps] from now on, in place of reading a file.
 
     This is for the process of one node on a host, which is sent only its own column.
     """
@@ -115,7 +115,7 @@ def resolved(experiment: Experiment) -> Experiment:
 
 
 def resolved_with_truth(experiment: Experiment) -> Experiment:
-    """As `resolved`, for the host that scores the run. With no `steps`, either table ends it."""
+    """Like `resolved`, for the host that scores the run: the shorter table may end the run."""
     by_table, truth = resolved(experiment), truth_of(experiment)
     if truth is None:
         return by_table

@@ -9,6 +9,8 @@ from testbed.errors import InputError
 
 
 class Taken(NamedTuple):
+    """The values that were taken from a file, with a summary and warnings for the user."""
+
     values: NDArray[Any]  # float64 or complex128; [rows], or [rows, nodes] with NaN where missing
     summary: str  # one sentence: the file, the columns and the rows that were taken
     warnings: tuple[str, ...] = ()  # whatever was guessed, skipped or odd
@@ -17,7 +19,10 @@ class Taken(NamedTuple):
 
 
 def rows_used(name: str, length: int, steps: int | None, rows: int | None = None) -> str:
-    """Words for what a run of `steps` takes. The table's `rows` make `length` steps."""
+    """Say in words which rows a run of `steps` takes, or raise if the table is too short.
+
+    The table's `rows` make `length` steps.
+    """
     is_row_by_row = rows in (None, length)
     if steps is not None and length < steps:
         has = f"{length} rows" if is_row_by_row else f"{rows} rows, which make {length} steps"

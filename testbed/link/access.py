@@ -142,7 +142,7 @@ def watcher_keys(security: Security) -> Keys | None:
 
 
 def make_keys(folder: Path, names: list[str]) -> list[str]:
-    """Give each role and the nodes `names` a key pair each, and say whose files were written."""
+    """Make any missing key pair of each role and each node in `names`, and list the new ones."""
     with explained(InputError, f"cannot write keys to {folder}"):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         made = [role for role in _ROLES if _complete_pair(folder, role)]

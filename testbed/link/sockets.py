@@ -172,7 +172,7 @@ class Socket:
         self._socket.connect(self.address)
 
     def close(self, linger: bool = True) -> None:
-        """Without `linger`, messages that have not gone out are dropped at once."""
+        """Close the socket. Without `linger`, messages that have not gone out are dropped."""
         if self._monitor:
             self._socket.disable_monitor()
             self._monitor.close(0)

@@ -14,14 +14,14 @@ from testbed.link.sockets import Packet, Socket
 
 _ENVELOPE = struct.Struct("<8sIQ")  # a mark, the sender's ticket, the message's number
 _MARK = b"lockstep"
-_MOST_HELD = 100_000  # messages
-_LOOK_EVERY = 16  # turns
+_MOST_HELD = 100_000  # messages that have come but are not yet due
+_LOOK_EVERY = 16  # calls of `receive` between looks for messages that the air has not announced
 _POLL = 0.1  # s
 _GIVE_UP = 10.0  # s of the wall clock to wait for a message that the air says was sent
 
 
 class LoopbackRadio:
-    """A TxRadio or an RxRadio. It gives samples and flags, and nothing else of the simulator's."""
+    """A simulated TxRadio or RxRadio, which like a real one gives only samples and flags."""
 
     def __init__(self, client: "AirClient") -> None:
         self._call = client.call

@@ -11,11 +11,11 @@ from testbed.experiment import Experiment, override
 from testbed.experiment.schema import KALMAN, POLICIES, Channels, Security
 
 _UNNAMED = "__stored__:code"  # stands for the run's own code until the command names some
-_IN_THE_TRACE = ("fade", "phase-step", "frequency-step")
+_IN_THE_TRACE = ("fade", "phase-step", "frequency-step")  # faults that the channels hold already
 
 
 def inherited(folder: Path, overrides: Sequence[str]) -> tuple[Experiment, list[str]]:
-    """The run's experiment with `overrides`, and warnings about what could not be kept.
+    """A stored run's experiment with `overrides`, and warnings about what could not be kept.
 
     A run directory may come from anyone, so it names no code, radio, address or key here.
     """

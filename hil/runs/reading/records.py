@@ -1,4 +1,4 @@
-"""Reads a run directory in pieces. It copes with a run that was cut off, and imports nothing."""
+"""Reads a run directory in pieces, even one that was cut off. No code that it names is imported."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -60,7 +60,7 @@ class Records:
 
     @cached_property
     def mark(self) -> str:
-        """The words that tell this run from a measurement. Empty only if every radio was real."""
+        """The words that mark this run as simulated, or nothing if every radio was real."""
         provenance = read_provenance(self.folder)
         if self.experiment.uses_simulator or (provenance and provenance.has_simulated_radio()):
             return "simulated"

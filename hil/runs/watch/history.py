@@ -7,9 +7,9 @@ from hil.runs.feed import Update
 from hil.runs.news import Item, News, in_words
 from testbed.errors import MessageError
 
-_TRACK = 400  # points
-_WHOLE_TRACK = 6000
-_UPDATES = 600
+_TRACK = 400  # points of the track that are kept, where only the newest are shown
+_WHOLE_TRACK = 6000  # points beyond which the track of a whole run is thinned by half
+_UPDATES = 600  # points of the trend that are kept, one for each update
 _MOST_NODES = 256
 _MOST_UNTOLD = 40  # events
 

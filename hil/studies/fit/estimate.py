@@ -14,7 +14,7 @@ from testbed.experiment.schema import Air
 
 UNCERTAIN = 0.35  # a noise variance whose relative standard error is above this is uncertain
 WHITE = 0.2  # innovations whose correlation from step to step is below this count as white
-CONSISTENT = (0.7, 1.4)
+CONSISTENT = (0.7, 1.4)  # the range of the mean NIS within which a model counts as fitting
 _LEAST_TURNS = 20  # correlation times that a record needs to show theta's long-run variance
 _MOST_HEADROOM = 30.0  # dB
 _LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-4  # of the readings' variance
@@ -160,6 +160,7 @@ def _headroom(sent: Real) -> float:
 def _search(
     likelihood: Likelihood, clean: Real, pairs: Pairs, least: Real
 ) -> tuple[Found, Sharing | None]:
+    """Find the most likely model, and the reason if its sensors had to share one noise."""
     sensors = len(least)
     changes = np.array([np.mean(np.diff(own[np.isfinite(own)]) ** 2) for own in clean.T])
     noises = np.maximum(np.where(pairs.alone, changes / 4, pairs.noises()), least)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from hil.studies.fit.estimate import Fit
 from testbed.experiment.schema import Fc, Simulator
 
-DISTANCE = 2.0
+DISTANCE = 2.0  # of every node from the fusion center
 AIR_SHARE = 0.05  # the aim for the receiver's noise over that of the sensors' weighted mean
 _LEAST_LIMIT = 100.0
 _MOST_POWER = 1e6  # for all nodes together; more would exceed the simulated receiver's range
@@ -16,6 +16,8 @@ _STEADIEST = 1e-11
 
 
 class BenchSettings(NamedTuple):
+    """The settings of the simulated radios that `testbed fit` writes."""
+
     power_limit: float  # of every node
     allan_deviation: float | None  # set if stock crystals would add more noise than the sensors
     air_share: float  # the ratio of the noises that is reached, where AIR_SHARE is the aim

@@ -7,12 +7,12 @@ from hil.studies.fit.sensors import Sensors
 from hil.studies.fit.settings import AIR_SHARE, BenchSettings
 from testbed.inputs.text import listed, shown
 
-_BURIED = 100.0  # times theta's variance
+_BURIED = 100.0  # Noise of so many times theta's variance leaves little to track.
 _MISFIT = 2.0  # A run warns of a consistency above this, or below its inverse.
 
 
 def verdict(sensors: Sensors, fit: Fit, link: BenchSettings) -> list[str]:
-    """One paragraph for each finding."""
+    """What the user should know about a fit, as one paragraph for each finding."""
     found = [*_spikes(sensors, fit), *_noises(sensors, fit), *_alpha(fit), _quality(fit)]
     if link.air_share > 5 * AIR_SHARE:
         found.append(
