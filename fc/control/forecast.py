@@ -108,7 +108,7 @@ class Forecast:
         return _predict(heard.locks, away, ahead, heard.scale, *arrays)
 
     def commands(self, heard: Reception, gains: Complex, frame: int) -> Table:
-        """Each node's COMMAND for sending `gains` in `frame`. The next call overwrites the table."""
+        """Each node's COMMAND for sending `gains` in `frame`. The next call overwrites these."""
         turns = (self._phases, self._layout.pilot_phases)
         _command(heard.locks, *turns, gains, heard.frame, frame, self._commands)
         return self._commands

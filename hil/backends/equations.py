@@ -40,6 +40,7 @@ def run_model(
     interrupted: Interrupted,
     feed: bool = True,
 ) -> None:
+    """Run the experiment on the paper's equations, and write its logs into `folder`."""
     first, air_time = 0, 0.0
     with ExitStack() as stack:
         log = stack.enter_context(closing(RunLog(experiment, folder, notify, feed)))
@@ -64,6 +65,8 @@ def run_model(
 
 
 class _Model:
+    """The nodes, the channel and the fusion center, simulated `chunk` steps at a time."""
+
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, nodes, seed = experiment, experiment.nodes, experiment.seed
         self._layout = layout = Layout(experiment.air, len(nodes))
@@ -80,8 +83,8 @@ class _Model:
             np.array([node.distance for node in nodes]) ** -experiment.simulator.path_loss_exponent
         )
         self._error = share * loss**2  # of the best linear estimate of a channel of that power
-        spreads = enumerate((1 - share) * self._error)
-        self._estimate_noises = [WhiteNoise(v, seed, "pilot", i) for i, v in spreads]
+        estimate_variances = enumerate((1 - share) * self._error)
+        self._estimate_noises = [WhiteNoise(v, seed, "pilot", i) for i, v in estimate_variances]
 
         self._planner = InstantPolicy(experiment, self._error)
         self._policy = policy = self._planner.policy
@@ -109,7 +112,7 @@ class _Model:
             plan = self._planner.each(believed, self._policy.limits * there, first, times, mse)
         starts = np.cumsum(plan.counts) - plan.counts
         variances = np.repeat(plan.variances, plan.counts)[:, None] + self._policy.sensor_noise
-        told = np.repeat(plan.gains, plan.counts, axis=0) * there
+        commanded = np.repeat(plan.gains, plan.counts, axis=0) * there
 
         def measure(gains: Complex, subtracted: Complex) -> Measurement:
             return self._measure(
@@ -119,9 +122,9 @@ class _Model:
         subtracted = np.zeros(count, complex)
         if self._predicts:
             # What the nodes will be left with hardly depends on whether a limit binds.
-            subtracted = self._predictions(measure(told, subtracted))
+            subtracted = self._predictions(measure(commanded, subtracted))
         values = (observations - subtracted[:, None]) * there
-        gains = self._within_limits(told, values, variances, there)
+        gains = self._within_limits(commanded, values, variances, there)
         measurement, before = measure(gains, subtracted), self._filter.kalman.estimate
         filtered = self._filter(measurement)
         if self._predicts:
@@ -135,7 +138,8 @@ class _Model:
         spans["energy"] = np.add.reduceat(abs(gains * values) ** 2, starts)
         shown = slice(None) if truth else slice(-1, None)
         coherent = coherence((channel * gains)[shown])
-        coherent *= 1 if self._layout.access.adds_in_air else math.nan
+        if not self._layout.access.adds_in_air:
+            coherent[:] = math.nan
         if truth:
             records = np.empty(count, fmt.truth_dtype(channel.shape[1]))
             records["arrivals"], records["coherence"] = channel, coherent
@@ -154,7 +158,7 @@ class _Model:
         subtracted: Complex,
         variances: Real,
     ) -> Measurement:
-        """Each is [steps, nodes], but what the nodes have `subtracted` is [steps]."""
+        """Measure some steps. Arrays are [steps, nodes], but `subtracted` is [steps]."""
         arrivals, subtracted = believed * gains, subtracted[:, None]
         received = channel * gains * (observations - subtracted) + arrivals * subtracted
         noise = _columns(self._fc_noises, first, len(gains))
@@ -174,7 +178,7 @@ class _Model:
     def _within_limits(
         self, gains: Complex, values: Complex, variances: Real, there: np.ndarray
     ) -> Complex:
-        """Cut back as a node does where its values are larger than the model says."""
+        """The gains [steps, nodes], reduced as a node does when its values exceed the model's."""
         limits, power = self._policy.limits, abs(gains) ** 2
         if not self._predicts:
             over = power * [source.power for source in self._sources] / limits
