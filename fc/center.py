@@ -1,10 +1,7 @@
 """The fusion center that tracks, without its radio and socket: frames in, gains and steps out."""
 
 from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
-
-import numpy as np
 
 from fc.control.allocator import Allocator, Reach
 from fc.control.steering import Aim
@@ -15,26 +12,30 @@ from fc.receiver.receiver import Reception
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.payload import Prediction, payload_of
-from testbed.recording.format import Event, EventKind
+from testbed.radio.capabilities import PLUTO, Capabilities
+from testbed.recording.format import EventKind, OnEvent
 
 
 class _Plan(NamedTuple):
     frame: int  # the first frame that it holds for
-    sizes: Real  # [nodes]: as in Forecast.settled
+    magnitudes: Real  # [nodes]: as in Forecast.settled
     reach: Reach
 
 
 class FusionCenter(Hub[FrameResult]):
     def __init__(
-        self, experiment: Experiment, on_event: Callable[[Event], None], tap: Tap | None = None
+        self,
+        experiment: Experiment,
+        on_event: OnEvent,
+        tap: Tap | None = None,
+        radio: Capabilities = PLUTO,
     ) -> None:
-        super().__init__(experiment, on_event, tap)
+        super().__init__(experiment, on_event, tap, radio)
         receiver = self.receiver
         self._pipeline = Pipeline(experiment, receiver, self._event, live=True)
         self.estimator = self._pipeline.estimation
         self._allocator = Allocator(experiment, receiver.layout, receiver.event)
         self._predicts = payload_of(experiment).predicts
-        self._silence: Complex = np.zeros(receiver.layout.nodes, complex)
         self._white = receiver.last.locks["tracker"]["wander"]["white"]
         self._plans = deque([_Plan(-1, self.steering.forecast.settled, Reach.MET)])
         self._tracking = True
@@ -55,7 +56,7 @@ class FusionCenter(Hub[FrameResult]):
             return None
         tracking = self.receiver.locked > 0
         if self._troubles:
-            tracking = bool((self.receiver.locks.locked & ~self._away).any())
+            tracking = bool((self.receiver.links.locked & ~self._away).any())
         if tracking and not self._tracking:
             self.receiver.event(EventKind.TRACKING, None, "the filter has measurements again")
         elif self._tracking and not tracking:
@@ -88,7 +89,7 @@ class FusionCenter(Hub[FrameResult]):
         while len(plans) > 1 and plans[1].frame <= heard.frame:
             plans.popleft()
         if heard.demodulated:
-            predicted, arrived, some = self.steering.forecast.outcome(heard, plans[0].sizes)
+            predicted, arrived, some = self.steering.forecast.outcome(heard, plans[0].magnitudes)
             if some:
                 self._allocator.learn(predicted, arrived, self._white, self._away)
         if result:

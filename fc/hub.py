@@ -18,7 +18,8 @@ from testbed.link import messages
 from testbed.link.messages import Burst, Hello, Message, Refused, Report, Steer, Trouble, Wait
 from testbed.link.sockets import Packet
 from testbed.payload import Prediction, payload_of
-from testbed.recording.format import Event, EventKind
+from testbed.radio.capabilities import PLUTO, Capabilities
+from testbed.recording.format import Event, EventKind, OnEvent
 
 Result = TypeVar("Result")
 
@@ -45,22 +46,28 @@ class Hub(ABC, Generic[Result]):
     """Call `hear` for each packet, and for each frame `command` and then `estimate`."""
 
     def __init__(
-        self, experiment: Experiment, on_event: Callable[[Event], None], tap: Tap | None = None
+        self,
+        experiment: Experiment,
+        on_event: OnEvent,
+        tap: Tap | None = None,
+        radio: Capabilities = PLUTO,
     ) -> None:
         self.experiment = experiment
-        self.receiver = Receiver(experiment, self._event)
+        self.receiver = Receiver(experiment, self._event, radio)
         layout = self.receiver.layout
         self.steering = Steering(layout, self.receiver.last)
         self.roster = Roster(experiment, layout.duration)
         self.startup = StartupWatch(experiment)
-        self.hushed: set[int] = set()  # the nodes that are told to stay silent
+        self.muted: set[int] = set()  # the nodes that are told to stay silent
         self.may_start = True  # A check of the bench holds step 0 back while it hears each node.
         # A sensor's readings go to whoever keeps the record, and never to the receiver.
         self.on_sensed: Callable[[int, messages.Sensed], None] = lambda node, message: None
         self.now = 0.0  # seconds of air that have been received
+        self._silence: Complex = np.zeros(layout.nodes, complex)  # gains with which no data is sent
         self._on_event, self._tap = on_event, tap
         self._backlog, self._needs_reports = Backlog(layout), payload_of(experiment).needs_reports
-        self._replies: list[Packet] = []
+        self._outbox: list[Packet] = []  # These go out before the next frame's commands.
+        self._turns = [self._watch_nodes]
         self._troubles: dict[tuple[int, str], float] = {}  # when each will be over
         self._away: Flags = np.zeros(layout.nodes, bool)  # the nodes whose sensor is down
         self._next_notice: dict[str | None, float] = {}
@@ -78,9 +85,9 @@ class Hub(ABC, Generic[Result]):
     def _take(self, heard: Reception) -> None:
         """Read the payload of the frame that has just been received."""
 
-    @abstractmethod
     def _gains(self, aim: Aim) -> tuple[Complex, Prediction | None]:
         """The gains [nodes] for a coming frame, and what the nodes are to subtract in it."""
+        return self._silence, None
 
     def hear(self, peer: bytes, data: bytes) -> None:
         """Take a packet from the link."""
@@ -119,7 +126,7 @@ class Hub(ABC, Generic[Result]):
     def due(self, frame: Frame) -> Iterator[Frame]:
         """Take a frame from the radio, and give the frames that are now ready for `command`.
 
-        That is the same frame, unless frames cannot be read without reports and those are late.
+        Only a payload that cannot be read without the nodes' reports ever holds a frame back.
         """
         for ready in self._backlog.pass_on(frame, self.receiver.locks.sending):
             if not self.done:
@@ -128,7 +135,8 @@ class Hub(ABC, Generic[Result]):
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
         """Receive and read a frame, and give the packets that must now be sent."""
         receiver = self.receiver
-        self._watch_nodes()
+        for turn in self._turns:
+            turn()
         if self._tap:
             self._tap.take(samples, continuity)
         lost = receiver.lost_samples
@@ -145,13 +153,22 @@ class Hub(ABC, Generic[Result]):
         table, commands = self.steering.commands(receiver.last, aim, *self._gains(aim))
         if steer := next((c for c in commands if isinstance(c, Steer)), None):
             receiver.ledger.add_commands(table, steer)
-        packets, self._replies = self._replies, []
+        packets, self._outbox = self._outbox, []
         for node, command in enumerate(commands):
             if peer := self.roster.members[node].peer:
                 if self._tap and isinstance(command, Steer):
                     self._tap.note(node, command)
-                packets.append((peer, messages.encode(Wait() if node in self.hushed else command)))
+                packets.append((peer, messages.encode(Wait() if node in self.muted else command)))
         return packets
+
+    def before_each_frame(self, turn: Callable[[], None]) -> None:
+        """Have `turn` called before each frame is received. It may `send` messages to the nodes."""
+        self._turns.append(turn)
+
+    def send(self, node: int, message: Message) -> None:
+        """Send a message to a node, if it is connected, ahead of the next frame's commands."""
+        if peer := self.roster.members[node].peer:
+            self._outbox.append((peer, messages.encode(message)))
 
     def to_all(self, message: Message) -> list[Packet]:
         return [(m.peer, messages.encode(message)) for m in self.roster.members if m.peer]
@@ -166,7 +183,7 @@ class Hub(ABC, Generic[Result]):
             self.receiver.event(EventKind.JOINED, verdict, "connected")
 
     def _refuse(self, peer: bytes, name: str | None, reason: str) -> None:
-        self._replies.append((peer, messages.encode(Refused(reason[:1000]))))
+        self._outbox.append((peer, messages.encode(Refused(reason[:1000]))))
         self._notice(EventKind.REFUSED, name, reason)
 
     def _notice(self, kind: EventKind, name: str | None, text: str) -> None:

@@ -28,6 +28,7 @@ from testbed.link.messages import (
     Wait,
 )
 from testbed.link.sockets import Link
+from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.radio.interface import TxRadio
 from testbed.recording.provenance import Origin
 
@@ -41,7 +42,7 @@ _FLAG_LAG = 24  # blocks by which the flag may trail the pilots that showed the 
 
 
 class NodeAgent:
-    """Its time is the samples that it has sent, and `sleep` while it sends none."""
+    """One node. Its clock, `now`, counts the samples that it sends and the time that it sleeps."""
 
     def __init__(
         self,
@@ -50,13 +51,14 @@ class NodeAgent:
         open_radio: Callable[[], TxRadio],
         link: Link,
         sleep: Callable[[float], None],
+        radio: Capabilities = PLUTO,
     ) -> None:
         index = experiment.names.index(name)
         self._name, self._air = name, experiment.air
         self._open_radio, self._link, self._sleep = open_radio, link, sleep
         self._hello = Hello(name, messages.agreed_settings(experiment, name))
         self._source = source_for(experiment, index, self._pass_on)
-        self._transmitter = Transmitter(experiment, index, self._source)
+        self._transmitter = Transmitter(experiment, index, self._source, radio)
         self._radio: TxRadio | None = None
         self._blocks = 0  # sent since the transmitter was powered up
         self.now, self._heard, self._next_call, self._next_open = 0.0, -1e9, 0.0, 0.0
@@ -68,7 +70,7 @@ class NodeAgent:
 
     def _warm_up(self, index: int) -> None:
         """Do now what would otherwise first be done between two blocks."""
-        self._logger.submit(int)
+        self._logger.submit(lambda: None)  # This starts the logger's thread.
         self._transmitter.layout.scramble(0)
         self._source.take(0, 1)
         for token in range(1, burst.TOKENS + 1):
@@ -116,7 +118,7 @@ class NodeAgent:
             elif isinstance(command, Refused):
                 raise RunError(f"node {self._name} was turned away: {command.reason}")
             elif isinstance(command, Wait | Stop):
-                self._transmitter.hush()
+                self._transmitter.mute()
                 self._stopped = isinstance(command, Stop)
             elif not isinstance(command, Search):
                 continue
@@ -144,7 +146,7 @@ class NodeAgent:
         block_time = self._air.block / self._air.sample_rate
         quiet = self.now - self._heard - self._transmitter.layout.duration
         if quiet > SILENT_AFTER:
-            self._transmitter.hush()
+            self._transmitter.mute()
         if self._radio is None or quiet > POWER_DOWN_AFTER:
             self._rest()
             return
@@ -162,7 +164,7 @@ class NodeAgent:
             self._send(Trouble("underflow", ""))
         else:
             self._send(Trouble("underflow", "its transmit queue ran dry"))
-            self._transmitter.hush()
+            self._transmitter.mute()
             self._transmitter.search()
         self._slipped_until = -1
 
@@ -178,7 +180,7 @@ class NodeAgent:
         self.now += _IDLE
 
     def _lose_radio(self, error: RadioError) -> None:
-        self._transmitter.hush()
+        self._transmitter.mute()
         if not self._troubles["radio"]:
             self._report("radio", str(error))
         if self._radio:

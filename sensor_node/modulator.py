@@ -14,9 +14,9 @@ from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, Layout, hashed_uniform, oscillator
 from testbed.link.messages import Load, Report, Steer, Values
 from testbed.payload import Prediction, payload_of
+from testbed.radio.capabilities import PLUTO, Capabilities
 
-_DAC_STEP = 1 / 2048  # of full scale
-_FAINT = 32 * _DAC_STEP  # for a precoded pilot, which lies some 11 dB above the data
+_FAINT = 32  # steps of the DAC, for a precoded pilot, which lies some 11 dB above the data
 _DITHER_PERIOD = 8191  # samples
 
 
@@ -39,7 +39,7 @@ class Sender:
         self._excess = Excess(layout.step_rate)
 
     def data(self, gain: complex, prediction: Prediction | None, first: int, count: int) -> Data:
-        """For `count` steps from `first` on."""
+        """The gain and the values to send in the `count` steps from `first` on."""
         values = self._source.take(first, count)
         missing: tuple[int, ...] = ()
         if values is None:  # the precoded pilots stay off too, or zero would pass for a reading
@@ -58,20 +58,28 @@ class Sender:
             power = self._excess.power(expected, square, count - len(missing))
         gain = limited(gain, self._node.power_limit, power)
         # A clipped value would be wrong unnoticed, whereas a lower gain is reported.
-        sizes = abs(values)
-        peak = max(sizes.item(sizes.argmax()), self.precoded) if count else self.precoded
+        magnitudes = abs(values)
+        peak = max(magnitudes.item(magnitudes.argmax()), self.precoded) if count else self.precoded
         return Data(limited(gain, self._full_scale**2 * (1 + 1e-9), peak**2), values, missing)
 
 
 @cache
-def _dither() -> Complex:
+def _dither(dac_step: float) -> Complex:
     """Uniform over one step of the DAC, on I and on Q."""
     draws = hashed_uniform((1 << 39) + np.arange(2 * _DITHER_PERIOD)) - 0.5
-    return (draws * _DAC_STEP).astype(np.float32).view(np.complex64)
+    return (draws * dac_step).astype(np.float32).view(np.complex64)
 
 
 class Modulator:
-    def __init__(self, experiment: Experiment, node: int, layout: Layout, source: Source) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        node: int,
+        layout: Layout,
+        source: Source,
+        radio: Capabilities = PLUTO,
+    ) -> None:
+        self._dac_step, self._faint = radio.dac_step, _FAINT * radio.dac_step
         self._layout, self._sender = layout, Sender(experiment, node, layout, source)
         power_limit = experiment.nodes[node].power_limit
         self._to_dac = FULL_SCALE / layout.full_scale(power_limit)
@@ -88,7 +96,7 @@ class Modulator:
         self._radians = 1j * math.tau * np.append(np.arange(layout.air.slot), self._edges[:-1])
 
     def take(self, message: Load | Values) -> None:
-        """Readings need neither message."""
+        """Accept a message that carries part of a vector. A node that tracks ignores it."""
 
     def start_of(self, command: Steer, frame: int) -> float:
         """The index at which a frame starts, by a command's timing."""
@@ -107,10 +115,10 @@ class Modulator:
         turns = command.carrier * index + steering / math.tau
         self._carrier = (cycles, turns)
         samples = self._carried(symbols, start - index, command.ratio, cycles, turns)
-        if 0 < abs(data.gain) * self._to_dac * self._sender.precoded < _FAINT:
+        if 0 < abs(data.gain) * self._to_dac * self._sender.precoded < self._faint:
             # The DAC's steps would distort such faint data. Dither turns that into harmless noise.
             count = min(len(samples), layout.silent * layout.air.slot)
-            samples[:count] += _dither()[
+            samples[:count] += _dither(self._dac_step)[
                 (frame * 977 + self._node * 131 + np.arange(count)) % _DITHER_PERIOD
             ]
         sent = (start, command.ratio, phase, command.rate, (data.gain.real, data.gain.imag))

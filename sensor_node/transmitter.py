@@ -14,19 +14,23 @@ from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, IF, Layout, oscillator
 from testbed.link.messages import REPORT_EVERY, Burst, Emulate, Message, Report, Steer
-from testbed.payload import payload_of
+from testbed.payload import Readings, Vectors, payload_of
+from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.seeds import stream
 
+_MODULATORS = {Readings: Modulator, Vectors: VectorModulator}
 _MOST_PENDING = 256  # commands
 
 
 class Transmitter:
-    def __init__(self, experiment: Experiment, node: int, source: Source) -> None:
+    def __init__(
+        self, experiment: Experiment, node: int, source: Source, radio: Capabilities = PLUTO
+    ) -> None:
         self.layout = Layout(experiment.air, len(experiment.nodes))
         self.emulation = Emulation()
         self._node = node
-        kind = VectorModulator if payload_of(experiment).is_wide else Modulator
-        self._modulator = kind(experiment, node, self.layout, source)
+        payload = payload_of(experiment)
+        self._modulator = payload.select(_MODULATORS)(experiment, node, self.layout, source, radio)
         self.take = self._modulator.take
         self._rng = stream(experiment.seed, "bursts", node)
         self._epoch = self._token = 0
@@ -39,7 +43,7 @@ class Transmitter:
         self._lead = 0
         self._asked: int | None = None
         self._reported: Report | None = None
-        self._report_every = 1 if payload_of(experiment).needs_reports else REPORT_EVERY
+        self._report_every = 1 if payload.needs_reports else REPORT_EVERY
 
     @property
     def locked(self) -> bool:
@@ -50,7 +54,7 @@ class Transmitter:
         """Locked or searching."""
         return bool(self._commands) or self._next_burst is not None
 
-    def hush(self) -> None:
+    def mute(self) -> None:
         """Give up any lock, and send zeros from the next block on."""
         if self.active:
             self._epoch += 1
@@ -63,7 +67,7 @@ class Transmitter:
         """Give up any lock, and send bursts until a command comes. `asked` is a Search's basis."""
         self._asked = asked
         if self._next_burst is None:
-            self.hush()
+            self.mute()
             turn = self._node if self._offset is None else self._node // len(burst.LANES)
             self._next_burst = self._index + turn * burst.LENGTH
 
@@ -153,14 +157,14 @@ class Transmitter:
 
 
 class Emulation:
-    """It passes samples on unchanged until it is given factors."""
+    """Multiplies a node's samples by the factors of `air.emulate`, once it has been given some."""
 
     def __init__(self) -> None:
         self._knots = np.zeros(0)  # in the fusion center's samples
         self._factors: Complex = np.zeros(0, complex)
 
     def take(self, message: Emulate) -> None:
-        """A factor is cut back to a size of 1, so that no message can raise the node's power."""
+        """A factor is cut back to a magnitude of 1, so no message can raise the node's power."""
         factors = np.frombuffer(message.factors, "<c8", len(message.factors) // 8).astype(complex)
         if len(factors) and np.isfinite(factors).all():
             self._factors = factors / np.maximum(abs(factors), 1)

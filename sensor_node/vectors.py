@@ -11,6 +11,7 @@ from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, Layout, oscillator
 from testbed.link.messages import Load, Loading, Report, Steer, Values
+from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.subcarriers import Subcarriers
 
 _MOST_WAITING = 1024  # frames
@@ -21,8 +22,15 @@ _MOST_CREDIT = 4  # A node may save up the energy of so many frames.
 class VectorModulator(Modulator):
     """Sends on the subcarriers only in frames that it has a Load for."""
 
-    def __init__(self, experiment: Experiment, node: int, layout: Layout, source: Source) -> None:
-        super().__init__(experiment, node, layout, source)
+    def __init__(
+        self,
+        experiment: Experiment,
+        node: int,
+        layout: Layout,
+        source: Source,
+        radio: Capabilities = PLUTO,
+    ) -> None:
+        super().__init__(experiment, node, layout, source, radio)
         self._grid = Subcarriers(experiment, layout)
         self._allowance = experiment.nodes[node].power_limit * self._grid.slots  # energy a frame
         self._credit = 0.0

@@ -66,7 +66,7 @@ class Layout:
         self.idle_delay = self.delay(self.lead)
         self.late_delay = 2 * self.idle_delay  # a command that is older counts as late
 
-    def delay(self, frames: int) -> float:
+    def delay(self, frames: float) -> float:
         """Seconds from a frame's pilots to the middle of the data so many frames later."""
         return frames * self.duration - self.pilot_lag
 
@@ -97,8 +97,9 @@ class Layout:
 
         All codes are alike in one slot, where many nodes that arrived in phase would clip the ADC.
         """
-        turns = hashed_uniform((1 << 20) + np.arange(self.nodes))
-        return math.tau * turns * (self.nodes > _MOST_IN_PHASE)
+        if self.nodes <= _MOST_IN_PHASE:
+            return np.zeros(self.nodes)
+        return math.tau * hashed_uniform((1 << 20) + np.arange(self.nodes))
 
     @cached_property
     def scrambles(self) -> Complex:
@@ -114,7 +115,7 @@ class Layout:
         return math.sqrt(power_limit * 10 ** (self.air.headroom / 10))
 
     def pilot_amplitude(self, power: float) -> float:
-        """Of a node's pilot, given its limit; of a precoded one, given theta's variance."""
+        """The amplitude of a node's pilot for its limit, or of a precoded one for theta's power."""
         return self.full_scale(power) * 10 ** (-self.air.pilot_backoff / 20)
 
     def steps_in(self, frame: int) -> tuple[int, Ints]:

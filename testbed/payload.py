@@ -1,6 +1,7 @@
 """What the nodes send in their data slots (`air.send`), and what follows from that."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, TypeVar
 
 import msgspec
 import numpy as np
@@ -12,7 +13,8 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 
 Part = Annotated[float, Meta(ge=-1e15, le=1e15)]  # real or imaginary; NaN fails every bound
-Size = Annotated[float, Meta(ge=0, le=1e15)]
+Magnitude = Annotated[float, Meta(ge=0, le=1e15)]
+Entry = TypeVar("Entry")
 
 
 class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -20,9 +22,9 @@ class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
     step: Annotated[int, Meta(ge=-1, le=2**53)]
     estimate: tuple[Part, Part]
-    mse: Size
+    mse: Magnitude
     alpha: tuple[Part, Part]
-    variance: Size
+    variance: Magnitude
 
     def __post_init__(self) -> None:
         if abs(complex(*self.alpha)) > 1:
@@ -39,18 +41,25 @@ class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return kept * self.mse + (1 - kept) * self.variance
 
 
-class Readings:
-    """Each node sends its reading, times its gain."""
+class Payload:
+    """What follows from a kind of payload. Other modules ask these properties, or `select`."""
 
-    is_wide = False  # A slot carries one number, on the IF.
-    predicts = False  # Commands carry no Prediction, so the gains do not depend on the filter.
+    is_tracked = True  # The Kalman filter takes it, so a run can be made of it.
+    predicts = False  # Commands carry a Prediction, so the gains depend on the filter.
+    uses_subcarriers = False  # A slot carries `testbed.subcarriers`, and not one number on the IF.
+    needs_journal = ""  # why a recording's samples cannot be read by themselves, if they cannot
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        # Readings, recorded or live, may have gaps, and predictions may be late. Only a node's
-        # report says what it really sent then, so a frame cannot be read without it.
-        has_gaps = experiment.process.readings or any(node.sensor for node in experiment.nodes)
-        self.needs_reports = self.predicts or self.is_wide or bool(has_gaps)
+
+    @property
+    def needs_reports(self) -> bool:
+        """Whether a frame cannot be read until each node has reported what it really sent."""
+        return True
+
+    def agreed_settings(self) -> dict[str, str]:
+        """This payload's own keys on which a node and the fusion center must agree."""
+        return {}
 
     def variance(self, prediction_error: float) -> float:
         """The variance of what a node sends, less its noise, when the fusion center's prediction
@@ -62,11 +71,30 @@ class Readings:
         """The constant that a precoded pilot multiplies the gain by, which must fit the DAC."""
         return layout.pilot_amplitude(self._experiment.process.variance)
 
+    def select(self, table: Mapping[type["Payload"], Entry]) -> Entry:
+        """A package's own part for this payload: the entry of its class, or of its nearest base."""
+        return next(table[kind] for kind in type(self).__mro__ if kind in table)
+
+
+class Readings(Payload):
+    """Each node sends its reading, times its gain."""
+
+    @property
+    def needs_reports(self) -> bool:
+        # Readings, recorded or live, may have gaps, which only the node knows of.
+        nodes = self._experiment.nodes
+        return bool(self._experiment.process.readings or any(node.sensor for node in nodes))
+
 
 class Innovations(Readings):
     """Each node subtracts the fusion center's prediction first, and so needs less power."""
 
     predicts = True
+    needs_reports = True  # A prediction may come late, and the node then subtracts an older one.
+    needs_journal = (
+        "With air.send: innovation the samples cannot be read without it, as it holds the "
+        "predictions that the nodes subtracted"
+    )
 
     def variance(self, prediction_error: float) -> float:
         return max(prediction_error, 1e-12)
@@ -79,20 +107,27 @@ class Innovations(Readings):
         return layout.pilot_amplitude(least + min(node.noise_variance for node in nodes))
 
 
-class Vectors(Readings):
-    """Each node sends a program's vector, on the subcarriers of `testbed.subcarriers`."""
+class Vectors(Payload):
+    """Each node sends a program's vector, and the air adds the vectors up."""
 
-    is_wide = True
+    is_tracked = False
+    uses_subcarriers = True
+    needs_journal = "Its sums cannot be read without it"
+
+    def agreed_settings(self) -> dict[str, str]:
+        return {"sums.packing": self._experiment.sums.packing}
+
+
+PAYLOADS = {"reading": Readings, "innovation": Innovations, "vectors": Vectors}
+
+
+def payload_of(experiment: Experiment) -> Payload:
+    return PAYLOADS[experiment.air.send](experiment)
 
 
 def require_tracking(experiment: Experiment) -> None:
-    if payload_of(experiment).is_wide:
+    if not payload_of(experiment).is_tracked:
         raise InputError(
-            "air.send: vectors is for `hil.open_bench`, which gets them from your program. To "
-            "track, set air.send to reading"
+            f"air.send: {experiment.air.send} is for `hil.open_bench`, which gets them from your "
+            "program. To track, set air.send to reading"
         )
-
-
-def payload_of(experiment: Experiment) -> Readings:
-    kinds = {"reading": Readings, "innovation": Innovations, "vectors": Vectors}
-    return kinds[experiment.air.send](experiment)

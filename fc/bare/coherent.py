@@ -38,21 +38,21 @@ class BareCoherent:
         self._seen, self._predicted = 0.0, np.zeros(2)  # running powers of the effective gain
 
     def __call__(
-        self, heard: Heard, slots: Ints, sizes: Real, scale: float, signal_power: float
+        self, heard: Heard, slots: Ints, magnitudes: Real, scale: float, signal_power: float
     ) -> Measurement | None:
         """Measure the steps in `slots`. The result is None if the precoded pilots disagree.
 
-        `sizes` [nodes] are those of the channels in the recording's units, and `scale` converts
-        these to the model's.
+        `magnitudes` [nodes] are the channels' in the recording's units, and `scale` converts them
+        to the model's.
         """
         gain = self._effective_gain(heard)
         if gain is None:
             return None
         received, gains = heard.frame.slots[slots], gain.values[slots]
-        noise = heard.noise + self._forwarded(heard, gain, sizes, scale)
+        noise = heard.noise + self._forwarded(heard, gain, magnitudes, scale)
         forwarded = (self._checked(noise, received, gains) - heard.noise) * scale**2
         drift = gain.variances[slots] * scale**2 * signal_power
-        unknown = np.zeros((1, len(sizes)), complex)
+        unknown = np.zeros((1, len(magnitudes)), complex)
         parts = (received[None] * scale, gains[None] * scale, drift[None], unknown)
         return self._access.combine(Slots(*parts, forwarded / self._experiment.process.noise_share))
 
@@ -93,10 +93,10 @@ class BareCoherent:
             return noise
         return noise + power * min((seen - usual) / (1 + decay), self._sensor_noise.max())
 
-    def _forwarded(self, heard: Heard, gain: Gain, sizes: Real, scale: float) -> float:
+    def _forwarded(self, heard: Heard, gain: Gain, magnitudes: Real, scale: float) -> float:
         """The sensors' noise as it arrives. The policy gives each node's share of the sum."""
-        limits = self._policy.limits * (sizes > 0)
-        arrivals = sizes * abs(self._policy.gains(sizes * scale + 0j, 0.0, limits)[0])
+        limits = self._policy.limits * (magnitudes > 0)
+        arrivals = magnitudes * abs(self._policy.gains(magnitudes * scale + 0j, 0.0, limits)[0])
         forwarded, self.coherence = float(arrivals**2 @ self._sensor_noise), math.nan
         if not (self._aligned and arrivals.any()):
             return forwarded

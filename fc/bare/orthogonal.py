@@ -32,13 +32,13 @@ class BareOrthogonal:
         self._turn: Complex = np.zeros(layout.nodes, complex)
 
     def __call__(
-        self, heard: Heard, slots: Ints, sizes: Real, scale: float, signal_power: float
+        self, heard: Heard, slots: Ints, magnitudes: Real, scale: float, signal_power: float
     ) -> Measurement | None:
-        """As `BareCoherent` does."""
+        """Measure the steps in `slots`. The arguments and the result are as for `BareCoherent`."""
         layout = self._layout
         precoded = heard.frame.slots[layout.first_slots[:, None] + layout.precoded]
         powers = (abs(precoded) ** 2).mean(axis=1)
-        sending = (sizes > 0) & (powers > _SENDING * heard.noise)
+        sending = (magnitudes > 0) & (powers > _SENDING * heard.noise)
         self._learn(heard, precoded[:, -1], sending)
         shape = (layout.nodes, len(slots))
         gains: Complex = np.zeros(shape, complex)

@@ -87,10 +87,10 @@ class BareEstimator:
         if vanished.any() or not self.heard or data_level(heard, self._layout) < _HAS_DATA:
             return None
         scale = math.sqrt(self._experiment.fc.noise_variance / heard.noise)
-        sizes = pilots / self._amplitudes * present
+        magnitudes = pilots / self._amplitudes * present
         self._nodes = self._nodes.copy()
-        self._nodes["channel"] = sizes * scale
-        return self._read(heard, slots, sizes, scale, self._filter.kalman.signal_power)
+        self._nodes["channel"] = magnitudes * scale
+        return self._read(heard, slots, magnitudes, scale, self._filter.kalman.signal_power)
 
 
 class Start(NamedTuple):

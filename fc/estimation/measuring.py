@@ -49,11 +49,8 @@ class Meter:
         if frame is None:
             return self._access.erased(count), 0.0, heard.trouble
         shape, lasting, unreported = (len(layout.groups), count), [], False
-        received, gains, drifts = (
-            np.zeros(shape, complex),
-            np.zeros(shape, complex),
-            np.zeros(shape),
-        )
+        received, gains = np.zeros(shape, complex), np.zeros(shape, complex)
+        drifts = np.zeros(shape)
         each = np.tile(arrivals, (count, 1)) if self._needs_reports else arrivals[None]
         noise = (heard.noise + heard.interference) / self._precoded**2
         power = 1.0 if self._needs_reports else kalman.signal_power
@@ -111,10 +108,8 @@ def _why_no_data(heard: Reception) -> Erasure:
     if not len(locked):
         return heard.trouble
     # A node that is given power, and reports a gain of zero, had nothing to send.
-    powered, obeyed = (
-        locked["told"]["gain"] != 0,
-        locked["sent"]["basis"] >= locked["told"]["basis"],
-    )
+    powered = locked["told"]["gain"] != 0
+    obeyed = locked["sent"]["basis"] >= locked["told"]["basis"]
     if (locked["sensor_down"] | (powered & obeyed)).any():
         return Erasure.NO_READINGS
     return Erasure.SLOW_LINK if powered.any() else Erasure.NO_POWER

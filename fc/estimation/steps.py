@@ -149,8 +149,8 @@ def _describe(
         rate, share = tracker.phase.rate, pilot_lag / tracker.dt
         early = lock.before * cmath.rect(share, rate * (tracker.dt - pilot_lag))
         late = tracker.channel * cmath.rect(1 - share, -rate * pilot_lag)
-        size = share * abs(lock.before) + (1 - share) * tracker.size.value
-        node.channel = cmath.rect(size * scale, cmath.phase(early + late) - turn)
+        magnitude = share * abs(lock.before) + (1 - share) * tracker.size.value
+        node.channel = cmath.rect(magnitude * scale, cmath.phase(early + late) - turn)
         node.channel_rate = rate - turning
         node.sent_phase = sent.phase + cmath.phase(sent.gain) + turn
         node.offset = (crystal_ratio(tracker) - 1) * carrier

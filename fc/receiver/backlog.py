@@ -10,7 +10,7 @@ from testbed.frame import Layout
 Frame = tuple[Complex, Continuity]
 
 _LONGEST_WAIT = 0.15  # With a longer wait in seconds, the nodes would refuse the commands as stale.
-_MEMORY = 5.0  # The lateness of a report is forgotten over so many seconds.
+_MEMORY = 5.0  # The delay of a report is forgotten over so many seconds.
 
 
 class Backlog:

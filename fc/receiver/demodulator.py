@@ -8,6 +8,7 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.experiment import Experiment
 from testbed.frame import IF, SPARE_CODES, Layout
+from testbed.payload import payload_of
 from testbed.subcarriers import EMPTY, Subcarriers
 
 _SIDE_BINS = (-3, -2, 2, 3)  # Nodes that are in step put nothing in these bins beside the IF.
@@ -20,7 +21,7 @@ class Demodulated(NamedTuple):
 
     slots: Complex  # [slots], descrambled
     pilots: Complex  # [nodes], as they arrived: channel * pilot amplitude * steering
-    lateness: Real  # [nodes], in samples; it saturates at the guard
+    timing_offsets: Real  # [nodes], in samples, positive if late; each saturates at the guard
     unused: float  # mean power in the silent slot and on the spare codes
     beside: float  # mean power beside the IF, over the slots before the pilots
     beside_peak: float  # the same in the worst of those slots
@@ -43,8 +44,8 @@ class Demodulator:
         filters = np.array([inside, head, tail, *sides]) * np.exp(-2j * np.pi * IF * n)
         self._filters = np.ascontiguousarray(filters.T, np.complex64)
         self._codes = np.ascontiguousarray(layout.code_book.conj())
-        # This is the variance of `lateness` for a pilot that is as strong as the noise in a slot.
-        self.lateness_variance = (2 * guard * width + 2 * guard**2) / (4 * layout.codes - 2)
+        # The variance of a timing offset, for a pilot that is as strong as the noise in a slot.
+        self.timing_variance = (2 * guard * width + 2 * guard**2) / (4 * layout.codes - 2)
 
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
         layout = self._layout
@@ -52,8 +53,8 @@ class Demodulator:
         return Demodulated(*_separate(sums, layout.scramble(frame), self._codes))
 
 
-class WideDemodulator(Demodulator):
-    """For vectors. The bins beside the IF are then in use, so the empty cells take their place."""
+class SubcarrierDemodulator(Demodulator):
+    """Also gives the cells. The bins beside the IF are in use, so empty cells show the noise."""
 
     quiet_bins = EMPTY
 
@@ -73,6 +74,12 @@ class WideDemodulator(Demodulator):
         strongest = _SPILL * powers.sum(axis=1).max().item() / grid.count
         measures = (quiet.sum().item() / len(quiet), quiet.max().item(), strongest)
         return Demodulated(*super().__call__(samples, frame)[:4], *measures, cells[:-1])
+
+
+def demodulator_for(experiment: Experiment, layout: Layout) -> Demodulator:
+    if payload_of(experiment).uses_subcarriers:
+        return SubcarrierDemodulator(experiment, layout)
+    return Demodulator(layout)
 
 
 @kernel
@@ -117,7 +124,7 @@ def _separate(
         after = sums[at, _TAIL] + sums[at + 1, _HEAD] if k < count - 1 else 0j
         edges[k] = (after - before) * scramble[at].conjugate()
 
-    pilots, lateness = np.empty(nodes, np.complex128), np.zeros(nodes)
+    pilots, timing_offsets = np.empty(nodes, np.complex128), np.zeros(nodes)
     unused = _power(slots[silent])
     for code in range(count):
         pilot = edge = 0j
@@ -130,7 +137,7 @@ def _separate(
             continue
         pilots[code] = pilot
         if pilot:  # On average the squared steps between symbols add up to 2 * count - 1.
-            lateness[code] = (edge / pilot).real / (2 * count - 1)
+            timing_offsets[code] = (edge / pilot).real / (2 * count - 1)
 
     beside = peak = data_peak = 0.0
     for k in range(silent + 1):
@@ -138,7 +145,7 @@ def _separate(
         for side in range(_SIDES, sums.shape[1]):
             power += _power(sums[k, side]) / (sums.shape[1] - _SIDES)
         beside, peak = beside + power / (silent + 1), max(peak, power)
-    return slots, pilots, lateness, unused / (SPARE_CODES + 1), beside, peak, data_peak
+    return slots, pilots, timing_offsets, unused / (SPARE_CODES + 1), beside, peak, data_peak
 
 
 @kernel

@@ -18,6 +18,7 @@ from fc.receiver.tracker import (
     TRACKER,
     Pilot,
     advance_tracker,
+    crystal_ratio,
     prepare_trackers,
     sample_ratio,
     start_tracking,
@@ -111,7 +112,7 @@ LOCK = record(
 _RULES = record(
     codes=float,
     pilot_lag=float,  # seconds from the data to the pilots
-    lateness_variance=float,  # for a pilot as strong as the noise
+    timing_variance=float,  # for a pilot as strong as the noise
     gate=float,
 )
 
@@ -130,7 +131,7 @@ class Locks:
     """`table` [nodes] holds records of LOCK. The other arrays are views of its fields."""
 
     def __init__(
-        self, layout: Layout, power_limits: list[float], lateness_variance: float, gate: float
+        self, layout: Layout, power_limits: list[float], timing_variance: float, gate: float
     ) -> None:
         self.table = table = np.zeros(layout.nodes, LOCK)
         table["amplitude"] = [layout.pilot_amplitude(limit) for limit in power_limits]
@@ -139,7 +140,7 @@ class Locks:
         self.states, self.sending = table["state"], table["sent"]["known"]
         self.stale_until = table["stale_until"]
         self._layout, self._verdicts = layout, np.zeros(layout.nodes, np.int64)
-        self._rules = np.array([(layout.codes, layout.pilot_lag, lateness_variance, gate)], _RULES)
+        self._rules = np.array([(layout.codes, layout.pilot_lag, timing_variance, gate)], _RULES)
         self._pilots_last = layout.codes * layout.air.slot / layout.air.sample_rate  # s
         _timing(table, 0)  # This compiles the kernel.
 
@@ -154,8 +155,12 @@ class Locks:
 
     def timing(self, node: int, frame: int) -> Fix:
         """How a locked node's stream of samples lies against ours in the current frame."""
-        start, ratio = _timing(self.table, node)
+        start, ratio, _ = _timing(self.table, node)
         return Fix(node, -1, start, frame * self._layout.length, ratio, 0.0, 0.0)
+
+    def crystal_ratio(self, node: int) -> float:
+        """A followed node's crystal over the fusion center's, as its carrier shows it."""
+        return _timing(self.table, node)[2]
 
     def found(self, fix: Fix) -> None:
         """Start the lock of a node whose burst has been heard."""
@@ -182,14 +187,17 @@ class Locks:
     def measure(self, frame: Demodulated, now: Conditions) -> list[tuple[int, Verdict]]:
         """Take a frame's pilots. Gives the nodes whose verdict is not FINE."""
         verdicts = self._verdicts
-        if not _measure_all(self.table, self._rules, frame.pilots, frame.lateness, now, verdicts):
+        if not _measure_all(
+            self.table, self._rules, frame.pilots, frame.timing_offsets, now, verdicts
+        ):
             return []
         return [(node, Verdict(verdicts[node])) for node in np.flatnonzero(verdicts).tolist()]
 
 
 @kernel
-def _timing(locks: Table, node: int) -> tuple[float, float]:
-    return locks[node].tracker.timing.value, sample_ratio(locks[node].tracker)
+def _timing(locks: Table, node: int) -> tuple[float, float, float]:
+    tracker = locks[node].tracker
+    return tracker.timing.value, sample_ratio(tracker), crystal_ratio(tracker)
 
 
 @kernel
@@ -202,14 +210,14 @@ def _advance(locks: Table) -> None:
 
 @kernel
 def _measure_all(
-    locks: Table, rules: Table, pilots: Complex, lateness: Real, now: Conditions, verdicts: Ints
+    locks: Table, rules: Table, pilots: Complex, offsets: Real, now: Conditions, verdicts: Ints
 ) -> int:
     """Fills in a Verdict for each node, and counts those that are not FINE."""
     count = 0
     for node, lock in enumerate(locks):
         verdict, was_locked = Verdict.FINE, lock.state == State.LOCKED
         if lock.state != State.SEARCHING:
-            verdict = _measure(lock, rules[0], pilots[node], lateness[node], now)
+            verdict = _measure(lock, rules[0], pilots[node], offsets[node], now)
         if verdict == Verdict.FINE and lock.state == State.LOCKED and not was_locked:
             verdict = Verdict.NOW_LOCKED
         verdicts[node] = verdict.value
@@ -219,7 +227,7 @@ def _measure_all(
 
 @kernel
 def _measure(
-    lock: Record, rules: Record, pilot: complex, lateness: float, now: Conditions
+    lock: Record, rules: Record, pilot: complex, timing_offset: float, now: Conditions
 ) -> Verdict:
     sent, tracker = lock.sent, lock.tracker
     lock.faint += 1
@@ -251,8 +259,8 @@ def _measure(
         # Slot edges fall on whole samples. That blurs this node's timing, and so do the edges of
         # the other nodes, which count the more the deeper this one has faded.
         edges = 0.5 * (1 + now.pilots / (abs(pilot) ** 2 * rules.codes))
-        noise = rules.lateness_variance * rules.codes / snr + edges
-        if not take_timing(tracker, sent.start - lateness * sent.ratio, noise, rules.gate):
+        noise = rules.timing_variance * rules.codes / snr + edges
+        if not take_timing(tracker, sent.start - timing_offset * sent.ratio, noise, rules.gate):
             return Verdict.SLIPPED
     return verdict
 
@@ -305,7 +313,7 @@ def _powers(
         if lock.stale_until >= frame:
             stale += tracker.wander.power * lock.amplitude**2 + noise
         if lock.sent.known:
-            # A pilot whose phase or size moves while it is sent spreads over the other codes.
+            # A pilot whose phase or magnitude moves while it is sent spreads over the other codes.
             turning, moving = 1e3 + (2 * lock.rate_spread) ** 2, 0.0
             if lock.state >= State.FOLLOWING:
                 turning = (tracker.phase.rate + lock.sent.rate) ** 2 + tracker.phase.rate_variance

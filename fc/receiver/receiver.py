@@ -5,15 +5,15 @@ replay feed it alike.
 """
 
 import math
-from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from fc.receiver.bursts import BurstSearch, Fix
-from fc.receiver.demodulator import Demodulated, Demodulator, WideDemodulator
+from fc.receiver.demodulator import Demodulated, demodulator_for
 from fc.receiver.ledger import Ledger
+from fc.receiver.links import Links
 from fc.receiver.locks import REASONS, Conditions, Locks, State, Verdict
 from fc.receiver.noise import DISTORTION, NoiseFloor
 from testbed import burst
@@ -22,10 +22,9 @@ from testbed.compiled import Table
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Burst, Hello, Message, Report, Steer, Trouble
-from testbed.payload import payload_of
-from testbed.radio.interface import ADC_FULL_SCALE
+from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.erasure import Erasure
-from testbed.recording.format import Event, EventKind
+from testbed.recording.format import Event, EventKind, OnEvent
 
 # When frames stay corrupted for this many seconds and no node is to blame, all nodes must rejoin.
 # Rejoining takes about as long again, so a shorter burst of interference is cheaper to sit out.
@@ -65,13 +64,16 @@ class Reception(NamedTuple):
 
 
 class Receiver:
-    def __init__(self, experiment: Experiment, on_event: Callable[[Event], None]) -> None:
+    def __init__(
+        self, experiment: Experiment, on_event: OnEvent, radio: Capabilities = PLUTO
+    ) -> None:
+        self.radio = radio
         self.layout = layout = Layout(experiment.air, len(experiment.nodes))
         self._experiment, self._on_event, gate = experiment, on_event, experiment.receiver.gate
-        wide, self._search = payload_of(experiment).is_wide, BurstSearch(layout)
-        self._demodulate = WideDemodulator(experiment, layout) if wide else Demodulator(layout)
+        self._search, self._demodulate = BurstSearch(layout), demodulator_for(experiment, layout)
         limits = [node.power_limit for node in experiment.nodes]
-        self.locks = Locks(layout, limits, self._demodulate.lateness_variance, gate)
+        self.locks = Locks(layout, limits, self._demodulate.timing_variance, gate)
+        self.links = Links(self.locks, layout)
         self.ledger = Ledger(self.locks.table, layout)
         self.noise = NoiseFloor(layout, gate, self._demodulate.quiet_bins)
         self.frame = -1  # the last one taken
@@ -85,6 +87,7 @@ class Receiver:
         self._corrupted, self._flag_until, self._next_clip_notice = 0.0, -1, 0.0
         self._last_drop, self._jammed_until = Erasure.LOST_LOCK, -1
         self._noisy = 0  # frames
+        self._clip_level = radio.clip_level
         self._view = self.locks.table.view()
         self._view.flags.writeable = False
         # No node is held yet, so these calls only compile the kernels before a radio streams.
@@ -111,7 +114,7 @@ class Receiver:
         self._on_event(Event.of(kind, text, name, self._event_time()))
 
     def warn(self, code: str, text: str, node: int | None = None) -> None:
-        """Report a warning in the same way."""
+        """Report a warning of the present frame, about the node with that index if one is given."""
         name = None if node is None else self._experiment.names[node]
         self._on_event(Event.warning(code, text, name, self._event_time()))
 
@@ -283,7 +286,7 @@ class Receiver:
         self._lost_at_fix[fix.node] = self.lost_samples
 
     def _drop(self, node: int, reason: str, unlocked: EventKind = EventKind.NOT_LOCKED) -> None:
-        """`unlocked` is the kind of event to log if the node had no lock yet."""
+        """End a node's lock. `unlocked` is the kind of event to log if it had no lock yet."""
         if not self.locks.held(node):
             return
         was_locked = self.locks.states[node] == State.LOCKED
@@ -305,14 +308,14 @@ class Receiver:
             self._drop(node, reason)
 
     def _expect_stale_samples(self, node: int, since: int | None = None) -> None:
-        """`since` is the frame that the news refers to, if it came late over a slow link."""
+        """Erase the coming frames. `since` is the frame of the drop, if its news came late."""
         # A node that was dropped still has samples in its radio's queue. They will arrive at the
         # wrong time, so frames are erased until the queue has had time to empty.
         start = self.frame if since is None else min(since, self.frame)
         self.locks.stale_until[node] = start + self.ledger.lead + 2
 
     def _watch_level(self, samples: Complex) -> None:
-        clips = samples.view(np.float32).max().item() >= ADC_FULL_SCALE - 1
+        clips = samples.view(np.float32).max().item() >= self._clip_level
         self.clipped += 0.02 * _LEVEL_EVERY * (clips - self.clipped)
         time = self.frame * self.layout.duration
         # Before step 0 a few frames may clip on the calibration tones of radios that are opened.

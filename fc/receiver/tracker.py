@@ -23,7 +23,7 @@ _SMALL_MISS = 0.01
 _GONE = 0.6  # A pilot that jumps to under this share of its predicted size is missing, not faded.
 _SMOOTHING = 0.2  # the weight of the newest innovation in a running mean
 _DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))  # of such a mean, for white noise
-_HARMLESS_LATENESS = 5.0  # So many samples lie well inside any guard, and never count as a slip.
+_HARMLESS_OFFSET = 5.0  # So many samples lie well inside any guard, and never count as a slip.
 _QUICK_LEARNING = 64  # The wander is learnt anew after each of a node's first so many pilots.
 _LEARN_EVERY = 4  # After those, it is learnt once in so many pilots.
 _FIRST_FREQUENCY = 25.0  # A burst leaves the frequency uncertain by at least so many rad/s.
@@ -229,7 +229,7 @@ def take_timing(t: Record, start: float, noise: float, gate: float) -> bool:
     t.timing_drift += _SMOOTHING * (innovation / math.sqrt(total) - t.timing_drift)
     correct(t.timing, innovation, noise)
     steady = t.timing_drift**2 < _JUMP * 2 * gate * _DRIFT_DEVIATION**2
-    return steady or abs(innovation) < _HARMLESS_LATENESS
+    return steady or abs(innovation) < _HARMLESS_OFFSET
 
 
 @kernel

@@ -20,10 +20,11 @@ from testbed.experiment import Experiment
 from testbed.link import messages
 from testbed.link.messages import Call, Load, Message, Values
 from testbed.link.sockets import Packet
-from testbed.recording.format import Event
+from testbed.radio.capabilities import PLUTO, Capabilities
+from testbed.recording.format import OnEvent
 
-# Gives the float32 bytes of a node's numbers, from the first that is named, for the link to carry.
-Courier = Callable[[int, int, int], bytes]
+# (node, first, count): gives the float32 bytes of those numbers of that node's vector.
+ReadNumbers = Callable[[int, int, int], bytes]
 
 _PARTIAL_AFTER = 0.5  # A partial sum leaves a node out once it has been away for so many seconds.
 _PART = 7680  # bytes of values in one message
@@ -34,14 +35,17 @@ class SumCenter(Hub[Summed]):
     done = False  # A bench stays open until it is interrupted.
 
     def __init__(
-        self, experiment: Experiment, on_event: Callable[[Event], None], tap: Tap | None = None
+        self,
+        experiment: Experiment,
+        on_event: OnEvent,
+        tap: Tap | None = None,
+        radio: Capabilities = PLUTO,
     ) -> None:
-        super().__init__(experiment, on_event, tap)
+        super().__init__(experiment, on_event, tap, radio)
         self._layout = layout = self.receiver.layout
         self._adder = Adder(experiment, layout, self.receiver.last)
-        self._silence: Complex = np.zeros(layout.nodes, complex)
         self._steered = np.exp(1j * layout.pilot_phases)
-        self._courier: Courier = lambda node, first, count: b""
+        self._read_numbers: ReadNumbers = lambda node, first, count: b""
         self._todo: deque[tuple[int, int]] = deque()  # ranges of the numbers: first and count
         self._partial, self._serial, self._progress = False, 0, 0.0
         self._last_ready: Real = np.zeros(layout.nodes)  # s
@@ -51,10 +55,8 @@ class SumCenter(Hub[Summed]):
         self._is_open = False
         self._starts: Real = np.full(layout.nodes, np.nan)  # of the last frame that has Loads
         self._ratios: Real = np.ones(layout.nodes)
-        self._epochs, self._ready = (
-            self.receiver.last.locks["fix"]["epoch"],
-            self._adder.shapes.ready,
-        )
+        self._epochs = self.receiver.last.locks["fix"]["epoch"]
+        self._ready = self._adder.shapes.ready
         self._sizes: Real = np.zeros(layout.nodes)  # of the call's vectors
         _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # This compiles it.
         self._margin = 0.0  # frames by which Loads go early, because some have come late
@@ -65,8 +67,8 @@ class SumCenter(Hub[Summed]):
         """Whether the bench is open, and has no call in hand."""
         return self._is_open and self._adder.call is None
 
-    def begin(self, call: Call, partial: bool, courier: Courier) -> None:
-        self._partial, self._courier, frame = partial, courier, self.receiver.frame
+    def begin(self, call: Call, partial: bool, read_numbers: ReadNumbers) -> None:
+        self._partial, self._read_numbers, frame = partial, read_numbers, self.receiver.frame
         self._start(
             replace(call, frame=frame, since=frame - (self.receiver.ledger.first_frame or 0))
         )
@@ -97,7 +99,8 @@ class SumCenter(Hub[Summed]):
         if adder.rejected:
             load, cause = adder.rejected
             self._todo.appendleft((load.first, load.count))
-            self._margin = min(self._margin + 0.5 * (cause == LATE), _MOST_MARGIN)
+            if cause == LATE:
+                self._margin = min(self._margin + 0.5, _MOST_MARGIN)
             self._share *= 0.98 if cause == WITHHELD else 1.0
         if adder.received != before:
             self._progress = self.now
@@ -142,7 +145,7 @@ class SumCenter(Hub[Summed]):
                 weights = inversion.weights[node].astype("<c8")
                 piece = (self._serial, first, count, inversion.active.tobytes(), weights.tobytes())
                 load = Load(epochs[node], frame, start, ratios[node], *piece)
-                data = self._courier(node, first, count) if weights.any() else b""
+                data = self._read_numbers(node, first, count) if weights.any() else b""
             self._keep(node, load)
             parts = enumerate(range(0, len(data), _PART))
             values = [Values(frame, part, data[at : at + _PART]) for part, at in parts]

@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 from hil.backends.loopback.wire import Wait
 from hil.process.jobs import Job, Send
 from hil.process.progress import Interrupted, Notify
-from testbed.errors import InputError
+from testbed.errors import InputError, UserCodeError
 from testbed.experiment import Experiment
+from testbed.experiment.rules import radio_settings, require_capable
 from testbed.link.sockets import Link, Socket
+from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.radio.driver import Driver, Info
 
 if TYPE_CHECKING:  # The simulator needs numba, which a node's host must not.
@@ -67,6 +69,15 @@ class Backend:
     def own_radios(self, number: int) -> list[Driver]:
         """That radio, if it has a driver, as its own agent reaches it: never through a host."""
         return []
+
+    def capabilities(self, number: int) -> Capabilities:
+        """What that radio can do, or an InputError if the experiment asks more of it."""
+        drivers, label = self.own_radios(number), self.labels[number]
+        radio = drivers[0].capabilities if drivers else PLUTO  # The simulated radios are Plutos.
+        if not isinstance(radio, Capabilities):
+            raise UserCodeError(f"{label}: its driver's `capabilities` is not a Capabilities")
+        require_capable(radio, label, radio_settings(self.experiment, number))
+        return radio
 
     def hosts(self) -> dict[int, str]:
         """The address of the `testbed host` that plays a node, by the number of its radio."""

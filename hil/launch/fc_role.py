@@ -42,6 +42,14 @@ class Session(ExitStack, ABC, Generic[Result]):
         super().__init__()
         self.job, self.notify, self.interrupted = job, notify, interrupted
         self.experiment, self.folder = loads(job.experiment), Path(job.folder)
+        self.backend = backend = backend_for(self.experiment, job.served)
+        # What each radio can do, by its number. A node elsewhere asks its own driver.
+        here = (
+            [0]
+            if job.alone
+            else [i for i in range(len(backend.labels)) if i not in backend.hosts()]
+        )
+        self.capabilities = {number: backend.capabilities(number) for number in here}
 
     @abstractmethod
     def make_hub(self) -> Hub[Result]: ...
@@ -69,7 +77,8 @@ class Session(ExitStack, ABC, Generic[Result]):
             return None
         from hil.runs.capture.writer import Capture
 
-        return self.enter_context(closing(Capture(self.experiment, self.folder, self.on_event)))
+        capture = Capture(self.experiment, self.folder, self.on_event, self.capabilities[0])
+        return self.enter_context(closing(capture))
 
 
 class Tracking(Session[FrameResult]):
@@ -79,7 +88,9 @@ class Tracking(Session[FrameResult]):
         log = RunLog(self.experiment, self.folder, self.notify, self.job.feed)
         self._log = self.enter_context(closing(log))
         self._frames = self.enter_context(closing(FrameLog(self.experiment, log)))
-        self._hub = FusionCenter(as_in_a_lab(self.experiment), self._frames.event, self.capture())
+        self._hub = FusionCenter(
+            as_in_a_lab(self.experiment), self._frames.event, self.capture(), self.capabilities[0]
+        )
         self._hub.on_sensed = log.sensed
         return self._hub
 
@@ -111,19 +122,17 @@ def _serve(session: Session[Result], hub: Hub[Result]) -> None:
         notify(Ready(address=socket.address))
         session.on_seated(Agent(None, host := Host.here(), None))
         seat = Seat(0, socket, job, notify, session.interrupted)
-        parts = stack.enter_context(backend_for(experiment, job.served).harness(seat))
+        parts = stack.enter_context(session.backend.harness(seat))
         if parts is None:
             return
         parts.on_open = lambda info: session.on_seated(Agent(None, host, Radio.of(info)))
-        link = parts.link
         if experiment.emulates and not session.real_paths:
             from hil.channels.emulation.emulator import Emulator
 
-            emulator = Emulator(experiment, hub, link, session.folder, notify)
-            link = stack.enter_context(closing(emulator))
+            stack.enter_context(closing(Emulator(experiment, hub, session.folder, notify)))
         reporter = _StatusReporter(session, hub)
         with prompt_interpreter():
-            agent = FcAgent(hub, parts.open_radio, link, parts.sleep, parts.clock)
+            agent = FcAgent(hub, parts.open_radio, parts.link, parts.sleep, parts.clock)
             agent.run(reporter.on_frame, reporter.should_stop)
 
 

@@ -65,6 +65,7 @@ def _warn(notify: Notify, name: str, reason: str) -> None:
 
 def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | None]) -> None:
     experiment, name = backend.experiment, backend.experiment.names[seat.radio - 1]
+    radio = backend.capabilities(seat.radio)
     with backend.harness(seat) as parts:
         if parts is None:
             return
@@ -76,7 +77,7 @@ def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | 
         link = parts.link
         if experiment.simulator.faults:
             link = _ImpairedLink(link, delay, experiment.air.block / experiment.air.sample_rate)
-        agent = NodeAgent(as_in_a_lab(experiment), name, parts.open_radio, link, parts.sleep)
+        agent = NodeAgent(as_in_a_lab(experiment), name, parts.open_radio, link, parts.sleep, radio)
         agent.introduce(Origin(host := Host.here()))
         parts.on_open = lambda info: agent.introduce(Origin(host, Radio.of(info)))
         began: list[float] = []

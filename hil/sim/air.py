@@ -62,11 +62,12 @@ class Medium:
         self.levels = Levels(experiment, self.layout)
         self.radios = [_make_radio(experiment, i) for i in range(len(experiment.nodes) + 1)]
         self.faults: list[ScheduledFault] = []  # planned or in force, in true time
-        self.probe = Probe(self.layout, on_truth, payload_of(experiment).is_wide)
+        payload = payload_of(experiment)
+        self.probe = Probe(self.layout, on_truth, payload.uses_subcarriers)
         self._channels = trace or Fading(experiment)
         self._from_step_0 = trace is not None
         # A narrow band meets the filters only as a delay, which is far quicker to simulate.
-        wide = experiment.simulator.echoes or payload_of(experiment).is_wide
+        wide = experiment.simulator.echoes or payload.uses_subcarriers
         paths = [Path(experiment, node) for node in range(len(experiment.nodes))]
         self._at_if = np.array([abs(path.response(np.array([IF]))[0]) for path in paths])
         by_radio = dict(zip(self.radios[1:], paths, strict=True)) if wide else {}

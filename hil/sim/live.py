@@ -159,7 +159,7 @@ class LiveBench(Pacer):
         """The air time at which a block's transfer can begin.
 
         `block_time` already includes USB's round trips. In real time, the simulator's own handling
-        and the lateness of its last answer therefore count as part of it, and are not added to it.
+        and the delay of its last answer therefore count as part of it, and are not added to it.
         """
         if self._patience:
             return self.now

@@ -21,7 +21,9 @@ _QUIET = 0.5  # most that the silent slot holds, over the pilots
 class Truth(NamedTuple):
     """Consecutive frames of the fusion center's stream."""
 
-    arrivals: Complex  # [frames, nodes]: the true channel's size, in the phase that data arrived in
+    arrivals: (
+        Complex  # [frames, nodes]: the true channel's magnitude, in the phase that data arrived in
+    )
     coherence: Real  # [frames]; NaN in a frame with no data, and with orthogonal access
 
 
@@ -29,16 +31,16 @@ class Probe:
     """Takes the blocks that the fusion center is given, and so shares its frame count."""
 
     def __init__(
-        self, layout: Layout, on_truth: Callable[[Truth], None], is_wide: bool = False
+        self, layout: Layout, on_truth: Callable[[Truth], None], uses_subcarriers: bool = False
     ) -> None:
-        """With subcarriers, step 0 is the first frame that has anything on them."""
+        """With `uses_subcarriers`, step 0 is the first frame that has anything on them."""
         self.first_data: float | None = None  # true time of step 0
-        self._layout, self._on_truth, self._is_wide = layout, on_truth, is_wide
+        self._layout, self._on_truth, self._uses_subcarriers = layout, on_truth, uses_subcarriers
         n = np.arange(layout.air.slot)
         self._window = (layout.window * np.exp(-2j * np.pi * IF * n)).astype(np.complex64)
         batch = max(1, int(_BATCH / layout.duration))
         self._slots = np.zeros((batch, layout.nodes, layout.slots), np.complex64)
-        self._sizes = np.zeros((batch, layout.nodes))
+        self._magnitudes = np.zeros((batch, layout.nodes))
         self._told = self._frames = self._filled = 0  # frames passed on, frames held, slots
         self._start = 0.0
 
@@ -66,9 +68,9 @@ class Probe:
             self._slots[self._frames, :, slots] = block.slots[1:]
         self._filled = slots.stop % self._layout.slots
         if not self._filled:
-            self._sizes[self._frames] = block.channels
+            self._magnitudes[self._frames] = block.channels
             self._frames += 1
-            if self._frames == len(self._sizes) or self.first_data is None:
+            if self._frames == len(self._magnitudes) or self.first_data is None:
                 self.flush()
 
     def flush(self) -> None:
@@ -79,7 +81,7 @@ class Probe:
         pilots = slots[..., layout.pilots] * layout.code_book[: layout.nodes].conj()
         own = layout.first_slots[:, None] + layout.precoded
         precoded = slots[:, np.arange(layout.nodes)[:, None], own]
-        if self._is_wide:
+        if self._uses_subcarriers:
             precoded = abs(slots[..., : layout.silent]).max(axis=2, keepdims=True) + 0j
         sending = self._sending(pilots, precoded, abs(slots[..., layout.silent]))
         if self.first_data is None and sending.any():
@@ -89,17 +91,17 @@ class Probe:
         figures[~(sending.any(axis=1) & layout.access.adds_in_air)] = np.nan
         self._slots[:count] = 0
         self._told, self._frames = self._told + count, 0
-        self._on_truth(Truth(self._sizes[:count] * np.exp(1j * phases), figures))
+        self._on_truth(Truth(self._magnitudes[:count] * np.exp(1j * phases), figures))
 
     def _sending(self, pilots: Complex, precoded: Complex, silent: Real) -> np.ndarray:
         """bool [frames, nodes]: who is in step and sends data.
 
         `pilots` and `precoded` are [frames, nodes, slots], with codes and scrambling taken off.
         """
-        size = abs(pilots).max(axis=2)
+        magnitude = abs(pilots).max(axis=2)
         # Each slot is held against the next, since a poor clock turns far over all of them.
         agreement = (pilots[..., 1:] * pilots[..., :-1].conj()).real.mean(axis=2)
-        in_step = (agreement > _IN_STEP * size**2) & (silent < _QUIET * size)
-        full_scale = size * 10 ** (self._layout.air.pilot_backoff / 20)
+        in_step = (agreement > _IN_STEP * magnitude**2) & (silent < _QUIET * magnitude)
+        full_scale = magnitude * 10 ** (self._layout.air.pilot_backoff / 20)
         floor = np.clip(_OVER_SILENCE * silent, _LEAST_DATA * full_scale, _SURE_DATA * full_scale)
         return in_step & (abs(precoded).min(axis=2) > floor)

@@ -15,6 +15,7 @@ from testbed.experiment.schema import (
     Simulator,
 )
 from testbed.experiment.writer import changed_keys
+from testbed.payload import payload_of
 from testbed.usercode.objects import plain_name
 
 BUDGET = "policy.total_power"
@@ -129,20 +130,21 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
             yield _Rule("simulator.allowance", reason)
         return
     yield _Rule("simulator.noise_level", "`model` has no ADC", usual=True)
-    send = experiment.air.send
-    if send != "vectors":
+    payload = payload_of(experiment)
+    no_samples = "`model` has no radios and no samples"
+    only_dbm = "`model` has no radios, so it changes only the powers in dBm"
+    if not payload.uses_subcarriers:
         reason = "`model` tracks on one frequency, where an echo is only a part of the channel"
         yield _Rule("simulator.echoes", reason)
-    yield _Rule(
-        # The peaks of innovations are cut at full scale, on `model` too.
-        "nodes.*.tx_gain" + " air.headroom" * (experiment.air.send == "reading"),
-        "`model` has no radios, so it changes only the powers in dBm",
-    )
+        yield _Rule("air.guard", no_samples)
+        if not payload.predicts:  # The peaks of innovations are cut at full scale, on `model` too.
+            yield _Rule("air.headroom", only_dbm)
+    yield _Rule("nodes.*.tx_gain", only_dbm)
     yield _Rule(
         "air.carrier air.tx_buffers air.rx_buffers air.pilot_backoff fc.rx_gain "
         "receiver simulator.allowance simulator.realtime simulator.self_cable "
-        "simulator.attribute_time simulator.block_time" + " air.guard" * (send != "vectors"),
-        "`model` has no radios and no samples",
+        "simulator.attribute_time simulator.block_time",
+        no_samples,
     )
     yield _Rule(
         "simulator.clock_ppm simulator.clock_allan_deviation nodes.*.clock_allan_deviation "
@@ -196,7 +198,7 @@ def _channels(experiment: Experiment) -> Iterator[_Rule]:
 
 
 def _signal(experiment: Experiment) -> Iterator[_Rule]:
-    if experiment.air.send != "vectors":
+    if payload_of(experiment).is_tracked:
         yield _Rule("sums", "it is for `hil.open_bench`", usual=True)
     yield _Rule("process.unit process.interval", "it only labels plots", usual=True)
     if not (experiment.process.readings or experiment.process.source):

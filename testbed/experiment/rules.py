@@ -18,7 +18,8 @@ from testbed.experiment.schema import (
 )
 from testbed.experiment.units import format_number
 from testbed.inputs.text import shown
-from testbed.radio.uri import check_uri, split_address
+from testbed.radio.capabilities import PLUTO, Capabilities
+from testbed.radio.uri import OWN_DRIVER, check_uri, split_address
 
 MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
@@ -31,8 +32,8 @@ Breaches = Iterator[tuple[str, *tuple[KeyPath, ...]]]
 
 def breaches(experiment: Experiment) -> Breaches:
     """Yield the broken rules. Take only the first, as later checks assume the earlier ones hold."""
-    rules = (_nodes, _alphas, _tables, _policy, _filter, _air, _offset, _radios, _addresses)
-    for rule in (*rules, _faults, _expect):
+    rules = (_nodes, _alphas, _tables, _policy, _filter, _pluto_ranges, _air, _offset, _radios)
+    for rule in (*rules, _addresses, _faults, _expect):
         yield from rule(experiment)
 
 
@@ -121,6 +122,44 @@ def _filter(experiment: Experiment) -> Breaches:
             "subtract the Kalman filter's prediction; use `air.send: reading`"
         )
         yield problem, kind, ("air", "send")
+
+
+def require_capable(radio: Capabilities, label: str, settings: dict[str, float]) -> None:
+    """Raise InputError unless a radio has the `settings`, which are values by their keys' names."""
+    if "tx_gain" in settings and not radio.transmits:
+        raise InputError(
+            f"{label}: its radio cannot transmit, so only the fusion center can use it"
+        )
+    for name, problem in _out_of_range(radio, settings):
+        raise InputError(f"{label}: for its radio, the {name} {problem}")
+
+
+def radio_settings(experiment: Experiment, number: int) -> dict[str, float]:
+    """What a run asks of radio `number`, where 0 is the fusion center's and the nodes' follow."""
+    tuning = {"carrier": experiment.air.carrier, "sample_rate": experiment.air.sample_rate}
+    if number == 0:
+        return tuning | {"rx_gain": experiment.fc.rx_gain}
+    return tuning | {"tx_gain": experiment.nodes[number - 1].tx_gain}
+
+
+def _out_of_range(radio: Capabilities, settings: dict[str, float]) -> Iterator[tuple[str, str]]:
+    """The name of each setting that the radio does not have, and words that give its range."""
+    for name, value in settings.items():
+        low, high = getattr(radio, name)
+        if not low <= value <= high:
+            unit = "dB" if name.endswith("gain") else "Hz"
+            given, least, most = (format_number(float(x), unit) for x in (value, low, high))
+            yield name, f"{given} is out of range; it must be at least {least} and at most {most}"
+
+
+def _pluto_ranges(experiment: Experiment) -> Breaches:
+    """The ranges of the bench's Plutos. Another radio's are checked once its driver is loaded."""
+    simulates_plutos = experiment.has_samples and experiment.uses_simulator
+    for number, uri in enumerate([experiment.fc.radio, *(node.radio for node in experiment.nodes)]):
+        if simulates_plutos or not OWN_DRIVER.fullmatch((uri or "").strip()):
+            for name, problem in _out_of_range(PLUTO, radio_settings(experiment, number)):
+                # A tx_gain never gets here, since that key's own range is a Pluto's.
+                yield f"for a Pluto, {problem}", ("fc" if name == "rx_gain" else "air", name)
 
 
 def _air(experiment: Experiment) -> Breaches:

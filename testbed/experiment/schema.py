@@ -117,10 +117,10 @@ class Air(Section, frozen=True, kw_only=True):
     """The air interface. The fusion center and the nodes must agree on it."""
 
     carrier: Annotated[
-        float, key("The frequency that every radio is tuned to", "Hz", ge=70e6, le=6e9)
+        float, key("What every radio is tuned to. A Pluto: 70 MHz to 6 GHz", "Hz", gt=0, le=300e9)
     ] = 915e6
     sample_rate: Annotated[
-        float, key("Samples a second of every radio", "Hz", ge=521e3, le=61.44e6)
+        float, key("Samples a second. A Pluto: 521 kHz to 61.44 MHz", "Hz", ge=1e3, le=1e9)
     ] = 1e6
     block: Annotated[
         int, key("Samples in a radio buffer; a whole number of slots", ge=512, le=65536)
@@ -163,7 +163,9 @@ class Fc(Section, frozen=True, kw_only=True):
     """The fusion center."""
 
     radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:<hw_serial> or driver:")] = None
-    rx_gain: Annotated[float, key("Manual receive gain", "dB", ge=-10, le=73)] = DEFAULT_RX_GAIN
+    rx_gain: Annotated[
+        float, key("Manual receive gain. A Pluto: -10 to 73 dB", "dB", ge=-200, le=200)
+    ] = DEFAULT_RX_GAIN
     noise_variance: Annotated[
         float, key("The receiver's noise is scaled to this", ge=1e-12, le=1e12)
     ] = 0.5

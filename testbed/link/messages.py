@@ -4,7 +4,6 @@ Every command holds a node's whole state, so a lost one is made up for by the ne
 """
 
 import hashlib
-from contextlib import suppress
 from enum import IntEnum
 from typing import Annotated
 
@@ -14,7 +13,7 @@ from msgspec import Meta
 from testbed.errors import DAMAGE, InputError, MessageError
 from testbed.experiment import Experiment
 from testbed.inputs.recorded import checksum, resolved
-from testbed.payload import Part, Prediction, Size, payload_of
+from testbed.payload import Magnitude, Part, Prediction, payload_of
 from testbed.recording.provenance import Origin
 
 VERSION = 2
@@ -82,7 +81,7 @@ class Report(Message, frozen=True):
     # This is how many frames ahead the last command had to aim, to arrive in time.
     lead: Annotated[int, Meta(ge=-(2**53), le=2**53)]
     basis: Count | None = None  # the `basis` of the command that this frame followed
-    energy: Size | None = None  # the sum of squares in the data slots since the last report
+    energy: Magnitude | None = None  # the sum of squares in the data slots since the last report
     missing: tuple[Count, ...] = ()  # the frame's steps, from 0, that had no reading
     prediction: Prediction | None = None  # what was subtracted from the readings
     loading: Loading = Loading.NONE
@@ -92,7 +91,7 @@ class Sensed(Message, frozen=True):
     """From a node with a sensor: its readings, for the record only. No receiver is given them."""
 
     readings: list[tuple[Count, float, float]]  # step, real and imaginary part, in their own units
-    interval: Size | None = None  # the least seconds between the sensor's readings, once known
+    interval: Magnitude | None = None  # the least seconds between the sensor's readings, once known
 
 
 class Trouble(Message, frozen=True):
@@ -129,11 +128,13 @@ class Steer(Message, frozen=True):
 
 
 class Load(Message, frozen=True):
-    """Fusion center: put this on the subcarriers of `frame`. With no `count`, only sound them."""
+    """From the fusion center: what `frame`'s subcarriers carry. With no `count`, soundings."""
 
     epoch: Count
     frame: Count
-    start: Index  # of the frame, on a timing that is steadier than a Steer's
+    # The node's sample at which the frame starts. It is derived from the carrier frequency, and so
+    # jitters less than `Steer.start`.
+    start: Index
     ratio: Ratio
     serial: Count = 0  # of the Call
     first: Count = 0  # of the vector's numbers that the frame carries
@@ -155,7 +156,7 @@ class Call(Message, frozen=True):
 
     number: Count
     count: Annotated[int, Meta(ge=1, le=MOST_NUMBERS)]  # real numbers in each
-    sizes: tuple[Size, ...]  # [nodes]: their root mean squares, in `unit`
+    sizes: tuple[Magnitude, ...]  # [nodes]: their root mean squares, in `unit`
     unit: Annotated[float, Meta(ge=0, le=1e300)]
     is_complex: bool
     absent: tuple[Count, ...] = ()  # the nodes that a partial sum leaves out
@@ -224,9 +225,11 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
     index = experiment.names.index(name)
     node = experiment.nodes[index]
     settings = {f"air.{key}": value for key, value in air.items() if key != "rx_buffers"}
-    # A node with a sensor sends from no table, and need not have the file.
-    with suppress(*[InputError] * bool(node.sensor)):
+    try:
         experiment = resolved(experiment)
+    except InputError:
+        if not node.sensor:  # A node with a sensor sends from no table, and need not have the file.
+            raise
     settings |= {
         "backend": experiment.backend,
         "steps": experiment.steps,
@@ -243,8 +246,7 @@ def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:
         "noise_variance": node.noise_variance,
         "offset": node.offset,
     }
-    if payload_of(experiment).is_wide:
-        settings["sums.packing"] = experiment.sums.packing
+    settings |= payload_of(experiment).agreed_settings()
     order = hashlib.sha256("\n".join(experiment.names).encode()).hexdigest()[:8]
     texts = {key: _setting(x) for key, x in settings.items()}
     if any(each.sensor for each in experiment.nodes):

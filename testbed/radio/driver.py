@@ -10,6 +10,7 @@ from typing import Self
 from testbed.errors import RadioBusyError
 from testbed.experiment.schema import Air
 from testbed.radio import locks
+from testbed.radio.capabilities import Capabilities
 from testbed.radio.interface import RxRadio, TxRadio
 from testbed.recording.format import Event, OnEvent
 
@@ -50,6 +51,7 @@ class Driver(ABC):
     radio. A method raises RadioError if the radio cannot be reached.
     """
 
+    capabilities = Capabilities()  # A subclass may also set its own in `__init__`.
     how_to_wake = ""  # is shown after a run, if the radio would otherwise seem to be broken
     served_by = ""  # the address of the `testbed host` that has the radio, if it is not here
 

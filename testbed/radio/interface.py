@@ -7,8 +7,8 @@ import math
 from typing import Protocol
 
 from testbed.arrays import Complex
+from testbed.radio.capabilities import PLUTO
 
-ADC_FULL_SCALE = 2048  # counts
 _POLL_TIME = 0.008  # s of samples
 
 
@@ -17,12 +17,14 @@ def poll_blocks(block_duration: float) -> int:
     return math.ceil(_POLL_TIME / block_duration)
 
 
-LEAST_TX_GAIN = -89.75  # dB
+# These are a Pluto's, for its driver and its simulation. Other code asks a radio's Capabilities.
+ADC_FULL_SCALE = PLUTO.full_scale  # counts
+LEAST_TX_GAIN = PLUTO.tx_gain[0]  # dB
 TX_GAIN_STEP = 0.25  # dB
 
 
 def round_tx_gain(gain: float) -> float:
-    """The nearest gain (dB) that the radio has. Left to itself, it would cut toward 0 dB."""
+    """The nearest gain (dB) that a Pluto has. Left to itself, a Pluto would cut toward 0 dB."""
     return round(gain / TX_GAIN_STEP) * TX_GAIN_STEP
 
 
@@ -52,7 +54,7 @@ class RxRadio(Protocol):
     """A receiver. Its own transmitter stays off."""
 
     def read(self) -> Complex:
-        """The next `air.block` samples, as complex64 in ADC counts."""
+        """The next `air.block` samples, as complex64 on the scale of `Capabilities.full_scale`."""
 
     def overflowed(self) -> bool:
         """Whether samples were dropped; the gap may still lie ahead. It must not wait either."""

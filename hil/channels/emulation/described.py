@@ -23,9 +23,9 @@ class Described:
         self.first: Complex = self.source.at(np.zeros(1))[0]
         if trace:
             layout, steps = Layout(experiment.air, len(experiment.nodes)), experiment.steps
-            sizes = trace.sizes_until(steps / layout.step_rate if steps else np.inf)
-            self.usual: Real = np.sqrt(np.mean(sizes**2, axis=0))
-            peaks = np.maximum(sizes.max(axis=0), abs(self.first))
+            magnitudes = trace.sizes_until(steps / layout.step_rate if steps else np.inf)
+            self.usual: Real = np.sqrt(np.mean(magnitudes**2, axis=0))
+            peaks = np.maximum(magnitudes.max(axis=0), abs(self.first))
         else:
             distances = np.array([node.distance for node in experiment.nodes])
             self.usual, peaks = distances**-experiment.simulator.path_loss_exponent, abs(self.first)
@@ -41,11 +41,11 @@ class Described:
 class _Cables:
     frozen = True
 
-    def __init__(self, sizes: Real) -> None:
-        self._sizes = sizes + 0j
+    def __init__(self, magnitudes: Real) -> None:
+        self._magnitudes = magnitudes + 0j
 
     def at(self, times: Real) -> Complex:
-        return np.tile(self._sizes, (len(times), 1))
+        return np.tile(self._magnitudes, (len(times), 1))
 
 
 def simulated_paths(experiment: Experiment) -> Trace | _Cables | None:

@@ -1,6 +1,6 @@
 """Tells each node what to multiply by, so that its real path becomes the described channel.
 
-This is the harness's work. It borrows the fusion center's link and reads its measurements, and
+This is the harness's work. It takes a turn on the fusion center's hub before each frame, and
 the fusion center learns the channel only from the pilots, as it would any other.
 """
 
@@ -17,7 +17,6 @@ from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.link import messages
-from testbed.link.sockets import Link, Packet
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
@@ -32,12 +31,10 @@ _SMOOTHED = 0.1  # the same for the relative error of interpolating between knot
 
 
 class Emulator:
-    """A Link that also does the emulation's work, each time that it is asked for packets."""
+    """Surveys the real paths, and then keeps the nodes supplied with their factors."""
 
-    def __init__(
-        self, experiment: Experiment, center: Hub, link: Link, folder: Path, notify: Notify
-    ) -> None:
-        self.send, self._link, self._center, self._notify = link.send, link, center, notify
+    def __init__(self, experiment: Experiment, center: Hub, folder: Path, notify: Notify) -> None:
+        self._center, self._notify = center, notify
         self._experiment, self._layout = experiment, center.receiver.layout
         self._described, self._survey = Described(experiment), Survey(center)
         layout = self._layout
@@ -48,19 +45,19 @@ class Emulator:
         # Times are in seconds of the fusion center's stream.
         self._glide_from = self._step_0 = math.inf
         self._next_send, self._peers = 0.0, [member.peer for member in center.roster.members]
-        self._seen = np.zeros((3, layout.nodes))  # sums of the sizes seen and meant, and a count
+        self._seen = np.zeros((3, layout.nodes))  # sums of magnitudes seen and meant, and a count
         self._log, self._logged = Appender(folder / fmt.EMULATION), 0
         center.may_start = False
+        center.before_each_frame(self._take_turn)
         self._check_pace()
 
-    def receive(self) -> list[Packet]:
+    def _take_turn(self) -> None:
         center = self._center
         now, peers = center.now, [member.peer for member in center.roster.members]
         if self._advance(now) or now >= self._next_send or peers != self._peers:
             self._next_send, self._peers = now + _SEND_EVERY, peers
             self._write_log()
             self._tell(now)
-        return self._link.receive()
 
     def close(self) -> None:
         try:
@@ -78,11 +75,8 @@ class Emulator:
 
     def _advance(self, now: float) -> bool:
         """Go on to the next stage if it is due. Gives whether that changes the factors."""
-        center, layout, first_frame = (
-            self._center,
-            self._layout,
-            self._center.receiver.ledger.first_frame,
-        )
+        center, layout = self._center, self._layout
+        first_frame = center.receiver.ledger.first_frame
         if self._paths is None:
             center.startup.check(now, center.roster, center.receiver)
             paths = self._survey.step()
@@ -109,31 +103,28 @@ class Emulator:
         if self._paths is None:
             return np.tile(self._levels * phases, (len(times), 1))
         origin = self._step_0 if described.is_trace else self._glide_from
-        shapes = described.source.at(np.maximum(times - origin, 0)) / described.usual
+        fading = described.source.at(np.maximum(times - origin, 0)) / described.usual
         share = np.clip((times - self._glide_from) / self._glide, 0, 1)[:, None]
         share = share * share * (3 - 2 * share)
         levels = self._levels ** (1 - share) * (described.usual / self._paths) ** share
-        factors = levels * ((1 - share) * phases + share * shapes)
+        factors = levels * ((1 - share) * phases + share * fading)
         return factors / np.maximum(abs(factors), 1)
 
     def _tell(self, now: float) -> None:
         rate = self._layout.air.sample_rate
         times = (now // self._spacing + np.arange(_KNOTS)) * self._spacing
         factors = self._factors(times)
-        for peer, column in zip(self._peers, factors.T.astype("<c8"), strict=True):
-            if peer:
-                message = messages.Emulate(
-                    times.item(0) * rate, self._spacing * rate, column.tobytes()
-                )
-                self.send(peer, messages.encode(message))
+        start, spacing = times.item(0) * rate, self._spacing * rate
+        for node, column in enumerate(factors.T.astype("<c8")):
+            self._center.send(node, messages.Emulate(start, spacing, column.tobytes()))
         if now > self._step_0 and self._paths is not None:
             receiver = self._center.receiver
-            seen = receiver.locks.table["tracker"]["size"]["value"] * receiver.last.scale
+            seen = receiver.links.magnitude * receiver.last.scale
             meant = abs(factors[0]) * self._paths
-            self._seen += np.array([seen, meant, np.ones(len(seen))]) * receiver.locks.locked
+            self._seen += np.array([seen, meant, np.ones(len(seen))]) * receiver.links.locked
 
     def _write_log(self) -> None:
-        """The factors' sizes at the middle of the data, for the frames that have been received."""
+        """Log the factors' magnitudes at the middle of the data of each newly received frame."""
         layout, frames = self._layout, np.arange(self._logged, self._center.receiver.frame + 1)
         if len(frames):
             times = (frames * layout.length + layout.data_time) / layout.air.sample_rate
@@ -173,7 +164,7 @@ class Emulator:
 
 
 def cure(tx_gain: float, lack: float) -> str:
-    """What to do about a real path that is `lack` dB too weak. A Pluto's gain ends at 0 dB."""
+    """What to do about a real path that is `lack` dB too weak. A radio's gain ends at 0 dB."""
     if tx_gain + lack <= _FORGIVEN:
         return f"Raise its tx_gain to {min(math.ceil(tx_gain + lack), 0)} dB"
     return (

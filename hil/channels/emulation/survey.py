@@ -21,12 +21,12 @@ class Survey:
         self._sums, self._counts = np.zeros(layout.nodes), np.zeros(layout.nodes)
         self._enough = max(_LEAST_FRAMES, _LISTENING / layout.duration)
         self._settling = _SETTLING + layout.late_delay
-        self._changed = -np.inf  # when the levels last did
+        self._changed = -np.inf  # s: when the levels last changed
 
     def step(self) -> Real | None:
         """Take the last frame. Gives the paths [nodes] in the paper's units, once all are known."""
         center, receiver = self._center, self._center.receiver
-        locks = receiver.locks
+        links = receiver.links
         if center.now < self._changed + self._settling:
             return None
         if receiver.clipped > _CLIPPING:
@@ -41,9 +41,9 @@ class Survey:
             self._change(np.where(unheard, np.minimum(self.levels / _STEP, 1), self.levels))
             return None
         # The first nodes to lock may wait long for the last, so only recent frames count.
-        locked = locks.locked
+        locked = links.locked
         kept = np.where(locked & (self._counts >= self._enough), 1 - 1 / self._enough, 1.0)
-        self._sums = kept * self._sums + locked * locks.table["tracker"]["size"]["value"]
+        self._sums = kept * self._sums + locked * links.magnitude
         self._counts = kept * self._counts + locked
         if self._counts.min() < self._enough or not locked.all():
             return None

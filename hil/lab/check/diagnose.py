@@ -1,13 +1,11 @@
 """Finds causes. Several faults make a node lose its lock, and only the true one may be blamed."""
 
-import math
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from hil.lab.check import thresholds
 from hil.lab.check.findings import Findings, NodeFindings, Stability
 from hil.lab.check.stability import phase_error
-from testbed.radio.interface import ADC_FULL_SCALE
 
 
 class Cause(Enum):
@@ -107,7 +105,3 @@ def _overshadowed(nodes: list[NodeFindings], causes: list[Cause]) -> list[int]:
 def saturates(node: NodeFindings) -> bool:
     """Whether this node clips the receiver by itself."""
     return node.clipped > thresholds.SATURATED
-
-
-def dbfs(counts: float) -> float:
-    return 20 * math.log10(max(counts, 1e-3) / ADC_FULL_SCALE)

@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from testbed.radio.capabilities import PLUTO, Capabilities
+
 
 class Radio(Struct, kw_only=True):
     label: str  # "fusion center" or "node NAME"
@@ -44,6 +46,7 @@ class Forecast(Struct, kw_only=True):
 
 class NodeFindings(Struct, kw_only=True):
     name: str
+    least_tx_gain: float = PLUTO.tx_gain[0]  # dB, of its radio
     amplitude: float | None = None  # ADC counts of its pilots, were the ADC not to clip
     pilot_snr: float | None = None  # dB, of one frame's pilot
     clipped: float = 0.0  # share of the samples, with this node alone
@@ -57,6 +60,7 @@ class NodeFindings(Struct, kw_only=True):
 
 class Findings(Struct, kw_only=True):
     radios: list[Radio] = []
+    receiver: Capabilities = PLUTO  # of the fusion center's radio, which set the scale of counts
     nodes: list[NodeFindings] = []  # empty if the bench did not get to stream
     error: str = ""  # what ended the check early
     warnings: list[str] = []  # the driver's

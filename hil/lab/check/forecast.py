@@ -32,14 +32,14 @@ _TRIMS = 4
 class Channels(NamedTuple):
     """In the model's units. Both arrays are zero where a node had no lock."""
 
-    predicted: Real  # [frames, nodes]: the sizes that the gains would have been solved for
+    predicted: Real  # [frames, nodes]: the magnitudes that the gains would be solved for
     arrived: Complex  # [frames, nodes]: for a gain of 1, with what the steering left of the phase
     wander: Real  # [nodes]: white, in rad^2/s, of each node against the fusion center
     delay: float  # s
 
 
 def forecast(experiment: Experiment, channels: Channels) -> Forecast:
-    """All at the experiment's step rate, or at the highest that orthogonal access has."""
+    """Each scheme's outcome, at the experiment's step rate or orthogonal access's highest."""
     air, names = experiment.air, experiment.names
     most = {
         access: Layout(replace(air, access=access, step_rate=None), len(names)).most_step_rate
@@ -53,7 +53,9 @@ def forecast(experiment: Experiment, channels: Channels) -> Forecast:
     coherent = _Coherent(on("coherent"), channels)
     heard = channels.predicted.max(axis=0) > 0
     everyone, order = coherent.outcome(heard)
-    trials = [np.isin(np.arange(len(names)), order[:count]) for count in _sizes(int(heard.sum()))]
+    trials = [
+        np.isin(np.arange(len(names)), order[:count]) for count in _subset_counts(int(heard.sum()))
+    ]
     trials += [np.arange(len(names)) == node for node in order[1:3] if heard[node]]
     subsets = [coherent.outcome(kept)[0] for kept in trials] + [everyone]
     least = min(outcome.mse for outcome in subsets)
@@ -70,8 +72,8 @@ def forecast(experiment: Experiment, channels: Channels) -> Forecast:
     return found
 
 
-def _sizes(nodes: int) -> list[int]:
-    """The sizes of subset that are tried: all that are smaller than a small bench."""
+def _subset_counts(nodes: int) -> list[int]:
+    """How many nodes the tried subsets have: each up to 8, and eighths of the bench."""
     return sorted({*range(1, min(nodes, 9)), *(nodes * k // 8 for k in range(1, 8))} - {0})
 
 
@@ -87,8 +89,8 @@ def _choice(found: Forecast, target: float | None) -> str:
 
 def _policy(experiment: Experiment, channels: Channels, layout: Layout) -> Policy:
     policy = Policy(experiment)
-    process, sizes = experiment.process, channels.predicted.max(axis=0) + 0j
-    mse = 1 / (1 / process.variance + float(policy.snr(sizes, policy.gains(sizes)[0])))
+    process, magnitudes = experiment.process, channels.predicted.max(axis=0) + 0j
+    mse = 1 / (1 / process.variance + float(policy.snr(magnitudes, policy.gains(magnitudes)[0])))
     belief = Prediction(0, (0, 0), mse, (abs(process.alpha), 0), process.variance)
     error = belief.error_variance(math.ceil(channels.delay * layout.step_rate))
     return policy.sending(payload_of(experiment).variance(error))
@@ -104,16 +106,14 @@ class _Coherent:
         self._adapts = experiment.policy.phase_error and self._policy.is_optimal
         self._kept = np.exp(-phase_errors(channels.arrived) / 2)
         self.goal = experiment.policy.target_mse if self._policy.has_target else None
-        self._sizes = (channels.predicted**2).mean(axis=0) ** 0.5
+        self._magnitudes = (channels.predicted**2).mean(axis=0) ** 0.5
 
     def outcome(self, kept: np.ndarray) -> tuple[Outcome, list[int]]:
-        """With only these nodes [nodes]; and all nodes in the order of what they then add."""
-        policy, rows = (
-            self._policy,
-            (self._channels.predicted * kept, self._channels.arrived * kept),
-        )
+        """The outcome with only the `kept` nodes, and all nodes in the order of what they add."""
+        policy = self._policy
+        rows = (self._channels.predicted * kept, self._channels.arrived * kept)
         limits = policy.limits * kept
-        alone = self._sizes**2 * limits / (policy.variance + policy.sensor_noise)
+        alone = self._magnitudes**2 * limits / (policy.variance + policy.sensor_noise)
         best = np.argmax(alone / (alone * policy.sensor_noise + policy.fc_noise))
         starts = [
             self._kept * kept / (self._kept * kept).max(),
@@ -127,8 +127,8 @@ class _Coherent:
             found.append(shades)
         shades = min(found, key=lambda x: x.cost(self.goal))
         weights = shades.in_force if self._adapts else np.ones(len(kept))
-        gains = policy.shaded_gains(self._sizes + 0j, 0.0, limits, weights, 1e6)[0]
-        order = np.argsort(-abs(gains) * self._sizes - 1e-9 * alone, kind="stable").tolist()
+        gains = policy.shaded_gains(self._magnitudes + 0j, 0.0, limits, weights, 1e6)[0]
+        order = np.argsort(-abs(gains) * self._magnitudes - 1e-9 * alone, kind="stable").tolist()
         return Outcome(shades.mse, shades.power, _names(self._experiment, kept)), order
 
 
@@ -141,7 +141,10 @@ class _Orthogonal:
         self._policy = _policy(experiment, channels, self._layout)
         self._kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
         some = slice(None, None, max(1, len(channels.predicted) // _FRAMES))
-        self._predicted, self._sizes = channels.predicted[some] + 0j, abs(channels.arrived[some])
+        self._predicted, self._magnitudes = (
+            channels.predicted[some] + 0j,
+            abs(channels.arrived[some]),
+        )
 
     def outcome(self, heard: np.ndarray) -> Outcome:
         policy, settings = self._policy, self._experiment.policy
@@ -157,9 +160,9 @@ class _Orthogonal:
         return Outcome(mse, spent, _names(self._experiment, heard))
 
     def _mse(self, gains: Real) -> float:
-        """For gains [frames, nodes]."""
+        """The steady MSE with `gains` [frames, nodes]."""
         layout, policy, noise = self._layout, self._policy, self._experiment.fc.noise_variance
-        arrivals, squares = gains * self._sizes, (gains**2).mean(axis=0)
+        arrivals, squares = gains * self._magnitudes, (gains**2).mean(axis=0)
         wanders = (arrivals**2).mean(axis=0) * self._wander * layout.duration
         precoded = noise / payload_of(self._experiment).precoded_amplitude(layout) ** 2
         errors, lasting = np.zeros(layout.nodes), []

@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from hil.lab.check import thresholds
-from hil.lab.check.diagnose import Cause, Diagnosis, dbfs, diagnose, saturates
+from hil.lab.check.diagnose import Cause, Diagnosis, diagnose, saturates
 from hil.lab.check.findings import Findings, Forecast, NodeFindings, Radio, Stability
 from hil.lab.check.queue import Queue, Queues, is_cheap, least_buffers, times_of, usb_load
 from hil.lab.check.recommend import Recommendation, recommend
@@ -107,11 +107,10 @@ def _streaming(
         + (f"{stalls} stalls, " if stalls else "")
         + f"{sum(node.lost_locks for node in nodes)} lost locks"
     )
-    rate = f" and air.sample_rate to {advice.sample_rate / 1e6:g} MHz"
-    cure = (
-        f"Set air.block to {advice.block}{rate * (advice.sample_rate != air.sample_rate)}, "
-        "close other programs, or spread the nodes over more hosts"
-    )
+    cure = f"Set air.block to {advice.block}"
+    if advice.sample_rate != air.sample_rate:
+        cure += f" and air.sample_rate to {advice.sample_rate / 1e6:g} MHz"
+    cure += ", close other programs, or spread the nodes over more hosts"
     if diagnosis.slow_host:
         return Row("streaming", "", "FAIL", found, f"The host is too slow. {cure}")
     if diagnosis.unsteady:
@@ -139,9 +138,13 @@ def _queue(queue: Queue, advised: Queue) -> Row:
 
 
 def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
-    peak, loud = dbfs(findings.peak), [node.name for node in findings.nodes if saturates(node)]
+    radio = findings.receiver
+    peak, loud = (
+        radio.dbfs(findings.peak),
+        [node.name for node in findings.nodes if saturates(node)],
+    )
     clipped = max(findings.clipped, *(node.clipped for node in findings.nodes))
-    found = f"noise {dbfs(findings.noise):.0f} dBFS, "
+    found = f"noise {radio.dbfs(findings.noise):.0f} dBFS, "
     found += (
         f"{_percent(clipped)} of samples clipped"
         if clipped
@@ -154,7 +157,7 @@ def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
         yield Row("receiver", "", "FAIL", found, cure)
     elif clipped or peak > thresholds.HIGH_PEAK:
         yield Row("receiver", "", "advice", found, f"There is little headroom. Use {cure}")
-    elif findings.noise < thresholds.LOW_NOISE:
+    elif findings.noise < thresholds.LOW_NOISE * radio.adc_step:
         yield Row("receiver", "", "advice", found, f"The ADC's own noise counts. Use {cure}")
     else:
         yield Row("receiver", "", "ok", found)
@@ -169,13 +172,12 @@ def _signal(node: NodeFindings, cause: Cause, gain: float, new_gain: float) -> R
         row.found = f"pilot SNR {node.pilot_snr:.1f} dB"
         row.found += "" if node.offset is None else f", offset {node.offset / 1e3:+.2f} kHz"
         row.found += f", {_percent(node.clipped)} clipped" if node.clipped else ", no clipping"
-    stronger = f"Raise its tx_gain to {new_gain:g} dB, " if new_gain > gain else ""
-    stronger += f"{'b' if stronger else 'B'}ring it closer or take out attenuation"
+    stronger = f"Raise its tx_gain to {new_gain:g} dB, bring" if new_gain > gain else "Bring"
+    stronger += " it closer or take out attenuation"
     if cause is Cause.HIDDEN:
-        row.status, row.found = (
-            "-",
-            row.found if node.offset is not None or node.clipped else "not measured",
-        )
+        row.status = "-"
+        if node.offset is None and not node.clipped:
+            row.found = "not measured"
     elif cause in (Cause.UNHEARD, Cause.WEAK):
         row.status = "FAIL"
         row.cure = f"The node is too weak. {stronger}; check that its antenna or cable is on TX"
@@ -184,10 +186,8 @@ def _signal(node: NodeFindings, cause: Cause, gain: float, new_gain: float) -> R
     elif (node.pilot_snr or 0.0) < thresholds.LOW_SNR:
         row.status, row.cure = "advice", f"Noisy pilots raise the MSE. {stronger}"
     elif new_gain < gain:
-        row.status, row.cure = (
-            "advice",
-            f"It is far the strongest: lower tx_gain to {new_gain:g} dB",
-        )
+        row.status = "advice"
+        row.cure = f"It is far the strongest: lower tx_gain to {new_gain:g} dB"
     return row
 
 
@@ -248,5 +248,5 @@ def _allan(clock: Stability | None) -> str:
     if clock is None:
         return "its phase could not be followed"
     bound = "" if clock.bound == "about" else f"{clock.bound} "
-    note = " (an even split is assumed)" * clock.assumed
+    note = " (an even split is assumed)" if clock.assumed else ""
     return f"Allan deviation {bound}{clock.allan_deviation:.1e} at 0.1 s{note}"

@@ -7,7 +7,7 @@ import numpy as np
 from testbed import burst
 from testbed.arrays import Complex, Real
 from testbed.frame import IF
-from testbed.radio.interface import ADC_FULL_SCALE
+from testbed.radio.capabilities import Capabilities
 
 BINS = 1024
 FREQUENCIES = np.fft.fftshift(np.fft.fftfreq(BINS))  # cycles a sample
@@ -19,16 +19,17 @@ _SHORT = 128  # samples; even the shortest run of pilots holds two such pieces
 _NEAR_IF = abs(FREQUENCIES - IF) < 0.02
 
 
-def spectrogram(samples: Complex) -> Real:
+def spectrogram(samples: Complex, radio: Capabilities) -> Real:
     """[pieces, BINS] in counts^2, scaled so that white noise shows its variance in every bin."""
     padded = np.pad(samples, (0, max(0, BINS - len(samples))))
     pieces = np.lib.stride_tricks.sliding_window_view(padded, BINS)[:: BINS // 2]
-    return np.fft.fftshift(abs(np.fft.fft(pieces * _WINDOW)) ** 2, axes=1) + 1e-6
+    floor = 1e-6 * radio.adc_step**2  # Even a radio that gives only zeros must have a level in dB.
+    return np.fft.fftshift(abs(np.fft.fft(pieces * _WINDOW)) ** 2, axes=1) + floor
 
 
-def dbfs(spectrum: Real) -> Real:
+def dbfs(spectrum: Real, radio: Capabilities) -> Real:
     """The power in each bin, over that of a full-scale tone."""
-    return 10 * np.log10(spectrum / BINS / ADC_FULL_SCALE**2)
+    return 10 * np.log10(spectrum / BINS / radio.full_scale**2)
 
 
 def noise_at_if(silent: Real) -> tuple[float, float]:
@@ -37,24 +38,24 @@ def noise_at_if(silent: Real) -> tuple[float, float]:
     return float(np.median(near)), 10 * math.log10(near.max() / np.median(silent))
 
 
-def clipped_share(samples: Complex) -> float:
-    return float(np.mean(_clips(samples))) if len(samples) else 0.0
+def clipped_share(samples: Complex, radio: Capabilities) -> float:
+    return float(np.mean(_clips(samples, radio))) if len(samples) else 0.0
 
 
-def amplitude(samples: Complex, pieces: Real, silent: Real) -> float | None:
-    """Of a lone node's bursts and pilots, in ADC counts; None if they do not show.
+def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities) -> float | None:
+    """The amplitude of a lone node's bursts and pilots in ADC counts, or None if they do not show.
 
     `pieces` is the spectrogram of `samples`, and `silent` the spectrum without the node.
     """
     short = samples[: len(samples) // _SHORT * _SHORT].reshape(-1, _SHORT)
     if not len(short):
         return None
-    clipping = _clips(short).mean(axis=1)
+    clipping = _clips(short, radio).mean(axis=1)
     amid = clipping[1:-1][(clipping[:-2] > 0.3) & (clipping[2:] > 0.3)]
     if len(amid):
         # A sine of amplitude A lies inside +-L for the share (2 / pi) asin(L / A) of the time.
         inside = max(1 - float(amid.mean()), 1 / _SHORT)
-        return ADC_FULL_SCALE / math.sin(math.pi / 2 * inside)
+        return radio.full_scale / math.sin(math.pi / 2 * inside)
     loudest, quiet = float(np.mean(abs(short) ** 2, axis=1).max()), float(silent.mean())
     if loudest > 8 * quiet:  # this holds however far a poor clock smears the tone
         return math.sqrt(loudest - quiet)
@@ -71,7 +72,7 @@ def amplitude(samples: Complex, pieces: Real, silent: Real) -> float | None:
 
 
 def _faint_tone(samples: Complex, silent: Real) -> float | None:
-    """By a filter as long as a burst's tone, at every time and frequency."""
+    """The amplitude of a burst's tone, from a filter of its length at every time and frequency."""
     if len(samples) < burst.TONE:
         return None
     pieces = np.lib.stride_tricks.sliding_window_view(samples, burst.TONE)[:: burst.TONE // 8]
@@ -84,5 +85,5 @@ def _faint_tone(samples: Complex, silent: Real) -> float | None:
     return math.sqrt(np.median(peaks) / burst.TONE) if len(peaks) else None
 
 
-def _clips(samples: Complex) -> np.ndarray:
-    return abs(samples.view(np.float32)) >= ADC_FULL_SCALE - 1
+def _clips(samples: Complex, radio: Capabilities) -> np.ndarray:
+    return abs(samples.view(np.float32)) >= radio.clip_level

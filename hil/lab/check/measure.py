@@ -32,7 +32,8 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
     assert sequence.began
     layout, air, frames = sequence.layout, sequence.layout.air, max(1, len(sequence.frames))
     wall_time = time.monotonic() - sequence.began[1]
-    silent = levels.spectrogram(_joined(sequence.silent)).mean(axis=0)
+    radio = sequence.center.receiver.radio
+    silent = levels.spectrogram(_joined(sequence.silent), radio).mean(axis=0)
     noise, interference = levels.noise_at_if(silent)
     pilot_noise = noise * float(np.sum(layout.window**2)) / layout.codes  # counts^2
     clipped = sequence.clipped / (2 * frames * layout.length)
@@ -41,12 +42,12 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
     nodes, alone, pairs, phase_noises = [], [], [], []
     for i, (name, track) in enumerate(zip(sequence.center.experiment.names, tracks, strict=True)):
         samples = _joined(sequence.alone[i])
-        pieces = levels.spectrogram(samples)
-        alone.append(levels.dbfs(pieces.mean(axis=0)).round(2).tolist())
+        pieces = levels.spectrogram(samples, radio)
+        alone.append(levels.dbfs(pieces.mean(axis=0), radio).round(2).tolist())
         node = NodeFindings(
             name=name,
-            amplitude=levels.amplitude(samples, pieces, silent),
-            clipped=levels.clipped_share(samples),
+            amplitude=levels.amplitude(samples, pieces, silent, radio),
+            clipped=levels.clipped_share(samples, radio),
             locked=len(sequence.pilots[i]) / frames,
             lost_locks=sequence.counts[EventKind.DROPPED, name],
             underflows=sequence.counts[EventKind.UNDERFLOW, name],
@@ -74,6 +75,7 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
         node.clock = clock
 
     findings = Findings(
+        receiver=radio,
         nodes=nodes,
         air_time=sequence.center.now - sequence.began[0],
         wall_time=wall_time,
@@ -93,12 +95,12 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
     ):
         findings.forecast = forecast(sequence.center.experiment, channels)
     frequencies = (levels.FREQUENCIES * air.sample_rate).tolist()
-    return findings, Spectra(frequencies, levels.dbfs(silent).round(2).tolist(), alone)
+    return findings, Spectra(frequencies, levels.dbfs(silent, radio).round(2).tolist(), alone)
 
 
 def coherence(tracks: list[Track], phase_noises: list[float], layout: Layout) -> float | None:
-    """Of the data as they arrived, from the pilots on either side of them and the steering."""
-    back = (layout.pilot_time - layout.data_time) / layout.length  # frames
+    """The coherence of the data as they arrived, from the pilots around them and the steering."""
+    back = layout.pilot_lag / layout.duration  # frames
     arrivals = []
     for track in tracks:
         if np.isfinite(track.channel).sum() < _LEAST_PILOTS:
@@ -108,7 +110,8 @@ def coherence(tracks: list[Track], phase_noises: list[float], layout: Layout) ->
     z = z[:, np.count_nonzero(z, axis=0) >= min(2, len(tracks))]
     if z.shape[1] < _LEAST_PILOTS:
         return None
-    # The pilots' own noise turns our view of each arrival, and not the arrival.
+    # Noise on the pilots adds to the measured phase error but does not affect the real signals, so
+    # it is not counted as lost coherence.
     blur = np.exp(np.minimum(phase_noises, 0.5) * (back**2 + (1 - back) ** 2) / 2)[:, None]
     power = abs((z * blur).sum(axis=0)) ** 2 - (abs(z) ** 2 * (blur**2 - 1)).sum(axis=0)
     return min(1.0, float(np.mean(power / abs(z).sum(axis=0) ** 2)))
@@ -128,15 +131,18 @@ def _channels(
     scale: float,
     delay: float,
 ) -> Channels | None:
-    """`scale` is from ADC counts to the model's units. None if no node held a lock."""
-    layout, amplitudes = sequence.layout, sequence.center.receiver.locks.table["amplitude"]
-    sizes = np.array([abs(track.channel) for track in tracks]).T / amplitudes
+    """The channels as predicted and as they arrived, or None if no node held a lock.
+
+    `scale` is from ADC counts to the model's units.
+    """
+    layout, amplitudes = sequence.layout, sequence.center.receiver.links.pilot_amplitude
+    magnitudes = np.array([abs(track.channel) for track in tracks]).T / amplitudes
     turns = np.array([_turns(track, layout) for track in tracks]).T
     lead = max(1, round(delay / layout.duration))
-    if len(sizes) <= lead + _LEAST_PILOTS:
+    if len(magnitudes) <= lead + _LEAST_PILOTS:
         return None
-    predicted = scale * sizes[:-lead]
-    arrived = scale * sizes[lead:] * turns[lead - 1 :] * np.exp(-1j * layout.pilot_phases)
+    predicted = scale * magnitudes[:-lead]
+    arrived = scale * magnitudes[lead:] * turns[lead - 1 :] * np.exp(-1j * layout.pilot_phases)
     known = np.isfinite(predicted * arrived)
     held = known.mean(axis=0) > 0.3
     # A frame that lacks one of these is a slip, which says nothing of the phases.
@@ -183,8 +189,7 @@ def _frequency(track: Track, layout: Layout) -> Real:
 def _delay(sequence: CheckSequence) -> float | None:
     if not sequence.leads:
         return None
-    layout, lead = sequence.layout, float(np.mean(list(sequence.leads.elements())))
-    return (lead * layout.length + layout.data_time - layout.pilot_time) / layout.air.sample_rate
+    return sequence.layout.delay(float(np.mean(list(sequence.leads.elements()))))
 
 
 def _joined(frames: Iterable[Complex]) -> Complex:

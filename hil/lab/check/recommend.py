@@ -7,7 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 from hil.lab.check import thresholds
-from hil.lab.check.diagnose import Cause, Diagnosis, dbfs
+from hil.lab.check.diagnose import Cause, Diagnosis
 from hil.lab.check.findings import Findings
 from hil.lab.check.queue import MOST_BLOCK, Queues
 from testbed.experiment import Experiment
@@ -32,7 +32,7 @@ class Recommendation(Struct, kw_only=True):
 
 def recommend(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> Recommendation:
     tx_gains = _tx_gains(experiment, findings, diagnosis)
-    block, sample_rate = _stream(experiment, diagnosis)
+    block, sample_rate = _stream(experiment, findings, diagnosis)
     queue = Queues(experiment, findings, diagnosis, sample_rate).best(block)
     wanders = [w for w in (*diagnosis.wander, diagnosis.fc_wander) if w is not None]
     advice = Recommendation(
@@ -87,39 +87,41 @@ def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) 
         (x for x in snrs.values() if x >= thresholds.WEAK_SNR), default=thresholds.GOOD_SNR
     )
     for i, snr in snrs.items():
+        least = math.ceil(findings.nodes[i].least_tx_gain)
         if snr > weakest + thresholds.WIDEST_SPREAD:
-            gains[i] = max(-89.0, round(gains[i] - snr + weakest + _SPREAD))
+            gains[i] = max(least, round(gains[i] - snr + weakest + _SPREAD))
         elif diagnosis.saturated and weakest > _AMPLE_SNR:
-            gains[i] = max(-89.0, round(gains[i] - weakest + _AMPLE_SNR))
+            gains[i] = max(least, round(gains[i] - weakest + _AMPLE_SNR))
     return [float(gain) for gain in gains]
 
 
 def _rx_gain(
     experiment: Experiment, findings: Findings, diagnosis: Diagnosis, tx_gains: list[float]
 ) -> float:
-    """For the worst moment, when all pilots arrive in phase."""
-    gain, carrier = experiment.fc.rx_gain, experiment.air.carrier
+    """The receive gain in dB that suits the worst moment, when all pilots arrive in phase."""
+    gain, radio = experiment.fc.rx_gain, findings.receiver
     signal = sum(
         (found.amplitude or 0.0) * 10 ** ((new - node.tx_gain) / 20)
         for found, node, new in zip(findings.nodes, experiment.nodes, tx_gains, strict=True)
     )
-    peak = dbfs(signal + _NOISE_PEAK * findings.noise)
+    peak = radio.dbfs(signal + _NOISE_PEAK * findings.noise)
     if tx_gains == [node.tx_gain for node in experiment.nodes]:
-        peak = max(peak, dbfs(findings.peak))
+        peak = max(peak, radio.dbfs(findings.peak))
     if peak > thresholds.HIGH_PEAK:
         gain += _PEAK - peak
-    elif findings.noise < thresholds.LOW_NOISE and not diagnosis.slow_host:
+    elif findings.noise < thresholds.LOW_NOISE * radio.adc_step and not diagnosis.slow_host:
         gain += min(max(_PEAK - peak, 0.0), 20.0)
-    least, most = (-1, 73) if carrier <= 1.3e9 else (-3, 71) if carrier <= 4e9 else (-10, 62)
+    least, most = radio.rx_gain_at(experiment.air.carrier)
     return float(min(max(round(gain), least), most))
 
 
-def _stream(experiment: Experiment, diagnosis: Diagnosis) -> tuple[int, float]:
+def _stream(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> tuple[int, float]:
     air = experiment.air
     block, rate = air.block, air.sample_rate
     if diagnosis.slow_host or diagnosis.unsteady:
         # Crystals 50 ppm apart must stay within a fifth of the sample rate.
-        rate = min(rate, max(_EASY_RATE, math.ceil(air.carrier * 250e-6 / 1e5) * 1e5))
+        enough = math.ceil(air.carrier * 250e-6 / 1e5) * 1e5
+        rate = min(rate, max(_EASY_RATE, enough, findings.receiver.sample_rate[0]))
         block *= 2 if rate == air.sample_rate else 1
         while block < _SAFE_BLOCK * rate:
             block *= 2

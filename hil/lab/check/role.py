@@ -5,7 +5,6 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from fc.center import FrameResult, FusionCenter
-from hil.backends import backend_for
 from hil.backends.base import Backend
 from hil.backends.radios import Radios
 from hil.lab.check.examine import Examined, identified
@@ -24,8 +23,8 @@ class Checking(Session[FrameResult]):
     real_paths = True
 
     def make_hub(self) -> FusionCenter:
-        self._sequence = CheckSequence(self.experiment)
-        self._radios = _timed(backend_for(self.experiment, self.job.served))
+        self._sequence = CheckSequence(self.experiment, self.capabilities[0])
+        self._radios = _timed(self.backend)
         # The radios' rows are sent at once, so that they survive a failure of the streams.
         self.notify(Result.of(Examined(Findings(radios=self._radios))))
         return self._sequence.center
@@ -42,6 +41,9 @@ class Checking(Session[FrameResult]):
             return
         findings, spectra = measure(sequence) if sequence.began else (Findings(), None)
         findings.radios = radios
+        for number, node in enumerate(findings.nodes, start=1):
+            if number in self.capabilities:
+                node.least_tx_gain = self.capabilities[number].tx_gain[0]
         for radio, name in zip(radios, [None, *self.experiment.names], strict=True):
             radio.error = sequence.radio_errors.get(name, radio.error)
         for radio, member in zip(radios[1:], sequence.center.roster.members, strict=True):

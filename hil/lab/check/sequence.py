@@ -1,7 +1,7 @@
 """Leads a fusion center through the check's stages, and keeps what it hears.
 
-All nodes are silent; then each is on alone; then all track together, as in a run. The sums come
-afterwards, so that the check asks no more of the host than a run does.
+All nodes are silent; then each is on alone; then all track together, as in a run. The analysis
+comes later, so that the check asks no more of the host than a run does.
 """
 
 import time
@@ -17,7 +17,7 @@ from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link.messages import Message, Report
-from testbed.radio.interface import ADC_FULL_SCALE
+from testbed.radio.capabilities import Capabilities
 from testbed.recording.format import Event, EventKind
 
 STALL = "stall"  # counted beside the kinds of event: a node stopped answering, or was too late
@@ -44,8 +44,9 @@ class Pilot(NamedTuple):
 class CheckSequence:
     """The fusion center's tap. Call `step` after each frame, until `done`."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        self.center = FusionCenter(as_in_a_lab(experiment), self._event, self)
+    def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
+        self.center = FusionCenter(as_in_a_lab(experiment), self._event, self, radio)
+        self._clip_level = radio.clip_level
         self.layout = self.center.receiver.layout
         self.done = False
         self.silent = self._store()
@@ -64,7 +65,7 @@ class CheckSequence:
         self._has_locked: set[str | None] = set()
         self._everyone = set(range(len(experiment.nodes)))
         self.center.may_start = False
-        self.center.hushed = self._everyone
+        self.center.muted = self._everyone
         self._stages = self._script()
 
     def step(self) -> None:
@@ -83,8 +84,8 @@ class CheckSequence:
             parts = abs(samples.view(np.float32))
             peak = float(parts.max())
             self.peak = max(self.peak, peak)
-            if peak >= ADC_FULL_SCALE - 1:
-                self.clipped += int(np.count_nonzero(parts >= ADC_FULL_SCALE - 1))
+            if peak >= self._clip_level:
+                self.clipped += int(np.count_nonzero(parts >= self._clip_level))
 
     def _script(self) -> Iterator[bool]:
         center, receiver = self.center, self.center.receiver
@@ -101,15 +102,14 @@ class CheckSequence:
         self._keep = self.silent
         yield from self._wait(max(_SILENT, 2 * self.layout.duration))
         for node in range(len(members)):
-            center.hushed, self._keep = self._everyone - {node}, self.alone[node]
+            center.muted, self._keep = self._everyone - {node}, self.alone[node]
             yield from self._wait(max(_ALONE, 8 * trip), self._locked({node}))
             yield from self._wait(2 * trip)
-            center.hushed, self._keep = self._everyone, None
-            yield from self._wait(
-                (receiver.ledger.lead + 5) * self.layout.duration
-            )  # Its queue empties meanwhile.
+            center.muted, self._keep = self._everyone, None
+            # The node's transmit queue empties meanwhile.
+            yield from self._wait((receiver.ledger.lead + 5) * self.layout.duration)
 
-        center.hushed, center.may_start = set(), True
+        center.muted, center.may_start = set(), True
         yield from self._wait(max(_JOINING, 8 * trip), self._locked(self._everyone))
         self._together, self.frames = True, range(receiver.frame + 1, receiver.frame + 1)
         yield from self._wait(max(_TOGETHER, 10 * trip))
@@ -124,7 +124,7 @@ class CheckSequence:
                 return
 
     def _locked(self, nodes: set[int]) -> Callable[[], bool]:
-        return lambda: bool(self.center.receiver.locks.locked[list(nodes)].all())
+        return lambda: bool(self.center.receiver.links.locked[list(nodes)].all())
 
     def _swamped(self) -> bool:
         elapsed = self.center.now - self.began[0] if self.began else 0.0
@@ -135,13 +135,12 @@ class CheckSequence:
         self.frames = range(self.frames.start, receiver.frame + 1)
         trusted = receiver.last.demodulated is not None
         self.erased += not trusted
-        locks = receiver.locks
-        table, sent = locks.table, locks.table["sent"]
-        columns = (table["pilot"] * table["amplitude"], table["fix"]["ratio"])
-        rows = zip(
-            *(x.tolist() for x in (*columns, np.exp(1j * sent["phase"]), sent["gain"])), strict=True
-        )
-        for pilots, heard, row in zip(self.pilots, locks.locked & locks.sending, rows, strict=True):
+        links = receiver.links
+        columns = (links.pilot, links.burst_ratio, links.precompensation(), links.gain)
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        for pilots, heard, row in zip(
+            self.pilots, links.locked & links.has_pilot, rows, strict=True
+        ):
             if heard:
                 channel, ratio, steering, gain = row
                 pilots.append(Pilot(receiver.frame, channel, ratio, steering, gain, trusted))

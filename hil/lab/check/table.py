@@ -57,14 +57,14 @@ def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
     if absent := [name for name in experiment.names if name not in found.coherent.nodes]:
         lines.append(f"  These leave out {', '.join(absent)}, which held no lock.")
     access = "orthogonal" if found.recommended == "orthogonal" else "coherent"
-    options = [f"air.access={access}"] * (access != experiment.air.access)
+    options = [] if access == experiment.air.access else [f"air.access={access}"]
     if access == "orthogonal" and (experiment.air.step_rate or 0) > found.step_rate:
         options.append(f"air.step_rate={found.step_rate:g}")
     if found.recommended == "subset":  # from the end, as a removal moves the later positions
         left_out = [i for i, name in enumerate(experiment.names) if name not in found.subset.nodes]
         options += [f"nodes.{node_key(experiment.names[i], i)}=null" for i in reversed(left_out)]
     how = "".join(f" --set {option}" for option in options)
-    lines.append(f"Best for this bench: {labels[found.recommended]}{':' * bool(how)}{how}")
+    lines.append(f"Best for this bench: {labels[found.recommended]}{':' if how else ''}{how}")
     if found.recommended == "coherent" and found.orthogonal.mse < found.coherent.mse:
         lines.append("  Orthogonal access gains too little to make up for its lower step rate.")
     return lines

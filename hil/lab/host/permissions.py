@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from hil.backends.remote.orders import Needs
 from testbed.errors import InputError, explained
-from testbed.experiment.rules import names_function
+from testbed.experiment.rules import names_function, require_capable
 from testbed.experiment.units import format_number, parse_number
 from testbed.inputs.text import shown
+from testbed.radio.capabilities import Capabilities
 from testbed.radio.interface import LEAST_TX_GAIN, round_tx_gain
 
 
@@ -29,8 +30,8 @@ class Permissions:
                 raise InputError(f"--sensor: {shown(sensor)} is not of the form MODULE:FUNCTION")
         return cls(gain, cls.band if band is None else _band(band), tuple(sensors))
 
-    def require(self, needs: Needs, label: str) -> None:
-        """Raise InputError if `needs` go beyond them. The comparisons also keep out NaN."""
+    def require(self, needs: Needs, label: str, radio: Capabilities | None = None) -> None:
+        """Raise InputError if `needs` go beyond the permissions or the radio, or hold a NaN."""
         gain, (low, high), half = needs.tx_gain, self.band, abs(needs.sample_rate) / 2
         # The radio takes its nearest step, which may be the higher one.
         if not (
@@ -51,6 +52,9 @@ class Permissions:
                 f"{label}: the sensor {shown(needs.sensor)} is not listed on this host, which has "
                 f"{', '.join(self.sensors) or 'none'}. Add it there with --sensor"
             )
+        if radio is not None:
+            settings = {"carrier": needs.carrier, "sample_rate": needs.sample_rate, "tx_gain": gain}
+            require_capable(radio, label, settings)
 
 
 def _band(text: str) -> tuple[float, float]:

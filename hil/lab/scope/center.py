@@ -6,23 +6,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fc.control.steering import Aim
 from fc.hub import Hub
-from fc.receiver.locks import State
 from fc.receiver.receiver import Continuity, Reception
 from hil.lab.check import levels
 from hil.lab.scope.sight import NodeSight, Sight
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.link.sockets import Packet
-from testbed.radio.interface import ADC_FULL_SCALE
+from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.format import Event, EventKind, OnEvent
 
 _SPECTRUM_EVERY = 0.012  # s of air, since the transforms cost more than the rest of a frame
 _PILOTS = 64  # frames over which a node's figures are taken
 _LEAST_PILOTS = 4
 _SETBACK_LASTS = 1.5  # s for which a lost lock is given as the reason
-_FLOOR = 0.1  # counts, so that a radio that gives only zeros has a level
 
 
 @dataclass
@@ -41,8 +38,10 @@ class ScopeCenter(Hub[None]):
 
     done = False
 
-    def __init__(self, experiment: Experiment, on_event: OnEvent) -> None:
-        super().__init__(experiment, self._note_event)
+    def __init__(
+        self, experiment: Experiment, on_event: OnEvent, radio: Capabilities = PLUTO
+    ) -> None:
+        super().__init__(experiment, self._note_event, radio=radio)
         self.may_start, layout = False, self.receiver.layout
         self._every = max(1, round(_SPECTRUM_EVERY / layout.duration))
         self._pilots = [deque[complex](maxlen=_PILOTS) for _ in experiment.nodes]  # in ADC counts
@@ -56,44 +55,44 @@ class ScopeCenter(Hub[None]):
 
     def estimate(self) -> None:
         """Measure the frame, now that the commands have gone out."""
-        samples, heard, stretch = self._samples, self.receiver.last, self._stretch
+        samples, radio, stretch = self._samples, self.receiver.radio, self._stretch
         parts = abs(samples.view(np.float32))
         peak = float(parts.max())
-        if peak >= ADC_FULL_SCALE - 1:
-            stretch.clipped += levels.clipped_share(samples)
+        if peak >= radio.clip_level:
+            stretch.clipped += levels.clipped_share(samples, radio)
         if stretch.frames % self._every == 0:
-            stretch.spectra.append(levels.spectrogram(samples).mean(axis=0))
+            stretch.spectra.append(levels.spectrogram(samples, radio).mean(axis=0))
         stretch.peak, stretch.frames = max(stretch.peak, peak), stretch.frames + 1
         stretch.power += float(np.mean(parts * parts)) * 2
 
-        locks, sent = heard.locks, heard.locks["sent"]
-        steering = np.exp(1j * (sent["phase"] + sent["rate"] * self.receiver.layout.pilot_lag))
-        arrived = (locks["pilot"] * locks["amplitude"] * steering).tolist()
-        following = (locks["state"] >= State.FOLLOWING) & sent["known"]
-        for pilots, pilot, is_followed in zip(self._pilots, arrived, following, strict=True):
-            pilots.append(pilot) if is_followed else pilots.clear()
+        links = self.receiver.links
+        arrived = links.pilot * links.precompensation(self.receiver.layout.pilot_lag)
+        for pilots, pilot, is_new in zip(
+            self._pilots, arrived.tolist(), links.has_pilot, strict=True
+        ):
+            if is_new:
+                pilots.append(pilot)
+            else:
+                pilots.clear()
 
     def sight(self) -> Sight:
-        """Of the frames since the last call, of which there must be one."""
-        stretch, self._stretch = self._stretch, _Stretch()
-        spectrum = levels.dbfs(np.mean(stretch.spectra, axis=0)).round(1).tolist()
-        rms, peak = (
-            20 * math.log10(max(x, _FLOOR) / ADC_FULL_SCALE)
-            for x in (math.sqrt(stretch.power / stretch.frames), stretch.peak)
-        )
+        """What was seen in the frames since the last call. There must have been at least one."""
+        stretch, self._stretch, radio = self._stretch, _Stretch(), self.receiver.radio
+        spectrum = levels.dbfs(np.mean(stretch.spectra, axis=0), radio).round(1).tolist()
+        rms, peak = radio.dbfs(math.sqrt(stretch.power / stretch.frames)), radio.dbfs(stretch.peak)
         nodes = [self._node(i) for i in range(len(self._pilots))]
         return Sight(self.now, spectrum, rms, peak, stretch.clipped / stretch.frames, nodes)
 
     def _node(self, i: int) -> NodeSight:
         name, member, receiver = self.experiment.names[i], self.roster.members[i], self.receiver
-        lock, pilots = receiver.last.locks[i], np.array(self._pilots[i])
+        links, pilots = receiver.links, np.array(self._pilots[i])
         when, setback = self._setbacks.get(name, (-math.inf, ""))
         setback = f"lost its lock: {setback}" if self.now - when < _SETBACK_LASTS else ""
         if member.peer is None or member.lost:
             return NodeSight(name, "missing", "its process or its host does not answer")
         if (i, "radio") in self._troubles:
             return NodeSight(name, "missing", self._radio_errors.get(name, "its radio has failed"))
-        if lock["state"] == State.SEARCHING:
+        if links.searching[i]:
             unheard = "not heard: check its cable or antenna, and its tx_gain"
             return NodeSight(name, "missing", setback or unheard)
         if len(pilots) < _LEAST_PILOTS:
@@ -103,19 +102,13 @@ class ScopeCenter(Hub[None]):
             float(np.mean(abs(pilots) ** 2)),
         )
         snr = 10 * math.log10(max(power / noise - 1, 0.01))
-        tracker = lock["tracker"]
-        ratio = tracker["first_ratio"] * (1 + tracker["phase"]["rate"] / tracker["radians"])
-        offset = float((ratio - 1) * self.experiment.air.carrier)
         shown = pilots * np.exp(-1j * receiver.layout.pilot_phases[i]) / max(power, noise) ** 0.5
         points = [(x.real, x.imag) for x in shown.round(3).tolist()]
-        is_locked = lock["state"] == State.LOCKED
+        is_locked, offset = links.locked[i], links.carrier_offset(i)
         return NodeSight(name, "locked" if is_locked else "joining", setback, snr, offset, points)
 
     def _take(self, heard: Reception) -> None:
         pass
-
-    def _gains(self, aim: Aim) -> tuple[Complex, None]:
-        return np.zeros(len(self._pilots), complex), None
 
     def _note_event(self, event: Event) -> None:
         if event.kind == EventKind.RADIO:

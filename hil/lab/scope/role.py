@@ -15,7 +15,7 @@ class Looking(Session[None]):
     real_paths = True
 
     def make_hub(self) -> ScopeCenter:
-        self._hub = ScopeCenter(as_in_a_lab(self.experiment), self.on_event)
+        self._hub = ScopeCenter(as_in_a_lab(self.experiment), self.on_event, self.capabilities[0])
         self._began, self._due = time.monotonic(), 0.0
         return self._hub
 

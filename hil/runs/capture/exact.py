@@ -26,7 +26,7 @@ def replay_frames(
     experiment: Experiment,
     on_event: Callable[[Event], None],
 ) -> Frames:
-    receiver = Receiver(experiment, on_event)
+    receiver = Receiver(experiment, on_event, recording.radio)
     pipeline = Pipeline(_as_reported(experiment, journal), receiver, on_event, live=False)
     for reception in _received(recording, journal, receiver):
         yield pipeline.finish(pipeline.take(reception)), receiver.locked
@@ -41,7 +41,7 @@ def replay_sums(
     on_event: Callable[[Event], None],
 ) -> Iterator[Summed | None]:
     """One item for each frame, which is the sum that the frame completes, if any."""
-    receiver = Receiver(experiment, on_event)
+    receiver = Receiver(experiment, on_event, recording.radio)
     adder = Adder(experiment, receiver.layout, receiver.last)
     return map(adder.take, _received(recording, journal, receiver, adder.note))
 

@@ -3,11 +3,14 @@
 from datetime import UTC, datetime
 from typing import Any
 
+from msgspec.structs import asdict
 from sigmf import SigMFFile
 
 from fc.receiver.receiver import Continuity
+from hil.runs.capture.meta import Adc, datatype_for
 from testbed.experiment import Experiment
 from testbed.frame import IF, Layout
+from testbed.radio.capabilities import Capabilities
 from testbed.release import release
 
 _MOST_MARKS = 10_000  # keeps the file to a few MB; the journal holds every gap
@@ -20,16 +23,18 @@ _RADIO_GAPS = {
 class Marks:
     """One annotation for each unbroken run of frames; a segment and an annotation for each gap."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
         self._layout, self._air = Layout(experiment.air, len(experiment.nodes)), experiment.air
+        adc = Adc(float(radio.full_scale), int(radio.adc_bits), bool(radio.whole_samples))
         extension = {"name": "testbed", "version": "1.0.0", "optional": True}
         self._global = {
-            "core:datatype": "ci16_le",
+            "core:datatype": datatype_for(radio)[0],
             "core:sample_rate": self._air.sample_rate,
-            "core:description": "What the fusion center received, in counts of its 12-bit ADC",
-            "core:hw": "ADALM-Pluto",
+            "core:description": f"What the fusion center's {radio.adc_bits}-bit ADC received",
+            "core:hw": radio.name,
             "core:recorder": release(),
             "core:extensions": [extension],
+            "testbed:adc": asdict(adc),
             "testbed:frame_length": self._layout.length,
         }
         self._segments: list[dict[str, Any]] = []
@@ -77,7 +82,8 @@ class Marks:
 
     def text(self, simulated: bool, checksum: str | None = None) -> str:
         fields = self._global | ({"core:sha512": checksum} if checksum else {})
-        fields["core:hw"] = f"{fields['core:hw']}{', simulated' * simulated}"
+        if simulated:
+            fields["core:hw"] = f"{fields['core:hw']}, simulated"
         first = {"core:sample_start": 0, "core:frequency": self._air.carrier}
         last = [self._gap_mark(self._gap(Continuity.UNBROKEN))] if self._missing else []
         metadata = {
@@ -121,7 +127,8 @@ class Marks:
             "core:freq_lower_edge": middle - half,
             "core:freq_upper_edge": middle + half,
             "core:label": "frames",
-            "core:comment": f"from frame {self._frame}" + (", which holds step 0" * is_step_0),
+            "core:comment": f"from frame {self._frame}"
+            + (", which holds step 0" if is_step_0 else ""),
             "testbed:first_frame": self._frame,
         }
         self._annotations.append(self._run)

@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 
 from testbed.errors import DAMAGE, InputError, explained
 from testbed.inputs.text import shown
+from testbed.radio.capabilities import PLUTO, Capabilities
 
 MOST_BYTES = 64 << 20
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
@@ -21,6 +22,21 @@ def _core(name: str) -> str:
     return f"core:{name}"
 
 
+class Adc(Struct):
+    """The Capabilities that a replay needs. Captures that lack them were made with a Pluto's."""
+
+    full_scale: Annotated[float, Meta(gt=0, le=1e30)] = PLUTO.full_scale
+    adc_bits: Annotated[int, Meta(ge=4, le=24)] = PLUTO.adc_bits
+    whole_samples: bool = True
+
+
+def datatype_for(radio: Capabilities) -> tuple[str, np.dtype]:
+    """The smallest SigMF type that holds a radio's samples exactly, and the type of its I or Q."""
+    if radio.whole_samples and radio.full_scale <= 2**15:
+        return "ci16_le", np.dtype("<i2")
+    return "cf32_le", np.dtype("<f4")
+
+
 class Global(Struct, rename=_core):
     datatype: str
     sample_rate: Annotated[float, Meta(gt=0)] | None = None
@@ -28,6 +44,7 @@ class Global(Struct, rename=_core):
     dataset: str | None = None
     offset: Count = 0
     trailing_bytes: Count = 0
+    adc: Adc = msgspec.field(default_factory=Adc, name="testbed:adc")
 
 
 class Segment(Struct, rename=_core):

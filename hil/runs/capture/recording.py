@@ -5,12 +5,14 @@ from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import asdict
 
 from hil.runs.capture import archive, meta
 from hil.runs.capture.archive import DATA, META, Dataset
 from testbed.arrays import Complex
 from testbed.errors import InputError
 from testbed.inputs.text import require_file
+from testbed.radio.capabilities import Capabilities
 from testbed.recording import format as fmt
 
 
@@ -35,6 +37,9 @@ class Recording:
                 metadata, self._part = meta.parse(file.read(meta.MOST_BYTES + 1), str(self.path))
             self._data = self._open_data(metadata.whole.dataset)
         self.datatype, self.sample_rate = metadata.whole.datatype, metadata.whole.sample_rate
+        self.radio = Capabilities(**asdict(metadata.whole.adc))
+        # Another tool may have converted the samples, and the journal's checksums then fit no more.
+        self.is_as_captured = self.datatype == meta.datatype_for(self.radio)[0]
         self._width = 2 * self._part.itemsize
 
         segments = metadata.captures or [meta.Segment()]

@@ -60,7 +60,7 @@ class Replay:
         self._stored_filter: str | None = None
         try:
             path = recording.beside(journal.SUFFIX)
-            self._is_bare = not (path.exists() and recording.datatype == "ci16_le")
+            self._is_bare = not (path.exists() and recording.is_as_captured)
             if self._is_bare:
                 self._plan_bare(own, overrides)
             else:
@@ -78,7 +78,7 @@ class Replay:
             log(FUSION_CENTER, Seated(agent))
         try:
             with plugins.watching(log.event, self._interrupted):
-                if adds := payload_of(self.experiment).is_wide:
+                if adds := not payload_of(self.experiment).is_tracked:
                     self._add(folder, log.event)
                 else:
                     log.timings[FUSION_CENTER] = self._filter(folder, partial(log, FUSION_CENTER))
@@ -116,13 +116,8 @@ class Replay:
             stored = Run(folder).experiment
         experiment = base and stored and settings.keeping_options(base, stored, overrides)
         self._stored_filter = stored.filter.kind if stored and stored is not base else None
-        if experiment and payload_of(experiment).is_wide:
-            raise InputError(f"{self._capture} has no journal, and sums cannot be read without it")
-        if experiment and payload_of(experiment).predicts:
-            raise InputError(
-                f"{self._capture} has no journal. With air.send: innovation the samples cannot be "
-                "read without it, as it holds the predictions that the nodes subtracted"
-            )
+        if experiment and (reason := payload_of(experiment).needs_journal):
+            raise InputError(f"{self._capture} has no journal. {reason}")
         start = survey(self._recording, experiment, self._interrupted)
         assert experiment
         self.experiment = experiment

@@ -5,7 +5,6 @@ import os
 import threading
 import time
 import zlib
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from queue import SimpleQueue
@@ -17,14 +16,16 @@ from fc.receiver.receiver import Continuity
 from hil.runs.capture import journal
 from hil.runs.capture.journal import Note
 from hil.runs.capture.marks import Marks
+from hil.runs.capture.meta import datatype_for
 from hil.runs.output import write_whole
 from testbed.arrays import Complex
 from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Message, Steer
+from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording import format as fmt
-from testbed.recording.format import Event, EventKind
+from testbed.recording.format import Event, EventKind, OnEvent
 from testbed.recording.provenance import read_provenance
 from testbed.recording.writer import Appender
 
@@ -41,7 +42,7 @@ class Batch(NamedTuple):
 
     first: int
     frames: list[tuple[list[journal.Note], Continuity]]
-    samples: np.ndarray | None  # int16 [frames, 2 * length]; None if they had to be dropped
+    samples: np.ndarray | None  # I and Q, [frames, 2 * length]; None if they had to be dropped
     step_0: int | None  # its frame
     clock: float  # the wall clock at the first
     lost: int = 0  # samples that the radio is known to have dropped, in all
@@ -50,13 +51,13 @@ class Batch(NamedTuple):
 class CaptureFiles:
     """Every method may raise RunError."""
 
-    def __init__(self, experiment: Experiment, folder: Path) -> None:
+    def __init__(self, experiment: Experiment, folder: Path, radio: Capabilities) -> None:
         stem = folder / fmt.CAPTURE
         self._meta, self._data_path = (stem.with_suffix(f".sigmf-{x}") for x in ("meta", "data"))
         self._data = Appender(self._data_path)
         self._journal = Appender(stem.with_suffix(journal.SUFFIX))
         self._journal.write(journal.opening(experiment))
-        self._marks, self._hash = Marks(experiment), hashlib.sha512()
+        self._marks, self._hash = Marks(experiment, radio), hashlib.sha512()
         self._simulated = experiment.uses_simulator
         self._size, self._next_meta = 0, 0.0
         self._write_meta()
@@ -97,12 +98,14 @@ class Capture:
     """A Tap. `on_event` is only ever called from the receiver's thread."""
 
     def __init__(
-        self, experiment: Experiment, folder: Path, on_event: Callable[[Event], None]
+        self, experiment: Experiment, folder: Path, on_event: OnEvent, radio: Capabilities = PLUTO
     ) -> None:
         self._layout = layout = Layout(experiment.air, len(experiment.nodes))
-        self._files, self._on_event = CaptureFiles(experiment, folder), on_event
-        rows = min(int(_BATCH_TIME / layout.duration), _BATCH_BYTES // (4 * layout.length))
-        self._samples = np.empty((max(1, rows), 2 * layout.length), "<i2")
+        self._files, self._on_event = CaptureFiles(experiment, folder, radio), on_event
+        part = datatype_for(radio)[1]
+        frame_bytes = 2 * part.itemsize * layout.length
+        rows = min(int(_BATCH_TIME / layout.duration), _BATCH_BYTES // frame_bytes)
+        self._samples = np.empty((max(1, rows), 2 * layout.length), part)
         self._notes: list[Note] = []
         self._frames: list[tuple[list[Note], Continuity]] = []
         self._first, self._due, self._clock = 0, 0.0, 0.0
@@ -129,7 +132,7 @@ class Capture:
         now = time.monotonic()
         if not self._frames:
             self._due, self._clock = now + _BATCH_TIME, time.time()
-        self._samples[len(self._frames)] = samples.view(np.float32)  # whole counts, so exact
+        self._samples[len(self._frames)] = samples.view(np.float32)
         self._frames.append((notes, continuity))
         if len(self._frames) == len(self._samples) or now >= self._due:
             self._hand_over()

@@ -12,7 +12,9 @@ from testbed.experiment.lab import as_in_a_lab
 class Summing(Session[Summed]):
     def make_hub(self) -> SumCenter:
         self._calls = self.enter_context(closing(CallSocket()))
-        self._hub = SumCenter(as_in_a_lab(self.experiment), self.on_event, self.capture())
+        self._hub = SumCenter(
+            as_in_a_lab(self.experiment), self.on_event, self.capture(), self.capabilities[0]
+        )
         return self._hub
 
     def on_frame(self, result: Summed | None) -> None:

@@ -10,7 +10,7 @@ from testbed.errors import RadioError, TestbedError
 from testbed.radio.driver import Info, warn
 from testbed.radio.pluto.address import Address
 from testbed.radio.pluto.failures import FAILED, TIMEOUT, explain, is_refusal
-from testbed.radio.pluto.library import hush, load_adi, load_iio
+from testbed.radio.pluto.library import load_adi, load_iio, muted_stderr
 
 DEVICES = ("ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc")
 _HOUSEKEEPING = ("xadc", "adm1177", "adm1177-iio", "one-bit-adc-dac", "iio-axi-tdd-0")
@@ -105,7 +105,7 @@ class Connection:
         After a time-out a late reply would be taken for the answer to the next question.
         With `beside_stream`, attributes may be used while another thread waits for a block.
         """
-        with self._side_lock if beside_stream else self._lock, hush:
+        with self._side_lock if beside_stream else self._lock, muted_stderr:
             if self.broken or self._closed:
                 state = "is closed" if self._closed else f"has failed before ({self._failure})"
                 raise RadioError(f"{self.name}: cannot {doing}: the radio {state}. Open it again")
@@ -125,7 +125,7 @@ class Connection:
 
     def free_buffers(self) -> None:
         """Destroy the buffers now. Left to the collector they can outlive the context and crash."""
-        with self._lock, hush:
+        with self._lock, muted_stderr:
             if self.broken:
                 self._cancel()  # else libiio waits for an answer to its goodbye
             with self._buffer_lock:
@@ -149,7 +149,7 @@ class Connection:
         self._closed = True
         if self.in_use():
             self._cancel()  # wakes the thread that is waiting for a block
-        with self._lock, self._side_lock, hush:
+        with self._lock, self._side_lock, muted_stderr:
             self.free_buffers()
             if self._context is not None:
                 # A stored traceback may refer to it, and would keep a USB radio claimed.

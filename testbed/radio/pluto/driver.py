@@ -5,12 +5,14 @@ from contextlib import contextmanager
 
 from testbed.experiment.schema import Air
 from testbed.radio import pluto
+from testbed.radio.capabilities import PLUTO
 from testbed.radio.driver import Driver, Info
 from testbed.radio.pluto import PlutoRx, PlutoTx
 from testbed.radio.pluto.visits import is_on
 
 
 class PlutoDriver(Driver):
+    capabilities = PLUTO
     how_to_wake = pluto.HOW_TO_WAKE
 
     def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> PlutoTx | PlutoRx:

@@ -86,7 +86,7 @@ def _c_stderr() -> tuple[ctypes.c_void_p, int | None]:
     return ctypes.c_void_p(), None
 
 
-class _Hush:
+class _MutedStderr:
     """Discards what C code prints to `stderr` while any thread is inside.
 
     File descriptor 2 is left alone, so Python's own output and child processes lose nothing.
@@ -111,4 +111,4 @@ class _Hush:
             self._inside -= 1
 
 
-hush = _Hush()
+muted_stderr = _MutedStderr()

@@ -7,7 +7,7 @@ from typing import Any
 
 from testbed.errors import RadioError
 from testbed.radio.pluto import sysfs
-from testbed.radio.pluto.library import INSTALL, hush, load_iio
+from testbed.radio.pluto.library import INSTALL, load_iio, muted_stderr
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def scan_usb() -> dict[str, str]:
     if "usb" not in iio.backends:
         raise RadioError(f"this libiio was built without USB: use an ip: address, or {INSTALL}")
     try:
-        with hush:
+        with muted_stderr:
             return _scan(iio)
     except OSError as error:
         raise RadioError(

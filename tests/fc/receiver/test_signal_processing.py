@@ -71,7 +71,7 @@ def test_pilots_separate_whatever_their_timing_inside_the_guard(late):
     frames = [demodulate(pilots_of(channels, k, late), k) for k in range(200)]
     assert frames[0].pilots == pytest.approx(channels, abs=1e-4)
     assert frames[0].unused < 1e-8
-    assert np.mean([f.lateness for f in frames], axis=0) == pytest.approx(
+    assert np.mean([f.timing_offsets for f in frames], axis=0) == pytest.approx(
         [late] * 4, rel=0.2, abs=0.1
     )
 

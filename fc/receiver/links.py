@@ -1,0 +1,57 @@
+"""Each node's link by name, for code outside the receiver, which need not know the lock records."""
+
+import numpy as np
+
+from fc.receiver.locks import Locks, State
+from testbed.arrays import Complex, Flags, Real
+from testbed.frame import Layout
+
+
+class Links:
+    """Each array is [nodes], for the last frame. It is computed only when it is asked for."""
+
+    def __init__(self, locks: Locks, layout: Layout) -> None:
+        self._locks, self._table, self._layout = locks, locks.table, layout
+        self.pilot_amplitude: Real = locks.table["amplitude"].copy()  # as sent; the paper's units
+
+    @property
+    def locked(self) -> Flags:
+        return self._locks.locked
+
+    @property
+    def searching(self) -> Flags:
+        """Whether the receiver still waits for the node's burst."""
+        return self._locks.states == State.SEARCHING.value
+
+    @property
+    def has_pilot(self) -> Flags:
+        """Whether the frame held a pilot of the node, which was followed."""
+        return (self._locks.states >= State.FOLLOWING.value) & self._locks.sending
+
+    @property
+    def magnitude(self) -> Real:
+        """The tracked channel's magnitude: the ADC counts that arrive when the node sends 1."""
+        return self._table["tracker"]["size"]["value"].copy()
+
+    @property
+    def pilot(self) -> Complex:
+        """The measured pilot in ADC counts, with the node's pre-compensation taken out."""
+        return self._table["pilot"] * self.pilot_amplitude
+
+    @property
+    def gain(self) -> Complex:
+        """The gain that the node sent its data with, on top of the pre-compensation."""
+        return self._table["sent"]["gain"].copy()
+
+    @property
+    def burst_ratio(self) -> Real:
+        """The node's crystal over ours as its burst showed it, for which `pilot` stands still."""
+        return self._table["fix"]["ratio"].copy()
+
+    def precompensation(self, lag: float = 0.0) -> Complex:
+        """The unit phasor that the node turned its signal by, `lag` s after the data's middle."""
+        return np.exp(1j * (self._table["sent"]["phase"] + self._table["sent"]["rate"] * lag))
+
+    def carrier_offset(self, node: int) -> float:
+        """Hz by which the carrier of a node that `has_pilot` lies above the fusion center's."""
+        return (self._locks.crystal_ratio(node) - 1) * self._layout.air.carrier
