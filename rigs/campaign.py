@@ -10,7 +10,7 @@ from pathlib import Path
 from hil.sim.faults import ScheduledFault
 from rigs.lab import Lab
 
-_STEPS = ".running/*/steps.bin"
+_STEPS = ".running/run/steps.bin"
 
 
 class Campaign:

@@ -29,6 +29,7 @@ def test_a_late_watcher_gets_the_reason_the_warnings_and_the_estimate(tmp_path, 
     with closing(RunLog(hil.load(None, changes), tmp_path, partial(recorder, ""))) as log:
         log.event(Event(1.0, "source", "a", "the sensor failed: OSError: \x1b[2Jno probe"))
         recorder.event(Event.warning("host_away", "its host has stopped answering", "b"))
+        log.progress(4)
         for i in range(50):
             log.event(Event(2.0 + i, "overflow", None, "the receiver dropped samples"))
 

@@ -1,3 +1,4 @@
+from hil.studies.sweep.runner import SWEEP
 import sys
 
 import pytest
@@ -57,28 +58,32 @@ def test_the_interval_is_students():
     )
 
 
+def open_journal(folder, grid):
+    return Journal(folder, SWEEP, grid.plan())
+
+
 def test_a_folder_holds_one_sweep(tmp_path):
     grid = make_grid(None, ["steps=10,20"], 2, [])
-    journal = Journal(tmp_path, grid)
+    journal = open_journal(tmp_path, grid)
     journal.add(Outcome(0, 1, {"mse": 0.1}))
     journal.add(Outcome(0, 2, error="it failed"))
     with pytest.raises(InputError, match="another sweep is running"):
-        Journal(tmp_path, grid)
+        open_journal(tmp_path, grid)
     journal.close()
     with (tmp_path / "journal.jsonl").open("a") as file:
         file.write('{"point":1,"se')
-    journal = Journal(tmp_path, grid)
+    journal = open_journal(tmp_path, grid)
     journal.add(Outcome(1, 1, {"mse": 0.2}))
     journal.close()
-    journal = Journal(tmp_path, make_grid(None, ["steps=10,20"], 3, []))
+    journal = open_journal(tmp_path, make_grid(None, ["steps=10,20"], 3, []))
     assert set(journal.outcomes) == {(0, 1), (1, 1)}
     journal.close()
     with pytest.raises(InputError, match="3 seeds"):
-        Journal(tmp_path, grid)
+        open_journal(tmp_path, grid)
     with pytest.raises(InputError, match="different sweep"):
-        Journal(tmp_path, make_grid(None, ["steps=10,20"], 3, ["process.alpha=0.5"]))
+        open_journal(tmp_path, make_grid(None, ["steps=10,20"], 3, ["process.alpha=0.5"]))
     with pytest.raises(InputError, match="holds no sweep"):
-        Journal(tmp_path.parent, grid)
+        open_journal(tmp_path.parent, grid)
 
 
 def test_options_are_checked_before_a_folder_is_made(tmp_path, monkeypatch):

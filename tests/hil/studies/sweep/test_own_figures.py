@@ -69,7 +69,7 @@ def test_a_metric_that_hangs_is_named_and_can_be_given_up(simulate, monkeypatch)
     metrics = make_metrics({"stuck": lambda run: time.sleep(60)}, None)
     with plugins.watching(heard.append, lambda: bool(heard)):
         (error,) = score(run, metrics).errors
-    assert heard[0].startswith("metric stuck has not returned") and "was stopped" in error
+    assert heard[0].text.startswith("metric stuck has not returned") and "was stopped" in error
 
 
 def test_arrays_and_functions_from_python(tmp_path, monkeypatch):

@@ -1,3 +1,5 @@
+from hil.studies.sweep.runner import SWEEP
+from contextlib import closing
 import csv
 import json
 import os
@@ -104,18 +106,19 @@ def test_loopback_runs_side_by_side(tmp_path):
 
 @pytest.mark.parametrize(("name", "other"), [("__version__", "9.0"), ("commit", lambda: "1a2b")])
 def test_a_sweep_is_not_resumed_by_other_code(name, other, tmp_path, monkeypatch):
-    grid = make_grid(None, [], 1, ["steps=10"])
-    for _ in range(2):
-        Journal(tmp_path, grid).close()
+    asked = make_grid(None, [], 1, ["steps=10"]).plan()
+
+    def refusal():
+        with closing(Journal(tmp_path, SWEEP, asked)) as journal:
+            return journal.is_read_only and journal.refusal()
+
+    assert not refusal() and not refusal()
     plan = json.loads((tmp_path / "sweep.json").read_text())
     monkeypatch.setattr(f"testbed.release.{name}", other)
-    with pytest.raises(InputError, match="another release") as refusal:
-        Journal(tmp_path, grid)
-    assert plan.pop("release") in str(refusal.value)
+    assert f"another release, {plan.pop('release')}," in refusal()
 
     (tmp_path / "sweep.json").write_text(json.dumps(plan | {"format": 2}))
-    with pytest.raises(InputError, match=r"another release, af-testbed 0\.1\.0,"):
-        Journal(tmp_path, grid)
+    assert "another release, af-testbed 0.1.0," in refusal()
 
 
 def test_a_cluster_worker_of_another_version_refuses_the_task():
