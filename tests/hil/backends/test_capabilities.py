@@ -1,6 +1,7 @@
 """A user's driver states what its radio can do, and a run, the check and a capture go by that."""
 
 import json
+import re
 import threading
 from contextlib import contextmanager
 
@@ -138,7 +139,9 @@ def test_eight_bits_clip_in_a_run_and_in_its_replay(tmp_path, testbed):
 
 def test_eight_bits_clip_in_the_check(tmp_path, testbed):
     with lab(tmp_path, "Dongle") as file:
-        assert "The receiver is saturated" in testbed("check", file, "--out", "c", status=1)
+        output = testbed("check", file, "--out", "c")
+    # The simulated noise is 40 counts rms, which the driver halves: 20 / 128 is -16 dB.
+    assert re.search(r"noise -16 dBFS, .* of samples clipped", output)
     found = json.loads((tmp_path / "c/check.json").read_text())
     assert found["peak"] == 128 and found["recommended"]["rx_gain"] < 50
 
