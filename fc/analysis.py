@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fc.allocation import Network, power
-from fc.allocation.checks import number
+from fc.allocation.network import number
 from fc.allocation.problem import required_snr
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError

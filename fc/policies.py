@@ -102,7 +102,7 @@ class Policy:
         asked = (limits.copy(), self._total, self._settings.target_mse, prior)
         return self._call(net, Request(*asked, *(stretch or Stretch()), phases)), True
 
-    def shaded_gains(
+    def robust_gains(
         self, channel: Complex, error: Real | float, limits: Real, weights: Real | None, snr: float
     ) -> tuple[Complex, Flags | bool]:
         """Like `gains`, with robust weighting of the channels. A target policy aims at `snr`.

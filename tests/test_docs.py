@@ -32,3 +32,14 @@ def test_the_python_page_runs(tmp_path, monkeypatch, capsys):
     exec("".join(blocks), names)
     assert names["again"].summary["mse"] < names["run"].summary["mse"]
     assert [row["status"] for row in names["sweep"].rows] == ["ok"] * 20
+
+
+def test_the_manual_lists_the_code_of_every_warning():
+    listed = (
+        (ROOT / "docs/faults.md").read_text("utf-8").split("\n## Warnings")[1].split("\n## ")[0]
+    )
+    codes = set()
+    for package in ("hil", "fc", "sensor_node", "testbed"):
+        for path in (ROOT / package).rglob("*.py"):
+            codes |= set(re.findall(r'warn(?:ing)?\(\s*"([a-z_]+)",', path.read_text("utf-8")))
+    assert "ignored_key" in codes and not codes - set(re.findall(r"`(\w+)`", listed))

@@ -8,9 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fc.allocation.checks import number, per_sensor
 from fc.allocation.kernels import FOR_CAPS, FOR_TOTAL, LEAST_PEAK, LEAST_TOTAL
-from fc.allocation.network import Network
+from fc.allocation.network import Network, number, per_sensor
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError, TestbedError
 

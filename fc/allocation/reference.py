@@ -13,8 +13,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fc.allocation.checks import number
-from fc.allocation.network import Network, snr
+from fc.allocation.network import Network, number, snr
 from fc.allocation.problem import InfeasibleTarget, Least, check_least, power_limits, required_snr
 from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError, RunError

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fc.allocation.checks import number
-from fc.allocation.network import Network
+from fc.allocation.network import Network, number
 from fc.allocation.problem import Least, for_limits, for_target, for_total, power_limits
 from testbed.arrays import Complex
 

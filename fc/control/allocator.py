@@ -6,8 +6,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from fc.control.planner import Planner, blurring
-from fc.control.weighting import Situation, steady_snr
+from fc.control.weighting import Planner, Situation, blurring, steady_snr
 from fc.estimation.steps import FrameResult
 from fc.kalman import KalmanFilter
 from fc.policies import Policy, Stretch
@@ -80,7 +79,7 @@ class Allocator:
         self._held: Complex = np.zeros(layout.nodes, complex)  # the user's gains, less the phase
         self._logged_out = np.zeros(layout.nodes, bool)  # the nodes that the log says are left out
         self._differs = np.zeros(layout.nodes, int)  # for how many frames the log has been wrong
-        self._agreed: Flags | None = None  # Shades.out, when it last agreed with the log
+        self._agreed: Flags | None = None  # Weighting.out, when it last agreed with the log
         self._last_step, self._names = experiment.steps, experiment.names
 
     def gains(
@@ -108,7 +107,7 @@ class Allocator:
             # The most trusted node is away, so the next best takes its place.
             weights = np.minimum(weights / best, 1) if best else np.ones(len(weights))
         snr = weighting.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
-        gains, reached = policy.shaded_gains(channel, error, limits, weights, snr)
+        gains, reached = policy.robust_gains(channel, error, limits, weights, snr)
         if reached or not self._loop:
             return gains, Reach.MET
         # The margin may ask for more than the limits give, though the mean will be met.

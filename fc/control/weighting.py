@@ -6,22 +6,38 @@ of the node's arrival that adds to the sum, averaged over frames by how much eac
 The weights depend on the gains, so they are found by iteration over the recent frames.
 """
 
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fc.control.forecast import History, phase_errors
 from fc.kalman import KalmanFilter
 from fc.policies import Policy
 from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
+from testbed.frame import Layout
 
 _DAMPING = 0.35  # The weights take this share of each step, since a whole step would overshoot.
 # A node gets no power once its weight falls below _LEFT_OUT, until it rises above _TAKEN_BACK.
 _LEFT_OUT, _TAKEN_BACK = 0.04, 0.1
 _MARGINS = (0.2, 30.0)
 _LARGEST_STEP = 0.7  # in the logarithm of the margin
+_MEMORY = 1.5  # seconds of frames that are kept
+_MOST_FRAMES = 400
+_LEAST_FRAMES = 12
+# The weights are reviewed at this interval in seconds. It grows beyond ten nodes, because a review
+# then costs more and each node matters less.
+_REVIEW_EVERY = 0.1
+_HARMLESS = 0.1  # With phase errors below so many rad^2, weights would gain under 1% of the MSE.
+_POOR = 0.4  # With phase errors above so many rad^2, other starting weights are tried too.
+_SEARCH_EVERY = 5  # reviews
+_SEARCH_STEPS = 8
+_LASTING = 1.5  # An error that lasts for several steps does this much more harm than white noise.
+_BETTER = 0.97  # Other weights take over only at less than this share of the present weights' cost.
 
 
 class Situation(NamedTuple):
@@ -34,7 +50,7 @@ class Situation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shades:
+class Weighting:
     """Robust weights, which scale the channels before the solver sees them, and their outcome."""
 
     weights: Real  # [nodes], the largest 1
@@ -44,7 +60,7 @@ class Shades:
     power: float = 0.0  # the total power in the last iteration
 
     @classmethod
-    def of(cls, weights: Real, margin: float = 1.0) -> "Shades":
+    def of(cls, weights: Real, margin: float = 1.0) -> "Weighting":
         return cls(weights, weights < _LEFT_OUT, margin)
 
     @cached_property
@@ -65,19 +81,19 @@ class Shades:
         return 1e30 * miss if miss > 1.1 else self.power * miss**2
 
 
-class Shader:
+class WeightOptimiser:
     """Finds the robust weights by a damped fixed-point iteration."""
 
     def __init__(self, kalman: KalmanFilter, steps_per_frame: float) -> None:
         self._kalman, self._steps = kalman, max(1, round(steps_per_frame))
 
     def improve(
-        self, weighting: Shades, predicted: Real, arrived: Complex, now: Situation
-    ) -> Shades:
+        self, weighting: Weighting, predicted: Real, arrived: Complex, now: Situation
+    ) -> Weighting:
         """Do one iteration on recent frames, given as `History` keeps them: [frames, nodes]."""
         (policy, limits, blur, goal), kalman = now, self._kalman
         snr = weighting.margin * steady_snr(kalman, goal) if goal else 0.0
-        gains, reached = policy.shaded_gains(predicted + 0j, 0.0, limits, weighting.in_force, snr)
+        gains, reached = policy.robust_gains(predicted + 0j, 0.0, limits, weighting.in_force, snr)
         magnitudes = abs(gains)
         sums = (magnitudes * arrived).sum(axis=1)
         passed_on = policy.sensor_noise + blur * policy.variance * policy.noise_share
@@ -101,7 +117,7 @@ class Shader:
             margin = float(np.clip(margin * np.exp(step), *_MARGINS))
         power = float(np.mean(magnitudes**2 @ (policy.variance + policy.sensor_noise)))
         out = weights < np.where(weighting.out, _TAKEN_BACK, _LEFT_OUT)
-        return Shades(weights, out, margin, float(mses.mean()), power)
+        return Weighting(weights, out, margin, float(mses.mean()), power)
 
 
 def steady_snr(kalman: KalmanFilter, mse: float) -> float:
@@ -129,3 +145,76 @@ def _mses(snrs: Real, steps: int, decay: float, drive: float) -> tuple[Real, Rea
         worth[n // steps] += (1 + later) * filtered[n] ** 2 / steps
         later = (1 + later) * decay * (filtered[n] / priors[n]) ** 2
     return mses, worth
+
+
+def blurring(layout: Layout) -> float:
+    """The factor from a node's white wander, in rad^2/s, to the error that it leaves in the gain.
+
+    Between two precoded pilots, interpolation leaves a sixth of a random walk's variance on
+    average.
+    """
+    return _LASTING * layout.duration * layout.silent / layout.slots / len(layout.precoded) / 6
+
+
+class Planner:
+    """Estimates `phase_error` [nodes] in rad^2 and, if it `adapts`, the robust `weighting`."""
+
+    def __init__(self, now: Situation, kalman: KalmanFilter, layout: Layout, adapts: bool) -> None:
+        self.phase_error: Real = np.zeros(layout.nodes)
+        self.weighting = Weighting.of(np.ones(layout.nodes))
+        frames = min(max(round(_MEMORY / layout.duration), 4 * _LEAST_FRAMES), _MOST_FRAMES)
+        self._history, self._now, self._adapts = History(layout.nodes, frames), now, adapts
+        self._optimiser = WeightOptimiser(kalman, layout.step_rate * layout.duration)
+        self._pause = max(1, round(_REVIEW_EVERY * max(1, layout.nodes / 10) / layout.duration))
+        self._work = self._reviews()
+        phase_errors(self._history.rows()[1])  # These calls compile the kernels.
+        if adapts:
+            ones = np.ones((2, layout.nodes))
+            self._optimiser.improve(
+                self.weighting, ones, ones + 0j, now._replace(goal=kalman.variance / 2)
+            )
+
+    def add(self, predicted: Real, arrived: Complex, now: Callable[[], Situation]) -> None:
+        """Store a frame in the History, and do one iteration at most, so that no frame is late."""
+        self._situation = now
+        self._history.add(predicted, arrived)
+        if self._history.count >= _LEAST_FRAMES:
+            next(self._work)
+
+    def _reviews(self) -> Iterator[None]:
+        searched = -_SEARCH_EVERY
+        for review in itertools.count():
+            rows, self._now = self._history.rows(), self._situation()
+            self.phase_error = phase_errors(rows[1])
+            worst = self.phase_error.max() if len(self.phase_error) > 1 else 0.0
+            if self._adapts and (self._now.goal or worst > _HARMLESS):
+                self.weighting = self._improve(self.weighting, rows)
+            if worst <= _HARMLESS:
+                self.weighting = Weighting.of(np.ones(len(self.phase_error)), self.weighting.margin)
+            elif self._adapts and worst > _POOR and review >= searched + _SEARCH_EVERY:
+                searched = review
+                yield from self._search(rows)
+            # Reviews are more frequent early in a run, when each frame still changes the estimates.
+            yield from itertools.repeat(None, min(self._pause, self._history.count // 8))
+
+    def _search(self, rows: tuple[Real, Complex]) -> Iterator[None]:
+        """Try two other starting points, because the iteration finds only the nearest optimum.
+
+        One weights each node by its own phase error. The other uses the best node alone, whose
+        phase then does not matter.
+        """
+        policy, limits, kept = self._now.policy, self._now.limits, np.exp(-self.phase_error / 2)
+        heard = (rows[0] ** 2).mean(axis=0) * limits / (policy.variance + policy.sensor_noise)
+        best = np.argmax(heard / (heard * policy.sensor_noise + policy.fc_noise))
+        for weights in (kept / kept.max(), np.eye(len(kept))[best]):
+            rival = Weighting.of(weights, self.weighting.margin)
+            for _ in range(_SEARCH_STEPS):
+                yield None
+                rival = self._improve(rival, rows)
+            yield None
+            self.weighting = self._improve(self.weighting, rows)
+            if rival.cost(self._now.goal) < _BETTER * self.weighting.cost(self._now.goal):
+                self.weighting = rival
+
+    def _improve(self, weighting: Weighting, rows: tuple[Real, Complex]) -> Weighting:
+        return self._optimiser.improve(weighting, *rows, self._now)

@@ -88,8 +88,7 @@ def _fit(sensors: "Sensors", out: Path) -> None:
     from hil.runs.output import create_text
     from hil.studies.fit.document import experiment_text, figures
     from hil.studies.fit.estimate import fit_readings
-    from hil.studies.fit.settings import settings_for
-    from hil.studies.fit.verdict import verdict
+    from hil.studies.fit.verdict import settings_for, verdict
 
     result = fit_readings(sensors.readings)
     link = settings_for(result)

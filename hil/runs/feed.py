@@ -101,7 +101,7 @@ class Feed:
         self._admit()
         return self._socket.readers[STEPS] > 0
 
-    def tell_news(self) -> None:
+    def send_events(self) -> None:
         """Send the latest events, if there are new ones or a new watcher."""
         self._admit()
         if self._news and (self._news.catch_up() or self._owes_news):
@@ -163,7 +163,7 @@ class Feed:
         """Tell all readers that the run has ended, and close the socket."""
         unknown, gone = float("nan"), [0.0] * len(self._names)
         end = Update(self._names, self._steps, [], [], [], [], unknown, 0.0, unknown, gone, True)
-        self.tell_news()
+        self.send_events()
         self._send(UPDATES, end)
         first = self._steps - len(self._newest)
         self._send(STEPS, Steps(self._run, first, self._newest.tobytes(), last=True))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from testbed.arrays import Real
 from testbed.errors import InputError
 from testbed.inputs.cells import is_missing
-from testbed.inputs.choices import NONE, Choices
+from testbed.inputs.choices import NONE, Choices, Taken, rows_used
 from testbed.inputs.clocks import Timing, clocks, judged, timings
 from testbed.inputs.codes import as_written, find_codes
 from testbed.inputs.columns import Columns, Rows, described, find, same_id
@@ -18,7 +18,6 @@ from testbed.inputs.headers import Signal
 from testbed.inputs.index import LEAST_ROWS, is_named_as_index
 from testbed.inputs.series import only_series
 from testbed.inputs.table import Table, opened
-from testbed.inputs.taken import Taken, rows_used
 from testbed.inputs.text import abridged, listed, shown
 
 

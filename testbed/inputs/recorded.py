@@ -10,8 +10,7 @@ from msgspec.structs import replace
 from testbed.arrays import Complex
 from testbed.errors import InputError, explained
 from testbed.experiment import Experiment
-from testbed.inputs.choices import TABLE_KEYS, Choices
-from testbed.inputs.taken import Taken
+from testbed.inputs.choices import TABLE_KEYS, Choices, Taken
 
 _handed: list[np.ndarray] = []
 

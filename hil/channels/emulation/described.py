@@ -23,7 +23,7 @@ class Described:
         self.first: Complex = self.source.at(np.zeros(1))[0]
         if trace:
             layout, steps = Layout(experiment.air, len(experiment.nodes)), experiment.steps
-            magnitudes = trace.sizes_until(steps / layout.step_rate if steps else np.inf)
+            magnitudes = trace.magnitudes_until(steps / layout.step_rate if steps else np.inf)
             self.usual: Real = np.sqrt(np.mean(magnitudes**2, axis=0))
             peaks = np.maximum(magnitudes.max(axis=0), abs(self.first))
         else:

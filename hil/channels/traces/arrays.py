@@ -14,12 +14,12 @@ from hil.channels.traces.stored import EXPORTED, read_npy, read_npz
 from testbed.arrays import Complex
 from testbed.errors import InputError
 from testbed.experiment.schema import Channels
+from testbed.inputs.choices import Taken
 from testbed.inputs.columns import Columns
 from testbed.inputs.grids import is_workbook
 from testbed.inputs.headers import Signal, is_frequency
 from testbed.inputs.index import LEAST_ROWS, is_named_as_index, keeps_order
 from testbed.inputs.table import Table, read_table
-from testbed.inputs.taken import Taken
 from testbed.inputs.text import abridged, require_file, shown, unreadable
 
 _MARKS = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz"}

@@ -13,7 +13,7 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.frame import Layout
-from testbed.inputs.taken import Taken
+from testbed.inputs.choices import Taken
 from testbed.radio.interface import ADC_FULL_SCALE
 
 # A trace is refused beyond these two limits. Both lie far past the levels at which a node can lock.
@@ -51,7 +51,7 @@ class Trace:
         self._joining = first
         return first
 
-    def sizes_until(self, time: float) -> Real:
+    def magnitudes_until(self, time: float) -> Real:
         """[rows, nodes]: the magnitudes in the rows that a run of that many seconds uses."""
         return abs(self._values[: int(np.searchsorted(self.times, time)) + 1])
 

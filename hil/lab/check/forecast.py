@@ -11,8 +11,7 @@ from msgspec.structs import replace
 
 from fc.access import Slots, access_of
 from fc.control.forecast import phase_errors
-from fc.control.planner import blurring
-from fc.control.weighting import Shader, Shades, Situation, steady_snr
+from fc.control.weighting import Situation, Weighting, WeightOptimiser, blurring, steady_snr
 from fc.estimation.gain import Anchor, GainEstimator
 from fc.kalman import KalmanFilter
 from fc.policies import Policy
@@ -101,7 +100,7 @@ class _Coherent:
         layout, self._channels = Layout(experiment.air, len(experiment.nodes)), channels
         self._experiment, self._policy = experiment, _policy(experiment, channels, layout)
         kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
-        self._shader = Shader(kalman, layout.step_rate * layout.duration)
+        self._shader = WeightOptimiser(kalman, layout.step_rate * layout.duration)
         self._blur = blurring(layout) * channels.wander
         self._adapts = experiment.policy.phase_error and self._policy.is_optimal
         self._kept = np.exp(-phase_errors(channels.arrived) / 2)
@@ -121,13 +120,13 @@ class _Coherent:
         ]
         found, now = [], Situation(policy, limits, self._blur, self.goal)
         for weights in starts if self._adapts else [np.ones(len(kept))]:
-            shades = Shades.of(weights)
+            shades = Weighting.of(weights)
             for _ in range(_ITERATIONS if self._adapts else 1):
                 shades = self._shader.improve(shades, *rows, now)
             found.append(shades)
         shades = min(found, key=lambda x: x.cost(self.goal))
         weights = shades.in_force if self._adapts else np.ones(len(kept))
-        gains = policy.shaded_gains(self._magnitudes + 0j, 0.0, limits, weights, 1e6)[0]
+        gains = policy.robust_gains(self._magnitudes + 0j, 0.0, limits, weights, 1e6)[0]
         order = np.argsort(-abs(gains) * self._magnitudes - 1e-9 * alone, kind="stable").tolist()
         return Outcome(shades.mse, shades.power, _names(self._experiment, kept)), order
 
@@ -152,7 +151,7 @@ class _Orthogonal:
         for _ in range(_TRIMS if target and settings.phase_error else 1):
             snr = steady_snr(self._kalman, goal) if goal else 0.0
             limits, ones = policy.limits * heard, np.ones(len(heard))
-            gains = abs(policy.shaded_gains(self._predicted, 0.0, limits, ones, snr)[0])
+            gains = abs(policy.robust_gains(self._predicted, 0.0, limits, ones, snr)[0])
             mse = self._mse(gains)
             if goal and target:  # as the run does, make up for the gains' error with more power
                 goal *= target / mse

@@ -157,7 +157,7 @@ class RunLog:
 
     def progress(self, locked: int, coherence: float = math.nan) -> None:
         if self._feed:
-            self._feed.tell_news()
+            self._feed.send_events()
         count = self._count or math.nan
         coherent, mse, expected = (
             x if math.isfinite(x) else None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hil.studies.fit.estimate import Fit
 from hil.studies.fit.sensors import Sensors
-from hil.studies.fit.settings import DISTANCE, BenchSettings
+from hil.studies.fit.verdict import DISTANCE, BenchSettings
 from testbed.experiment import Experiment
 from testbed.experiment.keys import keys_of
 from testbed.experiment.rules import MOST_NAME_LENGTH, RECEIVER

@@ -11,7 +11,7 @@ from hil.runs.output import write_whole
 from hil.studies.series.attempt import Attempt
 from hil.studies.series.journal import Journal, Kind, Outcome
 from hil.studies.series.runner import Series
-from hil.studies.sweep import caveats, run_warnings, task
+from hil.studies.sweep import caveats, task
 from hil.studies.sweep.curves import curves_of
 from hil.studies.sweep.digests import Digests
 from hil.studies.sweep.grid import Grid
@@ -92,9 +92,9 @@ def run_sweep(
         finally:
             late = [
                 *journal.warnings,
-                *run_warnings.drift(grid, known),
+                *caveats.drift(grid, known),
                 *caveats.after_running(grid, known, [*figures, x or ""]),
-                *run_warnings.by_point(grid, known),
+                *caveats.by_point(grid, known),
             ]
             sweep = _write_files(grid, journal, early + late, reason, figures)
         from hil.studies.sweep.plot import plot_sweep  # matplotlib is slow to import

@@ -14,9 +14,9 @@ from hil.process.jobs import Job
 from hil.process.progress import Interrupted, Notify, Result
 from hil.studies.series.attempt import Attempt, last_words
 from hil.studies.series.journal import Outcome
+from hil.studies.sweep.caveats import channel_levels
 from hil.studies.sweep.grid import COLUMNS, FACTS, NODE_COLUMNS
 from hil.studies.sweep.metrics import Metric, score
-from hil.studies.sweep.run_warnings import channel_levels
 from testbed.experiment import Experiment, loads, override
 from testbed.usercode import plugins
 

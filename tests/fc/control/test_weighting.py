@@ -8,8 +8,7 @@ from scipy.optimize import approx_fprime, minimize
 
 from fc.control.allocator import TargetLoop
 from fc.control.forecast import History, phase_errors
-from fc.control.planner import Planner
-from fc.control.weighting import Situation, _mses, steady_snr
+from fc.control.weighting import Planner, Situation, _mses, steady_snr
 from fc.kalman import KalmanFilter
 from fc.policies import Policy
 from testbed.experiment import load
@@ -41,7 +40,7 @@ def planned(variances, *overrides, goal=None):
         planner.add(SIZES, SIZES * turn, lambda: now)
     weighting = planner.weighting
     snr = weighting.margin * steady_snr(kalman, goal) if goal else 0.0
-    return policy.shaded_gains(SIZES + 0j, 0.0, policy.limits, weighting.in_force, snr)[0], planner
+    return policy.robust_gains(SIZES + 0j, 0.0, policy.limits, weighting.in_force, snr)[0], planner
 
 
 @pytest.mark.parametrize("variances", [[0.05, 5, 0.05, 0.05], [0.4] * 4, [1.2] * 4, [5] * 4])

@@ -13,7 +13,7 @@ from hil.paper.measured import measure_figures
 from hil.process.progress import Notice
 from hil.studies.series import runner
 from hil.studies.series.journal import Outcome
-from hil.studies.sweep import run_warnings
+from hil.studies.sweep import caveats
 from hil.studies.sweep.grid import make_grid
 from hil.studies.sweep.runner import run_sweep
 from rigs.campaign import through_trouble
@@ -209,7 +209,7 @@ def test_drift_is_a_change_between_rounds_and_not_between_points(changes, fall, 
         (point, seed): Outcome(point, seed, channels={"a": 10 * point, "b": point - fall * seed})
         for point, seed in grid.runs()[:-1]
     }
-    texts = [event.text for event in run_warnings.drift(grid, outcomes)]
+    texts = [event.text for event in caveats.drift(grid, outcomes)]
     assert len(texts) == warned
     assert all("node b" in x and "3.0 dB weaker in round 3 than in round 1" in x for x in texts)
 
@@ -235,5 +235,5 @@ def test_a_campaign_on_virtual_measures_the_channel(libiio, tmp_path, monkeypatc
     (row,) = hil.run_sweep(overrides=changes, out=tmp_path, **options).rows
     assert (row["status"], row["n"]) == ("ok", 200)
     run = hil.open_run(tmp_path / row["run"])
-    level = run_warnings.channel_levels(run)["a"]
+    level = caveats.channel_levels(run)["a"]
     assert 10 ** (level / 20) == pytest.approx(abs(run.true_channel).mean(), rel=0.05)

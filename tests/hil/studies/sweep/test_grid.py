@@ -1,4 +1,3 @@
-from hil.studies.sweep.runner import SWEEP
 import sys
 
 import pytest
@@ -6,7 +5,7 @@ from scipy import stats
 
 from hil.studies.series.journal import Journal, Outcome
 from hil.studies.sweep.grid import make_grid, parse_axis
-from hil.studies.sweep.runner import run_sweep
+from hil.studies.sweep.runner import SWEEP, run_sweep
 from hil.studies.sweep.table import interval
 from testbed.errors import InputError
 from testbed.experiment import loads

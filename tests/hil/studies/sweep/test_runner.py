@@ -1,5 +1,3 @@
-from hil.studies.sweep.runner import SWEEP
-from contextlib import closing
 import csv
 import json
 import os
@@ -7,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -15,8 +14,8 @@ from hil.launch.run import run_experiment
 from hil.studies.series.journal import Journal
 from hil.studies.sweep import workers
 from hil.studies.sweep.grid import make_grid
-from hil.studies.sweep.runner import run_sweep
-from testbed.errors import InputError, RunError
+from hil.studies.sweep.runner import SWEEP, run_sweep
+from testbed.errors import RunError
 from testbed.experiment import load
 
 POLICIES = """

@@ -6,9 +6,9 @@ import hil
 from hil.studies.series.attempt import last_words
 from hil.studies.series.journal import Outcome
 from hil.studies.sweep import caveats
+from hil.studies.sweep.caveats import by_point
 from hil.studies.sweep.digests import Digests
 from hil.studies.sweep.grid import make_grid
-from hil.studies.sweep.run_warnings import by_point
 from testbed.experiment import load
 from testbed.recording.format import Event, EventKind
 
