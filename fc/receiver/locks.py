@@ -67,6 +67,7 @@ _CLEAR = 9.0
 # The pilots' mean power must be this many times the noise's. Noise alone gives 1 +- 0.5.
 _CONTRAST = 1.7
 _DIP = 0.04  # Crosstalk does not cancel a pilot down to this share of its predicted power.
+_STRAYED = 0.75  # A pilot with under this share of its predicted power may be on other codes.
 _STRONG = 16.0  # Noise does not halve a pilot whose SNR is above this.
 _TIMED = 4.0  # Pilots with a lower SNR give wild outliers of timing, so their timing is not used.
 _MOST_JUMPS = 3.0  # With more jumps than this in about ten frames, the predictions are worthless.
@@ -105,6 +106,7 @@ LOCK = record(
     contrast=float,  # a running mean of its pilots' SNR
     jumps=float,  # a running count of its channel's jumps
     dipped=bool,  # Its last pilot was far lower than predicted.
+    spill=float,  # the power in a slot that another node's slip may have put on all the codes
     sensor_down=bool,  # It says that it has no readings to send.
     strikes=int,  # corrupted frames in a row that may be its fault
     faint=int,  # frames since its last clear pilot
@@ -214,6 +216,7 @@ def _measure_all(
 ) -> int:
     """Fills in a Verdict for each node, and counts those that are not FINE."""
     count = 0
+    _bound_spill(locks, pilots, now)
     for node, lock in enumerate(locks):
         verdict, was_locked = Verdict.FINE, lock.state == State.LOCKED
         if lock.state != State.SEARCHING:
@@ -266,6 +269,25 @@ def _measure(
 
 
 @kernel
+def _bound_spill(locks: Table, pilots: Complex, now: Conditions) -> None:
+    """Set each node's `spill` to the most power that another node's pilot has just lost.
+
+    The pilots of a node that slips land on all the codes. `now.level` measures them on only two
+    spare codes, which now and then get a small share, and a weaker node would then be blamed too.
+    """
+    for lock in locks:
+        lock.spill = 0.0
+    if not now.corrupted or now.explained:
+        return
+    for node, lock in enumerate(locks):
+        expected, heard = abs(lock.tracker.channel * lock.amplitude) ** 2, abs(pilots[node]) ** 2
+        if lock.state == State.LOCKED and lock.sent.known and heard < _STRAYED * expected:
+            for other in range(len(locks)):
+                if other != node:
+                    locks[other].spill = max(locks[other].spill, expected - heard)
+
+
+@kernel
 def _follow(lock: Record, noise: float) -> None:
     """Start the tracker on the node's first pilot."""
     tracker, sent, dt = lock.tracker, lock.sent, lock.tracker.dt
@@ -281,7 +303,7 @@ def _follow(lock: Record, noise: float) -> None:
 def _judge(lock: Record, rules: Record, now: Conditions, per_level: float) -> Verdict:
     """Give the tracker the pilot, and say what its answer means for the lock."""
     predicted = lock.tracker.channel
-    expected, noise = abs(predicted) ** 2, now.level * per_level
+    expected, noise = abs(predicted) ** 2, max(now.level, lock.spill) * per_level
     result = take_pilot(lock.tracker, lock.pilot, noise, rules.gate, not now.corrupted)
     dipped, lock.dipped = lock.dipped, result == Pilot.MISSING
     if result == Pilot.MISSING:
