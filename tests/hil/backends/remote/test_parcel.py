@@ -1,0 +1,45 @@
+"""What a node on a host is given: its own numbers, and no path or code."""
+
+import msgspec
+import numpy as np
+import pytest
+
+from hil.backends.remote.parcel import Parcel, parcel_for, values_of
+from testbed.errors import InputError
+from testbed.experiment import load, loads
+from testbed.inputs.recorded import resolved
+
+
+def opened(experiment, index):
+    return msgspec.msgpack.decode(parcel_for(experiment, index), type=Parcel)
+
+
+def test_each_node_gets_its_own_column_and_no_path(tmp_path):
+    (tmp_path / "private.csv").write_text("a,b\n1,-1\n2,-2\n3,-3\n")
+    table = ["steps=null", f"process.readings={tmp_path}/private.csv"]
+    experiment = resolved(load(None, ["node_count=2", *table]))
+    parcels = [opened(experiment, index) for index in (0, 1)]
+    assert [values_of(x.table).tolist() for x in parcels] == [[1, 2, 3], [-1, -2, -3]]
+    assert "private" not in parcels[0].experiment and str(tmp_path) not in parcels[0].experiment
+
+
+def test_complex_values_arrive_exactly(tmp_path):
+    values = np.random.default_rng(0).normal(size=(20, 2)) @ [1, 1j]
+    (tmp_path / "theta.csv").write_text("".join(f"{x.real}{x.imag:+}j\n" for x in values.tolist()))
+    experiment = resolved(load(None, ["steps=20", f"process.source={tmp_path}/theta.csv"]))
+    np.testing.assert_array_equal(values_of(opened(experiment, 3).table), values)
+
+
+def test_the_users_code_and_keys_stay_behind_and_the_air_and_nodes_go():
+    private = ["policy.kind=private:policy", "filter.kind=private:Filter", "security.keys=/private"]
+    experiment = load(None, [*private, "air.block=8192", "nodes.b.tx_gain=-20"])
+    parcel = opened(experiment, 1)
+    sent = loads(parcel.experiment)
+    assert "private" not in parcel.experiment and parcel.table == b""
+    assert (sent.air, sent.nodes) == (experiment.air, experiment.nodes)
+
+
+@pytest.mark.parametrize("table", [b"", b"r", b"x" + bytes(8), b"r" + bytes(9), b"c" + bytes(8)])
+def test_a_malformed_table_is_refused(table):
+    with pytest.raises(InputError, match="malformed"):
+        values_of(table)
