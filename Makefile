@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, which must not each compile the source again.
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q
 
-.PHONY: run test quick lint bench soak wheel small-install libiio
+.PHONY: run test quick lint bench soak wheel small-install lowest libiio
 
 run: .venv/base
 	$(BIN)/testbed run $(ARGS)
@@ -34,6 +34,11 @@ wheel:
 # Makes a host's small install in a new environment, and runs a node through it.
 small-install: .venv/dev libiio
 	PYTHON=$(PYTHON) bash .ci/try-host
+
+# Tries the lowest versions that both pyproject.toml files allow, in new environments. CI leaves it
+# out. PYTHON should be the oldest Python that is allowed, for which those versions have wheels.
+lowest: libiio
+	PYTHON=$(PYTHON) bash .ci/try-lowest
 
 libiio:
 	@bash .ci/install-libiio
