@@ -148,7 +148,7 @@ class _Server:
             return Facts(self._host, who)
         station, now = self._station(order.radio, order.label), time.monotonic()
         if isinstance(order, Offer):
-            self._permissions.require(order.needs, order.label)
+            self._permissions.require(order.needs, order.label, station.capabilities)
             return Done()
         if isinstance(order, Poll):
             return self._poll(station, order)

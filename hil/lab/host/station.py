@@ -49,6 +49,7 @@ class Station:
 
     def __init__(self, driver: Driver, uri: str, permissions: Permissions) -> None:
         self.uri, self._permissions, self._guard = uri, permissions, IdleGuard(driver)
+        self.capabilities = driver.capabilities
         self.link = Socket(zmq.ROUTER).for_own_user().bind(private_address(), None)
         self.holder: Holder | None = None
         self.heard = 0.0  # when the holder last was
@@ -132,7 +133,7 @@ class Station:
         if not self.held or self._playing:
             raise RadioError(f"{order.label}: its transfers can be timed only before a check")
         experiment = loads(order.experiment, "the check's settings")
-        self._permissions.require(needs := needs_of(experiment, 0), order.label)
+        self._permissions.require(needs := needs_of(experiment, 0), order.label, self.capabilities)
         times = self._guard.driver.transfer_times(experiment.air, needs.tx_gain, transmits=True)
         return Visited(times=times)
 
