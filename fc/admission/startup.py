@@ -60,7 +60,7 @@ class StartupWatch:
                 "the simulator a lower simulator.allowance"
             )
         elif receiver.clipped > 0.05:
-            reason = "the receiver clips. Lower fc.rx_gain or the nodes' tx_gain"
+            reason = f"the receiver clips. {receiver.clipping.remedy()}"
         elif setback:
             text = setback.text.removeprefix(f"node {name}: ")
             reason = f"{text}. `testbed check` measures its signal and its clock"

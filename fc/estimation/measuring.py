@@ -66,7 +66,8 @@ class Meter:
             anchors = (Anchor(*before), Anchor(*after)) if trusted else None
             gain = estimator(precoded, noise + floor, wander, anchors)
             if gain is None:
-                return self._access.erased(count), 0.0, Erasure.PILOTS_DISAGREE
+                why = Erasure.CLIPPING if heard.overdriven else Erasure.PILOTS_DISAGREE
+                return self._access.erased(count), 0.0, why
             y, a, drift = received[row], gains[row], drifts[row]
             known = (frame.slots, gain.values, gain.variances, slots, estimator.first_slot)
             _pick(*known, heard.scale, power, y, a, drift)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fc.receiver.bursts import BurstSearch, Fix
+from fc.receiver.clipping import NOT_CLIPPED, Clipped, ClippingMeter
 from fc.receiver.demodulator import Demodulated, demodulator_for
 from fc.receiver.ledger import Ledger
 from fc.receiver.links import Links
@@ -38,8 +39,6 @@ _SLIP_VERDICTS = (Verdict.SLIPPED, Verdict.OUT_OF_STEP, Verdict.MISPLACED)
 _TOO_SLOW = 0.15  # A link that adds so many seconds to the lead is to blame for a lost lock.
 _NOISY_FRAMES = 10  # So many frames that were kept in spite of interference earn a warning.
 _INTERFERENCE_NOTICE = 0.1  # Interference is logged again after so many seconds without any.
-_LEVEL_EVERY = 4  # Clipping lasts for a while, so it is looked for only once in so many frames.
-_CLIP_NOTICE = 5.0  # seconds between events about clipping
 
 
 class Continuity(IntEnum):
@@ -61,6 +60,8 @@ class Reception(NamedTuple):
     noise: float  # the power of the noise in a slot, in counts^2
     interference: float  # the power that this frame has on top of that
     scale: float  # from ADC counts to the paper's units
+    clipped: Clipped = NOT_CLIPPED  # how much of the frame was at the ADC's limit
+    overdriven: bool = False  # It clipped, and the gains are the cause rather than interference.
 
 
 class Receiver:
@@ -79,15 +80,16 @@ class Receiver:
         self.frame = -1  # the last one taken
         self.locked = 0  # the number of locked nodes
         self.lost_samples = 0.0  # in overflows since step 0, as nodes have shown by rejoining
-        self.clipped = 0.0  # the share of recent frames that reached the ADC's limit
+        self.clipping = ClippingMeter(experiment, layout, radio)
         self._epochs = [-1] * layout.nodes  # the newest that each node has named
         self._dropped = [-1] * layout.nodes  # the epoch in which each node was dropped, or -1
         self._old_timing: dict[int, Fix] = {}  # of the nodes that were dropped
         self._lost_at_fix = [0.0] * layout.nodes
-        self._corrupted, self._flag_until, self._next_clip_notice = 0.0, -1, 0.0
+        self._corrupted, self._flag_until = 0.0, -1
         self._last_drop, self._jammed_until = Erasure.LOST_LOCK, -1
         self._noisy = 0  # frames
-        self._clip_level = radio.clip_level
+        self._clipped = NOT_CLIPPED  # of the last frame
+        self._overdriven = False  # whether that frame clipped for no other cause than the gains
         self._view = self.locks.table.view()
         self._view.flags.writeable = False
         # No node is held yet, so these calls only compile the kernels before a radio streams.
@@ -107,6 +109,18 @@ class Receiver:
     def begun(self) -> bool:
         """Whether the frame of step 0 has been taken."""
         return self.ledger.first_frame is not None and self.frame >= self.ledger.first_frame
+
+    @property
+    def clipped(self) -> float:
+        """The share of recent frames that reached the ADC's limit."""
+        return self.clipping.recent
+
+    def _cause(self, apparent: Erasure) -> Erasure:
+        """Why the last frame is unusable: clipping if it was overdriven, or else the `apparent`.
+
+        The distortion of a clipped frame looks like interference, a slip or a lost lock.
+        """
+        return Erasure.CLIPPING if self._overdriven else apparent
 
     def event(self, kind: EventKind, node: int | None, text: str) -> None:
         """Report an event of the present frame, about the node with that index if one is given."""
@@ -169,6 +183,7 @@ class Receiver:
         if continuity is Continuity.RESTARTED:
             self._drop_all("the receiver restarted")
         if samples is None:
+            self._clipped, self._overdriven = NOT_CLIPPED, False
             self._search(np.zeros(self.layout.length, np.complex64))
             self.last = self._reception(None, Erasure.CAPTURE_GAP)
         else:
@@ -181,9 +196,11 @@ class Receiver:
         self._corrupted += 1
         if self._corrupted * self.layout.duration > _CORRUPTED_FOR:
             self._drop_all("something is on the air that is out of step")
-            self._last_drop = Erasure.INTERFERENCE
+            self._last_drop = self._cause(Erasure.INTERFERENCE)
 
     def _log_interference(self) -> None:
+        if self._overdriven:
+            return
         if self.frame > self._jammed_until and self.ledger.first_frame is not None:
             text = "frames are corrupted by a signal that is out of step"
             self.event(EventKind.INTERFERENCE, None, text)
@@ -194,12 +211,11 @@ class Receiver:
     ) -> Reception:
         noise, reports = self.noise.power, self.ledger.reports
         scale = math.sqrt(self._experiment.fc.noise_variance / noise)
-        return Reception(self.frame, frame, trouble, self._view, reports, noise, more, scale)
+        levels = (noise, more, scale, self._clipped, self._overdriven)
+        return Reception(self.frame, frame, trouble, self._view, reports, *levels)
 
     def _listen(self, samples: Complex) -> Reception:
         """Look for bursts, follow the pilots, and judge whether the frame can be trusted."""
-        if self.frame % _LEVEL_EVERY == 0:
-            self._watch_level(samples)
         for fix in self._search(samples):
             self._found(fix)
         frame = self._demodulate(samples, self.frame)
@@ -207,6 +223,7 @@ class Receiver:
         # may then leave the locks alone, so the two are judged apart. The filter is told of it.
         jammed = self.noise.is_loud(frame)
         more = self.noise.interference(frame) if jammed else 0.0
+        self._watch_level(samples, jammed)
         now, stale = self._conditions(frame, jammed)
         for node, verdict in self.locks.measure(frame, now):
             self._act_on(node, verdict, now)
@@ -225,10 +242,21 @@ class Receiver:
         if jammed:
             self._log_interference()
         if now.corrupted or more is None:
-            return self._reception(None, Erasure.INTERFERENCE)
-        if more and self.begun:
+            return self._reception(None, self._cause(Erasure.INTERFERENCE))
+        if more and self.begun and not self._overdriven:
             self._count_noisy()
         return self._reception(frame, self._last_drop, more)
+
+    def _watch_level(self, samples: Complex, jammed: bool) -> None:
+        """Measure the frame's clipping, judge whether the gains are its cause, and report that."""
+        self._clipped = clipped = self.clipping.measure(samples)
+        # Interference that clips the silent slot would erase the frame at any gain. The bursts of
+        # nodes that are rejoining after clipping look the same.
+        foreign = jammed and clipped.silent > 0 and self._last_drop is not Erasure.CLIPPING
+        self._overdriven = clipped.frame > 0 and not foreign
+        time = self.frame * self.layout.duration
+        if clipped.frame and self.clipping.is_notice_due(time, self.begun):
+            self.event(EventKind.CLIPPING, None, f"the receiver clips. {self.clipping.remedy()}")
 
     def _count_noisy(self) -> None:
         """Frames that are kept with a higher noise erase no step, so nothing else warns of them."""
@@ -262,7 +290,7 @@ class Receiver:
             # A node that fades or dies leaves the frame clean, and one that has slipped does not.
             misplaced = now.corrupted and not now.explained
             if verdict in _SLIP_VERDICTS or misplaced or self._corrupted >= 1:
-                self._last_drop = Erasure.SLIP
+                self._last_drop = self._cause(Erasure.SLIP)
         elif self.ledger.first_frame is not None:
             self.event(EventKind.JUMP, node, "its channel jumped")
 
@@ -290,6 +318,8 @@ class Receiver:
         if not self.locks.held(node):
             return
         was_locked = self.locks.states[node] == State.LOCKED
+        if self._overdriven:
+            reason += ", while the receiver clipped"
         if was_locked:
             self._old_timing[node] = self.locks.timing(node, self.frame)
         self.event(EventKind.DROPPED if was_locked else unlocked, node, reason)
@@ -298,7 +328,7 @@ class Receiver:
         self._dropped[node] = self._epochs[node]
         if self.frame > self.locks.stale_until.max():  # Otherwise an earlier drop is the cause.
             slow = (self.ledger.lead - self.layout.lead) * self.layout.duration > _TOO_SLOW
-            self._last_drop = Erasure.SLOW_LINK if slow else Erasure.LOST_LOCK
+            self._last_drop = Erasure.SLOW_LINK if slow else self._cause(Erasure.LOST_LOCK)
         self._expect_stale_samples(node)
         self._count_locked()
 
@@ -313,13 +343,3 @@ class Receiver:
         # wrong time, so frames are erased until the queue has had time to empty.
         start = self.frame if since is None else min(since, self.frame)
         self.locks.stale_until[node] = start + self.ledger.lead + 2
-
-    def _watch_level(self, samples: Complex) -> None:
-        clips = samples.view(np.float32).max().item() >= self._clip_level
-        self.clipped += 0.02 * _LEVEL_EVERY * (clips - self.clipped)
-        time = self.frame * self.layout.duration
-        # Before step 0 a few frames may clip on the calibration tones of radios that are opened.
-        if clips and (self.begun or self.clipped > 0.25) and time >= self._next_clip_notice:
-            self._next_clip_notice = time + _CLIP_NOTICE
-            text = "the receiver clips: lower fc.rx_gain or the nodes' tx_gain"
-            self.event(EventKind.CLIPPING, None, text)

@@ -16,6 +16,7 @@ class Erasure(IntEnum):
     NO_READINGS = 7
     NO_POWER = 8
     CAPTURE_GAP = 9
+    CLIPPING = 10
 
 
 EXPLANATIONS = {
@@ -33,8 +34,8 @@ EXPLANATIONS = {
         "another air.carrier"
     ),
     Erasure.PILOTS_DISAGREE: (
-        "pilots that disagreed about the gain within a frame. Either the channels or the clocks "
-        "move too fast for the frame, or the receiver clips: see `testbed check`"
+        "pilots that disagreed about the gain within a frame. The channels or the clocks move too "
+        "fast for the frame: see `testbed check`"
     ),
     Erasure.SLOW_LINK: (
         "commands or reports that came too late. Use a faster network between the hosts, or in the "
@@ -46,4 +47,5 @@ EXPLANATIONS = {
         "meets policy.target_mse, so lower that if you want measurements"
     ),
     Erasure.CAPTURE_GAP: "gaps in the capture. Record to a faster disk",
+    Erasure.CLIPPING: "clipping in the receiver",
 }

@@ -14,7 +14,7 @@ from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.recording.writer import FlushTimer
 
-_LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK)
+_LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK, Erasure.CLIPPING)
 _RECOGNISED_WITHIN = 6  # frames
 _FLAGGED_WITHIN = 0.25  # s after a node loses its lock, within which it reports an underflow
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")

@@ -93,6 +93,7 @@ class RunLog:
                 self.warn("table", text)
 
     def event(self, event: Event) -> None:
+        self._monitor.note(event)
         if self._news:
             self._news.add(event)
         self._notify(Notice(event))

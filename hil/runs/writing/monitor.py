@@ -13,7 +13,7 @@ from testbed.experiment.schema import POLICIES, TARGET_POLICIES
 from testbed.frame import Layout
 from testbed.payload import payload_of
 from testbed.recording.erasure import EXPLANATIONS, Erasure
-from testbed.recording.format import Event
+from testbed.recording.format import Event, EventKind
 
 _WINDOW_TIME, _WINDOW_STEPS = 1.0, 200  # a stretch is judged once it is this long
 _REPEAT_AFTER = 60.0  # s of air
@@ -62,6 +62,12 @@ class Monitor:
         self._erasures = np.zeros(len(Erasure), np.int64)  # steps, by cause
         self._told: dict[str, float] = {}
         self.explained: set[Erasure] = set()  # causes that the user has been told of already
+        self._explanations = dict(EXPLANATIONS)
+
+    def note(self, event: Event) -> None:
+        """Take one of the run's events. The latest about clipping has the gain that cures it."""
+        if event.kind == EventKind.CLIPPING:
+            self._explanations[Erasure.CLIPPING] = f"that {event.text}"
 
     def add(
         self, time: float, theta: Complex, filtered: Filtered, causes: Ints, spans: np.ndarray
@@ -130,7 +136,7 @@ class Monitor:
         cause = Erasure(1 + int(counts[1:].argmax()))
         share = "The cause was" if counts[cause] == erased else "The leading cause was"
         share = "One cause was" if counts[cause] < self._erasures[1:].max() else share
-        return f"{erased / steps:.1%} of the steps were erased. {share} {EXPLANATIONS[cause]}"
+        return f"{erased / steps:.1%} of the steps were erased. {share} {self._explanations[cause]}"
 
     def _incoherence(self, tally: _Tally) -> str:
         aligns = self._experiment.policy.kind in set(POLICIES) - {"equal"}
