@@ -75,7 +75,14 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "locks_lost": events[EventKind.DROPPED],
         "slips": events[EventKind.DROPPED],  # This is the older name of locks_lost.
         "realtime_factor": realtime_factor,
+        "left_on": left_on(run),
     } | (sum_figures(run.sums) if run.sums else {})
+
+
+def left_on(run: Records) -> list[str]:
+    """The names of the radios that could not be turned off: `fc`, or a node's."""
+    names = (event.node or "fc" for event in run.events() if event.code == "left_on")
+    return list(dict.fromkeys(names))
 
 
 def is_its_own_ideal(experiment: Experiment) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 
 from hil.runs.reading.records import Records
-from hil.runs.summary import summarise
+from hil.runs.summary import left_on, summarise
 from hil.runs.views.table import summary_rows
 from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError
@@ -47,8 +47,10 @@ class Run(Records):
         except (InputError, ValueError, RecursionError):
             return summarise(self)
         fits = isinstance(stored, dict) and stored.get("steps") == self.steps
-        # Earlier releases did not store `simulated`.
-        return {"simulated": bool(self.mark)} | stored if fits else summarise(self)
+        if not fits:
+            return summarise(self)
+        # Earlier releases stored neither `simulated` nor `left_on`.
+        return {"simulated": bool(self.mark), "left_on": left_on(self)} | stored
 
     @property
     def warnings(self) -> list[str]:
