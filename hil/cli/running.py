@@ -89,8 +89,10 @@ def node(
 
     from hil.cli.display import Display
     from hil.launch import alone
+    from hil.process.terminal import never_wait_for_output
 
     experiment = loaded(file, overrides, backend)
+    never_wait_for_output()  # The agent's loop, its driver and its sensor all print.
     log = logging.getLogger("testbed.node")
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)

@@ -1,8 +1,22 @@
-"""The lines that a command prints while it works."""
+"""The lines that a command prints while it works.
 
+Ctrl-S, a full pipe or a dead connection can hold a line up for any time. `tell` waits for that,
+so code that keeps a transmitter on prints through a `LineWriter`.
+"""
+
+import atexit
+import os
 import shutil
 import sys
+import threading
+from collections import deque
 from contextlib import suppress
+from pathlib import Path
+from typing import TextIO
+
+_MOST_WAITING = 1000  # lines; beyond this the oldest are dropped
+_LONGEST_LINE = 4096  # bytes of a redirected line; a longer line is taken for several
+_PATIENCE_AT_EXIT = 1.0  # s that an exiting process waits for a stream to take its last lines
 
 
 def tell(line: str, stays: bool = True) -> None:
@@ -13,6 +27,93 @@ def tell(line: str, stays: bool = True) -> None:
             print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
         elif line:
             print(line, file=sys.stderr, flush=True)
+
+
+class LineWriter:
+    """Writes lines to a stream from a thread of its own, so that no caller waits for the stream."""
+
+    def __init__(self, stream: TextIO) -> None:
+        # The thread bypasses `stream`, whose lock Python needs in order to exit.
+        self.descriptor, self._encoding = os.dup(stream.fileno()), stream.encoding
+        self.error: OSError | None = None  # why a line could not be written
+        self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
+        self._dropped, self._is_writing = 0, False
+        self._changed = threading.Condition()
+        threading.Thread(target=self._serve, name="line writer", daemon=True).start()
+        atexit.register(self.flush, _PATIENCE_AT_EXIT)
+
+    def write(self, line: str) -> None:
+        """Queue a line, which gets its line break here. Any thread may call this."""
+        self._queue(f"{line}\n".encode(self._encoding, "backslashreplace"))
+
+    def flush(self, patience: float) -> bool:
+        """Wait up to `patience` seconds for every line to go out, and give whether all have."""
+        with self._changed:
+            return self._changed.wait_for(lambda: not (self._waiting or self._is_writing), patience)
+
+    def capture(self, *streams: TextIO) -> None:
+        """Until the process exits, queue here whatever is printed on `streams`.
+
+        This includes what C libraries and child processes print.
+        """
+        source, sink = os.pipe()
+        for stream in streams:
+            os.dup2(sink, stream.fileno())
+        os.close(sink)
+
+        def copy() -> None:
+            with os.fdopen(source, "rb") as printed:
+                while line := printed.readline(_LONGEST_LINE):
+                    self._queue(line)
+
+        def finish() -> None:
+            with Path(os.devnull).open("wb") as nowhere:
+                for stream in streams:
+                    stream.flush()
+                    os.dup2(nowhere.fileno(), stream.fileno())
+            copier.join(_PATIENCE_AT_EXIT)  # A child process may still keep the pipe open.
+
+        (copier := threading.Thread(target=copy, name="line copier", daemon=True)).start()
+        atexit.register(finish)  # It runs before the `flush` that was registered earlier.
+
+    def _queue(self, line: bytes) -> None:
+        with self._changed:
+            if len(self._waiting) == _MOST_WAITING:
+                self._dropped += 1
+            self._waiting.append(line)
+            self._changed.notify_all()
+
+    def _serve(self) -> None:
+        while True:
+            with self._changed:
+                self._is_writing = False
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._waiting)
+                data, self._is_writing = self._waiting.popleft(), True
+                if self._dropped:
+                    note = f"({self._dropped} lines were dropped while the output was held up)\n"
+                    data, self._dropped = note.encode() + data, 0
+            try:
+                while data:
+                    data = data[os.write(self.descriptor, data) :]
+            except OSError as error:
+                self.error = error
+
+
+def never_wait_for_output() -> tuple[LineWriter, LineWriter]:
+    """Put a LineWriter behind standard output and standard error until the process exits.
+
+    Gives the two writers. If both streams go to one place they share a writer, which keeps their
+    lines in order.
+    """
+    output = LineWriter(sys.stdout)
+    if os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno()):
+        output.capture(sys.stdout, sys.stderr)
+        return output, output
+    errors = LineWriter(sys.stderr)
+    output.capture(sys.stdout)
+    errors.capture(sys.stderr)
+    return output, errors
 
 
 def duration(seconds: float) -> str:
