@@ -60,17 +60,15 @@ def scope(
     """Show the spectrum, the ADC's level and each node's pilots live, for cabling. It transmits."""
     with interruption() as interrupted:
         from hil.backends.radios import Radios
+        from hil.lab.scope.printer import Printer
         from hil.lab.scope.session import backend_of, look
-        from hil.lab.scope.view import MARK, View
-        from hil.runs.watch.screen import Screen
+        from hil.lab.scope.view import View
+        from hil.process.terminal import never_wait_for_output
 
         bench = backend_of(loaded(file, overrides, backend))
-        print(
-            "The scope transmits. Never join two radios without an attenuator: a Pluto's input is "
-            "damaged above +2.5 dBm. Ctrl-C ends it, and turns every transmitter off.",
-            flush=True,
-        )
-        look(bench, View(bench.experiment, Screen(MARK, out, plain, force), seconds, interrupted))
+        printer = Printer(*never_wait_for_output())
+        with View(bench.experiment, printer, interrupted, seconds, out, plain, force) as view:
+            look(bench, view)
     for text in Radios(bench.radios()).how_to_wake:
         print(text, file=sys.stderr)
 

@@ -1,6 +1,7 @@
 """A fusion center that only keeps the nodes locked, and measures what it hears."""
 
 import math
+import time
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -81,7 +82,8 @@ class ScopeCenter(Hub[None]):
         spectrum = levels.dbfs(np.mean(stretch.spectra, axis=0), radio).round(1).tolist()
         rms, peak = radio.dbfs(math.sqrt(stretch.power / stretch.frames)), radio.dbfs(stretch.peak)
         nodes = [self._node(i) for i in range(len(self._pilots))]
-        return Sight(self.now, spectrum, rms, peak, stretch.clipped / stretch.frames, nodes)
+        clipped = stretch.clipped / stretch.frames
+        return Sight(self.now, spectrum, rms, peak, clipped, nodes, time.monotonic())
 
     def _node(self, i: int) -> NodeSight:
         name, member, receiver = self.experiment.names[i], self.roster.members[i], self.receiver

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from hil import plotting
 from hil.lab.check.files import label_spectrum
 from hil.lab.check.levels import FREQUENCIES
-from hil.lab.scope.sight import NodeSight, Sight, level_in_words, node_in_words
-from hil.plotting import BLUE, GREEN, INK, ORANGE, PALE_BLUE, RED
+from hil.lab.scope.sight import NodeSight, Sight, level_in_words, node_in_words, state_in_words
+from hil.plotting import BLUE, GREEN, GREY, INK, ORANGE, PALE_BLUE, RED
 from testbed.errors import short
 from testbed.experiment.schema import Air
 
@@ -27,14 +27,15 @@ class Picture:
         figure.subplots_adjust(0.07, 0.05, 0.98, 0.95, wspace=0.15, hspace=0.55)
 
     @plotting.style()
-    def draw(self, sight: Sight, note: str) -> None:
+    def draw(self, sight: Sight, note: str, is_past: bool) -> None:
+        """Draw the sight, with `note` in a corner. If it `is_past`, no state has its colour."""
         titles = ("Spectrum", level_in_words(sight), "Pilots, each at its own angle", "Nodes")
         for name, title in zip("SACN", titles, strict=True):
             plotting.clear_panel(self._axes[name], title)
         self._spectrum(self._axes["S"], sight)
         _level(self._axes["A"], sight)
         _constellation(self._axes["C"], sight.nodes)
-        _table(self._axes["N"], sight.nodes)
+        _table(self._axes["N"], sight.nodes, is_past)
         plotting.mark_figure(self._figure, note)
 
     def _spectrum(self, axes: Axes, sight: Sight) -> None:
@@ -64,16 +65,17 @@ def _constellation(axes: Axes, nodes: list[NodeSight]) -> None:
     axes.set(xlim=ends, ylim=ends, aspect="equal", xticks=ticks, yticks=ticks)
 
 
-def _table(axes: Axes, nodes: list[NodeSight]) -> None:
+def _table(axes: Axes, nodes: list[NodeSight], is_past: bool) -> None:
     """List each node's state. If not all the nodes fit, the locked ones are left out first."""
     axes.set_axis_off()
     shown = sorted(sorted(range(len(nodes)), key=lambda i: nodes[i].state == "locked")[:_MOST_ROWS])
     is_spacious, colours = len(shown) <= _MOST_SPACIOUS, plotting.node_colours(len(nodes))
     for row, i in enumerate(shown):
         node, y = nodes[i], 0.97 - row / (_MOST_SPACIOUS if is_spacious else _MOST_ROWS)
-        words = textwrap.fill(node_in_words(node), 58, max_lines=2 if is_spacious else 1)
-        cells = (0, "■", colours[i]), (0.03, short(node.name, 14), INK), (0.34, words, INK)
-        for x, text, colour in (*cells, (0.23, node.state, _STATES[node.state])):
+        words = textwrap.fill(node_in_words(node), 56, max_lines=2 if is_spacious else 1)
+        cells = (0, "■", colours[i]), (0.03, short(node.name, 14), INK), (0.37, words, INK)
+        state = 0.23, state_in_words(node, is_past), GREY if is_past else _STATES[node.state]
+        for x, text, colour in (*cells, state):
             axes.text(x, y, text, color=colour, size=7.5, va="top")
     if len(shown) < len(nodes):
         axes.text(0, -0.08, f"and {len(nodes) - len(shown)} more; --plain lists them all")

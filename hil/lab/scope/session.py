@@ -26,7 +26,7 @@ def backend_of(experiment: Experiment) -> Backend:
 
 
 def look(backend: Backend, view: View) -> None:
-    """Until the view is over. Only the fusion center's radio must be there from the start."""
+    """Run the bench until the view is over. Only the fusion center's radio is needed at first."""
     radios = Radios(backend.radios())
     answers = radios.identify()
     with radios.reserve(), tempfile.TemporaryDirectory(prefix="testbed-scope-") as folder:

@@ -15,7 +15,7 @@ class NodeSight(msgspec.Struct, frozen=True):
     reason: str = ""  # why it is not locked
     snr: float | None = None  # dB, of its pilots
     offset: float | None = None  # Hz, of its carrier from the fusion center's
-    pilots: list[tuple[float, float]] = []  # the latest, over their rms size
+    pilots: list[tuple[float, float]] = []  # the latest, divided by their rms
 
 
 class Sight(msgspec.Struct, frozen=True):
@@ -25,6 +25,12 @@ class Sight(msgspec.Struct, frozen=True):
     peak: float  # dBFS, of either part
     clipped: float  # the share of the samples' parts
     nodes: list[NodeSight]
+    taken: float  # by `time.monotonic`, which all the processes of a machine share
+
+
+def state_in_words(node: NodeSight, is_past: bool) -> str:
+    """The node's state, which must not pass for the present one if the sight `is_past`."""
+    return f"was {node.state}" if is_past else node.state
 
 
 def level_in_words(sight: Sight) -> str:
@@ -40,9 +46,13 @@ def node_in_words(node: NodeSight) -> str:
     return printable(", ".join(filter(None, [*parts, node.reason])))
 
 
-def lines(sight: Sight, mark: str) -> list[str]:
-    """The form for a terminal."""
+def lines(sight: Sight, mark: str, is_stale: bool = False) -> list[str]:
+    """The sight as lines for a terminal. `mark` is a note such as "simulated", or is empty."""
     width = max(len(node.name) for node in sight.nodes)
-    rows = [f"  {x.name:<{width}}  {x.state:<7}  {node_in_words(x)}" for x in sight.nodes]
+    rows = [
+        f"  {node.name:<{width}}  {state_in_words(node, is_stale):<7}  {node_in_words(node)}"
+        for node in sight.nodes
+    ]
     when = f"{sight.time:.1f} s ({mark})" if mark else f"{sight.time:.1f} s"
-    return [f"{when}  {level_in_words(sight)}", *rows]
+    heading = f"{when}  {level_in_words(sight)}"
+    return [f"STALE: {heading}" if is_stale else heading, *rows]

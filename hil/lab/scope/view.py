@@ -1,98 +1,114 @@
 """Shows the scope's newest sight in a window, a file or the terminal."""
 
 import math
-import shutil
-import sys
+import threading
 import time
+from pathlib import Path
+from typing import Self
 
+from hil.lab.scope.drawing import Drawing
+from hil.lab.scope.drawing_role import MARK, Scene
+from hil.lab.scope.printer import Printer
 from hil.lab.scope.sight import Sight, lines
 from hil.process.progress import Compiling, Interrupted, Notice, Result, Seated, Status
-from hil.process.terminal import tell
 from hil.runs.news import in_words
-from hil.runs.watch.screen import Screen, say
+from hil.runs.watch.screen import STALE_AFTER, require_picture_file
 from testbed.experiment import Experiment
 from testbed.recording.format import Event, EventKind
 
-MARK = "af-testbed scope"
-_SHOW_EVERY = 0.3  # s after the last drawing, which takes about as long
-_SHOW_IN_A_LOG_EVERY = 1.0  # s
-_STALE = 3.0  # s
-_STALE_NOTE = "STALE: no samples are coming"
+_CAUTION = (
+    "The scope transmits. Never join two radios without an attenuator: a Pluto's input is "
+    "damaged above +2.5 dBm. Ctrl-C ends it, and turns every transmitter off."
+)
+_TICK = 0.05  # s
+_PRINT_IN_A_LOG_EVERY = 1.0  # s. A terminal gets every sight.
 
 
 class View:
-    """Give `listen` and `is_over` to the launcher, whose loop then keeps the view up to date."""
+    """Use it in `with`, and give `listen` and `is_over` to the launcher.
+
+    Neither of them waits for a display, a disk or a terminal. A thread passes the newest sight on.
+    """
 
     def __init__(
         self,
         experiment: Experiment,
-        screen: Screen,
-        seconds: float | None,
+        printer: Printer,
         interrupted: Interrupted,
+        seconds: float | None = None,
+        out: Path | None = None,
+        plain: bool = False,
+        force: bool = False,
     ) -> None:
         """The `seconds` count from the receiver's first samples."""
-        self._screen, self._interrupted = screen, interrupted
-        self._seconds = math.inf if seconds is None else seconds
+        require_picture_file(out, force, MARK)
+        self.sight: Sight | None = None  # the newest
+        self._printer, self._interrupted = printer, interrupted
+        self._seconds, self._end = math.inf if seconds is None else seconds, math.inf
         self._mark = "simulated" if experiment.uses_simulator else ""
-        self._picture = None
-        if screen.figure:
-            from hil.lab.scope.picture import Picture  # matplotlib is slow to import
+        self._printed: tuple[Sight | None, bool] = (None, False)  # with whether it was stale
+        self._print_due = 0.0
+        printer.say(_CAUTION)
+        self._drawing = Drawing(experiment, out, plain, printer)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._keep_showing, name="view", daemon=True)
 
-            self._picture = Picture(screen.figure, experiment.air)
-        self._sight: Sight | None = None
-        self._shown: tuple[float, bool] | None = None  # the sight's time, and whether it was stale
-        self._heard, self._end, self._due, self._over = 0.0, math.inf, 0.0, False
-        self._in_place, self._rows = sys.stdout.isatty(), 0  # the rows that are to be replaced
-        self._told: set[str] = set()
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        """Finish the PNG, and raise the error of any output that has failed."""
+        self._closing.set()
+        self._thread.join()
+        last = Scene(self.sight, self._mark, is_last=True) if self.sight else None
+        error = self._drawing.close(last)
+        if failure:
+            return
+        if error:
+            raise error
+        if self._printer.output.error and not self._interrupted():
+            raise self._printer.output.error
 
     def listen(self, who: str, status: Status) -> None:
         if isinstance(status, Result):
-            self._sight, self._heard = status.read(Sight), time.monotonic()
-            self._end = min(self._end, self._heard + self._seconds)
+            self.sight = status.read(Sight)
+            self._end = min(self._end, time.monotonic() + self._seconds)
         elif isinstance(status, Seated) and (radio := status.agent.radio):
             self._mark = "simulated" if radio.simulated else self._mark
         elif isinstance(status, Compiling):
-            self._tell("compiling the signal processing")
+            self._printer.tell("compiling the signal processing")
         elif isinstance(status, Notice) and status.event.kind != EventKind.FAULT:
             self.show(status.event)
 
     def show(self, event: Event) -> None:
-        self._tell(in_words(event))
+        self._printer.tell(in_words(event))
 
     def is_over(self) -> bool:
-        if self._over:
-            return True
-        self._screen.attend()
+        """Whether the scope is to end. This changes nothing, so any thread may ask."""
+        has_lost_output = self._drawing.is_over or self._printer.output.error is not None
+        return self._interrupted() or time.monotonic() >= self._end or has_lost_output
+
+    def _keep_showing(self) -> None:
+        is_printing = True
+        while is_printing or not self._closing.is_set():
+            # The lines end with the scope, or the time that the radios take to power down would
+            # make the last ones stale.
+            is_last = self._closing.wait(_TICK) or self.is_over()
+            sight = self.sight
+            self._drawing.update(Scene(sight, self._mark) if sight else None)
+            if sight and is_printing and not self._drawing.has_window:
+                self._print(sight, is_last)
+            is_printing = is_printing and not is_last
+
+    def _print(self, sight: Sight, is_last: bool) -> None:
         now = time.monotonic()
-        self._over = self._interrupted() or self._screen.closed or now >= self._end
-        if self._sight and not self._screen.closed and (self._over or now >= self._due):
-            self._draw(self._sight, stale=now > self._heard + _STALE)
-        return self._over
-
-    def _draw(self, sight: Sight, stale: bool) -> None:
-        if self._shown == (sight.time, stale):
+        is_stale = now > sight.taken + STALE_AFTER
+        if self._printed == (sight, is_stale):
             return
-        self._shown = (sight.time, stale)
-        note = ", ".join(filter(None, [self._mark, _STALE_NOTE if stale else ""]))
-        if self._picture:
-            self._picture.draw(sight, note)
-            self._screen.show()
-        if not self._screen.has_window:
-            self._print(lines(sight, note))
-        is_live = self._in_place or self._screen.has_window
-        self._due = time.monotonic() + (_SHOW_EVERY if is_live else _SHOW_IN_A_LOG_EVERY)
-
-    def _print(self, rows: list[str]) -> None:
-        """On a terminal that has room for them, the rows replace the last ones."""
-        size, back = shutil.get_terminal_size(), ""
-        if self._in_place and len(rows) < size.lines:
-            rows = [row[: size.columns - 1] for row in rows]
-            back = f"\x1b[{self._rows}F\x1b[J" if self._rows else ""
-            self._rows = len(rows)
-        say(back + "\n".join(rows))
-
-    def _tell(self, line: str) -> None:
-        if line not in self._told:
-            self._told.add(line)
-            self._rows = 0
-            tell(line)
+        is_due = now >= self._print_due or is_stale != self._printed[1]
+        # Rows that queued up behind a held terminal would later pass for the present.
+        if is_last or (is_due and self._printer.output.flush(patience=0)):
+            self._printer.rows(lines(sight, self._mark, is_stale))
+            self._printed = (sight, is_stale)
+            self._print_due = now if self._printer.is_terminal else now + _PRINT_IN_A_LOG_EVERY

@@ -21,6 +21,7 @@ class History:
         self.trend: deque[tuple[float, ...]] = deque(maxlen=_UPDATES)
         self._every, self._seen = 1, 0  # a long track keeps only one point in `_every`
         self.newest: Update | None = None  # the newest update that had steps in it
+        self.arrived = -math.inf  # the earliest `time.monotonic` at which `newest` can have come
         self.ended = False
         self.items: list[Item] = []  # the latest events
         self._untold: deque[str] = deque(maxlen=_MOST_UNTOLD)
@@ -67,13 +68,15 @@ class History:
         elif len(self.track) > _WHOLE_TRACK:
             self.track, self._every = self.track[::2], 2 * self._every
 
-    def line(self) -> str:
-        """The newest figures in words."""
+    def line(self, is_stale: bool = False) -> str:
+        """The newest figures in words, which say so if they are stale."""
         if (update := self.newest) is None:
             return "waiting for step 0" if self.items else "waiting for a run"
         time, measured, expected, coherence, _ = self.trend[-1]
         locked = sum(size > 0 for size in update.channels)
         parts = [f"step {update.steps}", f"{time:.4g} s", f"locked {locked}/{len(update.names)}"]
+        if is_stale:
+            parts[0], parts[2] = f"STALE: {parts[0]}", f"was {parts[2]}"
         figures = {"coherence": coherence, "MSE": measured, "expected MSE": expected}
         parts += [f"{name} {x:.4g}" for name, x in figures.items() if math.isfinite(x)]
         if update.erased > 0:

@@ -26,7 +26,7 @@ class Picture:
         figure.subplots_adjust(0.07, 0.03, 0.98, 0.9, wspace=0.28, hspace=0.55)
 
     @plotting.style()
-    def draw(self, history: History) -> None:
+    def draw(self, history: History, is_stale: bool = False) -> None:
         track, mse, coherent, nodes, events = (self._axes[name] for name in "TMCNE")
         newest = history.newest
         terms = newest.terms if newest else Terms()
@@ -34,7 +34,9 @@ class Picture:
         titles = (short(signal, 60), "MSE", "Coherence", "Channel magnitude", "Latest events")
         for name, title in zip("TMCNE", titles, strict=True):
             plotting.clear_panel(self._axes[name], title)
-        self._figure.suptitle(history.line() + ("  (ended)" if history.ended else ""), size=8)
+        self._figure.suptitle(
+            history.line(is_stale) + ("  (ended)" if history.ended else ""), size=8
+        )
         plotting.mark_figure(self._figure, "simulated" if newest and newest.simulated else "")
         _list_events(events, history.items)
         if not newest:

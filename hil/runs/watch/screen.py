@@ -2,6 +2,9 @@
 
 import os
 import sys
+import time
+from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,39 +13,53 @@ from hil.runs.output import require_free, whole_file
 from testbed.errors import InputError
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and a view in the terminal does without it.
+    from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
+STALE_AFTER = 1.0  # s, after which what a view shows no longer counts as the present
+NO_DISPLAY = "There is no display to open a window on"
+_NO_TKINTER = (
+    "This Python has no tkinter to open a window with (install python3-tk on Debian and Ubuntu, "
+    "python3-tkinter on Fedora, or python-tk from Homebrew)"
+)
 _SIZE, _DPI = (8.35, 5.85), 120  # inches, and pixels an inch
 
 
 class Screen:
     """Shows `figure` in a window or a file. `figure` is None if there is neither."""
 
-    def __init__(self, mark: str, out: Path | None, plain: bool, force: bool) -> None:
+    def __init__(self, mark: str, out: Path | None, wants_window: bool) -> None:
         """`mark` is the window's title, and is stored in the PNG so that it may be replaced."""
-        if out and out.suffix.lower() != ".png":
-            raise InputError(f"--out {out}: the name must end in .png")
-        if out:
-            require_free(out, force, mark)
         self._mark, self._out, self.closed = mark, out, False
-        self.figure = None if plain else _open_window(mark)
+        self.figure = _open_window(mark) if wants_window else None
         self.has_window = self.figure is not None
+        self.why_no_window = _why_no_window() if wants_window and not self.has_window else ""
         if self.figure:
             self.figure.canvas.mpl_connect("close_event", lambda _: setattr(self, "closed", True))
         elif out:
             self.figure = plotting.new_figure(*_SIZE, _DPI, arrange=False)
-        if not (self.has_window or plain):
-            hint = "" if out else " --out FILE.png keeps a picture up to date."
-            say(f"There is no display to open a window on, so lines are printed instead.{hint}")
+        self._stale_marks = _add_stale_marks(self.figure) if self.figure else []
+        self._durations = deque([0.0], maxlen=2)  # s that the last drawings took
 
-    def show(self) -> None:
-        """Bring the window and the file up to date with the figure."""
+    def would_be_stale(self, taken: float) -> bool:
+        """Whether data from this `time.monotonic` will be stale by the time that it is drawn."""
+        # One slow drawing, such as the first, says nothing about the next.
+        return time.monotonic() + min(self._durations) > taken + STALE_AFTER
+
+    def show(self, draw: Callable[[], None], is_stale: bool) -> None:
+        """Call `draw`, which fills the figure, and bring the window and the file up to date."""
         assert self.figure
+        began = time.monotonic()
+        draw()
+        for artist in self._stale_marks:
+            artist.set_visible(is_stale)
         if self.has_window:
             self.figure.canvas.draw_idle()
+            self.attend()
         if self._out:
             with whole_file(self._out) as file:
                 file.write(plotting.render(self.figure, Software=self._mark))
+        self._durations.append(time.monotonic() - began)
 
     def attend(self) -> None:
         """Let the window handle its pending events, such as those of the mouse."""
@@ -50,21 +67,70 @@ class Screen:
             self.figure.canvas.flush_events()
 
 
-def say(text: str) -> None:
-    print(text, flush=True)
+def require_picture_file(out: Path | None, force: bool, mark: str) -> None:
+    """Refuse an --out that is no PNG, or without `force` one that lacks this view's `mark`."""
+    if out is None:
+        return
+    if out.suffix.lower() != ".png":
+        raise InputError(f"--out {out}: the name must end in .png")
+    require_free(out, force, mark)
+
+
+def has_display() -> bool:
+    """Whether the environment names a display. The display itself is not contacted."""
+    return sys.platform != "linux" or any(map(os.getenv, ("DISPLAY", "WAYLAND_DISPLAY")))
+
+
+def lines_instead(why_no_window: str, out: Path | None) -> str:
+    """The message for a user who expected a window."""
+    hint = "" if out else " --out FILE.png keeps a picture up to date."
+    return f"{why_no_window}, so lines are printed instead.{hint}"
 
 
 def _open_window(title: str) -> "Figure | None":
     """Give a new window's figure, or None if there is no display or no GUI toolkit."""
-    if sys.platform == "linux" and not any(map(os.getenv, ("DISPLAY", "WAYLAND_DISPLAY"))):
+    if not has_display():
         return None
     import matplotlib.pyplot as plt
 
     try:
         figure = plt.figure(title, _SIZE, _DPI)
-    except Exception:  # each toolkit has its own error for a display that is not there
+    except Exception:  # Each toolkit has its own error for a display that is not there.
         return None
     if figure.canvas.required_interactive_framework is None:
         return None
     plt.show(block=False)
     return figure
+
+
+def _why_no_window() -> str:
+    if not has_display():
+        return NO_DISPLAY
+    try:
+        import tkinter  # noqa: F401
+    except ImportError:
+        return _NO_TKINTER
+    settings = [f"{x}={os.environ[x]}" for x in ("DISPLAY", "MPLBACKEND") if x in os.environ]
+    return "No window could be opened" + (f" with {' and '.join(settings)}" if settings else "")
+
+
+def _add_stale_marks(figure: "Figure") -> "list[Artist]":
+    """Add a veil over the whole figure and a red banner, both hidden, and give them."""
+    from matplotlib.patches import Rectangle
+
+    veil = Rectangle((0, 0), 1, 1, transform=figure.transFigure, color="white", alpha=0.4, zorder=9)
+    banner = figure.text(
+        0.5,
+        0.75,
+        f"STALE: this is over {STALE_AFTER:g} s old",
+        size=16,
+        weight="bold",
+        color="white",
+        ha="center",
+        bbox={"color": plotting.RED, "pad": 8},
+        zorder=10,
+    )
+    marks = [figure.add_artist(veil), banner]
+    for mark in marks:
+        mark.set_visible(False)
+    return marks

@@ -4,11 +4,12 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from hil.runs import feed
 from hil.runs.watch.history import History
-from hil.runs.watch.screen import Screen, say
+from hil.runs.watch.screen import Screen, lines_instead, require_picture_file
 from hil.runs.watch.source import Source
 from testbed.errors import MessageError
 from testbed.link.sockets import Socket
@@ -37,12 +38,16 @@ def watch(
         say(f"The run has ended. To see it: testbed report {source.folder}")
         return
     source.address()  # a bad source is refused before any window opens
-    screen, picture = Screen(_MARK, out, plain, force), None
+    require_picture_file(out, force, _MARK)
+    screen, picture = Screen(_MARK, out, wants_window=not plain), None
+    if screen.why_no_window:
+        say(lines_instead(screen.why_no_window, out))
     if screen.figure:
         from hil.runs.watch.picture import Picture  # matplotlib is slow to import
 
         picture = Picture(screen.figure)
     history, shown_at, is_new = History(), -math.inf, True
+    was_stale = False
     deadline = time.monotonic() + (math.inf if seconds is None else seconds)
     with closing(_Subscriber(source, history)) as subscriber:
         while True:
@@ -51,13 +56,15 @@ def watch(
             stop = interrupted() or time.monotonic() >= deadline or (over and not screen.has_window)
             if screen.closed:
                 return
-            if is_new and (stop or time.monotonic() >= shown_at + _SHOW_EVERY):
+            is_running = history.newest is not None and not history.ended
+            is_stale = is_running and screen.would_be_stale(history.arrived)
+            is_due = stop or time.monotonic() >= shown_at + _SHOW_EVERY
+            if is_due and (is_new or is_stale != was_stale):
                 if picture:
-                    picture.draw(history)
-                    screen.show()
-                if not screen.has_window and (lines := _lines(history)):
+                    screen.show(partial(picture.draw, history, is_stale), is_stale)
+                if not screen.has_window and (lines := _lines(history, is_stale)):
                     say("\n".join(lines))
-                shown_at, is_new = time.monotonic(), False
+                shown_at, is_new, was_stale = time.monotonic(), False, is_stale
             if stop:
                 break
             screen.attend()
@@ -65,8 +72,12 @@ def watch(
         say("Nothing arrived: no run was publishing there, or the keys do not match its own.")
 
 
-def _lines(history: History) -> list[str]:
-    figures = [history.line()] if history.newest else []
+def say(text: str) -> None:
+    print(text, flush=True)
+
+
+def _lines(history: History, is_stale: bool) -> list[str]:
+    figures = [history.line(is_stale)] if history.newest else []
     ending = ["The run has ended."] if history.ended else []
     return [*history.untold(), *figures, *ending]
 
@@ -77,6 +88,7 @@ class _Subscriber:
         self._socket: Socket | None = None
         self._address: str | None = None
         self._heard, self._complained = 0.0, False
+        self._emptied = time.monotonic()  # when the socket last had nothing waiting
 
     def poll(self) -> bool:
         """Wait a moment, and say whether the history has changed."""
@@ -92,9 +104,13 @@ class _Subscriber:
             socket = Reader([b"", feed.NEWS], feed.MAX_BYTES, _QUEUE)
             self._socket = socket.connect(self._address, self._source.keys)
             self._heard = time.monotonic()
+        # A message may have waited through a slow drawing, so its age counts from `_emptied`.
+        now = time.monotonic()
+        if self._socket is None or not self._socket.wait(0):
+            self._emptied = now
         if self._socket is None or not self._socket.wait(_POLL):
             return False
-        self._heard, changed = time.monotonic(), False
+        self._heard, changed, newest = time.monotonic(), False, self._history.newest
         for _, data in self._socket.receive():
             try:
                 if data[:1] == feed.NEWS:
@@ -106,6 +122,8 @@ class _Subscriber:
                 if not self._complained:
                     say(f"Ignoring {str(error)!r:.200}, and any more like it.")
                 self._complained = True
+        if self._history.newest is not newest:
+            self._history.arrived = self._emptied
         if self._source.ended:
             self.close()
         return changed

@@ -1,24 +1,26 @@
-import io
 import math
 import re
 import signal
-import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import hil
 from hil.lab.check.levels import FREQUENCIES
 from hil.lab.scope.center import ScopeCenter
+from hil.lab.scope.printer import Printer
 from hil.lab.scope.session import backend_of, look
-from hil.lab.scope.sight import lines
-from hil.lab.scope.view import MARK, View
+from hil.lab.scope.sight import NodeSight, lines
+from hil.lab.scope.view import View
 from hil.process.progress import Result
-from hil.runs.watch.screen import Screen
+from hil.process.terminal import LineWriter
 from hil.sim.air import Medium
 from hil.sim.faults import ScheduledFault
 from rigs import lab as labs
+from rigs.displays import terminal
 from tests.helpers import SHARED_CLOCK, started, wait_for
 
 LAB = Path(__file__).parents[4] / "examples/three_plutos.yaml"
@@ -42,32 +44,52 @@ def test_a_tones_level_and_frequency_and_its_clipping():
     assert math.isfinite(sight_of(0).rms)
 
 
-def test_a_nodes_figures_are_the_simulators_and_an_unheard_one_is_missing(tmp_path, capsys):
+def test_a_nodes_figures_are_the_simulators_and_an_unheard_one_is_missing(tmp_path):
     experiment = hil.load(LAB, ["backend=loopback", "nodes.right.distance=1e4"])
-    screen = Screen(MARK, tmp_path / "scope.png", True, False)
-    view = View(experiment, screen, 120, lambda: bool(view._sight) and view._sight.time > 1)
-    look(backend_of(experiment), view)
-    left, right = view._sight.nodes
+    with (tmp_path / "printed").open("w") as stream:
+        writer = LineWriter(stream)
+
+    def has_seen_enough():
+        return view.sight is not None and view.sight.time > 1
+
+    with View(experiment, Printer(writer, writer), has_seen_enough, 120, plain=True) as view:
+        look(backend_of(experiment), view)
+    left, right = view.sight.nodes
     center, node = (1 + radio.clock.offset for radio in Medium(experiment, None).radios[:2])
     assert left.state == "locked" and left.snr == pytest.approx(41, abs=1)  # the guide's budget
     assert left.offset == pytest.approx((node / center - 1) * 915e6, abs=30)
     assert np.mean(left.pilots, axis=0) == pytest.approx([1, 0], abs=0.3)
     assert (right.state, right.snr, right.pilots) == ("missing", None, [])
-    assert re.search(r"simulated.*\n  left +locked.*\n  right +missing", capsys.readouterr().out)
-    assert (tmp_path / "scope.png").read_bytes().startswith(b"\x89PNG")
+    assert writer.flush(60)
+    printed = (tmp_path / "printed").read_text()
+    assert re.search(r"simulated.*\n  left +locked.*\n  right +missing", printed)
 
 
-def test_a_terminals_rows_are_replaced_and_say_when_they_are_stale(monkeypatch):
-    terminal = io.StringIO()
-    terminal.isatty = lambda: True
-    monkeypatch.setattr(sys, "stdout", terminal)
-    monkeypatch.setenv("COLUMNS", "120")
-    monkeypatch.setenv("LINES", "24")
-    monkeypatch.setattr("hil.lab.scope.view._STALE", 0.2)
-    view = View(hil.load(None), Screen(MARK, None, True, False), None, lambda: False)
-    view.listen("", Result(sight_of(100)))
-    wait_for(lambda: view.is_over() or "\x1b" in terminal.getvalue() or view._shown[1])
-    assert "STALE" in terminal.getvalue().split("\x1b[5F\x1b[J")[-1]
+def test_a_terminals_rows_are_replaced_and_say_when_they_are_stale():
+    sight = replace(sight_of(100), nodes=[NodeSight("a", "locked")], taken=time.monotonic() + 600)
+    with terminal() as (screen, stream):
+        writer = LineWriter(stream)
+        with View(hil.load(None), Printer(writer, writer), lambda: False, plain=True) as view:
+            view.listen("", Result.of(sight))
+            wait_for(lambda: "a  locked" in screen.text())
+            assert "STALE" not in screen.text()
+            view.listen("", Result.of(replace(sight, taken=time.monotonic() - 1.01)))
+            wait_for(lambda: "a  was locked" in screen.text())
+        assert screen.text().split("\x1b[2F\x1b[J")[1].startswith("STALE")
+
+
+def test_a_held_terminal_gets_the_newest_sight_and_no_backlog():
+    sight = replace(sight_of(100), taken=time.monotonic() + 600)
+    with terminal() as (screen, stream):
+        writer = LineWriter(stream)
+        screen.hold()
+        with View(hil.load(None), Printer(writer, writer), lambda: False, plain=True) as view:
+            for second in range(1, 6):
+                view.listen("", Result.of(replace(sight, time=second)))
+                time.sleep(0.06)  # The view looks at each of them.
+            screen.release()
+            wait_for(lambda: "5.0 s" in screen.text())
+        assert screen.text().count("ADC rms") == 1
 
 
 def test_a_radio_and_a_host_that_come_late_appear_and_all_end_up_off(libiio, tmp_path):

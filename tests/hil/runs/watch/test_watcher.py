@@ -17,7 +17,7 @@ from hil.launch.run import run_experiment
 from hil.runs import feed
 from hil.runs.watch.history import History
 from hil.runs.watch.source import find_source
-from hil.runs.watch.watcher import _Subscriber
+from hil.runs.watch.watcher import _Subscriber, watch
 from testbed.experiment import load
 from testbed.link.access import make_keys
 from testbed.link.sockets import Socket
@@ -159,6 +159,38 @@ def test_what_arrives_during_a_slow_drawing_is_kept():
         assert subscriber._socket.wait(60)
         subscriber._heard -= 60
         wait_for(lambda: subscriber.poll() and history.ended, 10)
+
+
+def test_an_update_that_waited_through_a_slow_drawing_counts_as_old():
+    history = History()
+    with (
+        closing(Socket(zmq.PUB).bind("tcp://127.0.0.1:0", None)) as server,
+        closing(_Subscriber(find_source(server.address), history)) as subscriber,
+    ):
+        wait_for(lambda: server.send(b"", encoded(update(1))) or subscriber.poll())
+        wait_for(lambda: not subscriber.poll())
+        server.send(b"", encoded(update(2)))
+        assert subscriber._socket.wait(60)
+        drawing_ended = time.monotonic()
+        assert subscriber.poll() and history.newest.steps == 2
+        assert drawing_ended - 60 < history.arrived < drawing_ended
+
+
+def test_the_lines_say_when_the_feed_has_stopped_and_when_it_is_back(capsys):
+    printed = []
+    with closing(Socket(zmq.PUB).bind("tcp://127.0.0.1:0", None)) as server:
+
+        def publish_except_after_the_first_line():
+            printed.extend(x for x in capsys.readouterr().out.splitlines() if "locked" in x)
+            is_stale = [line.startswith("STALE") for line in printed]
+            if not printed or any(is_stale):
+                server.send(b"", encoded(update(7)))
+            return any(is_stale) and not is_stale[-1]
+
+        watch(find_source(server.address), publish_except_after_the_first_line, None, 60, True)
+    stale = next(line for line in printed if line.startswith("STALE"))
+    assert "step 7" in stale and "was locked 1/1" in stale
+    assert printed[-1].startswith("step 7") and "  locked 1/1" in printed[-1]
 
 
 def test_a_new_run_clears_the_old_one():
