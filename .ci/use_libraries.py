@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import h5py
+import netCDF4
 import numpy as np
 import openpyxl
 import sigmf
@@ -86,6 +87,19 @@ def hdf5_and_xlsx() -> None:
     np.testing.assert_allclose(run.theta, values, atol=1e-6)
 
 
+def packed_netcdf() -> None:
+    for form in ("NETCDF3_CLASSIC", "NETCDF4"):
+        with netCDF4.Dataset(f"{form}.nc", "w", format=form) as file:
+            axes = file.createDimension("time", 1000), file.createDimension("node", 2)
+            variable = file.createVariable("h", "i1", axes)
+            variable[:] = np.tile([-128, 64], (1000, 1))
+            variable.setncatts({"_Unsigned": "true", "scale_factor": 1 / 256})
+        run = hil.run(
+            None, [*SHORT, f"simulator.channels.trace={form}.nc"], backend="model", out=form
+        )
+        np.testing.assert_allclose(abs(run.true_channel), [[0.5, 0.25]] * 1000, atol=1e-6)
+
+
 def reference_solvers_and_figures() -> None:
     net = allocation.Network([0.5, 0.25j, -0.1], [0.5, 0.05, 0.3], 0.5)
     fast, slow = (x.min_mse_sensor_power(net, [150, 20, 60]) for x in (allocation, reference))
@@ -107,6 +121,7 @@ if __name__ == "__main__":
         sum_of_vectors,
         sweep_here_and_on_a_cluster,
         hdf5_and_xlsx,
+        packed_netcdf,
         reference_solvers_and_figures,
         digits_of_the_federated_example,
     ):

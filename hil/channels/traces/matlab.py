@@ -1,6 +1,6 @@
 """Numeric arrays out of .mat, HDF5 and NetCDF files.
 
-The readers of scipy and HDF5 are C code that a damaged file can crash or hang, so they run in a
+The libraries that read them are C code that a damaged file can crash or hang, so they run in a
 child process, which is this module run as a script.
 """
 
@@ -9,12 +9,14 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.channels.traces.netcdf import CONVENTIONS, unpacked
 from hil.channels.traces.stored import Shape, choose, damage_reported, is_numeric, joined
 from testbed.errors import InputError
 from testbed.inputs.headers import part_of
@@ -25,7 +27,7 @@ _SLOWEST_READ = 2e6  # bytes a second
 _MATLAB_CLASSES = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _MOST_DEPTH = 8  # of groups in groups
 _PARTS = ("complex", "ri", "reim")  # NetCDF has no complex type, and so a last dimension of two.
-_UNWRITTEN = 9.96e36  # What was never written is a little above this in a NetCDF file.
+_PADDING = 2**16  # bytes after a NetCDF-3 file in memory, as netCDF4 reads past a short header
 
 
 def format_of(path: Path) -> str | None:
@@ -36,7 +38,7 @@ def format_of(path: Path) -> str | None:
         return ".mat"
     if _is_hdf5(start):
         return "HDF5"
-    return "NetCDF" if start.startswith((b"CDF\x01", b"CDF\x02")) else None
+    return "NetCDF" if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")) else None
 
 
 def _is_hdf5(start: bytes) -> bool:
@@ -148,7 +150,9 @@ def _read_hdf5(path: Path, variable: str | None, is_matlab: bool) -> NDArray[Any
             return joined(np.asarray(data)).T
         scales = data.dims[data.ndim - 1].values() if data.ndim else []
         last = scales[0].name.rpartition("/")[2] if scales else ""
-        return _unpacked(joined(np.asarray(data)), data.attrs, last)
+        is_netcdf = "_NCProperties" in file.attrs or "_Netcdf4Dimid" in data.attrs
+        has_fill = data.dtype.kind != "V" and data.fillvalue != 0
+        return _values(np.asarray(data), data.attrs, last, is_netcdf or has_fill)
 
     with h5py.File(path, "r", locking=False) as file:
         found = dict(members(file, ""))
@@ -161,13 +165,22 @@ def _read_hdf5(path: Path, variable: str | None, is_matlab: bool) -> NDArray[Any
 
 
 def _read_netcdf3(path: Path, variable: str | None) -> NDArray[Any]:
-    from scipy.io import netcdf_file
+    from netCDF4 import Dataset
 
-    with netcdf_file(path, mmap=False) as file:
-        found = file.variables
-        shapes = {name: x.shape if is_numeric(x.data.dtype) else None for name, x in found.items()}
-        parts = [found[name] for name in _chosen(shapes, variable, path)]
-        return _whole([_unpacked(x.data, vars(x), "".join(x.dimensions[-1:])) for x in parts])
+    def read(padding: bytes) -> NDArray[Any]:
+        with Dataset("trace", memory=path.read_bytes() + padding * _PADDING) as file:
+            file.set_auto_maskandscale(False)
+            shapes = {
+                k: x.shape if is_numeric(x.dtype) else None for k, x in file.variables.items()
+            }
+            parts = [file.variables[name] for name in _chosen(shapes, variable, path)]
+            return _whole([_values(x[...], vars(x), "".join(x.dimensions[-1:])) for x in parts])
+
+    # netCDF4 does not notice that a file ends early, but the values then depend on what follows it.
+    with suppress(RuntimeError):
+        if np.array_equal(values := read(b"\0"), read(b"\1"), equal_nan=True):
+            return values
+    raise ValueError("it is cut short")
 
 
 def _chosen(shapes: dict[str, Shape | None], variable: str | None, path: Path) -> list[str]:
@@ -190,14 +203,16 @@ def _whole(parts: list[NDArray[Any]]) -> NDArray[Any]:
     return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 
 
-def _unpacked(array: NDArray[Any], attributes: Mapping[str, Any], last: str) -> NDArray[Any]:
-    """The array with NetCDF's fill values, scale and offset applied. `last` names its last axis."""
-    fills = [attributes[name] for name in ("_FillValue", "missing_value") if name in attributes]
-    if not np.iscomplexobj(array):
-        is_absent = np.isin(array, np.hstack([[], *fills])) | (array.astype(float) > _UNWRITTEN)
-        array = np.where(is_absent, np.nan, array.astype(float))
-    array = array * np.ravel(attributes.get("scale_factor", 1))[0]
-    array = array + np.ravel(attributes.get("add_offset", 0))[0]
+def _values(
+    stored: NDArray[Any], attributes: Mapping[str, Any], last: str, is_netcdf: bool = True
+) -> NDArray[Any]:
+    """An array's values, with NaN where NetCDF marks one as absent. `last` names its last axis."""
+    array = joined(stored)
+    if array.size > 1 and (is_netcdf or any(name in attributes for name in CONVENTIONS)):
+        if np.iscomplexobj(array):  # The offset is a real number.
+            imag = unpacked(array.imag, {**attributes, "add_offset": 0})
+            return unpacked(array.real, attributes) + 1j * imag
+        array = unpacked(array, attributes)
     is_split = last.lower().strip("_") in _PARTS and array.shape[-1] == 2
     return array[..., 0] + 1j * array[..., 1] if is_split else array
 

@@ -1,0 +1,65 @@
+"""NetCDF's conventions for packed and absent values, which the netCDF4 library applies."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.arrays import Real
+
+_SCALING = ("scale_factor", "add_offset")
+_MASKING = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
+CONVENTIONS = (*_SCALING, *_MASKING, "_Unsigned")
+
+
+def unpacked(stored: NDArray[Any], attributes: Mapping[str, Any]) -> Real:
+    """The values that a variable's stored numbers stand for, with NaN where one is absent.
+
+    netCDF4 ignores an attribute of another type than its variable's, and scales in the type of
+    `scale_factor`, which may overflow. So it is given a copy in memory, with those types mended.
+    """
+    import netCDF4
+
+    kind: Any = np.dtype(float if stored.dtype.kind == "f" else stored.dtype.name)
+    mended = _mended(attributes, stored.dtype)
+    fill = mended.pop("_FillValue", [False])[0]
+    with netCDF4.Dataset("copy", "w", format="NETCDF3_64BIT_DATA", memory=1) as copy:
+        axis = copy.createDimension("values", stored.size)
+        variable = copy.createVariable("h", kind, (axis,), fill_value=fill)
+        variable[:] = stored.ravel()
+        variable.setncatts(mended)
+        values = np.ma.filled(variable[:].astype(float), np.nan).reshape(len(stored), -1)
+    if fill is False:
+        # In a byte, the default fill is also an ordinary value, which netCDF4 lets pass. A whole
+        # row or column of that value was never written.
+        is_fill = stored.reshape(values.shape) == netCDF4.default_fillvals[kind.str[1:]]
+        values[is_fill.all(axis=0) | is_fill.all(axis=1, keepdims=True)] = np.nan
+    return values.reshape(stored.shape)
+
+
+def _mended(attributes: Mapping[str, Any], kind: np.dtype[Any]) -> dict[str, Any]:
+    """The conventions' attributes, in the types that netCDF4 needs for numbers of type `kind`."""
+    given = {name: np.ravel(attributes[name]) for name in CONVENTIONS if name in attributes}
+    mended: dict[str, Any] = {name: float(given[name][0]) for name in _SCALING if name in given}
+    meant = kind
+    if kind.kind == "i" and "true" in str(given.get("_Unsigned")).lower():
+        mended["_Unsigned"], meant = "true", np.dtype(f"u{kind.itemsize}")
+    for name in given.keys() & _MASKING:
+        value = given[name]
+        if kind.kind == "f":
+            mended[name] = value.astype(kind).astype(float)
+            continue
+        least, most = np.iinfo(meant).min, np.iinfo(meant).max
+        if value.dtype.name == kind.name:
+            value = value.astype(meant)
+        elif not name.startswith("valid"):
+            value = value[(np.iinfo(kind).min <= value) & (value <= most) & (value % 1 == 0)]
+        else:
+            # A limit in floating point is in unpacked units, if stored numbers can reach it.
+            packed = np.sort((value - mended.get("add_offset", 0)) / mended.get("scale_factor", 1))
+            is_unpacked = value.dtype.kind == "f" and (abs(packed) <= most + 1).all()
+            value = np.clip(packed.round() if is_unpacked else value.astype(float), least, most)
+        if value.size:
+            mended[name] = value.astype(np.int64).astype(kind.name)
+    return mended
