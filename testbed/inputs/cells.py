@@ -16,6 +16,12 @@ LIST = re.compile(
     r"[\[{] *[-+(]?[0-9.][-+0-9.eij()]*[ ,;]+[-+(]?[0-9.][-+0-9.eij() ,;]*(?:[\]}]|$)"
     r'|"(?:[-+]?[0-9.]+[,;]? +){3}[-+0-9. ,;]+"'
 )
+# A number with marks between its thousands. Four groups with points alone are an IP address.
+THOUSANDS = re.compile(
+    r"(?!([0-9]+\.){3}[0-9]+$)[+\u2212-]?[1-9][0-9]{0,2}(?:,[0-9]{2})*"
+    r"(?P<mark>[.,\s'\u2019_])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?:[.,][0-9]+)?"
+)
+HAS_THOUSANDS = "has a mark between thousands; save the numbers without such marks"
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
 _QUANTITY = re.compile(
     r"([+\u2212-]?[0-9]*[.,]?[0-9]+(?:[eE][+-]?[0-9]+)?)\s*"
@@ -64,6 +70,11 @@ def number(cell: str) -> float | complex | None:
         return complex(re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")) if units else None
     except ValueError:
         return None
+
+
+def is_numeral(cell: str) -> bool:
+    """Whether a cell is a number, or would be one without the marks between its thousands."""
+    return number(cell) is not None or THOUSANDS.fullmatch(cell) is not None
 
 
 def is_failure(cell: str) -> bool:

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from testbed.arrays import Real
 from testbed.errors import InputError
-from testbed.inputs.cells import LIST, number
+from testbed.inputs.cells import LIST, is_numeral, number
 from testbed.inputs.choices import NONE, split_names
 from testbed.inputs.headers import Signal, part_of, signals, without_unit
 from testbed.inputs.index import (
+    date_parts,
     is_counter,
     is_index,
     is_named_as_index,
@@ -26,6 +27,7 @@ from testbed.inputs.table import Table
 from testbed.inputs.text import listed, shown
 
 _SAMPLE_ROWS = 500
+_TIME_COLUMNS = 8  # at a table's start, among which the time's format or parts are looked for
 Rows = NDArray[np.intp]
 
 
@@ -48,6 +50,8 @@ class Columns:
         self._told = self._told_time()
         spread = self._rows[:: max(len(self._rows) // _SAMPLE_ROWS, 1)]
         sample = [table.row(row) for row in spread]
+        leading = range(min(table.width, _TIME_COLUMNS))
+        self._date_parts = date_parts([self.loosely(column)[spread] for column in leading])
         for signal in self.all:
             if (column := signal.columns[0]) not in (*known, *self._told):
                 cells = self._filled(row[column] for row in sample if column < len(row))
@@ -79,10 +83,10 @@ class Columns:
             return told
         if not choices.time_format or choices.time:
             return ()
-        first = [column for column in range(min(table.width, 8)) if column not in self.known]
-        for used in (*pairwise(first), *zip(first)):
-            if fits_format(self.joined(used), choices.time_format):
-                return used
+        first = [c for c in range(min(table.width, _TIME_COLUMNS)) if c not in self.known]
+        tried = (*pairwise(first), *zip(first))
+        if found := [used for used in tried if fits_format(self.joined(used), choices.time_format)]:
+            return self._first_moving(found)
         raise InputError(
             f"{table.name}: no column at its start has the form {choices.time_format}; its first "
             f"row is {listed(table.row(0))}. Correct {choices.name('time_format')}, or name the "
@@ -105,7 +109,7 @@ class Columns:
             could_count = self.table.width > 2 and all(x.real % 1 == 0 for x in numbers)
             if could_be and is_index(label, self.loosely(column)[self._rows], leads, is_first):
                 self.indexes.append(column)
-            elif (
+            elif column in self._date_parts or (
                 could_count
                 and keeps_order(np.real(numbers))
                 and is_counter(self.loosely(column)[self._rows])
@@ -120,12 +124,26 @@ class Columns:
     def has_time(self) -> bool:
         return bool(self._stamps or self.indexes or self._told)
 
-    @property
+    @cached_property
     def stamps(self) -> tuple[int, ...]:
         """The column of dates with times of day, or a column of each, or none."""
-        dates = [column for column, cell in self._stamps.items() if has_date(cell)][:1]
-        hours = [column for column, cell in self._stamps.items() if not has_date(cell)][:1]
-        return tuple(dates if dates and ":" in self._stamps[dates[0]] else dates + hours)
+        dates = [column for column, cell in self._stamps.items() if has_date(cell)]
+        hours = [(column,) for column, cell in self._stamps.items() if not has_date(cell)]
+        found: list[tuple[int, ...]] = []
+        for date in dates:
+            is_whole = ":" in self._stamps[date] or not hours
+            found += [(date,)] if is_whole else [(date, *hour) for hour in hours]
+        return self._first_moving(found + hours) if self._stamps else ()
+
+    def _first_moving(self, found: list[tuple[int, ...]]) -> tuple[int, ...]:
+        """The first of these times that is neither constant nor the bound of an InfluxDB window."""
+        is_influx = "_time" in (self.table.header or ())
+        rest = [x for x in found if not (is_influx and self.name_of(x) in ("_start", "_stop"))]
+        return next((used for used in rest if self._count(used) > 1), found[0])
+
+    def _count(self, used: tuple[int, ...]) -> int:
+        """How many different times these columns give."""
+        return len(set(map(self.joined(used).__getitem__, self._rows)) - {""})
 
     @cached_property
     def time(self) -> tuple[int, ...]:
@@ -136,7 +154,7 @@ class Columns:
         indexes.sort(key=lambda column: self.unit_seconds(column) is None)
         found = [self.stamps] if self.stamps else []
         found += [(column,) for column in indexes]
-        counts = [len(set(map(self.joined(used).__getitem__, self._rows))) for used in found]
+        counts = list(map(self._count, found))
         fine = (c for c, n in zip(found, counts, strict=True) if n >= max(0.8 * max(counts), 2))
         return next(fine, ())
 
@@ -187,8 +205,8 @@ class Columns:
             f"{table.name}: column {table.label(column)} rises from row to row, so it "
             "was taken for the time"
             + ("" if header else "; if it is a real part, add the header line real,imag")
-            for column in self.indexes
-            if not header or not is_named_as_index(header[column])
+            for column in self.time
+            if column in self.indexes and not (header and is_named_as_index(header[column]))
         ]
         return found + [
             f"{table.name}: column {table.label(column)} looks like the time, but the form of "
@@ -210,8 +228,7 @@ class Columns:
         for column in (*self.indexes, *self._counters):
             name = header[column] if header else str(column)
             is_time = column in self.time or (name and is_surely_index(name))
-            is_told = column in self.indexes and not is_named_as_index(name)  # by `guesses`
-            if not (is_time or is_told or (not name and column == 0)):
+            if not is_time and (name or column > 0):
                 reasons[column] = "counts the rows or the time" if name else "has no name"
         for column, cells in self._words.items():
             numbered = [cell for cell in cells if re.search("[0-9]", cell)]
@@ -223,6 +240,8 @@ class Columns:
                 and not self._is_unread_time(column)
             ):
                 kind = "a list" if LIST.search(numbered[0][:1000]) else "not a number"
+                if is_numeral(numbered[0]):
+                    kind = "written with a mark between thousands"
                 reasons[column] = f"has cells such as {shown(numbered[0])}, which is {kind}"
         warnings = [
             f"{table.name}: column {table.label(column)} {reason}, so it was left out"

@@ -8,19 +8,30 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.inputs.cells import LIST, WHITESPACE, is_missing, number, split
+from testbed.inputs.cells import (
+    HAS_THOUSANDS,
+    LIST,
+    THOUSANDS,
+    WHITESPACE,
+    is_missing,
+    is_numeral,
+    number,
+    split,
+)
 from testbed.inputs.headers import are_units, part_of
 from testbed.inputs.index import is_named_as_index, rises
 from testbed.inputs.stamps import is_only_stamp, is_stamp
+from testbed.inputs.text import FORMATS, shown
 
 BLANK = ' \t,;|"\xa0\x0c'  # a spreadsheet's empty row has nothing else
-COMMENTS = ("# ", "% ")
+COMMENTS = ("# ", "% ", "#group", "#datatype", "#default")  # InfluxDB writes the last three.
 SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 1000  # of a line
 _SAMPLE_CELLS = 32
 _COMMENT_MARK = re.compile(r"[#%](?![A-Z/0]+[!?]|N/A|NV\b|[,;\t]|#+(?:[,;\t]|$))[#%]* *")
 _NAMES = re.compile(r"[^\W\d][^ ,;|]*([,;|])[^\W\d].*")
 _ALMOST_NUMBER = re.compile(r"[0-9.,+()eEijIJ -]+$")
+_SPLIT_THOUSANDS = re.compile(r"(?<![^|])[+-]?[1-9][0-9]{0,2}(\|[0-9]{3})+([.,][0-9]+)?(?![^|])")
 _ONE_DECIMAL_COMMA = re.compile(r"\s*[+\u2212-]?[0-9]+(,[0-9]+([eE][+-]?[0-9]+)?)?\s*")
 
 
@@ -77,8 +88,12 @@ def delimiter_of(lines: list[str]) -> str:
     marked = [mark for mark in "\t;|" if any(mark in line.strip(" \t") for line in lines)]
 
     def digits(delimiter: str) -> int:
-        cells = (cell for line in lines for cell in split(line, delimiter))
-        read = (cell for cell in cells if number(cell) is not None or is_only_stamp(cell))
+        cells = [cell for line in lines for cell in split(line, delimiter)]
+        # In `1 234,5`, the space may part two cells, and the comma be a decimal one.
+        is_parted = len(cells) > len(lines) and (delimiter != "," or "." in lines[0])
+        numerals = filter(is_numeral, cells) if is_parted else []
+        read = [*numerals] or [cell for cell in cells if number(cell) is not None]
+        read += filter(is_only_stamp, cells)
         return sum(sum(map(str.isdigit, cell)) for cell in read)
 
     # Where the names have as many marks between them as each row has, a space is within a cell.
@@ -94,11 +109,20 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
         mark = _COMMENT_MARK.match(text)
         cells = split(text[mark.end() if mark else 0 :], delimiter)
         lines.append(_Line(position, cells, bool(mark)))
+    # A number with marks between its thousands is refused later. Here, only a title's is no number.
+    is_usual = any(THOUSANDS.fullmatch(cell) for line in lines[-1:] for cell in line.cells)
+    for line in lines:
+        if line.cells and (is_usual or not line.cells[0][:1].isalpha()):
+            line.cells[:] = [
+                x if number(x) is not None or not is_numeral(x) else "0." for x in line.cells
+            ]
     numeric = [line for line in lines if line.numbers]
     if not numeric:
         where = f" in its first {SAMPLE_LINES} lines" if len(sample) == SAMPLE_LINES else ""
         if any(LIST.search(text[:_SAMPLE_CHARACTERS]) for text in sample.values()):
             where += "; a cell holds a list, so give each number a column of its own"
+        elif sample:
+            where += f"; {FORMATS}"
         raise InputError(f"{name}: " + (f"has no row of numbers{where}" if sample else "is empty"))
     body = numeric[len(numeric) // 2 :]
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
@@ -116,9 +140,13 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
         above = _numbered_header(first, lines[1:], name)
     header = _header(above, widths, delimiter, _has_fractions(body))
     names = next((line for line in above[-1:] if header in (None, line)), None)
-    if names and _lacks_row_names(
-        names, [line for line in numeric if line.position >= first.position], sample
-    ):
+    numeric = [line for line in numeric if line.position >= first.position]
+    if names and delimiter in (",", WHITESPACE) and (cut := _split_thousands(names, numeric)):
+        raise InputError(
+            f"{name}, line {cut.position + 1}: {shown(sample[cut.position])} has more cells than "
+            f"the header has names, as if it {HAS_THOUSANDS}, or name every column"
+        )
+    if names and _lacks_row_names(names, numeric, sample):
         return Dialect(delimiter, ["", *names.cells], first.position, width, [], True)
     # A damaged first row must be reported, not skipped as a title.
     below = [line for line in lines if header is None or line.position > header.position]
@@ -128,6 +156,28 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     if header is None:
         return Dialect(delimiter, None, start.position, width, [])
     return Dialect(delimiter, header.cells, start.position, len(header.cells), units)
+
+
+def _split_thousands(names: _Line, rows: list[_Line]) -> _Line | None:
+    """The first row that is wider than the header, if delimiters in numbers would explain all."""
+    if names.is_comment or names.numbers:
+        return None
+    start = int(_is_counted(rows))  # A row's number is no part of the value after it.
+    wide = [row for row in rows if len(row.cells) > len(names.cells)]
+    cells = [row.cells[start:] for row in wide]
+    marks = [_SPLIT_THOUSANDS.sub("0", "|".join(own)).count("|") for own in cells]
+    # The thousands hardly change, or else the hundreds pass through 0, as in 1,013.
+    is_likely = any(
+        (len(set(own)) <= 2 and own[0].isdigit()) or any(re.match("0[0-9]{2}", x) for x in own)
+        for own in zip(*cells, strict=False)
+    )
+    return wide[0] if is_likely and start + max(marks) < len(names.cells) else None
+
+
+def _is_counted(rows: list[_Line]) -> bool:
+    """Whether the rows start with whole numbers that rise."""
+    firsts = [row.cells[0] for row in rows]
+    return all(map(str.isdecimal, firsts)) and rises(np.array(firsts, float))
 
 
 def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> bool:
@@ -140,12 +190,10 @@ def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> 
     if all(sample[each.position].startswith('"') for each in (line, rows[0])):
         return len({row.cells[0] for row in rows}) == len(rows)
     # With no quotes, the line could be a title, or a header that lacks its last name.
-    names = [row.cells[0] for row in rows]
-    is_counted = all(map(str.isdecimal, names)) and rises(np.array(names, float))
     seconds = [number(cell) for row in rows for cell in row.cells[1:2]]
     is_timed = is_stamp(rows[-1].cells[1]) or rises(np.array(seconds, complex).real)
     is_timed = is_timed or not is_named_as_index(line.cells[0])
-    return width > 2 and is_counted and is_timed
+    return width > 2 and _is_counted(rows) and is_timed
 
 
 def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:

@@ -2,10 +2,12 @@
 
 import warnings
 import zipfile
+from collections.abc import Iterator
 from contextlib import closing, suppress
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 from testbed.errors import InputError
 from testbed.inputs.cells import WHITESPACE, join, split
@@ -13,6 +15,8 @@ from testbed.inputs.dialect import BLANK, COMMENTS, delimiter_of
 from testbed.inputs.text import MIB, shown
 
 _MARK = ";"  # joins a workbook's cells; a comma would clash with decimal commas
+_DAY = timedelta(1)
+_LONGEST_LOG = 400 * _DAY  # to which a column of times without dates may count
 
 
 def is_workbook(path: Path) -> bool:
@@ -41,16 +45,40 @@ def workbook_lines(path: Path, most_bytes: int) -> tuple[list[str], list[str]]:
         ):
             sheet, *others = book.worksheets
             sheet.reset_dimensions()  # Some programs state a wrong size.
-            rows = [list(map(_text, row)) for row in sheet.iter_rows(values_only=True)]
+            columns = list(zip_longest(*sheet.iter_rows(values_only=True)))
     except Exception as error:  # On damaged bytes the library raises almost every kind.
         raise InputError(f"{path}: not a readable workbook: {shown(str(error))}") from None
-    width = max(map(len, rows), default=0)
-    lines = [join(row + [""] * (width - len(row)), _MARK) for row in rows]
+    texts = (map(_text, column) for column in _past_midnight(columns, book.epoch))
+    lines = [join(row, _MARK) for row in zip(*texts, strict=True)]
     notes = []
     if others:
         count, title = len(others) + 1, shown(sheet.title)
         notes.append(f"{path}: has {count} sheets, and only the first, {title}, is read")
     return lines or [""], notes
+
+
+def _past_midnight(columns: list[tuple[Any, ...]], epoch: datetime) -> Iterator[list[Any]]:
+    """The columns, with times of day that have counted on past 24:00 as times again.
+
+    A workbook stores 00:30 of the next day as 1.02 days, which openpyxl gives as a date in the
+    workbook's first year. The whole days are dropped if a column of dates counts them already.
+    """
+    from openpyxl.utils.datetime import to_excel
+
+    end = epoch + _LONGEST_LOG
+    dates = ({x.date() for x in own if isinstance(x, datetime) and x > end} for own in columns)
+    is_dated = any(len(days) > 1 for days in dates)
+    for column in map(list, columns):
+        if any(isinstance(cell, time | timedelta) for cell in column):
+            late = {
+                row: timedelta(to_excel(cell, epoch))
+                for row, cell in enumerate(column)
+                if isinstance(cell, timedelta) or (isinstance(cell, datetime) and cell <= end)
+            }
+            is_twice = is_dated and max(late.values(), default=_DAY) > _DAY  # 24:00 ends its date.
+            for row, elapsed in late.items():
+                column[row] = elapsed % _DAY if is_twice else elapsed
+        yield column
 
 
 def _text(value: object) -> str:

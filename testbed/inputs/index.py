@@ -1,6 +1,7 @@
 """Tells a time or index column from a measured one, by its place, its values and its name."""
 
 import re
+from itertools import product
 
 import numpy as np
 
@@ -70,6 +71,28 @@ def is_counter(values: Real) -> bool:
         return False
     is_long = len(values) >= 4 * LEAST_ROWS or values.min() in (0, 1)
     return is_long and bool(np.mean(steps == step) >= 0.8)
+
+
+def date_parts(columns: list[Real]) -> range:
+    """The adjacent columns [rows] that hold a date's parts, and any hour, minute and second."""
+
+    def within(column: int, least: int, most: int) -> bool:
+        values = columns[column][np.isfinite(columns[column])]
+        return len(values) >= LEAST_ROWS and bool(np.isin(values, range(least, most + 1)).all())
+
+    for first, order in product(range(len(columns) - 2), ((0, 1, 2), (2, 1, 0), (2, 0, 1))):
+        year, month, day = (first + place for place in order)
+        if within(year, 0, 2100) and within(month, 1, 12) and within(day, 1, 31):
+            moment, end = (columns[year] * 100 + columns[month]) * 100 + columns[day], first + 3
+            if not keeps_order(moment) or len(np.unique(columns[year])) > len(moment) / 4:
+                continue
+            # A finer part is looked for only while rows share their time.
+            while end < len(columns) and within(end, 0, 60) and not np.diff(moment).all():
+                if not keeps_order(moment := moment * 100 + columns[end]):
+                    break
+                end += 1
+            return range(first, end)
+    return range(0)
 
 
 def rises(values: Real) -> bool:

@@ -20,6 +20,8 @@ from testbed.inputs.series import only_series
 from testbed.inputs.table import Table, opened
 from testbed.inputs.text import abridged, listed, shown
 
+_INFLUX_COLUMNS = {"", "result", "table", "_start", "_stop", "_time", "_value"}  # and no tags
+
 
 class Readings(NamedTuple):
     """Several sensors' readings from one table, lined up on common steps."""
@@ -62,12 +64,13 @@ def readings_of(table: Table, sensors: Sequence[str]) -> Readings:
     for rows in groups:
         for signal, own in zip(signals, cells.T, strict=True):
             _blank_codes(table, signal, own, rows, warnings)
-    warnings += columns.guesses()
     count, timing = sum(map(len, groups)), None
     if found := timings(columns, groups, np.isfinite(cells)):
         timing = judged(columns, found, warnings)
         warnings += _untimed_warnings(columns, timing, np.concatenate(groups), cells)
         groups = timing.groups
+    if not timing or timing.steps:  # A column that gives no steps was not taken for the time.
+        warnings += columns.guesses()
     if timing and (lined := timing.steps):
         clock, label = timing.clock, columns.time_label
         warnings += [f"{table.name}: column {label} {note}" for note in lined.notes]
@@ -99,7 +102,7 @@ def _chosen(
             raise InputError(f"{table.name}: sensors share {shown(column)} only with process.by")
         signals = [find(table, column or sensor) for sensor in sensors]
         columns = Columns(table, known=tuple(signal.columns[0] for signal in signals))
-        refuse_mixed_sensors(columns)
+        refuse_mixed_sensors(columns, np.arange(len(table)))
         labels = list(dict.fromkeys(table.label(c) for signal in signals for c in signal.columns))
         origin = f"{'columns' if len(labels) > 1 else 'column'} {', '.join(labels)}"
         return columns, signals, [np.arange(len(table))], origin
@@ -108,6 +111,8 @@ def _chosen(
     groups = [_rows_of(table, ids, sensor, by) for sensor in sensors]
     signal = None if column is None else find(table, column)
     columns = Columns(table, max(groups, key=len), (key, *(signal.columns if signal else ())))
+    for rows in groups:
+        refuse_mixed_sensors(columns, rows)
     if signal is None:
         signal = only_series(columns)
         warnings += columns.left_out([signal])
@@ -130,24 +135,35 @@ def sensor_rows(table: Table, column: int, warnings: list[str]) -> dict[str, Row
     return {name: np.array(own, np.intp) for name, own in rows.items()}
 
 
-def refuse_mixed_sensors(columns: Columns) -> None:
-    """Refuse to take as one series the rows of sensors that share their times."""
-    table, choices = columns.table, columns.table.choices
-    if not columns.time or len(set(times := columns.joined(columns.time))) > 0.7 * len(table):
-        return
-    for signal in columns.all:
-        column = signal.columns[0]
-        if column in columns.known or is_named_as_index(signal.name):
-            continue
-        cells = table.texts(column)
-        is_key = len(set(zip(cells, times, strict=True))) > 0.95 * len(table)
-        if is_key and len(set(cells)) <= len(table) / LEAST_ROWS:
-            raise InputError(
-                f"{table.name}: column {columns.time_label} repeats for each value of "
-                f"{table.label(column)}, so the rows are those of several sensors; name that "
-                f"column with {choices.advice('by', signal.name)}, and if there are several "
-                f"quantities, the readings' with {choices.name('column')}"
-            )
+def refuse_mixed_sensors(columns: Columns, rows: Rows) -> None:
+    """Refuse to take `rows` as one series if another column says that they are several."""
+    table, choices, header = columns.table, columns.table.choices, columns.table.header or []
+    times = np.array(columns.joined(columns.time), object)[rows] if columns.time else rows
+    repeats = len(rows) / len(set(times))
+    most = min(len(rows) / LEAST_ROWS, 3 * repeats if choices.by else np.inf)
+    # InfluxDB's exports name each series by its tags, whatever the series' times are.
+    tags = {"tags"} if header[:3] == ["name", "tags", "time"] else set()
+    if {"_value", "_field"} <= set(header):
+        tags = set(header) - _INFLUX_COLUMNS
+    keys = []
+    for name, (column, *_) in columns.all:
+        is_candidate = name in tags or (repeats > 1.4 and not is_named_as_index(name))
+        if is_candidate and column not in columns.known:
+            cells = np.array(table.texts(column), object)[rows]
+            is_key = len(set(zip(cells, times, strict=True))) > 0.95 * len(rows)
+            if len(set(cells)) > 1 and (name in tags or (is_key and len(set(cells)) <= most)):
+                keys.append((not is_key, name not in tags, column, name))
+    if keys:
+        *_, column, name = min(keys)
+        remedy = f"name that column with {choices.advice('by', name)}"
+        if choices.by:
+            remedy = f"keep the rows of one such value, or give {choices.name('by')} a column that "
+            remedy += "tells all series apart"
+        raise InputError(
+            f"{table.name}: has a series for each value of {table.label(column)}, so the rows are "
+            f"those of several sensors or quantities; {remedy}, and if several columns hold "
+            f"readings, choose one with {choices.name('column')}"
+        )
 
 
 def _rows_of(table: Table, ids: dict[str, Rows], sensor: str, by: str) -> Rows:

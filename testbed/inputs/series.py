@@ -77,6 +77,7 @@ def only_series(columns: Columns, advice: str = "") -> Signal:
     if table.header is None and table.width == 2 and not columns.has_time:
         return _unnamed_pair(table, option)
     if not series:
+        table.refuse_thousands()
         why = "".join(f"\n{text}" for text in columns.left_out([]))
         raise InputError(f"{table.name}: has no column of numbers besides the time{why}")
     pairs = [signal for signal in series if len(signal.columns) == 2]

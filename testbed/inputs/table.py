@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.inputs.cells import (
+    HAS_THOUSANDS,
     LIST,
     WHITESPACE,
     is_failure,
     is_missing,
+    is_numeral,
     number,
     split,
     without_suffixes,
@@ -26,7 +28,7 @@ from testbed.inputs.dialect import BLANK, COMMENTS, SAMPLE_LINES, detect
 from testbed.inputs.grids import is_workbook, transposed, workbook_lines
 from testbed.inputs.headers import Signal, counts_rows, part_of, signals, unit_in
 from testbed.inputs.index import LEAST_ROWS
-from testbed.inputs.text import MIB, read_text, require_file, shown
+from testbed.inputs.text import FORMATS, MIB, read_text, require_file, shown
 
 MOST_BYTES = 512 * MIB
 MOST_COLUMNS = 100_000
@@ -40,7 +42,7 @@ def read_table(path: Path, keep_empty: bool = False, choices: Choices = NO_CHOIC
     if is_workbook(path):
         lines, notes = workbook_lines(path, MOST_BYTES)
     else:
-        lines, notes = read_text(path, MOST_BYTES).split("\n"), []
+        lines, notes = read_text(path, MOST_BYTES, FORMATS).split("\n"), []
     if choices.transpose:
         lines = transposed(lines)
     return Table(lines, str(path), keep_empty, choices, notes)
@@ -138,6 +140,13 @@ class Table:
         sample = self._rows[:SAMPLE_LINES]
         found = [row for row, line in enumerate(sample) if LIST.search(line[:1000])]
         return found[0] if 2 * len(found) > len(sample) else None
+
+    def refuse_thousands(self) -> None:
+        """Raise at the first cell that has a mark between thousands, if the first rows have one."""
+        for row in range(min(len(self), SAMPLE_LINES)):
+            for column, cell in enumerate(self.row(row)[: self.width]):
+                if number(cell) is None and is_numeral(cell):
+                    raise self._bad_cell(row, column, HAS_THOUSANDS)
 
     def turning_advice(self) -> str:
         """Advice on transposing the table if it is wider than it is long, or else nothing."""
@@ -292,8 +301,8 @@ class Table:
     def _not_a_number(self, cell: str, column: int, remedy: str | None) -> str:
         if LIST.search(cell[:1000]):
             return "holds a list; give each number a column of its own"
-        if re.fullmatch(r"[+-]?\d+([.,\s']\d{3})+([.,]\d+)?", cell):
-            return "is not a number; use no marks between thousands"
+        if is_numeral(cell):
+            return HAS_THOUSANDS
         problem = "is not a number"
         if column in self._suffixes:
             problem += f" in {self._suffixes[column]}"

@@ -1,12 +1,19 @@
 """Bytes to text, whichever editor or spreadsheet saved them."""
 
 import codecs
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from testbed.errors import InputError
+from testbed.errors import InputError, explained
 
 MIB = 2**20
+FORMATS = (
+    "tables are read from plain text, such as CSV, and from .xlsx, and channels also from .npy, "
+    ".npz, .mat, HDF5 and NetCDF"
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_MOST_CONTROLS = 8  # different ones in a text; a serial logger may write a few
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,8 +29,7 @@ _NOT_TEXT = {
     b"{\\rtf": "rich text",
     b"\x93NUMPY": "a NumPy array",
     b"\x89HDF\r\n": "an HDF5 or NetCDF-4 file",
-    b"CDF\x01": "a NetCDF file",
-    b"CDF\x02": "a NetCDF file",
+    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), "a NetCDF file"),
     b"SQLite format 3": "an SQLite database",
     b"PAR1\x15": "a Parquet file",
     b"%PDF-": "a PDF file",
@@ -32,53 +38,46 @@ _NOT_TEXT = {
 }
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text, with \\n for every line end."""
-    try:
+def read_text(path: Path, most_bytes: int, remedy: str = "save it as plain text") -> str:
+    """The file's text, with \\n for every line end. `remedy` is the advice on a binary file."""
+    with explained(InputError, f"{path}: cannot be read", caught=(OSError, ValueError)):
+        too_large = path.stat().st_size > most_bytes
         with path.open("rb") as file:
-            too_large = path.stat().st_size > most_bytes
-            data = b"" if too_large else file.read(most_bytes + 1)  # a pipe has no size
-    except (OSError, ValueError) as error:
-        raise unreadable(path, error) from None
+            data = b"" if too_large else file.read(most_bytes + 1)  # A pipe has no size.
     if too_large or len(data) > most_bytes:
         raise InputError(f"{path}: larger than the limit of {most_bytes // MIB} MiB")
-    return decode(data, str(path))
+    return _decoded(data, path, remedy)
 
 
 def require_file(path: Path) -> None:
     """Refuse what is missing, a folder, or a pipe or device that reading could wait on."""
-    try:
+    with explained(InputError, f"{path}: cannot be read", caught=(OSError, ValueError)):
         path.stat()
-    except (OSError, ValueError) as error:
-        raise unreadable(path, error) from None
     if not path.is_file():
         raise InputError(f"{path}: is {'a folder, ' if path.is_dir() else ''}not a regular file")
 
 
-def unreadable(path: Path, error: Exception) -> InputError:
-    """The error to raise for a file that the system would not let us read."""
-    return InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}")
-
-
-def decode(data: bytes, name: str) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32, or else Windows-1252. Binary formats are refused."""
+def _decoded(data: bytes, path: Path, remedy: str) -> str:
+    """Text from UTF-8, UTF-16 or UTF-32, or else Windows-1252. Binary files are refused."""
     for start, what in _NOT_TEXT.items():
         if data.startswith(start):
-            raise InputError(f"{name}: is {what}; save it as plain text")
-    marked = _marked_encoding(data)
+            raise InputError(f"{path}: is {what}; {remedy}")
+    marked, undecoded = _marked_encoding(data), None
     for encoding in [marked] if marked else ["utf-8", "cp1252"]:
         try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError as error:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        else:
+            text, undecoded = data.decode(encoding), None
             break
-    else:
-        raise InputError(f"{name}, line {line}: not readable as text; save the file as UTF-8")
+        except UnicodeDecodeError as error:
+            text = data.decode(encoding, "replace")
+            undecoded = data[: error.start].decode(encoding, "replace").count("\n") + 1
     text = clean(text)
+    if "\0" in text[:64] or len(set(_CONTROL.findall(text[:MIB]))) > _MOST_CONTROLS:
+        raise InputError(f"{path}: is a binary file; {remedy}")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{name}, line {line}: has a zero byte; the file is damaged or not text")
+        raise InputError(f"{path}, line {line}: has a zero byte, so is damaged or binary; {remedy}")
+    if undecoded:
+        raise InputError(f"{path}, line {undecoded}: not readable as UTF-8 text; {remedy}")
     return text
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.channels.traces import octave
 from hil.channels.traces.columns import by_name, chosen, example, in_pairs, numbered
 from hil.channels.traces.matlab import format_of, read_mat
+from hil.channels.traces.octave import OCTAVE_MARK, read_octave
 from hil.channels.traces.stored import EXPORTED, read_npy, read_npz
 from testbed.arrays import Complex
-from testbed.errors import InputError
+from testbed.errors import InputError, explained
 from testbed.experiment.schema import Channels
 from testbed.inputs.choices import Taken
 from testbed.inputs.columns import Columns
@@ -20,10 +20,10 @@ from testbed.inputs.grids import is_workbook
 from testbed.inputs.headers import Signal, is_frequency
 from testbed.inputs.index import LEAST_ROWS, is_named_as_index, keeps_order
 from testbed.inputs.table import Table, read_table
-from testbed.inputs.text import abridged, require_file, shown, unreadable
+from testbed.inputs.text import abridged, require_file, shown
 
 _MARKS = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz"}
-_OCTAVE = "octave"
+_READERS = {"octave": read_octave, ".mat": read_mat, ".npz": read_npz}
 _REMEDY = "; mend the file, or choose other columns with --channel-columns"
 
 
@@ -33,12 +33,8 @@ def take_array(channels: Channels, names: list[str]) -> Taken:
         raise InputError("no trace is named; give --channels TRACE")
     path = Path(channels.trace)
     kind, warnings = _kind(path, channels.variable), []
-    if kind == _OCTAVE:
-        values, columns = _from_array(octave.read_octave(path, channels.variable), channels, names)
-    elif kind == ".mat":
-        values, columns = _from_array(read_mat(path, channels.variable), channels, names)
-    elif kind == ".npz":
-        values, columns = _from_array(read_npz(path, channels.variable), channels, names)
+    if kind in _READERS:
+        values, columns = _from_array(_READERS[kind](path, channels.variable), channels, names)
     elif kind == ".npy":
         _refuse_variable(channels)
         values, columns = _from_array(read_npy(path), channels, names)
@@ -58,21 +54,18 @@ def take_array(channels: Channels, names: list[str]) -> Taken:
 def _kind(path: Path, variable: str | None) -> str:
     """The format's usual suffix, by the file's first bytes where they tell."""
     require_file(path)
-    try:
-        with path.open("rb") as file:
-            start = file.read(512)
+    with explained(InputError, f"{path}: cannot be read"), path.open("rb") as file:
+        start = file.read(512)
         if format_of(path):
             return ".mat"
-    except OSError as error:
-        raise unreadable(path, error) from None
     # The oldest .mat files have no mark. Anything else without one can only be a table.
     unmarked = ".mat" if path.suffix.lower() == ".mat" else ".txt"
     kind = next((k for mark, k in _MARKS.items() if start.startswith(mark)), unmarked)
     if start.startswith(b"Octave-1-") or (kind == ".mat" and start.startswith(b"\x1f\x8b")):
         raise InputError(f"{path}: is in a binary format of Octave's own; save it with `save -v7`")
     # Under another suffix, one real matrix is a table like any other.
-    if octave.MARK.search(start) and (kind == ".mat" or variable or b"complex" in start):
-        return _OCTAVE
+    if OCTAVE_MARK.search(start) and (kind == ".mat" or variable or b"complex" in start):
+        return "octave"
     is_text = kind == ".mat" and re.fullmatch(rb"[ -~\s]+", start)  # as from `save -ascii`
     return ".txt" if is_text or is_workbook(path) else kind
 
@@ -108,7 +101,7 @@ def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> tu
         row, node = divmod(int(bad.argmax()), len(names))
         raise InputError(
             f"{place}: row {row}, column {signals[node].columns[0]} (from 0) is NaN or infinite, "
-            f"the first of {count}{_REMEDY}"
+            f"or is marked as unwritten, missing or out of range, the first of {count}{_REMEDY}"
         )
     return values, _in_words(signals, None)
 
@@ -154,6 +147,8 @@ def _named_signals(
             f"{table.name}: column {shown(axis.name)} is no channel, and says that the rows are "
             "frequencies and not times. The run plays them in order, as if they were times"
         )
+    if len(signals) < len(names) and channels.columns is None:
+        table.refuse_thousands()
     is_real = not table.is_complex() and all(len(signal.columns) == 1 for signal in signals)
     usable = _without_index(columns, signals, names, is_real)
     first = signals.index(usable[0]) if usable else 0

@@ -14,7 +14,7 @@ from testbed.errors import InputError
 from testbed.inputs.table import MOST_BYTES
 from testbed.inputs.text import read_text, shown
 
-MARK = re.compile(rb"^[#%] name: .*\s+[#%] type: ", re.MULTILINE)
+OCTAVE_MARK = re.compile(rb"^[#%] name: .*\s+[#%] type: ", re.MULTILINE)
 _NAME = re.compile(r"^[#%] name: *", re.MULTILINE)
 _KEY = re.compile(r"^[#%] (\w+): *(.*)$", re.MULTILINE)
 _NUMERIC = re.compile(r"(global )?(float |u?int\d+ )?(complex )?(matrix|scalar)")

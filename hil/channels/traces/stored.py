@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from testbed.errors import InputError
 from testbed.experiment.keys import not_among
-from testbed.inputs.text import listed, shown
+from testbed.inputs.text import FORMATS, listed, shown
 
 MOST_VALUES = 2**27
 EXPORTED = "channel"  # the array of `testbed export` that is read unless another is named
@@ -45,9 +45,7 @@ def read_npz(path: Path, variable: str | None) -> NDArray[Any]:
     with damage_reported(path, ".npz"), zipfile.ZipFile(path) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
         if not members:
-            raise InputError(
-                f"{path}: a zip archive with no arrays; save a spreadsheet as .xlsx or CSV"
-            )
+            raise InputError(f"{path}: a zip archive with no arrays; {FORMATS}")
         shapes: dict[str, Shape | None] = {}
         for member in members:
             with archive.open(member) as file:

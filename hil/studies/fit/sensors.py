@@ -48,8 +48,10 @@ def read_sensors(path: Path, choices: Choices, nodes: str | None = None) -> Sens
             names = [find(table, column or "").name] if nodes is None else _named(table, nodes)
         names, found = _fit_to_use(table, names, is_guess, warnings)
         units = {table.unit(signal.columns[0]) for signal in found.signals} - {""}
-        if by is None and is_guess and (len(units) > 1 or _are_unlike(found.values)):
-            raise _not_one_quantity(table, names, found)
+        if is_guess and (len(units) > 1 or _are_unlike(found.values)):
+            if by is None:
+                raise _not_one_quantity(table, names, found)
+            warnings.append(f"{path}: {listed(names)} may not be one quantity; choose with --nodes")
     if by is None and len(set(found.signals)) < len(names):
         raise InputError(f"--nodes {shown(nodes or '')} names a column twice")
     if is_guess and (advice := table.turning_advice()):
@@ -123,7 +125,7 @@ def _every(table: Table, warnings: list[str]) -> list[str]:
         names = _ids(table, by)
     else:
         columns = Columns(table)
-        refuse_mixed_sensors(columns)
+        refuse_mixed_sensors(columns, np.arange(len(table)))
         is_pair = table.header is None and table.width == 2
         names = [signal.name for signal in columns.series or [only_series(columns)]]
         warnings += columns.left_out(columns.series)
