@@ -1,4 +1,4 @@
-"""One line of a table as cells, and one cell as a number."""
+"""Splits a line of a table into cells, and reads a cell as a number."""
 
 import csv
 import re
