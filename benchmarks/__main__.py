@@ -12,7 +12,7 @@ SPEED = ("loop", "model", "solvers", "scale")
 OTHERS = (
     *("accuracy", "clocks", "recorded_clock", "access", "innovation", "delay", "usb", "streaming"),
     *("fit", "replay", "report", "hundred", "hosts", "campaign", "soak", "search", "subscriber"),
-    *("sums", "emulation", "paper"),
+    *("sums", "emulation", "paper", "host_soak"),
 )
 COMPARING = ("loop", "scale", "streaming")
 

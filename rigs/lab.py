@@ -26,10 +26,23 @@ class Relay:
 
     def __init__(self, target: str) -> None:
         self.delay, self.cut = 0.0, False
+        self._to_host: list[socket.socket] = []
+        self._stranded: list[socket.socket] = []
         self._target = host_and_port(target)
         self._server = socket.create_server(("127.0.0.1", 0))
         self.address = f"tcp://127.0.0.1:{self._server.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
+
+    def outage(self) -> None:
+        """Let the host not learn that the present connections end, until `end_outages`."""
+        while self._to_host:
+            self._stranded.append(self._to_host.pop())
+
+    def end_outages(self) -> None:
+        """Close those connections, as the host's TCP keepalive would find them to be dead."""
+        while self._stranded:
+            with self._stranded.pop() as far, suppress(OSError):
+                far.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
         self._server.shutdown(socket.SHUT_RDWR)
@@ -41,11 +54,13 @@ class Relay:
                 threading.Thread(target=self._join, args=(near,), daemon=True).start()
 
     def _join(self, near: socket.socket) -> None:
-        with near, suppress(OSError), socket.create_connection(self._target) as far:
-            back = threading.Thread(target=self._carry, args=(far, near), daemon=True)
-            back.start()
+        with near, suppress(OSError):
+            self._to_host.append(far := socket.create_connection(self._target))
+            threading.Thread(target=self._carry, args=(far, near), daemon=True).start()
             self._carry(near, far)
-            back.join()
+            if far in self._to_host:
+                self._to_host.remove(far)
+                far.close()
 
     def _carry(self, source: socket.socket, sink: socket.socket) -> None:
         held: queue.SimpleQueue[tuple[float, bytes]] = queue.SimpleQueue()
@@ -55,7 +70,8 @@ class Relay:
                 while (item := held.get())[1]:
                     time.sleep(max(0.0, item[0] - time.monotonic()))
                     sink.sendall(item[1])
-                sink.shutdown(socket.SHUT_RDWR)
+                if sink not in self._stranded:
+                    sink.shutdown(socket.SHUT_RDWR)
 
         sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         (thread := threading.Thread(target=deliver, daemon=True)).start()

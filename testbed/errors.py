@@ -35,6 +35,10 @@ class UserCodeHung(RunError):
     """The run was told to end while the user's code did not return."""
 
 
+class EmergencyStop(RunError):
+    """`testbed off` has ended the run."""
+
+
 class RadioError(RunError):
     """A radio cannot be opened or has stopped answering. The message gives the remedy."""
 

@@ -43,3 +43,12 @@ def test_the_manual_lists_the_code_of_every_warning():
         for path in (ROOT / package).rglob("*.py"):
             codes |= set(re.findall(r'warn(?:ing)?\(\s*"([a-z_]+)",', path.read_text("utf-8")))
     assert "ignored_key" in codes and not codes - set(re.findall(r"`(\w+)`", listed))
+
+
+def test_each_promise_on_transmit_safety_names_a_test_that_exists():
+    page = (ROOT / "docs/safety.md").read_text("utf-8")
+    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    named = re.findall(r"`(test_\w+)`", page)
+    assert named and not [name for name in named if f"def {name}(" not in tests]
+    for table in re.findall(r"\| Test \|\n.*\n((?:\|.*\n)+)", page):
+        assert all(re.search(r"(`test_\w+`|The same) \|$", row) for row in table.splitlines())

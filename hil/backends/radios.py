@@ -3,24 +3,29 @@
 A radio may be on this machine or on a `testbed host`, and callers need not know which.
 """
 
+import threading
 import time
 from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
+from hil.backends.emergency_stop import StopListener, announce_stop
+from hil.backends.remote.client import OtherVersion
 from hil.backends.remote.radio import RemoteRadio
 from hil.process.interruption import tidying
 from hil.process.progress import Interrupted
 from hil.process.resources import in_parallel
 from hil.process.terminal import tell
-from testbed.errors import RadioBusyError, RadioError, TestbedError
+from testbed.errors import EmergencyStop, RadioBusyError, RadioError, TestbedError
 from testbed.radio.driver import Driver, Info, State
 from testbed.radio.locks import describe_process
 from testbed.recording.format import Event
 from testbed.recording.provenance import Host
 
 _LOOK_EVERY = 1.0  # s between two tries while a radio is waited for
+_STOPPING = 0.3  # s after which a program that was told to stop is looked at again
+_TO_STOP = 3.0  # s for which that goes on
 _BUSY_PATIENCE = 6.0  # s. The agents of a command that was killed have ended by then.
 
 
@@ -49,43 +54,70 @@ class Survey:
     radio: Driver
     host: Host | None = None
     round_trip: float | None = None  # s, if the radio is on another host
+    version: str = ""  # of a host that answers, but has another version and so says no more
     state: State | None = None
     problems: list[str] = field(default_factory=list)
 
 
 class Radios:
-    """Leaving a `with` block gives up the reservation."""
+    """Inside a `with` block it hears `testbed off`. Leaving the block gives up the reservation."""
 
     def __init__(self, drivers: Iterable[Driver]) -> None:
         self.drivers = list(drivers)
         self.absent: set[str] = set()  # the labels of radios that have never answered
         self.is_reserved = False
+        self.stopped = threading.Event()  # `testbed off` has named one of the radios.
+        self.left_on: list[Event] = []  # the warnings of the last `turn_off`
         self._reservation = ExitStack()
+        self._names = set(map(_name, self.drivers))  # by which `testbed off` may know the radios
+        self._stop_listener: StopListener | None = None
         self._uses = self.drivers  # each radio, once for every run's use that a host might refuse
 
     @classmethod
     def of_series(cls, drivers: Iterable[Driver]) -> Self:
         """The radios of several runs, which may name one radio many times."""
-        uses, distinct = list(drivers), dict[tuple[object, ...], Driver]()
+        uses, distinct = list(drivers), dict[str, Driver]()
         for radio in uses:
-            if _place(radio) not in distinct:
+            if _name(radio) not in distinct:
                 # A node may have another radio in another run, and the labels must differ.
                 if any(radio.label == other.label for other in distinct.values()):
                     radio.label += f" (radio {len(distinct) + 1})"
-                distinct[_place(radio)] = radio
+                distinct[_name(radio)] = radio
         radios = cls(distinct.values())
         radios._uses = uses
         return radios
 
     def __enter__(self) -> Self:
+        return self.listen()
+
+    def listen(self) -> Self:
+        """Set `stopped` if `testbed off` names one of the radios, from now until `close`."""
+        if self.drivers and not self._stop_listener:
+            self._stop_listener = StopListener(self._names, self.stopped.set)
+        for radio in self._uses:
+            if isinstance(radio, RemoteRadio):
+                radio.on_stop = self.stopped.set
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self.release()
+        if self._stop_listener:
+            self._stop_listener.close()
+
+    def or_stopped(self, interrupted: Interrupted) -> Interrupted:
+        """A test that is also true after `testbed off`."""
+        return lambda: interrupted() or self.stopped.is_set()
+
+    def require_not_stopped(self) -> None:
+        if self.stopped.is_set():
+            raise EmergencyStop("`testbed off` has stopped it")
 
     def others_than(self, used: Iterable[Driver]) -> list[Driver]:
-        places = set(map(_place, used))
-        return [radio for radio in self.drivers if _place(radio) not in places]
+        names = set(map(_name, used))
+        return [radio for radio in self.drivers if _name(radio) not in names]
 
     def identify(self) -> list[Info | TestbedError]:
         """What each radio says of itself, or why it is `absent`. Nothing is changed."""
@@ -126,6 +158,10 @@ class Radios:
                 are_there = visit and not any(radio.label in self.absent for radio in same)
                 held.enter_context(kind.reserved(same, are_there))
             self._reservation, self.is_reserved = held.pop_all(), True
+        if self._stop_listener and visit:  # `testbed off` may spell an address in another way.
+            present = [radio for radio in self.drivers if radio.label not in self.absent]
+            for names in in_parallel(lambda radio: radio.aliases(), present):
+                self._names |= names if isinstance(names, set) else set()
         return self
 
     def release(self) -> None:
@@ -159,7 +195,7 @@ class Radios:
         `absent` radio that still does not answer is left out of the result.
         """
 
-        def turn_off(radio: Driver) -> str:
+        def silence_one(radio: Driver) -> str:
             if not force:
                 radio.require_idle()
             user = radio.silence()
@@ -167,31 +203,61 @@ class Radios:
 
         chosen = self.drivers if radios is None else list(radios)
         with tidying():
-            answers = in_parallel(turn_off, chosen)
+            answers = in_parallel(silence_one, chosen)
         return [
             Silenced(radio, user=answer) if isinstance(answer, str) else Silenced(radio, answer)
             for radio, answer in zip(chosen, answers, strict=True)
             if isinstance(answer, str) or radio.label not in self.absent
         ]
 
-    def warnings_of_silencing(self, radios: Collection[Driver] | None = None) -> list[Event]:
+    def stop(self) -> list[Silenced]:
+        """The emergency stop: end every program of ours that uses the radios, and silence them."""
+        announce_stop(self._names)
+        return [
+            result if isinstance(result, Silenced) else Silenced(radio, result)
+            for radio, result in zip(
+                self.drivers, in_parallel(self._stop, self.drivers), strict=True
+            )
+        ]
+
+    def _stop(self, radio: Driver) -> Silenced:
+        if isinstance(radio, RemoteRadio):
+            return Silenced(radio, user=radio.stop())
+        (result,), deadline = self.silence([radio], force=True), time.monotonic() + _TO_STOP
+        if result.error and not isinstance(result.error, RadioBusyError):
+            return result
+        announce_stop(radio.aliases())
+        # A node may turn its radio on again until it has ended, and on USB it is in the way.
+        while True:
+            time.sleep(_STOPPING)
+            (result,) = self.silence([radio], force=True)
+            is_in_use = result.user or isinstance(result.error, RadioBusyError)
+            if not is_in_use or time.monotonic() > deadline:
+                return result
+
+    def turn_off(self, radios: Collection[Driver] | None = None) -> list[Event]:
         """Silence the radios for good, and give a warning for each one that may still be on."""
-        return [silenced.warning() for silenced in self.silence(radios) if silenced.error]
+        self.left_on = [silenced.warning() for silenced in self.silence(radios) if silenced.error]
+        return self.left_on
 
-    @property
-    def how_to_wake(self) -> list[str]:
-        """What the user should be told once the radios have been silenced."""
-        return sorted({radio.how_to_wake for radio in self.drivers} - {""})
+    def closing_notes(self, left_on: Iterable[Event] = ()) -> list[str]:
+        """A command's last lines: the radios that may still be on, or else how to wake one."""
+        warnings = [f"warning: {event.message}" for event in (*self.left_on, *left_on)]
+        return warnings or sorted({radio.how_to_wake for radio in self.drivers} - {""})
 
 
-def _place(radio: Driver) -> tuple[object, ...]:
-    return type(radio), radio.served_by, radio.address
+def _name(radio: Driver) -> str:
+    return f"{type(radio).__name__} {radio.served_by} {radio.address}"
 
 
 def _survey(survey: Survey) -> None:
     radio = survey.radio
     if isinstance(radio, RemoteRadio):
-        survey.host, survey.round_trip = radio.greet()
+        try:
+            survey.host, survey.round_trip = radio.greet()
+        except OtherVersion as error:
+            survey.version = error.version
+            raise
     else:
         survey.host = Host.here()
     survey.state = radio.look()

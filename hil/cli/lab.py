@@ -25,8 +25,6 @@ def check(
 ) -> None:
     """Check the radios, streams, signals and clocks of a bench. It transmits for about 5 s."""
     with interruption() as interrupted:
-        from hil.backends import backend_for
-        from hil.backends.radios import Radios
         from hil.lab.check.examine import examine
         from hil.lab.check.files import save
         from hil.lab.check.judge import judge
@@ -34,12 +32,13 @@ def check(
 
         experiment = loaded(file, overrides, backend)
         print(f"Checking {file} on {experiment.backend} ...", file=sys.stderr, flush=True)
-        findings, spectra, folder = examine(experiment, out, interrupted)
+        examined, folder, notes = examine(experiment, out, interrupted)
+        findings, spectra = examined.findings, examined.spectra
         verdict = judge(experiment, findings)
         print(table(experiment, verdict), flush=True)
         save(folder, experiment, findings, verdict, spectra)
     print(f"Results: {folder}", flush=True)
-    for text in Radios(backend_for(experiment).radios()).how_to_wake:
+    for text in notes:
         print(text, flush=True)
     if failures := verdict.failures:
         names = [f"{row.check} {row.subject and 'of ' + row.subject}".strip() for row in failures]
@@ -59,7 +58,6 @@ def scope(
 ) -> None:
     """Show the spectrum, the ADC's level and each node's pilots live, for cabling. It transmits."""
     with interruption() as interrupted:
-        from hil.backends.radios import Radios
         from hil.lab.scope.printer import Printer
         from hil.lab.scope.session import backend_of, look
         from hil.lab.scope.view import View
@@ -68,8 +66,8 @@ def scope(
         bench = backend_of(loaded(file, overrides, backend))
         printer = Printer(*never_wait_for_output())
         with View(bench.experiment, printer, interrupted, seconds, out, plain, force) as view:
-            look(bench, view)
-    for text in Radios(bench.radios()).how_to_wake:
+            notes = look(bench, view)
+    for text in notes:
         print(text, file=sys.stderr)
 
 
@@ -130,7 +128,7 @@ def radios() -> None:
 
 @app.command()
 def off(file: File, overrides: Overrides = None) -> None:
-    """Power down the transmitter of every radio that the file names."""
+    """Power down every radio that the file names, and end whatever uses them."""
     from hil.backends.pluto import Pluto
     from hil.backends.radios import Radios
 
@@ -143,7 +141,7 @@ def off(file: File, overrides: Overrides = None) -> None:
         except TestbedError as error:  # A driver that does not load must not spare the others.
             failures.append(str(error))
     radios = Radios(drivers)
-    for radio, failure, user in radios.silence(force=True):
+    for radio, failure, user in radios.stop():
         if failure:
             failures.append(str(failure))
         else:
@@ -151,7 +149,7 @@ def off(file: File, overrides: Overrides = None) -> None:
             print(f"{radio.label}: off{note}")
     if failures:
         raise RadioError("these may still be transmitting:\n  " + "\n  ".join(failures))
-    for text in radios.how_to_wake:
+    for text in radios.closing_notes():
         print(text, file=sys.stderr)
 
 

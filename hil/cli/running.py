@@ -141,5 +141,10 @@ def _run(
     backend = backend_for(experiment)
     radios = Radios(backend.radios(0) if fc_alone else backend.radios())
     cut_short = result.steps < (result.experiment.steps or 0)
-    conclude(result, "run", cut_short, radios.how_to_wake)
+    conclude(
+        result,
+        "run",
+        cut_short,
+        radios.closing_notes(x for x in result.events() if x.code == "left_on"),
+    )
     return result.steps

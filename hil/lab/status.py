@@ -50,6 +50,7 @@ def _cells(row: Survey) -> dict[str, str]:
     """One line of the table, by the columns' headings."""
     radio, host, state = row.radio, row.host, row.state
     info, use = state.info if state else None, ""
+    version = host.software.removeprefix("af-testbed ").partition(" ")[0] if host else row.version
     if state:
         use = "in use" if state.busy else "free"
     elif host:
@@ -57,8 +58,8 @@ def _cells(row: Survey) -> dict[str, str]:
     return {
         "agent": radio.label,
         "host": radio.served_by or "this host",
-        "reachable": "yes" if host else "NO",
-        "version": host.software.removeprefix("af-testbed ").partition(" ")[0] if host else "",
+        "reachable": "yes" if version else "NO",
+        "version": version,
         "round trip": "" if row.round_trip is None else f"{row.round_trip * 1e3:.1f} ms",
         "radio": f"{radio.address} (simulated)" if info and info.simulated else radio.address,
         "firmware": info.firmware if info else "",

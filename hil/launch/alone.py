@@ -15,7 +15,7 @@ from hil.backends.radios import Radios
 from hil.launch import node_role
 from hil.launch.children import AIR, Child, Inbox, end_all
 from hil.process.jobs import Job
-from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notify, Ready
+from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notice, Notify, Ready
 from sensor_node.agent import log
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps
@@ -28,7 +28,12 @@ _AIR_PORT = 2  # after the link's; the one between is the feed's by default
 
 
 def run_fc(
-    backend: Backend, folder: Path, listener: Listener, interrupted: Interrupted, capture: bool
+    backend: Backend,
+    radios: Radios,
+    folder: Path,
+    listener: Listener,
+    interrupted: Interrupted,
+    capture: bool,
 ) -> None:
     from hil.launch import fc_role
 
@@ -40,9 +45,14 @@ def run_fc(
             child.tell(job)
             if not isinstance(inbox.get()[1], Ready):
                 raise child.error()
-        fc_role.run(job, lambda status: listener(FUSION_CENTER, status), interrupted)
+        fc_role.run(
+            job, lambda status: listener(FUSION_CENTER, status), radios.or_stopped(interrupted)
+        )
     finally:
         end_all(air)
+        for event in radios.turn_off():
+            listener(FUSION_CENTER, Notice(event))
+    radios.require_not_stopped()
 
 
 def run_node(
@@ -60,13 +70,17 @@ def run_node(
     radios = Radios(backend_for(experiment, job.served).own_radios(radio))
     try:
         # A radio that the air serves comes up with the fusion center, which may start later.
-        with radios.reserve(visit=not job.served):
+        with radios:
+            radios.reserve(visit=not job.served)
             log.info("node %s: waiting for the fusion center at %s", name, job.address)
-            node_role.run(job, notify, interrupted)
+            node_role.run(job, notify, radios.or_stopped(interrupted))
+            if not job.served:
+                radios.turn_off()
     except RadioBusyError as error:
         raise RadioBusyError(f"{error}. If a node {name} is running, its name is taken") from None
-    for text in Radios(backend.own_radios(radio)).how_to_wake:
+    for text in [] if job.served else radios.closing_notes():
         log.info(text)
+    radios.require_not_stopped()
 
 
 def _with_its_steps(experiment: Experiment) -> Experiment:

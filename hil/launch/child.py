@@ -1,4 +1,4 @@
-"""The main program of every child. It ends when its lifeline, the standard input, closes."""
+"""The main program of every child. It ends when it is dismissed, and when its parent has gone."""
 
 import gc
 import importlib
@@ -8,14 +8,16 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from contextlib import suppress
 from functools import cache
 from types import ModuleType
-from typing import BinaryIO
+from typing import BinaryIO, NoReturn
 
 from hil.launch import fork_server
 from hil.process import jobs
-from hil.process.jobs import Failure, Impair, Job, PipeMessage
+from hil.process.interruption import interruption
+from hil.process.jobs import Dismiss, Failure, Impair, Job, PipeMessage
 from hil.process.progress import Notice
 from hil.process.resources import fill_closed_streams, refusal
 from testbed.errors import TestbedError
@@ -35,55 +37,76 @@ class Pipes:
         self._lock = threading.Lock()
 
     def listen(self) -> None:
-        threading.Thread(
-            target=self._listen, args=(os.fdopen(os.dup(0), "rb"),), daemon=True
-        ).start()
+        """Read the parent's messages, and watch that the parent lives, in two threads."""
+        orders = os.fdopen(os.dup(0), "rb")
+        threading.Thread(target=self._listen, args=(orders,), daemon=True).start()
+        threading.Thread(target=self._watch, args=(fork_server.Parent(),), daemon=True).start()
 
     def send(self, message: PipeMessage) -> None:
         with self._lock, suppress(OSError):
             self._out.write(jobs.encode(message))
 
-    def _listen(self, lifeline: BinaryIO) -> None:
-        for line in lifeline:
-            if not line.endswith(b"\n"):  # the parent was killed in mid-line
+    def _listen(self, orders: BinaryIO) -> None:
+        for line in orders:
+            if not line.endswith(b"\n"):  # The parent was killed in mid-line.
                 break
             message = jobs.decode(line)
             if isinstance(message, Job):
                 self.jobs.put(message)
             elif isinstance(message, Impair):
                 self.impairment = message
+            elif isinstance(message, Dismiss):
+                break
+        self._end()
+
+    def _watch(self, parent: fork_server.Parent) -> None:
+        while parent.is_alive():
+            time.sleep(fork_server.LOOK_EVERY)
+        self._end()
+
+    def _end(self) -> None:
         self.stop.set()
         self.jobs.put(None)
         time.sleep(_LAST_RESORT)
-        os._exit(1)
+        _exit(1)
 
 
-def main(role: str) -> int:
-    """`role` names a module of ours with a function `run(job, send, interrupted)`, and perhaps
+def _exit(status: int) -> NoReturn:
+    """End this process, whatever a sensor's thread does, and all that the user's code started."""
+    if os.getpgrp() == os.getpid():
+        os.killpg(0, signal.SIGTERM)  # This process itself only takes note of the signal.
+    os._exit(status)
+
+
+def main(role: str) -> NoReturn:
+    """Do the parent's jobs, and exit.
+
+    `role` names a module of ours with a function `run(job, send, interrupted)`, and perhaps
     `prepare()` for what it can do before it has a job.
     """
     fill_closed_streams()
-    pipes = Pipes()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: pipes.stop.set())
-    try:
-        return _serve(role, pipes)
-    except Exception as error:
-        failure = error if isinstance(error, TestbedError) else refusal(error)
-        if failure is None:
-            raise
-        pipes.send(Failure.of(failure))
-        return failure.exit_status
+    pipes, status = Pipes(), 0
+    with interruption(pipes.stop):
+        try:
+            _serve(role, pipes)
+        except Exception as error:
+            if failure := error if isinstance(error, TestbedError) else refusal(error):
+                pipes.send(Failure.of(failure))
+            else:
+                traceback.print_exc()
+            status = failure.exit_status if failure else 1
+        with suppress(OSError):
+            sys.stdout.flush()
+        _exit(status)
 
 
-def _serve(role: str, pipes: Pipes) -> int:
+def _serve(role: str, pipes: Pipes) -> None:
     pipes.listen()
     module = _prepared(role)  # while the parent gets the job ready
     while job := pipes.jobs.get():
         _do(module, job, pipes)
         if not job.more or pipes.stop.is_set():
             break
-    return 0
 
 
 @cache
@@ -113,7 +136,4 @@ if __name__ == "__main__":
     if sys.argv[1] == fork_server.FLAG:
         del sys.argv[1]
         fork_server.fork_children(lambda: _prepared(sys.argv[1]))
-    status = main(sys.argv[1])
-    with suppress(OSError):
-        sys.stdout.flush()
-    os._exit(status)  # a hung sensor's thread must not keep the process alive
+    main(sys.argv[1])

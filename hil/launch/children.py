@@ -2,19 +2,21 @@
 
 import os
 import queue
+import select
+import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
 from hil.launch import fork_server
 from hil.process import jobs
-from hil.process.jobs import Failure, PipeMessage
+from hil.process.jobs import Dismiss, Failure, PipeMessage
 from hil.process.progress import Interrupted, Notify, Status
 from testbed.errors import RunError, TestbedError, explained
 
@@ -53,7 +55,9 @@ def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | fo
     """Start hil.launch.child, with pipes to its input and output."""
     home = str(Path(__file__).parents[2])
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
-    environment = os.environ | ONE_THREAD | {"PYTHONPATH": path}
+    environment = (
+        os.environ | ONE_THREAD | {"PYTHONPATH": path, fork_server.PARENT: str(os.getpid())}
+    )
     environment |= {"PYTHONUNBUFFERED": "1"} if capture else {}
 
     def spawn(words: list[str], stdin: int | socket.socket) -> "subprocess.Popen[bytes]":
@@ -133,6 +137,7 @@ class Child:
 
     def dismiss(self) -> None:
         assert self._process.stdin
+        self.tell(Dismiss())
         self.dismissed = True
         with suppress(OSError):
             self._process.stdin.close()
@@ -144,10 +149,8 @@ class Child:
 
     def _read(self, inbox: Inbox) -> None:
         assert self._process.stdout
-        with self._process.stdout as lines:
-            for line in lines:
-                if not line.endswith(b"\n"):  # it was killed in mid-line
-                    break
+        with self._process.stdout as pipe:
+            for line in self._lines(pipe.fileno()):
                 message = jobs.decode(line)
                 if isinstance(message, Failure):
                     self.failure = message
@@ -156,9 +159,26 @@ class Child:
                 else:
                     inbox.put((self, message))
         self._process.wait()
+        if self.pid:  # What the user's code started in a child that crashed must end too.
+            with suppress(OSError):
+                os.killpg(self.pid, signal.SIGTERM)
         if self._printer:
             self._printer.join(0.2)  # A process that the child started may keep the pipe open.
         inbox.put((self, None))
+
+    def _lines(self, pipe: int) -> Iterator[bytes]:
+        """The child's whole lines until it has ended, even if a fork of it keeps the pipe open."""
+        poller, rest = select.poll(), b""
+        poller.register(pipe, select.POLLIN)
+        while True:
+            has_ended = not self.running
+            if poller.poll(0 if has_ended else 100):
+                if not (data := os.read(pipe, 1 << 16)):
+                    return
+                *lines, rest = (rest + data).split(b"\n")
+                yield from lines
+            elif has_ended:
+                return
 
     def _copy(self, on_line: Callable[[str], None]) -> None:
         assert self._process.stderr
@@ -166,7 +186,12 @@ class Child:
             while line := printed.readline(_LONGEST_LINE):
                 on_line(line.decode(errors="replace").rstrip())
 
+    def wait(self, seconds: float) -> None:
+        """Wait at most that long for the child to end."""
+        self._reader.join(seconds)
+
     def join(self, deadline: float) -> None:
+        """Wait for the child to end, and kill it at the deadline."""
         self._reader.join(max(0.0, deadline - time.monotonic()))
         if self._reader.is_alive():
             self.kill()

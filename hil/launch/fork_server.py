@@ -16,9 +16,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+from testbed import forks
 from testbed.radio import locks
 
 FLAG = "--fork"  # the first argument of a child that is to be a `ForkServer`
+PARENT = "AF_TESTBED_PARENT"  # the variable that gives a child its parent's process id
+LOOK_EVERY = 0.2  # s between two looks at whether a parent lives
 _MOST_IDLE = 40
 # Python, the loader and the libraries read these as they start, so a fork cannot change them.
 _READ_AT_START = ("PYTHON", "LD_", "NUMBA_", "XDG_", "HOME", "LANG", "LC_", "TMP", "TZ")
@@ -26,8 +29,23 @@ _READ_AT_START = ("PYTHON", "LD_", "NUMBA_", "XDG_", "HOME", "LANG", "LC_", "TMP
 Spawn = Callable[[list[str], socket.socket], "subprocess.Popen[bytes]"]
 
 
+class Parent:
+    """The process that started this one. Its pipes cannot show its end, as a fork may hold them."""
+
+    def __init__(self) -> None:
+        self._at_start = os.getppid()
+        self._named = int(os.environ.pop(PARENT, self._at_start))
+
+    def is_alive(self) -> bool:
+        try:
+            os.kill(self._named, 0)  # The parent may have ended before this process looked.
+        except OSError:
+            return False
+        return os.getppid() == self._at_start
+
+
 class ForkServer(NamedTuple):
-    """A process from which one child at a time is forked. It ends when its line closes."""
+    """A process from which one child at a time is forked. It ends with its parent."""
 
     kind: tuple[object, ...]
     process: "subprocess.Popen[bytes]"
@@ -52,6 +70,7 @@ class ForkServers:
             self._idle = [x for x in self._idle if x not in found]
         if not found:
             ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+            forks.withhold(ours)
             with theirs:
                 found = [ForkServer(kind, spawn([FLAG, *arguments], theirs), ours)]
         return Forked(found[0], environment, self._put_back)
@@ -156,13 +175,17 @@ def fork_children(prepare: Callable[[], object]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # It must see its child end, whatever ends that.
     locks.act_for(os.getppid())  # Its children open the radios that the launcher has reserved.
+    parent, server = Parent(), str(os.getpid())
+    # A thread would not be safe beside `fork`, and a child does not inherit this timer.
+    signal.signal(signal.SIGALRM, lambda *_: parent.is_alive() or os._exit(1))
+    signal.setitimer(signal.ITIMER_REAL, LOOK_EVERY, LOOK_EVERY)
     with suppress(Exception):  # The child will meet the same error, and can report it.
         prepare()
     with socket.socket(fileno=os.dup(0)) as line, suppress(OSError):
         while (order := socket.recv_fds(line, 1 << 20, 4))[0]:
             environment, files = order[:2]
             if not (pid := os.fork()):
-                _become_child(json.loads(environment), *files)
+                _become_child(json.loads(environment) | {PARENT: server}, *files)
                 return
             for file in files:
                 os.close(file)
@@ -174,6 +197,8 @@ def fork_children(prepare: Callable[[], object]) -> None:
 def _become_child(environment: dict[str, str], *files: int) -> None:
     stdin, stdout, folder, stderr = files
     os.setsid()
+    for handled in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):
+        signal.signal(handled, signal.SIG_DFL)
     os.fchdir(folder)
     for number, file in enumerate((stdin, stdout, stderr)):
         os.dup2(file, number)

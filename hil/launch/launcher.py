@@ -2,8 +2,11 @@
 
 import queue
 import sys
+import threading
 import time
 import uuid
+from concurrent.futures import Future
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -32,6 +35,9 @@ from testbed.recording.format import Event, EventKind
 from testbed.usercode import plugins
 
 _REJOINING = 0.5  # s that new nodes get to open their radios before the fusion center goes on
+_HEAD_START = 0.5  # s that the fusion center gets to end before the nodes are ended
+_POWERING_DOWN = 2.0  # s that a node gets before it is killed, and its radio is silenced for it
+_MOMENT = 0.1  # s in which this process's other threads get their turns
 
 
 class Launcher:
@@ -50,6 +56,8 @@ class Launcher:
         experiment, self._backend = backend.experiment, backend
         self._radios, self._listener, self._interrupted = radios, listener, interrupted
         self._inbox: Inbox = queue.SimpleQueue()
+        self._statuses: queue.SimpleQueue[tuple[str, Status] | None] = queue.SimpleQueue()
+        self._abandoned = threading.Event()  # The listener has raised an error.
         self._air: Child | None = None
         self._groups = node_groups(experiment)
         self._nodes: list[Handle] = []  # by group. Only a node that is alone in one is replaced
@@ -72,27 +80,55 @@ class Launcher:
 
         `session` names the fusion center's `Session`, as `module:Class`.
         """
-        inbox = self._inbox
         self._job = replace(self._job, capture=capture, session=session, feed=feed)
-        # All start at once, so that their imports overlap; each waits for its job.
-        fc = Child(FC, FUSION_CENTER, inbox)
+        # A terminal, a display or the user's own code can hold the listener up for any time. So
+        # another thread looks after the processes, and this one only passes their statuses on.
+        outcome: Future[None] = Future()
         with tidying(), CtrlZ() as ctrl_z:
+            supervisor = threading.Thread(target=self._work, args=(ctrl_z, outcome), daemon=True)
+            supervisor.start()
             try:
-                self._air = Child(AIR, "the air", inbox) if self._backend.serves_air else None
-                for index in range(len(self._groups)):
-                    self._nodes.append(self._new_node(index))
-                # A host's refusal must come before anything transmits.
-                for node in [] if self._job.returning else self._nodes:
-                    node.wait_until_ready(self._interrupted)
-                if self._air:
-                    self._air.tell(self._job)
-                else:
-                    fc.tell(self._job)
-                self._supervise(fc, ctrl_z)
+                self._pass_statuses_on()
             finally:
-                self._end(fc)
+                self._abandoned.set()
+                supervisor.join()
         ctrl_z.suspend()
-        if fc.failure or (fc.crashed and not self._interrupted()):
+        self._radios.require_not_stopped()
+        outcome.result()
+
+    def _pass_statuses_on(self) -> None:
+        while True:
+            with suppress(queue.Empty):  # The wait is short, so that signals are handled soon.
+                if not (item := self._statuses.get(timeout=0.1)):
+                    return
+                self._listener(*item)
+
+    def _should_end(self) -> bool:
+        return self._interrupted() or self._radios.stopped.is_set() or self._abandoned.is_set()
+
+    def _work(self, ctrl_z: CtrlZ, outcome: Future[None]) -> None:
+        try:
+            self._start_and_end(ctrl_z)
+            outcome.set_result(None)
+        except BaseException as error:
+            outcome.set_exception(error)
+        self._statuses.put(None)
+
+    def _start_and_end(self, ctrl_z: CtrlZ) -> None:
+        # All start at once, so that their imports overlap; each waits for its job.
+        fc = Child(FC, FUSION_CENTER, self._inbox)
+        try:
+            self._air = Child(AIR, "the air", self._inbox) if self._backend.serves_air else None
+            for index in range(len(self._groups)):
+                self._nodes.append(self._new_node(index))
+            # A host's refusal must come before anything transmits.
+            for node in [] if self._job.returning else self._nodes:
+                node.wait_until_ready(self._should_end)
+            (self._air or fc).tell(self._job)
+            self._supervise(fc, ctrl_z)
+        finally:
+            self._end(fc)
+        if fc.failure or (fc.crashed and not self._should_end()):
             raise fc.error()
 
     def _new_node(self, index: int) -> Handle:
@@ -105,7 +141,7 @@ class Launcher:
         return Child(NODE, f"node {', '.join(self._groups[index])}", self._inbox)
 
     def _supervise(self, fc: Child, ctrl_z: CtrlZ) -> None:
-        while not self._interrupted():
+        while not self._should_end():
             if ctrl_z.pressed:
                 self._suspend(fc, ctrl_z)
             try:
@@ -132,7 +168,7 @@ class Launcher:
                 self._tracking |= isinstance(message, Progress) and message.steps > 0
                 if isinstance(message, Seated) and message.agent.radio and message.agent.node:
                     self._radios.absent.discard(f"node {message.agent.node}")
-                self._listener(child.label, message)
+                self._statuses.put((child.label, message))
 
     def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
         """Ctrl-Z: silence the bench and take no steps until `fg`."""
@@ -151,8 +187,10 @@ class Launcher:
             self._pass_on_notices()
             text = "Ctrl-Z suspended the run. Its nodes power down, and rejoin after `fg`"
             self._report(Event.warning("suspended", text))
+            time.sleep(_MOMENT)
             ctrl_z.suspend()
-            if active and not self._interrupted():
+            time.sleep(_MOMENT)  # A `testbed off` that came meanwhile is heard only now.
+            if active and not self._should_end():
                 for index in active:
                     job = replace(self._job, nodes=self._groups[index], returning=True)
                     self._nodes[index].tell(job)
@@ -162,7 +200,7 @@ class Launcher:
         """Let the user see what the nodes said as they left. Other messages keep their turn."""
         for child, message in [self._inbox.get() for _ in range(self._inbox.qsize())]:
             if isinstance(message, Notice):
-                self._listener(child.label, message)
+                self._statuses.put((child.label, message))
             else:
                 self._inbox.put((child, message))
 
@@ -190,23 +228,29 @@ class Launcher:
             self._nodes[index].tell(replace(self._job, nodes=[name], returning=True))
 
     def _end(self, fc: Child) -> None:
-        end_all([fc])  # first, or it would log the nodes' leaving as faults
+        # The fusion center goes first, or it would log the nodes' leaving as faults. Transmitters
+        # wait only briefly for it, since a user's policy may be holding it up.
+        if self._backend.radios():
+            fc.dismiss()
+            fc.wait(_HEAD_START)
+        else:
+            end_all([fc])
         self._end_nodes([i for i, node in enumerate(self._nodes) if not node.dismissed])
-        end_all(self._nodes)
+        end_all([*self._nodes, fc])
         if fc.crashed:
             self._silence(0)
         has_radios = self._air is None or self._air.running  # Virtual radios end with their air.
-        left_on = self._radios.warnings_of_silencing(self._backend.radios() if has_radios else [])
+        left_on = self._radios.turn_off(self._backend.radios() if has_radios else [])
         end_all([self._air] if self._air else [])
         while not self._inbox.empty():
             child, message = self._inbox.get()
             if isinstance(message, Status):
-                self._listener(child.label, message)
+                self._statuses.put((child.label, message))
         for event in left_on:
             self._report(event)
 
     def _end_nodes(self, indices: list[int]) -> None:
-        end_all([self._nodes[index] for index in indices])
+        end_all([self._nodes[index] for index in indices], _POWERING_DOWN)
         for index in indices:
             if self._nodes[index].crashed:
                 self._silence(index + 1)
@@ -220,4 +264,4 @@ class Launcher:
         return not failures
 
     def _report(self, event: Event) -> None:
-        self._listener(LAUNCHER, Notice(event))
+        self._statuses.put((LAUNCHER, Notice(event)))

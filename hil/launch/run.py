@@ -89,7 +89,9 @@ def run_experiment(
     experiment = prepared(experiment)
     require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
     own = backend.radios(0) if fc_alone else backend.radios()
-    with nullcontext(held) if held else Radios(own).reserve() as radios:
+    with nullcontext(held) if held else Radios(own) as radios:
+        if not held:
+            radios.reserve()
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)
         experiment = arrays.move_into(folder, experiment) if arrays else experiment
@@ -102,7 +104,7 @@ def run_experiment(
         with plugins.watching(log.event, interrupted):
             try:
                 if fc_alone:
-                    run_fc(backend, folder, log, interrupted, capture)
+                    run_fc(backend, radios, folder, log, interrupted, capture)
                 elif backend.has_agents:
                     session = center.session if center else TRACKING
                     Launcher(backend, radios, folder, log, interrupted).run(capture, session, feed)
@@ -118,7 +120,9 @@ def run_experiment(
                     if not isinstance(error, UserCodeError | UserCodeHung):
                         score_ideal(folder, experiment, log.event)
                     finish(folder, log.timings, plot)
-                raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
+                lines = [str(error), f"What the run logged is in {folder}"]
+                lines += radios.closing_notes() if radios.left_on else []
+                raise type(error)("\n".join(lines)) from error
             score_ideal(folder, experiment, log.event)
         run = finish(folder, log.timings, plot)
     if unspent := budget_warning(experiment, run.summary["total_power"]):

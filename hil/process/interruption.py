@@ -6,24 +6,26 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, ClassVar, Self
 
+_ENDING = ("SIGINT", "SIGTERM", "SIGHUP")
 _CHAINED = 2.0  # s: a call that starts so soon after the last belongs to the same loop
 
 
 class _State:
     pressed_until = -math.inf  # up to when a new call counts an earlier Ctrl-C as its own
     tidying = False
+    replaced: ClassVar[list[dict[int, Any]]] = []  # the handlers that each open block replaced
 
 
 @contextmanager
-def interruption() -> Iterator[Callable[[], bool]]:
+def interruption(asked: threading.Event | None = None) -> Iterator[Callable[[], bool]]:
     """For a command. Ctrl-C, SIGTERM and a closed terminal set a flag, so that it ends in order."""
-    asked = threading.Event()
-    with _handled(lambda number: asked.set()):
-        yield asked.is_set
+    flag = asked or threading.Event()
+    with _handled(lambda number: flag.set()):
+        yield flag.is_set
 
 
 @contextmanager
@@ -74,45 +76,53 @@ def tidying() -> Iterator[None]:
 
 
 @contextmanager
-def _handled(handler: Callable[[int], None]) -> Iterator[None]:
-    numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
+def _handled(handler: Callable[[int], None], names: Sequence[str] = _ENDING) -> Iterator[None]:
+    """Give those signals to `handler` inside the block, if this is the main thread."""
+    numbers = [getattr(signal, name, None) for name in names]
     before: dict[int, Any] = {
         number: signal.signal(number, lambda number, _: handler(number))
         for number in numbers
-        # `nohup` asks that a closed terminal be ignored
+        # `nohup` asks that a closed terminal be ignored.
         if _in_main_thread()
         and number
         and (number.name, signal.getsignal(number)) != ("SIGHUP", signal.SIG_IGN)
     }
+    if before:
+        _State.replaced.append(before)
     try:
         yield
     finally:
-        for number, old in before.items():
-            signal.signal(number, old)
+        if before and _State.replaced:
+            _restore_handlers()
+
+
+def _restore_handlers() -> None:
+    for number, old in _State.replaced.pop().items():
+        signal.signal(number, old)
+
+
+def _restore_in_fork() -> None:
+    """Let a worker that the user's code forks be ended by SIGTERM, as its pool expects."""
+    while _State.replaced:
+        _restore_handlers()
+
+
+os.register_at_fork(after_in_child=_restore_in_fork)
 
 
 def _in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-class CtrlZ:
+class CtrlZ(ExitStack):
     """Inside, Ctrl-Z only sets `pressed`, so that the launcher can silence its radios first."""
 
-    def __init__(self) -> None:
-        self.pressed = False
-        self._before: dict[int, Any] = {}
+    pressed = False
 
     def __enter__(self) -> Self:
-        in_main = threading.current_thread() is threading.main_thread()
-        if in_main and hasattr(signal, "SIGTSTP"):  # noqa: SIM102
-            if signal.getsignal(signal.SIGTSTP) not in (signal.SIG_IGN, None):
-                for number in (signal.SIGTSTP, signal.SIGCONT):
-                    self._before[number] = signal.signal(number, self._note)
+        if signal.getsignal(signal.SIGTSTP) not in (signal.SIG_IGN, None):
+            self.enter_context(_handled(self._note, ("SIGTSTP", "SIGCONT")))
         return self
-
-    def __exit__(self, *_: object) -> None:
-        for number, handler in self._before.items():
-            signal.signal(number, handler)
 
     def suspend(self) -> None:
         """Stop this process until `fg`, unless that has come already."""
@@ -120,7 +130,7 @@ class CtrlZ:
             signal.raise_signal(signal.SIGSTOP)
         self.pressed = False
 
-    def _note(self, number: int, _frame: object) -> None:
+    def _note(self, number: int) -> None:
         self.pressed = number == signal.SIGTSTP
 
 

@@ -66,7 +66,11 @@ class Impair(msgspec.Struct, frozen=True, tag=True):
     delay: float | None
 
 
-PipeMessage = Job | Failure | Lifecycle | Impair | Status
+class Dismiss(msgspec.Struct, frozen=True, tag=True):
+    """Finish. Closing the child's pipe would not tell it so while a fork holds the pipe too."""
+
+
+PipeMessage = Job | Dismiss | Failure | Lifecycle | Impair | Status
 Send = Callable[[PipeMessage], None]
 
 _DECODER = msgspec.json.Decoder(PipeMessage)

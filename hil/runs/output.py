@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from testbed import forks
 from testbed.errors import InputError, RunError, TestbedError
 
 _MARK_WITHIN = 1024  # bytes
@@ -61,11 +62,12 @@ def write_whole(path: Path, data: bytes) -> None:
         raise RunError(f"{error}. What was written before is kept") from None
 
 
-def lock(file: int, refusal: str) -> None:
-    """Keep an open file or folder to this process. The system lets go of it when that ends."""
+def lock(file: BinaryIO, refusal: str) -> None:
+    """Keep an open file to this process. The system lets go of it when that ends."""
     if sys.platform != "win32":
         import fcntl
 
+        forks.withhold(file)
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

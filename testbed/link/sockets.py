@@ -13,6 +13,7 @@ from typing import Any, Protocol, Self
 
 import zmq
 
+from testbed import forks
 from testbed.errors import RunError
 from testbed.link.access import UNIX, Keys, host_and_port
 from testbed.link.messages import MAX_BYTES
@@ -44,7 +45,7 @@ _FAILURES = {
     ),
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: (
         _NO_HANDSHAKE,
-        "a peer broke the handshake off, as when only one end has keys",
+        "a peer broke the handshake off: either the network failed, or only one end has keys",
     ),
 }
 
@@ -85,12 +86,28 @@ class Socket:
         self._monitor: Any = None
         self._next_look, self._redial_at = 0.0, math.inf
         self._reported: dict[str, float] = {}  # when each reason was last reported
-        if kind == zmq.ROUTER:
-            self._socket.router_handover = 1  # a node that reconnects keeps its place
-        elif kind == zmq.DEALER:
-            self._socket.routing_id = b"n" + uuid.uuid4().bytes
-        elif kind == zmq.SUB:
+        self._has_shaken_hands = False
+        # A peer that lost power never closes its connection. TCP finds that out; ZeroMQ's own
+        # heartbeats would too, but libzmq can abort the process when they meet a full queue.
+        self._socket.tcp_keepalive = 1
+        self._socket.tcp_keepalive_idle = self._socket.tcp_keepalive_intvl = 2
+        self._socket.tcp_keepalive_cnt = 4
+        self._socket.tcp_maxrt = 10_000  # ms that sent data may go unacknowledged
+        self._socket.handshake_ivl = 10_000  # ms
+        if kind == zmq.SUB:
             self._socket.subscribe(b"")
+
+    def keeping_identity(self) -> Self:
+        """Let a peer that reconnects keep its name, as a node must. Call this before all else.
+
+        libzmq never closes the connection that is replaced (its issue 4407), so this does not suit
+        a listener that stays up for months.
+        """
+        if self._routes:
+            self._socket.router_handover = 1
+        else:
+            self._socket.routing_id = b"n" + uuid.uuid4().bytes
+        return self
 
     def bind(self, address: str, keys: Keys | None) -> Self:
         """Listen on an address. Port 0 takes any free port, which `self.address` then names."""
@@ -106,6 +123,7 @@ class Socket:
                 "or choose another address of this host"
             ) from None
         self.address = self._socket.last_endpoint.decode()  # type: ignore[union-attr]
+        forks.withhold_endpoint(self, self.address)
         return self
 
     def for_own_user(self) -> "Socket":
@@ -124,17 +142,13 @@ class Socket:
         self.address = f"tcp://127.0.0.1:{port}" if host in ("*", "0.0.0.0") else address
         self._socket.ipv6 = ":" in host
         self._socket.reconnect_ivl = 50
-        # A peer that lost power never closes its connection. TCP finds that out; ZeroMQ's own
-        # heartbeats would too, but libzmq can abort the process when they meet a full queue.
-        self._socket.tcp_keepalive = 1
-        self._socket.tcp_keepalive_idle = self._socket.tcp_keepalive_intvl = 2
-        self._socket.tcp_maxrt = 10_000  # ms that sent data may go unacknowledged
         self._watch_handshakes(address)
         try:
             self._socket.connect(self.address)
         except zmq.ZMQError as error:
             self.close()
             raise RunError(f"cannot connect to {address}: {error.strerror}") from None
+        forks.withhold_endpoint(self, self.address)
         return self
 
     def send(self, peer: bytes, data: bytes) -> None:
@@ -173,6 +187,7 @@ class Socket:
 
     def close(self, linger: bool = True) -> None:
         """Close the socket. Without `linger`, messages that have not gone out are dropped."""
+        forks.withhold_endpoint(self, None)
         if self._monitor:
             self._socket.disable_monitor()
             self._monitor.close(0)
@@ -186,7 +201,7 @@ class Socket:
 
     def _watch_handshakes(self, address: str) -> None:
         if not address.startswith(UNIX) and self._socket.type in (zmq.ROUTER, zmq.DEALER):
-            self._monitor = self._open_monitor(sum(_FAILURES))
+            self._monitor = self._open_monitor(sum(_FAILURES) | zmq.EVENT_HANDSHAKE_SUCCEEDED)
 
     def _open_monitor(self, events: int) -> Any:
         """A socket on which ZeroMQ reports the `events`, a mask, of this socket's connections."""
@@ -202,9 +217,14 @@ class Socket:
         self._next_look = now + _LOOK_EVERY
         while self._monitor.poll(0):
             (event,) = struct.unpack_from("=H", self._monitor.recv_multipart()[0])
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._has_shaken_hands = True
+                continue
             reason = _FAILURES[event][self._routes]
             if not self._routes:
                 self._redial_at = min(self._redial_at, now + _REDIAL_AFTER)
+            if event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL and self._has_shaken_hands:
+                continue  # Our keys are known to work, so the network broke the handshake off.
             if now >= self._reported.get(reason, -math.inf) + _REPORT_EVERY:
                 self._reported[reason] = now
                 self.on_refusal(reason)
@@ -241,9 +261,9 @@ def wait_for_any(sources: Sequence[Socket | socket.socket], seconds: float) -> N
 
 def listen(address: str, keys: Keys | None) -> Socket:
     """The fusion center's end of the link."""
-    return Socket(zmq.ROUTER).bind(address, keys)
+    return Socket(zmq.ROUTER).keeping_identity().bind(address, keys)
 
 
 def connect(address: str, keys: Keys | None, context: zmq.Context | None = None) -> Socket:
     """A node's end of the link."""
-    return Socket(zmq.DEALER, context=context).connect(address, keys)
+    return Socket(zmq.DEALER, context=context).keeping_identity().connect(address, keys)

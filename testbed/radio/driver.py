@@ -91,6 +91,10 @@ class Driver(ABC):
         except RadioBusyError as error:
             return State(info, on, str(error))
 
+    def aliases(self) -> set[str]:
+        """Names that are the same however the radio's address is spelt, as far as it can tell."""
+        return set()
+
     def require_allowed(self) -> None:  # noqa: B027
         """Raise the refusal of the radio's host, if it would refuse the run. Nothing is touched."""
 

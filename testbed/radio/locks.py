@@ -10,30 +10,72 @@ import os
 import socket
 import struct
 import sys
-import weakref
+import threading
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Self
 
+from testbed import forks
 from testbed.errors import RadioBusyError, printable
 
-_held: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+_BACKLOG_PATIENCE = struct.pack("ll", 0, 200_000)  # 0.2 s, as a `struct timeval`
+
 _launchers: set[int] = set()
+
+
+class Listener(socket.socket):
+    """A listening Unix socket, with a thread that accepts every caller.
+
+    Callers that were never accepted would fill the backlog, and then nobody could call at all.
+    """
+
+    _thread: threading.Thread | None = None
+
+    @classmethod
+    def at(
+        cls, address: str, on_call: Callable[[socket.socket], None] = lambda caller: None
+    ) -> Self | None:
+        """Listen at an abstract address until `close`. Gives None if the address is taken."""
+        if sys.platform != "linux":
+            return cls()
+        listener = cls(socket.AF_UNIX)
+        forks.withhold(listener)
+        try:
+            listener.setblocking(True)
+            listener.bind(address)
+            listener.listen(socket.SOMAXCONN)
+        except OSError as error:
+            listener.close()
+            if error.errno == errno.EADDRINUSE:
+                return None
+            raise
+        listener._is_open = True
+        thread = threading.Thread(target=listener._serve, args=(on_call,), daemon=True)
+        thread.start()
+        listener._thread = thread
+        return listener
+
+    def close(self) -> None:
+        self._is_open = False
+        if self._thread and self._thread.is_alive():  # In a fork it is not.
+            self.shutdown(socket.SHUT_RDWR)  # The address stays taken while `accept` waits.
+            self._thread.join()
+        super().close()
+
+    def _serve(self, on_call: Callable[[socket.socket], None]) -> None:
+        while self._is_open:
+            try:
+                with self.accept()[0] as caller:
+                    on_call(caller)
+            except OSError:
+                if self._is_open:  # The process may be short of descriptors for a while.
+                    time.sleep(0.01)
 
 
 def take(name: str) -> socket.socket | None:
     """The lock, which lasts until it is closed; None if it is taken."""
-    if sys.platform != "linux":
-        return socket.socket()
-    lock = socket.socket(socket.AF_UNIX)
-    try:
-        lock.bind(_address(name))
-        lock.listen(socket.SOMAXCONN)
-    except OSError as error:
-        lock.close()
-        if error.errno == errno.EADDRINUSE:
-            return None
-        raise
-    _held.add(lock)
-    return lock
+    return Listener.at(_address(name))
 
 
 def holder(name: str) -> int | None:
@@ -41,10 +83,11 @@ def holder(name: str) -> int | None:
     if sys.platform != "linux":
         return None
     with socket.socket(socket.AF_UNIX) as caller:
-        caller.setblocking(False)
+        caller.setblocking(True)
+        caller.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, _BACKLOG_PATIENCE)
         try:
             caller.connect(_address(name))
-        except BlockingIOError:  # so many have asked that its backlog is full
+        except BlockingIOError:  # The holder is suspended, and its backlog has filled.
             return 0
         except OSError:
             return None
@@ -94,12 +137,3 @@ def describe_process(pid: int) -> str:
 
 def _address(name: str) -> str:
     return f"\0af-testbed/{hashlib.sha256(name.encode(errors='replace')).hexdigest()}"
-
-
-def _drop_all() -> None:
-    for lock in list(_held):
-        lock.close()
-
-
-if hasattr(os, "register_at_fork"):  # the locks stay the parent's
-    os.register_at_fork(after_in_child=_drop_all)

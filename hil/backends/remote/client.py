@@ -7,13 +7,14 @@ import zmq
 
 import testbed
 from hil.backends.remote import orders
-from hil.backends.remote.orders import REPEAT_EVERY, Answer, Order, Working
+from hil.backends.remote.orders import REPEAT_EVERY, Answer, Off, Order, Working
 from hil.process.jobs import Failure
 from testbed.errors import MessageError, RadioError, TestbedError
 from testbed.experiment.schema import Security
 from testbed.link import access
 from testbed.link.sockets import KEY_REFUSED, Socket
 
+BEFORE_OFF = "0.3.0"  # the one version of a host that does not know the order `Off`
 _PATIENCE = 3.0  # s without any answer
 _MOST_WORK = (
     30.0  # s for which a host may say that it is working; libiio's time-outs add up to less
@@ -28,10 +29,18 @@ class Unanswered(RadioError):
     """The host cannot be reached."""
 
 
+class OtherVersion(RadioError):
+    """The host answers, but has another version of af-testbed."""
+
+    version = ""
+
+
 class HostClient:
     """Sends orders to a host, and waits for their answers. Only one thread at a time may use it."""
 
-    def __init__(self, address: str, security: Security) -> None:
+    def __init__(self, address: str, security: Security, version: str = "") -> None:
+        """`version` is the one that the orders are to claim, if it is not ours."""
+        self._version = version or testbed.__version__
         keys = access.controller_keys(address, security)
         self.address, self._number = address, 0
         self._socket = Socket(zmq.DEALER, orders.MOST_BYTES, _QUEUE).connect(address, keys)
@@ -41,11 +50,11 @@ class HostClient:
     def ask(self, order: Order, kind: type[A], patience: float = _PATIENCE) -> A:
         """The answer, which is of that `kind`. The host's refusal is raised, with its address."""
         self._number += 1
-        data, unanswered = orders.sealed(self._number, order), 0
+        data, unanswered = orders.sealed(self._number, order, self._version), 0
         # Repeats are counted and not seconds, as this process may have been suspended meanwhile.
         for _ in range(round(_MOST_WORK / REPEAT_EVERY)):
             self._socket.send(b"", data)
-            answer = self._answer()
+            answer = self._answer(order)
             unanswered = unanswered + 1 if answer is None else 0
             if isinstance(answer, Failure):
                 raise self.named(answer.error())
@@ -67,7 +76,7 @@ class HostClient:
     def __exit__(self, *_: object) -> None:
         self._socket.close(linger=False)
 
-    def _answer(self) -> Answer | None:
+    def _answer(self, order: Order) -> Answer | None:
         """What comes before the order is due again."""
         answer, due = None, time.monotonic() + REPEAT_EVERY
         while time.monotonic() < due and (answer is None or isinstance(answer, Working)):
@@ -75,20 +84,23 @@ class HostClient:
             for _, data in self._socket.receive():
                 self._refusal = ""
                 try:
-                    answer = self._opened(data) or answer
+                    answer = self._opened(data, order) or answer
                 except MessageError as error:
                     raise self.named(RadioError(f"it answers with {error}")) from None
                 if answer and not isinstance(answer, Working):
                     break
         return answer
 
-    def _opened(self, data: bytes) -> Answer | None:
+    def _opened(self, data: bytes, order: Order) -> Answer | None:
         envelope = orders.envelope_of(data)
-        if envelope.version != testbed.__version__:
-            raise RadioError(
+        is_understood = isinstance(order, Off) and envelope.version != BEFORE_OFF
+        if envelope.version != self._version and not is_understood:
+            error = OtherVersion(
                 f"host {self.address}: it runs version {envelope.version} of af-testbed, and this "
                 f"is {testbed.__version__}. Install the same on both, and restart `testbed host`"
             )
+            error.version = envelope.version
+            raise error
         return envelope.opened(Answer) if envelope.number == self._number else None
 
     def _why_silent(self) -> str:

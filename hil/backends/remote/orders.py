@@ -72,7 +72,7 @@ class RadioOrder(Message, frozen=True):
 
 
 class Offer(RadioOrder, frozen=True):
-    """Would you allow this? No radio is touched."""
+    """Would you allow this? No radio is touched. The answer is `Allowed`."""
 
     needs: Needs
 
@@ -81,6 +81,7 @@ class Hold(RadioOrder, frozen=True):
     """Reserve the radio, or keep it for another LEASE seconds."""
 
     holder: Holder
+    last_stop: Text | None = None  # from the first `Allowed` that the holder got
 
 
 class Release(RadioOrder, frozen=True):
@@ -91,6 +92,13 @@ class Visit(RadioOrder, frozen=True):
     """Call this method of the radio's driver. The answer is `Visited`."""
 
     method: Literal["identify", "silence", "require_idle", "look"]
+
+
+class Off(RadioOrder, frozen=True):
+    """The emergency stop. The answer is `TurnedOff`, `Working` or `Failure`.
+
+    A host obeys it whatever the sender's version is, so these four must never change.
+    """
 
 
 class Measure(RadioOrder, frozen=True):
@@ -122,6 +130,14 @@ class Done(Message, frozen=True):
     pass
 
 
+class Allowed(Message, frozen=True):
+    last_stop: Text  # It changes with each emergency stop, and is empty before the first.
+
+
+class TurnedOff(Message, frozen=True):
+    user: Text  # a process that could turn the radio on again, if there is one
+
+
 class Working(Message, frozen=True):
     """The order has arrived, and its answer is still to come."""
 
@@ -146,8 +162,8 @@ class News(Message, frozen=True):
     failure: Failure | None = None
 
 
-Order = Ask | Offer | Hold | Release | Visit | Measure | Piece | Poll
-Answer = Done | Working | Facts | Visited | News | Failure
+Order = Ask | Offer | Hold | Release | Visit | Off | Measure | Piece | Poll
+Answer = Done | Allowed | TurnedOff | Working | Facts | Visited | News | Failure
 
 
 class Envelope(Struct, frozen=True):
@@ -162,9 +178,10 @@ class Envelope(Struct, frozen=True):
             return msgspec.msgpack.decode(self.body, type=kind)
 
 
-def sealed(number: int, message: Order | Answer) -> bytes:
+def sealed(number: int, message: Order | Answer, version: str = "") -> bytes:
+    """The bytes of an order or an answer, which says that it is of that version, or else ours."""
     body = msgspec.Raw(msgspec.msgpack.encode(message))
-    return _ORDER + msgspec.msgpack.encode(Envelope(testbed.__version__, number, body))
+    return _ORDER + msgspec.msgpack.encode(Envelope(version or testbed.__version__, number, body))
 
 
 def envelope_of(data: bytes) -> Envelope:

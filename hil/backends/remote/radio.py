@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import shlex
 import statistics
 import threading
 import time
@@ -14,24 +15,27 @@ from typing import Literal, NoReturn, Self
 
 from msgspec.structs import replace
 
-from hil.backends.remote.client import HostClient
+from hil.backends.remote.client import BEFORE_OFF, HostClient, OtherVersion, Unanswered
 from hil.backends.remote.orders import (
     LEASE,
     REPEAT_EVERY,
+    Allowed,
     Ask,
     Done,
     Facts,
     Hold,
     Holder,
     Measure,
+    Off,
     Offer,
     Release,
+    TurnedOff,
     Visit,
     Visited,
 )
 from hil.backends.remote.parcel import needs_of
 from hil.process.resources import in_parallel
-from testbed.errors import RadioBusyError, RadioError, TestbedError
+from testbed.errors import EmergencyStop, RadioBusyError, RadioError, TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import Air, Node
 from testbed.radio.driver import Driver, Info, State
@@ -55,6 +59,9 @@ class RemoteRadio(Driver):
         super().__init__(node.radio, f"node {node.name}")
         self.served_by, self._needs = node.host, needs_of(experiment, index)
         self._security = experiment.security
+        self._neighbours = [other.name for other in experiment.nodes if other.host == node.host]
+        self._last_stop: str | None = None
+        self.on_stop: Callable[[], None] = lambda: None  # The host has had an emergency stop.
 
     def client(self) -> HostClient:
         return HostClient(self.served_by, self._security)
@@ -68,7 +75,9 @@ class RemoteRadio(Driver):
         raise RadioError(f"{self.label}: only a node on {self.served_by} can stream on its radio")
 
     def identify(self) -> Info:
-        return self._visit("identify").info or Info("", "", "", None, self.address)
+        with self._first_contact() as client:
+            visited = client.ask(Visit(self.address, self.label, "identify"), Visited)
+        return visited.info or Info("", "", "", None, self.address)
 
     def silence(self) -> str | None:
         return self._visit("silence").user
@@ -87,7 +96,7 @@ class RemoteRadio(Driver):
 
     def greet(self) -> tuple[Host, float]:
         """The host's account of itself, and the median round trip to it in seconds."""
-        with self.client() as client:
+        with self._first_contact() as client:
             host, trips = client.ask(Ask(), Facts).host, []  # This one also makes the connection.
             for _ in range(_TRIPS):
                 start = time.perf_counter()
@@ -96,8 +105,29 @@ class RemoteRadio(Driver):
         return host, statistics.median(trips)
 
     def require_allowed(self) -> None:
-        with self.client() as client:
-            client.ask(Offer(self.address, self.label, self._needs), Done)
+        with self._first_contact() as client:
+            allowed = client.ask(Offer(self.address, self.label, self._needs), Allowed)
+        if self._last_stop is None:
+            self._last_stop = allowed.last_stop
+
+    def stop(self) -> str:
+        """Give the host the emergency stop. Gives a process that could turn the radio on again."""
+        try:
+            with self.client() as client:
+                return client.ask(Off(self.address, self.label), TurnedOff).user
+        except OtherVersion:
+            with HostClient(self.served_by, self._security, BEFORE_OFF) as client:
+                return client.ask(Visit(self.address, self.label, "silence"), Visited).user or ""
+
+    @contextmanager
+    def _first_contact(self) -> Iterator[HostClient]:
+        """A client whose error, if the host is down, says how to go on without that host."""
+        try:
+            with self.client() as client:
+                yield client
+        except Unanswered as error:
+            options = shlex.join(x for n in self._neighbours for x in ("--set", f"nodes.{n}=null"))
+            raise Unanswered(f"{error}. To go on without its nodes, add {options}") from None
 
     @classmethod
     @contextmanager
@@ -119,18 +149,19 @@ class RemoteRadio(Driver):
             # They are taken in one order, so that one of two rivals gets them all.
             for radio in sorted(radios, key=lambda radio: (radio.served_by, radio.address)):
                 client = held.enter_context(radio.client())
-                hold = Hold(radio.address, radio.label, holder)
+                hold = Hold(radio.address, radio.label, holder, radio._last_stop)
                 if radio not in away:
                     unless_away(radio, partial(_take, client, hold))
-                keeper = threading.Thread(target=_keep, args=(client, hold, done), daemon=True)
-                keeper.start()
-                held.callback(keeper.join)
+                arguments = (client, hold, done, radio.on_stop)
+                renewer = threading.Thread(target=_renew, args=arguments, daemon=True)
+                renewer.start()
+                held.callback(renewer.join)
                 held.callback(done.set)
                 _holders[radio.served_by, radio.address] = holder
                 held.callback(_holders.pop, (radio.served_by, radio.address), None)
             yield
 
-    def _visit(self, method: Literal["identify", "silence", "require_idle", "look"]) -> Visited:
+    def _visit(self, method: Literal["silence", "require_idle", "look"]) -> Visited:
         with self.client() as client:
             return client.ask(Visit(self.address, self.label, method), Visited)
 
@@ -151,11 +182,16 @@ def _take(client: HostClient, hold: Hold) -> None:
     client.ask(hold, Done)
 
 
-def _keep(client: HostClient, hold: Hold, done: threading.Event) -> None:
+def _renew(
+    client: HostClient, hold: Hold, done: threading.Event, on_stop: Callable[[], None]
+) -> None:
     """Renew the lease until `done`. The same order takes it anew from a host that has lost it."""
     while not done.wait(REPEAT_EVERY):
         with suppress(TestbedError):  # The node's stand-in tells the user of a host that is away.
-            client.ask(hold, Done, LEASE / 2)
+            try:
+                client.ask(hold, Done, LEASE / 2)
+            except EmergencyStop:
+                on_stop()
     with suppress(TestbedError):  # The lease then runs out.
         client.ask(Release(hold.radio, hold.label, hold.holder), Done, LEASE / 2)
 

@@ -14,7 +14,7 @@ from hil.launch.run import prepared
 from hil.process.progress import Interrupted, Notice, Result, Status
 from hil.runs.output import remove_run
 from hil.runs.writing.recorder import Recorder
-from testbed.errors import InputError, RunError, TestbedError
+from testbed.errors import EmergencyStop, InputError, RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, FilterSettings
 from testbed.inputs.recorded import resolved
@@ -35,15 +35,15 @@ class Examined(msgspec.Struct):
 
 def examine(
     experiment: Experiment, out: Path | None, interrupted: Interrupted
-) -> tuple[Findings, Spectra | None, Path]:
-    """The findings, the spectra if the bench got to stream, and the new folder for them."""
+) -> tuple[Examined, Path, list[str]]:
+    """Check the bench. Gives the result, the new folder for it, and the command's last lines."""
     require_tracking(experiment)
     backend = backend_for(experiment)
     backend.require_agents("radios to check", "--backend pluto, virtual or loopback")
     backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)
-    radios = Radios(backend.radios())
-    found = identified(radios)
-    with Radios(x for x in radios.drivers if x.label not in radios.absent).reserve() as answering:
+    with Radios(backend.radios()) as radios:
+        found = identified(radios)
+        radios.reserve()
         existed = out is not None and out.exists()
         folder = create_run(experiment, out)
         collector = _Collector()
@@ -51,23 +51,23 @@ def examine(
         try:
             if radios.absent or interrupted():
                 # A Pluto boots with its carrier on, so even radios that were not used are silenced.
-                for event in answering.warnings_of_silencing():
+                for event in radios.turn_off():
                     log.event(event)
             else:
-                Launcher(backend, answering, folder, log, interrupted).run(session=_SESSION)
-        except InputError:
+                Launcher(backend, radios, folder, log, interrupted).run(session=_SESSION)
+        except (InputError, EmergencyStop):
             remove_run(folder, keep_folder=existed)
             raise
         except RunError as error:
             collector.examined.findings.error = str(error)
-    findings, spectra = collector.examined.findings, collector.examined.spectra
+    findings = collector.examined.findings
     findings.radios, findings.warnings = findings.radios or found, collector.warnings
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
     for name in (fmt.HEADER, fmt.TRUTH, fmt.PROVENANCE):  # the folder is not a run's
         (folder / name).unlink(missing_ok=True)
-    return findings, spectra, folder
+    return collector.examined, folder, radios.closing_notes()
 
 
 def without_user_code(experiment: Experiment) -> Experiment:

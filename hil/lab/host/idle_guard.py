@@ -1,8 +1,8 @@
 """Keeps one radio of a host off while no node has it, and reserved while a controller has."""
 
-from contextlib import suppress
+from contextlib import closing, suppress
 
-from hil.backends.radios import Radios
+from hil.backends.radios import Radios, Silenced
 from hil.lab.host.log import log
 from testbed.errors import RadioBusyError, TestbedError
 from testbed.radio.driver import Driver, Info, State
@@ -13,7 +13,7 @@ class IdleGuard:
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
-        self._radios = Radios([driver])
+        self._radios = Radios([driver]).listen()
         self._info: Info | None = None  # USB admits no visit while a node streams.
         self._known_off = False  # It has been silenced, and has answered ever since.
         self._told = ""
@@ -30,12 +30,25 @@ class IdleGuard:
     def release(self) -> None:
         self._radios.release()
 
+    def close(self) -> None:
+        self._radios.close()
+
     def silence(self, force: bool) -> str:
         """Turn the transmitter off. Gives the process that could turn it on again, if any."""
-        ((_, error, user),) = self._radios.silence(force=force)
-        if error:
-            raise error
-        return user and f"{user} on its host"
+        return _user_of(*self._radios.silence(force=force))
+
+    def stop(self) -> str:
+        """The same, after ending the programs of this machine that use the radio."""
+        try:
+            return _user_of(*self._radios.stop())
+        finally:
+            self.take_stop()  # The host has heard its own announcement.
+
+    def take_stop(self) -> bool:
+        """Whether an emergency stop has been announced since the last call."""
+        if is_stopped := self._radios.stopped.is_set():
+            self._radios.stopped.clear()
+        return is_stopped
 
     def look(self, holder: str | None) -> State:
         """`holder` is the controller that has the host, whose radios must not be probed."""
@@ -52,7 +65,7 @@ class IdleGuard:
         """
         driver = self.driver
         try:
-            with Radios([] if self.held else [driver]).reserve(visit=False):
+            with closing(Radios([] if self.held else [driver]).reserve(visit=False)):
                 on = None if surely else driver.is_on()
                 if on is None and not surely:
                     driver.identify()  # This driver cannot tell, so a radio that returns counts.
@@ -72,3 +85,9 @@ class IdleGuard:
         if text != self._told:
             self._told = text
             log.info(text)
+
+
+def _user_of(silenced: Silenced) -> str:
+    if silenced.error:
+        raise silenced.error
+    return silenced.user and f"{silenced.user} on its host"

@@ -12,28 +12,35 @@ import testbed
 from hil.backends.remote import orders
 from hil.backends.remote.orders import (
     REPEAT_EVERY,
+    Allowed,
     Answer,
     Ask,
     Done,
     Facts,
     Hold,
-    Measure,
     News,
+    Off,
     Offer,
     Order,
     Piece,
     Poll,
-    Release,
-    Visit,
     Working,
 )
+from hil.lab.host.installed import InstalledCode
 from hil.lab.host.log import log
 from hil.lab.host.permissions import Permissions
-from hil.lab.host.station import Station
+from hil.lab.host.station import Station, Work
 from hil.process.jobs import Failure
 from hil.process.progress import Interrupted
 from hil.process.resources import prompt_interpreter
-from testbed.errors import InputError, MessageError, RadioBusyError, RunError, TestbedError
+from testbed.errors import (
+    EmergencyStop,
+    InputError,
+    MessageError,
+    RadioBusyError,
+    RunError,
+    TestbedError,
+)
 from testbed.inputs.text import shown
 from testbed.link.access import Keys
 from testbed.link.messages import MAX_BYTES
@@ -84,6 +91,7 @@ class _Server:
         self.stations: dict[str, Station] = {}
         self._port, self._permissions, self._host = port, permissions, Host.here()
         port.on_refusal = lambda reason: log.info("turned a controller away: %s", reason)
+        self._code = InstalledCode()
         self._pending: set[Caller] = set()
         self._answers: queue.SimpleQueue[tuple[Caller, Answer]] = queue.SimpleQueue()
         self._bell, self._ringer = socket.socketpair()  # wakes this thread for an answer
@@ -136,6 +144,9 @@ class _Server:
 
         def first_answer() -> Answer:
             if envelope.version != testbed.__version__:
+                with suppress(MessageError):
+                    if isinstance(order := envelope.opened(Order), Off):
+                        return self._obey(caller, order)
                 raise RunError(f"this host runs version {testbed.__version__} of af-testbed")
             return self._obey(caller, envelope.opened(Order))
 
@@ -149,10 +160,17 @@ class _Server:
         station, now = self._station(order.radio, order.label), time.monotonic()
         if isinstance(order, Offer):
             self._permissions.require(order.needs, order.label, station.capabilities)
-            return Done()
+            self._code.require_unchanged()
+            return Allowed(station.last_stop)
+        if isinstance(order, Off) and caller not in self._pending:
+            station.note_stop()
+        if isinstance(order, Piece) and order.offset == 0:
+            self._code.require_unchanged()  # A campaign may have been under way at the upgrade.
         if isinstance(order, Poll):
             return self._poll(station, order)
         if isinstance(order, Hold):
+            if station.is_stopped_for(order):
+                raise EmergencyStop("`testbed off` has stopped it")
             if others := [x for x, holder in held if holder != order.holder]:
                 if all(now - other.heard > 2 * REPEAT_EVERY for other in others):
                     return Working()  # Their lease is running out.
@@ -184,7 +202,7 @@ class _Server:
         self,
         caller: Caller,
         station: Station,
-        order: Hold | Release | Visit | Measure | Piece,
+        order: Work,
         who: str | None,
     ) -> Working:
         def work() -> None:
@@ -194,7 +212,7 @@ class _Server:
                 self._ringer.send(b"!")
 
         if caller not in self._pending:
-            if len(self._pending) >= _MOST_PENDING:
+            if len(self._pending) >= _MOST_PENDING and not isinstance(order, Off):
                 raise RunError("it has too many orders waiting; try again")
             self._pending.add(caller)
             station.submit(work)

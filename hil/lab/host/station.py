@@ -3,6 +3,8 @@
 import queue
 import threading
 import time
+import uuid
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -15,8 +17,10 @@ from hil.backends.remote.orders import (
     Hold,
     Holder,
     Measure,
+    Off,
     Piece,
     Release,
+    TurnedOff,
     Visit,
     Visited,
 )
@@ -36,9 +40,14 @@ from testbed.radio.driver import Driver
 from testbed.recording.format import Event, EventKind
 
 _TICK = 0.1  # s
+_STOPPED = "was stopped by `testbed off`"
+_MOST_STOPPED = 16  # controllers that are remembered
 _TEND_EVERY = 1.0  # s
 _IN_ORDER, _IN_HASTE = 3.5, 0.5  # s that a node gets to power down before it is killed
 _MOST_DEATHS, _DEATHS_WITHIN = 5, 10.0  # A node that dies so often in so many seconds stays dead.
+
+
+Work = Hold | Release | Visit | Off | Measure | Piece  # the orders that may wait for the radio
 
 
 class Station:
@@ -54,6 +63,8 @@ class Station:
         self.holder: Holder | None = None
         self.heard = 0.0  # when the holder last was
         self.task: Task | None = None
+        self.last_stop = ""  # a token, which changes with each emergency stop
+        self._stopped: deque[Holder] = deque(maxlen=_MOST_STOPPED)
         self.silenced = threading.Event()  # The first visit is over, whatever it found.
         self._inbox: Inbox = queue.SimpleQueue()
         self._work: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
@@ -72,6 +83,18 @@ class Station:
         self._work.put(work)
         self._inbox.put((None, None))
 
+    def note_stop(self) -> None:
+        """Take the radio from every controller that is running now, whether it has it or not."""
+        self.last_stop = uuid.uuid4().hex
+        if holder := self.holder:
+            self._stopped.append(holder)
+        self.submit()
+
+    def is_stopped_for(self, hold: Hold) -> bool:
+        """Whether there has been an emergency stop since that controller began."""
+        is_older = bool(self.last_stop) and hold.last_stop not in (None, self.last_stop)
+        return is_older or hold.holder in self._stopped
+
     def stop(self) -> None:
         self._closing = True
         self.submit()
@@ -80,15 +103,16 @@ class Station:
         self._thread.join(max(0.0, deadline - time.monotonic()))
         self.link.close(linger=False)
 
-    def obey(
-        self, order: Hold | Release | Visit | Measure | Piece, who: str | None
-    ) -> Done | Visited:
+    def obey(self, order: Work, who: str | None) -> Done | Visited | TurnedOff:
         """In the station's thread. `who` is the controller that has the host."""
         driver = self._guard.driver
         driver.label = order.label
         try:
             if isinstance(order, Visit):
                 return self._visit(order, who)
+            if isinstance(order, Off):
+                self._release(_IN_HASTE, _STOPPED)
+                return TurnedOff(self._guard.stop())
             if isinstance(order, Measure):
                 return self._measure(order)
             if isinstance(order, Hold):
@@ -162,6 +186,7 @@ class Station:
         self.task = None
         self._release(_IN_ORDER, "loses it, as the host is ending")
         end_all([self._child] if self._child else [], 0.0)
+        self._guard.close()
 
     def _guarded(self, work: Callable[[], None]) -> None:
         """Whatever a driver or the system does, this thread must go on watching the radio."""
@@ -181,7 +206,11 @@ class Station:
             elif self._child and child is self._child and message is None:
                 self._child_ended(self._child)
         task = self.task
-        if self.holder and time.monotonic() > self.heard + LEASE:
+        if self._guard.take_stop():  # `testbed off` was run on this host's own machine.
+            self.note_stop()
+        if self.holder in self._stopped:
+            self._release(_IN_HASTE, _STOPPED)
+        elif self.holder and time.monotonic() > self.heard + LEASE:
             self._release(_IN_HASTE, "has gone silent")
         elif task and not task.ended and task.wish == "end":
             self._end_task(_IN_ORDER)

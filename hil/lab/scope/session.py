@@ -25,13 +25,13 @@ def backend_of(experiment: Experiment) -> Backend:
     return backend
 
 
-def look(backend: Backend, view: View) -> None:
+def look(backend: Backend, view: View) -> list[str]:
     """Run the bench until the view is over. Only the fusion center's radio is needed at first."""
     radios = Radios(backend.radios())
     answers = radios.identify()
-    with radios.reserve(), tempfile.TemporaryDirectory(prefix="testbed-scope-") as folder:
+    with radios.listen().reserve(), tempfile.TemporaryDirectory(prefix="testbed-scope-") as folder:
         if answers and isinstance(answers[0], TestbedError):
-            for event in radios.warnings_of_silencing():
+            for event in radios.turn_off():
                 view.show(event)
             raise answers[0]
         for error in answers:
@@ -39,3 +39,4 @@ def look(backend: Backend, view: View) -> None:
                 view.show(Event.warning("radio_away", f"{error}. The scope waits for it"))
         launcher = Launcher(backend, radios, Path(folder), view.listen, view.is_over, patient=True)
         launcher.run(session="hil.lab.scope.role:Looking")
+    return radios.closing_notes()

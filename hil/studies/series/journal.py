@@ -99,7 +99,7 @@ class Journal:
             cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"cannot use {folder} for the {kind.name}: {cause}") from None
         try:
-            lock(self._locked.fileno(), f"another {kind.name} is running in {folder}")
+            lock(self._locked, f"another {kind.name} is running in {folder}")
             self._locked.seek(0)
             text = self._locked.read()
             self.is_new = not text and not (folder / kind.plan_file).exists()

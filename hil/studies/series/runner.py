@@ -73,6 +73,7 @@ class Series(ExitStack):
         experiments = {run.point: run.experiment for run in self._runs}.values()
         radios = Radios.of_series(x for each in experiments for x in backend_for(each).radios())
         self._radios = self.enter_context(radios)
+        self._interrupted = radios.or_stopped(self._interrupted)
         radios.wait_to_reserve(self._patience, self._interrupted)
         if radios.is_reserved:  # After Ctrl-C in that wait, the radios may be a colleague's.
             self.callback(self._turn_off)
@@ -81,17 +82,23 @@ class Series(ExitStack):
     def in_turn(self, measure: Measure) -> Generator[Outcome, None, None]:
         """Make one run after another from this process, once `hold_radios` has been called.
 
-        Raises RadioError if a radio stays away.
+        Raises RadioError if a radio stays away, and EmergencyStop after `testbed off`.
         """
         with warm_starts():
             for run in self._runs:
                 if not (outcome := self._with_retries(run, measure)):
-                    return
+                    break
                 yield outcome
         # A radio that is unplugged now would come back with its carrier on. One that stays away
         # is named as the series ends.
         with suppress(RadioError):
             self._radios.wait_for(self._radios.drivers, self._patience, self._interrupted)
+        self._radios.require_not_stopped()
+
+    @property
+    def left_on(self) -> list[Event]:
+        """Once the series has ended, a warning for each radio that may still be on."""
+        return self._radios.left_on
 
     def record(
         self, outcomes: Iterable[Outcome], then: Callable[[Outcome], None] = lambda outcome: None
@@ -156,9 +163,9 @@ class Series(ExitStack):
             tell(f"first seen with {run.label}: {event.message}")
 
     def _turn_off(self) -> None:
-        for event in self._radios.warnings_of_silencing():
+        for event in self._radios.turn_off():
             self._on_event(event)
-        for text in self._radios.how_to_wake:
+        for text in [] if self._radios.left_on else self._radios.closing_notes():
             tell(text)
 
 

@@ -19,7 +19,7 @@ from hil.studies.sweep.metrics import unscored
 from hil.studies.sweep.resume import InputsChanged, missing, not_kept, verified
 from hil.studies.sweep.table import TABLE, Sweep, means_table, run_table, write_table
 from hil.studies.sweep.workers import connect, run_locally, run_on_cluster
-from testbed.errors import InputError, RadioError, TestbedError, storable
+from testbed.errors import EmergencyStop, InputError, RadioError, TestbedError, storable
 from testbed.experiment.keys import not_among
 from testbed.recording.format import Event, OnEvent
 from testbed.usercode import plugins
@@ -83,12 +83,12 @@ def run_sweep(
         else:
             tasks = [grid.job(run.point, run.seed, out) for run in to_make]
             outcomes = run_locally(tasks, workers or cores(), interrupted, warn)
-        reason = ""
+        reason: TestbedError | None = None
         try:
             with series, closing(outcomes):
                 series.record(verified(outcomes, grid, inputs), partial(_show_row, grid, journal))
-        except (RadioError, InputsChanged) as error:
-            reason = str(error)
+        except (RadioError, InputsChanged, EmergencyStop) as error:
+            reason = error
         finally:
             late = [
                 *journal.warnings,
@@ -96,7 +96,9 @@ def run_sweep(
                 *caveats.after_running(grid, known, [*figures, x or ""]),
                 *caveats.by_point(grid, known),
             ]
-            sweep = _write_files(grid, journal, early + late, reason, figures)
+            sweep = _write_files(
+                grid, journal, early + late + series.left_on, str(reason or ""), figures
+            )
         from hil.studies.sweep.plot import plot_sweep  # matplotlib is slow to import
 
         for name, png in sweep.plots.items():
@@ -105,6 +107,8 @@ def run_sweep(
         warn(event)
     if (more := len(late) - _MOST_WARNINGS) > 0:
         warn(Event.warning("more_warnings", f"{more} more warnings are in {sweep.warnings_file}"))
+    if isinstance(reason, EmergencyStop):  # A program must not go on to its next sweep.
+        raise EmergencyStop("\n".join(sweep.problems))
     if runs and journal.is_read_only:
         raise InputError(f"{journal.refusal()} for the {len(runs)} runs that it lacks")
     return sweep

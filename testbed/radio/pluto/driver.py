@@ -7,7 +7,7 @@ from testbed.experiment.schema import Air
 from testbed.radio import pluto
 from testbed.radio.capabilities import PLUTO
 from testbed.radio.driver import Driver, Info
-from testbed.radio.pluto import PlutoRx, PlutoTx
+from testbed.radio.pluto import PlutoRx, PlutoTx, reservation
 from testbed.radio.pluto.visits import is_on
 
 
@@ -27,6 +27,9 @@ class PlutoDriver(Driver):
 
     def is_on(self) -> bool:
         return is_on(self.address, self.label)
+
+    def aliases(self) -> set[str]:
+        return reservation.keys_of(self.address)
 
     def require_idle(self) -> None:
         pluto.require_idle(self.address, self.label)

@@ -11,9 +11,9 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 
-from testbed.errors import RadioBusyError
+from testbed.errors import RadioBusyError, TestbedError
 from testbed.radio import locks
 from testbed.radio.pluto import buffers
 from testbed.radio.pluto.address import Address, resolve
@@ -73,6 +73,16 @@ def using(key: str, name: str) -> Iterator[None]:
 def user(*keys: str) -> int | None:
     """The process that has the radio open, if it is one of ours."""
     return next(filter(None, (locks.holder(f"in use {key}") for key in keys)), None)
+
+
+def keys_of(uri: str) -> set[str]:
+    """Those of a radio's two keys that can be found out now."""
+    keys = set()
+    with suppress(TestbedError):
+        keys.add((address := resolve(uri)).place)
+        with closing(connect(address)) as connection:
+            keys.add(serial_key(connection))
+    return keys - {""}
 
 
 def serial_key(connection: Connection) -> str:

@@ -24,7 +24,7 @@ jobs = []
 def run(job, send, interrupted):
     jobs.append(job)
     print("printed by", job.experiment, flush=True)
-    send(Result({
+    send(Result.of({
         "parent": os.getppid(), "jobs": len(jobs), "drawn": [numpy.random.rand(), random.random()],
         "place": [os.getcwd(), os.environ.get("PLACE")], "leads": os.getsid(0) == os.getpid(),
     }))
@@ -43,7 +43,7 @@ def start(tmp_path, monkeypatch):
         inbox = queue.SimpleQueue()
         child = Child("telling", "a child", inbox)
         child.tell(Job(experiment=job))
-        return child, inbox.get(timeout=60)[1].values
+        return child, inbox.get(timeout=60)[1].read(dict)
 
     return begin
 

@@ -196,11 +196,11 @@ def test_malformed_messages_never_end_a_host(lab):
         at = rng.randrange(len(data))
         return data[:at] + rng.randbytes(rng.randrange(4)) + data[at + rng.randrange(4) :]
 
-    keys = access.controller_keys(radio.host, experiment.security)
+    keys = access.controller_keys(radio.served_by, experiment.security)
     with (
         Radios([radio]).reserve(),
         radio.client() as line,
-        closing(Socket(zmq.DEALER, orders.MOST_BYTES).connect(radio.host, keys)) as raw,
+        closing(Socket(zmq.DEALER, orders.MOST_BYTES).connect(radio.served_by, keys)) as raw,
     ):
         sound = [
             Ask(),
@@ -231,7 +231,7 @@ def test_malformed_messages_never_end_a_host(lab):
         greeting = b"\xff" + bytes(8) + b"\x7f\x03\x01CURVE".ljust(55, b"\0")
         for _ in range(100):  # from a peer that has no key, and speaks no ZeroMQ or only a little
             with (
-                socket.create_connection(access.host_and_port(radio.host)) as plain,
+                socket.create_connection(access.host_and_port(radio.served_by)) as plain,
                 suppress(OSError),
             ):
                 plain.sendall(

@@ -1,0 +1,53 @@
+"""How `testbed off` reaches the programs of this machine that use its radios, or wait for them.
+
+Each such program listens on an abstract Unix socket of its own. The kernel lists those sockets,
+so `testbed off` can call them all, and tell them the digests of its radios' names.
+"""
+
+import hashlib
+import re
+import socket
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from testbed.radio.locks import Listener
+
+_PREFIX = "af-testbed/stop/"
+_MOST_BYTES = 1 << 16
+_PATIENCE = 1.0  # s for a caller to say what it wants
+
+
+class StopListener:
+    """Calls `on_stop`, from another thread, when one of the radios in `names` is to go off."""
+
+    def __init__(self, names: set[str], on_stop: Callable[[], None]) -> None:
+        self._names, self._on_stop = names, on_stop
+        self._socket = Listener.at(f"\0{_PREFIX}{uuid.uuid4().hex}", self._hear)
+
+    def close(self) -> None:
+        if self._socket:
+            self._socket.close()
+
+    def _hear(self, caller: socket.socket) -> None:
+        caller.settimeout(_PATIENCE)
+        with caller.makefile("rb") as request:
+            if set(request.read(_MOST_BYTES).split()) & set(map(_digest, self._names.copy())):
+                self._on_stop()
+
+
+def announce_stop(names: Iterable[str]) -> None:
+    """Tell every listener on this machine. A suspended program hears it when it is resumed."""
+    request, sockets = b" ".join(map(_digest, names)), ""
+    with suppress(OSError):  # Only Linux has this list.
+        sockets = Path("/proc/net/unix").read_text(errors="replace")
+    for name in set(re.findall(rf"@({_PREFIX}\w+)", sockets)):
+        with socket.socket(socket.AF_UNIX) as caller, suppress(OSError):  # It may have just ended.
+            caller.setblocking(False)
+            caller.connect(f"\0{name}")
+            caller.send(request)
+
+
+def _digest(name: str) -> bytes:
+    return hashlib.sha256(name.encode(errors="replace")).hexdigest()[:32].encode()

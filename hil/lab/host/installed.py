@@ -1,0 +1,49 @@
+"""Notices that a host's code was replaced while it ran.
+
+The host's own process would keep the old code, while each new node imported the new.
+"""
+
+import hashlib
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from testbed.errors import RunError
+from testbed.usercode.places import OUR_PACKAGES
+
+
+class InstalledCode:
+    """Remembers the source files under `root` as they are now."""
+
+    def __init__(self, root: Path = Path(__file__).parents[3]) -> None:
+        self._root = root
+        self._stamps = self._read_stamps()
+        self._digest = self._read_digest(self._stamps)
+
+    def require_unchanged(self) -> None:
+        """Raise RunError if they have changed. Installing the same code again is no change."""
+        if (stamps := self._read_stamps()) != self._stamps:
+            if self._read_digest(stamps) != self._digest:
+                raise RunError(
+                    "its af-testbed has been changed since `testbed host` was started, so its "
+                    "nodes would run other code than it reports. Restart it, as with "
+                    "`sudo systemctl restart testbed-host`"
+                )
+            self._stamps = stamps
+
+    def _read_stamps(self) -> dict[Path, tuple[int, int]]:
+        """Each file's size and time of change, which are quicker to read than its contents."""
+        stamps = {}
+        for package in OUR_PACKAGES:
+            for path in (self._root / package).rglob("*.py"):
+                with suppress(OSError):  # An installer may be removing the file.
+                    stamps[path] = (status := path.stat()).st_size, status.st_ctime_ns
+        return stamps
+
+    @staticmethod
+    def _read_digest(stamps: dict[Path, tuple[int, int]]) -> bytes:
+        digest = hashlib.sha256()
+        for path in sorted(stamps):
+            with suppress(OSError):
+                digest.update(os.fsencode(path) + path.read_bytes())
+        return digest.digest()
