@@ -43,8 +43,8 @@ class _Rule(NamedTuple):
 def ignored_keys(experiment: Experiment) -> list[Ignored]:
     """The keys that differ from their defaults and have no effect."""
     plain = Experiment(nodes=tuple(Node(name=name) for name in experiment.names))
-    rules = [rule for rule in _rules(experiment) if not rule.usual]
-    found = (_match(key, rules) for key in changed_keys(plain, experiment))
+    rules = list(_rules(experiment))
+    found = (_match(key, rules, spare_usual=True) for key in changed_keys(plain, experiment))
     return list(dict.fromkeys(filter(None, found)))
 
 
@@ -86,13 +86,14 @@ def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
     return text
 
 
-def _match(key: str, rules: list[_Rule]) -> Ignored | None:
+def _match(key: str, rules: list[_Rule], spare_usual: bool = False) -> Ignored | None:
+    """Why the key has no effect, by the first rule that names it or its section."""
     steps = key.split(".")
     if steps[0] == "nodes" and len(steps) > 2:
         key = ".".join(["nodes.*", *steps[2:]])
     for rule in rules:
         if any(f"{key}.".startswith(f"{each}.") for each in rule.keys.split()):
-            return Ignored(key, rule.reason)
+            return None if spare_usual and rule.usual else Ignored(key, rule.reason)
     return None
 
 

@@ -1,5 +1,7 @@
 """What is said to have no effect has none: the key is changed, and the two runs are compared."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -113,3 +115,13 @@ def test_a_served_bench_is_warned_only_of_settings_that_came_too_late():
     lab = on_radios(served, [f"ip:127.0.0.1:{port}" for port in range(1, 6)])
     assert ignored_keys(lab) == []
     assert [each.key for each in ignored_keys(override(lab, [FADING]))] == ["simulator.fading"]
+
+
+@pytest.mark.parametrize("emulate", ["false", "true"])
+def test_the_lab_file_gives_no_warning_on_radios_but_a_simulated_fault_does(emulate):
+    file = Path(__file__).parents[3] / "examples/three_plutos.yaml"
+    lab = load(file, [f"air.emulate={emulate}"])
+    assert lab.backend == "pluto" and lab.simulator.noise_level and ignored_keys(lab) == []
+    faulty = override(lab, ["simulator.faults=[{kind: fade, at: 1}]"])
+    assert [each.key for each in ignored_keys(faulty)] == ["simulator.faults"]
+    assert ignored_changes(lab, override(lab, ["simulator.noise_level=-40"]))
