@@ -4,12 +4,12 @@ BIN := .venv/bin
 # The tests start hundreds of processes, which must not each compile the source again.
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q
 
-.PHONY: run test quick lint bench soak wheel small-install lowest libiio
+.PHONY: run test quick lint bench soak wheel small-install lowest libiio xvfb
 
 run: .venv/base
 	$(BIN)/testbed run $(ARGS)
 
-test: .venv/dev libiio
+test: .venv/dev libiio xvfb
 	$(PYTEST) $(ARGS)
 
 # The skipped tests are many, so only failures and errors are listed.
@@ -42,6 +42,10 @@ lowest: libiio
 
 libiio:
 	@bash .ci/install-libiio
+
+# It comes after libiio, because two apt-get commands cannot run at once.
+xvfb: libiio
+	@bash .ci/install-xvfb
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
