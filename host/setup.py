@@ -1,4 +1,4 @@
-"""The project's own setup.py writes the commit into the small install too."""
+"""The project's own setup.py builds the small install too, afresh and with its commit."""
 
 import runpy
 from pathlib import Path

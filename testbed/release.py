@@ -1,14 +1,22 @@
 """Which code is running. Stored results name it, so that they can be traced and told apart."""
 
+import os
 import re
 import subprocess
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from testbed import __version__
 from testbed.usercode.places import OUR_PACKAGES
 
 STAMP = "testbed/COMMIT"  # setup.py writes it into each wheel and source archive
+MODIFIED = "-modified"
+
+
+class Checkout(NamedTuple):
+    commit: str
+    files: set[str]  # the packages' paths that git tracks
 
 
 @cache
@@ -17,19 +25,39 @@ def commit(root: Path = Path(__file__).parents[1]) -> str:
 
     It is empty if it is not known.
     """
-    if (root / STAMP).is_file():
-        return (root / STAMP).read_text("ascii")
-    # Left to itself, git would search upward, and could find a repository of the user's.
-    git = ["git", "--git-dir=.git", "--work-tree=.", "--no-optional-locks"]
-    status = ["status", "--porcelain=v2", "--branch", "--untracked-files=normal", *OUR_PACKAGES]
-    try:
-        text = subprocess.run(git + status, cwd=root, capture_output=True, timeout=10).stdout
-    except (OSError, subprocess.TimeoutExpired):
-        return ""
-    head, changed = re.search(rb"branch.oid (\w+)", text), re.search(rb"(?m)^[^#]", text)
+    # A checkout that was copied over a source archive still has that archive's stamp.
+    if (root / ".git").exists() and (found := _git_commit(root, untracked="normal")):
+        return found
+    return (root / STAMP).read_text("ascii") if (root / STAMP).is_file() else ""
+
+
+def unchanged_checkout(root: Path) -> Checkout | None:
+    """The checkout at `root`, or None if there is none or a tracked file of a package differs."""
+    found = _git_commit(root, untracked="no")
+    if not found or found.endswith(MODIFIED):
+        return None
+    listed = _git(root, "ls-files", "-z")
+    return Checkout(found, set(listed.split("\0"))) if listed else None
+
+
+def _git_commit(root: Path, untracked: str) -> str:
+    """As `commit`, by git alone. With `untracked` "no", untracked files are no modification."""
+    text = _git(root, "status", "--porcelain=v2", "--branch", f"--untracked-files={untracked}")
+    head, changed = re.search(r"branch.oid (\w+)", text), re.search(r"(?m)^[^#]", text)
     if not head:
         return ""
-    return head[1].decode() + ("-modified" if changed else "")
+    return head[1] + (MODIFIED if changed else "")
+
+
+def _git(root: Path, *words: str) -> str:
+    """What a git command prints about the packages in `root`, or nothing if git cannot run."""
+    # Left to itself, git would search upward, and could find a repository of the user's.
+    command = ["git", "--git-dir=.git", "--work-tree=.", "--no-optional-locks", *words]
+    try:
+        done = subprocess.run([*command, *OUR_PACKAGES], cwd=root, capture_output=True, timeout=10)
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
+    return os.fsdecode(done.stdout)
 
 
 def release() -> str:
