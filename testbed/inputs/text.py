@@ -71,7 +71,7 @@ def _decoded(data: bytes, path: Path, remedy: str) -> str:
             text = data.decode(encoding, "replace")
             undecoded = data[: error.start].decode(encoding, "replace").count("\n") + 1
     text = clean(text)
-    if "\0" in text[:64] or len(set(_CONTROL.findall(text[:MIB]))) > _MOST_CONTROLS:
+    if len(set(_CONTROL.findall(text[:MIB]))) > _MOST_CONTROLS:
         raise InputError(f"{path}: is a binary file; {remedy}")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
