@@ -50,8 +50,12 @@ class Columns:
         self._told = self._told_time()
         spread = self._rows[:: max(len(self._rows) // _SAMPLE_ROWS, 1)]
         sample = [table.row(row) for row in spread]
-        leading = range(min(table.width, _TIME_COLUMNS))
-        self._date_parts = date_parts([self.loosely(column)[spread] for column in leading])
+        self._date_parts = date_parts(
+            [
+                self.loosely(column)[self._rows] if cell.isdigit() else np.zeros(0)
+                for column, cell in enumerate(sample[0][:_TIME_COLUMNS] if sample else [])
+            ]
+        )
         for signal in self.all:
             if (column := signal.columns[0]) not in (*known, *self._told):
                 cells = self._filled(row[column] for row in sample if column < len(row))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.channels.traces.stored import joined
 from testbed.arrays import Real
 
 _SCALING = ("scale_factor", "add_offset")
@@ -46,7 +47,7 @@ def _mended(attributes: Mapping[str, Any], kind: np.dtype[Any]) -> dict[str, Any
     if kind.kind == "i" and "true" in str(given.get("_Unsigned")).lower():
         mended["_Unsigned"], meant = "true", np.dtype(f"u{kind.itemsize}")
     for name in given.keys() & _MASKING:
-        value = given[name]
+        value = joined(given[name]).real
         if kind.kind == "f":
             mended[name] = value.astype(kind).astype(float)
             continue

@@ -86,6 +86,16 @@ def test_an_absent_value_is_refused_with_its_place(saved):
         take_array(Channels(trace=str(saved(COUNTS, "u2", 40))), list("abcd"))
 
 
+def test_a_compound_has_a_compound_fill(tmp_path):
+    pairs = COUNTS.astype("f4").view([("real", "f4"), ("imag", "f4")])
+    with h5py.File(tmp_path / "h.nc", "w") as file:
+        file["h"] = pairs
+        file["h"].attrs["_FillValue"] = pairs[0, :1]
+    values = read_here(tmp_path / "h.nc", None).ravel()
+    assert np.isnan(values[0])
+    assert_array_equal(values[1:], COUNTS.astype(float).view(complex).ravel()[1:])
+
+
 def test_plain_hdf5_has_no_default_fill(tmp_path):
     with h5py.File(tmp_path / "h.h5", "w") as file:
         file["h"] = (65535 - COUNTS).astype(">u2")

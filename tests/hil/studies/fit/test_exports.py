@@ -91,6 +91,11 @@ def test_the_parts_of_a_date_are_no_sensors(read, form, minutes, has_header):
     assert_array_equal(read(head + rows, time="none").readings, X)
 
 
+def test_the_seconds_of_a_long_log_are_no_sensor(read):
+    rows = [f"{stamp(n / 3, '%Y %m %d %H %M %S')} {a} {b}" for n, (a, b) in enumerate([*X] * 20)]
+    assert read(rows, time="none").names == ["6", "7"]
+
+
 def test_whole_readings_after_a_date_stay_readings(read):
     rows = [f"{stamp(n * 60, '%Y %m %d %H')} {a:.0f} {b:.0f}" for n, (a, b) in enumerate(X)]
     assert read(rows).names == ["4", "5"]
