@@ -113,8 +113,13 @@ class _Trial:
 
     def _off(self) -> float:
         began = time.monotonic()
-        quiet = subprocess.DEVNULL
-        self._stopper = subprocess.Popen([*_TESTBED, "off", self._file], stdout=quiet, stderr=quiet)
+        # In this process's session it would share its CPU time with the simulator's threads.
+        self._stopper = subprocess.Popen(
+            [*_TESTBED, "off", self._file],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
         return began
 
     def _kill_hosts(self) -> float:

@@ -13,6 +13,7 @@ import zmq
 
 from hil.backends import backend_for
 from hil.backends.base import Backend, Seat
+from hil.backends.radios import Radios
 from hil.launch.node_groups import Turns
 from hil.process.jobs import Job
 from hil.process.progress import Interrupted, Logged, Notice, Notify, Timing
@@ -49,7 +50,11 @@ def run(
             socket = stack.enter_context(closing(sockets.connect(job.address, keys, context)))
             socket.on_refusal = partial(_warn, notify, name)
             radio = experiment.names.index(name) + 1
-            seat = Seat(radio, socket, job, notify, interrupted, turns.wait if turns else None)
+            # The node hears `testbed off` itself, in case its launcher has been suspended.
+            should_stop = stack.enter_context(Radios(backend.own_radios(radio))).or_stopped(
+                interrupted
+            )
+            seat = Seat(radio, socket, job, notify, should_stop, turns.wait if turns else None)
             agents.append(partial(_run_node, backend, seat, command_delay))
         with prompt_interpreter():
             if turns:

@@ -23,7 +23,7 @@ from rigs.campaign import Campaign, unplug
 from rigs.lab import Relay
 from testbed.errors import EmergencyStop
 from testbed.radio import locks
-from tests.helpers import started, steps_logged, wait_for
+from tests.helpers import alive, children, started, steps_logged, wait_for
 
 
 def radios_of(lab, *only, changes=()):
@@ -63,6 +63,18 @@ def test_off_for_one_radio_by_another_name_ends_the_whole_run(lab, testbed, tmp_
         assert run.wait(100) == 1 and not lab.transmitting()
     assert "`testbed off` has stopped it" in run.output()
     assert hil.open_run(tmp_path / "r").summary["left_on"] == []
+
+
+def test_off_ends_the_nodes_of_a_run_whose_launcher_is_frozen(lab, tmp_path):
+    with started("run", lab.file, "--out=r", cwd=tmp_path) as run:
+        wait_for(lambda: steps_logged(tmp_path / "r"))
+        node = children(run)["node b"]
+        run.send_signal(signal.SIGSTOP)
+        radios_of(lab).stop()
+        wait_for(lambda: not alive(node))
+        run.send_signal(signal.SIGCONT)
+        assert run.wait(100) == 1 and not lab.transmitting()
+    assert "`testbed off` has stopped it" in run.output() and "rejoin" not in run.output()
 
 
 def test_off_reaches_a_series_that_is_still_waiting_for_its_radios(lab):

@@ -18,6 +18,7 @@ from hil.backends.remote.orders import (
     Holder,
     Measure,
     Off,
+    Part,
     Piece,
     Release,
     TurnedOff,
@@ -64,6 +65,7 @@ class Station:
         self.heard = 0.0  # when the holder last was
         self.task: Task | None = None
         self.last_stop = ""  # a token, which changes with each emergency stop
+        self.stopped_part: Part | None = None  # the node that the last emergency stop ended
         self._stopped: deque[Holder] = deque(maxlen=_MOST_STOPPED)
         self.silenced = threading.Event()  # The first visit is over, whatever it found.
         self._inbox: Inbox = queue.SimpleQueue()
@@ -88,6 +90,8 @@ class Station:
         self.last_stop = uuid.uuid4().hex
         if holder := self.holder:
             self._stopped.append(holder)
+        if task := self.task:
+            self.stopped_part = task.part
         self.submit()
 
     def is_stopped_for(self, hold: Hold) -> bool:
