@@ -106,6 +106,6 @@ def _interruption(what: str, result: Run) -> Event:
 
 
 def _takes_no_options(estimator: Any) -> bool:
-    """Whether it is an object that is already made, so that its class's options are in it."""
+    """Whether the estimator is a ready-made object, to which no `filter.options` can be given."""
     update = getattr(estimator, "update", None)
     return inspect.ismethod(update) and len(inspect.signature(update).parameters) == 3

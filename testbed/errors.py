@@ -80,11 +80,11 @@ def short(value: object, most: int = 200) -> str:
 
 @contextmanager
 def explained(
-    kind: type[TestbedError], what: str, cure: str = "", caught: Any = OSError
+    kind: type[TestbedError], what: str, remedy: str = "", caught: Any = OSError
 ) -> Iterator[None]:
     """Turn the exceptions `caught` into one error that says what failed, why, and what to do."""
     try:
         yield
     except caught as error:
         cause = getattr(error, "strerror", None) or error
-        raise kind(f"{what}: {cause}" + (f". {cure}" if cure else "")) from None
+        raise kind(f"{what}: {cause}" + (f". {remedy}" if remedy else "")) from None

@@ -30,7 +30,7 @@ class Harness:
     sleep: Callable[[float], None] = time.sleep
     clock: Callable[[], float] = time.monotonic  # in the seconds of `sleep`
     command_delay: Callable[[], float] = lambda: 0.0
-    on_open: Callable[[Info], None] = lambda info: None  # The agent's process may set this.
+    on_open: Callable[[Info], None] = lambda info: None  # hears which radio was opened
 
 
 @dataclass
@@ -48,8 +48,8 @@ class Seat:
 class Backend:
     """One experiment on one backend. Radio 0 is the fusion center's, and the nodes' follow."""
 
-    has_agents = True  # They get a `harness` each. A backend without them must `compute` a run.
-    serves_air = False  # It simulates the air in a process of its own, with `serve_air`.
+    has_agents = True  # Each agent gets a `harness`. Without agents, `compute` makes the run.
+    serves_air = False  # `serve_air` simulates the air in a process of its own.
     side_by_side = False  # A sweep may make several of its runs at once.
 
     def __init__(self, experiment: Experiment, served: Sequence[str] = ()) -> None:
@@ -58,9 +58,9 @@ class Backend:
         self.labels = ["fusion center", *(f"node {name}" for name in experiment.names)]
         self.gains = [experiment.fc.rx_gain, *(node.tx_gain for node in experiment.nodes)]  # dB
 
-    def require_agents(self, lacking: str, cure: str) -> None:
+    def require_agents(self, lacking: str, remedy: str) -> None:
         if not self.has_agents:
-            raise InputError(f"`{self.experiment.backend}` has no {lacking}: use {cure}")
+            raise InputError(f"`{self.experiment.backend}` has no {lacking}: use {remedy}")
 
     def radios(self, *only: int) -> list[Driver]:
         """The radios that are reached through a driver: all, or those with the given numbers."""

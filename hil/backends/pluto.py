@@ -48,7 +48,7 @@ class Pluto(Backend):
             info = driver.identify()
             opened = driver.open(air, gain, transmits=seat.radio > 0, overlap=overlap)
             parts.on_open(info)
-            gc.freeze()  # The driver has imported more modules.
+            gc.freeze()  # The garbage collector need not search what the driver has imported.
             return opened
 
         hosts = self.hosts() if seat.job.run and seat.radio == 0 else {}

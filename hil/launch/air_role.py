@@ -36,7 +36,7 @@ def run(job: Job, send: Send, interrupted: Interrupted) -> None:
 
 class _AirLog:
     def __init__(self, experiment: Experiment, folder: Path, send: Send) -> None:
-        self.failure: RunError | None = None  # kept, since the air may be in another thread
+        self.failure: RunError | None = None  # It is raised later, in the main thread.
         self._names, self._send = [None, *experiment.names], send
         self._dtype = fmt.truth_dtype(len(experiment.nodes))
         self._file = Appender(folder / fmt.TRUTH)

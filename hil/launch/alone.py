@@ -84,7 +84,7 @@ def run_node(
 
 
 def _with_its_steps(experiment: Experiment) -> Experiment:
-    """With no `steps`, a table or a trace ends the run, and the node must know the step."""
+    """The experiment with `steps` set to where its table or trace ends, if it had none."""
     if experiment.steps:
         return experiment
     ends = []
@@ -99,7 +99,7 @@ def _with_its_steps(experiment: Experiment) -> Experiment:
 
 def _job(backend: Backend, address: str | None) -> Job:
     experiment = backend.experiment
-    plugins.unpack(plugins.pack(experiment))  # the job's text does not say where the file was
+    plugins.unpack(plugins.pack(experiment))  # This says where the user's modules are.
     address = address or experiment.fc.listen or DEFAULT_LISTEN
     port = host_and_port(address)[1] + _AIR_PORT
     job = Job(experiment=dumps(experiment), address=address, air_port=port, alone=True)

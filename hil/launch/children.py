@@ -27,7 +27,7 @@ AIR, FC, NODE = (f"hil.launch.{name}_role" for name in ("air", "fc", "node"))
 
 _LONGEST_LINE = 1000  # bytes that a child has printed; a longer line is taken for several
 
-Inbox = queue.SimpleQueue[tuple[Any, PipeMessage | None]]  # by `Handle`; None: it has ended
+Inbox = queue.SimpleQueue[tuple[Any, PipeMessage | None]]  # (child, message or its end)
 
 
 class Handle(Protocol):
@@ -85,10 +85,10 @@ class Child:
         on_status: Notify | None = None,
         on_line: Callable[[str], None] | None = None,
     ) -> None:
-        """`role` is the module that does its jobs. `label` names it in messages and in `ps`.
+        """Start a child whose jobs the module `role` does. `label` names it in messages and `ps`.
 
-        `on_status` takes its statuses in the place of `inbox`, and `on_line` what it prints in the
-        place of the terminal. Both are called from other threads.
+        If given, `on_status` gets its statuses in the place of `inbox`, and `on_line` gets what it
+        prints in the place of the terminal. Both are called from other threads.
         """
         self._on_status = on_status
         self._printer = on_line and threading.Thread(
@@ -96,10 +96,10 @@ class Child:
         )
         self.label = label
         self.failure: Failure | None = None
-        self.dismissed = False  # its end is no surprise
+        self.dismissed = False  # The child has been told to end.
         self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
-        cure = "See the limits in `ulimit -a`"
-        with explained(RunError, f"cannot start {label}", cure, (OSError, RuntimeError)):
+        remedy = "See the limits in `ulimit -a`"
+        with explained(RunError, f"cannot start {label}", remedy, (OSError, RuntimeError)):
             self._process = _start([role, label], capture=bool(on_line))
             if self._printer:
                 self._printer.start()
@@ -115,7 +115,7 @@ class Child:
 
     @property
     def crashed(self) -> bool:
-        """Whether it has ended without tidying up."""
+        """Whether the child has ended with an error that it could not report."""
         return bool(self._process.poll()) and self.failure is None
 
     def error(self) -> TestbedError:
@@ -131,7 +131,7 @@ class Child:
     def tell(self, message: PipeMessage) -> None:
         assert self._process.stdin
         line = jobs.encode(message)
-        with suppress(OSError, ValueError):  # its end is reported by the reader
+        with suppress(OSError, ValueError):  # The reader reports a child that has ended.
             self._process.stdin.write(line)
             self._process.stdin.flush()
 
@@ -198,6 +198,7 @@ class Child:
 
 
 def end_all(children: Sequence[Handle], patience: float = 6.0) -> None:
+    """Dismiss the children, and kill those that have not ended after `patience` seconds."""
     for child in children:
         child.dismiss()
     deadline = time.monotonic() + patience

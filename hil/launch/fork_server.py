@@ -63,7 +63,7 @@ class ForkServers:
         self._lock, self._is_open = threading.Lock(), True
 
     def fork(self, arguments: list[str], environment: dict[str, str], spawn: Spawn) -> "Forked":
-        """`spawn` starts a new child with some arguments, and a socket as its standard input."""
+        """Fork a child from an idle server of its kind, or from a new one that `spawn` starts."""
         kind = (*arguments, {k: v for k, v in environment.items() if k.startswith(_READ_AT_START)})
         with self._lock:
             found = [x for x in self._idle if x.kind == kind and x.process.poll() is None][:1]
@@ -108,14 +108,14 @@ class Forked:
         try:
             socket.send_fds(server.line, [json.dumps(environment).encode()], [*files, 2])
         except OSError:
-            server.process.kill()  # It has no order, so `_follow` would wait for it for ever.
+            server.process.kill()  # `_follow` would wait for ever for the server's answer.
         for file in files:
             os.close(file)
         threading.Thread(target=self._follow, args=(put_back,), daemon=True).start()
 
     @property
     def pid(self) -> int:
-        """A new server must finish its imports before this is known."""
+        """The child's process id. This waits until a new server has finished its imports."""
         self._started.wait()
         return self._pid
 
@@ -173,8 +173,8 @@ def warm_starts() -> Iterator[None]:
 def fork_children(prepare: Callable[[], object]) -> None:
     """Be a fork server. This returns only in a child, which then has the streams of its order."""
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)  # It must see its child end, whatever ends that.
-    locks.act_for(os.getppid())  # Its children open the radios that the launcher has reserved.
+        signal.signal(number, signal.SIG_IGN)  # The server must outlive its child.
+    locks.act_for(os.getppid())  # The children may open the radios that the launcher holds.
     parent, server = Parent(), str(os.getpid())
     # A thread would not be safe beside `fork`, and a child does not inherit this timer.
     signal.signal(signal.SIGALRM, lambda *_: parent.is_alive() or os._exit(1))
@@ -207,4 +207,4 @@ def _become_child(environment: dict[str, str], *files: int) -> None:
     os.environ.clear()
     os.environ.update(environment)
     if generator := sys.modules.get("numpy.random"):
-        generator.seed()  # or a user's sensors would draw the same numbers in every run
+        generator.seed()  # Otherwise a user's sensors would draw the same numbers in every run.

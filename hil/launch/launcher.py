@@ -60,7 +60,7 @@ class Launcher:
         self._abandoned = threading.Event()  # The listener has raised an error.
         self._air: Child | None = None
         self._groups = node_groups(experiment)
-        self._nodes: list[Handle] = []  # by group. Only a node that is alone in one is replaced
+        self._nodes: list[Handle] = []  # one for each group of `_groups`
         self._begun = False  # the nodes have been given their jobs
         self._tracking = False
         search_path = [str(Path(path).absolute()) for path in sys.path]
@@ -76,7 +76,7 @@ class Launcher:
         )
 
     def run(self, capture: bool = False, session: str = TRACKING, feed: bool = True) -> None:
-        """Return when the fusion center has finished, or on being interrupted.
+        """Run the bench until the fusion center has finished, or the run is interrupted.
 
         `session` names the fusion center's `Session`, as `module:Class`.
         """
@@ -132,7 +132,7 @@ class Launcher:
             raise fc.error()
 
     def _new_node(self, index: int) -> Handle:
-        """It waits for its job. Nothing else here knows which nodes are on other hosts."""
+        """Start the process of that group of nodes, here or on its host, to wait for its job."""
         if index + 1 in self._backend.hosts():
             experiment, run = self._backend.experiment, self._job.run
             return RemoteNode(
@@ -172,7 +172,7 @@ class Launcher:
 
     def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
         """Ctrl-Z: silence the bench and take no steps until `fg`."""
-        if not self._backend.radios():  # nothing transmits, so all can stand still
+        if not self._backend.radios():  # Nothing transmits, so all processes can stand still.
             children = [self._air, fc, *self._nodes]
             with stopped([x.pid for x in children if x and x.running and x.pid]):
                 ctrl_z.suspend()
@@ -205,7 +205,7 @@ class Launcher:
                 self._inbox.put((child, message))
 
     def _ended(self, child: Handle) -> None:
-        """A run cannot start without a node, but once it tracks it can go on without one."""
+        """Deal with the end of a child: the run goes on without a node only once it tracks."""
         if child.dismissed or not (child.failure or child.crashed or child is self._air):
             return
         if child is self._air or not self._tracking:

@@ -30,7 +30,7 @@ def node_groups(experiment: Experiment) -> list[list[str]]:
 
 
 class Turns:
-    """Runs each agent as a greenlet, until it waits."""
+    """Runs several agents in one thread as greenlets, each until it has to wait for the air."""
 
     def __init__(self) -> None:
         import greenlet
@@ -39,11 +39,11 @@ class Turns:
         self._waiting: dict[int, Any] = {}  # greenlets by the file that they wait on
 
     def wait(self, connection: socket.socket) -> None:
-        """For an agent: let the others work until there is something to read."""
+        """Let the other agents work until the calling agent's connection has something to read."""
         self._main.switch(connection.fileno())
 
     def run(self, agents: Sequence[Callable[[], None]]) -> None:
-        """Until all have ended, or one has raised an error."""
+        """Run the agents until all have ended, or one has raised an error."""
         ready = [self._greenlet(agent) for agent in agents]
         while ready:
             for agent in ready:

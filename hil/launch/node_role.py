@@ -33,7 +33,10 @@ def run(
     interrupted: Interrupted,
     command_delay: Callable[[], float | None] = lambda: 0.0,
 ) -> None:
-    """`command_delay` is the seconds by which a fault delays commands; None loses them."""
+    """Play the job's nodes.
+
+    `command_delay` gives the seconds by which a fault delays commands, or None if it loses them.
+    """
     experiment = loads(job.experiment)
     backend = backend_for(experiment, job.served)
     access.require_protection(job.address, experiment.security)
@@ -98,7 +101,7 @@ def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | 
                 began.extend([agent.now, time.monotonic(), time.process_time()])
             return seat.interrupted()
 
-        gc.freeze()  # with the agent, as `prompt_interpreter` did with all before it
+        gc.freeze()  # The garbage collector need not search the agent's objects either.
         agent.run(stop, wait_for_radio=seat.job.returning)
         if began:
             wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
@@ -137,10 +140,12 @@ class _ImpairedLink:
 
 
 class _WallPace:
+    """Keeps a node's air time from running ahead of the wall clock."""
+
     def __init__(self) -> None:
         self._epoch = time.monotonic()
 
     def wait_for(self, air_time: float) -> None:
         now = time.monotonic()
-        self._epoch = max(self._epoch, now - air_time - 0.02)  # lost time is not made good
+        self._epoch = max(self._epoch, now - air_time - 0.02)  # A node never hurries to catch up.
         time.sleep(max(0.0, self._epoch + air_time - now))

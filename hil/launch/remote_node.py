@@ -19,7 +19,7 @@ _POLL_EVERY = 0.1  # s
 
 
 class RemoteNode:
-    """Its thread keeps the host doing what the launcher wants, also after the host has restarted.
+    """Starts, follows and ends a node on a host, from a thread, and again after a host's restart.
 
     The radio must be `reserved` by this process.
     """
@@ -39,7 +39,7 @@ class RemoteNode:
         self._holder, self._inbox, self._returning = self._radio.holder, inbox, returning
         self._wish: Literal["wait", "run", "end"] = "wait"
         self._loaded, self._changed = threading.Event(), threading.Event()
-        self._trouble = ""  # that the user has been told of, and that is not over
+        self._trouble = ""  # the last trouble that was reported, until it is over
         self._thread = threading.Thread(target=self._attend, daemon=True)
         self._thread.start()
 
@@ -51,13 +51,13 @@ class RemoteNode:
         return self.failure.error() if self.failure else RunError(f"{self.label} has ended")
 
     def wait_until_ready(self, interrupted: Interrupted) -> None:
-        """Until the host has the run's settings and has accepted them, or raise its refusal."""
+        """Wait until the host has accepted the run's settings, or raise its refusal."""
         while not (self._loaded.wait(0.02) or interrupted()):
             if not self.running:
                 raise self.error()
 
     def tell(self, message: PipeMessage) -> None:
-        """The host has the job's content already, so this only starts the node."""
+        """Start the node when given a `Job`. The host has the job's contents already."""
         if isinstance(message, Job) and not self.dismissed:
             self._wish = "run"
             self._changed.set()
@@ -144,7 +144,7 @@ class RemoteNode:
             self._note(text)
 
     def _pass_on(self, status: Status) -> None:
-        if not isinstance(status, Ready):  # With that a host could redirect the other nodes.
+        if not isinstance(status, Ready):  # With `Ready`, a host could redirect the other nodes.
             self._inbox.put((self, status))
 
     def _warn(self, code: str, text: str) -> None:

@@ -37,10 +37,10 @@ from testbed.usercode import plugins
 
 
 class Center(NamedTuple):
-    """What takes the place of the fusion center that tracks."""
+    """A use of the bench other than tracking, such as sums."""
 
     session: str  # its `Session`, as `module:Class`
-    compute: Callable[[Experiment, Path, Notify, Interrupted], None]  # on a backend with no agents
+    compute: Callable[[Experiment, Path, Notify, Interrupted], None]  # does the same on `model`
 
 
 def experiment_for(
@@ -70,7 +70,7 @@ def run_experiment(
     center: Center | None = None,
     held: Radios | None = None,
 ) -> Run:
-    """Run, score and open. If the run fails, what it had logged is scored before the error.
+    """Run the experiment, score it and give the `Run`. A failed run is scored before it raises.
 
     With `fc_alone`, the nodes are started by hand. `cautions` are the caller's own warnings for the
     log, and `arrays` are inputs that the run directory is to keep. `held` are the radios, if this
@@ -95,7 +95,7 @@ def run_experiment(
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)
         experiment = arrays.move_into(folder, experiment) if arrays else experiment
-        backend.experiment = experiment  # It now has its steps, and the arrays' new paths.
+        backend.experiment = experiment  # This copy has `steps` and the arrays' new paths.
         log, taken = Recorder(folder, listener), trace_summary(experiment)
         for text in taken[:1]:
             log.event(Event.of(EventKind.TABLE, text))
@@ -131,7 +131,10 @@ def run_experiment(
 
 
 def prepared(experiment: Experiment) -> Experiment:
-    """Find bad input now, before a directory is made or a radio touched."""
+    """The experiment with `steps` taken from its tables or its trace.
+
+    This finds bad input before a directory is made or a radio is touched.
+    """
     by_table = resolved_with_truth(experiment)
     for address in filter(None, [experiment.fc.listen, experiment.fc.feed]):
         access.require_protection(address, experiment.security)

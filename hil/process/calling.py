@@ -20,7 +20,10 @@ _CODE_KEYS = ("policy.kind", "filter.kind")
 
 
 class Call(ExitStack):
-    """One call from a user's program. Make it in the function that they called."""
+    """The context of one call from a user's program: its objects, its warnings and Ctrl-C.
+
+    Make it in the function that the user called, so that warnings point at the user's line.
+    """
 
     def __init__(self, on_interrupt: OnInterrupt) -> None:
         super().__init__()
@@ -37,7 +40,7 @@ class Call(ExitStack):
         return as_text(value)
 
     def changes(self, overrides: Overrides) -> list[str]:
-        """As KEY=VALUE."""
+        """The overrides as a list of KEY=VALUE."""
         if isinstance(overrides, Mapping):
             overrides = {key: self.text(key, value) for key, value in overrides.items()}
         return as_overrides(overrides)

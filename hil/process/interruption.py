@@ -15,14 +15,14 @@ _CHAINED = 2.0  # s: a call that starts so soon after the last belongs to the sa
 
 
 class _State:
-    pressed_until = -math.inf  # up to when a new call counts an earlier Ctrl-C as its own
+    pressed_until = -math.inf  # Until this time, a new call counts an earlier Ctrl-C as its own.
     tidying = False
     replaced: ClassVar[list[dict[int, Any]]] = []  # the handlers that each open block replaced
 
 
 @contextmanager
 def interruption(asked: threading.Event | None = None) -> Iterator[Callable[[], bool]]:
-    """For a command. Ctrl-C, SIGTERM and a closed terminal set a flag, so that it ends in order."""
+    """Let Ctrl-C, SIGTERM and a closed terminal only set a flag, and give a test of that flag."""
     flag = asked or threading.Event()
     with _handled(lambda number: flag.set()):
         yield flag.is_set
@@ -30,7 +30,7 @@ def interruption(asked: threading.Event | None = None) -> Iterator[Callable[[], 
 
 @contextmanager
 def program_interruption() -> Iterator[Callable[[], bool]]:
-    """The same for a call from a user's program, which must still be able to end.
+    """Hold signals back as `interruption` does, for a call from a user's program.
 
     A second Ctrl-C raises KeyboardInterrupt, also in the next call of a loop. Any other signal
     is passed on when the block has ended.
@@ -125,7 +125,7 @@ class CtrlZ(ExitStack):
         return self
 
     def suspend(self) -> None:
-        """Stop this process until `fg`, unless that has come already."""
+        """Stop this process until `fg`, if Ctrl-Z was pressed and no `fg` has come since."""
         if self.pressed:
             signal.raise_signal(signal.SIGSTOP)
         self.pressed = False
@@ -136,7 +136,7 @@ class CtrlZ(ExitStack):
 
 @contextmanager
 def stopped(pids: list[int]) -> Iterator[None]:
-    """Stop these processes for a while. They also go on if we are killed, and can then end."""
+    """Suspend those processes during the block. They are resumed even if this one is killed."""
     script = 'read _; kill -s CONT "$@" 2>/dev/null'
     with subprocess.Popen(
         ["/bin/sh", "-c", script, "sh", *map(str, reversed(pids))],

@@ -12,14 +12,16 @@ TRACKING = "hil.launch.fc_role:Tracking"
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
+    """What a child process is to do. Each kind of child reads only some of the fields."""
+
     experiment: str  # YAML
     folder: str = ""  # the run directory
-    point: int = 0  # of a sweep's grid
-    seed: int = 0  # which a sweep's run takes in the place of the experiment's
-    keep: str = ""  # where a sweep's run is to stay
-    metrics: bytes = b""  # for a sweep's run: see hil.studies.sweep.metrics
+    point: int = 0  # the index of a sweep's point
+    seed: int = 0  # A sweep's run takes this in the place of the experiment's seed.
+    keep: str = ""  # the folder in which a sweep's run is kept, if it is
+    metrics: bytes = b""  # a sweep's list of `Metric`, as MessagePack
     more: bool = False  # the process stays for another job
-    nodes: list[str] = []  # that this process plays
+    nodes: list[str] = []  # the names of the nodes that this process plays
     address: str = ""  # of the fusion center's link
     air_port: int = 0  # of the simulated air
     served: list[str] = []  # the URIs of the radios that the simulated air serves
@@ -28,9 +30,9 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     lockstep: bool = False
     feed: bool = True  # publish for `testbed watch`
     alone: bool = False  # the nodes are started by hand, and not by this launcher
-    returning: bool = False  # a node that waits for its radio, as it is not the first to use it
+    returning: bool = False  # The node waits for a radio that is away, and does not fail.
     search_path: list[str] = []  # where the user's own modules are
-    run: str = ""  # by which hosts know this run; empty if the nodes are started by hand
+    run: str = ""  # the token by which hosts know the run; empty for agents started by hand
     table: bytes = b""  # the readings of a node on a host, which has no file of them
     user_code: bytes = b""  # from testbed.usercode.plugins.pack
 
@@ -47,7 +49,7 @@ class Failure(msgspec.Struct, frozen=True, tag=True):
         return cls(next(kinds).__name__, errors.storable(str(error)))
 
     def error(self) -> errors.TestbedError:
-        kind = getattr(errors, self.kind, None)  # A host may have sent any name.
+        kind = getattr(errors, self.kind, None)  # A host may have sent a name that is no error.
         known = isinstance(kind, type) and issubclass(kind, errors.TestbedError)
         return kind(self.message) if kind and known else errors.RunError(self.message)
 

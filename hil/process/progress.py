@@ -34,7 +34,7 @@ class Progress(msgspec.Struct, frozen=True, tag=True):
     coherence: float | None
     mse: float | None  # measured so far, where the truth is known
     expected_mse: float | None
-    last_step: int | None = None  # with which the run ends
+    last_step: int | None = None  # the run's `steps`, if it has an end
 
 
 class Notice(msgspec.Struct, frozen=True, tag=True):
@@ -49,13 +49,13 @@ class Notice(msgspec.Struct, frozen=True, tag=True):
 
 
 class Timing(msgspec.Struct, frozen=True, tag=True):
-    """Seconds that an agent took once the nodes were locked."""
+    """The seconds of air, of the wall clock and of CPU that an agent took from step 0 on."""
 
     air: float
     wall: float
     cpu: float
     began: float = 0.0  # the wall clock's reading at step 0
-    node: str | None = None  # whose share of its process's `cpu` this is
+    node: str | None = None  # the node, whose `cpu` is its share of its process's
 
 
 class Seated(msgspec.Struct, frozen=True, tag=True):

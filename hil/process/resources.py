@@ -28,7 +28,7 @@ def fill_closed_streams() -> None:
         try:
             os.fstat(number)
         except OSError:
-            null = os.open(os.devnull, os.O_RDWR)  # It gets the lowest free number.
+            null = os.open(os.devnull, os.O_RDWR)  # A new descriptor gets the lowest free number.
             os.set_inheritable(null, True)
             setattr(sys, name, os.fdopen(null, "w" if number else "r", closefd=False))
 

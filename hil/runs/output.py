@@ -45,10 +45,10 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
             partial.unlink()
 
 
-def create_text(path: Path, text: str, cure: str) -> None:
-    """Write a new file for the user to edit. `cure` says what to do if it exists."""
+def create_text(path: Path, text: str, remedy: str) -> None:
+    """Write a new file for the user to edit. `remedy` says what to do if it exists."""
     if path.exists() or path.is_symlink():
-        raise InputError(f"{path} exists already; {cure}")
+        raise InputError(f"{path} exists already; {remedy}")
     with whole_file(path) as file:
         file.write(text.encode())
 

@@ -48,7 +48,7 @@ class HostClient:
         self._refusal = ""
 
     def ask(self, order: Order, kind: type[A], patience: float = _PATIENCE) -> A:
-        """The answer, which is of that `kind`. The host's refusal is raised, with its address."""
+        """Send the order until it gets an answer of that `kind`, or raise the host's refusal."""
         self._number += 1
         data, unanswered = orders.sealed(self._number, order, self._version), 0
         # Repeats are counted and not seconds, as this process may have been suspended meanwhile.
@@ -77,7 +77,7 @@ class HostClient:
         self._socket.close(linger=False)
 
     def _answer(self, order: Order) -> Answer | None:
-        """What comes before the order is due again."""
+        """The host's answer, or None if none comes before the order must be repeated."""
         answer, due = None, time.monotonic() + REPEAT_EVERY
         while time.monotonic() < due and (answer is None or isinstance(answer, Working)):
             self._socket.wait(_GLANCE)

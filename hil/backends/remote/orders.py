@@ -122,7 +122,7 @@ class Poll(RadioOrder, frozen=True):
 
     part: Part
     wish: Literal["wait", "run", "end"]
-    returning: bool  # It is to wait for its radio, and not to fail without one.
+    returning: bool  # The node is to wait for its radio, and not to fail without one.
     seen: Count  # statuses that the controller has had
 
 
@@ -167,10 +167,10 @@ Answer = Done | Allowed | TurnedOff | Working | Facts | Visited | News | Failure
 
 
 class Envelope(Struct, frozen=True):
-    """Its form never changes, so that two versions can at least name each other."""
+    """The wrapper of every order and answer. Its form is the same in all versions."""
 
     version: Annotated[str, Meta(max_length=100)]
-    number: Count  # An answer has that of its order.
+    number: Count  # An answer has the number of its order.
     body: msgspec.Raw
 
     def opened(self, kind: Any) -> Any:

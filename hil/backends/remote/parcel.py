@@ -25,7 +25,7 @@ class Parcel(msgspec.Struct, frozen=True):
 
 
 def parcel_for(experiment: Experiment, index: int) -> bytes:
-    """For the node with that index. `experiment` must have been `prepared`."""
+    """The settings and readings of the node with that index, from a `prepared` experiment."""
     node, data = experiment.nodes[index], b""
     if not node.sensor and (table := table_of(experiment)):
         values = table.values if table.values.ndim == 1 else table.values[:, index]
@@ -40,7 +40,7 @@ def parcel_for(experiment: Experiment, index: int) -> bytes:
 
 
 def values_of(table: bytes) -> np.ndarray:
-    """[steps], from a parcel's table."""
+    """The node's value for each step, from the bytes of a parcel's table."""
     kind = _TYPES.get(table[:1])
     if (
         kind is None
@@ -57,7 +57,7 @@ def needs_of(experiment: Experiment, index: int) -> Needs:
 
 
 def confined(experiment: Experiment) -> Experiment:
-    """With no path, policy or estimator. A host does this again, as it takes nothing on trust.
+    """The experiment without any path, policy or estimator, as a host may be given it.
 
     The null device stands for the table, whose numbers come in the parcel.
     """

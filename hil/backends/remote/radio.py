@@ -50,7 +50,7 @@ _holders: dict[tuple[str, str], Holder] = {}  # of this process, by host and rad
 
 
 class RemoteRadio(Driver):
-    """The host's own driver does the work. `address` is the radio's URI there."""
+    """A radio that a host's own driver works. `address` is the radio's URI on that host."""
 
     def __init__(self, experiment: Experiment, index: int) -> None:
         """The radio of the node with that index."""
@@ -68,7 +68,7 @@ class RemoteRadio(Driver):
 
     @property
     def holder(self) -> Holder:
-        """Inside `reserved`, what this process is to the host."""
+        """The name under which this process holds the radio. It exists only inside `reserved`."""
         return _holders[self.served_by, self.address]
 
     def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> NoReturn:
@@ -132,7 +132,7 @@ class RemoteRadio(Driver):
     @classmethod
     @contextmanager
     def reserved(cls, radios: Sequence[Self], visit: bool) -> Iterator[None]:
-        """Without `visit`, a radio or a host that is away is taken when it comes."""
+        """Hold a lease on each radio. Without `visit`, one that is away is taken when it comes."""
         away: list[RemoteRadio] = []
 
         def unless_away(radio: RemoteRadio, call: Callable[[], None]) -> None:
@@ -146,7 +146,7 @@ class RemoteRadio(Driver):
         _for_each(lambda radio: unless_away(radio, radio.require_allowed), radios)
         holder, done = Holder(uuid.uuid4().hex, _who()), threading.Event()
         with ExitStack() as held:
-            # They are taken in one order, so that one of two rivals gets them all.
+            # The radios are taken in one order, so that one of two rivals gets them all.
             for radio in sorted(radios, key=lambda radio: (radio.served_by, radio.address)):
                 client = held.enter_context(radio.client())
                 hold = Hold(radio.address, radio.label, holder, radio._last_stop)

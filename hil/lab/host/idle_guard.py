@@ -9,13 +9,13 @@ from testbed.radio.driver import Driver, Info, State
 
 
 class IdleGuard:
-    """It belongs to its station's thread, and any method may wait for the radio."""
+    """Any method may wait for the radio, so only the station's own thread calls them."""
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
         self._radios = Radios([driver]).listen()
         self._info: Info | None = None  # USB admits no visit while a node streams.
-        self._known_off = False  # It has been silenced, and has answered ever since.
+        self._known_off = False  # The radio was silenced, and has answered ever since.
         self._told = ""
 
     @property
@@ -51,7 +51,7 @@ class IdleGuard:
         return is_stopped
 
     def look(self, holder: str | None) -> State:
-        """`holder` is the controller that has the host, whose radios must not be probed."""
+        """The radio's state. While a controller, `holder`, has the host, no stream is probed."""
         if holder is None:
             return self.driver.look()
         with suppress(RadioBusyError):
@@ -68,7 +68,7 @@ class IdleGuard:
             with closing(Radios([] if self.held else [driver]).reserve(visit=False)):
                 on = None if surely else driver.is_on()
                 if on is None and not surely:
-                    driver.identify()  # This driver cannot tell, so a radio that returns counts.
+                    driver.identify()  # A radio that was away may have booted, and be on.
                 if surely or on or not self._known_off:
                     self.silence(force=self.held)
                     if not surely:

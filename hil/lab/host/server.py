@@ -66,7 +66,7 @@ def serve(
     listening: Callable[[str], None],
     interrupted: Interrupted,
 ) -> None:
-    """Until `interrupted`. `listening` gets the address once the radios have been silenced."""
+    """Serve the radios until `interrupted`. `listening` gets the address once they are silenced."""
     uris = [check_uri(uri) for uri in radios]
     if len({uri.lower() for uri in uris}) < len(uris):
         raise InputError("--radio names one radio twice")
@@ -174,7 +174,7 @@ class _Server:
                 raise EmergencyStop("`testbed off` has stopped it")
             if others := [x for x, holder in held if holder != order.holder]:
                 if all(now - other.heard > 2 * REPEAT_EVERY for other in others):
-                    return Working()  # Their lease is running out.
+                    return Working()  # The other controller's lease is running out.
                 raise RadioBusyError(f"it is in use by {who}, and serves one run at a time")
             station.holder, station.heard, who = order.holder, now, None
             if station.held:

@@ -52,8 +52,9 @@ Work = Hold | Release | Visit | Off | Measure | Piece  # the orders that may wai
 
 
 class Station:
-    """The host's main thread reads `holder` and `task`, sets `heard`, and owns `link`.
+    """One radio of a host, its node's process, and the thread that looks after both.
 
+    The host's main thread reads `holder` and `task`, sets `heard`, and owns `link`.
     All other work reaches the station's thread through `submit`.
     """
 
@@ -62,7 +63,7 @@ class Station:
         self.capabilities = driver.capabilities
         self.link = Socket(zmq.ROUTER).for_own_user().bind(private_address(), None)
         self.holder: Holder | None = None
-        self.heard = 0.0  # when the holder last was
+        self.heard = 0.0  # when the holder was last heard from
         self.task: Task | None = None
         self.last_stop = ""  # a token, which changes with each emergency stop
         self.stopped_part: Part | None = None  # the node that the last emergency stop ended
@@ -71,7 +72,7 @@ class Station:
         self._inbox: Inbox = queue.SimpleQueue()
         self._work: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._child: Child | None = None
-        self._playing: Task | None = None  # whose job the child has; else it is a spare
+        self._playing: Task | None = None  # the child's task, or None while the child is a spare
         self._next_tending, self._closing = 0.0, False
         self._thread = threading.Thread(target=self._serve, name=uri, daemon=True)
         self._thread.start()
@@ -108,7 +109,7 @@ class Station:
         self.link.close(linger=False)
 
     def obey(self, order: Work, who: str | None) -> Done | Visited | TurnedOff:
-        """In the station's thread. `who` is the controller that has the host."""
+        """Carry out an order in the station's thread. `who` is the host's present controller."""
         driver = self._guard.driver
         driver.label = order.label
         try:
@@ -193,7 +194,7 @@ class Station:
         self._guard.close()
 
     def _guarded(self, work: Callable[[], None]) -> None:
-        """Whatever a driver or the system does, this thread must go on watching the radio."""
+        """Do `work` and log any error, since this thread must go on watching the radio."""
         try:
             work()
         except Exception as error:
@@ -243,7 +244,7 @@ class Station:
             )
 
     def _status(self, status: Status) -> None:
-        """The threads that read the child call this, and `_printed`."""
+        """Log a status of the node, and queue it for the controller. Any thread may call this."""
         if isinstance(status, Logged | Notice):
             log.info(status.text if isinstance(status, Logged) else status.event.text)
         if task := self._playing:
@@ -291,7 +292,7 @@ class Station:
         self._start_spare()
 
     def _release(self, patience: float, why: str) -> None:
-        self.task = None  # first, so that the end of its node is not taken for the end of its part
+        self.task = None  # Otherwise the controller would be told that its node had ended for good.
         try:
             self._end_child(patience)
         finally:

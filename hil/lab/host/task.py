@@ -21,7 +21,7 @@ _WISHES = ("wait", "run", "end")
 
 
 class Task:
-    """The host's main thread calls `poll`, and the station's threads do the rest."""
+    """One node in one run. The main thread calls `poll`, and the station's threads do the rest."""
 
     def __init__(self, piece: Piece) -> None:
         self.part, self.key, self.label = piece.part, piece.part.key, piece.label
@@ -37,8 +37,8 @@ class Task:
         self._lock = threading.Lock()
 
     def take(self, piece: Piece, radio: str, permissions: Permissions, address: str) -> None:
-        """`radio` is the station's URI, and `address` is where its node is to connect."""
-        if self.job or piece.offset < len(self._data):  # It is a repeat.
+        """Add a piece of the parcel, and with the last make the job for `radio` and `address`."""
+        if self.job or piece.offset < len(self._data):  # The controller has repeated this piece.
             return
         if piece.offset > len(self._data) or piece.offset + len(piece.data) > self._size:
             raise MessageError("a piece of the run's settings came out of turn")
@@ -74,7 +74,7 @@ class Task:
         return News("ended" if ended else "alive", statuses, seen + len(statuses), failure)
 
     def _job(self, data: bytearray, radio: str, permissions: Permissions, address: str) -> Job:
-        """The limits are applied here to the very settings that the node will get."""
+        """The node's job, once the host's permissions allow the very settings that it holds."""
         with explained(MessageError, "the run's settings are malformed", caught=DAMAGE):
             parcel = msgspec.msgpack.decode(data, type=Parcel)
         experiment = confined(loads(parcel.experiment, "the run's settings"))
