@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensor_node.safety import Excess, limited
+from sensor_node.safety import EnergyWindow, Excess, limited
 from sensor_node.sources import Source
 from testbed.arrays import Complex, Ints
 from testbed.experiment import Experiment
@@ -37,9 +37,17 @@ class Sender:
         self._has_gaps = bool(process.readings or process.source or self._node.sensor)
         self._full_scale = layout.full_scale(self._node.power_limit)
         self._excess = Excess(layout.step_rate)
+        # The power of any other source is known beforehand, so its limit is kept on the mean.
+        is_live = self._node.sensor and not process.readings
+        self._window = EnergyWindow(self._node.power_limit, layout) if is_live else None
 
-    def data(self, gain: complex, prediction: Prediction | None, first: int, count: int) -> Data:
-        """The gain and the values to send in the `count` steps from `first` on."""
+    def data(
+        self, gain: complex, prediction: Prediction | None, first: int, count: int, index: int = 0
+    ) -> Data:
+        """The gain and the values to send in the `count` steps from `first` on.
+
+        Their frame begins at the node's sample `index`.
+        """
         values = self._source.take(first, count)
         missing: tuple[int, ...] = ()
         if values is None:  # the precoded pilots stay off too, or zero would pass for a reading
@@ -60,7 +68,10 @@ class Sender:
         # A clipped value would be wrong unnoticed, whereas a lower gain is reported.
         magnitudes = abs(values)
         peak = max(magnitudes.item(magnitudes.argmax()), self.precoded) if count else self.precoded
-        return Data(limited(gain, self._full_scale**2 * (1 + 1e-9), peak**2), values, missing)
+        gain = limited(gain, self._full_scale**2 * (1 + 1e-9), peak**2)
+        if self._window and count:
+            gain = self._window.spend(gain, float(magnitudes @ magnitudes), count, index)
+        return Data(gain, values, missing)
 
 
 @cache
@@ -105,7 +116,7 @@ class Modulator:
     def frame(self, command: Steer, frame: int, index: int, lead: int) -> tuple[Complex, Report]:
         """The samples from `index` to the end of `frame`, and the report of what they hold."""
         layout, rate = self._layout, command.rate / self._layout.air.sample_rate
-        symbols, data = self._symbols(command, frame)
+        symbols, data = self._symbols(command, frame, index)
         start = self.start_of(command, frame)
         phase = math.remainder(
             command.phase + rate * (frame - command.frame) * layout.length, math.tau
@@ -147,12 +158,13 @@ class Modulator:
         edges[0] = 0
         return np.maximum(edges, 0, out=edges)
 
-    def _symbols(self, command: Steer, frame: int) -> tuple[Complex, Data]:
+    def _symbols(self, command: Steer, frame: int, index: int) -> tuple[Complex, Data]:
         """complex64 [slots] over the DAC's full scale, and the data in them."""
         layout, symbols, data = self._layout, self._pilots.copy(), _NO_DATA
         if command.first_frame is not None and frame >= command.first_frame:
             first, slots = layout.steps_in(frame - command.first_frame)
-            data = self._sender.data(complex(*command.gain), command.prediction, first, len(slots))
+            told = complex(*command.gain)
+            data = self._sender.data(told, command.prediction, first, len(slots), index)
             values, gain, own = data.values, data.gain * self._to_dac, symbols[self._first_slot :]
             own[slots] = gain * values
             own[layout.precoded] = gain * self._sender.precoded
