@@ -101,13 +101,14 @@ def resolved(experiment: Experiment) -> Experiment:
     process, table = experiment.process, table_of(experiment)
     if table is None:
         return replace(experiment, process=replace(process, real=bool(process.real)))
-    holds_real = not np.nan_to_num(table.values).imag.any()
-    if process.real and not holds_real:
+    if process.real and np.nan_to_num(table.values).imag.any():
         path = process.readings or process.source
         raise InputError(f"process.real is true, but {path} holds complex numbers")
     real = process.real
     if real is None:
-        real = holds_real and not (process.alpha.imag or (experiment.filter.alpha or 0).imag)
+        # The table's type decides, since a complex process may happen to have no imaginary part.
+        turns = process.alpha.imag or (experiment.filter.alpha or 0).imag
+        real = not (np.iscomplexobj(table.values) or turns)
     return replace(
         experiment, steps=experiment.steps or len(table.values), process=replace(process, real=real)
     )
