@@ -153,7 +153,7 @@ class Policy:
             gains = np.array(answer, complex)
         except (TypeError, ValueError):
             gains = np.zeros(0, complex)
-        if gains.shape != limits.shape or not np.isfinite(gains).all():
+        if gains.shape != limits.shape or not np.isfinite(gains).all() or np.ma.is_masked(answer):
             raise InputError(
                 f"policy {self._settings.kind} must return {len(limits)} finite gains, and gave "
                 f"{answer!r:.200} for step {request.step}"

@@ -49,7 +49,8 @@ class Sensor:
         self._unused: deque[_Reading] = deque(maxlen=_POLLS_A_STEP * len(layout.data))
         self._next_step = -1
         self._interval: float | None = None
-        # The last call's failure, when that call ended, and how long the next may take
+        # The last call's failure, when a call last gave a reading or failed, and how long the next
+        # reading may take
         self._state = ("", time.monotonic(), max(_FIRST_CALL, 3 * self._step))
         self._closed = threading.Event()
         threading.Thread(target=self._poll, name="sensor", daemon=True).start()
@@ -104,13 +105,17 @@ class Sensor:
                 self._unused.append(reading)
             usual = sorted(calls)[-2:][0]  # One long call was a hang, and two are a habit.
             patience = max(_HUNG_AFTER, 3 * self._step, 3 * usual)
-            self._state = (reading if isinstance(reading, str) else "", now, patience)
+            answered = self._state[1] if reading is None else now
+            self._state = (reading if isinstance(reading, str) else "", answered, patience)
             self._closed.wait(max(_FASTEST_POLL, self._step / _POLLS_A_STEP - calls[-1]))
 
-    def _reading(self) -> _Reading | str:
-        """A reading, or why there is none."""
+    def _reading(self) -> _Reading | str | None:
+        """A reading, or why the sensor failed, or None if it says that this one is missing."""
         try:
-            raw = complex(self._read())
+            answer = self._read()
+            if np.ma.is_masked(answer):  # `complex` would give 0, or the number under the mask.
+                return None
+            raw = complex(answer)
         except BaseException as error:  # whatever the user's function does, the node goes on
             return f"the sensor failed: {type(error).__name__}: {error}"[:500]
         value = (raw - self._zero) / self._process.scale

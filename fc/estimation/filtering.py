@@ -1,8 +1,11 @@
 """The Kalman filter, and beside it the user's own estimator if the experiment names one."""
 
+from typing import Any
+
 import numpy as np
 
 from fc.kalman import Filtered, KalmanFilter, Measurement
+from testbed.arrays import Complex
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import KALMAN
@@ -31,7 +34,7 @@ class Filter:
             return filtered
         answer = self._own(received.copy(), gain.copy(), noise + drift)
         try:
-            estimates, mses = (np.array(part, complex) for part in answer)
+            estimates, mses = map(_unmasked, answer)
         except (TypeError, ValueError):
             raise self._refusal(len(received), f"{answer!r:.80}") from None
         if estimates.shape != received.shape or mses.shape != received.shape:
@@ -46,3 +49,9 @@ class Filter:
             f"filter {self._name}: update must return (estimates, mses), each with a number for "
             f"every one of its {steps} steps, and gave {gave}"
         )
+
+
+def _unmasked(values: Any) -> Complex:
+    """A user's numbers as a complex array, with NaN in the place of any that are masked."""
+    array = np.array(values, complex)
+    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array

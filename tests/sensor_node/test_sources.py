@@ -46,3 +46,20 @@ def test_a_sensor_that_takes_800_ms_is_no_trouble_and_one_that_hangs_is(monkeypa
     np.testing.assert_array_equal(taken, [n if n % 8 == 7 else np.nan for n in range(40)])
     assert [x.readings for x in sent] == [[(n, 20 + n, 0)] for n in range(7, 40, 8)]
     assert sent[-1].interval == pytest.approx(0.8, abs=0.01)
+
+
+@pytest.mark.parametrize("masked", [np.ma.masked, np.ma.array(-9999.0, mask=True)])
+def test_a_masked_reading_is_missing_and_only_a_run_of_them_is_trouble(monkeypatch, masked):
+    clock, answers, calls = SimpleNamespace(now=0.0), queue.SimpleQueue(), []
+    monkeypatch.setattr("sensor_node.sensor.time", SimpleNamespace(monotonic=lambda: clock.now))
+    sensor = Sensor(lambda: calls.append(0) or answers.get(), load(None), 0)
+    taken = []
+    for step, answer in enumerate([2.0, masked, np.ma.array(3.0), *[masked] * 6]):
+        clock.now += 0.11
+        answers.put(answer)
+        wait_for(lambda step=step: len(calls) > step + 1)
+        taken.append(sensor.take(step, 1))
+    sensor.close()
+    answers.put(0)
+    np.testing.assert_array_equal(np.concatenate(taken[:7]).real, [2, np.nan, 3, *[np.nan] * 4])
+    assert taken[-1] is None and "no reading" in sensor.trouble

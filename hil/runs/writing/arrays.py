@@ -61,7 +61,7 @@ class Arrays:
         """Give the path that the experiment must name under `key`."""
         name = Path(_FILES[key]).stem
         try:
-            values = np.asarray(value)
+            values: np.ndarray = np.ma.asarray(value)
         except ValueError:
             raise InputError(f"{name}: its rows differ in length") from None
         if key == SOURCE and values.ndim == 2 and 1 in values.shape:
@@ -75,6 +75,12 @@ class Arrays:
             )
         if not values.size:
             raise InputError(f"{name} is empty")
+        values, masked = np.asarray(values), np.ma.getmaskarray(values)
+        if masked.any():
+            if key != READINGS:
+                place = np.argwhere(masked)[0].tolist()
+                raise InputError(f"{name}{place} is masked, and only readings may have gaps")
+            values = np.where(masked, np.nan, values)
         bad = np.isinf(values) if key == READINGS else ~np.isfinite(values)
         if bad.any():
             place = np.argwhere(bad)[0].tolist()
