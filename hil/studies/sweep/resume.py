@@ -14,6 +14,9 @@ from hil.studies.sweep.digests import Digests, in_words
 from hil.studies.sweep.grid import Grid, kept_name
 from hil.studies.sweep.metrics import score, unscored
 from testbed.errors import InputError, RunError
+from testbed.recording.format import Event, OnEvent
+from testbed.usercode import plugins
+from testbed.usercode.objects import plain_name
 
 
 class InputsChanged(RunError):
@@ -21,10 +24,11 @@ class InputsChanged(RunError):
 
 
 def missing(
-    grid: Grid, journal: Journal, inputs: list[str], interrupted: Callable[[], bool]
-) -> list[Planned]:
-    """The runs still to do, in their order. `inputs` has each point's digest.
+    grid: Grid, journal: Journal, inputs: list[str], interrupted: Callable[[], bool], warn: OnEvent
+) -> tuple[list[Planned], int]:
+    """The runs still to do, in their order, and the number of stored results that are kept.
 
+    `inputs` has each point's digest.
     The journal's outcomes lose what is out of date, and gain the invalid points.
     """
     runs, known = grid.runs(), journal.outcomes
@@ -46,8 +50,16 @@ def missing(
         tell(f"{len(lacking)} runs were not kept, and are done again for --keep or a metric")
         for run in lacking:
             del known[run]
-    if done := sum(run in known for run in runs):
-        tell(f"resuming: {done} of {len(runs)} runs are done")
+    if done := [run for run in runs if run in known]:
+        tell(f"resuming: {len(done)} of {len(runs)} runs are done, and their results are kept")
+        if names := _own_code(grid, done):
+            text = (
+                f"{len(done)} of {len(runs)} results are kept from an earlier sweep in "
+                f"{journal.folder}. A resume sees changes to the code of {' and '.join(names)}, "
+                "but not to files, libraries or anything else that this code reads. If any has "
+                "changed, use a new folder"
+            )
+            warn(Event.warning("stored_results", text))
     for error in dict.fromkeys(point.error for point in grid.points if point.error):
         tell(f"left out: {error}")
     known |= {(i, s): Outcome(i, s, error=e) for i, s in runs if (e := grid.points[i].error)}
@@ -56,7 +68,16 @@ def missing(
         if (point, seed) not in known and (experiment := grid.points[point].experiment):
             note = f"round {grid.round_of(point, seed)} of {grid.seeds}" if grid.is_campaign else ""
             planned.append(Planned(point, seed, experiment, grid.run_label(point, seed), note=note))
-    return sorted(planned, key=partial(_turn, grid)) if grid.is_campaign else planned
+    if grid.is_campaign:
+        planned.sort(key=partial(_turn, grid))
+    return planned, len(done)
+
+
+def _own_code(grid: Grid, runs: list[tuple[int, int]]) -> list[str]:
+    """The names of the user's policies, estimators, sensors and metrics behind these runs."""
+    experiments = filter(None, (grid.points[point].experiment for point in dict(runs)))
+    names = [plain_name(name) for each in experiments for name in plugins.names_in(each)]
+    return list(dict.fromkeys([*names, *(metric.column for metric in grid.metrics)]))
 
 
 def _turn(grid: Grid, run: Planned) -> tuple[int, float]:

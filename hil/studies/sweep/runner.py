@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -59,7 +60,7 @@ def run_sweep(
         digest, known = Digests().of, journal.outcomes
         inputs = [digest(p.experiment, p.user_code) if p.experiment else "" for p in grid.points]
         with plugins.watching(None, interrupted):
-            runs = missing(grid, journal, inputs, interrupted)
+            runs, resumed = missing(grid, journal, inputs, interrupted, warn)
         early = caveats.before_running(grid)
         if lacking := not_kept(grid, known):
             text = (
@@ -111,7 +112,7 @@ def run_sweep(
         raise EmergencyStop("\n".join(sweep.problems))
     if runs and journal.is_read_only:
         raise InputError(f"{journal.refusal()} for the {len(runs)} runs that it lacks")
-    return sweep
+    return replace(sweep, resumed=resumed)
 
 
 def _check_columns(grid: Grid, figures: list[str], x: str | None) -> None:

@@ -28,6 +28,7 @@ class Sweep:
     warnings: list[str]
     problems: list[str]  # of runs that failed or are missing
     figures: Sequence[str] = ("mse",)  # the columns that are drawn
+    resumed: int = 0  # the number of `rows` that were kept from an earlier sweep in the folder
 
     @property
     def table(self) -> Path:
