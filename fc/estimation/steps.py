@@ -21,7 +21,8 @@ from testbed.recording.erasure import Erasure
 
 Predictions = dict[int, Prediction]
 
-# One node at the middle of a frame's data, in the paper's units. The run's log has the same names.
+# One node at the middle of a frame's data, in the paper's units. The run's log has the same
+# names, except for `cut`.
 NODE_RESULT = record(
     channel=complex,
     channel_rate=float,  # rad/s
@@ -29,6 +30,7 @@ NODE_RESULT = record(
     gain_rate=float,  # rad/s
     sent_phase=float,  # rad
     offset=float,  # of its carrier's frequency, in Hz; NaN with no lock
+    cut=float,  # the share by which the node lowered the commanded gain; NaN if it sent no data
 )
 
 
@@ -133,7 +135,7 @@ def _describe(
         node, told, sent, tracker = nodes[i], lock.told, lock.sent, lock.tracker
         node.channel = node.gains = arrivals[i] = 0j
         node.channel_rate = node.gain_rate = node.sent_phase = 0.0
-        node.offset, turn, turning = np.nan, 0.0, 0.0
+        node.offset, node.cut, turn, turning = np.nan, np.nan, 0.0, 0.0
         if lock.state >= State.FOLLOWING:
             turning = tracker.reference_rate
             turn = tracker.reference - turning * pilot_lag
@@ -145,6 +147,8 @@ def _describe(
             oldest = sent.basis if oldest < 0 else min(oldest, sent.basis)
         if not (sent.known and lock.state >= State.FOLLOWING):
             continue
+        if told.known and sent.basis == told.basis and told.gain != 0 and sent.gain != 0:
+            node.cut = 1 - abs(sent.gain) / abs(told.gain)
         # The data lies between the last frame's pilots and this one's.
         rate, share = tracker.phase.rate, pilot_lag / tracker.dt
         early = lock.before * cmath.rect(share, rate * (tracker.dt - pilot_lag))

@@ -124,7 +124,8 @@ class _Model:
             # What the nodes will be left with hardly depends on whether a limit binds.
             subtracted = self._predictions(measure(commanded, subtracted))
         values = (observations - subtracted[:, None]) * there
-        gains = self._within_limits(commanded, values, variances, there)
+        divisors = self._divisors(commanded, values, variances, there)
+        gains = commanded / divisors
         measurement, before = measure(gains, subtracted), self._filter.kalman.estimate
         filtered = self._filter(measurement)
         if self._predicts:
@@ -145,7 +146,8 @@ class _Model:
             records["arrivals"], records["coherence"] = channel, coherent
             truth.write(records)
         causes = np.where(there.any(axis=1), Erasure.NONE, Erasure.NO_READINGS).astype(np.uint8)
-        log.add(times, measurement, filtered, causes, spans, float(coherent[-1]), channel.shape[1])
+        cuts, nodes = np.where(commanded != 0, 1 - 1 / divisors, np.nan), channel.shape[1]
+        log.add(times, measurement, filtered, causes, cuts, spans, float(coherent[-1]), nodes)
         return float(times[-1])
 
     def _measure(
@@ -175,10 +177,10 @@ class _Model:
         before = kalman.estimate
         return kalman.alpha * np.concatenate([[before], kalman.take(measurement).estimates[:-1]])
 
-    def _within_limits(
+    def _divisors(
         self, gains: Complex, values: Complex, variances: Real, there: np.ndarray
-    ) -> Complex:
-        """The gains [steps, nodes], reduced as a node does when its values exceed the model's."""
+    ) -> Real:
+        """[steps, nodes]: what the nodes divide the gains by, to keep within their limits."""
         limits, power = self._policy.limits, abs(gains) ** 2
         if not self._predicts:
             over = power * [source.power for source in self._sources] / limits
@@ -188,7 +190,7 @@ class _Model:
             ratios = [excess.power(mean, square, n) / mean for excess, mean, square, n in each]
             peaks = abs(values) ** 2 / self._layout.full_scale(1.0) ** 2
             over = power * np.maximum(variances * ratios, peaks) / limits
-        return gains / np.sqrt(np.maximum(over, 1.0))
+        return np.sqrt(np.maximum(over, 1.0))
 
 
 def _columns(series: Sequence[Series], first: int, count: int) -> Complex:

@@ -153,7 +153,7 @@ def _share_emitted(run: Records) -> Real:
     for spans in run.span_chunks():
         if "factors" not in spans:
             return np.full(len(run.names), np.nan)
-        energy = span_power(spans, run.experiment) * spans["count"][:, None]
+        energy = span_power(spans, run) * spans["count"][:, None]
         before += (energy * np.isfinite(spans["factors"])).sum(axis=0)
         after += np.nansum(energy * spans["factors"] ** 2, axis=0)
     return after / np.where(before > 0, before, 1)

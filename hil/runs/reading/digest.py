@@ -13,6 +13,9 @@ from testbed.model import coherence
 
 _LEAST_WIDTH = 50  # steps in a bin; with fewer, a measured MSE is mostly noise
 _FEWEST_BINS = 20
+# These releases counted power in steps with no reading. The curves of their runs do so too, so that
+# a report agrees with the summary that was stored.
+_COUNTED_GAPS = ("0.1.", "0.2.", "0.3.")
 
 
 class Bins:
@@ -73,11 +76,21 @@ def _span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.
     return spans.get("true_coherence", spans["coherence"])
 
 
-def span_power(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
-    """[spans, nodes]: the power |g|^2 D that each node's gain calls for, in the paper's units."""
-    variance = spans.get("sent_variance", np.array([experiment.process.variance]))
-    noises = [node.noise_variance for node in experiment.nodes]
-    return abs(spans["gains"]) ** 2 * (variance[:, None] + noises)
+def span_power(spans: dict[str, np.ndarray], run: Records) -> np.ndarray:
+    """[spans, nodes]: the power |g|^2 D that each node's gain calls for, in the paper's units.
+
+    A step in which a node had no reading counts as zero, since the node then sends nothing.
+    """
+    variance = spans.get("sent_variance", np.array([run.experiment.process.variance]))
+    noises = [node.noise_variance for node in run.experiment.nodes]
+    power = abs(spans["gains"]) ** 2 * (variance[:, None] + noises)
+    if not run.has_readings or run.header.kind == "model":  # `model` stores a zero gain for a gap.
+        return power
+    if run.header.versions.get("af-testbed", "").startswith(_COUNTED_GAPS):
+        return power
+    first, counts = int(spans["first"][0]), spans["count"]
+    there = ~np.isnan(run.reading_records(first, int(counts.sum()))["readings"])
+    return power * np.add.reduceat(there, spans["first"] - first, dtype=int) / counts[:, None]
 
 
 @np.errstate(all="ignore")  # a damaged log may hold anything
@@ -107,7 +120,7 @@ def digest(run: Records, most_bins: int) -> Digest:
         columns = {
             "coherence": _span_coherence(spans, run.experiment),
             "channel": abs(spans["channel"]),
-            "power": span_power(spans, run.experiment),
+            "power": span_power(spans, run),
         }
         if "ideal" in spans:
             columns["ideal_mse"] = spans["ideal"] / spans["count"]

@@ -18,6 +18,7 @@ _LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK
 _RECOGNISED_WITHIN = 6  # frames
 _FLAGGED_WITHIN = 0.25  # s after a node loses its lock, within which it reports an underflow
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
+_NODE_FIELDS = ("channel", "channel_rate", "gains", "gain_rate", "sent_phase", "offset")
 
 
 class FrameLog:
@@ -85,8 +86,9 @@ class FrameLog:
             spans[name] = column[name]
         # Joined as bytes, since NumPy is slow to compare the types of many structured arrays.
         nodes = np.frombuffer(b"".join([x.tobytes() for x in column["nodes"]]), NODE_RESULT)
-        for name in NODE_RESULT.names or ():
-            spans[name] = nodes[name].reshape(len(frames), layout.nodes)
+        nodes = nodes.reshape(len(frames), layout.nodes)
+        for name in _NODE_FIELDS:
+            spans[name] = nodes[name]
 
         middles = np.repeat(column["time"], spans["count"])
         times = self._times(frames[0].first_step, middles, np.concatenate(column["slots"]))
@@ -96,7 +98,8 @@ class FrameLog:
         coherence = sum(known) / len(known) if known else math.nan
         causes = np.repeat(np.array(column["erasure"], np.uint8), spans["count"])
         causes[(causes == Erasure.NONE) & (measurement.gain == 0)] = Erasure.NO_READINGS
-        self._log.add(times, measurement, filtered, causes, spans, coherence, self._locked)
+        cuts = np.repeat(nodes["cut"], spans["count"], axis=0)
+        self._log.add(times, measurement, filtered, causes, cuts, spans, coherence, self._locked)
 
     close = flush
 

@@ -125,13 +125,15 @@ class RunLog:
         measurement: Measurement,
         filtered: Filtered,
         causes: Ints,
+        cuts: Real,
         spans: np.ndarray,
         coherence: float,
         locked: int,
     ) -> None:
         """The next steps, at least one, in the model's units, and the spans that they lie in.
 
-        `causes` [steps] are values of Erasure, as bytes.
+        `causes` [steps] are values of Erasure, as bytes. `cuts` [steps, nodes] are the shares by
+        which the nodes lowered their gains, and NaN where they sent no data.
         """
         process, first, truth = self._experiment.process, self._count, self._reference.theta
         theta = truth.take(first, len(times)) if truth else np.full(len(times), _UNKNOWN)
@@ -153,7 +155,7 @@ class RunLog:
             self._feed.publish(steps, self._count, coherence, spans["channel"][-1], readings, cause)
         self.progress(locked, coherence)
         self._advise()
-        for event in self._monitor.add(float(times[-1]), theta, filtered, causes, spans):
+        for event in self._monitor.add(float(times[-1]), theta, filtered, causes, cuts, spans):
             self.event(event)
 
     def progress(self, locked: int, coherence: float = math.nan) -> None:

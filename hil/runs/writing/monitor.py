@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fc.kalman import Filtered
-from testbed.arrays import Complex, Ints
+from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, TARGET_POLICIES
 from testbed.frame import Layout
@@ -28,6 +28,9 @@ _OFTEN_ERASED = 0.05  # share of the steps
 _MISS = 1.05  # of the target
 _CLEAR_MISS = 1.25  # within one stretch, which varies more
 _OVERCLAIM = 1.25  # the error over the expected one, beyond what chance explains
+_CUT = 0.05  # share of a gain
+_DEEP_CUT = 0.5  # The peaks of a process that fits its model never call for so deep a cut.
+_MOST_NAMED = 4  # nodes
 _FIT = "`testbed fit` estimates the model from a table of readings, or from a run that has some"
 
 
@@ -52,6 +55,11 @@ class _Tally:
     sent: float = 0.0  # the variance of what the nodes were to send, summed over the frames
     summed: int = 0  # frames whose coherence is known
     coherence: float = 0.0
+    # These are [nodes]: the steps with data, the sum of their cuts, and the steps that were cut.
+    sending: Real = field(default_factory=lambda: np.zeros(1))
+    cut: Real = field(default_factory=lambda: np.zeros(1))
+    cut_steps: Real = field(default_factory=lambda: np.zeros(1))
+    notable_cuts: Real = field(default_factory=lambda: np.zeros(1))
 
 
 class Monitor:
@@ -63,6 +71,8 @@ class Monitor:
         self._told: dict[str, float] = {}
         self.explained: set[Erasure] = set()  # causes that the user has been told of already
         self._explanations = dict(EXPLANATIONS)
+        # [nodes]: the cut that earns a warning even if it is in one step only
+        self._notable = np.array([_CUT if node.sensor else _DEEP_CUT for node in experiment.nodes])
 
     def note(self, event: Event) -> None:
         """Take one of the run's events. The latest about clipping has the gain that cures it."""
@@ -70,7 +80,13 @@ class Monitor:
             self._explanations[Erasure.CLIPPING] = f"that {event.text}"
 
     def add(
-        self, time: float, theta: Complex, filtered: Filtered, causes: Ints, spans: np.ndarray
+        self,
+        time: float,
+        theta: Complex,
+        filtered: Filtered,
+        causes: Ints,
+        cuts: Real,
+        spans: np.ndarray,
     ) -> list[Event]:
         """Take some steps, the last at `time`, and give the warnings that are new."""
         erased = causes != 0
@@ -95,7 +111,11 @@ class Monitor:
             "sent": spans["sent_variance"][np.isfinite(delays)].sum() if len(delays) else 0.0,
             "summed": len(coherences),
             "coherence": coherences.sum(),
+            "sending": np.isfinite(cuts).sum(axis=0),
         }
+        if (cuts > 0).any():
+            sums["cut"], sums["cut_steps"] = np.nansum(cuts, axis=0), (cuts > _CUT).sum(axis=0)
+            sums["notable_cuts"] = (cuts > self._notable).sum(axis=0)
         for tally in (self._whole, self._window):
             for name, value in sums.items():
                 setattr(tally, name, getattr(tally, name) + value)
@@ -116,6 +136,7 @@ class Monitor:
         """The code and the text of each warning that these steps call for."""
         found = {
             "late_commands": self._late_commands(tally),
+            "gains_cut": self._cuts(tally),
         }
         if final:
             found |= {"erased_steps": self._erased(), "poor_coherence": self._incoherence(tally)}
@@ -137,6 +158,23 @@ class Monitor:
         share = "The cause was" if counts[cause] == erased else "The leading cause was"
         share = "One cause was" if counts[cause] < self._erasures[1:].max() else share
         return f"{erased / steps:.1%} of the steps were erased. {share} {self._explanations[cause]}"
+
+    def _cuts(self, tally: _Tally) -> str:
+        nodes = np.flatnonzero((tally.cut > _CUT * tally.sending) | (tally.notable_cuts > 0))
+        if not len(nodes):
+            return ""
+        each = [
+            f"node {self._experiment.names[i]} in {tally.cut_steps[i]:.0f} of its "
+            f"{tally.sending[i]:.0f} steps ({tally.cut[i] / tally.sending[i]:.1%} on average)"
+            for i in nodes[:_MOST_NAMED]
+        ]
+        if len(nodes) > _MOST_NAMED:
+            each.append(f"and {len(nodes) - _MOST_NAMED} more")
+        return (
+            f"gains were cut by over {_CUT:.0%} to keep within power_limit: {', '.join(each)}. The "
+            "filter used the gains that were applied, but the exported `gains` and mean_power are "
+            "those that were commanded; measured_power is what was sent"
+        )
 
     def _incoherence(self, tally: _Tally) -> str:
         aligns = self._experiment.policy.kind in set(POLICIES) - {"equal"}

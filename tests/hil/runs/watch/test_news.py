@@ -38,7 +38,9 @@ def test_a_late_watcher_gets_the_reason_the_warnings_and_the_estimate(tmp_path, 
             one, spans = np.ones(1), np.zeros(1, fmt.span_dtype("air", 4))
             filtered = Filtered(13.256 * one + 0j, 0.01 * one, np.nan * one, one)
             causes = np.full(1, Erasure.NO_READINGS, np.uint8)
-            log.add(one, Measurement.erased(1, 1.0), filtered, causes, spans, 1.0, 4)
+            log.add(
+                one, Measurement.erased(1, 1.0), filtered, causes, np.zeros((1, 4)), spans, 1.0, 4
+            )
             printed += capsys.readouterr().out
             return printed.count("estimate") >= 2 and "no probe" in printed
 
