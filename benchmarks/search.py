@@ -10,7 +10,7 @@ from benchmarks.tools import print_table
 from hil.launch.fork_server import warm_starts
 from rigs.draws import try_draw
 
-DRAWS = 300
+DRAWS = 400
 
 
 @warm_starts()

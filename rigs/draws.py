@@ -1,5 +1,6 @@
 """Random valid experiments, and a verdict on whether the figures of each are true."""
 
+import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from testbed.experiment import load
 from testbed.frame import Layout
 from testbed.model import GaussMarkov
 
+FIRST_WITH_GAIN = 300  # Draws from this one on also have a receive gain.
 _HONEST = 1.3  # The error over its stated variance may be this far from 1, either way.
 _CHANCE = 4.0  # It may be further if it is within so many of its own standard errors.
 _TRACKS = 3.0  # A run tracks if its measured steps are within this factor of the ideal MSE.
@@ -23,6 +25,7 @@ _EXPLAINING = (
     "was missed",
     "saves little",
     "interference raises",
+    "the receiver clips",
 )
 
 
@@ -79,12 +82,28 @@ def draw(seed: int, folder: Path) -> tuple[list[str], np.ndarray | None]:
         rows = np.column_stack([np.arange(steps), readings])
         np.savetxt(table, rows, "%.8g", ",", header=header, comments="")
         chosen |= {"process.readings": table, "process.real": "true"}
+    if seed >= FIRST_WITH_GAIN:
+        chosen["fc.rx_gain"] = pick(0, 10, 20, 30, 56, 59, 62, 65, 68, 73)
     return [f"{key}={value}" for key, value in chosen.items()], theta
 
 
 def try_draw(seed: int) -> Outcome:
+    """The verdict on a draw. If it advises a receive gain, that gain is tried as well."""
+    outcome = _try(seed)
+    advice = re.search(r"Set fc\.rx_gain to (-?\d+)", outcome.detail)
+    if not advice or outcome.verdict.isupper():
+        return outcome
+    cured = _try(seed, f"fc.rx_gain={advice[1]}")
+    detail = f"{outcome.detail}; and at {advice[1]} dB: {cured.detail}"
+    if "the receiver clips" in cured.detail:
+        return Outcome("NO CURE", detail, cured.settings)
+    return (cured if cured.verdict.isupper() else outcome)._replace(detail=detail)
+
+
+def _try(seed: int, *more: str) -> Outcome:
     with TemporaryDirectory() as folder:
         settings, theta = draw(seed, Path(folder))
+        settings += more
         try:
             run = run_experiment(load(None, settings), Path(folder, "run"), plot=False, feed=False)
         except RunError as error:
@@ -98,8 +117,9 @@ def try_draw(seed: int) -> Outcome:
         over_ideal, erased = measured / run.summary["ideal_mse"], run.summary["erased_fraction"]
         warnings = [text for text in run.warnings if any(x in text for x in _EXPLAINING)]
     detail = f"error / stated {honesty:.2f}, stated / ideal {over_ideal:.2f}, erased {erased:.1%}"
+    detail = "; ".join([detail, *warnings])
     if not 1 / _HONEST < honesty < _HONEST and (abs(honesty - 1) > _CHANCE * spread or honesty > 2):
         return Outcome("FALSE", detail, settings)
     if erased <= 0.05 and over_ideal < _TRACKS:
         return Outcome("tracks", detail, settings)
-    return Outcome("says why" if warnings else "SILENT", "; ".join([detail, *warnings]), settings)
+    return Outcome("says why" if warnings else "SILENT", detail, settings)
