@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class VirtualBench:
+    """The virtual Plutos that a fixture serves, and an experiment that runs on them."""
+
     fc: str  # the URI of the fusion center's radio
     nodes: dict[str, str]  # URIs by name
     uris: list[str]  # the fusion center's, then the nodes'

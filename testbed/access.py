@@ -22,22 +22,25 @@ class Coherent:
     adds_in_air = True
 
     def groups(self, nodes: int) -> list[slice]:
+        """Give the groups of nodes that send in the same slots."""
         return [slice(0, nodes)]
 
     def data_slots(self, run: int, needed: float = math.inf) -> int:
-        """How many slots of a run carry data, if a frame has `needed` steps at most.
+        """Give how many of a run's slots carry data, if a frame has `needed` steps at most.
 
-        The others carry precoded pilots.
+        The other slots carry precoded pilots.
         """
         return run - max(2, round(run / _SLOTS_PER_PRECODED))
 
     def is_long_enough(self, run: int, slots: int) -> bool:
-        """Whether a frame of so many slots, which gives each group this run, is worth having."""
+        """Whether a frame of `slots` slots, with `run` for each group, carries enough data."""
         return self.data_slots(run) >= _LEAST_DATA_SHARE * slots
 
     def step_instants(self, slot_times: Real, length: float) -> Real:
-        """The times of a frame's steps, given those of the first group's data slots and the
-        length of all the runs together. All are in samples.
+        """Give the times of a frame's steps, in samples.
+
+        `slot_times` are those of the first group's data slots, and `length` is that of all the runs
+        together, also in samples.
         """
         return slot_times
 
@@ -57,7 +60,7 @@ class Orthogonal(Coherent):
         return run >= _SHORTEST_RUN
 
     def step_instants(self, slot_times: Real, length: float) -> Real:
-        # A step is sent all over the frame, so it is given a nominal time.
+        # The nodes send one step at different times in the frame, so the step gets a nominal time.
         return (np.arange(len(slot_times)) + 0.5) * length / len(slot_times)
 
 

@@ -19,9 +19,9 @@ from testbed.experiment.schema import Air
 
 IF = 0.25  # cycles a sample: where the frame arrives, clear of DC, leaked carriers and images
 FULL_SCALE = 0.9  # of the DAC; the rest is for the interpolation filter's overshoot
-SPARE_CODES = 2  # nobody sends on these, so energy on them shows a node that is out of step
+SPARE_CODES = 2  # No node sends on these codes, so energy on them shows a node out of step.
 SCRAMBLE_PERIOD = 4093  # frames
-_MOST_IN_PHASE = 30  # nodes whose pilots may add up in one slot
+_MOST_IN_PHASE = 30  # the most nodes whose pilots may arrive in phase in one slot
 
 
 class Layout:
@@ -55,19 +55,20 @@ class Layout:
 
         self.slot_times = (np.arange(self.slots) + 0.5) * air.slot  # from the frame's start
         self.pilot_time = float(self.slot_times[self.pilots].mean())
-        # [slots]: the time of the step that a slot of `data` carries
+        # `instants` [slots] holds, for each slot of `data`, the time of the step that it carries.
         self.instants = self.slot_times.copy()
         runs = self.silent * air.slot
         self.instants[self.data] = access.step_instants(self.slot_times[self.data], runs)
-        self.data_time = float(self.instants[self.data].mean())  # commands refer to this
+        self.data_time = float(self.instants[self.data].mean())  # the time that commands refer to
         self.pilot_lag = (self.pilot_time - self.data_time) / air.sample_rate  # s after the data
-        # On an idle host: how many frames ahead a command must aim, and how old its pilots are then
+        # On an idle host, a command must aim `lead` frames ahead, and its pilots are then
+        # `idle_delay` seconds old.
         self.lead = 1 + math.ceil((air.tx_buffers + 1) * air.block / self.length)
         self.idle_delay = self.delay(self.lead)
         self.late_delay = 2 * self.idle_delay  # a command that is older counts as late
 
     def delay(self, frames: float) -> float:
-        """Seconds from a frame's pilots to the middle of the data so many frames later."""
+        """Give the seconds from a frame's pilots to the middle of the data `frames` later."""
         return frames * self.duration - self.pilot_lag
 
     def _run(self) -> int:
@@ -76,7 +77,7 @@ class Layout:
 
     @cached_property
     def window(self) -> Real:
-        """[slot]: weights of a slot's mean. Its soft edges keep joining bursts out."""
+        """[slot]: the weights of a slot's mean, whose soft edges reject joining bursts."""
         slot, guard = self.air.slot, self.air.guard
         n = np.arange(slot)
         inside = (n >= guard) & (n < slot - guard)
@@ -87,13 +88,14 @@ class Layout:
     def code_book(self) -> Complex:
         """[codes, pilot slots]: row i is node i's pilot, and the last rows are the spare ones."""
         # In their natural order Fourier codes differ by a frequency shift, and a node that is off
-        # frequency would pass for its neighbour. Shuffled, it spreads thinly over all of them.
+        # frequency would pass for its neighbour. With the slots shuffled, such a node's energy
+        # spreads thinly over all the codes.
         k = np.arange(self.codes)
         return np.exp(2j * np.pi * np.outer(k, np.argsort(hashed_uniform(k))) / self.codes)
 
     @cached_property
     def pilot_phases(self) -> Real:
-        """[nodes] in rad: where the steering puts each node's pilots, against its data.
+        """[nodes] in rad: the phase at which each node's pilots arrive, relative to its data.
 
         All codes are alike in one slot, where many nodes that arrived in phase would clip the ADC.
         """
@@ -107,7 +109,7 @@ class Layout:
         return _scrambles(self.slots)
 
     def scramble(self, frame: int) -> Complex:
-        """[slots]. It differs from frame to frame, so a slip of whole frames shows."""
+        """Give a frame's scrambling phasors [slots], which differ by frame to reveal slips."""
         return self.scrambles[frame % SCRAMBLE_PERIOD]
 
     def full_scale(self, power_limit: float) -> float:
@@ -115,7 +117,7 @@ class Layout:
         return math.sqrt(power_limit * 10 ** (self.air.headroom / 10))
 
     def pilot_amplitude(self, power: float) -> float:
-        """The amplitude of a node's pilot for its limit, or of a precoded one for theta's power."""
+        """Give a pilot's amplitude for a node's power limit, or a precoded one's for theta's."""
         return self.full_scale(power) * 10 ** (-self.air.pilot_backoff / 20)
 
     def steps_in(self, frame: int) -> tuple[int, Ints]:
@@ -145,7 +147,7 @@ class Layout:
         return step
 
 
-@lru_cache(maxsize=1)  # nodes that share a process share it
+@lru_cache(maxsize=1)  # Nodes in one process share the table.
 def _scrambles(slots: int) -> Complex:
     turns = hashed_uniform(np.arange(SCRAMBLE_PERIOD * slots)).astype(np.float32)
     angles = turns.reshape(SCRAMBLE_PERIOD, slots) * np.float32(2 * np.pi)

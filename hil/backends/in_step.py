@@ -1,8 +1,8 @@
 """Holds the link's messages in step with a `virtual` air that waits for its clients.
 
-The messages go through ZeroMQ, whose delay is the wall clock's and grows on a busy machine. So each
-is stamped with the air time at which it is due, and counted in memory that the run's processes
-share. A receiver waits for all that has been counted, and passes on what is due.
+The messages go through ZeroMQ, whose delay is in wall-clock time and grows on a busy machine. So
+each message is stamped with the air time at which it is due, and counted in memory that the run's
+processes share. A receiver waits for every counted message, and passes on the ones that are due.
 """
 
 import struct
@@ -20,27 +20,28 @@ from testbed.link.sockets import Packet, Socket
 _FILE = ".in-step"  # in the run directory, while the air runs
 _ENVELOPE = struct.Struct("<8sIdd")  # a mark, the sender's radio, the number, the time it is due
 _MARK = b"in step:"
-_GIVE_UP = 1.0  # s of the wall clock for a message that was counted; its sender may have died
+_GIVE_UP = 1.0  # wall-clock s to wait for a counted message, whose sender may have died
 
 
 class SharedClocks:
-    """Each array is [radios], with the fusion center's first."""
+    """Air times and message counts in shared memory, each [radios], the fusion center's first."""
 
     def __init__(self, folder: Path, radios: int, create: bool = False) -> None:
         table = np.memmap(folder / _FILE, float, "w+" if create else "r+", shape=(3, radios))
         rows = np.asarray(table)
         self.times = rows[0]  # s of air, as each agent has it
         self.sent_to = rows[1]  # messages from the fusion center to each node
-        self.sent_by = rows[2]  # and from each node
+        self.sent_by = rows[2]  # messages from each node to the fusion center
 
     @classmethod
     def find(cls, folder: str, radios: int) -> "SharedClocks | None":
+        """Open the shared clocks in a run directory, or give None if the run has none."""
         return cls(Path(folder), radios) if folder and (Path(folder) / _FILE).exists() else None
 
 
 @contextmanager
 def shared_clocks(folder: Path, radios: int) -> Iterator[SharedClocks]:
-    """For the air, which makes them before any agent starts."""
+    """Create the shared clocks' file, and remove it on exit. Enter before any agent starts."""
     try:
         with explained(RunError, f"cannot write in {folder}"):
             clocks = SharedClocks(folder, radios, create=True)
@@ -54,14 +55,14 @@ class InStepLink:
 
     def __init__(self, socket: Socket, clocks: SharedClocks, radio: int, delay: float) -> None:
         self._socket, self._clocks, self._radio, self._delay = socket, clocks, radio, delay
-        self._radios: dict[bytes, int] = {}  # by peer, of those that have been heard
-        self._arrived: dict[int, float] = {}  # the newest number, by the node that it concerns
+        self._radios: dict[bytes, int] = {}  # the radio of each peer that has been heard
+        self._arrived: dict[int, float] = {}  # the newest message number, by node
         self._held: dict[bytes, deque[tuple[float, bytes]]] = {}  # by peer: (due, data)
 
     def send(self, peer: bytes, data: bytes) -> None:
         clocks, at_fc = self._clocks, self._radio == FC
         node = self._radios.get(peer) if at_fc else self._radio
-        if node is None:  # a stranger
+        if node is None:  # The peer has sent no stamped message, so its radio is unknown.
             self._socket.send(peer, data)
             return
         counts, due = clocks.sent_to if at_fc else clocks.sent_by, self._now() + self._delay
@@ -86,7 +87,7 @@ class InStepLink:
         return float(self._clocks.times[self._radio])
 
     def _collect(self) -> list[Packet]:
-        """Hold what has arrived, and give what came from strangers."""
+        """Hold the stamped messages that have arrived, and give the unstamped ones."""
         strangers = []
         for peer, data in self._socket.receive():
             if data.startswith(_MARK) and len(data) >= _ENVELOPE.size:

@@ -12,7 +12,9 @@ _PATIENCE = 5.0  # s that the air waits for an agent that the launcher started
 
 
 def live_bench(air: Medium, job: Job, send: Send) -> LiveBench:
-    # Agents that are started by hand may be stopped by hand, and the others must see that.
+    """Make the running bench for a job, with the faults that strike the nodes' processes."""
+    # Agents that are started by hand may be stopped by hand, and the other agents must notice the
+    # gap, so the air waits less long for them.
     bench = LiveBench(air.experiment, PATIENCE if job.alone else _PATIENCE, air)
     if air.experiment.simulator.faults and not job.alone:
         bench.on_tick = _ProcessFaults(air, send)

@@ -44,7 +44,7 @@ def _options(
 
 
 def main() -> None:
-    """Exit status: 0 done, 1 the run or check failed, 2 bad input."""
+    """Run the command line. The exit status is 0 if done, 1 after a failure, 2 for bad input."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny
     fill_closed_streams()
     for stream in (sys.stdout, sys.stderr):  # a node's name may not fit the terminal's encoding
@@ -69,7 +69,7 @@ def main() -> None:
 
 
 def _drop_unwritable_output() -> None:
-    """Python would try it again as it exits, complain, and change the exit status."""
+    """Discard output that cannot be flushed, or Python's exit would fail on it with status 120."""
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()

@@ -17,9 +17,9 @@ from testbed.experiment.schema import DEFAULT_FEED
 from testbed.recording.format import Event, EventKind
 
 _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
-_EVENTS_A_SECOND = 5  # the rest are only in the log
+_EVENTS_A_SECOND = 5  # Further events go only to the log.
 _EACH_TIME = "as every run must until NUMBA_CACHE_DIR names a folder that can be written"
-_ALWAYS = (EventKind.FAULT, EventKind.TABLE)  # These are shown however many there are.
+_ALWAYS = (EventKind.FAULT, EventKind.TABLE)  # kinds that are shown however often they occur
 _ROUTINE = (
     EventKind.LOCKED,
     EventKind.NOT_LOCKED,
@@ -31,7 +31,7 @@ _ROUTINE = (
 
 
 class Display:
-    """A launcher's listener."""
+    """Prints the progress and the events that a launcher reports, on standard error."""
 
     def __init__(self, experiment: Experiment) -> None:
         self._nodes, self._security = len(experiment.nodes), experiment.security
@@ -85,7 +85,7 @@ def show(event: Event) -> None:
 
 
 def conclude(run: Run, what: str, cut_short: bool, notes: Sequence[str] = ()) -> None:
-    """Print the summary and the `notes`. Raise RunError for a miss of `expect`, or `cut_short`."""
+    """Print the summary and `notes`. Raise RunError if `expect` was missed or if `cut_short`."""
     rows = summary_rows(run, run.summary)
     print("\n".join(f"{label:<22}{text}" for label, text in rows), flush=True)
     for text in notes:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-_CURE = "give --out a new name, or remove it first"
+_REMEDY = "give --out a new name, or remove it first"
 
 
 @app.command()
@@ -41,11 +41,11 @@ def fit(
 ) -> None:
     """Fit the model to recorded readings, and write an experiment that tracks them."""
     if out.exists() or out.is_symlink():
-        raise InputError(f"{out} already exists; {_CURE}")
+        raise InputError(f"{out} already exists; {_REMEDY}")
     from hil.studies.fit.sensors import read_sensors
     from testbed.inputs.choices import Choices
 
-    codes = tuple(code for code in missing or () if code.strip())  # An empty cell always is one.
+    codes = tuple(code for code in missing or () if code.strip())  # Empty cells always count.
     choices = Choices(column, by, time, time_format, codes, transpose)
     if table.is_dir():
         _fit_run(table, choices, nodes, out)
@@ -54,7 +54,7 @@ def fit(
 
 
 def _fit_run(folder: Path, choices: "Choices", nodes: str | None, out: Path) -> None:
-    """The new file names no radio or function of the run's, as a run may come from anyone."""
+    """Fit a run's readings. A run may come from anyone, so its radios and code are not copied."""
     from hil.runs.reading.export import reading_interval, write_readings
     from hil.runs.reading.records import Records
     from hil.studies.fit.document import live_settings
@@ -67,7 +67,7 @@ def _fit_run(folder: Path, choices: "Choices", nodes: str | None, out: Path) -> 
             f"{folder} is a run, so --by, --time, --time-format and --transpose do not apply"
         )
     if table.exists() or table.is_symlink():
-        raise InputError(f"{table}, for the run's readings, already exists; {_CURE}")
+        raise InputError(f"{table}, for the run's readings, already exists; {_REMEDY}")
     write_readings(run, table)
     try:
         sensors, process = read_sensors(table, choices, nodes), run.experiment.process
@@ -93,6 +93,8 @@ def _fit(sensors: "Sensors", out: Path) -> None:
     result = fit_readings(sensors.readings)
     link = settings_for(result)
     notes = verdict(sensors, result, link)
-    create_text(out, experiment_text(sensors, result, link, [sensors.summary, *notes], out), _CURE)
+    create_text(
+        out, experiment_text(sensors, result, link, [sensors.summary, *notes], out), _REMEDY
+    )
     print("", figures(sensors, result), "", *(textwrap.fill(note, 100) for note in notes), sep="\n")
     print(f"\nWrote {out}. Track the readings with: testbed run {shlex.quote(str(out))}")

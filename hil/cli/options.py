@@ -25,7 +25,7 @@ Out = Annotated[
 
 
 def option(metavar: str, text: str, default: Any = None, min: int | None = None) -> Any:
-    """The default of a parameter that is an option with a value."""
+    """Declare a command's option that takes a value. Use the result as the parameter's default."""
     return typer.Option(default, metavar=metavar, help=text, min=min)
 
 
@@ -41,6 +41,7 @@ def settings(overrides: list[str] | None, backend: str | None = None) -> list[st
 def loaded(
     file: Path | None, overrides: list[str] | None, backend: str | None = None
 ) -> "Experiment":
+    """Load the experiment file, or the built-in one, with `--set` and `--backend` applied."""
     from testbed.experiment import load
 
     return load(file, settings(overrides, backend))

@@ -38,7 +38,7 @@ def paper(
 
         from hil.paper.figures import DRAWS, make_figures
 
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it tidies up
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that SIGTERM cleans up too
         files = make_figures(out, DRAWS if draws is None else draws)
     print(f"Wrote {len(files)} files to {out}")
 

@@ -16,17 +16,17 @@ from testbed.frame import Layout
 from testbed.seeds import stream
 
 POLICIES = ("equal", "equal-limits", "sum-power")  # the paper's three
-_FEW = 4  # nodes. A bench of so few is measured at every count, and a larger one at powers of two.
-_EXPECTED = ("policy.kind", "simulator.fading", "air.emulate")  # These go without saying.
+_FEW = 4  # nodes. A larger bench is measured only at powers of two and at its full size.
+_EXPECTED = ("policy.kind", "simulator.fading", "air.emulate")  # keys that change with no notice
 WARM_UP = 4  # fades that come first and are not scored, while the trackers learn the pace
-_DELAYS_A_FADE = 8.0  # of the loop's feedback delay on an idle host
+_DELAYS_A_FADE = 8.0  # a fade's length, in feedback delays of an idle host
 _STEPS_A_FADE = 64  # on `model`, which has no delay
 _ROWS_A_FADE = 32
 _PEAK = 10**0.5  # Emulation has 10 dB in hand, which Rayleigh fading exceeds once in 22,000 draws.
 
 
 def as_in_the_paper(experiment: Experiment) -> tuple[Experiment, list[str]]:
-    """The file's bench with the paper's signal, access and filter, and the keys that give way."""
+    """Give the bench with the paper's signal, access and filter, and the keys that this changed."""
     process, policy = experiment.process, experiment.policy
     paper = replace(
         experiment,
@@ -50,7 +50,10 @@ def as_in_the_paper(experiment: Experiment) -> tuple[Experiment, list[str]]:
 
 
 def points(paper: Experiment, draws: int) -> Iterator[Experiment]:
-    """The whole bench comes first, so that a path that is too weak shows in the first run."""
+    """Yield an experiment for each number of nodes and each policy.
+
+    The whole bench comes first, so that a path that is too weak shows in the first run.
+    """
     most = len(paper.nodes)
     for count in (n for n in range(most, 0, -1) if n == most or most <= _FEW or n.bit_count() == 1):
         some = replace(paper, nodes=paper.nodes[:count], node_count=count)
@@ -62,6 +65,7 @@ def points(paper: Experiment, draws: int) -> Iterator[Experiment]:
 
 
 def air_time(point: Experiment) -> float:
+    """Give the seconds of air that a point's steps take."""
     return (point.steps or 0) / Layout(point.air, len(point.nodes)).step_rate
 
 
@@ -78,7 +82,7 @@ def with_fades(point: Experiment, draws: int, path: Path) -> Experiment:
 
 
 def steps_a_fade(experiment: Experiment) -> int:
-    """From one draw to the next. `simulator.doppler`, if it is set, gives the pace."""
+    """Give the steps from one drawn channel to the next. `simulator.doppler`, if set, decides."""
     if not experiment.has_samples:
         return _STEPS_A_FADE
     layout, doppler = Layout(experiment.air, len(experiment.nodes)), experiment.simulator.doppler
@@ -87,20 +91,22 @@ def steps_a_fade(experiment: Experiment) -> int:
 
 
 def rows_a_fade(experiment: Experiment) -> int:
+    """Give the rows of the channel trace from one drawn channel to the next."""
     return _ROWS_A_FADE if experiment.has_samples else _STEPS_A_FADE
 
 
 def fades(seed: int, nodes: int, draws: int, rows: int) -> Complex:
-    """[(WARM_UP + draws) * rows + 1, nodes], of unit mean power. Every `rows`-th is a new draw.
+    """Draw Rayleigh channels [(WARM_UP + draws) * rows + 1, nodes] of unit mean power.
 
-    The rows between are the draws' band-limited interpolation, which is Rayleigh too. A node's
-    fades do not depend on how many nodes there are, so all the points of a figure share them.
+    Every `rows`-th row is a new draw. The rows between are the draws' band-limited interpolation,
+    which is Rayleigh too. A node's fades do not depend on how many nodes there are, so all the
+    points of a figure share them.
     """
     count = (WARM_UP + draws) | 1  # An odd count has no line at the band's very edge.
     drawn = np.stack([rayleigh(stream(seed, "fading", i), (count,)) for i in range(nodes)], axis=1)
-    # As in the simulator, the path loss is exact.
+    # Each node's mean power is made exactly 1, so that the path loss is exact, as in the simulator.
     drawn /= np.sqrt(np.mean(abs(drawn) ** 2, axis=0))
-    drawn[0] /= abs(drawn[0])  # The nodes join on the first row, so it is no deep fade.
+    drawn[0] /= abs(drawn[0])  # The nodes join on the first row, which must be no deep fade.
     spectrum = np.zeros((count * rows, nodes), complex)
     spectrum[np.arange(count) - count // 2] = np.fft.fftshift(np.fft.fft(drawn, axis=0), axes=0)
     values = np.fft.ifft(spectrum, axis=0) * rows

@@ -50,6 +50,11 @@ class _Coupling(NamedTuple):
 
 
 class Medium:
+    """A bench's radios and the air between them. Turns sent samples into received samples.
+
+    `trace` replaces the generated fading. Radio 0 is the fusion center's.
+    """
+
     def __init__(
         self,
         experiment: Experiment,
@@ -78,7 +83,8 @@ class Medium:
         self._next_fault = next(self._schedule, None)
         self._unannounced: list[ScheduledFault] = []
         self._forgotten = 0.0
-        # While the channels do not change, this caches the last coupling and the settings it had.
+        # The last coupling and the settings that gave it are cached while the channels do not
+        # change.
         self._still: tuple[list[object], _Coupling] | None = None
         air = experiment.air
         self._queue_time = (air.tx_buffers + 5) * air.block / air.sample_rate + self.layout.duration
@@ -149,6 +155,7 @@ class Medium:
             self._on_fault(replace(fault, start=fault.start - (self.probe.first_data or 0.0)))
 
     def in_force(self, radio: int, time: float, *kinds: str) -> ScheduledFault | None:
+        """Give a fault of one of `kinds` that affects a radio at a true time, or None."""
         for fault in self.faults:
             if fault.radio == radio and fault.kind in kinds and fault.start <= time < fault.end:
                 return fault

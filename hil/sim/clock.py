@@ -47,6 +47,7 @@ class Clock:
         return time + before + (position - knot) * (self._errors.item(knot + 1) - before)
 
     def true_time(self, local: float) -> float:
+        """Give the true time in seconds at which this clock reads `local`."""
         time = local / (1 + self.offset)
         for _ in range(8):
             miss = (self.local(time) - local) / (1 + self.offset)
@@ -63,7 +64,7 @@ class Clock:
         self._frequency += frequency
 
     def forget(self, time: float) -> None:
-        """Drop the knots that nobody will ask for again."""
+        """Drop the knots before the true time `time`, which will not be asked for again."""
         old = int(min(time, self._end) / _KNOT) - self._first - 1
         if old > _CHUNK:
             self._first += old

@@ -26,7 +26,7 @@ class ChannelSource(Protocol):
 
 
 class Fading:
-    """Each node's channel is a sum of rays that arrive from all around."""
+    """Generates each node's channel as a direct path plus rays that arrive from all around."""
 
     def __init__(self, experiment: Experiment) -> None:
         sim = experiment.simulator

@@ -40,7 +40,10 @@ class ScheduledFault:
 
 
 def schedule_faults(experiment: Experiment, layout: Layout) -> Iterator[ScheduledFault]:
-    """Times count from step 0. The stream is endless if a random fault has no `count`."""
+    """Yield the faults in order of their start, in seconds from step 0.
+
+    The stream is endless if a random fault has no `count`.
+    """
     streams = [
         _draw_all(fault, experiment, layout, stream(experiment.seed, "fault", i))
         for i, fault in enumerate(experiment.simulator.faults)

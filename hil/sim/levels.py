@@ -17,6 +17,8 @@ _PILOT_LEVEL = 500.0  # counts rms that the pilots may reach from distance 2
 
 
 class Levels:
+    """The simulated receiver's thermal noise, and each node's path gain, in ADC counts."""
+
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         full = np.array([layout.full_scale(node.power_limit) for node in experiment.nodes])
         self._slot_noise = experiment.fc.noise_variance / np.sum(layout.window**2)

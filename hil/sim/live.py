@@ -12,7 +12,10 @@ _CALIBRATION_TIME = 1e-3  # s; an assumption
 
 
 class LiveBench(Pacer):
-    """Its methods are thread-safe, block as a real radio's calls do, and may raise Unplugged."""
+    """The simulated radios as their drivers use them.
+
+    The methods are thread-safe, block as a real radio's calls do, and may raise Unplugged.
+    """
 
     def answer(self, radio: SimRadio) -> float:
         """Wait while the radio hangs, and return the air time at which it accepts the request."""
@@ -33,7 +36,7 @@ class LiveBench(Pacer):
         """Send the tones of a TX quadrature calibration, and wait until they are over."""
         self.configure(radio, calibrating=True)
         radio.calibrations.append(radio.settings.tx_lo)
-        if self._rx:  # otherwise nobody would hear them
+        if self._rx:  # With no receiver open, the tones need take no time.
             self._occupy(radio, _CALIBRATION_TIME)
         self.configure(radio, calibrating=False)
 
@@ -72,7 +75,7 @@ class LiveBench(Pacer):
             self._tx[radio] = Client(radio, transmits=True, steady=self.clocks is not None)
 
     def write(self, radio: SimRadio, iq: Ints, asked: float | None = None) -> None:
-        """Queue int16 [samples, 2], and wait for a free buffer. The request began at `asked`."""
+        """Queue int16 [samples, 2], and wait for a free buffer. `asked` is the call's air time."""
         samples = to_dac(iq)
         with self._lock:
             client = self._client(self._tx, radio)
@@ -109,7 +112,7 @@ class LiveBench(Pacer):
             self._rx[radio] = Client(radio, away_since=time.monotonic())
 
     def read(self, radio: SimRadio, asked: float | None = None) -> Ints:
-        """The next block: int16 [block, 2]. The request began at `asked`."""
+        """Wait for the next block, int16 [block, 2]. `asked` is the call's air time."""
         asked = self._begun(self._client(self._rx, radio), asked)
         while True:
             with self._lock:
@@ -122,7 +125,7 @@ class LiveBench(Pacer):
                     arrival = self._carry(radio, self._block_time, start)
                     iq = self.air.deliver(radio)
                     break
-                # This drops the samples that came while no buffer was free.
+                # `has_room` drops the samples that came while no buffer was free.
                 radio.rx.has_room(self._index(radio))
                 radio.rx.waiting = True
             self._wait(client, lambda: self._block_due(radio))
@@ -156,17 +159,17 @@ class LiveBench(Pacer):
         return self.now if radio.rx.ready else radio.time(radio.rx.block_end())
 
     def _begun(self, client: Client, asked: float | None) -> float:
-        """The air time at which a block's transfer can begin.
+        """Give the air time at which a block's transfer can begin.
 
         `block_time` already includes USB's round trips. In real time, the simulator's own handling
-        and the delay of its last answer therefore count as part of it, and are not added to it.
+        and the delay of its last answer therefore count as part of `block_time`.
         """
         if self._patience:
             return self.now
         return (self.time() if asked is None else asked) - min(client.overdue, self._block_time)
 
     def _carry(self, radio: SimRadio, seconds: float, start: float) -> float:
-        """The air time at which a transfer ends. A radio's USB carries one thing at a time."""
+        """Book a radio's USB, which carries one transfer at a time, and give the end's air time."""
         end = self._usb_free[radio] = max(start, self._usb_free.get(radio, 0.0)) + seconds
         return end
 

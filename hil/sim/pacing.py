@@ -22,7 +22,7 @@ from testbed.experiment import Experiment
 if TYPE_CHECKING:
     from hil.sim.air import Medium
 
-PATIENCE = 0.4  # s
+PATIENCE = 0.4  # s of the wall clock that the air waits for a client
 _TICK = 0.008  # s: the longest step of air time
 _BREATH = 5e-5  # s of pause between steps in real time, so that clients can take the mutex
 _MOST_LAG = 0.04  # s by which the simulator may fall behind the wall clock in real time
@@ -40,16 +40,16 @@ class Client:
 
     radio: SimRadio
     transmits: bool = False
-    away_since: float | None = None  # the wall time at which the air began to wait for it
+    away_since: float | None = None  # the wall time since which the air awaits the client
     woken_at: float = 0.0  # air time
-    overdue: float = 0.0  # s by which the simulator's last answer to it was late
-    steady: bool = False  # it has had to wait for the air, which shows that it can keep up
+    overdue: float = 0.0  # s by which the simulator's last answer to the client was late
+    steady: bool = False  # The client has had to wait for the air, so it can keep up.
     ended: bool = False
-    due: Callable[[], float] | None = None  # the air time that it is waiting for
+    due: Callable[[], float] | None = None  # gives the air time that the client waits for
     woken: threading.Event = field(default_factory=threading.Event)
 
     def holds_up(self, target: float, strictly: bool) -> bool:
-        """Whether the air must wait for its next call before advancing to the air time `target`."""
+        """Whether the air must wait for the client's next call before advancing to `target`."""
         if self.away_since is None:
             return False
         if strictly or not self.transmits:
@@ -63,7 +63,7 @@ class Client:
         self.woken.set()
 
     def deadline(self, patience: float) -> float:
-        """The wall time at which the air goes on without it."""
+        """Give the wall time at which the air goes on without this client."""
         wait = patience if self.steady else min(patience, _FIRST_PATIENCE)
         return (self.away_since or 0.0) + wait
 
@@ -75,15 +75,15 @@ class Pacer:
         self, experiment: Experiment, patience: float = PATIENCE, air: "Medium | None" = None
     ):
         if air is None:
-            from hil.sim.air import Medium  # importing it loads numba, which a node must not need
+            from hil.sim.air import Medium  # loads numba, which a node must not need
 
             air = Medium(experiment)
         self.air = air
         self.radios = self.air.radios
         self.now = 0.0  # s of air
         self.on_tick: Callable[[float], None] = lambda now: None
-        # [radios]: the air time that each radio's client has reached. It is set only when the
-        # clients are the testbed's own agents.
+        # `clocks` [radios] holds the air time that each radio's client has reached. It is set only
+        # when the clients are the testbed's own agents.
         self.clocks: Real | None = None
         self._patience = 0.0 if experiment.simulator.realtime else patience
         self._attribute_time, self._block_time = usb_times(experiment.simulator)

@@ -18,8 +18,10 @@ _JITTER_POOL = 1 << 17
 
 
 class Propagation:
+    """Carries the senders' samples to a receiver, with the errors of their clocks and LOs."""
+
     def __init__(self, rng: np.random.Generator, paths: dict[SimRadio, Path]) -> None:
-        """A sender that has one of `paths` goes through its echoes and the radios' filters."""
+        """`paths` holds the echoes and filters of the senders whose wide band is simulated."""
         self._rng, self._paths = rng, paths
         # The phase noise is taken from random stretches of one pool, because drawing it afresh
         # would take longer than all the rest of the propagation.
@@ -36,7 +38,7 @@ class Propagation:
     def carry(
         self, senders: list[SimRadio], rx: SimRadio, times: Real, gains: Complex, total: Complex
     ) -> Complex:
-        """[senders, samples]: each sender's signal at `rx`. The next call overwrites the array.
+        """Give each sender's signal at `rx`, [senders, samples]. The next call overwrites it.
 
         `times` [knots] are the true times of every KNOT-th receive sample. `gains` is [senders,
         knots - 1], with a gain for each interval between them, or [senders, 1]. The signals are
@@ -83,7 +85,7 @@ def digitise(rx: SimRadio, signal: Complex, thermal_noise: float) -> Ints:
 
 
 def quantise(signal: Complex) -> Ints:
-    """int16 [samples, 2]: a signal in counts, rounded and clipped to 12 bits."""
+    """Round and clip a signal in counts to 12 bits, as int16 [samples, 2]."""
     iq = np.empty(2 * len(signal), np.int16)
     to_adc(signal, iq)
     return iq.reshape(-1, 2)

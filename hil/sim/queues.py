@@ -25,7 +25,7 @@ class Gap:
 
 
 class TxQueue:
-    """Blocks play back to back. If none is ready, zeros play and all later blocks are late."""
+    """A radio's transmit queue. When it runs dry, zeros play and all later blocks are late."""
 
     def __init__(self) -> None:
         self.open = False
@@ -78,7 +78,7 @@ class TxQueue:
         self._flag = False
 
     def played(self, first: int, end: int) -> Complex:
-        """What went to the DAC between two indices."""
+        """Give the samples that went to the DAC from index `first` up to `end`."""
         pieces, reached = [], first
         start = max(bisect_right(self._blocks, first, key=_START) - 1, 0)
         for at, samples in islice(self._blocks, start, None):
@@ -104,7 +104,7 @@ class TxQueue:
 
 
 class RxQueue(Generic[Block]):
-    """Blocks wait for the reader. While no buffer is free, new samples are dropped."""
+    """A radio's receive queue. While no buffer is free, new samples are dropped."""
 
     def __init__(self) -> None:
         self.open = False
@@ -135,7 +135,7 @@ class RxQueue(Generic[Block]):
         return self.next + self.block - self.captured
 
     def has_room(self, now: int) -> bool:
-        """Whether samples can be captured; if not, those up to `now` are lost."""
+        """Whether a buffer is free. If none is, the samples up to `now` are dropped."""
         if self.captured or len(self.ready) < self._buffers - 1 + self.waiting:
             return True
         if now > self.next:

@@ -51,6 +51,8 @@ class FrontEnd(RxQueue[Captured]):
 
 
 class SimRadio:
+    """One radio's settings, queues, sample clock and analogue flaws."""
+
     def __init__(self, name: str, clock: Clock, rng: np.random.Generator) -> None:
         self.name = name
         self.clock = clock
@@ -68,7 +70,7 @@ class SimRadio:
         # Radios that share a reference clock have the same PLL settings, and so the same rounding.
         self._rounding = 1 + (rng.uniform(-1, 1) * _PLL_ROUNDING if clock.offset else 0.0)
         self._index_origin = float(rng.random())
-        # This is in samples per second of the radio's own clock.
+        # `rate` is in samples per second of the radio's own clock.
         self.rate = self.settings.sample_rate * self._rounding
 
     def index(self, time: float) -> float:
@@ -80,9 +82,11 @@ class SimRadio:
         return self._index_origin + self.rate * local
 
     def time(self, index: float) -> float:
+        """Give the true time in seconds at which the sample clock counts `index`."""
         return self.clock.true_time((index - self._index_origin) / self.rate)
 
     def configure(self, time: float, **changes: Any) -> None:
+        """Change settings at a true time. An LO that is reprogrammed takes a new random phase."""
         old, new = self.settings, replace(self.settings, **changes)
         self.settings = new
         # The radio's driver reprograms both PLLs when the two LOs become equal or stop being equal.

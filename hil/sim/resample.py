@@ -12,8 +12,8 @@ Fetch = Callable[[int, int], Complex]  # (first index, end index) -> complex64 s
 
 _TAPS = 20
 _PHASES = 2048
-# This many outputs share one fractional delay. At a clock skew of 200 ppm, the error that this
-# causes is 53 dB below the signal.
+# `_RUN` outputs share one fractional delay. At a clock skew of 200 ppm, the resulting error is 53
+# dB below the signal.
 _RUN = 16
 
 
@@ -29,7 +29,7 @@ _FILTERS = _windowed_sinc()
 def resample(
     fetch: Fetch, start: float, step: float, count: int, out: Complex | None = None
 ) -> Complex:
-    """[count]: the signal at the positions start + step * n.
+    """Interpolate the signal at the positions start + step * n, giving [count] samples.
 
     `step` must be near 1, and `count` a multiple of 16. The polyphase filter is flat to 0.4 of the
     sample rate.
@@ -60,7 +60,7 @@ def _interpolate(samples: Complex, filters: Real, start: float, step: float, out
 def resample_band(
     fetch: Fetch, start: float, step: float, count: int, low: float, high: float
 ) -> Complex:
-    """Like `resample`, but slow, and for any step. It keeps `low` to `high` cycles per sample."""
+    """Resample slowly but at any `step`, keeping the band from `low` to `high` cycles a sample."""
     margin, finer = 256, 16
     first = int(start) - margin
     samples = fetch(first, int(start + step * count) + margin).astype(complex)

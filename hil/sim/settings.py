@@ -24,19 +24,19 @@ class Settings:
     rx_on: bool = True
     tx_gain: float = -10.0  # dB
     fir_gain: float = 1.0  # of the transmitter's FIR, as a factor of amplitude
-    calibrating: bool = False  # it sends a tone at full power, whatever `tx_on` and `tx_gain` say
+    calibrating: bool = False  # A tone is sent at full power, whatever `tx_on` and `tx_gain` say.
     rx_gain: float = 71.0  # dB; ignored while `agc` is on
     agc: bool = True
     loopback: bool = False  # digital loopback: RX is TX shifted right by four bits
     tones: tuple[Tone, ...] = ()  # what the DAC plays while `dds` is on
     dds: bool = True  # the DAC takes the tones and not the buffer
     iq_matrix: tuple[float, float, float, float] = (1, 0, 0, 1)  # I' = aI + bQ, Q' = cI + dQ
-    # The ratio of xo_correction to its value at boot. Every frequency is divided by it.
+    # `reference` is xo_correction over its value at boot, and divides every frequency.
     reference: float = 1.0
 
 
 def usual_fir_gain(sample_rate: float) -> float:
-    """Of the FIR that pyadi-iio loads. Up to 20 MS/s it costs the transmitter 6 dB."""
+    """Give the amplitude gain of the TX FIR that pyadi-iio loads, which is -6 dB up to 20 MS/s."""
     return 0.5 if sample_rate <= 20e6 else 1.0
 
 

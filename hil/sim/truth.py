@@ -1,4 +1,4 @@
-"""Reads the truth off the air, for scoring: each node's arrival alone, before any noise."""
+"""Measures each node's arrival alone and before any noise, as the truth for scoring."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,16 +10,16 @@ from testbed.arrays import Complex, Real
 from testbed.frame import IF, SCRAMBLE_PERIOD, Layout
 from testbed.model import coherence
 
-_BATCH = 0.1  # s of frames that are worked out together
+_BATCH = 0.1  # s of frames that are processed together
 _LEAST_DATA = 1e-4  # a precoded pilot over full scale: a third of what one step of the DAC gives
-_SURE_DATA = 2e-3  # the same: no leaked carrier is this strong in a slot
+_SURE_DATA = 2e-3  # a precoded pilot over full scale, which no leaked carrier reaches in a slot
 _OVER_SILENCE = 3.0  # a precoded pilot over the silent slot, which holds the leaked carrier alone
 _IN_STEP = 0.75  # least agreement of neighbouring pilot slots, over the strongest one's power
-_QUIET = 0.5  # most that the silent slot holds, over the pilots
+_QUIET = 0.5  # the most that the silent slot may hold, relative to the pilots
 
 
 class Truth(NamedTuple):
-    """Consecutive frames of the fusion center's stream."""
+    """The true arrivals and coherence in consecutive frames of the fusion center's stream."""
 
     arrivals: (
         Complex  # [frames, nodes]: the true channel's magnitude, in the phase that data arrived in
@@ -28,12 +28,12 @@ class Truth(NamedTuple):
 
 
 class Probe:
-    """Takes the blocks that the fusion center is given, and so shares its frame count."""
+    """Computes the Truth from the blocks that the fusion center gets, with the same frame count."""
 
     def __init__(
         self, layout: Layout, on_truth: Callable[[Truth], None], uses_subcarriers: bool = False
     ) -> None:
-        """With `uses_subcarriers`, step 0 is the first frame that has anything on them."""
+        """With `uses_subcarriers`, step 0 is the first frame with a signal on any subcarrier."""
         self.first_data: float | None = None  # true time of step 0
         self._layout, self._on_truth, self._uses_subcarriers = layout, on_truth, uses_subcarriers
         n = np.arange(layout.air.slot)
@@ -58,9 +58,10 @@ class Probe:
         block.slots[rows, first : first + means.shape[1]] += means
 
     def take(self, block: Captured) -> None:
+        """Add a delivered block to the current frame, and pass on a batch once it is full."""
         air = self._layout.air
         if sum(map(len, block.pieces)) != air.block or block.channels is None:
-            return  # some other program's receiver
+            return  # The block is for some other program's receiver.
         if not self._filled:
             self._start = block.start
         slots = slice(self._filled, self._filled + air.block // air.slot)
@@ -74,7 +75,7 @@ class Probe:
                 self.flush()
 
     def flush(self) -> None:
-        """Pass on the whole frames that are held."""
+        """Compute the Truth of the whole frames that are held, and pass it to `on_truth`."""
         layout, count = self._layout, self._frames
         numbers = (self._told + np.arange(count)) % SCRAMBLE_PERIOD
         slots = self._slots[:count] * layout.scrambles[numbers, None].conj().astype(complex)
@@ -94,12 +95,13 @@ class Probe:
         self._on_truth(Truth(self._magnitudes[:count] * np.exp(1j * phases), figures))
 
     def _sending(self, pilots: Complex, precoded: Complex, silent: Real) -> np.ndarray:
-        """bool [frames, nodes]: who is in step and sends data.
+        """Give bool [frames, nodes]: whether a node is in step and sends data.
 
         `pilots` and `precoded` are [frames, nodes, slots], with codes and scrambling taken off.
         """
         magnitude = abs(pilots).max(axis=2)
-        # Each slot is held against the next, since a poor clock turns far over all of them.
+        # Each slot is compared with the next, since a poor clock's phase drifts far over all the
+        # slots.
         agreement = (pilots[..., 1:] * pilots[..., :-1].conj()).real.mean(axis=2)
         in_step = (agreement > _IN_STEP * magnitude**2) & (silent < _QUIET * magnitude)
         full_scale = magnitude * 10 ** (self._layout.air.pilot_backoff / 20)

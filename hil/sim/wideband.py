@@ -1,4 +1,4 @@
-"""What a wide band meets on its way, and a narrow one hardly does: echoes and filters."""
+"""The echoes and the radios' filters, which shape a wide band and hardly affect a narrow one."""
 
 import math
 from functools import lru_cache
@@ -17,12 +17,12 @@ _RUN = 16  # outputs that share one fractional delay
 
 
 def filter_response(cycles: Real) -> Real:
-    """One radio's FIR, as pyadi-iio loads it: flat to 0.45 cycles a sample, and -6 dB at 0.5."""
+    """Give the magnitude of pyadi-iio's FIR: flat to 0.45 cycles a sample, and -6 dB at 0.5."""
     return np.cos(np.pi / 2 * np.clip((abs(cycles) - 0.45) / 0.1, 0, 1)) ** 2
 
 
 class Path:
-    """One node's way to the fusion center, apart from its fading."""
+    """The frequency response from one node to the fusion center, apart from its fading."""
 
     def __init__(self, experiment: Experiment, node: int) -> None:
         echoes = experiment.simulator.echoes
@@ -33,7 +33,7 @@ class Path:
         self._filters = lru_cache(maxsize=2)(self._design)
 
     def response(self, cycles: Real) -> Complex:
-        """The direct path and its echoes, at these cycles a sample from the receiver's carrier."""
+        """Give the response of direct path and echoes, at `cycles` a sample from the carrier."""
         return 1 + np.exp(-2j * np.pi * np.multiply.outer(cycles, self._delays)) @ self._gains
 
     def resample(

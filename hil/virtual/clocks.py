@@ -9,8 +9,8 @@ from hil.virtual.tree import Refused
 REFERENCE = 40_000_000  # Hz
 FASTEST = 61_440_000  # samples a second
 ADC_RANGE = (25_000_000 - 16, 640_000_000)  # Hz; the slowest rate is advertised rounded down
-# For each total decimation of the half-band filters, that of the first two. The chip takes the
-# first entry that suits the sample rate.
+# HALF_BANDS maps the half-band filters' total decimation to the factors of the first two filters.
+# The chip takes the first entry that suits the sample rate.
 HALF_BANDS = {8: (2, 2), 12: (3, 2), 6: (3, 1), 4: (2, 2), 3: (3, 1), 2: (2, 1)}
 
 
@@ -33,6 +33,7 @@ def parse_fir(text: str) -> Fir:
 
 
 def slowest(fir: Fir) -> int:
+    """Give the lowest sample rate in Hz that the chip can make with this FIR."""
     return 25_000_000 // (12 * fir.factor)
 
 

@@ -28,7 +28,7 @@ from testbed.arrays import Ints
 
 UNDERFLOW = 0x1
 OVERFLOW = 0x4
-FPGA_FILTER = 8  # its decimation or interpolation
+FPGA_FILTER = 8  # the FPGA filter's factor of decimation or interpolation
 
 
 def serial_of(name: str) -> str:
@@ -37,7 +37,7 @@ def serial_of(name: str) -> str:
 
 
 class VirtualPluto:
-    """Hold `lock` to read or write an attribute."""
+    """One radio's IIO devices and streams. Hold `lock` to read or write an attribute."""
 
     def __init__(self, bench: LiveBench, radio: SimRadio, variant: Variant | None = None) -> None:
         self.variant = variant = variant or Variant()
@@ -63,7 +63,7 @@ class VirtualPluto:
             self.devices[2].id: Stream(False, self._start_rx, self._stop_rx),
         }
         chip = "ad9363a"
-        if not variant.transceiver:  # without its clock, the FPGA's cores never appear
+        if not variant.transceiver:  # Without the transceiver's clock, the FPGA's cores are absent.
             self.devices, chip = [Device("iio:device0", "xadc", [])], ""
             self._streams.clear()
             self._configure(tx_on=False, rx_on=False)

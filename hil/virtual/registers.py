@@ -9,7 +9,7 @@ ADDRESS_BITS = 0xFFFF  # programs set the top bit to say "in the FPGA"
 
 
 class Registers:
-    """Writing "address" selects a register, and "address value" writes it too."""
+    """A device's registers. Writing "address" selects one, and "address value" sets it too."""
 
     def __init__(
         self,

@@ -34,6 +34,8 @@ class _Buffer:
 
 
 class IiodSession:
+    """Answers one client's iiod commands on a virtual Pluto."""
+
     def __init__(
         self, pluto: VirtualPluto, incoming: IO[bytes], send: Callable[[bytes], object]
     ) -> None:
@@ -203,12 +205,14 @@ def _value(attribute: Attribute) -> bytes:
 
 
 def exactly(count: int, words: list[str]) -> list[str]:
+    """Give `words`, or raise Refused unless there are exactly `count` of them."""
     if len(words) != count:
         raise Refused
     return words
 
 
 def whole(word: str) -> int:
+    """Parse a whole number, or raise Refused."""
     if not word.isdecimal():
         raise Refused
     return int(word)
@@ -229,6 +233,7 @@ def group_of(pluto: VirtualPluto, words: list[str]) -> tuple[Attributes, list[st
 
 
 def find(group: Attributes, rest: list[str]) -> Attribute:
+    """Give the attribute that the one remaining word names, or raise Refused."""
     (name,) = exactly(1, rest)
     if name not in group:
         raise Refused(errno.ENOENT)

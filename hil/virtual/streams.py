@@ -16,6 +16,7 @@ BOTH = 0b11  # the mask of I and Q
 
 
 def sample_size(mask: int) -> int:
+    """Give the bytes of one sample of the channels in `mask`."""
     return 4 if mask == BOTH else 2
 
 
@@ -35,10 +36,10 @@ def from_wire(data: bytes, mask: int) -> np.ndarray:
 
 
 class Stream:
-    """A stream that counts its users.
+    """A device's stream, which counts the connections that have it open.
 
-    It calls `start(samples, buffers, cyclic)` when the first opens it, and `stop()` when the last
-    closes it.
+    It calls `start(samples, buffers, cyclic)` when the first connection opens it, and `stop()` when
+    the last closes it.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class Stream:
         self.samples = 0  # in a block
         self._start = start
         self._stop = stop
-        self.buffers = 4  # this stays in force after the program that set it has ended
+        self.buffers = 4  # The count stays in force after the program that set it has ended.
         self._users = 0
         self._changed = threading.Condition()
 

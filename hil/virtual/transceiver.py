@@ -33,9 +33,10 @@ _FAR = 100e6  # Hz that the TX LO may move before `auto` calibrates again
 
 
 class Transceiver:
-    """`configure(**settings)` passes a change to the simulator; `rate_changed()` tells the FPGA.
+    """The transceiver's attributes, and their effect on a simulated radio.
 
-    `calibrate()` sends the tones of a calibration.
+    `configure(**settings)` passes a change to the simulator, `rate_changed()` tells the FPGA of a
+    new rate, and `calibrate()` sends the tones of a calibration.
     """
 
     def __init__(
@@ -227,6 +228,8 @@ def _port(name: str, widest: int, changed: Callable[[], None]) -> Attributes:
 
 
 class Calibration:
+    """The attribute `calib_mode`, which decides when the chip sends calibration tones."""
+
     def __init__(self, send_tones: Callable[[], None], tx_lo: Callable[[], float]) -> None:
         self._send_tones, self._tx_lo = send_tones, tx_lo
         self._mode = "auto"
@@ -239,7 +242,7 @@ class Calibration:
         }
 
     def filters_changed(self) -> None:
-        """The rate, the FIR or a bandwidth was written, be it with the value that it had."""
+        """React to a write of the rate, the FIR or a bandwidth, even of an unchanged value."""
         if self._mode != "manual_tx_quad":
             self._send_tones()
 

@@ -86,17 +86,19 @@ def number(text: str, least: float = -1e30, most: float = 1e30) -> float:
 
 
 def choice(text: str, options: Iterable[str]) -> str:
+    """Give `text`, or raise Refused unless it is one of `options`."""
     if text not in options:
         raise Refused
     return text
 
 
 def fixed(value: object) -> Attribute:
+    """Make a read-only attribute with a constant value."""
     return Attribute(lambda: value)
 
 
 def stored(value: str, options: Iterable[str]) -> Attribute:
-    """A setting that is checked and remembered, and has no effect on the signal."""
+    """Make an attribute that is checked and remembered, and has no effect on the signal."""
 
     def write(text: str) -> None:
         nonlocal value
@@ -106,6 +108,7 @@ def stored(value: str, options: Iterable[str]) -> Attribute:
 
 
 def describe(facts: dict[str, str], devices: list[Device]) -> bytes:
+    """Give the XML that describes a radio to libiio. `facts` are the context's attributes."""
     context = Element("context", name="network", description="af-testbed virtual Pluto")
     for name, value in facts.items():
         SubElement(context, "context-attribute", name=name, value=value)

@@ -22,10 +22,10 @@ def as_in_a_lab(experiment: Experiment) -> Experiment:
 
 
 def on_radios(experiment: Experiment, uris: Sequence[str]) -> Experiment:
-    """`experiment` with `backend: pluto`. `uris` are the fusion center's, then the nodes'.
+    """Give the experiment on `backend: pluto`. `uris` are the fusion center's, then the nodes'.
 
-    The `simulator` section is reset, since it is for whoever serves the radios and not for a run.
-    It keeps only the channels that the nodes are to emulate.
+    The `simulator` section is for whoever serves the radios, so it is reset, except for the
+    channels that the nodes are to emulate.
     """
     nodes = zip(experiment.nodes, uris[1:], strict=True)
     kept = {key: getattr(experiment.simulator, key) for key in CHANNEL_KEYS}

@@ -66,6 +66,7 @@ def _nodes(experiment: Experiment) -> Breaches:
 
 
 def names_function(text: str) -> bool:
+    """Whether the text has the form package.module:function."""
     module, _, function = text.partition(":")
     return all(part.isidentifier() for part in (*module.split("."), function))
 
@@ -143,7 +144,7 @@ def radio_settings(experiment: Experiment, number: int) -> dict[str, float]:
 
 
 def _out_of_range(radio: Capabilities, settings: dict[str, float]) -> Iterator[tuple[str, str]]:
-    """The name of each setting that the radio does not have, and words that give its range."""
+    """Yield the name of each setting that is out of the radio's range, and words that say so."""
     for name, value in settings.items():
         low, high = getattr(radio, name)
         if not low <= value <= high:
@@ -153,7 +154,7 @@ def _out_of_range(radio: Capabilities, settings: dict[str, float]) -> Iterator[t
 
 
 def _pluto_ranges(experiment: Experiment) -> Breaches:
-    """The ranges of the bench's Plutos. Another radio's are checked once its driver is loaded."""
+    """Check the Plutos' ranges. Another radio's are checked once its driver is loaded."""
     simulates_plutos = experiment.has_samples and experiment.uses_simulator
     for number, uri in enumerate([experiment.fc.radio, *(node.radio for node in experiment.nodes)]):
         if simulates_plutos or not OWN_DRIVER.fullmatch((uri or "").strip()):
@@ -174,7 +175,7 @@ def _air(experiment: Experiment) -> Breaches:
     if air.guard > air.slot // 4:
         yield f"{air.guard} is over a quarter of air.slot; at most {air.slot // 4}", guard, slot
     if air.step_rate is not None:
-        from testbed.frame import Layout  # brings numpy
+        from testbed.frame import Layout  # imported late, as it loads numpy
 
         most = Layout(air, len(experiment.nodes)).most_step_rate
         if air.step_rate > most:

@@ -7,12 +7,12 @@ from testbed.frame import FULL_SCALE
 from testbed.radio.interface import round_tx_gain
 
 _SAME_UNIT = 0.5  # dB by which units may differ and still be summed
-_DIVIDING = ("equal", "equal-aligned", "equal-limits", "min-total")  # They always sum powers.
-_BY_NODE = ("sensor-power", "min-peak")  # They never do.
+_DIVIDING = ("equal", "equal-aligned", "equal-limits", "min-total")  # These always sum powers.
+_BY_NODE = ("sensor-power", "min-peak")  # These policies never sum powers.
 
 
 def unit_dbm(experiment: Experiment) -> list[float]:
-    """For each node, the power at its port when it sends a power of 1 in the paper's units."""
+    """Give each node's power at its port in dBm, when it sends 1 in the paper's units."""
     at_limit = 20 * math.log10(FULL_SCALE) - experiment.air.headroom
     return [
         (ASSUMED_FULL_SCALE if node.full_scale is None else node.full_scale)

@@ -13,18 +13,19 @@ _POLL_TIME = 0.008  # s of samples
 
 
 def poll_blocks(block_duration: float) -> int:
-    """Blocks from one poll of a radio's flag to the next, if each lasts so many seconds."""
+    """Give the number of blocks, of `block_duration` seconds each, between polls of a flag."""
     return math.ceil(_POLL_TIME / block_duration)
 
 
-# These are a Pluto's, for its driver and its simulation. Other code asks a radio's Capabilities.
+# These constants are a Pluto's, for its driver and its simulation. Other code asks a radio's
+# Capabilities.
 ADC_FULL_SCALE = PLUTO.full_scale  # counts
 LEAST_TX_GAIN = PLUTO.tx_gain[0]  # dB
 TX_GAIN_STEP = 0.25  # dB
 
 
 def round_tx_gain(gain: float) -> float:
-    """The nearest gain (dB) that a Pluto has. Left to itself, a Pluto would cut toward 0 dB."""
+    """Round to the nearest TX gain in dB that a Pluto has. A Pluto itself rounds toward 0 dB."""
     return round(gain / TX_GAIN_STEP) * TX_GAIN_STEP
 
 
@@ -38,7 +39,7 @@ class TxRadio(Protocol):
         """
 
     def underflowed(self) -> bool:
-        """Whether the queue has run dry. Only a hint, which may come a few blocks late.
+        """Whether the queue has run dry. The answer is a hint, and may be a few blocks late.
 
         An agent asks after every block, so the answer must not wait for the radio.
         """
@@ -57,7 +58,7 @@ class RxRadio(Protocol):
         """The next `air.block` samples, as complex64 on the scale of `Capabilities.full_scale`."""
 
     def overflowed(self) -> bool:
-        """Whether samples were dropped; the gap may still lie ahead. It must not wait either."""
+        """Whether samples were dropped, perhaps in a block still to be read. Must not wait."""
 
     def close(self) -> None:
         """Let go of the radio. Never raises."""

@@ -14,7 +14,7 @@ _SERIAL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}")
 
 
 def check_uri(text: str) -> str:
-    """Return the URI in its one spelling. Refuse any with which libiio would pick a radio."""
+    """Give the URI in its canonical spelling. Refuse any that would let libiio pick a radio."""
     if OWN_DRIVER.fullmatch(text.strip()):
         return text.strip()
     scheme, colon, rest = text.strip().partition(":")

@@ -21,6 +21,8 @@ Text = Annotated[str, Meta(max_length=_LONGEST)]
 
 
 class Host(Struct, frozen=True):
+    """A computer's name, and its versions of af-testbed, Python and the operating system."""
+
     name: Text
     software: Text
     python: Text
@@ -33,6 +35,8 @@ class Host(Struct, frozen=True):
 
 
 class Radio(Struct, frozen=True):
+    """A radio's identity, as its driver reports it."""
+
     model: Text
     firmware: Text
     serial: Text
@@ -46,10 +50,10 @@ class Radio(Struct, frozen=True):
 
 
 class Origin(Struct, frozen=True):
-    """What an agent says of itself."""
+    """An agent's host and radio, as the agent reports them."""
 
     host: Host
-    radio: Radio | None = None  # None until it has opened one, and always on `loopback`
+    radio: Radio | None = None  # None until the agent has opened one, and always on `loopback`
 
 
 class Agent(Struct, frozen=True):
@@ -59,6 +63,8 @@ class Agent(Struct, frozen=True):
 
 
 class Provenance(Struct, frozen=True):
+    """A run's command line, and the hosts and radios that took part."""
+
     command: list[str]
     host: Host  # on which the command ran
     agents: list[Agent] = []  # An agent that changed its radio or its host is listed again.
@@ -68,7 +74,7 @@ class Provenance(Struct, frozen=True):
         return cls([_valid(word) for word in sys.argv], Host.here())
 
     def including(self, new: Agent) -> "Provenance":
-        """With `new` in the place of any entry that says less of the same agent."""
+        """Give a copy with `new` added, replacing the same agent's entry that has no radio."""
         own = [x for x in self.agents if (x.node, x.host) == (new.node, new.host)]
         if new in own or (own and new.radio is None):
             return self
@@ -79,6 +85,7 @@ class Provenance(Struct, frozen=True):
         return any(agent.radio and agent.radio.simulated for agent in self.agents)
 
     def names_every_radio(self, nodes: Sequence[str]) -> bool:
+        """Whether a radio is recorded for the fusion center and for each of `nodes`."""
         return {agent.node for agent in self.agents if agent.radio} >= {None, *nodes}
 
     def encoded(self) -> bytes:
@@ -86,7 +93,7 @@ class Provenance(Struct, frozen=True):
 
 
 def read_provenance(folder: Path) -> Provenance | None:
-    """None if the run has none, as those of earlier releases, or if it is damaged."""
+    """Read a run's provenance. Give None if it is damaged or absent, as from earlier releases."""
     if not (path := folder / fmt.PROVENANCE).is_file():
         return None
     try:
@@ -101,5 +108,5 @@ def _fitted(*texts: str) -> list[str]:
 
 
 def _valid(text: str) -> str:
-    """A name from the system may hold bytes that are not UTF-8, which JSON cannot carry."""
+    """Escape the bytes of a system's name that are not UTF-8, which JSON cannot carry."""
     return text.encode(errors="backslashreplace").decode()

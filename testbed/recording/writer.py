@@ -17,7 +17,7 @@ from testbed.recording.provenance import Provenance
 from testbed.release import commit
 
 _FLUSH_EVERY = 0.2  # s of the wall clock
-_MOST_AIR = 1.0  # s, where the air runs faster
+_MOST_AIR = 1.0  # s of air between flushes, for a simulation that runs faster than the wall clock
 
 
 def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None = None) -> Path:
@@ -78,7 +78,7 @@ def _claim_fresh(stem: Path) -> Path:
 
 
 def writing(path: Path) -> AbstractContextManager[None]:
-    """For a write to a run that is under way."""
+    """Give a context that turns a failed write to a run's file into a RunError."""
     return explained(RunError, f"cannot write {path}", "What was written before is kept")
 
 
@@ -101,14 +101,14 @@ class Appender:
 
 
 class FlushTimer:
-    """Says when records that were gathered, to save CPU time, must go to the disk."""
+    """Says when to write out the records that were batched to save CPU time."""
 
     def __init__(self, frame_duration: float) -> None:
         self._most = max(1, int(_MOST_AIR / frame_duration))
         self._count, self._last = 0, time.monotonic()
 
     def due(self) -> bool:
-        """Call once a frame."""
+        """Count one frame, and give whether the records must now be written."""
         self._count += 1
         now = time.monotonic()
         if self._count < self._most and now - self._last < _FLUSH_EVERY:

@@ -15,12 +15,12 @@ from testbed.errors import UserCodeError, UserCodeHung
 from testbed.recording.format import Event, OnEvent
 from testbed.usercode.places import definition, describe, place_in
 
-HANG = 3.0  # s in one call, after which it is named
+HANG = 3.0  # s in one call, after which a warning names the user's code
 LOADING_HANG = 10.0  # s: an import may bring a large library
 GRACE = 1.0  # s that a call may last once the run is to end
 _POLL = 0.1  # s
 _LEAST_SLOW_CALLS = 5  # so that a first call, or a busy moment of the host, is not blamed
-# It ends a sleep or a read in the main thread. Programs ignore it by default.
+# This signal ends a sleep or a read in the main thread. Programs ignore it by default.
 _WAKE = getattr(signal, "SIGURG", None)
 _abandon_main = threading.Event()
 
@@ -36,6 +36,8 @@ class _Call(NamedTuple):
 
 
 class Guard:
+    """Runs one piece of the user's code, and watches its calls for errors, hangs and slowness."""
+
     def __init__(
         self,
         label: str,
@@ -45,7 +47,7 @@ class Guard:
         budget: float | None = None,
         interrupted: Callable[[], bool] | None = None,
     ) -> None:
-        """`label` is as "policy mine:Battery". Each call is made inside `context`."""
+        """`label`, such as "policy mine:Battery", names the code. Calls run inside `context`."""
         self._label, self._module, self._context = label, module, context
         self._warn, self._budget, self._interrupted = warn, budget, interrupted
         self._call: _Call | None = None
@@ -66,7 +68,7 @@ class Guard:
         options: dict[str, Any],
         loading: bool = False,
     ) -> Any:
-        """Raises UserCodeError or UserCodeHung."""
+        """Give `code(*args, **options)`. Raises UserCodeError or UserCodeHung."""
         began = time.monotonic()
         try:
             with self._context:
@@ -101,7 +103,7 @@ class Guard:
         self._slow_calls += 1
         self._slow_time += seconds
         if self._warn and self._slow_calls >= max(_LEAST_SLOW_CALLS, self._calls / 5):
-            self._budget = None  # once is enough
+            self._budget = None  # The warning is given only once.
             text = (
                 f"{self._label} ({definition(code) or 'compiled'}) is too slow for the frame: "
                 f"{self._slow_calls} of {self._calls} calls took about "
@@ -114,7 +116,7 @@ class Guard:
         return f", at {self._place}" if self._place else ""
 
     def look(self) -> None:
-        """The watching thread's turn."""
+        """Warn of a call that hangs, and stop it if the run is to end. The watcher polls this."""
         call = self._call
         if call is None or (waited := time.monotonic() - call.began) < min(GRACE, call.patience):
             return
@@ -140,7 +142,7 @@ def _on_wake(*_: object) -> None:
 
 
 def _watch(reference: "weakref.ref[Guard]") -> None:
-    """Ends when the guard is no longer in use."""
+    """Poll a guard for hung calls, until the guard is no longer in use."""
     while guard := reference():
         guard.look()
         del guard

@@ -44,7 +44,7 @@ class _LastLoad(threading.local):
     modules: Modules | None = None
 
 
-_handed = _Parcel()  # by the parent process
+_handed = _Parcel()  # what the parent process packed
 _last = _LastLoad()
 
 
@@ -65,12 +65,11 @@ def watching(warn: OnEvent | None, interrupted: Interrupted | None) -> Iterator[
 
 
 def load_code(experiment: Experiment, section: str, budget: float | None) -> Callable[..., Any]:
-    """The user's `policy(net, request)`, or for the section "filter" the `update` of their
-    estimator.
+    """Load the user's `policy(net, request)`, or for the section "filter" their `update`.
 
-    It has no memory of an earlier run. Those who are `watching` are warned of a call that hangs,
-    and of calls that take over `budget` seconds. Once they are interrupted, a call that hangs
-    raises UserCodeHung. Any error in the user's code is a UserCodeError.
+    The code has no memory of an earlier run. The `warn` given to `watching` is told of a call that
+    hangs, and of calls that take over `budget` seconds. Once `interrupted` is true, a call that
+    hangs raises UserCodeHung. Any error in the user's code is a UserCodeError.
     """
     settings, is_policy = getattr(experiment, section), section == "policy"
     name, options = settings.kind, copy.deepcopy(settings.options)
@@ -102,9 +101,10 @@ def load_function(name: str, key: str, experiment: Experiment | None = None) -> 
 
 
 def load_guarded(name: str, label: str, folder: str | None, pickle: bytes) -> Callable[..., Any]:
-    """The function in `pickle`, or else `module:function`, whose module does not stay imported.
+    """Load the function in `pickle`, or else `module:function`, and guard its calls.
 
-    Any error in it is a UserCodeError that begins with `label`.
+    The module does not stay imported. Any error in the function is a UserCodeError that begins with
+    `label`.
     """
     import cloudpickle
 
@@ -124,8 +124,11 @@ def names_in(experiment: Experiment) -> list[str]:
 
 
 def pack(experiment: Experiment, imported: bool = True) -> bytes:
-    """For `unpack` in a child of ours: the experiment's folder, the registered objects that it
-    names and, if `imported`, what it names in modules that the caller has imported."""
+    """Serialise the user's code for `unpack` in a child process.
+
+    The bytes hold the experiment's folder, the registered objects that the experiment names and, if
+    `imported`, what it names in modules that the caller has imported.
+    """
     folder = folder_of(experiment)
     parcel = _Parcel(os.fsencode(folder or ""))
     for name in {experiment.policy.kind, experiment.filter.kind} & set(names_in(experiment)):
@@ -146,7 +149,7 @@ def pack(experiment: Experiment, imported: bool = True) -> bytes:
 
 
 def unpack(data: bytes) -> None:
-    """Take what the parent's `pack` made. Bytes from anywhere else must never come here."""
+    """Take in what the parent's `pack` made. Never pass other bytes, as they hold pickles."""
     global _handed
     _handed = msgspec.msgpack.decode(data, type=_Parcel) if data else _Parcel()
     _last.experiment = None
@@ -168,7 +171,7 @@ def _as_imported(name: str, folder: str | None) -> Any:
     module, _, attribute = name.partition(":")
     if module not in sys.modules:
         return None
-    with Modules(folder):  # which hides another file of the same name
+    with Modules(folder):  # This hides any imported module of that name from another file.
         return getattr(sys.modules.get(module), attribute, None)
 
 
@@ -182,7 +185,7 @@ def folder_of(experiment: Experiment | None) -> str | None:
 
 
 def _modules(experiment: Experiment, role: str) -> Modules:
-    """New ones, except that a run's policy and estimator share theirs."""
+    """Give a fresh set of user modules, except that a run's policy and estimator share one."""
     if _last.modules and _last.experiment is experiment and _last.role != role:
         _last.experiment = None
         return _last.modules

@@ -1,1 +1,1 @@
-"""`air.emulate`: the nodes make, on real paths, the channel that the file describes."""
+"""`air.emulate`: the nodes scale what they send, so that real paths act as the file's channel."""

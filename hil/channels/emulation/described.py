@@ -10,11 +10,14 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 
 _IN_HAND = 10 ** (10 / 20)  # A real path must be this much above the channel's root mean square.
-_CABLE = 10 ** (20 / 20)  # A virtual cable is this much above it, at the default gains.
+_CABLE = 10 ** (20 / 20)  # A virtual cable's gain over the channel's rms, at the default gains.
 
 
 class Described:
-    """Each array is [nodes], in the paper's units."""
+    """The experiment's channels: `first` value, `usual` rms, and the path magnitude `needed`.
+
+    Each array is [nodes], in the paper's units.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         trace = load_trace(experiment)
@@ -29,7 +32,7 @@ class Described:
         else:
             distances = np.array([node.distance for node in experiment.nodes])
             self.usual, peaks = distances**-experiment.simulator.path_loss_exponent, abs(self.first)
-        self.needed: Real = np.maximum(_IN_HAND * self.usual, peaks)  # of the real path
+        self.needed: Real = np.maximum(_IN_HAND * self.usual, peaks)
         if not self.usual.all():
             raise InputError(
                 f"{experiment.simulator.channels.trace}: the channel of node "
@@ -49,9 +52,9 @@ class _Cables:
 
 
 def simulated_paths(experiment: Experiment) -> Trace | _Cables | None:
-    """What the simulated air is to have in the place of its own fading, if anything.
+    """Give the channels that replace the simulated air's own fading, or None if there are none.
 
-    Where the nodes make the channel, the air must not make it a second time.
+    When the nodes emulate the channel, the air has fixed cables, so that it does not fade twice.
     """
     if experiment.emulates:
         return _Cables(_CABLE * Described(experiment).usual)

@@ -1,7 +1,7 @@
 """Tells each node what to multiply by, so that its real path becomes the described channel.
 
-This is the harness's work. It takes a turn on the fusion center's hub before each frame, and
-the fusion center learns the channel only from the pilots, as it would any other.
+The emulator belongs to the harness, and runs on the fusion center's hub before each frame. The
+fusion center learns the emulated channel only from the pilots, as it would a real one.
 """
 
 import math
@@ -21,13 +21,13 @@ from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
 _SEND_EVERY = 0.1  # s
-_AHEAD = 0.55  # s that a message covers. A node that hears nothing falls silent before that is up.
+_AHEAD = 0.55  # s that a message covers. A node that hears nothing falls silent sooner.
 _KNOTS = 600
 _GLIDE = 0.2  # s from the survey's level to the channel, so that the locks hold
 _LEAST_GLIDE = 32  # frames
 _FORGIVEN = 0.5  # dB by which a path may fall short, since its measurement has an error too
-_ASTRAY = 1.0  # dB by which the channel that is seen may differ without a warning
-_SMOOTHED = 0.1  # the same for the relative error of interpolating between knots
+_ASTRAY = 1.0  # dB by which the measured channel may differ from the target without a warning
+_SMOOTHED = 0.1  # the relative error of interpolating between knots above which there is a warning
 
 
 class Emulator:
@@ -45,7 +45,7 @@ class Emulator:
         # Times are in seconds of the fusion center's stream.
         self._glide_from = self._step_0 = math.inf
         self._next_send, self._peers = 0.0, [member.peer for member in center.roster.members]
-        self._seen = np.zeros((3, layout.nodes))  # sums of magnitudes seen and meant, and a count
+        self._seen = np.zeros((3, layout.nodes))  # sums of measured and target magnitudes; a count
         self._log, self._logged = Appender(folder / fmt.EMULATION), 0
         center.may_start = False
         center.before_each_frame(self._take_turn)
@@ -60,6 +60,7 @@ class Emulator:
             self._tell(now)
 
     def close(self) -> None:
+        """Finish the log, and warn of each node whose measured channel strayed from the target."""
         try:
             self._write_log()
         finally:
@@ -74,7 +75,7 @@ class Emulator:
                 self._notify(Notice.warning("emulation_astray", text, name))
 
     def _advance(self, now: float) -> bool:
-        """Go on to the next stage if it is due. Gives whether that changes the factors."""
+        """Go on to the next stage if it is due, and give whether the factors have changed."""
         center, layout = self._center, self._layout
         first_frame = center.receiver.ledger.first_frame
         if self._paths is None:
@@ -97,7 +98,10 @@ class Emulator:
         return False
 
     def _factors(self, times: Real) -> Complex:
-        """[times, nodes]. A trace begins at step 0, and fading as soon as the paths are known."""
+        """Give the nodes' factors [times, nodes].
+
+        A trace begins at step 0, and generated fading begins as soon as the paths are known.
+        """
         described = self._described
         phases = np.exp(1j * np.angle(described.first))
         if self._paths is None:
@@ -150,7 +154,7 @@ class Emulator:
         self._notify(Notice(fmt.Event.of(fmt.EventKind.TABLE, text)))
 
     def _check_pace(self) -> None:
-        """A node draws straight lines between the knots, which a fast channel does not follow."""
+        """Warn if the channel moves too fast for a node's linear interpolation between knots."""
         values = self._described.source.at((1 + np.arange(4 * _KNOTS + 1)) * self._spacing / 2)
         missed = (values[:-2:2] + values[2::2]) / 2 - values[1::2]
         error = np.sqrt(np.mean(abs(missed / self._described.usual) ** 2, axis=0)).max()
@@ -164,7 +168,7 @@ class Emulator:
 
 
 def cure(tx_gain: float, lack: float) -> str:
-    """What to do about a real path that is `lack` dB too weak. A radio's gain ends at 0 dB."""
+    """Give advice on a real path that is `lack` dB too weak. A radio's gain ends at 0 dB."""
     if tx_gain + lack <= _FORGIVEN:
         return f"Raise its tx_gain to {min(math.ceil(tx_gain + lack), 0)} dB"
     return (

@@ -5,9 +5,9 @@ import numpy as np
 from fc.hub import Hub
 from testbed.arrays import Real
 
-_STEP = 10 ** (-10 / 20)  # The nodes start this far down, as the paths should have that to spare.
+_STEP = 10 ** (-10 / 20)  # The nodes start this far down, a margin that the paths should have.
 _LOWEST = 1e-3
-_CLIPPING = 0.05  # a share of the recent frames
+_CLIPPING = 0.05  # the share of recent frames that may clip before the levels are lowered
 _UNHEARD_FOR = 1.5  # s after which a node that has not locked is raised to its full level
 _SETTLING = 0.4  # s for a new level to reach the air, and for the clipping to be forgotten
 _LISTENING = 0.2  # s
@@ -15,16 +15,18 @@ _LEAST_FRAMES = 24
 
 
 class Survey:
+    """Finds levels at which all nodes lock without clipping, and averages their pilots there."""
+
     def __init__(self, center: Hub) -> None:
         self._center, layout = center, center.receiver.layout
-        self.levels: Real = np.full(layout.nodes, _STEP)  # by which the nodes multiply meanwhile
+        self.levels: Real = np.full(layout.nodes, _STEP)  # the nodes' factors during the survey
         self._sums, self._counts = np.zeros(layout.nodes), np.zeros(layout.nodes)
         self._enough = max(_LEAST_FRAMES, _LISTENING / layout.duration)
         self._settling = _SETTLING + layout.late_delay
         self._changed = -np.inf  # s: when the levels last changed
 
     def step(self) -> Real | None:
-        """Take the last frame. Gives the paths [nodes] in the paper's units, once all are known."""
+        """Take in the last frame. Give the paths [nodes] in the paper's units, or None as yet."""
         center, receiver = self._center, self._center.receiver
         links = receiver.links
         if center.now < self._changed + self._settling:

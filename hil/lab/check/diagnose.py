@@ -1,4 +1,4 @@
-"""Finds causes. Several faults make a node lose its lock, and only the true one may be blamed."""
+"""Finds the cause of each node's trouble, so that of several possible faults one is blamed."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -9,16 +9,20 @@ from hil.lab.check.stability import phase_error
 
 
 class Cause(Enum):
+    """Why a node fails the check."""
+
     NONE = auto()
-    HIDDEN = auto()  # by a fault of the whole bench, or of another node
+    HIDDEN = auto()  # A fault of the whole bench, or of another node, hides this node's state.
     UNHEARD = auto()
     WEAK = auto()
-    DROWNED = auto()  # by a much stronger node
+    DROWNED = auto()  # A much stronger node masks this one.
     CLOCK = auto()
 
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """The faults of the whole bench, and each node's cause of failure and phase wander."""
+
     slips: int
     slow_host: bool
     unsteady: bool  # locks do not hold, and no flag, signal or clock says why
@@ -63,7 +67,7 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
             return Cause.DROWNED
         if node.pilot_snr < thresholds.LOW_SNR and not poor:
             return Cause.WEAK
-        # It is strong, and its stream is whole: what is left is a phase that cannot be followed.
+        # The node is strong and its stream has no gaps, so only its phase can be at fault.
         return Cause.CLOCK if poor or node.clock is None else Cause.HIDDEN
 
     causes = [cause(node) for node in nodes]
@@ -83,7 +87,7 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
 
 
 def _harmed(findings: Findings) -> bool:
-    """Whether much of the air was lost. One stall of a host sets many flags, and costs little."""
+    """Whether slips cost many frames or locks. One stall sets many flags, and may cost little."""
     strong = [n.locked for n in findings.nodes if (n.pilot_snr or 0.0) >= thresholds.WEAK_SNR]
     return (
         findings.erased > thresholds.ERASED
@@ -93,7 +97,10 @@ def _harmed(findings: Findings) -> bool:
 
 
 def _overshadowed(nodes: list[NodeFindings], causes: list[Cause]) -> list[int]:
-    """A phase too wild to follow spills its pilots onto weaker nodes, whose clocks look poor."""
+    """Give the nodes whose clocks may look poor only because a stronger node's clock is.
+
+    The pilots of a node whose phase cannot be tracked leak into the pilots of weaker nodes.
+    """
     wild = [node.clock is None or node.clock.bound == "at least" for node in nodes]
     if all(wild):
         return []

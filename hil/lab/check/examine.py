@@ -30,7 +30,7 @@ class Examined(msgspec.Struct):
     """The result of the check's session."""
 
     findings: Findings
-    spectra: Spectra | None = None  # if the bench got to stream
+    spectra: Spectra | None = None  # None if the bench never streamed
 
 
 def examine(
@@ -71,7 +71,7 @@ def examine(
 
 
 def without_user_code(experiment: Experiment) -> Experiment:
-    """The same bench, tracking a generated process for as long as the check likes."""
+    """Give the same bench with no user code and no step limit, tracking a generated process."""
     policy, process = experiment.policy, experiment.process
     with suppress(InputError):  # the table may be on another host, and only says if theta is real
         process = resolved(experiment).process
@@ -80,7 +80,7 @@ def without_user_code(experiment: Experiment) -> Experiment:
         steps=None,
         process=replace(process, source=None, readings=None, column=None, by=None),
         filter=FilterSettings(),
-        air=replace(experiment.air, access="coherent"),  # which shows all that either needs
+        air=replace(experiment.air, access="coherent"),  # also measures all that orthogonal needs
         policy=policy if policy.kind in POLICIES else replace(policy, kind="sum-power", options={}),
         fc=replace(experiment.fc, lock_timeout=_NEVER),
         nodes=tuple(replace(node, sensor=None) for node in experiment.nodes),
@@ -88,7 +88,7 @@ def without_user_code(experiment: Experiment) -> Experiment:
 
 
 def identified(radios: Radios) -> list[Radio]:
-    """What each radio says of itself, or why it does not answer. Nothing is changed."""
+    """Ask each radio for its model, firmware and serial, or note its error. Nothing is changed."""
     found = []
     for driver, info in zip(radios.drivers, radios.identify(), strict=True):
         found.append(radio := Radio(label=driver.label, uri=driver.address))

@@ -28,6 +28,7 @@ def save(
     verdict: Verdict,
     spectra: Spectra | None,
 ) -> None:
+    """Write check.json into `folder`, and spectrum.csv and spectrum.png if there are spectra."""
     everything = {"passed": not verdict.failures}
     everything |= msgspec.to_builtins(findings) | msgspec.to_builtins(verdict)
     write_whole(folder / "check.json", msgspec.json.format(msgspec.json.encode(everything)) + b"\n")

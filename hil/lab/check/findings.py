@@ -8,6 +8,8 @@ from testbed.radio.capabilities import PLUTO, Capabilities
 
 
 class Radio(Struct, kw_only=True):
+    """One radio's identity and transfer times."""
+
     label: str  # "fusion center" or "node NAME"
     uri: str = ""
     model: str = ""
@@ -16,7 +18,7 @@ class Radio(Struct, kw_only=True):
     xo_correction: int | None = None  # Hz
     attribute_time: float | None = None  # s to read an attribute
     block_time: float | None = None  # s to carry a block, in the direction that a run uses
-    error: str = ""  # why it cannot be used, with the cure
+    error: str = ""  # why the radio cannot be used, with the remedy
 
 
 class Stability(Struct, kw_only=True):
@@ -24,7 +26,7 @@ class Stability(Struct, kw_only=True):
 
     allan_deviation: float
     bound: Literal["about", "at most", "at least"] = "about"
-    assumed: bool = False  # a pair's wander was divided evenly, as the pilots showed nothing else
+    assumed: bool = False  # The pilots gave no split of a pair's wander, so it was halved.
 
 
 class Outcome(Struct):
@@ -36,12 +38,14 @@ class Outcome(Struct):
 
 
 class Forecast(Struct, kw_only=True):
-    step_rate: float  # Hz, for all three
+    """The predicted outcomes of three ways to use the bench, and which is recommended."""
+
+    step_rate: float  # Hz, at which all three outcomes are predicted
     most_step_rates: dict[str, float]  # Hz, by access scheme
     coherent: Outcome  # with every node that held a lock
     subset: Outcome  # coherent, with the fewest nodes that do best
     orthogonal: Outcome
-    recommended: str = "coherent"  # one of those three
+    recommended: str = "coherent"  # "coherent", "subset" or "orthogonal"
 
 
 class NodeFindings(Struct, kw_only=True):
@@ -53,26 +57,28 @@ class NodeFindings(Struct, kw_only=True):
     offset: float | None = None  # Hz at the carrier, against the fusion center
     clock: Stability | None = None
     locked: float = 0.0  # share of the time with all nodes on
-    lost_locks: int = 0  # in that time
+    lost_locks: int = 0  # with all nodes on
     underflows: int = 0
-    stalls: int = 0  # times that it stopped answering, or that commands came too late for it
+    stalls: int = 0  # times that the node stopped answering, or that its commands came too late
 
 
 class Findings(Struct, kw_only=True):
+    """Everything that a check measured, before it is judged."""
+
     radios: list[Radio] = []
-    receiver: Capabilities = PLUTO  # of the fusion center's radio, which set the scale of counts
+    receiver: Capabilities = PLUTO  # the fusion center's radio, which sets the scale of ADC counts
     nodes: list[NodeFindings] = []  # empty if the bench did not get to stream
     error: str = ""  # what ended the check early
     warnings: list[str] = []  # the driver's
     air_time: float = 0.0  # s, since all nodes were connected
-    wall_time: float = 0.0  # s that this took
+    wall_time: float = 0.0  # s of the wall clock that `air_time` took
     overflows: int = 0
     erased: float = 0.0  # share of the frames that could not be trusted, with all nodes on
     noise: float = 0.0  # ADC counts rms, with all nodes silent
     interference: float = 0.0  # dB: the strongest signal where frames arrive, over the noise
     peak: float = 0.0  # ADC counts of I or Q, with all nodes on
     clipped: float = 0.0  # share of the samples, with all nodes on
-    delay: float | None = None  # s from a pilot to the data that it steers
+    delay: float | None = None  # s from a pilot to the data that are pre-compensated with it
     coherence: float | None = None
     fc_clock: Stability | None = None
     forecast: Forecast | None = None

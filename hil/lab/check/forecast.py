@@ -1,6 +1,6 @@
-"""The MSE that each way of using the bench would give, from the channels that the check measured.
+"""Predicts the MSE of each way of using the bench, from the channels that the check measured.
 
-The phase errors are those that the steering really left, so nothing is assumed of the clocks.
+The phase errors are the measured residuals of pre-compensation, so no clock model is assumed.
 """
 
 import math
@@ -23,22 +23,22 @@ from testbed.payload import Prediction, payload_of
 
 _ITERATIONS = 14
 _AS_GOOD = 1.03  # MSEs within this factor count as equal
-_WORTH_CHANGING = 1.1  # what another scheme must gain over all nodes at once
-_FRAMES = 200  # that are enough for orthogonal access, which has no fades of the sum
+_WORTH_CHANGING = 1.1  # the factor by which a scheme must beat coherent access with all nodes
+_FRAMES = 200  # frames that suffice for orthogonal access, which has no fades of the sum
 _TRIMS = 4
 
 
 class Channels(NamedTuple):
-    """In the model's units. Both arrays are zero where a node had no lock."""
+    """The measured channels, in the model's units. They are zero where a node had no lock."""
 
     predicted: Real  # [frames, nodes]: the magnitudes that the gains would be solved for
-    arrived: Complex  # [frames, nodes]: for a gain of 1, with what the steering left of the phase
+    arrived: Complex  # [frames, nodes]: for a gain of 1, with the residual phase error
     wander: Real  # [nodes]: white, in rad^2/s, of each node against the fusion center
     delay: float  # s
 
 
 def forecast(experiment: Experiment, channels: Channels) -> Forecast:
-    """Each scheme's outcome, at the experiment's step rate or orthogonal access's highest."""
+    """Predict each scheme's outcome, at the experiment's step rate or the highest all can run."""
     air, names = experiment.air, experiment.names
     most = {
         access: Layout(replace(air, access=access, step_rate=None), len(names)).most_step_rate
@@ -72,12 +72,12 @@ def forecast(experiment: Experiment, channels: Channels) -> Forecast:
 
 
 def _subset_counts(nodes: int) -> list[int]:
-    """How many nodes the tried subsets have: each up to 8, and eighths of the bench."""
+    """Give the sizes of the subsets to try: every size up to 8, and each eighth of the bench."""
     return sorted({*range(1, min(nodes, 9)), *(nodes * k // 8 for k in range(1, 8))} - {0})
 
 
 def _choice(found: Forecast, target: float | None) -> str:
-    """Coherent access with every node can step fastest, so another must do clearly better."""
+    """Name the best scheme. Coherent access steps fastest, so another must be clearly better."""
     outcomes = {"coherent": found.coherent, "subset": found.subset, "orthogonal": found.orthogonal}
     meeting = {name: x for name, x in outcomes.items() if target and x.mse <= 1.05 * target}
     costs = {name: x.power if meeting else x.mse for name, x in (meeting or outcomes).items()}
@@ -108,7 +108,7 @@ class _Coherent:
         self._magnitudes = (channels.predicted**2).mean(axis=0) ** 0.5
 
     def outcome(self, kept: np.ndarray) -> tuple[Outcome, list[int]]:
-        """The outcome with only the `kept` nodes, and all nodes in the order of what they add."""
+        """Give the outcome with only the `kept` nodes, and all nodes ranked by contribution."""
         policy = self._policy
         rows = (self._channels.predicted * kept, self._channels.arrived * kept)
         limits = policy.limits * kept
@@ -132,7 +132,7 @@ class _Coherent:
 
 
 class _Orthogonal:
-    """The filter's steady MSE, with each gain as well known as its pilots would make it."""
+    """Predicts the steady MSE of orthogonal access, with the errors of the estimated gains."""
 
     def __init__(self, experiment: Experiment, channels: Channels) -> None:
         self._experiment, self._wander = experiment, channels.wander
@@ -153,7 +153,7 @@ class _Orthogonal:
             limits, ones = policy.limits * heard, np.ones(len(heard))
             gains = abs(policy.robust_gains(self._predicted, 0.0, limits, ones, snr)[0])
             mse = self._mse(gains)
-            if goal and target:  # as the run does, make up for the gains' error with more power
+            if goal and target:  # As a run does, make up for the gains' error with more power.
                 goal *= target / mse
         spent = float(np.mean(gains**2 @ (policy.variance + policy.sensor_noise)))
         return Outcome(mse, spent, _names(self._experiment, heard))
@@ -177,7 +177,7 @@ class _Orthogonal:
         steps = np.repeat(arrivals, len(layout.data), axis=0) + 0j
         drifts = errors * (steps != 0)
         measurement = access_of(self._experiment).combine(Slots(steps.T, steps.T, drifts.T, steps))
-        self._kalman.take(measurement)  # so that it has settled
+        self._kalman.take(measurement)  # A first pass lets the filter settle.
         return float(self._kalman.take(measurement, float(np.mean(lasting or [0.0]))).mses.mean())
 
 

@@ -1,4 +1,4 @@
-"""From findings to the rows of the table, each failure with its cure."""
+"""Turns findings into the rows of the check's table, each failure with its remedy."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -13,12 +13,14 @@ from hil.lab.check.recommend import Recommendation, recommend
 from testbed.access import SCHEMES
 from testbed.experiment import Experiment
 
-Status = Literal["ok", "advice", "FAIL", "-"]  # "-": not judged, as another failure hides it
+Status = Literal["ok", "advice", "FAIL", "-"]  # "-" is for what another failure hides.
 
 _SHARE_A_CLOCK = "Give the radios a shared reference clock (`testbed firmware`)"
 
 
 class Row(Struct):
+    """One line of the table: what was checked and found, and the remedy (`cure`) if any."""
+
     check: str
     subject: str
     status: Status
@@ -27,10 +29,12 @@ class Row(Struct):
 
 
 class Verdict(Struct):
+    """The check's rows, with the recommended settings and the predicted MSEs."""
+
     rows: list[Row]
     recommended: Recommendation | None = None
     forecast: Forecast | None = None
-    split_assumed: bool = False  # for some clock's row
+    split_assumed: bool = False  # Some clock's row assumes an even split of a pair's wander.
 
     @property
     def failures(self) -> list[Row]:
@@ -85,13 +89,13 @@ def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recom
         for key in ("block", "tx_buffers")
         if getattr(advice, key) != getattr(air, key)
     ]
-    cure = f"Set {' and '.join(changes)}" if changes else "Lower air.sample_rate"
+    remedy = f"Set {' and '.join(changes)}" if changes else "Lower air.sample_rate"
     if (load := usb_load(*times, duration)) > thresholds.USB_LOAD:
-        row.status, row.cure = "advice", f"They take {load:.0%} of the stream's time. {cure}"
+        row.status, row.cure = "advice", f"They take {load:.0%} of the stream's time. {remedy}"
     elif transmits and air.tx_buffers < least_buffers(*times, duration):
         row.status = "advice"
         row.cure = (
-            f"Its queue would not last through a {thresholds.HICCUP * 1e3:g} ms stall. {cure}"
+            f"Its queue would not last through a {thresholds.HICCUP * 1e3:g} ms stall. {remedy}"
         )
     return row
 
@@ -107,18 +111,20 @@ def _streaming(
         + (f"{stalls} stalls, " if stalls else "")
         + f"{sum(node.lost_locks for node in nodes)} lost locks"
     )
-    cure = f"Set air.block to {advice.block}"
+    remedy = f"Set air.block to {advice.block}"
     if advice.sample_rate != air.sample_rate:
-        cure += f" and air.sample_rate to {advice.sample_rate / 1e6:g} MHz"
-    cure += ", close other programs, or spread the nodes over more hosts"
+        remedy += f" and air.sample_rate to {advice.sample_rate / 1e6:g} MHz"
+    remedy += ", close other programs, or spread the nodes over more hosts"
     if diagnosis.slow_host:
-        return Row("streaming", "", "FAIL", found, f"The host is too slow. {cure}")
+        return Row("streaming", "", "FAIL", found, f"The host is too slow. {remedy}")
     if diagnosis.unsteady:
         why = "Locks do not hold, though signals and clocks are good: samples go missing, or "
-        return Row("streaming", "", "FAIL", found, f"{why}something else is on the air. {cure}")
+        return Row("streaming", "", "FAIL", found, f"{why}something else is on the air. {remedy}")
     if diagnosis.slips or (diagnosis.healthy and any(node.lost_locks for node in nodes)):
-        cure = f"If that is too many: s{cure[1:]}" if advice.block != air.block else ""
-        return Row("streaming", "", "advice", found, f"Each slip erases some steps. {cure}".strip())
+        remedy = f"If that is too many: s{remedy[1:]}" if advice.block != air.block else ""
+        return Row(
+            "streaming", "", "advice", found, f"Each slip erases some steps. {remedy}".strip()
+        )
     return Row("streaming", "", "ok", found)
 
 
@@ -150,15 +156,15 @@ def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
         if clipped
         else f"peak {peak:.0f} dBFS, no clipping"
     )
-    cure = "the tx_gain and fc.rx_gain recommended below"
+    remedy = "the tx_gain and fc.rx_gain recommended below"
     if diagnosis.saturated:
         by = f", most by node {', '.join(loud)}" if 0 < len(loud) < len(findings.nodes) else ""
-        cure = f"The receiver is saturated{by}. Use {cure}, or add attenuators"
-        yield Row("receiver", "", "FAIL", found, cure)
+        remedy = f"The receiver is saturated{by}. Use {remedy}, or add attenuators"
+        yield Row("receiver", "", "FAIL", found, remedy)
     elif clipped or peak > thresholds.HIGH_PEAK:
-        yield Row("receiver", "", "advice", found, f"There is little headroom. Use {cure}")
+        yield Row("receiver", "", "advice", found, f"There is little headroom. Use {remedy}")
     elif findings.noise < thresholds.LOW_NOISE * radio.adc_step:
-        yield Row("receiver", "", "advice", found, f"The ADC's own noise counts. Use {cure}")
+        yield Row("receiver", "", "advice", found, f"The ADC's own noise counts. Use {remedy}")
     else:
         yield Row("receiver", "", "ok", found)
     if findings.interference > thresholds.INTERFERENCE and not diagnosis.saturated:

@@ -1,4 +1,4 @@
-"""Levels from raw samples. They need no lock, so a node that cannot lock is not called weak."""
+"""Measures levels from raw samples, so that a node that cannot lock is not taken for weak."""
 
 import math
 
@@ -12,15 +12,15 @@ from testbed.radio.capabilities import Capabilities
 BINS = 1024
 FREQUENCIES = np.fft.fftshift(np.fft.fftfreq(BINS))  # cycles a sample
 _WINDOW = np.hanning(BINS) / np.linalg.norm(np.hanning(BINS))
-_TONE_BINS = 5  # that hold a burst's tone
-_CLEAR = 9.0  # a tone's bins over their noise: noise alone never gets there
-_FAINT = 22.0  # the same for one bin of a longer transform
+_TONE_BINS = 5  # the bins that a burst's tone covers
+_CLEAR = 9.0  # the least ratio of a tone's bins to their noise, which noise alone never reaches
+_FAINT = 22.0  # the least such ratio for one bin of `_faint_tone`'s longer transform
 _SHORT = 128  # samples; even the shortest run of pilots holds two such pieces
 _NEAR_IF = abs(FREQUENCIES - IF) < 0.02
 
 
 def spectrogram(samples: Complex, radio: Capabilities) -> Real:
-    """[pieces, BINS] in counts^2, scaled so that white noise shows its variance in every bin."""
+    """Give power spectra [pieces, BINS] in counts^2. White noise shows its variance in each bin."""
     padded = np.pad(samples, (0, max(0, BINS - len(samples))))
     pieces = np.lib.stride_tricks.sliding_window_view(padded, BINS)[:: BINS // 2]
     floor = 1e-6 * radio.adc_step**2  # Even a radio that gives only zeros must have a level in dB.
@@ -28,12 +28,15 @@ def spectrogram(samples: Complex, radio: Capabilities) -> Real:
 
 
 def dbfs(spectrum: Real, radio: Capabilities) -> Real:
-    """The power in each bin, over that of a full-scale tone."""
+    """Convert a spectrum in counts^2 to dB relative to a full-scale tone."""
     return 10 * np.log10(spectrum / BINS / radio.full_scale**2)
 
 
 def noise_at_if(silent: Real) -> tuple[float, float]:
-    """From the silent spectrum [BINS]: the noise's variance, and the worst bin over it in dB."""
+    """Give the noise's variance near the IF, and the strongest bin there in dB over the median.
+
+    `silent` is the spectrum [BINS] with all nodes silent, in counts^2.
+    """
     near = silent[_NEAR_IF]
     return float(np.median(near)), 10 * math.log10(near.max() / np.median(silent))
 
@@ -57,7 +60,7 @@ def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities)
         inside = max(1 - float(amid.mean()), 1 / _SHORT)
         return radio.full_scale / math.sin(math.pi / 2 * inside)
     loudest, quiet = float(np.mean(abs(short) ** 2, axis=1).max()), float(silent.mean())
-    if loudest > 8 * quiet:  # this holds however far a poor clock smears the tone
+    if loudest > 8 * quiet:  # This estimate holds however far a poor clock smears the tone.
         return math.sqrt(loudest - quiet)
 
     def tones(spectra: Real) -> Real:
@@ -72,7 +75,7 @@ def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities)
 
 
 def _faint_tone(samples: Complex, silent: Real) -> float | None:
-    """The amplitude of a burst's tone, from a filter of its length at every time and frequency."""
+    """Find a faint burst's amplitude with a matched filter at every time and frequency."""
     if len(samples) < burst.TONE:
         return None
     pieces = np.lib.stride_tricks.sliding_window_view(samples, burst.TONE)[:: burst.TONE // 8]

@@ -1,4 +1,4 @@
-"""From what a sequence heard to findings."""
+"""Computes the check's findings from the samples and pilots that a CheckSequence kept."""
 
 import math
 import time
@@ -20,7 +20,7 @@ _BEFORE_LOSS = 2  # frames before a lost lock, whose pilots may already have sli
 
 
 class Track(NamedTuple):
-    """A node's pilots, each [frames]. `channel` is NaN where there was none."""
+    """One node's `Pilot` fields as arrays [frames], which are NaN where it had no pilot."""
 
     channel: Complex
     ratio: Real
@@ -29,6 +29,7 @@ class Track(NamedTuple):
 
 
 def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
+    """Give the findings and spectra of a sequence in which all nodes connected."""
     assert sequence.began
     layout, air, frames = sequence.layout, sequence.layout.air, max(1, len(sequence.frames))
     wall_time = time.monotonic() - sequence.began[1]
@@ -99,7 +100,10 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
 
 
 def coherence(tracks: list[Track], phase_noises: list[float], layout: Layout) -> float | None:
-    """The coherence of the data as they arrived, from the pilots around them and the steering."""
+    """Estimate the data's coherence on arrival, from the pilots and the pre-compensation.
+
+    Gives None if there are too few pilots. `phase_noises` are each node's, in rad^2 a pilot.
+    """
     back = layout.pilot_lag / layout.duration  # frames
     arrivals = []
     for track in tracks:
@@ -118,7 +122,7 @@ def coherence(tracks: list[Track], phase_noises: list[float], layout: Layout) ->
 
 
 def _turns(track: Track, layout: Layout) -> Complex:
-    """[frames - 1]: unit phasors of the steered channel at the middle of each frame's data."""
+    """Give the residual phase at the middle of each frame's data, as phasors [frames - 1]."""
     back = layout.pilot_lag / layout.duration
     phase = np.angle(track.channel[1:]) - back * stability.phase_steps(track.channel)
     return np.exp(1j * phase) * track.steering[1:]
@@ -145,7 +149,8 @@ def _channels(
     arrived = scale * magnitudes[lead:] * turns[lead - 1 :] * np.exp(-1j * layout.pilot_phases)
     known = np.isfinite(predicted * arrived)
     held = known.mean(axis=0) > 0.3
-    # A frame that lacks one of these is a slip, which says nothing of the phases.
+    # A frame that lacks the pilot of a usually locked node has a slip, and says nothing of the
+    # phases.
     whole = known[:, held].all(axis=1)
     whole = whole if whole.mean() > 0.3 else known[:, held].any(axis=1)
     if not held.any() or whole.sum() < _LEAST_PILOTS:
@@ -156,12 +161,12 @@ def _channels(
 
 
 def _white(track: Track, phase_noise: float, layout: Layout) -> float:
-    """rad^2/s of white wander, from how the phase steps between pilots differ."""
+    """Estimate the white frequency noise in rad^2/s, from second differences of the phase."""
     changes = np.diff(stability.phase_steps(track.channel))
     changes = changes[np.isfinite(changes)]
     if not len(changes):
         return 0.0
-    smoothed = layout.codes / layout.slots / 2  # of the variance, as a pilot is a mean over slots
+    smoothed = layout.codes / layout.slots / 2  # the share of variance that a pilot's mean removes
     return (
         max(float(np.mean(changes**2)) / 2 - 3 * phase_noise, 0) / (1 - smoothed) / layout.duration
     )
@@ -180,7 +185,7 @@ def _track(pilots: list[Pilot], frames: range) -> Track:
 
 
 def _frequency(track: Track, layout: Layout) -> Real:
-    """[frames - 1]: the node's crystal over the fusion center's, less 1."""
+    """Give the node's fractional frequency offset from the fusion center, [frames - 1]."""
     cycles = (layout.air.carrier + IF * layout.air.sample_rate) * layout.duration
     ratio = track.ratio[1:]
     return ratio - 1 + ratio * stability.phase_steps(track.channel) / (math.tau * cycles)

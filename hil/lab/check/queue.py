@@ -1,4 +1,4 @@
-"""The length of the queues. A long one outlasts stalls, and costs coherence by its delay."""
+"""Chooses the transmit queue. A long one outlasts stalls, but its delay costs coherence."""
 
 import math
 from collections.abc import Iterator
@@ -17,15 +17,16 @@ from testbed.frame import Layout
 from testbed.radio.interface import poll_blocks
 
 MOST_BLOCK = 65536
-_MOST_BUFFERS = 16  # beyond this, larger blocks make the same queue with less work
-_LEAST_DURATION = 0.004  # s: no block is halved to less, as small ones tax the host
+_MOST_BUFFERS = 16  # Beyond this many buffers, larger blocks make the same queue with less work.
+_LEAST_DURATION = 0.004  # s: the shortest block to recommend, as small blocks tax the host
 
 
 def times_of(radios: list[Radio], air: Air, findings: Findings) -> tuple[float, float]:
     """The longest attribute time and block time of `radios`, in seconds."""
     blocks = [radio.block_time or 0.0 for radio in radios]
     if not (findings.overflows or any(node.underflows for node in findings.nodes)):
-        # So slow a radio would have slipped. An emulator that waits for us made no backlog.
+        # A real radio that needed a block's whole duration would have slipped. Such a time comes
+        # from a virtual radio that waits for its client, and is left out.
         blocks = [time for time in blocks if time < 0.9 * air.block / air.sample_rate]
     attributes = [radio.attribute_time or 0.0 for radio in radios]
     return max(attributes, default=0.0), max(blocks, default=0.0)
@@ -37,11 +38,13 @@ def usb_load(attribute_time: float, block_time: float, duration: float) -> float
 
 
 def least_buffers(attribute_time: float, block_time: float, duration: float) -> int:
-    """The transmit queue that lasts through a hiccup of the host, a poll and a transfer."""
+    """Give the fewest transmit buffers that outlast a host's hiccup, a poll and a transfer."""
     return 1 + math.ceil((thresholds.HICCUP + attribute_time + block_time) / duration)
 
 
 class Queue(NamedTuple):
+    """A transmit queue of `buffers` blocks of `block` samples, with its benefit and its cost."""
+
     block: int
     buffers: int
     outlasts: float  # s: the longest stall of a node's host that leaves no gap
@@ -58,21 +61,24 @@ class Queues:
         self._diagnosis = diagnosis
         self._times = times_of(findings.radios, self._air, findings)
         self._tx_times = times_of(findings.radios[1:], self._air, findings)
-        # The hosts and the network add as much to any queue's delay as they did to this one's.
+        # The hosts and the network are taken to add the same delay to any queue as they added to
+        # the measured one.
         idle = Layout(replace(self._air, access="coherent"), len(self._nodes)).idle_delay
         self._added = max(0.0, (findings.delay or 0.0) - idle)
 
     def of(self, block: int, buffers: int) -> Queue:
+        """Rate a queue of `buffers` blocks of `block` samples."""
         # One buffer is being filled, and the first block after a stall must cross USB.
         outlasts = (buffers - 1) * block / self._rate - sum(self._tx_times)
         delay = self._layout(block, buffers).idle_delay + self._added
         return Queue(block, buffers, max(outlasts, 0.0), self._cost(delay))
 
     def best(self, block: int) -> Queue:
-        """The shortest that outlasts a stall, or else the longest that costs little.
+        """Give the shortest queue that outlasts a stall, or else the longest that costs little.
 
-        `block` is what the host is thought to manage. Where even the usual queue costs more than a
-        little, that is the answer: a shorter one would lose more to slips than it gains.
+        `block` is the block size that the host is thought to manage. If even a queue of the usual
+        depth costs more than a little, that queue is given: a shorter queue would lose more to
+        slips than it gains.
         """
         while not self._carried(block) and 2 * block <= MOST_BLOCK:
             block *= 2
@@ -80,7 +86,7 @@ class Queues:
         if kept.cost is None:
             return kept
         if self._diagnosis.slips and kept.outlasts >= thresholds.STALL and is_cheap(kept):
-            return kept  # this host's stalls are longer still
+            return kept  # The host slipped even so, and a shorter queue would slip more.
         small = [block, *self._halves(block)]
         # A block that is over half a stall long could only make a needlessly long queue.
         first = next((x for x in small if x <= self._rate * thresholds.STALL / 2), small[-1])
@@ -104,7 +110,7 @@ class Queues:
             block *= 2
 
     def _halves(self, block: int) -> Iterator[int]:
-        """The smaller blocks that would do. None is tried on a host that has slipped."""
+        """Yield each halving of `block` that the bench could run, or none if the host slipped."""
         air, steady = self._air, not (self._diagnosis.slips or self._diagnosis.unsteady)
         while steady and block % (2 * air.slot) == 0 and block >= 2 * _LEAST_DURATION * self._rate:
             block //= 2
@@ -118,7 +124,10 @@ class Queues:
         return Layout(replace(air, step_rate=None), len(self._nodes))
 
     def _carried(self, block: int) -> bool:
-        """Most of a small block's time is round trips, which a larger block does not add to."""
+        """Whether USB keeps up with blocks of this size, at the measured transfer times.
+
+        Most of a small block's time is round trips, so a larger block is taken to need no longer.
+        """
         return usb_load(*self._times, block / self._rate) <= thresholds.USB_LOAD
 
     def _least_buffers(self, block: int) -> int:
@@ -126,16 +135,17 @@ class Queues:
         return min(needed, _MOST_BUFFERS) if any(self._tx_times) else 0
 
     def _cost(self, delay: float) -> float | None:
-        """1 less the coherence of equally strong nodes, `delay` s after their pilots."""
+        """Give the coherence that equally strong nodes lose `delay` s after their pilots."""
         kept = []  # each node's mean phasor
         causes, wanders = self._diagnosis.nodes, self._diagnosis.wander
         for node, cause, wander in zip(self._nodes, causes, wanders, strict=True):
-            if node.clock is None and cause is Cause.CLOCK:  # too wild to follow
+            if node.clock is None and cause is Cause.CLOCK:  # Its phase could not be tracked.
                 kept.append(0.0)
                 continue
             if node.clock is None or wander is None:
                 return None
-            # Of a bound's variance, at least half is the measurement's own noise.
+            # Where the deviation is only an upper bound, at least half of its variance is
+            # measurement noise.
             share = 0.5 if node.clock.bound == "at most" else 1.0
             error = phase_error(node.clock.allan_deviation, self._air.carrier, delay)
             kept.append(math.exp(-share * error / 2))
@@ -145,4 +155,5 @@ class Queues:
 
 
 def is_cheap(queue: Queue) -> bool:
+    """Whether the queue's delay is known to cost a negligible share of the coherence."""
     return queue.cost is not None and queue.cost < thresholds.QUEUE_COST

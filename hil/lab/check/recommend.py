@@ -1,4 +1,4 @@
-"""Gains, a block size and a queue depth for the next try. What works already is left as it is."""
+"""Recommends gains, a block size and a queue depth. Settings that work are left as they are."""
 
 import math
 import re
@@ -13,8 +13,8 @@ from hil.lab.check.queue import MOST_BLOCK, Queues
 from testbed.experiment import Experiment
 
 _PEAK = -8.0  # dBFS that a new receive gain aims at
-_SPREAD = 15.0  # dB that a node is brought to above the weakest, once it has to come down
-_AMPLE_SNR = 45.0  # dB: more buys nothing
+_SPREAD = 15.0  # dB above the weakest node, to which a node that is too strong is lowered
+_AMPLE_SNR = 45.0  # dB of pilot SNR, beyond which nothing is gained
 _NOISE_PEAK = 3.2  # of I or Q, over the noise's rms
 _EASY_RATE = 1e6  # Hz
 _SAFE_BLOCK = 0.008  # s
@@ -40,7 +40,7 @@ def recommend(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) 
         rx_gain=_rx_gain(experiment, findings, diagnosis, tx_gains),
         block=queue.block,
         tx_buffers=queue.buffers,
-        rx_buffers=max(experiment.air.rx_buffers, queue.buffers),  # its host stalls too
+        rx_buffers=max(experiment.air.rx_buffers, queue.buffers),  # The receiver stalls too.
         sample_rate=sample_rate,
         shared_clock="not needed" if wanders else "not known",
     )
@@ -52,12 +52,12 @@ def recommend(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) 
 
 
 def node_key(name: str, position: int) -> str:
-    """How `--set` can name a node with no quotes."""
+    """Give the node's name if `--set` can take it without quotes, and else its position."""
     return name if re.fullmatch("[A-Za-z][A-Za-z0-9_-]*", name) else str(position)
 
 
 def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
-    """KEY=VALUE for `--set`, with nothing that a shell would take amiss."""
+    """Give the recommendation as KEY=VALUE texts for `--set`, which need no shell quoting."""
     overrides = [
         f"nodes.{node_key(name, i)}.tx_gain={gain:g}"
         for i, (name, gain) in enumerate(advice.tx_gains.items())

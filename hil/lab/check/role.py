@@ -16,10 +16,12 @@ from hil.process.progress import Result
 from hil.sim.settings import usb_times
 from testbed.errors import RadioError
 
-_BUFFERS = 10  # so that eight blocks can be timed, none of which waits for the air
+_BUFFERS = 10  # enough to time eight blocks, none of which waits for the air
 
 
 class Checking(Session[FrameResult]):
+    """Times the radios' transfers, runs a CheckSequence, and reports an `Examined` result."""
+
     real_paths = True
 
     def make_hub(self) -> FusionCenter:
@@ -61,7 +63,7 @@ def _timed(backend: Backend) -> list[Radio]:
     simulated = [Radio(label=label, model="simulated") for label in backend.labels]
     radios = identified(Radios(drivers)) or simulated
     air = replace(experiment.air, tx_buffers=_BUFFERS, rx_buffers=_BUFFERS)
-    with suppress(RadioError):  # The streams meet the same failure, and report it.
+    with suppress(RadioError):  # The streams will meet the same failure, and report it.
         for i, radio in enumerate(radios):
             radio.attribute_time, radio.block_time = (
                 drivers[i].transfer_times(air, backend.gains[i], transmits=i > 0)

@@ -20,29 +20,29 @@ from testbed.link.messages import Message, Report
 from testbed.radio.capabilities import Capabilities
 from testbed.recording.format import Event, EventKind
 
-STALL = "stall"  # counted beside the kinds of event: a node stopped answering, or was too late
+STALL = "stall"  # a kind of event of the check's own: a node stopped answering, or was too late
 _SILENT = 0.1  # s
 _ALONE = 0.4  # s at most; a node that has locked ends its turn
 _JOINING = 0.4  # s at most
 _TOGETHER = 4.0  # s: gives the Allan deviation at 0.1 s to about 11%
-_KEPT = 1 << 19  # samples of a stage
+_KEPT = 1 << 19  # the most samples that are kept of a stage
 _SLOWEST = 20.0  # s of the wall clock that a second of air may take
-_SWAMPED = 30  # slips, at 10 a second or more, after which no stage waits for the air
+_SWAMPED = 30  # From this many slips, at 10 a second or more, stages end by the wall clock.
 
 
 class Pilot(NamedTuple):
-    """A locked node in one frame."""
+    """What the fusion center measured of one locked node in one frame."""
 
     frame: int
-    channel: complex  # the pilot in ADC counts, without the steering
-    ratio: float  # of the two crystals, for which `channel` would stand still
-    steering: complex  # unit phasor, at the middle of the data
-    gain: complex  # on top of the steering
+    channel: complex  # the pilot in ADC counts, without the pre-compensation
+    ratio: float  # of the two crystals' frequencies, for which `channel` would stand still
+    steering: complex  # the pre-compensation as a unit phasor, at the middle of the data
+    gain: complex  # the transmit gain, applied on top of the pre-compensation
     trusted: bool  # nothing else was wrong with the frame
 
 
 class CheckSequence:
-    """The fusion center's tap. Call `step` after each frame, until `done`."""
+    """Runs the stages, and records as the fusion center's tap. Call `step` after each frame."""
 
     def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
         self.center = FusionCenter(as_in_a_lab(experiment), self._event, self, radio)
@@ -54,10 +54,11 @@ class CheckSequence:
         self.counts: Counter[tuple[str, str | None]] = Counter()  # by kind and node
         self.radio_errors: dict[str | None, str] = {}  # by node
         self.began: tuple[float, float] | None = None  # air and wall time once all had connected
-        # The rest is from the stage with all nodes on.
+        # `frames`, `pilots`, `leads`, `peak`, `clipped` and `erased` cover the stage with all nodes
+        # on.
         self.frames = range(0)
         self.pilots: list[list[Pilot]] = [[] for _ in experiment.nodes]
-        self.leads: Counter[int] = Counter()  # frames from a pilot to the frame that it steered
+        self.leads: Counter[int] = Counter()  # frames from a pilot to the frame that it corrects
         self.peak, self.clipped, self.erased = 0.0, 0, 0  # ADC counts, samples, frames
         self._keep: deque[Complex] | None = None
         self._together = False
@@ -115,7 +116,7 @@ class CheckSequence:
         yield from self._wait(max(_TOGETHER, 10 * trip))
 
     def _wait(self, seconds: float, until: Callable[[], bool] = lambda: False) -> Iterator[bool]:
-        """Let frames pass, for so much air time at most."""
+        """Let frames pass until `until()` holds, or for `seconds` of air time at most."""
         end, start = self.center.now + seconds, time.monotonic()
         while self.center.now < end:
             yield False

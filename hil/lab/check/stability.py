@@ -14,24 +14,24 @@ from testbed.arrays import Complex, Real
 
 TAU = 0.1  # s
 _LOCAL = 41  # frames that give the frequency about which phase steps are unwrapped
-_LEAST_WINDOWS = 4  # of TAU, in which something must have been measured
+_LEAST_WINDOWS = 4  # the fewest spans of TAU from which an Allan variance is measured
 _LEAST_STEPS = 12
 _ALIKE = 3.0  # variances within this factor may be those of equal crystals
 _MOST_NOISE = 0.3  # rad^2
-_ALIASED = 1.7  # rad^2 a frame: phase steps begin to wrap, and the figure falls short
+_ALIASED = 1.7  # rad^2 a frame, from which phase steps wrap and the variance is underestimated
 
 
 class Pair(NamedTuple):
-    """Two crystals against each other. Variances are Allan variances at TAU."""
+    """A node's crystal measured against the fusion center's. Variances are Allan's, at TAU."""
 
     changes: Real  # [frames]: of the mean frequency from one TAU to the next; NaN where unknown
     variance: float  # without the measurement's noise
-    noise: float  # what that noise had added
-    partial: bool  # only its white noise could be measured, or not even all of that
+    noise: float  # the variance that the measurement's noise had added
+    partial: bool  # At most the white frequency noise was measured, so `variance` is a lower bound.
 
 
 def phase_steps(channel: Complex) -> Real:
-    """[frames - 1] in rad, from pilots [frames] that are NaN where there were none."""
+    """Give the unwrapped phase steps [frames - 1] in rad of pilots [frames]. Gaps are NaN."""
     turns = np.exp(1j * np.angle(channel[1:] * channel[:-1].conj()))
     steps = np.full(len(turns), np.nan)
     known = np.flatnonzero(np.isfinite(turns))
@@ -44,16 +44,18 @@ def phase_steps(channel: Complex) -> Real:
 
 
 def pair_of(frequency: Real, interval: float, carrier: float, phase_noise: float) -> Pair | None:
-    """From fractional frequencies [frames], `interval` s apart. None if too few are known.
+    """Measure a pair of crystals from fractional frequencies [frames], `interval` s apart.
 
-    `phase_noise` is the variance in rad^2 that the receiver's noise gives one pilot.
+    Gives None if too few frequencies are known. `phase_noise` is the variance in rad^2 that the
+    receiver's noise gives one pilot.
     """
     span, known = max(1, round(TAU / interval)), np.isfinite(frequency)
     wiggle = np.diff(frequency)
     if len(frequency) <= 2 * span or np.isfinite(wiggle[1:] * wiggle[:-1]).sum() < _LEAST_STEPS:
         return None
     radian = 1 / (math.tau * carrier * interval)  # the frequency that a phase step of 1 means
-    # A pilot's error enters two frequencies with opposite signs. So it shows, crosstalk included.
+    # A pilot's error enters two successive frequencies with opposite signs, so their correlation
+    # measures the error, crosstalk included.
     square, product = float(np.nanmean(wiggle**2)), float(np.nanmean(wiggle[1:] * wiggle[:-1]))
     noise = max(phase_noise * radian**2, min(-product - square / 2, _MOST_NOISE * radian**2))
     white = max(0.0, square / 2 - 3 * noise)  # of one frame's frequency
@@ -79,10 +81,10 @@ def pair_of(frequency: Real, interval: float, carrier: float, phase_noise: float
 
 
 def crystals(pairs: list[Pair | None]) -> tuple[Stability | None, list[Stability | None]]:
-    """The fusion center's crystal and each node's.
+    """Split the pairs' variances into the fusion center's stability and each node's.
 
-    Crystals are taken to be alike unless the pilots say otherwise, as that is the steadier
-    estimate. What the steadiest nodes have in common is the fusion center's.
+    Crystals are taken to be alike unless the pilots say otherwise, which gives the steadier
+    estimate. The wander that the steadiest nodes have in common is the fusion center's.
     """
     known = [pair for pair in pairs if pair]
     if not known:
@@ -106,7 +108,7 @@ def crystals(pairs: list[Pair | None]) -> tuple[Stability | None, list[Stability
 
 
 def _common_share(pairs: list[Pair]) -> float | None:
-    """The fusion center's part of these pairs' variance, if the pilots show that it is not half."""
+    """Give the fusion center's share of the pairs' variance, or None if it may well be half."""
     shares = []
     for a, b in itertools.combinations(pairs, 2):
         both = np.isfinite(a.changes * b.changes)
@@ -128,7 +130,7 @@ def _stability(pair: Pair, variance: float, assumed: bool) -> Stability:
 def phase_error(allan_deviation: float, carrier: float, delay: float) -> float:
     """Variance in rad^2 of the best prediction of one crystal's phase, `delay` s ahead.
 
-    It takes white and random-walk frequency noise to be of equal size at TAU.
+    White and random-walk frequency noise are taken to have equal Allan variances at TAU.
     """
     white, walk = TAU / 2, 3 / (2 * TAU)
     growth = white * delay + math.sqrt(white * walk) * delay**2 + walk * delay**3 / 3

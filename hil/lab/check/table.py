@@ -60,7 +60,7 @@ def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
     options = [] if access == experiment.air.access else [f"air.access={access}"]
     if access == "orthogonal" and (experiment.air.step_rate or 0) > found.step_rate:
         options.append(f"air.step_rate={found.step_rate:g}")
-    if found.recommended == "subset":  # from the end, as a removal moves the later positions
+    if found.recommended == "subset":  # Last node first, as a removal shifts later positions.
         left_out = [i for i, name in enumerate(experiment.names) if name not in found.subset.nodes]
         options += [f"nodes.{node_key(experiment.names[i], i)}=null" for i in reversed(left_out)]
     how = "".join(f" --set {option}" for option in options)
@@ -71,5 +71,5 @@ def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
 
 
 def _printable(text: str) -> str:
-    """A radio's words may hold anything."""
+    """Make text safe for a terminal, since a radio's reply may hold any character."""
     return printable(text)

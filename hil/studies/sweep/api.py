@@ -127,7 +127,7 @@ def _listed(key: str, values: Any) -> list[Any]:
 
 
 def _typed(row: Row, keys: list[str]) -> Row:
-    """With the varied values as numbers, where they are plain ones."""
+    """Give the row with its varied values as numbers, where they are plain numbers."""
     return row | {key: parse_option(row[key]) for key in keys}
 
 

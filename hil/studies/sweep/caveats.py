@@ -1,4 +1,4 @@
-"""What would make a sweep's figure mislead: keys with no effect, drift, and warnings."""
+"""Warns of what would make a sweep's figure mislead: ignored keys, drift and runs' warnings."""
 
 import math
 import statistics
@@ -31,7 +31,7 @@ _MOST_DRIFT = 1.0  # dB
 
 
 def before_running(grid: Grid) -> list[Event]:
-    """The keys that were varied or set and have no effect, with the points if not at all."""
+    """Warn of keys that were varied or set and have no effect, and say at which points."""
     found: dict[Ignored, set[int]] = defaultdict(set)
     for axis, key in enumerate(grid.keys):
         for line in _lines(grid, axis):
@@ -47,7 +47,8 @@ def before_running(grid: Grid) -> list[Event]:
     beside = {i: list(line) for line in compared for i in line}
     for i, ignored in by_point.items():
         for each in ignored:
-            # Nor are the options of one line's own policy meant for the other lines.
+            # Likewise, the options of one curve's policy or estimator are not meant for the other
+            # curves.
             others = valid if each.key.startswith(_OPTIONS) else beside.get(i, [])
             is_for_others = any(each.key not in keys_at[other] for other in others)
             is_said = each.reason in reasons and any(_same(each.key, key) for key in grid.keys)
@@ -73,7 +74,7 @@ def _where(grid: Grid, points: set[int], valid: set[int]) -> str:
 
 
 def after_running(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> list[Event]:
-    """What only the results can show. `drawn` are the columns on the figures' axes."""
+    """Warn of unspent budgets, keys with no effect, and gaps in the columns that are `drawn`."""
     found = {
         "unspent_budget": _budgets(grid, outcomes),
         "no_effect": _flat_lines(grid, outcomes),
@@ -109,7 +110,7 @@ def _budgets(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
 
 
 def _flat_lines(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
-    """The keys whose values all gave the same results.
+    """Yield a warning for each key whose values all gave the same results.
 
     No rule can know beforehand what the user's code ignores, or that a limit never binds.
     """
@@ -148,9 +149,9 @@ def _some(texts: list[str]) -> str:
 
 
 def by_point(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
-    """A warning for each point and subject, in the words of the first run that gave it.
+    """Yield the runs' warnings, once for each point and subject, in the first run's words.
 
-    What every run of the sweep said in the same words is given only once.
+    A warning that every run of the sweep gave in the same words is yielded only once.
     """
     runs = [grid.finished(outcomes, point) for point in range(len(grid.points))]
     every = [{event.message: event for event in run.events} for done in runs for run in done]
@@ -171,9 +172,9 @@ def by_point(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
 
 
 def channel_levels(run: Run) -> dict[str, float]:
-    """The mean square of each node's estimated channel while it was locked, in dB.
+    """Give the mean square of each node's estimated channel while it was locked, in dB.
 
-    A phase says nothing here, because every run starts its oscillators anew.
+    Phases cannot be compared between runs, because every run starts its oscillators anew.
     """
     total, count = np.zeros((2, len(run.names)))
     for spans in run.span_chunks():
@@ -212,7 +213,7 @@ def drift(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
 
 
 def _draws_its_channels(experiment: Experiment) -> bool:
-    """Whether each seed is meant to have other channels."""
+    """Whether the experiment draws different channels for each seed."""
     simulator = experiment.simulator
     is_ignored = any(each.key == "simulator.fading" for each in ignored_keys(experiment))
     fades = simulator.fading != "none" and not is_ignored

@@ -54,6 +54,8 @@ class Curve(NamedTuple):
 
 
 class Curves(NamedTuple):
+    """All that one figure shows: its curves, its axes' names and scales, and its title."""
+
     curves: list[Curve]
     keys: list[str]  # the varied keys that tell the curves apart
     categories: list[str]  # what x = 0, 1, ... stand for, if x is not a number
@@ -125,7 +127,7 @@ def _groups(grid: Grid, along: str) -> dict[tuple[str, ...], list[int]]:
 
 
 def _key_that_moves(grid: Grid, places: np.ndarray) -> str:
-    """The varied key that changes `places` [points] most. A key with numbers goes first."""
+    """Give the varied key that changes `places` [points] most, preferring keys with numbers."""
 
     def rank(key: str) -> tuple[bool, float]:
         labels = list({grid.settings(point)[key] for point in range(len(places))})
@@ -165,14 +167,14 @@ def axis_name(key: str, unit: str = "") -> str:
 
 
 def as_numbers(labels: list[str]) -> tuple[np.ndarray | None, str]:
-    """The labels as finite numbers and their unit, if they are numbers of one kind."""
+    """Parse labels as finite numbers and their common unit, or give (None, "")."""
     stems = [label.rstrip(_LETTERS) for label in labels]
     units = {label[len(stem) :] for label, stem in zip(labels, stems, strict=True)}
     with suppress(ValueError):
         values = np.array([float(stem) for stem in stems])
         if len(units) == 1 and np.isfinite(values).all():
             return values, units.pop()
-    for unit in ("Hz", "s"):  # 433 MHz beside 2.4 GHz
+    for unit in ("Hz", "s"):  # for mixed prefixes, such as 433 MHz beside 2.4 GHz
         with suppress(InputError):
             values = np.array([float(parse_number(label, unit)) for label in labels])
             return (values, unit) if np.isfinite(values).all() else (None, "")

@@ -30,25 +30,28 @@ from testbed.usercode.places import is_users_file
 MOST_POINTS = 10_000
 MOST_RUNS = 100_000
 NODE_COLUMNS = ("mean_power", "measured_power", "tx_power_dbm")
-# The summary's other figures, but for the one that depends on how fast the machine is.
+# The columns are the summary's other figures, except `realtime_factor`, which depends on the
+# machine.
 COLUMNS = tuple(
     name
     for name in dict.fromkeys(("steps", "air_time", *FIGURES))
     if name not in (*NODE_COLUMNS, "realtime_factor")
 )
-FACTS = ("simulated", "ideal_source", "full_scale_assumed")  # These have no mean.
-OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")  # The sweep makes these.
+FACTS = ("simulated", "ideal_source", "full_scale_assumed")  # columns that have no mean
+OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")  # the sweep's own
 
 Base = Experiment | Path | None  # what is varied: None is the built-in experiment
 Adapt = Callable[[Experiment], Experiment]
 
 
 class Point(NamedTuple):
+    """One combination of the varied keys' values, with its experiment or its error."""
+
     values: tuple[str, ...]  # as the user wrote them
     experiment: Experiment | None = None
     text: str = ""  # the experiment as YAML
     user_code: bytes = b""  # from plugins.pack, if the experiment names any
-    seed: int = 0  # the first
+    seed: int = 0  # of the point's first run
     error: str = ""  # why these values make no experiment
 
     @property
@@ -58,25 +61,27 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
+    """A sweep's plan: the varied keys, their points, and the number of seeds at each point."""
+
     keys: list[str]
     points: list[Point]
     seeds: int
     search_path: list[str]  # where the user's own modules are
-    cautions: Sequence[str] = ()  # warnings about how it was asked for
+    cautions: Sequence[str] = ()  # warnings about the sweep's arguments
     metrics: Sequence[Metric] = ()
-    keep: bool = False  # the run directories
+    keep: bool = False  # whether the run directories are kept
 
     @cached_property
     def is_campaign(self) -> bool:
-        """Whether it is on radios, so that its runs take turns."""
+        """Whether the sweep is on radios, so that its runs take turns."""
         return any(not backend_for(p.experiment).side_by_side for p in self.points if p.experiment)
 
     def round_of(self, point: int, seed: int) -> int:
-        """From 1. A round has one seed of every point."""
+        """Give a run's round, counted from 1. A round has one seed of every point."""
         return seed - self.points[point].seed + 1
 
     def runs(self) -> list[tuple[int, int]]:
-        """(point, seed), in the order of the table."""
+        """Give (point, seed) for every run, in the order of the table."""
         return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
 
     def finished(self, outcomes: Outcomes, point: int) -> list[Outcome]:
@@ -86,7 +91,7 @@ class Grid:
         return [outcome for outcome in runs if outcome and not outcome.error]
 
     def job(self, point: int, seed: int, out: Path) -> Job:
-        """`out` is the sweep's folder."""
+        """Make the job of one run. `out` is the sweep's folder."""
         text, code, path = self.points[point].text, self.points[point].user_code, self.search_path
         job = Job(experiment=text, point=point, seed=seed, search_path=path, user_code=code)
         metrics = msgspec.msgpack.encode(self.metrics) if self.metrics else b""
@@ -110,7 +115,7 @@ class Grid:
         return ", ".join(filter(None, [self.label(point), f"seed {seed}"]))
 
     def plan(self) -> Plan:
-        """What identifies the sweep: all but the number of seeds, and the radios' addresses."""
+        """Give the sweep's identity, whose digest omits the seeds' count and radios' addresses."""
         points = []
         for point in self.points:
             on_radios = self.is_campaign and point.experiment
@@ -133,10 +138,10 @@ def make_grid(
     keep: bool = False,
     adapt: Adapt = lambda experiment: experiment,
 ) -> Grid:
-    """`vary` holds KEY=V1,V2,..., or each key's values as a list of text.
+    """Resolve and check every combination of the varied values.
 
-    A point that is no valid experiment fails alone, unless all do. `adapt` has the last word on
-    each point's experiment.
+    `vary` holds KEY=V1,V2,..., or each key's values as a list of text. A point that is no valid
+    experiment fails alone, unless all do. `adapt` is applied last to each point's experiment.
     """
     axes: dict[str, list[str]] = {}
     for key, values in vary.items() if isinstance(vary, Mapping) else map(parse_axis, vary):
@@ -185,7 +190,7 @@ def varied_over(name: str, keys: Iterable[str]) -> str:
 
 
 def parse_axis(text: str) -> tuple[str, list[str]]:
-    """Commas within brackets, braces or quotes belong to a value."""
+    """Split KEY=V1,V2,... into key and values. Commas in brackets, braces or quotes are kept."""
     key, *rest = _split(text, "=")
     key, values = key.strip(), split_values("=".join(rest))
     if not (key and all(values) and text.isprintable()):

@@ -24,10 +24,12 @@ Metrics = Given | Sequence[Given] | Mapping[str, Given]
 
 
 class Metric(msgspec.Struct, frozen=True):
+    """A user's function from a Run to a number, in a form that can be sent to a worker."""
+
     column: str
     name: str  # MODULE:FUNCTION
-    digest: str  # of its code
-    folder: bytes = b""  # in which its module is looked for first
+    digest: str  # of the function's code
+    folder: bytes = b""  # where the function's module is looked for first
     pickle: bytes = b""  # the function itself, if a program passed it
 
     def load(self) -> Callable[[Run], Any]:
@@ -35,14 +37,14 @@ class Metric(msgspec.Struct, frozen=True):
         return plugins.load_guarded(self.name, f"metric {self.column}", folder, self.pickle)
 
     def has_changed(self) -> bool:
-        """Whether its file has been edited since `digest` was taken."""
+        """Whether the function's file has been edited since `digest` was taken."""
         folder = os.fsdecode(self.folder) or None
         return not self.pickle and _metric(self.column, self.name, folder).digest != self.digest
 
     def of(self, run: Run) -> float | None:
-        """None if the function gives no finite number. Raises UserCodeError or UserCodeHung."""
-        # It gets a Run of its own, whose arrays it may change.
-        with contextlib.chdir("."):  # The sweep's own paths must outlast a metric that moves.
+        """Give the run's value, or None if not finite. Raises UserCodeError or UserCodeHung."""
+        # The function gets a Run of its own, whose arrays it may change.
+        with contextlib.chdir("."):  # The metric may change the working directory.
             value = self.load()(Run(run.folder))
         if value is None:
             return None
@@ -54,11 +56,12 @@ class Metric(msgspec.Struct, frozen=True):
 
 
 def unscored(scores: Scores, metrics: Iterable[Metric]) -> list[Metric]:
-    """The metrics that have not seen the run as their code now is."""
+    """Give the metrics whose present code has not scored the run."""
     return [each for each in metrics if scores.digests.get(each.column) != each.digest]
 
 
 def score(run: Run, metrics: Iterable[Metric]) -> Scores:
+    """Apply each metric to a run. A metric's failure is recorded, and the others go on."""
     scores = Scores({}, {}, [])
     for metric in metrics:
         try:
@@ -70,7 +73,7 @@ def score(run: Run, metrics: Iterable[Metric]) -> Scores:
 
 
 def make_metrics(given: Metrics, folder: str | None) -> list[Metric]:
-    """Each is loaded once, so that a wrong name is found before anything runs."""
+    """Make the metrics and load each once, so that a wrong name is found before anything runs."""
     if isinstance(given, Mapping):
         pairs = list(given.items())
     else:

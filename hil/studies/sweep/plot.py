@@ -80,13 +80,14 @@ def plot_sweep(png: Path, curves: Curves, notes: Sequence[str] = ()) -> None:
 
 @plotting.style()
 def draw(curves: Curves, notes: Sequence[str] = ()) -> Figure:
+    """Draw the curves with their legends, and the warnings `notes` below them."""
     figure = plotting.new_figure(_WIDTH, _HEIGHT, _DPI, arrange=False)
     FigureCanvasAgg(figure)  # This canvas keeps one renderer for all the measuring of text.
     axes = figure.subplots()
     styles = Styles(curves.keys, [curve.values for curve in curves.curves])
     floor, is_cut = _scale_y(axes, curves), False
     for k, curve in enumerate(curves.curves):
-        if curves.categories:  # The curves stand side by side.
+        if curves.categories:  # The curves are shifted apart, so that none hides another.
             curve = curve._replace(x=curve.x + 0.6 * ((k + 0.5) / len(curves.curves) - 0.5))
         is_cut |= _draw_curve(axes, curves, curve, styles.of(k), floor)
     _scale_x(axes, curves)

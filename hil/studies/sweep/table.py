@@ -20,7 +20,7 @@ TABLE = "sweep.csv"
 
 @dataclass(frozen=True)
 class Sweep:
-    """`pandas.DataFrame(sweep.means)` makes a data frame of either table."""
+    """A sweep's tables, warnings and files. `pandas.DataFrame` accepts `rows` and `means`."""
 
     folder: Path
     rows: list[Row] = field(repr=False)  # of sweep.csv: one for each run
@@ -61,7 +61,7 @@ class Sweep:
         return paths
 
     def _repr_png_(self) -> bytes:
-        """Jupyter shows this."""
+        """Give the first figure, for Jupyter to show."""
         return self.plot.read_bytes()
 
 
@@ -80,12 +80,12 @@ def interval(values: list[float]) -> tuple[float, float]:
 
 
 def mean_of(grid: Grid, runs: list[Outcome], figure: str) -> tuple[float, float]:
-    """`interval` of the runs in which the figure is known."""
+    """Give a figure's mean and half its 95% interval, over the runs in which it is known."""
     return interval([x for run in runs if (x := figure_of(grid, run, figure)) is not None])
 
 
 def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
-    """What a metric gave before its code was changed does not count."""
+    """Give a run's value of a figure, or None if unknown or from a metric's earlier code."""
     for metric in grid.metrics:
         if metric.column == figure:
             return None if unscored(run.scores, [metric]) else run.scores.values[figure]
@@ -93,7 +93,7 @@ def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
 
 
 def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
-    """The columns and the rows."""
+    """Give the columns and rows of sweep.csv, which has a row for each run."""
     figures = [name for name in grid.figure_names() if name not in grid.keys]  # `steps` is both
     runs = [outcomes[run] for run in grid.runs() if run in outcomes]
     columns = [*grid.keys, "seed", "status", "error", *figures, *FACTS]
@@ -114,7 +114,7 @@ def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
 
 
 def means_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
-    """The columns and the rows. A figure has its mean and the two ends of its interval."""
+    """Give the columns and rows of means.csv: each figure's mean and 95% interval at each point."""
     figures, rows = grid.figure_names(), []
     for point in range(len(grid.points)):
         runs = grid.finished(outcomes, point)
@@ -128,7 +128,7 @@ def means_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
 
 
 def fact_of(runs: list[Outcome], name: str) -> Any:
-    """The value that the runs have. A flag is true if it is in any of them."""
+    """Give the runs' value of one of FACTS. A flag is true if it is true in any run."""
     return max((x for run in runs if (x := run.facts.get(name)) is not None), default=None)
 
 
@@ -140,7 +140,7 @@ def write_table(path: Path, columns: list[str], rows: list[Row]) -> None:
 
 
 def _cell(value: Any) -> str:
-    """Text goes on one line, and gets an apostrophe where a spreadsheet would see a formula."""
+    """Format a cell on one line, with an apostrophe where a spreadsheet would see a formula."""
     if not isinstance(value, str):
         return "" if value is None else repr(value)
     text = " ".join(value.split())

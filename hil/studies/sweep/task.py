@@ -58,7 +58,7 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
 
 
 def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
-    """The task's outcome, on a worker."""
+    """Make the task's run in a scratch folder on a worker, and give its outcome."""
     with TemporaryDirectory(prefix="testbed-run-", dir=task.folder or None) as scratch:
         attempt = Attempt(task.point, task.seed, Path(scratch), interrupted)
         return attempt.outcome_of(partial(measure, task, None))
@@ -70,10 +70,11 @@ def prepare() -> None:
 
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
+    """Make one run in a worker process, and report its outcome to the sweep."""
     if job.user_code or job.metrics:
         gc.collect()  # Otherwise cloudpickle would use the last run's classes again.
     try:
         outcome = run_task(job, interrupted)
     finally:
-        shutil.rmtree(job.folder, ignore_errors=True)  # A sweep that was killed cannot do this.
+        shutil.rmtree(job.folder, ignore_errors=True)  # A killed sweep cannot remove the folder.
     notify(Result.of(outcome))

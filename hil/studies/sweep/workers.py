@@ -32,7 +32,7 @@ _PATIENCE = 10  # s, for the scheduler to answer
 def run_locally(
     tasks: list[Job], count: int, interrupted: Interrupted, warn: OnEvent
 ) -> Generator[Outcome, None, None]:
-    """Outcomes as they come, from `count` processes. `warn` hears of user code that hangs."""
+    """Yield outcomes as they come from `count` processes. `warn` is told of hung user code."""
     waiting, told = deque(tasks), set()
     inbox: Inbox = queue.SimpleQueue()
     busy: dict[Child, Job] = {}
@@ -78,7 +78,7 @@ def connect(address: str) -> Any:
         raise InputError("--scheduler needs Dask: pip install 'af-testbed[dask]'") from None
     if not address.rpartition(":")[2].isdecimal():
         raise InputError(f"--scheduler {address}: write tcp://host:port")
-    # It logs a traceback for each failure that we report in a line.
+    # The Dask client would log a traceback for each failure, which the sweep reports in one line.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_PATIENCE, set_as_default=False)
@@ -92,7 +92,7 @@ def connect(address: str) -> Any:
 
 
 def _run_on_worker(task: Job, version: str) -> Outcome:
-    """A Dask worker's threads share their modules, so the user's code gets a process of its own."""
+    """Make a run on a Dask worker. User code gets its own process, as threads share modules."""
     if version != __version__:
         raise RunError(f"a worker has af-testbed {__version__}; install {version} there")
     if not (task.user_code or task.metrics):
@@ -105,7 +105,7 @@ def _run_on_worker(task: Job, version: str) -> Outcome:
 def run_on_cluster(
     tasks: list[Job], client: Any, interrupted: Callable[[], bool]
 ) -> Generator[Outcome, None, None]:
-    """Outcomes as they come. Closing the client cancels what has not begun."""
+    """Yield outcomes as they come from the cluster. Closing the client cancels waiting runs."""
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     futures = client.map(_run_on_worker, tasks, version=__version__, pure=False)
     pending = dict(zip(futures, tasks, strict=True))
@@ -121,6 +121,6 @@ def run_on_cluster(
             task = pending.pop(future)
             try:
                 outcome = future.result()
-            except Exception as error:  # its workers died, or they lack af-testbed
+            except Exception as error:  # The run's workers died, or lack af-testbed.
                 outcome = Outcome(task.point, task.seed, error=f"{type(error).__name__}: {error}")
             yield outcome

@@ -13,6 +13,8 @@ IIOD_PORT = 30431
 
 @dataclass(frozen=True)
 class Address:
+    """A radio's resolved address, and its name in messages."""
+
     name: str  # how messages call the radio, such as "node door (usb:1.6.5)"
     uri: str  # for libiio: usb:, or ip: with a numeric host
     place: str  # the same for all spellings of one USB device, or of one host and port
@@ -33,7 +35,7 @@ def resolve(uri: str, label: str = "") -> Address:
     if scheme == "serial":
         found = _find_serial(name, rest)
         return Address(name, found, _usb_place(found), serial=rest)
-    if uri.count(".") == 1:  # libiio would take interface 0, which is the radio's network
+    if uri.count(".") == 1:  # libiio would take interface 0, the radio's network adapter.
         uri = f"{uri}.{sysfs.IIO_INTERFACE}"
     return Address(name, uri, _usb_place(uri))
 

@@ -40,24 +40,25 @@ class Attribute:
             return -found[2] / 1000, 0.0 - found[0] / 1000
         return found[0], found[2]
 
-    def check(self, value: float, cure: str) -> None:
+    def check(self, value: float, remedy: str) -> None:
         """Raise InputError if `value` is outside the radio's own range."""
         limits = self.limits()
         if limits and not limits[0] <= value <= limits[1]:
             raise InputError(
                 f"{self._connection.name}: {self._what} {self._show(value)} is outside this "
-                f"radio's range, {limits[0]:.12g} to {self._show(limits[1])}. {cure}"
+                f"radio's range, {limits[0]:.12g} to {self._show(limits[1])}. {remedy}"
             )
 
     def holds(self, value: float | str, within: float = 0.0) -> bool:
+        """Whether the attribute reads `value`, or for a number, is `within` of it."""
         text = self.read() or ""
         if isinstance(value, str):
             return text.strip() == value
         found = numbers(text)
         return bool(found) and abs(found[0] - value) <= within
 
-    def require(self, value: float | str, within: float = 0.0, cure: str = "") -> None:
-        """Set a value that we rely on. If it has a `cure`, a refusal is bad input."""
+    def require(self, value: float | str, within: float = 0.0, remedy: str = "") -> None:
+        """Set and confirm a value that a run needs. With a `remedy`, a refusal is InputError."""
         if self.holds(value, within):  # rewriting an LO could relock it
             return
         if self._attr is None:
@@ -68,8 +69,8 @@ class Attribute:
         try:
             self._attr.value = str(value)
         except OSError as error:
-            if cure and error.errno in (errno.EINVAL, errno.ERANGE):
-                raise self.refused(value, cure) from None
+            if remedy and error.errno in (errno.EINVAL, errno.ERANGE):
+                raise self.refused(value, remedy) from None
             raise
         self.confirm(value, within)
 
@@ -96,6 +97,7 @@ class Attribute:
         return True
 
     def confirm(self, value: float | str, within: float = 0.0) -> None:
+        """Raise RadioError unless the attribute reads `value`."""
         if not self.holds(value, within):
             raise RadioError(
                 f"{self._connection.name}: {self._what} reads {self.read() or 'nothing'} after "
@@ -103,9 +105,10 @@ class Attribute:
                 "or replug it"
             )
 
-    def refused(self, value: float | str, cure: str) -> InputError:
+    def refused(self, value: float | str, remedy: str) -> InputError:
+        """Make the error for a value that the radio refused."""
         return InputError(
-            f"{self._connection.name}: the radio refuses {self._what} {self._show(value)}. {cure}"
+            f"{self._connection.name}: the radio refuses {self._what} {self._show(value)}. {remedy}"
         )
 
     def _read(self, attr: Any) -> str | None:
@@ -121,6 +124,6 @@ class Attribute:
 
 
 def channel(device: Any, name: str, output: bool) -> dict[str, Any]:
-    """A channel's attributes; none if there is no such channel."""
+    """Give a channel's attributes by name, or an empty dict if there is no such channel."""
     found = device.find_channel(name, output)
     return {} if found is None else found.attrs

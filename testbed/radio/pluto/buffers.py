@@ -25,8 +25,9 @@ def require_idle(connection: Connection) -> None:
     """
     with connection.talking("use it"):
         _probe(connection, connection.adc, output=False)
-        # Closing a buffer switches disabled tones on. Disabling them again could come too early,
-        # as iiod answers before the buffer is gone, so their scales go to 0 while it is open.
+        # Closing a buffer switches disabled tones on. Disabling them again could come too early, as
+        # iiod answers before the buffer is gone, so their scales are set to 0 while the buffer is
+        # open.
         disabled = [
             Attribute(connection, tone.attrs, "scale", "the scale of a disabled DDS tone")
             for tone in connection.dac.channels
@@ -36,6 +37,7 @@ def require_idle(connection: Connection) -> None:
 
 
 def set_counts(connection: Connection, air: Air, transmits: bool) -> None:
+    """Set the radio's numbers of kernel buffers to `air.tx_buffers` and `air.rx_buffers`."""
     if not transmits and air.rx_buffers > MOST_BUFFERS:
         connection.warn(
             f"air.rx_buffers {air.rx_buffers} is taken as {MOST_BUFFERS}, the most that a Pluto "
@@ -47,8 +49,8 @@ def set_counts(connection: Connection, air: Air, transmits: bool) -> None:
 
 
 def restore_counts(connection: Connection) -> None:
-    """The counts outlive us, and a long queue would hand the next program stale blocks."""
-    connection.free_buffers()  # while one is open, its count cannot be set
+    """Restore the usual buffer counts, as a long queue would give the next program stale blocks."""
+    connection.free_buffers()  # A count cannot be set while its buffer is open.
     with connection.talking("restore its buffer counts"):
         for device in (connection.adc, connection.dac):
             device.set_kernel_buffers_count(USUAL_BUFFERS)
@@ -67,7 +69,7 @@ def _probe(
             break
         except OSError as error:
             if error.errno != errno.EBUSY and connection.refused(error):
-                return  # it has no cyclic buffers, and so cannot tell us
+                return  # The device has no cyclic buffers, so the probe cannot tell.
             if error.errno != errno.EBUSY or time.monotonic() > deadline:
                 raise
         time.sleep(0.05)
@@ -75,7 +77,7 @@ def _probe(
         for attribute in zeroed:
             attribute.prefer(0)
     except OSError:
-        buffer.cancel()  # else libiio waits for an answer to its goodbye
+        buffer.cancel()  # Otherwise libiio waits for the radio to confirm the close.
         raise
     finally:
         destroy(buffer, "_buffer")

@@ -17,7 +17,7 @@ _REQUEST = "tx_quad"
 
 @contextmanager
 def held_back(connection: Connection, then_calibrate: bool) -> Iterator[None]:
-    """No write inside calibrates. A transmitter needs one calibration, of its final settings."""
+    """Suppress calibrations during the block. With `then_calibrate`, run one at its end."""
     mode = Attribute(connection, connection.phy.attrs, "calib_mode", "the calibration mode")
     before = (mode.read() or "").split()[:1]  # a number may follow the mode
     if not (before and mode.offer(_ON_REQUEST)):
@@ -33,5 +33,5 @@ def held_back(connection: Connection, then_calibrate: bool) -> Iterator[None]:
         answers = is_refusal(error)
         raise
     finally:
-        if answers and not mode.offer(before[0]):  # the mode would outlive us
+        if answers and not mode.offer(before[0]):  # The mode would outlast this program.
             connection.warn(f"could not set calib_mode back to {before[0]}; reboot the radio")

@@ -11,7 +11,8 @@ from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection
 
 TRUSTED_FIRMWARE = 35  # v0.35
-# Analog Devices' versions, and builds made from them. Other makers' numbers say nothing of age.
+# This pattern matches Analog Devices' versions, and builds made from them. Other makers' numbers
+# say nothing of a firmware's age.
 _STOCK_FIRMWARE = re.compile(r"v?0\.(\d\d)(?![\d.])")
 LO_TOLERANCE = 10.0  # Hz; the synthesiser's step is up to 4.8 Hz
 RATE_TOLERANCE = 5.0  # Hz
@@ -21,7 +22,7 @@ _FIRS = {20_000_000: [128, 4], 40_000_000: [128, 2], 53_333_333: [96, 2], math.i
 
 
 def configure_tx(connection: Connection, air: Air, gain: float) -> float:
-    """Configure, and leave powered down. Returns `gain` (dB) on the radio's own steps."""
+    """Set up the transmitter, powered down, and give `gain` (dB) rounded to the radio's steps."""
     with connection.talking("set up the transmitter"):
         power.tx_gain(connection).check(gain, "Change the node's tx_gain")
         _configure(connection, air, output=True)
@@ -36,20 +37,22 @@ def configure_tx(connection: Connection, air: Air, gain: float) -> float:
 
 
 def configure_rx(connection: Connection, air: Air, gain: float) -> None:
+    """Set up the receiver, with a manual gain of `gain` dB."""
     with connection.talking("set up the receiver"):
         lo = channel(connection.phy, "altvoltage0", True)
         Attribute(connection, lo, "powerdown", "RX LO powerdown").prefer(0)
         _configure(connection, air, output=False)
         port = channel(connection.phy, "voltage0", False)
         for tracking in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
-            # They act at DC and on images, and the signal's IF keeps it clear of both.
+            # The tracking loops act at DC and on images, and the signal's IF is clear of both.
             Attribute(connection, port, f"{tracking}_tracking_en", f"{tracking} tracking").prefer(1)
-        # The gain comes last: its range follows the LO, and only manual mode takes it.
+        # The gain is set last, because its range depends on the LO and only manual mode accepts a
+        # gain.
         Attribute(connection, port, "gain_control_mode", "the gain mode").require("manual")
         rx_gain = Attribute(connection, port, "hardwaregain", "rx_gain", "dB")
-        cure = "Change fc.rx_gain; the range depends on the carrier"
-        rx_gain.check(gain, cure)
-        rx_gain.require(_on_step(connection, "rx_gain", gain, float(round(gain)), 1.0), 0.5, cure)
+        remedy = "Change fc.rx_gain; the range depends on the carrier"
+        rx_gain.check(gain, remedy)
+        rx_gain.require(_on_step(connection, "rx_gain", gain, float(round(gain)), 1.0), 0.5, remedy)
         connection.sdr.rx_buffer_size = air.block
 
 
@@ -59,8 +62,8 @@ def _configure(connection: Connection, air: Air, output: bool) -> None:
     core = connection.dac if output else connection.adc
 
     carrier = Attribute(connection, lo, "frequency", "air.carrier", "Hz")
-    cure = "Choose another carrier: a stock Pluto tunes from 325 MHz to 3.8 GHz"
-    carrier.check(air.carrier, cure)
+    remedy = "Choose another carrier: a stock Pluto tunes from 325 MHz to 3.8 GHz"
+    carrier.check(air.carrier, remedy)
 
     Attribute(connection, connection.phy.attrs, "ensm_mode", "the chip's mode").prefer("fdd")
     Attribute(connection, connection.phy.debug_attrs, "loopback", "loopback").prefer(0)
@@ -76,7 +79,7 @@ def _configure(connection: Connection, air: Air, output: bool) -> None:
             if not has_rate:
                 _set_rate(connection, rate)
             bandwidth.prefer(width, 1.0)
-            carrier.require(frequency, LO_TOLERANCE, cure)
+            carrier.require(frequency, LO_TOLERANCE, remedy)
     _bypass_fpga_filter(connection, rate, core, output)
     for name, part in (("voltage0", "I"), ("voltage1", "Q")):  # the FPGA's 2x2 matrix
         stream = channel(core, name, output)
@@ -85,7 +88,7 @@ def _configure(connection: Connection, air: Air, output: bool) -> None:
 
 
 def _stop_self_tests(connection: Connection) -> None:
-    """Their patterns would take the place of the samples."""
+    """Stop the chip's self-tests, whose patterns would take the place of the samples."""
     for name, off in (("bist_prbs", "0"), ("bist_tone", "0 0 0 0")):
         test = Attribute(connection, connection.phy.debug_attrs, name, name)
         if test.read() is not None and not test.holds(0) and not test.offer(off):
@@ -112,7 +115,8 @@ def _has_rate(connection: Connection, rate: int) -> bool:
 def _set_rate(connection: Connection, rate: int) -> None:
     chip = _chip_rate(connection)
     try:
-        # The range that the radio gives holds only for its present FIR, which this replaces.
+        # The rate is not checked first: the range that the radio gives holds only for its present
+        # FIR, which setting the rate replaces.
         connection.sdr.sample_rate = rate
     except (OSError, ValueError) as error:
         if isinstance(error, OSError) and error.errno != errno.EINVAL:
@@ -122,7 +126,7 @@ def _set_rate(connection: Connection, rate: int) -> None:
 
 
 def _bypass_fpga_filter(connection: Connection, rate: int, core: object, output: bool) -> None:
-    """If left on, it divides the rate by 8. Asking it for the chip's own rate turns it off."""
+    """Turn off the FPGA's filter, which divides the rate by 8, by asking for the chip's rate."""
     stream = channel(core, "voltage0", output)
     fpga = Attribute(connection, stream, "sampling_frequency", "the FPGA's sample rate", "Hz")
     exact = round(numbers(_chip_rate(connection).read() or str(rate))[0])

@@ -1,4 +1,4 @@
-"""One connection to a Pluto: who it is, how its failures read, and how it is freed safely."""
+"""One connection to a Pluto: its identity, its errors in plain words, and a safe close."""
 
 import contextlib
 import threading
@@ -24,9 +24,9 @@ class Connection:
         self.name = address.name
         self.warnings: list[str] = []
         self.broken = False
-        self._failure = ""  # the first one's message, which another thread may have met
+        self._failure = ""  # the message of the first failure, which another thread may have met
         self.sdr: Any = None
-        self.rx_buffer: Any = None  # pyadi forgets it when a read fails
+        self.rx_buffer: Any = None  # kept here, as pyadi forgets the buffer when a read fails
         self._context: Any = None
         self._lock = threading.RLock()
         self._side_lock = threading.RLock()  # for attributes, while a block is under way
@@ -75,7 +75,7 @@ class Connection:
         )
 
     def _read_info(self) -> Info:
-        try:  # the context's own copy is from boot time
+        try:  # The context's own copy of xo_correction dates from boot time.
             xo_correction = int(self.phy.attrs["xo_correction"].value)
         except (KeyError, ValueError, OSError) as error:
             if isinstance(error, OSError) and not self.refused(error):
@@ -88,7 +88,7 @@ class Connection:
         """Whether the radio said no to one request, and is otherwise well. Use inside `talking`."""
         if error.errno not in FAILED:
             return is_refusal(error)
-        try:  # its drivers give these errors too, for a feature that is not fitted
+        try:  # A healthy radio gives these errors too, for a feature that is not fitted.
             return bool(self.phy.attrs["ensm_mode"].value)
         except (KeyError, OSError):
             return False
@@ -124,10 +124,10 @@ class Connection:
                 raise failure from None
 
     def free_buffers(self) -> None:
-        """Destroy the buffers now. Left to the collector they can outlive the context and crash."""
+        """Destroy the buffers now, since buffers that outlive the context crash libiio."""
         with self._lock, muted_stderr:
             if self.broken:
-                self._cancel()  # else libiio waits for an answer to its goodbye
+                self._cancel()  # Otherwise libiio waits for the radio to confirm the close.
             with self._buffer_lock:
                 buffers = self._buffers()
                 self.rx_buffer = None
@@ -152,7 +152,7 @@ class Connection:
         with self._lock, self._side_lock, muted_stderr:
             self.free_buffers()
             if self._context is not None:
-                # A stored traceback may refer to it, and would keep a USB radio claimed.
+                # A stored traceback may refer to the context, and would keep a USB radio claimed.
                 destroy(self._context, "_context")
             self._context = self.sdr = None
 
@@ -167,7 +167,7 @@ class Connection:
 
 
 def destroy(wrapper: Any, pointer: str) -> None:
-    """Run a pylibiio object's finalizer now, and disarm it."""
+    """Run a pylibiio object's finalizer now, and clear `pointer` so that it does not run again."""
     try:
         wrapper.__del__()
     finally:

@@ -26,7 +26,7 @@ _POWER = (
 
 
 def is_refusal(error: OSError) -> bool:
-    """Whether the radio said no. After any other error its answers may be one command late."""
+    """Whether the radio refused a request. After other errors, replies may be one command late."""
     return error.errno not in {*_LOST, *FAILED, errno.ETIMEDOUT, errno.EAGAIN}
 
 

@@ -1,7 +1,7 @@
 """The sticky underflow and overflow bits of the FPGA's status register.
 
-Each exchange with the register takes about 0.5 ms over USB, so none may stand between two blocks.
-`FlagWatcher` makes them one at a time, on a thread of its own.
+Each exchange with the register takes about 0.5 ms over USB, so none may delay a block.
+`FlagWatcher` makes the exchanges one at a time, on a thread of its own.
 """
 
 import time
@@ -16,25 +16,25 @@ from testbed.radio.pluto.failures import is_refusal
 STATUS = 0x80000088
 UNDERFLOW = 0x1  # on the DAC
 OVERFLOW = 0x4  # on the ADC
-READDRESS = 32  # reads between those that name the register again
-_AFTER_LATE = 2  # blocks with no exchange, after one that came late
+READDRESS = 32  # reads after which the register's address is written again
+_AFTER_LATE = 2  # blocks with no exchange, after a block that came late
 _TIMED_READS = 8
 _SLOW_ATTRIBUTE = 0.25e-3  # s: a radio that takes this long is slow with its blocks too
 
 
 class _Next(Enum):
-    """The next exchange."""
+    """The next exchange with the status register."""
 
-    ADDRESS = auto()  # name the register; the radio remembers it
+    ADDRESS = auto()  # Select the register; the radio remembers the address.
     READ = auto()
-    READDRESS = auto()  # the bit was set, but another program may have named another register
+    READDRESS = auto()  # The bit was set, but another program may have selected another register.
     CONFIRM = auto()
     CLEAR = auto()
-    VERIFY = auto()  # a bit that stays set says nothing
+    VERIFY = auto()  # Check that the bit has cleared, as a stuck bit means nothing.
 
 
 class Flag:
-    """One status bit. It is only a hint, so a radio that cannot give it reads as clear."""
+    """One status bit. The bit is only a hint, so it reads as clear on a radio that lacks it."""
 
     def __init__(self, connection: Connection, device: Any, bit: int, name: str) -> None:
         self._connection, self._bit, self._name = connection, bit, name
@@ -52,7 +52,7 @@ class Flag:
         self._next = _Next.CLEAR
 
     def take(self) -> bool:
-        """Whether the bit was set, and clear it. This waits for up to six exchanges."""
+        """Give whether the bit was set, and clear it. This waits for up to six exchanges."""
         if self._next is _Next.ADDRESS:
             self.exchange()
         was_set = self.exchange()
@@ -96,7 +96,7 @@ class Flag:
 
 
 class FlagWatcher:
-    """Polls a flag beside a stream. It is paced by the blocks, whatever the wall clock says."""
+    """Polls a flag on a thread beside a stream, paced by the blocks and not the wall clock."""
 
     def __init__(self, flag: Flag, block_duration: float) -> None:
         self._flag, self._every = flag, poll_blocks(block_duration)
@@ -104,18 +104,18 @@ class FlagWatcher:
         self._thread.submit(int).result()  # starting a thread takes too long for a stream
         self._exchange: Future[bool] | None = None
         self._was_set = False
-        self._wait = self._since = 0  # blocks to the next exchange, and from the last
+        self._wait = self._since = 0  # blocks until the next exchange, and since the last
         self._last_block, self._usual_gap = 0.0, block_duration
 
     def begin(self, blocks: int) -> None:
-        """A new stream, which is left alone for its first `blocks`. Idle time has set the flag."""
+        """Start on a new stream: wait `blocks` blocks, then clear the flag that idle time set."""
         self.rest()
         self._flag.forget()
         self._was_set, self._wait, self._since = False, blocks, 0
         self._last_block = time.monotonic()
 
     def block_passed(self) -> None:
-        """Start an exchange if one is due. Never waits; raises what the last one raised."""
+        """Start an exchange if one is due, without waiting. Raises the last exchange's error."""
         now = time.monotonic()
         gap, self._last_block = now - self._last_block, now
         late = gap > 2 * self._usual_gap
@@ -157,8 +157,10 @@ def attribute_time(connection: Connection) -> float:
 
 
 def is_slow(connection: Connection) -> bool:
-    """Whether transfers take USB's time. An emulator that answers at once may wait for its client,
-    and an overlapped transfer would then move its air on before the client's work is done.
+    """Whether the radio's transfers take as long as USB's, so that overlapping them pays.
+
+    An emulator that answers at once may wait for its client, and an overlapped transfer would then
+    advance its air before the client's work is done.
     """
     on_usb = connection.address.uri.startswith("usb:")
     return on_usb or attribute_time(connection) > _SLOW_ATTRIBUTE

@@ -55,7 +55,7 @@ def _has_version_0() -> bool:
 
 @contextlib.contextmanager
 def _finding_version_0() -> Iterator[None]:
-    """The bindings load what `find_library` names, which is 1.x where both are installed."""
+    """Make the bindings load libiio 0.x. `find_library` names 1.x where both are installed."""
     with _importing:
         find = ctypes.util.find_library
         if "iio" not in sys.modules and _has_version_0():
@@ -78,7 +78,7 @@ def load_adi() -> Any:
 
 @functools.cache
 def _c_stderr() -> tuple[ctypes.c_void_p, int | None]:
-    """C's `stderr` variable and a stream to nowhere. Only glibc allows assigning to it."""
+    """Give C's `stderr` variable and a stream to /dev/null. Only glibc lets `stderr` be set."""
     if os.name == "posix" and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
         libc.fopen.restype = ctypes.c_void_p
         if nowhere := libc.fopen(os.devnull.encode(), b"we"):

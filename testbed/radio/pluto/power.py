@@ -24,6 +24,7 @@ HOW_TO_WAKE = (
 
 
 def tx_gain(connection: Connection) -> Attribute:
+    """Give the attribute that holds the transmit gain in dB."""
     return Attribute(
         connection, channel(connection.phy, "voltage0", True), "hardwaregain", "tx_gain", "dB"
     )
@@ -36,18 +37,20 @@ def _powerdown(connection: Connection) -> Attribute:
 
 
 def is_on(connection: Connection) -> bool:
+    """Whether the TX LO may be running: true unless it reads as powered down."""
     with connection.talking("read the transmitter's state"):
         return not _powerdown(connection).holds(1)
 
 
 def power_up(connection: Connection, gain: float) -> None:
+    """Turn the TX LO on, and set the transmit gain to `gain` dB."""
     with connection.talking("power the transmitter up"):
         _powerdown(connection).require(0)
         tx_gain(connection).require(gain, TX_GAIN_STEP / 2)
 
 
 def power_down(connection: Connection) -> None:
-    """Least gain and no DDS tones on every channel, and the LO off, each read back."""
+    """Set the least gain, zero the DDS tones and turn the TX LO off, reading each back."""
     with connection.talking("power the transmitter down"):
         _mute(connection)
 
@@ -96,7 +99,8 @@ def release(connection: Connection, mute: bool) -> None:
                 contextlib.suppress(TestbedError),
                 contextlib.closing(Connection(connection.address)) as fresh,
             ):
-                # Later the radio may be in use again; and a usb: address can pass to another.
+                # After the deadline the radio may be in use again, and a usb: address can pass to
+                # another radio.
                 if time.monotonic() < deadline and fresh.info.serial == connection.info.serial:
                     tidy(fresh)
 
@@ -110,7 +114,7 @@ def release(connection: Connection, mute: bool) -> None:
 
 
 def _bounded(work: Callable[[float], None], limit: float) -> None:
-    """Run `work(deadline)` in a thread: libiio waits 5 s to connect, whatever it is told."""
+    """Run `work(deadline)` in a thread, for `limit` s at most: libiio can take 5 s to connect."""
     deadline = time.monotonic() + limit
     done = threading.Event()
 

@@ -12,7 +12,7 @@ from testbed.radio.pluto.connection import Connection
 
 
 class PlutoRadio:
-    """A radio that is ours, with its transmitter off. `info` says which, `warnings` what is odd."""
+    """An open Pluto that starts with its transmitter off. `info` identifies the radio."""
 
     def __init__(
         self, uri: str, air: Air, label: str, set_up: Callable[[Connection], None], transmits: bool
@@ -24,14 +24,14 @@ class PlutoRadio:
             connection = opened.enter_context(closing(Connection(address)))
             if key := reservation.serial_key(connection):
                 held.enter_context(reservation.using(key, address.name))
-            buffers.require_idle(connection)  # up to here, it may be another program's
+            buffers.require_idle(connection)  # Another program may be streaming on the radio.
             opened.pop_all()
         self._connection = connection
         self._block = air.block
         self.info = connection.info
         self.warnings = connection.warnings
-        # This also runs when the object is dropped or Python exits. It keeps the connection from
-        # the cycle collector, which could free the context before its buffer.
+        # The finalizer also runs when the object is dropped or Python exits. It keeps the
+        # connection from the cycle collector, which could free the context before its buffer.
         self._release = weakref.finalize(self, _release, connection, transmits, held)
         try:
             power.power_down(connection)  # a Pluto boots with its carrier on
@@ -42,7 +42,7 @@ class PlutoRadio:
             raise
 
     def close(self) -> None:
-        """Let go of the radio, powered down, within 3 s even if it hangs."""
+        """Release the radio with its transmitter off, within 3 s even if it hangs."""
         self._release()
 
     def __enter__(self) -> Self:

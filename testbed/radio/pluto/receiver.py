@@ -19,11 +19,11 @@ _BACKLOG = 0.08  # s that `usb_times` lets pass, on top of the blocks that it re
 
 
 class PlutoRx(PlutoRadio):
-    """An RxRadio. `label`, such as "fusion center", names it in messages.
+    """A Pluto as an RxRadio. `label`, such as "fusion center", names it in messages.
 
     With `background`, a thread polls the flag, and `overflowed` never waits for the radio. With
-    `overlap`, a thread fetches each block while the caller works on the one before. That is
-    done only on a radio that is slow to answer.
+    `overlap`, on a radio that is slow to answer, a thread fetches each block while the caller works
+    on the one before.
     """
 
     def __init__(
@@ -53,7 +53,8 @@ class PlutoRx(PlutoRadio):
 
     def read(self) -> Complex:
         if self._reader:
-            # The next read is queued first, so the thread goes on to it without waiting for us.
+            # The next read is queued first, so that the thread starts it without waiting for the
+            # caller.
             coming = self._ahead or self._reader.submit(self._blocks.read)
             self._ahead = self._reader.submit(self._blocks.read)
             block, short = coming.result()
@@ -81,7 +82,7 @@ class PlutoRx(PlutoRadio):
         super().close()
 
     def usb_times(self) -> tuple[float, float]:
-        """Seconds for an attribute and for a block, from blocks that are already waiting."""
+        """Measure the seconds for an attribute and for a block, reading blocks already queued."""
         count, times = max(1, min(8, self._buffers - 1)), []
         self._blocks.start()
         time.sleep(count * self._duration + _BACKLOG)
@@ -94,7 +95,7 @@ class PlutoRx(PlutoRadio):
 
 
 class _Blocks:
-    """Whole blocks, from reads that may be short."""
+    """Assembles whole blocks from reads that may be short."""
 
     def __init__(self, connection: Connection, size: int) -> None:
         self._connection, self._size = connection, size
@@ -102,7 +103,7 @@ class _Blocks:
         self._is_int16 = False  # the buffer holds I and Q just as numpy reads them
 
     def start(self) -> None:
-        """Capture begins now, so nothing stale is queued."""
+        """Open the receive buffer. Capture begins only now, so no stale samples are queued."""
         connection = self._connection
         with connection.talking("receive"):
             connection.sdr._rx_init_channels()
@@ -128,7 +129,7 @@ class _Blocks:
         return samples[: self._size], short
 
     def _refill(self) -> Complex:
-        """pyadi's `rx`, without its conversion where none is needed: that is most of its time."""
+        """Read as pyadi's `rx` does, but skip its slow conversion where none is needed."""
         if not self._is_int16:
             return np.asarray(self._connection.sdr.rx(), np.complex64)
         buffer = self._connection.rx_buffer

@@ -36,7 +36,7 @@ def reserved(uris: Mapping[str, str], visit: bool = True) -> Iterator[None]:
     addresses = [resolve(uri, label) for label, uri in uris.items()]
     places = {address.place: address for address in addresses}
     with ExitStack() as held:
-        for place in sorted(places):  # in one order, so that one of two rivals gets them all
+        for place in sorted(places):  # A fixed order lets one of two rivals get all the radios.
             held.enter_context(_reserve(place, places[place].name))
         for address in places.values() if visit else ():
             with closing(connect(address)) as connection:
@@ -48,7 +48,7 @@ def reserved(uris: Mapping[str, str], visit: bool = True) -> Iterator[None]:
 
 @contextmanager
 def using(key: str, name: str) -> Iterator[None]:
-    """Mark a radio as open. Only we or our parent may have reserved it."""
+    """Mark a radio as open. Raises RadioBusyError unless it is free or this run reserved it."""
 
     def taken() -> bool:
         if locks.is_anothers(f"reserved {key}"):
@@ -71,12 +71,12 @@ def using(key: str, name: str) -> Iterator[None]:
 
 
 def user(*keys: str) -> int | None:
-    """The process that has the radio open, if it is one of ours."""
+    """Give the id of the testbed process that has the radio with these keys open, or None."""
     return next(filter(None, (locks.holder(f"in use {key}") for key in keys)), None)
 
 
 def keys_of(uri: str) -> set[str]:
-    """Those of a radio's two keys that can be found out now."""
+    """Give a radio's keys, its place and its serial, as far as they can be found out now."""
     keys = set()
     with suppress(TestbedError):
         keys.add((address := resolve(uri)).place)
@@ -86,13 +86,16 @@ def keys_of(uri: str) -> set[str]:
 
 
 def serial_key(connection: Connection) -> str:
-    """Empty if it has no serial. Emulators made from one radio differ only by their ports."""
+    """Give a radio's key by serial, or "" if it has no serial.
+
+    The key includes a loopback port, as emulators made from one radio share its serial.
+    """
     serial = connection.info.serial.strip().lower()
     return serial and f"serial:{serial} {connection.address.loopback_port or ''}"
 
 
 def connect(address: Address) -> Connection:
-    """A connection. If USB admits no second one, the error names the process that has the first."""
+    """Connect to a radio. If USB is taken, the error names the process that holds it."""
     try:
         return Connection(address)
     except RadioBusyError:

@@ -31,7 +31,7 @@ class UsbDevice:
         return NODES / f"{self.bus:03}" / f"{self.address:03}"
 
     def obstacle(self) -> str:
-        """Why libiio cannot open it, and the cure."""
+        """Say why libiio cannot open this Pluto, and give the remedy."""
         here = f"a Pluto is plugged in at {self.uri}"
         if os.access(self.node, os.R_OK | os.W_OK):
             return f"{here}, but does not answer. Give it 10 s to boot, or replug it"
@@ -41,10 +41,10 @@ class UsbDevice:
 
 
 def plutos() -> list[UsbDevice]:
-    """None on a system without sysfs."""
+    """List the Plutos that sysfs shows. The list is empty on a system without sysfs."""
     found = []
     for folder in sorted(DEVICES.glob("*")):
-        with suppress(ValueError):  # it was unplugged just now
+        with suppress(ValueError):  # The device was unplugged just now.
             if f"{_read(folder / 'idVendor')}:{_read(folder / 'idProduct')}" == USB_ID:
                 bus, address = int(_read(folder / "busnum")), int(_read(folder / "devnum"))
                 found.append(UsbDevice(bus, address, _read(folder / "serial")))
@@ -57,7 +57,7 @@ def find(uri: str) -> UsbDevice | None:
 
 
 def holder(uri: str) -> int | None:
-    """Another process that has the Pluto at a usb: URI open. Only root sees other users'."""
+    """Find another process that has the Pluto at a usb: URI open. Only root sees all processes."""
     if device := find(uri):
         for process in Path("/proc").glob("[0-9]*"):
             with suppress(OSError):

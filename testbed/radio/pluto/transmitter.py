@@ -19,14 +19,17 @@ from testbed.radio.pluto.radio import PlutoRadio
 DAC_LEVELS = 2048  # on each side of zero
 DAC_STEP = 16  # the DAC takes the top 12 of 16 bits
 UNDER_WAY = 2  # blocks; only the answer to the second shows that the first is playing
-_WINDOW = 32  # blocks between decisions
+_WINDOW = 32  # blocks between decisions on whether to overlap
 _BEGIN, _END = 0.8, 0.7  # shares of a block's time, at which the overlap begins and ends
 _USUAL_WORK = 5e-4  # s to make a block, until it has been measured
 _LAST_PUSH = 0.1  # s that closing waits for a push that is under way
 
 
 def to_dac(block: Complex) -> Complex:
-    """Full scale 1.0 to int16 values on the DAC's steps. pyadi's cast would truncate and wrap."""
+    """Scale samples of full scale 1 to int16 values on the DAC's steps, rounded and clipped.
+
+    The result is still complex64. pyadi's own cast would truncate and wrap.
+    """
     parts = np.ascontiguousarray(block, np.complex64).view(np.float32)
     parts = parts.clip(-1.0, 1.0 - 1.0 / DAC_LEVELS)
     parts[np.isnan(parts)] = 0.0
@@ -37,7 +40,7 @@ def to_dac(block: Complex) -> Complex:
 
 
 def _push(connection: Connection, samples: Complex, under_way: Callable[[], None]) -> None:
-    """pyadi's `tx` on an open buffer, in its two steps."""
+    """Send a block as pyadi's `tx` does, and call `under_way` between the copy and the push."""
     with connection.talking("transmit"):
         buffer = connection.sdr._txbuf
         buffer.write(bytearray(samples.view(np.float32).astype("<i2")))
@@ -46,7 +49,7 @@ def _push(connection: Connection, samples: Complex, under_way: Callable[[], None
 
 
 class PlutoTx(PlutoRadio):
-    """A TxRadio. `label`, such as "node door", names it in messages.
+    """A Pluto as a TxRadio. `label`, such as "node door", names it in messages.
 
     With `background`, a thread polls the flag. `underflowed` then never waits for the radio, and
     tells of an underflow a few blocks after it. With `overlap`, on a radio that is slow to answer
@@ -95,7 +98,7 @@ class PlutoTx(PlutoRadio):
         if self._watcher:
             self._watcher.block_passed()
         elif self._written == UNDER_WAY:
-            self._flag.forget()  # the idle time before the stream has set it
+            self._flag.forget()  # The idle time before the stream has set the flag.
             self._flag.take()
 
     def underflowed(self) -> bool:
@@ -116,12 +119,12 @@ class PlutoTx(PlutoRadio):
         super().close()
 
     def usb_times(self) -> tuple[float, float]:
-        """Seconds for an attribute and for a block, from zeros that are sent with the LO off."""
+        """Measure the seconds for an attribute and for a block, sending zeros with the LO off."""
         self.power_down()
         zeros, times = np.zeros(self._block, np.complex64), []
         with self._connection.talking("transmit"):
-            self._connection.sdr.tx(zeros)  # this one opens the buffer
-            for _ in range(max(1, self._buffers - 2)):  # and none of these waits for room in it
+            self._connection.sdr.tx(zeros)  # The first block opens the buffer.
+            for _ in range(max(1, self._buffers - 2)):  # None of these blocks waits for a buffer.
                 start = time.perf_counter()
                 self._connection.sdr.tx(zeros)
                 times.append(time.perf_counter() - start)
@@ -129,11 +132,14 @@ class PlutoTx(PlutoRadio):
         return attribute_time(self._connection), float(np.median(times))
 
 
-# Sends a block and waits for a free buffer. It calls back just before libiio takes over.
+# A Push sends a block and waits for a free buffer. It calls its second argument just before libiio
+# takes over.
 Push = Callable[[Complex, Callable[[], None]], None]
 
 
 class Pusher:
+    """Sends blocks, on a thread if transfer and caller together take most of a block's time."""
+
     def __init__(self, push: Push, buffers: int, duration: float) -> None:
         """The radio has `buffers` blocks, and each lasts `duration` seconds."""
         self.overlaps = False
@@ -142,16 +148,17 @@ class Pusher:
         self._thread = ThreadPoolExecutor(1, "pluto-push")
         self._thread.submit(int).result()  # starting a thread takes too long for a stream
         self._pending: Future[None] | None = None
-        self._transfers: list[float] = []  # s, as are the rest
+        self._transfers: list[float] = []  # s, as are `_works` and `_periods`
         self._works: list[float] = []
         self._periods: list[float] = []
         self._returned = 0.0
 
     def __call__(self, samples: Complex) -> None:
-        """For every block of a stream but the first. An error may be that of the block before."""
+        """Send any block of a stream but the first. An error may be the previous block's."""
         called = time.perf_counter()
         if self.overlaps:
-            # Were the caller let go any sooner, its work would keep the interpreter from the push.
+            # The caller waits until the push is under way. Otherwise the caller's work would hold
+            # the GIL and delay the push.
             under_way = threading.Event()
             coming = self._thread.submit(self._push, samples, under_way.set)
             coming.add_done_callback(lambda _: under_way.set())
@@ -170,7 +177,7 @@ class Pusher:
             return
         self._works.append(called - last)
         self._periods.append(self._returned - last)
-        if len(self._periods) == _WINDOW:  # as measured, since an emulator's clock may be slow
+        if len(self._periods) == _WINDOW:  # The period is measured, as an emulator may run slow.
             self._decide(median(self._works), median(self._periods))
 
     def end(self) -> None:

@@ -13,7 +13,7 @@ from testbed.radio.pluto.library import INSTALL, load_iio, muted_stderr
 @dataclass(frozen=True)
 class UsbRadio:
     uri: str  # changes when the radio is replugged or rebooted
-    serial: str  # does not; empty if the radio gives none
+    serial: str  # stays the same; empty if the radio gives none
     description: str
 
 

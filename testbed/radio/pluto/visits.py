@@ -1,4 +1,4 @@
-"""Short visits to radios: who is this, are these all different, and be silent."""
+"""Brief connections that identify radios, check that they are distinct, or silence them."""
 
 import contextlib
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from testbed.radio.pluto.address import Address, resolve
 
 
 def identify(uri: str, label: str = "") -> Info:
-    """Open a radio, read who it is and close it. Nothing is changed."""
+    """Read a radio's model, firmware and serial. Nothing is changed."""
     return _identify(resolve(uri, label))
 
 
@@ -24,7 +24,7 @@ def silence(uri: str, label: str = "") -> int | None:
     with contextlib.closing(reservation.connect(address)) as connection:
         power.power_down(connection)
         user = reservation.user(address.place, reservation.serial_key(connection))
-        if user is None:  # a killed program could not do it
+        if user is None:  # A killed program leaves its buffer counts behind.
             with contextlib.suppress(RadioError):
                 buffers.restore_counts(connection)
     return user
@@ -69,7 +69,7 @@ def _identify(address: Address) -> Info:
 
 
 def _emulated(first: Address, second: Address) -> bool:
-    """Emulators built from one radio's attributes share its serial, and differ only by port."""
+    """Whether two addresses are different loopback ports, whose emulators may share a serial."""
     ports = {first.loopback_port, second.loopback_port}
     return None not in ports and len(ports) == 2
 
