@@ -54,7 +54,7 @@ class XServer:
     def __init__(self, folder: Path) -> None:
         self._screen = folder / "Xvfb_screen0"
         command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-fbdir", str(folder)]
-        command += ["-screen", "0", f"{_WIDTH}x{_HEIGHT}x24"]
+        command += ["-dpi", "96", "-screen", "0", f"{_WIDTH}x{_HEIGHT}x24"]
         self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         with self.process.stdout as printed:
             self.display = f":{int(printed.readline())}"
@@ -95,5 +95,7 @@ class XServer:
 
 def pixels_of(colour: str, picture: np.ndarray, within: int = 0) -> int:
     """How many pixels of `picture` [height, width, 3] are `within` some levels of "#rrggbb"."""
-    wanted = np.array(list(bytes.fromhex(colour[1:])))
-    return int(np.sum(np.all(abs(picture - wanted) <= within, axis=-1)))
+    is_near = np.ones(picture.shape[:2], bool)
+    for channel, level in enumerate(bytes.fromhex(colour[1:])):
+        is_near &= abs(picture[..., channel].astype(np.int16) - level) <= within
+    return int(np.count_nonzero(is_near))

@@ -26,7 +26,10 @@ def backend_of(experiment: Experiment) -> Backend:
 
 
 def look(backend: Backend, view: View) -> list[str]:
-    """Run the bench until the view is over. Only the fusion center's radio is needed at first."""
+    """Run the bench until the view is over, and give the notes for the user about its radios.
+
+    Only the fusion center's radio is needed at first.
+    """
     radios = Radios(backend.radios())
     answers = radios.identify()
     with radios.listen().reserve(), tempfile.TemporaryDirectory(prefix="testbed-scope-") as folder:

@@ -46,6 +46,7 @@ class Screen:
         # One slow drawing, such as the first, says nothing about the next.
         return time.monotonic() + min(self._durations) > taken + STALE_AFTER
 
+    @plotting.style()  # The axes make their ticks only when they are rendered.
     def show(self, draw: Callable[[], None], is_stale: bool) -> None:
         """Call `draw`, which fills the figure, and bring the window and the file up to date."""
         assert self.figure
@@ -120,14 +121,14 @@ def _add_stale_marks(figure: "Figure") -> "list[Artist]":
 
     veil = Rectangle((0, 0), 1, 1, transform=figure.transFigure, color="white", alpha=0.4, zorder=9)
     banner = figure.text(
-        0.5,
-        0.75,
+        0.74,  # The banner covers no data, since on a slow display it is always there.
+        0.018,
         f"STALE: this is over {STALE_AFTER:g} s old",
-        size=16,
+        size=11,
         weight="bold",
         color="white",
         ha="center",
-        bbox={"color": plotting.RED, "pad": 8},
+        bbox={"color": plotting.RED, "pad": 5},
         zorder=10,
     )
     marks = [figure.add_artist(veil), banner]

@@ -17,7 +17,8 @@ from testbed.link.topics import Reader
 
 _MARK = "af-testbed watch"
 _POLL = 0.05  # s
-_SHOW_EVERY = 0.5  # s, after the last drawing has finished
+_SHOW_EVERY = 0.4  # s, after the last drawing has finished
+_AWAIT_UPDATE = 0.4  # s more that a drawing waits for the next update, so as to be fresh
 _SILENCE = 3.0  # s
 _QUEUE = 256  # updates that may arrive during one drawing
 
@@ -51,14 +52,16 @@ def watch(
     deadline = time.monotonic() + (math.inf if seconds is None else seconds)
     with closing(_Subscriber(source, history)) as subscriber:
         while True:
-            is_new |= subscriber.poll()
+            has_just_changed = subscriber.poll()
+            is_new |= has_just_changed
             over = source.folder is not None and (history.ended or source.ended)
             stop = interrupted() or time.monotonic() >= deadline or (over and not screen.has_window)
             if screen.closed:
                 return
             is_running = history.newest is not None and not history.ended
             is_stale = is_running and screen.would_be_stale(history.arrived)
-            is_due = stop or time.monotonic() >= shown_at + _SHOW_EVERY
+            pause = _SHOW_EVERY if has_just_changed else _SHOW_EVERY + _AWAIT_UPDATE
+            is_due = stop or time.monotonic() >= shown_at + pause
             if is_due and (is_new or is_stale != was_stale):
                 if picture:
                     screen.show(partial(picture.draw, history, is_stale), is_stale)

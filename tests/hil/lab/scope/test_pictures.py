@@ -21,7 +21,7 @@ from testbed.errors import InputError
 from testbed.recording.format import STEP
 from tests.helpers import free_address, started, wait_for
 
-BANNER = 10_000  # pixels, far more than any red text has
+BANNER = 3000  # pixels, far more than any red text has
 FRESH = -600  # s: the age of a sight that stays fresh however slowly the machine draws
 
 
