@@ -52,7 +52,8 @@ def test_a_drifting_sensor_keeps_its_limit_on_virtual_plutos(tmp_path, libiio):
     (tmp_path / "bench.yaml").write_text(
         "{steps: 150, backend: virtual, policy: {kind: sensor-power}, air: {step_rate: 50},"
         " process: {real: true, alpha: 0.99},"
-        " nodes: [{name: a, sensor: 'drifting:read', noise_variance: 0.01, distance: 1}]}"
+        " nodes: [{name: a, sensor: 'drifting:read', noise_variance: 0.01, distance: 1,"
+        " power_limit: 150}]}"
     )
     run = hil.run(tmp_path / "bench.yaml", out=tmp_path / "run")
     kept, readings = ~run.erased, run.readings[:, 0].real
@@ -60,7 +61,7 @@ def test_a_drifting_sensor_keeps_its_limit_on_virtual_plutos(tmp_path, libiio):
     applied = abs(run.effective_gain[kept] / run.true_channel[kept, 0])
     powers, times = (applied * readings[kept]) ** 2, run.time[kept]
     seconds = [powers[(times >= start) & (times < start + 1)].sum() / 50 for start in times]
-    assert 100 < max(seconds) <= 1.25 * 150
+    assert 150 < max(seconds) <= 1.25 * 150
     assert np.mean(abs(run.gains[kept, 0] * readings[kept]) ** 2) > 5 * 150
     assert cut_warnings(run)
     # With the commanded gain in the place of the applied one, these would be far too small.
