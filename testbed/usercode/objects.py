@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from testbed.errors import InputError
+from testbed.errors import InputError, UserCodeError
 from testbed.usercode.modules import compiled_packages, file_of
-from testbed.usercode.places import is_users_file
+from testbed.usercode.places import describe, is_users_file
 
 OBJECTS = "__python__"  # stands where a module's name would
 
@@ -65,3 +65,15 @@ def pickled(code: Any) -> bytes:
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+def pickled_anyhow(code: Any, label: str, advice: str = "") -> bytes:
+    """`pickled`, or else a pickle that refers to the user's modules. Raises UserCodeError."""
+    import cloudpickle
+
+    try:
+        return pickled(code) or bytes(cloudpickle.dumps(code))
+    except Exception as error:  # An object's own pickling may raise anything.
+        raise UserCodeError(
+            f"{label} cannot be sent to another process ({describe(error)}){advice}"
+        ) from None

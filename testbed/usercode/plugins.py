@@ -21,17 +21,18 @@ from testbed.experiment.schema import KALMAN, POLICIES, Experiment
 from testbed.recording.format import HEADER, STEPS, Event, OnEvent
 from testbed.usercode.guard import Guard
 from testbed.usercode.modules import Modules
-from testbed.usercode.objects import OBJECTS, pickled, plain_name, registry
-from testbed.usercode.places import describe
+from testbed.usercode.objects import OBJECTS, pickled, pickled_anyhow, plain_name, registry
 
 Interrupted = Callable[[], bool]
+
+_PASS_ITS_CLASS = ". Pass its class, and open files and devices in the constructor"
 
 _watchers: ContextVar[tuple[OnEvent | None, Interrupted | None]] = ContextVar(
     "watchers", default=(None, None)
 )
 
 
-class _Parcel(msgspec.Struct):
+class _Handover(msgspec.Struct):
     """What a child process needs beside the experiment's text."""
 
     folder: bytes = b""  # in the file system's encoding, which need not be UTF-8
@@ -44,7 +45,7 @@ class _LastLoad(threading.local):
     modules: Modules | None = None
 
 
-_handed = _Parcel()  # what the parent process packed
+_handed = _Handover()  # what the parent process packed
 _last = _LastLoad()
 
 
@@ -130,41 +131,31 @@ def pack(experiment: Experiment, imported: bool = True) -> bytes:
     `imported`, what it names in modules that the caller has imported.
     """
     folder = folder_of(experiment)
-    parcel = _Parcel(os.fsencode(folder or ""))
+    handover = _Handover(os.fsencode(folder or ""))
     for name in {experiment.policy.kind, experiment.filter.kind} & set(names_in(experiment)):
         if name in _handed.pickles:
-            parcel.pickles[name] = _handed.pickles[name]
+            handover.pickles[name] = _handed.pickles[name]
         elif name in registry:
-            parcel.pickles[name] = pickled(registry[name]) or _plainly_pickled(name)
+            handover.pickles[name] = pickled_anyhow(
+                registry[name], plain_name(name), _PASS_ITS_CLASS
+            )
         elif imported and (code := _as_imported(name, folder)) is not None:
             if data := pickled(code):
-                parcel.pickles[name] = data
+                handover.pickles[name] = data
             elif warn := _watchers.get()[0]:
                 text = (
                     f"{name} cannot be pickled, so the fusion center's process imports it anew, "
                     "without what this program has set in its module"
                 )
                 warn(Event.warning("not_pickled", text))
-    return msgspec.msgpack.encode(parcel)
+    return msgspec.msgpack.encode(handover)
 
 
 def unpack(data: bytes) -> None:
     """Take in what the parent's `pack` made. Never pass other bytes, as they hold pickles."""
     global _handed
-    _handed = msgspec.msgpack.decode(data, type=_Parcel) if data else _Parcel()
+    _handed = msgspec.msgpack.decode(data, type=_Handover) if data else _Handover()
     _last.experiment = None
-
-
-def _plainly_pickled(name: str) -> bytes:
-    import cloudpickle
-
-    try:
-        return bytes(cloudpickle.dumps(registry[name]))
-    except Exception as error:  # the object's own pickling may raise anything
-        raise UserCodeError(
-            f"{name.partition(':')[2]} cannot be sent to another process ({describe(error)}). "
-            "Pass its class, and open files and devices in the constructor"
-        ) from None
 
 
 def _as_imported(name: str, folder: str | None) -> Any:

@@ -139,7 +139,7 @@ class Emulator:
         nodes, lacks = self._experiment.nodes, 20 * np.log10(self._described.needed / paths)
         lines = [
             f"node {node.name}: its real path is {lack:.1f} dB too weak. It has a size of "
-            f"{path:.3g}, and needs {path * 10 ** (lack / 20):.3g}. {cure(node.tx_gain, lack)}"
+            f"{path:.3g}, and needs {path * 10 ** (lack / 20):.3g}. {remedy(node.tx_gain, lack)}"
             for node, path, lack in zip(nodes, paths, lacks, strict=True)
             if lack > _FORGIVEN
         ]
@@ -167,7 +167,7 @@ class Emulator:
             self._notify(Notice.warning("emulation_too_fast", text))
 
 
-def cure(tx_gain: float, lack: float) -> str:
+def remedy(tx_gain: float, lack: float) -> str:
     """Give advice on a real path that is `lack` dB too weak. A radio's gain ends at 0 dB."""
     if tx_gain + lack <= _FORGIVEN:
         return f"Raise its tx_gain to {min(math.ceil(tx_gain + lack), 0)} dB"

@@ -100,7 +100,7 @@ class _Coherent:
         layout, self._channels = Layout(experiment.air, len(experiment.nodes)), channels
         self._experiment, self._policy = experiment, _policy(experiment, channels, layout)
         kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
-        self._shader = WeightOptimiser(kalman, layout.step_rate * layout.duration)
+        self._optimiser = WeightOptimiser(kalman, layout.step_rate * layout.duration)
         self._blur = blurring(layout) * channels.wander
         self._adapts = experiment.policy.phase_error and self._policy.is_optimal
         self._kept = np.exp(-phase_errors(channels.arrived) / 2)
@@ -120,15 +120,15 @@ class _Coherent:
         ]
         found, now = [], Situation(policy, limits, self._blur, self.goal)
         for weights in starts if self._adapts else [np.ones(len(kept))]:
-            shades = Weighting.of(weights)
+            weighting = Weighting.of(weights)
             for _ in range(_ITERATIONS if self._adapts else 1):
-                shades = self._shader.improve(shades, *rows, now)
-            found.append(shades)
-        shades = min(found, key=lambda x: x.cost(self.goal))
-        weights = shades.in_force if self._adapts else np.ones(len(kept))
+                weighting = self._optimiser.improve(weighting, *rows, now)
+            found.append(weighting)
+        weighting = min(found, key=lambda x: x.cost(self.goal))
+        weights = weighting.in_force if self._adapts else np.ones(len(kept))
         gains = policy.robust_gains(self._magnitudes + 0j, 0.0, limits, weights, 1e6)[0]
         order = np.argsort(-abs(gains) * self._magnitudes - 1e-9 * alone, kind="stable").tolist()
-        return Outcome(shades.mse, shades.power, _names(self._experiment, kept)), order
+        return Outcome(weighting.mse, weighting.power, _names(self._experiment, kept)), order
 
 
 class _Orthogonal:

@@ -21,9 +21,9 @@ def table(experiment: Experiment, verdict: Verdict) -> str:
     names = [f"{row.check}, {row.subject}".removesuffix(", ") for row in verdict.rows]
     width, lines = max(map(len, names), default=0), []
     for name, row in zip(names, verdict.rows, strict=True):
-        lines.append(f"{row.status:<8}{name:<{width}}  {_printable(row.found)}")
+        lines.append(f"{row.status:<8}{name:<{width}}  {printable(row.found)}")
         lines += textwrap.wrap(
-            _printable(row.cure),
+            printable(row.cure),
             _WIDTH,
             initial_indent=f"{_INDENT}  -> ",
             subsequent_indent=f"{_INDENT}     ",
@@ -68,8 +68,3 @@ def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
     if found.recommended == "coherent" and found.orthogonal.mse < found.coherent.mse:
         lines.append("  Orthogonal access gains too little to make up for its lower step rate.")
     return lines
-
-
-def _printable(text: str) -> str:
-    """Make text safe for a terminal, since a radio's reply may hold any character."""
-    return printable(text)

@@ -16,8 +16,7 @@ from hil.studies.series.journal import Scores
 from hil.studies.sweep.digests import module_digest
 from testbed.errors import InputError, UserCodeError, UserCodeHung, storable
 from testbed.usercode import plugins
-from testbed.usercode.objects import OBJECTS, pickled
-from testbed.usercode.places import describe
+from testbed.usercode.objects import OBJECTS, pickled_anyhow
 
 Given = Callable[[Run], Any] | str  # a function, or its MODULE:FUNCTION
 Metrics = Given | Sequence[Given] | Mapping[str, Given]
@@ -101,21 +100,10 @@ def _metric(column: Any, code: Any, folder: str | None) -> Metric:
         content = code.encode() + module_digest(code.partition(":")[0], folder)
     elif callable(code):
         name = f"{OBJECTS}:{column}"
-        content = pickle = pickled(code) or _plainly_pickled(column, code)
+        content = pickle = pickled_anyhow(code, f"metric {column}")
     else:
         raise InputError(f"a metric is a function from a Run to a number, not {code!r:.60}")
     if not (isinstance(column, str) and column and column.isprintable()):
         raise InputError(f"a metric's name must be text on one line, not {column!r:.60}")
     digest = hashlib.sha256(content).hexdigest()[:16]
     return Metric(column, name, digest, os.fsencode(folder or ""), pickle)
-
-
-def _plainly_pickled(column: str, code: Any) -> bytes:
-    import cloudpickle
-
-    try:
-        return bytes(cloudpickle.dumps(code))
-    except Exception as error:  # An object's own pickling may raise anything.
-        raise UserCodeError(
-            f"metric {column} cannot be sent to another process ({describe(error)})"
-        ) from None

@@ -53,7 +53,7 @@ def explain(
     elif code == errno.EBUSY:
         return busy(name, sysfs.holder(uri))
     elif code in (errno.EACCES, errno.EPERM):
-        why = f"permission denied. {sysfs.PERMISSION_CURE}"
+        why = f"permission denied. {sysfs.PERMISSION_REMEDY}"
     elif code == errno.EIO:
         why = f"input/output error, as when a radio has too little power or a bad cable. {_POWER}"
     elif code == errno.ENODEV and doing != "connect":

@@ -101,7 +101,7 @@ class FlagWatcher:
     def __init__(self, flag: Flag, block_duration: float) -> None:
         self._flag, self._every = flag, poll_blocks(block_duration)
         self._thread = ThreadPoolExecutor(1, "pluto-flag")
-        self._thread.submit(int).result()  # starting a thread takes too long for a stream
+        self._thread.submit(lambda: None).result()  # A stream has no time to start the thread.
         self._exchange: Future[bool] | None = None
         self._was_set = False
         self._wait = self._since = 0  # blocks until the next exchange, and since the last

@@ -9,7 +9,7 @@ USB_ID = "0456:b673"
 IIO_INTERFACE = 5
 DEVICES = Path("/sys/bus/usb/devices")
 NODES = Path("/dev/bus/usb")
-PERMISSION_CURE = (
+PERMISSION_REMEDY = (
     "On Debian and Ubuntu, run `sudo apt install libiio-utils`, as libiio's udev rule needs its "
     'iio_info. Elsewhere, put SUBSYSTEM=="usb", ATTR{idVendor}=="0456", ATTR{idProduct}=="b673", '
     'MODE="0666" in /etc/udev/rules.d/53-pluto.rules. Then replug the radio'
@@ -35,7 +35,7 @@ class UsbDevice:
         here = f"a Pluto is plugged in at {self.uri}"
         if os.access(self.node, os.R_OK | os.W_OK):
             return f"{here}, but does not answer. Give it 10 s to boot, or replug it"
-        text = f"{here}, but you have no permission to open {self.node}. {PERMISSION_CURE}"
+        text = f"{here}, but you have no permission to open {self.node}. {PERMISSION_REMEDY}"
         passed_in = os.access(self.node, os.F_OK)
         return text if passed_in else f"{text}. In a container, pass {NODES} in"
 

@@ -146,7 +146,7 @@ class Pusher:
         self._push, self._duration = push, duration
         self._unhindered = max(1, buffers - 2)  # pushes after the first, none of which waits
         self._thread = ThreadPoolExecutor(1, "pluto-push")
-        self._thread.submit(int).result()  # starting a thread takes too long for a stream
+        self._thread.submit(lambda: None).result()  # A stream has no time to start the thread.
         self._pending: Future[None] | None = None
         self._transfers: list[float] = []  # s, as are `_works` and `_periods`
         self._works: list[float] = []

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hil.channels.emulation.emulator import cure
+from hil.channels.emulation.emulator import remedy
 from hil.launch.run import run_experiment
 from rigs.emulation import PATHS, bench, falling_trace
 from sensor_node.transmitter import Emulation
@@ -56,7 +56,7 @@ def test_a_weak_path_is_refused_with_what_it_lacks(uneven, tmp_path):
     ("lack", "words"), [(4.2, "to -5 dB"), (10.1, "to 0 dB"), (13.0, "leave it 3.0 dB short")]
 )
 def test_a_higher_gain_is_advised_whenever_one_would_do(lack, words):
-    assert words in cure(-10.0, lack)
+    assert words in remedy(-10.0, lack)
 
 
 def test_on_virtual_the_truth_is_the_emulated_channel_whatever_the_gains(libiio, simulate):
