@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -28,11 +29,15 @@ def score_ideal(folder: Path, experiment: Experiment, on_event: fmt.OnEvent) -> 
         on_event(fmt.Event.warning("no_ideal", text))
 
 
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    write_whole(folder / fmt.SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
+
+
 def finish(folder: Path, timings: dict[str, Timing], plot: bool) -> Run:
     """Write the summary, the timings by process, and the plot."""
     run, timing = Run(folder), timings.get(FUSION_CENTER)
     summary = summarise(run, timing.air / timing.wall if timing and timing.wall else None)
-    write_whole(folder / fmt.SUMMARY, json.dumps(summary, indent=2).encode() + b"\n")
+    write_summary(folder, summary)
     write_whole(folder / fmt.TIMING, msgspec.json.encode(timings) + b"\n")
     if plot and run.steps:
         from hil.runs.views.plot import track_png  # matplotlib is slow to import
