@@ -13,6 +13,7 @@ from rigs.overrides import clocks
 from rigs.sums import BENCH, ECHO, KINDS, vectors
 
 SLIPS = "simulator.faults=[{kind: underflow, every: 0.5 s}]"
+STEPS = "simulator.faults=[{kind: phase-step, node: fc, every: 0.1 s}]"
 _EACH = [f"{{name: n{i}, distance: {2 + 2 * i / 15}, power_limit: 1e5}}" for i in range(16)]
 SIXTEEN = f"nodes=[{', '.join(_EACH)}]"
 
@@ -24,13 +25,15 @@ CASES = {
     "an echo, at 1e-9": [ECHO, clocks(1e-9)],
     "16 nodes": [SIXTEEN],
     "two slips a second": [SLIPS],
+    "a receiver that clips": ["fc.rx_gain=62"],
+    "ten phase steps a second": [STEPS],
     "`model`": ["backend=model"],
     "`virtual`": ["backend=virtual"],
 }
 
 
 def _rows(name: str, folder: Path) -> Iterator[list[str]]:
-    rng, kinds = np.random.default_rng(0), ["", *KINDS * (not CASES[name])]
+    rng, kinds = np.random.default_rng(0), [""] if CASES[name] else ["", *KINDS]
     with hil.open_bench(BENCH, CASES[name], out=folder) as bench:
         for kind in kinds:
             sent = [vectors(kind, len(bench.nodes), rng) for _ in range(40 if "32" in kind else 4)]

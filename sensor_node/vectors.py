@@ -33,7 +33,7 @@ class VectorModulator(Modulator):
         super().__init__(experiment, node, layout, source, radio)
         self._grid = Subcarriers(experiment, layout)
         self._allowance = experiment.nodes[node].power_limit * self._grid.slots  # energy a frame
-        self._credit = 0.0
+        self._credit, self._scale = 0.0, 1.0
         self._waiting: dict[int, tuple[Load, list[bytes]]] = {}
         self._n = np.arange(2 * layout.air.slot)  # A timing trim can lengthen a slot.
         turns = np.outer(self._grid.frequencies, self._n)
@@ -53,6 +53,10 @@ class VectorModulator(Modulator):
     def frame(self, command: Steer, frame: int, index: int, lead: int) -> tuple[Complex, Report]:
         samples, report = super().frame(replace(command, first_frame=None), frame, index, lead)
         load, parts = self._waiting.pop(frame, (None, []))
+        if load and load.scale:
+            self._scale = load.scale
+        if self._scale < 1:
+            samples *= self._scale
         cells = None
         if load and load.epoch == command.epoch:
             # The message may be malformed, or some values may not have come.
@@ -72,6 +76,8 @@ class VectorModulator(Modulator):
             self._credit = credit
             return samples, replace(report, loading=Loading.WITHHELD)
         self._credit = credit - energy
+        if self._scale < 1:
+            wave, energy = wave * self._scale, energy * self._scale**2
         samples[: len(wave)] += wave * oscillator(*self._carrier, len(wave))
         return samples, replace(report, energy=energy, loading=Loading.SENT)
 

@@ -34,17 +34,19 @@ def align(
     weights: Complex,
     arrivals: Complex,
     sizes: Real,
-    slots: int,
+    along: Real,
     noise: float,
     is_real: bool,
 ) -> tuple[Complex, float, Real]:
     """For the `weights` [nodes, subcarriers] that vectors of these `sizes` were sent with.
 
+    `along` [slots] is as for `interpolate`, and covers the slots that hold numbers.
+
     Gives the gain [slots] by which the sum must be divided, and the share of the power by which
     the nodes miss that gain. Then come three errors of one number of the sum: that which cannot be
     seen, and that of the misses if the vectors are unrelated and if they are alike.
     """
-    nodes, total = np.flatnonzero(sizes), (sizes * sizes).sum()
+    nodes, total, slots = np.flatnonzero(sizes), (sizes * sizes).sum(), len(along)
     each, common = np.empty((len(sizes), slots), np.complex128), np.zeros(slots, np.complex128)
     ripple = unseen = unrelated = 0.0
     for i in nodes:
@@ -54,18 +56,20 @@ def align(
             common[slot] += each[i, slot] * sizes[i] ** 2 / total
         # Neither the shape's error nor the pilots' shows in the arrivals.
         tracker = locks[i].tracker
-        unsure += tracker.error / abs(tracker.channel) ** 2 * (2 / 3)
+        before = locks[i].before_error / (abs(locks[i].before) ** 2 + 1e-300)
+        unsure += (before + tracker.error / abs(tracker.channel) ** 2) / 3
         unseen += sizes[i] ** 2 * (unsure / 2 if is_real else unsure)
         ripple += sizes[i] ** 2 * uneven
 
     alike = np.zeros(slots, np.complex128)
     for i in nodes:
-        # Nor does the wander between two pilots, which is a sixth of that over a whole frame.
-        wander = locks[i].tracker.wander.white * locks[i].tracker.dt / 6
-        for slot in range(slots):
+        over_frame = locks[i].tracker.wander.white * locks[i].tracker.dt
+        for slot, share in enumerate(along):
+            # The phase's wander between two pilots does not show either. It is a Brownian bridge.
+            wander = over_frame * share * (1 - share)
             miss, blur = each[i, slot] / common[slot] - 1, wander
             if is_real:  # A phase error e then costs only 1 - cos e.
-                miss, blur = miss.real + 0j, wander * miss.imag**2
+                miss, blur = miss.real + 0j, wander * miss.imag**2 + 0.75 * wander**2
             unrelated += sizes[i] ** 2 * abs(miss) ** 2 / slots
             unseen += sizes[i] ** 2 * blur / slots
             alike[slot] += sizes[i] * miss

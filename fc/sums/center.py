@@ -11,7 +11,8 @@ from fc.hub import Hub, Tap
 from fc.receiver.locks import State
 from fc.receiver.receiver import Continuity, Reception
 from fc.receiver.tracker import crystal_ratio
-from fc.sums.adder import LATE, WITHHELD, Adder
+from fc.sums.adder import CLIPPING, LATE, WITHHELD, Adder
+from fc.sums.backoff import Backoff
 from fc.sums.inversion import Inversion, invert
 from fc.sums.outcome import Summed
 from testbed.arrays import Complex, Real
@@ -29,6 +30,7 @@ ReadNumbers = Callable[[int, int, int], bytes]
 _PARTIAL_AFTER = 0.5  # A partial sum leaves a node out once it has been away for so many seconds.
 _PART = 7680  # bytes of values in one message
 _MOST_MARGIN = 8.0  # frames
+_MOST_TEXT = 1000  # characters in a message's text
 
 
 class SumCenter(Hub[Summed]):
@@ -61,6 +63,7 @@ class SumCenter(Hub[Summed]):
         _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # This compiles it.
         self._margin = 0.0  # frames by which Loads go early, because some have come late
         self._share = 1.0  # of the highest level, lowered when nodes withhold frames
+        self._backoff = Backoff(layout.nodes)
 
     @property
     def is_free(self) -> bool:
@@ -75,6 +78,7 @@ class SumCenter(Hub[Summed]):
 
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
         packets = super().command(samples, continuity)
+        self._watch_level(samples)
         while self._next <= self._aim + 1 + self._margin:
             _carry_on(self.receiver.last.locks, self._next, self._starts, self._ratios)
             if self._first is not None and self._next >= max(self._aim, self._first):
@@ -96,7 +100,10 @@ class SumCenter(Hub[Summed]):
         if self.receiver.begun and not self._is_open:
             self._is_open = bool(self._ready.all()) or self.receiver.time_of(0) > _PARTIAL_AFTER
         self._margin, self._share = 0.995 * self._margin, min(1.002 * self._share, 1.0)
-        if adder.rejected:
+        if self._result:
+            self._result.turned_down = self._backoff.is_active
+            self._todo.clear()
+        elif adder.rejected:
             load, cause = adder.rejected
             self._todo.appendleft((load.first, load.count))
             if cause == LATE:
@@ -107,9 +114,20 @@ class SumCenter(Hub[Summed]):
         if adder.call and (self._partial or adder.received == before):
             self._watch(adder.call)
 
+    def _watch_level(self, samples: Complex) -> None:
+        """Turn the nodes down if the last frame clipped, or up if there is room again."""
+        heard, links = self.receiver.last, self.receiver.links
+        # A joining node's bursts are not turned down, so their clipping alone calls for no step.
+        if heard.overdriven and self._first is not None and links.has_pilot.any():
+            pilots = links.magnitude * links.pilot_amplitude
+            self._backoff.clipped(heard.frame, self._next, pilots, heard.clipped.data > 0)
+        elif self._backoff.is_active:
+            peak = abs(samples.view(np.float32)).max() / self.receiver.radio.clip_level
+            self._backoff.clean(self._next, float(peak))
+
     def _start(self, call: Call) -> None:
         self._serial, self._sizes = self._serial + 1, np.array(call.sizes, float)
-        self._todo, self._progress = deque([(0, call.count)]), self.now
+        self._todo, self._progress = deque([(0, call.count)] if any(call.sizes) else []), self.now
         self._keep(0, replace(call, serial=self._serial))
 
     def _watch(self, call: Call) -> None:
@@ -127,24 +145,27 @@ class SumCenter(Hub[Summed]):
             repeats = self._adder.repeats
             causes = causes or [f"{n} frames failed through {x}" for x, n in repeats.most_common(1)]
             text = f"the sum made no progress in {patience:g} s of air (fc.lock_timeout)"
+            if 2 * repeats[CLIPPING] > repeats.total():
+                causes.append(self.receiver.clipping.remedy())
             if away.any() and not self._partial:
                 causes.append("With partial=True, a sum leaves such a node out")
-            self._result = Summed(call, failure="\n  ".join([f"{text}:", *causes]))
-            self._adder.call = None
+            # The call ends with the next frame, so that a journal holds its end too.
+            self._keep(0, replace(call, failure=_fitted(f"{text}:", causes)))
             self._todo.clear()
 
     def _loads(self, frame: int) -> list[Packet]:
         """Tell each node what to put in a frame, which is only soundings if no sum can go on."""
         first, count, inversion = self._piece(frame)
         packets, epochs, ratios = [], self._epochs.tolist(), self._ratios.tolist()
+        scales = self._backoff.scales.tolist()
         for node, start in enumerate(self._starts.tolist()):
             if start != start or not (peer := self.roster.members[node].peer):
                 continue
-            load, data = Load(epochs[node], frame, start, ratios[node]), b""
+            load, data = Load(epochs[node], frame, start, ratios[node], scale=scales[node]), b""
             if inversion:
                 weights = inversion.weights[node].astype("<c8")
                 piece = (self._serial, first, count, inversion.active.tobytes(), weights.tobytes())
-                load = Load(epochs[node], frame, start, ratios[node], *piece)
+                load = Load(epochs[node], frame, start, ratios[node], *piece, scales[node])
                 data = self._read_numbers(node, first, count) if weights.any() else b""
             self._keep(node, load)
             parts = enumerate(range(0, len(data), _PART))
@@ -157,7 +178,9 @@ class SumCenter(Hub[Summed]):
         grid, sizes = self._adder.grid, self._sizes
         if not (self._todo and self._ready[sizes > 0].all()):
             return 0, 0, None
-        channels = self.steering.forecast.settled * self._steered
+        # A node's phase errors lower its mean weight, as a weaker channel would.
+        weights = self._adder.agreement.weights(sizes)
+        channels = self.steering.forecast.settled * self._steered * weights
         inversion = invert(grid, self._adder.shapes.values * channels[:, None], sizes, self._share)
         first, count = self._todo.popleft()
         room = len(grid.cells(frame, inversion.active)) * grid.axes
@@ -169,6 +192,12 @@ class SumCenter(Hub[Summed]):
         if self._tap:
             self._tap.note(node, message)
         self._adder.note(node, message)
+
+
+def _fitted(heading: str, lines: list[str]) -> str:
+    """A heading over indented lines. The middle is left out if a message cannot hold them all."""
+    text = "\n  ".join([heading, *lines])
+    return text if len(text) <= _MOST_TEXT else f"{text[:700]} ...\n  {lines[-1][:290]}"
 
 
 @kernel

@@ -1,8 +1,20 @@
 """What comes of a call. A program's own process imports this, and none of the kernels."""
 
+from enum import StrEnum
+
 import msgspec
 
 from testbed.link.messages import Call
+
+UNFINISHED = "the capture lacks a frame of this sum"  # the failure of a call in a replay
+
+
+class Unsteady(StrEnum):
+    """What keeps the nodes from arriving alike."""
+
+    CLOCKS = "clocks"
+    MOVEMENT = "movement"  # of the channels
+    ESTIMATES = "estimates"  # `simulator.channel_error`
 
 
 class Summed(msgspec.Struct):
@@ -18,3 +30,5 @@ class Summed(msgspec.Struct):
     repeats: dict[str, int] = {}  # frames that had to be sent again, by cause
     powers: list[float] = []  # [nodes]: the mean power in the frames that are in the sum
     failure: str = ""
+    unsteady: Unsteady = Unsteady.CLOCKS  # the main cause of the error that is not noise
+    turned_down: bool = False  # whether any node was, to keep the receiver from clipping

@@ -36,15 +36,23 @@ class Shapes:
         self.review(locks, 1.0)
 
     def learn(
-        self, cells: Complex, owners: Ints, arrivals: Complex, sent: Flags, noise: float
+        self,
+        cells: Complex,
+        owners: Ints,
+        arrivals: Complex,
+        sent: Flags,
+        noise: float,
+        jumped: Flags | None = None,
     ) -> bool:
         """Take a frame's soundings, and say whether a shape has suddenly changed.
 
         The `owners` are those of the last rows of `cells` [slots, subcarriers]. `arrivals` [nodes,
-        slots] are those of a gain of 1 at the IF, and `sent` says which nodes sounded.
+        slots] are those of a gain of 1 at the IF, and `sent` says which nodes sounded. The
+        arrivals of a node that has `jumped` are unsure, so its soundings are only checked.
         """
+        teach = sent if jumped is None else sent & ~jumped
         return _learn(
-            self.table, cells, owners, arrivals, sent, self.ready, noise, *self._constants
+            self.table, cells, owners, arrivals, sent, teach, self.ready, noise, *self._constants
         )
 
     def review(self, locks: Table, noise: float) -> None:
@@ -59,6 +67,7 @@ def _learn(
     owners: Ints,
     arrivals: Complex,
     sent: Flags,
+    teach: Flags,
     ready: Flags,
     noise: float,
     sizes: Real,
@@ -77,8 +86,9 @@ def _learn(
                 miss = cells[slot, k] - known * shape.value
                 tries[node] += 1
                 excess[node] += abs(miss) ** 2 - _CHANGED * abs(known * shape.value) ** 2
-                shape.weight, shape.count = shape.weight + abs(known) ** 2, shape.count + 1
-                shape.value += miss * known.conjugate() / (shape.weight + 1e-300)
+                if teach[node]:
+                    shape.weight, shape.count = shape.weight + abs(known) ** 2, shape.count + 1
+                    shape.value += miss * known.conjugate() / (shape.weight + 1e-300)
     changed = False
     for node, n in enumerate(tries):
         # Noise alone exceeds this in fewer than one frame in a million.

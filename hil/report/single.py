@@ -186,7 +186,7 @@ def _settings(run: Run) -> Html:
 
 
 def sums_section(run: Run) -> Html:
-    figures, calls = sum_figures(run.sums), run.sums
+    figures, calls = sum_figures(run), run.sums
     causes = ", ".join(f"{short(x, 40)} {n:,}" for x, n in list(figures["repeats"].items())[:12])
     expected = f"{number(figures['expected_nmse_db'], '.1f')} dB expected"
     boxes = [

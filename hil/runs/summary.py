@@ -76,7 +76,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "slips": events[EventKind.DROPPED],  # This is the older name of locks_lost.
         "realtime_factor": realtime_factor,
         "left_on": left_on(run),
-    } | (sum_figures(run.sums) if run.sums else {})
+    } | (sum_figures(run) if run.experiment.air.send == "vectors" else {})
 
 
 def left_on(run: Records) -> list[str]:

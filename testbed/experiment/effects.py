@@ -86,6 +86,11 @@ def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
     return text
 
 
+def takes_interval(experiment: Experiment) -> bool:
+    """Whether `simulator.channels.interval` applies. Tracking on `model` ignores it."""
+    return experiment.has_samples or not payload_of(experiment).is_tracked
+
+
 def _match(key: str, rules: list[_Rule], spare_usual: bool = False) -> Ignored | None:
     """Why the key has no effect, by the first rule that names it or its section."""
     steps = key.split(".")
@@ -153,7 +158,8 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
         "`model` has no clocks, and knows every phase",
     )
     yield _Rule("simulator.faults", "`model` has no faults; use `loopback`")
-    yield _Rule("simulator.channels.interval", "`model` takes one row of a trace for each step")
+    if not takes_interval(experiment):
+        yield _Rule("simulator.channels.interval", "`model` takes one row of a trace for each step")
     yield _Rule("fc.listen fc.connect_timeout fc.lock_timeout", "`model` has no link", usual=True)
     if not sim.channel_error:
         reason = "`model` knows the channel exactly unless `simulator.channel_error` is set"

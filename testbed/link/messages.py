@@ -141,6 +141,9 @@ class Load(Message, frozen=True):
     count: Count = 0
     active: bytes = b""  # a flag for each subcarrier
     weights: bytes = b""  # complex64 for each subcarrier: what its values are multiplied by
+    # From `frame` on, the node multiplies all that it sends by this, pilots too, so that the
+    # receiver does not clip. It is None in the journals of releases before 0.4.0.
+    scale: Annotated[float, Meta(ge=0.01, le=1)] | None = None
 
 
 class Values(Message, frozen=True):
@@ -163,6 +166,7 @@ class Call(Message, frozen=True):
     serial: Count = 0  # It also grows when a partial sum starts again.
     frame: Count = 0  # the last that had been received when the call came
     since: Count = 0  # frames from the opening of the bench to that one
+    failure: Text = ""  # why the fusion center gives the call up
 
 
 class Emulate(Message, frozen=True):

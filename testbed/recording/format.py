@@ -50,6 +50,7 @@ class EventKind(StrEnum):
     """The values are stored, so they never change. docs/faults.md says when each is logged."""
 
     START = "start"
+    CLOSED = "closed"
     FEED = "feed"
     TABLE = "table"
     FAULT = "fault"
@@ -150,6 +151,7 @@ class SumRecord(msgspec.Struct):
     mean_square: float | None = None  # of that sum, or in a replay of the result
     measured_power: dict[str, float] = {}  # by node
     failure: str = ""  # why there is no result
+    noise_mse: float | None = None  # the part of `expected_mse` that is noise; None before 0.4.0
 
 
 _TRACK = [

@@ -11,6 +11,7 @@ from hil.sim.levels import Levels
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
+from testbed.experiment.effects import takes_interval
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.frame import Layout
 from testbed.inputs.choices import Taken
@@ -115,7 +116,7 @@ def _taken(experiment: Experiment) -> Taken:
 def _from_array(experiment: Experiment) -> Trace:
     settings, values = experiment.simulator.channels, _taken(experiment).values
     rows = np.arange(len(values))
-    if settings.interval and experiment.has_samples:
+    if settings.interval and takes_interval(experiment):
         return Trace(rows * settings.interval, values)
     return Trace(_layout(experiment).step_times(rows), values)
 
@@ -137,7 +138,9 @@ def fit_to_trace(experiment: Experiment) -> Experiment:
     near = np.arange(max(0, most - 3 * len(layout.data) - 2), most)
     most = int(near[layout.step_times(near) <= end][-1]) + 1
     if (experiment.steps or 0) > most:
-        stretch = "" if own or not experiment.has_samples else ", or a longer --channel-interval"
+        stretch = (
+            "" if own or not takes_interval(experiment) else ", or a longer --channel-interval"
+        )
         raise InputError(
             f"{settings.trace} has too few rows: {len(trace.times)} cover {most} steps, and the "
             f"run has {experiment.steps}. Give --set steps={most}{stretch}"

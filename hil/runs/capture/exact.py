@@ -9,12 +9,12 @@ from fc.estimation.steps import FrameResult
 from fc.pipeline import Pipeline
 from fc.receiver.receiver import Receiver, Reception
 from fc.sums.adder import Adder
-from fc.sums.outcome import Summed
+from fc.sums.outcome import UNFINISHED, Summed
 from hil.runs.capture.journal import Journal
 from hil.runs.capture.recording import Recording
 from testbed.errors import InputError
 from testbed.experiment import Experiment
-from testbed.link.messages import READ_ONCE, Hello, Message
+from testbed.link.messages import READ_ONCE, Call, Hello, Message
 from testbed.recording.format import Event, EventKind
 
 Frames = Iterator[tuple[FrameResult | None, int]]  # each with the number of locked nodes
@@ -40,10 +40,22 @@ def replay_sums(
     experiment: Experiment,
     on_event: Callable[[Event], None],
 ) -> Iterator[Summed | None]:
-    """One item for each frame, which is the sum that the frame completes, if any."""
+    """The outcome of each call in turn, and None for each frame that ends no call."""
     receiver = Receiver(experiment, on_event, recording.radio)
     adder = Adder(experiment, receiver.layout, receiver.last)
-    return map(adder.take, _received(recording, journal, receiver, adder.note))
+    unfinished: list[Summed] = []
+
+    def note(node: int, message: Message) -> None:
+        if isinstance(message, Call) and adder.call and adder.call.number != message.number:
+            unfinished.append(adder.fail(adder.call, UNFINISHED))
+        adder.note(node, message)
+
+    for reception in _received(recording, journal, receiver, note):
+        yield from unfinished
+        unfinished.clear()
+        yield adder.take(reception)
+    if adder.call:
+        yield adder.fail(adder.call, UNFINISHED)
 
 
 def _received(

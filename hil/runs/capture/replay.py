@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from hil.process.progress import FUSION_CENTER, Interrupted, Notify, Seated, Timing
 from hil.runs.capture import journal, settings
 from hil.runs.capture.bare import bare_frames, survey
+from hil.runs.capture.calls import ReplayedCalls
 from hil.runs.capture.exact import replay_frames, replay_sums
 from hil.runs.capture.original import (
     LoggedReadings,
@@ -145,16 +146,19 @@ class Replay:
         return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
 
     def _add(self, folder: Path, on_event: fmt.OnEvent) -> None:
-        with closing(SumLog(folder, self.experiment, True)) as log:
-            for summed in self._sums(on_event):
-                if summed:
-                    log.add(summed)
-                if self._interrupted():
-                    return
-        live = {x.call for x in self._original.sums if x.frames} if self._original else set()
-        if lacking := len(live - {x.call for x in Run(folder).sums}):
-            text = f"{lacking} of the {len(live)} sums lack a frame in this replay"
-            on_event(fmt.Event.warning("sums_left_out", f"{text}, and are left out"))
+        log, original = SumLog(folder, self.experiment, True), self._original
+        calls = ReplayedCalls(log, original.sums if original else [])
+        for summed in self._sums(on_event):
+            if summed:
+                calls.add(summed)
+            if self._interrupted():
+                return
+        calls.finish()
+        if calls.lacking:
+            text = f"{calls.lacking} of the {calls.count} sums lack a frame in this replay"
+            on_event(fmt.Event.warning("sums_left_out", f"{text}, and are logged as failed"))
+        elif original is None or original.summary.get("complete"):
+            on_event(fmt.Event.of(fmt.EventKind.CLOSED, "every call has been replayed"))
 
     def _filter(self, folder: Path, notify: Notify) -> Timing:
         experiment, original = self.experiment, self._original

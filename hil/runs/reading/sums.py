@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hil.runs.reading.records import Records
-from testbed.recording.format import SumRecord
+from testbed.experiment.watts import unit_dbm
+from testbed.recording.format import EventKind, SumRecord
 
 _COLUMNS = ("call", "length", "time", "air_time", "frames", "expected_mse", "mse", "mean_square")
 
@@ -19,26 +20,51 @@ def decibels(error: float | None, power: float | None = 1.0) -> float | None:
     return 10 * math.log10(ratio) if 0 < ratio < math.inf else None
 
 
-def sum_figures(calls: Sequence[SumRecord]) -> dict[str, Any]:
+def sum_figures(run: Records) -> dict[str, Any]:
     """The summary's keys for sums. Each call counts by its length, whatever its units are."""
-    done = [call for call in calls if not call.failure and call.mean_square]
-    numbers = sum(call.length * (2 if call.is_complex else 1) for call in done)
-    air_time = sum(call.air_time for call in done)
+    calls = run.sums
+    sent = [call for call in calls if call.frames]  # A sum of zeros needs no frame.
+    numbers = sum(call.length * (2 if call.is_complex else 1) for call in sent)
+    air_time = sum(call.air_time for call in sent)
 
     def overall(name: str) -> float | None:
-        errors = [(x.length, getattr(x, name), x.mean_square) for x in done]
+        errors = [(x.length, getattr(x, name), x.mean_square) for x in sent if x.mean_square]
         known = [(length, error / power) for length, error, power in errors if error is not None]
         return decibels(sum(a * b for a, b in known), sum(length for length, _ in known))
 
+    noise_db = overall("noise_mse")
     return {
+        "complete": any(event.kind == EventKind.CLOSED for event in run.events()),
         "calls": len(calls),
         "failed_calls": sum(bool(call.failure) for call in calls),
         "air_time": air_time,
         "numbers_per_second": numbers / air_time if air_time > 0 else None,
         "nmse_db": overall("mse"),
         "expected_nmse_db": overall("expected_mse"),
-        "frames": sum(call.frames for call in done),
-        "repeats": dict(sum((Counter(call.repeats) for call in done), Counter()).most_common()),
+        "snr_db": None if noise_db is None else -noise_db,
+        "frames": sum(call.frames for call in sent),
+        "repeats": dict(sum((Counter(call.repeats) for call in calls), Counter()).most_common()),
+        **_powers(run, sent),
+    }
+
+
+def _powers(run: Records, sent: Sequence[SumRecord]) -> dict[str, Any]:
+    """The summary's powers, as means over the frames that are in the sums."""
+    frames = sum(call.frames for call in sent)
+    if frames <= 0:
+        return {}
+    powers = {
+        name: sum(call.frames * call.measured_power.get(name, 0.0) for call in sent) / frames
+        for name in run.names
+    }
+    figures = {"mean_power": powers, "measured_power": powers, "total_power": sum(powers.values())}
+    if run.experiment.emulates:  # The log does not say which emulated factors these frames had.
+        return figures
+    units = zip(powers.values(), unit_dbm(run.experiment), strict=True)
+    milliwatts = [power * 10 ** (dbm / 10) for power, dbm in units]
+    return figures | {
+        "tx_power_dbm": dict(zip(run.names, map(decibels, milliwatts), strict=True)),
+        "total_power_dbm": decibels(sum(milliwatts)),
     }
 
 

@@ -18,10 +18,11 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
         ", from the estimated channels" if get("ideal_source") == "estimated" else ""
     )
     dbm = f" dBm  ({assumed})" if assumed else " dBm"
+    adds, failed = "calls" in summary, _known(get("failed_calls") or None, "")
     rows = [
         ("radios", run.mark),
-        ("steps", "" if run.sums else f"{run.steps}{early}, {get('erased_steps')} erased"),
-        ("sums", _known(get("calls"), "")),
+        ("steps", "" if adds else f"{run.steps}{early}, {get('erased_steps')} erased"),
+        ("sums", _known(get("calls"), "", failed and f", of which {failed} failed")),
         ("NMSE, measured", _known(get("nmse_db"), ".1f", " dB")),
         ("NMSE, expected", _known(get("expected_nmse_db"), ".1f", " dB")),
         ("numbers a second", _known(get("numbers_per_second"), ",.0f")),
@@ -32,7 +33,7 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
         ("MSE to wired filter", _known(get("mse_to_wired"), note=squared)),
         ("consistency", _known(get("consistency"), ".3g", "  (1 when the model fits)")),
         (f"coherence, {get('coherence_source')}", _known(get("coherence"), ".3f")),
-        ("mean power", _by_node(get("mean_power"))),
+        ("mean power", "" if adds else _by_node(get("mean_power"))),
         ("measured power", _by_node(get("measured_power"))),
         ("TX power, dBm", _by_node(get("tx_power_dbm"), ".1f")),
         ("total TX power", _known(get("total_power_dbm"), ".1f", dbm)),

@@ -1,11 +1,9 @@
 """`hil.open_bench`: a bench that stays locked, and adds a program's vectors in the air."""
 
-import math
 import os
+import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,17 +15,19 @@ from fc.sums.outcome import Summed
 from hil.launch.run import Center, experiment_for, run_experiment
 from hil.process import calling
 from hil.process.progress import Listener, Result, Status
+from hil.runs.reading.run import Run
+from hil.runs.reading.sums import sum_figures
+from hil.runs.scoring.finish import write_summary
 from hil.runs.writing.recorder import Recorder
 from hil.runs.writing.sums import Sum, SumLog, spread
+from hil.studies.sums.advice import Advisor
 from hil.studies.sums.calls import CallSocket, Opened, Request
-from hil.studies.sums.inputs import weighted
-from testbed.errors import InputError, RunError
+from hil.studies.sums.inputs import flag, weighted
+from testbed.errors import InputError, RunError, TestbedError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings, PolicySettings, Process
 from testbed.link.messages import Call
-from testbed.recording.format import Event
-
-_USEFUL = -20.0  # A bench warns when one cause alone gives a higher NMSE than this, in dB.
+from testbed.recording.format import Event, EventKind
 
 
 def open_bench(
@@ -79,6 +79,7 @@ class _RunThread(threading.Thread):
         self.stop, self.opened = threading.Event(), threading.Event()
         self.where: Opened | None = None
         self.error: BaseException | None = None
+        self._pid = os.getpid()
         self._experiment, self._out, self._capture, self._listen = experiment, out, capture, listen
 
     def run(self) -> None:
@@ -96,9 +97,15 @@ class _RunThread(threading.Thread):
         finally:
             self.opened.set()
 
+    @property
+    def is_ours(self) -> bool:
+        """False in a forked copy of the program, which must leave its parent's bench alone."""
+        return os.getpid() == self._pid
+
     def end(self) -> None:
-        self.stop.set()
-        self.join()
+        if self.is_ours:
+            self.stop.set()
+            self.join()
 
     def _hear(self, who: str, status: Status) -> None:
         if isinstance(status, Result):
@@ -114,20 +121,27 @@ class Bench:
         self, experiment: Experiment, out: Path | None, capture: bool, listen: Listener
     ) -> None:
         self.experiment, self.nodes = experiment, experiment.names
+        homeless = out is None and not _can_write(Path("runs"))
+        if homeless:
+            out = _temporary_folder()
         self._session = session = _RunThread(experiment, out, capture, listen)
         # A bench that is never closed still goes off when it is forgotten, or the program ends.
         self._end = weakref.finalize(self, session.end)
         session.start()
         try:
             session.opened.wait()
-        finally:
             if not session.where:
-                self._end()
-        if not session.where:
-            raise session.error or RunError("the bench ended before it was open")
-        self.folder = Path(os.fsdecode(session.where.folder))
+                raise session.error or RunError("the bench ended before it was open")
+            self.folder = Path(os.fsdecode(session.where.folder))
+            self._log, self._advisor = SumLog(self.folder, experiment, capture), Advisor(experiment)
+            if homeless:
+                text = f"runs/ cannot be written here, so the run directory is {self.folder}"
+                Recorder(self.folder, listen).event(Event.warning("run_elsewhere", text))
+        except BaseException:
+            self._end()
+            raise
         self._socket, self._lock = CallSocket(session.where.address), threading.Lock()
-        self._keeps, self._calls, self._warned = capture, 0, {"noise": 0.0, "phases": 0.0}
+        self._calls, self._is_closed = 0, False
 
     def sum(
         self, vectors: ArrayLike, weights: ArrayLike | None = None, partial: bool = False
@@ -136,7 +150,12 @@ class Bench:
 
         If a node stays away this raises RunError, unless `partial` lets the sum leave it out.
         """
-        terms = weighted(vectors, weights, len(self.nodes))
+        if not self._session.is_ours:
+            raise RunError(
+                "this process is a fork of the one that opened the bench, and only that one can "
+                "use it. Return the vectors from the worker, and call `sum` there"
+            )
+        partial, terms = flag("partial", partial), weighted(vectors, weights, len(self.nodes))
         numbers = terms.view(float)
         unit = float(abs(numbers).max())
         numbers = numbers / (unit or 1.0)
@@ -144,70 +163,80 @@ class Bench:
         sizes *= sizes > 1e-12  # Such a vector is lost in the rounding of the others.
         spreads = spread(numbers / np.where(sizes, sizes, np.inf)[:, None], self.experiment.seed)
         with self._lock:
-            self._calls += 1
+            if self._is_closed:
+                raise RunError("the bench is closed; open another with hil.open_bench")
             about = (numbers.shape[1], tuple(sizes.tolist()), unit, terms.dtype.kind == "c")
-            request = Request(Call(self._calls, *about), partial, spreads.astype("<f4", order="C"))
-            summed = self._ask(request)
-            with closing(SumLog(self.folder, self.experiment, self._keeps)) as log:
-                result = log.add(summed, terms)
+            call = Call(self._calls + 1, *about)
+            summed = self._ask(Request(call, partial, spreads.astype("<f4", order="C")))
+            result = self._log.add(summed, terms)
         if summed.failure:
             raise RunError(summed.failure)
-        for event in self._shortfalls(summed):
+        for event in self._advisor.warnings(summed, terms):
             Recorder(self.folder, calling.Call("raise").listen).event(event)
         return result
 
     def close(self) -> None:
-        """Turn the transmitters off, and complete the run directory."""
-        if self._end.alive:
-            self._socket.close()
-            self._end()
-            error, self._session.error = self._session.error, None
-            if error:
-                raise error
+        """Turn the transmitters off, and complete the run directory. A forked copy does nothing."""
+        self._close(cleanly=True)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._close(cleanly=kind is None)
 
     def _ask(self, request: Request) -> Summed:
-        if not self._end.alive:
-            raise RunError("the bench is closed; open another with hil.open_bench")
-        if not request.call.unit:  # The sizes alone show that the sum is zero.
-            return Summed(request.call, bytes(8 * request.call.count))
-        summed = None
+        """Count a call, and wait for its outcome. If none comes, the bench is closed."""
+        self._calls += 1
         try:
             summed = self._socket.ask(request, lambda: not self._session.is_alive())
-        finally:
-            if summed is None:  # Either the run has failed, or Ctrl-C was pressed.
-                self.close()
+        except BaseException:  # Ctrl-C was pressed.
+            self._close(cleanly=False, cut_off=request.call)
+            raise
         if summed is None:
+            self._close(cleanly=False, cut_off=request.call)
             raise RunError("the bench has ended")
         return summed
 
-    def _shortfalls(self, summed: Summed) -> Iterator[Event]:
-        """The warnings of a poor sum. Each is given again only if its cause gets 6 dB worse."""
-        powers = np.square(summed.call.sizes).sum()
-        errors = {"noise": summed.noise, "phases": summed.expected_mse - summed.noise}
-        for cause, error in errors.items():
-            missing = 10 * math.log10(error / powers) - _USEFUL if error > 0 else 0.0
-            # On a weak link the phases are poor too, because the pilots are noisy.
-            if missing <= self._warned[cause] or error < summed.noise:
-                continue
-            self._warned[cause] = missing + 6
-            short = f"{math.ceil(missing)} dB are missing for an NMSE of {_USEFUL:g} dB"
-            loads = np.divide(summed.powers, [node.power_limit for node in self.experiment.nodes])
-            if cause == "noise":
-                yield Event.warning(
-                    "weak_link",
-                    f"the link is too weak for a useful sum: {short}. Node "
-                    f"{self.nodes[int(loads.argmax())]} is the weakest. Raise its tx_gain or bring "
-                    "it closer, or in the simulator raise its power_limit",
-                )
-            else:
-                yield Event.warning(
-                    "unsteady_phases",
-                    f"the nodes' phases are too unsteady for a useful sum: {short}. Use "
-                    "sums.packing: real, a smaller air.block or steadier clocks",
-                )
+    def _close(self, cleanly: bool, cut_off: Call | None = None) -> None:
+        """End the run, and raise its error if it failed. `cut_off` is a call that got no answer."""
+        if self._is_closed or not self._session.is_ours:
+            return
+        self._is_closed = True
+        self._socket.close()
+        self._end()
+        error = self._session.error
+        if cut_off:
+            reason = str(error).splitlines()[0] if error else "the call was interrupted"
+            self._log.add(Summed(cut_off, failure=reason))
+        try:
+            self._complete_summary(cleanly and not error)
+        except TestbedError:
+            if not error:
+                raise
+        if error:
+            raise error
+
+    def _complete_summary(self, is_complete: bool) -> None:
+        """Add to the summary what only this process knows: the last calls, and how it ended."""
+        self._log.flush()
+        if is_complete:
+            closed = Event.of(EventKind.CLOSED, "the program closed the bench")
+            Recorder(self.folder, lambda who, status: None).event(closed)
+        run = Run(self.folder)
+        write_summary(self.folder, run.summary | sum_figures(run))
+
+
+def _can_write(folder: Path) -> bool:
+    """Whether a file can be made in `folder`, or beside it if the folder is not there yet."""
+    try:
+        tempfile.TemporaryFile(dir=folder if folder.exists() else folder.parent).close()
+    except OSError:
+        return False
+    return True
+
+
+def _temporary_folder() -> Path:
+    """A new folder for a run. It is never removed, as it holds the user's results."""
+    with explained(InputError, "cannot make a run directory", "Name one with `out`"):
+        return Path(tempfile.mkdtemp(prefix="af-testbed-run-"))

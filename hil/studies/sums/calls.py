@@ -1,6 +1,7 @@
 """The private socket over which a program hands its calls to the bench, and gets their sums."""
 
 import os
+import sys
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -10,7 +11,9 @@ import zmq
 
 from fc.sums.outcome import Summed
 from hil.process.progress import Interrupted, Notify, Result
+from testbed import forks
 from testbed.arrays import Real
+from testbed.link.access import private_address
 from testbed.link.messages import Call
 
 _POLL = 100  # ms
@@ -27,7 +30,7 @@ class Request(NamedTuple):
 
 
 class Opened(msgspec.Struct, frozen=True):
-    """What the bench tells the program once it takes calls. The fields are paths, as bytes."""
+    """What the bench tells the program once it takes calls. The fields are bytes, as a path is."""
 
     address: bytes  # of its CallSocket
     folder: bytes
@@ -39,11 +42,15 @@ class CallSocket:
     def __init__(self, address: bytes = b"") -> None:
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PAIR)
-        # ZeroMQ puts a socket with no name into a new folder that only this user can enter.
         if address:
             self._socket.connect(os.fsdecode(address))
-        else:
+        elif sys.platform == "linux":  # This socket has no file, and so needs no folder.
+            self._socket.setsockopt(zmq.IPC_FILTER_UID, os.geteuid())
+            self._socket.bind(private_address())
+        else:  # ZeroMQ puts a socket with no name into a new folder that only this user can enter.
             self._socket.bind("ipc://*")
+        self._address = address or cast(bytes, self._socket.last_endpoint)
+        forks.withhold_endpoint(self, os.fsdecode(self._address))
         self._announced = False
 
     def ask(self, request: Request, ended: Interrupted) -> Summed | None:
@@ -60,8 +67,7 @@ class CallSocket:
         """Tell the program, once, that the bench is open."""
         if not self._announced:
             self._announced = True
-            address = cast(bytes, self._socket.last_endpoint)
-            notify(Result.of(Opened(address, os.fsencode(folder.absolute()))))
+            notify(Result.of(Opened(self._address, os.fsencode(folder.absolute()))))
 
     def next_request(self, until: Interrupted = lambda: True) -> Request | None:
         if not (self._socket.poll(0) or self._wait(zmq.POLLIN, until)):
@@ -75,6 +81,7 @@ class CallSocket:
             self._socket.send(msgspec.msgpack.encode(summed), copy=False)
 
     def close(self) -> None:
+        forks.withhold_endpoint(self, None)
         self._context.destroy(linger=0)
 
     def _wait(self, event: int, until: Interrupted) -> bool:

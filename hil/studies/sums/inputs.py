@@ -1,9 +1,11 @@
 """Checks a program's vectors and weights before anything is sent."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.errors import InputError
+from testbed.errors import InputError, short
 from testbed.link.messages import MOST_NUMBERS
 
 _MOST_IN_ALL = 100_000_000  # real numbers of all the nodes together, for the host's memory
@@ -28,23 +30,49 @@ def weighted(vectors: ArrayLike, weights: ArrayLike | None, nodes: int) -> np.nd
             f"the vectors have a length of {terms.shape[1]:,}, and on this bench the limit is "
             f"{most:,}; add them in parts"
         )
-    for name, values in (("vectors", terms), ("weights", factors)):
-        if not (good := abs(values) < np.float64(_LARGEST)).all():
-            place = np.argwhere(~good)[0].tolist()
-            problem = f"is {values[tuple(place)]}, and must be finite and below {_LARGEST:g}"
-            raise InputError(f"{name}{place} {problem}")
+    _require_in_range("vectors", terms)
+    _require_in_range("weights", factors)
     product = terms.astype(complex if is_complex else float, order="C")
     product *= factors[:, None]
+    _require_in_range("vectors", product, " times its weight")
     return product
 
 
+def flag(name: str, value: object) -> bool:
+    """`value` as a bool, if it is True, False, 1 or 0 of Python or of numpy."""
+    if not (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
+        raise InputError(f"{name} must be True or False, and is {short(repr(value), 40)}")
+    return bool(value)
+
+
+def _require_in_range(name: str, values: np.ndarray, note: str = "") -> None:
+    if not (good := abs(values) < np.float64(_LARGEST)).all():
+        place = np.argwhere(~good)[0].tolist()
+        problem = f"is {values[tuple(place)]}, and must be finite and below {_LARGEST:g}"
+        raise InputError(f"{name}{place}{note} {problem}")
+
+
+def _has_masked(value: object, depth: int = 2) -> bool:
+    """Whether `value` hides a number under a mask, which `np.asarray` would drop from a list."""
+    if np.ma.isMaskedArray(value):
+        return bool(np.ma.is_masked(value))
+    if not (depth and isinstance(value, Sequence)):
+        return False
+    # A row may be a list of millions of numbers, whose types are quick to collect.
+    if not any(issubclass(kind, np.ma.MaskedArray | Sequence) for kind in set(map(type, value))):
+        return False
+    return any(_has_masked(part, depth - 1) for part in value)
+
+
 def _numbers(name: str, value: ArrayLike) -> np.ndarray:
-    if np.ma.is_masked(value):
+    if _has_masked(value):
         raise InputError(f"{name} has masked values; fill them first")
     try:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} has rows of different lengths") from None
+    except (TypeError, RuntimeError) as error:  # A tensor on a GPU refuses in this way.
+        raise InputError(f"{name} cannot be read as an array: {error}") from None
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, and has the type {array.dtype}")
     return array

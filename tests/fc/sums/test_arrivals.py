@@ -8,6 +8,7 @@ from fc.sums.arrivals import align, interpolate
 from fc.sums.responses import SHAPE
 
 SUBCARRIERS, SLOTS, DT = 8, 5, 0.004
+ALONG = (np.arange(SLOTS) + 0.5) / SLOTS
 
 
 def locked(nodes):
@@ -16,14 +17,14 @@ def locked(nodes):
     return locks
 
 
-def aligned(gains, sizes, is_real, locks=None, noise=0.0):
+def aligned(gains, sizes, is_real, locks=None, noise=0.0, along=ALONG):
     """`align` for nodes that invert flat responses, and arrive with the `gains` [nodes]."""
     table = np.zeros((len(sizes), SUBCARRIERS), SHAPE)
     table["value"], table["weight"] = 1, 50
     weights = np.outer(sizes, np.ones(SUBCARRIERS)).astype(np.complex64)
     arrivals = np.outer(gains, np.ones(SLOTS, complex))
     locks = locked(len(sizes)) if locks is None else locks
-    return align(locks, table, weights, arrivals, np.array(sizes, float), SLOTS, noise, is_real)
+    return align(locks, table, weights, arrivals, np.array(sizes, float), along, noise, is_real)
 
 
 def test_steering_that_cancels_a_turning_channel_gives_a_steady_arrival():
@@ -72,15 +73,21 @@ def test_the_wander_between_two_pilots_is_that_of_a_brownian_bridge():
     steps = np.random.default_rng(0).normal(size=(4000, points)) * np.sqrt(white * DT / points)
     walks = steps.cumsum(axis=1)
     bridges = walks - walks[:, -1:] * np.arange(1, points + 1) / points
-    unseen = aligned([1], [2], False, locks)[2][0]
-    assert unseen == pytest.approx(np.mean(abs(2 * np.exp(1j * bridges) - 2) ** 2), rel=0.05)
+    errors = 2 * np.exp(1j * bridges) - 2
+    assert aligned([1], [2], False, locks)[2][0] == pytest.approx(
+        np.mean(abs(errors) ** 2), rel=0.05
+    )
+    assert aligned([1], [2], True, locks)[2][0] == pytest.approx(np.mean(errors.real**2), rel=0.1)
+    # A short vector lies just after the pilots, where the phase has not yet wandered far.
+    early = aligned([1], [2], False, locks, along=np.array([0.05]))[2][0]
+    assert early == pytest.approx(np.mean(abs(errors[:, 9]) ** 2), rel=0.1)
 
 
 def test_noisy_pilots_and_soundings_add_their_variances_and_half_of_them_on_one_axis():
     locks = locked(1)
-    locks["tracker"]["error"] = 0.03
-    # A straight line between two noisy pilots has, on average, this share of one's variance.
+    locks["before"], locks["before_error"], locks["tracker"]["error"] = 1, 0.09, 0.03
+    # This is the mean variance of a straight line between two noisy pilots.
     along = np.linspace(0, 1, 10_001)
-    expected = 2**2 * (0.03 * np.mean(along**2 + (1 - along) ** 2) + 0.5 / 50)
+    expected = 2**2 * (np.mean(0.03 * along**2 + 0.09 * (1 - along) ** 2) + 0.5 / 50)
     assert aligned([1], [2], False, locks, 0.5)[2][0] == pytest.approx(expected, rel=1e-3)
     assert aligned([1], [2], True, locks, 0.5)[2][0] == pytest.approx(expected / 2, rel=1e-3)

@@ -24,7 +24,7 @@ class Soundings:
         self.true = 1 + 0.4 * np.exp(-2j * np.pi * np.outer([1, 2, 3, 5], GRID.frequencies))
         self.learnt = Shapes(GRID, LAYOUT, 1.0, self.locks)
 
-    def send(self, frames, sent=(True,) * 4):
+    def send(self, frames, sent=(True,) * 4, jumped=None):
         """Give the number of frames in which a sudden change was reported."""
         changes, shape = 0, (GRID.slots, GRID.count)
         for _ in range(frames):
@@ -35,7 +35,9 @@ class Soundings:
             for node in np.flatnonzero(sent):
                 heard = np.outer(arrivals[node], self.true[node]) * GRID.sounding_sizes[node]
                 cells += heard * (owners == node)
-            changes += self.learnt.learn(cells, owners, arrivals, np.array(sent), self.noise)
+            changes += self.learnt.learn(
+                cells, owners, arrivals, np.array(sent), self.noise, jumped
+            )
             self.learnt.review(self.locks, self.noise)
         return changes
 
@@ -81,3 +83,14 @@ def test_a_node_that_lost_its_lock_is_not_ready_until_it_has_sounded_again():
     assert air.learnt.ready.tolist() == [False, True, True, True]
     air.send(1)
     assert air.learnt.ready.all()
+
+
+def test_the_soundings_of_a_node_that_jumped_are_checked_and_not_learnt_from():
+    air, jumped = Soundings(1e-16), np.array([True, False, False, False])
+    air.send(3)
+    before = air.true[0].copy()
+    air.true[0] *= 1.1
+    assert air.send(3, jumped=jumped) == 0
+    assert air.learnt.values[0] == pytest.approx(before)
+    air.true[0] *= -1
+    assert air.send(1, jumped=jumped) == 1

@@ -1,0 +1,177 @@
+"""How steadily each node arrives: which changes are jumps, and what its phase errors cost it."""
+
+import cmath
+import math
+
+import numpy as np
+
+from fc.sums.outcome import Unsteady
+from testbed.arrays import Complex, Flags, Real
+from testbed.compiled import Table, kernel
+
+_HISTORY = 64  # frames from which a node's usual change is taken
+# A squared change is a jump at so many times the median, which is 3 standard deviations.
+_JUMP = 20.0
+_LEAST_JUMP = 1e-5  # A smaller squared change costs under -55 dB, and is never a jump.
+_LARGE = 0.02  # a squared change, of 14% or 8 degrees
+_HARMFUL = 0.5  # A jump spoils a frame if it may add this share to the frame's error.
+_MEMORY = 512  # frames over which the agreement of the nodes' phases is averaged
+_PRIOR = 4  # At first the phases are taken to have agreed in so many frames.
+_LEAST_WEIGHT = 0.8  # A node's gain is never raised by more than the inverse of this.
+# Fading changes a channel's magnitude about as much as its phase, and clocks change only the phase.
+_MOVING = 0.1
+
+
+class Changes:
+    """Watches how each node's arrival changes from one frame's pilots to the next frame's.
+
+    The arrival between two pilots is taken to lie on a straight line. After a jump of a phase, a
+    frequency or a magnitude it does not. Comparing the nodes with each other cannot show that
+    if they all jump together, or if one node makes up nearly all of the sum.
+    """
+
+    def __init__(self, nodes: int, is_real: bool, locks: Table) -> None:
+        self.jumped: Flags = np.zeros(nodes, bool)  # the nodes whose last change was a jump
+        self._is_real, self._row = is_real, 0
+        self._history = np.full((_HISTORY, nodes), np.nan, complex)
+        self.add(locks, np.zeros(nodes, bool))  # These calls compile the kernels.
+        self.spoil(np.ones(nodes), 1.0)
+        self.cause(np.ones(nodes))
+
+    def add(self, locks: Table, sent: Flags) -> None:
+        """Take a frame's pilots. `sent` [nodes] says whose can be relied on."""
+        self._row = (self._row + 1) % _HISTORY
+        _measure(locks, sent, self._history[self._row])
+        _find_jumps(self._history, self._row, self.jumped)
+
+    def spoil(self, sizes: Real, error: float) -> bool:
+        """Whether the last frame had a jump that matters.
+
+        `sizes` [nodes] are the vectors' rms, and `error` is the frame's MSE without the jump.
+        """
+        return _harm(self._history[self._row], self.jumped, sizes, self._is_real) > _HARMFUL * error
+
+    def cause(self, sizes: Real) -> Unsteady:
+        """What has lately changed the arrivals of vectors with the rms `sizes` [nodes]."""
+        magnitudes, phases = _usual_squares(self._history, sizes)
+        return Unsteady.MOVEMENT if magnitudes > _MOVING * phases else Unsteady.CLOCKS
+
+
+class Agreement:
+    """Learns how well the phases of each pair of nodes agree, and from that each node's weight.
+
+    A sum is divided by the mean arrival, whose phase is near that of the largest vectors. A small
+    vector is therefore further from that phase, and on average it arrives with too low a weight.
+    """
+
+    def __init__(self, nodes: int) -> None:
+        self._cosines = np.ones((nodes, nodes))  # the mean cosine of each pair's phase difference
+        self._frames = np.full((nodes, nodes), float(_PRIOR))
+        self.add(np.ones(nodes, complex), np.zeros(nodes))  # These calls compile the kernels.
+        self.weights(np.ones(nodes))
+
+    def add(self, arrivals: Complex, sizes: Real) -> None:
+        """Take the `arrivals` [nodes] in a frame of a sum. Nodes whose `sizes` are 0 sent none."""
+        _agree(self._cosines, self._frames, arrivals, sizes)
+
+    def weights(self, sizes: Real) -> Real:
+        """[nodes]: what to divide each node's gain by, so that its mean weight in the sum is 1."""
+        return _weights(self._cosines, self._frames, sizes)
+
+
+@kernel
+def _measure(locks: Table, sent: Flags, changes: Complex) -> None:
+    """Set `changes` [nodes] to the logarithm of each arrival over the one before, or to NaN.
+
+    The real part is the change of the magnitude in nepers, and the imaginary part that of the phase
+    in rad. The pilot is taken as it was measured, as the tracker follows a small jump only slowly.
+    """
+    for node, lock in enumerate(locks):
+        changes[node] = complex(np.nan, np.nan)
+        if sent[node] and lock.before != 0 and lock.pilot != 0:
+            steered = cmath.rect(1.0, lock.sent.rate * lock.tracker.dt)
+            changes[node] = cmath.log(lock.pilot * steered / lock.before)
+
+
+@kernel
+def _usual_squares(history: Complex, sizes: Real) -> tuple[float, float]:
+    """The usual squared changes of the magnitudes and of the phases, weighted by `sizes` squared.
+
+    They are geometric means, which a few jumps hardly move.
+    """
+    magnitudes = phases = 0.0
+    for node, size in enumerate(sizes):
+        real, imag, count = 0.0, 0.0, 0
+        for change in history[:, node]:
+            if not np.isnan(change.real):
+                real += math.log(change.real**2 + 1e-30)
+                imag += math.log(change.imag**2 + 1e-30)
+                count += 1
+        if count:
+            magnitudes += size**2 * math.exp(real / count)
+            phases += size**2 * math.exp(imag / count)
+    return magnitudes, phases
+
+
+@kernel
+def _find_jumps(history: Complex, row: int, jumped: Flags) -> None:
+    """Set `jumped` [nodes] where the magnitude or the phase has jumped in that `row`."""
+    for node in range(len(jumped)):
+        changes = history[:, node]
+        jumped[node] = _is_jump(changes.real, row) or _is_jump(changes.imag, row)
+
+
+@kernel
+def _is_jump(changes: Real, row: int) -> bool:
+    """Whether the square of the change in that `row` is far above the median of the known ones."""
+    square = changes[row] ** 2
+    if not square > _LEAST_JUMP:
+        return False
+    # A large change counts as a jump until a few others have shown that such changes are usual.
+    votes = 3 if square > _LARGE else 0
+    for other in changes:
+        if not np.isnan(other):
+            votes += 1 if square > _JUMP * other**2 else -1
+    return votes > 0
+
+
+@kernel
+def _harm(changes: Complex, jumped: Flags, sizes: Real, is_real: bool) -> float:
+    """The most that the `changes` [nodes] which are jumps can add to a frame's MSE.
+
+    A step d at either end of the frame misses the straight line by d t, for t from 0 to 1. The mean
+    square of that is d^2 / 3. On one axis a phase costs only (d t)^2 / 2, which gives d^4 / 20.
+    """
+    harm = 0.0
+    for node in np.flatnonzero(jumped):
+        change = changes[node]
+        turn = change.imag**4 / 20 if is_real else change.imag**2 / 3
+        harm += sizes[node] ** 2 * (change.real**2 / 3 + turn)
+    return harm
+
+
+@kernel
+def _agree(cosines: Real, frames: Real, arrivals: Complex, sizes: Real) -> None:
+    nodes, phasors = np.flatnonzero(sizes), arrivals / (np.abs(arrivals) + 1e-300)
+    for i in nodes:
+        for j in nodes:
+            frames[i, j] = min(frames[i, j] + 1, _MEMORY)
+            cosine = (phasors[i] * phasors[j].conjugate()).real
+            cosines[i, j] += (cosine - cosines[i, j]) / frames[i, j]
+
+
+@kernel
+def _weights(cosines: Real, frames: Real, sizes: Real) -> Real:
+    """With C the `cosines` and p each node's share of the mean arrival, the weights are
+    C p / (p C p). Dividing the gains by them changes p, so they are found in a few rounds.
+    """
+    # A few frames say little about one pair, so at first each has the mean of all the pairs.
+    pairs = np.outer(sizes > 0, sizes > 0) * (1 - np.eye(len(sizes)))
+    mean = (cosines * pairs).sum() / max(pairs.sum(), 1)
+    cosines = cosines + (mean - cosines) * pairs * (1 - frames / _MEMORY)
+    weights = np.ones(len(sizes))
+    for _ in range(3):
+        shares = sizes**2 / (sizes**2).sum() / weights
+        along = (cosines * shares).sum(axis=1)
+        weights = np.maximum(along / max((along * shares).sum(), 1e-9), _LEAST_WEIGHT)
+    return weights

@@ -1,0 +1,56 @@
+"""Gives a replay of sums the same calls as its run, whatever the capture holds of each."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from fc.sums.outcome import UNFINISHED, Summed
+from hil.runs.writing.sums import SumLog
+from testbed.link.messages import MOST_NUMBERS, Call
+from testbed.recording.format import SumRecord
+
+
+class ReplayedCalls:
+    """Logs the replayed sums, and between them the run's calls that the journal lacks.
+
+    A journal lacks the calls after a full disk or a killed fusion center. Before 0.4.0 it also
+    lacked the sums of zeros.
+    """
+
+    def __init__(self, log: SumLog, live: Sequence[SumRecord]) -> None:
+        """`live` are the run's own calls, or none if the capture has left its directory."""
+        self.count = 0  # of the calls that have been logged
+        self.lacking = 0  # those that fail here, and are not known to have failed in the run
+        self._log, self._live = log, deque(live)
+
+    def add(self, summed: Summed) -> None:
+        """Take the outcome of the journal's next call."""
+        while self._live and self._live[0].call < summed.call.number:
+            self._add_from_run(self._live.popleft())
+        is_known = self._live and self._live[0].call == summed.call.number
+        live = self._live.popleft() if is_known else None
+        if live and (live.failure or summed.failure):
+            self._add_from_run(live)
+            return
+        self.count += 1
+        self.lacking += summed.failure == UNFINISHED
+        self._log.add(summed)
+
+    def finish(self) -> None:
+        """Log the calls that came after the journal's end."""
+        # With no call in the journal there is nothing to replay, and the replay says so.
+        while self._live and self.count:
+            self._add_from_run(self._live.popleft())
+        self._log.flush()
+
+    def _add_from_run(self, live: SumRecord) -> None:
+        self.count += 1
+        numbers = live.length * (1 + live.is_complex)
+        if live.failure:
+            self._log.add_failed(live)
+        elif not live.frames and 0 < numbers <= MOST_NUMBERS:  # Its vectors were all zero.
+            call = Call(live.call, numbers, (), 0.0, live.is_complex)
+            self._log.add(Summed(call, bytes(8 * numbers), time=live.time, air_time=live.air_time))
+        else:
+            self.lacking += 1
+            about = (live.call, live.length, live.is_complex, live.nodes, live.time)
+            self._log.add_failed(SumRecord(*about, failure=UNFINISHED))

@@ -1,0 +1,121 @@
+"""The warnings about a sum that is poorer than its user may think, each with its remedy."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fc.sums.outcome import Summed, Unsteady
+from hil.channels.traces.trace import load_trace
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.recording.format import Event
+
+_USEFUL = -20.0  # A bench warns when one cause alone gives a higher NMSE than this, in dB.
+_AGAIN = 6.0  # The warning is given again when its cause has become so many dB worse.
+_LOOKS_GOOD = 0.1  # A user takes a sum for good if its error has under this share of its power.
+
+
+class Advisor:
+    """Judges each sum of one bench, and remembers what it has already warned of."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+        self._warned = {"noise": 0.0, "misalignment": 0.0}  # dB that may be missing in silence
+        self._has_lost_numbers = False
+        self._frame_duration = Layout(experiment.air, len(experiment.nodes)).duration
+        trace = load_trace(experiment)
+        # A trace of one row is a still channel, which cannot run out.
+        self._trace_end = float(trace.times[-1]) if trace and len(trace.times) > 1 else math.inf
+
+    def warnings(self, summed: Summed, terms: np.ndarray) -> Iterator[Event]:
+        """The warnings about one sum, whose weighted vectors were `terms` [nodes, length]."""
+        if not summed.frames:
+            return
+        yield from self._end_of_trace(summed)
+        misalignment = summed.expected_mse - summed.noise
+        if shortfall := self._shortfall("noise", summed.noise, summed):
+            yield self._weak_link(summed, shortfall)
+        # On a weak link the phases are poor too, because the pilots are noisy.
+        if misalignment >= summed.noise and (
+            shortfall := self._shortfall("misalignment", misalignment, summed)
+        ):
+            yield self._misaligned(summed.unsteady, shortfall)
+        yield from self._lost_numbers(summed, terms)
+
+    def _shortfall(self, cause: str, error: float, summed: Summed) -> str:
+        """The dB that are missing because of this `error`, in words. Empty if that is no news."""
+        power = np.square(summed.call.sizes).sum()
+        missing = 10 * math.log10(error / power) - _USEFUL if error > 0 else 0.0
+        if missing <= self._warned[cause]:
+            return ""
+        self._warned[cause] = missing + _AGAIN
+        return f"{math.ceil(missing)} dB are missing for an NMSE of {_USEFUL:g} dB"
+
+    def _weak_link(self, summed: Summed, shortfall: str) -> Event:
+        nodes = self._experiment.nodes
+        loads = np.divide(summed.powers, [node.power_limit for node in nodes])
+        remedy = (
+            f"Node {nodes[int(loads.argmax())].name} is the weakest. Raise its tx_gain or bring it "
+            "closer, or in the simulator raise its power_limit"
+        )
+        if summed.turned_down:
+            remedy = (
+                "Nodes were turned down because the receiver clipped, so first lower fc.rx_gain"
+            )
+        text = f"the link is too weak for a useful sum: {shortfall}. {remedy}"
+        return Event.warning("weak_link", text)
+
+    def _misaligned(self, cause: Unsteady, shortfall: str) -> Event:
+        real = "sums.packing: real, " if self._experiment.sums.packing == "complex" else ""
+        if cause == Unsteady.ESTIMATES:
+            return Event.warning(
+                "poor_estimates",
+                f"the channel estimates are too poor for a useful sum: {shortfall}. Lower "
+                "simulator.channel_error",
+            )
+        if cause == Unsteady.MOVEMENT:
+            return Event.warning(
+                "moving_channel",
+                f"a moving channel fades too fast for a useful sum: {shortfall}. Use {real}a "
+                "smaller air.block or a stiller room, or in the simulator a lower "
+                "simulator.doppler",
+            )
+        return Event.warning(
+            "unsteady_phases",
+            f"the nodes' phases are too unsteady for a useful sum: {shortfall}. Use {real}a "
+            "smaller air.block or steadier clocks",
+        )
+
+    def _end_of_trace(self, summed: Summed) -> Iterator[Event]:
+        # `model` takes a frame's channel at the frame's start. The air needs it to the frame's end.
+        last = self._frame_duration if self._experiment.has_samples else -self._frame_duration
+        if summed.time + summed.air_time + last > self._trace_end + 1e-9:
+            end, self._trace_end = self._trace_end, math.inf
+            yield Event.warning(
+                "trace_ended",
+                f"the trace ran out at call {summed.call.number}: "
+                f"{self._experiment.simulator.channels.trace} covers {end:.3g} s of air, and its "
+                "last row holds from there on. Use a longer trace, or for an array a longer "
+                "simulator.channels.interval",
+            )
+
+    def _lost_numbers(self, summed: Summed, terms: np.ndarray) -> Iterator[Event]:
+        """Every element has the same error, so a few large ones can hide that the rest are lost."""
+        call = summed.call
+        if self._has_lost_numbers or summed.expected_mse > _LOOKS_GOOD * sum(np.square(call.sizes)):
+            return
+        error = math.sqrt(summed.expected_mse * (1 + call.is_complex)) * call.unit
+        present = np.delete(terms, call.absent, axis=0) if call.absent else terms
+        magnitudes = abs(present.sum(axis=0))
+        count = np.count_nonzero(magnitudes)
+        lost = np.count_nonzero((magnitudes > 0) & (magnitudes < error))
+        if 2 * lost > count:
+            self._has_lost_numbers = True
+            yield Event.warning(
+                "lost_numbers",
+                f"in call {call.number}, {lost:,} of the sum's {count:,} numbers that are not zero "
+                f"are lost in its error of {error:.2g} rms, which the largest numbers set (up to "
+                f"{abs(present).max():.3g} in a vector). Scale the parts of the vectors to a like "
+                "size, or add the large ones in a call of their own",
+            )
