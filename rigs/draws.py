@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.launch.run import run_experiment
+from hil.runs.reading.run import Run
 from testbed.errors import RunError
 from testbed.experiment import load
 from testbed.frame import Layout
@@ -108,6 +109,9 @@ def _try(seed: int, *more: str) -> Outcome:
             run = run_experiment(load(None, settings), Path(folder, "run"), plot=False, feed=False)
         except RunError as error:
             said = "not every node locked" in str(error)
+            clipped = any(event.code == "clipping" for event in Run(Path(folder, "run")).events())
+            if said and clipped and "the receiver clips" not in str(error):
+                return Outcome("SILENT", str(error), settings)
             return Outcome("says why" if said else "FAILS", str(error), settings)
         error = abs(run.estimate - (run.theta if theta is None else theta)) ** 2
         # Each step counts alike here. In mse / expected_mse a few erased steps outweigh the rest.

@@ -7,6 +7,7 @@ from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.recording.format import Event, EventKind
 
+_OFTEN_CLIPPED = 0.05  # share of the recent frames
 _SETBACKS = (
     EventKind.DROPPED,
     EventKind.NOT_LOCKED,
@@ -40,9 +41,14 @@ class StartupWatch:
         late = [i for i in late if not receiver.locks.table["ever_locked"][i]] or late
         lines = [self.why(i, roster, receiver) for i in late]
         limit = "lock_timeout" if everyone else "connect_timeout"
+        if not lines:
+            cure = "Run `testbed check`"
+            if receiver.clipped > _OFTEN_CLIPPED:
+                cure = f"That is because the receiver clips. {receiver.clipping.remedy()}"
+            lines = [f"the nodes keep losing their locks. {cure}"]
         raise RunError(
             f"not every node locked within {getattr(fc, limit):g} s of air (fc.{limit}):\n  "
-            + "\n  ".join(lines or ["the nodes keep losing their locks; run `testbed check`"])
+            + "\n  ".join(lines)
         )
 
     def why(self, node: int, roster: Roster, receiver: Receiver) -> str:
@@ -59,7 +65,7 @@ class StartupWatch:
                 f"and the loop needs under {longest * 1e3:.0f} ms. Use a faster network, or in "
                 "the simulator a lower simulator.allowance"
             )
-        elif receiver.clipped > 0.05:
+        elif receiver.clipped > _OFTEN_CLIPPED:
             reason = f"the receiver clips. {receiver.clipping.remedy()}"
         elif setback:
             text = setback.text.removeprefix(f"node {name}: ")

@@ -34,6 +34,13 @@ def test_a_bench_that_clips_too_much_to_lock_is_told_its_gain(simulate):
     assert not events(cured.folder, "clipping") and not cured.erased.any()
 
 
+def test_a_node_that_rejoins_a_clipping_receiver_is_no_interference(simulate):
+    slip = faults("kind: underflow, at: 0.05, node: a")
+    run = simulate("nodes.a.distance=1.5", "fc.rx_gain=71", slip, "steps=2000")
+    assert next(iter(run.summary["erased_by"])) == "clipping"
+    assert "interference" not in run.summary["erased_by"]
+
+
 def test_interference_that_clips_is_still_interference(simulate):
     run = simulate(faults("kind: interference, at: 0.1, level: 40, duration: 0.08"), "steps=1500")
     assert events(run.folder, "clipping")

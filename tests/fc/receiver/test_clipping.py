@@ -3,8 +3,11 @@ import re
 import numpy as np
 import pytest
 
+from fc.center import FusionCenter
 from fc.receiver.clipping import ClippingMeter
+from fc.receiver.locks import State
 from fc.receiver.receiver import Receiver
+from testbed.errors import RunError
 from testbed.experiment import load
 from testbed.frame import Layout
 from testbed.radio.capabilities import PLUTO, Capabilities
@@ -69,3 +72,13 @@ def test_the_advice_stays_within_the_radios_range():
     remedy = meter_after("pilot", 10, "fc.rx_gain=5").remedy()
     more = re.fullmatch(r"Set fc.rx_gain to -1, .* take (\d+) dB more off .*attenuator", remedy)
     assert 6 + int(more[1]) > 10
+
+
+def test_nodes_that_are_locked_for_the_moment_at_the_timeout_are_told_the_gain():
+    center = FusionCenter(load(None), lambda event: None)
+    receiver = center.receiver
+    for _ in range(10):
+        receiver.take(np.full(receiver.layout.length, 2047, np.complex64))
+    receiver.locks.table["state"] = State.LOCKED
+    with pytest.raises(RunError, match=r"keep losing their locks.* Set fc.rx_gain to \d+, from 50"):
+        center.startup.check(100.0, center.roster, receiver)
