@@ -1,5 +1,5 @@
 # The paper's set-up: sensors at random distances and noises, in Rayleigh fading.
-# docs/own-code.md has the sweep that draws the paper's first figure from it.
+# docs/python.md has the sweep that draws the paper's first figure from it.
 steps: 3000
 
 policy:

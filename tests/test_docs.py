@@ -27,7 +27,8 @@ def test_links_and_named_files_exist(page):
 
 def test_the_python_page_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.S)
+    page = (ROOT / "docs/python.md").read_text("utf-8").split("## Your own code")[0]
+    blocks = re.findall(r"```python\n(.*?)```", page, re.S)
     names = {"__name__": "__main__"}  # as in a notebook
     exec("".join(blocks), names)
     assert names["again"].summary["mse"] < names["run"].summary["mse"]

@@ -81,7 +81,7 @@ def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
     if policy.kind in ("sum-power", "equal-limits"):
         return text + (
             "; the rest could not lower the MSE, because each node that could have used it was at "
-            "its limit, away or out of phase"
+            "its limit, away, out of phase or without a reading"
         )
     return text
 
