@@ -16,7 +16,7 @@ from hil.backends.remote.radio import RemoteRadio
 from hil.process.interruption import tidying
 from hil.process.progress import Interrupted
 from hil.process.resources import in_parallel
-from hil.process.terminal import tell
+from hil.process.terminal import tell_or_skip
 from testbed.errors import EmergencyStop, RadioBusyError, RadioError, TestbedError
 from testbed.radio.driver import Driver, Info, State
 from testbed.radio.locks import describe_process
@@ -99,8 +99,10 @@ class Radios:
                 radio.on_stop = self.stopped.set
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.close()
+        if isinstance(error, TestbedError) and self.left_on:  # The message is the last thing shown.
+            error.args = ("\n".join([str(error), *self.closing_notes()]),)
 
     def close(self) -> None:
         self.release()
@@ -149,8 +151,10 @@ class Radios:
         """
         radios = [x for x in self.drivers if x.served_by or x.label not in self.absent]
         radios.sort(key=lambda radio: not radio.served_by)  # A host's refusal must come first.
-        for radio in self._uses:
-            if radio not in self.drivers:
+        if others := [radio for radio in self._uses if radio not in self.drivers]:
+            # Every host that answers must be asked, or it could not tell us of a later stop.
+            in_parallel(lambda radio: radio.require_allowed(), self.drivers)
+            for radio in others:
                 radio.require_allowed()
         with ExitStack() as held:
             for kind in dict.fromkeys(type(radio) for radio in radios):
@@ -237,7 +241,11 @@ class Radios:
 
     def turn_off(self, radios: Collection[Driver] | None = None) -> list[Event]:
         """Silence the radios for good, and give a warning for each one that may still be on."""
-        self.left_on = [silenced.warning() for silenced in self.silence(radios) if silenced.error]
+        results = self.silence(radios)
+        if busy := [x.radio for x in results if isinstance(x.error, RadioBusyError)]:
+            time.sleep(2 * _STOPPING)  # On USB, `testbed off` has a radio to itself for a moment.
+            results = [x for x in results if x.radio not in busy] + self.silence(busy)
+        self.left_on = [silenced.warning() for silenced in results if silenced.error]
         return self.left_on
 
     def closing_notes(self, left_on: Iterable[Event] = ()) -> list[str]:
@@ -280,10 +288,10 @@ def _keep_trying(
             if time.monotonic() - began >= patience:
                 raise type(error)(f"gave up after {patience:g} s{key}: {error}") from None
             if not has_waited:
-                tell(f"waiting up to {patience:g} s for a radio: {error}")
+                tell_or_skip(f"waiting up to {patience:g} s for a radio: {error}")
             has_waited = True
             time.sleep(_LOOK_EVERY)
         else:
             if has_waited:
-                tell("the radios are there")
+                tell_or_skip("the radios are there")
             return

@@ -73,9 +73,11 @@ def run_node(
         with radios:
             radios.reserve(visit=not job.served)
             log.info("node %s: waiting for the fusion center at %s", name, job.address)
-            node_role.run(job, notify, radios.or_stopped(interrupted))
-            if not job.served:
-                radios.turn_off()
+            try:
+                node_role.run(job, notify, radios.or_stopped(interrupted))
+            finally:
+                if not job.served:
+                    radios.turn_off()
     except RadioBusyError as error:
         raise RadioBusyError(f"{error}. If a node {name} is running, its name is taken") from None
     for text in [] if job.served else radios.closing_notes():

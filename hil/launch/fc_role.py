@@ -1,5 +1,6 @@
 """The fusion center's process. It runs the `Hub` of whichever `Session` its job names."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from contextlib import ExitStack, closing
@@ -22,9 +23,11 @@ from testbed.compiled import on_compiling, start_numba
 from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
+from testbed.radio.locks import is_suspended
 from testbed.recording.format import Event, EventKind
 from testbed.recording.provenance import Agent, Host, Radio
 
+_LOOK_EVERY = 0.2  # s between looks at whether the launcher is suspended
 _MOST_AHEAD = 1.0  # s by which the air may run ahead of the wall clock while the nodes start
 
 prepare = start_numba
@@ -144,6 +147,7 @@ class _StatusReporter(Generic[Result]):
         self._opened = time.monotonic()
         self._at_step_0: Timing | None = None  # the readings of each clock
         self._has_reported = False
+        self._next_look = 0.0 if session.experiment.has_radios else math.inf  # s of air
 
     def on_frame(self, result: Result | None) -> None:
         session, hub = self._session, self._hub
@@ -162,9 +166,21 @@ class _StatusReporter(Generic[Result]):
             self._report_timing()
 
     def should_stop(self) -> bool:
+        if self._hub.now >= self._next_look:
+            self._next_look = self._hub.now + _LOOK_EVERY
+            self._wait_for_launcher()
         if is_over := self._session.is_done() or self._session.interrupted():
             self._report_timing()
         return is_over
+
+    def _wait_for_launcher(self) -> None:
+        """Send no commands while the launcher is suspended, so that the nodes power down.
+
+        A launcher outside its program's main thread, as that of a bench is, cannot catch Ctrl-Z.
+        """
+        session = self._session
+        while is_suspended(session.job.launcher) and not session.interrupted():
+            time.sleep(_LOOK_EVERY)
 
     def _report_timing(self) -> None:
         if (start := self._at_step_0) and not self._has_reported:

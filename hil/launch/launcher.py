@@ -1,5 +1,6 @@
 """Runs a whole bench from this host, and leaves no process and no transmitter behind."""
 
+import os
 import queue
 import sys
 import threading
@@ -73,6 +74,7 @@ class Launcher:
             run=uuid.uuid4().hex,
             lockstep=experiment.in_lockstep,
             returning=patient,
+            launcher=os.getpid(),
         )
 
     def run(self, capture: bool = False, session: str = TRACKING, feed: bool = True) -> None:

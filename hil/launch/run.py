@@ -120,9 +120,7 @@ def run_experiment(
                     if not isinstance(error, UserCodeError | UserCodeHung):
                         score_ideal(folder, experiment, log.event)
                     finish(folder, log.timings, plot)
-                lines = [str(error), f"What the run logged is in {folder}"]
-                lines += radios.closing_notes() if radios.left_on else []
-                raise type(error)("\n".join(lines)) from error
+                raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
             score_ideal(folder, experiment, log.event)
         run = finish(folder, log.timings, plot)
     if unspent := budget_warning(experiment, run.summary["total_power"]):

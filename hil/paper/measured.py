@@ -30,7 +30,7 @@ from hil.process.terminal import duration
 from hil.runs.output import whole_file
 from hil.studies.series.attempt import Attempt, last_words
 from hil.studies.series.journal import Journal, Kind, Outcome, Plan, without_places
-from hil.studies.series.runner import Planned, Series
+from hil.studies.series.runner import Planned, Series, radios_of
 from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.recording.format import Event, OnEvent
@@ -67,7 +67,10 @@ def measure_figures(
     runs = [Planned(i, point.seed, point, _label(point), _cost(point)) for i, point in each]
     require_free(out, [] if (out / UNFINISHED.plan_file).exists() else _FILES)
     plan = Plan(_digest([without_places(run.experiment) for run in runs]))
-    with closing(Journal(out, UNFINISHED, plan)) as journal:
+    with (
+        radios_of(run.experiment for run in runs) as radios,
+        closing(Journal(out, UNFINISHED, plan)) as journal,
+    ):
         if journal.is_read_only:
             write_figures(runs, [*journal.outcomes.values()] or _of_release_0_3(out), out)
             raise InputError(journal.refusal())
@@ -78,7 +81,7 @@ def measure_figures(
             if replaced:
                 say(f"The paper's own set-up takes the place of {', '.join(replaced)}")
         try:
-            with Series(journal, missing, len(runs), interrupted, on_event) as series:
+            with Series(radios, journal, missing, len(runs), interrupted, on_event) as series:
                 series.hold_radios()
                 for event in journal.warnings:
                     on_event(event)

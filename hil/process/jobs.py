@@ -34,6 +34,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     search_path: list[str] = []  # where the user's own modules are
     run: str = ""  # the token by which hosts know the run; empty for agents started by hand
     table: bytes = b""  # the readings of a node on a host, which has no file of them
+    launcher: int = 0  # the id of the process that started the run
     user_code: bytes = b""  # from testbed.usercode.plugins.pack
 
 

@@ -1,7 +1,7 @@
 """The lines that a command prints while it works.
 
 Ctrl-S, a full pipe or a dead connection can hold a line up for any time. `tell` waits for that,
-so code that keeps a transmitter on prints through a `LineWriter`.
+so code that looks after a transmitter uses `tell_or_skip` or a `LineWriter`.
 """
 
 import atexit
@@ -17,6 +17,9 @@ from typing import TextIO
 _MOST_WAITING = 1000  # lines; beyond this the oldest are dropped
 _LONGEST_LINE = 4096  # bytes of a redirected line; a longer line is taken for several
 _PATIENCE_AT_EXIT = 1.0  # s that an exiting process waits for a stream to take its last lines
+_PATIENCE = 0.5  # s
+
+_telling = threading.Lock()
 
 
 def tell(line: str, stays: bool = True) -> None:
@@ -27,6 +30,23 @@ def tell(line: str, stays: bool = True) -> None:
             print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
         elif line:
             print(line, file=sys.stderr, flush=True)
+
+
+def tell_or_skip(line: str, stays: bool = True) -> None:
+    """`tell`, for a caller that looks after radios. It waits only briefly for a held terminal.
+
+    While an earlier line is still held, this one is skipped.
+    """
+
+    def work() -> None:
+        try:
+            tell(line, stays)
+        finally:
+            _telling.release()
+
+    if _telling.acquire(timeout=_PATIENCE):
+        (thread := threading.Thread(target=work, daemon=True)).start()
+        thread.join(_PATIENCE)
 
 
 class LineWriter:

@@ -124,15 +124,22 @@ def describe_process(pid: int) -> str:
         return f"this very process ({pid}), which has not closed it"
     try:
         words = Path(f"/proc/{pid}/cmdline").read_bytes().decode(errors="replace").split("\0")
-        state = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0]
-    except (OSError, IndexError):
+    except OSError:
         return f"process {pid}"
     command = " ".join([Path(words[0]).name, *words[1:]]).strip()
     command = printable(command[:120])
     text = f"process {pid} ({command})"
-    if state == b"T":
+    if is_suspended(pid):
         return f"{text}, which is suspended. Resume it with `fg`, or end it with `kill -9 {pid}`"
     return text
+
+
+def is_suspended(pid: int) -> bool:
+    """Whether Ctrl-Z or SIGSTOP has stopped that process."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0] == b"T"
+    except (OSError, IndexError):
+        return False
 
 
 def _address(name: str) -> str:

@@ -63,6 +63,18 @@ def test_killing_a_program_turns_the_radios_off_while_its_worker_lives(lab, tmp_
             radios.wait_to_reserve(30, lambda: False)
 
 
+def test_a_suspended_programs_bench_powers_down_and_comes_back(lab, tmp_path):
+    with program(lab, tmp_path / "r", 0) as (process, _):
+        process.send_signal(signal.SIGSTOP)  # Ctrl-Z does the same to a program with no handler.
+        wait_for(lambda: not lab.transmitting())
+        calls = len(hil.open_run(tmp_path / "r").sums)
+        process.send_signal(signal.SIGCONT)
+        wait_for(
+            lambda: ["a", "b"] in [x.nodes for x in hil.open_run(tmp_path / "r").sums[calls + 1 :]]
+        )
+    wait_for(lambda: not lab.transmitting())
+
+
 def is_network(pid, descriptor):
     """Whether a process's descriptor is a TCP socket."""
     inodes = [line.split()[9] for line in Path(f"/proc/{pid}/net/tcp").read_text().splitlines()[1:]]

@@ -88,6 +88,20 @@ def test_off_reaches_a_series_that_is_still_waiting_for_its_radios(lab):
             assert not later.stopped.is_set()
 
 
+def test_a_series_that_waits_for_one_host_is_stopped_through_another(lab):
+    bench = hil.load(lab.file)
+    with closing(Relay(lab.hosts["a"].address)) as relay, closing(Relay(relay.address)) as down:
+        down.cut = True
+        changes = [f"nodes.a.host={down.address}", f"nodes.b.host={relay.address}"]
+        both = hil.load(lab.file, [*changes, f"nodes.b.radio={bench.nodes[0].radio}"])
+        with Radios.of_series(x for _ in "12" for x in backend_for(both).radios(1, 2)) as waiting:
+            with pytest.raises(hil.RadioError, match="does not answer"):
+                waiting.reserve()
+            radios_of(lab, 1).stop()
+            with pytest.raises(EmergencyStop):
+                Radios(waiting.drivers[1:]).reserve()
+
+
 def test_a_controller_that_was_cut_off_during_the_stop_cannot_take_the_radio_again(lab):
     host = lab.hosts["a"]
     with (

@@ -35,7 +35,7 @@ from hil.backends.remote.orders import (
 )
 from hil.backends.remote.parcel import needs_of
 from hil.process.resources import in_parallel
-from testbed.errors import EmergencyStop, RadioBusyError, RadioError, TestbedError
+from testbed.errors import EmergencyStop, InputError, RadioBusyError, RadioError, TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import Air, Node
 from testbed.radio.driver import Driver, Info, State
@@ -149,17 +149,36 @@ class RemoteRadio(Driver):
             # The radios are taken in one order, so that one of two rivals gets them all.
             for radio in sorted(radios, key=lambda radio: (radio.served_by, radio.address)):
                 client = held.enter_context(radio.client())
-                hold = Hold(radio.address, radio.label, holder, radio._last_stop)
                 if radio not in away:
-                    unless_away(radio, partial(_take, client, hold))
-                arguments = (client, hold, done, radio.on_stop)
-                renewer = threading.Thread(target=_renew, args=arguments, daemon=True)
+                    unless_away(radio, partial(_take, client, radio._hold(holder)))
+                renewer = threading.Thread(
+                    target=radio._renew, args=(client, holder, done), daemon=True
+                )
                 renewer.start()
                 held.callback(renewer.join)
                 held.callback(done.set)
                 _holders[radio.served_by, radio.address] = holder
                 held.callback(_holders.pop, (radio.served_by, radio.address), None)
             yield
+
+    def _hold(self, holder: Holder) -> Hold:
+        return Hold(self.address, self.label, holder, self._last_stop)
+
+    def _renew(self, client: HostClient, holder: Holder, done: threading.Event) -> None:
+        """Renew the lease until `done`. The same order takes it anew from a host that lost it."""
+        while not done.wait(REPEAT_EVERY):
+            with suppress(TestbedError):  # `RemoteNode` tells the user of a host that is away.
+                try:
+                    if self._last_stop is None:  # The host was away at the start.
+                        # `RemoteNode` reports a refusal, for which the radio must be held.
+                        with suppress(InputError):
+                            offer = Offer(self.address, self.label, self._needs)
+                            self._last_stop = client.ask(offer, Allowed, LEASE / 2).last_stop
+                    client.ask(self._hold(holder), Done, LEASE / 2)
+                except EmergencyStop:
+                    self.on_stop()
+        with suppress(TestbedError):  # If the host does not hear this, the lease runs out.
+            client.ask(Release(self.address, self.label, holder), Done, LEASE / 2)
 
     def _visit(self, method: Literal["silence", "require_idle", "look"]) -> Visited:
         with self.client() as client:
@@ -180,20 +199,6 @@ def _take(client: HostClient, hold: Hold) -> None:
             return
         time.sleep(REPEAT_EVERY)
     client.ask(hold, Done)
-
-
-def _renew(
-    client: HostClient, hold: Hold, done: threading.Event, on_stop: Callable[[], None]
-) -> None:
-    """Renew the lease until `done`. The same order takes it anew from a host that has lost it."""
-    while not done.wait(REPEAT_EVERY):
-        with suppress(TestbedError):  # The node's stand-in tells the user of a host that is away.
-            try:
-                client.ask(hold, Done, LEASE / 2)
-            except EmergencyStop:
-                on_stop()
-    with suppress(TestbedError):  # The lease then runs out.
-        client.ask(Release(hold.radio, hold.label, hold.holder), Done, LEASE / 2)
 
 
 def _who() -> str:

@@ -30,9 +30,12 @@ def look(backend: Backend, view: View) -> list[str]:
 
     Only the fusion center's radio is needed at first.
     """
-    radios = Radios(backend.radios())
-    answers = radios.identify()
-    with radios.listen().reserve(), tempfile.TemporaryDirectory(prefix="testbed-scope-") as folder:
+    with (
+        Radios(backend.radios()) as radios,
+        tempfile.TemporaryDirectory(prefix="testbed-scope-") as folder,
+    ):
+        answers = radios.identify()
+        radios.reserve()
         if answers and isinstance(answers[0], TestbedError):
             for event in radios.turn_off():
                 view.show(event)

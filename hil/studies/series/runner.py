@@ -16,7 +16,7 @@ from hil.backends import backend_for
 from hil.backends.radios import Radios
 from hil.launch.fork_server import warm_starts
 from hil.process.progress import Interrupted
-from hil.process.terminal import duration, tell
+from hil.process.terminal import duration, tell_or_skip
 from hil.studies.series.attempt import Attempt, Measure, subject_of
 from hil.studies.series.journal import Journal, Outcome
 from hil.studies.series.watchdog import Watchdog
@@ -41,6 +41,11 @@ class Planned(NamedTuple):
     note: str = ""  # for the line of progress
 
 
+def radios_of(experiments: Iterable[Experiment]) -> Radios:
+    """The radios of a series. Enter their `with` at once, so that `testbed off` is not missed."""
+    return Radios.of_series(x for each in experiments for x in backend_for(each).radios())
+
+
 class Series(ExitStack):
     """The `runs` that a journal lacks, out of `total`. Use it in a `with`.
 
@@ -49,6 +54,7 @@ class Series(ExitStack):
 
     def __init__(
         self,
+        radios: Radios,
         journal: Journal,
         runs: Sequence[Planned],
         total: int,
@@ -57,33 +63,37 @@ class Series(ExitStack):
     ) -> None:
         super().__init__()
         self._journal, self._runs, self._total = journal, runs, total
-        self._interrupted, self._on_event = interrupted, on_event
-        self._radios = Radios([])
+        self._radios, self._on_event = radios, on_event
+        self._interrupted = radios.or_stopped(interrupted)
         self._patience = max((run.experiment.fc.connect_timeout for run in runs), default=0.0)
         self._has_failed = False  # the last try
         self._told: set[tuple[str, str | None]] = set()  # the subjects of warnings
         if journal.damaged and runs:
-            tell(f"{journal.damaged} stored results are damaged or edited, and do not count")
+            tell_or_skip(
+                f"{journal.damaged} stored results are damaged or edited, and do not count"
+            )
 
     def hold_radios(self) -> None:
         """Reserve every radio of every run, and turn them all off when the series ends.
 
         On `virtual` each run brings its own radios.
         """
-        experiments = {run.point: run.experiment for run in self._runs}.values()
-        radios = Radios.of_series(x for each in experiments for x in backend_for(each).radios())
-        self._radios = self.enter_context(radios)
-        self._interrupted = radios.or_stopped(self._interrupted)
+        if not self._runs:
+            return
+        radios = self._radios
+        self.callback(radios.release)
         radios.wait_to_reserve(self._patience, self._interrupted)
         if radios.is_reserved:  # After Ctrl-C in that wait, the radios may be a colleague's.
             self.callback(self._turn_off)
-            self._journal.note_places(experiments)
+            self._journal.note_places({x.point: x.experiment for x in self._runs}.values())
 
     def in_turn(self, measure: Measure) -> Generator[Outcome, None, None]:
         """Make one run after another from this process, once `hold_radios` has been called.
 
         Raises RadioError if a radio stays away, and EmergencyStop after `testbed off`.
         """
+        if not self._runs:
+            return
         with warm_starts():
             for run in self._runs:
                 if not (outcome := self._with_retries(run, measure)):
@@ -111,7 +121,7 @@ class Series(ExitStack):
                 then(outcome)
                 tally.add(outcome)
         finally:
-            tell("", stays=False)
+            tell_or_skip("", stays=False)
 
     def _with_retries(self, run: Planned, measure: Measure) -> Outcome | None:
         """The outcome of the last try, or None if the series was interrupted."""
@@ -133,7 +143,7 @@ class Series(ExitStack):
             if not outcome.error or outcome.error_class == InputError.__name__:
                 break  # Another try would not mend bad input.
             if most > 1:
-                tell(f"try {tries} of {most} failed ({run.label}): {outcome.error}")
+                tell_or_skip(f"try {tries} of {most} failed ({run.label}): {outcome.error}")
         return outcome
 
     def _try(self, run: Planned, measure: Measure) -> Outcome:
@@ -160,13 +170,13 @@ class Series(ExitStack):
         is_news = event.code != "ignored_key" and subject_of(event) not in self._told
         if is_news and run.experiment.has_radios:
             self._told.add(subject_of(event))
-            tell(f"first seen with {run.label}: {event.message}")
+            tell_or_skip(f"first seen with {run.label}: {event.message}")
 
     def _turn_off(self) -> None:
         for event in self._radios.turn_off():
             self._on_event(event)
         for text in [] if self._radios.left_on else self._radios.closing_notes():
-            tell(text)
+            tell_or_skip(text)
 
 
 class _Tally:
@@ -176,7 +186,7 @@ class _Tally:
         self._left, self._total, self._failed = {(x.point, x.seed): x for x in runs}, total, 0
         self._cost_done, self._cost = 0.0, sum(run.cost for run in runs)
         self._began, self._shown = time.monotonic(), -math.inf
-        tell(f"{total - len(runs)}/{total} runs", stays=False)
+        tell_or_skip(f"{total - len(runs)}/{total} runs", stays=False)
 
     def add(self, outcome: Outcome) -> None:
         run, now = self._left.pop((outcome.point, outcome.seed)), time.monotonic()
@@ -189,5 +199,5 @@ class _Tally:
             if self._left:
                 seconds = (now - self._began) * (self._cost / self._cost_done - 1)
                 parts.append(f"about {duration(seconds)} left")
-            tell(", ".join(filter(None, parts)), stays=False)
+            tell_or_skip(", ".join(filter(None, parts)), stays=False)
             self._shown = now

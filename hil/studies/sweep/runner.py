@@ -11,7 +11,7 @@ from hil.launch.node_groups import cores
 from hil.runs.output import write_whole
 from hil.studies.series.attempt import Attempt
 from hil.studies.series.journal import Journal, Kind, Outcome
-from hil.studies.series.runner import Series
+from hil.studies.series.runner import Series, radios_of
 from hil.studies.sweep import caveats, task
 from hil.studies.sweep.curves import curves_of
 from hil.studies.sweep.digests import Digests
@@ -53,6 +53,7 @@ def run_sweep(
     if scheduler and workers:
         raise InputError("--workers is for this machine, and a cluster has its own: leave one out")
     with ExitStack() as stack:
+        radios = stack.enter_context(radios_of(x.experiment for x in grid.points if x.experiment))
         client = stack.enter_context(closing(connect(scheduler))) if scheduler else None
         journal = stack.enter_context(closing(Journal(out, SWEEP, grid.plan())))
         for file in files:
@@ -73,7 +74,7 @@ def run_sweep(
             warn(event)
 
         to_make = [] if journal.is_read_only else runs
-        series = Series(journal, to_make, len(grid.runs()), interrupted, warn)
+        series = Series(radios, journal, to_make, len(grid.runs()), interrupted, warn)
         stack.enter_context(series)
         if grid.is_campaign:
             _hold_radios(series, journal, files)
