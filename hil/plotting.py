@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # These come from the palettes for colour-blind readers of Okabe and Ito, and of Paul Tol.
 BLUE, ORANGE, GREEN, VERMILION, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9"
 WINE, INDIGO, SAND, RED = "#882255", "#332288", "#ddcc77", "#cc3311"  # Red is kept for trouble.
-INK, GREY = "#1f2933", "#8a949e"
+INK, GREY, WHITE = "#1f2933", "#8a949e", "#ffffff"
 PALE_BLUE, PALE_GREY, PALE_RED = "#c2ddee", "#eef0f2", "#f9dede"  # for shaded areas
 # Neighbours in the palette differ in lightness too, so that they stay apart when printed in grey.
 PALETTE = (BLUE, ORANGE, WINE, GREEN, INDIGO, SKY, VERMILION, SAND)

@@ -119,14 +119,16 @@ def _add_stale_marks(figure: "Figure") -> "list[Artist]":
     """Add a veil over the whole figure and a red banner, both hidden, and give them."""
     from matplotlib.patches import Rectangle
 
-    veil = Rectangle((0, 0), 1, 1, transform=figure.transFigure, color="white", alpha=0.4, zorder=9)
+    veil = Rectangle(
+        (0, 0), 1, 1, transform=figure.transFigure, color=plotting.WHITE, alpha=0.4, zorder=9
+    )
     banner = figure.text(
         0.74,  # The banner covers no data, since on a slow display it is always there.
         0.018,
         f"STALE: this is over {STALE_AFTER:g} s old",
         size=11,
         weight="bold",
-        color="white",
+        color=plotting.WHITE,
         ha="center",
         bbox={"color": plotting.RED, "pad": 5},
         zorder=10,
