@@ -5,12 +5,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from hil.sim.faults import ScheduledFault
 from rigs.lab import Lab
 
-_STEPS = ".running/run/steps.bin"
+_RUN = ".running/run"
 
 
 class Campaign:
@@ -23,7 +24,7 @@ class Campaign:
         self.start()
 
     def start(self) -> None:
-        self._stale = set(self.out.glob(_STEPS))  # of a run that was killed
+        self._stale = self._run_in_hand()  # A campaign that was killed leaves its run.
         with self.log.open("a") as log:
             self.process = subprocess.Popen(self._command, stdout=log, stderr=log)
 
@@ -33,7 +34,14 @@ class Campaign:
 
     def is_measuring(self, done: int) -> bool:
         """Whether at least `done` runs have ended, and another has made its first steps."""
-        return len(self.rows()) >= done and any(map(_size, {*self.out.glob(_STEPS)} - self._stale))
+        is_new = self._run_in_hand() not in (None, self._stale)
+        return len(self.rows()) >= done and is_new and _size(self.out / _RUN / "steps.bin") > 0
+
+    def _run_in_hand(self) -> int | None:
+        """When the run that is under way began, which tells it from others in the same folder."""
+        with suppress(OSError):
+            return (self.out / _RUN / "format.json").stat().st_mtime_ns
+        return None
 
     def wait_until(self, condition: Callable[[], object]) -> None:
         while not condition():

@@ -51,13 +51,14 @@ def test_a_drifting_sensor_keeps_its_limit_on_virtual_plutos(tmp_path, libiio):
     (tmp_path / "drifting.py").write_text(DRIFTING)
     (tmp_path / "bench.yaml").write_text(
         "{steps: 150, backend: virtual, policy: {kind: sensor-power}, air: {step_rate: 50},"
-        " process: {real: true, alpha: 0.99},"
+        " process: {real: true, alpha: 0.99}, fc: {noise_variance: 0.005},"
         " nodes: [{name: a, sensor: 'drifting:read', noise_variance: 0.01, distance: 1,"
         " power_limit: 150}]}"
     )
     run = hil.run(tmp_path / "bench.yaml", out=tmp_path / "run")
     kept, readings = ~run.erased, run.readings[:, 0].real
-    # The receiver measures the effective gain in the samples, whatever the node reports.
+    # The receiver measures the effective gain in the samples, whatever the node reports. The link
+    # is strong, so that the noise of that measurement is far below the node's margin of 1%.
     applied = abs(run.effective_gain[kept] / run.true_channel[kept, 0])
     powers, times = (applied * readings[kept]) ** 2, run.time[kept]
     seconds = [powers[(times >= start) & (times < start + 1)].sum() / 50 for start in times]
