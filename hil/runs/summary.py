@@ -15,6 +15,7 @@ from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
 from testbed.experiment.watts import unit_dbm
 from testbed.frame import Layout
+from testbed.payload import payload_of
 from testbed.recording.format import EventKind
 
 
@@ -76,7 +77,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "slips": events[EventKind.DROPPED],  # This is the older name of locks_lost.
         "realtime_factor": realtime_factor,
         "left_on": left_on(run),
-    } | (sum_figures(run) if run.experiment.air.send == "vectors" else {})
+    } | ({} if payload_of(run.experiment).is_tracked else sum_figures(run))
 
 
 def left_on(run: Records) -> list[str]:
