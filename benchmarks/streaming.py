@@ -1,6 +1,7 @@
 """The hardest row of `usb`, in turns with the baselines: blocks of 2,048 against the wall clock.
 
-The result depends on what else the machine does, so compare only the runs of one turn.
+The bench is slowed down as in `usb`, since two cores cannot keep up with it at full speed. The
+result depends on what else the machine does, so compare only the runs of one turn.
 """
 
 import statistics
@@ -10,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.baseline import BASELINE, trees
 from benchmarks.tools import FC, RunFailed, print_table, run_measured, timings
-from benchmarks.usb import SHORT_BLOCKS, STEPS, WALL_CLOCK
+from benchmarks.usb import SHORT_BLOCKS, SLOWED, STEPS, WALL_CLOCK
 from rigs.overrides import USB
 from rigs.recovery import underflows
 
@@ -22,7 +23,8 @@ def figures(tree: Path) -> list[float] | None:
     """The figures of `_HEADER` for one run of the code in `tree`, or None if the run failed."""
     with tempfile.TemporaryDirectory() as folder:
         try:
-            run, _ = run_measured(Path(folder), STEPS, *USB, SHORT_BLOCKS, WALL_CLOCK, tree=tree)
+            bench = (STEPS, *USB, SHORT_BLOCKS, WALL_CLOCK, *SLOWED)
+            run, _ = run_measured(Path(folder), *bench, tree=tree)
         except RunFailed as error:
             print(error, flush=True)
             return None

@@ -21,7 +21,7 @@ from testbed.experiment.schema import USB_ATTRIBUTE_TIME, USB_BLOCK_TIME
 
 STEPS, SHORT_BLOCKS, WALL_CLOCK = "steps=16000", "air.block=2048", "simulator.realtime=true"
 _SLOW = 1.9  # times; a Pluto's lowest sample rate allows no more
-_SLOWED = (
+SLOWED = (
     f"air.sample_rate={round(1e6 / _SLOW)}",
     f"simulator.attribute_time={_SLOW * USB_ATTRIBUTE_TIME}",
     f"simulator.block_time={_SLOW * USB_BLOCK_TIME}",
@@ -59,7 +59,7 @@ def main() -> None:
     advised = [with_advice(allan) for allan in (1e-10, 3e-10, 1e-9)]
     print_table("The check's advice, and 7 stalls of 15 ms", (*header, "Coherence", "MSE"), advised)
     rows, wall = [], (WALL_CLOCK,)
-    clocks = {"air": (1, ()), "wall": (1, wall), "wall, slowed": (_SLOW, (*wall, *_SLOWED))}
+    clocks = {"air": (1, ()), "wall": (1, wall), "wall, slowed": (_SLOW, (*wall, *SLOWED))}
     for clock, (slow, pacing) in clocks.items():
         stalling = (stalls(0.3 * slow, 0.015 * slow),)
         cases = {"no stall": (), "7 stalls of 15 ms": stalling, "block 2048": (SHORT_BLOCKS,)}
