@@ -2,8 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # The tests start hundreds of processes, which must not each compile the source again.
-# Many of them wait for a lease or a time-out, so three workers keep two cores busy.
-PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3 --dist loadfile -q
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q
 
 .PHONY: run test quick lint bench soak wheel small-install lowest libiio xvfb
 
