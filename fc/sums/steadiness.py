@@ -16,7 +16,7 @@ _LEAST_JUMP = 1e-5  # A smaller squared change costs under -55 dB, and is never 
 _LARGE = 0.02  # a squared change, of 14% or 8 degrees
 _HARMFUL = 0.5  # A jump spoils a frame if it may add this share to the frame's error.
 _MEMORY = 512  # frames over which the agreement of the nodes' phases is averaged
-_PRIOR = 4  # At first the phases are taken to have agreed in so many frames.
+_PRIOR = 4  # The nodes' phases start as if they had agreed for this many frames.
 _LEAST_WEIGHT = 0.8  # A node's gain is never raised by more than the inverse of this.
 # Fading changes a channel's magnitude about as much as its phase, and clocks change only the phase.
 _MOVING = 0.1

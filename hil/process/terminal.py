@@ -137,7 +137,7 @@ def never_wait_for_output() -> tuple[LineWriter, LineWriter]:
 
 
 def duration(seconds: float) -> str:
-    """Such as "45 s", "12 min" or "3 h 5 min"."""
+    """Write a duration for people to read, such as "45 s", "12 min" or "3 h 5 min"."""
     if seconds < 120:
         return f"{seconds:.0f} s"
     hours, minutes = divmod(round(seconds / 60), 60)

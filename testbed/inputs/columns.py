@@ -130,7 +130,7 @@ class Columns:
 
     @cached_property
     def stamps(self) -> tuple[int, ...]:
-        """The column of dates with times of day, or a column of each, or none."""
+        """The columns that date a row: one with date and time, one for each, or none."""
         dates = [column for column, cell in self._stamps.items() if has_date(cell)]
         hours = [(column,) for column, cell in self._stamps.items() if not has_date(cell)]
         found: list[tuple[int, ...]] = []

@@ -139,7 +139,7 @@ class Queues:
         kept = []  # each node's mean phasor
         causes, wanders = self._diagnosis.nodes, self._diagnosis.wander
         for node, cause, wander in zip(self._nodes, causes, wanders, strict=True):
-            if node.clock is None and cause is Cause.CLOCK:  # Its phase could not be tracked.
+            if node.clock is None and cause is Cause.CLOCK:  # The node's phase was not tracked.
                 kept.append(0.0)
                 continue
             if node.clock is None or wander is None:

@@ -40,7 +40,7 @@ def replay_sums(
     experiment: Experiment,
     on_event: Callable[[Event], None],
 ) -> Iterator[Summed | None]:
-    """The outcome of each call in turn, and None for each frame that ends no call."""
+    """Replay captured sums. Yield each call's outcome, or None for a frame that ends no call."""
     receiver = Receiver(experiment, on_event, recording.radio)
     adder = Adder(experiment, receiver.layout, receiver.last)
     unfinished: list[Summed] = []
