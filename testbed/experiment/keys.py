@@ -29,6 +29,7 @@ class Key(NamedTuple):
     meaning: str = ""
     unit: str = ""
     path: bool = False
+    since: str = ""  # the release that added the key, if that was after 0.3
     limits: tuple[tuple[str, float], ...] = ()
 
     @property
@@ -73,6 +74,7 @@ def _describe(name: str, hint: Any) -> Key:
             meaning=args[1].description,
             unit=extra["unit"],
             path=extra["path"],
+            since=extra["since"],
             limits=tuple((limit, extra[limit]) for limit in _LIMITS if limit in extra),
         )
     if origin in (Union, UnionType):

@@ -30,9 +30,12 @@ USB_ATTRIBUTE_TIME = 0.5e-3  # s, as a user has reported it
 USB_BLOCK_TIME = 1.3e-3  # s, estimated from libiio's exchanges
 
 
-def key(meaning: str, unit: str = "", path: bool = False, **limits: Any) -> Meta:
-    """Describe a key. `limits` are gt, ge, lt and le; a `path` is relative to the file."""
-    return Meta(description=meaning, extra={"unit": unit, "path": path, **limits})
+def key(meaning: str, unit: str = "", path: bool = False, since: str = "", **limits: Any) -> Meta:
+    """Describe a key. `limits` are gt, ge, lt and le; a `path` is relative to the file.
+
+    A key that is newer than release 0.3 gives its release as `since`. See `fingerprint_text`.
+    """
+    return Meta(description=meaning, extra={"unit": unit, "path": path, "since": since, **limits})
 
 
 def _usb(task: str, usual: str) -> Meta:

@@ -20,10 +20,22 @@ _NOT_PLAIN = ("null", "true", "false", "yes", "no", "on", "off", "y", "n", "inf"
 
 def dumps(experiment: Experiment) -> str:
     """The experiment as YAML, with every key, its unit, and absolute paths."""
+    return _yaml(experiment, every_key=True)
+
+
+def fingerprint_text(experiment: Experiment) -> str:
+    """The experiment as YAML, without the keys newer than release 0.3 that have their defaults.
+
+    A stored sweep is known by a digest of this text, which a new key must therefore not change.
+    """
+    return _yaml(experiment, every_key=False)
+
+
+def _yaml(experiment: Experiment, every_key: bool) -> str:
     if experiment.nodes and not has_drawn_nodes(experiment):
         # A program has changed the drawn nodes, so they are written without `random_nodes`.
         experiment = replace(experiment, random_nodes=None)
-    return "".join(f"{line}\n" for line in _lines(experiment, ROOT))
+    return "".join(f"{line}\n" for line in _lines(experiment, ROOT, every_key))
 
 
 def changed_keys(a: Experiment, b: Experiment) -> list[str]:
@@ -59,11 +71,13 @@ def _entries(value: Any, key: Key) -> dict[Any, tuple[Any, Key]]:
     return {name: (entry, key.item) for name, entry in pairs}
 
 
-def _lines(value: Any, key: Key) -> Iterator[str]:
+def _lines(value: Any, key: Key, every_key: bool) -> Iterator[str]:
     key = key.holding(value)
     for name, (entry, inner) in _entries(value, key).items():
+        if inner.since and entry == inner.default and not every_key:
+            continue
         label = "-" if key.kind is tuple else f"{format_text(str(name))}:"
-        lines = list(_lines(entry, inner))
+        lines = list(_lines(entry, inner, every_key))
         if not lines:
             yield f"{label} {format_value(entry, inner)}"
         else:

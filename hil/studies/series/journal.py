@@ -12,7 +12,8 @@ from msgspec.structs import replace
 
 from hil.runs.output import lock, write_whole
 from testbed.errors import DAMAGE, InputError
-from testbed.experiment import Experiment, dumps
+from testbed.experiment import Experiment
+from testbed.experiment.writer import fingerprint_text
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import Appender
 from testbed.release import release
@@ -200,7 +201,7 @@ def without_places(experiment: Experiment) -> str:
     """
     fc = replace(experiment.fc, radio=None, listen=None, feed=None, connect_timeout=1.0)
     nodes = tuple(replace(node, radio=None, host=None) for node in experiment.nodes)
-    return dumps(replace(experiment, fc=fc, nodes=nodes))
+    return fingerprint_text(replace(experiment, fc=fc, nodes=nodes))
 
 
 def _places(experiments: Iterable[Experiment]) -> dict[str, str]:

@@ -22,6 +22,7 @@ from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.figures import FIGURES
 from testbed.experiment.overrides import Varied
 from testbed.experiment.schema import Security
+from testbed.experiment.writer import fingerprint_text
 from testbed.payload import require_tracking
 from testbed.usercode import plugins
 from testbed.usercode.objects import plain_name
@@ -116,10 +117,8 @@ class Grid:
 
     def plan(self) -> Plan:
         """Give the sweep's identity, whose digest omits the seeds' count and radios' addresses."""
-        points = []
-        for point in self.points:
-            on_radios = self.is_campaign and point.experiment
-            points.append((point.values, without_places(on_radios) if on_radios else point.text))
+        text_of = without_places if self.is_campaign else fingerprint_text
+        points = [(p.values, text_of(p.experiment) if p.experiment else "") for p in self.points]
         digest = hashlib.sha256(msgspec.json.encode([self.keys, points]))
         return Plan(digest.hexdigest(), self.keys, self.seeds)
 
