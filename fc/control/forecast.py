@@ -8,7 +8,7 @@ import numpy as np
 from fc.receiver.ledger import COMMAND
 from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
-from fc.receiver.tracker import sample_ratio
+from fc.receiver.tracker import predict_channel, sample_ratio
 from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import Table, kernel
 from testbed.frame import Layout
@@ -95,17 +95,27 @@ class Forecast:
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)
         self.settled: Real = np.zeros(count)  # magnitudes in ADC counts; 0 for a new lock
-        self._phases: Real = np.zeros((count, 2))  # as tracked, and as policies see them
+        # Each channel's phase as tracked, its phase as policies see it, and its rate in rad/s
+        self._phases: Real = np.zeros((count, 3))
         self._commands = np.zeros(count, COMMAND)
         self.predict(idle, np.zeros(count, bool), 0.0)  # These calls compile the kernels.
         self.commands(idle, self.channel, 0)
         self.outcome(idle, self.settled)
+        self.magnitudes(idle, 0)
 
     def predict(self, heard: Reception, away: Flags, ahead: float) -> int:
         """Predict `ahead` seconds past the last pilots. Gives the number of nodes that can send."""
         self.settled = np.empty(len(away))  # The caller keeps the old array, so this is a new one.
         arrays = (self._phases, self.settled, self.channel, self.error, self.usable)
         return _predict(heard.locks, away, ahead, heard.scale, *arrays)
+
+    def magnitudes(self, heard: Reception, frame: int) -> tuple[Real, Real]:
+        """Predict each channel's magnitude in a coming `frame`, and the variance of its error.
+
+        Both are [nodes] in ADC counts, and zero for a node whose lock is new. The variance is that
+        of the complex channel.
+        """
+        return _magnitudes(heard.locks, self._layout.delay(frame - heard.frame))
 
     def commands(self, heard: Reception, gains: Complex, frame: int) -> Table:
         """Each node's COMMAND for sending `gains` in `frame`. The next call overwrites these."""
@@ -137,17 +147,25 @@ def _predict(
     count = 0
     for i, lock in enumerate(locks):
         tracker, locked = lock.tracker, lock.state == State.LOCKED
-        phase = tracker.phase.value + tracker.phase.rate * ahead
-        size = max(tracker.size.value + tracker.size.rate * ahead, tracker.size.value / 2)
+        size, phase, rate, _ = predict_channel(tracker, ahead)
         steady = phase - tracker.reference - tracker.reference_rate * ahead
         following = lock.state >= State.FOLLOWING
-        phases[i, 0], phases[i, 1] = (phase, steady) if following else (0.0, 0.0)
+        phases[i] = (phase, steady, rate) if following else (0.0, 0.0, 0.0)
         settled[i] = size if locked and tracker.pilots >= _SETTLED else 0.0
         usable[i] = locked and not away[i]
         channel[i] = cmath.rect(size * scale, steady) if usable[i] else 0j
         error[i] = tracker.error * scale**2 if usable[i] else 0.0
         count += usable[i]
     return count
+
+
+@kernel
+def _magnitudes(locks: Table, ahead: float) -> tuple[Real, Real]:
+    magnitudes, variances = np.zeros(len(locks)), np.zeros(len(locks))
+    for i, lock in enumerate(locks):
+        if lock.state == State.LOCKED and lock.tracker.pilots >= _SETTLED:
+            magnitudes[i], _, _, variances[i] = predict_channel(lock.tracker, ahead)
+    return magnitudes, variances
 
 
 @kernel
@@ -165,7 +183,7 @@ def _command(
         command.frame = -1 if lock.state == State.SEARCHING else frame
         command.epoch, command.basis, command.carrier = fix.epoch, basis, fix.carrier
         if lock.state >= State.FOLLOWING:
-            command.ratio, command.rate = sample_ratio(tracker), -tracker.phase.rate
+            command.ratio, command.rate = sample_ratio(tracker), -phases[i, 2]
             command.start = tracker.timing.value + (frame - basis) * tracker.length * command.ratio
         else:
             command.ratio, command.rate = fix.ratio, 0.0

@@ -159,6 +159,28 @@ def advance_tracker(t: Record) -> None:
 
 
 @kernel
+def predict_channel(t: Record, ahead: float) -> tuple[float, float, float, float]:
+    """Predict the channel `ahead` seconds after the current frame's pilots.
+
+    Gives its magnitude in ADC counts, its phase in rad, the phase's rate in rad/s, and the variance
+    of the complex prediction's error in counts^2.
+    """
+    phase, size, wander = t.phase, t.size, t.wander
+    magnitude = max(size.value + size.rate * ahead, size.value / 2)
+    along = _variance_ahead(size, ahead, 0.0, wander.fading * wander.power)
+    across = min(_variance_ahead(phase, ahead, wander.white, wander.walk), 2.0) * magnitude**2
+    return magnitude, phase.value + phase.rate * ahead, phase.rate, along + across
+
+
+@kernel
+def _variance_ahead(trend: Record, dt: float, white: float, walk: float) -> float:
+    """The variance of a trend's value after `dt` seconds with no measurement."""
+    return trend.variance + dt * (
+        2 * trend.cross + white + dt * (trend.rate_variance + dt * walk / 3)
+    )
+
+
+@kernel
 def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:
     """Take this frame's pilot, whose error has variance `noise`."""
     t.pilots += 1
