@@ -65,6 +65,7 @@ class Radios:
     def __init__(self, drivers: Iterable[Driver]) -> None:
         self.drivers = list(drivers)
         self.absent: set[str] = set()  # the labels of radios that have never answered
+        self.unanswered: dict[str, str] = {}  # by label, why a radio's last visit failed
         self.is_reserved = False
         self.stopped = threading.Event()  # `testbed off` has named one of the radios.
         self.left_on: list[Event] = []  # the warnings of the last `turn_off`
@@ -124,6 +125,7 @@ class Radios:
     def identify(self) -> list[Info | TestbedError]:
         """What each radio says of itself, or why it is `absent`. Nothing is changed."""
         answers = in_parallel(lambda radio: radio.identify(), self.drivers)
+        self._note_answers(self.drivers, answers)
         for radio, answer in zip(self.drivers, answers, strict=True):
             if isinstance(answer, RadioError) and not isinstance(answer, RadioBusyError):
                 self.absent.add(radio.label)
@@ -208,11 +210,19 @@ class Radios:
         chosen = self.drivers if radios is None else list(radios)
         with tidying():
             answers = in_parallel(silence_one, chosen)
+        self._note_answers(chosen, answers)
         return [
             Silenced(radio, user=answer) if isinstance(answer, str) else Silenced(radio, answer)
             for radio, answer in zip(chosen, answers, strict=True)
             if isinstance(answer, str) or radio.label not in self.absent
         ]
+
+    def _note_answers(self, radios: Iterable[Driver], answers: Iterable[object]) -> None:
+        for radio, answer in zip(radios, answers, strict=True):
+            if isinstance(answer, TestbedError):
+                self.unanswered[radio.label] = str(answer)
+            else:
+                self.unanswered.pop(radio.label, None)
 
     def stop(self) -> list[Silenced]:
         """The emergency stop: end every program of ours that uses the radios, and silence them."""

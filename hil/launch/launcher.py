@@ -13,6 +13,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from hil.backends.base import Backend
+from hil.backends.inventory import take_inventory
 from hil.backends.radios import Radios
 from hil.launch.children import AIR, FC, NODE, Child, Handle, Inbox, end_all
 from hil.launch.node_groups import node_groups
@@ -30,6 +31,7 @@ from hil.process.progress import (
     Seated,
     Status,
 )
+from testbed.errors import RunError
 from testbed.experiment import dumps
 from testbed.link.access import private_address
 from testbed.recording.format import Event, EventKind
@@ -64,6 +66,7 @@ class Launcher:
         self._nodes: list[Handle] = []  # one for each group of `_groups`
         self._begun = False  # the nodes have been given their jobs
         self._tracking = False
+        self._wants_inventory = False
         search_path = [str(Path(path).absolute()) for path in sys.path]
         self._job = Job(
             experiment=dumps(experiment),
@@ -77,11 +80,19 @@ class Launcher:
             launcher=os.getpid(),
         )
 
-    def run(self, capture: bool = False, session: str = TRACKING, feed: bool = True) -> None:
+    def run(
+        self,
+        capture: bool = False,
+        session: str = TRACKING,
+        feed: bool = True,
+        inventory: bool = False,
+    ) -> None:
         """Run the bench until the fusion center has finished, or the run is interrupted.
 
-        `session` names the fusion center's `Session`, as `module:Class`.
+        `session` names the fusion center's `Session`, as `module:Class`. The folder gets
+        radios.json if the run fails, and with `inventory` in any case.
         """
+        self._wants_inventory = inventory
         self._job = replace(self._job, capture=capture, session=session, feed=feed)
         # A terminal, a display or the user's own code can hold the listener up for any time. So
         # another thread looks after the processes, and this one only passes their statuses on.
@@ -128,10 +139,16 @@ class Launcher:
                 node.wait_until_ready(self._should_end)
             (self._air or fc).tell(self._job)
             self._supervise(fc, ctrl_z)
+        except BaseException:
+            self._wants_inventory = True
+            raise
         finally:
             self._end(fc)
-        if fc.failure or (fc.crashed and not self._should_end()):
+        if self._has_failed(fc):
             raise fc.error()
+
+    def _has_failed(self, fc: Child) -> bool:
+        return bool(fc.failure) or (fc.crashed and not self._should_end())
 
     def _new_node(self, index: int) -> Handle:
         """Start the process of that group of nodes, here or on its host, to wait for its job."""
@@ -242,7 +259,11 @@ class Launcher:
         if fc.crashed:
             self._silence(0)
         has_radios = self._air is None or self._air.running  # Virtual radios end with their air.
-        left_on = self._radios.turn_off(self._backend.radios() if has_radios else [])
+        drivers = self._backend.radios() if has_radios else []
+        left_on = self._radios.turn_off(drivers)
+        if self._wants_inventory or self._has_failed(fc):
+            with suppress(RunError):  # A full disk must not hide why the run failed.
+                take_inventory(self._radios, drivers).save(Path(self._job.folder))
         end_all([self._air] if self._air else [])
         while not self._inbox.empty():
             child, message = self._inbox.get()

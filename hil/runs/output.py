@@ -13,7 +13,12 @@ from testbed.errors import InputError, RunError, TestbedError
 _MARK_WITHIN = 1024  # bytes
 
 
-def require_free(path: Path, force: bool = False, mark: str | None = None) -> None:
+def require_free(
+    path: Path,
+    force: bool = False,
+    mark: str | None = None,
+    remedy: str = "give another name, or add --force",
+) -> None:
     """Refuse an existing file, unless it starts with `mark`, which says that we wrote it."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a file; give the name of one")
@@ -21,7 +26,7 @@ def require_free(path: Path, force: bool = False, mark: str | None = None) -> No
         return
     with path.open("rb") as file:
         if mark is None or mark.encode() not in file.read(_MARK_WITHIN):
-            raise InputError(f"{path} exists already; give another name, or add --force")
+            raise InputError(f"{path} exists already; {remedy}")
 
 
 @contextmanager

@@ -2,17 +2,20 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Self
 
-from testbed.errors import RadioBusyError
+from testbed.errors import RadioBusyError, storable
 from testbed.experiment.schema import Air
 from testbed.radio import locks
 from testbed.radio.capabilities import Capabilities
 from testbed.radio.interface import RxRadio, TxRadio
 from testbed.recording.format import Event, OnEvent
+
+_LONGEST_TEXT = 500  # characters of an attribute's name or value
+_MOST_BYTES = 100 << 10  # of all of a radio's attributes. A Pluto's take about a tenth of this.
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,14 @@ class Driver(ABC):
         """Names that are the same however the radio's address is spelt, as far as it can tell."""
         return set()
 
+    def attributes(self) -> dict[str, str]:
+        """Read all of the radio's settings by name, for radios.json. Nothing is changed."""
+        return {}
+
+    def libraries(self) -> dict[str, str]:
+        """The versions of the libraries that drive the radio, by name. The radio is not asked."""
+        return {}
+
     def require_allowed(self) -> None:  # noqa: B027
         """Raise the refusal of the radio's host, if it would refuse the run. Nothing is touched."""
 
@@ -119,6 +130,18 @@ class Driver(ABC):
                     raise locks.busy(radio.label, locks.holder(key) or None)
                 held.enter_context(lock)
             yield
+
+
+def bounded_texts(texts: Mapping[str, str]) -> dict[str, str]:
+    """A driver's `attributes` or `libraries` as valid text, cut down to fit a host's message."""
+    kept, room = {}, _MOST_BYTES
+    for key, value in texts.items():
+        name, text = (storable(str(part))[:_LONGEST_TEXT] for part in (key, value))
+        room -= len(f"{name}: {text}, ".encode())
+        if room < 0:
+            break
+        kept[name] = text
+    return kept
 
 
 _warning_listeners: list[OnEvent] = []

@@ -7,7 +7,7 @@ from testbed.experiment.schema import Air
 from testbed.radio import pluto
 from testbed.radio.capabilities import PLUTO
 from testbed.radio.driver import Driver, Info
-from testbed.radio.pluto import PlutoRx, PlutoTx, reservation
+from testbed.radio.pluto import PlutoRx, PlutoTx, listing, reservation
 from testbed.radio.pluto.visits import is_on
 
 
@@ -30,6 +30,12 @@ class PlutoDriver(Driver):
 
     def aliases(self) -> set[str]:
         return reservation.keys_of(self.address)
+
+    def attributes(self) -> dict[str, str]:
+        return listing.attributes(self.address, self.label)
+
+    def libraries(self) -> dict[str, str]:
+        return listing.libraries()
 
     def require_idle(self) -> None:
         pluto.require_idle(self.address, self.label)

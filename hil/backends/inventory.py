@@ -1,0 +1,65 @@
+"""Asks a bench's radios for what radios.json holds, without waiting for one that is dead."""
+
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import metadata
+
+from msgspec.structs import replace
+
+from hil.backends.radios import Radios
+from hil.runs.inventory import Inventory, ListedRadio
+from testbed.errors import storable
+from testbed.radio.driver import Driver, bounded_texts
+from testbed.recording.provenance import Host
+
+_PATIENCE = 2.0  # s for all radios together. Over USB, a Pluto's attributes take about 0.2 s.
+_PACKAGES = ("numpy", "scipy", "numba", "pyzmq", "msgspec")
+
+
+def take_inventory(radios: Radios, drivers: Sequence[Driver] | None = None) -> Inventory:
+    """List `drivers`, or else all of `radios`. Call this once their transmitters are off.
+
+    No radio is changed, and no error is raised. A radio that failed to answer `radios` is not
+    asked again, and neither is any radio after `testbed off`, which needs a USB radio to itself.
+    """
+    listed, threads = [], []
+    for driver in radios.drivers if drivers is None else drivers:
+        entry = ListedRadio(label=driver.label, uri=driver.address, host=driver.served_by)
+        listed.append(entry)
+        reason = radios.unanswered.get(driver.label, "")
+        if radios.stopped.is_set():
+            reason = "it was not asked, because `testbed off` had stopped the run"
+        entry.error = storable(reason) or f"it did not answer within {_PATIENCE:g} s"
+        thread = threading.Thread(target=_fill, args=(entry, driver, not reason), daemon=True)
+        with suppress(RuntimeError):  # The system has no thread to give, or Python is exiting.
+            thread.start()
+            threads.append(thread)
+    deadline = time.monotonic() + _PATIENCE
+    for thread in threads:
+        thread.join(max(0.0, deadline - time.monotonic()))
+    # The entries are copied, since a thread that is late may still write to its own.
+    copies = [replace(entry) for entry in listed]
+    return Inventory(computer=Host.here(), libraries=_versions(), radios=copies)
+
+
+def _fill(entry: ListedRadio, driver: Driver, answers: bool) -> None:
+    """Fill in a radio's entry. Unless the radio `answers`, only this computer is asked."""
+    try:
+        if answers or not driver.served_by:
+            entry.libraries = bounded_texts(driver.libraries())
+        if answers:
+            entry.info = driver.identify()
+            entry.attributes = bounded_texts(driver.attributes())
+            entry.error = ""
+    except Exception as error:  # A user's own driver may raise anything.
+        entry.error = storable(str(error) or repr(error))
+
+
+def _versions() -> dict[str, str]:
+    found = {}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found

@@ -1,0 +1,60 @@
+"""Writes the rows of a check or a selftest as JUnit XML, which most CI services can show."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal, NamedTuple
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from hil.runs.output import require_free, whole_file
+from testbed.errors import printable
+
+_MARK = "<testsuite"  # An earlier JUnit file may be replaced, but no other file.
+
+
+class Case(NamedTuple):
+    """One row, as a test case."""
+
+    name: str  # what was tested, such as "clock"
+    subject: str  # such as "node door". It is empty for the whole bench.
+    outcome: Literal["passed", "failed", "skipped"]
+    found: str  # what was measured, or why nothing was
+    remedy: str = ""
+
+
+def require_writable(path: Path) -> None:
+    """Raise InputError now, before any radio is used, if `write_junit` would refuse `path`."""
+    require_free(path, mark=_MARK, remedy="it is no JUnit file, so give another name")
+
+
+def write_junit(path: Path, suite: str, cases: Iterable[Case], seconds: float = 0.0) -> None:
+    """Write `cases` as the test suite named `suite`, which took `seconds`."""
+    cases = list(cases)
+    outcomes = [case.outcome for case in cases]
+    counts = {
+        "tests": str(len(cases)),
+        "failures": str(outcomes.count("failed")),
+        "errors": "0",
+        "skipped": str(outcomes.count("skipped")),
+        "time": f"{seconds:.3f}",
+    }
+    root = Element("testsuites", counts, name=suite)
+    SubElement(root, "testsuite", counts, name=suite).extend(_element(suite, x) for x in cases)
+    indent(root)
+    with whole_file(path) as file:
+        file.write(tostring(root, "utf-8", xml_declaration=True) + b"\n")
+
+
+def _element(suite: str, case: Case) -> Element:
+    # XML cannot hold control characters, and a radio or a host may have sent some.
+    name, subject, found, remedy = map(
+        printable, (case.name, case.subject, case.found, case.remedy)
+    )
+    element = Element("testcase", classname=suite, name=f"{name}, {subject}" if subject else name)
+    details = f"{found}\n{remedy}" if remedy else found
+    if case.outcome == "failed":
+        SubElement(element, "failure", message=found).text = details
+    elif case.outcome == "skipped":
+        SubElement(element, "skipped", message=found).text = details
+    else:
+        SubElement(element, "system-out").text = details
+    return element
