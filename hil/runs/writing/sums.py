@@ -3,7 +3,6 @@
 import os
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 
 import msgspec
@@ -11,12 +10,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from fc.sums.outcome import Summed
-from testbed.arrays import Ints, Real
 from testbed.errors import RunError, storable
 from testbed.experiment import Experiment
-from testbed.frame import hashed_uniform
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender, writing
+from testbed.rotation import unrotate
 
 
 @dataclass(frozen=True)
@@ -25,34 +23,6 @@ class Sum:
     expected_mse: float  # of one element, by the fusion center's own reckoning
     air_time: float  # seconds of air from the call to the result
     nodes: list[str]  # the names of those that are in the sum
-
-
-def spread(vectors: Real, seed: int) -> Real:
-    """Rotate each of `vectors` [..., count], so that its numbers look like white noise.
-
-    A sparse or heavy-tailed vector would otherwise clip in some frames, and leave others empty.
-    The rotation is the same for all nodes, so it can be undone on the sum.
-    """
-    from scipy.fft import dct  # It is slow to import.
-
-    signs, order = _rotation(vectors.shape[-1], seed)
-    return dct(vectors * signs, norm="ortho")[..., order]
-
-
-def gather(numbers: Real, seed: int) -> Real:
-    """Undo `spread` on one vector."""
-    from scipy.fft import idct
-
-    signs, order = _rotation(len(numbers), seed)
-    ordered = np.empty(len(numbers))
-    ordered[order] = numbers
-    return idct(ordered, norm="ortho") * signs
-
-
-@lru_cache(maxsize=4)
-def _rotation(count: int, seed: int) -> tuple[Real, Ints]:
-    draws = hashed_uniform((seed % (1 << 20) << 42) + np.arange(2 * count)).reshape(2, count)
-    return np.where(draws[0] < 0.5, -1.0, 1.0), np.argsort(draws[1])
 
 
 class SumLog:
@@ -76,7 +46,7 @@ class SumLog:
             self.add_failed(replace(bare, failure=summed.failure, repeats=summed.repeats))
             return Sum(np.zeros(0), 0.0, 0.0, nodes)
 
-        value: np.ndarray = gather(np.frombuffer(summed.values), self._seed) * call.unit
+        value: np.ndarray = unrotate(np.frombuffer(summed.values), self._seed) * call.unit
         value = value.view(complex) if call.is_complex else value
         truth = value if terms is None else terms[present].sum(axis=0)
         squared_unit = call.unit**2 * (1 + call.is_complex)

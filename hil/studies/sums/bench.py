@@ -5,21 +5,22 @@ import tempfile
 import threading
 import weakref
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from fc.sums.outcome import Summed
+from hil.backends.radios import Radios
 from hil.launch.run import Center, experiment_for, run_experiment
 from hil.process import calling
-from hil.process.progress import Listener, Result, Status
+from hil.process.progress import LAUNCHER, Interrupted, Listener, Progress, Result, Status
 from hil.runs.reading.run import Run
 from hil.runs.reading.sums import sum_figures
 from hil.runs.scoring.finish import write_summary
 from hil.runs.writing.recorder import Recorder
-from hil.runs.writing.sums import Sum, SumLog, spread
+from hil.runs.writing.sums import Sum, SumLog
 from hil.studies.sums.advice import Advisor
 from hil.studies.sums.calls import CallSocket, Opened, Request
 from hil.studies.sums.inputs import flag, weighted
@@ -28,6 +29,7 @@ from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings, PolicySettings, Process
 from testbed.link.messages import Call
 from testbed.recording.format import Event, EventKind
+from testbed.rotation import rotate as rotated
 
 
 def open_bench(
@@ -44,11 +46,12 @@ def open_bench(
     """
     with calling.Call("raise") as call:
         changes = call.changes(overrides) + call.changes({"backend": backend} if backend else {})
-    chosen = _for_sums(experiment_for(experiment, changes, None)[0])
+    chosen = for_sums(experiment_for(experiment, changes, None)[0])
     return Bench(chosen, None if out is None else Path(out), capture, call.listen)
 
 
-def _for_sums(experiment: Experiment) -> Experiment:
+def for_sums(experiment: Experiment) -> Experiment:
+    """Give the experiment as a bench runs it, without the keys that concern tracking."""
     if experiment.air.access != "coherent":
         raise InputError("a sum needs the nodes to send at once: set air.access to coherent")
     return replace(
@@ -69,11 +72,23 @@ def _compute(*arguments: Any) -> None:
     compute(*arguments)
 
 
+class Supervision(NamedTuple):
+    """What a series of runs gives to a bench that it opens."""
+
+    interrupted: Interrupted  # ends the bench, whatever the program is doing
+    radios: Radios | None  # the radios, if the series has reserved them
+
+
 class _RunThread(threading.Thread):
     """The whole run, from the launch to its summary, while the program goes on."""
 
     def __init__(
-        self, experiment: Experiment, out: Path | None, capture: bool, listen: Listener
+        self,
+        experiment: Experiment,
+        out: Path | None,
+        capture: bool,
+        listen: Listener,
+        supervision: Supervision | None,
     ) -> None:
         super().__init__(name="bench", daemon=True)
         self.stop, self.opened = threading.Event(), threading.Event()
@@ -81,6 +96,7 @@ class _RunThread(threading.Thread):
         self.error: BaseException | None = None
         self._pid = os.getpid()
         self._experiment, self._out, self._capture, self._listen = experiment, out, capture, listen
+        self._supervision = supervision or Supervision(lambda: False, None)
 
     def run(self) -> None:
         try:
@@ -89,7 +105,8 @@ class _RunThread(threading.Thread):
                 self._out,
                 capture=self._capture,
                 listener=self._hear,
-                interrupted=self.stop.is_set,
+                interrupted=lambda: self.stop.is_set() or self._supervision.interrupted(),
+                held=self._supervision.radios,
                 center=Center("hil.studies.sums.role:Summing", _compute),
             )
         except BaseException as error:  # It is raised again in the program's own thread.
@@ -118,13 +135,19 @@ class Bench:
     """`nodes` are the names, in the order of the vectors, and `folder` is the run directory."""
 
     def __init__(
-        self, experiment: Experiment, out: Path | None, capture: bool, listen: Listener
+        self,
+        experiment: Experiment,
+        out: Path | None,
+        capture: bool,
+        listen: Listener,
+        supervision: Supervision | None = None,
     ) -> None:
         self.experiment, self.nodes = experiment, experiment.names
+        self._series_listener = listen if supervision else None
         homeless = out is None and not _can_write(Path("runs"))
         if homeless:
             out = _temporary_folder()
-        self._session = session = _RunThread(experiment, out, capture, listen)
+        self._session = session = _RunThread(experiment, out, capture, listen, supervision)
         # A bench that is never closed still goes off when it is forgotten, or the program ends.
         self._end = weakref.finalize(self, session.end)
         session.start()
@@ -161,7 +184,7 @@ class Bench:
         numbers = numbers / (unit or 1.0)
         sizes = np.sqrt(np.mean(numbers**2, axis=1))
         sizes *= sizes > 1e-12  # Such a vector is lost in the rounding of the others.
-        spreads = spread(numbers / np.where(sizes, sizes, np.inf)[:, None], self.experiment.seed)
+        spreads = rotated(numbers / np.where(sizes, sizes, np.inf)[:, None], self.experiment.seed)
         with self._lock:
             if self._is_closed:
                 raise RunError("the bench is closed; open another with hil.open_bench")
@@ -172,7 +195,9 @@ class Bench:
         if summed.failure:
             raise RunError(summed.failure)
         for event in self._advisor.warnings(summed, terms):
-            Recorder(self.folder, calling.Call("raise").listen).event(event)
+            Recorder(self.folder, self._series_listener or calling.Call("raise").listen).event(
+                event
+            )
         return result
 
     def close(self) -> None:
@@ -196,6 +221,10 @@ class Bench:
         if summed is None:
             self._close(cleanly=False, cut_off=request.call)
             raise RunError("the bench has ended")
+        if self._series_listener:
+            self._series_listener(
+                LAUNCHER, Progress(self._calls, len(self.nodes), None, None, None)
+            )
         return summed
 
     def _close(self, cleanly: bool, cut_off: Call | None = None) -> None:

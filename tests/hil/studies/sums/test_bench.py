@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hil
-from hil.runs.writing.sums import gather, spread
 from rigs.overrides import SHARED_CLOCK, clocks
 from rigs.sums import BENCH, ECHO, KINDS, vectors
+from testbed.rotation import rotate, unrotate
 from tests.helpers import alive, children, faults, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect")
@@ -355,5 +355,5 @@ def test_a_killed_program_leaves_no_process_of_its_bench(tmp_path):
 @given(st.integers(1, 300), st.integers(0, 2**63 - 1))
 def test_spreading_is_a_rotation_that_leaves_no_peak(length, seed):
     spike = np.eye(length)[seed % length]
-    assert abs(spread(spike, seed)).max() <= (2 / length) ** 0.5 + 1e-12
-    assert gather(spread(spike, seed), seed) == pytest.approx(spike, abs=1e-12)
+    assert abs(rotate(spike, seed)).max() <= (2 / length) ** 0.5 + 1e-12
+    assert unrotate(rotate(spike, seed), seed) == pytest.approx(spike, abs=1e-12)

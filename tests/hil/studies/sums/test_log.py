@@ -10,19 +10,20 @@ import pytest
 import hil
 from fc.sums.outcome import UNFINISHED, Summed
 from hil.runs.capture.calls import ReplayedCalls
-from hil.runs.writing.sums import SumLog, spread
+from hil.runs.writing.sums import SumLog
 from rigs.sums import BENCH
 from testbed.experiment import load
 from testbed.link.messages import Call
 from testbed.recording.format import SumRecord
 from testbed.recording.writer import create_run
+from testbed.rotation import rotate
 
 EXPERIMENT = load(BENCH)
 
 
 def summed(number, length=3):
     """The outcome of a call whose sum is `number` in every element."""
-    values = spread(np.full(length, float(number)), EXPERIMENT.seed).tobytes()
+    values = rotate(np.full(length, float(number)), EXPERIMENT.seed).tobytes()
     return Summed(Call(number, length, (1.0,) * 4, 1.0, False), values, 0.1, 0.1, frames=1)
 
 
