@@ -3,7 +3,6 @@
 import csv
 import io
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -12,10 +11,8 @@ from hil import plotting
 from hil.lab.check.findings import Findings, Spectra
 from hil.lab.check.judge import Verdict
 from hil.runs.output import write_whole
-from testbed import burst
+from hil.runs.views.spectrum import label_spectrum
 from testbed.experiment import Experiment
-from testbed.experiment.schema import Air
-from testbed.frame import IF
 from testbed.radio.driver import says_simulated
 
 _MOST_PANELS = 8  # Further nodes share these panels.
@@ -61,18 +58,3 @@ def _picture(experiment: Experiment, spectra: Spectra, simulated: bool) -> bytes
     label_spectrum(panels, experiment.air)
     plotting.mark_figure(figure, "simulated" if simulated else "")
     return plotting.render(figure)
-
-
-def label_spectrum(panels: Any, air: Air) -> None:
-    """Label a column of axes that show spectra over kHz, and shade the bands that the nodes use."""
-    bands = (
-        ("joining bursts", burst.BAND, plotting.PALE_GREY),
-        ("frames", (IF - 1 / air.slot, IF + 1 / air.slot), plotting.PALE_BLUE),
-    )
-    for name, band, colour in bands:
-        khz, above = np.array(band) * air.sample_rate / 1e3, panels[0].get_xaxis_transform()
-        panels[0].text(khz.mean(), 1.01, name, transform=above, ha="center", va="bottom")
-        for axes in panels:
-            axes.axvspan(*khz, color=colour, lw=0, zorder=0)
-            axes.set(xmargin=0, ylabel="dBFS in a bin")
-    panels[-1].set_xlabel(f"kHz from {air.carrier / 1e6:g} MHz")

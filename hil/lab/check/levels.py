@@ -4,32 +4,17 @@ import math
 
 import numpy as np
 
+from hil.runs.views.spectrum import BINS, FREQUENCIES, clips
 from testbed import burst
 from testbed.arrays import Complex, Real
 from testbed.frame import IF
 from testbed.radio.capabilities import Capabilities
 
-BINS = 1024
-FREQUENCIES = np.fft.fftshift(np.fft.fftfreq(BINS))  # cycles a sample
-_WINDOW = np.hanning(BINS) / np.linalg.norm(np.hanning(BINS))
 _TONE_BINS = 5  # the bins that a burst's tone covers
 _CLEAR = 9.0  # the least ratio of a tone's bins to their noise, which noise alone never reaches
 _FAINT = 22.0  # the least such ratio for one bin of `_faint_tone`'s longer transform
 _SHORT = 128  # samples; even the shortest run of pilots holds two such pieces
 _NEAR_IF = abs(FREQUENCIES - IF) < 0.02
-
-
-def spectrogram(samples: Complex, radio: Capabilities) -> Real:
-    """Give power spectra [pieces, BINS] in counts^2. White noise shows its variance in each bin."""
-    padded = np.pad(samples, (0, max(0, BINS - len(samples))))
-    pieces = np.lib.stride_tricks.sliding_window_view(padded, BINS)[:: BINS // 2]
-    floor = 1e-6 * radio.adc_step**2  # Even a radio that gives only zeros must have a level in dB.
-    return np.fft.fftshift(abs(np.fft.fft(pieces * _WINDOW)) ** 2, axes=1) + floor
-
-
-def dbfs(spectrum: Real, radio: Capabilities) -> Real:
-    """Convert a spectrum in counts^2 to dB relative to a full-scale tone."""
-    return 10 * np.log10(spectrum / BINS / radio.full_scale**2)
 
 
 def noise_at_if(silent: Real) -> tuple[float, float]:
@@ -41,10 +26,6 @@ def noise_at_if(silent: Real) -> tuple[float, float]:
     return float(np.median(near)), 10 * math.log10(near.max() / np.median(silent))
 
 
-def clipped_share(samples: Complex, radio: Capabilities) -> float:
-    return float(np.mean(_clips(samples, radio))) if len(samples) else 0.0
-
-
 def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities) -> float | None:
     """The amplitude of a lone node's bursts and pilots in ADC counts, or None if they do not show.
 
@@ -53,7 +34,7 @@ def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities)
     short = samples[: len(samples) // _SHORT * _SHORT].reshape(-1, _SHORT)
     if not len(short):
         return None
-    clipping = _clips(short, radio).mean(axis=1)
+    clipping = clips(short, radio).mean(axis=1)
     amid = clipping[1:-1][(clipping[:-2] > 0.3) & (clipping[2:] > 0.3)]
     if len(amid):
         # A sine of amplitude A lies inside +-L for the share (2 / pi) asin(L / A) of the time.
@@ -86,7 +67,3 @@ def _faint_tone(samples: Complex, silent: Real) -> float | None:
     best = np.where(power > _FAINT * floor, power - floor, 0).max(axis=1)
     peaks = best[1:-1][(best[1:-1] > best[:-2]) & (best[1:-1] > best[2:])]
     return math.sqrt(np.median(peaks) / burst.TONE) if len(peaks) else None
-
-
-def _clips(samples: Complex, radio: Capabilities) -> np.ndarray:
-    return abs(samples.view(np.float32)) >= radio.clip_level

@@ -11,6 +11,7 @@ from hil.lab.check import levels, stability
 from hil.lab.check.findings import Findings, NodeFindings, Spectra
 from hil.lab.check.forecast import Channels, forecast
 from hil.lab.check.sequence import STALL, CheckSequence, Pilot
+from hil.runs.views.spectrum import FREQUENCIES, clipped_share, dbfs, spectrogram
 from testbed.arrays import Complex, Real
 from testbed.frame import IF, Layout
 from testbed.recording.format import EventKind
@@ -34,7 +35,7 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
     layout, air, frames = sequence.layout, sequence.layout.air, max(1, len(sequence.frames))
     wall_time = time.monotonic() - sequence.began[1]
     radio = sequence.center.receiver.radio
-    silent = levels.spectrogram(_joined(sequence.silent), radio).mean(axis=0)
+    silent = spectrogram(_joined(sequence.silent), radio).mean(axis=0)
     noise, interference = levels.noise_at_if(silent)
     pilot_noise = noise * float(np.sum(layout.window**2)) / layout.codes  # counts^2
     clipped = sequence.clipped / (2 * frames * layout.length)
@@ -43,12 +44,12 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
     nodes, alone, pairs, phase_noises = [], [], [], []
     for i, (name, track) in enumerate(zip(sequence.center.experiment.names, tracks, strict=True)):
         samples = _joined(sequence.alone[i])
-        pieces = levels.spectrogram(samples, radio)
-        alone.append(levels.dbfs(pieces.mean(axis=0), radio).round(2).tolist())
+        pieces = spectrogram(samples, radio)
+        alone.append(dbfs(pieces.mean(axis=0), radio).round(2).tolist())
         node = NodeFindings(
             name=name,
             amplitude=levels.amplitude(samples, pieces, silent, radio),
-            clipped=levels.clipped_share(samples, radio),
+            clipped=clipped_share(samples, radio),
             locked=len(sequence.pilots[i]) / frames,
             lost_locks=sequence.counts[EventKind.DROPPED, name],
             underflows=sequence.counts[EventKind.UNDERFLOW, name],
@@ -95,8 +96,8 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
         channels := _channels(sequence, tracks, phase_noises, scale, findings.delay)
     ):
         findings.forecast = forecast(sequence.center.experiment, channels)
-    frequencies = (levels.FREQUENCIES * air.sample_rate).tolist()
-    return findings, Spectra(frequencies, levels.dbfs(silent, radio).round(2).tolist(), alone)
+    frequencies = (FREQUENCIES * air.sample_rate).tolist()
+    return findings, Spectra(frequencies, dbfs(silent, radio).round(2).tolist(), alone)
 
 
 def coherence(tracks: list[Track], phase_noises: list[float], layout: Layout) -> float | None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from fc.hub import Hub
 from fc.receiver.receiver import Continuity, Reception
-from hil.lab.check import levels
 from hil.lab.scope.sight import NodeSight, Sight
+from hil.runs.views.spectrum import clipped_share, dbfs, spectrogram
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.link.sockets import Packet
@@ -60,9 +60,9 @@ class ScopeCenter(Hub[None]):
         parts = abs(samples.view(np.float32))
         peak = float(parts.max())
         if peak >= radio.clip_level:
-            stretch.clipped += levels.clipped_share(samples, radio)
+            stretch.clipped += clipped_share(samples, radio)
         if stretch.frames % self._every == 0:
-            stretch.spectra.append(levels.spectrogram(samples, radio).mean(axis=0))
+            stretch.spectra.append(spectrogram(samples, radio).mean(axis=0))
         stretch.peak, stretch.frames = max(stretch.peak, peak), stretch.frames + 1
         stretch.power += float(np.mean(parts * parts)) * 2
 
@@ -79,7 +79,7 @@ class ScopeCenter(Hub[None]):
     def sight(self) -> Sight:
         """What was seen in the frames since the last call. There must have been at least one."""
         stretch, self._stretch, radio = self._stretch, _Stretch(), self.receiver.radio
-        spectrum = levels.dbfs(np.mean(stretch.spectra, axis=0), radio).round(1).tolist()
+        spectrum = dbfs(np.mean(stretch.spectra, axis=0), radio).round(1).tolist()
         rms, peak = radio.dbfs(math.sqrt(stretch.power / stretch.frames)), radio.dbfs(stretch.peak)
         nodes = [self._node(i) for i in range(len(self._pilots))]
         clipped = stretch.clipped / stretch.frames

@@ -7,10 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hil import plotting
-from hil.lab.check.files import label_spectrum
-from hil.lab.check.levels import FREQUENCIES
 from hil.lab.scope.sight import NodeSight, Sight, level_in_words, node_in_words, state_in_words
 from hil.plotting import BLUE, GREEN, GREY, INK, ORANGE, PALE_BLUE, RED
+from hil.runs.views.spectrum import FREQUENCIES, label_spectrum
 from testbed.errors import short
 from testbed.experiment.schema import Air
 

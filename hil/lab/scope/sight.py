@@ -20,7 +20,7 @@ class NodeSight(msgspec.Struct, frozen=True):
 
 class Sight(msgspec.Struct, frozen=True):
     time: float  # s of air
-    spectrum: list[float]  # dBFS in each bin of `hil.lab.check.levels.FREQUENCIES`
+    spectrum: list[float]  # dBFS in each bin of `hil.runs.views.spectrum.FREQUENCIES`
     rms: float  # dBFS
     peak: float  # dBFS, of either part
     clipped: float  # the share of the samples' parts

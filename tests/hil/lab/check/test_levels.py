@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hil.lab.check import levels
+from hil.runs.views.spectrum import FREQUENCIES, dbfs, spectrogram
 from testbed import burst
 from testbed.radio.capabilities import PLUTO
 
@@ -18,8 +19,8 @@ def received(amplitude, seed):
 
 
 def heard(amplitude):
-    samples, silent = received(amplitude, 1), levels.spectrogram(received(0, 2), PLUTO).mean(axis=0)
-    return levels.amplitude(samples, levels.spectrogram(samples, PLUTO), silent, PLUTO)
+    samples, silent = received(amplitude, 1), spectrogram(received(0, 2), PLUTO).mean(axis=0)
+    return levels.amplitude(samples, spectrogram(samples, PLUTO), silent, PLUTO)
 
 
 @pytest.mark.parametrize("amplitude", [5.5, 9, 30, 500, 12_000])
@@ -33,6 +34,6 @@ def test_noise_and_a_strangers_carrier_are_not_a_node():
 
 def test_the_spectrum_is_in_db_of_full_scale():
     tone = 204.8 * np.exp(2j * np.pi * 0.1 * np.arange(8192))
-    spectrum = levels.dbfs(levels.spectrogram(tone, PLUTO).mean(axis=0), PLUTO)
+    spectrum = dbfs(spectrogram(tone, PLUTO).mean(axis=0), PLUTO)
     assert 10 * np.log10(np.sum(10 ** (spectrum / 10))) == pytest.approx(-20, abs=0.01)
-    assert levels.FREQUENCIES[spectrum.argmax()] == pytest.approx(0.1, abs=1e-3)
+    assert FREQUENCIES[spectrum.argmax()] == pytest.approx(0.1, abs=1e-3)

@@ -8,7 +8,6 @@ import pytest
 from matplotlib.image import imread
 
 import hil
-from hil.lab.check.levels import FREQUENCIES
 from hil.lab.scope.printer import Printer
 from hil.lab.scope.sight import NodeSight, Sight
 from hil.lab.scope.view import View
@@ -16,6 +15,7 @@ from hil.plotting import BLUE, GREEN, RED
 from hil.process.progress import Result
 from hil.process.terminal import LineWriter
 from hil.runs.feed import Feed
+from hil.runs.views.spectrum import FREQUENCIES
 from rigs.displays import pixels_of
 from testbed.errors import InputError
 from testbed.recording.format import STEP

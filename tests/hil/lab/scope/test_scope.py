@@ -9,7 +9,6 @@ import pytest
 from msgspec.structs import replace
 
 import hil
-from hil.lab.check.levels import FREQUENCIES
 from hil.lab.scope.center import ScopeCenter
 from hil.lab.scope.printer import Printer
 from hil.lab.scope.session import backend_of, look
@@ -17,6 +16,7 @@ from hil.lab.scope.sight import NodeSight, lines
 from hil.lab.scope.view import View
 from hil.process.progress import Result
 from hil.process.terminal import LineWriter
+from hil.runs.views.spectrum import FREQUENCIES
 from hil.sim.air import Medium
 from hil.sim.faults import ScheduledFault
 from rigs import lab as labs
