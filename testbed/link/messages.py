@@ -19,8 +19,8 @@ from testbed.recording.provenance import Origin
 VERSION = 2
 MAX_BYTES = 8192
 MOST_READINGS = 200  # in a message
-# A setting of each bench with sensors. In earlier releases, which lack it, nodes repeated a slow
-# sensor's readings, and did not report every frame.
+# A setting of each bench with sensors, and the only setting that a journal keeps. In earlier
+# releases, which lack it, nodes repeated a slow sensor's readings, and did not report every frame.
 READ_ONCE = {"the use of a sensor's reading": "once"}
 MOST_NUMBERS = 10_000_000  # real numbers in a vector
 REPORT_EVERY = 12  # a node reports at least once in this many frames
@@ -39,11 +39,15 @@ class Message(msgspec.Struct, array_like=True, tag=True, frozen=True, gc=False):
 
 
 class Hello(Message, frozen=True):
-    """From a node: it asks to join. It is repeated until the fusion center answers."""
+    """From a node: it asks to join.
+
+    It is sent every 0.1 s while the node is not transmitting, or hears nothing from the fusion
+    center.
+    """
 
     name: Text
-    settings: Annotated[dict[Text, Text], Meta(max_length=64)]
-    origin: Origin | None = None  # for the record only
+    settings: Annotated[dict[Text, Text], Meta(max_length=64)]  # from `agreed_settings`
+    origin: Origin | None = None  # the node's host and radio, for provenance.json
 
 
 class Burst(Message, frozen=True):
@@ -95,7 +99,10 @@ class Sensed(Message, frozen=True):
 
 
 class Trouble(Message, frozen=True):
-    """From a node: a part is failing. It is repeated until an empty `reason` ends it."""
+    """From a node: its radio or its source of readings is failing, it underflowed, or it exits.
+
+    The message is repeated until one with an empty `reason` ends it.
+    """
 
     part: Annotated[str, Meta(pattern="^(radio|source|underflow|leaving)$")]
     reason: Text
@@ -120,15 +127,20 @@ class Steer(Message, frozen=True):
     first_frame: Count | None  # the frame of step 0, once the run has begun
     start: Index  # the sample of the node's own stream at which `frame` starts
     ratio: Ratio
-    carrier: Cycles  # the node's oscillator; fixed for an epoch
+    carrier: Cycles  # the frequency of the node's digital oscillator; fixed for an epoch
     phase: Phase  # added to both pilots and data; its value at the middle of `frame`'s data
     rate: Phase
-    gain: tuple[Part, Part]  # in addition to the steering; real if the policy aligns the phases
-    prediction: Prediction | None = None  # to subtract from the readings
+    # A further factor, which the node pilots do not get. It is real if the policy aligns phases.
+    gain: tuple[Part, Part]
+    prediction: Prediction | None = None  # with `air.send: innovation`, the filter's state
 
 
 class Load(Message, frozen=True):
-    """From the fusion center: what `frame`'s subcarriers carry. With no `count`, soundings."""
+    """From the fusion center: what `frame`'s subcarriers carry. With no `count`, soundings.
+
+    The node sends `count` numbers on the `active` subcarriers, each times its weight, and says in
+    `Report.loading` whether it did.
+    """
 
     epoch: Count
     frame: Count
@@ -170,7 +182,7 @@ class Call(Message, frozen=True):
 
 
 class Emulate(Message, frozen=True):
-    """From the harness at the fusion center: what the node is to multiply its samples by."""
+    """With `air.emulate`, every 0.1 s: the factors that the node is to multiply its samples by."""
 
     start: Index  # of the first factor, in the fusion center's samples
     spacing: Annotated[float, Meta(ge=1, le=1e9)]  # samples from each factor to the next
@@ -207,7 +219,8 @@ def encode(message: Message) -> bytes:
 def decode(data: bytes, oldest: int = VERSION) -> FromNode | FromFc:
     """Decode a message of any version from `oldest` to VERSION.
 
-    A journal may hold an older version, whose messages lack only the last fields.
+    A journal may hold an older version, whose messages lack only the last fields. In version 1 a
+    Report lacks those from `basis` on, and a Steer lacks `prediction`.
     """
     if not 1 < len(data) <= MAX_BYTES:
         raise MessageError(f"a message of {len(data)} bytes")
