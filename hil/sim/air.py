@@ -280,5 +280,6 @@ def _make_radio(experiment: Experiment, index: int) -> SimRadio:
     rng = stream(experiment.seed, "radio", index)
     offset = rng.uniform(-1, 1) * sim.clock_ppm * 1e-6
     allan = sim.clock_allan_deviation if own is None else own
-    clock = Clock(offset, allan, stream(experiment.seed, "clock", index))
+    drift = stream(experiment.seed, "drift", index).uniform(-1, 1) * sim.clock_drift * 1e-9
+    clock = Clock(offset, allan, stream(experiment.seed, "clock", index), drift)
     return SimRadio(node.name if node else "fc", clock, rng)

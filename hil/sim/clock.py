@@ -1,5 +1,7 @@
 """A radio's crystal. The same time error shifts both the carrier and the sample clock."""
 
+import math
+
 import numpy as np
 
 from hil.sim.kernels import between
@@ -14,14 +16,17 @@ _CHUNK = 4096  # knots drawn at a time
 
 
 class Clock:
-    """A fixed frequency error, plus white and random-walk frequency noise.
+    """A frequency error that may drift steadily, plus white and random-walk frequency noise.
 
     The two noises are of equal size at ALLAN_TAU, so the Allan variance is
     allan^2 (ALLAN_TAU / tau + tau / ALLAN_TAU) / 2.
     """
 
-    def __init__(self, offset: float, allan: float, rng: np.random.Generator) -> None:
-        self.offset = offset  # the frequency error, as a fraction
+    def __init__(
+        self, offset: float, allan: float, rng: np.random.Generator, drift: float = 0.0
+    ) -> None:
+        self.offset = offset  # the frequency error at time 0, as a fraction
+        self.drift = drift  # the fraction by which the frequency rises in a second
         self._white = np.sqrt(allan**2 / 2 * ALLAN_TAU * _KNOT)  # s rms per knot
         self._walk = np.sqrt(3 * allan**2 / 2 / ALLAN_TAU * _KNOT)  # fractional rms per knot
         self._rng = rng
@@ -49,6 +54,8 @@ class Clock:
     def true_time(self, local: float) -> float:
         """Give the true time in seconds at which this clock reads `local`."""
         time = local / (1 + self.offset)
+        if self.drift:  # Without this term, the first guess is seconds off after hours of drift.
+            time = 2 * time / (1 + math.sqrt(1 + 2 * self.drift * time / (1 + self.offset)))
         for _ in range(8):
             miss = (self.local(time) - local) / (1 + self.offset)
             time -= miss
@@ -73,7 +80,7 @@ class Clock:
     def _draw(self, until: float) -> None:
         while self._end <= until:
             white, walk = self._rng.standard_normal((2, _CHUNK))
-            frequency = self._frequency + np.cumsum(self._walk * walk)
+            frequency = self._frequency + np.cumsum(self._walk * walk + self.drift * _KNOT)
             errors = self._errors[-1] + np.cumsum(frequency * _KNOT + self._white * white)
             times = (self._first + len(self._times) + np.arange(_CHUNK)) * _KNOT
             self._frequency, self._end = frequency[-1], float(times[-2])

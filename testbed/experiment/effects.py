@@ -154,7 +154,7 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
     )
     yield _Rule(
         "simulator.clock_ppm simulator.clock_allan_deviation nodes.*.clock_allan_deviation "
-        "policy.phase_error",
+        "simulator.clock_drift policy.phase_error",
         "`model` has no clocks, and knows every phase",
     )
     yield _Rule("simulator.faults", "`model` has no faults; use `loopback`")

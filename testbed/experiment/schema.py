@@ -365,6 +365,10 @@ class Simulator(Section, frozen=True, kw_only=True):
     clock_allan_deviation: Annotated[
         float, key("The Allan deviation of each crystal at 0.1 s", ge=0, le=1e-6)
     ] = 1e-9
+    clock_drift: Annotated[
+        float,
+        key("The largest steady drift of a crystal", "ppb/s", since="0.4", ge=0, le=1000),
+    ] = 0.0
     allowance: Annotated[
         float,
         key(

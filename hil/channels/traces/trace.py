@@ -148,7 +148,7 @@ def fit_to_trace(experiment: Experiment) -> Experiment:
     experiment = replace(experiment, steps=experiment.steps or most)
     if own and Run(settings.trace).header.kind == "air":
         # The trace holds the clocks' wander already.
-        simulator = replace(experiment.simulator, clock_allan_deviation=0.0)
+        simulator = replace(experiment.simulator, clock_allan_deviation=0.0, clock_drift=0.0)
         nodes = tuple(replace(node, clock_allan_deviation=None) for node in experiment.nodes)
         experiment = replace(experiment, simulator=simulator, nodes=nodes)
     return experiment

@@ -27,6 +27,7 @@ _NAMES = {
     "air.carrier": "Carrier frequency",
     "simulator.doppler": "Doppler shift",
     "simulator.clock_allan_deviation": "Allan deviation of the clocks",
+    "simulator.clock_drift": "Drift of the clocks",
     "simulator.channel_error": "Relative error of the channel estimate",
     "mse": "Mean squared error",
     "expected_mse": "MSE that the filter expects",
