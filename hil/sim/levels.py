@@ -10,7 +10,7 @@ from testbed.experiment import Experiment
 from testbed.frame import FULL_SCALE, Layout
 from testbed.radio.interface import ADC_FULL_SCALE
 
-_ROUNDING_NOISE = 1 / 6  # counts^2, I and Q together
+ROUNDING_NOISE = 1 / 6  # counts^2, I and Q together
 _USUAL_NOISE = 40.0  # counts rms at the default gain; 20 dB more gain clips the built-in bench
 _LEAST_NOISE = 2.0
 _PILOT_LEVEL = 500.0  # counts rms that the pilots may reach from distance 2
@@ -26,7 +26,7 @@ class Levels:
         # receiving radio, so the noise is lowered in the same way to keep the pilots in range.
         pilots_over_noise = np.sqrt(np.sum((full / 2) ** 2) / self._slot_noise)
         noise = float(np.clip(_PILOT_LEVEL / pilots_over_noise, _LEAST_NOISE, _USUAL_NOISE))
-        self.thermal_noise = noise**2 - ADC_NOISE - _ROUNDING_NOISE  # counts^2
+        self.thermal_noise = noise**2 - ADC_NOISE - ROUNDING_NOISE  # counts^2
         if (level := experiment.simulator.noise_level) is not None:
             self.thermal_noise = ADC_FULL_SCALE**2 * 10 ** (level / 10)
         self.fir_gain = usual_fir_gain(experiment.air.sample_rate)
@@ -36,5 +36,5 @@ class Levels:
 
     def counts_per_unit(self, rx_amplitude: float) -> float:
         """The ADC counts that the fusion center will scale to 1, at this receive gain."""
-        noise = self.thermal_noise * rx_amplitude**2 + ADC_NOISE + _ROUNDING_NOISE
+        noise = self.thermal_noise * rx_amplitude**2 + ADC_NOISE + ROUNDING_NOISE
         return math.sqrt(noise / self._slot_noise)

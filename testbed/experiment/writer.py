@@ -1,7 +1,7 @@
 """An experiment as text that reads back exactly, and the keys in which two of them differ."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,12 @@ _NOT_PLAIN = ("null", "true", "false", "yes", "no", "on", "off", "y", "n", "inf"
 
 def dumps(experiment: Experiment) -> str:
     """The experiment as YAML, with every key, its unit, and absolute paths."""
-    return _yaml(experiment, every_key=True)
+    return _yaml(experiment, may_omit=lambda key: False)
+
+
+def dumps_briefly(experiment: Experiment) -> str:
+    """The experiment as YAML, without the keys that have their defaults."""
+    return _yaml(experiment, may_omit=lambda key: True)
 
 
 def fingerprint_text(experiment: Experiment) -> str:
@@ -28,14 +33,15 @@ def fingerprint_text(experiment: Experiment) -> str:
 
     A stored sweep is known by a digest of this text, which a new key must therefore not change.
     """
-    return _yaml(experiment, every_key=False)
+    return _yaml(experiment, may_omit=lambda key: bool(key.since))
 
 
-def _yaml(experiment: Experiment, every_key: bool) -> str:
+def _yaml(experiment: Experiment, may_omit: Callable[[Key], bool]) -> str:
+    """The experiment as YAML. A key for which `may_omit` holds is left out at its default."""
     if experiment.nodes and not has_drawn_nodes(experiment):
         # A program has changed the drawn nodes, so they are written without `random_nodes`.
         experiment = replace(experiment, random_nodes=None)
-    return "".join(f"{line}\n" for line in _lines(experiment, ROOT, every_key))
+    return "".join(f"{line}\n" for line in _lines(experiment, ROOT, may_omit))
 
 
 def changed_keys(a: Experiment, b: Experiment) -> list[str]:
@@ -71,13 +77,13 @@ def _entries(value: Any, key: Key) -> dict[Any, tuple[Any, Key]]:
     return {name: (entry, key.item) for name, entry in pairs}
 
 
-def _lines(value: Any, key: Key, every_key: bool) -> Iterator[str]:
+def _lines(value: Any, key: Key, may_omit: Callable[[Key], bool]) -> Iterator[str]:
     key = key.holding(value)
     for name, (entry, inner) in _entries(value, key).items():
-        if inner.since and entry == inner.default and not every_key:
+        if may_omit(inner) and entry == inner.default:
             continue
         label = "-" if key.kind is tuple else f"{format_text(str(name))}:"
-        lines = list(_lines(entry, inner, every_key))
+        lines = list(_lines(entry, inner, may_omit))
         if not lines:
             yield f"{label} {format_value(entry, inner)}"
         else:
