@@ -55,19 +55,27 @@ def sweep(
     overrides: Overrides = None,
     workers: int | None = option("N", "Runs at a time; else one a core.", min=1),
     scheduler: str | None = option("ADDRESS", "Run on this Dask cluster."),
-    figure: list[str] | None = option("COLUMN", "A column to plot, else mse; repeat it for more."),
+    figure: list[str] | None = option(
+        "COLUMN", "A column to plot, else mse or the trial's; repeat it for more."
+    ),
     x: str | None = option("COLUMN", "Plot against this; else against the first varied key."),
     metric: list[str] | None = option("MODULE:FUNCTION", "Your own column, from each run."),
     keep: bool = flag("--keep", "Keep every run's directory."),
+    trial: str | None = option("MODULE:FUNCTION", "Your function, which uses a bench of sums."),
+    label: list[str] | None = option("OLD=NEW", "Words for a column, key or value; repeatable."),
+    title: str | None = option("TEXT", "The figures' title; '' for none."),
 ) -> None:
     """Run a grid of settings, times seeds, into tables of runs and means, and figures."""
     with interruption() as interrupted:
         from hil.cli.display import show
+        from hil.studies.sweep.choices import Choices, parse_labels
         from hil.studies.sweep.grid import make_grid
         from hil.studies.sweep.runner import run_sweep
 
-        grid = make_grid(file, vary or [], seeds, settings(overrides, backend), metric or (), keep)
-        done = run_sweep(grid, out, interrupted, workers, scheduler, figure or "mse", show, x)
+        choices = Choices(figure or (), x, parse_labels(label or ()), title)
+        changes = settings(overrides, backend)
+        grid = make_grid(file, vary or [], seeds, changes, metric or (), keep, trial=trial)
+        done = run_sweep(grid, out, interrupted, workers, scheduler, choices, show)
     print(f"table  {done.table}\nmeans  {done.means_table}")
     for png in done.plots.values():
         print(f"plot   {png}\n       {png.with_suffix('.pdf')}", flush=True)

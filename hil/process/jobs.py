@@ -19,7 +19,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     point: int = 0  # the index of a sweep's point
     seed: int = 0  # A sweep's run takes this in the place of the experiment's seed.
     keep: str = ""  # the folder in which a sweep's run is kept, if it is
-    metrics: bytes = b""  # a sweep's list of `Metric`, as MessagePack
+    functions: bytes = b""  # a sweep's trial and metrics, as MessagePack
     more: bool = False  # the process stays for another job
     nodes: list[str] = []  # the names of the nodes that this process plays
     address: str = ""  # of the fusion center's link

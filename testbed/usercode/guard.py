@@ -46,8 +46,14 @@ class Guard:
         warn: OnEvent | None = None,
         budget: float | None = None,
         interrupted: Callable[[], bool] | None = None,
+        patience: float | None = None,
     ) -> None:
-        """`label`, such as "policy mine:Battery", names the code. Calls run inside `context`."""
+        """`label`, such as "policy mine:Battery", names the code. Calls run inside `context`.
+
+        `warn` is told of calls that often take over `budget` seconds, and of one that has lasted
+        `patience` seconds, or else HANG. Once `interrupted` is true, a long call is stopped.
+        """
+        self._patience = patience or HANG
         self._label, self._module, self._context = label, module, context
         self._warn, self._budget, self._interrupted = warn, budget, interrupted
         self._call: _Call | None = None
@@ -74,7 +80,7 @@ class Guard:
             with self._context:
                 try:
                     self._call = _Call(
-                        threading.get_ident(), began, LOADING_HANG if loading else HANG
+                        threading.get_ident(), began, LOADING_HANG if loading else self._patience
                     )
                     result = code(*args, **options)
                 finally:

@@ -77,3 +77,15 @@ def pickled_anyhow(code: Any, label: str, advice: str = "") -> bytes:
         raise UserCodeError(
             f"{label} cannot be sent to another process ({describe(error)}){advice}"
         ) from None
+
+
+def comparable(pickle: bytes) -> bytes:
+    """Give this process's pickle without the random ids that cloudpickle gives to classes.
+
+    The same code then gives the same bytes when the user's program is run again.
+    """
+    from cloudpickle import cloudpickle
+
+    for class_id in list(getattr(cloudpickle, "_DYNAMIC_CLASS_TRACKER_BY_ID", ())):
+        pickle = pickle.replace(class_id.encode(), b"")
+    return pickle

@@ -6,10 +6,10 @@ import sys
 import sysconfig
 import traceback
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, partial
 from importlib.machinery import PathFinder
 from pathlib import Path
-from types import FrameType
+from types import CodeType, FrameType
 
 OUR_PACKAGES = ("hil", "fc", "sensor_node", "firmware_cfg", "testbed")
 _OURS = tuple(str(Path(__file__).parents[2] / name) + os.sep for name in OUR_PACKAGES)
@@ -41,7 +41,7 @@ def place_in(frames: Iterable[tuple[FrameType, int]], module: str = "") -> str:
     for frame, line in frames:
         file, owner = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
         if is_users_file(file) or (owner.partition(".")[0] == package not in OUR_PACKAGES):
-            return f"{file}, line {line}"
+            return f"{_file_name(frame.f_code, frame.f_globals)}, line {line}"
         if frame.f_code.co_qualname == "Guard.run":  # Frames further out are the caller's.
             break
     return ""
@@ -58,8 +58,18 @@ def describe(error: BaseException, module: str = "", otherwise: str = "") -> str
 
 def definition(code: object) -> str:
     """File and line at which a function, or a class's constructor, is defined."""
+    code = getattr(code, "__wrapped__", code)
+    code = code.func if isinstance(code, partial) else code
     code = getattr(code, "__init__") if isinstance(code, type) else code  # noqa: B009
     for candidate in (code, type(code).__call__):
         if body := getattr(candidate, "__code__", None):
-            return f"{body.co_filename}, line {body.co_firstlineno}"
+            file = _file_name(body, getattr(candidate, "__globals__", {}))
+            return f"{file}, line {body.co_firstlineno}"
     return ""
+
+
+def _file_name(code: CodeType, module_globals: dict[str, object]) -> str:
+    """Give the file of a piece of code. cloudpickle keeps that only in the module's globals."""
+    if code.co_filename == "<dynamic-code>":
+        return str(module_globals.get("__file__", code.co_filename))
+    return code.co_filename

@@ -101,21 +101,30 @@ def load_function(name: str, key: str, experiment: Experiment | None = None) -> 
     return function
 
 
-def load_guarded(name: str, label: str, folder: str | None, pickle: bytes) -> Callable[..., Any]:
+def load_guarded(
+    name: str, label: str, folder: str | None, pickle: bytes, patience: float | None = None
+) -> Callable[..., Any]:
     """Load the function in `pickle`, or else `module:function`, and guard its calls.
 
     The module does not stay imported. Any error in the function is a UserCodeError that begins with
-    `label`.
+    `label`. `patience` is that of `Guard`.
     """
     import cloudpickle
 
     modules, (warn, interrupted) = Modules(folder), _watchers.get()
-    guard = Guard(label, name.partition(":")[0], modules, warn, interrupted=interrupted)
+    guard = Guard(
+        label, name.partition(":")[0], modules, warn, interrupted=interrupted, patience=patience
+    )
     find, args = (cloudpickle.loads, (pickle,)) if pickle else (_find, (name, label, modules))
     function = guard.run(find, args, {}, loading=True)
     if not callable(function):
         raise UserCodeError(f"{label}: {name} is not a function")
-    return lambda *args: guard.run(function, args, {})
+
+    def guarded(*args: Any) -> Any:
+        return guard.run(function, args, {})
+
+    guarded.__wrapped__ = function  # type: ignore[attr-defined]  # `definition` follows this.
+    return guarded
 
 
 def names_in(experiment: Experiment) -> list[str]:

@@ -16,6 +16,8 @@ from testbed.recording.format import Event
 
 @dataclass
 class Attempt:
+    """What one try at a run is given: its place in the series, a folder, and its supervision."""
+
     point: int
     seed: int
     scratch: Path  # an empty folder, which is removed afterwards
@@ -38,14 +40,13 @@ class Attempt:
                 held=self.radios,
             )
         except TestbedError as error:
-            # The error's last line names the run's folder, which is about to be removed.
-            cause = error.__cause__
-            raise cause if isinstance(cause, TestbedError) else error from None
+            raise without_folder(error) from None
         if not run.summary["complete"]:
             raise RunError("the run ended early")
         return run
 
     def outcome_of(self, measure: "Measure") -> Outcome:
+        """Give what `measure` makes of this attempt, or a failed outcome if it raises an error."""
         try:
             return measure(self)
         except TestbedError as error:
@@ -61,13 +62,18 @@ class Attempt:
 Measure = Callable[[Attempt], Outcome]  # makes the run, and reduces it to its figures
 
 
+def without_folder(error: TestbedError) -> TestbedError:
+    """Give a run's error without its last line, which names a scratch folder."""
+    return error.__cause__ if isinstance(error.__cause__, TestbedError) else error
+
+
 def subject_of(event: Event) -> tuple[str, str | None]:
-    """Warnings are about one thing if this is equal. Without a code, only the text can tell."""
+    """Give what a warning is about: its code, or without one its text, and its node."""
     return event.code or event.text, event.node
 
 
 def last_words(events: Iterable[Event]) -> list[Event]:
-    """A run's warnings, with only the last on each subject of those that it gave as it went on."""
+    """Give a run's warnings, and of those repeated during the run only the last on a subject."""
     groups: dict[tuple[str, str | None], list[Event]] = {}
     for event in events:
         if event.is_warning:

@@ -20,7 +20,7 @@ from hil.process.terminal import duration, tell_or_skip
 from hil.studies.series.attempt import Attempt, Measure, subject_of
 from hil.studies.series.journal import Journal, Outcome
 from hil.studies.series.watchdog import Watchdog
-from testbed.errors import InputError, RadioError, RunError, explained
+from testbed.errors import InputError, RadioError, RunError, UserCodeHung, explained
 from testbed.experiment import Experiment
 from testbed.recording.format import Event, OnEvent
 from testbed.usercode import plugins
@@ -36,18 +36,18 @@ class Planned(NamedTuple):
     point: int
     seed: int
     experiment: Experiment
-    label: str  # in messages
-    cost: float = 1.0  # in proportion to its time
+    label: str  # names the run in messages
+    cost: float = 1.0  # in proportion to the run's expected time
     note: str = ""  # for the line of progress
 
 
 def radios_of(experiments: Iterable[Experiment]) -> Radios:
-    """The radios of a series. Enter their `with` at once, so that `testbed off` is not missed."""
+    """Give all radios of a series. Enter their `with` at once, so as to hear `testbed off`."""
     return Radios.of_series(x for each in experiments for x in backend_for(each).radios())
 
 
 class Series(ExitStack):
-    """The `runs` that a journal lacks, out of `total`. Use it in a `with`.
+    """Makes the `runs` that a journal lacks, out of `total` runs. Use it in a `with`.
 
     Give `record` the outcomes of `in_turn`, or those of workers that make runs side by side.
     """
@@ -66,8 +66,8 @@ class Series(ExitStack):
         self._radios, self._on_event = radios, on_event
         self._interrupted = radios.or_stopped(interrupted)
         self._patience = max((run.experiment.fc.connect_timeout for run in runs), default=0.0)
-        self._has_failed = False  # the last try
-        self._told: set[tuple[str, str | None]] = set()  # the subjects of warnings
+        self._has_failed = False  # whether the last try failed
+        self._told: set[tuple[str, str | None]] = set()  # the subjects of the warnings shown
         if journal.damaged and runs:
             tell_or_skip(
                 f"{journal.damaged} stored results are damaged or edited, and do not count"
@@ -162,7 +162,12 @@ class Series(ExitStack):
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
         if watchdog.fault:
-            outcome = attempt.failed(RunError(watchdog.fault))
+            # The error of a user's code that had to be stopped gives the line at which it hung.
+            adds_line = (
+                outcome.error_class == UserCodeHung.__name__ and ", line " not in watchdog.fault
+            )
+            text = f"{watchdog.fault}: {outcome.error}" if adds_line else watchdog.fault
+            outcome = attempt.failed(RunError(text))
         return replace(outcome, started=started)
 
     def _note(self, run: Planned, event: Event) -> None:

@@ -13,10 +13,11 @@ from hil.process.progress import (
     Timing,
 )
 from testbed.experiment import Experiment
+from testbed.payload import payload_of
 from testbed.recording.format import Event, EventKind, OnEvent
 
 _STALL = 60.0  # s without progress, on top of the time for which a run may wait for its radio
-_LONG = 600.0  # s for compiling on a small and busy host, or for scoring a run
+_LONG = 600.0  # s for compiling on a small host, for scoring a run, or between a trial's calls
 _LONGEST_LOOK = 1.0  # s. A longer gap between two looks means that Ctrl-Z had suspended the run.
 
 
@@ -36,6 +37,8 @@ class Watchdog:
         self._patience = (
             _STALL + experiment.fc.connect_timeout if experiment.has_samples else math.inf
         )
+        if not payload_of(experiment).is_tracked:  # A trial may compute for long between its sums.
+            self._patience = max(self._patience, _LONG)
         self._idle, self._looked = 0.0, time.monotonic()
         self._is_scoring = False  # The steps are done.
         self._since = ""  # the last warning since there was progress, which may name the cause

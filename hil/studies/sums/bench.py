@@ -204,6 +204,11 @@ class Bench:
         """Turn the transmitters off, and complete the run directory. A forked copy does nothing."""
         self._close(cleanly=True)
 
+    @property
+    def is_running(self) -> bool:
+        """Whether the bench's processes are still there. Its transmitters are off once they end."""
+        return self._session.is_alive()
+
     def __enter__(self) -> Self:
         return self
 

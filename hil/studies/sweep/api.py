@@ -2,7 +2,7 @@
 
 import time
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +11,15 @@ from typing import Any
 from hil.channels.traces.inherited import inherited
 from hil.process.calling import Call, OnInterrupt, Overrides
 from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays
+from hil.studies.sweep.choices import Choices, parse_labels
+from hil.studies.sweep.functions import title_of
 from hil.studies.sweep.grid import make_grid, split_values, varied_over
 from hil.studies.sweep.metrics import Metrics
 from hil.studies.sweep.runner import run_sweep as complete
 from hil.studies.sweep.table import Row, Sweep
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
-from testbed.experiment.overrides import as_overrides
+from testbed.experiment.overrides import as_overrides, as_text
 from testbed.experiment.scalars import parse_option
 from testbed.recording.format import Event
 
@@ -40,10 +42,13 @@ def run_sweep(
     backend: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    figure: str | Sequence[str] = "mse",
+    figure: str | Sequence[str] | None = None,
     x: str | None = None,
     metrics: Metrics = (),
     keep: bool = False,
+    trial: Callable[[Any], Mapping[str, Any]] | str | None = None,
+    labels: Mapping[Any, str] | Sequence[str] | None = None,
+    title: str | None = None,
     policy: Any = None,
     estimator: Any = None,
     source: Any = None,
@@ -57,18 +62,15 @@ def run_sweep(
     `policy.kind` or `filter.kind`, here or in `overrides`, may be a class, an object or a function.
     `metrics` are functions from a Run to a number, as a list or by the names of their columns.
     `figure` is one column to draw or several, and `x` the one to draw them against.
+    With `trial`, each run opens a Bench, and this function uses it and returns a dict of numbers.
+    `labels` gives the figures' words for columns, keys and values, and `title` their title.
     Runs that failed or were interrupted give a warning, and RunError if none has ended well.
     The arguments from `policy` on are those of `hil.run`.
     """
     for name, count in {"seeds": seeds, "workers": 1 if workers is None else workers}.items():
         if not hasattr(count, "__index__") or count < 1:
             raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
-    is_many = isinstance(figure, Iterable) and not isinstance(figure, str)
-    figures: list[Any] = list(figure) if is_many else [figure]
-    if not (figures and all(isinstance(name, str) for name in figures)):
-        raise InputError(f"figure must be a column's name or a list of them, not {figure!r:.60}")
-    if not isinstance(x, str | None):
-        raise InputError(f"x must be the name of one column, not {x!r:.60}")
+    choices = _choices(figure, x, labels, title)
     folder = _new_folder() if out is None else Path(out)
     with Call(on_interrupt) as call, closing(Arrays()) as arrays:
         values = (policy, estimator, source, readings, channels)
@@ -90,8 +92,10 @@ def run_sweep(
 
         if not isinstance(vary, Mapping):
             vary = _axes(vary)
-        grid = make_grid(base, vary, int(seeds), changes, metrics or (), bool(keep), adapt)
+        grid = make_grid(base, vary, int(seeds), changes, metrics or (), bool(keep), adapt, trial)
         for key in (*given, *arrays.files):
+            if grid.trial and key != CHANNELS:
+                raise InputError(f"`{_ARGUMENTS[key]}` is for tracking, and a `trial` adds vectors")
             if varied := varied_over(key, grid.keys):
                 raise InputError(
                     f"`{_ARGUMENTS[key]}` would never be used, because `vary` has {varied}. Leave "
@@ -100,7 +104,7 @@ def run_sweep(
         files = list(arrays.files.values())
         with call.interruptible() as interrupted:
             sweep = complete(
-                grid, folder, interrupted, workers, scheduler, figures, call.on_event, x, files
+                grid, folder, interrupted, workers, scheduler, choices, call.on_event, files
             )
         if not interrupted() and not any(row["status"] == "ok" for row in sweep.rows):
             raise RunError("\n".join(sweep.problems))
@@ -108,6 +112,34 @@ def run_sweep(
             call.on_event(Event.warning("failed_runs", "\n".join(sweep.problems)))
     rows, means = ([_typed(row, grid.keys) for row in table] for table in (sweep.rows, sweep.means))
     return replace(sweep, rows=rows, means=means)
+
+
+def _choices(figure: Any, x: Any, labels: Any, title: Any) -> Choices:
+    """Check the types of the arguments that concern the figures."""
+    is_many = isinstance(figure, Iterable) and not isinstance(figure, str)
+    figures = list(figure) if is_many else [figure]
+    if figure is None:
+        figures = []
+    elif not (figures and all(isinstance(name, str) for name in figures)):
+        raise InputError(f"figure must be a column's name or a list of them, not {figure!r:.60}")
+    if not isinstance(x, str | None):
+        raise InputError(f"x must be the name of one column, not {x!r:.60}")
+    if not isinstance(title, str | None):
+        raise InputError(f"title must be text, not {title!r:.60}")
+    if isinstance(labels, Mapping) and all(isinstance(new, str) for new in labels.values()):
+        by_text = {_as_varied(old): new for old, new in labels.items()}
+    elif isinstance(labels, list | tuple | None) and all(isinstance(y, str) for y in labels or ()):
+        by_text = parse_labels(labels or ())
+    else:
+        raise InputError(f'labels must be {{old: "new"}} or ["OLD=NEW"], not {labels!r:.60}')
+    return Choices(figures, x, by_text, title)
+
+
+def _as_varied(value: Any) -> str:
+    """Give a name or a varied value as the tables have it."""
+    if isinstance(value, str):
+        return value
+    return title_of(value) if callable(value) else as_text(value)
 
 
 def _axes(vary: Any) -> list[str]:

@@ -26,7 +26,7 @@ from testbed.recording.format import Event
 from testbed.usercode.objects import plain_name
 
 _MOST_NAMED = 3
-_OPTIONS = ("policy.options.", "filter.options.")
+_OPTIONS = ("policy.options.", "filter.options.", "sums.options.")
 _MOST_DRIFT = 1.0  # dB
 
 
@@ -47,8 +47,8 @@ def before_running(grid: Grid) -> list[Event]:
     beside = {i: list(line) for line in compared for i in line}
     for i, ignored in by_point.items():
         for each in ignored:
-            # Likewise, the options of one curve's policy or estimator are not meant for the other
-            # curves.
+            # Likewise, the options of one curve's policy, estimator or power control are not meant
+            # for the other curves.
             others = valid if each.key.startswith(_OPTIONS) else beside.get(i, [])
             is_for_others = any(each.key not in keys_at[other] for other in others)
             is_said = each.reason in reasons and any(_same(each.key, key) for key in grid.keys)

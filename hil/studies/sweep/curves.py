@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.studies.series.journal import Outcome, Outcomes
+from hil.studies.sweep.choices import ESTIMATED_IDEAL, IDEAL, Choices
 from hil.studies.sweep.grid import Grid
 from hil.studies.sweep.table import fact_of, mean_of
 from testbed.errors import InputError
@@ -40,7 +41,15 @@ _NAMES = {
     "snr_db": "SNR in dB",
     "total_power_dbm": "Total transmit power in dBm",
     "late_fraction": "Share of late frames",
+    "nodes.*.power_limit": "Power limit of each node",
+    "sums.control": "Power control",
+    "sums.nmse_limit": "Limit on a frame's NMSE in dB",
+    "nmse_db": "NMSE in dB",
+    "expected_nmse_db": "Expected NMSE in dB",
+    "numbers_per_second": "Numbers in a second of air",
 }
+_LOG_SPAN = 8.0
+_TRIAL_LOG_SPAN = 100.0  # An accuracy that rises from 10% to 97% is read on a linear scale.
 _LETTERS = "/ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
 
 
@@ -65,18 +74,20 @@ class Curves(NamedTuple):
     x_in_decibels: bool
     y_in_decibels: bool
     least_y: float  # 0 for a figure that cannot be negative, and otherwise minus infinity
-    title: str
+    log_span: float  # The y axis is logarithmic if its values differ by more than this factor.
+    title: str  # says how many runs there were, and whether they were simulated
     ideal_name: str  # empty if no ideal is drawn
+    choices: Choices  # the user's own words, which are already in the axes' names
 
 
-def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None) -> Curves:
-    """Give the curves of the column `figure` against `x`: a column, or else a varied key.
+def curves_of(grid: Grid, outcomes: Outcomes, figure: str, choices: Choices) -> Curves:
+    """Give the curves of the column `figure` against `choices.x`, a column or a varied key.
 
-    Without `x`, the first varied key is taken.
+    If no x is chosen, the first varied key is taken.
     """
     runs = [grid.finished(outcomes, point) for point in range(len(grid.points))]
     every = [run for done in runs for run in done]
-    x = x or "".join(grid.keys[:1])
+    x = choices.x or "".join(grid.keys[:1])
 
     def means(name: str) -> np.ndarray:
         """[2, points]: the means, and half the widths of their intervals."""
@@ -84,7 +95,7 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None)
 
     categories, unit = [], ""
     if x in grid.keys or not x:
-        along, labels = x, [grid.settings(i).get(x, "") for i in range(len(runs))]
+        along, labels = x, [choices.label(grid.settings(i).get(x, "")) for i in range(len(runs))]
         places, unit = as_numbers(labels)
         if places is None:
             categories = list(dict.fromkeys(labels))
@@ -99,23 +110,25 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, x: str | None = None)
         order = np.array(points)[np.argsort(places[points], kind="stable")]
         curves.append(Curve(values, places[order], mean[order], half[order], ideal[order]))
     estimated = any(run.facts.get("ideal_source") == "estimated" for run in every)
-    ideal_name = "ideal, from the estimated channels" if estimated else "ideal"
+    ideal_name = ESTIMATED_IDEAL if estimated else IDEAL
     title = _title(grid, runs)
     in_dbm = any(name.startswith(("total_power_dbm", "tx_power_dbm")) for name in (x, figure))
     if in_dbm and fact_of(every, "full_scale_assumed"):
         title += "\nThe powers in dBm rest on an assumed full_scale"
-    own = [metric.column for metric in grid.metrics]
+    own = [*grid.trial_columns, *(metric.title for metric in grid.metrics)]
     return Curves(
         curves,
         [key for key in grid.keys if key != along],
         categories,
-        axis_name(x, unit),
-        axis_name(figure),
+        choices.labels.get(x, axis_name(x, unit)),
+        choices.labels.get(figure, axis_name(figure)),
         _in_decibels(x) or unit.startswith("dB"),
         _in_decibels(figure),
         -np.inf if _in_decibels(figure) or figure in own else 0.0,
+        _TRIAL_LOG_SPAN if figure in grid.trial_columns else _LOG_SPAN,
         title,
         ideal_name if np.isfinite(ideal).any() else "",
+        choices,
     )
 
 
@@ -140,7 +153,7 @@ def _key_that_moves(grid: Grid, places: np.ndarray) -> str:
 
 
 def _in_decibels(name: str) -> bool:
-    return bool(re.search(r"_dbm?(_|$)|x_gain$", name))
+    return bool(re.search(r"_dbm?(_|$)|x_gain$|nmse_limit$", name))
 
 
 def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
@@ -191,7 +204,7 @@ def suits_log_x(values: np.ndarray) -> bool:
     return bool(widest[0] < widest[1])
 
 
-def suits_log_y(values: np.ndarray) -> bool:
-    """Whether the lowest lines would be squeezed together on a linear scale."""
+def suits_log_y(values: np.ndarray, span: float = _LOG_SPAN) -> bool:
+    """Whether the values are positive, and differ by more than the factor `span`."""
     values = values[np.isfinite(values)]
-    return bool(len(values) and 0 < 8 * values.min() < values.max())
+    return bool(len(values) and 0 < span * values.min() < values.max())

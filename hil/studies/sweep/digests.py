@@ -11,31 +11,31 @@ from pathlib import Path
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
 from testbed.usercode import plugins
-from testbed.usercode.objects import plain_name
+from testbed.usercode.objects import comparable, plain_name
 from testbed.usercode.places import is_library_name
 
 _FRESH = 2.0  # s, the coarsest step of a file system's clock
 
 
 class Digests:
-    """It remembers each file as it was when first read, so make a new one to look again."""
+    """Computes digests. Each file is read only once, so make a new object to see an edit."""
 
     def __init__(self) -> None:
         self._file, self._module = cache(_file_digest), cache(module_digest)
 
     def of(self, experiment: Experiment, user_code: bytes) -> str:
-        """Of the tables and arrays, the user's modules and their siblings, and Python objects."""
+        """Give a digest of the experiment's tables, traces, user modules and Python objects."""
         names = plugins.names_in(experiment)
         parts = [self._file(Path(file)) for file in _files(experiment)]
         parts += [self._module(n.partition(":")[0], experiment.location.folder) for n in names]
         if any(name.startswith(plugins.OBJECTS) for name in names):
-            parts.append(user_code)
+            parts.append(comparable(user_code))
         return hashlib.sha256(b"".join(parts)).hexdigest()[:16] if parts else ""
 
 
-def in_words(experiment: Experiment) -> str:
-    """What the digest is of, for a message."""
-    names = map(plain_name, plugins.names_in(experiment))
+def in_words(experiment: Experiment, *more: str) -> str:
+    """Name the code and files behind a digest, for a message. `more` names further functions."""
+    names = map(plain_name, [*plugins.names_in(experiment), *more])
     return " or ".join([*(f"the code of {name}" for name in names), *_files(experiment)])
 
 
@@ -61,7 +61,7 @@ def _contents_digest(path: Path, version: object) -> bytes:
 
 
 def _file_digest(path: Path) -> bytes:
-    with suppress(OSError):  # the run says what is wrong with it
+    with suppress(OSError):  # The run itself reports a file that cannot be read.
         if path.is_dir():  # A run directory. Its reports and exports change no channel.
             names = (fmt.HEADER, fmt.EXPERIMENT, fmt.STEPS, fmt.SPANS)
             return b"".join(_file_digest(path / name) for name in names)
@@ -71,10 +71,11 @@ def _file_digest(path: Path) -> bytes:
 
 
 def module_digest(module: str, beside: str | None) -> bytes:
+    """Give a digest of a user's module, and of the modules that it imports from its own folder."""
     folders = [Path(folder) for folder in (beside, *sys.path, ".") if folder is not None]
     root = next((folder for folder in folders if _sources(folder, module)), None)
     files = _sources(root, module) if root else []
-    for file in files:  # which grows
+    for file in files:  # The loop adds to this list, and so follows imports of imports.
         for name in _imports(file, _file_digest(file)):
             files += [path for path in _sources(root or Path(), name) if path not in files]
     return b"".join(map(_file_digest, files))
@@ -91,7 +92,7 @@ def _sources(folder: Path, module: str) -> list[Path]:
 
 @lru_cache(4096)
 def _imports(file: Path, digest: bytes) -> list[str]:
-    """`digest` is there only for the cache, so that an edited file is parsed again."""
+    """Give the user's modules that a file imports. `digest` only keeps the cache up to date."""
     names: list[str] = []
     with suppress(OSError, SyntaxError, ValueError, RecursionError):
         for node in ast.walk(ast.parse(file.read_bytes())):

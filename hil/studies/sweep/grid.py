@@ -1,5 +1,6 @@
 """The points of a sweep, each resolved and checked before anything runs."""
 
+import dataclasses
 import hashlib
 import itertools
 import math
@@ -16,7 +17,8 @@ from msgspec.structs import replace
 from hil.backends import backend_for
 from hil.process.jobs import Job
 from hil.studies.series.journal import Outcome, Outcomes, Plan, without_places
-from hil.studies.sweep.metrics import Metric, Metrics, make_metrics
+from hil.studies.sweep.functions import UserFunction, title_of
+from hil.studies.sweep.metrics import Metrics, make_metrics
 from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps, load, override
 from testbed.experiment.figures import FIGURES
@@ -38,8 +40,22 @@ COLUMNS = tuple(
     for name in dict.fromkeys(("steps", "air_time", *FIGURES))
     if name not in (*NODE_COLUMNS, "realtime_factor")
 )
+SUM_COLUMNS = (  # These take the place of COLUMNS in a sweep with a trial.
+    "nmse_db",
+    "expected_nmse_db",
+    "snr_db",
+    "total_power",
+    "total_power_dbm",
+    "calls",
+    "failed_calls",
+    "air_time",
+    "numbers_per_second",
+    "frames",
+    "repeats",
+)
+_TRACKING_KEYS = ("steps", "process", "policy", "filter", "expect", "air.step_rate")
 FACTS = ("simulated", "ideal_source", "full_scale_assumed")  # columns that have no mean
-OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")  # the sweep's own
+OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")  # the sweep's own columns
 
 Base = Experiment | Path | None  # what is varied: None is the built-in experiment
 Adapt = Callable[[Experiment], Experiment]
@@ -69,8 +85,18 @@ class Grid:
     seeds: int
     search_path: list[str]  # where the user's own modules are
     cautions: Sequence[str] = ()  # warnings about the sweep's arguments
-    metrics: Sequence[Metric] = ()
+    metrics: Sequence[UserFunction] = ()
     keep: bool = False  # whether the run directories are kept
+    trial: UserFunction | None = None  # If given, each run is this function's use of a bench.
+    trial_columns: Sequence[str] = ()  # the names of its numbers, once `with_results` has seen them
+
+    def with_results(self, outcomes: Outcomes) -> "Grid":
+        """Give a copy that also knows the columns that the trial has returned in these runs."""
+        if not self.trial:
+            return self
+        names = dict.fromkeys(name for _, run in sorted(outcomes.items()) for name in run.figures)
+        of_bench = self._bench_columns()
+        return dataclasses.replace(self, trial_columns=[x for x in names if x not in of_bench])
 
     @cached_property
     def is_campaign(self) -> bool:
@@ -95,20 +121,39 @@ class Grid:
         """Make the job of one run. `out` is the sweep's folder."""
         text, code, path = self.points[point].text, self.points[point].user_code, self.search_path
         job = Job(experiment=text, point=point, seed=seed, search_path=path, user_code=code)
-        metrics = msgspec.msgpack.encode(self.metrics) if self.metrics else b""
+        functions = (
+            msgspec.msgpack.encode([self.trial, self.metrics]) if self.own_functions else b""
+        )
         keep = str(out.absolute() / kept_name(point, seed)) if self.keep else ""
-        return replace(job, metrics=metrics, keep=keep)
+        return replace(job, functions=functions, keep=keep)
+
+    @property
+    def own_functions(self) -> list[UserFunction]:
+        return [self.trial, *self.metrics] if self.trial else list(self.metrics)
 
     def figure_names(self) -> list[str]:
-        """The columns that hold numbers of the runs."""
+        """Give the columns that hold numbers of the runs."""
+        return [*self.trial_columns, *self._bench_columns(), *(x.title for x in self.metrics)]
+
+    def require_distinct_columns(self) -> None:
+        columns = [*self.keys, *OTHERS, *FACTS, *self.figure_names()]
+        for metric in self.metrics:
+            if columns.count(metric.title) > 1:
+                raise InputError(
+                    f"{metric.label}: the table has another column of that name. Rename the "
+                    "function, or in Python give `metrics` as {name: function}"
+                )
+
+    def _bench_columns(self) -> list[str]:
         nodes = dict.fromkeys(name for point in self.points for name in point.names)
         by_node = (f"{column}_{name}" for column in NODE_COLUMNS for name in nodes)
-        return [*COLUMNS, *by_node, *(metric.column for metric in self.metrics)]
+        return [*(SUM_COLUMNS if self.trial else COLUMNS), *by_node]
 
     def settings(self, point: int) -> dict[str, Any]:
         return dict(zip(self.keys, self.points[point].values, strict=True))
 
     def label(self, point: int, without: str = "") -> str:
+        """Name a point by its varied keys and values, except the key `without`."""
         pairs = self.settings(point).items()
         return ", ".join(f"{key}={value}" for key, value in pairs if key != without)
 
@@ -119,7 +164,8 @@ class Grid:
         """Give the sweep's identity, whose digest omits the seeds' count and radios' addresses."""
         text_of = without_places if self.is_campaign else fingerprint_text
         points = [(p.values, text_of(p.experiment) if p.experiment else "") for p in self.points]
-        digest = hashlib.sha256(msgspec.json.encode([self.keys, points]))
+        identity = [self.keys, points, self.trial.name] if self.trial else [self.keys, points]
+        digest = hashlib.sha256(msgspec.json.encode(identity))
         return Plan(digest.hexdigest(), self.keys, self.seeds)
 
 
@@ -136,11 +182,13 @@ def make_grid(
     metrics: Metrics = (),
     keep: bool = False,
     adapt: Adapt = lambda experiment: experiment,
+    trial: Any = None,
 ) -> Grid:
     """Resolve and check every combination of the varied values.
 
     `vary` holds KEY=V1,V2,..., or each key's values as a list of text. A point that is no valid
     experiment fails alone, unless all do. `adapt` is applied last to each point's experiment.
+    `trial` is a function or its MODULE:FUNCTION, and makes the points benches of sums.
     """
     axes: dict[str, list[str]] = {}
     for key, values in vary.items() if isinstance(vary, Mapping) else map(parse_axis, vary):
@@ -158,7 +206,8 @@ def make_grid(
             f"and {MOST_RUNS} runs; split the sweep"
         )
     keys = list(axes)
-    points = [_point(base, changes, keys, x, adapt) for x in itertools.product(*axes.values())]
+    combinations, tracks = itertools.product(*axes.values()), trial is None
+    points = [_point(base, changes, keys, values, adapt, tracks) for values in combinations]
     valid = next((point for point in points if not point.error), None)
     if valid is None:
         raise InputError(points[0].error)
@@ -166,20 +215,24 @@ def make_grid(
     beside = valid.experiment.location.folder if valid.experiment else None
     folders = [str(Path(path).absolute()) for path in (beside, *sys.path, "") if path is not None]
     search_path = [path for path in folders if is_users_file(f"{path}/")]
+    set_keys = list(dict.fromkeys(change.partition("=")[0].strip() for change in changes))
     cautions = [
         f"the value that was set for {name} is not used, because {key} is varied"
-        for name in dict.fromkeys(change.partition("=")[0].strip() for change in changes)
+        for name in set_keys
         if (key := varied_over(name, keys))
     ]
-    own = make_metrics(metrics, plugins.folder_of(valid.experiment))
-    grid = Grid(keys, points, seeds, search_path, cautions, own, keep)
-    columns = [*keys, *OTHERS, *FACTS, *grid.figure_names()]
-    for metric in own:
-        if columns.count(metric.column) > 1:
-            raise InputError(
-                f"metric {metric.column}: the table has another column of that name. Rename the "
-                "function, or in Python give `metrics` as {name: function}"
-            )
+    folder, function = plugins.folder_of(valid.experiment), None
+    if not tracks:
+        function = UserFunction.of("trial", title_of(trial), trial, folder)
+        function.load()  # A wrong name is found before anything runs.
+        cautions += [
+            f"{name} has no effect: it is for tracking, and a trial's bench adds vectors"
+            for name in dict.fromkeys([*keys, *set_keys])
+            if varied_over(name, _TRACKING_KEYS)
+        ]
+    own = make_metrics(metrics, folder)
+    grid = Grid(keys, points, seeds, search_path, cautions, own, keep, function)
+    grid.require_distinct_columns()
     return grid
 
 
@@ -218,20 +271,34 @@ def _split(text: str, mark: str) -> list[str]:
 
 
 def _point(
-    base: Base, changes: Sequence[str], keys: list[str], values: tuple[str, ...], adapt: Adapt
+    base: Base,
+    changes: Sequence[str],
+    keys: list[str],
+    values: tuple[str, ...],
+    adapt: Adapt,
+    tracks: bool,
 ) -> Point:
+    """Resolve one combination of values, for tracking or else for a bench of sums."""
     varied = [Varied(f"{key}={value}") for key, value in zip(keys, values, strict=True)]
     values = tuple(map(plain_name, values))
     try:
         edits = [*changes, *varied]
         experiment = override(base, edits) if isinstance(base, Experiment) else load(base, edits)
         experiment = adapt(experiment)
-        require_tracking(experiment)
+        if tracks:
+            require_tracking(experiment)
+        else:
+            from hil.studies.sums.bench import for_sums  # A sweep that tracks starts without this.
+
+            experiment = for_sums(experiment)
     except InputError as error:
         return Point(values, error=str(error))
     process, trace = experiment.process, experiment.simulator.channels.trace
-    if not (experiment.steps or process.source or process.readings or trace):
-        raise InputError("a sweep's runs must end: set `steps`, as in --set steps=20000")
+    if tracks and not (experiment.steps or process.source or process.readings or trace):
+        raise InputError(
+            "a sweep's runs must end: set `steps`, as in --set steps=20000. "
+            "A sweep of sums needs --trial instead"
+        )
     if backend_for(experiment).side_by_side:
         # Each run takes a free loopback port of its own, where keys add nothing.
         fc = replace(experiment.fc, listen=None, feed=None)

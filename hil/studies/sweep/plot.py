@@ -1,21 +1,24 @@
 """Draws one figure of a sweep, as wide as a journal's column."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from hil import plotting
 from hil.plotting import DASHES, INK, MARKERS, RED
 from hil.runs.output import whole_file
+from hil.studies.sweep.choices import CUT_OFF, INTERVAL, RESULT, Choices
 from hil.studies.sweep.curves import Curve, Curves, suits_log_x, suits_log_y
 from testbed.errors import short
 
@@ -27,6 +30,7 @@ _DEEPEST = 10  # A logarithmic axis shows an interval down to its mean divided b
 _SMALL = 7  # points: the size of the title and of the legends' entries
 
 Style = dict[str, Any]  # arguments of matplotlib's `plot`
+Entry = tuple[str, Style]  # one line of a legend
 
 _FILLS = ["full", "none", "left", "bottom", "right", "top"]
 # The properties of a curve that each varied key sets, by the number of keys. A dash shows only on
@@ -42,10 +46,21 @@ PLAIN: Style = {"color": INK, "marker": "o", "markerfacecoloralt": "none", "mark
 class Styles:
     """Chooses each curve's colour, marker and dash from its values of the varied keys."""
 
-    def __init__(self, keys: Sequence[str], curves: Sequence[tuple[str, ...]]) -> None:
-        """`curves` are each curve's values of `keys`. From the third on, keys count as one."""
+    def __init__(
+        self,
+        keys: Sequence[str],
+        curves: Sequence[tuple[str, ...]],
+        label: Callable[[str], str] = lambda text: text,
+    ) -> None:
+        """`curves` are each curve's values of `keys`. From the third on, keys count as one.
+
+        `label` gives the words to show for a key or a value.
+        """
         self._curves = [_merged(values) for values in curves]
         self.legends: dict[str, dict[str, Style]] = {}  # by key, and then by its value
+        self.words: dict[str, str] = {}  # to show for each key and each value of `legends`
+        for texts in (keys, *curves):
+            self.words |= zip(_merged(texts), _merged(list(map(label, texts))), strict=True)
         for index, key in enumerate(names := _merged(keys)):
             values = list(dict.fromkeys(each[index] for each in self._curves))
             share = _SHARES[len(names)][index]
@@ -75,27 +90,34 @@ def plot_sweep(png: Path, curves: Curves, notes: Sequence[str] = ()) -> None:
     with whole_file(png) as file:
         file.write(plotting.render(draw(curves, notes)))
     with whole_file(png.with_suffix(".pdf")) as file:
-        file.write(plotting.render(draw(curves), "pdf"))
+        file.write(plotting.render(draw(curves, for_print=True), "pdf"))
 
 
 @plotting.style()
-def draw(curves: Curves, notes: Sequence[str] = ()) -> Figure:
-    """Draw the curves with their legends, and the warnings `notes` below them."""
+def draw(curves: Curves, notes: Sequence[str] = (), for_print: bool = False) -> Figure:
+    """Draw the curves with their legends, and the warnings `notes` below them.
+
+    Under a title of the user's, a footnote says what the runs were, except `for_print`.
+    """
+    choices = curves.choices
     figure = plotting.new_figure(_WIDTH, _HEIGHT, _DPI, arrange=False)
     FigureCanvasAgg(figure)  # This canvas keeps one renderer for all the measuring of text.
     axes = figure.subplots()
-    styles = Styles(curves.keys, [curve.values for curve in curves.curves])
+    styles = Styles(curves.keys, [curve.values for curve in curves.curves], choices.label)
     floor, is_cut = _scale_y(axes, curves), False
     for k, curve in enumerate(curves.curves):
         if curves.categories:  # The curves are shifted apart, so that none hides another.
             curve = curve._replace(x=curve.x + 0.6 * ((k + 0.5) / len(curves.curves) - 0.5))
         is_cut |= _draw_curve(axes, curves, curve, styles.of(k), floor)
     _scale_x(axes, curves)
-    axes.set_xlabel(textwrap.fill(curves.x_name, 48, max_lines=3))
-    axes.set_ylabel(textwrap.fill(curves.y_name, 34, max_lines=3))
-    title = (textwrap.fill(line, 52) for line in curves.title.splitlines())
-    axes.set_title("\n".join(title), size=_SMALL)
-    below: list[Any] = [_legend(figure, *each) for each in _entries(curves, styles, is_cut)]
+    axes.set_xlabel(_wrapped(curves.x_name, choices, 48, 3))
+    axes.set_ylabel(_wrapped(curves.y_name, choices, 34, 3))
+    title = curves.title if choices.title is None else choices.title
+    axes.set_title(_wrapped(title, choices, 52), size=_SMALL)
+    _allow_formulas(axes, choices)
+    below: list[Any] = [_legend(figure, *x, choices) for x in _entries(curves, styles, is_cut)]
+    if choices.title is not None and not for_print:
+        below.append(figure.text(0, 0, curves.title, va="top", fontsize=5.5, color=INK))
     if notes:
         below.append(figure.text(0, 0, _note(notes), va="top", fontsize=5.5, color=RED))
     _stack(figure, below)
@@ -128,7 +150,7 @@ def _scale_x(axes: Axes, curves: Curves) -> None:
     numbers = numbers[np.isfinite(numbers)]
     # A few round values are their own ticks.
     is_few = 1 < len(numbers) <= 6 and all(float(f"{x:.3g}") == x for x in numbers)
-    if labels := [short(label, 24) for label in curves.categories]:
+    if labels := [_fitted(label, curves.choices, 24) for label in curves.categories]:
         is_crowded = max(map(len, labels)) * len(labels) > 44
         turned: Any = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(range(len(labels)), labels, **turned if is_crowded else {})
@@ -149,7 +171,7 @@ def _scale_y(axes: Axes, curves: Curves) -> float:
     """Choose the y axis's scale, and give the value below which no interval is drawn."""
     x, mean, half, ideal = np.concatenate([np.array(c[1:]) for c in curves.curves], axis=1)
     mean, ideal, half = mean + 0 * x, ideal + 0 * x, np.nan_to_num(half)
-    if curves.y_in_decibels or not suits_log_y(np.concatenate([mean, ideal])):
+    if curves.y_in_decibels or not suits_log_y(np.concatenate([mean, ideal]), curves.log_span):
         return curves.least_y
     low = np.where(mean - half > mean / _DEEPEST, mean - half, mean / 2)
     floor, top = np.nanmin([low, ideal]), np.nanmax([mean + half, ideal])
@@ -159,39 +181,65 @@ def _scale_y(axes: Axes, curves: Curves) -> float:
     return float(floor)
 
 
-def _entries(curves: Curves, styles: Styles, is_cut: bool) -> list[tuple[str, dict[str, Style]]]:
-    """The legends: one for each key, and one that says what points, bars and lines are."""
+def _entries(curves: Curves, styles: Styles, is_cut: bool) -> list[tuple[str, list[Entry]]]:
+    """Give each legend's title and entries: one for each key, and one for the bars and lines."""
     legends, bare = [], {"linestyle": ""} if curves.categories else {}
     for key, by_value in styles.legends.items():
         picks = np.unique(np.linspace(0, len(by_value) - 1, _MOST_VALUES).round().astype(int))
-        entries = {x: PLAIN | by_value[x] | bare for x in np.array(list(by_value))[picks]}
-        some = f"{key} ({len(entries)} of its {len(by_value)} values)"
-        legends.append((some if len(entries) < len(by_value) else key, entries))
+        entries = [
+            (styles.words[x], PLAIN | by_value[x] | bare) for x in np.array(list(by_value))[picks]
+        ]
+        name = styles.words[key]
+        some = f"{name} ({len(entries)} of its {len(by_value)} values)"
+        legends.append((some if len(entries) < len(by_value) else name, entries))
     point, marks = PLAIN | {"linestyle": ""}, {}
     if any(np.isfinite(curve.half).any() for curve in curves.curves):
-        marks["mean, 95% interval"] = point
+        marks[INTERVAL] = point
     elif curves.ideal_name:
-        marks["result"] = point
+        marks[RESULT] = point
     if curves.ideal_name:
         marks[curves.ideal_name] = PLAIN | {"marker": ""}
     if is_cut:
-        marks["the interval goes lower"] = point | {"marker": "1", "markersize": 6}
-    return [*legends, ("", marks)] if marks else legends
+        marks[CUT_OFF] = point | {"marker": "1", "markersize": 6}
+    # An empty label takes one of the legend's own entries away.
+    own = [(words, style) for x, style in marks.items() if (words := curves.choices.label(x))]
+    return [*legends, ("", own)] if own else legends
 
 
-def _legend(figure: Figure, key: str, entries: dict[str, Style]) -> Legend:
+def _legend(figure: Figure, key: str, entries: list[Entry], choices: Choices) -> Legend:
     """Add a legend with the title `key`, in as many columns as fit the figure's width."""
-    handles = [Line2D([], [], **style) for style in entries.values()]
-    labels = [textwrap.fill(short(label, 96), 50) for label in entries]
+    handles = [Line2D([], [], **style) for _, style in entries]
+    labels = [_wrapped(_fitted(x, choices, 96), choices, 50) for x, _ in entries]
+    title = _wrapped(key, choices, 52)
     look: Any = {"borderpad": 0.2, "borderaxespad": 0, "labelspacing": 0.25, "loc": "upper center"}
     look |= {"handlelength": 3.2, "handletextpad": 0.5, "fontsize": _SMALL}
     for rows in range(-(-len(labels) // 5), len(labels) + 1):
         columns = -(-len(labels) // rows)
-        legend = figure.legend(handles, labels, title=textwrap.fill(key, 52), ncols=columns, **look)
+        legend = figure.legend(handles, labels, title=title, ncols=columns, **look)
+        _allow_formulas(legend, choices)
         if columns == 1 or legend.get_window_extent().width < 0.97 * _WIDTH * _DPI:
             break
         legend.remove()
     return legend
+
+
+def _fitted(text: str, choices: Choices, most: int) -> str:
+    """Cut a varied value off after `most` characters, unless the text is the user's own label."""
+    return text if text in choices.labels.values() else short(text, most)
+
+
+def _wrapped(text: str, choices: Choices, width: int, most_lines: int | None = None) -> str:
+    """Break the text into lines of `width` characters. A formula must not be broken."""
+    if any(formula in text for formula in choices.formulas):
+        return text
+    return "\n".join(textwrap.fill(line, width, max_lines=most_lines) for line in text.splitlines())
+
+
+def _allow_formulas(artist: Artist, choices: Choices) -> None:
+    """Let matplotlib set the formulas in the user's own texts. Other dollar signs stay plain."""
+    for text in artist.findobj(Text) if choices.formulas else []:
+        if any(formula in text.get_text() for formula in choices.formulas):
+            text.set_parse_math(True)
 
 
 def _stack(figure: Figure, below: list[Any]) -> None:

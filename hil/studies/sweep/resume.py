@@ -11,9 +11,10 @@ from hil.runs.reading.run import Run
 from hil.studies.series.journal import Journal, Outcome, Outcomes, Scores
 from hil.studies.series.runner import Planned
 from hil.studies.sweep.digests import Digests, in_words
-from hil.studies.sweep.grid import Grid, kept_name
+from hil.studies.sweep.grid import Grid, Point, kept_name
 from hil.studies.sweep.metrics import score, unscored
 from testbed.errors import InputError, RunError
+from testbed.experiment import Experiment
 from testbed.recording.format import Event, OnEvent
 from testbed.usercode import plugins
 from testbed.usercode.objects import plain_name
@@ -21,6 +22,27 @@ from testbed.usercode.objects import plain_name
 
 class InputsChanged(RunError):
     """The user's code or data is no longer what the sweep began with."""
+
+
+def input_digests(grid: Grid) -> list[str]:
+    """Give a digest for each point of the code and the data that its runs read."""
+    digest, of_trial = Digests().of, grid.trial.digest if grid.trial else ""
+    return [
+        digest(p.experiment, p.user_code) + of_trial if p.experiment else "" for p in grid.points
+    ]
+
+
+def _have_changed(grid: Grid, point: Point, digest: str) -> bool:
+    """Whether a point's code or data is no longer as `input_digests` found it."""
+    if grid.trial:
+        if grid.trial.has_changed():
+            return True
+        digest = digest.removesuffix(grid.trial.digest)
+    return bool(point.experiment and Digests().of(point.experiment, point.user_code) != digest)
+
+
+def _inputs_in_words(grid: Grid, experiment: Experiment) -> str:
+    return in_words(experiment, grid.trial.name) if grid.trial else in_words(experiment)
 
 
 def missing(
@@ -36,9 +58,9 @@ def missing(
     if stale := [run for run in runs if run in known and known[run].inputs != inputs[run[0]]]:
         if is_final and (experiment := grid.points[stale[0][0]].experiment):
             raise InputError(
-                f"{in_words(experiment)} has changed since the runs in {journal.folder} "
-                "were measured, and a measurement is never replaced. Restore it to resume, or "
-                "choose another --out. A new metric can go in a file of its own"
+                f"{_inputs_in_words(grid, experiment)} has changed since the runs in "
+                f"{journal.folder} were measured, and a measurement is never replaced. Restore it "
+                "to resume, or choose another --out. A new metric can go in a file of its own"
             )
         tell(f"your code or data has changed: {len(stale)} runs are done again")
     for run in stale:
@@ -74,10 +96,10 @@ def missing(
 
 
 def _own_code(grid: Grid, runs: list[tuple[int, int]]) -> list[str]:
-    """The names of the user's policies, estimators, sensors and metrics behind these runs."""
+    """Give the names of all the user's classes and functions behind these runs."""
     experiments = filter(None, (grid.points[point].experiment for point in dict(runs)))
     names = [plain_name(name) for each in experiments for name in plugins.names_in(each)]
-    return list(dict.fromkeys([*names, *(metric.column for metric in grid.metrics)]))
+    return list(dict.fromkeys([*names, *(each.title for each in grid.own_functions)]))
 
 
 def _turn(grid: Grid, run: Planned) -> tuple[int, float]:
@@ -92,17 +114,15 @@ def verified(outcomes: Iterable[Outcome], grid: Grid, inputs: list[str]) -> Iter
     """
     for outcome in outcomes:
         point, digest, scores = grid.points[outcome.point], inputs[outcome.point], outcome.scores
-        if point.experiment and Digests().of(point.experiment, point.user_code) != digest:
+        if point.experiment and _have_changed(grid, point, digest):
             raise InputsChanged(
-                f"{in_words(point.experiment)} changed while the sweep ran, so the run that had "
-                "just ended is left out. Restore it to keep the runs that are done"
+                f"{_inputs_in_words(grid, point.experiment)} changed while the sweep ran, so the "
+                "run that had just ended is left out. Restore it to keep the runs that are done"
             )
         for metric in grid.metrics:
-            if metric.column in scores.digests and metric.has_changed():
-                del scores.digests[metric.column]
-                scores.errors.append(
-                    f"the file of metric {metric.column} changed while it was used"
-                )
+            if metric.title in scores.digests and metric.has_changed():
+                del scores.digests[metric.title]
+                scores.errors.append(f"the file of metric {metric.title} changed while it was used")
         yield replace(outcome, inputs=digest)
 
 

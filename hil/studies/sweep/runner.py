@@ -1,6 +1,6 @@
 """Runs what a sweep still lacks, and writes its tables and its figures."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -13,15 +13,14 @@ from hil.studies.series.attempt import Attempt
 from hil.studies.series.journal import Journal, Kind, Outcome
 from hil.studies.series.runner import Series, radios_of
 from hil.studies.sweep import caveats, task
+from hil.studies.sweep.choices import Choices
 from hil.studies.sweep.curves import curves_of
-from hil.studies.sweep.digests import Digests
 from hil.studies.sweep.grid import Grid
 from hil.studies.sweep.metrics import unscored
-from hil.studies.sweep.resume import InputsChanged, missing, not_kept, verified
+from hil.studies.sweep.resume import InputsChanged, input_digests, missing, not_kept, verified
 from hil.studies.sweep.table import TABLE, Sweep, means_table, run_table, write_table
 from hil.studies.sweep.workers import connect, run_locally, run_on_cluster
 from testbed.errors import EmergencyStop, InputError, RadioError, TestbedError, storable
-from testbed.experiment.keys import not_among
 from testbed.recording.format import Event, OnEvent
 from testbed.usercode import plugins
 
@@ -36,17 +35,19 @@ def run_sweep(
     interrupted: Callable[[], bool] = lambda: False,
     workers: int | None = None,
     scheduler: str | None = None,
-    figure: str | Sequence[str] = "mse",
+    choices: Choices | None = None,
     warn: OnEvent = lambda event: None,
-    x: str | None = None,
     files: Sequence[Path] = (),
 ) -> Sweep:
     """Run what the folder lacks, and write the tables and the figures.
 
     `files` are copied into the folder first, where the grid's experiments read them.
     """
-    figures = list(dict.fromkeys([figure] if isinstance(figure, str) else figure))
-    _check_columns(grid, figures, x)
+    choices = choices or Choices()
+    choices.require_drawable_texts()
+    # The columns of a trial are known only once the trial has run.
+    if not grid.trial and (unknown := choices.unknown_name(grid)):
+        raise InputError(unknown)
     if grid.is_campaign and (scheduler or (workers or 1) > 1):
         option = "--scheduler" if scheduler else "--workers"
         raise InputError(f"radios take one run at a time, from this machine: leave out {option}")
@@ -58,10 +59,10 @@ def run_sweep(
         journal = stack.enter_context(closing(Journal(out, SWEEP, grid.plan())))
         for file in files:
             write_whole(out / file.name, file.read_bytes())
-        digest, known = Digests().of, journal.outcomes
-        inputs = [digest(p.experiment, p.user_code) if p.experiment else "" for p in grid.points]
+        known, inputs = journal.outcomes, input_digests(grid)
         with plugins.watching(None, interrupted):
             runs, resumed = missing(grid, journal, inputs, interrupted, warn)
+        grid.with_results(known).require_distinct_columns()
         early = caveats.before_running(grid)
         if lacking := not_kept(grid, known):
             text = (
@@ -92,10 +93,12 @@ def run_sweep(
         except (RadioError, InputsChanged, EmergencyStop) as error:
             reason = error
         finally:
+            grid = grid.with_results(known)
+            figures = choices.columns(grid, known)
             late = [
                 *journal.warnings,
                 *caveats.drift(grid, known),
-                *caveats.after_running(grid, known, [*figures, x or ""]),
+                *caveats.after_running(grid, known, [*figures, choices.x or ""]),
                 *caveats.by_point(grid, known),
             ]
             sweep = _write_files(
@@ -103,8 +106,10 @@ def run_sweep(
             )
         from hil.studies.sweep.plot import plot_sweep  # matplotlib is slow to import
 
-        for name, png in sweep.plots.items():
-            plot_sweep(png, curves_of(grid, known, name, x), sweep.warnings)
+        # A trial whose runs are missing or have failed may not have returned all its columns yet.
+        unknown = choices.unknown_name(grid) if not sweep.problems else ""
+        for name, png in {} if unknown else sweep.plots.items():
+            plot_sweep(png, curves_of(grid, known, name, choices), sweep.warnings)
     for event in late[:_MOST_WARNINGS]:
         warn(event)
     if (more := len(late) - _MOST_WARNINGS) > 0:
@@ -113,16 +118,11 @@ def run_sweep(
         raise EmergencyStop("\n".join(sweep.problems))
     if runs and journal.is_read_only:
         raise InputError(f"{journal.refusal()} for the {len(runs)} runs that it lacks")
+    if unknown:
+        raise InputError(
+            f"{unknown}\nThe runs are kept in {out}, so a corrected command only draws"
+        )
     return replace(sweep, resumed=resumed)
-
-
-def _check_columns(grid: Grid, figures: list[str], x: str | None) -> None:
-    names = grid.figure_names()
-    for name in figures:
-        if name not in names:
-            raise InputError(f"--figure {not_among(name, names, 'one of')}")
-    if x is not None and x not in (*grid.keys, *names):
-        raise InputError(f"--x {not_among(x, [*grid.keys, *names], 'one of')}")
 
 
 def _hold_radios(series: Series, journal: Journal, files: Sequence[Path]) -> None:
@@ -142,13 +142,16 @@ def _measure(grid: Grid, out: Path, attempt: Attempt) -> Outcome:
 def _show_row(grid: Grid, journal: Journal, outcome: Outcome) -> None:
     """Bring a campaign's table up to date, since a campaign takes hours."""
     if grid.is_campaign:
-        write_table(journal.folder / TABLE, *run_table(grid, journal.outcomes))
+        write_table(
+            journal.folder / TABLE,
+            *run_table(grid.with_results(journal.outcomes), journal.outcomes),
+        )
 
 
 def _write_files(
     grid: Grid, journal: Journal, events: list[Event], reason: str, figures: list[str]
 ) -> Sweep:
-    """Write all but the figures. `reason` is why the sweep gave up, if it did."""
+    """Write the tables and the warnings. `reason` is why the sweep gave up, if it did."""
     runs, means = run_table(grid, journal.outcomes), means_table(grid, journal.outcomes)
     warnings = [event.message for event in events]
     problems = list(filter(None, [reason, *_problems(grid, journal)]))
@@ -160,6 +163,7 @@ def _write_files(
 
 
 def _problems(grid: Grid, journal: Journal) -> list[str]:
+    """Give the lines that tell of runs that are missing or failed, and of metrics that failed."""
     known = journal.outcomes
     outcomes = [known[run] for run in grid.runs() if run in known]
     total, lines = len(grid.points) * grid.seeds, []
@@ -168,8 +172,12 @@ def _problems(grid: Grid, journal: Journal) -> list[str]:
     if failed := [outcome for outcome in outcomes if outcome.error]:
         again = "" if journal.is_read_only else "; the same command tries them again"
         lines.append(f"{len(failed)} of {total} runs failed{again}")
-        for outcome in list({o.point: o for o in failed}.values())[:_MOST_LISTED]:
-            lines.append(f"  {grid.run_label(outcome.point, outcome.seed)}: {outcome.error}")
+        by_error = defaultdict(list)  # Each point counts with the last of its runs that failed.
+        for outcome in {o.point: o for o in failed}.values():
+            by_error[outcome.error].append(grid.run_label(outcome.point, outcome.seed))
+        for error, (first, *others) in list(by_error.items())[:_MOST_LISTED]:
+            where = f"{first}, and {len(others)} more of the points" if others else first
+            lines.append(f"  {where}: {error}")
     errors = Counter(
         error
         for run in outcomes

@@ -87,7 +87,7 @@ def mean_of(grid: Grid, runs: list[Outcome], figure: str) -> tuple[float, float]
 def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
     """Give a run's value of a figure, or None if unknown or from a metric's earlier code."""
     for metric in grid.metrics:
-        if metric.column == figure:
+        if metric.title == figure:
             return None if unscored(run.scores, [metric]) else run.scores.values[figure]
     return run.figures.get(figure)
 

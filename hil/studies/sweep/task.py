@@ -15,8 +15,9 @@ from hil.process.progress import Interrupted, Notify, Result
 from hil.studies.series.attempt import Attempt, last_words
 from hil.studies.series.journal import Outcome
 from hil.studies.sweep.caveats import channel_levels
-from hil.studies.sweep.grid import COLUMNS, FACTS, NODE_COLUMNS
-from hil.studies.sweep.metrics import Metric, score
+from hil.studies.sweep.functions import UserFunction
+from hil.studies.sweep.grid import COLUMNS, FACTS, NODE_COLUMNS, OTHERS, SUM_COLUMNS
+from hil.studies.sweep.metrics import score
 from testbed.experiment import Experiment, loads, override
 from testbed.usercode import plugins
 
@@ -36,13 +37,21 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
     seed = [f"seed={task.seed}"]
     experiment = override(own, seed) if own else loads(task.experiment, overrides=seed)
     folder = Path(task.keep) if task.keep else attempt.scratch / "run"
-    run = attempt.run(experiment, folder, feed=bool(experiment.fc.feed))
+    trial, metrics = _functions_of(task)
+    if trial:
+        from hil.studies.sweep.trial import run_trial  # A sweep that tracks starts without this.
 
+        by_node = (f"{name}_{node}" for name in NODE_COLUMNS for node in experiment.names)
+        taken = {*SUM_COLUMNS, *by_node, *FACTS, *OTHERS, *(metric.title for metric in metrics)}
+        run, figures = run_trial(trial, experiment, folder, attempt, taken)
+        figures |= {name: run.summary.get(name) for name in SUM_COLUMNS}
+        figures["repeats"] = sum(run.summary["repeats"].values())  # of all causes together
+    else:
+        run = attempt.run(experiment, folder, feed=bool(experiment.fc.feed))
+        figures = {name: run.summary.get(name) for name in COLUMNS}
     summary = run.summary
-    figures = {name: summary.get(name) for name in COLUMNS}
     for name in NODE_COLUMNS:
         figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
-    metrics = msgspec.msgpack.decode(task.metrics, type=list[Metric]) if task.metrics else []
     with plugins.watching(None, attempt.interrupted):
         scores = score(run, metrics)
     return Outcome(
@@ -54,6 +63,15 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
         scores=scores,
         kept=bool(task.keep),
         channels=channel_levels(run) if experiment.has_radios else {},
+    )
+
+
+def _functions_of(task: Job) -> tuple[UserFunction | None, list[UserFunction]]:
+    """Give the task's trial, if it has one, and its metrics."""
+    if not task.functions:
+        return None, []
+    return msgspec.msgpack.decode(
+        task.functions, type=tuple[UserFunction | None, list[UserFunction]]
     )
 
 
@@ -71,7 +89,7 @@ def prepare() -> None:
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     """Make one run in a worker process, and report its outcome to the sweep."""
-    if job.user_code or job.metrics:
+    if job.user_code or job.functions:
         gc.collect()  # Otherwise cloudpickle would use the last run's classes again.
     try:
         outcome = run_task(job, interrupted)

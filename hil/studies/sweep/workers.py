@@ -95,7 +95,7 @@ def _run_on_worker(task: Job, version: str) -> Outcome:
     """Make a run on a Dask worker. User code gets its own process, as threads share modules."""
     if version != __version__:
         raise RunError(f"a worker has af-testbed {__version__}; install {version} there")
-    if not (task.user_code or task.metrics):
+    if not (task.user_code or task.functions):
         return run_task(task)
     log = logging.getLogger(__name__)
     (outcome,) = run_locally([task], 1, lambda: False, lambda event: log.warning(event.message))

@@ -5,8 +5,9 @@ import pytest
 
 from hil import plotting
 from hil.studies.series.journal import Outcome
+from hil.studies.sweep import curves as curves_module
 from hil.studies.sweep import plot
-from hil.studies.sweep.curves import curves_of
+from hil.studies.sweep.choices import Choices
 from hil.studies.sweep.grid import make_grid
 from hil.studies.sweep.metrics import Scores
 from hil.studies.sweep.plot import Styles
@@ -24,6 +25,10 @@ def swept(vary, spread=0.01, **facts):
         figures["total_power_dbm"] = 10 * np.log10(power)
         outcomes[point, seed] = Outcome(point, seed, figures, facts=facts)
     return grid, outcomes
+
+
+def curves_of(grid, outcomes, figure, x=None, **words):
+    return curves_module.curves_of(grid, outcomes, figure, Choices(x=x, **words))
 
 
 def drawn(curves, notes=()):
@@ -109,3 +114,18 @@ def test_warnings_are_on_the_png_and_not_on_the_pdf(tmp_path):
     plot.plot_sweep(tmp_path / "b.png", curves, ["it misleads"])
     assert (tmp_path / "a.pdf").read_bytes() == (tmp_path / "b.pdf").read_bytes()
     assert (tmp_path / "a.png").read_bytes() != (tmp_path / "b.png").read_bytes()
+
+
+def test_labels_and_a_title_replace_the_words_and_the_png_still_says_simulated():
+    grid, outcomes = swept(["policy.total_power=1,10", KINDS])
+    labels = {"mse": "Error", "policy.total_power": r"$P_\mathrm{max}$", "policy.kind": ""}
+    labels |= {"sum-power": "Optimal", "ideal": "Theory", "mean, 95% interval": ""}
+    curves = curves_of(grid, outcomes, "mse", labels=labels, title="Four nodes")
+    figure = drawn(curves)
+    (axes,), (kinds, marks) = figure.axes, figure.legends
+    assert (axes.get_ylabel(), axes.get_title("left")) == ("Error", "Four nodes")
+    assert axes.get_xlabel() == labels["policy.total_power"] and axes.xaxis.label.get_parse_math()
+    assert [x.get_text() for x in kinds.texts] == ["Optimal", "equal-aligned", "equal-limits"]
+    assert (kinds.get_title().get_text(), [x.get_text() for x in marks.texts]) == ("", ["Theory"])
+    assert "simulated" in figure.texts[0].get_text()
+    assert not plot.draw(curves, for_print=True).texts

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from hil.studies.series.journal import Journal, Outcome
+from hil.studies.sweep.choices import Choices
 from hil.studies.sweep.grid import make_grid, parse_axis
 from hil.studies.sweep.runner import SWEEP, run_sweep
 from hil.studies.sweep.table import interval
@@ -88,7 +89,7 @@ def test_a_folder_holds_one_sweep(tmp_path):
 def test_options_are_checked_before_a_folder_is_made(tmp_path, monkeypatch):
     grid = make_grid(None, [], 1, [])
     with pytest.raises(InputError, match="coherence"):
-        run_sweep(grid, tmp_path / "out", figure="coherense")
+        run_sweep(grid, tmp_path / "out", choices=Choices(["coherense"]))
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"af-testbed\[dask\]"):
         run_sweep(grid, tmp_path / "out", scheduler="tcp://127.0.0.1:0")

@@ -1,0 +1,93 @@
+"""A user's metric or trial, in a form that a worker can load and a resume can compare."""
+
+import hashlib
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from hil.studies.sweep.digests import module_digest
+from testbed.errors import InputError, UserCodeError
+from testbed.usercode import plugins
+from testbed.usercode.objects import OBJECTS, comparable, pickled_anyhow
+
+# By a function's role: an example of its name, and what the function must be.
+_ROLES = {
+    "metric": ("mine:worst_error", "a function from a Run to a number"),
+    "trial": ("mine:train", "a function from a Bench to a dict of numbers"),
+}
+
+
+class UserFunction(msgspec.Struct, frozen=True):
+    """Where to find one of the user's functions, and a digest of its code."""
+
+    role: str  # metric or trial
+    title: str  # the function's name in messages, which is also a metric's column
+    name: str  # MODULE:FUNCTION
+    digest: str
+    folder: bytes = b""  # where the function's module is looked for first
+    pickle: bytes = b""  # the function itself, if a program passed it
+
+    @classmethod
+    def of(cls, role: str, title: str, code: Any, folder: str | None) -> "UserFunction":
+        """Describe `code`, which is a function or its MODULE:FUNCTION. Nothing is imported."""
+        example, what = _ROLES[role]
+        if isinstance(code, str):
+            if not re.fullmatch(r"\w+(\.\w+)*:\w+", code):
+                raise InputError(f"--{role} {code!r}: write MODULE:FUNCTION, as {example}")
+            name, pickle = code, b""
+            content = code.encode() + module_digest(code.partition(":")[0], folder)
+        elif callable(code):
+            name = f"{OBJECTS}:{title}"
+            pickle = pickled_anyhow(code, f"{role} {title}")
+            content = comparable(pickle)
+        else:
+            raise InputError(f"a {role} is {what}, not {code!r:.60}")
+        digest = hashlib.sha256(content).hexdigest()[:16]
+        return cls(role, title, name, digest, os.fsencode(folder or ""), pickle)
+
+    @property
+    def label(self) -> str:
+        return f"{self.role} {self.title}"
+
+    def load(self, patience: float | None = None) -> Callable[[Any], Any]:
+        """Import the function afresh. A call that lasts `patience` seconds gets a warning."""
+        folder = os.fsdecode(self.folder) or None
+        return plugins.load_guarded(self.name, self.label, folder, self.pickle, patience)
+
+    def has_changed(self) -> bool:
+        """Whether the function's file has been edited since `digest` was taken."""
+        if self.pickle:
+            return False
+        folder = os.fsdecode(self.folder) or None
+        return self.of(self.role, self.title, self.name, folder).digest != self.digest
+
+
+def title_of(code: Any) -> str:
+    """Give the bare name of a function, or of its MODULE:FUNCTION."""
+    if isinstance(code, str):
+        return code.rpartition(":")[2]
+    code = getattr(code, "func", code)  # A functools.partial has no name of its own.
+    return str(getattr(code, "__name__", type(code).__name__)).strip("<>")
+
+
+def as_cell(value: Any, source: str) -> float | None:
+    """Give the user's value as a table's cell, which is None if the value is None or not finite.
+
+    Anything but one real number raises a UserCodeError that begins with `source`.
+    """
+    if value is None:
+        return None
+    is_plain = isinstance(value, int | float | np.ndarray | np.generic)
+    if not is_plain or np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
+        raise UserCodeError(f"{source} must give one real number, not {shown(value)}")
+    return float(value) if not np.ma.is_masked(value) and math.isfinite(value) else None
+
+
+def shown(value: Any) -> str:
+    """Give the start of a value's `repr`, on one line."""
+    return " ".join(repr(value)[:60].split())
