@@ -1,4 +1,4 @@
-"""The paper's Kalman filter (its Section II), and two extensions. docs/paper.md has the equations.
+"""The paper's Kalman filter (its Section II), and two extensions.
 
     theta[n] = alpha theta[n-1] + u[n]        y[n] = a[n] theta[n] + noise
 
@@ -47,6 +47,17 @@ def update_with_drift(
     Averaging does not remove such an error. So the filter carries `shared`, the covariance of its
     own error with the drift scaled to a variance of 1, and the MSE that it states stays true.
     With `drift` and `shared` at zero this is `update`.
+
+    The measurement is y / a = theta + b d + noise, where d has a variance of 1, b^2 is
+    drift / |a|^2, and the noise has the variance r = noise / |a|^2. With P for `mse`, C for
+    `shared`, and rho for the correlation of the gain's error from one step to the next:
+
+        C(n|n-1) = |alpha|^2 rho C(n-1|n-1)      done by the caller, and written C below
+        S        = P + 2 b C + b^2 + r           the variance of the innovation
+        K        = (P + b C) / S
+        x(n|n)   = x(n|n-1) + K (y / a - x(n|n-1))
+        P(n|n)   = P - K (P + b C)
+        C(n|n)   = C - K (C + b)
     """
     noise, bias = noise / abs(a) ** 2, math.sqrt(drift) / abs(a)  # as they appear in y / a
     with_theta, with_bias = mse + bias * shared, shared + bias
@@ -59,7 +70,11 @@ def update_with_drift(
 
 @kernel
 def allow_for_jump(mse: float, innovation: complex, nis: float) -> float:
-    """The prediction's MSE, raised if the innovation y / a - estimate is too large for chance."""
+    """The prediction's MSE, raised if the innovation y / a - estimate is too large for chance.
+
+    `nis` is |innovation|^2 over its variance. With the larger MSE the filter trusts the
+    measurement, and follows a jump that it would otherwise take many steps to catch up with.
+    """
     return mse + abs(innovation) ** 2 if nis > _JUMP else mse
 
 
