@@ -12,14 +12,15 @@ class Capabilities:
 
     name: str = "the user's own radio"  # for a capture's metadata
     full_scale: float = 2048  # of I and of Q, in the units that `read` gives, or "ADC counts"
-    adc_bits: int = 12
+    adc_bits: int = 12  # the ADC's resolution; `read` need not give whole numbers
     whole_samples: bool = False  # I and Q are always whole numbers, so a capture can be smaller.
-    transmits: bool = True
-    dac_bits: int = 12
+    transmits: bool = True  # A radio that does not can only be the fusion center's.
+    dac_bits: int = 12  # the DAC's resolution; what `write` takes always has a full scale of 1
     carrier: Range = (70e6, 6e9)  # Hz
     sample_rate: Range = (521e3, 61.44e6)  # Hz
-    rx_gain: Range = (-10.0, 73.0)  # dB
-    # Where `rx_gain` is narrower at some carriers: each band's highest carrier, and its range
+    rx_gain: Range = (-10.0, 73.0)  # dB, in the radio's own numbers
+    # Where `rx_gain` is narrower at some carriers: each band's highest carrier and its range, from
+    # the lowest band up. The check's advice keeps to these ranges.
     rx_gain_bands: tuple[tuple[float, Range], ...] = ()
     tx_gain: Range = (-89.75, 0.0)  # dB from the radio's highest gain
 
