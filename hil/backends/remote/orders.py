@@ -1,4 +1,9 @@
-"""What a controller and a host tell each other. docs/formats.md describes it.
+"""What a controller and a host tell each other.
+
+A host binds one ZeroMQ ROUTER, and the controller connects DEALERs to it. An order or an answer is
+the byte `O` and then an `Envelope` in MessagePack. Ends whose versions of af-testbed differ name
+each other's version and do no more, except that a host obeys `Off`. Any order may be answered with
+`Working` or `Failure`. The agents' messages use the same port (see `wrapped`).
 
 The controller asks, and repeats an order until it is answered. So every order may be carried out
 twice, and a lost message or a new connection needs no other care.
@@ -97,7 +102,8 @@ class Visit(RadioOrder, frozen=True):
 class Off(RadioOrder, frozen=True):
     """The emergency stop. The answer is `TurnedOff`, `Working` or `Failure`.
 
-    A host obeys it whatever the sender's version is, so these four must never change.
+    The host ends whatever uses the radio, refuses the radio to every controller that is running,
+    and silences it. It obeys whatever the sender's version is, so these four must never change.
     """
 
 
@@ -192,7 +198,10 @@ def envelope_of(data: bytes) -> Envelope:
 
 
 def wrapped(key: bytes, peer: bytes, data: bytes) -> bytes:
-    """A packet of the agents' link, to or from the process `peer` of the part with that `key`."""
+    """A packet of the agents' link, to or from the process `peer` of the part with that `key`.
+
+    The key's 18 bytes name the run and the node. A host passes `data` on without reading it.
+    """
     return b"".join((_PACKET, key, bytes([len(peer)]), peer, data))
 
 
