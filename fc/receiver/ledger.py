@@ -137,7 +137,7 @@ def _look_up(locks: Table, queues: Table, frame: int) -> None:
         command = queue[0]
         told.known = lock.queued > 0 and command.frame <= frame
         if told.known:
-            late = frame - command.frame
+            late, tracker.lead = frame - command.frame, command.frame - command.basis
             told.start = command.start + late * tracker.length * command.ratio
             told.phase = command.phase + command.rate * late * tracker.dt
             told.ratio, told.rate, told.gain = command.ratio, command.rate, command.gain

@@ -10,9 +10,13 @@ from enum import IntEnum
 
 import numpy as np
 
+from fc.receiver import predictor, scores
+from fc.receiver.scores import LEARNT, MAGNITUDE, PHASE
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import IF, Layout
 
+# A predicted magnitude and phase, and the variances of the error along the channel and across it
+Guess = tuple[float, float, float, float]
 TREND = record(value=float, rate=float, variance=float, cross=float, rate_variance=float)
 _TAU = 2 * math.pi
 _ASSUMED_ALLAN = 1e-9  # This Allan deviation at 0.1 s is assumed until the true one is learnt.
@@ -65,6 +69,9 @@ TRACKER = record(
     dt=float,  # s in a frame
     length=float,  # samples in a frame
     radians=float,  # that the carrier turns in a second
+    lead=int,  # how many frames ahead the commands aim, and so the predictors are scored
+    predictor=predictor.PREDICTOR,
+    scores=scores.SCORES,
 )
 
 
@@ -104,6 +111,7 @@ def prepare_trackers(trackers: Table, layout: Layout) -> None:
     pair = (_TAU * layout.air.carrier * _ASSUMED_ALLAN) ** 2
     trackers["wander"] = (pair * 0.1, pair * 30, 10.0, 0.0, 0)
     trackers["dt"], trackers["length"] = layout.duration, layout.length
+    trackers["lead"] = layout.lead
     trackers["radians"] = _TAU * (layout.air.carrier + IF * layout.air.sample_rate)
 
 
@@ -118,6 +126,11 @@ def start_tracking(
     start_trend(t.phase, cmath.phase(pilot), noise / (2 * size**2 + noise), rate_variance)
     start_trend(t.size, size, noise / 2, wander.power * wander.fading * 0.1)
     start_trend(t.timing, start, 4.0, (2e-6 * t.length / t.dt) ** 2)
+    if t.first_ratio:  # The node's new burst has given it a slightly different carrier.
+        predictor.retune(t.predictor, (t.first_ratio / ratio - 1) * t.radians * t.dt)
+    predictor.restart(t.predictor)
+    predictor.take_clean(t.predictor, pilot, noise, 0.0)
+    scores.void_guesses(t.scores)
     t.pilots, t.first_ratio = 1, ratio
     t.reference = t.reference_rate = t.off_line = 0.0
     t.phase_drift = t.timing_drift = t.spread = t.runs = t.growth = 0.0
@@ -140,6 +153,9 @@ def sample_ratio(t: Record) -> float:
 @kernel
 def advance_tracker(t: Record) -> None:
     """Move on by one frame."""
+    _note_guesses(t)
+    t.scores.frame += 1
+    predictor.advance_predictor(t.predictor)
     wander = t.wander
     fading, steady = wander.fading * wander.power, t.channel * cmath.rect(1.0, -t.reference)
     t.previous, t.step = steady, steady - t.previous
@@ -165,11 +181,58 @@ def predict_channel(t: Record, ahead: float) -> tuple[float, float, float, float
     Gives its magnitude in ADC counts, its phase in rad, the phase's rate in rad/s, and the variance
     of the complex prediction's error in counts^2.
     """
+    magnitude, phase, along, across = _trend_guess(t, ahead)
+    rate, s = t.phase.rate, t.scores
+    along *= scores.calibration(s, scores.TREND, MAGNITUDE)
+    across *= scores.calibration(s, scores.TREND, PHASE)
+    for_magnitude, for_phase = (
+        scores.is_learnt_better(s, MAGNITUDE),
+        scores.is_learnt_better(s, PHASE),
+    )
+    if for_magnitude or for_phase:
+        guess, learnt_rate = _learnt_guess(t, ahead)
+        if for_magnitude and guess[0] > 0:
+            magnitude, along = guess[0], guess[2] * scores.calibration(s, LEARNT, MAGNITUDE)
+        if for_phase and guess[0] > 0:
+            phase, across = guess[1], guess[3] * scores.calibration(s, LEARNT, PHASE)
+            rate = learnt_rate
+    return magnitude, phase, rate, along + across
+
+
+@kernel
+def _trend_guess(t: Record, ahead: float) -> Guess:
+    """Carry the magnitude and the phase forward by `ahead` seconds, each in a straight line."""
     phase, size, wander = t.phase, t.size, t.wander
     magnitude = max(size.value + size.rate * ahead, size.value / 2)
     along = _variance_ahead(size, ahead, 0.0, wander.fading * wander.power)
-    across = min(_variance_ahead(phase, ahead, wander.white, wander.walk), 2.0) * magnitude**2
-    return magnitude, phase.value + phase.rate * ahead, phase.rate, along + across
+    turned = _variance_ahead(phase, ahead, wander.white, wander.walk)
+    # Fading moves a channel as far across its direction as along it.
+    moved = wander.fading * wander.power * ahead**3 / 3
+    across = 2 * (1 - math.exp(-turned / 2)) * magnitude**2 + moved
+    return magnitude, phase.value + phase.rate * ahead, along, across
+
+
+@kernel
+def _learnt_guess(t: Record, ahead: float) -> tuple[Guess, float]:
+    """The learnt predictor's guess and its phase's rate in rad/s, or zeros if it has none."""
+    channel, turn, variance = predictor.extrapolate(t.predictor, ahead / t.dt)
+    if variance == math.inf:
+        return (0.0, 0.0, 0.0, 0.0), 0.0
+    # The predictor's variance is for a pilot, and so includes a noise that the channel lacks.
+    part = max(variance - t.predictor.noise, variance / 10) / 2
+    # A fade is never known to be deeper than the error, and a gain would be wasted on inverting it.
+    magnitude = max(abs(channel), math.sqrt(part))
+    return (magnitude, cmath.phase(channel), part, part), turn / t.dt
+
+
+@kernel
+def _note_guesses(t: Record) -> None:
+    """Note what both predictors say of the frame that commands now aim at, to score them then."""
+    frames = min(max(t.lead, 1), scores.MOST_AHEAD)
+    learnt = _learnt_guess(t, frames * t.dt)[0]
+    if learnt[0] > 0:
+        scores.note_guess(t.scores, frames, LEARNT, learnt)
+        scores.note_guess(t.scores, frames, scores.TREND, _trend_guess(t, frames * t.dt))
 
 
 @kernel
@@ -182,7 +245,30 @@ def _variance_ahead(trend: Record, dt: float, white: float, walk: float) -> floa
 
 @kernel
 def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:
-    """Take this frame's pilot, whose error has variance `noise`."""
+    """Take this frame's pilot, whose error has variance `noise`, and say how it met its prediction.
+
+    `gate` scales the threshold for a jump. `learn` is False if the frame is corrupted.
+    """
+    verdict = _update_trends(t, pilot, noise, gate, learn)
+    if verdict == Pilot.MISSING:
+        return verdict
+    if _is_fading(t):
+        # A phase that swings through a deep fade can leave its rate a whole turn a frame too high.
+        # The pilots cannot show that, but a node that is steered at such a rate loses its lock.
+        turns = np.rint((t.phase.rate * t.dt - t.predictor.centre) / _TAU)
+        t.phase.rate -= turns * _TAU / t.dt
+    if not learn:
+        predictor.take_corrupted(t.predictor, pilot, noise)
+    elif predictor.take_clean(t.predictor, pilot, noise, t.phase.rate * t.dt):
+        scores.score(t.scores, abs(pilot), cmath.phase(pilot), noise)
+    else:
+        scores.void_guesses(t.scores)
+    return verdict
+
+
+@kernel
+def _update_trends(t: Record, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:
+    """The Kalman updates of the phase and the magnitude, for `take_pilot`."""
     t.pilots += 1
     phase, size, heard, angle = t.phase, t.size, abs(pilot), cmath.phase(pilot)
     phase_noise = noise / (2 * heard * size.value + noise / 2)
@@ -222,7 +308,8 @@ def _follow_fade(t: Record, pilot: complex, noise: float) -> bool:
     """
     steady = pilot * cmath.rect(1.0, -t.reference)
     miss, allowed = abs(steady - t.previous - t.step), _BEND * abs(t.step)
-    if miss**2 > allowed**2 + _SMALL_MISS * t.wander.power:
+    is_straight = miss**2 <= allowed**2 + _SMALL_MISS * t.wander.power
+    if not (is_straight or (_is_fading(t) and predictor.is_expected(t.predictor, pilot))):
         return False
     size, unsure = abs(pilot), (miss**2 + 2 * noise) / t.dt**2
     across = size**2 + noise
@@ -233,6 +320,12 @@ def _follow_fade(t: Record, pilot: complex, noise: float) -> bool:
     t.size.rate = moving.real / math.sqrt(across)
     _publish(t)
     return True
+
+
+@kernel
+def _is_fading(t: Record) -> bool:
+    """Whether the channel moves so that the learnt predictor knows its magnitude the better."""
+    return scores.is_learnt_better(t.scores, MAGNITUDE)
 
 
 @kernel

@@ -1,0 +1,266 @@
+"""A linear predictor of one fading channel, which is learnt from the channel's own pilots.
+
+Each pilot is modelled as a weighted sum of the ORDER pilots before it, plus an innovation: an
+autoregressive process. The weights are fitted by least squares to the recent pilots. A Kalman
+filter on that model fills in the pilots that were lost or corrupted, and the model is run forward
+to predict any number of frames ahead. Channels are in ADC counts, and times in frames.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from testbed.arrays import Complex
+from testbed.compiled import Record, kernel, record
+
+ORDER = 16
+_SPAN = ORDER + 1  # A window holds one pilot and those that it is predicted from.
+_MEMORY = 200.0  # frames to which the weights are fitted
+_QUICK_FITS = 32  # The weights are fitted anew after each of the first so many windows.
+_FIT_EVERY = 8  # After those, they are fitted once in so many windows.
+# The fit is regularised as if one window had this share of the channel's power as white noise.
+_RIDGE = 3e-4
+_JUMP = 25.0  # A squared innovation of this many times its variance shows an abrupt change.
+_CALM = 20  # A channel that surprises again within so many pilots has begun to move faster.
+_LEAST_PILOTS = 3  # A prediction needs so many pilots since the last abrupt change.
+
+PREDICTOR = record(
+    history=(complex, _SPAN),  # the latest pilots, the newest first; estimates where one is lacking
+    covariance=(complex, (ORDER, ORDER)),  # of the errors of `history`
+    unsure=int,  # `covariance` counts as zero outside its first so many rows and columns.
+    clean=int,  # how many of the newest entries of `history` are clean pilots
+    waiting=bool,  # The current frame has had no clean pilot.
+    pilots=int,  # clean pilots since the last restart
+    # The centre of the channel's spectrum is mostly the error of the carrier's frequency, which
+    # drifts. It is taken out of each window, so that what has been learnt stays true.
+    centre=float,  # rad a frame
+    centre_weight=float,  # the sum of the powers of the pilots that `centre` is a mean over
+    products=(complex, (_SPAN, _SPAN)),  # the lower triangle of the windows' mean outer product
+    windows=int,  # the number of windows that have been learnt from
+    weights=(complex, ORDER),  # of `history`, to predict the next pilot
+    residual=float,  # the variance of an innovation
+    noise=float,  # the variance of a clean pilot's error
+)
+
+
+@kernel
+def restart(p: Record) -> None:
+    """Forget the latest pilots, but keep what has been learnt about how the channel moves."""
+    p.history[:] = 0
+    p.unsure, p.clean, p.pilots = ORDER, 0, 0
+    for i in range(ORDER):
+        for j in range(i + 1):
+            product = _symmetric(p, i, j) * cmath.rect(1.0, p.centre * (j - i))
+            p.covariance[i, j], p.covariance[j, i] = product, product.conjugate()
+        p.covariance[i, i] += p.noise
+
+
+@kernel
+def retune(p: Record, shift: float) -> None:
+    """Allow for a new carrier, which turns the channel by `shift` rad a frame more than the old."""
+    if abs(p.centre + shift) > 1:  # A new lock starts near zero, so the old centre is out of date.
+        shift, p.centre_weight = -p.centre, 0.0
+    p.centre += shift
+    for k in range(ORDER):
+        p.weights[k] *= cmath.rect(1.0, shift * (k + 1))
+
+
+@kernel
+def advance_predictor(p: Record) -> None:
+    """Move on by one frame. The newest entry of `history` is then the prediction of its pilot."""
+    history, weights, covariance, unsure = p.history, p.weights, p.covariance, p.unsure
+    if p.waiting:
+        p.clean = 0
+    p.waiting, newest = True, 0j
+    for k in range(ORDER - 1, -1, -1):
+        newest += weights[k] * history[k]
+        history[k + 1] = history[k]
+    history[0] = newest
+
+    variance = p.residual
+    for j in range(unsure - 1, -1, -1):
+        shared = 0j
+        for k in range(unsure):
+            shared += weights[k] * covariance[k, j]
+        variance += (shared * weights[j].conjugate()).real
+        if j + 1 < ORDER:  # Each column moves to the right and down, under a new first row.
+            covariance[0, j + 1] = shared
+            for k in range(min(unsure, ORDER - 1)):
+                covariance[k + 1, j + 1] = covariance[k, j]
+    p.unsure = min(unsure + 1, ORDER)
+    for j in range(1, p.unsure):
+        covariance[j, 0] = covariance[0, j].conjugate()
+    covariance[0, 0] = max(variance, p.residual)
+    if p.windows and not p.clean and variance > 2 * _power(p):  # The gap has been too long.
+        restart(p)
+
+
+@kernel
+def is_expected(p: Record, pilot: complex) -> bool:
+    """Whether the current frame's pilot lies as near its prediction as the model says it should."""
+    if p.pilots < _LEAST_PILOTS:
+        return False
+    predicted = p.history[0]
+    # A clock's phase noise moves a channel further when the channel is strong.
+    strength = max(1.0, _square(predicted) / _power(p))
+    return _square(pilot - predicted) <= _JUMP * strength * p.covariance[0, 0].real
+
+
+@kernel
+def take_corrupted(p: Record, pilot: complex, noise: float) -> None:
+    """Take a pilot whose error has the unusual variance `noise`. Nothing is learnt from it."""
+    _correct(p, pilot, noise)
+
+
+@kernel
+def take_clean(p: Record, pilot: complex, noise: float, turn: float) -> bool:
+    """Take a pilot whose error has variance `noise`, and learn from it.
+
+    `turn` is the rate of the channel's phase, in rad a frame. Gives False if the channel has
+    changed abruptly, which makes the earlier predictions void.
+    """
+    smooth = p.pilots < _CALM or not p.windows or is_expected(p, pilot)
+    p.noise = noise
+    if not smooth:
+        restart(p)
+    p.pilots, p.clean, p.waiting = p.pilots + 1, p.clean + 1, False
+    if p.pilots >= _LEAST_PILOTS:
+        p.centre_weight = p.centre_weight * (1 - 1 / _MEMORY) + _square(pilot) + noise
+        p.centre += _square(pilot) / p.centre_weight * (turn - p.centre)
+    innovation = pilot - p.history[0]
+    _correct(p, pilot, 0.0)
+    if p.clean >= ORDER:
+        p.unsure = 0
+    if p.clean >= _SPAN:
+        _learn(p, innovation)
+    return smooth
+
+
+@kernel
+def extrapolate(p: Record, frames: float) -> tuple[complex, float, float]:
+    """Predict the pilot that comes `frames` after the current one, which need not be whole.
+
+    Gives the channel, the rate of its phase in rad a frame, and the variance of its error. The
+    variance is infinite if there is no prediction.
+    """
+    if not p.windows or p.pilots < _LEAST_PILOTS:
+        return 0j, 0.0, math.inf
+    whole = max(int(frames), 0)
+    taps = np.zeros(ORDER, np.complex128)  # the weight of each entry of `history` in the prediction
+    taps[0], innovations = 1, 0.0
+    for _ in range(whole):
+        innovations += _one_further(p, taps)
+    early, early_variance = _apply(p, taps, innovations)
+    innovations += _one_further(p, taps)
+    late, late_variance = _apply(p, taps, innovations)
+
+    # Between two frames the channel moves on a straight line, apart from its steady turning.
+    share, step = frames - whole, late * cmath.rect(1.0, -p.centre) - early
+    channel = early + share * step
+    variance = early_variance + share * (late_variance - early_variance)
+    if not variance + _square(channel) < _JUMP * _power(p):  # A poor fit can be unstable.
+        return 0j, 0.0, math.inf
+    # The phase of a channel that may be passing through zero has no rate worth following.
+    turn = (step * channel.conjugate()).imag / (_square(channel) + _square(step) + variance)
+    return channel * cmath.rect(1.0, p.centre * share), p.centre + turn, variance
+
+
+@kernel
+def _one_further(p: Record, taps: Complex) -> float:
+    """Make `taps` [ORDER] predict one frame further. Gives the variance that this frame adds."""
+    first = taps[0]
+    for k in range(ORDER - 1):
+        taps[k] = taps[k + 1] + first * p.weights[k]
+    taps[-1] = first * p.weights[-1]
+    return _square(first) * p.residual
+
+
+@kernel
+def _apply(p: Record, taps: Complex, innovations: float) -> tuple[complex, float]:
+    """The prediction by `taps` [ORDER], and its variance given that of the coming `innovations`."""
+    channel, variance = 0j, 0.0
+    for k in range(ORDER):
+        channel += taps[k] * p.history[k]
+    for i in range(p.unsure):
+        for j in range(p.unsure):
+            variance += (taps[i] * p.covariance[i, j] * taps[j].conjugate()).real
+    return channel, innovations + max(variance, 0.0)
+
+
+@kernel
+def _correct(p: Record, pilot: complex, noise: float) -> None:
+    """The Kalman update of `history`. The model includes a clean pilot's noise, so that has 0."""
+    history, covariance = p.history, p.covariance
+    innovation, total = pilot - history[0], covariance[0, 0].real + noise
+    if not (p.windows and total > 0):  # There is no model yet.
+        history[0] = pilot
+        return
+    for i in range(p.unsure - 1, -1, -1):  # The first row is needed for the others, so it is last.
+        gain = covariance[i, 0] / total
+        history[i] += gain * innovation
+        for j in range(p.unsure):
+            covariance[i, j] -= gain * covariance[0, j]
+
+
+@kernel
+def _learn(p: Record, innovation: complex) -> None:
+    """Add the window in `history` to the running means, and now and then fit the weights."""
+    p.windows += 1
+    weight = 1 / min(p.windows, _MEMORY)
+    window, phasor, turn = np.empty(_SPAN, np.complex128), 1 + 0j, cmath.rect(1.0, p.centre)
+    for i in range(_SPAN):
+        window[i], phasor = p.history[i] * phasor, phasor * turn
+        for j in range(i + 1):
+            p.products[i, j] += weight * (window[i] * window[j].conjugate() - p.products[i, j])
+    if p.windows <= _QUICK_FITS or p.windows % _FIT_EVERY == 0:
+        _fit(p, weight * (_RIDGE * _power(p) + p.noise))
+    # Each innovation was measured before its window was learnt, so their mean is not flattered by
+    # the fit. The first had no weights at all, and the early ones had poor weights.
+    square = _square(innovation) if p.windows > 1 else _RIDGE * _power(p) + p.noise
+    p.residual += min(3 * weight, 1.0) * (square - p.residual)
+
+
+@kernel
+def _fit(p: Record, ridge: float) -> None:
+    """Solve the normal equations for the weights, by an LDL factorisation from the oldest pilot."""
+    matrix = np.empty((_SPAN, _SPAN), np.complex128)  # Only its lower triangle is used.
+    for i in range(_SPAN):
+        for j in range(i + 1):
+            matrix[i, j] = _symmetric(p, i, j)
+        matrix[i, i] += ridge
+    for k in range(ORDER, 1, -1):
+        for i in range(1, k):
+            factor = matrix[k, i].conjugate() * (1 / matrix[k, k].real)
+            for j in range(i + 1):
+                matrix[i, j] -= factor * matrix[k, j]
+    weights = p.weights
+    for k in range(1, _SPAN):
+        rest = matrix[k, 0].conjugate()
+        for j in range(1, k):
+            rest -= weights[j - 1] * matrix[k, j].conjugate()
+        weights[k - 1] = rest * (1 / matrix[k, k].real)
+    phasor = turn = cmath.rect(1.0, p.centre)
+    for k in range(ORDER):
+        weights[k], phasor = weights[k] * phasor, phasor * turn
+
+
+@kernel
+def _symmetric(p: Record, i: int, j: int) -> complex:
+    """The mean product of the entries i >= j of a window, averaged with that of its mirror image.
+
+    A stationary channel that is conjugated and run backwards has the same statistics, so each
+    window can be learnt from twice.
+    """
+    return 0.5 * (p.products[i, j] + p.products[ORDER - j, ORDER - i])
+
+
+@kernel
+def _power(p: Record) -> float:
+    """The mean square of the pilots that have been learnt from."""
+    return _symmetric(p, 0, 0).real
+
+
+@kernel
+def _square(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
