@@ -47,15 +47,19 @@ class Entry(msgspec.Struct, frozen=True):
 Entries = tuple[Entry, ...]
 
 
-def checked(name: str, value: Any) -> Arrays:
-    """A user's array or dict of arrays, as a dict of arrays of finite numbers.
+def as_arrays(name: str, value: Any) -> Arrays:
+    """A user's array or dict of arrays, as a dict of arrays of numbers.
 
     Raises InputError, whose message calls the value `name`.
     """
     if not isinstance(value, Mapping):
-        arrays: Arrays = {None: as_numbers(name, value)}
-    else:
-        arrays = {_key(name, key): as_numbers(_place(name, key), x) for key, x in value.items()}
+        return {None: as_numbers(name, value)}
+    return {_key(name, key): as_numbers(_place(name, key), x) for key, x in value.items()}
+
+
+def checked(name: str, value: Any) -> Arrays:
+    """The result of `as_arrays`, which must also hold some numbers, and only finite ones."""
+    arrays = as_arrays(name, value)
     for key, array in arrays.items():
         require_in_range(_place(name, key), array)
     if not any(array.size for array in arrays.values()):

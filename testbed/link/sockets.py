@@ -97,17 +97,22 @@ class Socket:
         if kind == zmq.SUB:
             self._socket.subscribe(b"")
 
-    def keeping_identity(self) -> Self:
+    def keeping_identity(self, identity: bytes = b"") -> Self:
         """Let a peer that reconnects keep its name, as a node must. Call this before all else.
 
         libzmq never closes the connection that is replaced (its issue 4407), so this does not suit
-        a listener that stays up for months.
+        a listener that stays up for months. A peer with no `identity` gets a random one.
         """
         if self._routes:
             self._socket.router_handover = 1
         else:
-            self._socket.routing_id = b"n" + uuid.uuid4().bytes
+            self._socket.routing_id = identity or b"n" + uuid.uuid4().bytes
         return self
+
+    @property
+    def identity(self) -> bytes:
+        """The name by which the listening end knows this one, after `keeping_identity`."""
+        return bytes(self._socket.routing_id)
 
     def bind(self, address: str, keys: Keys | None) -> Self:
         """Listen on an address. Port 0 takes any free port, which `self.address` then names."""
@@ -264,6 +269,8 @@ def listen(address: str, keys: Keys | None) -> Socket:
     return Socket(zmq.ROUTER).keeping_identity().bind(address, keys)
 
 
-def connect(address: str, keys: Keys | None, context: zmq.Context | None = None) -> Socket:
+def connect(
+    address: str, keys: Keys | None, context: zmq.Context | None = None, identity: bytes = b""
+) -> Socket:
     """A node's end of the link."""
-    return Socket(zmq.DEALER, context=context).keeping_identity().connect(address, keys)
+    return Socket(zmq.DEALER, context=context).keeping_identity(identity).connect(address, keys)

@@ -65,6 +65,7 @@ class Needs(Struct, frozen=True):
     carrier: float  # Hz
     sample_rate: float  # Hz
     sensor: Text | None = None
+    program: Text | None = None
 
 
 class Ask(Message, frozen=True):

@@ -1,6 +1,7 @@
 """What a host's command line allows, whatever a controller asks."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hil.backends.remote.orders import Needs
@@ -17,9 +18,16 @@ class Permissions:
     max_tx_gain: float = 0.0  # dB
     band: tuple[float, float] = (0.0, math.inf)  # Hz
     sensors: tuple[str, ...] = ()
+    programs: tuple[str, ...] = ()
 
     @classmethod
-    def parsed(cls, max_tx_gain: str | None, band: str | None, sensors: list[str]) -> "Permissions":
+    def parsed(
+        cls,
+        max_tx_gain: str | None,
+        band: str | None,
+        sensors: Sequence[str],
+        programs: Sequence[str] = (),
+    ) -> "Permissions":
         """From the texts of the options."""
         with explained(InputError, "--max-tx-gain", caught=InputError):
             gain = 0.0 if max_tx_gain is None else float(parse_number(max_tx_gain, "dB"))
@@ -28,7 +36,10 @@ class Permissions:
         for sensor in sensors:
             if not names_function(sensor):
                 raise InputError(f"--sensor: {shown(sensor)} is not of the form MODULE:FUNCTION")
-        return cls(gain, cls.band if band is None else _band(band), tuple(sensors))
+        for program in programs:
+            if not names_function(program):
+                raise InputError(f"--program: {shown(program)} is not of the form MODULE:CLASS")
+        return cls(gain, cls.band if band is None else _band(band), tuple(sensors), tuple(programs))
 
     def require(self, needs: Needs, label: str, radio: Capabilities | None = None) -> None:
         """Raise InputError if `needs` go beyond the permissions or the radio, or hold a NaN."""
@@ -47,11 +58,15 @@ class Permissions:
                 f"signal on each side, is outside this host's band, {low / 1e6:.9g} to "
                 f"{high / 1e6:.9g} MHz (--band). Choose another carrier"
             )
-        if needs.sensor is not None and needs.sensor not in self.sensors:
-            raise InputError(
-                f"{label}: the sensor {shown(needs.sensor)} is not listed on this host, which has "
-                f"{', '.join(self.sensors) or 'none'}. Add it there with --sensor"
-            )
+        for kind, name, listed in (
+            ("sensor", needs.sensor, self.sensors),
+            ("program", needs.program, self.programs),
+        ):
+            if name is not None and name not in listed:
+                raise InputError(
+                    f"{label}: the {kind} {shown(name)} is not listed on this host, which has "
+                    f"{', '.join(listed) or 'none'}. Add it there with --{kind}"
+                )
         if radio is not None:
             settings = {"carrier": needs.carrier, "sample_rate": needs.sample_rate, "tx_gain": gain}
             require_capable(radio, label, settings)
