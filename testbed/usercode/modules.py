@@ -21,10 +21,10 @@ class _FromSource(SourceFileLoader):
 
 
 class Modules:
-    """One run's own modules. They are in `sys.modules` only inside `with`, so runs start afresh.
+    """The user's modules of one run, which are in `sys.modules` only inside `with`.
 
-    Those in `folder` come first, then what Python finds, then the working directory. A module
-    that the caller has imported from the same file is used as it is.
+    So each run starts afresh. A module is looked for in `folder`, then on Python's path, and then
+    in the working directory. One that the caller has imported from the same file is used as it is.
     """
 
     def __init__(self, folder: str | None) -> None:
@@ -32,7 +32,7 @@ class Modules:
         self._working = str(Path.cwd())
         self._own: dict[str, ModuleType] = {}
         self._named: set[str] = set()  # top-level packages that the experiment names
-        PathFinder.invalidate_caches()  # the file may be new
+        PathFinder.invalidate_caches()  # The user's file may be new.
         self._clashing = [name for name in list(sys.modules) if self._clashes(name)]
         self._hidden: dict[str, ModuleType] = {}
         self._known: set[str] = set()
@@ -48,7 +48,7 @@ class Modules:
         sys.path.append(self._working)
 
     def __exit__(self, *_: object) -> None:
-        with suppress(ValueError):  # the user's code may have changed either list
+        with suppress(ValueError):  # The user's code may have changed either list.
             sys.meta_path.remove(self)
             del sys.path[-1 - sys.path[::-1].index(self._working)]
         if len(sys.modules) != self._count:
@@ -92,8 +92,9 @@ class Modules:
         return spec if spec and (spec.origin or self._beside(name)) else None
 
     def _beside(self, name: str) -> ModuleSpec | None:
+        """Find a top-level module in the experiment's folder."""
         spec = PathFinder.find_spec(name, [self._folder]) if self._folder else None
-        if spec and not spec.origin:  # a plain folder is a package only if it holds code
+        if spec and not spec.origin:  # A plain folder is a package only if it holds code.
             folder = Path(str(self._folder), name)
             spec.submodule_search_locations = [str(folder)]
             return spec if any(folder.glob("*.py")) or any(folder.glob("*/*.py")) else None
@@ -111,7 +112,10 @@ class Modules:
         return os.path.realpath(here) != os.path.realpath(file_of(sys.modules.get(top)) or os.sep)
 
     def _adopt(self, names: set[str]) -> None:
-        """Of newly imported modules, take the user's. Compiled code cannot be imported twice."""
+        """Add the user's modules among the newly imported `names` to this run's own.
+
+        Packages with compiled code are left out, as they cannot be imported twice.
+        """
         files = {name: file_of(sys.modules[name]) for name in names}
         compiled = compiled_packages(files)
         for name, file in files.items():
@@ -125,13 +129,13 @@ class Modules:
 
 
 def compiled_packages(files: dict[str, str]) -> set[str]:
-    """The top-level packages that hold compiled code, from each module's name and file."""
+    """Give the top-level packages that hold compiled code, from each module's name and file."""
     return {name.partition(".")[0] for name, f in files.items() if f.endswith((".so", ".pyd"))}
 
 
 def file_of(module: object) -> str:
-    """A module's file, the folder of a package that has no __init__.py, or nothing."""
+    """Give a module's file, the folder of a package that has no __init__.py, or else ""."""
     names = getattr(module, "__dict__", {})
-    with suppress(Exception):  # some libraries put odd things in sys.modules
+    with suppress(Exception):  # Some libraries put odd things in sys.modules.
         return str(names.get("__file__") or next(iter(names.get("__path__", ())), ""))
     return ""

@@ -35,8 +35,10 @@ def is_users_file(file: str) -> bool:
 
 
 def place_in(frames: Iterable[tuple[FrameType, int]], module: str = "") -> str:
-    """File and line of the innermost frame that is the user's, or that of their installed
-    `module`. `frames` start with the innermost."""
+    """Give the file and line of the innermost frame in the user's code, or "" if there is none.
+
+    `frames` start with the innermost. The user's `module` counts as their code even if installed.
+    """
     package = module.partition(".")[0]
     for frame, line in frames:
         file, owner = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
@@ -48,7 +50,7 @@ def place_in(frames: Iterable[tuple[FrameType, int]], module: str = "") -> str:
 
 
 def describe(error: BaseException, module: str = "", otherwise: str = "") -> str:
-    """An exception on one line, as `file, line N: Exception: text`, at the user's own frame."""
+    """Give an exception as `file, line N: Exception: text`, at the user's own line."""
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
     place, text = place_in(frames, module) or otherwise, str(error)
     if isinstance(error, SyntaxError) and error.filename and is_users_file(error.filename):
@@ -57,7 +59,7 @@ def describe(error: BaseException, module: str = "", otherwise: str = "") -> str
 
 
 def definition(code: object) -> str:
-    """File and line at which a function, or a class's constructor, is defined."""
+    """Give the file and line at which a function, or a class's constructor, is defined."""
     code = getattr(code, "__wrapped__", code)
     code = code.func if isinstance(code, partial) else code
     code = getattr(code, "__init__") if isinstance(code, type) else code  # noqa: B009

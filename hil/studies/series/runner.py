@@ -76,7 +76,7 @@ class Series(ExitStack):
     def hold_radios(self) -> None:
         """Reserve every radio of every run, and turn them all off when the series ends.
 
-        On `virtual` each run brings its own radios.
+        On `virtual` there is nothing to reserve, as each run starts its own virtual radios.
         """
         if not self._runs:
             return
@@ -124,9 +124,9 @@ class Series(ExitStack):
             tell_or_skip("", stays=False)
 
     def _with_retries(self, run: Planned, measure: Measure) -> Outcome | None:
-        """The outcome of the last try, or None if the series was interrupted."""
+        """Give the outcome of a run's last try, or None if the series was interrupted."""
         radios, used = self._radios, backend_for(run.experiment).radios()
-        most = MOST_TRIES if run.experiment.has_radios else 1  # A simulation would fail alike.
+        most = MOST_TRIES if run.experiment.has_radios else 1  # A simulation would fail again.
         for tries in range(1, most + 1):
             if self._has_failed and run.experiment.has_radios:
                 time.sleep(_PAUSE)
@@ -147,8 +147,9 @@ class Series(ExitStack):
         return outcome
 
     def _try(self, run: Planned, measure: Measure) -> Outcome:
+        """Try a run once, in a scratch folder and under a watchdog."""
         note, scratch = partial(self._note, run), self._journal.folder.absolute() / _SCRATCH
-        shutil.rmtree(scratch, ignore_errors=True)  # A series that was killed has left it.
+        shutil.rmtree(scratch, ignore_errors=True)  # A killed series leaves this folder.
         with explained(RunError, f"cannot write in {self._journal.folder}"):
             scratch.mkdir(exist_ok=True)
         watchdog = Watchdog(run.experiment, self._interrupted, note)
@@ -157,7 +158,7 @@ class Series(ExitStack):
         )
         started = datetime.now(UTC).isoformat(timespec="milliseconds")
         try:
-            with plugins.watching(note, None):  # The user hears of a metric that hangs.
+            with plugins.watching(note, None):  # This shows the warning about a metric that hangs.
                 outcome = attempt.outcome_of(measure)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)

@@ -22,10 +22,10 @@ _LONGEST_LOOK = 1.0  # s. A longer gap between two looks means that Ctrl-Z had s
 
 
 class Watchdog:
-    """Give the run `listen` as its listener, and `should_stop` as its `interrupted`.
+    """Ends a run that has lost a node, or makes no progress.
 
-    Left to itself, a run goes on without a node that it has lost, and waits for ever for a policy
-    that hangs.
+    Give the run `listen` as its listener, and `should_stop` as its `interrupted`. Left to itself, a
+    run would go on without the node, and wait for ever for a policy that hangs.
     """
 
     def __init__(self, experiment: Experiment, interrupted: Interrupted, warn: OnEvent) -> None:
@@ -40,11 +40,11 @@ class Watchdog:
         if not payload_of(experiment).is_tracked:  # A trial may compute for long between its sums.
             self._patience = max(self._patience, _LONG)
         self._idle, self._looked = 0.0, time.monotonic()
-        self._is_scoring = False  # The steps are done.
+        self._is_scoring = False  # whether the run's steps are done
         self._since = ""  # the last warning since there was progress, which may name the cause
 
     def listen(self, who: str, status: Status) -> None:
-        if self.fault:  # The warnings that follow tell of the damage, and not of the bench.
+        if self.fault:  # Later warnings would only be about the ending of the run.
             return
         if isinstance(status, Progress):
             self._idle, self._since = 0.0, ""

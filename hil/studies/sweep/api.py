@@ -143,6 +143,7 @@ def _as_varied(value: Any) -> str:
 
 
 def _axes(vary: Any) -> list[str]:
+    """Give `vary`, which is one or several texts of the form KEY=V1,V2, as a list."""
     is_many = isinstance(vary, Iterable) and not isinstance(vary, str)
     axes = list(vary) if is_many else [] if vary is None else [vary]
     if not all(isinstance(axis, str) for axis in axes):

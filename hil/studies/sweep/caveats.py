@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from hil.runs.reading.run import Run
 from hil.studies.series.attempt import subject_of
-from hil.studies.series.journal import Outcomes
+from hil.studies.series.journal import Outcome, Outcomes
 from hil.studies.sweep.grid import Grid
 from hil.studies.sweep.table import mean_of
 from testbed.experiment import Experiment
@@ -28,6 +28,7 @@ from testbed.usercode.objects import plain_name
 _MOST_NAMED = 3
 _OPTIONS = ("policy.options.", "filter.options.", "sums.options.")
 _MOST_DRIFT = 1.0  # dB
+_SNR_SWEPT = 6.0  # dB between the points of a sweep
 
 
 def before_running(grid: Grid) -> list[Event]:
@@ -63,7 +64,7 @@ def before_running(grid: Grid) -> list[Event]:
 
 
 def _where(grid: Grid, points: set[int], valid: set[int]) -> str:
-    """The words that begin a warning which holds at only these points."""
+    """Give the words that begin a warning which holds at only these points."""
     if points == valid:
         return ""
     for axis, key in enumerate(grid.keys):
@@ -84,6 +85,7 @@ def after_running(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> list[
 
 
 def _gaps(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> Iterator[str]:
+    """Yield a warning for each of the `drawn` columns that is not known at some points."""
     done = [runs for i in range(len(grid.points)) if (runs := grid.finished(outcomes, i))]
     for name in filter(drawn.__contains__, grid.figure_names()):
         if gaps := sum(math.isnan(mean_of(grid, runs, name)[0]) for runs in done):
@@ -91,6 +93,7 @@ def _gaps(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> Iterator[str]
 
 
 def _budgets(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
+    """Yield a warning for each policy that spent clearly more or less than its budget."""
     shares: dict[str, list[float]] = defaultdict(list)
     counts: dict[str, int] = defaultdict(int)
     for index, point in enumerate(grid.points):
@@ -127,7 +130,7 @@ def _flat_lines(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
 
 
 def _lines(grid: Grid, axis: int) -> list[dict[int, Experiment]]:
-    """The valid points, in groups that differ only in one key."""
+    """Group the valid points, by index, so that a group differs only in the key number `axis`."""
     lines: dict[tuple[str, ...], dict[int, Experiment]] = defaultdict(dict)
     for index, point in enumerate(grid.points):
         if point.experiment:
@@ -142,7 +145,7 @@ def _same(key: str, varied: str) -> bool:
 
 
 def _some(texts: list[str]) -> str:
-    """The first few of the texts, and how many more there are."""
+    """Join the first few of the texts, and say how many more there are."""
     if len(texts) > _MOST_NAMED:
         texts = [*texts[:_MOST_NAMED], f"and {len(texts) - _MOST_NAMED} more"]
     return "; ".join(texts)
@@ -154,7 +157,10 @@ def by_point(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
     A warning that every run of the sweep gave in the same words is yielded only once.
     """
     runs = [grid.finished(outcomes, point) for point in range(len(grid.points))]
-    every = [{event.message: event for event in run.events} for done in runs for run in done]
+    meant = {"weak_link"} if _sweeps_the_snr(grid, runs) else set()
+    every = [
+        {x.message: x for x in run.events if x.code not in meant} for done in runs for run in done
+    ]
     common = {text for text in every[0] if all(text in x for x in every)} if every else set()
     for text, event in every[0].items() if every else ():
         if text in common:
@@ -162,13 +168,20 @@ def by_point(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
     for point, done in enumerate(runs):
         subjects: dict[object, dict[int, list[Event]]] = defaultdict(lambda: defaultdict(list))
         for run in done:
-            for event in (x for x in run.events if x.message not in common):
+            for event in (x for x in run.events if x.message not in common and x.code not in meant):
                 subjects[subject_of(event)][run.seed].append(event)
         where = f"with {grid.label(point)}, " if grid.keys else ""
         for by_seed in subjects.values():
             for event in next(iter(by_seed.values())):
                 text = f"{where}in {len(by_seed)} of {len(done)} runs: {event.message}"
                 yield replace(event, node=None, time=None, text=text)
+
+
+def _sweeps_the_snr(grid: Grid, runs: list[list[Outcome]]) -> bool:
+    """Whether a trial's points differ so much in SNR that its weak links must be on purpose."""
+    means = (mean_of(grid, done, "snr_db")[0] for done in runs) if grid.trial else ()
+    known = [mean for mean in means if not math.isnan(mean)]
+    return bool(known) and max(known) - min(known) > _SNR_SWEPT
 
 
 def channel_levels(run: Run) -> dict[str, float]:
@@ -186,7 +199,7 @@ def channel_levels(run: Run) -> dict[str, float]:
 
 
 def drift(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
-    """A warning for each node whose channel changed between a campaign's rounds.
+    """Yield a warning for each node whose channel changed between a campaign's rounds.
 
     Points may differ in their channels, so each is compared only with itself.
     """

@@ -90,7 +90,7 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, choices: Choices) -> 
     x = choices.x or "".join(grid.keys[:1])
 
     def means(name: str) -> np.ndarray:
-        """[2, points]: the means, and half the widths of their intervals."""
+        """Give [2, points]: a column's means, and half the widths of their intervals."""
         return np.array([mean_of(grid, done, name) for done in runs]).T
 
     categories, unit = [], ""

@@ -46,7 +46,7 @@ def _files(experiment: Experiment) -> list[str]:
 
 
 def _version(path: Path) -> tuple[float, ...]:
-    """A key for the cache, which changes when the file does.
+    """Give a key for the cache of digests, which changes when the file does.
 
     Two writes close together may leave the same time stamp, so a fresh file gets a new key always.
     """
@@ -62,7 +62,7 @@ def _contents_digest(path: Path, version: object) -> bytes:
 
 def _file_digest(path: Path) -> bytes:
     with suppress(OSError):  # The run itself reports a file that cannot be read.
-        if path.is_dir():  # A run directory. Its reports and exports change no channel.
+        if path.is_dir():  # This is a run directory, of which only these files hold channels.
             names = (fmt.HEADER, fmt.EXPERIMENT, fmt.STEPS, fmt.SPANS)
             return b"".join(_file_digest(path / name) for name in names)
         if path.is_file():
@@ -82,7 +82,7 @@ def module_digest(module: str, beside: str | None) -> bytes:
 
 
 def _sources(folder: Path, module: str) -> list[Path]:
-    """The file of a module in this folder, or all files of its package."""
+    """Give the file of a module in this folder, or all files of the module's package."""
     top = folder / module.partition(".")[0]
     with suppress(OSError):
         file = top.with_suffix(".py")

@@ -88,7 +88,7 @@ class Grid:
     metrics: Sequence[UserFunction] = ()
     keep: bool = False  # whether the run directories are kept
     trial: UserFunction | None = None  # If given, each run is this function's use of a bench.
-    trial_columns: Sequence[str] = ()  # the names of its numbers, once `with_results` has seen them
+    trial_columns: Sequence[str] = ()  # the names of the trial's numbers; see `with_results`
 
     def with_results(self, outcomes: Outcomes) -> "Grid":
         """Give a copy that also knows the columns that the trial has returned in these runs."""
@@ -112,7 +112,7 @@ class Grid:
         return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
 
     def finished(self, outcomes: Outcomes, point: int) -> list[Outcome]:
-        """The point's runs that ended well, in the order of their seeds."""
+        """Give the point's runs that ended well, in the order of their seeds."""
         first = self.points[point].seed
         runs = (outcomes.get((point, first + k)) for k in range(self.seeds))
         return [outcome for outcome in runs if outcome and not outcome.error]
@@ -150,6 +150,7 @@ class Grid:
         return [*(SUM_COLUMNS if self.trial else COLUMNS), *by_node]
 
     def settings(self, point: int) -> dict[str, Any]:
+        """Give a point's value of each varied key."""
         return dict(zip(self.keys, self.points[point].values, strict=True))
 
     def label(self, point: int, without: str = "") -> str:
@@ -170,7 +171,7 @@ class Grid:
 
 
 def kept_name(point: int, seed: int) -> str:
-    """Where a run is kept, within the sweep's folder. Points count from 1, as in means.csv."""
+    """Give a kept run's path within the sweep's folder. Points count from 1, as in means.csv."""
     return f"runs/point{point + 1}-seed{seed}"
 
 
@@ -237,7 +238,7 @@ def make_grid(
 
 
 def varied_over(name: str, keys: Iterable[str]) -> str:
-    """The varied key that replaces the key `name`: itself or its section. Empty if none does."""
+    """Give the one of `keys` that is the key `name` or its section, or "" if there is none."""
     return next((key for key in keys if f"{name}.".startswith(f"{key}.")), "")
 
 

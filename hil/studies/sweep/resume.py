@@ -48,13 +48,13 @@ def _inputs_in_words(grid: Grid, experiment: Experiment) -> str:
 def missing(
     grid: Grid, journal: Journal, inputs: list[str], interrupted: Callable[[], bool], warn: OnEvent
 ) -> tuple[list[Planned], int]:
-    """The runs still to do, in their order, and the number of stored results that are kept.
+    """Give the runs still to do, in their order, and the number of stored results that are kept.
 
-    `inputs` has each point's digest.
-    The journal's outcomes lose what is out of date, and gain the invalid points.
+    `inputs` are the `input_digests`. Stale outcomes are removed from the journal's, and each run of
+    an invalid point is added as failed.
     """
     runs, known = grid.runs(), journal.outcomes
-    is_final = grid.is_campaign or journal.is_read_only  # Its runs cannot be made again.
+    is_final = grid.is_campaign or journal.is_read_only  # Stored runs cannot be made again.
     if stale := [run for run in runs if run in known and known[run].inputs != inputs[run[0]]]:
         if is_final and (experiment := grid.points[stale[0][0]].experiment):
             raise InputError(
@@ -103,7 +103,7 @@ def _own_code(grid: Grid, runs: list[tuple[int, int]]) -> list[str]:
 
 
 def _turn(grid: Grid, run: Planned) -> tuple[int, float]:
-    """A run's place in a campaign. Each round has its own shuffle, which outlasts a resume."""
+    """Give a run's sort key in a campaign. Each round is shuffled, and alike after a resume."""
     return grid.round_of(run.point, run.seed), random.Random(f"{run.seed} {run.point}").random()
 
 
@@ -127,7 +127,7 @@ def verified(outcomes: Iterable[Outcome], grid: Grid, inputs: list[str]) -> Iter
 
 
 def not_kept(grid: Grid, known: Outcomes) -> list[tuple[int, int]]:
-    """The runs whose directories are gone, and are now wanted for a metric or for --keep."""
+    """Give the runs whose directories are gone, and are now wanted for a metric or --keep."""
     return [
         run
         for run in grid.runs()
@@ -144,7 +144,7 @@ def _bring_up_to_date(grid: Grid, journal: Journal, outcome: Outcome) -> None:
         return
     try:
         run = Run(journal.folder / kept_name(outcome.point, outcome.seed))
-    except InputError:  # The user has removed it.
+    except InputError:  # The user has removed the run's directory.
         journal.add(replace(outcome, kept=False))
         return
     if lacking := unscored(outcome.scores, grid.metrics):

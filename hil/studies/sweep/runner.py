@@ -126,6 +126,7 @@ def run_sweep(
 
 
 def _hold_radios(series: Series, journal: Journal, files: Sequence[Path]) -> None:
+    """Reserve a campaign's radios. If that fails, a new sweep removes its `files` and journal."""
     try:
         series.hold_radios()
     except TestbedError:

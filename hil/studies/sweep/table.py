@@ -26,7 +26,7 @@ class Sweep:
     rows: list[Row] = field(repr=False)  # of sweep.csv: one for each run
     means: list[Row] = field(repr=False)  # of means.csv: one for each point
     warnings: list[str]
-    problems: list[str]  # of runs that failed or are missing
+    problems: list[str]  # lines about runs that failed or are missing
     figures: Sequence[str] = ("mse",)  # the columns that are drawn
     resumed: int = 0  # the number of `rows` that were kept from an earlier sweep in the folder
 
@@ -69,8 +69,8 @@ _SIGNED_NUMBER = re.compile(r"[+-][0-9.][0-9.eE+ -]*[A-Za-z/]*")
 
 
 def interval(values: list[float]) -> tuple[float, float]:
-    """The mean, and half the width of its 95% interval by Student's t; NaN where too few."""
-    from scipy.special import stdtrit  # slow to import
+    """Give the mean and half its 95% interval by Student's t, or NaN for too few values."""
+    from scipy.special import stdtrit  # scipy is slow to import.
 
     count = len(values)
     if count < 2:
@@ -94,7 +94,7 @@ def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
 
 def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
     """Give the columns and rows of sweep.csv, which has a row for each run."""
-    figures = [name for name in grid.figure_names() if name not in grid.keys]  # `steps` is both
+    figures = [name for name in grid.figure_names() if name not in grid.keys]  # as `steps` may be
     runs = [outcomes[run] for run in grid.runs() if run in outcomes]
     columns = [*grid.keys, "seed", "status", "error", *figures, *FACTS]
     if grid.is_campaign:

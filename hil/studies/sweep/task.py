@@ -12,7 +12,7 @@ import msgspec
 from hil.launch.fork_server import warm_starts
 from hil.process.jobs import Job
 from hil.process.progress import Interrupted, Notify, Result
-from hil.studies.series.attempt import Attempt, last_words
+from hil.studies.series.attempt import Attempt, last_words, subject_of
 from hil.studies.series.journal import Outcome
 from hil.studies.sweep.caveats import channel_levels
 from hil.studies.sweep.functions import UserFunction
@@ -54,11 +54,14 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
         figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
     with plugins.watching(None, attempt.interrupted):
         scores = score(run, metrics)
+    warnings = [x for x in last_words(run.events()) if x.code not in _SAID_OF_THE_GRID]
+    if trial:  # A bench repeats a warning whenever its cause has become worse.
+        warnings = list({subject_of(event): event for event in warnings}.values())
     return Outcome(
         task.point,
         task.seed,
         figures,
-        warnings=[x for x in last_words(run.events()) if x.code not in _SAID_OF_THE_GRID],
+        warnings=list(warnings),
         facts={name: summary.get(name) for name in FACTS},
         scores=scores,
         kept=bool(task.keep),

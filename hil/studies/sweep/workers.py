@@ -71,7 +71,7 @@ def run_locally(
 
 
 def connect(address: str) -> Any:
-    """A `distributed.Client` of the scheduler at that address."""
+    """Give a `distributed.Client` of the Dask scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError:
