@@ -9,16 +9,16 @@ from testbed.inputs.columns import Rows
 
 _WINDOW = 15  # rows over which jitter is averaged, to follow a logger's drifting clock
 _LEAST_REGULARITY = 0.4  # the length of the mean phasor of the times: 1 on a grid, 0 at random
-_SHORTEST_CUT = 1000  # A gap of up to so many steps is always kept whole.
+_SHORTEST_CUT = 1000  # A gap in the times of up to this many steps is never shortened.
 
 
 class Steps(NamedTuple):
     """The steps on which a table's rows fall."""
 
-    of_rows: list[Rows]  # for each sensor, the step of each of its rows, from 0
-    interval: float | None  # between steps, in the times' unit; None if they are uneven
+    of_rows: list[Rows]  # for each sensor, the step on which each of its rows falls, from 0
+    interval: float | None  # the time between steps, in the times' unit; None if uneven
     notes: list[str]
-    is_even: bool = True  # The times lie on a grid.
+    is_even: bool = True  # whether the rows' times lie on an evenly spaced grid
 
 
 def line_up(times: list[Real]) -> Steps | None:
@@ -45,11 +45,11 @@ def line_up(times: list[Real]) -> Steps | None:
 
 
 def _starts_again(times: Real) -> bool:
-    """Whether a counter was reset: it falls back now and then, and covers old ground."""
+    """Whether the times come from a counter that is reset or wraps, and so repeats its values."""
     falls = np.flatnonzero(np.diff(times) < 0)
     changes = np.count_nonzero(np.diff(times))
     if changes > 2 * len(np.unique(times)) and len(falls) < 0.4 * changes:
-        return True  # It goes round and round, as the hour or the month does.
+        return True  # The times wrap around many times, as an hour or a month does.
     if not 0 < len(falls) <= len(times) / 20:
         return False
     early = np.quantile(times, 0.02)
@@ -57,14 +57,16 @@ def _starts_again(times: Real) -> bool:
 
 
 def _repeats(times: Real) -> float:
-    """The share of rows that lie within the span of earlier ones, and next to none of its gaps."""
+    """The share of rows that repeat earlier times: the smaller of the share that lie before the
+    latest time so far, and the share that nearly equal another row's time."""
     within = times[1:] < np.maximum.accumulate(times)[:-1]
     usual = np.median(abs(np.diff(times)))
     return float(min(within.mean(), np.mean(np.diff(np.sort(times)) <= usual / 2)))
 
 
 def _spaced_out(times: Real) -> Real:
-    """Space out evenly the rows that share a time, if most do, as with stamps in whole minutes."""
+    """Give the times [rows] with equal ones spread evenly until the next time stamp. This is done
+    only if most stamps repeat, as when a fast logger writes whole minutes."""
     stamps, which, counts = np.unique(times, return_inverse=True, return_counts=True)
     if len(stamps) < 2 or np.median(counts) < 2:
         return times
@@ -72,15 +74,18 @@ def _spaced_out(times: Real) -> Real:
     rank = np.empty(len(times))
     rank[order] = np.arange(len(times)) - np.repeat(np.cumsum(counts) - counts, counts)
     usual = np.median(counts)
-    rank[which == 0] += max(usual - counts[0], 0)  # the log began within its first stamp
+    # The log may have begun partway through the period of its first time stamp.
+    rank[which == 0] += max(usual - counts[0], 0)
     return stamps[which] + np.median(np.diff(stamps)) * rank / np.maximum(counts, usual)[which]
 
 
 def _interval(grid: Real) -> float:
-    """The time from one row to the next, where none is lost."""
+    """Estimate the logger's sampling interval from its sorted times, some of which may be lost."""
     gaps = np.diff(grid)
     usual = np.quantile(gaps, 0.5, method="lower")
-    for short in np.quantile(gaps, [0.1, 0.25], method="lower"):  # half the rows may be lost
+    # If half the rows are lost, the median gap is a multiple of the interval, so shorter gaps are
+    # tried too.
+    for short in np.quantile(gaps, [0.1, 0.25], method="lower"):
         if short < 0.6 * usual < 6 * short and np.mean(abs((gaps / short + 0.5) % 1 - 0.5)) < 0.1:
             usual = short
     for _ in range(2):
@@ -91,6 +96,7 @@ def _interval(grid: Real) -> float:
 
 
 def _smooth(values: np.ndarray) -> np.ndarray:
+    """The moving average of `values` over _WINDOW rows, with the same length as `values`."""
     sums = np.concatenate([[0], np.cumsum(values)])
     first = np.clip(np.arange(len(values)) - _WINDOW // 2, 0, max(len(values) - _WINDOW, 0))
     last = np.minimum(first + _WINDOW, len(values))
@@ -98,10 +104,12 @@ def _smooth(values: np.ndarray) -> np.ndarray:
 
 
 def _lags(places: list[Real]) -> Real:
-    """Each sensor's place within a step. Sensors read in turn share the step of their round."""
+    """[sensors]: how late in a step each sensor is read, as a fraction of the step. Subtracting
+    these lags puts sensors that a logger reads in turn on the same step."""
     phasors = np.array([np.exp(2j * np.pi * own).mean() for own in places])
     lags = np.where(abs(phasors) > _LEAST_REGULARITY, np.angle(phasors) / (2 * np.pi), 0.0)
-    # A round starts after the longest pause; of equal pauses, with the sensor that was read first.
+    # A round of readings starts after the longest pause between two sensors. If pauses are equally
+    # long, the round starts with the sensor that was read first.
     lengths = [((lags - lag + 1e-6) % 1).max() for lag in lags]
     starts = [k for k, length in enumerate(lengths) if length < min(lengths) + 0.1]
     first = lags[min(starts, key=lambda k: places[k].min())]

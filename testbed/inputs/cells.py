@@ -6,17 +6,17 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
 
-WHITESPACE = " "  # as a delimiter: any run of it
+WHITESPACE = " "  # the delimiter that stands for any run of spaces or tabs
 _MISSING = re.compile(r"|-+|n/?a|null|none|#n/?a|#nv|#[a-z/0]+[!?]|###+", re.IGNORECASE)
 _FAILED = re.compile(r"[?.*]+|err(or)?|fail(ed)?|missing|nil|ovf|<na>|\\n", re.IGNORECASE)
 _IMAGINARY_UNIT = re.compile(r"(?<=[0-9.nNfF]) ?\*? ?(?:im|[ijIJ])(\)?)$")
 _WORD = re.compile(r'"[^"]*"(?= |$)|[^ ]+')
-# Several numbers in one cell: in brackets, or parted by spaces between quotes.
+# Matches several numbers in one cell: in brackets, or separated by spaces between quotes.
 LIST = re.compile(
     r"[\[{] *[-+(]?[0-9.][-+0-9.eij()]*[ ,;]+[-+(]?[0-9.][-+0-9.eij() ,;]*(?:[\]}]|$)"
     r'|"(?:[-+]?[0-9.]+[,;]? +){3}[-+0-9. ,;]+"'
 )
-# A number with marks between its thousands. Four groups with points alone are an IP address.
+# Matches a number with thousands separators, such as 1,234.5, but not an IP address.
 THOUSANDS = re.compile(
     r"(?!([0-9]+\.){3}[0-9]+$)[+\u2212-]?[1-9][0-9]{0,2}(?:,[0-9]{2})*"
     r"(?P<mark>[.,\s'\u2019_])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?:[.,][0-9]+)?"
@@ -28,7 +28,7 @@ _QUANTITY = re.compile(
     r"((?:deg |° )?(?:[^\W\d_]|[°%‰℃℉])(?:[^\W\d_]|[°%/^·*]| ?RH){0,11}[23]?)"
 )
 _SAMPLE_LINES = 200
-_MOST_CHARACTERS = 20_000  # of a line of the sample
+_MOST_CHARACTERS = 20_000  # Only this much of each sampled line is searched for units.
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -49,7 +49,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def join(cells: Sequence[str], delimiter: str) -> str:
-    """The line that `split` would make these cells of."""
+    """Join cells into one line of a table, with quotes where needed. The inverse of `split`."""
     return delimiter.join(
         '"' + cell.replace('"', '""') + '"' if delimiter in cell or '"' in cell else cell
         for cell in cells
@@ -64,7 +64,8 @@ def number(cell: str) -> float | complex | None:
     try:
         return float(text)
     except ValueError:
-        # The unit is required: accountants write -1.5 as (1.5), which Python reads as +1.5.
+        # A complex number must have an i or a j. Accountants write -1.5 as (1.5), which Python's
+        # complex() would read as +1.5.
         text, units = _IMAGINARY_UNIT.subn(r"j\1", text)
     try:
         return complex(re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")) if units else None
@@ -88,7 +89,8 @@ def is_missing(cell: str) -> bool:
 
 
 def without_suffixes(lines: list[str]) -> tuple[list[str], dict[int, str]]:
-    """The lines with bare numbers, and the unit of each column that had one.
+    """Strip units from cells such as `21.5 °C`. Returns the lines, and each such column's unit by
+    the column's index.
 
     A cell with another unit than its column's stays as it is, and so is refused as no number.
     """
@@ -103,6 +105,7 @@ def without_suffixes(lines: list[str]) -> tuple[list[str], dict[int, str]]:
 
 
 def _unit_of(cells: tuple[str, ...]) -> str:
+    """The unit that most of a column's cells end with, or "" if the column has no units."""
     filled = [cell for cell in cells if not is_missing(cell) and not is_failure(cell)]
     matches = [match for cell in filled if (match := _match(cell))]
     if 2 * len(matches) <= len(filled) or len({match[1] for match in matches}) < 2:
@@ -112,7 +115,8 @@ def _unit_of(cells: tuple[str, ...]) -> str:
 
 def _match(cell: str) -> re.Match[str] | None:
     match = _QUANTITY.fullmatch(cell) if len(cell) < 64 else None
-    return match if match and number(cell) is None else None  # 2i is a number as it stands.
+    # A cell such as 2i is a complex number, and its i is no unit.
+    return match if match and number(cell) is None else None
 
 
 def _stripped(line: str, mark: str, units: dict[int, str]) -> str:

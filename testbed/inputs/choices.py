@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from testbed.errors import InputError
 
-NONE = "none"  # as the time column, or as the missing value: make no guess
+NONE = "none"  # the value of `time` or `missing` that turns guessing off
 
 
 class Choices(NamedTuple):
@@ -22,24 +22,27 @@ class Choices(NamedTuple):
     time_format: str | None = None
     missing: tuple[str, ...] = ()
     transpose: bool = False
-    are_flags: bool = False  # They came as options of `testbed fit`, and not as keys.
+    are_flags: bool = False  # whether the choices are options of `testbed fit`, and not keys
 
     @property
     def trusts_values(self) -> bool:
-        """Whether no number is to be taken for a code, unless it is in `missing`."""
+        """Whether the user turned off the search for loggers' no-reading codes, such as -999."""
         return NONE in map(str.casefold, self.missing)
 
     def name(self, key: str) -> str:
-        """The option or the key, for a message."""
+        """How the user writes the setting `key`, for a message: `--key` or `process.key`."""
         return f"--{key.replace('_', '-')}" if self.are_flags else f"process.{key}"
 
     def advice(self, key: str, value: str | None = None) -> str:
-        """Words to add to the command that was given, in backquotes and quoted for a shell."""
+        """The command-line words that set `key` to `value`, quoted for a shell and in
+        backquotes."""
         if self.are_flags:
             words = [self.name(key), *([] if value is None else [value])]
             return f"`{shlex.join(words)}`"
         text = "true" if value is None else value
-        if key == "missing" and self.missing:  # The key is replaced, where the option adds.
+        # `--set process.missing=...` replaces the whole list, so the advice must repeat the codes
+        # that were already given.
+        if key == "missing" and self.missing:
             text = json.dumps([*self.missing, text], ensure_ascii=False)
         elif text[:1] in "\"'[" or text.lower() == "null":
             text = json.dumps(text, ensure_ascii=False)
@@ -74,7 +77,8 @@ class Taken(NamedTuple):
     values: NDArray[Any]  # float64 or complex128; [rows], or [rows, nodes] with NaN where missing
     summary: str  # one sentence: the file, the columns and the rows that were taken
     warnings: tuple[str, ...] = ()  # whatever was guessed, skipped or odd
-    # [rows, 1 + nodes] of readings: each step's time in the table, and each node's line there
+    # For readings, [steps, 1 + nodes]: each step's time in the table, and then the line of the file
+    # that each node's reading came from.
     origins: NDArray[Any] = np.zeros((0, 0))
 
 

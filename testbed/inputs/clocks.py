@@ -15,18 +15,20 @@ from testbed.inputs.columns import Columns, Rows
 from testbed.inputs.index import epoch_seconds
 from testbed.inputs.text import shown
 
-_MOST_LOST = 0.05  # the share of the readings that a sound timing may lose
-_MOST_EMPTY = 0.5  # the share of the steps that a guessed clock may leave empty
+# A way to read the time column is rejected if it loses over this share of the readings.
+_MOST_LOST = 0.05
+# A guessed time format is rejected if it leaves over this share of the steps empty.
+_MOST_EMPTY = 0.5
 
 
 class Clock(NamedTuple):
     """One way to read the time column."""
 
-    times: Real  # [rows], NaN where a row has none
-    seconds: float | None  # in one unit of `times`, if that is known
-    form: str | None  # as for strptime, if it was chosen among several
-    is_guess: bool  # The cells could mean something else.
-    rivals: tuple[str, ...] = ()  # forms that give the same steps on other dates
+    times: Real  # [rows]: each row's time, or NaN if it has none
+    seconds: float | None  # the seconds in one unit of `times`, if that is known
+    form: str | None  # the times' strptime format, if it was chosen among several
+    is_guess: bool  # whether the time column could also be read in another way
+    rivals: tuple[str, ...] = ()  # other date formats that give the same steps on other dates
 
 
 class Timing(NamedTuple):
@@ -34,20 +36,23 @@ class Timing(NamedTuple):
 
     clock: Clock
     groups: list[Rows]  # each sensor's rows that have a time, oldest first
-    steps: Steps | None  # None if the times give none, so that the rows count in order
+    steps: Steps | None  # None if the times fit no steps; the rows then count in file order
     readings: int
     untimed: int  # readings whose row has no readable time
     doubled: int  # readings that fall on a step that their sensor has filled already
     empty: float  # the share of the steps that have no row
-    often_empty: float  # `empty` without the longest gap, which an outage or wrong date explains
+    # The share of empty steps without the longest gap, which an outage or a wrong date may explain.
+    often_empty: float
     is_ordered: bool
 
     @property
     def loses_rows(self) -> bool:
+        """Whether too many readings have no readable time, or fall on a step that is taken."""
         return self.untimed + self.doubled > max(_MOST_LOST * self.readings, 2)
 
     @property
     def is_sound(self) -> bool:
+        """Whether the timing loses few readings and, if it is a guess, leaves few steps empty."""
         return not self.loses_rows and not (self.clock.is_guess and self.often_empty > _MOST_EMPTY)
 
     @property
@@ -92,6 +97,7 @@ def clocks(columns: Columns, used: tuple[int, ...]) -> Iterator[Clock]:
 
 
 def _is_shifted(times: Real, others: Real) -> bool:
+    """Whether two readings of a time column differ by the same nonzero offset in every row."""
     shifts = np.unique((others - times)[np.isfinite(times)].round())
     return len(shifts) == 1 and abs(shifts[0]) > 0
 
@@ -102,7 +108,9 @@ def _timing(clock: Clock, groups: list[Rows], filled: NDArray[Any]) -> Timing:
     untimed = readings - sum(int(filled[rows].sum()) for rows in groups)
     changes = np.concatenate([np.diff(clock.times[rows]) for rows in groups])
     rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
-    if falls > 4 * rises:  # The newest row is first, also among rows that share a time.
+    # The table has its newest row first. Reversing the rows also puts those that share a time in
+    # order.
+    if falls > 4 * rises:
         groups = [rows[::-1] for rows in groups]
     is_ordered = not (rises and falls)
     steps = line_up([clock.times[rows] for rows in groups]) if all(map(len, groups)) else None

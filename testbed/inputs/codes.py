@@ -8,23 +8,27 @@ from numpy.typing import NDArray
 from testbed.arrays import Real
 from testbed.inputs.index import LEAST_ROWS
 
-# The usual codes. Each is suspect even if it appears in a column only once.
+# The numbers that loggers commonly write for no reading. Each is suspect even if it appears in a
+# column only once.
 _USUAL = [-99, -99.9, -99.99, -127, -200, -32768, 32767, 65535, -6999, 6999, -7999, 7999, -8888]
 _USUAL += [sign * v for sign in (1, -1) for v in (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)]
-_OVERLOAD = 9e36  # Instruments write 9.9e37, and NetCDF writes 9.97e36.
+# Values this large mean no reading: instruments write 9.9e37, and NetCDF writes 9.97e36.
+_OVERLOAD = 9e36
 _LEAST_REPEATS = 3
-_EDGE = 5  # the outermost values of a column, whose spacing shows how wide a gap is natural
+# The spacing of this many of a column's most extreme values shows how wide a natural gap between
+# values is.
+_EDGE = 5
 
 
 class Code(NamedTuple):
     """A number that seems to stand for a missing reading, such as -999."""
 
     value: float
-    is_certain: bool  # It is a usual code, and further from the readings than they are apart.
+    is_certain: bool  # whether it is a well-known code that lies far outside the readings' range
 
 
 def find_codes(column: NDArray[Any]) -> list[Code]:
-    """The values of one sensor's column, in the file's order, that cannot be readings."""
+    """Find the numbers in one sensor's column [rows] that stand for no reading, such as -999."""
     values = column[np.isfinite(column)].real
     distinct, counts = np.unique(values, return_counts=True)
     is_usual = np.isin(distinct, _USUAL) | (abs(distinct) >= _OVERLOAD)
@@ -38,7 +42,9 @@ def find_codes(column: NDArray[Any]) -> list[Code]:
         kept = ~np.isin(distinct, [code.value for code in codes])
         distinct, counts, is_usual = distinct[kept], counts[kept], is_usual[kept]
         values = values[np.isin(values, distinct)]
-        if len(distinct) <= LEAST_ROWS:  # Any level of a switch or a test signal stands apart.
+        # A column with few distinct values, such as a switch's, has wide gaps between all of them,
+        # so no gap marks a code.
+        if len(distinct) <= LEAST_ROWS:
             return codes
         found = _stands_apart(distinct, counts, is_usual) or _is_jumped_to(values, distinct, counts)
         found = [value for value in found if value in _USUAL or not _is_approached(values, value)]
@@ -48,10 +54,11 @@ def find_codes(column: NDArray[Any]) -> list[Code]:
 
 
 def _stands_apart(distinct: Real, counts: NDArray[Any], is_usual: NDArray[Any]) -> list[float]:
-    """The least or the greatest value, if it is usual or repeats, and a wide gap lies before it."""
+    """The values at one end of a column's range that look like no-reading codes: each is well known
+    or repeats, and a wide gap separates it from the other values."""
     for way in (slice(None), slice(None, None, -1)):
         values, repeats, usual = distinct[way], counts[way], is_usual[way]
-        for last in (0, 1):  # A logger may have two codes on one side.
+        for last in (0, 1):  # A logger may have two no-reading codes at the same end of the range.
             gap = abs(values[last + 1] - values[last])
             edge = abs(values[last + _EDGE] - values[last + 1])
             outer = slice(last + 1)
@@ -63,7 +70,8 @@ def _stands_apart(distinct: Real, counts: NDArray[Any], is_usual: NDArray[Any]) 
 
 
 def _is_jumped_to(values: Real, distinct: Real, counts: NDArray[Any]) -> list[float]:
-    """The commonest value, if it is far commoner than any other, and the series leaps to it."""
+    """A list of the commonest value if it looks like a no-reading code, or else an empty list. Such
+    a value is far commoner than any other, and the series jumps to it and back."""
     if counts.max() < 4 * np.sort(counts)[-2]:
         return []
     at, steps = values == distinct[counts.argmax()], abs(np.diff(values))
@@ -76,9 +84,10 @@ def _is_jumped_to(values: Real, distinct: Real, counts: NDArray[Any]) -> list[fl
 
 
 def _is_approached(values: Real, value: float) -> bool:
-    """Whether the series nears this value before it takes it, as wind does a calm.
+    """Whether the series comes close to `value` just before and after taking it.
 
-    A sensor that fails does so at any level.
+    A real reading is approached, as wind drops before a calm. A no-reading code is not, because a
+    sensor fails at any level.
     """
     at, distances = values == value, abs(values - value)
     beside = distances[~at & (np.roll(at, 1) | np.roll(at, -1))]

@@ -27,23 +27,25 @@ from testbed.inputs.table import Table
 from testbed.inputs.text import listed, shown
 
 _SAMPLE_ROWS = 500
-_TIME_COLUMNS = 8  # at a table's start, among which the time's format or parts are looked for
+# Only this many of a table's first columns are searched for the time's format or a date's parts.
+_TIME_COLUMNS = 8
 Rows = NDArray[np.intp]
 
 
 class Columns:
-    """The columns of a table, judged on `rows`: one sensor's, where sensors share a column.
+    """Sorts a table's columns into measured series, times and text.
 
-    The columns in `known` are neither time nor a candidate. Without a header, a column's name is
-    its number from 0.
+    Only `rows` are examined, which are one sensor's rows where sensors share a column. The columns
+    in `known` already have a role, and are not sorted. Without a header, a column's name is its
+    number from 0.
     """
 
     def __init__(self, table: Table, rows: Rows | None = None, known: tuple[int, ...] = ()) -> None:
         self.table, self.known = table, known
         self.all = named_signals(table)
         self.series: list[Signal] = []
-        self.indexes: list[int] = []  # Each of these could be the time.
-        self._counters: list[int] = []  # These count rows, though no name or place says so.
+        self.indexes: list[int] = []  # the numeric columns that could give the time
+        self._counters: list[int] = []  # columns whose values, but not names, show that they count
         self._stamps: dict[int, str] = {}  # a cell of each column of dates or times of day
         self._words: dict[int, list[str]] = {}  # some cells of each column that has no number
         self._rows = np.arange(len(table)) if rows is None else rows
@@ -59,10 +61,12 @@ class Columns:
         for signal in self.all:
             if (column := signal.columns[0]) not in (*known, *self._told):
                 cells = self._filled(row[column] for row in sample if column < len(row))
-                if not cells and len(spread) < len(self._rows):  # A slow sensor has few.
+                # The sampled rows may have missed all readings of a slow sensor.
+                if not cells and len(spread) < len(self._rows):
                     cells = self._filled(table.texts(column))
                 self._classify(signal, cells)
-        # In `time,reading`, a meter's rising count is all that there is to track.
+        # If every column looks like a time or a counter, as in `time,reading` from a meter, the
+        # last rising column is the series to track.
         rising = self._counters or self.indexes
         times = len(self.indexes) + len(self._counters) + len(self._stamps) + len(self._told)
         if not self.series and not known and times > 1:
@@ -108,7 +112,8 @@ class Columns:
             is_first = not self.indexes and not has_time
             leads = not self.series and not self.indexes
             could_be = self.table.width > 1 and (leads or is_named_as_index(signal.name))
-            # After a date, a column that rises is more likely measured, unless its name says not.
+            # A rising column that follows a date is more likely a measurement than an index, unless
+            # it has an index's name.
             leads = leads and (not has_time or is_named_as_index(signal.name))
             could_count = self.table.width > 2 and all(x.real % 1 == 0 for x in numbers)
             if could_be and is_index(label, self.loosely(column)[self._rows], leads, is_first):
@@ -140,7 +145,8 @@ class Columns:
         return self._first_moving(found + hours) if self._stamps else ()
 
     def _first_moving(self, found: list[tuple[int, ...]]) -> tuple[int, ...]:
-        """The first of these times that is neither constant nor the bound of an InfluxDB window."""
+        """Choose the time from candidate groups of columns: the first that is not constant, and is
+        not the start or end of an InfluxDB query's window."""
         is_influx = "_time" in (self.table.header or ())
         rest = [x for x in found if not (is_influx and self.name_of(x) in ("_start", "_stop"))]
         return next((used for used in rest if self._count(used) > 1), found[0])
@@ -164,14 +170,15 @@ class Columns:
 
     @property
     def time_label(self) -> str:
+        """The names of the time's columns, for a message."""
         return " and ".join(map(self.table.label, self.time))
 
     def other_times(self) -> list[int]:
-        """The columns that could give the time, other than those that do."""
+        """The columns that could give the time but were not chosen for it."""
         return sorted({*self._stamps, *self.indexes, *self._counters} - set(self.time))
 
     def name_of(self, used: tuple[int, ...]) -> str:
-        """What a user would write for these columns."""
+        """The names or numbers of the columns `used`, as a user writes them in an option."""
         return ",".join(self.table.header[c] if self.table.header else str(c) for c in used)
 
     def joined(self, used: tuple[int, ...]) -> list[str]:
@@ -191,7 +198,7 @@ class Columns:
         return np.where(abs(values) < 1e100, values, np.nan)
 
     def is_stamped(self, column: int) -> bool:
-        """Whether the column has more dates and times, or words, than numbers."""
+        """Whether a column must be parsed as dates or times of day, and not as plain numbers."""
         cells = self.table.texts(column)
         is_worded = sum(map(is_stamp, cells[:_SAMPLE_ROWS])) * 2 > len(cells[:_SAMPLE_ROWS])
         return column in self._stamps or is_worded or not np.isfinite(self.loosely(column)).any()
@@ -203,7 +210,8 @@ class Columns:
         return unit_seconds(name, self.loosely(column))
 
     def guesses(self) -> list[str]:
-        """Warnings about a time that no name announces, and about one that cannot be read."""
+        """Warnings if the time column was guessed from its values alone, or has an unknown
+        format."""
         table, header, choices = self.table, self.table.header, self.table.choices
         found = [
             f"{table.name}: column {table.label(column)} rises from row to row, so it "
@@ -221,6 +229,7 @@ class Columns:
         ]
 
     def _is_unread_time(self, column: int) -> bool:
+        """Whether a column of text looks like a time in a format that is not recognised."""
         cell, header = "".join(self._words[column][:1]), self.table.header
         is_named = bool(header and header[column] and is_named_as_index(header[column]))
         return bool(re.search("[0-9]" if is_named else "[0-9]:[0-9]{2}(?![0-9a-fA-F])", cell))
@@ -285,7 +294,7 @@ def find(table: Table, name: str) -> Signal:
 
 
 def same_id(text: str) -> str:
-    """One spelling for 3, 03 and 3.0."""
+    """Normalise a sensor's id, so that 3, 03 and 3.0 all give "3". Other text is unchanged."""
     match = re.fullmatch(r"0*([0-9]+)(?:[.,]0*)?", text)
     return match[1] if match else text
 

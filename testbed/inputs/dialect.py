@@ -23,10 +23,10 @@ from testbed.inputs.index import is_named_as_index, rises
 from testbed.inputs.stamps import is_only_stamp, is_stamp
 from testbed.inputs.text import FORMATS, shown
 
-BLANK = ' \t,;|"\xa0\x0c'  # a spreadsheet's empty row has nothing else
+BLANK = ' \t,;|"\xa0\x0c'  # A line with only these characters is an empty row.
 COMMENTS = ("# ", "% ", "#group", "#datatype", "#default")  # InfluxDB writes the last three.
 SAMPLE_LINES = 200
-_SAMPLE_CHARACTERS = 1000  # of a line
+_SAMPLE_CHARACTERS = 1000  # Only this much of each line is used to detect the layout.
 _SAMPLE_CELLS = 32
 _COMMENT_MARK = re.compile(r"[#%](?![A-Z/0]+[!?]|N/A|NV\b|[,;\t]|#+(?:[,;\t]|$))[#%]* *")
 _NAMES = re.compile(r"[^\W\d][^ ,;|]*([,;|])[^\W\d].*")
@@ -50,7 +50,7 @@ class _Line(NamedTuple):
     position: int
     cells: list[str]
     is_comment: bool
-    is_record: bool = False  # it has a date or a sensor's name where the rows below have theirs
+    is_record: bool = False  # whether the line has a date or a sensor's name, as the data rows do
 
     @property
     def numbers(self) -> list[str]:
@@ -66,7 +66,8 @@ def detect(lines: list[str], name: str) -> Dialect:
     dialect = _layout(sample, delimiter, name)
     if delimiter != "," or dialect.width > 2 or len(dialect.header or ()) > 1:
         return dialect
-    # 0,5 is one number or two. A minus sign after the comma, or a point, rules out the first.
+    # A line such as 0,5 could be two numbers, or one with a decimal comma. A minus sign after the
+    # comma, or a decimal point, shows that it is two.
     rows = (row for row in lines[dialect.start :] if row.strip(BLANK))
     if not all(_ONE_DECIMAL_COMMA.fullmatch(row) for row in rows):
         return dialect
@@ -84,7 +85,8 @@ def delimiter_of(lines: list[str]) -> str:
     lines = [LIST.sub("list0", line[:_SAMPLE_CHARACTERS]) for line in lines[:SAMPLE_LINES]]
     heads = [line for line in lines if line.strip() and not _COMMENT_MARK.match(line)][:1]
     lines = [line for line in lines if re.search("[0-9]", line) and not _COMMENT_MARK.match(line)]
-    lines = lines[len(lines) // 2 :][-20:]  # clear of the titles
+    # Lines from the sample's second half are unlikely to be titles.
+    lines = lines[len(lines) // 2 :][-20:]
     marked = [mark for mark in "\t;|" if any(mark in line.strip(" \t") for line in lines)]
 
     def digits(delimiter: str) -> int:
@@ -96,7 +98,8 @@ def delimiter_of(lines: list[str]) -> str:
         read += filter(is_only_stamp, cells)
         return sum(sum(map(str.isdigit, cell)) for cell in read)
 
-    # Where the names have as many marks between them as each row has, a space is within a cell.
+    # If the header and every row have the same number of commas, semicolons or bars, then a space
+    # belongs to a cell and is not the delimiter.
     names = _NAMES.fullmatch("".join(heads))
     is_marked = names and len({line.count(names[1]) for line in heads + lines}) == 1
     spaces = [] if is_marked else [WHITESPACE]
@@ -104,12 +107,14 @@ def delimiter_of(lines: list[str]) -> str:
 
 
 def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
+    """Find the header, the units and the first data row in `sample`, lines by their index."""
     lines = []
     for position, text in sample.items():
         mark = _COMMENT_MARK.match(text)
         cells = split(text[mark.end() if mark else 0 :], delimiter)
         lines.append(_Line(position, cells, bool(mark)))
-    # A number with marks between its thousands is refused later. Here, only a title's is no number.
+    # A number with thousands separators is refused later, with a clear message. Until then it is
+    # replaced by "0.", so that its line counts as data, unless the line looks like a title.
     is_usual = any(THOUSANDS.fullmatch(cell) for line in lines[-1:] for cell in line.cells)
     for line in lines:
         if line.cells and (is_usual or not line.cells[0][:1].isalpha()):
@@ -132,7 +137,7 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     lines[:at] = above = [
         line._replace(is_record=_is_record(line, body[-20:])) for line in lines[:at]
     ]
-    # The last columns may be empty in all these rows.
+    # The header may be wider than the sampled rows, whose last columns may all be empty.
     widest = max(width, min(sample[line.position].count(delimiter) + 1 for line in body))
     widths = range(width, 1 + (width if delimiter == WHITESPACE else widest))
 
@@ -159,14 +164,17 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
 
 
 def _split_thousands(names: _Line, rows: list[_Line]) -> _Line | None:
-    """The first row that is wider than the header, if delimiters in numbers would explain all."""
+    """The first row that has more cells than the header, if thousands separators that were taken
+    for delimiters would explain all such rows. Otherwise None."""
     if names.is_comment or names.numbers:
         return None
-    start = int(_is_counted(rows))  # A row's number is no part of the value after it.
+    # A leading column of row numbers cannot be the thousands of the next cell.
+    start = int(_is_counted(rows))
     wide = [row for row in rows if len(row.cells) > len(names.cells)]
     cells = [row.cells[start:] for row in wide]
     marks = [_SPLIT_THOUSANDS.sub("0", "|".join(own)).count("|") for own in cells]
-    # The thousands hardly change, or else the hundreds pass through 0, as in 1,013.
+    # A number was probably cut at a thousands separator if one column of digits hardly changes (the
+    # thousands), or has cells with a leading zero (as from 1,013).
     is_likely = any(
         (len(set(own)) <= 2 and own[0].isdigit()) or any(re.match("0[0-9]{2}", x) for x in own)
         for own in zip(*cells, strict=False)
@@ -189,7 +197,8 @@ def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> 
         return False
     if all(sample[each.position].startswith('"') for each in (line, rows[0])):
         return len({row.cells[0] for row in rows}) == len(rows)
-    # With no quotes, the line could be a title, or a header that lacks its last name.
+    # Without R's quotes, the short line could also be a title or a header that lacks its last name,
+    # so the rows must show that their first column only numbers them.
     seconds = [number(cell) for row in rows for cell in row.cells[1:2]]
     is_timed = is_stamp(rows[-1].cells[1]) or rises(np.array(seconds, complex).real)
     is_timed = is_timed or not is_named_as_index(line.cells[0])
@@ -197,7 +206,8 @@ def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> 
 
 
 def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:
-    """The first line if it is pandas' header 0,1,2. Raises if it could also be values."""
+    """A list of the first line if its 0,1,2 is a header as pandas writes it, or else an empty list.
+    Raises if the line could be either a header or values."""
     if any(isinstance(number(cell), complex) for line in rest[:1] for cell in line.numbers):
         return [first._replace(is_comment=True)]
     if _has_fractions(rest):
@@ -209,7 +219,8 @@ def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:
 
 
 def _header(above: list[_Line], widths: range, delimiter: str, has_fractions: bool) -> _Line | None:
-    """The last line that names real and imaginary parts, else the last as wide as the rows."""
+    """Choose the header among the lines `above` the data: the last that names real and imaginary
+    parts, or else the last that is as wide as the rows. None if there is no header."""
     width, units = widths[0], None
     for line in reversed(above):
         words = [cell for cell in line.cells[:_SAMPLE_CELLS] if number(cell) is None]
@@ -221,10 +232,11 @@ def _header(above: list[_Line], widths: range, delimiter: str, has_fractions: bo
             continue
         if line.is_record:
             continue
-        if are_units(line.cells):  # the names are above, if anywhere
+        # A row of units is the header only if no row of names stands above it.
+        if are_units(line.cells):
             units = line if not _is_row(line, len(line.cells)) else units
             continue
-        # Sensors may be numbered: time,1,2,3.
+        # A header may contain numbers, where sensors are numbered: time,1,2,3.
         is_numbered = has_fractions and all(cell.isdigit() for cell in line.numbers)
         has_word = any(cell[:1].isalpha() and not is_missing(cell) for cell in line.cells)
         if units and line.numbers and not (is_numbered and len(line.cells) > 2):
@@ -261,6 +273,7 @@ def _is_units(line: _Line, first: _Line) -> bool:
 
 
 def _is_row(line: _Line, width: int) -> bool:
+    """Whether a line is a data row, perhaps a damaged one, and not a title or a header."""
     if line.is_comment or not line.cells:
         return False
     if line.is_record:

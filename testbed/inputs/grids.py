@@ -16,7 +16,7 @@ from testbed.inputs.text import MIB, shown
 
 _MARK = ";"  # joins a workbook's cells; a comma would clash with decimal commas
 _DAY = timedelta(1)
-_LONGEST_LOG = 400 * _DAY  # to which a column of times without dates may count
+_LONGEST_LOG = 400 * _DAY  # the longest that a column of times without dates may run
 
 
 def is_workbook(path: Path) -> bool:
@@ -39,14 +39,15 @@ def workbook_lines(path: Path, most_bytes: int) -> tuple[list[str], list[str]]:
             if sum(member.file_size for member in archive.infolist()) > most_bytes:
                 raise ValueError(f"unpacked, it is over the limit of {most_bytes // MIB} MiB")
         with (
-            warnings.catch_warnings(action="ignore"),  # about styles and other things not read
+            # Openpyxl warns of styles and other things that are not read here.
+            warnings.catch_warnings(action="ignore"),
             path.open("rb") as file,
             closing(load_workbook(file, read_only=True, data_only=True)) as book,
         ):
             sheet, *others = book.worksheets
-            sheet.reset_dimensions()  # Some programs state a wrong size.
+            sheet.reset_dimensions()  # Some programs store a wrong size for the sheet.
             columns = list(zip_longest(*sheet.iter_rows(values_only=True)))
-    except Exception as error:  # On damaged bytes the library raises almost every kind.
+    except Exception as error:  # openpyxl raises almost every kind of error on a damaged file.
         raise InputError(f"{path}: not a readable workbook: {shown(str(error))}") from None
     texts = (map(_text, column) for column in _past_midnight(columns, book.epoch))
     lines = [join(row, _MARK) for row in zip(*texts, strict=True)]
@@ -58,7 +59,7 @@ def workbook_lines(path: Path, most_bytes: int) -> tuple[list[str], list[str]]:
 
 
 def _past_midnight(columns: list[tuple[Any, ...]], epoch: datetime) -> Iterator[list[Any]]:
-    """The columns, with times of day that have counted on past 24:00 as times again.
+    """Yield a workbook's columns, with times of day past 24:00 turned from dates back into times.
 
     A workbook stores 00:30 of the next day as 1.02 days, which openpyxl gives as a date in the
     workbook's first year. The whole days are dropped if a column of dates counts them already.
@@ -75,7 +76,8 @@ def _past_midnight(columns: list[tuple[Any, ...]], epoch: datetime) -> Iterator[
                 for row, cell in enumerate(column)
                 if isinstance(cell, timedelta) or (isinstance(cell, datetime) and cell <= end)
             }
-            is_twice = is_dated and max(late.values(), default=_DAY) > _DAY  # 24:00 ends its date.
+            # Exactly 24:00 is the end of its own date, so its day is not counted twice.
+            is_twice = is_dated and max(late.values(), default=_DAY) > _DAY
             for row, elapsed in late.items():
                 column[row] = elapsed % _DAY if is_twice else elapsed
         yield column
@@ -91,7 +93,7 @@ def _text(value: object) -> str:
 
 
 def transposed(lines: list[str]) -> list[str]:
-    """A line for each column. Comments, and short titles above the rows, are left out."""
+    """Swap a table's rows and columns. Comments, and short titles above the rows, are dropped."""
     lines = [line for line in lines if line.strip(BLANK) and not line.startswith(COMMENTS)]
     delimiter = delimiter_of(lines)
     rows = [split(line, delimiter) for line in lines]

@@ -33,9 +33,11 @@ _MARKED_UNIT = re.compile(
 )
 _PLAIN_UNIT = re.compile(
     r"[numµμckhMG]?(s|m|g|V|A|W|Pa|Hz|bar|rad)|[CFKh1]|dB\w{0,2}|sec|min|pp[mb]|lx|lux|psi|rpm|RH"
-    r"|[Vv]olts?|UTC|a\.u\.|TS|RN|Smp|Avg|Min|Max|Tot|Std"  # the last are Campbell loggers'
+    # The last seven are what Campbell loggers write in their rows of units.
+    r"|[Vv]olts?|UTC|a\.u\.|TS|RN|Smp|Avg|Min|Max|Tot|Std"
 )
-# Brackets after a name hold a unit as often as a place, a gas or a number.
+# Matches the units that may stand in brackets after a column's name. Brackets hold a place, a gas
+# or a number just as often, so only known units are accepted.
 _NAMED_UNIT = re.compile(
     r"[pnumµμcdkhMG]?(s|m|g|l|L|V|A|W|Wh|VA|J|N|T|S|Pa|Hz|bar|rad|Ohm|ohm|Ω|mol)[23²³]?|[CFKh℃℉‰]"
     r"|dB\w{0,3}|[°º%] ?\w{0,3}|[Dd]eg(rees?)?[ _.]?[CFKcfk]?|[\w%]{1,4}/[\w^/]{1,6}|pp[mbt]v?"
@@ -82,6 +84,7 @@ def unit_in(label: str) -> str:
 
 
 def is_frequency(label: str) -> bool:
+    """Whether a column's name says that it holds frequencies."""
     return _FREQUENCY.fullmatch(label[:200]) is not None
 
 
@@ -95,7 +98,8 @@ def are_units(cells: list[str]) -> bool:
 
 
 def signals(header: list[str], place: str) -> list[Signal]:
-    """Every column, with real and imaginary parts of one name joined, in the order of the file."""
+    """The series that a header names, in the file's order. A real and an imaginary column of one
+    name make one series. `place` begins the message if a part has no partner."""
     found = []
     parts: dict[tuple[str, str], list[Signal]] = {}
     for column, label in enumerate(header):

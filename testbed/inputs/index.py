@@ -19,7 +19,8 @@ _SECONDS = {
     "d|days?": 86400.0,
 }
 _UNITS = "|".join(_SECONDS)
-# Names that nothing measured has, and names that an index or a measured quantity may have.
+# _CERTAIN matches names that only a time or an index has. _LIKELY matches names that a measured
+# quantity may have too.
 _CERTAIN = re.compile(
     rf"|#|date|date[ _]?time|unnamed: 0|(time|time[ _]?stamp)([ _]({_UNITS}))?"
     rf"|t[ _]({_UNITS})",
@@ -57,7 +58,8 @@ def is_index(label: str | None, values: Real, leads: bool, is_first: bool) -> bo
     if name and is_named_as_index(name):
         if not (is_first or is_whole or rises_evenly(values)):
             return False
-        if name == "t" and not is_first:  # beside a time, it is more likely a temperature
+        # A column `t` that follows a time is more likely a temperature.
+        if name == "t" and not is_first:
             return bool((np.diff(values) == 1).all())
         is_shuffled = leads and is_whole and len(values) >= LEAST_ROWS
         return keeps_order(values) or (is_shuffled and rises_evenly(np.sort(values)))
@@ -74,7 +76,11 @@ def is_counter(values: Real) -> bool:
 
 
 def date_parts(columns: list[Real]) -> range:
-    """The adjacent columns [rows] that hold a date's parts, and any hour, minute and second."""
+    """Find adjacent columns that hold a year, month and day, and any hour, minute and second.
+
+    Each of `columns` is [rows]. Returns the range of their indices, which is empty if there are
+    none.
+    """
 
     def within(column: int, least: int, most: int) -> bool:
         values = columns[column][np.isfinite(columns[column])]
@@ -86,7 +92,8 @@ def date_parts(columns: list[Real]) -> range:
             moment, end = (columns[year] * 100 + columns[month]) * 100 + columns[day], first + 3
             if not keeps_order(moment) or len(np.unique(columns[year])) > len(moment) / 4:
                 continue
-            # A finer part is looked for only while rows share their time.
+            # The next column is taken as the hour, minute or second only while some rows still
+            # share their time.
             while end < len(columns) and within(end, 0, 60) and not np.diff(moment).all():
                 if not keeps_order(moment := moment * 100 + columns[end]):
                     break
@@ -110,7 +117,7 @@ def rises_evenly(values: Real) -> bool:
 
 
 def unit_seconds(label: str, values: Real) -> float | None:
-    """The seconds in one unit of a time column, if its name or its size tells."""
+    """The seconds in one unit of a time column, from its name or magnitude; None if unknown."""
     for word in reversed(re.split(r"[ _/()\[\]]+", label.lower())):
         for names, size in _SECONDS.items():
             if re.fullmatch(names, word):
@@ -119,7 +126,8 @@ def unit_seconds(label: str, values: Real) -> float | None:
 
 
 def epoch_seconds(values: Real) -> float | None:
-    """The seconds in one unit of a column that has the size of a time since 1970."""
+    """The seconds in one unit of `values` if they look like Unix times in s, ms, us or ns.
+    Otherwise None."""
     middle = np.nanmedian(values)
     return next((size for size in (1.0, 1e-3, 1e-6, 1e-9) if 9e8 < middle * size < 4e9), None)
 

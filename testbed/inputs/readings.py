@@ -20,7 +20,8 @@ from testbed.inputs.series import only_series
 from testbed.inputs.table import Table, opened
 from testbed.inputs.text import abridged, listed, shown
 
-_INFLUX_COLUMNS = {"", "result", "table", "_start", "_stop", "_time", "_value"}  # and no tags
+# These are the standard columns of an InfluxDB export. Any other column is a tag.
+_INFLUX_COLUMNS = {"", "result", "table", "_start", "_stop", "_time", "_value"}
 
 
 class Readings(NamedTuple):
@@ -29,12 +30,13 @@ class Readings(NamedTuple):
     values: NDArray[Any]  # [steps, sensors], NaN where missing
     signals: list[Signal]  # the column of each sensor, or the one that they share
     interval: float | None  # s between steps, if the table tells
-    origin: str  # the columns, and how the rows were lined up
+    origin: str  # words for the user on which columns were taken, and how the rows were lined up
     warnings: list[str]
     rows: int  # how many of the table's rows belong to these sensors
-    origins: Real  # as in Taken
+    origins: Real  # [steps, 1 + sensors]: each step's time, and each reading's line in the file
 
     def summary(self, table: Table, steps: int | None = None) -> str:
+        """One sentence on which columns and rows a run of `steps` takes from the table."""
         used = rows_used(table.name, len(self.values), steps, self.rows)
         return f"{table.name}: took {self.origin}, {used}"
 
@@ -69,7 +71,8 @@ def readings_of(table: Table, sensors: Sequence[str]) -> Readings:
         timing = judged(columns, found, warnings)
         warnings += _untimed_warnings(columns, timing, np.concatenate(groups), cells)
         groups = timing.groups
-    if not timing or timing.steps:  # A column that gives no steps was not taken for the time.
+    # Warn of a guessed time column only if it was really used to line up the rows.
+    if not timing or timing.steps:
         warnings += columns.guesses()
     if timing and (lined := timing.steps):
         clock, label = timing.clock, columns.time_label
@@ -95,7 +98,12 @@ def readings_of(table: Table, sensors: Sequence[str]) -> Readings:
 def _chosen(
     table: Table, sensors: Sequence[str], warnings: list[str]
 ) -> tuple[Columns, list[Signal], list[Rows], str]:
-    """The other columns, the sensors' columns, each sensor's rows or all, and words for them."""
+    """Find the sensors in a table.
+
+    Returns the classification of the other columns, the series that hold the readings, the groups
+    of rows (one for each sensor with `by`, or else one of all rows), and a description for the
+    user.
+    """
     column, by = table.choices.column, table.choices.by
     if by is None:
         if column is not None and len(sensors) > 1:
@@ -207,11 +215,12 @@ def _blank_codes(
     own = cells[rows]
     for code in [] if choices.trusts_values else find_codes(own):
         coded, text = rows[own == code.value], as_written(code.value)
-        if not len(coded):  # Only a real part had this value.
+        if not len(coded):  # The code was only the real part of some complex readings.
             continue
         found = f"{table.place(int(coded[0]))}: {text} looks like a logger's code for no reading"
         keep = f"If it is a reading, add {choices.advice('missing', NONE)}"
-        # An experiment file may rely on a certain code. A new fit has no such reason to guess.
+        # A run drops even a very frequent code if it is certain, because existing experiment files
+        # rely on that. `testbed fit` asks the user instead.
         is_trusted = code.is_certain and not choices.are_flags
         others = np.isfinite(own).sum() - len(coded)
         if len(coded) > others >= LEAST_ROWS and not is_trusted:
@@ -226,11 +235,12 @@ def _blank_codes(
 def _placed(
     table: Table, cells: NDArray[Any], rows: Rows, steps: Rows, length: int, warnings: list[str]
 ) -> Rows:
-    """[length, signals]: the table's row at each step, or -1. Of two readings the first counts."""
+    """[length, signals]: the table's row that supplies each step, or -1 if none does. Of two
+    readings on one step, the first is used."""
     sources = np.full((length, cells.shape[1]), -1)
     dropped: set[int] = set()
     for target, own in zip(sources.T, cells[rows].T, strict=True):
-        target[steps] = rows  # A row has its time even if its reading is missing.
+        target[steps] = rows  # A row gives its step a time even if the row's reading is missing.
         filled = np.flatnonzero(np.isfinite(own))
         taken, first = np.unique(steps[filled], return_index=True)
         target[taken] = rows[filled[first]]
@@ -246,7 +256,8 @@ def _placed(
 def _origins(columns: Columns, timing: Timing | None, sources: Rows) -> Real:
     """[steps, 1 + sensors]: the earliest time of each step's rows, and their lines."""
     clock = timing.clock if timing else None
-    if not (clock and clock.seconds):  # A counter gave the steps, and there may be dates too.
+    # If a counter gave the steps, the table may also have dates, which are better to report.
+    if not (clock and clock.seconds):
         clock = next(clocks(columns, columns.stamps), clock)
     times = clock.times[sources] if clock else np.full(sources.shape, np.nan)
     times, lines = (

@@ -22,7 +22,8 @@ _REMEDY = "; a source needs every row, and `process.readings` may have gaps"
 def take_source(
     path: Path | str, steps: int | None, column: str | None = None, **more: Any
 ) -> Taken:
-    """Every row of one series, in the file's order; complex only if the file writes it so.
+    """Read one series [rows] from a table, in the file's order. The values are complex only if the
+    file's are.
 
     `more` are the other fields of Choices.
     """
@@ -98,6 +99,7 @@ def only_series(columns: Columns, advice: str = "") -> Signal:
 
 
 def _unnamed_pair(table: Table, option: str) -> Signal:
+    """Take two columns with no header as real and imaginary parts, unless the first may be time."""
     pair = Signal("", (0, 1))
     steps = np.diff(table.read([pair])[:, 0].real)
     if np.sum(steps > 0) >= LEAST_ROWS + 50 * np.sum(steps < 0):
@@ -114,7 +116,8 @@ def _uneven(columns: Columns) -> list[str]:
     found = timings(columns, [np.arange(len(table))], np.ones((len(table), 1), bool))
     if not found or not np.isfinite(steps := np.diff(found[0].clock.times)).any():
         return []
-    if len(untimed := np.flatnonzero(np.isnan(found[0].clock.times))):  # as in a row of totals
+    # A row with no time may be a row of totals.
+    if len(untimed := np.flatnonzero(np.isnan(found[0].clock.times))):
         return [
             f"{table.place(int(untimed[0]))}: a row with no readable time under "
             f"{columns.time_label} is tracked like any other ({len(untimed)} in all)"

@@ -23,7 +23,7 @@ _ISO = re.compile(
 )
 _ORDERS = ("dmy", "mdy", "ymd")
 _DATE_FORM = re.compile(r"%[dmyY]([-/. ])%[dmb]\1%[dyY]")
-# Dates and times that are written as one number.
+# The formats of dates and times that are written as one number, such as 20240131.
 YEAR_FIRST = ("%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%d%H", "%Y%m%d", "%Y%m", "%Y%j")
 OTHER_PACKINGS = (
     *(
@@ -34,8 +34,8 @@ OTHER_PACKINGS = (
     *(day + rest for day in ("%d%m%Y", "%m%d%Y") for rest in ("", "%H%M", "%H%M%S")),
     *("%H%M", "%H%M%S", "%H%M%S.%f", "%H.%M"),
 )
-_WIDTHS = {"Y": 4, "j": 3}  # Every other field has two digits.
-_TRIED = 40  # cells, before a whole column is read in a format
+_WIDTHS = {"Y": 4, "j": 3}  # the digits of strptime fields; every other field has two
+_TRIED = 40  # A format is tried on this many cells before a whole column is read in it.
 
 
 def is_stamp(cell: str) -> bool:
@@ -54,7 +54,7 @@ def has_date(cell: str) -> bool:
 
 
 def in_each_order(cells: Sequence[str]) -> list[tuple[str | None, Real]]:
-    """The date's format and the times, for each order of day, month and year that differs.
+    """Parse dates in each possible order of day, month and year, and give (format, times) pairs.
 
     Times are [cells] seconds since 1970, or since the first midnight where there is no date, and
     NaN if unreadable. The order that reads the most cells, in the shortest span, comes first.
@@ -72,7 +72,8 @@ def in_each_order(cells: Sequence[str]) -> list[tuple[str | None, Real]]:
 
 
 def in_format(cells: Sequence[str], form: str) -> Real:
-    """[cells]: seconds as `in_each_order` gives them, for a format of strptime."""
+    """Parse cells with a strptime format. Returns [cells] seconds since 1970, or since the first
+    midnight if the format has no date, with NaN where unreadable."""
     times = _each(cells, {cell: _parsed(cell, form) for cell in dict.fromkeys(cells)})
     return times if re.search("%[YyGmbBdjcx]", form) else _past_midnight(times % DAY)
 
@@ -84,11 +85,13 @@ def fits_format(cells: Sequence[str], form: str) -> bool:
 
 
 def packed(cells: Sequence[str], forms: Sequence[str]) -> Iterator[tuple[str, Real]]:
-    """Each of these formats in which a column of numbers can be read, and the times."""
+    """Yield (format, times in s) for each of `forms` that fits a column of dates written as plain
+    numbers, such as 20240131."""
     for form in forms:
         if fits_format(cells, form):
             times = in_format(cells, form)
-            if "%Y" not in form or -3e9 < np.nanmedian(times) < 4e9:  # from 1875 to 2096
+            # Only years from 1875 to 2096 are plausible.
+            if "%Y" not in form or -3e9 < np.nanmedian(times) < 4e9:
                 yield form, times
 
 
@@ -103,12 +106,14 @@ def _each(cells: Sequence[str], times: dict[str, float]) -> Real:
 
 def _parsed(cell: str, form: str) -> float:
     if _DATE_FORM.fullmatch(form) and is_stamp(cell) and (match := _STAMP.fullmatch(cell)):
-        # The form of the date alone settles its order, and a time of day may follow it.
+        # A format that names only the date just settles the order of day, month and year. The cell
+        # may still have a time of day after the date.
         orders = (x for x in _ORDERS if match["date"] and _date_format(match["date"], x) == form)
         if order := next(orders, None):
             return _seconds(cell, order)
     if width := _packed_width(form):
-        # A spreadsheet drops a number's zeros in front, and strptime would take 111 for 11:01.
+        # A spreadsheet drops leading zeros, so they are restored. Otherwise strptime would read
+        # 111, which was 01:11, as 11:01.
         whole, _, fraction = cell.partition(".")
         least = 1 if form.startswith("%H") else width - 1
         if not least <= len(whole) <= width or ("." not in form and fraction.strip("0")):
@@ -124,7 +129,8 @@ def _parsed(cell: str, form: str) -> float:
 
 @lru_cache(maxsize=64)
 def _packed_width(form: str) -> int:
-    """The digits before any point, if the format makes one number. Else 0."""
+    """The number of digits before any point in a format without separators, such as 8 for %Y%m%d.
+    It is 0 for any other format."""
     match = re.fullmatch(r"((?:%[YymdjHMS])+)(\.%[fM])?", form)
     return sum(_WIDTHS.get(field, 2) for field in match[1][1::2]) if match else 0
 
@@ -140,7 +146,8 @@ def _past_midnight(times: Real) -> Real:
     changes = np.diff(times[known], prepend=times[known][:1])
     way = 1 if np.sum(changes > 0) >= np.sum(changes < 0) else -1
     days = np.cumsum(way * changes < -DAY / 2)
-    if days.any() and days[-1] < len(days) / 20:  # more often, and the rows are out of order
+    # If over one row in 20 seems to pass midnight, the rows are merely out of order.
+    if days.any() and days[-1] < len(days) / 20:
         times[known] += DAY * (days if way > 0 else days[-1] - days)
     return times
 
@@ -151,6 +158,7 @@ def _implausibility(times: Real) -> tuple[int, float]:
 
 
 def _seconds(cell: str, order: str) -> float:
+    """Parse a date or time with its date in `order`, such as "dmy", to seconds or NaN."""
     if _ISO.match(cell):
         with suppress(ValueError, OverflowError):
             return _timestamp(datetime.fromisoformat(cell))
@@ -168,7 +176,8 @@ def _seconds(cell: str, order: str) -> float:
 
 
 def _fields(date: str, order: str) -> dict[str, str]:
-    """The date's d, m and y, in `order` unless its form rules that out."""
+    """Split a date into its day, month and year, under the keys d, m and y. They are read in
+    `order`, unless a four-digit year or a month's name shows another order."""
     first, middle, last = parts = re.split("[-/. ]", date)
     if len(first) == 4:
         order = "ymd"
@@ -189,7 +198,8 @@ def _midnight(date: str, order: str) -> float:
     day, month, year = map(_fields(date, order).__getitem__, "dmy")
     try:
         number = int(month) if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1
-        century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900  # as strptime has it
+        # Two-digit years get their century by the same rule as in strptime.
+        century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900
         return datetime(int(year) + century, number, int(day), tzinfo=UTC).timestamp()
     except ValueError:
         return np.nan

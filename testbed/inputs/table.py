@@ -32,7 +32,8 @@ from testbed.inputs.text import FORMATS, MIB, read_text, require_file, shown
 
 MOST_BYTES = 512 * MIB
 MOST_COLUMNS = 100_000
-_CHUNK = 1024  # rows; one odd cell sends only its own chunk down the slow path
+# Rows are parsed this many at a time, so that an odd cell slows down only its own chunk.
+_CHUNK = 1024
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -50,7 +51,8 @@ def read_table(path: Path, keep_empty: bool = False, choices: Choices = NO_CHOIC
 
 @contextmanager
 def opened(path: Path, keep_empty: bool, choices: Choices) -> Iterator["Table"]:
-    """Read a table for a `with` block, whose errors then add any advice to transpose it."""
+    """Read a table for use in a `with` block. If the block raises an InputError and the table looks
+    transposed, the message gains advice on that."""
     table = read_table(path, keep_empty, choices)
     try:
         yield table
@@ -61,7 +63,7 @@ def opened(path: Path, keep_empty: bool, choices: Choices) -> Iterator["Table"]:
 
 
 class Table:
-    """Rows of text, with titles, blank lines and comments set aside."""
+    """The data rows of a table, kept as text, and the methods that read its columns as numbers."""
 
     def __init__(
         self, written: list[str], name: str, keep_empty: bool, choices: Choices, notes: list[str]
@@ -93,6 +95,7 @@ class Table:
         return len(self._rows)
 
     def row(self, row: int) -> list[str]:
+        """The cells of one data row."""
         return split(self._rows[row], self._delimiter)
 
     def texts(self, column: int) -> list[str]:
@@ -136,7 +139,8 @@ class Table:
         return np.array(self._positions, np.intp) + 1
 
     def row_with_list(self) -> int | None:
-        """The first row, if most have a cell that holds a list of numbers."""
+        """The first row with a cell that holds a list of numbers, if most rows have one, or else
+        None."""
         sample = self._rows[:SAMPLE_LINES]
         found = [row for row, line in enumerate(sample) if LIST.search(line[:1000])]
         return found[0] if 2 * len(found) > len(sample) else None
@@ -175,7 +179,8 @@ class Table:
         return found
 
     def signals(self, keep: Sequence[str] = ()) -> list[Signal]:
-        """The header's series, without columns of text, times or row numbers not in `keep`."""
+        """The series that the header names. Columns of text, times or row numbers are left out,
+        unless their names are in `keep`."""
         header = self.header or []
         sample = [split(row, self._delimiter) for row in self._rows[:SAMPLE_LINES]]
 
@@ -234,7 +239,8 @@ class Table:
         rows = self._rows[first : first + _CHUNK]
         text = "\n".join(rows)
         delimiter = None if self._delimiter == WHITESPACE else self._delimiter
-        # A mark that the slow path has not met yet may conflict with one that it has.
+        # A decimal mark that is not yet in `marks` must go through the slow parser, which records
+        # it so that a mix of points and commas is noticed.
         found = [mark for mark in ".," if mark != delimiter and mark in text]
         if not set(found) <= marks.keys():
             return None

@@ -13,8 +13,9 @@ FORMATS = (
     ".npz, .mat, HDF5 and NetCDF"
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_MOST_CONTROLS = 8  # different ones in a text; a serial logger may write a few
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+# A file with more kinds of control character than this is binary. A serial logger may write a few.
+_MOST_CONTROLS = 8
+# The byte-order marks. UTF-32's little-endian mark starts with UTF-16's, so UTF-32 is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,14 +44,15 @@ def read_text(path: Path, most_bytes: int, remedy: str = "save it as plain text"
     with explained(InputError, f"{path}: cannot be read", caught=(OSError, ValueError)):
         too_large = path.stat().st_size > most_bytes
         with path.open("rb") as file:
-            data = b"" if too_large else file.read(most_bytes + 1)  # A pipe has no size.
+            # A pipe reports no size, so the read itself is limited too.
+            data = b"" if too_large else file.read(most_bytes + 1)
     if too_large or len(data) > most_bytes:
         raise InputError(f"{path}: larger than the limit of {most_bytes // MIB} MiB")
     return _decoded(data, path, remedy)
 
 
 def require_file(path: Path) -> None:
-    """Refuse what is missing, a folder, or a pipe or device that reading could wait on."""
+    """Raise unless `path` is a regular file. Reading a pipe or a device could wait for ever."""
     with explained(InputError, f"{path}: cannot be read", caught=(OSError, ValueError)):
         path.stat()
     if not path.is_file():

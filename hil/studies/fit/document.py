@@ -140,7 +140,8 @@ def _alpha(fit: Fit) -> str:
 
 
 def _names(columns: list[str]) -> list[str]:
-    """Names that nodes may have: short, printable, distinct, and not the fusion center's."""
+    """Make a valid node name from each column's name: short, printable, distinct, and not the
+    fusion center's."""
     names: list[str] = []
     for column in columns:
         printable = "".join(filter(str.isprintable, unicodedata.normalize("NFC", column)))

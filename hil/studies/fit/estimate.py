@@ -12,14 +12,19 @@ from hil.studies.fit.spikes import Mask, find_spikes, resolution
 from testbed.arrays import Real
 from testbed.experiment.schema import Air
 
-UNCERTAIN = 0.35  # a noise variance whose relative standard error is above this is uncertain
+# A fitted noise variance is called uncertain if its relative standard error is above this.
+UNCERTAIN = 0.35
 WHITE = 0.2  # innovations whose correlation from step to step is below this count as white
 CONSISTENT = (0.7, 1.4)  # the range of the mean NIS within which a model counts as fitting
 _LEAST_TURNS = 20  # correlation times that a record needs to show theta's long-run variance
-_MOST_HEADROOM = 30.0  # dB
-_LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-4  # of the readings' variance
-_LEAST_SHARED = 10  # rows that two sensors must have in common
-_LEAST_DRIFT = 0.2  # a lower correlation from row to row does not mislead the likelihood
+_MOST_HEADROOM = 30.0  # the most `air.headroom` that a fit chooses, in dB
+# These are the floors of a fitted noise variance and of theta's variance, as shares of the
+# readings' variance.
+_LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-4
+_LEAST_SHARED = 10  # Two sensors are compared only if they share this many rows.
+# Sensors' errors count as drifting if they correlate by more than this from row to row. A lower
+# correlation does not mislead the likelihood.
+_LEAST_DRIFT = 0.2
 
 
 class Pairs:
@@ -34,9 +39,11 @@ class Pairs:
         self._counts = counts * self._linked
         self._variances = np.maximum(squares - means**2, 0) * self._linked
         self.biases = self._biases(means, np.nanmean(readings, axis=0))
-        self.alone = ~self._linked.any(axis=1)  # [sensors]: no other was read at the same times
+        # For each sensor, whether no other sensor was read at the same times.
+        self.alone = ~self._linked.any(axis=1)
 
-        # Half the mean square of a difference's change is its variance times 1 - correlation.
+        # For the difference d of two sensors, mean((d[n] - d[n-1])^2) / 2 = var(d) * (1 -
+        # correlation), which gives d's correlation from step to step.
         steps, _, changes = _moments(np.diff(readings, axis=0))
         usable = (self._variances > 0) & (steps >= _LEAST_SHARED)
         correlations = 1 - changes[usable] / (2 * self._variances[usable])
@@ -44,7 +51,8 @@ class Pairs:
         self.drifts = bool((correlations > _LEAST_DRIFT + 3 / np.sqrt(steps[usable])).any())
 
     def shared_noises(self) -> Real:
-        """[sensors]: half the variance of each one's differences from the others."""
+        """[sensors]: each sensor's noise variance if all were equally noisy, which is half the mean
+        variance of its differences from the others."""
         halves = self._variances.sum(axis=1) / np.maximum(self._linked.sum(axis=1), 1) / 2
         return np.where(self.alone, halves.max(), halves)
 
@@ -88,19 +96,19 @@ class Fit(NamedTuple):
 
     mean: float
     scale: float
-    biases: Real  # [sensors], in the readings' units; they sum to zero
+    biases: Real  # [sensors]: each sensor's bias in the readings' units; they sum to zero
     model: Model
-    alpha_error: float  # standard error, if the model holds
-    noise_errors: Real  # [sensors]: relative standard errors, if the model holds
+    alpha_error: float  # the standard error of alpha, if the model holds
+    noise_errors: Real  # [sensors]: each noise variance's relative standard error
     spikes: Mask  # [steps, sensors]: readings that the fit left out
     pairs: Pairs
     sharing: Sharing | None
-    disagree: bool  # the sensors drift apart by as much as theta varies
-    is_trend: bool  # the record is too short to show theta's long-run variance
+    disagree: bool  # whether the sensors drift apart by about as much as theta varies
+    is_trend: bool  # whether the record is too short to show theta's long-run variance
     drive_factor: float  # the factor by which the most likely variance of u was scaled
-    consistency: float  # the mean NIS, without the spikes
+    consistency: float  # the mean normalised innovation squared (NIS), without the spikes
     run_consistency: float  # the mean NIS with the spikes, clipped as a node would clip them
-    correlation: float  # of one innovation with the next
+    correlation: float  # the correlation of each innovation with the next
     headroom: float  # dB of `air.headroom` at which only spikes are clipped
 
 
@@ -166,14 +174,17 @@ def _search(
     noises = np.maximum(np.where(pairs.alone, changes / 4, pairs.noises()), least)
 
     def search(noises: Real, ties: Real) -> Found:
-        """Start from the best of several alphas: a weak or fast theta has a flat likelihood."""
+        """Maximise the likelihood from the best of several starting alphas. One start is not
+        enough, because a weak or fast theta has a flat likelihood."""
         variance = max(1 - noises.mean(), 0.05)
         alphas = (-0.5, 0.3, 0.8, 0.95, 0.99, 0.999, 0.9999, 0.99999)
         starts = (Model(alpha, variance, noises) for alpha in alphas)
         start = max(starts, key=lambda model: likelihood.with_gradient(model)[0])
         return most_likely(likelihood, start, ties, least)
 
-    if pairs.drifts:  # the likelihood would take the smoothest sensor for a perfect one
+    # Drifting errors would make the likelihood take the smoothest sensor for a perfect one, so the
+    # noise variances are held fixed.
+    if pairs.drifts:
         is_shared = sensors == 2 or (noises > 0.99 * pairs.shared_noises()).all()
         return search(noises, np.zeros((sensors, 0))), Sharing.DRIFT if is_shared else None
     free = search(noises, np.eye(sensors))
@@ -185,7 +196,8 @@ def _search(
 
 
 def _matching_factor(likelihood: Likelihood, model: Model) -> float:
-    """The factor nearest 1 for u's variance that brings the mean NIS into CONSISTENT.
+    """The factor on the driving noise's variance, as near 1 as possible, that brings the mean
+    normalised innovation squared into the range CONSISTENT.
 
     Where the model holds, the most likely variance already does that. Spikes could call for a
     factor of any size, so the search stops at 4. If no factor is enough, the result is 1.
@@ -209,7 +221,8 @@ def _correlation(innovations: Real) -> float:
 
 
 def _moments(readings: Real) -> tuple[Real, Real, Real]:
-    """[sensors, sensors] each: the count, mean and mean square of x_i - x_j."""
+    """The count, mean and mean square of the difference between each two sensors' readings. Each is
+    [sensors, sensors]."""
     present = np.isfinite(readings).astype(float)
     values = np.nan_to_num(readings)
     counts, sums, squares = present.T @ present, values.T @ present, (values**2).T @ present

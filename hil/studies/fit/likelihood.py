@@ -22,13 +22,15 @@ _MOST_WITH_ERRORS = 6
 
 
 class Model(NamedTuple):
+    """The model x_i[n] = theta[n] + v_i[n], where theta[n] = alpha theta[n-1] + u[n]."""
+
     alpha: float
-    variance: float  # of theta
-    noises: Real  # [sensors]: the variance of each v_i
+    variance: float  # the stationary variance of theta
+    noises: Real  # [sensors]: the variance of each sensor's noise v_i
 
     @property
     def drive(self) -> float:
-        """The variance of u."""
+        """The variance of the driving noise u in theta[n] = alpha theta[n-1] + u[n]."""
         return self.variance * (1 - self.alpha**2)
 
 
@@ -62,7 +64,8 @@ class Likelihood:
         return float(np.mean((mean**2 + error)[precision > 0]))
 
     def with_gradient(self, model: Model) -> tuple[float, Real]:
-        """The log-likelihood, and its derivatives by alpha, log drive and each log noise."""
+        """The log-likelihood of `model`, and its gradient [2 + sensors] with respect to alpha, the
+        log of the driving noise's variance, and the log of each sensor's noise variance."""
         alpha, variance, noises = model
         merged, precision = self._merged(model)
         prior, spread, estimate, mse = _filter(merged, precision, alpha, variance)
@@ -73,18 +76,20 @@ class Likelihood:
 
         # Fisher's identity: the gradient is that of the joint density, averaged over theta.
         mean, error, by_alpha, by_drive = _smooth(prior, spread, estimate, mse, alpha, model.drive)
-        # Step 0 adds this derivative with respect to the log of theta's variance.
+        # Theta's prior at step 0 also depends on the model. `first` is the derivative of that term
+        # with respect to the log of theta's variance.
         first = ((mean[0] ** 2 + error[0]) / variance - 1) / 2
         by_alpha += first * 2 * alpha / (1 - alpha**2)
         by_noises = ((self._squares_about(mean) + error @ self._present) / noises - self.counts) / 2
         return -float(value) / 2, np.concatenate([[by_alpha, by_drive + first], by_noises])
 
     def _merged(self, model: Model) -> tuple[Real, Real]:
+        """The precision-weighted mean of each step's readings, and its precision, each [steps]."""
         precision = self._present @ (1 / model.noises)
         return self._values @ (1 / model.noises) / np.where(precision, precision, 1), precision
 
     def _squares_about(self, centre: Real) -> Real:
-        """[sensors]: the sum of each one's squared distances from `centre`."""
+        """[sensors]: the sum of each sensor's squared distances from `centre` [steps]."""
         distance = self._values - centre[:, None]
         distance *= self._present
         return np.einsum("ni,ni->i", distance, distance)
@@ -123,7 +128,7 @@ def _smooth(
     mean, error = estimate.copy(), mse.copy()
     by_alpha = by_drive = 0.0
     for n in range(len(mean) - 1, 0, -1):
-        pull = (mean[n] - prior[n]) / spread[n]  # the mean of u[n], over drive
+        pull = (mean[n] - prior[n]) / spread[n]  # the smoothed mean of u[n], over u's variance
         learnt = (spread[n] - error[n]) / spread[n] ** 2
         carried = alpha * mse[n - 1]
         mean[n - 1] += carried * pull
@@ -138,8 +143,8 @@ class Found(NamedTuple):
 
     model: Model
     log_likelihood: float
-    alpha_error: float  # standard error
-    noise_errors: Real  # [sensors]: standard errors, relative; 0 for noises that were given
+    alpha_error: float  # the standard error of alpha
+    noise_errors: Real  # [sensors]: each noise variance's relative standard error; 0 if fixed
 
 
 def most_likely(likelihood: Likelihood, start: Model, ties: Real, least: Real) -> Found:

@@ -22,11 +22,13 @@ class Sensors(NamedTuple):
     """The readings that are to be fitted, and how they were taken from their table."""
 
     path: Path
-    names: list[str]  # each one's column, or its value under `by`
-    choices: Choices  # With `by`, `column` holds all sensors' readings. Without, it is None.
+    names: list[str]  # each sensor's column, or its id in the column that `by` names
+    # How the table was read. `choices.column` is set only with `by`, and then names the column of
+    # all sensors' readings.
+    choices: Choices
     readings: Real  # [steps, sensors], NaN where missing
     unit: str
-    interval: float | None  # s
+    interval: float | None  # the seconds between steps, if the table tells
     summary: str
     warnings: list[str]
 

@@ -7,8 +7,9 @@ from scipy.ndimage import binary_propagation, label, median_filter
 from testbed.arrays import Real
 
 Mask = NDArray[np.bool_]
-_WINDOW = 501  # rows; an excursion that lasts for half of them is a new level, not a spike
-_PEAK, _FOOT = 6.0, 2.5  # a spike exceeds _PEAK standard deviations, and ends below _FOOT
+_WINDOW = 501  # the rows in a running median; an excursion half as long is a new level
+# A spike peaks above _PEAK standard deviations, and lasts while it is above _FOOT.
+_PEAK, _FOOT = 6.0, 2.5
 _GLITCH = 10.0  # a reading this many typical row-to-row changes from its neighbours is a spike
 _GLITCH_WINDOW = 7
 
@@ -38,7 +39,8 @@ def resolution(values: Real) -> float:
 
 
 def _disagreements(readings: Real, own: Real) -> Mask:
-    """Where a sensor departs from the others, and is the one that moved from its own level."""
+    """[steps, sensors]: the readings at which a sensor departs from the other sensors. Between only
+    two sensors, the one that moved further from its own running level is blamed."""
     spikes = np.zeros(readings.shape, bool)
     present = np.isfinite(readings)
     for sensor, series in enumerate(readings.T):
@@ -55,7 +57,8 @@ def _disagreements(readings: Real, own: Real) -> Mask:
             least = max(resolution(series[rows]), resolution(readings[rows, other]))
             events, _ = label(_excursions(apart, least))
             blame = np.bincount(events, own[rows, sensor] ** 2 - own[rows, other] ** 2)
-            is_plain = present[rows].sum(axis=1) > 2  # two others can outvote it
+            # With three or more sensors present, a majority decides which one is wrong.
+            is_plain = present[rows].sum(axis=1) > 2
             votes[rows] += (events > 0) & ((blame[events] > 0) | is_plain)
             voters[rows] += 1
         spikes[:, sensor] = votes > voters / 2
@@ -75,6 +78,7 @@ def _window(values: Real) -> int:
 
 
 def _excursions(away: Real, least: float) -> Mask:
+    """Mark the runs of large values in `away` [rows], the distances from a running level."""
     deviation = _deviation(away, least)
     return binary_propagation(abs(away) > _PEAK * deviation, mask=abs(away) > _FOOT * deviation)
 

@@ -10,23 +10,27 @@ from hil.studies.fit.sensors import Sensors
 from testbed.experiment.schema import Fc, Simulator
 from testbed.inputs.text import listed, shown
 
-DISTANCE = 2.0  # of every node from the fusion center
-AIR_SHARE = 0.05  # the aim for the receiver's noise over that of the sensors' weighted mean
+DISTANCE = 2.0  # the `distance` that a fitted experiment gives every node
+# A fit aims to keep the receiver's noise at this share of the noise in the sensors' weighted mean.
+AIR_SHARE = 0.05
 _LEAST_LIMIT = 100.0
-_MOST_POWER = 1e6  # for all nodes together; more would exceed the simulated receiver's range
+# The nodes' power limits may add up to this. More would clip the simulated receiver.
+_MOST_POWER = 1e6
 # The variance that stock crystals' wander adds to a theta of variance 1, as simulated at 915 MHz
 _WANDER = 5e-4
 _STEADIEST = 1e-11
-_BURIED = 100.0  # Noise of so many times theta's variance leaves little to track.
+_BURIED = 100.0  # Sensor noise of this many times theta's variance leaves little to track.
 _MISFIT = 2.0  # A run warns of a consistency above this, or below its inverse.
 
 
 class BenchSettings(NamedTuple):
     """The settings of the simulated radios that `testbed fit` writes."""
 
-    power_limit: float  # of every node
-    allan_deviation: float | None  # set if stock crystals would add more noise than the sensors
-    air_share: float  # the ratio of the noises that is reached, where AIR_SHARE is the aim
+    power_limit: float  # the `power_limit` of every node
+    # A `simulator.clock_allan_deviation` for steadier crystals, or None if stock crystals add less
+    # noise than the sensors do.
+    allan_deviation: float | None
+    air_share: float  # the receiver's noise over the noise in the sensors' weighted mean
 
 
 def settings_for(fit: Fit) -> BenchSettings:
@@ -37,8 +41,10 @@ def settings_for(fit: Fit) -> BenchSettings:
     """
     noises = fit.model.noises
     wired = 1 / (1 / noises).sum()
-    amplitude = noises.min() / wired / DISTANCE / math.sqrt(1 + noises.min())  # at a limit of 1
-    share = Fc().noise_variance / 2 / amplitude**2 / wired  # a real theta meets half the noise
+    # `amplitude` is the gain with which theta arrives when the power limit is 1.
+    amplitude = noises.min() / wired / DISTANCE / math.sqrt(1 + noises.min())
+    # A real theta is disturbed by only half of the receiver's complex noise.
+    share = Fc().noise_variance / 2 / amplitude**2 / wired
     limit = min(max(share / AIR_SHARE, _LEAST_LIMIT), _MOST_POWER / len(noises))
     steady = Simulator().clock_allan_deviation * math.sqrt(AIR_SHARE * wired / _WANDER)
     allan_deviation = float(f"{max(steady, _STEADIEST):.1g}") if wired < _WANDER else None
