@@ -35,9 +35,15 @@ class FcAgent(Generic[Result]):
         self._watchdog = Watchdog(center.experiment.fc.connect_timeout, clock)
 
     def run(
-        self, on_frame: Callable[[Result | None], None], interrupted: Callable[[], bool]
+        self,
+        on_frame: Callable[[Result | None], None],
+        interrupted: Callable[[], bool],
+        on_samples: Callable[[Complex, Continuity], None] = lambda samples, continuity: None,
     ) -> None:
-        """Until the last step, or until `interrupted`."""
+        """Run until the last step, or until `interrupted`.
+
+        `on_samples` is given each frame as it comes from the radio, and `on_frame` its result.
+        """
         center, link = self._center, self._link
         self._radio = self._open_radio()
         try:
@@ -45,6 +51,7 @@ class FcAgent(Generic[Result]):
                 frame = self._next_frame(interrupted)
                 if frame is None:
                     break
+                on_samples(*frame)
                 for packet in link.receive():
                     center.hear(*packet)
                 for samples, continuity in center.due(frame):

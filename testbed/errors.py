@@ -27,6 +27,10 @@ class UserCodeError(InputError):
     """The user's policy, estimator or sensor could not be loaded, or raised an exception."""
 
 
+class UserCodeRaised(UserCodeError):
+    """The user's code was loaded, and raised an exception in the run. The run keeps its folder."""
+
+
 class RunError(TestbedError):
     """A run or a check could not be completed."""
 

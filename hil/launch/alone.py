@@ -14,8 +14,8 @@ from hil.backends.base import Backend
 from hil.backends.radios import Radios
 from hil.launch import node_role
 from hil.launch.children import AIR, Child, Inbox, end_all
-from hil.process.jobs import Job
-from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notice, Notify, Ready
+from hil.process.jobs import Job, PipeMessage
+from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notice, Notify, Ready, Status
 from sensor_node.agent import log
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps
@@ -37,6 +37,10 @@ def run_fc(
 ) -> None:
     from hil.launch import fc_role
 
+    def pass_on(message: PipeMessage) -> None:
+        if isinstance(message, Status):
+            listener(FUSION_CENTER, message)
+
     job = replace(_job(backend, None), folder=str(folder.absolute()), capture=capture)
     inbox: Inbox = queue.SimpleQueue()
     air = [Child(AIR, "the air", inbox)] if backend.serves_air else []
@@ -45,9 +49,7 @@ def run_fc(
             child.tell(job)
             if not isinstance(inbox.get()[1], Ready):
                 raise child.error()
-        fc_role.run(
-            job, lambda status: listener(FUSION_CENTER, status), radios.or_stopped(interrupted)
-        )
+        fc_role.run(job, pass_on, radios.or_stopped(interrupted), radios.stopped.is_set)
     finally:
         end_all(air)
         for event in radios.turn_off():

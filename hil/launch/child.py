@@ -11,6 +11,7 @@ import time
 import traceback
 from contextlib import suppress
 from functools import cache
+from inspect import signature
 from types import ModuleType
 from typing import BinaryIO, NoReturn
 
@@ -29,6 +30,7 @@ _LAST_RESORT = 4.5  # s after the order to end
 class Pipes:
     def __init__(self) -> None:
         self.stop = threading.Event()
+        self.has_failed = False  # The parent has said that the run failed.
         self.jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self.impairment = Impair(0, 0.0)
         # Whatever a user's sensor or policy prints must not get into our pipe.
@@ -56,6 +58,7 @@ class Pipes:
             elif isinstance(message, Impair):
                 self.impairment = message
             elif isinstance(message, Dismiss):
+                self.has_failed = message.failed
                 break
         self._end()
 
@@ -82,7 +85,8 @@ def main(role: str) -> NoReturn:
     """Do the parent's jobs, and exit.
 
     `role` names a module of ours with a function `run(job, send, interrupted)`, and perhaps
-    `prepare()` for what it can do before it has a job.
+    `prepare()` for what it can do before it has a job. If `run` has a parameter `command_delay` or
+    `has_failed`, it is given a function that tells the parent's latest word on that.
     """
     fill_closed_streams()
     pipes, status = Pipes(), 0
@@ -126,7 +130,11 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
         # Nothing is ever late in lockstep, so let each process finish its turn undisturbed.
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    extra = {"command_delay": lambda: pipes.impairment.delay} if job.nodes else {}
+    offers = {
+        "command_delay": lambda: pipes.impairment.delay,
+        "has_failed": lambda: pipes.has_failed,
+    }
+    extra = {name: offers[name] for name in offers.keys() & signature(module.run).parameters}
     plugins.unpack(job.user_code)
     with plugins.watching(lambda event: pipes.send(Notice(event)), pipes.stop.is_set):
         module.run(job, pipes.send, pipes.stop.is_set, **extra)

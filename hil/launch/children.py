@@ -16,7 +16,7 @@ from typing import Any, Protocol
 
 from hil.launch import fork_server
 from hil.process import jobs
-from hil.process.jobs import Dismiss, Failure, PipeMessage
+from hil.process.jobs import Dismiss, Failure, PipeMessage, Stopped
 from hil.process.progress import Interrupted, Notify, Status
 from testbed.errors import RunError, TestbedError, explained
 
@@ -97,6 +97,8 @@ class Child:
         self.label = label
         self.failure: Failure | None = None
         self.dismissed = False  # The child has been told to end.
+        self.keeps_evidence = False  # The child has sent `Stopped`.
+        self._stopped = threading.Event()  # It has ended, or has only its evidence left to save.
         self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
         remedy = "See the limits in `ulimit -a`"
         with explained(RunError, f"cannot start {label}", remedy, (OSError, RuntimeError)):
@@ -135,9 +137,10 @@ class Child:
             self._process.stdin.write(line)
             self._process.stdin.flush()
 
-    def dismiss(self) -> None:
+    def dismiss(self, failed: bool = False) -> None:
+        """Tell the child to end, and whether that is because the run has `failed`."""
         assert self._process.stdin
-        self.tell(Dismiss())
+        self.tell(Dismiss(failed))
         self.dismissed = True
         with suppress(OSError):
             self._process.stdin.close()
@@ -154,6 +157,10 @@ class Child:
                 message = jobs.decode(line)
                 if isinstance(message, Failure):
                     self.failure = message
+                elif isinstance(message, Stopped):
+                    self.failure, self.keeps_evidence = message.failure, True
+                    self._stopped.set()
+                    inbox.put((self, message))
                 elif self._on_status and isinstance(message, Status):
                     self._on_status(message)
                 else:
@@ -164,6 +171,7 @@ class Child:
                 os.killpg(self.pid, signal.SIGTERM)
         if self._printer:
             self._printer.join(0.2)  # A process that the child started may keep the pipe open.
+        self._stopped.set()
         inbox.put((self, None))
 
     def _lines(self, pipe: int) -> Iterator[bytes]:
@@ -187,8 +195,8 @@ class Child:
                 on_line(line.decode(errors="replace").rstrip())
 
     def wait(self, seconds: float) -> None:
-        """Wait at most that long for the child to end."""
-        self._reader.join(seconds)
+        """Wait at most that long for the child to end, or to say that it has `Stopped`."""
+        self._stopped.wait(seconds)
 
     def join(self, deadline: float) -> None:
         """Wait for the child to end, and kill it at the deadline."""

@@ -3,7 +3,8 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from contextlib import ExitStack, closing
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
@@ -14,12 +15,14 @@ from fc.center import FrameResult, FusionCenter
 from fc.hub import Hub, Result, Tap
 from hil.backends import backend_for
 from hil.backends.base import Seat
-from hil.process.jobs import Job
+from hil.process.jobs import Failure, Job, Send, Stopped
 from hil.process.progress import Compiling, Interrupted, Notice, Notify, Ready, Seated, Timing
 from hil.process.resources import prompt_interpreter
+from hil.runs.capture.last_second import LastSecond, what_was_heard
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import RunLog
 from testbed.compiled import on_compiling, start_numba
+from testbed.errors import RunError, TestbedError
 from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
@@ -105,16 +108,41 @@ class Tracking(Session[FrameResult]):
         self._log.note_radio(agent.radio)
 
 
-def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
-    session: Session[Any] = resolve_name(job.session)(job, notify, interrupted)
-    with session:
-        with on_compiling(lambda kept: notify(Compiling(kept))):
-            hub = session.make_hub()
-        _serve(session, hub)
-        session.finish()
+def run(
+    job: Job, send: Send, interrupted: Interrupted, has_failed: Callable[[], bool] = lambda: False
+) -> None:
+    """Run the job's session. If the run fails, here or elsewhere, save what was last received.
+
+    The same is saved if the run is interrupted while it still waits for its nodes to lock.
+    """
+    session: Session[Any] = resolve_name(job.session)(job, send, interrupted)
+    last_second, hub = LastSecond(session.experiment, session.capabilities[0]), None
+    try:
+        with session:
+            with on_compiling(lambda kept: send(Compiling(kept))):
+                hub = session.make_hub()
+            _serve(session, hub, last_second)
+            session.finish()
+    except Exception as error:
+        if hub:
+            send(Stopped(Failure.of(error) if isinstance(error, TestbedError) else None))
+            _save_evidence(session.folder, hub, last_second)
+        raise
+    never_locked = interrupted() and hub.may_start and hub.receiver.ledger.first_frame is None
+    if has_failed() or never_locked:
+        send(Stopped(None))
+        _save_evidence(session.folder, hub, last_second)
 
 
-def _serve(session: Session[Result], hub: Hub[Result]) -> None:
+def _save_evidence(folder: Path, hub: Hub[Any], last_second: LastSecond) -> None:
+    if hub.receiver.frame < 0:  # With no samples, the nodes are not to blame for being unheard.
+        return
+    with suppress(RunError):  # A full disk must not hide why the run failed.
+        what_was_heard(hub.experiment.names, hub.roster, hub.receiver, hub.startup).save(folder)
+        last_second.save(folder)
+
+
+def _serve(session: Session[Result], hub: Hub[Result], last_second: LastSecond) -> None:
     """Listen for the nodes, tell the launcher where, and run the agent's loop to its end."""
     experiment, job, notify = session.experiment, session.job, session.notify
     access.require_protection(job.address, experiment.security)
@@ -136,7 +164,7 @@ def _serve(session: Session[Result], hub: Hub[Result]) -> None:
         reporter = _StatusReporter(session, hub)
         with prompt_interpreter():
             agent = FcAgent(hub, parts.open_radio, parts.link, parts.sleep, parts.clock)
-            agent.run(reporter.on_frame, reporter.should_stop)
+            agent.run(reporter.on_frame, reporter.should_stop, last_second.take)
 
 
 class _StatusReporter(Generic[Result]):

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
@@ -19,7 +20,7 @@ from hil.launch.children import AIR, FC, NODE, Child, Handle, Inbox, end_all
 from hil.launch.node_groups import node_groups
 from hil.launch.remote_node import RemoteNode
 from hil.process.interruption import CtrlZ, stopped, tidying
-from hil.process.jobs import TRACKING, Impair, Job, Lifecycle
+from hil.process.jobs import TRACKING, Impair, Job, Lifecycle, Stopped
 from hil.process.progress import (
     FUSION_CENTER,
     LAUNCHER,
@@ -67,6 +68,7 @@ class Launcher:
         self._begun = False  # the nodes have been given their jobs
         self._tracking = False
         self._wants_inventory = False
+        self._given_up: Callable[[], object] = lambda: False
         search_path = [str(Path(path).absolute()) for path in sys.path]
         self._job = Job(
             experiment=dumps(experiment),
@@ -86,13 +88,15 @@ class Launcher:
         session: str = TRACKING,
         feed: bool = True,
         inventory: bool = False,
+        given_up: Callable[[], object] = lambda: False,
     ) -> None:
         """Run the bench until the fusion center has finished, or the run is interrupted.
 
         `session` names the fusion center's `Session`, as `module:Class`. The folder gets
-        radios.json if the run fails, and with `inventory` in any case.
+        radios.json if the run fails, and with `inventory` in any case. If `given_up` gives a true
+        value when the run is interrupted, the caller counts the run as failed.
         """
-        self._wants_inventory = inventory
+        self._wants_inventory, self._given_up = inventory, given_up
         self._job = replace(self._job, capture=capture, session=session, feed=feed)
         # A terminal, a display or the user's own code can hold the listener up for any time. So
         # another thread looks after the processes, and this one only passes their statuses on.
@@ -129,7 +133,7 @@ class Launcher:
 
     def _start_and_end(self, ctrl_z: CtrlZ) -> None:
         # All start at once, so that their imports overlap; each waits for its job.
-        fc = Child(FC, FUSION_CENTER, self._inbox)
+        fc, failed = Child(FC, FUSION_CENTER, self._inbox), True
         try:
             self._air = Child(AIR, "the air", self._inbox) if self._backend.serves_air else None
             for index in range(len(self._groups)):
@@ -139,11 +143,9 @@ class Launcher:
                 node.wait_until_ready(self._should_end)
             (self._air or fc).tell(self._job)
             self._supervise(fc, ctrl_z)
-        except BaseException:
-            self._wants_inventory = True
-            raise
+            failed = self._radios.stopped.is_set() or bool(self._given_up())
         finally:
-            self._end(fc)
+            self._end(fc, failed)
         if self._has_failed(fc):
             raise fc.error()
 
@@ -167,9 +169,9 @@ class Launcher:
                 child, message = self._inbox.get(timeout=0.1)
             except queue.Empty:
                 continue
+            if child is fc and (message is None or isinstance(message, Stopped)):
+                return
             if message is None:
-                if child is fc:
-                    return
                 self._ended(child)
             elif isinstance(message, Ready) and child is self._air:
                 self._backend.served = message.uris
@@ -246,11 +248,11 @@ class Launcher:
             self._nodes[index] = self._new_node(index)
             self._nodes[index].tell(replace(self._job, nodes=[name], returning=True))
 
-    def _end(self, fc: Child) -> None:
+    def _end(self, fc: Child, failed: bool) -> None:
         # The fusion center goes first, or it would log the nodes' leaving as faults. Transmitters
         # wait only briefly for it, since a user's policy may be holding it up.
+        fc.dismiss(failed)
         if self._backend.radios():
-            fc.dismiss()
             fc.wait(_HEAD_START)
         else:
             end_all([fc])
@@ -261,7 +263,7 @@ class Launcher:
         has_radios = self._air is None or self._air.running  # Virtual radios end with their air.
         drivers = self._backend.radios() if has_radios else []
         left_on = self._radios.turn_off(drivers)
-        if self._wants_inventory or self._has_failed(fc):
+        if self._wants_inventory or failed or fc.keeps_evidence or self._has_failed(fc):
             with suppress(RunError):  # A full disk must not hide why the run failed.
                 take_inventory(self._radios, drivers).save(Path(self._job.folder))
         end_all([self._air] if self._air else [])

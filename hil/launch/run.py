@@ -14,6 +14,12 @@ from hil.backends.radios import Radios
 from hil.channels.traces.inherited import inherited
 from hil.channels.traces.trace import fit_to_trace, trace_summary
 from hil.launch.alone import run_fc
+from hil.launch.evidence import (
+    is_only_refusal,
+    record_failure,
+    set_aside_false_start,
+    try_to_reserve,
+)
 from hil.launch.launcher import Launcher
 from hil.launch.node_groups import node_groups
 from hil.process.jobs import TRACKING
@@ -24,7 +30,7 @@ from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish, score_ideal
 from hil.runs.writing.arrays import Arrays
 from hil.runs.writing.recorder import Recorder
-from testbed.errors import InputError, RadioError, TestbedError, UserCodeError, UserCodeHung
+from testbed.errors import TestbedError, UserCodeError, UserCodeHung
 from testbed.experiment import Experiment, load, override
 from testbed.experiment.effects import budget_warning, ignored_keys
 from testbed.experiment.watts import unit_warnings
@@ -41,6 +47,8 @@ class Center(NamedTuple):
 
     session: str  # its `Session`, as `module:Class`
     compute: Callable[[Experiment, Path, Notify, Interrupted], None]  # does the same on `model`
+    # The error for which the user's program has ended the run, if there was one
+    failure: Callable[[], TestbedError | None] = lambda: None
 
 
 def experiment_for(
@@ -70,8 +78,9 @@ def run_experiment(
     center: Center | None = None,
     held: Radios | None = None,
 ) -> Run:
-    """Run the experiment, score it and give the `Run`. A failed run is scored before it raises.
+    """Run the experiment, score it and give the `Run`.
 
+    A run that fails is scored too, and its directory keeps the reason, before the error is raised.
     With `fc_alone`, the nodes are started by hand. `cautions` are the caller's own warnings for the
     log, and `arrays` are inputs that the run directory is to keep. `held` are the radios, if this
     process has reserved them already.
@@ -90,8 +99,8 @@ def run_experiment(
     require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
     own = backend.radios(0) if fc_alone else backend.radios()
     with nullcontext(held) if held else Radios(own) as radios:
-        if not held:
-            radios.reserve()
+        unreachable = None if held else try_to_reserve(radios)
+        earlier = set_aside_false_start(out)
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)
         experiment = arrays.move_into(folder, experiment) if arrays else experiment
@@ -101,26 +110,36 @@ def run_experiment(
             log.event(Event.of(EventKind.TABLE, text))
         for event in (*(Event.warning("trace", text) for text in taken[1:]), *warnings):
             log.event(event)
+        if earlier:
+            text = f"{out} held a run whose radios failed, which is now in {earlier}"
+            log.event(Event.warning("moved_aside", text))
+        given_up = center.failure if center else lambda: None
         with plugins.watching(log.event, interrupted):
             try:
+                if unreachable:
+                    raise unreachable
                 if fc_alone:
                     run_fc(backend, radios, folder, log, interrupted, capture)
                 elif backend.has_agents:
                     session = center.session if center else TRACKING
-                    Launcher(backend, radios, folder, log, interrupted).run(capture, session, feed)
+                    launcher = Launcher(backend, radios, folder, log, interrupted)
+                    launcher.run(capture, session, feed, given_up=given_up)
                 elif center:
                     center.compute(experiment, folder, partial(log, FUSION_CENTER), interrupted)
                 else:
                     backend.compute(folder, partial(log, FUSION_CENTER), interrupted, feed)
             except TestbedError as error:
-                if isinstance(error, InputError | RadioError) and Run(folder).is_empty:
+                if is_only_refusal(error, folder):
                     remove_run(folder, keep_folder=existed)
                     raise
+                record_failure(folder, error, radios)
                 with suppress(TestbedError):
                     if not isinstance(error, UserCodeError | UserCodeHung):
                         score_ideal(folder, experiment, log.event)
                     finish(folder, log.timings, plot)
                 raise type(error)(f"{error}\nWhat the run logged is in {folder}") from error
+            if reason := given_up():
+                record_failure(folder, reason, radios)
             score_ideal(folder, experiment, log.event)
         run = finish(folder, log.timings, plot)
     if unspent := budget_warning(experiment, run.summary["total_power"]):

@@ -72,8 +72,19 @@ class Impair(msgspec.Struct, frozen=True, tag=True):
 class Dismiss(msgspec.Struct, frozen=True, tag=True):
     """Finish. Closing the child's pipe would not tell it so while a fork holds the pipe too."""
 
+    failed: bool = False  # The run has failed, so the fusion center is to save its evidence.
 
-PipeMessage = Job | Dismiss | Failure | Lifecycle | Impair | Status
+
+class Stopped(msgspec.Struct, frozen=True, tag=True):
+    """The fusion center's loop has ended, and it will now save its evidence.
+
+    The launcher then powers the nodes down, and does not wait for the disk.
+    """
+
+    failure: Failure | None
+
+
+PipeMessage = Job | Dismiss | Stopped | Failure | Lifecycle | Impair | Status
 Send = Callable[[PipeMessage], None]
 
 _DECODER = msgspec.json.Decoder(PipeMessage)

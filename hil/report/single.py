@@ -5,6 +5,7 @@ import numpy as np
 from hil.plotting import BLUE, ORANGE, node_colours
 from hil.report.charts import chart, chart_grid
 from hil.report.events import events_section
+from hil.report.failure import failure_section
 from hil.report.markup import Html, join, number, swatch, table, tag, tiles
 from hil.runs.reading.digest import Digest
 from hil.runs.reading.run import Run
@@ -38,8 +39,11 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
     parts = [tag("h2", label), tag("p", " · ".join(facts), class_="facts")]
     if run.mark:
         parts.append(tag("p", f"This run is {run.mark}.", class_="note"))
+    parts.append(failure := failure_section(run))
     if run.sums:
         parts += [*_warnings(run), sums_section(run)]
+    elif failure and not run.steps:
+        parts += _warnings(run)
     elif not run.steps:
         parts.append(tag("p", "This run logged no step. Its events may say why.", class_="note"))
     else:
@@ -62,7 +66,7 @@ def _warnings(run: Run) -> list[Html]:
     notes: dict[tuple[str | None, str], str] = {}
     for event in run.events():
         node = f"Node {event.node}: " if event.node else ""
-        if event.is_warning and len(notes) < _MOST_NOTES:
+        if event.is_warning and event.kind != EventKind.FAILED and len(notes) < _MOST_NOTES:
             notes.setdefault((event.node, event.text), f"Warning. {node}{event.text}")
         elif event.kind == EventKind.LEFT_OUT and len(notes) < _MOST_NOTES:
             when = f"at {number(event.time, '.2f')} s"

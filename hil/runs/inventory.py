@@ -2,16 +2,13 @@
 
 from pathlib import Path
 
-import msgspec
 from msgspec import Struct
 
-from hil.runs.output import write_whole
-from testbed.errors import DAMAGE
+from hil.runs.output import read_struct, write_struct
 from testbed.radio.driver import Info
 from testbed.recording.provenance import Host
 
 RADIOS = "radios.json"
-_MOST_BYTES = 1 << 24
 
 
 class ListedRadio(Struct, kw_only=True):
@@ -32,15 +29,9 @@ class Inventory(Struct, kw_only=True):
     radios: list[ListedRadio]  # empty on `loopback` and `model`, which have no drivers
 
     def save(self, folder: Path) -> None:
-        write_whole(folder / RADIOS, msgspec.json.format(msgspec.json.encode(self)) + b"\n")
+        write_struct(folder / RADIOS, self)
 
 
 def read_inventory(folder: Path) -> Inventory | None:
     """Read a folder's radios.json. Gives None if the file is absent or damaged."""
-    if not (path := folder / RADIOS).is_file():
-        return None
-    try:
-        with path.open("rb") as file:
-            return msgspec.json.decode(file.read(_MOST_BYTES), type=Inventory)
-    except (OSError, *DAMAGE):
-        return None
+    return read_struct(folder / RADIOS, Inventory)

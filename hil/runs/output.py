@@ -5,12 +5,17 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
+
+import msgspec
 
 from testbed import forks
-from testbed.errors import InputError, RunError, TestbedError
+from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 
 _MARK_WITHIN = 1024  # bytes
+_MOST_JSON = 1 << 24  # bytes
+
+T = TypeVar("T")
 
 
 def require_free(
@@ -65,6 +70,22 @@ def write_whole(path: Path, data: bytes) -> None:
             file.write(data)
     except TestbedError as error:
         raise RunError(f"{error}. What was written before is kept") from None
+
+
+def write_struct(path: Path, value: msgspec.Struct) -> None:
+    """Write `value` as indented JSON, as `write_whole` does."""
+    write_whole(path, msgspec.json.format(msgspec.json.encode(value)) + b"\n")
+
+
+def read_struct(path: Path, kind: type[T]) -> T | None:
+    """Read what `write_struct` wrote. Gives None if the file is absent or damaged."""
+    if not path.is_file():  # Opening a named pipe would hang.
+        return None
+    try:
+        with path.open("rb") as file:
+            return msgspec.json.decode(file.read(_MOST_JSON), type=kind)
+    except (OSError, *DAMAGE):
+        return None
 
 
 def lock(file: BinaryIO, refusal: str) -> None:

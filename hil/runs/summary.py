@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from hil.runs.failure import failure_among
 from hil.runs.reading.digest import digest, span_power
 from hil.runs.reading.records import Records
 from hil.runs.reading.sums import decibels, sum_figures
@@ -47,6 +48,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
     last = run.step_records(max(run.steps - 1, 0), 1)["time"].tolist()
     delay, late = (0.0, 0.0) if run.header.kind == "model" else _latency(delays, run.experiment)
     events = Counter(event.kind for event in run.events() if event.time is not None)
+    failure = failure_among(run.events())
     return {
         "backend": run.experiment.backend,
         "simulated": bool(run.mark),
@@ -77,6 +79,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "slips": events[EventKind.DROPPED],  # This is the older name of locks_lost.
         "realtime_factor": realtime_factor,
         "left_on": left_on(run),
+        "failure": failure.text if failure else None,
     } | ({} if payload_of(run.experiment).is_tracked else sum_figures(run))
 
 

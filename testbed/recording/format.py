@@ -51,6 +51,7 @@ class EventKind(StrEnum):
 
     START = "start"
     CLOSED = "closed"
+    FAILED = "failed"
     FEED = "feed"
     TABLE = "table"
     FAULT = "fault"

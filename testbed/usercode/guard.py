@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-from testbed.errors import UserCodeError, UserCodeHung
+from testbed.errors import UserCodeError, UserCodeHung, UserCodeRaised
 from testbed.recording.format import Event, OnEvent
 from testbed.usercode.places import definition, describe, place_in
 
@@ -96,8 +96,9 @@ class Guard:
             raise
         except BaseException as error:  # the user's code may raise anything, or call exit()
             cause = describe(error, self._module, definition(code))
-            verb = "could not be loaded" if loading else "failed"
-            raise UserCodeError(f"{self._label} {verb}: {cause}") from None
+            if loading:
+                raise UserCodeError(f"{self._label} could not be loaded: {cause}") from None
+            raise UserCodeRaised(f"{self._label} failed: {cause}") from None
         if self._budget and not loading:
             self._judge_speed(code, time.monotonic() - began, self._budget)
         return result

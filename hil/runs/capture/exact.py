@@ -7,11 +7,12 @@ from msgspec.structs import replace
 
 from fc.estimation.steps import FrameResult
 from fc.pipeline import Pipeline
-from fc.receiver.receiver import Receiver, Reception
+from fc.receiver.receiver import Continuity, Receiver, Reception
 from fc.sums.adder import Adder
 from fc.sums.outcome import UNFINISHED, Summed
 from hil.runs.capture.journal import Journal
 from hil.runs.capture.recording import Recording
+from testbed.arrays import Complex
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.link.messages import READ_ONCE, Call, Hello, Message
@@ -28,7 +29,7 @@ def replay_frames(
 ) -> Frames:
     receiver = Receiver(experiment, on_event, recording.radio)
     pipeline = Pipeline(_as_reported(experiment, journal), receiver, on_event, live=False)
-    for reception in _received(recording, journal, receiver):
+    for reception in received(recording, journal, receiver):
         yield pipeline.finish(pipeline.take(reception)), receiver.locked
         if pipeline.estimation.done:
             return
@@ -50,7 +51,7 @@ def replay_sums(
             unfinished.append(adder.fail(adder.call, UNFINISHED))
         adder.note(node, message)
 
-    for reception in _received(recording, journal, receiver, note):
+    for reception in received(recording, journal, receiver, note):
         yield from unfinished
         unfinished.clear()
         yield adder.take(reception)
@@ -58,12 +59,14 @@ def replay_sums(
         yield adder.fail(adder.call, UNFINISHED)
 
 
-def _received(
+def received(
     recording: Recording,
     journal: Journal,
     receiver: Receiver,
     also_note: Callable[[int, Message], None] = lambda node, message: None,
+    on_samples: Callable[[Complex, Continuity], None] = lambda samples, continuity: None,
 ) -> Iterator[Reception]:
+    """Give `receiver` the capture's messages and frames in order, and yield each reception."""
     length, position, whole = receiver.layout.length, 0, True
     for notes, continuity, checksum in journal:
         samples, problem = None, "the capture lacks these frames"
@@ -89,6 +92,8 @@ def _received(
         for note in notes:
             receiver.note(*note)
             also_note(*note)
+        if samples is not None:
+            on_samples(samples, continuity)
         yield receiver.take(samples, continuity)
 
 

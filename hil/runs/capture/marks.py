@@ -23,7 +23,7 @@ _RADIO_GAPS = {
 class Marks:
     """One annotation for each unbroken run of frames; a segment and an annotation for each gap."""
 
-    def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
+    def __init__(self, experiment: Experiment, radio: Capabilities, first_frame: int = 0) -> None:
         self._layout, self._air = Layout(experiment.air, len(experiment.nodes)), experiment.air
         adc = Adc(float(radio.full_scale), int(radio.adc_bits), bool(radio.whole_samples))
         extension = {"name": "testbed", "version": "1.0.0", "optional": True}
@@ -40,7 +40,8 @@ class Marks:
         self._segments: list[dict[str, Any]] = []
         self._annotations: list[dict[str, Any]] = []
         self._run: dict[str, Any] | None = None
-        self._frame = self._position = self._missing = 0
+        self._frame = first_frame
+        self._position = self._missing = 0
         self._lost = 0  # samples that the radio has dropped
         self._uncounted: int | None = None  # the last segment that began with a gap of the radio's
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +13,12 @@ from hil.runs.capture import journal, settings
 from hil.runs.capture.bare import bare_frames, survey
 from hil.runs.capture.calls import ReplayedCalls
 from hil.runs.capture.exact import replay_frames, replay_sums
+from hil.runs.capture.failed import (
+    copy_evidence,
+    diagnose_start,
+    evidence_in_words,
+    is_failed_without_capture,
+)
 from hil.runs.capture.original import (
     LoggedReadings,
     LoggedTruth,
@@ -22,6 +28,7 @@ from hil.runs.capture.original import (
     outside_events,
 )
 from hil.runs.capture.recording import Recording
+from hil.runs.failure import diagnosis, log_failure
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish
@@ -29,7 +36,7 @@ from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import Reference, RunLog, reference_of
 from hil.runs.writing.recorder import Recorder
 from hil.runs.writing.sums import SumLog
-from testbed.errors import InputError, TestbedError
+from testbed.errors import InputError, RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import KALMAN
 from testbed.frame import Layout
@@ -56,9 +63,17 @@ class Replay:
         interrupted: Interrupted = lambda: False,
     ) -> None:
         self._capture, self._interrupted = capture, interrupted
-        self._recording = recording = Recording(capture)
         self._original: Run | None = None
+        self._journal: journal.Journal | None = None
         self._stored_filter: str | None = None
+        self._opened = ExitStack()
+        # A failed run with no capture has too few samples to filter, and only gives a diagnosis.
+        self._only_diagnoses = is_failed_without_capture(capture)
+        if self._only_diagnoses:
+            self._original = Run(capture if capture.is_dir() else capture.parent)
+            self.experiment = settings.for_capture(self._original.experiment, own, overrides)
+            return
+        self._recording = recording = self._opened.enter_context(closing(Recording(capture)))
         try:
             path = recording.beside(journal.SUFFIX)
             self._is_bare = not (path.exists() and recording.is_as_captured)
@@ -71,6 +86,7 @@ class Replay:
             raise
 
     def run(self, out: Path | None, notify: Notify = lambda status: None, plot: bool = True) -> Run:
+        """Make the replay's directory. If there is only a failure to show, raise its diagnosis."""
         existed = out is not None and out.exists()
         folder = create_run(self.experiment, out, self._capture.absolute())
         log = Recorder(folder, lambda who, status: notify(status))
@@ -78,31 +94,68 @@ class Replay:
         for agent in past.agents if past else []:  # The samples are theirs.
             log(FUSION_CENTER, Seated(agent))
         try:
-            with plugins.watching(log.event, self._interrupted):
-                if adds := not payload_of(self.experiment).is_tracked:
-                    self._add(folder, log.event)
-                else:
-                    log.timings[FUSION_CENTER] = self._filter(folder, partial(log, FUSION_CENTER))
-            if Run(folder).is_empty and not self._interrupted():
-                first = "its first sum" if adds else "step 0"
-                raise InputError(f"{self._capture} ends before {first}: there is nothing to replay")
+            reason = self._replay_into(folder, log)
         except TestbedError as error:
             if Run(folder).is_empty:
                 remove_run(folder, keep_folder=existed)
                 raise
+            log_failure(folder, error)
             with suppress(TestbedError):
                 self._finish(folder, log.timings, plot)
             raise type(error)(f"{error}\nWhat was replayed up to there is in {folder}") from None
+        if reason:
+            log_failure(folder, RunError(reason))
+            finish(folder, log.timings, plot)
+            closing_line = f"`testbed report {folder}` shows the spectrum, and more"
+            raise RunError("\n".join([reason, *evidence_in_words(folder), closing_line]))
         return self._finish(folder, log.timings, plot)
 
     def close(self) -> None:
-        self._recording.close()
+        self._opened.close()
+
+    def _replay_into(self, folder: Path, log: Recorder) -> str:
+        """Replay the steps or the sums. If there are none, give the diagnosis of the run."""
+        recorded = diagnosis(self._original) if self._original else ""
+        adds = not payload_of(self.experiment).is_tracked
+        if self._only_diagnoses:
+            return self._diagnose(folder, recorded)
+        with plugins.watching(log.event, self._interrupted):
+            if adds:
+                self._add(folder, log.event)
+            else:
+                log.timings[FUSION_CENTER] = self._filter(folder, partial(log, FUSION_CENTER))
+        if not Run(folder).is_empty or self._interrupted():
+            if recorded:
+                log.event(fmt.Event.warning("run_failed", f"the captured run failed: {recorded}"))
+            return ""
+        if reason := self._diagnose(folder, recorded):
+            return reason
+        first = "its first sum" if adds else "step 0"
+        raise InputError(f"{self._capture} ends before {first}: there is nothing to replay")
+
+    def _diagnose(self, folder: Path, recorded: str) -> str:
+        """Say why the run gave nothing to replay, and put the evidence into `folder`.
+
+        The run's own `recorded` reason knows of more than a capture does, such as a radio's errors,
+        so the capture is examined only if there is no such reason or the receiver has been changed.
+        """
+        original, notes = self._original, self._journal
+        if original and recorded:
+            copy_evidence(original, folder, with_events=self._only_diagnoses)
+        if not notes or (recorded and notes.experiment.receiver == self.experiment.receiver):
+            return recorded
+        events = original.events() if original else []
+        refusals = [event for event in events if event.kind == fmt.EventKind.REFUSED]
+        found = diagnose_start(
+            self._recording, notes, self.experiment, refusals, folder, self._interrupted
+        )
+        return found or recorded
 
     def _plan_exact(
         self, notes: journal.Journal, own: Experiment | None, overrides: Sequence[str]
     ) -> None:
         self.experiment = settings.for_capture(notes.experiment, own, overrides)
-        self._stored_filter = notes.experiment.filter.kind
+        self._journal, self._stored_filter = notes, notes.experiment.filter.kind
         self._original = original_of(self._recording.path, self.experiment)
         self._reference = self._reference_for(self._original, own)
         self._frames = partial(replay_frames, self._recording, notes, self.experiment)
@@ -157,7 +210,7 @@ class Replay:
         if calls.lacking:
             text = f"{calls.lacking} of the {calls.count} sums lack a frame in this replay"
             on_event(fmt.Event.warning("sums_left_out", f"{text}, and are logged as failed"))
-        elif original is None or original.summary.get("complete"):
+        elif calls.count and (original is None or original.summary.get("complete")):
             on_event(fmt.Event.of(fmt.EventKind.CLOSED, "every call has been replayed"))
 
     def _filter(self, folder: Path, notify: Notify) -> Timing:

@@ -49,13 +49,13 @@ class Run(Records):
         fits = isinstance(stored, dict) and stored.get("steps") == self.steps
         if not fits:
             return summarise(self)
-        # Earlier releases stored neither `simulated` nor `left_on`.
-        return {"simulated": bool(self.mark), "left_on": left_on(self)} | stored
+        # Earlier releases stored none of these three.
+        return {"simulated": bool(self.mark), "left_on": left_on(self), "failure": None} | stored
 
     @property
     def warnings(self) -> list[str]:
         """What the run warned of, in order. A warning about a node begins with its name."""
-        return [event.message for event in self.events() if event.is_warning]
+        return [x.message for x in self.events() if x.is_warning and x.kind != fmt.EventKind.FAILED]
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ from typing import Any
 
 from hil.runs.reading.records import Records
 from hil.runs.views.terms import Terms
+from testbed.errors import short
 from testbed.experiment.schema import ASSUMED_FULL_SCALE
 from testbed.recording import format as fmt
 
@@ -21,6 +22,7 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
     adds, failed = "calls" in summary, _known(get("failed_calls") or None, "")
     rows = [
         ("radios", run.mark),
+        ("failure", short(get("failure") or "", 2000)),
         ("steps", "" if adds else f"{run.steps}{early}, {get('erased_steps')} erased"),
         ("sums", _known(get("calls"), "", failed and f", of which {failed} failed")),
         ("NMSE, measured", _known(get("nmse_db"), ".1f", " dB")),

@@ -1,0 +1,65 @@
+"""What the launching process adds to the directory of a run that fails."""
+
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+from hil.backends.inventory import take_inventory
+from hil.backends.radios import Radios
+from hil.runs.failure import RADIO_FAILED, failure_among, log_failure
+from hil.runs.inventory import RADIOS
+from hil.runs.reading.run import Run
+from testbed.errors import (
+    InputError,
+    RadioBusyError,
+    RadioError,
+    RunError,
+    TestbedError,
+    UserCodeRaised,
+)
+
+
+def is_only_refusal(error: TestbedError, folder: Path) -> bool:
+    """Whether `error` only refuses bad input or a busy radio, so `folder` has nothing to keep."""
+    is_refusal = isinstance(error, InputError | RadioBusyError)
+    return is_refusal and not isinstance(error, UserCodeRaised) and Run(folder).is_empty
+
+
+def record_failure(folder: Path, error: TestbedError, radios: Radios) -> None:
+    """Log why the run failed, and list its radios if no launcher has. They must be off by now."""
+    log_failure(folder, error)
+    if not (folder / RADIOS).exists():
+        with suppress(RunError):  # A full disk must not hide why the run failed.
+            take_inventory(radios).save(folder)
+
+
+def try_to_reserve(radios: Radios) -> RadioError | None:
+    """Reserve the radios, or give the error of one that cannot be reached.
+
+    A radio that is in use raises its error, since that is a refusal and leaves no directory.
+    """
+    try:
+        radios.reserve()
+    except RadioBusyError:
+        raise
+    except RadioError as error:
+        for radio in radios.drivers:  # The inventory must not wait for the same radio again.
+            name = f"host {radio.served_by}:" if radio.served_by else f"({radio.address})"
+            if name in str(error):
+                radios.unanswered[radio.label] = str(error)
+        return error
+    return None
+
+
+def set_aside_false_start(out: Path | None) -> Path | None:
+    """Rename `out` if it holds a run that a radio kept from starting, and give its new path.
+
+    The same command then works once the radio is plugged in, and the evidence is still kept.
+    """
+    with suppress(InputError, OSError, ValueError):  # `create_run` refuses what is still there.
+        if out and not out.is_symlink() and (earlier := Run(out)).is_empty:
+            failure = failure_among(earlier.events())
+            if failure and failure.code == RADIO_FAILED and not earlier.header.replay_of:
+                paths = (out.with_name(f"{out.name}-failed-{number}") for number in count(1))
+                return out.rename(next(path for path in paths if not path.exists()))
+    return None

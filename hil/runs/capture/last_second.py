@@ -1,0 +1,95 @@
+"""Keeps the last second of samples in memory, and saves it with what was heard if a run fails."""
+
+import hashlib
+import math
+import time
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+
+from fc.admission.roster import Roster
+from fc.admission.startup import StartupWatch
+from fc.receiver.receiver import Continuity, Receiver
+from hil.runs.capture.archive import DATA, META
+from hil.runs.capture.meta import datatype_for
+from hil.runs.failure import LAST_SECOND, Heard, HeardNode
+from hil.runs.output import write_whole
+from testbed.arrays import Complex
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.radio.capabilities import Capabilities
+from testbed.recording.provenance import read_provenance
+
+_SECONDS = 1.0
+_MOST_BYTES = 64 << 20  # of memory. Above 8 MS/s, less than a second is kept.
+
+
+class LastSecond:
+    """A ring of the newest frames. Keeping a frame costs one copy, and touches no file."""
+
+    def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
+        self._experiment, self._radio = experiment, radio
+        self._duration = Layout(experiment.air, len(experiment.nodes)).duration
+        self._ring: Complex = np.empty(0, np.complex64)  # The first frame gives it its shape.
+        self._continuities: deque[Continuity] = deque()  # of the frames in the ring, oldest first
+        self._count = 0
+
+    def take(self, samples: Complex, continuity: Continuity) -> None:
+        """Keep the next frame: complex64 with time on its last axis, in ADC counts."""
+        if not self._count:
+            frames = min(math.ceil(_SECONDS / self._duration), _MOST_BYTES // samples.nbytes)
+            self._ring = np.empty((max(1, frames), *samples.shape), np.complex64)
+            self._continuities = deque(maxlen=len(self._ring))
+        self._ring[self._count % len(self._ring)] = samples
+        self._continuities.append(continuity)
+        self._count += 1
+
+    def save(self, folder: Path) -> None:
+        """Write the frames into a run directory as SigMF, if there are any. Raises RunError."""
+        if not self._count:
+            return
+        from hil.runs.capture.marks import Marks  # sigmf is slow to import.
+
+        first = self._count - len(self._continuities)
+        frames = self._ring[np.arange(first, self._count) % len(self._ring)]
+        # SigMF interleaves the channels of a recording, so time must be the slower axis.
+        parts = np.ascontiguousarray(np.moveaxis(frames, -1, 1)).view(np.float32)
+        data = parts.astype(datatype_for(self._radio)[1]).tobytes()
+        marks = Marks(self._experiment, self._radio, first)
+        began = time.time() - len(frames) * self._duration
+        for number, continuity in enumerate(self._continuities):
+            marks.add(True, continuity, False, began + number * self._duration)
+        provenance = read_provenance(folder)
+        simulated = bool(provenance and provenance.has_simulated_radio())
+        simulated |= self._experiment.uses_simulator
+        text = marks.text(simulated, hashlib.sha512(data).hexdigest())
+        write_whole(folder / (LAST_SECOND + DATA), data)
+        write_whole(folder / (LAST_SECOND + META), text.encode())
+
+
+def what_was_heard(
+    names: list[str], roster: Roster, receiver: Receiver, startup: StartupWatch
+) -> Heard:
+    """What a fusion center now knows of each of the nodes `names`."""
+    links, layout, nodes = receiver.links, receiver.layout, []
+    amplitudes = (links.magnitude * links.pilot_amplitude).tolist()  # in ADC counts
+    ratios, locked = links.burst_ratio.tolist(), links.locked
+    for number, (name, member) in enumerate(zip(names, roster.members, strict=True)):
+        node = HeardNode(name=name, state="locked")
+        if ratios[number]:
+            node.offset = (ratios[number] - 1) * layout.air.carrier
+        if amplitudes[number] > 0:
+            node.level = receiver.radio.dbfs(amplitudes[number])
+            pilot_noise = receiver.noise.power / layout.codes
+            node.snr = 10 * math.log10(amplitudes[number] ** 2 / pilot_noise)
+        if not locked[number]:
+            node.reason = startup.why(number, roster, receiver).removeprefix(f"node {name}: ")
+            if member.first_heard is None:
+                node.state = "never connected"
+            elif member.lost:
+                node.state = "not answering"
+            else:
+                node.state = "not heard" if node.offset is None else "not locked"
+        nodes.append(node)
+    return Heard((receiver.frame + 1) * layout.duration, nodes)

@@ -1,0 +1,86 @@
+"""Why a run failed, and what its fusion center had heard of each node by then."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Struct
+
+from hil.runs.output import read_struct, write_struct
+from hil.runs.reading.records import Records
+from hil.runs.writing.recorder import Recorder
+from testbed.errors import RadioError, TestbedError, printable
+from testbed.recording.format import Event, EventKind
+
+HEARD = "heard.json"
+LAST_SECOND = "last-second"  # .sigmf-meta and .sigmf-data
+
+RADIO_FAILED = "radio_failed"  # the code of a failure that a radio or its host caused
+
+
+class HeardNode(Struct, kw_only=True):
+    """One node, as the fusion center last knew it. What was never measured is None."""
+
+    name: str
+    state: Literal["never connected", "not answering", "not heard", "not locked", "locked"]
+    level: float | None = None  # dBFS, of its pilots when they were last followed
+    snr: float | None = None  # dB, of one of those pilots
+    offset: float | None = None  # Hz, of its carrier from the fusion center's, by its last burst
+    reason: str = ""  # the likeliest reason why it is not locked, with the remedy
+
+    @property
+    def figures(self) -> str:
+        """The level, the SNR and the offset in words, as far as they are known."""
+        parts = []
+        if self.level is not None and self.snr is not None:
+            parts += [f"pilots at {self.level:.0f} dBFS", f"SNR {self.snr:.1f} dB"]
+        if self.offset is not None:
+            parts.append(f"offset {self.offset / 1e3:+.2f} kHz")
+        return ", ".join(parts)
+
+
+class Heard(Struct):
+    """The contents of heard.json."""
+
+    air_time: float  # s of samples that the fusion center had received
+    nodes: list[HeardNode]
+
+    def save(self, folder: Path) -> None:
+        write_struct(folder / HEARD, self)
+
+    def unfinished_start(self) -> str:
+        """The diagnosis of a run that was ended before step 0. It is empty if all had locked."""
+        lines = [f"node {x.name}: {x.reason}" for x in self.nodes if x.state != "locked"]
+        heading = f"the run ended after {self.air_time:.1f} s of air, before every node had locked:"
+        return "\n  ".join([heading, *lines]) if lines else ""
+
+
+def read_heard(folder: Path) -> Heard | None:
+    """Read a folder's heard.json. Gives None if the file is absent or damaged."""
+    return read_struct(folder / HEARD, Heard)
+
+
+def log_failure(folder: Path, error: TestbedError) -> None:
+    """Add `error` to the events of the run in `folder`, as the reason why that run failed."""
+    code = RADIO_FAILED if isinstance(error, RadioError) else "failed"
+    event = Event(None, EventKind.FAILED, None, str(error), code, "error")
+    # No listener is told of this event, because the caller shows the error itself.
+    Recorder(folder, lambda who, status: None).event(event)
+
+
+def failure_among(events: Iterable[Event]) -> Event | None:
+    """The event that says why a run failed, or None if the run did not fail."""
+    return next((event for event in events if event.kind == EventKind.FAILED), None)
+
+
+def diagnosis(run: Records) -> str:
+    """Why the run failed, or was still not locked when it was ended. It is empty for any other.
+
+    The folder may have come from anyone, so each line is made printable.
+    """
+    text = ""
+    if failure := failure_among(run.events()):
+        text = failure.text
+    elif run.is_empty and (heard := read_heard(run.folder)):
+        text = heard.unfinished_start()
+    return "\n".join(map(printable, text.splitlines()))
