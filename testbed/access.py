@@ -10,10 +10,12 @@ import numpy as np
 
 from testbed.arrays import Real
 
-_LEAST_DATA_SHARE = 0.4  # of a frame's slots
+_LEAST_DATA_SHARE = 0.4  # the least share of a frame's slots that must carry data
 _SLOTS_PER_PRECODED = 8
-_SHORTEST_RUN = 3  # slots
-_RUN_PER_PRECODED = 6  # No value is then over 3 slots from a pilot, however poor the clock.
+_SHORTEST_RUN = 3  # the fewest slots that a node has to itself in orthogonal access
+# Orthogonal access has one precoded pilot in this many slots. No value is then over 3 slots from a
+# pilot, however poor the clock.
+_RUN_PER_PRECODED = 6
 
 
 class Coherent:
@@ -26,7 +28,8 @@ class Coherent:
         return [slice(0, nodes)]
 
     def data_slots(self, run: int, needed: float = math.inf) -> int:
-        """Give how many of a run's slots carry data, if a frame has `needed` steps at most.
+        """Give how many of a group's `run` consecutive slots carry data, if a frame has at most
+        `needed` steps.
 
         The other slots carry precoded pilots.
         """

@@ -11,17 +11,22 @@ import numpy as np
 from testbed.arrays import Complex
 from testbed.frame import hashed_uniform
 
-TONE = 2048  # samples
+TONE = 2048  # the length of the burst's tone, in samples
 CODE = 2048
 LENGTH = TONE + CODE
 MIDDLE = TONE + CODE // 2  # the code's middle, to which a burst's timing refers
 CHIP = 16
-TOKENS = 64  # codes that each node goes through, so an old burst is not taken for a new one
-BAND = (-0.47, -0.03)  # cycles a sample, where the fusion center looks
-FIRST_FREQUENCY = -0.25  # for a node that does not know its offset yet
-LANES = (-0.31, -0.24, -0.17, -0.10)  # cycles a sample; nodes that know their offset use these
-DITHER = 0.015  # so that the tones of nodes on a shared clock do not fall together
-_EDGE = 32  # samples of rise and of fall
+# Each node cycles through this many codes, so that an old burst is not taken for a new one.
+TOKENS = 64
+BAND = (-0.47, -0.03)  # the band, in cycles a sample, that the fusion center searches for bursts
+# A node that does not know its frequency offset yet sends its burst here, in cycles a sample.
+FIRST_FREQUENCY = -0.25
+# A node that knows its frequency offset sends its burst at one of these, in cycles a sample.
+LANES = (-0.31, -0.24, -0.17, -0.10)
+# A burst's frequency is moved at random by up to this, in cycles a sample, so that the tones of
+# nodes on a shared clock do not coincide.
+DITHER = 0.015
+_EDGE = 32  # samples over which a burst rises at its start, and falls at its end
 
 
 @lru_cache(maxsize=256)

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DRAWS = 10_000
-MAX_DRAWS = 100_000  # limited because all the draws of one point are held in memory at once
+# All draws of one point are held in memory at once, so their number is limited.
+MAX_DRAWS = 100_000
 
 # The figures in the paper's order. Each name is that of a function in `tables` and in `plots`.
 _SUBJECTS = ("mse", "sum_power", "peak_power", "approximation", "allocation", "outage")
@@ -40,7 +41,7 @@ def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
         raise InputError(f"seed must be zero or more, not {seed}")
     out = Path(out)
     files = require_free(out, [f"{stem}.{kind}" for stem in _STEMS for kind in KINDS])
-    with ExitStack() as stack:  # no file appears until all are complete
+    with ExitStack() as stack:  # No figure's file appears until all of them are complete.
         opened = {file.name: stack.enter_context(whole_file(file)) for file in files}
         for name, content in _contents(draws, seed):
             opened[name].write(content)
@@ -75,7 +76,7 @@ def contents_of(stem: str, rows: list[tables.Row], figure: "Figure") -> Iterator
 
 def _contents(draws: int, seed: int) -> Iterator[tuple[str, bytes]]:
     """Compute and draw the six figures, and give the name and the bytes of each file."""
-    from hil.paper import plots  # matplotlib is slow to import
+    from hil.paper import plots  # This import is late because matplotlib is slow to load.
 
     figures = list(zip(_SUBJECTS, _STEMS, strict=True))
     for name, stem in track(figures, "Figures", console=Console(stderr=True)):

@@ -37,14 +37,15 @@ from testbed.recording.format import Event, OnEvent
 
 DRAWS = 300
 UNFINISHED = Kind("`testbed paper`", "unfinished.json", "unfinished.jsonl", shares_folder=True)
-_MOST_DRAWS = 10_000  # It is limited because the steps of one point are held in memory at once.
+_MOST_DRAWS = 10_000  # All steps of one point are held in memory at once, so the draws are limited.
 _STEMS = ("fig1_mse", "fig6_outage")
 _WARNINGS = "warnings.txt"
 _FILES = [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS]
-_TARGETS = np.round(np.arange(1, 10) / 10 * PRIOR_MSE, 3).tolist()  # the MSEs of figure 6
-_COLUMNS = ("measured", "low", "high", "theory")  # of both figures
+# The target MSEs along the x axis of figure 6.
+_TARGETS = np.round(np.arange(1, 10) / 10 * PRIOR_MSE, 3).tolist()
+_COLUMNS = ("measured", "low", "high", "theory")  # the columns that both figures' CSV files have
 _START = 4.0  # s that a run with agents takes to start, join and end
-_MODEL_STEP = 5e-6  # s, roughly
+_MODEL_STEP = 5e-6  # roughly the seconds that one step takes on the `model` backend
 
 
 def measure_figures(
@@ -101,7 +102,8 @@ def measure_figures(
 
 
 def write_figures(runs: list[Planned], done: list[Outcome], out: Path) -> list[Path]:
-    """Draw the outcomes. Figure 6 is of the first run: the whole bench under equal power."""
+    """Draw and write the figures of the finished runs, and give the files' paths. Figure 6 uses
+    only the first run, which is the whole bench under equal power."""
     if not done:
         return []
     mark = "Simulated" if any(x.facts["simulated"] for x in done) else "Measured on radios"
@@ -137,7 +139,8 @@ def _measure(runs: list[Planned], draws: int, attempt: Attempt) -> Outcome:
         attempt.point,
         attempt.seed,
         figures,
-        # The theory knows the nodes' limits too, so a total that is not spent needs no warning.
+        # The theory also respects the nodes' power limits, so an unspent power budget is no
+        # discrepancy and needs no warning.
         warnings=[event for event in last_words(run.events()) if event.code != "unspent_budget"],
         facts={"simulated": run.summary["simulated"]},
     )
@@ -146,7 +149,8 @@ def _measure(runs: list[Planned], draws: int, attempt: Attempt) -> Outcome:
 def _report(
     runs: list[Planned], say: Callable[[str], None], on_event: OnEvent, outcome: Outcome
 ) -> None:
-    """Show a point as it ends. A figure with a hole would mislead, so a failure ends the series."""
+    """Print a finished point's MSE and pass on its warnings. If its run failed, raise and so end
+    the series, since a figure with a missing point would mislead."""
     label = runs[outcome.point].label
     if outcome.error:
         raise Failure(outcome.error_class, f"{label}: {outcome.error}").error()
@@ -158,7 +162,8 @@ def _report(
 
 
 def _named(row: str | float, *values: float) -> dict[str, Any]:
-    """An outcome's figures for one row of a CSV: "mse", or the outage at a target."""
+    """Name one CSV row's values for storing in an Outcome, as in "mse measured". `row` is "mse", or
+    the target MSE of an outage."""
     return {f"{row} {name}": float(x) for name, x in zip(_COLUMNS, values, strict=True)}
 
 
@@ -167,7 +172,8 @@ def _row(outcome: Outcome, row: str | float) -> Row:
 
 
 class _Release03(msgspec.Struct):
-    """Release 0.3 kept its points in the plan: the MSE, the outages, warnings, and `simulated`."""
+    """The plan file of an unfinished `testbed paper` from release 0.3. Each result holds a point's
+    MSE row, its outage rows, its warnings, and whether the radios were simulated."""
 
     results: list[tuple[Row, list[Row], list[str], bool]] = []
     checksum: str = ""
@@ -207,7 +213,8 @@ def _seconds(point: Experiment) -> float:
 
 
 def _cost(point: Experiment) -> float:
-    """A number in proportion to the run's time. A simulator has work for each radio."""
+    """Estimate a run's duration in arbitrary units. A simulated run takes longer for each radio
+    that it has."""
     return _seconds(point) * (len(point.nodes) + 2 if point.uses_simulator else 1)
 
 

@@ -15,7 +15,8 @@ _SIZE = (COLUMN, 3.0)
 
 @style()
 def mse(rows: list[Row], mark: str) -> Figure:
-    """Draw figure 1. `mark` begins the title, and says whether the radios were simulated."""
+    """Draw the measured figure 1: the MSE against the number of sensors, for each policy. `mark`
+    begins the title, and says whether the radios were simulated."""
     ylabel = f"MSE of one step from a prior of {PRIOR_MSE:g}"
     figure, axes = single(_TITLE.format(mark), "Sensors", ylabel, _SIZE)
     for policy in sorted(distinct(rows, "policy")):
@@ -32,7 +33,8 @@ def mse(rows: list[Row], mark: str) -> Figure:
 
 @style()
 def outage(rows: list[Row], nodes: int, mark: str) -> Figure:
-    """Draw figure 6, for a bench of `nodes` sensors."""
+    """Draw the measured figure 6: the outage probability against the target MSE, for a bench of
+    `nodes` sensors."""
     ylabel = f"Outage under equal power, {nodes} {'sensors' if nodes > 1 else 'sensor'}"
     figure, axes = single(_TITLE.format(mark), "Target MSE", ylabel, _SIZE)
     _draw(axes, rows, "target", "equal")

@@ -14,7 +14,7 @@ from testbed.arrays import Real
 from testbed.experiment import Experiment
 
 _THEORY_DRAWS = 20_000
-_POOLED = 256  # The noise's power is averaged over this many steps.
+_POOLED = 256  # The received noise's power is averaged over this many steps.
 _BATCHES = 20
 
 
@@ -30,7 +30,8 @@ def measured_mses(run: Records, first: int) -> Real:
     steps = steps[heard]
     a, noise = steps["effective_gain"], steps["noise_variance"]
     theta = (steps["theta"] - process.mean) / process.scale
-    # An outage depends on the noise's mean square, which a single step cannot show.
+    # `excess` is the measured noise power over the power that the filter assumed. It is averaged
+    # over many steps, because one step cannot show a mean square.
     excess = uniform_filter1d(abs(steps["received"] - a * theta) ** 2 / noise, _POOLED)
     signal = abs(a) ** 2 * PRIOR_MSE
     steps_mse[heard] = PRIOR_MSE * noise * (noise + signal * excess) / (signal + noise) ** 2

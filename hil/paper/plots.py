@@ -33,6 +33,7 @@ _FORMS: dict[str, dict[str, Any]] = {
 
 @plotting.style()
 def mse(rows: list[Row]) -> Figure:
+    """Draw figure 1: the mean MSE against the number of sensors, for each policy."""
     figure = plotting.new_figure(2 * plotting.COLUMN, 3.5, dpi=200)
     panels = figure.subplots(1, 2, sharey=True)
     for axes, total in zip(panels, distinct(rows, "total_power"), strict=True):
@@ -47,19 +48,23 @@ def mse(rows: list[Row]) -> Figure:
 
 
 def sum_power(rows: list[Row]) -> Figure:
+    """Draw figure 2: the total power that a target MSE needs, against the number of sensors."""
     return _by_target(rows, "Total power for a target MSE", "Total power, median")
 
 
 def peak_power(rows: list[Row]) -> Figure:
+    """Draw figure 3: the loudest sensor's power for a target MSE, against the number of sensors."""
     return _by_target(rows, "Peak power for a target MSE", "Power of the loudest sensor, median")
 
 
 def approximation(rows: list[Row]) -> Figure:
+    """Draw figure 4: the least total power beside its approximation for many sensors."""
     title = "Least total power and its large-N form"
     return _by_target(rows, title, "Total power, median", ("exact", "approximate"), log="xy")
 
 
 def outage(rows: list[Row]) -> Figure:
+    """Draw figure 6: the outage probability under equal power, against the total power."""
     title, ylabel = "Outage under equal power, 10 sensors", "Chance of missing the target"
     figure = _by_target(rows, title, ylabel, ("formula", "simulated"), "total_power", log="x")
     figure.axes[0].set_ylim(0, 1.03)
@@ -68,6 +73,7 @@ def outage(rows: list[Row]) -> Figure:
 
 @plotting.style()
 def allocation(rows: list[Row]) -> Figure:
+    """Draw figure 5: one network's channels and sensor noises, and each sensor's power."""
     panels = {
         "channel": ("Channel", "|h|"),
         "sensor_noise": ("Sensor noise", "Variance"),
@@ -130,4 +136,5 @@ def columns(rows: list[Row], *names: str, **where: Any) -> Real:
 
 
 def distinct(rows: list[Row], column: str) -> list[Any]:
+    """The different values in a column, in the order in which they first appear."""
     return list(dict.fromkeys(row[column] for row in rows))

@@ -15,18 +15,25 @@ from testbed.experiment.writer import changed_keys
 from testbed.frame import Layout
 from testbed.seeds import stream
 
-POLICIES = ("equal", "equal-limits", "sum-power")  # the paper's three
-_FEW = 4  # nodes. A larger bench is measured only at powers of two and at its full size.
-_EXPECTED = ("policy.kind", "simulator.fading", "air.emulate")  # keys that change with no notice
-WARM_UP = 4  # fades that come first and are not scored, while the trackers learn the pace
+POLICIES = ("equal", "equal-limits", "sum-power")  # the three policies that the paper compares
+# A bench with more nodes than this is measured only at powers of two and at its full size.
+_FEW = 4
+# The user is not told when the paper's set-up replaces these keys.
+_EXPECTED = ("policy.kind", "simulator.fading", "air.emulate")
+# This many fades at a run's start are not scored, while the channel trackers learn how fast the
+# channels change.
+WARM_UP = 4
 _DELAYS_A_FADE = 8.0  # a fade's length, in feedback delays of an idle host
-_STEPS_A_FADE = 64  # on `model`, which has no delay
+_STEPS_A_FADE = 64  # a fade's length in steps on `model`, which has no feedback delay
 _ROWS_A_FADE = 32
-_PEAK = 10**0.5  # Emulation has 10 dB in hand, which Rayleigh fading exceeds once in 22,000 draws.
+# Fades are clipped at this magnitude, 10 dB over their rms, which is the most that emulation can
+# make. Rayleigh fading exceeds it once in 22,000 draws.
+_PEAK = 10**0.5
 
 
 def as_in_the_paper(experiment: Experiment) -> tuple[Experiment, list[str]]:
-    """Give the bench with the paper's signal, access and filter, and the keys that this changed."""
+    """Give the experiment with the paper's process, access scheme and filter in place of the
+    user's, and the list of keys that this changed."""
     process, policy = experiment.process, experiment.policy
     paper = replace(
         experiment,
@@ -82,7 +89,8 @@ def with_fades(point: Experiment, draws: int, path: Path) -> Experiment:
 
 
 def steps_a_fade(experiment: Experiment) -> int:
-    """Give the steps from one drawn channel to the next. `simulator.doppler`, if set, decides."""
+    """Give the steps from one drawn channel to the next. `simulator.doppler` sets this pace if it
+    is given, and the feedback delay otherwise."""
     if not experiment.has_samples:
         return _STEPS_A_FADE
     layout, doppler = Layout(experiment.air, len(experiment.nodes)), experiment.simulator.doppler
@@ -102,11 +110,13 @@ def fades(seed: int, nodes: int, draws: int, rows: int) -> Complex:
     which is Rayleigh too. A node's fades do not depend on how many nodes there are, so all the
     points of a figure share them.
     """
-    count = (WARM_UP + draws) | 1  # An odd count has no line at the band's very edge.
+    # An odd number of draws has no Nyquist bin, which the FFT interpolation would have to split.
+    count = (WARM_UP + draws) | 1
     drawn = np.stack([rayleigh(stream(seed, "fading", i), (count,)) for i in range(nodes)], axis=1)
     # Each node's mean power is made exactly 1, so that the path loss is exact, as in the simulator.
     drawn /= np.sqrt(np.mean(abs(drawn) ** 2, axis=0))
-    drawn[0] /= abs(drawn[0])  # The nodes join on the first row, which must be no deep fade.
+    # The nodes join during the first row, so its magnitude is set to 1 to avoid a deep fade.
+    drawn[0] /= abs(drawn[0])
     spectrum = np.zeros((count * rows, nodes), complex)
     spectrum[np.arange(count) - count // 2] = np.fft.fftshift(np.fft.fft(drawn, axis=0), axes=0)
     values = np.fft.ifft(spectrum, axis=0) * rows

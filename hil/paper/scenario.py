@@ -7,7 +7,7 @@ from testbed.arrays import Complex
 
 PRIOR_MSE = 0.5
 FC_NOISE = 0.5
-DISTANCES = (2.0, 8.0)  # with a path-loss exponent of 1
+DISTANCES = (2.0, 8.0)  # the range of the sensors' distances; the path-loss exponent is 1
 SENSOR_NOISES = (0.0, 0.5)
 
 

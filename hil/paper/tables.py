@@ -24,7 +24,7 @@ Rng = np.random.Generator
 def mse(
     rng: Rng, draws: int, sizes: Sequence[int] = (2, 3, 5, 7, 10, 15, 20, 25, 30)
 ) -> Iterator[Row]:
-    """Figure 1: the mean MSE of each allocation, and the bound."""
+    """Give the rows of figure 1: each allocation's mean MSE, and the lower bound on the MSE."""
     for n in sizes:
         net = draw_networks(rng, (draws, n))
         for total in (300, 3000):

@@ -11,13 +11,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, ClassVar, Self
 
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP")
-_CHAINED = 2.0  # s: a call that starts so soon after the last belongs to the same loop
+# A call that starts within this many seconds of the last is taken to be in the same loop of the
+# user's program, so their Ctrl-C presses count together.
+_CHAINED = 2.0
 
 
 class _State:
     pressed_until = -math.inf  # Until this time, a new call counts an earlier Ctrl-C as its own.
     tidying = False
-    replaced: ClassVar[list[dict[int, Any]]] = []  # the handlers that each open block replaced
+    # For each open `_handled` block, the signal handlers that it replaced.
+    replaced: ClassVar[list[dict[int, Any]]] = []
 
 
 @contextmanager
@@ -77,12 +80,13 @@ def tidying() -> Iterator[None]:
 
 @contextmanager
 def _handled(handler: Callable[[int], None], names: Sequence[str] = _ENDING) -> Iterator[None]:
-    """Give those signals to `handler` inside the block, if this is the main thread."""
+    """Send the signals in `names` to `handler` during the block, if this is the main thread."""
     numbers = [getattr(signal, name, None) for name in names]
     before: dict[int, Any] = {
         number: signal.signal(number, lambda number, _: handler(number))
         for number in numbers
-        # `nohup` asks that a closed terminal be ignored.
+        # An ignored SIGHUP stays ignored, so that a command under `nohup` survives a closed
+        # terminal.
         if _in_main_thread()
         and number
         and (number.name, signal.getsignal(number)) != ("SIGHUP", signal.SIG_IGN)
@@ -102,7 +106,8 @@ def _restore_handlers() -> None:
 
 
 def _restore_in_fork() -> None:
-    """Let a worker that the user's code forks be ended by SIGTERM, as its pool expects."""
+    """Restore the original signal handlers in a forked child, so that a worker pool in the user's
+    code can still end its workers with SIGTERM."""
     while _State.replaced:
         _restore_handlers()
 
@@ -115,7 +120,8 @@ def _in_main_thread() -> bool:
 
 
 class CtrlZ(ExitStack):
-    """Inside, Ctrl-Z only sets `pressed`, so that the launcher can silence its radios first."""
+    """A context in which Ctrl-Z does not suspend the process, but only sets `pressed`. The launcher
+    can then silence its radios before it calls `suspend`."""
 
     pressed = False
 
@@ -136,7 +142,8 @@ class CtrlZ(ExitStack):
 
 @contextmanager
 def stopped(pids: list[int]) -> Iterator[None]:
-    """Suspend those processes during the block. They are resumed even if this one is killed."""
+    """Suspend the processes `pids` during the block. A small shell process resumes them afterwards,
+    even if this process is killed."""
     script = 'read _; kill -s CONT "$@" 2>/dev/null'
     with subprocess.Popen(
         ["/bin/sh", "-c", script, "sh", *map(str, reversed(pids))],

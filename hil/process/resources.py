@@ -13,9 +13,12 @@ from testbed.errors import RunError, TestbedError
 
 _SEE_LIMITS = "See the limits in `ulimit -a`"
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
-# Threads and the loader of shared libraries tell of a shortage only in words.
+# Python's threads and the loader of shared libraries report a lack of resources without an errno,
+# so their messages are matched.
 _SHORTAGE_WORDS = ("can't start new thread", "failed to map segment", *map(os.strerror, _SHORTAGES))
-_SWITCH_INTERVAL = 3e-4  # s that a thread may keep the interpreter; Python's own 5 ms is a block
+# The seconds for which a thread may hold the interpreter's lock. Python's default of 5 ms is as
+# long as a whole block of samples.
+_SWITCH_INTERVAL = 3e-4
 
 
 T = TypeVar("T")
@@ -23,7 +26,8 @@ R = TypeVar("R")
 
 
 def fill_closed_streams() -> None:
-    """Open the null device for each closed standard stream, or some file would take its number."""
+    """Open the null device in place of each closed standard stream. Otherwise the next file to be
+    opened would get that descriptor, and stray output would go into the file."""
     for number, name in enumerate(("stdin", "stdout", "stderr")):
         try:
             os.fstat(number)
@@ -34,7 +38,8 @@ def fill_closed_streams() -> None:
 
 
 def require_open_files(groups: list[list[str]], remote: int = 0) -> None:
-    """Refuse a limit on open files at which ZeroMQ would abort, or a node could never connect.
+    """Raise RunError if the limit on open files is too low for the bench. ZeroMQ would otherwise
+    abort, or a node could never connect.
 
     `groups` are the names of the nodes in each process. A fusion center has 23 files and one for
     each node, and a process of nodes has 12 and three for each. Each of the `remote` nodes, which
@@ -53,7 +58,8 @@ def require_open_files(groups: list[list[str]], remote: int = 0) -> None:
 
 
 def refusal(error: Exception) -> RunError | None:
-    """The message for an error that is the system's refusal, and so no fault of the program."""
+    """Turn an error that comes from the system, such as a lack of memory, files or a package, into
+    a RunError with advice. Gives None for any other error."""
     if isinstance(error, MemoryError):
         return RunError(f"there is not enough memory. {_SEE_LIMITS}")
     if isinstance(error, ModuleNotFoundError) and _is_small_install():
@@ -69,7 +75,7 @@ def refusal(error: Exception) -> RunError | None:
 
 
 def in_parallel(call: Callable[[T], R], items: Sequence[T]) -> list[R | TestbedError]:
-    """`call` of each item in a thread of its own, or the TestbedError that the call raised.
+    """Call `call` on all items at once in threads. Gives each result, or its TestbedError.
 
     Radios or hosts that do not answer then cost one wait together. A `ThreadPoolExecutor` would
     refuse its work while the program exits, which is when transmitters must be turned off.
@@ -109,10 +115,12 @@ def _is_shortage(line: str) -> bool:
 
 @contextmanager
 def prompt_interpreter() -> Iterator[None]:
-    """Keep Python's own pauses shorter than a block. Enter it once the agent has been built."""
+    """Keep thread switches and garbage collection from pausing an agent for as long as a block of
+    samples lasts. Enter this context once the agent has been built."""
     interval = sys.getswitchinterval()
     sys.setswitchinterval(_SWITCH_INTERVAL)
-    gc.freeze()  # a full collection of all that is imported takes tens of milliseconds
+    # Collecting garbage among all the imported objects would take tens of milliseconds.
+    gc.freeze()
     try:
         yield
     finally:

@@ -14,16 +14,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
-_MOST_WAITING = 1000  # lines; beyond this the oldest are dropped
-_LONGEST_LINE = 4096  # bytes of a redirected line; a longer line is taken for several
+_MOST_WAITING = 1000  # When more lines than this wait to be written, the oldest are dropped.
+_LONGEST_LINE = 4096  # A captured line of more bytes than this is split into several.
 _PATIENCE_AT_EXIT = 1.0  # s that an exiting process waits for a stream to take its last lines
-_PATIENCE = 0.5  # s
+_PATIENCE = 0.5  # s that `tell_or_skip` waits for a blocked terminal
 
 _telling = threading.Lock()
 
 
 def tell(line: str, stays: bool = True) -> None:
-    """Print a line on standard error. On a terminal the next replaces one that does not stay."""
+    """Print a line on standard error. On a terminal, a line with `stays` false is overwritten by
+    the next one, as suits a progress line."""
     with suppress(OSError):  # A closed terminal must not end a run.
         if sys.stderr.isatty():
             text = f"{line}\n" if stays else line[: shutil.get_terminal_size().columns - 1]
@@ -33,9 +34,10 @@ def tell(line: str, stays: bool = True) -> None:
 
 
 def tell_or_skip(line: str, stays: bool = True) -> None:
-    """`tell`, for a caller that looks after radios. It waits only briefly for a held terminal.
+    """Print a line like `tell`, but wait only briefly if the terminal is blocked.
 
-    While an earlier line is still held, this one is skipped.
+    This is for callers that look after radios. While an earlier line is still blocked, the new line
+    is skipped.
     """
 
     def work() -> None:
@@ -53,7 +55,8 @@ class LineWriter:
     """Writes lines to a stream from a thread of its own, so that no caller waits for the stream."""
 
     def __init__(self, stream: TextIO) -> None:
-        # The thread bypasses `stream`, whose lock Python needs in order to exit.
+        # The thread writes to a copy of the descriptor. If it blocked inside `stream`, it would
+        # hold a lock that Python needs in order to exit.
         self.descriptor, self._encoding = os.dup(stream.fileno()), stream.encoding
         self.error: OSError | None = None  # why a line could not be written
         self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
@@ -94,7 +97,8 @@ class LineWriter:
             copier.join(_PATIENCE_AT_EXIT)  # A child process may still keep the pipe open.
 
         (copier := threading.Thread(target=copy, name="line copier", daemon=True)).start()
-        atexit.register(finish)  # It runs before the `flush` that was registered earlier.
+        # Exit handlers run in reverse order, so `finish` runs before the writer's last `flush`.
+        atexit.register(finish)
 
     def _queue(self, line: bytes) -> None:
         with self._changed:

@@ -39,14 +39,15 @@ def build(item: Item, key: Key, path: KeyPath = ()) -> Any:
 
 
 def children(item: Item, key: Key, path: KeyPath) -> Any:
-    """A copy of the list or dict that `key` needs here. An empty section has no children."""
+    """A copy of the list or dict that `item` holds. Raises if `key` needs another kind of value. A
+    null item gives an empty list or dict."""
     wanted = list if key.kind is tuple else dict
     if item.is_null:
         return wanted()
     if isinstance(item.value, wanted):
         return item.value.copy()
     if wanted is list and key.item.kind is float and isinstance(item.value, str):
-        return [item, item]  # one number stands for the range [number, number]
+        return [item, item]  # A single number stands for the range [number, number].
     if key.name == "missing" and isinstance(item.value, str):
         return [item]
     if wanted is list:
@@ -70,7 +71,8 @@ def refusal(item: Item, path: KeyPath, problem: str) -> InputError:
 
 def _scalar(item: Item, key: Key, path: KeyPath) -> object:
     text = item.value
-    if key.name == "columns" and isinstance(text, list):  # [0, 2, 5] means the same as "0,2,5"
+    # The list [0, 2, 5] means the same as the text "0,2,5".
+    if key.name == "columns" and isinstance(text, list):
         text = ",".join(str(_scalar(entry, key._replace(name=""), path)) for entry in text)
     if not isinstance(text, str):
         raise refusal(item, path, f"expected one value, not {_found(item)}")

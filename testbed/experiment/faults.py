@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 class FaultTraits(NamedTuple):
     """Which keys a kind of fault takes, and whom it can strike."""
 
-    sizes: tuple[str, ...] = ()  # the keys that say how large it is
-    unit: str = ""  # of its size
-    instant: bool = False  # it has no duration
-    hits_fc: bool = False  # it can strike the fusion center
+    sizes: tuple[str, ...] = ()  # the keys that give the fault's size
+    unit: str = ""  # the unit of the fault's size
+    instant: bool = False  # whether the fault happens in an instant, with no duration
+    hits_fc: bool = False  # whether the fault can strike the fusion center
 
 
 _GAP = ("samples", "frames", "flag")
-# Changing this order would change which faults a seed draws for `any`.
+# Changing the order of these faults would change which ones a seed draws for `kind: any`.
 FAULTS = {
     "underflow": FaultTraits(_GAP, "samples", instant=True),
     "overflow": FaultTraits(_GAP, "samples", instant=True, hits_fc=True),
@@ -31,7 +31,7 @@ FAULTS = {
 FAULT_KINDS = tuple(FAULTS)
 INSTANT_FAULTS = tuple(kind for kind, traits in FAULTS.items() if traits.instant)
 RECEIVER_FAULTS = tuple(kind for kind, traits in FAULTS.items() if traits.hits_fc)
-FAULT_SIZES = {  # the kinds that each size applies to
+FAULT_SIZES = {  # for each size key, the kinds of fault that take it
     size: tuple(kind for kind in FAULTS if size in FAULTS[kind].sizes)
     for traits in FAULTS.values()
     for size in traits.sizes

@@ -10,13 +10,15 @@ from msgspec import NODEFAULT, structs
 from testbed.experiment.schema import Experiment, Location, Section
 from testbed.inputs.text import abridged, shown
 
-KeyPath = tuple[str | int, ...]  # from the top of the file to a key: ("nodes", 0, "distance")
+# The parts of a key's dotted name, such as ("nodes", 0, "distance").
+KeyPath = tuple[str | int, ...]
 _LIMITS = ("gt", "ge", "lt", "le")
 
 
 class Key(NamedTuple):
-    """One key. `kind` is a Section's class, tuple or dict (of `item`), or a scalar's type.
+    """The type, default, range and meaning of one key of the experiment file.
 
+    `kind` is a Section's class, a scalar's type, or tuple or dict, whose entries `item` describes.
     It is `object` for an option of the user's code, which may hold anything.
     """
 
@@ -38,6 +40,7 @@ class Key(NamedTuple):
 
     @property
     def is_free(self) -> bool:
+        """Whether the key is an option of the user's code, which may hold any value."""
         return self.kind is object
 
     @property
@@ -45,7 +48,8 @@ class Key(NamedTuple):
         return self.item is None and not self.is_section and not self.is_free
 
     def holding(self, value: Any) -> "Key":
-        """For a free key that holds a list or a map, a Key of that kind. Otherwise this key."""
+        """The Key by which to read or write `value`. That is this Key, unless it is an option of
+        the user's code that holds a list or a map, which gets a Key of that kind."""
         if self.is_free and isinstance(value, list | tuple | dict):
             return self._replace(kind=dict if isinstance(value, dict) else tuple, item=self)
         return self

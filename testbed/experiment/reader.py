@@ -94,7 +94,8 @@ def _blamed(root: Item, paths: list[KeyPath]) -> Item:
 
 
 def _find(item: Item, path: KeyPath) -> tuple[Item, bool]:
-    """(The key's item, True), or if it is not written, (its nearest written section, False)."""
+    """Look up `path` in the YAML tree. Gives (its item, True), or if the key is not written, (the
+    nearest written section above it, False)."""
     for step in path:
         try:
             item = item.value[step]

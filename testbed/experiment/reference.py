@@ -20,6 +20,7 @@ _BOUNDS = {"gt": "above", "ge": "from", "lt": "below", "le": "to"}
 
 
 def key_table() -> str:
+    """The Markdown table of all keys, with their defaults, ranges and meanings."""
     rows = [_row(name, key) for name, key in all_keys() if key.meaning]
     return "\n".join(["| Key | Default | Values | Meaning |", "|---" * 4 + "|", *rows])
 

@@ -20,7 +20,7 @@ _COMPLEX = re.compile(rf"(?:[+-]?{_REAL} ?[+-] ?|[+-]?){_REAL}j")
 _MOST_DIGITS = 200
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _TRUTH = _BOOLEANS | {"1": True, "0": False}
-# The words that are not text when an option of the user's code holds them without quotes.
+# In an option of the user's code, these unquoted words stand for values and not for text.
 _WORDS: dict[str, Any] = {**_BOOLEANS, "null": None, "~": None, "": None}
 _WORDS |= {f"{sign}{dot}inf": float(f"{sign}inf") for sign in ("", "+", "-") for dot in ("", ".")}
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
@@ -66,7 +66,7 @@ def _number(text: str, key: Key) -> float:
         raise InputError(f"{shown(text)} is too large")
     if key.kind is int and exact != int(exact):
         raise InputError(f"{shown(text)} is not a whole number")
-    value = key.kind(exact) + 0  # adding turns -0.0 into 0.0
+    value = key.kind(exact) + 0  # Adding 0 turns -0.0 into 0.0.
     if not all(getattr(operator, limit)(value, bound) for limit, bound in key.limits):
         bare = f" (a bare number is in {key.unit})" if key.unit and text[-1].isdigit() else ""
         raise InputError(f"{shown(text)} is out of range{bare}; it must be {describe_range(key)}")
@@ -89,7 +89,8 @@ def _path(text: str, folder: Path | None) -> str:
         path = Path(text).expanduser() if text.startswith("~/") else Path(text)
         if not path.is_absolute():
             path = (folder or Path.cwd()) / path
-            # A linked file keeps its own name, whose suffix tells its format.
+            # Only the folder's symbolic links are resolved. A linked file keeps its own name,
+            # because its suffix tells its format.
             path = path.resolve() if path.name == ".." else path.parent.resolve() / path.name
     return _path_text(str(path))
 
@@ -106,7 +107,8 @@ def parse_option(text: str) -> Any:
         return _WORDS[text.lower()]
     if len(text) > _MOST_DIGITS:
         return text
-    number = text.replace("\u2212", "-")  # a minus sign pasted from a paper
+    # U+2212 is the minus sign that comes with text pasted from a paper.
+    number = text.replace("\u2212", "-")
     if _WHOLE.fullmatch(number):
         return int(number)
     if _NUMBER.fullmatch(number):
@@ -118,7 +120,8 @@ def parse_option(text: str) -> Any:
 
 def format_option(value: Any) -> str:
     """A number, a boolean or None as text that reads back with the same type and value."""
-    value = value.item() if hasattr(value, "item") else value  # NumPy's scalars
+    # A NumPy scalar becomes Python's own number.
+    value = value.item() if hasattr(value, "item") else value
     if value is None or isinstance(value, bool):
         return {None: "null", True: "true", False: "false"}[value]
     if isinstance(value, int | float | complex) and value == value:

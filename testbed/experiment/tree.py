@@ -12,7 +12,7 @@ from testbed.inputs.text import MIB, clean, shown
 
 MOST_BYTES = MIB
 MOST_DEPTH = 16
-MOST_VALUES = 100_000  # counted as if every alias were written out
+MOST_VALUES = 100_000  # the most values in a file, with every YAML alias expanded
 
 _TOO_DEEP = f"nested deeper than the limit of {MOST_DEPTH} levels"
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -32,7 +32,8 @@ class Origin(NamedTuple):
 
 
 class Item(NamedTuple):
-    """A value as written: text, a list of Items, or a dict of them."""
+    """A YAML value as written, with its file and line: text, a list of Items, or a dict of
+    Items."""
 
     value: Any
     origin: Origin
@@ -70,7 +71,8 @@ def parse(text: str, origin: Origin) -> Item:
 
 
 def _plain_spaces(line: str) -> str:
-    if len(line) > 1000:  # the search is quadratic in a run of spaces
+    # The search takes quadratic time in a run of spaces, so long lines are skipped.
+    if len(line) > 1000:
         return line
     return _PASTED_SPACES.sub(lambda match: match[0].replace("\xa0", " "), line)
 
@@ -84,7 +86,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, origin: Origin) -> Inp
         problem += f" ({error.context} that starts on line {start.line + 1})"
     if re.match(r" *\t", lines[line]):
         problem = "indented with a tab; YAML needs spaces"
-    elif "nesting depth" in problem:  # the scanner looks ahead, and can meet its own limit first
+    # The YAML scanner looks ahead, so it can reach its own limit on depth before ours.
+    elif "nesting depth" in problem:
         problem = _TOO_DEEP
     elif "mapping values" in problem:
         problem += "; check the indentation, and that each `key: value` has its space"
@@ -94,7 +97,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, origin: Origin) -> Inp
 
 
 class _Composer:
-    """Builds the tree from the parser's events, so that it can stop at a limit at once."""
+    """Builds the tree of Items from the YAML parser's events, and stops as soon as a file is too
+    deep or has too many values."""
 
     def __init__(self, events: Iterator[Any], origin: Origin) -> None:
         self._events = events

@@ -12,7 +12,8 @@ _EXACT = Context(prec=60)
 _NUMBER = re.compile(
     r"([+-]?(?:[0-9]+(?:_[0-9]+)*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(.*)", re.DOTALL
 )
-_PREFIXES = {"": "1", "k": "1e3", "m": "1e6", "g": "1e9"}  # in lower case, so m is mega
+# Units are compared in lower case, so m stands for mega here.
+_PREFIXES = {"": "1", "k": "1e3", "m": "1e6", "g": "1e9"}
 _SPELLINGS = {
     "Hz": {prefix + hz: size for prefix, size in _PREFIXES.items() for hz in ("hz", "")},
     "s": {"s": "1", "sec": "1", "ms": "1e-3", "us": "1e-6", "\u03bcs": "1e-6", "ns": "1e-9"}

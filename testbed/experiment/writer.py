@@ -14,7 +14,8 @@ from testbed.experiment.schema import Experiment
 from testbed.experiment.units import format_complex, format_number
 
 _PLAIN = re.compile(r"[A-Za-z/][A-Za-z0-9_./-]*")
-# Other YAML readers would take these for booleans and nulls.
+# These words are written in quotes, or other YAML readers would take them for booleans, nulls or
+# numbers.
 _NOT_PLAIN = ("null", "true", "false", "yes", "no", "on", "off", "y", "n", "inf", "none")
 
 

@@ -13,6 +13,7 @@ _BINS = 100
 
 
 def track_png(run: Records) -> bytes:
+    """The bytes of a PNG that shows the run's track and its MSE."""
     return plotting.render(track_figure(run))
 
 

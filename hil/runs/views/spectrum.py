@@ -12,7 +12,7 @@ from testbed.frame import IF
 from testbed.radio.capabilities import Capabilities
 
 BINS = 1024
-FREQUENCIES = np.fft.fftshift(np.fft.fftfreq(BINS))  # cycles a sample
+FREQUENCIES = np.fft.fftshift(np.fft.fftfreq(BINS))  # each bin's frequency, in cycles a sample
 _WINDOW = np.hanning(BINS) / np.linalg.norm(np.hanning(BINS))
 
 

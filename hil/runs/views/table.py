@@ -51,7 +51,8 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
 
 
 def assumption(run: Records) -> str:
-    """Say which `full_scale` the powers in dBm assume. Empty if every node states its own."""
+    """A note that says which nodes' powers in dBm rest on an assumed `full_scale`. It is empty if
+    every node states its own."""
     names = [node.name for node in run.experiment.nodes if node.full_scale is None]
     where = f" for {', '.join(names)}" if len(names) < len(run.names) else ""
     return f"full_scale is assumed to be {ASSUMED_FULL_SCALE:g} dBm{where}" if names else ""

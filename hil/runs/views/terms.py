@@ -15,9 +15,9 @@ class Terms(msgspec.Struct, frozen=True):
     """How to name and scale the tracked quantity in plots and tables."""
 
     real: bool = False
-    recorded: bool = False  # the series is the user's own, and not generated
-    tabled: bool = False  # each step is a row of a table
-    name: str = "value"  # of the quantity
+    recorded: bool = False  # whether the series is the user's own, and not generated
+    tabled: bool = False  # whether each step is a row of a table
+    name: str = "value"  # the tracked quantity's name on a plot's axis
     unit: str = ""
     interval: float | None = None  # s between readings
 
@@ -33,21 +33,24 @@ class Terms(msgspec.Struct, frozen=True):
 
     @property
     def shows_whole(self) -> bool:
-        """Whether the whole series is worth a plot. A generated one looks the same throughout."""
+        """Whether to plot the whole series, and not only its last steps. A generated series looks
+        the same throughout, so it is not plotted whole."""
         return self.recorded or self.interval is not None
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The names of the parts that are plotted apart. A real quantity's one part has none."""
+        """The names of the parts that get separate plots: the real and imaginary parts, or one
+        empty name for a real quantity."""
         return ("",) if self.real else ("real part", "imaginary part")
 
     @property
     def squared_unit(self) -> str:
+        """The unit of an MSE, such as K². It is empty if the readings have no unit."""
         return self.unit and (f"{self.unit}²" if len(self.unit) < 3 else f"({self.unit})²")
 
     def band(self, mse: Real) -> Real:
-        """Give half the width of the 95% band about the estimate. Each part of a complex estimate
-        has its own band, for half of the MSE."""
+        """Give the half-width of the 95% band about an estimate with this MSE. The real and
+        imaginary parts of a complex estimate each have half of the MSE."""
         return _DEVIATIONS * np.sqrt(mse / (1 if self.real else 2))
 
     def axis(self, steps: Real, air_times: Real, last_step: float) -> tuple[Real, str]:
@@ -60,4 +63,5 @@ class Terms(msgspec.Struct, frozen=True):
 
 
 def with_unit(name: str, unit: str) -> str:
+    """An axis label such as "value (K)", or only the name if there is no unit."""
     return f"{name} ({unit})" if unit and unit[0] != "(" else f"{name} {unit}".rstrip()

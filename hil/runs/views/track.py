@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 MOST_SENSORS = 12  # The readings of further sensors are not drawn.
 AIR_TIME = "air time (s)"
-_LAST = 400  # This many steps at the end of a run are shown closely.
+_LAST = 400  # The plot of a run's end shows this many steps.
 _MSES = {
     "mse": ("measured", BLUE),
     "mse_to_wired": ("to the wired filter", INK),
@@ -37,7 +37,7 @@ class Track(NamedTuple):
     theta: Complex
     estimate: Complex
     mse: Real
-    readings: Complex  # [points, sensors]; there may be no sensors
+    readings: Complex  # each sensor's readings, [points, sensors]; there may be no sensors
 
 
 def track_panels(run: Records, terms: Terms, most_points: int) -> list[tuple[str, Track, str]]:
@@ -81,7 +81,8 @@ def draw_lines(
     for label, colour, x, y in lines:
         x, y = drawable(x), drawable(y)
         if (known := np.pad(np.isfinite(x + y), 1)).any():
-            # A point between two gaps makes no line, so it gets a dot, as do those of a short line.
+            # A point between two gaps would be invisible in a line, so it is drawn as a dot. So is
+            # every point of a short line.
             dots = (len(x) < 20) | ~(known[:-2] | known[2:])
             axes.plot(x, y, color=colour, marker=".", markersize=3, markevery=dots, **look)
             keys.append((label, colour))
@@ -105,7 +106,8 @@ def draw_track(axes: "Axes", track: Track, terms: Terms, names: list[str], part:
     take = np.imag if part == "imaginary part" else np.real
     x, across = terms.axis(track.steps, track.air_times, track.steps[-1])
     labels, colours = [f"sensor {name[:16]}" for name in names], plotting.node_colours(len(names))
-    if len(names) >= len(plotting.PALETTE):  # There are too many to tell apart.
+    # Too many sensors to tell apart by colour are all drawn in grey.
+    if len(names) >= len(plotting.PALETTE):
         labels, colours = ["the sensors"] * len(names), [GREY] * len(names)
     sensors = zip(labels, colours, take(track.readings).T, strict=False)
     keys = draw_lines(axes, [(a, b, x, y) for a, b, y in sensors], linewidth=0.6, alpha=0.55)
@@ -126,7 +128,8 @@ def draw_mse(axes: "Axes", curves: Mapping[str, Real], terms: Terms, last_step: 
     lines = [(label, colour, x, means[k]) for k, (label, colour) in _MSES.items() if k in means]
     keys = draw_lines(axes, lines, "magnitude", across)
     if "erased" in means and (some := means["erased"] > 0).any():
-        height = axes.get_xaxis_transform()  # A share of 1 fills the axes from bottom to top.
+        # The erased share is drawn in the axes' own height, so a share of 1 fills the panel.
+        height = axes.get_xaxis_transform()
         axes.fill_between(x, means["erased"], step="mid", color=PALE_RED, lw=0, transform=height)
         axes.plot(x[some], means["expected_mse"][some], "x", color=RED)
         keys += [("has erased steps", RED), ("share erased", PALE_RED)]

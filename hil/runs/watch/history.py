@@ -7,17 +7,20 @@ from hil.runs.feed import Update
 from hil.runs.news import Item, News, in_words
 from testbed.errors import MessageError
 
-_TRACK = 400  # points of the track that are kept, where only the newest are shown
+_TRACK = 400  # The live view keeps this many points of a track that shows only the newest steps.
 _WHOLE_TRACK = 6000  # points beyond which the track of a whole run is thinned by half
-_UPDATES = 600  # points of the trend that are kept, one for each update
+_UPDATES = 600  # how many updates the MSE and coherence curves go back
 _MOST_NODES = 256
-_MOST_UNTOLD = 40  # events
+_MOST_UNTOLD = 40  # the most events that wait to be printed
 
 
 class History:
+    """The recent steps, figures and events of the run that `testbed watch` is showing."""
+
     def __init__(self) -> None:
-        self.track: list[tuple[float, ...]] = []  # step, time, theta, estimate, MSE, readings
-        # time, measured and expected MSE, coherence, step
+        # Each point of the track is (step, time, theta, estimate, MSE, *readings).
+        self.track: list[tuple[float, ...]] = []
+        # Each entry of the trend is (time, measured MSE, expected MSE, coherence, step).
         self.trend: deque[tuple[float, ...]] = deque(maxlen=_UPDATES)
         self._every, self._seen = 1, 0  # a long track keeps only one point in `_every`
         self.newest: Update | None = None  # the newest update that had steps in it
@@ -25,9 +28,10 @@ class History:
         self.ended = False
         self.items: list[Item] = []  # the latest events
         self._untold: deque[str] = deque(maxlen=_MOST_UNTOLD)
-        self._seen_item = (-1, 0)  # the run, and the number of its newest event
+        self._seen_item = (-1, 0)  # the id of the last run seen, and the number of its newest event
 
     def add_news(self, news: News) -> None:
+        """Take in the feed's list of latest events, and queue the new ones for printing."""
         run, newest = self._seen_item
         fresh = [item for item in news.items if news.run != run or item.number > newest]
         self._untold.extend(in_words(item.event) for item in fresh)
@@ -42,7 +46,7 @@ class History:
         return lines
 
     def add(self, update: Update) -> None:
-        """Take in an update, after forgetting the last run if this one is from another."""
+        """Add an update to the track and the trend. An update from a new run clears them first."""
         if len(update.names) > _MOST_NODES:
             raise MessageError("a malformed update: too many nodes")
         if update.time:
@@ -69,7 +73,7 @@ class History:
             self.track, self._every = self.track[::2], 2 * self._every
 
     def line(self, is_stale: bool = False) -> str:
-        """The newest figures in words, which say so if they are stale."""
+        """One line of text with the newest figures, which is marked STALE if `is_stale`."""
         if (update := self.newest) is None:
             return "waiting for step 0" if self.items else "waiting for a run"
         time, measured, expected, coherence, _ = self.trend[-1]

@@ -15,10 +15,12 @@ from hil.runs.watch.history import History
 from testbed.errors import short
 
 _MOST_LABELS = 16
-_LINES, _LINE_LENGTH = 8, 135  # the room for the list of events
+_LINES, _LINE_LENGTH = 8, 135  # the lines in the list of events, and their width
 
 
 class Picture:
+    """The panels of `testbed watch`: track, MSE, coherence, channels and events."""
+
     @plotting.style()
     def __init__(self, figure: Figure) -> None:
         self._figure = figure
@@ -61,7 +63,8 @@ class Picture:
 
 
 def _list_events(axes: Axes, items: list[Item]) -> None:
-    """List the latest events. Warnings and lasting troubles are red, and the last to be dropped."""
+    """List the latest events on `axes`. Warnings and lasting problems are red, and are the last to
+    be dropped when there is no room."""
     axes.set_axis_off()
     lines: list[tuple[int, str, bool]] = []
     for item in sorted(items, key=lambda x: (x.standing, x.number), reverse=True):

@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # matplotlib is slow to import, and a view in the terminal do
     from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
-STALE_AFTER = 1.0  # s, after which what a view shows no longer counts as the present
+STALE_AFTER = 1.0  # Data that is older than this many seconds is marked as stale.
 NO_DISPLAY = "There is no display to open a window on"
 _NO_TKINTER = (
     "This Python has no tkinter to open a window with (install python3-tk on Debian and Ubuntu, "
@@ -29,7 +29,8 @@ class Screen:
     """Shows `figure` in a window or a file. `figure` is None if there is neither."""
 
     def __init__(self, mark: str, out: Path | None, wants_window: bool) -> None:
-        """`mark` is the window's title, and is stored in the PNG so that it may be replaced."""
+        """Open the window if one is wanted. `mark` is its title. It is also stored in the PNG, so
+        that a later view knows that it may overwrite the file."""
         self._mark, self._out, self.closed = mark, out, False
         self.figure = _open_window(mark) if wants_window else None
         self.has_window = self.figure is not None
@@ -42,11 +43,13 @@ class Screen:
         self._durations = deque([0.0], maxlen=2)  # s that the last drawings took
 
     def would_be_stale(self, taken: float) -> bool:
-        """Whether data from this `time.monotonic` will be stale by the time that it is drawn."""
-        # One slow drawing, such as the first, says nothing about the next.
+        """Whether data taken at the `time.monotonic` value `taken` will be stale once it is
+        drawn."""
+        # The shorter of the last two drawing times is used, because one slow drawing, such as the
+        # first, says nothing about the next.
         return time.monotonic() + min(self._durations) > taken + STALE_AFTER
 
-    @plotting.style()  # The axes make their ticks only when they are rendered.
+    @plotting.style()  # The style must hold during rendering too, when the axes make their ticks.
     def show(self, draw: Callable[[], None], is_stale: bool) -> None:
         """Call `draw`, which fills the figure, and bring the window and the file up to date."""
         assert self.figure
@@ -123,7 +126,7 @@ def _add_stale_marks(figure: "Figure") -> "list[Artist]":
         (0, 0), 1, 1, transform=figure.transFigure, color=plotting.WHITE, alpha=0.4, zorder=9
     )
     banner = figure.text(
-        0.74,  # The banner covers no data, since on a slow display it is always there.
+        0.74,  # The banner is placed clear of the data, since a slow display shows it all the time.
         0.018,
         f"STALE: this is over {STALE_AFTER:g} s old",
         size=11,

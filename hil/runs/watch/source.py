@@ -56,14 +56,15 @@ class Source:
 
 
 def find_source(text: str | None, keys: Path | None = None, insecure: bool = False) -> Source:
-    """The feed that `text` names: an address, an experiment file, a run, or None by default."""
+    """Find the feed that `text` names. `text` is an address, an experiment file or a run directory,
+    and None means the default address."""
     address, folder, security = DEFAULT_FEED, None, Security()
     if text is not None and "://" in text:
         address = text
     elif text is not None and Path(text).is_dir():
         folder = Path(text)
         if any(folder.iterdir()) and not (folder / fmt.EXPERIMENT).exists():
-            Run(folder)  # raises an error that says why it is not a run directory
+            Run(folder)  # This raises an error that says why the folder is not a run directory.
     elif text is not None and Path(text).exists():
         experiment = load(text)
         address, security = experiment.fc.feed or DEFAULT_FEED, experiment.security
@@ -86,7 +87,7 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
 
 
 def how_to_watch(address: str, security: Security) -> str:
-    """The command for a feed that is bound to `address`, which may be a wildcard."""
+    """A hint with the `testbed watch` command for a feed that is bound to `address`."""
     (host, port), local = access.host_and_port(address), on_this_host(address)
     keys = f" --keys {shlex.quote(security.keys)}" if security.keys else ""
     remote = keys or " --insecure"
@@ -99,7 +100,8 @@ def how_to_watch(address: str, security: Security) -> str:
 
 
 def on_this_host(address: str) -> str | None:
-    """The address to connect to, if this one is loopback or a wildcard; otherwise None."""
+    """The loopback address that reaches `address` on this host, or None if `address` is neither
+    loopback nor a wildcard."""
     host, port = access.host_and_port(address)
     if host == "localhost" or host in _EVERY_INTERFACE:
         return f"tcp://127.0.0.1:{port}"

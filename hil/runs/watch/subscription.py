@@ -20,21 +20,21 @@ from testbed.experiment.schema import DEFAULT_FEED, Security
 from testbed.link import access
 from testbed.link.topics import Reader
 
-MOST_WAITING = 1 << 16  # steps that wait for the program; beyond that the oldest are dropped
-_POLL = 0.05  # s
+MOST_WAITING = 1 << 16  # When more steps than this wait for the subscriber, the oldest are dropped.
+_POLL = 0.05  # s between checks of the connection
 _GONE_AFTER = 3.0  # s without a connection, after which a run that has not said goodbye is gone
 
 
 @dataclass(frozen=True)
 class Update:
-    """Consecutive steps, at least one. The arrays are [steps], as in the export."""
+    """One or more consecutive steps of a live run. The arrays are [steps], as in the export."""
 
-    step: int  # the number of the first
+    step: int  # the number of the first step in this update
     time: Real
     estimate: Complex
     expected_mse: Real
     erased: Flags
-    missed: int  # steps that this subscriber lost just before them
+    missed: int  # the steps that this subscriber lost just before this update
 
 
 def subscribe(
@@ -71,8 +71,9 @@ class Subscription:
 
     def __init__(self, reader: Reader, timeout: float) -> None:
         self._address, self._timeout = reader.address, timeout
-        self._waiting: deque[tuple[int, np.ndarray]] = deque()  # first steps, and their records
-        self._count = 0  # of the steps that wait
+        # (number of the first step, step records) for each waiting message.
+        self._waiting: deque[tuple[int, np.ndarray]] = deque()
+        self._count = 0  # the number of steps in `_waiting`
         self._received = self._given = 0  # the next step to receive, and the next to give out
         self._run: int | None = None
         self._changed = threading.Condition()
@@ -130,7 +131,9 @@ class Subscription:
                 self._changed.notify_all()
 
     def _listen(self, reader: Reader) -> None:
-        alone = 0.0  # s without a connection, counted in turns so that a suspension does not count
+        # `alone` is the seconds without a connection. It counts polls and not clock time, so that
+        # time for which this process was suspended is left out.
+        alone = 0.0
         while not self._closed:
             if reader.wait(_POLL):
                 if any(self._take(data) for _, data in reader.receive()):

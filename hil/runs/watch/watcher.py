@@ -16,10 +16,10 @@ from testbed.link.sockets import Socket
 from testbed.link.topics import Reader
 
 _MARK = "af-testbed watch"
-_POLL = 0.05  # s
-_SHOW_EVERY = 0.4  # s, after the last drawing has finished
-_AWAIT_UPDATE = 0.4  # s more that a drawing waits for the next update, so as to be fresh
-_SILENCE = 3.0  # s
+_POLL = 0.05  # s that one poll of the feed waits
+_SHOW_EVERY = 0.4  # s from the end of one drawing to the start of the next
+_AWAIT_UPDATE = 0.4  # A drawing that is due waits up to this many seconds more for a fresh update.
+_SILENCE = 3.0  # s without a message, after which the socket is replaced
 _QUEUE = 256  # updates that may arrive during one drawing
 
 
@@ -38,13 +38,14 @@ def watch(
     if source.ended:
         say(f"The run has ended. To see it: testbed report {source.folder}")
         return
-    source.address()  # a bad source is refused before any window opens
+    source.address()  # This call refuses a bad source before any window opens.
     require_picture_file(out, force, _MARK)
     screen, picture = Screen(_MARK, out, wants_window=not plain), None
     if screen.why_no_window:
         say(lines_instead(screen.why_no_window, out))
     if screen.figure:
-        from hil.runs.watch.picture import Picture  # matplotlib is slow to import
+        # This import is late because matplotlib is slow to load.
+        from hil.runs.watch.picture import Picture
 
         picture = Picture(screen.figure)
     history, shown_at, is_new = History(), -math.inf, True
@@ -94,7 +95,8 @@ class _Subscriber:
         self._emptied = time.monotonic()  # when the socket last had nothing waiting
 
     def poll(self) -> bool:
-        """Wait a moment, and say whether the history has changed."""
+        """Wait briefly for the feed's messages, add them to the history, and say whether any
+        came."""
         if self._address is None and (address := self._source.address()):
             self._address = address
             say(f"Watching {address}. Ctrl-C stops.")
@@ -107,7 +109,8 @@ class _Subscriber:
             socket = Reader([b"", feed.NEWS], feed.MAX_BYTES, _QUEUE)
             self._socket = socket.connect(self._address, self._source.keys)
             self._heard = time.monotonic()
-        # A message may have waited through a slow drawing, so its age counts from `_emptied`.
+        # A message may have waited in the socket during a slow drawing, so its age counts from the
+        # last time that the socket was empty.
         now = time.monotonic()
         if self._socket is None or not self._socket.wait(0):
             self._emptied = now
