@@ -12,9 +12,9 @@ SPEED = ("loop", "model", "solvers", "scale")
 OTHERS = (
     *("accuracy", "clocks", "recorded_clock", "access", "innovation", "delay", "usb", "streaming"),
     *("fit", "replay", "report", "hundred", "hosts", "campaign", "soak", "search", "subscriber"),
-    *("sums", "emulation", "paper", "host_soak"),
+    *("sums", "sum_speed", "fading", "emulation", "paper", "host_soak"),
 )
-COMPARING = ("loop", "scale", "streaming")
+COMPARING = ("loop", "scale", "streaming", "sum_speed")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(SPEED + OTHERS))

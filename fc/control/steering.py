@@ -15,17 +15,18 @@ from testbed.frame import Layout
 from testbed.link.messages import Search, Steer
 from testbed.payload import Prediction
 
-_MEMORY = 0.5  # s
-_MOST_FRAMES, _MOST_SECONDS = 1000, 1.0
+_MEMORY = 0.5  # The lead is the least that was needed in so many seconds.
+_MOST_FRAMES, _MOST_SECONDS = 1000, 1.0  # the longest lead that a node may ask for
 _WARM_UP = 24  # Step 0 waits for so many pilots from each node, to learn its clock and the noise.
-_TOGETHER_WITHIN = 1.0  # It then waits so many seconds at most for all to be locked at once.
+_TOGETHER_WITHIN = 1.0  # Step 0 waits so many seconds at most for all nodes to be locked at once.
 
 
 class Lead:
-    """Follows the least lead that the nodes have needed lately, so that a stall never raises it.
+    """Chooses the lead: how many frames ahead of the last received one the commands aim.
 
-    A lead that is too short costs little, since a late command applies at once. One that is too
-    long makes every command wait, and so makes every prediction of a phase worse.
+    The lead is the least that the nodes have needed lately, so a stall never raises it. A lead that
+    is too short costs little, since a late command applies at once. One that is too long makes
+    every command wait, and so makes every prediction of a phase worse.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -36,7 +37,7 @@ class Lead:
         self._counts: Counter[int] = Counter()
 
     def note(self, node: int, frames: int) -> None:
-        """A node says how far ahead its last command had to aim to be in time."""
+        """Note how many `frames` ahead a node's last command had to aim to be in time."""
         self._needed[node] = min(frames, self._most)
 
     def update(self, sending: list[int]) -> int:
@@ -58,12 +59,16 @@ class Lead:
 
 
 class Aim(NamedTuple):
+    """The frame that the next commands are for."""
+
     frame: int  # the first that a command can still reach
     first_frame: int | None  # the frame of step 0, once that is set
-    usable: int  # the number of nodes that can send in it
+    usable: int  # the number of nodes that can send in `frame`
 
 
 class Steering:
+    """Makes the commands that pre-compensate each node's timing, frequency and phase."""
+
     def __init__(self, layout: Layout, idle: Reception) -> None:
         self.lead, self.forecast = Lead(layout), Forecast(layout, idle)
         self._layout = layout
@@ -76,7 +81,7 @@ class Steering:
         """Choose the frame that the next commands are for, and bring `forecast` up to it.
 
         The nodes that are `away` have nothing to send. Step 0 is set `margin` frames later than a
-        command can reach, or not yet if that is None.
+        command can reach, or not yet if `margin` is None.
         """
         lead = self.lead.update(self._sending.nonzero()[0].tolist())
         frame = heard.frame + lead
@@ -98,6 +103,7 @@ class Steering:
         ]
 
     def _all_ready(self, locks: Table) -> bool:
+        """Whether the nodes have been followed for long enough that step 0 can be set."""
         if not (self._wander["pilots"].min() >= _WARM_UP and locks["ever_locked"].all()):
             return False
         # On a host that slips often, all nodes may seldom be locked at the same moment. At least

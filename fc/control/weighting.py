@@ -24,18 +24,18 @@ from testbed.frame import Layout
 _DAMPING = 0.35  # The weights take this share of each step, since a whole step would overshoot.
 # A node gets no power once its weight falls below _LEFT_OUT, until it rises above _TAKEN_BACK.
 _LEFT_OUT, _TAKEN_BACK = 0.04, 0.1
-_MARGINS = (0.2, 30.0)
-_LARGEST_STEP = 0.7  # in the logarithm of the margin
+_MARGINS = (0.2, 30.0)  # the least and the most that `Weighting.margin` may be
+_LARGEST_STEP = 0.7  # One iteration changes the margin's logarithm by this much at most.
 _MEMORY = 1.5  # seconds of frames that are kept
-_MOST_FRAMES = 400
-_LEAST_FRAMES = 12
+_MOST_FRAMES = 400  # No more frames are kept, however short they are.
+_LEAST_FRAMES = 12  # The first review of the weights waits for so many frames.
 # The weights are reviewed at this interval in seconds. It grows beyond ten nodes, because a review
 # then costs more and each node matters less.
 _REVIEW_EVERY = 0.1
 _HARMLESS = 0.1  # With phase errors below so many rad^2, weights would gain under 1% of the MSE.
 _POOR = 0.4  # With phase errors above so many rad^2, other starting weights are tried too.
-_SEARCH_EVERY = 5  # reviews
-_SEARCH_STEPS = 8
+_SEARCH_EVERY = 5  # Other starting weights are tried once in so many reviews at most.
+_SEARCH_STEPS = 8  # iterations from each of the other starting weights
 _LASTING = 1.5  # An error that lasts for several steps does this much more harm than white noise.
 _BETTER = 0.97  # Other weights take over only at less than this share of the present weights' cost.
 
@@ -127,13 +127,15 @@ def steady_snr(kalman: KalmanFilter, mse: float) -> float:
 
 @kernel
 def _mses(snrs: Real, steps: int, decay: float, drive: float) -> tuple[Real, Real]:
-    """For frames of `steps` steps with these SNRs: each frame's mean MSE, and by how much the sum
-    of those falls as its SNR rises. The second is the adjoint of the Riccati recursion.
+    """Give each frame's mean MSE and its worth, for `snrs` [frames] that each last `steps` steps.
+
+    A frame's worth is the rate at which the sum of all frames' MSEs falls as its SNR rises. It
+    comes from the adjoint of the Riccati recursion.
     """
     count = len(snrs) * steps
     filtered, priors = np.empty(count), np.empty(count)
     snr = snrs.mean()
-    half = 1 - decay + drive * snr  # The steady MSE at that SNR is the root of a quadratic.
+    half = 1 - decay + drive * snr  # The steady MSE at the mean SNR is a quadratic's root.
     p = 2 * drive / (half + np.sqrt(half * half + 4 * decay * drive * snr))
     mses, worth = np.zeros(len(snrs)), np.zeros(len(snrs))
     for n in range(count):
@@ -182,6 +184,7 @@ class Planner:
             next(self._work)
 
     def _reviews(self) -> Iterator[None]:
+        """Review the phase errors and the weights for ever, yielding after each frame's share."""
         searched = -_SEARCH_EVERY
         for review in itertools.count():
             rows, self._now = self._history.rows(), self._situation()

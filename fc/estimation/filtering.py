@@ -13,7 +13,10 @@ from testbed.usercode.plugins import load_code
 
 
 class Filter:
-    """The Kalman filter always runs, because the policy and `consistency` depend on it."""
+    """Runs the Kalman filter, and the user's estimator if there is one.
+
+    The Kalman filter always runs, because the policy and `consistency` depend on it.
+    """
 
     def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
         """`budget` is the time in seconds that a call of the user's own estimator may take."""

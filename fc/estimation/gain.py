@@ -30,12 +30,16 @@ class Anchor(NamedTuple):
 
 
 class Gain(NamedTuple):
+    """The effective gain in each slot of a frame, in ADC counts, and its error."""
+
     values: Complex  # [slots]
     variances: Real  # [slots]
-    persistence: float  # the correlation of their error from one step to the next
+    persistence: float  # the correlation of the error from one step to the next
 
 
 class GainEstimator:
+    """Interpolates the effective gain of one group of nodes between its measurements."""
+
     def __init__(
         self, layout: Layout, gate: float, first_slot: int = 0, coarse: bool = False
     ) -> None:
@@ -66,7 +70,7 @@ class GainEstimator:
         `noise` is the variance of a precoded pilot's error. `wander` is the variance by which the
         gain's random walk grows in one frame.
         """
-        # A lone precoded pilot shows no slope, so we then assume that the steering has removed it.
+        # A lone precoded pilot shows no slope, so the commands are then taken to have removed it.
         loose = math.inf if len(precoded) > 1 else _LOOSE * (noise + wander)
         before, after = ends or (Anchor(precoded.item(0), loose), Anchor(precoded.item(-1), loose))
         levels = _levels(wander / noise, before.variance / noise, after.variance / noise)
@@ -77,9 +81,11 @@ class GainEstimator:
         return Gain(values, errors, lasting) if disagreement <= self._most_misfit else None
 
     def _solve(self, *levels: int) -> tuple[Real, Real, Real, float]:
-        """For these rounded variances, give the kriging weights [slots, measurements], the
-        variance of their error [slots], the matrix that turns measurements into whitened residuals,
-        and the correlation of the error from one step to the next.
+        """Solve the kriging equations for the rounded variances that `_levels` gives.
+
+        Gives the weights [slots, measurements], the variance of their error [slots], the matrix
+        that turns measurements into whitened residuals, and the correlation of the error from one
+        step to the next.
         """
         wander, *ends = (2 ** (level / _STEPS_PER_OCTAVE) for level in levels)
         seen, count = self._seen, len(self._seen)
@@ -149,6 +155,7 @@ def _weighted(weights: Real, before: complex, after: complex, precoded: Complex)
 
 @kernel
 def _levels(wander: float, before: float, after: float) -> tuple[int, int, int]:
+    """Round three variances, each over a precoded pilot's, to steps of a logarithmic grid."""
     return _level(wander), _level(before), _level(after)
 
 

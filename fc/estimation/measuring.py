@@ -22,6 +22,8 @@ Reports = dict[int, Report]  # by node
 
 
 class Meter:
+    """Turns a received frame into the Kalman filter's measurements."""
+
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
         self._layout, self._access, payload = layout, access_of(experiment), payload_of(experiment)
         self._precoded = payload.precoded_amplitude(layout)
@@ -105,6 +107,7 @@ class Meter:
 
 
 def _why_no_data(heard: Reception) -> Erasure:
+    """The reason why no node sent data in a frame that was received cleanly."""
     locked = heard.locks[heard.locks["state"] == State.LOCKED]
     if not len(locked):
         return heard.trouble
@@ -126,8 +129,7 @@ def _add_predictions(
 ) -> float:
     """Add back to `received` [steps] the predictions that the nodes subtracted.
 
-    Gives the mean square of what the nodes sent instead, since an error in the gain multiplies
-    that.
+    Gives the mean square of the differences that the nodes sent, which a gain's error multiplies.
     """
     used = {i: r.prediction for i, r in sorted(reports.items()) if r.prediction}
     if not used:
@@ -170,15 +172,15 @@ def _ends(
         after_error += power * tracker.error
         apart += power * tracker.size.value**2
         wandering += power * tracker.size.value**2 * tracker.wander.white
-        # Fading bends the gain's path, and so does a phase that the steering does not hold still.
+        # Fading bends the gain's path, and so does a phase that the commands do not hold still.
         turn, fading = (tracker.phase.rate + sent.rate) * dt, tracker.wander.fading
         bending += power * (tracker.size.value**2 * turn**4 / 16)
         bending += power * tracker.wander.power * fading * dt**3 / 3
         common = min(common, tracker.wander.white / 2)
     power = abs(after) ** 2
     floor = MODEL_ERROR * power
-    # The fusion center's own crystal turns all the nodes together. We cannot see it apart from
-    # theirs, so we assume that it wanders as much as the steadiest node's.
+    # The fusion center's own crystal turns all the nodes together. It cannot be seen apart from
+    # the nodes' crystals, so it is taken to wander as much as the steadiest of them.
     wander = (wandering + (power - apart) * common) * dt + bending
     early, late = (before, before_error + floor), (after, after_error + floor)
     return present, reported, confirmed, wander, floor, early, late

@@ -29,16 +29,18 @@ NODE_RESULT = record(
     gains=complex,  # as commanded
     gain_rate=float,  # rad/s
     sent_phase=float,  # rad
-    offset=float,  # of its carrier's frequency, in Hz; NaN with no lock
+    offset=float,  # of the node's carrier frequency, in Hz; NaN with no lock
     cut=float,  # the share by which the node lowered the commanded gain; NaN if it sent no data
 )
 
 
 class FrameResult(NamedTuple):
+    """One frame's Kalman steps, with all that the run's log says of the frame."""
+
     frame: int
     time: float  # seconds from step 0 to the middle of the data
     first_step: int
-    slots: Ints  # [steps]
+    slots: Ints  # [steps]: the slot that carried each step
     measurement: Measurement
     filtered: Filtered
     erasure: Erasure  # why the steps have no measurement, if they have none
@@ -47,7 +49,7 @@ class FrameResult(NamedTuple):
     sent_variance: float  # of the values that the nodes were to send, without their noise
     energy: list[float]  # [nodes]: reported since the last step; NaN if it is unknown
     delay: float = math.nan  # the age in seconds of the oldest pilots that steered this frame
-    infeasible: bool = False
+    infeasible: bool = False  # The power limits did not allow the target MSE.
 
     @property
     def erased(self) -> bool:
@@ -55,12 +57,14 @@ class FrameResult(NamedTuple):
 
 
 class Estimation:
+    """Measures each frame's steps, and puts them through the filter."""
+
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception, live: bool) -> None:
         """`idle` is a reception with no nodes in it, on which the kernels are compiled."""
         self._experiment, self._layout = experiment, layout
         self.filter = Filter(experiment, layout.duration if live else None)
-        self.steps = 0  # that have been taken
-        self._last_erasure = (-1, Erasure.NONE)  # with its frame
+        self.steps = 0  # the number of steps that have been taken
+        self._last_erasure = (-1, Erasure.NONE)  # the last erased frame, and the reason
         self._meter = Meter(experiment, layout, idle)
         self._frame = layout.pilot_lag, float(layout.air.carrier)
         _describe(idle.locks[:0], 1.0, *self._frame, np.empty(0, NODE_RESULT), np.empty(0, complex))

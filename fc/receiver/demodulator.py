@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.arrays import Complex, Real
+from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.compiled import kernel
 from testbed.experiment import Experiment
 from testbed.frame import IF, SPARE_CODES, Layout
@@ -12,25 +12,29 @@ from testbed.payload import payload_of
 from testbed.subcarriers import EMPTY, Subcarriers
 
 _SIDE_BINS = (-3, -2, 2, 3)  # Nodes that are in step put nothing in these bins beside the IF.
+# An empty cell lies among full ones, which spill into it far more than a slot's edges spill beside
+# the IF. So the cells' power counts so many times over in `data_peak`.
 _SPILL = 10.0
-_MEAN, _HEAD, _TAIL, _SIDES = range(4)  # the order of the filters
+_MEAN, _HEAD, _TAIL, _SIDES = range(4)  # a slot's filters: mean, two guards, then the side bins
 
 
 class Demodulated(NamedTuple):
-    """Amplitudes are ADC counts, and powers those of one slot's mean, in counts^2."""
+    """What one frame held. Amplitudes are ADC counts, and powers those of a slot's mean."""
 
     slots: Complex  # [slots], descrambled
-    pilots: Complex  # [nodes], as they arrived: channel * pilot amplitude * steering
+    pilots: Complex  # [nodes], as they arrived: channel * amplitude * pre-compensation
     timing_offsets: Real  # [nodes], in samples, positive if late; each saturates at the guard
     unused: float  # mean power in the silent slot and on the spare codes
     beside: float  # mean power beside the IF, over the slots before the pilots
-    beside_peak: float  # the same in the worst of those slots
-    data_peak: float  # the power on the IF in the strongest of those slots
+    beside_peak: float  # the power beside the IF in the worst slot before the pilots
+    data_peak: float  # the power on the IF in the strongest slot before the pilots
     cells: Complex | None = None  # [slots before the silent one, subcarriers], with vectors
 
 
 class Demodulator:
-    quiet_bins = len(_SIDE_BINS)  # in each slot, which `beside` is measured in
+    """Call it with a frame's samples [length] in ADC counts, and the frame's number."""
+
+    quiet_bins = len(_SIDE_BINS)  # the number of bins of each slot that `beside` is a mean over
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -54,26 +58,38 @@ class Demodulator:
 
 
 class SubcarrierDemodulator(Demodulator):
-    """Also gives the cells. The bins beside the IF are in use, so empty cells show the noise."""
+    """Demodulates a frame of a sum, whose slots before the silent one hold subcarriers.
+
+    Those slots are given as `cells`, and their entries of `slots` are zero. The bins beside the IF
+    are in use, so the noise is measured in the empty cells.
+    """
 
     quiet_bins = EMPTY
 
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         super().__init__(layout)
-        self._grid = Subcarriers(experiment, layout)
-        turns = np.outer(np.arange(layout.air.slot), IF + self._grid.frequencies)
-        waves = layout.window[:, None] * np.exp(-2j * np.pi * turns)
-        self._waves = np.array([waves.real, waves.imag], np.float32)
+        self._grid = grid = Subcarriers(experiment, layout)
+        # The window is symmetric, so samples are taken in pairs about the middle of the slot.
+        slot, middle = layout.air.slot, (layout.air.slot - 1) / 2
+        first = int(np.flatnonzero(layout.window)[0])
+        early = np.arange(first, slot // 2)
+        mixer = layout.window[early] * np.exp(2j * np.pi * IF * (middle - early))
+        width = slot - 2 * layout.air.guard
+        bins = np.rint(grid.frequencies * width).astype(np.int64)
+        radians = 2 * np.pi * np.outer(np.arange(abs(bins).max() + 1), middle - early) / width
+        waves = np.array([np.cos(radians), np.sin(radians)], np.float32)
+        to_start = np.exp(-2j * np.pi * (IF + grid.frequencies) * middle).astype(np.complex64)
+        self._tables = (first, mixer.astype(np.complex64), waves, bins, to_start)
 
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
-        grid = self._grid
-        cells = _transform(samples.reshape(self._layout.slots, -1)[: grid.slots + 1], self._waves)
-        powers = np.square(abs(cells), dtype=float)
-        quiet = powers[grid.empty(frame)].reshape(-1, EMPTY).sum(axis=1) / EMPTY
-        # An empty cell lies among full ones, which spill into it far more than a slot's edges do.
-        strongest = _SPILL * powers.sum(axis=1).max().item() / grid.count
-        measures = (quiet.sum().item() / len(quiet), quiet.max().item(), strongest)
-        return Demodulated(*super().__call__(samples, frame)[:4], *measures, cells[:-1])
+        layout, grid = self._layout, self._grid
+        rows = samples.reshape(layout.slots, -1)
+        cells = np.empty((grid.slots + 1, grid.count), np.complex64)
+        _transform(rows, *self._tables, cells)
+        sums = np.zeros((layout.slots, self._filters.shape[1]), np.complex64)
+        np.dot(rows[layout.silent :], self._filters, sums[layout.silent :])
+        pilots = _separate(sums, layout.scramble(frame), self._codes)[:4]
+        return Demodulated(*pilots, *_measure_cells(cells, grid.empty(frame)), cells[:-1])
 
 
 def demodulator_for(experiment: Experiment, layout: Layout) -> Demodulator:
@@ -83,23 +99,59 @@ def demodulator_for(experiment: Experiment, layout: Layout) -> Demodulator:
 
 
 @kernel
-def _transform(slots: Complex, waves: Real) -> Complex:
-    """`slots` [slots, samples] times `waves` [real and imaginary, samples, subcarriers].
+def _transform(
+    slots: Complex,
+    first: int,
+    mixer: Complex,
+    waves: Real,
+    bins: Ints,
+    to_start: Complex,
+    cells: Complex,
+) -> None:
+    """Fill in `cells` [slots, subcarriers] with the windowed DFT of `slots` [slots, samples].
 
-    A matrix library rounds such a product differently with more threads, and a replay would then
+    Each sample from `first` on is paired with its mirror image, and `mixer` [pairs] windows the
+    pair and takes the IF out. The bins k and -k then share one cosine transform of the pairs' sums
+    and one sine transform of their differences, whose tables are `waves` [2, k, pairs]. `to_start`
+    [subcarriers] refers the phases to the slot's first sample instead of its middle.
+
+    A matrix library rounds such products differently with more threads, and a replay would then
     differ from its run.
     """
-    count = waves.shape[2]
-    cells = np.empty((len(slots), count), np.complex64)
-    for slot, samples in enumerate(slots):
-        real, imag = np.zeros(count, np.float32), np.zeros(count, np.float32)
-        for n, sample in enumerate(samples):
-            for k in range(count):
-                real[k] += sample.real * waves[0, n, k] - sample.imag * waves[1, n, k]
-                imag[k] += sample.real * waves[1, n, k] + sample.imag * waves[0, n, k]
-        for k in range(count):
-            cells[slot, k] = complex(real[k], imag[k])
-    return cells
+    count, last = len(cells), slots.shape[1] - 1
+    paired = np.empty((2, len(mixer), count), np.complex64)
+    for slot in range(count):
+        for m, factor in enumerate(mixer):
+            early = slots[slot, first + m] * factor
+            late = slots[slot, last - first - m] * factor.conjugate()
+            paired[0, m, slot], paired[1, m, slot] = early + late, early - late
+    # The innermost loop runs over real numbers that lie side by side, so it is vectorised.
+    parts, totals = paired.view(np.float32), np.zeros((2, waves.shape[1], 2 * count), np.float32)
+    for side in range(2):
+        for k in range(waves.shape[1]):
+            for m in range(len(mixer)):
+                wave = waves[side, k, m]
+                for n in range(2 * count):
+                    totals[side, k, n] += wave * parts[side, m, n]
+    cosines, sines = totals.view(np.complex64)[0], totals.view(np.complex64)[1]
+    for column, k in enumerate(bins):
+        even, odd = to_start[column], np.complex64(to_start[column] * (1j if k > 0 else -1j))
+        for slot in range(count):
+            cells[slot, column] = cosines[abs(k), slot] * even + sines[abs(k), slot] * odd
+
+
+@kernel
+def _measure_cells(cells: Complex, empty: Flags) -> tuple[float, float, float]:
+    """`beside`, `beside_peak` and `data_peak` of Demodulated, from the cells and the empty ones."""
+    total = peak = strongest = 0.0
+    for slot in range(len(cells)):
+        quiet = power = 0.0
+        for k in range(cells.shape[1]):
+            power += _power(cells[slot, k])
+            if empty[slot, k]:
+                quiet += _power(cells[slot, k]) / EMPTY
+        total, peak, strongest = total + quiet, max(peak, quiet), max(strongest, power)
+    return total / len(cells), peak, _SPILL * strongest / cells.shape[1]
 
 
 @kernel

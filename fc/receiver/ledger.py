@@ -14,7 +14,7 @@ from testbed.frame import Layout
 from testbed.link.messages import REPORT_EVERY, Report, Steer
 from testbed.payload import Prediction
 
-_MOST_AHEAD = 1024  # frames
+_MOST_AHEAD = 1024  # Commands and reports are kept for so many coming frames at most.
 
 # The numbers of a Steer, in the same order. The frame is -1 for a node that is told to search.
 COMMAND = record(
@@ -31,7 +31,7 @@ class Ledger:
         self.first_frame: int | None = None  # the frame of step 0
         self.lead = layout.lead  # how many frames ahead the last command aimed
         self.reports: dict[int, Report] = {}  # of the current frame, by node
-        self.predictions: dict[int, Prediction] = {}  # of recent commands, by their basis
+        self.predictions: dict[int, Prediction] = {}  # that recent commands sent, by basis
         self._locks = locks
         self._commands = np.zeros((layout.nodes, _MOST_AHEAD), COMMAND)  # the oldest first
         self._due: dict[int, dict[int, Report]] = {}  # by frame, and then by node
@@ -53,6 +53,7 @@ class Ledger:
         self._note_shared(c)
 
     def add_report(self, node: int, report: Report) -> None:
+        """Keep a node's report until its frame comes."""
         if self.frame < report.frame <= self.frame + _MOST_AHEAD:
             self._due.setdefault(report.frame, {})[node] = report
         elif report.frame <= self.frame:
@@ -69,7 +70,7 @@ class Ledger:
             self._energy_due.setdefault(report.frame, []).append((node, energy))
 
     def take_energy(self) -> list[float]:
-        """[nodes]: the energy that each has sent since the last call."""
+        """[nodes]: the energy that each node has sent since the last call."""
         sums, self._energy = self._energy, [0.0] * len(self._energy)
         return sums
 
@@ -79,7 +80,7 @@ class Ledger:
             reports.pop(node, None)
 
     def advance(self) -> None:
-        """Move on to the next frame."""
+        """Move on to the next frame, and fill in what each node was told and what it sent."""
         self.frame = frame = self.frame + 1
         _look_up(self._locks, self._commands, frame)
         self.reports = self._due.pop(frame, {})
@@ -104,7 +105,7 @@ class Ledger:
 
 @kernel
 def _queue(locks: Table, queues: Table, commands: Table) -> None:
-    """Queue a command for each node. It replaces any that are for the same frame or a later one."""
+    """Queue a command for each node, in place of any for the same frame or a later one."""
     for node, lock in enumerate(locks):
         queue, command = queues[node], commands[node]
         if command.frame < 0:

@@ -31,6 +31,8 @@ from testbed.frame import Layout
 
 
 class State(IntEnum):
+    """How far a node has come in joining."""
+
     SEARCHING = 0  # The node is told to send bursts.
     FOUND = 1  # Its burst gave its timing and frequency, and it is told to send frames.
     FOLLOWING = 2  # The tracker follows its pilots.
@@ -38,6 +40,8 @@ class State(IntEnum):
 
 
 class Verdict(IntEnum):
+    """What a frame's pilot means for a node's lock. Those that have REASONS end the lock."""
+
     FINE = 0
     NOW_LOCKED = 1
     JUMPED = 2
@@ -72,22 +76,23 @@ _STRONG = 16.0  # Noise does not halve a pilot whose SNR is above this.
 _TIMED = 4.0  # Pilots with a lower SNR give wild outliers of timing, so their timing is not used.
 _MOST_JUMPS = 3.0  # With more jumps than this in about ten frames, the predictions are worthless.
 _STRIKES = 4  # A joining node is blamed for so many corrupted frames in a row.
-_ABSENCES = 2  # A locked node is blamed for so many, if its pilot is not as predicted in them.
-_UNKNOWN_SPREAD = 100.0  # rad/s. A replay assumes this of a node whose burst it did not hear.
+_ABSENCES = 2  # A locked node is blamed for so many corrupted frames that lack its pilot.
+_UNKNOWN_SPREAD = 100.0  # rad/s: the `rate_spread` of a node whose burst a replay did not hear
 
 # What a node puts in one frame. The ledger fills it in from a command or a report.
 SENT = record(
-    known=bool,
+    known=bool,  # The node sends in this frame, and the other fields are valid.
     start=float,  # the node's sample at which the frame starts
     ratio=float,  # node samples for each of the fusion center's
-    phase=float,  # of the steering, in rad, at the middle of the data
-    rate=float,  # of the steering, in rad/s
+    phase=float,  # of the pre-compensation, in rad, at the middle of the data
+    rate=float,  # of the pre-compensation's phase, in rad/s
     gain=complex,
     basis=int,  # the frame whose pilots the command was computed from
     confirmed=bool,  # The node reported this frame, or its routine reports are on time.
-    reported=bool,
+    reported=bool,  # The node reported this very frame.
 )
 FIX = record(epoch=int, sample=float, at=float, ratio=float, carrier=float)  # as in bursts.Fix
+# All that the receiver knows of one node, which the comments call "it"
 LOCK = record(
     state=int,
     ever_locked=bool,
@@ -112,10 +117,10 @@ LOCK = record(
     faint=int,  # frames since its last clear pilot
 )
 _RULES = record(
-    codes=float,
+    codes=float,  # the number of pilot codes, and so of pilot slots
     pilot_lag=float,  # seconds from the data to the pilots
-    timing_variance=float,  # for a pilot as strong as the noise
-    gate=float,
+    timing_variance=float,  # of a timing offset in samples^2, for a pilot at an SNR of 1
+    gate=float,  # receiver.gate, which scales the thresholds
 )
 
 
@@ -126,11 +131,13 @@ class Conditions(NamedTuple):
     level: float  # all that the pilots had to be heard against
     pilots: float  # of all the pilots together
     corrupted: bool  # Something else was on the air.
-    explained: bool  # That was interference, or a node that has been dropped.
+    explained: (
+        bool  # The cause of the corruption is known: interference, or a node that has been dropped.
+    )
 
 
 class Locks:
-    """`table` [nodes] holds records of LOCK. The other arrays are views of its fields."""
+    """Every node's lock: `table` [nodes] holds records of LOCK, and the other arrays view it."""
 
     def __init__(
         self, layout: Layout, power_limits: list[float], timing_variance: float, gate: float
@@ -148,7 +155,7 @@ class Locks:
 
     @property
     def locked(self) -> Flags:
-        """[nodes]."""
+        """[nodes]: whether each node is locked."""
         return self.states == State.LOCKED.value
 
     def held(self, node: int) -> bool:
@@ -156,7 +163,7 @@ class Locks:
         return bool(self.states.item(node) != State.SEARCHING)
 
     def timing(self, node: int, frame: int) -> Fix:
-        """How a locked node's stream of samples lies against ours in the current frame."""
+        """How a locked node's stream of samples lies against the receiver's in this frame."""
         start, ratio, _ = _timing(self.table, node)
         return Fix(node, -1, start, frame * self._layout.length, ratio, 0.0, 0.0)
 
@@ -172,6 +179,7 @@ class Locks:
         lock["state"] = State.FOUND
 
     def drop(self, node: int) -> None:
+        """End a node's lock, so that it is told to send bursts again."""
         lock = self.table[node]
         lock["state"], lock["rate_spread"] = State.SEARCHING, _UNKNOWN_SPREAD
         lock["told"]["known"] = lock["sent"]["known"] = False
@@ -183,7 +191,11 @@ class Locks:
         _advance(self.table)
 
     def powers(self, frame: Demodulated, number: int, noise: float) -> tuple[float, float, float]:
-        """Three powers in a slot: of all pilots, their crosstalk, and stale samples at most."""
+        """Three powers in a slot of frame `number`, in counts^2.
+
+        They are those of all pilots together, of the pilots' crosstalk, and at most of the samples
+        that dropped nodes had already queued.
+        """
         return _powers(self.table, frame.pilots, number, self._pilots_last, noise)
 
     def measure(self, frame: Demodulated, now: Conditions) -> list[tuple[int, Verdict]]:
@@ -232,6 +244,7 @@ def _measure_all(
 def _measure(
     lock: Record, rules: Record, pilot: complex, timing_offset: float, now: Conditions
 ) -> Verdict:
+    """Take one node's pilot and timing offset, move its state on, and give the verdict."""
     sent, tracker = lock.sent, lock.tracker
     lock.faint += 1
     if lock.faint * tracker.dt > _FAINT_FOR:
@@ -301,7 +314,7 @@ def _follow(lock: Record, noise: float) -> None:
 
 @kernel
 def _judge(lock: Record, rules: Record, now: Conditions, per_level: float) -> Verdict:
-    """Give the tracker the pilot, and say what its answer means for the lock."""
+    """Give the tracker the pilot, and say what the tracker's answer means for the lock."""
     predicted = lock.tracker.channel
     expected, noise = abs(predicted) ** 2, max(now.level, lock.spill) * per_level
     result = take_pilot(lock.tracker, lock.pilot, noise, rules.gate, not now.corrupted)
@@ -328,7 +341,7 @@ def _judge(lock: Record, rules: Record, now: Conditions, per_level: float) -> Ve
 def _powers(
     locks: Table, pilots: Complex, frame: int, seconds: float, noise: float
 ) -> tuple[float, float, float]:
-    """`seconds` is how long the pilots last."""
+    """The three powers of `Locks.powers`, for pilots that last `seconds`."""
     total = crosstalk = stale = 0.0
     for node, lock in enumerate(locks):
         tracker = lock.tracker

@@ -9,11 +9,11 @@ import math
 
 from testbed.compiled import Record, kernel, record
 
-TREND, LEARNT = 0, 1  # the predictors: straight lines in magnitude and phase, and the linear one
+STRAIGHT, LEARNT = 0, 1  # the predictors: the trends' straight lines, and the learnt one
 MAGNITUDE, PHASE = 0, 1  # the parts of a squared error: along the channel, and across it
 MOST_AHEAD = 64  # frames; a longer lead is scored at this one
 _MEMORY = 128.0  # frames
-# The learnt predictor is used only while the trend's error is this many times its own. The factor
+# The learnt predictor is used only while the other's error is this many times its own. The factor
 # is higher by _DOUBT over the number of scores, so that a few lucky predictions do not decide.
 _BETTER, _DOUBT = 1.15, 6.0
 
@@ -52,7 +52,7 @@ def score(s: Record, magnitude: float, phase: float, noise: float) -> None:
         return
     kept = 1 - 1 / _MEMORY
     s.count = s.count * kept + 1
-    for predictor in (TREND, LEARNT):
+    for predictor in (STRAIGHT, LEARNT):
         guess = s.guesses[row, predictor]
         # The error across the channel is taken at the pilot's magnitude, so that a predictor gains
         # nothing there by guessing a small one.
@@ -67,7 +67,7 @@ def score(s: Record, magnitude: float, phase: float, noise: float) -> None:
 @kernel
 def is_learnt_better(s: Record, part: int) -> bool:
     """Whether the learnt predictor has lately been clearly the better one for this `part`."""
-    return s.count > 0 and s.missed[TREND, part] > s.missed[LEARNT, part] * (
+    return s.count > 0 and s.missed[STRAIGHT, part] > s.missed[LEARNT, part] * (
         _BETTER + _DOUBT / s.count
     )
 

@@ -1,7 +1,8 @@
-"""Follows one node's channel from its pilots: phase, size, timing, and how noisy each is.
+"""Follows one node's channel from its pilots: phase, magnitude, timing, and their noise.
 
-A channel is what arrives, in ADC counts, when the node sends 1.
-It refers to the middle of the pilots.
+A channel is what arrives, in ADC counts, when the node sends 1. Its time is the middle of the
+frame's pilots. Each of the three quantities has a Kalman filter for a straight line, called a
+trend. A channel is predicted by its trends, or by the learnt predictor if that has done better.
 """
 
 import cmath
@@ -11,64 +12,68 @@ from enum import IntEnum
 import numpy as np
 
 from fc.receiver import predictor, scores
-from fc.receiver.scores import LEARNT, MAGNITUDE, PHASE
+from fc.receiver.scores import LEARNT, MAGNITUDE, PHASE, STRAIGHT
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import IF, Layout
 
 # A predicted magnitude and phase, and the variances of the error along the channel and across it
 Guess = tuple[float, float, float, float]
+# A value and its rate of change per second, with their variances and their covariance (`cross`)
 TREND = record(value=float, rate=float, variance=float, cross=float, rate_variance=float)
 _TAU = 2 * math.pi
 _ASSUMED_ALLAN = 1e-9  # This Allan deviation at 0.1 s is assumed until the true one is learnt.
-_JUMP = 25.0  # Noise alone gives a larger NIS than this in fewer than one frame in a million.
+_JUMP = 25.0  # Noise gives a squared innovation of so many variances once in a million frames.
 # The model of a channel is never exact, so a miss below this is no jump however strong the pilot
-# is. It is in rad^2 for the phase, and a share of the power for the size.
+# is. It is in rad^2 for the phase, and a share of the power for the magnitude.
 _SMALL_MISS = 0.01
-_GONE = 0.6  # A pilot that jumps to under this share of its predicted size is missing, not faded.
+_GONE = 0.6  # A pilot that jumps to under this share of its predicted magnitude is missing.
 _SMOOTHING = 0.2  # the weight of the newest innovation in a running mean
-_DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))  # of such a mean, for white noise
+# The standard deviation of a running mean of innovations that are white and have variance 1
+_DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))
 _HARMLESS_OFFSET = 5.0  # So many samples lie well inside any guard, and never count as a slip.
 _QUICK_LEARNING = 64  # The wander is learnt anew after each of a node's first so many pilots.
-_LEARN_EVERY = 4  # After those, it is learnt once in so many pilots.
+_LEARN_EVERY = 4  # Later on, the wander is learnt once in so many pilots.
 _FIRST_FREQUENCY = 25.0  # A burst leaves the frequency uncertain by at least so many rad/s.
-_REFERENCE_MEMORY = 20.0  # The steady turning is fitted to about so many seconds of pilots.
+_REFERENCE_MEMORY = 20.0  # The line of `reference` is fitted to about so many seconds of pilots.
 # A pilot lies on the channel's straight path if it misses by under this share of the last step.
 _BEND = 0.5
-_TIMING_WANDER = 0.05  # samples^2 / s, and samples^2 / s^3
+_TIMING_WANDER = 0.05  # the timing's white noise in samples^2/s, and its walk in samples^2/s^3
 
 # How fast a node's channel moves. It is learnt from the pilots, and outlives a lock.
 WANDER = record(
     white=float,  # rad^2 / s: white frequency noise of both crystals
     walk=float,  # rad^2 / s^3: random-walk frequency noise
-    fading=float,  # 1 / s^3: the random walk of the size's rate, as a share of `power`
+    fading=float,  # 1 / s^3: the random walk of the magnitude's rate, as a share of `power`
     power=float,  # the channel's mean square
-    pilots=int,
+    pilots=int,  # the number of pilots that have been learnt from
 )
 TRACKER = record(
     phase=TREND,
-    size=TREND,
+    size=TREND,  # the channel's magnitude
     timing=TREND,  # the node's sample at which the frame starts
     wander=WANDER,
     channel=complex,
-    error=float,  # the channel's variance
+    error=float,  # the variance of the error of `channel`
     # The burst that set the node's carrier was off by a few hertz, which turns `phase` steadily.
-    # That turning belongs to us and not to the channel, so it is fitted here. Policies and logs are
-    # given the channel with it taken out.
-    reference=float,  # rad
-    reference_rate=float,  # rad/s: the slope of a line that is fitted to the phase
-    off_line=float,  # rad: how far the phase now lies from that line
-    previous=complex,  # the last frame's channel, with that turning taken out
-    step=complex,  # how far that had moved since the frame before
-    pilots=int,  # that it has taken in this lock
-    first_ratio=float,
+    # That turning is the testbed's and not the channel's, so a line is fitted to the phase.
+    # Policies and logs are given the channel with the line taken out.
+    reference=float,  # rad: the sum of the line's slope over time
+    reference_rate=float,  # rad/s: the line's slope
+    off_line=float,  # rad: how far the phase now lies from the line
+    previous=complex,  # the last frame's channel, with `reference` taken out
+    step=complex,  # how far `previous` had moved since the frame before
+    pilots=int,  # the number of pilots that have been taken in this lock
+    first_ratio=float,  # the node's crystal over the fusion center's, as its burst showed it
     phase_drift=float,  # These two are running means of the normalised innovations.
     timing_drift=float,
-    spread=float,  # These three are sums since the wander was last learnt.
-    runs=float,
-    growth=float,
+    # Three sums of normalised innovations, since the wander was last learnt. Each is near zero
+    # while the wander is right, and positive if the channel moves faster.
+    spread=float,  # of the phase's squares, less 1 each
+    runs=float,  # of the phase's products with `phase_drift`
+    growth=float,  # of the magnitude's squares, less 1 each
     dt=float,  # s in a frame
     length=float,  # samples in a frame
-    radians=float,  # that the carrier turns in a second
+    radians=float,  # rad/s: the angular frequency of the carrier
     lead=int,  # how many frames ahead the commands aim, and so the predictors are scored
     predictor=predictor.PREDICTOR,
     scores=scores.SCORES,
@@ -77,21 +82,26 @@ TRACKER = record(
 
 @kernel
 def start_trend(trend: Record, value: float, variance: float, rate_variance: float) -> None:
+    """Start a trend at `value` with a rate of zero, and with these variances of the two."""
     trend.value, trend.rate = value, 0.0
     trend.variance, trend.cross, trend.rate_variance = variance, 0.0, rate_variance
 
 
 @kernel
 def predict(trend: Record, dt: float, white: float, walk: float) -> None:
-    """In one second the value's variance grows by `white`, and the rate's by `walk`."""
+    """Move a trend on by `dt` seconds.
+
+    In one second the value's variance grows by `white`, and the rate's by `walk`.
+    """
     trend.value += trend.rate * dt
-    trend.variance += dt * (2 * trend.cross + white + dt * (trend.rate_variance + dt * walk / 3))
+    trend.variance = _variance_ahead(trend, dt, white, walk)
     trend.cross += dt * (trend.rate_variance + dt * walk / 2)
     trend.rate_variance += dt * walk
 
 
 @kernel
 def correct(trend: Record, innovation: float, noise: float) -> None:
+    """The Kalman update of a trend, by a measurement whose error has variance `noise`."""
     total = trend.variance + noise
     trend.value += trend.variance / total * innovation
     trend.rate += trend.cross / total * innovation
@@ -101,6 +111,8 @@ def correct(trend: Record, innovation: float, noise: float) -> None:
 
 
 class Pilot(IntEnum):
+    """How a pilot compares with its prediction."""
+
     AS_PREDICTED = 0
     JUMPED = 1  # The channel has changed abruptly.
     MISSING = 2  # The pilot has all but gone.
@@ -119,7 +131,11 @@ def prepare_trackers(trackers: Table, layout: Layout) -> None:
 def start_tracking(
     t: Record, pilot: complex, noise: float, start: float, ratio: float, spread: float
 ) -> None:
-    """Start from a first pilot and the node's timing. `spread` is its frequency's, in rad/s."""
+    """Start a lock from its first pilot, whose error has variance `noise`.
+
+    `start` is the node's sample at which the frame starts, `ratio` its crystal over the fusion
+    center's, and `spread` the standard deviation of its frequency in rad/s.
+    """
     size, wander = abs(pilot), t.wander
     wander.power = wander.power or size**2 + noise
     rate_variance = _FIRST_FREQUENCY**2 + (2 * spread) ** 2 + 300 * wander.white
@@ -152,17 +168,17 @@ def sample_ratio(t: Record) -> float:
 
 @kernel
 def advance_tracker(t: Record) -> None:
-    """Move on by one frame."""
+    """Predict the channel and the timing for the next frame."""
     _note_guesses(t)
     t.scores.frame += 1
     predictor.advance_predictor(t.predictor)
     wander = t.wander
     fading, steady = wander.fading * wander.power, t.channel * cmath.rect(1.0, -t.reference)
     t.previous, t.step = steady, steady - t.previous
-    # Fading moves the phase as well as the size, and the phase moves fastest in a deep fade.
+    # Fading moves the phase as well as the magnitude, and fastest in a deep fade.
     turning = fading / (t.size.value**2 + 0.01 * wander.power)
-    # A channel that passes near zero on a straight line keeps size^2 times its phase's rate
-    # constant. So that rate rises steeply on the way into a fade, and falls on the way out.
+    # A channel that passes near zero on a straight line keeps its power times its phase's rate
+    # constant. So the phase's rate rises steeply on the way into a fade, and falls on the way out.
     growth = t.size.rate * t.dt / (t.size.value + abs(t.size.rate * t.dt) + 1e-30)
     change = 2 * growth * (t.phase.rate - t.reference_rate)
     predict(t.phase, t.dt, wander.white, wander.walk + turning + change**2 / t.dt)
@@ -183,8 +199,8 @@ def predict_channel(t: Record, ahead: float) -> tuple[float, float, float, float
     """
     magnitude, phase, along, across = _trend_guess(t, ahead)
     rate, s = t.phase.rate, t.scores
-    along *= scores.calibration(s, scores.TREND, MAGNITUDE)
-    across *= scores.calibration(s, scores.TREND, PHASE)
+    along *= scores.calibration(s, STRAIGHT, MAGNITUDE)
+    across *= scores.calibration(s, STRAIGHT, PHASE)
     for_magnitude, for_phase = (
         scores.is_learnt_better(s, MAGNITUDE),
         scores.is_learnt_better(s, PHASE),
@@ -232,7 +248,7 @@ def _note_guesses(t: Record) -> None:
     learnt = _learnt_guess(t, frames * t.dt)[0]
     if learnt[0] > 0:
         scores.note_guess(t.scores, frames, LEARNT, learnt)
-        scores.note_guess(t.scores, frames, scores.TREND, _trend_guess(t, frames * t.dt))
+        scores.note_guess(t.scores, frames, STRAIGHT, _trend_guess(t, frames * t.dt))
 
 
 @kernel
@@ -301,10 +317,11 @@ def _update_trends(t: Record, pilot: complex, noise: float, gate: float, learn: 
 
 @kernel
 def _follow_fade(t: Record, pilot: complex, noise: float) -> bool:
-    """Take a surprising pilot if it continues the channel's straight path, and say whether it does.
+    """Take a surprising pilot if it continues the channel's path, and say whether it does.
 
-    Where a fading channel passes near zero, its phase swings by half a turn and its size turns
-    round, which looks like a jump. In the complex plane it only keeps moving as it did.
+    Where a fading channel passes near zero, its phase swings by half a turn and its magnitude
+    turns round, which looks like a jump. In the complex plane the channel only keeps moving, on a
+    straight line or as the learnt predictor expects.
     """
     steady = pilot * cmath.rect(1.0, -t.reference)
     miss, allowed = abs(steady - t.previous - t.step), _BEND * abs(t.step)
@@ -349,6 +366,7 @@ def take_timing(t: Record, start: float, noise: float, gate: float) -> bool:
 
 @kernel
 def _publish(t: Record) -> None:
+    """Set `channel` and `error` from the trends of the magnitude and the phase."""
     size = t.size
     if size.value < 0:  # The channel has gone through zero.
         size.value, size.rate = -size.value, -size.rate
@@ -359,7 +377,7 @@ def _publish(t: Record) -> None:
 
 @kernel
 def _learn(t: Record, turn: float, total: float, growth_squared: float) -> None:
-    """Learn how fast the channel moves, from the normalised innovations of its phase and size.
+    """Learn how fast the channel moves, from the normalised innovations of phase and magnitude.
 
     `total` is the variance that `turn` was normalised by. White frequency noise makes the phase's
     innovations large, and a wandering frequency gives them runs of the same sign.
@@ -386,6 +404,7 @@ def _learn(t: Record, turn: float, total: float, growth_squared: float) -> None:
 
 @kernel
 def _scaled(value: float, nepers: float, least: float, most: float) -> float:
+    """`value` times exp(`nepers`), changed by a factor of e at most, and kept within its bounds."""
     return min(max(value * math.exp(min(max(nepers, -1.0), 1.0)), least), most)
 
 
