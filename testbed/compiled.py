@@ -13,11 +13,13 @@ import numpy as np
 from numba.core import caching, dispatcher, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Record = Any  # one element of a table. A kernel reads and sets its fields as attributes
-Table = np.ndarray  # a structured array
+Record = Any  # one element of a Table, whose fields a kernel reads and sets as attributes
+Table = np.ndarray  # a structured array, whose dtype comes from `record`
 
-_KEPT_FILES = 24  # cache files for each kernel; a version takes two for each signature
-# Of the liberties that fast maths may take, only the fused multiply-add is allowed.
+# The cache keeps this many files for each kernel. One version of a kernel takes two files for each
+# signature.
+_KEPT_FILES = 24
+# Of numba's fast-math optimisations, only the fused multiply-add is allowed.
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
@@ -29,7 +31,7 @@ def record(**fields: Any) -> np.dtype:
 def kernel(function: Function) -> Function:
     """Decorate a function to be compiled at its first call, which must come before streaming."""
     compiled: Any = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
-    with suppress(RuntimeError):  # No folder for the cache can be written.
+    with suppress(RuntimeError):  # Numba raises this if no folder for the cache can be written.
         compiled._cache = _Cache(function)
     return compiled
 
@@ -40,7 +42,8 @@ def start_numba() -> None:
 
 
 def on_compiling(tell: Callable[[bool], None]) -> AbstractContextManager[Any]:
-    """Call `tell` if a kernel in this `with` block is not in the cache, as it then takes a while.
+    """A context that calls `tell` if a kernel must be compiled in it, so that the user can be told
+    of the wait.
 
     `tell` is given whether the result will be kept, which it is not if no cache can be written.
     """
@@ -56,7 +59,7 @@ def on_compiling(tell: Callable[[bool], None]) -> AbstractContextManager[Any]:
 
 
 class _Cache(caching.FunctionCache):
-    """Numba's cache, with each entry named after all that was compiled into it.
+    """Numba's cache, with each entry keyed by a hash of everything that the kernel depends on.
 
     Numba builds the constants and the other kernels that a kernel uses into its machine code, but
     by itself notices changes to the kernel's own file only.
@@ -64,7 +67,8 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Name the cache's files by the kernel's contents, then load it. Numba calls this first."""
-        # Numba's name for the files is "module.kernel-line.python". Any edit may move the line.
+        # Numba names the files "module.kernel-line.python". The line number is dropped from that
+        # name, because any edit may move the kernel.
         self._stem, _, rest = self._impl.filename_base.partition("-")
         parts = [rest.split(".")[-1], numba.__version__, _OPTIONS, numba.njit(self._py_func), sig]
         key = sha256(repr(_contents(parts, set())).encode()).hexdigest()
@@ -73,7 +77,7 @@ class _Cache(caching.FunctionCache):
 
     def save_overload(self, sig: Any, data: Any) -> None:
         """Save the kernel, and remove its oldest files so that past versions do not pile up."""
-        with suppress(OSError):  # The disk may be full, or another process may be removing them.
+        with suppress(OSError):  # The disk may be full, or another process may remove the files.
             super().save_overload(sig, data)
             files = Path(self.cache_path).glob(f"{self._stem}-*.nb[ic]")
             for file in sorted(files, key=lambda x: x.stat().st_mtime)[:-_KEPT_FILES]:
@@ -81,7 +85,8 @@ class _Cache(caching.FunctionCache):
 
 
 def _contents(value: Any, seen: set[Any], scope: Any = None, names: tuple[str, ...] = ()) -> Any:
-    """All that numba takes from a value, in a form whose repr is the same in every process.
+    """Describe everything in `value` that affects a kernel's machine code, for the cache's key. The
+    result's repr is the same in every process.
 
     `scope` holds the globals of the kernel that is being described, and `names` are the globals and
     attributes that its code mentions. `seen` holds the kernels and modules that have been described
@@ -97,12 +102,14 @@ def _contents(value: Any, seen: set[Any], scope: Any = None, names: tuple[str, .
     elif isinstance(value, ModuleType) and (value, names) not in seen:
         seen.add((value, names))
         value = [value.__name__, *map(vars(value).get, names)]
-    elif isinstance(value, numba.types.BaseTuple):  # An argument may be a tuple with named fields.
+    # A kernel's argument may be a tuple with named fields.
+    elif isinstance(value, numba.types.BaseTuple):
         value = [getattr(value, "instance_class", None), *cast(Any, value)]
     if isinstance(value, tuple | list):
         return getattr(value, "_fields", None), [_contents(x, seen, scope, names) for x in value]
-    if isinstance(value, np.ndarray):  # Its repr would leave out elements and digits.
+    if isinstance(value, np.ndarray):  # An array's repr would leave out elements and digits.
         return value.dtype, value.shape, value.tobytes()
-    # A function or class goes by its name, fields and members, as its repr may hold an address.
+    # A function or class is described by its name, fields and members, because its repr may hold a
+    # memory address.
     about = ("__module__", "__name__", "_fields", "_field_defaults", "__members__")
     return [getattr(value, x, None) for x in about] if hasattr(value, "__name__") else value

@@ -13,7 +13,7 @@ import msgspec
 class TestbedError(Exception):
     """Root of every error that the command line prints without a traceback."""
 
-    __test__ = False  # the name would make pytest collect it
+    __test__ = False  # Without this, pytest would collect a class named Test... as a test.
     exit_status = 1
 
 
@@ -52,7 +52,8 @@ class RadioBusyError(RadioError):
 
 
 class TestbedWarning(UserWarning):
-    """A run guessed, ignored a setting or fell short. Its events.jsonl has the same text."""
+    """Warns that a run made a guess, ignored a setting or gave less than was asked. The run's
+    events.jsonl has the same text."""
 
     __test__ = False
 

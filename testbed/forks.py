@@ -21,12 +21,13 @@ _endpoints: weakref.WeakKeyDictionary[object, int | str] = weakref.WeakKeyDictio
 
 
 def withhold(file: _File) -> None:
-    """Let no fork have this open file or socket."""
+    """Have this open file or socket closed in every process that is forked from this one."""
     _files.add(file)
 
 
 def withhold_endpoint(owner: object, address: str | None) -> None:
-    """Let no fork have the connections at this ZeroMQ address. None ends that for `owner`.
+    """Have the connections at this ZeroMQ address closed in every forked process. An `address` of
+    None cancels what `owner` asked for earlier.
 
     ZeroMQ does not show its descriptors, so they are found by their port or their Unix name.
     """
@@ -52,12 +53,14 @@ def _ends_of(descriptor: int) -> set[int | str]:
 
 
 def _let_go() -> None:
+    """In a newly forked child, release the parent's files and sockets that were withheld."""
     descriptors = []
     for file in list(_files):
         with suppress(ValueError):  # The file has been closed.
             descriptors.append(file.fileno())
     if ours := set(_endpoints.values()):
-        # With a default timeout, a probe would make the parent's own sockets non-blocking.
+        # If a default timeout were set, wrapping a descriptor in a Python socket would make it
+        # non-blocking, in the parent too.
         timeout = socket.getdefaulttimeout()
         socket.setdefaulttimeout(None)
         numbers = [int(path.name) for path in Path("/dev/fd").glob("[0-9]*")]
@@ -66,7 +69,8 @@ def _let_go() -> None:
     _files.clear()
     _endpoints.clear()
     for descriptor in (x for x in descriptors if x >= 0):
-        # The number stays taken, since the object that owns it may yet close it.
+        # The descriptor is pointed at the null device and not closed. Its number must stay taken,
+        # since the object that owns it may still close it.
         null = os.open(os.devnull, os.O_RDWR)
         os.dup2(null, descriptor, inheritable=False)
         os.close(null)

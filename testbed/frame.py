@@ -17,15 +17,21 @@ from testbed.access import SCHEMES
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment.schema import Air
 
-IF = 0.25  # cycles a sample: where the frame arrives, clear of DC, leaked carriers and images
-FULL_SCALE = 0.9  # of the DAC; the rest is for the interpolation filter's overshoot
-SPARE_CODES = 2  # No node sends on these codes, so energy on them shows a node out of step.
-SCRAMBLE_PERIOD = 4093  # frames
+# The intermediate frequency at which frames arrive, in cycles a sample. It is clear of DC, leaked
+# carriers and images.
+IF = 0.25
+# The share of the DAC's range that a node uses. The rest is left for the overshoot of the radio's
+# interpolation filter.
+FULL_SCALE = 0.9
+# The number of pilot codes that no node uses. Energy on them shows that a node is out of step.
+SPARE_CODES = 2
+SCRAMBLE_PERIOD = 4093  # frames after which the scrambling sequence repeats
 _MOST_IN_PHASE = 30  # the most nodes whose pilots may arrive in phase in one slot
 
 
 class Layout:
-    """The frame of a bench. Times are in the fusion center's samples unless stated.
+    """The layout of a frame: which slots carry data, precoded pilots and node pilots, and when.
+    Times are in the fusion center's samples unless stated.
 
     Node i sends in the slots `data + first_slots[i]` and `precoded + first_slots[i]`.
     """
@@ -53,19 +59,23 @@ class Layout:
         self.first_slots = np.arange(nodes) * len(self.groups) // nodes * run
         self._slots_per_step = max(1.0, steps / self.duration / self.step_rate)
 
-        self.slot_times = (np.arange(self.slots) + 0.5) * air.slot  # from the frame's start
+        # Each slot's middle, in samples from the frame's start.
+        self.slot_times = (np.arange(self.slots) + 0.5) * air.slot
         self.pilot_time = float(self.slot_times[self.pilots].mean())
         # `instants` [slots] holds, for each slot of `data`, the time of the step that it carries.
         self.instants = self.slot_times.copy()
         runs = self.silent * air.slot
         self.instants[self.data] = access.step_instants(self.slot_times[self.data], runs)
-        self.data_time = float(self.instants[self.data].mean())  # the time that commands refer to
-        self.pilot_lag = (self.pilot_time - self.data_time) / air.sample_rate  # s after the data
+        # The middle of the frame's data, in samples from its start. The phases in commands refer to
+        # this time.
+        self.data_time = float(self.instants[self.data].mean())
+        # The seconds from the middle of the data to the middle of the pilots.
+        self.pilot_lag = (self.pilot_time - self.data_time) / air.sample_rate
         # On an idle host, a command must aim `lead` frames ahead, and its pilots are then
         # `idle_delay` seconds old.
         self.lead = 1 + math.ceil((air.tx_buffers + 1) * air.block / self.length)
         self.idle_delay = self.delay(self.lead)
-        self.late_delay = 2 * self.idle_delay  # a command that is older counts as late
+        self.late_delay = 2 * self.idle_delay  # s; a command from older pilots counts as late
 
     def delay(self, frames: float) -> float:
         """Give the seconds from a frame's pilots to the middle of the data `frames` later."""
@@ -77,7 +87,8 @@ class Layout:
 
     @cached_property
     def window(self) -> Real:
-        """[slot]: the weights of a slot's mean, whose soft edges reject joining bursts."""
+        """[slot]: the weights with which a slot's samples are averaged. Their soft edges reject
+        joining bursts."""
         slot, guard = self.air.slot, self.air.guard
         n = np.arange(slot)
         inside = (n >= guard) & (n < slot - guard)
@@ -109,7 +120,8 @@ class Layout:
         return _scrambles(self.slots)
 
     def scramble(self, frame: int) -> Complex:
-        """Give a frame's scrambling phasors [slots], which differ by frame to reveal slips."""
+        """Give a frame's scrambling phasors [slots]. They differ from frame to frame, so a node
+        that has slipped by whole frames is noticed."""
         return self.scrambles[frame % SCRAMBLE_PERIOD]
 
     def full_scale(self, power_limit: float) -> float:
@@ -117,11 +129,13 @@ class Layout:
         return math.sqrt(power_limit * 10 ** (self.air.headroom / 10))
 
     def pilot_amplitude(self, power: float) -> float:
-        """Give a pilot's amplitude for a node's power limit, or a precoded one's for theta's."""
+        """Give a pilot's amplitude in the paper's units. `power` is the node's power limit for a
+        node pilot, and theta's variance for a precoded pilot."""
         return self.full_scale(power) * 10 ** (-self.air.pilot_backoff / 20)
 
     def steps_in(self, frame: int) -> tuple[int, Ints]:
-        """The first step of a frame, counted from step 0's frame, and the slots of its steps."""
+        """Give the number of the first step in `frame`, and the slots that carry the frame's steps.
+        `frame` counts from the frame of step 0."""
         per_frame = len(self.data)
         if self._slots_per_step == 1:
             return frame * per_frame, self.data
@@ -147,7 +161,7 @@ class Layout:
         return step
 
 
-@lru_cache(maxsize=1)  # Nodes in one process share the table.
+@lru_cache(maxsize=1)  # The cache lets all nodes in one process share the table of phasors.
 def _scrambles(slots: int) -> Complex:
     turns = hashed_uniform(np.arange(SCRAMBLE_PERIOD * slots)).astype(np.float32)
     angles = turns.reshape(SCRAMBLE_PERIOD, slots) * np.float32(2 * np.pi)

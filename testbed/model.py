@@ -12,11 +12,13 @@ from testbed.inputs.recorded import truth_of
 from testbed.seeds import complex_normal, stream
 
 _CHUNK = 4096  # steps drawn at a time
-_FORGOTTEN = 40.0  # nepers after which the process's past is below rounding
+# Theta's past is ignored once it has decayed by exp(-_FORGOTTEN), which is below rounding error.
+_FORGOTTEN = 40.0
 
 
 class Series(Protocol):
-    """A value for every step, in any order: a node that restarts must find its place."""
+    """A series with a value for every step. Steps can be read in any order, so that a node that
+    restarts can go on from the current step."""
 
     def take(self, first: int, count: int) -> Complex:
         """[count] values from step `first` on."""
@@ -64,9 +66,11 @@ class GaussMarkov(_Chunked):
 
     def __init__(self, alpha: complex, variance: float, seed: int, real: bool = False) -> None:
         super().__init__(self._chunk)
-        self._alpha = complex(alpha)  # The powers of a float would round differently.
+        # Powers of a float alpha would round differently from those of a complex one.
+        self._alpha = complex(alpha)
         self._white = WhiteNoise(variance, seed, "process", real=real)
-        self._memory = 1 + int(_FORGOTTEN / -math.log(max(abs(alpha), 1e-9)) / _CHUNK)  # chunks
+        # The number of earlier chunks that still affect a chunk of theta.
+        self._memory = 1 + int(_FORGOTTEN / -math.log(max(abs(alpha), 1e-9)) / _CHUNK)
 
     def _chunk(self, number: int) -> Complex:
         first, last = max(0, number - self._memory), 0j
@@ -76,7 +80,9 @@ class GaussMarkov(_Chunked):
             white = self._white.take(n * _CHUNK, _CHUNK)
             theta = white * math.sqrt(1 - abs(self._alpha) ** 2)
             theta[0] = theta[0] + self._alpha * last if n else white[0]
-            for power in range(_CHUNK.bit_length() - 1):  # the recursion, by doubling
+            # This solves theta[n] += alpha * theta[n-1] for the whole chunk in log2(_CHUNK) passes,
+            # by doubling the lag.
+            for power in range(_CHUNK.bit_length() - 1):
                 lag = 1 << power
                 theta[lag:] += self._alpha**lag * theta[:-lag]
             last = theta[-1]
@@ -111,6 +117,7 @@ def observation_noise(experiment: Experiment, node: int) -> Series:
 
 
 def coherence(arrivals: Complex) -> Real:
-    """|sum z|^2 / (sum |z|)^2 over the last axis; NaN where nothing arrives."""
+    """How well the nodes' complex arrivals z [..., nodes] agree in phase, from 0 to 1: |sum z|^2 /
+    (sum |z|)^2. It is NaN where nothing arrives."""
     most = abs(arrivals).sum(axis=-1) ** 2
     return abs(arrivals.sum(axis=-1)) ** 2 / np.where(most > 0, most, np.nan)

@@ -12,13 +12,15 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 
-Part = Annotated[float, Meta(ge=-1e15, le=1e15)]  # real or imaginary; NaN fails every bound
+# A real or imaginary part in a message. The bounds also refuse NaN.
+Part = Annotated[float, Meta(ge=-1e15, le=1e15)]
 Magnitude = Annotated[float, Meta(ge=0, le=1e15)]
 Entry = TypeVar("Entry")
 
 
 class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """The filter's state after a step. From it both ends predict theta, as r(n), at a later n."""
+    """The Kalman filter's state after `step`. The fusion center and the nodes both compute from it
+    r(n), the prediction of theta at a later step n."""
 
     step: Annotated[int, Meta(ge=-1, le=2**53)]
     estimate: tuple[Part, Part]
@@ -31,23 +33,24 @@ class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
             raise ValueError("alpha is above 1 in size")
 
     def values(self, first: int, count: int) -> Complex:
-        """[count]: r(n) from step `first` on."""
+        """[count]: the predictions of theta from step `first` on."""
         ahead = np.arange(count) + max(first - self.step, 0)
         return complex(*self.estimate) * complex(*self.alpha) ** ahead
 
     def error_variance(self, step: int) -> float:
-        """P(n|n-k): the variance of theta less its prediction."""
+        """The variance of the error in the prediction of theta at `step`, P(n|n-k)."""
         kept = abs(complex(*self.alpha)) ** (2 * max(step - self.step, 0))
         return kept * self.mse + (1 - kept) * self.variance
 
 
 class Payload:
-    """What follows from a kind of payload. Other modules ask these properties, or `select`."""
+    """The base of the kinds of thing that nodes send (`air.send`). Other modules read its
+    properties or call `select`, and never test which kind they have."""
 
-    is_tracked = True  # The Kalman filter takes it, so a run can be made of it.
-    predicts = False  # Commands carry a Prediction, so the gains depend on the filter.
-    uses_subcarriers = False  # A slot carries `testbed.subcarriers`, and not one number on the IF.
-    needs_journal = ""  # why a recording's samples cannot be read by themselves, if they cannot
+    is_tracked = True  # whether the Kalman filter takes this payload, as in a tracking run
+    predicts = False  # whether commands carry a Prediction, so that gains depend on the filter
+    uses_subcarriers = False  # whether a slot carries many subcarriers, and not one number
+    needs_journal = ""  # why a capture cannot be read without its journal; empty if it can
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
@@ -62,17 +65,19 @@ class Payload:
         return {}
 
     def variance(self, prediction_error: float) -> float:
-        """The variance of what a node sends, less its noise, when the fusion center's prediction
-        of theta has an error of this variance.
-        """
+        """The variance of the signal that a node sends, without its sensor's noise and before its
+        gain. `prediction_error` is the error variance of the fusion center's prediction of
+        theta."""
         return self._experiment.process.variance
 
     def precoded_amplitude(self, layout: Layout) -> float:
-        """The constant that a precoded pilot multiplies the gain by, which must fit the DAC."""
+        """The amplitude of a precoded pilot before the node's gain. Their product must fit the
+        DAC."""
         return layout.pilot_amplitude(self._experiment.process.variance)
 
     def select(self, table: Mapping[type["Payload"], Entry]) -> Entry:
-        """A package's own part for this payload: the entry of its class, or of its nearest base."""
+        """Pick this payload's entry from `table`, which is keyed by payload classes. If its own
+        class has no entry, that of its nearest base class is used."""
         return next(table[kind] for kind in type(self).__mro__ if kind in table)
 
 
@@ -90,7 +95,8 @@ class Innovations(Readings):
     """Each node subtracts the fusion center's prediction first, and so needs less power."""
 
     predicts = True
-    needs_reports = True  # A prediction may come late, and the node then subtracts an older one.
+    # A prediction may reach a node late, so the node must report which one it subtracted.
+    needs_reports = True
     needs_journal = (
         "With air.send: innovation the samples cannot be read without it, as it holds the "
         "predictions that the nodes subtracted"
@@ -126,6 +132,7 @@ def payload_of(experiment: Experiment) -> Payload:
 
 
 def require_tracking(experiment: Experiment) -> None:
+    """Raise InputError if `air.send` is a payload that the Kalman filter cannot track."""
     if not payload_of(experiment).is_tracked:
         raise InputError(
             f"air.send: {experiment.air.send} is for `hil.open_bench`, which gets them from your "

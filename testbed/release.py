@@ -10,11 +10,13 @@ from typing import NamedTuple
 from testbed import __version__
 from testbed.usercode.places import OUR_PACKAGES
 
-STAMP = "testbed/COMMIT"  # setup.py writes it into each wheel and source archive
+STAMP = "testbed/COMMIT"  # the file in which setup.py stores a wheel's or an archive's commit
 MODIFIED = "-modified"
 
 
 class Checkout(NamedTuple):
+    """A git checkout of the testbed's own packages."""
+
     commit: str
     files: set[str]  # the packages' paths that git tracks
 
@@ -25,7 +27,8 @@ def commit(root: Path = Path(__file__).parents[1]) -> str:
 
     It is empty if it is not known.
     """
-    # A checkout that was copied over a source archive still has that archive's stamp.
+    # Git is asked first, because a checkout that was copied over a source archive still has that
+    # archive's outdated stamp.
     if (root / ".git").exists() and (found := _git_commit(root, untracked="normal")):
         return found
     return (root / STAMP).read_text("ascii") if (root / STAMP).is_file() else ""
@@ -41,7 +44,8 @@ def unchanged_checkout(root: Path) -> Checkout | None:
 
 
 def _git_commit(root: Path, untracked: str) -> str:
-    """As `commit`, by git alone. With `untracked` "no", untracked files are no modification."""
+    """The commit that git reports for the packages, with "-modified" if they differ from it, or ""
+    if git knows none. With `untracked` set to "no", untracked files do not count."""
     text = _git(root, "status", "--porcelain=v2", "--branch", f"--untracked-files={untracked}")
     head, changed = re.search(r"branch.oid (\w+)", text), re.search(r"(?m)^[^#]", text)
     if not head:

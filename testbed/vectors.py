@@ -30,7 +30,7 @@ Arrays = dict[Key, np.ndarray]
 
 
 class Entry(msgspec.Struct, frozen=True):
-    """One array of a dict, without its values."""
+    """Describes one array of a node's dict: its key, shape, type and rms, but not its values."""
 
     key: Key
     shape: Annotated[tuple[Annotated[int, Meta(ge=0, le=2**40)], ...], Meta(max_length=32)]
@@ -58,7 +58,8 @@ def as_arrays(name: str, value: Any) -> Arrays:
 
 
 def checked(name: str, value: Any) -> Arrays:
-    """The result of `as_arrays`, which must also hold some numbers, and only finite ones."""
+    """Convert a user's array or dict of arrays as `as_arrays` does, and raise InputError if it is
+    empty or holds a number that is not finite."""
     arrays = as_arrays(name, value)
     for key, array in arrays.items():
         require_in_range(_place(name, key), array)
@@ -144,7 +145,7 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} has rows of different lengths") from None
-    except (TypeError, RuntimeError) as error:  # A tensor on a GPU refuses in this way.
+    except (TypeError, RuntimeError) as error:  # A tensor on a GPU raises one of these errors.
         raise InputError(f"{name} cannot be read as an array: {error}") from None
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, and has the type {array.dtype}")
@@ -165,7 +166,8 @@ def _has_masked(value: object, depth: int = 2) -> bool:
         return bool(np.ma.is_masked(value))
     if not (depth and isinstance(value, Sequence)):
         return False
-    # A row may be a list of millions of numbers, whose types are quick to collect.
+    # A row may be a list of millions of numbers. Checking the set of their types is much faster
+    # than a call for each number.
     if not any(issubclass(kind, np.ma.MaskedArray | Sequence) for kind in set(map(type, value))):
         return False
     return any(_has_masked(part, depth - 1) for part in value)
@@ -176,7 +178,7 @@ def _key(name: str, key: object) -> Key:
     if isinstance(key, int | np.integer) and abs(int(key)) < 2**63:
         return int(key)
     if isinstance(key, str) and len(key) <= _LONGEST_KEY and storable(key) == key:
-        return storable(key)  # This turns a subclass, such as numpy's, into a plain str.
+        return storable(key)  # `storable` also turns a subclass, such as numpy's, into a plain str.
     raise InputError(
         f"{name} has the key {short(repr(key), 40)}, and a key must be an integer, or a text of up "
         f"to {_LONGEST_KEY} characters"

@@ -20,7 +20,7 @@ FC_KEY = "fusion-center"
 WATCH_KEY = "watch"
 # The key that all hosts share. It lets a host prove that it is one, but not give orders.
 HOST_KEY = "testbed-host"
-UNIX = "ipc://@"  # Linux's abstract sockets, which leave no file behind
+UNIX = "ipc://@"  # the prefix of Linux's abstract Unix sockets, which leave no file behind
 
 _OWNERS = {FC_KEY: "fusion center", WATCH_KEY: "watcher", HOST_KEY: "hosts"}
 _ROLES = tuple(_OWNERS)
@@ -78,7 +78,8 @@ def _is_local(address: str) -> bool:
 
 
 def host_keys(address: str, folder: Path | None) -> Keys | None:
-    """The keys of a `testbed host` that listens on `address`. It admits the fusion center alone."""
+    """The keys of a `testbed host` that listens on `address`, and admits only the fusion center.
+    Without a `folder` there are none, which is allowed only on loopback."""
     host_and_port(address)
     if folder is not None:
         keys = _connecting(folder, HOST_KEY)
@@ -105,7 +106,7 @@ def controller_keys(address: str, security: Security) -> Keys | None:
 
 
 def host_files(folder: Path) -> list[Path]:
-    """All that a `testbed host` needs of the keys in `folder`."""
+    """The key files in `folder` that a `testbed host` needs."""
     return [folder / (HOST_KEY + _SECRET), folder / (FC_KEY + _PUBLIC)]
 
 
@@ -159,7 +160,8 @@ def node_stem(folder: Path, name: str) -> str:
     It is the node's name, with a digest added if that is too long for a file or is taken. A name
     is also taken by one that differs only in case, as some file systems cannot tell the two apart.
     """
-    plain = quote(name, safe="")  # This escapes any +, so no plain name looks like a marked one.
+    # `quote` escapes any +, so a plain name never looks like one with a digest.
+    plain = quote(name, safe="")
     marked = f"{plain[:100]}+{hashlib.sha256(name.encode()).hexdigest()[:8]}"
     stems = {path.name.rpartition(".")[0] for path in folder.glob("*.key*")}
     if name in _ROLES or marked in stems or len(plain + _SECRET) > _LONGEST_FILE_NAME:
@@ -169,7 +171,8 @@ def node_stem(folder: Path, name: str) -> str:
 
 
 def _listed(folder: Path, name: str, nodes: list[str]) -> str:
-    """The stem of the key that `name` stands for: a role's, unless one of `nodes` has that name."""
+    """The name of the key files for `name`, without the suffix. A role such as `watch` gets the
+    role's key, unless one of `nodes` has that name."""
     if name in _ROLES and name not in nodes:
         return name
     stem = node_stem(folder, name)
@@ -197,7 +200,7 @@ def _connecting(folder: Path, stem: str) -> Keys:
 
 
 def _complete_pair(folder: Path, stem: str) -> bool:
-    """Write what a pair lacks, and say whether it lacked anything.
+    """Write the missing files of a key pair, and say whether any was missing.
 
     A file that is shorter than a key was cut off, as by a full disk, and so is written again. A
     public key on its own lacks nothing, since its secret belongs on another host.

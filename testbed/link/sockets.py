@@ -18,11 +18,13 @@ from testbed.errors import RunError
 from testbed.link.access import UNIX, Keys, host_and_port
 from testbed.link.messages import MAX_BYTES
 
-QUEUE = 512  # messages, each way and for each peer; beyond it the newest are dropped
+# The messages that a socket queues in each direction for each peer. Beyond this the newest are
+# dropped.
+QUEUE = 512
 _MOST_AT_ONCE = 4096  # messages in one `receive`, so that a flood cannot hold up the radio
 _LINGER = 300  # ms that a closing socket waits for its last messages to go out
 _LOOK_EVERY = 0.1  # s between looks for failed handshakes
-_REDIAL_AFTER = 0.5  # s
+_REDIAL_AFTER = 0.5  # s from a failed handshake to the next attempt to connect
 _REPORT_EVERY = 5.0  # s between reports of one kind of failed handshake
 
 # These are plain integers, because pyzmq's enums take longer than the calls that use them.
@@ -72,7 +74,8 @@ class Socket:
         queue: int = QUEUE,
         context: zmq.Context | None = None,
     ) -> None:
-        """If a `context` is given, other sockets may share it, and the caller must end it."""
+        """Make a ZeroMQ socket of type `kind`. If a `context` is given, other sockets may share it,
+        and the caller must terminate it."""
         self._context, self._shared = context or zmq.Context(), context is not None
         self._socket = self._context.socket(kind)
         sends = kind in (zmq.ROUTER, zmq.DEALER, zmq.PUB, zmq.XPUB)
@@ -82,7 +85,8 @@ class Socket:
         self._routes = kind == zmq.ROUTER
         self._authenticator: Any = None
         self.address = ""
-        self.on_refusal: Callable[[str], None] = lambda reason: None  # is called from `receive`
+        # `receive` calls this with the reason when a handshake has failed.
+        self.on_refusal: Callable[[str], None] = lambda reason: None
         self._monitor: Any = None
         self._next_look, self._redial_at = 0.0, math.inf
         self._reported: dict[str, float] = {}  # when each reason was last reported
@@ -98,7 +102,8 @@ class Socket:
             self._socket.subscribe(b"")
 
     def keeping_identity(self, identity: bytes = b"") -> Self:
-        """Let a peer that reconnects keep its name, as a node must. Call this before all else.
+        """Make a peer that reconnects keep its identity, as a node must. Call this before `bind` or
+        `connect`.
 
         libzmq never closes the connection that is replaced (its issue 4407), so this does not suit
         a listener that stays up for months. A peer with no `identity` gets a random one.
@@ -175,7 +180,9 @@ class Socket:
             except zmq.Again:
                 break
             data = frame.bytes
-            while frame.more:  # ours have one part, so a multipart message becomes empty
+            # The link's messages have one part, so a multipart message is passed on as empty, and
+            # is then refused as malformed.
+            while frame.more:
                 frame, data = _Raw.recv(self._socket, _NOW, False), b""
             packets.append((peer, data))
         return packets
@@ -186,7 +193,7 @@ class Socket:
 
     def redial(self) -> None:
         """Give up the connection, and make a new one."""
-        with suppress(zmq.ZMQError):  # ZeroMQ may have given it up already.
+        with suppress(zmq.ZMQError):  # ZeroMQ may have dropped the connection already.
             self._socket.disconnect(self.address)
         self._socket.connect(self.address)
 
@@ -245,7 +252,8 @@ class Socket:
         return f"tcp://{f'[{host}]' if ':' in host else host}:{port or '*'}"
 
     def _admit_only(self, keys: Keys) -> None:
-        from zmq.auth.thread import ThreadAuthenticator  # brings in asyncio
+        # This import is late because it loads asyncio, which is slow.
+        from zmq.auth.thread import ThreadAuthenticator
 
         class Listed:
             def callback(self, domain: str, key: bytes) -> bool:

@@ -7,10 +7,12 @@ import zmq
 
 from testbed.link.sockets import Socket
 
-_HEARD = 1024  # bytes from a reader: its subscription, and CURVE's handshake
+_HEARD = 1024  # the most bytes in a reader's message: a subscription, or CURVE's handshake
 _REFUSALS = (zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
 _BROKEN_OFF = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-_MOST_BROKEN_OFF = 3  # A publisher that ends breaks one handshake off, and a wrong key breaks all.
+# This many interrupted handshakes in a row count as a refusal. A publisher that exits interrupts
+# only one, whereas a wrong key interrupts them all.
+_MOST_BROKEN_OFF = 3
 
 
 class Publisher(Socket):
@@ -23,12 +25,13 @@ class Publisher(Socket):
         super().__init__(zmq.XPUB, _HEARD, queue)
         self._socket.setsockopt(zmq.XPUB_MANUAL, 1)
         self._default = default
-        self.readers = Counter[bytes]()  # by topic
+        self.readers = Counter[bytes]()  # the number of readers of each topic
 
     def admit(self) -> set[bytes]:
         """Act on the subscriptions that have come, and give the topics that have a new reader."""
         new = set()
-        # ZeroMQ applies the option to whoever sent the last message, so they are read one by one.
+        # ZeroMQ applies `subscribe` to the reader that sent the last request, so each request is
+        # handled before the next is read.
         while self.wait(0):
             request = self._socket.recv_multipart()[0]
             topic = request[1:2] or self._default

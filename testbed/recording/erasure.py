@@ -4,7 +4,8 @@ from enum import IntEnum
 
 
 class Erasure(IntEnum):
-    """The values are stored, so they never change. The summary uses the names, in lower case."""
+    """The cause for which a step had no measurement. Runs store these values, so they never change.
+    The summary uses the names, in lower case."""
 
     NONE = 0
     UNKNOWN = 1

@@ -14,7 +14,7 @@ from testbed.radio.driver import Info
 from testbed.recording import format as fmt
 from testbed.release import release
 
-_LONGEST = 200  # characters, so that a node's origin fits in its hello
+_LONGEST = 200  # the most characters in a field, so that a node's Origin fits in its Hello
 _MOST_BYTES = 1 << 22
 
 Text = Annotated[str, Meta(max_length=_LONGEST)]
@@ -30,6 +30,7 @@ class Host(Struct, frozen=True):
 
     @classmethod
     def here(cls) -> "Host":
+        """Describe the computer that this process runs on."""
         system = f"{platform.system()} {platform.release()} {platform.machine()}"
         return cls(*_fitted(platform.node(), release(), platform.python_version(), system))
 
@@ -53,11 +54,13 @@ class Origin(Struct, frozen=True):
     """An agent's host and radio, as the agent reports them."""
 
     host: Host
-    radio: Radio | None = None  # None until the agent has opened one, and always on `loopback`
+    radio: Radio | None = None  # None until the agent has opened a radio, and always on `loopback`
 
 
 class Agent(Struct, frozen=True):
-    node: str | None  # None for the fusion center
+    """The host and the radio that a node or the fusion center used in a run."""
+
+    node: str | None  # the node's name, or None for the fusion center
     host: Host
     radio: Radio | None
 
@@ -66,11 +69,12 @@ class Provenance(Struct, frozen=True):
     """A run's command line, and the hosts and radios that took part."""
 
     command: list[str]
-    host: Host  # on which the command ran
+    host: Host  # the computer on which the command ran
     agents: list[Agent] = []  # An agent that changed its radio or its host is listed again.
 
     @classmethod
     def here(cls) -> "Provenance":
+        """The provenance of a run that this process starts, with no agents listed yet."""
         return cls([_valid(word) for word in sys.argv], Host.here())
 
     def including(self, new: Agent) -> "Provenance":

@@ -40,7 +40,8 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
             (folder / fmt.PROVENANCE).write_bytes(Provenance.here().encoded())
             text = msgspec.json.format(msgspec.json.encode(header))
             (folder / fmt.HEADER).write_bytes(text + b"\n")
-        except OSError:  # What a full disk leaves would be taken for an earlier run.
+        # Files half written to a full disk are removed, or they would be taken for an earlier run.
+        except OSError:
             for name in (fmt.EXPERIMENT, fmt.PROVENANCE, fmt.HEADER):
                 (folder / name).unlink(missing_ok=True)
             if not existed:
@@ -56,7 +57,8 @@ def _claim(folder: Path) -> Path:
     try:
         if any(folder.iterdir()):
             raise FileExistsError
-        (folder / fmt.HEADER).touch(exist_ok=False)  # of two runs that race, one fails here
+        # If two runs race for the same folder, one of them fails here.
+        (folder / fmt.HEADER).touch(exist_ok=False)
     except FileExistsError:
         raise InputError(
             f"{folder} is not empty, and an earlier run is never overwritten. Choose another --out"

@@ -14,7 +14,8 @@ from testbed.usercode.places import OUR_PACKAGES, is_library_name, is_users_file
 
 
 class _FromSource(SourceFileLoader):
-    """Always compiles the source, as cached bytecode misses a same-size edit within a second."""
+    """A loader that always compiles a module's source. Python's cached bytecode would miss an edit
+    that keeps the file's size and comes within a second."""
 
     def get_code(self, fullname: str) -> CodeType:
         return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
@@ -69,7 +70,8 @@ class Modules:
         top, dot, rest = name.partition(".")
         spec = self._beside(top)
         if spec and spec.origin and top not in OUR_PACKAGES and is_library_name(top):
-            # The user's signal.py gets another name, as libraries need Python's own.
+            # A user's module with a library's name, such as signal.py, is imported under another
+            # name, because libraries still need the real one.
             top = f"_beside_{top}"
             if top not in sys.modules:
                 spec = importlib.util.spec_from_file_location(top, spec.origin)
@@ -101,7 +103,8 @@ class Modules:
         return spec
 
     def _clashes(self, name: str) -> bool:
-        """Whether an imported module would be taken for another file beside the experiment."""
+        """Whether the module `name` is already imported from one file, while a different file of
+        that name lies beside the experiment."""
         top = name.partition(".")[0]
         if top == "__main__" or top in sys.stdlib_module_names:
             return False

@@ -44,7 +44,8 @@ def place_in(frames: Iterable[tuple[FrameType, int]], module: str = "") -> str:
         file, owner = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
         if is_users_file(file) or (owner.partition(".")[0] == package not in OUR_PACKAGES):
             return f"{_file_name(frame.f_code, frame.f_globals)}, line {line}"
-        if frame.f_code.co_qualname == "Guard.run":  # Frames further out are the caller's.
+        # Frames outside Guard.run belong to the calling program, and not to the guarded code.
+        if frame.f_code.co_qualname == "Guard.run":
             break
     return ""
 
