@@ -8,6 +8,7 @@ from ipaddress import IPv4Address, IPv4Network
 from testbed.errors import InputError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.rules import RECEIVER
+from testbed.experiment.sharing import radio_numbers
 from testbed.inputs.text import shown
 from testbed.radio.uri import check_uri, split_address
 
@@ -39,9 +40,13 @@ class Radio:
 
 
 def plan(experiment: Experiment) -> list[Radio]:
-    """The receiver's Radio, then each node's. A URI's address or .local name is kept if usable."""
-    names = [RECEIVER, *experiment.names]
-    uris = [experiment.fc.radio, *(node.radio for node in experiment.nodes)]
+    """The receiver's Radio, then each node's. A URI's address or .local name is kept if usable.
+
+    A shared radio is listed once, under the name of its first agent.
+    """
+    agents = [(RECEIVER, experiment.fc.radio), *((x.name, x.radio) for x in experiment.nodes)]
+    firsts = [agents[number] for number in dict.fromkeys(radio_numbers(experiment))]
+    names, uris = [name for name, _ in firsts], [uri for _, uri in firsts]
     hosts = [_host(name, uri) for name, uri in zip(names, uris, strict=True)]
     labels = _distinct([_label(name) for name in names])
 

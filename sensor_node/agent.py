@@ -84,20 +84,29 @@ class NodeAgent:
 
     def run(self, interrupted: Callable[[], bool], wait_for_radio: bool = False) -> None:
         """Until the run is complete or `interrupted`. The radio is off on every way out."""
-        with closing(self._source), self._logger:
-            self._radio = None if wait_for_radio else self._open_radio()
-            try:
-                while not (self._stopped or interrupted()):
-                    self._obey()
-                    self._call()
-                    try:
-                        self._transmit()
-                    except RadioError as error:
-                        self._lose_radio(error)
-            finally:
-                self._send(Trouble("leaving", "it was stopped"))
-                if self._radio:
-                    self._radio.close()
+        with closing(self):
+            self.play(interrupted, wait_for_radio)
+
+    def play(self, interrupted: Callable[[], bool], wait_for_radio: bool = False) -> None:
+        """Like `run`, but leave `close` to the caller, whose radio may have other nodes on it."""
+        self._radio = None if wait_for_radio else self._open_radio()
+        try:
+            while not (self._stopped or interrupted()):
+                self._obey()
+                self._call()
+                try:
+                    self._transmit()
+                except RadioError as error:
+                    self._lose_radio(error)
+        finally:
+            self._send(Trouble("leaving", "it was stopped"))
+            if self._radio:
+                self._radio.close()
+
+    def close(self) -> None:
+        """Wait until the log has been written, and close the source."""
+        with closing(self._source):
+            self._logger.shutdown()
 
     def _obey(self) -> None:
         for _, data in self._link.receive():

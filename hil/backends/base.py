@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hil.backends.loopback.wire import Wait
-from hil.process.jobs import Job, Send
+from hil.process.jobs import Impair, Job, Send
 from hil.process.progress import Interrupted, Notify
 from testbed.errors import InputError, UserCodeError
 from testbed.experiment import Experiment
 from testbed.experiment.rules import radio_settings, require_capable
+from testbed.experiment.sharing import radio_numbers
 from testbed.link.sockets import Link, Socket
 from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.radio.driver import Driver, Info
@@ -27,15 +28,16 @@ class Harness:
 
     open_radio: Callable[[], Any]  # a TxRadio for a node, an RxRadio for the fusion center
     link: Link
+    link_of: Callable[[int, Socket], Link]  # for another node on this radio, by its number
     sleep: Callable[[float], None] = time.sleep
     clock: Callable[[], float] = time.monotonic  # in the seconds of `sleep`
-    command_delay: Callable[[], float] = lambda: 0.0
+    impairment: Callable[[int], Impair | None] = lambda number: None  # what a fault does to a node
     on_open: Callable[[Info], None] = lambda info: None  # hears which radio was opened
 
 
 @dataclass
 class Seat:
-    """One agent's place in a run."""
+    """One agent's place in a run. The first node of a shared radio has the seat for them all."""
 
     radio: int
     socket: Socket  # its end of the link
@@ -46,7 +48,10 @@ class Seat:
 
 
 class Backend:
-    """One experiment on one backend. Radio 0 is the fusion center's, and the nodes' follow."""
+    """One experiment on one backend. Agent 0 is the fusion center, and the nodes follow.
+
+    An agent's number also names its radio, so a shared radio has several numbers.
+    """
 
     has_agents = True  # Each agent gets a `harness`. Without agents, `compute` makes the run.
     serves_air = False  # `serve_air` simulates the air in a process of its own.
@@ -57,17 +62,21 @@ class Backend:
         self.experiment, self.served = experiment, served
         self.labels = ["fusion center", *(f"node {name}" for name in experiment.names)]
         self.gains = [experiment.fc.rx_gain, *(node.tx_gain for node in experiment.nodes)]  # dB
+        self.radio_numbers = radio_numbers(experiment)  # the first agent on each agent's radio
 
     def require_agents(self, lacking: str, remedy: str) -> None:
         if not self.has_agents:
             raise InputError(f"`{self.experiment.backend}` has no {lacking}: use {remedy}")
 
     def radios(self, *only: int) -> list[Driver]:
-        """The radios that are reached through a driver: all, or those with the given numbers."""
+        """Each radio that is reached through a driver, once: all, or those of the given agents."""
         return []
 
     def own_radios(self, number: int) -> list[Driver]:
-        """That radio, if it has a driver, as its own agent reaches it: never through a host."""
+        """That agent's radio, if it has a driver, as the agent reaches it: never through a host.
+
+        Of a radio that the fusion center shares with nodes, this is the agent's own side.
+        """
         return []
 
     def capabilities(self, number: int) -> Capabilities:
@@ -80,7 +89,7 @@ class Backend:
         return radio
 
     def hosts(self) -> dict[int, str]:
-        """The address of the `testbed host` that plays a node, by the number of its radio."""
+        """The address of the `testbed host` of each radio on one, by its first node's number."""
         return {}
 
     def uris_from(self, port: int) -> list[str]:

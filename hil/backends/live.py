@@ -1,10 +1,7 @@
 """The simulated air as it runs outside lockstep, on `virtual` and in real time on `loopback`."""
 
-import math
-
 from hil.process.jobs import Impair, Job, Lifecycle, Send
 from hil.sim.air import Medium
-from hil.sim.faults import command_delay
 from hil.sim.live import LiveBench
 from hil.sim.pacing import PATIENCE
 
@@ -26,14 +23,14 @@ class _ProcessFaults:
 
     def __init__(self, air: Medium, send: Send) -> None:
         self._air, self._send = air, send
-        self._state = dict.fromkeys(range(1, len(air.radios)), (False, 0.0))
+        self._told = {radio: Impair(radio, 0.0) for radio in range(1, len(air.radios))}
+        self._killed = dict.fromkeys(self._told, False)
 
     def __call__(self, now: float) -> None:
-        for radio, (was_dead, old_delay) in self._state.items():
-            dead = self._air.in_force(radio, now, "node-dies") is not None
-            delay = command_delay(self._air.faults, radio, now)
-            self._state[radio] = (dead, delay)
-            if dead != was_dead:
-                self._send(Lifecycle("kill" if dead else "start", radio))
-            if delay != old_delay:
-                self._send(Impair(radio, delay if delay < math.inf else None))
+        for radio in self._told:
+            killed = self._air.kills_process(radio, now) is not None
+            if killed != self._killed[radio]:
+                self._send(Lifecycle("kill" if killed else "start", radio))
+            if (impairment := self._air.impairment(radio, now)) != self._told[radio]:
+                self._send(impairment)
+            self._killed[radio], self._told[radio] = killed, impairment

@@ -3,13 +3,15 @@
 import gc
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from hil.backends.base import Backend, Harness, Seat
 from hil.backends.remote.radio import RemoteRadio
 from hil.backends.remote.tunnels import tunnelled
 from hil.process.progress import Notice
-from testbed.link.sockets import Link
-from testbed.radio.driver import Driver, reporting_events
+from testbed.experiment.sharing import nodes_label
+from testbed.link.sockets import Link, Socket
+from testbed.radio.driver import Driver, Side, reporting_events
 from testbed.radio.drivers import driver_for
 
 
@@ -22,19 +24,38 @@ class Pluto(Backend):
 
     def hosts(self) -> dict[int, str]:
         nodes = enumerate(self.experiment.nodes, start=1)
-        return {number: node.host for number, node in nodes if node.host}
+        return {i: node.host for i, node in nodes if node.host and self.radio_numbers[i] == i}
 
     def radios(self, *only: int) -> list[Driver]:
-        chosen = [i for i, uri in enumerate(self.uris()) if uri and (i in only or not only)]
+        named = [i for i, uri in enumerate(self.uris()) if uri and (i in only or not only)]
         hosts = self.hosts()
         return [
-            RemoteRadio(self.experiment, i - 1) if i in hosts else self.own_radios(i)[0]
-            for i in chosen
+            RemoteRadio(self.experiment, i - 1) if i in hosts else self._driver(self._agents_on(i))
+            for i in dict.fromkeys(self.radio_numbers[i] for i in named)
         ]
 
     def own_radios(self, number: int) -> list[Driver]:
-        uris = self.uris()[number : number + 1]
-        return [driver_for(uri, self.labels[number], self.experiment) for uri in uris if uri]
+        if not any(self.uris()[number : number + 1]):
+            return []
+        agents = self._agents_on(number)
+        if agents[0] or len(agents) == 1:
+            return [self._driver(agents)]
+        driver = self._driver(agents[1:] if number else agents[:1])
+        driver.side = Side.TRANSMITTER if number else Side.RECEIVER
+        return [driver]
+
+    def _agents_on(self, number: int) -> list[int]:
+        return [i for i, x in enumerate(self.radio_numbers) if x == self.radio_numbers[number]]
+
+    def _driver(self, agents: list[int]) -> Driver:
+        """The driver of the one radio that these agents have, with a label that names them."""
+        names = [self.experiment.nodes[i - 1].name for i in agents if i]
+        labels = [self.labels[0]] if agents[0] == 0 else []
+        if names:
+            labels.append(nodes_label(names))
+        driver = driver_for(self.uris()[agents[0]] or "", " and ".join(labels), self.experiment)
+        driver.agents, driver.node = agents, names[0] if agents[0] else None
+        return driver
 
     @contextmanager
     def harness(self, seat: Seat) -> Iterator[Harness]:
@@ -51,10 +72,13 @@ class Pluto(Backend):
             gc.freeze()  # The garbage collector need not search what the driver has imported.
             return opened
 
+        def link_of(number: int, socket: Socket) -> Link:
+            return self.link(replace(seat, radio=number, socket=socket))
+
         hosts = self.hosts() if seat.job.run and seat.radio == 0 else {}
         with (
             tunnelled(link, hosts, seat.job.run, self.experiment.security) as whole_link,
             reporting_events(lambda event: seat.notify(Notice(event, once=True))),
         ):
-            parts = Harness(open_radio, whole_link)
+            parts = Harness(open_radio, whole_link, link_of)
             yield parts

@@ -38,13 +38,11 @@ class Silenced(NamedTuple):
 
     def warning(self, code: str = "left_on") -> Event:
         """The warning for a radio with an `error`."""
-        label = self.radio.label
-        node = label.removeprefix("node ") if label.startswith("node ") else None
         if isinstance(self.error, RadioBusyError):
             text = "its transmitter was left as it is, and may still be on"
         else:
             text = "its transmitter may still be on; run `testbed off`, or unplug it"
-        return Event.warning(code, f"{label}: {text}. {self.error}", node)
+        return Event.warning(code, f"{self.radio.label}: {text}. {self.error}", self.radio.node)
 
 
 @dataclass
@@ -132,6 +130,10 @@ class Radios:
             elif isinstance(answer, TestbedError):
                 raise answer  # If one radio is busy, the others are probably that program's too.
         return answers
+
+    def note_present(self, node: str) -> None:
+        """Take the radio that is named after this node for `absent` no longer."""
+        self.absent -= {radio.label for radio in self.drivers if radio.node == node}
 
     def survey(self) -> list[Survey]:
         """Find out at each radio what a run would, and keep none of them."""

@@ -27,7 +27,7 @@ class Virtual(Pluto):
         return {}
 
     def uris_from(self, port: int) -> list[str]:
-        return [f"ip:127.0.0.1:{port + i}" for i in range(len(self.labels))]
+        return [f"ip:127.0.0.1:{port + i}" for i in self.radio_numbers]
 
     def link(self, seat: Seat) -> Link:
         clocks = SharedClocks.find(seat.job.folder, len(self.labels))

@@ -98,10 +98,8 @@ def virtual(
     ):
         if out:
             create_text(out, dumps(on_radios(experiment, plutos.uris)), "give another --out")
-        width = max(len(radio.name) for radio in bench.radios)
-        lines = [
-            f"{r.name:<{width}}  {uri}" for r, uri in zip(bench.radios, plutos.uris, strict=True)
-        ]
+        width = max(map(len, names := ["fc", *experiment.names]))
+        lines = [f"{name:<{width}}  {uri}" for name, uri in zip(names, plutos.uris, strict=True)]
         print("\n".join(lines), flush=True)
         while not interrupted():
             time.sleep(0.1)
@@ -135,7 +133,7 @@ def off(file: File, overrides: Overrides = None) -> None:
     bench, drivers, failures = Pluto(loaded(file, overrides)), [], []
     if not any(bench.uris()):
         raise InputError(f"{file} names no radio")
-    for index in range(len(bench.labels)):
+    for index in dict.fromkeys(bench.radio_numbers):
         try:
             drivers += bench.radios(index)
         except TestbedError as error:  # A driver that does not load must not spare the others.

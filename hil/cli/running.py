@@ -84,7 +84,10 @@ def node(
     backend: Backend = None,
     overrides: Overrides = None,
 ) -> None:
-    """Run one node until the fusion center has all its steps, or until Ctrl-C."""
+    """Run one node until the fusion center has all its steps, or until Ctrl-C.
+
+    If it shares its radio with other nodes, this runs them too.
+    """
     import logging
 
     from hil.cli.display import Display
@@ -105,13 +108,21 @@ def init(
     file: Annotated[Path, typer.Argument(metavar="[FILE]", help="Where to write it.")] = Path(
         "experiment.yaml"
     ),
+    radio: list[str] | None = option(
+        "URI", "Write it for this radio. Repeat it for more: the fusion center's comes first."
+    ),
 ) -> None:
-    """Write a commented experiment file."""
+    """Write a commented experiment file, for the simulator or for your radios."""
     from hil.runs.output import create_text
     from testbed.experiment import template
+    from testbed.experiment.lab_template import lab_template
 
-    create_text(file, template(), "give another name")
-    print(f"Wrote {file}. Run it with: testbed run {file}")
+    create_text(file, lab_template(radio) if radio else template(), "give another name")
+    if radio:
+        print(f"Wrote {file}. Cable the bench as its first lines say, and then run:")
+        print(f"  testbed selftest {file} && testbed check {file}\n  testbed run {file}")
+    else:
+        print(f"Wrote {file}. Run it with: testbed run {file}")
 
 
 def _run(

@@ -15,6 +15,7 @@ from hil.sim.faults import ScheduledFault
 from hil.sim.truth import Truth
 from testbed.errors import RunError
 from testbed.experiment import Experiment, loads
+from testbed.experiment.sharing import has_shared_radio
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
@@ -39,9 +40,11 @@ class _AirLog:
         self.failure: RunError | None = None  # It is raised later, in the main thread.
         self._names, self._send = [None, *experiment.names], send
         self._dtype = fmt.truth_dtype(len(experiment.nodes))
-        self._file = Appender(folder / fmt.TRUTH)
+        # The air cannot tell apart the nodes of a shared radio, so such a run has no truth.
+        self._file = None if has_shared_radio(experiment) else Appender(folder / fmt.TRUTH)
 
     def truth(self, truth: Truth) -> None:
+        assert self._file
         records = np.empty(len(truth.coherence), self._dtype)
         records["arrivals"], records["coherence"] = truth
         try:
@@ -54,4 +57,5 @@ class _AirLog:
         self._send(Notice(fmt.Event.of(fmt.EventKind.FAULT, str(fault), node, fault.start)))
 
     def close(self) -> None:
-        self._file.close()
+        if self._file:
+            self._file.close()

@@ -20,6 +20,7 @@ from sensor_node.agent import log
 from testbed.errors import InputError, RadioBusyError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import DEFAULT_LISTEN
+from testbed.experiment.sharing import nodes_label, transmitter_of
 from testbed.inputs.recorded import resolved_with_truth
 from testbed.link.access import host_and_port
 from testbed.usercode import plugins
@@ -60,6 +61,7 @@ def run_fc(
 def run_node(
     experiment: Experiment, name: str, address: str | None, notify: Notify, interrupted: Interrupted
 ) -> None:
+    """Play that node, and every other node that shares its radio."""
     backend = backend_for(experiment)
     backend.require_agents("agents", "`testbed run`, or another --backend")
     if name not in experiment.names:
@@ -67,21 +69,29 @@ def run_node(
             f"there is no node named {name!r}; the nodes are {', '.join(experiment.names)}"
         )
     backend.experiment = _with_its_steps(experiment)
-    job = replace(_job(backend, address), nodes=[name])
-    radio = experiment.names.index(name) + 1
-    radios = Radios(backend_for(experiment, job.served).own_radios(radio))
+    radio = transmitter_of(experiment, experiment.names.index(name))
+    job = replace(_job(backend, address), nodes=[experiment.names[node] for node in radio.nodes])
+    radios = Radios(backend_for(experiment, job.served).own_radios(radio.number))
+    label, is_several = nodes_label(job.nodes), len(job.nodes) > 1
     try:
         # A radio that the air serves comes up with the fusion center, which may start later.
         with radios:
             radios.reserve(visit=not job.served)
-            log.info("node %s: waiting for the fusion center at %s", name, job.address)
+            if is_several:
+                log.info("%s share a radio, so this one command plays them all", label)
+            log.info("%s: waiting for the fusion center at %s", label, job.address)
             try:
                 node_role.run(job, notify, radios.or_stopped(interrupted))
             finally:
                 if not job.served:
                     radios.turn_off()
     except RadioBusyError as error:
-        raise RadioBusyError(f"{error}. If a node {name} is running, its name is taken") from None
+        hint = f"If a node {name} is running, its name is taken"
+        if is_several:
+            hint = (
+                f"One `testbed node` plays all the nodes of a radio, so it may play {name} already"
+            )
+        raise RadioBusyError(f"{error}. {hint}") from None
     for text in [] if job.served else radios.closing_notes():
         log.info(text)
     radios.require_not_stopped()

@@ -32,7 +32,7 @@ class Pipes:
         self.stop = threading.Event()
         self.has_failed = False  # The parent has said that the run failed.
         self.jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
-        self.impairment = Impair(0, 0.0)
+        self.impairments: dict[int, Impair] = {}  # by the node's number
         # Whatever a user's sensor or policy prints must not get into our pipe.
         self._out: BinaryIO = os.fdopen(os.dup(1), "wb", buffering=0)
         os.dup2(2, 1)
@@ -56,7 +56,7 @@ class Pipes:
             if isinstance(message, Job):
                 self.jobs.put(message)
             elif isinstance(message, Impair):
-                self.impairment = message
+                self.impairments[message.radio] = message
             elif isinstance(message, Dismiss):
                 self.has_failed = message.failed
                 break
@@ -131,7 +131,7 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     offers = {
-        "command_delay": lambda: pipes.impairment.delay,
+        "impairment": pipes.impairments.get,
         "has_failed": lambda: pipes.has_failed,
     }
     extra = {name: offers[name] for name in offers.keys() & signature(module.run).parameters}

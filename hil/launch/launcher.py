@@ -20,7 +20,7 @@ from hil.launch.children import AIR, FC, NODE, Child, Handle, Inbox, end_all
 from hil.launch.node_groups import node_groups
 from hil.launch.remote_node import RemoteNode
 from hil.process.interruption import CtrlZ, stopped, tidying
-from hil.process.jobs import TRACKING, Impair, Job, Lifecycle, Stopped
+from hil.process.jobs import TRACKING, Failure, Impair, Job, Lifecycle, Stopped
 from hil.process.progress import (
     FUSION_CENTER,
     LAUNCHER,
@@ -34,6 +34,7 @@ from hil.process.progress import (
 )
 from testbed.errors import RunError
 from testbed.experiment import dumps
+from testbed.experiment.sharing import nodes_label
 from testbed.link.access import private_address
 from testbed.recording.format import Event, EventKind
 from testbed.usercode import plugins
@@ -64,6 +65,9 @@ class Launcher:
         self._abandoned = threading.Event()  # The listener has raised an error.
         self._air: Child | None = None
         self._groups = node_groups(experiment)
+        numbers = {name: number for number, name in enumerate(experiment.names, start=1)}
+        self._firsts = [numbers[names[0]] for names in self._groups]  # each group's first node
+        self._group_of = {numbers[x]: i for i, names in enumerate(self._groups) for x in names}
         self._nodes: list[Handle] = []  # one for each group of `_groups`
         self._begun = False  # the nodes have been given their jobs
         self._tracking = False
@@ -154,12 +158,12 @@ class Launcher:
 
     def _new_node(self, index: int) -> Handle:
         """Start the process of that group of nodes, here or on its host, to wait for its job."""
-        if index + 1 in self._backend.hosts():
+        if (first := self._firsts[index]) in self._backend.hosts():
             experiment, run = self._backend.experiment, self._job.run
             return RemoteNode(
-                experiment, index, run, self._inbox, self._begun or self._job.returning
+                experiment, first - 1, run, self._inbox, self._begun or self._job.returning
             )
-        return Child(NODE, f"node {', '.join(self._groups[index])}", self._inbox)
+        return Child(NODE, nodes_label(self._groups[index]), self._inbox)
 
     def _supervise(self, fc: Child, ctrl_z: CtrlZ) -> None:
         while not self._should_end():
@@ -184,11 +188,13 @@ class Launcher:
             elif isinstance(message, Lifecycle):
                 self._inject(message)
             elif isinstance(message, Impair):
-                self._nodes[message.radio - 1].tell(message)
+                self._nodes[self._group_of[message.radio]].tell(message)
+            elif isinstance(message, Notice) and message.error and not self._tracking:
+                raise Failure(message.error, message.event.text).error()
             elif isinstance(message, Status):
                 self._tracking |= isinstance(message, Progress) and message.steps > 0
                 if isinstance(message, Seated) and message.agent.radio and message.agent.node:
-                    self._radios.absent.discard(f"node {message.agent.node}")
+                    self._radios.note_present(message.agent.node)
                 self._statuses.put((child.label, message))
 
     def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
@@ -233,20 +239,19 @@ class Launcher:
             raise child.error()
         index = self._nodes.index(child)
         child.dismiss()
-        outcome = "was turned off" if self._silence(index + 1) else "may still be on"
+        outcome = "was turned off" if self._silence(self._firsts[index]) else "may still be on"
         text = f"{child.error()}; its radio {outcome}"
         for name in self._groups[index]:
             self._report(Event.of(EventKind.KILLED, text, name))
 
     def _inject(self, message: Lifecycle) -> None:
-        index = message.radio - 1
+        index = self._group_of[message.radio]
         self._nodes[index].kill()
         if message.action == "kill":
-            self._silence(index + 1)
+            self._silence(self._firsts[index])
         else:
-            name = self._backend.experiment.names[index]
             self._nodes[index] = self._new_node(index)
-            self._nodes[index].tell(replace(self._job, nodes=[name], returning=True))
+            self._nodes[index].tell(replace(self._job, nodes=self._groups[index], returning=True))
 
     def _end(self, fc: Child, failed: bool) -> None:
         # The fusion center goes first, or it would log the nodes' leaving as faults. Transmitters
@@ -278,7 +283,7 @@ class Launcher:
         end_all([self._nodes[index] for index in indices], _POWERING_DOWN)
         for index in indices:
             if self._nodes[index].crashed:
-                self._silence(index + 1)
+                self._silence(self._firsts[index])
 
     def _silence(self, radio: int) -> bool:
         """Turn off the radio of an agent that has died. Gives whether that succeeded."""

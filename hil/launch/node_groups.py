@@ -1,16 +1,20 @@
-"""Several simulated nodes in one process, which take turns while each waits for the air.
+"""Which nodes have one process, and how several simulated radios take turns in one.
 
-In lockstep nothing is ever late, so this changes no number. It saves the switches between
-processes, which cost a node three times its own work, and all but one node's memory and imports.
+The nodes of one radio always have one process. In lockstep several radios have one too, each
+running while the others wait for the air. Nothing is ever late there, so this changes no number. It
+saves the switches between processes, which cost a node three times its own work, and all but one
+node's memory and imports.
 """
 
 import os
 import select
 import socket
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import transmitters
 
 _MOST_NODES = 64  # in a process, which keeps its files within what `select` can watch
 
@@ -22,11 +26,12 @@ def cores() -> int:
 def node_groups(experiment: Experiment) -> list[list[str]]:
     """The names of the nodes in each process."""
     names = experiment.names
+    radios = [[names[node] for node in radio.nodes] for radio in transmitters(experiment)]
     may_die = any(fault.kind in ("node-dies", "any") for fault in experiment.simulator.faults)
     if not experiment.in_lockstep or may_die or any(node.sensor for node in experiment.nodes):
-        return [[name] for name in names]
+        return radios
     count = max(min(cores() - 2, len(names) // 4), -(-len(names) // _MOST_NODES))
-    return [names[i::count] for i in range(count)]
+    return [list(chain(*radios[i::count])) for i in range(min(count, len(radios)))]
 
 
 class Turns:
@@ -35,20 +40,19 @@ class Turns:
     def __init__(self) -> None:
         import greenlet
 
-        self._greenlet, self._main = greenlet.greenlet, greenlet.getcurrent()
+        self._greenlet, self._main = greenlet, greenlet.getcurrent()
         self._waiting: dict[int, Any] = {}  # greenlets by the file that they wait on
 
     def wait(self, connection: socket.socket) -> None:
         """Let the other agents work until the calling agent's connection has something to read."""
-        self._main.switch(connection.fileno())
+        self._waiting[connection.fileno()] = self._greenlet.getcurrent()
+        self._main.switch()
 
     def run(self, agents: Sequence[Callable[[], None]]) -> None:
         """Run the agents until all have ended, or one has raised an error."""
-        ready = [self._greenlet(agent) for agent in agents]
+        ready = [self._greenlet.greenlet(agent) for agent in agents]
         while ready:
             for agent in ready:
-                file = agent.switch()
-                if not agent.dead:
-                    self._waiting[file] = agent
+                agent.switch()
             files = select.select(self._waiting, [], [])[0] if self._waiting else []
             ready = [self._waiting.pop(file) for file in files]

@@ -1,41 +1,51 @@
-"""A node's process. On `loopback` it may play several nodes."""
+"""A process of nodes. It plays all the nodes of one radio, or on `loopback` of several radios."""
 
 import gc
 import logging
-import math
 import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import zmq
 
 from hil.backends import backend_for
-from hil.backends.base import Backend, Seat
+from hil.backends.base import Backend, Harness, Seat
 from hil.backends.radios import Radios
 from hil.launch.node_groups import Turns
-from hil.process.jobs import Job
+from hil.process.jobs import Failure, Impair, Job
 from hil.process.progress import Interrupted, Logged, Notice, Notify, Timing
 from hil.process.resources import prompt_interpreter
 from sensor_node.agent import NodeAgent, log
-from testbed.experiment import loads
+from testbed.errors import TestbedError
+from testbed.experiment import Experiment, loads
 from testbed.experiment.lab import as_in_a_lab
+from testbed.experiment.sharing import transmitters
 from testbed.link import access, sockets
-from testbed.link.sockets import Link, Packet
-from testbed.recording.format import Event
+from testbed.link.sockets import Link, Packet, Socket
+from testbed.radio.capabilities import Capabilities
+from testbed.radio.driver import Info
+from testbed.recording.format import Event, EventKind
 from testbed.recording.provenance import Host, Origin, Radio
+
+if TYPE_CHECKING:
+    from hil.launch.shared_radio import Share
+
+Impairments = Callable[[int], Impair | None]
 
 
 def run(
     job: Job,
     notify: Notify,
     interrupted: Interrupted,
-    command_delay: Callable[[], float | None] = lambda: 0.0,
+    impairment: Impairments = lambda number: None,
 ) -> None:
     """Play the job's nodes.
 
-    `command_delay` gives the seconds by which a fault delays commands, or None if it loses them.
+    `impairment` gives what simulated faults are doing to the node with a number, if anything.
     """
     experiment = loads(job.experiment)
     backend = backend_for(experiment, job.served)
@@ -47,23 +57,26 @@ def run(
             stack.callback(log.removeHandler, handler)
         context = zmq.Context()
         stack.callback(context.term)
-        turns, agents = Turns() if len(job.nodes) > 1 else None, []
-        for name in job.nodes:
-            keys = access.client_keys(experiment.security, name)
-            socket = stack.enter_context(closing(sockets.connect(job.address, keys, context)))
-            socket.on_refusal = partial(_warn, notify, name)
-            radio = experiment.names.index(name) + 1
-            # The node hears `testbed off` itself, in case its launcher has been suspended.
-            should_stop = stack.enter_context(Radios(backend.own_radios(radio))).or_stopped(
-                interrupted
-            )
-            seat = Seat(radio, socket, job, notify, should_stop, turns.wait if turns else None)
-            agents.append(partial(_run_node, backend, seat, command_delay))
+        names = experiment.names
+        radios = [x for x in transmitters(experiment) if names[x.nodes[0]] in job.nodes]
+        turns, plays = Turns() if len(radios) > 1 else None, []
+        for radio in radios:
+            own_sockets = {}
+            for node in radio.nodes:
+                keys = access.client_keys(experiment.security, names[node])
+                socket = stack.enter_context(closing(sockets.connect(job.address, keys, context)))
+                socket.on_refusal = partial(_warn, notify, names[node])
+                own_sockets[node + 1] = socket
+            # The nodes hear `testbed off` themselves, in case their launcher has been suspended.
+            listening = stack.enter_context(Radios(backend.own_radios(radio.number)))
+            should_stop, wait = listening.or_stopped(interrupted), turns.wait if turns else None
+            seat = Seat(radio.number, own_sockets[radio.number], job, notify, should_stop, wait)
+            plays.append(partial(_play_radio, backend, seat, own_sockets, impairment))
         with prompt_interpreter():
             if turns:
-                turns.run(agents)
+                turns.run(plays)
             else:
-                agents[0]()
+                plays[0]()
 
 
 def _warn(notify: Notify, name: str, reason: str) -> None:
@@ -71,41 +84,103 @@ def _warn(notify: Notify, name: str, reason: str) -> None:
     notify(Notice(Event.warning("no_fusion_center", text, name), once=True))
 
 
-def _run_node(backend: Backend, seat: Seat, command_delay: Callable[[], float | None]) -> None:
-    experiment, name = backend.experiment, backend.experiment.names[seat.radio - 1]
-    radio = backend.capabilities(seat.radio)
-    with backend.harness(seat) as parts:
+def _play_radio(
+    backend: Backend, seat: Seat, own_sockets: dict[int, Socket], impairment: Impairments
+) -> None:
+    """Play the nodes of one radio, whose sockets are given by the nodes' numbers."""
+    experiment, radio = backend.experiment, backend.capabilities(seat.radio)
+    # The agents are closed last, because a user's sensor or a terminal may hold that up.
+    with backend.harness(seat) as parts, ExitStack() as agents:
         if parts is None:
             return
+        shared, count = None, len(own_sockets)
+        if count > 1:
+            from hil.launch.shared_radio import SharedRadio  # Only this needs greenlets.
 
-        def delay() -> float:
-            told = command_delay()
-            return math.inf if told is None else max(told, parts.command_delay())
+            shared = SharedRadio(
+                parts.open_radio, parts.sleep, count, experiment.air, radio.dac_step
+            )
+        nodes: list[_Node] = []
+        for index, (number, socket) in enumerate(own_sockets.items()):
+            own = replace(parts, link=parts.link_of(number, socket)) if index else parts
+            share = shared.shares[index] if shared else None
+            nodes.append(
+                _Node(experiment, replace(seat, radio=number), own, radio, share, impairment)
+            )
+            agents.callback(nodes[-1].agent.close)
+        host = Host.here()
 
-        link = parts.link
+        def introduce(info: Info | None) -> None:
+            for node in nodes:
+                node.agent.introduce(Origin(host, Radio.of(info) if info else None))
+
+        introduce(None)
+        parts.on_open = introduce
+        gc.freeze()  # The garbage collector need not search the agents' objects either.
+        if shared:
+            shared.run([node.play_beside_others for node in nodes], seat.job.returning)
+        else:
+            nodes[0].play()
+    if seat.job.alone and (errors := [node.error for node in nodes if node.error]):
+        raise errors[0]
+
+
+class _Node:
+    """A node's agent, with the simulated faults and the timing that the harness puts around it."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        seat: Seat,
+        parts: Harness,
+        radio: Capabilities,
+        share: "Share | None",
+        impairment: Impairments,
+    ) -> None:
+        """With a `share` of a radio, the agent uses that in the place of the whole radio."""
+        self.error: TestbedError | None = None
+        self._seat, self._share, self._name = seat, share, experiment.names[seat.radio - 1]
+        self._impaired: _ImpairedLink | None = None
         if experiment.simulator.faults:
-            link = _ImpairedLink(link, delay, experiment.air.block / experiment.air.sample_rate)
-        agent = NodeAgent(as_in_a_lab(experiment), name, parts.open_radio, link, parts.sleep, radio)
-        agent.introduce(Origin(host := Host.here()))
-        parts.on_open = lambda info: agent.introduce(Origin(host, Radio.of(info)))
-        began: list[float] = []
-
+            self._impaired = _ImpairedLink(
+                parts.link,
+                lambda: parts.impairment(seat.radio) or impairment(seat.radio),
+                experiment.air.block / experiment.air.sample_rate,
+            )
+        open_radio, sleep = (share.open, share.sleep) if share else (parts.open_radio, parts.sleep)
+        link = self._impaired or parts.link
+        self.agent = NodeAgent(as_in_a_lab(experiment), self._name, open_radio, link, sleep, radio)
         # Lockstep air may outrun the wall clock, but a real sensor cannot.
         has_sensor = experiment.nodes[seat.radio - 1].sensor
-        pace = _WallPace() if experiment.in_lockstep and has_sensor else None
+        self._pace = _WallPace() if experiment.in_lockstep and has_sensor else None
+        self._began: Timing | None = None  # the readings of each clock
 
-        def stop() -> bool:
-            if pace:
-                pace.wait_for(agent.now)
-            if not began and agent.now > 0.3:  # past opening the radio and joining
-                began.extend([agent.now, time.monotonic(), time.process_time()])
-            return seat.interrupted()
+    def play(self) -> None:
+        """Run the agent to its end, and report the time that it took."""
+        job = self._seat.job
+        self.agent.play(self._should_stop, wait_for_radio=job.returning)
+        if began := self._began:
+            wall, cpu = time.monotonic() - began.wall, time.process_time() - began.cpu
+            air = self.agent.now - began.air
+            self._seat.notify(Timing(air, wall, cpu / len(job.nodes), node=self._name))
 
-        gc.freeze()  # The garbage collector need not search the agent's objects either.
-        agent.run(stop, wait_for_radio=seat.job.returning)
-        if began:
-            wall, cpu = time.monotonic() - began[1], time.process_time() - began[2]
-            seat.notify(Timing(agent.now - began[0], wall, cpu / len(seat.job.nodes), node=name))
+    def play_beside_others(self) -> None:
+        """Like `play`, but an error is reported and not raised, so that the other nodes go on."""
+        try:
+            self.play()
+        except TestbedError as error:
+            self.error, failure = error, Failure.of(error)
+            event = Event.of(EventKind.KILLED, failure.message, self._name)
+            self._seat.notify(Notice(event, error=failure.kind))
+
+    def _should_stop(self) -> bool:
+        if self._pace:
+            self._pace.wait_for(self.agent.now)
+        if self._share and self._impaired:
+            self._share.is_muted = self._impaired.is_dead
+        if not self._began and self.agent.now > 0.3:  # past opening the radio and joining
+            self._began = Timing(self.agent.now, time.monotonic(), time.process_time())
+        return self._seat.interrupted()
 
 
 class _ToTheRun(logging.Handler):
@@ -120,19 +195,27 @@ class _ToTheRun(logging.Handler):
 
 
 class _ImpairedLink:
-    """Makes a node's commands late, or loses them. Its time is the node's turns, a block each."""
+    """Makes a node's commands late, or loses them. Its time is the node's turns, a block each.
 
-    def __init__(self, link: Link, delay: Callable[[], float], turn: float) -> None:
-        self.send = link.send
-        self._link, self._delay, self._turn = link, delay, turn
+    Nothing passes in either direction while the node plays dead.
+    """
+
+    def __init__(self, link: Link, impairment: Callable[[], Impair | None], turn: float) -> None:
+        self.is_dead = False
+        self._link, self._impairment, self._turn = link, impairment, turn
         self._now = 0.0
         self._held: deque[tuple[float, Packet]] = deque()
 
+    def send(self, peer: bytes, data: bytes) -> None:
+        if not self.is_dead:
+            self._link.send(peer, data)
+
     def receive(self) -> list[Packet]:
         self._now += self._turn
-        packets, delay = self._link.receive(), self._delay()
-        if delay < math.inf:
-            self._held.extend((self._now + delay, packet) for packet in packets)
+        packets, fault = self._link.receive(), self._impairment() or Impair(0, 0.0)
+        self.is_dead = fault.dead
+        if fault.delay is not None and not fault.dead:
+            self._held.extend((self._now + fault.delay, packet) for packet in packets)
         due = []
         while self._held and self._held[0][0] <= self._now:
             due.append(self._held.popleft()[1])

@@ -1,4 +1,4 @@
-"""A node on a host, as the launcher sees it: a stand-in for a child process."""
+"""The nodes of a radio on a host, as the launcher sees them: a stand-in for a child process."""
 
 import threading
 import time
@@ -30,7 +30,10 @@ class RemoteNode:
     def __init__(
         self, experiment: Experiment, index: int, run: str, inbox: Inbox, returning: bool
     ) -> None:
-        """A node that is `returning` to a run waits for its host, where another would fail."""
+        """`index` is that of the radio's first node, which stands for all the nodes on the radio.
+
+        A node that is `returning` to a run waits for its host, where another would fail.
+        """
         self._radio, self._name = RemoteRadio(experiment, index), experiment.names[index]
         self.label = self._radio.label
         self.failure: Failure | None = None

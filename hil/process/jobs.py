@@ -63,10 +63,11 @@ class Lifecycle(msgspec.Struct, frozen=True, tag=True):
 
 
 class Impair(msgspec.Struct, frozen=True, tag=True):
-    """Make a node's commands late, or with None lose them."""
+    """What simulated faults are doing to a node."""
 
     radio: int
-    delay: float | None
+    delay: float | None  # s by which its commands are late, or None while they are lost
+    dead: bool = False  # It is to play dead, since its process has other nodes and must live on.
 
 
 class Dismiss(msgspec.Struct, frozen=True, tag=True):

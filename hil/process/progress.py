@@ -42,6 +42,7 @@ class Notice(msgspec.Struct, frozen=True, tag=True):
 
     event: Event
     once: bool = False  # Drop a repeat, as of the warning that a node gives each time it restarts.
+    error: str = ""  # the class of an error that has ended one node of a process that goes on
 
     @classmethod
     def warning(cls, code: str, text: str, node: str | None = None) -> "Notice":

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hil.process.jobs import Impair
 from hil.sim.clock import Clock
 from hil.sim.fading import ChannelSource, Fading
-from hil.sim.faults import FC, ScheduledFault, schedule_faults
+from hil.sim.faults import FC, ScheduledFault, command_delay, schedule_faults
 from hil.sim.kernels import KNOT, spaced
 from hil.sim.levels import Levels
 from hil.sim.propagation import Propagation, digitise, quantise
@@ -24,6 +25,7 @@ from hil.sim.wideband import Path
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
+from testbed.experiment.sharing import has_shared_radio, radio_numbers, transmitters
 from testbed.frame import IF, Layout
 from testbed.payload import payload_of
 from testbed.radio.interface import LEAST_TX_GAIN, round_tx_gain
@@ -52,7 +54,8 @@ class _Coupling(NamedTuple):
 class Medium:
     """A bench's radios and the air between them. Turns sent samples into received samples.
 
-    `trace` replaces the generated fading. Radio 0 is the fusion center's.
+    `trace` replaces the generated fading. `radios` has each agent's radio, the fusion center's
+    first, and so repeats a shared one, which has the clock and the path of its first agent.
     """
 
     def __init__(
@@ -65,17 +68,25 @@ class Medium:
         self.experiment = experiment
         self.layout = Layout(experiment.air, len(experiment.nodes))
         self.levels = Levels(experiment, self.layout)
-        self.radios = [_make_radio(experiment, i) for i in range(len(experiment.nodes) + 1)]
+        numbers = radio_numbers(experiment)
+        self._distinct = {i: _make_radio(experiment, i) for i in dict.fromkeys(numbers)}
+        self.radios = [self._distinct[number] for number in numbers]
+        # Each node's transmitter, by the node's number
+        self._transmitters = {i + 1: x for x in transmitters(experiment) for i in x.nodes}
+        self._on_fc = next((x for x in self._transmitters.values() if x.receives), None)
         self.faults: list[ScheduledFault] = []  # planned or in force, in true time
         payload = payload_of(experiment)
-        self.probe = Probe(self.layout, on_truth, payload.uses_subcarriers)
+        self.probe = Probe(
+            self.layout, on_truth, payload.uses_subcarriers, has_shared_radio(experiment)
+        )
         self._channels = trace or Fading(experiment)
         self._from_step_0 = trace is not None
         # A narrow band meets the filters only as a delay, which is far quicker to simulate.
         wide = experiment.simulator.echoes or payload.uses_subcarriers
         paths = [Path(experiment, node) for node in range(len(experiment.nodes))]
         self._at_if = np.array([abs(path.response(np.array([IF]))[0]) for path in paths])
-        by_radio = dict(zip(self.radios[1:], paths, strict=True)) if wide else {}
+        firsts = [x.number for x in self._transmitters.values()] if wide else []
+        by_radio = {self.radios[number]: paths[number - 1] for number in firsts}
         self._propagation = Propagation(stream(experiment.seed, "phase noise"), by_radio)
         self._interferer = stream(experiment.seed, "interference")
         self._on_fault = on_fault
@@ -92,6 +103,9 @@ class Medium:
     def tune(self, index: int, time: float) -> None:
         """Set a radio up as the Pluto driver would, with its transmitter powered down."""
         experiment, air = self.experiment, self.experiment.air
+        settings = self.radios[index].settings
+        if index == FC and self._on_fc and settings.tx_lo == settings.rx_lo == air.carrier:
+            return  # The radio has been tuned, and its transmitter belongs to its nodes.
         gain = experiment.nodes[index - 1].tx_gain if index else LEAST_TX_GAIN
         self.radios[index].configure(
             time,
@@ -155,22 +169,41 @@ class Medium:
             self._on_fault(replace(fault, start=fault.start - (self.probe.first_data or 0.0)))
 
     def in_force(self, radio: int, time: float, *kinds: str) -> ScheduledFault | None:
-        """Give a fault of one of `kinds` that affects a radio at a true time, or None."""
+        """Give a fault of one of `kinds` that affects an agent at a true time, or None."""
         for fault in self.faults:
-            if fault.radio == radio and fault.kind in kinds and fault.start <= time < fault.end:
+            if fault.kind in kinds and fault.start <= time < fault.end and self._hits(fault, radio):
                 return fault
         return None
+
+    def kills_process(self, node: int, time: float) -> ScheduledFault | None:
+        """The `node-dies` fault in force on the node of that number, if it has its own process."""
+        is_alone = len(self._transmitters[node].nodes) == 1
+        return self.in_force(node, time, "node-dies") if is_alone else None
+
+    def impairment(self, node: int, time: float) -> Impair:
+        """What the faults in force do to the node with that number, short of killing a process."""
+        delay = command_delay(self.faults, node, time)
+        dead = self.in_force(node, time, "node-dies") and not self.kills_process(node, time)
+        return Impair(node, delay if delay < math.inf else None, bool(dead))
+
+    def _hits(self, fault: ScheduledFault, agent: int) -> bool:
+        """A death strikes one node, a stall its process, and any other fault its whole radio."""
+        if fault.kind == "node-dies":
+            return fault.radio == agent
+        if fault.kind == "stall":
+            return self._transmitters.get(fault.radio) is self._transmitters.get(agent)
+        return self.radios[fault.radio] is self.radios[agent]
 
     def forget(self, time: float) -> None:
         """Free the history before the true time `time`, except what a radio has yet to receive."""
         if time < self._forgotten + _FORGET_EVERY:
             return
         self._forgotten = time
-        for radio in self.radios:
+        for radio in self._distinct.values():
             if radio.rx.open:
                 time = min(time, radio.time(radio.rx.next))
         time -= 0.01
-        for radio in self.radios:
+        for radio in self._distinct.values():
             radio.clock.forget(time)
             radio.tx.forget(int(radio.index(time)))
         self.faults = [fault for fault in self.faults if fault.end > time - 1]
@@ -200,7 +233,8 @@ class Medium:
             radios = [self.radios[i] for i in senders]
             arrivals = self._propagation.carry(radios, rx, times, gains, total)
             if listener == FC and rx.rx.block == self.experiment.air.block:
-                self.probe.hear(block, senders, rx.rx.captured, arrivals[:, :count])
+                rows = [i or self._on_fc.number for i in senders] if self._on_fc else senders
+                self.probe.hear(block, rows, rx.rx.captured, arrivals[:, :count])
         if listener == FC:
             self._interfere(signal, first, times)
             block.channels = sizes
@@ -224,14 +258,14 @@ class Medium:
         rx = self.radios[listener]
         fades = [u for u in self.faults if u.kind == "fade" and u.start < times[-1]]
         still = self._channels.frozen and not fades
-        state = [listener, rx.rx.gain, *[radio.settings for radio in self.radios]]
+        state = [listener, rx.rx.gain, *[radio.settings for radio in self._distinct.values()]]
         if still and self._still and self._still[0] == state:
             return self._still[1]
         middles = times[:-1] + (times[1] - times[0]) / 2
         channels = self._channels_at(middles[:1] if still else middles, fades)
         levels = np.array([tx.tx_amplitude for tx in self.radios]) * rx.rx_amplitude
         senders = [
-            i for i, tx in enumerate(self.radios) if tx.settings.tx_on or tx.settings.calibrating
+            i for i, tx in self._distinct.items() if tx.settings.tx_on or tx.settings.calibrating
         ]
         gains = np.ascontiguousarray((self._paths(listener, channels) * levels).T[senders])
         scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
@@ -242,13 +276,19 @@ class Medium:
         return coupling
 
     def _channels_at(self, times: Real, fades: list[ScheduledFault]) -> Complex:
-        """[times, nodes]: the channels, with the injected fades applied."""
+        """[times, nodes]: the channels, with the injected fades applied.
+
+        A node on the fusion center's radio has no channel, but a factor on that radio's leakage.
+        """
         origin = (self.probe.first_data or times[-1]) if self._from_step_0 else 0.0
         channels = self._channels.at(times - origin)
+        if own := self._on_fc:
+            channels = channels.copy()
+            channels[:, own.nodes[0]] = len(own.nodes) if self.experiment.emulates else 1
         for fade in fades:
             depth = np.clip(np.minimum(times - fade.start, fade.end - times) / _FADE_EDGE, 0, 1)
             channels = channels.copy()
-            channels[:, fade.radio - 1] *= 10 ** (-fade.size * depth / 20)
+            channels[:, self._transmitters[fade.radio].nodes[0]] *= 10 ** (-fade.size * depth / 20)
         return channels
 
     def _paths(self, listener: int, channels: Complex) -> Complex:
@@ -260,6 +300,8 @@ class Medium:
         if listener != FC:
             paths[:, :listener] = paths[:, listener, None]
         paths[:, listener] = _CABLE_PATH if self.experiment.simulator.self_cable else _SELF_PATH
+        if listener == FC and self._on_fc:
+            paths[:, FC] *= channels[:, self._on_fc.nodes[0]]
         return paths
 
     def _interfere(self, signal: Complex, first: int, times: Real) -> None:

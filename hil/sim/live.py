@@ -177,7 +177,7 @@ class LiveBench(Pacer):
         """Simulate a stall of the client's process, by not returning until the stall is over."""
         while self.air.faults:
             with self._lock:
-                stall = self._fault(client.radio, "stall")
+                stall = self._fault(client.radio, "stall", client.transmits)
             if stall is None:
                 return
             self._wait_until(client, stall.end)

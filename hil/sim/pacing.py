@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
-from hil.sim.faults import ScheduledFault
+from hil.sim.faults import FC, ScheduledFault
 from hil.sim.radio import SimRadio
 from hil.sim.settings import usb_times
 from testbed.arrays import Real
@@ -171,7 +171,7 @@ class Pacer:
     def _publish_clocks(self) -> None:
         if self.clocks is not None:
             for index, radio in enumerate(self.radios):
-                client = self._tx.get(radio)
+                client = self._tx.get(radio) if index != FC else None
                 at_work = client and client.away_since is not None
                 self.clocks[index] = client.woken_at if client and at_work else self.now
 
@@ -232,10 +232,12 @@ class Pacer:
     def _index(self, radio: SimRadio) -> int:
         return math.ceil(radio.index(self.time()) - 1e-3)
 
-    def _fault(self, radio: SimRadio, kind: str) -> ScheduledFault | None:
+    def _fault(self, radio: SimRadio, kind: str, transmits: bool = False) -> ScheduledFault | None:
+        """The fault of that kind on a radio, or on its nodes' process if the client `transmits`."""
         if not self.air.faults:
             return None
-        return self.air.in_force(self.radios.index(radio), self.time(), kind)
+        agents = [number for number, each in enumerate(self.radios) if each is radio]
+        return self.air.in_force(agents[-1] if transmits else agents[0], self.time(), kind)
 
     def _check(self, radio: SimRadio) -> None:
         if self._closed or radio in self._unplugged:

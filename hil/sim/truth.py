@@ -15,6 +15,7 @@ _LEAST_DATA = 1e-4  # a precoded pilot over full scale: a third of what one step
 _SURE_DATA = 2e-3  # a precoded pilot over full scale, which no leaked carrier reaches in a slot
 _OVER_SILENCE = 3.0  # a precoded pilot over the silent slot, which holds the leaked carrier alone
 _IN_STEP = 0.75  # least agreement of neighbouring pilot slots, over the strongest one's power
+_OVER_SPARES = 5.0  # the weakest node's pilot over the spare codes, when every node is in step
 _QUIET = 0.5  # the most that the silent slot may hold, relative to the pilots
 
 
@@ -31,9 +32,18 @@ class Probe:
     """Computes the Truth from the blocks that the fusion center gets, with the same frame count."""
 
     def __init__(
-        self, layout: Layout, on_truth: Callable[[Truth], None], uses_subcarriers: bool = False
+        self,
+        layout: Layout,
+        on_truth: Callable[[Truth], None],
+        uses_subcarriers: bool = False,
+        is_mixed: bool = False,
     ) -> None:
-        """With `uses_subcarriers`, step 0 is the first frame with a signal on any subcarrier."""
+        """With `uses_subcarriers`, step 0 is the first frame with a signal on any subcarrier.
+
+        If the nodes' signals are mixed in shared radios, the air cannot tell them apart. The probe
+        then finds only step 0, and gives no Truth.
+        """
+        self._is_mixed = is_mixed
         self.first_data: float | None = None  # true time of step 0
         self._layout, self._on_truth, self._uses_subcarriers = layout, on_truth, uses_subcarriers
         n = np.arange(layout.air.slot)
@@ -79,6 +89,12 @@ class Probe:
         layout, count = self._layout, self._frames
         numbers = (self._told + np.arange(count)) % SCRAMBLE_PERIOD
         slots = self._slots[:count] * layout.scrambles[numbers, None].conj().astype(complex)
+        if self._is_mixed:
+            if self.first_data is None and count and self._has_data(slots[-1].sum(axis=0)):
+                self._note_first_data()
+            self._slots[:count] = 0
+            self._told, self._frames = self._told + count, 0
+            return
         pilots = slots[..., layout.pilots] * layout.code_book[: layout.nodes].conj()
         own = layout.first_slots[:, None] + layout.precoded
         precoded = slots[:, np.arange(layout.nodes)[:, None], own]
@@ -86,13 +102,26 @@ class Probe:
             precoded = abs(slots[..., : layout.silent]).max(axis=2, keepdims=True) + 0j
         sending = self._sending(pilots, precoded, abs(slots[..., layout.silent]))
         if self.first_data is None and sending.any():
-            self.first_data = self._start + float(layout.slot_times[0]) / layout.air.sample_rate
+            self._note_first_data()
         phases = np.angle(np.where(sending, precoded.mean(axis=2), pilots.mean(axis=2)))
         figures = coherence(precoded.swapaxes(1, 2)).mean(axis=1)
         figures[~(sending.any(axis=1) & layout.access.adds_in_air)] = np.nan
         self._slots[:count] = 0
         self._told, self._frames = self._told + count, 0
         self._on_truth(Truth(self._magnitudes[:count] * np.exp(1j * phases), figures))
+
+    def _note_first_data(self) -> None:
+        layout = self._layout
+        self.first_data = self._start + float(layout.slot_times[0]) / layout.air.sample_rate
+
+    def _has_data(self, slots: Complex) -> bool:
+        """Whether a frame of all nodes together, [slots], has every node in step, and data."""
+        layout = self._layout
+        codes = abs(layout.code_book.conj() @ slots[layout.pilots]) / layout.codes
+        weakest, silent = codes[: layout.nodes].min(), abs(slots[layout.silent])
+        floor = max(_OVER_SILENCE * silent, _SURE_DATA * weakest)
+        is_in_step = weakest > _OVER_SPARES * max(codes[layout.nodes :].max(), silent)
+        return bool(is_in_step and abs(slots[: layout.silent]).max() > floor)
 
     def _sending(self, pilots: Complex, precoded: Complex, silent: Real) -> np.ndarray:
         """Give bool [frames, nodes]: whether a node is in step and sends data.

@@ -24,15 +24,16 @@ CLOSE_WAIT = 0.5  # s; a thread that waits on a hung radio ends when the bench c
 class VirtualPlutos:
     """An iiod server for each radio of `bench`: on `base_port` + its index, or on free ports.
 
-    `uris` is in the order of `bench.radios`. It can be read at once, but the radios answer only
-    after `start`. `variants` describes the radios that are not stock, by name: "fc", or a node's.
+    `uris` is in the order of `bench.radios`, and so repeats a shared radio's. It can be read at
+    once, but the radios answer only after `start`. `variants` describes the radios that are not
+    stock, by the name of their first agent: "fc", or a node's.
     """
 
     def __init__(
         self, bench: LiveBench, base_port: int = 0, variants: Mapping[str, Variant] | None = None
     ) -> None:
         self._variants = dict(variants or {})
-        names = [radio.name for radio in bench.radios]
+        names = list(dict.fromkeys(radio.name for radio in bench.radios))
         if unknown := sorted(self._variants.keys() - set(names)):
             raise InputError(
                 f"there is no radio named {unknown[0]!r}; the radios are {', '.join(names)}"
@@ -44,14 +45,15 @@ class VirtualPlutos:
                 f"not {base_port}"
             )
         self._bench = bench
+        firsts = [bench.radios.index(radio) for radio in bench.radios]
         with contextlib.ExitStack() as opened:
-            self._listeners = [
-                opened.enter_context(_listen(base_port and base_port + index))
-                for index in range(count)
-            ]
+            self._listeners = {
+                index: opened.enter_context(_listen(base_port and base_port + index))
+                for index in dict.fromkeys(firsts)
+            }
             self._wake, self._woken = map(opened.enter_context, socket.socketpair())
             self._sockets = opened.pop_all()
-        self.uris = [f"ip:{HOST}:{each.getsockname()[1]}" for each in self._listeners]
+        self.uris = [f"ip:{HOST}:{self._listeners[i].getsockname()[1]}" for i in firsts]
         self._plutos: dict[int, VirtualPluto] = {}
         self._connections: list[dict[socket.socket, threading.Thread]] = [{} for _ in self.uris]
         self._lock = threading.Lock()
@@ -86,7 +88,7 @@ class VirtualPlutos:
     def _accept(self) -> None:
         with selectors.DefaultSelector() as selector:
             selector.register(self._woken, selectors.EVENT_READ)
-            for index, listener in enumerate(self._listeners):
+            for index, listener in self._listeners.items():
                 selector.register(listener, selectors.EVENT_READ, index)
             while True:
                 for key, _ in selector.select():

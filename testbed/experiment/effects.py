@@ -14,6 +14,7 @@ from testbed.experiment.schema import (
     Node,
     Simulator,
 )
+from testbed.experiment.sharing import has_shared_radio
 from testbed.experiment.writer import changed_keys
 from testbed.payload import payload_of
 from testbed.usercode.objects import plain_name
@@ -121,11 +122,12 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
             yield _Rule("simulator", reason)
             yield _Rule("nodes.*.distance", reason, usual=True)
         return
-    if not experiment.has_radios:
+    if not (experiment.has_radios or (experiment.has_samples and experiment.air.share_radios)):
         yield _Rule("air.emulate", f"`{backend}` makes that channel in any case", usual=True)
-    yield _Rule(
-        "fc.radio nodes.*.radio nodes.*.host", f"`{backend}` opens no real radio", usual=True
-    )
+    if not has_shared_radio(experiment):
+        yield _Rule(
+            "fc.radio nodes.*.radio nodes.*.host", f"`{backend}` opens no real radio", usual=True
+        )
     if backend != "model":
         yield _Rule(
             "simulator.channel_error",
@@ -136,6 +138,7 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
             yield _Rule("simulator.allowance", reason)
         return
     yield _Rule("simulator.noise_level", "`model` has no ADC", usual=True)
+    yield _Rule("air.share_radios", "`model` has no radios", usual=True)
     payload = payload_of(experiment)
     no_samples = "`model` has no radios and no samples"
     only_dbm = "`model` has no radios, so it changes only the powers in dBm"
@@ -146,6 +149,7 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
         if not payload.predicts:  # The peaks of innovations are cut at full scale, on `model` too.
             yield _Rule("air.headroom", only_dbm)
     yield _Rule("nodes.*.tx_gain", only_dbm)
+    yield _Rule("random_nodes.radios", "`model` has no radios", usual=True)
     yield _Rule(
         "air.carrier air.tx_buffers air.rx_buffers air.pilot_backoff fc.rx_gain "
         "receiver simulator.allowance simulator.realtime simulator.self_cable "

@@ -41,8 +41,8 @@ def apply(root: Item, override: str) -> Item:
     if steps[0] == "nodes" and is_written(root, "random_nodes"):
         if steps[1:]:
             raise Item("", origin).error(
-                "the nodes are drawn by random_nodes; set its count, noise_variance, distance or "
-                "power_limit, or list the nodes in its place"
+                "the nodes are drawn by random_nodes; set its count, noise_variance, distance, "
+                "power_limit or radios, or list the nodes in its place"
             )
         if not Item(match[2].strip(), origin).is_null:
             root = _set(root, ROOT, (), ["random_nodes"], Item("null", origin))

@@ -1,15 +1,18 @@
 """Draws the nodes that `random_nodes` describes."""
 
+import itertools
 import random
 
-from testbed.experiment.schema import Experiment, Node
+from msgspec.structs import asdict
+
+from testbed.experiment.schema import DealtRadio, Experiment, Node
 
 
 def draw_nodes(experiment: Experiment) -> tuple[Node, ...]:
     """Draw each node's values uniformly from their ranges. The first k do not depend on `count`.
 
     This uses Python's `random()`, which gives the same numbers for a seed in every release. NumPy
-    makes no such promise.
+    makes no such promise. The nodes take `random_nodes.radios` in turn.
     """
     wanted = experiment.random_nodes
     assert wanted
@@ -18,9 +21,11 @@ def draw_nodes(experiment: Experiment) -> tuple[Node, ...]:
     def within(span: tuple[float, ...]) -> float:
         return span[0] + (span[-1] - span[0]) * source.random()
 
+    radios = itertools.cycle(wanted.radios or [DealtRadio()])
     return tuple(
         Node(
             name=f"n{number}",
+            **asdict(next(radios)),
             noise_variance=within(wanted.noise_variance),
             distance=within(wanted.distance),
             power_limit=wanted.power_limit,

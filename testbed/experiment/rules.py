@@ -16,6 +16,7 @@ from testbed.experiment.schema import (
     Experiment,
     Fault,
 )
+from testbed.experiment.sharing import place_of, transmitters
 from testbed.experiment.units import format_number
 from testbed.inputs.text import shown
 from testbed.radio.capabilities import PLUTO, Capabilities
@@ -33,7 +34,7 @@ Breaches = Iterator[tuple[str, *tuple[KeyPath, ...]]]
 def breaches(experiment: Experiment) -> Breaches:
     """Yield the broken rules. Take only the first, as later checks assume the earlier ones hold."""
     rules = (_nodes, _alphas, _tables, _policy, _filter, _pluto_ranges, _air, _offset, _radios)
-    for rule in (*rules, _addresses, _faults, _expect):
+    for rule in (*rules, _sharing, _addresses, _faults, _expect):
         yield from rule(experiment)
 
 
@@ -201,7 +202,10 @@ def _radios(experiment: Experiment) -> Breaches:
         return
     radios: list[tuple[KeyPath, str, str | None, str | None]]
     radios = [(("fc",), RECEIVER, experiment.fc.radio, None)]
-    radios += [(("nodes", i), n.name, n.radio, n.host) for i, n in enumerate(experiment.nodes)]
+    radios += [
+        (_radio_section(experiment, i), n.name, n.radio, n.host)
+        for i, n in enumerate(experiment.nodes)
+    ]
     seen: dict[tuple[object, str], tuple[KeyPath, str]] = {}  # Each host has its own addresses.
     for section, name, radio, host in radios:
         place = host and split_address(host.removeprefix("tcp://"))
@@ -212,12 +216,47 @@ def _radios(experiment: Experiment) -> Breaches:
             yield f"the pluto backend needs a radio for {shown(name)}; see `testbed radios`", key
             continue
         try:
-            first, owner = seen.setdefault((place, check_uri(radio).lower()), (key, name))
+            check_uri(radio)
         except InputError as error:
             yield str(error), key
             continue
-        if first != key:
-            yield f"{shown(radio)} is already the radio of {shown(owner)}", key, first
+        first, owner = seen.setdefault(place_of(radio, host), (key, name))
+        if owner != name and not experiment.air.share_radios:
+            problem = f"{shown(radio)} is already the radio of {shown(owner)}"
+            yield f"{problem}. To let one radio play both, set air.share_radios", key, first
+
+
+def _sharing(experiment: Experiment) -> Breaches:
+    for radio in transmitters(experiment):
+        first, section = (
+            experiment.nodes[radio.nodes[0]],
+            _radio_section(experiment, radio.nodes[0]),
+        )
+        uri = place_of(first.radio or "", None)[1]
+        if radio.receives and experiment.backend == "pluto" and not uri.startswith("ip:"):
+            problem = (
+                f"{shown(first.radio or '')} is the fusion center's radio too, so both need a "
+                "Pluto's ip:ADDRESS. They are two programs, and USB admits only one"
+            )
+            yield problem, (*section, "radio"), ("fc", "radio")
+        for index in radio.nodes:
+            if (node := experiment.nodes[index]).tx_gain != first.tx_gain:
+                problem = (
+                    f"is {node.tx_gain:g} dB for {shown(node.name)} and {first.tx_gain:g} dB for "
+                    f"{shown(first.name)}, but they share a radio, which has only one gain"
+                )
+                yield (
+                    problem,
+                    (*_radio_section(experiment, index), "tx_gain"),
+                    (*section, "tx_gain"),
+                )
+
+
+def _radio_section(experiment: Experiment, node: int) -> KeyPath:
+    """The section of the file that gives a node its radio."""
+    if experiment.random_nodes and (radios := experiment.random_nodes.radios):
+        return ("random_nodes", "radios", node % len(radios))
+    return ("nodes", node)
 
 
 def _addresses(experiment: Experiment) -> Breaches:

@@ -160,6 +160,14 @@ class Air(Section, frozen=True, kw_only=True):
             "describes"
         ),
     ] = False
+    share_radios: Annotated[
+        bool,
+        key(
+            "Nodes may name the same radio as each other, or as the fusion center. Each of a "
+            "radio's n nodes gets 1/n of its amplitude",
+            since="0.4",
+        ),
+    ] = False
 
 
 class Fc(Section, frozen=True, kw_only=True):
@@ -250,6 +258,14 @@ class Node(Section, frozen=True, kw_only=True):
     ] = None
 
 
+class DealtRadio(Section, frozen=True, kw_only=True):
+    """A radio for drawn nodes."""
+
+    radio: Annotated[str | None, key("As for a node")] = None
+    host: Annotated[str | None, key("As for a node")] = None
+    tx_gain: Annotated[float, key("As for a node", "dB", ge=-89.75, le=0)] = DEFAULT_TX_GAIN
+
+
 class RandomNodes(Section, frozen=True, kw_only=True):
     """Nodes named n1, n2 and so on, drawn from the seed. The default ranges are the paper's."""
 
@@ -265,6 +281,9 @@ class RandomNodes(Section, frozen=True, kw_only=True):
         key("Drawn for each node, uniformly in [low, high]. One number is used for every node"),
     ] = (2.0, 8.0)
     power_limit: Annotated[float, key("The power limit of every node", ge=1e-12, le=1e12)] = 100.0
+    radios: Annotated[
+        tuple[DealtRadio, ...], key("Radios that are dealt to the nodes in turn", since="0.4")
+    ] = ()
 
 
 class Fault(Section, frozen=True, kw_only=True):
@@ -483,8 +502,13 @@ class Experiment(Section, frozen=True, kw_only=True):
 
     @property
     def emulates(self) -> bool:
-        """Whether the nodes make the channel. `model` and `loopback` make the same one unaided."""
-        return self.air.emulate and self.has_radios
+        """Whether the nodes make the channel. `model` and `loopback` make the same one unaided.
+
+        A shared radio has only one path, so its nodes make their channels on `loopback` too.
+        """
+        return self.air.emulate and (
+            self.has_radios or (self.has_samples and self.air.share_radios)
+        )
 
     @property
     def in_lockstep(self) -> bool:

@@ -16,9 +16,9 @@ _handed: list[np.ndarray] = []
 
 
 def hand_over(values: np.ndarray) -> None:
-    """Make `table_of` give these values [steps] from now on, in place of reading a file.
+    """Make `table_of` give these values from now on, in place of reading a file.
 
-    This is for the process of one node on a host, which is sent only its own column.
+    This is for a process on a host. Readings are [steps, nodes], and a source is [steps].
     """
     _handed[:] = [values]
 
@@ -33,9 +33,7 @@ def table_of(experiment: Experiment) -> Taken | None:
     if path is None:
         return None
     if _handed:
-        (values,) = _handed
-        columns = np.broadcast_to(values[:, None], (len(values), len(experiment.nodes)))
-        return Taken(columns if process.readings else values, "sent by the controller")
+        return Taken(_handed[0], "sent by the controller")
     sensors = tuple(n.column or n.name for n in experiment.nodes) if process.readings else None
     choices = Choices(*(getattr(process, key) for key in TABLE_KEYS))
     return _take(path, _version(path), sensors, experiment.steps, choices)

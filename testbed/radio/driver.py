@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from enum import Flag, auto
 from typing import Self
 
 from testbed.errors import RadioBusyError, storable
@@ -47,6 +48,14 @@ class State:
     busy: str  # why a run could not have it, or nothing
 
 
+class Side(Flag):
+    """The part of a radio that one program may use. Another program may have the other part."""
+
+    RECEIVER = auto()
+    TRANSMITTER = auto()
+    BOTH = RECEIVER | TRANSMITTER
+
+
 class Driver(ABC):
     """One radio, which need not be open. Each kind of radio is a subclass.
 
@@ -57,6 +66,9 @@ class Driver(ABC):
     capabilities = Capabilities()  # A subclass may also set its own in `__init__`.
     how_to_wake = ""  # is shown after a run, if the radio would otherwise seem to be broken
     served_by = ""  # the address of the `testbed host` that has the radio, if it is not here
+    agents: Sequence[int] = ()  # the numbers of the agents that use it; 0 is the fusion center's
+    node: str | None = None  # the node after which it is named; None for the fusion center's
+    side = Side.BOTH  # An agent has only one side of a radio that both receives and carries nodes.
 
     def __init__(self, address: str, label: str) -> None:
         """`label` names the radio in messages, as "fusion center" or "node door"."""

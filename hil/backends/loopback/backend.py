@@ -43,13 +43,14 @@ class Loopback(Backend):
     def harness(self, seat: Seat) -> Iterator[Harness | None]:
         lockstep, label = self.experiment.in_lockstep, self.labels[seat.radio]
         client = AirClient(
-            seat.job.air_port, seat.radio, seat.socket, lockstep, label, seat.interrupted, seat.wait
+            seat.job.air_port, seat.radio, lockstep, label, seat.interrupted, seat.wait
         )
         while not (client.attach() or seat.interrupted()):
             time.sleep(0.05)
         clock = (lambda: client.slept) if lockstep else time.monotonic
+        link = client.link_of(seat.radio, seat.socket)
         parts = Harness(
-            client.open_radio, client, client.sleep, clock, lambda: client.command_delay
+            client.open_radio, link, client.link_of, client.sleep, clock, client.impairment
         )
         with closing(client):
             yield None if seat.interrupted() else parts

@@ -7,7 +7,18 @@ from contextlib import suppress
 
 import numpy as np
 
-from hil.backends.loopback.wire import AHEAD, NO_SAMPLES, Op, Reply, Request, Wait, Wire, connect
+from hil.backends.loopback.wire import (
+    AHEAD,
+    NO_SAMPLES,
+    Op,
+    Reply,
+    Request,
+    Stamp,
+    Wait,
+    Wire,
+    connect,
+)
+from hil.process.jobs import Impair
 from testbed.arrays import Complex
 from testbed.errors import RadioError, RunError
 from testbed.link.sockets import Packet, Socket
@@ -58,43 +69,48 @@ class LoopbackRadio:
 
 
 class AirClient:
-    """An agent's connection to the air. It also serves as the agent's Link.
-
-    The messages themselves go through ZeroMQ, and the air sees only their numbers. In lockstep, a
-    message that has come is held back until the air says that it is due.
-    """
+    """The connection to the air of one radio's agent, or of all the nodes that share the radio."""
 
     def __init__(
         self,
         port: int,
         radio: int,
-        link: Socket,
         lockstep: bool,
         label: str,
         interrupted: Callable[[], bool],
         wait: Wait | None = None,
     ) -> None:
-        self.command_delay = 0.0  # s, while the simulator makes commands late or loses them
         self.slept = 0.0  # s
-        self._port, self._radio, self._link, self._lockstep = port, radio, link, lockstep
-        self._label, self._interrupted, self._wait = label, interrupted, wait
+        self.lockstep, self.interrupted = lockstep, interrupted
+        self._port, self._radio, self._label, self._wait = port, radio, label, wait
         self._wire: Wire[Reply] | None = None
-        self._ticket = self._number = self._turns = 0
-        self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
-        self._sent: dict[int, int] = {}
-        self._due: dict[int, int] = {}
-        self._newly_due: set[int] = set()  # senders whose last due message may not have come yet
-        self._arrived: dict[int, int] = {}
-        self._held: list[tuple[int, int, bytes, bytes]] = []
-        self._unheard: set[int] = set()  # senders whose messages do not get through
+        self._ticket = 0
+        self._links: dict[int, AirLink] = {}  # by the agent's number
+        self._impairments: list[Impair] = []
+
+    @property
+    def is_attached(self) -> bool:
+        return self._wire is not None
+
+    def link_of(self, number: int, socket: Socket) -> "AirLink":
+        """The Link of the agent with that number, which must be on this radio."""
+        self._links[number] = AirLink(self, number, socket)
+        return self._links[number]
+
+    def ticket_of(self, number: int) -> int:
+        return self._ticket + number - self._radio
+
+    def impairment(self, number: int) -> Impair | None:
+        """What the air last said that faults are doing to the node with that number."""
+        return next((each for each in self._impairments if each.radio == number), None)
 
     def attach(self) -> bool:
         """Connect to the air if that has not been done, and return whether it could be reached."""
         if self._wire is None:
             try:
                 self._wire = Wire(connect(self._port), Reply)
-                self._sent, self._due, self._arrived, self._held = {}, {}, {}, []
-                self._newly_due = set()
+                for link in self._links.values():
+                    link.start_afresh()
                 self._wire.send(Request(Op.ATTACH, radio=self._radio))
                 reply = self._wire.receive(self._wait)
             except OSError:
@@ -116,15 +132,14 @@ class AirClient:
         try:
             if self._wire is None:
                 raise ConnectionError
-            self._wire.send(Request(op, list(self._sent.items()), iq, seconds, ending=ending))
-            self._sent.clear()
+            self._wire.send(Request(op, self._take_stamps(), iq, seconds, ending=ending))
             reply = self._wire.receive(self._wait)
         except OSError:
             self._hang_up()
             raise RadioError(f"{self._label}: the simulated air has ended") from None
-        self._due.update(reply.due)
-        self._newly_due.update([sender for sender, _ in reply.due])
-        self.command_delay = reply.command_delay
+        for sender, receiver, number in reply.due:
+            self._links[receiver - self._ticket + self._radio].note_due(sender, number)
+        self._impairments = reply.impairments
         if reply.error:
             raise RadioError(f"{self._label}: {reply.error}")
         return reply
@@ -137,23 +152,74 @@ class AirClient:
         except RadioError:
             time.sleep(seconds)
 
+    def close(self) -> None:
+        if self._wire:
+            with suppress(OSError):
+                self._wire.send(Request(Op.DETACH, self._take_stamps()))
+                while True:  # closing with replies unread could lose that request
+                    self._wire.receive(self._wait)
+        self._hang_up()
+
+    def _take_stamps(self) -> list[Stamp]:
+        """The last message that each agent has sent to each peer since the previous request."""
+        stamps: list[Stamp] = []
+        for agent, link in self._links.items():
+            if link.sent:
+                stamps += [(self.ticket_of(agent), *each) for each in link.sent.items()]
+                link.sent.clear()
+        return stamps
+
+    def _hang_up(self) -> None:
+        if self._wire:
+            self._wire.socket.close()
+        self._wire = None
+
+
+class AirLink:
+    """An agent's Link on `loopback`.
+
+    The messages themselves go through ZeroMQ, and the air sees only their numbers. In lockstep, a
+    message that has come is held back until the air says that it is due.
+    """
+
+    def __init__(self, air: AirClient, agent: int, socket: Socket) -> None:
+        self._air, self._agent, self._socket = air, agent, socket
+        self._number = self._turns = 0
+        self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
+        self._unheard: set[int] = set()  # senders whose messages do not get through
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget the messages under way, of which a new connection to the air knows nothing."""
+        self.sent: dict[int, int] = {}  # the last message's number, by its receiver's ticket
+        self._due: dict[int, int] = {}
+        self._newly_due: set[int] = set()  # senders whose last due message may not have come yet
+        self._arrived: dict[int, int] = {}
+        self._held: list[tuple[int, int, bytes, bytes]] = []
+
+    def note_due(self, sender: int, number: int) -> None:
+        self._due[sender] = number
+        self._newly_due.add(sender)
+
     def send(self, peer: bytes, data: bytes) -> None:
-        if self._lockstep and self._wire and peer in self._tickets:
+        air = self._air
+        if air.lockstep and air.is_attached and peer in self._tickets:
             self._number += 1
-            self._sent[self._tickets[peer]] = self._number
-            data = _ENVELOPE.pack(_MARK, self._ticket, self._number) + data
-        self._link.send(peer, data)
+            self.sent[self._tickets[peer]] = self._number
+            data = _ENVELOPE.pack(_MARK, air.ticket_of(self._agent), self._number) + data
+        self._socket.send(peer, data)
 
     def receive(self) -> list[Packet]:
         # In lockstep the air announces every message of an attached agent. Messages from other
         # peers (`strangers`) are not announced, so the socket is also read now and then.
         self._turns += 1
-        unasked = not (self._lockstep and self._wire) or self._turns % _LOOK_EVERY == 0
+        is_attached = self._air.is_attached
+        unasked = not (self._air.lockstep and is_attached) or self._turns % _LOOK_EVERY == 0
         strangers, waited = self._collect() if unasked or self._awaited() else [], 0.0
-        while self._wire and self._newly_due and (late := self._awaited()):
-            if not self._link.wait(_POLL):
+        while is_attached and self._newly_due and (late := self._awaited()):
+            if not self._socket.wait(_POLL):
                 waited += _POLL
-                if waited > _GIVE_UP or self._interrupted():
+                if waited > _GIVE_UP or self._air.interrupted():
                     self._unheard |= late
             strangers += self._collect()
         if not self._held:
@@ -161,19 +227,11 @@ class AirClient:
         due, held, self._held = [], sorted(self._held), []
         for message in held:
             sender, number, peer, data = message
-            if number <= self._due.get(sender, 0) or not self._wire:
+            if number <= self._due.get(sender, 0) or not is_attached:
                 due.append((peer, data))
             else:
                 self._held.append(message)
         return due + strangers
-
-    def close(self) -> None:
-        if self._wire:
-            with suppress(OSError):
-                self._wire.send(Request(Op.DETACH, list(self._sent.items())))
-                while True:  # closing with replies unread could lose that request
-                    self._wire.receive(self._wait)
-        self._hang_up()
 
     def _awaited(self) -> set[int]:
         """The senders of messages that are due and have not come."""
@@ -186,8 +244,8 @@ class AirClient:
 
     def _collect(self) -> list[Packet]:
         strangers = []
-        for peer, data in self._link.receive():
-            if not (self._lockstep and data.startswith(_MARK) and len(data) >= _ENVELOPE.size):
+        for peer, data in self._socket.receive():
+            if not (self._air.lockstep and data.startswith(_MARK) and len(data) >= _ENVELOPE.size):
                 strangers.append((peer, data))
                 continue
             _, sender, number = _ENVELOPE.unpack_from(data)
@@ -196,8 +254,3 @@ class AirClient:
             if len(self._held) < _MOST_HELD:
                 self._held.append((sender, number, peer, data[_ENVELOPE.size :]))
         return strangers
-
-    def _hang_up(self) -> None:
-        if self._wire:
-            self._wire.socket.close()
-        self._wire = None

@@ -26,8 +26,9 @@ from hil.backends.loopback.wire import (
     shortcut_for,
 )
 from hil.sim.air import Medium
-from hil.sim.faults import FC, command_delay
+from hil.sim.faults import FC
 from hil.sim.kernels import load_dac
+from testbed.experiment.sharing import transmitters
 
 _STUCK_AFTER = 60.0  # s of the wall clock after which the air goes on without an agent
 
@@ -57,8 +58,12 @@ class Lockstep:
         self._up = self._down + self._block * (
             2 if settings.tx_buffers > 3 and settings.block <= 4096 else 1
         )
-        self._stations = [Station(i, radio) for i, radio in enumerate(air.radios)]
-        self._fc, self._nodes = self._stations[FC], self._stations[1:]
+        self._fc = Station(FC, air.radios[FC], [])
+        self._nodes = [
+            Station(radio.number, air.radios[radio.number], [node + 1 for node in radio.nodes])
+            for radio in transmitters(air.experiment)
+        ]
+        self._stations = {FC: self._fc} | {i: x for x in self._nodes for i in x.nodes}  # by agent
         self._radios = Radios(air)
         self._kills: dict[int, float] = {}
         self._now = 0.0
@@ -98,7 +103,7 @@ class Lockstep:
             wire.socket.settimeout(2.0)
             index = wire.receive().radio
             wire.socket.settimeout(None)
-            if not 0 <= index < len(self._stations) or self._stations[index].wire:
+            if index not in self._stations or self._stations[index].wire:
                 wire.send(Reply(error=TAKEN))
                 raise ConnectionError
         except OSError:
@@ -107,10 +112,10 @@ class Lockstep:
         station = self._stations[index]
         if math.isinf(station.clock):
             station.clock = max(
-                [self._now, *(s.clock for s in self._stations if s.clock < math.inf)]
+                [self._now, *(s.clock for s in self._stations.values() if s.clock < math.inf)]
             )
         first = station.ticket < 0 or station is self._fc
-        station.ticket = index if first else station.ticket + len(self._stations)
+        station.ticket = station.index if first else station.ticket + len(self._stations)
         station.wire, station.reply = wire, Reply(ticket=station.ticket)
         self._selector.register(wire.socket, selectors.EVENT_READ, station)
 
@@ -127,12 +132,13 @@ class Lockstep:
         if not station.turns:
             raise ConnectionError("a request before the answer to the last")
         due = station.turns.popleft() + (self._down if station is self._fc else self._up)
-        for ticket, number in request.sent:
-            receiver = self._stations[ticket % len(self._stations)]
+        for stamp in request.sent:
+            process, agent = divmod(stamp[1], len(self._stations))
+            receiver = self._stations[agent]
             # A node may send messages before the fusion center has attached.
             awaited = receiver is self._fc and receiver.clock < math.inf
-            if awaited or (receiver.wire and receiver.ticket == ticket):
-                receiver.inbox.append((due, station.ticket, number))
+            if awaited or (receiver.wire and receiver.ticket // len(self._stations) == process):
+                receiver.inbox.append((due, stamp))
         if request.op is Op.DETACH:
             self._leave(station)
             return
@@ -215,9 +221,9 @@ class Lockstep:
         if station is self._fc:  # the nodes' clocks differ, so this inbox is not in order
             station.inbox = inbox = deque(sorted(inbox))
         while inbox and inbox[0][0] <= station.clock:
-            reply.due.append(inbox.popleft()[1:])
+            reply.due.append(inbox.popleft()[1])
         if self._air.faults:
-            reply.command_delay = command_delay(self._air.faults, station.index, station.clock)
+            reply.impairments = [self._air.impairment(i, station.clock) for i in station.nodes]
         try:
             station.wire.send(reply)
         except OSError:
@@ -231,7 +237,7 @@ class Lockstep:
         if self._lifecycle is None or not self._radios.faulty:
             return False
         self._air.plan(station.clock)
-        if death := self._air.in_force(station.index, station.clock, "node-dies"):
+        if death := self._air.kills_process(station.index, station.clock):
             # The process is killed a little later, once its last messages have arrived.
             if not station.dead:
                 self._kills[station.index] = station.clock + self._up + 2 * self._block

@@ -9,10 +9,10 @@ from contextlib import suppress
 import numpy as np
 
 from hil.backends.loopback.wire import TAKEN, UNPLUGGED, Op, Reply, Request, Wire, serve_on
+from hil.sim.faults import FC
 from hil.sim.kernels import load_dac
 from hil.sim.live import LiveBench
 from hil.sim.pacing import Unplugged
-from hil.sim.radio import SimRadio
 
 
 class RealTime:
@@ -49,7 +49,7 @@ class RealTime:
                         wire.send(Reply(error=UNPLUGGED))
             finally:
                 with suppress(Unplugged):
-                    self._power_down(self._bench.radios[index])
+                    self._power_down(index)
                 self._in_use[index].release()
 
     def _operate(self, index: int, request: Request) -> Reply:
@@ -61,7 +61,7 @@ class RealTime:
         if request.op is Op.OPEN:
             bench.tune(index)
         elif request.op is Op.POWER_DOWN:
-            self._power_down(radio)
+            self._power_down(index)
         elif request.op is Op.WRITE:
             if not radio.tx.open:
                 bench.configure(radio, tx_on=True)
@@ -82,7 +82,11 @@ class RealTime:
             return Reply(iq=iq, flag=flag)
         return Reply()
 
-    def _power_down(self, radio: SimRadio) -> None:
-        self._bench.close_rx(radio)
-        self._bench.close_tx(radio)
-        self._bench.configure(radio, tx_on=False)
+    def _power_down(self, index: int) -> None:
+        """End that agent's stream. Another agent may stream in the radio's other direction."""
+        radio = self._bench.radios[index]
+        if index == FC:
+            self._bench.close_rx(radio)
+        else:
+            self._bench.close_tx(radio)
+            self._bench.configure(radio, tx_on=False)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hil.backends.loopback.wire import UNPLUGGED, Op, Reply, Request, Wire
+from hil.backends.loopback.wire import UNPLUGGED, Op, Reply, Request, Stamp, Wire
 from hil.sim.air import Medium
 from hil.sim.faults import FC
 from hil.sim.radio import SimRadio
@@ -22,10 +22,11 @@ _START_BLOCKS = 3  # a stream takes at least this many blocks' time to start
 
 @dataclass(eq=False)
 class Station:
-    """An agent and its radio."""
+    """An agent and its radio. The nodes that share a radio have one station."""
 
-    index: int
+    index: int  # the number of its first agent
     radio: SimRadio
+    nodes: list[int]  # the numbers of its nodes
     wire: Wire[Request] | None = None
     ticket: int = -1  # identifies the process that is attached now
     clock: float = 0.0  # the agent's air time; infinite once the agent has gone
@@ -40,7 +41,7 @@ class Station:
     dead: bool = False
     queued_until: float = 0.0
     sent_until: float = 0.0  # its transmitted samples are fixed up to this time
-    inbox: deque[tuple[float, int, int]] = field(default_factory=deque)  # (due, sender, number)
+    inbox: deque[tuple[float, Stamp]] = field(default_factory=deque)  # with the time when due
 
     @property
     def earliest(self) -> float:
@@ -128,9 +129,10 @@ class Radios:
         return self._block_end[1]
 
     def power_down(self, station: Station) -> None:
-        """Stop both streams. Queued samples still play, as they may already have been received."""
-        station.radio.rx.stop()
-        if station.radio.tx.open:
+        """Stop the agent's stream. Queued samples still play, as they may have been received."""
+        if station.index == FC:
+            station.radio.rx.stop()
+        elif station.radio.tx.open:
             station.radio.tx.stop(station.radio.tx.end)
             self._switch(max(station.clock, station.queued_until) + 2 * self._block, station, False)
 

@@ -10,6 +10,7 @@ from typing import Generic, TypeVar
 
 import msgspec
 
+from hil.process.jobs import Impair
 from testbed.errors import RunError, explained
 
 _LENGTH = struct.Struct("<I")
@@ -24,7 +25,9 @@ TAKEN = "its simulated radio is taken: a node of this name is running"
 UNPLUGGED = "the radio is unplugged"
 
 Wait = Callable[[socket.socket], None]  # returns once there is something to read
-Stamp = tuple[int, int]  # (the other agent's ticket, the number of a message on the link)
+Stamp = tuple[
+    int, int, int
+]  # a message on the link: its sender's and receiver's tickets, its number
 
 
 class Op(IntEnum):
@@ -51,9 +54,11 @@ class Reply(msgspec.Struct, array_like=True, gc=False):
     iq: memoryview = NO_SAMPLES  # int16 pairs; valid only until the next `Wire.fill`
     flag: bool = False  # underflow or overflow
     # The remaining fields are for `AirClient`. The agent never sees them.
-    ticket: int = 0  # given on attaching; it tells this process from earlier ones on the same radio
+    # The ticket is given on attaching, and tells this process from earlier ones on the same radio.
+    # Another node of the process has a ticket that is higher by as much as its number is.
+    ticket: int = 0
     due: list[Stamp] = []  # messages that have now had time to arrive
-    command_delay: float = 0.0  # s; infinite while commands are lost
+    impairments: list[Impair] = []  # of each node on the radio, while faults are planned
 
 
 Incoming = TypeVar("Incoming", Request, Reply)

@@ -1,4 +1,4 @@
-"""All that a node on a host is given for a run: settings and numbers, and no path or code."""
+"""All that a radio's nodes on a host get for a run: settings and numbers, and no path or code."""
 
 import os
 from typing import Any, TypeVar
@@ -12,6 +12,7 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.keys import keys_of
 from testbed.experiment.schema import FilterSettings, PolicySettings, Section
+from testbed.experiment.sharing import nodes_label, transmitter_of
 from testbed.inputs.recorded import table_of
 
 _TYPES = {b"r": np.dtype("<f8"), b"c": np.dtype("<c16")}
@@ -21,34 +22,46 @@ S = TypeVar("S", bound=Section)
 
 class Parcel(msgspec.Struct, frozen=True):
     experiment: str  # YAML
-    table: bytes  # a letter for the type, and the node's value for each step; or nothing
+    table: bytes  # a letter for the type, and for each step each node's value; or nothing
 
 
 def parcel_for(experiment: Experiment, index: int) -> bytes:
-    """The settings and readings of the node with that index, from a `prepared` experiment."""
-    node, data = experiment.nodes[index], b""
-    if not node.sensor and (table := table_of(experiment)):
-        values = table.values if table.values.ndim == 1 else table.values[:, index]
+    """The settings and readings for the radio of that node, from a `prepared` experiment."""
+    indices, data = list(transmitter_of(experiment, index).nodes), b""
+    nodes = [experiment.nodes[i] for i in indices]
+    if not all(node.sensor for node in nodes) and (table := table_of(experiment)):
+        values = table.values if table.values.ndim == 1 else table.values[:, indices]
         letter = b"c" if np.iscomplexobj(values) else b"r"
-        if len(values) > (most := MOST_TABLE_BYTES // _TYPES[letter].itemsize):
+        if len(values) > (most := MOST_TABLE_BYTES // _TYPES[letter].itemsize // values[0].size):
             raise InputError(
-                f"node {node.name}: a host takes a table of at most {most} rows, and this run has "
-                f"{len(values)} steps. Set `steps` to that or fewer"
+                f"{nodes_label([node.name for node in nodes])}: a host takes a table of at most "
+                f"{most} rows, and this run has {len(values)} steps. Set `steps` to that or fewer"
             )
         data = letter + values.astype(_TYPES[letter]).tobytes()
     return msgspec.msgpack.encode(Parcel(dumps(confined(experiment)), data))
 
 
-def values_of(table: bytes) -> np.ndarray:
-    """The node's value for each step, from the bytes of a parcel's table."""
+def values_of(table: bytes, experiment: Experiment, index: int) -> np.ndarray:
+    """A parcel's table for the radio of that node: readings [steps, nodes], or a source [steps].
+
+    The nodes of other radios are given the first column, which nothing reads.
+    """
+    nodes = transmitter_of(experiment, index).nodes
+    columns = len(nodes) if experiment.process.readings else 1
     kind = _TYPES.get(table[:1])
     if (
         kind is None
         or not 1 < len(table) <= MOST_TABLE_BYTES + 1
-        or len(table) % kind.itemsize != 1
+        or len(table) % (columns * kind.itemsize) != 1
     ):
         raise InputError("the table that was sent is malformed")
-    return np.frombuffer(table[1:], kind)
+    values = np.frombuffer(table[1:], kind)
+    if not experiment.process.readings:
+        return values
+    if columns == 1:
+        return np.broadcast_to(values[:, None], (len(values), len(experiment.nodes)))
+    picks = [nodes.index(i) if i in nodes else 0 for i in range(len(experiment.nodes))]
+    return values.reshape(-1, columns)[:, picks]
 
 
 def needs_of(experiment: Experiment, index: int) -> Needs:

@@ -38,6 +38,7 @@ from hil.process.resources import in_parallel
 from testbed.errors import EmergencyStop, InputError, RadioBusyError, RadioError, TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import Air, Node
+from testbed.experiment.sharing import nodes_label, transmitter_of
 from testbed.radio.driver import Driver, Info, State
 from testbed.recording.provenance import Host
 
@@ -54,10 +55,12 @@ class RemoteRadio(Driver):
 
     def __init__(self, experiment: Experiment, index: int) -> None:
         """The radio of the node with that index."""
-        node = experiment.nodes[index]
+        node, indices = experiment.nodes[index], transmitter_of(experiment, index).nodes
         assert node.radio and node.host
-        super().__init__(node.radio, f"node {node.name}")
-        self.served_by, self._needs = node.host, needs_of(experiment, index)
+        names = [experiment.nodes[i].name for i in indices]
+        super().__init__(node.radio, nodes_label(names))
+        self.served_by, self.agents, self.node = node.host, [i + 1 for i in indices], names[0]
+        self._needs = list(dict.fromkeys(needs_of(experiment, i) for i in indices))
         self._security = experiment.security
         self._neighbours = [other.name for other in experiment.nodes if other.host == node.host]
         self._last_stop: str | None = None
@@ -106,7 +109,8 @@ class RemoteRadio(Driver):
 
     def require_allowed(self) -> None:
         with self._first_contact() as client:
-            allowed = client.ask(Offer(self.address, self.label, self._needs), Allowed)
+            for needs in self._needs:
+                allowed = client.ask(Offer(self.address, self.label, needs), Allowed)
         if self._last_stop is None:
             self._last_stop = allowed.last_stop
 
@@ -172,7 +176,7 @@ class RemoteRadio(Driver):
                     if self._last_stop is None:  # The host was away at the start.
                         # `RemoteNode` reports a refusal, for which the radio must be held.
                         with suppress(InputError):
-                            offer = Offer(self.address, self.label, self._needs)
+                            offer = Offer(self.address, self.label, self._needs[0])
                             self._last_stop = client.ask(offer, Allowed, LEASE / 2).last_stop
                     client.ask(self._hold(holder), Done, LEASE / 2)
                 except EmergencyStop:

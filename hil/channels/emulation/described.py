@@ -7,6 +7,7 @@ from hil.sim.fading import ChannelSource, Fading
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import transmitters
 from testbed.frame import Layout
 
 _IN_HAND = 10 ** (10 / 20)  # A real path must be this much above the channel's root mean square.
@@ -54,8 +55,15 @@ class _Cables:
 def simulated_paths(experiment: Experiment) -> Trace | _Cables | None:
     """Give the channels that replace the simulated air's own fading, or None if there are none.
 
-    When the nodes emulate the channel, the air has fixed cables, so that it does not fade twice.
+    When the nodes emulate the channel, the air has fixed cables, so that it does not fade twice. A
+    shared radio's cable suits its strongest channel, and makes up for the n nodes' 1/n.
     """
-    if experiment.emulates:
-        return _Cables(_CABLE * Described(experiment).usual)
-    return load_trace(experiment)
+    if not experiment.emulates:
+        return load_trace(experiment)
+    cables = _CABLE * Described(experiment).usual
+    # The same cable is a weaker channel for a node whose full scale stands for a higher power.
+    scales = np.sqrt([node.power_limit for node in experiment.nodes])
+    for radio in transmitters(experiment):
+        nodes = list(radio.nodes)
+        cables[nodes] = len(nodes) * np.max(cables[nodes] * (scales[nodes] / scales[nodes[0]]))
+    return _Cables(cables)

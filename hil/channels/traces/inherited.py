@@ -56,6 +56,7 @@ def _simulated(stored: Experiment, steps: int | None) -> Experiment:
         stored,
         steps=steps,
         backend="loopback" if real else stored.backend,
+        air=replace(stored.air, share_radios=False),  # The channels hold what sharing cost.
         fc=replace(stored.fc, radio=None, listen=None, feed=None),
         nodes=tuple(replace(node, radio=None, host=None, sensor=None) for node in stored.nodes),
         simulator=replace(simulator, channels=Channels(), faults=() if real else faults),

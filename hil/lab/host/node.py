@@ -1,4 +1,4 @@
-"""A node's process on a host. It is started ahead of its run, as a small host imports slowly."""
+"""The process of a radio's nodes on a host. It is started early, as a small host imports slowly."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -6,8 +6,9 @@ from importlib import import_module
 
 from hil.backends.remote.parcel import values_of
 from hil.launch import node_role
-from hil.process.jobs import Job
+from hil.process.jobs import Impair, Job
 from hil.process.progress import Interrupted, Notify
+from testbed.experiment import loads
 from testbed.inputs.recorded import hand_over
 from testbed.release import release
 
@@ -19,8 +20,9 @@ def prepare() -> None:
 
 
 def run(
-    job: Job, notify: Notify, interrupted: Interrupted, command_delay: Callable[[], float | None]
+    job: Job, notify: Notify, interrupted: Interrupted, impairment: Callable[[int], Impair | None]
 ) -> None:
     if job.table:
-        hand_over(values_of(job.table))
-    node_role.run(job, notify, interrupted, command_delay)
+        experiment = loads(job.experiment)
+        hand_over(values_of(job.table, experiment, experiment.names.index(job.nodes[0])))
+    node_role.run(job, notify, interrupted, impairment)

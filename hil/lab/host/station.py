@@ -269,7 +269,8 @@ class Station:
         text = f"{error}; its radio {outcome}, and its host starts it again"
         log.info(text)
         assert task.job
-        task.add(Notice(Event.of(EventKind.KILLED, text, task.job.nodes[0])))
+        for name in task.job.nodes:
+            task.add(Notice(Event.of(EventKind.KILLED, text, name)))
         task.returning = True
 
     def _end_child(self, patience: float) -> str:

@@ -1,4 +1,4 @@
-"""What a host knows of one node in one run: its parcel, its job, and its news."""
+"""What a host knows of one radio's nodes in one run: their parcel, their job, and their news."""
 
 import threading
 from collections import deque
@@ -13,6 +13,7 @@ from hil.process.jobs import Failure, Job
 from hil.process.progress import Status
 from testbed.errors import DAMAGE, InputError, MessageError, explained
 from testbed.experiment import dumps, loads
+from testbed.experiment.sharing import transmitter_of
 from testbed.radio.uri import check_uri
 
 _MOST_KEPT = 1000  # statuses that the controller has not fetched; beyond it the oldest are dropped
@@ -21,7 +22,7 @@ _WISHES = ("wait", "run", "end")
 
 
 class Task:
-    """One node in one run. The main thread calls `poll`, and the station's threads do the rest."""
+    """A radio's nodes in one run. The main thread calls `poll`, and the station does the rest."""
 
     def __init__(self, piece: Piece) -> None:
         self.part, self.key, self.label = piece.part, piece.part.key, piece.label
@@ -74,21 +75,24 @@ class Task:
         return News("ended" if ended else "alive", statuses, seen + len(statuses), failure)
 
     def _job(self, data: bytearray, radio: str, permissions: Permissions, address: str) -> Job:
-        """The node's job, once the host's permissions allow the very settings that it holds."""
+        """The nodes' job, once the host's permissions allow the very settings that it holds."""
         with explained(MessageError, "the run's settings are malformed", caught=DAMAGE):
             parcel = msgspec.msgpack.decode(data, type=Parcel)
         experiment = confined(loads(parcel.experiment, "the run's settings"))
         index = self.part.radio - 1
         if experiment.uses_simulator or index >= len(experiment.nodes):
             raise InputError("the run's settings have no radio for this node")
-        node = experiment.nodes[index]
-        # The name of a driver's module keeps its case, so only the host's own spelling is used.
-        if check_uri(node.radio or "").lower() != radio.lower():
-            raise InputError(f"the run's settings give node {node.name} another radio")
-        nodes = list(experiment.nodes)
-        nodes[index] = msgspec.structs.replace(node, radio=radio)
-        permissions.require(needs_of(experiment, index), f"node {node.name}")
+        nodes, shared = list(experiment.nodes), transmitter_of(experiment, index)
+        if shared.receives or shared.nodes[0] != index:
+            raise InputError("the run's settings give this node's radio to another agent")
+        for i in shared.nodes:
+            if check_uri(nodes[i].radio or "").lower() != radio.lower():
+                raise InputError(f"the run's settings give node {nodes[i].name} another radio")
+            # The name of a driver's module keeps its case, so only the host's own spelling is used.
+            nodes[i] = msgspec.structs.replace(nodes[i], radio=radio)
+            permissions.require(needs_of(experiment, i), f"node {nodes[i].name}")
         if parcel.table:
-            values_of(parcel.table)
+            values_of(parcel.table, experiment, index)
         text = dumps(msgspec.structs.replace(experiment, nodes=tuple(nodes)))
-        return Job(experiment=text, nodes=[node.name], address=address, table=parcel.table)
+        names = [nodes[i].name for i in shared.nodes]
+        return Job(experiment=text, nodes=names, address=address, table=parcel.table)

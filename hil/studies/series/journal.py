@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from hil.runs.output import lock, write_whole
 from testbed.errors import DAMAGE, InputError
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import has_shared_radio, radio_numbers
 from testbed.experiment.writer import fingerprint_text
 from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import Appender
@@ -197,10 +198,16 @@ class Journal:
 def without_places(experiment: Experiment) -> str:
     """The experiment as YAML, less the keys that say where the radios are and how long to wait.
 
-    A radio may come back at another address, and its series must go on.
+    A radio may come back at another address, and its series must go on. Which agents share a radio
+    changes the results, so a number then stands for each radio.
     """
-    fc = replace(experiment.fc, radio=None, listen=None, feed=None, connect_timeout=1.0)
-    nodes = tuple(replace(node, radio=None, host=None) for node in experiment.nodes)
+    is_shared = has_shared_radio(experiment)
+    radios = [str(number) if is_shared else None for number in radio_numbers(experiment)]
+    fc = replace(experiment.fc, radio=radios[0], listen=None, feed=None, connect_timeout=1.0)
+    nodes = tuple(
+        replace(node, radio=radio, host=None)
+        for node, radio in zip(experiment.nodes, radios[1:], strict=True)
+    )
     return fingerprint_text(replace(experiment, fc=fc, nodes=nodes))
 
 

@@ -1,6 +1,6 @@
 """The ADALM-Pluto driver, on pyadi-iio. libiio is loaded only when a radio is opened or listed."""
 
-from testbed.radio.driver import Info, reporting_warnings
+from testbed.radio.driver import Info, Side, reporting_warnings
 from testbed.radio.pluto.power import HOW_TO_WAKE
 from testbed.radio.pluto.receiver import PlutoRx
 from testbed.radio.pluto.reservation import reserved
@@ -13,6 +13,7 @@ __all__ = [
     "Info",
     "PlutoRx",
     "PlutoTx",
+    "Side",
     "UsbRadio",
     "check_distinct",
     "identify",

@@ -2,9 +2,10 @@
 
 import ipaddress
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from testbed.errors import InputError, RadioError
+from testbed.radio.driver import Side
 from testbed.radio.pluto import sysfs, usb
 from testbed.radio.uri import check_uri, join_address, split_address
 
@@ -20,10 +21,15 @@ class Address:
     place: str  # the same for all spellings of one USB device, or of one host and port
     serial: str = ""  # what hw_serial must be
     loopback_port: int | None = None
+    side: Side = Side.BOTH  # what this program may use and change
 
 
-def resolve(uri: str, label: str = "") -> Address:
+def resolve(uri: str, label: str = "", side: Side = Side.BOTH) -> Address:
     """Look up a `serial:` on USB, or a host name in the system's resolver."""
+    return replace(_resolve(uri, label), side=side)
+
+
+def _resolve(uri: str, label: str) -> Address:
     try:
         uri = check_uri(uri)
     except InputError as error:

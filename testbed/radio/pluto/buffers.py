@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from testbed.experiment.schema import Air
+from testbed.radio.driver import Side
 from testbed.radio.pluto.attributes import Attribute
 from testbed.radio.pluto.connection import Connection, destroy
 from testbed.radio.pluto.library import load_iio
@@ -16,15 +17,19 @@ BUSY_PATIENCE = 0.5  # s; the radio takes a moment to free a killed program's bu
 _PROBE_SAMPLES = 1024
 
 
-def require_idle(connection: Connection) -> None:
-    """Raise RadioBusyError if any program, on any host, is streaming.
+def require_idle(connection: Connection, side: Side | None = None) -> None:
+    """Raise RadioBusyError if any program, on any host, is streaming on our side, or on `side`.
 
     iiod lets programs share a stream, and accepts a buffer count in silence. All that it refuses
     on a busy device is a cyclic buffer, so we ask for one and send nothing through it. The only
     settings that change are the scales of disabled DDS tones, on a radio that is idle.
     """
+    side = side or connection.address.side
     with connection.talking("use it"):
-        _probe(connection, connection.adc, output=False)
+        if Side.RECEIVER in side:
+            _probe(connection, connection.adc, output=False)
+        if Side.TRANSMITTER not in side:
+            return
         # Closing a buffer switches disabled tones on. Disabling them again could come too early, as
         # iiod answers before the buffer is gone, so their scales are set to 0 while the buffer is
         # open.
@@ -44,16 +49,21 @@ def set_counts(connection: Connection, air: Air, transmits: bool) -> None:
             "has. For a longer queue, raise air.block"
         )
     with connection.talking("reserve its buffers"):
-        connection.dac.set_kernel_buffers_count(air.tx_buffers)
-        connection.adc.set_kernel_buffers_count(min(air.rx_buffers, MOST_BUFFERS))
+        _set_counts(connection, air.tx_buffers, min(air.rx_buffers, MOST_BUFFERS))
 
 
 def restore_counts(connection: Connection) -> None:
     """Restore the usual buffer counts, as a long queue would give the next program stale blocks."""
     connection.free_buffers()  # A count cannot be set while its buffer is open.
     with connection.talking("restore its buffer counts"):
-        for device in (connection.adc, connection.dac):
-            device.set_kernel_buffers_count(USUAL_BUFFERS)
+        _set_counts(connection, USUAL_BUFFERS, USUAL_BUFFERS)
+
+
+def _set_counts(connection: Connection, tx_buffers: int, rx_buffers: int) -> None:
+    if Side.TRANSMITTER in connection.address.side:
+        connection.dac.set_kernel_buffers_count(tx_buffers)
+    if Side.RECEIVER in connection.address.side:
+        connection.adc.set_kernel_buffers_count(rx_buffers)
 
 
 def _probe(

@@ -3,10 +3,13 @@
 import errno
 import math
 import re
+from collections.abc import Sequence
 
+from testbed.errors import RadioBusyError
 from testbed.experiment.schema import Air
+from testbed.radio.driver import Side
 from testbed.radio.interface import TX_GAIN_STEP, round_tx_gain
-from testbed.radio.pluto import calibration, power
+from testbed.radio.pluto import buffers, calibration, power
 from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection
 
@@ -17,6 +20,7 @@ _STOCK_FIRMWARE = re.compile(r"v?0\.(\d\d)(?![\d.])")
 LO_TOLERANCE = 10.0  # Hz; the synthesiser's step is up to 4.8 Hz
 RATE_TOLERANCE = 5.0  # Hz
 WIDEST_FILTER = 40_000_000  # Hz
+_OTHER_CARRIER = "Choose another carrier: a stock Pluto tunes from 325 MHz to 3.8 GHz"
 # The taps and the factor of the FIR that pyadi-iio loads, by the highest rate (Hz) that it is for.
 _FIRS = {20_000_000: [128, 4], 40_000_000: [128, 2], 53_333_333: [96, 2], math.inf: [64, 2]}
 
@@ -57,34 +61,87 @@ def configure_rx(connection: Connection, air: Air, gain: float) -> None:
 
 
 def _configure(connection: Connection, air: Air, output: bool) -> None:
-    lo = channel(connection.phy, "altvoltage1" if output else "altvoltage0", True)
     port = channel(connection.phy, "voltage0", output)
     core = connection.dac if output else connection.adc
 
-    carrier = Attribute(connection, lo, "frequency", "air.carrier", "Hz")
-    remedy = "Choose another carrier: a stock Pluto tunes from 325 MHz to 3.8 GHz"
-    carrier.check(air.carrier, remedy)
-
+    _carrier(connection, output).check(air.carrier, _OTHER_CARRIER)
     Attribute(connection, connection.phy.attrs, "ensm_mode", "the chip's mode").prefer("fdd")
     Attribute(connection, connection.phy.debug_attrs, "loopback", "loopback").prefer(0)
     _stop_self_tests(connection)
     Attribute(connection, port, "rf_port_select", "the RF port").prefer(
         "A" if output else "A_BALANCED"
     )
-    rate, frequency = round(air.sample_rate), round(air.carrier)
-    bandwidth = Attribute(connection, port, "rf_bandwidth", "the RF bandwidth", "Hz")
-    width, has_rate = min(rate, WIDEST_FILTER), _has_rate(connection, rate)
-    if not (has_rate and bandwidth.holds(width, 1.0) and carrier.holds(frequency, LO_TOLERANCE)):
-        with calibration.held_back(connection, then_calibrate=output):
-            if not has_rate:
-                _set_rate(connection, rate)
-            bandwidth.prefer(width, 1.0)
-            carrier.require(frequency, LO_TOLERANCE, remedy)
-    _bypass_fpga_filter(connection, rate, core, output)
+    if connection.address.side is Side.BOTH:
+        if not _is_tuned(connection, air, [output]):
+            _tune(connection, air, [output])
+    else:
+        _tune_both_directions(connection, air)
+    _bypass_fpga_filter(connection, round(air.sample_rate), core, output)
     for name, part in (("voltage0", "I"), ("voltage1", "Q")):  # the FPGA's 2x2 matrix
         stream = channel(core, name, output)
         Attribute(connection, stream, "calibscale", f"calibscale of {part}").prefer(1.0, 1e-4)
         Attribute(connection, stream, "calibphase", f"calibphase of {part}").prefer(0.0, 1e-4)
+
+
+def _tune_both_directions(connection: Connection, air: Air) -> None:
+    """Tune a radio whose receiver and transmitter belong to two programs, unless one has done so.
+
+    A write of the rate, the FIR or a bandwidth interrupts a stream in either direction, and so does
+    making the two LOs equal. Whichever program comes first therefore tunes for both, and the other
+    writes none of these. A radio that is not tuned may have just booted, so it is powered down too.
+    """
+    both = [False, True]
+    if _is_tuned(connection, air, both):
+        return
+    try:
+        buffers.require_idle(connection, ~connection.address.side)
+    except RadioBusyError:
+        if _is_tuned(connection, air, both, with_bandwidth=False):
+            return  # The radio has refused the bandwidth, of which the first program has warned.
+        raise RadioBusyError(
+            f"{connection.name}: another program streams on the radio, with another carrier or "
+            "sample rate. The fusion center and the nodes on its radio need the same experiment"
+        ) from None
+    power.power_down(connection)
+    _tune(connection, air, both)
+    power.power_down(connection)  # The calibration has woken the TX LO.
+
+
+def _is_tuned(
+    connection: Connection, air: Air, outputs: Sequence[bool], with_bandwidth: bool = True
+) -> bool:
+    """Whether `_tune` has nothing to change. In `outputs`, True stands for the transmitter."""
+    rate = round(air.sample_rate)
+    return _has_rate(connection, rate) and all(
+        _carrier(connection, output).holds(round(air.carrier), LO_TOLERANCE)
+        and (not with_bandwidth or _bandwidth(connection, output).holds(_width(air), 1.0))
+        for output in outputs
+    )
+
+
+def _tune(connection: Connection, air: Air, outputs: Sequence[bool]) -> None:
+    """Set the rate, and the bandwidth and the LO of each direction, and calibrate a transmitter."""
+    rate = round(air.sample_rate)
+    with calibration.held_back(connection, then_calibrate=any(outputs)):
+        if not _has_rate(connection, rate):
+            _set_rate(connection, rate)
+        for output in outputs:
+            _bandwidth(connection, output).prefer(_width(air), 1.0)
+            _carrier(connection, output).require(round(air.carrier), LO_TOLERANCE, _OTHER_CARRIER)
+
+
+def _carrier(connection: Connection, output: bool) -> Attribute:
+    lo = channel(connection.phy, "altvoltage1" if output else "altvoltage0", True)
+    return Attribute(connection, lo, "frequency", "air.carrier", "Hz")
+
+
+def _bandwidth(connection: Connection, output: bool) -> Attribute:
+    port = channel(connection.phy, "voltage0", output)
+    return Attribute(connection, port, "rf_bandwidth", "the RF bandwidth", "Hz")
+
+
+def _width(air: Air) -> int:
+    return min(round(air.sample_rate), WIDEST_FILTER)
 
 
 def _stop_self_tests(connection: Connection) -> None:

@@ -1,12 +1,13 @@
 """The Pluto as the harness sees it. Its `address` is its whole URI."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+from testbed.errors import RadioBusyError
 from testbed.experiment.schema import Air
 from testbed.radio import pluto
 from testbed.radio.capabilities import PLUTO
-from testbed.radio.driver import Driver, Info
+from testbed.radio.driver import Driver, Info, Side
 from testbed.radio.pluto import PlutoRx, PlutoTx, listing, reservation
 from testbed.radio.pluto.visits import is_on
 
@@ -17,13 +18,21 @@ class PlutoDriver(Driver):
 
     def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> PlutoTx | PlutoRx:
         kind = PlutoTx if transmits else PlutoRx
-        return kind(self.address, air, gain_db, self.label, background=True, overlap=overlap)
+        return kind(
+            self.address, air, gain_db, self.label, background=True, overlap=overlap, side=self.side
+        )
 
     def identify(self) -> Info:
         return pluto.identify(self.address, self.label)
 
     def silence(self) -> int | None:
-        return pluto.silence(self.address, self.label)
+        if Side.TRANSMITTER in self.side:
+            return pluto.silence(self.address, self.label, self.side)
+        # While nodes have the transmitter, it is theirs to turn off.
+        uris = {self.label: self.address}
+        with suppress(RadioBusyError), pluto.reserved(uris, side=Side.TRANSMITTER):
+            pluto.silence(self.address, self.label, Side.TRANSMITTER)
+        return None
 
     def is_on(self) -> bool:
         return is_on(self.address, self.label)
@@ -38,7 +47,7 @@ class PlutoDriver(Driver):
         return listing.libraries()
 
     def require_idle(self) -> None:
-        pluto.require_idle(self.address, self.label)
+        pluto.require_idle(self.address, self.label, self.side)
 
     def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
         with (PlutoTx if transmits else PlutoRx)(self.address, air, gain_db, self.label) as radio:
@@ -50,5 +59,5 @@ class PlutoDriver(Driver):
         uris = {radio.label: radio.address for radio in radios}
         if len(uris) > 1:
             pluto.check_distinct(uris)
-        with pluto.reserved(uris, visit):
+        with pluto.reserved(uris, visit, radios[0].side if len(radios) == 1 else Side.BOTH):
             yield

@@ -2,28 +2,37 @@
 
 import weakref
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from typing import Self
 
 from testbed.experiment.schema import Air
+from testbed.radio.driver import Side
 from testbed.radio.pluto import buffers, power, reservation
 from testbed.radio.pluto.address import resolve
 from testbed.radio.pluto.connection import Connection
 
 
 class PlutoRadio:
-    """An open Pluto that starts with its transmitter off. `info` identifies the radio."""
+    """An open Pluto that starts with its transmitter off. `info` identifies the radio.
+
+    With only one `side`, it leaves alone the stream that another program has on the other side.
+    """
 
     def __init__(
-        self, uri: str, air: Air, label: str, set_up: Callable[[Connection], None], transmits: bool
+        self,
+        uri: str,
+        air: Air,
+        label: str,
+        set_up: Callable[[Connection], None],
+        transmits: bool,
+        side: Side,
     ) -> None:
-        address = resolve(uri, label)
+        address = resolve(uri, label, side)
         with ExitStack() as opened:
             held = opened.enter_context(ExitStack())
-            held.enter_context(reservation.using(address.place, address.name))
+            held.enter_context(reservation.using(address.place, address))
             connection = opened.enter_context(closing(Connection(address)))
-            if key := reservation.serial_key(connection):
-                held.enter_context(reservation.using(key, address.name))
+            held.enter_context(reservation.using(reservation.serial_key(connection), address))
             buffers.require_idle(connection)  # Another program may be streaming on the radio.
             opened.pop_all()
         self._connection = connection
@@ -34,9 +43,11 @@ class PlutoRadio:
         # connection from the cycle collector, which could free the context before its buffer.
         self._release = weakref.finalize(self, _release, connection, transmits, held)
         try:
-            power.power_down(connection)  # a Pluto boots with its carrier on
+            if Side.TRANSMITTER in side:
+                power.power_down(connection)  # a Pluto boots with its carrier on
             buffers.set_counts(connection, air, transmits)
-            set_up(connection)
+            with nullcontext() if side is Side.BOTH else reservation.setting_up(address):
+                set_up(connection)
         except BaseException:
             self.close()
             raise

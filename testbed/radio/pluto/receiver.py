@@ -8,6 +8,7 @@ import numpy as np
 from testbed.arrays import Complex
 from testbed.errors import RadioError
 from testbed.experiment.schema import Air
+from testbed.radio.driver import Side
 from testbed.radio.pluto import configure, power
 from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.flags import OVERFLOW, Flag, FlagWatcher, attribute_time, is_slow
@@ -34,6 +35,7 @@ class PlutoRx(PlutoRadio):
         label: str = "",
         background: bool = False,
         overlap: bool = False,
+        side: Side = Side.BOTH,
     ) -> None:
         self._reader: ThreadPoolExecutor | None = None
         self._ahead: Future[tuple[Complex, bool]] | None = None
@@ -41,11 +43,12 @@ class PlutoRx(PlutoRadio):
         def set_up(connection: Connection) -> None:
             configure.configure_rx(connection, air, float(gain_db))
             self._flag = Flag(connection, connection.adc, OVERFLOW, "overflow")
-            power.power_down(connection)  # a calibration wakes the TX LO
+            if Side.TRANSMITTER in side:
+                power.power_down(connection)  # a calibration wakes the TX LO
             if overlap and is_slow(connection):
                 self._reader = ThreadPoolExecutor(1, "pluto-read")
 
-        super().__init__(uri, air, label, set_up, transmits=False)
+        super().__init__(uri, air, label, set_up, transmits=False, side=side)
         self._duration, self._buffers = air.block / air.sample_rate, air.rx_buffers
         self._blocks = _Blocks(self._connection, air.block)
         self._watcher = FlagWatcher(self._flag, self._duration) if background else None

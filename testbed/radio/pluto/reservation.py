@@ -2,7 +2,8 @@
 
 A run reserves its radios from start to end, also while a node restarts. Whichever process has a
 radio open marks it as in use, so the mark stays while the agents of a killed run power down.
-A radio has two keys: the place where it is connected, and its serial.
+A radio has two keys: the place where it is connected, and its serial. Each key has a lock for the
+receiver and one for the transmitter, since a fusion center may share its radio with nodes.
 """
 
 import os
@@ -15,11 +16,13 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 
 from testbed.errors import RadioBusyError, TestbedError
 from testbed.radio import locks
+from testbed.radio.driver import Side
 from testbed.radio.pluto import buffers
 from testbed.radio.pluto.address import Address, resolve
 from testbed.radio.pluto.connection import Connection
 
 PATIENCE = 1.0  # s, for a program that is just ending
+_SETTING_UP = 20.0  # s, for the program on a radio's other side to set the radio up
 
 _in_use: dict[str, socket.socket] = {}  # by key
 _users: Counter[str] = Counter()  # one process may open a radio twice
@@ -27,29 +30,55 @@ _guard = threading.RLock()
 
 
 @contextmanager
-def reserved(uris: Mapping[str, str], visit: bool = True) -> Iterator[None]:
+def reserved(uris: Mapping[str, str], visit: bool = True, side: Side = Side.BOTH) -> Iterator[None]:
     """Hold the radios {label: uri} for this process and its children. No setting is changed.
 
     Raises RadioBusyError if one is in use. Without `visit` the radios need not be there yet, and
     only their addresses are held.
     """
-    addresses = [resolve(uri, label) for label, uri in uris.items()]
+    addresses = [resolve(uri, label, side) for label, uri in uris.items()]
     places = {address.place: address for address in addresses}
     with ExitStack() as held:
         for place in sorted(places):  # A fixed order lets one of two rivals get all the radios.
-            held.enter_context(_reserve(place, places[place].name))
+            for key in _sides(place, side):
+                held.enter_context(_reserve(key, places[place].name))
         for address in places.values() if visit else ():
             with closing(connect(address)) as connection:
-                if key := serial_key(connection):
+                for key in _sides(serial_key(connection), side):
                     held.enter_context(_reserve(key, address.name))
                 buffers.require_idle(connection)
         yield
 
 
 @contextmanager
-def using(key: str, name: str) -> Iterator[None]:
+def using(key: str, address: Address) -> Iterator[None]:
     """Mark a radio as open. Raises RadioBusyError unless it is free or this run reserved it."""
+    with ExitStack() as held:
+        for each in _sides(key, address.side):
+            held.enter_context(_use(each, address.name))
+        yield
 
+
+@contextmanager
+def setting_up(address: Address) -> Iterator[None]:
+    """Keep the program on the radio's other side from setting the radio up at the same time."""
+    deadline, name = time.monotonic() + _SETTING_UP, f"setting up {address.place}"
+    while not (lock := locks.take(name)):
+        if time.monotonic() > deadline:
+            raise locks.busy(address.name, locks.holder(name) or None)
+        time.sleep(0.02)
+    with lock:
+        yield
+
+
+def _sides(key: str, side: Side) -> list[str]:
+    """The keys of the locks on that side of a radio. There are none if `key` is empty."""
+    keys = {Side.RECEIVER: key, Side.TRANSMITTER: f"{key} transmitter"}
+    return [keys[each] for each in side if key]
+
+
+@contextmanager
+def _use(key: str, name: str) -> Iterator[None]:
     def taken() -> bool:
         if locks.is_anothers(f"reserved {key}"):
             return False
@@ -70,9 +99,10 @@ def using(key: str, name: str) -> Iterator[None]:
                 _in_use.pop(key).close()
 
 
-def user(*keys: str) -> int | None:
+def user(*keys: str, side: Side = Side.BOTH) -> int | None:
     """Give the id of the testbed process that has the radio with these keys open, or None."""
-    return next(filter(None, (locks.holder(f"in use {key}") for key in keys)), None)
+    holders = (locks.holder(f"in use {each}") for key in keys for each in _sides(key, side))
+    return next(filter(None, holders), None)
 
 
 def keys_of(uri: str) -> set[str]:

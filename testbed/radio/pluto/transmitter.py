@@ -11,6 +11,7 @@ import numpy as np
 
 from testbed.arrays import Complex
 from testbed.experiment.schema import Air
+from testbed.radio.driver import Side
 from testbed.radio.pluto import configure, power
 from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.flags import UNDERFLOW, Flag, FlagWatcher, attribute_time, is_slow
@@ -64,6 +65,7 @@ class PlutoTx(PlutoRadio):
         label: str = "",
         background: bool = False,
         overlap: bool = False,
+        side: Side = Side.BOTH,
     ) -> None:
         self._pusher: Pusher | None = None
 
@@ -76,7 +78,7 @@ class PlutoTx(PlutoRadio):
                 push = functools.partial(_push, connection)
                 self._pusher = Pusher(push, air.tx_buffers, air.block / air.sample_rate)
 
-        super().__init__(uri, air, label, set_up, transmits=True)
+        super().__init__(uri, air, label, set_up, transmits=True, side=side)
         self._buffers = air.tx_buffers
         self._watcher = FlagWatcher(self._flag, air.block / air.sample_rate) if background else None
         self._written = 0  # blocks of this stream

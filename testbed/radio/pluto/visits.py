@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Mapping
 
 from testbed.errors import InputError, RadioError
-from testbed.radio.driver import Info
+from testbed.radio.driver import Info, Side
 from testbed.radio.pluto import buffers, power, reservation
 from testbed.radio.pluto.address import Address, resolve
 
@@ -14,16 +14,16 @@ def identify(uri: str, label: str = "") -> Info:
     return _identify(resolve(uri, label))
 
 
-def silence(uri: str, label: str = "") -> int | None:
+def silence(uri: str, label: str = "", side: Side = Side.BOTH) -> int | None:
     """Zero the DDS tones, set the least TX gain and turn the TX LO off, whoever uses the radio.
 
     Gives the process on this host that has the radio open and could turn it on again, if any.
     Raises RadioBusyError if a process holds it over USB, where there is no second way in.
     """
-    address = resolve(uri, label)
+    address = resolve(uri, label, side)
     with contextlib.closing(reservation.connect(address)) as connection:
         power.power_down(connection)
-        user = reservation.user(address.place, reservation.serial_key(connection))
+        user = reservation.user(address.place, reservation.serial_key(connection), side=side)
         if user is None:  # A killed program leaves its buffer counts behind.
             with contextlib.suppress(RadioError):
                 buffers.restore_counts(connection)
@@ -36,9 +36,9 @@ def is_on(uri: str, label: str = "") -> bool:
         return power.is_on(connection)
 
 
-def require_idle(uri: str, label: str = "") -> None:
-    """Raise RadioBusyError if the radio shows that a program is streaming on it."""
-    with contextlib.closing(reservation.connect(resolve(uri, label))) as connection:
+def require_idle(uri: str, label: str = "", side: Side = Side.BOTH) -> None:
+    """Raise RadioBusyError if the radio shows that a program is streaming on that side of it."""
+    with contextlib.closing(reservation.connect(resolve(uri, label, side))) as connection:
         buffers.require_idle(connection)
 
 
@@ -77,5 +77,6 @@ def _emulated(first: Address, second: Address) -> bool:
 def _one_radio(first: Address, second: Address, which: str) -> InputError:
     return InputError(
         f"{first.name} and {second.name} are one radio, {which}. "
-        "Give each its own; `testbed radios` lists those on USB"
+        "Give each its own; `testbed radios` lists those on USB. To share it, give both the same "
+        "address and set air.share_radios"
     )

@@ -34,7 +34,7 @@ from testbed.radio.driver import Driver, Info
 class Wired(Driver):
     def open(self, air, gain_db, transmits, overlap):
         port, number = map(int, self.address.split("/"))
-        client = AirClient(port, number, None, False, self.label, lambda: False)
+        client = AirClient(port, number, False, self.label, lambda: False)
         radio = client.open_radio()
         read = radio.read
         radio.read = lambda: self.converted(read().view(np.float32)).view(np.complex64)

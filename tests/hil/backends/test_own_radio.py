@@ -24,7 +24,7 @@ class Wired(Driver):
     def open(self, air, gain_db, transmits, overlap):
         port, number = map(int, self.address.split("/"))
         warn(f"{self.label} {'sends' if transmits else 'receives'} at {gain_db:g} dB")
-        client = AirClient(port, number, None, False, self.label, lambda: False)
+        client = AirClient(port, number, False, self.label, lambda: False)
         radio = client.open_radio()
         radio.close = client.close
         return radio

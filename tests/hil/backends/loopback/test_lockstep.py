@@ -34,23 +34,23 @@ def sleep(wire, seconds, sent=()):
 
 def test_a_message_sent_before_the_fusion_center_attaches_is_due_on_time(attach):
     node, _ = attach(1)
-    sleep(node, 0.0, sent=[(0, 7)])
+    sleep(node, 0.0, sent=[(1, 0, 7)])
     node.receive()
     sleep(node, 1.0)
     fc, _ = attach(0)
     sleep(fc, 0.009)
     assert fc.receive().due == []
     sleep(fc, 0.001)  # a report is charged the allowance and two blocks: 9.2 ms
-    assert fc.receive().due == [(1, 7)]
+    assert fc.receive().due == [(1, 0, 7)]
 
 
 def test_a_command_is_charged_the_allowance(attach):
     (fc, _), (node, _) = attach(0), attach(1)
-    sleep(fc, 1.0, sent=[(1, 3)])
+    sleep(fc, 1.0, sent=[(0, 1, 3)])
     sleep(node, 0.0009)
     assert node.receive().due == []
     sleep(node, 0.0002)
-    assert node.receive().due == [(0, 3)]
+    assert node.receive().due == [(0, 1, 3)]
 
 
 def test_a_radio_has_one_agent(attach):

@@ -19,15 +19,25 @@ def test_each_node_gets_its_own_column_and_no_path(tmp_path):
     table = ["steps=null", f"process.readings={tmp_path}/private.csv"]
     experiment = resolved(load(None, ["node_count=2", *table]))
     parcels = [opened(experiment, index) for index in (0, 1)]
-    assert [values_of(x.table).tolist() for x in parcels] == [[1, 2, 3], [-1, -2, -3]]
+    tables = [values_of(x.table, experiment, i)[:, i].tolist() for i, x in enumerate(parcels)]
+    assert tables == [[1, 2, 3], [-1, -2, -3]] and len(parcels[0].table) == 1 + 3 * 8
     assert "private" not in parcels[0].experiment and str(tmp_path) not in parcels[0].experiment
+
+
+def test_the_nodes_of_one_radio_get_their_columns_in_one_parcel(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,c,d\n1,2,3,4\n5,6,7,8\n")
+    shared = ["air.share_radios=true", "nodes.b.radio=X", "nodes.d.radio=X"]
+    experiment = resolved(load(None, ["steps=null", f"process.readings={tmp_path}/t.csv", *shared]))
+    table = opened(experiment, 1).table
+    assert values_of(table, experiment, 1)[:, [1, 3]].tolist() == [[2, 4], [6, 8]]
+    assert len(table) == 1 + 4 * 8
 
 
 def test_complex_values_arrive_exactly(tmp_path):
     values = np.random.default_rng(0).normal(size=(20, 2)) @ [1, 1j]
     (tmp_path / "theta.csv").write_text("".join(f"{x.real}{x.imag:+}j\n" for x in values.tolist()))
     experiment = resolved(load(None, ["steps=20", f"process.source={tmp_path}/theta.csv"]))
-    np.testing.assert_array_equal(values_of(opened(experiment, 3).table), values)
+    np.testing.assert_array_equal(values_of(opened(experiment, 3).table, experiment, 3), values)
 
 
 def test_the_users_code_and_keys_stay_behind_and_the_air_and_nodes_go():
@@ -42,4 +52,4 @@ def test_the_users_code_and_keys_stay_behind_and_the_air_and_nodes_go():
 @pytest.mark.parametrize("table", [b"", b"r", b"x" + bytes(8), b"r" + bytes(9), b"c" + bytes(8)])
 def test_a_malformed_table_is_refused(table):
     with pytest.raises(InputError, match="malformed"):
-        values_of(table)
+        values_of(table, load(None), 0)
