@@ -9,7 +9,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import zmq
 
@@ -117,7 +117,7 @@ class Socket:
     @property
     def identity(self) -> bytes:
         """The name by which the listening end knows this one, after `keeping_identity`."""
-        return bytes(self._socket.routing_id)
+        return cast(bytes, self._socket.routing_id)
 
     def bind(self, address: str, keys: Keys | None) -> Self:
         """Listen on an address. Port 0 takes any free port, which `self.address` then names."""
