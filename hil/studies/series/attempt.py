@@ -20,10 +20,10 @@ class Attempt:
 
     point: int
     seed: int
-    scratch: Path  # an empty folder, which is removed afterwards
+    scratch: Path  # an empty folder for the run's files, which is removed afterwards
     interrupted: Interrupted
     listener: Listener = lambda who, status: None
-    radios: Radios | None = None  # if the series has reserved them
+    radios: Radios | None = None  # the radios that the series has reserved, if any
 
     def run(self, experiment: Experiment, folder: Path, feed: bool) -> Run:
         """Make the run in `folder`. Raises an error unless the run had all of its steps."""
@@ -46,20 +46,23 @@ class Attempt:
         return run
 
     def outcome_of(self, measure: "Measure") -> Outcome:
-        """Give what `measure` makes of this attempt, or a failed outcome if it raises an error."""
+        """Call `measure` on this attempt and give its Outcome, or a failed Outcome if it raises."""
         try:
             return measure(self)
         except TestbedError as error:
             return self.failed(error)
-        except (Exception, SystemExit) as error:  # One run must not end the series.
+        # An unexpected error in one run must not end the whole series.
+        except (Exception, SystemExit) as error:
             return self.failed(RunError(f"{type(error).__name__}: {error}"))
 
     def failed(self, error: TestbedError) -> Outcome:
+        """The Outcome that records this attempt as failed with `error`."""
         failure = Failure.of(error)
         return Outcome(self.point, self.seed, error=failure.message, error_class=failure.kind)
 
 
-Measure = Callable[[Attempt], Outcome]  # makes the run, and reduces it to its figures
+# A function that makes an attempt's run and reduces it to figures.
+Measure = Callable[[Attempt], Outcome]
 
 
 def without_folder(error: TestbedError) -> TestbedError:
@@ -73,7 +76,8 @@ def subject_of(event: Event) -> tuple[str, str | None]:
 
 
 def last_words(events: Iterable[Event]) -> list[Event]:
-    """Give a run's warnings, and of those repeated during the run only the last on a subject."""
+    """Give a run's warnings without repeats. Of those that came during the run with the same code
+    and node, only the last is kept."""
     groups: dict[tuple[str, str | None], list[Event]] = {}
     for event in events:
         if event.is_warning:

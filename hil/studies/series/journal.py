@@ -19,34 +19,38 @@ from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import Appender
 from testbed.release import release
 
-_CHECKED = b'{"crc":"%08x",'  # begins a line, in the place of its opening brace
+# The start of each journal line, with the line's checksum. It replaces the opening brace of the
+# outcome's JSON.
+_CHECKED = b'{"crc":"%08x",'
 
 
 class Scores(msgspec.Struct, frozen=True):
-    """What the user's metrics made of one run. A metric that failed is only in `errors`."""
+    """The values of the user's metrics for one run, by the metrics' names. A metric that failed
+    appears only in `errors`."""
 
     values: dict[str, float | None] = {}
-    digests: dict[str, str] = {}  # of each metric's code
+    digests: dict[str, str] = {}  # for each metric, a digest of the code that gave its value
     errors: list[str] = []
 
 
 class Outcome(msgspec.Struct, frozen=True, omit_defaults=True):
-    """What one run of a series came to."""
+    """The result of one run of a series: its figures and warnings, or its error."""
 
     point: int
     seed: int
     figures: dict[str, int | float | None] = {}
     error: str = ""
-    error_class: str = ""  # its name in testbed.errors
-    inputs: str = ""  # a digest of the code and the data that it ran on
-    warnings: list[Event | str] = []  # Releases before 0.4.0 stored only the texts.
+    error_class: str = ""  # the name of the error's class in testbed.errors
+    inputs: str = ""  # a digest of the user's code and data that the run read
+    # The run's warnings. Releases before 0.4.0 stored only their texts.
+    warnings: list[Event | str] = []
     facts: dict[str, bool | str | None] = {}
     scores: Scores = Scores()
-    kept: bool = False  # Its run directory is in the series' folder.
-    # The rest is known only of runs that took turns.
-    started: str = ""  # the last try, as ISO 8601 in UTC
+    kept: bool = False  # whether the run's directory was kept in the series' folder
+    # The remaining fields are set only for runs that were made one at a time, as on radios.
+    started: str = ""  # when the last try began, as ISO 8601 in UTC
     tries: int = 0
-    channels: dict[str, float] = {}  # dB, by node
+    channels: dict[str, float] = {}  # each node's mean channel power in dB, by the node's name
 
     @property
     def events(self) -> list[Event]:
@@ -55,31 +59,33 @@ class Outcome(msgspec.Struct, frozen=True, omit_defaults=True):
         return [Event(None, EventKind.WARNING, None, x) if isinstance(x, str) else x for x in each]
 
 
-Outcomes = Mapping[tuple[int, int], Outcome]  # by point and seed
+Outcomes = Mapping[tuple[int, int], Outcome]  # a series' outcomes, keyed by (point, seed)
 
 
 class Plan(msgspec.Struct):
-    """Which series a folder holds."""
+    """The stored identity of the series in a folder, which a resumed series must match."""
 
-    fingerprint: str  # of all the settings that the results depend on
-    keys: list[str] = []  # that are varied
+    fingerprint: str  # a digest of all the settings that the results depend on
+    keys: list[str] = []  # the experiment keys that the series varies
     seeds: int = 1
-    release: str = "af-testbed 0.1.0"  # which did not write this field
-    places: dict[str, str] = {}  # of the radios, when it last ran
-    moves: list[str] = []  # warnings of the radios whose addresses have changed
+    # The release that made the runs. The default is 0.1.0, because only that release did not store
+    # this field.
+    release: str = "af-testbed 0.1.0"
+    places: dict[str, str] = {}  # each radio's address when the series last ran, by its key
+    moves: list[str] = []  # a warning's text for each radio whose address has changed
 
 
 class Kind(NamedTuple):
-    """What tells one kind of series from another on the disk and in messages."""
+    """A kind of series, such as a sweep: its name in messages, and the names of its files."""
 
     name: str
     plan_file: str
     journal_file: str
-    shares_folder: bool = False  # The folder may hold other files when the series begins.
+    shares_folder: bool = False  # whether the folder may hold other files when the series begins
 
 
 class Journal:
-    """Opens the folder, and keeps other commands out of it until `close`.
+    """The stored outcomes of a series. It locks their folder against other commands until `close`.
 
     `outcomes` are the runs that need not be made. The runs of another release are never mixed
     with new ones, so such a folder can only be read.
@@ -88,7 +94,7 @@ class Journal:
     def __init__(self, folder: Path, kind: Kind, plan: Plan) -> None:
         self.folder, self._kind, self._existed = folder, kind, os.access(folder, os.F_OK)
         self.outcomes: dict[tuple[int, int], Outcome] = {}
-        self.damaged = 0  # lines that fail their checksums, and so do not count
+        self.damaged = 0  # the number of lines that failed their checksums and were ignored
         path = folder / kind.journal_file
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -113,15 +119,18 @@ class Journal:
         for line in text.splitlines():
             self._read(line)
         self._file = Appender(path)
-        if text and not text.endswith(b"\n"):  # The command was killed in mid-line.
+        # An earlier command was killed while it wrote its last line.
+        if text and not text.endswith(b"\n"):
             self._file.write(b"\n")
 
     @property
     def is_read_only(self) -> bool:
+        """Whether another release made the stored runs, so that no run may be added."""
         return self._plan.release != release()
 
     @property
     def warnings(self) -> list[Event]:
+        """A warning for each radio whose address changed between the series' runs."""
         return [Event.warning("radio_moved", text) for text in self._plan.moves]
 
     def refusal(self, stored_release: str = "") -> str:
@@ -133,12 +142,14 @@ class Journal:
         )
 
     def add(self, outcome: Outcome) -> None:
+        """Append an outcome to the journal. It replaces any earlier one of that point and seed."""
         self.outcomes[outcome.point, outcome.seed] = outcome
         rest = msgspec.json.encode(outcome)[1:]
         self._file.write(_CHECKED % zlib.crc32(rest) + rest + b"\n")
 
     def note_places(self, experiments: Iterable[Experiment]) -> None:
-        """Call it when runs are about to be made on these experiments' radios."""
+        """Store the addresses of these experiments' radios, and note each that has changed since
+        the earlier runs. Call this before runs are made on the radios."""
         before, now = self._plan.places, _places(experiments)
         self._plan.moves += [
             f"{key} was {before[key]} for the earlier runs, and then {place}. If that is another "
@@ -150,7 +161,8 @@ class Journal:
         self._write_plan()
 
     def remove(self, *files: str) -> None:
-        """Remove the plan, the journal and those files, and the folder if it is new and empty."""
+        """Remove the plan, the journal and the named `files`. The folder is removed too if this
+        journal made it and it is now empty."""
         with suppress(OSError):
             for name in (*files, self._kind.plan_file, self._kind.journal_file):
                 (self.folder / name).unlink()
@@ -162,7 +174,7 @@ class Journal:
         self._locked.close()
 
     def _resumed(self, plan: Plan) -> Plan:
-        """The stored plan, if it is the one that is asked for now or one with fewer seeds."""
+        """Read the stored plan. Raises InputError unless it equals `plan`, or has fewer seeds."""
         folder, name, path = self.folder, self._kind.name, self.folder / self._kind.plan_file
         try:
             old = msgspec.json.decode(path.read_bytes(), type=Plan)
@@ -187,11 +199,13 @@ class Journal:
         head, rest = line[: len(_CHECKED % 0)], line[len(_CHECKED % 0) :]
         try:
             outcome = msgspec.json.decode(line, type=Outcome)
-        except DAMAGE:  # A kill cuts a line short, and its run is simply made again.
+        # A kill can cut a line short. The line is skipped, so its run is made again.
+        except DAMAGE:
             return
         if not self.is_read_only and head != _CHECKED % zlib.crc32(rest):
             self.damaged += 1
-        elif self.is_read_only or not outcome.error:  # A run that failed is tried again.
+        # A failed run is left out of `outcomes`, so that it is tried again.
+        elif self.is_read_only or not outcome.error:
             self.outcomes[outcome.point, outcome.seed] = outcome
 
 

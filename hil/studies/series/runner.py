@@ -27,7 +27,7 @@ from testbed.usercode import plugins
 
 MOST_TRIES = 3
 _PAUSE = 1.0  # s before another try
-_SCRATCH = ".running"  # the folder of the run that is under way
+_SCRATCH = ".running"  # the subfolder that holds the run that is under way
 
 
 class Planned(NamedTuple):
@@ -36,13 +36,14 @@ class Planned(NamedTuple):
     point: int
     seed: int
     experiment: Experiment
-    label: str  # names the run in messages
-    cost: float = 1.0  # in proportion to the run's expected time
-    note: str = ""  # for the line of progress
+    label: str  # the run's name in messages
+    cost: float = 1.0  # the run's expected duration, in any unit that all runs share
+    note: str = ""  # extra words for the progress line, such as "round 2 of 5"
 
 
 def radios_of(experiments: Iterable[Experiment]) -> Radios:
-    """Give all radios of a series. Enter their `with` at once, so as to hear `testbed off`."""
+    """Give the radios of all these experiments. Enter the result's `with` at once, so that `testbed
+    off` can stop the series from the start."""
     return Radios.of_series(x for each in experiments for x in backend_for(each).radios())
 
 
@@ -67,7 +68,8 @@ class Series(ExitStack):
         self._interrupted = radios.or_stopped(interrupted)
         self._patience = max((run.experiment.fc.connect_timeout for run in runs), default=0.0)
         self._has_failed = False  # whether the last try failed
-        self._told: set[tuple[str, str | None]] = set()  # the subjects of the warnings shown
+        # The (code, node) of each warning that has been shown.
+        self._told: set[tuple[str, str | None]] = set()
         if journal.damaged and runs:
             tell_or_skip(
                 f"{journal.damaged} stored results are damaged or edited, and do not count"
@@ -83,7 +85,9 @@ class Series(ExitStack):
         radios = self._radios
         self.callback(radios.release)
         radios.wait_to_reserve(self._patience, self._interrupted)
-        if radios.is_reserved:  # After Ctrl-C in that wait, the radios may be a colleague's.
+        # If Ctrl-C ended the wait, a colleague may still be using the radios, so they are not
+        # turned off.
+        if radios.is_reserved:
             self.callback(self._turn_off)
             self._journal.note_places({x.point: x.experiment for x in self._runs}.values())
 
@@ -99,8 +103,8 @@ class Series(ExitStack):
                 if not (outcome := self._with_retries(run, measure)):
                     break
                 yield outcome
-        # A radio that is unplugged now would come back with its carrier on. One that stays away
-        # is named as the series ends.
+        # Wait for any radio that is unplugged now, because it would come back with its carrier on.
+        # A radio that stays away is named in a warning when the series ends.
         with suppress(RadioError):
             self._radios.wait_for(self._radios.drivers, self._patience, self._interrupted)
         self._radios.require_not_stopped()
@@ -126,7 +130,8 @@ class Series(ExitStack):
     def _with_retries(self, run: Planned, measure: Measure) -> Outcome | None:
         """Give the outcome of a run's last try, or None if the series was interrupted."""
         radios, used = self._radios, backend_for(run.experiment).radios()
-        most = MOST_TRIES if run.experiment.has_radios else 1  # A simulation would fail again.
+        # Only runs on radios are retried, since a simulation would fail in the same way again.
+        most = MOST_TRIES if run.experiment.has_radios else 1
         for tries in range(1, most + 1):
             if self._has_failed and run.experiment.has_radios:
                 time.sleep(_PAUSE)
@@ -149,7 +154,8 @@ class Series(ExitStack):
     def _try(self, run: Planned, measure: Measure) -> Outcome:
         """Try a run once, in a scratch folder and under a watchdog."""
         note, scratch = partial(self._note, run), self._journal.folder.absolute() / _SCRATCH
-        shutil.rmtree(scratch, ignore_errors=True)  # A killed series leaves this folder.
+        # A series that was killed leaves its scratch folder behind.
+        shutil.rmtree(scratch, ignore_errors=True)
         with explained(RunError, f"cannot write in {self._journal.folder}"):
             scratch.mkdir(exist_ok=True)
         watchdog = Watchdog(run.experiment, self._interrupted, note)
@@ -158,12 +164,14 @@ class Series(ExitStack):
         )
         started = datetime.now(UTC).isoformat(timespec="milliseconds")
         try:
-            with plugins.watching(note, None):  # This shows the warning about a metric that hangs.
+            # Warnings about a metric that hangs are shown to the user at once.
+            with plugins.watching(note, None):
                 outcome = attempt.outcome_of(measure)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
         if watchdog.fault:
-            # The error of a user's code that had to be stopped gives the line at which it hung.
+            # If the user's code hung and had to be stopped, its error names the line at which it
+            # hung. That is added to the watchdog's message.
             adds_line = (
                 outcome.error_class == UserCodeHung.__name__ and ", line " not in watchdog.fault
             )
@@ -172,7 +180,8 @@ class Series(ExitStack):
         return replace(outcome, started=started)
 
     def _note(self, run: Planned, event: Event) -> None:
-        """Show the first warning on each subject at once, while the user may be at the bench."""
+        """Print a warning from a run on radios at once, if it is the first with its code and node.
+        The user may still be at the bench to act on it."""
         is_news = event.code != "ignored_key" and subject_of(event) not in self._told
         if is_news and run.experiment.has_radios:
             self._told.add(subject_of(event))

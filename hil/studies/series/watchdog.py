@@ -18,7 +18,9 @@ from testbed.recording.format import Event, EventKind, OnEvent
 
 _STALL = 60.0  # s without progress, on top of the time for which a run may wait for its radio
 _LONG = 600.0  # s for compiling on a small host, for scoring a run, or between a trial's calls
-_LONGEST_LOOK = 1.0  # s. A longer gap between two looks means that Ctrl-Z had suspended the run.
+# The most seconds that one gap between two polls counts as idle. A longer gap means that Ctrl-Z had
+# suspended the run.
+_LONGEST_LOOK = 1.0
 
 
 class Watchdog:
@@ -29,8 +31,8 @@ class Watchdog:
     """
 
     def __init__(self, experiment: Experiment, interrupted: Interrupted, warn: OnEvent) -> None:
-        """`warn` hears the run's warnings as they come."""
-        self.fault = ""  # why the run was ended, if it was
+        """`warn` is called with each of the run's warnings as it comes."""
+        self.fault = ""  # why the watchdog ended the run; empty if it has not
         self._interrupted, self._warn = interrupted, warn
         self._has_faults = experiment.uses_simulator and bool(experiment.simulator.faults)
         # `model` reports only after a batch of steps, which a slow solver may take long over.
@@ -41,10 +43,12 @@ class Watchdog:
             self._patience = max(self._patience, _LONG)
         self._idle, self._looked = 0.0, time.monotonic()
         self._is_scoring = False  # whether the run's steps are done
-        self._since = ""  # the last warning since there was progress, which may name the cause
+        self._since = ""  # the latest warning since the last progress, which may explain a stall
 
     def listen(self, who: str, status: Status) -> None:
-        if self.fault:  # Later warnings would only be about the ending of the run.
+        """Take a status from the run's process `who`, and note progress, warnings and losses."""
+        # The run is being ended, so any later warning is only a consequence of that.
+        if self.fault:
             return
         if isinstance(status, Progress):
             self._idle, self._since = 0.0, ""
@@ -61,6 +65,7 @@ class Watchdog:
             self._warn(status.event)
 
     def should_stop(self) -> bool:
+        """Whether the run must end: it was interrupted, has lost a node, or has stalled."""
         before, self._looked = self._looked, time.monotonic()
         self._idle += min(self._looked - before, _LONGEST_LOOK)
         if self._idle > self._patience and not self.fault:

@@ -8,11 +8,11 @@ from hil.studies.sweep.grid import Grid
 from testbed.errors import InputError, short
 from testbed.experiment.keys import not_among
 
-# These are the legend's own entries, which a label may replace too.
+# The legend's fixed entries. The user's labels may replace these texts too.
 INTERVAL, RESULT, CUT_OFF = "mean, 95% interval", "result", "the interval goes lower"
 IDEAL, ESTIMATED_IDEAL = "ideal", "ideal, from the estimated channels"
-_MOST_UNASKED = 6  # figures of a trial's numbers that are drawn when the user names none
-_LONGEST_TEXT = 300  # characters in a label or a title
+_MOST_UNASKED = 6  # the most trial columns that get a figure when the user names none
+_LONGEST_TEXT = 300  # the most characters in a label or a title
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,8 @@ class Choices:
 
     figures: Sequence[str] = ()  # the columns to draw; none means the usual ones
     x: str | None = None
-    labels: Mapping[str, str] = field(default_factory=dict)  # by the column, key or value replaced
+    # The user's words for the figures, keyed by the column, key or value that they replace.
+    labels: Mapping[str, str] = field(default_factory=dict)
     title: str | None = None
 
     def label(self, text: str) -> str:
@@ -44,6 +45,7 @@ class Choices:
         return [*grid.trial_columns[:_MOST_UNASKED], "nmse_db" if is_known else "expected_nmse_db"]
 
     def require_drawable_texts(self) -> None:
+        """Raise InputError for a label or title that is too long, or has a bad formula."""
         for text in (*self.labels.values(), self.title or ""):
             if len(text) > _LONGEST_TEXT or not text.replace("\n", "").isprintable():
                 raise InputError(

@@ -27,10 +27,10 @@ class UserFunction(msgspec.Struct, frozen=True):
 
     role: str  # metric or trial
     title: str  # the function's name in messages, which is also a metric's column
-    name: str  # MODULE:FUNCTION
+    name: str  # the function's import name, as MODULE:FUNCTION
     digest: str
     folder: bytes = b""  # where the function's module is looked for first
-    pickle: bytes = b""  # the function itself, if a program passed it
+    pickle: bytes = b""  # the pickled function, if a Python program passed it as an object
 
     @classmethod
     def of(cls, role: str, title: str, code: Any, folder: str | None) -> "UserFunction":

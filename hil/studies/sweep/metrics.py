@@ -14,7 +14,8 @@ Metrics = Given | Sequence[Given] | Mapping[str, Given]
 
 
 def unscored(scores: Scores, metrics: Iterable[UserFunction]) -> list[UserFunction]:
-    """Give the metrics whose present code has not scored the run."""
+    """Give the metrics that have no value in `scores`, or only one from an earlier version of their
+    code."""
     return [each for each in metrics if scores.digests.get(each.title) != each.digest]
 
 
@@ -23,7 +24,8 @@ def score(run: Run, metrics: Iterable[UserFunction]) -> Scores:
     scores = Scores({}, {}, [])
     for metric in metrics:
         try:
-            # A metric may change the working directory, and the arrays of the Run that it gets.
+            # A metric might change the working directory or its Run's arrays. So the directory is
+            # restored afterwards, and each metric gets a Run of its own.
             with contextlib.chdir("."):
                 value = metric.load()(Run(run.folder))
             scores.values[metric.title] = as_cell(value, metric.label)

@@ -24,7 +24,7 @@ from testbed.errors import short
 
 _WIDTH, _HEIGHT = plotting.COLUMN, 2.75  # inches, without the legends and the warnings
 _DPI = 300
-_MOST_VALUES = 16  # A key's legend shows no more of its values.
+_MOST_VALUES = 16  # The legend of one varied key shows at most this many of its values.
 _MOST_WARNINGS = 6
 _DEEPEST = 10  # A logarithmic axis shows an interval down to its mean divided by this.
 _SMALL = 7  # points: the size of the title and of the legends' entries
@@ -33,8 +33,10 @@ Style = dict[str, Any]  # arguments of matplotlib's `plot`
 Entry = tuple[str, Style]  # one line of a legend
 
 _FILLS = ["full", "none", "left", "bottom", "right", "top"]
-# The properties of a curve that each varied key sets, by the number of keys. A dash shows only on
-# a line and a fill only on a point, so the two go together.
+# The properties of a curve that each varied key sets, by the number of keys that tell curves apart.
+# The keys count in the order in which they were varied, without the one along the x axis. With
+# three keys, the first sets the colour, the second the marker, and the third the dash and the fill.
+# A dash shows only on a line and a fill only on a point, so those two always go together.
 _SHARES: dict[int, list[tuple[str, ...]]] = {
     1: [("color", "marker", "linestyle")],
     2: [("color", "marker"), ("linestyle", "fillstyle")],
@@ -52,13 +54,14 @@ class Styles:
         curves: Sequence[tuple[str, ...]],
         label: Callable[[str], str] = lambda text: text,
     ) -> None:
-        """`curves` are each curve's values of `keys`. From the third on, keys count as one.
+        """`curves` holds each curve's values of `keys`. The third key and all later ones are
+        treated as one combined key.
 
         `label` gives the words to show for a key or a value.
         """
         self._curves = [_merged(values) for values in curves]
-        self.legends: dict[str, dict[str, Style]] = {}  # by key, and then by its value
-        self.words: dict[str, str] = {}  # to show for each key and each value of `legends`
+        self.legends: dict[str, dict[str, Style]] = {}  # the style of each value of each varied key
+        self.words: dict[str, str] = {}  # the text to show for each key and each value in `legends`
         for texts in (keys, *curves):
             self.words |= zip(_merged(texts), _merged(list(map(label, texts))), strict=True)
         for index, key in enumerate(names := _merged(keys)):
@@ -67,7 +70,8 @@ class Styles:
             self.legends[key] = {x: _style(share, k, len(values)) for k, x in enumerate(values)}
 
     def of(self, curve: int) -> Style:
-        """Give a curve's style: smaller and thinner than the last, so that none hides another."""
+        """Give the style of curve number `curve`. Each curve is a little smaller and thinner than
+        the one before, so that none hides another."""
         style, rest = PLAIN, 1 - curve / (len(self._curves) - 1) if self._curves[1:] else 0.5
         for legend, value in zip(self.legends.values(), self._curves[curve], strict=True):
             style = style | legend[value]
@@ -106,7 +110,8 @@ def draw(curves: Curves, notes: Sequence[str] = (), for_print: bool = False) -> 
     styles = Styles(curves.keys, [curve.values for curve in curves.curves], choices.label)
     floor, is_cut = _scale_y(axes, curves), False
     for k, curve in enumerate(curves.curves):
-        if curves.categories:  # The curves are shifted apart, so that none hides another.
+        # Along an axis of categories the curves are shifted apart, so that none hides another.
+        if curves.categories:
             curve = curve._replace(x=curve.x + 0.6 * ((k + 0.5) / len(curves.curves) - 0.5))
         is_cut |= _draw_curve(axes, curves, curve, styles.of(k), floor)
     _scale_x(axes, curves)
@@ -125,18 +130,25 @@ def draw(curves: Curves, notes: Sequence[str] = (), for_print: bool = False) -> 
 
 
 def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: float) -> bool:
-    """Draw a curve's means, intervals and ideal. Give whether an interval was cut at `floor`."""
+    """Draw a curve's means, 95% intervals and ideal, and say whether any interval was cut off.
+
+    An error bar that ends in a fork, and not in a cap, was cut off at `floor`: its interval goes
+    lower than the axis can show. That is below zero for a figure that cannot be negative, or far
+    below the mean on a logarithmic axis.
+    """
     _, x, mean, half, ideal = curve
     colour, low = style["color"], np.maximum(mean - half, floor)
     is_cut, known = mean - half < floor, np.isfinite(x + ideal)
-    if curves.categories or known.sum() == 1:  # There is nothing to join.
+    # Categories, or a single point, get short dashes for the ideal and not a line.
+    if curves.categories or known.sum() == 1:
         axes.plot(x, ideal, "_", color=colour, markersize=11, markeredgewidth=1)
     else:
         line: Style = style | {"marker": ""}
         axes.plot(x[known], ideal[known], **line)
     axes.vlines(x, low, mean + half, colour, linewidth=0.6, zorder=2.5)
     ends: Style = {"color": colour, "markeredgewidth": 0.6, "zorder": 2.5}
-    ends["markersize"] = style["markersize"] + 2.5  # so that a short bar shows beside its point
+    # A bar's caps are wider than its point, so that a short bar still shows.
+    ends["markersize"] = style["markersize"] + 2.5
     axes.plot([*x, *x[~is_cut]], [*(mean + half), *low[~is_cut]], "_", **ends)
     ends["markersize"] = 6
     axes.plot(x[is_cut], low[is_cut], "1", **ends)
@@ -148,7 +160,7 @@ def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: f
 def _scale_x(axes: Axes, curves: Curves) -> None:
     numbers = np.unique(np.concatenate([curve.x for curve in curves.curves]))
     numbers = numbers[np.isfinite(numbers)]
-    # A few round values are their own ticks.
+    # If x has only a few values and they are round numbers, the ticks are put at them.
     is_few = 1 < len(numbers) <= 6 and all(float(f"{x:.3g}") == x for x in numbers)
     if labels := [_fitted(label, curves.choices, 24) for label in curves.categories]:
         is_crowded = max(map(len, labels)) * len(labels) > 44
@@ -201,7 +213,7 @@ def _entries(curves: Curves, styles: Styles, is_cut: bool) -> list[tuple[str, li
         marks[curves.ideal_name] = PLAIN | {"marker": ""}
     if is_cut:
         marks[CUT_OFF] = point | {"marker": "1", "markersize": 6}
-    # An empty label takes one of the legend's own entries away.
+    # The user can remove one of the legend's fixed entries by giving it an empty label.
     own = [(words, style) for x, style in marks.items() if (words := curves.choices.label(x))]
     return [*legends, ("", own)] if own else legends
 

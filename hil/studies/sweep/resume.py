@@ -54,7 +54,8 @@ def missing(
     an invalid point is added as failed.
     """
     runs, known = grid.runs(), journal.outcomes
-    is_final = grid.is_campaign or journal.is_read_only  # Stored runs cannot be made again.
+    # Runs that were measured on radios, or made by another release, are never made again.
+    is_final = grid.is_campaign or journal.is_read_only
     if stale := [run for run in runs if run in known and known[run].inputs != inputs[run[0]]]:
         if is_final and (experiment := grid.points[stale[0][0]].experiment):
             raise InputError(
@@ -103,7 +104,8 @@ def _own_code(grid: Grid, runs: list[tuple[int, int]]) -> list[str]:
 
 
 def _turn(grid: Grid, run: Planned) -> tuple[int, float]:
-    """Give a run's sort key in a campaign. Each round is shuffled, and alike after a resume."""
+    """Give a run's sort key in a sweep on radios. The runs of each round are shuffled, in an order
+    that stays the same after a resume."""
     return grid.round_of(run.point, run.seed), random.Random(f"{run.seed} {run.point}").random()
 
 
@@ -139,7 +141,7 @@ def not_kept(grid: Grid, known: Outcomes) -> list[tuple[int, int]]:
 
 
 def _bring_up_to_date(grid: Grid, journal: Journal, outcome: Outcome) -> None:
-    """Give a kept run to the metrics that are new or have changed."""
+    """Score a kept run with the metrics that are new or have changed, and store the result."""
     if not outcome.kept:
         return
     try:

@@ -14,7 +14,7 @@ from hil.studies.series.journal import Outcome, Outcomes
 from hil.studies.sweep.grid import FACTS, Grid, kept_name
 from hil.studies.sweep.metrics import unscored
 
-Row = dict[str, Any]  # by column: text, a number, or None where a figure is not known
+Row = dict[str, Any]  # a table's row by column: text, a number, or None if unknown
 TABLE = "sweep.csv"
 
 
@@ -23,8 +23,8 @@ class Sweep:
     """A sweep's tables, warnings and files. `pandas.DataFrame` accepts `rows` and `means`."""
 
     folder: Path
-    rows: list[Row] = field(repr=False)  # of sweep.csv: one for each run
-    means: list[Row] = field(repr=False)  # of means.csv: one for each point
+    rows: list[Row] = field(repr=False)  # the rows of sweep.csv, one for each run
+    means: list[Row] = field(repr=False)  # the rows of means.csv, one for each point
     warnings: list[str]
     problems: list[str]  # lines about runs that failed or are missing
     figures: Sequence[str] = ("mse",)  # the columns that are drawn
@@ -32,10 +32,12 @@ class Sweep:
 
     @property
     def table(self) -> Path:
+        """The path of sweep.csv, which has a row for each run."""
         return self.folder / TABLE
 
     @property
     def means_table(self) -> Path:
+        """The path of means.csv, which has a row for each point."""
         return self.folder / "means.csv"
 
     @property
@@ -44,10 +46,12 @@ class Sweep:
 
     @property
     def plot(self) -> Path:
+        """The path of the first figure's PNG."""
         return self.folder / "sweep.png"
 
     @property
     def pdf(self) -> Path:
+        """The path of the first figure's PDF."""
         return self.folder / "sweep.pdf"
 
     @property
@@ -55,7 +59,8 @@ class Sweep:
         """The PNG of each figure, by its column. Its PDF is beside it, and the first is `plot`."""
         paths = {self.figures[0]: self.plot}
         for number, name in enumerate(self.figures[1:], start=2):
-            # The name of a node or a metric may hold what a file's name cannot.
+            # A column's name may have characters that a file's name cannot. Its figure is then
+            # numbered instead.
             stem = name if re.fullmatch(r"[\w-]{1,100}", name) else str(number)
             paths[name] = self.folder / f"sweep-{stem}.png"
         return paths
@@ -94,7 +99,8 @@ def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
 
 def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
     """Give the columns and rows of sweep.csv, which has a row for each run."""
-    figures = [name for name in grid.figure_names() if name not in grid.keys]  # as `steps` may be
+    # A column such as `steps` may also be a varied key, and must not appear twice.
+    figures = [name for name in grid.figure_names() if name not in grid.keys]
     runs = [outcomes[run] for run in grid.runs() if run in outcomes]
     columns = [*grid.keys, "seed", "status", "error", *figures, *FACTS]
     if grid.is_campaign:

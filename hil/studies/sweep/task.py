@@ -21,7 +21,8 @@ from hil.studies.sweep.metrics import score
 from testbed.experiment import Experiment, loads, override
 from testbed.usercode import plugins
 
-_SAID_OF_THE_GRID = ("ignored_key", "unspent_budget")  # The sweep gives these warnings itself.
+# A run's warnings with these codes are dropped, since the sweep gives them once for the whole grid.
+_SAID_OF_THE_GRID = ("ignored_key", "unspent_budget")
 
 _worker = ExitStack()
 
@@ -32,20 +33,22 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
     The sweep's own process gives the task's experiment as `own`. In any other process, the user's
     code must have been unpacked.
     """
-    if task.keep:  # An earlier try may have left its run there.
+    if task.keep:  # An earlier try may have left its run in the folder that is to be kept.
         shutil.rmtree(task.keep, ignore_errors=True)
     seed = [f"seed={task.seed}"]
     experiment = override(own, seed) if own else loads(task.experiment, overrides=seed)
     folder = Path(task.keep) if task.keep else attempt.scratch / "run"
     trial, metrics = _functions_of(task)
     if trial:
-        from hil.studies.sweep.trial import run_trial  # A sweep that tracks starts without this.
+        # This import is late, so that a tracking sweep does not load the code for sums.
+        from hil.studies.sweep.trial import run_trial
 
         by_node = (f"{name}_{node}" for name in NODE_COLUMNS for node in experiment.names)
         taken = {*SUM_COLUMNS, *by_node, *FACTS, *OTHERS, *(metric.title for metric in metrics)}
         run, figures = run_trial(trial, experiment, folder, attempt, taken)
         figures |= {name: run.summary.get(name) for name in SUM_COLUMNS}
-        figures["repeats"] = sum(run.summary["repeats"].values())  # of all causes together
+        # The frames that were sent again, for whatever cause.
+        figures["repeats"] = sum(run.summary["repeats"].values())
     else:
         run = attempt.run(experiment, folder, feed=bool(experiment.fc.feed))
         figures = {name: run.summary.get(name) for name in COLUMNS}
@@ -55,7 +58,8 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
     with plugins.watching(None, attempt.interrupted):
         scores = score(run, metrics)
     warnings = [x for x in last_words(run.events()) if x.code not in _SAID_OF_THE_GRID]
-    if trial:  # A bench repeats a warning whenever its cause has become worse.
+    # A bench repeats a warning whenever its cause has become worse, so only the last is kept.
+    if trial:
         warnings = list({subject_of(event): event for event in warnings}.values())
     return Outcome(
         task.point,
@@ -93,9 +97,11 @@ def prepare() -> None:
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     """Make one run in a worker process, and report its outcome to the sweep."""
     if job.user_code or job.functions:
-        gc.collect()  # Otherwise cloudpickle would use the last run's classes again.
+        # Without a collection, cloudpickle would reuse the last run's copies of the user's classes.
+        gc.collect()
     try:
         outcome = run_task(job, interrupted)
     finally:
-        shutil.rmtree(job.folder, ignore_errors=True)  # A killed sweep cannot remove the folder.
+        # The worker removes the scratch folder, since the sweep's process may have been killed.
+        shutil.rmtree(job.folder, ignore_errors=True)
     notify(Result.of(outcome))

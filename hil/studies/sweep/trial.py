@@ -32,17 +32,22 @@ def run_trial(
     bench: Bench | None = None
 
     def may_abandon() -> bool:
-        # An interrupted bench ends by itself, and must be left to turn its radios off in order.
+        # The trial may be stopped by force only once its bench has ended. An interrupted bench ends
+        # by itself, and must be left to turn its radios off properly.
         return attempt.interrupted() and not (bench and bench.is_running)
 
     supervision = Supervision(attempt.interrupted, attempt.radios)
     try:
         with plugins.watching(None, may_abandon):
-            function = trial.load(_PATIENCE)  # A slow import must not keep transmitters waiting.
+            # The trial is imported before the bench opens, so that no transmitter waits for a slow
+            # import.
+            function = trial.load(_PATIENCE)
         bench = Bench(experiment, folder, False, attempt.listener, supervision)
         with contextlib.chdir("."), bench:  # The trial may change the working directory.
             numbers = _numbers(function(bench), f"{trial.label} ({definition(function)})", taken)
-            if attempt.interrupted():  # The trial may have caught the error of its last call.
+            # The trial may have caught the error that the interruption raised, and returned
+            # normally.
+            if attempt.interrupted():
                 raise RunError("the run ended early")
     except TestbedError as error:
         raise _reported(error) from None
@@ -50,11 +55,12 @@ def run_trial(
 
 
 def _reported(error: TestbedError) -> TestbedError:
-    """Give the error to record for a trial. A campaign tries again after any but an InputError."""
+    """Give the error to record for a failed trial. A fault in the user's code becomes an
+    InputError, so that a sweep on radios does not try the run again."""
     error = without_folder(error)
     if not isinstance(error, UserCodeError):
         return error
-    inner = error.__context__  # This is what was raised inside the trial's code, if anything was.
+    inner = error.__context__  # the exception that was raised inside the trial's code, if any
     if isinstance(inner, RunError) and not isinstance(inner, UserCodeHung):
         # The bench has failed, and not the trial, so another try may succeed.
         cause = without_folder(inner)

@@ -26,7 +26,7 @@ from testbed import __version__
 from testbed.errors import InputError, RunError
 from testbed.recording.format import OnEvent
 
-_PATIENCE = 10  # s, for the scheduler to answer
+_PATIENCE = 10  # s to wait for the Dask scheduler to answer
 
 
 def run_locally(
@@ -121,6 +121,7 @@ def run_on_cluster(
             task = pending.pop(future)
             try:
                 outcome = future.result()
-            except Exception as error:  # The run's workers died, or lack af-testbed.
+            # The Dask workers that took this run died, or lack af-testbed.
+            except Exception as error:
                 outcome = Outcome(task.point, task.seed, error=f"{type(error).__name__}: {error}")
             yield outcome
