@@ -17,10 +17,13 @@ from testbed.link.sockets import Link
 from testbed.radio.interface import RxRadio
 from testbed.recording.format import EventKind
 
-_REOPEN_EVERY = 0.2  # s
+_REOPEN_EVERY = 0.2  # s between attempts to open a radio that has failed
 
 
 class FcAgent(Generic[Result]):
+    """The fusion center's loop, which passes frames from the radio and packets from the link to a
+    Hub, and sends the Hub's commands to the nodes."""
+
     def __init__(
         self,
         center: Hub[Result],

@@ -88,7 +88,8 @@ def outage_probability(
         return 0.0
     signal, noise = _signal_and_noise(net)
     n = len(signal)
-    m = np.sqrt(signal / n)  # the paper's M a_e; its Q is diag(noise / n)
+    # This is the paper's vector M a_e. The paper's matrix Q is diag(noise / n).
+    m = np.sqrt(signal / n)
     *others, largest = np.linalg.eigvalsh(np.outer(m, m) - beta * np.diag(noise / n))
     if largest <= 0 or total == 0:
         return 1.0

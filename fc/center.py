@@ -17,12 +17,15 @@ from testbed.recording.format import EventKind, OnEvent
 
 
 class _Plan(NamedTuple):
-    frame: int  # the first frame that it holds for
-    magnitudes: Real  # [nodes]: as in Forecast.settled
+    frame: int  # the first frame for which the planned gains hold
+    magnitudes: Real  # [nodes]: the channel magnitudes that the gains were chosen for
     reach: Reach
 
 
 class FusionCenter(Hub[FrameResult]):
+    """The Hub that tracks theta: it runs the Kalman filter on each frame, and chooses the nodes'
+    gains for the coming ones."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -84,7 +87,8 @@ class FusionCenter(Hub[FrameResult]):
         return gains, sent
 
     def _review(self, result: FrameResult | None) -> bool:
-        """Learn from how the frame turned out. Gives whether its gains could reach the target."""
+        """Tell the allocator how the last frame's channels and steps compared with its plan. Gives
+        False if the frame's gains could not reach the target MSE."""
         plans, heard = self._plans, self.receiver.last
         while len(plans) > 1 and plans[1].frame <= heard.frame:
             plans.popleft()

@@ -28,7 +28,8 @@ _NOTICE_EVERY = 1.0  # seconds between events about peers that are not nodes
 
 
 class Tap(Protocol):
-    """Sees all that the receiver is given, in order, so that a replay can give it the same."""
+    """A recorder that is shown every message and frame that the receiver gets, in order, so that a
+    replay can repeat them."""
 
     def note(self, node: int, message: Message) -> None: ...
 
@@ -43,7 +44,8 @@ class GapTap(Protocol):
 
 
 class Hub(ABC, Generic[Result]):
-    """Call `hear` for each packet, and for each frame `command` and then `estimate`."""
+    """The base of a fusion center, which admits the nodes and keeps them locked. Call `hear` for
+    each packet, and for each frame `command` and then `estimate`."""
 
     def __init__(
         self,
@@ -59,16 +61,17 @@ class Hub(ABC, Generic[Result]):
         self.roster = Roster(experiment, layout.duration)
         self.startup = StartupWatch(experiment)
         self.muted: set[int] = set()  # the nodes that are told to stay silent
-        self.may_start = True  # A check of the bench holds step 0 back while it hears each node.
+        self.may_start = True  # whether step 0 may begin; a check or an emulation holds it back
         # A sensor's readings go to whoever keeps the record, and never to the receiver.
         self.on_sensed: Callable[[int, messages.Sensed], None] = lambda node, message: None
         self.now = 0.0  # seconds of air that have been received
         self._silence: Complex = np.zeros(layout.nodes, complex)  # gains with which no data is sent
         self._on_event, self._tap = on_event, tap
         self._backlog, self._needs_reports = Backlog(layout), payload_of(experiment).needs_reports
-        self._outbox: list[Packet] = []  # These go out before the next frame's commands.
+        self._outbox: list[Packet] = []  # packets that go out before the next frame's commands
         self._turns = [self._watch_nodes]
-        self._troubles: dict[tuple[int, str], float] = {}  # when each will be over
+        # When each trouble will count as over, by (node, part).
+        self._troubles: dict[tuple[int, str], float] = {}
         self._away: Flags = np.zeros(layout.nodes, bool)  # the nodes whose sensor is down
         self._next_notice: dict[str | None, float] = {}
 
@@ -147,7 +150,8 @@ class Hub(ABC, Generic[Result]):
         if receiver.ledger.first_frame is None and self.may_start:
             self.startup.check(self.now, self.roster, receiver)
 
-        # The lead takes some time to allow for the frames that wait, and step 0 must not be missed.
+        # Step 0 is planned later by the number of frames in the backlog. The commands' lead takes a
+        # while to adapt to those frames, and no node may miss step 0.
         margin = len(self._backlog) if self.may_start else None
         aim = self.steering.aim(receiver.last, self._away, margin)
         table, commands = self.steering.commands(receiver.last, aim, *self._gains(aim))
@@ -171,6 +175,7 @@ class Hub(ABC, Generic[Result]):
             self._outbox.append((peer, messages.encode(message)))
 
     def to_all(self, message: Message) -> list[Packet]:
+        """The packets that send `message` to every node that has connected."""
         return [(m.peer, messages.encode(message)) for m in self.roster.members if m.peer]
 
     def _admit(self, peer: bytes, hello: Hello) -> None:
@@ -178,7 +183,8 @@ class Hub(ABC, Generic[Result]):
         if isinstance(verdict, str):
             self._refuse(peer, hello.name if hello.name in self.experiment.names else None, verdict)
         elif verdict is not None:
-            kept = dict(hello.settings.items() & messages.READ_ONCE.items())  # for a replay
+            # Of the node's settings, only the one that a replay needs goes into the journal.
+            kept = dict(hello.settings.items() & messages.READ_ONCE.items())
             self._note(verdict, Hello(hello.name, kept))
             self.receiver.event(EventKind.JOINED, verdict, "connected")
 

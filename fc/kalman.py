@@ -17,7 +17,9 @@ from testbed.experiment import Experiment
 from testbed.payload import payload_of
 
 _HORIZON = 10  # steps that `signal_power` looks ahead, which is about half a frame
-_JUMP = 25.0  # Chance gives a larger NIS than this in fewer than one step in a million.
+# A normalised innovation squared above this counts as a jump in theta. Chance gives one in fewer
+# than one step in a million.
+_JUMP = 25.0
 
 
 @kernel
@@ -59,7 +61,8 @@ def update_with_drift(
         P(n|n)   = P - K (P + b C)
         C(n|n)   = C - K (C + b)
     """
-    noise, bias = noise / abs(a) ** 2, math.sqrt(drift) / abs(a)  # as they appear in y / a
+    # The noise's variance and the drift's standard deviation are scaled to those in y / a.
+    noise, bias = noise / abs(a) ** 2, math.sqrt(drift) / abs(a)
     with_theta, with_bias = mse + bias * shared, shared + bias
     innovation_variance = with_theta + bias * with_bias + noise
     weight = with_theta / innovation_variance  # the Kalman gain, times a
@@ -81,13 +84,14 @@ def allow_for_jump(mse: float, innovation: complex, nis: float) -> float:
 class Measurement(NamedTuple):
     """y = a theta + noise, each [steps]. A step with a = 0 is a pure prediction."""
 
-    received: Complex  # y
-    gain: Complex  # a
+    received: Complex  # the received values y
+    gain: Complex  # the effective gains a
     noise: Real  # the variance of the noise, which is independent from step to step
     drift: Real  # the variance of what an error in a adds to y, which lasts for many steps
 
     @classmethod
     def erased(cls, steps: int, noise: float) -> "Measurement":
+        """A measurement of `steps` steps with a gain of 0, in which the filter only predicts."""
         nothing = np.zeros(steps, complex)
         return cls(nothing, nothing, np.full(steps, noise), np.zeros(steps))
 
@@ -98,7 +102,7 @@ class Filtered(NamedTuple):
     estimates: Complex
     mses: Real
     nis: Real  # the squared innovation over its variance; NaN with no measurement
-    kalman_mses: Real  # the same as `mses`, unless a user's estimator has replaced those
+    kalman_mses: Real  # the Kalman filter's own MSEs, even if a user's estimator replaced `mses`
 
 
 class KalmanFilter:
@@ -107,16 +111,18 @@ class KalmanFilter:
     def __init__(self, alpha: complex, variance: float, follows_jumps: bool = False) -> None:
         self.alpha, self.variance = complex(alpha), variance
         self.decay = abs(alpha) ** 2
-        self.drive = variance * (1 - self.decay)  # the variance of u
+        self.drive = variance * (1 - self.decay)  # the variance of the driving noise u
         self.estimate, self.mse = 0j, variance
         self._shared, self._follows_jumps = 0.0, follows_jumps
 
     @classmethod
     def of(cls, experiment: Experiment) -> "KalmanFilter":
-        """The experiment's filter. Its model is `filter`'s where given, and else `process`'s."""
+        """Make the experiment's Kalman filter. It takes alpha and the variance from the `filter`
+        section where they are given there, and otherwise from `process`."""
         belief, process = experiment.filter, experiment.process
         alpha = process.alpha if belief.alpha is None else belief.alpha
-        # Nodes that subtract the prediction need it to be close, so it must not lag behind a jump.
+        # If the nodes subtract the filter's prediction, the filter must follow a jump in theta at
+        # once, or their innovations would stay large.
         return cls(alpha, belief.variance or process.variance, payload_of(experiment).predicts)
 
     @property
@@ -126,7 +132,7 @@ class KalmanFilter:
         return self.variance + (now - self.variance) * self.decay**_HORIZON
 
     def prior(self, mse: float) -> float:
-        """P(n|n-1) from P(n-1|n-1)."""
+        """The MSE of the next step's prediction, P(n|n-1), from this step's `mse`, P(n-1|n-1)."""
         return self.decay * mse + self.drive
 
     def take(self, measurement: Measurement, persistence: float = 0.0) -> Filtered:

@@ -10,6 +10,8 @@ from testbed.recording.format import Event, EventKind
 
 
 class Pipeline:
+    """Turns each received frame into Kalman steps, in a live run and in a replay alike."""
+
     def __init__(
         self,
         experiment: Experiment,

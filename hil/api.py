@@ -96,7 +96,7 @@ def replay(
 
 
 def open_run(folder: Path | str) -> Run:
-    """A run directory as arrays, with its `summary`, `experiment` and `events()`."""
+    """Open a run directory. The Run gives its arrays, `summary`, `experiment` and `events()`."""
     return Run(folder)
 
 

@@ -7,7 +7,7 @@ from testbed.link.messages import REPORT_EVERY, Hello, agreed_settings
 from testbed.recording.provenance import Origin
 
 _LOST_AFTER = 0.3  # A node is lost after so many seconds without a message.
-_MOST_WAITING = 64  # peers that wait for a name that is taken
+_MOST_WAITING = 64  # the most peers that may wait for a node's name that is taken
 
 
 @dataclass
@@ -15,7 +15,7 @@ class Member:
     """What the fusion center knows of one node's connection."""
 
     peer: bytes | None = None
-    first_heard: float | None = None  # s of air
+    first_heard: float | None = None  # when the node first connected, in seconds of air
     last_heard: float = 0.0
     lost: bool = False
     origin: Origin | None = None
@@ -27,10 +27,13 @@ class Roster:
 
     def __init__(self, experiment: Experiment, frame_duration: float) -> None:
         self.members = [Member() for _ in experiment.nodes]
-        self.new_origins: dict[int, Origin] = {}  # by node, until the harness takes them
+        # Hosts and radios newly reported, by node, until the harness takes them.
+        self.new_origins: dict[int, Origin] = {}
         self._settings = {name: agreed_settings(experiment, name) for name in experiment.names}
         self._lost_after = max(_LOST_AFTER, 1.5 * REPORT_EVERY * frame_duration)
-        self._safe_until = 0.0  # No node can be overdue before this time.
+        # No node can have been silent for too long before this time, so the check is skipped until
+        # then.
+        self._safe_until = 0.0
         self._nodes: dict[bytes, int] = {}
         self._waiting: dict[bytes, float] = {}  # when each peer first asked for a taken name
 

@@ -7,7 +7,8 @@ from testbed.errors import RunError
 from testbed.experiment import Experiment
 from testbed.recording.format import Event, EventKind
 
-_OFTEN_CLIPPED = 0.05  # share of the recent frames
+# Clipping is blamed for a failure to lock if over this share of recent frames clip.
+_OFTEN_CLIPPED = 0.05
 _SETBACKS = (
     EventKind.DROPPED,
     EventKind.NOT_LOCKED,

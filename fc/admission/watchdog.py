@@ -9,9 +9,11 @@ from testbed.errors import RadioError
 
 _STREAM = 0.2  # A radio counts as working once it has given so many seconds of unbroken samples.
 _FIRST_FRAME = 5.0  # A radio that has never given a frame is tried for so many seconds at most.
-_SLOWEST = 10.0  # s that _STREAM's samples may take whatever the timeout, as a simulator is slow
-# A read times out after so many seconds. A longer wait means that this process was suspended, which
-# is not held against the radio.
+# The seconds that a radio is always allowed for delivering _STREAM of samples, even with a shorter
+# timeout, because a simulator can be slow.
+_SLOWEST = 10.0
+# A radio's read times out after this many seconds. A longer wait for a frame means that this
+# process was suspended, and is not counted against the radio.
 _LONGEST_FRAME = 2.0
 _REMEDY = (
     "A Pluto that is short of power does this: try a shorter cable, another USB port, a powered "
@@ -28,7 +30,7 @@ class Watchdog:
         self._waited = 0.0  # seconds on the clock since the radio last counted as working
         self._unbroken = 0.0  # seconds of samples since the radio last failed or counted as working
         self._failures = 0  # failed reads since the radio last counted as working
-        self._fresh = True  # A frame has come since the last failure.
+        self._fresh = True  # whether a frame has come since the last failed read
         self._any_frame = False
 
     def frame(self, duration: float) -> None:

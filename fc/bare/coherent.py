@@ -17,13 +17,18 @@ from testbed.frame import Layout
 from testbed.payload import payload_of
 
 _FIRST_WANDER = 1e-2  # At first the gain is assumed to wander by this share of its power a frame.
-_ROUGH = 3.0  # Data that is rougher than expected by so many standard deviations is too noisy.
-_MEMORY = 64  # frames
+# If the data varies more than expected by this many standard deviations, its noise variance is
+# raised.
+_ROUGH = 3.0
+_MEMORY = 64  # frames over which the gain's wander is averaged
 
 
 class BareCoherent:
+    """Turns each frame of a recording with no journal into Kalman measurements, for coherent
+    access. The effective gain comes from the precoded pilots alone."""
+
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
-        self.coherence = math.nan  # of the last frame that was read
+        self.coherence = math.nan  # the nodes' coherence in the last frame that was read
         self._experiment, self._layout = experiment, layout
         self._access = CoherentAccess(experiment)
         self._gain = GainEstimator(layout, experiment.receiver.gate, coarse=True)
@@ -35,7 +40,9 @@ class BareCoherent:
         self._policy = Policy(replace(experiment, policy=replace(policy, kind=kind, solver="fast")))
         self._aligned = kind != "equal"
         self._wander, self._learnt = _FIRST_WANDER, 1
-        self._seen, self._predicted = 0.0, np.zeros(2)  # running powers of the effective gain
+        # Running means of the effective gain's power: as measured, and as predicted from the node
+        # pilots with and without `pilot_phases`.
+        self._seen, self._predicted = 0.0, np.zeros(2)
 
     def __call__(
         self, heard: Heard, slots: Ints, magnitudes: Real, scale: float, signal_power: float
@@ -65,14 +72,17 @@ class BareCoherent:
         return self._gain(precoded, noise, wander, None)
 
     def _learn_wander(self, precoded: Complex, noise: float, power: float) -> None:
-        """Learn from how far the precoded pilots lie off a straight line, or, if two, apart."""
+        """Update the estimate of how fast the effective gain wanders. The evidence is how far the
+        precoded pilots lie from a straight line, or how far apart they are if there are only
+        two."""
         order = min(2, len(precoded) - 1)
-        spacing = self._layout.silent / len(precoded) / self._layout.slots  # frames
+        # The time between precoded pilots, in frames.
+        spacing = self._layout.silent / len(precoded) / self._layout.slots
         from_noise, per_wander = math.comb(2 * order, order) * noise, order * spacing * power
         usual = from_noise + max(self._wander, _FIRST_WANDER) * per_wander
         rough = np.diff(precoded, order)
         seen = min(float(np.vdot(rough, rough).real) / len(rough), 8 * usual)
-        # A frame in a fade says little, and must not count as much as the others.
+        # A frame in a fade says little about the wander, so it gets less weight.
         weight = min(1.0, (10 * _FIRST_WANDER * per_wander / from_noise) ** 2)
         self._learnt = min(self._learnt + 1, _MEMORY)
         self._wander += weight * ((seen - from_noise) / per_wander - self._wander) / self._learnt
@@ -94,14 +104,17 @@ class BareCoherent:
         return noise + power * min((seen - usual) / (1 + decay), self._sensor_noise.max())
 
     def _forwarded(self, heard: Heard, gain: Gain, magnitudes: Real, scale: float) -> float:
-        """The sensors' noise as it arrives. The policy gives each node's share of the sum."""
+        """Estimate the variance of the sensors' noise as it arrives, in the recording's units, and
+        set `coherence`. The nodes' gains were not recorded, so the policy is run again to find
+        them."""
         limits = self._policy.limits * (magnitudes > 0)
         arrivals = magnitudes * abs(self._policy.gains(magnitudes * scale + 0j, 0.0, limits)[0])
         forwarded, self.coherence = float(arrivals**2 @ self._sensor_noise), math.nan
         if not (self._aligned and arrivals.any()):
             return forwarded
-        # Data and pilots are steered alike, so the measured gain shows the shares' true size.
-        # Older recordings were made without `pilot_phases`, so we try both and take the larger sum.
+        # Data and pilots get the same pre-compensation, so the measured effective gain shows the
+        # true scale of the nodes' arrivals. Older recordings were made without `pilot_phases`, so
+        # the sum is predicted both ways and the larger is used.
         phases = np.angle(heard.frame.pilots) - np.outer([0, 1], self._layout.pilot_phases)
         predicted = abs(np.exp(1j * phases) @ arrivals) ** 2
         self._seen += (abs(gain.values[self._layout.precoded[-1]]) ** 2 - self._seen) / 8

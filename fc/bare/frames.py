@@ -17,19 +17,23 @@ _LOST_AFTER = 4  # The frames are searched for again after so many corrupted one
 _REJOIN = 0.5  # The fusion center brings the nodes back to its own timing within so many seconds.
 # Frame numbers wrap around, so a step back of more frames than this is read as a long gap forwards.
 _MOST_BACKWARDS = SCRAMBLE_PERIOD // 8
-_CROSSTALK = (1e-3, 2e-2)  # The share that spills onto the unused codes is learnt in this range.
+# The range allowed for the learnt share of the pilots' power that leaks onto the unused codes.
+_CROSSTALK = (1e-3, 2e-2)
 _HEARD = 8.0  # A frame counts only if its pilots together have at least this SNR.
-_WILD = 1e6  # A sample this many times the usual size shows that the file is damaged.
+# A sample of this magnitude, in units of 1/64 of the median, shows that the file is damaged.
+_WILD = 1e6
 
 
 class Samples(Protocol):
+    """A recording's complex samples, which can be read at any position."""
+
     length: int
 
     def read(self, first: int, count: int) -> Complex:
         """`count` samples from `first` on, or fewer at the end of the recording."""
 
     def skipped(self, position: int) -> int:
-        """Samples known to be missing before this one."""
+        """The number of samples that the recording is known to lack before `position`."""
 
 
 class Heard(NamedTuple):
@@ -37,10 +41,12 @@ class Heard(NamedTuple):
 
     number: int
     frame: Demodulated
-    noise: float  # power in one slot
+    noise: float  # the noise power in one slot
 
 
 class BareReceiver:
+    """Finds and demodulates the frames of a recording that has no journal, also across gaps."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -54,7 +60,8 @@ class BareReceiver:
         self._finder, self._demodulate = FrameFinder(layout), Demodulator(layout)
         self._noise = NoiseFloor(layout, experiment.receiver.gate)
         self._unit, self._crosstalk, self._has_zeros = 1.0, _CROSSTALK[0], False
-        self._told = -SCRAMBLE_PERIOD  # The last bad frame is kept, so that a spell is logged once.
+        # The last corrupted frame reported, so that a run of them is logged once.
+        self._told = -SCRAMBLE_PERIOD
 
     def frames(self) -> Iterator[Heard]:
         """The frames that can be trusted. Their numbers rise, and go on beyond SCRAMBLE_PERIOD."""
@@ -122,7 +129,8 @@ class BareReceiver:
         return self._samples.read(first, (WINDOW + 2) * self.layout.length)
 
     def _rewound(self, sync: Sync, earliest: int) -> Sync:
-        """The frames may have begun before the window that showed them."""
+        """Move `sync` back by up to WINDOW frames, but not before the sample `earliest`. The frames
+        may have begun before the window in which they were found."""
         room = (sync.start - earliest + self.layout.air.guard // 2) // self.layout.length
         back = min(room, WINDOW)
         return Sync(sync.start - back * self.layout.length, sync.frame - back)
@@ -137,7 +145,8 @@ class BareReceiver:
         frames = [frame for frame in tried if frame and frame.beside > 0]
         if not frames:
             return
-        # In a recording with few bits the quiet slots are all zero. In any other, zeros mark a gap.
+        # In a recording with few bits, quiet slots can be exactly zero. In any other recording, a
+        # slot of zeros marks a gap.
         self._has_zeros = sum(not frame.slots.all() for frame in frames) > len(frames) / 2
         quiet = np.quantile([frame.beside for frame in frames], 0.3)
         for frame in frames:

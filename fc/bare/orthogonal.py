@@ -14,11 +14,14 @@ from testbed.frame import Layout
 from testbed.payload import payload_of
 
 _FIRST_WANDER = 1e-2  # At first a gain is assumed to wander by this share of its power a frame.
-_MEMORY = 64  # frames
+_MEMORY = 64  # frames over which each gain's wander is averaged
 _SENDING = 4.0  # A node is sending if its precoded pilots have at least this SNR.
 
 
 class BareOrthogonal:
+    """Turns each frame of a recording with no journal into Kalman measurements, for orthogonal
+    access. Each node's gain comes from its own precoded pilots."""
+
     coherence = math.nan
 
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
@@ -27,14 +30,17 @@ class BareOrthogonal:
         self._gains = [GainEstimator(layout, gate, at, True) for at in layout.first_slots.tolist()]
         self._precoded = payload_of(experiment).precoded_amplitude(layout)
         last = layout.slot_times[layout.precoded[-1] + layout.first_slots]
-        self._apart = (layout.pilot_time - last) / layout.length  # frames until the node pilots
+        # [nodes]: the time from each node's last precoded pilot to the node pilots, in frames.
+        self._apart = (layout.pilot_time - last) / layout.length
         self._wander, self._learnt = np.full(layout.nodes, _FIRST_WANDER), np.ones(layout.nodes)
         self._turn: Complex = np.zeros(layout.nodes, complex)
 
     def __call__(
         self, heard: Heard, slots: Ints, magnitudes: Real, scale: float, signal_power: float
     ) -> Measurement | None:
-        """Measure the steps in `slots`. The arguments and the result are as for `BareCoherent`."""
+        """Give the measurement of the steps in `slots`, or None if a node's precoded pilots
+        disagree. `magnitudes` [nodes] are the channels' in the recording's units, and `scale`
+        converts them to the model's."""
         layout = self._layout
         precoded = heard.frame.slots[layout.first_slots[:, None] + layout.precoded]
         powers = (abs(precoded) ** 2).mean(axis=1)
@@ -57,7 +63,8 @@ class BareOrthogonal:
         return self._access.combine(Slots(received, gains * scale, drifts, gains.T * scale))
 
     def _learn(self, heard: Heard, last: Complex, sending: np.ndarray) -> None:
-        """Learn each node's wander from the phase between its last precoded pilot and its pilot."""
+        """Update the estimate of how fast each node's phase wanders, from the phase between its
+        last precoded pilot `last` [nodes] and its node pilot."""
         turn = heard.frame.pilots * last.conj() * sending
         both = np.flatnonzero(turn * self._turn)
         change = np.angle(turn[both] * self._turn[both].conj()) ** 2 / 2

@@ -26,26 +26,31 @@ _PRESENT = 6.0  # A node is present if its pilot has at least this SNR.
 _VANISHED = 0.1  # A strong pilot has vanished if it falls to this share of its power in one frame.
 _CLEAR = 12.0  # Noise alone never gives the precoded pilots this SNR.
 _EMPTY = 2.5  # Below this SNR, a frame is taken to have no precoded pilots.
-_SURE = 3  # So many frames on either side of the start must agree with it.
+# Step 0 is accepted only if this many frames before it have no data, and as many after it have
+# data.
+_SURE = 3
 
 
 class BareEstimator:
+    """Runs the Kalman filter over the frames of a recording that has no journal."""
+
     def __init__(self, experiment: Experiment, layout: Layout, first_frame: int) -> None:
         self.done, self.heard = False, 0  # `heard` counts the nodes in the last frame.
         self._experiment, self._layout = experiment, layout
         self._first = self._next = first_frame
-        self._passed_over = False  # The last frame was missing, or could not be trusted.
+        self._passed_over = False  # whether the last frame was missing or could not be trusted
         self._filter, self._access = Filter(experiment), access_of(experiment)
         reader = BareCoherent if layout.access.adds_in_air else BareOrthogonal
         self._read = reader(experiment, layout)
         limits = [node.power_limit for node in experiment.nodes]
         self._amplitudes = np.array([layout.pilot_amplitude(limit) for limit in limits])
-        self._powers: Real = np.zeros(layout.nodes)  # of the last frame's pilots, over their noise
+        self._powers: Real = np.zeros(layout.nodes)  # each node's pilot SNR in the last frame
         self._nodes = np.zeros(layout.nodes, NODE_RESULT)
         self._nodes["gains"], self._nodes["offset"] = complex(math.nan, math.nan), math.nan
 
     def steps(self, heard: Heard) -> Iterator[FrameResult]:
-        """Filter a frame, after erasing those that were passed over."""
+        """Yield the filter's result for this frame, after an erased result for each frame that was
+        skipped before it."""
         while self._next <= heard.number and not self.done:
             yield self._step(heard if self._next == heard.number else None)
             self._next += 1
@@ -58,7 +63,8 @@ class BareEstimator:
             slots = slots[: most - first]
             self.done = first + len(slots) == most
         found = self._measure(heard, slots) if heard else None
-        if self._passed_over:  # Whatever corrupted that frame may have lasted into this one's data.
+        # Whatever corrupted the previous frame may have lasted into this frame's data.
+        if self._passed_over:
             found = None
         self._passed_over = heard is None
         measurement = found or self._access.erased(len(slots))
@@ -82,7 +88,8 @@ class BareEstimator:
         self._powers = np.square(pilots) * (self._layout.codes / heard.noise)
         present = self._powers > _PRESENT
         self.heard = int(np.count_nonzero(present))
-        # A node whose pilot has gone stopped somewhere among the data.
+        # A node whose pilot has vanished stopped sending at an unknown time during the frame's
+        # data, so the frame cannot be used.
         vanished = (before > 10 * _PRESENT) & (self._powers < _VANISHED * before)
         if vanished.any() or not self.heard or data_level(heard, self._layout) < _HAS_DATA:
             return None
@@ -94,6 +101,8 @@ class BareEstimator:
 
 
 class Start(NamedTuple):
+    """The first frame with data in a recording, and whether that frame holds the run's step 0."""
+
     frame: int
     is_step_0: bool
 
@@ -105,9 +114,10 @@ def data_level(heard: Heard, layout: Layout) -> float:
 
 
 def find_start(frames: Iterator[Heard], layout: Layout) -> Start | None:
-    """Step 0 is known by the frames before it, which have pilots and no data.
+    """Find the first frame that carries data, or give None if there is none.
 
-    Nodes that rejoin later in a run send data at once, so that cannot be mistaken for it.
+    The frame holds step 0 if the frames just before it have pilots and no data. Nodes that rejoin
+    later in a run send data at once, so a rejoin is not mistaken for step 0.
     """
     before: deque[tuple[int, float]] = deque(maxlen=_SURE)
     for heard in frames:

@@ -12,20 +12,26 @@ import numpy as np
 from testbed.arrays import Complex, Ints, Real
 from testbed.frame import IF, SCRAMBLE_PERIOD, Layout, oscillator
 
-WINDOW = 32  # frames that are looked at together
-_FOUND = 7.0  # The best of about a million guesses must score so many standard deviations.
-_CONFIRMED = 5.5  # The best of a few guesses must score so many.
+WINDOW = 32  # frames that are correlated together to find the frame timing
+# A full search finds the frames if the best of its million or so guesses scores this many standard
+# deviations.
+_FOUND = 7.0
+# A guess of the frame timing is confirmed if it scores this many standard deviations.
+_CONFIRMED = 5.5
 _TRIALS_A_SLOT = 4
 _MOST_PILOTS, _MOST_PRECODED = 8, 4
 
 
 class Sync(NamedTuple):
+    """The timing of a recording's frames: where one frame starts, and its number."""
+
     start: int  # a sample at which a frame starts
-    frame: int  # its number, modulo SCRAMBLE_PERIOD
+    frame: int  # the number of the frame at `start`, modulo SCRAMBLE_PERIOD
 
 
 class FrameFinder:
-    """Its methods take about WINDOW + 2 frames of samples, in any units."""
+    """Finds the timing and the numbers of the frames in a stretch of samples. Each method takes
+    about WINDOW + 2 frames of samples, in any units."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -35,7 +41,7 @@ class FrameFinder:
         self._turns = np.roll(scrambles, -1, axis=0) * scrambles.conj()
 
     def search(self, samples: Complex) -> Sync | None:
-        """Try every timing and every frame number."""
+        """Find the frames by trying every timing and frame number. Gives None if none fits."""
         layout, sums = self._layout, _running_sum(samples)
         starts = np.arange(0, layout.length, layout.air.slot // _TRIALS_A_SLOT)
         turns = _weighted(self._seen(sums, starts)).astype(np.complex64).view(np.float32)
@@ -48,21 +54,24 @@ class FrameFinder:
         return self._refined(sums, Sync(int(starts[row]), int(frame)))
 
     def confirm(self, samples: Complex, guess: Sync) -> Sync | None:
-        """Whether the frames lie within about a slot of the guess, and where exactly."""
+        """Give the exact timing of the frames if they lie within about a slot of `guess`, or else
+        None."""
         sums = _running_sum(samples)
-        sync = self._refined(sums, self._refined(sums, guess))  # One pass may not reach.
+        # Each refinement moves the timing by at most a slot, so it is done twice.
+        sync = self._refined(sums, self._refined(sums, guess))
         turns = _weighted(self._seen(sums, np.array([sync.start])))
         return sync if self._match(turns, sync.frame)[0] > _CONFIRMED else None
 
     def _refined(self, sums: Complex, guess: Sync) -> Sync:
-        # The sum over a whole slot is largest where the edges are right.
+        # The sum over a whole slot is largest when the assumed slot edges are the true ones.
         slot = self._layout.air.slot
         starts = guess.start + np.arange(-slot, slot + 1)
         best = self._match(self._seen(sums, starts), guess.frame).argmax()
         return Sync(int(starts[best]), guess.frame)
 
     def _seen(self, sums: Complex, starts: Ints) -> Complex:
-        """[starts, (frames - 1) * slots]: each pilot slot times the conjugate of the last one."""
+        """[starts, (frames - 1) * slots]: for each trial start, each pilot slot's sum times the
+        conjugate of the same slot's in the frame before."""
         length, slot = self._layout.length, self._layout.air.slot
         frames = np.arange(min(WINDOW + 1, len(sums) // length + 1))
         edges = starts[:, None, None] + frames[:, None] * length + self._slots * slot
@@ -75,7 +84,8 @@ class FrameFinder:
 
     @cached_property
     def _every_guess(self) -> Real:
-        """[SCRAMBLE_PERIOD, 2 * WINDOW * slots], real and imaginary parts in turn."""
+        """The frame-to-frame turns of the scrambling that each possible frame number predicts, as
+        [SCRAMBLE_PERIOD, 2 * WINDOW * slots] with real and imaginary parts alternating."""
         frames = (np.arange(SCRAMBLE_PERIOD)[:, None] + np.arange(WINDOW)) % SCRAMBLE_PERIOD
         turns = self._turns[frames].reshape(SCRAMBLE_PERIOD, -1)
         return turns.astype(np.complex64, copy=False).view(np.float32)
@@ -96,6 +106,7 @@ def _running_sum(samples: Complex) -> Complex:
 
 
 def _weighted(turns: Complex) -> Complex:
-    """Scale the turns so that weak slots count too, and a wrong guess scores with unit variance."""
+    """Normalise the pilots' frame-to-frame products [starts, products], so that weak slots count
+    too, and a wrong guess of the frame gets a score of unit variance."""
     turns = turns / np.sqrt(abs(turns) + 1e-12)
     return turns / np.sqrt(np.square(abs(turns)).sum(axis=1, keepdims=True) / 2 + 1e-12)

@@ -45,9 +45,11 @@ def _options(
 
 def main() -> None:
     """Run the command line. The exit status is 0 if done, 1 after a failure, 2 for bad input."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are tiny
+    # The matrices here are so small that more BLAS threads would only cost time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     fill_closed_streams()
-    for stream in (sys.stdout, sys.stderr):  # a node's name may not fit the terminal's encoding
+    # A node's name may have characters that the terminal's encoding lacks.
+    for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
         try:
@@ -65,7 +67,9 @@ def main() -> None:
         sys.exit(failure.exit_status)
     finally:
         _drop_unwritable_output()
-        gc.freeze()  # or the interpreter's exit spends 0.3 s on numba's and matplotlib's objects
+        # Without this, Python would spend 0.3 s at exit collecting numba's and matplotlib's
+        # objects.
+        gc.freeze()
 
 
 def _drop_unwritable_output() -> None:

@@ -17,9 +17,10 @@ from testbed.experiment.schema import DEFAULT_FEED
 from testbed.recording.format import Event, EventKind
 
 _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
-_EVENTS_A_SECOND = 5  # Further events go only to the log.
+_EVENTS_A_SECOND = 5  # Beyond this many events a second, only warnings and _ALWAYS are printed.
 _EACH_TIME = "as every run must until NUMBA_CACHE_DIR names a folder that can be written"
-_ALWAYS = (EventKind.FAULT, EventKind.TABLE)  # kinds that are shown however often they occur
+# These kinds of event are printed however often they occur.
+_ALWAYS = (EventKind.FAULT, EventKind.TABLE)
 _ROUTINE = (
     EventKind.LOCKED,
     EventKind.NOT_LOCKED,
@@ -65,6 +66,7 @@ class Display:
             show(event)
 
     def close(self) -> None:
+        """Clear the progress line from the terminal."""
         tell("", stays=False)
 
     def _progress(self, status: Progress) -> str:
@@ -81,6 +83,7 @@ class Display:
 
 
 def show(event: Event) -> None:
+    """Print an event on standard error."""
     tell(in_words(event))
 
 

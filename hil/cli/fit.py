@@ -45,7 +45,8 @@ def fit(
     from hil.studies.fit.sensors import read_sensors
     from testbed.inputs.choices import Choices
 
-    codes = tuple(code for code in missing or () if code.strip())  # Empty cells always count.
+    # A blank --missing is dropped, since an empty cell always counts as missing.
+    codes = tuple(code for code in missing or () if code.strip())
     choices = Choices(column, by, time, time_format, codes, transpose)
     if table.is_dir():
         _fit_run(table, choices, nodes, out)

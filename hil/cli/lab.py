@@ -136,7 +136,8 @@ def off(file: File, overrides: Overrides = None) -> None:
     for index in dict.fromkeys(bench.radio_numbers):
         try:
             drivers += bench.radios(index)
-        except TestbedError as error:  # A driver that does not load must not spare the others.
+        # If one radio's driver does not load, the other radios must still be turned off.
+        except TestbedError as error:
             failures.append(str(error))
     radios = Radios(drivers)
     for radio, failure, user in radios.stop():

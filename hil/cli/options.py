@@ -30,6 +30,7 @@ def option(metavar: str, text: str, default: Any = None, min: int | None = None)
 
 
 def flag(name: str, text: str) -> Any:
+    """Declare a command's on/off option. Use the result as the parameter's default."""
     return typer.Option(False, name, help=text)
 
 

@@ -48,7 +48,8 @@ def replay(
             closing(Display(job.experiment)) as display,
         ):
             result = job.run(out, partial(display, "the replay"))
-    # A recording that is itself short of `steps` has been replayed in full.
+    # Only an interrupted replay counts as cut short. A recording that has fewer than `steps` steps
+    # has still been replayed in full.
     conclude(result, "replay", interrupted() and not result.summary["complete"])
 
 

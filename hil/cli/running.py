@@ -95,7 +95,9 @@ def node(
     from hil.process.terminal import never_wait_for_output
 
     experiment = loaded(file, overrides, backend)
-    never_wait_for_output()  # The agent's loop, its driver and its sensor all print.
+    # The node's loop, its driver and its sensor all print, and a blocked terminal must not stall
+    # them.
+    never_wait_for_output()
     log = logging.getLogger("testbed.node")
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
@@ -132,7 +134,8 @@ def _run(
     fc_alone: bool = False,
     cautions: Sequence[str] = (),
 ) -> int:
-    """Give the number of steps that were made."""
+    """Run the experiment with progress on the terminal, print its summary, and give the number of
+    steps that it made."""
     with interruption() as interrupted:
         from hil.backends import backend_for
         from hil.backends.radios import Radios

@@ -25,7 +25,9 @@ from testbed.inputs.recorded import resolved_with_truth
 from testbed.link.access import host_and_port
 from testbed.usercode import plugins
 
-_AIR_PORT = 2  # after the link's; the one between is the feed's by default
+# The simulated air listens this many ports above the link. The port between them is the feed's by
+# default.
+_AIR_PORT = 2
 
 
 def run_fc(
@@ -36,6 +38,7 @@ def run_fc(
     interrupted: Interrupted,
     capture: bool,
 ) -> None:
+    """Run the fusion center in this process, for `testbed fc`, and write the run into `folder`."""
     from hil.launch import fc_role
 
     def pass_on(message: PipeMessage) -> None:
@@ -98,11 +101,15 @@ def run_node(
 
 
 def _with_its_steps(experiment: Experiment) -> Experiment:
-    """The experiment with `steps` set to where its table or trace ends, if it had none."""
+    """Give the experiment with `steps` filled in from the length of its table or channel trace.
+
+    The fusion center does the same, and refuses a node whose `steps` differs from its own. An
+    experiment that sets `steps` is returned unchanged.
+    """
     if experiment.steps:
         return experiment
     ends = []
-    with suppress(InputError):  # The files may be on the fusion center's host alone.
+    with suppress(InputError):  # The table or the trace may exist only on the fusion center's host.
         ends.append(resolved_with_truth(experiment).steps)
     if experiment.simulator.channels.trace:
         from hil.channels.traces.trace import fit_to_trace
@@ -113,7 +120,8 @@ def _with_its_steps(experiment: Experiment) -> Experiment:
 
 def _job(backend: Backend, address: str | None) -> Job:
     experiment = backend.experiment
-    plugins.unpack(plugins.pack(experiment))  # This says where the user's modules are.
+    # Packing and unpacking in this process records the folder of the user's modules.
+    plugins.unpack(plugins.pack(experiment))
     address = address or experiment.fc.listen or DEFAULT_LISTEN
     port = host_and_port(address)[1] + _AIR_PORT
     job = Job(experiment=dumps(experiment), address=address, air_port=port, alone=True)

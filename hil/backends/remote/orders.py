@@ -21,10 +21,10 @@ from testbed.errors import DAMAGE, MessageError, explained
 from testbed.radio.driver import Info, State
 from testbed.recording.provenance import Host
 
-MOST_BYTES = 128 << 10  # of a message
+MOST_BYTES = 128 << 10  # the most bytes in one message
 PIECE_BYTES = 64 << 10
-MOST_TABLE_BYTES = 32 << 20  # for each node
-MOST_PARCEL_BYTES = MOST_TABLE_BYTES + (2 << 20)  # with the experiment's text
+MOST_TABLE_BYTES = 32 << 20  # the most bytes in one node's table of readings
+MOST_PARCEL_BYTES = MOST_TABLE_BYTES + (2 << 20)  # a node's table and the experiment's text
 
 REPEAT_EVERY = 0.25  # s between the repeats of an order, and between the renewals of a lease
 LEASE = 1.5  # s of silence after which a host takes its controller for gone
@@ -37,24 +37,27 @@ Count = Annotated[int, Meta(ge=0, le=2**53)]
 
 
 class Message(Struct, frozen=True, tag=True):
+    """The base of all orders and answers between a controller and a host."""
+
     pass
 
 
 class Holder(Struct, frozen=True):
-    """A controller. The token is known only to it and its hosts."""
+    """The controller that holds a radio: a token that only it and its hosts know, and its name."""
 
     token: Token
     who: Text
 
 
 class Part(Struct, frozen=True):
-    """One node in one run."""
+    """Identifies one node in one run."""
 
     run: Token
-    radio: Annotated[int, Meta(ge=1, le=0xFFFF)]  # its number in the experiment
+    radio: Annotated[int, Meta(ge=1, le=0xFFFF)]  # the number of the node's radio in the experiment
 
     @property
     def key(self) -> bytes:
+        """The 18 bytes that name this run and node in a packet."""
         return bytes.fromhex(self.run) + self.radio.to_bytes(2)
 
 
@@ -69,16 +72,18 @@ class Needs(Struct, frozen=True):
 
 
 class Ask(Message, frozen=True):
-    """Who are you, and who has you? The answer is `Facts`."""
+    """Asks a host to describe itself and say who holds it. The answer is `Facts`."""
 
 
 class RadioOrder(Message, frozen=True):
-    radio: Text  # its URI
-    label: Text  # its name in messages
+    """The base of the orders that concern one of a host's radios."""
+
+    radio: Text  # the radio's URI
+    label: Text  # the radio's name in messages
 
 
 class Offer(RadioOrder, frozen=True):
-    """Would you allow this? No radio is touched. The answer is `Allowed`."""
+    """Asks whether the host would allow `needs`. No radio is touched. The answer is `Allowed`."""
 
     needs: Needs
 
@@ -87,10 +92,14 @@ class Hold(RadioOrder, frozen=True):
     """Reserve the radio, or keep it for another LEASE seconds."""
 
     holder: Holder
-    last_stop: Text | None = None  # from the first `Allowed` that the holder got
+    # The `last_stop` of the first `Allowed` that this controller got. If the host's has changed
+    # since, `testbed off` was used meanwhile, and the host refuses the radio.
+    last_stop: Text | None = None
 
 
 class Release(RadioOrder, frozen=True):
+    """Ends the controller's reservation of the radio."""
+
     holder: Holder
 
 
@@ -111,7 +120,8 @@ class Off(RadioOrder, frozen=True):
 class Measure(RadioOrder, frozen=True):
     """Time the transfers of a radio that is held. The answer is `Visited`."""
 
-    experiment: Annotated[str, Meta(max_length=1 << 14)]  # with the air, and one node's gain
+    # YAML with the `air` section and one node's gain.
+    experiment: Annotated[str, Meta(max_length=1 << 14)]
 
 
 class Piece(RadioOrder, frozen=True):
@@ -125,23 +135,30 @@ class Piece(RadioOrder, frozen=True):
 
 
 class Poll(RadioOrder, frozen=True):
-    """What the node is to be doing. The answer is `News`."""
+    """Tells a node on a host to wait, run or end, and asks for its statuses. The answer is
+    `News`."""
 
     part: Part
     wish: Literal["wait", "run", "end"]
-    returning: bool  # The node is to wait for its radio, and not to fail without one.
-    seen: Count  # statuses that the controller has had
+    returning: bool  # whether the node waits for a missing radio, instead of failing
+    seen: Count  # the number of the node's statuses that the controller has received
 
 
 class Done(Message, frozen=True):
+    """The answer to an order that was carried out and has no result."""
+
     pass
 
 
 class Allowed(Message, frozen=True):
-    last_stop: Text  # It changes with each emergency stop, and is empty before the first.
+    """The answer to an `Offer` that the host accepts."""
+
+    last_stop: Text  # a mark of the radio's latest emergency stop; empty before the first
 
 
 class TurnedOff(Message, frozen=True):
+    """The answer to `Off`, once the radio is silent."""
+
     user: Text  # a process that could turn the radio on again, if there is one
 
 
@@ -150,11 +167,15 @@ class Working(Message, frozen=True):
 
 
 class Facts(Message, frozen=True):
+    """The answer to `Ask`: the host's description, and the name of any controller that holds it."""
+
     host: Host
     holder: Text | None
 
 
 class Visited(Message, frozen=True):
+    """The answer to `Visit` or `Measure`. Only the fields that the order asked for are set."""
+
     info: Info | None = None
     user: Text | None = None  # the process that can turn a silenced radio on again
     state: State | None = None
@@ -162,10 +183,12 @@ class Visited(Message, frozen=True):
 
 
 class News(Message, frozen=True):
-    # The part is unknown to a host that has restarted, or that has given its controller up.
+    """The answer to `Poll`: the node's state, its new statuses, and its failure if it has one."""
+
+    # The state is "unknown" if the host has restarted, or has given its controller up as gone.
     state: Literal["unknown", "alive", "ended"]
     statuses: list[Status] = []
-    seen: Count = 0  # for the next poll
+    seen: Count = 0  # the value for `seen` in the next Poll
     failure: Failure | None = None
 
 
@@ -181,17 +204,19 @@ class Envelope(Struct, frozen=True):
     body: msgspec.Raw
 
     def opened(self, kind: Any) -> Any:
+        """Decode the body as the type `kind`. Raises MessageError if it is malformed."""
         with explained(MessageError, "a malformed message", caught=DAMAGE):
             return msgspec.msgpack.decode(self.body, type=kind)
 
 
 def sealed(number: int, message: Order | Answer, version: str = "") -> bytes:
-    """The bytes of an order or an answer, which says that it is of that version, or else ours."""
+    """Encode an order or an answer in its Envelope. `version` defaults to this release's."""
     body = msgspec.Raw(msgspec.msgpack.encode(message))
     return _ORDER + msgspec.msgpack.encode(Envelope(version or testbed.__version__, number, body))
 
 
 def envelope_of(data: bytes) -> Envelope:
+    """Decode the Envelope of an order or an answer. Raises MessageError if it is malformed."""
     with explained(MessageError, "a malformed message", caught=DAMAGE):
         if data[:1] != _ORDER:
             raise MessageError("a message of an unknown kind")
@@ -207,7 +232,7 @@ def wrapped(key: bytes, peer: bytes, data: bytes) -> bytes:
 
 
 def unwrapped(data: bytes) -> tuple[bytes, bytes, bytes] | None:
-    """The key, the peer and the data, or None if this is no such packet."""
+    """Undo `wrapped`: give the key, the peer and the data, or None for any other message."""
     if data[:1] != _PACKET or len(data) < 20:
         return None
     end = 20 + data[19]

@@ -10,7 +10,9 @@ from testbed.experiment import Experiment
 from testbed.experiment.sharing import transmitters
 from testbed.frame import Layout
 
-_IN_HAND = 10 ** (10 / 20)  # A real path must be this much above the channel's root mean square.
+# A real path's magnitude must exceed the emulated channel's rms by this factor, to leave room for
+# the peaks of fading.
+_IN_HAND = 10 ** (10 / 20)
 _CABLE = 10 ** (20 / 20)  # A virtual cable's gain over the channel's rms, at the default gains.
 
 

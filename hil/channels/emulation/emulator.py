@@ -21,31 +21,40 @@ from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
 _SEND_EVERY = 0.1  # s
-_AHEAD = 0.55  # s that a message covers. A node that hears nothing falls silent sooner.
+# The seconds of channel that one Emulate message covers. A node that gets no more messages falls
+# silent before they run out.
+_AHEAD = 0.55
 _KNOTS = 600
-_GLIDE = 0.2  # s from the survey's level to the channel, so that the locks hold
-_LEAST_GLIDE = 32  # frames
-_FORGIVEN = 0.5  # dB by which a path may fall short, since its measurement has an error too
+# The seconds over which the nodes move from the survey's level to the emulated channel. A sudden
+# change would break their locks.
+_GLIDE = 0.2
+_LEAST_GLIDE = 32  # the fewest frames that the move from the survey's level to the channel takes
+_FORGIVEN = 0.5  # dB by which a real path may be too weak, since its measurement has an error too
 _ASTRAY = 1.0  # dB by which the measured channel may differ from the target without a warning
 _SMOOTHED = 0.1  # the relative error of interpolating between knots above which there is a warning
 
 
 class Emulator:
-    """Surveys the real paths, and then keeps the nodes supplied with their factors."""
+    """Measures the real paths, and then keeps sending each node the factors that turn its path into
+    the channel that the experiment describes."""
 
     def __init__(self, experiment: Experiment, center: Hub, folder: Path, notify: Notify) -> None:
         self._center, self._notify = center, notify
         self._experiment, self._layout = experiment, center.receiver.layout
         self._described, self._survey = Described(experiment), Survey(center)
         layout = self._layout
-        self._spacing = (_AHEAD + layout.idle_delay + 2 * layout.duration) / _KNOTS  # s
+        # S from one of a node's factors to the next.
+        self._spacing = (_AHEAD + layout.idle_delay + 2 * layout.duration) / _KNOTS
         self._glide = max(_GLIDE, _LEAST_GLIDE * layout.duration)
         self._levels = self._survey.levels
         self._paths: Real | None = None
-        # Times are in seconds of the fusion center's stream.
+        # When the move to the emulated channel begins, and when step 0 is, in seconds of the fusion
+        # center's stream.
         self._glide_from = self._step_0 = math.inf
         self._next_send, self._peers = 0.0, [member.peer for member in center.roster.members]
-        self._seen = np.zeros((3, layout.nodes))  # sums of measured and target magnitudes; a count
+        # For each node, the rows hold the sum of its measured channel magnitudes, the sum of the
+        # target ones, and their count.
+        self._seen = np.zeros((3, layout.nodes))
         self._log, self._logged = Appender(folder / fmt.EMULATION), 0
         center.may_start = False
         center.before_each_frame(self._take_turn)
@@ -75,7 +84,8 @@ class Emulator:
                 self._notify(Notice.warning("emulation_astray", text, name))
 
     def _advance(self, now: float) -> bool:
-        """Go on to the next stage if it is due, and give whether the factors have changed."""
+        """Advance the start-up: survey the paths, move to the emulated channel, and then allow step
+        0. Gives whether the nodes' factors have changed."""
         center, layout = self._center, self._layout
         first_frame = center.receiver.ledger.first_frame
         if self._paths is None:

@@ -5,12 +5,14 @@ import numpy as np
 from fc.hub import Hub
 from testbed.arrays import Real
 
-_STEP = 10 ** (-10 / 20)  # The nodes start this far down, a margin that the paths should have.
+# The survey's levels start 10 dB below full and change in steps of 10 dB, which is the margin that
+# the paths should have.
+_STEP = 10 ** (-10 / 20)
 _LOWEST = 1e-3
 _CLIPPING = 0.05  # the share of recent frames that may clip before the levels are lowered
 _UNHEARD_FOR = 1.5  # s after which a node that has not locked is raised to its full level
 _SETTLING = 0.4  # s for a new level to reach the air, and for the clipping to be forgotten
-_LISTENING = 0.2  # s
+_LISTENING = 0.2  # s for which each node's pilots are averaged
 _LEAST_FRAMES = 24
 
 
@@ -26,13 +28,15 @@ class Survey:
         self._changed = -np.inf  # s: when the levels last changed
 
     def step(self) -> Real | None:
-        """Take in the last frame. Give the paths [nodes] in the paper's units, or None as yet."""
+        """Take in the last frame's pilots. Gives the real paths' magnitudes [nodes] in the paper's
+        units once they are all measured, and None until then."""
         center, receiver = self._center, self._center.receiver
         links = receiver.links
         if center.now < self._changed + self._settling:
             return None
         if receiver.clipped > _CLIPPING:
-            # Radios that are being opened send calibration tones, which no level would lower.
+            # The levels are lowered only once all nodes are connected. A radio that is still being
+            # opened sends calibration tones, which clip at any level.
             if self.levels.max() > _LOWEST and all(x.peer for x in center.roster.members):
                 self._change(self.levels * _STEP)
             return None

@@ -58,15 +58,18 @@ def _kind(path: Path, variable: str | None) -> str:
         start = file.read(512)
         if format_of(path):
             return ".mat"
-    # The oldest .mat files have no mark. Anything else without one can only be a table.
+    # The oldest .mat files have no signature, so they are known by their suffix. Any other file
+    # without a signature can only be a table.
     unmarked = ".mat" if path.suffix.lower() == ".mat" else ".txt"
     kind = next((k for mark, k in _MARKS.items() if start.startswith(mark)), unmarked)
     if start.startswith(b"Octave-1-") or (kind == ".mat" and start.startswith(b"\x1f\x8b")):
         raise InputError(f"{path}: is in a binary format of Octave's own; save it with `save -v7`")
-    # Under another suffix, one real matrix is a table like any other.
+    # An Octave text file that holds one real matrix, and is not named .mat, is read as an ordinary
+    # table.
     if OCTAVE_MARK.search(start) and (kind == ".mat" or variable or b"complex" in start):
         return "octave"
-    is_text = kind == ".mat" and re.fullmatch(rb"[ -~\s]+", start)  # as from `save -ascii`
+    # MATLAB's `save -ascii` writes plain text, even under the name .mat.
+    is_text = kind == ".mat" and re.fullmatch(rb"[ -~\s]+", start)
     return ".txt" if is_text or is_workbook(path) else kind
 
 
@@ -76,7 +79,8 @@ def _refuse_variable(channels: Channels) -> None:
 
 
 def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> tuple[Complex, str]:
-    """The values, and their columns in words."""
+    """Pick the nodes' channels from a stored array. Returns them as [time, nodes], with the numbers
+    of their columns in words."""
     place, stored = str(channels.trace), list(array.shape)
     if array.ndim > 2:
         array = array.squeeze()
@@ -166,7 +170,9 @@ def _named_signals(
         return picked
     if found_signals := by_name(usable, names, table.name):
         taken = {signal.columns[0] for signal in found_signals}
-        if not any(signal.name in names for signal in found_signals):  # No name has chosen them.
+        # The columns were taken by their order and not by name, so any that was left out gets a
+        # warning.
+        if not any(signal.name in names for signal in found_signals):
             warnings += [
                 f"{table.name}: column {shown(signal.name)} was taken for an index, and left out"
                 for signal in signals
@@ -226,12 +232,14 @@ def _unnamed_signals(table: Table, channels: Channels, names: list[str]) -> list
                 f"such as {example(2 * nodes)}, or add a header"
             )
         return picked
-    if len(table) >= LEAST_ROWS and Columns(table).indexes:  # as in MATLAB's [t, H]
+    # The first column may be the time, as in MATLAB's [t, H].
+    if len(table) >= LEAST_ROWS and Columns(table).indexes:
         if table.width - 1 == nodes:
             return signals[1:]
         if table.width - 1 == 2 * nodes and is_real:
             return in_pairs(signals[1:])
-        if table.numbers([0])[0, 0] in (0, 1):  # else it may be a channel that grows
+        # A rising first column that starts at neither 0 nor 1 may be a channel that grows.
+        if table.numbers([0])[0, 0] in (0, 1):
             raise _wrong_shape(
                 len(table), table.width - 1, nodes, is_real, channels, 1, could_be_pairs
             )

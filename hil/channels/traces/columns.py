@@ -24,7 +24,8 @@ def in_pairs(signals: list[Signal]) -> list[Signal]:
 
 
 def chosen(text: str, signals: list[Signal], nodes: int, is_real: bool, place: str) -> list[Signal]:
-    """What --channel-columns picks: one column a node, or of real columns two."""
+    """The signals that the text of --channel-columns picks, one for each node. If the columns are
+    real, two for each node may be picked, as its real and imaginary parts."""
     picked: list[Signal] = []
     listing = text[1:-1] if text.startswith("[") and text.endswith("]") else text
     for word in split_names(listing.replace(";", ","), [signal.name for signal in signals]):
@@ -43,7 +44,8 @@ def chosen(text: str, signals: list[Signal], nodes: int, is_real: bool, place: s
 
 
 def by_name(signals: list[Signal], names: list[str], place: str) -> list[Signal] | None:
-    """The columns that bear the nodes' names, else all in their order if the count is right."""
+    """Give each node's column: by name if every node has one, or else in order if there are as many
+    columns as nodes. Otherwise None."""
     named = [_named(name, signals, place) for name in names]
     found = [signal for signal in named if signal]
     if len(set(found)) == len(names):

@@ -22,11 +22,13 @@ from testbed.errors import InputError
 from testbed.inputs.headers import part_of
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_LEAST_PATIENCE = 30.0  # s
-_SLOWEST_READ = 2e6  # bytes a second
+_LEAST_PATIENCE = 30.0  # s that the reading process is allowed for even the smallest file
+_SLOWEST_READ = 2e6  # bytes a second, from which a large file's time limit follows
 _MATLAB_CLASSES = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
-_MOST_DEPTH = 8  # of groups in groups
-_PARTS = ("complex", "ri", "reim")  # NetCDF has no complex type, and so a last dimension of two.
+_MOST_DEPTH = 8  # the deepest nesting of HDF5 groups that is searched
+# NetCDF has no complex type. A last dimension of size two with one of these names holds the real
+# and imaginary parts.
+_PARTS = ("complex", "ri", "reim")
 _PADDING = 2**16  # bytes after a NetCDF-3 file in memory, as netCDF4 reads past a short header
 
 
@@ -95,7 +97,8 @@ def _read_v5(path: Path, variable: str | None) -> NDArray[Any]:
 
 def _nested(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
     """The numeric arrays in a struct or a cell, as scipy gives them."""
-    if type(value) is not np.ndarray:  # an object, a function or a sparse matrix
+    # MATLAB's objects, functions and sparse matrices are skipped.
+    if type(value) is not np.ndarray:
         return
     if value.dtype.kind in "iufc":
         yield name, value
@@ -127,10 +130,10 @@ def _read_hdf5(path: Path, variable: str | None, is_matlab: bool) -> NDArray[Any
 
     def members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         for key in group:
-            # Links and external storage would make us open other files.
+            # Links are not followed, because they could make h5py open other files.
             is_here = isinstance(group.get(key, getlink=True), h5py.HardLink)
             data: Any = group[key] if is_here else None
-            if not key.startswith("#"):  # MATLAB's own
+            if not key.startswith("#"):  # Names that start with # are MATLAB's internal groups.
                 yield prefix + key, data
                 is_group = isinstance(data, h5py.Group) and "MATLAB_sparse" not in data.attrs
                 if is_group and prefix.count(".") < _MOST_DEPTH:
@@ -157,7 +160,9 @@ def _read_hdf5(path: Path, variable: str | None, is_matlab: bool) -> NDArray[Any
     with h5py.File(path, "r", locking=False) as file:
         found = dict(members(file, ""))
         shapes = {name: shape(data) for name, data in found.items()}
-        if not is_matlab:  # Groups only order a file, so none of its arrays is the outer one.
+        # In plain HDF5, groups only organise the file. Names are therefore joined with /, so that
+        # `choose` does not prefer top-level arrays as it does with MATLAB's structs.
+        if not is_matlab:
             found = {name.replace(".", "/"): data for name, data in found.items()}
             shapes = {name.replace(".", "/"): each for name, each in shapes.items()}
             variable = variable and variable.strip("/").replace(".", "/")
@@ -176,7 +181,8 @@ def _read_netcdf3(path: Path, variable: str | None) -> NDArray[Any]:
             parts = [file.variables[name] for name in _chosen(shapes, variable, path)]
             return _whole([_values(x[...], vars(x), "".join(x.dimensions[-1:])) for x in parts])
 
-    # netCDF4 does not notice that a file ends early, but the values then depend on what follows it.
+    # netCDF4 does not notice that a file is cut short. The file is therefore read twice, with
+    # different padding after it, and the values differ if the padding was read.
     with suppress(RuntimeError):
         if np.array_equal(values := read(b"\0"), read(b"\1"), equal_nan=True):
             return values
@@ -184,7 +190,8 @@ def _read_netcdf3(path: Path, variable: str | None) -> NDArray[Any]:
 
 
 def _chosen(shapes: dict[str, Shape | None], variable: str | None, path: Path) -> list[str]:
-    """One array, or two that are named as its parts, such as `h_re` and `h_im`."""
+    """Give the name of the array to read, or the two names of its real and imaginary parts, such as
+    `h_re` and `h_im`."""
     parts = {part_of(name.replace("/", "_")): name for name, shape in shapes.items() if shape}
     pairs: dict[str, list[str]] = {}
     for stem, part in filter(None, parts):
@@ -209,7 +216,8 @@ def _values(
     """An array's values, with NaN where NetCDF marks one as absent. `last` names its last axis."""
     array = joined(stored)
     if array.size > 1 and (is_netcdf or any(name in attributes for name in CONVENTIONS)):
-        if np.iscomplexobj(array):  # The offset is a real number.
+        # NetCDF's `add_offset` is a real number, so it applies only to the real part.
+        if np.iscomplexobj(array):
             imag = unpacked(array.imag, {**attributes, "add_offset": 0})
             return unpacked(array.real, attributes) + 1j * imag
         array = unpacked(array, attributes)

@@ -32,8 +32,8 @@ def unpacked(stored: NDArray[Any], attributes: Mapping[str, Any]) -> Real:
         variable.setncatts(mended)
         values = np.ma.filled(variable[:].astype(float), np.nan).reshape(len(stored), -1)
     if fill is False:
-        # In a byte, the default fill is also an ordinary value, which netCDF4 lets pass. A whole
-        # row or column of that value was never written.
+        # In a variable of bytes, the default fill value is also an ordinary value, so netCDF4 does
+        # not mask it. A whole row or column of that value is taken as never written.
         is_fill = stored.reshape(values.shape) == netCDF4.default_fillvals[kind.str[1:]]
         values[is_fill.all(axis=0) | is_fill.all(axis=1, keepdims=True)] = np.nan
     return values.reshape(stored.shape)
@@ -57,7 +57,8 @@ def _mended(attributes: Mapping[str, Any], kind: np.dtype[Any]) -> dict[str, Any
         elif not name.startswith("valid"):
             value = value[(np.iinfo(kind).min <= value) & (value <= most) & (value % 1 == 0)]
         else:
-            # A limit in floating point is in unpacked units, if stored numbers can reach it.
+            # A valid_min, valid_max or valid_range in floating point is taken to be in unpacked
+            # units, if it fits the stored integer type once it is packed.
             packed = np.sort((value - mended.get("add_offset", 0)) / mended.get("scale_factor", 1))
             is_unpacked = value.dtype.kind == "f" and (abs(packed) <= most + 1).all()
             value = np.clip(packed.round() if is_unpacked else value.astype(float), least, most)

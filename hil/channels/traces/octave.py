@@ -38,7 +38,8 @@ def read_octave(path: Path, variable: str | None) -> NDArray[Any]:
 def _variables(
     block: str, rest: Iterator[str], prefix: str, depth: int
 ) -> Iterator[tuple[str, NDArray[Any] | None]]:
-    """A variable, then its fields or cells, whose blocks follow its own."""
+    """Yield (name, array) for the variable in `block`, and then for its fields, whose blocks are
+    taken from `rest`. A variable that is not numeric has None for its array."""
     name, _, body = block.partition("\n")
     name, keys = prefix + name.strip(), {key: value.strip() for key, value in _KEY.findall(body)}
     kind = keys["type"].removeprefix("global ")

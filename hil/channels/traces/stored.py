@@ -56,7 +56,8 @@ def read_npz(path: Path, variable: str | None) -> NDArray[Any]:
 
 
 def choose(shapes: dict[str, Shape | None], variable: str | None, path: Path) -> str:
-    """The variable to read. Those that are no plain numeric array have None for a shape.
+    """Give the name of the array to read: `variable`, or without one the likeliest. In `shapes`, a
+    variable that is not a plain numeric array has None.
 
     What lies in a struct or a cell is named as MATLAB would: `c.coeff`, `c(2).coeff`, `c{1}`.
     """

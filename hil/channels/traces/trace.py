@@ -17,23 +17,30 @@ from testbed.frame import Layout
 from testbed.inputs.choices import Taken
 from testbed.radio.interface import ADC_FULL_SCALE
 
-# A trace is refused beyond these two limits. Both lie far past the levels at which a node can lock.
+# A trace is refused if a node's first pilots would be above _MOST_LEVEL or below _LEAST_SNR. Both
+# limits lie far past the levels at which a node can lock.
 _MOST_LEVEL = 3.0  # a node's pilot over the ADC's full scale
-_LEAST_SNR = 0.1  # of a node's pilot in one slot
+_LEAST_SNR = 0.1  # the least SNR of a node's pilot in one slot
 _GOOD_MAGNITUDE = 0.25  # the channel magnitude that a suggested --channel-scale aims at
 
-_LONGEST_REJOIN = 0.25  # s without a lock that say nothing about the channel
-_SETTLING = 8  # frames that give a node's rate of turn at either end of a lock
-_USUAL = (0.05, 8.0)  # times a node's median magnitude; beyond lie dropouts and outliers
+# A recorded node that had no lock for less than this many seconds keeps an interpolated channel
+# there. In a longer gap its channel is zero.
+_LONGEST_REJOIN = 0.25
+_SETTLING = 8  # frames over which a node's phase rate is measured at either end of a lock
+# A first channel outside this range, in multiples of the node's median magnitude, counts as a
+# dropout or an outlier.
+_USUAL = (0.05, 8.0)
 
 
 class Trace:
-    """A ChannelSource that is linear between its rows, and holds beyond its ends."""
+    """Measured channels as a function of time. They are interpolated linearly between the rows, and
+    stay constant before the first row and after the last."""
 
     frozen = False
 
     def __init__(self, times: Real, values: Complex, phases: Real | None = None) -> None:
-        """`times` [rows] in seconds; `values` [rows, nodes], turned by `phases` if given."""
+        """`times` is [rows] in seconds, and `values` is [rows, nodes]. If `phases` [rows, nodes] in
+        rad is given, `values` are magnitudes, and the two are interpolated separately."""
         self.times, self._values, self._phases = times, values, phases
         self._joining: Complex | None = None
 
@@ -79,7 +86,8 @@ def load_trace(experiment: Experiment) -> Trace | None:
         return None
     is_run = Path(settings.trace).is_dir()
     trace = _from_run(Run(settings.trace), experiment) if is_run else _from_array(experiment)
-    if experiment.emulates:  # The simulator's link budget says nothing of real paths.
+    # With emulation the levels depend on the real paths, so the simulator's levels are not checked.
+    if experiment.emulates:
         trace.allow_joining()
     elif experiment.has_samples:
         _check_joining(experiment, trace.allow_joining())
@@ -103,8 +111,9 @@ def _taken(experiment: Experiment) -> Taken:
     try:
         return take_array(settings, names)
     except InputError:
-        # A trace of the whole bench also serves its first nodes. Real columns might be pairs of
-        # real and imaginary parts, so those must be chosen by the user.
+        # With `node_count`, a trace of the whole bench has too many columns, and its first ones are
+        # used. That is done only for complex columns, since real ones might be pairs of real and
+        # imaginary parts.
         if experiment.node_count and settings.columns is None:
             with suppress(InputError):
                 taken = take_array(replace(settings, columns=f"0:{len(names)}"), names)
@@ -147,7 +156,8 @@ def fit_to_trace(experiment: Experiment) -> Experiment:
         )
     experiment = replace(experiment, steps=experiment.steps or most)
     if own and Run(settings.trace).header.kind == "air":
-        # The trace holds the clocks' wander already.
+        # Channels recorded on the air already include the clocks' wander and drift, so the
+        # simulator must not add its own.
         simulator = replace(experiment.simulator, clock_allan_deviation=0.0, clock_drift=0.0)
         nodes = tuple(replace(node, clock_allan_deviation=None) for node in experiment.nodes)
         experiment = replace(experiment, simulator=simulator, nodes=nodes)
@@ -188,17 +198,23 @@ def _from_run(run: Run, experiment: Experiment) -> Trace:
 
 
 def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tuple[Real, Real]:
-    """One node's magnitude and unwrapped phase at each frame, bridged across its rejoins."""
+    """Turn one node's recorded channel into its magnitude and its unwrapped phase in rad.
+
+    All arrays are [frames]: `times` in s, the complex `channel`, its phase `rate` in rad/s, and
+    whether the node was `locked`. The jumps in phase and frequency that come from a lost and
+    regained lock are removed. The magnitude is zero wherever the lock was lost for long.
+    """
     if locked.sum() < 2:
         return abs(channel), np.angle(channel)
     when, channel, rate = times[locked], channel[locked], rate[locked].astype(float)
     gaps = np.diff(when)
     expected = (rate[1:] + rate[:-1]) / 2 * gaps
     turns = expected + np.angle(channel[1:] * channel[:-1].conj() * np.exp(-1j * expected))
-    # Each lock starts from a new phase, and from what its burst left of the frequency offset.
-    # Neither is the channel's, so both are made to go on from the lock before.
+    # Each new lock starts with an arbitrary phase, and with the frequency error that its joining
+    # burst left. Neither belongs to the channel, so phase and frequency are made to continue from
+    # the lock before.
     starts = [0, *(np.flatnonzero(np.diff(np.flatnonzero(locked)) > 1) + 1)]
-    turning = 0.0  # rad/s
+    turning = 0.0  # the channel's phase rate at the end of the previous lock, in rad/s
     for start, end in zip(starts, [*starts[1:], len(when)], strict=True):
         if start:
             turns[start - 1] = turning * gaps[start - 1]
@@ -212,7 +228,8 @@ def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tup
 
 
 def _columns(run: Run, experiment: Experiment) -> list[int]:
-    """The run's node for each of ours: as chosen, else by name, else in order."""
+    """Give the index of the stored run's node that supplies each node's channel: as
+    --channel-columns says, or else by name, or else in order."""
     chosen = experiment.simulator.channels.columns
     wanted = [word.strip() for word in chosen.split(",")] if chosen else experiment.names
     numbers = [str(i) for i in range(len(run.names))]
