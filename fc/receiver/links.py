@@ -39,6 +39,11 @@ class Links:
         return self._table["pilot"] * self.pilot_amplitude
 
     @property
+    def pilot_variance(self) -> Real:
+        """The noise and crosstalk that the tracker assumed in the last clean pilot, in counts^2."""
+        return self._table["tracker"]["predictor"]["noise"] * self.pilot_amplitude**2
+
+    @property
     def gain(self) -> Complex:
         """The gain that the node sent its data with, on top of the pre-compensation."""
         return self._table["sent"]["gain"].copy()

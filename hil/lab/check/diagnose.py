@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from hil.lab.check import thresholds
-from hil.lab.check.findings import Findings, NodeFindings, Stability
+from hil.lab.check.findings import Findings, HostLink, NodeFindings, Stability
 from hil.lab.check.stability import phase_error
 
 
 class Cause(Enum):
     """Why a node fails the check."""
 
-    NONE = auto()
-    HIDDEN = auto()  # A fault of the whole bench, or of another node, hides this node's state.
+    NONE = auto()  # The node does not fail.
+    HIDDEN = auto()  # A fault of the bench, its link or another node hides this node's state.
     UNHEARD = auto()
     WEAK = auto()
     DROWNED = auto()  # A much stronger node masks this one.
@@ -23,23 +23,28 @@ class Cause(Enum):
 class Diagnosis:
     """The faults of the whole bench, and each node's cause of failure and phase wander."""
 
-    slips: int
-    slow_host: bool
-    unsteady: bool  # locks do not hold, and no flag, signal or clock says why
+    slips: int  # underflows, overflows and stalls, except those of nodes behind a broken link
+    slow_host: bool  # The slips are so many that they break a run.
+    unsteady: bool  # Locks do not hold, and no flag, link, signal or clock says why.
     saturated: bool
+    broken_link: bool  # The link to some host would break a run.
     nodes: list[Cause]
     wander: list[float | None]  # rad^2 over the feedback delay; None where it cannot be judged
-    fc_wander: float | None
+    fc_wander: float | None  # the same of the fusion center's crystal
 
     @property
     def healthy(self) -> bool:
-        broken = self.slow_host or self.unsteady or self.saturated
+        """Whether nothing fails."""
+        broken = self.slow_host or self.unsteady or self.saturated or self.broken_link
         return not broken and set(self.nodes) <= {Cause.NONE}
 
 
 def diagnose(findings: Findings, carrier: float) -> Diagnosis:
+    """Find the faults of a bench that has streamed. `carrier` is in Hz."""
     nodes = findings.nodes
-    slips = findings.overflows + sum(node.underflows + node.stalls for node in nodes)
+    cut_off = {name for link in findings.hosts if breaks_a_run(link) for name in link.nodes}
+    reachable = [node for node in nodes if node.name not in cut_off]
+    slips = findings.overflows + sum(node.underflows + node.stalls for node in reachable)
     slow = slips >= max(thresholds.LEAST_SLIPS, thresholds.SLIPS * findings.air_time) and _harmed(
         findings
     )
@@ -51,10 +56,12 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
             return None
         if clock.bound == "at most":
             return 0.0
+        if clock.phase_error is not None:
+            return clock.phase_error
         return phase_error(clock.allan_deviation, carrier, findings.delay or thresholds.USUAL_DELAY)
 
     def cause(node: NodeFindings) -> Cause:
-        if slow or saturated:
+        if slow or saturated or node.name in cut_off:
             return Cause.HIDDEN
         if node.pilot_snr is None:
             return Cause.UNHEARD
@@ -81,9 +88,15 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
         for node, c in zip(nodes, causes, strict=True)
     ]
     fc_wander = wander(findings.fc_clock) if any(w is not None for w in wanders) else None
-    blameless = not (slow or saturated) and set(causes) <= {Cause.NONE, Cause.HIDDEN}
+    blameless = not (slow or saturated or cut_off) and set(causes) <= {Cause.NONE, Cause.HIDDEN}
     unsteady = blameless and (Cause.HIDDEN in causes or findings.erased > thresholds.ERASED)
-    return Diagnosis(slips, slow, unsteady, saturated, causes, wanders, fc_wander)
+    return Diagnosis(slips, slow, unsteady, saturated, bool(cut_off), causes, wanders, fc_wander)
+
+
+def breaks_a_run(link: HostLink) -> bool:
+    """Whether a host dropped out, or its link loses so many packets or is so slow that it would."""
+    lossy = link.held_up >= max(thresholds.LEAST_HELD_UP, thresholds.HELD_UP_SHARE * link.probes)
+    return link.dropouts > 0 or lossy or (link.round_trip or 0.0) > thresholds.LONGEST_TRIP
 
 
 def _harmed(findings: Findings) -> bool:

@@ -7,8 +7,10 @@ import msgspec
 from msgspec.structs import replace
 
 from hil.backends import backend_for
+from hil.backends.inventory import take_inventory
 from hil.backends.radios import Radios
 from hil.lab.check.findings import Findings, Radio, Spectra
+from hil.lab.check.hosts import Probes
 from hil.launch.launcher import Launcher
 from hil.launch.run import prepared
 from hil.process.progress import Interrupted, Notice, Result, Status
@@ -22,7 +24,7 @@ from testbed.payload import require_tracking
 from testbed.recording import format as fmt
 from testbed.recording.writer import create_run
 
-_NEVER = 1e6  # s
+_NEVER = 1e6  # s: the check's lock timeout, since a node that does not lock is a finding
 _SESSION = "hil.lab.check.role:Checking"
 
 
@@ -31,12 +33,16 @@ class Examined(msgspec.Struct):
 
     findings: Findings
     spectra: Spectra | None = None  # None if the bench never streamed
+    span: tuple[float, float] | None = None  # when it streamed, on the monotonic clock
 
 
 def examine(
-    experiment: Experiment, out: Path | None, interrupted: Interrupted
+    experiment: Experiment, out: Path | None, interrupted: Interrupted, capture: bool = False
 ) -> tuple[Examined, Path, list[str]]:
-    """Check the bench. Gives the result, the new folder for it, and the command's last lines."""
+    """Check the bench. Gives the result, the new folder for it, and the command's last lines.
+
+    The folder gets radios.json, and with `capture` all the samples that were received.
+    """
     require_tracking(experiment)
     backend = backend_for(experiment)
     backend.require_agents("radios to check", "--backend pluto, virtual or loopback")
@@ -48,13 +54,17 @@ def examine(
         folder = create_run(experiment, out)
         collector = _Collector()
         log = Recorder(folder, collector.listen)
+        probes = Probes(experiment, backend.hosts().values())
         try:
             if radios.absent or interrupted():
                 # A Pluto boots with its carrier on, so even radios that were not used are silenced.
                 for event in radios.turn_off():
                     log.event(event)
+                take_inventory(radios).save(folder)
             else:
-                Launcher(backend, radios, folder, log, interrupted).run(session=_SESSION)
+                with probes:
+                    launcher = Launcher(backend, radios, folder, log, interrupted)
+                    launcher.run(capture, _SESSION, inventory=True)
         except (InputError, EmergencyStop):
             remove_run(folder, keep_folder=existed)
             raise
@@ -62,10 +72,13 @@ def examine(
             collector.examined.findings.error = str(error)
     findings = collector.examined.findings
     findings.radios, findings.warnings = findings.radios or found, collector.warnings
+    findings.hosts = probes.links(findings.nodes, collector.examined.span)
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
-    for name in (fmt.HEADER, fmt.TRUTH, fmt.PROVENANCE):  # the folder is not a run's
+    header = msgspec.json.decode((folder / fmt.HEADER).read_bytes(), type=fmt.Header)
+    findings.created, findings.versions = header.created, header.versions
+    for name in (fmt.HEADER, fmt.TRUTH):  # With these, the folder would be taken for a run's.
         (folder / name).unlink(missing_ok=True)
     return collector.examined, folder, radios.closing_notes()
 
@@ -73,14 +86,16 @@ def examine(
 def without_user_code(experiment: Experiment) -> Experiment:
     """Give the same bench with no user code and no step limit, tracking a generated process."""
     policy, process = experiment.policy, experiment.process
-    with suppress(InputError):  # the table may be on another host, and only says if theta is real
+    # The table only says whether theta is real, and it may be on another host.
+    with suppress(InputError):
         process = resolved(experiment).process
     return replace(
         experiment,
         steps=None,
         process=replace(process, source=None, readings=None, column=None, by=None),
         filter=FilterSettings(),
-        air=replace(experiment.air, access="coherent"),  # also measures all that orthogonal needs
+        # Coherent access also measures all that is needed to judge orthogonal access.
+        air=replace(experiment.air, access="coherent"),
         policy=policy if policy.kind in POLICIES else replace(policy, kind="sum-power", options={}),
         fc=replace(experiment.fc, lock_timeout=_NEVER),
         nodes=tuple(replace(node, sensor=None) for node in experiment.nodes),

@@ -1,8 +1,9 @@
-"""Saves a check: every number as JSON, and the spectra as a table and a picture."""
+"""Saves a check: its numbers as JSON, its spectra, its twin, and its rows as JUnit."""
 
 import csv
 import io
 from pathlib import Path
+from typing import Literal
 
 import msgspec
 import numpy as np
@@ -10,12 +11,22 @@ import numpy as np
 from hil import plotting
 from hil.lab.check.findings import Findings, Spectra
 from hil.lab.check.judge import Verdict
+from hil.lab.check.recommend import as_overrides
+from hil.lab.check.twin import twin_text
+from hil.runs.junit import Case
 from hil.runs.output import write_whole
 from hil.runs.views.spectrum import label_spectrum
+from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.radio.driver import says_simulated
 
 _MOST_PANELS = 8  # Further nodes share these panels.
+_OUTCOMES: dict[str, Literal["passed", "failed", "skipped"]] = {
+    "ok": "passed",
+    "advice": "passed",
+    "FAIL": "failed",
+    "-": "skipped",
+}
 
 
 def save(
@@ -25,8 +36,13 @@ def save(
     verdict: Verdict,
     spectra: Spectra | None,
 ) -> None:
-    """Write check.json into `folder`, and spectrum.csv and spectrum.png if there are spectra."""
-    everything = {"passed": not verdict.failures}
+    """Write check.json into `folder`, and spectrum.csv and spectrum.png if there are spectra.
+
+    Each file appears whole or not at all.
+    """
+    advice = verdict.recommended
+    overrides = as_overrides(experiment, advice) if advice else []
+    everything = {"passed": not verdict.failures, "overrides": overrides}
     everything |= msgspec.to_builtins(findings) | msgspec.to_builtins(verdict)
     write_whole(folder / "check.json", msgspec.json.format(msgspec.json.encode(everything)) + b"\n")
     if spectra:
@@ -35,7 +51,28 @@ def save(
         write_whole(folder / "spectrum.png", _picture(experiment, spectra, simulated))
 
 
+def save_twin(folder: Path, experiment: Experiment, findings: Findings) -> str:
+    """Write twin.yaml if the bench streamed. Gives a line for the user, or an empty text."""
+    if not findings.nodes:
+        return ""
+    try:
+        text = twin_text(experiment, findings)
+    except InputError as error:
+        return f"There is no twin.yaml, since the simulator cannot play this bench: {error}"
+    write_whole(folder / "twin.yaml", text.encode())
+    return f"This bench as a simulation: {folder / 'twin.yaml'}"
+
+
+def junit_cases(verdict: Verdict) -> list[Case]:
+    """Give a test case for each row. Advice passes, and a row that was not judged is skipped."""
+    return [
+        Case(row.check, row.subject, _OUTCOMES[row.status], row.found, row.cure)
+        for row in verdict.rows
+    ]
+
+
 def _table(names: list[str], spectra: Spectra) -> bytes:
+    """Give the spectra as CSV, with a row for each frequency."""
     writer = csv.writer(text := io.StringIO())
     # A name never starts a cell, so no spreadsheet takes it for a formula.
     writer.writerow(["offset_hz", "silent_dbfs", *(f"only_{name}_dbfs" for name in names)])
@@ -45,6 +82,7 @@ def _table(names: list[str], spectra: Spectra) -> bytes:
 
 @plotting.style()
 def _picture(experiment: Experiment, spectra: Spectra, simulated: bool) -> bytes:
+    """Draw the spectra as a PNG, with a panel for the silence and one for each node."""
     khz, names = np.array(spectra.frequency) / 1e3, experiment.names
     count = min(len(names), _MOST_PANELS) + 1
     figure = plotting.new_figure(7.5, 0.8 + 1.2 * count)

@@ -22,11 +22,38 @@ class Radio(Struct, kw_only=True):
 
 
 class Stability(Struct, kw_only=True):
-    """One crystal's Allan deviation at 0.1 s."""
+    """How steady one radio's crystal is."""
 
-    allan_deviation: float
+    allan_deviation: float  # at 0.1 s, without the drift
     bound: Literal["about", "at most", "at least"] = "about"
-    assumed: bool = False  # The pilots gave no split of a pair's wander, so it was halved.
+    # The pilots did not show how the wander of a node against the fusion center is divided between
+    # their two crystals, so each was given half.
+    assumed: bool = False
+    drift: float = 0.0  # ppb a second against the fusion center's crystal; 0 unless it is clear
+    # The variance in rad^2 that this crystal adds to the predictor's error at the feedback delay.
+    phase_error: float | None = None
+    # The Allan deviation of a simulated crystal that gives the predictor the same error.
+    as_simulated: float | None = None
+
+
+class DelayCost(Struct):
+    """The coherence that the receiver's predictor loses if the feedback has this delay."""
+
+    delay: float  # s
+    cost: float
+
+
+class HostLink(Struct, kw_only=True):
+    """The network's link to one `testbed host`, as probes and the nodes' messages showed it."""
+
+    address: str
+    nodes: list[str] = []  # the names of the nodes on that host
+    probes: int = 0  # the number of round trips that were timed
+    round_trip: float | None = None  # s, the median
+    jitter: float = 0.0  # s from the quickest round trip to the 95th percentile
+    longest: float = 0.0  # s
+    held_up: int = 0  # probes that took so much longer than the quickest that a packet seems lost
+    dropouts: int = 0  # times that the host or one of its nodes stopped answering
 
 
 class Outcome(Struct):
@@ -49,27 +76,37 @@ class Forecast(Struct, kw_only=True):
 
 
 class NodeFindings(Struct, kw_only=True):
+    """What was measured of one node."""
+
     name: str
-    least_tx_gain: float = PLUTO.tx_gain[0]  # dB, of its radio
-    amplitude: float | None = None  # ADC counts of its pilots, were the ADC not to clip
+    least_tx_gain: float = PLUTO.tx_gain[0]  # dB: the lowest gain that its radio has
+    amplitude: float | None = None  # of its pilots in ADC counts, as if the ADC did not clip
     pilot_snr: float | None = None  # dB, of one frame's pilot
     clipped: float = 0.0  # share of the samples, with this node alone
+    fading: float | None = None  # dB rms by which the pilots' magnitude moved, beyond their noise
     offset: float | None = None  # Hz at the carrier, against the fusion center
     clock: Stability | None = None
     locked: float = 0.0  # share of the time with all nodes on
     lost_locks: int = 0  # with all nodes on
     underflows: int = 0
     stalls: int = 0  # times that the node stopped answering, or that its commands came too late
+    dropouts: int = 0  # those of the stalls in which the node stopped answering
+    # The seconds from the end of a frame until the node has the command that follows from that
+    # frame. This is known only to within half a frame either way.
+    command_time: float | None = None
 
 
 class Findings(Struct, kw_only=True):
     """Everything that a check measured, before it is judged."""
 
+    created: str = ""  # when the check began, in ISO 8601
+    versions: dict[str, str] = {}  # of the software, as in a run's format.json
     radios: list[Radio] = []
+    hosts: list[HostLink] = []
     receiver: Capabilities = PLUTO  # the fusion center's radio, which sets the scale of ADC counts
     nodes: list[NodeFindings] = []  # empty if the bench did not get to stream
     error: str = ""  # what ended the check early
-    warnings: list[str] = []  # the driver's
+    warnings: list[str] = []  # of the drivers and the hosts
     air_time: float = 0.0  # s, since all nodes were connected
     wall_time: float = 0.0  # s of the wall clock that `air_time` took
     overflows: int = 0
@@ -80,6 +117,7 @@ class Findings(Struct, kw_only=True):
     clipped: float = 0.0  # share of the samples, with all nodes on
     delay: float | None = None  # s from a pilot to the data that are pre-compensated with it
     coherence: float | None = None
+    delay_costs: list[DelayCost] = []  # from the shortest delay; empty with too few pilots
     fc_clock: Stability | None = None
     forecast: Forecast | None = None
 
@@ -88,5 +126,5 @@ class Spectra(Struct):
     """Mean power in dBFS, in bins of equal width."""
 
     frequency: list[float]  # Hz from the carrier
-    silent: list[float]
-    alone: list[list[float]]  # [nodes, bins]
+    silent: list[float]  # with all nodes silent
+    alone: list[list[float]]  # [nodes, bins], with each node on alone

@@ -6,8 +6,8 @@ from typing import Literal
 from msgspec import Struct
 
 from hil.lab.check import thresholds
-from hil.lab.check.diagnose import Cause, Diagnosis, diagnose, saturates
-from hil.lab.check.findings import Findings, Forecast, NodeFindings, Radio, Stability
+from hil.lab.check.diagnose import Cause, Diagnosis, breaks_a_run, diagnose, saturates
+from hil.lab.check.findings import Findings, Forecast, HostLink, NodeFindings, Radio, Stability
 from hil.lab.check.queue import Queue, Queues, is_cheap, least_buffers, times_of, usb_load
 from hil.lab.check.recommend import Recommendation, recommend
 from testbed.access import SCHEMES
@@ -42,11 +42,14 @@ class Verdict(Struct):
 
 
 def judge(experiment: Experiment, findings: Findings) -> Verdict:
+    """Give a row for each thing that was measured, and the settings to recommend."""
     rows = [_radio(radio) for radio in findings.radios]
     rows += [Row("radio", "", "advice", "a warning", text) for text in findings.warnings]
     if findings.error:
         rows.append(Row("streaming", "", "FAIL", "the check could not go on", findings.error))
-    if not findings.nodes or any(row.status == "FAIL" for row in rows):
+    has_streamed = findings.nodes and not any(row.status == "FAIL" for row in rows)
+    rows += map(_host, findings.hosts)
+    if not has_streamed:
         return Verdict(rows)
     diagnosis = diagnose(findings, experiment.air.carrier)
     advice = recommend(experiment, findings, diagnosis)
@@ -65,7 +68,7 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
     rows += [_clock(*node, coherent) for node in nodes]
     rows += _loop(findings, diagnosis, coherent, queue)
     assumed = any(node.clock and node.clock.assumed and w is not None for node, _, w in nodes)
-    trusted = not (diagnosis.slow_host or diagnosis.saturated)
+    trusted = not (diagnosis.slow_host or diagnosis.saturated or diagnosis.broken_link)
     return Verdict(rows, advice, findings.forecast if trusted else None, assumed)
 
 
@@ -74,6 +77,28 @@ def _radio(radio: Radio) -> Row:
         return Row("radio", radio.label, "FAIL", "missing or not usable", radio.error)
     firmware = radio.uri and f"firmware {radio.firmware or 'unknown'}"
     return Row("radio", radio.label, "ok", ", ".join(filter(None, [radio.model, firmware])))
+
+
+def _host(link: HostLink) -> Row:
+    row = Row("host", link.address, "ok", "")
+    if link.round_trip is None:
+        row.status, row.found = "-", "round trip not measured"
+    else:
+        row.found = f"round trip {link.round_trip * 1e3:.1f} ms, jitter {link.jitter * 1e3:.1f} ms"
+    row.found += ", 1 dropout" if link.dropouts == 1 else f", {link.dropouts} dropouts"
+    if link.held_up:
+        row.found += f", {link.held_up} of {link.probes} probes held up"
+        row.found += f" for up to {link.longest:.2f} s"
+    nodes = f"node{'s' if len(link.nodes) > 1 else ''} {', '.join(link.nodes)}"
+    remedy = "Use a cable in place of Wi-Fi, look for lost packets with ping, and keep other work "
+    remedy += "off the link and the host"
+    if breaks_a_run(link):
+        row.status, row.cure = "FAIL", f"A run would keep losing {nodes}. {remedy}"
+    elif link.held_up:
+        row.status, row.cure = "advice", f"A run may lose {nodes} now and then. {remedy}"
+    elif (link.round_trip or 0.0) + link.jitter > thresholds.SLOW_LINK:
+        row.status, row.cure = "advice", f"The link lengthens the feedback delay. {remedy}"
+    return row
 
 
 def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recommendation) -> Row:
@@ -134,16 +159,17 @@ def _queue(queue: Queue, advised: Queue) -> Row:
         return f"outlasts a stall of {of.outlasts * 1e3:.0f} ms{cost}"
 
     row = Row("queue", "", "ok", merits(queue))
-    if queue.cost is None:
-        row.status = "-"
-    elif (advised.block, advised.buffers) != (queue.block, queue.buffers):
+    if (advised.block, advised.buffers) != (queue.block, queue.buffers):
         row.status = "advice"
         row.cure = f"Set air.block to {advised.block} and air.tx_buffers to {advised.buffers}. "
         row.cure += f"That queue {merits(advised)}"
+    elif queue.cost is None:
+        row.status = "-"
     return row
 
 
 def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
+    """Yield the row of the receiver's levels, and one more if there is interference."""
     radio = findings.receiver
     peak, loud = (
         radio.dbfs(findings.peak),
@@ -200,7 +226,7 @@ def _signal(node: NodeFindings, cause: Cause, gain: float, new_gain: float) -> R
 def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: bool) -> Row:
     row = Row("clock", f"node {node.name}", "ok", _allan(node.clock))
     if not coherent and wander is not None and node.locked >= thresholds.HELD:
-        return row  # orthogonal access needs a lock, and no phase
+        return row  # Orthogonal access needs only a lock, and no aligned phase.
     if cause is Cause.CLOCK:
         held = "" if node.locked >= thresholds.HELD else " to hold a lock"
         row.status = "FAIL"
@@ -216,6 +242,7 @@ def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: boo
 
 
 def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue) -> Iterator[Row]:
+    """Yield the rows of the fusion center's clock, the feedback delay and the coherence."""
     if diagnosis.fc_wander is not None:
         row = Row("clock", "fusion center", "ok", _allan(findings.fc_clock))
         if diagnosis.fc_wander > thresholds.FAIR_CLOCK:
@@ -226,7 +253,7 @@ def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue
         yield Row("feedback delay", "", "-", "not measured")
     else:
         row = Row("feedback delay", "", "ok", f"{findings.delay * 1e3:.1f} ms")
-        if diagnosis.slow_host:
+        if diagnosis.slow_host or diagnosis.broken_link:
             row.status = "-"
         elif findings.delay > thresholds.LONG_DELAY and not is_cheap(queue):
             row.status, row.cure = "advice", "A lower air.block or air.tx_buffers shortens it"
@@ -238,6 +265,8 @@ def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue
         yield Row("coherence", "", "-", "not measured")
     else:
         row = Row("coherence", "", "ok", f"expect {findings.coherence:.3f}")
+        if queue.cost is not None and 1 - findings.coherence - queue.cost > thresholds.UNEXPLAINED:
+            row.found += ", as noisy pilots, late commands or the policy add to the queue's cost"
         if not diagnosis.healthy:
             row.status = "-"
         elif findings.coherence < thresholds.GOOD_COHERENCE:
@@ -255,4 +284,5 @@ def _allan(clock: Stability | None) -> str:
         return "its phase could not be followed"
     bound = "" if clock.bound == "about" else f"{clock.bound} "
     note = " (an even split is assumed)" if clock.assumed else ""
-    return f"Allan deviation {bound}{clock.allan_deviation:.1e} at 0.1 s{note}"
+    drift = f", drift {clock.drift:+.1f} ppb/s" if abs(clock.drift) >= 0.05 else ""
+    return f"Allan deviation {bound}{clock.allan_deviation:.1e} at 0.1 s{drift}{note}"

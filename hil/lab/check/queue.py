@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
 from hil.lab.check import thresholds
 from hil.lab.check.diagnose import Cause, Diagnosis
 from hil.lab.check.findings import Findings, Radio
-from hil.lab.check.stability import phase_error
 from testbed.access import SCHEMES
 from testbed.experiment import Experiment
 from testbed.experiment.schema import Air
@@ -48,7 +48,7 @@ class Queue(NamedTuple):
     block: int
     buffers: int
     outlasts: float  # s: the longest stall of a node's host that leaves no gap
-    cost: float | None  # the coherence that is lost over its delay; None if a clock is not known
+    cost: float | None  # the coherence that is lost over its delay; None if that is not known
 
 
 class Queues:
@@ -58,19 +58,20 @@ class Queues:
         self, experiment: Experiment, findings: Findings, diagnosis: Diagnosis, rate: float
     ) -> None:
         self._air, self._nodes, self._rate = experiment.air, findings.nodes, rate
-        self._diagnosis = diagnosis
+        self._diagnosis, self._costs = diagnosis, findings.delay_costs
         self._times = times_of(findings.radios, self._air, findings)
         self._tx_times = times_of(findings.radios[1:], self._air, findings)
         # The hosts and the network are taken to add the same delay to any queue as they added to
-        # the measured one.
+        # the measured one. The measured delay may also be a frame under the idle one.
         idle = Layout(replace(self._air, access="coherent"), len(self._nodes)).idle_delay
-        self._added = max(0.0, (findings.delay or 0.0) - idle)
+        self._added = (findings.delay or idle) - idle
 
     def of(self, block: int, buffers: int) -> Queue:
         """Rate a queue of `buffers` blocks of `block` samples."""
         # One buffer is being filled, and the first block after a stall must cross USB.
         outlasts = (buffers - 1) * block / self._rate - sum(self._tx_times)
-        delay = self._layout(block, buffers).idle_delay + self._added
+        added = self._added if block == self._air.block else max(self._added, 0.0)
+        delay = self._layout(block, buffers).idle_delay + added
         return Queue(block, buffers, max(outlasts, 0.0), self._cost(delay))
 
     def best(self, block: int) -> Queue:
@@ -83,23 +84,26 @@ class Queues:
         while not self._carried(block) and 2 * block <= MOST_BLOCK:
             block *= 2
         kept = self.of(block, max(self._air.tx_buffers, self._least_buffers(block)))
-        if kept.cost is None:
+        small = [block, *self._halves(block)]
+        usual = min(self._air.tx_buffers, Air().tx_buffers)
+        shortest = self.of(small[-1], max(usual, self._least_buffers(small[-1])))
+        # The policy leaves out a node whose clock is too poor, so a delay may seem to cost little.
+        if Cause.CLOCK in self._diagnosis.nodes and SCHEMES[self._air.access].adds_in_air:
+            return shortest
+        if self._cost(0.0) is None:
             return kept
         if self._diagnosis.slips and kept.outlasts >= thresholds.STALL and is_cheap(kept):
-            return kept  # The host slipped even so, and a shorter queue would slip more.
-        small = [block, *self._halves(block)]
+            return kept  # The host slipped even with this queue, and a shorter one would slip more.
         # A block that is over half a stall long could only make a needlessly long queue.
         first = next((x for x in small if x <= self._rate * thresholds.STALL / 2), small[-1])
         for start in (first, small[-1]):
             cheap = [queue for queue in self._growing(start) if is_cheap(queue)]
             if safe := [queue for queue in cheap if queue.outlasts >= thresholds.STALL]:
                 return safe[0]
-        if cheap:
-            return max(cheap, key=lambda queue: queue.outlasts)
-        usual = min(self._air.tx_buffers, Air().tx_buffers)
-        return self.of(small[-1], max(usual, self._least_buffers(small[-1])))
+        return max(cheap, key=lambda queue: queue.outlasts, default=shortest)
 
     def _growing(self, block: int) -> Iterator[Queue]:
+        """Yield ever longer queues, from blocks of this size on, until one outlasts a stall."""
         while block <= MOST_BLOCK:
             last = 2 * block > MOST_BLOCK
             least = max(Air().tx_buffers, self._least_buffers(block))
@@ -131,27 +135,23 @@ class Queues:
         return usb_load(*self._times, block / self._rate) <= thresholds.USB_LOAD
 
     def _least_buffers(self, block: int) -> int:
+        """Give the fewest buffers that the nodes' transfers need, or 0 if none was timed."""
         needed = least_buffers(*self._tx_times, block / self._rate)
         return min(needed, _MOST_BUFFERS) if any(self._tx_times) else 0
 
     def _cost(self, delay: float) -> float | None:
-        """Give the coherence that equally strong nodes lose `delay` s after their pilots."""
-        kept = []  # each node's mean phasor
-        causes, wanders = self._diagnosis.nodes, self._diagnosis.wander
-        for node, cause, wander in zip(self._nodes, causes, wanders, strict=True):
-            if node.clock is None and cause is Cause.CLOCK:  # The node's phase was not tracked.
-                kept.append(0.0)
-                continue
-            if node.clock is None or wander is None:
-                return None
-            # Where the deviation is only an upper bound, at least half of its variance is
-            # measurement noise.
-            share = 0.5 if node.clock.bound == "at most" else 1.0
-            error = phase_error(node.clock.allan_deviation, self._air.carrier, delay)
-            kept.append(math.exp(-share * error / 2))
+        """Give the coherence that the predictor lost on the measured pilots at `delay` seconds."""
+        diagnosis, costs = self._diagnosis, self._costs
+        if any(
+            wander is None and cause is not Cause.CLOCK
+            for cause, wander in zip(diagnosis.nodes, diagnosis.wander, strict=True)
+        ):
+            return None
         if not SCHEMES[self._air.access].adds_in_air:
             return 0.0
-        return 1 - (sum(kept) ** 2 + sum(1 - x**2 for x in kept)) / len(kept) ** 2
+        if not costs or delay > costs[-1].delay:
+            return None
+        return float(np.interp(delay, [x.delay for x in costs], [x.cost for x in costs]))
 
 
 def is_cheap(queue: Queue) -> bool:

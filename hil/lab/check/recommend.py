@@ -73,7 +73,7 @@ def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
 
 def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> list[float]:
     gains = [node.tx_gain for node in experiment.nodes]
-    if diagnosis.slow_host:  # levels from a broken stream are not to be trusted
+    if diagnosis.slow_host or diagnosis.broken_link:  # The levels cannot be trusted then.
         return gains
     snrs = {i: n.pilot_snr for i, n in enumerate(findings.nodes) if n.pilot_snr is not None}
     usual = max((gains[i] for i in snrs), default=-20.0)

@@ -1,5 +1,6 @@
 """The fusion center's session for the check: it leads the stages, and measures what it heard."""
 
+import time
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -16,7 +17,7 @@ from hil.process.progress import Result
 from hil.sim.settings import usb_times
 from testbed.errors import RadioError
 
-_BUFFERS = 10  # enough to time eight blocks, none of which waits for the air
+_BUFFERS = 10  # With so many buffers, eight blocks can be timed without waiting for the air.
 
 
 class Checking(Session[FrameResult]):
@@ -25,7 +26,7 @@ class Checking(Session[FrameResult]):
     real_paths = True
 
     def make_hub(self) -> FusionCenter:
-        self._sequence = CheckSequence(self.experiment, self.capabilities[0])
+        self._sequence = CheckSequence(self.experiment, self.capabilities[0], self.capture())
         self._radios = _timed(self.backend)
         # The radios' rows are sent at once, so that they survive a failure of the streams.
         self.notify(Result.of(Examined(Findings(radios=self._radios))))
@@ -38,9 +39,11 @@ class Checking(Session[FrameResult]):
         return self._sequence.done
 
     def finish(self) -> None:
+        """Measure what the sequence kept, and send the findings to the launcher."""
         sequence, radios = self._sequence, self._radios
         if not sequence.done:
             return
+        span = (sequence.began[1], time.monotonic()) if sequence.began else None
         findings, spectra = measure(sequence) if sequence.began else (Findings(), None)
         findings.radios = radios
         for number, node in enumerate(findings.nodes, start=1):
@@ -54,7 +57,7 @@ class Checking(Session[FrameResult]):
                     f"{radio.label} never connected. Check fc.listen and security.keys, "
                     "or raise fc.connect_timeout"
                 )
-        self.notify(Result.of(Examined(findings, spectra)))
+        self.notify(Result.of(Examined(findings, spectra, span)))
 
 
 def _timed(backend: Backend) -> list[Radio]:

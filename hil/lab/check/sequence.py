@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fc.center import FusionCenter
+from fc.hub import GapTap, Tap
 from fc.receiver.receiver import Continuity
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
@@ -21,10 +22,10 @@ from testbed.radio.capabilities import Capabilities
 from testbed.recording.format import Event, EventKind
 
 STALL = "stall"  # a kind of event of the check's own: a node stopped answering, or was too late
-_SILENT = 0.1  # s
-_ALONE = 0.4  # s at most; a node that has locked ends its turn
-_JOINING = 0.4  # s at most
-_TOGETHER = 4.0  # s: gives the Allan deviation at 0.1 s to about 11%
+_SILENT = 0.1  # s with all nodes silent
+_ALONE = 0.4  # s at most with one node on. The node's turn ends once it has locked.
+_JOINING = 0.4  # s at most for all nodes to lock together
+_TOGETHER = 4.0  # s of tracking, which give the Allan deviation at 0.1 s to about 11%
 _KEPT = 1 << 19  # the most samples that are kept of a stage
 _SLOWEST = 20.0  # s of the wall clock that a second of air may take
 _SWAMPED = 30  # From this many slips, at 10 a second or more, stages end by the wall clock.
@@ -38,29 +39,35 @@ class Pilot(NamedTuple):
     ratio: float  # of the two crystals' frequencies, for which `channel` would stand still
     steering: complex  # the pre-compensation as a unit phasor, at the middle of the data
     gain: complex  # the transmit gain, applied on top of the pre-compensation
-    trusted: bool  # nothing else was wrong with the frame
+    variance: float  # counts^2: the noise and crosstalk that the tracker assumed in `channel`
+    trusted: bool  # Nothing else was wrong with the frame.
 
 
 class CheckSequence:
     """Runs the stages, and records as the fusion center's tap. Call `step` after each frame."""
 
-    def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
+    def __init__(
+        self, experiment: Experiment, radio: Capabilities, capture: Tap | None = None
+    ) -> None:
+        """`radio` is the fusion center's. A `capture` is given all that this tap is given."""
+        self._capture = capture
         self.center = FusionCenter(as_in_a_lab(experiment), self._event, self, radio)
         self._clip_level = radio.clip_level
         self.layout = self.center.receiver.layout
         self.done = False
-        self.silent = self._store()
-        self.alone = [self._store() for _ in experiment.nodes]
-        self.counts: Counter[tuple[str, str | None]] = Counter()  # by kind and node
+        self.silent = self._store()  # the frames with all nodes silent
+        self.alone = [self._store() for _ in experiment.nodes]  # those with each node on alone
+        self.counts: Counter[tuple[str, str | None]] = Counter()  # of events, by kind and node
         self.radio_errors: dict[str | None, str] = {}  # by node
         self.began: tuple[float, float] | None = None  # air and wall time once all had connected
-        # `frames`, `pilots`, `leads`, `peak`, `clipped` and `erased` cover the stage with all nodes
-        # on.
+        # The attributes from `frames` to `erased` cover only the stage with all nodes on.
         self.frames = range(0)
         self.pilots: list[list[Pilot]] = [[] for _ in experiment.nodes]
         self.leads: Counter[int] = Counter()  # frames from a pilot to the frame that it corrects
+        self.command_times: list[list[float]] = [[] for _ in experiment.nodes]  # s, in each frame
         self.peak, self.clipped, self.erased = 0.0, 0, 0  # ADC counts, samples, frames
-        self._keep: deque[Complex] | None = None
+        self._keep: deque[Complex] | None = None  # where the present stage's frames go
+        self._reports: dict[int, Report] = {}  # the newest of each node
         self._together = False
         self._slips = 0
         self._has_locked: set[str | None] = set()
@@ -70,15 +77,24 @@ class CheckSequence:
         self._stages = self._script()
 
     def step(self) -> None:
+        """Keep the last frame's pilots, and go on to the next stage if it is due."""
         if self._together:
             self._keep_pilots()
         self.done = next(self._stages, True)
 
     def note(self, node: int, message: Message) -> None:
-        if self._together and isinstance(message, Report):
-            self.leads[max(message.lead, self.center.receiver.ledger.lead)] += 1
+        if self._capture:
+            self._capture.note(node, message)
+        if isinstance(message, Report):
+            self._reports[node] = message
+
+    def lost(self, samples: int) -> None:
+        if isinstance(self._capture, GapTap):
+            self._capture.lost(samples)
 
     def take(self, samples: Complex, continuity: Continuity) -> None:
+        if self._capture:
+            self._capture.take(samples, continuity)
         if self._keep is not None:
             self._keep.append(samples)
         if self._together:
@@ -89,6 +105,7 @@ class CheckSequence:
                 self.clipped += int(np.count_nonzero(parts >= self._clip_level))
 
     def _script(self) -> Iterator[bool]:
+        """Go through the stages. Each `yield` lets one frame pass."""
         center, receiver = self.center, self.center.receiver
         members, patience = center.roster.members, center.experiment.fc.connect_timeout
         deadline = time.monotonic() + 2 * patience
@@ -96,8 +113,8 @@ class CheckSequence:
             if center.now > patience or time.monotonic() > deadline:
                 return
             yield False
-        trip = receiver.ledger.lead * self.layout.duration
-        yield from self._wait(max(0.1, 3 * trip))  # the transmit queues fill
+        trip = receiver.ledger.lead * self.layout.duration  # s from a pilot to its effect
+        yield from self._wait(max(0.1, 3 * trip))  # The transmit queues fill meanwhile.
         self.began = (center.now, time.monotonic())
 
         self._keep = self.silent
@@ -128,6 +145,7 @@ class CheckSequence:
         return lambda: bool(self.center.receiver.links.locked[list(nodes)].all())
 
     def _swamped(self) -> bool:
+        """Whether the host slips so often that waiting for more air would teach nothing."""
         elapsed = self.center.now - self.began[0] if self.began else 0.0
         return self._slips >= max(_SWAMPED, 10 * elapsed)
 
@@ -138,21 +156,37 @@ class CheckSequence:
         self.erased += not trusted
         links = receiver.links
         columns = (links.pilot, links.burst_ratio, links.precompensation(), links.gain)
-        rows = zip(*(column.tolist() for column in columns), strict=True)
-        for pilots, heard, row in zip(
-            self.pilots, links.locked & links.has_pilot, rows, strict=True
-        ):
+        rows = zip(*(column.tolist() for column in (*columns, links.pilot_variance)), strict=True)
+        for node, (heard, row) in enumerate(zip(links.locked & links.has_pilot, rows, strict=True)):
             if heard:
-                channel, ratio, steering, gain = row
-                pilots.append(Pilot(receiver.frame, channel, ratio, steering, gain, trusted))
+                channel, ratio, steering, gain, variance = row
+                pilot = Pilot(receiver.frame, channel, ratio, steering, gain, variance, trusted)
+                self.pilots[node].append(pilot)
+            if heard and (report := self._reports.get(node)):
+                self.leads[max(report.lead, receiver.ledger.lead)] += 1
+                self.command_times[node].append(self._command_time(report))
+
+    def _command_time(self, report: Report) -> float:
+        """Estimate the seconds from a frame's end until a node has the command for its pilots.
+
+        A node makes a frame when the block with the frame's start enters its queue. The command
+        came in time for the frame `report.lead` after the pilots, and too late for the one before.
+        """
+        air = self.layout.air
+        # These samples lie before the frame's start. One of the buffers is still being filled.
+        queued = (air.tx_buffers - 1) * air.block + report.start % air.block
+        return ((report.lead - 1.5) * self.layout.length - queued) / air.sample_rate
 
     def _event(self, event: Event) -> None:
+        """Count the fusion center's events, and keep each radio's first error."""
         kind = event.kind
         if kind in (EventKind.RADIO, EventKind.REFUSED):
             self.radio_errors.setdefault(event.node, event.text)
         if kind == EventKind.LOCKED:
             self._has_locked.add(event.node)
         too_late = kind == EventKind.IGNORED and event.node not in self._has_locked
+        if kind == EventKind.LOST and self.began:
+            self.counts[kind, event.node] += 1
         if kind == EventKind.LOST or too_late:
             kind = STALL
         slip = kind in (EventKind.UNDERFLOW, EventKind.OVERFLOW, STALL)
@@ -161,4 +195,5 @@ class CheckSequence:
             self._slips += slip
 
     def _store(self) -> deque[Complex]:
+        """Make a store that keeps the newest frames of a stage."""
         return deque(maxlen=max(_KEPT // self.layout.length, 16))

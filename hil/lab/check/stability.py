@@ -15,9 +15,10 @@ from testbed.arrays import Complex, Real
 TAU = 0.1  # s
 _LOCAL = 41  # frames that give the frequency about which phase steps are unwrapped
 _LEAST_WINDOWS = 4  # the fewest spans of TAU from which an Allan variance is measured
-_LEAST_STEPS = 12
+_LEAST_STEPS = 12  # the fewest phase steps from which anything is measured
 _ALIKE = 3.0  # variances within this factor may be those of equal crystals
-_MOST_NOISE = 0.3  # rad^2
+_MOST_NOISE = 0.3  # rad^2: the most of a pilot's phase error that is put down to crosstalk
+_CLEAR_DRIFT = 4.0  # standard errors from which a mean change of frequency counts as a drift
 _ALIASED = 1.7  # rad^2 a frame, from which phase steps wrap and the variance is underestimated
 
 
@@ -25,9 +26,10 @@ class Pair(NamedTuple):
     """A node's crystal measured against the fusion center's. Variances are Allan's, at TAU."""
 
     changes: Real  # [frames]: of the mean frequency from one TAU to the next; NaN where unknown
-    variance: float  # without the measurement's noise
+    variance: float  # without the measurement's noise and the drift
     noise: float  # the variance that the measurement's noise had added
     partial: bool  # At most the white frequency noise was measured, so `variance` is a lower bound.
+    drift: float = 0.0  # the fraction by which the frequency rises in a second, if that is clear
 
 
 def phase_steps(channel: Complex) -> Real:
@@ -71,13 +73,19 @@ def pair_of(frequency: Real, interval: float, carrier: float, phase_noise: float
     usable = np.isfinite(changes)
     if usable.sum() < _LEAST_WINDOWS * span or white > _ALIASED * radian**2:
         return Pair(np.full(len(changes), np.nan), white / span, noise / span, True)
-    # A mean's noise is that of the ends of its runs. Gaps also let more white noise through.
+    # A steady drift is easy to predict, so it is stated apart and not counted as wander.
+    trend = float(np.mean(changes[usable]))
+    if abs(trend) < _CLEAR_DRIFT * np.std(changes[usable]) / math.sqrt(usable.sum() / span):
+        trend = 0.0
+    changes -= trend
+    # Within an unbroken run of pilots their noise cancels from the mean frequency, so only the two
+    # ends of each run add noise. A mean with gaps also averages less of the white noise away.
     runs = 1 + sums(known & ~np.roll(known, 1))
     from_ends, from_gaps = noise * (2 * runs + 1) / count**2, white * (1 / count - 1 / span)
     measuring, gaps = (np.mean((x[span:] + x[:-span])[usable]) / 2 for x in (from_ends, from_gaps))
     total = float(np.mean(changes[usable] ** 2)) / 2
     variance = max(total - measuring - gaps, white / span / 2 - measuring, 0.0)
-    return Pair(changes, float(variance), float(measuring), False)
+    return Pair(changes, float(variance), float(measuring), False, trend / (span * interval))
 
 
 def crystals(pairs: list[Pair | None]) -> tuple[Stability | None, list[Stability | None]]:
@@ -99,8 +107,11 @@ def crystals(pairs: list[Pair | None]) -> tuple[Stability | None, list[Stability
 
     def own(pair: Pair) -> Stability:
         if pair.variance <= limit:
-            return _stability(pair, pair.variance * (1 - share), assumed)
-        return _stability(pair, pair.variance - typical * share, False)
+            clock = _stability(pair, pair.variance * (1 - share), assumed)
+        else:
+            clock = _stability(pair, pair.variance - typical * share, False)
+        clock.drift = pair.drift * 1e9
+        return clock
 
     return _stability(best, typical * share, assumed), [
         own(pair) if pair else None for pair in pairs
@@ -120,6 +131,7 @@ def _common_share(pairs: list[Pair]) -> float | None:
 
 
 def _stability(pair: Pair, variance: float, assumed: bool) -> Stability:
+    """State a crystal's share `variance` of a pair's, as a bound if the pair's is one."""
     if pair.partial:
         return Stability(allan_deviation=math.sqrt(variance), bound="at least", assumed=assumed)
     if pair.variance < pair.noise:
@@ -128,9 +140,10 @@ def _stability(pair: Pair, variance: float, assumed: bool) -> Stability:
 
 
 def phase_error(allan_deviation: float, carrier: float, delay: float) -> float:
-    """Variance in rad^2 of the best prediction of one crystal's phase, `delay` s ahead.
+    """Give the variance in rad^2 of the best prediction of one crystal's phase, `delay` s ahead.
 
-    White and random-walk frequency noise are taken to have equal Allan variances at TAU.
+    White and random-walk frequency noise are taken to have equal Allan variances at TAU. This
+    estimate serves where a lock was too brief for the predictor's error to be measured.
     """
     white, walk = TAU / 2, 3 / (2 * TAU)
     growth = white * delay + math.sqrt(white * walk) * delay**2 + walk * delay**3 / 3

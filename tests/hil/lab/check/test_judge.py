@@ -1,5 +1,6 @@
 """The judging, on made-up findings."""
 
+import math
 import shlex
 
 import pytest
@@ -7,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from hil.lab.check.findings import Findings, NodeFindings, Radio, Stability
+from hil.lab.check.findings import DelayCost, Findings, HostLink, NodeFindings, Radio, Stability
 from hil.lab.check.judge import judge
 from hil.lab.check.recommend import as_overrides
+from hil.lab.check.stability import phase_error
 from hil.lab.check.table import table
 from testbed.experiment import loads, override
 
@@ -20,6 +22,19 @@ UNHEARD = UNLOCKED | {"pilot_snr": None, "amplitude": None}
 
 def clock(allan, bound="about"):
     return Stability(allan_deviation=allan, bound=bound)
+
+
+def delay_costs(nodes):
+    """What equally strong nodes with these clocks lose by theory, or nothing without a clock."""
+    if not all(node.clock for node in nodes):
+        return []
+    costs = []
+    for delay in [k / 1000 for k in range(301)]:
+        errors = [phase_error(node.clock.allan_deviation, 915e6, delay) for node in nodes]
+        kept = [math.exp(-error / 2) for error in errors]
+        coherence = (sum(kept) ** 2 + sum(1 - x**2 for x in kept)) / len(kept) ** 2
+        costs.append(DelayCost(delay, 1 - coherence))
+    return costs
 
 
 def found(a=None, b=None, every=None, **whole):
@@ -38,7 +53,9 @@ def found(a=None, b=None, every=None, **whole):
     healthy = Findings(
         nodes=nodes, air_time=5.0, noise=40.0, peak=350.0, delay=0.022, coherence=0.96
     )
-    return replace(healthy, **({"fc_clock": clock(1e-9)} | whole))
+    return replace(
+        healthy, **({"fc_clock": clock(1e-9), "delay_costs": delay_costs(nodes)} | whole)
+    )
 
 
 def failures(findings):
@@ -72,6 +89,31 @@ def test_what_a_run_survives_is_advice(findings):
     assert any(row.status == "advice" and row.cure for row in rows)
 
 
+def link(**figures):
+    """The link to the host of node b."""
+    usual = {"probes": 200, "round_trip": 1e-3, "jitter": 1e-3}
+    return [HostLink(address="tcp://pi:1", nodes=["b"], **usual | figures)]
+
+
+@pytest.mark.parametrize(
+    ("figures", "status"),
+    [
+        ({}, "ok"),
+        ({"round_trip": 0.03}, "advice"),
+        ({"held_up": 4}, "advice"),
+        ({"probes": 10, "held_up": 2}, "advice"),
+        ({"probes": 40, "held_up": 14}, "FAIL"),
+        ({"dropouts": 1}, "FAIL"),
+        ({"round_trip": 0.5}, "FAIL"),
+        ({"probes": 0, "round_trip": None}, "-"),
+    ],
+)
+def test_each_host_has_a_row(figures, status):
+    (row,) = [x for x in judge(BENCH, found(hosts=link(**figures))).rows if x.check == "host"]
+    assert (row.subject, row.status) == ("tcp://pi:1", status)
+    assert bool(row.cure) == (status in ("advice", "FAIL"))
+
+
 POOR = ["clock node a", "clock node b", "clock node back door"]
 
 
@@ -94,6 +136,11 @@ POOR = ["clock node a", "clock node b", "clock node back door"]
         (found(every={"locked": 0.4, "lost_locks": 25}, erased=0.7), ["streaming"]),
         (found(every={"locked": 0.8, "lost_locks": 15}, erased=0.5), ["streaming"]),
         (Findings(radios=[Radio(label="node b", error="Plug it in")]), ["radio node b"]),
+        (
+            found(b=UNHEARD | {"stalls": 30}, hosts=link(dropouts=9), erased=0.5),
+            ["host tcp://pi:1"],
+        ),
+        (found(a=UNHEARD, hosts=link(dropouts=1)), ["host tcp://pi:1", "signal node a"]),
         (Findings(error="the radio is busy"), ["streaming"]),
     ],
 )
