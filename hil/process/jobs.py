@@ -17,46 +17,50 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     experiment: str  # YAML
     folder: str = ""  # the run directory
     point: int = 0  # the index of a sweep's point
-    seed: int = 0  # A sweep's run takes this in the place of the experiment's seed.
-    keep: str = ""  # the folder in which a sweep's run is kept, if it is
+    seed: int = 0  # the seed of a sweep's run, which replaces the experiment's
+    keep: str = ""  # where a sweep's run is to be kept; empty if it is not kept
     functions: bytes = b""  # a sweep's trial and metrics, as MessagePack
-    more: bool = False  # the process stays for another job
+    more: bool = False  # whether the process waits for another job after this one
     nodes: list[str] = []  # the names of the nodes that this process plays
-    address: str = ""  # of the fusion center's link
-    air_port: int = 0  # of the simulated air
+    address: str = ""  # the address of the fusion center's link
+    air_port: int = 0  # the TCP port of the simulated air
     served: list[str] = []  # the URIs of the radios that the simulated air serves
     session: str = TRACKING  # what the fusion center does, as `module:Class`
     capture: bool = False
     lockstep: bool = False
-    feed: bool = True  # publish for `testbed watch`
-    alone: bool = False  # the nodes are started by hand, and not by this launcher
-    returning: bool = False  # The node waits for a radio that is away, and does not fail.
+    feed: bool = True  # whether to publish the live feed for `testbed watch`
+    alone: bool = False  # whether the nodes are started by hand, and not by this launcher
+    returning: bool = False  # whether a node waits for a missing radio, instead of failing
     search_path: list[str] = []  # where the user's own modules are
     run: str = ""  # the token by which hosts know the run; empty for agents started by hand
     table: bytes = b""  # the readings of a node on a host, which has no file of them
     launcher: int = 0  # the id of the process that started the run
-    user_code: bytes = b""  # from testbed.usercode.plugins.pack
+    user_code: bytes = b""  # the user's objects, as packed by testbed.usercode.plugins.pack
 
 
 class Failure(msgspec.Struct, frozen=True, tag=True):
     """The error that ended a child."""
 
-    kind: str  # the name of its class in testbed.errors, or of its nearest ancestor there
+    kind: str  # the name of the error's class, or of its nearest base, in testbed.errors
     message: str
 
     @classmethod
     def of(cls, error: errors.TestbedError) -> "Failure":
+        """Describe an error so that it can be sent to another process."""
         kinds = (kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
         return cls(next(kinds).__name__, errors.storable(str(error)))
 
     def error(self) -> errors.TestbedError:
-        kind = getattr(errors, self.kind, None)  # A host may have sent a name that is no error.
+        """Rebuild the error. An unknown class becomes a RunError."""
+        # A remote host may have sent a name that is not an error class.
+        kind = getattr(errors, self.kind, None)
         known = isinstance(kind, type) and issubclass(kind, errors.TestbedError)
         return kind(self.message) if kind and known else errors.RunError(self.message)
 
 
 class Lifecycle(msgspec.Struct, frozen=True, tag=True):
-    """A simulated fault that only the launcher can carry out."""
+    """A request to kill or restart a node's process, for a simulated fault. Only the launcher can
+    carry it out."""
 
     action: str  # kill or start
     radio: int
@@ -71,7 +75,8 @@ class Impair(msgspec.Struct, frozen=True, tag=True):
 
 
 class Dismiss(msgspec.Struct, frozen=True, tag=True):
-    """Finish. Closing the child's pipe would not tell it so while a fork holds the pipe too."""
+    """Tells a child process to finish. Closing its pipe is not enough, because a forked process may
+    keep the pipe open."""
 
     failed: bool = False  # The run has failed, so the fusion center is to save its evidence.
 
@@ -94,7 +99,8 @@ _DECODER = msgspec.json.Decoder(PipeMessage)
 def encode(message: PipeMessage) -> bytes:
     try:
         return msgspec.json.encode(message) + b"\n"
-    except UnicodeEncodeError:  # Only Python's own JSON can carry a path that is not UTF-8.
+    # Msgspec cannot encode a path that is not valid UTF-8, but Python's json module can.
+    except UnicodeEncodeError:
         return json.dumps(msgspec.to_builtins(message)).encode() + b"\n"
 
 

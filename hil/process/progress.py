@@ -8,14 +8,15 @@ import msgspec
 from testbed.recording.format import Event
 from testbed.recording.provenance import Agent
 
-FUSION_CENTER, LAUNCHER = "the fusion center", "the launcher"  # the names of their processes
+# The names of those two processes in statuses and messages.
+FUSION_CENTER, LAUNCHER = "the fusion center", "the launcher"
 
 
 T = TypeVar("T")
 
 
 class Ready(msgspec.Struct, frozen=True, tag=True):
-    """A server is listening."""
+    """The status by which a child says that it is listening, and at which addresses."""
 
     address: str = ""
     air_port: int = 0
@@ -23,16 +24,18 @@ class Ready(msgspec.Struct, frozen=True, tag=True):
 
 
 class Compiling(msgspec.Struct, frozen=True, tag=True):
-    """The kernels are not in the cache yet."""
+    """The status by which a child says that it must compile its kernels, which takes a while."""
 
-    kept: bool  # False if no cache can be written, so that the next run will compile them too
+    kept: bool  # whether the compiled kernels can be cached for the next run
 
 
 class Progress(msgspec.Struct, frozen=True, tag=True):
+    """The status that gives a run's figures so far: steps done, nodes locked, and the errors."""
+
     steps: int
     locked: int
     coherence: float | None
-    mse: float | None  # measured so far, where the truth is known
+    mse: float | None  # the MSE measured so far, or None if the truth is unknown
     expected_mse: float | None
     last_step: int | None = None  # the run's `steps`, if it has an end
 
@@ -41,7 +44,7 @@ class Notice(msgspec.Struct, frozen=True, tag=True):
     """An event on its way to the run's `Recorder`, which logs it and passes it on to the user."""
 
     event: Event
-    once: bool = False  # Drop a repeat, as of the warning that a node gives each time it restarts.
+    once: bool = False  # whether to drop repeats, such as a node's warning at each restart
     error: str = ""  # the class of an error that has ended one node of a process that goes on
 
     @classmethod
@@ -56,11 +59,11 @@ class Timing(msgspec.Struct, frozen=True, tag=True):
     wall: float
     cpu: float
     began: float = 0.0  # the wall clock's reading at step 0
-    node: str | None = None  # the node, whose `cpu` is its share of its process's
+    node: str | None = None  # the reporting node, if any; `cpu` is then its share of its process's
 
 
 class Seated(msgspec.Struct, frozen=True, tag=True):
-    """An agent has said which host and which radio it has."""
+    """The status by which an agent reports which host and which radio it uses."""
 
     agent: Agent
 
@@ -87,5 +90,5 @@ class Result(msgspec.Struct, frozen=True, tag=True):
 
 Status = Ready | Compiling | Progress | Notice | Timing | Seated | Logged | Result
 Notify = Callable[[Status], None]
-Listener = Callable[[str, Status], None]  # also takes the name of the process that sent it
+Listener = Callable[[str, Status], None]  # takes the sending process's name, and its status
 Interrupted = Callable[[], bool]

@@ -24,11 +24,13 @@ _STEP = re.compile(f"{_BRACKETS}|{_WORD}")
 
 
 class Varied(str):
-    """An override that came from a sweep's `--vary`, which its messages then name."""
+    """A KEY=VALUE override from a sweep's `--vary`, so that errors name that flag and not
+    `--set`."""
 
 
 def apply(root: Item, override: str) -> Item:
-    """A new tree with the override in it. Parts that anchors share are never changed in place."""
+    """Give a copy of the YAML tree with one KEY=VALUE override applied. `root` is not changed,
+    since YAML anchors may share its parts."""
     label = override if override.isprintable() and len(override) <= 200 else shown(override)
     option = "--vary" if isinstance(override, Varied) else "--set"
     origin = Origin(f"{option} {label}", has_lines=False, is_override=True)
@@ -50,7 +52,7 @@ def apply(root: Item, override: str) -> Item:
 
 
 def is_written(root: Item, name: str) -> bool:
-    """Whether the file has this section, with something in it."""
+    """Whether the YAML tree has a top-level section `name` that is not empty."""
     item = root.value.get(name) if isinstance(root.value, dict) else None
     return item is not None and not item.is_null and item.value != []
 
@@ -130,7 +132,8 @@ def as_text(value: Any) -> str:
 
 
 def _as_yaml(value: Any) -> str:
-    value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's arrays and scalars
+    # NumPy's arrays and scalars become Python's own lists and numbers.
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Section):
         value = {name: getattr(value, name) for name in keys_of(type(value))}
     if isinstance(value, str | PurePath):

@@ -7,9 +7,12 @@ from testbed.experiment.sharing import nodes_per_radio
 from testbed.frame import FULL_SCALE
 from testbed.radio.interface import round_tx_gain
 
-_SAME_UNIT = 0.5  # dB by which units may differ and still be summed
-_DIVIDING = ("equal", "equal-aligned", "equal-limits", "min-total")  # These always sum powers.
-_BY_NODE = ("sensor-power", "min-peak")  # These policies never sum powers.
+# The nodes' units of power may differ by this many dB before summing them gets a warning.
+_SAME_UNIT = 0.5
+# These policies always add up the powers of different nodes.
+_DIVIDING = ("equal", "equal-aligned", "equal-limits", "min-total")
+# These policies never add up the powers of different nodes.
+_BY_NODE = ("sensor-power", "min-peak")
 
 
 def unit_dbm(experiment: Experiment) -> list[float]:
@@ -29,10 +32,12 @@ def unit_dbm(experiment: Experiment) -> list[float]:
 
 
 def unit_warnings(experiment: Experiment) -> list[str]:
-    """A warning if, on radios, the policy sums powers that are not in one unit."""
+    """A warning if the policy adds up the powers of nodes on radios at which one unit of power is
+    not the same in watts."""
     policy, units = experiment.policy, unit_dbm(experiment)
     sums = policy.kind in _DIVIDING or (policy.total_power and policy.kind not in _BY_NODE)
-    # An emulated channel has the paper's units, whatever its node's port gives.
+    # With emulation, the channels are made in the paper's units, so the watts at each node's port
+    # do not matter.
     in_watts = experiment.has_radios and not experiment.emulates
     if not (sums and in_watts) or max(units) - min(units) <= _SAME_UNIT:
         return []

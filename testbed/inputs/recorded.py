@@ -48,7 +48,7 @@ def truth_of(experiment: Experiment) -> Taken | None:
 
 
 def table_notes(experiment: Experiment) -> tuple[list[str], list[str]]:
-    """A sentence on what was taken from each table, and the warnings about them."""
+    """Returns a sentence for each of the experiment's tables on what was taken, and warnings."""
     process, table = experiment.process, table_of(experiment)
     if table is None:
         return [], []
@@ -104,7 +104,8 @@ def resolved(experiment: Experiment) -> Experiment:
         raise InputError(f"process.real is true, but {path} holds complex numbers")
     real = process.real
     if real is None:
-        # The table's type decides, since a complex process may happen to have no imaginary part.
+        # The table's data type decides whether the process is real, and not its values, since a
+        # complex process may happen to have no imaginary part.
         turns = process.alpha.imag or (experiment.filter.alpha or 0).imag
         real = not (np.iscomplexobj(table.values) or turns)
     return replace(
@@ -113,7 +114,8 @@ def resolved(experiment: Experiment) -> Experiment:
 
 
 def resolved_with_truth(experiment: Experiment) -> Experiment:
-    """Like `resolved`, for the host that scores the run: the shorter table may end the run."""
+    """Like `resolved`, but also limits `steps` to the length of `process.source`. Only the host
+    that scores the run has that table of the truth."""
     by_table, truth = resolved(experiment), truth_of(experiment)
     if truth is None:
         return by_table
@@ -126,7 +128,8 @@ def resolved_with_truth(experiment: Experiment) -> Experiment:
 
 
 def in_model_units(experiment: Experiment, readings: np.ndarray) -> Complex:
-    """[steps, nodes]: theta plus noise, from what the sensors read."""
+    """Convert readings [steps, nodes] to the model's theta plus noise, by removing each node's
+    offset and the process's mean and scale."""
     offsets = np.array([node.offset for node in experiment.nodes])
     process = experiment.process
     return np.asarray((readings - offsets - process.mean) / process.scale, complex)
@@ -138,5 +141,6 @@ def checksum(experiment: Experiment, node: int) -> str:
     if table is None:
         return "unset"
     values = table.values if table.values.ndim == 1 else table.values[:, node]
-    values = np.nan_to_num(values, nan=1e300).astype("<c16") + 0  # and so no minus zero
+    # Adding 0 turns -0.0 into 0.0, which has other bytes.
+    values = np.nan_to_num(values, nan=1e300).astype("<c16") + 0
     return f"{len(values)} rows with checksum {zlib.crc32(values.tobytes()):08x}"
