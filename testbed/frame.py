@@ -46,12 +46,13 @@ class Layout:
         while not access.is_long_enough(self._run(), self.slots):
             self.slots += per_block
         self.length = self.slots * air.slot
-        self.duration = self.length / air.sample_rate  # s
+        self.duration = self.length / air.sample_rate  # a frame's duration in s
 
         self.silent = self.slots - self.codes - 1
         self.pilots = slice(self.silent + 1, self.slots)
         run = self._run()
-        self.most_step_rate = access.data_slots(run) / self.duration  # Hz
+        # The most steps a second that frames can carry.
+        self.most_step_rate = access.data_slots(run) / self.duration
         self.step_rate = air.step_rate or self.most_step_rate
         steps = access.data_slots(run, self.step_rate * self.duration)
         self.precoded = ((np.arange(run - steps) + 0.5) * run / (run - steps)).astype(int)

@@ -22,7 +22,7 @@ from testbed.arrays import Real
 from testbed.errors import InputError, short, storable
 
 LARGEST = 1e100  # Every value, weight and product of the two must be smaller than this.
-_LONGEST_KEY = 200  # characters
+_LONGEST_KEY = 200  # the most characters in a key of a user's dict
 
 # A plain array is treated as a dict whose only key is None.
 Key = Annotated[str, Meta(max_length=_LONGEST_KEY)] | int | None

@@ -14,7 +14,7 @@ TRACKING = "hil.launch.fc_role:Tracking"
 class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     """What a child process is to do. Each kind of child reads only some of the fields."""
 
-    experiment: str  # YAML
+    experiment: str  # the experiment, as YAML
     folder: str = ""  # the run directory
     point: int = 0  # the index of a sweep's point
     seed: int = 0  # the seed of a sweep's run, which replaces the experiment's

@@ -71,7 +71,7 @@ class Seated(msgspec.Struct, frozen=True, tag=True):
 class Logged(msgspec.Struct, frozen=True, tag=True):
     """A line of a node's own log."""
 
-    time: float  # by the wall clock of the node's host
+    time: float  # when the line was logged, by the wall clock of the node's host
     text: str
 
 

@@ -254,7 +254,8 @@ def _placed(
 
 
 def _origins(columns: Columns, timing: Timing | None, sources: Rows) -> Real:
-    """[steps, 1 + sensors]: the earliest time of each step's rows, and their lines."""
+    """[steps, 1 + sensors]: the earliest time among each step's rows, and then the line of the file
+    that each sensor's reading came from."""
     clock = timing.clock if timing else None
     # If a counter gave the steps, the table may also have dates, which are better to report.
     if not (clock and clock.seconds):

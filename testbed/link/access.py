@@ -25,7 +25,7 @@ UNIX = "ipc://@"  # the prefix of Linux's abstract Unix sockets, which leave no 
 _OWNERS = {FC_KEY: "fusion center", WATCH_KEY: "watcher", HOST_KEY: "hosts"}
 _ROLES = tuple(_OWNERS)
 _PUBLIC, _SECRET = ".key", ".key_secret"
-_KEY_LENGTH = 40  # characters of Z85
+_KEY_LENGTH = 40  # a CURVE key's length as Z85 text
 _LONGEST_FILE_NAME = 255
 
 

@@ -20,7 +20,7 @@ from testbed.link import messages
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
-_SEND_EVERY = 0.1  # s
+_SEND_EVERY = 0.1  # s between two Emulate messages to a node
 # The seconds of channel that one Emulate message covers. A node that gets no more messages falls
 # silent before they run out.
 _AHEAD = 0.55

@@ -31,7 +31,7 @@ class Watchdog:
     """
 
     def __init__(self, experiment: Experiment, interrupted: Interrupted, warn: OnEvent) -> None:
-        """`warn` is called with each of the run's warnings as it comes."""
+        """Set up the watch over one run. `warn` is called with each of the run's warnings."""
         self.fault = ""  # why the watchdog ended the run; empty if it has not
         self._interrupted, self._warn = interrupted, warn
         self._has_faults = experiment.uses_simulator and bool(experiment.simulator.faults)
