@@ -90,7 +90,7 @@ class BareReceiver:
 
     def _find_again(self, lost: Sync) -> Sync | None:
         length, slot = self.layout.length, self.layout.air.slot
-        # After an overflow the nodes are off for a moment, then return to the old timing.
+        # After an overflow the nodes' frames are briefly mistimed, and then regain the old timing.
         for ahead in range(0, int(_REJOIN / self.layout.duration) + WINDOW, WINDOW // 2):
             first = max(0, lost.start + ahead * length - slot)
             guess = Sync(lost.start + ahead * length - first, lost.frame + ahead)

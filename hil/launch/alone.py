@@ -64,7 +64,7 @@ def run_fc(
 def run_node(
     experiment: Experiment, name: str, address: str | None, notify: Notify, interrupted: Interrupted
 ) -> None:
-    """Play that node, and every other node that shares its radio."""
+    """Run the node `name` in this process, with every other node that shares its radio."""
     backend = backend_for(experiment)
     backend.require_agents("agents", "`testbed run`, or another --backend")
     if name not in experiment.names:

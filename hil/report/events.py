@@ -7,7 +7,8 @@ from hil.runs.reading.run import Run
 from testbed.errors import short
 from testbed.recording.format import Event, EventKind
 
-_LISTED = 150  # events that are listed from the start of the run, and as many from its end
+# A report lists this many of a run's first events, and as many of its last. events.jsonl has all.
+_LISTED = 150
 _MOST_KINDS = 24
 _TICKS = 500  # places along the timeline
 _GOOD = (

@@ -33,7 +33,7 @@ _MARKED_UNIT = re.compile(
 )
 _PLAIN_UNIT = re.compile(
     r"[numµμckhMG]?(s|m|g|V|A|W|Pa|Hz|bar|rad)|[CFKh1]|dB\w{0,2}|sec|min|pp[mb]|lx|lux|psi|rpm|RH"
-    # The last seven are what Campbell loggers write in their rows of units.
+    # The words from TS on are what Campbell loggers write in their rows of units.
     r"|[Vv]olts?|UTC|a\.u\.|TS|RN|Smp|Avg|Min|Max|Tot|Std"
 )
 # Matches the units that may stand in brackets after a column's name. Brackets hold a place, a gas

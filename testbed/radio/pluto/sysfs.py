@@ -12,7 +12,8 @@ NODES = Path("/dev/bus/usb")
 PERMISSION_REMEDY = (
     "On Debian and Ubuntu, run `sudo apt install libiio-utils`, as libiio's udev rule needs its "
     'iio_info. Elsewhere, put SUBSYSTEM=="usb", ATTR{idVendor}=="0456", ATTR{idProduct}=="b673", '
-    'MODE="0666" in /etc/udev/rules.d/53-pluto.rules. Then replug the radio'
+    'MODE="0666" in /etc/udev/rules.d/53-pluto.rules. Then replug the radio. You need not join '
+    "any group"
 )
 
 
