@@ -47,9 +47,9 @@ PREDICTOR = record(
 @kernel
 def restart(p: Record) -> None:
     """Forget the latest pilots, but keep what has been learnt about how the channel moves."""
-    p.history[:] = 0
     p.unsure, p.clean, p.pilots = ORDER, 0, 0
     for i in range(ORDER):
+        p.history[i] = 0
         for j in range(i + 1):
             product = _symmetric(p, i, j) * cmath.rect(1.0, p.centre * (j - i))
             p.covariance[i, j], p.covariance[j, i] = product, product.conjugate()
@@ -258,7 +258,7 @@ def _symmetric(p: Record, i: int, j: int) -> complex:
 @kernel
 def _power(p: Record) -> float:
     """The mean square of the pilots that have been learnt from."""
-    return _symmetric(p, 0, 0).real
+    return 0.5 * (p.products[0, 0].real + p.products[ORDER, ORDER].real)
 
 
 @kernel

@@ -17,25 +17,28 @@ _MEMORY = 128.0  # frames
 # is higher by _DOUBT over the number of scores, so that a few lucky predictions do not decide.
 _BETTER, _DOUBT = 1.15, 6.0
 
+# A predicted magnitude and phase, and the variances of the error along the channel and across it
+Guess = tuple[float, float, float, float]
+
 SCORES = record(
     frame=int,  # counts the frames
     guessed=(int, MOST_AHEAD),  # a ring of the frames that the `guesses` are for
-    guesses=(float, (MOST_AHEAD, 2, 4)),  # by predictor: magnitude, phase, and each part's variance
+    guesses=(float, (MOST_AHEAD, 2, 4)),  # each predictor's Guess
     missed=(float, (2, 2)),  # [predictor, part]: a running sum of the squared errors
-    stated=(float, (2, 2)),  # the same sum of the variances that were stated for them
+    stated=(float, (2, 2)),  # the same sum of the variances that were stated for the errors
     count=float,  # the same sum of ones
+    calibration=(float, (2, 2)),  # [predictor, part]: true variances over stated ones; 1 at first
+    use_learnt=(int, 2),  # [part]: 1 if the learnt predictor has clearly been the better one
 )
 
 
 @kernel
-def note_guess(
-    s: Record, ahead: int, predictor: int, guess: tuple[float, float, float, float]
-) -> None:
-    """Keep a guess at the pilot `ahead` frames on: magnitude, phase, and each part's variance."""
+def note_guesses(s: Record, ahead: int, straight: Guess, learnt: Guess) -> None:
+    """Keep both predictors' guesses at the pilot that comes `ahead` frames after this one."""
     row = (s.frame + ahead) % MOST_AHEAD
     s.guessed[row] = s.frame + ahead
     for k in range(4):
-        s.guesses[row, predictor, k] = guess[k]
+        s.guesses[row, STRAIGHT, k], s.guesses[row, LEARNT, k] = straight[k], learnt[k]
 
 
 @kernel
@@ -52,31 +55,16 @@ def score(s: Record, magnitude: float, phase: float, noise: float) -> None:
         return
     kept = 1 - 1 / _MEMORY
     s.count = s.count * kept + 1
-    for predictor in (STRAIGHT, LEARNT):
-        guess = s.guesses[row, predictor]
-        # The error across the channel is taken at the pilot's magnitude, so that a predictor gains
-        # nothing there by guessing a small one.
-        errors = (magnitude - guess[0]) ** 2, 2 * magnitude**2 * (1 - math.cos(phase - guess[1]))
-        for part in (MAGNITUDE, PHASE):
-            s.missed[predictor, part] = s.missed[predictor, part] * kept + errors[part]
-            s.stated[predictor, part] = (
-                s.stated[predictor, part] * kept + guess[2 + part] + noise / 2
-            )
-
-
-@kernel
-def is_learnt_better(s: Record, part: int) -> bool:
-    """Whether the learnt predictor has lately been clearly the better one for this `part`."""
-    return s.count > 0 and s.missed[STRAIGHT, part] > s.missed[LEARNT, part] * (
-        _BETTER + _DOUBT / s.count
-    )
-
-
-@kernel
-def calibration(s: Record, predictor: int, part: int) -> float:
-    """The factor by which a predictor's squared errors have exceeded the variances it stated."""
-    if not s.count:
-        return 1.0
-    # The factor starts at 1, as if a few guesses had had just the stated error.
-    prior = _DOUBT * s.stated[predictor, part] / s.count
-    return (s.missed[predictor, part] + prior) / (s.stated[predictor, part] + prior)
+    doubt = _DOUBT / s.count
+    for part in (MAGNITUDE, PHASE):
+        for predictor in (STRAIGHT, LEARNT):
+            guess = s.guesses[row, predictor]
+            error = (magnitude - guess[0]) ** 2
+            if part == PHASE:
+                # The pilot's magnitude is used, so that guessing a small one gains nothing here.
+                error = 2 * magnitude**2 * (1 - math.cos(phase - guess[1]))
+            missed = s.missed[predictor, part] * kept + error
+            stated = s.stated[predictor, part] * kept + guess[2 + part] + noise / 2
+            s.missed[predictor, part], s.stated[predictor, part] = missed, stated
+            s.calibration[predictor, part] = (missed / stated + doubt) / (1 + doubt)
+        s.use_learnt[part] = s.missed[STRAIGHT, part] > (_BETTER + doubt) * s.missed[LEARNT, part]

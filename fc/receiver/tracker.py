@@ -12,12 +12,10 @@ from enum import IntEnum
 import numpy as np
 
 from fc.receiver import predictor, scores
-from fc.receiver.scores import LEARNT, MAGNITUDE, PHASE, STRAIGHT
+from fc.receiver.scores import LEARNT, MAGNITUDE, PHASE, STRAIGHT, Guess
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import IF, Layout
 
-# A predicted magnitude and phase, and the variances of the error along the channel and across it
-Guess = tuple[float, float, float, float]
 # A value and its rate of change per second, with their variances and their covariance (`cross`)
 TREND = record(value=float, rate=float, variance=float, cross=float, rate_variance=float)
 _TAU = 2 * math.pi
@@ -123,7 +121,7 @@ def prepare_trackers(trackers: Table, layout: Layout) -> None:
     pair = (_TAU * layout.air.carrier * _ASSUMED_ALLAN) ** 2
     trackers["wander"] = (pair * 0.1, pair * 30, 10.0, 0.0, 0)
     trackers["dt"], trackers["length"] = layout.duration, layout.length
-    trackers["lead"] = layout.lead
+    trackers["lead"], trackers["scores"]["calibration"] = layout.lead, 1.0
     trackers["radians"] = _TAU * (layout.air.carrier + IF * layout.air.sample_rate)
 
 
@@ -198,20 +196,15 @@ def predict_channel(t: Record, ahead: float) -> tuple[float, float, float, float
     of the complex prediction's error in counts^2.
     """
     magnitude, phase, along, across = _trend_guess(t, ahead)
-    rate, s = t.phase.rate, t.scores
-    along *= scores.calibration(s, STRAIGHT, MAGNITUDE)
-    across *= scores.calibration(s, STRAIGHT, PHASE)
-    for_magnitude, for_phase = (
-        scores.is_learnt_better(s, MAGNITUDE),
-        scores.is_learnt_better(s, PHASE),
-    )
-    if for_magnitude or for_phase:
+    rate, calibration, use_learnt = t.phase.rate, t.scores.calibration, t.scores.use_learnt
+    along *= calibration[STRAIGHT, MAGNITUDE]
+    across *= calibration[STRAIGHT, PHASE]
+    if use_learnt[MAGNITUDE] or use_learnt[PHASE]:
         guess, learnt_rate = _learnt_guess(t, ahead)
-        if for_magnitude and guess[0] > 0:
-            magnitude, along = guess[0], guess[2] * scores.calibration(s, LEARNT, MAGNITUDE)
-        if for_phase and guess[0] > 0:
-            phase, across = guess[1], guess[3] * scores.calibration(s, LEARNT, PHASE)
-            rate = learnt_rate
+        if use_learnt[MAGNITUDE] and guess[0] > 0:
+            magnitude, along = guess[0], guess[2] * calibration[LEARNT, MAGNITUDE]
+        if use_learnt[PHASE] and guess[0] > 0:
+            phase, rate, across = guess[1], learnt_rate, guess[3] * calibration[LEARNT, PHASE]
     return magnitude, phase, rate, along + across
 
 
@@ -247,8 +240,7 @@ def _note_guesses(t: Record) -> None:
     frames = min(max(t.lead, 1), scores.MOST_AHEAD)
     learnt = _learnt_guess(t, frames * t.dt)[0]
     if learnt[0] > 0:
-        scores.note_guess(t.scores, frames, LEARNT, learnt)
-        scores.note_guess(t.scores, frames, STRAIGHT, _trend_guess(t, frames * t.dt))
+        scores.note_guesses(t.scores, frames, _trend_guess(t, frames * t.dt), learnt)
 
 
 @kernel
@@ -268,7 +260,7 @@ def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool
     verdict = _update_trends(t, pilot, noise, gate, learn)
     if verdict == Pilot.MISSING:
         return verdict
-    if _is_fading(t):
+    if t.scores.use_learnt[MAGNITUDE]:  # The channel is fading.
         # A phase that swings through a deep fade can leave its rate a whole turn a frame too high.
         # The pilots cannot show that, but a node that is steered at such a rate loses its lock.
         turns = np.rint((t.phase.rate * t.dt - t.predictor.centre) / _TAU)
@@ -326,7 +318,8 @@ def _follow_fade(t: Record, pilot: complex, noise: float) -> bool:
     steady = pilot * cmath.rect(1.0, -t.reference)
     miss, allowed = abs(steady - t.previous - t.step), _BEND * abs(t.step)
     is_straight = miss**2 <= allowed**2 + _SMALL_MISS * t.wander.power
-    if not (is_straight or (_is_fading(t) and predictor.is_expected(t.predictor, pilot))):
+    is_expected = t.scores.use_learnt[MAGNITUDE] and predictor.is_expected(t.predictor, pilot)
+    if not (is_straight or is_expected):
         return False
     size, unsure = abs(pilot), (miss**2 + 2 * noise) / t.dt**2
     across = size**2 + noise
@@ -337,12 +330,6 @@ def _follow_fade(t: Record, pilot: complex, noise: float) -> bool:
     t.size.rate = moving.real / math.sqrt(across)
     _publish(t)
     return True
-
-
-@kernel
-def _is_fading(t: Record) -> bool:
-    """Whether the channel moves so that the learnt predictor knows its magnitude the better."""
-    return scores.is_learnt_better(t.scores, MAGNITUDE)
 
 
 @kernel

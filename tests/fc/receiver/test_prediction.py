@@ -93,7 +93,9 @@ def test_a_carrier_that_is_off_and_drifts_is_followed_between_the_frames_too(off
     run, between = Followed(channel(TIMES), share=0.5), channel(TIMES + DT / 2)
     assert np.mean(abs(run.predicted - between)[SETTLED:] ** 2) < most
     true_rates = np.angle(channel(TIMES + DT / 2 + 1e-5) / between) / 1e-5
-    assert np.median(abs(run.rates - true_rates)[SETTLED:]) < 8  # Fading alone turns at 13 rad/s.
+    # The predicted rate is nearer the truth than the carrier's own exact rate is.
+    by_carrier = np.median(abs(2 * np.pi * (offset + drift * TIMES) - true_rates)[SETTLED:])
+    assert np.median(abs(run.rates - true_rates)[SETTLED:]) < by_carrier
 
 
 @pytest.mark.parametrize("white, walk", [(0.03, 10), (3, 1000), (30, 10_000)])
