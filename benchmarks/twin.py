@@ -26,8 +26,18 @@ def benches(allan: float) -> dict[str, list[str]]:
         "2 nodes, other gains, 1.8 GHz": [nodes(2), *levels, "air.carrier=1.8 GHz"],
         "8 nodes, a link of 9 ms, drift": [nodes(8), *slow_link],
         "steady receiver, long blocks": [*steady_center, "air.block=8192", "air.tx_buffers=3"],
+        "12 nodes on 2 radios": [*_dealt("A", "B"), "fc.rx_gain=55"],
         "a target, one poor clock": [*target, "nodes.b.clock_allan_deviation=6e-9"],
     }
+
+
+def _dealt(*radios: str) -> list[str]:
+    entries = ", ".join(f"{{radio: {name}, tx_gain: -4}}" for name in radios)
+    return [
+        "nodes=null",
+        f"random_nodes={{count: 12, radios: [{entries}]}}",
+        "air.share_radios=true",
+    ]
 
 
 def compare(*overrides: str) -> list[str]:
@@ -36,7 +46,7 @@ def compare(*overrides: str) -> list[str]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with redirect_stdout(io.StringIO()), suppress(RunError):  # A poor clock fails its row.
-            check_bench(bench, folder / "check", False, None, lambda: False)
+            check_bench(bench, folder / "check")
         real, twin = (
             run_experiment(experiment, folder / label, plot=False, feed=False).summary
             for label, experiment in (("bench", bench), ("twin", load(folder / "check/twin.yaml")))

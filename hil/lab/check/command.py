@@ -1,48 +1,60 @@
 """`testbed check` from its first line to its verdict."""
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from hil.lab.check.examine import examine
 from hil.lab.check.files import junit_cases, save, save_twin
-from hil.lab.check.judge import judge
+from hil.lab.check.judge import Verdict, judge
 from hil.lab.check.table import table
 from hil.process.progress import Interrupted
-from hil.runs.junit import Case, write_junit
+from hil.runs.junit import Case, require_writable, write_junit
 from testbed.errors import RunError, TestbedError
 from testbed.experiment import Experiment
-
-_SUITE = "testbed check"
 
 
 def check_bench(
     experiment: Experiment,
     out: Path | None,
-    capture: bool,
-    junit: Path | None,
-    interrupted: Interrupted,
+    capture: bool = False,
+    interrupted: Interrupted = lambda: False,
+    on_verdict: Callable[[Verdict], None] = lambda verdict: None,
 ) -> None:
     """Check the bench, print and save the results, and raise RunError if a row has failed."""
-    began = time.monotonic()
-    try:
-        examined, folder, notes = examine(experiment, out, interrupted, capture)
-    except TestbedError as error:
-        if junit:  # Otherwise a CI service would show nothing, or the rows of an earlier check.
-            case = Case("start", "", "failed", "the check could not be made", str(error))
-            write_junit(junit, _SUITE, [case], time.monotonic() - began)
-        raise
+    examined, folder, notes = examine(experiment, out, interrupted, capture)
     findings = examined.findings
-    verdict = judge(experiment, findings)
+    on_verdict(verdict := judge(experiment, findings))
     try:
         print(table(experiment, verdict), flush=True)
     finally:  # The results are kept even if the terminal has gone.
         save(folder, experiment, findings, verdict, examined.spectra)
         twin = save_twin(folder, experiment, findings)
-        if junit:
-            write_junit(junit, _SUITE, junit_cases(verdict), time.monotonic() - began)
     for line in filter(None, [f"Results: {folder}", twin, *notes]):
         print(line, flush=True)
     if failures := verdict.failures:
         names = [f"{row.check} of {row.subject}" if row.subject else row.check for row in failures]
         raise RunError(f"the check failed: {', '.join(names)}")
     print("The check passed.")
+
+
+@contextmanager
+def junit_report(path: Path | None) -> Iterator[Callable[[Verdict], None]]:
+    """Give a function that takes the verdict, whose rows go to `path` when the block ends.
+
+    An error that no row accounts for becomes a failed case. Otherwise a CI service would show
+    nothing, or the rows of an earlier check.
+    """
+    began, cases = time.monotonic(), list[Case]()
+    if path:
+        require_writable(path)
+    try:
+        yield lambda verdict: cases.extend(junit_cases(verdict))
+    except TestbedError as error:
+        if not any(case.outcome == "failed" for case in cases):
+            cases.append(Case("check", "", "failed", "it could not be completed", str(error)))
+        raise
+    finally:
+        if path and cases:
+            write_junit(path, "testbed check", cases, time.monotonic() - began)

@@ -14,6 +14,7 @@ from hil.lab.check.findings import Stability
 from hil.lab.check.tracks import Track
 from hil.sim.clock import Clock
 from testbed.arrays import Complex, Real
+from testbed.experiment.sharing import Transmitter
 from testbed.frame import Layout
 from testbed.seeds import complex_normal, stream
 
@@ -26,14 +27,32 @@ _UNRELATED = 4.0  # rad^2. From this variance on, a phase error cannot be told f
 
 
 class Crystals(NamedTuple):
-    """The figures of the fusion center's crystal, and of each radio that transmits."""
+    """The figures of the fusion center's crystal, and of the crystal of each node's radio."""
 
     fc: Stability | None
-    radios: list[Stability | None]
+    nodes: list[Stability | None]  # None also for a node on the fusion center's own radio
 
 
-def measure_crystals(tracks: list[Track], layout: Layout, lead: int, gate: float) -> Crystals:
-    """Measure the crystals from one track for each radio. `lead` is the measured one, in frames."""
+def measure_crystals(
+    tracks: list[Track], layout: Layout, lead: int, gate: float, radios: list[Transmitter]
+) -> Crystals:
+    """Measure the crystals from each node's track. `lead` is the measured one, in frames.
+
+    The nodes of one radio share a crystal, which is measured on the one with the most pilots. The
+    nodes of the fusion center's radio show only that radio's crystal against itself.
+    """
+    others = [radio.nodes for radio in radios if not radio.receives]
+    counts = [np.isfinite(track.channel).sum() for track in tracks]
+    chosen = [tracks[max(nodes, key=counts.__getitem__)] for nodes in others]
+    fc, clocks = _measure(chosen, layout, lead, gate)
+    by_node = {node: clock for nodes, clock in zip(others, clocks, strict=True) for node in nodes}
+    return Crystals(fc, [by_node.get(node) for node in range(len(tracks))])
+
+
+def _measure(
+    tracks: list[Track], layout: Layout, lead: int, gate: float
+) -> tuple[Stability | None, list[Stability | None]]:
+    """Give the fusion center's crystal and each radio's, from one track for each radio."""
     carrier = layout.air.carrier
     pairs = [
         stability.pair_of(track.frequency(layout), layout.duration, carrier, track.phase_noise)
@@ -52,7 +71,7 @@ def measure_crystals(tracks: list[Track], layout: Layout, lead: int, gate: float
         for each, error in zip(followed, own.tolist(), strict=True):
             each.clock.phase_error = error
         _fit(fc, followed, _Simulation(layout, len(tracks[0].channel), lead, gate))
-    return Crystals(fc, radios)
+    return fc, radios
 
 
 class _Followed(NamedTuple):

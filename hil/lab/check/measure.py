@@ -14,6 +14,7 @@ from hil.lab.check.sequence import STALL, CheckSequence
 from hil.lab.check.tracks import LEAST_PILOTS, Track, coherence
 from hil.runs.views.spectrum import FREQUENCIES, clipped_share, dbfs, spectrogram
 from testbed.arrays import Complex
+from testbed.experiment.sharing import transmitters
 from testbed.frame import Layout
 from testbed.recording.format import EventKind
 
@@ -60,8 +61,8 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
 
     lead = float(np.mean(list(sequence.leads.elements()))) if sequence.leads else None
     whole_lead, gate = max(1, round(lead or layout.lead)), experiment.receiver.gate
-    crystals = measure_crystals(tracks, layout, whole_lead, gate)
-    for node, clock in zip(nodes, crystals.radios, strict=True):
+    crystals = measure_crystals(tracks, layout, whole_lead, gate, transmitters(experiment))
+    for node, clock in zip(nodes, crystals.nodes, strict=True):
         node.clock = clock
     findings = Findings(
         receiver=radio,

@@ -10,18 +10,23 @@ import textwrap
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 from msgspec.structs import replace
 
+from hil.channels.emulation.described import simulated_paths
 from hil.lab.check import thresholds
 from hil.lab.check.diagnose import Cause, diagnose
 from hil.lab.check.findings import Findings, Stability
 from hil.lab.check.queue import times_of, usb_load
+from hil.sim.air import _SELF_PATH as SELF_PATH
+from hil.sim.fading import Fading
 from hil.sim.levels import ROUNDING_NOISE, Levels
 from hil.sim.radio import ADC_NOISE, DAC_FULL_SCALE
 from testbed.errors import printable
 from testbed.experiment import Experiment, loads
 from testbed.experiment.keys import keys_of
 from testbed.experiment.schema import (
+    ASSUMED_FULL_SCALE,
     CHANNEL_KEYS,
     DEFAULT_RX_GAIN,
     DEFAULT_TX_GAIN,
@@ -32,6 +37,7 @@ from testbed.experiment.schema import (
     Section,
     Simulator,
 )
+from testbed.experiment.sharing import has_shared_radio, nodes_label, transmitters
 from testbed.experiment.writer import dumps_briefly
 from testbed.frame import FULL_SCALE, Layout
 from testbed.radio.capabilities import PLUTO
@@ -75,6 +81,11 @@ class _Twin:
         self._bench, self._findings = bench, findings
         self._causes = diagnose(findings, bench.air.carrier).nodes
         self._layout = Layout(replace(bench.air, access="coherent"), len(bench.nodes))  # as checked
+        self._radios = transmitters(bench)
+        # One node stands for each radio that has another crystal than the fusion center's.
+        self._crystals = [findings.nodes[x.nodes[0]] for x in self._radios if not x.receives]
+        # Unless a radio is shared, `loopback` makes a described channel itself, and has no paths.
+        self._is_described = bench.emulates and not has_shared_radio(bench)
         self.notes: dict[str, list[str]] = defaultdict(list)
         # Only the keys that are named here are taken over, so that no address or secret can be.
         self.experiment = Experiment(
@@ -83,7 +94,7 @@ class _Twin:
             backend="loopback",
             process=bench.process,
             policy=bench.policy,
-            air=replace(bench.air, emulate=False),
+            air=replace(bench.air, emulate=bench.emulates and not self._is_described),
             fc=Fc(noise_variance=bench.fc.noise_variance, lock_timeout=bench.fc.lock_timeout),
             nodes=tuple(self._node(node) for node in bench.nodes),
             receiver=bench.receiver,
@@ -93,11 +104,12 @@ class _Twin:
         )
         self._leave_out_user_code()
         self._take_tables()
+        self._name_shared_radios()
         self._set_noise()
         if bench.emulates:
             self._take_described_channels()
-        else:
-            self._set_distances()
+        if not self._is_described:
+            self._set_levels()
         self._set_offsets()
         self._set_wander()
         self._set_times()
@@ -139,7 +151,9 @@ class _Twin:
                     f"module, and set {section}.kind."
                 )
         if sensing := [node.name for node in bench.nodes if node.sensor]:
-            text = f"Not carried over: the sensor of {_nodes(sensing)}. Readings are generated."
+            text = (
+                f"Not carried over: the sensor of {nodes_label(sensing)}. Readings are generated."
+            )
             self.notes["nodes"].append(text)
 
     def _take_tables(self) -> None:
@@ -155,16 +169,16 @@ class _Twin:
 
     def _set_noise(self) -> None:
         """Give the simulated receiver the measured noise, as a share of the ADC's full scale."""
-        findings, emulates = self._findings, self._bench.emulates
+        findings, described = self._findings, self._is_described
         noise = findings.noise / findings.receiver.full_scale * PLUTO.full_scale  # counts rms
         thermal = max(noise**2 - ADC_NOISE - ROUNDING_NOISE, 1e-3)
         level = 10 * math.log10(thermal / PLUTO.full_scale**2)  # dBFS at the bench's gain
-        # The simulator's noise is stated for the default gain, and only within a range. An emulated
+        # The simulator's noise is stated for the default gain, and only within a range. A described
         # channel has its described size only at the default gains.
         least, most = _limits(Simulator, "noise_level")
-        wanted = DEFAULT_RX_GAIN if emulates else round(self._bench.fc.rx_gain)
+        wanted = DEFAULT_RX_GAIN if described else round(self._bench.fc.rx_gain)
         gain = _within(wanted, level - most + DEFAULT_RX_GAIN, level - least + DEFAULT_RX_GAIN)
-        gain = wanted if emulates else _within(round(gain), *PLUTO.rx_gain)
+        gain = wanted if described else _within(round(gain), *PLUTO.rx_gain)
         stated = level - gain + DEFAULT_RX_GAIN
         self._change("fc", rx_gain=float(gain))
         self._change("simulator", noise_level=round(_within(stated, least, most), 2))
@@ -179,48 +193,83 @@ class _Twin:
                 "simulator's range. The SNRs are the measured ones even so."
             )
 
-    def _set_distances(self) -> None:
-        """Place each node so that its pilots have the measured SNR."""
-        twin, layout = self.experiment, self._layout
-        levels = Levels(twin, layout)
-        rx_amplitude = 10 ** ((twin.fc.rx_gain - DEFAULT_RX_GAIN) / 20)
-        # This is the rms of a pilot's noise in ADC counts.
-        noise = levels.counts_per_unit(rx_amplitude) * math.sqrt(
-            twin.fc.noise_variance / layout.codes
-        )
-        at_dac = FULL_SCALE * DAC_FULL_SCALE * 10 ** (-twin.air.pilot_backoff / 20)
-        for i, (node, found) in enumerate(zip(twin.nodes, self._findings.nodes, strict=True)):
-            snr = _UNHEARD_SNR if found.pilot_snr is None else found.pilot_snr
-            tx_amplitude = 10 ** ((round_tx_gain(node.tx_gain) - DEFAULT_TX_GAIN) / 20)
-            nearby = at_dac * levels.fir_gain * tx_amplitude * levels.paths[i] * rx_amplitude
-            distance = nearby / (noise * 10 ** (snr / 20))
-            self._change_node(i, distance=_rounded(_within(distance, *_limits(Node, "distance"))))
+    def _name_shared_radios(self) -> None:
+        """Group the nodes as on the bench, under names that no driver would take for an address."""
+        if not has_shared_radio(self._bench):
+            self._change("air", share_radios=False)
+            return
+        for number, radio in enumerate(self._radios, start=1):
+            name = "simulated receiver" if radio.receives else f"simulated radio {number}"
+            for node in radio.nodes:
+                self._change_node(node, radio=name)
+            if radio.receives:
+                self._change("fc", radio=name)
+
+    def _set_levels(self) -> None:
+        """Give each radio's pilots the measured SNR, by its distance or else by its gain.
+
+        The simulator fixes the path of the fusion center's own radio, and each path on which the
+        nodes emulate a channel.
+        """
+        twin, found, by_gain = self.experiment, self._findings.nodes, []
+        for radio, snr in zip(self._radios, _simulated_snrs(twin, self._layout), strict=True):
+            heard = [x for i in radio.nodes if (x := found[i].pilot_snr) is not None]
+            excess = snr - (statistics.mean(heard) if heard else _UNHEARD_SNR)  # dB
+            for i in radio.nodes:
+                node = twin.nodes[i]
+                if radio.receives or twin.emulates:
+                    self._lower_tx_gain(i, excess)
+                    by_gain.append(node.name)
+                else:
+                    distance = _within(
+                        node.distance * 10 ** (excess / 20), *_limits(Node, "distance")
+                    )
+                    self._change_node(i, distance=_rounded(distance))
         notes, nodes = self.notes["nodes"], self._findings.nodes
-        notes.append("Each distance is the one that gives the node's measured pilot SNR.")
+        if len(by_gain) < len(nodes):
+            notes.append("Each distance is the one that gives the measured pilot SNR.")
+        if by_gain:
+            notes.append(
+                f"The simulator fixes the path of {nodes_label(by_gain)}, so tx_gain is set to "
+                "give the measured pilot SNR, and full_scale to give the bench's tx_power_dbm."
+            )
         if unheard := [node.name for node in nodes if node.pilot_snr is None]:
-            notes.append(f"A guess: the distance of {_nodes(unheard)}, which was not heard.")
+            notes.append(f"A guess: the level of {nodes_label(unheard)}, which was not heard.")
         if moving := [node.name for node in nodes if (node.fading or 0.0) > _MOVING]:
             most = max(node.fading or 0.0 for node in nodes)
             notes.append(
-                f"Not carried over: the level of {_nodes(moving)} moved by up to {most:.1f} dB "
-                "rms. The twin's channels stand still, and its clocks take on the phases' "
+                f"Not carried over: the level of {nodes_label(moving)} moved by up to {most:.1f} "
+                "dB rms. The twin's channels stand still, and its clocks take on the phases' "
                 "movement. For fading, set simulator.fading and simulator.doppler."
             )
 
+    def _lower_tx_gain(self, index: int, decibels: float) -> None:
+        """Lower a node's gain, and raise its `full_scale` so that its power in dBm is the same."""
+        node = self.experiment.nodes[index]
+        before = round_tx_gain(node.tx_gain)
+        gain = round_tx_gain(_within(before - decibels, *PLUTO.tx_gain))
+        if gain != before:
+            dbm = ASSUMED_FULL_SCALE if node.full_scale is None else node.full_scale
+            dbm = _within(dbm + before - gain, *_limits(Node, "full_scale"))
+            self._change_node(index, tx_gain=gain, full_scale=round(dbm, 2))
+
     def _take_described_channels(self) -> None:
-        """Give the twin the channels that the bench's nodes emulate, in place of the real paths."""
+        """Give the twin the channels that the bench's nodes emulate."""
         bench = self._bench
         self._change("simulator", **{key: getattr(bench.simulator, key) for key in CHANNEL_KEYS})
         for i, node in enumerate(bench.nodes):
-            self._change_node(i, distance=node.distance, tx_gain=DEFAULT_TX_GAIN)
-        self.notes["nodes"].append(
-            "The bench has air.emulate, so these are the described channels and not the measured "
-            "paths. They need the default gains, so tx_power_dbm is not the bench's."
-        )
+            gain = DEFAULT_TX_GAIN if self._is_described else node.tx_gain
+            self._change_node(i, distance=node.distance, tx_gain=gain)
+        text = "The bench has air.emulate, so the distances are those of the described channels."
+        if self._is_described:
+            text += " Not carried over: the real paths, the gains, and so tx_power_dbm."
+        self.notes["nodes"].append(text)
 
     def _set_offsets(self) -> None:
         """Set the ranges from which the seed draws each crystal's frequency error and drift."""
-        air, found = self._bench.air, self._findings.nodes
+        if not self._crystals:  # The only radio's crystal cancels, whatever it does.
+            return
+        air, found = self._bench.air, self._crystals
         offsets = [0.0, *(node.offset for node in found if node.offset is not None)]  # Hz
         drifts = [0.0, *(node.clock.drift for node in found if node.clock)]
         notes = self.notes["simulator"]
@@ -241,6 +290,10 @@ class _Twin:
 
     def _set_wander(self) -> None:
         """Give each crystal the Allan deviation at which it is as hard to predict as it was."""
+        if not self._crystals:
+            text = "A guess: the crystal. The bench has one radio, whose wander cannot be measured."
+            self.notes["simulator"].append(text)
+            return
         findings, most = self._findings, _limits(Simulator, "clock_allan_deviation")[1]
         usual, guessed = Simulator().clock_allan_deviation, []
 
@@ -250,8 +303,9 @@ class _Twin:
             measured = clock.allan_deviation if clock.as_simulated is None else clock.as_simulated
             return _rounded(min(measured, most))
 
-        for i, (node, cause) in enumerate(zip(findings.nodes, self._causes, strict=True)):
-            otherwise = _WILD_CLOCK if cause is Cause.CLOCK else usual
+        for i in [radio.nodes[0] for radio in self._radios if not radio.receives]:
+            node = findings.nodes[i]
+            otherwise = _WILD_CLOCK if self._causes[i] is Cause.CLOCK else usual
             self._change_node(i, clock_allan_deviation=allan(node.clock, otherwise))
             if node.clock is None or node.clock.as_simulated is None:
                 guessed.append(node.name)
@@ -263,9 +317,11 @@ class _Twin:
             "for 0.1 s, and fits a much longer or shorter queue less well."
         )
         if guessed:
-            notes.append(f"A guess: the clock of {_nodes(guessed)}, which held no lock for long.")
+            notes.append(
+                f"A guess: the clock of {nodes_label(guessed)}, which held no lock for long."
+            )
         text = "clock_allan_deviation is the fusion center's."
-        if len(findings.nodes) - len(guessed) < 2:
+        if len(self._crystals) - len(guessed) < 2:
             text += " A guess: with fewer than two other crystals, it is given half of the wander."
         self.notes["simulator"].append(text)
 
@@ -314,6 +370,24 @@ class _Twin:
         )
 
 
+def _simulated_snrs(twin: Experiment, layout: Layout) -> list[float]:
+    """Give the SNR in dB that the simulator would give a node's pilots on each transmitter."""
+    levels, rx_amplitude = Levels(twin, layout), 10 ** ((twin.fc.rx_gain - DEFAULT_RX_GAIN) / 20)
+    noise = levels.counts_per_unit(rx_amplitude) * math.sqrt(twin.fc.noise_variance / layout.codes)
+    channels = abs((simulated_paths(twin) or Fading(twin)).at(np.zeros(1))[0])
+    at_dac = FULL_SCALE * DAC_FULL_SCALE * 10 ** (-twin.air.pilot_backoff / 20)  # counts
+    snrs = []
+    for radio in transmitters(twin):
+        first, count = radio.nodes[0], len(radio.nodes)
+        path = levels.paths[first] * channels[first]  # ADC counts for each DAC count
+        if radio.receives:
+            path = SELF_PATH * count if twin.emulates else SELF_PATH
+        tx_amplitude = 10 ** ((round_tx_gain(twin.nodes[first].tx_gain) - DEFAULT_TX_GAIN) / 20)
+        pilot = at_dac / count * levels.fir_gain * tx_amplitude * path * rx_amplitude
+        snrs.append(20 * math.log10(pilot / noise))
+    return snrs
+
+
 def _command_time(findings: Findings, layout: Layout) -> float | None:
     """Give the seconds that a command took to reach the slowest node, or None if not known.
 
@@ -344,10 +418,6 @@ def _within(value: float, least: float, most: float) -> float:
 
 def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
-
-
-def _nodes(names: list[str]) -> str:
-    return f"{'node' if len(names) == 1 else 'nodes'} {', '.join(names)}"
 
 
 def _comment(text: str) -> list[str]:
