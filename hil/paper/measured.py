@@ -33,6 +33,7 @@ from hil.studies.series.journal import Journal, Kind, Outcome, Plan, without_pla
 from hil.studies.series.runner import Planned, Series, radios_of
 from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import sharing_note
 from testbed.recording.format import Event, OnEvent
 
 DRAWS = 300
@@ -112,10 +113,12 @@ def write_figures(runs: list[Planned], done: list[Outcome], out: Path) -> list[P
         point = runs[outcome.point].experiment
         rows.append({"nodes": len(point.nodes), "policy": point.policy.kind} | _row(outcome, "mse"))
     rows.sort(key=lambda row: (POLICIES.index(row["policy"]), row["nodes"]))
-    contents = dict(contents_of(_STEMS[0], rows, measured_plots.mse(rows, mark)))
+    sharing = sharing_note(*(runs[outcome.point].experiment for outcome in done))
+    contents = dict(contents_of(_STEMS[0], rows, measured_plots.mse(rows, mark, sharing)))
     for first in (outcome for outcome in done if outcome.point == 0):
         outage = [{"target": target} | _row(first, target) for target in _TARGETS]
-        figure = measured_plots.outage(outage, len(runs[0].experiment.nodes), mark)
+        bench = runs[0].experiment
+        figure = measured_plots.outage(outage, len(bench.nodes), mark, sharing_note(bench))
         contents |= contents_of(_STEMS[1], outage, figure)
     if lines := [f"{runs[x.point].label}: {event.message}\n" for x in done for event in x.events]:
         contents[_WARNINGS] = "".join(lines).encode()

@@ -11,6 +11,7 @@ from hil.paper.scenario import rayleigh
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.experiment.schema import Channels, FilterSettings, Process
+from testbed.experiment.sharing import has_shared_radio
 from testbed.experiment.writer import changed_keys
 from testbed.frame import Layout
 from testbed.seeds import stream
@@ -45,7 +46,7 @@ def as_in_the_paper(experiment: Experiment) -> tuple[Experiment, list[str]]:
             access="coherent",
             send="reading",
             step_rate=None,
-            emulate=experiment.has_radios,
+            emulate=experiment.has_radios or has_shared_radio(experiment),
         ),
         nodes=tuple(replace(x, sensor=None, column=None, offset=0.0) for x in experiment.nodes),
         simulator=replace(experiment.simulator, fading="none", rician_k=6.0, channels=Channels()),

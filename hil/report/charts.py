@@ -18,7 +18,7 @@ def chart(
 ) -> Html:
     """Give the chart that `draw(axes, *data)` plots, or nothing if it plots no line.
 
-    `draw` returns the legend's entries. `mark` says that the run was simulated.
+    `draw` returns the legend's entries. `mark` says that the radios were simulated or shared.
     """
     width = 10 if wide else 4.9
     figure = plotting.new_figure(width, 2.3, arrange=False)
@@ -28,7 +28,7 @@ def chart(
         return Html()
     if len(legend) > _MOST_KEYS:
         legend = [tag("span", "colours as in the table")]
-    plotting.mark_figure(figure, mark.partition(":")[0])
+    plotting.mark_figure(figure, mark)
     svg = base64.b64encode(plotting.render(figure, "svg")).decode()
     image = tag("img", src=f"data:image/svg+xml;base64,{svg}", alt=title)
     caption = tag("figcaption", tag("b", title), *legend)

@@ -13,6 +13,7 @@ from hil.runs.failure import Heard, diagnosis, read_heard
 from hil.runs.inventory import Inventory, read_inventory
 from hil.runs.reading.run import Run
 from hil.runs.views.spectrum import FREQUENCIES, label_spectrum
+from hil.runs.views.terms import figure_mark
 from hil.runs.views.track import Key, draw_lines
 from testbed.errors import short
 from testbed.experiment.schema import Air
@@ -31,7 +32,7 @@ def failure_section(run: Run) -> Html:
     parts = [tag("h3", "Why it failed"), tag("pre", reason[:_LONGEST_REASON], class_="failure")]
     if levels := last_levels(run.folder):
         title, air = "Spectrum at the fusion center", run.experiment.air
-        spectrum = chart(title, run.mark, _draw_spectrum, levels, air, wide=True)
+        spectrum = chart(title, figure_mark(run), _draw_spectrum, levels, air, wide=True)
         parts += [chart_grid(spectrum), tag("p", f"{levels}.", class_="facts")]
     elif run.header.kind == "air":
         parts.append(tag("p", "No samples were kept, so there is no spectrum.", class_="facts"))

@@ -16,6 +16,7 @@ from hil.runs.reading.run import Run
 from hil.runs.views.track import draw_lines
 from testbed.errors import InputError, short
 from testbed.experiment import dumps
+from testbed.experiment.sharing import has_shared_radio, sharing_note
 
 _MARK = "af-testbed report"
 _MOST_BINS = 300
@@ -91,12 +92,14 @@ def comparison(runs: list[Run], digests: list[Digest], labels: list[str]) -> Htm
     paints = colours(len(runs))
     keys = [swatch(paint, label) for paint, label in zip(paints, labels, strict=True)]
     rows = [
-        [key, *(number(run.summary.get(name)) for name in _COLUMNS), run.mark or "real"]
+        [key, *(number(run.summary.get(name)) for name in _COLUMNS), _radios(run)]
         for key, run in zip(keys, runs, strict=True)
     ]
     charts, mark = [], ""
     if any(run.mark for run in runs):
         mark = "simulated" if all(run.mark for run in runs) else "partly simulated"
+    if any(has_shared_radio(run.experiment) for run in runs):
+        mark = ", ".join(filter(None, [mark, "with shared radios"]))
     for name, title, scale in _CHARTS:
         lines = [
             (label, paint, digest.time, digest.curves[name].sum(axis=1))
@@ -112,6 +115,10 @@ def comparison(runs: list[Run], digests: list[Digest], labels: list[str]) -> Htm
         tag("h3", "Settings that differ"),
         _differences(runs, keys),
     )
+
+
+def _radios(run: Run) -> str:
+    return ", ".join(filter(None, [run.mark or "real", sharing_note(run.experiment)]))
 
 
 def _differences(runs: list[Run], heads: list[Html]) -> Html:

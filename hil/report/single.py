@@ -11,10 +11,11 @@ from hil.runs.reading.digest import Digest
 from hil.runs.reading.run import Run
 from hil.runs.reading.sums import decibels, sum_figures
 from hil.runs.views.table import assumption, erased_by
-from hil.runs.views.terms import Terms, with_unit
+from hil.runs.views.terms import Terms, figure_mark, with_unit
 from hil.runs.views.track import AIR_TIME, draw_lines, draw_mse, draw_track, drawable, track_panels
 from testbed.errors import short
 from testbed.experiment import dumps
+from testbed.experiment.sharing import sharing_note
 from testbed.recording.format import EventKind
 from testbed.recording.provenance import read_provenance
 
@@ -29,7 +30,7 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
     facts = [
         experiment.backend,
         run.mark or "real radios",
-        f"{len(run.names)} nodes" if len(run.names) > 1 else "1 node",
+        sharing_note(experiment) or (f"{len(run.names)} nodes" if len(run.names) > 1 else "1 node"),
         f"{experiment.sums.packing} packing" if run.sums else short(experiment.policy.kind),
         f"seed {experiment.seed}",
         short(run.header.created, 40),
@@ -39,6 +40,9 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
     parts = [tag("h2", label), tag("p", " · ".join(facts), class_="facts")]
     if run.mark:
         parts.append(tag("p", f"This run is {run.mark}.", class_="note"))
+    if sharing_note(experiment):
+        note = "The signals of nodes that share a radio were added in software, not in the air."
+        parts.append(tag("p", note, class_="note"))
     parts.append(failure := failure_section(run))
     if run.sums:
         parts += [*_warnings(run), sums_section(run)]
@@ -112,9 +116,11 @@ def _tracking(run: Run, digest: Digest) -> Html:
     curves, terms, charts = digest.curves, Terms.of(run.experiment), []
     for title, track, part in track_panels(run, terms, _MOST_POINTS):
         title = with_unit(f"{title}, {part}" if part else title, short(terms.unit))
-        charts.append(chart(title, run.mark, draw_track, track, terms, run.names, part, wide=True))
+        charts.append(
+            chart(title, figure_mark(run), draw_track, track, terms, run.names, part, wide=True)
+        )
     title = with_unit("MSE", short(terms.squared_unit))
-    charts.append(chart(title, run.mark, draw_mse, curves, terms, run.steps - 1))
+    charts.append(chart(title, figure_mark(run), draw_mse, curves, terms, run.steps - 1))
     own_time = terms.axis(curves["step"][:, 0], digest.time, run.steps - 1)
     for name, title, label, scale, (x, across) in (
         ("consistency", "Consistency", "", "magnitude", own_time),
@@ -123,7 +129,7 @@ def _tracking(run: Run, digest: Digest) -> Html:
     ):
         if name in curves:
             line = (label, BLUE, x, curves[name][:, 0])
-            charts.append(chart(title, run.mark, draw_lines, [line], scale, across))
+            charts.append(chart(title, figure_mark(run), draw_lines, [line], scale, across))
     each = f"In the smaller charts, a point is the mean of {run.steps // len(digest.time):,}"
     note = tag("p", f"{each} steps.", class_="facts") if run.steps >= 2 * len(digest.time) else ""
     return join([tag("h3", "Tracking"), chart_grid(*charts), note])
@@ -136,7 +142,7 @@ def _nodes(run: Run, digest: Digest) -> Html:
     def each(title: str, values: np.ndarray, scale: str = "magnitude", wide: bool = False) -> Html:
         nodes = zip(run.names, paints, values.T, strict=True)
         lines = [(short(name, 24), paint, digest.time, y) for name, paint, y in nodes]
-        return chart(title, run.mark, draw_lines, lines, scale, wide=wide)
+        return chart(title, figure_mark(run), draw_lines, lines, scale, wide=wide)
 
     charts = [each("Channel magnitude", curves["channel"]), each("Power", curves["power"])]
     stored = (run.summary.get(name) for name in ("measured_power", "tx_power_dbm"))
@@ -203,7 +209,7 @@ def sums_section(run: Run) -> Html:
 
     def plot(title: str, scale: str, *series: tuple[str, str, list]) -> Html:
         lines = [(label, colour, [x.call for x in shown], y) for label, colour, y in series]
-        return chart(title, run.mark, draw_lines, lines, scale, "call")
+        return chart(title, figure_mark(run), draw_lines, lines, scale, "call")
 
     measured = ("measured", BLUE, [decibels(x.mse, x.mean_square) for x in shown])
     stated = ("expected", ORANGE, [decibels(x.expected_mse, x.mean_square) for x in shown])

@@ -14,6 +14,7 @@ from hil.runs.reading.sums import decibels, sum_figures
 from testbed.arrays import Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
+from testbed.experiment.sharing import transmitters
 from testbed.experiment.watts import unit_dbm
 from testbed.frame import Layout
 from testbed.payload import payload_of
@@ -52,6 +53,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
     return {
         "backend": run.experiment.backend,
         "simulated": bool(run.mark),
+        "transmitters": len(transmitters(run.experiment)),
         "steps": run.steps,
         "complete": run.steps == run.experiment.steps,
         "air_time": _ratio(last[0], 1) if last else None,

@@ -81,11 +81,18 @@ def nodes_label(names: list[str]) -> str:
     return f"{'node' if len(names) == 1 else 'nodes'} {', '.join(names)}"
 
 
-def sharing_note(experiment: Experiment) -> str:
-    """Such as "30 nodes on 2 radios". It is empty unless a radio is shared."""
-    if not has_shared_radio(experiment):
+def sharing_note(*experiments: Experiment) -> str:
+    """Such as "30 nodes on 2 radios", or "4 to 30 nodes on 2 radios" for several experiments.
+
+    It is empty unless a radio is shared.
+    """
+    if not any(map(has_shared_radio, experiments)):
         return ""
-    nodes, radios = len(experiment.nodes), len(transmitters(experiment))
-    return (
-        f"{nodes} {'node' if nodes == 1 else 'nodes'} on {radios} radio{'s' if radios > 1 else ''}"
-    )
+    nodes = _counted([len(each.nodes) for each in experiments], "node")
+    return f"{nodes} on {_counted([len(transmitters(each)) for each in experiments], 'radio')}"
+
+
+def _counted(counts: list[int], noun: str) -> str:
+    least, most = min(counts), max(counts)
+    span = str(most) if least == most else f"{least} to {most}"
+    return f"{span} {noun}" if most == 1 else f"{span} {noun}s"

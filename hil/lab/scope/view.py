@@ -14,6 +14,7 @@ from hil.process.progress import Compiling, Interrupted, Notice, Result, Seated,
 from hil.runs.news import in_words
 from hil.runs.watch.screen import STALE_AFTER, require_picture_file
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import sharing_note
 from testbed.recording.format import Event, EventKind
 
 _CAUTION = (
@@ -45,7 +46,10 @@ class View:
         self.sight: Sight | None = None  # the newest
         self._printer, self._interrupted = printer, interrupted
         self._seconds, self._end = math.inf if seconds is None else seconds, math.inf
-        self._mark = "simulated" if experiment.uses_simulator else ""
+        self._mark = sharing_note(experiment)
+        self._if_simulated = ", ".join(filter(None, ["simulated", self._mark]))
+        if experiment.uses_simulator:
+            self._mark = self._if_simulated
         self._printed: tuple[Sight | None, bool] = (None, False)  # with whether it was stale
         self._print_due = 0.0
         printer.say(_CAUTION)
@@ -75,7 +79,7 @@ class View:
             self.sight = status.read(Sight)
             self._end = min(self._end, time.monotonic() + self._seconds)
         elif isinstance(status, Seated) and (radio := status.agent.radio):
-            self._mark = "simulated" if radio.simulated else self._mark
+            self._mark = self._if_simulated if radio.simulated else self._mark
         elif isinstance(status, Compiling):
             self._printer.tell("compiling the signal processing")
         elif isinstance(status, Notice) and status.event.kind != EventKind.FAULT:

@@ -13,6 +13,7 @@ from hil.runs.summary import left_on, summarise
 from hil.runs.views.table import summary_rows
 from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError
+from testbed.experiment.sharing import transmitters
 from testbed.recording import format as fmt
 
 T = TypeVar("T")
@@ -50,7 +51,8 @@ class Run(Records):
         if not fits:
             return summarise(self)
         # Earlier releases stored none of these three.
-        return {"simulated": bool(self.mark), "left_on": left_on(self), "failure": None} | stored
+        newer = {"simulated": bool(self.mark), "left_on": left_on(self), "failure": None}
+        return newer | {"transmitters": len(transmitters(self.experiment))} | stored
 
     @property
     def warnings(self) -> list[str]:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from hil import plotting
 from hil.runs.reading.digest import digest
 from hil.runs.reading.records import Records
-from hil.runs.views.terms import Terms, with_unit
+from hil.runs.views.terms import Terms, figure_mark, with_unit
 from hil.runs.views.track import add_legend, draw_mse, draw_track, track_panels
 
 _MOST_POINTS = 6000
@@ -32,5 +32,5 @@ def track_figure(run: Records) -> Figure:
             add_legend(axes, keys)
     add_legend(errors, draw_mse(errors, digest(run, _BINS).curves, terms, run.steps - 1))
     errors.set_ylabel(with_unit("MSE", terms.squared_unit))
-    plotting.mark_figure(figure, run.mark)
+    plotting.mark_figure(figure, figure_mark(run))
     return figure

@@ -6,6 +6,7 @@ from hil.runs.reading.records import Records
 from hil.runs.views.terms import Terms
 from testbed.errors import short
 from testbed.experiment.schema import ASSUMED_FULL_SCALE
+from testbed.experiment.sharing import sharing_note
 from testbed.recording import format as fmt
 
 
@@ -21,7 +22,7 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
     dbm = f" dBm  ({assumed})" if assumed else " dBm"
     adds, failed = "calls" in summary, _known(get("failed_calls") or None, "")
     rows = [
-        ("radios", run.mark),
+        ("radios", ", ".join(filter(None, [run.mark, sharing_note(run.experiment)]))),
         ("failure", short(get("failure") or "", 2000)),
         ("steps", "" if adds else f"{run.steps}{early}, {get('erased_steps')} erased"),
         ("sums", _known(get("calls"), "", failed and f", of which {failed} failed")),

@@ -3,8 +3,10 @@
 import msgspec
 import numpy as np
 
+from hil.runs.reading.records import Records
 from testbed.arrays import Real
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import sharing_note
 
 _DEVIATIONS = 1.959964  # A normal error lies within this many deviations 95% of the time.
 _TIME_UNITS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
@@ -65,3 +67,8 @@ class Terms(msgspec.Struct, frozen=True):
 def with_unit(name: str, unit: str) -> str:
     """An axis label such as "value (K)", or only the name if there is no unit."""
     return f"{name} ({unit})" if unit and unit[0] != "(" else f"{name} {unit}".rstrip()
+
+
+def figure_mark(run: Records) -> str:
+    """The words in the corner of a run's figures, such as "simulated, 30 nodes on 2 radios"."""
+    return ", ".join(filter(None, [run.mark.partition(":")[0], sharing_note(run.experiment)]))

@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -22,6 +22,7 @@ from testbed.experiment.effects import (
     ignored_keys,
     share_of_budget,
 )
+from testbed.experiment.sharing import nodes_per_radio
 from testbed.recording.format import Event
 from testbed.usercode.objects import plain_name
 
@@ -60,7 +61,20 @@ def before_running(grid: Grid) -> list[Event]:
         cases = {each.reason: points for each, points in found.items() if each.key == key}
         where = _where(grid, set().union(*cases.values()), set(valid))
         texts.append(f"{where}{Ignored(key, _some(list(cases)))}")
-    return [Event.warning("ignored_key", text) for text in texts]
+    return [Event.warning("ignored_key", text) for text in texts] + _uneven_shares(valid.values())
+
+
+def _uneven_shares(experiments: Iterable[Experiment]) -> list[Event]:
+    """Warn if the nodes' shares of their radios, and so their channels, differ among the points."""
+    counts = {max(nodes_per_radio(x)) for x in experiments if x.has_samples and not x.emulates}
+    if len(counts) < 2:
+        return []
+    text = (
+        f"a radio carries {min(counts)} to {max(counts)} nodes at this sweep's points, and each of "
+        "n nodes gets 1/n of its amplitude, so the channels are not the same at every point. Set "
+        "air.emulate to keep them the same"
+    )
+    return [Event.warning("uneven_shares", text)]
 
 
 def _where(grid: Grid, points: set[int], valid: set[int]) -> str:

@@ -12,6 +12,7 @@ from hil.studies.sweep.choices import ESTIMATED_IDEAL, IDEAL, Choices
 from hil.studies.sweep.grid import Grid
 from hil.studies.sweep.table import fact_of, mean_of
 from testbed.errors import InputError
+from testbed.experiment.sharing import sharing_note
 from testbed.experiment.units import parse_number
 
 _IDEALS = {"mse": "ideal_mse"}  # the column of theory that is drawn beside a measured column
@@ -167,6 +168,8 @@ def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
         for how, backends in (("measured on", real[True]), ("simulated, on", real[False]))
         if backends
     ]
+    if note := sharing_note(*(point.experiment for point in grid.points if point.experiment)):
+        parts.append(note)
     if not (counts := [len(done) for done in runs if done]):
         return "No run has ended well"
     count = " to ".join(dict.fromkeys(map(str, (min(counts), max(counts)))))
