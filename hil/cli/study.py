@@ -1,5 +1,7 @@
 """The commands that make figures from many runs."""
 
+import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -75,7 +77,8 @@ def sweep(
         choices = Choices(figure or (), x, parse_labels(label or ()), title)
         changes = settings(overrides, backend)
         grid = make_grid(file, vary or [], seeds, changes, metric or (), keep, trial=trial)
-        done = run_sweep(grid, out, interrupted, workers, scheduler, choices, show)
+        command = shlex.join(["testbed", *sys.argv[1:]])
+        done = run_sweep(grid, out, interrupted, workers, scheduler, choices, show, command=command)
     print(f"table  {done.table}\nmeans  {done.means_table}")
     for png in done.plots.values():
         print(f"plot   {png}\n       {png.with_suffix('.pdf')}", flush=True)

@@ -29,6 +29,7 @@ from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish, score_ideal
 from hil.runs.writing.arrays import Arrays
+from hil.runs.writing.code import copy_code, modules_of
 from hil.runs.writing.recorder import Recorder
 from testbed.errors import TestbedError, UserCodeError, UserCodeHung
 from testbed.experiment import Experiment, load, override
@@ -116,6 +117,7 @@ def run_experiment(
         given_up = center.failure if center else lambda: None
         with plugins.watching(log.event, interrupted):
             try:
+                copy_code(folder, modules_of(experiment), plugins.folder_of(experiment))
                 if unreachable:
                     raise unreachable
                 if fc_alone:

@@ -1,5 +1,6 @@
 """Files for the user: whole or not at all, and never silently over something else."""
 
+import shutil
 import sys
 import uuid
 from collections.abc import Iterator
@@ -105,6 +106,9 @@ def lock(file: BinaryIO, refusal: str) -> None:
 def remove_run(folder: Path, keep_folder: bool) -> None:
     """Remove a run that failed before its first step, so that the same --out can be tried again."""
     for path in folder.iterdir():  # it was empty before this run
-        path.unlink()
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
     if not keep_folder:
         folder.rmdir()

@@ -32,6 +32,7 @@ from hil.runs.failure import diagnosis, log_failure
 from hil.runs.output import remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish
+from hil.runs.writing.code import copy_code
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import Reference, RunLog, reference_of
 from hil.runs.writing.recorder import Recorder
@@ -94,6 +95,9 @@ class Replay:
         for agent in past.agents if past else []:  # The samples are theirs.
             log(FUSION_CENTER, Seated(agent))
         try:
+            # Of all the code that the experiment names, a replay runs only the estimator.
+            if (estimator := self.experiment.filter.kind) != KALMAN:
+                copy_code(folder, [estimator.partition(":")[0]], plugins.folder_of(self.experiment))
             reason = self._replay_into(folder, log)
         except TestbedError as error:
             if Run(folder).is_empty:

@@ -1,5 +1,6 @@
 """`hil.run_sweep`: `testbed sweep` for Python programs."""
 
+import inspect
 import time
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hil.channels.traces.inherited import inherited
 from hil.process.calling import Call, OnInterrupt, Overrides
 from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays
@@ -15,6 +18,7 @@ from hil.studies.sweep.choices import Choices, parse_labels
 from hil.studies.sweep.functions import title_of
 from hil.studies.sweep.grid import make_grid, split_values, varied_over
 from hil.studies.sweep.metrics import Metrics
+from hil.studies.sweep.origin import call_text
 from hil.studies.sweep.runner import run_sweep as complete
 from hil.studies.sweep.table import Row, Sweep
 from testbed.errors import InputError, RunError
@@ -67,6 +71,7 @@ def run_sweep(
     Runs that failed or were interrupted give a warning, and RunError if none has ended well.
     The arguments from `policy` on are those of `hil.run`.
     """
+    arguments = dict(locals())
     for name, count in {"seeds": seeds, "workers": 1 if workers is None else workers}.items():
         if not hasattr(count, "__index__") or count < 1:
             raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
@@ -102,9 +107,18 @@ def run_sweep(
                     "one of them out"
                 )
         files = list(arrays.files.values())
+        command = _call_text(arguments | {"vary": vary})
         with call.interruptible() as interrupted:
             sweep = complete(
-                grid, folder, interrupted, workers, scheduler, choices, call.on_event, files
+                grid,
+                folder,
+                interrupted,
+                workers,
+                scheduler,
+                choices,
+                call.on_event,
+                files,
+                command,
             )
         if not interrupted() and not any(row["status"] == "ok" for row in sweep.rows):
             raise RunError("\n".join(sweep.problems))
@@ -112,6 +126,16 @@ def run_sweep(
             call.on_event(Event.warning("failed_runs", "\n".join(sweep.problems)))
     rows, means = ([_typed(row, grid.keys) for row in table] for table in (sweep.rows, sweep.means))
     return replace(sweep, rows=rows, means=means)
+
+
+def _call_text(arguments: dict[str, Any]) -> str:
+    """The call of `run_sweep` as text, without the arguments that were left to their defaults."""
+    parameters = inspect.signature(run_sweep).parameters
+    given = {name: x for name, x in arguments.items() if x is not parameters[name].default}
+    for name in given.keys() & {"source", "readings", "channels"}:
+        if isinstance(given[name], list | tuple):  # The folder has the numbers in a file.
+            given[name] = np.asarray(given[name])
+    return call_text("hil.run_sweep", given)
 
 
 def _choices(figure: Any, x: Any, labels: Any, title: Any) -> Choices:

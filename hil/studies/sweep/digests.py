@@ -1,8 +1,6 @@
 """A digest of what a point reads beside its settings, so that a resume sees an edited policy."""
 
-import ast
 import hashlib
-import sys
 import time
 from contextlib import suppress
 from functools import cache, lru_cache
@@ -12,7 +10,7 @@ from testbed.experiment import Experiment
 from testbed.recording import format as fmt
 from testbed.usercode import plugins
 from testbed.usercode.objects import comparable, plain_name
-from testbed.usercode.places import is_library_name
+from testbed.usercode.sources import source_files
 
 _FRESH = 2.0  # s, the coarsest step of a file system's clock
 
@@ -72,32 +70,4 @@ def _file_digest(path: Path) -> bytes:
 
 def module_digest(module: str, beside: str | None) -> bytes:
     """Give a digest of a user's module, and of the modules that it imports from its own folder."""
-    folders = [Path(folder) for folder in (beside, *sys.path, ".") if folder is not None]
-    root = next((folder for folder in folders if _sources(folder, module)), None)
-    files = _sources(root, module) if root else []
-    for file in files:  # The loop adds to this list, and so follows imports of imports.
-        for name in _imports(file, _file_digest(file)):
-            files += [path for path in _sources(root or Path(), name) if path not in files]
-    return b"".join(map(_file_digest, files))
-
-
-def _sources(folder: Path, module: str) -> list[Path]:
-    """Give the file of a module in this folder, or all files of the module's package."""
-    top = folder / module.partition(".")[0]
-    with suppress(OSError):
-        file = top.with_suffix(".py")
-        return [file] if file.is_file() else sorted(top.rglob("*.py"))
-    return []
-
-
-@lru_cache(4096)
-def _imports(file: Path, digest: bytes) -> list[str]:
-    """Give the user's modules that a file imports. `digest` only keeps the cache up to date."""
-    names: list[str] = []
-    with suppress(OSError, SyntaxError, ValueError, RecursionError):
-        for node in ast.walk(ast.parse(file.read_bytes())):
-            if isinstance(node, ast.Import):
-                names += [alias.name for alias in node.names]
-            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-                names.append(node.module)
-    return [name for name in names if not is_library_name(name.partition(".")[0])]
+    return b"".join(map(_file_digest, source_files(module, beside)[1]))

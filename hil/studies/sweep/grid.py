@@ -89,6 +89,7 @@ class Grid:
     keep: bool = False  # whether the run directories are kept
     trial: UserFunction | None = None  # If given, each run is this function's use of a bench.
     trial_columns: Sequence[str] = ()  # the names of the trial's numbers; see `with_results`
+    base_text: str = ""  # the experiment as YAML, before any key is varied
 
     def with_results(self, outcomes: Outcomes) -> "Grid":
         """Give a copy that also knows the columns that the trial has returned in these runs."""
@@ -231,8 +232,12 @@ def make_grid(
             for name in dict.fromkeys([*keys, *set_keys])
             if varied_over(name, _TRACKING_KEYS)
         ]
+    try:
+        base_text = dumps(adapt(_edited(base, changes)))
+    except InputError:  # Only the varied keys make it an experiment.
+        base_text = valid.text
     own = make_metrics(metrics, folder)
-    grid = Grid(keys, points, seeds, search_path, cautions, own, keep, function)
+    grid = Grid(keys, points, seeds, search_path, cautions, own, keep, function, (), base_text)
     grid.require_distinct_columns()
     return grid
 
@@ -271,6 +276,10 @@ def _split(text: str, mark: str) -> list[str]:
     return parts
 
 
+def _edited(base: Base, edits: Sequence[str]) -> Experiment:
+    return override(base, edits) if isinstance(base, Experiment) else load(base, edits)
+
+
 def _point(
     base: Base,
     changes: Sequence[str],
@@ -283,9 +292,7 @@ def _point(
     varied = [Varied(f"{key}={value}") for key, value in zip(keys, values, strict=True)]
     values = tuple(map(plain_name, values))
     try:
-        edits = [*changes, *varied]
-        experiment = override(base, edits) if isinstance(base, Experiment) else load(base, edits)
-        experiment = adapt(experiment)
+        experiment = adapt(_edited(base, [*changes, *varied]))
         if tracks:
             require_tracking(experiment)
         else:

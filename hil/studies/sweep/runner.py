@@ -17,6 +17,7 @@ from hil.studies.sweep.choices import Choices
 from hil.studies.sweep.curves import curves_of
 from hil.studies.sweep.grid import Grid
 from hil.studies.sweep.metrics import unscored
+from hil.studies.sweep.origin import save_origin
 from hil.studies.sweep.resume import InputsChanged, input_digests, missing, not_kept, verified
 from hil.studies.sweep.table import TABLE, Sweep, means_table, run_table, write_table
 from hil.studies.sweep.workers import connect, run_locally, run_on_cluster
@@ -38,10 +39,12 @@ def run_sweep(
     choices: Choices | None = None,
     warn: OnEvent = lambda event: None,
     files: Sequence[Path] = (),
+    command: str = "",
 ) -> Sweep:
     """Run what the folder lacks, and write the tables and the figures.
 
-    `files` are copied into the folder first, where the grid's experiments read them.
+    `files` are copied into the folder first, where the grid's experiments read them. `command`
+    is the command line or the call that asked for the sweep.
     """
     choices = choices or Choices()
     choices.require_drawable_texts()
@@ -79,6 +82,9 @@ def run_sweep(
         stack.enter_context(series)
         if grid.is_campaign:
             _hold_radios(series, journal, files)
+        if not journal.is_read_only:
+            save_origin(grid, out, command)
+        if grid.is_campaign:
             outcomes = series.in_turn(partial(_measure, grid, out))
         elif client:
             tasks = [grid.job(run.point, run.seed, out) for run in to_make]

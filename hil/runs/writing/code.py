@@ -1,0 +1,45 @@
+"""Copies the user's modules into the `code/` of a run or a sweep. Nothing ever imports the copy."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from hil.runs.output import write_whole
+from testbed.experiment import Experiment
+from testbed.radio.uri import OWN_DRIVER
+from testbed.recording.format import EXPERIMENT
+from testbed.usercode import plugins
+from testbed.usercode.places import is_users_file
+from testbed.usercode.sources import source_files
+
+CODE = "code"
+
+
+def modules_of(experiment: Experiment) -> list[str]:
+    """The modules that an experiment names, those of its radios' drivers included."""
+    names = plugins.names_in(experiment)
+    if not experiment.uses_simulator:
+        radios = [experiment.fc.radio, *(node.radio for node in experiment.nodes)]
+        names += [named["name"] for x in radios if x and (named := OWN_DRIVER.fullmatch(x.strip()))]
+    return [name.partition(":")[0] for name in names]
+
+
+def copy_code(folder: Path, modules: Iterable[str], beside: str | None) -> None:
+    """Copy the Python files of `modules`, which are looked for first in the folder `beside`.
+
+    Installed libraries are left out, and so is any module that only a host has. Raises RunError.
+    """
+    for module in dict.fromkeys(modules):
+        root, files = source_files(module, beside)
+        for file in files:
+            # A package may hold earlier results, whose copies must not be copied again.
+            if is_users_file(str(file.absolute())) and not _is_a_copy(file, root):
+                with suppress(OSError):  # The run itself reports a file that cannot be read.
+                    if file.is_file():
+                        write_whole(folder / CODE / file.relative_to(root), file.read_bytes())
+
+
+def _is_a_copy(file: Path, root: Path) -> bool:
+    """Whether a file of a package in `root` lies in the `code/` of a run or a sweep."""
+    copies = (root / inner for inner in file.relative_to(root).parents if inner.name == CODE)
+    return any((copy.parent / EXPERIMENT).exists() for copy in copies)
