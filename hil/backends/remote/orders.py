@@ -106,7 +106,7 @@ class Release(RadioOrder, frozen=True):
 class Visit(RadioOrder, frozen=True):
     """Call this method of the radio's driver. The answer is `Visited`."""
 
-    method: Literal["identify", "silence", "require_idle", "look"]
+    method: Literal["identify", "silence", "require_idle", "look", "attributes", "libraries"]
 
 
 class Off(RadioOrder, frozen=True):
@@ -180,6 +180,7 @@ class Visited(Message, frozen=True):
     user: Text | None = None  # the process that can turn a silenced radio on again
     state: State | None = None
     times: tuple[float, float] = (0.0, 0.0)
+    texts: dict[str, str] = {}  # the radio's attributes, or its libraries' versions
 
 
 class News(Message, frozen=True):

@@ -91,6 +91,12 @@ class RemoteRadio(Driver):
     def look(self) -> State:
         return self._visit("look").state or State(None, None, "")
 
+    def attributes(self) -> dict[str, str]:
+        return self._visit("attributes").texts
+
+    def libraries(self) -> dict[str, str]:
+        return self._visit("libraries").texts
+
     def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
         nodes = (Node(name="measured", tx_gain=gain_db),)
         text = dumps(Experiment(backend="model", air=replace(air, step_rate=None), nodes=nodes))
@@ -184,7 +190,9 @@ class RemoteRadio(Driver):
         with suppress(TestbedError):  # If the host does not hear this, the lease runs out.
             client.ask(Release(self.address, self.label, holder), Done, LEASE / 2)
 
-    def _visit(self, method: Literal["silence", "require_idle", "look"]) -> Visited:
+    def _visit(
+        self, method: Literal["silence", "require_idle", "look", "attributes", "libraries"]
+    ) -> Visited:
         with self.client() as client:
             return client.ask(Visit(self.address, self.label, method), Visited)
 

@@ -37,7 +37,7 @@ from testbed.errors import InputError, RadioBusyError, RadioError, RunError, Tes
 from testbed.experiment import loads
 from testbed.link.access import private_address
 from testbed.link.sockets import Socket
-from testbed.radio.driver import Driver
+from testbed.radio.driver import Driver, bounded_texts
 from testbed.recording.format import Event, EventKind
 
 _TICK = 0.1  # s
@@ -151,6 +151,10 @@ class Station:
             return Visited(info=driver.identify())
         if order.method == "look":
             return Visited(state=self._guard.look(who))
+        if order.method == "attributes":
+            return Visited(texts=bounded_texts(driver.attributes()))
+        if order.method == "libraries":
+            return Visited(texts=bounded_texts(driver.libraries()))
         if order.method == "require_idle":
             driver.require_idle()
             return Visited()
