@@ -40,7 +40,8 @@ def paper(
 
         from hil.paper.figures import DRAWS, make_figures
 
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that SIGTERM cleans up too
+        # SIGTERM then raises KeyboardInterrupt, so unfinished files are removed as after Ctrl-C.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         files = make_figures(out, DRAWS if draws is None else draws)
     print(f"Wrote {len(files)} files to {out}")
 

@@ -19,6 +19,7 @@ from testbed.experiment import dumps
 from testbed.experiment.sharing import has_shared_radio, sharing_note
 
 _MARK = "af-testbed report"
+# A report's curves have at most this many points, each the mean over a stretch of the run.
 _MOST_BINS = 300
 _NODE_POINTS = 20_000  # The points of all nodes' curves together, to bound the page's size.
 # Should any text ever get through unescaped, it can still neither run nor fetch anything.

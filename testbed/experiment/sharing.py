@@ -16,7 +16,7 @@ class Transmitter(NamedTuple):
     """A radio that nodes send on. Each of its n nodes has 1/n of the DAC's amplitude."""
 
     nodes: tuple[int, ...]  # indices of the experiment's nodes, in rising order
-    receives: bool  # It is the fusion center's radio too.
+    receives: bool  # whether this radio is also the fusion center's
 
     @property
     def is_shared(self) -> bool:

@@ -27,7 +27,7 @@ from testbed.experiment.overrides import as_overrides, as_text
 from testbed.experiment.scalars import parse_option
 from testbed.recording.format import Event
 
-_ARGUMENTS = {  # by the key that each sets
+_ARGUMENTS = {  # the argument of `run_sweep` that sets each of these experiment keys
     "policy.kind": "policy",
     "filter.kind": "estimator",
     SOURCE: "source",

@@ -28,8 +28,9 @@ from testbed.usercode.objects import plain_name
 
 _MOST_NAMED = 3
 _OPTIONS = ("policy.options.", "filter.options.", "sums.options.")
-_MOST_DRIFT = 1.0  # dB
-_SNR_SWEPT = 6.0  # dB between the points of a sweep
+_MOST_DRIFT = 1.0  # dB by which a node's channel may change between rounds without a warning
+# If the points' SNRs span more dB than this, the sweep is taken to vary the SNR on purpose.
+_SNR_SWEPT = 6.0
 
 
 def before_running(grid: Grid) -> list[Event]:
@@ -49,8 +50,8 @@ def before_running(grid: Grid) -> list[Event]:
     beside = {i: list(line) for line in compared for i in line}
     for i, ignored in by_point.items():
         for each in ignored:
-            # Likewise, the options of one curve's policy, estimator or power control are not meant
-            # for the other curves.
+            # The options of one curve's policy, estimator or power control are not meant for the
+            # other curves, so they get no warning there.
             others = valid if each.key.startswith(_OPTIONS) else beside.get(i, [])
             is_for_others = any(each.key not in keys_at[other] for other in others)
             is_said = each.reason in reasons and any(_same(each.key, key) for key in grid.keys)
@@ -78,7 +79,8 @@ def _uneven_shares(experiments: Iterable[Experiment]) -> list[Event]:
 
 
 def _where(grid: Grid, points: set[int], valid: set[int]) -> str:
-    """Give the words that begin a warning which holds at only these points."""
+    """Give the words that begin a warning which holds only at `points`, such as "with
+    backend=model, ". They are empty if it holds at all `valid` points."""
     if points == valid:
         return ""
     for axis, key in enumerate(grid.keys):

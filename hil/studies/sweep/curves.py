@@ -50,17 +50,19 @@ _NAMES = {
     "numbers_per_second": "Numbers in a second of air",
 }
 _LOG_SPAN = 8.0
-_TRIAL_LOG_SPAN = 100.0  # An accuracy that rises from 10% to 97% is read on a linear scale.
+# A trial's column gets a log axis only if its values span this factor, so that an accuracy that
+# rises from 10% to 97% stays on a linear one.
+_TRIAL_LOG_SPAN = 100.0
 _LETTERS = "/ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
 
 
 class Curve(NamedTuple):
     """One curve. Its arrays are [points], in the order of `x`, with NaN for what is not known."""
 
-    values: tuple[str, ...]  # of the keys that tell the curves apart
+    values: tuple[str, ...]  # this curve's value of each key in `Curves.keys`
     x: np.ndarray
     mean: np.ndarray
-    half: np.ndarray  # half the width of the interval
+    half: np.ndarray  # half the width of each mean's 95% interval
     ideal: np.ndarray
 
 
@@ -76,9 +78,9 @@ class Curves(NamedTuple):
     y_in_decibels: bool
     least_y: float  # 0 for a figure that cannot be negative, and otherwise minus infinity
     log_span: float  # The y axis is logarithmic if its values differ by more than this factor.
-    title: str  # says how many runs there were, and whether they were simulated
-    ideal_name: str  # empty if no ideal is drawn
-    choices: Choices  # the user's own words, which are already in the axes' names
+    title: str  # the default title: how many runs there were, and whether simulated
+    ideal_name: str  # the legend's name for the ideal curve; empty if none is drawn
+    choices: Choices  # the user's labels and title; `x_name` and `y_name` already use them
 
 
 def curves_of(grid: Grid, outcomes: Outcomes, figure: str, choices: Choices) -> Curves:
@@ -142,7 +144,8 @@ def _groups(grid: Grid, along: str) -> dict[tuple[str, ...], list[int]]:
 
 
 def _key_that_moves(grid: Grid, places: np.ndarray) -> str:
-    """Give the varied key that changes `places` [points] most, preferring keys with numbers."""
+    """Give the varied key that changes the points' x positions `places` [points] the most. Keys
+    with numeric values are preferred."""
 
     def rank(key: str) -> tuple[bool, float]:
         labels = list({grid.settings(point)[key] for point in range(len(places))})
@@ -191,7 +194,8 @@ def as_numbers(labels: list[str]) -> tuple[np.ndarray | None, str]:
         values = np.array([float(stem) for stem in stems])
         if len(units) == 1 and np.isfinite(values).all():
             return values, units.pop()
-    for unit in ("Hz", "s"):  # for mixed prefixes, such as 433 MHz beside 2.4 GHz
+    # Labels with mixed prefixes, such as 433 MHz and 2.4 GHz, are converted to one unit.
+    for unit in ("Hz", "s"):
         with suppress(InputError):
             values = np.array([float(parse_number(label, unit)) for label in labels])
             return (values, unit) if np.isfinite(values).all() else (None, "")

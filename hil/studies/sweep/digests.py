@@ -1,4 +1,4 @@
-"""A digest of what a point reads beside its settings, so that a resume sees an edited policy."""
+"""Digests of the code and files that a sweep's point reads, by which a resume notices an edit."""
 
 import hashlib
 import time
@@ -12,11 +12,17 @@ from testbed.usercode import plugins
 from testbed.usercode.objects import comparable, plain_name
 from testbed.usercode.sources import source_files
 
-_FRESH = 2.0  # s, the coarsest step of a file system's clock
+# A file changed within this many seconds may change again without a new time stamp, because some
+# file systems keep coarse times.
+_FRESH = 2.0
 
 
 class Digests:
-    """Computes digests. Each file is read only once, so make a new object to see an edit."""
+    """Computes a digest of the user's code and data files that an experiment reads.
+
+    A resumed sweep compares digests to notice edits. Each object reads a file only once, so a later
+    edit shows only in a new object.
+    """
 
     def __init__(self) -> None:
         self._file, self._module = cache(_file_digest), cache(module_digest)
@@ -44,7 +50,7 @@ def _files(experiment: Experiment) -> list[str]:
 
 
 def _version(path: Path) -> tuple[float, ...]:
-    """Give a key for the cache of digests, which changes when the file does.
+    """Give a key for the cache of file digests, which changes whenever the file does.
 
     Two writes close together may leave the same time stamp, so a fresh file gets a new key always.
     """
@@ -59,8 +65,11 @@ def _contents_digest(path: Path, version: object) -> bytes:
 
 
 def _file_digest(path: Path) -> bytes:
-    with suppress(OSError):  # The run itself reports a file that cannot be read.
-        if path.is_dir():  # This is a run directory, of which only these files hold channels.
+    """Give the SHA-256 of a file's contents, or of the files that hold a run directory's channels.
+    It is empty if the path cannot be read."""
+    with suppress(OSError):  # An unreadable file is reported later, by the run that needs it.
+        # A folder here is a run used as a channel trace, and only four of its files matter.
+        if path.is_dir():
             names = (fmt.HEADER, fmt.EXPERIMENT, fmt.STEPS, fmt.SPANS)
             return b"".join(_file_digest(path / name) for name in names)
         if path.is_file():

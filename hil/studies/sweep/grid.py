@@ -40,7 +40,7 @@ COLUMNS = tuple(
     for name in dict.fromkeys(("steps", "air_time", *FIGURES))
     if name not in (*NODE_COLUMNS, "realtime_factor")
 )
-SUM_COLUMNS = (  # These take the place of COLUMNS in a sweep with a trial.
+SUM_COLUMNS = (  # the summary's figures that a sweep with a trial tabulates, in place of COLUMNS
     "nmse_db",
     "expected_nmse_db",
     "snr_db",
@@ -54,22 +54,24 @@ SUM_COLUMNS = (  # These take the place of COLUMNS in a sweep with a trial.
     "repeats",
 )
 _TRACKING_KEYS = ("steps", "process", "policy", "filter", "expect", "air.step_rate")
-FACTS = ("simulated", "ideal_source", "full_scale_assumed")  # columns that have no mean
-OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")  # the sweep's own columns
+# The columns that describe a run and are not numbers, so that they have no mean.
+FACTS = ("simulated", "ideal_source", "full_scale_assumed")
+# The columns that the sweep adds itself, and that are not from a run's summary.
+OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")
 
-Base = Experiment | Path | None  # what is varied: None is the built-in experiment
+Base = Experiment | Path | None  # the experiment that a sweep varies; None is the built-in one
 Adapt = Callable[[Experiment], Experiment]
 
 
 class Point(NamedTuple):
     """One combination of the varied keys' values, with its experiment or its error."""
 
-    values: tuple[str, ...]  # as the user wrote them
+    values: tuple[str, ...]  # each varied key's value at this point, as the user wrote it
     experiment: Experiment | None = None
     text: str = ""  # the experiment as YAML
-    user_code: bytes = b""  # from plugins.pack, if the experiment names any
-    seed: int = 0  # of the point's first run
-    error: str = ""  # why these values make no experiment
+    user_code: bytes = b""  # the user's code that the experiment names, from plugins.pack
+    seed: int = 0  # the seed of the point's first run
+    error: str = ""  # why the point's values give no valid experiment; empty if they do
 
     @property
     def names(self) -> list[str]:
@@ -87,7 +89,8 @@ class Grid:
     cautions: Sequence[str] = ()  # warnings about the sweep's arguments
     metrics: Sequence[UserFunction] = ()
     keep: bool = False  # whether the run directories are kept
-    trial: UserFunction | None = None  # If given, each run is this function's use of a bench.
+    # The user's function that uses each run's bench of sums, if any.
+    trial: UserFunction | None = None
     trial_columns: Sequence[str] = ()  # the names of the trial's numbers; see `with_results`
     base_text: str = ""  # the experiment as YAML, before any key is varied
 
@@ -130,6 +133,7 @@ class Grid:
 
     @property
     def own_functions(self) -> list[UserFunction]:
+        """The user's trial, if there is one, and metrics."""
         return [self.trial, *self.metrics] if self.trial else list(self.metrics)
 
     def figure_names(self) -> list[str]:
@@ -137,6 +141,7 @@ class Grid:
         return [*self.trial_columns, *self._bench_columns(), *(x.title for x in self.metrics)]
 
     def require_distinct_columns(self) -> None:
+        """Raise InputError if a metric has the name of another column of the table."""
         columns = [*self.keys, *OTHERS, *FACTS, *self.figure_names()]
         for metric in self.metrics:
             if columns.count(metric.title) > 1:
@@ -163,7 +168,8 @@ class Grid:
         return ", ".join(filter(None, [self.label(point), f"seed {seed}"]))
 
     def plan(self) -> Plan:
-        """Give the sweep's identity, whose digest omits the seeds' count and radios' addresses."""
+        """Give the Plan that identifies this sweep in its folder. Its digest leaves out the number
+        of seeds and the radios' addresses, so both may change on a resume."""
         text_of = without_places if self.is_campaign else fingerprint_text
         points = [(p.values, text_of(p.experiment) if p.experiment else "") for p in self.points]
         identity = [self.keys, points, self.trial.name] if self.trial else [self.keys, points]
@@ -226,7 +232,7 @@ def make_grid(
     folder, function = plugins.folder_of(valid.experiment), None
     if not tracks:
         function = UserFunction.of("trial", title_of(trial), trial, folder)
-        function.load()  # A wrong name is found before anything runs.
+        function.load()  # Loading the trial now reports a wrong name before anything runs.
         cautions += [
             f"{name} has no effect: it is for tracking, and a trial's bench adds vectors"
             for name in dict.fromkeys([*keys, *set_keys])
@@ -296,7 +302,8 @@ def _point(
         if tracks:
             require_tracking(experiment)
         else:
-            from hil.studies.sums.bench import for_sums  # A sweep that tracks starts without this.
+            # This import is late, so that a tracking sweep does not load the code for sums.
+            from hil.studies.sums.bench import for_sums
 
             experiment = for_sums(experiment)
     except InputError as error:
@@ -308,7 +315,8 @@ def _point(
             "A sweep of sums needs --trial instead"
         )
     if backend_for(experiment).side_by_side:
-        # Each run takes a free loopback port of its own, where keys add nothing.
+        # Each simulated run takes a free loopback port of its own, so it needs neither the file's
+        # addresses nor its security keys.
         fc = replace(experiment.fc, listen=None, feed=None)
         experiment = replace(experiment, fc=fc, security=Security())
     user_code = plugins.pack(experiment, imported=False) if plugins.names_in(experiment) else b""

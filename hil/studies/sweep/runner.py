@@ -26,8 +26,8 @@ from testbed.recording.format import Event, OnEvent
 from testbed.usercode import plugins
 
 SWEEP = Kind("sweep", "sweep.json", "journal.jsonl")
-_MOST_LISTED = 10  # failed points
-_MOST_WARNINGS = 20  # on the terminal
+_MOST_LISTED = 10  # the most errors of failed runs or metrics that are listed
+_MOST_WARNINGS = 20  # the most warnings that are printed; warnings.txt has them all
 
 
 def run_sweep(
@@ -120,7 +120,8 @@ def run_sweep(
         warn(event)
     if (more := len(late) - _MOST_WARNINGS) > 0:
         warn(Event.warning("more_warnings", f"{more} more warnings are in {sweep.warnings_file}"))
-    if isinstance(reason, EmergencyStop):  # A program must not go on to its next sweep.
+    # After `testbed off`, a Python program must not go on to its next sweep.
+    if isinstance(reason, EmergencyStop):
         raise EmergencyStop("\n".join(sweep.problems))
     if runs and journal.is_read_only:
         raise InputError(f"{journal.refusal()} for the {len(runs)} runs that it lacks")
@@ -132,11 +133,11 @@ def run_sweep(
 
 
 def _hold_radios(series: Series, journal: Journal, files: Sequence[Path]) -> None:
-    """Reserve a campaign's radios. If that fails, a new sweep removes its `files` and journal."""
+    """Reserve the radios of a sweep. If that fails, a new sweep removes its `files` and journal."""
     try:
         series.hold_radios()
     except TestbedError:
-        if journal.is_new:  # The folder must be free for a corrected command.
+        if journal.is_new:  # The folder is emptied, so that a corrected command can use it.
             journal.remove(*(file.name for file in files))
         raise
 
@@ -147,7 +148,7 @@ def _measure(grid: Grid, out: Path, attempt: Attempt) -> Outcome:
 
 
 def _show_row(grid: Grid, journal: Journal, outcome: Outcome) -> None:
-    """Bring a campaign's table up to date, since a campaign takes hours."""
+    """Rewrite sweep.csv after each run of a sweep on radios, which may take hours."""
     if grid.is_campaign:
         write_table(
             journal.folder / TABLE,
@@ -179,7 +180,8 @@ def _problems(grid: Grid, journal: Journal) -> list[str]:
     if failed := [outcome for outcome in outcomes if outcome.error]:
         again = "" if journal.is_read_only else "; the same command tries them again"
         lines.append(f"{len(failed)} of {total} runs failed{again}")
-        by_error = defaultdict(list)  # Each point counts with the last of its runs that failed.
+        # The failed points by error; each counts with its last failed run.
+        by_error = defaultdict(list)
         for outcome in {o.point: o for o in failed}.values():
             by_error[outcome.error].append(grid.run_label(outcome.point, outcome.seed))
         for error, (first, *others) in list(by_error.items())[:_MOST_LISTED]:
