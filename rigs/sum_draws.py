@@ -3,7 +3,7 @@
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from rigs.sums import ECHO, vectors
 _HONEST = 1.6  # The error over the stated one may be this far from 1, either way, in all calls.
 _WORST = 5.0  # A single call of many numbers may have so many times its stated error.
 _MANY = 200  # numbers
-_USEFUL = (
-    0.02  # A sum whose error has a larger share of the vectors' power must come with a warning.
-)
+# A sum must come with a warning if its error, beyond what the control intends, has a larger share
+# of the vectors' power than this.
+_USEFUL = 0.02
 _EXPLAINING = {"weak_link", "unsteady_phases", "moving_channel", "poor_estimates", "clipping"}
 _EXPLAINED = ("not every node locked", "made no progress")
 _FAULTS = (
@@ -36,9 +36,23 @@ class Draw(NamedTuple):
     calls: list[np.ndarray]  # the vectors of each call, [nodes, length]
     weights: np.ndarray  # [nodes]
     about: str  # the vectors, in words
+    rotate: bool
+
+
+def uneven(link: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A control of the user's kind, with a level for each subcarrier and deliberate errors.
+
+    Every fourth subcarrier is unused, and the first node arrives too low and with a wrong phase.
+    """
+    levels = np.arange(link.channel.shape[1]) % 4.0
+    gains = levels * link.sizes[:, None] / link.channel
+    gains[0] *= 0.8 * np.exp(0.3j)
+    scale = np.sqrt((abs(gains) ** 2).sum(axis=1) / link.limits).max()
+    return gains / scale, levels / scale
 
 
 def draw(seed: int) -> Draw:
+    """A random bench, with its control and the vectors of its calls."""
     rng = np.random.default_rng([30, seed])
 
     def pick(*choices):
@@ -79,7 +93,15 @@ def draw(seed: int) -> Draw:
     )
     calls = [sizes[:, None] * _vectors(kind, nodes, rng, length) for _ in range(count)]
     about = f"{count} calls of {length} {kind} numbers, rms {abs(sizes * weights)}"
-    return Draw(settings, calls, weights, about)
+
+    control = pick("inversion", "inversion", "least-mse", "truncated", "rigs.sum_draws:uneven")
+    settings.append(f"sums.control={control}")
+    if control == "truncated":
+        settings.append(f"sums.options.threshold={pick(0.05, 0.15, 0.3)}")
+    if rng.random() < 0.25:
+        settings += [f"sums.nmse_limit={pick(-10, -20, -30)}", "fc.lock_timeout=2"]
+    rotate = pick(True, True, False)
+    return Draw(settings, calls, weights, about + ("" if rotate else ", not rotated"), rotate)
 
 
 def _vectors(kind: str, nodes: int, rng: np.random.Generator, length: int) -> np.ndarray:
@@ -92,23 +114,28 @@ def _vectors(kind: str, nodes: int, rng: np.random.Generator, length: int) -> np
 
 def try_draw(seed: int) -> Outcome:
     """The verdict is "adds", "says why", or what is wrong in capitals."""
-    settings, calls, weights, about = draw(seed)
+    settings, calls, weights, about, rotate = draw(seed)
     shown, results, failure = [*settings, f"({about})"], [], ""
     with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         try:
             with hil.open_bench(None, settings, out=Path(folder, "run")) as bench:
                 for sent in calls:
-                    results.append(bench.sum(sent, weights))
+                    results.append(bench.sum(sent, weights, rotate=rotate))
         except hil.RunError as error:
             failure = str(error)
-        codes = {event.code for event in hil.open_run(Path(folder, "run")).events()} & _EXPLAINING
+        run = hil.open_run(Path(folder, "run"))
+        codes, logged = {event.code for event in run.events()} & _EXPLAINING, run.sums
+        limit = run.experiment.sums.nmse_limit
 
-    ratios, shares = [], []
-    for sent, result in zip(calls, results, strict=False):
+    # Each call's error over the stated one, over the vectors' power, and the share of that power
+    # that the control gave away on purpose
+    ratios, shares, intended = [], [], []
+    for sent, result, call in zip(calls, results, logged, strict=False):
         if power := np.mean(abs(weights) ** 2 @ abs(sent) ** 2):
             squared = np.mean(abs(result.value - weights @ sent) ** 2)
             ratios.append(squared / result.expected_mse)
             shares.append(squared / power)
+            intended.append(call.bias_mse / power)
     details, length = [*sorted(codes), *failure.splitlines()[:2]], calls[0].shape[1]
     if ratios:
         honesty, worst, nmse = np.mean(ratios), max(ratios), 10 * np.log10(np.mean(shares))
@@ -117,9 +144,13 @@ def try_draw(seed: int) -> Outcome:
         allowed = _HONEST * (1 + 3 * np.sqrt(2 / (length * len(ratios))))
         if not 1 / allowed < honesty < allowed or (length >= _MANY and worst > _WORST):
             return Outcome("FALSE", "; ".join(details), shown)
+        # The limit is on the error over the power of the sum, which is at most so many times the
+        # vectors' power.
+        if limit is not None and np.mean(shares) > allowed * len(weights) * 10 ** (limit / 10):
+            return Outcome("OVER THE LIMIT", "; ".join(details), shown)
     if failure:
         verdict = "says why" if any(text in failure for text in _EXPLAINED) else "FAILS"
-    elif shares and np.mean(shares) > _USEFUL:
+    elif shares and np.mean(shares) > _USEFUL + _HONEST * np.mean(intended):
         verdict = "says why" if codes else "SILENT"
     else:
         verdict = "adds"

@@ -51,6 +51,7 @@ class VectorModulator(Modulator):
             kept[1].append(message.data)
 
     def frame(self, command: Steer, frame: int, index: int, lead: int) -> tuple[Complex, Report]:
+        """The frame's pilots, with its Load added if that has come and keeps within the limits."""
         samples, report = super().frame(replace(command, first_frame=None), frame, index, lead)
         load, parts = self._waiting.pop(frame, (None, []))
         if load and load.scale:
@@ -82,12 +83,16 @@ class VectorModulator(Modulator):
         return samples, replace(report, energy=energy, loading=Loading.SENT)
 
     def _cells(self, load: Load, data: bytes) -> Complex:
-        """[slots, subcarriers] in the paper's units."""
+        """A frame's cells [slots, subcarriers] in the paper's units: the values, and soundings.
+
+        Raises ValueError if the Load is malformed, or `data` does not hold all of its values.
+        """
         grid = self._grid
         cells = np.zeros((grid.slots, grid.count), np.complex64)
         weights = np.frombuffer(load.weights, "<c8")
         if weights.any():
-            places = grid.cells(load.frame, np.frombuffer(load.active, np.uint8) != 0)
+            active = np.frombuffer(load.active, np.uint8) != 0
+            places = grid.cells(load.frame, active, load.is_paired)
             if len(data) != 4 * load.count:
                 raise ValueError
             values = np.frombuffer(data + bytes(-len(data) % (4 * grid.axes)), "<f4")
@@ -99,7 +104,10 @@ class VectorModulator(Modulator):
         return cells
 
     def _wave(self, cells: Complex, load: Load, start: float, index: int, ratio: float) -> Complex:
-        """The slots' samples before the carrier. `start` is the frame's, counted from `index`."""
+        """The samples of the `cells` at baseband.
+
+        The frame starts `start` samples after the node's sample `index`.
+        """
         edges = self._slot_edges(start, ratio)[: len(cells) + 1]
         # A slot begins on a whole sample. Turning each subcarrier moves it by the fraction that is
         # left, onto the steadier timing of the Load.

@@ -22,10 +22,22 @@ def unrotate(numbers: Real, seed: int) -> Real:
     """Undo `rotate` on one vector [count]."""
     from scipy.fft import idct  # A node's host has no scipy, and never calls this function.
 
-    signs, order = _signs_and_order(len(numbers), seed)
-    ordered = np.empty(len(numbers))
-    ordered[order] = numbers
-    return idct(ordered, norm="ortho") * signs
+    return idct(unshuffle(numbers, seed), norm="ortho") * _signs_and_order(len(numbers), seed)[0]
+
+
+def shuffle(vectors: np.ndarray, seed: int) -> np.ndarray:
+    """Apply only the seed's permutation to `vectors` [..., count], for a sum that is not rotated.
+
+    Each number then stays whole, and large numbers that lie together are still spread over frames.
+    """
+    return vectors.take(_signs_and_order(vectors.shape[-1], seed)[1], axis=-1)
+
+
+def unshuffle(numbers: np.ndarray, seed: int) -> np.ndarray:
+    """Undo `shuffle` on one vector [count]."""
+    ordered = np.empty_like(numbers)
+    ordered[_signs_and_order(len(numbers), seed)[1]] = numbers
+    return ordered
 
 
 def _cosine_transform(x: Real) -> Real:

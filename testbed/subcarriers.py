@@ -14,6 +14,7 @@ import numpy as np
 from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.experiment import Experiment
 from testbed.frame import Layout, hashed_uniform
+from testbed.link.messages import Call
 
 EMPTY = 2  # cells in each slot
 # These cycles a sample about the IF lie clear of DC, leaked carriers, images and bursts.
@@ -63,9 +64,27 @@ class Subcarriers:
         """[slots + 1, subcarriers]. The last row is for the silent slot."""
         return self._empty[frame % _PERIOD]
 
-    def cells(self, frame: int, active: Flags) -> Ints:
-        """The flat indices of the cells that can hold numbers, on the `active` subcarriers."""
-        return np.flatnonzero(active & ~self.empty(frame)[: self.data_slots])
+    def cells(self, frame: int, active: Flags, is_paired: bool = False) -> Ints:
+        """The flat indices of the cells that can hold numbers, on the `active` subcarriers.
+
+        If `is_paired`, each two in a row lie on the same subcarrier. The last index of any whole
+        number of cells, or of pairs, is the highest.
+        """
+        free = active & ~self.empty(frame)[: self.data_slots]
+        if not is_paired:
+            return np.flatnonzero(free)
+        ranks = free.cumsum(axis=0)  # A subcarrier with an odd number of cells leaves its last out.
+        carriers, slots = np.nonzero((free & (ranks <= ranks[-1] // 2 * 2)).T)
+        pairs = (slots * self.count + carriers).reshape(-1, 2)
+        return pairs[pairs[:, 1].argsort()].ravel()
+
+    def needs_pairs(self, call: Call) -> bool:
+        """Whether each complex number of a call must have two cells of the same subcarrier."""
+        return call.is_complex and not call.is_rotated and self.axes == 1
+
+    def carriers(self, cells: Ints, count: int) -> Ints:
+        """[count]: the subcarrier of each number that lies in the `cells`."""
+        return np.repeat(cells % self.count, self.axes)[:count]
 
     def owners(self, frame: int, loaded: bool) -> Ints:
         """[last slots, subcarriers]: the node that sounds each cell, or -1."""

@@ -101,7 +101,7 @@ class Forecast:
         self.predict(idle, np.zeros(count, bool), 0.0)  # These calls compile the kernels.
         self.commands(idle, self.channel, 0)
         self.outcome(idle, self.settled)
-        self.magnitudes(idle, 0)
+        self.channels(idle, 0)
 
     def predict(self, heard: Reception, away: Flags, ahead: float) -> int:
         """Predict `ahead` seconds past the last pilots. Gives the number of nodes that can send."""
@@ -109,13 +109,14 @@ class Forecast:
         arrays = (self._phases, self.settled, self.channel, self.error, self.usable)
         return _predict(heard.locks, away, ahead, heard.scale, *arrays)
 
-    def magnitudes(self, heard: Reception, frame: int) -> tuple[Real, Real]:
-        """Predict each channel's magnitude in a coming `frame`, and the variance of its error.
+    def channels(self, heard: Reception, frame: int) -> Complex:
+        """[nodes]: the channels in a coming `frame`, or the latest if `frame` has been received.
 
-        Both are [nodes] in ADC counts, and zero for a node whose lock is new. The variance is that
-        of the complex channel.
+        They are as `channel` would be for that frame, but zero for a node whose lock is new.
         """
-        return _magnitudes(heard.locks, self._layout.delay(frame - heard.frame))
+        return _channels(
+            heard.locks, max(self._layout.delay(frame - heard.frame), 0.0), heard.scale
+        )
 
     def commands(self, heard: Reception, gains: Complex, frame: int) -> Table:
         """Each node's COMMAND for sending `gains` in `frame`. The next call overwrites these."""
@@ -160,12 +161,15 @@ def _predict(
 
 
 @kernel
-def _magnitudes(locks: Table, ahead: float) -> tuple[Real, Real]:
-    magnitudes, variances = np.zeros(len(locks)), np.zeros(len(locks))
+def _channels(locks: Table, ahead: float, scale: float) -> Complex:
+    channels = np.zeros(len(locks), np.complex128)
     for i, lock in enumerate(locks):
-        if lock.state == State.LOCKED and lock.tracker.pilots >= _SETTLED:
-            magnitudes[i], _, _, variances[i] = predict_channel(lock.tracker, ahead)
-    return magnitudes, variances
+        tracker = lock.tracker
+        if lock.state == State.LOCKED and tracker.pilots >= _SETTLED:
+            size, phase, _, _ = predict_channel(tracker, ahead)
+            steady = phase - tracker.reference - tracker.reference_rate * ahead
+            channels[i] = cmath.rect(size * scale, steady)
+    return channels
 
 
 @kernel

@@ -1,13 +1,15 @@
-"""Reads a sum off the subcarriers, frame by frame, and reckons its error.
+"""Reads a sum off the subcarriers, frame by frame, and decides which frames can be used.
 
-It goes by the samples, and by the Call and the Loads, which hold none of the vectors' values. So a
-live run and a replay feed it alike.
+It needs only the samples and the messages that a journal keeps, which hold none of the vectors'
+values. A live run and a replay therefore feed it alike, and a replay never runs a control.
 """
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
@@ -15,76 +17,102 @@ from fc.sums.arrivals import align, interpolate
 from fc.sums.outcome import Summed
 from fc.sums.responses import Shapes
 from fc.sums.steadiness import Agreement, Changes
-from testbed.arrays import Complex, Real
+from fc.sums.tally import OVER_LIMIT, Errors, Tally, intended
+from testbed.arrays import Complex, Ints, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.frame import Layout
-from testbed.link.messages import Call, Load, Loading, Message
+from testbed.link.messages import Call, Intent, Keys, Load, Loading, Message
 from testbed.subcarriers import Subcarriers
+from testbed.vectors import Entry
 
 _DAMAGED = "the capture's journal is damaged: a sum in it does not fit the bench"
-WITHHELD, LATE, CLIPPING = "power_limit", "slow_link", "clipping"
-# A frame is sent again if its nodes are so many times worse aligned than is usual, and worse than
-# the second figure, which is -35 dB.
+WITHHELD, LATE, CLIPPING = "power_limit", "slow_link", "clipping"  # causes of repeats
+# A frame is sent again if its nodes are _UNUSUAL times worse aligned than is usual, unless that
+# costs less than _HARMLESS, which is -35 dB.
 _UNUSUAL, _HARMLESS = 8.0, 3e-4
+_ALL = np.ones(1)  # the share of a column that stands for all subcarriers
+_NONE = np.zeros(0, int)
+
+
+class _Sent(NamedTuple):
+    """The messages about one frame, each by node."""
+
+    loads: dict[int, Load]
+    intents: dict[int, Intent]  # empty if every vector was meant to arrive exactly
 
 
 class Adder:
+    """Call `note` with each message of the journal, and `take` with each frame."""
+
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
         self.grid = grid = Subcarriers(experiment, layout)
         self.shapes = Shapes(grid, layout, experiment.receiver.gate, idle.locks)
         self.agreement = Agreement(layout.nodes)
-        self.call: Call | None = None
-        self.repeats: Counter[str] = Counter()
-        self.rejected: tuple[Load, str] | None = None  # the last frame's piece, and why
-        self._layout, self._loads = layout, dict[int, dict[int, Load]]()
+        self.call: Call | None = None  # the call in hand
+        self.repeats: Counter[str] = Counter()  # that call's frames that were not used, by cause
+        self.rejected: tuple[Load, str] | None = None  # the last frame's Load, if it was not used
+        self._layout, self._limit = layout, experiment.sums.nmse_limit
+        self._loads: dict[int, dict[int, Load]] = {}  # by frame, and then by node
+        self._intents: dict[int, dict[int, Intent]] = {}
+        self._entries: list[Entry] = []  # of the next Call
         self._along = 1 + (layout.slot_times[: grid.slots] - layout.pilot_time) / layout.length
-        self._usual, self._judged = 0.01, 0  # the mean miss, and the frames that it rests on
+        self._usual, self._judged = 0.01, 0  # the mean misalignment, and how many frames gave it
         self._changes = Changes(layout.nodes, grid.axes == 1, idle.locks)
         self._unsteered = np.exp(-1j * layout.pilot_phases)
         self._clipped_until = -1  # the last frame that rests on samples which clipped
         # Releases before 0.4.0 sent no frame again for clipping or for a jump. A replay of their
         # captures must use the frames that they used, as there are no others.
         self._is_strict = True
-        self._clear(0, np.zeros(layout.nodes))
+        self._begin(Call(0, 1, (0.0,) * layout.nodes, 0.0, False))
         # These calls compile the kernels.
         arrivals = interpolate(idle.locks, self._along, 0.0, self.shapes.ready)
-        weights = np.zeros(self.shapes.table.shape, np.complex64)
-        align(idle.locks, self.shapes.table, weights, arrivals, self._sizes, self._along, 1.0, True)
+        gains = np.zeros(self.shapes.table.shape, complex)
+        known = (idle.locks, self.shapes.table, gains, arrivals, self.tally.sizes)
+        align(*known, self._exact, _ALL, self._along, 1.0, True)
 
     def note(self, node: int, message: Message) -> None:
+        """Take a message that concerns sums, and ignore any other."""
         if isinstance(message, Load):
             self._loads.setdefault(message.frame, {})[node] = message
             self._is_strict = message.scale is not None
+        elif isinstance(message, Intent):
+            self._intents.setdefault(message.frame, {})[node] = message
+        elif isinstance(message, Keys):
+            self._entries += message.entries
         elif isinstance(message, Call):
-            if len(message.sizes) != self._layout.nodes:
+            call, self._entries = replace(message, entries=tuple(self._entries)), []
+            count = sum(entry.length for entry in call.entries) * (1 + call.is_complex)
+            if len(call.sizes) != self._layout.nodes or (call.entries and count != call.count):
                 raise InputError(_DAMAGED)
-            if not (self.call and self.call.number == message.number):
+            if not (self.call and self.call.number == call.number):
                 self.repeats = Counter()
-            self.call = message
-            self._clear(message.count, np.array(message.sizes, float))
+            self.call = call
+            self._begin(call)
 
     def take(self, heard: Reception) -> Summed | None:
         """Take a frame, and give the call's outcome if the call ends with this frame."""
         loads, call, self.rejected = self._loads.pop(heard.frame, {}), self.call, None
-        load = next(iter(loads.values()), None)
+        load, sent = (
+            next(iter(loads.values()), None),
+            _Sent(loads, self._intents.pop(heard.frame, {})),
+        )
         is_wanted = bool(call and load and load.count and load.serial == call.serial)
         if heard.clipped.frame and self._is_strict:
             # The next frame's arrivals start from this frame's pilots.
             self._clipped_until = heard.frame + 1
-        trouble = self._read(heard, loads, load.count > 0, is_wanted) if load else ""
+        trouble = self._read(heard, sent, load.count > 0, is_wanted) if load else ""
         self.shapes.review(heard.locks, heard.noise)
         if call and call.failure:
             return self.fail(call, call.failure)
         if call and not self._needed:  # The sizes alone show that the sum is zero.
-            self.call = None
-            return Summed(call, self._values.tobytes(), 0.0, 0.0, *self._times(call, heard.frame))
+            return self._finish(call, heard.frame)
         if not (call and load and is_wanted):
             return None
         if trouble:
             self.rejected = (load, trouble)
             self.repeats[trouble] += 1
-        return self._finish(call, heard.frame) if self.received >= call.count else None
+        return self._finish(call, heard.frame) if self.tally.received >= call.count else None
 
     def fail(self, call: Call, reason: str) -> Summed:
         """End the call in hand without a sum."""
@@ -92,18 +120,17 @@ class Adder:
         time = call.since * self._layout.duration
         return Summed(call, time=time, repeats=dict(self.repeats), failure=reason)
 
-    def _times(self, call: Call, frame: int) -> tuple[float, float]:
-        """Seconds of air from the opening of the bench to the call, and from then to `frame`."""
-        return call.since * self._layout.duration, (frame - call.frame) * self._layout.duration
+    def _begin(self, call: Call) -> None:
+        """Start the sum of a call afresh."""
+        self.tally = Tally(call, self._limit)
+        self._needed = np.flatnonzero(call.sizes).tolist()  # the nodes that have something to send
+        self._exact = self.tally.sizes[:, None].astype(complex)  # the arrivals of an exact sum
 
-    def _clear(self, count: int, sizes: Real) -> None:
-        self.received, self._frames, self._values = 0, 0, np.zeros(count)
-        self._filled = np.zeros(count, bool)
-        self._sizes, self._needed = sizes, np.flatnonzero(sizes).tolist()
-        self._noise, self._errors, self._energy = 0.0, np.zeros(3), [0.0] * len(sizes)
+    def _read(self, heard: Reception, told: _Sent, loaded: bool, wanted: bool) -> str:
+        """Learn from a frame's soundings, and add its numbers to the sum if they are `wanted`.
 
-    def _read(self, heard: Reception, loads: dict[int, Load], loaded: bool, wanted: bool) -> str:
-        """Learn from the soundings, and add what is `wanted`. Gives the reason if that failed."""
+        `loaded` says whether the frame holds numbers. Gives the cause if the frame cannot be used.
+        """
         frame, grid, reports = heard.demodulated, self.grid, heard.reports
         if frame is None or frame.cells is None:
             return heard.trouble.name.lower()
@@ -113,8 +140,8 @@ class Adder:
             return "interference"
         cells = np.multiply(frame.cells, grid.phasors(heard.frame).conj(), dtype=complex)
         said = [
-            reports[i].loading if i in reports and i in loads else 0
-            for i in range(len(self._sizes))
+            reports[i].loading if i in reports and i in told.loads else 0
+            for i in range(self._layout.nodes)
         ]
         sent = np.array([loading == Loading.SENT for loading in said])
         arrivals = interpolate(heard.locks, self._along, self._layout.pilot_lag, sent)
@@ -125,87 +152,105 @@ class Adder:
             return "slip"
         if not wanted:
             return ""
-        if absent := [i for i in self._needed if not sent[i]]:
+        if absent := [i for i in self._needed if not (sent[i] or _is_silent(i, told))]:
             if any(
                 heard.locks[i]["state"] != State.LOCKED or said[i] == Loading.SENT for i in absent
             ):
                 return heard.trouble.name.lower()
             return WITHHELD if all(said[i] for i in absent) else LATE
-        return self._add(heard, loads, cells, arrivals, frame.beside)
+        return self._add(heard, told, cells, arrivals, frame.beside)
 
     def _add(
-        self,
-        heard: Reception,
-        loads: dict[int, Load],
-        cells: Complex,
-        arrivals: Complex,
-        noise: float,
+        self, heard: Reception, told: _Sent, cells: Complex, arrivals: Complex, noise: float
     ) -> str:
-        grid, load = self.grid, loads[self._needed[0]]
-        lengths = {len(load.active) * 8, *(len(loads[i].weights) for i in self._needed)}
-        if lengths != {8 * grid.count} or load.first + load.count > len(self._values):
-            raise InputError(_DAMAGED)
-        places = grid.cells(heard.frame, np.frombuffer(load.active, bool))
-        if load.count > len(places) * grid.axes:
-            raise InputError(_DAMAGED)
-        places = places[: -(-load.count // grid.axes)]
-        slots = places.item(-1) // grid.count + 1
-        weights = np.zeros(self.shapes.table.shape, np.complex64)
-        for i in self._needed:
-            weights[i] = np.frombuffer(loads[i].weights, "<c8")
-        known = (heard.locks, self.shapes.table, weights, arrivals, self._sizes)
-        common, miss, errors = align(*known, self._along[:slots], heard.noise, grid.axes == 1)
-        if not (math.isfinite(miss + errors.item(0)) and self._is_usual(miss)):
-            return "misaligned"
+        """Add the numbers in a frame's `cells` [slots, subcarriers], or give the cause why not.
 
+        `arrivals` are those of `interpolate`, and `noise` is the power in an empty cell.
+        """
+        grid, tally, load = self.grid, self.tally, told.loads[self._needed[0]]
+        is_real, sizes = grid.axes == 1, tally.sizes
+        places, gains = self._places(heard.frame, load), np.zeros(self.shapes.table.shape, complex)
+        slots = places.item(-1) // grid.count + 1
+        for i in self._needed:
+            gains[i] = self._row(told.loads[i].weights, "<c8")
+        meant, shares, choice, amplitudes = self._exact, _ALL, None, sizes
+        if told.intents:
+            meant, over_levels = self._intended(told.intents)
+            shares = np.bincount(places % grid.count, minlength=grid.count) / len(places)
+            choice = intended(meant, shares, sizes, is_real)
+            amplitudes = np.sqrt((abs(meant) ** 2 * shares).sum(axis=1))
+            cells, gains = cells * over_levels, gains * over_levels
+            noise *= float((shares * over_levels**2).sum())
+
+        if choice and not amplitudes.any():  # No node sent, so no pilot shows the common gain.
+            common, unseen, misses = np.full(slots, 1 / heard.scale, complex), 0.0, choice.bias
+        else:
+            known = (heard.locks, self.shapes.table, gains, arrivals, sizes, meant, shares)
+            common, departure, found = align(*known, self._along[:slots], heard.noise, is_real)
+            unseen, misses = found.item(0), (found.item(1), found.item(2))
+            if not (math.isfinite(departure + unseen) and self._is_usual(departure)):
+                return "misaligned"
         inverse = 1 / common
         # A number lies on one axis, and meets half of the noise.
         noise *= np.vdot(inverse, inverse).real.item() / slots / 2
-        if self._is_strict and self._changes.spoil(self._sizes, noise + errors[:2].sum().item()):
+        if self._is_strict and self._changes.spoil(amplitudes, noise + unseen + misses[0]):
             return "jump"
-        self.agreement.add(arrivals[:, slots // 2] * self._unsteered, self._sizes)
 
         numbers = (cells[:slots] * inverse[:, None]).take(places)
-        numbers = numbers.real if grid.axes == 1 else numbers.view(float)
-        # A replay with other settings may accept a frame that the run sent again, and so meet the
-        # same numbers twice.
-        piece = slice(load.first, load.first + load.count)
-        new = ~self._filled[piece]
-        np.copyto(self._values[piece], numbers[: load.count], where=new)
-        self._filled[piece], count = True, int(np.count_nonzero(new))
-        self.received, self._frames = self.received + count, self._frames + 1
-        self._noise += count * noise
-        self._errors += count * errors
+        numbers = (numbers.real if is_real else numbers.view(float))[: load.count]
+        carriers = _NONE if tally.call.is_rotated else grid.carriers(places, load.count)
+        if not tally.add(load.first, numbers, Errors(noise, unseen, misses), choice, carriers):
+            return OVER_LIMIT
+        self.agreement.add(arrivals[:, slots // 2] * self._unsteered, amplitudes)
         for i, report in heard.reports.items():
-            self._energy[i] += report.energy or 0.0
+            tally.energy[i] += report.energy or 0.0
         return ""
 
-    def _is_usual(self, miss: float) -> bool:
-        """A jump of a phase is refused, but a clock that has become poorer is soon accepted."""
+    def _places(self, frame: int, load: Load) -> Ints:
+        """The flat indices of the cells that hold the numbers of a Load."""
+        grid = self.grid
+        places = grid.cells(frame, self._row(load.active, "?"), load.is_paired)
+        if load.count > len(places) * grid.axes or load.first + load.count > self.tally.call.count:
+            raise InputError(_DAMAGED)
+        return places[: -(-load.count // grid.axes)]
+
+    def _intended(self, intents: dict[int, Intent]) -> tuple[Complex, Real]:
+        """The rms [nodes, subcarriers] with which the nodes were meant to arrive in the sum, and
+        the inverse of the levels [subcarriers]. Both are 0 on a subcarrier that was not used.
+        """
+        levels = self._row(next(iter(intents.values())).levels, "<f8")
+        over_levels = np.divide(1, levels, out=np.zeros(len(levels)), where=levels > 0)
+        meant = np.zeros(self.shapes.table.shape, complex)
+        for i, intent in intents.items():
+            meant[i] = self._row(intent.arrivals, "<c8") * over_levels
+        return meant, over_levels
+
+    def _row(self, data: bytes, kind: str) -> np.ndarray:
+        """[subcarriers]: the bytes of a message, as numbers of the numpy type `kind`."""
+        if len(data) != self.grid.count * np.dtype(kind).itemsize:
+            raise InputError(_DAMAGED)
+        return np.frombuffer(data, kind)
+
+    def _is_usual(self, departure: float) -> bool:
+        """Whether the nodes are about as well aligned as in the last frames.
+
+        A jump of a phase is refused, but a clock that has become poorer is soon accepted.
+        """
         most = _UNUSUAL * self._usual + _HARMLESS
-        usual = miss <= most
+        usual = departure <= most
         self._judged += usual
-        self._usual += (miss - self._usual) / min(self._judged, 10) if usual else 0.02 * most
-        return usual and miss < 1
+        self._usual += (departure - self._usual) / min(self._judged, 10) if usual else 0.02 * most
+        return usual and departure < 1
 
     def _finish(self, call: Call, frame: int) -> Summed:
-        self.call = None
-        noise = self._noise / call.count
-        unseen, if_unrelated, if_alike = (self._errors / call.count).tolist()
-        # Dividing by the mean arrival cancels the nodes' errors as far as their vectors are alike.
-        # The size of the sum, beside the sizes of the vectors, shows how far that is.
-        unrelated, alike = float(self._sizes @ self._sizes), float(self._sizes.sum() ** 2)
-        above = float(np.square(self._values).mean()) - noise - unrelated
-        likeness = min(max(above / (alike - unrelated), 0), 1) if alike > unrelated else 0
-        expected = noise + unseen + if_unrelated + likeness * (if_alike - if_unrelated)
-        return Summed(
-            call,
-            self._values.tobytes(),
-            expected,
-            noise,
-            *self._times(call, frame),
-            self._frames,
-            dict(self.repeats),
-            [energy / (self._frames * self.grid.slots) for energy in self._energy],
-            unsteady=self._changes.cause(self._sizes),
-        )
+        """End the call in hand, whose last numbers came in `frame`."""
+        self.call, seconds = None, self._layout.duration
+        times = (call.since * seconds, (frame - call.frame) * seconds)
+        summed = self.tally.outcome(*times, self.repeats, self.grid.slots)
+        summed.unsteady = self._changes.cause(self.tally.sizes)
+        return summed
+
+
+def _is_silent(node: int, told: _Sent) -> bool:
+    """Whether the control gave a node no gain at all, so that the frame does not depend on it."""
+    return node in told.loads and not any(told.loads[node].weights)

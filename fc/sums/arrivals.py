@@ -31,65 +31,90 @@ def interpolate(locks: Table, along: Real, pilot_lag: float, sent: Flags) -> Com
 def align(
     locks: Table,
     shapes: Table,
-    weights: Complex,
+    gains: Complex,
     arrivals: Complex,
     sizes: Real,
+    meant: Complex,
+    shares: Real,
     along: Real,
     noise: float,
     is_real: bool,
 ) -> tuple[Complex, float, Real]:
-    """For the `weights` [nodes, subcarriers] that vectors of these `sizes` were sent with.
+    """Compare how the nodes arrived in a frame with how the control meant them to.
 
-    `along` [slots] is as for `interpolate`, and covers the slots that hold numbers.
+    Vectors of the rms `sizes` [nodes] were sent with `gains` [nodes, subcarriers], which have been
+    divided by the levels. They were `meant` to arrive with the rms [nodes, subcarriers], and the
+    `shares` [subcarriers] of the numbers lie on each subcarrier. If all subcarriers are meant
+    alike, one column stands for them all. `arrivals` and `along` are as for `interpolate`, but
+    `along` covers only the slots that hold numbers.
 
-    Gives the gain [slots] by which the sum must be divided, and the share of the power by which
-    the nodes miss that gain. Then come three errors of one number of the sum: that which cannot be
-    seen, and that of the misses if the vectors are unrelated and if they are alike.
+    Gives the common gain [slots] by which the sum must be divided, and the share of the power by
+    which the nodes depart from their intended arrivals after that. Then come three errors of one
+    number of the sum: that which the pilots cannot show, and that of the arrivals if the vectors
+    are unrelated and if they are proportional. At least one node must be meant to arrive.
     """
-    nodes, total, slots = np.flatnonzero(sizes), (sizes * sizes).sum(), len(along)
-    each, common = np.empty((len(sizes), slots), np.complex128), np.zeros(slots, np.complex128)
-    ripple = unseen = unrelated = 0.0
-    for i in nodes:
-        mean, uneven, unsure = _over_subcarriers(shapes[i], weights[i], noise, is_real)
+    slots, powers = len(along), np.zeros(len(sizes))
+    for i in np.flatnonzero(sizes):
+        for k, share in enumerate(shares):
+            powers[i] += share * (meant[i, k].real ** 2 + meant[i, k].imag ** 2)
+    total = powers.sum()
+    # Each node's arrival over its intended arrival. The common gain is their mean by power.
+    each, common = np.zeros((len(sizes), slots), np.complex128), np.zeros(slots, np.complex128)
+    departed = unseen = unrelated = 0.0
+    for i in np.flatnonzero(powers):
+        mean, ripple, unsure = _over_subcarriers(shapes[i], gains[i], meant[i], noise, is_real)
         for slot in range(slots):
-            each[i, slot] = arrivals[i, slot] * mean / sizes[i]
-            common[slot] += each[i, slot] * sizes[i] ** 2 / total
+            each[i, slot] = arrivals[i, slot] * mean
+            common[slot] += each[i, slot] * powers[i] / total
         # Neither the shape's error nor the pilots' shows in the arrivals.
         tracker = locks[i].tracker
         before = locks[i].before_error / (abs(locks[i].before) ** 2 + 1e-300)
         unsure += (before + tracker.error / abs(tracker.channel) ** 2) / 3
-        unseen += sizes[i] ** 2 * (unsure / 2 if is_real else unsure)
-        ripple += sizes[i] ** 2 * uneven
+        unseen += powers[i] * (unsure / 2 if is_real else unsure)
+        departed += powers[i] * ripple
 
-    alike = np.zeros(slots, np.complex128)
-    for i in nodes:
+    alike = np.zeros((slots, len(shares)), np.complex128)
+    for i in np.flatnonzero(sizes):
         over_frame = locks[i].tracker.wander.white * locks[i].tracker.dt
-        for slot, share in enumerate(along):
+        for slot, progress in enumerate(along):
             # The phase's wander between two pilots does not show either. It is a Brownian bridge.
-            wander = over_frame * share * (1 - share)
-            miss, blur = each[i, slot] / common[slot] - 1, wander
-            if is_real:  # A phase error e then costs only 1 - cos e.
-                miss, blur = miss.real + 0j, wander * miss.imag**2 + 0.75 * wander**2
-            unrelated += sizes[i] ** 2 * abs(miss) ** 2 / slots
-            unseen += sizes[i] ** 2 * blur / slots
-            alike[slot] += sizes[i] * miss
-    errors = np.array([unseen, unrelated, (np.abs(alike) ** 2).mean()])
-    return common, (unrelated + ripple) / total, errors
+            wander = over_frame * progress * (1 - progress)
+            unseen += powers[i] * (0.75 * wander**2 if is_real else wander) / slots
+            relative = each[i, slot] / common[slot]
+            for k, share in enumerate(shares):
+                arrived = meant[i, k] * relative
+                miss, departure = arrived - sizes[i], arrived - meant[i, k]
+                if is_real:  # A phase error e then costs only 1 - cos e.
+                    unseen += share * wander * arrived.imag**2 / slots
+                    miss, departure = miss.real + 0j, departure.real + 0j
+                unrelated += share * (miss.real**2 + miss.imag**2) / slots
+                departed += share * (departure.real**2 + departure.imag**2) / slots
+                alike[slot, k] += miss
+    if_alike = ((alike.real**2 + alike.imag**2) * shares).sum() / slots
+    return common, departed / total, np.array([unseen, unrelated, if_alike])
 
 
 @kernel
 def _over_subcarriers(
-    shapes: Table, weights: Complex, noise: float, is_real: bool
+    shapes: Table, gains: Complex, meant: Complex, noise: float, is_real: bool
 ) -> tuple[complex, float, float]:
-    """One node's shape times its weights, which should be flat: its mean, and as shares of its
-    power, its ripple and the variance of the shape's error.
+    """Fit one node's shape times its gains to what it was `meant` to be, over the subcarriers.
+
+    Gives the factor between the two. Then come the ripple that the fit leaves and the variance of
+    the shape's error, both as shares of the node's power.
     """
-    used = np.flatnonzero(weights)
-    mean, ripple, unsure = 0j, 0.0, 0.0
+    used, step = np.flatnonzero(gains), min(len(meant) - 1, 1)
+    mean, power, ripple, unsure = 0j, 0.0, 0.0, 0.0
     for k in used:
-        mean += shapes[k].value * weights[k] / len(used)
+        aim = meant[k * step]
+        mean += shapes[k].value * gains[k] * aim.conjugate()
+        power += aim.real**2 + aim.imag**2
+    mean /= power
+    inverse = 1 / mean
     for k in used:
-        miss = shapes[k].value * weights[k] / mean - 1
-        ripple += (miss.real**2 if is_real else abs(miss) ** 2) / len(used)
-        unsure += noise / (shapes[k].weight * abs(shapes[k].value) ** 2) / len(used)
-    return mean, ripple, unsure
+        aim, value = meant[k * step], shapes[k].value
+        miss = value * gains[k] * inverse - aim
+        ripple += miss.real**2 if is_real else miss.real**2 + miss.imag**2
+        known = shapes[k].weight * (value.real**2 + value.imag**2)
+        unsure += (aim.real**2 + aim.imag**2) * noise / known
+    return mean, ripple / power, unsure / power

@@ -1,7 +1,9 @@
 """The fusion center that adds vectors: it plans each frame's Loads, and sends again what fails."""
 
-from collections import deque
+import math
+from collections import Counter, deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -13,13 +15,14 @@ from fc.receiver.receiver import Continuity, Reception
 from fc.receiver.tracker import crystal_ratio
 from fc.sums.adder import CLIPPING, LATE, WITHHELD, Adder
 from fc.sums.backoff import Backoff
-from fc.sums.inversion import Inversion, invert
+from fc.sums.controls import Control, Plan
 from fc.sums.outcome import Summed
+from fc.sums.tally import no_progress, no_subcarriers
 from testbed.arrays import Complex, Real
 from testbed.compiled import Table, kernel
 from testbed.experiment import Experiment
 from testbed.link import messages
-from testbed.link.messages import Call, Load, Message, Values
+from testbed.link.messages import Call, Intent, Keys, Load, Message, Values
 from testbed.link.sockets import Packet
 from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.format import OnEvent
@@ -29,11 +32,28 @@ ReadNumbers = Callable[[int, int, int], bytes]
 
 _PARTIAL_AFTER = 0.5  # A partial sum leaves a node out once it has been away for so many seconds.
 _PART = 7680  # bytes of values in one message
-_MOST_MARGIN = 8.0  # frames
+_MOST_MARGIN = 8.0  # frames by which Loads may be sent early
+_KEYS = 6  # entries of a dict in one message
+# Numbers that are withheld time after time are far from white, so each new try has this share of
+# the amplitude of the last.
+_RETRY_SHARE = 0.7
 _MOST_TEXT = 1000  # characters in a message's text
 
 
+class _Piece(NamedTuple):
+    """The numbers that one frame is to carry, and how."""
+
+    first: int
+    length: int
+    is_paired: bool  # as in a Load
+    plan: Plan
+    channel: Complex  # [nodes, subcarriers], as the control was told it
+    turns: Complex  # [nodes]: the phasors that turn the control's gains into those of a Load
+
+
 class SumCenter(Hub[Summed]):
+    """Takes one call at a time with `begin`. `estimate` gives its outcome, in its last frame."""
+
     done = False  # A bench stays open until it is interrupted.
 
     def __init__(
@@ -46,23 +66,29 @@ class SumCenter(Hub[Summed]):
         super().__init__(experiment, on_event, tap, radio)
         self._layout = layout = self.receiver.layout
         self._adder = Adder(experiment, layout, self.receiver.last)
-        self._steered = np.exp(1j * layout.pilot_phases)
+        self._control = Control(experiment, self._adder.grid, on_event, layout.duration)
         self._read_numbers: ReadNumbers = lambda node, first, count: b""
         self._todo: deque[tuple[int, int]] = deque()  # ranges of the numbers: first and count
-        self._partial, self._serial, self._progress = False, 0, 0.0
-        self._last_ready: Real = np.zeros(layout.nodes)  # s
+        self._withheld: Counter[int] = Counter()  # how often each range was withheld, by its first
+        self._partial, self._serial = False, 0
+        self._progress = 0.0  # s: when the sum last grew
+        self._has_no_room = False  # whether the control's last plan used no subcarrier
+        self._last_ready: Real = np.zeros(layout.nodes)  # s: when each node could last send
         self._result: Summed | None = None
-        self._next = self._aim = 0  # the first frame with no Loads, and the first within reach
+        self._next = 0  # the first frame that has no Loads yet
+        self._aim = 0  # the first frame that a message can still reach
         self._first: int | None = None  # The soundings begin where tracking has its step 0.
         self._is_open = False
-        self._starts: Real = np.full(layout.nodes, np.nan)  # of the last frame that has Loads
+        # Each node's own sample at which the last frame with Loads starts, and its sample rate
+        # over the fusion center's
+        self._starts: Real = np.full(layout.nodes, np.nan)
         self._ratios: Real = np.ones(layout.nodes)
         self._epochs = self.receiver.last.locks["fix"]["epoch"]
         self._ready = self._adder.shapes.ready
-        self._sizes: Real = np.zeros(layout.nodes)  # of the call's vectors
-        _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # This compiles it.
+        self._sizes: Real = np.zeros(layout.nodes)  # the rms of the call's vectors
+        _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # compiles the kernel
         self._margin = 0.0  # frames by which Loads go early, because some have come late
-        self._share = 1.0  # of the highest level, lowered when nodes withhold frames
+        self._share = 1.0  # of the control's gains; it is lowered when nodes withhold frames
         self._backoff = Backoff(layout.nodes)
 
     @property
@@ -71,12 +97,18 @@ class SumCenter(Hub[Summed]):
         return self._is_open and self._adder.call is None
 
     def begin(self, call: Call, partial: bool, read_numbers: ReadNumbers) -> None:
+        """Start a sum. If `partial`, it may leave out the nodes that stay away."""
         self._partial, self._read_numbers, frame = partial, read_numbers, self.receiver.frame
         self._start(
             replace(call, frame=frame, since=frame - (self.receiver.ledger.first_frame or 0))
         )
 
+    def channels(self) -> Complex:
+        """[nodes, subcarriers]: the latest estimates in the paper's units, or 0 with no lock."""
+        return self._predicted(self.receiver.frame)[0] / self._backoff.scales[:, None]
+
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
+        """Receive and read a frame, and give the commands and the Loads that must now be sent."""
         packets = super().command(samples, continuity)
         self._watch_level(samples)
         while self._next <= self._aim + 1 + self._margin:
@@ -94,8 +126,9 @@ class SumCenter(Hub[Summed]):
         return self._silence, None
 
     def _take(self, heard: Reception) -> None:
+        """Add a frame to the sum, or queue its numbers to be sent again."""
         adder = self._adder
-        before, self._result = adder.received, adder.take(heard)
+        before, self._result = adder.tally.received, adder.take(heard)
         self._last_ready[self._ready] = self.now
         if self.receiver.begun and not self._is_open:
             self._is_open = bool(self._ready.all()) or self.receiver.time_of(0) > _PARTIAL_AFTER
@@ -108,10 +141,12 @@ class SumCenter(Hub[Summed]):
             self._todo.appendleft((load.first, load.count))
             if cause == LATE:
                 self._margin = min(self._margin + 0.5, _MOST_MARGIN)
-            self._share *= 0.98 if cause == WITHHELD else 1.0
-        if adder.received != before:
+            elif cause == WITHHELD:
+                self._share *= 0.98
+                self._withheld[load.first] += 1
+        if adder.tally.received != before:
             self._progress = self.now
-        if adder.call and (self._partial or adder.received == before):
+        if adder.call and (self._partial or adder.tally.received == before):
             self._watch(adder.call)
 
     def _watch_level(self, samples: Complex) -> None:
@@ -126,12 +161,14 @@ class SumCenter(Hub[Summed]):
             self._backoff.clean(self._next, float(peak))
 
     def _start(self, call: Call) -> None:
+        """Queue all of a call's numbers. Frames of an earlier serial number are then ignored."""
+        self._withheld.clear()
         self._serial, self._sizes = self._serial + 1, np.array(call.sizes, float)
         self._todo, self._progress = deque([(0, call.count)] if any(call.sizes) else []), self.now
-        self._keep(0, replace(call, serial=self._serial))
+        self._keep_call(replace(call, serial=self._serial))
 
     def _watch(self, call: Call) -> None:
-        """Go on without the nodes that stay away, or give up."""
+        """Start a partial sum again without the nodes that stay away, or give a stuck sum up."""
         sizes = self._sizes
         away = (sizes > 0) & (self.now - self._last_ready > _PARTIAL_AFTER)
         patience = self.experiment.fc.lock_timeout
@@ -142,53 +179,93 @@ class SumCenter(Hub[Summed]):
         elif self.now - self._progress > patience:
             missing = np.flatnonzero(away if away.any() else (sizes > 0) & ~self._ready).tolist()
             causes = [self.startup.why(i, self.roster, self.receiver) for i in missing]
+            causes += self._adder.tally.why_refused()
+            if self._has_no_room:
+                causes.append(no_subcarriers(self._control.name))
             repeats = self._adder.repeats
             causes = causes or [f"{n} frames failed through {x}" for x, n in repeats.most_common(1)]
-            text = f"the sum made no progress in {patience:g} s of air (fc.lock_timeout)"
             if 2 * repeats[CLIPPING] > repeats.total():
                 causes.append(self.receiver.clipping.remedy())
             if away.any() and not self._partial:
                 causes.append("With partial=True, a sum leaves such a node out")
             # The call ends with the next frame, so that a journal holds its end too.
-            self._keep(0, replace(call, failure=_fitted(f"{text}:", causes)))
+            self._keep_call(replace(call, failure=_fitted(no_progress(patience), causes)))
             self._todo.clear()
 
     def _loads(self, frame: int) -> list[Packet]:
         """Tell each node what to put in a frame, which is only soundings if no sum can go on."""
-        first, count, inversion = self._piece(frame)
+        piece = self._piece(frame)
         packets, epochs, ratios = [], self._epochs.tolist(), self._ratios.tolist()
         scales = self._backoff.scales.tolist()
+        if piece:
+            shared = {
+                "serial": self._serial,
+                "first": piece.first,
+                "count": piece.length,
+                "active": (piece.plan.levels > 0).tobytes(),
+                "is_paired": piece.is_paired,
+            }
+            # Adding 0 turns each -0.0 into 0.0, so that a silent node's gains are all zero bytes.
+            gains = (piece.plan.gains * piece.turns[:, None]).astype("<c8") + 0
         for node, start in enumerate(self._starts.tolist()):
-            if start != start or not (peer := self.roster.members[node].peer):
+            if math.isnan(start) or not (peer := self.roster.members[node].peer):
                 continue
             load, data = Load(epochs[node], frame, start, ratios[node], scale=scales[node]), b""
-            if inversion:
-                weights = inversion.weights[node].astype("<c8")
-                piece = (self._serial, first, count, inversion.active.tobytes(), weights.tobytes())
-                load = Load(epochs[node], frame, start, ratios[node], *piece, scales[node])
-                data = self._read_numbers(node, first, count) if weights.any() else b""
+            if piece:
+                load = replace(load, weights=gains[node].tobytes(), **shared)
+                if any(load.weights):
+                    data = self._read_numbers(node, piece.first, piece.length)
             self._keep(node, load)
             parts = enumerate(range(0, len(data), _PART))
             values = [Values(frame, part, data[at : at + _PART]) for part, at in parts]
             packets += [(peer, messages.encode(message)) for message in (load, *values)]
+        if piece and not self._control.is_exact:
+            levels = piece.plan.levels.astype("<f8").tobytes()
+            for node, arrivals in enumerate((piece.channel * piece.plan.gains).astype("<c8")):
+                self._keep(node, Intent(frame, levels, arrivals.tobytes()))
         return packets
 
-    def _piece(self, frame: int) -> tuple[int, int, Inversion | None]:
-        """The numbers that a frame is to carry, as the first and their count, and its weights."""
-        grid, sizes = self._adder.grid, self._sizes
-        if not (self._todo and self._ready[sizes > 0].all()):
-            return 0, 0, None
+    def _piece(self, frame: int) -> _Piece | None:
+        """Have the control plan a frame, and take as many queued numbers as the frame holds."""
+        grid, sizes, call = self._adder.grid, self._sizes, self._adder.call
+        self._has_no_room = False
+        if not (call and self._todo and self._ready[sizes > 0].all()):
+            return None
+        channel, turns = self._predicted(frame)
         # A node's phase errors lower its mean weight, as a weaker channel would.
-        weights = self._adder.agreement.weights(sizes)
-        channels = self.steering.forecast.settled * self._steered * weights
-        inversion = invert(grid, self._adder.shapes.values * channels[:, None], sizes, self._share)
+        channel *= self._adder.agreement.weights(sizes)[:, None]
+        plan = self._control.plan(channel, sizes, call.unit)
+        is_paired = grid.needs_pairs(call)
+        room = len(grid.cells(frame, plan.levels > 0, is_paired)) * grid.axes
+        if not room:
+            self._has_no_room = True
+            return None
         first, count = self._todo.popleft()
-        room = len(grid.cells(frame, inversion.active)) * grid.axes
         if count > room:
             self._todo.appendleft((first + room, count - room))
-        return first, min(count, room), inversion
+        share = self._share * _RETRY_SHARE ** max(self._withheld[first] - 1, 0)
+        if share < 1:
+            plan = Plan(share * plan.gains, share * plan.levels)
+        return _Piece(first, min(count, room), is_paired, plan, channel, turns)
+
+    def _predicted(self, frame: int) -> tuple[Complex, Complex]:
+        """The channels [nodes, subcarriers] in a `frame`, in the paper's units, and [nodes] turns.
+
+        A node's pre-compensation already cancels the phase of its channel at the pilots' frequency.
+        Gains for these channels must be multiplied by the turns, or it would be cancelled twice.
+        """
+        at_pilots = self.steering.forecast.channels(self.receiver.last, frame)
+        turns = np.exp(1j * (np.angle(at_pilots) - self._layout.pilot_phases))
+        return self._adder.shapes.values * at_pilots[:, None], turns
+
+    def _keep_call(self, call: Call) -> None:
+        """Keep a Call. The entries of a dict go first, as one message cannot hold them all."""
+        for first in range(0, len(call.entries), _KEYS):
+            self._keep(0, Keys(call.entries[first : first + _KEYS]))
+        self._keep(0, replace(call, entries=()))
 
     def _keep(self, node: int, message: Message) -> None:
+        """Give a message to the adder, and to the capture's journal if there is one."""
         if self._tap:
             self._tap.note(node, message)
         self._adder.note(node, message)

@@ -1,4 +1,4 @@
-"""What comes of a call. A program's own process imports this, and none of the kernels."""
+"""The outcome of a call. A user's own process imports this module, so it has no kernels."""
 
 from enum import StrEnum
 
@@ -18,12 +18,12 @@ class Unsteady(StrEnum):
 
 
 class Summed(msgspec.Struct):
-    """The outcome of a Call, in its units."""
+    """The outcome of a Call, in the Call's `unit`."""
 
     call: Call
     values: bytes = b""  # float64 [call.count]
-    expected_mse: float = 0.0  # of each of those
-    noise: float = 0.0  # the part of that which is noise
+    expected_mse: float = 0.0  # of each of the values
+    noise: float = 0.0  # the part of `expected_mse` that is noise
     time: float = 0.0  # s of air from the opening of the bench to the call
     air_time: float = 0.0
     frames: int = 0  # that are in the sum
@@ -31,4 +31,9 @@ class Summed(msgspec.Struct):
     powers: list[float] = []  # [nodes]: the mean power in the frames that are in the sum
     failure: str = ""
     unsteady: Unsteady = Unsteady.CLOCKS  # the main cause of the error that is not noise
-    turned_down: bool = False  # whether any node was, to keep the receiver from clipping
+    turned_down: bool = (
+        False  # whether any node was turned down, to keep the receiver from clipping
+    )
+    bias: float = 0.0  # the part of `expected_mse` that the control intended
+    weights: list[float] = []  # [nodes]: how much of each vector the control let arrive
+    subcarriers: bytes = b""  # int16 [call.count], if the call is not rotated

@@ -16,7 +16,7 @@ from testbed.usercode.objects import registered
 Overrides = Mapping[str, Any] | Sequence[str]
 OnInterrupt = Literal["return", "raise"]
 
-_CODE_KEYS = ("policy.kind", "filter.kind")
+_CODE_KEYS = ("policy.kind", "filter.kind", "sums.control")
 
 
 class Call(ExitStack):
@@ -34,7 +34,7 @@ class Call(ExitStack):
         self._place = caller.f_code.co_filename, caller.f_lineno
 
     def text(self, key: str, value: Any) -> str:
-        """A value as `--set` takes it. A policy or an estimator gets a name until the call ends."""
+        """A value as `--set` takes it. The user's own code gets a name until the call ends."""
         if key in _CODE_KEYS and not isinstance(value, str | None):
             return self.enter_context(registered(value))
         return as_text(value)

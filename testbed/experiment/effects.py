@@ -211,6 +211,8 @@ def _channels(experiment: Experiment) -> Iterator[_Rule]:
 def _signal(experiment: Experiment) -> Iterator[_Rule]:
     if payload_of(experiment).is_tracked:
         yield _Rule("sums", "it is for `hil.open_bench`", usual=True)
+    elif experiment.sums.control in ("inversion", "least-mse"):
+        yield _Rule("sums.options", f"{experiment.sums.control} takes no options")
     yield _Rule("process.unit process.interval", "it only labels plots", usual=True)
     if not (experiment.process.readings or experiment.process.source):
         keys = "process.time process.time_format process.missing process.transpose"

@@ -9,6 +9,7 @@ from testbed.experiment.faults import FAULT_SIZES, INSTANT_FAULTS, RECEIVER_FAUL
 from testbed.experiment.figures import FIGURES
 from testbed.experiment.keys import KeyPath, keys_of, not_among
 from testbed.experiment.schema import (
+    CONTROLS,
     KALMAN,
     MAX_NODES,
     POLICIES,
@@ -33,7 +34,18 @@ Breaches = Iterator[tuple[str, *tuple[KeyPath, ...]]]
 
 def breaches(experiment: Experiment) -> Breaches:
     """Yield the broken rules. Take only the first, as later checks assume the earlier ones hold."""
-    rules = (_nodes, _alphas, _tables, _policy, _filter, _pluto_ranges, _air, _offset, _radios)
+    rules = (
+        _nodes,
+        _alphas,
+        _tables,
+        _policy,
+        _filter,
+        _sums,
+        _pluto_ranges,
+        _air,
+        _offset,
+        _radios,
+    )
     for rule in (*rules, _sharing, _addresses, _faults, _expect):
         yield from rule(experiment)
 
@@ -112,6 +124,23 @@ def _policy(experiment: Experiment) -> Breaches:
     if policy.solver == "sdp" and experiment.air.access == "orthogonal":
         problem = "sdp is the paper's formulation for coherent access; with orthogonal, use fast"
         yield problem, ("policy", "solver"), ("air", "access")
+
+
+def _sums(experiment: Experiment) -> Breaches:
+    sums, control, options = experiment.sums, ("sums", "control"), ("sums", "options")
+    if sums.control not in CONTROLS and not names_function(sums.control):
+        yield not_among(sums.control, CONTROLS, "package.module:function or one of"), control
+    if sums.control != "truncated":
+        return
+    if others := [name for name in sums.options if name != "threshold"]:
+        yield f"truncated takes only threshold, and not {shown(others[0])}", options, control
+    if "threshold" not in sums.options:
+        problem = "truncated needs sums.options.threshold, the least magnitude of a channel to use"
+        yield problem, control
+    threshold = sums.options["threshold"]
+    if type(threshold) not in (int, float) or not 0 <= threshold <= 1e12:
+        problem = f"threshold must be a number from 0 to 1e12, and is {shown(str(threshold))}"
+        yield problem, options, control
 
 
 def _filter(experiment: Experiment) -> Breaches:

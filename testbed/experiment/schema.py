@@ -19,6 +19,7 @@ POLICIES = (
 )
 TARGET_POLICIES = ("min-total", "min-peak")
 KALMAN = "kalman"
+CONTROLS = ("inversion", "truncated", "least-mse")
 # The keys of `simulator` that describe the channels, and not the radios
 CHANNEL_KEYS = ("fading", "rician_k", "doppler", "path_loss_exponent", "channels")
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
@@ -420,6 +421,21 @@ class Sums(Section, frozen=True, kw_only=True):
     packing: Annotated[
         Literal["real", "complex"], key("Whether a subcarrier has a number on one axis, or on each")
     ] = "real"
+    control: Annotated[
+        str, key(f"Power control: {', '.join(CONTROLS)}, or your own as module:name", since="0.4")
+    ] = "inversion"
+    options: Annotated[
+        dict[str, Any],
+        key(
+            "The control's keyword arguments. truncated needs `threshold`, the least magnitude of "
+            "a channel that is used",
+            since="0.4",
+        ),
+    ] = {}
+    nmse_limit: Annotated[
+        float | None,
+        key("A frame whose expected NMSE is worse is sent again", "dB", since="0.4", ge=-200, le=0),
+    ] = None
 
 
 class Security(Section, frozen=True, kw_only=True):

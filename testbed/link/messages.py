@@ -15,6 +15,7 @@ from testbed.experiment import Experiment
 from testbed.inputs.recorded import checksum, resolved
 from testbed.payload import Magnitude, Part, Prediction, payload_of
 from testbed.recording.provenance import Origin
+from testbed.vectors import Entry
 
 VERSION = 2
 MAX_BYTES = 8192
@@ -156,6 +157,18 @@ class Load(Message, frozen=True):
     # From `frame` on, the node multiplies all that it sends by this, pilots too, so that the
     # receiver does not clip. It is None in the journals of releases before 0.4.0.
     scale: Annotated[float, Meta(ge=0.01, le=1)] | None = None
+    is_paired: bool = False  # Each two numbers in a row lie on the same subcarrier.
+
+
+class Intent(Message, frozen=True):
+    """How the power control meant a node to arrive in `frame`. Only a journal holds it.
+
+    A frame has none if every vector was meant to arrive exactly, at one level.
+    """
+
+    frame: Count
+    levels: bytes  # float64 for each subcarrier: what the arrivals are divided by
+    arrivals: bytes  # complex64 for each subcarrier: the predicted channel times the gain
 
 
 class Values(Message, frozen=True):
@@ -179,6 +192,14 @@ class Call(Message, frozen=True):
     frame: Count = 0  # the last that had been received when the call came
     since: Count = 0  # frames from the opening of the bench to that one
     failure: Text = ""  # why the fusion center gives the call up
+    is_rotated: bool = True
+    entries: tuple[Entry, ...] = ()  # the layout of a sum of dicts; a journal holds it as Keys
+
+
+class Keys(Message, frozen=True):
+    """Some more of the entries of the next Call. Only a journal holds it."""
+
+    entries: tuple[Entry, ...]
 
 
 class Emulate(Message, frozen=True):
@@ -200,7 +221,7 @@ class Refused(Message, frozen=True):
 
 
 FromNode = Hello | Burst | Report | Sensed | Trouble
-FromFc = Wait | Search | Steer | Load | Values | Call | Emulate | Stop | Refused
+FromFc = Wait | Search | Steer | Load | Values | Intent | Call | Keys | Emulate | Stop | Refused
 
 
 class VersionError(MessageError):

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from testbed.errors import storable
+from testbed.vectors import Entry
 
 VERSION = 2
 
@@ -153,6 +154,11 @@ class SumRecord(msgspec.Struct):
     measured_power: dict[str, float] = {}  # by node
     failure: str = ""  # why there is no result
     noise_mse: float | None = None  # the part of `expected_mse` that is noise; None before 0.4.0
+    bias_mse: float | None = None  # the part that the power control intended; None before 0.4.0
+    weights: dict[str, float] = {}  # by node: how much of its vector the control let arrive
+    is_rotated: bool = True
+    # The layout of a sum of dicts. The errors are then those of the entries over their scales.
+    entries: tuple[Entry, ...] = ()
 
 
 _TRACK = [

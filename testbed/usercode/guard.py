@@ -1,6 +1,7 @@
 """Calls the user's code, and names it when it fails, hangs or is too slow."""
 
 import ctypes
+import math
 import signal
 import sys
 import threading
@@ -8,7 +9,8 @@ import time
 import traceback
 import weakref
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 from testbed.errors import UserCodeError, UserCodeHung, UserCodeRaised
@@ -33,6 +35,39 @@ class _Call(NamedTuple):
     thread: int
     began: float
     patience: float
+    is_loading: bool
+
+
+class _Worker:
+    """A thread that makes a guard's calls, so that the caller can leave a hung one behind."""
+
+    def __init__(self) -> None:
+        self._calls: SimpleQueue[Callable[[], Any] | None] = SimpleQueue()
+        self._outcomes: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
+        thread = threading.Thread(target=self._serve, name="user's code", daemon=True)
+        thread.start()
+        self.thread = thread.ident or 0
+
+    def run(self, code: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        """Give `code(*args, **options)`, or raise what it raised."""
+        self._calls.put(lambda: code(*args, **options))
+        result, error = self._outcomes.get()
+        if error is not None:
+            raise error
+        return result
+
+    def leave(self) -> None:
+        """Stop waiting for the present call, and let the thread end after it."""
+        self._calls.put(None)
+        self._outcomes.put((None, _Abandoned()))
+
+    def _serve(self) -> None:
+        with suppress(_Abandoned):  # It may arrive just after the call has ended.
+            while call := self._calls.get():
+                try:
+                    self._outcomes.put((call(), None))
+                except BaseException as error:
+                    self._outcomes.put((None, error))
 
 
 class Guard:
@@ -47,11 +82,13 @@ class Guard:
         budget: float | None = None,
         interrupted: Callable[[], bool] | None = None,
         patience: float | None = None,
+        limit: float | None = None,
     ) -> None:
         """`label`, such as "policy mine:Battery", names the code. Calls run inside `context`.
 
         `warn` is told of calls that often take over `budget` seconds, and of one that has lasted
         `patience` seconds, or else HANG. Once `interrupted` is true, a long call is stopped.
+        A call that lasts `limit` seconds is stopped in any case.
         """
         self._patience = patience or HANG
         self._label, self._module, self._context = label, module, context
@@ -61,10 +98,16 @@ class Guard:
         self._has_hung = False
         self._calls, self._slow_calls, self._slow_time = 0, 0, 0.0
         self._can_wake = False
-        if interrupted and _WAKE and threading.current_thread() is threading.main_thread():
+        self._limit, self._looks = limit or math.inf, 0  # `_looks` counts polls in one long call.
+        is_main = threading.current_thread() is threading.main_thread()
+        # Only the main thread can be woken from a sleep, so any other must not do the call itself.
+        self._worker = _Worker() if limit and not is_main else None
+        if self._worker:
+            weakref.finalize(self, self._worker.leave)
+        if (interrupted or limit) and _WAKE and is_main:
             signal.signal(_WAKE, _on_wake)
             self._can_wake = True
-        if warn or interrupted:
+        if warn or interrupted or limit:
             threading.Thread(target=_watch, args=(weakref.ref(self),), daemon=True).start()
 
     def run(
@@ -79,10 +122,12 @@ class Guard:
         try:
             with self._context:
                 try:
+                    worker, self._looks = self._worker, 0
+                    thread = worker.thread if worker else threading.get_ident()
                     self._call = _Call(
-                        threading.get_ident(), began, LOADING_HANG if loading else self._patience
+                        thread, began, LOADING_HANG if loading else self._patience, loading
                     )
-                    result = code(*args, **options)
+                    result = worker.run(code, args, options) if worker else code(*args, **options)
                 finally:
                     self._call = None
                     if _abandon_main.is_set():
@@ -133,13 +178,18 @@ class Guard:
             self._has_hung = True
             text = f"{self._label} has not returned for {waited:.0f} s{self._at()}"
             self._warn(Event.warning("hung_user_code", text))
-        if self._interrupted and self._interrupted() and self._call is call:
+        # Polls are counted, and not seconds, as the whole program may have been suspended.
+        self._looks += 1
+        is_overdue = GRACE + self._looks * _POLL > self._limit and not call.is_loading
+        if (is_overdue or (self._interrupted and self._interrupted())) and self._call is call:
             if _WAKE and self._can_wake and call.thread == threading.main_thread().ident:
                 _abandon_main.set()
                 signal.pthread_kill(call.thread, _WAKE)
             else:
                 thread, error = ctypes.c_ulong(call.thread), ctypes.py_object(_Abandoned)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+                if self._worker:
+                    self._worker.leave()
 
 
 def _on_wake(*_: object) -> None:

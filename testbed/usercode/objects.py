@@ -17,11 +17,11 @@ registry: dict[str, Any] = {}
 
 @contextmanager
 def registered(code: Any) -> Iterator[str]:
-    """Give an object, class or function a name for `policy.kind` or `filter.kind`, in `with`."""
+    """Give an object, class or function a name for a key such as `policy.kind`, in `with`."""
     if not (callable(code) or callable(getattr(code, "update", None))):
         raise InputError(
-            f"a {type(code).__name__} is neither a policy, which can be called, nor an estimator, "
-            "which has the method `update`"
+            f"a {type(code).__name__} is neither a policy or a control, which can be called, "
+            "nor an estimator, which has the method `update`"
         )
     word = re.sub(r"\W", "", getattr(code, "__name__", type(code).__name__))
     name = first = f"{OBJECTS}:{word if word.isidentifier() else 'code'}"

@@ -1,4 +1,4 @@
-"""Loads the policy, the estimator and the sensors that a user's own experiment names.
+"""Loads the policy, estimator, control and sensors that a user's own experiment names.
 
 Never call these with an experiment from a stored run: they import what it names.
 """
@@ -17,11 +17,12 @@ from typing import Any
 import msgspec
 
 from testbed.errors import UserCodeError
-from testbed.experiment.schema import KALMAN, POLICIES, Experiment
-from testbed.recording.format import HEADER, STEPS, Event, OnEvent
-from testbed.usercode.guard import Guard
+from testbed.experiment.schema import CONTROLS, KALMAN, POLICIES, Experiment
+from testbed.recording.format import EVENTS, HEADER, STEPS, SUMS, Event, OnEvent
+from testbed.usercode.guard import LOADING_HANG, Guard
 from testbed.usercode.modules import Modules
 from testbed.usercode.objects import OBJECTS, pickled, pickled_anyhow, plain_name, registry
+from testbed.usercode.places import definition
 
 Interrupted = Callable[[], bool]
 
@@ -73,21 +74,46 @@ def load_code(experiment: Experiment, section: str, budget: float | None) -> Cal
     hangs raises UserCodeHung. Any error in the user's code is a UserCodeError.
     """
     settings, is_policy = getattr(experiment, section), section == "policy"
-    name, options = settings.kind, copy.deepcopy(settings.options)
+    name = settings.kind
     label = f"{'policy' if is_policy else 'estimator'} {plain_name(name)}"
     modules, (warn, interrupted) = _modules(experiment, section), _watchers.get()
     guard = Guard(label, name.partition(":")[0], modules, warn, budget, interrupted)
-    code = guard.run(_find, (name, f"{section}.kind", modules), {}, loading=True)
-    if inspect.isclass(code):
-        code, options = guard.run(code, (), options, loading=True), {}
-    else:
-        code = guard.run(copy.deepcopy, (code,), {}, loading=True)
+    code, options = _fresh(guard, name, f"{section}.kind", modules, settings.options)
     if not is_policy and not inspect.isroutine(code):
         code = getattr(code, "update", None)
     if not callable(code):
         method = "__call__(net, request)" if is_policy else "update(received, gain, noise)"
         raise UserCodeError(f"{label} has no method {method}")
     return lambda *args: guard.run(code, args, options)
+
+
+def load_control(experiment: Experiment, budget: float | None) -> tuple[Callable[..., Any], str]:
+    """Load the user's `control(link)` for sums, and give it with its file and line.
+
+    It is guarded as `load_code` says. A call that lasts for `fc.lock_timeout`, and for 10 s at
+    least, also raises UserCodeHung, as the user's program waits for the sum meanwhile.
+    """
+    name, (warn, interrupted) = experiment.sums.control, _watchers.get()
+    label, modules = f"control {plain_name(name)}", Modules(folder_of(experiment))
+    limit = max(experiment.fc.lock_timeout, LOADING_HANG)
+    guard = Guard(label, name.partition(":")[0], modules, warn, budget, interrupted, limit=limit)
+    code, options = _fresh(guard, name, "sums.control", modules, experiment.sums.options)
+    if not callable(code):
+        raise UserCodeError(f"{label} has no method __call__(link)")
+    return lambda link: guard.run(code, (link,), options), definition(code) or "compiled"
+
+
+def _fresh(
+    guard: Guard, name: str, key: str, modules: Modules, options: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """A new copy or instance of the code that `key` names, and the options for each of its calls.
+
+    A class gets the `options` once, in its constructor.
+    """
+    code, options = guard.run(_find, (name, key, modules), {}, loading=True), copy.deepcopy(options)
+    if inspect.isclass(code):
+        return guard.run(code, (), options, loading=True), {}
+    return guard.run(copy.deepcopy, (code,), {}, loading=True), options
 
 
 def load_function(name: str, key: str, experiment: Experiment | None = None) -> Callable[..., Any]:
@@ -128,9 +154,15 @@ def load_guarded(
 
 
 def names_in(experiment: Experiment) -> list[str]:
-    """The `module:name` of the user's policy, estimator and sensors."""
-    names = [experiment.policy.kind, experiment.filter.kind, *(n.sensor for n in experiment.nodes)]
-    return [name for name in dict.fromkeys(names) if name and name not in (*POLICIES, KALMAN)]
+    """The `module:name` of the user's policy, estimator, control and sensors."""
+    names = [*_in_fusion_center(experiment), *(n.sensor for n in experiment.nodes)]
+    built_in = (*POLICIES, KALMAN, *CONTROLS)
+    return [name for name in dict.fromkeys(names) if name and name not in built_in]
+
+
+def _in_fusion_center(experiment: Experiment) -> list[str]:
+    """The names of the code that the fusion center may run, whether built in or the user's."""
+    return [experiment.policy.kind, experiment.filter.kind, experiment.sums.control]
 
 
 def pack(experiment: Experiment, imported: bool = True) -> bytes:
@@ -141,7 +173,7 @@ def pack(experiment: Experiment, imported: bool = True) -> bytes:
     """
     folder = folder_of(experiment)
     handover = _Handover(os.fsencode(folder or ""))
-    for name in {experiment.policy.kind, experiment.filter.kind} & set(names_in(experiment)):
+    for name in set(_in_fusion_center(experiment)) & set(names_in(experiment)):
         if name in _handed.pickles:
             handover.pickles[name] = _handed.pickles[name]
         elif name in registry:
@@ -179,7 +211,8 @@ def folder_of(experiment: Experiment | None) -> str | None:
     """Where the modules that the experiment names are looked for first."""
     folder = (experiment and experiment.location.folder) or os.fsdecode(_handed.folder) or None
     with suppress(OSError):
-        if folder and Path(folder, HEADER).exists() and Path(folder, STEPS).exists():
+        logs = (STEPS, SUMS, EVENTS)  # A bench of sums has no steps.
+        if folder and Path(folder, HEADER).exists() and any(Path(folder, x).exists() for x in logs):
             return None  # nothing in a run directory is ever imported
     return folder
 

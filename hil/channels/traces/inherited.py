@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from hil.runs.reading.records import Records
 from testbed.errors import InputError
 from testbed.experiment import Experiment, override
-from testbed.experiment.schema import KALMAN, POLICIES, Channels, Security
+from testbed.experiment.schema import CONTROLS, KALMAN, POLICIES, Channels, Security
 
 _UNNAMED = "__stored__:code"  # stands for the run's own code until the command names some
 _IN_THE_TRACE = ("fade", "phase-step", "frequency-step")  # faults that the channels hold already
@@ -31,6 +31,8 @@ def inherited(folder: Path, overrides: Sequence[str]) -> tuple[Experiment, list[
         base = replace(base, policy=replace(base.policy, kind=_UNNAMED, options={}))
     if stored.filter.kind != KALMAN:
         base = replace(base, filter=replace(base.filter, kind=KALMAN, options={}))
+    if stored.sums.control not in CONTROLS:
+        base = replace(base, sums=replace(base.sums, control="inversion", options={}))
     named = override(base, overrides)
     if named.policy.kind == _UNNAMED:
         raise InputError(
@@ -42,6 +44,13 @@ def inherited(folder: Path, overrides: Sequence[str]) -> tuple[Experiment, list[
         warnings.append(
             f"{folder} ran the estimator {stored.filter.kind}, and this run uses "
             f"{named.filter.kind}. To use it again, name it with --set filter.kind=..."
+        )
+    if named.sums.control == stored.sums.control:
+        base = replace(base, sums=stored.sums)
+    elif stored.sums.control not in CONTROLS:
+        warnings.append(
+            f"{folder} had the control {stored.sums.control}, and this run has "
+            f"{named.sums.control}. To use it again, name it with --set sums.control=..."
         )
     for section in ("policy", "filter"):  # code that is named again keeps its options
         if getattr(named, section).kind == getattr(stored, section).kind:

@@ -48,7 +48,7 @@ class ReplayedCalls:
         if live.failure:
             self._log.add_failed(live)
         elif not live.frames and 0 < numbers <= MOST_NUMBERS:  # Its vectors were all zero.
-            call = Call(live.call, numbers, (), 0.0, live.is_complex)
+            call = Call(live.call, numbers, (), 0.0, live.is_complex, entries=live.entries)
             self._log.add(Summed(call, bytes(8 * numbers), time=live.time, air_time=live.air_time))
         else:
             self.lacking += 1

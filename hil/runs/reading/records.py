@@ -15,6 +15,7 @@ from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.recording.provenance import read_provenance
 from testbed.recording.stored import stored_experiment
+from testbed.vectors import unflatten
 
 Line = TypeVar("Line")
 
@@ -76,14 +77,16 @@ class Records:
         """The calls, if the run was a bench that added vectors."""
         return list(self._lines(fmt.SUMS, fmt.SumRecord))
 
-    def sum_values(self) -> Iterator[np.ndarray]:
-        """The result of each call that had one. Only a run with a capture keeps them."""
+    def sum_values(self) -> Iterator[Any]:
+        """The array, or the dict, of each call that had one. Only a capture keeps them."""
         first = 0
         for call in self.sums:
             count = 0 if call.failure else call.length * (2 if call.is_complex else 1)
             values = self._read(fmt.SUM_VALUES, np.dtype("<f8"), first, count)
             if len(values) == count > 0:
-                yield values.view(complex) if call.is_complex else values
+                value = values.view(complex) if call.is_complex else values
+                is_dict = sum(entry.length for entry in call.entries) == call.length
+                yield unflatten(value, call.entries) if is_dict else value
             first += max(count, 0)
 
     @property

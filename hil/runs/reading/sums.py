@@ -12,6 +12,7 @@ from testbed.experiment.watts import unit_dbm
 from testbed.recording.format import EventKind, SumRecord
 
 _COLUMNS = ("call", "length", "time", "air_time", "frames", "expected_mse", "mse", "mean_square")
+_NEWER_COLUMNS = ("noise_mse", "bias_mse", "is_rotated")
 
 
 def decibels(error: float | None, power: float | None = 1.0) -> float | None:
@@ -28,6 +29,7 @@ def sum_figures(run: Records) -> dict[str, Any]:
     air_time = sum(call.air_time for call in sent)
 
     def overall(name: str) -> float | None:
+        """The NMSE in dB of the error that each call has in its field `name`."""
         errors = [(x.length, getattr(x, name), x.mean_square) for x in sent if x.mean_square]
         known = [(length, error / power) for length, error, power in errors if error is not None]
         return decibels(sum(a * b for a, b in known), sum(length for length, _ in known))
@@ -44,8 +46,19 @@ def sum_figures(run: Records) -> dict[str, Any]:
         "snr_db": None if noise_db is None else -noise_db,
         "frames": sum(call.frames for call in sent),
         "repeats": dict(sum((Counter(call.repeats) for call in calls), Counter()).most_common()),
+        **_weights(run, sent),
         **_powers(run, sent),
     }
+
+
+def _weights(run: Records, sent: Sequence[SumRecord]) -> dict[str, Any]:
+    """The summary's `weights`, as means over the numbers. Runs before 0.4.0 did not log them."""
+    known = [call for call in sent if call.weights]
+    length = sum(call.length for call in known)
+    if length <= 0:
+        return {}
+    totals = {x: sum(call.length * call.weights.get(x, 0.0) for call in known) for x in run.names}
+    return {"weights": {name: total / length for name, total in totals.items()}}
 
 
 def _powers(run: Records, sent: Sequence[SumRecord]) -> dict[str, Any]:
@@ -77,6 +90,11 @@ class CallTable:
         self._arrays["repeats"] = np.array([sum(call.repeats.values()) for call in calls], float)
         present = [[name in x.nodes and not x.failure for name in self.names] for x in calls]
         self._arrays["in_sum"] = np.array(present, float)
+        if any(call.weights for call in calls):  # Runs before 0.4.0 keep the columns that they had.
+            for column in _NEWER_COLUMNS:
+                self._arrays[column] = np.array([getattr(call, column) for call in calls], float)
+            weights = [[call.weights.get(name, np.nan) for name in self.names] for call in calls]
+            self._arrays["weights"] = np.array(weights, float)
 
     def shapes(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         return {name: (array.shape, array.dtype) for name, array in self._arrays.items()}

@@ -2,27 +2,37 @@
 
 import os
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from fc.sums.outcome import Summed
+from testbed.arrays import Real
 from testbed.errors import RunError, storable
 from testbed.experiment import Experiment
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender, writing
-from testbed.rotation import unrotate
+from testbed.rotation import unrotate, unshuffle
+from testbed.vectors import Entries, places, unflatten
 
 
 @dataclass(frozen=True)
 class Sum:
-    value: np.ndarray  # [length]: the weighted sum as it arrived
-    expected_mse: float  # of one element, by the fusion center's own reckoning
+    """The result of a call. For a sum of dicts, `value`, `expected_mse` and `subcarriers` are
+    dicts with the same keys.
+    """
+
+    value: Any  # [length]: the weighted sum as it arrived
+    expected_mse: Any  # of one element, by the fusion center's own reckoning
     air_time: float  # seconds of air from the call to the result
     nodes: list[str]  # the names of those that are in the sum
+    # [all the bench's nodes]: how much of each vector the control let arrive; 1 is exact, 0 absent
+    weights: Real = field(default_factory=lambda: np.zeros(0))
+    subcarriers: Any = None  # [length]: the one that carried each number, if it was not rotated
 
 
 class SumLog:
@@ -34,8 +44,9 @@ class SumLog:
         self._unwritten: list[fmt.SumRecord] = []  # failed calls that the disk has not yet taken
 
     def add(self, summed: Summed, terms: np.ndarray | None = None) -> Sum:
-        """Log a call, and give its result. `terms` [nodes, length] only score that result.
+        """Log a call, and give its result.
 
+        `terms` [nodes, length] are the weighted vectors, which serve only to log the true error.
         If the disk is full this raises RunError, and the call is later logged as failed.
         """
         call, names = summed.call, self._names
@@ -46,8 +57,9 @@ class SumLog:
             self.add_failed(replace(bare, failure=summed.failure, repeats=summed.repeats))
             return Sum(np.zeros(0), 0.0, 0.0, nodes)
 
-        value: np.ndarray = unrotate(np.frombuffer(summed.values), self._seed) * call.unit
-        value = value.view(complex) if call.is_complex else value
+        value, subcarriers = self._in_order(summed)
+        weights = np.zeros(len(names))
+        weights[present] = np.take(summed.weights, present) if summed.weights else 1.0
         truth = value if terms is None else terms[present].sum(axis=0)
         squared_unit = call.unit**2 * (1 + call.is_complex)
         record = replace(
@@ -60,13 +72,18 @@ class SumLog:
             mse=None if terms is None else float(np.mean(abs(value - truth) ** 2)),
             mean_square=float(np.mean(abs(truth) ** 2)),
             measured_power=dict(zip(names, summed.powers, strict=False)),
+            bias_mse=summed.bias * squared_unit,
+            weights=dict(zip(names, weights.tolist(), strict=True)),
+            is_rotated=call.is_rotated,
+            entries=call.entries,
         )
         try:
             self._append([record], value)
         except RunError as error:
             self._unwritten.append(replace(bare, failure=storable(str(error))))
             raise
-        return Sum(value, record.expected_mse or 0.0, record.air_time, nodes)
+        result = Sum(value, record.expected_mse, record.air_time, nodes, weights, subcarriers)
+        return _as_dicts(result, call.entries) if call.entries else result
 
     def add_failed(self, record: fmt.SumRecord) -> None:
         """Log a call that has no result, now or as soon as the disk has room."""
@@ -79,7 +96,19 @@ class SumLog:
         if self._unwritten:
             self._append([], None)
 
+    def _in_order(self, summed: Summed) -> tuple[np.ndarray, np.ndarray | None]:
+        """A sum [length] in the order and the units of the vectors, and its subcarriers."""
+        call, numbers = summed.call, np.frombuffer(summed.values)
+        kind = complex if call.is_complex else float
+        if call.is_rotated:
+            return (unrotate(numbers, self._seed) * call.unit).view(kind), None
+        # Both parts of a complex number lie on the same subcarrier.
+        subcarriers = np.frombuffer(summed.subcarriers, "<i2")[:: 1 + call.is_complex].astype(int)
+        value = (numbers * call.unit).view(kind)
+        return unshuffle(value, self._seed), unshuffle(subcarriers, self._seed)
+
     def _append(self, records: list[fmt.SumRecord], value: np.ndarray | None) -> None:
+        """Write the waiting failures, the `records` and their `value`, or else none of them."""
         lines = b"".join(msgspec.json.encode(x) + b"\n" for x in (*self._unwritten, *records))
         with ExitStack() as undo:
             if self._keeps_values and value is not None:
@@ -87,6 +116,19 @@ class SumLog:
             _append_undoably(self._folder / fmt.SUMS, lines, undo)
             undo.pop_all()
         self._unwritten.clear()
+
+
+def _as_dicts(flat: Sum, layout: Entries) -> Sum:
+    """The result for dicts, from that for their flattened and scaled vectors."""
+    errors, subcarriers = {}, {}
+    for entry, place in places(layout):
+        # A real entry among complex ones drops the imaginary half of the error.
+        share = 0.5 if np.iscomplexobj(flat.value) and not entry.is_complex else 1.0
+        errors[entry.key] = share * flat.expected_mse * entry.rms**2
+        if flat.subcarriers is not None:
+            subcarriers[entry.key] = flat.subcarriers[place].reshape(entry.shape)
+    value = unflatten(flat.value, layout)
+    return Sum(value, errors, flat.air_time, flat.nodes, flat.weights, subcarriers or None)
 
 
 def _append_undoably(path: Path, data: bytes | np.ndarray, undo: ExitStack) -> None:

@@ -22,7 +22,7 @@ class Advisor:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
         self._warned = {"noise": 0.0, "misalignment": 0.0}  # dB that may be missing in silence
-        self._has_lost_numbers = False
+        self._has_lost_numbers = self._has_sent_nothing = False
         self._frame_duration = Layout(experiment.air, len(experiment.nodes)).duration
         trace = load_trace(experiment)
         # A trace of one row is a still channel, which cannot run out.
@@ -33,11 +33,15 @@ class Advisor:
         if not summed.frames:
             return
         yield from self._end_of_trace(summed)
-        misalignment = summed.expected_mse - summed.noise
-        if shortfall := self._shortfall("noise", summed.noise, summed):
+        yield from self._nothing_sent(summed)
+        misalignment = summed.expected_mse - summed.noise - summed.bias
+        # The bias of least-mse is only the price of less noise. That of other controls is wanted.
+        is_traded = self._experiment.sums.control == "least-mse"
+        noise = summed.noise + summed.bias if is_traded else summed.noise
+        if shortfall := self._shortfall("noise", noise, summed):
             yield self._weak_link(summed, shortfall)
         # On a weak link the phases are poor too, because the pilots are noisy.
-        if misalignment >= summed.noise and (
+        if misalignment >= noise and (
             shortfall := self._shortfall("misalignment", misalignment, summed)
         ):
             yield self._misaligned(summed.unsteady, shortfall)
@@ -53,6 +57,7 @@ class Advisor:
         return f"{math.ceil(missing)} dB are missing for an NMSE of {_USEFUL:g} dB"
 
     def _weak_link(self, summed: Summed, shortfall: str) -> Event:
+        """The warning about too much noise, which names the node that is nearest to its limit."""
         nodes = self._experiment.nodes
         loads = np.divide(summed.powers, [node.power_limit for node in nodes])
         remedy = (
@@ -67,6 +72,7 @@ class Advisor:
         return Event.warning("weak_link", text)
 
     def _misaligned(self, cause: Unsteady, shortfall: str) -> Event:
+        """The warning about nodes that do not arrive as the control means them to."""
         real = "sums.packing: real, " if self._experiment.sums.packing == "complex" else ""
         if cause == Unsteady.ESTIMATES:
             return Event.warning(
@@ -87,7 +93,18 @@ class Advisor:
             "smaller air.block or steadier clocks",
         )
 
+    def _nothing_sent(self, summed: Summed) -> Iterator[Event]:
+        """The warning about the first sum in which the control let no vector arrive at all."""
+        if self._has_sent_nothing or np.dot(summed.call.sizes, np.abs(summed.weights)) > 1e-9:
+            return
+        self._has_sent_nothing, sums = True, self._experiment.sums
+        cause = "the control gave every node gains of 0"
+        if sums.control == "truncated":
+            cause = "every channel was under sums.options.threshold. See bench.channels()"
+        yield Event.warning("nothing_sent", f"call {summed.call.number} is only noise, as {cause}")
+
     def _end_of_trace(self, summed: Summed) -> Iterator[Event]:
+        """The warning about the first sum that outlasted the trace of channels."""
         # `model` takes a frame's channel at the frame's start. The air needs it to the frame's end.
         last = self._frame_duration if self._experiment.has_samples else -self._frame_duration
         if summed.time + summed.air_time + last > self._trace_end + 1e-9:
@@ -101,8 +118,10 @@ class Advisor:
             )
 
     def _lost_numbers(self, summed: Summed, terms: np.ndarray) -> Iterator[Event]:
-        """Every element has the same error, so a few large ones can hide that the rest are lost."""
+        """The warning about the first sum whose few large numbers hide that the rest are lost."""
         call = summed.call
+        if call.entries:  # Each entry of a dict has been scaled by its own rms.
+            return
         if self._has_lost_numbers or summed.expected_mse > _LOOKS_GOOD * sum(np.square(call.sizes)):
             return
         error = math.sqrt(summed.expected_mse * (1 + call.is_complex)) * call.unit
@@ -117,5 +136,5 @@ class Advisor:
                 f"in call {call.number}, {lost:,} of the sum's {count:,} numbers that are not zero "
                 f"are lost in its error of {error:.2g} rms, which the largest numbers set (up to "
                 f"{abs(present).max():.3g} in a vector). Scale the parts of the vectors to a like "
-                "size, or add the large ones in a call of their own",
+                "size, or give them as the entries of a dict",
             )

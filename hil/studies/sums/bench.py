@@ -4,8 +4,9 @@ import os
 import tempfile
 import threading
 import weakref
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -23,13 +24,18 @@ from hil.runs.writing.recorder import Recorder
 from hil.runs.writing.sums import Sum, SumLog
 from hil.studies.sums.advice import Advisor
 from hil.studies.sums.calls import CallSocket, Opened, Request
-from hil.studies.sums.inputs import flag, weighted
+from hil.studies.sums.inputs import Vectors, checked_channels, flag, weighted
+from testbed import rotation
+from testbed.arrays import Complex
 from testbed.errors import InputError, RunError, TestbedError, explained
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings, PolicySettings, Process
+from testbed.frame import Layout
 from testbed.link.messages import Call
 from testbed.recording.format import Event, EventKind
-from testbed.rotation import rotate as rotated
+from testbed.subcarriers import Subcarriers
+
+Answer = TypeVar("Answer")
 
 
 def open_bench(
@@ -38,16 +44,20 @@ def open_bench(
     backend: str | None = None,
     out: Path | str | None = None,
     capture: bool = False,
+    control: Any = None,
 ) -> "Bench":
     """Lock the nodes of an experiment, its file or the built-in one, for sums of vectors.
 
     Use it in a `with`, which turns the transmitters off on every way out. The arguments are those
-    of `hil.run`. The keys that concern tracking are ignored.
+    of `hil.run`, and the keys that concern tracking are ignored. `control` replaces `sums.control`,
+    and may be a name, a function, a class or an object.
     """
-    with calling.Call("raise") as call:
-        changes = call.changes(overrides) + call.changes({"backend": backend} if backend else {})
-    chosen = for_sums(experiment_for(experiment, changes, None)[0])
-    return Bench(chosen, None if out is None else Path(out), capture, call.listen)
+    given = {"backend": backend or None, "sums.control": control}
+    with calling.Call("raise") as call:  # A control that is an object has its name in this block.
+        changes = call.changes(overrides)
+        changes += call.changes({key: value for key, value in given.items() if value is not None})
+        chosen = for_sums(experiment_for(experiment, changes, None)[0])
+        return Bench(chosen, None if out is None else Path(out), capture, call.listen)
 
 
 def for_sums(experiment: Experiment) -> Experiment:
@@ -143,6 +153,7 @@ class Bench:
         supervision: Supervision | None = None,
     ) -> None:
         self.experiment, self.nodes = experiment, experiment.names
+        self._subcarriers = Subcarriers(experiment, Layout(experiment.air, len(self.nodes))).count
         self._series_listener = listen if supervision else None
         homeless = out is None and not _can_write(Path("runs"))
         if homeless:
@@ -167,38 +178,54 @@ class Bench:
         self._calls, self._is_closed = 0, False
 
     def sum(
-        self, vectors: ArrayLike, weights: ArrayLike | None = None, partial: bool = False
+        self,
+        vectors: Vectors,
+        weights: ArrayLike | None = None,
+        partial: bool = False,
+        rotate: bool = True,
+        channels: ArrayLike | None = None,
     ) -> Sum:
-        """Add `vectors` [nodes, length], real or complex, in the air, each times its weight.
+        """Add `vectors` in the air, each times its weight.
 
-        If a node stays away this raises RunError, unless `partial` lets the sum leave it out.
+        They are [nodes, length], real or complex, or a dict of arrays for each node. If a node
+        stays away this raises RunError, unless `partial` lets the sum leave it out. Without
+        `rotate`, each number stays on one subcarrier. On `model`, `channels` are this call's true
+        channels, as [nodes] or [nodes, subcarriers].
         """
-        if not self._session.is_ours:
-            raise RunError(
-                "this process is a fork of the one that opened the bench, and only that one can "
-                "use it. Return the vectors from the worker, and call `sum` there"
-            )
-        partial, terms = flag("partial", partial), weighted(vectors, weights, len(self.nodes))
-        numbers = terms.view(float)
+        self._require_own_process()
+        partial, rotate = flag("partial", partial), flag("rotate", rotate)
+        given = None if channels is None else self._given(channels)
+        terms, entries = weighted(vectors, weights, len(self.nodes))
+        seed, is_complex = self.experiment.seed, terms.dtype.kind == "c"
+        numbers = (terms if rotate else rotation.shuffle(terms, seed)).view(float)
         unit = float(abs(numbers).max())
         numbers = numbers / (unit or 1.0)
         sizes = np.sqrt(np.mean(numbers**2, axis=1))
         sizes *= sizes > 1e-12  # Such a vector is lost in the rounding of the others.
-        spreads = rotated(numbers / np.where(sizes, sizes, np.inf)[:, None], self.experiment.seed)
+        numbers /= np.where(sizes, sizes, np.inf)[:, None]
+        sent = (rotation.rotate(numbers, seed) if rotate else numbers).astype("<f4", order="C")
         with self._lock:
-            if self._is_closed:
-                raise RunError("the bench is closed; open another with hil.open_bench")
-            about = (numbers.shape[1], tuple(sizes.tolist()), unit, terms.dtype.kind == "c")
-            call = Call(self._calls + 1, *about)
-            summed = self._ask(Request(call, partial, spreads.astype("<f4", order="C")))
+            self._require_open()
+            about = (numbers.shape[1], tuple(sizes.tolist()), unit, is_complex)
+            call = Call(self._calls + 1, *about, is_rotated=rotate, entries=entries)
+            summed = self._ask(Request(call, partial, sent, given))
             result = self._log.add(summed, terms)
         if summed.failure:
             raise RunError(summed.failure)
+        recorder = Recorder(self.folder, self._series_listener or calling.Call("raise").listen)
         for event in self._advisor.warnings(summed, terms):
-            Recorder(self.folder, self._series_listener or calling.Call("raise").listen).event(
-                event
-            )
+            recorder.event(event)
         return result
+
+    def channels(self) -> Complex:
+        """[nodes, subcarriers]: the latest estimates of the channels, in the paper's units.
+
+        A node that has no lock has zeros.
+        """
+        self._require_own_process()
+        with self._lock:
+            self._require_open()
+            return self._wait_for(self._socket.ask_for_channels).reshape(len(self.nodes), -1)
 
     def close(self) -> None:
         """Turn the transmitters off, and complete the run directory. A forked copy does nothing."""
@@ -215,17 +242,44 @@ class Bench:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._close(cleanly=kind is None)
 
-    def _ask(self, request: Request) -> Summed:
-        """Count a call, and wait for its outcome. If none comes, the bench is closed."""
-        self._calls += 1
+    def _require_own_process(self) -> None:
+        if not self._session.is_ours:
+            raise RunError(
+                "this process is a fork of the one that opened the bench, and only that one can "
+                "use it. Return the vectors from the worker, and call `sum` there"
+            )
+
+    def _require_open(self) -> None:
+        if self._is_closed:
+            raise RunError("the bench is closed; open another with hil.open_bench")
+
+    def _given(self, channels: ArrayLike) -> Complex:
+        """The user's `channels` for one call, as a Request holds them."""
+        if self.experiment.has_samples:
+            raise InputError(
+                f"channels= is for the backend model, and on {self.experiment.backend} the air has "
+                "its own channels. Use model, or set simulator.fading or simulator.channels.trace"
+            )
+        return checked_channels(channels, len(self.nodes), self._subcarriers)
+
+    def _wait_for(
+        self, exchange: Callable[[Interrupted], Answer | None], call: Call | None = None
+    ) -> Answer:
+        """Give the answer of an `exchange` with the bench. If none comes, the bench is closed."""
         try:
-            summed = self._socket.ask(request, lambda: not self._session.is_alive())
+            answer = exchange(lambda: not self._session.is_alive())
         except BaseException:  # Ctrl-C was pressed.
-            self._close(cleanly=False, cut_off=request.call)
+            self._close(cleanly=False, cut_off=call)
             raise
-        if summed is None:
-            self._close(cleanly=False, cut_off=request.call)
+        if answer is None:
+            self._close(cleanly=False, cut_off=call)
             raise RunError("the bench has ended")
+        return answer
+
+    def _ask(self, request: Request) -> Summed:
+        """Count a call, and wait for its outcome."""
+        self._calls += 1
+        summed = self._wait_for(lambda ended: self._socket.ask(request, ended), request.call)
         if self._series_listener:
             self._series_listener(
                 LAUNCHER, Progress(self._calls, len(self.nodes), None, None, None)

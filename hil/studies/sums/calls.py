@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -12,17 +13,21 @@ import zmq
 from fc.sums.outcome import Summed
 from hil.process.progress import Interrupted, Notify, Result
 from testbed import forks
-from testbed.arrays import Real
+from testbed.arrays import Complex, Real
 from testbed.link.access import private_address
 from testbed.link.messages import Call
 
 _POLL = 100  # ms
+_CHANNELS = b"channels"  # the message that asks for the channel estimates
 
 
 class Request(NamedTuple):
+    """One call of `Bench.sum`, as the bench gets it."""
+
     call: Call
     partial: bool
     vectors: Real  # float32 [nodes, call.count], each with a mean square of 1
+    channels: Complex | None = None  # the user's own, as [nodes, 1] or [nodes, subcarriers]
 
     def numbers(self, node: int, first: int, count: int) -> bytes:
         """A stretch of one node's vector, as it goes to that node."""
@@ -56,12 +61,14 @@ class CallSocket:
     def ask(self, request: Request, ended: Interrupted) -> Summed | None:
         """Hand in a call, and wait for its sum. The result is None if the bench has ended."""
         head = msgspec.msgpack.encode(request[:2])
-        if not self._wait(zmq.POLLOUT, ended):
-            return None
-        self._socket.send_multipart([head, request.vectors.data], copy=False)
-        if not self._wait(zmq.POLLIN, ended):
-            return None
-        return msgspec.msgpack.decode(self._socket.recv(), type=Summed)
+        channels = b"" if request.channels is None else request.channels.astype("<c16").tobytes()
+        answer = self._exchange([head, request.vectors.data, channels], ended)
+        return None if answer is None else msgspec.msgpack.decode(answer, type=Summed)
+
+    def ask_for_channels(self, ended: Interrupted) -> Complex | None:
+        """The bench's channel estimates as one flat array, or None if the bench has ended."""
+        answer = self._exchange([_CHANNELS], ended)
+        return None if answer is None else np.frombuffer(answer, "<c16").copy()
 
     def announce(self, folder: Path, notify: Notify) -> None:
         """Tell the program, once, that the bench is open."""
@@ -69,22 +76,45 @@ class CallSocket:
             self._announced = True
             notify(Result.of(Opened(self._address, os.fsencode(folder.absolute()))))
 
-    def next_request(self, until: Interrupted = lambda: True) -> Request | None:
-        if not (self._socket.poll(0) or self._wait(zmq.POLLIN, until)):
-            return None
-        head, data = self._socket.recv_multipart(copy=False)
-        call, partial = msgspec.msgpack.decode(head.bytes, type=tuple[Call, bool])
-        return Request(call, partial, np.frombuffer(data.buffer, "<f4").reshape(-1, call.count))
+    def next_request(self, channels: Callable[[], Complex], until: Interrupted) -> Request | None:
+        """Give the program's next call, or None if there is none once `until` is true.
+
+        Questions about the channels are answered meanwhile, with the result of `channels`.
+        """
+        while self._socket.poll(0) or self._wait(zmq.POLLIN, until):
+            head, *parts = self._socket.recv_multipart(copy=False)
+            if head.bytes == _CHANNELS:
+                self._reply(channels().astype("<c16").tobytes())
+                if until():  # A program that keeps asking must not hold up the frames.
+                    break
+                continue
+            call, partial = msgspec.msgpack.decode(head.bytes, type=tuple[Call, bool])
+            vectors = np.frombuffer(parts[0].buffer, "<f4").reshape(-1, call.count)
+            given = np.frombuffer(parts[1].buffer, "<c16").reshape(len(vectors), -1)
+            return Request(call, partial, vectors, given if given.size else None)
+        return None
 
     def answer(self, summed: Summed) -> None:
-        if self._socket.poll(_POLL, zmq.POLLOUT):  # The program may have gone.
-            self._socket.send(msgspec.msgpack.encode(summed), copy=False)
+        """Give the program the outcome of its call."""
+        self._reply(msgspec.msgpack.encode(summed))
 
     def close(self) -> None:
         forks.withhold_endpoint(self, None)
         self._context.destroy(linger=0)
 
+    def _exchange(self, parts: list[bytes | memoryview], ended: Interrupted) -> bytes | None:
+        """Send a message of several `parts`, and give the answer, or None if the bench ends."""
+        if not self._wait(zmq.POLLOUT, ended):
+            return None
+        self._socket.send_multipart(parts, copy=False)
+        return self._socket.recv() if self._wait(zmq.POLLIN, ended) else None
+
+    def _reply(self, data: bytes) -> None:
+        if self._socket.poll(_POLL, zmq.POLLOUT):  # The program may have gone.
+            self._socket.send(data, copy=False)
+
     def _wait(self, event: int, until: Interrupted) -> bool:
+        """Wait for the socket's `event`, and give False if `until` is true first."""
         while not until():
             if self._socket.poll(_POLL, event):
                 return True

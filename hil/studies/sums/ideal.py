@@ -1,100 +1,153 @@
 """Sums on `model`: the same subcarriers, limits and noise, with no clocks and no feedback delay."""
 
+import copy
 import math
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
-from fc.sums.inversion import invert
+from fc.sums.controls import Control, Plan
 from fc.sums.outcome import Summed, Unsteady
+from fc.sums.tally import OVER_LIMIT, Errors, Tally, intended, no_progress, no_subcarriers
 from hil.channels.traces.trace import load_trace
-from hil.process.progress import Interrupted, Notify
+from hil.process.progress import Interrupted, Notice, Notify
 from hil.sim import wideband
 from hil.sim.fading import Fading
 from hil.studies.sums.calls import CallSocket, Request
-from testbed.arrays import Complex, Real
+from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
 from testbed.frame import IF, Layout
+from testbed.recording.format import OnEvent
 from testbed.seeds import complex_normal, stream
 from testbed.subcarriers import Subcarriers
 
 
 def compute(experiment: Experiment, folder: Path, notify: Notify, stop: Interrupted) -> None:
-    """Serve calls until `stop`."""
-    ideal = _Ideal(experiment)
+    """Serve a program's calls until `stop`."""
+    ideal = _Ideal(experiment, lambda event: notify(Notice(event)))
     with closing(CallSocket()) as calls:
         calls.announce(folder, notify)
-        while request := calls.next_request(stop):
-            calls.answer(ideal.sum(request))
+        while request := calls.next_request(lambda: ideal.estimates, stop):
+            if summed := ideal.sum(request, stop):
+                calls.answer(summed)
 
 
 class _Ideal:
-    def __init__(self, experiment: Experiment) -> None:
+    """Adds vectors by the equations. Each frame has one channel, and the control knows it."""
+
+    def __init__(self, experiment: Experiment, warn: OnEvent) -> None:
+        self._experiment = experiment
         self._layout = layout = Layout(experiment.air, len(experiment.nodes))
         self._grid = grid = Subcarriers(experiment, layout)
+        self._control = Control(experiment, grid, warn)
         self._channels = load_trace(experiment) or Fading(experiment)
         paths = [wideband.Path(experiment, node) for node in range(layout.nodes)]
         self._shapes = np.array([path.response(IF + grid.frequencies) for path in paths])
-        self._rng, self._noise = stream(experiment.seed, "sums"), experiment.fc.noise_variance
-        self._frame = 0
+        self._rng, self._frame = stream(experiment.seed, "sums"), 0
         # As in tracking, the estimate is the best linear one of a channel of the path loss's power.
         self._error_share = share = experiment.simulator.channel_error
         distances = np.array([node.distance for node in experiment.nodes])
         loss = distances**-experiment.simulator.path_loss_exponent
-        self._estimate_noise = loss * math.sqrt(share * (1 - share))  # [nodes]: its rms
+        self._estimate_noise = loss[:, None] * math.sqrt(share * (1 - share))  # its rms
         self._pilot_rng = stream(experiment.seed, "pilot")
+        # [nodes, subcarriers]: those of the last frame, or before any call those of the first
+        self.estimates = self._channel(None, copy.deepcopy(self._pilot_rng))[1]
 
-    def sum(self, request: Request) -> Summed:
-        """Add one call's vectors, frame by frame. The air stands still between calls."""
-        call, grid, seconds = request.call, self._grid, self._layout.duration
-        sizes, began, first = np.array(call.sizes), self._frame, 0
-        if not sizes.any():
-            return Summed(call, bytes(8 * call.count), time=began * seconds)
-        deviations, misses, energy = (
-            np.empty(call.count),
-            np.zeros(call.count),
-            np.zeros(len(sizes)),
-        )
-        while first < call.count:
-            channels = self._channels.at(np.array([self._frame * seconds]))[0]
-            believed = self._estimated(channels)
-            level, active, weights, _ = invert(grid, self._shapes * believed[:, None], sizes)
-            cells = grid.cells(self._frame, active)[: math.ceil((call.count - first) / grid.axes)]
-            piece = slice(first, first + len(cells) * grid.axes)
-            # A number lies on one axis, and meets half of the noise.
-            deviations[piece] = math.sqrt(self._noise / 2) / level
-            if self._error_share:
-                excess = sizes * (channels / believed - 1)
-                misses[piece] = self._arriving(excess, request.vectors[:, piece])
-            energy += grid.axes * (abs(weights) ** 2)[:, cells % grid.count].sum(axis=1)
-            first, self._frame = piece.stop, self._frame + 1
-        values = sizes @ request.vectors + misses
-        values += deviations * self._rng.standard_normal(call.count)
-        noise, frames = float(np.mean(deviations**2)), self._frame - began
-        return Summed(
-            call,
-            values.tobytes(),
-            noise + float(np.mean(misses**2)),
-            noise,
-            time=began * seconds,
-            air_time=frames * seconds,
-            frames=frames,
-            powers=(energy / (frames * grid.slots)).tolist(),
-            unsteady=Unsteady.ESTIMATES,
-        )
+    def sum(self, request: Request, stop: Interrupted) -> Summed | None:
+        """Add one call's vectors, frame by frame, or give None if `stop` comes first.
 
-    def _estimated(self, channels: Complex) -> Complex:
-        """[nodes]: one frame's estimates of the true `channels`."""
+        The air stands still between calls.
+        """
+        call, seconds, patience = (
+            request.call,
+            self._layout.duration,
+            self._experiment.fc.lock_timeout,
+        )
+        tally, repeats = Tally(call, self._experiment.sums.nmse_limit), Counter[str]()
+        began = progress = self._frame
+        count = call.count if tally.sizes.any() else 0
+        noise = self._rng.standard_normal(count)
+        while tally.received < count:
+            if stop():
+                return None
+            if (self._frame - progress) * seconds > patience:
+                causes = tally.why_refused() or [no_subcarriers(self._control.name)]
+                failure = "\n  ".join([no_progress(patience), *causes])
+                return Summed(call, time=began * seconds, repeats=dict(repeats), failure=failure)
+            true, self.estimates = self._channel(request.channels, self._pilot_rng)
+            plan = self._control.plan(self.estimates, tally.sizes, call.unit)
+            places = self._grid.cells(self._frame, plan.levels > 0, self._grid.needs_pairs(call))
+            self._frame += 1
+            if not len(places):
+                continue
+            if self._send(request.vectors, noise, tally, plan, true, places):
+                progress = self._frame
+            else:
+                repeats[OVER_LIMIT] += 1
+        times = (began * seconds, (self._frame - began) * seconds)
+        summed = tally.outcome(*times, repeats, self._grid.slots)
+        summed.unsteady = Unsteady.ESTIMATES
+        return summed
+
+    def _channel(self, given: Complex | None, rng: np.random.Generator) -> tuple[Complex, Complex]:
+        """This frame's true channels and their estimates, each [nodes, subcarriers].
+
+        `given` are the user's own, as [nodes, 1] or [nodes, subcarriers]. `rng` draws the errors.
+        """
+        if given is None:
+            now = np.array([self._frame * self._layout.duration])
+            fading, shapes = self._channels.at(now)[0][:, None], self._shapes
+        else:
+            fading, shapes = given, np.ones(self._shapes.shape)
+        true = fading * shapes
         if not self._error_share:
-            return channels
-        noise = self._estimate_noise * complex_normal(self._pilot_rng, len(channels))
-        return (1 - self._error_share) * channels + noise
+            return true, true
+        errors = self._estimate_noise * complex_normal(rng, fading.size).reshape(fading.shape)
+        return true, ((1 - self._error_share) * fading + errors) * shapes
+
+    def _send(
+        self, vectors: Real, noise: Real, tally: Tally, plan: Plan, true: Complex, places: Ints
+    ) -> bool:
+        """Send the next numbers of `vectors` [nodes, count] in the cells `places` of one frame.
+
+        `noise` [count] has a variance of 1, and `true` is the channel. Gives whether the frame was
+        used. The errors that the tally gets are those that these very numbers met.
+        """
+        grid, sizes, first = self._grid, tally.sizes, tally.received
+        count = min(len(places) * grid.axes, len(noise) - first)
+        places, numbers = places[: -(-count // grid.axes)], vectors[:, first : first + count]
+        carriers = grid.carriers(places, count)
+        over_levels = np.divide(1, plan.levels, out=np.zeros(grid.count), where=plan.levels > 0)
+        # A number lies on one axis, and meets half of the noise.
+        deviations = math.sqrt(self._experiment.fc.noise_variance / 2) * over_levels[carriers]
+        values = sizes @ numbers + deviations * noise[first : first + count]
+
+        def misses(channel: Complex) -> Real:
+            excess = channel * plan.gains * over_levels - sizes[:, None]
+            return self._arriving(excess[:, places % grid.count], numbers)
+
+        missed, choice = 0.0, None
+        if self._error_share or not self._control.is_exact:
+            errors = misses(true)
+            values, missed = values + errors, float(np.mean(errors**2))
+        if not self._control.is_exact:
+            shares = np.bincount(carriers, minlength=grid.count) / count
+            meant = self.estimates * plan.gains * over_levels
+            bias = float(np.mean(misses(self.estimates) ** 2)) if self._error_share else missed
+            choice = intended(meant, shares, sizes, grid.axes == 1)._replace(bias=(bias, bias))
+        stated = Errors(float(np.mean(deviations**2)), 0.0, (missed, missed))
+        if not tally.add(first, values, stated, choice, carriers):
+            return False
+        cells = np.bincount(places % grid.count, minlength=grid.count)
+        tally.energy = (tally.energy + grid.axes * abs(plan.gains) ** 2 @ cells).tolist()
+        return True
 
     def _arriving(self, gains: Complex, numbers: Real) -> Real:
-        """[count]: what is read when `numbers` [nodes, count] arrive with the `gains` [nodes]."""
+        """[count]: what is read of `numbers` [nodes, count] that have `gains` [nodes, cells]."""
         if self._grid.axes == 1:
-            return gains.real @ numbers
+            return (gains.real * numbers).sum(axis=0)
         count = numbers.shape[1]
         cells = np.pad(numbers.astype(float), ((0, 0), (0, count % 2))).view(complex)
-        return (gains @ cells).view(float)[:count]
+        return (gains * cells).sum(axis=0).view(float)[:count]

@@ -24,5 +24,5 @@ class Summing(Session[Summed]):
             self._calls.announce(self.folder, self.notify)
             # An air in lockstep waits for the next call. Real radios must be kept locked.
             until = self.interrupted if self.experiment.in_lockstep else lambda: True
-            if request := self._calls.next_request(until):
+            if request := self._calls.next_request(self._hub.channels, until):
                 self._hub.begin(request.call, request.partial, request.numbers)

@@ -17,14 +17,16 @@ def locked(nodes):
     return locks
 
 
-def aligned(gains, sizes, is_real, locks=None, noise=0.0, along=ALONG):
-    """`align` for nodes that invert flat responses, and arrive with the `gains` [nodes]."""
+def aligned(gains, sizes, is_real, locks=None, noise=0.0, along=ALONG, meant=None):
+    """`align` for nodes with flat responses, which arrive with `gains` [nodes] times `meant`."""
     table = np.zeros((len(sizes), SUBCARRIERS), SHAPE)
     table["value"], table["weight"] = 1, 50
-    weights = np.outer(sizes, np.ones(SUBCARRIERS)).astype(np.complex64)
+    sizes = np.array(sizes, float)
+    meant = sizes[:, None] + 0j if meant is None else meant
+    weights, shares = meant * np.ones(SUBCARRIERS), np.full(meant.shape[1], 1 / meant.shape[1])
     arrivals = np.outer(gains, np.ones(SLOTS, complex))
     locks = locked(len(sizes)) if locks is None else locks
-    return align(locks, table, weights, arrivals, np.array(sizes, float), along, noise, is_real)
+    return align(locks, table, weights, arrivals, sizes, meant, shares, along, noise, is_real)
 
 
 def test_steering_that_cancels_a_turning_channel_gives_a_steady_arrival():
@@ -65,6 +67,27 @@ def test_the_stated_errors_are_those_of_unrelated_and_of_equal_vectors(seed, is_
 
     assert if_unrelated == pytest.approx(error(rng.normal(size=(4, 50_000))), rel=0.03)
     assert if_alike == pytest.approx(error(np.ones((4, 1))), rel=1e-3)
+
+
+@pytest.mark.parametrize("is_real", [True, False])
+@pytest.mark.parametrize("spread", [0, 0.2])
+def test_an_intended_misalignment_is_an_error_but_is_neither_undone_nor_a_departure(
+    spread, is_real
+):
+    rng = np.random.default_rng(0)
+    sizes, gains = rng.uniform(1, 3, 4), 2j + spread * rng.normal(size=8).view(complex)
+    meant = sizes[:, None] * rng.uniform(0, 1, (4, SUBCARRIERS)) * np.exp([[0], [1j], [0], [0]])
+    meant[2], meant[0, :3] = 0, 0
+    common, departure, (_, if_unrelated, if_alike) = aligned(gains, sizes, is_real, meant=meant)
+    if not spread:
+        assert common == pytest.approx(np.full(SLOTS, 2j)) and departure < 1e-12
+
+    def error(values):
+        result = (gains[:, None] * meant).T @ values / common[0]
+        return np.mean(abs((result.real if is_real else result) - sizes @ values) ** 2)
+
+    assert if_unrelated == pytest.approx(error(rng.normal(size=(4, 50_000))), rel=0.03)
+    assert if_alike == pytest.approx(error(np.ones((4, 1))))
 
 
 def test_the_wander_between_two_pilots_is_that_of_a_brownian_bridge():
