@@ -16,23 +16,28 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout, hashed_uniform
 from testbed.link.messages import Call
 
-EMPTY = 2  # cells in each slot
-# These cycles a sample about the IF lie clear of DC, leaked carriers, images and bursts.
+EMPTY = 2  # cells in each slot that no node uses, and that therefore show the noise
+# The subcarriers' band, in cycles a sample from the IF. It is clear of DC, leaked carriers, images
+# and joining bursts.
 _BAND = (-0.17, 0.16)
 _PERIOD = 61  # The cells' phases and the empty cells repeat after so many frames.
 _NODES_A_SOUNDING = 8
 _PEAKS = 11.0  # The peaks of a frame's samples seldom lie more dB than this above their mean.
-_SOUNDING_POWER = 0.9  # as a share of the most that a node may send
+_SOUNDING_POWER = 0.9  # a sounding's power, as a share of the most that a node may send
 
 
 class Subcarriers:
+    """The subcarriers of a bench that sums vectors: their frequencies, and which cells of a frame
+    hold numbers, soundings or nothing. A cell is one subcarrier in one slot."""
+
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         air, nodes = layout.air, layout.nodes
         width = air.slot - 2 * air.guard
         bins = np.arange(math.ceil(_BAND[0] * width), math.floor(_BAND[1] * width) + 1)
         self.frequencies: Real = bins / width  # [subcarriers], in cycles a sample from the IF
         self.count, self.slots = len(bins), layout.silent
-        self.axes = 2 if experiment.sums.packing == "complex" else 1  # numbers in a cell
+        # The real numbers that one cell carries.
+        self.axes = 2 if experiment.sums.packing == "complex" else 1
         self._soundings = math.ceil(nodes / _NODES_A_SOUNDING)
         self._comb = math.ceil(nodes / self._soundings)  # nodes that share a slot of soundings
         self.data_slots = self.slots - self._soundings
@@ -43,7 +48,8 @@ class Subcarriers:
         cells_each = math.ceil(self.count / self._comb)
         self.sounding_sizes: Real = np.sqrt(_SOUNDING_POWER * self.powers / cells_each)
 
-        # The nodes of a slot take every so-manyth subcarrier, and move on by one each time.
+        # The nodes that share a sounding slot interleave their subcarriers like a comb. The comb
+        # shifts by one subcarrier each time, so that every node sounds them all.
         turn, group = np.divmod(np.arange(-self.slots, 0)[:, None], self._soundings)
         shifts = np.arange(self._comb)[:, None, None] + turn
         self._owners = group * self._comb + (np.arange(self.count) + shifts) % self._comb
@@ -57,11 +63,13 @@ class Subcarriers:
         self._empty = (after == 0) | (after == self.count // 2)
 
     def phasors(self, frame: int) -> Complex:
-        """[slots, subcarriers]: all nodes multiply the cells by these, to even out peaks."""
+        """[slots, subcarriers]: random unit phasors by which all nodes multiply a frame's cells, to
+        lower the signal's peaks."""
         return self._phasors[frame % _PERIOD]
 
     def empty(self, frame: int) -> Flags:
-        """[slots + 1, subcarriers]. The last row is for the silent slot."""
+        """[slots + 1, subcarriers]: which cells of the frame stay empty, to show the noise. The
+        last row is for the silent slot."""
         return self._empty[frame % _PERIOD]
 
     def cells(self, frame: int, active: Flags, is_paired: bool = False) -> Ints:
@@ -87,6 +95,7 @@ class Subcarriers:
         return np.repeat(cells % self.count, self.axes)[:count]
 
     def owners(self, frame: int, loaded: bool) -> Ints:
-        """[last slots, subcarriers]: the node that sounds each cell, or -1."""
+        """[sounding slots, subcarriers]: the node that sounds each cell, or -1 for none. In a frame
+        that is not `loaded` with vectors, every slot is a sounding slot."""
         first = self.data_slots if loaded else 0
         return np.where(self.empty(frame)[first:-1], -1, self._owners[frame % self._comb, first:])

@@ -66,7 +66,8 @@ def align(
         for slot in range(slots):
             each[i, slot] = arrivals[i, slot] * mean
             common[slot] += each[i, slot] * powers[i] / total
-        # Neither the shape's error nor the pilots' shows in the arrivals.
+        # The errors in the estimated frequency response and in the pilots do not show in the
+        # arrivals, so their variances are added to `unseen`.
         tracker = locks[i].tracker
         before = locks[i].before_error / (abs(locks[i].before) ** 2 + 1e-300)
         unsure += (before + tracker.error / abs(tracker.channel) ** 2) / 3
@@ -77,7 +78,8 @@ def align(
     for i in np.flatnonzero(sizes):
         over_frame = locks[i].tracker.wander.white * locks[i].tracker.dt
         for slot, progress in enumerate(along):
-            # The phase's wander between two pilots does not show either. It is a Brownian bridge.
+            # The phase's wander between two pilots cannot be seen in the arrivals. Its variance is
+            # that of a Brownian bridge.
             wander = over_frame * progress * (1 - progress)
             unseen += powers[i] * (0.75 * wander**2 if is_real else wander) / slots
             relative = each[i, slot] / common[slot]

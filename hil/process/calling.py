@@ -51,11 +51,14 @@ class Call(ExitStack):
             warnings.warn_explicit(event.message, TestbedWarning, *self._place)
 
     def listen(self, who: str, status: Status) -> None:
+        """Take a status from the process `who`, and issue it as a Python warning if it is one."""
         if isinstance(status, Notice):
             self.on_event(status.event)
 
     @contextmanager
     def interruptible(self) -> Iterator[Interrupted]:
+        """Hold Ctrl-C back during the block, which gets a function that tells whether it was
+        pressed. With on_interrupt="raise", KeyboardInterrupt is raised after the block."""
         with program_interruption() as interrupted:
             yield interrupted
         if interrupted() and self._raises:

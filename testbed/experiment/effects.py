@@ -26,7 +26,9 @@ _EQUAL = ("equal", "equal-aligned")
 
 
 class Ignored(NamedTuple):
-    key: str  # `nodes.*.distance` stands for that key of any node
+    """A key that has no effect on a run, and the reason."""
+
+    key: str  # the dotted key; `nodes.*.distance` stands for that key of any node
     reason: str
 
     def __str__(self) -> str:
@@ -34,10 +36,10 @@ class Ignored(NamedTuple):
 
 
 class _Rule(NamedTuple):
-    keys: str  # separated by spaces; a section stands for all of its keys
+    keys: str  # dotted keys, separated by spaces; a section stands for all of its keys
     reason: str
-    # A file that serves several backends usually sets such a key, so setting it gets no warning.
-    # Varying it in a sweep does.
+    # Whether files that serve several backends usually set these keys. Setting such a key gets no
+    # warning, but varying it in a sweep does.
     usual: bool = False
 
 
@@ -59,12 +61,13 @@ def ignored_changes(first: Experiment, second: Experiment) -> list[Ignored]:
 
 
 def share_of_budget(experiment: Experiment, spent: float | None) -> float | None:
-    """The summary's `total_power` over `policy.total_power`, if the two are far enough apart."""
+    """The power that a run spent as a share of `policy.total_power`. It is None if there is no
+    budget, or if the run kept within 5% of it."""
     budget = experiment.policy.total_power
     if budget is None or spent is None or abs(spent / budget - 1) <= _BUDGET_TOLERANCE:
         return None
-    # Another warning already says that such a policy ignores the budget, so it is reported here
-    # only if it spent more.
+    # A policy that ignores the budget already has a warning for that, so it is reported here only
+    # if it spent more than the budget.
     return None if experiment.policy.kind in _WITHOUT_BUDGET and spent < budget else spent / budget
 
 
@@ -146,7 +149,9 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
         reason = "`model` tracks on one frequency, where an echo is only a part of the channel"
         yield _Rule("simulator.echoes", reason)
         yield _Rule("air.guard", no_samples)
-        if not payload.predicts:  # The peaks of innovations are cut at full scale, on `model` too.
+        # `air.headroom` does matter when nodes send innovations, because even `model` clips their
+        # peaks at full scale.
+        if not payload.predicts:
             yield _Rule("air.headroom", only_dbm)
     yield _Rule("nodes.*.tx_gain", only_dbm)
     yield _Rule("random_nodes.radios", "`model` has no radios", usual=True)
@@ -192,7 +197,8 @@ def _channels(experiment: Experiment) -> Iterator[_Rule]:
     distances = "nodes.*.distance random_nodes.distance"
     if sim.channels.trace:
         reason = "the channels come from simulator.channels.trace"
-        # A run's channels are usually replayed with the experiment that made them.
+        # A run's channels are usually replayed with the experiment that made them, which still has
+        # its fading keys, so those keys get no warning then.
         usual = Path(sim.channels.trace).is_dir()
         yield _Rule("simulator.fading simulator.rician_k simulator.doppler", reason, usual)
         if not (experiment.backend == "model" and sim.channel_error):

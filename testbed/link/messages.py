@@ -19,16 +19,18 @@ from testbed.vectors import Entry
 
 VERSION = 2
 MAX_BYTES = 8192
-MOST_READINGS = 200  # in a message
-# A setting of each bench with sensors, and the only setting that a journal keeps. In earlier
-# releases, which lack it, nodes repeated a slow sensor's readings, and did not report every frame.
+MOST_READINGS = 200  # the most readings that one Sensed message carries
+# An extra agreed setting on benches with sensors, and the only one that a capture's journal keeps.
+# A replay uses it to recognise earlier releases, whose nodes repeated a slow sensor's readings and
+# did not report every frame.
 READ_ONCE = {"the use of a sensor's reading": "once"}
-MOST_NUMBERS = 10_000_000  # real numbers in a vector
+MOST_NUMBERS = 10_000_000  # the most real numbers that a vector may have
 REPORT_EVERY = 12  # a node reports at least once in this many frames
 
-# NaN fails every bound, so these also keep out whatever is not finite.
+# These types bound the messages' fields. NaN fails every bound, so they also refuse whatever is not
+# finite.
 Count = Annotated[int, Meta(ge=0, le=2**53)]
-Index = Annotated[float, Meta(ge=-1e15, le=1e15)]  # in the node's stream of samples
+Index = Annotated[float, Meta(ge=-1e15, le=1e15)]  # a position in the node's stream of samples
 Ratio = Annotated[float, Meta(ge=0.99, le=1.01)]  # the node's sample rate over the fusion center's
 Cycles = Annotated[float, Meta(ge=-0.5, le=0.5)]  # cycles per sample
 Phase = Annotated[float, Meta(ge=-1e6, le=1e6)]  # rad, or rad/s
@@ -36,6 +38,8 @@ Text = Annotated[str, Meta(max_length=1000)]
 
 
 class Message(msgspec.Struct, array_like=True, tag=True, frozen=True, gc=False):
+    """The base of all messages on the link between the nodes and the fusion center."""
+
     pass
 
 
@@ -47,26 +51,27 @@ class Hello(Message, frozen=True):
     """
 
     name: Text
-    settings: Annotated[dict[Text, Text], Meta(max_length=64)]  # from `agreed_settings`
+    # The node's `agreed_settings`, which must equal the fusion center's.
+    settings: Annotated[dict[Text, Text], Meta(max_length=64)]
     origin: Origin | None = None  # the node's host and radio, for provenance.json
 
 
 class Burst(Message, frozen=True):
     """From a node that has no lock: it has queued a joining burst."""
 
-    epoch: Count  # grows each time that the node gives up a lock
+    epoch: Count  # a count that grows each time that the node gives up a lock
     token: Count  # chooses the burst's code
-    index: Index  # of its first sample
+    index: Index  # the burst's first sample, in the node's own stream
     frequency: Cycles
-    asked: Count | None = None  # the basis of the newest Search that the node had then
+    asked: Count | None = None  # the `basis` of the newest Search that the node had received
 
 
 class Loading(IntEnum):
     """What a node did with a frame's Load."""
 
-    NONE = 0  # It had none in time.
+    NONE = 0  # The node did not get a Load in time.
     SENT = 1
-    WITHHELD = 2  # The frame would have clipped, or broken its power limit.
+    WITHHELD = 2  # Sending the frame would have clipped, or broken the node's power limit.
 
 
 class Report(Message, frozen=True):
@@ -80,22 +85,26 @@ class Report(Message, frozen=True):
     frame: Count
     start: Index
     ratio: Ratio
-    phase: Phase  # of the steering, at the middle of the data
+    phase: Phase  # rad of phase pre-compensation, at the middle of the frame's data
     rate: Phase
-    gain: tuple[Part, Part]  # in addition to the steering; zero while the source is failing
+    # The gain that the node applied on top of the pre-compensation. It is zero while the node's
+    # source of readings is failing.
+    gain: tuple[Part, Part]
     # This is how many frames ahead the last command had to aim, to arrive in time.
     lead: Annotated[int, Meta(ge=-(2**53), le=2**53)]
     basis: Count | None = None  # the `basis` of the command that this frame followed
     energy: Magnitude | None = None  # the sum of squares in the data slots since the last report
-    missing: tuple[Count, ...] = ()  # the frame's steps, from 0, that had no reading
-    prediction: Prediction | None = None  # what was subtracted from the readings
+    missing: tuple[Count, ...] = ()  # the steps with no reading, counted from the frame's first
+    # The prediction that the node subtracted from its readings.
+    prediction: Prediction | None = None
     loading: Loading = Loading.NONE
 
 
 class Sensed(Message, frozen=True):
     """From a node with a sensor: its readings, for the record only. No receiver is given them."""
 
-    readings: list[tuple[Count, float, float]]  # step, real and imaginary part, in their own units
+    # Each reading is (step, real part, imaginary part), in the sensor's own units.
+    readings: list[tuple[Count, float, float]]
     interval: Magnitude | None = None  # the least seconds between the sensor's readings, once known
 
 
@@ -129,15 +138,18 @@ class Steer(Message, frozen=True):
     start: Index  # the sample of the node's own stream at which `frame` starts
     ratio: Ratio
     carrier: Cycles  # the frequency of the node's digital oscillator; fixed for an epoch
-    phase: Phase  # added to both pilots and data; its value at the middle of `frame`'s data
+    # The rad of phase pre-compensation for both pilots and data, at the middle of `frame`'s data.
+    phase: Phase
     rate: Phase
-    # A further factor, which the node pilots do not get. It is real if the policy aligns phases.
+    # The complex gain on the data and the precoded pilots, but not on the node pilots. It is real
+    # if the policy aligns the nodes' phases.
     gain: tuple[Part, Part]
     prediction: Prediction | None = None  # with `air.send: innovation`, the filter's state
 
 
 class Load(Message, frozen=True):
-    """From the fusion center: what `frame`'s subcarriers carry. With no `count`, soundings.
+    """From the fusion center: what the node is to send on `frame`'s subcarriers. If `count` is 0,
+    the frame carries only soundings.
 
     The node sends `count` numbers on the `active` subcarriers, each times its weight, and says in
     `Report.loading` whether it did.
@@ -149,8 +161,8 @@ class Load(Message, frozen=True):
     # jitters less than `Steer.start`.
     start: Index
     ratio: Ratio
-    serial: Count = 0  # of the Call
-    first: Count = 0  # of the vector's numbers that the frame carries
+    serial: Count = 0  # the `serial` of the Call whose vectors the frame carries
+    first: Count = 0  # the index of the first of the vector's numbers that the frame carries
     count: Count = 0
     active: bytes = b""  # a flag for each subcarrier
     weights: bytes = b""  # complex64 for each subcarrier: what its values are multiplied by
@@ -172,25 +184,25 @@ class Intent(Message, frozen=True):
 
 
 class Values(Message, frozen=True):
-    """For a node: the next of the numbers that the Load of `frame` counts."""
+    """For a node: one part of the vector's numbers that it is to send in `frame`."""
 
     frame: Count
     part: Count
-    data: bytes  # float32
+    data: bytes  # the numbers, as float32
 
 
 class Call(Message, frozen=True):
     """All that the fusion center knows of a sum's vectors. Only a journal holds it."""
 
     number: Count
-    count: Annotated[int, Meta(ge=1, le=MOST_NUMBERS)]  # real numbers in each
-    sizes: tuple[Magnitude, ...]  # [nodes]: their root mean squares, in `unit`
+    count: Annotated[int, Meta(ge=1, le=MOST_NUMBERS)]  # the real numbers in each node's vector
+    sizes: tuple[Magnitude, ...]  # [nodes]: the rms of each node's vector, in `unit`
     unit: Annotated[float, Meta(ge=0, le=1e300)]
     is_complex: bool
     absent: tuple[Count, ...] = ()  # the nodes that a partial sum leaves out
-    serial: Count = 0  # It also grows when a partial sum starts again.
-    frame: Count = 0  # the last that had been received when the call came
-    since: Count = 0  # frames from the opening of the bench to that one
+    serial: Count = 0  # grows with each call, and also when a partial sum starts again
+    frame: Count = 0  # the last frame that had been received when the call came
+    since: Count = 0  # the frames from the opening of the bench to `frame`
     failure: Text = ""  # why the fusion center gives the call up
     is_rotated: bool = True
     entries: tuple[Entry, ...] = ()  # the layout of a sum of dicts; a journal holds it as Keys
@@ -205,9 +217,9 @@ class Keys(Message, frozen=True):
 class Emulate(Message, frozen=True):
     """With `air.emulate`, every 0.1 s: the factors that the node is to multiply its samples by."""
 
-    start: Index  # of the first factor, in the fusion center's samples
+    start: Index  # the time of the first factor, in the fusion center's samples
     spacing: Annotated[float, Meta(ge=1, le=1e9)]  # samples from each factor to the next
-    factors: bytes  # little-endian complex64
+    factors: bytes  # the complex factors, as little-endian complex64
 
 
 class Stop(Message, frozen=True):

@@ -17,12 +17,15 @@ from testbed.errors import UserCodeError, UserCodeHung, UserCodeRaised
 from testbed.recording.format import Event, OnEvent
 from testbed.usercode.places import definition, describe, place_in
 
-HANG = 3.0  # s in one call, after which a warning names the user's code
-LOADING_HANG = 10.0  # s: an import may bring a large library
+HANG = 3.0  # s in one call of the user's code, after which a warning says that it hangs
+LOADING_HANG = 10.0  # s before loading counts as hung; an import may bring a large library
 GRACE = 1.0  # s that a call may last once the run is to end
-_POLL = 0.1  # s
-_LEAST_SLOW_CALLS = 5  # so that a first call, or a busy moment of the host, is not blamed
-# This signal ends a sleep or a read in the main thread. Programs ignore it by default.
+_POLL = 0.1  # s between two checks for a hung call
+# The user's code is called too slow only after this many slow calls, so that its first call, or a
+# busy moment of the host, is not blamed.
+_LEAST_SLOW_CALLS = 5
+# This signal is sent to interrupt a sleep or a read in the main thread. It is harmless, since
+# programs ignore it by default.
 _WAKE = getattr(signal, "SIGURG", None)
 _abandon_main = threading.Event()
 
@@ -94,7 +97,7 @@ class Guard:
         self._label, self._module, self._context = label, module, context
         self._warn, self._budget, self._interrupted = warn, budget, interrupted
         self._call: _Call | None = None
-        self._place = ""  # where a long call was last seen
+        self._place = ""  # the file and line at which a long call was last seen
         self._has_hung = False
         self._calls, self._slow_calls, self._slow_time = 0, 0, 0.0
         self._can_wake = False
@@ -117,7 +120,8 @@ class Guard:
         options: dict[str, Any],
         loading: bool = False,
     ) -> Any:
-        """Give `code(*args, **options)`. Raises UserCodeError or UserCodeHung."""
+        """Call `code(*args, **options)` and give its result. Raises UserCodeError if the code
+        fails, and UserCodeHung if it had to be stopped."""
         began = time.monotonic()
         try:
             with self._context:
@@ -155,7 +159,7 @@ class Guard:
         self._slow_calls += 1
         self._slow_time += seconds
         if self._warn and self._slow_calls >= max(_LEAST_SLOW_CALLS, self._calls / 5):
-            self._budget = None  # The warning is given only once.
+            self._budget = None  # Clearing the budget ensures that slow code gets only one warning.
             text = (
                 f"{self._label} ({definition(code) or 'compiled'}) is too slow for the frame: "
                 f"{self._slow_calls} of {self._calls} calls took about "

@@ -10,7 +10,7 @@ from testbed.errors import InputError, UserCodeError
 from testbed.usercode.modules import compiled_packages, file_of
 from testbed.usercode.places import describe, is_users_file
 
-OBJECTS = "__python__"  # stands where a module's name would
+OBJECTS = "__python__"  # the module part of the `module:name` that a live object is given
 
 registry: dict[str, Any] = {}
 
@@ -37,7 +37,7 @@ def registered(code: Any) -> Iterator[str]:
 
 
 def plain_name(name: str) -> str:
-    """A name as the user knows it, which for a live object is without OBJECTS."""
+    """A `module:name` as the user knows it. A live object's has no `__python__:` in front."""
     return name.removeprefix(f"{OBJECTS}:")
 
 
@@ -68,7 +68,8 @@ def pickled(code: Any) -> bytes:
 
 
 def pickled_anyhow(code: Any, label: str, advice: str = "") -> bytes:
-    """`pickled`, or else a pickle that refers to the user's modules. Raises UserCodeError."""
+    """Pickle the user's code by value if possible, and otherwise with references to the user's
+    modules. Raises UserCodeError, naming `label`, if neither works."""
     import cloudpickle
 
     try:

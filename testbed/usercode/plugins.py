@@ -36,7 +36,8 @@ _watchers: ContextVar[tuple[OnEvent | None, Interrupted | None]] = ContextVar(
 class _Handover(msgspec.Struct):
     """What a child process needs beside the experiment's text."""
 
-    folder: bytes = b""  # in the file system's encoding, which need not be UTF-8
+    # The experiment's folder, in the file system's encoding, which need not be UTF-8.
+    folder: bytes = b""
     pickles: dict[str, bytes] = {}
 
 
@@ -52,7 +53,8 @@ _last = _LastLoad()
 
 @contextmanager
 def watching(warn: OnEvent | None, interrupted: Interrupted | None) -> Iterator[None]:
-    """Give `warn` and `interrupted` to all of the user's code that is loaded in the block."""
+    """Set the callbacks for all user's code that is loaded in the block: `warn` gets warnings of
+    slow or hung calls, and a hung call is stopped once `interrupted()` is true."""
     outer = _watchers.get()
 
     def warn_all(event: Event) -> None:
@@ -123,7 +125,9 @@ def load_function(name: str, key: str, experiment: Experiment | None = None) -> 
     function = guard.run(_find, (name, key, modules), {}, loading=True)
     if not callable(function):
         raise UserCodeError(f"{key}: {name} is not a function")
-    modules.keep()  # a sensor is called from its own thread, in a process that serves one run
+    # The sensor's modules stay imported, because a sensor is called later from its own thread. Its
+    # process serves only one run, so no other run is affected.
+    modules.keep()
     return function
 
 
@@ -203,7 +207,8 @@ def _as_imported(name: str, folder: str | None) -> Any:
     module, _, attribute = name.partition(":")
     if module not in sys.modules:
         return None
-    with Modules(folder):  # This hides any imported module of that name from another file.
+    # Inside this block, a module of the same name that was imported from another file is hidden.
+    with Modules(folder):
         return getattr(sys.modules.get(module), attribute, None)
 
 
@@ -243,7 +248,7 @@ def _find(name: str, key: str, modules: Modules) -> Any:
         module = modules.load(module_name)
     except ModuleNotFoundError as error:
         if not f"{module_name}.".startswith(f"{error.name}."):
-            raise  # the module is there, and lacks something that it imports
+            raise  # The user's module exists, but something that it imports does not.
         raise UserCodeError(
             f"{key}: cannot import {module_name} (ModuleNotFoundError: {error}). It must be "
             "installed, or lie beside the experiment file or in the working directory"

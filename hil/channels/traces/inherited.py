@@ -10,8 +10,10 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment, override
 from testbed.experiment.schema import CONTROLS, KALMAN, POLICIES, Channels, Security
 
-_UNNAMED = "__stored__:code"  # stands for the run's own code until the command names some
-_IN_THE_TRACE = ("fade", "phase-step", "frequency-step")  # faults that the channels hold already
+# A placeholder for the stored run's own policy, until the user names one.
+_UNNAMED = "__stored__:code"
+# These faults are already part of a run's recorded channels, so they are not injected again.
+_IN_THE_TRACE = ("fade", "phase-step", "frequency-step")
 
 
 def inherited(folder: Path, overrides: Sequence[str]) -> tuple[Experiment, list[str]]:
@@ -52,7 +54,8 @@ def inherited(folder: Path, overrides: Sequence[str]) -> tuple[Experiment, list[
             f"{folder} had the control {stored.sums.control}, and this run has "
             f"{named.sums.control}. To use it again, name it with --set sums.control=..."
         )
-    for section in ("policy", "filter"):  # code that is named again keeps its options
+    # A policy or estimator that the user names again keeps its stored options.
+    for section in ("policy", "filter"):
         if getattr(named, section).kind == getattr(stored, section).kind:
             base = replace(base, **{section: getattr(stored, section)})
     return override(base, overrides), warnings
@@ -70,5 +73,5 @@ def _simulated(stored: Experiment, steps: int | None) -> Experiment:
         nodes=tuple(replace(node, radio=None, host=None, sensor=None) for node in stored.nodes),
         simulator=replace(simulator, channels=Channels(), faults=() if real else faults),
         security=Security(),
-        expect={},  # the limits were for that run's policy
+        expect={},  # The stored `expect` limits were meant for the stored run's policy.
     )
