@@ -74,6 +74,8 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
             return Cause.DROWNED
         if node.pilot_snr < thresholds.LOW_SNR and not poor:
             return Cause.WEAK
+        if node.on_fc_radio:
+            return Cause.HIDDEN
         # The node is strong and its stream has no gaps, so only its phase can be at fault.
         return Cause.CLOCK if poor or node.clock is None else Cause.HIDDEN
 

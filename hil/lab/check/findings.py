@@ -8,9 +8,13 @@ from testbed.radio.capabilities import PLUTO, Capabilities
 
 
 class Radio(Struct, kw_only=True):
-    """One radio's identity and transfer times."""
+    """One radio's identity and transfer times.
 
-    label: str  # "fusion center" or "node NAME"
+    A radio that receives and carries nodes too has an entry for each direction.
+    """
+
+    label: str  # "fusion center", "node NAME", or "nodes NAME, NAME" for a shared radio
+    both_ways: bool = False  # Its USB carries the stream of the other direction too.
     uri: str = ""
     model: str = ""
     firmware: str = ""
@@ -79,6 +83,8 @@ class NodeFindings(Struct, kw_only=True):
     """What was measured of one node."""
 
     name: str
+    share_of: int = 1  # It has 1/share_of of the amplitude of a radio with so many nodes.
+    on_fc_radio: bool = False  # Its crystal is the fusion center's, so the pilots cannot show it.
     least_tx_gain: float = PLUTO.tx_gain[0]  # dB: the lowest gain that its radio has
     amplitude: float | None = None  # of its pilots in ADC counts, as if the ADC did not clip
     pilot_snr: float | None = None  # dB, of one frame's pilot
@@ -88,7 +94,7 @@ class NodeFindings(Struct, kw_only=True):
     clock: Stability | None = None
     locked: float = 0.0  # share of the time with all nodes on
     lost_locks: int = 0  # with all nodes on
-    underflows: int = 0
+    underflows: int = 0  # These and the stalls of a shared radio count for its first node only.
     stalls: int = 0  # times that the node stopped answering, or that its commands came too late
     dropouts: int = 0  # those of the stalls in which the node stopped answering
     # The seconds from the end of a frame until the node has the command that follows from that

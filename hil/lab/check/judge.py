@@ -1,5 +1,6 @@
 """Turns findings into the rows of the check's table, each failure with its remedy."""
 
+import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -8,7 +9,15 @@ from msgspec import Struct
 from hil.lab.check import thresholds
 from hil.lab.check.diagnose import Cause, Diagnosis, breaks_a_run, diagnose, saturates
 from hil.lab.check.findings import Findings, Forecast, HostLink, NodeFindings, Radio, Stability
-from hil.lab.check.queue import Queue, Queues, is_cheap, least_buffers, times_of, usb_load
+from hil.lab.check.queue import (
+    Queue,
+    Queues,
+    is_cheap,
+    least_buffers,
+    times_of,
+    usb_load,
+    usb_times_of,
+)
 from hil.lab.check.recommend import Recommendation, recommend
 from testbed.access import SCHEMES
 from testbed.experiment import Experiment
@@ -115,8 +124,10 @@ def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recom
         if getattr(advice, key) != getattr(air, key)
     ]
     remedy = f"Set {' and '.join(changes)}" if changes else "Lower air.sample_rate"
-    if (load := usb_load(*times, duration)) > thresholds.USB_LOAD:
-        row.status, row.cure = "advice", f"They take {load:.0%} of the stream's time. {remedy}"
+    load = usb_load(*usb_times_of([radio], air, findings), duration)
+    if load > thresholds.USB_LOAD:
+        who = "With the other direction's, they" if radio.both_ways else "They"
+        row.status, row.cure = "advice", f"{who} take {load:.0%} of the stream's time. {remedy}"
     elif transmits and air.tx_buffers < least_buffers(*times, duration):
         row.status = "advice"
         row.cure = (
@@ -206,13 +217,18 @@ def _signal(node: NodeFindings, cause: Cause, gain: float, new_gain: float) -> R
         row.found += f", {_percent(node.clipped)} clipped" if node.clipped else ", no clipping"
     stronger = f"Raise its tx_gain to {new_gain:g} dB, bring" if new_gain > gain else "Bring"
     stronger += " it closer or take out attenuation"
+    if node.share_of > 1:
+        row.found += f", with 1/{node.share_of} of its radio"
+        stronger += (
+            f". A radio of its own would give it {20 * math.log10(node.share_of):.0f} dB more"
+        )
     if cause is Cause.HIDDEN:
         row.status = "-"
         if node.offset is None and not node.clipped:
             row.found = "not measured"
     elif cause in (Cause.UNHEARD, Cause.WEAK):
         row.status = "FAIL"
-        row.cure = f"The node is too weak. {stronger}; check that its antenna or cable is on TX"
+        row.cure = f"The node is too weak. {stronger}. Check that its antenna or cable is on TX"
     elif cause is Cause.DROWNED:
         row.status, row.cure = "FAIL", "It is too weak beside the strongest. Use the gains below"
     elif (node.pilot_snr or 0.0) < thresholds.LOW_SNR:
@@ -225,6 +241,9 @@ def _signal(node: NodeFindings, cause: Cause, gain: float, new_gain: float) -> R
 
 def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: bool) -> Row:
     row = Row("clock", f"node {node.name}", "ok", _allan(node.clock))
+    if node.on_fc_radio:
+        row.status, row.found = "-", "not measured: one crystal drives it and the fusion center"
+        return row
     if not coherent and wander is not None and node.locked >= thresholds.HELD:
         return row  # Orthogonal access needs only a lock, and no aligned phase.
     if cause is Cause.CLOCK:
@@ -267,6 +286,8 @@ def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue
         row = Row("coherence", "", "ok", f"expect {findings.coherence:.3f}")
         if queue.cost is not None and 1 - findings.coherence - queue.cost > thresholds.UNEXPLAINED:
             row.found += ", as noisy pilots, late commands or the policy add to the queue's cost"
+        if all(node.on_fc_radio for node in findings.nodes):
+            row.found += ", on one radio, which says nothing of separate ones"
         if not diagnosis.healthy:
             row.status = "-"
         elif findings.coherence < thresholds.GOOD_COHERENCE:

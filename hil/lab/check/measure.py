@@ -14,7 +14,7 @@ from hil.lab.check.sequence import STALL, CheckSequence
 from hil.lab.check.tracks import LEAST_PILOTS, Track, coherence
 from hil.runs.views.spectrum import FREQUENCIES, clipped_share, dbfs, spectrogram
 from testbed.arrays import Complex
-from testbed.experiment.sharing import transmitters
+from testbed.experiment.sharing import transmitter_of, transmitters
 from testbed.frame import Layout
 from testbed.recording.format import EventKind
 
@@ -37,14 +37,18 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
         samples = _joined(sequence.alone[i])
         pieces = spectrogram(samples, radio)
         alone.append(dbfs(pieces.mean(axis=0), radio).round(2).tolist())
+        own = transmitter_of(experiment, i)
+        is_first = i == own.nodes[0]  # One slip of a shared radio strikes all of its nodes.
         node = NodeFindings(
             name=name,
+            share_of=len(own.nodes),
+            on_fc_radio=own.receives,
             amplitude=levels.amplitude(samples, pieces, silent, radio),
             clipped=clipped_share(samples, radio),
             locked=len(sequence.pilots[i]) / frames,
             lost_locks=sequence.counts[EventKind.DROPPED, name],
-            underflows=sequence.counts[EventKind.UNDERFLOW, name],
-            stalls=sequence.counts[STALL, name],
+            underflows=sequence.counts[EventKind.UNDERFLOW, name] if is_first else 0,
+            stalls=sequence.counts[STALL, name] if is_first else 0,
             dropouts=sequence.counts[EventKind.LOST, name],
         )
         track = Track.of(sequence.pilots[i], sequence.frames)

@@ -32,6 +32,15 @@ def times_of(radios: list[Radio], air: Air, findings: Findings) -> tuple[float, 
     return max(attributes, default=0.0), max(blocks, default=0.0)
 
 
+def usb_times_of(radios: list[Radio], air: Air, findings: Findings) -> tuple[float, float]:
+    """Like `times_of`, but both directions count for a radio whose USB carries the two at once."""
+    both = [times_of([radio], air, findings) for radio in findings.radios if radio.both_ways]
+    attribute, block = times_of(radios, air, findings)
+    if not any(radio.both_ways for radio in radios):
+        return attribute, block
+    return max(attribute, sum(x[0] for x in both)), max(block, sum(x[1] for x in both))
+
+
 def usb_load(attribute_time: float, block_time: float, duration: float) -> float:
     """The share of a block's `duration` that its transfer and the polls of the flag take."""
     return (block_time + attribute_time / poll_blocks(duration)) / duration
@@ -59,7 +68,7 @@ class Queues:
     ) -> None:
         self._air, self._nodes, self._rate = experiment.air, findings.nodes, rate
         self._diagnosis, self._costs = diagnosis, findings.delay_costs
-        self._times = times_of(findings.radios, self._air, findings)
+        self._times = usb_times_of(findings.radios, self._air, findings)
         self._tx_times = times_of(findings.radios[1:], self._air, findings)
         # The hosts and the network are taken to add the same delay to any queue as they added to
         # the measured one. The measured delay may also be a frame under the idle one.
@@ -143,8 +152,12 @@ class Queues:
         """Give the coherence that the predictor lost on the measured pilots at `delay` seconds."""
         diagnosis, costs = self._diagnosis, self._costs
         if any(
-            wander is None and cause is not Cause.CLOCK
-            for cause, wander in zip(diagnosis.nodes, diagnosis.wander, strict=True)
+            wander is None
+            and cause is not Cause.CLOCK
+            and not (node.on_fc_radio and cause is Cause.NONE)  # Its clock has no wander to show.
+            for node, cause, wander in zip(
+                self._nodes, diagnosis.nodes, diagnosis.wander, strict=True
+            )
         ):
             return None
         if not SCHEMES[self._air.access].adds_in_air:

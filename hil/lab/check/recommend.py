@@ -11,6 +11,7 @@ from hil.lab.check.diagnose import Cause, Diagnosis
 from hil.lab.check.findings import Findings
 from hil.lab.check.queue import MOST_BLOCK, Queues
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import transmitters
 
 _PEAK = -8.0  # dBFS that a new receive gain aims at
 _SPREAD = 15.0  # dB above the weakest node, to which a node that is too strong is lowered
@@ -58,10 +59,11 @@ def node_key(name: str, position: int) -> str:
 
 def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
     """Give the recommendation as KEY=VALUE texts for `--set`, which need no shell quoting."""
-    overrides = [
-        f"nodes.{node_key(name, i)}.tx_gain={gain:g}"
-        for i, (name, gain) in enumerate(advice.tx_gains.items())
-    ]
+    keys = [f"nodes.{node_key(name, i)}" for i, name in enumerate(advice.tx_gains)]
+    if experiment.random_nodes and (dealt := experiment.random_nodes.radios):
+        keys = [f"random_nodes.radios.{i}" for i in range(len(dealt))]
+    gains = zip(keys, advice.tx_gains.values(), strict=False)  # The first nodes have each radio.
+    overrides = [f"{key}.tx_gain={gain:g}" for key, gain in gains]
     overrides += [f"fc.rx_gain={advice.rx_gain:g}", f"air.block={advice.block}"]
     for key in ("tx_buffers", "rx_buffers"):
         if getattr(advice, key) != getattr(experiment.air, key):
@@ -92,7 +94,11 @@ def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) 
             gains[i] = max(least, round(gains[i] - snr + weakest + _SPREAD))
         elif diagnosis.saturated and weakest > _AMPLE_SNR:
             gains[i] = max(least, round(gains[i] - weakest + _AMPLE_SNR))
-    return [float(gain) for gain in gains]
+    for radio in transmitters(experiment):  # A shared radio has one gain, which suits its weakest.
+        needed = float(max(gains[i] for i in radio.nodes))
+        for i in radio.nodes:
+            gains[i] = needed
+    return gains
 
 
 def _rx_gain(

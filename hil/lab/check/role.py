@@ -16,6 +16,7 @@ from hil.launch.fc_role import Session
 from hil.process.progress import Result
 from hil.sim.settings import usb_times
 from testbed.errors import RadioError
+from testbed.experiment.sharing import nodes_label, transmitters
 
 _BUFFERS = 10  # With so many buffers, eight blocks can be timed without waiting for the air.
 
@@ -49,27 +50,36 @@ class Checking(Session[FrameResult]):
         for number, node in enumerate(findings.nodes, start=1):
             if number in self.capabilities:
                 node.least_tx_gain = self.capabilities[number].tx_gain[0]
-        for radio, name in zip(radios, [None, *self.experiment.names], strict=True):
-            radio.error = sequence.radio_errors.get(name, radio.error)
-        for radio, member in zip(radios[1:], sequence.center.roster.members, strict=True):
-            if member.first_heard is None and not radio.error:
+        names, members = self.experiment.names, sequence.center.roster.members
+        radios[0].error = sequence.radio_errors.get(None, radios[0].error)
+        for radio, transmitter in zip(radios[1:], transmitters(self.experiment), strict=True):
+            radio.error = sequence.radio_errors.get(names[transmitter.nodes[0]], radio.error)
+            unheard = [names[i] for i in transmitter.nodes if members[i].first_heard is None]
+            if unheard and not radio.error:
                 radio.error = (
-                    f"{radio.label} never connected. Check fc.listen and security.keys, "
+                    f"{nodes_label(unheard)} never connected. Check fc.listen and security.keys, "
                     "or raise fc.connect_timeout"
                 )
         self.notify(Result.of(Examined(findings, spectra, span)))
 
 
 def _timed(backend: Backend) -> list[Radio]:
-    """Every radio with its transfer times, the fusion center's first. The TX LOs stay off."""
-    experiment, drivers = backend.experiment, backend.radios()
-    simulated = [Radio(label=label, model="simulated") for label in backend.labels]
-    radios = identified(Radios(drivers)) or simulated
+    """The receiver and then each transmitter, with their transfer times. The TX LOs stay off."""
+    experiment, senders = backend.experiment, transmitters(backend.experiment)
+    numbers, names = [0, *(x.number for x in senders)], experiment.names
+    drivers = [driver for number in numbers for driver in backend.radios(number)]
+    radios = identified(Radios(drivers)) or [Radio(label="", model="simulated") for _ in numbers]
+    radios[0].label, radios[0].both_ways = backend.labels[0], any(x.receives for x in senders)
+    for radio, sender in zip(radios[1:], senders, strict=True):
+        radio.label, radio.both_ways = (
+            nodes_label([names[i] for i in sender.nodes]),
+            sender.receives,
+        )
     air = replace(experiment.air, tx_buffers=_BUFFERS, rx_buffers=_BUFFERS)
     with suppress(RadioError):  # The streams will meet the same failure, and report it.
-        for i, radio in enumerate(radios):
+        for i, (radio, number) in enumerate(zip(radios, numbers, strict=True)):
             radio.attribute_time, radio.block_time = (
-                drivers[i].transfer_times(air, backend.gains[i], transmits=i > 0)
+                drivers[i].transfer_times(air, backend.gains[number], transmits=number > 0)
                 if drivers
                 else usb_times(experiment.simulator)
             )

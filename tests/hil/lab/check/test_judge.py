@@ -211,3 +211,38 @@ def test_the_block_and_the_queue_follow_from_the_radios_times(block, block_time,
     statuses = {row.status for row in verdict.rows if row.check == "transfers"}
     assert ("advice" in statuses) == (advised != (block, 4))
     assert f"0.50 ms an attribute, {block_time * 1e3:.2f} ms a block" in table(bench, verdict)
+
+
+def test_the_nodes_of_one_radio_are_advised_one_gain_and_told_of_their_share():
+    bench = override(BENCH, ["air.share_radios=true", "nodes.a.radio=A", "nodes.b.radio=A"])
+    weak = {"share_of": 2, "amplitude": 10.0}
+    verdict = judge(bench, found(a=weak | {"pilot_snr": 16.0}, b=weak | {"pilot_snr": 21.0}))
+    advised = override(bench, as_overrides(bench, verdict.recommended))
+    assert [node.tx_gain for node in advised.nodes] == [0, 0, -10]
+    row = next(row for row in verdict.rows if (row.check, row.subject) == ("signal", "node a"))
+    assert "1/2 of its radio" in row.found and "6 dB more" in row.cure
+
+
+def test_drawn_nodes_are_advised_through_their_radios():
+    dealt = "random_nodes: {count: 3, radios: [{radio: A}, {radio: B}]}\nair: {share_radios: true}"
+    bench, findings = loads(dealt), found(b={"pilot_snr": 18.0})
+    findings.nodes = [replace(x, name=f"n{i + 1}") for i, x in enumerate(findings.nodes)]
+    advised = override(bench, as_overrides(bench, judge(bench, findings).recommended))
+    assert [node.tx_gain for node in advised.nodes] == [-10, -2, -10]
+
+
+def test_a_radios_own_clock_is_neither_praised_nor_blamed():
+    own = {"on_fc_radio": True, "clock": None}
+    for findings in (found(every=own, fc_clock=None), found(every=own | UNLOCKED, fc_clock=None)):
+        verdict = judge(BENCH, findings)
+        assert [row.status for row in verdict.rows if row.check == "clock"] == ["-"] * 3
+        assert verdict.recommended.shared_clock == "not known"
+
+
+def test_both_directions_load_the_usb_of_a_radio_that_has_both():
+    def statuses(both_ways):
+        times = {"attribute_time": 5e-4, "block_time": 1.7e-3, "both_ways": both_ways}
+        verdict = judge(BENCH, found(radios=[Radio(label=x, **times) for x in ("fc", "nodes")]))
+        return [row.status for row in verdict.rows if row.check == "transfers"]
+
+    assert (statuses(False), statuses(True)) == (["ok"] * 2, ["advice"] * 2)
