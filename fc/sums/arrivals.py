@@ -86,7 +86,7 @@ def align(
             for k, share in enumerate(shares):
                 arrived = meant[i, k] * relative
                 miss, departure = arrived - sizes[i], arrived - meant[i, k]
-                if is_real:  # A phase error e then costs only 1 - cos e.
+                if is_real:  # With real packing, a phase error e costs only 1 - cos e.
                     unseen += share * wander * arrived.imag**2 / slots
                     miss, departure = miss.real + 0j, departure.real + 0j
                 unrelated += share * (miss.real**2 + miss.imag**2) / slots

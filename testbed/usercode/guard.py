@@ -87,7 +87,8 @@ class Guard:
         patience: float | None = None,
         limit: float | None = None,
     ) -> None:
-        """`label`, such as "policy mine:Battery", names the code. Calls run inside `context`.
+        """Guard the code that messages call `label`, such as "policy mine:Battery". Every call runs
+        inside `context`.
 
         `warn` is told of calls that often take over `budget` seconds, and of one that has lasted
         `patience` seconds, or else HANG. Once `interrupted` is true, a long call is stopped.
