@@ -16,20 +16,26 @@ from testbed.link.messages import Load, Report, Steer, Values
 from testbed.payload import Prediction, payload_of
 from testbed.radio.capabilities import PLUTO, Capabilities
 
-_FAINT = 32  # steps of the DAC, for a precoded pilot, which lies some 11 dB above the data
-_DITHER_PERIOD = 8191  # samples
+# Data is dithered if its precoded pilots, which lie some 11 dB above it, are under so many steps of
+# the DAC.
+_FAINT = 32
+_DITHER_PERIOD = 8191  # The dither repeats after so many samples.
 
 
 class Data(NamedTuple):
+    """What a node sends in the data slots of one frame."""
+
     gain: complex  # as applied: the command's, or less
     values: Complex  # [steps], before the gain; zero where a reading is missing
-    missing: tuple[int, ...] = ()  # which of the steps those are
+    missing: tuple[int, ...] = ()  # the steps whose readings are missing
 
 
 _NO_DATA = Data(0j, np.zeros(0, complex))
 
 
 class Sender:
+    """Takes each frame's readings, and lowers the gain where they would break the node's limits."""
+
     def __init__(self, experiment: Experiment, node: int, layout: Layout, source: Source) -> None:
         self.precoded = payload_of(experiment).precoded_amplitude(layout)
         self._source, self._node = source, experiment.nodes[node]
@@ -46,11 +52,11 @@ class Sender:
     ) -> Data:
         """The gain and the values to send in the `count` steps from `first` on.
 
-        Their frame begins at the node's sample `index`.
+        The steps' frame begins at the node's sample `index`.
         """
         values = self._source.take(first, count)
         missing: tuple[int, ...] = ()
-        if values is None:  # the precoded pilots stay off too, or zero would pass for a reading
+        if values is None:  # The precoded pilots stay off too, or zero would pass for a reading.
             return Data(0j, np.zeros(count, complex))
         if prediction:
             values = values - prediction.values(first, count)
@@ -76,12 +82,14 @@ class Sender:
 
 @cache
 def _dither(dac_step: float) -> Complex:
-    """Uniform over one step of the DAC, on I and on Q."""
+    """complex64 [_DITHER_PERIOD]: noise that is uniform over one step of the DAC, on I and Q."""
     draws = hashed_uniform((1 << 39) + np.arange(2 * _DITHER_PERIOD)) - 0.5
     return (draws * dac_step).astype(np.float32).view(np.complex64)
 
 
 class Modulator:
+    """Makes a tracking node's frames: its data, its pilots, and their pre-compensation."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -99,32 +107,25 @@ class Modulator:
         amplitude = layout.pilot_amplitude(power_limit) * self._to_dac
         self._pilots[layout.pilots] = layout.code_book[node] * amplitude
         self._steps, self._node = experiment.steps, node
-        self._carrier = (0.0, 0.0)  # of the last frame: cycles a sample, and turns at its start
-        self.energy = 0.0  # in the data slots, since it was last reported
-        self.ending = False  # the last frame held the run's last step
+        self.energy = 0.0  # sent in the data slots since the last report
+        self.ending = False  # whether the last frame held the run's last step
         self._edges = np.arange(layout.slots + 1.0) * layout.air.slot
-        # For one cycle a sample: at each sample of a slot, and then at each slot's start
+        # j times the phase of a carrier of one cycle a sample: at each sample of a slot, and then
+        # at each slot's start
         self._radians = 1j * math.tau * np.append(np.arange(layout.air.slot), self._edges[:-1])
 
     def take(self, message: Load | Values) -> None:
         """Accept a message that carries part of a vector. A node that tracks ignores it."""
 
     def start_of(self, command: Steer, frame: int) -> float:
-        """The index at which a frame starts, by a command's timing."""
+        """The node's sample at which a frame starts, by a command's timing."""
         return command.start + (frame - command.frame) * self._layout.length * command.ratio
 
     def frame(self, command: Steer, frame: int, index: int, lead: int) -> tuple[Complex, Report]:
         """The samples from `index` to the end of `frame`, and the report of what they hold."""
-        layout, rate = self._layout, command.rate / self._layout.air.sample_rate
+        layout, start = self._layout, self.start_of(command, frame)
         symbols, data = self._symbols(command, frame, index)
-        start = self.start_of(command, frame)
-        phase = math.remainder(
-            command.phase + rate * (frame - command.frame) * layout.length, math.tau
-        )
-        steering = phase + rate * ((index - start) / command.ratio - layout.data_time)
-        cycles = command.carrier + rate / command.ratio / math.tau
-        turns = command.carrier * index + steering / math.tau
-        self._carrier = (cycles, turns)
+        phase, cycles, turns = self._carrier(command, frame, index, start)
         samples = self._carried(symbols, start - index, command.ratio, cycles, turns)
         if 0 < abs(data.gain) * self._to_dac * self._sender.precoded < self._faint:
             # The DAC's steps would distort such faint data. Dither turns that into harmless noise.
@@ -136,13 +137,29 @@ class Modulator:
         about = (command.basis, self.energy, data.missing, command.prediction)
         return samples, Report(command.epoch, frame, *sent, lead, *about)
 
+    def _carrier(
+        self, command: Steer, frame: int, index: int, start: float
+    ) -> tuple[float, float, float]:
+        """The pre-compensated carrier of a `frame` that starts at the node's sample `start`.
+
+        Gives the pre-compensation's phase in rad at the middle of the data, the carrier's cycles a
+        sample, and its phase in turns at the sample `index`.
+        """
+        layout, rate = self._layout, command.rate / self._layout.air.sample_rate
+        phase = math.remainder(
+            command.phase + rate * (frame - command.frame) * layout.length, math.tau
+        )
+        at_index = phase + rate * ((index - start) / command.ratio - layout.data_time)
+        cycles = command.carrier + rate / command.ratio / math.tau
+        return phase, cycles, command.carrier * index + at_index / math.tau
+
     def _carried(
         self, symbols: Complex, start: float, ratio: float, cycles: float, turns: float
     ) -> Complex:
         """Hold each symbol for its slot, on the carrier exp(2 pi j (turns + cycles n))."""
         layout = self._layout
         if abs(start) < 0.5 and abs(start + layout.length * (ratio - 1)) < 0.5:
-            # Every slot has its nominal length, as in most frames. That is much the quickest.
+            # Every slot has its nominal length, as in most frames, so one outer product does.
             carrier = np.exp(self._radians * cycles).astype(np.complex64)
             firsts = symbols * carrier[layout.air.slot :]
             firsts *= cmath.rect(1, math.tau * (turns % 1))
@@ -153,13 +170,16 @@ class Modulator:
         return samples
 
     def _slot_edges(self, start: float, ratio: float) -> Ints:
-        """[slots + 1]. Timing trims move them by a sample now and then, and never the carrier."""
+        """[slots + 1]: the samples at which the slots begin, for a frame that begins at `start`.
+
+        A correction of the timing moves an edge by a whole sample, and never moves the carrier.
+        """
         edges = np.rint(self._edges * ratio + start).astype(np.int64)
         edges[0] = 0
         return np.maximum(edges, 0, out=edges)
 
     def _symbols(self, command: Steer, frame: int, index: int) -> tuple[Complex, Data]:
-        """complex64 [slots] over the DAC's full scale, and the data in them."""
+        """A frame's symbols, complex64 [slots] over the DAC's full scale, and the data in them."""
         layout, symbols, data = self._layout, self._pilots.copy(), _NO_DATA
         if command.first_frame is not None and frame >= command.first_frame:
             first, slots = layout.steps_in(frame - command.first_frame)

@@ -1,15 +1,15 @@
 """Puts a node's part of a sum on the subcarriers, beside its pilots."""
 
-from contextlib import suppress
+import math
 
 import numpy as np
-from msgspec.structs import replace
 
 from sensor_node.modulator import Modulator
 from sensor_node.sources import Source
+from sensor_node.synthesis import Synthesiser
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
-from testbed.frame import FULL_SCALE, Layout, oscillator
+from testbed.frame import FULL_SCALE, Layout
 from testbed.link.messages import Load, Loading, Report, Steer, Values
 from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.subcarriers import Subcarriers
@@ -35,9 +35,10 @@ class VectorModulator(Modulator):
         self._allowance = experiment.nodes[node].power_limit * self._grid.slots  # energy a frame
         self._credit, self._scale = 0.0, 1.0
         self._waiting: dict[int, tuple[Load, list[bytes]]] = {}
-        self._n = np.arange(2 * layout.air.slot)  # A timing trim can lengthen a slot.
-        turns = np.outer(self._grid.frequencies, self._n)
-        self._waves = (np.exp(2j * np.pi * turns) * self._to_dac).astype(np.complex64)
+        self._synthesise = Synthesiser(self._grid, layout, self._to_dac)
+        # The pilots are cells too, on the subcarrier at the IF.
+        self._pilot_cells = self._pilots[layout.pilots] / np.float32(self._to_dac)
+        self._shape, self._no_delays = (layout.slots, self._grid.count), np.zeros(layout.slots)
 
     def take(self, message: Load | Values) -> None:
         """Keep a Load, or the values that follow it, until its frame is made."""
@@ -52,47 +53,60 @@ class VectorModulator(Modulator):
 
     def frame(self, command: Steer, frame: int, index: int, lead: int) -> tuple[Complex, Report]:
         """The frame's pilots, with its Load added if that has come and keeps within the limits."""
-        samples, report = super().frame(replace(command, first_frame=None), frame, index, lead)
+        layout, grid, start = self._layout, self._grid, self.start_of(command, frame)
+        phase, cycles, turns = self._carrier(command, frame, index, start)
+        edges = self._slot_edges(start - index, command.ratio)
+        cells, delays, energy = np.zeros(self._shape, np.complex64), self._no_delays, None
         load, parts = self._waiting.pop(frame, (None, []))
+        with np.errstate(all="ignore"):  # A message may hold any numbers.
+            if load and load.epoch == command.epoch:
+                try:
+                    self._fill(cells[: grid.slots], load, b"".join(parts))
+                except ValueError:  # The message is malformed, or some values have not come.
+                    cells[:] = 0
+                else:
+                    energy = float(np.vdot(cells, cells).real)
+                    # A slot begins on a whole sample. The fraction that is left moves it onto the
+                    # steadier timing of the Load. A delay of a whole symbol changes nothing.
+                    offset = math.remainder(load.start - index, grid.width)
+                    delays = edges[:-1] - (self._edges[:-1] * load.ratio + offset)
+            pilots = cells[layout.pilots, grid.at_if]
+            np.multiply(self._pilot_cells, layout.scramble(frame)[layout.pilots], pilots)
+            samples = self._synthesise(cells, edges, delays, cycles, turns)
+            loading = self._judge(energy, samples[: edges[grid.slots]])
+
         if load and load.scale:
             self._scale = load.scale
         if self._scale < 1:
             samples *= self._scale
-        cells = None
-        if load and load.epoch == command.epoch:
-            # The message may be malformed, or some values may not have come.
-            with suppress(ValueError), np.errstate(all="ignore"):
-                cells = self._cells(load, b"".join(parts))
-        if load is None or cells is None:
-            return samples, report
+        spent = energy * self._scale**2 if energy and loading == Loading.SENT else 0.0
+        sent = (start, command.ratio, phase, command.rate, (0.0, 0.0), lead, command.basis, spent)
+        return samples, Report(command.epoch, frame, *sent, (), command.prediction, loading)
 
-        with np.errstate(all="ignore"):  # A message may hold any numbers.
-            energy = float(np.vdot(cells, cells).real)
-            wave = self._wave(cells, load, report.start - index, index, command.ratio)
-            peak = abs(wave).max(initial=0.0)
-        credit = min(self._credit + self._allowance, _MOST_CREDIT * self._allowance)
-        # A clipped sample would make the sum wrong unnoticed, whereas a frame that is withheld is
-        # reported, and sent again with other phases.
-        if not (energy <= credit and peak <= FULL_SCALE):
-            self._credit = credit
-            return samples, replace(report, loading=Loading.WITHHELD)
-        self._credit = credit - energy
-        if self._scale < 1:
-            wave, energy = wave * self._scale, energy * self._scale**2
-        samples[: len(wave)] += wave * oscillator(*self._carrier, len(wave))
-        return samples, replace(report, energy=energy, loading=Loading.SENT)
+    def _judge(self, energy: float | None, wave: Complex) -> Loading:
+        """Spend the `energy` of a Load, or zero its samples `wave` if they would break a limit.
 
-    def _cells(self, load: Load, data: bytes) -> Complex:
-        """A frame's cells [slots, subcarriers] in the paper's units: the values, and soundings.
+        A clipped sample would make the sum wrong unnoticed, whereas a frame that is withheld is
+        reported, and sent again with other phases. The energy is None with no Load.
+        """
+        if energy is None:
+            return Loading.NONE
+        self._credit = min(self._credit + self._allowance, _MOST_CREDIT * self._allowance)
+        if energy <= self._credit and abs(wave).max(initial=0.0) <= FULL_SCALE:
+            self._credit -= energy
+            return Loading.SENT
+        wave[:] = 0
+        return Loading.WITHHELD
+
+    def _fill(self, cells: Complex, load: Load, data: bytes) -> None:
+        """Put a Load's values and soundings into zeros [slots, subcarriers], in the paper's units.
 
         Raises ValueError if the Load is malformed, or `data` does not hold all of its values.
         """
         grid = self._grid
-        cells = np.zeros((grid.slots, grid.count), np.complex64)
         weights = np.frombuffer(load.weights, "<c8")
-        if weights.any():
-            active = np.frombuffer(load.active, np.uint8) != 0
-            places = grid.cells(load.frame, active, load.is_paired)
+        if any(load.weights):
+            places = grid.cells(load.frame, load.active, load.is_paired)
             if len(data) != 4 * load.count:
                 raise ValueError
             values = np.frombuffer(data + bytes(-len(data) % (4 * grid.axes)), "<f4")
@@ -101,19 +115,4 @@ class VectorModulator(Modulator):
             cells *= weights
         owners = grid.owners(load.frame, load.count > 0)
         cells[-len(owners) :] = (owners == self._node) * grid.sounding_sizes[self._node]
-        return cells
-
-    def _wave(self, cells: Complex, load: Load, start: float, index: int, ratio: float) -> Complex:
-        """The samples of the `cells` at baseband.
-
-        The frame starts `start` samples after the node's sample `index`.
-        """
-        edges = self._slot_edges(start, ratio)[: len(cells) + 1]
-        # A slot begins on a whole sample. Turning each subcarrier moves it by the fraction that is
-        # left, onto the steadier timing of the Load.
-        late = edges[:-1] - (load.start - index + self._edges[: len(cells)] * load.ratio)
-        angles = (2 * np.pi * (np.outer(late, self._grid.frequencies) % 1)).astype(np.float32)
-        turned = cells * self._grid.phasors(load.frame) * (np.cos(angles) + 1j * np.sin(angles))
-        lengths = np.diff(edges)
-        longest = lengths.max()
-        return (turned @ self._waves[:, :longest])[self._n[:longest] < lengths[:, None]]
+        cells *= grid.phasors(load.frame)

@@ -8,6 +8,7 @@ soundings.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -32,9 +33,10 @@ class Subcarriers:
 
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         air, nodes = layout.air, layout.nodes
-        width = air.slot - 2 * air.guard
+        self.width = width = air.slot - 2 * air.guard  # the samples in which a symbol repeats
         bins = np.arange(math.ceil(_BAND[0] * width), math.floor(_BAND[1] * width) + 1)
         self.frequencies: Real = bins / width  # [subcarriers], in cycles a sample from the IF
+        self.at_if = -int(bins[0])  # the subcarrier whose frequency is the IF itself
         self.count, self.slots = len(bins), layout.silent
         # The real numbers that one cell carries.
         self.axes = 2 if experiment.sums.packing == "complex" else 1
@@ -61,6 +63,9 @@ class Subcarriers:
         first = (draws[..., :1] * 1e6).astype(int) % self.count
         after = (np.arange(self.count) - first) % self.count
         self._empty = (after == 0) | (after == self.count // 2)
+        # The patterns repeat, and working them out would be much of a frame's work.
+        self._cached_cells = lru_cache(2 * _PERIOD)(self._find_cells)
+        self._cached_owners = lru_cache(16 * _PERIOD)(self._find_owners)
 
     def phasors(self, frame: int) -> Complex:
         """[slots, subcarriers]: random unit phasors by which all nodes multiply a frame's cells, to
@@ -72,13 +77,16 @@ class Subcarriers:
         last row is for the silent slot."""
         return self._empty[frame % _PERIOD]
 
-    def cells(self, frame: int, active: Flags, is_paired: bool = False) -> Ints:
+    def cells(self, frame: int, active: Flags | bytes, is_paired: bool = False) -> Ints:
         """The flat indices of the cells that can hold numbers, on the `active` subcarriers.
 
         If `is_paired`, each two in a row lie on the same subcarrier. The last index of any whole
-        number of cells, or of pairs, is the highest.
+        number of cells, or of pairs, is the highest. The caller must not change the result.
         """
-        free = active & ~self.empty(frame)[: self.data_slots]
+        return self._cached_cells(frame % _PERIOD, bytes(active), is_paired)
+
+    def _find_cells(self, frame: int, active: bytes, is_paired: bool) -> Ints:
+        free = (np.frombuffer(active, np.uint8) != 0) & ~self.empty(frame)[: self.data_slots]
         if not is_paired:
             return np.flatnonzero(free)
         ranks = free.cumsum(axis=0)  # A subcarrier with an odd number of cells leaves its last out.
@@ -97,5 +105,9 @@ class Subcarriers:
     def owners(self, frame: int, loaded: bool) -> Ints:
         """[sounding slots, subcarriers]: the node that sounds each cell, or -1 for none. In a frame
         that is not `loaded` with vectors, every slot is a sounding slot."""
-        first = self.data_slots if loaded else 0
+        if not loaded:  # Such frames are few, and their patterns are large.
+            return self._find_owners(frame, 0)
+        return self._cached_owners(frame % (_PERIOD * self._comb), self.data_slots)
+
+    def _find_owners(self, frame: int, first: int) -> Ints:
         return np.where(self.empty(frame)[first:-1], -1, self._owners[frame % self._comb, first:])

@@ -1,0 +1,53 @@
+"""Turns a frame's cells into samples on the carrier, with one matrix product for most frames."""
+
+import math
+
+import numpy as np
+
+from testbed.arrays import Complex, Ints, Real
+from testbed.frame import Layout
+from testbed.subcarriers import Subcarriers
+
+
+class Synthesiser:
+    """Makes the samples of whole frames. A cell of 1 gives a wave of amplitude `scale`."""
+
+    def __init__(self, grid: Subcarriers, layout: Layout, scale: float) -> None:
+        self._slot = layout.air.slot
+        self._radians = (math.tau * grid.frequencies).astype(np.float32)  # of each subcarrier
+        n = np.arange(2 * self._slot)  # A timing trim can lengthen a slot.
+        waves = np.exp(1j * math.tau * np.outer(grid.frequencies, n))
+        self._waves, self._steps = (waves * scale).astype(np.complex64), 1j * math.tau * n
+        self._turned = np.empty((layout.slots, grid.count), np.complex64)
+
+    def __call__(
+        self, cells: Complex, edges: Ints, delays: Real, cycles: float, turns: float
+    ) -> Complex:
+        """complex64 [edges[-1]]: the samples of `cells` [slots, subcarriers].
+
+        Slot k fills the samples from `edges[k]` to `edges[k + 1]`, and its first sample lies
+        `delays[k]` samples after the start of its symbol. The carrier at sample n is
+        exp(2 pi j (turns + cycles n)).
+        """
+        # The carrier's phase at the start of a slot goes into the slot's cells, and its turning
+        # within a slot into the subcarriers' waves. So no sample needs a multiplication of its own.
+        angles = delays.astype(np.float32)[:, None] * self._radians
+        angles += ((edges[:-1] * cycles + turns % 1) % 1 * math.tau).astype(np.float32)[:, None]
+        turned = self._turned
+        np.cos(angles, turned.real)
+        np.sin(angles, turned.imag)
+        turned *= cells
+
+        slot, lengths = self._slot, edges[1:] - edges[:-1]
+        trimmed = (lengths != slot).nonzero()[0].tolist()
+        longest = max([slot, *(lengths.item(k) for k in trimmed)])
+        carrier = np.exp(self._steps[:longest] * cycles).astype(np.complex64)
+        waves, samples = self._waves[:, :longest] * carrier, np.empty(edges.item(-1), np.complex64)
+        first = 0
+        for k in (*trimmed, len(cells)):  # Between two trimmed slots, all have the nominal length.
+            whole = samples[edges.item(first) : edges.item(k)].reshape(-1, slot)
+            np.matmul(turned[first:k], waves[:, :slot], whole)
+            if k < len(cells):
+                samples[edges.item(k) : edges.item(k + 1)] = turned[k] @ waves[:, : lengths.item(k)]
+            first = k + 1
+        return samples
