@@ -75,7 +75,7 @@ def report(
     out: Path | None = option("FILE", "Else report.html in the first run."),
     force: Force = False,
 ) -> None:
-    """Write one self-contained HTML page about a run, or one that compares several."""
+    """Write one self-contained HTML page about a run or a check, or one that compares runs."""
     from hil.report import write_report
 
     print(write_report(runs, out, force))

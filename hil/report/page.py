@@ -8,6 +8,7 @@ import yaml
 
 from hil.plotting import BLUE, GREEN, INK, ORANGE, RED, WINE, colours
 from hil.report.charts import chart, chart_grid
+from hil.report.check import check_section, is_check
 from hil.report.markup import Html, number, swatch, table, tag
 from hil.report.single import run_section
 from hil.runs.output import require_free, whole_file
@@ -59,23 +60,28 @@ def write_report(
     """
     if not folders:
         raise InputError("name at least one run directory")
-    runs = [Run(folder) for folder in folders]
-    path = Path(out) if out else runs[0].folder / "report.html"
+    checks = [Path(folder) for folder in folders if is_check(Path(folder))]
+    runs = [Run(folder) for folder in folders if Path(folder) not in checks]
+    path = Path(out) if out else Path(folders[0]) / "report.html"
     require_free(path, force or not out, _MARK)
     with whole_file(path) as file:
-        file.write(page(runs).encode(errors="replace"))
+        file.write(page(runs, checks).encode(errors="replace"))
     return path
 
 
-def page(runs: list[Run]) -> str:
+def page(runs: list[Run], checks: Sequence[Path] = ()) -> str:
+    """Give the HTML about `runs`, and then about the checks in the folders `checks`."""
     labels = [short(run.folder.resolve().name, 60) for run in runs]
     if len(set(labels)) < len(labels):
         labels = [f"{number}: {short(run.folder)}" for number, run in enumerate(runs, start=1)]
-    bins = min(_MOST_BINS, max(20, _NODE_POINTS // sum(len(run.names) for run in runs)))
+    nodes = sum(len(run.names) for run in runs)
+    bins = min(_MOST_BINS, max(20, _NODE_POINTS // max(nodes, 1)))
     digests = [digest(run, bins) for run in runs]
     tracks = not any(run.sums for run in runs)
     sections = [comparison(runs, digests, labels)] if len(runs) > 1 and tracks else []
     sections += map(run_section, runs, digests, labels)
+    sections += map(check_section, checks)
+    labels += [short(folder.resolve().name, 60) for folder in checks]
     head = tag(
         "head",
         tag("meta", charset="utf-8"),

@@ -13,6 +13,7 @@ from hil.lab.check.findings import Findings, Spectra
 from hil.lab.check.judge import Verdict
 from hil.lab.check.recommend import as_overrides
 from hil.lab.check.twin import twin_text
+from hil.report.check import CHECK, SPECTRUM, TWIN
 from hil.runs.junit import Case
 from hil.runs.output import write_whole
 from hil.runs.views.spectrum import label_spectrum
@@ -44,9 +45,9 @@ def save(
     overrides = as_overrides(experiment, advice) if advice else []
     everything = {"passed": not verdict.failures, "overrides": overrides}
     everything |= msgspec.to_builtins(findings) | msgspec.to_builtins(verdict)
-    write_whole(folder / "check.json", msgspec.json.format(msgspec.json.encode(everything)) + b"\n")
+    write_whole(folder / CHECK, msgspec.json.format(msgspec.json.encode(everything)) + b"\n")
     if spectra:
-        write_whole(folder / "spectrum.csv", _table(experiment.names, spectra))
+        write_whole(folder / SPECTRUM, _table(experiment.names, spectra))
         simulated = any(says_simulated(radio.model) for radio in findings.radios)
         write_whole(folder / "spectrum.png", _picture(experiment, spectra, simulated))
 
@@ -59,8 +60,8 @@ def save_twin(folder: Path, experiment: Experiment, findings: Findings) -> str:
         text = twin_text(experiment, findings)
     except InputError as error:
         return f"There is no twin.yaml, since the simulator cannot play this bench: {error}"
-    write_whole(folder / "twin.yaml", text.encode())
-    return f"This bench as a simulation: {folder / 'twin.yaml'}"
+    write_whole(folder / TWIN, text.encode())
+    return f"This bench as a simulation: {folder / TWIN}"
 
 
 def junit_cases(verdict: Verdict) -> list[Case]:
