@@ -1,6 +1,7 @@
 """A lab on one machine, for benchmarks and tests: virtual Plutos, hosts, and relays before them."""
 
 import queue
+import random
 import socket
 import subprocess
 import sys
@@ -16,16 +17,21 @@ from hil.virtual import VirtualPlutos, on_radios
 from testbed.experiment import dumps, load, override
 from testbed.link.access import host_and_port, make_keys
 
+_RESEND_AFTER = 0.2  # s: Linux's least time-out for a packet
+
 
 class Relay:
     """Stands for the network to a host. It delays each way by `delay` seconds.
 
     While it is `cut`, nothing gets through and nobody is told, as with a cable that is pulled out.
     A connection that lost bytes stays dead, and only a new one works again.
+
+    The share `loss` of the packets is lost. As with TCP, a lost packet is sent again after a
+    time-out that doubles with each loss, and holds up all that follows it.
     """
 
     def __init__(self, target: str) -> None:
-        self.delay, self.cut = 0.0, False
+        self.delay, self.cut, self.loss = 0.0, False, 0.0
         self._to_host: list[socket.socket] = []
         self._stranded: list[socket.socket] = []
         self._target = host_and_port(target)
@@ -75,13 +81,20 @@ class Relay:
 
         sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         (thread := threading.Thread(target=deliver, daemon=True)).start()
-        dead = False
+        dead, rng = False, random.Random(1)
         with suppress(OSError):
             while data := source.recv(1 << 16):
                 if not (dead := dead or self.cut):
-                    held.put((time.monotonic() + self.delay, data))
+                    held.put((time.monotonic() + self.delay + self._resending(rng), data))
         held.put((0.0, b""))
         thread.join()
+
+    def _resending(self, rng: random.Random) -> float:
+        """Draw the seconds by which losses delay a packet."""
+        losses = 0
+        while rng.random() < self.loss:
+            losses += 1
+        return _RESEND_AFTER * (2**losses - 1)
 
 
 class HostProcess:

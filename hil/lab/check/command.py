@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hil.lab.check.examine import examine
 from hil.lab.check.files import junit_cases, save, save_twin
-from hil.lab.check.judge import Verdict, judge
+from hil.lab.check.judge import Row, Verdict, judge
 from hil.lab.check.table import table
 from hil.process.progress import Interrupted
 from hil.runs.junit import Case, require_writable, write_junit
@@ -34,9 +34,14 @@ def check_bench(
     for line in filter(None, [f"Results: {folder}", twin, *notes]):
         print(line, flush=True)
     if failures := verdict.failures:
-        names = [f"{row.check} of {row.subject}" if row.subject else row.check for row in failures]
-        raise RunError(f"the check failed: {', '.join(names)}")
+        raise RunError(f"the check failed: {', '.join(map(_name, failures))}")
     print("The check passed.")
+
+
+def _name(row: Row) -> str:
+    if row.check == "host":
+        return f"link to host {row.subject}"
+    return f"{row.check} of {row.subject}" if row.subject else row.check
 
 
 @contextmanager

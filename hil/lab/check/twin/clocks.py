@@ -1,0 +1,92 @@
+"""The twin's crystals: their frequency errors, drifts and wander."""
+
+import math
+import statistics
+
+from hil.lab.check.diagnose import Cause, diagnose
+from hil.lab.check.findings import Stability
+from hil.lab.check.twin.draft import Draft, limits, rounded
+from testbed.experiment.schema import Air, Simulator
+from testbed.experiment.sharing import nodes_label
+
+_WILD_CLOCK = 1e-7  # the Allan deviation that a crystal gets whose phase could not be followed
+_SAME_CLOCK = 1.0  # Hz. Radios whose carriers are closer than this are taken to share a clock.
+_MOST_OFFSET = 0.099  # of the sample rate: the simulator refuses a crystal that may be off by 0.1
+
+
+def set_clocks(draft: Draft) -> None:
+    """Give the twin crystals that behave as the measured ones did."""
+    # One node stands for each radio that has another crystal than the fusion center's.
+    if nodes := [radio.nodes[0] for radio in draft.radios if not radio.receives]:
+        _set_offsets(draft, nodes)
+        _set_wander(draft, nodes)
+    else:
+        draft.change("simulator", clock_ppm=_playable(Simulator().clock_ppm, draft.bench.air))
+        text = "A guess: the crystal. The bench has one radio, whose wander cannot be measured."
+        draft.notes["simulator"].append(text)
+
+
+def _set_offsets(draft: Draft, nodes: list[int]) -> None:
+    """Set the ranges from which the seed draws each crystal's frequency error and drift.
+
+    `nodes` holds the index of one node for each crystal, here and in `_set_wander`.
+    """
+    air, found = draft.bench.air, [draft.findings.nodes[i] for i in nodes]
+    offsets = [0.0, *(node.offset for node in found if node.offset is not None)]  # Hz
+    drifts = [0.0, *(node.clock.drift for node in found if node.clock)]
+    notes = draft.notes["simulator"]
+    if len(offsets) == 1:
+        notes.append("A guess: clock_ppm, as no node's frequency was measured.")
+    apart = max(offsets) - min(offsets)
+    ppm = _uniform_range(offsets) / air.carrier * 1e6 if apart > _SAME_CLOCK else 0.0
+    ppm = _playable(Simulator().clock_ppm if len(offsets) == 1 else ppm, air)
+    drift = min(_uniform_range(drifts), limits(Simulator, "clock_drift")[1])
+    draft.change("simulator", clock_ppm=ppm, clock_drift=rounded(drift))
+    notes.append(
+        "A guess: each crystal's own frequency error and drift. The seed draws them, with the "
+        "spread that was measured."
+    )
+
+
+def _set_wander(draft: Draft, nodes: list[int]) -> None:
+    """Give each crystal the Allan deviation at which it is as hard to predict as it was."""
+    findings, most = draft.findings, limits(Simulator, "clock_allan_deviation")[1]
+    causes = diagnose(findings, draft.bench.air.carrier).nodes
+    usual, guessed = Simulator().clock_allan_deviation, []
+
+    def allan(clock: Stability | None, otherwise: float) -> float:
+        if clock is None:
+            return otherwise
+        measured = clock.allan_deviation if clock.as_simulated is None else clock.as_simulated
+        return rounded(min(measured, most))
+
+    for i in nodes:
+        node = findings.nodes[i]
+        otherwise = _WILD_CLOCK if causes[i] is Cause.CLOCK else usual
+        draft.change_node(i, clock_allan_deviation=allan(node.clock, otherwise))
+        if node.clock is None or node.clock.as_simulated is None:
+            guessed.append(node.name)
+    draft.change("simulator", clock_allan_deviation=allan(findings.fc_clock, usual))
+    notes = draft.notes["nodes"]
+    notes.append(
+        "Each clock_allan_deviation makes the simulated crystal as hard to predict over the "
+        "measured feedback delay as the real one was. It may differ from the check's figure "
+        "for 0.1 s, and fits a much longer or shorter queue less well."
+    )
+    if guessed:
+        notes.append(f"A guess: the clock of {nodes_label(guessed)}, which held no lock for long.")
+    text = "clock_allan_deviation is the fusion center's."
+    if len(nodes) - len(guessed) < 2:
+        text += " A guess: with fewer than two other crystals, it is given half of the wander."
+    draft.notes["simulator"].append(text)
+
+
+def _playable(ppm: float, air: Air) -> float:
+    """Limit a `clock_ppm` to what the simulator allows at this carrier and sample rate."""
+    most = _MOST_OFFSET * air.sample_rate / air.carrier * 1e6
+    return rounded(min(ppm, most, limits(Simulator, "clock_ppm")[1]))
+
+
+def _uniform_range(values: list[float]) -> float:
+    """Give the limit x for which numbers that are uniform within +-x spread as `values` do."""
+    return math.sqrt(3) * statistics.stdev(values) if len(values) > 1 else 0.0
