@@ -157,7 +157,8 @@ def _steps(
     mses: Real,
     nis: Real,
 ) -> tuple[complex, float, float]:
-    """Fills in the last three arrays, and gives the state after the last step."""
+    """Run the Kalman filter over some steps. Writes `estimates`, `mses` and `nis`, each [steps],
+    and gives the state after the last step."""
     (x, p, shared), (alpha, drive, persistence, follows_jumps) = state, model
     for n in range(len(received)):
         y, a, noise, drift = received[n], gains[n], noises[n], drifts[n]

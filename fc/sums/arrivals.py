@@ -11,7 +11,8 @@ from testbed.compiled import Table, kernel
 
 @kernel
 def interpolate(locks: Table, along: Real, pilot_lag: float, sent: Flags) -> Complex:
-    """[nodes, slots]: the arrivals of a gain of 1 at the IF, from the pilots on either side.
+    """Give the complex gain [nodes, slots] with which each node arrives at the IF, interpolated
+    between the pilots before and after the frame's data.
 
     `along` [slots] runs from 0 at the last frame's pilots to 1 at this frame's. A node whose pilot
     cannot be relied on is taken out of `sent`.
@@ -40,7 +41,8 @@ def align(
     noise: float,
     is_real: bool,
 ) -> tuple[Complex, float, Real]:
-    """Compare how the nodes arrived in a frame with how the control meant them to.
+    """Find the common gain with which the nodes' numbers arrived in a frame, and the errors that
+    remain beside the arrivals that the power control intended.
 
     Vectors of the rms `sizes` [nodes] were sent with `gains` [nodes, subcarriers], which have been
     divided by the levels. They were `meant` to arrive with the rms [nodes, subcarriers], and the
@@ -100,7 +102,8 @@ def align(
 def _over_subcarriers(
     shapes: Table, gains: Complex, meant: Complex, noise: float, is_real: bool
 ) -> tuple[complex, float, float]:
-    """Fit one node's shape times its gains to what it was `meant` to be, over the subcarriers.
+    """Fit one node's frequency response times its gains to the arrivals that were `meant`, over the
+    subcarriers.
 
     Gives the factor between the two. Then come the ripple that the fit leaves and the variance of
     the shape's error, both as shares of the node's power.

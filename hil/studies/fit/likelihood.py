@@ -99,7 +99,8 @@ class Likelihood:
 def _filter(
     merged: Real, precision: Real, alpha: float, variance: float
 ) -> tuple[Real, Real, Real, Real]:
-    """For each step: the prediction and its MSE, then the estimate and its MSE."""
+    """Run a scalar Kalman filter over the merged readings [steps]. Returns the prediction, its MSE,
+    the estimate and its MSE, each [steps]."""
     steps = len(merged)
     prior, spread, estimate, mse = (
         np.empty(steps),
