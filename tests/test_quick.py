@@ -13,7 +13,7 @@ def test_plain(tmp_path):
     (tmp_path / "notes.json").write_text("{}")
 
 def test_command(testbed):
-    testbed("--help")
+    testbed("--help", own_process=True)
 
 def test_run(simulate):
     simulate("backend=model", "steps=10")

@@ -92,7 +92,7 @@ def test_a_bench_closes_in_order_while_a_worker_lives_and_keeps_every_sum(lab, t
 def test_a_run_whose_policy_forks_ends_with_its_last_step(testbed, tmp_path):
     (tmp_path / "mine.py").write_text(POLICY)
     changes = ["--set=steps=300", "--set=node_count=1", "--set=policy.kind=mine:Forks"]
-    output = testbed("run", "--out=r", *changes)
+    output = testbed("run", "--out=r", *changes, own_process=True)
     assert hil.open_run(tmp_path / "r").summary["complete"]
     wait_for(lambda: not alive(int(output.split("worker")[1].split()[0])))
 

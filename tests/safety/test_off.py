@@ -59,7 +59,7 @@ def test_off_for_one_radio_by_another_name_ends_the_whole_run(lab, testbed, tmp_
             node |= {"radio": a.radio, "host": a.host.replace("127.0.0.1", "localhost")}
         file = {"nodes": [node], "security": {"keys": bench.security.keys}}
         (tmp_path / "one.yaml").write_text(json.dumps(file))
-        assert "node x: off" in testbed("off", "one.yaml")
+        assert "node x: off" in testbed("off", "one.yaml", own_process=True)
         assert run.wait(100) == 1 and not lab.transmitting()
     assert "`testbed off` has stopped it" in run.output()
     assert hil.open_run(tmp_path / "r").summary["left_on"] == []

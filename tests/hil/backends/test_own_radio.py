@@ -76,7 +76,7 @@ def test_a_run_tracks_through_it_and_opens_without_it(lab, testbed, tmp_path):
 
 def test_it_is_identified_reserved_and_silenced(lab, testbed):
     with Radios(backend_for(hil.load(lab)).radios(1)).reserve():
-        assert "node a: the radio is busy" in testbed("run", lab, status=1)
+        assert "node a: the radio is busy" in testbed("run", lab, status=1, own_process=True)
     assert "node a: off" in testbed("off", lab)
     assert len(list(lab.parent.glob("silenced *"))) == 2
     assert Radios(backend_for(hil.load(lab)).radios(0)).identify()[0].model == "Wired 1"

@@ -6,7 +6,7 @@ import testbed as package
 
 
 def test_a_first_run_and_a_second_that_does_not_overwrite_it(testbed, tmp_path):
-    output = testbed("run", "--set", "steps=1000", "--out", "r")
+    output = testbed("run", "--set", "steps=1000", "--out", "r", own_process=True)
     assert "step 1000/1000  locked 4/4  coherence" in output and "\r" not in output
     stored = (tmp_path / "r/summary.json").read_text()
     assert {"mse", "ideal_mse", "realtime_factor"} <= {

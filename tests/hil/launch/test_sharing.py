@@ -38,10 +38,10 @@ def ctrl_z(process):
 def test_no_radio_is_changed_when_one_is_busy(lab, testbed, tmp_path):
     before = [radio.settings for radio in lab.simulator.radios]
     with reserved({"fc": lab.fc}):
-        outputs = [testbed("fc", "lab.yaml", status=1)]
+        outputs = [testbed("fc", "lab.yaml", status=1, own_process=True)]
     with reserved({"b": lab.nodes["b"]}):
         commands = (["run", "lab.yaml"], ["check", "lab.yaml"], ["node", "lab.yaml", "b"])
-        outputs += [testbed(*command, status=1) for command in commands]
+        outputs += [testbed(*command, status=1, own_process=True) for command in commands]
     assert all("is busy" in text and f"process {os.getpid()} " in text for text in outputs)
     assert [radio.settings for radio in lab.simulator.radios] == before
     assert not (tmp_path / "runs").exists()

@@ -134,6 +134,6 @@ def test_a_receiver_whose_reads_all_fail_ends_it(testbed, make_virtual_bench, tm
     overrides = ["nodes=[{name: a}]", "fc.connect_timeout=1"]
     bench = make_virtual_bench(None, overrides, variants={"fc": Variant(reads_fail=True)})
     (tmp_path / "bench.yaml").write_text(dumps(bench.experiment))
-    output = testbed(command, "bench.yaml", status=1, timeout=60)
+    output = testbed(command, "bench.yaml", status=1)
     assert "power" in output and "cable" in output
     assert not any(transmitting(bench))

@@ -167,7 +167,7 @@ def test_status_shows_each_radio_and_a_second_controller_is_told_who_has_it(lab,
     assert [row[-3:] for row in rows] == [["v0.39", "free", "off"]] * 4
     assert rows[1][:5] == ["node", "a", lab.hosts["a"].address, "yes", package.__version__]
     with Radios([radio_of(lab)]).reserve():
-        assert "in use by" in testbed("status", lab.file, status=1)
+        assert "in use by" in testbed("status", lab.file, status=1, own_process=True)
         with pytest.raises(hil.RadioBusyError, match=r"in use by \S+@.*one run at a time"):
             hil.run(lab.file, out=tmp_path / "r")
     _, problems = survey(backend_for(hil.load(lab.file, ["nodes.a.tx_gain=0"])))
