@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fc import allocation
-from fc.allocation import orthogonal
+from fc.allocation import Network, antennas, orthogonal
 from fc.kalman import Measurement
 from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import kernel
@@ -51,6 +51,17 @@ class CoherentAccess:
         axis = np.exp(1j * (np.angle((channel * gains).sum(-1, keepdims=True)) - np.angle(gains)))
         return (channel * axis.conj()).real * axis
 
+    def combiners(self, net: Network, channels: Complex, gains: Complex) -> Complex:
+        """The best combiner of each group of nodes for these gains, as [antennas, groups].
+
+        `channels` is [antennas, nodes]. All arrays may have a first axis of draws.
+        """
+        return antennas.combiner(net, channels, gains)[..., None]
+
+    def joint_combiners(self, net: Network, channels: Complex, solver: antennas.Solver) -> Complex:
+        """Like `combiners`, for gains that `solver` chooses together with the combiners."""
+        return antennas.solve(net, channels, solver).combiner[..., None]
+
     def combine(self, slots: Slots) -> Measurement:
         """One measurement for each step."""
         received, gains, drifts, arrivals, more_noise = slots
@@ -85,6 +96,12 @@ class OrthogonalAccess(CoherentAccess):
     def useful(self, channel: Complex, gains: Complex) -> Complex:
         return channel
 
+    def combiners(self, net: Network, channels: Complex, gains: Complex) -> Complex:
+        return _own_combiners(channels)
+
+    def joint_combiners(self, net: Network, channels: Complex, solver: antennas.Solver) -> Complex:
+        return _own_combiners(channels)
+
     def combine(self, slots: Slots) -> Measurement:
         received, gains, drifts, _, more_noise = slots
         power = abs(gains) ** 2
@@ -92,6 +109,21 @@ class OrthogonalAccess(CoherentAccess):
         values = (received * gains.conj() * inverse).T
         noises = self._sensor_noise + ((self._fc_noise + self._share * more_noise) * inverse).T
         return self._mean(values, noises, self._share * (drifts * inverse).T, inverse.T > 0)
+
+
+def combined(channels: Complex, combiners: Complex) -> Complex:
+    """The channel [nodes] of `channels` [antennas, nodes] through `combiners` [antennas, groups].
+
+    All three may have a first axis of draws.
+    """
+    return (combiners.conj() * channels).sum(axis=-2)
+
+
+def _own_combiners(channels: Complex) -> Complex:
+    """Each node's column of `channels` at unit length, which is best if the node sends alone."""
+    lengths = np.linalg.norm(channels, axis=-2, keepdims=True)
+    even = np.full(channels.shape, channels.shape[-2] ** -0.5, complex)
+    return np.divide(channels, lengths, even, where=lengths > 0)
 
 
 def access_of(experiment: Experiment) -> CoherentAccess:
@@ -110,7 +142,10 @@ def _coherent(
     share: float,
     real: bool,
 ) -> tuple[Complex, Complex, Real, Real]:
-    """Adds the sensors' noise, sum |h g|^2 s, to `noise`, and turns a real theta onto its axis."""
+    """The fields of a Measurement with coherent access, from arrays [1, steps].
+
+    The sensors' noise, sum |h g|^2 s, is added to `noises`. A real theta is turned onto its axis.
+    """
     y, a, gain, noise = received[0].copy(), gains[0].copy(), gains[0], noises[0]
     for n in range(len(gain)):
         turn, row = 1 + 0j, arrivals[min(n, len(arrivals) - 1)]

@@ -82,7 +82,7 @@ class FcAgent(Generic[Result]):
                 self._watchdog.frame(receiver.layout.duration)
                 continuity = Continuity.FLAGGED if flagged else Continuity.UNBROKEN
                 continuity = Continuity.RESTARTED if restarted else continuity
-                return blocks[0] if count == 1 else np.concatenate(blocks), continuity
+                return blocks[0] if count == 1 else np.concatenate(blocks, axis=-1), continuity
         return None
 
     def _reopen(self, error: RadioError, interrupted: Callable[[], bool]) -> None:

@@ -4,6 +4,7 @@ from collections import deque
 from typing import NamedTuple
 
 from fc.control.allocator import Allocator, Reach
+from fc.control.combining import PlannedCombiner
 from fc.control.steering import Aim
 from fc.estimation.steps import FrameResult
 from fc.hub import Hub, Tap
@@ -38,6 +39,9 @@ class FusionCenter(Hub[FrameResult]):
         self._pipeline = Pipeline(experiment, receiver, self._event, live=True)
         self.estimator = self._pipeline.estimation
         self._allocator = Allocator(experiment, receiver.layout, receiver.event)
+        self._combiner = None
+        if receiver.antennas:
+            self._combiner = PlannedCombiner(experiment, receiver.layout, receiver.last)
         self._predicts = payload_of(experiment).predicts
         self._white = receiver.last.locks["tracker"]["wander"]["white"]
         self._plans = deque([_Plan(-1, self.steering.forecast.settled, Reach.MET)])
@@ -73,14 +77,19 @@ class FusionCenter(Hub[FrameResult]):
 
     def _gains(self, aim: Aim) -> tuple[Complex, Prediction | None]:
         forecast, gains, reach, sent = self.steering.forecast, self._silence, Reach.MET, None
+        antenna_channels = None
+        if self._combiner:
+            antenna_channels = self._combiner.aim(forecast, self.receiver.last, aim.frame)
         if aim.first_frame is not None:
             belief, since = self.estimator.prediction(), max(aim.frame - aim.first_frame, 0)
             sent = belief if self._predicts else None
             if aim.usable or self.steering.use_joining_node(self.receiver.last, self._away):
                 known = (forecast.channel, forecast.error, forecast.usable)
-                gains, reach = self._allocator.gains(*known, since, belief)
+                gains, reach = self._allocator.gains(*known, since, belief, antenna_channels)
             else:
                 self._allocator.pass_over(since)
+        if self._combiner:
+            self._combiner.gains = gains
         while len(self._plans) > 1 and self._plans[-1].frame >= aim.frame:
             self._plans.pop()
         self._plans.append(_Plan(aim.frame, forecast.settled, reach))
@@ -89,7 +98,7 @@ class FusionCenter(Hub[FrameResult]):
     def _review(self, result: FrameResult | None) -> bool:
         """Tell the allocator how the last frame's channels and steps compared with its plan. Gives
         False if the frame's gains could not reach the target MSE."""
-        plans, heard = self._plans, self.receiver.last
+        plans, heard = self._plans, self._pipeline.heard
         while len(plans) > 1 and plans[1].frame <= heard.frame:
             plans.popleft()
         if heard.demodulated:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from fc.estimation.steps import Estimation, FrameResult
+from fc.receiver.combiner import Combiner
 from fc.receiver.receiver import Receiver, Reception
 from testbed.experiment import Experiment
 from testbed.recording.erasure import Erasure
@@ -21,12 +22,17 @@ class Pipeline:
     ) -> None:
         """In a `live` run, a user's estimator is warned when it takes longer than a frame."""
         self.receiver = receiver
-        self.estimation = Estimation(experiment, receiver.layout, receiver.last, live)
+        self._combiner, self.heard = None, receiver.last  # the last frame, as at one antenna
+        if receiver.antennas:
+            self._combiner = Combiner(experiment, receiver.layout, receiver.last)
+            self.heard = self._combiner.idle
+        self.estimation = Estimation(experiment, receiver.layout, self.heard, live)
         self._on_event = on_event
 
     def take(self, reception: Reception) -> FrameResult | None:
         """Put a received frame's steps through the Kalman filter. None before step 0."""
         receiver, ledger = self.receiver, self.receiver.ledger
+        self.heard = heard = self._combiner.for_snr(reception) if self._combiner else reception
         if ledger.first_frame is None or not receiver.begun:
             return None
         if reception.frame == ledger.first_frame:
@@ -34,9 +40,11 @@ class Pipeline:
         time = receiver.time_of(receiver.layout.data_time)
         slots = self.estimation.slots_of(reception.frame - ledger.first_frame)
         energy = ledger.take_energy() if len(slots) else []
-        result = self.estimation.step(reception, slots, time, energy, ledger.predictions)
+        result = self.estimation.step(heard, slots, time, energy, ledger.predictions)
         if result.erasure is Erasure.PILOTS_DISAGREE:
             receiver.count_corrupted()
+        if self._combiner:
+            return result._replace(antennas=self._combiner.record(reception))
         return result
 
     def finish(self, result: FrameResult | None) -> FrameResult | None:

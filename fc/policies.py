@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fc import allocation
-from fc.access import access_of
+from fc.access import access_of, combined
 from fc.allocation import Network
 from fc.kalman import KalmanFilter
 from testbed.arrays import Complex, Flags, Real
@@ -29,6 +29,8 @@ class Request:
     steps: int = 1  # the number of steps for which the gains will hold
     time: float = 0.0  # s of air from step 0 to `step`
     phase_error: Real = field(default_factory=lambda: np.zeros(0))  # [nodes], in rad^2
+    # [antennas, nodes]: each antenna's channels. The network's channel is these through a combiner.
+    antenna_channels: Complex = field(default_factory=lambda: np.zeros((1, 0), complex))
 
 
 class Stretch(NamedTuple):
@@ -39,8 +41,17 @@ class Stretch(NamedTuple):
     time: float = 0.0
 
 
+class Choice(NamedTuple):
+    """A policy's gains, and how the fusion center receives them. A batch has an axis of draws."""
+
+    gains: Complex  # [nodes]
+    reached: Flags | bool  # whether the gains reach the target MSE
+    channel: Complex  # [nodes]: through the combiners
+    combiners: Complex  # [antennas, groups]: one for each group of nodes that share a slot
+
+
 class Policy:
-    """Chooses the gains for a channel. A built-in one never changes, so stages can share it."""
+    """Chooses the gains for a channel. A built-in policy has no state, so stages can share one."""
 
     def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
         """`budget` is the time in seconds that a call of the user's own policy may take."""
@@ -58,6 +69,7 @@ class Policy:
         self._function = load_code(experiment, "policy", budget) if self.is_custom else None
         self._access = access_of(experiment)
         self._solvers = self._access.solvers
+        self._antennas = experiment.fc.antennas
         self._solvers.min_mse_sensor_power(self._net, 1.0)  # This compiles the solvers early.
         if policy.solver == "sdp":
             from fc.allocation import reference
@@ -89,9 +101,12 @@ class Policy:
         prior_mse: float | None = None,
         stretch: Stretch | None = None,
         phase_error: Real | None = None,
+        antenna_channels: Complex | None = None,
     ) -> tuple[Complex, Flags | bool]:
-        """Gains for a channel [nodes] whose error has variance `error`, and whether they reach
-        the target. Where `takes_batches`, the channel and the limits may be [draws, nodes].
+        """The gains for a channel [nodes], and whether they reach the target.
+
+        `error` is the variance of the channel's error. Where `takes_batches`, the channel and the
+        limits may be [draws, nodes]. The last three arguments are only for a user's own policy.
         """
         net = self._net.with_channel(channel, self._allowed_for(error))
         limits = self.limits if limits is None else limits
@@ -100,7 +115,44 @@ class Policy:
             return self._solve(net, limits, prior, self._settings.target_mse)
         phases = np.zeros(len(limits)) if phase_error is None else phase_error.copy()
         asked = (limits.copy(), self._total, self._settings.target_mse, prior)
-        return self._call(net, Request(*asked, *(stretch or Stretch()), phases)), True
+        each = np.array([channel] if antenna_channels is None else antenna_channels, complex)
+        return self._call(net, Request(*asked, *(stretch or Stretch()), phases, each)), True
+
+    def choose(
+        self,
+        channels: Complex,
+        error: Real | float = 0.0,
+        limits: Real | None = None,
+        prior_mse: float | None = None,
+        stretch: Stretch | None = None,
+        last: Choice | None = None,
+    ) -> Choice:
+        """Like `gains`, for channels that are [antennas, nodes] if there are several antennas.
+
+        A built-in policy finds its gains in turns with the combiner. A user's policy is called only
+        once, so it sees the channel through a combiner that carries on from its `last` choice.
+        """
+        asked = (error, limits, prior_mse, stretch)
+        if self._antennas == 1:
+            ones = np.ones((*channels.shape[:-1], 1, 1), complex)
+            return Choice(*self.gains(channels, *asked), channels, ones)
+        access, net = self._access, self._net.with_channel(channels[..., 0, :])
+        if not self.is_custom:
+            net = net.with_channel(net.channel, self._allowed_for(error))
+            combiners = access.joint_combiners(
+                net, channels, lambda through: self.gains(through.channel, *asked)[0]
+            )
+            channel = combined(channels, combiners)
+            return Choice(*self.gains(channel, *asked), channel, combiners)
+        net = net.with_channel(net.channel, self.noise_share * error)
+        if last is None or not last.gains.any():
+            present = access.joint_combiners(net, channels, self._for_total)
+        else:
+            aligned = abs(last.gains) * np.exp(-1j * np.angle(combined(channels, last.combiners)))
+            present = access.combiners(net, channels, aligned)
+        gains = self.gains(combined(channels, present), *asked, antenna_channels=channels)[0]
+        combiners = access.combiners(net, channels, gains)
+        return Choice(gains, True, combined(channels, combiners), combiners)
 
     def robust_gains(
         self, channel: Complex, error: Real | float, limits: Real, weights: Real | None, snr: float
@@ -124,6 +176,10 @@ class Policy:
         net = self._net.with_channel(self._access.useful(channel, gains), self.noise_share * error)
         return np.asarray(self._access.solvers.snr(net, gains))
 
+    def _for_total(self, net: Network) -> Complex:
+        """The gains of least MSE for the total power, whatever the policy is."""
+        return allocation.min_mse_sum_power(net, self._total, self.limits)
+
     def _allowed_for(self, error: Real | float) -> Real | float:
         """The part of a channel's error that the gains are chosen against."""
         return self.noise_share * error if self._settings.channel_error else 0.0
@@ -131,6 +187,7 @@ class Policy:
     def _solve(
         self, net: Network, limits: Real, prior: float, target: float | None
     ) -> tuple[Complex, Flags | bool]:
+        """The gains of a built-in policy, and whether they reach the target."""
         kind, solvers, count = self._settings.kind, self._solvers, limits.shape[-1]
         if kind == "sum-power":
             return solvers.min_mse_sum_power(net, self._total, limits), True

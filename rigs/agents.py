@@ -2,27 +2,54 @@
 
 import statistics
 import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from fc.center import FusionCenter
+from fc.center import FrameResult, FusionCenter
 from fc.receiver.receiver import Continuity
 from hil.sim.air import Medium
 from hil.sim.radio import to_dac
 from sensor_node.sources import source_for
 from sensor_node.transmitter import Transmitter
+from testbed.arrays import Complex
 from testbed.experiment import Experiment
 from testbed.link.messages import Hello, Steer, agreed_settings, decode, encode
+from testbed.radio.interface import samples_of
+from testbed.recording.format import OnEvent
 
 _SETTLING, _FRAMES = 100, 900
 
 
-def cpu_shares(experiment: Experiment) -> tuple[float, float]:
-    """Mean CPU time over air time of the fusion center and of a node, with the loop closed.
+class Turn(NamedTuple):
+    """One frame of a closed loop."""
 
-    The experiment's frame must be one block.
+    result: FrameResult | None
+    fc_time: float  # s of CPU
+    node_time: float  # s of CPU, as the mean over the nodes
+
+
+def cpu_shares(experiment: Experiment) -> tuple[float, float]:
+    """Mean CPU time over air time of the fusion center and of a node, with the loop closed."""
+    results, *times = zip(*islice(closed_loop(experiment), _SETTLING + _FRAMES), strict=True)
+    if results[-1] is None or results[-1].erased:
+        raise SystemExit("the loop did not close, so its times mean nothing")
+    duration = experiment.air.block / experiment.air.sample_rate
+    return tuple(statistics.mean(x[_SETTLING:]) / duration for x in times)
+
+
+def closed_loop(
+    experiment: Experiment,
+    on_event: OnEvent = lambda event: None,
+    alter: Callable[[Complex], Complex] = lambda samples: samples,
+) -> Iterator[Turn]:
+    """Run the air and all agents in this process, for as long as frames are asked for.
+
+    The experiment's frame must be one block. The fusion center gets each block through `alter`.
     """
-    air, center = Medium(experiment), FusionCenter(experiment, lambda event: None)
+    air, center = Medium(experiment), FusionCenter(experiment, on_event)
     fc, *radios = air.radios
     nodes = [Transmitter(experiment, i, source_for(experiment, i)) for i in range(len(radios))]
     for i in range(len(air.radios)):
@@ -33,8 +60,8 @@ def cpu_shares(experiment: Experiment) -> tuple[float, float]:
         radio.tx.start(4)
         center.hear(bytes([i]), encode(Hello(name, agreed_settings(experiment, name))))
 
-    duration, commands, fc_times, node_times = air.layout.duration, [], [], []
-    for _ in range(_SETTLING + _FRAMES):
+    duration, commands = air.layout.duration, []
+    while True:
         now, reports = fc.time(fc.rx.block_end()), []
         began = time.thread_time()
         for peer, data in commands:
@@ -49,19 +76,13 @@ def cpu_shares(experiment: Experiment) -> tuple[float, float]:
                 spent += time.thread_time() - began
                 iq = np.rint(block.view(np.float32) * 32767).astype(np.int16)
                 radio.tx.push(to_dac(iq), 0)
-        node_times.append(spent / len(nodes))
         air.capture(fc, now)
         air.forget(now)
-        iq = air.deliver(fc)
+        samples = alter(samples_of(air.deliver(fc), experiment.fc.antennas))
 
         began = time.thread_time()
         for packet in reports:
             center.hear(*packet)
-        commands = center.command(
-            iq.astype(np.float32).view(np.complex64)[:, 0], Continuity.UNBROKEN
-        )
+        commands = center.command(samples, Continuity.UNBROKEN)
         result = center.estimate()
-        fc_times.append(time.thread_time() - began)
-    if result is None or result.erased:
-        raise SystemExit("the loop did not close, so its times mean nothing")
-    return tuple(statistics.mean(x[_SETTLING:]) / duration for x in (fc_times, node_times))
+        yield Turn(result, time.thread_time() - began, spent / len(nodes))

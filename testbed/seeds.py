@@ -13,6 +13,11 @@ def stream(seed: int, *labels: str | int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=words))
 
 
+def antenna_stream(seed: int, antenna: int, *labels: str | int) -> np.random.Generator:
+    """A stream for one receive antenna. The first antenna's is that of a bench with only one."""
+    return stream(seed, *labels, "antenna", antenna) if antenna else stream(seed, *labels)
+
+
 def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
     """Circular Gaussian numbers of unit variance."""
     return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)

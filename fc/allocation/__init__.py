@@ -2,8 +2,8 @@
 
 `network` has the signal model, `solvers` has the paper's four problems, and `kernels` has the
 equations that solve them. Two other modules offer the same functions: `orthogonal` is for sensors
-that take turns, and `reference` solves the paper's own formulations with cvxpy. Equation numbers
-are those of the paper's PDF.
+that take turns, and `reference` solves the paper's own formulations with cvxpy. `antennas` adds a
+combiner for several receive antennas. Equation numbers are those of the paper's PDF.
 """
 
 from fc.allocation.network import Network, filtered_mse, power, snr

@@ -83,12 +83,19 @@ class Allocator:
         self._last_step, self._names = experiment.steps, experiment.names
 
     def gains(
-        self, channel: Complex, error: Real, usable: Flags, frame: int, belief: Prediction
+        self,
+        channel: Complex,
+        error: Real,
+        usable: Flags,
+        frame: int,
+        belief: Prediction,
+        antenna_channels: Complex | None = None,
     ) -> tuple[Complex, Reach]:
         """The gains for a predicted channel [nodes], and how they stand to the target.
 
         `error` is the variance of the channel's error, `frame` counts from the frame of step 0, and
-        `belief` is the Kalman filter's present state.
+        `belief` is the Kalman filter's present state. With several antennas, a user's policy is
+        also shown `antenna_channels` [antennas, nodes].
         """
         if self._payload.predicts:
             first, slots = self._layout.steps_in(frame)
@@ -97,7 +104,9 @@ class Allocator:
         policy, limits = self._policy, self._policy.limits * usable
         if policy.is_custom:
             prior = self._kalman.prior(belief.mse)
-            return self._users_gains(channel, error, limits, frame, prior), Reach.MET
+            return self._users_gains(
+                channel, error, limits, frame, prior, antenna_channels
+            ), Reach.MET
         if not self._adapts:
             gains, reached = policy.gains(channel, error, limits)
             return gains, Reach.MET if reached else Reach.MISSED
@@ -157,7 +166,13 @@ class Allocator:
         return f"its phase is predicted with an error of {_rad(errors[node])}"
 
     def _users_gains(
-        self, channel: Complex, error: Real, limits: Real, frame: int, prior: float
+        self,
+        channel: Complex,
+        error: Real,
+        limits: Real,
+        frame: int,
+        prior: float,
+        antenna_channels: Complex | None,
     ) -> Complex:
         """Gains [nodes] from the user's policy, which is asked for every step exactly once."""
         layout, compensation = self._layout, np.exp(-1j * np.angle(channel))
@@ -166,7 +181,15 @@ class Allocator:
         if end > self._served:
             time = float(layout.step_times(np.array([self._served]))[0])
             stretch, self._served = Stretch(self._served, end - self._served, time), end
-            asked = (channel, error, limits, prior, stretch, self._planner.phase_error)
+            asked = (
+                channel,
+                error,
+                limits,
+                prior,
+                stretch,
+                self._planner.phase_error,
+                antenna_channels,
+            )
             self._held = self._policy.gains(*asked)[0] / compensation
         return self._held * compensation * (limits > 0)
 

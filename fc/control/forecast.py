@@ -118,6 +118,13 @@ class Forecast:
             heard.locks, max(self._layout.delay(frame - heard.frame), 0.0), heard.scale
         )
 
+    def look_through(self, heard: Reception, channels: Complex) -> None:
+        """Replace the predictions by `channels` [nodes], which are those through a combiner.
+
+        They are in ADC counts, with their phases as policies see them.
+        """
+        _replace(channels, heard.scale, self._phases, self.settled, self.channel, self.usable)
+
     def commands(self, heard: Reception, gains: Complex, frame: int) -> Table:
         """Each node's COMMAND for sending `gains` in `frame`. The next call overwrites these."""
         turns = (self._phases, self._layout.pilot_phases)
@@ -170,6 +177,18 @@ def _channels(locks: Table, ahead: float, scale: float) -> Complex:
             steady = phase - tracker.reference - tracker.reference_rate * ahead
             channels[i] = cmath.rect(size * scale, steady)
     return channels
+
+
+@kernel
+def _replace(
+    channels: Complex, scale: float, phases: Real, settled: Real, channel: Complex, usable: Flags
+) -> None:
+    for i, new in enumerate(channels):
+        if new:
+            phases[i, 0] += cmath.phase(new) - phases[i, 1]
+            phases[i, 1] = cmath.phase(new)
+            settled[i] = abs(new) if settled[i] else 0.0
+            channel[i] = new * scale if usable[i] else 0j
 
 
 @kernel

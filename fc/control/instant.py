@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fc.kalman import KalmanFilter
-from fc.policies import Policy, Stretch
+from fc.policies import Choice, Policy, Stretch
 from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.experiment import Experiment
 from testbed.payload import payload_of
 
-_SAME_PRIOR = 1e-6
+_SAME_PRIOR = 1e-6  # Gains are not solved again for a prior MSE that differs by under this share.
 
 
 class Plan(NamedTuple):
@@ -21,21 +21,24 @@ class Plan(NamedTuple):
     gains: Complex  # [spans, nodes]
     reached: Flags  # [spans]: whether the gains reach the target
     variances: Real  # [spans]: the variance of what the nodes send, without their noise
+    combiners: Complex  # [spans, antennas, groups]
 
 
 class Step(NamedTuple):
-    """The solution for one step."""
+    """The solution for one step. The first four fields are a row of a Plan."""
 
     gains: Complex  # [nodes]
     reached: bool
     variance: float
+    combiners: Complex  # [antennas, groups]
     mse: float  # the filter's MSE after this step
 
 
 class InstantPolicy:
     """Solves for each step's gains from that step's own channel and prior, as the paper does.
 
-    Each method takes `mse`, which is the filter's before the first of the steps.
+    Each method takes `mse`, which is the filter's MSE before the first of the steps. A step's
+    channel is [nodes], or [antennas, nodes] with several antennas.
     """
 
     def __init__(self, experiment: Experiment, error: Real | float = 0.0) -> None:
@@ -43,10 +46,11 @@ class InstantPolicy:
         self.policy, self._error = Policy(experiment), error
         self._prior, self._payload = KalmanFilter.of(experiment).prior, payload_of(experiment)
         self._follows_prior = self._payload.predicts or self.policy.has_target
-        self._last: tuple[float, Step] | None = None  # with the prior that it was solved for
+        self._last: tuple[float, Step] | None = None  # a frozen channel's last prior and solution
+        self._choice: Choice | None = None  # the policy's choice in the last call of `solve`
 
     def frozen(self, channel: Complex, steps: int, mse: float) -> Plan:
-        """Plan `steps` steps of a built-in policy on a channel [nodes] that never changes."""
+        """Plan `steps` steps of a built-in policy on a channel that never changes."""
         spans = []
         while steps:
             prior, last = self._prior(mse), self._last
@@ -55,39 +59,50 @@ class InstantPolicy:
             else:
                 count, last = 1, (prior, self.solve(channel, self.policy.limits, mse))
             self._last, steps, mse = last, steps - count, last[1].mse
-            spans.append((count, *last[1][:3]))
-        return Plan(*map(np.array, zip(*spans, strict=True)))
+            spans.append((count, *last[1][:-1]))
+        return _plan(spans)
 
     def each(self, channel: Complex, limits: Real, first: int, times: Real, mse: float) -> Plan:
-        """Plan each step from `first` on by itself. The channel and limits are [steps, nodes]."""
+        """Plan each step from `first` on by itself. `channel` and `limits` have a row for each."""
         policy, count = self.policy, len(channel)
-        variances = np.full(count, policy.variance)
-        plan = Plan(np.ones(count, int), np.zeros_like(channel), np.ones(count, bool), variances)
-        snrs = None
-        if policy.takes_batches and not self._payload.predicts:
-            plan.gains[:], plan.reached[:] = policy.gains(channel, self._error, limits)
-            if not policy.has_target:
-                return plan
-            snrs = policy.snr(channel, plan.gains, self._error)
-        for row in range(count):
-            prior = self._prior(mse)
-            if snrs is not None and _same(prior, policy.steady_prior):
-                mse = 1 / (1 / prior + float(snrs[row]))
-            else:
-                stretch = Stretch(first + row, 1, float(times[row]))
-                step = self.solve(channel[row], limits[row], mse, stretch)
-                plan.gains[row], plan.reached[row], plan.variances[row], mse = step
+
+        def solve(row: int, mse: float) -> Step:
+            stretch = Stretch(first + row, 1, float(times[row]))
+            return self.solve(channel[row], limits[row], mse, stretch)
+
+        if not policy.takes_batches or self._payload.predicts:
+            spans = []
+            for row in range(count):
+                *solution, mse = solve(row, mse)
+                spans.append((1, *solution))
+            return _plan(spans)
+        choice = policy.choose(channel, self._error, limits)
+        reached, variances = np.full(count, choice.reached), np.full(count, policy.variance)
+        plan = Plan(np.ones(count, int), choice.gains, reached, variances, choice.combiners)
+        if policy.has_target:
+            # The batch was solved for the steady prior, so steps with another prior are redone.
+            for row, snr in enumerate(policy.snr(choice.channel, plan.gains, self._error).tolist()):
+                if _same(prior := self._prior(mse), policy.steady_prior):
+                    mse = 1 / (1 / prior + snr)
+                else:
+                    step = solve(row, mse)
+                    plan.gains[row], reached[row], variances[row], plan.combiners[row], mse = step
         return plan
 
     def solve(
         self, channel: Complex, limits: Real, mse: float, stretch: Stretch | None = None
     ) -> Step:
-        """Solve one step, for a channel and power limits [nodes]."""
-        prior = self._prior(mse)
+        """Solve one step, for its channel and the power limits [nodes]."""
+        prior, error = self._prior(mse), self._error
         policy = self.policy.sending(self._payload.variance(prior))
-        gains, reached = policy.gains(channel, self._error, limits, prior, stretch)
-        after = 1 / (1 / prior + float(policy.snr(channel, gains, self._error)))
-        return Step(gains, bool(reached), policy.variance, after)
+        self._choice = choice = policy.choose(channel, error, limits, prior, stretch, self._choice)
+        after = 1 / (1 / prior + float(policy.snr(choice.channel, choice.gains, error)))
+        return Step(choice.gains, bool(choice.reached), policy.variance, choice.combiners, after)
+
+
+def _plan(spans: list[tuple]) -> Plan:
+    """A Plan from its rows."""
+    return Plan(*map(np.array, zip(*spans, strict=True)))
 
 
 def _same(a: float, b: float) -> bool:

@@ -50,6 +50,7 @@ class FrameResult(NamedTuple):
     energy: list[float]  # [nodes]: reported since the last step; NaN if it is unknown
     delay: float = math.nan  # the age in seconds of the oldest pilots that steered this frame
     infeasible: bool = False  # The power limits did not allow the target MSE.
+    antennas: Complex | None = None  # as from Combiner.record, if there are several antennas
 
     @property
     def erased(self) -> bool:

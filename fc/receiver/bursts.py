@@ -42,6 +42,7 @@ class Fix(NamedTuple):
     spread: float  # the standard deviation of `carrier`
 
     def index_at(self, sample: float) -> float:
+        """The node's sample that arrives at this sample of the fusion center's."""
         return self.sample + (sample - self.at) * self.ratio
 
 
@@ -59,6 +60,8 @@ def look_back(sample_rate: float) -> float:
 
 
 class BurstSearch:
+    """Searches the stream for the bursts that the nodes have announced over the link."""
+
     def __init__(self, layout: Layout) -> None:
         air = layout.air
         self._enough = _UNAMBIGUOUS / layout.length
@@ -74,6 +77,7 @@ class BurstSearch:
         self._end = 0  # samples seen
 
     def expect(self, node: int, message: Burst) -> None:
+        """Look out for a burst that a node says it has queued."""
         waiting = self._announced.setdefault(node, deque(maxlen=_KEPT))
         if waiting and waiting[-1][0].epoch != message.epoch:
             waiting.clear()
@@ -85,31 +89,40 @@ class BurstSearch:
             self._unsearched = max(self._unsearched, min(since, self._kept))
 
     def forget(self, node: int) -> None:
+        """Stop looking for a node's bursts, and discard what its earlier ones showed."""
         self._announced.pop(node, None)
         self._pools = {key: pool for key, pool in self._pools.items() if key[0] != node}
 
     def __call__(self, samples: Complex) -> list[Fix]:
-        """Take the next frame's samples, and give the nodes whose bursts have now been heard."""
+        """Take the next frame's samples, and give the nodes whose bursts have now been heard.
+
+        `samples` is [length] or [antennas, length]. A burst counts at whichever antenna hears it.
+        """
         self._recent.append(samples)
-        self._end += len(samples)
-        self._unsearched = self._unsearched + len(samples) if self._announced else 0
+        self._end += self._length
+        self._unsearched = self._unsearched + self._length if self._announced else 0
         # A search costs the same however few samples are new, so short frames are gathered first.
         if self._unsearched < burst.LENGTH:
             return []
         new, self._unsearched = self._unsearched, 0
         recent = list(islice(reversed(self._recent), (new + _WINDOW) // self._length + 1))
-        stream = np.concatenate([np.zeros(new + _WINDOW, np.complex64), *reversed(recent)])
-        fixes = []
+        silence = np.zeros((*samples.shape[:-1], new + _WINDOW), np.complex64)
+        stream = np.atleast_2d(np.concatenate([silence, *reversed(recent)], axis=-1))
+        fixes, end = [], stream.shape[1]
         for back in reversed(range(0, new, _HOP)):
-            window = stream[len(stream) - back - _WINDOW : len(stream) - back]
-            fixes += self._search(window, self._end - back - _WINDOW)
+            windows = stream[:, end - back - _WINDOW : end - back]
+            fixes += self._search(windows, self._end - back - _WINDOW)
         for node in [n for n, waiting in self._announced.items() if waiting[-1][1] < self._end]:
             del self._announced[node]
         return fixes
 
-    def _search(self, window: Complex, first: int) -> list[Fix]:
-        spectrum, fixes = np.fft.fft(window), []
-        for tone in _tones(spectrum):
+    def _search(self, windows: Complex, first: int) -> list[Fix]:
+        """Look for announced bursts in `windows` [antennas, _WINDOW], from sample `first` on."""
+        spectra, fixes = [np.fft.fft(window) for window in windows], []
+        tones = [(*tone, a) for a, spectrum in enumerate(spectra) for tone in _tones(spectrum)]
+        # The clearest tones come first, so a burst is measured at the antenna that hears it best.
+        for _, tone, antenna in sorted(tones, key=lambda x: -x[0]):
+            window, spectrum = windows[antenna], spectra[antenna]
             wanted = [(n, b) for n, waiting in self._announced.items() for b, _ in waiting]
             if not wanted:
                 break
@@ -144,6 +157,7 @@ class BurstSearch:
         return new
 
     def _fix(self, node: int, message: Burst, start: float, pool: _Pool) -> Fix:
+        """The Fix of a burst that began at the fusion center's sample `start`."""
         ratio, spread, _ = pool
         at = round(start) + burst.MIDDLE
         index = message.index + burst.MIDDLE + (round(start) - start) * ratio
@@ -152,8 +166,11 @@ class BurstSearch:
         )
 
 
-def _tones(spectrum: Complex) -> list[int]:
-    """Bins, counted from zero frequency, that stand out from their neighbours; the best first."""
+def _tones(spectrum: Complex) -> list[tuple[float, int]]:
+    """The tones that stand out from their neighbours, with the clearest first.
+
+    Each is its power over the noise's, and its bin as counted from zero frequency.
+    """
     low = round(burst.BAND[0] * _WINDOW)
     bands = round((burst.BAND[1] - burst.BAND[0]) * _WINDOW / _BAND)
     power = np.square(abs(spectrum[low - 1 : low + bands * _BAND + 1]))
@@ -163,10 +180,13 @@ def _tones(spectrum: Complex) -> list[int]:
     contrast = power[peaks] / np.maximum(median, max(float(np.median(median)), 1e-30))
     contrast[(power[peaks] < power[peaks - 1]) | (power[peaks] < power[peaks + 1])] = 0
     order = np.argsort(-contrast)[:_MOST_TONES]
-    return [low - 1 + int(peaks[i]) for i in order if contrast[i] > _TONE_CONTRAST]
+    return [
+        (float(contrast[i]), low - 1 + int(peaks[i])) for i in order if contrast[i] > _TONE_CONTRAST
+    ]
 
 
 def _around(spectrum: Complex, centre: int) -> Complex:
+    """The _BINS bins of `spectrum` around the bin `centre`."""
     return spectrum.take(np.arange(centre - _BINS // 2, centre + _BINS // 2), mode="wrap")
 
 

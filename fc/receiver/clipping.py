@@ -28,6 +28,7 @@ class Clipped(NamedTuple):
     frame: float = 0.0  # in all of its slots
     data: float = 0.0  # in the slots before the silent one: the data and the precoded pilots
     silent: float = 0.0  # in the silent slot, where no locked node sends
+    worst_slot: float = 0.0  # in the slot that has the most
 
 
 NOT_CLIPPED = Clipped()
@@ -69,7 +70,7 @@ class ClippingMeter:
         self._counts = kept * self._counts + np.append(np.ones(layout.slots), len(inside))
         self._clean_frames = 0
         data, silent = shares[: layout.silent].mean(), shares[layout.silent]
-        return Clipped(float(shares.mean()), float(data), float(silent))
+        return Clipped(float(shares.mean()), float(data), float(silent), float(shares.max()))
 
     def gain(self) -> float:
         """The receive gain, in whole dB, at which the frames that clipped would not have.

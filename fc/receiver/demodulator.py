@@ -29,6 +29,7 @@ class Demodulated(NamedTuple):
     beside_peak: float  # the power beside the IF in the worst slot before the pilots
     data_peak: float  # the power on the IF in the strongest slot before the pilots
     cells: Complex | None = None  # [slots before the silent one, subcarriers], with vectors
+    quiet: Complex | None = None  # the values in which `beside` was measured
 
 
 class Demodulator:
@@ -54,7 +55,8 @@ class Demodulator:
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
         layout = self._layout
         sums = samples.reshape(layout.slots, -1).dot(self._filters)
-        return Demodulated(*_separate(sums, layout.scramble(frame), self._codes))
+        quiet = sums[: layout.silent + 1, _SIDES:]
+        return Demodulated(*_separate(sums, layout.scramble(frame), self._codes), None, quiet)
 
 
 class SubcarrierDemodulator(Demodulator):
@@ -89,7 +91,8 @@ class SubcarrierDemodulator(Demodulator):
         sums = np.zeros((layout.slots, self._filters.shape[1]), np.complex64)
         np.dot(rows[layout.silent :], self._filters, sums[layout.silent :])
         pilots = _separate(sums, layout.scramble(frame), self._codes)[:4]
-        return Demodulated(*pilots, *_measure_cells(cells, grid.empty(frame)), cells[:-1])
+        empty = grid.empty(frame)
+        return Demodulated(*pilots, *_measure_cells(cells, empty), cells[:-1], cells[empty])
 
 
 def demodulator_for(experiment: Experiment, layout: Layout) -> Demodulator:

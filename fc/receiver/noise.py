@@ -13,9 +13,9 @@ class NoiseFloor:
     """Power of the noise in one slot's mean, in counts^2."""
 
     def __init__(self, layout: Layout, gate: float, bins: int = 4) -> None:
-        """Each slot shows the noise in so many `bins`."""
+        """`bins` is the number of empty frequency bins in which each slot shows the noise."""
         self.power = _LEAST
-        self._frames = 0
+        self.frames = 0  # that the present floor has been learnt from
         self._most_frames = _MEMORY / layout.duration
         self._loud_frames, self._most_loud = 0, _NEW_FLOOR_AFTER / layout.duration
         # Noise alone exceeds each limit in about one frame in a million.
@@ -23,12 +23,17 @@ class NoiseFloor:
         self._slot_limit = 1 + gate * 5.5 * (4 / bins) ** 0.7
         self._unused_limit = 1 + gate * 17 / (SPARE_CODES + 1)
 
+    def follow(self, floors: list["NoiseFloor"]) -> None:
+        """Become the mean of several antennas' `floors`, instead of learning from frames."""
+        self.power = sum([floor.power for floor in floors]) / len(floors)
+        self.frames = min([floor.frames for floor in floors])
+
     def exceeded(self, frame: Demodulated, distortion: float) -> bool:
         """Whether there is more power beside the IF than the noise and `distortion` explain.
 
         Interference puts power there, and so do slot edges that are out of place.
         """
-        usual = self.power * (1 + 1 / (1 + self._frames)) + distortion
+        usual = self.power * (1 + 1 / (1 + self.frames)) + distortion
         return (
             frame.beside > usual * self._frame_limit or frame.beside_peak > usual * self._slot_limit
         )
@@ -37,11 +42,11 @@ class NoiseFloor:
         """Whether the frame's data has more noise than the floor. If not, the floor learns."""
         loud = self.exceeded(frame, DISTORTION * frame.data_peak)
         self._loud_frames = self._loud_frames + 1 if loud else 0
-        if not self._frames or self._loud_frames > self._most_loud or frame.beside < self.power / 4:
-            self._frames, self._loud_frames, loud = 0, 0, False
+        if not self.frames or self._loud_frames > self._most_loud or frame.beside < self.power / 4:
+            self.frames, self._loud_frames, loud = 0, 0, False
         if not loud:
-            self._frames += 1
-            self.power += (frame.beside - self.power) / min(self._frames, self._most_frames)
+            self.frames += 1
+            self.power += (frame.beside - self.power) / min(self.frames, self._most_frames)
             self.power = max(self.power, _LEAST)
         return loud
 

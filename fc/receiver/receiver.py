@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fc.receiver.antennas import AntennaFrame, Antennas
 from fc.receiver.bursts import BurstSearch, Fix
 from fc.receiver.clipping import NOT_CLIPPED, Clipped, ClippingMeter
 from fc.receiver.demodulator import Demodulated, demodulator_for
@@ -62,6 +63,8 @@ class Reception(NamedTuple):
     scale: float  # from ADC counts to the paper's units
     clipped: Clipped = NOT_CLIPPED  # how much of the frame was at the ADC's limit
     overdriven: bool = False  # It clipped, and the gains are the cause rather than interference.
+    # With several antennas, the slots and the channels are read through `fc.receiver.combiner`.
+    antennas: AntennaFrame | None = None
 
 
 class Receiver:
@@ -81,6 +84,10 @@ class Receiver:
         self.locked = 0  # the number of locked nodes
         self.lost_samples = 0.0  # in overflows since step 0, as nodes have shown by rejoining
         self.clipping = ClippingMeter(experiment, layout, radio)
+        self.antennas = None  # the stage that merges the antennas, if there are several
+        if experiment.fc.antennas > 1:
+            parts = (self._demodulate, self.locks.table, self.noise, self.warn)
+            self.antennas = Antennas(experiment, layout, radio, *parts)
         self._epochs = [-1] * layout.nodes  # the newest that each node has named
         self._dropped = [-1] * layout.nodes  # the epoch in which each node was dropped, or -1
         self._old_timing: dict[int, Fix] = {}  # of the nodes that were dropped
@@ -173,10 +180,15 @@ class Receiver:
     def take(
         self, samples: Complex | None, continuity: Continuity = Continuity.UNBROKEN
     ) -> Reception:
-        """Take the next frame's samples, in ADC counts. They are None if a capture lacks them."""
+        """Take the next frame's samples, in ADC counts. They are None if a capture lacks them.
+
+        They are [length], or [antennas, length] with several antennas.
+        """
         self.frame += 1
         self.locks.advance()
         self.ledger.advance()
+        if self.antennas:
+            self.antennas.advance()
         if continuity:
             self._flag_until = self.frame + self.layout.air.rx_buffers + 1
             self.event(EventKind.OVERFLOW, None, "the receiver dropped samples")
@@ -184,7 +196,8 @@ class Receiver:
             self._drop_all("the receiver restarted")
         if samples is None:
             self._clipped, self._overdriven = NOT_CLIPPED, False
-            self._search(np.zeros(self.layout.length, np.complex64))
+            antennas = self._experiment.channel_shape[:-1]
+            self._search(np.zeros((*antennas, self.layout.length), np.complex64))
             self.last = self._reception(None, Erasure.CAPTURE_GAP)
         else:
             self.last = self._listen(samples)
@@ -212,22 +225,29 @@ class Receiver:
         noise, reports = self.noise.power, self.ledger.reports
         scale = math.sqrt(self._experiment.fc.noise_variance / noise)
         levels = (noise, more, scale, self._clipped, self._overdriven)
-        return Reception(self.frame, frame, trouble, self._view, reports, *levels)
+        antennas = self.antennas.last if self.antennas else None
+        return Reception(self.frame, frame, trouble, self._view, reports, *levels, antennas)
 
     def _listen(self, samples: Complex) -> Reception:
         """Look for bursts, follow the pilots, and judge whether the frame can be trusted."""
         for fix in self._search(samples):
             self._found(fix)
-        frame = self._demodulate(samples, self.frame)
+        if self.antennas:
+            frame, jammed = self.antennas.hear(samples, self.frame)
+            samples = samples[self.antennas.watched]
+        else:
+            frame = self._demodulate(samples, self.frame)
+            jammed = self.noise.is_loud(frame)
         # The pilots may be far stronger than the data. Interference that swamps the data's noise
         # may then leave the locks alone, so the two are judged apart. The filter is told of it.
-        jammed = self.noise.is_loud(frame)
         more = self.noise.interference(frame) if jammed else 0.0
         self._watch_level(samples, jammed)
         now, stale = self._conditions(frame, jammed)
         for node, verdict in self.locks.measure(frame, now):
             self._act_on(node, verdict, now)
             stale |= verdict > Verdict.JUMPED
+        if self.antennas:
+            self.antennas.measure(now, self.frame)
 
         if (now.corrupted or stale) and self.frame <= self._flag_until:
             self._flag_until = -1

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
+from fc.sums.antennas import SumAntennas
 from fc.sums.arrivals import align, interpolate
 from fc.sums.outcome import Summed
 from fc.sums.responses import Shapes
@@ -60,6 +61,9 @@ class Adder:
         self._usual, self._judged = 0.01, 0  # the mean misalignment, and how many frames gave it
         self._changes = Changes(layout.nodes, grid.axes == 1, idle.locks)
         self._unsteered = np.exp(-1j * layout.pilot_phases)
+        self.antennas = None  # the combiner, if there are several antennas
+        if idle.antennas:
+            self.antennas = SumAntennas(experiment, grid, layout, idle, self.shapes, self._along)
         self._clipped_until = -1  # the last frame that rests on samples which clipped
         # Releases before 0.4.0 sent no frame again for clipping or for a jump. A replay of their
         # captures must use the frames that they used, as there are no others.
@@ -102,7 +106,10 @@ class Adder:
             # The next frame's arrivals start from this frame's pilots.
             self._clipped_until = heard.frame + 1
         trouble = self._read(heard, sent, load.count > 0, is_wanted) if load else ""
-        self.shapes.review(heard.locks, heard.noise)
+        if self.antennas:
+            self.antennas.review(heard)
+        else:
+            self.shapes.review(heard.locks, heard.noise)
         if call and call.failure:
             return self.fail(call, call.failure)
         if call and not self._needed:  # The sizes alone show that the sum is zero.
@@ -148,7 +155,11 @@ class Adder:
         self._changes.add(heard.locks, sent)
         jumped = self._changes.jumped if self._is_strict else None
         owners = grid.owners(heard.frame, loaded)
-        if self.shapes.learn(cells, owners, arrivals, sent, heard.noise, jumped):
+        if self.antennas:
+            has_changed = self.antennas.learn(heard, owners, sent, jumped)
+        else:
+            has_changed = self.shapes.learn(cells, owners, arrivals, sent, heard.noise, jumped)
+        if has_changed:
             return "slip"
         if not wanted:
             return ""
@@ -174,8 +185,13 @@ class Adder:
         for i in self._needed:
             gains[i] = self._row(told.loads[i].weights, "<c8")
         meant, shares, choice, amplitudes = self._exact, _ALL, None, sizes
+        over_levels: Real = _ALL
         if told.intents:
             meant, over_levels = self._intended(told.intents)
+        if self.antennas:
+            heard, cells, noise = self.antennas.combine(heard, gains, meant, places, over_levels)
+            arrivals = interpolate(heard.locks, self._along, self._layout.pilot_lag, sizes > 0)
+        if told.intents:
             shares = np.bincount(places % grid.count, minlength=grid.count) / len(places)
             choice = intended(meant, shares, sizes, is_real)
             amplitudes = np.sqrt((abs(meant) ** 2 * shares).sum(axis=1))

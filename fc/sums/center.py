@@ -14,6 +14,7 @@ from fc.receiver.locks import State
 from fc.receiver.receiver import Continuity, Reception
 from fc.receiver.tracker import crystal_ratio
 from fc.sums.adder import CLIPPING, LATE, WITHHELD, Adder
+from fc.sums.antennas import WeakestFirst
 from fc.sums.backoff import Backoff
 from fc.sums.controls import Control, Plan
 from fc.sums.outcome import Summed
@@ -67,6 +68,9 @@ class SumCenter(Hub[Summed]):
         self._layout = layout = self.receiver.layout
         self._adder = Adder(experiment, layout, self.receiver.last)
         self._control = Control(experiment, self._adder.grid, on_event, layout.duration)
+        self._combiner = None
+        if self.receiver.antennas:
+            self._combiner = WeakestFirst(layout, self._adder.grid, self.receiver.last)
         self._read_numbers: ReadNumbers = lambda node, first, count: b""
         self._todo: deque[tuple[int, int]] = deque()  # ranges of the numbers: first and count
         self._withheld: Counter[int] = Counter()  # how often each range was withheld, by its first
@@ -104,8 +108,15 @@ class SumCenter(Hub[Summed]):
         )
 
     def channels(self) -> Complex:
-        """[nodes, subcarriers]: the latest estimates in the paper's units, or 0 with no lock."""
-        return self._predicted(self.receiver.frame)[0] / self._backoff.scales[:, None]
+        """The latest estimates in the paper's units, or 0 for a node with no lock.
+
+        They are [nodes, subcarriers], or [antennas, nodes, subcarriers] with several antennas.
+        """
+        heard, antennas, scales = self.receiver.last, self._adder.antennas, self._backoff.scales
+        if not (self._combiner and antennas and heard.antennas):
+            return self._predicted(heard.frame)[0] / scales[:, None]
+        each = self._combiner.channels(heard, heard.frame, heard.antennas.floor_weights)
+        return antennas.values * (each * heard.scale / scales)[..., None]
 
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
         """Receive and read a frame, and give the commands and the Loads that must now be sent."""
@@ -123,6 +134,9 @@ class SumCenter(Hub[Summed]):
 
     def _gains(self, aim: Aim) -> tuple[Complex, None]:
         self._aim, self._first = aim.frame, aim.first_frame
+        if self._combiner:
+            parts = self._combiner.plan(self.receiver.last, aim.frame, self._sizes)
+            self.steering.forecast.look_through(self.receiver.last, parts.sum(axis=0))
         return self._silence, None
 
     def _take(self, heard: Reception) -> None:
@@ -254,9 +268,14 @@ class SumCenter(Hub[Summed]):
         A node's pre-compensation already cancels the phase of its channel at the pilots' frequency.
         Gains for these channels must be multiplied by the turns, or it would be cancelled twice.
         """
-        at_pilots = self.steering.forecast.channels(self.receiver.last, frame)
-        turns = np.exp(1j * (np.angle(at_pilots) - self._layout.pilot_phases))
-        return self._adder.shapes.values * at_pilots[:, None], turns
+        heard, antennas = self.receiver.last, self._adder.antennas
+        if self._combiner and antennas:
+            parts = self._combiner.plan(heard, frame, self._sizes) * heard.scale
+            at_pilots, channel = parts.sum(axis=0), (antennas.values * parts[..., None]).sum(axis=0)
+        else:
+            at_pilots = self.steering.forecast.channels(heard, frame)
+            channel = self._adder.shapes.values * at_pilots[:, None]
+        return channel, np.exp(1j * (np.angle(at_pilots) - self._layout.pilot_phases))
 
     def _keep_call(self, call: Call) -> None:
         """Keep a Call. The entries of a dict go first, as one message cannot hold them all."""

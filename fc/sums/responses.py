@@ -26,8 +26,16 @@ SHAPE = record(value=complex, weight=float, count=float)
 
 
 class Shapes:
-    def __init__(self, grid: Subcarriers, layout: Layout, gate: float, locks: Table) -> None:
-        self.table = np.zeros((layout.nodes, grid.count), SHAPE)
+    def __init__(
+        self,
+        grid: Subcarriers,
+        layout: Layout,
+        gate: float,
+        locks: Table,
+        table: Table | None = None,
+    ) -> None:
+        """The shapes are kept in `table` [nodes, subcarriers] of SHAPE, or else in a new one."""
+        self.table = np.zeros((layout.nodes, grid.count), SHAPE) if table is None else table
         self.values = self.table["value"]
         self.ready: Flags = np.zeros(layout.nodes, bool)  # the nodes that can take part in a sum
         self._constants = (grid.sounding_sizes, float(gate), math.exp(-layout.duration / _MEMORY))

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from fc.access import Slots, access_of
+from fc.access import Slots, access_of, combined
 from fc.control.instant import InstantPolicy
 from fc.estimation.filtering import Filter
 from fc.kalman import Measurement
 from hil.channels.traces.trace import load_trace
 from hil.process.progress import Compiling, Interrupted, Notify, Timing
 from hil.runs.writing.log import RunLog
+from hil.runs.writing.truth import TruthLog
 from hil.sim.fading import Fading
 from sensor_node.safety import Excess
 from sensor_node.sources import RecordedSource, SimulatedSource
@@ -27,10 +28,13 @@ from testbed.model import Series, WhiteNoise, coherence
 from testbed.payload import payload_of
 from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
-from testbed.recording.writer import Appender
+from testbed.seeds import complex_normal, stream
 
 _CHUNK = 2048  # steps at a time
-_SHORT_CHUNK = 32  # where a solver is called for each step, or the nodes' limits must keep up
+# A chunk has this many steps if the solver is called for each step, or if the nodes send
+# innovations, whose power they measure from chunk to chunk.
+_SHORT_CHUNK = 32
+_MOST_CHANNELS = 1 << 19  # A chunk with several antennas holds at most so many channels.
 
 
 def run_model(
@@ -49,7 +53,7 @@ def run_model(
         if any(node.sensor for node in experiment.nodes):
             log.warn("ignored_sensor", "`model` reads no sensors: it tracks the generated process")
         if experiment.simulator.channel_error:
-            truth = stack.enter_context(closing(Appender(folder / fmt.TRUTH)))
+            truth = stack.enter_context(closing(TruthLog(experiment, folder)))
         while first != experiment.steps and not interrupted():
             count = min(model.chunk, (experiment.steps or first + model.chunk) - first)
             air_time = model.run(first, count, log, truth)
@@ -82,7 +86,8 @@ class _Model:
         loss = (
             np.array([node.distance for node in nodes]) ** -experiment.simulator.path_loss_exponent
         )
-        self._error = share * loss**2  # of the best linear estimate of a channel of that power
+        # This is the variance of the error in the best linear estimate of a channel of that power.
+        self._error = share * loss**2
         estimate_variances = enumerate((1 - share) * self._error)
         self._estimate_noises = [WhiteNoise(v, seed, "pilot", i) for i, v in estimate_variances]
 
@@ -93,24 +98,33 @@ class _Model:
         self._frozen = self._channels.frozen and not share and not policy.is_custom
         quick = (self._frozen or policy.takes_batches) and not self._predicts
         self.chunk = _CHUNK if quick else _SHORT_CHUNK
+        self._antennas = experiment.fc.antennas
+        if self._antennas > 1:
+            self.chunk = min(self.chunk, _MOST_CHANNELS // math.prod(experiment.channel_shape))
 
-    def run(self, first: int, count: int, log: RunLog, truth: Appender | None) -> float:
+    def run(self, first: int, count: int, log: RunLog, truth: TruthLog | None) -> float:
         """Simulate and log some steps, and give the air time of the last."""
-        times = self._layout.step_times(first + np.arange(count))
-        channel = believed = self._channels.at(times)
+        times, nodes = self._layout.step_times(first + np.arange(count)), self._layout.nodes
+        true = estimated = self._channels.at(times)
         if self._share:
-            believed = _columns(self._estimate_noises, first, count)
-            believed += channel * (1 - self._share)
+            estimated = self._estimate_noise(first, count) + true * (1 - self._share)
         observations = _columns(self._sources, first, count)  # type: ignore[arg-type]
         there = ~np.isnan(observations)
         observations[~there] = 0
 
         mse = self._filter.kalman.mse
         if self._frozen and there.all():
-            plan = self._planner.frozen(believed[0], count, mse)
+            plan = self._planner.frozen(estimated[0], count, mse)
         else:
-            plan = self._planner.each(believed, self._policy.limits * there, first, times, mse)
+            plan = self._planner.each(estimated, self._policy.limits * there, first, times, mse)
         starts = np.cumsum(plan.counts) - plan.counts
+        channel, believed, antennas = true, estimated, None
+        if self._antennas > 1:
+            # A combiner has unit length, so the noise through it is that of one antenna.
+            combiners = np.repeat(plan.combiners, plan.counts, axis=0)
+            channel, believed = combined(true, combiners), combined(estimated, combiners)
+            antennas = np.empty(len(starts), fmt.antennas_dtype(nodes, self._antennas))
+            antennas["channels"], antennas["combiners"] = estimated[starts], plan.combiners
         variances = np.repeat(plan.variances, plan.counts)[:, None] + self._policy.sensor_noise
         commanded = np.repeat(plan.gains, plan.counts, axis=0) * there
 
@@ -121,7 +135,8 @@ class _Model:
 
         subtracted = np.zeros(count, complex)
         if self._predicts:
-            # What the nodes will be left with hardly depends on whether a limit binds.
+            # The predictions that the nodes subtract hardly depend on whether a power limit binds,
+            # so they are computed from the commanded gains.
             subtracted = self._predictions(measure(commanded, subtracted))
         values = (observations - subtracted[:, None]) * there
         divisors = self._divisors(commanded, values, variances, there)
@@ -132,7 +147,7 @@ class _Model:
             earlier = np.concatenate([[before], filtered.estimates[:-1]])
             values = observations - self._filter.kalman.alpha * earlier[:, None]
 
-        spans = np.empty(len(starts), fmt.span_dtype("model", channel.shape[1]))
+        spans = np.empty(len(starts), fmt.span_dtype("model", nodes))
         spans["first"], spans["count"] = first + starts, plan.counts
         spans["infeasible"], spans["sent_variance"] = ~plan.reached, plan.variances
         spans["channel"], spans["gains"] = believed[starts], plan.gains
@@ -142,13 +157,23 @@ class _Model:
         if not self._layout.access.adds_in_air:
             coherent[:] = math.nan
         if truth:
-            records = np.empty(count, fmt.truth_dtype(channel.shape[1]))
-            records["arrivals"], records["coherence"] = channel, coherent
-            truth.write(records)
+            truth.write(true, coherent)
         causes = np.where(there.any(axis=1), Erasure.NONE, Erasure.NO_READINGS).astype(np.uint8)
-        cuts, nodes = np.where(commanded != 0, 1 - 1 / divisors, np.nan), channel.shape[1]
+        cuts = np.where(commanded != 0, 1 - 1 / divisors, np.nan)
+        if antennas is not None:
+            log.add_antennas(antennas)
         log.add(times, measurement, filtered, causes, cuts, spans, float(coherent[-1]), nodes)
         return float(times[-1])
+
+    def _estimate_noise(self, first: int, count: int) -> Complex:
+        """The noise in the estimates of some steps' channels, shaped like those channels."""
+        noise = _columns(self._estimate_noises, first, count)
+        if self._antennas == 1:
+            return noise
+        rng = stream(self._experiment.seed, "pilots of further antennas", first)
+        further = complex_normal(rng, count, self._antennas - 1, self._layout.nodes)
+        further *= np.sqrt((1 - self._share) * self._error)
+        return np.concatenate([noise[:, None], further], axis=1)
 
     def _measure(
         self,
@@ -194,4 +219,5 @@ class _Model:
 
 
 def _columns(series: Sequence[Series], first: int, count: int) -> Complex:
+    """[count, series]: the values of each series from step `first` on."""
     return np.stack([each.take(first, count) for each in series], axis=1)

@@ -3,13 +3,12 @@
 from contextlib import closing
 from pathlib import Path
 
-import numpy as np
-
 from hil.backends import backend_for
 from hil.channels.emulation.described import simulated_paths
 from hil.process.jobs import Job, Send
 from hil.process.progress import Interrupted, Notice
 from hil.process.resources import prompt_interpreter
+from hil.runs.writing.truth import TruthLog
 from hil.sim.air import Medium
 from hil.sim.faults import ScheduledFault
 from hil.sim.truth import Truth
@@ -17,7 +16,6 @@ from testbed.errors import RunError
 from testbed.experiment import Experiment, loads
 from testbed.experiment.sharing import has_shared_radio
 from testbed.recording import format as fmt
-from testbed.recording.writer import Appender
 
 
 def run(job: Job, send: Send, interrupted: Interrupted) -> None:
@@ -39,16 +37,13 @@ class _AirLog:
     def __init__(self, experiment: Experiment, folder: Path, send: Send) -> None:
         self.failure: RunError | None = None  # It is raised later, in the main thread.
         self._names, self._send = [None, *experiment.names], send
-        self._dtype = fmt.truth_dtype(len(experiment.nodes))
         # The air cannot tell apart the nodes of a shared radio, so such a run has no truth.
-        self._file = None if has_shared_radio(experiment) else Appender(folder / fmt.TRUTH)
+        self._file = None if has_shared_radio(experiment) else TruthLog(experiment, folder)
 
     def truth(self, truth: Truth) -> None:
         assert self._file
-        records = np.empty(len(truth.coherence), self._dtype)
-        records["arrivals"], records["coherence"] = truth
         try:
-            self._file.write(records)
+            self._file.write(*truth)
         except RunError as error:
             self.failure = error
 

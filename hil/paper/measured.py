@@ -33,6 +33,7 @@ from hil.studies.series.journal import Journal, Kind, Outcome, Plan, without_pla
 from hil.studies.series.runner import Planned, Series, radios_of
 from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 from testbed.experiment import Experiment
+from testbed.experiment.rules import require_one_antenna
 from testbed.experiment.sharing import sharing_note
 from testbed.recording.format import Event, OnEvent
 
@@ -64,6 +65,7 @@ def measure_figures(
     """
     if not 2 <= draws <= _MOST_DRAWS:
         raise InputError(f"--draws must be from 2 to {_MOST_DRAWS} with a file, not {draws}")
+    require_one_antenna(experiment, "measuring the paper's figures")
     paper, replaced = as_in_the_paper(experiment)
     each = enumerate(points(prepared(paper), draws))
     runs = [Planned(i, point.seed, point, _label(point), _cost(point)) for i, point in each]

@@ -47,8 +47,8 @@ class _Coupling(NamedTuple):
     """How the radios that transmit reach one listener."""
 
     senders: list[int]
-    gains: Complex  # [senders, knots - 1] or [senders, 1]: ADC counts per DAC count
-    sizes: Real  # [nodes]: the magnitudes of the true channels, in the paper's units
+    gains: Complex  # [antennas, senders, knots - 1 or 1]: ADC counts per DAC count
+    magnitudes: Real  # [antennas, nodes]: those of the true channels, in the paper's units
 
 
 class Medium:
@@ -76,19 +76,27 @@ class Medium:
         self._on_fc = next((x for x in self._transmitters.values() if x.receives), None)
         self.faults: list[ScheduledFault] = []  # planned or in force, in true time
         payload = payload_of(experiment)
+        self.radios[FC].rx.antennas = antennas = experiment.fc.antennas
         self.probe = Probe(
-            self.layout, on_truth, payload.uses_subcarriers, has_shared_radio(experiment)
+            self.layout, on_truth, payload.uses_subcarriers, has_shared_radio(experiment), antennas
         )
         self._channels = trace or Fading(experiment)
         self._from_step_0 = trace is not None
         # A narrow band meets the filters only as a delay, which is far quicker to simulate.
         wide = experiment.simulator.echoes or payload.uses_subcarriers
-        paths = [Path(experiment, node) for node in range(len(experiment.nodes))]
-        self._at_if = np.array([abs(path.response(np.array([IF]))[0]) for path in paths])
+        # Without echoes, the paths to all antennas have the same frequency response.
+        each = range(antennas if experiment.simulator.echoes else 1)
+        paths = [[Path(experiment, node, a) for a in each] for node in range(self.layout.nodes)]
+        self._at_if = np.array(
+            [[abs(x.response(np.array([IF]))[0]) for x in row] for row in paths]
+        ).T
         firsts = [x.number for x in self._transmitters.values()] if wide else []
         by_radio = {self.radios[number]: paths[number - 1] for number in firsts}
         self._propagation = Propagation(stream(experiment.seed, "phase noise"), by_radio)
         self._interferer = stream(experiment.seed, "interference")
+        # What does not come from a node reaches each antenna with a phase of its own.
+        turns = stream(experiment.seed, "antenna phases").random(antennas - 1)
+        self._antenna_phases = np.exp(2j * np.pi * np.append(0.0, turns))
         self._on_fault = on_fault
         self._schedule = schedule_faults(experiment, self.layout)
         self._next_fault = next(self._schedule, None)
@@ -142,7 +150,10 @@ class Medium:
                 rx.ready.append(rx.filling)
 
     def deliver(self, radio: SimRadio) -> np.ndarray:
-        """Take the oldest full block from a radio's receive queue: int16 [block, 2]."""
+        """Take the oldest full block from a radio's receive queue.
+
+        The block is int16 [block, 2 * antennas], with the I and the Q of each antenna in turn.
+        """
         block = radio.rx.ready.popleft()
         radio.rx.waiting = False
         if radio is self.radios[FC]:
@@ -221,23 +232,25 @@ class Medium:
         self._unannounced.append(fault)
 
     def _receive(self, rx: SimRadio, first: int, count: int, block: Captured) -> None:
+        """Make a radio's `count` samples from its index `first` on, and add them to `block`."""
+        antennas = rx.rx.antennas
         if rx.settings.loopback:
-            block.pieces.append(quantise(rx.dac(first, first + count)))
+            block.pieces.append(np.tile(quantise(rx.dac(first, first + count)), antennas))
             return
         knots = -(-count // KNOT)
         times = spaced(rx.time(first), rx.time(first + knots * KNOT), knots)
-        total = np.zeros(knots * KNOT, np.complex64)
-        signal, listener = total[:count], self.radios.index(rx)
-        senders, gains, sizes = self._coupling(listener, times)
+        total = np.zeros((antennas, knots * KNOT), np.complex64)
+        signal, listener = total[:, :count], self.radios.index(rx)
+        senders, gains, magnitudes = self._coupling(listener, times)
         if senders and rx.settings.rx_on:
             radios = [self.radios[i] for i in senders]
             arrivals = self._propagation.carry(radios, rx, times, gains, total)
             if listener == FC and rx.rx.block == self.experiment.air.block:
                 rows = [i or self._on_fc.number for i in senders] if self._on_fc else senders
-                self.probe.hear(block, rows, rx.rx.captured, arrivals[:, :count])
+                self.probe.hear(block, rows, rx.rx.captured, arrivals[..., :count])
         if listener == FC:
             self._interfere(signal, first, times)
-            block.channels = sizes
+            block.channels = magnitudes
         bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
         noise = self.levels.thermal_noise * bandwidth
         # The automatic gain has had time to settle while no samples were being received.
@@ -245,7 +258,8 @@ class Medium:
             before = rx.rx_amplitude
             rx.control_gain(signal, noise)
             signal *= rx.rx_amplitude / before
-        block.pieces.append(digitise(rx, signal, noise))
+        each = [digitise(rx, row, noise) for row in signal]
+        block.pieces.append(each[0] if antennas == 1 else np.hstack(each))
         rx.rx.heard_until = first + count
         if rx.settings.agc:
             rx.control_gain(signal, noise)
@@ -267,53 +281,57 @@ class Medium:
         senders = [
             i for i, tx in self._distinct.items() if tx.settings.tx_on or tx.settings.calibrating
         ]
-        gains = np.ascontiguousarray((self._paths(listener, channels) * levels).T[senders])
+        gains = (self._paths(listener, channels) * levels).transpose(1, 2, 0)[:, senders]
         scale = self.levels.counts_per_unit(1.0) / self.levels.counts_per_unit(rx.rx_amplitude)
         scale /= self.levels.fir_gain
-        sizes = abs(channels[len(channels) // 2]) * self._at_if
-        coupling = _Coupling(senders, gains, sizes * levels[1:] * scale)
+        magnitudes = abs(channels[len(channels) // 2]) * self._at_if * levels[1:] * scale
+        coupling = _Coupling(senders, np.ascontiguousarray(gains), magnitudes)
         self._still = (state, coupling) if still else None
         return coupling
 
     def _channels_at(self, times: Real, fades: list[ScheduledFault]) -> Complex:
-        """[times, nodes]: the channels, with the injected fades applied.
+        """[times, antennas, nodes]: the channels, with the injected fades applied.
 
         A node on the fusion center's radio has no channel, but a factor on that radio's leakage.
         """
         origin = (self.probe.first_data or times[-1]) if self._from_step_0 else 0.0
-        channels = self._channels.at(times - origin)
+        channels = self._channels.at(times - origin).reshape(len(times), -1, self.layout.nodes)
         if own := self._on_fc:
             channels = channels.copy()
-            channels[:, own.nodes[0]] = len(own.nodes) if self.experiment.emulates else 1
+            channels[..., own.nodes[0]] = len(own.nodes) if self.experiment.emulates else 1
         for fade in fades:
             depth = np.clip(np.minimum(times - fade.start, fade.end - times) / _FADE_EDGE, 0, 1)
             channels = channels.copy()
-            channels[:, self._transmitters[fade.radio].nodes[0]] *= 10 ** (-fade.size * depth / 20)
+            node = self._transmitters[fade.radio].nodes[0]
+            channels[..., node] *= 10 ** (-fade.size * depth[:, None] / 20)
         return channels
 
     def _paths(self, listener: int, channels: Complex) -> Complex:
-        """[times, radios]: ADC counts per DAC count from each radio, at the default gains."""
-        paths = np.empty((len(channels), len(self.radios)), complex)
-        paths[:, 1:] = channels * self.levels.paths
+        """[times, antennas, radios]: ADC counts per DAC count, at the default gains."""
+        paths = np.empty((*channels.shape[:2], len(self.radios)), complex)
+        paths[..., 1:] = channels * self.levels.paths
         # Channels are reciprocal. The path between two nodes is not modelled, so it is given the
         # channel from the later of the two to the fusion center.
         if listener != FC:
-            paths[:, :listener] = paths[:, listener, None]
-        paths[:, listener] = _CABLE_PATH if self.experiment.simulator.self_cable else _SELF_PATH
+            paths[..., :listener] = paths[..., listener, None]
+        own = _CABLE_PATH if self.experiment.simulator.self_cable else _SELF_PATH
+        paths[..., listener] = own * self._antenna_phases
         if listener == FC and self._on_fc:
-            paths[:, FC] *= channels[:, self._on_fc.nodes[0]]
+            paths[..., FC] *= channels[..., self._on_fc.nodes[0]]
         return paths
 
     def _interfere(self, signal: Complex, first: int, times: Real) -> None:
+        """Add any interference to `signal` [antennas, samples], which starts at index `first`."""
         for burst in self.faults:
             if burst.kind == "interference" and burst.start < times[-1] and burst.end > times[0]:
-                n = np.arange(len(signal))
+                n = np.arange(signal.shape[1])
                 instants = times[0] + n * (times[1] - times[0]) / KNOT
                 symbols = complex_normal(self._interferer, len(n) // _INTERFERER_HOLD + 1)
                 power = self.levels.thermal_noise * 10 ** (burst.size / 10) / _INTERFERER_HOLD
                 wave = symbols[n // _INTERFERER_HOLD] * np.exp(2j * np.pi * (IF * (first + n) % 1))
                 on = (instants >= burst.start) & (instants < burst.end)
-                signal += on * wave * math.sqrt(power) * self.radios[FC].rx_amplitude
+                wave = on * wave * math.sqrt(power) * self.radios[FC].rx_amplitude
+                signal += self._antenna_phases[: len(signal), None] * wave
 
 
 def _make_radio(experiment: Experiment, index: int) -> SimRadio:

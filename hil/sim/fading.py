@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
-from testbed.seeds import complex_normal, stream
+from testbed.seeds import antenna_stream, complex_normal
 
 _RAYS = 48
 _KNOTS_AHEAD = 64
@@ -22,11 +22,17 @@ class ChannelSource(Protocol):
     frozen: bool  # the channels never change
 
     def at(self, times: Real) -> Complex:
-        """[times, nodes] in the paper's units, at rising `times` in seconds."""
+        """The channels in the paper's units, at rising `times` in seconds.
+
+        They are [times, nodes], or [times, antennas, nodes] with several antennas.
+        """
 
 
 class Fading:
-    """Generates each node's channel as a direct path plus rays that arrive from all around."""
+    """Generates each channel as a direct path plus rays that arrive from all around.
+
+    The antennas are taken to be far enough apart that their channels are independent.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         sim = experiment.simulator
@@ -34,12 +40,14 @@ class Fading:
         share = direct[sim.fading]
         self.frozen = share == 1 or sim.doppler == 0
         self._doppler = sim.doppler
-        self._direct = np.empty(len(experiment.nodes), complex)
-        self._rays = np.empty((len(experiment.nodes), _RAYS), complex)
-        self._shifts = np.empty((len(experiment.nodes), _RAYS))  # Hz
-        for i, node in enumerate(experiment.nodes):
-            rng = stream(experiment.seed, "fading", i)
-            loss = node.distance**-sim.path_loss_exponent
+        self._shape = experiment.channel_shape
+        paths = list(np.ndindex(experiment.fc.antennas, len(experiment.nodes)))
+        self._direct = np.empty(len(paths), complex)
+        self._rays = np.empty((len(paths), _RAYS), complex)
+        self._shifts = np.empty((len(paths), _RAYS))  # Hz
+        for i, (antenna, node) in enumerate(paths):
+            rng = antenna_stream(experiment.seed, antenna, "fading", node)
+            loss = experiment.nodes[node].distance ** -sim.path_loss_exponent
             self._direct[i] = loss * np.sqrt(share) * np.exp(2j * np.pi * rng.random())
             # All rays have the same magnitude, so that every run's mean power equals the path loss.
             phases = np.exp(1j * np.angle(complex_normal(rng, _RAYS)))
@@ -50,6 +58,10 @@ class Fading:
         self._first, self._knots = 0, self._still
 
     def at(self, times: Real) -> Complex:
+        return self._interpolated(times).reshape(len(times), *self._shape)
+
+    def _interpolated(self, times: Real) -> Complex:
+        """The channels [times, paths], from exact values that are computed ahead and kept."""
         if self.frozen:
             return self._still.repeat(len(times), axis=0)
         per_second = self._doppler * _KNOTS_PER_CYCLE
@@ -65,6 +77,7 @@ class Fading:
         return below + share[:, None] * (above - below)
 
     def _exact(self, times: Real) -> Complex:
+        """The channels [times, paths], as the sum of their rays."""
         channels = np.empty((len(times), len(self._direct)), complex)
         for i, (shifts, rays) in enumerate(zip(self._shifts, self._rays, strict=True)):
             turns = np.outer(times, shifts)

@@ -20,16 +20,19 @@ _JITTER_POOL = 1 << 17
 class Propagation:
     """Carries the senders' samples to a receiver, with the errors of their clocks and LOs."""
 
-    def __init__(self, rng: np.random.Generator, paths: dict[SimRadio, Path]) -> None:
-        """`paths` holds the echoes and filters of the senders whose wide band is simulated."""
+    def __init__(self, rng: np.random.Generator, paths: dict[SimRadio, list[Path]]) -> None:
+        """`paths` holds the echoes and filters of the senders whose wide band is simulated.
+
+        A sender has a path for each antenna, or a single one that serves all antennas.
+        """
         self._rng, self._paths = rng, paths
         # The phase noise is taken from random stretches of one pool, because drawing it afresh
         # would take longer than all the rest of the propagation.
         self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)  # turns
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2) / math.tau)
-        self._arrivals: Complex = np.empty((0, 0), np.complex64)  # reused, as allocating is slow
+        self._arrivals: Complex = np.empty(0, np.complex64)  # It is reused, as allocating is slow.
         _compile()
-        for path in list(paths.values())[:1]:
+        for path, *_ in list(paths.values())[:1]:
             silence = np.zeros(KNOT, np.complex64)
             path.resample(
                 lambda first, end: np.zeros(end - first, np.complex64), 0.0, 1.0, 0.0, silence
@@ -38,36 +41,43 @@ class Propagation:
     def carry(
         self, senders: list[SimRadio], rx: SimRadio, times: Real, gains: Complex, total: Complex
     ) -> Complex:
-        """Give each sender's signal at `rx`, [senders, samples]. The next call overwrites it.
+        """Give the signals at `rx`, [antennas, senders, samples]. The next call overwrites them.
 
-        `times` [knots] are the true times of every KNOT-th receive sample. `gains` is [senders,
-        knots - 1], with a gain for each interval between them, or [senders, 1]. The signals are
-        also added to `total`, which is [KNOT * (knots - 1)].
+        `times` [knots] are the true times of every KNOT-th receive sample. `gains` is [antennas,
+        senders, knots - 1], with a gain for each interval between them, or has a last axis of
+        length 1. The signals are also added to `total`, which is [antennas, KNOT * (knots - 1)].
+        All antennas share the receiver's clock and its LO.
         """
-        count, rx_lo = len(total), rx.settings.rx_lo / rx.settings.reference
-        if self._arrivals.shape != (len(senders), count):
-            self._arrivals = np.empty((len(senders), count), np.complex64)
+        (antennas, count), rx_lo = total.shape, rx.settings.rx_lo / rx.settings.reference
+        if self._arrivals.shape != (antennas, len(senders), count):
+            self._arrivals = np.empty((antennas, len(senders), count), np.complex64)
         rx_errors, begin, end = rx.clock.error(times), times.item(0), times.item(-1)
         draws = self._rng.random(len(senders)).tolist()
-        for tx, gain, draw, arrival in zip(senders, gains, draws, self._arrivals, strict=True):
+        for row, (tx, draw) in enumerate(zip(senders, draws, strict=True)):
             errors, lo = tx.clock.error(times), tx.settings.tx_lo / tx.settings.reference
             turns = beat(times, errors, lo, rx_errors, rx_lo, tx.tx_phase - rx.rx_phase)
             offset = (turns.item(1) - turns.item(0)) / KNOT  # cycles per receive sample
             first = tx.index_of_reading(begin + errors.item(0)) - FILTER_DELAY
             step = (tx.index_of_reading(end + errors.item(-1)) - FILTER_DELAY - first) / count
             usual = abs(step - 1) < 1e-3 and abs(offset) < 0.21
-            if usual and (path := self._paths.get(tx)):
-                path.resample(partial(_emitted, tx), first, step, offset, arrival)
+            arrivals, made = self._arrivals[:, row], 1  # The first `made` antennas get their own.
+            if usual and (paths := self._paths.get(tx)):
+                made = len(paths)
+                for path, arrival in zip(paths, arrivals, strict=False):
+                    path.resample(partial(_emitted, tx), first, step, offset, arrival)
             elif usual:
-                resample(partial(_emitted, tx), first, step, count, arrival)
+                resample(partial(_emitted, tx), first, step, count, arrivals[0])
             elif abs(offset) < (1 + step) / 2:
                 low, high = ((edge - offset) / step for edge in (-0.48, 0.48))
-                arrival[:] = resample_band(partial(_emitted, tx), first, step, count, low, high)
+                arrivals[0] = resample_band(partial(_emitted, tx), first, step, count, low, high)
             else:
-                arrival[:] = 0
+                arrivals[:] = 0
                 continue
+            if made < antennas:
+                arrivals[made:] = arrivals[0]
             at = int(draw * (_JITTER_POOL - count))
-            rotate(arrival, turns, self._jitter[at : at + count], gain, total)
+            for a in range(antennas):
+                rotate(arrivals[a], turns, self._jitter[at : at + count], gains[a, row], total[a])
         return self._arrivals
 
 

@@ -29,11 +29,11 @@ _CALIBRATION_TONE = 1 / 8  # of the sample rate; an assumption
 class Captured:
     """A received block, in the pieces that it was made in."""
 
-    pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2]
+    pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2 * antennas]
     start: float = 0.0  # s, true time
     end: float = 0.0
-    slots: Complex | None = None  # [radios, slots]: each radio's signal alone, without noise
-    channels: Real | None = None  # [nodes]: the true magnitudes, in the paper's units
+    slots: Complex | None = None  # [antennas, radios, slots]: each signal alone, without noise
+    channels: Real | None = None  # [antennas, nodes]: the true magnitudes, in the paper's units
 
     @property
     def iq(self) -> Ints:
@@ -46,6 +46,7 @@ class FrontEnd(RxQueue[Captured]):
     def __init__(self) -> None:
         super().__init__()
         self.gain = Settings.rx_gain  # dB
+        self.antennas = 1  # how many of the radio's antennas the stream holds, from the first on
         self.filling = Captured()
         self.heard_until: int | None = None  # the index after the last sample that was made
 

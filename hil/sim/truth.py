@@ -22,10 +22,11 @@ _QUIET = 0.5  # the most that the silent slot may hold, relative to the pilots
 class Truth(NamedTuple):
     """The true arrivals and coherence in consecutive frames of the fusion center's stream."""
 
-    arrivals: (
-        Complex  # [frames, nodes]: the true channel's magnitude, in the phase that data arrived in
-    )
-    coherence: Real  # [frames]; NaN in a frame with no data, and with orthogonal access
+    # The true channels' magnitudes, each in the phase that the node's data arrived in. They are
+    # [frames, nodes], or [frames, antennas, nodes] with several antennas.
+    arrivals: Complex
+    # [frames], at the antenna where it is highest; NaN with no data, and with orthogonal access
+    coherence: Real
 
 
 class Probe:
@@ -37,6 +38,7 @@ class Probe:
         on_truth: Callable[[Truth], None],
         uses_subcarriers: bool = False,
         is_mixed: bool = False,
+        antennas: int = 1,
     ) -> None:
         """With `uses_subcarriers`, step 0 is the first frame with a signal on any subcarrier.
 
@@ -49,34 +51,37 @@ class Probe:
         n = np.arange(layout.air.slot)
         self._window = (layout.window * np.exp(-2j * np.pi * IF * n)).astype(np.complex64)
         batch = max(1, int(_BATCH / layout.duration))
-        self._slots = np.zeros((batch, layout.nodes, layout.slots), np.complex64)
-        self._magnitudes = np.zeros((batch, layout.nodes))
+        self._slots = np.zeros((batch, antennas, layout.nodes, layout.slots), np.complex64)
+        self._magnitudes = np.zeros((batch, antennas, layout.nodes))
         self._told = self._frames = self._filled = 0  # frames passed on, frames held, slots
         self._start = 0.0
 
     def hear(self, block: Captured, radios: list[int], position: int, arrivals: Complex) -> None:
-        """Demodulate arrivals [radios, samples] that start `position` samples into a block."""
-        air = self._layout.air
+        """Demodulate arrivals [antennas, radios, samples], from `position` samples into a block."""
+        air, antennas = self._layout.air, len(arrivals)
         if block.slots is None:
-            block.slots = np.zeros((1 + self._layout.nodes, air.block // air.slot), np.complex64)
+            shape = (antennas, 1 + self._layout.nodes, air.block // air.slot)
+            block.slots = np.zeros(shape, np.complex64)
         first, before = divmod(position, air.slot)
-        after = -(before + arrivals.shape[1]) % air.slot
+        after = -(before + arrivals.shape[2]) % air.slot
         if before or after:
-            arrivals = np.pad(arrivals, ((0, 0), (before, after)))
-        means = arrivals.reshape(-1, air.slot).dot(self._window).reshape(len(radios), -1)
+            arrivals = np.pad(arrivals, ((0, 0), (0, 0), (before, after)))
+        means = arrivals.reshape(-1, air.slot).dot(self._window).reshape(antennas, len(radios), -1)
         rows = slice(1, None) if len(radios) == self._layout.nodes and radios[0] else radios
-        block.slots[rows, first : first + means.shape[1]] += means
+        block.slots[:, rows, first : first + means.shape[2]] += means
 
     def take(self, block: Captured) -> None:
         """Add a delivered block to the current frame, and pass on a batch once it is full."""
         air = self._layout.air
+        if block.pieces[0].shape[1] != 2 * self._slots.shape[1]:
+            return  # Some other program reads fewer antennas than the experiment has.
         if sum(map(len, block.pieces)) != air.block or block.channels is None:
             return  # The block is for some other program's receiver.
         if not self._filled:
             self._start = block.start
         slots = slice(self._filled, self._filled + air.block // air.slot)
         if block.slots is not None:
-            self._slots[self._frames, :, slots] = block.slots[1:]
+            self._slots[self._frames, ..., slots] = block.slots[:, 1:]
         self._filled = slots.stop % self._layout.slots
         if not self._filled:
             self._magnitudes[self._frames] = block.channels
@@ -88,27 +93,30 @@ class Probe:
         """Compute the Truth of the whole frames that are held, and pass it to `on_truth`."""
         layout, count = self._layout, self._frames
         numbers = (self._told + np.arange(count)) % SCRAMBLE_PERIOD
-        slots = self._slots[:count] * layout.scrambles[numbers, None].conj().astype(complex)
+        slots = self._slots[:count] * layout.scrambles[numbers, None, None].conj().astype(complex)
         if self._is_mixed:
-            if self.first_data is None and count and self._has_data(slots[-1].sum(axis=0)):
+            each = slots[-1].sum(axis=1) if count and self.first_data is None else []
+            if any(map(self._has_data, each)):  # One antenna is enough to show the data.
                 self._note_first_data()
             self._slots[:count] = 0
             self._told, self._frames = self._told + count, 0
             return
         pilots = slots[..., layout.pilots] * layout.code_book[: layout.nodes].conj()
         own = layout.first_slots[:, None] + layout.precoded
-        precoded = slots[:, np.arange(layout.nodes)[:, None], own]
+        precoded = slots[..., np.arange(layout.nodes)[:, None], own]
         if self._uses_subcarriers:
-            precoded = abs(slots[..., : layout.silent]).max(axis=2, keepdims=True) + 0j
+            precoded = abs(slots[..., : layout.silent]).max(axis=-1, keepdims=True) + 0j
         sending = self._sending(pilots, precoded, abs(slots[..., layout.silent]))
+        sending = np.any(sending, axis=1)[:, None]  # One antenna is enough to show it.
         if self.first_data is None and sending.any():
             self._note_first_data()
-        phases = np.angle(np.where(sending, precoded.mean(axis=2), pilots.mean(axis=2)))
-        figures = coherence(precoded.swapaxes(1, 2)).mean(axis=1)
-        figures[~(sending.any(axis=1) & layout.access.adds_in_air)] = np.nan
+        phases = np.angle(np.where(sending, precoded.mean(axis=-1), pilots.mean(axis=-1)))
+        figures = np.fmax.reduce(coherence(precoded.swapaxes(-2, -1)).mean(axis=-1), axis=1)
+        figures[~(sending.any(axis=(1, 2)) & layout.access.adds_in_air)] = np.nan
         self._slots[:count] = 0
         self._told, self._frames = self._told + count, 0
-        self._on_truth(Truth(self._magnitudes[:count] * np.exp(1j * phases), figures))
+        arrivals = self._magnitudes[:count] * np.exp(1j * phases)
+        self._on_truth(Truth(arrivals[:, 0] if arrivals.shape[1] == 1 else arrivals, figures))
 
     def _note_first_data(self) -> None:
         layout = self._layout
@@ -124,15 +132,15 @@ class Probe:
         return bool(is_in_step and abs(slots[: layout.silent]).max() > floor)
 
     def _sending(self, pilots: Complex, precoded: Complex, silent: Real) -> np.ndarray:
-        """Give bool [frames, nodes]: whether a node is in step and sends data.
+        """Give bool [frames, antennas, nodes]: whether a node is in step and sends data.
 
-        `pilots` and `precoded` are [frames, nodes, slots], with codes and scrambling taken off.
+        `pilots` and `precoded` have a further axis of slots, with codes and scrambling taken off.
         """
-        magnitude = abs(pilots).max(axis=2)
+        magnitude = abs(pilots).max(axis=-1)
         # Each slot is compared with the next, since a poor clock's phase drifts far over all the
         # slots.
-        agreement = (pilots[..., 1:] * pilots[..., :-1].conj()).real.mean(axis=2)
+        agreement = (pilots[..., 1:] * pilots[..., :-1].conj()).real.mean(axis=-1)
         in_step = (agreement > _IN_STEP * magnitude**2) & (silent < _QUIET * magnitude)
         full_scale = magnitude * 10 ** (self._layout.air.pilot_backoff / 20)
         floor = np.clip(_OVER_SILENCE * silent, _LEAST_DATA * full_scale, _SURE_DATA * full_scale)
-        return in_step & (abs(precoded).min(axis=2) > floor)
+        return in_step & (abs(precoded).min(axis=-1) > floor)

@@ -9,7 +9,7 @@ from hil.sim.resample import Fetch
 from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.experiment import Experiment
-from testbed.seeds import stream
+from testbed.seeds import antenna_stream
 
 _PHASES = 1024  # fractional delays
 _REACH = 28  # The two filters together ring for about so many samples on either side.
@@ -22,11 +22,11 @@ def filter_response(cycles: Real) -> Real:
 
 
 class Path:
-    """The frequency response from one node to the fusion center, apart from its fading."""
+    """The frequency response from one node to one of the fusion center's antennas, less fading."""
 
-    def __init__(self, experiment: Experiment, node: int) -> None:
+    def __init__(self, experiment: Experiment, node: int, antenna: int = 0) -> None:
         echoes = experiment.simulator.echoes
-        turns = stream(experiment.seed, "echoes", node).random(len(echoes))
+        turns = antenna_stream(experiment.seed, antenna, "echoes", node).random(len(echoes))
         self._gains = np.exp(2j * np.pi * turns) * [10 ** (-echo.level / 20) for echo in echoes]
         self._delays = np.array([echo.delay for echo in echoes]) * experiment.air.sample_rate
         self._past = _REACH + math.ceil(self._delays.max(initial=0.0))

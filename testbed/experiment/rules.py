@@ -25,6 +25,7 @@ from testbed.radio.uri import OWN_DRIVER, check_uri, split_address
 
 MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
+_MOST_SIMULATED_ANTENNAS = 8
 _MOST_OFFSET = 0.2  # of the sample rate
 _NOT_AN_ADDRESS = "is not tcp://HOST:PORT, with a port from 1 to 65535"
 
@@ -46,7 +47,7 @@ def breaches(experiment: Experiment) -> Breaches:
         _offset,
         _radios,
     )
-    for rule in (*rules, _sharing, _addresses, _faults, _expect):
+    for rule in (*rules, _sharing, _antennas, _addresses, _faults, _expect):
         yield from rule(experiment)
 
 
@@ -286,6 +287,30 @@ def _radio_section(experiment: Experiment, node: int) -> KeyPath:
     if experiment.random_nodes and (radios := experiment.random_nodes.radios):
         return ("random_nodes", "radios", node % len(radios))
     return ("nodes", node)
+
+
+def _antennas(experiment: Experiment) -> Breaches:
+    count, key, backend = experiment.fc.antennas, ("fc", "antennas"), experiment.backend
+    if count == 1:
+        return
+    if experiment.air.emulate:
+        problem = (
+            "air.emulate cannot make a channel for each antenna, since a node sends one signal to "
+            "them all. Set air.emulate to false, or fc.antennas to 1"
+        )
+        yield problem, key, ("air", "emulate")
+    if backend == "loopback" and count > _MOST_SIMULATED_ANTENNAS:
+        most = _MOST_SIMULATED_ANTENNAS
+        yield f"is {count}, and `loopback` simulates at most {most}; use `model`", key, ("backend",)
+    if experiment.has_radios:
+        problem = f"`{backend}` reads only one antenna so far; use `loopback` or `model`"
+        yield problem, key, ("backend",)
+
+
+def require_one_antenna(experiment: Experiment, use: str) -> None:
+    """Raise InputError if the experiment has several antennas, which `use` cannot work with."""
+    if (count := experiment.fc.antennas) > 1:
+        raise InputError(f"fc.antennas is {count}, and {use} needs 1; give --set fc.antennas=1")
 
 
 def _addresses(experiment: Experiment) -> Breaches:

@@ -175,6 +175,10 @@ class Fc(Section, frozen=True, kw_only=True):
     """The fusion center."""
 
     radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:<hw_serial> or driver:")] = None
+    antennas: Annotated[
+        int,
+        key("Receive antennas: up to 8 on `loopback`, and 2 on Plutos", ge=1, le=256, since="0.4"),
+    ] = 1
     rx_gain: Annotated[
         float, key("Manual receive gain. A Pluto: -10 to 73 dB", "dB", ge=-200, le=200)
     ] = DEFAULT_RX_GAIN
@@ -500,6 +504,11 @@ class Experiment(Section, frozen=True, kw_only=True):
     @property
     def names(self) -> list[str]:
         return [node.name for node in self.nodes]
+
+    @property
+    def channel_shape(self) -> tuple[int, ...]:
+        """The shape of one instant's channels: [nodes], or [antennas, nodes] with several."""
+        return (len(self.nodes),) if self.fc.antennas == 1 else (self.fc.antennas, len(self.nodes))
 
     @property
     def has_samples(self) -> bool:

@@ -23,6 +23,7 @@ class Capabilities:
     # the lowest band up. The check's advice keeps to these ranges.
     rx_gain_bands: tuple[tuple[float, Range], ...] = ()
     tx_gain: Range = (-89.75, 0.0)  # dB from the radio's highest gain
+    antennas: int = 1  # the most receive antennas that the driver can read at once, on one clock
 
     def __post_init__(self) -> None:
         if not 0 < self.full_scale < math.inf:
@@ -30,6 +31,8 @@ class Capabilities:
         for name in ("adc_bits", "dac_bits"):
             if getattr(self, name) not in range(4, 25):
                 raise ValueError(f"{name} is {getattr(self, name)}, and must be from 4 to 24")
+        if self.antennas not in range(1, 257):
+            raise ValueError(f"antennas is {self.antennas}, and must be from 1 to 256")
         if self.tx_gain[1] != 0:
             raise ValueError("tx_gain must end at 0 dB, which stands for the radio's highest gain")
 

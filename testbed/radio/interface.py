@@ -6,7 +6,9 @@ Any method but `close` may raise RadioError. The object is then good only for `c
 import math
 from typing import Protocol
 
-from testbed.arrays import Complex
+import numpy as np
+
+from testbed.arrays import Complex, Ints
 from testbed.radio.capabilities import PLUTO
 
 _POLL_TIME = 0.008  # s of samples
@@ -27,6 +29,12 @@ TX_GAIN_STEP = 0.25  # dB
 def round_tx_gain(gain: float) -> float:
     """Round to the nearest TX gain in dB that a Pluto has. A Pluto itself rounds toward 0 dB."""
     return round(gain / TX_GAIN_STEP) * TX_GAIN_STEP
+
+
+def samples_of(iq: Ints, antennas: int = 1) -> Complex:
+    """A block as `RxRadio.read` gives it, from integers with each antenna's I and Q in turn."""
+    samples = iq.reshape(-1).astype(np.float32).view(np.complex64)
+    return samples if antennas == 1 else np.ascontiguousarray(samples.reshape(-1, antennas).T)
 
 
 class TxRadio(Protocol):
@@ -55,7 +63,10 @@ class RxRadio(Protocol):
     """A receiver. Its own transmitter stays off."""
 
     def read(self) -> Complex:
-        """The next `air.block` samples, as complex64 on the scale of `Capabilities.full_scale`."""
+        """The next `air.block` samples, as complex64 on the scale of `Capabilities.full_scale`.
+
+        They are [block], or [antennas, block] in C order if `fc.antennas` is more than 1.
+        """
 
     def overflowed(self) -> bool:
         """Whether samples were dropped, perhaps in a block still to be read. Must not wait."""

@@ -24,6 +24,7 @@ SPANS = "spans.bin"
 TRUTH = "truth.bin"
 IDEAL = "ideal.bin"
 EMULATION = "emulation.bin"
+ANTENNAS = "antennas.bin"
 READINGS = "readings.bin"
 ORIGINS = "origins.bin"
 ERASURES = "erasures.bin"  # one byte for each step: an Erasure
@@ -45,6 +46,7 @@ class Header(msgspec.Struct, frozen=True):
     created: str
     versions: dict[str, str]
     replay_of: str | None = None
+    antennas: int = 1  # of the fusion center
 
 
 class EventKind(StrEnum):
@@ -226,6 +228,16 @@ def emulation_dtype(nodes: int) -> np.dtype:
     return np.dtype([("factors", "<f4", (nodes,))])
 
 
-def truth_dtype(nodes: int) -> np.dtype:
+def antennas_dtype(nodes: int, antennas: int) -> np.dtype:
+    """Record k is span k: each antenna's channels, and the combiner that each node was read with.
+
+    The span's `channel` is the sum of conj(combiners) * channels over the antennas.
+    """
+    each = (antennas, nodes)
+    return np.dtype([("channels", "<c16", each), ("combiners", "<c8", each)])
+
+
+def truth_dtype(nodes: int, antennas: int = 1) -> np.dtype:
     """Record k is the fusion center's frame k, or on `model` span k."""
-    return np.dtype([("arrivals", "<c8", (nodes,)), ("coherence", "<f4")])
+    each = (nodes,) if antennas == 1 else (antennas, nodes)
+    return np.dtype([("arrivals", "<c8", each), ("coherence", "<f4")])

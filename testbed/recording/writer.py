@@ -34,7 +34,8 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
         }
         kind = "air" if experiment.has_samples else "model"
         created, source = now.isoformat(timespec="seconds"), replay_of and storable(str(replay_of))
-        header = fmt.Header(fmt.VERSION, kind, experiment.names, created, versions, source)  # type: ignore[arg-type]
+        names, antennas = experiment.names, experiment.fc.antennas
+        header = fmt.Header(fmt.VERSION, kind, names, created, versions, source, antennas)  # type: ignore[arg-type]
         try:
             (folder / fmt.EXPERIMENT).write_text(dumps(experiment), "utf-8")
             (folder / fmt.PROVENANCE).write_bytes(Provenance.here().encoded())

@@ -1,5 +1,7 @@
 """The solvers' equations, compiled: `coherent` and `orthogonal`, on the records of `sensors`.
 
+`combining` has the combiner of several antennas.
+
 They are imported at the first solve, so code that only describes a network does not wait for numba.
 """
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
 from hil.backends.base import Backend, Harness, Seat
@@ -50,7 +51,12 @@ class Loopback(Backend):
         clock = (lambda: client.slept) if lockstep else time.monotonic
         link = client.link_of(seat.radio, seat.socket)
         parts = Harness(
-            client.open_radio, link, client.link_of, client.sleep, clock, client.impairment
+            partial(client.open_radio, self.experiment.fc.antennas),
+            link,
+            client.link_of,
+            client.sleep,
+            clock,
+            client.impairment,
         )
         with closing(client):
             yield None if seat.interrupted() else parts

@@ -22,6 +22,7 @@ from hil.process.jobs import Impair
 from testbed.arrays import Complex
 from testbed.errors import RadioError, RunError
 from testbed.link.sockets import Packet, Socket
+from testbed.radio.interface import samples_of
 
 _ENVELOPE = struct.Struct("<8sIQ")  # a mark, the sender's ticket, the message's number
 _MARK = b"lockstep"
@@ -34,8 +35,8 @@ _GIVE_UP = 10.0  # s of the wall clock to wait for a message that the air says w
 class LoopbackRadio:
     """A simulated TxRadio or RxRadio, which like a real one gives only samples and flags."""
 
-    def __init__(self, client: "AirClient") -> None:
-        self._call = client.call
+    def __init__(self, client: "AirClient", antennas: int = 1) -> None:
+        self._call, self._antennas = client.call, antennas
         self._flag = False
         self._streaming = 0  # the bytes in a block while blocks are being written, and otherwise 0
         self._call(Op.OPEN)
@@ -48,7 +49,7 @@ class LoopbackRadio:
     def read(self) -> Complex:
         reply = self._call(Op.READ)
         self._flag |= reply.flag
-        return np.frombuffer(reply.iq, np.int16).astype(np.float32).view(np.complex64)
+        return samples_of(np.frombuffer(reply.iq, np.int16), self._antennas)
 
     def underflowed(self) -> bool:
         flag, self._flag = self._flag, False
@@ -121,9 +122,9 @@ class AirClient:
             self._ticket = reply.ticket
         return True
 
-    def open_radio(self) -> LoopbackRadio:
+    def open_radio(self, antennas: int = 1) -> LoopbackRadio:
         self.attach()
-        return LoopbackRadio(self)
+        return LoopbackRadio(self, antennas)
 
     def call(
         self, op: Op, iq: memoryview = NO_SAMPLES, seconds: float = 0.0, ending: bool = False

@@ -14,7 +14,7 @@ from hil.process.jobs import Impair
 from testbed.errors import RunError, explained
 
 _LENGTH = struct.Struct("<I")
-_MOST_BYTES = 1 << 20
+_MOST_BYTES = 1 << 22  # The longest block of eight antennas takes half of this.
 
 # The air may answer this many writes or reads before they are asked for. An agent then handles
 # several blocks each time that it wakes, and the air can work meanwhile.

@@ -1,6 +1,10 @@
-"""A bare [time, nodes] array of channels, from NumPy, MATLAB, HDF5, NetCDF or a table."""
+"""A bare array of channels, from NumPy, MATLAB, HDF5, NetCDF or a table.
+
+The array is [time, nodes], or [time, antennas, nodes] for a fusion center with several antennas.
+"""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,20 +28,22 @@ from testbed.inputs.text import abridged, require_file, shown
 
 _MARKS = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz"}
 _READERS = {"octave": read_octave, ".mat": read_mat, ".npz": read_npz}
+_EXPORTED_ANTENNAS = "antenna_channels"
 _REMEDY = "; mend the file, or choose other columns with --channel-columns"
 
 
-def take_array(channels: Channels, names: list[str]) -> Taken:
-    """Read a trace's channels as [time, nodes], finite complex128, times `channels.scale`."""
+def take_array(channels: Channels, names: list[str], antennas: int = 1) -> Taken:
+    """Read a trace's channels as finite complex128 values, times `channels.scale`."""
     if channels.trace is None:
         raise InputError("no trace is named; give --channels TRACE")
     path = Path(channels.trace)
     kind, warnings = _kind(path, channels.variable), []
-    if kind in _READERS:
-        values, columns = _from_array(_READERS[kind](path, channels.variable), channels, names)
-    elif kind == ".npy":
-        _refuse_variable(channels)
-        values, columns = _from_array(read_npy(path), channels, names)
+    if antennas > 1:
+        values, columns = _of_antennas(
+            _read(path, kind, channels, antennas), channels, names, antennas
+        )
+    elif kind in (*_READERS, ".npy"):
+        values, columns = _from_array(_read(path, kind, channels, antennas), channels, names)
     else:
         table = read_table(path)
         warnings = table.warnings()
@@ -48,7 +54,51 @@ def take_array(channels: Channels, names: list[str]) -> Taken:
         raise InputError(f"{path}: --channel-scale {channels.scale:g} makes values infinite")
     along, across = ("columns", "row") if channels.transpose else ("rows", "column")
     summary = f"{path}: took channels from {across}{'s' if len(names) > 1 else ''} {columns}"
+    if antennas > 1:
+        summary += f" at {antennas} antennas"
     return Taken(values, f"{summary}, {len(values)} {along}", tuple(warnings))
+
+
+def _read(path: Path, kind: str, channels: Channels, antennas: int) -> NDArray[Any]:
+    """The array in a file of this `kind`, as it is stored."""
+    if kind == ".npy":
+        _refuse_variable(channels)
+        return read_npy(path)
+    if kind not in _READERS:
+        raise InputError(
+            f"{path}: a table holds one antenna's channels, and fc.antennas is {antennas}; save a "
+            "[time, antennas, nodes] array in a .npy, .npz or .mat file"
+        )
+    if antennas > 1 and channels.variable is None:
+        with suppress(InputError):  # Only a file from `testbed export` has this variable.
+            return _READERS[kind](path, _EXPORTED_ANTENNAS)
+    return _READERS[kind](path, channels.variable)
+
+
+def _of_antennas(
+    array: NDArray[Any], channels: Channels, names: list[str], antennas: int
+) -> tuple[Complex, str]:
+    """The values [time, antennas, nodes] of the first antennas, and the columns in words."""
+    place, stored = str(channels.trace), list(array.shape)
+    if array.ndim > 3:
+        array = array.squeeze()
+    if array.ndim == 2 and len(names) == 1:  # MATLAB leaves out a last axis of length 1.
+        array = array[None] if channels.transpose else array[..., None]
+    if array.ndim != 3 or array.size == 0:
+        raise InputError(
+            f"{place}: the array is {stored}, and fc.antennas is {antennas}; save it as "
+            "[time, antennas, nodes]"
+        )
+    if array.shape[1] < antennas:
+        raise InputError(
+            f"{place}: the array is {stored}, which as [time, antennas, nodes] has too few "
+            f"antennas for fc.antennas {antennas}; give --set fc.antennas={array.shape[1]}"
+        )
+    if not np.isfinite(array[:, :antennas]).all() and channels.columns is None:
+        index = np.argwhere(~np.isfinite(array[:, :antennas]))[0].tolist()
+        raise InputError(f"{place}: the value at {index} (from 0) is NaN or infinite{_REMEDY}")
+    each = [_from_array(array[:, antenna], channels, names) for antenna in range(antennas)]
+    return np.stack([values for values, _ in each], axis=1), each[0][1]
 
 
 def _kind(path: Path, variable: str | None) -> str:
@@ -85,7 +135,12 @@ def _from_array(array: NDArray[Any], channels: Channels, names: list[str]) -> tu
     if array.ndim > 2:
         array = array.squeeze()
     if array.ndim > 2 or array.size == 0:
-        raise InputError(f"{place}: the array is {stored}; save a [time, nodes] slice with values")
+        remedy = "save a [time, nodes] slice with values"
+        if array.ndim == 3 and array.size:
+            remedy += (
+                f", or if it is [time, antennas, nodes] give --set fc.antennas={array.shape[1]}"
+            )
+        raise InputError(f"{place}: the array is {stored}; {remedy}")
     if array.ndim < 2:
         array = array.reshape(-1, 1)
     elif channels.transpose:

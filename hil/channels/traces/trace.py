@@ -39,41 +39,46 @@ class Trace:
     frozen = False
 
     def __init__(self, times: Real, values: Complex, phases: Real | None = None) -> None:
-        """`times` is [rows] in seconds, and `values` is [rows, nodes]. If `phases` [rows, nodes] in
-        rad is given, `values` are magnitudes, and the two are interpolated separately."""
+        """`times` is [rows] in seconds, and `values` is [rows, nodes] or [rows, antennas, nodes].
+
+        If `phases` [rows, nodes] in rad is given, it is interpolated apart, and turns the values.
+        """
         self.times, self._values, self._phases = times, values, phases
         self._joining: Complex | None = None
 
     def allow_joining(self) -> Complex:
-        """Set and give the channels [nodes] up to time 0, on which the nodes first lock.
+        """Set and give the channels up to time 0, on which the nodes first lock.
 
-        They are the first row's, except that a dropout or an outlier gets the node's median
-        magnitude.
+        They are the first row's, except that a dropout or an outlier gets the median magnitude of
+        its channel.
         """
-        first = self.at(self.times[:1])[0]
-        for node, column in enumerate(self._values.T):
+        self._joining = self.at(self.times[:1])[0]
+        first = self._joining.reshape(-1)
+        for path, column in enumerate(self._values.reshape(len(self.times), -1).T):
             magnitudes = abs(column[column != 0])
             usual = float(np.median(magnitudes)) if len(magnitudes) else 0.0
-            if not _USUAL[0] * usual <= abs(first[node]) <= _USUAL[1] * usual:
-                first[node] = usual * np.exp(1j * np.angle(first[node]))
-        self._joining = first
-        return first
+            if not _USUAL[0] * usual <= abs(first[path]) <= _USUAL[1] * usual:
+                first[path] = usual * np.exp(1j * np.angle(first[path]))
+        return self._joining
 
     def magnitudes_until(self, time: float) -> Real:
-        """[rows, nodes]: the magnitudes in the rows that a run of that many seconds uses."""
+        """The magnitudes of the values in the rows that a run of `time` seconds uses."""
         return abs(self._values[: int(np.searchsorted(self.times, time)) + 1])
 
     def at(self, times: Real) -> Complex:
-        """The channels [times, nodes] at ascending times in seconds."""
+        """The channels at ascending times in seconds, with a row for each time."""
         first = max(0, int(np.searchsorted(self.times, times[0])) - 1)
         near = slice(first, int(np.searchsorted(self.times, times[-1])) + 1)
 
         def between(rows: np.ndarray) -> np.ndarray:
-            return np.stack([np.interp(times, self.times[near], x) for x in rows[near].T], axis=1)
+            columns = rows[near].reshape(len(self.times[near]), -1).T
+            each = np.stack([np.interp(times, self.times[near], x) for x in columns], axis=1)
+            return each.reshape(len(times), *rows.shape[1:])
 
         values = between(self._values).astype(complex)
         if self._phases is not None:
-            values *= np.exp(1j * between(self._phases))
+            turns = np.exp(1j * between(self._phases))
+            values *= turns if values.ndim == 2 else turns[:, None]
         if self._joining is not None and times[0] <= 0:
             values[times <= 0] = self._joining
         return values
@@ -90,7 +95,7 @@ def load_trace(experiment: Experiment) -> Trace | None:
     if experiment.emulates:
         trace.allow_joining()
     elif experiment.has_samples:
-        _check_joining(experiment, trace.allow_joining())
+        _check_joining(experiment, _at_best_antenna(experiment, trace.allow_joining()))
     return trace
 
 
@@ -101,22 +106,29 @@ def trace_summary(experiment: Experiment) -> list[str]:
         return []
 
     taken = _taken(experiment)
-    return [taken.summary, *taken.warnings, *_weakness(experiment, taken.values)]
+    weakness = _weakness(experiment, _at_best_antenna(experiment, taken.values))
+    return [taken.summary, *taken.warnings, *weakness]
+
+
+def _at_best_antenna(experiment: Experiment, channels: Complex) -> Real:
+    """The magnitude of each node's channel at the antenna that hears the node best."""
+    return abs(channels) if experiment.fc.antennas == 1 else abs(channels).max(axis=-2)
 
 
 def _taken(experiment: Experiment) -> Taken:
     from hil.channels.traces.arrays import take_array
 
     settings, names = experiment.simulator.channels, experiment.names
+    antennas = experiment.fc.antennas
     try:
-        return take_array(settings, names)
+        return take_array(settings, names, antennas)
     except InputError:
         # With `node_count`, a trace of the whole bench has too many columns, and its first ones are
         # used. That is done only for complex columns, since real ones might be pairs of real and
         # imaginary parts.
         if experiment.node_count and settings.columns is None:
             with suppress(InputError):
-                taken = take_array(replace(settings, columns=f"0:{len(names)}"), names)
+                taken = take_array(replace(settings, columns=f"0:{len(names)}"), names, antennas)
                 if taken.values.imag.any():
                     return taken
         raise
@@ -177,24 +189,54 @@ def _from_run(run: Run, experiment: Experiment) -> Trace:
         )
     if not run.steps:
         raise InputError(f"{run.folder} has no steps, so it holds no channels")
+    if run.antennas < (antennas := experiment.fc.antennas):
+        raise InputError(
+            f"{run.folder} holds the channels of {run.antennas} of the {antennas} antennas in "
+            f"fc.antennas; give --set fc.antennas={run.antennas}"
+        )
     columns = _columns(run, experiment)
     last = np.array([experiment.steps or run.steps])
     until = float(_layout(experiment).step_times(last)[0]) if experiment.steps else np.inf
     by_step = not experiment.has_samples or run.header.kind == "model"
     parts = []
     for part in run.chunks() if by_step else run.span_chunks():
-        names = ["channel"] if by_step else ["channel", "channel_rate", "offset"]
-        parts.append([part["time"], *(part[name][:, columns] for name in names)])
+        each = part["channel"][:, None] if run.antennas == 1 else part["antenna_channels"]
+        rest = [] if by_step else [part[name][:, columns] for name in ("channel_rate", "offset")]
+        parts.append([part["time"], each[:, :antennas, columns], *rest])
         if part["time"][-1] > until:
             break
     times, channel, *rest = (np.concatenate(x) for x in zip(*parts, strict=True))
     if not (np.isfinite(channel).all() and np.isfinite(times).all() and (np.diff(times) > 0).all()):
         raise InputError(f"{run.folder} is damaged: its channels or times are not in order")
+    shape = (len(times), *experiment.channel_shape)
     if by_step:
-        return Trace(times, channel * settings.scale)
-    nodes = zip(channel.T, rest[0].T, np.isfinite(rest[1]).T, strict=True)
-    magnitudes, phases = zip(*(_polar(times, *node) for node in nodes), strict=True)
-    return Trace(times, np.stack(magnitudes, axis=1) * settings.scale, np.stack(phases, axis=1))
+        return Trace(times, channel.reshape(shape) * settings.scale)
+    nodes = zip(channel.transpose(2, 0, 1), rest[0].T, np.isfinite(rest[1]).T, strict=True)
+    values, phases = zip(*(_unturned(times, *node) for node in nodes), strict=True)
+    scaled = np.stack(values, axis=-1).reshape(shape) * settings.scale
+    return Trace(times, scaled, np.stack(phases, axis=1))
+
+
+def _unturned(
+    times: Real, channels: Complex, rate: Real, locked: np.ndarray
+) -> tuple[Complex | Real, Real]:
+    """Split one node's `channels` [frames, antennas] into a common phase [frames] and the rest.
+
+    The clocks turn all antennas' channels alike, and may do so quickly. The rest changes slowly.
+    """
+    if channels.shape[1] == 1:
+        magnitude, phase = _polar(times, channels[:, 0], rate, locked)
+        return magnitude[:, None], phase
+    lengths = np.linalg.norm(channels, axis=1)
+    heard = lengths > 0
+    if not heard.any():
+        return channels, np.zeros(len(times))
+    kept, common = channels[heard], np.zeros(len(times), complex)
+    turns = np.angle((kept[:-1].conj() * kept[1:]).sum(axis=1))
+    common[heard] = lengths[heard] * np.exp(1j * np.concatenate([[0.0], np.cumsum(turns)]))
+    directions = [np.interp(times, times[heard], x / common[heard]) for x in kept.T]
+    magnitude, phase = _polar(times, common, rate, locked)
+    return np.stack(directions, axis=1) * magnitude[:, None], phase
 
 
 def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tuple[Real, Real]:
@@ -245,7 +287,7 @@ def _columns(run: Run, experiment: Experiment) -> list[int]:
     )
 
 
-def _weakness(experiment: Experiment, channels: Complex) -> list[str]:
+def _weakness(experiment: Experiment, channels: Real) -> list[str]:
     """A warning if, on `channels` [time, nodes], no node could be heard even at its limit.
 
     `model` has no lock to fail, so nothing else would tell of channels in an instrument's units.
@@ -263,7 +305,7 @@ def _weakness(experiment: Experiment, channels: Complex) -> list[str]:
     ]
 
 
-def _check_joining(experiment: Experiment, channels: Complex) -> None:
+def _check_joining(experiment: Experiment, channels: Real) -> None:
     """Refuse channels [nodes] on which a joining node would clip the receiver, or be too weak."""
     layout = _layout(experiment)
     counts = Levels(experiment, layout).counts_per_unit(1.0)

@@ -37,6 +37,8 @@ class Marks:
             "testbed:adc": asdict(adc),
             "testbed:frame_length": self._layout.length,
         }
+        if experiment.fc.antennas > 1:
+            self._global["core:num_channels"] = experiment.fc.antennas
         self._segments: list[dict[str, Any]] = []
         self._annotations: list[dict[str, Any]] = []
         self._run: dict[str, Any] | None = None

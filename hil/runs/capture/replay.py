@@ -39,6 +39,7 @@ from hil.runs.writing.recorder import Recorder
 from hil.runs.writing.sums import SumLog
 from testbed.errors import InputError, RunError, TestbedError
 from testbed.experiment import Experiment
+from testbed.experiment.rules import require_one_antenna
 from testbed.experiment.schema import KALMAN
 from testbed.frame import Layout
 from testbed.inputs.recorded import resolved
@@ -82,6 +83,7 @@ class Replay:
                 self._plan_bare(own, overrides)
             else:
                 self._plan_exact(journal.Journal(path), own, overrides)
+            require_one_antenna(self.experiment, "the replay of a recording")
         except BaseException:
             self.close()
             raise

@@ -73,14 +73,20 @@ def _mat(run: Records | CallTable, file: BinaryIO) -> None:
         for piece in _pieces(run, name):
             array[first : first + len(piece)] = piece
             first += len(piece)
-        savemat(file, {name: array if array.ndim == 2 else array[:, None]})
+        savemat(file, {name: array if array.ndim > 1 else array[:, None]})
 
 
 def _csv(run: Records | CallTable, file: BinaryIO) -> None:
     shapes, labels = run.shapes(), []
     for name, (shape, dtype) in shapes.items():
         # The prefix also keeps a name such as =1+1 from being taken for a formula.
-        stems = [f"{name}_{node}" for node in run.names] if len(shape) == 2 else [name]
+        stems = (
+            [name]
+            if len(shape) < 3
+            else [f"{name}_{antenna}" for antenna in range(1, shape[1] + 1)]
+        )
+        if len(shape) > 1:
+            stems = [f"{stem}_{node}" for stem in stems for node in run.names]
         parts = ("_real", "_imag") if dtype.kind == "c" else ("",)
         labels += [stem + part for stem in stems for part in parts]
     file.write(csv_line(labels).encode())

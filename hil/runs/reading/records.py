@@ -11,6 +11,7 @@ import numpy as np
 
 from testbed.errors import DAMAGE, InputError, explained
 from testbed.experiment import Experiment
+from testbed.model import coherence
 from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.recording.provenance import read_provenance
@@ -21,9 +22,14 @@ Line = TypeVar("Line")
 
 _CHUNK_VALUES = 1 << 16  # steps times nodes that are read at a time
 _MOST_TEXT = 1 << 20  # bytes of a header, an experiment file or a summary
-_MOST_NODES = 256
-# The export's arrays of [steps, nodes], each with the field that gives its rotation in rad/s.
-_PER_NODE = {"channel": "channel_rate", "true_channel": "channel_rate", "gains": "gain_rate"}
+_MOST_NODES = _MOST_ANTENNAS = 256
+# The export's arrays whose last axis is the node, each with the field of its rotation in rad/s.
+_PER_NODE = {
+    "channel": "channel_rate",
+    "true_channel": "channel_rate",
+    "gains": "gain_rate",
+    "antenna_channels": "channel_rate",
+}
 
 
 class Records:
@@ -35,10 +41,10 @@ class Records:
             what = "has no " + fmt.HEADER if self.folder.exists() else "does not exist"
             raise InputError(f"{self.folder} is not a run directory: it {what}")
         self.header = self._header()
-        self.names = self.header.nodes
+        self.names, self.antennas = self.header.nodes, self.header.antennas
         self._span_dtype = fmt.span_dtype(self.header.kind, len(self.names), self.header.format)
         self._step_dtype = fmt.step_dtype(self.header.format)
-        self._truth_dtype = fmt.truth_dtype(len(self.names))
+        self._truth_dtype = fmt.truth_dtype(len(self.names), self.antennas)
         self.span_count = self._records(fmt.SPANS, self._span_dtype)
         last = self._read(fmt.SPANS, self._span_dtype, max(self.span_count - 1, 0), 1)
         covered = int(last["first"][0]) + int(last["count"][0]) if len(last) else 0
@@ -56,6 +62,10 @@ class Records:
         if experiment.names != self.names:
             raise InputError(
                 f"{self.folder}: {fmt.EXPERIMENT} and {fmt.HEADER} name different nodes"
+            )
+        if experiment.fc.antennas != self.antennas:
+            raise InputError(
+                f"{self.folder}: {fmt.EXPERIMENT} and {fmt.HEADER} differ in the number of antennas"
             )
         return experiment
 
@@ -140,9 +150,10 @@ class Records:
         """The fields of `format.span_dtype`, some spans at a time, cut to the steps that there are.
 
         Where known they include `true_channel`, `true_coherence` and `ideal`, the sum of the
-        ideal MSE over the span; these are NaN for spans that their logs did not reach.
+        ideal MSE over the span; these are NaN for spans that their logs did not reach. Several
+        antennas add `antenna_channels` and `true_antenna_channels`, [spans, antennas, nodes].
         """
-        size, step = max(1, _CHUNK_VALUES // 4 // len(self.names)), 0
+        size, step = max(1, _CHUNK_VALUES // 4 // (len(self.names) * self.antennas)), 0
         for first in range(0, self.span_count, size):
             records = self._read(fmt.SPANS, self._span_dtype, first, size)
             counts = records["count"].astype(np.int64)
@@ -155,15 +166,19 @@ class Records:
                 continue  # a damaged last record, which sets `steps`, must still be found
             spans = {name: records[name] for name in records.dtype.names or ()}
             spans["count"] = np.minimum(spans["count"], self.steps - spans["first"])
+            if self.antennas > 1:
+                dtype = fmt.antennas_dtype(len(self.names), self.antennas)
+                each = self._pick(fmt.ANTENNAS, dtype, first + np.arange(len(records)))
+                spans["antenna_channels"], spans["combiners"] = each["channels"], each["combiners"]
             self._add_truth(spans, first)
             yield spans
 
     def chunks(self, only: Collection[str] | None = None) -> Iterator[dict[str, np.ndarray]]:
         """The export's arrays, some steps at a time, in memory that does not grow with the run.
 
-        `only` names the arrays of [steps, nodes] that are wanted.
+        `only` names the arrays with an axis of nodes that are wanted.
         """
-        size = max(1, _CHUNK_VALUES // len(self.names))
+        size = max(1, _CHUNK_VALUES // (len(self.names) * self.antennas))
         for spans in self.span_chunks():
             end = int(spans["first"][-1] + spans["count"][-1])
             for first in range(int(spans["first"][0]), end, size):
@@ -177,7 +192,8 @@ class Records:
                         if rate in spans:
                             with np.errstate(all="ignore"):  # a damaged log may hold anything
                                 since = steps["time"] - spans["time"][rows]
-                                chunk[name] *= np.exp(1j * spans[rate][rows] * since[:, None])
+                                turn = np.exp(1j * spans[rate][rows] * since[:, None])
+                                chunk[name] *= turn if chunk[name].ndim == 2 else turn[:, None]
                 if self.header.format > 1:
                     chunk |= {name: steps[name] for name in fmt.MEASUREMENT_FIELDS}
                 if self.has_readings:
@@ -193,7 +209,7 @@ class Records:
         """The shape and type of each of the export's arrays."""
         shapes: dict[str, tuple[tuple[int, ...], np.dtype]]
         shapes = {name: ((self.steps,), fmt.STEP[name]) for name in fmt.TRACK_FIELDS}
-        names = [name for name in _PER_NODE if name != "true_channel" or self.has_truth]
+        names = ["channel", "true_channel", "gains"] if self.has_truth else ["channel", "gains"]
         shapes |= {name: ((self.steps, len(self.names)), np.dtype(complex)) for name in names}
         if self.header.format > 1:  # last, so that the columns of a CSV keep their places
             shapes |= {name: ((self.steps,), fmt.STEP[name]) for name in fmt.MEASUREMENT_FIELDS}
@@ -203,6 +219,9 @@ class Records:
             shapes["readings"] = ((self.steps, len(self.names)), np.dtype(complex))
             shapes["logger_time"] = ((self.steps,), np.dtype(float))
             shapes["logger_line"] = ((self.steps, len(self.names)), np.dtype(float))
+        if self.antennas > 1:
+            each = (self.steps, self.antennas, len(self.names))
+            shapes["antenna_channels"] = (each, np.dtype(complex))
         return shapes
 
     @np.errstate(all="ignore")
@@ -212,10 +231,19 @@ class Records:
         if (self.folder / fmt.TRUTH).is_file():
             truth = self._pick(fmt.TRUTH, self._truth_dtype, rows)
             turn = np.exp(-1j * spans.get("sent_phase", np.zeros(1)).astype(float))
-            spans["true_channel"] = truth["arrivals"] * turn
-            spans["true_coherence"] = truth["coherence"]
+            if self.antennas == 1:
+                spans["true_channel"] = truth["arrivals"] * turn
+                spans["true_coherence"] = truth["coherence"]
+            else:  # The simulator knows each antenna's channels, but not the combiner.
+                spans["true_antenna_channels"] = each = truth["arrivals"] * turn[..., None, :]
+                spans["true_channel"] = (spans["combiners"].conj() * each).sum(axis=1)
+                arrivals = spans["true_channel"] / turn * abs(spans["gains"])
+                has_data = ~np.isnan(truth["coherence"])
+                spans["true_coherence"] = np.where(has_data, coherence(arrivals), np.nan)
         elif self.header.kind == "model":
             spans["true_channel"] = spans["channel"]
+            if self.antennas > 1:
+                spans["true_antenna_channels"] = spans["antenna_channels"]
         if (self.folder / fmt.EMULATION).is_file():
             dtype = fmt.emulation_dtype(len(self.names))
             spans["factors"] = self._pick(fmt.EMULATION, dtype, rows)["factors"]
@@ -272,4 +300,6 @@ class Records:
             header = msgspec.convert(fields, fmt.Header)
         if not 1 <= len(set(header.nodes)) == len(header.nodes) <= _MOST_NODES:
             raise InputError(f"{path} is damaged: it must name 1 to {_MOST_NODES} different nodes")
+        if not 1 <= header.antennas <= _MOST_ANTENNAS:
+            raise InputError(f"{path} is damaged: it must state 1 to {_MOST_ANTENNAS} antennas")
         return header

@@ -38,6 +38,7 @@ class Run(Records):
     true_channel, wired = _Array[Complex | None](), _Array[Complex | None]()
     received, effective_gain = _Array[Complex | None](), _Array[Complex | None]()
     noise_variance, readings = _Array[Real | None](), _Array[Complex | None]()
+    antenna_channels = _Array[Complex | None]()
     logger_time, logger_line = _Array[Real | None](), _Array[Real | None]()
 
     @cached_property

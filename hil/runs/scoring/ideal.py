@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fc.kalman import KalmanFilter, Measurement
-from fc.policies import Policy, Stretch
+from fc.policies import Choice, Policy, Stretch
 from hil.runs.reading.records import Records
 from hil.runs.summary import is_its_own_ideal
 from testbed.arrays import Complex, Flags, Ints, Real
@@ -29,15 +29,17 @@ def write_ideal(run: Records, experiment: Experiment) -> None:
     if is_its_own_ideal(experiment):
         return
     ideal = _Ideal(replace(experiment, filter=FilterSettings()))
-    before: Complex = np.zeros(len(run.names), complex)
+    before: Complex = np.zeros(experiment.channel_shape, complex)
+    name = "channel" if experiment.fc.antennas == 1 else "antenna_channels"
     with closing(Appender(run.folder / fmt.IDEAL)) as file:
         for spans in run.span_chunks():
             if run.has_truth:
-                channels = spans["true_channel"]
+                channels = spans[f"true_{name}"]
             else:
-                channels = _bridged(spans["channel"], before)
+                channels = _bridged(spans[name], before)
                 before = channels[-1]
-            known = np.isfinite(channels).all(axis=1)  # A killed run's log may end early.
+            # The log of a run that was killed may end early.
+            known = np.isfinite(channels).reshape(len(channels), -1).all(axis=1)
             rows = slice(len(known) if known.all() else int(known.argmin()))
             if rows.stop:
                 firsts, counts = spans["first"][rows], spans["count"][rows]
@@ -50,25 +52,30 @@ def write_ideal(run: Records, experiment: Experiment) -> None:
 
 
 def _bridged(estimates: Complex, before: Complex) -> Complex:
-    """[spans, nodes], with a node's last estimate held while it has none.
+    """The spans' `estimates`, with a channel's last estimate held while its node has no lock.
 
-    A lost lock is the loop's failing and not the channel's, so the ideal must not share it.
+    A lost lock is a failing of the loop and not of the channel, so it must not raise the ideal.
+    `before` holds the estimates of the span before the first.
     """
-    rows = np.vstack([before, estimates])
+    rows = np.vstack([before.ravel(), estimates.reshape(len(estimates), -1)])
     last = np.maximum.accumulate(np.arange(len(rows))[:, None] * (rows != 0), axis=0)
-    return np.take_along_axis(rows, last, axis=0)[1:]
+    return np.take_along_axis(rows, last, axis=0)[1:].reshape(estimates.shape)
 
 
 class _Ideal:
+    """Runs the policy and the filter's MSE over a run's channels, some spans at a time."""
+
     def __init__(self, experiment: Experiment) -> None:
         self._policy = Policy(experiment)  # a policy of the user's own starts afresh
         self._kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
         self._layout = Layout(experiment.air, len(experiment.nodes))
         self._payload = payload_of(experiment)
+        self._choice: Choice | None = None  # the policy's choice for the last stretch
 
     def sums(self, channels: Complex, firsts: Ints, there: Flags) -> Real:
-        """[spans]: the sum of the MSE over each span's steps, for channels [spans, nodes].
+        """[spans]: the sum of the MSE over each span's steps.
 
+        `channels` is [spans, nodes], or [spans, antennas, nodes], and `firsts` [spans] are steps.
         `there` [steps, nodes] says which nodes had a reading. The gains change when that does.
         """
         policy, starts = self._policy, firsts - firsts[0]
@@ -76,7 +83,8 @@ class _Ideal:
         channels = channels[np.searchsorted(starts, cuts, "right") - 1]
         limits, counts = policy.limits * there[cuts], np.diff(cuts, append=len(there))
         if policy.takes_batches and not self._payload.predicts:
-            snrs = policy.snr(channels, policy.gains(channels, 0.0, limits)[0])
+            choice = policy.choose(channels, 0.0, limits)
+            snrs = policy.snr(choice.channel, choice.gains)
             return np.add.reduceat(self._mses(np.repeat(snrs, counts)), starts)
         steps = firsts[0] + cuts
         times = self._layout.step_times(steps).tolist()
@@ -85,11 +93,15 @@ class _Ideal:
         return np.add.reduceat(sums, np.searchsorted(cuts, starts))
 
     def _stretch(self, channel: Complex, limits: Real, stretch: Stretch) -> float:
+        """The sum of the MSE over a stretch of steps that share their gains."""
         prior = self._kalman.prior(self._kalman.mse)
         policy = self._policy.sending(self._payload.variance(prior))
-        gains = policy.gains(channel, 0.0, limits, prior if policy.is_custom else None, stretch)[0]
-        return float(self._mses(np.full(stretch.steps, policy.snr(channel, gains))).sum())
+        told = prior if policy.is_custom else None
+        self._choice = choice = policy.choose(channel, 0.0, limits, told, stretch, self._choice)
+        snr = policy.snr(choice.channel, choice.gains)
+        return float(self._mses(np.full(stretch.steps, snr)).sum())
 
     def _mses(self, snrs: Real) -> Real:
+        """The filter's MSE after each of the next steps, which have these SNRs."""
         gains, zeros = np.sqrt(snrs) + 0j, np.zeros(len(snrs))
         return self._kalman.take(Measurement(0 * gains, gains, 1 + zeros, zeros)).mses

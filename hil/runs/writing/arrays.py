@@ -20,7 +20,11 @@ from testbed.recording.writer import writing
 
 SOURCE, READINGS, CHANNELS = "process.source", "process.readings", "simulator.channels.trace"
 _FILES = {SOURCE: "source.csv", READINGS: "readings.csv", CHANNELS: "channels.npy"}
-_SHAPES = {SOURCE: "[steps]", READINGS: "[steps, nodes]", CHANNELS: "[time, nodes]"}
+_SHAPES = {
+    SOURCE: "[steps]",
+    READINGS: "[steps, nodes]",
+    CHANNELS: "[time, nodes] or [time, antennas, nodes]",
+}
 # An array says by its shape which numbers are meant, so the file's choice of columns is void.
 TABLE_KEYS = dict.fromkeys(
     f"process.{key}" for key in ("column", "by", "time", "time_format", "transpose")
@@ -68,7 +72,8 @@ class Arrays:
             values = values.ravel()
         if key != SOURCE and values.ndim == 1:
             values = values[:, None]
-        if values.dtype.kind not in "iufc" or values.ndim != (1 if key == SOURCE else 2):
+        axes = {SOURCE: (1,), READINGS: (2,), CHANNELS: (2, 3)}[key]
+        if values.dtype.kind not in "iufc" or values.ndim not in axes:
             raise InputError(
                 f"{name} must be a path or an array {_SHAPES[key]} of numbers, and has the "
                 f"shape {list(values.shape)} and the type {values.dtype}"

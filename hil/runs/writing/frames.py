@@ -99,6 +99,11 @@ class FrameLog:
         causes = np.repeat(np.array(column["erasure"], np.uint8), spans["count"])
         causes[(causes == Erasure.NONE) & (measurement.gain == 0)] = Erasure.NO_READINGS
         cuts = np.repeat(nodes["cut"], spans["count"], axis=0)
+        if frames[0].antennas is not None:
+            both = np.array(column["antennas"])
+            records = np.empty(len(frames), fmt.antennas_dtype(layout.nodes, both.shape[2]))
+            records["channels"], records["combiners"] = both[:, 0], both[:, 1]
+            self._log.add_antennas(records)
         self._log.add(times, measurement, filtered, causes, cuts, spans, coherence, self._locked)
 
     close = flush

@@ -82,6 +82,7 @@ class RunLog:
         self._readings = Appender(folder / fmt.READINGS) if self._wired else None
         self._origins = Appender(folder / fmt.ORIGINS) if self._reference.origins else None
         self._erasures = Appender(folder / fmt.ERASURES)
+        self._antennas = Appender(folder / fmt.ANTENNAS) if experiment.fc.antennas > 1 else None
         self._count, self._error, self._expected = 0, 0.0, 0.0
         if self._feed:
             self.event(Event.of(EventKind.FEED, self._feed.address))
@@ -118,6 +119,11 @@ class RunLog:
         """Give subscribers some steps at once, which `add` will be given later."""
         assert self._feed
         self._feed.stream(first, self._records(STEP, times, filtered, erased))
+
+    def add_antennas(self, records: np.ndarray) -> None:
+        """Log a record of `format.antennas_dtype` for each span that `add` is given next."""
+        assert self._antennas
+        self._antennas.write(records)
 
     def add(
         self,
@@ -173,7 +179,7 @@ class RunLog:
         for event in self._monitor.verdict():
             self.event(event)
         logs = (self._erasures, self._steps, self._spans, self._readings, self._origins)
-        for part in (*logs, self._feed):
+        for part in (*logs, self._antennas, self._feed):
             if part:
                 part.close()
 

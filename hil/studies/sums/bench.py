@@ -190,7 +190,7 @@ class Bench:
         They are [nodes, length], real or complex, or a dict of arrays for each node. If a node
         stays away this raises RunError, unless `partial` lets the sum leave it out. Without
         `rotate`, each number stays on one subcarrier. On `model`, `channels` are this call's true
-        channels, as [nodes] or [nodes, subcarriers].
+        channels, as [nodes] or [nodes, subcarriers], after a first axis for several antennas.
         """
         self._require_own_process()
         partial, rotate = flag("partial", partial), flag("rotate", rotate)
@@ -220,12 +220,14 @@ class Bench:
     def channels(self) -> Complex:
         """[nodes, subcarriers]: the latest estimates of the channels, in the paper's units.
 
+        With several antennas they are [antennas, nodes, subcarriers].
         A node that has no lock has zeros.
         """
         self._require_own_process()
         with self._lock:
             self._require_open()
-            return self._wait_for(self._socket.ask_for_channels).reshape(len(self.nodes), -1)
+            estimates = self._wait_for(self._socket.ask_for_channels)
+        return estimates.reshape(*self.experiment.channel_shape, -1)
 
     def close(self) -> None:
         """Turn the transmitters off, and complete the run directory. A forked copy does nothing."""
@@ -260,7 +262,7 @@ class Bench:
                 f"channels= is for the backend model, and on {self.experiment.backend} the air has "
                 "its own channels. Use model, or set simulator.fading or simulator.channels.trace"
             )
-        return checked_channels(channels, len(self.nodes), self._subcarriers)
+        return checked_channels(channels, self.experiment.channel_shape, self._subcarriers)
 
     def _wait_for(
         self, exchange: Callable[[Interrupted], Answer | None], call: Call | None = None

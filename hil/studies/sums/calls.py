@@ -27,7 +27,8 @@ class Request(NamedTuple):
     call: Call
     partial: bool
     vectors: Real  # float32 [nodes, call.count], each with a mean square of 1
-    channels: Complex | None = None  # the user's own, as [nodes, 1] or [nodes, subcarriers]
+    # The user's own, in C order: [antennas, nodes, 1 or subcarriers]. The shape is not kept.
+    channels: Complex | None = None
 
     def numbers(self, node: int, first: int, count: int) -> bytes:
         """A stretch of one node's vector, as it goes to that node."""
@@ -90,7 +91,7 @@ class CallSocket:
                 continue
             call, partial = msgspec.msgpack.decode(head.bytes, type=tuple[Call, bool])
             vectors = np.frombuffer(parts[0].buffer, "<f4").reshape(-1, call.count)
-            given = np.frombuffer(parts[1].buffer, "<c16").reshape(len(vectors), -1)
+            given = np.frombuffer(parts[1].buffer, "<c16")
             return Request(call, partial, vectors, given if given.size else None)
         return None
 

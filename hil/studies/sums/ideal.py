@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fc.allocation.kernels.combining import for_weakest
 from fc.sums.controls import Control, Plan
 from fc.sums.outcome import Summed, Unsteady
 from fc.sums.tally import OVER_LIMIT, Errors, Tally, intended, no_progress, no_subcarriers
@@ -43,8 +44,12 @@ class _Ideal:
         self._grid = grid = Subcarriers(experiment, layout)
         self._control = Control(experiment, grid, warn)
         self._channels = load_trace(experiment) or Fading(experiment)
-        paths = [wideband.Path(experiment, node) for node in range(layout.nodes)]
-        self._shapes = np.array([path.response(IF + grid.frequencies) for path in paths])
+        self._shape = shape = (experiment.fc.antennas, layout.nodes)
+        paths = [wideband.Path(experiment, node, antenna) for antenna, node in np.ndindex(shape)]
+        # The responses at the pilots' frequency, and then on each subcarrier
+        responses = np.array([path.response(IF + np.append(0, grid.frequencies)) for path in paths])
+        self._at_pilots, self._shapes = np.split(responses.reshape(*shape, -1), [1], axis=2)
+        self._combiners = np.full((grid.count, shape[0]), shape[0] ** -0.5, complex)
         self._rng, self._frame = stream(experiment.seed, "sums"), 0
         # As in tracking, the estimate is the best linear one of a channel of the path loss's power.
         self._error_share = share = experiment.simulator.channel_error
@@ -52,7 +57,7 @@ class _Ideal:
         loss = distances**-experiment.simulator.path_loss_exponent
         self._estimate_noise = loss[:, None] * math.sqrt(share * (1 - share))  # its rms
         self._pilot_rng = stream(experiment.seed, "pilot")
-        # [nodes, subcarriers]: those of the last frame, or before any call those of the first
+        # [antennas, nodes, subcarriers]: of the last frame, or before any call of the first
         self.estimates = self._channel(None, copy.deepcopy(self._pilot_rng))[1]
 
     def sum(self, request: Request, stop: Interrupted) -> Summed | None:
@@ -77,12 +82,13 @@ class _Ideal:
                 failure = "\n  ".join([no_progress(patience), *causes])
                 return Summed(call, time=began * seconds, repeats=dict(repeats), failure=failure)
             true, self.estimates = self._channel(request.channels, self._pilot_rng)
-            plan = self._control.plan(self.estimates, tally.sizes, call.unit)
+            true, believed = self._combined(true, tally.sizes, request.channels)
+            plan = self._control.plan(believed, tally.sizes, call.unit)
             places = self._grid.cells(self._frame, plan.levels > 0, self._grid.needs_pairs(call))
             self._frame += 1
             if not len(places):
                 continue
-            if self._send(request.vectors, noise, tally, plan, true, places):
+            if self._send(request.vectors, noise, tally, plan, true, believed, places):
                 progress = self._frame
             else:
                 repeats[OVER_LIMIT] += 1
@@ -92,28 +98,55 @@ class _Ideal:
         return summed
 
     def _channel(self, given: Complex | None, rng: np.random.Generator) -> tuple[Complex, Complex]:
-        """This frame's true channels and their estimates, each [nodes, subcarriers].
+        """This frame's true channels and their estimates, each [antennas, nodes, subcarriers].
 
-        `given` are the user's own, as [nodes, 1] or [nodes, subcarriers]. `rng` draws the errors.
+        `given` are the user's own, as a Request holds them. `rng` draws the errors.
         """
         if given is None:
             now = np.array([self._frame * self._layout.duration])
-            fading, shapes = self._channels.at(now)[0][:, None], self._shapes
+            fading, shapes = self._channels.at(now).reshape(*self._shape, 1), self._shapes
         else:
-            fading, shapes = given, np.ones(self._shapes.shape)
+            fading, shapes = given.reshape(*self._shape, -1), np.ones(self._shapes.shape)
         true = fading * shapes
         if not self._error_share:
             return true, true
         errors = self._estimate_noise * complex_normal(rng, fading.size).reshape(fading.shape)
         return true, ((1 - self._error_share) * fading + errors) * shapes
 
+    def _combined(
+        self, true: Complex, sizes: Real, given: Complex | None
+    ) -> tuple[Complex, Complex]:
+        """The `true` channels and their estimates through the combiner, each [nodes, subcarriers].
+
+        As on the air, one combiner makes the weakest node strongest at the pilots' frequency. If
+        the user has `given` a channel for each subcarrier, each subcarrier has its own combiner.
+        """
+        if len(true) == 1:
+            return true[0], self.estimates[0]
+        if given is None:
+            aims = self.estimates[..., :1] / self._shapes[..., :1] * self._at_pilots
+        else:
+            aims = self.estimates[..., : given.size // math.prod(self._shape)]
+        combiners = self._combiners[: aims.shape[2]]
+        for k, combiner in enumerate(combiners):
+            for_weakest(aims[..., k].copy(), sizes / np.sqrt(self._grid.powers), combiner)
+        factors = combiners.conj().T[:, None]
+        return (factors * true).sum(axis=0), (factors * self.estimates).sum(axis=0)
+
     def _send(
-        self, vectors: Real, noise: Real, tally: Tally, plan: Plan, true: Complex, places: Ints
+        self,
+        vectors: Real,
+        noise: Real,
+        tally: Tally,
+        plan: Plan,
+        true: Complex,
+        believed: Complex,
+        places: Ints,
     ) -> bool:
         """Send the next numbers of `vectors` [nodes, count] in the cells `places` of one frame.
 
-        `noise` [count] has a variance of 1, and `true` is the channel. Gives whether the frame was
-        used. The errors that the tally gets are those that these very numbers met.
+        `noise` [count] has a variance of 1, and `believed` is the estimate of the `true` channel.
+        Gives whether the frame was used. The tally gets the errors that these very numbers met.
         """
         grid, sizes, first = self._grid, tally.sizes, tally.received
         count = min(len(places) * grid.axes, len(noise) - first)
@@ -134,8 +167,8 @@ class _Ideal:
             values, missed = values + errors, float(np.mean(errors**2))
         if not self._control.is_exact:
             shares = np.bincount(carriers, minlength=grid.count) / count
-            meant = self.estimates * plan.gains * over_levels
-            bias = float(np.mean(misses(self.estimates) ** 2)) if self._error_share else missed
+            meant = believed * plan.gains * over_levels
+            bias = float(np.mean(misses(believed) ** 2)) if self._error_share else missed
             choice = intended(meant, shares, sizes, grid.axes == 1)._replace(bias=(bias, bias))
         stated = Errors(float(np.mean(deviations**2)), 0.0, (missed, missed))
         if not tally.add(first, values, stated, choice, carriers):

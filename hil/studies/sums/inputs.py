@@ -68,16 +68,19 @@ def require_length(length: int, is_complex: bool, nodes: int) -> None:
         )
 
 
-def checked_channels(channels: ArrayLike, nodes: int, subcarriers: int) -> Complex:
-    """The user's channels, as [nodes, 1] if they are flat, or else as [nodes, subcarriers]."""
+def checked_channels(channels: ArrayLike, shape: tuple[int, ...], subcarriers: int) -> Complex:
+    """The user's channels, with a last axis of subcarriers, whose length is 1 if they are flat.
+
+    `shape` is that of flat channels: [nodes], or [antennas, nodes].
+    """
     given = as_numbers("channels", channels)
-    if given.shape not in ((nodes,), (nodes, 1), (nodes, subcarriers)):
+    if given.shape not in (shape, (*shape, 1), (*shape, subcarriers)):
         raise InputError(
-            f"channels has the shape {list(given.shape)}, and must be [{nodes}], or "
-            f"[{nodes}, {subcarriers}] for a channel on each subcarrier"
+            f"channels has the shape {list(given.shape)}, and must be {list(shape)}, or "
+            f"{[*shape, subcarriers]} for a channel on each subcarrier"
         )
     require_in_range("channels", given)
-    return given.astype(complex).reshape(nodes, -1)
+    return given.astype(complex).reshape(*shape, -1)
 
 
 def flag(name: str, value: object) -> bool:

@@ -1,0 +1,176 @@
+"""Several antennas at the fusion center: the gains and the combiner, for coherent access.
+
+`channels` H is [antennas, sensors], or [draws, antennas, sensors] for a batch. Each antenna has
+independent noise. Through a combiner u of unit length the channel is u^H H and the noise keeps its
+variance, so every solver of `fc.allocation` applies unchanged. `net` gives the noises, the signal's
+variance and the error of each antenna's channel. Its own channel is not used.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fc.allocation import network
+from fc.allocation.network import Network, checked_gains, complex_array
+from fc.allocation.problem import InfeasibleTarget
+from testbed.arrays import Complex, Flags
+from testbed.errors import InputError
+
+__all__ = ["best_gains", "combiner", "snr"]
+
+Solver = Callable[[Network], ArrayLike]
+
+_MOST_TURNS = 60
+_SETTLED = 1e-5  # The turns end once a new combiner would raise the SNR by less than this share.
+_CLEARLY = 1e-3  # One solution beats another only by more than this share of its SNR or its power.
+
+
+class Solution(NamedTuple):
+    """Gains, and the combiner that they were solved for. A batch has a first axis of draws."""
+
+    gains: Complex  # [sensors]
+    combiner: Complex  # [antennas]
+
+
+def best_gains(net: Network, channels: ArrayLike, solver: Solver) -> Complex:
+    """The gains [sensors] that `solver` gives, found in turns with the combiner.
+
+    `solver` is any function from a Network to gains. No turn lowers the SNR, and the result is a
+    local optimum. For a target MSE use `reach_target`, because the solvers that raise
+    InfeasibleTarget may do so for the first combiner although a later one would reach the target.
+    """
+    return solve(net, _checked(net, channels), solver).gains
+
+
+def combiner(net: Network, channels: ArrayLike, gains: ArrayLike) -> Complex:
+    """The combiner [antennas] of greatest SNR for these gains, of unit length.
+
+    The fusion center takes `combiner.conj() @ y`. With s the sensors' noise and w the receiver's:
+
+    u = (H diag(|g|^2 s) H^H + w I)^-1 H g
+    """
+    h = _checked(net, channels)
+    basis, h = _reduced(h)
+    start = strongest_direction(h)
+    checked = checked_gains(_through(net, h, start), gains)
+    return _expanded(basis, _best_combiner(net, h, checked, start))
+
+
+def snr(net: Network, channels: ArrayLike, gains: ArrayLike) -> Any:
+    """The SNR of these gains through their best combiner, as a float or [draws]."""
+    h = _checked(net, channels)
+    return network.snr(_through(net, h, combiner(net, h, gains)), gains)
+
+
+def through(channels: Complex, combiner: Complex) -> Complex:
+    """The channel [sensors] through a combiner [antennas], which is u^H H."""
+    return (combiner.conj()[..., None, :] @ channels)[..., 0, :]
+
+
+def strongest_direction(channels: Complex) -> Complex:
+    """The combiner [antennas] that gathers the most power: H's first left singular vector."""
+    return np.ascontiguousarray(np.linalg.svd(channels, full_matrices=False)[0][..., 0])
+
+
+def solve(net: Network, channels: Complex, solver: Solver) -> Solution:
+    """Like `best_gains`, for channels that need no check. Also gives the combiner.
+
+    The strongest direction may leave a sensor unheard, which then gets no power and never draws the
+    combiner towards itself. So the turns are also made from a combiner that hears every sensor.
+    """
+    basis, h = _reduced(channels)
+    start = strongest_direction(h)
+    best = _turns(net, h, solver, start)
+    if h.shape[-2] > 1:
+        with suppress(InfeasibleTarget):
+            rival = _turns(net, h, solver, _hearing_all(h, start))
+            wins = _is_better(net, h, rival, best)[..., None]
+            best = Solution(*(np.where(wins, a, b) for a, b in zip(rival, best, strict=True)))
+    return Solution(best.gains, _expanded(basis, best.combiner))
+
+
+def _turns(net: Network, channels: Complex, solver: Solver, combiner: Complex) -> Solution:
+    """Solve for the gains and for the combiner in turns, starting from `combiner`."""
+    for turn in range(1, _MOST_TURNS + 1):
+        present = _through(net, channels, combiner)
+        gains = checked_gains(present, solver(present))
+        better = _best_combiner(net, channels, gains, combiner)
+        before = network.snr(present, gains)
+        improves = network.snr(_through(net, channels, better), gains) > before * (1 + _SETTLED)
+        if turn == _MOST_TURNS or not np.any(improves):
+            break
+        # A draw that has settled keeps its combiner, so that it does not depend on its batch.
+        combiner = np.where(np.expand_dims(improves, -1), better, combiner)
+    return Solution(gains.copy(), combiner)
+
+
+def _hearing_all(channels: Complex, start: Complex) -> Complex:
+    """The sum of the sensors' own best combiners, each turned to agree in phase with `start`."""
+    lengths = np.linalg.norm(channels, axis=-2)
+    gains = np.exp(-1j * np.angle(through(channels, start))) / np.where(lengths > 0, lengths, 1)
+    total = (channels @ gains[..., None])[..., 0]
+    length = np.linalg.norm(total, axis=-1, keepdims=True)
+    return np.divide(total, length, start.copy(), where=length > 0)
+
+
+def _is_better(net: Network, channels: Complex, rival: Solution, best: Solution) -> Flags:
+    """Whether `rival` has a higher SNR, or the same SNR for less total and less peak power."""
+    new, old = (network.snr(_through(net, channels, u), gains) for gains, u in (rival, best))
+    spent, before = (abs(gains) ** 2 * net.observed_variance for gains, _ in (rival, best))
+    cheaper = spent.sum(axis=-1) < before.sum(axis=-1) * (1 - _CLEARLY)
+    cheaper &= spent.max(axis=-1) < before.max(axis=-1) * (1 - _CLEARLY)
+    return np.asarray((new > old * (1 + _CLEARLY)) | (cheaper & (new >= old * (1 - 1e-9))))
+
+
+def _best_combiner(net: Network, channels: Complex, gains: Complex, present: Complex) -> Complex:
+    """The best combiner for `gains`, or the `present` one where nothing arrives."""
+    from fc.allocation.kernels.combining import best_combiners  # numba is slow to import
+
+    antennas, sensors = channels.shape[-2:]
+    arrivals = np.ascontiguousarray(channels * gains[..., None, :]).reshape(-1, antennas, sensors)
+    sensor_noise = net.sensor_noise + np.zeros((len(arrivals), sensors))
+    # The error of the channels' estimates is independent at each antenna, like the noise.
+    unknown = (abs(gains) ** 2 * net.channel_error * net.observed_variance).sum(axis=-1)
+    combiners = present.reshape(-1, antennas).copy()
+    best_combiners(arrivals, sensor_noise, net.fc_noise + np.atleast_1d(unknown), combiners)
+    return combiners.reshape(present.shape)
+
+
+def _through(net: Network, channels: Complex, combiner: Complex) -> Network:
+    """The network that the fusion center sees through a combiner."""
+    return net.with_channel(through(channels, combiner), net.channel_error)
+
+
+def _reduced(channels: Complex) -> tuple[Complex | None, Complex]:
+    """A basis [antennas, sensors] of the channels, and the channels in that basis.
+
+    Every useful combiner lies in the span of the sensors' channels, so many antennas cost no more
+    than one for each sensor. With no more antennas than sensors, the basis is None.
+    """
+    if channels.shape[-2] <= channels.shape[-1]:
+        return None, channels
+    basis, reduced = np.linalg.qr(channels)
+    return basis, reduced
+
+
+def _expanded(basis: Complex | None, combiner: Complex) -> Complex:
+    """The combiner [antennas] that has these coordinates in the `basis` of `_reduced`."""
+    return combiner if basis is None else (basis @ combiner[..., None])[..., 0]
+
+
+def _checked(net: Network, channels: ArrayLike) -> Complex:
+    """The channels as a finite complex array whose shape fits the network."""
+    h, sensors = complex_array("channels", channels), net.channel.shape[-1]
+    if h.ndim not in (2, 3) or h.size == 0 or h.shape[-1] != sensors:
+        raise InputError(
+            f"channels has shape {h.shape}, and the network has {sensors} sensors: give "
+            f"[antennas, {sensors}], or [draws, antennas, {sensors}]"
+        )
+    draws = h.shape[:-2]
+    for name in ("sensor_noise", "channel_error"):
+        if (shape := getattr(net, name).shape)[:-1] not in ((), draws):
+            raise InputError(f"channels has shape {h.shape}, and the network's {name} {shape}")
+    return h

@@ -1,0 +1,226 @@
+"""The receiver's front for several antennas: it weighs each antenna, and merges them for the locks.
+
+Each antenna is demodulated by itself and has its own noise floor. Its weight brings its noise to
+the common level, so an antenna that is noisier or clips counts for less, and a dead one for
+nothing. `fc.receiver.combiner` then reads the data.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fc.receiver.clipping import ClippingMeter
+from fc.receiver.demodulator import Demodulated, Demodulator
+from fc.receiver.locks import Conditions
+from fc.receiver.noise import NoiseFloor
+from fc.receiver.paths import Paths
+from testbed.arrays import Complex, Real
+from testbed.compiled import Table, kernel
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+from testbed.radio.capabilities import Capabilities
+
+# An antenna is dead if the noise in its slots is under this share of an ADC step squared. The
+# rounding of a live ADC alone gives over ten times as much.
+_DEAD = 1e-4
+_CLIPPING_MEMORY = 0.1  # The distortion of a frame that clipped is forgotten over so many seconds.
+_CORRELATION_MEMORY = 0.25  # s over which the correlation of the antennas' noises is averaged
+_REVIEW_EVERY = 0.15  # seconds between looks for antennas to warn of
+_NOISIER = 3.0  # An antenna with so many times the noise of another gets a warning.
+_DEAF = 0.01  # So does one that hears every node with under this share of its power elsewhere.
+_CLEAR = 8.0  # An antenna can be called deaf only if another hears a pilot with this SNR.
+
+
+class AntennaFrame(NamedTuple):
+    """One frame at each antenna. Amplitudes are each antenna's own ADC counts."""
+
+    frames: list[Demodulated]  # one for each antenna; empty if the frame had no samples
+    paths: Table  # [antennas, nodes] of PATH, which holds until the next frame
+    # [antennas]: the factors that bring each antenna's noise to Reception.noise. The first are for
+    # this frame's noise and distortion, and the second for the noise floor alone.
+    weights: Real
+    floor_weights: Real
+    covariance: Complex  # [antennas, antennas]: of the weighted noise, over Reception.noise
+
+
+class Antennas:
+    """Call `advance` for each frame, and for a frame with samples `hear` and then `measure`."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        layout: Layout,
+        radio: Capabilities,
+        demodulate: Demodulator,
+        locks: Table,
+        noise: NoiseFloor,
+        warn: Callable[[str, str], None],
+    ) -> None:
+        """`noise` is the receiver's floor, which is set here to the antennas' common level."""
+        count, gate = experiment.fc.antennas, experiment.receiver.gate
+        self._layout, self._demodulate, self._noise, self._warn = layout, demodulate, noise, warn
+        self._dead_below, self._full_scale = _DEAD * radio.adc_step**2, radio.full_scale
+        self.floors = [NoiseFloor(layout, gate, demodulate.quiet_bins) for _ in range(count)]
+        self.meters = [ClippingMeter(experiment, layout, radio) for _ in range(count)]
+        self._paths = Paths(count, locks, layout, gate)
+        self._distortions = [0.0] * count  # what clipping adds to each one's noise, in counts^2
+        self._clips_alone = [0] * count  # frames in which each clipped while another did not
+        self._correlation = np.eye(count, dtype=complex)  # of the noises, as a running mean
+        self._pilots = np.zeros((count, layout.nodes), complex)
+        self._warned: set[tuple[str, int]] = set()  # codes and antennas
+        self._review_every = math.ceil(_REVIEW_EVERY / layout.duration)  # frames
+        ones = np.ones(count)
+        self.last = AntennaFrame([], self._paths.table, ones, ones, self._correlation)
+        self.watched = 0  # the antenna whose clipping stands for that of the whole last frame
+        # No node is held yet, so these calls only compile the kernels before a radio streams.
+        self.advance()
+        self._paths.combine(self._pilots, np.zeros(self._pilots.shape), ones)
+        self._paths.measure(self._pilots, 1.0, Conditions(0.0, 0.0, 0.0, False, False))
+        _covariance(np.zeros((count, 1), np.complex64), ones, self._correlation, 0.0, False)
+
+    def advance(self) -> None:
+        """Move on to the next frame."""
+        self._paths.advance()
+        self.last = self.last._replace(frames=[])
+
+    def hear(self, samples: Complex, number: int) -> tuple[Demodulated, bool]:
+        """Take the `samples` [antennas, length] of the frame with this number.
+
+        Gives a frame as of one antenna, and whether interference has raised its noise. That frame
+        is for keeping the locks: each node's pilot is through the node's own best combiner, and
+        each measure of noise is that of the worst antenna. Its slots and cells are not to be read.
+        """
+        frames = [self._demodulate(row, number) for row in samples]
+        alive = [a for a, frame in enumerate(frames) if frame.beside > self._dead_below]
+        alive = alive or list(range(len(frames)))
+        noises, jammed = self._noises(frames, alive)
+        self._add_distortion(samples, alive, noises)
+        self._noise.follow([self.floors[a] for a in alive])
+        weights, floor_weights = np.zeros((2, len(frames)))
+        unused = beside = beside_peak = data_peak = 0.0
+        for a in alive:
+            frame, share = frames[a], self._noise.power / noises[a]
+            weights[a] = math.sqrt(share)
+            floor_weights[a] = math.sqrt(self._noise.power / self.floors[a].power)
+            unused, beside = max(unused, frame.unused * share), max(beside, frame.beside * share)
+            beside_peak = max(beside_peak, frame.beside_peak * share)
+            data_peak = max(data_peak, frame.data_peak * share)
+
+        quiet = np.array([frame.quiet for frame in frames]).reshape(len(frames), -1)
+        rate = max(self._layout.duration / _CORRELATION_MEMORY, 1 / (1 + self._noise.frames))
+        relative = weights / math.sqrt(self._noise.power)
+        covariance = _covariance(quiet, relative, self._correlation, rate, jammed)
+        self.last = AntennaFrame(frames, self._paths.table, weights, floor_weights, covariance)
+        self._pilots = np.array([frame.pilots for frame in frames])
+        offsets = np.array([frame.timing_offsets for frame in frames])
+        pilots, offsets = self._paths.combine(self._pilots, offsets, weights)
+        measures = (unused, beside, beside_peak, data_peak)
+        return Demodulated(frames[0].slots, pilots, offsets, *measures, frames[0].cells), jammed
+
+    def measure(self, now: Conditions, number: int) -> None:
+        """Follow each antenna's channels, once the locks have taken the frame with this number."""
+        self._paths.measure(self._pilots, self._noise.power, now)
+        if (number + 1) % self._review_every == 0:
+            self._review()
+
+    def _noises(self, frames: list[Demodulated], alive: list[int]) -> tuple[list[float], bool]:
+        """Each antenna's noise in this frame, in counts^2, and whether the frame is jammed.
+
+        Steady interference at only some antennas counts as their noise, and jams nothing.
+        """
+        loud = [a for a in alive if self.floors[a].is_loud(frames[a])]
+        noises = [floor.power for floor in self.floors]
+        if not loud:
+            return noises, False
+        more = {a: self.floors[a].interference(frames[a]) for a in loud}
+        if len(loud) == len(alive) or None in more.values():
+            return noises, True
+        return [noise + (more.get(a) or 0.0) for a, noise in enumerate(noises)], False
+
+    def _add_distortion(self, samples: Complex, alive: list[int], noises: list[float]) -> None:
+        """Add to `noises` the distortion that each antenna has beyond the least of any antenna.
+
+        If a share q of a slot's values is at the ADC's limit, the slot's mean is wrong by up to
+        about q of full scale. Clipping that all antennas share is judged as with one antenna.
+        """
+        kept, shares = 1 - self._layout.duration / _CLIPPING_MEMORY, {}
+        for a in alive:
+            shares[a] = self.meters[a].measure(samples[a]).worst_slot
+            distortion = (shares[a] * self._full_scale) ** 2
+            self._distortions[a] = max(distortion, self._distortions[a] * max(kept, 0.0))
+        least, all_clip = min([self._distortions[a] for a in alive]), all(shares.values())
+        for a in alive:
+            noises[a] += self._distortions[a] - least
+            if shares[a] and not all_clip:
+                self._clips_alone[a] += 1
+        self.watched = (max if all_clip else min)(shares, key=shares.__getitem__)
+
+    def _review(self) -> None:
+        """Warn, once, of each antenna that has lately been dead, clipping, noisier or deaf."""
+        paths, weights = self._paths.table, self.last.floor_weights
+        heard = paths[0]["pilots"] > self._review_every // 2  # by node
+        # The pilots' mean SNRs [antennas, nodes heard], of which noise alone gives 1.
+        snrs = paths["energy"][:, heard] / paths["pilots"][:, heard] * self._layout.codes
+        snrs *= weights[:, None] ** 2 / self._noise.power
+        paths["energy"], paths["pilots"] = 0.0, 0
+        # One node's channel alone often fades by 20 dB at an antenna that is in order.
+        faint = _DEAF if snrs.shape[1] > 1 else _DEAF / 10
+        best = snrs.max(axis=0)
+        is_deaf = (snrs < 2 + faint * best).all(axis=1)
+        is_deaf &= heard.all() and (best > _CLEAR).any()
+        noises = np.array([floor.power for floor in self.floors])
+        quietest = noises[~is_deaf & (weights > 0)].min(initial=math.inf)
+        for a, weight in enumerate(weights.tolist()):
+            if not weight:
+                self._warn_once(
+                    "dead_antenna", a, "gives no signal and no noise, so it is not used"
+                )
+            elif self._clips_alone[a] > self._review_every // 4:
+                text = f"clips, so it is weighted down. {self.meters[a].remedy()}"
+                self._warn_once("clipping_antenna", a, text)
+            elif heard.all() and noises[a] > _NOISIER * quietest:
+                more = 10 * math.log10(noises[a] / quietest)
+                text = f"has {more:.0f} dB more noise than another, so it is weighted down"
+                self._warn_once("noisy_antenna", a, f"{text}. Look for interference near it")
+            elif is_deaf[a]:
+                text = "hears next to nothing of any node, so it adds nothing. Check its cable"
+                self._warn_once("dead_antenna", a, text)
+        self._clips_alone = [0] * len(weights)
+
+    def _warn_once(self, code: str, antenna: int, text: str) -> None:
+        """Report a warning that names an antenna. Users count from 1, as in RX1 and RX2."""
+        if (code, antenna) not in self._warned:
+            self._warned.add((code, antenna))
+            self._warn(code, f"antenna {antenna + 1} {text}")
+
+
+@kernel
+def _covariance(
+    quiet: Complex, weights: Real, correlation: Complex, rate: float, jammed: bool
+) -> Complex:
+    """The covariance [antennas, antennas] of the weighted noise, which is 1 at the usual level.
+
+    `quiet` [antennas, values] holds noise alone. The covariance of a `jammed` frame is measured on
+    those values. For any other frame it is the running mean `correlation`, which learns at `rate`.
+    """
+    count = len(weights)
+    measured = np.zeros((count, count), np.complex128)
+    for a in range(count):
+        for b in range(a + 1):
+            total = 0j
+            for k in range(quiet.shape[1]):
+                total += quiet[a, k] * quiet[b, k].conjugate()
+            measured[a, b] = total * (weights[a] * weights[b] / quiet.shape[1])
+            measured[b, a] = measured[a, b].conjugate()
+    for a in range(count):
+        measured[a, a] = max(measured[a, a].real, 1.0)
+    if jammed:
+        return measured
+    for a in range(count):
+        for b in range(count):
+            if a != b:
+                share = measured[a, b] * (1 / math.sqrt(measured[a, a].real * measured[b, b].real))
+                correlation[a, b] += rate * (share - correlation[a, b])
+    return correlation

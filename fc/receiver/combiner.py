@@ -1,0 +1,190 @@
+"""Turns a frame at several antennas into a frame at one, which is all that later stages see.
+
+The combiner is chosen after the frame has arrived, from the channels that its pilots show, so it
+suffers no feedback delay. Combiners apply to the weighted antennas of `fc.receiver.antennas`.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from fc.allocation.kernels.combining import best_combiner
+from fc.receiver.locks import State
+from fc.receiver.receiver import Reception
+from testbed.arrays import Complex, Ints, Real
+from testbed.compiled import Record, Table, kernel
+from testbed.experiment import Experiment
+from testbed.frame import Layout
+
+
+class Combiner:
+    """The `locks` of a combined reception hold each node's channel through its combiner.
+
+    Every combined reception shows the same table of locks, which holds until the next call.
+    """
+
+    def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
+        self._layout, self._locks = layout, idle.locks.copy()
+        self._view = self._locks.view()
+        self._view.flags.writeable = False
+        self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
+        self._groups = np.array([(group.start, group.stop) for group in layout.groups])
+        # For each slot, a node whose combiner the slot is read with
+        self._readers = np.searchsorted(layout.first_slots, np.arange(layout.slots), "right") - 1
+        # [nodes, antennas]. The nodes that share a slot have the same combiner.
+        count = experiment.fc.antennas
+        self.combiners = np.full((layout.nodes, count), count**-0.5, complex)
+        self.idle = self.for_snr(idle)  # These calls compile the kernels.
+        _read_slots(np.zeros((count, 0), complex), self.combiners, np.ones(count), self._readers)
+        self.record(idle)
+
+    def for_snr(self, heard: Reception) -> Reception:
+        """Combine a frame of tracking, for the greatest SNR with the gains that the nodes sent."""
+        each, layout = heard.antennas, self._layout
+        assert each
+        noises = (self._sensor_noise, each.covariance, heard.noise)
+        known = (each.paths, heard.locks, each.weights, self._groups, layout.pilot_lag)
+        _choose(*known, *noises, self.combiners)
+        # Interference is a part of the covariance, so the combiner has already allowed for it.
+        return self.through(heard._replace(interference=0.0))
+
+    def through(self, heard: Reception) -> Reception:
+        """Combine a frame with the present `combiners`. Its cells, if it has any, are left out."""
+        each, frame = heard.antennas, heard.demodulated
+        assert each
+        _project(each.paths, heard.locks, each.weights, self.combiners, self._locks)
+        if frame is not None:
+            slots = np.array([one.slots for one in each.frames])
+            slots = _read_slots(slots, self.combiners, each.weights, self._readers)
+            frame = frame._replace(slots=slots)
+        return heard._replace(demodulated=frame, locks=self._view)
+
+    def record(self, heard: Reception) -> Complex:
+        """For the log, the last frame's channels and combiners: [2, antennas, nodes].
+
+        The channels are in the paper's units, at the middle of the frame's data.
+        """
+        each = heard.antennas
+        assert each
+        weights = (each.weights, each.floor_weights, heard.scale)
+        return _record(each.paths, heard.locks, self.combiners, *weights, self._layout.pilot_lag)
+
+
+@kernel
+def at_data(path: Record, lock: Record, pilot_lag: float) -> complex:
+    """A path's channel at the middle of the data, which lies between two frames' pilots."""
+    rate, dt = lock.tracker.phase.rate, lock.tracker.dt
+    early = path.before * cmath.rect(pilot_lag / dt, rate * (dt - pilot_lag))
+    return early + path.tracker.channel * cmath.rect(1 - pilot_lag / dt, -rate * pilot_lag)
+
+
+@kernel
+def _choose(
+    paths: Table,
+    locks: Table,
+    weights: Real,
+    groups: Ints,
+    pilot_lag: float,
+    sensor_noise: Real,
+    covariance: Complex,
+    noise: float,
+    combiners: Complex,
+) -> None:
+    """Set `combiners` to the best of each group, whose nodes run from one index up to the other.
+
+    A combiner is scaled so that the noise through it is `noise`. Its length is therefore 1 unless
+    the antennas' noises are correlated or raised by interference.
+    """
+    for first, end in groups:
+        sends = False
+        for lock in locks[first:end]:
+            sends |= lock.sent.known and lock.state >= State.FOLLOWING and lock.sent.gain != 0
+        arrivals = np.zeros((len(weights), end - first), np.complex128)
+        for node in range(first, end):
+            lock = locks[node]
+            if lock.sent.known and lock.state >= State.FOLLOWING:
+                # A group that sends no data is still given a combiner that hears its nodes.
+                gain = (lock.sent.gain if sends else 1.0) * cmath.rect(1.0, lock.sent.phase)
+                for a, weight in enumerate(weights):
+                    arrivals[a, node - first] = (
+                        at_data(paths[a, node], lock, pilot_lag) * gain * weight
+                    )
+        combiner = combiners[first]
+        best_combiner(arrivals, sensor_noise[first:end], covariance * noise, combiner)
+        to_unit_noise(combiner, covariance)
+        for node in range(first + 1, end):
+            for a in range(len(weights)):
+                combiners[node, a] = combiner[a]
+
+
+@kernel
+def to_unit_noise(combiner: Complex, covariance: Complex) -> None:
+    """Scale `combiner` [antennas] so that noise of this `covariance` has variance 1 through it."""
+    variance = 1e-300
+    for a in range(len(combiner)):
+        for b in range(len(combiner)):
+            variance += (combiner[a].conjugate() * covariance[a, b] * combiner[b]).real
+    for a in range(len(combiner)):
+        combiner[a] *= 1 / math.sqrt(variance)
+
+
+@kernel
+def _project(paths: Table, locks: Table, weights: Real, combiners: Complex, seen: Table) -> None:
+    """Copy `locks` to `seen`, with each channel and its error taken through the node's combiner.
+
+    The earlier pilot goes through the same combiner, so a change of combiner turns no channel
+    within a frame. What concerns a node's clock is the same at every antenna, and is kept.
+    """
+    for node in range(len(locks)):
+        seen[node] = locks[node]
+        lock, tracker = seen[node], seen[node].tracker
+        if not paths[0, node].followed:
+            continue
+        tracker.channel = lock.before = lock.pilot = 0j
+        tracker.error = lock.before_error = power = fading = 0.0
+        for a, weight in enumerate(weights):
+            path, factor = paths[a, node], combiners[node, a].conjugate() * weight
+            share = factor.real**2 + factor.imag**2
+            tracker.channel += factor * path.tracker.channel
+            lock.before += factor * path.before
+            lock.pilot += factor * path.pilot
+            tracker.error += share * path.tracker.error
+            lock.before_error += share * path.before_error
+            power += share * path.tracker.wander.power
+            fading += share * path.tracker.wander.power * path.tracker.wander.fading
+        tracker.size.value, tracker.phase.value = cmath.polar(tracker.channel)
+        tracker.wander.power, tracker.wander.fading = power, fading / (power + 1e-300)
+
+
+@kernel
+def _read_slots(slots: Complex, combiners: Complex, weights: Real, readers: Ints) -> Complex:
+    """Combine `slots` [antennas, slots], each with the combiner of the node in `readers`."""
+    combined = np.zeros(slots.shape[1], np.complex128)
+    for k in range(len(combined)):
+        for a, weight in enumerate(weights):
+            combined[k] += combiners[readers[k], a].conjugate() * weight * slots[a, k]
+    return combined
+
+
+@kernel
+def _record(
+    paths: Table,
+    locks: Table,
+    combiners: Complex,
+    weights: Real,
+    floor_weights: Real,
+    scale: float,
+    pilot_lag: float,
+) -> Complex:
+    """The result of `Combiner.record`. An antenna that is weighted down shows in the combiners."""
+    both = np.zeros((2, len(weights), len(locks)), np.complex128)
+    for node, lock in enumerate(locks):
+        tracker = lock.tracker
+        steady = cmath.rect(scale, tracker.reference_rate * pilot_lag - tracker.reference)
+        for a, weight in enumerate(floor_weights):
+            if weight > 0:
+                both[1, a, node] = combiners[node, a] * (weights[a] / weight)
+            if lock.sent.known and lock.state >= State.FOLLOWING:
+                both[0, a, node] = at_data(paths[a, node], lock, pilot_lag) * steady * weight
+    return both
