@@ -16,10 +16,11 @@ _LEAST_JUMP = 1e-5  # A smaller squared change costs under -55 dB, and is never 
 _LARGE = 0.02  # a squared change, of 14% or 8 degrees
 _HARMFUL = 0.5  # A jump spoils a frame if it may add this share to the frame's error.
 _MEMORY = 512  # frames over which the agreement of the nodes' phases is averaged
-_PRIOR = 4  # The nodes' phases start as if they had agreed for this many frames.
+_PRIOR = 4  # The mean cosines start as if the phases had agreed for this many frames.
 _LEAST_WEIGHT = 0.8  # A node's gain is never raised by more than the inverse of this.
 # Fading changes a channel's magnitude about as much as its phase, and clocks change only the phase.
 _MOVING = 0.1
+_FADING = 5e-5  # the usual squared change of a magnitude in Rayleigh fading of about 1 Hz
 
 
 class Changes:
@@ -49,7 +50,12 @@ class Changes:
 
         `sizes` [nodes] are the vectors' rms, and `error` is the frame's MSE without the jump.
         """
-        return _harm(self._history[self._row], self.jumped, sizes, self._is_real) > _HARMFUL * error
+        changes, earlier = self._history[self._row], self._history[self._row - 1]
+        return _harm(changes, earlier, self.jumped, sizes, self._is_real) > _HARMFUL * error
+
+    def are_fading(self, sizes: Real) -> bool:
+        """Whether the magnitudes of the nodes with the rms `sizes` [nodes] have lately moved."""
+        return _usual_squares(self._history, sizes)[0] > _FADING * float(sizes @ sizes)
 
     def cause(self, sizes: Real) -> Unsteady:
         """What has lately changed the arrivals of vectors with the rms `sizes` [nodes]."""
@@ -115,7 +121,7 @@ def _usual_squares(history: Complex, sizes: Real) -> tuple[float, float]:
 
 @kernel
 def _find_jumps(history: Complex, row: int, jumped: Flags) -> None:
-    """Set `jumped` [nodes] where the magnitude or the phase has jumped in that `row`."""
+    """Set `jumped` [nodes] where the magnitude or the phase jumped in `row` of the `history`."""
     for node in range(len(jumped)):
         changes = history[:, node]
         jumped[node] = _is_jump(changes.real, row) or _is_jump(changes.imag, row)
@@ -136,22 +142,28 @@ def _is_jump(changes: Real, row: int) -> bool:
 
 
 @kernel
-def _harm(changes: Complex, jumped: Flags, sizes: Real, is_real: bool) -> float:
+def _harm(changes: Complex, earlier: Complex, jumped: Flags, sizes: Real, is_real: bool) -> float:
     """The most that the `changes` [nodes] which are jumps can add to a frame's MSE.
 
     A step d at either end of the frame misses the straight line by d t, for t from 0 to 1. The mean
     square of that is d^2 / 3. On one axis a phase costs only (d t)^2 / 2, which gives d^4 / 20.
+    A magnitude that goes on changing as in the frame before (`earlier`) is fading. It does follow
+    the straight line, so only its bend counts.
     """
     harm = 0.0
     for node in np.flatnonzero(jumped):
         change = changes[node]
         turn = change.imag**4 / 20 if is_real else change.imag**2 / 3
-        harm += sizes[node] ** 2 * (change.real**2 / 3 + turn)
+        step, bend = change.real**2, (change.real - earlier[node].real) ** 2
+        if bend < step:  # The bend is NaN if the frame before had no pilot.
+            step = bend
+        harm += sizes[node] ** 2 * (step / 3 + turn)
     return harm
 
 
 @kernel
 def _agree(cosines: Real, frames: Real, arrivals: Complex, sizes: Real) -> None:
+    """Add one frame to the running mean of each pair's `cosines`, which rests on its `frames`."""
     nodes, phasors = np.flatnonzero(sizes), arrivals / (np.abs(arrivals) + 1e-300)
     for i in nodes:
         for j in nodes:
@@ -162,7 +174,9 @@ def _agree(cosines: Real, frames: Real, arrivals: Complex, sizes: Real) -> None:
 
 @kernel
 def _weights(cosines: Real, frames: Real, sizes: Real) -> Real:
-    """With C the `cosines` and p each node's share of the mean arrival, the weights are
+    """[nodes]: each node's mean weight in the sum, if its gain were not raised.
+
+    With C the `cosines` and p each node's share of the mean arrival, the weights are
     C p / (p C p). Dividing the gains by them changes p, so they are found in a few rounds.
     """
     # A few frames say little about one pair, so at first each has the mean of all the pairs.

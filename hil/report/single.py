@@ -15,9 +15,11 @@ from hil.runs.views.terms import Terms, figure_mark, with_unit
 from hil.runs.views.track import AIR_TIME, draw_lines, draw_mse, draw_track, drawable, track_panels
 from testbed.errors import short
 from testbed.experiment import dumps
+from testbed.experiment.schema import Sums
 from testbed.experiment.sharing import sharing_note
-from testbed.recording.format import EventKind
+from testbed.recording.format import EventKind, SumRecord
 from testbed.recording.provenance import read_provenance
+from testbed.usercode.objects import plain_name
 
 _MOST_POINTS = 2500
 _MOST_NOTES = 20
@@ -31,7 +33,7 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
         experiment.backend,
         run.mark or "real radios",
         sharing_note(experiment) or (f"{len(run.names)} nodes" if len(run.names) > 1 else "1 node"),
-        f"{experiment.sums.packing} packing" if run.sums else short(experiment.policy.kind),
+        _how_added(experiment.sums) if run.sums else short(experiment.policy.kind),
         f"seed {experiment.seed}",
         short(run.header.created, 40),
     ]
@@ -195,6 +197,12 @@ def _settings(run: Run) -> Html:
     )
 
 
+def _how_added(sums: Sums) -> str:
+    """The settings of a run of sums, in a few words."""
+    limit = "" if sums.nmse_limit is None else f", NMSE limit {sums.nmse_limit:g} dB"
+    return f"{short(plain_name(sums.control))}, {sums.packing} packing{limit}"
+
+
 def sums_section(run: Run) -> Html:
     figures, calls = sum_figures(run), run.sums
     causes = ", ".join(f"{short(x, 40)} {n:,}" for x, n in list(figures["repeats"].items())[:12])
@@ -217,14 +225,25 @@ def sums_section(run: Run) -> Html:
         plot("NMSE (dB)", "free", measured, stated),
         plot("Air time (s)", "magnitude", ("", BLUE, [x.air_time or None for x in shown])),
     ]
+    if any(call.bias_mse for call in shown):
+        known = [[x.weights[name] for name in x.nodes if name in x.weights] for x in shown]
+        least = ("least", ORANGE, [min(row, default=None) for row in known])
+        most = ("greatest", BLUE, [max(row, default=None) for row in known])
+        charts.append(plot("Weights that the control gave the nodes", "free", most, least))
     head = ("Call", "Length", "Nodes", "Air time (s)", "Repeats", "NMSE (dB)", "Expected (dB)", "")
     rows = [
         (
             *map(number, (x.call, x.length, len(x.nodes), x.air_time, sum(x.repeats.values()))),
             *(number(decibels(error, x.mean_square), ".1f") for error in (x.mse, x.expected_mse)),
-            short(x.failure, 300),
+            short(x.failure, 300) or _kind_of_call(x),
         )
         for x in calls[:_LISTED]
     ]
     listing = tag("details", tag("summary", f"The first {len(rows)} calls"), table(head, rows))
     return join([tiles(boxes), tag("h3", "Sums"), chart_grid(*charts), listing])
+
+
+def _kind_of_call(call: SumRecord) -> str:
+    """What sets a call apart from one of plain, rotated vectors."""
+    notes = [f"a dict of {len(call.entries):,} entries"] if call.entries else []
+    return ", ".join(notes if call.is_rotated else [*notes, "not rotated"])

@@ -55,6 +55,16 @@ def test_a_turn_that_the_steering_cancels_is_no_jump():
     assert not air.spoil(200 * 0.004j, EQUAL)
 
 
+def test_a_fade_is_no_jump_however_fast_it_has_become_but_a_step_in_it_is():
+    air, noise = Pilots(0.001), Pilots(0.001 + 0.1j)
+    assert not air.changes.are_fading(EQUAL) and not noise.changes.are_fading(EQUAL)
+    assert not any(air.spoil(-0.005 * frame, EQUAL) for frame in range(1, 25))
+    assert air.spoil(-0.125 - 0.2, EQUAL)
+    for frame in range(64):
+        air.spoil(0.05 * np.sin(0.1 * frame), EQUAL)
+    assert air.changes.are_fading(EQUAL)
+
+
 def test_changing_magnitudes_are_told_from_poor_clocks():
     assert Pilots(0.1j).changes.cause(EQUAL) == Unsteady.CLOCKS
     assert Pilots(0.1 + 0.1j).changes.cause(EQUAL) == Unsteady.MOVEMENT

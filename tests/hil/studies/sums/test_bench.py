@@ -157,7 +157,7 @@ def test_unsteady_phases_get_a_warning_and_a_true_error(tmp_path):
 
 
 def test_fading_on_perfect_clocks_is_blamed_on_the_channel(tmp_path):
-    changes = ["simulator.fading=rayleigh", "simulator.doppler=5", *SHARED_CLOCK]
+    changes = ["simulator.fading=rayleigh", "simulator.doppler=15", *SHARED_CLOCK]
     warned = pytest.warns(hil.TestbedWarning, match="moving channel")
     with hil.open_bench(BENCH, changes, out=tmp_path / "run") as bench, warned:
         assert abs(decibels(bench, normal(20_000))[1]) < 1

@@ -143,6 +143,20 @@ def test_a_journal_alone_replays_the_sums_of_a_control_that_is_gone(tilted, tmp_
         assert (ours.expected_mse, ours.weights) == (theirs.expected_mse, theirs.weights)
 
 
+def test_the_summary_report_and_export_show_the_control(tilted, testbed, tmp_path):
+    run, weights = tilted[0], [result.weights for _, result in tilted[2].values()]
+    assert 0.5 < run.summary["weights"]["b"] < 0.55
+    testbed("report", run.folder, "--out", "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "Tilted, real packing" in page and "a dict of 53 entries, not rotated" in page
+    testbed("export", run.folder, "calls.npz")
+    table = np.load(tmp_path / "calls.npz")
+    assert np.array_equal(table["weights"], weights)
+    assert table["is_rotated"].tolist() == [1, 1, 0, 0, 0]
+    # Half of b is lost, and half of c's numbers. With equal vectors those two errors add up.
+    assert table["bias_mse"][:2] == pytest.approx([0.25 + 0.5, (0.25 + 2.25) / 2], rel=0.08)
+
+
 def test_a_control_in_a_run_directory_is_never_imported(tmp_path):
     with hil.open_bench(BENCH, backend="model", out=tmp_path / "run") as bench:
         bench.sum(normal(3))
