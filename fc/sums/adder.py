@@ -59,7 +59,7 @@ class Adder:
         self._entries: list[Entry] = []  # of the next Call
         self._along = 1 + (layout.slot_times[: grid.slots] - layout.pilot_time) / layout.length
         self._usual, self._judged = 0.01, 0  # the mean misalignment, and how many frames gave it
-        self._changes = Changes(layout.nodes, grid.axes == 1, idle.locks)
+        self.changes = Changes(layout.nodes, grid.axes == 1, idle.locks)
         self._unsteered = np.exp(-1j * layout.pilot_phases)
         self.antennas = None  # the combiner, if there are several antennas
         if idle.antennas:
@@ -152,8 +152,8 @@ class Adder:
         ]
         sent = np.array([loading == Loading.SENT for loading in said])
         arrivals = interpolate(heard.locks, self._along, self._layout.pilot_lag, sent)
-        self._changes.add(heard.locks, sent)
-        jumped = self._changes.jumped if self._is_strict else None
+        self.changes.add(heard.locks, sent)
+        jumped = self.changes.jumped if self._is_strict else None
         owners = grid.owners(heard.frame, loaded)
         if self.antennas:
             has_changed = self.antennas.learn(heard, owners, sent, jumped)
@@ -209,7 +209,7 @@ class Adder:
         inverse = 1 / common
         # A number lies on one axis, and meets half of the noise.
         noise *= np.vdot(inverse, inverse).real.item() / slots / 2
-        if self._is_strict and self._changes.spoil(amplitudes, noise + unseen + misses[0]):
+        if self._is_strict and self.changes.spoil(amplitudes, noise + unseen + misses[0]):
             return "jump"
 
         numbers = (cells[:slots] * inverse[:, None]).take(places)
@@ -263,7 +263,7 @@ class Adder:
         self.call, seconds = None, self._layout.duration
         times = (call.since * seconds, (frame - call.frame) * seconds)
         summed = self.tally.outcome(*times, self.repeats, self.grid.slots)
-        summed.unsteady = self._changes.cause(self.tally.sizes)
+        summed.unsteady = self.changes.cause(self.tally.sizes)
         return summed
 
 
