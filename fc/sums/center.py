@@ -71,7 +71,8 @@ class SumCenter(Hub[Summed]):
         self._combiner = None
         if self.receiver.antennas:
             self._combiner = WeakestFirst(layout, self._adder.grid, self.receiver.last)
-        self._read_numbers: ReadNumbers = lambda node, first, count: b""
+        self._read_numbers: ReadNumbers | None = None
+        self._peers: list[bytes | None] = []  # each node's connection when the call began
         self._todo: deque[tuple[int, int]] = deque()  # ranges of the numbers: first and count
         self._withheld: Counter[int] = Counter()  # how often each range was withheld, by its first
         self._partial, self._serial = False, 0
@@ -100,8 +101,12 @@ class SumCenter(Hub[Summed]):
         """Whether the bench is open, and has no call in hand."""
         return self._is_open and self._adder.call is None
 
-    def begin(self, call: Call, partial: bool, read_numbers: ReadNumbers) -> None:
-        """Start a sum. If `partial`, it may leave out the nodes that stay away."""
+    def begin(self, call: Call, partial: bool, read_numbers: ReadNumbers | None) -> None:
+        """Start a sum. If `partial`, it may leave out the nodes that stay away.
+
+        Without `read_numbers`, each node sends the vector that its own program has made.
+        """
+        self._peers = [member.peer for member in self.roster.members]
         self._partial, self._read_numbers, frame = partial, read_numbers, self.receiver.frame
         self._start(
             replace(call, frame=frame, since=frame - (self.receiver.ledger.first_frame or 0))
@@ -185,11 +190,18 @@ class SumCenter(Hub[Summed]):
         """Start a partial sum again without the nodes that stay away, or give a stuck sum up."""
         sizes = self._sizes
         away = (sizes > 0) & (self.now - self._last_ready > _PARTIAL_AFTER)
+        if emptied := self._lost_vectors():
+            away[emptied] = True
         patience = self.experiment.fc.lock_timeout
         if self._partial and away.any() and sizes[~away].any():
             # All of a sum must come from the same nodes, so it starts again.
             absent = (*call.absent, *np.flatnonzero(away).tolist())
             self._start(replace(call, sizes=tuple((sizes * ~away).tolist()), absent=absent))
+        elif emptied:
+            name = self.experiment.names[emptied[0]]
+            failure = f"node {name} was started again during the call, and lost its vector"
+            self._keep_call(replace(call, failure=failure))
+            self._todo.clear()
         elif self.now - self._progress > patience:
             missing = np.flatnonzero(away if away.any() else (sizes > 0) & ~self._ready).tolist()
             causes = [self.startup.why(i, self.roster, self.receiver) for i in missing]
@@ -206,6 +218,13 @@ class SumCenter(Hub[Summed]):
             self._keep_call(replace(call, failure=_fitted(no_progress(patience), causes)))
             self._todo.clear()
 
+    def _lost_vectors(self) -> list[int]:
+        """The nodes that are to send their programs' vectors, but have since been restarted."""
+        if self._read_numbers:
+            return []
+        members = enumerate(self.roster.members)
+        return [i for i, member in members if self._sizes[i] and member.peer != self._peers[i]]
+
     def _loads(self, frame: int) -> list[Packet]:
         """Tell each node what to put in a frame, which is only soundings if no sum can go on."""
         piece = self._piece(frame)
@@ -219,6 +238,8 @@ class SumCenter(Hub[Summed]):
                 "active": (piece.plan.levels > 0).tobytes(),
                 "is_paired": piece.is_paired,
             }
+            if not self._read_numbers and self._adder.call:
+                shared["own_vector"] = self._adder.call.number
             # Adding 0 turns each -0.0 into 0.0, so that a silent node's gains are all zero bytes.
             gains = (piece.plan.gains * piece.turns[:, None]).astype("<c8") + 0
         for node, start in enumerate(self._starts.tolist()):
@@ -227,7 +248,7 @@ class SumCenter(Hub[Summed]):
             load, data = Load(epochs[node], frame, start, ratios[node], scale=scales[node]), b""
             if piece:
                 load = replace(load, weights=gains[node].tobytes(), **shared)
-                if any(load.weights):
+                if self._read_numbers and any(load.weights):
                     data = self._read_numbers(node, piece.first, piece.length)
             self._keep(node, load)
             parts = enumerate(range(0, len(data), _PART))

@@ -203,6 +203,9 @@ def host(
     sensor: list[str] | None = option(
         "MODULE:FUNCTION", "A sensor that it may import. May be repeated."
     ),
+    program: list[str] | None = option(
+        "MODULE:CLASS", "A program that it may run. May be repeated."
+    ),
 ) -> None:
     """Serve this host's radios to one run after another, and keep them off in between."""
     with interruption() as interrupted:
@@ -211,7 +214,7 @@ def host(
         from hil.lab.host.server import serve
         from testbed.link.access import host_keys
 
-        permissions = Permissions.parsed(max_tx_gain, band, sensor or [])
+        permissions = Permissions.parsed(max_tx_gain, band, sensor or [], program or [])
         log_to_stderr()
 
         def listening(address: str) -> None:

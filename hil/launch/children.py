@@ -51,13 +51,16 @@ class Handle(Protocol):
     def join(self, deadline: float) -> None: ...
 
 
-def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | fork_server.Forked":
-    """Start hil.launch.child, with pipes to its input and output."""
+def child_environment() -> dict[str, str]:
+    """Give the environment of a Python process that is to import this very copy of the testbed."""
     home = str(Path(__file__).parents[2])
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
-    environment = (
-        os.environ | ONE_THREAD | {"PYTHONPATH": path, fork_server.PARENT: str(os.getpid())}
-    )
+    return os.environ | ONE_THREAD | {"PYTHONPATH": path}
+
+
+def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | fork_server.Forked":
+    """Start hil.launch.child, with pipes to its input and output."""
+    environment = child_environment() | {fork_server.PARENT: str(os.getpid())}
     environment |= {"PYTHONUNBUFFERED": "1"} if capture else {}
 
     def spawn(words: list[str], stdin: int | socket.socket) -> "subprocess.Popen[bytes]":

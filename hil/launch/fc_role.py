@@ -26,6 +26,7 @@ from testbed.errors import RunError, TestbedError
 from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link import access, sockets
+from testbed.link.sockets import Link, Socket
 from testbed.radio.locks import is_suspended
 from testbed.recording.format import Event, EventKind
 from testbed.recording.provenance import Agent, Host, Radio
@@ -62,6 +63,10 @@ class Session(ExitStack, ABC, Generic[Result]):
 
     @abstractmethod
     def on_frame(self, result: Result | None) -> None: ...
+
+    def agents_link(self, link: Link, socket: Socket) -> Link:
+        """Give the link for the agent. A session may wrap it, to talk to peers of its own."""
+        return link
 
     def is_done(self) -> bool:
         """Whether the session ends although its hub could go on."""
@@ -163,7 +168,8 @@ def _serve(session: Session[Result], hub: Hub[Result], last_second: LastSecond) 
             stack.enter_context(closing(Emulator(experiment, hub, session.folder, notify)))
         reporter = _StatusReporter(session, hub)
         with prompt_interpreter():
-            agent = FcAgent(hub, parts.open_radio, parts.link, parts.sleep, parts.clock)
+            link = session.agents_link(parts.link, socket)
+            agent = FcAgent(hub, parts.open_radio, link, parts.sleep, parts.clock)
             agent.run(reporter.on_frame, reporter.should_stop, last_second.take)
 
 

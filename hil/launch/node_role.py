@@ -16,6 +16,8 @@ from hil.backends import backend_for
 from hil.backends.base import Backend, Harness, Seat
 from hil.backends.radios import Radios
 from hil.launch.node_groups import Turns
+from hil.launch.program_link import WithOwnVector, serving_programs
+from hil.launch.program_process import ProgramProcess
 from hil.process.jobs import Failure, Impair, Job
 from hil.process.progress import Interrupted, Logged, Notice, Notify, Timing
 from hil.process.resources import prompt_interpreter
@@ -60,6 +62,7 @@ def run(
         names = experiment.names
         radios = [x for x in transmitters(experiment) if names[x.nodes[0]] in job.nodes]
         turns, plays = Turns() if len(radios) > 1 else None, []
+        all_sockets: dict[int, Socket] = {}  # by the nodes' indices
         for radio in radios:
             own_sockets = {}
             for node in radio.nodes:
@@ -67,16 +70,19 @@ def run(
                 socket = stack.enter_context(closing(sockets.connect(job.address, keys, context)))
                 socket.on_refusal = partial(_warn, notify, names[node])
                 own_sockets[node + 1] = socket
+            all_sockets |= {number - 1: socket for number, socket in own_sockets.items()}
             # The nodes hear `testbed off` themselves, in case their launcher has been suspended.
             listening = stack.enter_context(Radios(backend.own_radios(radio.number)))
             should_stop, wait = listening.or_stopped(interrupted), turns.wait if turns else None
             seat = Seat(radio.number, own_sockets[radio.number], job, notify, should_stop, wait)
             plays.append(partial(_play_radio, backend, seat, own_sockets, impairment))
+        # The programs are ended after the agents, so that no radio waits for them to power down.
+        programs = stack.enter_context(serving_programs(experiment, all_sockets, context))
         with prompt_interpreter():
             if turns:
-                turns.run(plays)
+                turns.run([partial(play, programs) for play in plays])
             else:
-                plays[0]()
+                plays[0](programs)
 
 
 def _warn(notify: Notify, name: str, reason: str) -> None:
@@ -85,9 +91,16 @@ def _warn(notify: Notify, name: str, reason: str) -> None:
 
 
 def _play_radio(
-    backend: Backend, seat: Seat, own_sockets: dict[int, Socket], impairment: Impairments
+    backend: Backend,
+    seat: Seat,
+    own_sockets: dict[int, Socket],
+    impairment: Impairments,
+    programs: dict[int, ProgramProcess],
 ) -> None:
-    """Play the nodes of one radio, whose sockets are given by the nodes' numbers."""
+    """Play the nodes of one radio, whose sockets are given by the nodes' numbers.
+
+    `programs` are given by the nodes' indices, which are one less.
+    """
     experiment, radio = backend.experiment, backend.capabilities(seat.radio)
     # The agents are closed last, because a user's sensor or a terminal may hold that up.
     with backend.harness(seat) as parts, ExitStack() as agents:
@@ -103,6 +116,8 @@ def _play_radio(
         nodes: list[_Node] = []
         for index, (number, socket) in enumerate(own_sockets.items()):
             own = replace(parts, link=parts.link_of(number, socket)) if index else parts
+            if program := programs.get(number - 1):
+                own = replace(own, link=WithOwnVector(own.link, program))
             share = shared.shares[index] if shared else None
             nodes.append(
                 _Node(experiment, replace(seat, radio=number), own, radio, share, impairment)

@@ -1,5 +1,6 @@
 """What the calls for Python programs share: objects as settings, warnings, and Ctrl-C."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -35,7 +36,8 @@ class Call(ExitStack):
 
     def text(self, key: str, value: Any) -> str:
         """A value as `--set` takes it. The user's own code gets a name until the call ends."""
-        if key in _CODE_KEYS and not isinstance(value, str | None):
+        is_code = key in _CODE_KEYS or re.fullmatch(r"nodes\.[^.]+\.program", str(key))
+        if is_code and not isinstance(value, str | None):
             return self.enter_context(registered(value))
         return as_text(value)
 

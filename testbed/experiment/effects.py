@@ -216,9 +216,13 @@ def _channels(experiment: Experiment) -> Iterator[_Rule]:
 
 def _signal(experiment: Experiment) -> Iterator[_Rule]:
     if payload_of(experiment).is_tracked:
-        yield _Rule("sums", "it is for `hil.open_bench`", usual=True)
+        yield _Rule(
+            "sums nodes.*.program nodes.*.options", "it is for `hil.open_bench`", usual=True
+        )
     elif experiment.sums.control in ("inversion", "least-mse"):
         yield _Rule("sums.options", f"{experiment.sums.control} takes no options")
+    if not any(node.program for node in experiment.nodes):
+        yield _Rule("nodes.*.options", "no node has a program")
     yield _Rule("process.unit process.interval", "it only labels plots", usual=True)
     if not (experiment.process.readings or experiment.process.source):
         keys = "process.time process.time_format process.missing process.transpose"

@@ -77,6 +77,9 @@ def _nodes(experiment: Experiment) -> Breaches:
         if node.sensor is not None and not names_function(node.sensor):
             problem = f"{shown(node.sensor)} is not of the form package.module:function"
             yield problem, ("nodes", index, "sensor")
+        if node.program is not None and not names_function(node.program):
+            problem = f"{shown(node.program)} is not of the form module:Class"
+            yield problem, ("nodes", index, "program")
 
 
 def names_function(text: str) -> bool:

@@ -250,6 +250,11 @@ class Node(Section, frozen=True, kw_only=True):
         float, key("The limit on its mean power in the data slots", ge=1e-12, le=1e12)
     ] = 100.0
     sensor: Annotated[str | None, key("package.module:function that returns a reading")] = None
+    program: Annotated[
+        str | None,
+        key("module:Class that makes its vectors for `bench.ask`, on its own host", since="0.4"),
+    ] = None
+    options: Annotated[dict[str, Any], key("Keyword arguments for its program", since="0.4")] = {}
     column: Annotated[
         str | None, key("Its column in `readings`, or its value under `by`. Left out: its name")
     ] = None

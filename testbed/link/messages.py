@@ -170,6 +170,9 @@ class Load(Message, frozen=True):
     # receiver does not clip. It is None in the journals of releases before 0.4.0.
     scale: Annotated[float, Meta(ge=0.01, le=1)] | None = None
     is_paired: bool = False  # Each two numbers in a row lie on the same subcarrier.
+    # If this is not 0, no Values follow. The node takes the numbers from the vector that its
+    # program has made for the Call with this number.
+    own_vector: Count = 0
 
 
 class Intent(Message, frozen=True):

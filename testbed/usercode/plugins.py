@@ -1,4 +1,4 @@
-"""Loads the policy, estimator, control and sensors that a user's own experiment names.
+"""Loads the policy, estimator, control, sensors and programs that a user's own experiment names.
 
 Never call these with an experiment from a stored run: they import what it names.
 """
@@ -9,7 +9,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from testbed.usercode.places import definition
 
 Interrupted = Callable[[], bool]
 
+_NO_MODULE = (f"{OBJECTS}:", "__main__:")
 _PASS_ITS_CLASS = ". Pass its class, and open files and devices in the constructor"
 
 _watchers: ContextVar[tuple[OnEvent | None, Interrupted | None]] = ContextVar(
@@ -131,6 +132,26 @@ def load_function(name: str, key: str, experiment: Experiment | None = None) -> 
     return function
 
 
+def load_program(experiment: Experiment, index: int) -> Callable[..., Any]:
+    """Make the instance of a node's program, and guard its calls. Errors are UserCodeErrors.
+
+    The user's modules stay imported, because a program has a process of its own.
+    """
+    node, modules = experiment.nodes[index], Modules(folder_of(experiment))
+    name = node.program or ""
+    label = f"program {plain_name(name)}"
+    guard = Guard(label, name.partition(":")[0], modules)
+    kind = guard.run(_find, (name, label, modules), {}, loading=True)
+    if not inspect.isclass(kind):
+        raise UserCodeError(f"{label} is not a class. Its constructor gets the node's name")
+    modules.keep()
+    guard = Guard(label, name.partition(":")[0], nullcontext())
+    program = guard.run(kind, (node.name,), node.options, loading=True)
+    if not callable(program):
+        raise UserCodeError(f"{label} has no method __call__(message)")
+    return _guarded(guard, program)
+
+
 def load_guarded(
     name: str, label: str, folder: str | None, pickle: bytes, patience: float | None = None
 ) -> Callable[..., Any]:
@@ -149,6 +170,11 @@ def load_guarded(
     function = guard.run(find, args, {}, loading=True)
     if not callable(function):
         raise UserCodeError(f"{label}: {name} is not a function")
+    return _guarded(guard, function)
+
+
+def _guarded(guard: Guard, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a function that calls `function` under the `guard`."""
 
     def guarded(*args: Any) -> Any:
         return guard.run(function, args, {})
@@ -158,8 +184,9 @@ def load_guarded(
 
 
 def names_in(experiment: Experiment) -> list[str]:
-    """The `module:name` of the user's policy, estimator, control and sensors."""
+    """The `module:name` of the user's policy, estimator, control, sensors and programs."""
     names = [*_in_fusion_center(experiment), *(n.sensor for n in experiment.nodes)]
+    names += [node.program for node in experiment.nodes]
     built_in = (*POLICIES, KALMAN, *CONTROLS)
     return [name for name in dict.fromkeys(names) if name and name not in built_in]
 
@@ -177,7 +204,9 @@ def pack(experiment: Experiment, imported: bool = True) -> bytes:
     """
     folder = folder_of(experiment)
     handover = _Handover(os.fsencode(folder or ""))
-    for name in set(_in_fusion_center(experiment)) & set(names_in(experiment)):
+    # A program is imported afresh, as it would be on a host, unless it is in no importable module.
+    programs = [x.program for x in experiment.nodes if (x.program or "").startswith(_NO_MODULE)]
+    for name in set(names_in(experiment)) & {*_in_fusion_center(experiment), *programs}:
         if name in _handed.pickles:
             handover.pickles[name] = _handed.pickles[name]
         elif name in registry:
@@ -189,7 +218,7 @@ def pack(experiment: Experiment, imported: bool = True) -> bytes:
                 handover.pickles[name] = data
             elif warn := _watchers.get()[0]:
                 text = (
-                    f"{name} cannot be pickled, so the fusion center's process imports it anew, "
+                    f"{name} cannot be pickled, so another process imports it anew, "
                     "without what this program has set in its module"
                 )
                 warn(Event.warning("not_pickled", text))

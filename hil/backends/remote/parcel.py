@@ -66,7 +66,7 @@ def values_of(table: bytes, experiment: Experiment, index: int) -> np.ndarray:
 
 def needs_of(experiment: Experiment, index: int) -> Needs:
     node, air = experiment.nodes[index], experiment.air
-    return Needs(node.tx_gain, air.carrier, air.sample_rate, node.sensor)
+    return Needs(node.tx_gain, air.carrier, air.sample_rate, node.sensor, node.program)
 
 
 def confined(experiment: Experiment) -> Experiment:

@@ -28,8 +28,11 @@ class Advisor:
         # A trace of one row is a still channel, which cannot run out.
         self._trace_end = float(trace.times[-1]) if trace and len(trace.times) > 1 else math.inf
 
-    def warnings(self, summed: Summed, terms: np.ndarray) -> Iterator[Event]:
-        """The warnings about one sum, whose weighted vectors were `terms` [nodes, length]."""
+    def warnings(self, summed: Summed, terms: np.ndarray | None) -> Iterator[Event]:
+        """The warnings about one sum, whose weighted vectors were `terms` [nodes, length].
+
+        `terms` is None if the vectors were made on the nodes.
+        """
         if not summed.frames:
             return
         yield from self._end_of_trace(summed)
@@ -45,7 +48,8 @@ class Advisor:
             shortfall := self._shortfall("misalignment", misalignment, summed)
         ):
             yield self._misaligned(summed.unsteady, shortfall)
-        yield from self._lost_numbers(summed, terms)
+        if terms is not None:
+            yield from self._lost_numbers(summed, terms)
 
     def _shortfall(self, cause: str, error: float, summed: Summed) -> str:
         """The dB that are missing because of this `error`, in words. Empty if that is no news."""

@@ -1,5 +1,6 @@
 """`hil.open_bench`: a bench that stays locked, and adds a program's vectors in the air."""
 
+import dataclasses
 import os
 import tempfile
 import threading
@@ -23,8 +24,9 @@ from hil.runs.scoring.finish import write_summary
 from hil.runs.writing.recorder import Recorder
 from hil.runs.writing.sums import Sum, SumLog
 from hil.studies.sums.advice import Advisor
-from hil.studies.sums.calls import CallSocket, Opened, Request
-from hil.studies.sums.inputs import Vectors, checked_channels, flag, weighted
+from hil.studies.sums.asking import ProgramError, Programs
+from hil.studies.sums.calls import CallSocket, Errand, Opened, Replies, Request
+from hil.studies.sums.inputs import Vectors, checked_channels, checked_weights, flag, weighted
 from testbed import rotation
 from testbed.arrays import Complex
 from testbed.errors import InputError, RunError, TestbedError, explained
@@ -176,6 +178,12 @@ class Bench:
             raise
         self._socket, self._lock = CallSocket(session.where.address), threading.Lock()
         self._calls, self._is_closed = 0, False
+        self._programs = Programs(experiment)
+        try:
+            self._programs.require_loaded(self._run_errand)
+        except ProgramError:
+            self._close(cleanly=False)
+            raise
 
     def sum(
         self,
@@ -216,6 +224,41 @@ class Bench:
         for event in self._advisor.warnings(summed, terms):
             recorder.event(event)
         return result
+
+    def ask(self, message: Any, weights: ArrayLike | None = None, partial: bool = False) -> Sum:
+        """Send `message` to each node's program, and add the vectors that they make in the air.
+
+        The message is an array or a dict of arrays, and so is each program's result. If a program
+        fails or a node stays away this raises RunError, unless `partial` lets the sum leave it out.
+        """
+        self._require_own_process()
+        partial, factors = flag("partial", partial), checked_weights(weights, len(self.nodes))
+        recorder = Recorder(self.folder, self._series_listener or calling.Call("raise").listen)
+        with self._lock:
+            self._require_open()
+            unmade = Call(self._calls + 1, 0, (), 0.0, False)  # for the log, if the call ends early
+            order = self._programs.order(unmade.number, message)
+            try:
+                call, shape, events = self._programs.prepare(
+                    lambda errand: self._run_errand(errand, unmade),
+                    unmade.number,
+                    order,
+                    factors,
+                    partial,
+                )
+            except ProgramError as error:
+                self._calls += 1
+                self._log.add(Summed(unmade, failure=str(error)))
+                raise
+            summed = self._ask(Request(call, partial, np.empty((0, call.count), np.float32)))
+            result = self._log.add(summed)
+        if summed.failure:
+            raise RunError(summed.failure)
+        for event in (*events, *self._advisor.warnings(summed, None)):
+            recorder.event(event)
+        if shape is None:
+            return result
+        return dataclasses.replace(result, value=result.value.reshape(shape))
 
     def channels(self) -> Complex:
         """[nodes, subcarriers]: the latest estimates of the channels, in the paper's units.
@@ -277,6 +320,10 @@ class Bench:
             self._close(cleanly=False, cut_off=call)
             raise RunError("the bench has ended")
         return answer
+
+    def _run_errand(self, errand: Errand, call: Call | None = None) -> Replies:
+        """Give an order to the nodes' programs, as a part of `call`, and wait for their replies."""
+        return self._wait_for(lambda ended: self._socket.run_errand(errand, ended), call)
 
     def _ask(self, request: Request) -> Summed:
         """Count a call, and wait for its outcome."""

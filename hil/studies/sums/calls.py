@@ -19,14 +19,27 @@ from testbed.link.messages import Call
 
 _POLL = 100  # ms
 _CHANNELS = b"channels"  # the message that asks for the channel estimates
+_ERRAND = b"errand"  # the first part of a message that holds an Errand
+
+Replies = dict[int, bytes]  # the programs' encoded replies to an errand, by the nodes' indices
+
+
+class Errand(NamedTuple):
+    """An order for the programs of some nodes. See `testbed.link.programs`."""
+
+    nodes: list[int]
+    partial: bool  # whether a node that is away is soon given up
+    order: bytes
 
 
 class Request(NamedTuple):
-    """One call of `Bench.sum`, as the bench gets it."""
+    """One call for a sum, as the bench gets it."""
 
     call: Call
     partial: bool
-    vectors: Real  # float32 [nodes, call.count], each with a mean square of 1
+    # float32 [nodes, call.count], each with a mean square of 1. It has no rows if the nodes'
+    # programs have the vectors.
+    vectors: Real
     # The user's own, in C order: [antennas, nodes, 1 or subcarriers]. The shape is not kept.
     channels: Complex | None = None
 
@@ -63,7 +76,8 @@ class CallSocket:
         """Hand in a call, and wait for its sum. The result is None if the bench has ended."""
         head = msgspec.msgpack.encode(request[:2])
         channels = b"" if request.channels is None else request.channels.astype("<c16").tobytes()
-        answer = self._exchange([head, request.vectors.data, channels], ended)
+        numbers = request.vectors.data if request.vectors.size else b""
+        answer = self._exchange([head, numbers, channels], ended)
         return None if answer is None else msgspec.msgpack.decode(answer, type=Summed)
 
     def ask_for_channels(self, ended: Interrupted) -> Complex | None:
@@ -71,14 +85,21 @@ class CallSocket:
         answer = self._exchange([_CHANNELS], ended)
         return None if answer is None else np.frombuffer(answer, "<c16").copy()
 
+    def run_errand(self, errand: Errand, ended: Interrupted) -> Replies | None:
+        """Hand in an errand, and give the replies, or None if the bench has ended."""
+        answer = self._exchange([_ERRAND, msgspec.msgpack.encode(errand[:2]), errand.order], ended)
+        return None if answer is None else msgspec.msgpack.decode(answer, type=Replies)
+
     def announce(self, folder: Path, notify: Notify) -> None:
         """Tell the program, once, that the bench is open."""
         if not self._announced:
             self._announced = True
             notify(Result.of(Opened(self._address, os.fsencode(folder.absolute()))))
 
-    def next_request(self, channels: Callable[[], Complex], until: Interrupted) -> Request | None:
-        """Give the program's next call, or None if there is none once `until` is true.
+    def next_request(
+        self, channels: Callable[[], Complex], until: Interrupted
+    ) -> Request | Errand | None:
+        """Give the program's next call or errand, or None if there is none once `until` is true.
 
         Questions about the channels are answered meanwhile, with the result of `channels`.
         """
@@ -89,15 +110,18 @@ class CallSocket:
                 if until():  # A program that keeps asking must not hold up the frames.
                     break
                 continue
+            if head.bytes == _ERRAND:
+                nodes, partial = msgspec.msgpack.decode(parts[0].bytes)
+                return Errand(nodes, partial, parts[1].bytes)
             call, partial = msgspec.msgpack.decode(head.bytes, type=tuple[Call, bool])
             vectors = np.frombuffer(parts[0].buffer, "<f4").reshape(-1, call.count)
             given = np.frombuffer(parts[1].buffer, "<c16")
             return Request(call, partial, vectors, given if given.size else None)
         return None
 
-    def answer(self, summed: Summed) -> None:
-        """Give the program the outcome of its call."""
-        self._reply(msgspec.msgpack.encode(summed))
+    def answer(self, outcome: Summed | Replies) -> None:
+        """Give the program the outcome of its call or errand."""
+        self._reply(msgspec.msgpack.encode(outcome))
 
     def close(self) -> None:
         forks.withhold_endpoint(self, None)

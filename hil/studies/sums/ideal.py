@@ -13,10 +13,12 @@ from fc.sums.controls import Control, Plan
 from fc.sums.outcome import Summed, Unsteady
 from fc.sums.tally import OVER_LIMIT, Errors, Tally, intended, no_progress, no_subcarriers
 from hil.channels.traces.trace import load_trace
+from hil.launch.program_process import running_programs
 from hil.process.progress import Interrupted, Notice, Notify
 from hil.sim import wideband
 from hil.sim.fading import Fading
-from hil.studies.sums.calls import CallSocket, Request
+from hil.studies.sums.calls import CallSocket, Errand, Replies, Request
+from hil.studies.sums.relay import run_here, with_vectors
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
 from testbed.frame import IF, Layout
@@ -28,11 +30,16 @@ from testbed.subcarriers import Subcarriers
 def compute(experiment: Experiment, folder: Path, notify: Notify, stop: Interrupted) -> None:
     """Serve a program's calls until `stop`."""
     ideal = _Ideal(experiment, lambda event: notify(Notice(event)))
-    with closing(CallSocket()) as calls:
+    nodes = range(len(experiment.nodes))
+    with running_programs(experiment, nodes) as programs, closing(CallSocket()) as calls:
         calls.announce(folder, notify)
         while request := calls.next_request(lambda: ideal.estimates, stop):
-            if summed := ideal.sum(request, stop):
-                calls.answer(summed)
+            if isinstance(request, Errand):
+                outcome: Summed | Replies | None = run_here(request, programs, stop)
+            else:
+                outcome = ideal.sum(with_vectors(request, programs), stop)
+            if outcome:
+                calls.answer(outcome)
 
 
 class _Ideal:

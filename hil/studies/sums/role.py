@@ -5,8 +5,10 @@ from contextlib import closing
 from fc.sums.center import SumCenter
 from fc.sums.outcome import Summed
 from hil.launch.fc_role import Session
-from hil.studies.sums.calls import CallSocket
+from hil.studies.sums.calls import CallSocket, Errand
+from hil.studies.sums.relay import Relay
 from testbed.experiment.lab import as_in_a_lab
+from testbed.link.sockets import Link, Socket
 
 
 class Summing(Session[Summed]):
@@ -17,12 +19,30 @@ class Summing(Session[Summed]):
         )
         return self._hub
 
+    def agents_link(self, link: Link, socket: Socket) -> Link:
+        self._relay = Relay(link, self._hub, socket.wait)
+        return self._relay
+
     def on_frame(self, result: Summed | None) -> None:
         if result:
             self._calls.answer(result)
         if self._hub.is_free:
             self._calls.announce(self.folder, self.notify)
-            # An air in lockstep waits for the next call. Real radios must be kept locked.
-            until = self.interrupted if self.experiment.in_lockstep else lambda: True
-            if request := self._calls.next_request(self._hub.channels, until):
-                self._hub.begin(request.call, request.partial, request.numbers)
+            self._take_calls()
+
+    def _take_calls(self) -> None:
+        """Run errands for the nodes' programs until a sum begins, or the next frame is due."""
+        # An air in lockstep waits for the user's code. Real radios must be kept locked.
+        until = self.interrupted if self.experiment.in_lockstep else lambda: True
+        while True:
+            if self._relay.is_busy:
+                if (replies := self._relay.advance(until)) is None:
+                    return
+                self._calls.answer(replies)
+            request = self._calls.next_request(self._hub.channels, until)
+            if not isinstance(request, Errand):
+                break
+            self._relay.begin(request)
+        if request:
+            read_numbers = request.numbers if request.vectors.size else None
+            self._hub.begin(request.call, request.partial, read_numbers)

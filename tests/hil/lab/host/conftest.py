@@ -8,8 +8,22 @@ def level():
         level.told = True
         print("the probe is warm")
     return 0.5
+
+class Echo:
+    def __init__(self, name):
+        pass
+
+    def __call__(self, message):
+        import ctypes
+        ctypes.PyDLL(None).sleep(int(message["seconds"]))  # This holds the GIL.
+        return {"end": message["model"][-3000:]}
 """
-LIMITS = ("--max-tx-gain=-8.1", "--band=860MHz..928MHz", "--sensor=probe:level")
+LIMITS = (
+    "--max-tx-gain=-8.1",
+    "--band=860MHz..928MHz",
+    "--sensor=probe:level",
+    "--program=probe:Echo",
+)
 
 
 @pytest.fixture(scope="module")

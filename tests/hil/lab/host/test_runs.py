@@ -107,3 +107,18 @@ def test_a_bench_for_sums_works_through_hosts_and_an_exception_turns_it_off(lab,
     error = np.mean((result.value - vectors.sum(axis=0)) ** 2)
     assert error == pytest.approx(result.expected_mse, rel=0.25)
     assert np.corrcoef(result.value, vectors.sum(axis=0))[0, 1] > 0.6  # This link is weak.
+
+
+@pytest.mark.filterwarnings("ignore:the link is too weak")
+def test_a_host_runs_only_a_listed_program_and_its_node_streams_meanwhile(lab, tmp_path):
+    changes = ["nodes.b=null", "nodes.c=null"]
+    with pytest.raises(hil.InputError, match=r"'secret:level' is not listed.* with --program"):
+        hil.open_bench(lab.file, [*changes, "nodes.a.program=secret:level"], out=tmp_path / "no")
+    model = np.random.default_rng(0).normal(size=200_000)
+    with hil.open_bench(
+        lab.file, [*changes, "nodes.a.program=probe:Echo"], out=tmp_path / "r"
+    ) as bench:
+        result = bench.ask({"model": model, "seconds": 1})
+    error = np.mean((result.value["end"] - model[-3000:]) ** 2)
+    assert error == pytest.approx(result.expected_mse["end"], rel=0.25) and error < 0.5
+    assert not events(bench.folder, "lost") and lab.transmitting() == []

@@ -1,0 +1,223 @@
+"""Starts, watches and ends the process of one node's program, which is `sensor_node/program.py`."""
+
+import os
+import re
+import select
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from hil.launch.children import child_environment
+from sensor_node.program import CALL, WHERE, Setup, failed, receive_message, send_message
+from testbed import forks
+from testbed.experiment import Experiment, dumps
+from testbed.link import programs
+from testbed.link.programs import Done, Reply
+from testbed.usercode import plugins
+from testbed.usercode.objects import plain_name
+from testbed.usercode.places import is_users_file
+
+_TO_EXIT = 1.0  # s in which an idle program may close its files before it is killed
+_TO_TELL = 1.0  # s for a process to write its stack
+_FRAME = re.compile(r'File "(.*)", line (\d+) in')  # a line of faulthandler's output
+# This script kills its own process group, the program's, when its input closes. So a program that
+# holds the GIL cannot outlive a node that is killed, and neither can the processes that it started.
+_REAPER = "read _; kill -s KILL 0"
+
+
+class ProgramProcess:
+    """One node's program, which starts to load at once. Only `close` ever waits for it.
+
+    A program that hangs or crashes is killed, and the next order starts a new one.
+    """
+
+    def __init__(self, experiment: Experiment, node: int) -> None:
+        self._name, self._fc = experiment.nodes[node].program or "", experiment.fc
+        search_path = [os.fsencode(Path(path).absolute()) for path in sys.path]
+        user_code = plugins.pack(experiment)
+        self._setup = programs.encode(Setup(dumps(experiment), node, search_path, user_code))
+        self._process: _Process | None = None
+        self._vector = (0, memoryview(b""))  # the number of a call, and this node's float32 for it
+        self._is_dismissed = False
+        self._failed_to_load: bytes | None = None  # the reply to the first order, in that case
+        self._thread = ThreadPoolExecutor(1, "program")
+        self._thread.submit(self._load_ahead)
+
+    def submit(self, order: Sequence[bytes]) -> Future[bytes]:
+        """Queue an order, given in pieces. The future's result is the encoded reply."""
+        return self._thread.submit(self._carry_out, order)
+
+    def vector(self, call: int) -> memoryview:
+        """Give the node's float32 numbers for `call` as bytes, which are empty if it has none."""
+        made_for, data = self._vector
+        return data if made_for == call else memoryview(b"")
+
+    def dismiss(self) -> None:
+        """Tell the program to end, without waiting for it."""
+        self._is_dismissed = True
+        if process := self._process:
+            process.hang_up()
+
+    def close(self, deadline: float) -> None:
+        """After `dismiss`, wait until `deadline` for an idle program to exit, and then kill it."""
+        self._thread.shutdown(cancel_futures=True)
+        if self._process:
+            self._process.end(deadline)
+
+    def _load_ahead(self) -> None:
+        self._failed_to_load = self._load()
+
+    def _load(self) -> bytes | None:
+        """Start the process. Gives None once the program is loaded, or else the failure's reply."""
+        try:
+            self._process = _Process()
+        except OSError as error:
+            return self._failure(f"could not be started: {error.strerror}")
+        reply = self._exchange([self._setup], self._fc.connect_timeout, "fc.connect_timeout")
+        if programs.decode(reply, Reply) == Done():
+            return None
+        self._kill()
+        return reply
+
+    def _carry_out(self, order: Sequence[bytes]) -> bytes:
+        failure, self._failed_to_load = self._failed_to_load, None
+        if not (failure or self._process):
+            failure = self._load()
+        if failure:
+            return failure
+        self._vector = (0, memoryview(b""))
+        return self._exchange(order, self._fc.lock_timeout, "fc.lock_timeout")
+
+    def _exchange(self, order: Sequence[bytes], patience: float, key: str) -> bytes:
+        """Give the process's reply, or a failure if it dies or takes over `patience` seconds."""
+        process = self._process
+        assert process
+        if self._is_dismissed:
+            return self._failure("was stopped")
+        try:
+            process.line.settimeout(min(patience, 1e6))  # A socket refuses a far longer time.
+            send_message(process.line, *order)
+            reply, vector = bytes(receive_message(process.line)), receive_message(process.line)
+        except TimeoutError:
+            at = self._place_in(process.stack(ask=True))
+            what = (
+                f"did not return within {patience:g} s{at}, and was stopped. If it needs longer, "
+            )
+            what += f"raise {key}"
+        except (EOFError, OSError):
+            if self._is_dismissed:
+                self._kill()
+                return self._failure("was stopped")
+            process.end(time.monotonic() + _TO_EXIT)
+            what = f"{process.cause_of_end()}{self._place_in(process.last_words)}"
+        else:
+            if vector:
+                self._vector = (CALL.unpack_from(vector)[0], vector[CALL.size :])
+            return reply
+        self._kill()
+        return self._failure(f"{what}. A further call starts it afresh")
+
+    def _kill(self) -> None:
+        process, self._process = self._process, None
+        if process:
+            process.end(0.0)
+
+    def _failure(self, what: str) -> bytes:
+        return programs.encode(failed(f"program {plain_name(self._name)} {what}"))
+
+    def _place_in(self, stacks: str) -> str:
+        """Give ", at FILE, line N" for the user's innermost line in faulthandler's `stacks`."""
+        package = self._name.partition(":")[0].partition(".")[0]
+        for stack in reversed(stacks.split("\n\n")):  # The main thread's stack comes last.
+            for file, line in _FRAME.findall(stack):
+                if is_users_file(file) or package in Path(file.removesuffix(".py")).parts:
+                    return f", at {file}, line {line}"
+        return ""
+
+
+class _Process:
+    """The operating system's process, with its socket and the pipe for its stack."""
+
+    def __init__(self) -> None:
+        self.last_words = ""  # the stack that the process wrote as it crashed
+        with ExitStack() as own, ExitStack() as its:
+            self._reaper = own.enter_context(
+                subprocess.Popen(["/bin/sh", "-c", _REAPER], stdin=subprocess.PIPE, process_group=0)
+            )
+            self.line, its_line = socket.socketpair()
+            own.enter_context(self.line)
+            its.enter_context(its_line)
+            self._stacks, its_stacks = os.pipe()
+            own.callback(os.close, self._stacks)
+            its.callback(os.close, its_stacks)
+            self._program = subprocess.Popen(
+                [sys.executable, "-P", "-u", "-m", "sensor_node.program", str(its_stacks)],
+                stdin=its_line.fileno(),
+                pass_fds=[its_stacks],
+                env=child_environment(),
+                process_group=self._reaper.pid,
+            )
+            self._files = own.pop_all()
+        assert self._reaper.stdin
+        forks.withhold(self._reaper.stdin)
+        forks.withhold(self.line)
+
+    def hang_up(self) -> None:
+        """Close the socket, which ends an idle process and wakes the thread that waits for one."""
+        with suppress(OSError):
+            self.line.shutdown(socket.SHUT_RDWR)
+
+    def stack(self, ask: bool) -> str:
+        """Give the stacks that the process has written. With `ask`, make it write them first."""
+        if ask:
+            self._program.send_signal(WHERE)
+        text, patience = b"", _TO_TELL if ask else 0.0
+        waiting = select.poll()
+        waiting.register(self._stacks, select.POLLIN)
+        while waiting.poll(1000 * patience) and (more := os.read(self._stacks, 1 << 16)):
+            text, patience = text + more, 0.1
+        return text.decode(errors="replace")
+
+    def end(self, deadline: float) -> None:
+        """Wait until `deadline` for the process to exit, and then kill all of its group."""
+        if self._reaper.returncode is not None:
+            return
+        with suppress(subprocess.TimeoutExpired):
+            self._program.wait(max(deadline - time.monotonic(), 0.0))
+        with suppress(OSError):
+            os.killpg(self._reaper.pid, signal.SIGKILL)
+        self._program.kill()  # The user's code may have left the group.
+        self._program.wait()
+        self.last_words = self.stack(ask=False)
+        self._files.close()
+
+    def cause_of_end(self) -> str:
+        status = self._program.returncode
+        if status < 0:
+            return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+        return f"ended its process with status {status}"
+
+
+@contextmanager
+def running_programs(
+    experiment: Experiment, nodes: Iterable[int]
+) -> Iterator[dict[int, ProgramProcess]]:
+    """Start the programs of those `nodes` that have one, and give them by the nodes' indices."""
+    started: dict[int, ProgramProcess] = {}
+    try:
+        for node in nodes:
+            if experiment.nodes[node].program:
+                started[node] = ProgramProcess(experiment, node)
+        yield started
+    finally:
+        for program in started.values():
+            program.dismiss()
+        deadline = time.monotonic() + _TO_EXIT
+        for program in started.values():
+            program.close(deadline)

@@ -1,0 +1,149 @@
+"""A node's program: the user's class that makes the node's vectors, in a process of its own.
+
+The process keeps the user's code away from the node's stream, even if that code holds the GIL or
+crashes. `hil/launch/program_process.py` starts it, with a socket as its standard input. The process
+first gets a `Setup`, and then orders. It answers each with a reply, and then with a vector that
+is empty except after `Arrange`. Only the reply leaves the node's host.
+"""
+
+import faulthandler
+import os
+import signal
+import socket
+import struct
+import sys
+from contextlib import suppress
+
+import msgspec
+import numpy as np
+
+from testbed import forks
+from testbed.errors import InputError, UserCodeError, short, storable
+from testbed.experiment import Experiment, loads
+from testbed.link import programs
+from testbed.link.programs import MOST_ENTRIES, Arrange, Done, Failed, Greet, Made, Make, Reply
+from testbed.rotation import rotate
+from testbed.usercode import plugins
+from testbed.usercode.objects import plain_name
+from testbed.usercode.places import definition
+from testbed.usercode.places import describe as describe_error
+from testbed.vectors import Arrays, checked, describe, flatten
+
+WHERE = signal.SIGUSR2  # makes the process write its stack, whatever its code is doing
+CALL = struct.Struct("<Q")  # comes before the numbers of a vector
+_LENGTH = struct.Struct("<Q")  # comes before each message on the socket
+_NICENESS = 5  # The node's stream has the first call on the host's cores.
+_LONGEST_REASON = 1000  # characters
+
+
+class Setup(msgspec.Struct, frozen=True):
+    """What a program's process needs to load the user's class."""
+
+    experiment: str  # YAML
+    node: int  # its index
+    search_path: list[bytes]
+    user_code: bytes  # from `plugins.pack`
+
+
+class Program:
+    """One node's instance of the user's class, and the arrays that it has made last."""
+
+    def __init__(self, experiment: Experiment, node: int) -> None:
+        """Load the class and make the instance. Raises UserCodeError."""
+        self._node, self._seed = node, experiment.seed
+        self._make = plugins.load_program(experiment, node)
+        self._label = (
+            f"program {plain_name(experiment.nodes[node].program or '')} ({definition(self._make)})"
+        )
+        self._call, self._arrays = 0, Arrays()
+
+    def obey(self, order: programs.Order) -> tuple[Reply, bytes]:
+        """Give the reply to an order, and after `Arrange` the call's number and its float32."""
+        try:
+            if isinstance(order, Make):
+                return self._made(order), b""
+            return Done(), b"" if isinstance(order, Greet) else self._arranged(order)
+        except UserCodeError as error:
+            return failed(error), b""
+        except InputError as error:
+            return failed(f"{self._label}: {error}"), b""
+        except Exception as error:  # The user's result runs code of its own as it is read.
+            return failed(f"{self._label}: {describe_error(error)}"), b""
+
+    def _made(self, order: Make) -> Made:
+        self._call, self._arrays = 0, {}
+        result = self._make(order.message())
+        if result is None:
+            raise InputError("it returned None, and must return an array or a dict of arrays")
+        arrays = checked("its result", result)
+        if len(arrays) > MOST_ENTRIES:
+            raise InputError(f"its result has {len(arrays):,} keys, of {MOST_ENTRIES:,} at most")
+        self._call, self._arrays = order.call, arrays
+        return Made(describe(arrays))
+
+    def _arranged(self, order: Arrange) -> bytes:
+        if order.call != self._call:
+            raise InputError("its node was started again during the call, and lost the vector")
+        (real, imaginary), size = order.weights[self._node], order.sizes[self._node]
+        arrays, self._call, self._arrays = self._arrays, 0, {}
+        vector = flatten(arrays, order.layout, complex(real, imaginary) if imaginary else real)
+        numbers = rotate(vector.view(float) / (size or np.inf), self._seed)
+        return CALL.pack(order.call) + numbers.astype("<f4").tobytes()
+
+
+def failed(reason: object) -> Failed:
+    return Failed(storable(short(reason, _LONGEST_REASON)))
+
+
+def send_message(line: socket.socket, *pieces: bytes) -> None:
+    """Send the pieces as one message. They are not joined, as that would hold the GIL for long."""
+    line.sendall(_LENGTH.pack(sum(map(len, pieces))))
+    for piece in pieces:
+        line.sendall(piece)
+
+
+def receive_message(line: socket.socket) -> memoryview:
+    """Wait for one message. Raises EOFError if the other end has closed the socket."""
+    return _receive(line, *_LENGTH.unpack(_receive(line, _LENGTH.size)))
+
+
+def _receive(line: socket.socket, size: int) -> memoryview:
+    data, filled = np.empty(size, np.uint8).data, 0  # Clearing the memory would hold the GIL.
+    while filled < size:
+        if not (count := line.recv_into(data[filled:])):
+            raise EOFError
+        filled += count
+    return data
+
+
+def main(stack_file: int) -> None:
+    """Serve orders until the socket closes. On a crash or `WHERE`, the stack goes to the file."""
+    faulthandler.enable(stack_file)
+    faulthandler.register(WHERE, stack_file)
+    line = socket.socket(fileno=os.dup(0))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # A program that reads its input gets nothing.
+    forks.withhold(line)
+    with suppress(EOFError, ConnectionError):
+        setup = programs.decode(receive_message(line), Setup)
+        sys.path += [path for x in setup.search_path if (path := os.fsdecode(x)) not in sys.path]
+        plugins.unpack(setup.user_code)
+        experiment = loads(setup.experiment)
+        if experiment.has_samples and not experiment.in_lockstep:
+            os.nice(_NICENESS)
+        try:
+            program = Program(experiment, setup.node)
+        except UserCodeError as error:
+            _answer(line, failed(error), b"")
+            return
+        _answer(line, Done(), b"")
+        while True:
+            _answer(line, *program.obey(programs.decode(receive_message(line), programs.Order)))
+
+
+def _answer(line: socket.socket, reply: Reply, vector: bytes) -> None:
+    send_message(line, programs.encode(reply))
+    send_message(line, vector)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))
