@@ -153,7 +153,7 @@ def _run(
                 cautions=cautions,
             )
     backend = backend_for(experiment)
-    radios = Radios(backend.radios(0) if fc_alone else backend.radios())
+    radios = Radios(backend.own_radios(0) if fc_alone else backend.radios())
     cut_short = result.steps < (result.experiment.steps or 0)
     conclude(
         result,

@@ -100,7 +100,7 @@ def run_experiment(
         require_one_antenna(experiment, "a capture")
     experiment = prepared(experiment)
     require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
-    own = backend.radios(0) if fc_alone else backend.radios()
+    own = backend.own_radios(0) if fc_alone else backend.radios()
     with nullcontext(held) if held else Radios(own) as radios:
         unreachable = None if held else try_to_reserve(radios)
         earlier = set_aside_false_start(out)
