@@ -28,17 +28,24 @@ class RemoteNode:
     crashed = False  # The host silences the radio of a node that dies, and starts it again.
 
     def __init__(
-        self, experiment: Experiment, index: int, run: str, inbox: Inbox, returning: bool
+        self,
+        experiment: Experiment,
+        index: int,
+        run: str,
+        inbox: Inbox,
+        returning: bool,
+        selftest: bool = False,
     ) -> None:
         """`index` is that of the radio's first node, which stands for all the nodes on the radio.
 
-        A node that is `returning` to a run waits for its host, where another would fail.
+        A node that is `returning` to a run waits for its host, where another would fail. With
+        `selftest`, the host tests the radio and plays no node.
         """
         self._radio, self._name = RemoteRadio(experiment, index), experiment.names[index]
         self.label = self._radio.label
         self.failure: Failure | None = None
         self.dismissed = False
-        self._part, self._parcel = Part(run, index + 1), parcel_for(experiment, index)
+        self._part, self._parcel = Part(run, index + 1), parcel_for(experiment, index, selftest)
         self._holder, self._inbox, self._returning = self._radio.holder, inbox, returning
         self._wish: Literal["wait", "run", "end"] = "wait"
         self._loaded, self._changed = threading.Event(), threading.Event()

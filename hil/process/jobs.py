@@ -26,6 +26,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, tag=True):
     air_port: int = 0  # the TCP port of the simulated air
     served: list[str] = []  # the URIs of the radios that the simulated air serves
     session: str = TRACKING  # what the fusion center does, as `module:Class`
+    selftest: bool = False  # A host's process tests its nodes' radio, and plays no node.
     capture: bool = False
     lockstep: bool = False
     feed: bool = True  # whether to publish the live feed for `testbed watch`

@@ -7,7 +7,7 @@ from typing import Any
 
 from hil.sim.live import LiveBench
 from hil.sim.pacing import Unplugged
-from hil.sim.radio import SimRadio
+from hil.sim.radio import DAC_FULL_SCALE, SimRadio
 from hil.virtual.clocks import REFERENCE
 from hil.virtual.dds import UNIT, Dds
 from hil.virtual.registers import Registers
@@ -45,6 +45,11 @@ class VirtualPluto:
         self._radio = radio
         self.boot = radio.boots
         self.lock = threading.RLock()
+        self._reads = 0
+        if variant.leakage is not None:
+            radio.leak *= DAC_FULL_SCALE * 10 ** (variant.leakage / 20) / abs(radio.leak)
+        if variant.image is not None:
+            radio.tx_image *= 10 ** (variant.image / 20) / abs(radio.tx_image)
         self._chip = Transceiver(
             radio, self._configure, self._apply_rate, lambda: bench.calibrate(radio), variant
         )
@@ -106,6 +111,9 @@ class VirtualPluto:
         self._check_boot()
         if self.variant.reads_fail:
             raise Refused(errno.EIO)
+        self._reads += 1
+        if self.variant.loses_every and self._reads % self.variant.loses_every == 0:
+            self._bench.read(self._radio, asked)
         return self._bench.read(self._radio, asked)
 
     def _check_boot(self) -> None:
@@ -150,7 +158,7 @@ class VirtualPluto:
             matrix = {"calibscale": self._entry(scale), "calibphase": self._entry(phase)}
             channels.append(Channel(name, True, matrix | self._filter(True), "", "le:S16/16>>0"))
         registers = Registers(
-            lambda: UNDERFLOW * self._bench.flags(self._radio)[0],
+            lambda: UNDERFLOW if self._is_set(underflow=True) else 0,
             lambda bits: self._bench.clear_flags(self._radio, bool(bits & UNDERFLOW), False),
         )
         return _core("iio:device2", "cf-ad9361-dds-core-lpc", channels, registers)
@@ -161,10 +169,17 @@ class VirtualPluto:
             matrix = {"calibscale": fixed("1.000000"), "calibphase": fixed("0.000000")}
             channels.append(Channel(name, False, matrix | self._filter(False), "", "le:S12/16>>0"))
         registers = Registers(
-            lambda: OVERFLOW * self._bench.flags(self._radio)[1],
+            lambda: OVERFLOW if self._is_set(underflow=False) else 0,
             lambda bits: self._bench.clear_flags(self._radio, False, bool(bits & OVERFLOW)),
         )
         return _core("iio:device3", "cf-ad9361-lpc", channels, registers)
+
+    def _is_set(self, underflow: bool) -> bool:
+        """Whether the underflow flag, or else the overflow flag, reads as set."""
+        underflowed, overflowed = self._bench.flags(self._radio)
+        if underflow:
+            return underflowed and self.variant.underflow_flag
+        return overflowed and self.variant.overflow_flag
 
     def _entry(self, index: int) -> Attribute:
         def write(text: str) -> None:

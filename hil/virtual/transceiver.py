@@ -21,6 +21,7 @@ from hil.virtual.tree import (
     stored,
 )
 from hil.virtual.variant import Variant
+from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 
 LO_RANGE = (325_000_000, 3_800_000_000)  # Hz
 XO_RANGE = (REFERENCE - 8000, REFERENCE + 8000)  # Hz: 200 ppm
@@ -73,8 +74,10 @@ class Transceiver:
         }
         transmit = shared | _port("A", 40_000_000, self._calibration.filters_changed)
         receive = shared | _port("A_BALANCED", 56_000_000, self._calibration.filters_changed)
+        slope = self._variant.tx_gain_slope
         first = self._tx(
-            lambda: self._radio.settings.tx_gain, lambda gain: self._configure(tx_gain=gain)
+            lambda: _sloped(self._radio.settings.tx_gain, DEFAULT_TX_GAIN, 1 / slope),
+            lambda gain: self._configure(tx_gain=_sloped(gain, DEFAULT_TX_GAIN, slope)),
         )
         channels = [
             Channel("altvoltage0", True, self._lo("rx"), "RX_LO"),
@@ -159,10 +162,11 @@ class Transceiver:
 
     def _apply_power(self) -> None:
         awake = self._chip_mode == "fdd"
-        self._configure(**{f"{s}_on": awake and not down for s, down in self._lo_down.items()})
+        tx_down = self._lo_down["tx"] and self._variant.powers_down
+        self._configure(rx_on=awake and not self._lo_down["rx"], tx_on=awake and not tx_down)
 
     def _set_loopback(self, text: str) -> None:
-        self._loopback = choice(text, ("0", "1", "2"))
+        self._loopback = choice(text, ("0", "1", "2") if self._variant.has_loopback else ("0",))
         self._configure(loopback=text == "1")
 
     def _tx(self, gain: Callable[[], float], set_gain: Callable[[float], None]) -> Attributes:
@@ -194,12 +198,13 @@ class Transceiver:
         settings = self._radio.settings
         least, most = self._rx_gain_range()
         gain = self._radio.rx.gain if settings.agc else settings.rx_gain
+        gain = _sloped(gain, DEFAULT_RX_GAIN, 1 / self._variant.rx_gain_slope)
         return float(min(max(round(gain), least), most))
 
     def _set_gain_mode(self, text: str) -> None:
         self._gain_mode = choice(text, GAIN_MODES)
         # On a switch to manual mode, the gain stays where the automatic control left it.
-        self._configure(agc=text != "manual", rx_gain=self._rx_gain())
+        self._configure(agc=text != "manual", rx_gain=self._true_rx_gain(self._rx_gain()))
 
     def _set_rx_gain(self, text: str) -> None:
         gain = math.trunc(number(text))
@@ -208,7 +213,15 @@ class Transceiver:
             raise Refused(errno.EOPNOTSUPP)
         if not least <= gain <= most:
             raise Refused
-        self._configure(rx_gain=float(gain))
+        self._configure(rx_gain=self._true_rx_gain(gain))
+
+    def _true_rx_gain(self, gain: float) -> float:
+        return _sloped(gain, DEFAULT_RX_GAIN, self._variant.rx_gain_slope)
+
+
+def _sloped(gain: float, pivot: float, slope: float) -> float:
+    """A gain in dB, with its distance from the gain `pivot` multiplied by `slope`."""
+    return pivot + (gain - pivot) * slope
 
 
 def _port(name: str, widest: int, changed: Callable[[], None]) -> Attributes:

@@ -12,3 +12,13 @@ class Variant:
     serial: str | None = None  # None: made from the radio's name. Many clones give ""
     firmware: str = "v0.39"  # v0.29 gives its TX gain range as attenuation, in millidecibels
     reads_fail: bool = False  # with too little USB power, every read of samples gives EIO
+    # Each of the rest breaks one assumption that `testbed selftest` tests.
+    loses_every: int = 0  # One received block in so many is lost, and no flag says so.
+    has_loopback: bool = True
+    underflow_flag: bool = True  # Without it the bit always reads as clear, as in old firmware.
+    overflow_flag: bool = True
+    powers_down: bool = True  # Without this the TX LO runs on, although it reads as off.
+    tx_gain_slope: float = 1.0  # the true change in dB for each dB that is set; above 0
+    rx_gain_slope: float = 1.0
+    leakage: float | None = None  # dB of full scale, of the carrier; None is the simulator's
+    image: float | None = None  # dB, of the transmitter's image against its signal

@@ -3,15 +3,16 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from enum import Flag, auto
-from typing import Self
+from typing import Self, cast
 
-from testbed.errors import RadioBusyError, storable
+from testbed.errors import RadioBusyError, RadioError, storable
 from testbed.experiment.schema import Air
 from testbed.radio import locks
 from testbed.radio.capabilities import Capabilities
+from testbed.radio.duplex import BothSides, Duplex, DuplexSettings, Unmeasurable
 from testbed.radio.interface import RxRadio, TxRadio
 from testbed.recording.format import Event, OnEvent
 
@@ -127,6 +128,32 @@ class Driver(ABC):
     def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
         """Measure the seconds that an attribute and a block take. They are 0 if not measured."""
         return 0.0, 0.0
+
+    def open_duplex(self, settings: DuplexSettings) -> Duplex:
+        """Open the radio to send and receive at once, for `testbed selftest`.
+
+        Raises Unmeasurable if the radio cannot. This default opens each side by itself, and has no
+        digital loopback.
+        """
+        if settings.loopback:
+            raise Unmeasurable("its driver has no digital loopback")
+        with ExitStack() as opened:
+            try:  # The receiver comes first, since opening it may power the transmitter down.
+                rx = self.open(settings.rx_air, settings.rx_gain, transmits=False, overlap=False)
+                opened.callback(rx.close)
+                tx = self.open(settings.tx_air, settings.tx_gain, transmits=True, overlap=False)
+            except RadioError as error:
+                raise Unmeasurable(f"its driver cannot send and receive at once: {error}") from None
+            opened.pop_all()
+        return BothSides(cast(TxRadio, tx), cast(RxRadio, rx))
+
+    def borrowed(self, air: Air, calibrates: bool) -> AbstractContextManager[None]:
+        """A block after which the radio has the settings that it had, with its transmitter off.
+
+        Without `calibrates`, opening the transmitter for `air` inside the block sends no tones of
+        a calibration, whose power nobody has chosen.
+        """
+        return nullcontext()
 
     @classmethod
     @contextmanager

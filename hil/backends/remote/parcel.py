@@ -23,9 +23,10 @@ S = TypeVar("S", bound=Section)
 class Parcel(msgspec.Struct, frozen=True):
     experiment: str  # YAML
     table: bytes  # a letter for the type, and for each step each node's value; or nothing
+    selftest: bool = False  # The radio is to be tested, and its nodes are not played.
 
 
-def parcel_for(experiment: Experiment, index: int) -> bytes:
+def parcel_for(experiment: Experiment, index: int, selftest: bool = False) -> bytes:
     """The settings and readings for the radio of that node, from a `prepared` experiment."""
     indices, data = list(transmitter_of(experiment, index).nodes), b""
     nodes = [experiment.nodes[i] for i in indices]
@@ -38,7 +39,7 @@ def parcel_for(experiment: Experiment, index: int) -> bytes:
                 f"{most} rows, and this run has {len(values)} steps. Set `steps` to that or fewer"
             )
         data = letter + values.astype(_TYPES[letter]).tobytes()
-    return msgspec.msgpack.encode(Parcel(dumps(confined(experiment)), data))
+    return msgspec.msgpack.encode(Parcel(dumps(confined(experiment)), data, selftest))
 
 
 def values_of(table: bytes, experiment: Experiment, index: int) -> np.ndarray:

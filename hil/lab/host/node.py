@@ -22,6 +22,11 @@ def prepare() -> None:
 def run(
     job: Job, notify: Notify, interrupted: Interrupted, impairment: Callable[[int], Impair | None]
 ) -> None:
+    if job.selftest:
+        from hil.lab.selftest import role
+
+        role.run(job, notify, interrupted)
+        return
     if job.table:
         experiment = loads(job.experiment)
         hand_over(values_of(job.table, experiment, experiment.names.index(job.nodes[0])))

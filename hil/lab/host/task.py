@@ -95,4 +95,10 @@ class Task:
             values_of(parcel.table, experiment, index)
         text = dumps(msgspec.structs.replace(experiment, nodes=tuple(nodes)))
         names = [nodes[i].name for i in shared.nodes]
-        return Job(experiment=text, nodes=names, address=address, table=parcel.table)
+        return Job(
+            experiment=text,
+            nodes=names,
+            address=address,
+            table=parcel.table,
+            selftest=parcel.selftest,
+        )

@@ -60,6 +60,12 @@ def configure_rx(connection: Connection, air: Air, gain: float) -> None:
         connection.sdr.rx_buffer_size = air.block
 
 
+def tune_without_calibrating(connection: Connection, air: Air) -> None:
+    """Tune the transmitter, so that `configure_tx` then sends no tones. Use inside `talking`."""
+    if not _is_tuned(connection, air, [True]):
+        _tune(connection, air, [True], calibrate=False)
+
+
 def _configure(connection: Connection, air: Air, output: bool) -> None:
     port = channel(connection.phy, "voltage0", output)
     core = connection.dac if output else connection.adc
@@ -119,12 +125,14 @@ def _is_tuned(
     )
 
 
-def _tune(connection: Connection, air: Air, outputs: Sequence[bool]) -> None:
+def _tune(
+    connection: Connection, air: Air, outputs: Sequence[bool], calibrate: bool = True
+) -> None:
     """Set the rate, and the bandwidth and the LO of each direction, and calibrate a transmitter."""
     rate = round(air.sample_rate)
-    with calibration.held_back(connection, then_calibrate=any(outputs)):
+    with calibration.held_back(connection, then_calibrate=calibrate and any(outputs)):
         if not _has_rate(connection, rate):
-            _set_rate(connection, rate)
+            set_rate(connection, rate)
         for output in outputs:
             _bandwidth(connection, output).prefer(_width(air), 1.0)
             _carrier(connection, output).require(round(air.carrier), LO_TOLERANCE, _OTHER_CARRIER)
@@ -158,7 +166,7 @@ def _chip_rate(connection: Connection) -> Attribute:
 
 
 def _has_rate(connection: Connection, rate: int) -> bool:
-    """Whether the rate and the FIR are as `_set_rate` leaves them. The taps cannot be read."""
+    """Whether the rate and the FIR are as `set_rate` leaves them. The taps cannot be read."""
     switch = channel(connection.phy, "out", False)
     fir = Attribute(connection, connection.phy.attrs, "filter_fir_config", "the FIR").read() or ""
     shape = next(shape for most, shape in _FIRS.items() if rate <= most)
@@ -169,7 +177,8 @@ def _has_rate(connection: Connection, rate: int) -> bool:
     )
 
 
-def _set_rate(connection: Connection, rate: int) -> None:
+def set_rate(connection: Connection, rate: int) -> None:
+    """Set the sample rate in Hz, with the FIR that pyadi-iio loads for it. Use inside `talking`."""
     chip = _chip_rate(connection)
     try:
         # The rate is not checked first: the range that the radio gives holds only for its present

@@ -1,14 +1,17 @@
 """The Pluto as the harness sees it. Its `address` is its whole URI."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from testbed.errors import RadioBusyError
 from testbed.experiment.schema import Air
 from testbed.radio import pluto
 from testbed.radio.capabilities import PLUTO
 from testbed.radio.driver import Driver, Info, Side
+from testbed.radio.duplex import DuplexSettings
 from testbed.radio.pluto import PlutoRx, PlutoTx, listing, reservation
+from testbed.radio.pluto.borrowing import borrowed
+from testbed.radio.pluto.duplex import PlutoDuplex
 from testbed.radio.pluto.visits import is_on
 
 
@@ -52,6 +55,12 @@ class PlutoDriver(Driver):
     def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
         with (PlutoTx if transmits else PlutoRx)(self.address, air, gain_db, self.label) as radio:
             return radio.usb_times()
+
+    def open_duplex(self, settings: DuplexSettings) -> PlutoDuplex:
+        return PlutoDuplex(self.address, settings, self.label)
+
+    def borrowed(self, air: Air, calibrates: bool) -> AbstractContextManager[None]:
+        return borrowed(self.address, self.label, air, calibrates)
 
     @classmethod
     @contextmanager

@@ -55,6 +55,12 @@ def power_down(connection: Connection) -> None:
         _mute(connection)
 
 
+def stop_oscillator(connection: Connection) -> None:
+    """Turn the TX LO off, and leave the gain and the stream as they are."""
+    with connection.talking("turn the TX LO off"):
+        _powerdown(connection).require(1)
+
+
 def _mute(connection: Connection) -> None:
     steps = [(tx_gain(connection), LEAST_TX_GAIN, TX_GAIN_STEP), (_powerdown(connection), 1, 0.0)]
     if "hardwaregain" in (second := channel(connection.phy, "voltage1", True)):

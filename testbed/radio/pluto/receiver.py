@@ -50,7 +50,7 @@ class PlutoRx(PlutoRadio):
 
         super().__init__(uri, air, label, set_up, transmits=False, side=side)
         self._duration, self._buffers = air.block / air.sample_rate, air.rx_buffers
-        self._blocks = _Blocks(self._connection, air.block)
+        self._blocks = Blocks(self._connection, air.block)
         self._watcher = FlagWatcher(self._flag, self._duration) if background else None
         self._started = self._short_read = False
 
@@ -97,7 +97,7 @@ class PlutoRx(PlutoRadio):
         return attribute_time(self._connection), float(np.median(times))
 
 
-class _Blocks:
+class Blocks:
     """Assembles whole blocks from reads that may be short."""
 
     def __init__(self, connection: Connection, size: int) -> None:

@@ -1,0 +1,145 @@
+"""The selftest from its announcement to its verdict: the table, selftest.json and JUnit."""
+
+import sys
+import textwrap
+import time
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Struct
+
+from hil.backends import backend_for
+from hil.backends.base import Backend
+from hil.lab.check.examine import without_user_code
+from hil.lab.selftest.examine import Tested, examine
+from hil.lab.selftest.judge import Row, Status, rows_of
+from hil.lab.selftest.measured import Plan
+from hil.process.progress import Interrupted
+from hil.runs import junit
+from hil.runs.output import remove_run, write_struct
+from testbed.errors import InputError, RunError, TestbedError, printable
+from testbed.experiment import Experiment
+from testbed.experiment.sharing import nodes_label
+from testbed.recording import format as fmt
+from testbed.recording.writer import create_run
+
+RESULTS = "selftest.json"
+_WIDTH = 100
+_OUTCOMES: dict[Status, Literal["passed", "failed", "skipped"]] = {
+    "ok": "passed",
+    "advice": "passed",
+    "FAIL": "failed",
+    "untested": "skipped",
+}
+
+
+class Results(Struct):
+    """The contents of selftest.json."""
+
+    passed: bool
+    rows: list[Row]
+    radios: list[Tested]
+    warnings: list[str]
+
+
+def selftest(
+    experiment: Experiment, out: Path | None, junit_file: Path | None, interrupted: Interrupted
+) -> None:
+    """Test the experiment's radios, print the table and save it. Raises RunError if a row fails."""
+    backend, began = _backend_with_radios(experiment), time.monotonic()
+    if junit_file:
+        junit.require_writable(junit_file)
+    print(_announcement(backend), file=sys.stderr, flush=True)
+    existed = out is not None and out.exists()
+    folder = create_run(experiment, out)
+    try:
+        examined = examine(backend, folder.absolute(), interrupted, _say_whose_turn)
+    except TestbedError:
+        remove_run(folder, keep_folder=existed)
+        raise
+    for name in (fmt.HEADER, fmt.TRUTH, fmt.PROVENANCE):  # The folder is not a run's.
+        (folder / name).unlink(missing_ok=True)
+    rows = [
+        row
+        for radio in examined.radios
+        for row in rows_of(
+            radio.label, radio.info, Plan.of(experiment, radio.agent), radio.measured
+        )
+    ]
+    failed, untested = ([x for x in rows if x.status == status] for status in ("FAIL", "untested"))
+    warnings = list(dict.fromkeys(examined.warnings))
+    passed = not (failed or examined.is_left_on)
+    lines = [*table(rows), "", *(f"warning: {printable(text)}" for text in warnings)]
+    print("\n".join([*lines, f"Results: {folder}", *examined.notes]), flush=True)
+    write_struct(folder / RESULTS, Results(passed, rows, examined.radios, warnings))
+    if junit_file:
+        junit.write_junit(
+            junit_file, "testbed selftest", map(_case, rows), time.monotonic() - began
+        )
+    if not passed:
+        names = [f"{row.check} of {row.subject}" for row in failed]
+        raise RunError(f"the selftest failed: {'; '.join(names) or 'a radio may still be on'}")
+    but = f", but {len(untested)} of its {len(rows)} rows are untested" if untested else ""
+    print(f"The selftest passed{but}.")
+
+
+def table(rows: list[Row]) -> list[str]:
+    """The rows as lines for a terminal, under a heading for each radio."""
+    lines: list[str] = []
+    check_width = max(len(row.check) for row in rows)
+    simulator_width = max(len(row.simulator) for row in rows)
+
+    def line(status: str, check: str, simulator: str, measured: str) -> str:
+        return f"{status:<10}{check:<{check_width}}  {simulator:<{simulator_width}}  {measured}"
+
+    for row in rows:
+        if row.check == "radio":
+            lines += ["", printable(row.subject), line("", "", "simulator", "measured")]
+        lines.append(line(row.status, row.check, row.simulator, printable(row.measured)))
+        lines += textwrap.wrap(
+            printable(row.remedy),
+            _WIDTH,
+            initial_indent=f"{'':<10}  -> ",
+            subsequent_indent=f"{'':<10}     ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+    return lines
+
+
+def _backend_with_radios(experiment: Experiment) -> Backend:
+    backend = backend_for(without_user_code(experiment))
+    if not (backend.radios() or backend.uris_from(1)):
+        raise InputError(
+            f"`{experiment.backend}` has no radios to test: use --backend pluto, or virtual to "
+            "rehearse"
+        )
+    for agent in range(len(backend.labels)):  # This refuses what a radio cannot do.
+        if backend.radio_numbers[agent] not in backend.hosts():
+            backend.capabilities(agent)
+    return backend
+
+
+def _announcement(backend: Backend) -> str:
+    """Say that the selftest transmits, and with which gain on each radio."""
+    experiment, limits = backend.experiment, []
+    for first in dict.fromkeys(backend.radio_numbers):
+        plan, numbers = Plan.of(experiment, first), backend.radio_numbers[1:]
+        names = [name for name, x in zip(experiment.names, numbers, strict=True) if x == first]
+        owner = nodes_label(names) if names else "the fusion center"
+        limits.append(f"{plan.tx_gain:g} dB for {owner}")
+    where = "Each virtual radio" if backend.serves_air else "Each radio"
+    text = (
+        f"The selftest transmits. {where} in turn sends a tone at {experiment.air.carrier / 1e6:g} "
+        f"MHz for a few seconds, with a tx_gain of at most {', '.join(limits)}."
+    )
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False)
+
+
+def _say_whose_turn(label: str) -> None:
+    print(f"Testing the radio of {label} ...", file=sys.stderr, flush=True)
+
+
+def _case(row: Row) -> junit.Case:
+    found = f"{row.measured} (simulator: {row.simulator})" if row.simulator else row.measured
+    return junit.Case(row.check, row.subject, _OUTCOMES[row.status], found, row.remedy)

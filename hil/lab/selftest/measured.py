@@ -1,0 +1,106 @@
+"""What a selftest asks of one radio, and what it measured there before any of that is judged."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from testbed.experiment import Experiment
+from testbed.experiment.schema import Air
+from testbed.experiment.sharing import radio_numbers
+from testbed.frame import FULL_SCALE
+from testbed.radio.driver import Side
+
+STEP = 6.0  # dB by which each gain is lowered
+
+
+class Plan(NamedTuple):
+    """How one radio is tested. Its transmitter never exceeds `tx_gain` or `amplitude`."""
+
+    air: Air
+    tx_gain: float  # dB
+    amplitude: float  # of the tone, as a share of the DAC's full scale
+    rx_gain: float  # dB, at which the search for a good level starts
+    used: Side  # what a run uses of this radio
+
+    @classmethod
+    def of(cls, experiment: Experiment, agent: int) -> "Plan":
+        """The plan for the radio of that agent, where 0 is the fusion center.
+
+        The tone has the power that a node's data has at its `power_limit`. A radio that carries no
+        node has no tx_gain in the file, and so takes the lowest of the nodes' gains.
+        """
+        numbers, air = radio_numbers(experiment), experiment.air
+        nodes = [x for i, x in enumerate(experiment.nodes, 1) if numbers[i] == numbers[agent]]
+        used = Side.TRANSMITTER
+        if numbers[agent] == 0:
+            used = Side.BOTH if nodes else Side.RECEIVER
+        tx_gain = min(node.tx_gain for node in nodes or experiment.nodes)
+        amplitude = FULL_SCALE * 10 ** (-air.headroom / 20)
+        return cls(air, tx_gain, amplitude, experiment.fc.rx_gain, used)
+
+
+class Stream(Struct, kw_only=True):
+    """What came back through the digital loopback."""
+
+    samples: int  # that were compared. It is 0 if the pattern never came back.
+    gaps: int = 0  # places at which samples were left out or put in
+    damaged: int = 0  # samples with wrong bits
+    flagged: bool = False  # The radio reported an underflow or an overflow.
+
+
+class FlagTest(Struct, kw_only=True):
+    false_alarms: float  # the share of the blocks of a steady stream that set the flag
+    reported: bool  # A pause in the stream set the flag.
+
+
+class Level(Struct):
+    """The level of a line in the spectrum, in dB against some reference."""
+
+    db: float
+    is_seen: bool  # If not, the line is lost in the noise, and `db` is the most that it can be.
+
+
+class Tone(Struct, kw_only=True):
+    """What the radio's own receiver heard of its tone."""
+
+    tx_gain: float  # dB
+    rx_gain: float  # dB
+    level: float  # dBFS
+    leakage: Level  # of the carrier, against the DAC's full scale
+    tx_image: Level  # against the tone
+    rx_image: Level
+
+
+class PowerDown(Struct, kw_only=True):
+    """The stronger of the tone and the carrier that is left, against the tone before."""
+
+    oscillator_off: Level | None  # None if the driver cannot turn only the oscillator off
+    powered_down: Level
+
+
+class Transfers(Struct, kw_only=True):
+    """Seconds for an attribute, and for a block in each direction that a run uses."""
+
+    attribute: float
+    tx_block: float = 0.0
+    rx_block: float = 0.0
+
+    def load(self, air: Air) -> float:
+        """The share of a block's duration that its transfers take."""
+        return (self.tx_block + self.rx_block) * air.sample_rate / air.block
+
+
+class Measured(Struct, kw_only=True):
+    """All of one radio's measurements. `unmeasured` says why one is None, by its field's name."""
+
+    transfers: Transfers | None = None
+    stream: Stream | None = None
+    underflow: FlagTest | None = None
+    overflow: FlagTest | None = None
+    tone: Tone | None = None
+    tx_step: float | None = None  # dB by which the tone fell
+    rx_step: float | None = None
+    power_down: PowerDown | None = None
+    unmeasured: dict[str, str] = {}
+    error: str = ""  # what ended the test of this radio early
+    is_complete: bool = False

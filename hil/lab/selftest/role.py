@@ -1,0 +1,83 @@
+"""The process that tests one radio, on this machine or on a host, as an agent's would use it."""
+
+from collections.abc import Callable
+
+from hil.backends import backend_for
+from hil.lab.selftest import streams
+from hil.lab.selftest.measured import Measured, Plan
+from hil.lab.selftest.subject import Subject
+from hil.lab.selftest.tones import ToneTests
+from hil.process.jobs import Job
+from hil.process.progress import Interrupted, Notice, Notify, Result
+from testbed.errors import TestbedError, storable
+from testbed.experiment import loads
+from testbed.radio.driver import Side, reporting_events
+from testbed.radio.duplex import Unmeasurable
+from testbed.radio.locks import is_suspended
+from testbed.usercode.places import describe
+
+
+class _Ended(BaseException):
+    """The test was told to end. No driver's `except Exception` catches this."""
+
+
+def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
+    """Test the radio of the job's first node, or else the fusion center's, and send the results."""
+    experiment = loads(job.experiment)
+    backend = backend_for(experiment, job.served)
+    agent = experiment.names.index(job.nodes[0]) + 1 if job.nodes else 0
+    (driver,) = backend.own_radios(agent) if agent else backend.radios(0)
+
+    def checkpoint() -> None:
+        if interrupted():
+            raise _Ended("it was told to end")
+        if job.launcher and is_suspended(job.launcher):
+            raise _Ended("the command was suspended, so the test ended. Run it again")
+
+    with reporting_events(lambda event: notify(Notice(event, once=True))):
+        subject = Subject(driver, Plan.of(experiment, agent), checkpoint)
+        measure(subject, lambda measured: notify(Result.of(measured)))
+
+
+def measure(subject: Subject, report: Callable[[Measured], None]) -> None:
+    """Make every measurement, and restore the radio. `report` gets the results as they grow."""
+    plan, measured, tones = subject.plan, Measured(), ToneTests(subject)
+    # Each field of Measured, with the function that gives it and the sides that it needs
+    probes: dict[str, tuple[Callable[[], object], Side]] = {
+        "transfers": (lambda: streams.transfers(subject), plan.used),
+        "stream": (lambda: streams.stream(subject), Side.BOTH),
+        "underflow": (lambda: streams.underflow(subject), Side.TRANSMITTER),
+        "overflow": (lambda: streams.overflow(subject), Side.RECEIVER),
+        "tone": (tones.tone, Side.BOTH),
+        "tx_step": (tones.tx_step, Side.BOTH),
+        "rx_step": (tones.rx_step, Side.BOTH),
+        "power_down": (tones.power_down, Side.BOTH),
+    }
+    try:
+        with subject.driver.borrowed(plan.air, calibrates=Side.TRANSMITTER in plan.used):
+            for name, (probe, side) in probes.items():
+                try:
+                    setattr(measured, name, _probed(subject, probe, side))
+                except Unmeasurable as error:
+                    measured.unmeasured[name] = storable(str(error))
+                report(measured)
+    except (Exception, _Ended) as error:  # A user's own driver may raise anything.
+        measured.error = _in_words(error)
+    measured.is_complete = True
+    report(measured)
+
+
+def _probed(subject: Subject, probe: Callable[[], object], side: Side) -> object:
+    """The probe's result. An error ends the radio's test only if a run would meet it too."""
+    if Side.TRANSMITTER in side and not subject.driver.capabilities.transmits:
+        raise Unmeasurable("the radio cannot transmit")
+    try:
+        return probe()
+    except Exception as error:
+        if side in subject.plan.used:
+            raise
+        raise Unmeasurable(_in_words(error)) from None
+
+
+def _in_words(error: BaseException) -> str:
+    return storable(str(error) if isinstance(error, TestbedError | _Ended) else describe(error))

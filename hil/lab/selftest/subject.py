@@ -1,0 +1,73 @@
+"""The radio that is being tested, and how the measurements stream on it."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from hil.lab.selftest.measured import Plan
+from testbed.arrays import Complex
+from testbed.errors import RadioError
+from testbed.experiment.schema import Air
+from testbed.radio.driver import Driver
+from testbed.radio.duplex import Duplex
+
+_LONG_BLOCK = 0.016  # s
+_SHORTEST, _LONGEST = 14, 18  # A long block has from 2**14 to 2**18 samples.
+_LONG_BUFFERS = 8
+
+
+class Subject(NamedTuple):
+    driver: Driver
+    plan: Plan
+    checkpoint: Callable[[], None]  # raises an exception once the test is to end
+
+    @property
+    def easy_air(self) -> Air:
+        """The experiment's air with long blocks and queues, which even a slow host keeps fed."""
+        air = self.plan.air
+        exponent = round(math.log2(_LONG_BLOCK * air.sample_rate))
+        block = 2 ** min(max(exponent, _SHORTEST), _LONGEST)
+        return replace(air, block=block, tx_buffers=_LONG_BUFFERS, rx_buffers=_LONG_BUFFERS)
+
+    def rx_gain_within(self, carrier: float) -> float:
+        """The plan's RX gain in whole dB, or the nearest that this radio has at `carrier`."""
+        least, most = self.driver.capabilities.rx_gain_at(carrier)
+        return min(max(round(self.plan.rx_gain), math.ceil(least)), math.floor(most))
+
+    def read(self, radio: Duplex, count: int) -> list[Complex]:
+        """Read `count` blocks, and copy them, as a driver may use its array again."""
+        blocks = []
+        for _ in range(count):
+            self.checkpoint()
+            blocks.append(radio.read().copy())
+        return blocks
+
+
+@contextmanager
+def sending(radio: Duplex, write: Callable[[int], None]) -> Iterator[None]:
+    """Call `write` with each block's number, on a thread, for as long as the caller reads."""
+    stop = threading.Event()
+
+    def send() -> None:
+        number = 1
+        while not stop.is_set():
+            write(number)
+            number += 1
+
+    write(0)
+    with ThreadPoolExecutor(1, "selftest-send") as thread:
+        sender = thread.submit(send)
+        try:
+            yield
+        finally:
+            stop.set()
+            # An emulated radio may play its last block only while its receiver is being read.
+            with suppress(RadioError):
+                while not sender.done():
+                    radio.read()
+    sender.result()
