@@ -12,7 +12,17 @@ SPEED = ("loop", "model", "solvers", "scale")
 OTHERS = (
     *("accuracy", "clocks", "recorded_clock", "access", "innovation", "delay", "usb", "streaming"),
     *("fit", "replay", "report", "hundred", "hosts", "campaign", "soak", "search", "subscriber"),
-    *("sums", "sum_speed", "fading", "emulation", "paper", "host_soak", "selftest", "shared", "twin"),
+    *(
+        "sums",
+        "sum_speed",
+        "fading",
+        "emulation",
+        "paper",
+        "host_soak",
+        "selftest",
+        "shared",
+        "twin",
+    ),
 )
 COMPARING = ("loop", "scale", "streaming", "sum_speed")
 

@@ -124,7 +124,9 @@ def _power_down(left: PowerDown) -> _Finding:
     states = {"powered down": left.powered_down, "with its oscillator off": left.oscillator_off}
     for state, level in states.items():
         if level and level.is_seen and level.db > _SILENT:
-            return _Finding("FAIL", f"{level.db:.0f} dB of the tone is left {state}", remedy)
+            return _Finding(
+                "FAIL", f"still heard {state}, at {round(level.db)} dB of the tone", remedy
+            )
     bound = max(level.db for level in states.values() if level)
     return _Finding("ok", f"silent, to {bound:.0f} dB of the tone")
 

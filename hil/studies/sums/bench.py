@@ -36,6 +36,7 @@ from testbed.frame import Layout
 from testbed.link.messages import Call
 from testbed.recording.format import Event, EventKind
 from testbed.subcarriers import Subcarriers
+from testbed.usercode.places import describe
 
 Answer = TypeVar("Answer")
 
@@ -106,6 +107,7 @@ class _RunThread(threading.Thread):
         self.stop, self.opened = threading.Event(), threading.Event()
         self.where: Opened | None = None
         self.error: BaseException | None = None
+        self.given_up: TestbedError | None = None  # why the program left its `with`, if it failed
         self._pid = os.getpid()
         self._experiment, self._out, self._capture, self._listen = experiment, out, capture, listen
         self._supervision = supervision or Supervision(lambda: False, None)
@@ -119,7 +121,7 @@ class _RunThread(threading.Thread):
                 listener=self._hear,
                 interrupted=lambda: self.stop.is_set() or self._supervision.interrupted(),
                 held=self._supervision.radios,
-                center=Center("hil.studies.sums.role:Summing", _compute),
+                center=Center("hil.studies.sums.role:Summing", _compute, lambda: self.given_up),
             )
         except BaseException as error:  # It is raised again in the program's own thread.
             self.error = error
@@ -284,8 +286,12 @@ class Bench:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._close(cleanly=kind is None)
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, TestbedError):
+            self._session.given_up = error
+        elif isinstance(error, Exception):
+            self._session.given_up = RunError(f"the program failed: {describe(error)}")
+        self._close(cleanly=error is None)
 
     def _require_own_process(self) -> None:
         if not self._session.is_ours:

@@ -22,7 +22,7 @@ from hil.runs.views.spectrum import FREQUENCIES
 from hil.virtual import Variant
 from testbed.frame import Layout
 from testbed.radio.capabilities import PLUTO
-from tests.helpers import free_address
+from tests.helpers import faults, free_address
 
 TWO = "nodes=[{name: a, distance: 2}, {name: b, distance: 3000}]"
 
@@ -150,6 +150,21 @@ def test_a_capture_that_failed_later_is_replayed_with_the_reason(tmp_path):
     with pytest.warns(hil.TestbedWarning, match="the captured run failed"):
         again = hil.replay(out, out=tmp_path / "again")
     assert again.steps > 0 and reason in again.warnings[-1]
+
+
+def test_a_bench_whose_sum_fails_keeps_the_reason(tmp_path):
+    def program(out):
+        changes = [
+            "nodes=[{name: a}]",
+            "fc.lock_timeout=0.5",
+            faults("kind: radio-unplugged, at: 0.06, node: a, duration: 60"),
+        ]
+        with hil.open_bench(overrides=changes, out=out) as bench:
+            bench.sum(np.ones((1, 200_000)))
+
+    reason = failing(program, out=tmp_path / "r")
+    assert reason == hil.open_run(tmp_path / "r").sums[-1].failure
+    assert last_levels(tmp_path / "r") and read_heard(tmp_path / "r").nodes[0].state != "locked"
 
 
 def test_a_radio_that_cannot_be_opened_leaves_a_folder_that_is_not_in_the_way(
