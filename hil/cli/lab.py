@@ -22,28 +22,17 @@ def check(
     backend: Backend = None,
     out: Path | None = option("DIR", "A new folder; else one under runs/."),
     overrides: Overrides = None,
+    capture: bool = flag("--capture", "Keep all received samples, as SigMF."),
+    junit: Path | None = option("FILE", "Also write the rows as JUnit XML."),
 ) -> None:
     """Check the radios, streams, signals and clocks of a bench. It transmits for about 5 s."""
     with interruption() as interrupted:
-        from hil.lab.check.examine import examine
-        from hil.lab.check.files import save
-        from hil.lab.check.judge import judge
-        from hil.lab.check.table import table
+        from hil.lab.check.command import check_bench, junit_report
 
-        experiment = loaded(file, overrides, backend)
-        print(f"Checking {file} on {experiment.backend} ...", file=sys.stderr, flush=True)
-        examined, folder, notes = examine(experiment, out, interrupted)
-        findings, spectra = examined.findings, examined.spectra
-        verdict = judge(experiment, findings)
-        print(table(experiment, verdict), flush=True)
-        save(folder, experiment, findings, verdict, spectra)
-    print(f"Results: {folder}", flush=True)
-    for text in notes:
-        print(text, flush=True)
-    if failures := verdict.failures:
-        names = [f"{row.check} {row.subject and 'of ' + row.subject}".strip() for row in failures]
-        raise RunError(f"the check failed: {', '.join(names)}")
-    print("The check passed.")
+        with junit_report(junit) as on_verdict:
+            experiment = loaded(file, overrides, backend)
+            print(f"Checking {file} on {experiment.backend} ...", file=sys.stderr, flush=True)
+            check_bench(experiment, out, capture, interrupted, on_verdict)
 
 
 @app.command()
