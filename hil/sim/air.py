@@ -36,7 +36,7 @@ _PIECE = 8192  # the largest number of samples that are made at a time
 # a cable we assume that full scale is 7 dBm at a TX gain of 0 dB with no FIR, and that 0 dBm fills
 # the ADC at an RX gain of 0 dB.
 _CABLE_PATH = 10 ** ((7 + DEFAULT_TX_GAIN + DEFAULT_RX_GAIN) / 20)
-_SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)  # two antennas side by side lose 20 dB more
+SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)  # two antennas side by side lose 20 dB more
 _FADE_EDGE = 0.01  # s that a fade takes to set in
 _INTERFERER_HOLD = 8  # samples per symbol, so that the interference covers an eighth of the band
 _FORGET_EVERY = 0.03  # s
@@ -314,7 +314,7 @@ class Medium:
         # channel from the later of the two to the fusion center.
         if listener != FC:
             paths[..., :listener] = paths[..., listener, None]
-        own = _CABLE_PATH if self.experiment.simulator.self_cable else _SELF_PATH
+        own = _CABLE_PATH if self.experiment.simulator.self_cable else SELF_PATH
         paths[..., listener] = own * self._antenna_phases
         if listener == FC and self._on_fc:
             paths[..., FC] *= channels[..., self._on_fc.nodes[0]]

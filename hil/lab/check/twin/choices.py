@@ -67,6 +67,9 @@ def _leave_out_user_code(draft: Draft) -> None:
     if sensing := [node.name for node in draft.bench.nodes if node.sensor]:
         text = f"Not carried over: the sensor of {nodes_label(sensing)}. Readings are generated."
         draft.notes["nodes"].append(text)
+    if running := [node.name for node in draft.bench.nodes if node.program]:
+        text = f"Not carried over: the program of {nodes_label(running)}, and its options."
+        draft.notes["nodes"].append(text)
 
 
 def _take_tables(draft: Draft) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hil.channels.emulation.described import simulated_paths
 from hil.lab.check.twin.draft import Draft, limits, rounded, within
-from hil.sim.air import _SELF_PATH as SELF_PATH
+from hil.sim.air import SELF_PATH
 from hil.sim.fading import Fading
 from hil.sim.levels import ROUNDING_NOISE, Levels
 from hil.sim.radio import ADC_NOISE, DAC_FULL_SCALE

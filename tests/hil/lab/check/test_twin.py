@@ -26,7 +26,7 @@ security: {keys: /hunter2}
 expect: {mse: {max: 0.5}}
 nodes:
   - {name: a, radio: "ip:fc.invalid", tx_gain: -30, sensor: "mine:sensor"}
-  - {name: b, radio: "serial:hunter2", host: "tcp://pi.invalid:1"}
+  - {name: b, radio: "serial:hunter2", host: "tcp://pi.invalid:1", program: "mine:Program"}
   - {name: "back door", radio: "serial:hunter2", host: "tcp://pi.invalid:1"}
 """)
 
@@ -43,6 +43,7 @@ def test_a_twin_names_no_address_secret_or_code_and_no_radio_can_run_it():
     assert all(
         x in comments(text) for x in ("mine:policy", "mine:Filter", "mine:control", "sensor")
     )
+    assert "the program of node b" in comments(text)
     assert (twin.backend, twin.expect, ignored_keys(twin)) == ("loopback", LAB.expect, [])
     assert transmitters(twin) == transmitters(LAB)
     assert twin.nodes[0].tx_gain != -30 and unit_dbm(twin) == pytest.approx(unit_dbm(LAB))
