@@ -16,6 +16,7 @@ OTHERS = (
         "sums",
         "sum_speed",
         "fading",
+        "antennas",
         "emulation",
         "paper",
         "host_soak",

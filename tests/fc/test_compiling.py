@@ -34,6 +34,7 @@ print(*compiled() - Watched.ready, sep="\\n", end="")
     "overrides",
     [
         "policy.kind=sum-power",
+        "fc.antennas=2",
         "air.access=orthogonal policy.kind=min-peak policy.target_mse=0.08",
         "air.send=innovation process.real=true policy.kind=min-total policy.target_mse=0.2",
     ],
