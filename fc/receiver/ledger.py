@@ -39,6 +39,7 @@ class Ledger:
         self._energy = [0.0] * layout.nodes
         _queue(locks[:0], self._commands, self._commands[0])  # These calls compile the kernels.
         _look_up(locks[:0], self._commands, 0)
+        _note_report(locks[:1].copy(), 0, 0, 0, 0.0, 1.0, 0.0, 0.0, 0j)
 
     def add_commands(self, commands: Table, any_one: Steer) -> None:
         """Enter a frame's commands, given as [nodes] of COMMAND and one of them as a message."""
@@ -85,12 +86,8 @@ class Ledger:
         _look_up(self._locks, self._commands, frame)
         self.reports = self._due.pop(frame, {})
         for node, r in self.reports.items():
-            lock, basis = self._locks[node], r.basis
-            if basis is None:
-                basis = lock["told"]["basis"] if lock["told"]["known"] else frame
-            steering = (r.start, r.ratio, r.phase, r.rate, complex(*r.gain))
-            lock["sent"] = (True, *steering, min(basis, frame), True, True)
-            lock["confirmed_until"] = frame + REPORT_EVERY
+            numbers = (r.start, r.ratio, r.phase, r.rate, complex(*r.gain))
+            _note_report(self._locks, node, frame, -1 if r.basis is None else r.basis, *numbers)
         for node, energy in self._energy_due.pop(frame, ()):
             self._energy[node] += energy
 
@@ -119,6 +116,28 @@ def _queue(locks: Table, queues: Table, commands: Table) -> None:
         # A replay with other settings may drop a node that the live run went on commanding. That
         # node is still on the air, so the replay must pick it up again without a burst.
         lock.state = max(lock.state, State.FOUND.value)
+
+
+@kernel
+def _note_report(
+    locks: Table,
+    node: int,
+    frame: int,
+    basis: int,
+    start: float,
+    ratio: float,
+    phase: float,
+    rate: float,
+    gain: complex,
+) -> None:
+    """Set what a node sent in the current `frame` by its report. The oldest give no `basis`: -1."""
+    lock = locks[node]
+    if basis < 0:
+        basis = lock.told.basis if lock.told.known else frame
+    sent = lock.sent
+    sent.start, sent.ratio, sent.phase, sent.rate, sent.gain = start, ratio, phase, rate, gain
+    sent.known = sent.confirmed = sent.reported = True
+    sent.basis, lock.confirmed_until = min(basis, frame), frame + REPORT_EVERY
 
 
 @kernel

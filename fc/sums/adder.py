@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
 from fc.sums.antennas import SumAntennas
-from fc.sums.arrivals import align, interpolate
+from fc.sums.arrivals import align, descramble, interpolate, read_numbers
 from fc.sums.outcome import Summed
 from fc.sums.responses import Shapes
 from fc.sums.steadiness import Agreement, Changes
@@ -74,6 +74,8 @@ class Adder:
         gains = np.zeros(self.shapes.table.shape, complex)
         known = (idle.locks, self.shapes.table, gains, arrivals, self.tally.sizes)
         align(*known, self._exact, _ALL, self._along, 1.0, True)
+        cells = descramble(grid.phasors(0), grid.phasors(0))
+        read_numbers(cells, cells[0], _NONE, 0, True)
 
     def note(self, node: int, message: Message) -> None:
         """Take a message that concerns sums, and ignore any other."""
@@ -112,7 +114,7 @@ class Adder:
             self.shapes.review(heard.locks, heard.noise)
         if call and call.failure:
             return self.fail(call, call.failure)
-        if call and not self._needed:  # The sizes alone show that the sum is zero.
+        if call and not self.needed:  # The sizes alone show that the sum is zero.
             return self._finish(call, heard.frame)
         if not (call and load and is_wanted):
             return None
@@ -130,7 +132,7 @@ class Adder:
     def _begin(self, call: Call) -> None:
         """Start the sum of a call afresh."""
         self.tally = Tally(call, self._limit)
-        self._needed = np.flatnonzero(call.sizes).tolist()  # the nodes that have something to send
+        self.needed = np.flatnonzero(call.sizes).tolist()  # the nodes that have something to send
         self._exact = self.tally.sizes[:, None].astype(complex)  # the arrivals of an exact sum
 
     def _read(self, heard: Reception, told: _Sent, loaded: bool, wanted: bool) -> str:
@@ -145,7 +147,9 @@ class Adder:
             return CLIPPING
         if heard.interference:
             return "interference"
-        cells = np.multiply(frame.cells, grid.phasors(heard.frame).conj(), dtype=complex)
+        cells = descramble(
+            np.ascontiguousarray(frame.cells, np.complex64), grid.phasors(heard.frame)
+        )
         said = [
             reports[i].loading if i in reports and i in told.loads else 0
             for i in range(self._layout.nodes)
@@ -163,7 +167,7 @@ class Adder:
             return "slip"
         if not wanted:
             return ""
-        if absent := [i for i in self._needed if not (sent[i] or _is_silent(i, told))]:
+        if absent := [i for i in self.needed if not (sent[i] or _is_silent(i, told))]:
             if any(
                 heard.locks[i]["state"] != State.LOCKED or said[i] == Loading.SENT for i in absent
             ):
@@ -178,11 +182,11 @@ class Adder:
 
         `arrivals` are those of `interpolate`, and `noise` is the power in an empty cell.
         """
-        grid, tally, load = self.grid, self.tally, told.loads[self._needed[0]]
+        grid, tally, load = self.grid, self.tally, told.loads[self.needed[0]]
         is_real, sizes = grid.axes == 1, tally.sizes
         places, gains = self._places(heard.frame, load), np.zeros(self.shapes.table.shape, complex)
         slots = places.item(-1) // grid.count + 1
-        for i in self._needed:
+        for i in self.needed:
             gains[i] = self._row(told.loads[i].weights, "<c8")
         meant, shares, choice, amplitudes = self._exact, _ALL, None, sizes
         over_levels: Real = _ALL
@@ -206,14 +210,11 @@ class Adder:
             unseen, misses = found.item(0), (found.item(1), found.item(2))
             if not (math.isfinite(departure + unseen) and self._is_usual(departure)):
                 return "misaligned"
-        inverse = 1 / common
-        # A number lies on one axis, and meets half of the noise.
-        noise *= np.vdot(inverse, inverse).real.item() / slots / 2
+        numbers, raised = read_numbers(cells, common, places, load.count, is_real)
+        noise *= raised / 2  # A number lies on one axis, and meets half of the noise.
         if self._is_strict and self.changes.spoil(amplitudes, noise + unseen + misses[0]):
             return "jump"
 
-        numbers = (cells[:slots] * inverse[:, None]).take(places)
-        numbers = (numbers.real if is_real else numbers.view(float))[: load.count]
         carriers = _NONE if tally.call.is_rotated else grid.carriers(places, load.count)
         if not tally.add(load.first, numbers, Errors(noise, unseen, misses), choice, carriers):
             return OVER_LIMIT

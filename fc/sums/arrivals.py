@@ -5,7 +5,7 @@ import cmath
 import numpy as np
 
 from fc.receiver.locks import State
-from testbed.arrays import Complex, Flags, Real
+from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.compiled import Table, kernel
 
 
@@ -123,3 +123,40 @@ def _over_subcarriers(
         known = shapes[k].weight * (value.real**2 + value.imag**2)
         unsure += (aim.real**2 + aim.imag**2) * noise / known
     return mean, ripple / power, unsure / power
+
+
+@kernel
+def descramble(cells: Complex, phasors: Complex) -> Complex:
+    """complex128 [slots, subcarriers]: `cells` without the `phasors` that the nodes put on them."""
+    plain = np.empty(cells.shape, np.complex128)
+    for slot in range(cells.shape[0]):
+        for k in range(cells.shape[1]):
+            plain[slot, k] = cells[slot, k] * phasors[slot, k].conjugate()
+    return plain
+
+
+@kernel
+def read_numbers(
+    cells: Complex, common: Complex, places: Ints, count: int, is_real: bool
+) -> tuple[Real, float]:
+    """Divide the `cells` [slots, subcarriers] at the flat indices `places` by the `common` gain.
+
+    Gives the first `count` real numbers in those cells, and the mean factor by which the division
+    raises the power of the noise.
+    """
+    inverse, raised = np.empty(len(common), np.complex128), 0.0
+    for slot, gain in enumerate(common):
+        power = gain.real**2 + gain.imag**2
+        inverse[slot], raised = gain.conjugate() * (1 / power), raised + 1 / power
+    numbers, width = np.empty(2 * len(places)), cells.shape[1]
+    slot = first = 0  # the slot of the last place, and the flat index of that slot's first cell
+    for n, place in enumerate(places):
+        if not first <= place < first + width:
+            slot = place // width
+            first = slot * width
+        value = cells[slot, place - first] * inverse[slot]
+        if is_real:
+            numbers[n] = value.real
+        else:
+            numbers[2 * n], numbers[2 * n + 1] = value.real, value.imag
+    return numbers[:count], raised / len(common)

@@ -1,5 +1,6 @@
 """The fusion center that adds vectors: it plans each frame's Loads, and sends again what fails."""
 
+import cmath
 import math
 from collections import Counter, deque
 from collections.abc import Callable
@@ -49,7 +50,7 @@ class _Piece(NamedTuple):
     is_paired: bool  # as in a Load
     plan: Plan
     channel: Complex  # [nodes, subcarriers], as the control was told it
-    turns: Complex  # [nodes]: the phasors that turn the control's gains into those of a Load
+    at_pilots: Complex  # [nodes]: the same channels at the pilots' frequency
 
 
 class SumCenter(Hub[Summed]):
@@ -92,6 +93,7 @@ class SumCenter(Hub[Summed]):
         self._ready = self._adder.shapes.ready
         self._sizes: Real = np.zeros(layout.nodes)  # the rms of the call's vectors
         _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # compiles the kernel
+        _load_weights(np.zeros((0, 0), complex), np.zeros(0, complex), layout.pilot_phases)
         self._margin = 0.0  # frames by which Loads go early, because some have come late
         self._share = 1.0  # of the control's gains; it is lowered when nodes withhold frames
         self._backoff = Backoff(layout.nodes)
@@ -240,8 +242,7 @@ class SumCenter(Hub[Summed]):
             }
             if not self._read_numbers and self._adder.call:
                 shared["own_vector"] = self._adder.call.number
-            # Adding 0 turns each -0.0 into 0.0, so that a silent node's gains are all zero bytes.
-            gains = (piece.plan.gains * piece.turns[:, None]).astype("<c8") + 0
+            gains = _load_weights(piece.plan.gains, piece.at_pilots, self._layout.pilot_phases)
         for node, start in enumerate(self._starts.tolist()):
             if math.isnan(start) or not (peer := self.roster.members[node].peer):
                 continue
@@ -251,9 +252,9 @@ class SumCenter(Hub[Summed]):
                 if self._read_numbers and any(load.weights):
                     data = self._read_numbers(node, piece.first, piece.length)
             self._keep(node, load)
-            parts = enumerate(range(0, len(data), _PART))
-            values = [Values(frame, part, data[at : at + _PART]) for part, at in parts]
-            packets += [(peer, messages.encode(message)) for message in (load, *values)]
+            packets.append((peer, messages.encode(load)))
+            for part, at in enumerate(range(0, len(data), _PART)):
+                packets.append((peer, messages.encode(Values(frame, part, data[at : at + _PART]))))
         if piece and not self._control.is_exact:
             levels = piece.plan.levels.astype("<f8").tobytes()
             for node, arrivals in enumerate((piece.channel * piece.plan.gains).astype("<c8")):
@@ -264,9 +265,9 @@ class SumCenter(Hub[Summed]):
         """Have the control plan a frame, and take as many queued numbers as the frame holds."""
         grid, sizes, call = self._adder.grid, self._sizes, self._adder.call
         self._has_no_room = False
-        if not (call and self._todo and self._ready[sizes > 0].all()):
+        if not (call and self._todo and all(map(self._ready.item, self._adder.needed))):
             return None
-        channel, turns = self._predicted(frame)
+        channel, at_pilots = self._predicted(frame)
         # A node's phase errors lower its mean weight, as a weaker channel would.
         channel *= self._adder.agreement.weights(sizes)[:, None]
         plan = self._control.plan(channel, sizes, call.unit)
@@ -281,13 +282,11 @@ class SumCenter(Hub[Summed]):
         share = self._share * _RETRY_SHARE ** max(self._withheld[first] - 1, 0)
         if share < 1:
             plan = Plan(share * plan.gains, share * plan.levels)
-        return _Piece(first, min(count, room), is_paired, plan, channel, turns)
+        return _Piece(first, min(count, room), is_paired, plan, channel, at_pilots)
 
     def _predicted(self, frame: int) -> tuple[Complex, Complex]:
-        """The channels [nodes, subcarriers] in a `frame`, in the paper's units, and [nodes] turns.
-
-        A node's pre-compensation already cancels the phase of its channel at the pilots' frequency.
-        Gains for these channels must be multiplied by the turns, or it would be cancelled twice.
+        """The channels in a `frame`, in the paper's units: on the subcarriers [nodes, subcarriers],
+        and at the pilots' frequency [nodes].
         """
         heard, antennas = self.receiver.last, self._adder.antennas
         if self._combiner and antennas:
@@ -296,7 +295,7 @@ class SumCenter(Hub[Summed]):
         else:
             at_pilots = self.steering.forecast.channels(heard, frame)
             channel = self._adder.shapes.values * at_pilots[:, None]
-        return channel, np.exp(1j * (np.angle(at_pilots) - self._layout.pilot_phases))
+        return channel, at_pilots
 
     def _keep_call(self, call: Call) -> None:
         """Keep a Call. The entries of a dict go first, as one message cannot hold them all."""
@@ -333,3 +332,19 @@ def _carry_on(locks: Table, frame: int, starts: Real, ratios: Real) -> None:
             starts[node] = fix.sample + (frame * length - fix.at) * fix.ratio
         else:
             starts[node] += length * ratios[node]
+
+
+@kernel
+def _load_weights(gains: Complex, at_pilots: Complex, pilot_phases: Real) -> Complex:
+    """complex64 [nodes, subcarriers]: the weights of the Loads that give the control's `gains`.
+
+    A node's pre-compensation already cancels the phase of its channel `at_pilots` [nodes]. That
+    phase is put back into the weights, or it would be cancelled twice.
+    """
+    weights = np.zeros(gains.shape, np.complex64)
+    for node, channel in enumerate(at_pilots):
+        turn = cmath.rect(1.0, cmath.phase(channel) - pilot_phases[node])
+        for k, gain in enumerate(gains[node]):
+            if gain != 0:  # A silent node's weights must be all zero bytes, and never -0.0.
+                weights[node, k] = gain * turn
+    return weights

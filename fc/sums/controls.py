@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.arrays import Complex, Flags, Real
+from testbed.compiled import kernel
 from testbed.errors import InputError, UserCodeRaised, short
 from testbed.experiment import Experiment
 from testbed.experiment.schema import CONTROLS
@@ -41,16 +42,12 @@ class Link(NamedTuple):
 
 def inversion(link: Link) -> tuple[Complex, Real]:
     """Every node inverts its channel, at the highest level that the weakest node can reach."""
-    inverse, costs = _inverted(link)
-    used = _affordable(costs)
-    level = 1 / math.sqrt((costs @ used).max())
-    levels = used * (level if level >= _LEAST_LEVEL else 0.0)
-    return inverse * levels, levels
+    return _inversion(link.channel, link.sizes, link.limits)
 
 
 def truncated(link: Link, threshold: float) -> tuple[Complex, Real]:
     """Inversion, but each node is silent where its channel's magnitude is under `threshold`."""
-    inverse, costs = _inverted(link)
+    inverse, costs = _inverted(link.channel, link.sizes, link.limits)
     kept = abs(link.channel) >= max(threshold, _LEAST_LEVEL)
     # If every node is silent, the level is the one for channels that just reach the threshold.
     cost = (costs * kept).sum(axis=1).max() or (
@@ -67,9 +64,9 @@ def least_mse(link: Link) -> tuple[Complex, Real]:
     vectors, the best level is the least of (sum b^2 + noise) / sum b r over the weakest 1, 2, ...
     nodes (Cao, Zhu, Xu and Huang; Liu, Zang, Li and Vucetic).
     """
-    inverse, costs = _inverted(link)
-    used = _affordable(costs)
-    reach = 1 / np.sqrt(costs @ used + 1e-300)  # b / r: the highest level that each node can reach
+    inverse, costs = _inverted(link.channel, link.sizes, link.limits)
+    used, loads = _affordable(costs)
+    reach = 1 / np.sqrt(loads + 1e-300)  # b / r: the highest level that each node can reach
     order = np.argsort(reach)[: np.count_nonzero(link.sizes)]
     r = link.sizes[order]
     b = reach[order] * r
@@ -77,18 +74,51 @@ def least_mse(link: Link) -> tuple[Complex, Real]:
     return inverse * np.outer(np.minimum(reach, level), used), level * used
 
 
-def _inverted(link: Link) -> tuple[Complex, Real]:
+@kernel
+def _inversion(channel: Complex, sizes: Real, limits: Real) -> tuple[Complex, Real]:
+    """The gains and levels of `inversion`, for the fields of a Link."""
+    gains, costs = _inverted(channel, sizes, limits)
+    used, loads = _affordable(costs)
+    level, levels = 1 / math.sqrt(max(loads)), np.zeros(len(used))
+    for k in range(len(used)):
+        if used[k] and level >= _LEAST_LEVEL:
+            levels[k] = level
+        for node in range(len(gains)):
+            gains[node, k] *= levels[k]
+    return gains, levels
+
+
+@kernel
+def _inverted(channel: Complex, sizes: Real, limits: Real) -> tuple[Complex, Real]:
     """The gains that invert the channels at a level of 1, and the share of its node's limit that
     each takes. Both are [nodes, subcarriers].
     """
-    inverse = link.sizes[:, None] / (link.channel + _TINY)
-    return inverse, abs(inverse) ** 2 / link.limits[:, None]
+    inverse, costs = np.empty(channel.shape, np.complex128), np.empty(channel.shape)
+    for node in range(channel.shape[0]):
+        for k in range(channel.shape[1]):
+            inverse[node, k] = gain = sizes[node] / (channel[node, k] + _TINY)
+            costs[node, k] = (gain.real**2 + gain.imag**2) / limits[node]
+    return inverse, costs
 
 
-def _affordable(costs: Real) -> Flags:
-    """[subcarriers]: those on which no node has a deep notch, from the `costs` of inverting."""
-    dearest = costs.max(axis=0)
-    return dearest <= _DEAREST * np.sort(dearest)[len(dearest) // 2]
+@kernel
+def _affordable(costs: Real) -> tuple[Flags, Real]:
+    """From the `costs` of inverting: the subcarriers [subcarriers] on which no node has a deep
+    notch, and the sum of each node's costs over those [nodes].
+    """
+    nodes, count = costs.shape
+    dearest, used, loads = np.zeros(count), np.zeros(count, np.bool_), np.zeros(nodes)
+    for k in range(count):
+        dearest[k] = max(costs[:, k])
+    for k in range(count):
+        # A subcarrier costs over _DEAREST times the median if most others are that much cheaper.
+        cheaper = 0
+        for other in dearest:
+            cheaper += _DEAREST * other < dearest[k]
+        used[k] = cheaper <= count // 2
+        for node in range(nodes):
+            loads[node] += costs[node, k] if used[k] else 0.0
+    return used, loads
 
 
 class Plan(NamedTuple):
@@ -120,6 +150,9 @@ class Control:
             self._choose = partial(truncated, threshold=settings.options["threshold"])
         else:
             self._choose = inversion if self.is_exact else least_mse
+        if not self._is_own:  # This compiles the kernels.
+            ones = np.ones((len(self._limits), grid.count), complex)
+            self.plan(ones, np.ones(len(ones)), 1.0)
 
     def plan(self, channel: Complex, sizes: Real, unit: float) -> Plan:
         """Plan a frame whose `channel` is [nodes, subcarriers].

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fc.sums.outcome import Summed
-from testbed.arrays import Complex, Ints, Real
+from testbed.arrays import Complex, Flags, Ints, Real
+from testbed.compiled import kernel
 from testbed.link.messages import Call
 
 OVER_LIMIT = "nmse_limit"  # the cause of a repeat
@@ -68,6 +69,7 @@ class Tally:
         # lacks of 1, and of the numbers' squares.
         self._totals, self._lacking, self._squares = np.zeros(8), np.zeros(len(call.sizes)), 0.0
         self._best: tuple[float, str] | None = None  # the best NMSE that was refused, and its cause
+        _store(self.values, self._filled, 0, self.values[:0])  # This compiles the kernel.
 
     def add(
         self, first: int, numbers: Real, errors: Errors, meant: Intended | None, carriers: Ints
@@ -80,14 +82,10 @@ class Tally:
         row = self._row(errors, meant)
         if self._limit is not None and not self._meets(self._limit, row, numbers):
             return False
-        # A replay with other settings may accept a frame that the run sent again, and so meet the
-        # same numbers twice.
-        piece = slice(first, first + len(numbers))
-        new = ~self._filled[piece]
-        np.copyto(self.values[piece], numbers, where=new)
         if not self.call.is_rotated:
-            np.copyto(self._subcarriers[piece], carriers, where=new)
-        self._filled[piece], count = True, int(np.count_nonzero(new))
+            piece = slice(first, first + len(numbers))
+            np.copyto(self._subcarriers[piece], carriers, where=~self._filled[piece])
+        count = _store(self.values, self._filled, first, numbers)
         self.received, self.frames = self.received + count, self.frames + 1
         self._totals += count * row
         if meant:
@@ -177,3 +175,18 @@ def _between(pair: Sequence[float], likeness: float) -> float:
     """The value of a Pair for vectors of this `likeness`."""
     unrelated, alike = pair
     return unrelated + likeness * (alike - unrelated)
+
+
+@kernel
+def _store(values: Real, filled: Flags, first: int, numbers: Real) -> int:
+    """Put `numbers` into `values` from the place `first` on. Gives how many places were empty.
+
+    A replay with other settings may accept a frame that the run sent again, and so meet the same
+    numbers twice. A place that is `filled` keeps its value.
+    """
+    count = 0
+    for n, number in enumerate(numbers):
+        if not filled[first + n]:
+            values[first + n], filled[first + n] = number, True
+            count += 1
+    return count

@@ -70,6 +70,9 @@ class Wire(Generic[Incoming]):
     def __init__(self, connection: socket.socket, incoming: type[Incoming]) -> None:
         if connection.family == socket.AF_INET:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        else:
+            # The usual buffer holds less than two large blocks, so an agent could not work AHEAD.
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _MOST_BYTES)
         self.socket = connection
         self._decoder: msgspec.msgpack.Decoder[Incoming] = msgspec.msgpack.Decoder(incoming)
         self._encoder = msgspec.msgpack.Encoder()
