@@ -98,3 +98,17 @@ def test_the_filter_of_a_position_has_the_error_that_theory_gives(tmp_path):
     # Each axis has a steady P that solves P^2 + q P = q r, with q = 0.05 and r = 0.2 / 2.
     assert expected == pytest.approx(2 * 0.05, rel=0.03)
     assert measured == pytest.approx(expected, rel=0.5)
+
+
+def test_a_better_power_control_trains_a_better_classifier_in_fading(tmp_path):
+    train, accuracies = runpy.run_path(str(EXAMPLES / "power_control.py"))["train"], []
+    for control in ("inversion", "truncated", "least-mse"):
+        changes = {"sums.control": control, "nodes.*.power_limit": 0.1}
+        with (
+            pytest.warns(hil.TestbedWarning),
+            hil.open_bench(
+                EXAMPLES / "power_control.yaml", changes, out=tmp_path / control
+            ) as bench,
+        ):
+            accuracies.append(train(bench)["accuracy"])
+    assert accuracies[0] + 10 < accuracies[1] < accuracies[2] - 10 and accuracies[2] > 80
