@@ -23,9 +23,9 @@ _NOISELESS = 1e-30  # stands in for a noise variance of zero, which could not be
 class Slots(NamedTuple):
     """Some steps' data slots. Each array is [groups, steps], unless stated."""
 
-    received: Complex  # y
-    gains: Complex  # a
-    drifts: Real  # as in Measurement
+    received: Complex  # the received values y
+    gains: Complex  # the effective gains a
+    drifts: Real  # the variance that an error in the gain a adds to y
     arrivals: Complex  # each node's h g, as [steps, nodes] or [1, nodes]
     more_noise: Real | float = 0.0  # the variance of any further circular noise
 
@@ -45,7 +45,8 @@ class CoherentAccess:
         return Measurement.erased(steps, self._fc_noise)
 
     def useful(self, channel: Complex, gains: Complex) -> Complex:
-        """The channel, less the part of each arrival h g that the measurement does not read."""
+        """Give the channel [..., nodes] without the part that the measurement does not read. For a
+        real theta, that is the part of each arrival h g that lies off the axis of their sum."""
         if not self._real:
             return channel
         axis = np.exp(1j * (np.angle((channel * gains).sum(-1, keepdims=True)) - np.angle(gains)))
@@ -63,7 +64,7 @@ class CoherentAccess:
         return antennas.solve(net, channels, solver).combiner[..., None]
 
     def combine(self, slots: Slots) -> Measurement:
-        """One measurement for each step."""
+        """Combine the data slots into one Kalman measurement for each step."""
         received, gains, drifts, arrivals, more_noise = slots
         noise = np.empty(gains.shape)
         noise[:] = self._fc_noise + self._share * more_noise
@@ -71,7 +72,8 @@ class CoherentAccess:
         return Measurement(*_coherent(received, gains, noise, drifts, arrivals, *model))
 
     def wired(self, observations: Complex) -> Measurement:
-        """The measurement that wires would give, from observations [steps, nodes] or NaN."""
+        """The measurement that the filter would get if the observations [steps, nodes] came by
+        wire. A missing observation is NaN."""
         there = ~np.isnan(observations)
         noises = np.maximum(self._sensor_noise, _NOISELESS)
         return self._mean(np.where(there, observations, 0), noises, np.zeros(1), there)
@@ -127,6 +129,7 @@ def _own_combiners(channels: Complex) -> Complex:
 
 
 def access_of(experiment: Experiment) -> CoherentAccess:
+    """The fusion center's side of the experiment's access scheme, `air.access`."""
     schemes = {"coherent": CoherentAccess, "orthogonal": OrthogonalAccess}
     return schemes[experiment.air.access](experiment)
 

@@ -20,7 +20,8 @@ class Pipeline:
         on_event: Callable[[Event], None],
         live: bool,
     ) -> None:
-        """In a `live` run, a user's estimator is warned when it takes longer than a frame."""
+        """Set up the estimation. In a `live` run, a user's estimator gets a warning if it takes
+        longer than a frame."""
         self.receiver = receiver
         self._combiner, self.heard = None, receiver.last  # the last frame, as at one antenna
         if receiver.antennas:

@@ -21,20 +21,22 @@ from testbed.usercode.plugins import load_code
 class Request:
     """What a policy of the user's own is told beside the network."""
 
-    limits: Real  # [nodes]: the most power of each; 0 for a node that is away
+    limits: Real  # [nodes]: each node's power limit; 0 for a node that is away
     total_power: float
     target_mse: float | None
     prior_mse: float
     step: int = 0  # the first step that these gains are for
     steps: int = 1  # the number of steps for which the gains will hold
     time: float = 0.0  # s of air from step 0 to `step`
-    phase_error: Real = field(default_factory=lambda: np.zeros(0))  # [nodes], in rad^2
+    # [nodes]: the variance of each node's predicted phase, in rad^2.
+    phase_error: Real = field(default_factory=lambda: np.zeros(0))
     # [antennas, nodes]: each antenna's channels. The network's channel is these through a combiner.
     antenna_channels: Complex = field(default_factory=lambda: np.zeros((1, 0), complex))
 
 
 class Stretch(NamedTuple):
-    """The steps that some gains are for."""
+    """The steps for which a set of gains will hold: the first, their number, and the first one's
+    time in seconds of air."""
 
     step: int = 0
     steps: int = 1
@@ -54,7 +56,8 @@ class Policy:
     """Chooses the gains for a channel. A built-in policy has no state, so stages can share one."""
 
     def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
-        """`budget` is the time in seconds that a call of the user's own policy may take."""
+        """Set up the experiment's policy. A user's own policy gets a warning if its calls take over
+        `budget` seconds."""
         self._settings = policy = experiment.policy
         self.limits = np.array([node.power_limit for node in experiment.nodes])
         self.sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
@@ -70,7 +73,8 @@ class Policy:
         self._access = access_of(experiment)
         self._solvers = self._access.solvers
         self._antennas = experiment.fc.antennas
-        self._solvers.min_mse_sensor_power(self._net, 1.0)  # This compiles the solvers early.
+        # This call compiles the solvers now, so that they are not compiled while a radio streams.
+        self._solvers.min_mse_sensor_power(self._net, 1.0)
         if policy.solver == "sdp":
             from fc.allocation import reference
 
@@ -82,11 +86,11 @@ class Policy:
 
     @property
     def variance(self) -> float:
-        """The variance of what the nodes send, less their noise."""
+        """The variance of the signal that the nodes send, without their sensors' noise."""
         return self._net.signal_variance
 
     def sending(self, variance: float) -> "Policy":
-        """The same policy for nodes that send values of this variance, less their noise."""
+        """Give this policy for nodes whose signal has `variance`, without their sensors' noise."""
         if variance == self.variance:
             return self
         other = copy.copy(self)
@@ -181,7 +185,8 @@ class Policy:
         return allocation.min_mse_sum_power(net, self._total, self.limits)
 
     def _allowed_for(self, error: Real | float) -> Real | float:
-        """The part of a channel's error that the gains are chosen against."""
+        """The channel's error variance that the solver is to allow for. It is 0 if
+        `policy.channel_error` is off, and halved for a real theta."""
         return self.noise_share * error if self._settings.channel_error else 0.0
 
     def _solve(

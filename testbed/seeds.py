@@ -8,7 +8,8 @@ from testbed.arrays import Complex
 
 
 def stream(seed: int, *labels: str | int) -> np.random.Generator:
-    """A generator that is the same in every process, and independent of other labels' ones."""
+    """A random generator that depends only on the seed and the labels. Generators with different
+    labels are independent."""
     words = [zlib.crc32(x.encode()) if isinstance(x, str) else x for x in labels]
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=words))
 

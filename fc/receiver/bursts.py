@@ -25,7 +25,9 @@ _KEPT = 3  # The search looks for so many of each node's latest bursts.
 # Pilots come once a frame, so they cannot tell apart two frequencies that differ by one cycle a
 # frame. The bursts must settle that, so their standard deviation must be well under half a cycle.
 _UNAMBIGUOUS = 0.11
-_LOOK_BACK = 0.2  # A burst is still found if it is announced so many seconds after it was received.
+# The receiver keeps this many seconds of samples, so that it can still search for a burst whose
+# announcement came over the link after the burst itself.
+_LOOK_BACK = 0.2
 _MOST_KEPT = 1 << 22  # samples
 _MOST_POOLED = 5  # After so many bursts their mean frequency is used, however uncertain it is.
 

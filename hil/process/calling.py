@@ -35,7 +35,8 @@ class Call(ExitStack):
         self._place = caller.f_code.co_filename, caller.f_lineno
 
     def text(self, key: str, value: Any) -> str:
-        """A value as `--set` takes it. The user's own code gets a name until the call ends."""
+        """Convert a Python value for `key` to the text that `--set` takes. An object of the user's
+        own code is registered under a temporary name, which is valid until the call ends."""
         is_code = key in _CODE_KEYS or re.fullmatch(r"nodes\.[^.]+\.program", str(key))
         if is_code and not isinstance(value, str | None):
             return self.enter_context(registered(value))

@@ -36,12 +36,14 @@ TIMING = "timing.json"
 PROVENANCE = "provenance.json"
 NODE_LOG = "nodes.log"
 PLOT = "track.png"
-CAPTURE = "capture"  # .sigmf-meta, .sigmf-data and .journal
+CAPTURE = "capture"  # the stem of a capture's .sigmf-meta, .sigmf-data and .journal files
 
 
 class Header(msgspec.Struct, frozen=True):
+    """The contents of a run directory's format.json."""
+
     format: int
-    kind: Literal["air", "model"]  # chooses the record of spans.bin
+    kind: Literal["air", "model"]  # decides which fields a record of spans.bin has
     nodes: list[str]
     created: str
     versions: dict[str, str]
@@ -50,7 +52,8 @@ class Header(msgspec.Struct, frozen=True):
 
 
 class EventKind(StrEnum):
-    """The values are stored, so they never change. docs/faults.md says when each is logged."""
+    """The kinds of event in events.jsonl. Runs store these values, so they never change.
+    docs/faults.md says when each is logged."""
 
     START = "start"
     CLOSED = "closed"
@@ -83,7 +86,8 @@ class EventKind(StrEnum):
     CAPTURE_GAP = "capture gap"
 
 
-# These kinds say that a run gave less than it was asked for. The others only tell what happened.
+# Events of these kinds count as warnings, since they mean that a run gave less than it was asked
+# for. Other kinds are only information.
 _WARNING_KINDS = {
     EventKind.WARNING,
     EventKind.CLIPPING,
@@ -114,7 +118,7 @@ class Event(msgspec.Struct, frozen=True):
     def of(
         cls, kind: EventKind, text: str, node: str | None = None, time: float | None = None
     ) -> "Event":
-        """An event whose kind says what happened, and so is its code too."""
+        """Make an event whose `code` is the name of its kind."""
         return cls(time, kind, node, text, kind.replace(" ", "_"))
 
     @classmethod
@@ -140,20 +144,22 @@ OnEvent = Callable[[Event], None]
 
 
 class SumRecord(msgspec.Struct):
-    """One call of a bench. Errors are in the vectors' units, squared, for each element."""
+    """The record in sums.jsonl of one sum of vectors. Its errors are mean squares for each element,
+    in the vectors' own units."""
 
-    call: int  # from 1
+    call: int  # the sum's number on its bench, counted from 1
     length: int
     is_complex: bool
-    nodes: list[str]  # that are in the sum
+    nodes: list[str]  # the names of the nodes whose vectors are in the sum
     time: float = 0.0  # s of air from the opening of the bench to the call
     air_time: float = 0.0
-    frames: int = 0  # that are in the sum
+    frames: int = 0  # the number of frames that went into the sum
     repeats: dict[str, int] = {}  # frames that were sent again, by cause
     expected_mse: float | None = None
-    mse: float | None = None  # against the sum by wire, which a replay does not know
-    mean_square: float | None = None  # of that sum, or in a replay of the result
-    measured_power: dict[str, float] = {}  # by node
+    mse: float | None = None  # the error against the exact sum; None in a replay
+    # The mean square of the exact sum, or in a replay of the result.
+    mean_square: float | None = None
+    measured_power: dict[str, float] = {}  # each node's measured power, by its name
     failure: str = ""  # why there is no result
     noise_mse: float | None = None  # the part of `expected_mse` that is noise; None before 0.4.0
     bias_mse: float | None = None  # the part that the power control intended; None before 0.4.0
@@ -172,11 +178,13 @@ _TRACK = [
 ]
 _MEASUREMENT = [("received", "<c16"), ("effective_gain", "<c16"), ("noise_variance", "<f8")]
 TRACK_FIELDS = tuple(name for name, _ in _TRACK)
-MEASUREMENT_FIELDS = tuple(name for name, _ in _MEASUREMENT)  # in the model's units
+# These fields of a step are in the model's units, not the readings'.
+MEASUREMENT_FIELDS = tuple(name for name, _ in _MEASUREMENT)
 
 
 def step_dtype(version: int = VERSION) -> np.dtype:
-    """`surprise` is the squared innovation over its variance, and NaN with no measurement."""
+    """The record of steps.bin in a format version. Its field `surprise` is the squared innovation
+    over its variance, and is NaN for a step with no measurement."""
     return np.dtype(_TRACK if version == 1 else [*_TRACK, *_MEASUREMENT, ("surprise", "<f4")])
 
 
@@ -186,7 +194,8 @@ IDEAL_SPAN = np.dtype("<f8")  # the sum of the ideal MSE over a span's steps
 
 
 def span_dtype(kind: str, nodes: int, version: int = VERSION) -> np.dtype:
-    """Steps that share a channel and gains: a frame, or on `model` a stretch with no fading."""
+    """The record of spans.bin. A span is a run of steps that share their channels and gains: a
+    frame, or on `model` a stretch with no fading."""
     each = (nodes,)
     fields: list[tuple] = [
         ("first", "<i8"),
@@ -202,29 +211,36 @@ def span_dtype(kind: str, nodes: int, version: int = VERSION) -> np.dtype:
             ("coherence", "<f4"),  # estimated from the pilots
             ("channel_rate", "<f4", each),  # rad/s
             ("gain_rate", "<f4", each),  # rad/s
-            ("sent_phase", "<f4", each),  # rad: of the gain that the node says it applied
-            ("offset", "<f4", each),  # Hz; NaN while not locked
+            # Rad: the phase of the gain that each node says it applied.
+            ("sent_phase", "<f4", each),
+            ("offset", "<f4", each),  # Hz: each node's frequency offset; NaN while not locked
         ]
     if version > 1:
-        fields.append(("energy", "<f4", each))  # sums of squares in the data slots, as reported
-        fields.append(("sent_variance", "<f8"))  # assumed for what is sent, less the sensor's noise
+        # Each node's reported sum of squares in the data slots.
+        fields.append(("energy", "<f4", each))
+        # The variance assumed for what the nodes send, without their sensors' noise.
+        fields.append(("sent_variance", "<f8"))
         if kind == "air":
-            fields.append(("delay", "<f4"))  # s from the oldest pilots that steered the frame
+            # S: the age of the oldest pilots behind the frame's commands.
+            fields.append(("delay", "<f4"))
     return np.dtype(fields)
 
 
 def readings_dtype(nodes: int) -> np.dtype:
-    """For each step, in the readings' units: the filter fed by wire, and what each node read."""
+    """The record of readings.bin, one for each step: the estimate of a filter that gets the
+    readings by wire, and each node's reading. Both are in the readings' units."""
     return np.dtype([("wired", "<c16"), ("readings", "<c16", (nodes,))])
 
 
 def origins_dtype(nodes: int) -> np.dtype:
-    """For each step: its time in the table of readings, and the line there of each node's row."""
+    """The record of origins.bin, one for each step: the step's time in the table of readings, and
+    the line of that table that each node's reading came from."""
     return np.dtype([("logger_time", "<f8"), ("logger_line", "<f8", (nodes,))])
 
 
 def emulation_dtype(nodes: int) -> np.dtype:
-    """Record k is the fusion center's frame k: the size of the factor that each node applied."""
+    """The record of emulation.bin, one for each of the fusion center's frames: the magnitude of the
+    factor by which each node emulated its channel."""
     return np.dtype([("factors", "<f4", (nodes,))])
 
 
@@ -238,6 +254,7 @@ def antennas_dtype(nodes: int, antennas: int) -> np.dtype:
 
 
 def truth_dtype(nodes: int, antennas: int = 1) -> np.dtype:
-    """Record k is the fusion center's frame k, or on `model` span k."""
+    """The record of truth.bin: how each node's signal truly arrived, and the true coherence. There
+    is one for each of the fusion center's frames, or on `model` for each span."""
     each = (nodes,) if antennas == 1 else (antennas, nodes)
     return np.dtype([("arrivals", "<c8", each), ("coherence", "<f4")])
