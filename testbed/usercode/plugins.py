@@ -26,6 +26,7 @@ from testbed.usercode.places import definition
 
 Interrupted = Callable[[], bool]
 
+_OF_A_SWEEP = ("sweep.json", "command.txt")  # the files that mark a sweep's folder
 _NO_MODULE = (f"{OBJECTS}:", "__main__:")
 _PASS_ITS_CLASS = ". Pass its class, and open files and devices in the constructor"
 
@@ -248,6 +249,8 @@ def folder_of(experiment: Experiment | None) -> str | None:
         logs = (STEPS, SUMS, EVENTS)  # A bench of sums has no steps.
         if folder and Path(folder, HEADER).exists() and any(Path(folder, x).exists() for x in logs):
             return None  # nothing in a run directory is ever imported
+        if folder and all(Path(folder, name).exists() for name in _OF_A_SWEEP):
+            return None  # A sweep's folder holds an experiment too, and may come from anyone.
     return folder
 
 

@@ -78,6 +78,9 @@ def test_a_sweep_keeps_its_experiment_its_command_and_its_code(lab, monkeypatch)
     assert hil.load(folder / "experiment.yaml") == hil.load(lab, ["steps=30"])
     assert set(code_in(folder)) == set(FILES) - {"unrelated.py"}
     assert_no_secret(lab, folder)
+    (folder / "planted.py").write_text("flat = None")
+    with pytest.raises(hil.UserCodeError, match="cannot import planted"):
+        hil.run(folder / "experiment.yaml", policy="planted:flat", out="r")
 
 
 def test_a_sweep_from_python_keeps_its_call(lab):
