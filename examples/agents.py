@@ -28,7 +28,13 @@ def run_center(experiment: Experiment, address: str) -> None:
                 print(step, estimate.real, estimate.imag, mse)
 
     center = FusionCenter(experiment, lambda e: print(e.node or "fc", e.text, file=sys.stderr))
-    open_radio = partial(PlutoRx, experiment.fc.radio, experiment.air, experiment.fc.rx_gain)
+    open_radio = partial(
+        PlutoRx,
+        experiment.fc.radio,
+        experiment.air,
+        experiment.fc.rx_gain,
+        antennas=experiment.fc.antennas,
+    )
     with closing(listen(address, server_keys(experiment.security, experiment.names))) as link:
         FcAgent(center, open_radio, link, time.sleep).run(on_frame, interrupted=lambda: False)
 

@@ -11,7 +11,7 @@ from fc.admission.watchdog import Watchdog
 from fc.hub import Hub, Result
 from fc.receiver.receiver import Continuity
 from testbed.arrays import Complex
-from testbed.errors import RadioError
+from testbed.errors import RadioError, UserCodeError
 from testbed.link.messages import Stop, Wait
 from testbed.link.sockets import Link
 from testbed.radio.interface import RxRadio
@@ -35,6 +35,8 @@ class FcAgent(Generic[Result]):
         """`sleep` and `clock` are in seconds that pass even while no samples do."""
         self._center, self._open_radio, self._link, self._sleep = center, open_radio, link, sleep
         self._radio: RxRadio | None = None
+        antennas, block = center.experiment.fc.antennas, center.experiment.air.block
+        self._shape = (antennas, block) if antennas > 1 else (block,)  # of a block from the radio
         self._watchdog = Watchdog(center.experiment.fc.connect_timeout, clock)
 
     def run(
@@ -73,7 +75,7 @@ class FcAgent(Generic[Result]):
         while self._radio:
             try:
                 count = receiver.layout.length // receiver.layout.air.block
-                blocks = [self._radio.read() for _ in range(count)]
+                blocks = [self._checked(self._radio.read()) for _ in range(count)]
                 flagged = self._radio.overflowed() and receiver.frame >= 0
             except RadioError as error:
                 restarted = True
@@ -84,6 +86,21 @@ class FcAgent(Generic[Result]):
                 continuity = Continuity.RESTARTED if restarted else continuity
                 return blocks[0] if count == 1 else np.concatenate(blocks, axis=-1), continuity
         return None
+
+    def _checked(self, block: object) -> Complex:
+        """Give a driver's block as complex64 in C order. Raises UserCodeError for a wrong shape."""
+        if not isinstance(block, np.ndarray):
+            given = f"a {type(block).__name__}"
+        elif block.shape != self._shape or block.dtype.kind != "c":
+            given = f"{block.dtype} of shape {list(block.shape)}"
+        else:
+            return np.ascontiguousarray(block, np.complex64)
+        axes = "fc.antennas, air.block" if len(self._shape) > 1 else "air.block"
+        raise UserCodeError(
+            f"fusion center: its radio's read() gave {given}. With fc.antennas "
+            f"{self._center.experiment.fc.antennas}, it must give a complex array of shape "
+            f"[{axes}], which is {list(self._shape)}"
+        )
 
     def _reopen(self, error: RadioError, interrupted: Callable[[], bool]) -> None:
         """Wait for the radio to come back, until `fc.connect_timeout` has passed with no stream."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from firmware_cfg.plan import Radio, plan
 from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
+from testbed.experiment.rules import RECEIVER
 
 REFERENCE = 40_000_000  # Hz
 _STEPS = f"""\
@@ -26,6 +27,12 @@ Only for a shared reference clock (Rev C or D, firmware v0.32 or later):
 6. Run: ssh root@ADDRESS sh < FOLDER/external-clock.sh
    The password is analog. Then reboot the radio. From now on its transceiver starts only
    with the reference connected. internal-clock.sh undoes this in the same way.
+
+Only for fc.antennas: 2, on the fusion center's radio (Rev C or D, firmware v0.32 or later):
+7. Run: ssh root@ADDRESS sh < {RECEIVER}/two-receivers.sh
+   Then reboot the radio. one-receiver.sh undoes this in the same way.
+8. Connect the second antenna to RX2, a u.FL socket inside the case. If `testbed check` still
+   finds one receiver, the radio is a Rev B, or its bootloader or firmware ignores the settings.
 """
 # The values that config.txt may hold. They are restricted, as the radio evaluates them in a shell.
 _HARMLESS = re.compile(r"([a-z0-9][a-z0-9.-]{0,62})?")
@@ -49,6 +56,28 @@ fw_setenv refclk_source internal
 fw_setenv ad936x_ext_refclk_override
 """
 
+# The boot script of firmware v0.32 reads `compatible`, and later ones `attr_name` and `attr_val`.
+TWO_RECEIVERS = """\
+#!/bin/sh
+# Run on the radio (Rev C or D, firmware v0.32 or later), then reboot it.
+# From then on it has a second receiver and a second transmitter, and samples at 30.72 MHz at most.
+set -e
+fw_setenv attr_name compatible
+fw_setenv attr_val ad9361
+fw_setenv compatible ad9361
+fw_setenv mode 2r2t
+"""
+
+ONE_RECEIVER = """\
+#!/bin/sh
+# Run on the radio, then reboot it: back to the stock AD9363 with one receiver and one transmitter.
+set -e
+fw_setenv attr_name
+fw_setenv attr_val
+fw_setenv compatible
+fw_setenv mode 1r1t
+"""
+
 
 def write_files(experiment: Experiment, out: Path) -> list[Path]:
     """Write README.txt and a folder for each radio, or nothing if another file is in the way."""
@@ -58,6 +87,8 @@ def write_files(experiment: Experiment, out: Path) -> list[Path]:
         texts[out / radio.label / "config.txt"] = config_text(radio)
         texts[out / radio.label / "external-clock.sh"] = EXTERNAL_CLOCK
         texts[out / radio.label / "internal-clock.sh"] = INTERNAL_CLOCK
+    texts[out / radios[0].label / "two-receivers.sh"] = TWO_RECEIVERS
+    texts[out / radios[0].label / "one-receiver.sh"] = ONE_RECEIVER
     files = {path: text.encode() for path, text in texts.items()}
     try:
         missing = [path for path, data in files.items() if not _is_written(path, data, out)]
@@ -71,6 +102,7 @@ def write_files(experiment: Experiment, out: Path) -> list[Path]:
 
 
 def _entry(radio: Radio) -> str:
+    """The lines of README.txt that give one radio's folder and its new addresses."""
     lines = [
         f"Radio of {radio.name!r}" + (f", now {radio.uri}" if radio.uri else ""),
         f"  folder    {radio.label}",
@@ -84,7 +116,7 @@ def _entry(radio: Radio) -> str:
 
 
 def _is_written(path: Path, data: bytes, out: Path) -> bool:
-    """Whether these very bytes are there already. Raises if anything else is."""
+    """Whether `path` already holds `data`. Raises InputError if anything else is in its place."""
     folder = path.parent
     if folder != out and (folder.is_symlink() or folder.is_file()):
         raise InputError(f"{folder}: is in the way; move it, or choose another --out")
@@ -96,6 +128,7 @@ def _is_written(path: Path, data: bytes, out: Path) -> bool:
 
 
 def _write_new(path: Path, data: bytes) -> None:
+    """Create a file, and remove it again if it cannot be written whole."""
     try:
         file = path.open("xb")
     except OSError as error:

@@ -20,7 +20,7 @@ _HOSTNAME_OF_URI = re.compile(r"([a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?)\.local\.?
 
 @dataclass(frozen=True)
 class Radio:
-    """One radio's settings. Only `name` and `uri` are a user's text."""
+    """One radio's network settings. Only `name` and `uri` hold text that the user has written."""
 
     name: str
     uri: str | None
@@ -68,6 +68,7 @@ def _host(name: str, uri: str | None) -> str:
 
 
 def _label(name: str) -> str:
+    """A name in the letters, digits and hyphens that are safe in a folder's name and a hostname."""
     letters = unicodedata.normalize("NFKD", name.casefold()).encode("ascii", "ignore").decode()
     label = "-".join(re.findall("[a-z0-9]+", letters))[:40].rstrip("-") or "node"
     is_reserved = re.fullmatch("con|prn|aux|nul|(com|lpt)[0-9]", label)  # on Windows
@@ -90,6 +91,7 @@ def _distinct(words: list[str], first: list[int] | None = None) -> list[str]:
 
 
 def _addresses(hosts: list[str]) -> tuple[list[IPv4Address], list[str]]:
+    """Give each radio's address, and a note for each on why the one in `hosts` was not kept."""
     kept: dict[int, IPv4Address] = {}
     taken: set[IPv4Network] = set()
     notes = [""] * len(hosts)

@@ -86,6 +86,11 @@ class Backend:
         if not isinstance(radio, Capabilities):
             raise UserCodeError(f"{label}: its driver's `capabilities` is not a Capabilities")
         require_capable(radio, label, radio_settings(self.experiment, number))
+        if drivers and drivers[0].antennas > radio.antennas:
+            raise InputError(
+                f"{label}: fc.antennas is {drivers[0].antennas}, and its driver's "
+                f"`capabilities.antennas` allows at most {radio.antennas}"
+            )
         return radio
 
     def hosts(self) -> dict[int, str]:

@@ -55,6 +55,8 @@ class Pluto(Backend):
             labels.append(nodes_label(names))
         driver = driver_for(self.uris()[agents[0]] or "", " and ".join(labels), self.experiment)
         driver.agents, driver.node = agents, names[0] if agents[0] else None
+        if agents[0] == 0:
+            driver.antennas = self.experiment.fc.antennas
         return driver
 
     @contextmanager

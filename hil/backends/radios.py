@@ -82,6 +82,9 @@ class Radios:
                 if any(radio.label == other.label for other in distinct.values()):
                     radio.label += f" (radio {len(distinct) + 1})"
                 distinct[_name(radio)] = radio
+            # A radio that lacks an antenna for some later run is to be refused before the first.
+            kept = distinct[_name(radio)]
+            kept.antennas = max(kept.antennas, radio.antennas)
         radios = cls(distinct.values())
         radios._uses = uses
         return radios

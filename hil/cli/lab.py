@@ -147,7 +147,7 @@ def firmware(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")],
     overrides: Overrides = None,
 ) -> None:
-    """Write each radio's config.txt and clock settings. Nothing is flashed."""
+    """Write each radio's config.txt, and its clock and receiver scripts. Nothing is flashed."""
     from firmware_cfg import write_files
 
     for path in write_files(loaded(file, overrides), out):

@@ -34,7 +34,6 @@ from hil.runs.writing.recorder import Recorder
 from testbed.errors import TestbedError, UserCodeError, UserCodeHung
 from testbed.experiment import Experiment, load, override
 from testbed.experiment.effects import budget_warning, ignored_keys
-from testbed.experiment.rules import require_one_antenna
 from testbed.experiment.watts import unit_warnings
 from testbed.inputs.recorded import resolved_with_truth
 from testbed.link import access
@@ -97,7 +96,6 @@ def run_experiment(
         backend.require_agents("agents", "`testbed run`, or another --backend")
     if capture:
         backend.require_agents("samples to capture", "--backend loopback")
-        require_one_antenna(experiment, "a capture")
     experiment = prepared(experiment)
     require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
     own = backend.own_radios(0) if fc_alone else backend.radios()

@@ -21,6 +21,7 @@ from testbed.recording.format import EventKind
 
 _LONGEST_REASON = 20_000  # characters
 _MOST_ROWS = 300  # of nodes, of radios, or of one radio's attributes
+_MOST_SPECTRA = 8  # antennas
 _MOST_LISTINGS = 16  # radios whose attributes are listed
 _SETBACKS = (EventKind.DROPPED, EventKind.NOT_LOCKED, EventKind.IGNORED)
 
@@ -30,11 +31,12 @@ def failure_section(run: Run) -> Html:
     if not (reason := diagnosis(run)):
         return Html()
     parts = [tag("h3", "Why it failed"), tag("pre", reason[:_LONGEST_REASON], class_="failure")]
-    if levels := last_levels(run.folder):
-        title, air = "Spectrum at the fusion center", run.experiment.air
+    antennas, air = last_levels(run.folder)[:_MOST_SPECTRA], run.experiment.air
+    for levels in antennas:
+        title = f"Spectrum{levels.place or ' at the fusion center'}"
         spectrum = chart(title, figure_mark(run), _draw_spectrum, levels, air, wide=True)
         parts += [chart_grid(spectrum), tag("p", f"{levels}.", class_="facts")]
-    elif run.header.kind == "air":
+    if not antennas and run.header.kind == "air":
         parts.append(tag("p", "No samples were kept, so there is no spectrum.", class_="facts"))
     if heard := read_heard(run.folder):
         parts += [tag("h3", "What was heard of each node"), _heard_table(run, heard)]

@@ -235,34 +235,43 @@ class Medium:
         """Make a radio's `count` samples from its index `first` on, and add them to `block`."""
         antennas = rx.rx.antennas
         if rx.settings.loopback:
-            block.pieces.append(np.tile(quantise(rx.dac(first, first + count)), antennas))
+            # The first transmitter's samples come back only through the first receiver.
+            looped = quantise(rx.dac(first, first + count))
+            block.pieces.append(np.pad(looped, ((0, 0), (0, 2 * antennas - 2))))
             return
         knots = -(-count // KNOT)
         times = spaced(rx.time(first), rx.time(first + knots * KNOT), knots)
         total = np.zeros((antennas, knots * KNOT), np.complex64)
         signal, listener = total[:, :count], self.radios.index(rx)
+        # A receiver that the experiment has no antenna for gives only its own noise.
+        connected = min(antennas, self.experiment.fc.antennas if listener == FC else 1)
         senders, gains, magnitudes = self._coupling(listener, times)
         if senders and rx.settings.rx_on:
             radios = [self.radios[i] for i in senders]
-            arrivals = self._propagation.carry(radios, rx, times, gains, total)
+            arrivals = self._propagation.carry(radios, rx, times, gains, total[:connected])
             if listener == FC and rx.rx.block == self.experiment.air.block:
                 rows = [i or self._on_fc.number for i in senders] if self._on_fc else senders
                 self.probe.hear(block, rows, rx.rx.captured, arrivals[..., :count])
         if listener == FC:
-            self._interfere(signal, first, times)
+            self._interfere(signal[:connected], first, times)
             block.channels = magnitudes
         bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
         noise = self.levels.thermal_noise * bandwidth
         # The automatic gain has had time to settle while no samples were being received.
         if rx.settings.agc and rx.rx.heard_until != first:
             before = rx.rx_amplitude
-            rx.control_gain(signal, noise)
+            rx.control_gain(signal[0], noise)
             signal *= rx.rx_amplitude / before
-        each = [digitise(rx, row, noise) for row in signal]
+        noises = [noise] * antennas
+        if antennas == 2 and rx.settings.second_rx_gain is not None:
+            factor = rx.second_receiver_factor(signal[1], noise)
+            signal[1] *= factor
+            noises[1] *= factor**2
+        each = [digitise(rx, *row) for row in zip(signal, noises, strict=True)]
         block.pieces.append(each[0] if antennas == 1 else np.hstack(each))
         rx.rx.heard_until = first + count
         if rx.settings.agc:
-            rx.control_gain(signal, noise)
+            rx.control_gain(signal[0], noise)
 
     def _coupling(self, listener: int, times: Real) -> _Coupling:
         """The gains from every transmitter to one radio, for each interval between the `times`.

@@ -104,15 +104,19 @@ class LiveBench(Pacer):
             radio.tx.stop(self._index(radio))
             self._end(self._tx, radio)
 
-    def open_rx(self, radio: SimRadio, block: int, buffers: int) -> None:
+    def open_rx(
+        self, radio: SimRadio, block: int, buffers: int, antennas: int | None = None
+    ) -> None:
+        """Start a radio's receive stream, with so many `antennas`, or else as many as before."""
         with self._lock:
             self._check(radio)
+            radio.rx.antennas = antennas or radio.rx.antennas
             radio.rx.start(block, buffers, self._index(radio))
             self._end(self._rx, radio)
             self._rx[radio] = Client(radio, away_since=time.monotonic())
 
     def read(self, radio: SimRadio, asked: float | None = None) -> Ints:
-        """Wait for the next block, int16 [block, 2]. `asked` is the call's air time."""
+        """Wait for the next block, int16 [block, 2 * antennas]. `asked` is the call's air time."""
         asked = self._begun(self._client(self._rx, radio), asked)
         while True:
             with self._lock:

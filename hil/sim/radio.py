@@ -46,6 +46,7 @@ class FrontEnd(RxQueue[Captured]):
     def __init__(self) -> None:
         super().__init__()
         self.gain = Settings.rx_gain  # dB
+        self.second_gain = Settings.rx_gain  # dB; it counts only with `Settings.second_rx_gain`
         self.antennas = 1  # how many of the radio's antennas the stream holds, from the first on
         self.filling = Captured()
         self.heard_until: int | None = None  # the index after the last sample that was made
@@ -100,6 +101,8 @@ class SimRadio:
             self.rx_phase = self._rng.random()
         if not new.agc:
             self.rx.gain = new.rx_gain
+        if new.second_rx_gain is not None and not new.second_agc:
+            self.rx.second_gain = new.second_rx_gain
         rate = new.sample_rate * self._rounding / new.reference
         self._index_origin += (self.rate - rate) * self.clock.local(time)
         self.rate = rate
@@ -150,10 +153,27 @@ class SimRadio:
 
     def control_gain(self, signal: Complex, thermal_noise: float) -> None:
         """One step of the automatic gain, on a signal that came in at the present gain."""
-        power = float(np.mean(abs(signal) ** 2)) + thermal_noise * self.rx_amplitude**2 + ADC_NOISE
-        short = 10 * math.log10(_AGC_TARGET**2 / power)
-        if abs(short) > _AGC_WINDOW:
-            self.rx.gain = min(max(self.rx.gain + round(short), -3), 71)
+        power = float(np.mean(abs(signal) ** 2)) + thermal_noise * self.rx_amplitude**2
+        self.rx.gain = _automatic_gain(self.rx.gain, power)
+
+    def second_receiver_factor(self, signal: Complex, thermal_noise: float) -> float:
+        """Give the second receiver's gain over the first's, as a factor of amplitude.
+
+        `signal` is the second antenna's, at the first receiver's gain. The second receiver's
+        automatic gain, if it is on, takes a step on that signal first.
+        """
+        rx = self.rx
+        if self.settings.second_agc:
+            power = float(np.mean(abs(signal) ** 2)) + thermal_noise * self.rx_amplitude**2
+            power *= 10 ** ((rx.second_gain - rx.gain) / 10)
+            rx.second_gain = _automatic_gain(rx.second_gain, power)
+        return 10 ** ((rx.second_gain - rx.gain) / 20)
+
+
+def _automatic_gain(gain: float, power: float) -> float:
+    """The automatic control's next gain in dB, if `power` counts^2 reach the ADC at `gain` dB."""
+    short = 10 * math.log10(_AGC_TARGET**2 / (power + ADC_NOISE))
+    return min(max(gain + round(short), -3), 71) if abs(short) > _AGC_WINDOW else gain
 
 
 def to_dac(iq: Ints, out: Complex | None = None) -> Complex:

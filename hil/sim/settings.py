@@ -27,6 +27,10 @@ class Settings:
     calibrating: bool = False  # A tone is sent at full power, whatever `tx_on` and `tx_gain` say.
     rx_gain: float = 71.0  # dB; ignored while `agc` is on
     agc: bool = True
+    # The gain in dB and the automatic control of a 2r2t Pluto's second receiver. With a gain of
+    # None, every antenna has the first receiver's.
+    second_rx_gain: float | None = None
+    second_agc: bool = False
     loopback: bool = False  # digital loopback: RX is TX shifted right by four bits
     tones: tuple[Tone, ...] = ()  # what the DAC plays while `dds` is on
     dds: bool = True  # the DAC takes the tones and not the buffer

@@ -3,8 +3,10 @@
 import errno
 import hashlib
 import threading
+from dataclasses import replace
 from typing import Any
 
+from hil.sim.faults import FC
 from hil.sim.live import LiveBench
 from hil.sim.pacing import Unplugged
 from hil.sim.radio import DAC_FULL_SCALE, SimRadio
@@ -29,6 +31,8 @@ from testbed.arrays import Ints
 UNDERFLOW = 0x1
 OVERFLOW = 0x4
 FPGA_FILTER = 8  # the FPGA filter's factor of decimation or interpolation
+# A channel's row of the FPGA's 2x2 matrix, where the simulator cannot change that matrix
+_PLAIN = {"calibscale": fixed("1.000000"), "calibphase": fixed("0.000000")}
 
 
 def serial_of(name: str) -> str:
@@ -40,7 +44,8 @@ class VirtualPluto:
     """One radio's IIO devices and streams. Hold `lock` to read or write an attribute."""
 
     def __init__(self, bench: LiveBench, radio: SimRadio, variant: Variant | None = None) -> None:
-        self.variant = variant = variant or Variant()
+        self.variant = variant = _in_effect(variant or Variant(), bench, radio)
+        self._ports = 2 if variant.second_receiver else 1  # of the streams, in each direction
         self._bench = bench
         self._radio = radio
         self.boot = radio.boots
@@ -64,10 +69,10 @@ class VirtualPluto:
         self._last_used = False
         self.devices = [self._chip.device("iio:device0"), self._dac(), self._adc()]
         self._streams = {
-            self.devices[1].id: Stream(True, self._start_tx, self._stop_tx),
-            self.devices[2].id: Stream(False, self._start_rx, self._stop_rx),
+            self.devices[1].id: Stream(True, self._ports, self._start_tx, self._stop_tx),
+            self.devices[2].id: Stream(False, self._ports, self._start_rx, self._stop_rx),
         }
-        chip = "ad9363a"
+        chip = "ad9361" if variant.second_receiver else "ad9363a"
         if not variant.transceiver:  # Without the transceiver's clock, the FPGA's cores are absent.
             self.devices, chip = [Device("iio:device0", "xadc", [])], ""
             self._streams.clear()
@@ -127,13 +132,14 @@ class VirtualPluto:
             self._bench.configure(self._radio, **changed)
 
     def _apply_rate(self, output: bool | None = None) -> None:
+        """Give the simulator the transmitter's rate if `output`, or else the receiver's."""
         with self.lock:
             if output is not None:
                 self._last_used = output
             rate = self._chip.rate / self._dividers[self._last_used]
             self._configure(sample_rate=rate, tones=self._dds.tones())
 
-    def _start_tx(self, _samples: int, buffers: int, cyclic: bool) -> None:
+    def _start_tx(self, _samples: int, buffers: int, cyclic: bool, _ports: int) -> None:
         self._apply_rate(output=True)
         self._bench.open_tx(self._radio, buffers, cyclic=cyclic)
 
@@ -143,9 +149,9 @@ class VirtualPluto:
             self._configure(tones=self._dds.tones())
             self._bench.close_tx(self._radio)
 
-    def _start_rx(self, samples: int, buffers: int, _cyclic: bool) -> None:
+    def _start_rx(self, samples: int, buffers: int, _cyclic: bool, ports: int) -> None:
         self._apply_rate(output=False)
-        self._bench.open_rx(self._radio, samples, buffers)
+        self._bench.open_rx(self._radio, samples, buffers, antennas=ports)
 
     def _stop_rx(self) -> None:
         self._check_boot()
@@ -157,6 +163,8 @@ class VirtualPluto:
         for name, scale, phase in (("voltage0", 0, 1), ("voltage1", 3, 2)):
             matrix = {"calibscale": self._entry(scale), "calibphase": self._entry(phase)}
             channels.append(Channel(name, True, matrix | self._filter(True), "", "le:S16/16>>0"))
+        for name in ("voltage2", "voltage3") if self._ports == 2 else ():
+            channels.append(Channel(name, True, _PLAIN | self._filter(True), "", "le:S16/16>>0"))
         registers = Registers(
             lambda: UNDERFLOW if self._is_set(underflow=True) else 0,
             lambda bits: self._bench.clear_flags(self._radio, bool(bits & UNDERFLOW), False),
@@ -164,10 +172,10 @@ class VirtualPluto:
         return _core("iio:device2", "cf-ad9361-dds-core-lpc", channels, registers)
 
     def _adc(self) -> Device:
-        channels = []
-        for name in ("voltage0", "voltage1"):
-            matrix = {"calibscale": fixed("1.000000"), "calibphase": fixed("0.000000")}
-            channels.append(Channel(name, False, matrix | self._filter(False), "", "le:S12/16>>0"))
+        channels = [
+            Channel(f"voltage{number}", False, _PLAIN | self._filter(False), "", "le:S12/16>>0")
+            for number in range(2 * self._ports)  # each receiver's I and Q in turn
+        ]
         registers = Registers(
             lambda: OVERFLOW if self._is_set(underflow=False) else 0,
             lambda bits: self._bench.clear_flags(self._radio, False, bool(bits & OVERFLOW)),
@@ -182,6 +190,8 @@ class VirtualPluto:
         return overflowed and self.variant.overflow_flag
 
     def _entry(self, index: int) -> Attribute:
+        """Make the attribute for one entry of the transmitter's 2x2 matrix."""
+
         def write(text: str) -> None:
             matrix = list(self._radio.settings.iq_matrix)
             matrix[index] = round(number(text, -2 + 1 / UNIT, 2 - 1 / UNIT) * UNIT) / UNIT
@@ -190,6 +200,8 @@ class VirtualPluto:
         return Attribute(lambda: f"{self._radio.settings.iq_matrix[index]:.6f}", write)
 
     def _filter(self, output: bool) -> Attributes:
+        """Make the attributes by whose rate a client switches the FPGA's filter on and off."""
+
         def write(text: str) -> None:
             divider = round(self._chip.chain.rate / number(text, 1))
             if divider not in (1, FPGA_FILTER):
@@ -205,6 +217,16 @@ class VirtualPluto:
                 lambda: f"{self._chip.chain.rate} {self._chip.chain.rate // FPGA_FILTER} "
             ),
         }
+
+
+def _in_effect(variant: Variant, bench: LiveBench, radio: SimRadio) -> Variant:
+    """Give `variant` with its second receiver decided, and the transmitter that comes with one."""
+    is_2r2t = variant.second_receiver
+    if is_2r2t is None:
+        is_2r2t = radio is bench.radios[FC] and bench.air.experiment.fc.antennas > 1
+    return replace(
+        variant, second_receiver=is_2r2t, second_transmitter=variant.second_transmitter or is_2r2t
+    )
 
 
 def _core(id: str, name: str, channels: list[Channel], registers: Registers) -> Device:

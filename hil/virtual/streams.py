@@ -12,42 +12,56 @@ LARGEST_BLOCK = 64 * 2**20  # bytes
 POOL = 256 * 2**20  # bytes, for all the blocks of a buffer
 MOST_BUFFERS = 64  # the kernel silently reduces a larger number to this
 BUSY_WAIT = 0.05  # s, for the previous buffer to close
-BOTH = 0b11  # the mask of I and Q
+
+
+def _enabled(mask: int) -> list[int]:
+    """The numbers of the channels in `mask`. Channels 0 to 3 are I1, Q1, I2 and Q2."""
+    return [number for number in range(mask.bit_length()) if mask >> number & 1]
 
 
 def sample_size(mask: int) -> int:
     """Give the bytes of one sample of the channels in `mask`."""
-    return 4 if mask == BOTH else 2
+    return 2 * mask.bit_count()
 
 
 def to_wire(iq: np.ndarray, mask: int) -> bytes:
-    """int16 [n, 2] to the bytes of the channels in `mask`."""
-    return (iq if mask == BOTH else iq[:, mask - 1]).astype("<i2", copy=False).tobytes()
+    """Give the bytes of the channels in `mask`, from int16 [samples, channels]."""
+    chosen = iq if mask.bit_count() == iq.shape[1] else iq[:, _enabled(mask)]
+    return chosen.astype("<i2", copy=False).tobytes()
 
 
 def from_wire(data: bytes, mask: int) -> np.ndarray:
-    """The reverse of `to_wire`. A channel that is not in `mask` is zero."""
-    values = np.frombuffer(data, "<i2")
-    if mask == BOTH:
-        return values.reshape(-1, 2)
-    iq = np.zeros((len(values), 2), np.int16)
-    iq[:, mask - 1] = values
-    return iq
+    """Give the first transmitter's I and Q as int16 [samples, 2], from the channels in `mask`.
+
+    A channel that is not in `mask` is zero. The second transmitter is not on the air.
+    """
+    values = np.frombuffer(data, "<i2").reshape(-1, mask.bit_count())
+    if mask == 0b11:
+        return values
+    iq = np.zeros((len(values), 4), np.int16)
+    iq[:, _enabled(mask)] = values
+    return np.ascontiguousarray(iq[:, :2])
 
 
 class Stream:
     """A device's stream, which counts the connections that have it open.
 
-    It calls `start(samples, buffers, cyclic)` when the first connection opens it, and `stop()` when
-    the last closes it.
+    The device has so many `ports`, each of which is one receiver's or transmitter's I and Q. The
+    stream calls `start(samples, buffers, cyclic, ports in use)` when the first connection opens it,
+    and `stop()` when the last closes it.
     """
 
     def __init__(
-        self, output: bool, start: Callable[[int, int, bool], None], stop: Callable[[], None]
+        self,
+        output: bool,
+        ports: int,
+        start: Callable[[int, int, bool, int], None],
+        stop: Callable[[], None],
     ) -> None:
         self.output = output
         self.cyclic = False
         self.samples = 0  # in a block
+        self._ports, self._ports_in_use = ports, 0
         self._start = start
         self._stop = stop
         self.buffers = 4  # The count stays in force after the program that set it has ended.
@@ -62,16 +76,20 @@ class Stream:
                 self.buffers = min(count, MOST_BUFFERS)
 
     def open(self, samples: int, mask: int, cyclic: bool) -> None:
-        if samples < 1 or not 0 < mask <= BOTH:
+        """Join the stream, for blocks of so many `samples` of the channels in `mask`."""
+        ports = (mask.bit_length() + 1) // 2
+        if samples < 1 or not 0 < ports <= self._ports:
             raise Refused
-        if samples * 4 > LARGEST_BLOCK:
+        if (size := 4 * ports * samples) > LARGEST_BLOCK:
             raise Refused(errno.ENOMEM)
         with self._changed:
             if (cyclic or self.cyclic) and not self._becomes_free():
                 raise Refused(errno.EBUSY)
+            if ports > self._ports_in_use and not self._becomes_free():
+                raise Refused(errno.EBUSY)  # The simulator cannot add a port to a running stream.
             if not self._users:
-                self._start(samples, min(self.buffers, POOL // max(4 * samples, 4096)), cyclic)
-                self.samples, self.cyclic = samples, cyclic
+                self._start(samples, min(self.buffers, POOL // max(size, 4096)), cyclic, ports)
+                self.samples, self.cyclic, self._ports_in_use = samples, cyclic, ports
             self._users += 1
 
     def close(self) -> None:

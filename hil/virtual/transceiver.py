@@ -1,4 +1,4 @@
-"""The device `ad9361-phy`: an AD9363's rates, LOs, gains and modes."""
+"""The device `ad9361-phy`: the rates, LOs, gains and modes of an AD9363, or in 2r2t an AD9361."""
 
 import errno
 import math
@@ -22,8 +22,11 @@ from hil.virtual.tree import (
 )
 from hil.virtual.variant import Variant
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
+from testbed.radio.capabilities import PLUTO
 
 LO_RANGE = (325_000_000, 3_800_000_000)  # Hz
+AD9361_LO_RANGE = (70_000_000, 6_000_000_000)  # Hz
+FASTEST_2R2T = 30_720_000  # samples a second
 XO_RANGE = (REFERENCE - 8000, REFERENCE + 8000)  # Hz: 200 ppm
 GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 CHIP_MODES = ("sleep", "wait", "alert", "fdd")
@@ -49,7 +52,9 @@ class Transceiver:
         variant: Variant,
     ) -> None:
         self._variant = variant
-        self._second_gain = Settings.tx_gain  # dB; this transmitter is not on the air
+        self._second_gain = (
+            Settings.tx_gain
+        )  # dB, of the second transmitter, which is not on the air
         self._radio = radio
         self._configure = configure
         self._rate_changed = rate_changed
@@ -60,8 +65,11 @@ class Transceiver:
         self.chain = clocks.chain(self.rate, Fir())
         self._lo_down = {"rx": not radio.settings.rx_on, "tx": not radio.settings.tx_on}
         self._chip_mode = "fdd"
-        self._gain_mode = "slow_attack" if radio.settings.agc else "manual"
         self._loopback = "0"
+        self._lo_range, self._fastest = LO_RANGE, clocks.FASTEST
+        if variant.second_receiver:
+            self._lo_range, self._fastest = AD9361_LO_RANGE, FASTEST_2R2T
+            configure(second_rx_gain=Settings.rx_gain, second_agc=True)
 
     def device(self, id: str) -> Device:
         fir_switch = Attribute(lambda: int(self._fir_on), self._switch_fir)
@@ -69,11 +77,13 @@ class Transceiver:
             "filter_fir_en": fir_switch,
             "sampling_frequency": Attribute(lambda: self.chain.rate, self._set_rate),
             "sampling_frequency_available": Attribute(
-                lambda: f"[{clocks.slowest(self._active_fir())} 1 {clocks.FASTEST}]"
+                lambda: f"[{clocks.slowest(self._active_fir())} 1 {self._fastest}]"
             ),
         }
         transmit = shared | _port("A", 40_000_000, self._calibration.filters_changed)
         receive = shared | _port("A_BALANCED", 56_000_000, self._calibration.filters_changed)
+        for loop in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
+            receive[f"{loop}_tracking_en"] = stored("1", SWITCH)
         slope = self._variant.tx_gain_slope
         first = self._tx(
             lambda: _sloped(self._radio.settings.tx_gain, DEFAULT_TX_GAIN, 1 / slope),
@@ -82,10 +92,13 @@ class Transceiver:
         channels = [
             Channel("altvoltage0", True, self._lo("rx"), "RX_LO"),
             Channel("altvoltage1", True, self._lo("tx"), "TX_LO"),
-            Channel("voltage0", False, receive | self._rx()),
+            Channel("voltage0", False, receive | self._rx(second=False)),
+            Channel("voltage2", False, shared),  # an auxiliary ADC, and no receiver
             Channel("voltage0", True, transmit | first),
             Channel("out", False, {"voltage_filter_fir_en": fir_switch}),
         ]
+        if self._variant.second_receiver:
+            channels.append(Channel("voltage1", False, receive | self._rx(second=True)))
         if self._variant.second_transmitter:
             second = self._tx(
                 lambda: self._second_gain, lambda gain: setattr(self, "_second_gain", gain)
@@ -114,6 +127,7 @@ class Transceiver:
         return self._fir if self._fir_on else Fir()
 
     def _reclock(self, rate: int, fir: Fir, fir_on: bool) -> None:
+        """Change the rate or the FIR. Raises Refused if the chip has no clocks for the two."""
         self.chain = clocks.chain(rate, fir if fir_on else Fir())
         self.rate, self._fir, self._fir_on = rate, fir, fir_on
         self._configure(fir_gain=self._active_fir().tx_gain)
@@ -121,7 +135,7 @@ class Transceiver:
         self._calibration.filters_changed()
 
     def _set_rate(self, text: str) -> None:
-        self._reclock(int(number(text)), self._fir, self._fir_on)
+        self._reclock(int(number(text, most=self._fastest)), self._fir, self._fir_on)
 
     def _load_fir(self, text: str) -> None:
         self._reclock(self.rate, clocks.parse_fir(text), self._fir_on)
@@ -137,10 +151,14 @@ class Transceiver:
         return f"FIR Rx: {shape} Tx: {shape}"
 
     def _lo(self, side: str) -> Attributes:
+        """Make the attributes of an LO, whose `side` is "rx" or "tx"."""
+
         def tune(text: str) -> None:
-            self._configure(**{f"{side}_lo": clocks.tune(number(text, *LO_RANGE))})
+            self._configure(**{f"{side}_lo": clocks.tune(number(text, *self._lo_range))})
             least, most = self._rx_gain_range()
-            self._configure(rx_gain=min(max(self._radio.settings.rx_gain, least), most))
+            for key in ("rx_gain", "second_rx_gain"):
+                if (gain := getattr(self._radio.settings, key)) is not None:
+                    self._configure(**{key: min(max(gain, least), most)})
             if side == "tx":
                 self._calibration.retuned()
 
@@ -152,7 +170,7 @@ class Transceiver:
             "frequency": Attribute(
                 lambda: 2 * round(getattr(self._radio.settings, f"{side}_lo") / 2), tune
             ),
-            "frequency_available": fixed("[{} 1 {}]".format(*LO_RANGE)),
+            "frequency_available": fixed("[{} 1 {}]".format(*self._lo_range)),
             "powerdown": Attribute(lambda: int(self._lo_down[side]), switch),
         }
 
@@ -170,6 +188,8 @@ class Transceiver:
         self._configure(loopback=text == "1")
 
     def _tx(self, gain: Callable[[], float], set_gain: Callable[[float], None]) -> Attributes:
+        """Make the attributes of one transmitter's gain, which is in dB."""
+
         def write(text: str) -> None:  # values are rounded toward 0 dB, in steps of 0.25 dB
             set_gain(math.ceil(4 * number(text, -89.75, 0)) / 4)
 
@@ -180,43 +200,47 @@ class Transceiver:
             "hardwaregain_available": fixed(limits),
         }
 
-    def _rx(self) -> Attributes:
+    def _rx(self, second: bool) -> Attributes:
+        """Make the attributes of one receiver's gain. Each receiver has its own gain and mode."""
+        prefix, slope = "second_" if second else "", self._variant.rx_gain_slope
+        mode = "slow_attack" if second or self._radio.settings.agc else "manual"
+
+        def gain() -> float:
+            least, most = self._rx_gain_range()
+            in_force = self._radio.rx.second_gain if second else self._radio.rx.gain
+            return float(
+                min(max(round(_sloped(in_force, DEFAULT_RX_GAIN, 1 / slope)), least), most)
+            )
+
+        def apply(gain: float) -> None:
+            true_gain = _sloped(gain, DEFAULT_RX_GAIN, slope)
+            self._configure(**{f"{prefix}agc": mode != "manual", f"{prefix}rx_gain": true_gain})
+
+        def set_mode(text: str) -> None:
+            nonlocal mode
+            mode = choice(text, GAIN_MODES)
+            apply(gain())  # In manual mode, the gain stays where the automatic control left it.
+
+        def set_gain(text: str) -> None:
+            wanted, (least, most) = math.trunc(number(text)), self._rx_gain_range()
+            if mode != "manual":
+                raise Refused(errno.EOPNOTSUPP)
+            if not least <= wanted <= most:
+                raise Refused
+            apply(wanted)
+
         return {
-            "gain_control_mode": Attribute(lambda: self._gain_mode, self._set_gain_mode),
+            "gain_control_mode": Attribute(lambda: mode, set_mode),
             "gain_control_mode_available": fixed(" ".join(GAIN_MODES)),
-            "hardwaregain": Attribute(lambda: f"{self._rx_gain():.6f} dB", self._set_rx_gain),
-            "hardwaregain_available": Attribute(lambda: "[{} 1 {}]".format(*self._rx_gain_range())),
-            "quadrature_tracking_en": stored("1", SWITCH),
-            "rf_dc_offset_tracking_en": stored("1", SWITCH),
-            "bb_dc_offset_tracking_en": stored("1", SWITCH),
+            "hardwaregain": Attribute(lambda: f"{gain():.6f} dB", set_gain),
+            "hardwaregain_available": Attribute(
+                lambda: "[{:g} 1 {:g}]".format(*self._rx_gain_range())
+            ),
         }
 
-    def _rx_gain_range(self) -> tuple[int, int]:
-        return (-1, 73) if self._radio.settings.rx_lo <= 1.3e9 + 2 else (-3, 71)
-
-    def _rx_gain(self) -> float:
-        settings = self._radio.settings
-        least, most = self._rx_gain_range()
-        gain = self._radio.rx.gain if settings.agc else settings.rx_gain
-        gain = _sloped(gain, DEFAULT_RX_GAIN, 1 / self._variant.rx_gain_slope)
-        return float(min(max(round(gain), least), most))
-
-    def _set_gain_mode(self, text: str) -> None:
-        self._gain_mode = choice(text, GAIN_MODES)
-        # On a switch to manual mode, the gain stays where the automatic control left it.
-        self._configure(agc=text != "manual", rx_gain=self._true_rx_gain(self._rx_gain()))
-
-    def _set_rx_gain(self, text: str) -> None:
-        gain = math.trunc(number(text))
-        least, most = self._rx_gain_range()
-        if self._gain_mode != "manual":
-            raise Refused(errno.EOPNOTSUPP)
-        if not least <= gain <= most:
-            raise Refused
-        self._configure(rx_gain=self._true_rx_gain(gain))
-
-    def _true_rx_gain(self, gain: float) -> float:
-        return _sloped(gain, DEFAULT_RX_GAIN, self._variant.rx_gain_slope)
+    def _rx_gain_range(self) -> tuple[float, float]:
+        """The least and the most RX gain in dB. An LO may lie 2 Hz above what was asked for."""
+        return PLUTO.rx_gain_at(self._radio.settings.rx_lo - 2)
 
 
 def _sloped(gain: float, pivot: float, slope: float) -> float:
@@ -225,6 +249,7 @@ def _sloped(gain: float, pivot: float, slope: float) -> float:
 
 
 def _port(name: str, widest: int, changed: Callable[[], None]) -> Attributes:
+    """Make one direction's attributes for its RF port and its bandwidth, of at most `widest` Hz."""
     bandwidth = 18_000_000
 
     def set_bandwidth(text: str) -> None:  # a bad value is clamped without an error

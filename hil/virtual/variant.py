@@ -7,7 +7,10 @@ from dataclasses import dataclass
 class Variant:
     """What kind of Pluto a virtual one is. The defaults are a stock Rev C."""
 
-    second_transmitter: bool = False  # `mode=2r2t`: a second TX gain and four more DDS tones
+    second_transmitter: bool = False  # a second TX gain and four more DDS tones, and nothing else
+    # The radio was booted with `mode=2r2t`, and so has a second receiver and a second transmitter.
+    # With None, only the fusion center's radio of an experiment with two antennas was.
+    second_receiver: bool | None = None
     transceiver: bool = True  # without its reference clock, the AD9363 does not start
     serial: str | None = None  # None: made from the radio's name. Many clones give ""
     firmware: str = "v0.39"  # v0.29 gives its TX gain range as attenuation, in millidecibels

@@ -305,9 +305,10 @@ def _antennas(experiment: Experiment) -> Breaches:
     if backend == "loopback" and count > _MOST_SIMULATED_ANTENNAS:
         most = _MOST_SIMULATED_ANTENNAS
         yield f"is {count}, and `loopback` simulates at most {most}; use `model`", key, ("backend",)
-    if experiment.has_radios:
-        problem = f"`{backend}` reads only one antenna so far; use `loopback` or `model`"
-        yield problem, key, ("backend",)
+    own_driver = backend == "pluto" and OWN_DRIVER.fullmatch((experiment.fc.radio or "").strip())
+    if experiment.has_radios and not own_driver and count > PLUTO.antennas:
+        problem = f"is {count}, and a Pluto has at most {PLUTO.antennas} receivers"
+        yield f"{problem}; use `loopback` or `model`", key, ("backend",)
 
 
 def require_one_antenna(experiment: Experiment, use: str) -> None:

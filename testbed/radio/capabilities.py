@@ -65,5 +65,6 @@ class Capabilities:
 PLUTO = Capabilities(
     name="ADALM-Pluto",
     whole_samples=True,
+    antennas=2,  # A radio has the second only once it has been switched on.
     rx_gain_bands=((1.3e9, (-1, 73)), (4e9, (-3, 71)), (6e9, (-10, 62))),
 )

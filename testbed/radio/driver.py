@@ -69,6 +69,7 @@ class Driver(ABC):
     served_by = ""  # the address of the `testbed host` that has the radio, if it is not here
     agents: Sequence[int] = ()  # the numbers of the agents that use it; 0 is the fusion center's
     node: str | None = None  # the node after which it is named; None for the fusion center's
+    antennas = 1  # how many antennas its receiver is to read: `fc.antennas`, set before `open`
     side = Side.BOTH  # An agent has only one side of a radio that both receives and carries nodes.
 
     def __init__(self, address: str, label: str) -> None:

@@ -50,6 +50,20 @@ def test_each_radio_gets_a_complete_file_and_its_own_subnet(tmp_path):
     assert len(subnets) == 5
 
 
+def test_the_receiver_scripts_set_and_undo_both_forms_of_the_boot_variables(tmp_path):
+    def variables(*scripts):
+        text = 'fw_setenv() { echo "$1=$2"; }\n'
+        text += "".join((tmp_path / "fc" / script).read_text() for script in scripts)
+        shell = subprocess.run("sh", input=text, text=True, capture_output=True, cwd=tmp_path)
+        last = dict(line.split("=") for line in shell.stdout.splitlines())
+        return {name: value for name, value in last.items() if value}
+
+    write_files(load(None), tmp_path)
+    chip = {"attr_name": "compatible", "attr_val": "ad9361", "compatible": "ad9361"}
+    assert variables("two-receivers.sh") == chip | {"mode": "2r2t"}
+    assert variables("two-receivers.sh", "one-receiver.sh") == {"mode": "1r1t"}
+
+
 def test_the_clock_scripts_set_and_undo_the_boot_variables(tmp_path):
     def calls(script):
         text = 'fw_setenv() { echo "$@"; }\n' + (tmp_path / "a" / script).read_text()
@@ -80,7 +94,7 @@ def test_the_largest_bench_has_enough_subnets():
 def test_odd_names_stay_in_the_readme(tmp_path):
     names = ["../up", "/root", "$(true)", "`x`; #", "Küche", "KUCHE", "厨房", "..", "FC", "con"]
     written = write_files(bench(names), tmp_path / "out")
-    assert len(set(written)) == 1 + 3 * 11
+    assert len(set(written)) == 1 + 3 * 11 + 2
     for path in written[1:]:
         assert re.fullmatch(r"out/[a-z0-9-]+/[a-z.-]+", str(path.relative_to(tmp_path)))
         assert not re.search("[$`]", path.read_text(encoding="ascii"))

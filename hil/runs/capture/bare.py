@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from pathlib import Path
+from itertools import product
 
 from fc.bare.frames import BareReceiver
 from fc.bare.steps import BareEstimator, Start, find_start
@@ -14,42 +14,47 @@ from testbed.recording.format import Event, EventKind
 
 _RATE_TOLERANCE = 2e-4  # a tool may write down the rate that its radio really had
 _GLANCE = 1 << 23  # samples that are searched when the replay is to be refused anyway
+_MOST_TRIED = 8  # channels of a recording that are searched for frames
 
 
 def survey(
     recording: Recording, experiment: Experiment | None, interrupted: Callable[[], bool]
 ) -> Start:
-    """Where the data starts; or an InputError that says why the recording cannot be replayed."""
+    """Find where the data starts, or raise an InputError that says why there is none to replay.
+
+    The recording is left tuned to the frames, and set to the first antenna at which they show.
+    """
     sought, path = experiment or load(None), recording.path
     rate, wanted = recording.sample_rate, sought.air.sample_rate
     wrong_rate = ""
     if experiment and rate and not math.isclose(rate, wanted, rel_tol=_RATE_TOLERANCE):
         wrong_rate = f"its sample rate is {rate:.9g} Hz, but air.sample_rate is {wanted:.9g} Hz"
     # The frames may lie at the centre after all: core:frequency, or air.carrier, can be wrong.
-    for carrier in (sought.air.carrier, None):
+    recording.tune(sought.air.carrier, rate or wanted)
+    carriers = [sought.air.carrier, None] if recording.is_shifted else [sought.air.carrier]
+    has_frames = False
+    for antenna, carrier in product(range(min(recording.antennas, _MOST_TRIED)), carriers):
+        recording.antenna = antenna
         recording.tune(carrier, rate or wanted)
         receiver = BareReceiver(sought, recording, interrupted=interrupted)
         if wrong_rate or not experiment:
             receiver.end = min(receiver.end, _GLANCE)
         start = find_start(receiver.frames(), receiver.layout)
-        if start is not None or not recording.is_shifted:
+        has_frames = has_frames or bool(receiver.found)
+        if start is not None:
             break
     if interrupted():
         raise InputError(f"interrupted while looking for frames in {path}")
     if not experiment:
         found = (
-            ""
-            if receiver.found
-            else "holds none of our frames (as the built-in bench sends them) and "
+            "" if has_frames else "holds none of our frames (as the built-in bench sends them) and "
         )
         raise InputError(
             f"{path} {found}has no journal. Name the experiment file that it was recorded with: "
             "--experiment FILE"
         )
-    if not receiver.found:
-        raise InputError(
-            _no_frames(path, recording.length, wrong_rate or _centre(recording, sought))
-        )
+    if not has_frames:
+        raise InputError(_no_frames(recording, wrong_rate or _centre(recording, sought)))
     if wrong_rate:
         raise InputError(f"{path}: {wrong_rate}")
     if start is None:
@@ -72,6 +77,8 @@ def bare_frames(
     on_event: Callable[[Event], None],
     interrupted: Callable[[], bool],
 ) -> Frames:
+    """Filter the recording from `start` on. Yields each result, and how many nodes were heard."""
+
     def tell(frame: int, kind: EventKind, text: str) -> None:
         if frame >= start.frame:
             on_event(Event.of(kind, text, time=(frame - start.frame) * receiver.layout.duration))
@@ -97,7 +104,7 @@ def bare_frames(
 
 
 def _centre(recording: Recording, experiment: Experiment) -> str:
-    """Words for a centre frequency that is not the carrier; else empty."""
+    """Say in words that the recording is not centred on the carrier, or give nothing if it is."""
     carrier = experiment.air.carrier
     others = recording.centres[(recording.centres > 0) & (abs(recording.centres - carrier) > 1)]
     if not len(others):
@@ -105,9 +112,13 @@ def _centre(recording: Recording, experiment: Experiment) -> str:
     return f"core:frequency is {others[0] / 1e6:.9g} MHz, and air.carrier {carrier / 1e6:.9g} MHz"
 
 
-def _no_frames(path: Path, length: int, cause: str) -> str:
+def _no_frames(recording: Recording, cause: str) -> str:
+    """The message for a recording without our frames, with its `cause` if that is known."""
     reason = cause or (
         "check that the nodes and `air` in the experiment file are those of the recording, and "
         "that it was made by the fusion center's radio"
     )
-    return f"{path} holds none of our frames in its {length} samples: {reason}"
+    if (count := recording.antennas) > 1:
+        tried = "each channel was" if count <= _MOST_TRIED else f"the first {_MOST_TRIED} were"
+        reason += f". Its core:num_channels is {count}, and {tried} searched"
+    return f"{recording.path} holds none of our frames in its {recording.length} samples: {reason}"

@@ -1,4 +1,4 @@
-"""A capture with its journal, through the receiver and filter in the live run's order."""
+"""Puts a capture with its journal through the receiver and filter, in the live run's order."""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -27,6 +27,7 @@ def replay_frames(
     experiment: Experiment,
     on_event: Callable[[Event], None],
 ) -> Frames:
+    """Replay captured tracking. Yield each frame's result, and the number of locked nodes."""
     receiver = Receiver(experiment, on_event, recording.radio)
     pipeline = Pipeline(_as_reported(experiment, journal), receiver, on_event, live=False)
     for reception in received(recording, journal, receiver):

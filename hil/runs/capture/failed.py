@@ -36,7 +36,7 @@ _TROUBLES = {"radio": EventKind.RADIO, "leaving": EventKind.LOST}
 
 
 class Levels(NamedTuple):
-    """What the ADC received in a run's last second."""
+    """What one antenna's ADC received in a run's last second."""
 
     seconds: float
     rms: float  # dBFS
@@ -44,11 +44,12 @@ class Levels(NamedTuple):
     clipped: float  # the share of the I and Q values
     mean: Real  # [BINS]: the mean spectrum in dBFS
     highest: Real  # [BINS]: each bin's highest level in dBFS, which shows the joining bursts
+    place: str  # such as " at antenna 2", or empty if there is only one antenna
 
     def __str__(self) -> str:
         clipping = f"{self.clipped:.2%} clipped" if self.clipped else "no clipping"
         levels = f"rms {self.rms:.0f} dBFS, peak {self.peak:.0f} dBFS"
-        return f"The last {self.seconds:.2f} s of samples: {levels}, {clipping}"
+        return f"The last {self.seconds:.2f} s of samples{self.place}: {levels}, {clipping}"
 
 
 def is_failed_without_capture(path: Path) -> bool:
@@ -64,33 +65,38 @@ def is_failed_without_capture(path: Path) -> bool:
     return False
 
 
-def last_levels(folder: Path) -> Levels | None:
-    """Measure a failed run's last second. Gives None if the samples are absent or damaged."""
+def last_levels(folder: Path) -> list[Levels]:
+    """Measure a failed run's last second at each antenna. Gives none if it is absent or damaged."""
     with suppress(InputError, OSError), closing(Recording(folder / (LAST_SECOND + META))) as kept:
-        count, radio = min(kept.length, _MOST_SAMPLES), kept.radio
-        if count < BINS or not kept.sample_rate:
-            return None
-        power = peak = clipped = 0.0
-        mean, highest = np.zeros((2, BINS))
-        with np.errstate(all="ignore"):  # A damaged file may hold anything.
-            for first in range(0, count, _PIECE):
-                samples = kept.read(first, min(_PIECE, count - first)).astype(np.complex64)
-                share, spectra = len(samples) / count, spectrogram(samples, radio)
-                power += share * float(np.mean(abs(samples) ** 2))
-                peak = max(peak, float(abs(samples.view(np.float32)).max()))
-                clipped += share * clipped_share(samples, radio)
-                mean += share * spectra.mean(axis=0)
-                highest = np.maximum(highest, spectra.max(axis=0))
-            levels = radio.dbfs(math.sqrt(power)), radio.dbfs(peak), clipped
-            return Levels(
-                count / kept.sample_rate, *levels, dbfs(mean, radio), dbfs(highest, radio)
-            )
-    return None
+        count = min(kept.length, _MOST_SAMPLES // kept.antennas)
+        if count >= BINS and kept.sample_rate:
+            seconds = count / kept.sample_rate
+            return [_levels(kept, a, count, seconds) for a in range(kept.antennas)]
+    return []
+
+
+def _levels(kept: Recording, antenna: int, count: int, seconds: float) -> Levels:
+    """Measure the first `count` samples of one antenna, which last so many `seconds`."""
+    kept.antenna, radio = antenna, kept.radio
+    power = peak = clipped = 0.0
+    mean, highest = np.zeros((2, BINS))
+    with np.errstate(all="ignore"):  # A damaged file may hold anything.
+        for first in range(0, count, _PIECE):
+            samples = kept.read(first, min(_PIECE, count - first)).astype(np.complex64)
+            share, spectra = len(samples) / count, spectrogram(samples, radio)
+            power += share * float(np.mean(abs(samples) ** 2))
+            peak = max(peak, float(abs(samples.view(np.float32)).max()))
+            clipped += share * clipped_share(samples, radio)
+            mean += share * spectra.mean(axis=0)
+            highest = np.maximum(highest, spectra.max(axis=0))
+        levels = radio.dbfs(math.sqrt(power)), radio.dbfs(peak), clipped
+        place = f" at antenna {antenna + 1}" if kept.antennas > 1 else ""
+        return Levels(seconds, *levels, dbfs(mean, radio), dbfs(highest, radio), place)
 
 
 def evidence_in_words(folder: Path) -> list[str]:
     """Lines for a terminal on the last second's levels, and on what was heard of each node."""
-    lines = [str(levels)] if (levels := last_levels(folder)) else []
+    lines = [str(levels) for levels in last_levels(folder)]
     heard = read_heard(folder)
     # If not all the nodes fit, the locked ones are left out first.
     nodes = sorted(heard.nodes if heard else [], key=lambda node: node.state == "locked")

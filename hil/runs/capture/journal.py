@@ -27,9 +27,9 @@ Note = tuple[int, Message]  # a node's number, and a message from it or to it
 
 
 class Entry(NamedTuple):
-    """One frame."""
+    """What the journal holds of one frame."""
 
-    notes: list[Note]  # that came before it
+    notes: list[Note]  # the messages that came before the frame
     continuity: Continuity
     checksum: int | None  # of its samples' bytes; None if the data file lacks them
 
@@ -51,7 +51,7 @@ def _block(body: bytes) -> bytes:
 
 
 class Journal:
-    """Reads one. A last block that was cut off is its end; other damage is an InputError."""
+    """Reads a journal. A block that was cut off ends it, and other damage raises InputError."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -12,7 +12,7 @@ from fc.admission.roster import Roster
 from fc.admission.startup import StartupWatch
 from fc.receiver.receiver import Continuity, Receiver
 from hil.runs.capture.archive import DATA, META
-from hil.runs.capture.meta import datatype_for
+from hil.runs.capture.meta import datatype_for, interleaved
 from hil.runs.failure import LAST_SECOND, Heard, HeardNode
 from hil.runs.output import write_whole
 from testbed.arrays import Complex
@@ -53,8 +53,7 @@ class LastSecond:
 
         first = self._count - len(self._continuities)
         frames = self._ring[np.arange(first, self._count) % len(self._ring)]
-        # SigMF interleaves the channels of a recording, so time must be the slower axis.
-        parts = np.ascontiguousarray(np.moveaxis(frames, -1, 1)).view(np.float32)
+        parts = interleaved(np.concatenate(frames, axis=-1))
         data = parts.astype(datatype_for(self._radio)[1]).tobytes()
         marks = Marks(self._experiment, self._radio, first)
         began = time.time() - len(frames) * self._duration

@@ -51,7 +51,7 @@ class Marks:
         return len(self._annotations)
 
     def add(self, stored: bool, continuity: Continuity, is_step_0: bool, clock: float) -> None:
-        """The next frame. `clock` is the wall clock's reading at about that time."""
+        """Note the next frame, and whether its samples were `stored`. `clock` is the wall clock."""
         if not stored:
             self._missing += 1
         else:
@@ -70,7 +70,7 @@ class Marks:
         self._frame += 1
 
     def count_lost(self, samples: int, clock: float) -> None:
-        """The radio's total. Its flag gives no count; the nodes show one when they rejoin."""
+        """Note how many samples the radio has dropped in all, as the nodes show on rejoining."""
         more = samples - self._lost
         if more <= 0 or len(self) >= _MOST_MARKS:
             return
@@ -84,6 +84,7 @@ class Marks:
         self._lost, self._uncounted = samples, None
 
     def text(self, simulated: bool, checksum: str | None = None) -> str:
+        """Give the text of the metadata file for the frames so far."""
         fields = self._global | ({"core:sha512": checksum} if checksum else {})
         if simulated:
             fields["core:hw"] = f"{fields['core:hw']}, simulated"
@@ -97,6 +98,7 @@ class Marks:
         return str(SigMFFile(metadata).dumps()) + "\n"
 
     def _gap(self, continuity: Continuity) -> str:
+        """Say why there is a gap before the next frame, or give nothing if there is none."""
         if self._missing:
             return f"the disk could not keep up: {self._missing} frames are missing"
         return _RADIO_GAPS.get(continuity, "")

@@ -1,4 +1,4 @@
-"""The SigMF fields that a replay needs, checked."""
+"""Reads and checks the SigMF fields that a replay needs, and says how samples are stored."""
 
 import math
 import re
@@ -8,11 +8,13 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
+from testbed.arrays import Complex, Real
 from testbed.errors import DAMAGE, InputError, explained
 from testbed.inputs.text import shown
 from testbed.radio.capabilities import PLUTO, Capabilities
 
-MOST_BYTES = 64 << 20
+MOST_BYTES = 64 << 20  # of a metadata file
+_MOST_CHANNELS = 256  # as many as fc.antennas may be
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
 
 Count = Annotated[int, Meta(ge=0, le=2**60)]
@@ -37,6 +39,14 @@ def datatype_for(radio: Capabilities) -> tuple[str, np.dtype]:
     return "cf32_le", np.dtype("<f4")
 
 
+def interleaved(samples: Complex) -> Real:
+    """Give complex64 [length] or [antennas, length] as flat float32, in a SigMF file's order.
+
+    That order is I and Q of the first antenna, then of the second and so on, for each instant.
+    """
+    return np.ascontiguousarray(samples.T).view(np.float32).reshape(-1)
+
+
 class Global(Struct, rename=_core):
     datatype: str
     sample_rate: Annotated[float, Meta(gt=0)] | None = None
@@ -56,7 +66,7 @@ class Segment(Struct, rename=_core):
 
 
 def centres(segments: list[Segment]) -> list[float]:
-    """Hz: each segment's `core:frequency`, else the one before; NaN until one is given."""
+    """Give each segment's `core:frequency` in Hz, or else the one before, or else NaN."""
     found = [math.nan]
     for segment in segments:
         try:
@@ -72,11 +82,11 @@ class Metadata(Struct):
 
 
 def parse(text: bytes, place: str) -> tuple[Metadata, np.dtype]:
-    """The metadata, and the type of a sample's I or Q."""
+    """Give the checked metadata, and the type of a sample's I or Q. `place` is for messages."""
     if len(text) > MOST_BYTES:
         raise InputError(f"{place} is over {MOST_BYTES >> 20} MB, too large for SigMF metadata")
     with explained(InputError, f"{place} is not valid SigMF metadata", caught=DAMAGE):
-        # Lax, since some tools write counts as 0.0 and rates as text
+        # Decoding is lax, since some tools write counts as 0.0 and rates as text.
         metadata = msgspec.json.decode(
             text.removeprefix(b"\xef\xbb\xbf"), type=Metadata, strict=False
         )
@@ -89,8 +99,11 @@ def parse(text: bytes, place: str) -> tuple[Metadata, np.dtype]:
             f"{place} holds real-valued samples ({whole.datatype}), and a replay needs complex "
             "ones, I and Q"
         )
-    if whole.num_channels != 1:
-        raise InputError(f"{place}: core:num_channels is {whole.num_channels}; a replay takes 1")
+    if not 1 <= whole.num_channels <= _MOST_CHANNELS:
+        raise InputError(
+            f"{place}: core:num_channels is {whole.num_channels}, and must be from 1 to "
+            f"{_MOST_CHANNELS}"
+        )
     starts = [segment.sample_start for segment in metadata.captures]
     if starts != sorted(starts):
         raise InputError(f"{place}: its captures are not in the order of core:sample_start")

@@ -40,7 +40,7 @@ def original_of(meta: Path, experiment: Experiment) -> Run | None:
 
 
 class LoggedTruth:
-    """A Series from a run's step log. A killed run's may end early: then `beyond`, or NaN."""
+    """The true process, from a run's log. Past the log's end it gives `beyond`, or else NaN."""
 
     def __init__(self, run: Run, experiment: Experiment, beyond: Series | None) -> None:
         self._run, self._process, self._beyond = run, experiment.process, beyond
@@ -67,7 +67,7 @@ class LoggedReadings:
 
 
 def infeasible_flags(run: Run) -> Iterator[bool]:
-    """One for each frame that has steps."""
+    """Yield, for each frame that has steps, whether the policy's target was out of reach."""
     with suppress(InputError):  # a damaged log must not stop the replay of a sound capture
         for spans in run.span_chunks():
             yield from spans["infeasible"].tolist()
@@ -78,7 +78,7 @@ def outside_events(run: Run) -> Iterator[fmt.Event]:
 
 
 def copy_truth(run: Run, folder: Path) -> None:
-    """The true channel and the ideal MSE depend on the air and the policy alone."""
+    """Copy the true channels and the ideal MSE into the replay's `folder`, as it changes none."""
     replay = Run(folder)
     with writing(folder):
         for name in (fmt.TRUTH, fmt.IDEAL, fmt.EMULATION):

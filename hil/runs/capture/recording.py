@@ -17,7 +17,10 @@ from testbed.recording import format as fmt
 
 
 class Recording:
-    """`path` is a run directory, either file of a pair, their common stem, or an archive."""
+    """An open SigMF recording of `length` samples for each of its `antennas`.
+
+    `path` is a run directory, either file of a pair, their common stem, or an archive.
+    """
 
     def __init__(self, path: Path) -> None:
         packed = next((s for s in archive.SUFFIXES if path.name.endswith(s)), None)
@@ -40,7 +43,9 @@ class Recording:
         self.radio = Capabilities(**asdict(metadata.whole.adc))
         # Another tool may have converted the samples, and the journal's checksums then fit no more.
         self.is_as_captured = self.datatype == meta.datatype_for(self.radio)[0]
-        self._width = 2 * self._part.itemsize
+        self.antennas = metadata.whole.num_channels  # SigMF calls them channels.
+        self.antenna = 0  # the one that `read` gives
+        self._width = 2 * self._part.itemsize * self.antennas  # bytes for each instant
 
         segments = metadata.captures or [meta.Segment()]
         offset = metadata.whole.offset if segments[0].sample_start >= metadata.whole.offset else 0
@@ -61,10 +66,11 @@ class Recording:
             self.length = min([ends[reached[-1]], *self._starts[reached[-1] + 1 :]])
 
     def beside(self, suffix: str) -> Path:
+        """The path of the file that has the recording's name, and this `suffix`."""
         return Path(self._stem + suffix)
 
     def skipped(self, position: int) -> int:
-        """Samples that the metadata says are missing before this one."""
+        """The number of samples that the metadata says are missing before `position`."""
         return self._skipped[max(0, bisect_right(self._starts, position) - 1)]
 
     def raw(self, first: int, count: int) -> bytes:
@@ -82,16 +88,23 @@ class Recording:
         return data[: len(data) - len(data) % self._width]
 
     def decode(self, data: bytes) -> Complex:
-        """In the file's own units: complex128 from cf64, and else complex64."""
+        """Turn the bytes of `raw` into [samples], or [antennas, samples] with several antennas.
+
+        The samples are in the file's own units. They are complex128 from cf64, and else complex64.
+        """
         wide = self._part.itemsize == 8
         parts: np.ndarray = np.frombuffer(data, self._part)
         if self._part.kind == "u":
             parts = parts - 2.0 ** (8 * self._part.itemsize - 1)
         parts = parts.astype(np.float64 if wide else np.float32)
-        return parts.view(np.complex128 if wide else np.complex64)
+        samples = parts.view(np.complex128 if wide else np.complex64)
+        if self.antennas == 1:
+            return samples
+        return np.ascontiguousarray(samples.reshape(-1, self.antennas).T)
 
     def read(self, first: int, count: int) -> Complex:
-        samples = self.decode(self.raw(first, count))
+        """Give `count` samples of `antenna`, or fewer at the end, shifted as `tune` has asked."""
+        samples = np.atleast_2d(self.decode(self.raw(first, count)))[self.antenna]
         if not self.is_shifted:
             return samples
         positions = first + np.arange(len(samples))

@@ -39,7 +39,6 @@ from hil.runs.writing.recorder import Recorder
 from hil.runs.writing.sums import SumLog
 from testbed.errors import InputError, RunError, TestbedError
 from testbed.experiment import Experiment
-from testbed.experiment.rules import require_one_antenna
 from testbed.experiment.schema import KALMAN
 from testbed.frame import Layout
 from testbed.inputs.recorded import resolved
@@ -52,8 +51,9 @@ from testbed.usercode import plugins
 
 
 class Replay:
-    """Finds bad input first, so that it leaves no directory behind. Imports no policy or sensor.
+    """One replay. Making it checks the input, so that bad input leaves no directory behind.
 
+    It imports none of the user's policies or sensors.
     `own` is the user's experiment file; a capture with its journal needs none.
     """
 
@@ -68,6 +68,7 @@ class Replay:
         self._original: Run | None = None
         self._journal: journal.Journal | None = None
         self._stored_filter: str | None = None
+        self._antennas_wanted = 1  # of which a replay with no journal can use only one
         self._opened = ExitStack()
         # A failed run with no capture has too few samples to filter, and only gives a diagnosis.
         self._only_diagnoses = is_failed_without_capture(capture)
@@ -83,7 +84,6 @@ class Replay:
                 self._plan_bare(own, overrides)
             else:
                 self._plan_exact(journal.Journal(path), own, overrides)
-            require_one_antenna(self.experiment, "the replay of a recording")
         except BaseException:
             self.close()
             raise
@@ -94,7 +94,7 @@ class Replay:
         folder = create_run(self.experiment, out, self._capture.absolute())
         log = Recorder(folder, lambda who, status: notify(status))
         past = read_provenance(self._original.folder) if self._original else None
-        for agent in past.agents if past else []:  # The samples are theirs.
+        for agent in past.agents if past else []:  # The original run's radios made the samples.
             log(FUSION_CENTER, Seated(agent))
         try:
             # Of all the code that the experiment names, a replay runs only the estimator.
@@ -160,6 +160,7 @@ class Replay:
     def _plan_exact(
         self, notes: journal.Journal, own: Experiment | None, overrides: Sequence[str]
     ) -> None:
+        """Prepare the replay of a capture that has its journal."""
         self.experiment = settings.for_capture(notes.experiment, own, overrides)
         self._journal, self._stored_filter = notes, notes.experiment.filter.kind
         self._original = original_of(self._recording.path, self.experiment)
@@ -168,6 +169,7 @@ class Replay:
         self._sums = partial(replay_sums, self._recording, notes, self.experiment)
 
     def _plan_bare(self, own: Experiment | None, overrides: Sequence[str]) -> None:
+        """Prepare the replay of samples alone, which reads one antenna."""
         folder = self._recording.path.parent
         run = Run(folder) if not own and (folder / fmt.HEADER).is_file() else None
         base = settings.without_user_code(run.experiment) if run else own and _resolved(own)
@@ -178,6 +180,9 @@ class Replay:
         self._stored_filter = stored.filter.kind if stored and stored is not base else None
         if experiment and (reason := payload_of(experiment).needs_journal):
             raise InputError(f"{self._capture} has no journal. {reason}")
+        if experiment:
+            self._antennas_wanted = max(experiment.fc.antennas, self._recording.antennas)
+            experiment = replace(experiment, fc=replace(experiment.fc, antennas=1))
         start = survey(self._recording, experiment, self._interrupted)
         assert experiment
         self.experiment = experiment
@@ -188,7 +193,7 @@ class Replay:
         )
 
     def _reference_for(self, run: Run | None, own: Experiment | None) -> Reference:
-        """A table is read only if the user's own experiment file names it."""
+        """Give the truth to score against. A table is read only if the user's file names it."""
         process, reference = self.experiment.process, Reference()
         if any(node.sensor for node in self.experiment.nodes):
             if run and run.has_origins:
@@ -205,6 +210,7 @@ class Replay:
         return Reference(LoggedTruth(run, self.experiment, reference.theta)) if run else reference
 
     def _add(self, folder: Path, on_event: fmt.OnEvent) -> None:
+        """Replay the sums into `folder`."""
         log, original = SumLog(folder, self.experiment, True), self._original
         calls = ReplayedCalls(log, original.sums if original else [])
         for summed in self._sums(on_event):
@@ -220,6 +226,7 @@ class Replay:
             on_event(fmt.Event.of(fmt.EventKind.CLOSED, "every call has been replayed"))
 
     def _filter(self, folder: Path, notify: Notify) -> Timing:
+        """Replay the tracking into `folder`, and give the time that this took."""
         experiment, original = self.experiment, self._original
         flags = infeasible_flags(original) if original else iter(())
         events = outside_events(original) if original else iter(())
@@ -234,6 +241,13 @@ class Replay:
                 log.warn(
                     "no_journal",
                     "with no journal, a missing reading cannot be seen, and counts as process.mean",
+                )
+            if self._antennas_wanted > 1:
+                log.warn(
+                    "no_journal",
+                    f"only antenna {self._recording.antenna + 1} of {self._antennas_wanted} is "
+                    "replayed, so the MSE is higher than a run's. Combining antennas needs all "
+                    "their channels and the journal that `--capture` writes",
                 )
             if self._stored_filter not in (None, KALMAN, experiment.filter.kind):
                 log.warn(
@@ -269,12 +283,12 @@ def _has_its_table(experiment: Experiment) -> bool:
 
 
 def _without_lost_truth(own: Experiment) -> Experiment:
-    """The readings may have come along without the source that scores them."""
+    """Give the experiment without `process.source`, if that table is not on this computer."""
     if own.process.source and not Path(own.process.source).exists():
         return replace(own, process=replace(own.process, source=None))
     return own
 
 
 def _resolved(own: Experiment) -> Experiment:
-    """The table may have stayed in the lab. The process is then real only if the file says so."""
+    """Fill in what the experiment takes from its table, if that table is on this computer."""
     return resolved(own) if _has_its_table(own) else own

@@ -30,7 +30,7 @@ _SETTING_ENDS = (".radio", "_timeout")
 
 
 def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
-    """With `--set` applied."""
+    """Apply `--set`. Raises InputError for a key that would have changed what was sent."""
     experiment = override(replace(experiment, expect={}), [])  # the run's limits were for the run
     new = override(experiment, overrides)
     for key in changed_keys(experiment, new):
@@ -41,7 +41,7 @@ def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
 
 
 def without_user_code(stored: Experiment) -> Experiment:
-    """With the built-in filter in the place of an estimator, which only the user may name."""
+    """Put the built-in filter in the place of a stored estimator, which is never imported."""
     return replace(stored, filter=replace(stored.filter, kind=KALMAN, options={}))
 
 

@@ -16,7 +16,7 @@ from fc.receiver.receiver import Continuity
 from hil.runs.capture import journal
 from hil.runs.capture.journal import Note
 from hil.runs.capture.marks import Marks
-from hil.runs.capture.meta import datatype_for
+from hil.runs.capture.meta import datatype_for, interleaved
 from hil.runs.output import write_whole
 from testbed.arrays import Complex
 from testbed.errors import RunError
@@ -29,8 +29,8 @@ from testbed.recording.format import Event, EventKind, OnEvent
 from testbed.recording.provenance import read_provenance
 from testbed.recording.writer import Appender
 
-_META_EVERY = 0.5  # s, and longer as the file grows
-_SECONDS_A_MARK = 0.01
+_META_EVERY = 0.5  # s between rewrites of the metadata
+_SECONDS_A_MARK = 0.01  # Each annotation makes a rewrite slower, and so delays the next.
 MOST_SAMPLE_BYTES = 64 << 20  # waiting for the disk; beyond this, samples are dropped
 MOST_NOTES = 250_000  # waiting for the disk; beyond this, the capture ends
 _BATCH_TIME = 0.1  # s, of air or of the wall clock
@@ -38,18 +38,18 @@ _BATCH_BYTES = 4 << 20
 
 
 class Batch(NamedTuple):
-    """Consecutive frames."""
+    """Consecutive frames, which the receiver's thread hands to the writing thread together."""
 
-    first: int
+    first: int  # the number of the first frame
     frames: list[tuple[list[journal.Note], Continuity]]
-    samples: np.ndarray | None  # I and Q, [frames, 2 * length]; None if they had to be dropped
-    step_0: int | None  # its frame
-    clock: float  # the wall clock at the first
+    samples: np.ndarray | None  # [frames, values], as in the data file; None if they were dropped
+    step_0: int | None  # the number of the frame that holds step 0, once that is known
+    clock: float  # the wall clock's reading at the first frame
     lost: int = 0  # samples that the radio is known to have dropped, in all
 
 
 class CaptureFiles:
-    """Every method may raise RunError."""
+    """Writes a capture's samples, metadata and journal. Every method may raise RunError."""
 
     def __init__(self, experiment: Experiment, folder: Path, radio: Capabilities) -> None:
         stem = folder / fmt.CAPTURE
@@ -65,7 +65,8 @@ class CaptureFiles:
     def write(self, batch: Batch) -> None:
         checksums: list[int | None] = [None] * len(batch.frames)
         if batch.samples is not None:
-            self._data.write(batch.samples)  # first, so that the journal never promises too much
+            # The samples go first, so that the journal never names a frame that the file lacks.
+            self._data.write(batch.samples)
             self._hash.update(batch.samples.data)
             self._size += batch.samples.nbytes
             checksums = [zlib.crc32(row.data) for row in batch.samples]
@@ -95,7 +96,7 @@ class CaptureFiles:
 
 
 class Capture:
-    """A Tap. `on_event` is only ever called from the receiver's thread."""
+    """The Tap that records a run. Only the receiver's thread ever calls `on_event`."""
 
     def __init__(
         self, experiment: Experiment, folder: Path, on_event: OnEvent, radio: Capabilities = PLUTO
@@ -103,9 +104,10 @@ class Capture:
         self._layout = layout = Layout(experiment.air, len(experiment.nodes))
         self._files, self._on_event = CaptureFiles(experiment, folder, radio), on_event
         part = datatype_for(radio)[1]
-        frame_bytes = 2 * part.itemsize * layout.length
+        values = 2 * experiment.fc.antennas * layout.length  # in a frame
+        frame_bytes = part.itemsize * values
         rows = min(int(_BATCH_TIME / layout.duration), _BATCH_BYTES // frame_bytes)
-        self._samples = np.empty((max(1, rows), 2 * layout.length), part)
+        self._samples = np.empty((max(1, rows), values), part)
         self._notes: list[Note] = []
         self._frames: list[tuple[list[Note], Continuity]] = []
         self._first, self._due, self._clock = 0, 0.0, 0.0
@@ -132,7 +134,7 @@ class Capture:
         now = time.monotonic()
         if not self._frames:
             self._due, self._clock = now + _BATCH_TIME, time.time()
-        self._samples[len(self._frames)] = samples.view(np.float32)
+        self._samples[len(self._frames)] = interleaved(samples)
         self._frames.append((notes, continuity))
         if len(self._frames) == len(self._samples) or now >= self._due:
             self._hand_over()
@@ -141,7 +143,7 @@ class Capture:
         self._lost = samples
 
     def close(self) -> None:
-        """Wait until all is on the disk."""
+        """End the capture, and wait until all of it is on the disk."""
         if not self._thread.is_alive():
             return
         try:
@@ -156,6 +158,7 @@ class Capture:
             self._close_gap()
 
     def _hand_over(self) -> None:
+        """Queue the frames so far for the disk, without their samples if the disk is far behind."""
         frames, self._frames = self._frames, []
         waiting_bytes, waiting_notes = self._queued - self._written
         if self._failure or waiting_notes > MOST_NOTES:
@@ -209,5 +212,6 @@ class Capture:
 
 
 def _load(batch: Batch) -> tuple[int, int]:
+    """The bytes of samples and the number of journal entries that a batch holds in memory."""
     notes = sum(1 + len(notes) for notes, _ in batch.frames)
     return 0 if batch.samples is None else batch.samples.nbytes, notes

@@ -1,9 +1,10 @@
-"""Bringing a Pluto from whatever the last program left to the state that a run relies on."""
+"""Brings a Pluto from whatever the last program left to the state that a run relies on."""
 
 import errno
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from testbed.errors import RadioBusyError
 from testbed.experiment.schema import Air
@@ -40,24 +41,37 @@ def configure_tx(connection: Connection, air: Air, gain: float) -> float:
     return _on_step(connection, "tx_gain", gain, round_tx_gain(gain), TX_GAIN_STEP)
 
 
-def configure_rx(connection: Connection, air: Air, gain: float) -> None:
-    """Set up the receiver, with a manual gain of `gain` dB."""
+def configure_rx(connection: Connection, air: Air, gain: float, antennas: int = 1) -> None:
+    """Set up the receivers of so many antennas, each with a manual gain of `gain` dB."""
     with connection.talking("set up the receiver"):
         lo = channel(connection.phy, "altvoltage0", True)
         Attribute(connection, lo, "powerdown", "RX LO powerdown").prefer(0)
         _configure(connection, air, output=False)
         port = channel(connection.phy, "voltage0", False)
         for tracking in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
-            # The tracking loops act at DC and on images, and the signal's IF is clear of both.
+            # The tracking loops act at DC and on images, and the signal's IF is clear of both. Two
+            # receivers share these switches.
             Attribute(connection, port, f"{tracking}_tracking_en", f"{tracking} tracking").prefer(1)
-        # The gain is set last, because its range depends on the LO and only manual mode accepts a
-        # gain.
-        Attribute(connection, port, "gain_control_mode", "the gain mode").require("manual")
-        rx_gain = Attribute(connection, port, "hardwaregain", "rx_gain", "dB")
-        remedy = "Change fc.rx_gain; the range depends on the carrier"
-        rx_gain.check(gain, remedy)
-        rx_gain.require(_on_step(connection, "rx_gain", gain, float(round(gain)), 1.0), 0.5, remedy)
+        # The gains are set last, because their range depends on the LO.
+        _set_rx_gain(connection, port, gain, "")
+        if antennas == 2:
+            _set_rx_gain(connection, channel(connection.phy, "voltage1", False), gain, " of RX2")
+            if "calibscale" in channel(connection.adc, "voltage2", False):
+                _reset_iq_matrix(connection, connection.adc, False, first=2, whose=" of RX2")
+        connection.sdr.rx_enabled_channels = list(range(antennas))
         connection.sdr.rx_buffer_size = air.block
+
+
+def _set_rx_gain(connection: Connection, port: dict[str, Any], gain: float, whose: str) -> None:
+    """Put one receiver in manual mode, which alone accepts a gain, and set `gain` dB.
+
+    `port` holds that receiver's attributes, and `whose` follows their names in messages.
+    """
+    Attribute(connection, port, "gain_control_mode", f"the gain mode{whose}").require("manual")
+    rx_gain = Attribute(connection, port, "hardwaregain", f"rx_gain{whose}", "dB")
+    remedy = "Change fc.rx_gain; the range depends on the carrier"
+    rx_gain.check(gain, remedy)
+    rx_gain.require(_on_step(connection, "rx_gain", gain, float(round(gain)), 1.0), 0.5, remedy)
 
 
 def tune_without_calibrating(connection: Connection, air: Air) -> None:
@@ -67,6 +81,7 @@ def tune_without_calibrating(connection: Connection, air: Air) -> None:
 
 
 def _configure(connection: Connection, air: Air, output: bool) -> None:
+    """Tune the transmitter if `output`, or else the receiver, and undo other programs' settings."""
     port = channel(connection.phy, "voltage0", output)
     core = connection.dac if output else connection.adc
 
@@ -83,8 +98,15 @@ def _configure(connection: Connection, air: Air, output: bool) -> None:
     else:
         _tune_both_directions(connection, air)
     _bypass_fpga_filter(connection, round(air.sample_rate), core, output)
-    for name, part in (("voltage0", "I"), ("voltage1", "Q")):  # the FPGA's 2x2 matrix
-        stream = channel(core, name, output)
+    _reset_iq_matrix(connection, core, output)
+
+
+def _reset_iq_matrix(
+    connection: Connection, core: object, output: bool, first: int = 0, whose: str = ""
+) -> None:
+    """Make the FPGA's 2x2 matrix pass I and Q unchanged. I is the core's channel number `first`."""
+    for number, part in enumerate((f"I{whose}", f"Q{whose}"), first):
+        stream = channel(core, f"voltage{number}", output)
         Attribute(connection, stream, "calibscale", f"calibscale of {part}").prefer(1.0, 1e-4)
         Attribute(connection, stream, "calibphase", f"calibphase of {part}").prefer(0.0, 1e-4)
 
@@ -149,6 +171,7 @@ def _bandwidth(connection: Connection, output: bool) -> Attribute:
 
 
 def _width(air: Air) -> int:
+    """The bandwidth in Hz to which the analogue filters are set."""
     return min(round(air.sample_rate), WIDEST_FILTER)
 
 
@@ -187,7 +210,8 @@ def set_rate(connection: Connection, rate: int) -> None:
     except (OSError, ValueError) as error:
         if isinstance(error, OSError) and error.errno != errno.EINVAL:
             raise
-        raise chip.refused(rate, "A Pluto samples at 521 kHz to 61.44 MHz") from None
+        most = "30.72 MHz with two receivers" if connection.receivers == 2 else "61.44 MHz"
+        raise chip.refused(rate, f"A Pluto samples at 521 kHz to {most}") from None
     chip.confirm(rate, RATE_TOLERANCE)
 
 
@@ -203,6 +227,7 @@ def _bypass_fpga_filter(connection: Connection, rate: int, core: object, output:
 
 
 def _on_step(connection: Connection, what: str, gain: float, rounded: float, step: float) -> float:
+    """Give the `rounded` gain in dB, with a warning if it is not the `gain` that was asked for."""
     if rounded != gain:
         connection.warn(f"{what} {gain:g} dB is taken as {rounded:g} dB, in steps of {step:g} dB")
     return rounded

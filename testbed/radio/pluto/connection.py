@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from testbed.errors import RadioError, TestbedError
+from testbed.errors import InputError, RadioError, TestbedError
 from testbed.radio.driver import Info, warn
 from testbed.radio.pluto.address import Address
 from testbed.radio.pluto.failures import FAILED, TIMEOUT, explain, is_refusal
@@ -14,10 +14,20 @@ from testbed.radio.pluto.library import load_adi, load_iio, muted_stderr
 
 DEVICES = ("ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc")
 _HOUSEKEEPING = ("xadc", "adm1177", "adm1177-iio", "one-bit-adc-dac", "iio-axi-tdd-0")
+_SWITCH_ON = (
+    "To switch the second on (Rev C or D, firmware v0.32 or later), run `testbed firmware FILE "
+    "--out DIR`, then `ssh root@ADDRESS sh < DIR/fc/two-receivers.sh` (the password is analog), "
+    "and reboot the radio. That sets the boot variables attr_name=compatible, attr_val=ad9361, "
+    "compatible=ad9361 and mode=2r2t. RX2 is a u.FL socket inside the case. Or set fc.antennas to 1"
+)
 
 
 class Connection:
-    """An `adi.Pluto` (`sdr`) and its devices, to be used only inside `talking`."""
+    """pyadi-iio's object for a radio (`sdr`), and its devices. Use them only inside `talking`.
+
+    `phy` is the transceiver, `dac` and `adc` are the FPGA's cores that carry the samples, and
+    `receivers` is 2 on a radio that was booted with `mode=2r2t`, and else 1.
+    """
 
     def __init__(self, address: Address) -> None:
         self.address = address
@@ -40,11 +50,17 @@ class Connection:
 
     def _connect(self, iio: Any, adi: Any) -> None:
         with self.talking("connect"):
-            # pyadi would turn every failure here into "No device found".
+            # We make the context, since pyadi would report any failure as "No device found".
             self._context = iio.Context(self.address.uri)
             self._context.set_timeout(round(1000 * TIMEOUT))
             self._require_devices()
-            self.sdr = adi.Pluto(self._context)
+            # Only the ADC's channels show a second receiver. The transceiver has an input
+            # `voltage2` on every radio, and `adi.ad9361` opens a radio with one receiver too.
+            adc = self._context.find_device(DEVICES[2])
+            self.receivers = 2 if all(adc.find_channel(f"voltage{n}") for n in (2, 3)) else 1
+            # `adi.Pluto` cannot read a second receiver, and `adi.ad9361` starts with both in use.
+            self.sdr = (adi.ad9361 if self.receivers == 2 else adi.Pluto)(self._context)
+            self.sdr.rx_enabled_channels = self.sdr.tx_enabled_channels = [0]
             self.phy, self.dac, self.adc = self.sdr._ctrl, self.sdr._txdac, self.sdr._rxadc
             self.info = self._read_info()
         if self.address.serial and self.info.serial.lower() != self.address.serial.lower():
@@ -75,7 +91,7 @@ class Connection:
         )
 
     def _read_info(self) -> Info:
-        try:  # The context's own copy of xo_correction dates from boot time.
+        try:  # The context's own copy of xo_correction dates from boot time, and may be stale.
             xo_correction = int(self.phy.attrs["xo_correction"].value)
         except (KeyError, ValueError, OSError) as error:
             if isinstance(error, OSError) and not self.refused(error):
@@ -83,6 +99,15 @@ class Connection:
             xo_correction = None
         facts = [self._context.attrs.get(k, "") for k in ("hw_model", "fw_version", "hw_serial")]
         return Info(facts[0], facts[1], facts[2], xo_correction, self.address.uri)
+
+    def require_receivers(self, antennas: int) -> None:
+        """Raise InputError unless the radio has a receiver for each of so many antennas."""
+        if antennas > 2:
+            raise InputError(f"{self.name}: fc.antennas is {antennas}, and a Pluto has at most 2")
+        if antennas > self.receivers:
+            raise InputError(
+                f"{self.name}: fc.antennas is 2, and this radio has only one receiver. {_SWITCH_ON}"
+            )
 
     def refused(self, error: OSError) -> bool:
         """Whether the radio said no to one request, and is otherwise well. Use inside `talking`."""
@@ -94,6 +119,7 @@ class Connection:
             return False
 
     def warn(self, text: str, code: str = "driver") -> None:
+        """Report a warning about this radio, unless the same text has been reported before."""
         if (warning := f"{self.name}: {text}") not in self.warnings:
             self.warnings.append(warning)
             warn(warning, code)
@@ -119,7 +145,7 @@ class Connection:
                 failure = explain(self.name, doing, error, waited, self.address.uri)
                 self._failure = self._failure or str(failure).removeprefix(f"{self.name}: ")
                 self.broken = True
-                if self._closed:  # by another thread
+                if self._closed:  # Another thread has closed the radio meanwhile.
                     raise RadioError(f"{self.name}: cannot {doing}: the radio is closed") from None
                 raise failure from None
 
@@ -161,6 +187,7 @@ class Connection:
         return [buffer for buffer in held if buffer is not None]
 
     def _cancel(self) -> None:
+        """Make any read or write of a block fail at once, in whichever thread waits for it."""
         with self._buffer_lock:
             for buffer in self._buffers():
                 buffer.cancel()

@@ -12,7 +12,7 @@ from testbed.radio.duplex import DuplexSettings
 from testbed.radio.pluto import PlutoRx, PlutoTx, listing, reservation
 from testbed.radio.pluto.borrowing import borrowed
 from testbed.radio.pluto.duplex import PlutoDuplex
-from testbed.radio.pluto.visits import is_on
+from testbed.radio.pluto.visits import is_on, require_receivers
 
 
 class PlutoDriver(Driver):
@@ -20,9 +20,11 @@ class PlutoDriver(Driver):
     how_to_wake = pluto.HOW_TO_WAKE
 
     def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> PlutoTx | PlutoRx:
-        kind = PlutoTx if transmits else PlutoRx
-        return kind(
-            self.address, air, gain_db, self.label, background=True, overlap=overlap, side=self.side
+        tuning = (self.address, air, gain_db, self.label)
+        if transmits:
+            return PlutoTx(*tuning, background=True, overlap=overlap, side=self.side)
+        return PlutoRx(
+            *tuning, background=True, overlap=overlap, side=self.side, antennas=self.antennas
         )
 
     def identify(self) -> Info:
@@ -53,7 +55,8 @@ class PlutoDriver(Driver):
         pluto.require_idle(self.address, self.label, self.side)
 
     def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
-        with (PlutoTx if transmits else PlutoRx)(self.address, air, gain_db, self.label) as radio:
+        tuning = (self.address, air, gain_db, self.label)
+        with PlutoTx(*tuning) if transmits else PlutoRx(*tuning, antennas=self.antennas) as radio:
             return radio.usb_times()
 
     def open_duplex(self, settings: DuplexSettings) -> PlutoDuplex:
@@ -69,4 +72,7 @@ class PlutoDriver(Driver):
         if len(uris) > 1:
             pluto.check_distinct(uris)
         with pluto.reserved(uris, visit, radios[0].side if len(radios) == 1 else Side.BOTH):
+            for radio in radios:
+                if visit and radio.antennas > 1:
+                    require_receivers(radio.address, radio.label, radio.antennas, radio.side)
             yield

@@ -26,12 +26,14 @@ class PlutoRadio:
         set_up: Callable[[Connection], None],
         transmits: bool,
         side: Side,
+        antennas: int = 1,
     ) -> None:
         address = resolve(uri, label, side)
         with ExitStack() as opened:
             held = opened.enter_context(ExitStack())
             held.enter_context(reservation.using(address.place, address))
             connection = opened.enter_context(closing(Connection(address)))
+            connection.require_receivers(antennas)
             held.enter_context(reservation.using(reservation.serial_key(connection), address))
             buffers.require_idle(connection)  # Another program may be streaming on the radio.
             opened.pop_all()

@@ -9,6 +9,7 @@ from testbed.arrays import Complex
 from testbed.errors import RadioError
 from testbed.experiment.schema import Air
 from testbed.radio.driver import Side
+from testbed.radio.interface import samples_of
 from testbed.radio.pluto import configure, power
 from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.flags import OVERFLOW, Flag, FlagWatcher, attribute_time, is_slow
@@ -16,7 +17,7 @@ from testbed.radio.pluto.radio import PlutoRadio
 
 MOST_EMPTY_READS = 8
 _LAST_READ = 0.1  # s that closing waits for a read that is under way
-_BACKLOG = 0.08  # s that `usb_times` lets pass, on top of the blocks that it reads
+_BACKLOG = 0.08  # s that `usb_times` waits longer than its blocks take, so that all are queued
 
 
 class PlutoRx(PlutoRadio):
@@ -24,7 +25,7 @@ class PlutoRx(PlutoRadio):
 
     With `background`, a thread polls the flag, and `overflowed` never waits for the radio. With
     `overlap`, on a radio that is slow to answer, a thread fetches each block while the caller works
-    on the one before.
+    on the one before. With `antennas=2`, `read` gives both receivers' samples, [2, block].
     """
 
     def __init__(
@@ -36,21 +37,22 @@ class PlutoRx(PlutoRadio):
         background: bool = False,
         overlap: bool = False,
         side: Side = Side.BOTH,
+        antennas: int = 1,
     ) -> None:
         self._reader: ThreadPoolExecutor | None = None
         self._ahead: Future[tuple[Complex, bool]] | None = None
 
         def set_up(connection: Connection) -> None:
-            configure.configure_rx(connection, air, float(gain_db))
+            configure.configure_rx(connection, air, float(gain_db), antennas)
             self._flag = Flag(connection, connection.adc, OVERFLOW, "overflow")
             if Side.TRANSMITTER in side:
-                power.power_down(connection)  # a calibration wakes the TX LO
+                power.power_down(connection)  # A calibration wakes the TX LO.
             if overlap and is_slow(connection):
                 self._reader = ThreadPoolExecutor(1, "pluto-read")
 
-        super().__init__(uri, air, label, set_up, transmits=False, side=side)
+        super().__init__(uri, air, label, set_up, transmits=False, side=side, antennas=antennas)
         self._duration, self._buffers = air.block / air.sample_rate, air.rx_buffers
-        self._blocks = Blocks(self._connection, air.block)
+        self._blocks = Blocks(self._connection, air.block, antennas)
         self._watcher = FlagWatcher(self._flag, self._duration) if background else None
         self._started = self._short_read = False
 
@@ -64,7 +66,7 @@ class PlutoRx(PlutoRadio):
         else:
             block, short = self._blocks.read()
         self._short_read |= short
-        if not self._started:  # the idle time before the stream has set the flag
+        if not self._started:  # The idle time before the stream has set the overflow flag.
             self._started = True
             if self._watcher:
                 self._watcher.begin(0)
@@ -80,7 +82,7 @@ class PlutoRx(PlutoRadio):
         return (self._started and (self._watcher or self._flag).take()) or short_read
 
     def close(self) -> None:
-        if self._ahead:  # a read that is cancelled breaks the connection
+        if self._ahead:  # Cancelling a read that is under way would break the connection.
             wait([self._ahead], _LAST_READ)
         super().close()
 
@@ -98,12 +100,15 @@ class PlutoRx(PlutoRadio):
 
 
 class Blocks:
-    """Assembles whole blocks from reads that may be short."""
+    """Assembles whole blocks from reads that may be short.
 
-    def __init__(self, connection: Connection, size: int) -> None:
-        self._connection, self._size = connection, size
-        self._spare: Complex = np.empty(0, np.complex64)  # left over after a short read
-        self._is_int16 = False  # the buffer holds I and Q just as numpy reads them
+    A block is [size], or [antennas, size] with more than one antenna.
+    """
+
+    def __init__(self, connection: Connection, size: int, antennas: int = 1) -> None:
+        self._connection, self._size, self._antennas = connection, size, antennas
+        self._spare = samples_of(np.empty(0, np.int16), antennas)  # left over after a short read
+        self._is_int16 = False  # The buffer holds each I and Q just as numpy reads an int16.
 
     def start(self) -> None:
         """Open the receive buffer. Capture begins only now, so no stale samples are queued."""
@@ -113,7 +118,7 @@ class Blocks:
             connection.rx_buffer = buffer = connection.sdr._rxbuf
             form = connection.adc.find_channel("voltage0").data_format
             layout = (form.length, form.shift, form.is_be, form.is_fully_defined, buffer.step)
-            self._is_int16 = layout == (16, 0, False, True, 4)
+            self._is_int16 = layout == (16, 0, False, True, 4 * self._antennas)
 
     def read(self) -> tuple[Complex, bool]:
         """The next block, and whether a read was short, which may have left a gap."""
@@ -121,15 +126,15 @@ class Blocks:
         if connection.rx_buffer is None:
             self.start()
         with connection.talking("receive"):
-            while len(samples) < self._size:
+            while samples.shape[-1] < self._size:
                 more = self._refill()
-                short |= len(more) != self._size
-                empty_reads += len(more) == 0
+                short |= more.shape[-1] != self._size
+                empty_reads += more.size == 0
                 if empty_reads == MOST_EMPTY_READS:
                     raise RadioError(f"{connection.name}: the radio sends no samples. Replug it")
-                samples = np.concatenate([samples, more]) if len(samples) else more
-        self._spare = samples[self._size :]
-        return samples[: self._size], short
+                samples = np.concatenate([samples, more], axis=-1) if samples.size else more
+        self._spare = samples[..., self._size :]
+        return np.ascontiguousarray(samples[..., : self._size]), short
 
     def _refill(self) -> Complex:
         """Read as pyadi's `rx` does, but skip its slow conversion where none is needed."""
@@ -137,4 +142,4 @@ class Blocks:
             return np.asarray(self._connection.sdr.rx(), np.complex64)
         buffer = self._connection.rx_buffer
         buffer.refill()
-        return np.frombuffer(buffer.read(), "<i2").astype(np.float32).view(np.complex64)
+        return samples_of(np.frombuffer(buffer.read(), "<i2"), self._antennas)

@@ -42,6 +42,12 @@ def require_idle(uri: str, label: str = "", side: Side = Side.BOTH) -> None:
         buffers.require_idle(connection)
 
 
+def require_receivers(uri: str, label: str, antennas: int, side: Side = Side.BOTH) -> None:
+    """Raise InputError unless the radio can read so many antennas. Nothing is changed."""
+    with contextlib.closing(reservation.connect(resolve(uri, label, side))) as connection:
+        connection.require_receivers(antennas)
+
+
 def check_distinct(uris: Mapping[str, str]) -> dict[str, Info]:
     """Identify each radio of {label: uri}. Raises InputError if two entries are one radio."""
     addresses: dict[str, Address] = {}

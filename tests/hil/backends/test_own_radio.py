@@ -15,6 +15,7 @@ DRIVER = """
 from pathlib import Path
 
 from hil.backends.loopback.client import AirClient
+from testbed.radio.capabilities import Capabilities
 from testbed.radio.driver import Driver, Info, warn
 
 
@@ -25,7 +26,7 @@ class Wired(Driver):
         port, number = map(int, self.address.split("/"))
         warn(f"{self.label} {'sends' if transmits else 'receives'} at {gain_db:g} dB")
         client = AirClient(port, number, False, self.label, lambda: False)
-        radio = client.open_radio()
+        radio = client.open_radio(self.antennas)
         radio.close = client.close
         return radio
 
@@ -34,6 +35,18 @@ class Wired(Driver):
 
     def silence(self):
         Path(__file__).with_name(f"silenced {self.label}").touch()
+
+
+class Array(Wired):
+    capabilities = Capabilities(antennas=4)
+
+
+class Transposed(Array):
+    def open(self, *arguments, **options):
+        radio = super().open(*arguments, **options)
+        read = radio.read
+        radio.read = lambda: read().T
+        return radio
 
 
 class Unfinished(Driver):
@@ -48,13 +61,17 @@ nodes: [{name: a, distance: 1, radio: "driver:wired:Wired:PORT/1"}]
 
 
 @pytest.fixture
-def lab(tmp_path):
-    """The experiment file, away from the working directory, with an air behind its radios."""
+def lab(tmp_path, request):
+    """The experiment file, away from the working directory, with an air behind its radios.
+
+    A parameter gives the number of antennas that the air has.
+    """
     file, stop = tmp_path / "lab/lab.yaml", threading.Event()
+    air = ["backend=loopback", f"fc.antennas={getattr(request, 'param', 1)}"]
     file.parent.mkdir()
     file.with_name("wired.py").write_text(DRIVER)
     file.write_text(BENCH)
-    with LiveBench(hil.load(file), patience=5.0) as bench:
+    with LiveBench(hil.load(file, air), patience=5.0) as bench:
         server = RealTime(bench)
         file.write_text(BENCH.replace("PORT", str(server.port)))
         (thread := threading.Thread(target=server.serve, args=(stop.is_set,))).start()
@@ -72,6 +89,31 @@ def test_a_run_tracks_through_it_and_opens_without_it(lab, testbed, tmp_path):
     errors = abs(run.estimate - run.theta)[~run.erased] ** 2
     ideal = hil.run(lab, backend="model", out=tmp_path / "ideal").summary["mse"]
     assert len(errors) > 300 and errors.mean() == pytest.approx(ideal, rel=0.3) and ideal < 0.3
+
+
+def with_three_antennas(lab, kind):
+    lab.write_text(lab.read_text().replace(":Wired:", f":{kind}:", 1))
+    return hil.run(lab, {"fc.antennas": 3, "steps": 600}, out=lab.with_name("r"))
+
+
+@pytest.mark.parametrize("lab", [3], indirect=True)
+def test_it_may_offer_several_antennas(lab):
+    run = with_three_antennas(lab, "Array")
+    magnitudes = abs(run.antenna_channels[~run.erased]).mean(axis=0)  # [antennas, nodes]
+    assert magnitudes.shape == (3, 1) and magnitudes == pytest.approx(1, rel=0.2)
+
+
+@pytest.mark.parametrize("lab", [3], indirect=True)
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("Wired", "fc.antennas is 3, and its driver's `capabilities.antennas` allows at most 1"),
+        ("Transposed", r"gave complex64 of shape \[4096, 3\].*which is \[3, 4096\]"),
+    ],
+)
+def test_too_few_antennas_or_a_wrong_shape_is_named(lab, kind, words):
+    with pytest.raises(hil.TestbedError, match=words):
+        with_three_antennas(lab, kind)
 
 
 def test_it_is_identified_reserved_and_silenced(lab, testbed):

@@ -207,6 +207,6 @@ def test_the_ring_keeps_its_gaps_and_measures_true_levels(tmp_path):
     (gap,) = (mark for mark in marks if mark["core:label"] == "gap")
     size = (tmp_path / "last-second.sigmf-data").stat().st_size
     assert gap["core:sample_start"] == size // 4 - 10 * length
-    levels = last_levels(tmp_path)
+    (levels,) = last_levels(tmp_path)
     assert (levels.rms, levels.peak) == pytest.approx((-6.02, -6.02), abs=0.01)
     assert FREQUENCIES[levels.mean.argmax()] == 1 / 8 and not levels.clipped
