@@ -35,6 +35,7 @@ ReadNumbers = Callable[[int, int, int], bytes]
 _PARTIAL_AFTER = 0.5  # A partial sum leaves a node out once it has been away for so many seconds.
 _PART = 7680  # bytes of values in one message
 _MOST_MARGIN = 8.0  # frames by which Loads may be sent early
+_REVIEW_EVERY = 8  # frames between looks at whether the channels fade
 _KEYS = 6  # entries of a dict in one message
 # Numbers that are withheld time after time are far from white, so each new try has this share of
 # the amplitude of the last.
@@ -94,7 +95,10 @@ class SumCenter(Hub[Summed]):
         self._sizes: Real = np.zeros(layout.nodes)  # the rms of the call's vectors
         _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # compiles the kernel
         _load_weights(np.zeros((0, 0), complex), np.zeros(0, complex), layout.pilot_phases)
-        self._margin = 0.0  # frames by which Loads go early, because some have come late
+        # A late Load loses its frame, so Loads go a frame early. In fading they do not, as a
+        # prediction for one frame further has nearly twice the error.
+        self._spare = 1
+        self._margin = 0.0  # frames by which Loads go earlier still, because some have come late
         self._share = 1.0  # of the control's gains; it is lowered when nodes withhold frames
         self._backoff = Backoff(layout.nodes)
 
@@ -129,7 +133,7 @@ class SumCenter(Hub[Summed]):
         """Receive and read a frame, and give the commands and the Loads that must now be sent."""
         packets = super().command(samples, continuity)
         self._watch_level(samples)
-        while self._next <= self._aim + 1 + self._margin:
+        while self._next <= self._aim + self._spare + self._margin:
             _carry_on(self.receiver.last.locks, self._next, self._starts, self._ratios)
             if self._first is not None and self._next >= max(self._aim, self._first):
                 packets += self._loads(self._next)
@@ -154,6 +158,8 @@ class SumCenter(Hub[Summed]):
         if self.receiver.begun and not self._is_open:
             self._is_open = bool(self._ready.all()) or self.receiver.time_of(0) > _PARTIAL_AFTER
         self._margin, self._share = 0.995 * self._margin, min(1.002 * self._share, 1.0)
+        if adder.call and heard.frame % _REVIEW_EVERY == 0:
+            self._spare = 0 if adder.changes.are_fading(self._sizes) else 1
         if self._result:
             self._result.turned_down = self._backoff.is_active
             self._todo.clear()

@@ -201,6 +201,18 @@ def test_the_limit_sends_the_frames_of_fades_again(tmp_path):
     assert passed == pytest.approx(np.exp(-least / LOSS**2).prod(), abs=0.06)
 
 
+def test_in_fading_on_the_air_the_limit_holds_at_a_good_rate_and_replays(tmp_path):
+    changes = ["simulator.fading=rayleigh", "simulator.doppler=3", "sums.nmse_limit=-24"]
+    with hil.open_bench(BENCH, changes, out=tmp_path / "run", capture=True) as bench:
+        result = bench.sum(sent := normal(100_000))
+    error = mse(result.value, sent.sum(axis=0))
+    assert error < 4 * 10**-2.4 and error == pytest.approx(result.expected_mse, rel=0.2)
+    assert 100_000 / result.air_time > 70_000
+    again = hil.replay(bench.folder, out=tmp_path / "again")
+    assert np.array_equal(*again.sum_values(), result.value)
+    assert again.sums[0].repeats["nmse_limit"] > 0
+
+
 @pytest.mark.parametrize("backend", ["model", "loopback"])
 def test_a_limit_that_no_frame_meets_fails_the_call_and_not_the_bench(tmp_path, backend):
     changes = ["sums.nmse_limit=-33", "fc.lock_timeout=0.6"]
