@@ -27,9 +27,9 @@ _QUEUE_TIME, _MOST_BUFFERS = 0.2, 64  # of each queue in the loopback
 _START_LIMIT = 20.0  # s in which the loopback's transmit queue must fill
 _MOST_BITS = 12  # of I and of Q that the pattern exercises
 _MULTIPLIER = 0x9E3779  # It is odd, so it can be undone, and it makes every bit change often.
-# A stream pauses for its queue's duration and so many seconds more. The second, longer pause is for
+# A stream pauses for its queue's duration and so many seconds more. The longer pauses are for
 # an emulated radio that waits for a client which is late.
-_PAUSES = (0.6, 2.5)
+_PAUSES = (0.6, 2.0, 6.0)
 _WAKE_EVERY = 0.05  # s
 
 

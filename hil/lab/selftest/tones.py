@@ -4,6 +4,7 @@ The receiver is tuned beside the transmitter. The leaked carrier then stands apa
 receiver's DC, and the transmitter's image apart from the receiver's.
 """
 
+from testbed.errors import TestbedError
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -92,7 +93,7 @@ class ToneTests:
         """Find gains at which the tone is clear and does not clip, and measure the lines there."""
         try:
             spectra = self._at_a_good_level()
-        except Unmeasurable as error:
+        except TestbedError as error:
             self._why_unheard = str(error)
             raise
         self._power = power = spectra.power(self._heard, _WIDE_LINE)

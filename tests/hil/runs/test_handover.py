@@ -83,12 +83,15 @@ def test_a_sweep_keeps_its_experiment_its_command_and_its_code(lab, monkeypatch)
         hil.run(folder / "experiment.yaml", policy="planted:flat", out="r")
 
 
-def test_a_sweep_from_python_keeps_its_call(lab):
+def test_a_sweep_from_python_keeps_its_call(lab, monkeypatch):
     def length(run):
         return run.steps
 
+    # No run is needed for this, and starting a worker would take seconds.
+    monkeypatch.setattr("hil.studies.sweep.runner.run_locally", lambda *_: (x for x in ()))
     vary = {"process.alpha": (x for x in [0.5])}
-    hil.run_sweep(lab.name, vary, seeds=1, out="s", metrics=[length], source=np.zeros(50))
+    with pytest.raises(hil.RunError, match="stopped after 0 of 1 runs"):
+        hil.run_sweep(lab.name, vary, seeds=1, out="s", metrics=[length], source=np.zeros(50))
     assert (lab.parent / "s/command.txt").read_text() == (
         "hil.run_sweep(experiment='lab.yaml', vary={'process.alpha': ['0.5']}, seeds=1, out='s', "
         "metrics=[length], source=<an array of shape [50]>)\n"

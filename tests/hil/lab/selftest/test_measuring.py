@@ -56,7 +56,8 @@ def test_anything_but_the_pattern_is_no_stream(received):
         ),
     ],
 )
-def test_a_fault_fails_its_own_row_and_no_other(libiio, variant, faults):
+def test_a_fault_fails_its_own_row_and_no_other(libiio, variant, faults, monkeypatch):
+    monkeypatch.setattr(streams, "_PAUSES", streams._PAUSES[:2])  # This air waits only 0.4 s.
     rows = selftest_rows(variant, ["air.sample_rate=521kHz"])
     assert {name for name, row in rows.items() if row.status in ("FAIL", "untested")} == set(faults)
     for name, words in faults.items():
