@@ -40,7 +40,7 @@ class ProgramProcess:
     def __init__(self, experiment: Experiment, node: int) -> None:
         self._name, self._fc = experiment.nodes[node].program or "", experiment.fc
         search_path = [os.fsencode(Path(path).absolute()) for path in sys.path]
-        user_code = plugins.pack(experiment)
+        user_code = plugins.pack(experiment, imported=self._name.startswith("__main__:"))
         self._setup = programs.encode(Setup(dumps(experiment), node, search_path, user_code))
         self._process: _Process | None = None
         self._vector = (0, memoryview(b""))  # the number of a call, and this node's float32 for it

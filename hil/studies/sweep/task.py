@@ -45,13 +45,14 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
 
         by_node = (f"{name}_{node}" for name in NODE_COLUMNS for node in experiment.names)
         taken = {*SUM_COLUMNS, *by_node, *FACTS, *OTHERS, *(metric.title for metric in metrics)}
-        run, figures = run_trial(trial, experiment, folder, attempt, taken)
+        run, figures, channels = run_trial(trial, experiment, folder, attempt, taken)
         figures |= {name: run.summary.get(name) for name in SUM_COLUMNS}
         # The frames that were sent again, for whatever cause.
         figures["repeats"] = sum(run.summary["repeats"].values())
     else:
         run = attempt.run(experiment, folder, feed=bool(experiment.fc.feed))
         figures = {name: run.summary.get(name) for name in COLUMNS}
+        channels = channel_levels(run) if experiment.has_radios else {}
     summary = run.summary
     for name in NODE_COLUMNS:
         figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
@@ -69,7 +70,7 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
         facts={name: summary.get(name) for name in FACTS},
         scores=scores,
         kept=bool(task.keep),
-        channels=channel_levels(run) if experiment.has_radios else {},
+        channels=channels,
     )
 
 

@@ -3,7 +3,9 @@
 import contextlib
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from hil.runs.reading.run import Run
 from hil.studies.series.attempt import Attempt, without_folder
@@ -18,14 +20,22 @@ _PATIENCE = 600.0  # s after which a warning says at which line a trial is
 _MOST_COLUMNS = 1000
 
 
+class Tried(NamedTuple):
+    """What one call of a trial came to."""
+
+    run: Run
+    numbers: dict[str, float | None]  # what the trial returned, by column
+    channels: dict[str, float]  # on radios, each node's channel in dB as the trial began
+
+
 def run_trial(
     trial: UserFunction,
     experiment: Experiment,
     folder: Path,
     attempt: Attempt,
     taken: Collection[str],
-) -> tuple[Run, dict[str, float | None]]:
-    """Give the run that the trial made in `folder`, and the trial's numbers by their columns.
+) -> Tried:
+    """Open a bench whose run directory is `folder`, and call the trial on it.
 
     `taken` are the names of the table's other columns.
     """
@@ -44,6 +54,7 @@ def run_trial(
             function = trial.load(_PATIENCE)
         bench = Bench(experiment, folder, False, attempt.listener, supervision)
         with contextlib.chdir("."), bench:  # The trial may change the working directory.
+            channels = _levels(bench) if experiment.has_radios else {}
             numbers = _numbers(function(bench), f"{trial.label} ({definition(function)})", taken)
             # The trial may have caught the error that the interruption raised, and returned
             # normally.
@@ -51,7 +62,14 @@ def run_trial(
                 raise RunError("the run ended early")
     except TestbedError as error:
         raise _reported(error) from None
-    return Run(folder), numbers
+    return Tried(Run(folder), numbers, channels)
+
+
+def _levels(bench: Bench) -> dict[str, float]:
+    """Give the mean square of each locked node's channel in dB, by which a campaign sees drift."""
+    by_node = np.moveaxis(abs(bench.channels()) ** 2, -2, 0)
+    powers = zip(bench.nodes, by_node.reshape(len(bench.nodes), -1).mean(axis=1), strict=True)
+    return {name: float(10 * np.log10(power)) for name, power in powers if power > 0}
 
 
 def _reported(error: TestbedError) -> TestbedError:

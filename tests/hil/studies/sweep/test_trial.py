@@ -1,4 +1,5 @@
 import csv
+import json
 import time
 from pathlib import Path
 
@@ -94,6 +95,9 @@ def test_a_campaign_of_trials_keeps_its_measurements(here, drawn):
         and row["nmse_db"] < -25
     )
     assert hil.open_run(here / "out" / row["run"]).summary["complete"]
+    # The campaign looks for drift in this figure. Node a's channel is 1 over its distance of 2.
+    stored = json.loads((here / "out/journal.jsonl").read_text())
+    assert stored["channels"] == {"a": pytest.approx(-6, abs=0.5)}
     (here / "trials.py").write_text(TRIALS + "# an edit\n")
     with pytest.raises(InputError, match="the code of trials:add has changed"):
         hil.run_sweep(SUMS, **options)
