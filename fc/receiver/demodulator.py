@@ -1,5 +1,6 @@
 """Turns a frame's samples into its slots and pilots, and measures what should be empty."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ _SIDE_BINS = (-3, -2, 2, 3)  # Nodes that are in step put nothing in these bins 
 # An empty cell lies among full ones, which spill into it far more than a slot's edges spill beside
 # the IF. So the cells' power counts so many times over in `data_peak`.
 _SPILL = 10.0
+_AT_ONCE = 4  # The DFT adds so many terms in each pass, which spares loads and stores.
 _MEAN, _HEAD, _TAIL, _SIDES = range(4)  # a slot's filters: mean, two guards, then the side bins
 
 
@@ -73,32 +75,74 @@ class SubcarrierDemodulator(Demodulator):
         self._grid = grid = Subcarriers(experiment, layout)
         # The window is symmetric, so samples are taken in pairs about the middle of the slot.
         slot, middle = layout.air.slot, (layout.air.slot - 1) / 2
-        first = int(np.flatnonzero(layout.window)[0])
+        pairs = math.ceil((slot // 2 - np.flatnonzero(layout.window)[0]) / _AT_ONCE) * _AT_ONCE
+        first = slot // 2 - pairs
         early = np.arange(first, slot // 2)
         mixer = layout.window[early] * np.exp(2j * np.pi * IF * (middle - early))
-        width = slot - 2 * layout.air.guard
-        bins = np.rint(grid.frequencies * width).astype(np.int64)
-        radians = 2 * np.pi * np.outer(np.arange(abs(bins).max() + 1), middle - early) / width
+        bins = np.arange(grid.count) - grid.at_if
+        radians = 2 * np.pi * np.outer(np.arange(abs(bins).max() + 1), middle - early) / grid.width
         waves = np.array([np.cos(radians), np.sin(radians)], np.float32)
         to_start = np.exp(-2j * np.pi * (IF + grid.frequencies) * middle).astype(np.complex64)
         self._tables = (first, mixer.astype(np.complex64), waves, bins, to_start)
 
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
-        layout, grid = self._layout, self._grid
-        rows = samples.reshape(layout.slots, -1)
-        cells = np.empty((grid.slots + 1, grid.count), np.complex64)
-        _transform(rows, *self._tables, cells)
-        sums = np.zeros((layout.slots, self._filters.shape[1]), np.complex64)
-        np.dot(rows[layout.silent :], self._filters, sums[layout.silent :])
-        pilots = _separate(sums, layout.scramble(frame), self._codes)[:4]
-        empty = grid.empty(frame)
-        return Demodulated(*pilots, *_measure_cells(cells, empty), cells[:-1], cells[empty])
+        rows = samples.reshape(self._layout.slots, -1)
+        rows.setflags(write=False)  # One compiled kernel then serves read-only blocks too.
+        known = (self._filters, self._layout.scramble(frame), self._codes, self._grid.empty(frame))
+        return Demodulated(*_demodulate_sum(rows, *known, *self._tables))
 
 
 def demodulator_for(experiment: Experiment, layout: Layout) -> Demodulator:
     if payload_of(experiment).uses_subcarriers:
         return SubcarrierDemodulator(experiment, layout)
     return Demodulator(layout)
+
+
+@kernel
+def _demodulate_sum(
+    rows: Complex,
+    filters: Complex,
+    scramble: Complex,
+    codes: Complex,
+    empty: Flags,
+    first: int,
+    mixer: Complex,
+    waves: Real,
+    bins: Ints,
+    to_start: Complex,
+) -> tuple[Complex, Complex, Real, float, float, float, float, Complex, Complex]:
+    """The fields of Demodulated, from a frame's samples `rows` [slots, samples].
+
+    `empty` [slots up to the silent one, subcarriers] marks the empty cells. The other arguments are
+    those of `_separate` and `_transform`.
+    """
+    cells = np.empty(empty.shape, np.complex64)
+    _transform(rows, first, mixer, waves, bins, to_start, cells)
+    sums = np.zeros((len(rows), filters.shape[1]), np.complex64)
+    for slot in range(len(cells) - 1, len(rows)):
+        for k in (_MEAN, _HEAD, _TAIL):
+            total = np.complex64(0)
+            for n in range(rows.shape[1]):
+                total += rows[slot, n] * filters[n, k]
+            sums[slot, k] = total
+    slots, pilots, timing_offsets, unused = _separate(sums, scramble, codes)[:4]
+
+    quiet, count = np.empty(EMPTY * len(cells), np.complex64), 0
+    beside = peak = strongest = 0.0
+    for slot in range(len(cells)):
+        noise = power = 0.0
+        for k in range(cells.shape[1]):
+            power += _power(cells[slot, k])
+            if empty[slot, k]:
+                noise += _power(cells[slot, k]) / EMPTY
+                quiet[count], count = cells[slot, k], count + 1
+        beside, peak, strongest = (
+            beside + noise / len(cells),
+            max(peak, noise),
+            max(strongest, power),
+        )
+    data_peak = _SPILL * strongest / cells.shape[1]
+    return slots, pilots, timing_offsets, unused, beside, peak, data_peak, cells[:-1], quiet
 
 
 @kernel
@@ -132,29 +176,20 @@ def _transform(
     parts, totals = paired.view(np.float32), np.zeros((2, waves.shape[1], 2 * count), np.float32)
     for side in range(2):
         for k in range(waves.shape[1]):
-            for m in range(len(mixer)):
-                wave = waves[side, k, m]
+            total, wave, part = totals[side, k], waves[side, k], parts[side]
+            for m in range(0, len(mixer), _AT_ONCE):
+                a, b, c, d = wave[m], wave[m + 1], wave[m + 2], wave[m + 3]
                 for n in range(2 * count):
-                    totals[side, k, n] += wave * parts[side, m, n]
+                    total[n] += (
+                        a * part[m, n]
+                        + b * part[m + 1, n]
+                        + (c * part[m + 2, n] + d * part[m + 3, n])
+                    )
     cosines, sines = totals.view(np.complex64)[0], totals.view(np.complex64)[1]
     for column, k in enumerate(bins):
         even, odd = to_start[column], np.complex64(to_start[column] * (1j if k > 0 else -1j))
         for slot in range(count):
             cells[slot, column] = cosines[abs(k), slot] * even + sines[abs(k), slot] * odd
-
-
-@kernel
-def _measure_cells(cells: Complex, empty: Flags) -> tuple[float, float, float]:
-    """`beside`, `beside_peak` and `data_peak` of Demodulated, from the cells and the empty ones."""
-    total = peak = strongest = 0.0
-    for slot in range(len(cells)):
-        quiet = power = 0.0
-        for k in range(cells.shape[1]):
-            power += _power(cells[slot, k])
-            if empty[slot, k]:
-                quiet += _power(cells[slot, k]) / EMPTY
-        total, peak, strongest = total + quiet, max(peak, quiet), max(strongest, power)
-    return total / len(cells), peak, _SPILL * strongest / cells.shape[1]
 
 
 @kernel

@@ -4,7 +4,7 @@ import cmath
 import math
 from collections import Counter, deque
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -30,7 +30,7 @@ from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.format import OnEvent
 
 # (node, first, count): gives the float32 bytes of those numbers of that node's vector.
-ReadNumbers = Callable[[int, int, int], bytes]
+ReadNumbers = Callable[[int, int, int], bytes | memoryview]
 
 _PARTIAL_AFTER = 0.5  # A partial sum leaves a node out once it has been away for so many seconds.
 _PART = 7680  # bytes of values in one message
@@ -252,7 +252,8 @@ class SumCenter(Hub[Summed]):
         for node, start in enumerate(self._starts.tolist()):
             if math.isnan(start) or not (peer := self.roster.members[node].peer):
                 continue
-            load, data = Load(epochs[node], frame, start, ratios[node], scale=scales[node]), b""
+            load = Load(epochs[node], frame, start, ratios[node], scale=scales[node])
+            data: Any = b""  # A memoryview is encoded as bytes are, and is not copied first.
             if piece:
                 load = replace(load, weights=gains[node].tobytes(), **shared)
                 if self._read_numbers and any(load.weights):

@@ -69,7 +69,8 @@ class Tally:
         # lacks of 1, and of the numbers' squares.
         self._totals, self._lacking, self._squares = np.zeros(8), np.zeros(len(call.sizes)), 0.0
         self._best: tuple[float, str] | None = None  # the best NMSE that was refused, and its cause
-        _store(self.values, self._filled, 0, self.values[:0])  # This compiles the kernel.
+        _store(self.values, self._filled, 0, self.values[:0])  # These calls compile the kernels.
+        _mean_square(self.sizes)
 
     def add(
         self, first: int, numbers: Real, errors: Errors, meant: Intended | None, carriers: Ints
@@ -105,7 +106,7 @@ class Tally:
     def outcome(self, time: float, air_time: float, repeats: Counter[str], slots: int) -> Summed:
         """The finished sum. Each node's energy is spread over `slots` slots of each frame."""
         means = self._totals / self.call.count
-        likeness = _likeness(means, float(np.square(self.values).mean()))
+        likeness = _likeness(means, _mean_square(self.values))
         noise, error, bias = _errors(means, likeness)
         return Summed(
             self.call,
@@ -190,3 +191,12 @@ def _store(values: Real, filled: Flags, first: int, numbers: Real) -> int:
             values[first + n], filled[first + n] = number, True
             count += 1
     return count
+
+
+@kernel
+def _mean_square(values: Real) -> float:
+    """The mean square of `values`, with no array of the squares, as a sum may be very long."""
+    total = 0.0
+    for value in values:
+        total += value * value
+    return total / len(values)

@@ -65,7 +65,8 @@ class RxRadio(Protocol):
     def read(self) -> Complex:
         """The next `air.block` samples, as complex64 on the scale of `Capabilities.full_scale`.
 
-        They are [block], or [antennas, block] in C order if `fc.antennas` is more than 1.
+        They are [block], or [antennas, block] in C order if `fc.antennas` is more than 1. The
+        caller keeps the array, so a driver must not write into it again.
         """
 
     def overflowed(self) -> bool:

@@ -26,22 +26,22 @@ _MOST_BYTES = 64 << 20  # of memory. Above 8 MS/s, less than a second is kept.
 
 
 class LastSecond:
-    """A ring of the newest frames. Keeping a frame costs one copy, and touches no file."""
+    """The newest frames. Keeping a frame copies nothing, and touches no file."""
 
     def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
         self._experiment, self._radio = experiment, radio
         self._duration = Layout(experiment.air, len(experiment.nodes)).duration
-        self._ring: Complex = np.empty(0, np.complex64)  # The first frame gives it its shape.
-        self._continuities: deque[Continuity] = deque()  # of the frames in the ring, oldest first
+        self._frames: deque[Complex] = deque()  # oldest first; the first frame sets how many
+        self._continuities: deque[Continuity] = deque()  # of those frames
         self._count = 0
 
     def take(self, samples: Complex, continuity: Continuity) -> None:
         """Keep the next frame: complex64 with time on its last axis, in ADC counts."""
         if not self._count:
             frames = min(math.ceil(_SECONDS / self._duration), _MOST_BYTES // samples.nbytes)
-            self._ring = np.empty((max(1, frames), *samples.shape), np.complex64)
-            self._continuities = deque(maxlen=len(self._ring))
-        self._ring[self._count % len(self._ring)] = samples
+            self._frames = deque(maxlen=max(1, frames))
+            self._continuities = deque(maxlen=max(1, frames))
+        self._frames.append(samples)
         self._continuities.append(continuity)
         self._count += 1
 
@@ -52,7 +52,7 @@ class LastSecond:
         from hil.runs.capture.marks import Marks  # sigmf is slow to import.
 
         first = self._count - len(self._continuities)
-        frames = self._ring[np.arange(first, self._count) % len(self._ring)]
+        frames = np.array(self._frames, np.complex64)
         parts = interleaved(np.concatenate(frames, axis=-1))
         data = parts.astype(datatype_for(self._radio)[1]).tobytes()
         marks = Marks(self._experiment, self._radio, first)

@@ -43,9 +43,9 @@ class Request(NamedTuple):
     # The user's own, in C order: [antennas, nodes, 1 or subcarriers]. The shape is not kept.
     channels: Complex | None = None
 
-    def numbers(self, node: int, first: int, count: int) -> bytes:
+    def numbers(self, node: int, first: int, count: int) -> memoryview:
         """A stretch of one node's vector, as it goes to that node."""
-        return self.vectors[node, first : first + count].tobytes()
+        return self.vectors[node, first : first + count].data.cast("B")
 
 
 class Opened(msgspec.Struct, frozen=True):
