@@ -104,13 +104,9 @@ class LiveBench(Pacer):
             radio.tx.stop(self._index(radio))
             self._end(self._tx, radio)
 
-    def open_rx(
-        self, radio: SimRadio, block: int, buffers: int, antennas: int | None = None
-    ) -> None:
-        """Start a radio's receive stream, with so many `antennas`, or else as many as before."""
+    def open_rx(self, radio: SimRadio, block: int, buffers: int) -> None:
         with self._lock:
             self._check(radio)
-            radio.rx.antennas = antennas or radio.rx.antennas
             radio.rx.start(block, buffers, self._index(radio))
             self._end(self._rx, radio)
             self._rx[radio] = Client(radio, away_since=time.monotonic())

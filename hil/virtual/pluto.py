@@ -151,7 +151,8 @@ class VirtualPluto:
 
     def _start_rx(self, samples: int, buffers: int, _cyclic: bool, ports: int) -> None:
         self._apply_rate(output=False)
-        self._bench.open_rx(self._radio, samples, buffers, antennas=ports)
+        self._radio.rx.antennas = ports
+        self._bench.open_rx(self._radio, samples, buffers)
 
     def _stop_rx(self) -> None:
         self._check_boot()
