@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks.tools import print_table
 from hil.lab.check.command import check_bench
+from hil.launch.fork_server import warm_starts
 from hil.launch.run import run_experiment
 from rigs.overrides import USB, clocks, nodes
 from testbed.errors import RunError
@@ -23,7 +24,7 @@ def benches(allan: float) -> dict[str, list[str]]:
     target = ["policy.kind=min-total", "policy.target_mse=0.07"]
     return {
         "built-in, virtual Plutos": [*USB],
-        "2 nodes, other gains, 1.8 GHz": [nodes(2), *levels, "air.carrier=1.8 GHz"],
+        "2 weak nodes at 1.8 GHz": [nodes(2), *levels, "air.carrier=1.8 GHz"],
         "8 nodes, a link of 9 ms, drift": [nodes(8), *slow_link],
         "steady receiver, long blocks": [*steady_center, "air.block=8192", "air.tx_buffers=3"],
         "12 nodes on 2 radios": [*_dealt("A", "B"), "fc.rx_gain=55"],
@@ -58,9 +59,10 @@ def compare(*overrides: str) -> list[str]:
 
 def main() -> None:
     rows = []
-    for allan in (1e-10, 2e-9):
-        for seed, (label, bench) in enumerate(benches(allan).items(), start=1):
-            rows.append((label, f"{allan:g}", *compare(f"seed={seed}", clocks(allan), *bench)))
+    with warm_starts():
+        for allan in (1e-10, 2e-9):
+            for seed, (label, bench) in enumerate(benches(allan).items(), start=1):
+                rows.append((label, f"{allan:g}", *compare(f"seed={seed}", clocks(allan), *bench)))
     header = ("Bench", "Clocks", "Coherence", "MSE", "Feedback delay (s)", "Twin's MSE over it")
     print_table("The bench, and then its twin", header, rows)
 

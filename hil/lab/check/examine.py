@@ -1,5 +1,6 @@
 """Runs a check from start to end, and leaves every transmitter off."""
 
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from testbed.experiment.schema import POLICIES, FilterSettings
 from testbed.inputs.recorded import resolved
 from testbed.payload import require_tracking
 from testbed.recording import format as fmt
+from testbed.recording.format import Event
 from testbed.recording.writer import create_run
 
 _NEVER = 1e6  # s: the check's lock timeout, since a node that does not lock is a finding
@@ -74,7 +76,9 @@ def examine(
             collector.examined.findings.error = str(error)
     findings = collector.examined.findings
     findings.radios, findings.warnings = findings.radios or found, collector.warnings
-    findings.hosts = probes.links(findings.nodes, collector.examined.span)
+    # The launcher and the fusion center may both have seen a dropout, so the higher count is used.
+    dropouts = collector.absences | Counter({node.name: node.dropouts for node in findings.nodes})
+    findings.hosts = probes.links(dropouts, collector.examined.span)
     if interrupted() and not findings.nodes:
         remove_run(folder, keep_folder=existed)
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
@@ -118,14 +122,21 @@ def identified(radios: Radios) -> list[Radio]:
 
 
 class _Collector:
-    """Keeps the newest result of the check's session, and every warning."""
+    """Keeps the newest result of the check's session, and each warning once."""
 
     def __init__(self) -> None:
         self.examined = Examined(Findings())
         self.warnings: list[str] = []
+        self.absences: Counter[str] = Counter()  # how often each node's host stopped answering
 
     def listen(self, who: str, status: Status) -> None:
         if isinstance(status, Result):
             self.examined = status.read(Examined)
         elif isinstance(status, Notice) and status.event.is_warning:
-            self.warnings.append(status.event.message)
+            self._warn(status.event)
+
+    def _warn(self, event: Event) -> None:
+        if event.message not in self.warnings:
+            self.warnings.append(event.message)
+        if event.node and event.code == "host_away":
+            self.absences[event.node] += 1

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Self
@@ -11,7 +12,7 @@ import numpy as np
 from hil.backends.remote.client import HostClient
 from hil.backends.remote.orders import LEASE, Ask, Facts
 from hil.lab.check import thresholds
-from hil.lab.check.findings import HostLink, NodeFindings
+from hil.lab.check.findings import HostLink
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.schema import Security
@@ -45,10 +46,11 @@ class Probes:
         for thread in self._threads:
             thread.join()
 
-    def links(self, nodes: list[NodeFindings], span: tuple[float, float] | None) -> list[HostLink]:
+    def links(self, dropouts: Counter[str], span: tuple[float, float] | None) -> list[HostLink]:
         """Give each host's figures, from the probes within `span` of the monotonic clock.
 
-        Without a span, as when the bench never streamed, all probes count.
+        Without a span, as when the bench never streamed, all probes count. `dropouts` says how
+        often each node stopped answering, by its name.
         """
         first, last = span or (-np.inf, np.inf)
         links = []
@@ -56,7 +58,7 @@ class Probes:
             names = [node.name for node in self._experiment.nodes if node.host == address]
             link = link_of(address, [took for at, took in trips if first - took <= at <= last])
             link.nodes = names
-            link.dropouts = max([link.dropouts, *(x.dropouts for x in nodes if x.name in names)])
+            link.dropouts = max(link.dropouts, *(dropouts[name] for name in names))
             links.append(link)
         return links
 

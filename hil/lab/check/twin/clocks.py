@@ -60,11 +60,15 @@ def _set_wander(draft: Draft, nodes: list[int]) -> None:
         measured = clock.allan_deviation if clock.as_simulated is None else clock.as_simulated
         return rounded(min(measured, most))
 
+    # Faint pilots make any crystal look poor, so such a node gets a crystal like the others'.
+    sound = [allan(findings.nodes[i].clock, usual) for i in nodes if causes[i] is Cause.NONE]
+    typical = statistics.median_low(sound) if sound else usual
     for i in nodes:
         node = findings.nodes[i]
-        otherwise = _WILD_CLOCK if causes[i] is Cause.CLOCK else usual
-        draft.change_node(i, clock_allan_deviation=allan(node.clock, otherwise))
-        if node.clock is None or node.clock.as_simulated is None:
+        clock = None if causes[i] in (Cause.WEAK, Cause.DROWNED) else node.clock
+        otherwise = _WILD_CLOCK if causes[i] is Cause.CLOCK else typical
+        draft.change_node(i, clock_allan_deviation=allan(clock, otherwise))
+        if clock is None or clock.as_simulated is None:
             guessed.append(node.name)
     draft.change("simulator", clock_allan_deviation=allan(findings.fc_clock, usual))
     notes = draft.notes["nodes"]
@@ -74,7 +78,9 @@ def _set_wander(draft: Draft, nodes: list[int]) -> None:
         "for 0.1 s, and fits a much longer or shorter queue less well."
     )
     if guessed:
-        notes.append(f"A guess: the clock of {nodes_label(guessed)}, which held no lock for long.")
+        notes.append(
+            f"A guess: the clock of {nodes_label(guessed)}, whose phase was not followed well."
+        )
     text = "clock_allan_deviation is the fusion center's."
     if len(nodes) - len(guessed) < 2:
         text += " A guess: with fewer than two other crystals, it is given half of the wander."

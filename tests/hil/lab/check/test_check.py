@@ -6,10 +6,13 @@ import socket
 import subprocess
 import sys
 import time
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 
+import hil
+from hil.runs.inventory import read_inventory
 from hil.virtual import Variant
 from testbed.experiment import dumps
 
@@ -28,11 +31,16 @@ def check(testbed, tmp_path):
     """Gives the output, check.json, and the rows that failed."""
     (tmp_path / "bench.yaml").write_text(BENCH)
 
-    def call(*changes, status=1):
-        options = [word for change in changes for word in ("--set", change)]
+    def call(*changes, status=1, flags=()):
+        options = [*flags, "--junit=rows.xml", *(f"--set={change}" for change in changes)]
         output = testbed("check", "bench.yaml", "--out", "out", *options, status=status)
         saved = json.loads((tmp_path / "out/check.json").read_text())
         failed = [row for row in saved["rows"] if row["status"] == "FAIL"]
+        cases = ElementTree.parse(tmp_path / "rows.xml").findall(".//testcase")
+        assert [case.find("failure") is not None for case in cases] == [
+            row["status"] == "FAIL" for row in saved["rows"]
+        ]
+        assert saved["versions"]["af-testbed"] and read_inventory(tmp_path / "out")
         return output, saved, [f"{row['check']} {row['subject']}".strip() for row in failed]
 
     return call
@@ -51,7 +59,7 @@ def transmitting(bench):
 
 
 def test_a_healthy_bench_passes(check, plutos, tmp_path):
-    output, saved, _ = check(status=0)
+    output, saved, _ = check(status=0, flags=["--capture"])
     assert "PlutoSDR" in output
     assert not any(transmitting(plutos))
     a, b = saved["nodes"]
@@ -67,13 +75,21 @@ def test_a_healthy_bench_passes(check, plutos, tmp_path):
     silent, only_a, only_b = table[abs(table[:, 0] - 250e3).argmin(), 1:]
     assert only_a > only_b + 5 > silent + 8
     assert (tmp_path / "out/spectrum.png").read_bytes().startswith(b"\x89PNG")
+    listed = read_inventory(tmp_path / "out").radios
+    assert len(listed) == 3 and all(radio.attributes for radio in listed)
+    assert (tmp_path / "out/capture.sigmf-data").stat().st_size > 4e6 * saved["air_time"]
+
+    twin = hil.load(tmp_path / "out/twin.yaml")
+    assert [node.distance for node in twin.nodes] == pytest.approx([2, 8], rel=0.05)
+    assert "127.0.0.1" not in (tmp_path / "out/twin.yaml").read_text()
 
 
-def test_the_coherence_is_what_a_run_then_gives(check, testbed, tmp_path):
+def test_the_check_and_its_twin_give_what_a_run_then_does(check, testbed, simulate, tmp_path):
     changes = [
         "policy.kind=sum-power",
         "nodes.a.sensor=null",
         "simulator.clock_allan_deviation=3e-9",
+        "simulator.allowance=6 ms",
     ]
     saved = check(*changes, status=0)[1]
     options = [word for change in changes for word in ("--set", change)]
@@ -81,6 +97,10 @@ def test_the_coherence_is_what_a_run_then_gives(check, testbed, tmp_path):
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert summary["coherence"] < 0.93
     assert saved["coherence"] == pytest.approx(summary["coherence"], abs=0.05)
+    twin = simulate("steps=15000", file=tmp_path / "out/twin.yaml").summary
+    assert twin["coherence"] == pytest.approx(summary["coherence"], abs=0.05)
+    for figure in ("mse", "feedback_delay"):
+        assert twin[figure] == pytest.approx(summary[figure], rel=0.15)
 
 
 def test_a_missing_radio_is_named_and_the_others_are_silenced(check, plutos):
@@ -126,7 +146,10 @@ def test_bad_input(check, plutos, testbed, tmp_path):
     )
     assert "no radios" in testbed("check", "bench.yaml", "--backend", "model", status=2)
     assert "not empty" in testbed("check", "bench.yaml", "--out", ".", status=2)
+    assert "no JUnit file" in testbed("check", "bench.yaml", "--junit=bench.yaml", status=2)
     assert [path.name for path in tmp_path.iterdir()] == ["bench.yaml"]
+    testbed("check", "absent.yaml", "--junit=rows.xml", status=2)
+    assert "absent.yaml" in ElementTree.parse(tmp_path / "rows.xml").findtext(".//failure")
 
 
 @pytest.mark.parametrize("command", ["check", "run"])

@@ -63,10 +63,13 @@ def test_a_clock_that_is_unknown_or_wild_gets_no_longer_queue():
 
 def test_with_its_advice_stalls_erase_nothing(testbed, tmp_path):
     bench = ["simulator.clock_allan_deviation=1e-10", "nodes.c=null", "nodes.d=null"]
+    bench += ["simulator.clock_drift=10", "seed=5"]  # The drift looks like 1e-9 at 0.1 s.
     bench += ["simulator.attribute_time=0.5 ms", "simulator.block_time=1.3 ms"]
     (tmp_path / "bench.yaml").write_text(dumps(load(None, bench)))
     advice = testbed("check", "bench.yaml", "--out", "out").partition("Recommended:")[2]
-    assert json.loads((tmp_path / "out/check.json").read_text())["passed"]
+    saved = json.loads((tmp_path / "out/check.json").read_text())
+    (cost,) = [x["cost"] for x in saved["delay_costs"] if abs(x["delay"] - saved["delay"]) < 2e-3]
+    assert saved["passed"] and cost == pytest.approx(1 - saved["coherence"], abs=0.002)
     stalls = [
         f"{{kind: stall, node: {node}, at: {at}, duration: {duration}}}"
         for node, at, duration in [("a", 0.15, 0.015), ("fc", 0.3, 0.015), ("b", 0.45, 0.04)]

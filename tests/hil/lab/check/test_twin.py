@@ -13,7 +13,7 @@ from testbed.experiment import loads, override
 from testbed.experiment.effects import ignored_keys
 from testbed.experiment.sharing import transmitters
 from testbed.experiment.watts import unit_dbm
-from tests.hil.lab.check.test_judge import BENCH, UNHEARD, found
+from tests.hil.lab.check.test_judge import BENCH, UNHEARD, clock, found
 
 LAB = loads("""
 backend: pluto
@@ -55,6 +55,12 @@ def test_a_twin_names_no_address_secret_or_code_and_no_radio_can_run_it():
 def test_nothing_of_a_simulated_bench_is_copied():
     truth = ["nodes.a.distance=77", "simulator.clock_drift=9", "simulator.fading=rayleigh"]
     assert twin_text(override(BENCH, truth), found()) == twin_text(BENCH, found())
+
+
+def test_a_node_that_is_too_weak_gets_a_clock_like_the_others():
+    faint = {"pilot_snr": 6.0, "clock": clock(7e-9)}
+    twin = loads(twin_text(BENCH, found(b=faint, every={"clock": clock(1e-10)})))
+    assert [node.clock_allan_deviation for node in twin.nodes] == [1e-10] * 3
 
 
 def test_an_emulated_channel_is_taken_as_described():

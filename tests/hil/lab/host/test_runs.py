@@ -3,12 +3,16 @@
 import json
 import os
 import signal
+import time
+from collections import Counter
 from contextlib import closing
 
 import numpy as np
 import pytest
 
 import hil
+from hil.lab.check.diagnose import breaks_a_run
+from hil.lab.check.hosts import Probes
 from hil.launch.run import run_experiment
 from hil.process.progress import Progress
 from hil.virtual.pluto import serial_of
@@ -93,7 +97,24 @@ def test_a_run_outlasts_a_node_a_host_and_a_cut_and_a_host_its_controller(lab, t
             wait_for(lambda: lab.transmitting() == ["b"])
     host.start()
     assert lab.transmitting() == []
-    assert "The check passed" in testbed("check", lab.file) and lab.transmitting() == []
+    output = testbed("check", lab.file)
+    assert "The check passed" in output and lab.transmitting() == []
+    assert all(f"host, {each.address} " in output for each in lab.hosts.values())
+
+
+def test_the_checks_probes_show_a_delay_and_lost_packets(lab):
+    with closing(Relay(lab.hosts["a"].address)) as slow, closing(Relay(slow.address)) as lossy:
+        slow.delay = 0.015
+        hosts = {"a": slow.address, "b": lossy.address}
+        bench = hil.load(lab.file, [f"nodes.{name}.host={host}" for name, host in hosts.items()])
+        with Probes(bench, hosts.values()) as probes:
+            lossy.loss, deadline = 0.2, time.monotonic() + 60
+            while probes.links(Counter(), None)[1].held_up < 4 and time.monotonic() < deadline:
+                time.sleep(0.1)
+    delayed, broken = probes.links(Counter(), None)
+    assert (delayed.nodes, broken.nodes) == (["a"], ["b"])
+    assert 0.03 <= delayed.round_trip < 0.2 and not breaks_a_run(delayed)
+    assert broken.jitter > 0.15 and breaks_a_run(broken)
 
 
 @pytest.mark.filterwarnings("ignore:the link is too weak")
