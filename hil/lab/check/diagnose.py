@@ -13,10 +13,10 @@ class Cause(Enum):
 
     NONE = auto()  # The node does not fail.
     HIDDEN = auto()  # A fault of the bench, its link or another node hides this node's state.
-    UNHEARD = auto()
-    WEAK = auto()
+    UNHEARD = auto()  # Nothing of its signal showed.
+    WEAK = auto()  # Its pilots are too near the noise.
     DROWNED = auto()  # A much stronger node masks this one.
-    CLOCK = auto()
+    CLOCK = auto()  # Its phase wanders too fast.
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
     strongest = max((node.pilot_snr or 0.0 for node in nodes), default=0.0)
 
     def wander(clock: Stability | None) -> float | None:
+        """Give the variance in rad^2 that a crystal adds to a predicted phase, if it is known."""
         if clock is None or slow or saturated:
             return None
         if clock.bound == "at most":

@@ -13,8 +13,8 @@ from testbed.radio.capabilities import Capabilities
 _TONE_BINS = 5  # the bins that a burst's tone covers
 _CLEAR = 9.0  # the least ratio of a tone's bins to their noise, which noise alone never reaches
 _FAINT = 22.0  # the least such ratio for one bin of `_faint_tone`'s longer transform
-_SHORT = 128  # samples; even the shortest run of pilots holds two such pieces
-_NEAR_IF = abs(FREQUENCIES - IF) < 0.02
+_SHORT = 128  # samples in a piece. Even the shortest run of pilots holds two such pieces.
+_NEAR_IF = abs(FREQUENCIES - IF) < 0.02  # the bins around the frequency at which frames arrive
 
 
 def noise_at_if(silent: Real) -> tuple[float, float]:
@@ -27,7 +27,7 @@ def noise_at_if(silent: Real) -> tuple[float, float]:
 
 
 def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities) -> float | None:
-    """The amplitude of a lone node's bursts and pilots in ADC counts, or None if they do not show.
+    """Give the amplitude of a lone node's signal in ADC counts, or None if it does not show.
 
     `pieces` is the spectrogram of `samples`, and `silent` the spectrum without the node.
     """
@@ -35,6 +35,7 @@ def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities)
     if not len(short):
         return None
     clipping = clips(short, radio).mean(axis=1)
+    # Only pieces in the middle of a clipped stretch count, as those at its ends are partly silent.
     amid = clipping[1:-1][(clipping[:-2] > 0.3) & (clipping[2:] > 0.3)]
     if len(amid):
         # A sine of amplitude A lies inside +-L for the share (2 / pi) asin(L / A) of the time.
@@ -45,6 +46,7 @@ def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities)
         return math.sqrt(loudest - quiet)
 
     def tones(spectra: Real) -> Real:
+        """Give the power of a tone at each frequency of the band in which nodes join."""
         band = spectra[..., (burst.BAND[0] < FREQUENCIES) & (burst.BAND[1] > FREQUENCIES)]
         return np.lib.stride_tricks.sliding_window_view(band, _TONE_BINS, axis=-1).sum(axis=-1)
 

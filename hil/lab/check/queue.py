@@ -22,7 +22,7 @@ _LEAST_DURATION = 0.004  # s: the shortest block to recommend, as small blocks t
 
 
 def times_of(radios: list[Radio], air: Air, findings: Findings) -> tuple[float, float]:
-    """The longest attribute time and block time of `radios`, in seconds."""
+    """Give the longest attribute time and block time of `radios`, in seconds."""
     blocks = [radio.block_time or 0.0 for radio in radios]
     if not (findings.overflows or any(node.underflows for node in findings.nodes)):
         # A real radio that needed a block's whole duration would have slipped. Such a time comes

@@ -18,6 +18,7 @@ _SPLIT = (
 
 
 def table(experiment: Experiment, verdict: Verdict) -> str:
+    """Give the rows, then the predicted MSEs, and last the options to add to the next command."""
     names = [f"{row.check}, {row.subject}".removesuffix(", ") for row in verdict.rows]
     width, lines = max(map(len, names), default=0), []
     for name, row in zip(names, verdict.rows, strict=True):
@@ -41,6 +42,7 @@ def table(experiment: Experiment, verdict: Verdict) -> str:
 
 
 def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
+    """Give a line for each scheme's predicted MSE, and one that says how to choose the best."""
     whole, rates = found.subset.nodes == found.coherent.nodes, found.most_step_rates
     labels = {
         "coherent": "coherent access",
@@ -60,7 +62,8 @@ def _forecast(experiment: Experiment, found: Forecast) -> list[str]:
     options = [] if access == experiment.air.access else [f"air.access={access}"]
     if access == "orthogonal" and (experiment.air.step_rate or 0) > found.step_rate:
         options.append(f"air.step_rate={found.step_rate:g}")
-    if found.recommended == "subset":  # Last node first, as a removal shifts later positions.
+    if found.recommended == "subset":
+        # The last node is removed first, since a removal shifts the positions of later nodes.
         left_out = [i for i, name in enumerate(experiment.names) if name not in found.subset.nodes]
         options += [f"nodes.{node_key(experiment.names[i], i)}=null" for i in reversed(left_out)]
     how = "".join(f" --set {option}" for option in options)

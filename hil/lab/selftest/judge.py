@@ -77,7 +77,9 @@ def rows_of(label: str, info: Info | None, plan: Plan, measured: Measured) -> li
         else:
             found = judge(value)
         if found.status == "FAIL" and not needed & plan.used:
-            found = _Finding("advice", found.measured, "No run of this file uses that side of this radio")
+            found = _Finding(
+                "advice", found.measured, "No run of this file uses that side of this radio"
+            )
         rows.append(Row(check, label, found.status, found.measured, simulated, found.remedy))
     return rows
 

@@ -4,7 +4,6 @@ The receiver is tuned beside the transmitter. The leaked carrier then stands apa
 receiver's DC, and the transmitter's image apart from the receiver's.
 """
 
-from testbed.errors import TestbedError
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -15,6 +14,7 @@ from msgspec.structs import replace
 from hil.lab.selftest.measured import STEP, Level, PowerDown, Tone
 from hil.lab.selftest.subject import Subject, sending
 from testbed.arrays import Complex, Real
+from testbed.errors import TestbedError
 from testbed.radio.duplex import Duplex, DuplexSettings, Unmeasurable
 
 # The tone's frequency and the receiver's detuning, in cycles a sample. Neither is a simple fraction
