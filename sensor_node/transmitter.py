@@ -20,6 +20,10 @@ from testbed.seeds import stream
 
 _MODULATORS = {Readings: Modulator, Vectors: VectorModulator}
 _MOST_PENDING = 256  # commands
+# Emulation goes from one factor to the next in so many steps. Interpolating at every sample would
+# take as long as making the frame.
+_STEPS_A_KNOT = 64
+_LONGEST_HOLD = 16  # samples
 
 
 class Transmitter:
@@ -107,9 +111,10 @@ class Transmitter:
             pieces.append(piece)
             self._index += len(piece)
             missing -= len(piece)
-        samples = np.concatenate(pieces)
-        self._unsent = samples[size:]
-        return samples[:size], messages
+        # Only the last piece can reach past the block's end, and its rest is not copied.
+        last, used = pieces[-1], len(pieces[-1]) + missing
+        pieces[-1], self._unsent = last[:used], last[used:]
+        return (pieces[0] if len(pieces) == 1 else np.concatenate(pieces)), messages
 
     def _frames(self, missing: int, messages: list[Message]) -> Complex:
         commands = self._commands
@@ -162,6 +167,7 @@ class Emulation:
     def __init__(self) -> None:
         self._knots = np.zeros(0)  # in the fusion center's samples
         self._factors: Complex = np.zeros(0, complex)
+        self._held = 1  # samples that get the same factor
 
     def take(self, message: Emulate) -> None:
         """A factor is cut back to a magnitude of 1, so no message can raise the node's power."""
@@ -169,13 +175,15 @@ class Emulation:
         if len(factors) and np.isfinite(factors).all():
             self._factors = factors / np.maximum(abs(factors), 1)
             self._knots = message.start + message.spacing * np.arange(len(factors))
+            self._held = int(min(max(message.spacing / _STEPS_A_KNOT, 1), _LONGEST_HOLD))
 
     def on_frame(self, samples: Complex, end: int) -> Complex:
         """For samples that will arrive just before the fusion center's sample `end`."""
         if not len(self._factors):
             return samples
-        factors = np.interp(np.arange(end - len(samples), end), self._knots, self._factors)
-        return samples * factors.astype(np.complex64)
+        middles = np.arange(end - len(samples), end, self._held) + (self._held - 1) / 2
+        factors = np.interp(middles, self._knots, self._factors).astype(np.complex64)
+        return samples * factors.repeat(self._held)[: len(samples)]
 
     def on_burst(self, samples: Complex) -> Complex:
         """A node with no lock does not know the fusion center's time, so the factor is held."""

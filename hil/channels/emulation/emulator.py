@@ -16,6 +16,7 @@ from hil.process.progress import Notice, Notify
 from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import nodes_per_radio
 from testbed.link import messages
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
@@ -153,6 +154,11 @@ class Emulator:
             for node, path, lack in zip(nodes, paths, lacks, strict=True)
             if lack > _FORGIVEN
         ]
+        if lines and (most := max(nodes_per_radio(self._experiment))) > 1:
+            lines.append(
+                "The nodes of one radio have one tx_gain, so give them all the highest of these. "
+                f"Sharing among {most} costs each {_decibels(most):.1f} dB"
+            )
         if lines:
             problem = "air.emulate keeps 10 dB in hand for the peaks of fading, and cannot here:"
             raise InputError("\n  ".join([problem, *lines]))
