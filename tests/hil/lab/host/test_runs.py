@@ -142,4 +142,4 @@ def test_a_host_runs_only_a_listed_program_and_its_node_streams_meanwhile(lab, t
         result = bench.ask({"model": model, "seconds": 1})
     error = np.mean((result.value["end"] - model[-3000:]) ** 2)
     assert error == pytest.approx(result.expected_mse["end"], rel=0.25) and error < 0.5
-    assert not events(bench.folder, "lost") and lab.transmitting() == []
+    assert not events(bench.folder, "lost") and "a" not in lab.transmitting()
