@@ -49,6 +49,11 @@ class FusionCenter(Hub[FrameResult]):
         self._result: FrameResult | None = None
 
     @property
+    def combined(self) -> Reception:
+        """The last frame as the filter saw it: with several antennas, through a combiner."""
+        return self._pipeline.heard
+
+    @property
     def done(self) -> bool:
         return self.estimator.done
 

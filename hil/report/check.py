@@ -1,6 +1,7 @@
 """The part of the page that is about a check of the bench, read from the check's folder."""
 
 import csv
+import re
 from pathlib import Path
 from typing import Any, Literal
 
@@ -24,7 +25,7 @@ from testbed.recording import format as fmt
 CHECK, SPECTRUM, TWIN = "check.json", "spectrum.csv", "twin.yaml"  # in a check's folder
 _MOST_BYTES = 1 << 24  # that are read of a file
 _MOST_ROWS = 2000
-_MOST_SPECTRA = 8  # of nodes
+_MOST_SPECTRA = 8  # of nodes, and of antennas
 _SCHEMES = {
     "coherent": "Coherent access",
     "subset": "Best subset",
@@ -100,9 +101,10 @@ def check_section(folder: Path) -> Html:
         table(("Status", "Row", "Found", "Remedy"), rows, "text"),
     ]
     air, scale = _settings(folder)
+    spectra = _by_antenna(_spectra(folder))
     parts.append(
         chart_grid(
-            chart("Spectrum", mark, _draw_spectra, _spectra(folder), air),
+            *(chart(title, mark, _draw_spectra, each, air) for title, each in spectra.items()),
             chart("Coherence lost to the feedback delay", mark, _draw_costs, check),
         )
     )
@@ -157,6 +159,18 @@ def _spectra(folder: Path) -> dict[str, np.ndarray]:
         return dict(zip(head, np.array(rows, float).T, strict=True))
     except (OSError, ValueError, csv.Error):
         return {}
+
+
+def _by_antenna(columns: dict[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
+    """Divide the columns of spectrum.csv among the antennas, under the titles of their charts."""
+    antennas: dict[str, dict[str, np.ndarray]] = {}
+    for head, column in list(columns.items())[1:]:
+        further = re.fullmatch("antenna([0-9]{1,3})_(.*)", head, re.DOTALL)
+        number, name = further.groups() if further else ("1", head)
+        antennas.setdefault(number, dict([next(iter(columns.items()))]))[name] = column
+    if len(antennas) < 2:
+        return {"Spectrum": columns}
+    return {f"Spectrum at antenna {n}": antennas[n] for n in list(antennas)[:_MOST_SPECTRA]}
 
 
 def _draw_spectra(axes: Any, spectra: dict[str, np.ndarray], air: Air | None) -> list[Key]:

@@ -25,7 +25,7 @@ from testbed.radio.uri import OWN_DRIVER, check_uri, split_address
 
 MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
-_MOST_SIMULATED_ANTENNAS = 8
+MOST_SIMULATED_ANTENNAS = 8
 _MOST_OFFSET = 0.2  # of the sample rate
 _NOT_AN_ADDRESS = "is not tcp://HOST:PORT, with a port from 1 to 65535"
 
@@ -302,8 +302,8 @@ def _antennas(experiment: Experiment) -> Breaches:
             "them all. Set air.emulate to false, or fc.antennas to 1"
         )
         yield problem, key, ("air", "emulate")
-    if backend == "loopback" and count > _MOST_SIMULATED_ANTENNAS:
-        most = _MOST_SIMULATED_ANTENNAS
+    if backend == "loopback" and count > MOST_SIMULATED_ANTENNAS:
+        most = MOST_SIMULATED_ANTENNAS
         yield f"is {count}, and `loopback` simulates at most {most}; use `model`", key, ("backend",)
     own_driver = backend == "pluto" and OWN_DRIVER.fullmatch((experiment.fc.radio or "").strip())
     if experiment.has_radios and not own_driver and count > PLUTO.antennas:

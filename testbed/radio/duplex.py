@@ -23,6 +23,7 @@ class DuplexSettings(NamedTuple):
 class Duplex(TxRadio, RxRadio, Protocol):
     """A transmitter and a receiver on one radio.
 
+    `read` gives all of the driver's `antennas`, as an RxRadio does.
     One thread reads. After the first write, another thread writes and asks for both flags, and it
     has ended before `power_down` or `close` is called.
     """

@@ -41,6 +41,8 @@ def check_bench(
 def _name(row: Row) -> str:
     if row.check == "host":
         return f"link to host {row.subject}"
+    if row.check == "antenna":
+        return f"antenna {row.subject}"
     return f"{row.check} of {row.subject}" if row.subject else row.check
 
 

@@ -19,7 +19,6 @@ from hil.runs.output import remove_run
 from hil.runs.writing.recorder import Recorder
 from testbed.errors import EmergencyStop, InputError, RunError, TestbedError
 from testbed.experiment import Experiment
-from testbed.experiment.rules import require_one_antenna
 from testbed.experiment.schema import POLICIES, FilterSettings
 from testbed.inputs.recorded import resolved
 from testbed.payload import require_tracking
@@ -47,7 +46,6 @@ def examine(
     The folder gets radios.json, and with `capture` all the samples that were received.
     """
     require_tracking(experiment)
-    require_one_antenna(experiment, "the check")
     backend = backend_for(experiment)
     backend.require_agents("radios to check", "--backend pluto, virtual or loopback")
     backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)

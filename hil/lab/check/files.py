@@ -76,24 +76,33 @@ def _table(names: list[str], spectra: Spectra) -> bytes:
     """Give the spectra as CSV, with a row for each frequency."""
     writer = csv.writer(text := io.StringIO())
     # A name never starts a cell, so no spreadsheet takes it for a formula.
-    writer.writerow(["offset_hz", "silent_dbfs", *(f"only_{name}_dbfs" for name in names)])
-    writer.writerows(zip(spectra.frequency, spectra.silent, *spectra.alone, strict=True))
+    heads = ["silent_dbfs", *(f"only_{name}_dbfs" for name in names)]
+    columns = {"offset_hz": spectra.frequency}
+    for number, antenna in enumerate([spectra, *spectra.others], start=1):
+        prefix = f"antenna{number}_" if number > 1 else ""
+        levels = zip(heads, [antenna.silent, *antenna.alone], strict=True)
+        columns |= {prefix + head: column for head, column in levels}
+    writer.writerow(columns)
+    writer.writerows(zip(*columns.values(), strict=True))
     return text.getvalue().encode()
 
 
 @plotting.style()
 def _picture(experiment: Experiment, spectra: Spectra, simulated: bool) -> bytes:
-    """Draw the spectra as a PNG, with a panel for the silence and one for each node."""
+    """Draw the spectra as a PNG: a row for the silence and each node, a column for each antenna."""
     khz, names = np.array(spectra.frequency) / 1e3, experiment.names
-    count = min(len(names), _MOST_PANELS) + 1
-    figure = plotting.new_figure(7.5, 0.8 + 1.2 * count)
-    panels = figure.subplots(count, sharex=True, sharey=True)
-    panels[0].plot(khz, spectra.silent, color=plotting.INK, lw=0.7, label="all silent")
-    for i, colour in enumerate(plotting.node_colours(len(names))):
-        panel = panels[1 + i % _MOST_PANELS]
-        panel.plot(khz, spectra.alone[i], color=colour, lw=0.7, label=f"node {names[i]} alone")
-    for panel in panels:
-        panel.legend(loc="upper left")
-    label_spectrum(panels, experiment.air)
+    count, antennas = min(len(names), _MOST_PANELS) + 1, [spectra, *spectra.others][:_MOST_PANELS]
+    figure = plotting.new_figure(3 + 4.5 * len(antennas), 0.8 + 1.2 * count)
+    grid = figure.subplots(count, len(antennas), sharex=True, sharey=True, squeeze=False)
+    for number, (panels, antenna) in enumerate(zip(grid.T, antennas, strict=True), start=1):
+        panels[0].plot(khz, antenna.silent, color=plotting.INK, lw=0.7, label="all silent")
+        for i, colour in enumerate(plotting.node_colours(len(names))):
+            panel = panels[1 + i % _MOST_PANELS]
+            panel.plot(khz, antenna.alone[i], color=colour, lw=0.7, label=f"node {names[i]} alone")
+        for panel in panels:
+            panel.legend(loc="upper left")
+        label_spectrum(panels, experiment.air)
+        if spectra.others:
+            panels[0].set_title(f"Antenna {number}", loc="left")
     plotting.mark_figure(figure, "simulated" if simulated else "")
     return plotting.render(figure)

@@ -102,8 +102,25 @@ class NodeFindings(Struct, kw_only=True):
     command_time: float | None = None
 
 
+class AntennaFindings(Struct, kw_only=True):
+    """What was measured at one of the fusion center's antennas, in its own ADC counts."""
+
+    noise: float  # rms, with all nodes silent
+    is_dead: bool = False  # It gives not even noise.
+    interference: float = 0.0  # dB: the strongest signal where frames arrive, over the noise
+    peak: float = 0.0  # of I or Q, with all nodes on
+    clipped: float = 0.0  # share of the samples, with all nodes on
+    # For each node, the amplitude and the SNR in dB of its pilots here, or None if it is not heard
+    amplitudes: list[float | None] = []
+    pilot_snrs: list[float | None] = []
+
+
 class Findings(Struct, kw_only=True):
-    """Everything that a check measured, before it is judged."""
+    """Everything that a check measured, before it is judged.
+
+    With several antennas, `noise` is that of the quietest one that hears the nodes, and the other
+    levels are those of the worst. A node's `pilot_snr` is then that of all the antennas together.
+    """
 
     created: str = ""  # when the check began, in ISO 8601
     versions: dict[str, str] = {}  # of the software, as in a run's format.json
@@ -111,6 +128,7 @@ class Findings(Struct, kw_only=True):
     hosts: list[HostLink] = []
     receiver: Capabilities = PLUTO  # the fusion center's radio, which sets the scale of ADC counts
     nodes: list[NodeFindings] = []  # empty if the bench did not get to stream
+    antennas: list[AntennaFindings] = []  # empty with only one antenna
     error: str = ""  # what ended the check early
     warnings: list[str] = []  # of the drivers and the hosts
     air_time: float = 0.0  # s, since all nodes were connected
@@ -129,8 +147,9 @@ class Findings(Struct, kw_only=True):
 
 
 class Spectra(Struct):
-    """Mean power in dBFS, in bins of equal width."""
+    """Mean power in dBFS at the first antenna, in bins of equal width."""
 
     frequency: list[float]  # Hz from the carrier
     silent: list[float]  # with all nodes silent
     alone: list[list[float]]  # [nodes, bins], with each node on alone
+    others: list["Spectra"] = []  # the same at each further antenna

@@ -37,8 +37,12 @@ class Channels(NamedTuple):
     delay: float  # s
 
 
-def forecast(experiment: Experiment, channels: Channels) -> Forecast:
-    """Predict each scheme's outcome, at the experiment's step rate or the highest all can run."""
+def forecast(experiment: Experiment, channels: Channels, own: Channels) -> Forecast:
+    """Predict each scheme's outcome, at the experiment's step rate or the highest all can run.
+
+    With several antennas, `channels` are through the combiner of all the nodes together, and `own`
+    through each node's own. A subset is not given a combiner of its own, so it may do better.
+    """
     air, names = experiment.air, experiment.names
     most = {
         access: Layout(replace(air, access=access, step_rate=None), len(names)).most_step_rate
@@ -65,7 +69,7 @@ def forecast(experiment: Experiment, channels: Channels) -> Forecast:
         most_step_rates=most,
         coherent=everyone,
         subset=subset,
-        orthogonal=_Orthogonal(on("orthogonal"), channels).outcome(heard),
+        orthogonal=_Orthogonal(on("orthogonal"), own).outcome(heard),
     )
     found.recommended = _choice(found, coherent.goal)
     return found

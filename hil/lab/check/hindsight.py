@@ -45,7 +45,8 @@ def residuals(track: Track, layout: Layout, lead: int, gate: float) -> Complex:
     # The copies are contiguous, so the kernel is compiled for only one kind of array.
     pilots, ratios, noises = track.channel.copy(), track.ratio.copy(), track.variance.copy()
     phases = _predict(trackers, pilots, ratios, noises, float(gate), layout.delay(lead))
-    return track._replace(steering=np.exp(-1j * phases)).residuals(layout)
+    # The phases were predicted for the pilots as they are, and not through another combiner.
+    return track._replace(steering=np.exp(-1j * phases), combining=None).residuals(layout)
 
 
 @kernel

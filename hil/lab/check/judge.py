@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 from hil.lab.check import thresholds
+from hil.lab.check.antennas import snrs_in_words, troubles
 from hil.lab.check.diagnose import Cause, Diagnosis, breaks_a_run, diagnose, saturates
 from hil.lab.check.findings import Findings, Forecast, HostLink, NodeFindings, Radio, Stability
 from hil.lab.check.queue import (
@@ -70,9 +71,11 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
     advised = Queues(experiment, findings, diagnosis, advice.sample_rate)
     rows.append(_queue(queue, advised.of(advice.block, advice.tx_buffers)))
     rows += _receiver(findings, diagnosis)
+    rows += _antennas(findings, diagnosis)
     nodes = list(zip(findings.nodes, diagnosis.nodes, diagnosis.wander, strict=True))
-    for (node, cause, _), settings in zip(nodes, experiment.nodes, strict=True):
-        rows.append(_signal(node, cause, settings.tx_gain, advice.tx_gains[node.name]))
+    for i, ((node, cause, _), settings) in enumerate(zip(nodes, experiment.nodes, strict=True)):
+        snrs = [antenna.pilot_snrs[i] for antenna in findings.antennas]
+        rows.append(_signal(node, snrs, cause, settings.tx_gain, advice.tx_gains[node.name]))
     coherent = SCHEMES[experiment.air.access].adds_in_air
     rows += [_clock(*node, coherent) for node in nodes]
     rows += _loop(findings, diagnosis, coherent, queue)
@@ -187,12 +190,7 @@ def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
         [node.name for node in findings.nodes if saturates(node)],
     )
     clipped = max(findings.clipped, *(node.clipped for node in findings.nodes))
-    found = f"noise {radio.dbfs(findings.noise):.0f} dBFS, "
-    found += (
-        f"{_percent(clipped)} of samples clipped"
-        if clipped
-        else f"peak {peak:.0f} dBFS, no clipping"
-    )
+    found = f"noise {radio.dbfs(findings.noise):.0f} dBFS, {_headroom(peak, clipped)}"
     remedy = "the tx_gain and fc.rx_gain recommended below"
     if diagnosis.saturated:
         by = f", most by node {', '.join(loud)}" if 0 < len(loud) < len(findings.nodes) else ""
@@ -206,13 +204,45 @@ def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
         yield Row("receiver", "", "ok", found)
     if findings.interference > thresholds.INTERFERENCE and not diagnosis.saturated:
         found = f"a signal {findings.interference:.0f} dB over the noise with all nodes silent"
+        each = enumerate(findings.antennas, start=1)
+        if where := [str(number) for number, x in each if x.interference > thresholds.INTERFERENCE]:
+            found += f", at antenna {' and '.join(where)}"
         yield Row("spectrum", "", "advice", found, "See spectrum.png, and try another air.carrier")
 
 
-def _signal(node: NodeFindings, cause: Cause, gain: float, new_gain: float) -> Row:
+def _antennas(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
+    """Yield a row for each antenna, if there are several."""
+    radio, antennas = findings.receiver, findings.antennas
+    if not antennas:
+        return
+    noises = [None if x.is_dead else 20 * math.log10(x.noise) for x in antennas]
+    each = zip(antennas, troubles(noises, [x.pilot_snrs for x in antennas]), strict=True)
+    for number, (antenna, trouble) in enumerate(each, start=1):
+        found = f"noise {radio.dbfs(antenna.noise):.0f} dBFS, "
+        found += _headroom(radio.dbfs(antenna.peak), antenna.clipped)
+        row = Row("antenna", str(number), "ok", found)
+        if antenna.clipped:
+            row.status, row.cure = "advice", "Use the fc.rx_gain recommended below"
+        elif trouble and (trouble.kind == "dead" or not diagnosis.slow_host):
+            row.status = "FAIL" if trouble.is_useless else "advice"
+            row.cure = f"Antenna {number} {trouble.found}. {trouble.remedy}"
+        yield row
+
+
+def _headroom(peak: float, clipped: float) -> str:
+    """Words for the share of the samples that `clipped`, or else for the `peak` in dBFS."""
+    if clipped:
+        return f"{_percent(clipped)} of samples clipped"
+    return f"peak {peak:.0f} dBFS, no clipping"
+
+
+def _signal(
+    node: NodeFindings, snrs: list[float | None], cause: Cause, gain: float, new_gain: float
+) -> Row:
+    """The row of a node's signal. `snrs` are its pilots' at each antenna, if there are several."""
     row = Row("signal", f"node {node.name}", "ok", "not heard")
     if node.pilot_snr is not None:
-        row.found = f"pilot SNR {node.pilot_snr:.1f} dB"
+        row.found = f"pilot SNR {node.pilot_snr:.1f} dB{snrs_in_words(snrs)}"
         row.found += "" if node.offset is None else f", offset {node.offset / 1e3:+.2f} kHz"
         row.found += f", {_percent(node.clipped)} clipped" if node.clipped else ", no clipping"
     stronger = f"Raise its tx_gain to {new_gain:g} dB, bring" if new_gain > gain else "Bring"

@@ -3,12 +3,15 @@
 import math
 import time
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from hil.lab.check import hindsight, levels, stability
+from hil.lab.check.antennas import LEAST_SNR, useful
 from hil.lab.check.crystals import measure_crystals
-from hil.lab.check.findings import Findings, NodeFindings, Spectra
+from hil.lab.check.findings import AntennaFindings, Findings, NodeFindings, Spectra
 from hil.lab.check.forecast import Channels, forecast
 from hil.lab.check.sequence import STALL, CheckSequence
 from hil.lab.check.tracks import LEAST_PILOTS, Track, coherence
@@ -19,6 +22,7 @@ from testbed.frame import Layout
 from testbed.recording.format import EventKind
 
 _DB_PER_NEPER = 20 / math.log(10)
+_DISTORTING = 1e-3  # With a greater share of the samples clipped, the pilots are too small.
 
 
 def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
@@ -27,24 +31,24 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
     layout, air, frames = sequence.layout, sequence.layout.air, max(1, len(sequence.frames))
     wall_time = time.monotonic() - sequence.began[1]
     experiment, radio = sequence.center.experiment, sequence.center.receiver.radio
-    silent = spectrogram(_joined(sequence.silent), radio).mean(axis=0)
-    noise, interference = levels.noise_at_if(silent)
-    pilot_noise = noise * float(np.sum(layout.window**2)) / layout.codes  # counts^2
-    clipped = sequence.clipped / (2 * frames * layout.length)
+    each = [_at_antenna(sequence, a) for a in range(experiment.fc.antennas)]
+    antennas = [x.findings for x in each]
+    live = [x for x in antennas if not x.is_dead]
+    # The receiver weights its antennas so that each has the mean of their noises.
+    noise = float(np.mean([x.noise**2 for x in live]))
+    pilot_noise, clipped = _pilot_noise(noise, layout), max(x.clipped for x in antennas)
 
-    nodes, tracks, alone = [], [], []
+    nodes, tracks = [], []
     for i, name in enumerate(experiment.names):
-        samples = _joined(sequence.alone[i])
-        pieces = spectrogram(samples, radio)
-        alone.append(dbfs(pieces.mean(axis=0), radio).round(2).tolist())
+        snrs = [(amplitude / x.noise) ** 2 for x in live if (amplitude := x.amplitudes[i])]
         own = transmitter_of(experiment, i)
         is_first = i == own.nodes[0]  # One slip of a shared radio strikes all of its nodes.
         node = NodeFindings(
             name=name,
             share_of=len(own.nodes),
             on_fc_radio=own.receives,
-            amplitude=levels.amplitude(samples, pieces, silent, radio),
-            clipped=clipped_share(samples, radio),
+            amplitude=math.sqrt(noise * sum(snrs)) or None,
+            clipped=max(x.clipped_alone[i] for x in each),
             locked=len(sequence.pilots[i]) / frames,
             lost_locks=sequence.counts[EventKind.DROPPED, name],
             underflows=sequence.counts[EventKind.UNDERFLOW, name] if is_first else 0,
@@ -70,14 +74,15 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
         node.clock = clock
     findings = Findings(
         receiver=radio,
+        antennas=antennas if len(antennas) > 1 else [],
         nodes=nodes,
         air_time=sequence.center.now - sequence.began[0],
         wall_time=wall_time,
         overflows=sequence.counts[EventKind.OVERFLOW, None],
         erased=sequence.erased / frames,
-        noise=math.sqrt(noise),
-        interference=interference,
-        peak=sequence.peak,
+        noise=min(x.noise for x in useful(antennas)),
+        interference=max(x.interference for x in live),
+        peak=max(x.peak for x in antennas),
         clipped=clipped,
         delay=None if lead is None else layout.delay(lead),
         coherence=coherence(tracks, [track.residuals(layout) for track in tracks], layout),
@@ -86,9 +91,55 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
     )
     scale = math.sqrt(experiment.fc.noise_variance / (pilot_noise * layout.codes))
     if findings.delay and (channels := _channels(sequence, tracks, scale, findings.delay)):
-        findings.forecast = forecast(experiment, channels)
-    frequencies = (FREQUENCIES * air.sample_rate).tolist()
-    return findings, Spectra(frequencies, dbfs(silent, radio).round(2).tolist(), alone)
+        # With orthogonal access, each node's data is read with the node's own best combiner.
+        apart = [track._replace(combining=None) for track in tracks]
+        own_channels = _channels(sequence, apart, scale, findings.delay) or channels
+        findings.forecast = forecast(experiment, channels, own_channels)
+    return findings, replace(each[0].spectra, others=[x.spectra for x in each[1:]])
+
+
+class _AtAntenna(NamedTuple):
+    findings: AntennaFindings
+    spectra: Spectra
+    clipped_alone: list[float]  # for each node, the share of the samples with that node on alone
+
+
+def _at_antenna(sequence: CheckSequence, antenna: int) -> _AtAntenna:
+    """Measure one antenna's levels and spectra, and how well it hears each node."""
+    layout, receiver = sequence.layout, sequence.center.receiver
+    radio, each = receiver.radio, receiver.antennas
+    silent = spectrogram(_joined(sequence.silent, antenna), radio).mean(axis=0)
+    noise, interference = levels.noise_at_if(silent)
+    found = AntennaFindings(
+        noise=math.sqrt(noise),
+        is_dead=bool(each and not each.last.floor_weights[antenna]),
+        interference=interference,
+        peak=float(sequence.peaks[antenna]),
+        clipped=int(sequence.clipped[antenna]) / (2 * max(1, len(sequence.frames)) * layout.length),
+    )
+    pilot_noise, alone, clipped = _pilot_noise(noise, layout), [], []
+    for node, frames in enumerate(sequence.alone):
+        samples = _joined(frames, antenna)
+        pieces = spectrogram(samples, radio)
+        alone.append(dbfs(pieces.mean(axis=0), radio).round(2).tolist())
+        clipped.append(clipped_share(samples, radio))
+        amplitude = levels.amplitude(samples, pieces, silent, radio)
+        count = sum(pilot.trusted for pilot in sequence.pilots[node])
+        if each and count >= LEAST_PILOTS and max(found.clipped, clipped[-1]) <= _DISTORTING:
+            # The pilots show a weaker signal than the raw samples can, unless the lock was false.
+            power = float(sequence.energies[antenna, node]) / count - pilot_noise
+            if power > max(pilot_noise * 10 ** (LEAST_SNR / 10), ((amplitude or 0.0) / 3) ** 2):
+                amplitude = math.sqrt(power)
+        found.amplitudes.append(amplitude)
+        found.pilot_snrs.append(10 * math.log10(amplitude**2 / pilot_noise) if amplitude else None)
+    frequencies = (FREQUENCIES * layout.air.sample_rate).tolist()
+    spectra = Spectra(frequencies, dbfs(silent, radio).round(2).tolist(), alone)
+    return _AtAntenna(found, spectra, clipped)
+
+
+def _pilot_noise(noise: float, layout: Layout) -> float:
+    """Give the variance of one frame's pilot from that of a sample. Both are in counts^2."""
+    return noise * float(np.sum(layout.window**2)) / layout.codes
 
 
 def _measure_signal(node: NodeFindings, track: Track, pilot_noise: float, clipped: float) -> Track:
@@ -102,7 +153,7 @@ def _measure_signal(node: NodeFindings, track: Track, pilot_noise: float, clippe
         pilot = math.sqrt(max(float(np.mean(magnitudes**2)) - pilot_noise, pilot_noise / 100))
         if pilot < (node.amplitude or 0.0) / 3:  # The lock was false, on noise or on distortion.
             track.channel[:], node.locked = np.nan, 0.0
-        elif not (node.amplitude and clipped > 1e-3):
+        elif not (node.amplitude and clipped > _DISTORTING):
             node.amplitude = pilot
             moving = max(float(magnitudes.var()) - pilot_noise / 2, 0.0)
             node.fading = _DB_PER_NEPER * math.sqrt(moving) / pilot
@@ -120,7 +171,7 @@ def _channels(
     `scale` converts ADC counts to the model's units.
     """
     layout, amplitudes = sequence.layout, sequence.center.receiver.links.pilot_amplitude
-    magnitudes = np.array([abs(track.channel) for track in tracks]).T / amplitudes
+    magnitudes = np.array([track.magnitudes() for track in tracks]).T / amplitudes
     turns = np.array([track.residuals(layout) for track in tracks]).T
     lead = max(1, round(delay / layout.duration))
     if len(magnitudes) <= lead + LEAST_PILOTS:
@@ -152,5 +203,6 @@ def _white_noise(track: Track, layout: Layout) -> float:
     return per_frame / (1 - hidden) / layout.duration
 
 
-def _joined(frames: Iterable[Complex]) -> Complex:
-    return np.concatenate([np.zeros(0, np.complex64), *frames])
+def _joined(frames: Iterable[Complex], antenna: int) -> Complex:
+    """Give one antenna's samples of all the frames, in one array."""
+    return np.concatenate([np.zeros(0, np.complex64), *(np.atleast_2d(x)[antenna] for x in frames)])

@@ -106,11 +106,18 @@ def _rx_gain(
 ) -> float:
     """The receive gain in dB that suits the worst moment, when all pilots arrive in phase."""
     gain, radio = experiment.fc.rx_gain, findings.receiver
-    signal = sum(
-        (found.amplitude or 0.0) * 10 ** ((new - node.tx_gain) / 20)
-        for found, node, new in zip(findings.nodes, experiment.nodes, tx_gains, strict=True)
-    )
-    peak = radio.dbfs(signal + _NOISE_PEAK * findings.noise)
+
+    def peak_of(amplitudes: list[float | None], noise: float) -> float:
+        signal = sum(
+            (amplitude or 0.0) * 10 ** ((new - node.tx_gain) / 20)
+            for amplitude, node, new in zip(amplitudes, experiment.nodes, tx_gains, strict=True)
+        )
+        return radio.dbfs(signal + _NOISE_PEAK * noise)
+
+    if findings.antennas:  # They have one gain, which must suit the loudest.
+        peak = max(peak_of(x.amplitudes, x.noise) for x in findings.antennas)
+    else:
+        peak = peak_of([node.amplitude for node in findings.nodes], findings.noise)
     if tx_gains == [node.tx_gain for node in experiment.nodes]:
         peak = max(peak, radio.dbfs(findings.peak))
     if peak > thresholds.HIGH_PEAK:

@@ -40,6 +40,9 @@ class Pilot(NamedTuple):
     steering: complex  # the pre-compensation as a unit phasor, at the middle of the data
     gain: complex  # the transmit gain, applied on top of the pre-compensation
     variance: float  # counts^2: the noise and crosstalk that the tracker assumed in `channel`
+    # With several antennas, `channel` is through the node's own best combiner. This factor turns it
+    # into the channel through the combiner that all the nodes' data is read with.
+    combining: complex
     trusted: bool  # Nothing else was wrong with the frame.
 
 
@@ -65,7 +68,12 @@ class CheckSequence:
         self.pilots: list[list[Pilot]] = [[] for _ in experiment.nodes]
         self.leads: Counter[int] = Counter()  # frames from a pilot to the frame that it corrects
         self.command_times: list[list[float]] = [[] for _ in experiment.nodes]  # s, in each frame
-        self.peak, self.clipped, self.erased = 0.0, 0, 0  # ADC counts, samples, frames
+        antennas = experiment.fc.antennas
+        self.peaks = np.zeros(antennas)  # ADC counts of I or Q
+        self.clipped = np.zeros(antennas, int)  # numbers of I and Q values
+        # With several antennas, the sum of each trusted pilot's power at each one, in counts^2
+        self.energies = np.zeros((antennas, len(experiment.nodes)))
+        self.erased = 0  # frames
         self._keep: deque[Complex] | None = None  # where the present stage's frames go
         self._reports: dict[int, Report] = {}  # the newest of each node
         self._together = False
@@ -98,11 +106,11 @@ class CheckSequence:
         if self._keep is not None:
             self._keep.append(samples)
         if self._together:
-            parts = abs(samples.view(np.float32))
-            peak = float(parts.max())
-            self.peak = max(self.peak, peak)
-            if peak >= self._clip_level:
-                self.clipped += int(np.count_nonzero(parts >= self._clip_level))
+            parts = abs(np.atleast_2d(samples).view(np.float32))
+            peaks = parts.max(axis=1)
+            np.maximum(self.peaks, peaks, out=self.peaks)
+            if peaks.max() >= self._clip_level:
+                self.clipped += np.count_nonzero(parts >= self._clip_level, axis=1)
 
     def _script(self) -> Iterator[bool]:
         """Go through the stages. Each `yield` lets one frame pass."""
@@ -155,12 +163,22 @@ class CheckSequence:
         trusted = receiver.last.demodulated is not None
         self.erased += not trusted
         links = receiver.links
+        is_heard, combining = links.locked & links.has_pilot, np.ones(len(self.pilots), complex)
+        if receiver.antennas:
+            own, common = (
+                x.locks["tracker"]["channel"] for x in (receiver.last, self.center.combined)
+            )
+            np.divide(common, own, out=combining, where=own != 0)
+            pilots = receiver.antennas.last.paths["pilot"] * links.pilot_amplitude
+            self.energies += np.where(is_heard & trusted, abs(pilots) ** 2, 0.0)
         columns = (links.pilot, links.burst_ratio, links.precompensation(), links.gain)
-        rows = zip(*(column.tolist() for column in (*columns, links.pilot_variance)), strict=True)
-        for node, (heard, row) in enumerate(zip(links.locked & links.has_pilot, rows, strict=True)):
+        rows = zip(*(x.tolist() for x in (*columns, links.pilot_variance, combining)), strict=True)
+        for node, (heard, row) in enumerate(zip(is_heard, rows, strict=True)):
             if heard:
-                channel, ratio, steering, gain, variance = row
-                pilot = Pilot(receiver.frame, channel, ratio, steering, gain, variance, trusted)
+                channel, ratio, steering, gain, variance, factor = row
+                pilot = Pilot(
+                    receiver.frame, channel, ratio, steering, gain, variance, factor, trusted
+                )
                 self.pilots[node].append(pilot)
             if heard and (report := self._reports.get(node)):
                 self.leads[max(report.lead, receiver.ledger.lead)] += 1

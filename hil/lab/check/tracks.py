@@ -24,25 +24,31 @@ class Track(NamedTuple):
     gain: Complex
     variance: Real
     phase_noise: float = 1.0  # rad^2: the variance that the receiver's noise gives a pilot's phase
+    combining: Complex | None = None  # None for pilots that were not measured on a bench
 
     @classmethod
     def of(cls, pilots: list[Pilot], frames: range) -> "Track":
         """Arrange the pilots that can be relied on by their frames."""
-        table = np.full((len(frames), 5), np.nan, complex)
+        table = np.full((len(frames), 6), np.nan, complex)
         # A neighbour that cannot hold its lock makes the receiver distrust most frames, although
         # few of them are harmed. The distrusted frames are then used as well.
         trusted = [pilot for pilot in pilots if pilot.trusted]
         for pilot in trusted if len(trusted) > 0.8 * len(pilots) else pilots:
-            table[pilot.frame - frames.start] = pilot[1:6]
+            table[pilot.frame - frames.start] = pilot[1:7]
         held = {pilot.frame - frames.start for pilot in pilots}
         for last in [frame for frame in held if frame + 1 not in held]:
             table[max(0, last + 1 - _BEFORE_LOSS) : last + 1] = np.nan
-        return cls(table[:, 0], table[:, 1].real, table[:, 2], table[:, 3], table[:, 4].real)
+        channel, ratio, steering, gain, variance, combining = table.T
+        return cls(channel, ratio.real, steering, gain, variance.real, combining=combining)
 
     @property
     def has_pilots(self) -> bool:
         """Whether there are enough pilots to compute a figure from."""
         return bool(np.isfinite(self.channel).sum() >= LEAST_PILOTS)
+
+    def magnitudes(self) -> Real:
+        """Give the pilots' magnitudes [frames] through the combiner that the data is read with."""
+        return abs(self.channel if self.combining is None else self.channel * self.combining)
 
     def frequency(self, layout: Layout) -> Real:
         """Give the node's fractional frequency offset from the fusion center, [frames - 1]."""
@@ -57,6 +63,8 @@ class Track(NamedTuple):
         """
         back = layout.pilot_lag / layout.duration  # frames
         phase = np.angle(self.channel[1:]) - back * stability.phase_steps(self.channel)
+        if self.combining is not None:
+            phase += np.angle(self.combining[1:])
         return np.exp(1j * phase) * self.steering[1:]
 
     def residual_noise(self, layout: Layout) -> float:
@@ -73,7 +81,7 @@ def coherence(tracks: list[Track], residuals: list[Complex], layout: Layout) -> 
     if not all(track.has_pilots for track in tracks):
         return None
     arrivals = [
-        np.nanmean(abs(track.channel)) * residual * track.gain[1:]
+        np.nanmean(track.magnitudes()) * residual * track.gain[1:]
         for track, residual in zip(tracks, residuals, strict=True)
     ]
     z = np.nan_to_num(np.array(arrivals))

@@ -3,13 +3,14 @@
 import math
 import time
 from collections import deque
-from dataclasses import dataclass, field
 
 import numpy as np
+from msgspec.structs import replace
 
 from fc.hub import Hub
 from fc.receiver.receiver import Continuity, Reception
-from hil.lab.scope.sight import NodeSight, Sight
+from hil.lab.check.antennas import troubles
+from hil.lab.scope.sight import AntennaSight, NodeSight, Sight
 from hil.runs.views.spectrum import clipped_share, dbfs, spectrogram
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
@@ -23,19 +24,35 @@ _LEAST_PILOTS = 4
 _SETBACK_LASTS = 1.5  # s for which a lost lock is given as the reason
 
 
-@dataclass
 class _Stretch:
-    """The frames since the last sight. `power` and `clipped` are sums of each frame's mean."""
+    """Sums up one antenna's frames since the last sight."""
 
-    frames: int = 0
-    peak: float = 0.0
-    power: float = 0.0
-    clipped: float = 0.0
-    spectra: list[Real] = field(default_factory=list)
+    def __init__(self, radio: Capabilities, every: int) -> None:
+        """A spectrum is taken of one frame in `every`."""
+        self._radio, self._every, self._frames = radio, every, 0
+        self._peak = 0.0  # ADC counts
+        self._power = self._clipped = 0.0  # Each is the sum of every frame's mean.
+        self._spectra: list[Real] = []
+
+    def add(self, samples: Complex) -> None:
+        parts = abs(samples.view(np.float32))
+        peak = float(parts.max())
+        if peak >= self._radio.clip_level:
+            self._clipped += clipped_share(samples, self._radio)
+        if self._frames % self._every == 0:
+            self._spectra.append(spectrogram(samples, self._radio).mean(axis=0))
+        self._peak, self._frames = max(self._peak, peak), self._frames + 1
+        self._power += float(np.mean(parts * parts)) * 2
+
+    def sight(self) -> AntennaSight:
+        radio, frames = self._radio, self._frames
+        spectrum = dbfs(np.mean(self._spectra, axis=0), radio).round(1).tolist()
+        rms, peak = radio.dbfs(math.sqrt(self._power / frames)), radio.dbfs(self._peak)
+        return AntennaSight(spectrum, rms, peak, self._clipped / frames)
 
 
 class ScopeCenter(Hub[None]):
-    """Step 0 never comes, so the nodes send their bursts and pilots and no data."""
+    """The scope's fusion center. It never starts step 0, so nodes send only bursts and pilots."""
 
     done = False
 
@@ -43,12 +60,14 @@ class ScopeCenter(Hub[None]):
         self, experiment: Experiment, on_event: OnEvent, radio: Capabilities = PLUTO
     ) -> None:
         super().__init__(experiment, self._note_event, radio=radio)
-        self.may_start, layout = False, self.receiver.layout
-        self._every = max(1, round(_SPECTRUM_EVERY / layout.duration))
+        self.may_start = False
         self._pilots = [deque[complex](maxlen=_PILOTS) for _ in experiment.nodes]  # in ADC counts
-        self._setbacks: dict[str | None, tuple[float, str]] = {}  # when, and what
+        # With several antennas, each of a node's pilots as an array [antennas]
+        self._at_antennas = [deque[Complex](maxlen=_PILOTS) for _ in experiment.nodes]
+        # For each node that has lost or failed to get a lock, the latest time and reason
+        self._setbacks: dict[str | None, tuple[float, str]] = {}
         self._radio_errors: dict[str | None, str] = {}  # by node
-        self._show, self._stretch = on_event, _Stretch()
+        self._show, self._stretches = on_event, self._new_stretches()
 
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
         self._samples = samples
@@ -56,36 +75,58 @@ class ScopeCenter(Hub[None]):
 
     def estimate(self) -> None:
         """Measure the frame, now that the commands have gone out."""
-        samples, radio, stretch = self._samples, self.receiver.radio, self._stretch
-        parts = abs(samples.view(np.float32))
-        peak = float(parts.max())
-        if peak >= radio.clip_level:
-            stretch.clipped += clipped_share(samples, radio)
-        if stretch.frames % self._every == 0:
-            stretch.spectra.append(spectrogram(samples, radio).mean(axis=0))
-        stretch.peak, stretch.frames = max(stretch.peak, peak), stretch.frames + 1
-        stretch.power += float(np.mean(parts * parts)) * 2
-
-        links = self.receiver.links
+        for stretch, samples in zip(self._stretches, np.atleast_2d(self._samples), strict=True):
+            stretch.add(samples)
+        links, antennas = self.receiver.links, self.receiver.antennas
         arrived = links.pilot * links.precompensation(self.receiver.layout.pilot_lag)
-        for pilots, pilot, is_new in zip(
-            self._pilots, arrived.tolist(), links.has_pilot, strict=True
-        ):
-            if is_new:
-                pilots.append(pilot)
-            else:
-                pilots.clear()
+        for i, (pilot, is_new) in enumerate(zip(arrived.tolist(), links.has_pilot, strict=True)):
+            if not is_new:
+                self._pilots[i].clear()
+                self._at_antennas[i].clear()
+                continue
+            self._pilots[i].append(pilot)
+            if antennas:
+                at_each = antennas.last.paths["pilot"][:, i] * links.pilot_amplitude[i]
+                self._at_antennas[i].append(at_each)
 
     def sight(self) -> Sight:
         """What was seen in the frames since the last call. There must have been at least one."""
-        stretch, self._stretch, radio = self._stretch, _Stretch(), self.receiver.radio
-        spectrum = dbfs(np.mean(stretch.spectra, axis=0), radio).round(1).tolist()
-        rms, peak = radio.dbfs(math.sqrt(stretch.power / stretch.frames)), radio.dbfs(stretch.peak)
+        antennas = [stretch.sight() for stretch in self._stretches]
+        self._stretches = self._new_stretches()
         nodes = [self._node(i) for i in range(len(self._pilots))]
-        clipped = stretch.clipped / stretch.frames
-        return Sight(self.now, spectrum, rms, peak, clipped, nodes, time.monotonic())
+        loudest = max(antennas, key=lambda antenna: (antenna.peak, antenna.clipped))
+        levels = (loudest.spectrum, loudest.rms, loudest.peak, loudest.clipped)
+        return Sight(self.now, *levels, nodes, time.monotonic(), self._judged(antennas, nodes))
+
+    def _new_stretches(self) -> list[_Stretch]:
+        every = max(1, round(_SPECTRUM_EVERY / self.receiver.layout.duration))
+        return [_Stretch(self.receiver.radio, every) for _ in range(self.experiment.fc.antennas)]
+
+    def _judged(self, sights: list[AntennaSight], nodes: list[NodeSight]) -> list[AntennaSight]:
+        """Give the antennas' sights with their troubles, or none if there is only one antenna."""
+        if not (antennas := self.receiver.antennas):
+            return []
+        floors = zip(antennas.floors, antennas.last.floor_weights, strict=True)
+        noises = [10 * math.log10(floor.power) if weight else None for floor, weight in floors]
+        heard = [node.antenna_snrs for node in nodes if node.antenna_snrs]
+        found = troubles(noises, [[snrs[a] for snrs in heard] for a in range(len(sights))])
+        # Clipping raises an antenna's noise too, and is then the only thing to be told.
+        return [
+            replace(sight, trouble=x.found, remedy=x.remedy) if x and not sight.clipped else sight
+            for sight, x in zip(sights, found, strict=True)
+        ]
+
+    def _antenna_snrs(self, i: int) -> list[float | None]:
+        """Node i's pilot SNR in dB at each of several antennas, or None where it is not heard."""
+        if not (antennas := self.receiver.antennas):
+            return []
+        noises = np.array([floor.power for floor in antennas.floors]) / self.receiver.layout.codes
+        snrs = np.mean(abs(np.array(self._at_antennas[i])) ** 2, axis=0) / noises - 1
+        # Over so few pilots, an SNR under 0 dB cannot be told from noise alone.
+        return [10 * math.log10(snr) if snr > 1 else None for snr in snrs.tolist()]
 
     def _node(self, i: int) -> NodeSight:
+        """Give node i's state, with its figures if its pilots are being followed."""
         name, member, receiver = self.experiment.names[i], self.roster.members[i], self.receiver
         links, pilots = receiver.links, np.array(self._pilots[i])
         when, setback = self._setbacks.get(name, (-math.inf, ""))
@@ -106,13 +147,14 @@ class ScopeCenter(Hub[None]):
         snr = 10 * math.log10(max(power / noise - 1, 0.01))
         shown = pilots * np.exp(-1j * receiver.layout.pilot_phases[i]) / max(power, noise) ** 0.5
         points = [(x.real, x.imag) for x in shown.round(3).tolist()]
-        is_locked, offset = links.locked[i], links.carrier_offset(i)
-        return NodeSight(name, "locked" if is_locked else "joining", setback, snr, offset, points)
+        figures = (snr, links.carrier_offset(i), points, self._antenna_snrs(i))
+        return NodeSight(name, "locked" if links.locked[i] else "joining", setback, *figures)
 
     def _take(self, heard: Reception) -> None:
         pass
 
     def _note_event(self, event: Event) -> None:
+        """Keep what explains a node's state, and pass on the events that no sight would show."""
         if event.kind == EventKind.RADIO:
             self._radio_errors[event.node] = event.text
         elif event.kind in (EventKind.DROPPED, EventKind.NOT_LOCKED, EventKind.IGNORED):

@@ -53,7 +53,8 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     screen = Screen(MARK, out, wants_window=out is None)
     if screen.figure is None:
         raise RunError(screen.why_no_window)
-    picture = Picture(screen.figure, loads(job.experiment).air)
+    experiment = loads(job.experiment)
+    picture = Picture(screen.figure, experiment.air, experiment.fc.antennas)
     notify(Ready())
     scene: Scene | None = None
     shown: tuple[Scene, bool] | None = None  # with whether it was stale

@@ -7,22 +7,32 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hil import plotting
-from hil.lab.scope.sight import NodeSight, Sight, level_in_words, node_in_words, state_in_words
-from hil.plotting import BLUE, GREEN, GREY, INK, ORANGE, PALE_BLUE, RED
+from hil.lab.scope.sight import (
+    AntennaSight,
+    NodeSight,
+    Sight,
+    level_in_words,
+    node_in_words,
+    state_in_words,
+)
+from hil.plotting import BLUE, GREEN, GREY, INK, ORANGE, PALE_BLUE, RED, WHITE
 from hil.runs.views.spectrum import FREQUENCIES, label_spectrum
 from testbed.errors import short
 from testbed.experiment.schema import Air
 
 _STATES = {"locked": GREEN, "joining": ORANGE, "missing": RED}
 _LOWEST = -70  # dBFS: the left end of the ADC's bar
+_DEEPEST = 30  # dB below the highest noise floor, to which the spectrum's scale follows another
 _MOST_ROWS, _MOST_SPACIOUS = 16, 6  # in the table of nodes, with one line or two for each
 
 
 class Picture:
+    """The scope's panels on one figure, which `draw` fills anew for each sight."""
+
     @plotting.style()
-    def __init__(self, figure: Figure, air: Air) -> None:
+    def __init__(self, figure: Figure, air: Air, antennas: int = 1) -> None:
         self._figure, self._air = figure, air
-        self._axes = figure.subplot_mosaic("SSS;AAA;CNN", height_ratios=(4, 0.35, 4.2))
+        self._axes = figure.subplot_mosaic("SSS;AAA;CNN", height_ratios=(4, 0.35 * antennas, 4.2))
         figure.subplots_adjust(0.07, 0.05, 0.98, 0.95, wspace=0.15, hspace=0.55)
 
     @plotting.style()
@@ -38,16 +48,34 @@ class Picture:
         plotting.mark_figure(self._figure, note)
 
     def _spectrum(self, axes: Axes, sight: Sight) -> None:
-        axes.plot(FREQUENCIES * self._air.sample_rate / 1e3, sight.spectrum, color=INK, lw=0.7)
+        khz, spectra = FREQUENCIES * self._air.sample_rate / 1e3, [sight.spectrum]
+        if sight.antennas:
+            spectra = [antenna.spectrum for antenna in sight.antennas]
+        colours = plotting.colours(len(spectra), (INK, *plotting.PALETTE[-2::-1]))
+        for number, (spectrum, colour) in enumerate(zip(spectra, colours, strict=True), start=1):
+            axes.plot(khz, spectrum, color=colour, lw=0.7, label=f"antenna {number}")
+        if sight.antennas:
+            axes.legend(loc="upper left", ncols=min(len(spectra), 4))
         label_spectrum([axes], self._air)
         # The scale moves in steps of 20 dB, so that it does not follow and hide a change of level.
-        axes.set_ylim(20 * (np.median(sight.spectrum) // 20) - 10, 0)
+        floors = np.median(spectra, axis=1)
+        floor = max(floors.min(), floors.max() - _DEEPEST)
+        axes.set_ylim(20 * (floor // 20) - 10, 0)
 
 
 def _level(axes: Axes, sight: Sight) -> None:
-    for level, colour in ((sight.peak, PALE_BLUE), (sight.rms, BLUE)):
-        axes.barh(0, max(level - _LOWEST, 0), left=_LOWEST, color=RED if sight.clipped else colour)
-    axes.set(xlim=(_LOWEST, 0), yticks=[])
+    """Draw a bar for each antenna's rms and peak, and write the antenna's trouble on its bar."""
+    antennas = sight.antennas or [AntennaSight([], sight.rms, sight.peak, sight.clipped)]
+    for row, antenna in enumerate(antennas):
+        for level, colour in ((antenna.peak, PALE_BLUE), (antenna.rms, BLUE)):
+            width = max(level - _LOWEST, 0)
+            axes.barh(-row, width, left=_LOWEST, color=RED if antenna.clipped else colour)
+        if antenna.trouble:
+            text, plate = f"antenna {row + 1} {antenna.trouble}", {"fc": WHITE, "lw": 0, "pad": 1}
+            axes.text(-0.5, -row, text, color=RED, size=7.5, ha="right", va="center", bbox=plate)
+    rows = range(len(sight.antennas))
+    axes.set_yticks([-row for row in rows], [f"ant. {row + 1}" for row in rows])
+    axes.set_xlim(_LOWEST, 0)
 
 
 def _constellation(axes: Axes, nodes: list[NodeSight]) -> None:

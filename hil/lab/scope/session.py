@@ -14,13 +14,11 @@ from hil.launch.launcher import Launcher
 from hil.launch.run import prepared
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment
-from testbed.experiment.rules import require_one_antenna
 from testbed.recording.format import Event
 
 
 def backend_of(experiment: Experiment) -> Backend:
     """The bench as the scope uses it. Bad input is found here, and no radio is touched."""
-    require_one_antenna(experiment, "the scope")
     backend = backend_for(experiment)
     backend.require_agents("signals to look at", "--backend pluto, virtual or loopback")
     backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)

@@ -4,28 +4,47 @@ from typing import Literal
 
 import msgspec
 
+from hil.lab.check.antennas import snrs_in_words
 from testbed.errors import printable
 
 _HEADROOM = -3.0  # dBFS; a higher peak is close to clipping
 
 
 class NodeSight(msgspec.Struct, frozen=True):
+    """One node's state, and its latest figures."""
+
     name: str
     state: Literal["locked", "joining", "missing"]
     reason: str = ""  # why it is not locked
     snr: float | None = None  # dB, of its pilots
     offset: float | None = None  # Hz, of its carrier from the fusion center's
     pilots: list[tuple[float, float]] = []  # the latest, divided by their rms
+    # With several antennas, `snr` is that of all together. These are at each one, if it is heard.
+    antenna_snrs: list[float | None] = []
+
+
+class AntennaSight(msgspec.Struct, frozen=True):
+    """One antenna's levels, which mean what those of `Sight` mean."""
+
+    spectrum: list[float]
+    rms: float
+    peak: float
+    clipped: float
+    trouble: str = ""  # what is wrong with the antenna, as words that can follow "antenna 2"
+    remedy: str = ""
 
 
 class Sight(msgspec.Struct, frozen=True):
+    """What the scope shows at one time. Its levels are of the antenna with the highest peak."""
+
     time: float  # s of air
     spectrum: list[float]  # dBFS in each bin of `hil.runs.views.spectrum.FREQUENCIES`
     rms: float  # dBFS
-    peak: float  # dBFS, of either part
-    clipped: float  # the share of the samples' parts
+    peak: float  # dBFS, of I or Q
+    clipped: float  # the share of the I and Q values that are at the ADC's limit
     nodes: list[NodeSight]
     taken: float  # by `time.monotonic`, which all the processes of a machine share
+    antennas: list[AntennaSight] = []  # empty with only one antenna
 
 
 def state_in_words(node: NodeSight, is_past: bool) -> str:
@@ -33,7 +52,8 @@ def state_in_words(node: NodeSight, is_past: bool) -> str:
     return f"was {node.state}" if is_past else node.state
 
 
-def level_in_words(sight: Sight) -> str:
+def level_in_words(sight: Sight | AntennaSight) -> str:
+    """Give the ADC's levels, and whether it clips."""
     verdict = "close to clipping" if sight.peak > _HEADROOM else "no clipping"
     if sight.clipped:
         verdict = f"CLIPPING in {100 * sight.clipped:.3g}%: lower fc.rx_gain or the nodes' tx_gain"
@@ -41,7 +61,9 @@ def level_in_words(sight: Sight) -> str:
 
 
 def node_in_words(node: NodeSight) -> str:
-    parts = [] if node.snr is None else [f"pilot SNR {node.snr:.1f} dB"]
+    """Give a node's SNR and carrier offset as far as they are known, and why it is not locked."""
+    each = snrs_in_words(node.antenna_snrs)
+    parts = [] if node.snr is None else [f"pilot SNR {node.snr:.1f} dB{each}"]
     parts += [] if node.offset is None else [f"offset {node.offset / 1e3:+.2f} kHz"]
     return printable(", ".join(filter(None, [*parts, node.reason])))
 
@@ -55,4 +77,9 @@ def lines(sight: Sight, mark: str, is_stale: bool = False) -> list[str]:
     ]
     when = f"{sight.time:.1f} s ({mark})" if mark else f"{sight.time:.1f} s"
     heading = f"{when}  {level_in_words(sight)}"
-    return [f"STALE: {heading}" if is_stale else heading, *rows]
+    antennas = []
+    for number, antenna in enumerate(sight.antennas, start=1):
+        antennas.append(f"  antenna {number}: {level_in_words(antenna)}")
+        if antenna.trouble:
+            antennas += [f"    It {antenna.trouble}.", f"    {antenna.remedy}."]
+    return [f"STALE: {heading}" if is_stale else heading, *antennas, *rows]

@@ -9,6 +9,7 @@ from msgspec import Struct
 from hil.lab.selftest.measured import (
     STEP,
     FlagTest,
+    FurtherAntenna,
     Level,
     Measured,
     Plan,
@@ -81,7 +82,24 @@ def rows_of(label: str, info: Info | None, plan: Plan, measured: Measured) -> li
                 "advice", found.measured, "No run of this file uses that side of this radio"
             )
         rows.append(Row(check, label, found.status, found.measured, simulated, found.remedy))
+    for number, antenna in enumerate(measured.antennas, start=2):
+        tests = (("gain step", step), ("image", _SIMULATED_LINE))
+        for (check, simulated), found in zip(tests, _further_antenna(antenna), strict=True):
+            name = f"RX{number} {check}"
+            rows.append(Row(name, label, found.status, found.measured, simulated, found.remedy))
     return rows
+
+
+def _further_antenna(antenna: FurtherAntenna) -> tuple[_Finding, _Finding]:
+    """Judge the gain step and the image of the receiver of an antenna after the first."""
+    step = image = _Finding("untested", antenna.unmeasured)
+    if antenna.rx_step is not None:
+        step = _step(antenna.rx_step, "fc.rx_gain")
+    if antenna.rx_image:
+        status = _line_status(antenna.rx_image, _IMAGE_LIMITS)
+        remedy = _RECALIBRATE if status in ("advice", "FAIL") else ""
+        image = _Finding(status, _level(antenna.rx_image), remedy)
+    return step, image
 
 
 def _radio_row(label: str, info: Info | None, measured: Measured) -> Row:

@@ -90,6 +90,14 @@ class Transfers(Struct, kw_only=True):
         return (self.tx_block + self.rx_block) * air.sample_rate / air.block
 
 
+class FurtherAntenna(Struct, kw_only=True):
+    """What the receiver of an antenna after the first made of the radio's own tone."""
+
+    rx_step: float | None = None  # dB by which the tone fell
+    rx_image: Level | None = None
+    unmeasured: str = ""  # why one of the two is None
+
+
 class Measured(Struct, kw_only=True):
     """All of one radio's measurements. `unmeasured` says why one is None, by its field's name."""
 
@@ -101,6 +109,7 @@ class Measured(Struct, kw_only=True):
     tx_step: float | None = None  # dB by which the tone fell
     rx_step: float | None = None
     power_down: PowerDown | None = None
+    antennas: list[FurtherAntenna] = []  # The fields above are those of the first antenna.
     unmeasured: dict[str, str] = {}
     error: str = ""  # what ended the test of this radio early
     is_complete: bool = False

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from hil.backends import backend_for
 from hil.lab.selftest import streams
-from hil.lab.selftest.measured import Measured, Plan
+from hil.lab.selftest.measured import FurtherAntenna, Measured, Plan
 from hil.lab.selftest.subject import Subject
 from hil.lab.selftest.tones import ToneTests
 from hil.process.jobs import Job
@@ -61,10 +61,28 @@ def measure(subject: Subject, report: Callable[[Measured], None]) -> None:
                 except Unmeasurable as error:
                     measured.unmeasured[name] = storable(str(error))
                 report(measured)
+            for antenna in range(1, subject.driver.antennas):
+                measured.antennas.append(_further_antenna(subject._replace(antenna=antenna)))
+                report(measured)
     except (Exception, _Ended) as error:  # A user's own driver may raise anything.
         measured.error = _in_words(error)
     measured.is_complete = True
     report(measured)
+
+
+def _further_antenna(subject: Subject) -> FurtherAntenna:
+    """Repeat the tests that concern one receiver alone. All share the stream and its flags."""
+    found, tones = FurtherAntenna(), ToneTests(subject)
+
+    def probe() -> None:
+        found.rx_image = tones.tone().rx_image
+        found.rx_step = tones.rx_step()
+
+    try:
+        _probed(subject, probe, Side.BOTH)
+    except Unmeasurable as error:
+        found.unmeasured = storable(str(error))
+    return found
 
 
 def _probed(subject: Subject, probe: Callable[[], object], side: Side) -> object:

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
 from hil.lab.selftest.measured import Plan
@@ -25,6 +26,7 @@ class Subject(NamedTuple):
     driver: Driver
     plan: Plan
     checkpoint: Callable[[], None]  # raises an exception once the test is to end
+    antenna: int = 0  # the one of the driver's `antennas` that `read` gives
 
     @property
     def easy_air(self) -> Air:
@@ -44,7 +46,7 @@ class Subject(NamedTuple):
         blocks = []
         for _ in range(count):
             self.checkpoint()
-            blocks.append(radio.read().copy())
+            blocks.append(np.atleast_2d(radio.read())[self.antenna].copy())
         return blocks
 
 

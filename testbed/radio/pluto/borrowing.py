@@ -58,6 +58,10 @@ def _settings(connection: Connection) -> dict[str, Attribute]:
         _RX_GAIN: (rx, "hardwaregain"),
         _GAIN_MODE: (rx, "gain_control_mode"),
     }
+    if connection.receivers == 2:
+        second = channel(phy, "voltage1", False)
+        places[f"{_RX_GAIN} of RX2"] = (second, "hardwaregain")
+        places[f"{_GAIN_MODE} of RX2"] = (second, "gain_control_mode")
     for tracking in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
         places[f"{tracking} tracking"] = (rx, f"{tracking}_tracking_en")
     for side, core, output in (("RX", connection.adc, False), ("TX", connection.dac, True)):
@@ -73,8 +77,9 @@ def _settings(connection: Connection) -> dict[str, Attribute]:
 
 def _restore(connection: Connection, found: dict[str, str]) -> None:
     """Write each of the values that were `found` if it has changed. A refusal is only a warning."""
-    if found.get(_GAIN_MODE) != "manual":  # The radio chose that gain itself.
-        found.pop(_RX_GAIN, None)
+    for whose in ("", " of RX2"):
+        if found.get(_GAIN_MODE + whose) != "manual":  # The radio chose that gain itself.
+            found.pop(_RX_GAIN + whose, None)
     with calibration.held_back(connection, then_calibrate=False):
         for name, attribute in _settings(connection).items():
             if name not in found or attribute.read() == found[name]:

@@ -60,7 +60,7 @@ class PlutoDriver(Driver):
             return radio.usb_times()
 
     def open_duplex(self, settings: DuplexSettings) -> PlutoDuplex:
-        return PlutoDuplex(self.address, settings, self.label)
+        return PlutoDuplex(self.address, settings, self.label, self.antennas)
 
     def borrowed(self, air: Air, calibrates: bool) -> AbstractContextManager[None]:
         return borrowed(self.address, self.label, air, calibrates)

@@ -18,10 +18,12 @@ from testbed.radio.pluto.transmitter import to_dac
 class PlutoDuplex(PlutoRadio):
     """A Pluto as a Duplex. The first answer of each flag is that of the idle time before."""
 
-    def __init__(self, uri: str, settings: DuplexSettings, label: str = "") -> None:
+    def __init__(
+        self, uri: str, settings: DuplexSettings, label: str = "", antennas: int = 1
+    ) -> None:
         def set_up(connection: Connection) -> None:
             self._gain = configure.configure_tx(connection, settings.tx_air, settings.tx_gain)
-            configure.configure_rx(connection, settings.rx_air, settings.rx_gain)
+            configure.configure_rx(connection, settings.rx_air, settings.rx_gain, antennas)
             self._underflow = Flag(connection, connection.dac, UNDERFLOW, "underflow")
             self._overflow = Flag(connection, connection.adc, OVERFLOW, "overflow")
             power.power_down(connection)  # A calibration wakes the TX LO.
@@ -29,8 +31,10 @@ class PlutoDuplex(PlutoRadio):
                 raise Unmeasurable("the radio refuses its digital loopback")
 
         self._loopback, self._is_on = settings.loopback, False
-        super().__init__(uri, settings.tx_air, label, set_up, transmits=True, side=Side.BOTH)
-        self._blocks = Blocks(self._connection, settings.rx_air.block)
+        super().__init__(
+            uri, settings.tx_air, label, set_up, transmits=True, side=Side.BOTH, antennas=antennas
+        )
+        self._blocks = Blocks(self._connection, settings.rx_air.block, antennas)
 
     def write(self, block: Complex) -> None:
         if not self._is_on:

@@ -6,12 +6,14 @@ import statistics
 import numpy as np
 
 from hil.channels.emulation.described import simulated_paths
+from hil.lab.check.antennas import useful
 from hil.lab.check.twin.draft import Draft, limits, rounded, within
 from hil.sim.air import SELF_PATH
 from hil.sim.fading import Fading
 from hil.sim.levels import ROUNDING_NOISE, Levels
 from hil.sim.radio import ADC_NOISE, DAC_FULL_SCALE
 from testbed.experiment import Experiment
+from testbed.experiment.rules import MOST_SIMULATED_ANTENNAS
 from testbed.experiment.schema import (
     ASSUMED_FULL_SCALE,
     CHANNEL_KEYS,
@@ -31,11 +33,30 @@ _MOVING = 0.5  # dB rms from which a channel's movement is remarked on
 
 def set_levels(draft: Draft) -> None:
     """Give the twin the measured noise and SNRs, or the channels that the bench emulates."""
+    _set_antennas(draft)
     _set_noise(draft)
     if draft.bench.emulates:
         _take_described_channels(draft)
     if not draft.is_described:
         _set_signals(draft)
+
+
+def _set_antennas(draft: Draft) -> None:
+    """Give the twin as many antennas as were of use. The simulator makes them all alike."""
+    if not (antennas := draft.findings.antennas):
+        return
+    count = min(len(useful(antennas)), MOST_SIMULATED_ANTENNAS)
+    draft.change("fc", antennas=count)
+    if count < len(antennas):
+        draft.notes["fc"].append(
+            f"The twin has {count} of the bench's {len(antennas)} antennas. It leaves out any that "
+            f"adds little or nothing, and can have {MOST_SIMULATED_ANTENNAS} at most."
+        )
+    if count > 1:
+        draft.notes["fc"].append(
+            "A guess: each node's pilot SNR is shared evenly among the antennas, and the seed "
+            "draws the phases between them. A run's MSE depends on both, so try several seeds."
+        )
 
 
 def _set_noise(draft: Draft) -> None:
@@ -130,7 +151,8 @@ def _simulated_snrs(twin: Experiment, layout: Layout) -> list[float]:
     """Give the SNR in dB that the simulator would give a node's pilots on each transmitter."""
     levels, rx_amplitude = Levels(twin, layout), 10 ** ((twin.fc.rx_gain - DEFAULT_RX_GAIN) / 20)
     noise = levels.counts_per_unit(rx_amplitude) * math.sqrt(twin.fc.noise_variance / layout.codes)
-    channels = abs((simulated_paths(twin) or Fading(twin)).at(np.zeros(1))[0])
+    at_antennas = np.atleast_2d((simulated_paths(twin) or Fading(twin)).at(np.zeros(1))[0])
+    channels = np.linalg.norm(at_antennas, axis=0)  # through each node's own best combiner
     at_dac = FULL_SCALE * DAC_FULL_SCALE * 10 ** (-twin.air.pilot_backoff / 20)  # counts
     snrs = []
     for radio in transmitters(twin):
@@ -138,6 +160,7 @@ def _simulated_snrs(twin: Experiment, layout: Layout) -> list[float]:
         path = levels.paths[first] * channels[first]  # ADC counts for each DAC count
         if radio.receives:
             path = SELF_PATH * count if twin.emulates else SELF_PATH
+            path *= math.sqrt(twin.fc.antennas)
         tx_amplitude = 10 ** ((round_tx_gain(twin.nodes[first].tx_gain) - DEFAULT_TX_GAIN) / 20)
         pilot = at_dac / count * levels.fir_gain * tx_amplitude * path * rx_amplitude
         snrs.append(20 * math.log10(pilot / noise))

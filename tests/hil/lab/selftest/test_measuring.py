@@ -9,6 +9,7 @@ from hil.lab.selftest.measured import FlagTest, Level, Measured, Plan, Tone
 from hil.lab.selftest.role import measure
 from hil.lab.selftest.streams import Pattern
 from hil.lab.selftest.subject import Subject
+from hil.sim.radio import SimRadio
 from hil.virtual import Variant
 from rigs.selftest import selftest_rows
 from testbed.experiment import load
@@ -62,6 +63,20 @@ def test_a_fault_fails_its_own_row_and_no_other(libiio, variant, faults, monkeyp
     assert {name for name, row in rows.items() if row.status in ("FAIL", "untested")} == set(faults)
     for name, words in faults.items():
         assert words in rows[name].measured
+
+
+def test_the_second_receiver_has_rows_of_its_own(libiio, monkeypatch):
+    factor = SimRadio.second_receiver_factor
+    # With this, RX2 changes by only half of each step of its gain.
+    monkeypatch.setattr(
+        SimRadio,
+        "second_receiver_factor",
+        lambda radio, *x: factor(radio, *x) * 10 ** ((50 - radio.rx.second_gain) / 40),
+    )
+    rows = selftest_rows(Variant(), ["air.sample_rate=521kHz", "fc.antennas=2"])
+    faults = {name for name, row in rows.items() if row.status in ("FAIL", "untested")}
+    assert faults == {"RX2 gain step"} and rows["RX2 gain step"].measured == "3.0 dB"
+    assert rows["RX2 image"].status == "ok"
 
 
 class Deaf(Driver):
