@@ -1,5 +1,7 @@
 """Shared radios: one Pluto by itself, 30 nodes on two radios, and emulated fading on two."""
 
+import subprocess
+import sys
 from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
@@ -18,7 +20,11 @@ Rows = Iterator[tuple[str, str]]
 
 def on_one_pluto(folder: Path) -> Rows:
     with one_pluto(folder) as bench:
-        summary = hil.run(bench.file, out=folder / "one").summary
+        for command in ("selftest", "check", "run"):
+            words = [sys.executable, "-m", "hil", command, bench.file, "--out", folder / command]
+            done = subprocess.run(words, capture_output=True)
+            yield f"One Pluto: exit status of {command}", str(done.returncode)
+        summary = hil.open_run(folder / "run").summary
         yield "One Pluto: steps erased", f"{summary['erased_fraction']:.2%}"
         yield "One Pluto: MSE over the ideal", f"{summary['mse_over_ideal']:.3f}"
         yield "One Pluto: its transmitter at the end", "ON" if bench.transmitting() else "off"

@@ -7,6 +7,7 @@ from pathlib import Path
 from hil.channels.emulation.described import simulated_paths
 from hil.sim.air import Medium
 from hil.sim.live import LiveBench
+from hil.sim.pacing import PATIENCE
 from hil.virtual import VirtualPlutos, on_radios
 from rigs.lab import Lab
 from testbed.experiment import dumps, load
@@ -26,20 +27,22 @@ def two_radios(count: int, tx_gain: float) -> list[str]:
 
 
 @contextmanager
-def served(file: Path, overrides: Sequence[str]) -> Iterator[Lab]:
+def served(file: Path, overrides: Sequence[str], patience: float = _PATIENCE) -> Iterator[Lab]:
     """Serve the radios of the built-in experiment with `overrides`, and write a file for them."""
     experiment = load(None, [*overrides, "backend=virtual"])
     air = Medium(experiment, simulated_paths(experiment))
-    with LiveBench(experiment, _PATIENCE, air) as simulator, VirtualPlutos(simulator) as plutos:
+    with LiveBench(experiment, patience, air) as simulator, VirtualPlutos(simulator) as plutos:
         file.write_text(dumps(on_radios(experiment, plutos.uris)))
         yield Lab(file, simulator, {})
 
 
 @contextmanager
 def one_pluto(folder: Path) -> Iterator[Lab]:
-    """Serve one Pluto that hears its own leakage, with the file that `init --radio` writes."""
-    with served(
-        folder / "lab.yaml", ["air.share_radios=true", "fc.radio=A", "nodes.*.radio=A"]
-    ) as lab:
+    """Serve one Pluto that hears its own leakage, with the file that `init --radio` writes.
+
+    The air waits no longer than `testbed virtual` does, since `selftest` pauses streams on purpose.
+    """
+    shared = ["air.share_radios=true", "fc.radio=A", "nodes.*.radio=A"]
+    with served(folder / "lab.yaml", shared, PATIENCE) as lab:
         lab.file.write_text(lab_template([load(lab.file).fc.radio or ""]))
         yield lab

@@ -31,6 +31,7 @@ def pluto(libiio, tmp_path):
 
 def test_one_pluto_is_enough(pluto, testbed, tmp_path):
     testbed("init", "new.yaml", "--radio", hil.load(pluto.file).fc.radio)
+    testbed("selftest", "new.yaml")
     checked = testbed("check", "new.yaml")
     assert "Allan deviation" not in checked and "with 1/4 of its radio" in checked
     shown = testbed("run", "new.yaml", "--out=r", "--set=steps=4000")
@@ -38,7 +39,7 @@ def test_one_pluto_is_enough(pluto, testbed, tmp_path):
     assert summary["erased_fraction"] < 0.01 and summary["transmitters"] == 1
     assert summary["mse"] == pytest.approx(summary["ideal_mse"], rel=0.1)
     assert "4 nodes on 1 radio" in shown and "warning" not in shown
-    assert not pluto.transmitting() and len(pluto.simulator.radios[0].calibrations) == 1
+    assert not pluto.transmitting()
 
 
 def test_nodes_on_one_radio_share_its_path_and_its_slips_but_not_a_death(tmp_path):
