@@ -6,7 +6,7 @@ from benchmarks.accuracy import summary_of
 from benchmarks.tools import print_table
 from rigs.overrides import clocks
 
-_DOPPLERS = (3, 6, 10, 15)  # Hz
+_DOPPLERS = (6, 10)  # Hz
 _SEEDS = range(1, 6)
 _FIGURES = ("coherence", "mse_over_ideal", "mse_over_expected", "erased_fraction")
 

@@ -14,7 +14,7 @@ from testbed.compiled import Table, kernel
 from testbed.frame import Layout
 
 _LEAST_OVERLAP = 0.02  # Two phases whose mean agreement (1 if equal) is below this are unrelated.
-_FIT_STEPS = 12
+_FIT_STEPS = 12  # iterations of the fit of the nodes' phase errors
 _SETTLED = 8  # After so many pilots a new lock's predictions are as good as they will get.
 
 
@@ -93,7 +93,7 @@ class Forecast:
         self._layout, count = layout, layout.nodes
         self.channel: Complex = np.zeros(count, complex)  # zero for a node that is not usable
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
-        self.usable: Flags = np.zeros(count, bool)
+        self.usable: Flags = np.zeros(count, bool)  # the nodes that are locked and can send
         self.settled: Real = np.zeros(count)  # magnitudes in ADC counts; 0 for a new lock
         # Each channel's phase as tracked, its phase as policies see it, and its rate in rad/s
         self._phases: Real = np.zeros((count, 3))

@@ -81,6 +81,14 @@ def test_a_target_is_held_at_the_models_power(simulate, kind):
     assert live["infeasible_frames"] == 0
 
 
+def test_fast_fading_is_predicted(simulate):
+    """Straight lines in magnitude and phase give three times the ideal MSE here."""
+    fading = ("simulator.fading=rayleigh", "simulator.doppler=10")
+    summary = simulate(STEPS, *fading, "simulator.clock_allan_deviation=1e-10").summary
+    assert summary["mse_over_ideal"] < 1.5 and summary["erased_fraction"] < 0.01
+    assert 0.9 <= summary["mse_over_expected"] <= 1.1
+
+
 def test_with_weak_pilots_it_pays_to_allow_for_the_channels_error(simulate):
     bench = (*SHARED_CLOCK, nodes(8, 1500), "policy.total_power=3000", "air.pilot_backoff=28")
     fading = ("simulator.fading=rayleigh", "simulator.doppler=2", "steps=6000")
