@@ -58,8 +58,8 @@ def test_the_one_gain_is_chosen_for_the_louder_antenna():
 
 
 def test_each_node_is_measured_at_each_antenna_and_the_forecast_holds(testbed, tmp_path):
-    np.save(tmp_path / "h.npy", crossed_channels(2))
-    trace = [f"simulator.channels.trace={tmp_path / 'h.npy'}", "simulator.channels.interval=100"]
+    np.save(tmp_path / "h.npy", crossed_channels(1000))
+    trace = [f"simulator.channels.trace={tmp_path / 'h.npy'}", "simulator.channels.interval=0.01"]
     changes = [*TWO_NODES, *trace, "simulator.clock_allan_deviation=1e-10", "air.step_rate=1000"]
     (tmp_path / "bench.yaml").write_text(dumps(load(None, changes)))
     output = testbed("check", "bench.yaml", "--out", "out")
