@@ -24,31 +24,37 @@ if TYPE_CHECKING:  # The simulator needs numba, which a node's host must not.
 
 @dataclass
 class Harness:
-    """All that an agent is given, on any backend."""
+    """What a backend gives an agent (a node or the fusion center): its radio, its link and its
+    clock."""
 
     open_radio: Callable[[], Any]  # a TxRadio for a node, an RxRadio for the fusion center
     link: Link
-    link_of: Callable[[int, Socket], Link]  # for another node on this radio, by its number
+    link_of: Callable[[int, Socket], Link]  # makes the Link of another node that shares this radio
     sleep: Callable[[float], None] = time.sleep
-    clock: Callable[[], float] = time.monotonic  # in the seconds of `sleep`
-    impairment: Callable[[int], Impair | None] = lambda number: None  # what a fault does to a node
-    on_open: Callable[[Info], None] = lambda info: None  # hears which radio was opened
+    # The agent's time in seconds, which `sleep` advances.
+    clock: Callable[[], float] = time.monotonic
+    # Gives what the injected faults are doing to the node with that number, if anything.
+    impairment: Callable[[int], Impair | None] = lambda number: None
+    on_open: Callable[[Info], None] = lambda info: None  # is told which radio was opened
 
 
 @dataclass
 class Seat:
-    """One agent's place in a run. The first node of a shared radio has the seat for them all."""
+    """What one agent's process needs to take part in a run: its radio's number, its socket and its
+    job. Nodes that share a radio have one Seat, that of the first of them."""
 
     radio: int
-    socket: Socket  # its end of the link
+    socket: Socket  # the agent's end of the control link
     job: Job
     notify: Notify
     interrupted: Interrupted
-    wait: Wait | None = None  # lets the other agents of its process work while it waits
+    # Waits on a socket in a way that lets the other agents of the same process work meanwhile.
+    wait: Wait | None = None
 
 
 class Backend:
-    """One experiment on one backend. Agent 0 is the fusion center, and the nodes follow.
+    """The base class of the backends, each of which runs one experiment on its kind of radios.
+    Agent 0 is the fusion center, and the nodes follow.
 
     An agent's number also names its radio, so a shared radio has several numbers.
     """
@@ -62,9 +68,12 @@ class Backend:
         self.experiment, self.served = experiment, served
         self.labels = ["fusion center", *(f"node {name}" for name in experiment.names)]
         self.gains = [experiment.fc.rx_gain, *(node.tx_gain for node in experiment.nodes)]  # dB
-        self.radio_numbers = radio_numbers(experiment)  # the first agent on each agent's radio
+        # For each agent, the first agent on its radio.
+        self.radio_numbers = radio_numbers(experiment)
 
     def require_agents(self, lacking: str, remedy: str) -> None:
+        """Raise InputError on a backend without agents, naming what is `lacking` and the
+        `remedy`."""
         if not self.has_agents:
             raise InputError(f"`{self.experiment.backend}` has no {lacking}: use {remedy}")
 
@@ -73,14 +82,17 @@ class Backend:
         return []
 
     def own_radios(self, number: int) -> list[Driver]:
-        """That agent's radio, if it has a driver, as the agent reaches it: never through a host.
+        """Give a list with the direct driver of agent `number`'s radio, or an empty list if the
+        backend has no drivers. The driver never goes through a `testbed host`.
 
-        Of a radio that the fusion center shares with nodes, this is the agent's own side.
+        If the fusion center shares the radio with nodes, the driver covers only this agent's
+        direction.
         """
         return []
 
     def capabilities(self, number: int) -> Capabilities:
-        """What that radio can do, or an InputError if the experiment asks more of it."""
+        """Give what agent `number`'s radio can do. Raises InputError if the experiment asks
+        more."""
         drivers, label = self.own_radios(number), self.labels[number]
         radio = drivers[0].capabilities if drivers else PLUTO  # The simulated radios are Plutos.
         if not isinstance(radio, Capabilities):
@@ -94,15 +106,18 @@ class Backend:
         return radio
 
     def hosts(self) -> dict[int, str]:
-        """The address of the `testbed host` of each radio on one, by its first node's number."""
+        """Give the address of each radio's `testbed host`, by the number of the radio's first node.
+        Radios on this machine are left out."""
         return {}
 
     def uris_from(self, port: int) -> list[str]:
-        """What `served` will be if the air is told to listen from `port` on."""
+        """Give the URIs that the virtual radios will have, if they are served from TCP `port`
+        upwards."""
         return []
 
     def serve_air(self, air: "Medium", job: Job, send: Send, stop: Interrupted) -> None:
-        """Send `Ready`, and let the agents use `air` until `stop`."""
+        """Serve the simulated `air` to the agents until `stop` is true. `Ready` is sent once they
+        can connect."""
         raise NotImplementedError
 
     def harness(self, seat: Seat) -> AbstractContextManager[Harness | None]:
@@ -110,5 +125,6 @@ class Backend:
         raise NotImplementedError
 
     def compute(self, folder: Path, notify: Notify, stop: Interrupted, feed: bool) -> None:
-        """Fill the run directory `folder` from this process."""
+        """Compute a whole run in this process, without agents, and write it into the directory
+        `folder`."""
         raise NotImplementedError

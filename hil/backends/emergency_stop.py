@@ -16,7 +16,7 @@ from testbed.radio.locks import Listener
 
 _PREFIX = "af-testbed/stop/"
 _MOST_BYTES = 1 << 16
-_PATIENCE = 1.0  # s for a caller to say what it wants
+_PATIENCE = 1.0  # s that a caller of the stop socket gets to name its radios
 
 
 class StopListener:
@@ -38,12 +38,14 @@ class StopListener:
 
 
 def announce_stop(names: Iterable[str]) -> None:
-    """Tell every listener on this machine. A suspended program hears it when it is resumed."""
+    """Tell every testbed program on this machine that the radios in `names` are to go off. A
+    suspended program hears the message when it is resumed."""
     request, sockets = b" ".join(map(_digest, names)), ""
-    with suppress(OSError):  # Only Linux has this list.
+    with suppress(OSError):  # Only Linux lists its Unix sockets in /proc.
         sockets = Path("/proc/net/unix").read_text(errors="replace")
     for name in set(re.findall(rf"@({_PREFIX}\w+)", sockets)):
-        with socket.socket(socket.AF_UNIX) as caller, suppress(OSError):  # It may have just ended.
+        # A listener may have ended.
+        with socket.socket(socket.AF_UNIX) as caller, suppress(OSError):
             caller.setblocking(False)
             caller.connect(f"\0{name}")
             caller.send(request)

@@ -30,7 +30,7 @@ from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.seeds import complex_normal, stream
 
-_CHUNK = 2048  # steps at a time
+_CHUNK = 2048  # the number of steps that are simulated at a time
 # A chunk has this many steps if the solver is called for each step, or if the nodes send
 # innovations, whose power they measure from chunk to chunk.
 _SHORT_CHUNK = 32
@@ -86,7 +86,8 @@ class _Model:
         loss = (
             np.array([node.distance for node in nodes]) ** -experiment.simulator.path_loss_exponent
         )
-        # This is the variance of the error in the best linear estimate of a channel of that power.
+        # `_error` is the variance of the error in the best linear estimate of each node's channel,
+        # whose mean power is loss^2.
         self._error = share * loss**2
         estimate_variances = enumerate((1 - share) * self._error)
         self._estimate_noises = [WhiteNoise(v, seed, "pilot", i) for i, v in estimate_variances]
@@ -185,11 +186,15 @@ class _Model:
         subtracted: Complex,
         variances: Real,
     ) -> Measurement:
-        """Measure some steps. Arrays are [steps, nodes], but `subtracted` is [steps]."""
+        """Give the fusion center's measurement of some steps, after the channel and the noise.
+
+        `channel` is the true channel and `believed` is its estimate. Arrays are [steps, nodes], but
+        `subtracted`, the prediction that the nodes subtract, is [steps].
+        """
         arrivals, subtracted = believed * gains, subtracted[:, None]
         received = channel * gains * (observations - subtracted) + arrivals * subtracted
         noise = _columns(self._fc_noises, first, len(gains))
-        unknown = abs(gains) ** 2 * self._error * variances  # what the channel's error adds
+        unknown = abs(gains) ** 2 * self._error * variances  # the variance added by channel error
         y, a, more = (
             np.stack([each[:, group].sum(axis=1) for group in self._layout.groups])
             for each in (received, arrivals, unknown)

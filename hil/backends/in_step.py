@@ -17,7 +17,7 @@ from hil.sim.faults import FC
 from testbed.errors import RunError, explained
 from testbed.link.sockets import Packet, Socket
 
-_FILE = ".in-step"  # in the run directory, while the air runs
+_FILE = ".in-step"  # the shared clocks' file, in the run directory while the air runs
 _ENVELOPE = struct.Struct("<8sIdd")  # a mark, the sender's radio, the number, the time it is due
 _MARK = b"in step:"
 _GIVE_UP = 1.0  # wall-clock s to wait for a counted message, whose sender may have died
@@ -29,7 +29,7 @@ class SharedClocks:
     def __init__(self, folder: Path, radios: int, create: bool = False) -> None:
         table = np.memmap(folder / _FILE, float, "w+" if create else "r+", shape=(3, radios))
         rows = np.asarray(table)
-        self.times = rows[0]  # s of air, as each agent has it
+        self.times = rows[0]  # each agent's air time in seconds
         self.sent_to = rows[1]  # messages from the fusion center to each node
         self.sent_by = rows[2]  # messages from each node to the fusion center
 
@@ -56,7 +56,7 @@ class InStepLink:
     def __init__(self, socket: Socket, clocks: SharedClocks, radio: int, delay: float) -> None:
         self._socket, self._clocks, self._radio, self._delay = socket, clocks, radio, delay
         self._radios: dict[bytes, int] = {}  # the radio of each peer that has been heard
-        self._arrived: dict[int, float] = {}  # the newest message number, by node
+        self._arrived: dict[int, float] = {}  # by node, the number of its newest message
         self._held: dict[bytes, deque[tuple[float, bytes]]] = {}  # by peer: (due, data)
 
     def send(self, peer: bytes, data: bytes) -> None:

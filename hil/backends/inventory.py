@@ -1,4 +1,4 @@
-"""Asks a bench's radios for what radios.json holds, without waiting for one that is dead."""
+"""Collects the radios' descriptions for radios.json, without waiting for a radio that is dead."""
 
 import threading
 import time
@@ -14,12 +14,13 @@ from testbed.errors import storable
 from testbed.radio.driver import Driver, bounded_texts
 from testbed.recording.provenance import Host
 
-_PATIENCE = 2.0  # s for all radios together. Over USB, a Pluto's attributes take about 0.2 s.
+_PATIENCE = 2.0  # s to wait for all radios' attributes. Over USB, a Pluto takes about 0.2 s.
 _PACKAGES = ("numpy", "scipy", "numba", "pyzmq", "msgspec")
 
 
 def take_inventory(radios: Radios, drivers: Sequence[Driver] | None = None) -> Inventory:
-    """List `drivers`, or else all of `radios`. Call this once their transmitters are off.
+    """Collect the identity, attributes and library versions of `drivers`, or else of all `radios`.
+    Call this once their transmitters are off.
 
     No radio is changed, and no error is raised. A radio that failed to answer `radios` is not
     asked again, and neither is any radio after `testbed off`, which needs a USB radio to itself.
@@ -39,7 +40,7 @@ def take_inventory(radios: Radios, drivers: Sequence[Driver] | None = None) -> I
     deadline = time.monotonic() + _PATIENCE
     for thread in threads:
         thread.join(max(0.0, deadline - time.monotonic()))
-    # The entries are copied, since a thread that is late may still write to its own.
+    # The radios' entries are copied, since a thread that is late may still write to its entry.
     copies = [replace(entry) for entry in listed]
     return Inventory(computer=Host.here(), libraries=_versions(), radios=copies)
 

@@ -9,7 +9,8 @@ _PATIENCE = 5.0  # s that the air waits for an agent that the launcher started
 
 
 def live_bench(air: Medium, job: Job, send: Send) -> LiveBench:
-    """Make the running bench for a job, with the faults that strike the nodes' processes."""
+    """Make the simulated bench for a job that runs against the wall clock, and arrange for the
+    injected faults that affect the nodes' processes."""
     # Agents that are started by hand may be stopped by hand, and the other agents must notice the
     # gap, so the air waits less long for them.
     bench = LiveBench(air.experiment, PATIENCE if job.alone else _PATIENCE, air)

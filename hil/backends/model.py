@@ -7,6 +7,8 @@ from hil.process.progress import Interrupted, Notify
 
 
 class Model(Backend):
+    """The backend that computes the paper's equations, with no samples and no agents."""
+
     has_agents, side_by_side = False, True
 
     def compute(self, folder: Path, notify: Notify, stop: Interrupted, feed: bool) -> None:

@@ -16,7 +16,11 @@ from testbed.radio.drivers import driver_for
 
 
 class Pluto(Backend):
+    """The backend that uses the experiment's real radios, each through its driver."""
+
     def uris(self) -> Sequence[str | None]:
+        """Give each agent's radio URI, the fusion center's first. It is None where none is
+        named."""
         return [self.experiment.fc.radio, *(node.radio for node in self.experiment.nodes)]
 
     def link(self, seat: Seat) -> Link:
@@ -62,8 +66,9 @@ class Pluto(Backend):
     @contextmanager
     def harness(self, seat: Seat) -> Iterator[Harness]:
         (driver,), link = self.own_radios(seat.radio), self.link(seat)
-        # A link that is held in step means an air that waits. There, work takes no time, and an
-        # overlap would only add delay.
+        # If the link is not the plain socket, the simulated air waits for its clients. Computing
+        # then takes no air time, and overlapping it with the radio's transfers would only add
+        # delay.
         overlap = link is seat.socket
 
         def open_radio() -> object:

@@ -24,16 +24,16 @@ from testbed.recording.format import Event
 from testbed.recording.provenance import Host
 
 _LOOK_EVERY = 1.0  # s between two tries while a radio is waited for
-_STOPPING = 0.3  # s after which a program that was told to stop is looked at again
-_TO_STOP = 3.0  # s for which that goes on
-_BUSY_PATIENCE = 6.0  # s. The agents of a command that was killed have ended by then.
+_STOPPING = 0.3  # s between checks on a program that was told to stop
+_TO_STOP = 3.0  # s that a program which was told to stop gets to release its radio
+_BUSY_PATIENCE = 6.0  # s to wait for a busy radio; a killed command's agents end sooner
 
 
 class Silenced(NamedTuple):
     """What came of turning one radio's transmitter off."""
 
     radio: Driver
-    error: TestbedError | None = None  # why it may still be on
+    error: TestbedError | None = None  # why the transmitter may still be on
     user: str = ""  # the process that still has the radio open, and could turn it on again
 
     def warning(self, code: str = "left_on") -> Event:
@@ -52,13 +52,17 @@ class Survey:
     radio: Driver
     host: Host | None = None
     round_trip: float | None = None  # s, if the radio is on another host
-    version: str = ""  # of a host that answers, but has another version and so says no more
+    version: str = ""  # the version of a host that answers but runs another release
     state: State | None = None
     problems: list[str] = field(default_factory=list)
 
 
 class Radios:
-    """Inside a `with` block it hears `testbed off`. Leaving the block gives up the reservation."""
+    """All the radios of a bench, local or on hosts, with methods to identify, reserve and silence
+    them.
+
+    Inside a `with` block, `testbed off` sets `stopped`. Leaving the block gives up the reservation.
+    """
 
     def __init__(self, drivers: Iterable[Driver]) -> None:
         self.drivers = list(drivers)
@@ -68,13 +72,15 @@ class Radios:
         self.stopped = threading.Event()  # `testbed off` has named one of the radios.
         self.left_on: list[Event] = []  # the warnings of the last `turn_off`
         self._reservation = ExitStack()
-        self._names = set(map(_name, self.drivers))  # by which `testbed off` may know the radios
+        self._names = set(map(_name, self.drivers))  # the names that `testbed off` may use
         self._stop_listener: StopListener | None = None
-        self._uses = self.drivers  # each radio, once for every run's use that a host might refuse
+        # `_uses` lists a radio once for each run that uses it, because a host may refuse one run's
+        # settings and accept another's.
+        self._uses = self.drivers
 
     @classmethod
     def of_series(cls, drivers: Iterable[Driver]) -> Self:
-        """The radios of several runs, which may name one radio many times."""
+        """Make one Radios from the drivers of several runs, which may name one radio many times."""
         uses, distinct = list(drivers), dict[str, Driver]()
         for radio in uses:
             if _name(radio) not in distinct:
@@ -103,7 +109,9 @@ class Radios:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.close()
-        if isinstance(error, TestbedError) and self.left_on:  # The message is the last thing shown.
+        # The warnings about transmitters left on are added to the error, because the error is the
+        # last thing that the user sees.
+        if isinstance(error, TestbedError) and self.left_on:
             error.args = ("\n".join([str(error), *self.closing_notes()]),)
 
     def close(self) -> None:
@@ -112,7 +120,7 @@ class Radios:
             self._stop_listener.close()
 
     def or_stopped(self, interrupted: Interrupted) -> Interrupted:
-        """A test that is also true after `testbed off`."""
+        """Give a function that is true when `interrupted` is, and also after `testbed off`."""
         return lambda: interrupted() or self.stopped.is_set()
 
     def require_not_stopped(self) -> None:
@@ -120,11 +128,13 @@ class Radios:
             raise EmergencyStop("`testbed off` has stopped it")
 
     def others_than(self, used: Iterable[Driver]) -> list[Driver]:
+        """Give this bench's radios that are not among `used`."""
         names = set(map(_name, used))
         return [radio for radio in self.drivers if _name(radio) not in names]
 
     def identify(self) -> list[Info | TestbedError]:
-        """What each radio says of itself, or why it is `absent`. Nothing is changed."""
+        """Give each radio's identity, or the error if it does not answer, in which case it is
+        marked `absent`. No radio is changed."""
         answers = in_parallel(lambda radio: radio.identify(), self.drivers)
         self._note_answers(self.drivers, answers)
         for radio, answer in zip(self.drivers, answers, strict=True):
@@ -135,11 +145,12 @@ class Radios:
         return answers
 
     def note_present(self, node: str) -> None:
-        """Take the radio that is named after this node for `absent` no longer."""
+        """Stop counting this node's radio as `absent`, since it has answered."""
         self.absent -= {radio.label for radio in self.drivers if radio.node == node}
 
     def survey(self) -> list[Survey]:
-        """Find out at each radio what a run would, and keep none of them."""
+        """Report each radio's host, its state, and any problem that would stop a run. No radio is
+        reserved."""
         surveys = [Survey(radio) for radio in self.drivers]
         for survey, error in zip(surveys, in_parallel(_survey, surveys), strict=True):
             if error:
@@ -147,7 +158,8 @@ class Radios:
         return surveys
 
     def rehearse(self) -> None:
-        """Raise what reserving this machine's radios together would, as for one with two names."""
+        """Reserve this machine's radios and release them at once, to raise any error that a run
+        would meet, such as one radio under two names."""
         Radios(radio for radio in self.drivers if not radio.served_by).reserve().release()
 
     def reserve(self, visit: bool = True) -> Self:
@@ -185,7 +197,8 @@ class Radios:
         _keep_trying(self.reserve, patience, _BUSY_PATIENCE, interrupted)
 
     def wait_for(self, radios: Collection[Driver], patience: float, stop: Interrupted) -> None:
-        """Wait until those radios answer, and silence them, since a Pluto boots with its LO on.
+        """Wait until `radios` answer, and turn their transmitters off, since a Pluto boots with its
+        LO on.
 
         Raises RadioError if one stays away for `patience` seconds.
         """
@@ -200,7 +213,7 @@ class Radios:
     def silence(
         self, radios: Collection[Driver] | None = None, force: bool = False
     ) -> list[Silenced]:
-        """Turn off the transmitters of those radios, or of all, at the same time.
+        """Turn off the transmitters of `radios`, or of all radios, in parallel.
 
         Without `force`, a radio on which another program streams is left to that program. An
         `absent` radio that still does not answer is left out of the result.
@@ -246,7 +259,8 @@ class Radios:
         if result.error and not isinstance(result.error, RadioBusyError):
             return result
         announce_stop(radio.aliases())
-        # A node may turn its radio on again until it has ended, and on USB it is in the way.
+        # The radio is silenced repeatedly, because a node that has not ended yet may turn it on
+        # again, or may still hold its USB connection.
         while True:
             time.sleep(_STOPPING)
             (result,) = self.silence([radio], force=True)
@@ -292,7 +306,8 @@ def _survey(survey: Survey) -> None:
 def _keep_trying(
     attempt: Callable[[], object], if_away: float, if_busy: float, interrupted: Interrupted
 ) -> None:
-    """Repeat `attempt` while it raises RadioError, for the seconds that its kind of error gets."""
+    """Repeat `attempt` while it raises RadioError: for `if_busy` seconds if the radio is in use,
+    and for `if_away` seconds if it does not answer."""
     began, has_waited = time.monotonic(), False
     while not interrupted():
         try:

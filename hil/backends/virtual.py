@@ -18,10 +18,13 @@ if TYPE_CHECKING:
 
 
 class Virtual(Pluto):
+    """The backend that uses the real Pluto driver on virtual Plutos, which the air's process
+    serves."""
+
     serves_air = True
 
     def uris(self) -> Sequence[str]:
-        return self.served  # The file's radios are real ones, and are never touched.
+        return self.served  # The experiment file's radios are real ones, and are never touched.
 
     def hosts(self) -> dict[int, str]:
         return {}

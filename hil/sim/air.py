@@ -38,8 +38,8 @@ _PIECE = 8192  # the largest number of samples that are made at a time
 _CABLE_PATH = 10 ** ((7 + DEFAULT_TX_GAIN + DEFAULT_RX_GAIN) / 20)
 SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)  # two antennas side by side lose 20 dB more
 _FADE_EDGE = 0.01  # s that a fade takes to set in
-_INTERFERER_HOLD = 8  # samples per symbol, so that the interference covers an eighth of the band
-_FORGET_EVERY = 0.03  # s
+_INTERFERER_HOLD = 8  # interference symbols last this many samples: an eighth of the band
+_FORGET_EVERY = 0.03  # s between two clear-outs of the simulated air's history
 _PLAN_AHEAD = 0.5  # s by which faults are planned ahead of the transmit queue
 
 
@@ -48,7 +48,7 @@ class _Coupling(NamedTuple):
 
     senders: list[int]
     gains: Complex  # [antennas, senders, knots - 1 or 1]: ADC counts per DAC count
-    magnitudes: Real  # [antennas, nodes]: those of the true channels, in the paper's units
+    magnitudes: Real  # [antennas, nodes]: the true channels' magnitudes, in the paper's units
 
 
 class Medium:
@@ -74,7 +74,7 @@ class Medium:
         # Each node's transmitter, by the node's number
         self._transmitters = {i + 1: x for x in transmitters(experiment) for i in x.nodes}
         self._on_fc = next((x for x in self._transmitters.values() if x.receives), None)
-        self.faults: list[ScheduledFault] = []  # planned or in force, in true time
+        self.faults: list[ScheduledFault] = []  # the faults planned or in force, in true time
         payload = payload_of(experiment)
         self.radios[FC].rx.antennas = antennas = experiment.fc.antennas
         self.probe = Probe(
@@ -94,7 +94,8 @@ class Medium:
         by_radio = {self.radios[number]: paths[number - 1] for number in firsts}
         self._propagation = Propagation(stream(experiment.seed, "phase noise"), by_radio)
         self._interferer = stream(experiment.seed, "interference")
-        # What does not come from a node reaches each antenna with a phase of its own.
+        # Signals that do not come from a node (interference and the radio's own leakage) reach each
+        # antenna with a different random phase.
         turns = stream(experiment.seed, "antenna phases").random(antennas - 1)
         self._antenna_phases = np.exp(2j * np.pi * np.append(0.0, turns))
         self._on_fault = on_fault
@@ -192,13 +193,15 @@ class Medium:
         return self.in_force(node, time, "node-dies") if is_alone else None
 
     def impairment(self, node: int, time: float) -> Impair:
-        """What the faults in force do to the node with that number, short of killing a process."""
+        """Give what the faults in force do to a node: delay or lose its commands, or mute it. A
+        fault that kills the node's whole process is not included."""
         delay = command_delay(self.faults, node, time)
         dead = self.in_force(node, time, "node-dies") and not self.kills_process(node, time)
         return Impair(node, delay if delay < math.inf else None, bool(dead))
 
     def _hits(self, fault: ScheduledFault, agent: int) -> bool:
-        """A death strikes one node, a stall its process, and any other fault its whole radio."""
+        """Whether a fault affects an agent. `node-dies` affects one node, `stall` all the nodes of
+        one process, and any other fault every agent on the radio."""
         if fault.kind == "node-dies":
             return fault.radio == agent
         if fault.kind == "stall":
@@ -316,7 +319,8 @@ class Medium:
         return channels
 
     def _paths(self, listener: int, channels: Complex) -> Complex:
-        """[times, antennas, radios]: ADC counts per DAC count, at the default gains."""
+        """Give the gain from each radio's DAC to the listener's ADC, as [times, antennas, radios],
+        in ADC counts per DAC count at the default gain settings."""
         paths = np.empty((*channels.shape[:2], len(self.radios)), complex)
         paths[..., 1:] = channels * self.levels.paths
         # Channels are reciprocal. The path between two nodes is not modelled, so it is given the

@@ -12,11 +12,12 @@ _KNOT = 128e-6  # s between the instants (knots) at which the time error is draw
 # Before a step is applied, the clock is drawn this many seconds beyond it. The rounding errors then
 # do not depend on how far earlier calls happened to have drawn it.
 _STEP_AHEAD = 2.0
-_CHUNK = 4096  # knots drawn at a time
+_CHUNK = 4096  # how many samples of the clock's time error are drawn at a time
 
 
 class Clock:
-    """A frequency error that may drift steadily, plus white and random-walk frequency noise.
+    """A simulated crystal clock, with a frequency error that may drift steadily, plus white and
+    random-walk frequency noise.
 
     The two noises are of equal size at ALLAN_TAU, so the Allan variance is
     allan^2 (ALLAN_TAU / tau + tau / ALLAN_TAU) / 2.
@@ -30,7 +31,7 @@ class Clock:
         self._white = np.sqrt(allan**2 / 2 * ALLAN_TAU * _KNOT)  # s rms per knot
         self._walk = np.sqrt(3 * allan**2 / 2 / ALLAN_TAU * _KNOT)  # fractional rms per knot
         self._rng = rng
-        self._frequency = offset  # the frequency error at the last knot
+        self._frequency = offset  # the fractional frequency error at the last instant drawn
         self._times: Real = np.zeros(1)
         self._errors: Real = np.zeros(1)
         self._first = 0  # the number of the oldest knot that is kept
@@ -54,7 +55,7 @@ class Clock:
     def true_time(self, local: float) -> float:
         """Give the true time in seconds at which this clock reads `local`."""
         time = local / (1 + self.offset)
-        if self.drift:  # Without this term, the first guess is seconds off after hours of drift.
+        if self.drift:  # Without the drift's term, the first guess is seconds off after hours.
             time = 2 * time / (1 + math.sqrt(1 + 2 * self.drift * time / (1 + self.offset)))
         for _ in range(8):
             miss = (self.local(time) - local) / (1 + self.offset)

@@ -25,7 +25,7 @@ class ScheduledFault:
     radio: int
     start: float  # s
     duration: float  # s
-    size: float  # in the kind's unit
+    size: float  # in the unit that FAULTS gives for this kind of fault
     flag: bool = True
 
     @property
@@ -40,7 +40,7 @@ class ScheduledFault:
 
 
 def schedule_faults(experiment: Experiment, layout: Layout) -> Iterator[ScheduledFault]:
-    """Yield the faults in order of their start, in seconds from step 0.
+    """Yield the injected faults in order of their start, in seconds from step 0.
 
     The stream is endless if a random fault has no `count`.
     """

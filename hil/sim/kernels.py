@@ -91,7 +91,7 @@ def rotate(signal: Complex, turns: Real, jitter: Real, gains: Complex, total: Co
         slope = f32((turns[knot + 1] - turns[knot]) / KNOT)
         for k in range(KNOT):
             n = knot * KNOT + k
-            at_i, at_q = np.uint64(2 * n), np.uint64(2 * n + 1)  # unsigned, so that it vectorises
+            at_i, at_q = np.uint64(2 * n), np.uint64(2 * n + 1)  # unsigned, to vectorise
             cos, sin = _phasor(start + slope * f32(np.int32(k)) + jitter[np.uint64(n)])
             i, q = a * x[at_i] - b * x[at_q], a * x[at_q] + b * x[at_i]
             i, q = cos * i - sin * q, cos * q + sin * i

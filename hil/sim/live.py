@@ -36,7 +36,8 @@ class LiveBench(Pacer):
         """Send the tones of a TX quadrature calibration, and wait until they are over."""
         self.configure(radio, calibrating=True)
         radio.calibrations.append(radio.settings.tx_lo)
-        if self._rx:  # With no receiver open, the tones need take no time.
+        # With no receiver open, nobody would hear the calibration tones, so they take no time.
+        if self._rx:
             self._occupy(radio, _CALIBRATION_TIME)
         self.configure(radio, calibrating=False)
 
@@ -56,6 +57,7 @@ class LiveBench(Pacer):
                 self._exchanges.remove(client)
 
     def configure(self, radio: SimRadio, **changes: Any) -> None:
+        """Change a radio's settings. Only samples from now on are affected."""
         with self._lock:
             self._check(radio)
             self._settle()
@@ -68,6 +70,7 @@ class LiveBench(Pacer):
             self.air.tune(index, self.now)
 
     def open_tx(self, radio: SimRadio, buffers: int, cyclic: bool = False) -> None:
+        """Open a radio's transmit stream. A `cyclic` stream repeats one block forever."""
         with self._lock:
             self.configure(radio, dds=False)
             radio.tx.start(buffers, cyclic)

@@ -22,7 +22,7 @@ from testbed.experiment import Experiment
 if TYPE_CHECKING:
     from hil.sim.air import Medium
 
-PATIENCE = 0.4  # s of the wall clock that the air waits for a client
+PATIENCE = 0.4  # wall-clock s that the simulated air waits for a late client
 _TICK = 0.008  # s: the longest step of air time
 _BREATH = 5e-5  # s of pause between steps in real time, so that clients can take the mutex
 _MOST_LAG = 0.04  # s by which the simulator may fall behind the wall clock in real time
@@ -40,8 +40,8 @@ class Client:
 
     radio: SimRadio
     transmits: bool = False
-    away_since: float | None = None  # the wall time since which the air awaits the client
-    woken_at: float = 0.0  # air time
+    away_since: float | None = None  # wall time since which the air awaits this client's call
+    woken_at: float = 0.0  # the air time at which the client's last call returned
     overdue: float = 0.0  # s by which the simulator's last answer to the client was late
     steady: bool = False  # The client has had to wait for the air, so it can keep up.
     ended: bool = False
@@ -87,7 +87,7 @@ class Pacer:
         self.clocks: Real | None = None
         self._patience = 0.0 if experiment.simulator.realtime else patience
         self._attribute_time, self._block_time = usb_times(experiment.simulator)
-        self._usb_free: dict[SimRadio, float] = {}  # air time
+        self._usb_free: dict[SimRadio, float] = {}  # the air time at which each radio's USB is free
         self._tx: dict[SimRadio, Client] = {}
         self._rx: dict[SimRadio, Client] = {}
         self._exchanges: set[Client] = set()

@@ -30,7 +30,7 @@ class Propagation:
         # would take longer than all the rest of the propagation.
         self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)  # turns
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2) / math.tau)
-        self._arrivals: Complex = np.empty(0, np.complex64)  # It is reused, as allocating is slow.
+        self._arrivals: Complex = np.empty(0, np.complex64)  # reused, as allocating is slow
         _compile()
         for path, *_ in list(paths.values())[:1]:
             silence = np.zeros(KNOT, np.complex64)
@@ -60,7 +60,8 @@ class Propagation:
             first = tx.index_of_reading(begin + errors.item(0)) - FILTER_DELAY
             step = (tx.index_of_reading(end + errors.item(-1)) - FILTER_DELAY - first) / count
             usual = abs(step - 1) < 1e-3 and abs(offset) < 0.21
-            arrivals, made = self._arrivals[:, row], 1  # The first `made` antennas get their own.
+            # How many antennas get a signal of their own.
+            arrivals, made = self._arrivals[:, row], 1
             if usual and (paths := self._paths.get(tx)):
                 made = len(paths)
                 for path, arrival in zip(paths, arrivals, strict=False):

@@ -17,7 +17,7 @@ _START = itemgetter(0)
 
 @dataclass(frozen=True)
 class Gap:
-    """An injected slip."""
+    """An injected slip: a number of samples that a radio's stream loses or is delayed by."""
 
     index: int  # the slip happens at the first block boundary from this index on
     samples: int
@@ -39,6 +39,8 @@ class TxQueue:
         self._unflagged = False
 
     def start(self, buffers: int, cyclic: bool = False) -> None:
+        """Open the transmit queue with that many kernel buffers. A `cyclic` queue repeats one
+        block."""
         self.open, self._cyclic, self._ends = True, cyclic, deque(maxlen=buffers)
 
     def stop(self, now: int) -> None:
@@ -99,6 +101,7 @@ class TxQueue:
         return out
 
     def forget(self, index: int) -> None:
+        """Drop the blocks that finished playing before the sample `index`."""
         while self._blocks and self._blocks[0][0] + len(self._blocks[0][1]) < index:
             self._blocks.popleft()
 

@@ -22,7 +22,7 @@ _LEAST_DC, _MOST_DC = 0.3, 6.0
 _PLL_ROUNDING = 1e-8  # the sample clock's own fractional error, in addition to the crystal's
 _AGC_TARGET = ADC_FULL_SCALE * 10 ** (-11 / 20)  # counts rms
 _AGC_WINDOW = 1.0  # dB either side of the target, within which the gain holds
-_CALIBRATION_TONE = 1 / 8  # of the sample rate; an assumption
+_CALIBRATION_TONE = 1 / 8  # the calibration tone's frequency over the sample rate; assumed
 
 
 @dataclass
@@ -46,7 +46,7 @@ class FrontEnd(RxQueue[Captured]):
     def __init__(self) -> None:
         super().__init__()
         self.gain = Settings.rx_gain  # dB
-        self.second_gain = Settings.rx_gain  # dB; it counts only with `Settings.second_rx_gain`
+        self.second_gain = Settings.rx_gain  # dB of the second receiver, if `second_rx_gain` is set
         self.antennas = 1  # how many of the radio's antennas the stream holds, from the first on
         self.filling = Captured()
         self.heard_until: int | None = None  # the index after the last sample that was made

@@ -10,25 +10,27 @@ class Tone:
     """One DDS tone: scale * sin(2 pi frequency t + phase), on I or on Q."""
 
     frequency: float  # Hz
-    scale: float  # of full scale
+    scale: float  # the tone's amplitude, as a fraction of full scale
     phase: float  # rad
     on_q: bool
 
 
 @dataclass(frozen=True)
 class Settings:
-    sample_rate: float = 30.72e6  # Hz, of the streams
+    """The settings of one simulated radio. The defaults are those of a Pluto after it boots."""
+
+    sample_rate: float = 30.72e6  # Hz, of the sample streams to and from the host
     tx_lo: float = 2450e6  # Hz
     rx_lo: float = 2400e6  # Hz
     tx_on: bool = True  # the TX LO is running, so its carrier leaks
     rx_on: bool = True
     tx_gain: float = -10.0  # dB
-    fir_gain: float = 1.0  # of the transmitter's FIR, as a factor of amplitude
+    fir_gain: float = 1.0  # the amplitude gain of the transmitter's FIR filter
     calibrating: bool = False  # A tone is sent at full power, whatever `tx_on` and `tx_gain` say.
     rx_gain: float = 71.0  # dB; ignored while `agc` is on
     agc: bool = True
-    # The gain in dB and the automatic control of a 2r2t Pluto's second receiver. With a gain of
-    # None, every antenna has the first receiver's.
+    # The gain in dB, and the automatic gain control, of the second receiver of a Pluto in
+    # two-channel (2r2t) mode. With a gain of None, every antenna has the first receiver's gain.
     second_rx_gain: float | None = None
     second_agc: bool = False
     loopback: bool = False  # digital loopback: RX is TX shifted right by four bits

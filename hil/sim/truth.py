@@ -11,12 +11,24 @@ from testbed.frame import IF, SCRAMBLE_PERIOD, Layout
 from testbed.model import coherence
 
 _BATCH = 0.1  # s of frames that are processed together
-_LEAST_DATA = 1e-4  # a precoded pilot over full scale: a third of what one step of the DAC gives
-_SURE_DATA = 2e-3  # a precoded pilot over full scale, which no leaked carrier reaches in a slot
-_OVER_SILENCE = 3.0  # a precoded pilot over the silent slot, which holds the leaked carrier alone
-_IN_STEP = 0.75  # least agreement of neighbouring pilot slots, over the strongest one's power
-_OVER_SPARES = 5.0  # the weakest node's pilot over the spare codes, when every node is in step
-_QUIET = 0.5  # the most that the silent slot may hold, relative to the pilots
+# A node counts as sending data only if its precoded pilot exceeds this fraction of full scale,
+# which is a third of what one step of the DAC gives.
+_LEAST_DATA = 1e-4
+# A precoded pilot above this fraction of full scale always counts as data, because no leaked
+# carrier is so strong in a slot.
+_SURE_DATA = 2e-3
+# To count as data, a precoded pilot must be this many times stronger than the silent slot, which
+# holds only the leaked carrier.
+_OVER_SILENCE = 3.0
+# A node counts as aligned with the frame if the correlation of its neighbouring pilot slots exceeds
+# this fraction of the strongest slot's power.
+_IN_STEP = 0.75
+# All nodes count as aligned with the frame if the weakest node's pilot is this many times stronger
+# than what the unused pilot codes receive.
+_OVER_SPARES = 5.0
+# A node counts as aligned with the frame only if its signal in the silent slot is below this
+# fraction of its pilots.
+_QUIET = 0.5
 
 
 class Truth(NamedTuple):
@@ -25,7 +37,8 @@ class Truth(NamedTuple):
     # The true channels' magnitudes, each in the phase that the node's data arrived in. They are
     # [frames, nodes], or [frames, antennas, nodes] with several antennas.
     arrivals: Complex
-    # [frames], at the antenna where it is highest; NaN with no data, and with orthogonal access
+    # [frames]: the true coherence of the nodes' arrivals, at the antenna where it is highest. It is
+    # NaN in a frame without data, and with orthogonal access.
     coherence: Real
 
 
@@ -53,7 +66,7 @@ class Probe:
         batch = max(1, int(_BATCH / layout.duration))
         self._slots = np.zeros((batch, antennas, layout.nodes, layout.slots), np.complex64)
         self._magnitudes = np.zeros((batch, antennas, layout.nodes))
-        self._told = self._frames = self._filled = 0  # frames passed on, frames held, slots
+        self._told = self._frames = self._filled = 0  # frames reported; frames and slots buffered
         self._start = 0.0
 
     def hear(self, block: Captured, radios: list[int], position: int, arrivals: Complex) -> None:
@@ -107,7 +120,7 @@ class Probe:
         if self._uses_subcarriers:
             precoded = abs(slots[..., : layout.silent]).max(axis=-1, keepdims=True) + 0j
         sending = self._sending(pilots, precoded, abs(slots[..., layout.silent]))
-        sending = np.any(sending, axis=1)[:, None]  # One antenna is enough to show it.
+        sending = np.any(sending, axis=1)[:, None]  # A node sends if any antenna shows its data.
         if self.first_data is None and sending.any():
             self._note_first_data()
         phases = np.angle(np.where(sending, precoded.mean(axis=-1), pilots.mean(axis=-1)))

@@ -11,9 +11,9 @@ from testbed.compiled import kernel
 from testbed.experiment import Experiment
 from testbed.seeds import antenna_stream
 
-_PHASES = 1024  # fractional delays
-_REACH = 28  # The two filters together ring for about so many samples on either side.
-_RUN = 16  # outputs that share one fractional delay
+_PHASES = 1024  # the number of fractional delays for which a filter is tabulated
+_REACH = 28  # samples on either side for which the two radios' filters together ring
+_RUN = 16  # this many consecutive output samples share one fractional delay
 
 
 def filter_response(cycles: Real) -> Real:
@@ -71,7 +71,7 @@ def _convolve(i: Real, q: Real, filters: Complex, start: float, step: float, out
         for tap in range(filters.shape[1]):
             a, b = filters[phase, tap].real, filters[phase, tap].imag
             for n in range(_RUN):
-                at = np.uint64(whole + tap + n)  # It is unsigned, so that the loop is vectorised.
+                at = np.uint64(whole + tap + n)  # unsigned, so that the loop is vectorised
                 real[n] += a * i[at] - b * q[at]
                 imag[n] += a * q[at] + b * i[at]
         for n in range(_RUN):

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class Loopback(Backend):
+    """The backend whose agents reach the simulated air over a socket, with no libiio."""
+
     serves_air = side_by_side = True
 
     def serve_air(self, air: "Medium", job: Job, send: Send, stop: Interrupted) -> None:

@@ -26,7 +26,7 @@ from testbed.radio.interface import samples_of
 
 _ENVELOPE = struct.Struct("<8sIQ")  # a mark, the sender's ticket, the message's number
 _MARK = b"lockstep"
-_MOST_HELD = 100_000  # messages that have come but are not yet due
+_MOST_HELD = 100_000  # the limit on messages that have arrived but are not yet due
 _LOOK_EVERY = 16  # calls of `receive` between looks for messages that the air has not announced
 _POLL = 0.1  # s
 _GIVE_UP = 10.0  # s of the wall clock to wait for a message that the air says was sent
@@ -60,7 +60,8 @@ class LoopbackRadio:
     def power_down(self) -> None:
         size, self._streaming = self._streaming, 0
         if size:
-            # The air may have answered this many writes in advance, so they must still be made.
+            # The simulated air may have answered up to AHEAD writes in advance, so those writes
+            # must still be made, with zeros.
             for _ in range(AHEAD):
                 self._call(Op.WRITE, memoryview(bytes(size)), ending=True)
             self._call(Op.POWER_DOWN)
@@ -81,7 +82,7 @@ class AirClient:
         interrupted: Callable[[], bool],
         wait: Wait | None = None,
     ) -> None:
-        self.slept = 0.0  # s
+        self.slept = 0.0  # s of air time that the agent has asked to sleep, in all
         self.lockstep, self.interrupted = lockstep, interrupted
         self._port, self._radio, self._label, self._wait = port, radio, label, wait
         self._wire: Wire[Reply] | None = None
@@ -99,6 +100,8 @@ class AirClient:
         return self._links[number]
 
     def ticket_of(self, number: int) -> int:
+        """Give the ticket of agent `number`: the id by which the air tells its process from earlier
+        ones."""
         return self._ticket + number - self._radio
 
     def impairment(self, number: int) -> Impair | None:
@@ -157,12 +160,13 @@ class AirClient:
         if self._wire:
             with suppress(OSError):
                 self._wire.send(Request(Op.DETACH, self._take_stamps()))
-                while True:  # closing with replies unread could lose that request
+                while True:  # Closing with replies unread could lose the DETACH.
                     self._wire.receive(self._wait)
         self._hang_up()
 
     def _take_stamps(self) -> list[Stamp]:
-        """The last message that each agent has sent to each peer since the previous request."""
+        """Give the ids of the last message that each agent has sent to each peer since the previous
+        request to the air, and forget them."""
         stamps: list[Stamp] = []
         for agent, link in self._links.items():
             if link.sent:
@@ -186,12 +190,13 @@ class AirLink:
     def __init__(self, air: AirClient, agent: int, socket: Socket) -> None:
         self._air, self._agent, self._socket = air, agent, socket
         self._number = self._turns = 0
-        self._tickets: dict[bytes, int] = {b"": 0}  # by peer; the fusion center's is 0
+        self._tickets: dict[bytes, int] = {b"": 0}  # each peer's id; the fusion center's is 0
         self._unheard: set[int] = set()  # senders whose messages do not get through
         self.start_afresh()
 
     def start_afresh(self) -> None:
-        """Forget the messages under way, of which a new connection to the air knows nothing."""
+        """Forget the messages in flight, because a new connection to the air knows nothing of
+        them."""
         self.sent: dict[int, int] = {}  # the last message's number, by its receiver's ticket
         self._due: dict[int, int] = {}
         self._newly_due: set[int] = set()  # senders whose last due message may not have come yet
@@ -199,6 +204,7 @@ class AirLink:
         self._held: list[tuple[int, int, bytes, bytes]] = []
 
     def note_due(self, sender: int, number: int) -> None:
+        """Record that the sender's messages up to `number` have had time to arrive."""
         self._due[sender] = number
         self._newly_due.add(sender)
 

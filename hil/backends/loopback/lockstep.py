@@ -200,7 +200,7 @@ class Lockstep:
             if fc.clock > self._radios.determined(self._nodes):
                 return fc.clock > before
             self._radios.capture(fc.clock)
-            if not rx.ready:  # an injected overflow has put the block off
+            if not rx.ready:  # An injected overflow has delayed the block.
                 return True
             fc.reply.iq, fc.reply.flag = self._air.deliver(fc.radio).data, rx.overflowed
             fc.reading = rx.overflowed = False
@@ -218,7 +218,7 @@ class Lockstep:
         reply, station.reply = station.reply, None
         assert reply and station.wire
         inbox = station.inbox
-        if station is self._fc:  # the nodes' clocks differ, so this inbox is not in order
+        if station is self._fc:  # The nodes' clocks differ, so their messages need sorting.
             station.inbox = inbox = deque(sorted(inbox))
         while inbox and inbox[0][0] <= station.clock:
             reply.due.append(inbox.popleft()[1])

@@ -22,7 +22,7 @@ class RealTime:
         self._bench, self._settings = bench, bench.air.experiment.air
         self._listener = serve_on(port)
         self.port: int = self._listener.getsockname()[1]
-        self._last_read = 0.0  # air time
+        self._last_read = 0.0  # the air time of the fusion center's last read
         self._in_use = [threading.Lock() for _ in bench.radios]
 
     def serve(self, interrupted: Callable[[], bool]) -> None:
@@ -83,7 +83,8 @@ class RealTime:
         return Reply()
 
     def _power_down(self, index: int) -> None:
-        """End that agent's stream. Another agent may stream in the radio's other direction."""
+        """End the stream of agent `index`. Another agent may still stream in the radio's other
+        direction."""
         radio = self._bench.radios[index]
         if index == FC:
             self._bench.close_rx(radio)

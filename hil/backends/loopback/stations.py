@@ -22,26 +22,27 @@ _START_BLOCKS = 3  # a stream takes at least this many blocks' time to start
 
 @dataclass(eq=False)
 class Station:
-    """An agent and its radio. The nodes that share a radio have one station."""
+    """The simulated air's record of one agent and its radio in lockstep. Nodes that share a radio
+    have one station."""
 
-    index: int  # the number of its first agent
+    index: int  # the number of the first agent on this radio
     radio: SimRadio
-    nodes: list[int]  # the numbers of its nodes
+    nodes: list[int]  # the numbers of the nodes on this radio
     wire: Wire[Request] | None = None
     ticket: int = -1  # identifies the process that is attached now
     clock: float = 0.0  # the agent's air time; infinite once the agent has gone
     reply: Reply | None = None  # the next reply, which is held back until the air reaches `clock`
     # The air time of each reply that has been sent, and that no request has followed yet.
     turns: deque[float] = field(default_factory=deque)
-    blocks: int = 0  # the number of blocks that it has written or read
-    streaming: Op | None = None  # the call that it is sure to make next
+    blocks: int = 0  # the number of blocks that the agent has written or read
+    streaming: Op | None = None  # the call (read or write) that the agent is sure to make next
     # What `Radios.begin` returned for each call that was carried out before the agent made it.
     assumed: deque[tuple[Complex, float] | None] = field(default_factory=deque)
     reading: bool = False
     dead: bool = False
     queued_until: float = 0.0
-    sent_until: float = 0.0  # its transmitted samples are fixed up to this time
-    inbox: deque[tuple[float, Stamp]] = field(default_factory=deque)  # with the time when due
+    sent_until: float = 0.0  # the air time up to which the agent's transmitted samples are fixed
+    inbox: deque[tuple[float, Stamp]] = field(default_factory=deque)  # (time due, message)
 
     @property
     def earliest(self) -> float:

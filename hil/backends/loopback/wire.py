@@ -14,23 +14,25 @@ from hil.process.jobs import Impair
 from testbed.errors import RunError, explained
 
 _LENGTH = struct.Struct("<I")
-_MOST_BYTES = 1 << 22  # The longest block of eight antennas takes half of this.
+_MOST_BYTES = 1 << 22  # the longest message; a largest block of eight antennas takes half
 
-# The air may answer this many writes or reads before they are asked for. An agent then handles
-# several blocks each time that it wakes, and the air can work meanwhile.
+# The simulated air may answer this many of an agent's writes or reads before they are asked for.
+# The agent then handles several blocks each time that it wakes, and the air can work meanwhile.
 AHEAD = 3
 
 NO_SAMPLES = memoryview(b"")
 TAKEN = "its simulated radio is taken: a node of this name is running"
 UNPLUGGED = "the radio is unplugged"
 
-Wait = Callable[[socket.socket], None]  # returns once there is something to read
+Wait = Callable[[socket.socket], None]  # blocks until the socket has something to read
 Stamp = tuple[
     int, int, int
-]  # a message on the link: its sender's and receiver's tickets, its number
+]  # identifies a message on the link: its sender's id, its receiver's id, and its number
 
 
 class Op(IntEnum):
+    """The operations that an agent can ask of the simulated air."""
+
     ATTACH = 0
     OPEN = 1
     WRITE = 2
@@ -41,6 +43,8 @@ class Op(IntEnum):
 
 
 class Request(msgspec.Struct, array_like=True, gc=False):
+    """One call from an agent to the simulated air."""
+
     op: Op
     sent: list[Stamp] = []  # the last message sent to each peer since the previous request
     iq: memoryview = NO_SAMPLES  # complex64; valid only until the next `Wire.fill`
@@ -50,15 +54,17 @@ class Request(msgspec.Struct, array_like=True, gc=False):
 
 
 class Reply(msgspec.Struct, array_like=True, gc=False):
+    """The simulated air's answer to one Request."""
+
     error: str = ""
     iq: memoryview = NO_SAMPLES  # int16 pairs; valid only until the next `Wire.fill`
-    flag: bool = False  # underflow or overflow
+    flag: bool = False  # whether the radio's stream has underflowed or overflowed
     # The remaining fields are for `AirClient`. The agent never sees them.
     # The ticket is given on attaching, and tells this process from earlier ones on the same radio.
     # Another node of the process has a ticket that is higher by as much as its number is.
     ticket: int = 0
     due: list[Stamp] = []  # messages that have now had time to arrive
-    impairments: list[Impair] = []  # of each node on the radio, while faults are planned
+    impairments: list[Impair] = []  # what the injected faults do to each node on the radio
 
 
 Incoming = TypeVar("Incoming", Request, Reply)
@@ -92,7 +98,7 @@ class Wire(Generic[Incoming]):
         return message
 
     def fill(self) -> None:
-        """Wait for more bytes."""
+        """Wait for more bytes from the socket, and add them to the input buffer."""
         if self._start:
             kept = self._end - self._start
             self._in[:kept] = self._in[self._start : self._end]

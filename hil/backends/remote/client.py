@@ -15,12 +15,12 @@ from testbed.link import access
 from testbed.link.sockets import KEY_REFUSED, Socket
 
 BEFORE_OFF = "0.3.0"  # the one version of a host that does not know the order `Off`
-_PATIENCE = 3.0  # s without any answer
+_PATIENCE = 3.0  # s without any answer after which a host counts as unreachable
 _MOST_WORK = (
     30.0  # s for which a host may say that it is working; libiio's time-outs add up to less
 )
-_GLANCE = 0.05  # s
-_QUEUE = 4  # Orders are repeated, so few need to wait for a host that is away.
+_GLANCE = 0.05  # s: the longest single wait on the host's socket
+_QUEUE = 4  # the send queue's length; it can be short, because orders are repeated
 
 A = TypeVar("A")
 
@@ -39,7 +39,8 @@ class HostClient:
     """Sends orders to a host, and waits for their answers. Only one thread at a time may use it."""
 
     def __init__(self, address: str, security: Security, version: str = "") -> None:
-        """`version` is the one that the orders are to claim, if it is not ours."""
+        """Connect to the host at `address`. The orders claim `version`, by default this
+        release's."""
         self._version = version or testbed.__version__
         keys = access.controller_keys(address, security)
         self.address, self._number = address, 0
@@ -51,7 +52,8 @@ class HostClient:
         """Send the order until it gets an answer of that `kind`, or raise the host's refusal."""
         self._number += 1
         data, unanswered = orders.sealed(self._number, order, self._version), 0
-        # Repeats are counted and not seconds, as this process may have been suspended meanwhile.
+        # The wait is counted in repeats and not in seconds, as this process may have been suspended
+        # meanwhile.
         for _ in range(round(_MOST_WORK / REPEAT_EVERY)):
             self._socket.send(b"", data)
             answer = self._answer(order)
@@ -68,6 +70,7 @@ class HostClient:
         raise self.named(RadioError(f"it has not done its work in {_MOST_WORK:g} s; restart it"))
 
     def named(self, error: TestbedError) -> TestbedError:
+        """Give a copy of the error whose message begins with the host's address."""
         return type(error)(f"host {self.address}: {error}")
 
     def __enter__(self) -> Self:

@@ -89,7 +89,7 @@ class Offer(RadioOrder, frozen=True):
 
 
 class Hold(RadioOrder, frozen=True):
-    """Reserve the radio, or keep it for another LEASE seconds."""
+    """Asks the host to reserve the radio, or to keep it reserved for another LEASE seconds."""
 
     holder: Holder
     # The `last_stop` of the first `Allowed` that this controller got. If the host's has changed
@@ -104,7 +104,7 @@ class Release(RadioOrder, frozen=True):
 
 
 class Visit(RadioOrder, frozen=True):
-    """Call this method of the radio's driver. The answer is `Visited`."""
+    """Asks the host to call a method of the radio's driver. The answer is `Visited`."""
 
     method: Literal["identify", "silence", "require_idle", "look", "attributes", "libraries"]
 
@@ -118,14 +118,15 @@ class Off(RadioOrder, frozen=True):
 
 
 class Measure(RadioOrder, frozen=True):
-    """Time the transfers of a radio that is held. The answer is `Visited`."""
+    """Asks the host to time the transfers of a reserved radio. The answer is `Visited`."""
 
     # YAML with the `air` section and one node's gain.
     experiment: Annotated[str, Meta(max_length=1 << 14)]
 
 
 class Piece(RadioOrder, frozen=True):
-    """Some bytes of a node's parcel. With the last of them, the node is ready to start."""
+    """Carries a piece of a node's settings and readings (its Parcel) to the host. With the last
+    piece, the node is ready to start."""
 
     holder: Holder
     part: Part
@@ -225,9 +226,10 @@ def envelope_of(data: bytes) -> Envelope:
 
 
 def wrapped(key: bytes, peer: bytes, data: bytes) -> bytes:
-    """A packet of the agents' link, to or from the process `peer` of the part with that `key`.
+    """Wrap a packet of the agents' link, so that it can pass through a host's port.
 
-    The key's 18 bytes name the run and the node. A host passes `data` on without reading it.
+    The 18 bytes of `key` name the run and the node, and `peer` is the node's process. A host passes
+    `data` on without reading it.
     """
     return b"".join((_PACKET, key, bytes([len(peer)]), peer, data))
 

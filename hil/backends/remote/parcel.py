@@ -21,13 +21,16 @@ S = TypeVar("S", bound=Section)
 
 
 class Parcel(msgspec.Struct, frozen=True):
+    """The settings and readings that a host is sent for the nodes of one radio."""
+
     experiment: str  # YAML
-    table: bytes  # a letter for the type, and for each step each node's value; or nothing
+    table: bytes  # a letter for the number type, then each step's value for each node; may be empty
     selftest: bool = False  # The radio is to be tested, and its nodes are not played.
 
 
 def parcel_for(experiment: Experiment, index: int, selftest: bool = False) -> bytes:
-    """The settings and readings for the radio of that node, from a `prepared` experiment."""
+    """Encode the Parcel (settings and readings) for the radio of node `index`. The experiment must
+    have been `prepared`."""
     indices, data = list(transmitter_of(experiment, index).nodes), b""
     nodes = [experiment.nodes[i] for i in indices]
     if not all(node.sensor for node in nodes) and (table := table_of(experiment)):
@@ -43,7 +46,8 @@ def parcel_for(experiment: Experiment, index: int, selftest: bool = False) -> by
 
 
 def values_of(table: bytes, experiment: Experiment, index: int) -> np.ndarray:
-    """A parcel's table for the radio of that node: readings [steps, nodes], or a source [steps].
+    """Decode a Parcel's table for the radio of node `index`: readings [steps, nodes], or a source
+    [steps].
 
     The nodes of other radios are given the first column, which nothing reads.
     """
@@ -66,6 +70,7 @@ def values_of(table: bytes, experiment: Experiment, index: int) -> np.ndarray:
 
 
 def needs_of(experiment: Experiment, index: int) -> Needs:
+    """Give what node `index` asks of its host, for the host to check against its limits."""
     node, air = experiment.nodes[index], experiment.air
     return Needs(node.tx_gain, air.carrier, air.sample_rate, node.sensor, node.program)
 

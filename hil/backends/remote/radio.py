@@ -47,14 +47,15 @@ _BUSY_PATIENCE = 3 * REPEAT_EVERY  # s
 
 _TRIPS = 5
 
-_holders: dict[tuple[str, str], Holder] = {}  # of this process, by host and radio
+_holders: dict[tuple[str, str], Holder] = {}  # this process's leases, by (host, radio)
 
 
 class RemoteRadio(Driver):
-    """A radio that a host's own driver works. `address` is the radio's URI on that host."""
+    """The driver of a radio on a remote `testbed host`. `address` is the radio's URI on that
+    host."""
 
     def __init__(self, experiment: Experiment, index: int) -> None:
-        """The radio of the node with that index."""
+        """Make the driver for the radio of node `index`."""
         node, indices = experiment.nodes[index], transmitter_of(experiment, index).nodes
         assert node.radio and node.host
         names = [experiment.nodes[i].name for i in indices]
@@ -64,7 +65,7 @@ class RemoteRadio(Driver):
         self._security = experiment.security
         self._neighbours = [other.name for other in experiment.nodes if other.host == node.host]
         self._last_stop: str | None = None
-        self.on_stop: Callable[[], None] = lambda: None  # The host has had an emergency stop.
+        self.on_stop: Callable[[], None] = lambda: None  # called after the host's emergency stop
 
     def client(self) -> HostClient:
         return HostClient(self.served_by, self._security)
@@ -104,9 +105,9 @@ class RemoteRadio(Driver):
             return client.ask(Measure(self.address, self.label, text), Visited).times
 
     def greet(self) -> tuple[Host, float]:
-        """The host's account of itself, and the median round trip to it in seconds."""
+        """Give the host's description of itself, and the median round trip to it in seconds."""
         with self._first_contact() as client:
-            host, trips = client.ask(Ask(), Facts).host, []  # This one also makes the connection.
+            host, trips = client.ask(Ask(), Facts).host, []  # untimed, as it also connects
             for _ in range(_TRIPS):
                 start = time.perf_counter()
                 client.ask(Ask(), Facts)
@@ -121,7 +122,8 @@ class RemoteRadio(Driver):
             self._last_stop = allowed.last_stop
 
     def stop(self) -> str:
-        """Give the host the emergency stop. Gives a process that could turn the radio on again."""
+        """Send the host the emergency stop. Return the name of any process that could turn the
+        radio on again."""
         try:
             with self.client() as client:
                 return client.ask(Off(self.address, self.label), TurnedOff).user
@@ -131,7 +133,8 @@ class RemoteRadio(Driver):
 
     @contextmanager
     def _first_contact(self) -> Iterator[HostClient]:
-        """A client whose error, if the host is down, says how to go on without that host."""
+        """Give a client for the host. If the host is down, the error says how to run without its
+        nodes."""
         try:
             with self.client() as client:
                 yield client
@@ -156,7 +159,8 @@ class RemoteRadio(Driver):
         _for_each(lambda radio: unless_away(radio, radio.require_allowed), radios)
         holder, done = Holder(uuid.uuid4().hex, _who()), threading.Event()
         with ExitStack() as held:
-            # The radios are taken in one order, so that one of two rivals gets them all.
+            # Every controller takes radios in the same order, so that one of two competing
+            # controllers gets them all.
             for radio in sorted(radios, key=lambda radio: (radio.served_by, radio.address)):
                 client = held.enter_context(radio.client())
                 if radio not in away:
@@ -175,19 +179,21 @@ class RemoteRadio(Driver):
         return Hold(self.address, self.label, holder, self._last_stop)
 
     def _renew(self, client: HostClient, holder: Holder, done: threading.Event) -> None:
-        """Renew the lease until `done`. The same order takes it anew from a host that lost it."""
+        """Renew the radio's lease until `done`, and then release it. A host that has lost the lease
+        grants it anew."""
         while not done.wait(REPEAT_EVERY):
             with suppress(TestbedError):  # `RemoteNode` tells the user of a host that is away.
                 try:
                     if self._last_stop is None:  # The host was away at the start.
-                        # `RemoteNode` reports a refusal, for which the radio must be held.
+                        # A host's refusal of the settings is ignored here. `RemoteNode` reports it,
+                        # and needs the radio to be held for that.
                         with suppress(InputError):
                             offer = Offer(self.address, self.label, self._needs[0])
                             self._last_stop = client.ask(offer, Allowed, LEASE / 2).last_stop
                     client.ask(self._hold(holder), Done, LEASE / 2)
                 except EmergencyStop:
                     self.on_stop()
-        with suppress(TestbedError):  # If the host does not hear this, the lease runs out.
+        with suppress(TestbedError):  # If the Release is lost, the lease expires anyway.
             client.ask(Release(self.address, self.label, holder), Done, LEASE / 2)
 
     def _visit(

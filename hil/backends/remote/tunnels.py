@@ -16,8 +16,8 @@ from testbed.experiment.schema import Security
 from testbed.link import access
 from testbed.link.sockets import Link, Packet, Socket
 
-_CALL_EVERY = 0.1  # s; a host learns from these calls where to send a node's packets
-_REDIAL_AFTER = 2.0  # s without a packet, for a connection may die without either end being told
+_CALL_EVERY = 0.1  # s between empty packets, which tell a host where to send a node's packets
+_REDIAL_AFTER = 2.0  # s without a packet before reconnecting, as a connection can die silently
 
 
 class _Tunnel:
@@ -64,12 +64,14 @@ class _Tunnelled:
 
 @contextmanager
 def tunnelled(link: Link, hosts: dict[int, str], run: str, security: Security) -> Iterator[Link]:
-    """`link`, and through it the nodes of `run` on `hosts`, which are by the radios' numbers."""
+    """Extend the fusion center's `link` to the nodes of `run` that are on remote hosts. `hosts`
+    gives each host's address by its radio's number."""
     with ExitStack() as stack:
         tunnels = {}
         for radio, address in hosts.items():
             keys, key = access.controller_keys(address, security), Part(run, radio).key
-            # Each has a ZeroMQ thread of its own, as looking up a dead host's name blocks one.
+            # Each tunnel has a ZeroMQ thread of its own, because looking up a dead host's name
+            # blocks the thread.
             socket = Socket(zmq.DEALER, orders.MOST_BYTES).connect(address, keys)
             tunnels[key] = _Tunnel(stack.enter_context(closing(socket)), key)
         yield _Tunnelled(link, tunnels) if tunnels else link
