@@ -75,8 +75,8 @@ class SubcarrierDemodulator(Demodulator):
         self._grid = grid = Subcarriers(experiment, layout)
         # The window is symmetric, so samples are taken in pairs about the middle of the slot.
         slot, middle = layout.air.slot, (layout.air.slot - 1) / 2
-        pairs = math.ceil((slot // 2 - np.flatnonzero(layout.window)[0]) / _AT_ONCE) * _AT_ONCE
-        first = slot // 2 - pairs
+        pairs = math.ceil(np.count_nonzero(layout.window) / 2 / _AT_ONCE) * _AT_ONCE
+        first: int = slot // 2 - pairs
         early = np.arange(first, slot // 2)
         mixer = layout.window[early] * np.exp(2j * np.pi * IF * (middle - early))
         bins = np.arange(grid.count) - grid.at_if
@@ -88,8 +88,9 @@ class SubcarrierDemodulator(Demodulator):
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
         rows = samples.reshape(self._layout.slots, -1)
         rows.setflags(write=False)  # One compiled kernel then serves read-only blocks too.
-        known = (self._filters, self._layout.scramble(frame), self._codes, self._grid.empty(frame))
-        return Demodulated(*_demodulate_sum(rows, *known, *self._tables))
+        scramble, empty = self._layout.scramble(frame), self._grid.empty(frame)
+        fields = _demodulate_sum(rows, self._filters, scramble, self._codes, empty, *self._tables)
+        return Demodulated(*fields)
 
 
 def demodulator_for(experiment: Experiment, layout: Layout) -> Demodulator:
@@ -116,7 +117,7 @@ def _demodulate_sum(
     `empty` [slots up to the silent one, subcarriers] marks the empty cells. The other arguments are
     those of `_separate` and `_transform`.
     """
-    cells = np.empty(empty.shape, np.complex64)
+    cells: Complex = np.empty((empty.shape[0], empty.shape[1]), np.complex64)
     _transform(rows, first, mixer, waves, bins, to_start, cells)
     sums = np.zeros((len(rows), filters.shape[1]), np.complex64)
     for slot in range(len(cells) - 1, len(rows)):
