@@ -9,10 +9,10 @@ Run it as: python examples/federated.py [EXPERIMENT.yaml [ROUNDS]]. It writes fe
 """
 
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from sklearn.datasets import load_digits
 
 import hil
 
@@ -40,9 +40,12 @@ class Learner:
 
 def read_digits(which):
     """Give the images and labels in the slice `which` of the shuffled digits."""
-    digits = load_digits()
-    own = np.random.default_rng(0).permutation(len(digits.target))[which]
-    return digits.data[own] / 16, digits.target[own]
+    # Importing scikit-learn takes seconds on a small host, so only its file of digits is read.
+    if not (package := find_spec("sklearn")):
+        sys.exit("The digits come with scikit-learn: pip install scikit-learn")
+    rows = np.loadtxt(Path(package.origin).parent / "datasets/data/digits.csv.gz", delimiter=",")
+    own = np.random.default_rng(0).permutation(rows)[which]
+    return own[:, :-1] / 16, own[:, -1].astype(int)
 
 
 def forward(model, images):
@@ -53,7 +56,7 @@ def forward(model, images):
 
 
 def train(mean_update, rounds):
-    """Give the accuracy on the held-out digits after each round. No other digits are read here."""
+    """Give the accuracy on the held-out digits after each round."""
     rng, (images, labels) = np.random.default_rng(0), read_digits(slice(HELD_OUT))
     shapes = {"hidden": (64, HIDDEN), "bias": (HIDDEN,), "output": (HIDDEN, 10)}
     model, accuracies = {key: 0.1 * rng.normal(size=shape) for key, shape in shapes.items()}, []

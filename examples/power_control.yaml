@@ -1,7 +1,7 @@
 # Four nodes in Rayleigh fading, for the sweep of power_control.py. See docs/sweeps.md.
 backend: model
 seed: 1
-sums: {options: {threshold: 0.15}}  # `truncated` keeps a node silent under this magnitude.
+sums: {control: truncated, options: {threshold: 0.15}}  # A node with a weaker channel is silent.
 nodes:
   - {name: a, distance: 2.0}
   - {name: b, distance: 2.7}

@@ -71,6 +71,7 @@ class ProgramProcess:
             self._process.end(deadline)
 
     def _load_ahead(self) -> None:
+        """Load the program before its first order comes."""
         self._failed_to_load = self._load()
 
     def _load(self) -> bytes | None:
@@ -79,24 +80,28 @@ class ProgramProcess:
             self._process = _Process()
         except OSError as error:
             return self._failure(f"could not be started: {error.strerror}")
-        reply = self._exchange([self._setup], self._fc.connect_timeout, "fc.connect_timeout")
+        reply = self._exchange([self._setup], "load", "connect_timeout")
         if programs.decode(reply, Reply) == Done():
             return None
         self._kill()
         return reply
 
     def _carry_out(self, order: Sequence[bytes]) -> bytes:
+        """Give the reply to an order, for which the program is first started again if need be."""
         failure, self._failed_to_load = self._failed_to_load, None
         if not (failure or self._process):
             failure = self._load()
         if failure:
             return failure
         self._vector = (0, memoryview(b""))
-        return self._exchange(order, self._fc.lock_timeout, "fc.lock_timeout")
+        return self._exchange(order, "return", "lock_timeout")
 
-    def _exchange(self, order: Sequence[bytes], patience: float, key: str) -> bytes:
-        """Give the process's reply, or a failure if it dies or takes over `patience` seconds."""
-        process = self._process
+    def _exchange(self, order: Sequence[bytes], verb: str, key: str) -> bytes:
+        """Give the process's reply, or a failure if it dies or takes too long to do `verb`.
+
+        `key` is the key of `fc` that gives the time.
+        """
+        process, patience = self._process, getattr(self._fc, key)
         assert process
         if self._is_dismissed:
             return self._failure("was stopped")
@@ -106,10 +111,8 @@ class ProgramProcess:
             reply, vector = bytes(receive_message(process.line)), receive_message(process.line)
         except TimeoutError:
             at = self._place_in(process.stack(ask=True))
-            what = (
-                f"did not return within {patience:g} s{at}, and was stopped. If it needs longer, "
-            )
-            what += f"raise {key}"
+            what = f"did not {verb} within {patience:g} s{at}, and was stopped"
+            what += f". If it needs longer, raise fc.{key}"
         except (EOFError, OSError):
             if self._is_dismissed:
                 self._kill()
@@ -121,7 +124,7 @@ class ProgramProcess:
                 self._vector = (CALL.unpack_from(vector)[0], vector[CALL.size :])
             return reply
         self._kill()
-        return self._failure(f"{what}. A further call starts it afresh")
+        return self._failure(what if verb == "load" else f"{what}. The next call starts it afresh")
 
     def _kill(self) -> None:
         process, self._process = self._process, None
