@@ -19,6 +19,8 @@ from testbed.recording import format as fmt
 
 
 def run(job: Job, send: Send, interrupted: Interrupted) -> None:
+    """Simulate the air for a job until it is interrupted, and log the true channels and the
+    faults."""
     experiment = loads(job.experiment)
     with closing(_AirLog(experiment, Path(job.folder), send)) as log:
         air = Medium(experiment, simulated_paths(experiment), log.truth, log.fault)
@@ -35,7 +37,7 @@ def run(job: Job, send: Send, interrupted: Interrupted) -> None:
 
 class _AirLog:
     def __init__(self, experiment: Experiment, folder: Path, send: Send) -> None:
-        self.failure: RunError | None = None  # It is raised later, in the main thread.
+        self.failure: RunError | None = None  # a write error, for the main thread to raise
         self._names, self._send = [None, *experiment.names], send
         # The air cannot tell apart the nodes of a shared radio, so such a run has no truth.
         self._file = None if has_shared_radio(experiment) else TruthLog(experiment, folder)

@@ -77,7 +77,8 @@ def run_node(
     radios = Radios(backend_for(experiment, job.served).own_radios(radio.number))
     label, is_several = nodes_label(job.nodes), len(job.nodes) > 1
     try:
-        # A radio that the air serves comes up with the fusion center, which may start later.
+        # A virtual radio exists only once the fusion center has started the simulated air, which
+        # may be later, so it is not contacted here.
         with radios:
             radios.reserve(visit=not job.served)
             if is_several:

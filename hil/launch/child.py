@@ -24,16 +24,19 @@ from hil.process.resources import fill_closed_streams, refusal
 from testbed.errors import TestbedError
 from testbed.usercode import plugins
 
-_LAST_RESORT = 4.5  # s after the order to end
+_LAST_RESORT = 4.5  # s after the order to end at which a child process exits by force
 
 
 class Pipes:
+    """A child process's connection to its parent: jobs and orders come in, and statuses go out."""
+
     def __init__(self) -> None:
         self.stop = threading.Event()
         self.has_failed = False  # The parent has said that the run failed.
         self.jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self.impairments: dict[int, Impair] = {}  # by the node's number
-        # Whatever a user's sensor or policy prints must not get into our pipe.
+        # Standard output is redirected to standard error, so that whatever a user's sensor or
+        # policy prints stays out of the pipe to the parent.
         self._out: BinaryIO = os.fdopen(os.dup(1), "wb", buffering=0)
         os.dup2(2, 1)
         self._lock = threading.Lock()
@@ -75,18 +78,20 @@ class Pipes:
 
 
 def _exit(status: int) -> NoReturn:
-    """End this process, whatever a sensor's thread does, and all that the user's code started."""
+    """End this process at once, even if a sensor's thread is stuck, and terminate any processes
+    that the user's code started."""
     if os.getpgrp() == os.getpid():
-        os.killpg(0, signal.SIGTERM)  # This process itself only takes note of the signal.
+        os.killpg(0, signal.SIGTERM)  # This process has a handler for SIGTERM, and survives it.
     os._exit(status)
 
 
 def main(role: str) -> NoReturn:
-    """Do the parent's jobs, and exit.
+    """Run a child process: do the parent's jobs, and exit.
 
     `role` names a module of ours with a function `run(job, send, interrupted)`, and perhaps
-    `prepare()` for what it can do before it has a job. If `run` has a parameter `command_delay` or
-    `has_failed`, it is given a function that tells the parent's latest word on that.
+    `prepare()` for what it can do before it has a job. If `run` has a parameter `impairment` or
+    `has_failed`, it is given a function that returns what the parent last said about the injected
+    faults or the run's failure.
     """
     fill_closed_streams()
     pipes, status = Pipes(), 0
@@ -106,7 +111,7 @@ def main(role: str) -> NoReturn:
 
 def _serve(role: str, pipes: Pipes) -> None:
     pipes.listen()
-    module = _prepared(role)  # while the parent gets the job ready
+    module = _prepared(role)  # The imports overlap with the parent's set-up.
     while job := pipes.jobs.get():
         _do(module, job, pipes)
         if not job.more or pipes.stop.is_set():
@@ -115,7 +120,7 @@ def _serve(role: str, pipes: Pipes) -> None:
 
 @cache
 def _prepared(role: str) -> ModuleType:
-    gc.disable()  # imports leave little garbage, and looking for it takes a tenth of their time
+    gc.disable()  # Imports leave little garbage, and collecting it takes a tenth of their time.
     module = importlib.import_module(role)
     if hasattr(module, "prepare"):
         module.prepare()

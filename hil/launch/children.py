@@ -25,9 +25,9 @@ ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_
 
 AIR, FC, NODE = (f"hil.launch.{name}_role" for name in ("air", "fc", "node"))
 
-_LONGEST_LINE = 1000  # bytes that a child has printed; a longer line is taken for several
+_LONGEST_LINE = 1000  # bytes of a line that a child prints; a longer line is split
 
-Inbox = queue.SimpleQueue[tuple[Any, PipeMessage | None]]  # (child, message or its end)
+Inbox = queue.SimpleQueue[tuple[Any, PipeMessage | None]]  # (child, message); None marks its exit
 
 
 class Handle(Protocol):
@@ -64,7 +64,8 @@ def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | fo
     environment |= {"PYTHONUNBUFFERED": "1"} if capture else {}
 
     def spawn(words: list[str], stdin: int | socket.socket) -> "subprocess.Popen[bytes]":
-        # A session of its own keeps Ctrl-C away: the parent ends its children in order.
+        # The child gets a session of its own, so that Ctrl-C does not reach it. The parent then
+        # ends its children in the right order.
         return subprocess.Popen(
             [sys.executable, "-P", "-m", "hil.launch.child", *words],
             stdin=stdin if isinstance(stdin, int) else stdin.fileno(),
@@ -80,6 +81,8 @@ def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | fo
 
 
 class Child:
+    """A parent's handle on one child process, which sends it messages and collects its replies."""
+
     def __init__(
         self,
         role: str,
@@ -88,10 +91,11 @@ class Child:
         on_status: Notify | None = None,
         on_line: Callable[[str], None] | None = None,
     ) -> None:
-        """Start a child whose jobs the module `role` does. `label` names it in messages and `ps`.
+        """Start a child process whose jobs the module `role` does. `label` names the child in
+        messages and in `ps`.
 
-        If given, `on_status` gets its statuses in the place of `inbox`, and `on_line` gets what it
-        prints in the place of the terminal. Both are called from other threads.
+        If given, `on_status` gets the child's statuses in the place of `inbox`, and `on_line` gets
+        what the child prints in the place of the terminal. Both are called from other threads.
         """
         self._on_status = on_status
         self._printer = on_line and threading.Thread(
@@ -100,8 +104,8 @@ class Child:
         self.label = label
         self.failure: Failure | None = None
         self.dismissed = False  # The child has been told to end.
-        self.keeps_evidence = False  # The child has sent `Stopped`.
-        self._stopped = threading.Event()  # It has ended, or has only its evidence left to save.
+        self.keeps_evidence = False  # The child has stopped, but still saves evidence.
+        self._stopped = threading.Event()  # set once the child has ended or only saves evidence
         self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
         remedy = "See the limits in `ulimit -a`"
         with explained(RunError, f"cannot start {label}", remedy, (OSError, RuntimeError)):
@@ -124,6 +128,7 @@ class Child:
         return bool(self._process.poll()) and self.failure is None
 
     def error(self) -> TestbedError:
+        """Give the error that the child reported, or else one that says how its process ended."""
         if self.failure:
             return self.failure.error()
         status = self._process.returncode or 0
@@ -131,12 +136,12 @@ class Child:
         return RunError(f"the process of {self.label} {how}")
 
     def wait_until_ready(self, interrupted: Interrupted) -> None:
-        """A job can wait in the pipe, so a child is always ready for it."""
+        """Return at once: a job can wait in the pipe, so a local child is always ready for it."""
 
     def tell(self, message: PipeMessage) -> None:
         assert self._process.stdin
         line = jobs.encode(message)
-        with suppress(OSError, ValueError):  # The reader reports a child that has ended.
+        with suppress(OSError, ValueError):  # The reading thread reports a child that has ended.
             self._process.stdin.write(line)
             self._process.stdin.flush()
 
@@ -169,7 +174,8 @@ class Child:
                 else:
                     inbox.put((self, message))
         self._process.wait()
-        if self.pid:  # What the user's code started in a child that crashed must end too.
+        # If the child crashed, the processes that the user's code started in it must end too.
+        if self.pid:
             with suppress(OSError):
                 os.killpg(self.pid, signal.SIGTERM)
         if self._printer:
@@ -178,7 +184,8 @@ class Child:
         inbox.put((self, None))
 
     def _lines(self, pipe: int) -> Iterator[bytes]:
-        """The child's whole lines until it has ended, even if a fork of it keeps the pipe open."""
+        """Yield the child's output lines until it has ended, even if a fork of it keeps the pipe
+        open."""
         poller, rest = select.poll(), b""
         poller.register(pipe, select.POLLIN)
         while True:
@@ -198,7 +205,7 @@ class Child:
                 on_line(line.decode(errors="replace").rstrip())
 
     def wait(self, seconds: float) -> None:
-        """Wait at most that long for the child to end, or to say that it has `Stopped`."""
+        """Wait at most `seconds` for the child to end, or to say that it has `Stopped`."""
         self._stopped.wait(seconds)
 
     def join(self, deadline: float) -> None:

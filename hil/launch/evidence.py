@@ -20,13 +20,15 @@ from testbed.errors import (
 
 
 def is_only_refusal(error: TestbedError, folder: Path) -> bool:
-    """Whether `error` only refuses bad input or a busy radio, so `folder` has nothing to keep."""
+    """Whether `error` merely refuses bad input or a busy radio before anything was logged, so that
+    the run directory `folder` is not worth keeping."""
     is_refusal = isinstance(error, InputError | RadioBusyError)
     return is_refusal and not isinstance(error, UserCodeRaised) and Run(folder).is_empty
 
 
 def record_failure(folder: Path, error: TestbedError, radios: Radios) -> None:
-    """Log why the run failed, and list its radios if no launcher has. They must be off by now."""
+    """Log why the run failed, and write radios.json if it is missing. Call this only once the
+    transmitters are off."""
     log_failure(folder, error)
     if not (folder / RADIOS).exists():
         with suppress(RunError):  # A full disk must not hide why the run failed.
@@ -43,7 +45,9 @@ def try_to_reserve(radios: Radios) -> RadioError | None:
     except RadioBusyError:
         raise
     except RadioError as error:
-        for radio in radios.drivers:  # The inventory must not wait for the same radio again.
+        # The radio that failed is marked, so that writing radios.json does not wait for it a second
+        # time.
+        for radio in radios.drivers:
             name = f"host {radio.served_by}:" if radio.served_by else f"({radio.address})"
             if name in str(error):
                 radios.unanswered[radio.label] = str(error)

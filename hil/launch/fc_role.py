@@ -31,14 +31,15 @@ from testbed.radio.locks import is_suspended
 from testbed.recording.format import Event, EventKind
 from testbed.recording.provenance import Agent, Host, Radio
 
-_LOOK_EVERY = 0.2  # s between looks at whether the launcher is suspended
+_LOOK_EVERY = 0.2  # s between checks of whether the launcher is suspended
 _MOST_AHEAD = 1.0  # s by which the air may run ahead of the wall clock while the nodes start
 
 prepare = start_numba
 
 
 class Session(ExitStack, ABC, Generic[Result]):
-    """One use of the fusion center: its `Hub`, and what becomes of each frame's result.
+    """One use of the fusion center, such as tracking or a check. It makes the `Hub`, and handles
+    each frame's result.
 
     Whatever a subclass enters on this stack is closed when the radio has been closed.
     """
@@ -50,7 +51,8 @@ class Session(ExitStack, ABC, Generic[Result]):
         self.job, self.notify, self.interrupted = job, notify, interrupted
         self.experiment, self.folder = loads(job.experiment), Path(job.folder)
         self.backend = backend = backend_for(self.experiment, job.served)
-        # What each radio can do, by its number. A node elsewhere asks its own driver.
+        # `capabilities` says what each local radio can do, by the radio's number. A node on another
+        # machine asks its own driver.
         here = (
             [0]
             if job.alone
@@ -65,11 +67,12 @@ class Session(ExitStack, ABC, Generic[Result]):
     def on_frame(self, result: Result | None) -> None: ...
 
     def agents_link(self, link: Link, socket: Socket) -> Link:
-        """Give the link for the agent. A session may wrap it, to talk to peers of its own."""
+        """Give the link that the fusion center's agent uses. A session may wrap `link`, to talk to
+        peers of its own."""
         return link
 
     def is_done(self) -> bool:
-        """Whether the session ends although its hub could go on."""
+        """Whether the session wants to end now, although the fusion center could go on."""
         return False
 
     def finish(self) -> None:
@@ -79,11 +82,12 @@ class Session(ExitStack, ABC, Generic[Result]):
         self.notify(Notice(event))
 
     def on_seated(self, agent: Agent) -> None:
-        """Pass on which host and which radio an agent says that it has."""
+        """Tell the launcher which host and which radio an agent has reported."""
         self.notify(Seated(agent))
 
     def capture(self) -> Tap | None:
-        """The tap that records the samples, if the job asks for a capture."""
+        """Give the Tap that records the received samples, or None if the job asks for no
+        capture."""
         if not self.job.capture:
             return None
         from hil.runs.capture.writer import Capture
@@ -179,9 +183,10 @@ class _StatusReporter(Generic[Result]):
     def __init__(self, session: Session[Result], hub: Hub[Result]) -> None:
         self._session, self._hub = session, hub
         self._opened = time.monotonic()
-        self._at_step_0: Timing | None = None  # the readings of each clock
+        self._at_step_0: Timing | None = None  # air, wall and CPU time at step 0
         self._has_reported = False
-        self._next_look = 0.0 if session.experiment.has_radios else math.inf  # s of air
+        # Air time of the next check.
+        self._next_look = 0.0 if session.experiment.has_radios else math.inf
 
     def on_frame(self, result: Result | None) -> None:
         session, hub = self._session, self._hub
@@ -190,7 +195,9 @@ class _StatusReporter(Generic[Result]):
                 clocks = (time.monotonic(), time.process_time(), time.time())
                 self._at_step_0 = Timing(hub.now, *clocks)
             elif not session.experiment.in_lockstep:
-                # An emulated radio may outrun the wall clock, and time out nodes that are starting.
+                # Before step 0, a virtual radio may run faster than the wall clock. The fusion
+                # center would then time out nodes whose processes are still starting, so it is
+                # slowed down here.
                 time.sleep(max(0.0, hub.now - (time.monotonic() - self._opened) - _MOST_AHEAD))
         while hub.roster.new_origins:
             node, origin = hub.roster.new_origins.popitem()

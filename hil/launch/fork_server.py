@@ -21,16 +21,18 @@ from testbed.radio import locks
 
 FLAG = "--fork"  # the first argument of a child that is to be a `ForkServer`
 PARENT = "AF_TESTBED_PARENT"  # the variable that gives a child its parent's process id
-LOOK_EVERY = 0.2  # s between two looks at whether a parent lives
+LOOK_EVERY = 0.2  # s between checks of whether the parent process is alive
 _MOST_IDLE = 40
-# Python, the loader and the libraries read these as they start, so a fork cannot change them.
+# Python, the loader and the libraries read the environment variables with these prefixes at
+# start-up, so a forked child cannot change them.
 _READ_AT_START = ("PYTHON", "LD_", "NUMBA_", "XDG_", "HOME", "LANG", "LC_", "TMP", "TZ")
 
 Spawn = Callable[[list[str], socket.socket], "subprocess.Popen[bytes]"]
 
 
 class Parent:
-    """The process that started this one. Its pipes cannot show its end, as a fork may hold them."""
+    """Tells whether the parent process is still alive. The pipes cannot show that, because a fork
+    of the parent may hold them open."""
 
     def __init__(self) -> None:
         self._at_start = os.getppid()
@@ -58,8 +60,10 @@ class ForkServer(NamedTuple):
 
 
 class ForkServers:
+    """A pool of idle fork servers, from which children are started without importing again."""
+
     def __init__(self) -> None:
-        self._idle: list[ForkServer] = []  # the last to be used comes last
+        self._idle: list[ForkServer] = []  # most recently used last
         self._lock, self._is_open = threading.Lock(), True
 
     def fork(self, arguments: list[str], environment: dict[str, str], spawn: Spawn) -> "Forked":
@@ -89,7 +93,8 @@ class ForkServers:
 
 
 class Forked:
-    """As much of `subprocess.Popen` as a `Child` needs."""
+    """A child that a fork server started, with the part of `subprocess.Popen`'s interface that
+    `Child` needs."""
 
     stderr = None
 
@@ -140,7 +145,8 @@ class Forked:
             status = int(server.line.recv(32))
             put_back(server)
         except (OSError, ValueError):
-            # The server has died, and nobody else could tell how its child ends.
+            # The fork server has died. Only the server could report its child's exit, so the child
+            # is killed.
             self._started.set()
             self.kill()
             server.close()
@@ -153,13 +159,15 @@ _open: list[ForkServers] = []
 
 
 def servers() -> ForkServers | None:
+    """Give the pool of fork servers of the innermost `warm_starts` block, or None outside any."""
     return _open[-1] if _open else None
 
 
 @contextmanager
 def warm_starts() -> Iterator[None]:
-    """Inside, a child starts at once if one of its kind has been started before."""
-    if sys.platform != "linux":  # Elsewhere the system's own libraries do not survive a fork.
+    """Within this context, children are forked from processes that have done their imports, so
+    every child after the first of its kind starts at once."""
+    if sys.platform != "linux":  # On other systems, the system libraries do not survive a fork.
         yield
         return
     _open.append(own := ForkServers())
@@ -171,12 +179,14 @@ def warm_starts() -> Iterator[None]:
 
 
 def fork_children(prepare: Callable[[], object]) -> None:
-    """Be a fork server. This returns only in a child, which then has the streams of its order."""
+    """Run as a fork server, forking a child for each request. Only a child returns from this call,
+    with the standard streams and environment that the request gave."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # The server must outlive its child.
     locks.act_for(os.getppid())  # The children may open the radios that the launcher holds.
     parent, server = Parent(), str(os.getpid())
-    # A thread would not be safe beside `fork`, and a child does not inherit this timer.
+    # A timer signal watches the parent, because a thread would not be safe beside `fork`. A child
+    # does not inherit the timer.
     signal.signal(signal.SIGALRM, lambda *_: parent.is_alive() or os._exit(1))
     signal.setitimer(signal.ITIMER_REAL, LOOK_EVERY, LOOK_EVERY)
     with suppress(Exception):  # The child will meet the same error, and can report it.
@@ -207,4 +217,4 @@ def _become_child(environment: dict[str, str], *files: int) -> None:
     os.environ.clear()
     os.environ.update(environment)
     if generator := sys.modules.get("numpy.random"):
-        generator.seed()  # Otherwise a user's sensors would draw the same numbers in every run.
+        generator.seed()  # Without a new seed, a user's sensors would draw the same in each run.

@@ -41,11 +41,14 @@ from testbed.usercode import plugins
 
 _REJOINING = 0.5  # s that new nodes get to open their radios before the fusion center goes on
 _HEAD_START = 0.5  # s that the fusion center gets to end before the nodes are ended
-_POWERING_DOWN = 2.0  # s that a node gets before it is killed, and its radio is silenced for it
-_MOMENT = 0.1  # s in which this process's other threads get their turns
+_POWERING_DOWN = 2.0  # s that a node gets to power down before it is killed
+_MOMENT = 0.1  # s of pause that lets this process's other threads run
 
 
 class Launcher:
+    """Starts and supervises one run's processes (the fusion center, the nodes and any simulated
+    air), and turns the transmitters off at the end."""
+
     def __init__(
         self,
         backend: Backend,
@@ -55,9 +58,8 @@ class Launcher:
         interrupted: Interrupted,
         patient: bool = False,
     ) -> None:
-        """The caller has reserved `radios`. If the launcher is `patient`, each node waits for a
-        radio or a host that is not there yet.
-        """
+        """Prepare a run on `radios`, which the caller has reserved. If the launcher is `patient`,
+        each node waits for a radio or a host that is not there yet."""
         experiment, self._backend = backend.experiment, backend
         self._radios, self._listener, self._interrupted = radios, listener, interrupted
         self._inbox: Inbox = queue.SimpleQueue()
@@ -68,7 +70,7 @@ class Launcher:
         numbers = {name: number for number, name in enumerate(experiment.names, start=1)}
         self._firsts = [numbers[names[0]] for names in self._groups]  # each group's first node
         self._group_of = {numbers[x]: i for i, names in enumerate(self._groups) for x in names}
-        self._nodes: list[Handle] = []  # one for each group of `_groups`
+        self._nodes: list[Handle] = []  # a process for each group of nodes in `_groups`
         self._begun = False  # the nodes have been given their jobs
         self._tracking = False
         self._wants_inventory = False
@@ -136,7 +138,7 @@ class Launcher:
         self._statuses.put(None)
 
     def _start_and_end(self, ctrl_z: CtrlZ) -> None:
-        # All start at once, so that their imports overlap; each waits for its job.
+        # All processes start at once, so that their imports overlap. Each then waits for its job.
         fc, failed = Child(FC, FUSION_CENTER, self._inbox), True
         try:
             self._air = Child(AIR, "the air", self._inbox) if self._backend.serves_air else None
@@ -157,7 +159,8 @@ class Launcher:
         return bool(fc.failure) or (fc.crashed and not self._should_end())
 
     def _new_node(self, index: int) -> Handle:
-        """Start the process of that group of nodes, here or on its host, to wait for its job."""
+        """Start the process for the group of nodes `index`, here or on its host. It then waits for
+        its job."""
         if (first := self._firsts[index]) in self._backend.hosts():
             experiment, run = self._backend.experiment, self._job.run
             return RemoteNode(
@@ -198,13 +201,14 @@ class Launcher:
                 self._statuses.put((child.label, message))
 
     def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
-        """Ctrl-Z: silence the bench and take no steps until `fg`."""
+        """Handle Ctrl-Z: turn the transmitters off, and pause the run until `fg`."""
         if not self._backend.radios():  # Nothing transmits, so all processes can stand still.
             children = [self._air, fc, *self._nodes]
             with stopped([x.pid for x in children if x and x.running and x.pid]):
                 ctrl_z.suspend()
             return
-        # A stopped node would keep its carrier and its USB claim, so it ends and is replaced.
+        # A suspended node would keep transmitting its carrier and keep its USB claim, so each node
+        # is ended, and a new process rejoins after `fg`.
         nodes = enumerate(self._nodes if self._begun else [])
         active = [i for i, node in nodes if node.running and not node.dismissed]
         self._end_nodes(active)
@@ -224,7 +228,8 @@ class Launcher:
                 time.sleep(_REJOINING)
 
     def _pass_on_notices(self) -> None:
-        """Let the user see what the nodes said as they left. Other messages keep their turn."""
+        """Show the user the notices that the nodes sent as they ended. All other messages stay in
+        the inbox, in order."""
         for child, message in [self._inbox.get() for _ in range(self._inbox.qsize())]:
             if isinstance(message, Notice):
                 self._statuses.put((child.label, message))
@@ -232,7 +237,8 @@ class Launcher:
                 self._inbox.put((child, message))
 
     def _ended(self, child: Handle) -> None:
-        """Deal with the end of a child: the run goes on without a node only once it tracks."""
+        """Handle a child's unexpected end. It fails the run, unless the child is a node and
+        tracking has begun, in which case the run goes on without the node."""
         if child.dismissed or not (child.failure or child.crashed or child is self._air):
             return
         if child is self._air or not self._tracking:
@@ -254,8 +260,8 @@ class Launcher:
             self._nodes[index].tell(replace(self._job, nodes=self._groups[index], returning=True))
 
     def _end(self, fc: Child, failed: bool) -> None:
-        # The fusion center goes first, or it would log the nodes' leaving as faults. Transmitters
-        # wait only briefly for it, since a user's policy may be holding it up.
+        # The fusion center is ended first, or it would log the nodes' leaving as faults. With real
+        # transmitters it gets only a short time, since a user's policy may be holding it up.
         fc.dismiss(failed)
         if self._backend.radios():
             fc.wait(_HEAD_START)

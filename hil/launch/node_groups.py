@@ -16,15 +16,16 @@ from typing import Any
 from testbed.experiment import Experiment
 from testbed.experiment.sharing import transmitters
 
-_MOST_NODES = 64  # in a process, which keeps its files within what `select` can watch
+_MOST_NODES = 64  # nodes in one process, so that `select` can watch all its files
 
 
 def cores() -> int:
+    """Give the number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def node_groups(experiment: Experiment) -> list[list[str]]:
-    """The names of the nodes in each process."""
+    """Divide the nodes among processes, and give the nodes' names for each process."""
     names = experiment.names
     radios = [[names[node] for node in radio.nodes] for radio in transmitters(experiment)]
     may_die = any(fault.kind in ("node-dies", "any") for fault in experiment.simulator.faults)

@@ -20,7 +20,7 @@ from testbed.link.programs import PART, PEER_SUFFIX, Part, Receipt
 from testbed.link.sockets import Link, Packet, Socket, connect
 from testbed.payload import payload_of
 
-_IDLE, _BUSY = 0.1, 0.005  # s between looks at whether to stop, and at a program that is working
+_IDLE, _BUSY = 0.1, 0.005  # s between polls, while the program is idle and while it works
 
 
 class OrderTaker:
@@ -30,10 +30,11 @@ class OrderTaker:
         self._program = program
         self._serial, self._parts, self._received = 0, list[bytes](), 0
         self._reply: Future[bytes] | None = None
-        self._has_of_reply = 0  # the bytes that the fusion center has confirmed
-        self.owes_reply = False  # The program has an order, and no receipt has had its reply yet.
+        self._has_of_reply = 0  # the bytes of the reply that the fusion center has confirmed
+        self.owes_reply = False  # An order was submitted, and its reply has not been sent yet.
 
     def take(self, part: Part) -> None:
+        """Add one part of an order. Once the order is complete, submit it to the program."""
         if part.serial < self._serial:
             return
         if part.serial > self._serial:
@@ -52,6 +53,8 @@ class OrderTaker:
         return self.owes_reply and bool(self._reply and self._reply.done())
 
     def receipt(self) -> Receipt:
+        """Make the Receipt that says how much of the order has come, with the next part of any
+        reply."""
         reply, first = b"", self._has_of_reply
         if self._reply and self._reply.done():
             reply, self.owes_reply = self._reply.result(), False
@@ -59,10 +62,11 @@ class OrderTaker:
 
 
 class _Server(threading.Thread):
-    """Answers the fusion center for a program, also while the node waits for a simulated air."""
+    """The thread that passes the fusion center's orders to a node's program and sends the replies.
+    It keeps working while the node waits for the simulated air."""
 
     def __init__(self, program: ProgramProcess, socket: Socket) -> None:
-        """The thread starts at once, and closes `socket` soon after `stopped` is set."""
+        """Start the thread. It closes `socket` soon after `stopped` is set."""
         super().__init__(name="orders", daemon=True)
         self._orders, self._socket, self.stopped = OrderTaker(program), socket, threading.Event()
         self.start()
@@ -111,7 +115,8 @@ def _stop(servers: list[_Server]) -> None:
 
 
 class WithOwnVector:
-    """A node's Link, which adds the program's numbers to each Load that asks for them."""
+    """Wraps a node's Link. After each Load that asks for the node's own vector, it inserts the
+    numbers that the node's program made, as if they had come from the fusion center."""
 
     def __init__(self, link: Link, program: ProgramProcess) -> None:
         self.send = link.send

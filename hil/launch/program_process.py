@@ -24,7 +24,7 @@ from testbed.usercode.objects import plain_name
 from testbed.usercode.places import is_users_file
 
 _TO_EXIT = 1.0  # s in which an idle program may close its files before it is killed
-_TO_TELL = 1.0  # s for a process to write its stack
+_TO_TELL = 1.0  # s that a program's process gets to write its stack trace
 _FRAME = re.compile(r'File "(.*)", line (\d+) in')  # a line of faulthandler's output
 # This script kills its own process group, the program's, when its input closes. So a program that
 # holds the GIL cannot outlive a node that is killed, and neither can the processes that it started.
@@ -32,7 +32,8 @@ _REAPER = "read _; kill -s KILL 0"
 
 
 class ProgramProcess:
-    """One node's program, which starts to load at once. Only `close` ever waits for it.
+    """The process that runs the user's program for one node. The program starts to load at once,
+    and only `close` blocks.
 
     A program that hangs or crashes is killed, and the next order starts a new one.
     """
@@ -43,9 +44,9 @@ class ProgramProcess:
         user_code = plugins.pack(experiment, imported=self._name.startswith("__main__:"))
         self._setup = programs.encode(Setup(dumps(experiment), node, search_path, user_code))
         self._process: _Process | None = None
-        self._vector = (0, memoryview(b""))  # the number of a call, and this node's float32 for it
+        self._vector = (0, memoryview(b""))  # a call's number, and the node's float32 vector
         self._is_dismissed = False
-        self._failed_to_load: bytes | None = None  # the reply to the first order, in that case
+        self._failed_to_load: bytes | None = None  # the load error, to answer the first order
         self._thread = ThreadPoolExecutor(1, "program")
         self._thread.submit(self._load_ahead)
 
@@ -106,7 +107,7 @@ class ProgramProcess:
         if self._is_dismissed:
             return self._failure("was stopped")
         try:
-            process.line.settimeout(min(patience, 1e6))  # A socket refuses a far longer time.
+            process.line.settimeout(min(patience, 1e6))  # A socket refuses a huge timeout.
             send_message(process.line, *order)
             reply, vector = bytes(receive_message(process.line)), receive_message(process.line)
         except TimeoutError:
@@ -145,7 +146,7 @@ class ProgramProcess:
 
 
 class _Process:
-    """The operating system's process, with its socket and the pipe for its stack."""
+    """A program's operating-system process, with its socket and the pipe for its stack traces."""
 
     def __init__(self) -> None:
         self.last_words = ""  # the stack that the process wrote as it crashed
@@ -201,6 +202,7 @@ class _Process:
         self._files.close()
 
     def cause_of_end(self) -> str:
+        """Say in words how the process ended: by which signal, or with which status."""
         status = self._program.returncode
         if status < 0:
             return f"was killed by signal {-status} ({signal.strsignal(-status)})"

@@ -24,7 +24,7 @@ class RemoteNode:
     The radio must be `reserved` by this process.
     """
 
-    pid = None  # There is no process here to suspend.
+    pid = None  # A remote node has no local process to suspend.
     crashed = False  # The host silences the radio of a node that dies, and starts it again.
 
     def __init__(
@@ -36,7 +36,8 @@ class RemoteNode:
         returning: bool,
         selftest: bool = False,
     ) -> None:
-        """`index` is that of the radio's first node, which stands for all the nodes on the radio.
+        """Follow the radio whose first node has this `index`. That node stands for all the nodes on
+        the radio.
 
         A node that is `returning` to a run waits for its host, where another would fail. With
         `selftest`, the host tests the radio and plays no node.
@@ -49,7 +50,7 @@ class RemoteNode:
         self._holder, self._inbox, self._returning = self._radio.holder, inbox, returning
         self._wish: Literal["wait", "run", "end"] = "wait"
         self._loaded, self._changed = threading.Event(), threading.Event()
-        self._trouble = ""  # the last trouble that was reported, until it is over
+        self._trouble = ""  # the host's last reported problem, until it is over
         self._thread = threading.Thread(target=self._attend, daemon=True)
         self._thread.start()
 
@@ -154,7 +155,9 @@ class RemoteNode:
             self._note(text)
 
     def _pass_on(self, status: Status) -> None:
-        if not isinstance(status, Ready):  # With `Ready`, a host could redirect the other nodes.
+        # A host must not send `Ready`, since the launcher would take its address as the fusion
+        # center's.
+        if not isinstance(status, Ready):
             self._inbox.put((self, status))
 
     def _warn(self, code: str, text: str) -> None:

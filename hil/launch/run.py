@@ -44,18 +44,21 @@ from testbed.usercode import plugins
 
 
 class Center(NamedTuple):
-    """A use of the bench other than tracking, such as sums."""
+    """Describes a kind of run other than tracking, such as sums: what the fusion center does in
+    it."""
 
-    session: str  # its `Session`, as `module:Class`
-    compute: Callable[[Experiment, Path, Notify, Interrupted], None]  # does the same on `model`
-    # The error for which the user's program has ended the run, if there was one
+    session: str  # the fusion center's `Session` class, as `module:Class`
+    # `compute` makes the same kind of run on the `model` backend, which has no agents.
+    compute: Callable[[Experiment, Path, Notify, Interrupted], None]
+    # `failure` gives the error for which the user's program has ended the run, if there was one.
     failure: Callable[[], TestbedError | None] = lambda: None
 
 
 def experiment_for(
     base: Experiment | Path | str | None, changes: Sequence[str], trace: Path | None
 ) -> tuple[Experiment, list[str]]:
-    """The experiment to run, and warnings about it.
+    """Give the experiment to run, which is `base` with the `--set` `changes`, and warnings about
+    it.
 
     With no `base`, a `trace` that is a run directory gives that run's experiment.
     """
@@ -150,7 +153,8 @@ def run_experiment(
 
 
 def prepared(experiment: Experiment) -> Experiment:
-    """The experiment with `steps` taken from its tables or its trace.
+    """Give the experiment with `steps` filled in from the length of its tables or its channel
+    trace.
 
     This finds bad input before a directory is made or a radio is touched.
     """

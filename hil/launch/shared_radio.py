@@ -20,7 +20,8 @@ _DITHER_PERIOD = 8191  # samples
 
 
 class SharedRadio:
-    """Plays `count` nodes on the transmitter that `open_radio` gives, each at 1/count of its range.
+    """Lets `count` nodes share the one transmitter that `open_radio` gives. Each node gets 1/count
+    of the DAC's range.
 
     The amplitude does not depend on how many nodes are sending, so no node's channel changes when
     another starts or stops. The transmitter is on only while at least one node writes blocks.
@@ -35,7 +36,7 @@ class SharedRadio:
         dac_step: float,
     ) -> None:
         self.shares = [Share(self) for _ in range(count)]
-        self.now = 0.0  # s of blocks written and of sleep
+        self.now = 0.0  # the radio's time in s: blocks written plus time slept
         self._open_radio, self._sleep = open_radio, sleep
         self._block_time = air.block / air.sample_rate
         self._radio: TxRadio | None = None
@@ -65,7 +66,7 @@ class SharedRadio:
                     self._finish_round(list(turns))
         finally:
             self._close()
-            for agent in turns.values():  # After an error, the others must still take their leave.
+            for agent in turns.values():  # After an error, the other agents must still clean up.
                 agent.throw()
 
     def require_open(self) -> None:
@@ -130,17 +131,18 @@ class Share:
     def __init__(self, radio: SharedRadio) -> None:
         self._radio = radio
         self.block: Complex | None = None  # the node's samples for this round
-        self.wakes_at = 0.0  # s, by the shared radio's `now`
+        self.wakes_at = 0.0  # the shared radio's time, in s, at which this node runs again
         self.failure = ""  # why this round's block was not sent
         self.has_underflowed = False
-        self.is_muted = False  # A simulated fault keeps its blocks off the air.
+        self.is_muted = False  # A simulated fault keeps this node's blocks off the air.
 
     def open(self) -> "Share":
         self._radio.require_open()
         return self
 
     def sleep(self, seconds: float) -> None:
-        # Rounds last a block each, so a node wakes a little late. Its next sleep makes up for that.
+        # A round lasts a whole block, so a node may wake a little late. The next sleep is shortened
+        # to make up for the delay.
         self.wakes_at = max(self.wakes_at, self._radio.now - seconds / 2) + seconds
         _end_turn()
 

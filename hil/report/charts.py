@@ -36,4 +36,5 @@ def chart(
 
 
 def chart_grid(*charts: Html) -> Html:
+    """Lay charts out side by side."""
     return tag("div", *charts, class_="charts")

@@ -22,10 +22,10 @@ from testbed.experiment.schema import Air
 from testbed.radio.driver import says_simulated
 from testbed.recording import format as fmt
 
-CHECK, SPECTRUM, TWIN = "check.json", "spectrum.csv", "twin.yaml"  # in a check's folder
-_MOST_BYTES = 1 << 24  # that are read of a file
+CHECK, SPECTRUM, TWIN = "check.json", "spectrum.csv", "twin.yaml"  # the files of a check
+_MOST_BYTES = 1 << 24  # bytes that are read of one of a check's files
 _MOST_ROWS = 2000
-_MOST_SPECTRA = 8  # of nodes, and of antennas
+_MOST_SPECTRA = 8  # the most nodes in a spectrum's chart, and the most antennas charted
 _SCHEMES = {
     "coherent": "Coherent access",
     "subset": "Best subset",

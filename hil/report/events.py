@@ -10,7 +10,7 @@ from testbed.recording.format import Event, EventKind
 # A report lists this many of a run's first events, and as many of its last. events.jsonl has all.
 _LISTED = 150
 _MOST_KINDS = 24
-_TICKS = 500  # places along the timeline
+_TICKS = 500  # the number of positions along the events' timeline
 _GOOD = (
     EventKind.START,
     EventKind.TABLE,

@@ -19,15 +19,16 @@ from testbed.errors import short
 from testbed.experiment.schema import Air
 from testbed.recording.format import EventKind
 
-_LONGEST_REASON = 20_000  # characters
-_MOST_ROWS = 300  # of nodes, of radios, or of one radio's attributes
-_MOST_SPECTRA = 8  # antennas
+_LONGEST_REASON = 20_000  # characters of a failure's reason that the report shows
+_MOST_ROWS = 300  # rows in a table of nodes, of radios, or of one radio's attributes
+_MOST_SPECTRA = 8  # the most antennas whose spectra are drawn
 _MOST_LISTINGS = 16  # radios whose attributes are listed
 _SETBACKS = (EventKind.DROPPED, EventKind.NOT_LOCKED, EventKind.IGNORED)
 
 
 def failure_section(run: Run) -> Html:
-    """Give what a failed run has kept, or nothing for a run that did not fail."""
+    """Give the report's section on a failed run: the reason, the spectrum, the nodes and the
+    radios. It is empty if the run did not fail."""
     if not (reason := diagnosis(run)):
         return Html()
     parts = [tag("h3", "Why it failed"), tag("pre", reason[:_LONGEST_REASON], class_="failure")]

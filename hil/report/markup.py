@@ -10,6 +10,7 @@ class Html(str):
 
 
 def join(parts: Iterable[object]) -> Html:
+    """Join parts into HTML, escaping every part that is not markup already."""
     return Html("".join(p if isinstance(p, Html) else html.escape(str(p)) for p in parts))
 
 
@@ -33,6 +34,7 @@ def tiles(boxes: Iterable[Sequence[str]]) -> Html:
 
 
 def swatch(colour: str, label: str) -> Html:
+    """Make a legend's entry: a patch of colour and its label."""
     return tag("span", tag("i", style=f"background:{colour}"), label, class_="key")
 
 

@@ -23,7 +23,8 @@ _MARK = "af-testbed report"
 # A report's curves have at most this many points, each the mean over a stretch of the run.
 _MOST_BINS = 300
 _NODE_POINTS = 20_000  # The points of all nodes' curves together, to bound the page's size.
-# Should any text ever get through unescaped, it can still neither run nor fetch anything.
+# The page's Content-Security-Policy. Should any text ever get through unescaped, it can still
+# neither run a script nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _COLOURS = f"--ink:{INK};--blue:{BLUE};--green:{GREEN};--orange:{ORANGE};--red:{RED};--wine:{WINE}"
 _MOST_DIFFERENCES = 60
@@ -96,6 +97,8 @@ def page(runs: list[Run], checks: Sequence[Path] = ()) -> str:
 
 
 def comparison(runs: list[Run], digests: list[Digest], labels: list[str]) -> Html:
+    """Give the section that compares several runs: their figures, their curves and the settings
+    that differ."""
     paints = colours(len(runs))
     keys = [swatch(paint, label) for paint, label in zip(paints, labels, strict=True)]
     rows = [
@@ -148,7 +151,7 @@ def _differences(runs: list[Run], heads: list[Html]) -> Html:
 def _flat(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
     """Give each value of nested settings with its dotted key."""
     if isinstance(value, str):
-        if value != "null":  # the same as a key that is not there
+        if value != "null":  # A null setting counts as absent.
             yield key[1:], value
     else:
         for name, inner in value.items() if isinstance(value, dict) else enumerate(value):

@@ -28,6 +28,7 @@ _LISTED, _MOST_CALLS = 200, 2000  # the calls of a run of sums that are listed, 
 
 
 def run_section(run: Run, digest: Digest, label: str) -> Html:
+    """Give the report's section on one run."""
     experiment = run.experiment
     facts = [
         experiment.backend,
@@ -64,6 +65,7 @@ def run_section(run: Run, digest: Digest, label: str) -> Html:
 
 
 def coherence_source(run: Run) -> str:
+    """Say in words whether the run's coherence is the simulator's truth or an estimate."""
     return "true" if run.has_truth else "estimated from the pilots"
 
 
@@ -204,6 +206,7 @@ def _how_added(sums: Sums) -> str:
 
 
 def sums_section(run: Run) -> Html:
+    """Give the tiles, charts and list of calls for a run of sums."""
     figures, calls = sum_figures(run), run.sums
     causes = ", ".join(f"{short(x, 40)} {n:,}" for x, n in list(figures["repeats"].items())[:12])
     expected = f"{number(figures['expected_nmse_db'], '.1f')} dB expected"
@@ -244,6 +247,6 @@ def sums_section(run: Run) -> Html:
 
 
 def _kind_of_call(call: SumRecord) -> str:
-    """What sets a call apart from one of plain, rotated vectors."""
+    """Say in words whether a call summed a dict, and whether its vectors were not rotated."""
     notes = [f"a dict of {len(call.entries):,} entries"] if call.entries else []
     return ", ".join(notes if call.is_rotated else [*notes, "not rotated"])

@@ -13,7 +13,7 @@ from testbed.errors import RadioError, TestbedError, printable
 from testbed.recording.format import Event, EventKind
 
 HEARD = "heard.json"
-LAST_SECOND = "last-second"  # .sigmf-meta and .sigmf-data
+LAST_SECOND = "last-second"  # the stem of a failed run's SigMF pair of files
 
 RADIO_FAILED = "radio_failed"  # the code of a failure that a radio or its host caused
 
@@ -23,10 +23,10 @@ class HeardNode(Struct, kw_only=True):
 
     name: str
     state: Literal["never connected", "not answering", "not heard", "not locked", "locked"]
-    level: float | None = None  # dBFS, of its pilots when they were last followed
-    snr: float | None = None  # dB, of one of those pilots
-    offset: float | None = None  # Hz, of its carrier from the fusion center's, by its last burst
-    reason: str = ""  # the likeliest reason why it is not locked, with the remedy
+    level: float | None = None  # dBFS: the node's pilots when they were last tracked
+    snr: float | None = None  # dB: the SNR of one of the node's pilots
+    offset: float | None = None  # Hz: the node's carrier minus the fusion center's
+    reason: str = ""  # the likeliest reason why the node is not locked, with the remedy
 
     @property
     def figures(self) -> str:
@@ -49,7 +49,8 @@ class Heard(Struct):
         write_struct(folder / HEARD, self)
 
     def unfinished_start(self) -> str:
-        """The diagnosis of a run that was ended before step 0. It is empty if all had locked."""
+        """Say which nodes had not locked when the run was ended before step 0, and why. The text is
+        empty if all had locked."""
         lines = [f"node {x.name}: {x.reason}" for x in self.nodes if x.state != "locked"]
         heading = f"the run ended after {self.air_time:.1f} s of air, before every node had locked:"
         return "\n  ".join([heading, *lines]) if lines else ""
@@ -74,7 +75,8 @@ def failure_among(events: Iterable[Event]) -> Event | None:
 
 
 def diagnosis(run: Records) -> str:
-    """Why the run failed, or was still not locked when it was ended. It is empty for any other.
+    """Say why the run failed, or why it had not locked when it was ended. The text is empty for any
+    other run.
 
     The folder may have come from anyone, so each line is made printable.
     """

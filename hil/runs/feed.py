@@ -16,21 +16,22 @@ from testbed.link import access
 from testbed.link.topics import Publisher
 
 VERSION = 1
-UPDATES, STEPS, NEWS = bytes([VERSION]), b"\x02", b"\x03"  # the topics
+UPDATES, STEPS, NEWS = bytes([VERSION]), b"\x02", b"\x03"  # the feed's ZeroMQ topics
 MOST_POINTS = 256
 MAX_BYTES = 1 << 17
-QUEUE = 512  # messages; a reader that lags by more misses some
+QUEUE = 512  # messages that wait for a reader of the feed; a slower reader misses some
 STEP = np.dtype([("time", "<f8"), ("estimate", "<c16"), ("expected_mse", "<f8"), ("erased", "u1")])
-_MOST_STEPS = 2048  # in a message
+_MOST_STEPS = 2048  # the most steps in one message of the feed
 
 Series = Annotated[list[float], msgspec.Meta(max_length=MOST_POINTS)]
 
 
 class Update(msgspec.Struct, frozen=True):
-    """Some of the newest steps: their real parts, and NaN for what is unknown."""
+    """A message of the live feed with a sample of the newest steps. Complex values are given by
+    their real parts, and what is unknown is NaN."""
 
     names: list[str]
-    steps: int  # how many the run has made so far
+    steps: int  # how many steps the run has made so far
     time: Series
     theta: Series
     estimate: Series
@@ -40,20 +41,23 @@ class Update(msgspec.Struct, frozen=True):
     coherence: float
     channels: list[float]  # [nodes]: magnitudes; 0 for a node that is not locked
     last: bool = False  # the run has ended
-    numbers: Series = []  # of the steps in `time`
-    readings: Annotated[list[Series], msgspec.Meta(max_length=MOST_SENSORS)] = []  # by sensor
+    numbers: Series = []  # the step number of each point in `time`
+    # `readings` holds one series for each sensor.
+    readings: Annotated[list[Series], msgspec.Meta(max_length=MOST_SENSORS)] = []
     terms: Terms = Terms()
     cause: str = ""  # the commonest cause of the erased steps, by its name in `erased_by`
-    newest: tuple[float, float, float] | None = None  # the last estimate's two parts, and its MSE
+    # The newest estimate's real part, imaginary part and expected MSE.
+    newest: tuple[float, float, float] | None = None
     simulated: bool = False  # A radio is known not to be real.
 
 
 class Steps(msgspec.Struct, array_like=True, frozen=True):
-    """Consecutive steps, whole. The last message repeats the run's last step."""
+    """A message of the live feed with consecutive steps, none left out. The last message repeats
+    the run's last step."""
 
     run: int  # a random number, which tells one run from the next
     first: Annotated[int, msgspec.Meta(ge=0)]
-    records: bytes  # of STEP
+    records: bytes  # the steps, as an array of the dtype STEP
     last: bool = False
 
 
@@ -64,7 +68,7 @@ def decode(data: bytes) -> Update:
             raise MessageError("a feed of another version")
         update = msgspec.msgpack.decode(data[1:], type=Update)
     series = [update.time, update.theta, update.estimate, update.expected_mse, *update.readings]
-    series += [update.numbers] if update.numbers else []  # the first release sends none
+    series += [update.numbers] if update.numbers else []  # The first release sends no numbers.
     if len({len(x) for x in series}) > 1 or len(update.channels) != len(update.names):
         raise MessageError("a malformed update: its lists differ in length")
     if len(update.readings) > len(update.names):
@@ -109,7 +113,8 @@ class Feed:
         self._owes_news = False
 
     def stream(self, first: int, records: np.ndarray) -> None:
-        """Send records of STEP from step `first` on, but none that has been sent before."""
+        """Send the subscribers STEP records from step `first` on, leaving out any that were sent
+        before."""
         for at in range(max(0, self._streamed - first), len(records), _MOST_STEPS):
             self._send(STEPS, Steps(self._run, first + at, records[at:][:_MOST_STEPS].tobytes()))
         self._streamed = max(self._streamed, first + len(records))

@@ -20,12 +20,14 @@ class ListedRadio(Struct, kw_only=True):
     info: Info | None = None
     libraries: dict[str, str] = {}  # versions by name, on the computer that has the radio
     attributes: dict[str, str] = {}
-    error: str = ""  # why some of the above could not be read
+    error: str = ""  # why the radio's identity, libraries or attributes could not be read
 
 
 class Inventory(Struct, kw_only=True):
-    computer: Host  # on which the command ran
-    libraries: dict[str, str]  # versions by name, of those that every backend uses
+    """The contents of radios.json."""
+
+    computer: Host  # the computer on which the command ran
+    libraries: dict[str, str]  # versions by name of the libraries that every backend uses
     radios: list[ListedRadio]  # empty on `loopback` and `model`, which have no drivers
 
     def save(self, folder: Path) -> None:

@@ -8,11 +8,11 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from hil.runs.output import require_free, whole_file
 from testbed.errors import printable
 
-_MARK = "<testsuite"  # An earlier JUnit file may be replaced, but no other file.
+_MARK = "<testsuite"  # By this text an earlier JUnit file is known, and may be replaced.
 
 
 class Case(NamedTuple):
-    """One row, as a test case."""
+    """One row of a check or a selftest, as a JUnit test case."""
 
     name: str  # what was tested, such as "clock"
     subject: str  # such as "node door". It is empty for the whole bench.

@@ -11,7 +11,7 @@ from testbed.recording.format import EVENTS, Event, EventKind
 
 LATEST = 6
 _MOST_STANDING = 24
-_LONGEST = 600  # characters
+_LONGEST = 600  # characters of an event's text that watchers are sent
 _DULL = (EventKind.FEED, EventKind.JUMP)
 _TROUBLES = (EventKind.SOURCE, EventKind.RADIO, EventKind.LOST, EventKind.KILLED)
 _ENDED_BY: dict[str, tuple[str, ...]] = {
@@ -21,15 +21,18 @@ _ENDED_BY: dict[str, tuple[str, ...]] = {
 
 
 class Item(msgspec.Struct, frozen=True):
-    number: int  # It counts the run's events.
+    """One event of a run, as it is sent to those who watch."""
+
+    number: int  # the event's position among the run's events
     event: Event
-    standing: bool = False  # It is a node's trouble that is not over, or a warning.
+    standing: bool = False  # true for a warning, and for a node's problem that is not over
 
 
 class News(msgspec.Struct, frozen=True):
-    """The whole state, so that a watcher that comes late still learns what is wrong."""
+    """A run's latest events and all its unresolved problems, so that a watcher that comes late
+    still learns what is wrong."""
 
-    run: int  # as in feed.Steps
+    run: int  # a random number, which tells one run from the next
     items: list[Item]
 
 
@@ -38,19 +41,21 @@ class Newsreader:
 
     def __init__(self, folder: Path) -> None:
         self._path, self._read, self._count = folder / EVENTS, 0, 0
-        self._told = 0  # the count when `catch_up` last answered
-        self._unlogged = Counter[Event]()  # added here, and still on their way to the log
+        self._told = 0  # the number of events at the last call of `catch_up`
+        self._unlogged = Counter[Event]()  # events taken by `add` that the log lacks so far
         self._latest: deque[Item] = deque(maxlen=LATEST)
         self._warnings: deque[Item] = deque(maxlen=LATEST)
         self._troubles: dict[tuple[str, str], Item] = {}  # by node and kind
 
     def add(self, event: Event) -> None:
-        """Take an event of this process at once, as the run may end before the log has it."""
+        """Take an event of this process directly, since the run may end before the event reaches
+        the log."""
         self._unlogged[event] += 1
         self._take(event)
 
     def catch_up(self) -> bool:
-        """Read the lines that are new, and say whether there are any new events."""
+        """Read the new lines of the run's event log, and return whether there are any new
+        events."""
         with suppress(OSError), self._path.open("rb") as file:
             file.seek(self._read)
             while (line := file.readline()).endswith(b"\n"):
@@ -65,6 +70,7 @@ class Newsreader:
         return self._count > before
 
     def items(self) -> list[Item]:
+        """Give the latest events, the recent warnings and the unresolved problems, oldest first."""
         standing = [*list(self._troubles.values())[-_MOST_STANDING:], *self._warnings]
         by_number = {item.number: item for item in (*self._latest, *standing)}
         return [by_number[number] for number in sorted(by_number)]
@@ -80,7 +86,8 @@ class Newsreader:
         elif event.node and event.kind in _TROUBLES:
             self._troubles[event.node, event.kind] = Item(self._count, event, True)
         for kind in _ENDED_BY.get(event.kind, ()):
-            # A node's sensor and its radio recover apart, and the text says which one did.
+            # A node's sensor and its radio recover separately, and the event's text says which one
+            # did.
             if event.kind == EventKind.JOINED or kind in event.text:
                 self._troubles.pop((event.node or "", kind), None)
 

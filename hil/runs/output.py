@@ -13,8 +13,8 @@ import msgspec
 from testbed import forks
 from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 
-_MARK_WITHIN = 1024  # bytes
-_MOST_JSON = 1 << 24  # bytes
+_MARK_WITHIN = 1024  # bytes at a file's start in which our mark is sought
+_MOST_JSON = 1 << 24  # bytes that are read of a JSON file
 
 T = TypeVar("T")
 
@@ -25,7 +25,8 @@ def require_free(
     mark: str | None = None,
     remedy: str = "give another name, or add --force",
 ) -> None:
-    """Refuse an existing file, unless it starts with `mark`, which says that we wrote it."""
+    """Raise InputError if `path` exists, unless `force` is set or the file has `mark` near its
+    start, which shows that we wrote it."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a file; give the name of one")
     if force or not path.exists():
@@ -37,7 +38,8 @@ def require_free(
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
+    """Open a temporary file for writing, which replaces `path` only once the block ends without an
+    error."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -65,7 +67,8 @@ def create_text(path: Path, text: str, remedy: str) -> None:
 
 
 def write_whole(path: Path, data: bytes) -> None:
-    """For a file of a run that is under way, so that no failure counts as bad input."""
+    """Write one of a run's files atomically. A failure raises RunError, and not InputError, because
+    the run is already under way."""
     try:
         with whole_file(path) as file:
             file.write(data)
@@ -74,7 +77,7 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 def write_struct(path: Path, value: msgspec.Struct) -> None:
-    """Write `value` as indented JSON, as `write_whole` does."""
+    """Write `value` atomically, as indented JSON."""
     write_whole(path, msgspec.json.format(msgspec.json.encode(value)) + b"\n")
 
 
@@ -90,7 +93,8 @@ def read_struct(path: Path, kind: type[T]) -> T | None:
 
 
 def lock(file: BinaryIO, refusal: str) -> None:
-    """Keep an open file to this process. The system lets go of it when that ends."""
+    """Take an exclusive lock on an open file until it is closed or this process ends. If another
+    process has the lock, raise InputError with the text `refusal`."""
     if sys.platform != "win32":
         import fcntl
 
@@ -105,7 +109,7 @@ def lock(file: BinaryIO, refusal: str) -> None:
 
 def remove_run(folder: Path, keep_folder: bool) -> None:
     """Remove a run that failed before its first step, so that the same --out can be tried again."""
-    for path in folder.iterdir():  # it was empty before this run
+    for path in folder.iterdir():  # The folder was empty before this run.
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         else:

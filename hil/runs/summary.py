@@ -23,7 +23,8 @@ from testbed.recording.format import EventKind
 
 @np.errstate(all="ignore")  # a damaged log may hold anything
 def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, Any]:
-    """The figures of summary.json, from a run's logs. One that cannot be known is None."""
+    """Compute the figures of summary.json from a run's logs. A figure that cannot be known is
+    None."""
     overall, infeasible = digest(run, 1).overall, 0
     energy, delays = np.zeros(len(run.names)), Counter[float]()
     for spans in run.span_chunks():
@@ -78,7 +79,7 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         "late_fraction": late,
         "infeasible_frames": infeasible,
         "locks_lost": events[EventKind.DROPPED],
-        "slips": events[EventKind.DROPPED],  # This is the older name of locks_lost.
+        "slips": events[EventKind.DROPPED],  # the older name of locks_lost
         "realtime_factor": realtime_factor,
         "left_on": left_on(run),
         "failure": failure.text if failure else None,
@@ -92,13 +93,15 @@ def left_on(run: Records) -> list[str]:
 
 
 def is_its_own_ideal(experiment: Experiment) -> bool:
-    """Whether the expected MSE is the ideal: on `model`, with true channels and a tuned filter."""
+    """Whether the run's expected MSE already equals the ideal MSE, as it does on `model` with true
+    channels and a filter matched to the process."""
     tuned = replace(experiment.filter, options={}) == FilterSettings()
     return not experiment.has_samples and tuned and not experiment.simulator.channel_error
 
 
 def _latency(delays: Counter[float], experiment: Experiment) -> tuple[float | None, float | None]:
-    """The median of the frames' delays, and the share of them that were late."""
+    """Give the frames' median feedback delay in seconds, and the share of the frames that were
+    late."""
     if not delays:
         return None, None
     values, numbers = np.array(sorted(delays.items())).T
@@ -129,7 +132,8 @@ def missed(summary: dict[str, Any], experiment: Experiment) -> list[str]:
 
 
 def _is_silent(summary: dict[str, Any], node: str) -> bool:
-    """Whether that node, or with no name every node, sent no power. JSON has no -inf dBm."""
+    """Whether the named node, or every node if the name is empty, sent no power. The summary then
+    has None for its dBm, since JSON has no -inf."""
     sent = summary.get("measured_power") or {}
     return bool(sent) and all(x == 0 for name, x in sent.items() if node in ("", name))
 

@@ -9,12 +9,15 @@ from testbed.radio.driver import Driver, Info, State
 
 
 class IdleGuard:
-    """Any method may wait for the radio, so only the station's own thread calls them."""
+    """Keeps one radio of a host off while no node uses it, and reserves it for a controller.
+
+    Any method may block on the radio, so only the radio's own `Station` thread calls them.
+    """
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
         self._radios = Radios([driver]).listen()
-        self._info: Info | None = None  # USB admits no visit while a node streams.
+        self._info: Info | None = None  # cached, as USB is busy while a node streams
         self._known_off = False  # The radio was silenced, and has answered ever since.
         self._told = ""
 
@@ -23,6 +26,7 @@ class IdleGuard:
         return self._radios.is_reserved
 
     def hold(self) -> None:
+        """Reserve the radio, if it is not reserved already."""
         if not self.held:
             self._info = self.driver.identify()
             self._radios.reserve()
@@ -38,11 +42,12 @@ class IdleGuard:
         return _user_of(*self._radios.silence(force=force))
 
     def stop(self) -> str:
-        """The same, after ending the programs of this machine that use the radio."""
+        """End this machine's programs that use the radio, and turn its transmitter off. Gives the
+        process that could turn it on again, if any."""
         try:
             return _user_of(*self._radios.stop())
         finally:
-            self.take_stop()  # The host has heard its own announcement.
+            self.take_stop()  # The host's own announcement is not a new emergency stop.
 
     def take_stop(self) -> bool:
         """Whether an emergency stop has been announced since the last call."""
@@ -51,7 +56,8 @@ class IdleGuard:
         return is_stopped
 
     def look(self, holder: str | None) -> State:
-        """The radio's state. While a controller, `holder`, has the host, no stream is probed."""
+        """Give the radio's state. While a controller, named `holder`, has the host, the radio's
+        streams are not probed."""
         if holder is None:
             return self.driver.look()
         with suppress(RadioBusyError):
@@ -59,7 +65,8 @@ class IdleGuard:
         return State(self._info, None, f"in use by {holder}")
 
     def tend(self, surely: bool = False) -> str:
-        """Silence the radio if it is on, or `surely`. Gives the reason if it may still be on.
+        """Turn the transmitter off if it may be on, or in any case with `surely`. Gives the reason
+        if it may still be on, and otherwise "".
 
         A radio that another program has reserved or streams on is left to that program.
         """

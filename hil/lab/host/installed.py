@@ -13,7 +13,7 @@ from testbed.usercode.places import OUR_PACKAGES
 
 
 class InstalledCode:
-    """Remembers the source files under `root` as they are now."""
+    """Remembers the testbed's source files under `root`, to notice a later upgrade."""
 
     def __init__(self, root: Path = Path(__file__).parents[3]) -> None:
         self._root = root
@@ -21,7 +21,8 @@ class InstalledCode:
         self._digest = self._read_digest(self._stamps)
 
     def require_unchanged(self) -> None:
-        """Raise RunError if they have changed. Installing the same code again is no change."""
+        """Raise RunError if the source files have changed. Installing the same code again is no
+        change."""
         if (stamps := self._read_stamps()) != self._stamps:
             if self._read_digest(stamps) != self._digest:
                 raise RunError(

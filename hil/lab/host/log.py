@@ -8,7 +8,7 @@ from testbed.errors import printable
 
 log = logging.getLogger("testbed.host")
 
-_LONGEST = 2000  # characters
+_LONGEST = 2000  # characters in a line of the host's log
 
 
 class _ToStderr(logging.Handler):
@@ -17,7 +17,8 @@ class _ToStderr(logging.Handler):
         self._writer = LineWriter(sys.stderr)
 
     def emit(self, record: logging.LogRecord) -> None:
-        # A controller's text must not pass for another line of the log, or steer a terminal.
+        # Control characters are replaced, so that a controller's text cannot fake a line of the log
+        # or send escape codes to a terminal.
         self._writer.write(printable(record.getMessage()[:_LONGEST]))
 
 

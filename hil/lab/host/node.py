@@ -14,6 +14,7 @@ from testbed.release import release
 
 
 def prepare() -> None:
+    """Do the slow imports before the job comes."""
     release()
     with suppress(ImportError, OSError, AttributeError):  # The driver explains what is missing.
         import_module("testbed.radio.pluto.library").load_adi()
@@ -22,6 +23,7 @@ def prepare() -> None:
 def run(
     job: Job, notify: Notify, interrupted: Interrupted, impairment: Callable[[int], Impair | None]
 ) -> None:
+    """Do a host's job: run the nodes of one radio, or test that radio."""
     if job.selftest:
         from hil.lab.selftest import role
 

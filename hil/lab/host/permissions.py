@@ -15,6 +15,8 @@ from testbed.radio.interface import LEAST_TX_GAIN, round_tx_gain
 
 @dataclass(frozen=True)
 class Permissions:
+    """What a host's command line allows a controller: gain, band, sensors and programs."""
+
     max_tx_gain: float = 0.0  # dB
     band: tuple[float, float] = (0.0, math.inf)  # Hz
     sensors: tuple[str, ...] = ()
@@ -28,7 +30,8 @@ class Permissions:
         sensors: Sequence[str],
         programs: Sequence[str] = (),
     ) -> "Permissions":
-        """From the texts of the options."""
+        """Make Permissions from the texts of `testbed host`'s options. Raises InputError for a bad
+        one."""
         with explained(InputError, "--max-tx-gain", caught=InputError):
             gain = 0.0 if max_tx_gain is None else float(parse_number(max_tx_gain, "dB"))
             if not LEAST_TX_GAIN <= gain <= 0:
@@ -44,7 +47,8 @@ class Permissions:
     def require(self, needs: Needs, label: str, radio: Capabilities | None = None) -> None:
         """Raise InputError if `needs` go beyond the permissions or the radio, or hold a NaN."""
         gain, (low, high), half = needs.tx_gain, self.band, abs(needs.sample_rate) / 2
-        # The radio takes its nearest step, which may be the higher one.
+        # The radio rounds the gain to its nearest step, which may be higher than the gain asked
+        # for, so the rounded gain is checked too.
         if not (
             LEAST_TX_GAIN <= gain <= self.max_tx_gain and round_tx_gain(gain) <= self.max_tx_gain
         ):
@@ -78,7 +82,7 @@ def _band(text: str) -> tuple[float, float]:
         if len(ends) != 2:
             raise InputError(f"{shown(text)} is not LOW..HIGH")
         low, high = (float(parse_number(end, "Hz")) for end in ends)
-        # A unit that is missing would give a band that no radio can tune to.
+        # A band typed without a unit would be far below any radio's range, so it is refused.
         if not 1e6 <= low < high < 1e12:
             told = " to ".join(format_number(x, "Hz") for x in (low, high) if math.isfinite(x))
             raise InputError(f"{told} is not a band of radio frequencies")

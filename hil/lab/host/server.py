@@ -49,11 +49,11 @@ from testbed.radio.drivers import driver_for
 from testbed.radio.uri import check_uri
 from testbed.recording.provenance import Host
 
-_MOST_PENDING = 64  # orders that wait for a radio
+_MOST_PENDING = 64  # the most orders that may wait for the host's radios
 _FIRST_VISITS = 8.0  # s that the host waits for its radios before it says that it is listening
-_TO_END = 5.0  # s
+_TO_END = 5.0  # s that the host's radios get to shut down
 _LOG_EVERY = 5.0  # s between lines about messages that were dropped
-_LONGEST_REASON = 4000  # characters
+_LONGEST_REASON = 4000  # characters of an error message that is sent to a controller
 
 Caller = tuple[bytes, int]  # the peer, and the number of its order
 
@@ -66,7 +66,8 @@ def serve(
     listening: Callable[[str], None],
     interrupted: Interrupted,
 ) -> None:
-    """Serve the radios until `interrupted`. `listening` gets the address once they are silenced."""
+    """Run `testbed host`: serve the radios until `interrupted`. `listening` is called with the
+    address once their transmitters are off."""
     uris = [check_uri(uri) for uri in radios]
     if len({uri.lower() for uri in uris}) < len(uris):
         raise InputError("--radio names one radio twice")
@@ -98,6 +99,8 @@ class _Server:
         self._next_log = 0.0
 
     def turn(self) -> None:
+        """Wait briefly for messages, and then pass on the nodes' packets and answer the
+        controllers' orders."""
         stations = self.stations.values()
         wait_for_any([self._port, self._bell, *(station.link for station in stations)], 0.1)
         for peer, data in self._port.receive():
@@ -160,13 +163,13 @@ class _Server:
         station, now = self._station(order.radio, order.label), time.monotonic()
         if isinstance(order, Offer):
             self._permissions.require(order.needs, order.label, station.capabilities)
-            if who is None:  # Looking at every file would delay the packets of a run.
+            if who is None:  # During a run, checking every source file would delay the packets.
                 self._code.require_unchanged()
             return Allowed(station.last_stop)
         if isinstance(order, Off) and caller not in self._pending:
             station.note_stop()
         if isinstance(order, Piece) and order.offset == 0:
-            self._code.require_unchanged()  # A campaign may have been under way at the upgrade.
+            self._code.require_unchanged()  # An upgrade may come between two runs of a campaign.
         if isinstance(order, Poll):
             return self._poll(station, order)
         if isinstance(order, Hold):
@@ -224,13 +227,15 @@ class _Server:
     def _answer(self, caller: Caller, answer: Answer) -> None:
         try:
             data = orders.sealed(caller[1], answer)
-        except (TypeError, ValueError, OverflowError):  # A driver may have given anything.
+        # A user's driver may return what cannot be encoded.
+        except (TypeError, ValueError, OverflowError):
             data = orders.sealed(caller[1], Failure.of(RunError(ascii(answer)[:_LONGEST_REASON])))
         self._port.send(caller[0], data)
 
 
 def _outcome(work: Callable[[], Answer]) -> Answer:
-    """The answer, or else the failure. No order may end the host, whatever it runs into."""
+    """Give the answer of `work`, or a Failure for any exception, so that no order can end the
+    host."""
     try:
         return work()
     except Exception as error:

@@ -1,4 +1,5 @@
-"""One radio of a host, with the thread that does all that can wait for it, and its node."""
+"""One radio of a host, with its node's process and the thread that makes all blocking calls to
+it."""
 
 import queue
 import threading
@@ -42,10 +43,11 @@ from testbed.recording.format import Event, EventKind
 
 _TICK = 0.1  # s
 _STOPPED = "was stopped by `testbed off`"
-_MOST_STOPPED = 16  # controllers that are remembered
-_TEND_EVERY = 1.0  # s
+_MOST_STOPPED = 16  # how many emergency-stopped controllers are remembered
+_TEND_EVERY = 1.0  # s between checks that an idle radio is off
 _IN_ORDER, _IN_HASTE = 3.5, 0.5  # s that a node gets to power down before it is killed
-_MOST_DEATHS, _DEATHS_WITHIN = 5, 10.0  # A node that dies so often in so many seconds stays dead.
+# A node whose process dies this many times within this many seconds is not restarted.
+_MOST_DEATHS, _DEATHS_WITHIN = 5, 10.0
 
 
 Work = Hold | Release | Visit | Off | Measure | Piece  # the orders that may wait for the radio
@@ -63,12 +65,12 @@ class Station:
         self.capabilities = driver.capabilities
         self.link = Socket(zmq.ROUTER).for_own_user().bind(private_address(), None)
         self.holder: Holder | None = None
-        self.heard = 0.0  # when the holder was last heard from
+        self.heard = 0.0  # the monotonic time of the last message from the radio's controller
         self.task: Task | None = None
         self.last_stop = ""  # a token, which changes with each emergency stop
         self.stopped_part: Part | None = None  # the node that the last emergency stop ended
         self._stopped: deque[Holder] = deque(maxlen=_MOST_STOPPED)
-        self.silenced = threading.Event()  # The first visit is over, whatever it found.
+        self.silenced = threading.Event()  # set after the first try at silencing the radio
         self._inbox: Inbox = queue.SimpleQueue()
         self._work: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._child: Child | None = None
@@ -82,12 +84,14 @@ class Station:
         return self._guard.held
 
     def submit(self, work: Callable[[], None] = lambda: None) -> None:
-        """Have the station's thread do `work`, and then look at what its task wishes."""
+        """Have the radio's thread do `work`, and then start or end the node as the controller has
+        asked."""
         self._work.put(work)
         self._inbox.put((None, None))
 
     def note_stop(self) -> None:
-        """Take the radio from every controller that is running now, whether it has it or not."""
+        """Record an emergency stop. Every controller that is running now loses the radio, or is
+        refused it later."""
         self.last_stop = uuid.uuid4().hex
         if holder := self.holder:
             self._stopped.append(holder)
@@ -96,7 +100,7 @@ class Station:
         self.submit()
 
     def is_stopped_for(self, hold: Hold) -> bool:
-        """Whether there has been an emergency stop since that controller began."""
+        """Whether there has been an emergency stop since the controller that sent `hold` began."""
         is_older = bool(self.last_stop) and hold.last_stop not in (None, self.last_stop)
         return is_older or hold.holder in self._stopped
 
@@ -158,7 +162,8 @@ class Station:
         if order.method == "require_idle":
             driver.require_idle()
             return Visited()
-        # The node would turn the radio on again, and on USB there is no way past it.
+        # The node is ended before the radio is silenced, because it would turn the transmitter on
+        # again, and it holds a USB radio's only connection.
         self._end_task(_IN_HASTE, Failure.of(RunError(f"{order.label} was told to power down")))
         return Visited(user=self._guard.silence(force=True) or None)
 
@@ -260,7 +265,9 @@ class Station:
 
     def _child_ended(self, child: Child) -> None:
         task, now = self._playing, time.monotonic()
-        if task is None:  # A spare that cannot start must not be tried again and again.
+        # The idle process that was started in advance has died. It is not replaced here, or one
+        # that cannot start would be retried endlessly.
+        if task is None:
             child.dismiss()
             self._child = None
             return
@@ -278,7 +285,8 @@ class Station:
         task.returning = True
 
     def _end_child(self, patience: float) -> str:
-        """End the node that is playing, and see its radio off. Gives the reason if it is not."""
+        """End the running node's process, and turn its radio off. Gives the reason if the radio may
+        still be on, and otherwise ""."""
         child, task = self._child, self._playing
         if not (child and task):
             return ""
@@ -297,7 +305,9 @@ class Station:
         self._start_spare()
 
     def _release(self, patience: float, why: str) -> None:
-        self.task = None  # Otherwise the controller would be told that its node had ended for good.
+        # The task is forgotten first, or the controller would be told that its node had ended for
+        # good.
+        self.task = None
         try:
             self._end_child(patience)
         finally:

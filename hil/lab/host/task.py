@@ -16,21 +16,22 @@ from testbed.experiment import dumps, loads
 from testbed.experiment.sharing import transmitter_of
 from testbed.radio.uri import check_uri
 
-_MOST_KEPT = 1000  # statuses that the controller has not fetched; beyond it the oldest are dropped
+_MOST_KEPT = 1000  # statuses that are kept for the controller; the oldest are dropped
 _MOST_AT_ONCE = 100
 _WISHES = ("wait", "run", "end")
 
 
 class Task:
-    """A radio's nodes in one run. The main thread calls `poll`, and the station does the rest."""
+    """A host's record of one radio's nodes in one run. The main thread calls `poll`, and the
+    radio's `Station` thread calls the rest."""
 
     def __init__(self, piece: Piece) -> None:
         self.part, self.key, self.label = piece.part, piece.part.key, piece.label
-        self.job: Job | None = None  # once the parcel is whole and has been accepted
+        self.job: Job | None = None  # set once the run's settings have come and are accepted
         self.wish, self.returning = "wait", False
-        self.peer = b""  # the fusion center's tunnel
+        self.peer = b""  # the ZeroMQ identity of the fusion center's connection
         self.ended = False
-        self.deaths: list[float] = []  # when its processes died
+        self.deaths: list[float] = []  # the times at which the node's processes died
         self._failure: Failure | None = None
         self._size, self._data = piece.size, bytearray()
         self._statuses: deque[Status] = deque(maxlen=_MOST_KEPT)
@@ -38,7 +39,8 @@ class Task:
         self._lock = threading.Lock()
 
     def take(self, piece: Piece, radio: str, permissions: Permissions, address: str) -> None:
-        """Add a piece of the parcel, and with the last make the job for `radio` and `address`."""
+        """Add a piece of the run's settings. After the last piece, make the nodes' job, which uses
+        `radio` and connects to `address`."""
         if self.job or piece.offset < len(self._data):  # The controller has repeated this piece.
             return
         if piece.offset > len(self._data) or piece.offset + len(piece.data) > self._size:
@@ -59,6 +61,8 @@ class Task:
             self._failure, self.ended = failure, True
 
     def poll(self, poll: Poll) -> News:
+        """Take note of whether the controller wants the node to wait, run or end, and give the
+        statuses that it has not seen."""
         self.returning |= poll.returning
         self.wish = max(self.wish, poll.wish, key=_WISHES.index)  # An old order may come late.
         if not (self.job or self.ended):
@@ -75,7 +79,8 @@ class Task:
         return News("ended" if ended else "alive", statuses, seen + len(statuses), failure)
 
     def _job(self, data: bytearray, radio: str, permissions: Permissions, address: str) -> Job:
-        """The nodes' job, once the host's permissions allow the very settings that it holds."""
+        """Make the nodes' job from the settings that were sent. Raises InputError unless the host's
+        permissions allow those settings."""
         with explained(MessageError, "the run's settings are malformed", caught=DAMAGE):
             parcel = msgspec.msgpack.decode(data, type=Parcel)
         experiment = confined(loads(parcel.experiment, "the run's settings"))
@@ -88,7 +93,8 @@ class Task:
         for i in shared.nodes:
             if check_uri(nodes[i].radio or "").lower() != radio.lower():
                 raise InputError(f"the run's settings give node {nodes[i].name} another radio")
-            # The name of a driver's module keeps its case, so only the host's own spelling is used.
+            # The radio's URI is replaced by the host's own spelling, because URIs are compared
+            # without case but a driver's module name is case-sensitive.
             nodes[i] = msgspec.structs.replace(nodes[i], radio=radio)
             permissions.require(needs_of(experiment, i), f"node {nodes[i].name}")
         if parcel.table:

@@ -17,17 +17,20 @@ SUFFIXES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 
 _MOST_MEMBERS = 10_000
 _BROKEN = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
-_UNSUPPORTED = (RuntimeError, ValueError, OverflowError)  # encrypted, or absurd sizes
+_UNSUPPORTED = (RuntimeError, ValueError, OverflowError)  # an encrypted archive, or absurd sizes
 
 
 class Dataset(NamedTuple):
+    """The place of a recording's samples: an open file, and their offset and size in bytes."""
+
     file: IO[bytes]
     start: int  # bytes
     size: int
 
 
 def open_archive(path: Path) -> tuple[bytes, Dataset]:
-    """The metadata's text, and the samples."""
+    """Open a SigMF archive (tar or zip), and give its metadata's text and the place of its
+    samples."""
     try:
         with path.open("rb") as file:
             is_zip = file.read(4) == b"PK\x03\x04"
@@ -74,7 +77,8 @@ def _pair(path: Path, names: list[str]) -> tuple[str, str]:
 
 
 def _unpacked(path: Path, samples: IO[bytes], size: int) -> Dataset:
-    """A replay looks back now and then, which a compressed stream cannot do quickly."""
+    """Unpack an archive's samples into a temporary file, because a replay seeks backwards, which is
+    slow in a compressed stream."""
     folder = tempfile.gettempdir()
     if size > shutil.disk_usage(folder).free // 2:
         raise InputError(f"{path} is too large to unpack in {folder}: unpack it yourself")

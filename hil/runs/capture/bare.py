@@ -12,7 +12,7 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment, load
 from testbed.recording.format import Event, EventKind
 
-_RATE_TOLERANCE = 2e-4  # a tool may write down the rate that its radio really had
+_RATE_TOLERANCE = 2e-4  # relative error allowed in a recording's stated sample rate
 _GLANCE = 1 << 23  # samples that are searched when the replay is to be refused anyway
 _MOST_TRIED = 8  # channels of a recording that are searched for frames
 
@@ -20,7 +20,8 @@ _MOST_TRIED = 8  # channels of a recording that are searched for frames
 def survey(
     recording: Recording, experiment: Experiment | None, interrupted: Callable[[], bool]
 ) -> Start:
-    """Find where the data starts, or raise an InputError that says why there is none to replay.
+    """Find the frame at which a recording without a journal starts to carry data, or raise an
+    InputError that says why there is none to replay.
 
     The recording is left tuned to the frames, and set to the first antenna at which they show.
     """
@@ -29,7 +30,8 @@ def survey(
     wrong_rate = ""
     if experiment and rate and not math.isclose(rate, wanted, rel_tol=_RATE_TOLERANCE):
         wrong_rate = f"its sample rate is {rate:.9g} Hz, but air.sample_rate is {wanted:.9g} Hz"
-    # The frames may lie at the centre after all: core:frequency, or air.carrier, can be wrong.
+    # The recording is also tried unshifted, because its core:frequency, or air.carrier, may be
+    # wrong.
     recording.tune(sought.air.carrier, rate or wanted)
     carriers = [sought.air.carrier, None] if recording.is_shifted else [sought.air.carrier]
     has_frames = False

@@ -17,13 +17,15 @@ class ReplayedCalls:
     """
 
     def __init__(self, log: SumLog, live: Sequence[SumRecord]) -> None:
-        """`live` are the run's own calls, or none if the capture has left its directory."""
-        self.count = 0  # of the calls that have been logged
-        self.lacking = 0  # those that fail here, and are not known to have failed in the run
+        """Log into `log`. `live` are the original run's calls, or none if the capture has been
+        moved out of its run directory."""
+        self.count = 0  # the number of calls that have been logged
+        self.lacking = 0  # the calls that fail in the replay but are not known to have failed live
         self._log, self._live = log, deque(live)
 
     def add(self, summed: Summed) -> None:
-        """Take the outcome of the journal's next call."""
+        """Log the replayed outcome of the journal's next call, after any earlier calls that only
+        the original run has."""
         while self._live and self._live[0].call < summed.call.number:
             self._add_from_run(self._live.popleft())
         is_known = self._live and self._live[0].call == summed.call.number
@@ -47,7 +49,7 @@ class ReplayedCalls:
         numbers = live.length * (1 + live.is_complex)
         if live.failure:
             self._log.add_failed(live)
-        elif not live.frames and 0 < numbers <= MOST_NUMBERS:  # Its vectors were all zero.
+        elif not live.frames and 0 < numbers <= MOST_NUMBERS:  # The call's vectors were all zero.
             call = Call(live.call, numbers, (), 0.0, live.is_complex, entries=live.entries)
             self._log.add(Summed(call, bytes(8 * numbers), time=live.time, air_time=live.air_time))
         else:

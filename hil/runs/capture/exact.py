@@ -18,7 +18,7 @@ from testbed.experiment import Experiment
 from testbed.link.messages import READ_ONCE, Call, Hello, Message
 from testbed.recording.format import Event, EventKind
 
-Frames = Iterator[tuple[FrameResult | None, int]]  # each with the number of locked nodes
+Frames = Iterator[tuple[FrameResult | None, int]]  # a frame's result, and how many nodes locked
 
 
 def replay_frames(
@@ -99,7 +99,8 @@ def received(
 
 
 def _as_reported(experiment: Experiment, journal: Journal) -> Experiment:
-    """An earlier release's sensors left no gaps, so their frames are read without reports."""
+    """Give the experiment without its sensors if an earlier release made the capture. Those sensors
+    never missed a reading, so the nodes sent no reports of gaps for the replay to wait for."""
     if not any(node.sensor for node in experiment.nodes):
         return experiment
     hellos = (x for entry in journal for _, x in entry.notes if isinstance(x, Hello))

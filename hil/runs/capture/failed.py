@@ -29,9 +29,9 @@ from testbed.link.messages import Burst, Hello, Message, Trouble
 from testbed.recording.format import CAPTURE, Event, EventKind
 from testbed.recording.writer import writing
 
-_MOST_SAMPLES = 1 << 23  # that are measured. A last second never has more.
+_MOST_SAMPLES = 1 << 23  # the most samples that are measured; a last second never has more
 _PIECE = 1 << 17  # samples that are measured at a time
-_MOST_LISTED = 30  # nodes
+_MOST_LISTED = 30  # the most nodes that a failed run's message lists
 _TROUBLES = {"radio": EventKind.RADIO, "leaving": EventKind.LOST}
 
 
@@ -44,7 +44,7 @@ class Levels(NamedTuple):
     clipped: float  # the share of the I and Q values
     mean: Real  # [BINS]: the mean spectrum in dBFS
     highest: Real  # [BINS]: each bin's highest level in dBFS, which shows the joining bursts
-    place: str  # such as " at antenna 2", or empty if there is only one antenna
+    place: str  # where the levels were measured, such as " at antenna 2"; empty with one antenna
 
     def __str__(self) -> str:
         clipping = f"{self.clipped:.2%} clipped" if self.clipped else "no clipping"
@@ -76,7 +76,8 @@ def last_levels(folder: Path) -> list[Levels]:
 
 
 def _levels(kept: Recording, antenna: int, count: int, seconds: float) -> Levels:
-    """Measure the first `count` samples of one antenna, which last so many `seconds`."""
+    """Measure the levels and the spectrum of one antenna's first `count` samples, which last
+    `seconds`."""
     kept.antenna, radio = antenna, kept.radio
     power = peak = clipped = 0.0
     mean, highest = np.zeros((2, BINS))
@@ -95,7 +96,8 @@ def _levels(kept: Recording, antenna: int, count: int, seconds: float) -> Levels
 
 
 def evidence_in_words(folder: Path) -> list[str]:
-    """Lines for a terminal on the last second's levels, and on what was heard of each node."""
+    """Give lines for a terminal on a failed run: the levels in its last second, and what was heard
+    of each node."""
     lines = [str(levels) for levels in last_levels(folder)]
     heard = read_heard(folder)
     # If not all the nodes fit, the locked ones are left out first.
@@ -140,7 +142,8 @@ def diagnose_start(
         startup.note(event)
 
     def note(node: int, message: Message) -> None:
-        """Tell the roster and the watch what the live `Hub` told them of this message."""
+        """Update the roster and the start-up watch for a journal's message, as the live `Hub`
+        did."""
         member = roster.members[node]
         member.lost = isinstance(message, Trouble) and message.part == "leaving"
         if isinstance(message, Hello) and member.first_heard is None:

@@ -18,10 +18,10 @@ SUFFIX = ".journal"
 VERSION = 2
 
 _MARK = b"af-testbed journal\n"
-_BLOCK = struct.Struct("<II")  # length and CRC-32 of what follows
+_BLOCK = struct.Struct("<II")  # a journal block's header: its body's length and CRC-32
 _FRAME = struct.Struct("<B?I")  # continuity, whether the samples were stored, their CRC-32
 _NOTE = struct.Struct("<HH")  # node, length of the message
-_MOST_BYTES = 1 << 26  # of a block
+_MOST_BYTES = 1 << 26  # the most bytes in one block of a journal
 
 Note = tuple[int, Message]  # a node's number, and a message from it or to it
 
@@ -31,14 +31,16 @@ class Entry(NamedTuple):
 
     notes: list[Note]  # the messages that came before the frame
     continuity: Continuity
-    checksum: int | None  # of its samples' bytes; None if the data file lacks them
+    checksum: int | None  # the CRC-32 of the frame's samples; None if they were not stored
 
 
 def opening(experiment: Experiment) -> bytes:
+    """Encode the start of a journal: its mark, its version and the experiment."""
     return _MARK + bytes([VERSION]) + _block(dumps(experiment).encode())
 
 
 def encode(notes: Iterable[Note], continuity: Continuity, checksum: int | None) -> bytes:
+    """Encode the journal's block for one frame."""
     parts = [_FRAME.pack(continuity, checksum is not None, checksum or 0)]
     for node, message in notes:
         wire = messages.encode(message)

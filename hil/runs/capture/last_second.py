@@ -22,17 +22,18 @@ from testbed.radio.capabilities import Capabilities
 from testbed.recording.provenance import read_provenance
 
 _SECONDS = 1.0
-_MOST_BYTES = 64 << 20  # of memory. Above 8 MS/s, less than a second is kept.
+_MOST_BYTES = 64 << 20  # bytes of memory for samples; above 8 MS/s, that is under a second
 
 
 class LastSecond:
-    """The newest frames. Keeping a frame copies nothing, and touches no file."""
+    """Keeps the newest second of received frames in memory, to save if the run fails. Keeping a
+    frame copies nothing, and touches no file."""
 
     def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
         self._experiment, self._radio = experiment, radio
         self._duration = Layout(experiment.air, len(experiment.nodes)).duration
-        self._frames: deque[Complex] = deque()  # oldest first; the first frame sets how many
-        self._continuities: deque[Continuity] = deque()  # of those frames
+        self._frames: deque[Complex] = deque()  # the kept frames, oldest first
+        self._continuities: deque[Continuity] = deque()  # whether a gap preceded each kept frame
         self._count = 0
 
     def take(self, samples: Complex, continuity: Continuity) -> None:
@@ -70,7 +71,8 @@ class LastSecond:
 def what_was_heard(
     names: list[str], roster: Roster, receiver: Receiver, startup: StartupWatch
 ) -> Heard:
-    """What a fusion center now knows of each of the nodes `names`."""
+    """Give each node's state, level, SNR and frequency offset as the fusion center now knows them,
+    with the reason if the node is not locked."""
     links, layout, nodes = receiver.links, receiver.layout, []
     amplitudes = (links.magnitude * links.pilot_amplitude).tolist()  # in ADC counts
     ratios, locked = links.burst_ratio.tolist(), links.locked

@@ -13,7 +13,7 @@ from testbed.frame import IF, Layout
 from testbed.radio.capabilities import Capabilities
 from testbed.release import release
 
-_MOST_MARKS = 10_000  # keeps the file to a few MB; the journal holds every gap
+_MOST_MARKS = 10_000  # the most SigMF annotations, to keep the file small; the journal has all gaps
 _RADIO_GAPS = {
     Continuity.FLAGGED: "the radio's flag showed an overflow, which may lie some frames from here",
     Continuity.RESTARTED: "the radio was restarted",
@@ -21,7 +21,8 @@ _RADIO_GAPS = {
 
 
 class Marks:
-    """One annotation for each unbroken run of frames; a segment and an annotation for each gap."""
+    """Builds a capture's SigMF metadata: an annotation for each unbroken run of frames, and a
+    segment and an annotation for each gap."""
 
     def __init__(self, experiment: Experiment, radio: Capabilities, first_frame: int = 0) -> None:
         self._layout, self._air = Layout(experiment.air, len(experiment.nodes)), experiment.air
@@ -45,7 +46,9 @@ class Marks:
         self._frame = first_frame
         self._position = self._missing = 0
         self._lost = 0  # samples that the radio has dropped
-        self._uncounted: int | None = None  # the last segment that began with a gap of the radio's
+        # `_uncounted` is the index of the last segment that began with an overflow of the radio
+        # whose length is not known yet.
+        self._uncounted: int | None = None
 
     def __len__(self) -> int:
         return len(self._annotations)
@@ -70,7 +73,8 @@ class Marks:
         self._frame += 1
 
     def count_lost(self, samples: int, clock: float) -> None:
-        """Note how many samples the radio has dropped in all, as the nodes show on rejoining."""
+        """Record how many samples the radio has dropped in all, which the nodes' timing shows when
+        they rejoin."""
         more = samples - self._lost
         if more <= 0 or len(self) >= _MOST_MARKS:
             return

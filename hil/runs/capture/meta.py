@@ -13,7 +13,7 @@ from testbed.errors import DAMAGE, InputError, explained
 from testbed.inputs.text import shown
 from testbed.radio.capabilities import PLUTO, Capabilities
 
-MOST_BYTES = 64 << 20  # of a metadata file
+MOST_BYTES = 64 << 20  # the most bytes in a metadata file
 _MOST_CHANNELS = 256  # as many as fc.antennas may be
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
 
@@ -25,7 +25,8 @@ def _core(name: str) -> str:
 
 
 class Adc(Struct):
-    """The Capabilities that a replay needs. Captures that lack them were made with a Pluto's."""
+    """The properties of the radio's ADC that a replay needs. A capture that lacks them was made
+    with a Pluto."""
 
     full_scale: Annotated[float, Meta(gt=0, le=1e30)] = PLUTO.full_scale
     adc_bits: Annotated[int, Meta(ge=4, le=24)] = PLUTO.adc_bits
@@ -48,6 +49,8 @@ def interleaved(samples: Complex) -> Real:
 
 
 class Global(Struct, rename=_core):
+    """The fields of SigMF's `global` object that a replay reads."""
+
     datatype: str
     sample_rate: Annotated[float, Meta(gt=0)] | None = None
     num_channels: Count = 1
@@ -58,15 +61,19 @@ class Global(Struct, rename=_core):
 
 
 class Segment(Struct, rename=_core):
+    """One entry of SigMF's `captures` list."""
+
     sample_start: Count = 0
     global_index: Count | None = None
     header_bytes: Count = 0
-    radio_lost: Count = msgspec.field(default=0, name="testbed:radio_lost")  # in global_index
+    # `radio_lost` is the part of `global_index` that the radio itself dropped, in samples.
+    radio_lost: Count = msgspec.field(default=0, name="testbed:radio_lost")
     frequency: Any = None  # Hz; a value that is no number is ignored
 
 
 def centres(segments: list[Segment]) -> list[float]:
-    """Give each segment's `core:frequency` in Hz, or else the one before, or else NaN."""
+    """Give each segment's `core:frequency` in Hz. A segment without one takes the previous
+    segment's, or NaN."""
     found = [math.nan]
     for segment in segments:
         try:
@@ -77,6 +84,8 @@ def centres(segments: list[Segment]) -> list[float]:
 
 
 class Metadata(Struct):
+    """The parts of a .sigmf-meta file that a replay reads."""
+
     whole: Global = msgspec.field(name="global")
     captures: list[Segment] = []
 

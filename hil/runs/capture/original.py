@@ -15,7 +15,8 @@ from testbed.model import Series
 from testbed.recording import format as fmt
 from testbed.recording.writer import writing
 
-# Events of the simulator, the link and the nodes. The receiver makes its own afresh.
+# A replay copies these kinds of event from the original run, since they come from the simulator,
+# the link and the nodes. The receiver makes its own events afresh.
 _OUTSIDE = (
     fmt.EventKind.FAULT,
     fmt.EventKind.JOINED,
@@ -31,7 +32,8 @@ _OUTSIDE = (
 
 
 def original_of(meta: Path, experiment: Experiment) -> Run | None:
-    """The run whose capture this is, if it still lies in its directory."""
+    """Give the run that a capture came from, or None if the capture has left that run's
+    directory."""
     with suppress(InputError):
         run = Run(meta.parent)
         if meta.stem == fmt.CAPTURE and (run.header.kind, run.names) == ("air", experiment.names):
@@ -74,18 +76,21 @@ def infeasible_flags(run: Run) -> Iterator[bool]:
 
 
 def outside_events(run: Run) -> Iterator[fmt.Event]:
+    """Yield the run's events that a replay cannot reproduce from the samples."""
     return (event for event in run.events() if event.kind in _OUTSIDE)
 
 
 def copy_truth(run: Run, folder: Path) -> None:
-    """Copy the true channels and the ideal MSE into the replay's `folder`, as it changes none."""
+    """Copy the true channels and the ideal MSE from the original run into the replay's `folder`,
+    since a replay changes neither."""
     replay = Run(folder)
     with writing(folder):
         for name in (fmt.TRUTH, fmt.IDEAL, fmt.EMULATION):
             if (run.folder / name).is_file():
                 shutil.copyfile(run.folder / name, folder / name)
         if replay.steps != run.steps and (folder / fmt.IDEAL).exists():
-            # The last span was cut short in one of the two, so its sum does not apply.
+            # The run and its replay differ in length, so the ideal MSE summed over their last
+            # common span of steps does not apply, and is cut off.
             spans = max(0, min(replay.span_count, run.span_count) - 1)
             with (folder / fmt.IDEAL).open("r+b") as file:
                 file.truncate(min(file.seek(0, 2), spans * fmt.IDEAL_SPAN.itemsize))

@@ -43,17 +43,18 @@ class Recording:
         self.radio = Capabilities(**asdict(metadata.whole.adc))
         # Another tool may have converted the samples, and the journal's checksums then fit no more.
         self.is_as_captured = self.datatype == meta.datatype_for(self.radio)[0]
-        self.antennas = metadata.whole.num_channels  # SigMF calls them channels.
-        self.antenna = 0  # the one that `read` gives
+        self.antennas = metadata.whole.num_channels  # the number of antennas (SigMF's channels)
+        self.antenna = 0  # the antenna whose samples `read` gives
         self._width = 2 * self._part.itemsize * self.antennas  # bytes for each instant
 
         segments = metadata.captures or [meta.Segment()]
         offset = metadata.whole.offset if segments[0].sample_start >= metadata.whole.offset else 0
         self._starts = [0] + [segment.sample_start - offset for segment in segments[1:]]
-        self.centres = np.array(meta.centres(segments))  # Hz, for each segment
-        self._turns = np.zeros(len(segments))  # cycles a sample by which `read` shifts each
+        self.centres = np.array(meta.centres(segments))  # each segment's centre frequency in Hz
+        self._turns = np.zeros(len(segments))  # each segment's shift in `read`, in cycles a sample
         self._headers = list(accumulate(segment.header_bytes for segment in segments))
-        # The fusion center's frames do not count what its own radio dropped.
+        # Samples that the fusion center's own radio dropped were never part of its frames, so they
+        # do not count as skipped.
         counted = [(s.global_index, s.sample_start + s.radio_lost) for s in segments]
         ahead = [0 if index is None else index - count for index, count in counted]
         self._skipped = [x - min(ahead[0], 0) for x in accumulate(ahead, max)]
@@ -114,7 +115,8 @@ class Recording:
         return samples * np.exp(2j * np.pi * turns).astype(samples.dtype)
 
     def tune(self, carrier: float | None, rate: float) -> None:
-        """Make `read` centre each segment on `carrier`, if that lies in its band."""
+        """Make `read` shift each segment so that `carrier` is at zero frequency, if the carrier
+        lies in the segment's band. None turns the shift off."""
         turns = (self.centres - (np.nan if carrier is None else carrier)) / rate
         self._turns = np.where(abs(turns) < 0.5, turns, 0.0)
 

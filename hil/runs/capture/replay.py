@@ -51,10 +51,11 @@ from testbed.usercode import plugins
 
 
 class Replay:
-    """One replay. Making it checks the input, so that bad input leaves no directory behind.
+    """Replays one recording. The constructor checks the input, so that bad input leaves no
+    directory behind.
 
-    It imports none of the user's policies or sensors.
-    `own` is the user's experiment file; a capture with its journal needs none.
+    None of the user's policies or sensors is imported. `own` is the user's experiment file, which a
+    capture with its journal does not need.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class Replay:
         self._original: Run | None = None
         self._journal: journal.Journal | None = None
         self._stored_filter: str | None = None
-        self._antennas_wanted = 1  # of which a replay with no journal can use only one
+        self._antennas_wanted = 1  # the recorded antennas; without a journal only one is used
         self._opened = ExitStack()
         # A failed run with no capture has too few samples to filter, and only gives a diagnosis.
         self._only_diagnoses = is_failed_without_capture(capture)
@@ -89,7 +90,8 @@ class Replay:
             raise
 
     def run(self, out: Path | None, notify: Notify = lambda status: None, plot: bool = True) -> Run:
-        """Make the replay's directory. If there is only a failure to show, raise its diagnosis."""
+        """Replay into a new run directory, and give that Run. If the captured run failed with
+        nothing to replay, raise its diagnosis."""
         existed = out is not None and out.exists()
         folder = create_run(self.experiment, out, self._capture.absolute())
         log = Recorder(folder, lambda who, status: notify(status))
@@ -262,7 +264,7 @@ class Replay:
                     event = next(events, None)
                 if result and len(result.slots) and next(flags, False):
                     result = result._replace(infeasible=True)
-                if not count:  # the kernels have been loaded
+                if not count:  # Timing starts after the first frame, which loads the kernels.
                     wall, cpu = time.monotonic(), time.process_time()
                 frames.add(result, locked)
                 count += 1

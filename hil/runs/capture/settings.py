@@ -16,7 +16,8 @@ _ADVICE = {
     "fc.noise_variance": "The receiver measures its own noise, so no estimate would change",
     "policy": "To try another policy on this air, use `testbed run --channels RUN`",
 }
-# Where a run took place, which may differ between a file and its capture
+# These keys say only where a run took place, so they may differ between the user's file and a
+# capture.
 _SETTING = (
     "backend",
     "simulator.",
@@ -31,7 +32,8 @@ _SETTING_ENDS = (".radio", "_timeout")
 
 def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
     """Apply `--set`. Raises InputError for a key that would have changed what was sent."""
-    experiment = override(replace(experiment, expect={}), [])  # the run's limits were for the run
+    # The run's `expect` limits do not apply to a replay.
+    experiment = override(replace(experiment, expect={}), [])
     new = override(experiment, overrides)
     for key in changed_keys(experiment, new):
         if not key.startswith(_FREE):
@@ -46,7 +48,8 @@ def without_user_code(stored: Experiment) -> Experiment:
 
 
 def keeping_options(base: Experiment, stored: Experiment, overrides: Sequence[str]) -> Experiment:
-    """As `changed`, but if `--set` names the stored run's estimator again, it keeps its options."""
+    """Apply the `--set` `overrides` to `base`. If they name the stored run's estimator again, that
+    estimator keeps its stored options."""
     new, kind = changed(base, overrides), stored.filter.kind
     if new.filter.kind != kind or base.filter.kind == kind:
         return new
@@ -58,7 +61,7 @@ def for_capture(stored: Experiment, own: Experiment | None, overrides: Sequence[
     """The capture's experiment, with the receiver and filter of the user's file, and `--set`."""
     base = without_user_code(stored)
     if own:
-        if own.process.real is None:  # the run took it from its table
+        if own.process.real is None:  # The run took `process.real` from its table.
             own = replace(own, process=replace(own.process, real=stored.process.real))
         for key in changed_keys(stored, own):
             if not (key.startswith(_FREE + _SETTING) or key.endswith(_SETTING_ENDS)):

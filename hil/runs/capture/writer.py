@@ -30,10 +30,10 @@ from testbed.recording.provenance import read_provenance
 from testbed.recording.writer import Appender
 
 _META_EVERY = 0.5  # s between rewrites of the metadata
-_SECONDS_A_MARK = 0.01  # Each annotation makes a rewrite slower, and so delays the next.
-MOST_SAMPLE_BYTES = 64 << 20  # waiting for the disk; beyond this, samples are dropped
-MOST_NOTES = 250_000  # waiting for the disk; beyond this, the capture ends
-_BATCH_TIME = 0.1  # s, of air or of the wall clock
+_SECONDS_A_MARK = 0.01  # s added to the time between rewrites of the metadata, per annotation
+MOST_SAMPLE_BYTES = 64 << 20  # bytes that may wait for the disk; more samples are dropped
+MOST_NOTES = 250_000  # journal entries that may wait for the disk before the capture ends
+_BATCH_TIME = 0.1  # s of air or of the wall clock that a batch of frames may span
 _BATCH_BYTES = 4 << 20
 
 
@@ -96,7 +96,8 @@ class CaptureFiles:
 
 
 class Capture:
-    """The Tap that records a run. Only the receiver's thread ever calls `on_event`."""
+    """Records a run's samples and messages, and writes them to disk from a thread of its own. Only
+    the receiver's thread ever calls `on_event`."""
 
     def __init__(
         self, experiment: Experiment, folder: Path, on_event: OnEvent, radio: Capabilities = PLUTO
@@ -104,7 +105,7 @@ class Capture:
         self._layout = layout = Layout(experiment.air, len(experiment.nodes))
         self._files, self._on_event = CaptureFiles(experiment, folder, radio), on_event
         part = datatype_for(radio)[1]
-        values = 2 * experiment.fc.antennas * layout.length  # in a frame
+        values = 2 * experiment.fc.antennas * layout.length  # I and Q values in a frame
         frame_bytes = part.itemsize * values
         rows = min(int(_BATCH_TIME / layout.duration), _BATCH_BYTES // frame_bytes)
         self._samples = np.empty((max(1, rows), values), part)
@@ -116,7 +117,8 @@ class Capture:
         self._failure: str | None = None
         self._ended = False
         self._lost = 0
-        # Sample bytes and notes. Each thread adds to its own pair, so neither waits for a lock.
+        # `_queued` and `_written` each count sample bytes and journal entries. Each thread adds to
+        # its own pair, so neither waits for a lock.
         self._queued, self._written = np.zeros(2, np.int64), np.zeros(2, np.int64)
         self._queue: SimpleQueue[Batch | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._write, name="capture", daemon=True)
@@ -164,7 +166,8 @@ class Capture:
         if self._failure or waiting_notes > MOST_NOTES:
             self._end(self._failure or "the disk has stopped taking data")
             return
-        # Once behind, let the disk catch up well, or the capture would be all small gaps.
+        # Once samples are being dropped, the disk must clear half of its backlog before any are
+        # kept again, or the capture would be full of small gaps.
         room = MOST_SAMPLE_BYTES if self._gap_from is None else MOST_SAMPLE_BYTES // 2
         samples = None
         if waiting_bytes <= room:

@@ -11,7 +11,7 @@ from testbed.access import SCHEMES
 from testbed.experiment import Experiment
 from testbed.model import coherence
 
-_LEAST_WIDTH = 50  # steps in a bin; with fewer, a measured MSE is mostly noise
+_LEAST_WIDTH = 50  # the fewest steps in a bin; with fewer, a measured MSE is mostly noise
 _FEWEST_BINS = 20
 # These releases counted power in steps with no reading. The curves of their runs do so too, so that
 # a report agrees with the summary that was stored.
@@ -23,7 +23,7 @@ class Bins:
 
     def __init__(self, edges: np.ndarray) -> None:
         self._edges = edges
-        self._sums: np.ndarray = np.zeros((2, len(edges) - 1, 1))  # values and weights
+        self._sums: np.ndarray = np.zeros((2, len(edges) - 1, 1))  # weighted sums, and weights
 
     def add(self, starts: np.ndarray, end: int, values: np.ndarray) -> None:
         """Add `values`, [rows] or [rows, nodes], whose rows begin at the steps `starts`.
@@ -34,7 +34,7 @@ class Bins:
         if self._sums.shape[2] != values.shape[1]:
             self._sums = np.zeros((2, len(edges) - 1, values.shape[1]))
         inner = edges[(edges > starts[0]) & (edges < end)]
-        if end - starts[0] > len(starts):  # a long row may lie in several bins: split it
+        if end - starts[0] > len(starts):  # A row may span several bins, and is then split.
             rows = np.searchsorted(starts, inner, "right")
             values = np.insert(values, rows, values[rows - 1], axis=0)
             starts = np.insert(starts, rows, inner)
@@ -47,7 +47,7 @@ class Bins:
         sums[1] += np.add.reduceat(weights, cuts)
 
     def means(self) -> np.ndarray:
-        """[bins, columns]; NaN where nothing is known."""
+        """Give the mean in each bin as [bins, columns], with NaN where nothing is known."""
         return self._sums[0] / self._sums[1]
 
     def overall(self) -> np.ndarray:
@@ -59,8 +59,8 @@ class Bins:
 class Digest:
     """A run's figures by name, as means over bins of steps and over the whole run."""
 
-    curves: dict[str, np.ndarray]  # [bins, 1] or [bins, nodes]; only those that the run has
-    overall: dict[str, np.ndarray]  # the same figures over the whole run
+    curves: dict[str, np.ndarray]  # each figure's means in bins, [bins, 1] or [bins, nodes]
+    overall: dict[str, np.ndarray]  # each figure's mean over the whole run
 
     @property
     def time(self) -> np.ndarray:

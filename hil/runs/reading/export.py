@@ -19,7 +19,7 @@ from testbed.errors import InputError
 from testbed.frame import Layout
 
 MAT_LIMIT = 2**31 - 1024  # bytes of one variable that MATLAB reads, less its header
-_ROWS = 4096  # at a time
+_ROWS = 4096  # rows of readings that are written at a time
 
 
 def export(run: Records, path: Path | str, force: bool = False) -> None:
@@ -31,7 +31,7 @@ def export(run: Records, path: Path | str, force: bool = False) -> None:
     require_free(path, force)
     with whole_file(path) as file:
         write(CallTable(run) if run.sums else run, file)
-        require_free(path, force)  # a long export leaves time for one to appear
+        require_free(path, force)  # A file may have appeared there during a long export.
 
 
 def csv_line(cells: list[str]) -> str:
@@ -67,8 +67,9 @@ def _mat(run: Records | CallTable, file: BinaryIO) -> None:
                 f"{run.folder}: `{name}` takes {size / 2**30:.1f} GiB, and a variable of a .mat "
                 "file holds less than 2 GiB; export to .npz or .csv"
             )
-    savemat(file, {"nodes": np.array([run.names], object)})  # a cell array: no name is padded
-    for name, (shape, dtype) in shapes.items():  # one at a time in memory; savemat appends
+    savemat(file, {"nodes": np.array([run.names], object)})  # a cell array, so no name is padded
+    # Only one variable is in memory at a time, since savemat appends to the file.
+    for name, (shape, dtype) in shapes.items():
         array, first = np.empty(shape, dtype), 0
         for piece in _pieces(run, name):
             array[first : first + len(piece)] = piece
@@ -79,7 +80,8 @@ def _mat(run: Records | CallTable, file: BinaryIO) -> None:
 def _csv(run: Records | CallTable, file: BinaryIO) -> None:
     shapes, labels = run.shapes(), []
     for name, (shape, dtype) in shapes.items():
-        # The prefix also keeps a name such as =1+1 from being taken for a formula.
+        # A node's column is labelled with the array's name first, which also keeps a node name such
+        # as =1+1 from being taken for a spreadsheet formula.
         stems = (
             [name]
             if len(shape) < 3

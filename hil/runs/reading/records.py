@@ -51,7 +51,8 @@ class Records:
         self.steps = max(0, min(self._records(fmt.STEPS, self._step_dtype), covered))
         self.has_truth = self.header.kind == "model" or (self.folder / fmt.TRUTH).is_file()
         self.has_readings = (self.folder / fmt.READINGS).is_file()
-        # Older runs lack this file, and their exports must stay as they were, without readings.
+        # Older runs lack the file of the readings' origins. Their exports must stay as they were,
+        # without readings.
         self.has_origins = self.has_readings and (self.folder / fmt.ORIGINS).is_file()
 
     @cached_property
@@ -84,11 +85,12 @@ class Records:
 
     @cached_property
     def sums(self) -> list[fmt.SumRecord]:
-        """The calls, if the run was a bench that added vectors."""
+        """The record of each call of a run of sums. The list is empty for a tracking run."""
         return list(self._lines(fmt.SUMS, fmt.SumRecord))
 
     def sum_values(self) -> Iterator[Any]:
-        """The array, or the dict, of each call that had one. Only a capture keeps them."""
+        """Yield the summed array or dict of each call that succeeded. Only a run with a capture
+        keeps them."""
         first = 0
         for call in self.sums:
             count = 0 if call.failure else call.length * (2 if call.is_complex else 1)
@@ -104,12 +106,13 @@ class Records:
         return not (self.steps or self.sums)
 
     def step_chunks(self) -> Iterator[np.ndarray]:
-        """Records of `format.STEP`, some at a time."""
+        """Yield the run's step records (`format.STEP`) in chunks."""
         for first in range(0, self.steps, _CHUNK_VALUES):
             yield self.step_records(first, _CHUNK_VALUES)
 
     def step_records(self, first: int, count: int) -> np.ndarray:
-        """Records of `format.STEP`; fewer at the end. What format 1 did not store is NaN."""
+        """Give `count` step records (`format.STEP`) from step `first`, or fewer at the run's end.
+        Fields that format 1 did not store are NaN."""
         stored = self._read(fmt.STEPS, self._step_dtype, first, min(count, self.steps - first))
         if stored.dtype == fmt.STEP:
             return stored
@@ -139,7 +142,8 @@ class Records:
         return {Erasure(cause).name.lower(): count for cause, count in counts.most_common()}
 
     def pick_steps(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The stored records of any steps, and their readings [steps, nodes or 0]."""
+        """Give the stored records of the `steps` with these numbers, and their readings [steps,
+        nodes]. A run without readings gives [steps, 0]."""
         readings = np.zeros((len(steps), 0), complex)
         if self.has_readings:
             dtype = fmt.readings_dtype(len(self.names))
@@ -147,7 +151,8 @@ class Records:
         return self._pick(fmt.STEPS, self._step_dtype, steps), readings
 
     def span_chunks(self) -> Iterator[dict[str, np.ndarray]]:
-        """The fields of `format.span_dtype`, some spans at a time, cut to the steps that there are.
+        """Yield the run's spans (stretches of steps with the same gains) in chunks, as dicts of the
+        fields of `format.span_dtype`. The last span is cut to the logged steps.
 
         Where known they include `true_channel`, `true_coherence` and `ideal`, the sum of the
         ideal MSE over the span; these are NaN for spans that their logs did not reach. Several
@@ -163,7 +168,7 @@ class Records:
             step += int(counts.sum())
             records = records[starts < self.steps]
             if not len(records):
-                continue  # a damaged last record, which sets `steps`, must still be found
+                continue  # The later chunks are still read, to detect a damaged last record.
             spans = {name: records[name] for name in records.dtype.names or ()}
             spans["count"] = np.minimum(spans["count"], self.steps - spans["first"])
             if self.antennas > 1:
@@ -185,7 +190,8 @@ class Records:
                 steps = self.step_records(first, min(size, end - first))
                 rows = np.searchsorted(spans["first"], first + np.arange(len(steps)), "right") - 1
                 chunk = {name: steps[name] for name in fmt.TRACK_FIELDS}
-                chunk["erased"] = chunk["erased"].view(np.uint8) != 0  # any byte may be stored
+                # A damaged log may hold any byte in `erased`.
+                chunk["erased"] = chunk["erased"].view(np.uint8) != 0
                 for name, rate in _PER_NODE.items():
                     if name in spans and (only is None or name in only):
                         chunk[name] = spans[name][rows]
@@ -211,7 +217,8 @@ class Records:
         shapes = {name: ((self.steps,), fmt.STEP[name]) for name in fmt.TRACK_FIELDS}
         names = ["channel", "true_channel", "gains"] if self.has_truth else ["channel", "gains"]
         shapes |= {name: ((self.steps, len(self.names)), np.dtype(complex)) for name in names}
-        if self.header.format > 1:  # last, so that the columns of a CSV keep their places
+        # The newer fields come last, so that a CSV's older columns keep their places.
+        if self.header.format > 1:
             shapes |= {name: ((self.steps,), fmt.STEP[name]) for name in fmt.MEASUREMENT_FIELDS}
         if self.has_readings:
             shapes["wired"] = ((self.steps,), np.dtype(complex))
@@ -247,7 +254,10 @@ class Records:
         if (self.folder / fmt.EMULATION).is_file():
             dtype = fmt.emulation_dtype(len(self.names))
             spans["factors"] = self._pick(fmt.EMULATION, dtype, rows)["factors"]
-            if self.has_truth:  # The air knows the size of its own path, and the phase of both.
+            # The simulator's truth has only the magnitude of the physical path, but the phase of
+            # that path and the emulated channel together. So only the emulated magnitude is
+            # multiplied in.
+            if self.has_truth:
                 spans["true_channel"] = spans["true_channel"] * spans["factors"]
         if (self.folder / fmt.IDEAL).is_file():
             spans["ideal"] = self._pick(fmt.IDEAL, fmt.IDEAL_SPAN, first + np.arange(count))
@@ -262,7 +272,8 @@ class Records:
                         continue
 
     def _pick(self, name: str, dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
-        """Records by number, and NaN for those that the file lacks."""
+        """Read the records numbered `rows` from one of the run's files, with NaN for those that the
+        file lacks."""
         picked = np.full(len(rows), np.nan).astype(dtype)
         there = (rows >= 0) & (rows < self._records(name, dtype))
         if there.any():

@@ -43,7 +43,8 @@ class Run(Records):
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """summary.json; if it is missing, or counts other steps than the logs, their figures."""
+        """The run's figures from summary.json. They are computed afresh from the logs if that file
+        is missing or counts other steps than the logs do."""
         try:
             stored = json.loads(self.read_text(fmt.SUMMARY))
         except (InputError, ValueError, RecursionError):
@@ -51,7 +52,7 @@ class Run(Records):
         fits = isinstance(stored, dict) and stored.get("steps") == self.steps
         if not fits:
             return summarise(self)
-        # Earlier releases stored none of these three.
+        # Earlier releases did not store these keys of the summary.
         newer = {"simulated": bool(self.mark), "left_on": left_on(self), "failure": None}
         return newer | {"transmitters": len(transmitters(self.experiment))} | stored
 
@@ -75,7 +76,7 @@ class Run(Records):
         return f"<Run {self.folder}: {self.steps} steps, nodes {', '.join(self.names)}>"
 
     def _repr_html_(self) -> str:
-        """Jupyter shows this: the summary, the warnings and the plot."""
+        """Give the HTML that Jupyter shows for a run: the summary, the warnings and the plot."""
         rows = [*summary_rows(self, self.summary), *(("warning", text) for text in self.warnings)]
         left = 'style="text-align:left"'
         cells = (

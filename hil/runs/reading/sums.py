@@ -22,14 +22,16 @@ def decibels(error: float | None, power: float | None = 1.0) -> float | None:
 
 
 def sum_figures(run: Records) -> dict[str, Any]:
-    """The summary's keys for sums. Each call counts by its length, whatever its units are."""
+    """Give the summary's figures for a run of sums. Each call is weighted by its length, whatever
+    its units are."""
     calls = run.sums
     sent = [call for call in calls if call.frames]  # A sum of zeros needs no frame.
     numbers = sum(call.length * (2 if call.is_complex else 1) for call in sent)
     air_time = sum(call.air_time for call in sent)
 
     def overall(name: str) -> float | None:
-        """The NMSE in dB of the error that each call has in its field `name`."""
+        """Give the NMSE in dB over all calls, of the error that each call stores in its field
+        `name`."""
         errors = [(x.length, getattr(x, name), x.mean_square) for x in sent if x.mean_square]
         known = [(length, error / power) for length, error, power in errors if error is not None]
         return decibels(sum(a * b for a, b in known), sum(length for length, _ in known))
@@ -52,7 +54,8 @@ def sum_figures(run: Records) -> dict[str, Any]:
 
 
 def _weights(run: Records, sent: Sequence[SumRecord]) -> dict[str, Any]:
-    """The summary's `weights`, as means over the numbers. Runs before 0.4.0 did not log them."""
+    """Give the summary's `weights`: each node's weight in the sums, averaged over the calls by
+    their lengths. Runs before 0.4.0 did not log them."""
     known = [call for call in sent if call.weights]
     length = sum(call.length for call in known)
     if length <= 0:

@@ -16,7 +16,8 @@ from testbed.recording import format as fmt
 
 
 def score_ideal(folder: Path, experiment: Experiment, on_event: fmt.OnEvent) -> None:
-    """`experiment` is the user's own. If their policy fails only here, the run is still scored."""
+    """Write a run's ideal MSE. `experiment` must be the user's own, since its policy is imported.
+    If the policy fails here, a warning is logged and the ideal is left out."""
     if not Run(folder).steps:
         return
     from hil.runs.scoring.ideal import write_ideal

@@ -66,17 +66,18 @@ class _Ideal:
     """Runs the policy and the filter's MSE over a run's channels, some spans at a time."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._policy = Policy(experiment)  # a policy of the user's own starts afresh
+        self._policy = Policy(experiment)  # A user's policy gets a new instance, with no history.
         self._kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
         self._layout = Layout(experiment.air, len(experiment.nodes))
         self._payload = payload_of(experiment)
         self._choice: Choice | None = None  # the policy's choice for the last stretch
 
     def sums(self, channels: Complex, firsts: Ints, there: Flags) -> Real:
-        """[spans]: the sum of the MSE over each span's steps.
+        """Give the ideal MSE summed over each span's steps, as [spans].
 
-        `channels` is [spans, nodes], or [spans, antennas, nodes], and `firsts` [spans] are steps.
-        `there` [steps, nodes] says which nodes had a reading. The gains change when that does.
+        `channels` is [spans, nodes], or [spans, antennas, nodes], and `firsts` [spans] are the
+        spans' first steps. `there` [steps, nodes] says which nodes had a reading. The gains are
+        chosen anew whenever `there` changes.
         """
         policy, starts = self._policy, firsts - firsts[0]
         cuts = np.union1d(starts, 1 + np.flatnonzero((there[1:] != there[:-1]).any(axis=1)))
