@@ -76,9 +76,13 @@ class Allocator:
         target = experiment.policy.target_mse if adapts and policy.has_target else None
         self._loop = TargetLoop(target, kalman, layout) if target else None
         self._served = 0  # steps that the user's policy has been asked for
-        self._held: Complex = np.zeros(layout.nodes, complex)  # the user's gains, less the phase
+        self._held: Complex = np.zeros(
+            layout.nodes, complex
+        )  # the user's gains, less the channel's phase
         self._logged_out = np.zeros(layout.nodes, bool)  # the nodes that the log says are left out
-        self._differs = np.zeros(layout.nodes, int)  # for how many frames the log has been wrong
+        self._differs = np.zeros(
+            layout.nodes, int
+        )  # frames for which each node's log entry is out of date
         self._agreed: Flags | None = None  # Weighting.out, when it last agreed with the log
         self._last_step, self._names = experiment.steps, experiment.names
 

@@ -26,7 +26,9 @@ from testbed.radio.capabilities import Capabilities
 # rounding of a live ADC alone gives over ten times as much.
 _DEAD = 1e-4
 _CLIPPING_MEMORY = 0.1  # The distortion of a frame that clipped is forgotten over so many seconds.
-_CORRELATION_MEMORY = 0.25  # s over which the correlation of the antennas' noises is averaged
+_FORGOTTEN = 1e-3  # A distortion of under this share of the noise is ignored.
+_CORRELATION_MEMORY = 0.5  # s over which the correlation of the antennas' noises is averaged
+_CORRELATE_EVERY = 4  # To save time, that correlation learns from only one in so many frames.
 _REVIEW_EVERY = 0.15  # seconds between looks for antennas to warn of
 _NOISIER = 3.0  # An antenna with so many times the noise of another gets a warning.
 _DEAF = 0.01  # So does one that hears every node with under this share of its power elsewhere.
@@ -36,7 +38,7 @@ _CLEAR = 8.0  # An antenna can be called deaf only if another hears a pilot with
 class AntennaFrame(NamedTuple):
     """One frame at each antenna. Amplitudes are each antenna's own ADC counts."""
 
-    frames: list[Demodulated]  # one for each antenna; empty if the frame had no samples
+    frames: list[Demodulated]  # one for each antenna, of the last frame that had samples
     paths: Table  # [antennas, nodes] of PATH, which holds until the next frame
     # [antennas]: the factors that bring each antenna's noise to Reception.noise. The first are for
     # this frame's noise and distortion, and the second for the noise floor alone.
@@ -73,7 +75,8 @@ class Antennas:
         self._review_every = math.ceil(_REVIEW_EVERY / layout.duration)  # frames
         ones = np.ones(count)
         self.last = AntennaFrame([], self._paths.table, ones, ones, self._correlation)
-        self.watched = 0  # the antenna whose clipping stands for that of the whole last frame
+        # The antenna whose clipping stands for that of the whole last frame, or None if none clips
+        self.watched: int | None = None
         # No node is held yet, so these calls only compile the kernels before a radio streams.
         self.advance()
         self._paths.combine(self._pilots, np.zeros(self._pilots.shape), ones)
@@ -83,7 +86,6 @@ class Antennas:
     def advance(self) -> None:
         """Move on to the next frame."""
         self._paths.advance()
-        self.last = self.last._replace(frames=[])
 
     def hear(self, samples: Complex, number: int) -> tuple[Demodulated, bool]:
         """Take the `samples` [antennas, length] of the frame with this number.
@@ -108,10 +110,13 @@ class Antennas:
             beside_peak = max(beside_peak, frame.beside_peak * share)
             data_peak = max(data_peak, frame.data_peak * share)
 
-        quiet = np.array([frame.quiet for frame in frames]).reshape(len(frames), -1)
-        rate = max(self._layout.duration / _CORRELATION_MEMORY, 1 / (1 + self._noise.frames))
-        relative = weights / math.sqrt(self._noise.power)
-        covariance = _covariance(quiet, relative, self._correlation, rate, jammed)
+        covariance = self._correlation
+        if jammed or number % _CORRELATE_EVERY == 0:
+            quiet = np.array([frame.quiet for frame in frames]).reshape(len(frames), -1)
+            memory = min(_CORRELATION_MEMORY / self._layout.duration, self._noise.frames)  # frames
+            rate = 1 / (1.5 + memory / _CORRELATE_EVERY)
+            relative = weights / math.sqrt(self._noise.power)
+            covariance = _covariance(quiet, relative, self._correlation, rate, jammed)
         self.last = AntennaFrame(frames, self._paths.table, weights, floor_weights, covariance)
         self._pilots = np.array([frame.pilots for frame in frames])
         offsets = np.array([frame.timing_offsets for frame in frames])
@@ -145,10 +150,13 @@ class Antennas:
         If a share q of a slot's values is at the ADC's limit, the slot's mean is wrong by up to
         about q of full scale. Clipping that all antennas share is judged as with one antenna.
         """
-        kept, shares = 1 - self._layout.duration / _CLIPPING_MEMORY, {}
-        for a in alive:
-            shares[a] = self.meters[a].measure(samples[a]).worst_slot
-            distortion = (shares[a] * self._full_scale) ** 2
+        shares = {a: self.meters[a].measure(samples[a]).worst_slot for a in alive}
+        if not any(shares.values()) and max(self._distortions) < _FORGOTTEN * min(noises):
+            self.watched = None
+            return
+        kept = 1 - self._layout.duration / _CLIPPING_MEMORY
+        for a in range(len(noises)):
+            distortion = (shares.get(a, 0.0) * self._full_scale) ** 2
             self._distortions[a] = max(distortion, self._distortions[a] * max(kept, 0.0))
         least, all_clip = min([self._distortions[a] for a in alive]), all(shares.values())
         for a in alive:

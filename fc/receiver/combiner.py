@@ -26,6 +26,14 @@ class Combiner:
 
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
         self._layout, self._locks = layout, idle.locks.copy()
+        # A lock's predictors are large and no later stage reads them, so they are not copied.
+        marks = np.full(idle.locks.itemsize // 8, -1, np.int64)
+        for name in ("predictor", "scores"):
+            marks.view(idle.locks.dtype)["tracker"][name] = 0
+        words = (
+            table.view(np.int64).reshape(layout.nodes, -1) for table in (idle.locks, self._locks)
+        )
+        self._copying = (*words, np.flatnonzero(marks))
         self._view = self._locks.view()
         self._view.flags.writeable = False
         self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
@@ -47,13 +55,14 @@ class Combiner:
         known = (each.paths, heard.locks, each.weights, self._groups, layout.pilot_lag)
         _choose(*known, *noises, self.combiners)
         # Interference is a part of the covariance, so the combiner has already allowed for it.
-        return self.through(heard._replace(interference=0.0))
+        return self.through(heard._replace(interference=0.0) if heard.interference else heard)
 
     def through(self, heard: Reception) -> Reception:
         """Combine a frame with the present `combiners`. Its cells, if it has any, are left out."""
         each, frame = heard.antennas, heard.demodulated
         assert each
-        _project(each.paths, heard.locks, each.weights, self.combiners, self._locks)
+        _copy_columns(*self._copying)
+        _project(each.paths, each.weights, self.combiners, self._locks)
         if frame is not None:
             slots = np.array([one.slots for one in each.frames])
             slots = _read_slots(slots, self.combiners, each.weights, self._readers)
@@ -130,15 +139,22 @@ def to_unit_noise(combiner: Complex, covariance: Complex) -> None:
 
 
 @kernel
-def _project(paths: Table, locks: Table, weights: Real, combiners: Complex, seen: Table) -> None:
-    """Copy `locks` to `seen`, with each channel and its error taken through the node's combiner.
+def _copy_columns(source: Ints, target: Ints, columns: Ints) -> None:
+    """Set target[:, columns] to source[:, columns]."""
+    for row in range(len(source)):
+        for column in columns:
+            target[row, column] = source[row, column]
+
+
+@kernel
+def _project(paths: Table, weights: Real, combiners: Complex, locks: Table) -> None:
+    """Replace each channel in `locks`, and its error, by that through the node's combiner.
 
     The earlier pilot goes through the same combiner, so a change of combiner turns no channel
     within a frame. What concerns a node's clock is the same at every antenna, and is kept.
     """
-    for node in range(len(locks)):
-        seen[node] = locks[node]
-        lock, tracker = seen[node], seen[node].tracker
+    for node, lock in enumerate(locks):
+        tracker = lock.tracker
         if not paths[0, node].followed:
             continue
         tracker.channel = lock.before = lock.pilot = 0j

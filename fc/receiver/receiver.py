@@ -46,7 +46,7 @@ class Continuity(IntEnum):
     """What the radio says of the samples before a frame."""
 
     UNBROKEN = 0
-    FLAGGED = 1  # It dropped some, either here or among the blocks that are still queued.
+    FLAGGED = 1  # The radio dropped some, either here or among the blocks that are still queued.
     RESTARTED = 2
 
 
@@ -55,19 +55,21 @@ class Reception(NamedTuple):
 
     frame: int
     demodulated: Demodulated | None  # None if the frame cannot be trusted
-    trouble: Erasure  # why it cannot; or else why the last node was dropped
+    trouble: Erasure  # why the frame cannot be trusted; or else why the last node was dropped
     locks: Table  # [nodes] of LOCK: a read-only view, which holds until the next frame
     reports: dict[int, Report]  # of this frame, by node
     noise: float  # the power of the noise in a slot, in counts^2
-    interference: float  # the power that this frame has on top of that
+    interference: float  # the power that this frame has on top of `noise`
     scale: float  # from ADC counts to the paper's units
     clipped: Clipped = NOT_CLIPPED  # how much of the frame was at the ADC's limit
-    overdriven: bool = False  # It clipped, and the gains are the cause rather than interference.
+    overdriven: bool = False  # The frame clipped because of the gains, and not of interference.
     # With several antennas, the slots and the channels are read through `fc.receiver.combiner`.
     antennas: AntennaFrame | None = None
 
 
 class Receiver:
+    """Call `note` with each message between the agents, and `take` with each frame's samples."""
+
     def __init__(
         self, experiment: Experiment, on_event: OnEvent, radio: Capabilities = PLUTO
     ) -> None:
@@ -80,7 +82,7 @@ class Receiver:
         self.links = Links(self.locks, layout)
         self.ledger = Ledger(self.locks.table, layout)
         self.noise = NoiseFloor(layout, gate, self._demodulate.quiet_bins)
-        self.frame = -1  # the last one taken
+        self.frame = -1  # the number of the last frame that was taken
         self.locked = 0  # the number of locked nodes
         self.lost_samples = 0.0  # in overflows since step 0, as nodes have shown by rejoining
         self.clipping = ClippingMeter(experiment, layout, radio)
@@ -88,13 +90,15 @@ class Receiver:
         if experiment.fc.antennas > 1:
             parts = (self._demodulate, self.locks.table, self.noise, self.warn)
             self.antennas = Antennas(experiment, layout, radio, *parts)
-        self._epochs = [-1] * layout.nodes  # the newest that each node has named
+        self._epochs = [-1] * layout.nodes  # each node's newest epoch, which counts its locks
         self._dropped = [-1] * layout.nodes  # the epoch in which each node was dropped, or -1
-        self._old_timing: dict[int, Fix] = {}  # of the nodes that were dropped
-        self._lost_at_fix = [0.0] * layout.nodes
-        self._corrupted, self._flag_until = 0.0, -1
-        self._last_drop, self._jammed_until = Erasure.LOST_LOCK, -1
-        self._noisy = 0  # frames
+        self._old_timing: dict[int, Fix] = {}  # the last timing of each node that was dropped
+        self._lost_at_fix = [0.0] * layout.nodes  # `lost_samples` when each node was last found
+        self._corrupted = 0.0  # a running count of the corrupted frames that no node explains
+        self._flag_until = -1  # the last frame that the radio's overflow flag may refer to
+        self._last_drop = Erasure.LOST_LOCK  # the cause of the last drop of a node
+        self._jammed_until = -1  # Interference up to this frame has already been logged.
+        self._noisy = 0  # the number of frames that were kept in spite of interference
         self._clipped = NOT_CLIPPED  # of the last frame
         self._overdriven = False  # whether that frame clipped for no other cause than the gains
         self._view = self.locks.table.view()
@@ -234,7 +238,9 @@ class Receiver:
             self._found(fix)
         if self.antennas:
             frame, jammed = self.antennas.hear(samples, self.frame)
-            samples = samples[self.antennas.watched]
+            # If no antenna clips, there are no samples left to search for clipping.
+            watched = self.antennas.watched
+            samples = samples[0, :0] if watched is None else samples[watched]
         else:
             frame = self._demodulate(samples, self.frame)
             jammed = self.noise.is_loud(frame)
@@ -279,7 +285,7 @@ class Receiver:
             self.event(EventKind.CLIPPING, None, f"the receiver clips. {self.clipping.remedy()}")
 
     def _count_noisy(self) -> None:
-        """Frames that are kept with a higher noise erase no step, so nothing else warns of them."""
+        """Count a frame that was kept with a higher noise, and warn after several."""
         self._noisy += 1
         if self._noisy == _NOISY_FRAMES:
             text = (
@@ -300,6 +306,7 @@ class Receiver:
         return Conditions(quiet, level, total, corrupted, stale > 0 or interference), stale > 0
 
     def _act_on(self, node: int, verdict: Verdict, now: Conditions) -> None:
+        """Log a verdict on a node's pilot, and drop the node if the verdict ends its lock."""
         self._count_locked()
         if verdict is Verdict.NOW_LOCKED:
             self.event(EventKind.LOCKED, node, "locked")
@@ -318,6 +325,7 @@ class Receiver:
         self.locked = int(np.count_nonzero(self.locks.locked))
 
     def _found(self, fix: Fix) -> None:
+        """Start the lock of a node whose burst has been heard."""
         if not self.locks.held(fix.node):
             self.locks.found(fix)
             self._dropped[fix.node] = -1

@@ -1,5 +1,8 @@
 """Whole runs with several antennas at the fusion center."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.io import loadmat
@@ -118,6 +121,16 @@ def test_every_export_holds_the_antennas_and_one_can_be_a_trace(simulate, tmp_pa
         None, [MODEL, TWO, "steps=30"], channels=tmp_path / "run.npz", out=tmp_path / "x"
     )
     assert again.estimate == pytest.approx(run.estimate)
+
+
+def test_the_example_draws_each_mse_beside_its_ideal(tmp_path, monkeypatch, capsys):
+    main = runpy.run_path(str(Path(__file__).parents[2] / "examples/antennas.py"))["main"]
+    main.__globals__["ANTENNAS"] = (8,)
+    monkeypatch.chdir(tmp_path)
+    main(1000, 1)
+    words = capsys.readouterr().out.split()
+    assert float(words[3]) == pytest.approx(float(words[5]), rel=0.15)
+    assert (tmp_path / "antennas.png").exists()
 
 
 @pytest.mark.parametrize(
