@@ -80,7 +80,8 @@ fw_setenv mode 1r1t
 
 
 def write_files(experiment: Experiment, out: Path) -> list[Path]:
-    """Write README.txt and a folder for each radio, or nothing if another file is in the way."""
+    """Write README.txt and a provisioning folder for each radio into `out`, and give the files'
+    paths. Nothing is written if another file is in the way."""
     radios = plan(experiment)
     texts = {out / "README.txt": "\n".join([_STEPS, *map(_entry, radios)])}
     for radio in radios:

@@ -24,7 +24,7 @@ class Radio:
 
     name: str
     uri: str | None
-    label: str  # lower-case ASCII: the name of its folder
+    label: str  # the name of the radio's folder, in lower-case ASCII
     hostname: str
     address: IPv4Address
     note: str  # why the address in `uri` was not kept; else empty
@@ -40,7 +40,8 @@ class Radio:
 
 
 def plan(experiment: Experiment) -> list[Radio]:
-    """The receiver's Radio, then each node's. A URI's address or .local name is kept if usable.
+    """Choose the network settings of the fusion center's radio, and then of each node's. A URI's
+    address or .local name is kept if it is usable.
 
     A shared radio is listed once, under the name of its first agent.
     """
@@ -60,7 +61,7 @@ def plan(experiment: Experiment) -> list[Radio]:
 
 
 def _host(name: str, uri: str | None) -> str:
-    """The host of an ip: URI; else empty."""
+    """Give the host of an ip: URI, or "" for any other URI."""
     with explained(InputError, f"the radio of {shown(name)}", caught=InputError):
         scheme, _, rest = ("" if uri is None else check_uri(uri)).partition(":")
     address = split_address(rest) if scheme == "ip" else None
@@ -71,7 +72,8 @@ def _label(name: str) -> str:
     """A name in the letters, digits and hyphens that are safe in a folder's name and a hostname."""
     letters = unicodedata.normalize("NFKD", name.casefold()).encode("ascii", "ignore").decode()
     label = "-".join(re.findall("[a-z0-9]+", letters))[:40].rstrip("-") or "node"
-    is_reserved = re.fullmatch("con|prn|aux|nul|(com|lpt)[0-9]", label)  # on Windows
+    # Windows reserves these names for devices.
+    is_reserved = re.fullmatch("con|prn|aux|nul|(com|lpt)[0-9]", label)
     return f"node-{label}" if is_reserved else label
 
 

@@ -35,14 +35,17 @@ from testbed.recording.provenance import Origin
 log = logging.getLogger("testbed.node")
 log.addHandler(logging.NullHandler())
 
-_IDLE = 0.01  # s between looks at the link while the transmitter is off
-_CALL_EVERY = 0.1  # s between hellos, and between repeats of a trouble
-_REOPEN_EVERY = 0.2  # s
-_FLAG_LAG = 24  # blocks by which the flag may trail the pilots that showed the same underflow
+_IDLE = 0.01  # s between reads of the link while the transmitter is off
+_CALL_EVERY = 0.1  # s between a node's Hello messages, and between repeats of a Trouble
+_REOPEN_EVERY = 0.2  # s between tries at reopening a radio that has failed
+# The radio's underflow flag may come up to this many blocks after the fusion center has seen the
+# same underflow in the pilots.
+_FLAG_LAG = 24
 
 
 class NodeAgent:
-    """One node. Its clock, `now`, counts the samples that it sends and the time that it sleeps."""
+    """The agent of one sensor node: it obeys the fusion center's commands and streams to the radio.
+    Its clock, `now`, counts the seconds of samples sent and of sleep."""
 
     def __init__(
         self,
@@ -60,16 +63,20 @@ class NodeAgent:
         self._source = source_for(experiment, index, self._pass_on)
         self._transmitter = Transmitter(experiment, index, self._source, radio)
         self._radio: TxRadio | None = None
-        self._blocks = 0  # sent since the transmitter was powered up
+        self._blocks = 0  # blocks sent since the transmitter was powered up
         self.now, self._heard, self._next_call, self._next_open = 0.0, -1e9, 0.0, 0.0
         self._troubles = {"radio": "", "source": ""}
         self._stopped = False
-        self._slipped_until = -1  # the last block at which a flag may be that of a known slip
-        self._logger = ThreadPoolExecutor(1, "log")  # a terminal can hold a line up for any time
+        # Up to this block, an underflow flag belongs to a slip that the fusion center has already
+        # noticed.
+        self._slipped_until = -1
+        # Log lines are written by a thread, because a terminal can block for any time.
+        self._logger = ThreadPoolExecutor(1, "log")
         self._warm_up(index)
 
     def _warm_up(self, index: int) -> None:
-        """Do now what would otherwise first be done between two blocks."""
+        """Do the slow first-time work (threads, tables, waveforms) now, so that none of it delays a
+        block of the stream."""
         self._logger.submit(lambda: None)  # This starts the logger's thread.
         self._transmitter.layout.scramble(0)
         self._source.take(0, 1)
@@ -77,13 +84,15 @@ class NodeAgent:
             burst.waveform(index, token)
 
     def introduce(self, origin: Origin) -> None:
-        """Say from now on, in each hello, which host and radio the node has."""
+        """Put the node's host and radio into every Hello from now on."""
         self._hello = replace(self._hello, origin=origin)
-        if self.now:  # The fusion center may have admitted it already, and get no other hello.
+        # The fusion center may have admitted the node already, and would then get no further Hello.
+        if self.now:
             self._send(self._hello)
 
     def run(self, interrupted: Callable[[], bool], wait_for_radio: bool = False) -> None:
-        """Until the run is complete or `interrupted`. The radio is off on every way out."""
+        """Run the node until the run is complete or `interrupted`, and then close it. The radio is
+        turned off however this ends."""
         with closing(self):
             self.play(interrupted, wait_for_radio)
 
@@ -134,14 +143,16 @@ class NodeAgent:
             if self.now - self._heard > POWER_DOWN_AFTER:
                 self._log(logging.INFO, "the fusion center is answering")
             self._heard = self.now
-            # Timing means nothing until the queue has filled, and idle time sets the flag too.
+            # A request to search is ignored until the transmit queue has filled. Before that the
+            # stream's timing is unsteady, and the idle time has set the underflow flag.
             if isinstance(command, Search) and self._blocks > self._air.tx_buffers:
                 if self._transmitter.locked:
                     self._slipped_until = self._blocks + _FLAG_LAG
                 self._transmitter.search(command.basis)
 
     def _call(self) -> None:
-        """Tell the fusion center of troubles, and look for it when it has gone quiet."""
+        """Repeat the node's troubles to the fusion center, and send a Hello if it has gone
+        quiet."""
         self._report("source", self._source.trouble)
         if self.now >= self._next_call:
             self._next_call = self.now + _CALL_EVERY
@@ -169,7 +180,8 @@ class NodeAgent:
 
     def _underflow(self) -> None:
         if self._blocks <= self._slipped_until:
-            # The fusion center saw it first, and the node is joining again or has joined.
+            # The fusion center noticed this underflow first, and the node is already rejoining or
+            # has rejoined.
             self._send(Trouble("underflow", ""))
         else:
             self._send(Trouble("underflow", "its transmit queue ran dry"))
@@ -208,7 +220,7 @@ class NodeAgent:
         self._logger.submit(log.log, level, text if text.startswith(label) else f"{label}: {text}")
 
     def _pass_on(self, sensed: messages.Sensed) -> None:
-        if self._transmitter.locked:  # What the warm-up takes is for no step.
+        if self._transmitter.locked:  # A reading taken before the lock belongs to no step.
             self._send(sensed)
 
     def _send(self, message: Message) -> None:

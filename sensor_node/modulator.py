@@ -19,13 +19,13 @@ from testbed.radio.capabilities import PLUTO, Capabilities
 # Data is dithered if its precoded pilots, which lie some 11 dB above it, are under so many steps of
 # the DAC.
 _FAINT = 32
-_DITHER_PERIOD = 8191  # The dither repeats after so many samples.
+_DITHER_PERIOD = 8191  # samples after which the dither repeats
 
 
 class Data(NamedTuple):
     """What a node sends in the data slots of one frame."""
 
-    gain: complex  # as applied: the command's, or less
+    gain: complex  # the gain applied: the commanded one, or less to keep within the limits
     values: Complex  # [steps], before the gain; zero where a reading is missing
     missing: tuple[int, ...] = ()  # the steps whose readings are missing
 
@@ -43,20 +43,23 @@ class Sender:
         self._has_gaps = bool(process.readings or process.source or self._node.sensor)
         self._full_scale = layout.full_scale(self._node.power_limit)
         self._excess = Excess(layout.step_rate)
-        # The power of any other source is known beforehand, so its limit is kept on the mean.
+        # Only a live sensor needs a limit on the energy in each second. The power of any other
+        # source is known beforehand, so its limit is kept on the mean.
         is_live = self._node.sensor and not process.readings
         self._window = EnergyWindow(self._node.power_limit, layout) if is_live else None
 
     def data(
         self, gain: complex, prediction: Prediction | None, first: int, count: int, index: int = 0
     ) -> Data:
-        """The gain and the values to send in the `count` steps from `first` on.
+        """Give the gain and the values that the node sends in the `count` steps from `first` on.
 
         The steps' frame begins at the node's sample `index`.
         """
         values = self._source.take(first, count)
         missing: tuple[int, ...] = ()
-        if values is None:  # The precoded pilots stay off too, or zero would pass for a reading.
+        # With no readings the gain is zero, so the precoded pilots stay off too. Otherwise the
+        # fusion center would take the silence for a reading of zero.
+        if values is None:
             return Data(0j, np.zeros(count, complex))
         if prediction:
             values = values - prediction.values(first, count)
@@ -71,7 +74,8 @@ class Sender:
             square = float(np.vdot(values, values).real)
             power = self._excess.power(expected, square, count - len(missing))
         gain = limited(gain, self._node.power_limit, power)
-        # A clipped value would be wrong unnoticed, whereas a lower gain is reported.
+        # The gain is lowered until the largest value fits the DAC. A clipped value would be wrong
+        # unnoticed, whereas a lower gain is reported.
         magnitudes = abs(values)
         peak = max(magnitudes.item(magnitudes.argmax()), self.precoded) if count else self.precoded
         gain = limited(gain, self._full_scale**2 * (1 + 1e-9), peak**2)
@@ -107,22 +111,24 @@ class Modulator:
         amplitude = layout.pilot_amplitude(power_limit) * self._to_dac
         self._pilots[layout.pilots] = layout.code_book[node] * amplitude
         self._steps, self._node = experiment.steps, node
-        self.energy = 0.0  # sent in the data slots since the last report
+        self.energy = 0.0  # the energy sent in the data slots since the last report
         self.ending = False  # whether the last frame held the run's last step
         self._edges = np.arange(layout.slots + 1.0) * layout.air.slot
-        # j times the phase of a carrier of one cycle a sample: at each sample of a slot, and then
-        # at each slot's start
+        # `_radians` is j times the phase of a carrier of one cycle a sample. It lists each sample
+        # of one slot, and then the start of each slot.
         self._radians = 1j * math.tau * np.append(np.arange(layout.air.slot), self._edges[:-1])
 
     def take(self, message: Load | Values) -> None:
         """Accept a message that carries part of a vector. A node that tracks ignores it."""
 
     def start_of(self, command: Steer, frame: int) -> float:
-        """The node's sample at which a frame starts, by a command's timing."""
+        """Give the node's sample index at which `frame` starts, extrapolated from a command's
+        timing."""
         return command.start + (frame - command.frame) * self._layout.length * command.ratio
 
     def frame(self, command: Steer, frame: int, index: int, lead: int) -> tuple[Complex, Report]:
-        """The samples from `index` to the end of `frame`, and the report of what they hold."""
+        """Make the node's samples from its sample `index` to the end of `frame`, and the Report of
+        what they hold."""
         layout, start = self._layout, self.start_of(command, frame)
         symbols, data = self._symbols(command, frame, index)
         phase, cycles, turns = self._carrier(command, frame, index, start)
@@ -156,10 +162,12 @@ class Modulator:
     def _carried(
         self, symbols: Complex, start: float, ratio: float, cycles: float, turns: float
     ) -> Complex:
-        """Hold each symbol for its slot, on the carrier exp(2 pi j (turns + cycles n))."""
+        """Turn a frame's `symbols` into samples: each is held for its slot, on the carrier exp(2 pi
+        j (turns + cycles n))."""
         layout = self._layout
         if abs(start) < 0.5 and abs(start + layout.length * (ratio - 1)) < 0.5:
-            # Every slot has its nominal length, as in most frames, so one outer product does.
+            # In most frames every slot has its nominal length, so one outer product makes all the
+            # samples.
             carrier = np.exp(self._radians * cycles).astype(np.complex64)
             firsts = symbols * carrier[layout.air.slot :]
             firsts *= cmath.rect(1, math.tau * (turns % 1))
@@ -179,7 +187,8 @@ class Modulator:
         return np.maximum(edges, 0, out=edges)
 
     def _symbols(self, command: Steer, frame: int, index: int) -> tuple[Complex, Data]:
-        """A frame's symbols, complex64 [slots] over the DAC's full scale, and the data in them."""
+        """Give a frame's symbols as complex64 [slots], in fractions of the DAC's full scale, and
+        the Data that they carry."""
         layout, symbols, data = self._layout, self._pilots.copy(), _NO_DATA
         if command.first_frame is not None and frame >= command.first_frame:
             first, slots = layout.steps_in(frame - command.first_frame)

@@ -29,20 +29,20 @@ from testbed.usercode.places import definition
 from testbed.usercode.places import describe as describe_error
 from testbed.vectors import Arrays, checked, describe, flatten
 
-WHERE = signal.SIGUSR2  # makes the process write its stack, whatever its code is doing
-CALL = struct.Struct("<Q")  # comes before the numbers of a vector
-_LENGTH = struct.Struct("<Q")  # comes before each message on the socket
-_NICENESS = 5  # The node's stream has the first call on the host's cores.
-_LONGEST_REASON = 1000  # characters
+WHERE = signal.SIGUSR2  # the signal that makes a program's process write its stack trace
+CALL = struct.Struct("<Q")  # the call's number, which precedes a vector's bytes
+_LENGTH = struct.Struct("<Q")  # the length that precedes each message on the socket
+_NICENESS = 5  # The program runs at a lower priority than the node's stream.
+_LONGEST_REASON = 1000  # characters of a failure's message that are sent
 
 
 class Setup(msgspec.Struct, frozen=True):
     """What a program's process needs to load the user's class."""
 
     experiment: str  # YAML
-    node: int  # its index
+    node: int  # the node's index in the experiment
     search_path: list[bytes]
-    user_code: bytes  # from `plugins.pack`
+    user_code: bytes  # the user's pickled code, from `plugins.pack`
 
 
 class Program:
@@ -58,7 +58,8 @@ class Program:
         self._call, self._arrays = 0, Arrays()
 
     def obey(self, order: programs.Order) -> tuple[Reply, bytes]:
-        """Give the reply to an order, and after `Arrange` the call's number and its float32."""
+        """Carry out one order. Give its reply, and the bytes of the node's vector, which are the
+        call's number and float32 values after `Arrange`, and otherwise empty."""
         try:
             if isinstance(order, Make):
                 return self._made(order), b""
@@ -67,7 +68,7 @@ class Program:
             return failed(error), b""
         except InputError as error:
             return failed(f"{self._label}: {error}"), b""
-        except Exception as error:  # The user's result runs code of its own as it is read.
+        except Exception as error:  # Reading the user's result may run code that raises anything.
             return failed(f"{self._label}: {describe_error(error)}"), b""
 
     def _made(self, order: Make) -> Made:
@@ -92,6 +93,7 @@ class Program:
 
 
 def failed(reason: object) -> Failed:
+    """Make a Failed reply, with its reason shortened and made valid text."""
     return Failed(storable(short(reason, _LONGEST_REASON)))
 
 
@@ -108,7 +110,7 @@ def receive_message(line: socket.socket) -> memoryview:
 
 
 def _receive(line: socket.socket, size: int) -> memoryview:
-    data, filled = np.empty(size, np.uint8).data, 0  # Clearing the memory would hold the GIL.
+    data, filled = np.empty(size, np.uint8).data, 0  # Zeroing would hold the GIL.
     while filled < size:
         if not (count := line.recv_into(data[filled:])):
             raise EOFError
@@ -121,7 +123,7 @@ def main(stack_file: int) -> None:
     faulthandler.enable(stack_file)
     faulthandler.register(WHERE, stack_file)
     line = socket.socket(fileno=os.dup(0))
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # A program that reads its input gets nothing.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # The user's code reads an empty stdin.
     forks.withhold(line)
     with suppress(EOFError, ConnectionError):
         setup = programs.decode(receive_message(line), Setup)

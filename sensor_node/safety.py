@@ -1,4 +1,4 @@
-"""What a node holds to, whatever it is told."""
+"""The limits that a node keeps whatever it is commanded: time-outs, power and energy."""
 
 import math
 from collections import deque
@@ -6,34 +6,42 @@ from collections import deque
 from testbed.frame import Layout
 from testbed.link.messages import Steer
 
-SILENT_AFTER = 0.4  # s without a usable command
-POWER_DOWN_AFTER = 2.0  # s
-_OLDEST = 0.2  # s by which a command may miss its frame
-_FURTHEST = 2.0  # s by which it may be early, beyond the transmit queue
-POWER_MEMORY = 2.0  # s over which the mean square of unforeseen values is taken
-_LARGEST_STEP = 12.0  # how far one frame can count above the mean so far
-_TRUST = 20  # steps that the model's word counts for at the start
-MOST_IN_A_SECOND = 1.25  # times the power limit: the most that a live sensor's second may average
-_TOLERANCE = 1.01  # This allows for the DAC's rounding, and for a crystal that runs fast.
-_RESERVE = 0.2  # the share of a second's energy that is set aside, evenly, for its steps
+SILENT_AFTER = 0.4  # s without a usable command after which a node sends zeros
+POWER_DOWN_AFTER = 2.0  # s without a usable command before a node powers down
+_OLDEST = 0.2  # s by which a command may come after its frame, and still be used
+_FURTHEST = 2.0  # s by which a command may come early, beyond the transmit queue
+POWER_MEMORY = 2.0  # s over which a node averages the power of values not known in advance
+# In the running mean of the innovations' power, one frame counts as at most this many times the
+# mean so far.
+_LARGEST_STEP = 12.0
+_TRUST = 20  # At the start, the model's predicted power has the weight of this many measured steps.
+# Over any one second, a live sensor's mean power may be at most this many times its power limit.
+MOST_IN_A_SECOND = 1.25
+_TOLERANCE = 1.01  # a margin on the energy limit, for DAC rounding and a fast crystal
+# This share of a second's energy budget is reserved evenly for the steps still to come.
+_RESERVE = 0.2
 
 
 def limited(gain: complex, power_limit: float, observation_power: float) -> complex:
-    """The gain, cut back to where it spends no more than the limit."""
+    """Give `gain`, scaled down if needed so that |gain|^2 * observation_power is within the
+    limit."""
     spent = abs(gain) ** 2 * observation_power
     return gain if spent <= power_limit * (1 + 1e-12) else gain * math.sqrt(power_limit / spent)
 
 
 class Excess:
-    """By how much the innovations have lately been larger than the fusion center expected."""
+    """Tracks the ratio of the innovations' measured power to the power that the fusion center
+    expected."""
 
     def __init__(self, step_rate: float) -> None:
         self._ratio, self._steps, self._memory = 1.0, _TRUST, max(POWER_MEMORY * step_rate, _TRUST)
 
     def power(self, expected: float, square: float, steps: int) -> float:
-        """The mean square to allow for, given the sum of squares of some new steps."""
+        """Give the innovations' power that the node must allow for, which is at least `expected`.
+        `square` is the sum of squares of `steps` new innovations, and updates the running ratio."""
         if steps and expected > 0:
-            # One jump in the quantity must not hold the gain down for long after it.
+            # A frame's power is capped, so that one jump in the measured quantity does not keep the
+            # gain low for long.
             seen = min(square / steps / expected, _LARGEST_STEP * max(self._ratio, 1.0))
             self._steps += steps
             self._ratio += (seen - self._ratio) * min(1.0, steps / min(self._steps, self._memory))
@@ -50,7 +58,8 @@ class EnergyWindow:
 
     def __init__(self, power_limit: float, layout: Layout) -> None:
         self._budget = MOST_IN_A_SECOND / _TOLERANCE * power_limit * max(layout.step_rate, 1.0)
-        # A second that ends in the coming frame can reach a frame that began so many samples ago.
+        # A frame that began up to `_span` samples ago can still share a one-second window with the
+        # coming frame.
         self._span = _TOLERANCE * layout.air.sample_rate + layout.length
         seconds = self._span / layout.air.sample_rate + layout.duration
         self._most_steps = math.floor(seconds * layout.step_rate) + 1
@@ -58,10 +67,11 @@ class EnergyWindow:
         # node would be silent for the rest of that second.
         self._reserve = _RESERVE * self._budget / self._most_steps
         self._frames: deque[tuple[int, float, int]] = deque()  # first sample, energy and steps
-        self._energy, self._steps = 0.0, 0  # the sums over `_frames`
+        self._energy, self._steps = 0.0, 0  # the total energy and steps of the recent frames
 
     def spend(self, gain: complex, square: float, steps: int, index: int) -> complex:
-        """The gain, cut back to what the last second leaves for a frame, which is then counted.
+        """Give `gain`, lowered if needed to fit the energy that the last second leaves for this
+        frame, and count the frame's energy as spent.
 
         The frame begins at sample `index`, and its `steps` values have the sum of squares `square`.
         """

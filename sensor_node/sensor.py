@@ -16,22 +16,28 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import MOST_READINGS, Sensed
 
-_HUNG_AFTER = 0.5  # s for a call, or three steps, or three of its usual calls, if those take longer
-_FIRST_CALL = 3.0  # s for the first call, since nothing is known of the sensor yet
-_FASTEST_POLL = 0.001  # s
+# A sensor counts as hung after this many seconds without a reading. The limit is three steps, or
+# three of its usual calls, if either is longer.
+_HUNG_AFTER = 0.5
+_FIRST_CALL = 3.0  # s that a sensor's first call may take, since its speed is not known yet
+_FASTEST_POLL = 0.001  # s: the shortest pause between two calls of a sensor
 _POLLS_A_STEP = 4
 _CALLS_KEPT, _CALLS_TO_JUDGE = 16, 3
-_RECENT = 0.05  # s for which a reading is good in any case
+_RECENT = 0.05  # s after which a reading may be dropped as stale, at the earliest
 
 
 class _Reading(NamedTuple):
     time: float
-    raw: complex  # as the function gave it
-    value: complex  # in the model's units
+    raw: complex  # the reading as the user's function gave it
+    value: complex  # the reading in the model's units
 
 
 class Sensor:
-    """Each reading is used once at most, or the filter would count its noise as averaged out."""
+    """A Source that polls the user's sensor function in a thread.
+
+    Each reading is used at most once, or the filter would take the same noise for independent
+    noise.
+    """
 
     def __init__(
         self,
@@ -49,8 +55,8 @@ class Sensor:
         self._unused: deque[_Reading] = deque(maxlen=_POLLS_A_STEP * len(layout.data))
         self._next_step = -1
         self._interval: float | None = None
-        # The last call's failure, when a call last gave a reading or failed, and how long the next
-        # reading may take
+        # `_state` holds the last call's error text, the time at which a call last gave a reading or
+        # failed, and the seconds that the next reading may take.
         self._state = ("", time.monotonic(), max(_FIRST_CALL, 3 * self._step))
         self._closed = threading.Event()
         threading.Thread(target=self._poll, name="sensor", daemon=True).start()
@@ -67,7 +73,11 @@ class Sensor:
         return failure
 
     def take(self, first: int, count: int) -> Complex | None:
-        """The readings since the last steps, spread evenly over these, with the newest last."""
+        """Give [count] values for the steps from `first` on, or None if the sensor has failed.
+
+        The new readings are spread evenly over the steps, with the newest last. A step without one
+        is NaN.
+        """
         if self.trouble:
             return None
         values = np.full(count, np.nan, complex)
@@ -90,7 +100,7 @@ class Sensor:
         self._closed.set()
 
     def _poll(self) -> None:
-        readings, calls = 0, deque[float](maxlen=_CALLS_KEPT)  # the seconds that they took
+        readings, calls = 0, deque[float](maxlen=_CALLS_KEPT)  # the calls' durations in s
         while not self._closed.is_set():
             began = time.monotonic()
             reading = self._reading()
@@ -103,20 +113,21 @@ class Sensor:
                 weight = max(1 / readings, min(1.0, (now - self._state[1]) / POWER_MEMORY))
                 self._mean_square += weight * (abs(reading.value) ** 2 - self._mean_square)
                 self._unused.append(reading)
-            usual = sorted(calls)[-2:][0]  # One long call was a hang, and two are a habit.
+            usual = sorted(calls)[-2:][0]  # the second longest, as one may be a fluke
             patience = max(_HUNG_AFTER, 3 * self._step, 3 * usual)
             answered = self._state[1] if reading is None else now
             self._state = (reading if isinstance(reading, str) else "", answered, patience)
             self._closed.wait(max(_FASTEST_POLL, self._step / _POLLS_A_STEP - calls[-1]))
 
     def _reading(self) -> _Reading | str | None:
-        """A reading, or why the sensor failed, or None if it says that this one is missing."""
+        """Call the user's function once. Gives the reading, or a text that says why the sensor
+        failed, or None if the function says that this reading is missing."""
         try:
             answer = self._read()
             if np.ma.is_masked(answer):  # `complex` would give 0, or the number under the mask.
                 return None
             raw = complex(answer)
-        except BaseException as error:  # whatever the user's function does, the node goes on
+        except BaseException as error:  # The node goes on whatever the user's function raises.
             return f"the sensor failed: {type(error).__name__}: {error}"[:500]
         value = (raw - self._zero) / self._process.scale
         if not cmath.isfinite(value) or max(abs(value.real), abs(value.imag)) > 1e100:

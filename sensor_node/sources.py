@@ -14,17 +14,22 @@ from testbed.link.messages import Sensed
 from testbed.model import Recorded, Sum, observation_noise, process_of
 from testbed.usercode.plugins import load_function
 
-_LONG_GAP = 4  # feedback delays without a reading, for which the node gives up its power
+# A gap in a node's readings of this many feedback delays is reported, so that its power goes to the
+# other nodes.
+_LONG_GAP = 4
 
 
 class Source(Protocol):
+    """Where a node gets its observations: the simulated process, a table of readings or a
+    sensor."""
+
     @property
     def power(self) -> float:
         """Mean square of the observations: the model's D, or more if they are larger."""
 
     @property
     def trouble(self) -> str:
-        """Why there are no observations, or nothing."""
+        """Why the source has no observations at present, or "" if it has."""
 
     def take(self, first: int, count: int) -> Complex | None:
         """[count] observations from step `first` on, in the model's units, or None.
@@ -38,7 +43,8 @@ class Source(Protocol):
 def source_for(
     experiment: Experiment, index: int, on_sensed: Callable[[Sensed], None] = lambda message: None
 ) -> Source:
-    """`on_sensed` is given a live sensor's readings as they are taken."""
+    """Make the Source of node `index`. `on_sensed` is given a live sensor's readings as they are
+    taken."""
     node = experiment.nodes[index]
     if experiment.process.readings:
         return RecordedSource(experiment, index)
@@ -81,7 +87,8 @@ class RecordedSource:
         self.power = max(model, float(np.vdot(sent, sent).real) / max(len(sent), 1))
         self.trouble = ""
         self._values = Recorded(values)
-        self._before = np.concatenate([[0], np.cumsum(there)])  # readings before each step
+        # How many readings precede each step.
+        self._before = np.concatenate([[0], np.cumsum(there)])
         self._gap = max(8, round(_LONG_GAP * layout.idle_delay * layout.step_rate))
 
     def take(self, first: int, count: int) -> Complex | None:

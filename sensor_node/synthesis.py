@@ -14,8 +14,9 @@ class Synthesiser:
 
     def __init__(self, grid: Subcarriers, layout: Layout, scale: float) -> None:
         self._slot = layout.air.slot
-        self._radians = (math.tau * grid.frequencies).astype(np.float32)  # of each subcarrier
-        n = np.arange(2 * self._slot)  # A timing trim can lengthen a slot.
+        # Rad a sample, for each subcarrier.
+        self._radians = (math.tau * grid.frequencies).astype(np.float32)
+        n = np.arange(2 * self._slot)  # A timing correction can lengthen a slot.
         waves = np.exp(1j * math.tau * np.outer(grid.frequencies, n))
         self._waves, self._steps = (waves * scale).astype(np.complex64), 1j * math.tau * n
         self._turned = np.empty((layout.slots, grid.count), np.complex64)
@@ -29,8 +30,9 @@ class Synthesiser:
         `delays[k]` samples after the start of its symbol. The carrier at sample n is
         exp(2 pi j (turns + cycles n)).
         """
-        # The carrier's phase at the start of a slot goes into the slot's cells, and its turning
-        # within a slot into the subcarriers' waves. So no sample needs a multiplication of its own.
+        # The carrier's phase at the start of a slot is multiplied into the slot's cells, and its
+        # rotation within a slot into the subcarriers' waves. So no sample needs a multiplication of
+        # its own.
         angles = delays.astype(np.float32)[:, None] * self._radians
         angles += ((edges[:-1] * cycles + turns % 1) % 1 * math.tau).astype(np.float32)[:, None]
         turned = self._turned
@@ -44,7 +46,9 @@ class Synthesiser:
         carrier = np.exp(self._steps[:longest] * cycles).astype(np.complex64)
         waves, samples = self._waves[:, :longest] * carrier, np.empty(edges.item(-1), np.complex64)
         first = 0
-        for k in (*trimmed, len(cells)):  # Between two trimmed slots, all have the nominal length.
+        # The slots between two whose length was corrected all have the nominal length, and need
+        # only one product.
+        for k in (*trimmed, len(cells)):
             whole = samples[edges.item(first) : edges.item(k)].reshape(-1, slot)
             np.matmul(turned[first:k], waves[:, :slot], whole)
             if k < len(cells):

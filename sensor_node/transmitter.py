@@ -19,14 +19,17 @@ from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.seeds import stream
 
 _MODULATORS = {Readings: Modulator, Vectors: VectorModulator}
-_MOST_PENDING = 256  # commands
-# Emulation goes from one factor to the next in so many steps. Interpolating at every sample would
-# take as long as making the frame.
+_MOST_PENDING = 256  # the most commands that may wait for their frames
+# An emulated channel moves from one given factor to the next in this many steps. Interpolating at
+# every sample would take as long as making the frame.
 _STEPS_A_KNOT = 64
-_LONGEST_HOLD = 16  # samples
+_LONGEST_HOLD = 16  # the most samples for which an emulated channel's factor is held
 
 
 class Transmitter:
+    """Makes a node's unbroken stream of samples: silence, bursts while it joins, and frames once it
+    is locked."""
+
     def __init__(
         self, experiment: Experiment, node: int, source: Source, radio: Capabilities = PLUTO
     ) -> None:
@@ -38,12 +41,13 @@ class Transmitter:
         self.take = self._modulator.take
         self._rng = stream(experiment.seed, "bursts", node)
         self._epoch = self._token = 0
-        self._index = 0  # of the next sample to make
-        self._unsent: Complex = np.zeros(0, np.complex64)  # made, but past the last block's end
-        self._next_burst: int | None = None  # None unless searching
-        self._offset: float | None = None  # cycles a sample that undo this crystal's error
-        self._commands: deque[Steer] = deque()  # the one in force, then those for later frames
-        self._frame = 0  # the next to make
+        self._index = 0  # the index of the next sample to make
+        self._unsent: Complex = np.zeros(0, np.complex64)  # samples made beyond the last block
+        self._next_burst: int | None = None  # the next burst's sample; None unless searching
+        # Cycles a sample that cancel the crystal's frequency error.
+        self._offset: float | None = None
+        self._commands: deque[Steer] = deque()  # the command in force, then later ones
+        self._frame = 0  # the number of the next frame to make
         self._lead = 0
         self._asked: int | None = None
         self._reported: Report | None = None
@@ -55,7 +59,7 @@ class Transmitter:
 
     @property
     def active(self) -> bool:
-        """Locked or searching."""
+        """Whether the node is transmitting: it is locked, or is sending bursts to join."""
         return bool(self._commands) or self._next_burst is not None
 
     def mute(self) -> None:
@@ -68,7 +72,8 @@ class Transmitter:
             self._next_burst = None
 
     def search(self, asked: int | None = None) -> None:
-        """Give up any lock, and send bursts until a command comes. `asked` is a Search's basis."""
+        """Give up any lock, and send joining bursts until a command comes. `asked` is the fusion
+        center's frame at which it asked for the search, if it did."""
         self._asked = asked
         if self._next_burst is None:
             self.mute()
@@ -76,7 +81,8 @@ class Transmitter:
             self._next_burst = self._index + turn * burst.LENGTH
 
     def steer(self, command: Steer) -> bool:
-        """Take a command, unless it is out of date; say whether it was taken."""
+        """Queue a command from the fusion center, unless it is out of date. Return whether it was
+        taken."""
         if command.epoch != self._epoch or not is_current(command, self._index, self.layout):
             return False
         if self._commands:
@@ -98,7 +104,7 @@ class Transmitter:
         return True
 
     def next_block(self) -> tuple[Complex, list[Message]]:
-        """`air.block` samples, and what the fusion center should be told of them."""
+        """Give the next `air.block` samples, and the messages about them for the fusion center."""
         size = self.layout.air.block
         pieces, missing = [self._unsent], size - len(self._unsent)
         messages: list[Message] = []
@@ -111,7 +117,8 @@ class Transmitter:
             pieces.append(piece)
             self._index += len(piece)
             missing -= len(piece)
-        # Only the last piece can reach past the block's end, and its rest is not copied.
+        # Only the last piece can reach past the block's end. Its remainder is kept for the next
+        # block, without a copy.
         last, used = pieces[-1], len(pieces[-1]) + missing
         pieces[-1], self._unsent = last[:used], last[used:]
         return (pieces[0] if len(pieces) == 1 else np.concatenate(pieces)), messages
@@ -126,7 +133,8 @@ class Transmitter:
             return np.zeros(min(wait, missing), np.complex64)
         samples, report = self._modulator.frame(commands[0], self._frame, self._index, self._lead)
         self._frame += 1
-        # No news is good news: a frame that was sent just as commanded needs no report.
+        # A frame that was sent just as commanded needs no report, since the fusion center assumes
+        # that it was.
         as_told = (report.frame, report.gain) == (commands[0].frame, commands[0].gain)
         last = self._reported
         if not (
@@ -151,7 +159,8 @@ class Transmitter:
         frequency += self._rng.uniform(-burst.DITHER, burst.DITHER)
         self._token += 1
         messages.append(Burst(self._epoch, self._token, self._index, frequency, self._asked))
-        # Leave time for the answer, and for the others; the jitter ends a run of collisions.
+        # The pause after a burst leaves time for the fusion center's answer, and for the other
+        # nodes' bursts. Its random length ends repeated collisions.
         air = self.layout.air
         pause = max(
             (air.tx_buffers + 3) * air.block + self.layout.length, self.layout.nodes * burst.TONE
@@ -165,12 +174,13 @@ class Emulation:
     """Multiplies a node's samples by the factors of `air.emulate`, once it has been given some."""
 
     def __init__(self) -> None:
-        self._knots = np.zeros(0)  # in the fusion center's samples
+        self._knots = np.zeros(0)  # the factors' times, in the fusion center's samples
         self._factors: Complex = np.zeros(0, complex)
-        self._held = 1  # samples that get the same factor
+        self._held = 1  # how many consecutive samples get the same factor
 
     def take(self, message: Emulate) -> None:
-        """A factor is cut back to a magnitude of 1, so no message can raise the node's power."""
+        """Store the channel factors of an Emulate message. Each is limited to a magnitude of 1, so
+        no message can raise the node's power."""
         factors = np.frombuffer(message.factors, "<c8", len(message.factors) // 8).astype(complex)
         if len(factors) and np.isfinite(factors).all():
             self._factors = factors / np.maximum(abs(factors), 1)
@@ -178,7 +188,8 @@ class Emulation:
             self._held = int(min(max(message.spacing / _STEPS_A_KNOT, 1), _LONGEST_HOLD))
 
     def on_frame(self, samples: Complex, end: int) -> Complex:
-        """For samples that will arrive just before the fusion center's sample `end`."""
+        """Apply the emulated channel to a frame's `samples`, which will arrive just before the
+        fusion center's sample `end`."""
         if not len(self._factors):
             return samples
         middles = np.arange(end - len(samples), end, self._held) + (self._held - 1) / 2
@@ -186,5 +197,6 @@ class Emulation:
         return samples * factors.repeat(self._held)[: len(samples)]
 
     def on_burst(self, samples: Complex) -> Complex:
-        """A node with no lock does not know the fusion center's time, so the factor is held."""
+        """Apply the emulated channel to a joining burst. A node with no lock does not know the
+        fusion center's time, so the first factor is used throughout."""
         return samples * np.complex64(self._factors[0]) if len(self._factors) else samples

@@ -14,13 +14,14 @@ from testbed.link.messages import Load, Loading, Report, Steer, Values
 from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.subcarriers import Subcarriers
 
-_MOST_WAITING = 1024  # frames
-_MOST_PARTS = 256  # of one frame's values
-_MOST_CREDIT = 4  # A node may save up the energy of so many frames.
+_MOST_WAITING = 1024  # the most frames whose Loads may wait at a node
+_MOST_PARTS = 256  # the most messages that one frame's values may take
+_MOST_CREDIT = 4  # A node may save up the unused energy of this many frames.
 
 
 class VectorModulator(Modulator):
-    """Sends on the subcarriers only in frames that it has a Load for."""
+    """Makes a node's frames for sums. A frame carries numbers on the subcarriers only if the fusion
+    center has sent a Load for it, and otherwise only pilots."""
 
     def __init__(
         self,
@@ -32,7 +33,8 @@ class VectorModulator(Modulator):
     ) -> None:
         super().__init__(experiment, node, layout, source, radio)
         self._grid = Subcarriers(experiment, layout)
-        self._allowance = experiment.nodes[node].power_limit * self._grid.slots  # energy a frame
+        # The energy that the node may spend in one frame.
+        self._allowance = experiment.nodes[node].power_limit * self._grid.slots
         self._credit, self._scale = 0.0, 1.0
         self._waiting: dict[int, tuple[Load, list[bytes]]] = {}
         self._synthesise = Synthesiser(self._grid, layout, self._to_dac)
@@ -52,7 +54,8 @@ class VectorModulator(Modulator):
             kept[1].append(message.data)
 
     def frame(self, command: Steer, frame: int, index: int, lead: int) -> tuple[Complex, Report]:
-        """The frame's pilots, with its Load added if that has come and keeps within the limits."""
+        """Make a frame's samples and its Report. The frame has its pilots, and the numbers of its
+        Load if that has come and keeps within the node's limits."""
         layout, grid, start = self._layout, self._grid, self.start_of(command, frame)
         phase, cycles, turns = self._carrier(command, frame, index, start)
         edges = self._slot_edges(start - index, command.ratio)
@@ -66,8 +69,9 @@ class VectorModulator(Modulator):
                     cells[:] = 0
                 else:
                     energy = float(np.vdot(cells, cells).real)
-                    # A slot begins on a whole sample. The fraction that is left moves it onto the
-                    # steadier timing of the Load. A delay of a whole symbol changes nothing.
+                    # A slot can only begin on a whole sample. The remaining fraction of a sample is
+                    # applied as a delay on each subcarrier, to match the Load's more precise
+                    # timing. A delay of a whole symbol changes nothing.
                     offset = math.remainder(load.start - index, grid.width)
                     delays = edges[:-1] - (self._edges[:-1] * load.ratio + offset)
             pilots = cells[layout.pilots, grid.at_if]
@@ -84,7 +88,8 @@ class VectorModulator(Modulator):
         return samples, Report(command.epoch, frame, *sent, (), command.prediction, loading)
 
     def _judge(self, energy: float | None, wave: Complex) -> Loading:
-        """Spend the `energy` of a Load, or zero its samples `wave` if they would break a limit.
+        """Decide whether a frame's numbers are sent. Their `energy` is spent, or their samples
+        `wave` are zeroed if they would break the power limit or clip.
 
         A clipped sample would make the sum wrong unnoticed, whereas a frame that is withheld is
         reported, and sent again with other phases. The energy is None with no Load.

@@ -24,7 +24,9 @@ __all__ = ["best_gains", "combiner", "snr"]
 Solver = Callable[[Network], ArrayLike]
 
 _MOST_TURNS = 60
-_SETTLED = 1e-5  # The turns end once a new combiner would raise the SNR by less than this share.
+# The alternation between gains and combiner ends once a new combiner would raise the SNR by less
+# than this share.
+_SETTLED = 1e-5
 _CLEARLY = 1e-3  # One solution beats another only by more than this share of its SNR or its power.
 
 
@@ -36,7 +38,8 @@ class Solution(NamedTuple):
 
 
 def best_gains(net: Network, channels: ArrayLike, solver: Solver) -> Complex:
-    """The gains [sensors] that `solver` gives, found in turns with the combiner.
+    """Give the gains [sensors] for several antennas, by alternating between `solver` and the best
+    combiner.
 
     `solver` is any function from a Network to gains. No turn lowers the SNR, and the result is a
     local optimum. For a target MSE use `reach_target`, because the solvers that raise
@@ -76,10 +79,11 @@ def strongest_direction(channels: Complex) -> Complex:
 
 
 def solve(net: Network, channels: Complex, solver: Solver) -> Solution:
-    """Like `best_gains`, for channels that need no check. Also gives the combiner.
+    """Give the gains and the combiner as `best_gains` finds them, without checking `channels`.
 
-    The strongest direction may leave a sensor unheard, which then gets no power and never draws the
-    combiner towards itself. So the turns are also made from a combiner that hears every sensor.
+    A start from the strongest direction may leave a sensor unheard, which then gets no power and
+    never draws the combiner towards itself. So the search is also run from a combiner that hears
+    every sensor, and the better result is kept.
     """
     basis, h = _reduced(channels)
     start = strongest_direction(h)
@@ -93,7 +97,8 @@ def solve(net: Network, channels: Complex, solver: Solver) -> Solution:
 
 
 def _turns(net: Network, channels: Complex, solver: Solver, combiner: Complex) -> Solution:
-    """Solve for the gains and for the combiner in turns, starting from `combiner`."""
+    """Solve alternately for the gains and for the combiner, starting from `combiner`, until the SNR
+    stops rising."""
     for turn in range(1, _MOST_TURNS + 1):
         present = _through(net, channels, combiner)
         gains = checked_gains(present, solver(present))
@@ -102,13 +107,15 @@ def _turns(net: Network, channels: Complex, solver: Solver, combiner: Complex) -
         improves = network.snr(_through(net, channels, better), gains) > before * (1 + _SETTLED)
         if turn == _MOST_TURNS or not np.any(improves):
             break
-        # A draw that has settled keeps its combiner, so that it does not depend on its batch.
+        # A draw that has converged keeps its combiner, so that its result does not depend on the
+        # other draws in the batch.
         combiner = np.where(np.expand_dims(improves, -1), better, combiner)
     return Solution(gains.copy(), combiner)
 
 
 def _hearing_all(channels: Complex, start: Complex) -> Complex:
-    """The sum of the sensors' own best combiners, each turned to agree in phase with `start`."""
+    """Give a combiner [antennas] that hears every sensor: the normalised sum of each sensor's own
+    matched combiner, with phases aligned to `start`."""
     lengths = np.linalg.norm(channels, axis=-2)
     gains = np.exp(-1j * np.angle(through(channels, start))) / np.where(lengths > 0, lengths, 1)
     total = (channels @ gains[..., None])[..., 0]

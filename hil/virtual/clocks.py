@@ -16,15 +16,17 @@ HALF_BANDS = {8: (2, 2), 12: (3, 2), 6: (3, 1), 4: (2, 2), 3: (3, 1), 2: (2, 1)}
 
 @dataclass(frozen=True)
 class Fir:
+    """The shape and gain of the chip's programmable FIR filter. The defaults mean no filter."""
+
     taps: int = 0
-    factor: int = 1  # of decimation and interpolation
-    tx_gain: float = 1.0  # at DC, as a factor of amplitude
+    factor: int = 1  # the FIR's factor of decimation and interpolation
+    tx_gain: float = 1.0  # the transmit FIR's amplitude gain at DC
 
 
 def parse_fir(text: str) -> Fir:
     """Parse a FIR: header lines such as "RX 3 GAIN -6 DEC 4", then a line for each tap."""
     factors = re.findall(r"^[RT]X \d GAIN -?\d+ (?:DEC|INT) ([124])\s*$", text, re.MULTILINE)
-    taps = re.findall(r"^(-?\d{1,5})(?:, ?-?\d+)?\s*$", text, re.MULTILINE)  # the transmitter's
+    taps = re.findall(r"^(-?\d{1,5})(?:, ?-?\d+)?\s*$", text, re.MULTILINE)  # the TX FIR's taps
     if not factors or len(taps) % 16 or not 0 < len(taps) <= 128:
         raise Refused
     # Interpolation puts zeros between the samples, which divides the gain by its factor.
@@ -48,6 +50,7 @@ class Chain:
     rate: int
 
     def path_rates(self, output: bool) -> str:
+        """Give the text of the attribute tx_path_rates if `output`, or else of rx_path_rates."""
         first, second = HALF_BANDS[self.half_bands]
         clocks = [self.adc // first, self.adc // (first * second), self.adc // self.half_bands]
         names = "BBPLL DAC T2 T1 TF TXSAMP" if output else "BBPLL ADC R2 R1 RF RXSAMP"
@@ -66,7 +69,7 @@ def chain(rate: int, fir: Fir) -> Chain:
     else:
         raise Refused
     dac_divider = 2 if rate * ratio > 160_000_000 else 1
-    if fir.taps > 16 * ratio // dac_divider:  # the FIR computes 16 taps in a DAC clock
+    if fir.taps > 16 * ratio // dac_divider:  # The FIR computes 16 taps per DAC clock.
         raise Refused
     divider = 2 ** math.floor(math.log2(1_430_000_000 / (rate * ratio)))
     step = REFERENCE / 2_088_960

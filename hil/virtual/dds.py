@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from hil.sim.settings import Tone
 from hil.virtual.tree import Attribute, Channel, choice, number
 
-TURN = 0xFFFF  # the phase accumulator's full turn
-UNIT = 2**14  # a scale of 1
+TURN = 0xFFFF  # the count at which a tone's phase accumulator wraps
+UNIT = 2**14  # the register's value for a scale of 1
 NAMES = ("I_F1", "I_F2", "Q_F1", "Q_F2")
 
 
@@ -41,6 +41,7 @@ class Dds:
         self._raw = "1"
 
     def tones(self) -> tuple[Tone, ...]:
+        """Give the tones that the first transmitter is now sending."""
         return tuple(
             Tone(self._frequency(each), each.scale, math.radians(each.phase / 1000), each.on_q)
             for each in self._generators[: len(NAMES)]  # only the first transmitter is on the air

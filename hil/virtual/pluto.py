@@ -31,7 +31,7 @@ from testbed.arrays import Ints
 UNDERFLOW = 0x1
 OVERFLOW = 0x4
 FPGA_FILTER = 8  # the FPGA filter's factor of decimation or interpolation
-# A channel's row of the FPGA's 2x2 matrix, where the simulator cannot change that matrix
+# The fixed I/Q correction of a channel whose 2x2 matrix in the FPGA the simulator cannot change.
 _PLAIN = {"calibscale": fixed("1.000000"), "calibphase": fixed("0.000000")}
 
 
@@ -45,7 +45,7 @@ class VirtualPluto:
 
     def __init__(self, bench: LiveBench, radio: SimRadio, variant: Variant | None = None) -> None:
         self.variant = variant = _in_effect(variant or Variant(), bench, radio)
-        self._ports = 2 if variant.second_receiver else 1  # of the streams, in each direction
+        self._ports = 2 if variant.second_receiver else 1  # I/Q pairs in each stream
         self._bench = bench
         self._radio = radio
         self.boot = radio.boots
@@ -88,7 +88,8 @@ class VirtualPluto:
         self.description = describe(facts, self.devices)
 
     def answer(self) -> float:
-        """Wait while the radio hangs. Raises Unplugged if the radio has booted again."""
+        """Wait while the radio hangs, and give the air time at which it accepts a request. Raises
+        Unplugged if the radio has booted again."""
         asked = self._bench.answer(self._radio)
         self._check_boot()
         return asked
@@ -145,7 +146,7 @@ class VirtualPluto:
 
     def _stop_tx(self) -> None:
         with self.lock:
-            self._dds.enabled = True  # tones left by an earlier program come back
+            self._dds.enabled = True  # Closing a buffer turns on the tones that a program left.
             self._configure(tones=self._dds.tones())
             self._bench.close_tx(self._radio)
 
@@ -184,7 +185,8 @@ class VirtualPluto:
         return _core("iio:device3", "cf-ad9361-lpc", channels, registers)
 
     def _is_set(self, underflow: bool) -> bool:
-        """Whether the underflow flag, or else the overflow flag, reads as set."""
+        """Whether the radio's underflow flag reads as set, or its overflow flag if `underflow` is
+        false."""
         underflowed, overflowed = self._bench.flags(self._radio)
         if underflow:
             return underflowed and self.variant.underflow_flag
@@ -201,7 +203,8 @@ class VirtualPluto:
         return Attribute(lambda: f"{self._radio.settings.iq_matrix[index]:.6f}", write)
 
     def _filter(self, output: bool) -> Attributes:
-        """Make the attributes by whose rate a client switches the FPGA's filter on and off."""
+        """Make the FPGA's sample-rate attributes. Writing an eighth of the chip's rate switches the
+        FPGA's filter on, and writing the full rate switches it off."""
 
         def write(text: str) -> None:
             divider = round(self._chip.chain.rate / number(text, 1))
@@ -221,7 +224,8 @@ class VirtualPluto:
 
 
 def _in_effect(variant: Variant, bench: LiveBench, radio: SimRadio) -> Variant:
-    """Give `variant` with its second receiver decided, and the transmitter that comes with one."""
+    """Give `variant` with `second_receiver` filled in from the experiment if it was None. A second
+    receiver also brings a second transmitter."""
     is_2r2t = variant.second_receiver
     if is_2r2t is None:
         is_2r2t = radio is bench.radios[FC] and bench.air.experiment.fc.antennas > 1

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from hil.virtual.tree import Attribute, Refused
 
 STATUS = 0x88
-ADDRESS_BITS = 0xFFFF  # programs set the top bit to say "in the FPGA"
+ADDRESS_BITS = 0xFFFF  # masks off the top bit, which programs set to address the FPGA
 
 
 class Registers:

@@ -17,8 +17,8 @@ from hil.virtual.variant import Variant
 from testbed.errors import InputError, RunError
 
 HOST = "127.0.0.1"
-MOST_CONNECTIONS = 64  # to one radio
-CLOSE_WAIT = 0.5  # s; a thread that waits on a hung radio ends when the bench closes
+MOST_CONNECTIONS = 64  # the most connections to one virtual radio
+CLOSE_WAIT = 0.5  # s that closing waits for the connections' threads to end
 
 
 class VirtualPlutos:

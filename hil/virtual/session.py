@@ -17,8 +17,8 @@ from hil.virtual.pluto import VirtualPluto
 from hil.virtual.streams import LARGEST_BLOCK, Stream, from_wire, sample_size, to_wire
 from hil.virtual.tree import Attribute, Attributes, Refused
 
-LONGEST_LINE = 1024  # bytes
-LONGEST_VALUE = 65536  # bytes
+LONGEST_LINE = 1024  # bytes in an iiod command's line
+LONGEST_VALUE = 65536  # bytes in an attribute's value
 VERSION = b"0.24.virtual\n"  # a client needs seven characters after the second dot
 
 
@@ -83,7 +83,8 @@ class IiodSession:
         if verb:
             self._asked = self._pluto.answer()
             try:
-                if verb not in self._commands:  # refusing BINARY makes a 1.x client use text
+                # Refusing the BINARY command makes a libiio 1.x client use the text protocol.
+                if verb not in self._commands:
                     raise Refused
                 if verb in ("READ", "WRITE"):
                     self._pluto.exchange()
@@ -166,7 +167,8 @@ class IiodSession:
         self._reply(0)
 
     def _transfer(self, words: list[str], output: bool) -> tuple[_Buffer, int]:
-        """The buffer and the number of samples that "device bytes" names."""
+        """Parse the "device bytes" of a READBUF or WRITEBUF command. Give the open buffer and the
+        number of samples."""
         device, length = exactly(2, words)
         buffer = self._buffers.get(self._pluto.stream(device))
         if buffer is None or buffer.stream.output != output:
@@ -178,7 +180,7 @@ class IiodSession:
 
     def _read_buffer(self, words: list[str]) -> None:
         buffer, samples = self._transfer(words, output=False)
-        mask = b"%08x\n" % buffer.mask  # goes with the first chunk only
+        mask = b"%08x\n" % buffer.mask  # The channel mask goes with the first chunk only.
         while samples:
             if not len(buffer.unread):
                 buffer.unread = self._pluto.receive(self._asked)

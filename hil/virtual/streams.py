@@ -8,10 +8,10 @@ import numpy as np
 
 from hil.virtual.tree import Refused
 
-LARGEST_BLOCK = 64 * 2**20  # bytes
+LARGEST_BLOCK = 64 * 2**20  # bytes in the largest block of a stream
 POOL = 256 * 2**20  # bytes, for all the blocks of a buffer
 MOST_BUFFERS = 64  # the kernel silently reduces a larger number to this
-BUSY_WAIT = 0.05  # s, for the previous buffer to close
+BUSY_WAIT = 0.05  # s to wait for the previous buffer to close before answering "busy"
 
 
 def _enabled(mask: int) -> list[int]:
@@ -60,11 +60,11 @@ class Stream:
     ) -> None:
         self.output = output
         self.cyclic = False
-        self.samples = 0  # in a block
+        self.samples = 0  # the number of samples in a block
         self._ports, self._ports_in_use = ports, 0
         self._start = start
         self._stop = stop
-        self.buffers = 4  # The count stays in force after the program that set it has ended.
+        self.buffers = 4  # the kernel's buffer count, which outlasts the program that set it
         self._users = 0
         self._changed = threading.Condition()
 
@@ -76,7 +76,8 @@ class Stream:
                 self.buffers = min(count, MOST_BUFFERS)
 
     def open(self, samples: int, mask: int, cyclic: bool) -> None:
-        """Join the stream, for blocks of so many `samples` of the channels in `mask`."""
+        """Open the stream for one more connection, with blocks of `samples` samples of the channels
+        in `mask`."""
         ports = (mask.bit_length() + 1) // 2
         if samples < 1 or not 0 < ports <= self._ports:
             raise Refused

@@ -32,8 +32,9 @@ GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 CHIP_MODES = ("sleep", "wait", "alert", "fdd")
 SWITCH = ("0", "1")
 MODES = ("auto", "manual", "manual_tx_quad")
-COMMANDS = ("tx_quad", "rf_dc_offs", "rssi_gain_step")  # each runs once, and leaves the mode
-_FAR = 100e6  # Hz that the TX LO may move before `auto` calibrates again
+# `calib_mode` also takes these commands. Each runs one calibration, and does not change the mode.
+COMMANDS = ("tx_quad", "rf_dc_offs", "rssi_gain_step")
+_FAR = 100e6  # Hz that the TX LO may move before the `auto` mode calibrates again
 
 
 class Transceiver:
@@ -59,7 +60,7 @@ class Transceiver:
         self._configure = configure
         self._rate_changed = rate_changed
         self._calibration = Calibration(calibrate, lambda: radio.settings.tx_lo)
-        self.rate = round(Settings.sample_rate)  # as requested; a client reads `chain.rate`
+        self.rate = round(Settings.sample_rate)  # the rate asked for; a client reads `chain.rate`
         self._fir = Fir()
         self._fir_on = False
         self.chain = clocks.chain(self.rate, Fir())
@@ -271,7 +272,7 @@ class Calibration:
     def __init__(self, send_tones: Callable[[], None], tx_lo: Callable[[], float]) -> None:
         self._send_tones, self._tx_lo = send_tones, tx_lo
         self._mode = "auto"
-        self._tuned_at = tx_lo()  # Hz, when `auto` last followed the LO
+        self._tuned_at = tx_lo()  # Hz: the TX LO at the last automatic calibration
 
     def attributes(self) -> Attributes:
         return {
@@ -285,6 +286,7 @@ class Calibration:
             self._send_tones()
 
     def retuned(self) -> None:
+        """React to a change of the TX LO: in `auto` mode, a large move sends calibration tones."""
         if self._mode == "auto" and abs(self._tx_lo() - self._tuned_at) > _FAR:
             self._tuned_at = self._tx_lo()
             self._send_tones()

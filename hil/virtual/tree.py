@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 _NUMBER = re.compile(r"[-+]?(\d{1,20}(\.\d{0,30})?|\.\d{1,30})([eE][-+]?\d{1,2})?")
-# For each element: its children, its required attributes and its optional ones. They make up the
-# DTD, against which libiio validates the XML.
+# The DTD against which libiio validates a radio's XML. For each element it lists the children, the
+# required attributes and the optional ones.
 _GRAMMAR = {
     "context": ("(context-attribute|device)*", "name description", ""),
     "context-attribute": ("EMPTY", "name value", ""),
@@ -45,6 +45,8 @@ class Refused(Exception):
 
 @dataclass(frozen=True)
 class Attribute:
+    """One IIO attribute of a virtual radio. It is read-only if it has no `write`."""
+
     read: Callable[[], object]
     write: Callable[[str], None] | None = None
 
@@ -54,15 +56,19 @@ Attributes = dict[str, Attribute]
 
 @dataclass(frozen=True)
 class Channel:
+    """One IIO channel of a virtual radio."""
+
     id: str
     output: bool
     attributes: Attributes
     name: str = ""
-    format: str = ""  # of its samples, if it streams
+    format: str = ""  # the format of the channel's samples, if it streams
 
 
 @dataclass(frozen=True)
 class Device:
+    """One IIO device of a virtual radio."""
+
     id: str
     name: str
     channels: list[Channel]

@@ -7,21 +7,23 @@ from dataclasses import dataclass
 class Variant:
     """What kind of Pluto a virtual one is. The defaults are a stock Rev C."""
 
-    second_transmitter: bool = False  # a second TX gain and four more DDS tones, and nothing else
-    # The radio was booted with `mode=2r2t`, and so has a second receiver and a second transmitter.
-    # With None, only the fusion center's radio of an experiment with two antennas was.
+    # The radio shows a second TX gain and four more DDS tones, which never reach the air.
+    second_transmitter: bool = False
+    # Whether the radio was booted with `mode=2r2t`, and so has a second receiver and a second
+    # transmitter. With None, that holds only for the fusion center's radio in an experiment with
+    # two antennas.
     second_receiver: bool | None = None
-    transceiver: bool = True  # without its reference clock, the AD9363 does not start
-    serial: str | None = None  # None: made from the radio's name. Many clones give ""
+    transceiver: bool = True  # false for an AD9363 that did not start for lack of its clock
+    serial: str | None = None  # None derives a serial from the radio's name; many clones give ""
     firmware: str = "v0.39"  # v0.29 gives its TX gain range as attenuation, in millidecibels
-    reads_fail: bool = False  # with too little USB power, every read of samples gives EIO
-    # Each of the rest breaks one assumption that `testbed selftest` tests.
-    loses_every: int = 0  # One received block in so many is lost, and no flag says so.
+    reads_fail: bool = False  # Every read of samples gives EIO, as with too little USB power.
+    # Each of the fields below can break one assumption that `testbed selftest` tests.
+    loses_every: int = 0  # If this is n > 0, every nth received block is lost with no flag.
     has_loopback: bool = True
-    underflow_flag: bool = True  # Without it the bit always reads as clear, as in old firmware.
+    underflow_flag: bool = True  # If false, the flag always reads as clear, as in old firmware.
     overflow_flag: bool = True
-    powers_down: bool = True  # Without this the TX LO runs on, although it reads as off.
+    powers_down: bool = True  # If false, the TX LO keeps running although it reads as off.
     tx_gain_slope: float = 1.0  # the true change in dB for each dB that is set; above 0
     rx_gain_slope: float = 1.0
-    leakage: float | None = None  # dB of full scale, of the carrier; None is the simulator's
-    image: float | None = None  # dB, of the transmitter's image against its signal
+    leakage: float | None = None  # the leaked carrier in dB of full scale; None keeps the default
+    image: float | None = None  # the transmitter's image in dB against its signal

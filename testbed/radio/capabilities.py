@@ -3,24 +3,26 @@
 import math
 from dataclasses import dataclass
 
-Range = tuple[float, float]  # the least and the most
+Range = tuple[float, float]  # (the lowest value, the highest value)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Capabilities:
-    """The scale, the resolutions and the ranges default to a Pluto's."""
+    """What a radio can do: its sample scale, resolutions, ranges and antennas. The defaults for the
+    scale, the resolutions and the ranges are a Pluto's."""
 
-    name: str = "the user's own radio"  # for a capture's metadata
-    full_scale: float = 2048  # of I and of Q, in the units that `read` gives, or "ADC counts"
+    name: str = "the user's own radio"  # the radio's name in a capture's metadata
+    full_scale: float = 2048  # the full scale of I and of Q, in the units that `read` gives
     adc_bits: int = 12  # the ADC's resolution; `read` need not give whole numbers
     whole_samples: bool = False  # I and Q are always whole numbers, so a capture can be smaller.
-    transmits: bool = True  # A radio that does not can only be the fusion center's.
+    transmits: bool = True  # A radio that cannot transmit can serve only the fusion center.
     dac_bits: int = 12  # the DAC's resolution; what `write` takes always has a full scale of 1
     carrier: Range = (70e6, 6e9)  # Hz
     sample_rate: Range = (521e3, 61.44e6)  # Hz
     rx_gain: Range = (-10.0, 73.0)  # dB, in the radio's own numbers
-    # Where `rx_gain` is narrower at some carriers: each band's highest carrier and its range, from
-    # the lowest band up. The check's advice keeps to these ranges.
+    # `rx_gain_bands` is for radios whose RX gain range depends on the carrier. It lists each band's
+    # highest carrier and its gain range, from the lowest band up. The check's advice keeps to these
+    # ranges.
     rx_gain_bands: tuple[tuple[float, Range], ...] = ()
     tx_gain: Range = (-89.75, 0.0)  # dB from the radio's highest gain
     antennas: int = 1  # the most receive antennas that the driver can read at once, on one clock
@@ -59,12 +61,13 @@ class Capabilities:
         return 20 * math.log10(max(amplitude, self.adc_step / 10) / self.full_scale)
 
     def rx_gain_at(self, carrier: float) -> Range:
+        """Give the range of the RX gain in dB at a `carrier` in Hz."""
         return next((gains for top, gains in self.rx_gain_bands if carrier <= top), self.rx_gain)
 
 
 PLUTO = Capabilities(
     name="ADALM-Pluto",
     whole_samples=True,
-    antennas=2,  # A radio has the second only once it has been switched on.
+    antennas=2,  # The second receiver must first be enabled in the firmware.
     rx_gain_bands=((1.3e9, (-1, 73)), (4e9, (-3, 71)), (6e9, (-10, 62))),
 )

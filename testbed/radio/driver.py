@@ -17,7 +17,7 @@ from testbed.radio.interface import RxRadio, TxRadio
 from testbed.recording.format import Event, OnEvent
 
 _LONGEST_TEXT = 500  # characters of an attribute's name or value
-_MOST_BYTES = 100 << 10  # of all of a radio's attributes. A Pluto's take about a tenth of this.
+_MOST_BYTES = 100 << 10  # bytes of all a radio's attributes; a Pluto's take a tenth of this
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Info:
     model: str
     firmware: str
     serial: str
-    xo_correction: int | None  # Hz: what it now takes its reference clock to be
-    uri: str  # as opened, with host name or serial resolved
+    xo_correction: int | None  # Hz: the frequency that the radio assumes for its reference clock
+    uri: str  # the URI that was opened, with a host name or serial resolved
 
     @property
     def simulated(self) -> bool:
@@ -42,11 +42,11 @@ def says_simulated(model: str) -> bool:
 
 @dataclass(frozen=True)
 class State:
-    """What a visit to a radio found. What it could not find out is None."""
+    """What a brief connection to a radio found out. What it could not find out is None."""
 
     info: Info | None
-    on: bool | None  # its transmitter
-    busy: str  # why a run could not have it, or nothing
+    on: bool | None  # whether the radio's transmitter is on
+    busy: str  # why a run could not use the radio; empty if it is free
 
 
 class Side(Flag):
@@ -64,16 +64,19 @@ class Driver(ABC):
     radio. A method raises RadioError if the radio cannot be reached.
     """
 
-    capabilities = Capabilities()  # A subclass may also set its own in `__init__`.
-    how_to_wake = ""  # is shown after a run, if the radio would otherwise seem to be broken
+    capabilities = Capabilities()  # A subclass may also set this in `__init__`.
+    how_to_wake = ""  # advice shown after a run on how to power the transmitter up again
     served_by = ""  # the address of the `testbed host` that has the radio, if it is not here
-    agents: Sequence[int] = ()  # the numbers of the agents that use it; 0 is the fusion center's
-    node: str | None = None  # the node after which it is named; None for the fusion center's
-    antennas = 1  # how many antennas its receiver is to read: `fc.antennas`, set before `open`
-    side = Side.BOTH  # An agent has only one side of a radio that both receives and carries nodes.
+    agents: Sequence[int] = ()  # the numbers of the agents on this radio; 0 is the fusion center
+    node: str | None = None  # the radio's first node; None for the fusion center's radio
+    antennas = 1  # how many antennas to receive on: `fc.antennas`, set before `open`
+    # `side` is the direction that this agent may use. It is only one of the two if the fusion
+    # center shares the radio with nodes.
+    side = Side.BOTH
 
     def __init__(self, address: str, label: str) -> None:
-        """`label` names the radio in messages, as "fusion center" or "node door"."""
+        """Remember the radio's `address`, without contacting it. `label` names the radio in
+        messages, as "fusion center" or "node door"."""
         self.address, self.label = address, label
 
     @abstractmethod
@@ -95,11 +98,13 @@ class Driver(ABC):
         """
 
     def is_on(self) -> bool | None:
-        """Whether the transmitter is powered up, or None if it cannot tell. Nothing is changed."""
+        """Whether the transmitter is powered up, or None if the driver cannot tell. Nothing is
+        changed."""
         return None
 
     def look(self) -> State:
-        """Find out what a run would, and let go of the radio again."""
+        """Give the radio's identity, whether its transmitter is on, and whether a run could reserve
+        it. The radio is released again."""
         info = on = None
         try:
             info, on = self.identify(), self.is_on()
@@ -109,7 +114,8 @@ class Driver(ABC):
             return State(info, on, str(error))
 
     def aliases(self) -> set[str]:
-        """Names that are the same however the radio's address is spelt, as far as it can tell."""
+        """Give names for the radio that do not depend on how its address is spelt, as far as the
+        driver can find any."""
         return set()
 
     def attributes(self) -> dict[str, str]:
@@ -121,13 +127,15 @@ class Driver(ABC):
         return {}
 
     def require_allowed(self) -> None:  # noqa: B027
-        """Raise the refusal of the radio's host, if it would refuse the run. Nothing is touched."""
+        """Raise the error with which the radio's `testbed host` would refuse the run, if it would.
+        The radio is not touched."""
 
     def require_idle(self) -> None:  # noqa: B027
         """Raise RadioBusyError if the radio shows that a program is streaming on it."""
 
     def transfer_times(self, air: Air, gain_db: float, transmits: bool) -> tuple[float, float]:
-        """Measure the seconds that an attribute and a block take. They are 0 if not measured."""
+        """Measure the seconds that the radio takes to read an attribute, and to transfer a block.
+        Both are 0 if the driver does not measure them."""
         return 0.0, 0.0
 
     def open_duplex(self, settings: DuplexSettings) -> Duplex:
@@ -149,7 +157,8 @@ class Driver(ABC):
         return BothSides(cast(TxRadio, tx), cast(RxRadio, rx))
 
     def borrowed(self, air: Air, calibrates: bool) -> AbstractContextManager[None]:
-        """A block after which the radio has the settings that it had, with its transmitter off.
+        """Give a context at whose end the radio's earlier settings are restored, with its
+        transmitter off.
 
         Without `calibrates`, opening the transmitter for `air` inside the block sends no tones of
         a calibration, whose power nobody has chosen.
@@ -211,5 +220,5 @@ def reporting_events(on_event: OnEvent) -> Iterator[None]:
 
 
 def reporting_warnings(listener: Callable[[str], None]) -> AbstractContextManager[None]:
-    """The same as `reporting_events`, for a listener that takes the text alone."""
+    """Like `reporting_events`, but `listener` gets only the text of each radio's warning."""
     return reporting_events(lambda event: listener(event.text))

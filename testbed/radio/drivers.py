@@ -8,7 +8,8 @@ from testbed.usercode.plugins import load_function
 
 
 def driver_for(uri: str, label: str, experiment: Experiment | None) -> Driver:
-    """This imports the module that a `driver:` URI names, which may lie beside `experiment`."""
+    """Make the Driver for the radio at `uri`. A `driver:` URI names the user's own class, whose
+    module is imported and may lie beside the experiment's file."""
     if not (named := OWN_DRIVER.fullmatch(uri.strip())):
         from testbed.radio.pluto.driver import PlutoDriver
 

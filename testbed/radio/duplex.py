@@ -9,15 +9,18 @@ from testbed.radio.interface import RxRadio, TxRadio
 
 
 class Unmeasurable(TestbedError):
-    """A measurement cannot be made on this radio. The message says why, and is no fault."""
+    """A measurement cannot be made on this radio. The message says why. It does not mean that the
+    radio is faulty."""
 
 
 class DuplexSettings(NamedTuple):
+    """The settings with which a selftest opens a radio to send and receive at once."""
+
     tx_air: Air
     tx_gain: float  # dB
-    rx_air: Air  # It differs from `tx_air` only in its carrier.
+    rx_air: Air  # the receiver's settings, which differ from `tx_air` only in the carrier
     rx_gain: float  # dB
-    loopback: bool = False  # The DAC's samples are to come back digitally, in the ADC's place.
+    loopback: bool = False  # whether the sent samples come back digitally, in the ADC's place
 
 
 class Duplex(TxRadio, RxRadio, Protocol):
@@ -29,7 +32,8 @@ class Duplex(TxRadio, RxRadio, Protocol):
     """
 
     def stop_oscillator(self) -> bool:
-        """Turn only the TX LO off, with the stream and the gain as they are, or give False."""
+        """Turn only the TX LO off, leaving the stream and the gain as they are. Return False if the
+        radio cannot."""
 
 
 class BothSides:

@@ -11,7 +11,7 @@ import numpy as np
 from testbed.arrays import Complex, Ints
 from testbed.radio.capabilities import PLUTO
 
-_POLL_TIME = 0.008  # s of samples
+_POLL_TIME = 0.008  # s of samples between two polls of a radio's underflow or overflow flag
 
 
 def poll_blocks(block_duration: float) -> int:
@@ -32,7 +32,8 @@ def round_tx_gain(gain: float) -> float:
 
 
 def samples_of(iq: Ints, antennas: int = 1) -> Complex:
-    """A block as `RxRadio.read` gives it, from integers with each antenna's I and Q in turn."""
+    """Convert integers that hold each antenna's I and Q in turn to complex64 [block], or [antennas,
+    block] with several antennas."""
     samples = iq.reshape(-1).astype(np.float32).view(np.complex64)
     return samples if antennas == 1 else np.ascontiguousarray(samples.reshape(-1, antennas).T)
 

@@ -19,7 +19,7 @@ from typing import Self
 from testbed import forks
 from testbed.errors import RadioBusyError, printable
 
-_BACKLOG_PATIENCE = struct.pack("ll", 0, 200_000)  # 0.2 s, as a `struct timeval`
+_BACKLOG_PATIENCE = struct.pack("ll", 0, 200_000)  # 0.2 s to connect, as a `struct timeval`
 
 _launchers: set[int] = set()
 
@@ -58,8 +58,8 @@ class Listener(socket.socket):
 
     def close(self) -> None:
         self._is_open = False
-        if self._thread and self._thread.is_alive():  # In a fork it is not.
-            self.shutdown(socket.SHUT_RDWR)  # The address stays taken while `accept` waits.
+        if self._thread and self._thread.is_alive():  # A fork has no such thread.
+            self.shutdown(socket.SHUT_RDWR)  # This wakes `accept`, which holds the address.
             self._thread.join()
         super().close()
 
@@ -74,12 +74,14 @@ class Listener(socket.socket):
 
 
 def take(name: str) -> socket.socket | None:
-    """The lock, which lasts until it is closed; None if it is taken."""
+    """Take the lock `name`, and give the socket that holds it until it is closed. Gives None if the
+    lock is taken."""
     return Listener.at(_address(name))
 
 
 def holder(name: str) -> int | None:
-    """The process that has the lock: None if it is free, and 0 if the process cannot be seen."""
+    """Give the id of the process that has the lock: None if it is free, and 0 if the process cannot
+    be seen."""
     if sys.platform != "linux":
         return None
     with socket.socket(socket.AF_UNIX) as caller:
@@ -96,7 +98,8 @@ def holder(name: str) -> int | None:
 
 
 def act_for(launcher: int) -> None:
-    """Let this process use the launcher's locks, though a fork server stands between the two."""
+    """Let this process use the locks of the process `launcher`, which is not its direct parent
+    because a fork server started it."""
     _launchers.add(launcher)
 
 
@@ -119,7 +122,8 @@ def busy(name: str, holder: int | None) -> RadioBusyError:
 
 
 def describe_process(pid: int) -> str:
-    """Such as "process 4242 (python -m hil run lab.yaml), which is suspended ..."."""
+    """Describe a process for a message, such as "process 4242 (python -m hil run lab.yaml), which
+    is suspended ..."."""
     if pid == os.getpid():
         return f"this very process ({pid}), which has not closed it"
     try:
@@ -135,7 +139,7 @@ def describe_process(pid: int) -> str:
 
 
 def is_suspended(pid: int) -> bool:
-    """Whether Ctrl-Z or SIGSTOP has stopped that process."""
+    """Whether Ctrl-Z or SIGSTOP has stopped the process `pid`."""
     try:
         return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0] == b"T"
     except (OSError, IndexError):

@@ -77,7 +77,8 @@ def _ipv6(text: str) -> str | None:
 
 def _host(text: str) -> str | None:
     if re.fullmatch(r"[0-9.]+", text):
-        # The C library would read 192.168.2 or 192.168.02.010 as some other address.
+        # A numeric host must be a well-formed IPv4 address, because the C library would read
+        # 192.168.2 or 192.168.02.010 as some other address.
         try:
             return str(ipaddress.IPv4Address(text))
         except ValueError:

@@ -17,8 +17,8 @@ from testbed.arrays import Real
 from testbed.compiled import kernel
 
 TOLERANCE = 1e-13  # a search stops when its power or SNR has this relative error
-ROUNDING = 1e-12  # a sum over many sensors may be this far off
-MAX_STEPS = 300  # a search takes about five; bisection alone would need about a hundred
+ROUNDING = 1e-12  # the relative rounding error allowed in a sum over many sensors
+MAX_STEPS = 300  # the limit on a search's steps; it usually takes about five
 
 
 @kernel
@@ -99,8 +99,9 @@ def least_total(sensors: Any, w: float, beta: float) -> None:
     If no cap binds, lam solves sum c^2 / (r + lam) = beta. Otherwise a search finds the lam at
     which the SNR is beta.
     """
-    # The reciprocal of that sum is concave in lam, so Newton's method cannot overshoot if it
-    # starts below the root. The lam at which the best sensor alone gives beta is such a start.
+    # The reciprocal of sum c^2 / (r + lam) is concave in lam, so Newton's method cannot overshoot
+    # if it starts below the root. The lam at which the best sensor alone gives beta is such a
+    # start.
     lam = v2 = 0.0
     for s in sensors:
         if s.c * s.c / beta - s.r > lam:
@@ -132,7 +133,7 @@ def least_peak(sensors: Any, w: float, beta: float) -> None:
     """
     x = 0.0
     for s in sensors:
-        x += s.c / sqrt(beta * w)  # the answer if no sensor had noise or a cap
+        x += s.c / sqrt(beta * w)  # 1 / peak if no sensor had noise or a cap
     low, high = 0.0, x
     for count in range(MAX_STEPS):
         peak = 1 / x

@@ -25,27 +25,31 @@ _SHAPES = {
     READINGS: "[steps, nodes]",
     CHANNELS: "[time, nodes] or [time, antennas, nodes]",
 }
-# An array says by its shape which numbers are meant, so the file's choice of columns is void.
+# These keys choose columns of a table file. They are cleared when an array is given in the file's
+# place, since the array's shape already says which numbers are meant.
 TABLE_KEYS = dict.fromkeys(
     f"process.{key}" for key in ("column", "by", "time", "time_format", "transpose")
 )
 
 
 def is_array(key: str, value: Any) -> bool:
-    """Whether a value stands in the place of this key's file."""
+    """Whether `value` is an array that was given in the place of the file which `key` names."""
     return key in _FILES and not isinstance(value, str | Path | None)
 
 
 class Arrays:
-    """The files wait in a temporary folder until the run directory has been made."""
+    """Turns the arrays that a Python program passes (source, readings, channels) into the files
+    that an experiment names. The files wait in a temporary folder until the run directory has been
+    made."""
 
     def __init__(self) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="testbed-arrays-")
         self._values: dict[str, np.ndarray] = {}
-        self._names: list[str] | None = None  # of the nodes for which the files were made
+        self._names: list[str] | None = None  # the nodes for which the files were written
 
     def in_place_of(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """The changes, with a path in the place of each array or Run."""
+        """Give the changes to an experiment, with a file's path in the place of each array or
+        Run."""
         files: dict[str, Any] = {}
         for key, value in changes.items():
             if isinstance(value, Run | PathLike):
@@ -58,11 +62,11 @@ class Arrays:
 
     @property
     def files(self) -> dict[str, Path]:
-        """By the key that names each."""
+        """The path of each array's temporary file, by the experiment's key that names the file."""
         return {key: Path(self._folder.name, _FILES[key]) for key in self._values}
 
     def add(self, key: str, value: Any) -> Path:
-        """Give the path that the experiment must name under `key`."""
+        """Check and keep an array for `key`, and give the path at which `write` will store it."""
         name = Path(_FILES[key]).stem
         try:
             values: np.ndarray = np.ma.asarray(value)
@@ -94,7 +98,8 @@ class Arrays:
         return Path(self._folder.name, _FILES[key])
 
     def write(self, experiment: Experiment) -> Experiment:
-        """Make the files, now that the nodes are known. Gives the experiment that reads them."""
+        """Write the arrays to their files, now that the nodes are known. Gives the experiment that
+        reads them."""
         if SOURCE in self._values and not experiment.process.readings:
             experiment = override(
                 experiment, as_overrides(TABLE_KEYS | {"process.column": "value"})
@@ -123,12 +128,13 @@ class Arrays:
         return experiment
 
     def read_from(self, folder: Path, experiment: Experiment) -> Experiment:
-        """The experiment as it reads copies of the files in `folder`."""
+        """Give the experiment with its keys pointing at copies of the arrays' files in `folder`."""
         paths = {key: folder.absolute() / _FILES[key] for key in self._values}
         return override(experiment, as_overrides(paths)) if paths else experiment
 
     def move_into(self, folder: Path, experiment: Experiment) -> Experiment:
-        """Give the experiment with the files' new paths, which the run directory stores too."""
+        """Move the arrays' files into the run directory `folder`. Give the experiment with their
+        new paths, and store it there too."""
         for file in self.files.values():
             with writing(folder / file.name):
                 shutil.move(file, folder / file.name)
@@ -142,7 +148,7 @@ class Arrays:
 
 
 def _write_table(path: Path, names: list[str], values: np.ndarray) -> None:
-    """With every digit, and an empty cell for NaN."""
+    """Write `values` [steps, columns] as CSV, with full precision and an empty cell for NaN."""
     with path.open("w", encoding="utf-8", newline="") as file:
         table = csv.writer(file)
         table.writerow(["step", *names])

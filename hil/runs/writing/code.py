@@ -32,7 +32,8 @@ def copy_code(folder: Path, modules: Iterable[str], beside: str | None) -> None:
     for module in dict.fromkeys(modules):
         root, files = source_files(module, beside)
         for file in files:
-            # A package may hold earlier results, whose copies must not be copied again.
+            # A user's package may hold earlier run directories. The code that was copied into those
+            # must not be copied again.
             if is_users_file(str(file.absolute())) and not _is_a_copy(file, root):
                 with suppress(OSError):  # The run itself reports a file that cannot be read.
                     if file.is_file():

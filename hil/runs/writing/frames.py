@@ -16,25 +16,33 @@ from testbed.recording.writer import FlushTimer
 
 _LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK, Erasure.CLIPPING)
 _RECOGNISED_WITHIN = 6  # frames
-_FLAGGED_WITHIN = 0.25  # s after a node loses its lock, within which it reports an underflow
+_FLAGGED_WITHIN = 0.25  # s after a node loses its lock in which it may report an underflow
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
 _NODE_FIELDS = ("channel", "channel_rate", "gains", "gain_rate", "sent_phase", "offset")
 
 
 class FrameLog:
+    """Gathers the fusion center's frame results, and writes them to the RunLog in batches. Frames
+    that a slip turns out to have erased are relabelled first."""
+
     def __init__(self, experiment: Experiment, log: RunLog) -> None:
         self._log, self._layout = log, Layout(experiment.air, len(experiment.nodes))
         self._dtype = fmt.span_dtype("air", len(experiment.nodes))
         self._timer = FlushTimer(self._layout.duration)
         self._frames: list[FrameResult] = []
         self._locked, self._first = 0, True
-        self._episode = self._suspects = 0  # frames; the suspects are not yet written
-        self._dropped: dict[str | None, int] = {}  # by node: how many of `_frames` came before
-        self._waiting = 0  # frames for which nothing is written, in case an underflow is reported
-        self._misplaced = 0  # frames that may yet hold what the node had queued when it ran dry
+        # `_episode` counts the latest frames in a row whose erasure may be due to a slip.
+        # `_suspects` is how many of them are held back, because they may still be relabelled.
+        self._episode = self._suspects = 0
+        # `_dropped` gives, for each node that has lost its lock, the index in `_frames` at which
+        # that happened.
+        self._dropped: dict[str | None, int] = {}
+        self._waiting = 0  # frames to wait for an underflow's report before writing
+        self._misplaced = 0  # how many more frames an underflow may still have spoilt
 
     def event(self, event: fmt.Event) -> None:
-        """Log an event. A node's underflow also explains the frames that its loss has erased."""
+        """Log an event. If it reports a node's underflow, the frames erased since that node lost
+        its lock are relabelled as a slip."""
         self._log.event(event)
         if event.kind == fmt.EventKind.DROPPED:
             if not self._dropped:
@@ -48,6 +56,7 @@ class FrameLog:
             self._misplaced = _RECOGNISED_WITHIN
 
     def add(self, result: FrameResult | None, locked: int) -> None:
+        """Take one frame's result, if it has one, and the number of locked nodes."""
         self._locked = locked
         if result and self._misplaced:
             result, self._misplaced = _as_a_slip(result), self._misplaced - 1
@@ -64,7 +73,8 @@ class FrameLog:
             self.flush()
 
     def _add(self, result: FrameResult) -> None:
-        """A slip is recognised only some frames after it began, so those frames are relabelled."""
+        """Buffer a frame's result. A slip is recognised only some frames after it began, so the
+        frames before it are then relabelled."""
         if result.erasure is Erasure.SLIP:
             since = len(self._frames) - self._suspects
             self._frames[since:] = map(_as_a_slip, self._frames[since:])
@@ -73,6 +83,7 @@ class FrameLog:
         self._suspects = self._episode if self._episode <= _RECOGNISED_WITHIN else 0
 
     def flush(self) -> None:
+        """Write the buffered frames to the log."""
         frames, self._frames, layout = self._frames, [], self._layout
         self._dropped.clear()
         if not frames:
@@ -84,7 +95,8 @@ class FrameLog:
         spans["first"], spans["count"] = column["first_step"], [len(x) for x in column["slots"]]
         for name in _FRAME_FIELDS:
             spans[name] = column[name]
-        # Joined as bytes, since NumPy is slow to compare the types of many structured arrays.
+        # The nodes' records are joined as bytes, since NumPy is slow to compare the types of many
+        # structured arrays.
         nodes = np.frombuffer(b"".join([x.tobytes() for x in column["nodes"]]), NODE_RESULT)
         nodes = nodes.reshape(len(frames), layout.nodes)
         for name in _NODE_FIELDS:
@@ -109,11 +121,12 @@ class FrameLog:
     close = flush
 
     def _times(self, first: int, middles: Real | float, slots: Ints) -> Real:
-        """Of the steps from `first` on, given their slots and the times of their frames."""
+        """Give the air times in seconds of the steps from `first` on, from their `slots` and the
+        times of their frames' `middles`."""
         layout = self._layout
         times = middles + (layout.instants[slots] - layout.data_time) / layout.air.sample_rate
         if first == 0:
-            times[0] = 0.0  # and not a rounding error
+            times[0] = 0.0  # Step 0 is at exactly 0 s, with no rounding error.
         return times
 
 

@@ -27,20 +27,23 @@ from testbed.recording.format import Event, EventKind
 from testbed.recording.provenance import Radio
 from testbed.recording.writer import Appender
 
-_UNKNOWN = complex(math.nan, math.nan)  # a real NaN would claim an imaginary part of zero
+# An unknown theta is NaN in both parts, because a real NaN would claim an imaginary part of zero.
+_UNKNOWN = complex(math.nan, math.nan)
 
 
 class Reference(NamedTuple):
-    """What the harness sets beside the estimates, and the fusion center never sees."""
+    """The true process and the sensors' readings, which are logged beside the estimates for
+    scoring. The fusion center never sees them."""
 
-    theta: Series | None = None  # the truth, in the model's units
-    readings: Series | None = None  # [steps, nodes], in their own units
+    theta: Series | None = None  # the true process, in the model's units
+    readings: Series | None = None  # the sensors' readings [steps, nodes], in their own units
     # Gives the records of `format.origins_dtype` for a first step and a count.
     origins: Callable[[int, int], np.ndarray] | None = None
 
 
 def reference_of(experiment: Experiment) -> Reference:
-    """It opens the table that the experiment names, so the experiment must be the user's own."""
+    """Give the true process and the readings against which a run is scored. This opens the table
+    that the experiment names, so the experiment must be the user's own."""
     if experiment.process.readings and (table := table_of(experiment)):
         truth = process_of(experiment) if experiment.process.source else None
         return Reference(truth, Recorded(table.values), partial(_origins, Recorded(table.origins)))
@@ -52,7 +55,7 @@ def reference_of(experiment: Experiment) -> Reference:
 
 
 def _no_origins(nodes: int, first: int, count: int) -> np.ndarray:
-    """A live reading has no logger's time or line."""
+    """Give `count` origin records of NaN, since a live reading has no logger's time or line."""
     return np.full(count, np.nan).astype(fmt.origins_dtype(nodes))
 
 
@@ -62,6 +65,9 @@ def _origins(table: Series, first: int, count: int) -> np.ndarray:
 
 
 class RunLog:
+    """Writes a run's steps and events to its directory, and publishes its progress and live
+    feed."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -70,7 +76,8 @@ class RunLog:
         feed: bool = True,
         reference: Reference | None = None,
     ) -> None:
-        """Without a `reference`, the experiment's own process or table is taken."""
+        """Open the log files in `folder`. Without a `reference`, the truth is the experiment's own
+        process or table."""
         self._experiment, self._notify = experiment, notify
         self._reference = reference or reference_of(experiment)
         self._monitor, readings = Monitor(experiment), self._reference.readings
@@ -116,7 +123,8 @@ class RunLog:
         return self._feed is not None and self._feed.has_subscribers()
 
     def stream(self, first: int, times: Real, filtered: Filtered, erased: Flags) -> None:
-        """Give subscribers some steps at once, which `add` will be given later."""
+        """Send some steps to the feed's subscribers at once. `add` must still be given them later,
+        for the log."""
         assert self._feed
         self._feed.stream(first, self._records(STEP, times, filtered, erased))
 
@@ -136,7 +144,8 @@ class RunLog:
         coherence: float,
         locked: int,
     ) -> None:
-        """The next steps, at least one, in the model's units, and the spans that they lie in.
+        """Log the next steps, at least one, and the `spans` that they lie in. The values are in the
+        model's units.
 
         `causes` [steps] are values of Erasure, as bytes. `cuts` [steps, nodes] are the shares by
         which the nodes lowered their gains, and NaN where they sent no data.
@@ -149,7 +158,8 @@ class RunLog:
         steps["noise_variance"] = measurement.noise + measurement.drift
         readings = self._log_readings(first, len(times))
         self._erasures.write(causes)
-        self._spans.write(spans)  # first, so that a step on the disk always has its span
+        # The spans are written first, so that a step on the disk always has its span.
+        self._spans.write(spans)
         self._steps.write(steps)
 
         self._count += len(steps)
@@ -165,6 +175,7 @@ class RunLog:
             self.event(event)
 
     def progress(self, locked: int, coherence: float = math.nan) -> None:
+        """Report the run's progress so far: its steps, locked nodes, coherence and MSE."""
         if self._feed:
             self._feed.send_events()
         count = self._count or math.nan
@@ -191,7 +202,8 @@ class RunLog:
     def _records(
         self, dtype: np.dtype, times: Real, filtered: Filtered, erased: Flags
     ) -> np.ndarray:
-        """With the fields that the log and the subscribers share, in the readings' units."""
+        """Make step records of `dtype`, with the time, erasure flag, estimate and expected MSE
+        filled in. The values are in the readings' units."""
         process, steps = self._experiment.process, np.empty(len(times), dtype)
         steps["time"], steps["erased"] = times, erased
         steps["estimate"] = process.mean + process.scale * filtered.estimates
@@ -199,7 +211,8 @@ class RunLog:
         return steps
 
     def _log_readings(self, first: int, count: int) -> np.ndarray | None:
-        """With what the same filter would have made of them, had they come by wire."""
+        """Log the readings of some steps, with the estimates that the same filter would have made
+        had they come by wire. Gives those records, or None for a run without readings."""
         if not (self._reference.readings and self._wired and self._readings):
             return None
         experiment = self._experiment

@@ -15,47 +15,59 @@ from testbed.payload import payload_of
 from testbed.recording.erasure import EXPLANATIONS, Erasure
 from testbed.recording.format import Event, EventKind
 
-_WINDOW_TIME, _WINDOW_STEPS = 1.0, 200  # a stretch is judged once it is this long
-_REPEAT_AFTER = 60.0  # s of air
+# Warnings are judged over stretches of a run with at least this many seconds and steps.
+_WINDOW_TIME, _WINDOW_STEPS = 1.0, 200
+_REPEAT_AFTER = 60.0  # s of air before the same warning is given again
 _LEAST_STEPS = 30
-_MISFIT = 2.0  # consistency above this, or below its inverse
-_OUTLIER = 25.0  # squared deviations
-_FAR = 16.0  # mean square of theta over process.variance
-_OFTEN_LATE = 0.02  # share of the frames
+# The model counts as not fitting if the filter's consistency is above this, or below its inverse.
+_MISFIT = 2.0
+_OUTLIER = 25.0  # A step is an outlier if its normalised squared innovation exceeds this.
+# A warning comes if the estimates' mean square exceeds process.variance by this factor.
+_FAR = 16.0
+_OFTEN_LATE = 0.02  # the share of frames with late commands that earns a warning
 _LITTLE_SAVED = 0.5
 _POOR_COHERENCE = 0.6
-_OFTEN_ERASED = 0.05  # share of the steps
-_MISS = 1.05  # of the target
-_CLEAR_MISS = 1.25  # within one stretch, which varies more
-_OVERCLAIM = 1.25  # the error over the expected one, beyond what chance explains
-_CUT = 0.05  # share of a gain
-_DEEP_CUT = 0.5  # The peaks of a process that fits its model never call for so deep a cut.
-_MOST_NAMED = 4  # nodes
+_OFTEN_ERASED = 0.05  # the share of erased steps that earns a warning
+_MISS = 1.05  # A run has missed its target if its expected MSE exceeds the target by this factor.
+# One stretch of a run varies more than the whole, so its MSE must exceed the target by this larger
+# factor to count as a miss.
+_CLEAR_MISS = 1.25
+# A warning comes if the true squared error exceeds the expected one by this factor, plus what
+# chance explains.
+_OVERCLAIM = 1.25
+_CUT = 0.05  # A gain counts as cut if a node lowered it by more than this share.
+# A gain that is cut by more than this share earns a warning even in one step. The peaks of a
+# process that fits its model never call for so deep a cut.
+_DEEP_CUT = 0.5
+_MOST_NAMED = 4  # the most nodes that one warning names
 _FIT = "`testbed fit` estimates the model from a table of readings, or from a run that has some"
 
 
 @dataclass
 class _Tally:
-    """Sums over some steps, in the model's units."""
+    """Running sums over some of a run's steps, from which the warnings are judged. They are in the
+    model's units."""
 
-    since: float = 0.0  # s of air
+    since: float = 0.0  # the air time in s at which these steps began
     steps: int = 0
     measured: int = 0
     nis: float = 0.0
     outliers: int = 0
-    usual_nis: float = 0.0  # without the outliers
+    usual_nis: float = 0.0  # the sum of squared innovations, less the outliers
     estimate: complex = 0j
     square: float = 0.0
     error: float = 0.0
     mse: float = 0.0
     erased_mse: float = 0.0
-    unreached: int = 0  # steps
+    unreached: int = 0  # the steps in which the policy's target was out of reach
     frames: int = 0
     late: int = 0
     sent: float = 0.0  # the variance of what the nodes were to send, summed over the frames
     summed: int = 0  # frames whose coherence is known
     coherence: float = 0.0
-    # These are [nodes]: the steps with data, the sum of their cuts, and the steps that were cut.
+    # The last four fields are [nodes]: the steps in which a node sent data, the sum of the shares
+    # by which it cut its gain, the steps with a cut, and the steps with a cut deep enough for a
+    # warning.
     sending: Real = field(default_factory=lambda: np.zeros(1))
     cut: Real = field(default_factory=lambda: np.zeros(1))
     cut_steps: Real = field(default_factory=lambda: np.zeros(1))
@@ -63,19 +75,25 @@ class _Tally:
 
 
 class Monitor:
+    """Watches a run's steps, and warns of misfits of the model, missed targets, late commands, cut
+    gains and erasures."""
+
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
         self._late = Layout(experiment.air, len(experiment.nodes)).late_delay
         self._whole, self._window = _Tally(), _Tally()
-        self._erasures = np.zeros(len(Erasure), np.int64)  # steps, by cause
+        # The count of steps for each cause of erasure.
+        self._erasures = np.zeros(len(Erasure), np.int64)
         self._told: dict[str, float] = {}
         self.explained: set[Erasure] = set()  # causes that the user has been told of already
         self._explanations = dict(EXPLANATIONS)
-        # [nodes]: the cut that earns a warning even if it is in one step only
+        # `_notable` [nodes] is the share by which a node must cut its gain to earn a warning, even
+        # if that happens in only one step.
         self._notable = np.array([_CUT if node.sensor else _DEEP_CUT for node in experiment.nodes])
 
     def note(self, event: Event) -> None:
-        """Take one of the run's events. The latest about clipping has the gain that cures it."""
+        """Take one of the run's events. The text of the latest clipping event is kept for the final
+        warning, because it names the gain that would help."""
         if event.kind == EventKind.CLIPPING:
             self._explanations[Erasure.CLIPPING] = f"that {event.text}"
 
@@ -88,7 +106,7 @@ class Monitor:
         cuts: Real,
         spans: np.ndarray,
     ) -> list[Event]:
-        """Take some steps, the last at `time`, and give the warnings that are new."""
+        """Add some steps, the last of which is at air time `time`, and give any new warnings."""
         erased = causes != 0
         self._erasures += np.bincount(causes, minlength=len(Erasure))
         nis = filtered.nis[~erased & np.isfinite(filtered.nis)]
@@ -218,7 +236,9 @@ class Monitor:
         )
 
     def _false_claim(self, tally: _Tally) -> str:
-        """An error that all sensors share looks like theta, so only a truth can show it."""
+        """Give a warning's text if the true error is well above what the filter expected, or else
+        "". An error that all sensors share looks like theta to the filter, so only `process.source`
+        can show it."""
         process = self._experiment.process
         if not (process.readings and process.source):
             return ""

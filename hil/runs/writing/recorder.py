@@ -42,7 +42,7 @@ class Recorder:
         self._listener(who, status)
 
     def event(self, event: fmt.Event) -> None:
-        """Take an event of this process's own."""
+        """Log an event that arose in this process."""
         self(LAUNCHER, Notice(event))
 
     def _seat(self, seated: Seated) -> None:
@@ -57,6 +57,7 @@ class Recorder:
             self._append(fmt.NODE_LOG, f"{when} {printable(line.text)}".encode())
 
     def _append(self, name: str, line: bytes) -> None:
-        # A full disk ends the run when the fusion center meets it, and is reported then.
+        # A full disk is ignored here. It ends the run when the fusion center meets it, and is
+        # reported then.
         with suppress(RunError), closing(Appender(self._folder / name)) as log:
             log.write(line + b"\n")

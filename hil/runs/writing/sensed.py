@@ -12,14 +12,15 @@ from testbed.frame import Layout
 from testbed.inputs.recorded import resolved
 from testbed.link.messages import Sensed
 
-_MOST_AHEAD = 1 << 16  # steps
+_MOST_AHEAD = 1 << 16  # steps ahead of the log for which a live reading is still kept
 _SLOW = 1.05  # A sensor is slow if a reading takes more than so many steps.
 _MARGIN = 0.8  # The advised step rate is this share of the slowest sensor's rate.
-_PATIENCE = 10.0  # s for which the advice waits to hear of every sensor
+_PATIENCE = 10.0  # s that the advice on slow sensors waits to hear from every sensor
 
 
 class LiveReadings:
-    """A Series of [steps, nodes] in the readings' units, with NaN where none has come."""
+    """The readings that live sensors report over the link, as a Series of [steps, nodes] in the
+    readings' units. A reading that has not come is NaN."""
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, nodes = experiment, experiment.nodes
@@ -27,8 +28,9 @@ class LiveReadings:
         # A node without a sensor sends the seeded process, which is known here as well.
         others = [i for i, node in enumerate(nodes) if not node.sensor]
         self._simulated = {i: SimulatedSource(resolved(experiment), i) for i in others}
-        self._waiting: dict[int, dict[int, complex]] = {}  # by step and node
-        self._intervals: dict[int, float] = {}  # by node
+        # Readings not yet logged, by step and node.
+        self._waiting: dict[int, dict[int, complex]] = {}
+        self._intervals: dict[int, float] = {}  # by node, the s that its sensor takes for a reading
         self._next, self._advised = 0, False
 
     def add(self, node: int, sensed: Sensed) -> None:
@@ -52,7 +54,8 @@ class LiveReadings:
         return values
 
     def advice(self, final: bool = False) -> str:
-        """A step rate that suits the slowest sensor, if it is slow. It is given only once."""
+        """Give a warning that names a step rate to suit the slowest sensor, or "" if no sensor is
+        slow. The warning is given only once."""
         intervals, names = self._intervals, self._experiment.names
         heard_all = len(intervals) + len(self._simulated) >= len(names)
         if self._advised or not (heard_all or final or self._next > _PATIENCE * self._rate):

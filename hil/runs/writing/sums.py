@@ -27,12 +27,13 @@ class Sum:
     """
 
     value: Any  # [length]: the weighted sum as it arrived
-    expected_mse: Any  # of one element, by the fusion center's own reckoning
+    expected_mse: Any  # the MSE of one element, as the fusion center estimates it
     air_time: float  # seconds of air from the call to the result
-    nodes: list[str]  # the names of those that are in the sum
-    # [all the bench's nodes]: how much of each vector the control let arrive; 1 is exact, 0 absent
+    nodes: list[str]  # the names of the nodes whose vectors are in the sum
+    # `weights` has an entry for each of the bench's nodes: the factor with which the power control
+    # let that node's vector arrive. 1 is exact, and 0 is absent.
     weights: Real = field(default_factory=lambda: np.zeros(0))
-    subcarriers: Any = None  # [length]: the one that carried each number, if it was not rotated
+    subcarriers: Any = None  # [length]: the subcarrier of each number; None if rotated
 
 
 class SumLog:
@@ -97,7 +98,8 @@ class SumLog:
             self._append([], None)
 
     def _in_order(self, summed: Summed) -> tuple[np.ndarray, np.ndarray | None]:
-        """A sum [length] in the order and the units of the vectors, and its subcarriers."""
+        """Undo the rotation or shuffle and the scaling of a received sum. Gives the sum [length],
+        and the subcarrier of each element, which is None after a rotation."""
         call, numbers = summed.call, np.frombuffer(summed.values)
         kind = complex if call.is_complex else float
         if call.is_rotated:
@@ -119,7 +121,8 @@ class SumLog:
 
 
 def _as_dicts(flat: Sum, layout: Entries) -> Sum:
-    """The result for dicts, from that for their flattened and scaled vectors."""
+    """Turn the Sum of flattened, scaled vectors back into a Sum of dicts with the entries in
+    `layout`."""
     errors, subcarriers = {}, {}
     for entry, place in places(layout):
         # A real entry among complex ones drops the imaginary half of the error.
@@ -132,7 +135,8 @@ def _as_dicts(flat: Sum, layout: Entries) -> Sum:
 
 
 def _append_undoably(path: Path, data: bytes | np.ndarray, undo: ExitStack) -> None:
-    """Append to a file, which `undo` then cuts back. Half a call would shift all later ones."""
+    """Append `data` to a file, and register on `undo` a step that removes it again. Half a call's
+    data left in the file would shift all later calls."""
 
     def cut_back(size: int) -> None:
         with suppress(OSError):

@@ -11,6 +11,8 @@ from testbed.recording.writer import Appender
 
 
 class TruthLog:
+    """Appends the simulator's true channels and true coherence to a run directory."""
+
     def __init__(self, experiment: Experiment, folder: Path) -> None:
         self._dtype = fmt.truth_dtype(len(experiment.nodes), experiment.fc.antennas)
         self._file = Appender(folder / fmt.TRUTH)

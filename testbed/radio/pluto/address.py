@@ -17,15 +17,16 @@ class Address:
     """A radio's resolved address, and its name in messages."""
 
     name: str  # how messages call the radio, such as "node door (usb:1.6.5)"
-    uri: str  # for libiio: usb:, or ip: with a numeric host
-    place: str  # the same for all spellings of one USB device, or of one host and port
-    serial: str = ""  # what hw_serial must be
+    uri: str  # the URI for libiio: usb:, or ip: with a numeric host
+    place: str  # a key that is the same for all spellings of one USB device or TCP endpoint
+    serial: str = ""  # the hw_serial that the radio must have, if it was named by serial
     loopback_port: int | None = None
-    side: Side = Side.BOTH  # what this program may use and change
+    side: Side = Side.BOTH  # the direction of the radio that this program may use and change
 
 
 def resolve(uri: str, label: str = "", side: Side = Side.BOTH) -> Address:
-    """Look up a `serial:` on USB, or a host name in the system's resolver."""
+    """Resolve a radio's URI to an Address. A `serial:` is looked up on USB, and a host name in the
+    system's resolver."""
     return replace(_resolve(uri, label), side=side)
 
 
@@ -47,7 +48,7 @@ def _resolve(uri: str, label: str) -> Address:
 
 
 def _usb_place(uri: str) -> str:
-    return ".".join(uri.split(".")[:2])  # without the interface
+    return ".".join(uri.split(".")[:2])  # The URI's last number, the interface, is dropped.
 
 
 def _find_serial(name: str, serial: str) -> str:
@@ -76,7 +77,8 @@ def _on_network(name: str, text: str) -> Address:
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
-        # libiio would go on to ask the whole network for this name.
+        # An unresolved name is refused here, because libiio would go on to ask the whole network
+        # for it.
         raise RadioError(
             f"{name}: the host name {host} does not resolve. "
             "Give the radio's IP address or its serial: instead"
@@ -84,7 +86,8 @@ def _on_network(name: str, text: str) -> Address:
     family, *_, where = min(found, key=lambda entry: entry[0] != socket.AF_INET)
     host = str(where[0])
     loopback = ipaddress.ip_address(host).is_loopback
-    if family == socket.AF_INET6 and len(where) == 4 and where[3]:  # link-local: its interface
+    # A link-local IPv6 address needs its interface's number.
+    if family == socket.AF_INET6 and len(where) == 4 and where[3]:
         host = f"{host.partition('%')[0]}%{where[3]}"
     with_port = f"ip:{join_address(host, port)}"
     uri = f"ip:{host}" if port == IIOD_PORT else with_port

@@ -32,11 +32,13 @@ class Attribute:
         return self._read(self._attr)
 
     def limits(self) -> tuple[float, float] | None:
-        """The least and the greatest value, if the radio says."""
+        """Give the attribute's least and greatest allowed value, or None if the radio does not
+        say."""
         found = numbers(self._read(self._available) or "")
         if len(found) != 3 or found[0] >= found[2]:
             return None
-        if self._unit == " dB" and found[2] > 1000:  # firmware v0.29: attenuation, in 0.001 dB
+        # Firmware v0.29 gives the gain's range as attenuation, in 0.001 dB.
+        if self._unit == " dB" and found[2] > 1000:
             return -found[2] / 1000, 0.0 - found[0] / 1000
         return found[0], found[2]
 
@@ -59,7 +61,7 @@ class Attribute:
 
     def require(self, value: float | str, within: float = 0.0, remedy: str = "") -> None:
         """Set and confirm a value that a run needs. With a `remedy`, a refusal is InputError."""
-        if self.holds(value, within):  # rewriting an LO could relock it
+        if self.holds(value, within):  # Rewriting an LO's frequency could change its phase.
             return
         if self._attr is None:
             raise RadioError(

@@ -76,9 +76,10 @@ def _settings(connection: Connection) -> dict[str, Attribute]:
 
 
 def _restore(connection: Connection, found: dict[str, str]) -> None:
-    """Write each of the values that were `found` if it has changed. A refusal is only a warning."""
+    """Write back each setting in `found` that has changed since. A refusal by the radio is only a
+    warning."""
     for whose in ("", " of RX2"):
-        if found.get(_GAIN_MODE + whose) != "manual":  # The radio chose that gain itself.
+        if found.get(_GAIN_MODE + whose) != "manual":  # An automatic gain is not restored.
             found.pop(_RX_GAIN + whose, None)
     with calibration.held_back(connection, then_calibrate=False):
         for name, attribute in _settings(connection).items():

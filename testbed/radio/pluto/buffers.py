@@ -11,9 +11,9 @@ from testbed.radio.pluto.attributes import Attribute
 from testbed.radio.pluto.connection import Connection, destroy
 from testbed.radio.pluto.library import load_iio
 
-USUAL_BUFFERS = 4  # as at boot, and as other programs expect
-MOST_BUFFERS = 64  # the kernel gives no more, and does not say so
-BUSY_PATIENCE = 0.5  # s; the radio takes a moment to free a killed program's buffer
+USUAL_BUFFERS = 4  # a Pluto's number of kernel buffers at boot, which other programs expect
+MOST_BUFFERS = 64  # the kernel silently reduces a larger number of buffers to this
+BUSY_PATIENCE = 0.5  # s to wait for a busy buffer, as a killed program's is freed late
 _PROBE_SAMPLES = 1024
 
 
@@ -87,7 +87,7 @@ def _probe(
         for attribute in zeroed:
             attribute.prefer(0)
     except OSError:
-        buffer.cancel()  # Otherwise libiio waits for the radio to confirm the close.
+        buffer.cancel()  # Without this, libiio waits for the dead radio to confirm the close.
         raise
     finally:
         destroy(buffer, "_buffer")

@@ -19,7 +19,7 @@ _REQUEST = "tx_quad"
 def held_back(connection: Connection, then_calibrate: bool) -> Iterator[None]:
     """Suppress calibrations during the block. With `then_calibrate`, run one at its end."""
     mode = Attribute(connection, connection.phy.attrs, "calib_mode", "the calibration mode")
-    before = (mode.read() or "").split()[:1]  # a number may follow the mode
+    before = (mode.read() or "").split()[:1]  # The radio may report a number after the mode's name.
     if not (before and mode.offer(_ON_REQUEST)):
         connection.warn("could not set calib_mode, so setting it up sends calibration tones")
         yield
@@ -33,5 +33,6 @@ def held_back(connection: Connection, then_calibrate: bool) -> Iterator[None]:
         answers = is_refusal(error)
         raise
     finally:
-        if answers and not mode.offer(before[0]):  # The mode would outlast this program.
+        # The calibration mode is restored, because it would outlast this program.
+        if answers and not mode.offer(before[0]):
             connection.warn(f"could not set calib_mode back to {before[0]}; reboot the radio")

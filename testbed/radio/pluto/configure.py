@@ -14,9 +14,9 @@ from testbed.radio.pluto import buffers, calibration, power
 from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection
 
-TRUSTED_FIRMWARE = 35  # v0.35
-# This pattern matches Analog Devices' versions, and builds made from them. Other makers' numbers
-# say nothing of a firmware's age.
+TRUSTED_FIRMWARE = 35  # v0.35: the first firmware that surely reports underflows
+# This pattern matches Analog Devices' firmware versions, and builds made from them. Other makers'
+# version numbers say nothing of a firmware's age.
 _STOCK_FIRMWARE = re.compile(r"v?0\.(\d\d)(?![\d.])")
 LO_TOLERANCE = 10.0  # Hz; the synthesiser's step is up to 4.8 Hz
 RATE_TOLERANCE = 5.0  # Hz
@@ -42,15 +42,15 @@ def configure_tx(connection: Connection, air: Air, gain: float) -> float:
 
 
 def configure_rx(connection: Connection, air: Air, gain: float, antennas: int = 1) -> None:
-    """Set up the receivers of so many antennas, each with a manual gain of `gain` dB."""
+    """Set up the receiver for each of the `antennas`, with a manual gain of `gain` dB."""
     with connection.talking("set up the receiver"):
         lo = channel(connection.phy, "altvoltage0", True)
         Attribute(connection, lo, "powerdown", "RX LO powerdown").prefer(0)
         _configure(connection, air, output=False)
         port = channel(connection.phy, "voltage0", False)
         for tracking in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
-            # The tracking loops act at DC and on images, and the signal's IF is clear of both. Two
-            # receivers share these switches.
+            # The chip's DC and quadrature tracking stay on. They act at DC and on images, and the
+            # signal's IF is clear of both. Two receivers share these switches.
             Attribute(connection, port, f"{tracking}_tracking_en", f"{tracking} tracking").prefer(1)
         # The gains are set last, because their range depends on the LO.
         _set_rx_gain(connection, port, gain, "")
@@ -75,7 +75,8 @@ def _set_rx_gain(connection: Connection, port: dict[str, Any], gain: float, whos
 
 
 def tune_without_calibrating(connection: Connection, air: Air) -> None:
-    """Tune the transmitter, so that `configure_tx` then sends no tones. Use inside `talking`."""
+    """Tune the transmitter without a calibration, so that a later `configure_tx` sends no
+    calibration tones. Use inside `talking`."""
     if not _is_tuned(connection, air, [True]):
         _tune(connection, air, [True], calibrate=False)
 
@@ -112,7 +113,8 @@ def _reset_iq_matrix(
 
 
 def _tune_both_directions(connection: Connection, air: Air) -> None:
-    """Tune a radio whose receiver and transmitter belong to two programs, unless one has done so.
+    """Tune both directions of a radio whose receiver and transmitter belong to two programs, unless
+    the other program has done so.
 
     A write of the rate, the FIR or a bandwidth interrupts a stream in either direction, and so does
     making the two LOs equal. Whichever program comes first therefore tunes for both, and the other
@@ -125,7 +127,9 @@ def _tune_both_directions(connection: Connection, air: Air) -> None:
         buffers.require_idle(connection, ~connection.address.side)
     except RadioBusyError:
         if _is_tuned(connection, air, both, with_bandwidth=False):
-            return  # The radio has refused the bandwidth, of which the first program has warned.
+            # Only the bandwidth differs. The radio refused it, and the first program has warned of
+            # that.
+            return
         raise RadioBusyError(
             f"{connection.name}: another program streams on the radio, with another carrier or "
             "sample rate. The fusion center and the nodes on its radio need the same experiment"
@@ -138,7 +142,8 @@ def _tune_both_directions(connection: Connection, air: Air) -> None:
 def _is_tuned(
     connection: Connection, air: Air, outputs: Sequence[bool], with_bandwidth: bool = True
 ) -> bool:
-    """Whether `_tune` has nothing to change. In `outputs`, True stands for the transmitter."""
+    """Whether the radio already has the sample rate, carrier and bandwidth of `air` in the
+    directions `outputs`, where True stands for the transmitter."""
     rate = round(air.sample_rate)
     return _has_rate(connection, rate) and all(
         _carrier(connection, output).holds(round(air.carrier), LO_TOLERANCE)
@@ -196,7 +201,8 @@ def _has_rate(connection: Connection, rate: int) -> bool:
     return (
         _chip_rate(connection).holds(rate, RATE_TOLERANCE)
         and Attribute(connection, switch, "voltage_filter_fir_en", "the FIR's switch").holds(1)
-        and (not fir.startswith("FIR") or numbers(fir) == 2 * shape)  # "FIR Rx: 128,4 Tx: 128,4"
+        # As in "FIR Rx: 128,4 Tx: 128,4".
+        and (not fir.startswith("FIR") or numbers(fir) == 2 * shape)
     )
 
 

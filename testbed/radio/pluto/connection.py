@@ -34,12 +34,12 @@ class Connection:
         self.name = address.name
         self.warnings: list[str] = []
         self.broken = False
-        self._failure = ""  # the message of the first failure, which another thread may have met
+        self._failure = ""  # the first failure's message, kept for every thread's later errors
         self.sdr: Any = None
         self.rx_buffer: Any = None  # kept here, as pyadi forgets the buffer when a read fails
         self._context: Any = None
         self._lock = threading.RLock()
-        self._side_lock = threading.RLock()  # for attributes, while a block is under way
+        self._side_lock = threading.RLock()  # lets attributes be used during a block's transfer
         self._buffer_lock = threading.RLock()
         self._closed = False
         try:
@@ -50,7 +50,8 @@ class Connection:
 
     def _connect(self, iio: Any, adi: Any) -> None:
         with self.talking("connect"):
-            # We make the context, since pyadi would report any failure as "No device found".
+            # The libiio context is made here, since pyadi would report any failure as "No device
+            # found".
             self._context = iio.Context(self.address.uri)
             self._context.set_timeout(round(1000 * TIMEOUT))
             self._require_devices()
@@ -101,7 +102,7 @@ class Connection:
         return Info(facts[0], facts[1], facts[2], xo_correction, self.address.uri)
 
     def require_receivers(self, antennas: int) -> None:
-        """Raise InputError unless the radio has a receiver for each of so many antennas."""
+        """Raise InputError unless the radio has at least `antennas` receivers."""
         if antennas > 2:
             raise InputError(f"{self.name}: fc.antennas is {antennas}, and a Pluto has at most 2")
         if antennas > self.receivers:
@@ -110,10 +111,13 @@ class Connection:
             )
 
     def refused(self, error: OSError) -> bool:
-        """Whether the radio said no to one request, and is otherwise well. Use inside `talking`."""
+        """Whether `error` means only that the radio refused one request, and is otherwise working.
+        Use inside `talking`."""
         if error.errno not in FAILED:
             return is_refusal(error)
-        try:  # A healthy radio gives these errors too, for a feature that is not fitted.
+        # A healthy radio also gives EIO or ENODEV for a feature that it lacks, so another attribute
+        # is read as a test.
+        try:
             return bool(self.phy.attrs["ensm_mode"].value)
         except (KeyError, OSError):
             return False
@@ -126,7 +130,8 @@ class Connection:
 
     @contextlib.contextmanager
     def talking(self, doing: str, beside_stream: bool = False) -> Iterator[None]:
-        """Turn any failure inside into RadioError, and refuse all use after one.
+        """Give the context in which the radio may be used. Any failure inside becomes a RadioError
+        that says what we were `doing`, and all later use is refused.
 
         After a time-out a late reply would be taken for the answer to the next question.
         With `beside_stream`, attributes may be used while another thread waits for a block.
@@ -153,7 +158,8 @@ class Connection:
         """Destroy the buffers now, since buffers that outlive the context crash libiio."""
         with self._lock, muted_stderr:
             if self.broken:
-                self._cancel()  # Otherwise libiio waits for the radio to confirm the close.
+                # Without this, libiio waits for the dead radio to confirm the close.
+                self._cancel()
             with self._buffer_lock:
                 buffers = self._buffers()
                 self.rx_buffer = None
@@ -178,7 +184,8 @@ class Connection:
         with self._lock, self._side_lock, muted_stderr:
             self.free_buffers()
             if self._context is not None:
-                # A stored traceback may refer to the context, and would keep a USB radio claimed.
+                # The libiio context is destroyed explicitly, because a stored traceback may refer
+                # to it, and would keep a USB radio claimed.
                 destroy(self._context, "_context")
             self._context = self.sdr = None
 

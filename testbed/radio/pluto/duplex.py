@@ -16,7 +16,8 @@ from testbed.radio.pluto.transmitter import to_dac
 
 
 class PlutoDuplex(PlutoRadio):
-    """A Pluto as a Duplex. The first answer of each flag is that of the idle time before."""
+    """A Pluto that sends and receives at once, for the selftest. The first reading of each flag
+    reflects the idle time before the streams began."""
 
     def __init__(
         self, uri: str, settings: DuplexSettings, label: str = "", antennas: int = 1

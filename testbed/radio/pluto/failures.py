@@ -6,9 +6,9 @@ from testbed.errors import RadioError
 from testbed.radio.locks import busy
 from testbed.radio.pluto import sysfs
 
-TIMEOUT = 2.0  # s, for a block to come or go
+TIMEOUT = 2.0  # s that libiio waits for a block to be sent or received
 
-FAILED = {errno.ENODEV, errno.EIO}  # on USB: unplugged, and a transfer that failed
+FAILED = {errno.ENODEV, errno.EIO}  # what USB gives for an unplugged radio, and a failed transfer
 _LOST = {
     errno.EPIPE,
     errno.ECONNRESET,
@@ -33,7 +33,8 @@ def is_refusal(error: OSError) -> bool:
 def explain(
     name: str, doing: str, error: Exception, waited: float = 0.0, uri: str = ""
 ) -> RadioError:
-    """The message for `error`, which came after `waited` seconds of trying to do `doing`."""
+    """Turn a libiio `error` into a RadioError with its likely cause and remedy. The error came
+    after `waited` seconds of trying to do `doing`."""
     code = error.errno if isinstance(error, OSError) else None
     # Over the network libiio reports a time-out as a broken pipe; only the wait tells them apart.
     if code == errno.ETIMEDOUT or (code in _LOST and waited > 0.9 * TIMEOUT):

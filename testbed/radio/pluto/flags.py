@@ -14,12 +14,12 @@ from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.failures import is_refusal
 
 STATUS = 0x80000088
-UNDERFLOW = 0x1  # on the DAC
-OVERFLOW = 0x4  # on the ADC
+UNDERFLOW = 0x1  # the underflow bit of the DAC core's status register
+OVERFLOW = 0x4  # the overflow bit of the ADC core's status register
 READDRESS = 32  # reads after which the register's address is written again
-_AFTER_LATE = 2  # blocks with no exchange, after a block that came late
+_AFTER_LATE = 2  # blocks for which the flag is not polled after a block came late
 _TIMED_READS = 8
-_SLOW_ATTRIBUTE = 0.25e-3  # s: a radio that takes this long is slow with its blocks too
+_SLOW_ATTRIBUTE = 0.25e-3  # s: with slower attributes, a radio's blocks count as slow too
 
 
 class _Next(Enum):
@@ -27,7 +27,9 @@ class _Next(Enum):
 
     ADDRESS = auto()  # Select the register; the radio remembers the address.
     READ = auto()
-    READDRESS = auto()  # The bit was set, but another program may have selected another register.
+    # Select the register again to confirm a set bit, as another program may have selected a
+    # different register.
+    READDRESS = auto()
     CONFIRM = auto()
     CLEAR = auto()
     VERIFY = auto()  # Check that the bit has cleared, as a stuck bit means nothing.
@@ -40,7 +42,7 @@ class Flag:
         self._connection, self._bit, self._name = connection, bit, name
         self._register = device.debug_attrs.get("direct_reg_access")
         self._next, self._reads, self._refused = _Next.CLEAR, 0, False
-        self.take()  # so that a missing register is among the warnings from the start
+        self.take()  # A first read warns at the start if the register is missing.
 
     @property
     def pressing(self) -> bool:
@@ -52,7 +54,8 @@ class Flag:
         self._next = _Next.CLEAR
 
     def take(self) -> bool:
-        """Give whether the bit was set, and clear it. This waits for up to six exchanges."""
+        """Give whether the status bit was set, and clear it. This waits for up to six register
+        accesses."""
         if self._next is _Next.ADDRESS:
             self.exchange()
         was_set = self.exchange()
@@ -63,7 +66,8 @@ class Flag:
         return was_set and self._next is _Next.READ
 
     def exchange(self) -> bool:
-        """Make the next exchange, and say whether it has shown the bit to be newly set."""
+        """Make the next access to the status register, and say whether it has shown the bit to be
+        newly set."""
         with self._connection.talking(f"read the {self._name} flag", beside_stream=True):
             try:
                 if self._register is not None:
@@ -101,10 +105,11 @@ class FlagWatcher:
     def __init__(self, flag: Flag, block_duration: float) -> None:
         self._flag, self._every = flag, poll_blocks(block_duration)
         self._thread = ThreadPoolExecutor(1, "pluto-flag")
-        self._thread.submit(lambda: None).result()  # A stream has no time to start the thread.
+        # The thread is started now, because that would be too slow during a stream.
+        self._thread.submit(lambda: None).result()
         self._exchange: Future[bool] | None = None
         self._was_set = False
-        self._wait = self._since = 0  # blocks until the next exchange, and since the last
+        self._wait = self._since = 0  # blocks until the next register access, and since the last
         self._last_block, self._usual_gap = 0.0, block_duration
 
     def begin(self, blocks: int) -> None:
@@ -115,7 +120,8 @@ class FlagWatcher:
         self._last_block = time.monotonic()
 
     def block_passed(self) -> None:
-        """Start an exchange if one is due, without waiting. Raises the last exchange's error."""
+        """Note that a block has passed, and start an access to the status register if one is due.
+        This never waits, but raises the error of the previous access."""
         now = time.monotonic()
         gap, self._last_block = now - self._last_block, now
         late = gap > 2 * self._usual_gap
@@ -128,7 +134,8 @@ class FlagWatcher:
             self._wait = 1 if self._flag.pressing else self._every
         self._wait, self._since = self._wait - 1, self._since + 1
         if late and self._since <= self._every + _AFTER_LATE:
-            self._wait = max(self._wait, _AFTER_LATE)  # the queue is low, and USB is shared
+            # After a late block the queue is low, so USB is left to the stream for a while.
+            self._wait = max(self._wait, _AFTER_LATE)
         if self._wait <= 0:
             self._exchange, self._since = self._thread.submit(self._flag.exchange), 0
 
@@ -138,7 +145,7 @@ class FlagWatcher:
         return was_set
 
     def rest(self) -> None:
-        """Wait until no exchange is under way."""
+        """Wait until no access to the status register is under way."""
         if self._exchange:
             done, self._exchange = self._exchange, None
             done.result()

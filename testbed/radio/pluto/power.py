@@ -14,8 +14,8 @@ from testbed.radio.pluto import buffers
 from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection
 
-CLOSE_LIMIT = 3.0  # s
-_BRIEF_LIMIT = 0.5  # s
+CLOSE_LIMIT = 3.0  # s that closing a radio may take at most
+_BRIEF_LIMIT = 0.5  # s that closing a failed radio may take if it was not transmitting
 HOW_TO_WAKE = (
     "A transmitter stays off until it is woken or replugged. To wake it in your own script:\n"
     '  sdr._ctrl.find_channel("TX_LO", True).attrs["powerdown"].value = "0"\n'
@@ -75,7 +75,8 @@ def _mute(connection: Connection) -> None:
     for attribute, value, within in steps:
         try:
             attribute.require(value, within)
-        except (RadioError, OSError) as error:  # one refusal must not leave the rest on
+        # One refused setting must not keep the others from being turned off.
+        except (RadioError, OSError) as error:
             if isinstance(error, OSError) and not connection.refused(error):
                 raise
             refusals.append(error)
@@ -97,7 +98,8 @@ def release(connection: Connection, mute: bool) -> None:
             restored.set()
 
     def work(deadline: float) -> None:
-        if mute or not connection.in_use():  # a read in another thread is cancelled, not awaited
+        # A read that another thread has under way is cancelled, and not waited for.
+        if mute or not connection.in_use():
             tidy(connection)
         connection.close()
         if (mute and not muted.is_set()) or not restored.is_set():
@@ -105,12 +107,12 @@ def release(connection: Connection, mute: bool) -> None:
                 contextlib.suppress(TestbedError),
                 contextlib.closing(Connection(connection.address)) as fresh,
             ):
-                # After the deadline the radio may be in use again, and a usb: address can pass to
-                # another radio.
+                # The second attempt is skipped after the deadline, when the radio may be in use
+                # again, and if the serial differs, since a usb: address can pass to another radio.
                 if time.monotonic() < deadline and fresh.info.serial == connection.info.serial:
                     tidy(fresh)
 
-    # Only a transmitter that may be on is worth a long wait for a radio that hangs.
+    # A radio that hangs is waited for long only if its transmitter may still be on.
     _bounded(work, CLOSE_LIMIT if mute or not connection.broken else _BRIEF_LIMIT)
     if mute and not muted.is_set():
         connection.warn(
@@ -166,7 +168,7 @@ def _power_down_and_die(number: int, _frame: object) -> None:
 
 
 def _power_down_and_suspend(_number: int, _frame: object) -> None:
-    gains = {}  # of the transmitters that were on
+    gains = {}  # the gain of each transmitter that was on, to restore on resuming
     for connection in list(_transmitters):
         with contextlib.suppress(TestbedError), connection.talking("power the transmitter down"):
             if _powerdown(connection).holds(0):
@@ -179,5 +181,5 @@ def _power_down_and_suspend(_number: int, _frame: object) -> None:
             power_up(connection, was)
 
 
-if hasattr(os, "register_at_fork"):  # the radios stay the parent's
+if hasattr(os, "register_at_fork"):  # A forked child must not power its parent's radios down.
     os.register_at_fork(after_in_child=_transmitters.clear)

@@ -41,8 +41,9 @@ class PlutoRadio:
         self._block = air.block
         self.info = connection.info
         self.warnings = connection.warnings
-        # The finalizer also runs when the object is dropped or Python exits. It keeps the
-        # connection from the cycle collector, which could free the context before its buffer.
+        # The finalizer releases the radio, also when the object is dropped or Python exits. Its
+        # reference keeps the connection from the cycle collector, which could free libiio's context
+        # before its buffer.
         self._release = weakref.finalize(self, _release, connection, transmits, held)
         try:
             if Side.TRANSMITTER in side:

@@ -17,7 +17,7 @@ from testbed.radio.pluto.radio import PlutoRadio
 
 MOST_EMPTY_READS = 8
 _LAST_READ = 0.1  # s that closing waits for a read that is under way
-_BACKLOG = 0.08  # s that `usb_times` waits longer than its blocks take, so that all are queued
+_BACKLOG = 0.08  # s of extra wait in `usb_times`, so that all the timed blocks are queued
 
 
 class PlutoRx(PlutoRadio):
@@ -107,8 +107,9 @@ class Blocks:
 
     def __init__(self, connection: Connection, size: int, antennas: int = 1) -> None:
         self._connection, self._size, self._antennas = connection, size, antennas
-        self._spare = samples_of(np.empty(0, np.int16), antennas)  # left over after a short read
-        self._is_int16 = False  # The buffer holds each I and Q just as numpy reads an int16.
+        self._spare = samples_of(np.empty(0, np.int16), antennas)  # samples beyond the last block
+        # Whether the buffer's samples are plain int16, needing no conversion.
+        self._is_int16 = False
 
     def start(self) -> None:
         """Open the receive buffer. Capture begins only now, so no stale samples are queued."""

@@ -21,11 +21,11 @@ from testbed.radio.pluto import buffers
 from testbed.radio.pluto.address import Address, resolve
 from testbed.radio.pluto.connection import Connection
 
-PATIENCE = 1.0  # s, for a program that is just ending
-_SETTING_UP = 20.0  # s, for the program on a radio's other side to set the radio up
+PATIENCE = 1.0  # s to wait for a radio's lock, since its holder may be just ending
+_SETTING_UP = 20.0  # s to wait while the program on the radio's other side sets it up
 
-_in_use: dict[str, socket.socket] = {}  # by key
-_users: Counter[str] = Counter()  # one process may open a radio twice
+_in_use: dict[str, socket.socket] = {}  # the "in use" locks that this process holds, by key
+_users: Counter[str] = Counter()  # opens of each key, as a process may open a radio twice
 _guard = threading.RLock()
 
 
@@ -39,7 +39,8 @@ def reserved(uris: Mapping[str, str], visit: bool = True, side: Side = Side.BOTH
     addresses = [resolve(uri, label, side) for label, uri in uris.items()]
     places = {address.place: address for address in addresses}
     with ExitStack() as held:
-        for place in sorted(places):  # A fixed order lets one of two rivals get all the radios.
+        # With a fixed order, one of two competing runs gets all the radios.
+        for place in sorted(places):
             for key in _sides(place, side):
                 held.enter_context(_reserve(key, places[place].name))
         for address in places.values() if visit else ():
@@ -72,7 +73,8 @@ def setting_up(address: Address) -> Iterator[None]:
 
 
 def _sides(key: str, side: Side) -> list[str]:
-    """The keys of the locks on that side of a radio. There are none if `key` is empty."""
+    """Give the lock keys for the receiver, the transmitter or both, as `side` says. There are none
+    if `key` is empty."""
     keys = {Side.RECEIVER: key, Side.TRANSMITTER: f"{key} transmitter"}
     return [keys[each] for each in side if key]
 

@@ -19,6 +19,8 @@ PERMISSION_REMEDY = (
 
 @dataclass(frozen=True)
 class UsbDevice:
+    """A Pluto on USB, as sysfs shows it."""
+
     bus: int
     address: int
     serial: str
@@ -29,6 +31,7 @@ class UsbDevice:
 
     @property
     def node(self) -> Path:
+        """The device's file in /dev/bus/usb."""
         return NODES / f"{self.bus:03}" / f"{self.address:03}"
 
     def obstacle(self) -> str:
@@ -53,7 +56,7 @@ def plutos() -> list[UsbDevice]:
 
 
 def find(uri: str) -> UsbDevice | None:
-    """The Pluto at a usb: URI."""
+    """Give the Pluto at a usb: URI, or None if none is plugged in there."""
     return next((d for d in plutos() if d.uri.split(".")[:2] == uri.split(".")[:2]), None)
 
 

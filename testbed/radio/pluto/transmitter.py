@@ -17,12 +17,14 @@ from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.flags import UNDERFLOW, Flag, FlagWatcher, attribute_time, is_slow
 from testbed.radio.pluto.radio import PlutoRadio
 
-DAC_LEVELS = 2048  # on each side of zero
+DAC_LEVELS = 2048  # the DAC's levels on each side of zero
 DAC_STEP = 16  # the DAC takes the top 12 of 16 bits
-UNDER_WAY = 2  # blocks; only the answer to the second shows that the first is playing
-_WINDOW = 32  # blocks between decisions on whether to overlap
-_BEGIN, _END = 0.8, 0.7  # shares of a block's time, at which the overlap begins and ends
-_USUAL_WORK = 5e-4  # s to make a block, until it has been measured
+UNDER_WAY = 2  # blocks written before the stream is surely playing
+_WINDOW = 32  # blocks between decisions on whether to send them from a thread
+# Blocks are sent from a thread once making and sending one takes the first share of a block's time,
+# and directly again below the second share.
+_BEGIN, _END = 0.8, 0.7
+_USUAL_WORK = 5e-4  # s assumed for making a block, until that has been measured
 _LAST_PUSH = 0.1  # s that closing waits for a push that is under way
 
 
@@ -81,7 +83,7 @@ class PlutoTx(PlutoRadio):
         super().__init__(uri, air, label, set_up, transmits=True, side=side)
         self._buffers = air.tx_buffers
         self._watcher = FlagWatcher(self._flag, air.block / air.sample_rate) if background else None
-        self._written = 0  # blocks of this stream
+        self._written = 0  # the number of blocks written in this stream
 
     def write(self, block: Complex) -> None:
         if block.shape != (self._block,):
@@ -126,7 +128,8 @@ class PlutoTx(PlutoRadio):
         zeros, times = np.zeros(self._block, np.complex64), []
         with self._connection.talking("transmit"):
             self._connection.sdr.tx(zeros)  # The first block opens the buffer.
-            for _ in range(max(1, self._buffers - 2)):  # None of these blocks waits for a buffer.
+            # These few blocks fit the queue, so none waits for a buffer.
+            for _ in range(max(1, self._buffers - 2)):
                 start = time.perf_counter()
                 self._connection.sdr.tx(zeros)
                 times.append(time.perf_counter() - start)
@@ -140,17 +143,20 @@ Push = Callable[[Complex, Callable[[], None]], None]
 
 
 class Pusher:
-    """Sends blocks, on a thread if transfer and caller together take most of a block's time."""
+    """Sends a stream's blocks. If making a block and transferring it together take most of the
+    block's duration, the transfer moves to a thread, so that the two overlap."""
 
     def __init__(self, push: Push, buffers: int, duration: float) -> None:
-        """The radio has `buffers` blocks, and each lasts `duration` seconds."""
+        """Send through `push`, to a radio with `buffers` kernel buffers of `duration` seconds
+        each."""
         self.overlaps = False
         self._push, self._duration = push, duration
-        self._unhindered = max(1, buffers - 2)  # pushes after the first, none of which waits
+        self._unhindered = max(1, buffers - 2)  # pushes that need not wait for a free buffer
         self._thread = ThreadPoolExecutor(1, "pluto-push")
-        self._thread.submit(lambda: None).result()  # A stream has no time to start the thread.
+        # The thread is started now, because that would be too slow during a stream.
+        self._thread.submit(lambda: None).result()
         self._pending: Future[None] | None = None
-        self._transfers: list[float] = []  # s, as are `_works` and `_periods`
+        self._transfers: list[float] = []  # the seconds that each of the first pushes took
         self._works: list[float] = []
         self._periods: list[float] = []
         self._returned = 0.0
@@ -179,7 +185,8 @@ class Pusher:
             return
         self._works.append(called - last)
         self._periods.append(self._returned - last)
-        if len(self._periods) == _WINDOW:  # The period is measured, as an emulator may run slow.
+        # The blocks' period is measured and not assumed, because an emulated radio may run slow.
+        if len(self._periods) == _WINDOW:
             self._decide(median(self._works), median(self._periods))
 
     def end(self) -> None:

@@ -12,8 +12,10 @@ from testbed.radio.pluto.library import INSTALL, load_iio, muted_stderr
 
 @dataclass(frozen=True)
 class UsbRadio:
-    uri: str  # changes when the radio is replugged or rebooted
-    serial: str  # stays the same; empty if the radio gives none
+    """A Pluto that libiio's scan found on USB."""
+
+    uri: str  # the usb: address, which changes when the radio is replugged or rebooted
+    serial: str  # the radio's permanent serial; empty if it gives none
     description: str
 
 

@@ -37,13 +37,14 @@ def is_on(uri: str, label: str = "") -> bool:
 
 
 def require_idle(uri: str, label: str = "", side: Side = Side.BOTH) -> None:
-    """Raise RadioBusyError if the radio shows that a program is streaming on that side of it."""
+    """Raise RadioBusyError if the radio shows that a program is streaming in the direction
+    `side`."""
     with contextlib.closing(reservation.connect(resolve(uri, label, side))) as connection:
         buffers.require_idle(connection)
 
 
 def require_receivers(uri: str, label: str, antennas: int, side: Side = Side.BOTH) -> None:
-    """Raise InputError unless the radio can read so many antennas. Nothing is changed."""
+    """Raise InputError unless the radio has at least `antennas` receivers. Nothing is changed."""
     with contextlib.closing(reservation.connect(resolve(uri, label, side))) as connection:
         connection.require_receivers(antennas)
 
