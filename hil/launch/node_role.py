@@ -136,6 +136,8 @@ def _play_radio(
             shared.run([node.play_beside_others for node in nodes], seat.job.returning)
         else:
             nodes[0].play()
+        for timing in filter(None, (node.timing for node in nodes)):  # The radio is off by now.
+            seat.notify(timing)
     if seat.job.alone and (errors := [node.error for node in nodes if node.error]):
         raise errors[0]
 
@@ -154,6 +156,7 @@ class _Node:
     ) -> None:
         """With a `share` of a radio, the agent uses that in the place of the whole radio."""
         self.error: TestbedError | None = None
+        self.timing: Timing | None = None
         self._seat, self._share, self._name = seat, share, experiment.names[seat.radio - 1]
         self._impaired: _ImpairedLink | None = None
         if experiment.simulator.faults:
@@ -171,13 +174,13 @@ class _Node:
         self._began: Timing | None = None  # the readings of each clock
 
     def play(self) -> None:
-        """Run the agent to its end, and report the time that it took."""
+        """Run the agent to its end, and note the time that it took in `timing`."""
         job = self._seat.job
         self.agent.play(self._should_stop, wait_for_radio=job.returning)
         if began := self._began:
             wall, cpu = time.monotonic() - began.wall, time.process_time() - began.cpu
             air = self.agent.now - began.air
-            self._seat.notify(Timing(air, wall, cpu / len(job.nodes), node=self._name))
+            self.timing = Timing(air, wall, cpu / len(job.nodes), node=self._name)
 
     def play_beside_others(self) -> None:
         """Like `play`, but an error is reported and not raised, so that the other nodes go on."""
