@@ -22,6 +22,7 @@ from testbed.experiment import Experiment
 from testbed.radio.driver import says_simulated
 
 _MOST_PANELS = 8  # Further nodes share these panels.
+_ONE_SCALE = 30.0  # dB. Antennas whose noise floors are closer than this share one scale.
 _OUTCOMES: dict[str, Literal["passed", "failed", "skipped"]] = {
     "ok": "passed",
     "advice": "passed",
@@ -93,7 +94,10 @@ def _picture(experiment: Experiment, spectra: Spectra, simulated: bool) -> bytes
     khz, names = np.array(spectra.frequency) / 1e3, experiment.names
     count, antennas = min(len(names), _MOST_PANELS) + 1, [spectra, *spectra.others][:_MOST_PANELS]
     figure = plotting.new_figure(3 + 4.5 * len(antennas), 0.8 + 1.2 * count)
-    grid = figure.subplots(count, len(antennas), sharex=True, sharey=True, squeeze=False)
+    # A dead antenna's floor is so low that a common scale would flatten the others' spectra.
+    are_alike = np.ptp([np.median(antenna.silent) for antenna in antennas]) < _ONE_SCALE
+    sharey: Literal["all", "col"] = "all" if are_alike else "col"
+    grid = figure.subplots(count, len(antennas), sharex=True, sharey=sharey, squeeze=False)
     for number, (panels, antenna) in enumerate(zip(grid.T, antennas, strict=True), start=1):
         panels[0].plot(khz, antenna.silent, color=plotting.INK, lw=0.7, label="all silent")
         for i, colour in enumerate(plotting.node_colours(len(names))):

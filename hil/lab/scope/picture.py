@@ -15,7 +15,7 @@ from hil.lab.scope.sight import (
     node_in_words,
     state_in_words,
 )
-from hil.plotting import BLUE, GREEN, GREY, INK, ORANGE, PALE_BLUE, RED, WHITE
+from hil.plotting import BLUE, GREEN, GREY, INK, ORANGE, PALE_BLUE, RED
 from hil.runs.views.spectrum import FREQUENCIES, label_spectrum
 from testbed.errors import short
 from testbed.experiment.schema import Air
@@ -64,18 +64,17 @@ class Picture:
 
 
 def _level(axes: Axes, sight: Sight) -> None:
-    """Draw a bar for each antenna's rms and peak, and write the antenna's trouble on its bar."""
+    """Draw a bar for each antenna's rms and peak, and name any antenna's trouble below them."""
     antennas = sight.antennas or [AntennaSight([], sight.rms, sight.peak, sight.clipped)]
     for row, antenna in enumerate(antennas):
         for level, colour in ((antenna.peak, PALE_BLUE), (antenna.rms, BLUE)):
             width = max(level - _LOWEST, 0)
             axes.barh(-row, width, left=_LOWEST, color=RED if antenna.clipped else colour)
-        if antenna.trouble:
-            text, plate = f"antenna {row + 1} {antenna.trouble}", {"fc": WHITE, "lw": 0, "pad": 1}
-            axes.text(-0.5, -row, text, color=RED, size=7.5, ha="right", va="center", bbox=plate)
     rows = range(len(sight.antennas))
     axes.set_yticks([-row for row in rows], [f"ant. {row + 1}" for row in rows])
     axes.set_xlim(_LOWEST, 0)
+    named = [f"antenna {row + 1} {x.trouble}" for row, x in enumerate(antennas) if x.trouble]
+    axes.set_xlabel(short("; ".join(named), 130), color=RED)
 
 
 def _constellation(axes: Axes, nodes: list[NodeSight]) -> None:

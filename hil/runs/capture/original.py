@@ -59,7 +59,7 @@ class LoggedTruth:
 
 
 class LoggedReadings:
-    """A Series of [steps, nodes] from a run's log of readings."""
+    """The nodes' readings [steps, nodes], from a run's log."""
 
     def __init__(self, run: Run) -> None:
         self._run = run

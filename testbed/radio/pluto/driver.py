@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 
-from testbed.errors import RadioBusyError
+from testbed.errors import RadioBusyError, RadioError
 from testbed.experiment.schema import Air
 from testbed.radio import pluto
 from testbed.radio.capabilities import PLUTO
@@ -73,6 +73,7 @@ class PlutoDriver(Driver):
             pluto.check_distinct(uris)
         with pluto.reserved(uris, visit, radios[0].side if len(radios) == 1 else Side.BOTH):
             for radio in radios:
-                if visit and radio.antennas > 1:
-                    require_receivers(radio.address, radio.label, radio.antennas, radio.side)
+                if radio.antennas > 1:
+                    with suppress(RadioError):  # One that is not there yet is asked when it opens.
+                        require_receivers(radio.address, radio.label, radio.antennas, radio.side)
             yield
