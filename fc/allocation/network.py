@@ -71,7 +71,7 @@ def _numbers(name: str, value: ArrayLike, dtype: np.dtype[Any]) -> Any:
 
 
 def _refuse(name: str, array: Any, good: Any, rule: str) -> None:
-    """Raise for the first entry that is not good, if there is one."""
+    """Raise InputError for the first entry of `array` at which `good` is false, if there is one."""
     if not good.all():
         index = tuple(np.argwhere(~good)[0].tolist())
         place = f"{name}{list(index)}" if index else name
@@ -122,7 +122,7 @@ class Network:
         )
 
     def with_channel(self, channel: ArrayLike, channel_error: ArrayLike = 0.0) -> "Network":
-        """The same sensors on another channel, or on a batch of channels."""
+        """Give a Network of the same sensors on another channel, or on a batch of channels."""
         h = complex_array("channel", channel)
         if h.shape != self.channel.shape:
             return Network(h, self.sensor_noise, self.fc_noise, self.signal_variance, channel_error)
@@ -140,7 +140,7 @@ class Network:
 
 
 def power(net: Network, gains: ArrayLike) -> Real:
-    """What each sensor spends, |g|^2 D. Shaped like the channel."""
+    """Give the transmit power of each sensor, |g|^2 D, shaped like the channel."""
     return np.abs(checked_gains(net, gains)) ** 2 * net.observed_variance
 
 

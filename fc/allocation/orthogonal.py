@@ -38,7 +38,8 @@ def snr(net: Network, gains: ArrayLike) -> Any:
 
 
 def filtered_mse(net: Network, gains: ArrayLike, prior_mse: float) -> Any:
-    """1 / (1 / P(n|n-1) + SNR). A float, or [draws]."""
+    """Give the filter's MSE after a step with these gains, 1 / (1 / P(n|n-1) + SNR), as a float or
+    [draws]."""
     return mse_after(prior_mse, snr(net, gains))
 
 
@@ -73,5 +74,6 @@ def reach_target(
     limits: ArrayLike | None,
     least: Least = "total",
 ) -> tuple[Complex, Any]:
-    """The same as `fc.allocation.reach_target`, for orthogonal access."""
+    """Give the gains of least total or peak power for a target MSE with orthogonal access, and
+    whether they reach it. See `fc.allocation.reach_target`."""
     return for_target("orthogonal", net, prior_mse, target_mse, limits, least)

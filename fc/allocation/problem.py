@@ -22,7 +22,7 @@ class InfeasibleTarget(TestbedError):
     """
 
     def __init__(self, target_mse: float, best_mse: float) -> None:
-        super().__init__(target_mse, best_mse)  # the arguments that unpickling passes back
+        super().__init__(target_mse, best_mse)  # Unpickling passes these to `__init__` again.
         self.target_mse = float(target_mse)
         self.best_mse = float(best_mse)
 
@@ -34,7 +34,8 @@ class InfeasibleTarget(TestbedError):
 
 
 def required_snr(prior_mse: float, target_mse: float) -> float:
-    """The paper's beta = 1 / target - 1 / prior, or 0 where the prior already meets the target."""
+    """Give the SNR that brings the prior MSE down to the target: the paper's beta = 1 / target - 1
+    / prior, or 0 where the prior already meets the target."""
     prior, target = number("prior_mse", prior_mse, zero=True), number("target_mse", target_mse)
     return (prior - target) / prior / target if target < prior else 0.0
 

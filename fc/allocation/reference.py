@@ -27,14 +27,15 @@ class _Matrices(NamedTuple):
 
     used: Flags
     h: Complex
-    C: Real  # H V H^H, and the channel's error
+    C: Real  # the paper's H V H^H, plus the channel's error
     D: Real
     limits: Real
     w: float
 
 
 def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None = None) -> Complex:
-    """Equation (4). If its gains break a limit, the SDP (16) with a constraint on the total."""
+    """Give the gains of least MSE for a total power, by equation (4). If those break a limit, the
+    SDP (16) is solved with a constraint on the total."""
     total, m = number("total_power", total_power, zero=True), _matrices(net, limits)
     if total == 0 or not m.h.size:
         return np.zeros_like(net.channel)
@@ -45,7 +46,8 @@ def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None
 
 
 def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
-    """The SDP of equation (16), with the gains recovered as in Theorem 1."""
+    """Give the gains of least MSE under each sensor's power limit, by the SDP of equation (16) and
+    Theorem 1."""
     m = _matrices(net, limits)
     if _unlimited(m):
         raise InputError("limits must be finite here: the least MSE would take infinite power")
@@ -55,14 +57,16 @@ def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
 def min_sum_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """The eigenvector behind equation (29). If its gains break a limit, the SDP (33)."""
+    """Give the gains of least total power for a target MSE, by the eigenvector behind equation
+    (29). If those break a limit, the SDP (33) is solved."""
     return _reach_or_raise(net, prior_mse, target_mse, limits, "total")
 
 
 def min_peak_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """The SDP of equation (37), with the gains recovered as in Theorem 3."""
+    """Give the gains of least peak power for a target MSE, by the SDP of equation (37) and Theorem
+    3."""
     return _reach_or_raise(net, prior_mse, target_mse, limits, "peak")
 
 
@@ -73,7 +77,8 @@ def reach_target(
     limits: ArrayLike | None,
     least: Least = "total",
 ) -> tuple[Complex, bool]:
-    """The same as `fc.allocation.reach_target`, by the paper's formulations."""
+    """Give the gains of least total or peak power for a target MSE by the paper's formulations, and
+    whether they reach it. See `fc.allocation.reach_target`."""
     return _reach(net, prior_mse, target_mse, limits, least)[:2]
 
 
@@ -116,7 +121,8 @@ def _reach(
 
 
 def _closed_form(m: _Matrices, total: float) -> Complex:
-    """The paper's a for a total power, from equation (4)."""
+    """Give the paper's vector a (the conjugate gains) of least MSE for a total power, from equation
+    (4)."""
     a = np.linalg.solve(m.C + m.w / total * m.D, m.h)
     return a * np.sqrt(total / _power(m, a).sum())
 
@@ -124,8 +130,8 @@ def _closed_form(m: _Matrices, total: float) -> Complex:
 def _greatest_snr(m: _Matrices, total: float = np.inf) -> Complex:
     """Solve the SDP (16) for A = [[t^2 a a^H, .], [., t^2]], and recover a as in Theorem 1."""
     n, finite = len(m.h), np.isfinite(m.limits)
-    # The SDP solver is accurate only on numbers near 1, so power, signal and noise are each
-    # divided by the value that they have in a rough answer.
+    # The SDP solver is accurate only on numbers near 1, so power, signal and noise are each divided
+    # by their values in a rough, closed-form answer.
     unit = min(total, m.limits[finite].mean())
     rough = _closed_form(m, unit)
     signal, noise = abs(np.vdot(rough, m.h)) ** 2, np.vdot(rough, m.C @ rough).real + m.w

@@ -59,7 +59,8 @@ def reach_target(
 def equal_power(
     net: Network, total_power: float, limits: ArrayLike | None = None, aligned: bool = False
 ) -> Complex:
-    """Each of N sensors spends min(total_power / N, its limit): the paper's a_e.
+    """Give the gains with which each of N sensors spends min(total_power / N, its limit): the
+    paper's a_e.
 
     The paper does not correct the channels' phases. With `aligned`, each gain cancels its
     channel's phase, so that the signals add.

@@ -13,7 +13,8 @@ from testbed.frame import Layout
 
 
 class PlannedCombiner:
-    """Solves for the gains and the combiner in turns, with one turn in each frame.
+    """Predicts the antennas' combiner for a coming frame. It alternates between the gains and the
+    combiner, with one iteration in each frame.
 
     The plan only shapes the gains. The receiver chooses the best combiner for what really arrives.
     """
@@ -24,7 +25,7 @@ class PlannedCombiner:
         self._groups = np.array([(group.start, group.stop) for group in layout.groups])
         count = experiment.fc.antennas
         self._combiners = np.full((layout.nodes, count), count**-0.5, complex)
-        self.gains: Complex = np.zeros(layout.nodes, complex)  # the last frame's, which callers set
+        self.gains: Complex = np.zeros(layout.nodes, complex)  # the last frame's; callers set it
         self.aim(Forecast(layout, idle), idle, 0)  # This compiles the kernels.
 
     def aim(self, forecast: Forecast, heard: Reception, frame: int) -> Complex:

@@ -15,9 +15,9 @@ _SAME_PRIOR = 1e-6  # Gains are not solved again for a prior MSE that differs by
 
 
 class Plan(NamedTuple):
-    """Spans of steps that share their gains."""
+    """The gains for some steps, given as spans of consecutive steps that share them."""
 
-    counts: Ints  # [spans]
+    counts: Ints  # the number of steps in each span, [spans]
     gains: Complex  # [spans, nodes]
     reached: Flags  # [spans]: whether the gains reach the target
     variances: Real  # [spans]: the variance of what the nodes send, without their noise
@@ -25,7 +25,7 @@ class Plan(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The solution for one step. The first four fields are a row of a Plan."""
+    """The gains and the resulting MSE for one step. The first four fields are a row of a Plan."""
 
     gains: Complex  # [nodes]
     reached: bool
@@ -42,7 +42,8 @@ class InstantPolicy:
     """
 
     def __init__(self, experiment: Experiment, error: Real | float = 0.0) -> None:
-        """`error` [nodes] is the variance of the channels' error."""
+        """Load the experiment's policy. `error` [nodes] is the variance of the channels' estimation
+        error."""
         self.policy, self._error = Policy(experiment), error
         self._prior, self._payload = KalmanFilter.of(experiment).prior, payload_of(experiment)
         self._follows_prior = self._payload.predicts or self.policy.has_target
@@ -63,7 +64,8 @@ class InstantPolicy:
         return _plan(spans)
 
     def each(self, channel: Complex, limits: Real, first: int, times: Real, mse: float) -> Plan:
-        """Plan each step from `first` on by itself. `channel` and `limits` have a row for each."""
+        """Give a Plan with separate gains for each step from `first` on. `channel` and `limits`
+        have a row for each step."""
         policy, count = self.policy, len(channel)
 
         def solve(row: int, mse: float) -> Step:
@@ -80,7 +82,8 @@ class InstantPolicy:
         reached, variances = np.full(count, choice.reached), np.full(count, policy.variance)
         plan = Plan(np.ones(count, int), choice.gains, reached, variances, choice.combiners)
         if policy.has_target:
-            # The batch was solved for the steady prior, so steps with another prior are redone.
+            # The batch of steps was solved for the filter's steady-state prior MSE, so any step
+            # with another prior is solved again.
             for row, snr in enumerate(policy.snr(choice.channel, plan.gains, self._error).tolist()):
                 if _same(prior := self._prior(mse), policy.steady_prior):
                     mse = 1 / (1 / prior + snr)
@@ -101,7 +104,7 @@ class InstantPolicy:
 
 
 def _plan(spans: list[tuple]) -> Plan:
-    """A Plan from its rows."""
+    """Make a Plan from a list of its rows, one for each span."""
     return Plan(*map(np.array, zip(*spans, strict=True)))
 
 

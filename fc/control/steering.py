@@ -15,8 +15,8 @@ from testbed.frame import Layout
 from testbed.link.messages import Search, Steer
 from testbed.payload import Prediction
 
-_MEMORY = 0.5  # The lead is the least that was needed in so many seconds.
-_MOST_FRAMES, _MOST_SECONDS = 1000, 1.0  # the longest lead that a node may ask for
+_MEMORY = 0.5  # Commands aim as few frames ahead as was needed within the last so many seconds.
+_MOST_FRAMES, _MOST_SECONDS = 1000, 1.0  # the limits on how far ahead commands may aim
 _WARM_UP = 24  # Step 0 waits for so many pilots from each node, to learn its clock and the noise.
 _TOGETHER_WITHIN = 1.0  # Step 0 waits so many seconds at most for all nodes to be locked at once.
 
@@ -41,7 +41,8 @@ class Lead:
         self._needed[node] = min(frames, self._most)
 
     def update(self, sending: list[int]) -> int:
-        """Call once a frame, with the nodes that are on the air. Gives the lead."""
+        """Give how many frames ahead the next commands should aim. Call this once a frame, with the
+        nodes that are `sending`."""
         needed = max([self._needed[node] for node in sending], default=0)
         if needed <= 0:
             return self.frames
@@ -52,7 +53,8 @@ class Lead:
                 del counts[recent[0]]
         recent.append(needed)
         counts[needed] += 1
-        # Jitter moves a command across a frame's edge, so allow one more if that is common.
+        # Jitter can move a command across a frame's edge, so the commands aim one frame further if
+        # that has been needed often.
         least = min(counts)
         self.frames = least + (3 * counts[least + 1] > counts[least])
         return self.frames
@@ -61,7 +63,7 @@ class Lead:
 class Aim(NamedTuple):
     """The frame that the next commands are for."""
 
-    frame: int  # the first that a command can still reach
+    frame: int  # the first frame that a command can still reach
     first_frame: int | None  # the frame of step 0, once that is set
     usable: int  # the number of nodes that can send in `frame`
 
@@ -74,7 +76,8 @@ class Steering:
         self._layout = layout
         self._first_frame: int | None = None
         self._waited = 0.0
-        # Every reception shows the same table, and NumPy is slow to look a field up.
+        # These views of the lock table are made once, because every reception shows the same table
+        # and NumPy is slow to look a field up.
         self._sending, self._wander = idle.locks["sent"]["known"], idle.locks["tracker"]["wander"]
 
     def aim(self, heard: Reception, away: Flags, margin: int | None) -> Aim:

@@ -14,16 +14,21 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.frame import Layout
 
-MODEL_ERROR = 1e-5  # No radio's gain is known with an error below this share of its power.
-_STEPS_PER_OCTAVE = 2  # Variances are rounded to this grid, so that the weights can be cached.
+MODEL_ERROR = 1e-5  # the least relative variance of any radio's measured gain
+# Variances are rounded to this many steps an octave, so that the interpolation's weights can be
+# cached.
+_STEPS_PER_OCTAVE = 2
 _UNKNOWN = 2.0**24  # A measurement with this many times a precoded pilot's variance tells nothing.
-_LOOSE = 16.0  # Beside a lone precoded pilot, an unknown end is given so many times its variance.
+# If a frame has one precoded pilot and no usable node pilots, the gain at each end of the data is
+# taken to be that pilot's, with this many times its variance.
+_LOOSE = 16.0
 _LAG = 2  # The correlation of the error is fitted between data slots that are this far apart.
 _HARMLESS = 3e-4  # Pilots that disagree by less than this share of their power are accepted.
 
 
 class Anchor(NamedTuple):
-    """The gain as the node pilots at one end of the data show it."""
+    """The effective gain at one end of a frame's data, as the nodes' pilots show it, and its
+    variance."""
 
     value: complex
     variance: float
@@ -32,8 +37,8 @@ class Anchor(NamedTuple):
 class Gain(NamedTuple):
     """The effective gain in each slot of a frame, in ADC counts, and its error."""
 
-    values: Complex  # [slots]
-    variances: Real  # [slots]
+    values: Complex  # the effective gain in each slot, [slots]
+    variances: Real  # the variance of each slot's gain, [slots]
     persistence: float  # the correlation of the error from one step to the next
 
 
@@ -43,18 +48,19 @@ class GainEstimator:
     def __init__(
         self, layout: Layout, gate: float, first_slot: int = 0, coarse: bool = False
     ) -> None:
-        """For the group of nodes whose run of slots begins at `first_slot`.
+        """Prepare the interpolation for the group of nodes whose slots begin at `first_slot`.
 
         If `coarse`, a slot is treated as an instant and every error as lasting half a frame. That
         overstates the error of a poor clock, which is the safe side for a bare recording.
         """
         self.first_slot, self.precoded = first_slot, layout.precoded + first_slot
         self._layout, self._data, self._coarse = layout, layout.data + first_slot, coarse
-        self._slots = layout.slot_times / layout.length  # in frames
+        self._slots = layout.slot_times / layout.length  # each slot's time, in frames
         ends = np.array([layout.pilot_time - layout.length, layout.pilot_time]) / layout.length
         self._seen = np.concatenate([ends, self._slots[self.precoded]])
         self._weights = lru_cache(maxsize=2048)(self._solve)
-        # The misfit is chi-square, and exceeds its mean by 14 in about one frame in a million.
+        # The pilots' squared residuals are chi-square, and exceed their mean by 14 in about one
+        # frame in a million. A frame above that limit is rejected.
         self._most_misfit = len(self._seen) + 14 * gate
         self(np.zeros(len(layout.precoded), complex), 1.0, 0.0, None)  # This compiles the kernels.
 
@@ -65,12 +71,14 @@ class GainEstimator:
         wander: float,
         ends: tuple[Anchor, Anchor] | None,
     ) -> Gain | None:
-        """The gain in every slot, or None if the pilots disagree about it.
+        """Give the effective gain in every slot of a frame, or None if the pilots disagree about
+        it.
 
         `noise` is the variance of a precoded pilot's error. `wander` is the variance by which the
         gain's random walk grows in one frame.
         """
-        # A lone precoded pilot shows no slope, so the commands are then taken to have removed it.
+        # A single precoded pilot cannot show a slope in the gain, so the nodes' pre-compensation is
+        # then assumed to have removed any slope.
         loose = math.inf if len(precoded) > 1 else _LOOSE * (noise + wander)
         before, after = ends or (Anchor(precoded.item(0), loose), Anchor(precoded.item(-1), loose))
         levels = _levels(wander / noise, before.variance / noise, after.variance / noise)
@@ -109,7 +117,8 @@ class GainEstimator:
         misfit = whiten - lines @ (lines.T @ whiten)
         lasting = persistence(self._layout)
         if len(self._data) > _LAG and not self._coarse:
-            # A poor clock's error starts afresh at each precoded pilot.
+            # With a poor clock, the gain's error starts afresh at each precoded pilot, so its
+            # correlation from step to step is computed, and may be lower than assumed.
             early, late = self._data[:-_LAG], self._data[_LAG:]
             shared = wander * (self._slots[early] + 1) - (solution[:, early] * wanted[:, late]).sum(
                 axis=0

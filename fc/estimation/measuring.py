@@ -18,7 +18,7 @@ from testbed.link.messages import Report
 from testbed.payload import payload_of
 from testbed.recording.erasure import Erasure
 
-Reports = dict[int, Report]  # by node
+Reports = dict[int, Report]  # the nodes' reports of one frame, by node
 
 
 class Meter:
@@ -35,7 +35,7 @@ class Meter:
         self._groups = [
             (x, idle.locks[x], gain) for x, gain in zip(layout.groups, gains, strict=True)
         ]
-        none, empty = np.zeros((1, 0), complex), np.zeros((1, 0))  # These compile the kernels.
+        none, empty = np.zeros((1, 0), complex), np.zeros((1, 0))  # empty inputs, to compile
         _ends(idle.locks[:0], none[0], 0.0)
         _pick(none[0], none[0], empty[0], layout.data[:0], 0, 1.0, 1.0, none[0], none[0], empty[0])
         self._access.combine(Slots(none, none, empty, np.zeros((1, layout.nodes), complex)))
@@ -43,7 +43,8 @@ class Meter:
     def __call__(
         self, heard: Reception, kalman: KalmanFilter, first: int, slots: Ints, arrivals: Complex
     ) -> tuple[Measurement, float, Erasure]:
-        """Measure the steps from `first` on, which `slots` carry. `arrivals` [nodes] are each h g.
+        """Give the Kalman measurement of the steps from `first` on, which the frame's `slots`
+        carry. `arrivals` [nodes] are each node's channel times its gain, h g.
 
         Also gives the correlation of the drift from step to step, and why the steps are erased.
         """
@@ -100,7 +101,8 @@ class Meter:
                 tracker, arrivals = heard.locks[i]["tracker"], each[steps, i]
                 each[steps, i] = 0
                 gain[steps] -= arrivals
-                # The node's share of the gain is measured only at its pilots, and wanders between.
+                # The missing node's share of the gain is measured only at its pilots, and wanders
+                # between them, so subtracting it adds an error.
                 turned = tracker["wander"]["white"] * self._layout.duration / 4
                 known_to = tracker["error"] * abs(complex(*report.gain) * heard.scale) ** 2
                 error[steps] += abs(arrivals) ** 2 * turned + known_to

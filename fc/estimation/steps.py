@@ -21,15 +21,15 @@ from testbed.recording.erasure import Erasure
 
 Predictions = dict[int, Prediction]
 
-# One node at the middle of a frame's data, in the paper's units. The run's log has the same
-# names, except for `cut`.
+# NODE_RESULT describes one node at the middle of a frame's data, in the paper's units. The run's
+# log has the same fields, except for `cut`.
 NODE_RESULT = record(
     channel=complex,
     channel_rate=float,  # rad/s
-    gains=complex,  # as commanded
+    gains=complex,  # the gain that the node was commanded
     gain_rate=float,  # rad/s
     sent_phase=float,  # rad
-    offset=float,  # of the node's carrier frequency, in Hz; NaN with no lock
+    offset=float,  # Hz: the node's carrier offset; NaN with no lock
     cut=float,  # the share by which the node lowered the commanded gain; NaN if it sent no data
 )
 
@@ -44,13 +44,13 @@ class FrameResult(NamedTuple):
     measurement: Measurement
     filtered: Filtered
     erasure: Erasure  # why the steps have no measurement, if they have none
-    coherence: float  # as estimated; NaN with no data, and with orthogonal access
+    coherence: float  # the estimated coherence; NaN with no data or orthogonal access
     nodes: Table  # [nodes] of NODE_RESULT
-    sent_variance: float  # of the values that the nodes were to send, without their noise
-    energy: list[float]  # [nodes]: reported since the last step; NaN if it is unknown
+    sent_variance: float  # the variance of what the nodes were to send, less their noise
+    energy: list[float]  # [nodes]: the energy reported since the last step; NaN if unknown
     delay: float = math.nan  # the age in seconds of the oldest pilots that steered this frame
     infeasible: bool = False  # The power limits did not allow the target MSE.
-    antennas: Complex | None = None  # as from Combiner.record, if there are several antennas
+    antennas: Complex | None = None  # each antenna's channels and combiners, if there are several
 
     @property
     def erased(self) -> bool:
@@ -61,7 +61,8 @@ class Estimation:
     """Measures each frame's steps, and puts them through the filter."""
 
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception, live: bool) -> None:
-        """`idle` is a reception with no nodes in it, on which the kernels are compiled."""
+        """Prepare the filter and the meter. `idle` is a reception with no nodes in it, on which the
+        kernels are compiled."""
         self._experiment, self._layout = experiment, layout
         self.filter = Filter(experiment, layout.duration if live else None)
         self.steps = 0  # the number of steps that have been taken
@@ -89,9 +90,11 @@ class Estimation:
     def step(
         self, heard: Reception, slots: Ints, time: float, energy: list[float], sent: Predictions
     ) -> FrameResult:
-        """Filter the next steps, which `slots` carry.
+        """Measure and filter the next steps, which the frame's `slots` carry, and give the frame's
+        result.
 
-        `sent` are the predictions that recent commands carried, by the basis of the command.
+        `sent` are the predictions that recent commands carried, keyed by the frame from whose
+        pilots each command was computed.
         """
         layout, kalman, first = self._layout, self.filter.kalman, self.steps
         nodes, arrivals = np.empty(layout.nodes, NODE_RESULT), np.empty(layout.nodes, complex)
@@ -100,13 +103,15 @@ class Estimation:
         )
         measurement, persistence, erasure = self._meter(heard, kalman, first, slots, arrivals)
         self.steps = first + len(slots)
-        # Commands that were computed while no node could send give no power, for the same reason.
+        # Commands that were computed during an erasure give the nodes no power. A frame that they
+        # erase is put down to the cause of that earlier erasure.
         if erasure is Erasure.NO_POWER and 0 <= oldest <= self._last_erasure[0]:
             erasure = self._last_erasure[1]
         elif erasure not in (Erasure.NONE, Erasure.NO_POWER):
             self._last_erasure = (heard.frame, erasure)
 
-        # If the commands carried a prediction, the gains were chosen for the error of that.
+        # If the commands carried a prediction for the nodes to subtract, the gains were chosen for
+        # the variance of that prediction's error.
         sent_variance = self._experiment.process.variance
         if prediction := sent.get(basis):
             sent_variance = prediction.error_variance(first + len(slots) // 2)

@@ -29,9 +29,11 @@ _CLIPPING_MEMORY = 0.1  # The distortion of a frame that clipped is forgotten ov
 _FORGOTTEN = 1e-3  # A distortion of under this share of the noise is ignored.
 _CORRELATION_MEMORY = 0.5  # s over which the correlation of the antennas' noises is averaged
 _CORRELATE_EVERY = 4  # To save time, that correlation learns from only one in so many frames.
-_REVIEW_EVERY = 0.15  # seconds between looks for antennas to warn of
+_REVIEW_EVERY = 0.15  # seconds between checks for faulty antennas to warn of
 _NOISIER = 3.0  # An antenna with so many times the noise of another gets a warning.
-_DEAF = 0.01  # So does one that hears every node with under this share of its power elsewhere.
+# An antenna counts as deaf if it hears every node with under this share of the power at the best
+# antenna.
+_DEAF = 0.01
 _CLEAR = 8.0  # An antenna can be called deaf only if another hears a pilot with this SNR.
 
 
@@ -40,15 +42,20 @@ class AntennaFrame(NamedTuple):
 
     frames: list[Demodulated]  # one for each antenna, of the last frame that had samples
     paths: Table  # [antennas, nodes] of PATH, which holds until the next frame
-    # [antennas]: the factors that bring each antenna's noise to Reception.noise. The first are for
-    # this frame's noise and distortion, and the second for the noise floor alone.
+    # `weights` and `floor_weights` [antennas] are the factors that bring each antenna's noise to
+    # Reception.noise. `weights` allow for this frame's noise and distortion, and `floor_weights`
+    # for the noise floor alone.
     weights: Real
     floor_weights: Real
-    covariance: Complex  # [antennas, antennas]: of the weighted noise, over Reception.noise
+    # The weighted noise's covariance [antennas, antennas], over Reception.noise.
+    covariance: Complex
 
 
 class Antennas:
-    """Call `advance` for each frame, and for a frame with samples `hear` and then `measure`."""
+    """Demodulates each antenna, tracks its noise, and merges the antennas' pilots for the locks.
+
+    Call `advance` for each frame, and for a frame with samples `hear` and then `measure`.
+    """
 
     def __init__(
         self,
@@ -60,18 +67,20 @@ class Antennas:
         noise: NoiseFloor,
         warn: Callable[[str, str], None],
     ) -> None:
-        """`noise` is the receiver's floor, which is set here to the antennas' common level."""
+        """Prepare for `fc.antennas` antennas. `noise` is the receiver's noise floor, which this
+        object keeps at the antennas' common level."""
         count, gate = experiment.fc.antennas, experiment.receiver.gate
         self._layout, self._demodulate, self._noise, self._warn = layout, demodulate, noise, warn
         self._dead_below, self._full_scale = _DEAD * radio.adc_step**2, radio.full_scale
         self.floors = [NoiseFloor(layout, gate, demodulate.quiet_bins) for _ in range(count)]
         self.meters = [ClippingMeter(experiment, layout, radio) for _ in range(count)]
         self._paths = Paths(count, locks, layout, gate)
-        self._distortions = [0.0] * count  # what clipping adds to each one's noise, in counts^2
-        self._clips_alone = [0] * count  # frames in which each clipped while another did not
-        self._correlation = np.eye(count, dtype=complex)  # of the noises, as a running mean
+        self._distortions = [0.0] * count  # counts^2 that clipping adds at each antenna
+        # For each antenna, the frames in which it clipped while another did not.
+        self._clips_alone = [0] * count
+        self._correlation = np.eye(count, dtype=complex)  # the antennas' noise correlation
         self._pilots = np.zeros((count, layout.nodes), complex)
-        self._warned: set[tuple[str, int]] = set()  # codes and antennas
+        self._warned: set[tuple[str, int]] = set()  # the (code, antenna) pairs that were warned of
         self._review_every = math.ceil(_REVIEW_EVERY / layout.duration)  # frames
         ones = np.ones(count)
         self.last = AntennaFrame([], self._paths.table, ones, ones, self._correlation)
@@ -88,7 +97,7 @@ class Antennas:
         self._paths.advance()
 
     def hear(self, samples: Complex, number: int) -> tuple[Demodulated, bool]:
-        """Take the `samples` [antennas, length] of the frame with this number.
+        """Demodulate frame `number` from its `samples` [antennas, length], and merge the antennas.
 
         Gives a frame as of one antenna, and whether interference has raised its noise. That frame
         is for keeping the locks: each node's pilot is through the node's own best combiner, and
@@ -168,12 +177,13 @@ class Antennas:
     def _review(self) -> None:
         """Warn, once, of each antenna that has lately been dead, clipping, noisier or deaf."""
         paths, weights = self._paths.table, self.last.floor_weights
-        heard = paths[0]["pilots"] > self._review_every // 2  # by node
+        heard = paths[0]["pilots"] > self._review_every // 2  # whether each node was heard lately
         # The pilots' mean SNRs [antennas, nodes heard], of which noise alone gives 1.
         snrs = paths["energy"][:, heard] / paths["pilots"][:, heard] * self._layout.codes
         snrs *= weights[:, None] ** 2 / self._noise.power
         paths["energy"], paths["pilots"] = 0.0, 0
-        # One node's channel alone often fades by 20 dB at an antenna that is in order.
+        # One node's channel alone often fades by 20 dB at a healthy antenna, so with a single node
+        # the threshold for a deaf antenna is lower.
         faint = _DEAF if snrs.shape[1] > 1 else _DEAF / 10
         best = snrs.max(axis=0)
         is_deaf = (snrs < 2 + faint * best).all(axis=1)

@@ -9,35 +9,40 @@ from testbed.frame import Layout
 
 Frame = tuple[Complex, Continuity]
 
-_LONGEST_WAIT = 0.15  # With a longer wait in seconds, the nodes would refuse the commands as stale.
-_MEMORY = 5.0  # The delay of a report is forgotten over so many seconds.
+# S that a frame may wait for the nodes' reports. With a longer wait, the nodes would refuse the
+# commands as stale.
+_LONGEST_WAIT = 0.15
+_MEMORY = 5.0  # s over which the delay of a late report is forgotten
 
 
 class Backlog:
-    """A frame waits only about as long as reports have lately been late.
+    """Holds received frames back until the nodes' reports of them have come. A frame waits only
+    about as long as reports have lately been late.
 
     So on a fast link a node that dies holds up neither the frames nor the other nodes' commands.
     """
 
     def __init__(self, layout: Layout) -> None:
         self._frames: deque[Frame] = deque()
-        self._received = 0  # frames
+        self._received = 0  # the number of frames received
         self._reported = [-1] * layout.nodes  # the newest frame that each node has reported
-        self._patience = 0.0  # frames
+        self._patience = 0.0  # how many frames may wait for late reports
         self._most, self._decay = _LONGEST_WAIT / layout.duration, 1 - layout.duration / _MEMORY
 
     def __len__(self) -> int:
         return len(self._frames)
 
     def note(self, node: int, frame: int) -> None:
-        """A node has reported a frame."""
+        """Record that `node` has reported `frame`. If the report is late, later frames may wait
+        longer."""
         self._reported[node] = frame
         # The frame that is now being received will have come before this report is looked at.
         if (late := self._received - frame) > 0:
             self._patience = max(self._patience, min(2.0 * late + 2, self._most))
 
     def pass_on(self, frame: Frame, sending: Flags) -> Iterator[Frame]:
-        """Take a frame, and give those that the nodes that are `sending` have reported."""
+        """Add a received frame, and yield the held frames that all `sending` nodes have reported,
+        or that have waited long enough."""
         frames = self._frames
         frames.append(frame)
         self._received += 1

@@ -13,27 +13,30 @@ from testbed.arrays import Complex
 from testbed.frame import IF, Layout, oscillator
 from testbed.link.messages import Burst
 
-_WINDOW = 3 * burst.LENGTH  # samples searched at a time
+_WINDOW = 3 * burst.LENGTH  # samples that are searched for bursts at a time
 _HOP = _WINDOW - burst.LENGTH - 64  # The window can move this far and still miss no burst.
-_BINS = _WINDOW // burst.CHIP  # the width of spectrum that is kept around a tone
+_BINS = _WINDOW // burst.CHIP  # the FFT bins that are kept around a burst's tone
 _THINNING = burst.CHIP // 2  # samples between the lags of the coarse correlation
-_BAND = 96  # bins that share a noise level, and give at most one tone
+_BAND = 96  # FFT bins in a band, which has one noise level and at most one tone
 _TONE_CONTRAST = 12.0  # A tone must have this many times the median power of its band.
 _MOST_TONES = 8
-_LEAST_MATCH = 0.14  # This is a squared correlation coefficient. Noise gives about 0.01.
+# A burst's code must match with at least this squared correlation coefficient. Noise gives about
+# 0.01.
+_LEAST_MATCH = 0.14
 _KEPT = 3  # The search looks for so many of each node's latest bursts.
+# A node's frequency is settled once its standard deviation is under this many cycles a frame.
 # Pilots come once a frame, so they cannot tell apart two frequencies that differ by one cycle a
-# frame. The bursts must settle that, so their standard deviation must be well under half a cycle.
+# frame, and the bursts must.
 _UNAMBIGUOUS = 0.11
 # The receiver keeps this many seconds of samples, so that it can still search for a burst whose
 # announcement came over the link after the burst itself.
 _LOOK_BACK = 0.2
-_MOST_KEPT = 1 << 22  # samples
+_MOST_KEPT = 1 << 22  # the most samples that are kept for a late search
 _MOST_POOLED = 5  # After so many bursts their mean frequency is used, however uncertain it is.
 
 
 class Fix(NamedTuple):
-    """How a node's stream lies against the fusion center's."""
+    """A node's timing and frequency relative to the fusion center, as measured from its burst."""
 
     node: int
     epoch: int
@@ -49,10 +52,10 @@ class Fix(NamedTuple):
 
 
 class _Pool(NamedTuple):
-    """What a node's bursts have shown so far."""
+    """The running mean of what a node's bursts have shown of its clock ratio."""
 
     ratio: float
-    spread: float  # the standard deviation of its frequency, in cycles a sample
+    spread: float  # the standard deviation of the node's frequency, in cycles a sample
     bursts: int = 1
 
 
@@ -68,9 +71,10 @@ class BurstSearch:
         air = layout.air
         self._enough = _UNAMBIGUOUS / layout.length
         self._pools: dict[tuple[int, int], _Pool] = {}  # by node and epoch
-        self._unsearched = 0  # samples
-        self._lo = air.carrier / air.sample_rate  # cycles a sample
-        # A burst is announced when it is queued, and may then wait in both queues.
+        self._unsearched = 0  # samples received since the last search
+        self._lo = air.carrier / air.sample_rate  # the carrier, in cycles a sample
+        # `_patience` is how many samples an announced burst is looked for. A burst is announced
+        # when it is queued, and may then wait in the transmit and the receive queue.
         self._patience = (air.tx_buffers + air.rx_buffers + 4) * air.block + _WINDOW
         self._announced: dict[int, deque[tuple[Burst, int]]] = {}
         self._length, self._queue = layout.length, (air.tx_buffers - 1) * air.block
@@ -96,7 +100,8 @@ class BurstSearch:
         self._pools = {key: pool for key, pool in self._pools.items() if key[0] != node}
 
     def __call__(self, samples: Complex) -> list[Fix]:
-        """Take the next frame's samples, and give the nodes whose bursts have now been heard.
+        """Take the next frame's samples, and give a Fix for each node whose burst has now been
+        found.
 
         `samples` is [length] or [antennas, length]. A burst counts at whichever antenna hears it.
         """
@@ -146,7 +151,8 @@ class BurstSearch:
         return fixes
 
     def _pool(self, node: int, message: Burst, frequency: float, spread: float) -> _Pool:
-        """The mean of this burst and those before, unless the frequency has moved in between."""
+        """Average a burst's frequency with the node's earlier bursts, and give the result. The
+        average starts afresh if the frequency has moved in between."""
         # One crystal drives the node's LO and its samples, so the error of its carrier also
         # gives the error of its sample rate.
         new = _Pool((self._lo + frequency) / (self._lo + message.frequency), spread)

@@ -12,11 +12,11 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.radio.capabilities import Capabilities
 
-_MEMORY = 50  # frames
+_MEMORY = 50  # frames over which the share of clipping is averaged
 _CREST = 6.0  # The advised gain leaves room for so many standard deviations of I and of Q.
 _HEAVY = 0.3  # A slot with this share of its values at the limit is heavily clipped.
-_NOTICE_EVERY = 5.0  # seconds
-_MUCH_LOWER = 9.0  # Advice that has fallen by so many dB is given again at once.
+_NOTICE_EVERY = 5.0  # seconds between two reports of clipping
+_MUCH_LOWER = 9.0  # If the advised gain falls by this many dB, it is reported again at once.
 # Before step 0 a few frames may clip on the calibration tones of radios that are being opened, so
 # clipping is reported then only if this share of the recent frames has some.
 _LASTING = 0.25
@@ -25,10 +25,10 @@ _LASTING = 0.25
 class Clipped(NamedTuple):
     """The shares of a frame's I and Q values that are at the ADC's limit, from 0 to 1."""
 
-    frame: float = 0.0  # in all of its slots
-    data: float = 0.0  # in the slots before the silent one: the data and the precoded pilots
-    silent: float = 0.0  # in the silent slot, where no locked node sends
-    worst_slot: float = 0.0  # in the slot that has the most
+    frame: float = 0.0  # the clipped share of the whole frame
+    data: float = 0.0  # the clipped share of the data and the precoded pilots
+    silent: float = 0.0  # the clipped share of the silent slot, where no locked node sends
+    worst_slot: float = 0.0  # the clipped share of the slot that clips most
 
 
 NOT_CLIPPED = Clipped()
@@ -42,19 +42,20 @@ class ClippingMeter:
         self._layout, self._level = layout, np.float32(radio.clip_level)
         self._gain = experiment.fc.rx_gain
         self._least_gain = radio.rx_gain_at(experiment.air.carrier)[0]
-        # Sums of clipped shares over the frames that clipped, and the number of terms in each.
-        # There is one for each slot. A joining burst falls in any slot, so a last one pools the
+        # `_shares` sums each slot's clipped share over the frames that clipped, and `_counts`
+        # counts the terms. A joining burst may fall in any slot, so an extra last entry pools the
         # slots that lie inside a heavily clipped stretch.
         self._shares: Real = np.zeros(layout.slots + 1)
         self._counts: Real = np.zeros(layout.slots + 1)
-        self._clean_frames = 0  # since the last one that clipped
+        self._clean_frames = 0  # frames since the last one that clipped
         self._next_notice, self._noticed_gain = 0.0, math.inf
         # These calls compile the kernel, also for a driver whose blocks are read-only.
         _count_clipped(np.zeros(0, np.float32), self._level)
         _count_clipped(np.frombuffer(b"", np.float32), self._level)
 
     def measure(self, samples: Complex) -> Clipped:
-        """Take a frame's samples, complex64 [length] in ADC counts."""
+        """Give the shares of a frame's samples, complex64 [length] in ADC counts, that are at the
+        ADC's limit."""
         parts = samples.view(np.float32)
         clips = _count_clipped(parts, self._level) > 0
         self.recent += (clips - self.recent) / _MEMORY

@@ -19,7 +19,8 @@ from testbed.frame import Layout
 
 
 class Combiner:
-    """The `locks` of a combined reception hold each node's channel through its combiner.
+    """Combines the antennas of a Reception into one. The `locks` of the result hold each node's
+    channel through its combiner.
 
     Every combined reception shows the same table of locks, which holds until the next call.
     """
@@ -38,9 +39,9 @@ class Combiner:
         self._view.flags.writeable = False
         self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
         self._groups = np.array([(group.start, group.stop) for group in layout.groups])
-        # For each slot, a node whose combiner the slot is read with
+        # `_readers` names, for each slot, a node whose combiner the slot is read with.
         self._readers = np.searchsorted(layout.first_slots, np.arange(layout.slots), "right") - 1
-        # [nodes, antennas]. The nodes that share a slot have the same combiner.
+        # `combiners` is [nodes, antennas]. The nodes that share a slot have the same combiner.
         count = experiment.fc.antennas
         self.combiners = np.full((layout.nodes, count), count**-0.5, complex)
         self.idle = self.for_snr(idle)  # These calls compile the kernels.

@@ -13,29 +13,31 @@ from testbed.payload import payload_of
 from testbed.subcarriers import EMPTY, Subcarriers
 
 _SIDE_BINS = (-3, -2, 2, 3)  # Nodes that are in step put nothing in these bins beside the IF.
-# An empty cell lies among full ones, which spill into it far more than a slot's edges spill beside
-# the IF. So the cells' power counts so many times over in `data_peak`.
+# In a sum, the full cells spill into an empty cell far more than a slot's edges spill beside the
+# IF. So the cells' power is multiplied by this factor in `data_peak`.
 _SPILL = 10.0
 _AT_ONCE = 4  # The DFT adds so many terms in each pass, which spares loads and stores.
-_MEAN, _HEAD, _TAIL, _SIDES = range(4)  # a slot's filters: mean, two guards, then the side bins
+# The columns of a slot's filters: its mean, its two guards, then the side bins.
+_MEAN, _HEAD, _TAIL, _SIDES = range(4)
 
 
 class Demodulated(NamedTuple):
     """What one frame held. Amplitudes are ADC counts, and powers those of a slot's mean."""
 
-    slots: Complex  # [slots], descrambled
-    pilots: Complex  # [nodes], as they arrived: channel * amplitude * pre-compensation
-    timing_offsets: Real  # [nodes], in samples, positive if late; each saturates at the guard
+    slots: Complex  # each slot's descrambled mean, [slots]
+    pilots: Complex  # each node's pilot, [nodes]: channel * amplitude * pre-compensation
+    timing_offsets: Real  # [nodes]: samples by which each is late, saturating at the guard
     unused: float  # mean power in the silent slot and on the spare codes
     beside: float  # mean power beside the IF, over the slots before the pilots
     beside_peak: float  # the power beside the IF in the worst slot before the pilots
     data_peak: float  # the power on the IF in the strongest slot before the pilots
-    cells: Complex | None = None  # [slots before the silent one, subcarriers], with vectors
-    quiet: Complex | None = None  # the values in which `beside` was measured
+    cells: Complex | None = None  # a sum's values, [slots before the silent one, subcarriers]
+    quiet: Complex | None = None  # the noise-only values whose mean power is `beside`
 
 
 class Demodulator:
-    """Call it with a frame's samples [length] in ADC counts, and the frame's number."""
+    """Turns a frame's samples into slots, pilots and measures of noise. Call it with the samples
+    [length] in ADC counts, and the frame's number."""
 
     quiet_bins = len(_SIDE_BINS)  # the number of bins of each slot that `beside` is a mean over
 
@@ -44,8 +46,9 @@ class Demodulator:
         slot, guard = layout.air.slot, layout.air.guard
         n = np.arange(slot)
         inside, width = layout.window, slot - 2 * guard
-        # These filters sum each guard and subtract the slot's mean from it. Something is left only
-        # if the neighbouring slot reaches into the guard, which shows where the edge fell.
+        # The `head` and `tail` filters sum a slot's guard and subtract the slot's mean from it.
+        # Something is left only if the neighbouring slot reaches into the guard, which shows where
+        # the edge fell.
         head, tail = (n < guard) - guard * inside, (n >= slot - guard) - guard * inside
         sides = [inside * np.exp(-2j * np.pi * k * n / width) for k in _SIDE_BINS]
         filters = np.array([inside, head, tail, *sides]) * np.exp(-2j * np.pi * IF * n)
@@ -87,7 +90,7 @@ class SubcarrierDemodulator(Demodulator):
 
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
         rows = samples.reshape(self._layout.slots, -1)
-        rows.setflags(write=False)  # One compiled kernel then serves read-only blocks too.
+        rows.setflags(write=False)  # One compiled kernel then serves all blocks.
         scramble, empty = self._layout.scramble(frame), self._grid.empty(frame)
         fields = _demodulate_sum(rows, self._filters, scramble, self._codes, empty, *self._tables)
         return Demodulated(*fields)

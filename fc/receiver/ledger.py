@@ -16,7 +16,8 @@ from testbed.payload import Prediction
 
 _MOST_AHEAD = 1024  # Commands and reports are kept for so many coming frames at most.
 
-# The numbers of a Steer, in the same order. The frame is -1 for a node that is told to search.
+# COMMAND holds the numbers of a Steer message, in the same order. The frame is -1 for a node that
+# is told to search.
 COMMAND = record(
     epoch=int, basis=int, frame=int, start=float, ratio=float, carrier=float, phase=float,
     rate=float, gain=complex,
@@ -27,22 +28,27 @@ class Ledger:
     """Fills in the fields `told` and `sent` of the locks, one frame after another."""
 
     def __init__(self, locks: Table, layout: Layout) -> None:
-        self.frame = -1  # the current one
+        self.frame = -1  # the number of the current frame
         self.first_frame: int | None = None  # the frame of step 0
         self.lead = layout.lead  # how many frames ahead the last command aimed
-        self.reports: dict[int, Report] = {}  # of the current frame, by node
-        self.predictions: dict[int, Prediction] = {}  # that recent commands sent, by basis
+        self.reports: dict[int, Report] = {}  # the current frame's reports, by node
+        # `predictions` holds the prediction that each recent command carried, by the frame from
+        # which the command was computed.
+        self.predictions: dict[int, Prediction] = {}
         self._locks = locks
-        self._commands = np.zeros((layout.nodes, _MOST_AHEAD), COMMAND)  # the oldest first
-        self._due: dict[int, dict[int, Report]] = {}  # by frame, and then by node
-        self._energy_due: dict[int, list[tuple[int, float]]] = {}  # by frame: node and energy
+        # `_commands` is each node's queue of commands, with the oldest first.
+        self._commands = np.zeros((layout.nodes, _MOST_AHEAD), COMMAND)
+        self._due: dict[int, dict[int, Report]] = {}  # reports of coming frames, by frame and node
+        # `_energy_due` holds the (node, energy) pairs that were reported for each coming frame.
+        self._energy_due: dict[int, list[tuple[int, float]]] = {}
         self._energy = [0.0] * layout.nodes
         _queue(locks[:0], self._commands, self._commands[0])  # These calls compile the kernels.
         _look_up(locks[:0], self._commands, 0)
         _note_report(locks[:1].copy(), 0, 0, 0, 0.0, 1.0, 0.0, 0.0, 0j)
 
     def add_commands(self, commands: Table, any_one: Steer) -> None:
-        """Enter a frame's commands, given as [nodes] of COMMAND and one of them as a message."""
+        """Queue a frame's commands, given as [nodes] of COMMAND. `any_one` is one of them as a
+        message, for the fields that they share."""
         _queue(self._locks, self._commands, commands)
         self._note_shared(any_one)
 
@@ -63,7 +69,8 @@ class Ledger:
             confirmed[node] = max(confirmed[node], self.frame + 1)
 
     def add_energy(self, node: int, report: Report) -> None:
-        """Count a report's energy once its frame has come. The oldest journals state none."""
+        """Add the energy that a node reports to its total, once the report's frame has come.
+        Reports in the oldest journals state no energy, and count as NaN."""
         energy = math.nan if report.energy is None else report.energy
         if report.frame <= self.frame:
             self._energy[node] += energy

@@ -8,11 +8,13 @@ from testbed.frame import Layout
 
 
 class Links:
-    """Each array is [nodes], for the last frame. It is computed only when it is asked for."""
+    """A view of each node's link in the last frame: its lock, pilot and channel. Each array is
+    [nodes], and is computed only when it is asked for."""
 
     def __init__(self, locks: Locks, layout: Layout) -> None:
         self._locks, self._table, self._layout = locks, locks.table, layout
-        self.pilot_amplitude: Real = locks.table["amplitude"].copy()  # as sent; the paper's units
+        # As sent, in the paper's units.
+        self.pilot_amplitude: Real = locks.table["amplitude"].copy()
 
     @property
     def locked(self) -> Flags:
@@ -50,7 +52,8 @@ class Links:
 
     @property
     def burst_ratio(self) -> Real:
-        """The node's crystal over ours as its burst showed it, for which `pilot` stands still."""
+        """Each node's clock frequency over the fusion center's, as its joining burst showed it. At
+        exactly this ratio, `pilot` has a constant phase."""
         return self._table["fix"]["ratio"].copy()
 
     def precompensation(self, lag: float = 0.0) -> Complex:

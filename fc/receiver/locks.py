@@ -34,9 +34,9 @@ class State(IntEnum):
     """How far a node has come in joining."""
 
     SEARCHING = 0  # The node is told to send bursts.
-    FOUND = 1  # Its burst gave its timing and frequency, and it is told to send frames.
-    FOLLOWING = 2  # The tracker follows its pilots.
-    LOCKED = 3  # Its pilots stand clear of the noise, so its data counts.
+    FOUND = 1  # A burst gave the node's timing and frequency, and it is told to send frames.
+    FOLLOWING = 2  # The tracker follows the node's pilots.
+    LOCKED = 3  # The node's pilots stand clear of the noise, so its data counts.
 
 
 class Verdict(IntEnum):
@@ -70,56 +70,62 @@ _FAINT_FOR = 0.5
 _CLEAR = 9.0
 # The pilots' mean power must be this many times the noise's. Noise alone gives 1 +- 0.5.
 _CONTRAST = 1.7
-_DIP = 0.04  # Crosstalk does not cancel a pilot down to this share of its predicted power.
-_STRAYED = 0.75  # A pilot with under this share of its predicted power may be on other codes.
+# Crosstalk cannot lower a pilot to this share of its predicted power, so a weaker pilot counts as
+# vanished.
+_DIP = 0.04
+# A pilot with under this share of its predicted power may have slipped onto the other nodes' codes.
+_STRAYED = 0.75
 _STRONG = 16.0  # Noise does not halve a pilot whose SNR is above this.
 _TIMED = 4.0  # Pilots with a lower SNR give wild outliers of timing, so their timing is not used.
-_MOST_JUMPS = 3.0  # With more jumps than this in about ten frames, the predictions are worthless.
-_STRIKES = 4  # A joining node is blamed for so many corrupted frames in a row.
-_ABSENCES = 2  # A locked node is blamed for so many corrupted frames that lack its pilot.
+# A node whose channel jumps more often than this in about ten frames loses its lock, since its
+# predictions are worthless.
+_MOST_JUMPS = 3.0
+_STRIKES = 4  # A joining node is dropped after this many corrupted frames in a row.
+# A locked node is dropped after this many corrupted frames in a row that lack its pilot.
+_ABSENCES = 2
 _UNKNOWN_SPREAD = 100.0  # rad/s: the `rate_spread` of a node whose burst a replay did not hear
 
-# What a node puts in one frame. The ledger fills it in from a command or a report.
+# SENT describes what a node puts in one frame. The ledger fills it in from a command or a report.
 SENT = record(
     known=bool,  # The node sends in this frame, and the other fields are valid.
     start=float,  # the node's sample at which the frame starts
     ratio=float,  # node samples for each of the fusion center's
-    phase=float,  # of the pre-compensation, in rad, at the middle of the data
-    rate=float,  # of the pre-compensation's phase, in rad/s
+    phase=float,  # the pre-compensation's phase in rad, at the middle of the data
+    rate=float,  # the rate of the pre-compensation's phase, in rad/s
     gain=complex,
     basis=int,  # the frame whose pilots the command was computed from
     confirmed=bool,  # The node reported this frame, or its routine reports are on time.
     reported=bool,  # The node reported this very frame.
 )
-FIX = record(epoch=int, sample=float, at=float, ratio=float, carrier=float)  # as in bursts.Fix
-# All that the receiver knows of one node, which the comments call "it"
+FIX = record(epoch=int, sample=float, at=float, ratio=float, carrier=float)  # see bursts.Fix
+# LOCK holds all that the receiver knows of one node.
 LOCK = record(
     state=int,
     ever_locked=bool,
-    amplitude=float,  # of its pilots, in the paper's units
+    amplitude=float,  # the amplitude that the node sends its pilots with, in the paper's units
     fix=FIX,
-    rate_spread=float,  # the standard deviation of the frequency that its burst gave, in rad/s
+    rate_spread=float,  # rad/s: the standard deviation of the frequency from the node's burst
     tracker=TRACKER,
-    told=SENT,  # what it was commanded to put in the current frame
-    sent=SENT,  # what it did put there, as far as we know
+    told=SENT,  # what the node was commanded to put in the current frame
+    sent=SENT,  # what the node did put in the current frame, as far as is known
     pilot=complex,  # the current frame's measurement of the channel
     before=complex,  # the channel at the previous frame's pilots
     before_error=float,  # the variance of `before`
-    queued=int,  # the number of its commands that the ledger holds
-    confirmed_until=int,  # the frame by which its next report is due
-    stale_until=int,  # the last frame that may hold samples from before it was dropped
-    contrast=float,  # a running mean of its pilots' SNR
-    jumps=float,  # a running count of its channel's jumps
-    dipped=bool,  # Its last pilot was far lower than predicted.
+    queued=int,  # the number of the node's commands that the ledger holds
+    confirmed_until=int,  # the frame by which the node's next report is due
+    stale_until=int,  # the last frame that may hold samples queued before the node's drop
+    contrast=float,  # a running mean of the SNR of the node's pilots
+    jumps=float,  # a running count of the jumps of the node's channel
+    dipped=bool,  # The node's last pilot was far lower than predicted.
     spill=float,  # the power in a slot that another node's slip may have put on all the codes
-    sensor_down=bool,  # It says that it has no readings to send.
-    strikes=int,  # corrupted frames in a row that may be its fault
-    faint=int,  # frames since its last clear pilot
+    sensor_down=bool,  # The node says that it has no readings to send.
+    strikes=int,  # corrupted frames in a row that may be this node's fault
+    faint=int,  # frames since the node's last clear pilot
 )
 _RULES = record(
     codes=float,  # the number of pilot codes, and so of pilot slots
     pilot_lag=float,  # seconds from the data to the pilots
-    timing_variance=float,  # of a timing offset in samples^2, for a pilot at an SNR of 1
+    timing_variance=float,  # a timing offset's variance in samples^2, at a pilot SNR of 1
     gate=float,  # receiver.gate, which scales the thresholds
 )
 
@@ -127,10 +133,10 @@ _RULES = record(
 class Conditions(NamedTuple):
     """The state of the air in one frame. Powers are those of one slot, in counts^2."""
 
-    quiet: float  # the noise, and the crosstalk of nodes that are in step
-    level: float  # all that the pilots had to be heard against
-    pilots: float  # of all the pilots together
-    corrupted: bool  # Something else was on the air.
+    quiet: float  # the power of the noise, plus the crosstalk of nodes that are in step
+    level: float  # the power of all that disturbs the pilots, any corruption included
+    pilots: float  # the power of all the pilots together
+    corrupted: bool  # Something other than the nodes' frames was on the air.
     explained: (
         bool  # The cause of the corruption is known: interference, or a node that has been dropped.
     )
@@ -150,7 +156,8 @@ class Locks:
         self.stale_until = table["stale_until"]
         self._layout, self._verdicts = layout, np.zeros(layout.nodes, np.int64)
         self._rules = np.array([(layout.codes, layout.pilot_lag, timing_variance, gate)], _RULES)
-        self._pilots_last = layout.codes * layout.air.slot / layout.air.sample_rate  # s
+        # The pilots' duration in s.
+        self._pilots_last = layout.codes * layout.air.slot / layout.air.sample_rate
         _timing(table, 0)  # This compiles the kernel.
 
     @property
@@ -163,12 +170,14 @@ class Locks:
         return bool(self.states.item(node) != State.SEARCHING)
 
     def timing(self, node: int, frame: int) -> Fix:
-        """How a locked node's stream of samples lies against the receiver's in this frame."""
+        """Give a locked node's timing in `frame`: which of its samples arrives at the frame's
+        start, and its sample rate over the receiver's."""
         start, ratio, _ = _timing(self.table, node)
         return Fix(node, -1, start, frame * self._layout.length, ratio, 0.0, 0.0)
 
     def crystal_ratio(self, node: int) -> float:
-        """A followed node's crystal over the fusion center's, as its carrier shows it."""
+        """Give a tracked node's clock frequency over the fusion center's, as its carrier shows
+        it."""
         return _timing(self.table, node)[2]
 
     def found(self, fix: Fix) -> None:
@@ -191,15 +200,14 @@ class Locks:
         _advance(self.table)
 
     def powers(self, frame: Demodulated, number: int, noise: float) -> tuple[float, float, float]:
-        """Three powers in a slot of frame `number`, in counts^2.
-
-        They are those of all pilots together, of the pilots' crosstalk, and at most of the samples
-        that dropped nodes had already queued.
-        """
+        """Give three powers in a slot of frame `number`, in counts^2: that of all pilots together,
+        that of their crosstalk, and a bound on what dropped nodes may still be sending from their
+        queues."""
         return _powers(self.table, frame.pilots, number, self._pilots_last, noise)
 
     def measure(self, frame: Demodulated, now: Conditions) -> list[tuple[int, Verdict]]:
-        """Take a frame's pilots. Gives the nodes whose verdict is not FINE."""
+        """Update each node's lock with a frame's pilots. Gives (node, verdict) for each node whose
+        verdict is not FINE."""
         verdicts = self._verdicts
         if not _measure_all(
             self.table, self._rules, frame.pilots, frame.timing_offsets, now, verdicts
@@ -252,7 +260,7 @@ def _measure(
     if not sent.known:
         return Verdict.FINE
     lock.pilot = pilot * cmath.rect(1 / lock.amplitude, -sent.phase - sent.rate * rules.pilot_lag)
-    # This turns the noise in a slot into the variance of the channel's measurement.
+    # `per_level` turns the noise power in a slot into the variance of the channel's measurement.
     per_level = 1 / (rules.codes * lock.amplitude**2)
     if now.corrupted and lock.state != State.LOCKED:
         lock.state = State.FOUND.value
@@ -272,8 +280,8 @@ def _measure(
         if not now.corrupted:
             lock.state, lock.ever_locked = State.LOCKED.value, True
     if verdict == Verdict.FINE and not now.corrupted and snr > _TIMED:
-        # Slot edges fall on whole samples. That blurs this node's timing, and so do the edges of
-        # the other nodes, which count the more the deeper this one has faded.
+        # Slot edges fall on whole samples, which adds noise to the measured timing. The other
+        # nodes' edges add more, the weaker this node's pilot is beside theirs.
         edges = 0.5 * (1 + now.pilots / (abs(pilot) ** 2 * rules.codes))
         noise = rules.timing_variance * rules.codes / snr + edges
         if not take_timing(tracker, sent.start - timing_offset * sent.ratio, noise, rules.gate):
@@ -305,7 +313,8 @@ def _follow(lock: Record, noise: float) -> None:
     """Start the tracker on the node's first pilot."""
     tracker, sent, dt = lock.tracker, lock.sent, lock.tracker.dt
     start_tracking(tracker, lock.pilot, noise, sent.start, sent.ratio, lock.rate_spread)
-    # There is no pilot from before this frame's data, so this one stands in, with a larger error.
+    # There is no pilot from before this frame's data, so the first pilot stands in for it, with a
+    # larger error.
     turned = tracker.wander.white * dt + tracker.phase.rate_variance * dt * dt
     lock.before = tracker.channel
     lock.before_error = tracker.error + abs(tracker.channel) ** 2 * turned

@@ -4,18 +4,19 @@ from fc.receiver.demodulator import Demodulated
 from testbed.frame import SPARE_CODES, Layout
 
 DISTORTION = 1e-4  # Images and phase noise may spill this share of a signal's power beside the IF.
-_MEMORY = 4.0  # seconds
+_MEMORY = 4.0  # seconds over which the noise floor is averaged
 _NEW_FLOOR_AFTER = 0.5  # Interference that lasts for so many seconds is counted as noise.
-_LEAST = 1e-30  # A radio may give nothing but zeros, and the scale divides by the floor.
+_LEAST = 1e-30  # the least noise floor; the scale divides by it, and a radio may give zeros
 
 
 class NoiseFloor:
-    """Power of the noise in one slot's mean, in counts^2."""
+    """Tracks the receiver's noise `power` in one slot's mean, in counts^2."""
 
     def __init__(self, layout: Layout, gate: float, bins: int = 4) -> None:
-        """`bins` is the number of empty frequency bins in which each slot shows the noise."""
+        """Start with no floor. `bins` is the number of empty frequency bins in which each slot
+        shows the noise."""
         self.power = _LEAST
-        self.frames = 0  # that the present floor has been learnt from
+        self.frames = 0  # the number of frames that the present floor was learnt from
         self._most_frames = _MEMORY / layout.duration
         self._loud_frames, self._most_loud = 0, _NEW_FLOOR_AFTER / layout.duration
         # Noise alone exceeds each limit in about one frame in a million.
@@ -24,7 +25,8 @@ class NoiseFloor:
         self._unused_limit = 1 + gate * 17 / (SPARE_CODES + 1)
 
     def follow(self, floors: list["NoiseFloor"]) -> None:
-        """Become the mean of several antennas' `floors`, instead of learning from frames."""
+        """Set this floor to the mean of several antennas' `floors`, instead of learning it from
+        frames."""
         self.power = sum([floor.power for floor in floors]) / len(floors)
         self.frames = min([floor.frames for floor in floors])
 
@@ -39,7 +41,8 @@ class NoiseFloor:
         )
 
     def is_loud(self, frame: Demodulated) -> bool:
-        """Whether the frame's data has more noise than the floor. If not, the floor learns."""
+        """Whether the frame's data slots have more noise than the floor. If they do not, the floor
+        is updated from them."""
         loud = self.exceeded(frame, DISTORTION * frame.data_peak)
         self._loud_frames = self._loud_frames + 1 if loud else 0
         if not self.frames or self._loud_frames > self._most_loud or frame.beside < self.power / 4:

@@ -26,40 +26,45 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import Layout
 
-# Channels are in the antenna's own ADC counts. The fields mean what those of LOCK mean.
+# PATH holds the channel from one node to one antenna, in that antenna's ADC counts. Its fields mean
+# what those of LOCK mean.
 PATH = record(
     followed=bool,  # The tracker has been started in the node's present lock.
     tracker=TRACKER,
     pilot=complex,
     before=complex,
     before_error=float,
-    # The sum of the pilots' powers in a slot, and their number, for whoever judges the antennas
+    # `energy` sums the powers of the path's pilots, and `pilots` counts them. The warnings about
+    # antennas are judged from the two.
     energy=float,
     pilots=int,
 )
 
 
 class Paths:
-    """`table` [antennas, nodes] holds records of PATH, which follow the receiver's `locks`."""
+    """Tracks the channel from each node to each antenna. `table` [antennas, nodes] holds records of
+    PATH, which follow the receiver's `locks`."""
 
     def __init__(self, antennas: int, locks: Table, layout: Layout, gate: float) -> None:
         self.table = np.zeros((antennas, layout.nodes), PATH)
         prepare_trackers(self.table["tracker"], layout)
         self._locks, self._constants = locks, (float(layout.codes), layout.pilot_lag, float(gate))
-        self._combiners = np.zeros((layout.nodes, antennas), complex)  # each node's own
-        self._weights = np.ones(antennas)  # of the last frame
+        self._combiners = np.zeros((layout.nodes, antennas), complex)  # each node's own best
+        self._weights = np.ones(antennas)  # the antennas' weights in the last frame
 
     def advance(self) -> None:
         """Predict each path for the next frame."""
         _advance(self.table, self._locks)
 
     def combine(self, pilots: Complex, offsets: Real, weights: Real) -> tuple[Complex, Real]:
-        """Each node's pilot and timing offset [nodes], from those at each antenna."""
+        """Combine the antennas' `pilots` and timing `offsets` [antennas, nodes], and give each
+        node's pilot and timing offset [nodes]."""
         known = (self.table, self._locks, self._combiners, self._weights)
         return _combine(*known, pilots, offsets, weights)
 
     def measure(self, pilots: Complex, floor: float, now: Conditions) -> None:
-        """Take a frame's `pilots` [antennas, nodes]. `floor` is the weighted antennas' noise."""
+        """Update each path with a frame's `pilots` [antennas, nodes]. `floor` is the noise power of
+        the weighted antennas."""
         _measure(self.table, self._locks, pilots, self._weights, floor, now, *self._constants)
 
 
@@ -174,7 +179,8 @@ def _take(path: Record, noise: float, gate: float, clean: bool) -> None:
     """Give a path's tracker its pilot. One path may vanish while its node stays locked."""
     tracker = path.tracker
     if take_pilot(tracker, path.pilot, noise, gate, clean) == Pilot.MISSING and clean:
-        tracker.size.variance += 100 * tracker.size.value**2  # This forgets the magnitude.
+        # A huge variance forgets the magnitude.
+        tracker.size.variance += 100 * tracker.size.value**2
         take_pilot(tracker, path.pilot, noise, gate, False)
 
 

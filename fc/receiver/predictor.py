@@ -16,29 +16,31 @@ from testbed.compiled import Record, kernel, record
 
 ORDER = 16
 _SPAN = ORDER + 1  # A window holds one pilot and those that it is predicted from.
-_MEMORY = 200.0  # frames to which the weights are fitted
-_QUICK_FITS = 32  # The weights are fitted anew after each of the first so many windows.
-_FIT_EVERY = 8  # After those, they are fitted once in so many windows.
+_MEMORY = 200.0  # the predictor's weights are fitted to about this many past frames
+_QUICK_FITS = 32  # The predictor's weights are fitted after each of this many first windows.
+_FIT_EVERY = 8  # Later, the predictor's weights are fitted once in this many windows.
 # The fit is regularised as if one window had this share of the channel's power as white noise.
 _RIDGE = 3e-4
 _JUMP = 25.0  # A squared innovation of this many times its variance shows an abrupt change.
-_CALM = 20  # A channel that surprises again within so many pilots has begun to move faster.
+# A surprising pilot counts as an abrupt change only after this many pilots without one. Sooner, it
+# means that the channel has begun to move faster.
+_CALM = 20
 _LEAST_PILOTS = 3  # A prediction needs so many pilots since the last abrupt change.
 
 PREDICTOR = record(
     history=(complex, _SPAN),  # the latest pilots, the newest first; estimates where one is lacking
-    covariance=(complex, (ORDER, ORDER)),  # of the errors of `history`
-    unsure=int,  # `covariance` counts as zero outside its first so many rows and columns.
+    covariance=(complex, (ORDER, ORDER)),  # the covariance of `history`'s errors
+    unsure=int,  # `covariance` is zero outside this many first rows and columns.
     clean=int,  # how many of the newest entries of `history` are clean pilots
     waiting=bool,  # The current frame has had no clean pilot.
     pilots=int,  # clean pilots since the last restart
-    # The centre of the channel's spectrum is mostly the error of the carrier's frequency, which
-    # drifts. It is taken out of each window, so that what has been learnt stays true.
+    # `centre` is the mean rotation of the channel. It is mostly the carrier's frequency error,
+    # which drifts, so it is taken out of each window of pilots to keep what has been learnt valid.
     centre=float,  # rad a frame
     centre_weight=float,  # the sum of the powers of the pilots that `centre` is a mean over
     products=(complex, (_SPAN, _SPAN)),  # the lower triangle of the windows' mean outer product
     windows=int,  # the number of windows that have been learnt from
-    weights=(complex, ORDER),  # of `history`, to predict the next pilot
+    weights=(complex, ORDER),  # the weights on `history` that predict the next pilot
     residual=float,  # the variance of an innovation
     noise=float,  # the variance of a clean pilot's error
 )
@@ -59,7 +61,8 @@ def restart(p: Record) -> None:
 @kernel
 def retune(p: Record, shift: float) -> None:
     """Allow for a new carrier, which turns the channel by `shift` rad a frame more than the old."""
-    if abs(p.centre + shift) > 1:  # A new lock starts near zero, so the old centre is out of date.
+    # A new lock's frequency error is near zero, so such a large `centre` is out of date.
+    if abs(p.centre + shift) > 1:
         shift, p.centre_weight = -p.centre, 0.0
     p.centre += shift
     for k in range(ORDER):
@@ -84,7 +87,8 @@ def advance_predictor(p: Record) -> None:
         for k in range(unsure):
             shared += weights[k] * covariance[k, j]
         variance += (shared * weights[j].conjugate()).real
-        if j + 1 < ORDER:  # Each column moves to the right and down, under a new first row.
+        # Each column of the covariance moves to the right and down, under a new first row.
+        if j + 1 < ORDER:
             covariance[0, j + 1] = shared
             for k in range(min(unsure, ORDER - 1)):
                 covariance[k + 1, j + 1] = covariance[k, j]
@@ -92,7 +96,8 @@ def advance_predictor(p: Record) -> None:
     for j in range(1, p.unsure):
         covariance[j, 0] = covariance[0, j].conjugate()
     covariance[0, 0] = max(variance, p.residual)
-    if p.windows and not p.clean and variance > 2 * _power(p):  # The gap has been too long.
+    # After so long a gap in the pilots, the prediction is worse than none.
+    if p.windows and not p.clean and variance > 2 * _power(p):
         restart(p)
 
 
@@ -196,7 +201,8 @@ def _correct(p: Record, pilot: complex, noise: float) -> None:
     if not (p.windows and total > 0):  # There is no model yet.
         history[0] = pilot
         return
-    for i in range(p.unsure - 1, -1, -1):  # The first row is needed for the others, so it is last.
+    # The first row is updated last, because the other rows need its old values.
+    for i in range(p.unsure - 1, -1, -1):
         gain = covariance[i, 0] / total
         history[i] += gain * innovation
         for j in range(p.unsure):
@@ -215,8 +221,9 @@ def _learn(p: Record, innovation: complex) -> None:
             p.products[i, j] += weight * (window[i] * window[j].conjugate() - p.products[i, j])
     if p.windows <= _QUICK_FITS or p.windows % _FIT_EVERY == 0:
         _fit(p, weight * (_RIDGE * _power(p) + p.noise))
-    # Each innovation was measured before its window was learnt, so their mean is not flattered by
-    # the fit. The first had no weights at all, and the early ones had poor weights.
+    # Each innovation was measured before its window was learnt, so the innovations' mean square is
+    # not biased low by the fit. The first had no weights at all, and the early ones had poor
+    # weights.
     square = _square(innovation) if p.windows > 1 else _RIDGE * _power(p) + p.noise
     p.residual += min(3 * weight, 1.0) * (square - p.residual)
 
@@ -224,7 +231,7 @@ def _learn(p: Record, innovation: complex) -> None:
 @kernel
 def _fit(p: Record, ridge: float) -> None:
     """Solve the normal equations for the weights, by an LDL factorisation from the oldest pilot."""
-    matrix = np.empty((_SPAN, _SPAN), np.complex128)  # Only its lower triangle is used.
+    matrix = np.empty((_SPAN, _SPAN), np.complex128)  # only the lower triangle is used
     for i in range(_SPAN):
         for j in range(i + 1):
             matrix[i, j] = _symmetric(p, i, j)

@@ -31,13 +31,16 @@ from testbed.recording.format import Event, EventKind, OnEvent
 # When frames stay corrupted for this many seconds and no node is to blame, all nodes must rejoin.
 # Rejoining takes about as long again, so a shorter burst of interference is cheaper to sit out.
 _CORRUPTED_FOR = 0.12
-# A clean frame makes up for this share of a corrupted one, so that a flickering fault counts too.
+# Each clean frame takes this much off the count of corrupted frames. It is small, so that an
+# intermittent fault still adds up.
 _FORGIVENESS = 0.1
 # Images and phase noise spill this share of the pilots' power onto the unused codes. Without an
 # allowance for that, strong pilots would make their own frame look corrupted.
 _CROSSTALK = 5e-4
 _SLIP_VERDICTS = (Verdict.SLIPPED, Verdict.OUT_OF_STEP, Verdict.MISPLACED)
-_TOO_SLOW = 0.15  # A link that adds so many seconds to the lead is to blame for a lost lock.
+# If the link's delay adds this many seconds to how far ahead the commands aim, a lost lock is
+# blamed on the link.
+_TOO_SLOW = 0.15
 _NOISY_FRAMES = 10  # So many frames that were kept in spite of interference earn a warning.
 _INTERFERENCE_NOTICE = 0.1  # Interference is logged again after so many seconds without any.
 
@@ -57,10 +60,10 @@ class Reception(NamedTuple):
     demodulated: Demodulated | None  # None if the frame cannot be trusted
     trouble: Erasure  # why the frame cannot be trusted; or else why the last node was dropped
     locks: Table  # [nodes] of LOCK: a read-only view, which holds until the next frame
-    reports: dict[int, Report]  # of this frame, by node
+    reports: dict[int, Report]  # the nodes' reports of this frame, by node
     noise: float  # the power of the noise in a slot, in counts^2
     interference: float  # the power that this frame has on top of `noise`
-    scale: float  # from ADC counts to the paper's units
+    scale: float  # the factor from ADC counts to the paper's units
     clipped: Clipped = NOT_CLIPPED  # how much of the frame was at the ADC's limit
     overdriven: bool = False  # The frame clipped because of the gains, and not of interference.
     # With several antennas, the slots and the channels are read through `fc.receiver.combiner`.
@@ -84,7 +87,7 @@ class Receiver:
         self.noise = NoiseFloor(layout, gate, self._demodulate.quiet_bins)
         self.frame = -1  # the number of the last frame that was taken
         self.locked = 0  # the number of locked nodes
-        self.lost_samples = 0.0  # in overflows since step 0, as nodes have shown by rejoining
+        self.lost_samples = 0.0  # samples lost to overflows since step 0, as rejoining nodes show
         self.clipping = ClippingMeter(experiment, layout, radio)
         self.antennas = None  # the stage that merges the antennas, if there are several
         if experiment.fc.antennas > 1:
@@ -99,8 +102,8 @@ class Receiver:
         self._last_drop = Erasure.LOST_LOCK  # the cause of the last drop of a node
         self._jammed_until = -1  # Interference up to this frame has already been logged.
         self._noisy = 0  # the number of frames that were kept in spite of interference
-        self._clipped = NOT_CLIPPED  # of the last frame
-        self._overdriven = False  # whether that frame clipped for no other cause than the gains
+        self._clipped = NOT_CLIPPED  # how much of the last frame clipped
+        self._overdriven = False  # whether the last frame clipped only because of the gains
         self._view = self.locks.table.view()
         self._view.flags.writeable = False
         # No node is held yet, so these calls only compile the kernels before a radio streams.
@@ -127,7 +130,8 @@ class Receiver:
         return self.clipping.recent
 
     def _cause(self, apparent: Erasure) -> Erasure:
-        """Why the last frame is unusable: clipping if it was overdriven, or else the `apparent`.
+        """Give the reason why the last frame is unusable: clipping if the gains made it clip, or
+        else the `apparent` cause.
 
         The distortion of a clipped frame looks like interference, a slip or a lost lock.
         """
@@ -168,7 +172,8 @@ class Receiver:
         elif isinstance(message, Burst):
             if not self.locks.held(node):
                 self._search.expect(node, message)
-        elif isinstance(message, Hello):  # This is a new process, so its counts start again.
+        # A Hello comes from a new process, whose epochs start again.
+        elif isinstance(message, Hello):
             self._drop(node, "it restarted")
             self._old_timing.pop(node, None)
             self._search.forget(node)
@@ -184,9 +189,10 @@ class Receiver:
     def take(
         self, samples: Complex | None, continuity: Continuity = Continuity.UNBROKEN
     ) -> Reception:
-        """Take the next frame's samples, in ADC counts. They are None if a capture lacks them.
+        """Process the next frame's samples, in ADC counts, and give its Reception.
 
-        They are [length], or [antennas, length] with several antennas.
+        The samples are [length], or [antennas, length] with several antennas, or None if a capture
+        lacks them.
         """
         self.frame += 1
         self.locks.advance()
@@ -244,8 +250,9 @@ class Receiver:
         else:
             frame = self._demodulate(samples, self.frame)
             jammed = self.noise.is_loud(frame)
-        # The pilots may be far stronger than the data. Interference that swamps the data's noise
-        # may then leave the locks alone, so the two are judged apart. The filter is told of it.
+        # The pilots may be far stronger than the data, so interference that swamps the data's noise
+        # may leave the locks alone. The two are judged separately, and the filter is told of the
+        # extra noise.
         more = self.noise.interference(frame) if jammed else 0.0
         self._watch_level(samples, jammed)
         now, stale = self._conditions(frame, jammed)
@@ -295,7 +302,8 @@ class Receiver:
             self.warn("raised_noise", text)
 
     def _conditions(self, frame: Demodulated, jammed: bool) -> tuple[Conditions, bool]:
-        """Judge the air for the pilots, and say whether a dropped node may still be on it."""
+        """Give the noise and corruption that a frame's pilots met, and whether a dropped node may
+        still be sending."""
         total, crosstalk, stale = self.locks.powers(frame, self.frame, self.noise.power)
         loud = jammed and self.noise.exceeded(frame, DISTORTION * total)
         out_of_step = self.noise.is_out_of_step(frame, 2 * crosstalk + _CROSSTALK * total)
@@ -329,7 +337,8 @@ class Receiver:
         if not self.locks.held(fix.node):
             self.locks.found(fix)
             self._dropped[fix.node] = -1
-        # The node's stale samples ended before its burst began, but a long frame can hold both.
+        # A rejoining node's stale samples ended before its burst began, so no frame after the one
+        # in which the burst began needs to be erased.
         stale, began = self.locks.stale_until, (fix.at - burst.MIDDLE) // self.layout.length
         stale[fix.node] = min(stale[fix.node], began)
         # If the node's stream is further on than its old timing predicts, our own radio must have
@@ -354,7 +363,8 @@ class Receiver:
         self.locks.drop(node)
         self.ledger.forget(node)
         self._dropped[node] = self._epochs[node]
-        if self.frame > self.locks.stale_until.max():  # Otherwise an earlier drop is the cause.
+        # While an earlier drop still erases frames, that drop stays the recorded cause.
+        if self.frame > self.locks.stale_until.max():
             slow = (self.ledger.lead - self.layout.lead) * self.layout.duration > _TOO_SLOW
             self._last_drop = Erasure.SLOW_LINK if slow else self._cause(Erasure.LOST_LOCK)
         self._expect_stale_samples(node)
@@ -366,7 +376,8 @@ class Receiver:
             self._drop(node, reason)
 
     def _expect_stale_samples(self, node: int, since: int | None = None) -> None:
-        """Erase the coming frames. `since` is the frame of the drop, if its news came late."""
+        """Mark the coming frames as erased, because a dropped node's queued samples are still to
+        arrive. `since` is the frame of the drop, if its news came late."""
         # A node that was dropped still has samples in its radio's queue. They will arrive at the
         # wrong time, so frames are erased until the queue has had time to empty.
         start = self.frame if since is None else min(since, self.frame)

@@ -9,15 +9,16 @@ import math
 
 from testbed.compiled import Record, kernel, record
 
-STRAIGHT, LEARNT = 0, 1  # the predictors: the trends' straight lines, and the learnt one
+STRAIGHT, LEARNT = 0, 1  # the two predictors: straight-line extrapolation, and the learnt one
 MAGNITUDE, PHASE = 0, 1  # the parts of a squared error: along the channel, and across it
-MOST_AHEAD = 64  # frames; a longer lead is scored at this one
-_MEMORY = 128.0  # frames
+MOST_AHEAD = 64  # frames; predictions further ahead are scored at this distance
+_MEMORY = 128.0  # frames over which the predictors' errors are averaged
 # The learnt predictor is used only while the other's error is this many times its own. The factor
 # is higher by _DOUBT over the number of scores, so that a few lucky predictions do not decide.
 _BETTER, _DOUBT = 1.15, 6.0
 
-# A predicted magnitude and phase, and the variances of the error along the channel and across it
+# A Guess is a predicted magnitude and phase, and the variances of the error along the channel and
+# across it.
 Guess = tuple[float, float, float, float]
 
 SCORES = record(
@@ -25,8 +26,8 @@ SCORES = record(
     guessed=(int, MOST_AHEAD),  # a ring of the frames that the `guesses` are for
     guesses=(float, (MOST_AHEAD, 2, 4)),  # each predictor's Guess
     missed=(float, (2, 2)),  # [predictor, part]: a running sum of the squared errors
-    stated=(float, (2, 2)),  # the same sum of the variances that were stated for the errors
-    count=float,  # the same sum of ones
+    stated=(float, (2, 2)),  # [predictor, part]: a running sum of the predicted variances
+    count=float,  # the running count of scored pilots, with the same forgetting
     calibration=(float, (2, 2)),  # [predictor, part]: true variances over stated ones; 1 at first
     use_learnt=(int, 2),  # [part]: 1 if the learnt predictor has clearly been the better one
 )
@@ -61,7 +62,8 @@ def score(s: Record, magnitude: float, phase: float, noise: float) -> None:
             guess = s.guesses[row, predictor]
             error = (magnitude - guess[0]) ** 2
             if part == PHASE:
-                # The pilot's magnitude is used, so that guessing a small one gains nothing here.
+                # The phase error is weighted by the pilot's magnitude and not the predicted one, so
+                # that predicting a small magnitude cannot improve the score.
                 error = 2 * magnitude**2 * (1 - math.cos(phase - guess[1]))
             missed = s.missed[predictor, part] * kept + error
             stated = s.stated[predictor, part] * kept + guess[2 + part] + noise / 2

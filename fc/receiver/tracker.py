@@ -16,7 +16,8 @@ from fc.receiver.scores import LEARNT, MAGNITUDE, PHASE, STRAIGHT, Guess
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import IF, Layout
 
-# A value and its rate of change per second, with their variances and their covariance (`cross`)
+# TREND is a value and its rate of change per second, with their variances and their covariance
+# (`cross`).
 TREND = record(value=float, rate=float, variance=float, cross=float, rate_variance=float)
 _TAU = 2 * math.pi
 _ASSUMED_ALLAN = 1e-9  # This Allan deviation at 0.1 s is assumed until the true one is learnt.
@@ -26,18 +27,22 @@ _JUMP = 25.0  # Noise gives a squared innovation of so many variances once in a 
 _SMALL_MISS = 0.01
 _GONE = 0.6  # A pilot that jumps to under this share of its predicted magnitude is missing.
 _SMOOTHING = 0.2  # the weight of the newest innovation in a running mean
-# The standard deviation of a running mean of innovations that are white and have variance 1
+# _DRIFT_DEVIATION is the standard deviation of the running mean of innovations that are white and
+# have variance 1.
 _DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))
-_HARMLESS_OFFSET = 5.0  # So many samples lie well inside any guard, and never count as a slip.
-_QUICK_LEARNING = 64  # The wander is learnt anew after each of a node's first so many pilots.
-_LEARN_EVERY = 4  # Later on, the wander is learnt once in so many pilots.
+# A timing error of under this many samples lies well inside any guard, and never counts as a slip.
+_HARMLESS_OFFSET = 5.0
+# The channel's rate of wander is re-estimated after each of this many first pilots.
+_QUICK_LEARNING = 64
+_LEARN_EVERY = 4  # Later, the channel's rate of wander is re-estimated once in this many pilots.
 _FIRST_FREQUENCY = 25.0  # A burst leaves the frequency uncertain by at least so many rad/s.
-_REFERENCE_MEMORY = 20.0  # The line of `reference` is fitted to about so many seconds of pilots.
+# The steady rotation of a node's phase is fitted to about this many seconds of pilots.
+_REFERENCE_MEMORY = 20.0
 # A pilot lies on the channel's straight path if it misses by under this share of the last step.
 _BEND = 0.5
 _TIMING_WANDER = 0.05  # the timing's white noise in samples^2/s, and its walk in samples^2/s^3
 
-# How fast a node's channel moves. It is learnt from the pilots, and outlives a lock.
+# WANDER says how fast a node's channel moves. It is learnt from the pilots, and outlives a lock.
 WANDER = record(
     white=float,  # rad^2 / s: white frequency noise of both crystals
     walk=float,  # rad^2 / s^3: random-walk frequency noise
@@ -55,24 +60,24 @@ TRACKER = record(
     # The burst that set the node's carrier was off by a few hertz, which turns `phase` steadily.
     # That turning is the testbed's and not the channel's, so a line is fitted to the phase.
     # Policies and logs are given the channel with the line taken out.
-    reference=float,  # rad: the sum of the line's slope over time
-    reference_rate=float,  # rad/s: the line's slope
-    off_line=float,  # rad: how far the phase now lies from the line
+    reference=float,  # rad: the phase that the steady rotation has added so far
+    reference_rate=float,  # rad/s: the steady rotation's rate
+    off_line=float,  # rad: how far the phase now lies from the fitted line
     previous=complex,  # the last frame's channel, with `reference` taken out
     step=complex,  # how far `previous` had moved since the frame before
     pilots=int,  # the number of pilots that have been taken in this lock
     first_ratio=float,  # the node's crystal over the fusion center's, as its burst showed it
-    phase_drift=float,  # These two are running means of the normalised innovations.
+    phase_drift=float,  # a running mean of the normalised innovations, as is the next
     timing_drift=float,
-    # Three sums of normalised innovations, since the wander was last learnt. Each is near zero
-    # while the wander is right, and positive if the channel moves faster.
-    spread=float,  # of the phase's squares, less 1 each
-    runs=float,  # of the phase's products with `phase_drift`
-    growth=float,  # of the magnitude's squares, less 1 each
+    # `spread`, `runs` and `growth` are sums of normalised innovations since the wander was last
+    # learnt. Each is near zero while the wander is right, and positive if the channel moves faster.
+    spread=float,  # the sum of (phase innovation^2 - 1)
+    runs=float,  # the sum of the phase innovations' products with `phase_drift`
+    growth=float,  # the sum of (magnitude innovation^2 - 1)
     dt=float,  # s in a frame
     length=float,  # samples in a frame
     radians=float,  # rad/s: the angular frequency of the carrier
-    lead=int,  # how many frames ahead the commands aim, and so the predictors are scored
+    lead=int,  # how many frames ahead the commands aim, and the predictors are scored
     predictor=predictor.PREDICTOR,
     scores=scores.SCORES,
 )
@@ -229,7 +234,8 @@ def _learnt_guess(t: Record, ahead: float) -> tuple[Guess, float]:
         return (0.0, 0.0, 0.0, 0.0), 0.0
     # The predictor's variance is for a pilot, and so includes a noise that the channel lacks.
     part = max(variance - t.predictor.noise, variance / 10) / 2
-    # A fade is never known to be deeper than the error, and a gain would be wasted on inverting it.
+    # The predicted magnitude is kept at or above its own error. A deeper fade cannot be known, and
+    # power would be wasted on inverting it.
     magnitude = max(abs(channel), math.sqrt(part))
     return (magnitude, cmath.phase(channel), part, part), turn / t.dt
 
@@ -260,7 +266,7 @@ def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool
     verdict = _update_trends(t, pilot, noise, gate, learn)
     if verdict == Pilot.MISSING:
         return verdict
-    if t.scores.use_learnt[MAGNITUDE]:  # The channel is fading.
+    if t.scores.use_learnt[MAGNITUDE]:  # The learnt predictor wins when the channel fades.
         # A phase that swings through a deep fade can leave its rate a whole turn a frame too high.
         # The pilots cannot show that, but a node that is steered at such a rate loses its lock.
         turns = np.rint((t.phase.rate * t.dt - t.predictor.centre) / _TAU)
@@ -359,7 +365,8 @@ def _publish(t: Record) -> None:
         size.value, size.rate = -size.value, -size.rate
         t.phase.value += math.pi
     t.channel = cmath.rect(size.value, t.phase.value)
-    t.error = size.variance + size.value**2 * min(t.phase.variance, 2.0)  # A random phase gives 2.
+    # A random phase gives an error of twice the channel's power, hence the limit of 2.
+    t.error = size.variance + size.value**2 * min(t.phase.variance, 2.0)
 
 
 @kernel

@@ -32,31 +32,32 @@ WITHHELD, LATE, CLIPPING = "power_limit", "slow_link", "clipping"  # causes of r
 # A frame is sent again if its nodes are _UNUSUAL times worse aligned than is usual, unless that
 # costs less than _HARMLESS, which is -35 dB.
 _UNUSUAL, _HARMLESS = 8.0, 3e-4
-_ALL = np.ones(1)  # the share of a column that stands for all subcarriers
+_ALL = np.ones(1)  # the share of the numbers when one column stands for all subcarriers
 _NONE = np.zeros(0, int)
 
 
 class _Sent(NamedTuple):
-    """The messages about one frame, each by node."""
+    """The Load and the Intent that each node was sent for one frame."""
 
     loads: dict[int, Load]
     intents: dict[int, Intent]  # empty if every vector was meant to arrive exactly
 
 
 class Adder:
-    """Call `note` with each message of the journal, and `take` with each frame."""
+    """Reads each call's sum off the subcarriers, and rejects the frames that cannot be used. Call
+    `note` with each message of the journal, and `take` with each frame."""
 
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
         self.grid = grid = Subcarriers(experiment, layout)
         self.shapes = Shapes(grid, layout, experiment.receiver.gate, idle.locks)
         self.agreement = Agreement(layout.nodes)
-        self.call: Call | None = None  # the call in hand
-        self.repeats: Counter[str] = Counter()  # that call's frames that were not used, by cause
+        self.call: Call | None = None  # the call that is being summed
+        self.repeats: Counter[str] = Counter()  # the call's rejected frames, by cause
         self.rejected: tuple[Load, str] | None = None  # the last frame's Load, if it was not used
         self._layout, self._limit = layout, experiment.sums.nmse_limit
-        self._loads: dict[int, dict[int, Load]] = {}  # by frame, and then by node
+        self._loads: dict[int, dict[int, Load]] = {}  # Loads by frame, and then by node
         self._intents: dict[int, dict[int, Intent]] = {}
-        self._entries: list[Entry] = []  # of the next Call
+        self._entries: list[Entry] = []  # a dict's entries, gathered for the next Call
         self._along = 1 + (layout.slot_times[: grid.slots] - layout.pilot_time) / layout.length
         self._usual, self._judged = 0.01, 0  # the mean misalignment, and how many frames gave it
         self.changes = Changes(layout.nodes, grid.axes == 1, idle.locks)
@@ -64,7 +65,7 @@ class Adder:
         self.antennas = None  # the combiner, if there are several antennas
         if idle.antennas:
             self.antennas = SumAntennas(experiment, grid, layout, idle, self.shapes, self._along)
-        self._clipped_until = -1  # the last frame that rests on samples which clipped
+        self._clipped_until = -1  # the last frame whose arrivals depend on clipped samples
         # Releases before 0.4.0 sent no frame again for clipping or for a jump. A replay of their
         # captures must use the frames that they used, as there are no others.
         self._is_strict = True
@@ -105,7 +106,8 @@ class Adder:
         )
         is_wanted = bool(call and load and load.count and load.serial == call.serial)
         if heard.clipped.frame and self._is_strict:
-            # The next frame's arrivals start from this frame's pilots.
+            # The next frame is spoilt too, since its arrivals are interpolated from this frame's
+            # pilots.
             self._clipped_until = heard.frame + 1
         trouble = self._read(heard, sent, load.count > 0, is_wanted) if load else ""
         if self.antennas:
@@ -114,7 +116,7 @@ class Adder:
             self.shapes.review(heard.locks, heard.noise)
         if call and call.failure:
             return self.fail(call, call.failure)
-        if call and not self.needed:  # The sizes alone show that the sum is zero.
+        if call and not self.needed:  # Every vector is zero, so no frame is needed.
             return self._finish(call, heard.frame)
         if not (call and load and is_wanted):
             return None
@@ -124,7 +126,7 @@ class Adder:
         return self._finish(call, heard.frame) if self.tally.received >= call.count else None
 
     def fail(self, call: Call, reason: str) -> Summed:
-        """End the call in hand without a sum."""
+        """End the current call as failed, for that `reason`."""
         self.call = None
         time = call.since * self._layout.duration
         return Summed(call, time=time, repeats=dict(self.repeats), failure=reason)
@@ -136,7 +138,8 @@ class Adder:
         self._exact = self.tally.sizes[:, None].astype(complex)  # the arrivals of an exact sum
 
     def _read(self, heard: Reception, told: _Sent, loaded: bool, wanted: bool) -> str:
-        """Learn from a frame's soundings, and add its numbers to the sum if they are `wanted`.
+        """Learn the nodes' frequency responses from a frame's soundings, and add its numbers to the
+        sum if they are `wanted`.
 
         `loaded` says whether the frame holds numbers. Gives the cause if the frame cannot be used.
         """
@@ -249,7 +252,8 @@ class Adder:
         return np.frombuffer(data, kind)
 
     def _is_usual(self, departure: float) -> bool:
-        """Whether the nodes are about as well aligned as in the last frames.
+        """Whether the nodes' `departure` from their intended arrivals is about as small as in the
+        last frames.
 
         A jump of a phase is refused, but a clock that has become poorer is soon accepted.
         """
@@ -260,7 +264,7 @@ class Adder:
         return usual and departure < 1
 
     def _finish(self, call: Call, frame: int) -> Summed:
-        """End the call in hand, whose last numbers came in `frame`."""
+        """End the current call, whose last numbers came in `frame`, and give its sum."""
         self.call, seconds = None, self._layout.duration
         times = (call.since * seconds, (frame - call.frame) * seconds)
         summed = self.tally.outcome(*times, self.repeats, self.grid.slots)

@@ -22,12 +22,12 @@ from testbed.frame import Layout
 from testbed.subcarriers import Subcarriers
 
 # The fit of a combiner counts this share of the noise. Counting all of it would give the least MSE,
-# but would under-weight weak nodes, and that choice is the power control's.
+# but would weight weak nodes down, which only the power control should decide.
 _NOISE_SHARE = 0.3
 # With real packing, an error across the axis is not read, and the fit counts only this share of it.
 # Some must count, because a wandering phase turns such an error onto the axis.
 _ACROSS = 0.03
-_RIGID = 100.0  # the weight that keeps the nodes' mean arrival on the axis
+_RIGID = 100.0  # the weight of the equation that keeps the nodes' mean arrival real
 
 
 class SumAntennas:
@@ -45,14 +45,16 @@ class SumAntennas:
         shapes: Shapes,
         along: Real,
     ) -> None:
-        """`along` [slots] runs from 0 at the last frame's pilots to 1 at this frame's."""
+        """Prepare a frequency response for each antenna and node. `along` [slots] is each slot's
+        time, from 0 at the last frame's pilots to 1 at this frame's."""
         count, gate = experiment.fc.antennas, experiment.receiver.gate
         self._grid, self._layout, self._shapes, self._along = grid, layout, shapes, along
         self._combiner = Combiner(experiment, layout, idle)
         self._table = np.zeros((count, layout.nodes, grid.count), SHAPE)
-        self.values = self._table["value"]  # [antennas, nodes, subcarriers]
+        self.values = self._table["value"]  # responses [antennas, nodes, subcarriers]
         self._each = [Shapes(grid, layout, gate, idle.locks, table) for table in self._table]
-        # The last frame's cells [antennas, slots, subcarriers], and the arrivals of a gain of 1
+        # `_cells` [antennas, slots, subcarriers] are the last frame's, and `_arrivals` are its
+        # nodes' arrivals for a gain of 1.
         self._cells = np.zeros((count, grid.slots, grid.count), complex)
         self._arrivals = self._interpolated(idle)
         gains = np.zeros((layout.nodes, grid.count), complex)  # These calls compile the kernels.
@@ -60,7 +62,8 @@ class SumAntennas:
         _ready(self._table, np.ones(count), shapes.ready)
 
     def learn(self, heard: Reception, owners: Ints, sent: Flags, jumped: Flags | None) -> bool:
-        """Take a frame's soundings at each antenna, as `Shapes.learn` does at one."""
+        """Update each antenna's frequency responses from a frame's soundings. Gives whether any
+        response has changed abruptly."""
         assert heard.antennas
         cells = np.array([frame.cells for frame in heard.antennas.frames], complex)
         self._cells = cells * self._grid.phasors(heard.frame).conj()
@@ -72,7 +75,7 @@ class SumAntennas:
         return changed
 
     def review(self, heard: Reception) -> None:
-        """Bring the shapes' `ready` up to date, as `Shapes.review` does with one antenna.
+        """Update which nodes are `ready` to send, as `Shapes.review` does with one antenna.
 
         A node is ready once one antenna knows its response well, and all have sounded it.
         """
@@ -87,7 +90,8 @@ class SumAntennas:
     def combine(
         self, heard: Reception, gains: Complex, meant: Complex, places: Ints, over_levels: Real
     ) -> tuple[Reception, Complex, float]:
-        """Read the frame that was last learnt from, through the combiner that suits it.
+        """Combine the antennas' cells of the frame that `learn` last took, through the combiner
+        that best brings the nodes to their intended arrivals.
 
         The nodes sent the cells `places` with `gains`, and were `meant` to arrive with that rms
         once multiplied by `over_levels`. Those are [nodes, subcarriers] and [subcarriers], or
@@ -134,14 +138,15 @@ class SumAntennas:
 
 
 class WeakestFirst:
-    """Plans each coming frame's combiner, which the frame's Loads and its commands then share."""
+    """Plans each coming frame's combiner, which makes the weakest node strongest. The frame's Loads
+    and its commands then share that combiner."""
 
     def __init__(self, layout: Layout, grid: Subcarriers, idle: Reception) -> None:
         assert idle.antennas
         self._layout, self._root_powers = layout, np.sqrt(grid.powers)
         count = len(idle.antennas.weights)
         self._last: Complex = np.full(count, count**-0.5, complex)
-        self._planned: dict[int, Complex] = {}  # by frame
+        self._planned: dict[int, Complex] = {}  # each coming frame's combiner
         self.plan(idle, 0, np.zeros(layout.nodes))  # This compiles the kernels.
 
     def channels(self, heard: Reception, frame: int, weights: Real) -> Complex:

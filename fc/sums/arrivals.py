@@ -60,7 +60,8 @@ def align(
         for k, share in enumerate(shares):
             powers[i] += share * (meant[i, k].real ** 2 + meant[i, k].imag ** 2)
     total = powers.sum()
-    # Each node's arrival over its intended arrival. The common gain is their mean by power.
+    # `each` is a node's arrival over its intended arrival. The common gain is the mean of those,
+    # weighted by power.
     each, common = np.zeros((len(sizes), slots), np.complex128), np.zeros(slots, np.complex128)
     departed = unseen = unrelated = 0.0
     for i in np.flatnonzero(powers):

@@ -4,8 +4,9 @@ import numpy as np
 
 from testbed.arrays import Real
 
-# The trackers take a step of this size for a jump, which they follow at once. They would lag
-# behind a much smaller one, and take a much larger one for a pilot that has vanished.
+# A node's amplitude is changed by this factor at a time. The trackers take such a step for a jump,
+# which they follow at once. They would lag behind a much smaller one, and take a much larger one
+# for a pilot that has vanished.
 _STEP = 0.8
 _LEAST = 0.05
 _QUIET_FRAMES = 64  # The nodes are turned up after so many frames that had room for a step.
@@ -13,7 +14,8 @@ _ROOM = 0.85  # After a step up, the peaks must stay below this share of the ADC
 
 
 class Backoff:
-    """`scales` [nodes] multiply all that each node sends. To the receiver they are channels."""
+    """Turns the nodes down while the receiver clips, and up again when there is room. `scales`
+    [nodes] multiply all that each node sends, so the receiver sees them as part of the channels."""
 
     def __init__(self, nodes: int) -> None:
         self.scales: Real = np.ones(nodes)
@@ -22,7 +24,7 @@ class Backoff:
         self._quiet = 0  # frames in a row that had room for a step up
 
     def clipped(self, frame: int, next_frame: int, pilots: Real, in_data: bool) -> None:
-        """Take a `frame` that clipped. A step can take effect in `next_frame`.
+        """Turn nodes down after a `frame` that clipped. The change can take effect in `next_frame`.
 
         `pilots` [nodes] are the amplitudes with which the pilots arrive. If only those clipped, the
         strongest nodes are turned down, which costs nothing as the weakest sets the sum's level.
@@ -33,7 +35,8 @@ class Backoff:
             self._step(np.where(chosen, _STEP, 1.0), next_frame)
 
     def clean(self, next_frame: int, peak: float) -> None:
-        """Take a frame that calls for no step down. Its `peak` is a share of the ADC's limit."""
+        """Count a frame that did not clip, and turn the nodes up after enough frames with room.
+        `peak` is the frame's largest sample as a share of the ADC's limit."""
         self._quiet = self._quiet + 1 if peak < _ROOM * _STEP else 0
         if self._quiet >= _QUIET_FRAMES:
             self._step(1 / _STEP, next_frame)

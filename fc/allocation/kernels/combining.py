@@ -15,9 +15,13 @@ from testbed.compiled import kernel
 # This share of a covariance's trace is added to its diagonal, so that the matrix can be inverted
 # even if the receiver's noise is lost in rounding beside the sensors'.
 _LOADING = 1e-14
-_STARTS = 6  # `for_weakest` tries so many starting points beside the present combiner.
-_ROUNDS, _SWEEPS = 8, 4  # From each, it renews the phases so often, with so many sweeps between.
-_WORTH_A_JUMP = 1.02  # Another start must make the weakest amplitude so many times as high.
+_STARTS = 6  # how many starting combiners `for_weakest` tries beside the present one
+# From each start, the search for a combiner renews the sensors' phases _ROUNDS times, with _SWEEPS
+# passes over the multipliers after each.
+_ROUNDS, _SWEEPS = 8, 4
+# The present combiner is given up only for one that makes the weakest sensor's amplitude this many
+# times as high.
+_WORTH_A_JUMP = 1.02
 
 
 @kernel

@@ -38,7 +38,8 @@ def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> Non
 @kernel
 def water_fill(sensors: Any, w: float, goal: float, goal_is_snr: bool) -> None:
     """Raise the level until the total power, or the SNR, is `goal`."""
-    # Narrow the bracket until no sensor begins to get power, or meets its cap, inside it.
+    # The bracket around the water level is narrowed until no sensor begins to get power, or meets
+    # its cap, inside it.
     low, high = 0.0, inf
     while True:
         first, last = inf, 0.0

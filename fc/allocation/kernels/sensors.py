@@ -25,10 +25,10 @@ DEAD = 1e-40  # a weaker channel is treated as zero, because its powers would un
 
 SENSOR = np.dtype(
     [
-        ("c", float),  # 0 for a sensor that is left out
+        ("c", float),  # signal per unit amplitude; 0 for a sensor that is left out
         ("r", float),
         ("cap", float),  # the greatest amplitude; 0 for a sensor that is left out
-        ("u", float),  # the answer, which a solver fills in
+        ("u", float),  # the sensor's amplitude, sqrt(power), which a solver fills in
         ("unit_gain", complex),  # the gain at u = 1: conj(h) / (|h| sqrt(D))
     ]
 )
