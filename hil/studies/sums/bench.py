@@ -183,7 +183,8 @@ class Bench:
         self._programs = Programs(experiment)
         try:
             self._programs.require_loaded(self._run_errand)
-        except ProgramError:
+        except ProgramError as error:
+            session.given_up = error
             self._close(cleanly=False)
             raise
 

@@ -120,3 +120,4 @@ def test_a_program_that_cannot_be_loaded_keeps_the_bench_from_opening(change, wo
     changes = [change, "simulator=null", "nodes.b.program=null", "nodes.b.options=null"]
     with pytest.raises(hil.UserCodeError, match=words):
         opened(tmp_path, *changes, backend="model", out=tmp_path / "run")
+    assert "node a: program" in hil.open_run(tmp_path / "run").summary["failure"]

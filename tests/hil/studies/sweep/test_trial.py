@@ -75,7 +75,7 @@ def test_a_trials_numbers_stand_beside_the_benchs_and_an_edit_is_noticed(here, d
         sweep(trial="trials:divides")
 
 
-def test_a_trial_that_raises_is_named_once_with_its_line(testbed, here):
+def test_a_trial_that_raises_is_named_once_with_its_line(testbed, here, drawn):
     words = ["sweep", SUMS, "--backend=model", "--trial=trials:divides", "--seeds=1", "--out=o"]
     output = testbed(*words, "--vary=policy.total_power=1,2", "--workers=1", status=1)
     assert output.count("trials.py, line 10: ZeroDivisionError") == 1
