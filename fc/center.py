@@ -106,6 +106,8 @@ class FusionCenter(Hub[FrameResult]):
         plans, heard = self._plans, self._pipeline.heard
         while len(plans) > 1 and plans[1].frame <= heard.frame:
             plans.popleft()
+        if self.steering.forecast.has_improved(heard):
+            self._allocator.forget()
         if heard.demodulated:
             predicted, arrived, some = self.steering.forecast.outcome(heard, plans[0].magnitudes)
             if some:

@@ -145,6 +145,10 @@ class Allocator:
                 lambda: Situation(policy, policy.limits * ~away, self._blurring * wander, goal),
             )
 
+    def forget(self) -> None:
+        """Drop the frames that `learn` has been given, as the predictions have become better."""
+        self._planner.forget()
+
     def observe(self, result: FrameResult, reach: Reach) -> None:
         """Feed a frame's MSEs to the target loop, and log the nodes that lose or regain power."""
         if self._loop:

@@ -8,6 +8,7 @@ import numpy as np
 from fc.receiver.ledger import COMMAND
 from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
+from fc.receiver.scores import LEARNT, PHASE, STRAIGHT
 from fc.receiver.tracker import predict_channel, sample_ratio
 from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import Table, kernel
@@ -16,6 +17,8 @@ from testbed.frame import Layout
 _LEAST_OVERLAP = 0.02  # Two phases whose mean agreement (1 if equal) is below this are unrelated.
 _FIT_STEPS = 12  # iterations of the fit of the nodes' phase errors
 _SETTLED = 8  # After so many pilots a new lock's predictions are as good as they will get.
+# A channel counts as learnt once straight lines miss its phase by this many times as much.
+_LEARNT = 1.5
 
 
 class History:
@@ -26,7 +29,7 @@ class History:
     """
 
     def __init__(self, nodes: int, frames: int) -> None:
-        self.count = 0  # frames ever added
+        self.count = 0  # frames that have been added since the ring was last emptied
         self._predicted = np.zeros((frames, nodes))
         self._arrived = np.zeros((frames, nodes), complex)
 
@@ -98,10 +101,12 @@ class Forecast:
         # Each channel's phase as tracked, its phase as policies see it, and its rate in rad/s
         self._phases: Real = np.zeros((count, 3))
         self._commands = np.zeros(count, COMMAND)
+        self._learnt: Flags = np.zeros(count, bool)  # the nodes whose fading has been learnt
         self.predict(idle, np.zeros(count, bool), 0.0)  # These calls compile the kernels.
         self.commands(idle, self.channel, 0)
         self.outcome(idle, self.settled)
         self.channels(idle, 0)
+        self.has_improved(idle)
 
     def predict(self, heard: Reception, away: Flags, ahead: float) -> int:
         """Predict `ahead` seconds past the last pilots. Gives the number of nodes that can send."""
@@ -130,6 +135,13 @@ class Forecast:
         turns = (self._phases, self._layout.pilot_phases)
         _command(heard.locks, *turns, gains, heard.frame, frame, self._commands)
         return self._commands
+
+    def has_improved(self, heard: Reception) -> bool:
+        """Whether a node's fading has been learnt since the last call.
+
+        The errors of the earlier predictions then overstate those that are to come.
+        """
+        return _newly_learnt(heard.locks, self._learnt)
 
     def outcome(self, heard: Reception, settled: Real) -> tuple[Real, Complex, bool]:
         """A frame's predicted magnitudes and its arrivals for a gain of 1, each [nodes].
@@ -215,6 +227,20 @@ def _command(
         # the pre-compensation, so that phase is taken out of the gain.
         command.phase = pilot_phases[i] - phases[i, 0]
         command.gain = gains[i] * cmath.rect(1.0, phases[i, 1] - pilot_phases[i])
+
+
+@kernel
+def _newly_learnt(locks: Table, learnt: Flags) -> bool:
+    """Bring `learnt` [nodes] up to date, and say whether any of them has become true."""
+    is_new = False
+    for i, lock in enumerate(locks):
+        missed = lock.tracker.scores.missed
+        if missed[STRAIGHT, PHASE] < missed[LEARNT, PHASE]:
+            learnt[i] = False
+        elif lock.tracker.scores.use_learnt[PHASE] and not learnt[i]:
+            learnt[i] = missed[STRAIGHT, PHASE] > _LEARNT * missed[LEARNT, PHASE]
+            is_new |= learnt[i]
+    return is_new
 
 
 @kernel

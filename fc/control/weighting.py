@@ -183,6 +183,11 @@ class Planner:
         if self._history.count >= _LEAST_FRAMES:
             next(self._work)
 
+    def forget(self) -> None:
+        """Empty the History, so that the weights will rest only on the frames from now on."""
+        self._history.count = 0
+        self._work = self._reviews()
+
     def _reviews(self) -> Iterator[None]:
         """Review the phase errors and the weights for ever, yielding after each frame's share."""
         searched = -_SEARCH_EVERY

@@ -89,6 +89,11 @@ def test_fast_fading_is_predicted(simulate):
     assert 0.9 <= summary["mse_over_expected"] <= 1.1
 
 
+def test_no_node_is_blamed_for_the_predictions_from_before_its_fading_was_learnt(simulate):
+    run = simulate("steps=5000", "simulator.fading=rayleigh", "simulator.doppler=10")
+    assert np.mean(abs(run.gains[2500:, 3]) ** 2) > 50  # Node d has about 100 in the long run.
+
+
 def test_with_weak_pilots_it_pays_to_allow_for_the_channels_error(simulate):
     bench = (*SHARED_CLOCK, nodes(8, 1500), "policy.total_power=3000", "air.pilot_backoff=28")
     fading = ("simulator.fading=rayleigh", "simulator.doppler=2", "steps=6000")
