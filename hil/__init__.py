@@ -63,7 +63,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    """Each name is imported when it is first used, so that the command line starts quickly."""
+    """Import a public name of `hil` when it is first used, so that the command line starts
+    quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'hil' has no attribute {name!r}")
     home = next((module for module, names in _MODULES.items() if name in names), "testbed.errors")

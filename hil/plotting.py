@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These come from the palettes for colour-blind readers of Okabe and Ito, and of Paul Tol.
+# The colours come from the palettes for colour-blind readers of Okabe and Ito, and of Paul Tol.
 BLUE, ORANGE, GREEN, VERMILION, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9"
 WINE, INDIGO, SAND, RED = "#882255", "#332288", "#ddcc77", "#cc3311"  # Red is kept for trouble.
 INK, GREY, WHITE = "#1f2933", "#8a949e", "#ffffff"
@@ -59,7 +59,8 @@ _DRAWING = threading.RLock()  # All threads share matplotlib's settings.
 
 @contextmanager
 def style() -> Iterator[None]:
-    """Apply the look within a block or a decorated function. A user's own plots keep theirs."""
+    """Apply the testbed's matplotlib settings within a block or a decorated function. A user's own
+    plots are not affected."""
     import matplotlib as mpl
 
     with _DRAWING, mpl.rc_context(_SETTINGS), warnings.catch_warnings():

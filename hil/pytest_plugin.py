@@ -22,9 +22,9 @@ class VirtualBench:
     """The virtual Plutos that a fixture serves, and an experiment that runs on them."""
 
     fc: str  # the URI of the fusion center's radio
-    nodes: dict[str, str]  # URIs by name
-    uris: list[str]  # the fusion center's, then the nodes'
-    experiment: Experiment  # with `backend: pluto` and these URIs
+    nodes: dict[str, str]  # the URI of each node's radio, by the node's name
+    uris: list[str]  # the URIs of the fusion center's radio, then of the nodes'
+    experiment: Experiment  # the experiment with `backend: pluto` and these URIs
     simulator: LiveBench  # `simulator.radios[i].settings` is the state of the radio at `uris[i]`
 
 
@@ -47,7 +47,8 @@ def libiio() -> None:
 
 @pytest.fixture
 def make_virtual_bench(libiio: None) -> Iterator[Callable[..., VirtualBench]]:
-    """`make_virtual_bench(file=None, overrides={"KEY": value})` serves a bench for this test.
+    """Give a function that serves virtual Plutos for this test: `make_virtual_bench(file=None,
+    overrides={"KEY": value})`.
 
     `overrides` may also be a list of "KEY=VALUE", as for `hil.run`.
     `variants={"fc": Variant(reads_fail=True)}` makes a radio one that is not a healthy stock Pluto.

@@ -29,33 +29,36 @@ from testbed.link.sockets import Packet
 from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.format import OnEvent
 
-# (node, first, count): gives the float32 bytes of those numbers of that node's vector.
+# A ReadNumbers takes (node, first, count), and gives those numbers of that node's vector as float32
+# bytes.
 ReadNumbers = Callable[[int, int, int], bytes | memoryview]
 
 _PARTIAL_AFTER = 0.5  # A partial sum leaves a node out once it has been away for so many seconds.
-_PART = 7680  # bytes of values in one message
-_MOST_MARGIN = 8.0  # frames by which Loads may be sent early
-_REVIEW_EVERY = 8  # frames between looks at whether the channels fade
-_KEYS = 6  # entries of a dict in one message
-# Numbers that are withheld time after time are far from white, so each new try has this share of
-# the amplitude of the last.
+_PART = 7680  # the most bytes of a vector's values in one message
+_MOST_MARGIN = 8.0  # the most extra frames by which Loads are sent early after late ones
+_REVIEW_EVERY = 8  # frames between checks of whether the channels fade
+_KEYS = 6  # the most entries of a dict that one message describes
+# If a node withholds the same numbers again and again because their peaks are too high, each new
+# try has this share of the last one's amplitude.
 _RETRY_SHARE = 0.7
-_MOST_TEXT = 1000  # characters in a message's text
+_MOST_TEXT = 1000  # the most characters in a message's text
 
 
 class _Piece(NamedTuple):
-    """The numbers that one frame is to carry, and how."""
+    """The range of a call's numbers that one frame is to carry, and the power control's plan for
+    it."""
 
     first: int
     length: int
-    is_paired: bool  # as in a Load
+    is_paired: bool  # whether each complex number's two parts share a subcarrier
     plan: Plan
-    channel: Complex  # [nodes, subcarriers], as the control was told it
-    at_pilots: Complex  # [nodes]: the same channels at the pilots' frequency
+    channel: Complex  # the predicted channels [nodes, subcarriers] that the control was given
+    at_pilots: Complex  # the predicted channels [nodes] at the pilots' frequency
 
 
 class SumCenter(Hub[Summed]):
-    """Takes one call at a time with `begin`. `estimate` gives its outcome, in its last frame."""
+    """The fusion center for sums of vectors. It takes one call at a time with `begin`, and
+    `estimate` gives the call's outcome in its last frame."""
 
     done = False  # A bench stays open until it is interrupted.
 
@@ -75,19 +78,24 @@ class SumCenter(Hub[Summed]):
             self._combiner = WeakestFirst(layout, self._adder.grid, self.receiver.last)
         self._read_numbers: ReadNumbers | None = None
         self._peers: list[bytes | None] = []  # each node's connection when the call began
-        self._todo: deque[tuple[int, int]] = deque()  # ranges of the numbers: first and count
-        self._withheld: Counter[int] = Counter()  # how often each range was withheld, by its first
+        # `_todo` holds the ranges of the call's numbers that are still to be sent, each as (first,
+        # count).
+        self._todo: deque[tuple[int, int]] = deque()
+        # `_withheld` counts how often the nodes withheld each range of numbers, by the range's
+        # first index.
+        self._withheld: Counter[int] = Counter()
         self._partial, self._serial = False, 0
-        self._progress = 0.0  # s: when the sum last grew
+        self._progress = 0.0  # the air time in s at which the sum last grew
         self._has_no_room = False  # whether the control's last plan used no subcarrier
-        self._last_ready: Real = np.zeros(layout.nodes)  # s: when each node could last send
+        # `_last_ready` is the air time in seconds at which each node was last able to send.
+        self._last_ready: Real = np.zeros(layout.nodes)
         self._result: Summed | None = None
         self._next = 0  # the first frame that has no Loads yet
         self._aim = 0  # the first frame that a message can still reach
-        self._first: int | None = None  # The soundings begin where tracking has its step 0.
+        self._first: int | None = None  # the frame at which the soundings begin, once it is set
         self._is_open = False
-        # Each node's own sample at which the last frame with Loads starts, and its sample rate
-        # over the fusion center's
+        # `_starts` is each node's own sample at which the last frame with Loads starts. `_ratios`
+        # is each node's sample rate over the fusion center's.
         self._starts: Real = np.full(layout.nodes, np.nan)
         self._ratios: Real = np.ones(layout.nodes)
         self._epochs = self.receiver.last.locks["fix"]["epoch"]
@@ -95,16 +103,16 @@ class SumCenter(Hub[Summed]):
         self._sizes: Real = np.zeros(layout.nodes)  # the rms of the call's vectors
         _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # compiles the kernel
         _load_weights(np.zeros((0, 0), complex), np.zeros(0, complex), layout.pilot_phases)
-        # A late Load loses its frame, so Loads go a frame early. In fading they do not, as a
-        # prediction for one frame further has nearly twice the error.
+        # A Load that comes late loses its frame, so Loads are sent one frame early. In fading they
+        # are not, as a prediction for one frame further has nearly twice the error.
         self._spare = 1
         self._margin = 0.0  # frames by which Loads go earlier still, because some have come late
-        self._share = 1.0  # of the control's gains; it is lowered when nodes withhold frames
+        self._share = 1.0  # a factor on the control's gains, lowered when nodes withhold frames
         self._backoff = Backoff(layout.nodes)
 
     @property
     def is_free(self) -> bool:
-        """Whether the bench is open, and has no call in hand."""
+        """Whether the bench is open, and is not working on a call."""
         return self._is_open and self._adder.call is None
 
     def begin(self, call: Call, partial: bool, read_numbers: ReadNumbers | None) -> None:
@@ -119,7 +127,8 @@ class SumCenter(Hub[Summed]):
         )
 
     def channels(self) -> Complex:
-        """The latest estimates in the paper's units, or 0 for a node with no lock.
+        """Give the latest estimates of the channels in the paper's units, with 0 for a node that
+        has no lock.
 
         They are [nodes, subcarriers], or [antennas, nodes, subcarriers] with several antennas.
         """
@@ -179,7 +188,8 @@ class SumCenter(Hub[Summed]):
     def _watch_level(self, samples: Complex) -> None:
         """Turn the nodes down if the last frame clipped, or up if there is room again."""
         heard, links = self.receiver.last, self.receiver.links
-        # A joining node's bursts are not turned down, so their clipping alone calls for no step.
+        # A joining node's bursts cannot be turned down, so clipping while no node sends pilots
+        # changes nothing.
         if heard.overdriven and self._first is not None and links.has_pilot.any():
             pilots = links.magnitude * links.pilot_amplitude
             self._backoff.clipped(heard.frame, self._next, pilots, heard.clipped.data > 0)
@@ -222,7 +232,8 @@ class SumCenter(Hub[Summed]):
                 causes.append(self.receiver.clipping.remedy())
             if away.any() and not self._partial:
                 causes.append("With partial=True, a sum leaves such a node out")
-            # The call ends with the next frame, so that a journal holds its end too.
+            # The failure is passed on as a Call that ends with the next frame, so that a capture's
+            # journal records it too.
             self._keep_call(replace(call, failure=_fitted(no_progress(patience), causes)))
             self._todo.clear()
 
@@ -305,7 +316,8 @@ class SumCenter(Hub[Summed]):
         return channel, at_pilots
 
     def _keep_call(self, call: Call) -> None:
-        """Keep a Call. The entries of a dict go first, as one message cannot hold them all."""
+        """Give a Call to the adder and the journal. The entries of a dict go first in separate
+        messages, as one message cannot hold them all."""
         for first in range(0, len(call.entries), _KEYS):
             self._keep(0, Keys(call.entries[first : first + _KEYS]))
         self._keep(0, replace(call, entries=()))
@@ -318,7 +330,8 @@ class SumCenter(Hub[Summed]):
 
 
 def _fitted(heading: str, lines: list[str]) -> str:
-    """A heading over indented lines. The middle is left out if a message cannot hold them all."""
+    """Join a heading and indented lines into one text. The middle is left out if a message cannot
+    hold it all."""
     text = "\n  ".join([heading, *lines])
     return text if len(text) <= _MOST_TEXT else f"{text[:700]} ...\n  {lines[-1][:290]}"
 

@@ -24,10 +24,11 @@ from testbed.usercode.plugins import load_control
 from testbed.vectors import as_numbers
 
 _DEAREST = 10.0  # A subcarrier is left out if it needs so many times the usual power.
-# The power of a frame varies by chance, so the limits that a control gets are a little lower.
+# A control is given this share of each node's power limit, because a frame's power varies by
+# chance.
 _MARGIN = 0.97
 _TINY = 1e-30  # This is added to a channel before dividing by it, as the channel may be 0.
-_LEAST_LEVEL = 1e-20  # A level that is lower than this, for vectors near 1, carries nothing.
+_LEAST_LEVEL = 1e-20  # For vectors with an rms near 1, a received level below this counts as zero.
 _ROUNDING = 1e-6  # Gains may exceed a limit by this share without a warning.
 
 
@@ -41,12 +42,14 @@ class Link(NamedTuple):
 
 
 def inversion(link: Link) -> tuple[Complex, Real]:
-    """Every node inverts its channel, at the highest level that the weakest node can reach."""
+    """Give the gains and levels of channel inversion: every node inverts its channel, at the
+    highest level that the weakest node can reach."""
     return _inversion(link.channel, link.sizes, link.limits)
 
 
 def truncated(link: Link, threshold: float) -> tuple[Complex, Real]:
-    """Inversion, but each node is silent where its channel's magnitude is under `threshold`."""
+    """Give the gains and levels of truncated inversion: each node is silent on the subcarriers
+    where its channel's magnitude is under `threshold`, and inverts the rest."""
     inverse, costs = _inverted(link.channel, link.sizes, link.limits)
     kept = abs(link.channel) >= max(threshold, _LEAST_LEVEL)
     # If every node is silent, the level is the one for channels that just reach the threshold.
@@ -58,7 +61,8 @@ def truncated(link: Link, threshold: float) -> tuple[Complex, Real]:
 
 
 def least_mse(link: Link) -> tuple[Complex, Real]:
-    """The weakest nodes send at their limits and arrive too low, and the others invert.
+    """Give the gains and levels of least MSE: the weakest nodes send at their limits and arrive too
+    low, and the others invert their channels.
 
     Node i can arrive with the amplitude b_i at most, and its vector has the rms r_i. For unrelated
     vectors, the best level is the least of (sum b^2 + noise) / sum b r over the weakest 1, 2, ...
@@ -122,10 +126,11 @@ def _affordable(costs: Real) -> tuple[Flags, Real]:
 
 
 class Plan(NamedTuple):
-    """A control's choice for one frame, for the sizes of a Call."""
+    """A power control's choice for one frame: the nodes' gains, and the level by which the sum is
+    divided."""
 
-    gains: Complex  # [nodes, subcarriers]
-    levels: Real  # [subcarriers]; 0 leaves a subcarrier unused
+    gains: Complex  # each node's gain on each subcarrier, [nodes, subcarriers]
+    levels: Real  # the received level [subcarriers]; 0 leaves a subcarrier unused
 
 
 class Control:
@@ -134,10 +139,12 @@ class Control:
     def __init__(
         self, experiment: Experiment, grid: Subcarriers, warn: OnEvent, budget: float | None = None
     ) -> None:
-        """`budget` is the time in seconds that a call of the user's own control may take."""
+        """Load the experiment's power control. `budget` is the time in seconds that a call of the
+        user's own control may take."""
         settings = experiment.sums
         self.name = plain_name(settings.control)
-        # Whether every vector is meant to arrive exactly, at one level on all used subcarriers
+        # `is_exact` says whether every vector is meant to arrive exactly, at one level on all used
+        # subcarriers.
         self.is_exact = settings.control == "inversion"
         self._limits = _MARGIN * grid.powers / (grid.axes * (1 - EMPTY / grid.count))
         self._noise = experiment.fc.noise_variance / 2
@@ -161,7 +168,8 @@ class Control:
         """
         if not self._is_own:  # The built-in controls give the same gains in any unit.
             return Plan(*self._choose(Link(channel, sizes, self._limits, self._noise)))
-        # A node that a partial sum leaves out has no channel, and a control may divide by that.
+        # A node that a partial sum leaves out has a channel of 0. The user's control is given 1
+        # instead, since it may divide by the channel.
         unknown = (sizes == 0) & ~channel.any(axis=1)
         given = np.where(unknown[:, None], 1.0, channel)
         answer = self._choose(Link(given, sizes * unit, self._limits.copy(), self._noise))

@@ -13,20 +13,20 @@ class Unsteady(StrEnum):
     """What keeps the nodes from arriving alike."""
 
     CLOCKS = "clocks"
-    MOVEMENT = "movement"  # of the channels
-    ESTIMATES = "estimates"  # `simulator.channel_error`
+    MOVEMENT = "movement"  # The channels move.
+    ESTIMATES = "estimates"  # The channel estimates have `simulator.channel_error`.
 
 
 class Summed(msgspec.Struct):
     """The outcome of a Call, in the Call's `unit`."""
 
     call: Call
-    values: bytes = b""  # float64 [call.count]
-    expected_mse: float = 0.0  # of each of the values
+    values: bytes = b""  # the sum, as float64 [call.count]
+    expected_mse: float = 0.0  # the expected MSE of each value of the sum
     noise: float = 0.0  # the part of `expected_mse` that is noise
     time: float = 0.0  # s of air from the opening of the bench to the call
     air_time: float = 0.0
-    frames: int = 0  # that are in the sum
+    frames: int = 0  # the number of frames that are in the sum
     repeats: dict[str, int] = {}  # frames that had to be sent again, by cause
     powers: list[float] = []  # [nodes]: the mean power in the frames that are in the sum
     failure: str = ""
@@ -36,4 +36,4 @@ class Summed(msgspec.Struct):
     )
     bias: float = 0.0  # the part of `expected_mse` that the control intended
     weights: list[float] = []  # [nodes]: how much of each vector the control let arrive
-    subcarriers: bytes = b""  # int16 [call.count], if the call is not rotated
+    subcarriers: bytes = b""  # each number's subcarrier, int16 [call.count], if not rotated

@@ -14,18 +14,24 @@ from testbed.compiled import Table, kernel, record
 from testbed.frame import Layout
 from testbed.subcarriers import Subcarriers
 
-_MEMORY = 0.4  # s
+_MEMORY = 0.4  # s over which a node's frequency response is averaged
 _MOST = 64  # Each subcarrier's estimate counts as so many soundings at most, to stay adaptable.
-_GOOD = 1e-3  # A shape is good enough once its error has this share of its power.
-_FEWEST, _ENOUGH = 2, 48  # soundings of each subcarrier; a weak node's shape never gets _GOOD
+# A node's frequency response is known well enough once its error has under this share of its power.
+_GOOD = 1e-3
+# A node needs at least _FEWEST soundings of each subcarrier. After _ENOUGH it is ready in any case,
+# since a weak node's frequency response never reaches _GOOD.
+_FEWEST, _ENOUGH = 2, 48
 _CHANGED = 0.1  # Soundings that miss by this share of their power show a slip or a new echo.
 _SETTLED = 8  # A node's phase is predicted well enough after so many pilots.
 
-# One node on one subcarrier, as a weighted mean of its soundings
+# SHAPE is one node's frequency response on one subcarrier, as a weighted mean of its soundings.
 SHAPE = record(value=complex, weight=float, count=float)
 
 
 class Shapes:
+    """Learns each node's frequency response over the subcarriers (its shape), relative to the
+    channel that its pilots show."""
+
     def __init__(
         self,
         grid: Subcarriers,
@@ -34,7 +40,8 @@ class Shapes:
         locks: Table,
         table: Table | None = None,
     ) -> None:
-        """The shapes are kept in `table` [nodes, subcarriers] of SHAPE, or else in a new one."""
+        """Keep the frequency responses in `table` [nodes, subcarriers] of SHAPE, or else in a new
+        table."""
         self.table = np.zeros((layout.nodes, grid.count), SHAPE) if table is None else table
         self.values = self.table["value"]
         self.ready: Flags = np.zeros(layout.nodes, bool)  # the nodes that can take part in a sum
@@ -52,7 +59,8 @@ class Shapes:
         noise: float,
         jumped: Flags | None = None,
     ) -> bool:
-        """Take a frame's soundings, and say whether a shape has suddenly changed.
+        """Update the nodes' frequency responses from a frame's soundings, and say whether one has
+        suddenly changed.
 
         The `owners` are those of the last rows of `cells` [slots, subcarriers]. `arrivals` [nodes,
         slots] are those of a gain of 1 at the IF, and `sent` says which nodes sounded. The
@@ -64,7 +72,8 @@ class Shapes:
         )
 
     def review(self, locks: Table, noise: float) -> None:
-        """Bring `ready` up to date, and forget the shapes of nodes that have lost their locks."""
+        """Update which nodes are `ready` to send, and forget the frequency responses of nodes that
+        have lost their locks."""
         _review(self.table, locks, noise, self.ready)
 
 
@@ -99,7 +108,7 @@ def _learn(
                     shape.value += miss * known.conjugate() / (shape.weight + 1e-300)
     changed = False
     for node, n in enumerate(tries):
-        # Noise alone exceeds this in fewer than one frame in a million.
+        # Noise alone exceeds the limit below in fewer than one frame in a million.
         if ready[node] and excess[node] > 1.5 * noise * (n + gate * (5 * math.sqrt(n) + 8)):
             changed = True
             _forget(shapes[node])

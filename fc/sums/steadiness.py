@@ -10,15 +10,19 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import Table, kernel
 
 _HISTORY = 64  # frames from which a node's usual change is taken
-# A squared change is a jump at so many times the median, which is 3 standard deviations.
+# A change of a node's arrival is a jump if its square is this many times the median, which is 3
+# standard deviations.
 _JUMP = 20.0
 _LEAST_JUMP = 1e-5  # A smaller squared change costs under -55 dB, and is never a jump.
-_LARGE = 0.02  # a squared change, of 14% or 8 degrees
+# A squared change of an arrival above this (14%, or 8 degrees) is a jump, unless such changes have
+# been usual.
+_LARGE = 0.02
 _HARMFUL = 0.5  # A jump spoils a frame if it may add this share to the frame's error.
 _MEMORY = 512  # frames over which the agreement of the nodes' phases is averaged
 _PRIOR = 4  # The mean cosines start as if the phases had agreed for this many frames.
 _LEAST_WEIGHT = 0.8  # A node's gain is never raised by more than the inverse of this.
-# Fading changes a channel's magnitude about as much as its phase, and clocks change only the phase.
+# Errors are blamed on moving channels if the magnitudes' squared changes exceed this share of the
+# phases'. Fading changes a magnitude about as much as a phase, and clocks change only the phase.
 _MOVING = 0.1
 _FADING = 5e-5  # the usual squared change of a magnitude in Rayleigh fading of about 1 Hz
 
@@ -40,13 +44,14 @@ class Changes:
         self.cause(np.ones(nodes))
 
     def add(self, locks: Table, sent: Flags) -> None:
-        """Take a frame's pilots. `sent` [nodes] says whose can be relied on."""
+        """Record how each node's arrival has changed with this frame's pilots, and find the jumps.
+        `sent` [nodes] says whose pilots can be relied on."""
         self._row = (self._row + 1) % _HISTORY
         _measure(locks, sent, self._history[self._row])
         _find_jumps(self._history, self._row, self.jumped)
 
     def spoil(self, sizes: Real, error: float) -> bool:
-        """Whether the last frame had a jump that matters.
+        """Whether a node's arrival jumped in the last frame by enough to spoil that frame's sum.
 
         `sizes` [nodes] are the vectors' rms, and `error` is the frame's MSE without the jump.
         """
@@ -54,11 +59,13 @@ class Changes:
         return _harm(changes, earlier, self.jumped, sizes, self._is_real) > _HARMFUL * error
 
     def are_fading(self, sizes: Real) -> bool:
-        """Whether the magnitudes of the nodes with the rms `sizes` [nodes] have lately moved."""
+        """Whether the nodes' channel magnitudes have lately moved as in fading. Each node counts by
+        its vector's rms in `sizes` [nodes]."""
         return _usual_squares(self._history, sizes)[0] > _FADING * float(sizes @ sizes)
 
     def cause(self, sizes: Real) -> Unsteady:
-        """What has lately changed the arrivals of vectors with the rms `sizes` [nodes]."""
+        """Say whether moving channels or clocks have lately been the main cause of changes in the
+        arrivals. Each node counts by its vector's rms in `sizes` [nodes]."""
         magnitudes, phases = _usual_squares(self._history, sizes)
         return Unsteady.MOVEMENT if magnitudes > _MOVING * phases else Unsteady.CLOCKS
 
@@ -179,7 +186,8 @@ def _weights(cosines: Real, frames: Real, sizes: Real) -> Real:
     With C the `cosines` and p each node's share of the mean arrival, the weights are
     C p / (p C p). Dividing the gains by them changes p, so they are found in a few rounds.
     """
-    # A few frames say little about one pair, so at first each has the mean of all the pairs.
+    # A few frames say little about one pair of nodes, so at first each pair's cosine is pulled
+    # towards the mean of all the pairs.
     pairs = np.outer(sizes > 0, sizes > 0) * (1 - np.eye(len(sizes)))
     mean = (cosines * pairs).sum() / max(pairs.sum(), 1)
     cosines = cosines + (mean - cosines) * pairs * (1 - frames / _MEMORY)

@@ -17,17 +17,17 @@ from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.compiled import kernel
 from testbed.link.messages import Call
 
-OVER_LIMIT = "nmse_limit"  # the cause of a repeat
+OVER_LIMIT = "nmse_limit"  # the cause that is logged for a frame which missed the NMSE limit
 
-Pair = tuple[float, float]  # if the vectors are unrelated, and if they are proportional
+Pair = tuple[float, float]  # a figure if the vectors are unrelated, and if they are proportional
 
 
 class Errors(NamedTuple):
     """The mean squared errors of one number in a frame."""
 
     noise: float
-    unseen: float  # from the errors of the channel estimates
-    misses: Pair  # from the arrivals that differ from the vectors' rms, for whatever reason
+    unseen: float  # the error that comes from the errors of the channel estimates
+    misses: Pair  # the error from arrivals that differ from the vectors' rms, for any reason
 
 
 class Intended(NamedTuple):
@@ -39,9 +39,9 @@ class Intended(NamedTuple):
 
 
 def intended(arrivals: Complex, shares: Real, sizes: Real, is_real: bool) -> Intended:
-    """What comes of vectors with the rms `sizes` [nodes] that are meant to arrive with the rms
-    `arrivals` [nodes, subcarriers]. `shares` [subcarriers] of the numbers lie on each subcarrier.
-    """
+    """Give the weights, power and bias that a control intends for a frame. The vectors have the rms
+    `sizes` [nodes], and are meant to arrive with the rms `arrivals` [nodes, subcarriers]. `shares`
+    [subcarriers] of the numbers lie on each subcarrier."""
     seen = arrivals.real if is_real else arrivals
 
     def pair(amplitudes: Complex | Real) -> Pair:
@@ -57,16 +57,18 @@ class Tally:
     """One call's sum so far. Errors are in the units of the Call."""
 
     def __init__(self, call: Call, limit: float | None) -> None:
-        """A frame is refused if its expected NMSE is above `limit`, in dB."""
+        """Start an empty sum for `call`. A frame is refused if its expected NMSE is above `limit`,
+        in dB."""
         self.call, self.sizes = call, np.array(call.sizes, float)
         self.values = np.zeros(call.count)
         self.received = self.frames = 0  # the numbers and the frames that are in the sum
-        self.energy = [0.0] * len(call.sizes)  # that each node has sent in those frames
+        # The energy that each node has sent in the sum's frames.
+        self.energy = [0.0] * len(call.sizes)
         self._limit, self._filled = limit, np.zeros(call.count, bool)
         self._subcarriers = np.full(0 if call.is_rotated else call.count, -1, "<i2")
         self._power: Pair = (float(self.sizes @ self.sizes), float(self.sizes.sum() ** 2))
-        # These are sums over the numbers: of the columns of `_row`, of what each node's weight
-        # lacks of 1, and of the numbers' squares.
+        # Three running sums over the numbers received: `_totals` of the error figures from `_row`,
+        # `_lacking` of what each node's weight lacks of 1, and `_squares` of the numbers' squares.
         self._totals, self._lacking, self._squares = np.zeros(8), np.zeros(len(call.sizes)), 0.0
         self._best: tuple[float, str] | None = None  # the best NMSE that was refused, and its cause
         _store(self.values, self._filled, 0, self.values[:0])  # These calls compile the kernels.
@@ -124,12 +126,14 @@ class Tally:
         )
 
     def _row(self, errors: Errors, meant: Intended | None) -> Real:
-        """[8]: a frame's noise and unseen error, and the pairs of its misses, bias and power."""
+        """Pack a frame's figures into 8 numbers: its noise, its unseen error, and the pairs
+        (unrelated, proportional) of its misses, bias and power."""
         bias, power = (meant.bias, meant.power) if meant else ((0.0, 0.0), self._power)
         return np.array([errors.noise, errors.unseen, *errors.misses, *bias, *power])
 
     def _meets(self, limit: float, row: Real, numbers: Real) -> bool:
-        """Whether the frame of this `row` is within the `limit`, and so will be in the sum."""
+        """Whether a frame's expected NMSE is within the `limit` in dB, so that the frame goes into
+        the sum. `row` holds its error figures."""
         count = self.received + len(numbers)
         squares = self._squares + float(np.square(numbers).sum())
         likeness = _likeness((self._totals + len(numbers) * row) / count, squares / count)
@@ -167,13 +171,15 @@ def _likeness(row: Real, mean_square: float) -> float:
 
 
 def _errors(row: Real, likeness: float) -> tuple[float, float, float]:
-    """The noise, the whole error and the control's bias in a `row`."""
+    """Give the noise, the whole MSE and the control's bias from a frame's error figures `row`, for
+    vectors of this `likeness`."""
     noise, unseen, *pairs = row.tolist()
     return noise, noise + unseen + _between(pairs[:2], likeness), _between(pairs[2:4], likeness)
 
 
 def _between(pair: Sequence[float], likeness: float) -> float:
-    """The value of a Pair for vectors of this `likeness`."""
+    """Interpolate between a figure's value for unrelated vectors and its value for proportional
+    ones. `likeness` runs from 0 to 1."""
     unrelated, alike = pair
     return unrelated + likeness * (alike - unrelated)
 

@@ -11,7 +11,8 @@ _TRANSMITTER = {True: "ON", False: "off", None: "not known"}
 
 
 def survey(backend: Backend) -> tuple[list[Survey], list[str]]:
-    """A row for each radio, and all that would keep a run from starting."""
+    """Give a row of findings for each radio, and the problems that would keep a run from
+    starting."""
     experiment, radios = backend.experiment, Radios(backend.radios())
     rows = radios.survey()
     problems = [text for row in rows for text in row.problems]
@@ -27,6 +28,7 @@ def survey(backend: Backend) -> tuple[list[Survey], list[str]]:
 
 
 def table(rows: list[Survey]) -> str:
+    """Format the radios' rows as the table that `testbed status` prints."""
     cells = [_cells(row) for row in rows]
     lines = [list(cells[0]), *([printable(x) or "-" for x in row.values()] for row in cells)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -34,7 +36,7 @@ def table(rows: list[Survey]) -> str:
 
 
 def notes(rows: list[Survey]) -> list[str]:
-    """What is worth knowing, and keeps no run from starting."""
+    """Give remarks on the radios that are worth knowing, but keep no run from starting."""
     own = Host.here().software
     lines = [
         f"host {row.radio.served_by} runs {row.host.software}, and this is {own}"

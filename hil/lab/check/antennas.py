@@ -9,8 +9,9 @@ import numpy as np
 from hil.lab.check.findings import AntennaFindings
 
 _NOISIER = 4.8  # dB. A run warns of an antenna with so much more noise than another.
-_WEAK = 10.0  # dB. An antenna that hears every node so much worse than another adds little.
-_DEAF = 20.0  # dB. One that hears every node so much worse is taken to be disconnected.
+_WEAK = 10.0  # An antenna that hears every node this many dB worse than another adds little.
+# An antenna that hears every node this many dB worse than another counts as disconnected.
+_DEAF = 20.0
 _CLEAR = 9.0  # dB of pilot SNR that some antenna needs before the others are judged by a node
 LEAST_SNR = -10.0  # dB. A pilot that is weaker at an antenna counts as not heard there.
 
@@ -19,7 +20,7 @@ class Trouble(NamedTuple):
     """What is wrong with one antenna."""
 
     kind: Literal["dead", "deaf", "weak", "noisy"]
-    found: str  # words that can follow "antenna 2"
+    found: str  # the finding, in words that can follow "antenna 2"
     remedy: str
 
     @property
@@ -53,7 +54,7 @@ def _snr_deficits(snrs: Sequence[Sequence[float | None]]) -> list[float]:
     That is infinite if the antenna hears no node at all, and 0 if no antenna hears one clearly.
     """
     table = np.nan_to_num(np.array(snrs, float), nan=-math.inf, neginf=-math.inf)
-    best = table.max(axis=0)  # by node
+    best = table.max(axis=0)  # each node's SNR at its best antenna
     if not (best > _CLEAR).any():
         return [0.0] * len(table)
     heard = np.isfinite(best)

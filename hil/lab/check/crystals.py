@@ -20,7 +20,7 @@ from testbed.seeds import complex_normal, stream
 
 _TRIALS = 4  # simulated crystals over which the predictor's error is averaged
 _REFINEMENTS = 3
-_POINTS = 5  # instants at which a simulated phase is averaged over a frame's pilots
+_POINTS = 5  # instants within a frame's pilots over which a simulated phase is averaged
 # A crystal is fitted only if the predictor's error is so many times what the pilots' noise gives.
 _CLEAR_OF_NOISE = 2.0
 _UNRELATED = 4.0  # rad^2. From this variance on, a phase error cannot be told from a larger one.
@@ -30,7 +30,8 @@ class Crystals(NamedTuple):
     """The figures of the fusion center's crystal, and of the crystal of each node's radio."""
 
     fc: Stability | None
-    nodes: list[Stability | None]  # None also for a node on the fusion center's own radio
+    # Each node's crystal; None if unknown or on the fusion center's radio.
+    nodes: list[Stability | None]
 
 
 def measure_crystals(
@@ -91,7 +92,7 @@ class _Simulation:
         self._times = (1 + np.arange(frames)) * layout.duration
         pilots_last = layout.codes * layout.air.slot / layout.air.sample_rate
         instants = self._times[:, None] + pilots_last * (np.arange(_POINTS) + 0.5) / _POINTS
-        self._errors: list[Real] = []  # s, for an Allan deviation of 1
+        self._errors: list[Real] = []  # each trial's time errors in s, for an Allan deviation of 1
         self._noises: list[Complex] = []
         for trial in range(_TRIALS):
             rng = stream(0, "twin", trial)
@@ -100,7 +101,8 @@ class _Simulation:
             self._noises.append(complex_normal(rng, frames))
 
     def error(self, allan: float, radio: _Followed) -> float:
-        """Give the variance in rad^2 of the residuals about their mean.
+        """Give the variance in rad^2, about its mean, of the phase error that the predictor leaves
+        on a simulated pair of crystals.
 
         The simulated pair of crystals has the Allan deviation `allan`. Its drift and its pilots'
         noise are those of `radio`.
@@ -120,7 +122,7 @@ class _Simulation:
 def _fit(fc: Stability, followed: list[_Followed], simulation: _Simulation) -> None:
     """Set `as_simulated` of the fusion center's crystal and of each followed radio's."""
     centred = [_centred(each.left) for each in followed]
-    variances, excesses = [], []  # of each pair: its Allan variance, and the error due to it
+    variances, excesses = [], []  # each radio's Allan variance, and its phase error
     for each, left in zip(followed, centred, strict=True):
         variance, excess = _pair_variance(each, hindsight.error_variance(left), simulation)
         variances.append(variance)
@@ -148,7 +150,8 @@ def _pair_variance(radio: _Followed, error: float, simulation: _Simulation) -> t
     variance, excess = radio.pair.variance, max(error - floor, 0.0)
     if _CLEAR_OF_NOISE * floor < error < _UNRELATED:
         variance = max(variance, radio.pair.noise)
-        for _ in range(_REFINEMENTS):  # The error grows about in proportion to the variance.
+        # The phase error grows about in proportion to the Allan variance.
+        for _ in range(_REFINEMENTS):
             reached = simulation.error(math.sqrt(variance), radio) - floor
             variance *= excess / max(reached, excess / 10)
     return variance, excess

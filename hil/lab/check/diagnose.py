@@ -13,10 +13,10 @@ class Cause(Enum):
 
     NONE = auto()  # The node does not fail.
     HIDDEN = auto()  # A fault of the bench, its link or another node hides this node's state.
-    UNHEARD = auto()  # Nothing of its signal showed.
-    WEAK = auto()  # Its pilots are too near the noise.
+    UNHEARD = auto()  # Nothing of the node's signal showed.
+    WEAK = auto()  # The node's pilots are too near the noise.
     DROWNED = auto()  # A much stronger node masks this one.
-    CLOCK = auto()  # Its phase wanders too fast.
+    CLOCK = auto()  # The node's phase wanders too fast.
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,10 @@ class Diagnosis:
     saturated: bool
     broken_link: bool  # The link to some host would break a run.
     nodes: list[Cause]
-    wander: list[float | None]  # rad^2 over the feedback delay; None where it cannot be judged
-    fc_wander: float | None  # the same of the fusion center's crystal
+    # `wander` is each node's phase variance over the feedback delay in rad^2, or None where it
+    # cannot be judged.
+    wander: list[float | None]
+    fc_wander: float | None  # the fusion center's phase variance over the delay, in rad^2
 
     @property
     def healthy(self) -> bool:
@@ -97,7 +99,8 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
 
 
 def breaks_a_run(link: HostLink) -> bool:
-    """Whether a host dropped out, or its link loses so many packets or is so slow that it would."""
+    """Whether a host's link would break a run: the host dropped out, many packets are lost, or the
+    round trip is too long."""
     lossy = link.held_up >= max(thresholds.LEAST_HELD_UP, thresholds.HELD_UP_SHARE * link.probes)
     return link.dropouts > 0 or lossy or (link.round_trip or 0.0) > thresholds.LONGEST_TRIP
 

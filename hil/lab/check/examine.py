@@ -82,7 +82,8 @@ def examine(
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
     header = msgspec.json.decode((folder / fmt.HEADER).read_bytes(), type=fmt.Header)
     findings.created, findings.versions = header.created, header.versions
-    for name in (fmt.HEADER, fmt.TRUTH):  # With these, the folder would be taken for a run's.
+    # These files are removed, or the check's folder would be taken for a run's.
+    for name in (fmt.HEADER, fmt.TRUTH):
         (folder / name).unlink(missing_ok=True)
     return collector.examined, folder, radios.closing_notes()
 
@@ -90,7 +91,8 @@ def examine(
 def without_user_code(experiment: Experiment) -> Experiment:
     """Give the same bench with no user code and no step limit, tracking a generated process."""
     policy, process = experiment.policy, experiment.process
-    # The table only says whether theta is real, and it may be on another host.
+    # The table of readings is needed only to learn whether theta is real. It may be on another
+    # host, so a failure to read it is ignored.
     with suppress(InputError):
         process = resolved(experiment).process
     return replace(

@@ -21,7 +21,7 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.radio.driver import says_simulated
 
-_MOST_PANELS = 8  # Further nodes share these panels.
+_MOST_PANELS = 8  # the most panels of nodes in spectrum.png; further nodes share them
 _ONE_SCALE = 30.0  # dB. Antennas whose noise floors are closer than this share one scale.
 _OUTCOMES: dict[str, Literal["passed", "failed", "skipped"]] = {
     "ok": "passed",

@@ -28,8 +28,9 @@ from testbed.frame import Layout
 _SETTLING = 24
 _BURST_SPREAD = 20.0  # rad/s by which a node's joining burst is taken to have missed its frequency
 _LONGEST_DELAY = 0.3  # s. The check recommends no queue with a longer delay than this.
-_LEAD_RATIO = 1.25  # between one lead that is tried and the next
-# With a lead of 1, one pilot would be in the prediction and also in the phase that is predicted.
+_LEAD_RATIO = 1.25  # the ratio between one feedback delay that is tried and the next
+# The shortest delay that is tried is 2 frames. With 1, the same pilot would enter both the
+# prediction and the phase that it is compared with.
 _LEAST_LEAD = 2
 
 
@@ -45,7 +46,8 @@ def residuals(track: Track, layout: Layout, lead: int, gate: float) -> Complex:
     # The copies are contiguous, so the kernel is compiled for only one kind of array.
     pilots, ratios, noises = track.channel.copy(), track.ratio.copy(), track.variance.copy()
     phases = _predict(trackers, pilots, ratios, noises, float(gate), layout.delay(lead))
-    # The phases were predicted for the pilots as they are, and not through another combiner.
+    # `combining` is cleared, because the phases were predicted for the pilots as they are, and not
+    # through the antennas' common combiner.
     return track._replace(steering=np.exp(-1j * phases), combining=None).residuals(layout)
 
 

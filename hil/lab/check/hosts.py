@@ -29,7 +29,8 @@ class Probes:
 
     def __init__(self, experiment: Experiment, addresses: Iterable[str]) -> None:
         self._experiment, self._done = experiment, threading.Event()
-        # By host: the monotonic time at which each probe was sent, and the seconds that it took.
+        # `_trips` holds, for each host, the monotonic time at which each probe was sent and the
+        # seconds that it took.
         self._trips: dict[str, list[tuple[float, float]]] = {x: [] for x in addresses}
         self._threads = [
             threading.Thread(target=self._probe, args=(address, experiment.security), daemon=True)
@@ -68,7 +69,8 @@ class Probes:
                 client.ask(Ask(), Facts, LEASE)  # The first answer waits for the connection.
             while not self._done.wait(_PAUSE):
                 sent = time.monotonic()
-                with suppress(TestbedError):  # A probe without an answer counts with its wait.
+                # An unanswered probe counts as a round trip of the whole wait.
+                with suppress(TestbedError):
                     client.ask(Ask(), Facts, LEASE)
                 self._trips[address].append((sent, time.monotonic() - sent))
 

@@ -10,10 +10,10 @@ from testbed.arrays import Complex, Real
 from testbed.frame import IF
 from testbed.radio.capabilities import Capabilities
 
-_TONE_BINS = 5  # the bins that a burst's tone covers
-_CLEAR = 9.0  # the least ratio of a tone's bins to their noise, which noise alone never reaches
-_FAINT = 22.0  # the least such ratio for one bin of `_faint_tone`'s longer transform
-_SHORT = 128  # samples in a piece. Even the shortest run of pilots holds two such pieces.
+_TONE_BINS = 5  # the number of FFT bins that a burst's tone covers
+_CLEAR = 9.0  # the least ratio of a tone's power to the noise, which noise never reaches
+_FAINT = 22.0  # the least ratio of tone to noise in one bin of `_faint_tone`'s transform
+_SHORT = 128  # samples in each piece whose power is measured; any run of pilots holds two
 _NEAR_IF = abs(FREQUENCIES - IF) < 0.02  # the bins around the frequency at which frames arrive
 
 
@@ -42,7 +42,9 @@ def amplitude(samples: Complex, pieces: Real, silent: Real, radio: Capabilities)
         inside = max(1 - float(amid.mean()), 1 / _SHORT)
         return radio.full_scale / math.sin(math.pi / 2 * inside)
     loudest, quiet = float(np.mean(abs(short) ** 2, axis=1).max()), float(silent.mean())
-    if loudest > 8 * quiet:  # This estimate holds however far a poor clock smears the tone.
+    # A loud signal is measured by its total power, which is right however far a poor clock smears
+    # the tone.
+    if loudest > 8 * quiet:
         return math.sqrt(loudest - quiet)
 
     def tones(spectra: Real) -> Real:

@@ -22,7 +22,8 @@ from testbed.frame import Layout
 from testbed.recording.format import EventKind
 
 _DB_PER_NEPER = 20 / math.log(10)
-_DISTORTING = 1e-3  # With a greater share of the samples clipped, the pilots are too small.
+# If more than this share of the samples clips, the pilots understate a node's amplitude.
+_DISTORTING = 1e-3
 
 
 def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:

@@ -17,7 +17,7 @@ from testbed.frame import Layout
 from testbed.radio.interface import poll_blocks
 
 MOST_BLOCK = 65536
-_MOST_BUFFERS = 16  # Beyond this many buffers, larger blocks make the same queue with less work.
+_MOST_BUFFERS = 16  # the most buffers to recommend; larger blocks then do with less work
 _LEAST_DURATION = 0.004  # s: the shortest block to recommend, as small blocks tax the host
 
 
@@ -33,7 +33,8 @@ def times_of(radios: list[Radio], air: Air, findings: Findings) -> tuple[float, 
 
 
 def usb_times_of(radios: list[Radio], air: Air, findings: Findings) -> tuple[float, float]:
-    """Like `times_of`, but both directions count for a radio whose USB carries the two at once."""
+    """Give the longest attribute time and block time of `radios` in seconds. For a radio whose USB
+    carries both directions at once, the two directions' times are added."""
     both = [times_of([radio], air, findings) for radio in findings.radios if radio.both_ways]
     attribute, block = times_of(radios, air, findings)
     if not any(radio.both_ways for radio in radios):
@@ -57,7 +58,7 @@ class Queue(NamedTuple):
     block: int
     buffers: int
     outlasts: float  # s: the longest stall of a node's host that leaves no gap
-    cost: float | None  # the coherence that is lost over its delay; None if that is not known
+    cost: float | None  # the coherence lost to the queue's delay; None if that is not known
 
 
 class Queues:
@@ -70,8 +71,8 @@ class Queues:
         self._diagnosis, self._costs = diagnosis, findings.delay_costs
         self._times = usb_times_of(findings.radios, self._air, findings)
         self._tx_times = times_of(findings.radios[1:], self._air, findings)
-        # The hosts and the network are taken to add the same delay to any queue as they added to
-        # the measured one. The measured delay may also be a frame under the idle one.
+        # `_added` is the delay that the hosts and the network added to the measured queue, which is
+        # assumed for any other queue too. It can be negative, by up to a frame.
         idle = Layout(replace(self._air, access="coherent"), len(self._nodes)).idle_delay
         self._added = (findings.delay or idle) - idle
 
@@ -96,7 +97,8 @@ class Queues:
         small = [block, *self._halves(block)]
         usual = min(self._air.tx_buffers, Air().tx_buffers)
         shortest = self.of(small[-1], max(usual, self._least_buffers(small[-1])))
-        # The policy leaves out a node whose clock is too poor, so a delay may seem to cost little.
+        # With a clock that is too poor, the shortest queue is chosen. The policy leaves such a node
+        # out, so a longer delay would wrongly seem to cost little.
         if Cause.CLOCK in self._diagnosis.nodes and SCHEMES[self._air.access].adds_in_air:
             return shortest
         if self._cost(0.0) is None:
@@ -154,7 +156,7 @@ class Queues:
         if any(
             wander is None
             and cause is not Cause.CLOCK
-            and not (node.on_fc_radio and cause is Cause.NONE)  # Its clock has no wander to show.
+            and not (node.on_fc_radio and cause is Cause.NONE)  # It shares the receiver's clock.
             for node, cause, wander in zip(
                 self._nodes, diagnosis.nodes, diagnosis.wander, strict=True
             )

@@ -21,14 +21,16 @@ from testbed.link.messages import Message, Report
 from testbed.radio.capabilities import Capabilities
 from testbed.recording.format import Event, EventKind
 
-STALL = "stall"  # a kind of event of the check's own: a node stopped answering, or was too late
+STALL = "stall"  # the check's own kind of event: a node stopped answering, or was too late
 _SILENT = 0.1  # s with all nodes silent
 _ALONE = 0.4  # s at most with one node on. The node's turn ends once it has locked.
 _JOINING = 0.4  # s at most for all nodes to lock together
 _TOGETHER = 4.0  # s of tracking, which give the Allan deviation at 0.1 s to about 11%
 _KEPT = 1 << 19  # the most samples that are kept of a stage
 _SLOWEST = 20.0  # s of the wall clock that a second of air may take
-_SWAMPED = 30  # From this many slips, at 10 a second or more, stages end by the wall clock.
+# After this many slips, at 10 or more a second, the check's stages are timed by the wall clock and
+# not by air time.
+_SWAMPED = 30
 
 
 class Pilot(NamedTuple):
@@ -36,7 +38,7 @@ class Pilot(NamedTuple):
 
     frame: int
     channel: complex  # the pilot in ADC counts, without the pre-compensation
-    ratio: float  # of the two crystals' frequencies, for which `channel` would stand still
+    ratio: float  # the two clocks' frequency ratio at which `channel` has a constant phase
     steering: complex  # the pre-compensation as a unit phasor, at the middle of the data
     gain: complex  # the transmit gain, applied on top of the pre-compensation
     variance: float  # counts^2: the noise and crosstalk that the tracker assumed in `channel`
@@ -47,35 +49,42 @@ class Pilot(NamedTuple):
 
 
 class CheckSequence:
-    """Runs the stages, and records as the fusion center's tap. Call `step` after each frame."""
+    """Leads a fusion center through the check's stages, and keeps the samples and pilots that it
+    hears. Call `step` after each frame."""
 
     def __init__(
         self, experiment: Experiment, radio: Capabilities, capture: Tap | None = None
     ) -> None:
-        """`radio` is the fusion center's. A `capture` is given all that this tap is given."""
+        """Make the check's fusion center, whose `radio` has these capabilities. All samples and
+        messages are also passed to `capture`."""
         self._capture = capture
         self.center = FusionCenter(as_in_a_lab(experiment), self._event, self, radio)
         self._clip_level = radio.clip_level
         self.layout = self.center.receiver.layout
         self.done = False
         self.silent = self._store()  # the frames with all nodes silent
-        self.alone = [self._store() for _ in experiment.nodes]  # those with each node on alone
-        self.counts: Counter[tuple[str, str | None]] = Counter()  # of events, by kind and node
-        self.radio_errors: dict[str | None, str] = {}  # by node
+        # `alone` holds, for each node, the frames with only that node on.
+        self.alone = [self._store() for _ in experiment.nodes]
+        # `counts` is the number of events of each kind and node.
+        self.counts: Counter[tuple[str, str | None]] = Counter()
+        self.radio_errors: dict[str | None, str] = {}  # each radio's first error, by node
         self.began: tuple[float, float] | None = None  # air and wall time once all had connected
         # The attributes from `frames` to `erased` cover only the stage with all nodes on.
         self.frames = range(0)
         self.pilots: list[list[Pilot]] = [[] for _ in experiment.nodes]
         self.leads: Counter[int] = Counter()  # frames from a pilot to the frame that it corrects
-        self.command_times: list[list[float]] = [[] for _ in experiment.nodes]  # s, in each frame
+        # `command_times` lists, for each node and frame, the seconds that the command took to
+        # arrive.
+        self.command_times: list[list[float]] = [[] for _ in experiment.nodes]
         antennas = experiment.fc.antennas
-        self.peaks = np.zeros(antennas)  # ADC counts of I or Q
-        self.clipped = np.zeros(antennas, int)  # numbers of I and Q values
-        # With several antennas, the sum of each trusted pilot's power at each one, in counts^2
+        self.peaks = np.zeros(antennas)  # each antenna's largest I or Q, in ADC counts
+        self.clipped = np.zeros(antennas, int)  # each antenna's number of clipped values
+        # `energies` [antennas, nodes] sums the power of each trusted pilot, in counts^2. It is used
+        # only with several antennas.
         self.energies = np.zeros((antennas, len(experiment.nodes)))
-        self.erased = 0  # frames
+        self.erased = 0  # the number of frames that could not be trusted
         self._keep: deque[Complex] | None = None  # where the present stage's frames go
-        self._reports: dict[int, Report] = {}  # the newest of each node
+        self._reports: dict[int, Report] = {}  # each node's newest report
         self._together = False
         self._slips = 0
         self._has_locked: set[str | None] = set()
@@ -191,7 +200,8 @@ class CheckSequence:
         came in time for the frame `report.lead` after the pilots, and too late for the one before.
         """
         air = self.layout.air
-        # These samples lie before the frame's start. One of the buffers is still being filled.
+        # `queued` is the number of samples in the node's queue ahead of the frame's start. One of
+        # the buffers is still being filled.
         queued = (air.tx_buffers - 1) * air.block + report.start % air.block
         return ((report.lead - 1.5) * self.layout.length - queued) / air.sample_rate
 

@@ -12,7 +12,7 @@ import numpy as np
 from hil.lab.check.findings import Stability
 from testbed.arrays import Complex, Real
 
-TAU = 0.1  # s
+TAU = 0.1  # s: the interval at which Allan deviations are stated
 _LOCAL = 41  # frames that give the frequency about which phase steps are unwrapped
 _LEAST_WINDOWS = 4  # the fewest spans of TAU from which an Allan variance is measured
 _LEAST_STEPS = 12  # the fewest phase steps from which anything is measured
@@ -25,8 +25,8 @@ _ALIASED = 1.7  # rad^2 a frame, from which phase steps wrap and the variance is
 class Pair(NamedTuple):
     """A node's crystal measured against the fusion center's. Variances are Allan's, at TAU."""
 
-    changes: Real  # [frames]: of the mean frequency from one TAU to the next; NaN where unknown
-    variance: float  # without the measurement's noise and the drift
+    changes: Real  # the change of the mean frequency from one TAU to the next; NaN if unknown
+    variance: float  # the Allan variance, without the measurement's noise and the drift
     noise: float  # the variance that the measurement's noise had added
     partial: bool  # At most the white frequency noise was measured, so `variance` is a lower bound.
     drift: float = 0.0  # the fraction by which the frequency rises in a second, if that is clear
@@ -60,7 +60,7 @@ def pair_of(frequency: Real, interval: float, carrier: float, phase_noise: float
     # measures the error, crosstalk included.
     square, product = float(np.nanmean(wiggle**2)), float(np.nanmean(wiggle[1:] * wiggle[:-1]))
     noise = max(phase_noise * radian**2, min(-product - square / 2, _MOST_NOISE * radian**2))
-    white = max(0.0, square / 2 - 3 * noise)  # of one frame's frequency
+    white = max(0.0, square / 2 - 3 * noise)  # the variance of one frame's frequency
 
     def sums(values: np.ndarray) -> Real:
         total = np.concatenate([[0], np.cumsum(values)])
@@ -126,12 +126,14 @@ def _common_share(pairs: list[Pair]) -> float | None:
         if both.mean() > 0.8 and a.variance > 4 * a.noise and b.variance > 4 * b.noise:
             shares.append(np.corrcoef(a.changes[both], b.changes[both])[0, 1])
     share = float(np.mean(shares)) if shares else 0.5
-    # Equal crystals give 0.5, which one pair of nodes shows only to about 0.12.
+    # Equal crystals give a share of 0.5, but two nodes measure the share only to about 0.12, so
+    # only a share far from 0.5 is believed.
     return None if 0.15 < share < 0.85 else min(max(share, 0.1), 0.999)
 
 
 def _stability(pair: Pair, variance: float, assumed: bool) -> Stability:
-    """State a crystal's share `variance` of a pair's, as a bound if the pair's is one."""
+    """Give the Stability of one crystal whose part of a pair's Allan variance is `variance`. It is
+    only a bound if the pair's figure is one."""
     if pair.partial:
         return Stability(allan_deviation=math.sqrt(variance), bound="at least", assumed=assumed)
     if pair.variance < pair.noise:

@@ -1,14 +1,14 @@
 """The limits at which the check gives advice, or fails because a run would break."""
 
 WEAK_SNR = 14.0  # dB of pilot SNR, below which joining bursts are missed
-LOW_SNR = 20.0  # dB: the pilots' noise begins to show in the MSE
+LOW_SNR = 20.0  # dB of pilot SNR, below which the pilots' noise shows in the MSE
 GOOD_SNR = 26.0  # dB of pilot SNR that a raised gain aims at
 WIDEST_SPREAD = 25.0  # dB between nodes, beyond which the strong one spills onto the weak one
-SATURATED = 5e-3  # share of the samples at the ADC's limit
+SATURATED = 5e-3  # the share of clipped samples above which the receiver counts as saturated
 HIGH_PEAK = -2.0  # dBFS, above which the receiver has too little headroom
-LOW_NOISE = 2.5  # steps of the ADC, rms: the converter's own noise begins to count
+LOW_NOISE = 2.5  # ADC steps rms of noise, below which the converter's own noise matters
 INTERFERENCE = 10.0  # dB over the noise, from which a foreign signal is reported
-SLIPS = 3.0  # slips a second. Each erases some 70 ms, so fewer cannot explain lost locks.
+SLIPS = 3.0  # slips a second that mark a slow host; each erases some 70 ms
 LEAST_SLIPS = 6  # Fewer slips may all come from one hiccup of the host.
 USB_LOAD = 0.8  # share of the time that USB may take; the rest refills the queue after a hiccup
 HICCUP = 0.004  # s for which any host may keep a process waiting
@@ -21,9 +21,9 @@ SLOW_LINK = 0.02  # s of round trip and jitter together, which about double the 
 LONGEST_TRIP = 0.4  # s. With a longer round trip, a node falls silent before a command comes.
 UNEXPLAINED = 0.005  # the coherence that may be lost beyond the queue's cost without a remark
 ERASED = 0.35  # the share of the frames that may be erased
-HELD = 0.7  # share of the time that a node must be locked
+HELD = 0.7  # the share of the time that a node must be locked to pass
 POOR_CLOCK = 1.2  # rad^2 of phase error over the feedback delay: little is left of the gain
-FAIR_CLOCK = 0.15  # rad^2 of the same error, at which the coherence falls to about 0.9
+FAIR_CLOCK = 0.15  # rad^2 of phase error over the feedback delay, for a coherence of 0.9
 USUAL_DELAY = 0.025  # s: the feedback delay that is assumed if none was measured
 LONG_DELAY = 0.06  # s of feedback delay that earn advice, unless they cost little coherence
 GOOD_COHERENCE = 0.85  # A lower coherence earns advice.

@@ -24,7 +24,7 @@ class Track(NamedTuple):
     gain: Complex
     variance: Real
     phase_noise: float = 1.0  # rad^2: the variance that the receiver's noise gives a pilot's phase
-    combining: Complex | None = None  # None for pilots that were not measured on a bench
+    combining: Complex | None = None  # each pilot's `Pilot.combining`; None for simulated ones
 
     @classmethod
     def of(cls, pilots: list[Pilot], frames: range) -> "Track":
@@ -61,7 +61,7 @@ class Track(NamedTuple):
 
         The channel's phase at the middle of the data is interpolated between two frames' pilots.
         """
-        back = layout.pilot_lag / layout.duration  # frames
+        back = layout.pilot_lag / layout.duration  # frames from the data to the pilots
         phase = np.angle(self.channel[1:]) - back * stability.phase_steps(self.channel)
         if self.combining is not None:
             phase += np.angle(self.combining[1:])

@@ -18,20 +18,20 @@ from testbed.link.sockets import Packet
 from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.format import Event, EventKind, OnEvent
 
-_SPECTRUM_EVERY = 0.012  # s of air, since the transforms cost more than the rest of a frame
+_SPECTRUM_EVERY = 0.012  # s of air between spectra, as one costs more than the rest of a frame
 _PILOTS = 64  # frames over which a node's figures are taken
 _LEAST_PILOTS = 4
 _SETBACK_LASTS = 1.5  # s for which a lost lock is given as the reason
 
 
 class _Stretch:
-    """Sums up one antenna's frames since the last sight."""
+    """Accumulates one antenna's level, clipping and spectrum between two updates of the scope."""
 
     def __init__(self, radio: Capabilities, every: int) -> None:
-        """A spectrum is taken of one frame in `every`."""
+        """Start with no frames. A spectrum will be taken of one frame in `every`."""
         self._radio, self._every, self._frames = radio, every, 0
         self._peak = 0.0  # ADC counts
-        self._power = self._clipped = 0.0  # Each is the sum of every frame's mean.
+        self._power = self._clipped = 0.0  # sums over the frames of each frame's mean
         self._spectra: list[Real] = []
 
     def add(self, samples: Complex) -> None:
@@ -61,12 +61,15 @@ class ScopeCenter(Hub[None]):
     ) -> None:
         super().__init__(experiment, self._note_event, radio=radio)
         self.may_start = False
-        self._pilots = [deque[complex](maxlen=_PILOTS) for _ in experiment.nodes]  # in ADC counts
-        # With several antennas, each of a node's pilots as an array [antennas]
+        # `_pilots` holds each node's latest pilots, in ADC counts.
+        self._pilots = [deque[complex](maxlen=_PILOTS) for _ in experiment.nodes]
+        # With several antennas, `_at_antennas` holds each node's latest pilots as arrays
+        # [antennas].
         self._at_antennas = [deque[Complex](maxlen=_PILOTS) for _ in experiment.nodes]
-        # For each node that has lost or failed to get a lock, the latest time and reason
+        # `_setbacks` holds the latest time and reason for each node that has lost a lock, or failed
+        # to get one.
         self._setbacks: dict[str | None, tuple[float, str]] = {}
-        self._radio_errors: dict[str | None, str] = {}  # by node
+        self._radio_errors: dict[str | None, str] = {}  # each radio's last error, by node
         self._show, self._stretches = on_event, self._new_stretches()
 
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
@@ -103,14 +106,15 @@ class ScopeCenter(Hub[None]):
         return [_Stretch(self.receiver.radio, every) for _ in range(self.experiment.fc.antennas)]
 
     def _judged(self, sights: list[AntennaSight], nodes: list[NodeSight]) -> list[AntennaSight]:
-        """Give the antennas' sights with their troubles, or none if there is only one antenna."""
+        """Add a diagnosis and a remedy to each antenna's levels. Gives an empty list if there is
+        only one antenna."""
         if not (antennas := self.receiver.antennas):
             return []
         floors = zip(antennas.floors, antennas.last.floor_weights, strict=True)
         noises = [10 * math.log10(floor.power) if weight else None for floor, weight in floors]
         heard = [node.antenna_snrs for node in nodes if node.antenna_snrs]
         found = troubles(noises, [[snrs[a] for snrs in heard] for a in range(len(sights))])
-        # Clipping raises an antenna's noise too, and is then the only thing to be told.
+        # An antenna that clips gets no other diagnosis, because clipping also raises its noise.
         return [
             replace(sight, trouble=x.found, remedy=x.remedy) if x and not sight.clipped else sight
             for sight, x in zip(sights, found, strict=True)

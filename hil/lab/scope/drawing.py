@@ -23,15 +23,15 @@ from testbed.experiment import Experiment, dumps
 from testbed.link.access import private_address
 from testbed.link.sockets import Socket
 
-_LAST_PICTURE_WITHIN = 5.0  # s
-_STARTS_WITHIN = 30.0  # s. The first time that matplotlib runs, it indexes the machine's fonts.
+_LAST_PICTURE_WITHIN = 5.0  # s that the scope's last PNG may take to be written
+_STARTS_WITHIN = 30.0  # s that a drawing process may take to start; matplotlib may index fonts
 
 
 class _Drawer:
     """One process of `drawing_role`."""
 
     def __init__(self, label: str, job: Job, on_line: Callable[[str], None]) -> None:
-        self.ready_at = math.inf  # by `time.monotonic`: when it had its window or its figure
+        self.ready_at = math.inf  # the monotonic time at which the window or figure was ready
         self._end: Inbox = queue.SimpleQueue()
         self.child = Child(drawing_role.__name__, label, self._end, self._note_ready, on_line)
         self.child.tell(job)

@@ -27,10 +27,10 @@ _MOST_BYTES = 1 << 24
 
 
 class Scene(msgspec.Struct, frozen=True):
-    """What is to be drawn."""
+    """One update of the scope, as it is sent to the drawing process."""
 
     sight: Sight
-    mark: str  # such as "simulated", or empty
+    mark: str  # a note for the picture's corner, such as "simulated", or empty
     is_last: bool = False  # The scope has ended.
 
 
@@ -57,7 +57,7 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     picture = Picture(screen.figure, experiment.air, experiment.fc.antennas)
     notify(Ready())
     scene: Scene | None = None
-    shown: tuple[Scene, bool] | None = None  # with whether it was stale
+    shown: tuple[Scene, bool] | None = None  # the scene on show, and whether it was stale
     due = 0.0
     with closing(_NewestOnly().connect(job.address, None)) as socket:
         while not screen.closed:

@@ -22,8 +22,9 @@ from testbed.experiment.schema import Air
 
 _STATES = {"locked": GREEN, "joining": ORANGE, "missing": RED}
 _LOWEST = -70  # dBFS: the left end of the ADC's bar
-_DEEPEST = 30  # dB below the highest noise floor, to which the spectrum's scale follows another
-_MOST_ROWS, _MOST_SPACIOUS = 16, 6  # in the table of nodes, with one line or two for each
+_DEEPEST = 30  # dB below the highest noise floor that the spectrum's scale may reach for
+# The table of nodes has at most _MOST_ROWS rows. With up to _MOST_SPACIOUS, each gets two lines.
+_MOST_ROWS, _MOST_SPACIOUS = 16, 6
 
 
 class Picture:
@@ -37,7 +38,8 @@ class Picture:
 
     @plotting.style()
     def draw(self, sight: Sight, note: str, is_past: bool) -> None:
-        """Draw the sight, with `note` in a corner. If it `is_past`, no state has its colour."""
+        """Draw one update of the scope, with `note` in a corner. If it `is_past`, the nodes' states
+        are grey."""
         titles = ("Spectrum", level_in_words(sight), "Pilots, each at its own angle", "Nodes")
         for name, title in zip("SACN", titles, strict=True):
             plotting.clear_panel(self._axes[name], title)

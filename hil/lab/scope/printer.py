@@ -8,7 +8,8 @@ from hil.process.terminal import LineWriter
 
 
 class Printer:
-    """Any thread may call its methods."""
+    """Prints the scope's figures and messages without blocking on the terminal. Any thread may call
+    its methods."""
 
     def __init__(self, output: LineWriter, errors: LineWriter) -> None:
         self.output, self._errors = output, errors

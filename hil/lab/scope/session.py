@@ -18,7 +18,8 @@ from testbed.recording.format import Event
 
 
 def backend_of(experiment: Experiment) -> Backend:
-    """The bench as the scope uses it. Bad input is found here, and no radio is touched."""
+    """Give the backend on which the scope runs this experiment. Bad input is found here, and no
+    radio is touched."""
     backend = backend_for(experiment)
     backend.require_agents("signals to look at", "--backend pluto, virtual or loopback")
     backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)

@@ -15,11 +15,12 @@ class NodeSight(msgspec.Struct, frozen=True):
 
     name: str
     state: Literal["locked", "joining", "missing"]
-    reason: str = ""  # why it is not locked
-    snr: float | None = None  # dB, of its pilots
-    offset: float | None = None  # Hz, of its carrier from the fusion center's
-    pilots: list[tuple[float, float]] = []  # the latest, divided by their rms
-    # With several antennas, `snr` is that of all together. These are at each one, if it is heard.
+    reason: str = ""  # why the node is not locked
+    snr: float | None = None  # dB: the SNR of the node's pilots
+    offset: float | None = None  # Hz: the node's carrier minus the fusion center's
+    pilots: list[tuple[float, float]] = []  # the latest pilots' I and Q, divided by their rms
+    # With several antennas, `antenna_snrs` has the node's pilot SNR in dB at each, or None where it
+    # is not heard. `snr` is then that of all the antennas together.
     antenna_snrs: list[float | None] = []
 
 
@@ -43,12 +44,12 @@ class Sight(msgspec.Struct, frozen=True):
     peak: float  # dBFS, of I or Q
     clipped: float  # the share of the I and Q values that are at the ADC's limit
     nodes: list[NodeSight]
-    taken: float  # by `time.monotonic`, which all the processes of a machine share
+    taken: float  # when this was measured, by `time.monotonic`, which all processes share
     antennas: list[AntennaSight] = []  # empty with only one antenna
 
 
 def state_in_words(node: NodeSight, is_past: bool) -> str:
-    """The node's state, which must not pass for the present one if the sight `is_past`."""
+    """Give the node's state, such as "locked", or "was locked" if the view `is_past`."""
     return f"was {node.state}" if is_past else node.state
 
 

@@ -22,11 +22,12 @@ _CAUTION = (
     "damaged above +2.5 dBm. Ctrl-C ends it, and turns every transmitter off."
 )
 _TICK = 0.05  # s
-_PRINT_IN_A_LOG_EVERY = 1.0  # s. A terminal gets every sight.
+_PRINT_IN_A_LOG_EVERY = 1.0  # s between the scope's printouts when the output is no terminal
 
 
 class View:
-    """Use it in `with`, and give `listen` and `is_over` to the launcher.
+    """Shows the scope's updates in a window, a PNG or the terminal. Use it in `with`, and give
+    `listen` and `is_over` to the launcher.
 
     Neither of them waits for a display, a disk or a terminal. A thread passes the newest sight on.
     """
@@ -41,16 +42,17 @@ class View:
         plain: bool = False,
         force: bool = False,
     ) -> None:
-        """The `seconds` count from the receiver's first samples."""
+        """Open the scope's outputs. The view ends `seconds` after the receiver's first samples."""
         require_picture_file(out, force, MARK)
-        self.sight: Sight | None = None  # the newest
+        self.sight: Sight | None = None  # the scope's newest update
         self._printer, self._interrupted = printer, interrupted
         self._seconds, self._end = math.inf if seconds is None else seconds, math.inf
         self._mark = sharing_note(experiment)
         self._if_simulated = ", ".join(filter(None, ["simulated", self._mark]))
         if experiment.uses_simulator:
             self._mark = self._if_simulated
-        self._printed: tuple[Sight | None, bool] = (None, False)  # with whether it was stale
+        # The last update printed, and if it was stale.
+        self._printed: tuple[Sight | None, bool] = (None, False)
         self._print_due = 0.0
         printer.say(_CAUTION)
         self._drawing = Drawing(experiment, out, plain, printer)
@@ -96,8 +98,8 @@ class View:
     def _keep_showing(self) -> None:
         is_printing = True
         while is_printing or not self._closing.is_set():
-            # The lines end with the scope, or the time that the radios take to power down would
-            # make the last ones stale.
+            # Printing stops as soon as the scope ends. Otherwise the last lines would be marked
+            # stale while the radios power down.
             is_last = self._closing.wait(_TICK) or self.is_over()
             sight = self.sight
             self._drawing.update(Scene(sight, self._mark) if sight else None)
@@ -111,7 +113,8 @@ class View:
         if self._printed == (sight, is_stale):
             return
         is_due = now >= self._print_due or is_stale != self._printed[1]
-        # Rows that queued up behind a held terminal would later pass for the present.
+        # Rows are printed only when the terminal has caught up. Rows that queued behind a blocked
+        # terminal would later be taken for current ones.
         if is_last or (is_due and self._printer.output.flush(patience=0)):
             self._printer.rows(lines(sight, self._mark, is_stale))
             self._printed = (sight, is_stale)

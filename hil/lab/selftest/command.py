@@ -57,7 +57,8 @@ def selftest(
     except TestbedError:
         remove_run(folder, keep_folder=existed)
         raise
-    for name in (fmt.HEADER, fmt.TRUTH, fmt.PROVENANCE):  # The folder is not a run's.
+    # Without these files, the selftest's folder is not taken for a run's.
+    for name in (fmt.HEADER, fmt.TRUTH, fmt.PROVENANCE):
         (folder / name).unlink(missing_ok=True)
     rows = [
         row
@@ -114,7 +115,7 @@ def _backend_with_radios(experiment: Experiment) -> Backend:
             f"`{experiment.backend}` has no radios to test: use --backend pluto, or virtual to "
             "rehearse"
         )
-    for agent in range(len(backend.labels)):  # This refuses what a radio cannot do.
+    for agent in range(len(backend.labels)):  # This raises for settings that a radio cannot do.
         if backend.radio_numbers[agent] not in backend.hosts():
             backend.capabilities(agent)
     return backend

@@ -28,21 +28,24 @@ from testbed.recording.format import EventKind
 from testbed.usercode import plugins
 
 _ROLE = "hil.lab.selftest.role"
-_PATIENCE = 120.0  # s for one measurement, which takes a few
+_PATIENCE = 120.0  # s that one measurement of the selftest may take; it usually takes a few
 _POWERING_DOWN = 4.0  # s that a test gets to end and to restore its radio
-_HOST_LOST = ("host_away", "host_restarted", EventKind.KILLED)  # the codes of those events
+# The codes of the events that mean that a test was lost on its host.
+_HOST_LOST = ("host_away", "host_restarted", EventKind.KILLED)
 
 
 class Tested(Struct):
     """One radio's test."""
 
     label: str
-    agent: int  # the number of its first agent, where 0 is the fusion center
+    agent: int  # the number of the radio's first agent, where 0 is the fusion center
     info: Info | None
     measured: Measured
 
 
 class Examined(Struct):
+    """The results of a selftest on all the radios, with its warnings."""
+
     radios: list[Tested] = []
     warnings: list[str] = []
     notes: list[str] = []  # the command's last lines, on the state of the transmitters
@@ -70,7 +73,8 @@ def examine(
                 else:
                     starting(driver.label)
                     info, measured = answer, _test(backend, driver, examined.warnings, should_end)
-                    radios.silence([driver], force=True)  # Its process may have been killed.
+                    # The test's process may have been killed with the transmitter on.
+                    radios.silence([driver], force=True)
                 examined.radios.append(Tested(driver.label, driver.agents[0], info, measured))
         finally:
             examined.is_left_on = bool(radios.turn_off())
@@ -92,7 +96,8 @@ def _with_its_air(backend: Backend, folder: Path, interrupted: Interrupted) -> I
     inbox: Inbox = queue.SimpleQueue()
     air = Child(AIR, "the air", inbox)
     try:
-        # As with agents that are started by hand, the air soon goes on if a client pauses.
+        # With `alone`, the simulated air soon goes on if a client pauses, which the tests of the
+        # flags need.
         air.tell(Job(experiment=dumps(backend.experiment), folder=str(folder), alone=True))
         while not backend.served:
             if interrupted():

@@ -24,24 +24,28 @@ from testbed.radio.driver import Info, Side
 
 Status = Literal["ok", "advice", "FAIL", "untested"]
 
-_STEP_ERROR = 1.0  # dB
-_FALSE_ALARMS = 0.15  # of the blocks. A driver takes about four blocks to see and clear a flag.
+_STEP_ERROR = 1.0  # dB by which a measured gain step may differ from the one that was set
+# The share of a steady stream's blocks that may be flagged; one alarm lasts four.
+_FALSE_ALARMS = 0.15
 _SILENT = -70.0  # dB against the tone. Anything that is seen above this is not silence.
-# The levels in dB above which a line gets advice, and above which it fails
+# The first level in dB of the leaked carrier or an image earns advice, and the second fails.
 _LEAKAGE_LIMITS, _IMAGE_LIMITS = (-35.0, -25.0), (-35.0, -25.0)
 _BUSY = 0.6  # Transfers that take more than this share of a block's duration get advice.
-_HOPELESS = 2.0  # Above this share they fail, even if no loopback has shown the gaps.
+# Transfers that take more than this many block durations fail, even if no loopback has shown the
+# gaps.
+_HOPELESS = 2.0
 _SIMULATED_LINE = f"{20 * math.log10(LEAKAGE):.0f} dB"
 _RECALIBRATE = "Replug the radio, which calibrates it anew. If that does not help, use another"
 
 
 class Row(Struct):
-    """One assumption on one radio."""
+    """One row of the selftest: an assumption about one radio, what was measured, and the
+    verdict."""
 
     check: str
     subject: str  # the radio's label
     status: Status
-    measured: str  # or why nothing was
+    measured: str  # what was measured, or why nothing was
     simulator: str
     remedy: str = ""
 
@@ -58,7 +62,8 @@ def rows_of(label: str, info: Info | None, plan: Plan, measured: Measured) -> li
     sends, receives = Side.TRANSMITTER, Side.RECEIVER
     usb = f"{_ms(USB_ATTRIBUTE_TIME)}, {_ms(USB_BLOCK_TIME)}"
     step = f"{STEP:.1f} dB"
-    # Each row's name, its field of Measured, its judge, the simulator's value, and who needs it
+    # Each entry of `table` is a row's name, its field of Measured, the function that judges it, the
+    # simulator's value, and the side of the radio that it concerns.
     table: list[tuple[str, str, Callable[[Any], _Finding], str, Side]] = [
         ("stream", "stream", lambda x: _stream(x, load), "unbroken", Side.BOTH),
         ("underflow flag", "underflow", lambda x: _flag(x, load), "set by a pause", sends),
@@ -163,7 +168,8 @@ def _step(fall: float, key: str) -> _Finding:
 
 def _leakage(tone: Tone, plan: Plan) -> _Finding:
     status = _line_status(tone.leakage, _LEAKAGE_LIMITS)
-    if Side.TRANSMITTER not in plan.used and status == "advice":  # It was not calibrated.
+    # An unused transmitter is not calibrated.
+    if Side.TRANSMITTER not in plan.used and status == "advice":
         status = "ok"
     remedy = "Raise tx_gain and add as much attenuation, as the carrier stands out at a low gain"
     found = f"{_level(tone.leakage)} of full scale, at a TX gain of {tone.tx_gain:g} dB"
@@ -182,14 +188,16 @@ def _image(tone: Tone, plan: Plan) -> _Finding:
 
 
 def _line_status(level: Level, limits: tuple[float, float]) -> Status:
-    """A line that the noise hides passes only if its bound is under the limit for failing."""
+    """Judge a spectral line's level against its `limits` in dB. A line that the noise hides passes
+    only if its bound is under the limit for failing."""
     if not level.is_seen:
         return "untested" if level.db > limits[1] else "ok"
     return _status(level.db, limits)
 
 
 def _transfers(times: Transfers, plan: Plan, stream: Stream | None) -> _Finding:
-    """Slow transfers fail if they broke the stream. A slow emulator keeps its stream whole."""
+    """Judge a radio's transfer times. Slow transfers fail only if they broke the stream, since a
+    slow emulator keeps its stream whole."""
     blocks = {"sent": times.tx_block, "received": times.rx_block}
     each = " and ".join(f"{_ms(seconds)} {way}" for way, seconds in blocks.items() if seconds)
     load, most = times.load(plan.air), _HOPELESS

@@ -10,7 +10,7 @@ from testbed.experiment.sharing import radio_numbers
 from testbed.frame import FULL_SCALE
 from testbed.radio.driver import Side
 
-STEP = 6.0  # dB by which each gain is lowered
+STEP = 6.0  # dB by which the selftest lowers each gain, to measure the step
 
 
 class Plan(NamedTuple):
@@ -18,8 +18,8 @@ class Plan(NamedTuple):
 
     air: Air
     tx_gain: float  # dB
-    amplitude: float  # of the tone, as a share of the DAC's full scale
-    rx_gain: float  # dB, at which the search for a good level starts
+    amplitude: float  # the test tone's amplitude, as a share of the DAC's full scale
+    rx_gain: float  # the RX gain in dB at which the search for a good level starts
     used: Side  # what a run uses of this radio
 
     @classmethod
@@ -42,13 +42,15 @@ class Plan(NamedTuple):
 class Stream(Struct, kw_only=True):
     """What came back through the digital loopback."""
 
-    samples: int  # that were compared. It is 0 if the pattern never came back.
+    samples: int  # the number of samples compared; 0 if the pattern never came back
     gaps: int = 0  # places at which samples were left out or put in
     damaged: int = 0  # samples with wrong bits
     flagged: bool = False  # The radio reported an underflow or an overflow.
 
 
 class FlagTest(Struct, kw_only=True):
+    """How a radio's underflow or overflow flag behaved in a steady stream, and after a pause."""
+
     false_alarms: float  # the share of the blocks of a steady stream that set the flag
     reported: bool  # A pause in the stream set the flag.
 
@@ -57,7 +59,7 @@ class Level(Struct):
     """The level of a line in the spectrum, in dB against some reference."""
 
     db: float
-    is_seen: bool  # If not, the line is lost in the noise, and `db` is the most that it can be.
+    is_seen: bool  # If false, the line is lost in the noise, and `db` is an upper bound.
 
 
 class Tone(Struct, kw_only=True):
@@ -65,14 +67,15 @@ class Tone(Struct, kw_only=True):
 
     tx_gain: float  # dB
     rx_gain: float  # dB
-    level: float  # dBFS
-    leakage: Level  # of the carrier, against the DAC's full scale
-    tx_image: Level  # against the tone
+    level: float  # the tone's received level in dBFS
+    leakage: Level  # the leaked carrier, against the DAC's full scale
+    tx_image: Level  # the transmitter's image, against the tone
     rx_image: Level
 
 
 class PowerDown(Struct, kw_only=True):
-    """The stronger of the tone and the carrier that is left, against the tone before."""
+    """What is still heard after the transmitter is turned off: the stronger of the tone and the
+    carrier, in dB against the tone before."""
 
     oscillator_off: Level | None  # None if the driver cannot turn only the oscillator off
     powered_down: Level
@@ -93,9 +96,9 @@ class Transfers(Struct, kw_only=True):
 class FurtherAntenna(Struct, kw_only=True):
     """What the receiver of an antenna after the first made of the radio's own tone."""
 
-    rx_step: float | None = None  # dB by which the tone fell
+    rx_step: float | None = None  # dB by which the tone fell when the RX gain was lowered
     rx_image: Level | None = None
-    unmeasured: str = ""  # why one of the two is None
+    unmeasured: str = ""  # why `rx_step` or `rx_image` is None
 
 
 class Measured(Struct, kw_only=True):
@@ -106,10 +109,11 @@ class Measured(Struct, kw_only=True):
     underflow: FlagTest | None = None
     overflow: FlagTest | None = None
     tone: Tone | None = None
-    tx_step: float | None = None  # dB by which the tone fell
+    tx_step: float | None = None  # dB by which the tone fell when the TX gain was lowered
     rx_step: float | None = None
     power_down: PowerDown | None = None
-    antennas: list[FurtherAntenna] = []  # The fields above are those of the first antenna.
+    # `antennas` has the results for each antenna after the first. The fields above are the first's.
+    antennas: list[FurtherAntenna] = []
     unmeasured: dict[str, str] = {}
     error: str = ""  # what ended the test of this radio early
     is_complete: bool = False

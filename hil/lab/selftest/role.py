@@ -42,7 +42,8 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
 def measure(subject: Subject, report: Callable[[Measured], None]) -> None:
     """Make every measurement, and restore the radio. `report` gets the results as they grow."""
     plan, measured, tones = subject.plan, Measured(), ToneTests(subject)
-    # Each field of Measured, with the function that gives it and the sides that it needs
+    # `probes` maps each field of Measured to the function that measures it, and the sides of the
+    # radio that this needs.
     probes: dict[str, tuple[Callable[[], object], Side]] = {
         "transfers": (lambda: streams.transfers(subject), plan.used),
         "stream": (lambda: streams.stream(subject), Side.BOTH),
@@ -86,7 +87,8 @@ def _further_antenna(subject: Subject) -> FurtherAntenna:
 
 
 def _probed(subject: Subject, probe: Callable[[], object], side: Side) -> object:
-    """The probe's result. An error ends the radio's test only if a run would meet it too."""
+    """Run one measurement and give its result. An error on a `side` of the radio that no run uses
+    becomes Unmeasurable, and so does not end the radio's test."""
     if Side.TRANSMITTER in side and not subject.driver.capabilities.transmits:
         raise Unmeasurable("the radio cannot transmit")
     try:

@@ -19,18 +19,21 @@ from testbed.radio.driver import Side
 from testbed.radio.duplex import DuplexSettings, Unmeasurable
 from testbed.radio.interface import RxRadio, TxRadio
 
-_TRIES = 3  # for a measurement that a stall of this computer can spoil
+_TRIES = 3  # tries at a measurement that a stall of this computer can spoil
 _TIMED_BUFFERS = 10  # enough to time eight blocks, none of which waits for the air
 _BUSY = 0.5  # Transfers that take this share of a block's duration are timed again.
-_STREAM_TIME, _MOST_SAMPLES = 1.0, 1 << 21  # that go through the loopback
-_QUEUE_TIME, _MOST_BUFFERS = 0.2, 64  # of each queue in the loopback
+# The most seconds and samples that go through the loopback.
+_STREAM_TIME, _MOST_SAMPLES = 1.0, 1 << 21
+_QUEUE_TIME, _MOST_BUFFERS = 0.2, 64  # the seconds, and the most buffers, of each loopback queue
 _START_LIMIT = 20.0  # s in which the loopback's transmit queue must fill
-_MOST_BITS = 12  # of I and of Q that the pattern exercises
-_MULTIPLIER = 0x9E3779  # It is odd, so it can be undone, and it makes every bit change often.
-# A stream pauses for its queue's duration and so many seconds more. The longer pauses are for
-# an emulated radio that waits for a client which is late.
+_MOST_BITS = 12  # the most bits of I and of Q that the test pattern exercises
+# The test pattern is each sample's number times this. It is odd, so the product can be undone, and
+# it makes every bit change often.
+_MULTIPLIER = 0x9E3779
+# To provoke a flag, a stream pauses for its queue's duration plus each of these seconds in turn.
+# The longer pauses are for an emulated radio that waits for a late client.
 _PAUSES = (0.6, 2.0, 6.0)
-_WAKE_EVERY = 0.05  # s
+_WAKE_EVERY = 0.05  # s between checks, during a pause, of whether the test is to end
 
 
 def transfers(subject: Subject) -> Transfers:
@@ -112,7 +115,7 @@ def _loop_back(subject: Subject) -> Stream:
     rx_gain = subject.rx_gain_within(air.carrier)
     settings = DuplexSettings(air, radio_can.tx_gain[0], air, rx_gain, loopback=True)
     pattern, is_reading = Pattern(radio_can), threading.Event()
-    first_block: int | None = None  # from which on the stream is judged
+    first_block: int | None = None  # the first block that is judged
 
     def write(number: int) -> None:
         """Send a block. Once both streams are under way, clear the flags that their start set."""
@@ -167,7 +170,8 @@ def overflow(subject: Subject) -> FlagTest:
 
 
 def _flag_test(subject: Subject, is_flagged: Callable[[], bool]) -> FlagTest:
-    """`is_flagged` moves one block of `easy_air`, and gives the flag."""
+    """Test one flag of a radio: count its false alarms in a steady stream, and see whether a pause
+    sets it. `is_flagged` transfers one block, and gives the flag."""
     air = subject.easy_air
 
     def next_flag() -> bool:

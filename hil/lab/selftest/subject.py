@@ -17,16 +17,18 @@ from testbed.experiment.schema import Air
 from testbed.radio.driver import Driver
 from testbed.radio.duplex import Duplex
 
-_LONG_BLOCK = 0.016  # s
+_LONG_BLOCK = 0.016  # s: the duration of the long blocks that the selftest streams with
 _SHORTEST, _LONGEST = 14, 18  # A long block has from 2**14 to 2**18 samples.
 _LONG_BUFFERS = 8
 
 
 class Subject(NamedTuple):
+    """The radio that is being tested: its driver, and the plan of its test."""
+
     driver: Driver
     plan: Plan
     checkpoint: Callable[[], None]  # raises an exception once the test is to end
-    antenna: int = 0  # the one of the driver's `antennas` that `read` gives
+    antenna: int = 0  # the antenna whose samples `read` gives
 
     @property
     def easy_air(self) -> Air:
@@ -42,7 +44,7 @@ class Subject(NamedTuple):
         return min(max(round(self.plan.rx_gain), math.ceil(least)), math.floor(most))
 
     def read(self, radio: Duplex, count: int) -> list[Complex]:
-        """Read `count` blocks, and copy them, as a driver may use its array again."""
+        """Read `count` blocks of one antenna, and give copies of them."""
         blocks = []
         for _ in range(count):
             self.checkpoint()

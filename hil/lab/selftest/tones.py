@@ -21,13 +21,15 @@ from testbed.radio.duplex import Duplex, DuplexSettings, Unmeasurable
 # of the sample rate, where a receiver has spurs of its own.
 _TONE, _DETUNING = 0.151, 0.093
 _DETUNES_DOWN = 1e9  # Hz. Above this carrier the receiver is tuned lower, to stay in its range.
-_BLOCKS = 8  # that are averaged
-_LINE, _WIDE_LINE, _AROUND = 2, 16, 300  # bins on each side: of a line, the tone, and their noise
+_BLOCKS = 8  # the number of blocks whose spectra are averaged
+# These are half-widths in FFT bins: of a weak line, of the tone, and of the stretch in which the
+# noise around them is measured.
+_LINE, _WIDE_LINE, _AROUND = 2, 16, 300
 _SEEN = 1.5  # A line is seen if it adds so many times the noise's power to its bins.
 _WHOLE = 0.9  # A block with this share of the strongest block's tone has no gap worth noting.
 _CLEAR = 100.0  # The tone must have so many times the power of the noise in its bins.
-_LOUDEST = 0.5  # of full scale, for a peak of I or Q
-_GAIN_CHANGE = 20.0  # dB at a time, in the search for a good level
+_LOUDEST = 0.5  # the highest peak of I or Q that is accepted, as a share of full scale
+_GAIN_CHANGE = 20.0  # dB by which a gain changes at a time, in the search for a good level
 _MOST_CHANGES = 8
 
 
@@ -86,7 +88,7 @@ class ToneTests:
         self._block = (subject.plan.amplitude * np.exp(1j * phases)).astype(np.complex64)
         self._tx_gain = subject.plan.tx_gain
         self._rx_gain = subject.rx_gain_within(self._rx_air.carrier)
-        self._power: float | None = None  # of the tone at those gains, once it has been heard
+        self._power: float | None = None  # the tone's power at those gains, once it has been heard
         self._why_unheard = "its tone could not be measured"
 
     def tone(self) -> Tone:
@@ -128,7 +130,7 @@ class ToneTests:
         before, oscillator_off = self._reference(), None
 
         def what_is_left(radio: Duplex) -> Level:
-            self._subject.read(radio, self._air.rx_buffers + 2)  # These blocks may be from before.
+            self._subject.read(radio, self._air.rx_buffers + 2)  # Skip blocks queued before.
             spectra = Spectra(self._subject.read(radio, 2 * _BLOCKS))
             levels = (spectra.level(line, before) for line in (self._heard, self._carrier))
             return max(levels, key=lambda level: (level.is_seen, level.db))
@@ -147,7 +149,7 @@ class ToneTests:
         if self._tx_gain < self._radio_can.tx_gain[0]:
             raise Unmeasurable(f"it cannot send as weakly as the file's {self._tx_gain:g} dB")
         least, most = self._rx_gains()
-        least = min(least + STEP, most)  # This leaves room for the step.
+        least = min(least + STEP, most)  # This leaves room to lower the RX gain by STEP.
         self._rx_gain, was_loud = max(self._rx_gain, least), False
         for _ in range(_MOST_CHANGES):
             spectra = self._listen(self._tx_gain, self._rx_gain)

@@ -21,7 +21,9 @@ class Advisor:
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        self._warned = {"noise": 0.0, "misalignment": 0.0}  # dB that may be missing in silence
+        # `_warned` holds, for each cause, the dB by which a sum may miss a useful NMSE without a
+        # new warning.
+        self._warned = {"noise": 0.0, "misalignment": 0.0}
         self._has_lost_numbers = self._has_sent_nothing = False
         self._frame_duration = Layout(experiment.air, len(experiment.nodes)).duration
         trace = load_trace(experiment)
@@ -38,7 +40,8 @@ class Advisor:
         yield from self._end_of_trace(summed)
         yield from self._nothing_sent(summed)
         misalignment = summed.expected_mse - summed.noise - summed.bias
-        # The bias of least-mse is only the price of less noise. That of other controls is wanted.
+        # With least-mse, the bias is only the price of less noise, so it counts as noise. Other
+        # controls choose their bias on purpose.
         is_traded = self._experiment.sums.control == "least-mse"
         noise = summed.noise + summed.bias if is_traded else summed.noise
         if shortfall := self._shortfall("noise", noise, summed):
@@ -52,7 +55,8 @@ class Advisor:
             yield from self._lost_numbers(summed, terms)
 
     def _shortfall(self, cause: str, error: float, summed: Summed) -> str:
-        """The dB that are missing because of this `error`, in words. Empty if that is no news."""
+        """Say in words by how many dB this `error` misses a useful NMSE. The text is empty if it
+        does not, or if the user has been warned of about as much."""
         power = np.square(summed.call.sizes).sum()
         missing = 10 * math.log10(error / power) - _USEFUL if error > 0 else 0.0
         if missing <= self._warned[cause]:

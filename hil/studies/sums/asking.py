@@ -23,11 +23,13 @@ class ProgramError(UserCodeError, RunError):
 
 
 class Prepared(NamedTuple):
-    """A call whose vectors wait on the nodes."""
+    """A call of `ask` whose vectors the nodes' programs have made, and which is ready to be
+    summed."""
 
     call: Call
-    shape: tuple[int, ...] | None  # of each program's array, or None for dicts
-    warnings: list[Event]  # about the nodes that are left out; each node and reason comes only once
+    shape: tuple[int, ...] | None  # the shape of each program's array, or None for dicts
+    # `warnings` are about the nodes that are left out. Each node and reason is warned of only once.
+    warnings: list[Event]
 
 
 class Programs:
@@ -82,7 +84,7 @@ class Programs:
             require_length(length, is_complex, len(self._names))
         except InputError as error:
             raise ProgramError(str(error)) from None
-        sizes[sizes < 1e-12] = 0.0  # Such a vector is lost in the rounding of the others.
+        sizes[sizes < 1e-12] = 0.0  # So small a vector is lost in the others' rounding.
 
         parts = [(x.real, x.imag) for x in weights.astype(complex).tolist()]
         _give(Arrange(number, layout, parts, sizes.tolist()), Done, run, nodes, partial, failures)

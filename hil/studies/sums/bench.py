@@ -56,7 +56,8 @@ def open_bench(
     and may be a name, a function, a class or an object.
     """
     given = {"backend": backend or None, "sums.control": control}
-    with calling.Call("raise") as call:  # A control that is an object has its name in this block.
+    # A control given as an object gets a temporary name, which is valid inside this block.
+    with calling.Call("raise") as call:
         changes = call.changes(overrides)
         changes += call.changes({key: value for key, value in given.items() if value is not None})
         chosen = for_sums(experiment_for(experiment, changes, None)[0])
@@ -88,12 +89,13 @@ def _compute(*arguments: Any) -> None:
 class Supervision(NamedTuple):
     """What a series of runs gives to a bench that it opens."""
 
-    interrupted: Interrupted  # ends the bench, whatever the program is doing
+    interrupted: Interrupted  # when true, ends the bench whatever the program is doing
     radios: Radios | None  # the radios, if the series has reserved them
 
 
 class _RunThread(threading.Thread):
-    """The whole run, from the launch to its summary, while the program goes on."""
+    """The thread that runs the bench, from its launch to its summary, while the user's program goes
+    on."""
 
     def __init__(
         self,
@@ -107,7 +109,8 @@ class _RunThread(threading.Thread):
         self.stop, self.opened = threading.Event(), threading.Event()
         self.where: Opened | None = None
         self.error: BaseException | None = None
-        self.given_up: TestbedError | None = None  # why the program left its `with`, if it failed
+        # The error with which the user's program left its `with`.
+        self.given_up: TestbedError | None = None
         self._pid = os.getpid()
         self._experiment, self._out, self._capture, self._listen = experiment, out, capture, listen
         self._supervision = supervision or Supervision(lambda: False, None)
@@ -123,7 +126,7 @@ class _RunThread(threading.Thread):
                 held=self._supervision.radios,
                 center=Center("hil.studies.sums.role:Summing", _compute, lambda: self.given_up),
             )
-        except BaseException as error:  # It is raised again in the program's own thread.
+        except BaseException as error:  # The program's own thread raises it again.
             self.error = error
         finally:
             self.opened.set()
@@ -146,7 +149,10 @@ class _RunThread(threading.Thread):
 
 
 class Bench:
-    """`nodes` are the names, in the order of the vectors, and `folder` is the run directory."""
+    """An open bench that adds vectors in the air with `sum` and `ask`.
+
+    `nodes` are the nodes' names, in the order of the vectors, and `folder` is the run directory.
+    """
 
     def __init__(
         self,
@@ -212,7 +218,7 @@ class Bench:
         unit = float(abs(numbers).max())
         numbers = numbers / (unit or 1.0)
         sizes = np.sqrt(np.mean(numbers**2, axis=1))
-        sizes *= sizes > 1e-12  # Such a vector is lost in the rounding of the others.
+        sizes *= sizes > 1e-12  # So small a vector is lost in the others' rounding.
         numbers /= np.where(sizes, sizes, np.inf)[:, None]
         sent = (rotation.rotate(numbers, seed) if rotate else numbers).astype("<f4", order="C")
         with self._lock:

@@ -17,7 +17,7 @@ from testbed.arrays import Complex, Real
 from testbed.link.access import private_address
 from testbed.link.messages import Call
 
-_POLL = 100  # ms
+_POLL = 100  # ms of each wait on the socket
 _CHANNELS = b"channels"  # the message that asks for the channel estimates
 _ERRAND = b"errand"  # the first part of a message that holds an Errand
 
@@ -37,10 +37,11 @@ class Request(NamedTuple):
 
     call: Call
     partial: bool
-    # float32 [nodes, call.count], each with a mean square of 1. It has no rows if the nodes'
-    # programs have the vectors.
+    # `vectors` is float32 [nodes, call.count], with a mean square of 1 in each row. It has no rows
+    # if the nodes' programs have the vectors.
     vectors: Real
-    # The user's own, in C order: [antennas, nodes, 1 or subcarriers]. The shape is not kept.
+    # `channels` are the user's own for this call, [antennas, nodes, 1 or subcarriers] in C order.
+    # They arrive as a flat array.
     channels: Complex | None = None
 
     def numbers(self, node: int, first: int, count: int) -> memoryview:
@@ -51,19 +52,20 @@ class Request(NamedTuple):
 class Opened(msgspec.Struct, frozen=True):
     """What the bench tells the program once it takes calls. The fields are bytes, as a path is."""
 
-    address: bytes  # of its CallSocket
+    address: bytes  # the address of the bench's CallSocket
     folder: bytes
 
 
 class CallSocket:
-    """Either end of the socket. The bench's end is made with no address."""
+    """Either end of the socket between the user's program and its bench. The bench's end is made
+    with no address."""
 
     def __init__(self, address: bytes = b"") -> None:
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PAIR)
         if address:
             self._socket.connect(os.fsdecode(address))
-        elif sys.platform == "linux":  # This socket has no file, and so needs no folder.
+        elif sys.platform == "linux":  # An abstract socket needs no file or folder.
             self._socket.setsockopt(zmq.IPC_FILTER_UID, os.geteuid())
             self._socket.bind(private_address())
         else:  # ZeroMQ puts a socket with no name into a new folder that only this user can enter.

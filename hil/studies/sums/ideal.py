@@ -53,18 +53,21 @@ class _Ideal:
         self._channels = load_trace(experiment) or Fading(experiment)
         self._shape = shape = (experiment.fc.antennas, layout.nodes)
         paths = [wideband.Path(experiment, node, antenna) for antenna, node in np.ndindex(shape)]
-        # The responses at the pilots' frequency, and then on each subcarrier
+        # Each path's frequency response is computed at the pilots' frequency, and then on each
+        # subcarrier.
         responses = np.array([path.response(IF + np.append(0, grid.frequencies)) for path in paths])
         self._at_pilots, self._shapes = np.split(responses.reshape(*shape, -1), [1], axis=2)
         self._combiners = np.full((grid.count, shape[0]), shape[0] ** -0.5, complex)
         self._rng, self._frame = stream(experiment.seed, "sums"), 0
-        # As in tracking, the estimate is the best linear one of a channel of the path loss's power.
+        # As in tracking, a channel's estimate is the best linear one, given that the channel's mean
+        # power is the path loss.
         self._error_share = share = experiment.simulator.channel_error
         distances = np.array([node.distance for node in experiment.nodes])
         loss = distances**-experiment.simulator.path_loss_exponent
-        self._estimate_noise = loss[:, None] * math.sqrt(share * (1 - share))  # its rms
+        self._estimate_noise = loss[:, None] * math.sqrt(share * (1 - share))  # rms
         self._pilot_rng = stream(experiment.seed, "pilot")
-        # [antennas, nodes, subcarriers]: of the last frame, or before any call of the first
+        # `estimates` [antennas, nodes, subcarriers] are the last frame's channel estimates, or
+        # before any call those of the first frame.
         self.estimates = self._channel(None, copy.deepcopy(self._pilot_rng))[1]
 
     def sum(self, request: Request, stop: Interrupted) -> Summed | None:
@@ -185,7 +188,8 @@ class _Ideal:
         return True
 
     def _arriving(self, gains: Complex, numbers: Real) -> Real:
-        """[count]: what is read of `numbers` [nodes, count] that have `gains` [nodes, cells]."""
+        """Give the [count] real numbers that the fusion center reads when `numbers` [nodes, count]
+        arrive with `gains` [nodes, cells]."""
         if self._grid.axes == 1:
             return (gains.real * numbers).sum(axis=0)
         count = numbers.shape[1]

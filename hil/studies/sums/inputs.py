@@ -19,7 +19,7 @@ from testbed.vectors import (
     shared_layout,
 )
 
-_MOST_IN_ALL = 100_000_000  # real numbers of all the nodes together, for the host's memory
+_MOST_IN_ALL = 100_000_000  # the most real numbers of all nodes together, to bound the memory
 
 Vectors = ArrayLike | Sequence[Mapping[Any, ArrayLike]]
 
@@ -91,7 +91,8 @@ def flag(name: str, value: object) -> bool:
 
 
 def _flattened(dicts: Sequence[Any], weights: np.ndarray) -> tuple[np.ndarray, Entries]:
-    """The result of `weighted`, for a dict of arrays from each node."""
+    """Flatten each node's dict of arrays and multiply it by the node's weight. Gives the rows
+    [nodes, length] and the dicts' layout."""
     if len(dicts) != len(weights):
         raise InputError(
             f"vectors has {len(dicts)} items, and must have {len(weights)}: a dict for each node"

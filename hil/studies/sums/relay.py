@@ -18,11 +18,12 @@ from testbed.link import programs
 from testbed.link.programs import PART, PEER_SUFFIX, Failed, Part, Receipt
 from testbed.link.sockets import Link, Packet
 
-_REPEAT_AFTER = 0.2  # s of the wall clock without progress
-_LEAST_BURST, _MOST_BURST = 2, 16  # parts that are sent to a node before it has to confirm them
-_MOST_PARTS = 64  # in the bursts of all the nodes together
-# A burst delays the commands behind it. So bursts shrink if one is confirmed later than this many
-# seconds of air, or than four frames.
+_REPEAT_AFTER = 0.2  # wall-clock s without progress before an order's parts are sent again
+# The range of how many parts of an order go to a node unconfirmed.
+_LEAST_BURST, _MOST_BURST = 2, 16
+_MOST_PARTS = 64  # the most unconfirmed parts of an order, for all nodes together
+# A burst of an order's parts delays the commands behind it. So bursts shrink if one is confirmed
+# later than this many seconds of air, or than four frames.
 _SLOW_BURST = 0.02
 _PARTIAL_AFTER = 0.5  # s of air without a word from a node, after which `partial` leaves it out
 _HOLD = 5.0  # s of the wall clock for which an air in lockstep waits for a node that says nothing
@@ -32,12 +33,13 @@ class Delivery:
     """One order on its way to one node's program, and the reply on its way back."""
 
     def __init__(self, serial: int, order: bytes, most_burst: int, slow: float) -> None:
-        """A burst has `most_burst` parts at most, and should be confirmed in `slow` s of air."""
-        self.reply: bytes | None = None  # once it is whole
+        """Prepare to send `order` in bursts of at most `most_burst` parts. Each burst should be
+        confirmed within `slow` seconds of air."""
+        self.reply: bytes | None = None  # the program's reply, once all of it has come
         self._serial, self._order, self._most_burst, self._slow = serial, order, most_burst, slow
         self._burst, self._burst_began = _LEAST_BURST, 0.0
-        self._sent = self._confirmed = 0  # bytes of the order
-        self._so_far = bytearray()  # of the reply
+        self._sent = self._confirmed = 0  # bytes of the order sent, and confirmed
+        self._so_far = bytearray()  # the bytes of the reply that have come so far
         self._repeat_at = -math.inf
 
     def due(self, wall: float, air: float) -> Iterator[Part]:
@@ -47,10 +49,13 @@ class Delivery:
         size, first = len(self._order), self._confirmed
         self._sent = min(first + self._burst * PART, size)
         self._repeat_at, self._burst_began = wall + _REPEAT_AFTER, air
-        for at in range(first, self._sent, PART) or [size]:  # The last case asks for the reply.
+        # Once the whole order is confirmed, an empty part asks for the reply.
+        for at in range(first, self._sent, PART) or [size]:
             yield Part(self._serial, size, at, self._order[at : at + PART], len(self._so_far))
 
     def take(self, receipt: Receipt, air: float) -> None:
+        """Take a node's Receipt: note how much of the order it has, adapt the burst's length, and
+        collect the reply."""
         if receipt.serial != self._serial:
             return
         if receipt.has_of_order > self._confirmed:
@@ -68,17 +73,19 @@ class Delivery:
 
 
 class Relay:
-    """The fusion center's Link. It keeps the programs' messages from the hub, and runs errands."""
+    """Wraps the fusion center's Link. It carries orders to the nodes' programs, collects their
+    replies, and passes all other messages on to the hub."""
 
     def __init__(self, link: Link, hub: Hub[Any], wait: Callable[[float], object]) -> None:
-        """`wait` returns when a message has come, or after a number of seconds."""
+        """Wrap `link`. `wait(seconds)` must return when a message has come, or after that time."""
         self.send = link.send
         self._link, self._hub, self._wait = link, hub, wait
         self._for_hub: list[Packet] = []
         self._errand: Errand | None = None
         self._serial, self._replies = 0, Replies()
         self._deliveries: dict[bytes, tuple[int, Delivery]] = {}  # by the program's peer
-        self._heard: dict[int, tuple[float, float]] = {}  # the wall's and the air's time, by node
+        # `_heard` holds the wall time and the air time at which each node's program last answered.
+        self._heard: dict[int, tuple[float, float]] = {}
 
     @property
     def is_busy(self) -> bool:
@@ -95,7 +102,8 @@ class Relay:
         self._heard = dict.fromkeys(errand.nodes, (time.monotonic(), self._hub.now))
 
     def advance(self, until: Interrupted) -> Replies | None:
-        """Work on the errand, and give the replies once all have come or are given up.
+        """Send the current order's parts, and give the programs' replies once all have come or are
+        given up.
 
         Gives None when `until` is true, and when only nodes that are away are still awaited, so
         that the air can go on.
@@ -122,7 +130,7 @@ class Relay:
             reason = f"it has not answered for {patience:g} s of air (fc.lock_timeout)"
             self._replies[node] = programs.encode(Failed(reason))
         elif member.peer and not is_away:
-            # A node that has been started again has a new peer, and so gets the order anew.
+            # A node that was restarted has a new connection, and so gets the whole order again.
             peer = member.peer + PEER_SUFFIX
             if peer not in self._deliveries:
                 slow = max(_SLOW_BURST, 4 * self._hub.receiver.layout.duration)
@@ -149,7 +157,8 @@ class Relay:
 def run_here(
     errand: Errand, running: dict[int, ProgramProcess], stop: Interrupted
 ) -> Replies | None:
-    """Run an errand on `model`, which has no link. Gives None if `stop` comes first."""
+    """Give an order to the nodes' programs directly, as `model` does for lack of a link. Gives
+    their replies, or None if `stop` comes first."""
     replies = {node: running[node].submit([errand.order]) for node in errand.nodes}
     while futures.wait(replies.values(), timeout=0.1).not_done:
         if stop():

@@ -12,6 +12,9 @@ from testbed.link.sockets import Link, Socket
 
 
 class Summing(Session[Summed]):
+    """The fusion center's session for sums: it takes the user's calls, and answers with their
+    sums."""
+
     def make_hub(self) -> SumCenter:
         self._calls = self.enter_context(closing(CallSocket()))
         self._hub = SumCenter(
@@ -32,7 +35,8 @@ class Summing(Session[Summed]):
 
     def _take_calls(self) -> None:
         """Run errands for the nodes' programs until a sum begins, or the next frame is due."""
-        # An air in lockstep waits for the user's code. Real radios must be kept locked.
+        # A simulated air in lockstep can wait for the user's next call. Real radios must be kept
+        # locked, so there the loop only polls.
         until = self.interrupted if self.experiment.in_lockstep else lambda: True
         while True:
             if self._relay.is_busy:

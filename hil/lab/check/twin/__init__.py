@@ -37,10 +37,11 @@ def twin_text(experiment: Experiment, findings: Findings) -> str:
         for note in twin.notes.pop(line.partition(":")[0], []):
             lines += _comment(note)
         lines.append(line)
-    for notes in twin.notes.values():  # These are about sections that have only their defaults.
+    # The notes that are left belong to sections that have only default values.
+    for notes in twin.notes.values():
         lines += [line for note in notes for line in _comment(note)]
     text = "\n".join(lines) + "\n"
-    loads(text)  # This raises the error for a twin that could not be run.
+    loads(text)  # Loading the text raises the error for a twin that could not be run.
     return text
 
 

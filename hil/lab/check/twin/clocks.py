@@ -11,7 +11,7 @@ from testbed.experiment.sharing import nodes_label
 
 _WILD_CLOCK = 1e-7  # the Allan deviation that a crystal gets whose phase could not be followed
 _SAME_CLOCK = 1.0  # Hz. Radios whose carriers are closer than this are taken to share a clock.
-_MOST_OFFSET = 0.099  # of the sample rate: the simulator refuses a crystal that may be off by 0.1
+_MOST_OFFSET = 0.099  # the twin's largest frequency offset over the sample rate; 0.1 is refused
 
 
 def set_clocks(draft: Draft) -> None:

@@ -13,7 +13,8 @@ from testbed.frame import Layout
 
 
 class Draft:
-    """The twin so far as `experiment`, and as `notes` the comments for each top-level key."""
+    """The simulated copy of a bench (its twin) while it is being built. `experiment` is the twin so
+    far, and `notes` are the comments for each of its top-level keys."""
 
     def __init__(self, bench: Experiment, findings: Findings) -> None:
         self.bench, self.findings = bench, findings

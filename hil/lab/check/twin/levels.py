@@ -27,8 +27,8 @@ from testbed.frame import FULL_SCALE, Layout
 from testbed.radio.capabilities import PLUTO
 from testbed.radio.interface import round_tx_gain
 
-_UNHEARD_SNR = 0.0  # dB that the pilots of a node get that was not heard
-_MOVING = 0.5  # dB rms from which a channel's movement is remarked on
+_UNHEARD_SNR = 0.0  # the pilot SNR in dB that the twin gives a node that was not heard
+_MOVING = 0.5  # dB rms of fading from which twin.yaml notes that a channel moved
 
 
 def set_levels(draft: Draft) -> None:
@@ -65,8 +65,9 @@ def _set_noise(draft: Draft) -> None:
     noise = findings.noise / findings.receiver.full_scale * PLUTO.full_scale  # counts rms
     thermal = max(noise**2 - ADC_NOISE - ROUNDING_NOISE, 1e-3)
     level = 10 * math.log10(thermal / PLUTO.full_scale**2)  # dBFS at the bench's gain
-    # The simulator's noise is stated for the default gain, and only within a range. A described
-    # channel has its described size only at the default gains.
+    # The twin's rx_gain may have to differ from the bench's, because the simulator's noise is
+    # stated for the default gain, and only within a range. An emulated channel has its stated
+    # magnitude only at the default gains.
     least, most = limits(Simulator, "noise_level")
     wanted = DEFAULT_RX_GAIN if described else round(draft.bench.fc.rx_gain)
     gain = within(wanted, level - most + DEFAULT_RX_GAIN, level - least + DEFAULT_RX_GAIN)

@@ -9,7 +9,7 @@ from hil.lab.check.twin.draft import Draft, limits, rounded, within
 from testbed.experiment.schema import Simulator
 from testbed.frame import Layout
 
-_LEAST_ALLOWANCE = 1e-4  # s. The key must be above 0.
+_LEAST_ALLOWANCE = 1e-4  # s: the twin's least `allowance`, which must be above 0
 
 
 def set_times(draft: Draft) -> None:
