@@ -180,6 +180,8 @@ class Radios:
                 same = [radio for radio in radios if type(radio) is kind]
                 are_there = visit and not any(radio.label in self.absent for radio in same)
                 held.enter_context(kind.reserved(same, are_there))
+            for radio in radios:
+                radio.require_antennas()
             self._reservation, self.is_reserved = held.pop_all(), True
         if self._stop_listener and visit:  # `testbed off` may spell an address in another way.
             present = [radio for radio in self.drivers if radio.label not in self.absent]
@@ -301,6 +303,7 @@ def _survey(survey: Survey) -> None:
     if busy := survey.state.busy:
         survey.problems.append(f"host {radio.served_by}: {busy}" if radio.served_by else busy)
     radio.require_allowed()
+    radio.require_antennas()
 
 
 def _keep_trying(

@@ -130,6 +130,9 @@ class Driver(ABC):
         """Raise the error with which the radio's `testbed host` would refuse the run, if it would.
         The radio is not touched."""
 
+    def require_antennas(self) -> None:  # noqa: B027
+        """Raise InputError if this radio cannot read so many `antennas`. Nothing is changed."""
+
     def require_idle(self) -> None:  # noqa: B027
         """Raise RadioBusyError if the radio shows that a program is streaming on it."""
 

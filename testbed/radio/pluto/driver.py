@@ -51,6 +51,11 @@ class PlutoDriver(Driver):
     def libraries(self) -> dict[str, str]:
         return listing.libraries()
 
+    def require_antennas(self) -> None:
+        if self.antennas > 1:
+            with suppress(RadioError):  # A radio that is not there yet is asked when it is opened.
+                require_receivers(self.address, self.label, self.antennas, self.side)
+
     def require_idle(self) -> None:
         pluto.require_idle(self.address, self.label, self.side)
 
@@ -72,8 +77,4 @@ class PlutoDriver(Driver):
         if len(uris) > 1:
             pluto.check_distinct(uris)
         with pluto.reserved(uris, visit, radios[0].side if len(radios) == 1 else Side.BOTH):
-            for radio in radios:
-                if radio.antennas > 1:
-                    with suppress(RadioError):  # One that is not there yet is asked when it opens.
-                        require_receivers(radio.address, radio.label, radio.antennas, radio.side)
             yield
