@@ -32,7 +32,8 @@ class FcAgent(Generic[Result]):
         sleep: Callable[[float], None],
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        """`sleep` and `clock` are in seconds that pass even while no samples do."""
+        """Set up the loop. `sleep` and `clock` count real seconds, which pass even while the radio
+        gives no samples."""
         self._center, self._open_radio, self._link, self._sleep = center, open_radio, link, sleep
         self._radio: RxRadio | None = None
         antennas, block = center.experiment.fc.antennas, center.experiment.air.block

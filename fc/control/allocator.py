@@ -18,7 +18,8 @@ from testbed.recording.format import EventKind
 
 _RESPONSE_TIME = 0.3  # TargetLoop corrects an error in the MSE in about so many seconds.
 _LEAST_STEPS = 60  # TargetLoop averages over at least so many steps, so as not to follow noise.
-_TRIMS = (-0.5, 1.5)  # the range of the logarithm of the target over the goal
+# The loop that corrects the target MSE keeps log(target / goal) within this range.
+_TRIMS = (-0.5, 1.5)
 
 
 class TargetLoop:
@@ -27,7 +28,7 @@ class TargetLoop:
     def __init__(self, target: float, kalman: KalmanFilter, layout: Layout) -> None:
         self.goal = self.target = target
         self._trim = 0.0
-        memory = 1 / max(steady_snr(kalman, target) * target, 1e-6)  # the filter's, in steps
+        memory = 1 / max(steady_snr(kalman, target) * target, 1e-6)  # the filter's memory in steps
         delay = layout.idle_delay * layout.step_rate
         self._steps = max(_RESPONSE_TIME * layout.step_rate, _LEAST_STEPS, 4 * memory)
         # After a gap the MSE is high until the gains are back and the filter has settled.
@@ -47,14 +48,14 @@ class TargetLoop:
             self.goal = self.target * math.exp(-self._trim)
 
 
-Tell = Callable[[EventKind, int, str], None]  # logs an event about a node
+Tell = Callable[[EventKind, int, str], None]  # logs an event: (kind, node's index, text)
 
 _LOG_AFTER = 0.2  # A node is logged as left out, or as back, once that has lasted so many seconds.
 _NEAR = 1.05  # A mean MSE of up to this many times the target counts as meeting it.
 
 
 class Reach(Enum):
-    """How a frame's gains stand to the target MSE. A policy with no target always meets it."""
+    """Whether a frame's gains meet the target MSE. A policy with no target always meets it."""
 
     MET = auto()
     AT_LIMITS = auto()  # The target is met on average, but this frame has no power to spare.
@@ -66,7 +67,7 @@ class Allocator:
 
     def __init__(self, experiment: Experiment, layout: Layout, event: Tell) -> None:
         self._policy = policy = Policy(experiment, layout.duration)
-        self._kalman = kalman = KalmanFilter.of(experiment)  # Only its model is used.
+        self._kalman = kalman = KalmanFilter.of(experiment)  # used for its model only
         self._layout, self._payload, self._event = layout, payload_of(experiment), event
         self._adapts = adapts = experiment.policy.phase_error and policy.is_optimal
         is_robust, self._blurring = adapts and layout.access.adds_in_air, blurring(layout)
@@ -75,7 +76,7 @@ class Allocator:
         self._learns = policy.is_custom or is_robust
         target = experiment.policy.target_mse if adapts and policy.has_target else None
         self._loop = TargetLoop(target, kalman, layout) if target else None
-        self._served = 0  # steps that the user's policy has been asked for
+        self._served = 0  # the number of steps that the user's policy has been asked for
         self._held: Complex = np.zeros(
             layout.nodes, complex
         )  # the user's gains, less the channel's phase
@@ -83,7 +84,8 @@ class Allocator:
         self._differs = np.zeros(
             layout.nodes, int
         )  # frames for which each node's log entry is out of date
-        self._agreed: Flags | None = None  # Weighting.out, when it last agreed with the log
+        # `_agreed` is the planner's array of left-out nodes when that last agreed with the log.
+        self._agreed: Flags | None = None
         self._last_step, self._names = experiment.steps, experiment.names
 
     def gains(
@@ -95,7 +97,8 @@ class Allocator:
         belief: Prediction,
         antenna_channels: Complex | None = None,
     ) -> tuple[Complex, Reach]:
-        """The gains for a predicted channel [nodes], and how they stand to the target.
+        """Give the gains [nodes] for a predicted `channel` [nodes], and whether they meet the
+        target MSE.
 
         `error` is the variance of the channel's error, `frame` counts from the frame of step 0, and
         `belief` is the Kalman filter's present state. With several antennas, a user's policy is
@@ -117,13 +120,15 @@ class Allocator:
         weighting = self._planner.weighting
         weights = weighting.in_force if weighting.matter else None
         if weights is not None and (best := weights[usable].max()) < 1:
-            # The most trusted node is away, so the next best takes its place.
+            # The node with the highest robust weight is absent, so the weights are rescaled to make
+            # the next best 1.
             weights = np.minimum(weights / best, 1) if best else np.ones(len(weights))
         snr = weighting.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
         gains, reached = policy.robust_gains(channel, error, limits, weights, snr)
         if reached or not self._loop:
             return gains, Reach.MET
-        # The margin may ask for more than the limits give, though the mean will be met.
+        # The SNR with its safety margin may be beyond the power limits in this frame, although the
+        # mean MSE still meets the target.
         enough = weighting.mse <= _NEAR * self._loop.target or not self._layout.access.adds_in_air
         possible = enough and policy.gains(channel, error, limits)[1]
         return gains, Reach.AT_LIMITS if possible else Reach.MISSED
@@ -133,7 +138,8 @@ class Allocator:
         self._served = max(self._served, self._layout.steps_in(frame + 1)[0])
 
     def learn(self, predicted: Real, arrived: Complex, wander: Real, away: Flags) -> None:
-        """Give the planner a sound frame's predicted magnitudes and its arrivals, each [nodes].
+        """Give the planner of robust weights an undamaged frame's predicted channel magnitudes and
+        its arrivals, each [nodes].
 
         `wander` [nodes] is the phase noise of each node's clock, in rad^2/s.
         """

@@ -14,7 +14,9 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import Table, kernel
 from testbed.frame import Layout
 
-_LEAST_OVERLAP = 0.02  # Two phases whose mean agreement (1 if equal) is below this are unrelated.
+# The mean phase agreement of two arrivals (1 if equal) is taken as at least this. Below it they are
+# as good as unrelated.
+_LEAST_OVERLAP = 0.02
 _FIT_STEPS = 12  # iterations of the fit of the nodes' phase errors
 _SETTLED = 8  # After so many pilots a new lock's predictions are as good as they will get.
 # A channel counts as learnt once straight lines miss its phase by this many times as much.
@@ -94,11 +96,13 @@ class Forecast:
 
     def __init__(self, layout: Layout, idle: Reception) -> None:
         self._layout, count = layout, layout.nodes
-        self.channel: Complex = np.zeros(count, complex)  # zero for a node that is not usable
+        self.channel: Complex = np.zeros(count, complex)  # predicted; 0 for an unusable node
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)  # the nodes that are locked and can send
-        self.settled: Real = np.zeros(count)  # magnitudes in ADC counts; 0 for a new lock
-        # Each channel's phase as tracked, its phase as policies see it, and its rate in rad/s
+        # Predicted magnitudes in ADC counts; 0 if a lock is new.
+        self.settled: Real = np.zeros(count)
+        # `_phases` has three columns: each channel's tracked phase, that phase without the steady
+        # rotation of the node's frequency error (as policies see it), and its rate in rad/s.
         self._phases: Real = np.zeros((count, 3))
         self._commands = np.zeros(count, COMMAND)
         self._learnt: Flags = np.zeros(count, bool)  # the nodes whose fading has been learnt
@@ -109,8 +113,9 @@ class Forecast:
         self.has_improved(idle)
 
     def predict(self, heard: Reception, away: Flags, ahead: float) -> int:
-        """Predict `ahead` seconds past the last pilots. Gives the number of nodes that can send."""
-        self.settled = np.empty(len(away))  # The caller keeps the old array, so this is a new one.
+        """Predict each node's channel `ahead` seconds past the last pilots. Gives the number of
+        nodes that can send."""
+        self.settled = np.empty(len(away))  # a new array, as callers keep the old one
         arrays = (self._phases, self.settled, self.channel, self.error, self.usable)
         return _predict(heard.locks, away, ahead, heard.scale, *arrays)
 
@@ -124,7 +129,8 @@ class Forecast:
         )
 
     def look_through(self, heard: Reception, channels: Complex) -> None:
-        """Replace the predictions by `channels` [nodes], which are those through a combiner.
+        """Replace the predicted channels by `channels` [nodes], which are those through the
+        antennas' combiner.
 
         They are in ADC counts, with their phases as policies see them.
         """

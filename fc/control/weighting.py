@@ -21,19 +21,25 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.frame import Layout
 
-_DAMPING = 0.35  # The weights take this share of each step, since a whole step would overshoot.
+# Each iteration moves the robust weights by this share of its step, since a whole step would
+# overshoot.
+_DAMPING = 0.35
 # A node gets no power once its weight falls below _LEFT_OUT, until it rises above _TAKEN_BACK.
 _LEFT_OUT, _TAKEN_BACK = 0.04, 0.1
 _MARGINS = (0.2, 30.0)  # the least and the most that `Weighting.margin` may be
 _LARGEST_STEP = 0.7  # One iteration changes the margin's logarithm by this much at most.
-_MEMORY = 1.5  # seconds of frames that are kept
-_MOST_FRAMES = 400  # No more frames are kept, however short they are.
+_MEMORY = 1.5  # seconds of past frames from which the robust weights are learnt
+_MOST_FRAMES = 400  # the most past frames that are kept, however short they are
 _LEAST_FRAMES = 12  # The first review of the weights waits for so many frames.
 # The weights are reviewed at this interval in seconds. It grows beyond ten nodes, because a review
 # then costs more and each node matters less.
 _REVIEW_EVERY = 0.1
-_HARMLESS = 0.1  # With phase errors below so many rad^2, weights would gain under 1% of the MSE.
-_POOR = 0.4  # With phase errors above so many rad^2, other starting weights are tried too.
+# With phase variances below this many rad^2, robust weights would lower the MSE by under 1%, and
+# are not used.
+_HARMLESS = 0.1
+# With phase variances above this many rad^2, the search for robust weights also tries other
+# starting points.
+_POOR = 0.4
 _SEARCH_EVERY = 5  # Other starting weights are tried once in so many reviews at most.
 _SEARCH_STEPS = 8  # iterations from each of the other starting weights
 _LASTING = 1.5  # An error that lasts for several steps does this much more harm than white noise.
@@ -41,10 +47,10 @@ _BETTER = 0.97  # Other weights take over only at less than this share of the pr
 
 
 class Situation(NamedTuple):
-    """What the weights are chosen for."""
+    """The policy, the power limits and the goal for which the robust weights are chosen."""
 
     policy: Policy
-    limits: Real  # [nodes]: the most power of each; 0 for a node that is away
+    limits: Real  # [nodes]: each node's power limit; 0 for a node that is away
     blur: Real  # [nodes]: the variance of each gain's error within a frame, as a share of its power
     goal: float | None = None  # the mean MSE that a target policy aims at
 
@@ -53,7 +59,7 @@ class Situation(NamedTuple):
 class Weighting:
     """Robust weights, which scale the channels before the solver sees them, and their outcome."""
 
-    weights: Real  # [nodes], the largest 1
+    weights: Real  # each node's robust weight, [nodes]; the largest is 1
     out: np.ndarray  # [nodes]: whether each node is left out, and gets no power
     margin: float = 1.0  # A target policy aims at this many times the SNR that its goal needs.
     mse: float = np.inf  # the mean MSE in the last iteration
@@ -74,7 +80,8 @@ class Weighting:
         return np.where(self.out, 0.0, self.weights)
 
     def cost(self, goal: float | None) -> float:
-        """What to minimise: the MSE, or with a goal the power that would meet it exactly."""
+        """Give the figure by which two weightings are compared: the mean MSE, or with a `goal` for
+        the MSE, the power that would meet that goal exactly."""
         if not goal:
             return self.mse
         miss = self.mse / goal
@@ -90,7 +97,8 @@ class WeightOptimiser:
     def improve(
         self, weighting: Weighting, predicted: Real, arrived: Complex, now: Situation
     ) -> Weighting:
-        """Do one iteration on recent frames, given as `History` keeps them: [frames, nodes]."""
+        """Give the robust weights after one more iteration on the recent frames. `predicted` and
+        `arrived` are [frames, nodes], as `History` keeps them."""
         (policy, limits, blur, goal), kalman = now, self._kalman
         snr = weighting.margin * steady_snr(kalman, goal) if goal else 0.0
         gains, reached = policy.robust_gains(predicted + 0j, 0.0, limits, weighting.in_force, snr)
@@ -111,7 +119,8 @@ class WeightOptimiser:
             weights = weights / weights.max()
         margin, slope = weighting.margin, float(worth @ snrs)
         if goal and slope > 0:
-            # More margin cannot help a frame that is at its limits, so its excess is not counted.
+            # A larger SNR margin cannot help a frame that is at its power limits, so such a frame's
+            # excess MSE is not counted.
             excess = np.where(reached, mses - goal, np.minimum(mses - goal, 0)).sum()
             step = np.clip(excess / slope, -_LARGEST_STEP, _LARGEST_STEP)
             margin = float(np.clip(margin * np.exp(step), *_MARGINS))
@@ -150,7 +159,8 @@ def _mses(snrs: Real, steps: int, decay: float, drive: float) -> tuple[Real, Rea
 
 
 def blurring(layout: Layout) -> float:
-    """The factor from a node's white wander, in rad^2/s, to the error that it leaves in the gain.
+    """Give the factor that turns a node's phase noise, in rad^2/s, into the relative variance that
+    it leaves in the interpolated effective gain.
 
     Between two precoded pilots, interpolation leaves a sixth of a random walk's variance on
     average.
@@ -177,7 +187,8 @@ class Planner:
             )
 
     def add(self, predicted: Real, arrived: Complex, now: Callable[[], Situation]) -> None:
-        """Store a frame in the History, and do one iteration at most, so that no frame is late."""
+        """Store a frame's predicted magnitudes and arrivals, and do at most one iteration on the
+        weights, so that no frame is delayed."""
         self._situation = now
         self._history.add(predicted, arrived)
         if self._history.count >= _LEAST_FRAMES:
@@ -189,7 +200,8 @@ class Planner:
         self._work = self._reviews()
 
     def _reviews(self) -> Iterator[None]:
-        """Review the phase errors and the weights for ever, yielding after each frame's share."""
+        """Re-estimate the phase errors and the robust weights endlessly. The generator yields after
+        each frame's share of the work."""
         searched = -_SEARCH_EVERY
         for review in itertools.count():
             rows, self._now = self._history.rows(), self._situation()

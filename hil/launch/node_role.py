@@ -45,9 +45,10 @@ def run(
     interrupted: Interrupted,
     impairment: Impairments = lambda number: None,
 ) -> None:
-    """Play the job's nodes.
+    """Run the job's nodes in this process.
 
-    `impairment` gives what simulated faults are doing to the node with a number, if anything.
+    `impairment` takes a node's number, and gives what the simulated faults are doing to that node,
+    if anything.
     """
     experiment = loads(job.experiment)
     backend = backend_for(experiment, job.served)
@@ -62,7 +63,7 @@ def run(
         names = experiment.names
         radios = [x for x in transmitters(experiment) if names[x.nodes[0]] in job.nodes]
         turns, plays = Turns() if len(radios) > 1 else None, []
-        all_sockets: dict[int, Socket] = {}  # by the nodes' indices
+        all_sockets: dict[int, Socket] = {}  # each node's socket, by the node's index
         for radio in radios:
             own_sockets = {}
             for node in radio.nodes:
@@ -76,7 +77,8 @@ def run(
             should_stop, wait = listening.or_stopped(interrupted), turns.wait if turns else None
             seat = Seat(radio.number, own_sockets[radio.number], job, notify, should_stop, wait)
             plays.append(partial(_play_radio, backend, seat, own_sockets, impairment))
-        # The programs are ended after the agents, so that no radio waits for them to power down.
+        # The user's programs are ended after the agents, so that a slow program cannot delay
+        # powering a radio down.
         programs = stack.enter_context(serving_programs(experiment, all_sockets, context))
         with prompt_interpreter():
             if turns:
@@ -97,18 +99,19 @@ def _play_radio(
     impairment: Impairments,
     programs: dict[int, ProgramProcess],
 ) -> None:
-    """Play the nodes of one radio, whose sockets are given by the nodes' numbers.
+    """Run the agents of all the nodes on one radio until they end.
 
-    `programs` are given by the nodes' indices, which are one less.
+    `own_sockets` is keyed by the nodes' numbers, and `programs` by their indices, which are one
+    less.
     """
     experiment, radio = backend.experiment, backend.capabilities(seat.radio)
-    # The agents are closed last, because a user's sensor or a terminal may hold that up.
+    # The agents are closed last, because closing one may block on a user's sensor or a terminal.
     with backend.harness(seat) as parts, ExitStack() as agents:
         if parts is None:
             return
         shared, count = None, len(own_sockets)
         if count > 1:
-            from hil.launch.shared_radio import SharedRadio  # Only this needs greenlets.
+            from hil.launch.shared_radio import SharedRadio  # loads greenlet, so only if needed
 
             shared = SharedRadio(
                 parts.open_radio, parts.sleep, count, experiment.air, radio.dac_step
@@ -131,7 +134,7 @@ def _play_radio(
 
         introduce(None)
         parts.on_open = introduce
-        gc.freeze()  # The garbage collector need not search the agents' objects either.
+        gc.freeze()  # The garbage collector need not search the agents' long-lived objects.
         if shared:
             shared.run([node.play_beside_others for node in nodes], seat.job.returning)
         else:
@@ -154,7 +157,8 @@ class _Node:
         share: "Share | None",
         impairment: Impairments,
     ) -> None:
-        """With a `share` of a radio, the agent uses that in the place of the whole radio."""
+        """Make the node's agent. With a `share`, the agent transmits through that part of a shared
+        radio."""
         self.error: TestbedError | None = None
         self.timing: Timing | None = None
         self._seat, self._share, self._name = seat, share, experiment.names[seat.radio - 1]
@@ -171,7 +175,7 @@ class _Node:
         # Lockstep air may outrun the wall clock, but a real sensor cannot.
         has_sensor = experiment.nodes[seat.radio - 1].sensor
         self._pace = _WallPace() if experiment.in_lockstep and has_sensor else None
-        self._began: Timing | None = None  # the readings of each clock
+        self._began: Timing | None = None  # air, wall and CPU time when timing began
 
     def play(self) -> None:
         """Run the agent to its end, and note the time that it took in `timing`."""
@@ -196,13 +200,13 @@ class _Node:
             self._pace.wait_for(self.agent.now)
         if self._share and self._impaired:
             self._share.is_muted = self._impaired.is_dead
-        if not self._began and self.agent.now > 0.3:  # past opening the radio and joining
+        if not self._began and self.agent.now > 0.3:  # The start-up is not timed.
             self._began = Timing(self.agent.now, time.monotonic(), time.process_time())
         return self._seat.interrupted()
 
 
 class _ToTheRun(logging.Handler):
-    """Sends the agents' log to the run directory."""
+    """A logging handler that sends the agents' log lines to the run directory."""
 
     def __init__(self, notify: Notify) -> None:
         super().__init__()
@@ -213,9 +217,10 @@ class _ToTheRun(logging.Handler):
 
 
 class _ImpairedLink:
-    """Makes a node's commands late, or loses them. Its time is the node's turns, a block each.
+    """Wraps a node's link to simulate faults: commands come late or are lost.
 
-    Nothing passes in either direction while the node plays dead.
+    Each call of `receive` counts as one block of air time. Nothing passes in either direction while
+    the node is simulated as dead.
     """
 
     def __init__(self, link: Link, impairment: Callable[[], Impair | None], turn: float) -> None:
@@ -248,5 +253,5 @@ class _WallPace:
 
     def wait_for(self, air_time: float) -> None:
         now = time.monotonic()
-        self._epoch = max(self._epoch, now - air_time - 0.02)  # A node never hurries to catch up.
+        self._epoch = max(self._epoch, now - air_time - 0.02)  # Lost time is not made up.
         time.sleep(max(0.0, self._epoch + air_time - now))

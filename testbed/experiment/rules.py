@@ -26,7 +26,7 @@ from testbed.radio.uri import OWN_DRIVER, check_uri, split_address
 MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
 MOST_SIMULATED_ANTENNAS = 8
-_MOST_OFFSET = 0.2  # of the sample rate
+_MOST_OFFSET = 0.2  # the largest carrier offset between radios, as a share of the sample rate
 _NOT_AN_ADDRESS = "is not tcp://HOST:PORT, with a port from 1 to 65535"
 
 # Each breach is its message, the key at fault, and then other keys that have a part in it.
