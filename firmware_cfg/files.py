@@ -8,7 +8,7 @@ from testbed.errors import InputError, RunError
 from testbed.experiment import Experiment
 from testbed.experiment.rules import RECEIVER
 
-REFERENCE = 40_000_000  # Hz
+REFERENCE = 40_000_000  # Hz: the frequency of a Pluto's reference clock
 _STEPS = f"""\
 Provisioning files, one folder a radio. They follow the documents of Pluto firmware v0.39
 and have not been tried on real radios.

@@ -33,8 +33,8 @@ _CLEARLY = 1e-3  # One solution beats another only by more than this share of it
 class Solution(NamedTuple):
     """Gains, and the combiner that they were solved for. A batch has a first axis of draws."""
 
-    gains: Complex  # [sensors]
-    combiner: Complex  # [antennas]
+    gains: Complex  # each sensor's gain, [sensors]
+    combiner: Complex  # each antenna's weight, [antennas], of unit length
 
 
 def best_gains(net: Network, channels: ArrayLike, solver: Solver) -> Complex:

@@ -18,7 +18,7 @@ class Plan(NamedTuple):
     """The gains for some steps, given as spans of consecutive steps that share them."""
 
     counts: Ints  # the number of steps in each span, [spans]
-    gains: Complex  # [spans, nodes]
+    gains: Complex  # each span's gains, [spans, nodes]
     reached: Flags  # [spans]: whether the gains reach the target
     variances: Real  # [spans]: the variance of what the nodes send, without their noise
     combiners: Complex  # [spans, antennas, groups]
@@ -27,10 +27,10 @@ class Plan(NamedTuple):
 class Step(NamedTuple):
     """The gains and the resulting MSE for one step. The first four fields are a row of a Plan."""
 
-    gains: Complex  # [nodes]
+    gains: Complex  # each node's gain, [nodes]
     reached: bool
     variance: float
-    combiners: Complex  # [antennas, groups]
+    combiners: Complex  # the combiner of each group of nodes, [antennas, groups]
     mse: float  # the filter's MSE after this step
 
 

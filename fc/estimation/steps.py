@@ -25,10 +25,10 @@ Predictions = dict[int, Prediction]
 # log has the same fields, except for `cut`.
 NODE_RESULT = record(
     channel=complex,
-    channel_rate=float,  # rad/s
+    channel_rate=float,  # the rate of the channel's phase, in rad/s
     gains=complex,  # the gain that the node was commanded
-    gain_rate=float,  # rad/s
-    sent_phase=float,  # rad
+    gain_rate=float,  # the rate of the commanded gain's phase, in rad/s
+    sent_phase=float,  # the phase that the node applied to its data, in rad
     offset=float,  # Hz: the node's carrier offset; NaN with no lock
     cut=float,  # the share by which the node lowered the commanded gain; NaN if it sent no data
 )

@@ -70,7 +70,8 @@ class BurstSearch:
     def __init__(self, layout: Layout) -> None:
         air = layout.air
         self._enough = _UNAMBIGUOUS / layout.length
-        self._pools: dict[tuple[int, int], _Pool] = {}  # by node and epoch
+        # Each node's averaged bursts, by node and epoch.
+        self._pools: dict[tuple[int, int], _Pool] = {}
         self._unsearched = 0  # samples received since the last search
         self._lo = air.carrier / air.sample_rate  # the carrier, in cycles a sample
         # `_patience` is how many samples an announced burst is looked for. A burst is announced
@@ -80,7 +81,7 @@ class BurstSearch:
         self._length, self._queue = layout.length, (air.tx_buffers - 1) * air.block
         self._kept = int(look_back(air.sample_rate) * air.sample_rate)  # samples
         self._recent: deque[Complex] = deque(maxlen=(_WINDOW + self._kept) // layout.length + 2)
-        self._end = 0  # samples seen
+        self._end = 0  # the number of samples received so far
 
     def expect(self, node: int, message: Burst) -> None:
         """Look out for a burst that a node says it has queued."""

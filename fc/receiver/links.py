@@ -13,7 +13,8 @@ class Links:
 
     def __init__(self, locks: Locks, layout: Layout) -> None:
         self._locks, self._table, self._layout = locks, locks.table, layout
-        # As sent, in the paper's units.
+        # `pilot_amplitude` is the amplitude that each node sends its pilots with, in the paper's
+        # units.
         self.pilot_amplitude: Real = locks.table["amplitude"].copy()
 
     @property

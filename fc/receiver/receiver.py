@@ -71,7 +71,10 @@ class Reception(NamedTuple):
 
 
 class Receiver:
-    """Call `note` with each message between the agents, and `take` with each frame's samples."""
+    """Finds the nodes, keeps them locked frame by frame, and says which frames can be trusted.
+
+    Call `note` with each message between the agents, and `take` with each frame's samples.
+    """
 
     def __init__(
         self, experiment: Experiment, on_event: OnEvent, radio: Capabilities = PLUTO

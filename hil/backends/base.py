@@ -67,8 +67,9 @@ class Backend:
         """`served` are the URIs of the radios that the air's process serves, once it is up."""
         self.experiment, self.served = experiment, served
         self.labels = ["fusion center", *(f"node {name}" for name in experiment.names)]
-        self.gains = [experiment.fc.rx_gain, *(node.tx_gain for node in experiment.nodes)]  # dB
-        # For each agent, the first agent on its radio.
+        # `gains` is each agent's radio gain in dB: the RX gain, and then each node's TX gain.
+        self.gains = [experiment.fc.rx_gain, *(node.tx_gain for node in experiment.nodes)]
+        # `radio_numbers` gives, for each agent, the number of the first agent on the same radio.
         self.radio_numbers = radio_numbers(experiment)
 
     def require_agents(self, lacking: str, remedy: str) -> None:

@@ -202,7 +202,8 @@ class _Model:
         return self._access.combine(Slots(y + noise.T, a, 0 * more, arrivals, more))
 
     def _predictions(self, measurement: Measurement) -> Complex:
-        """[steps]: what a copy of the filter predicts for each of these steps."""
+        """Give the prediction of theta [steps] that a copy of the filter makes before each step of
+        `measurement`."""
         kalman = copy.copy(self._filter.kalman)
         before = kalman.estimate
         return kalman.alpha * np.concatenate([[before], kalman.take(measurement).estimates[:-1]])

@@ -57,7 +57,8 @@ class InStepLink:
         self._socket, self._clocks, self._radio, self._delay = socket, clocks, radio, delay
         self._radios: dict[bytes, int] = {}  # the radio of each peer that has been heard
         self._arrived: dict[int, float] = {}  # by node, the number of its newest message
-        self._held: dict[bytes, deque[tuple[float, bytes]]] = {}  # by peer: (due, data)
+        # `_held` keeps each peer's messages that are not yet due, as (air time when due, data).
+        self._held: dict[bytes, deque[tuple[float, bytes]]] = {}
 
     def send(self, peer: bytes, data: bytes) -> None:
         clocks, at_fc = self._clocks, self._radio == FC

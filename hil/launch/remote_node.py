@@ -15,7 +15,7 @@ from testbed.errors import InputError, RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.release import release
 
-_POLL_EVERY = 0.1  # s
+_POLL_EVERY = 0.1  # s between two polls of a node's host
 
 
 class RemoteNode:

@@ -16,7 +16,7 @@ from testbed.experiment.schema import Air
 from testbed.radio.interface import TxRadio
 
 _REOPEN_EVERY = 0.1  # s between tries at a radio that is away, however many nodes ask for it
-_DITHER_PERIOD = 8191  # samples
+_DITHER_PERIOD = 8191  # samples after which a shared radio's dither repeats
 
 
 class SharedRadio:

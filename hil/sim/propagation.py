@@ -28,7 +28,7 @@ class Propagation:
         self._rng, self._paths = rng, paths
         # The phase noise is taken from random stretches of one pool, because drawing it afresh
         # would take longer than all the rest of the propagation.
-        self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)  # turns
+        self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)  # phase noise, in turns
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2) / math.tau)
         self._arrivals: Complex = np.empty(0, np.complex64)  # reused, as allocating is slow
         _compile()

@@ -20,7 +20,7 @@ ADC_NOISE = 1.0  # counts^2 that no gain setting changes
 # so it falls when the gain is lowered.
 _LEAST_DC, _MOST_DC = 0.3, 6.0
 _PLL_ROUNDING = 1e-8  # the sample clock's own fractional error, in addition to the crystal's
-_AGC_TARGET = ADC_FULL_SCALE * 10 ** (-11 / 20)  # counts rms
+_AGC_TARGET = ADC_FULL_SCALE * 10 ** (-11 / 20)  # the automatic gain's target, in counts rms
 _AGC_WINDOW = 1.0  # dB either side of the target, within which the gain holds
 _CALIBRATION_TONE = 1 / 8  # the calibration tone's frequency over the sample rate; assumed
 

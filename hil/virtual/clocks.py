@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from hil.virtual.tree import Refused
 
-REFERENCE = 40_000_000  # Hz
+REFERENCE = 40_000_000  # Hz: the frequency of a Pluto's reference clock
 FASTEST = 61_440_000  # samples a second
 ADC_RANGE = (25_000_000 - 16, 640_000_000)  # Hz; the slowest rate is advertised rounded down
 # HALF_BANDS maps the half-band filters' total decimation to the factors of the first two filters.

@@ -28,7 +28,7 @@ _ENVELOPE = struct.Struct("<8sIQ")  # a mark, the sender's ticket, the message's
 _MARK = b"lockstep"
 _MOST_HELD = 100_000  # the limit on messages that have arrived but are not yet due
 _LOOK_EVERY = 16  # calls of `receive` between looks for messages that the air has not announced
-_POLL = 0.1  # s
+_POLL = 0.1  # s of each wait for a message that the air has announced
 _GIVE_UP = 10.0  # s of the wall clock to wait for a message that the air says was sent
 
 

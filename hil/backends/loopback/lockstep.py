@@ -46,7 +46,8 @@ class Lockstep:
         first_wait: float = _STUCK_AFTER,
         on_give_up: Callable[[int, float], None] = lambda radio, seconds: None,
     ) -> None:
-        """`on_give_up` is called for each node that the air has stopped waiting for."""
+        """Listen for the agents on `port`. `on_give_up` is called for each node that the air has
+        stopped waiting for."""
         self._on_give_up = on_give_up
         self._air, self._lifecycle, self._patience = air, lifecycle, first_wait
         settings = air.experiment.air

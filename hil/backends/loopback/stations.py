@@ -55,7 +55,7 @@ class Radios:
 
     def __init__(self, air: Medium) -> None:
         self._air, self._settings = air, air.experiment.air
-        self._block = self._settings.block / self._settings.sample_rate  # s
+        self._block = self._settings.block / self._settings.sample_rate  # a block's duration in s
         self._attribute_time, self.block_time = usb_times(air.experiment.simulator)
         self._poll_blocks = poll_blocks(self._block)
         self.faulty = bool(air.experiment.simulator.faults)

@@ -43,7 +43,7 @@ from testbed.radio.driver import Driver, Info, State
 from testbed.recording.provenance import Host
 
 # A host cannot tell at once that its last controller was killed, so a refusal is tried again.
-_BUSY_PATIENCE = 3 * REPEAT_EVERY  # s
+_BUSY_PATIENCE = 3 * REPEAT_EVERY  # s for which a busy host is asked again
 
 _TRIPS = 5
 

@@ -41,7 +41,7 @@ from testbed.link.sockets import Socket
 from testbed.radio.driver import Driver, bounded_texts
 from testbed.recording.format import Event, EventKind
 
-_TICK = 0.1  # s
+_TICK = 0.1  # s: the longest that a radio's thread waits between its checks
 _STOPPED = "was stopped by `testbed off`"
 _MOST_STOPPED = 16  # how many emergency-stopped controllers are remembered
 _TEND_EVERY = 1.0  # s between checks that an idle radio is off

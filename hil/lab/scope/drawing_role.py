@@ -21,7 +21,7 @@ from testbed.experiment import loads
 from testbed.link.sockets import Socket
 
 MARK = "af-testbed scope"
-_POLL = 0.03  # s
+_POLL = 0.03  # s of each wait for the scope's next update
 _PAUSE = 0.15  # s after each drawing, which leaves the agents some of a small machine's time
 _MOST_BYTES = 1 << 24
 

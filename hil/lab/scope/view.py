@@ -21,7 +21,7 @@ _CAUTION = (
     "The scope transmits. Never join two radios without an attenuator: a Pluto's input is "
     "damaged above +2.5 dBm. Ctrl-C ends it, and turns every transmitter off."
 )
-_TICK = 0.05  # s
+_TICK = 0.05  # s between two checks for an update of the scope to show
 _PRINT_IN_A_LOG_EVERY = 1.0  # s between the scope's printouts when the output is no terminal
 
 

@@ -35,7 +35,7 @@ _HOST_LOST = ("host_away", "host_restarted", EventKind.KILLED)
 
 
 class Tested(Struct):
-    """One radio's test."""
+    """One radio's identity, and what the selftest measured on it."""
 
     label: str
     agent: int  # the number of the radio's first agent, where 0 is the fusion center

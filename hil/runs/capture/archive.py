@@ -24,7 +24,7 @@ class Dataset(NamedTuple):
     """The place of a recording's samples: an open file, and their offset and size in bytes."""
 
     file: IO[bytes]
-    start: int  # bytes
+    start: int  # the offset of the first sample in the file, in bytes
     size: int
 
 

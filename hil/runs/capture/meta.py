@@ -14,7 +14,7 @@ from testbed.inputs.text import shown
 from testbed.radio.capabilities import PLUTO, Capabilities
 
 MOST_BYTES = 64 << 20  # the most bytes in a metadata file
-_MOST_CHANNELS = 256  # as many as fc.antennas may be
+_MOST_CHANNELS = 256  # the most channels in a recording, which is fc.antennas's limit
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
 
 Count = Annotated[int, Meta(ge=0, le=2**60)]

@@ -51,7 +51,7 @@ class Bins:
         return self._sums[0] / self._sums[1]
 
     def overall(self) -> np.ndarray:
-        """[columns]: the means over all bins."""
+        """Give each column's mean over all bins, as [columns]."""
         return self._sums[0].sum(axis=0) / self._sums[1].sum(axis=0)
 
 

@@ -15,7 +15,7 @@ from testbed.recording.erasure import Erasure
 from testbed.recording.writer import FlushTimer
 
 _LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK, Erasure.CLIPPING)
-_RECOGNISED_WITHIN = 6  # frames
+_RECOGNISED_WITHIN = 6  # frames within which a slip is recognised as one
 _FLAGGED_WITHIN = 0.25  # s after a node loses its lock in which it may report an underflow
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
 _NODE_FIELDS = ("channel", "channel_rate", "gains", "gain_rate", "sent_phase", "offset")

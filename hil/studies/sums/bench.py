@@ -245,7 +245,7 @@ class Bench:
         recorder = Recorder(self.folder, self._series_listener or calling.Call("raise").listen)
         with self._lock:
             self._require_open()
-            unmade = Call(self._calls + 1, 0, (), 0.0, False)  # for the log, if the call ends early
+            unmade = Call(self._calls + 1, 0, (), 0.0, False)  # logged if the call ends early
             order = self._programs.order(unmade.number, message)
             try:
                 call, shape, events = self._programs.prepare(

@@ -64,7 +64,8 @@ class _Ideal:
         self._error_share = share = experiment.simulator.channel_error
         distances = np.array([node.distance for node in experiment.nodes])
         loss = distances**-experiment.simulator.path_loss_exponent
-        self._estimate_noise = loss[:, None] * math.sqrt(share * (1 - share))  # rms
+        # `_estimate_noise` is the rms of the noise in each node's channel estimate.
+        self._estimate_noise = loss[:, None] * math.sqrt(share * (1 - share))
         self._pilot_rng = stream(experiment.seed, "pilot")
         # `estimates` [antennas, nodes, subcarriers] are the last frame's channel estimates, or
         # before any call those of the first frame.

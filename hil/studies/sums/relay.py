@@ -83,7 +83,8 @@ class Relay:
         self._for_hub: list[Packet] = []
         self._errand: Errand | None = None
         self._serial, self._replies = 0, Replies()
-        self._deliveries: dict[bytes, tuple[int, Delivery]] = {}  # by the program's peer
+        # `_deliveries` holds each node's index and its Delivery, by the program's peer.
+        self._deliveries: dict[bytes, tuple[int, Delivery]] = {}
         # `_heard` holds the wall time and the air time at which each node's program last answered.
         self._heard: dict[int, tuple[float, float]] = {}
 

@@ -19,8 +19,8 @@ TRUSTED_FIRMWARE = 35  # v0.35: the first firmware that surely reports underflow
 # version numbers say nothing of a firmware's age.
 _STOCK_FIRMWARE = re.compile(r"v?0\.(\d\d)(?![\d.])")
 LO_TOLERANCE = 10.0  # Hz; the synthesiser's step is up to 4.8 Hz
-RATE_TOLERANCE = 5.0  # Hz
-WIDEST_FILTER = 40_000_000  # Hz
+RATE_TOLERANCE = 5.0  # Hz by which a radio's sample rate may differ from the one set
+WIDEST_FILTER = 40_000_000  # Hz: the widest analogue filter that is ever set
 _OTHER_CARRIER = "Choose another carrier: a stock Pluto tunes from 325 MHz to 3.8 GHz"
 # The taps and the factor of the FIR that pyadi-iio loads, by the highest rate (Hz) that it is for.
 _FIRS = {20_000_000: [128, 4], 40_000_000: [128, 2], 53_333_333: [96, 2], math.inf: [64, 2]}
@@ -201,7 +201,7 @@ def _has_rate(connection: Connection, rate: int) -> bool:
     return (
         _chip_rate(connection).holds(rate, RATE_TOLERANCE)
         and Attribute(connection, switch, "voltage_filter_fir_en", "the FIR's switch").holds(1)
-        # As in "FIR Rx: 128,4 Tx: 128,4".
+        # The radio describes its FIR by taps and factor, as in "FIR Rx: 128,4 Tx: 128,4".
         and (not fir.startswith("FIR") or numbers(fir) == 2 * shape)
     )
 
