@@ -64,8 +64,8 @@ class Outcome(Struct):
     """What a run would give with no slips, in the model's units."""
 
     mse: float
-    power: float  # in total
-    nodes: list[str]
+    power: float  # of all nodes together
+    nodes: list[str]  # the names of those that would send
 
 
 class Forecast(Struct, kw_only=True):
@@ -83,14 +83,14 @@ class NodeFindings(Struct, kw_only=True):
     """What was measured of one node."""
 
     name: str
-    share_of: int = 1  # It has 1/share_of of the amplitude of a radio with so many nodes.
+    share_of: int = 1  # the number of nodes on its radio, which divide the amplitude equally
     on_fc_radio: bool = False  # Its crystal is the fusion center's, so the pilots cannot show it.
     least_tx_gain: float = PLUTO.tx_gain[0]  # dB: the lowest gain that its radio has
     amplitude: float | None = None  # of its pilots in ADC counts, as if the ADC did not clip
     pilot_snr: float | None = None  # dB, of one frame's pilot
     clipped: float = 0.0  # share of the samples, with this node alone
     fading: float | None = None  # dB rms by which the pilots' magnitude moved, beyond their noise
-    offset: float | None = None  # Hz at the carrier, against the fusion center
+    offset: float | None = None  # Hz by which its carrier lies above that of the fusion center
     clock: Stability | None = None
     locked: float = 0.0  # share of the time with all nodes on
     lost_locks: int = 0  # with all nodes on
@@ -140,7 +140,7 @@ class Findings(Struct, kw_only=True):
     peak: float = 0.0  # ADC counts of I or Q, with all nodes on
     clipped: float = 0.0  # share of the samples, with all nodes on
     delay: float | None = None  # s from a pilot to the data that are pre-compensated with it
-    coherence: float | None = None
+    coherence: float | None = None  # of the data as they arrived, estimated from the pilots
     delay_costs: list[DelayCost] = []  # from the shortest delay; empty with too few pilots
     fc_clock: Stability | None = None
     forecast: Forecast | None = None

@@ -21,11 +21,11 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.payload import Prediction, payload_of
 
-_ITERATIONS = 14
+_ITERATIONS = 14  # steps in which the nodes' weights are improved from each start
 _AS_GOOD = 1.03  # MSEs within this factor count as equal
 _WORTH_CHANGING = 1.1  # the factor by which a scheme must beat coherent access with all nodes
-_FRAMES = 200  # frames that suffice for orthogonal access, which has no fades of the sum
-_TRIMS = 4
+_FRAMES = 200  # So many frames suffice for orthogonal access, where signals cannot cancel.
+_TRIMS = 4  # rounds in which the power is adjusted to meet a target MSE
 
 
 class Channels(NamedTuple):
@@ -33,8 +33,8 @@ class Channels(NamedTuple):
 
     predicted: Real  # [frames, nodes]: the magnitudes that the gains would be solved for
     arrived: Complex  # [frames, nodes]: for a gain of 1, with the residual phase error
-    wander: Real  # [nodes]: white, in rad^2/s, of each node against the fusion center
-    delay: float  # s
+    wander: Real  # [nodes]: white frequency noise against the fusion center, in rad^2/s
+    delay: float  # s from a pilot to the data that are pre-compensated with it
 
 
 def forecast(experiment: Experiment, channels: Channels, own: Channels) -> Forecast:
@@ -91,6 +91,7 @@ def _choice(found: Forecast, target: float | None) -> str:
 
 
 def _policy(experiment: Experiment, channels: Channels, layout: Layout) -> Policy:
+    """Give the experiment's policy, told the variance of what the nodes would send."""
     policy = Policy(experiment)
     process, magnitudes = experiment.process, channels.predicted.max(axis=0) + 0j
     mse = 1 / (1 / process.variance + float(policy.snr(magnitudes, policy.gains(magnitudes)[0])))
@@ -100,6 +101,8 @@ def _policy(experiment: Experiment, channels: Channels, layout: Layout) -> Polic
 
 
 class _Coherent:
+    """Predicts the steady MSE of coherent access, with the weights that a run would learn."""
+
     def __init__(self, experiment: Experiment, channels: Channels) -> None:
         layout, self._channels = Layout(experiment.air, len(experiment.nodes)), channels
         self._experiment, self._policy = experiment, _policy(experiment, channels, layout)
@@ -150,6 +153,7 @@ class _Orthogonal:
         )
 
     def outcome(self, heard: np.ndarray) -> Outcome:
+        """Give the outcome with the nodes for which `heard` [nodes] is true."""
         policy, settings = self._policy, self._experiment.policy
         goal = target = settings.target_mse if policy.has_target else None
         for _ in range(_TRIMS if target and settings.phase_error else 1):
@@ -175,7 +179,7 @@ class _Orthogonal:
             estimator = GainEstimator(layout, 1.0, first)
             pilots = np.zeros(len(layout.precoded), complex)
             gain = estimator(pilots, precoded, wanders[node], (end, end))
-            assert gain  # pilots of zero always fit together
+            assert gain  # The estimator rejects only pilots that disagree, and zeros never do.
             errors[node] = gain.variances[layout.data + first].mean() * policy.variance
             lasting.append(gain.persistence)
         steps = np.repeat(arrivals, len(layout.data), axis=0) + 0j

@@ -23,7 +23,7 @@ from hil.lab.check.recommend import Recommendation, recommend
 from testbed.access import SCHEMES
 from testbed.experiment import Experiment
 
-Status = Literal["ok", "advice", "FAIL", "-"]  # "-" is for what another failure hides.
+Status = Literal["ok", "advice", "FAIL", "-"]  # A row with "-" could not be judged.
 
 _SHARE_A_CLOCK = "Give the radios a shared reference clock (`testbed firmware`)"
 
@@ -85,6 +85,7 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
 
 
 def _radio(radio: Radio) -> Row:
+    """Give the row that says whether a radio could be used."""
     if radio.error:
         return Row("radio", radio.label, "FAIL", "missing or not usable", radio.error)
     firmware = radio.uri and f"firmware {radio.firmware or 'unknown'}"
@@ -92,6 +93,7 @@ def _radio(radio: Radio) -> Row:
 
 
 def _host(link: HostLink) -> Row:
+    """Give the row of the network's link to one host."""
     row = Row("host", link.address, "ok", "")
     if link.round_trip is None:
         row.status, row.found = "-", "round trip not measured"
@@ -114,6 +116,7 @@ def _host(link: HostLink) -> Row:
 
 
 def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recommendation) -> Row:
+    """Give the row of the times that one radio's transfers take."""
     air = experiment.air
     duration, times = air.block / air.sample_rate, times_of([radio], air, findings)
     found = (
@@ -142,6 +145,7 @@ def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recom
 def _streaming(
     experiment: Experiment, findings: Findings, diagnosis: Diagnosis, advice: Recommendation
 ) -> Row:
+    """Give the row that counts the slips and lost locks of the whole bench."""
     air, nodes = experiment.air, findings.nodes
     stalls = sum(node.stalls for node in nodes)
     found = (
@@ -168,6 +172,8 @@ def _streaming(
 
 
 def _queue(queue: Queue, advised: Queue) -> Row:
+    """Give the row of the present transmit queue, which names the `advised` one if that differs."""
+
     def merits(of: Queue) -> str:
         cost = "" if of.cost is None else f" and costs {_percent(of.cost)} of coherence"
         return f"outlasts a stall of {of.outlasts * 1e3:.0f} ms{cost}"
@@ -270,6 +276,7 @@ def _signal(
 
 
 def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: bool) -> Row:
+    """Give the row of a node's crystal. `coherent` says whether the signals add in the air."""
     row = Row("clock", f"node {node.name}", "ok", _allan(node.clock))
     if node.on_fc_radio:
         row.status, row.found = "-", "not measured: one crystal drives it and the fusion center"

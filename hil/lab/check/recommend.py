@@ -15,13 +15,15 @@ from testbed.experiment.sharing import transmitters
 
 _PEAK = -8.0  # dBFS that a new receive gain aims at
 _SPREAD = 15.0  # dB above the weakest node, to which a node that is too strong is lowered
-_AMPLE_SNR = 45.0  # dB of pilot SNR, beyond which nothing is gained
-_NOISE_PEAK = 3.2  # of I or Q, over the noise's rms
-_EASY_RATE = 1e6  # Hz
-_SAFE_BLOCK = 0.008  # s
+_AMPLE_SNR = 45.0  # dB of pilot SNR, beyond which a stronger signal gains nothing
+_NOISE_PEAK = 3.2  # the peak of the noise in I or Q, as a multiple of its rms
+_EASY_RATE = 1e6  # Hz: the sample rate that is recommended to a slow host
+_SAFE_BLOCK = 0.008  # s: the shortest block that is recommended to a slow host
 
 
 class Recommendation(Struct, kw_only=True):
+    """The recommended values of the experiment's keys of the same names."""
+
     tx_gains: dict[str, float]  # dB, by node
     rx_gain: float
     block: int
@@ -32,6 +34,7 @@ class Recommendation(Struct, kw_only=True):
 
 
 def recommend(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> Recommendation:
+    """Give the settings that suit a bench with these findings."""
     tx_gains = _tx_gains(experiment, findings, diagnosis)
     block, sample_rate = _stream(experiment, findings, diagnosis)
     queue = Queues(experiment, findings, diagnosis, sample_rate).best(block)
@@ -62,7 +65,8 @@ def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
     keys = [f"nodes.{node_key(name, i)}" for i, name in enumerate(advice.tx_gains)]
     if experiment.random_nodes and (dealt := experiment.random_nodes.radios):
         keys = [f"random_nodes.radios.{i}" for i in range(len(dealt))]
-    gains = zip(keys, advice.tx_gains.values(), strict=False)  # The first nodes have each radio.
+    # Radios are dealt to drawn nodes in turn, so the first nodes stand for one radio each.
+    gains = zip(keys, advice.tx_gains.values(), strict=False)
     overrides = [f"{key}.tx_gain={gain:g}" for key, gain in gains]
     overrides += [f"fc.rx_gain={advice.rx_gain:g}", f"air.block={advice.block}"]
     for key in ("tx_buffers", "rx_buffers"):
@@ -74,6 +78,7 @@ def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
 
 
 def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> list[float]:
+    """Give each node's gain in dB: higher for a weak node, lower for one that drowns others."""
     gains = [node.tx_gain for node in experiment.nodes]
     if diagnosis.slow_host or diagnosis.broken_link:  # The levels cannot be trusted then.
         return gains
@@ -129,6 +134,7 @@ def _rx_gain(
 
 
 def _stream(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> tuple[int, float]:
+    """Give a block size and a sample rate in Hz that the host should be able to keep up with."""
     air = experiment.air
     block, rate = air.block, air.sample_rate
     if diagnosis.slow_host or diagnosis.unsteady:
