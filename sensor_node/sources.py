@@ -87,7 +87,7 @@ class RecordedSource:
         self.power = max(model, float(np.vdot(sent, sent).real) / max(len(sent), 1))
         self.trouble = ""
         self._values = Recorded(values)
-        # How many readings precede each step.
+        # `_before` counts the readings that precede each step.
         self._before = np.concatenate([[0], np.cumsum(there)])
         self._gap = max(8, round(_LONG_GAP * layout.idle_delay * layout.step_rate))
 

@@ -14,7 +14,7 @@ class Synthesiser:
 
     def __init__(self, grid: Subcarriers, layout: Layout, scale: float) -> None:
         self._slot = layout.air.slot
-        # Rad a sample, for each subcarrier.
+        # `_radians` is each subcarrier's frequency in rad a sample.
         self._radians = (math.tau * grid.frequencies).astype(np.float32)
         n = np.arange(2 * self._slot)  # A timing correction can lengthen a slot.
         waves = np.exp(1j * math.tau * np.outer(grid.frequencies, n))

@@ -44,7 +44,8 @@ class Transmitter:
         self._index = 0  # the index of the next sample to make
         self._unsent: Complex = np.zeros(0, np.complex64)  # samples made beyond the last block
         self._next_burst: int | None = None  # the next burst's sample; None unless searching
-        # Cycles a sample that cancel the crystal's frequency error.
+        # `_offset` is the frequency shift, in cycles a sample, that cancels the error of the node's
+        # crystal.
         self._offset: float | None = None
         self._commands: deque[Steer] = deque()  # the command in force, then later ones
         self._frame = 0  # the number of the next frame to make

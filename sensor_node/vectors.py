@@ -33,7 +33,7 @@ class VectorModulator(Modulator):
     ) -> None:
         super().__init__(experiment, node, layout, source, radio)
         self._grid = Subcarriers(experiment, layout)
-        # The energy that the node may spend in one frame.
+        # `_allowance` is the energy that the node may spend in one frame.
         self._allowance = experiment.nodes[node].power_limit * self._grid.slots
         self._credit, self._scale = 0.0, 1.0
         self._waiting: dict[int, tuple[Load, list[bytes]]] = {}

@@ -99,7 +99,8 @@ class Forecast:
         self.channel: Complex = np.zeros(count, complex)  # predicted; 0 for an unusable node
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)  # the nodes that are locked and can send
-        # Predicted magnitudes in ADC counts; 0 if a lock is new.
+        # `settled` holds the predicted channel magnitudes in ADC counts, with 0 for a node whose
+        # lock is new.
         self.settled: Real = np.zeros(count)
         # `_phases` has three columns: each channel's tracked phase, that phase without the steady
         # rotation of the node's frequency error (as policies see it), and its rate in rad/s.

@@ -47,7 +47,7 @@ class AntennaFrame(NamedTuple):
     # for the noise floor alone.
     weights: Real
     floor_weights: Real
-    # The weighted noise's covariance [antennas, antennas], over Reception.noise.
+    # `covariance` [antennas, antennas] is that of the weighted noise, divided by Reception.noise.
     covariance: Complex
 
 
@@ -76,7 +76,8 @@ class Antennas:
         self.meters = [ClippingMeter(experiment, layout, radio) for _ in range(count)]
         self._paths = Paths(count, locks, layout, gate)
         self._distortions = [0.0] * count  # counts^2 that clipping adds at each antenna
-        # For each antenna, the frames in which it clipped while another did not.
+        # `_clips_alone` counts, for each antenna, the frames in which it clipped while another did
+        # not.
         self._clips_alone = [0] * count
         self._correlation = np.eye(count, dtype=complex)  # the antennas' noise correlation
         self._pilots = np.zeros((count, layout.nodes), complex)

@@ -70,7 +70,7 @@ class BurstSearch:
     def __init__(self, layout: Layout) -> None:
         air = layout.air
         self._enough = _UNAMBIGUOUS / layout.length
-        # Each node's averaged bursts, by node and epoch.
+        # `_pools` holds the running mean of each node's bursts, by node and epoch.
         self._pools: dict[tuple[int, int], _Pool] = {}
         self._unsearched = 0  # samples received since the last search
         self._lo = air.carrier / air.sample_rate  # the carrier, in cycles a sample

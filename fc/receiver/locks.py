@@ -156,7 +156,7 @@ class Locks:
         self.stale_until = table["stale_until"]
         self._layout, self._verdicts = layout, np.zeros(layout.nodes, np.int64)
         self._rules = np.array([(layout.codes, layout.pilot_lag, timing_variance, gate)], _RULES)
-        # The pilots' duration in s.
+        # `_pilots_last` is the duration of a frame's pilots in seconds.
         self._pilots_last = layout.codes * layout.air.slot / layout.air.sample_rate
         _timing(table, 0)  # This compiles the kernel.
 

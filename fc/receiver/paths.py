@@ -179,7 +179,7 @@ def _take(path: Record, noise: float, gate: float, clean: bool) -> None:
     """Give a path's tracker its pilot. One path may vanish while its node stays locked."""
     tracker = path.tracker
     if take_pilot(tracker, path.pilot, noise, gate, clean) == Pilot.MISSING and clean:
-        # A huge variance forgets the magnitude.
+        # A huge variance makes the tracker forget the old magnitude.
         tracker.size.variance += 100 * tracker.size.value**2
         take_pilot(tracker, path.pilot, noise, gate, False)
 

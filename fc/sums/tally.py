@@ -62,7 +62,7 @@ class Tally:
         self.call, self.sizes = call, np.array(call.sizes, float)
         self.values = np.zeros(call.count)
         self.received = self.frames = 0  # the numbers and the frames that are in the sum
-        # The energy that each node has sent in the sum's frames.
+        # `energy` is what each node has sent in the frames that are in the sum.
         self.energy = [0.0] * len(call.sizes)
         self._limit, self._filled = limit, np.zeros(call.count, bool)
         self._subcarriers = np.full(0 if call.is_rotated else call.count, -1, "<i2")

@@ -33,7 +33,8 @@ class Harness:
     sleep: Callable[[float], None] = time.sleep
     # The agent's time in seconds, which `sleep` advances.
     clock: Callable[[], float] = time.monotonic
-    # Gives what the injected faults are doing to the node with that number, if anything.
+    # `impairment` takes a node's number, and gives what the injected faults are doing to that node,
+    # if anything.
     impairment: Callable[[int], Impair | None] = lambda number: None
     on_open: Callable[[Info], None] = lambda info: None  # is told which radio was opened
 
@@ -48,7 +49,8 @@ class Seat:
     job: Job
     notify: Notify
     interrupted: Interrupted
-    # Waits on a socket in a way that lets the other agents of the same process work meanwhile.
+    # `wait` blocks on a socket in a way that lets the other agents of the same process work
+    # meanwhile.
     wait: Wait | None = None
 
 

@@ -44,7 +44,7 @@ def announce_stop(names: Iterable[str]) -> None:
     with suppress(OSError):  # Only Linux lists its Unix sockets in /proc.
         sockets = Path("/proc/net/unix").read_text(errors="replace")
     for name in set(re.findall(rf"@({_PREFIX}\w+)", sockets)):
-        # A listener may have ended.
+        # Errors are ignored, because a listening program may have just ended.
         with socket.socket(socket.AF_UNIX) as caller, suppress(OSError):
             caller.setblocking(False)
             caller.connect(f"\0{name}")

@@ -185,7 +185,7 @@ class _StatusReporter(Generic[Result]):
         self._opened = time.monotonic()
         self._at_step_0: Timing | None = None  # air, wall and CPU time at step 0
         self._has_reported = False
-        # Air time of the next check.
+        # `_next_look` is the air time of the next check of whether the launcher is suspended.
         self._next_look = 0.0 if session.experiment.has_radios else math.inf
 
     def on_frame(self, result: Result | None) -> None:

@@ -46,7 +46,7 @@ class Update(msgspec.Struct, frozen=True):
     readings: Annotated[list[Series], msgspec.Meta(max_length=MOST_SENSORS)] = []
     terms: Terms = Terms()
     cause: str = ""  # the commonest cause of the erased steps, by its name in `erased_by`
-    # The newest estimate's real part, imaginary part and expected MSE.
+    # `newest` is the last estimate's real part, its imaginary part and its expected MSE.
     newest: tuple[float, float, float] | None = None
     simulated: bool = False  # A radio is known not to be real.
 

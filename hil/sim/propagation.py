@@ -60,7 +60,8 @@ class Propagation:
             first = tx.index_of_reading(begin + errors.item(0)) - FILTER_DELAY
             step = (tx.index_of_reading(end + errors.item(-1)) - FILTER_DELAY - first) / count
             usual = abs(step - 1) < 1e-3 and abs(offset) < 0.21
-            # How many antennas get a signal of their own.
+            # `made` is the number of antennas that get a signal of their own. The others get a copy
+            # of the first's.
             arrivals, made = self._arrivals[:, row], 1
             if usual and (paths := self._paths.get(tx)):
                 made = len(paths)

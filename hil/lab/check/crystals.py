@@ -30,7 +30,8 @@ class Crystals(NamedTuple):
     """The figures of the fusion center's crystal, and of the crystal of each node's radio."""
 
     fc: Stability | None
-    # Each node's crystal; None if unknown or on the fusion center's radio.
+    # `nodes` has each node's crystal, or None if that is unknown or the node is on the fusion
+    # center's radio.
     nodes: list[Stability | None]
 
 

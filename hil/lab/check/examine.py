@@ -82,7 +82,7 @@ def examine(
         raise RunError("\n".join(["the check was interrupted", *findings.warnings]))
     header = msgspec.json.decode((folder / fmt.HEADER).read_bytes(), type=fmt.Header)
     findings.created, findings.versions = header.created, header.versions
-    # These files are removed, or the check's folder would be taken for a run's.
+    # The run header and the truth are removed, or the check's folder would be taken for a run's.
     for name in (fmt.HEADER, fmt.TRUTH):
         (folder / name).unlink(missing_ok=True)
     return collector.examined, folder, radios.closing_notes()

@@ -51,7 +51,7 @@ class View:
         self._if_simulated = ", ".join(filter(None, ["simulated", self._mark]))
         if experiment.uses_simulator:
             self._mark = self._if_simulated
-        # The last update printed, and if it was stale.
+        # `_printed` is the last update that was printed, and whether it was stale.
         self._printed: tuple[Sight | None, bool] = (None, False)
         self._print_due = 0.0
         printer.say(_CAUTION)

@@ -57,7 +57,7 @@ def selftest(
     except TestbedError:
         remove_run(folder, keep_folder=existed)
         raise
-    # Without these files, the selftest's folder is not taken for a run's.
+    # A run's own files are removed, or the selftest's folder would be taken for a run's.
     for name in (fmt.HEADER, fmt.TRUTH, fmt.PROVENANCE):
         (folder / name).unlink(missing_ok=True)
     rows = [

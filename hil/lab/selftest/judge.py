@@ -25,7 +25,8 @@ from testbed.radio.driver import Info, Side
 Status = Literal["ok", "advice", "FAIL", "untested"]
 
 _STEP_ERROR = 1.0  # dB by which a measured gain step may differ from the one that was set
-# The share of a steady stream's blocks that may be flagged; one alarm lasts four.
+# A flag may be set in this share of a steady stream's blocks. A driver takes about four blocks to
+# see and clear one alarm.
 _FALSE_ALARMS = 0.15
 _SILENT = -70.0  # dB against the tone. Anything that is seen above this is not silence.
 # The first level in dB of the leaked carrier or an image earns advice, and the second fails.
@@ -168,7 +169,7 @@ def _step(fall: float, key: str) -> _Finding:
 
 def _leakage(tone: Tone, plan: Plan) -> _Finding:
     status = _line_status(tone.leakage, _LEAKAGE_LIMITS)
-    # An unused transmitter is not calibrated.
+    # A transmitter that no run uses was not calibrated, so moderate leakage is expected.
     if Side.TRANSMITTER not in plan.used and status == "advice":
         status = "ok"
     remedy = "Raise tx_gain and add as much attenuation, as the carrier stands out at a low gain"

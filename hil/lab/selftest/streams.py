@@ -22,7 +22,7 @@ from testbed.radio.interface import RxRadio, TxRadio
 _TRIES = 3  # tries at a measurement that a stall of this computer can spoil
 _TIMED_BUFFERS = 10  # enough to time eight blocks, none of which waits for the air
 _BUSY = 0.5  # Transfers that take this share of a block's duration are timed again.
-# The most seconds and samples that go through the loopback.
+# At most this many seconds, and this many samples, go through the digital loopback.
 _STREAM_TIME, _MOST_SAMPLES = 1.0, 1 << 21
 _QUEUE_TIME, _MOST_BUFFERS = 0.2, 64  # the seconds, and the most buffers, of each loopback queue
 _START_LIMIT = 20.0  # s in which the loopback's transmit queue must fill

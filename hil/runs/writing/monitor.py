@@ -82,7 +82,7 @@ class Monitor:
         self._experiment = experiment
         self._late = Layout(experiment.air, len(experiment.nodes)).late_delay
         self._whole, self._window = _Tally(), _Tally()
-        # The count of steps for each cause of erasure.
+        # `_erasures` counts the steps for each cause of erasure.
         self._erasures = np.zeros(len(Erasure), np.int64)
         self._told: dict[str, float] = {}
         self.explained: set[Erasure] = set()  # causes that the user has been told of already

@@ -28,7 +28,7 @@ class LiveReadings:
         # A node without a sensor sends the seeded process, which is known here as well.
         others = [i for i, node in enumerate(nodes) if not node.sensor]
         self._simulated = {i: SimulatedSource(resolved(experiment), i) for i in others}
-        # Readings not yet logged, by step and node.
+        # `_waiting` holds the readings that are not yet logged, by step and node.
         self._waiting: dict[int, dict[int, complex]] = {}
         self._intervals: dict[int, float] = {}  # by node, the s that its sensor takes for a reading
         self._next, self._advised = 0, False

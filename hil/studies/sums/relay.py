@@ -19,7 +19,7 @@ from testbed.link.programs import PART, PEER_SUFFIX, Failed, Part, Receipt
 from testbed.link.sockets import Link, Packet
 
 _REPEAT_AFTER = 0.2  # wall-clock s without progress before an order's parts are sent again
-# The range of how many parts of an order go to a node unconfirmed.
+# Between these two numbers of an order's parts are sent to a node before it has to confirm them.
 _LEAST_BURST, _MOST_BURST = 2, 16
 _MOST_PARTS = 64  # the most unconfirmed parts of an order, for all nodes together
 # A burst of an order's parts delays the commands behind it. So bursts shrink if one is confirmed

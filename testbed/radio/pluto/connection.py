@@ -158,7 +158,8 @@ class Connection:
         """Destroy the buffers now, since buffers that outlive the context crash libiio."""
         with self._lock, muted_stderr:
             if self.broken:
-                # Without this, libiio waits for the dead radio to confirm the close.
+                # The buffers are cancelled first, or libiio would wait for the dead radio to
+                # confirm the close.
                 self._cancel()
             with self._buffer_lock:
                 buffers = self._buffers()

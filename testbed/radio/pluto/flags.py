@@ -105,7 +105,8 @@ class FlagWatcher:
     def __init__(self, flag: Flag, block_duration: float) -> None:
         self._flag, self._every = flag, poll_blocks(block_duration)
         self._thread = ThreadPoolExecutor(1, "pluto-flag")
-        # The thread is started now, because that would be too slow during a stream.
+        # The polling thread is started now, because starting it during a stream would delay a
+        # block.
         self._thread.submit(lambda: None).result()
         self._exchange: Future[bool] | None = None
         self._was_set = False

@@ -108,7 +108,7 @@ class Blocks:
     def __init__(self, connection: Connection, size: int, antennas: int = 1) -> None:
         self._connection, self._size, self._antennas = connection, size, antennas
         self._spare = samples_of(np.empty(0, np.int16), antennas)  # samples beyond the last block
-        # Whether the buffer's samples are plain int16, needing no conversion.
+        # `_is_int16` says whether the buffer's samples are plain int16, which need no conversion.
         self._is_int16 = False
 
     def start(self) -> None:

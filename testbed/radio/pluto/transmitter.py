@@ -153,7 +153,8 @@ class Pusher:
         self._push, self._duration = push, duration
         self._unhindered = max(1, buffers - 2)  # pushes that need not wait for a free buffer
         self._thread = ThreadPoolExecutor(1, "pluto-push")
-        # The thread is started now, because that would be too slow during a stream.
+        # The pushing thread is started now, because starting it during a stream would delay a
+        # block.
         self._thread.submit(lambda: None).result()
         self._pending: Future[None] | None = None
         self._transfers: list[float] = []  # the seconds that each of the first pushes took
