@@ -14,7 +14,7 @@ class Radio(Struct, kw_only=True):
     """
 
     label: str  # "fusion center", "node NAME", or "nodes NAME, NAME" for a shared radio
-    both_ways: bool = False  # Its USB carries the stream of the other direction too.
+    both_ways: bool = False  # The radio's USB also carries the other direction's stream.
     uri: str = ""
     model: str = ""
     firmware: str = ""
@@ -28,15 +28,17 @@ class Radio(Struct, kw_only=True):
 class Stability(Struct, kw_only=True):
     """How steady one radio's crystal is."""
 
-    allan_deviation: float  # at 0.1 s, without the drift
+    allan_deviation: float  # the Allan deviation at 0.1 s, without the drift
     bound: Literal["about", "at most", "at least"] = "about"
-    # The pilots did not show how the wander of a node against the fusion center is divided between
-    # their two crystals, so each was given half.
+    # `assumed` is true if the pilots did not show how the wander of a node against the fusion
+    # center is divided between their two crystals, so that each was given half.
     assumed: bool = False
     drift: float = 0.0  # ppb a second against the fusion center's crystal; 0 unless it is clear
-    # The variance in rad^2 that this crystal adds to the predictor's error at the feedback delay.
+    # `phase_error` is the variance in rad^2 that this crystal adds to the predictor's error at the
+    # feedback delay.
     phase_error: float | None = None
-    # The Allan deviation of a simulated crystal that gives the predictor the same error.
+    # `as_simulated` is the Allan deviation of a simulated crystal that gives the predictor the same
+    # error as this one.
     as_simulated: float | None = None
 
 
@@ -55,7 +57,7 @@ class HostLink(Struct, kw_only=True):
     probes: int = 0  # the number of round trips that were timed
     round_trip: float | None = None  # s, the median
     jitter: float = 0.0  # s from the quickest round trip to the 95th percentile
-    longest: float = 0.0  # s
+    longest: float = 0.0  # s: the longest round trip
     held_up: int = 0  # probes that took so much longer than the quickest that a packet seems lost
     dropouts: int = 0  # times that the host or one of its nodes stopped answering
 
@@ -73,8 +75,8 @@ class Forecast(Struct, kw_only=True):
 
     step_rate: float  # Hz, at which all three outcomes are predicted
     most_step_rates: dict[str, float]  # Hz, by access scheme
-    coherent: Outcome  # with every node that held a lock
-    subset: Outcome  # coherent, with the fewest nodes that do best
+    coherent: Outcome  # coherent access with every node that held a lock
+    subset: Outcome  # coherent access with the fewest nodes that do best
     orthogonal: Outcome
     recommended: str = "coherent"  # "coherent", "subset" or "orthogonal"
 
@@ -84,33 +86,35 @@ class NodeFindings(Struct, kw_only=True):
 
     name: str
     share_of: int = 1  # the number of nodes on its radio, which divide the amplitude equally
-    on_fc_radio: bool = False  # Its crystal is the fusion center's, so the pilots cannot show it.
-    least_tx_gain: float = PLUTO.tx_gain[0]  # dB: the lowest gain that its radio has
-    amplitude: float | None = None  # of its pilots in ADC counts, as if the ADC did not clip
-    pilot_snr: float | None = None  # dB, of one frame's pilot
-    clipped: float = 0.0  # share of the samples, with this node alone
+    on_fc_radio: bool = False  # The node shares the fusion center's radio, and so its crystal.
+    least_tx_gain: float = PLUTO.tx_gain[0]  # dB: the lowest gain that the node's radio has
+    amplitude: float | None = None  # the pilots' amplitude in ADC counts, as if nothing clipped
+    pilot_snr: float | None = None  # dB: the SNR of one frame's pilot
+    clipped: float = 0.0  # the share of the samples that clipped with this node on alone
     fading: float | None = None  # dB rms by which the pilots' magnitude moved, beyond their noise
     offset: float | None = None  # Hz by which its carrier lies above that of the fusion center
     clock: Stability | None = None
-    locked: float = 0.0  # share of the time with all nodes on
-    lost_locks: int = 0  # with all nodes on
-    underflows: int = 0  # These and the stalls of a shared radio count for its first node only.
+    locked: float = 0.0  # the share of the time that it was locked, with all nodes on
+    lost_locks: int = 0  # the locks that the node lost, with all nodes on
+    # A shared radio's underflows and stalls are counted for its first node only.
+    underflows: int = 0
     stalls: int = 0  # times that the node stopped answering, or that its commands came too late
-    dropouts: int = 0  # those of the stalls in which the node stopped answering
-    # The seconds from the end of a frame until the node has the command that follows from that
-    # frame. This is known only to within half a frame either way.
+    dropouts: int = 0  # the stalls in which the node stopped answering
+    # `command_time` is the seconds from the end of a frame until the node has the command that
+    # follows from that frame. It is known only to within half a frame either way.
     command_time: float | None = None
 
 
 class AntennaFindings(Struct, kw_only=True):
     """What was measured at one of the fusion center's antennas, in its own ADC counts."""
 
-    noise: float  # rms, with all nodes silent
-    is_dead: bool = False  # It gives not even noise.
+    noise: float  # the rms of the noise, with all nodes silent
+    is_dead: bool = False  # The antenna gives not even noise.
     interference: float = 0.0  # dB: the strongest signal where frames arrive, over the noise
-    peak: float = 0.0  # of I or Q, with all nodes on
-    clipped: float = 0.0  # share of the samples, with all nodes on
-    # For each node, the amplitude and the SNR in dB of its pilots here, or None if it is not heard
+    peak: float = 0.0  # the largest I or Q, with all nodes on
+    clipped: float = 0.0  # the share of the samples that clipped, with all nodes on
+    # `amplitudes` and `pilot_snrs` (dB) are those of each node's pilots at this antenna, or None
+    # for a node that is not heard here.
     amplitudes: list[float | None] = []
     pilot_snrs: list[float | None] = []
 
@@ -123,25 +127,27 @@ class Findings(Struct, kw_only=True):
     """
 
     created: str = ""  # when the check began, in ISO 8601
-    versions: dict[str, str] = {}  # of the software, as in a run's format.json
+    versions: dict[str, str] = {}  # the software's versions, as in a run's format.json
     radios: list[Radio] = []
     hosts: list[HostLink] = []
     receiver: Capabilities = PLUTO  # the fusion center's radio, which sets the scale of ADC counts
     nodes: list[NodeFindings] = []  # empty if the bench did not get to stream
     antennas: list[AntennaFindings] = []  # empty with only one antenna
     error: str = ""  # what ended the check early
-    warnings: list[str] = []  # of the drivers and the hosts
+    warnings: list[str] = []  # the warnings of the drivers and the hosts
     air_time: float = 0.0  # s, since all nodes were connected
     wall_time: float = 0.0  # s of the wall clock that `air_time` took
     overflows: int = 0
     erased: float = 0.0  # share of the frames that could not be trusted, with all nodes on
-    noise: float = 0.0  # ADC counts rms, with all nodes silent
+    noise: float = 0.0  # the noise in ADC counts rms, with all nodes silent
     interference: float = 0.0  # dB: the strongest signal where frames arrive, over the noise
-    peak: float = 0.0  # ADC counts of I or Q, with all nodes on
-    clipped: float = 0.0  # share of the samples, with all nodes on
+    peak: float = 0.0  # the largest I or Q in ADC counts, with all nodes on
+    clipped: float = 0.0  # the share of the samples that clipped, with all nodes on
     delay: float | None = None  # s from a pilot to the data that are pre-compensated with it
     coherence: float | None = None  # of the data as they arrived, estimated from the pilots
-    delay_costs: list[DelayCost] = []  # from the shortest delay; empty with too few pilots
+    # `delay_costs` gives the coherence lost at each feedback delay, from the shortest on. It is
+    # empty with too few pilots.
+    delay_costs: list[DelayCost] = []
     fc_clock: Stability | None = None
     forecast: Forecast | None = None
 
@@ -150,6 +156,6 @@ class Spectra(Struct):
     """Mean power in dBFS at the first antenna, in bins of equal width."""
 
     frequency: list[float]  # Hz from the carrier
-    silent: list[float]  # with all nodes silent
-    alone: list[list[float]]  # [nodes, bins], with each node on alone
-    others: list["Spectra"] = []  # the same at each further antenna
+    silent: list[float]  # the spectrum with all nodes silent
+    alone: list[list[float]]  # the spectra [nodes, bins] with each node on alone
+    others: list["Spectra"] = []  # the spectra at each further antenna

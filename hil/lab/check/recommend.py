@@ -13,7 +13,7 @@ from hil.lab.check.queue import MOST_BLOCK, Queues
 from testbed.experiment import Experiment
 from testbed.experiment.sharing import transmitters
 
-_PEAK = -8.0  # dBFS that a new receive gain aims at
+_PEAK = -8.0  # dBFS: the peak that a recommended receive gain aims at
 _SPREAD = 15.0  # dB above the weakest node, to which a node that is too strong is lowered
 _AMPLE_SNR = 45.0  # dB of pilot SNR, beyond which a stronger signal gains nothing
 _NOISE_PEAK = 3.2  # the peak of the noise in I or Q, as a multiple of its rms
@@ -24,7 +24,7 @@ _SAFE_BLOCK = 0.008  # s: the shortest block that is recommended to a slow host
 class Recommendation(Struct, kw_only=True):
     """The recommended values of the experiment's keys of the same names."""
 
-    tx_gains: dict[str, float]  # dB, by node
+    tx_gains: dict[str, float]  # each node's TX gain in dB, by name
     rx_gain: float
     block: int
     tx_buffers: int
@@ -80,7 +80,8 @@ def as_overrides(experiment: Experiment, advice: Recommendation) -> list[str]:
 def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) -> list[float]:
     """Give each node's gain in dB: higher for a weak node, lower for one that drowns others."""
     gains = [node.tx_gain for node in experiment.nodes]
-    if diagnosis.slow_host or diagnosis.broken_link:  # The levels cannot be trusted then.
+    # The measured levels cannot be trusted after slips.
+    if diagnosis.slow_host or diagnosis.broken_link:
         return gains
     snrs = {i: n.pilot_snr for i, n in enumerate(findings.nodes) if n.pilot_snr is not None}
     usual = max((gains[i] for i in snrs), default=-20.0)
@@ -99,7 +100,8 @@ def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) 
             gains[i] = max(least, round(gains[i] - snr + weakest + _SPREAD))
         elif diagnosis.saturated and weakest > _AMPLE_SNR:
             gains[i] = max(least, round(gains[i] - weakest + _AMPLE_SNR))
-    for radio in transmitters(experiment):  # A shared radio has one gain, which suits its weakest.
+    # A shared radio has one gain, which must suit its weakest node.
+    for radio in transmitters(experiment):
         needed = float(max(gains[i] for i in radio.nodes))
         for i in radio.nodes:
             gains[i] = needed
@@ -119,7 +121,7 @@ def _rx_gain(
         )
         return radio.dbfs(signal + _NOISE_PEAK * noise)
 
-    if findings.antennas:  # They have one gain, which must suit the loudest.
+    if findings.antennas:  # All antennas have one gain, which must suit the loudest.
         peak = max(peak_of(x.amplitudes, x.noise) for x in findings.antennas)
     else:
         peak = peak_of([node.amplitude for node in findings.nodes], findings.noise)
@@ -138,7 +140,8 @@ def _stream(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) ->
     air = experiment.air
     block, rate = air.block, air.sample_rate
     if diagnosis.slow_host or diagnosis.unsteady:
-        # Crystals 50 ppm apart must stay within a fifth of the sample rate.
+        # The lowered sample rate must still be five times the frequency offset of two crystals that
+        # are 50 ppm apart.
         enough = math.ceil(air.carrier * 250e-6 / 1e5) * 1e5
         rate = min(rate, max(_EASY_RATE, enough, findings.receiver.sample_rate[0]))
         block *= 2 if rate == air.sample_rate else 1

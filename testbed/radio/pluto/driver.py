@@ -16,6 +16,8 @@ from testbed.radio.pluto.visits import is_on, require_receivers
 
 
 class PlutoDriver(Driver):
+    """The Driver of an ADALM-Pluto. Its `address` is the radio's whole URI."""
+
     capabilities = PLUTO
     how_to_wake = pluto.HOW_TO_WAKE
 
@@ -33,7 +35,8 @@ class PlutoDriver(Driver):
     def silence(self) -> int | None:
         if Side.TRANSMITTER in self.side:
             return pluto.silence(self.address, self.label, self.side)
-        # While nodes have the transmitter, it is theirs to turn off.
+        # The fusion center has only the receiver of a shared radio. It turns the transmitter off
+        # only if no node is using that.
         uris = {self.label: self.address}
         with suppress(RadioBusyError), pluto.reserved(uris, side=Side.TRANSMITTER):
             pluto.silence(self.address, self.label, Side.TRANSMITTER)
