@@ -63,7 +63,11 @@ def phase_errors(arrived: Complex) -> Real:
 
 @kernel
 def _fit(along: Real, sizes: Real, products: Real, size_products: Real) -> Real:
-    """Fit the shares to sums over the frames, of each node [nodes] and each pair [nodes, nodes]."""
+    """Give each node's phase variance in rad^2, fitted to sums over the frames.
+
+    `along` and `sizes` [nodes] sum the arrivals' real parts and magnitudes. `products` and
+    `size_products` [nodes, nodes] sum the same for each pair's product.
+    """
     count = len(along)
     alone, pairs = np.empty(count), np.empty((count, count))
     for a in range(count):
@@ -87,7 +91,8 @@ def _fit(along: Real, sizes: Real, products: Real, size_products: Real) -> Real:
 
 @kernel
 def _share(top: float, bottom: float) -> float:
-    """The share of an arrival that is kept. It is 1 where nothing is known."""
+    """Give top / bottom, the share of an arrival that survives its phase errors, limited to at most
+    1. It is 1 where nothing is known."""
     return min(max(top / bottom, _LEAST_OVERLAP), 1.0) if bottom > 0 else 1.0
 
 

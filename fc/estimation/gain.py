@@ -164,7 +164,8 @@ def _weighted(weights: Real, before: complex, after: complex, precoded: Complex)
 
 @kernel
 def _levels(wander: float, before: float, after: float) -> tuple[int, int, int]:
-    """Round three variances, each over a precoded pilot's, to steps of a logarithmic grid."""
+    """Round three variances, each relative to a precoded pilot's, to steps of a logarithmic
+    grid."""
     return _level(wander), _level(before), _level(after)
 
 

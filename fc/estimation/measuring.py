@@ -150,7 +150,8 @@ def _add_predictions(
 def _ends(
     locks: Table, arrivals: Complex, pilot_lag: float
 ) -> tuple[bool, bool, bool, float, float, tuple[complex, float], tuple[complex, float]]:
-    """What the node pilots on either side of the data say of these nodes' effective gain.
+    """Give the effective gain of a group of nodes before and after a frame's data, as their pilots
+    show it.
 
     The three flags say whether any node arrives, whether all have reported this frame, and whether
     all are confirmed. Then come the variance by which the gain wanders in a frame, and the least
@@ -201,7 +202,9 @@ def _pick(
     a: Complex,
     drift: Real,
 ) -> None:
-    """Fill in y, a and the drift [steps] in the model's units, from [slots] in ADC counts."""
+    """Copy the data `slots` of a frame into y (received), a (effective gain) and `drift` (the error
+    that the gain's variance causes), each [steps]. The inputs are in ADC counts, and the outputs in
+    the model's units."""
     for n, slot in enumerate(slots):
         y[n], a[n] = heard[first_slot + slot] * scale, gains[first_slot + slot] * scale
         drift[n] = variances[first_slot + slot] * scale**2 * signal_power

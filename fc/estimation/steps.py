@@ -135,7 +135,8 @@ class Estimation:
 def _describe(
     locks: Table, scale: float, pilot_lag: float, carrier: float, nodes: Table, arrivals: Complex
 ) -> tuple[float, int, int]:
-    """Fill in `nodes`, and fill in `arrivals` with each node's h g.
+    """Fill in `nodes` (NODE_RESULT records) from the locks, and `arrivals` with each node's channel
+    times its gain.
 
     Gives the coherence of the arrivals, the oldest frame whose pilots steered any node, and the
     basis of the commands for this frame. The last two are -1 where there is none.

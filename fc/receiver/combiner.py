@@ -83,7 +83,8 @@ class Combiner:
 
 @kernel
 def at_data(path: Record, lock: Record, pilot_lag: float) -> complex:
-    """A path's channel at the middle of the data, which lies between two frames' pilots."""
+    """Give one antenna's channel from a node at the middle of the data, interpolated between the
+    pilots of two frames."""
     rate, dt = lock.tracker.phase.rate, lock.tracker.dt
     early = path.before * cmath.rect(pilot_lag / dt, rate * (dt - pilot_lag))
     return early + path.tracker.channel * cmath.rect(1 - pilot_lag / dt, -rate * pilot_lag)
@@ -101,7 +102,8 @@ def _choose(
     noise: float,
     combiners: Complex,
 ) -> None:
-    """Set `combiners` to the best of each group, whose nodes run from one index up to the other.
+    """Set `combiners` [nodes, antennas] to the one of greatest SNR for each group of nodes. Each
+    row of `groups` is a group's first node and its end.
 
     A combiner is scaled so that the noise through it is `noise`. Its length is therefore 1 unless
     the antennas' noises are correlated or raised by interference.
@@ -194,7 +196,8 @@ def _record(
     scale: float,
     pilot_lag: float,
 ) -> Complex:
-    """The result of `Combiner.record`. An antenna that is weighted down shows in the combiners."""
+    """Give the channels and combiners [2, antennas, nodes] for the log. An antenna's reduced weight
+    is included in the combiners."""
     both = np.zeros((2, len(weights), len(locks)), np.complex128)
     for node, lock in enumerate(locks):
         tracker = lock.tracker

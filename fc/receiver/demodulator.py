@@ -115,7 +115,8 @@ def _demodulate_sum(
     bins: Ints,
     to_start: Complex,
 ) -> tuple[Complex, Complex, Real, float, float, float, float, Complex, Complex]:
-    """The fields of Demodulated, from a frame's samples `rows` [slots, samples].
+    """Demodulate a frame of a sum from its samples `rows` [slots, samples], and give the fields of
+    Demodulated.
 
     `empty` [slots up to the silent one, subcarriers] marks the empty cells. The other arguments are
     those of `_separate` and `_transform`.
@@ -200,9 +201,9 @@ def _transform(
 def _separate(
     sums: Complex, scramble: Complex, codes: Complex
 ) -> tuple[Complex, Complex, Real, float, float, float, float]:
-    """The fields of Demodulated, from the filters' `sums` [slots, filters] and the conjugate of the
-    code book [codes, codes].
-    """
+    """Separate the nodes' pilots, their timing offsets and the noise measures, and give the fields
+    of Demodulated. `sums` [slots, filters] are the slot filters' outputs, and `codes` [codes,
+    codes] is the conjugate of the code book."""
     count, nodes = len(codes), len(codes) - SPARE_CODES
     silent = len(sums) - count - 1
     slots = np.empty(len(sums), np.complex128)

@@ -137,7 +137,8 @@ def _note_report(
     rate: float,
     gain: complex,
 ) -> None:
-    """Set what a node sent in the current `frame` by its report. The oldest give no `basis`: -1."""
+    """Record what a node sent in the current `frame`, from its report. `basis` is -1 for the oldest
+    releases' reports, which lack it."""
     lock = locks[node]
     if basis < 0:
         basis = lock.told.basis if lock.told.known else frame

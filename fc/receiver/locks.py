@@ -234,7 +234,8 @@ def _advance(locks: Table) -> None:
 def _measure_all(
     locks: Table, rules: Table, pilots: Complex, offsets: Real, now: Conditions, verdicts: Ints
 ) -> int:
-    """Fills in a Verdict for each node, and counts those that are not FINE."""
+    """Update every lock with a frame's pilots. Fills in `verdicts` [nodes], and counts those that
+    are not FINE."""
     count = 0
     _bound_spill(locks, pilots, now)
     for node, lock in enumerate(locks):
@@ -323,7 +324,8 @@ def _follow(lock: Record, noise: float) -> None:
 
 @kernel
 def _judge(lock: Record, rules: Record, now: Conditions, per_level: float) -> Verdict:
-    """Give the tracker the pilot, and say what the tracker's answer means for the lock."""
+    """Give a node's pilot to its tracker, and turn the tracker's answer into a Verdict on the
+    lock."""
     predicted = lock.tracker.channel
     expected, noise = abs(predicted) ** 2, max(now.level, lock.spill) * per_level
     result = take_pilot(lock.tracker, lock.pilot, noise, rules.gate, not now.corrupted)
@@ -350,7 +352,8 @@ def _judge(lock: Record, rules: Record, now: Conditions, per_level: float) -> Ve
 def _powers(
     locks: Table, pilots: Complex, frame: int, seconds: float, noise: float
 ) -> tuple[float, float, float]:
-    """The three powers of `Locks.powers`, for pilots that last `seconds`."""
+    """Give the power of all pilots, of their crosstalk, and of dropped nodes' stale samples, in
+    counts^2 a slot. The pilots last `seconds`."""
     total = crosstalk = stale = 0.0
     for node, lock in enumerate(locks):
         tracker = lock.tracker

@@ -122,7 +122,8 @@ def _combine(
 
 @kernel
 def _rescale(lock: Record, factor: float) -> None:
-    """Scale what a lock expects, so that a change of the antennas' weights is no jump to it."""
+    """Scale a lock's channel by `factor`, so that a change of the antennas' weights is not taken
+    for a jump of the channel."""
     tracker, size = lock.tracker, lock.tracker.size
     size.value, size.rate = size.value * factor, size.rate * factor
     tracker.channel *= factor

@@ -114,7 +114,8 @@ def is_expected(p: Record, pilot: complex) -> bool:
 
 @kernel
 def take_corrupted(p: Record, pilot: complex, noise: float) -> None:
-    """Take a pilot whose error has the unusual variance `noise`. Nothing is learnt from it."""
+    """Update the predictor with a pilot from a corrupted frame, whose error has the variance
+    `noise`. The weights learn nothing from it."""
     _correct(p, pilot, noise)
 
 
@@ -195,7 +196,8 @@ def _apply(p: Record, taps: Complex, innovations: float) -> tuple[complex, float
 
 @kernel
 def _correct(p: Record, pilot: complex, noise: float) -> None:
-    """The Kalman update of `history`. The model includes a clean pilot's noise, so that has 0."""
+    """Do the Kalman update of `history` with a pilot whose error has the variance `noise`. That is
+    0 for a clean pilot, whose noise is already part of the model."""
     history, covariance = p.history, p.covariance
     innovation, total = pilot - history[0], covariance[0, 0].real + noise
     if not (p.windows and total > 0):  # There is no model yet.

@@ -35,7 +35,8 @@ SCORES = record(
 
 @kernel
 def note_guesses(s: Record, ahead: int, straight: Guess, learnt: Guess) -> None:
-    """Keep both predictors' guesses at the pilot that comes `ahead` frames after this one."""
+    """Store both predictors' predictions of the pilot that comes `ahead` frames after this one, to
+    score them when it comes."""
     row = (s.frame + ahead) % MOST_AHEAD
     s.guessed[row] = s.frame + ahead
     for k in range(4):

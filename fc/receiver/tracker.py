@@ -159,7 +159,7 @@ def start_tracking(
 
 @kernel
 def crystal_ratio(t: Record) -> float:
-    """The node's crystal over the fusion center's, as the carrier shows it."""
+    """Give the node's clock frequency over the fusion center's, as the carrier shows it."""
     return t.first_ratio * (1 + t.phase.rate / t.radians)
 
 
@@ -228,7 +228,8 @@ def _trend_guess(t: Record, ahead: float) -> Guess:
 
 @kernel
 def _learnt_guess(t: Record, ahead: float) -> tuple[Guess, float]:
-    """The learnt predictor's guess and its phase's rate in rad/s, or zeros if it has none."""
+    """Give the learnt predictor's Guess of the channel `ahead` seconds on, and its phase's rate in
+    rad/s. Both are zero if it has no prediction."""
     channel, turn, variance = predictor.extrapolate(t.predictor, ahead / t.dt)
     if variance == math.inf:
         return (0.0, 0.0, 0.0, 0.0), 0.0
@@ -242,7 +243,8 @@ def _learnt_guess(t: Record, ahead: float) -> tuple[Guess, float]:
 
 @kernel
 def _note_guesses(t: Record) -> None:
-    """Note what both predictors say of the frame that commands now aim at, to score them then."""
+    """Store both predictors' predictions for the frame that commands now aim at, to score them when
+    that frame comes."""
     frames = min(max(t.lead, 1), scores.MOST_AHEAD)
     learnt = _learnt_guess(t, frames * t.dt)[0]
     if learnt[0] > 0:
@@ -349,7 +351,8 @@ def _fit_reference(t: Record, correction: float) -> None:
 
 @kernel
 def take_timing(t: Record, start: float, noise: float, gate: float) -> bool:
-    """Take the node's sample at which this frame should have started. Gives False after a slip."""
+    """Update a node's timing with `start`, the measured sample of the node at which this frame
+    began. Gives False if the timing has slipped."""
     innovation, total = start - t.timing.value, t.timing.variance + noise
     t.timing_drift += _SMOOTHING * (innovation / math.sqrt(total) - t.timing_drift)
     correct(t.timing, innovation, noise)

@@ -173,7 +173,8 @@ class WeakestFirst:
 
 @kernel
 def _interpolate(paths: Table, locks: Table, along: Real, pilot_lag: float) -> Complex:
-    """[antennas, nodes, slots]: what `fc.sums.arrivals.interpolate` gives, for each antenna."""
+    """Give the complex gain [antennas, nodes, slots] with which each node arrives at each antenna,
+    interpolated between the pilots."""
     arrivals = np.empty((len(paths), len(locks), len(along)), np.complex128)
     for node, lock in enumerate(locks):
         phase = lock.sent.phase + lock.sent.rate * pilot_lag
@@ -266,7 +267,8 @@ def _add_equation(
 def _responses(
     channels: Complex, shapes: Table, weights: Real, combiner: Complex, combined: Table
 ) -> None:
-    """Fill `combined` [nodes, subcarriers] with the `shapes` as seen through `combiner`.
+    """Fill `combined` [nodes, subcarriers] with the nodes' frequency responses through `combiner`,
+    from each antenna's in `shapes`.
 
     Each antenna's shape counts by that antenna's share of the node's channel. A shape's `weight` is
     the noise over the variance of the shape's error.

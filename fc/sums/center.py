@@ -338,7 +338,8 @@ def _fitted(heading: str, lines: list[str]) -> str:
 
 @kernel
 def _carry_on(locks: Table, frame: int, starts: Real, ratios: Real) -> None:
-    """Move each node's `starts` on to the next frame. They are NaN while it has no lock.
+    """Advance `starts` [nodes], each node's sample at which a frame starts, by one frame, and
+    update the clock `ratios`. A start is NaN while its node has no lock.
 
     One crystal drives a node's carrier and its samples, so the carrier's frequency gives a far
     steadier timing than the edges of the slots do. The shapes take up any constant error.
@@ -356,7 +357,8 @@ def _carry_on(locks: Table, frame: int, starts: Real, ratios: Real) -> None:
 
 @kernel
 def _load_weights(gains: Complex, at_pilots: Complex, pilot_phases: Real) -> Complex:
-    """complex64 [nodes, subcarriers]: the weights of the Loads that give the control's `gains`.
+    """Convert the control's `gains` [nodes, subcarriers] to the complex64 weights that the nodes
+    are sent in their Loads.
 
     A node's pre-compensation already cancels the phase of its channel `at_pilots` [nodes]. That
     phase is put back into the weights, or it would be cancelled twice.

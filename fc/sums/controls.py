@@ -80,7 +80,8 @@ def least_mse(link: Link) -> tuple[Complex, Real]:
 
 @kernel
 def _inversion(channel: Complex, sizes: Real, limits: Real) -> tuple[Complex, Real]:
-    """The gains and levels of `inversion`, for the fields of a Link."""
+    """Give the gains [nodes, subcarriers] and levels [subcarriers] of channel inversion. The
+    arguments are the fields of a Link."""
     gains, costs = _inverted(channel, sizes, limits)
     used, loads = _affordable(costs)
     level, levels = 1 / math.sqrt(max(loads)), np.zeros(len(used))
@@ -107,9 +108,9 @@ def _inverted(channel: Complex, sizes: Real, limits: Real) -> tuple[Complex, Rea
 
 @kernel
 def _affordable(costs: Real) -> tuple[Flags, Real]:
-    """From the `costs` of inverting: the subcarriers [subcarriers] on which no node has a deep
-    notch, and the sum of each node's costs over those [nodes].
-    """
+    """Choose the subcarriers on which no node has a deep notch, from the power `costs` [nodes,
+    subcarriers] of inverting. Gives their flags [subcarriers], and each node's total cost on them
+    [nodes]."""
     nodes, count = costs.shape
     dearest, used, loads = np.zeros(count), np.zeros(count, np.bool_), np.zeros(nodes)
     for k in range(count):

@@ -170,7 +170,8 @@ def _harm(changes: Complex, earlier: Complex, jumped: Flags, sizes: Real, is_rea
 
 @kernel
 def _agree(cosines: Real, frames: Real, arrivals: Complex, sizes: Real) -> None:
-    """Add one frame to the running mean of each pair's `cosines`, which rests on its `frames`."""
+    """Add one frame's `arrivals` [nodes] to `cosines`, the running mean cosine of each pair's phase
+    difference. `frames` counts the frames in each mean."""
     nodes, phasors = np.flatnonzero(sizes), arrivals / (np.abs(arrivals) + 1e-300)
     for i in nodes:
         for j in nodes:

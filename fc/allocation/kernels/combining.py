@@ -28,7 +28,8 @@ _WORTH_A_JUMP = 1.02
 def best_combiners(
     arrivals: Complex, sensor_noise: Real, fc_noise: Real, combiners: Complex
 ) -> None:
-    """Set `combiners` [draws, antennas] to those of greatest SNR, in white noise [draws].
+    """Set `combiners` [draws, antennas] to those of greatest SNR. The receiver's noise is white,
+    with the variance `fc_noise` [draws].
 
     `arrivals` [draws, antennas, sensors] are each h g, and `sensor_noise` is [draws, sensors].
     """
@@ -41,7 +42,9 @@ def best_combiners(
 
 @kernel
 def best_combiner(arrivals: Complex, sensor_noise: Real, noise: Complex, combiner: Complex) -> None:
-    """Set `combiner` [antennas] to (B diag(s) B^H + R)^-1 B 1, scaled to unit length.
+    """Set `combiner` [antennas] to the one of greatest SNR.
+
+    Set `combiner` [antennas] to (B diag(s) B^H + R)^-1 B 1, scaled to unit length.
 
     B [antennas, sensors] is `arrivals`, s is `sensor_noise`, and R [antennas, antennas] is the
     covariance of the receiver's `noise`, which is overwritten. If nothing arrives, `combiner` is
@@ -140,7 +143,7 @@ def _weakest(rows: Complex, combiner: Complex) -> float:
 
 @kernel
 def _inner(first: Complex, second: Complex) -> complex:
-    """first^H second."""
+    """Give the inner product first^H second of two complex vectors."""
     total = 0j
     for k in range(len(first)):
         total += first[k].conjugate() * second[k]

@@ -18,7 +18,8 @@ from testbed.compiled import kernel
 
 @kernel
 def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> None:
-    """The same as `kernels.coherent.solve`, for orthogonal access."""
+    """Solve each network for `goal` with orthogonal access. The arguments are those of
+    `kernels.coherent.solve`."""
     for row in range(len(networks)):
         sensors = networks[row]
         snr = total = peak = 0.0
@@ -37,7 +38,8 @@ def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> Non
 
 @kernel
 def water_fill(sensors: Any, w: float, goal: float, goal_is_snr: bool) -> None:
-    """Raise the level until the total power, or the SNR, is `goal`."""
+    """Set the sensors' amplitudes by water-filling: raise the common level until the total power,
+    or with `goal_is_snr` the SNR, equals `goal`."""
     # The bracket around the water level is narrowed until no sensor begins to get power, or meets
     # its cap, inside it.
     low, high = 0.0, inf
@@ -93,7 +95,7 @@ def least_peak(sensors: Any, w: float, beta: float) -> None:
 
 @kernel
 def _filled(sensors: Any, w: float, level: float, as_snr: bool) -> float:
-    """The total power at a level, or the SNR."""
+    """Give the sensors' total power at a water-filling `level`, or with `as_snr` their SNR."""
     amount = 0.0
     for s in sensors:
         p = _power(s, w, level)

@@ -38,7 +38,8 @@ SENSOR = np.dtype(
 def describe(
     networks: Any, channel: Complex, noise: Real, error: Real, limits: Real, variance: float
 ) -> None:
-    """Fill `networks`, SENSOR [draws, sensors]. The real arrays may have length 1 on each axis."""
+    """Fill `networks`, SENSOR records [draws, sensors], from the channels, noises and power limits.
+    The real arrays may have length 1 on each axis."""
     for row in range(channel.shape[0]):
         for i in range(channel.shape[1]):
             sensor, h = networks[row, i], channel[row, i]
@@ -56,7 +57,7 @@ def describe(
 
 @kernel
 def to_gains(networks: Any, gains: Complex) -> None:
-    """Fill `gains` [draws, sensors] from the amplitudes."""
+    """Fill the complex `gains` [draws, sensors] from the amplitudes that a solver found."""
     for row in range(gains.shape[0]):
         for i in range(gains.shape[1]):
             gains[row, i] = networks[row, i].u * networks[row, i].unit_gain
