@@ -98,7 +98,7 @@ class Recording:
         if self._part.kind == "u":
             parts = parts - 2.0 ** (8 * self._part.itemsize - 1)
         parts = parts.astype(np.float64 if wide else np.float32)
-        samples = parts.view(np.complex128 if wide else np.complex64)
+        samples: Complex = parts.view(np.complex128 if wide else np.complex64)
         if self.antennas == 1:
             return samples
         return np.ascontiguousarray(samples.reshape(-1, self.antennas).T)
