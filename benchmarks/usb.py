@@ -44,7 +44,7 @@ def with_advice(allan: float) -> list[str]:
     bench = (*USB, f"simulator.clock_allan_deviation={allan}")
     experiment = load(None, bench)
     with tempfile.TemporaryDirectory() as folder:
-        findings = examine(experiment, Path(folder), lambda: False)[0]
+        findings = examine(experiment, Path(folder), lambda: False)[0].findings
     advice = judge(experiment, findings).recommended
     taken = as_overrides(experiment, advice)
     return [
