@@ -32,12 +32,12 @@ def test_every_reception_says_how_much_clipped_at_either_limit(radio):
     receiver = Receiver(load(None), lambda event: None, radio)
     layout, slot = receiver.layout, receiver.layout.air.slot
     samples = np.zeros(layout.length, np.complex64)
-    assert receiver.take(samples).clipped == (0, 0, 0)
+    assert receiver.take(samples).clipped == (0, 0, 0, 0)
     samples[:10] = -1j * radio.full_scale  # the Q of ten samples of data
     samples[-slot:] = radio.full_scale - radio.adc_step  # the I of a slot of pilots
-    shares = ((10 + slot) / (2 * layout.length), 10 / (2 * layout.silent * slot), 0)
+    shares = ((10 + slot) / (2 * layout.length), 10 / (2 * layout.silent * slot), 0, 0.5)
     assert receiver.take(samples).clipped == pytest.approx(shares)
-    assert receiver.take(None).clipped == (0, 0, 0)
+    assert receiver.take(None).clipped == (0, 0, 0, 0)
 
 
 def signal_of(kind, layout, rng):

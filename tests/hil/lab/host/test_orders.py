@@ -92,7 +92,8 @@ def test_every_host_that_is_down_or_has_other_keys_is_named_at_once(lab, tmp_pat
     changes = {"security.keys": None, "nodes.b.host": (nowhere := free_address())}
     with pytest.raises(hil.RadioError) as caught:
         hil.run(lab.file, changes, out=tmp_path / "r")
-    first, second = str(caught.value).splitlines()
+    first, second, kept = str(caught.value).splitlines()
+    assert str(tmp_path / "r") in kept
     assert lab.hosts["a"].address in first and "only one end has keys" in first
     assert f"{nowhere}: it does not answer" in second
 

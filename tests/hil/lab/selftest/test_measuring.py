@@ -49,7 +49,7 @@ def test_anything_but_the_pattern_is_no_stream(received):
     [
         (
             Variant(loses_every=50, powers_down=False, rx_gain_slope=1.25, image=-20),
-            {"stream": "gaps", "power down": "left", "RX gain step": "7.5", "image": "TX -20 dB"},
+            {"stream": "gaps", "power down": "heard", "RX gain step": "7.5", "image": "TX -20 dB"},
         ),
         (
             Variant(underflow_flag=False, tx_gain_slope=0.5, leakage=-20),
