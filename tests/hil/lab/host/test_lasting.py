@@ -81,6 +81,6 @@ def test_the_message_for_a_host_that_is_down_says_how_to_leave_its_nodes_out(lab
     down = [f"nodes.{name}.host={free_address()}" for name in "ac"]
     with pytest.raises(hil.RadioError) as caught:
         hil.run(lab.file, down, out=tmp_path / "r")
-    options = str(caught.value).rpartition(" add ")[2].split()
+    options = str(caught.value).rpartition(" add ")[2].splitlines()[0].split()
     assert options[::2] == ["--set", "--set"]
     assert hil.run(lab.file, [*down, *options[1::2]], out=tmp_path / "r").names == ["b"]
