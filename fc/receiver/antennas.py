@@ -34,7 +34,7 @@ _NOISIER = 3.0  # An antenna with so many times the noise of another gets a warn
 # An antenna counts as deaf if it hears every node with under this share of the power at the best
 # antenna.
 _DEAF = 0.01
-_CLEAR = 8.0  # An antenna can be called deaf only if another hears a pilot with this SNR.
+_CLEAR = 8.0  # An antenna can be called deaf only if another hears a pilot above this linear SNR.
 
 
 class AntennaFrame(NamedTuple):

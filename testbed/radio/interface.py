@@ -66,8 +66,7 @@ class RxRadio(Protocol):
     def read(self) -> Complex:
         """The next `air.block` samples, as complex64 on the scale of `Capabilities.full_scale`.
 
-        They are [block], or [antennas, block] in C order if `fc.antennas` is more than 1. The
-        caller keeps the array, so a driver must not write into it again.
+        They are [block], or [antennas, block] in C order if `fc.antennas` is more than 1.
         """
 
     def overflowed(self) -> bool:

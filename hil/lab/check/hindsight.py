@@ -46,8 +46,8 @@ def residuals(track: Track, layout: Layout, lead: int, gate: float) -> Complex:
     # The copies are contiguous, so the kernel is compiled for only one kind of array.
     pilots, ratios, noises = track.channel.copy(), track.ratio.copy(), track.variance.copy()
     phases = _predict(trackers, pilots, ratios, noises, float(gate), layout.delay(lead))
-    # `combining` is cleared, because the phases were predicted for the pilots as they are, and not
-    # through the antennas' common combiner.
+    # These phases were predicted from the node's own pilots. The turn that the data's combiner adds
+    # with several antennas (`combining`) is not in them, so it must not count as an error.
     return track._replace(steering=np.exp(-1j * phases), combining=None).residuals(layout)
 
 

@@ -26,23 +26,23 @@ _MOST_BYTES = 64 << 20  # bytes of memory for samples; above 8 MS/s, that is und
 
 
 class LastSecond:
-    """Keeps the newest second of received frames in memory, to save if the run fails. Keeping a
-    frame copies nothing, and touches no file."""
+    """Keeps a copy of the newest second of received frames in memory, to save if the run fails."""
 
     def __init__(self, experiment: Experiment, radio: Capabilities) -> None:
         self._experiment, self._radio = experiment, radio
-        self._duration = Layout(experiment.air, len(experiment.nodes)).duration
-        self._frames: deque[Complex] = deque()  # the kept frames, oldest first
-        self._continuities: deque[Continuity] = deque()  # whether a gap preceded each kept frame
-        self._count = 0
+        layout, antennas = Layout(experiment.air, len(experiment.nodes)), experiment.fc.antennas
+        self._duration = layout.duration
+        shape = (antennas, layout.length) if antennas > 1 else (layout.length,)
+        most = max(1, _MOST_BYTES // (8 * antennas * layout.length))
+        frames = min(math.ceil(_SECONDS / layout.duration), most)
+        # `np.full` makes the system provide the ring's memory now, and not while a radio streams.
+        self._ring = np.full((frames, *shape), 0, np.complex64)
+        self._continuities: deque[Continuity] = deque(maxlen=frames)  # one for each kept frame
+        self._count = 0  # frames taken so far
 
     def take(self, samples: Complex, continuity: Continuity) -> None:
         """Keep the next frame: complex64 with time on its last axis, in ADC counts."""
-        if not self._count:
-            frames = min(math.ceil(_SECONDS / self._duration), _MOST_BYTES // samples.nbytes)
-            self._frames = deque(maxlen=max(1, frames))
-            self._continuities = deque(maxlen=max(1, frames))
-        self._frames.append(samples)
+        self._ring[self._count % len(self._ring)] = samples
         self._continuities.append(continuity)
         self._count += 1
 
@@ -53,7 +53,7 @@ class LastSecond:
         from hil.runs.capture.marks import Marks  # sigmf is slow to import.
 
         first = self._count - len(self._continuities)
-        frames = np.array(self._frames, np.complex64)
+        frames = self._ring[np.arange(first, self._count) % len(self._ring)]
         parts = interleaved(np.concatenate(frames, axis=-1))
         data = parts.astype(datatype_for(self._radio)[1]).tobytes()
         marks = Marks(self._experiment, self._radio, first)
