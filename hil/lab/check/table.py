@@ -17,20 +17,25 @@ _SPLIT = (
 )
 
 
+def remedy_lines(remedy: str, indent: str) -> list[str]:
+    """Wrap a row's remedy into lines that stand under the row, behind `indent` and an arrow."""
+    return textwrap.wrap(
+        printable(remedy),
+        _WIDTH,
+        initial_indent=f"{indent}  -> ",
+        subsequent_indent=f"{indent}     ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
 def table(experiment: Experiment, verdict: Verdict) -> str:
     """Give the rows, then the predicted MSEs, and last the options to add to the next command."""
     names = [f"{row.check}, {row.subject}".removesuffix(", ") for row in verdict.rows]
     width, lines = max(map(len, names), default=0), []
     for name, row in zip(names, verdict.rows, strict=True):
         lines.append(f"{row.status:<8}{name:<{width}}  {printable(row.found)}")
-        lines += textwrap.wrap(
-            printable(row.cure),
-            _WIDTH,
-            initial_indent=f"{_INDENT}  -> ",
-            subsequent_indent=f"{_INDENT}     ",
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
+        lines += remedy_lines(row.cure, _INDENT)
     if verdict.split_assumed:
         lines += ["", *textwrap.wrap(_SPLIT, _WIDTH)]
     if verdict.forecast:

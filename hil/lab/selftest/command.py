@@ -11,6 +11,7 @@ from msgspec import Struct
 from hil.backends import backend_for
 from hil.backends.base import Backend
 from hil.lab.check.examine import without_user_code
+from hil.lab.check.table import remedy_lines
 from hil.lab.selftest.examine import Tested, examine
 from hil.lab.selftest.judge import Row, Status, rows_of
 from hil.lab.selftest.measured import Plan
@@ -97,14 +98,7 @@ def table(rows: list[Row]) -> list[str]:
         if row.check == "radio":
             lines += ["", printable(row.subject), line("", "", "simulator", "measured")]
         lines.append(line(row.status, row.check, row.simulator, printable(row.measured)))
-        lines += textwrap.wrap(
-            printable(row.remedy),
-            _WIDTH,
-            initial_indent=f"{'':<10}  -> ",
-            subsequent_indent=f"{'':<10}     ",
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
+        lines += remedy_lines(row.remedy, " " * 10)
     return lines
 
 
