@@ -25,11 +25,11 @@ class Plan(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The gains and the resulting MSE for one step. The first four fields are a row of a Plan."""
+    """The gains that a policy chose for one step, and the filter's MSE that results from them."""
 
     gains: Complex  # each node's gain, [nodes]
-    reached: bool
-    variance: float
+    reached: bool  # whether the gains reach the target MSE
+    variance: float  # the variance of what the nodes send, without their noise
     combiners: Complex  # the combiner of each group of nodes, [antennas, groups]
     mse: float  # the filter's MSE after this step
 

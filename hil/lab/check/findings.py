@@ -132,7 +132,8 @@ class Findings(Struct, kw_only=True):
     hosts: list[HostLink] = []
     receiver: Capabilities = PLUTO  # the fusion center's radio, which sets the scale of ADC counts
     nodes: list[NodeFindings] = []  # empty if the bench did not get to stream
-    antennas: list[AntennaFindings] = []  # empty with only one antenna
+    # What was measured at each antenna of the fusion center. With one antenna the list is empty.
+    antennas: list[AntennaFindings] = []
     error: str = ""  # what ended the check early
     warnings: list[str] = []  # the warnings of the drivers and the hosts
     air_time: float = 0.0  # s, since all nodes were connected

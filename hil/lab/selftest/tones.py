@@ -77,7 +77,8 @@ class ToneTests:
     def __init__(self, subject: Subject) -> None:
         self._subject, self._air = subject, subject.easy_air
         air, self._radio_can = self._air, subject.driver.capabilities
-        # `_carrier` is where the transmitter's carrier lies in the receiver's band.
+        # The receiver is tuned off the transmitter, so that leakage does not fall on its own DC.
+        # `_carrier` is the transmitter's frequency as received, in cycles a sample.
         self._carrier = (
             _DETUNING if air.carrier > _DETUNES_DOWN or self._is_at_top() else -_DETUNING
         )

@@ -29,8 +29,8 @@ class Screen:
     """Shows `figure` in a window or a file. `figure` is None if there is neither."""
 
     def __init__(self, mark: str, out: Path | None, wants_window: bool) -> None:
-        """Open the window if one is wanted. `mark` is its title. It is also stored in the PNG, so
-        that a later view knows that it may overwrite the file."""
+        """Open a window if one is wanted, with the title `mark`. The PNG `out` holds `mark` too,
+        by which a later command knows the file as its own, and safe to overwrite."""
         self._mark, self._out, self.closed = mark, out, False
         self.figure = _open_window(mark) if wants_window else None
         self.has_window = self.figure is not None

@@ -7,7 +7,9 @@ from scipy.ndimage import binary_propagation, label, median_filter
 from testbed.arrays import Real
 
 Mask = NDArray[np.bool_]
-_WINDOW = 501  # the rows in a running median; an excursion half as long is a new level
+# The rows in the running median that spikes are measured against. A departure that lasts for over
+# half of these rows moves the median too, and so is not taken for a spike.
+_WINDOW = 501
 # A spike peaks above _PEAK standard deviations, and lasts while it is above _FOOT.
 _PEAK, _FOOT = 6.0, 2.5
 _GLITCH = 10.0  # a reading this many typical row-to-row changes from its neighbours is a spike

@@ -19,7 +19,8 @@ OVERFLOW = 0x4  # the overflow bit of the ADC core's status register
 READDRESS = 32  # reads after which the register's address is written again
 _AFTER_LATE = 2  # blocks for which the flag is not polled after a block came late
 _TIMED_READS = 8
-_SLOW_ATTRIBUTE = 0.25e-3  # s: with slower attributes, a radio's blocks count as slow too
+# A radio that takes over this many seconds to read an attribute is taken to be as slow as USB.
+_SLOW_ATTRIBUTE = 0.25e-3
 
 
 class _Next(Enum):
