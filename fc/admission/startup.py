@@ -43,10 +43,10 @@ class StartupWatch:
         lines = [self.why(i, roster, receiver) for i in late]
         limit = "lock_timeout" if everyone else "connect_timeout"
         if not lines:
-            cure = "Run `testbed check`"
+            remedy = "Run `testbed check`"
             if receiver.clipped > _OFTEN_CLIPPED:
-                cure = f"That is because the receiver clips. {receiver.clipping.remedy()}"
-            lines = [f"the nodes keep losing their locks. {cure}"]
+                remedy = f"That is because the receiver clips. {receiver.clipping.remedy()}"
+            lines = [f"the nodes keep losing their locks. {remedy}"]
         raise RunError(
             f"not every node locked within {getattr(fc, limit):g} s of air (fc.{limit}):\n  "
             + "\n  ".join(lines)

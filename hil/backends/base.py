@@ -40,9 +40,9 @@ class Harness:
 
 
 @dataclass
-class Seat:
+class AgentContext:
     """What one agent's process needs to take part in a run: its radio's number, its socket and its
-    job. Nodes that share a radio have one Seat, that of the first of them."""
+    job. Nodes that share a radio have one AgentContext, that of the first of them."""
 
     radio: int
     socket: Socket  # the agent's end of the control link
@@ -123,7 +123,7 @@ class Backend:
         can connect."""
         raise NotImplementedError
 
-    def harness(self, seat: Seat) -> AbstractContextManager[Harness | None]:
+    def harness(self, context: AgentContext) -> AbstractContextManager[Harness | None]:
         """An agent's radio, link and clock, or None if it is interrupted while waiting for them."""
         raise NotImplementedError
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from hil.backends.base import Backend, Harness, Seat
+from hil.backends.base import AgentContext, Backend, Harness
 from hil.backends.remote.radio import RemoteRadio
 from hil.backends.remote.tunnels import tunnelled
 from hil.process.progress import Notice
@@ -23,8 +23,8 @@ class Pluto(Backend):
         named."""
         return [self.experiment.fc.radio, *(node.radio for node in self.experiment.nodes)]
 
-    def link(self, seat: Seat) -> Link:
-        return seat.socket
+    def link(self, context: AgentContext) -> Link:
+        return context.socket
 
     def hosts(self) -> dict[int, str]:
         nodes = enumerate(self.experiment.nodes, start=1)
@@ -64,28 +64,28 @@ class Pluto(Backend):
         return driver
 
     @contextmanager
-    def harness(self, seat: Seat) -> Iterator[Harness]:
-        (driver,), link = self.own_radios(seat.radio), self.link(seat)
+    def harness(self, context: AgentContext) -> Iterator[Harness]:
+        (driver,), link = self.own_radios(context.radio), self.link(context)
         # If the link is not the plain socket, the simulated air waits for its clients. Computing
         # then takes no air time, and overlapping it with the radio's transfers would only add
         # delay.
-        overlap = link is seat.socket
+        overlap = link is context.socket
 
         def open_radio() -> object:
-            air, gain = self.experiment.air, self.gains[seat.radio]
+            air, gain = self.experiment.air, self.gains[context.radio]
             info = driver.identify()
-            opened = driver.open(air, gain, transmits=seat.radio > 0, overlap=overlap)
+            opened = driver.open(air, gain, transmits=context.radio > 0, overlap=overlap)
             parts.on_open(info)
             gc.freeze()  # The garbage collector need not search what the driver has imported.
             return opened
 
         def link_of(number: int, socket: Socket) -> Link:
-            return self.link(replace(seat, radio=number, socket=socket))
+            return self.link(replace(context, radio=number, socket=socket))
 
-        hosts = self.hosts() if seat.job.run and seat.radio == 0 else {}
+        hosts = self.hosts() if context.job.run and context.radio == 0 else {}
         with (
-            tunnelled(link, hosts, seat.job.run, self.experiment.security) as whole_link,
-            reporting_events(lambda event: seat.notify(Notice(event, once=True))),
+            tunnelled(link, hosts, context.job.run, self.experiment.security) as whole_link,
+            reporting_events(lambda event: context.notify(Notice(event, once=True))),
         ):
             parts = Harness(open_radio, whole_link, link_of)
             yield parts

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hil.backends.base import Seat
+from hil.backends.base import AgentContext
 from hil.backends.in_step import InStepLink, SharedClocks, shared_clocks
 from hil.backends.pluto import Pluto
 from hil.process.jobs import Job, Send
@@ -32,10 +32,12 @@ class Virtual(Pluto):
     def uris_from(self, port: int) -> list[str]:
         return [f"ip:127.0.0.1:{port + i}" for i in self.radio_numbers]
 
-    def link(self, seat: Seat) -> Link:
-        clocks = SharedClocks.find(seat.job.folder, len(self.labels))
+    def link(self, context: AgentContext) -> Link:
+        clocks = SharedClocks.find(context.job.folder, len(self.labels))
         delay = self.experiment.simulator.allowance
-        return InStepLink(seat.socket, clocks, seat.radio, delay) if clocks else seat.socket
+        return (
+            InStepLink(context.socket, clocks, context.radio, delay) if clocks else context.socket
+        )
 
     def serve_air(self, air: "Medium", job: Job, send: Send, stop: Interrupted) -> None:
         from hil.backends.live import live_bench

@@ -2,7 +2,7 @@
 
 from hil.backends.base import Backend
 from hil.backends.radios import Radios, Survey
-from hil.backends.remote.parcel import parcel_for
+from hil.backends.remote.bundle import bundle_for
 from testbed.errors import TestbedError, printable
 from testbed.link import access
 from testbed.recording.provenance import Host
@@ -20,7 +20,7 @@ def survey(backend: Backend) -> tuple[list[Survey], list[str]]:
         try:  # A run would also refuse its keys, its tables, or two names of one radio.
             access.server_keys(experiment.security, experiment.names)
             for radio in backend.hosts():
-                parcel_for(experiment, radio - 1)
+                bundle_for(experiment, radio - 1)
             radios.rehearse()
         except TestbedError as error:
             problems.append(str(error))

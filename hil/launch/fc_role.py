@@ -14,9 +14,17 @@ from fc.agent import FcAgent
 from fc.center import FrameResult, FusionCenter
 from fc.hub import Hub, Result, Tap
 from hil.backends import backend_for
-from hil.backends.base import Seat
+from hil.backends.base import AgentContext
 from hil.process.jobs import Failure, Job, Send, Stopped
-from hil.process.progress import Compiling, Interrupted, Notice, Notify, Ready, Seated, Timing
+from hil.process.progress import (
+    AgentIdentity,
+    Compiling,
+    Interrupted,
+    Notice,
+    Notify,
+    Ready,
+    Timing,
+)
 from hil.process.resources import prompt_interpreter
 from hil.runs.capture.last_second import LastSecond, what_was_heard
 from hil.runs.writing.frames import FrameLog
@@ -81,9 +89,9 @@ class Session(ExitStack, ABC, Generic[Result]):
     def on_event(self, event: Event) -> None:
         self.notify(Notice(event))
 
-    def on_seated(self, agent: Agent) -> None:
+    def on_identified(self, agent: Agent) -> None:
         """Tell the launcher which host and which radio an agent has reported."""
-        self.notify(Seated(agent))
+        self.notify(AgentIdentity(agent))
 
     def capture(self) -> Tap | None:
         """Give the Tap that records the received samples, or None if the job asks for no
@@ -112,8 +120,8 @@ class Tracking(Session[FrameResult]):
     def on_frame(self, result: FrameResult | None) -> None:
         self._frames.add(result, self._hub.receiver.locked)
 
-    def on_seated(self, agent: Agent) -> None:
-        super().on_seated(agent)
+    def on_identified(self, agent: Agent) -> None:
+        super().on_identified(agent)
         self._log.note_radio(agent.radio)
 
 
@@ -160,12 +168,12 @@ def _serve(session: Session[Result], hub: Hub[Result], last_second: LastSecond) 
         socket = stack.enter_context(closing(sockets.listen(job.address, keys)))
         socket.on_refusal = partial(hub.receiver.event, EventKind.REFUSED, None)
         notify(Ready(address=socket.address))
-        session.on_seated(Agent(None, host := Host.here(), None))
-        seat = Seat(0, socket, job, notify, session.interrupted)
-        parts = stack.enter_context(session.backend.harness(seat))
+        session.on_identified(Agent(None, host := Host.here(), None))
+        context = AgentContext(0, socket, job, notify, session.interrupted)
+        parts = stack.enter_context(session.backend.harness(context))
         if parts is None:
             return
-        parts.on_open = lambda info: session.on_seated(Agent(None, host, Radio.of(info)))
+        parts.on_open = lambda info: session.on_identified(Agent(None, host, Radio.of(info)))
         if experiment.emulates and not session.real_paths:
             from hil.channels.emulation.emulator import Emulator
 
@@ -201,7 +209,7 @@ class _StatusReporter(Generic[Result]):
                 time.sleep(max(0.0, hub.now - (time.monotonic() - self._opened) - _MOST_AHEAD))
         while hub.roster.new_origins:
             node, origin = hub.roster.new_origins.popitem()
-            session.on_seated(Agent(session.experiment.names[node], origin.host, origin.radio))
+            session.on_identified(Agent(session.experiment.names[node], origin.host, origin.radio))
         session.on_frame(result)
         if hub.done:
             self._report_timing()

@@ -24,12 +24,12 @@ from hil.process.jobs import TRACKING, Failure, Impair, Job, Lifecycle, Stopped
 from hil.process.progress import (
     FUSION_CENTER,
     LAUNCHER,
+    AgentIdentity,
     Interrupted,
     Listener,
     Notice,
     Progress,
     Ready,
-    Seated,
     Status,
 )
 from testbed.errors import RunError
@@ -196,7 +196,11 @@ class Launcher:
                 raise Failure(message.error, message.event.text).error()
             elif isinstance(message, Status):
                 self._tracking |= isinstance(message, Progress) and message.steps > 0
-                if isinstance(message, Seated) and message.agent.radio and message.agent.node:
+                if (
+                    isinstance(message, AgentIdentity)
+                    and message.agent.radio
+                    and message.agent.node
+                ):
                     self._radios.note_present(message.agent.node)
                 self._statuses.put((child.label, message))
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import zmq
 
 from hil.backends import backend_for
-from hil.backends.base import Backend, Harness, Seat
+from hil.backends.base import AgentContext, Backend, Harness
 from hil.backends.radios import Radios
 from hil.launch.node_groups import Turns
 from hil.launch.program_link import WithOwnVector, serving_programs
@@ -75,8 +75,10 @@ def run(
             # The nodes hear `testbed off` themselves, in case their launcher has been suspended.
             listening = stack.enter_context(Radios(backend.own_radios(radio.number)))
             should_stop, wait = listening.or_stopped(interrupted), turns.wait if turns else None
-            seat = Seat(radio.number, own_sockets[radio.number], job, notify, should_stop, wait)
-            plays.append(partial(_play_radio, backend, seat, own_sockets, impairment))
+            context = AgentContext(
+                radio.number, own_sockets[radio.number], job, notify, should_stop, wait
+            )
+            plays.append(partial(_play_radio, backend, context, own_sockets, impairment))
         # The user's programs are ended after the agents, so that a slow program cannot delay
         # powering a radio down.
         programs = stack.enter_context(serving_programs(experiment, all_sockets, context))
@@ -94,7 +96,7 @@ def _warn(notify: Notify, name: str, reason: str) -> None:
 
 def _play_radio(
     backend: Backend,
-    seat: Seat,
+    context: AgentContext,
     own_sockets: dict[int, Socket],
     impairment: Impairments,
     programs: dict[int, ProgramProcess],
@@ -104,9 +106,9 @@ def _play_radio(
     `own_sockets` is keyed by the nodes' numbers, and `programs` by their indices, which are one
     less.
     """
-    experiment, radio = backend.experiment, backend.capabilities(seat.radio)
+    experiment, radio = backend.experiment, backend.capabilities(context.radio)
     # The agents are closed last, because closing one may block on a user's sensor or a terminal.
-    with backend.harness(seat) as parts, ExitStack() as agents:
+    with backend.harness(context) as parts, ExitStack() as agents:
         if parts is None:
             return
         shared, count = None, len(own_sockets)
@@ -123,7 +125,7 @@ def _play_radio(
                 own = replace(own, link=WithOwnVector(own.link, program))
             share = shared.shares[index] if shared else None
             nodes.append(
-                _Node(experiment, replace(seat, radio=number), own, radio, share, impairment)
+                _Node(experiment, replace(context, radio=number), own, radio, share, impairment)
             )
             agents.callback(nodes[-1].agent.close)
         host = Host.here()
@@ -136,12 +138,12 @@ def _play_radio(
         parts.on_open = introduce
         gc.freeze()  # The garbage collector need not search the agents' long-lived objects.
         if shared:
-            shared.run([node.play_beside_others for node in nodes], seat.job.returning)
+            shared.run([node.play_beside_others for node in nodes], context.job.returning)
         else:
             nodes[0].play()
         for timing in filter(None, (node.timing for node in nodes)):  # The radio is off by now.
-            seat.notify(timing)
-    if seat.job.alone and (errors := [node.error for node in nodes if node.error]):
+            context.notify(timing)
+    if context.job.alone and (errors := [node.error for node in nodes if node.error]):
         raise errors[0]
 
 
@@ -151,7 +153,7 @@ class _Node:
     def __init__(
         self,
         experiment: Experiment,
-        seat: Seat,
+        context: AgentContext,
         parts: Harness,
         radio: Capabilities,
         share: "Share | None",
@@ -161,25 +163,25 @@ class _Node:
         radio."""
         self.error: TestbedError | None = None
         self.timing: Timing | None = None
-        self._seat, self._share, self._name = seat, share, experiment.names[seat.radio - 1]
+        self._context, self._share, self._name = context, share, experiment.names[context.radio - 1]
         self._impaired: _ImpairedLink | None = None
         if experiment.simulator.faults:
             self._impaired = _ImpairedLink(
                 parts.link,
-                lambda: parts.impairment(seat.radio) or impairment(seat.radio),
+                lambda: parts.impairment(context.radio) or impairment(context.radio),
                 experiment.air.block / experiment.air.sample_rate,
             )
         open_radio, sleep = (share.open, share.sleep) if share else (parts.open_radio, parts.sleep)
         link = self._impaired or parts.link
         self.agent = NodeAgent(as_in_a_lab(experiment), self._name, open_radio, link, sleep, radio)
         # Lockstep air may outrun the wall clock, but a real sensor cannot.
-        has_sensor = experiment.nodes[seat.radio - 1].sensor
+        has_sensor = experiment.nodes[context.radio - 1].sensor
         self._pace = _WallPace() if experiment.in_lockstep and has_sensor else None
         self._began: Timing | None = None  # air, wall and CPU time when timing began
 
     def play(self) -> None:
         """Run the agent to its end, and note the time that it took in `timing`."""
-        job = self._seat.job
+        job = self._context.job
         self.agent.play(self._should_stop, wait_for_radio=job.returning)
         if began := self._began:
             wall, cpu = time.monotonic() - began.wall, time.process_time() - began.cpu
@@ -193,7 +195,7 @@ class _Node:
         except TestbedError as error:
             self.error, failure = error, Failure.of(error)
             event = Event.of(EventKind.KILLED, failure.message, self._name)
-            self._seat.notify(Notice(event, error=failure.kind))
+            self._context.notify(Notice(event, error=failure.kind))
 
     def _should_stop(self) -> bool:
         if self._pace:
@@ -202,7 +204,7 @@ class _Node:
             self._share.is_muted = self._impaired.is_dead
         if not self._began and self.agent.now > 0.3:  # The start-up is not timed.
             self._began = Timing(self.agent.now, time.monotonic(), time.process_time())
-        return self._seat.interrupted()
+        return self._context.interrupted()
 
 
 class _ToTheRun(logging.Handler):

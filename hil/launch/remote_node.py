@@ -4,9 +4,9 @@ import threading
 import time
 from typing import Literal
 
+from hil.backends.remote.bundle import bundle_for
 from hil.backends.remote.client import HostClient, Unanswered
 from hil.backends.remote.orders import LEASE, PIECE_BYTES, Ask, Done, Facts, News, Part, Piece, Poll
-from hil.backends.remote.parcel import parcel_for
 from hil.backends.remote.radio import RemoteRadio
 from hil.launch.children import Inbox
 from hil.process.jobs import Failure, Job, PipeMessage
@@ -46,7 +46,7 @@ class RemoteNode:
         self.label = self._radio.label
         self.failure: Failure | None = None
         self.dismissed = False
-        self._part, self._parcel = Part(run, index + 1), parcel_for(experiment, index, selftest)
+        self._part, self._bundle = Part(run, index + 1), bundle_for(experiment, index, selftest)
         self._holder, self._inbox, self._returning = self._radio.holder, inbox, returning
         self._wish: Literal["wait", "run", "end"] = "wait"
         self._loaded, self._changed = threading.Event(), threading.Event()
@@ -129,7 +129,7 @@ class RemoteNode:
             self._changed.wait(_POLL_EVERY / 4 if wish == "end" else _POLL_EVERY)
 
     def _load(self, client: HostClient) -> None:
-        radio, size = self._radio, len(self._parcel)
+        radio, size = self._radio, len(self._bundle)
         if (software := client.ask(Ask(), Facts).host.software) != release():
             self._warn(
                 "host_version", f"host {radio.served_by} runs {software}, and this is {release()}"
@@ -137,7 +137,7 @@ class RemoteNode:
         for at in range(0, size, PIECE_BYTES):
             if self.dismissed:
                 return
-            data = self._parcel[at : at + PIECE_BYTES]
+            data = self._bundle[at : at + PIECE_BYTES]
             order = Piece(radio.address, radio.label, self._holder, self._part, size, at, data)
             client.ask(order, Done)
         self._loaded.set()

@@ -62,7 +62,7 @@ class Timing(msgspec.Struct, frozen=True, tag=True):
     node: str | None = None  # the reporting node, if any; `cpu` is then its share of its process's
 
 
-class Seated(msgspec.Struct, frozen=True, tag=True):
+class AgentIdentity(msgspec.Struct, frozen=True, tag=True):
     """The status by which an agent reports which host and which radio it uses."""
 
     agent: Agent
@@ -88,7 +88,7 @@ class Result(msgspec.Struct, frozen=True, tag=True):
         return msgspec.json.decode(self.json, type=kind)
 
 
-Status = Ready | Compiling | Progress | Notice | Timing | Seated | Logged | Result
+Status = Ready | Compiling | Progress | Notice | Timing | AgentIdentity | Logged | Result
 Notify = Callable[[Status], None]
 Listener = Callable[[str, Status], None]  # takes the sending process's name, and its status
 Interrupted = Callable[[], bool]

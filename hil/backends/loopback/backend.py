@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
-from hil.backends.base import Backend, Harness, Seat
+from hil.backends.base import AgentContext, Backend, Harness
 from hil.backends.loopback.client import AirClient
 from hil.process.jobs import Job, Lifecycle, Send
 from hil.process.progress import Interrupted, Notice, Ready
@@ -43,15 +43,15 @@ class Loopback(Backend):
             serve(Lockstep(air, job.air_port, lambda *x: send(Lifecycle(*x)), on_give_up=gave_up))
 
     @contextmanager
-    def harness(self, seat: Seat) -> Iterator[Harness | None]:
-        lockstep, label = self.experiment.in_lockstep, self.labels[seat.radio]
+    def harness(self, context: AgentContext) -> Iterator[Harness | None]:
+        lockstep, label = self.experiment.in_lockstep, self.labels[context.radio]
         client = AirClient(
-            seat.job.air_port, seat.radio, lockstep, label, seat.interrupted, seat.wait
+            context.job.air_port, context.radio, lockstep, label, context.interrupted, context.wait
         )
-        while not (client.attach() or seat.interrupted()):
+        while not (client.attach() or context.interrupted()):
             time.sleep(0.05)
         clock = (lambda: client.slept) if lockstep else time.monotonic
-        link = client.link_of(seat.radio, seat.socket)
+        link = client.link_of(context.radio, context.socket)
         parts = Harness(
             partial(client.open_radio, self.experiment.fc.antennas),
             link,
@@ -61,4 +61,4 @@ class Loopback(Backend):
             client.impairment,
         )
         with closing(client):
-            yield None if seat.interrupted() else parts
+            yield None if context.interrupted() else parts

@@ -24,7 +24,7 @@ from testbed.recording.provenance import Host
 MOST_BYTES = 128 << 10  # the most bytes in one message
 PIECE_BYTES = 64 << 10
 MOST_TABLE_BYTES = 32 << 20  # the most bytes in one node's table of readings
-MOST_PARCEL_BYTES = MOST_TABLE_BYTES + (2 << 20)  # a node's table and the experiment's text
+MOST_BUNDLE_BYTES = MOST_TABLE_BYTES + (2 << 20)  # a node's table and the experiment's text
 
 REPEAT_EVERY = 0.25  # s between the repeats of an order, and between the renewals of a lease
 LEASE = 1.5  # s of silence after which a host takes its controller for gone
@@ -125,12 +125,12 @@ class Measure(RadioOrder, frozen=True):
 
 
 class Piece(RadioOrder, frozen=True):
-    """Carries a piece of a node's settings and readings (its Parcel) to the host. With the last
+    """Carries a piece of a node's settings and readings (its Bundle) to the host. With the last
     piece, the node is ready to start."""
 
     holder: Holder
     part: Part
-    size: Annotated[int, Meta(ge=1, le=MOST_PARCEL_BYTES)]
+    size: Annotated[int, Meta(ge=1, le=MOST_BUNDLE_BYTES)]
     offset: Count
     data: Annotated[bytes, Meta(max_length=PIECE_BYTES)]
 

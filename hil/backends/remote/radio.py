@@ -15,6 +15,7 @@ from typing import Literal, NoReturn, Self
 
 from msgspec.structs import replace
 
+from hil.backends.remote.bundle import needs_of
 from hil.backends.remote.client import BEFORE_OFF, HostClient, OtherVersion, Unanswered
 from hil.backends.remote.orders import (
     LEASE,
@@ -33,7 +34,6 @@ from hil.backends.remote.orders import (
     Visit,
     Visited,
 )
-from hil.backends.remote.parcel import needs_of
 from hil.process.resources import in_parallel
 from testbed.errors import EmergencyStop, InputError, RadioBusyError, RadioError, TestbedError
 from testbed.experiment import Experiment, dumps

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 
-from hil.backends.remote.parcel import values_of
+from hil.backends.remote.bundle import values_of
 from hil.launch import node_role
 from hil.process.jobs import Impair, Job
 from hil.process.progress import Interrupted, Notify

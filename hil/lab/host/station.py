@@ -12,6 +12,7 @@ from contextlib import suppress
 import zmq
 from msgspec.structs import replace
 
+from hil.backends.remote.bundle import needs_of
 from hil.backends.remote.orders import (
     LEASE,
     Done,
@@ -26,7 +27,6 @@ from hil.backends.remote.orders import (
     Visit,
     Visited,
 )
-from hil.backends.remote.parcel import needs_of
 from hil.lab.host.idle_guard import IdleGuard
 from hil.lab.host.log import log
 from hil.lab.host.permissions import Permissions

@@ -1,4 +1,4 @@
-"""What a host knows of one radio's nodes in one run: their parcel, their job, and their news."""
+"""What a host knows of one radio's nodes in one run: their bundle, their job, and their news."""
 
 import threading
 from collections import deque
@@ -6,8 +6,8 @@ from itertools import islice
 
 import msgspec
 
+from hil.backends.remote.bundle import Bundle, confined, needs_of, values_of
 from hil.backends.remote.orders import MOST_BYTES, News, Piece, Poll
-from hil.backends.remote.parcel import Parcel, confined, needs_of, values_of
 from hil.lab.host.permissions import Permissions
 from hil.process.jobs import Failure, Job
 from hil.process.progress import Status
@@ -82,8 +82,8 @@ class Task:
         """Make the nodes' job from the settings that were sent. Raises InputError unless the host's
         permissions allow those settings."""
         with explained(MessageError, "the run's settings are malformed", caught=DAMAGE):
-            parcel = msgspec.msgpack.decode(data, type=Parcel)
-        experiment = confined(loads(parcel.experiment, "the run's settings"))
+            bundle = msgspec.msgpack.decode(data, type=Bundle)
+        experiment = confined(loads(bundle.experiment, "the run's settings"))
         index = self.part.radio - 1
         if experiment.uses_simulator or index >= len(experiment.nodes):
             raise InputError("the run's settings have no radio for this node")
@@ -97,14 +97,14 @@ class Task:
             # without case but a driver's module name is case-sensitive.
             nodes[i] = msgspec.structs.replace(nodes[i], radio=radio)
             permissions.require(needs_of(experiment, i), f"node {nodes[i].name}")
-        if parcel.table:
-            values_of(parcel.table, experiment, index)
+        if bundle.table:
+            values_of(bundle.table, experiment, index)
         text = dumps(msgspec.structs.replace(experiment, nodes=tuple(nodes)))
         names = [nodes[i].name for i in shared.nodes]
         return Job(
             experiment=text,
             nodes=names,
             address=address,
-            table=parcel.table,
-            selftest=parcel.selftest,
+            table=bundle.table,
+            selftest=bundle.selftest,
         )

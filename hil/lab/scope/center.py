@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from fc.hub import Hub
 from fc.receiver.receiver import Continuity, Reception
 from hil.lab.check.antennas import troubles
-from hil.lab.scope.sight import AntennaSight, NodeSight, Sight
+from hil.lab.scope.snapshot import AntennaSnapshot, NodeSnapshot, Snapshot
 from hil.runs.views.spectrum import clipped_share, dbfs, spectrogram
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
@@ -44,11 +44,11 @@ class _Stretch:
         self._peak, self._frames = max(self._peak, peak), self._frames + 1
         self._power += float(np.mean(parts * parts)) * 2
 
-    def sight(self) -> AntennaSight:
+    def snapshot(self) -> AntennaSnapshot:
         radio, frames = self._radio, self._frames
         spectrum = dbfs(np.mean(self._spectra, axis=0), radio).round(1).tolist()
         rms, peak = radio.dbfs(math.sqrt(self._power / frames)), radio.dbfs(self._peak)
-        return AntennaSight(spectrum, rms, peak, self._clipped / frames)
+        return AntennaSnapshot(spectrum, rms, peak, self._clipped / frames)
 
 
 class ScopeCenter(Hub[None]):
@@ -92,20 +92,22 @@ class ScopeCenter(Hub[None]):
                 at_each = antennas.last.paths["pilot"][:, i] * links.pilot_amplitude[i]
                 self._at_antennas[i].append(at_each)
 
-    def sight(self) -> Sight:
+    def snapshot(self) -> Snapshot:
         """What was seen in the frames since the last call. There must have been at least one."""
-        antennas = [stretch.sight() for stretch in self._stretches]
+        antennas = [stretch.snapshot() for stretch in self._stretches]
         self._stretches = self._new_stretches()
         nodes = [self._node(i) for i in range(len(self._pilots))]
         loudest = max(antennas, key=lambda antenna: (antenna.peak, antenna.clipped))
         levels = (loudest.spectrum, loudest.rms, loudest.peak, loudest.clipped)
-        return Sight(self.now, *levels, nodes, time.monotonic(), self._judged(antennas, nodes))
+        return Snapshot(self.now, *levels, nodes, time.monotonic(), self._judged(antennas, nodes))
 
     def _new_stretches(self) -> list[_Stretch]:
         every = max(1, round(_SPECTRUM_EVERY / self.receiver.layout.duration))
         return [_Stretch(self.receiver.radio, every) for _ in range(self.experiment.fc.antennas)]
 
-    def _judged(self, sights: list[AntennaSight], nodes: list[NodeSight]) -> list[AntennaSight]:
+    def _judged(
+        self, snapshots: list[AntennaSnapshot], nodes: list[NodeSnapshot]
+    ) -> list[AntennaSnapshot]:
         """Add a diagnosis and a remedy to each antenna's levels. Gives an empty list if there is
         only one antenna."""
         if not (antennas := self.receiver.antennas):
@@ -113,11 +115,13 @@ class ScopeCenter(Hub[None]):
         floors = zip(antennas.floors, antennas.last.floor_weights, strict=True)
         noises = [10 * math.log10(floor.power) if weight else None for floor, weight in floors]
         heard = [node.antenna_snrs for node in nodes if node.antenna_snrs]
-        found = troubles(noises, [[snrs[a] for snrs in heard] for a in range(len(sights))])
+        found = troubles(noises, [[snrs[a] for snrs in heard] for a in range(len(snapshots))])
         # An antenna that clips gets no other diagnosis, because clipping also raises its noise.
         return [
-            replace(sight, trouble=x.found, remedy=x.remedy) if x and not sight.clipped else sight
-            for sight, x in zip(sights, found, strict=True)
+            replace(snapshot, trouble=x.found, remedy=x.remedy)
+            if x and not snapshot.clipped
+            else snapshot
+            for snapshot, x in zip(snapshots, found, strict=True)
         ]
 
     def _antenna_snrs(self, i: int) -> list[float | None]:
@@ -129,21 +133,23 @@ class ScopeCenter(Hub[None]):
         # Over so few pilots, an SNR under 0 dB cannot be told from noise alone.
         return [10 * math.log10(snr) if snr > 1 else None for snr in snrs.tolist()]
 
-    def _node(self, i: int) -> NodeSight:
+    def _node(self, i: int) -> NodeSnapshot:
         """Give node i's state, with its figures if its pilots are being followed."""
         name, member, receiver = self.experiment.names[i], self.roster.members[i], self.receiver
         links, pilots = receiver.links, np.array(self._pilots[i])
         when, setback = self._setbacks.get(name, (-math.inf, ""))
         setback = f"lost its lock: {setback}" if self.now - when < _SETBACK_LASTS else ""
         if member.peer is None or member.lost:
-            return NodeSight(name, "missing", "its process or its host does not answer")
+            return NodeSnapshot(name, "missing", "its process or its host does not answer")
         if (i, "radio") in self._troubles:
-            return NodeSight(name, "missing", self._radio_errors.get(name, "its radio has failed"))
+            return NodeSnapshot(
+                name, "missing", self._radio_errors.get(name, "its radio has failed")
+            )
         if links.searching[i]:
             unheard = "not heard: check its cable or antenna, and its tx_gain"
-            return NodeSight(name, "missing", setback or unheard)
+            return NodeSnapshot(name, "missing", setback or unheard)
         if len(pilots) < _LEAST_PILOTS:
-            return NodeSight(name, "joining", setback)
+            return NodeSnapshot(name, "joining", setback)
         noise, power = (
             receiver.noise.power / receiver.layout.codes,
             float(np.mean(abs(pilots) ** 2)),
@@ -152,13 +158,13 @@ class ScopeCenter(Hub[None]):
         shown = pilots * np.exp(-1j * receiver.layout.pilot_phases[i]) / max(power, noise) ** 0.5
         points = [(x.real, x.imag) for x in shown.round(3).tolist()]
         figures = (snr, links.carrier_offset(i), points, self._antenna_snrs(i))
-        return NodeSight(name, "locked" if links.locked[i] else "joining", setback, *figures)
+        return NodeSnapshot(name, "locked" if links.locked[i] else "joining", setback, *figures)
 
     def _take(self, heard: Reception) -> None:
         pass
 
     def _note_event(self, event: Event) -> None:
-        """Keep what explains a node's state, and pass on the events that no sight would show."""
+        """Keep what explains a node's state, and pass on the events that no snapshot would show."""
         if event.kind == EventKind.RADIO:
             self._radio_errors[event.node] = event.text
         elif event.kind in (EventKind.DROPPED, EventKind.NOT_LOCKED, EventKind.IGNORED):

@@ -1,4 +1,4 @@
-"""A process that draws the scope's newest sight, either in a window or into a PNG.
+"""A process that draws the scope's newest snapshot, either in a window or into a PNG.
 
 A display or a disk can stall for any time, and a display that dies takes its clients with it.
 The drawing is therefore kept out of the launcher, which has transmitters to turn off.
@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 import zmq
 
-from hil.lab.scope.sight import Sight
+from hil.lab.scope.snapshot import Snapshot
 from hil.process.jobs import Job
 from hil.process.progress import Interrupted, Notify, Ready
 from hil.runs.watch.screen import Screen
@@ -29,7 +29,7 @@ _MOST_BYTES = 1 << 24
 class Scene(msgspec.Struct, frozen=True):
     """One update of the scope, as it is sent to the drawing process."""
 
-    sight: Sight
+    snapshot: Snapshot
     mark: str  # a note for the picture's corner, such as "simulated", or empty
     is_last: bool = False  # The scope has ended.
 
@@ -67,12 +67,14 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
             is_last = interrupted() or (scene is not None and scene.is_last)
             if scene and is_last:
                 note = ", ".join(filter(None, [scene.mark, "the scope has ended"]))
-                screen.show(partial(picture.draw, scene.sight, note, True), is_stale=False)
+                screen.show(partial(picture.draw, scene.snapshot, note, True), is_stale=False)
             if is_last:
                 return
             if scene and time.monotonic() >= due:
-                is_stale = screen.would_be_stale(scene.sight.taken)
+                is_stale = screen.would_be_stale(scene.snapshot.taken)
                 if shown != (scene, is_stale):
-                    screen.show(partial(picture.draw, scene.sight, scene.mark, is_stale), is_stale)
+                    screen.show(
+                        partial(picture.draw, scene.snapshot, scene.mark, is_stale), is_stale
+                    )
                     shown, due = (scene, is_stale), time.monotonic() + _PAUSE
             screen.attend()

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hil import plotting
-from hil.lab.scope.sight import (
-    AntennaSight,
-    NodeSight,
-    Sight,
+from hil.lab.scope.snapshot import (
+    AntennaSnapshot,
+    NodeSnapshot,
+    Snapshot,
     level_in_words,
     node_in_words,
     state_in_words,
@@ -28,7 +28,7 @@ _MOST_ROWS, _MOST_SPACIOUS = 16, 6
 
 
 class Picture:
-    """The scope's panels on one figure, which `draw` fills anew for each sight."""
+    """The scope's panels on one figure, which `draw` fills anew for each snapshot."""
 
     @plotting.style()
     def __init__(self, figure: Figure, air: Air, antennas: int = 1) -> None:
@@ -37,26 +37,26 @@ class Picture:
         figure.subplots_adjust(0.07, 0.05, 0.98, 0.95, wspace=0.15, hspace=0.55)
 
     @plotting.style()
-    def draw(self, sight: Sight, note: str, is_past: bool) -> None:
+    def draw(self, snapshot: Snapshot, note: str, is_past: bool) -> None:
         """Draw one update of the scope, with `note` in a corner. If it `is_past`, the nodes' states
         are grey."""
-        titles = ("Spectrum", level_in_words(sight), "Pilots, each at its own angle", "Nodes")
+        titles = ("Spectrum", level_in_words(snapshot), "Pilots, each at its own angle", "Nodes")
         for name, title in zip("SACN", titles, strict=True):
             plotting.clear_panel(self._axes[name], title)
-        self._spectrum(self._axes["S"], sight)
-        _level(self._axes["A"], sight)
-        _constellation(self._axes["C"], sight.nodes)
-        _table(self._axes["N"], sight.nodes, is_past)
+        self._spectrum(self._axes["S"], snapshot)
+        _level(self._axes["A"], snapshot)
+        _constellation(self._axes["C"], snapshot.nodes)
+        _table(self._axes["N"], snapshot.nodes, is_past)
         plotting.mark_figure(self._figure, note)
 
-    def _spectrum(self, axes: Axes, sight: Sight) -> None:
-        khz, spectra = FREQUENCIES * self._air.sample_rate / 1e3, [sight.spectrum]
-        if sight.antennas:
-            spectra = [antenna.spectrum for antenna in sight.antennas]
+    def _spectrum(self, axes: Axes, snapshot: Snapshot) -> None:
+        khz, spectra = FREQUENCIES * self._air.sample_rate / 1e3, [snapshot.spectrum]
+        if snapshot.antennas:
+            spectra = [antenna.spectrum for antenna in snapshot.antennas]
         colours = plotting.colours(len(spectra), (INK, *plotting.PALETTE[-2::-1]))
         for number, (spectrum, colour) in enumerate(zip(spectra, colours, strict=True), start=1):
             axes.plot(khz, spectrum, color=colour, lw=0.7, label=f"antenna {number}")
-        if sight.antennas:
+        if snapshot.antennas:
             axes.legend(loc="upper left", ncols=min(len(spectra), 4))
         label_spectrum([axes], self._air)
         # The scale moves in steps of 20 dB, so that it does not follow and hide a change of level.
@@ -65,21 +65,23 @@ class Picture:
         axes.set_ylim(20 * (floor // 20) - 10, 0)
 
 
-def _level(axes: Axes, sight: Sight) -> None:
+def _level(axes: Axes, snapshot: Snapshot) -> None:
     """Draw a bar for each antenna's rms and peak, and name any antenna's trouble below them."""
-    antennas = sight.antennas or [AntennaSight([], sight.rms, sight.peak, sight.clipped)]
+    antennas = snapshot.antennas or [
+        AntennaSnapshot([], snapshot.rms, snapshot.peak, snapshot.clipped)
+    ]
     for row, antenna in enumerate(antennas):
         for level, colour in ((antenna.peak, PALE_BLUE), (antenna.rms, BLUE)):
             width = max(level - _LOWEST, 0)
             axes.barh(-row, width, left=_LOWEST, color=RED if antenna.clipped else colour)
-    rows = range(len(sight.antennas))
+    rows = range(len(snapshot.antennas))
     axes.set_yticks([-row for row in rows], [f"ant. {row + 1}" for row in rows])
     axes.set_xlim(_LOWEST, 0)
     named = [f"antenna {row + 1} {x.trouble}" for row, x in enumerate(antennas) if x.trouble]
     axes.set_xlabel(short("; ".join(named), 130), color=RED)
 
 
-def _constellation(axes: Axes, nodes: list[NodeSight]) -> None:
+def _constellation(axes: Axes, nodes: list[NodeSnapshot]) -> None:
     """Plot the pilots. All arrive with one phase, so each node's are rotated to its own angle."""
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 100))
     axes.plot(circle.real, circle.imag, color=PALE_BLUE, lw=1)
@@ -93,7 +95,7 @@ def _constellation(axes: Axes, nodes: list[NodeSight]) -> None:
     axes.set(xlim=ends, ylim=ends, aspect="equal", xticks=ticks, yticks=ticks)
 
 
-def _table(axes: Axes, nodes: list[NodeSight], is_past: bool) -> None:
+def _table(axes: Axes, nodes: list[NodeSnapshot], is_past: bool) -> None:
     """List each node's state. If not all the nodes fit, the locked ones are left out first."""
     axes.set_axis_off()
     shown = sorted(sorted(range(len(nodes)), key=lambda i: nodes[i].state == "locked")[:_MOST_ROWS])

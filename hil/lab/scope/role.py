@@ -29,4 +29,4 @@ class Looking(Session[None]):
             time.sleep(max(0.0, self._began + self._hub.now - now))
         if now >= self._due and self._hub.now >= _JOINING:
             self._due = now + _SEND_EVERY
-            self.notify(Result.of(self._hub.sight()))
+            self.notify(Result.of(self._hub.snapshot()))

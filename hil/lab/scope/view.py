@@ -1,4 +1,4 @@
-"""Shows the scope's newest sight in a window, a file or the terminal."""
+"""Shows the scope's newest snapshot in a window, a file or the terminal."""
 
 import math
 import threading
@@ -9,8 +9,8 @@ from typing import Self
 from hil.lab.scope.drawing import Drawing
 from hil.lab.scope.drawing_role import MARK, Scene
 from hil.lab.scope.printer import Printer
-from hil.lab.scope.sight import Sight, lines
-from hil.process.progress import Compiling, Interrupted, Notice, Result, Seated, Status
+from hil.lab.scope.snapshot import Snapshot, lines
+from hil.process.progress import AgentIdentity, Compiling, Interrupted, Notice, Result, Status
 from hil.runs.news import in_words
 from hil.runs.watch.screen import STALE_AFTER, require_picture_file
 from testbed.experiment import Experiment
@@ -29,7 +29,8 @@ class View:
     """Shows the scope's updates in a window, a PNG or the terminal. Use it in `with`, and give
     `listen` and `is_over` to the launcher.
 
-    Neither of them waits for a display, a disk or a terminal. A thread passes the newest sight on.
+    Neither method waits for a display, a disk or a terminal. A thread passes the newest snapshot
+    on.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class View:
     ) -> None:
         """Open the scope's outputs. The view ends `seconds` after the receiver's first samples."""
         require_picture_file(out, force, MARK)
-        self.sight: Sight | None = None  # the scope's newest update
+        self.snapshot: Snapshot | None = None  # the scope's newest update
         self._printer, self._interrupted = printer, interrupted
         self._seconds, self._end = math.inf if seconds is None else seconds, math.inf
         self._mark = sharing_note(experiment)
@@ -52,7 +53,7 @@ class View:
         if experiment.uses_simulator:
             self._mark = self._if_simulated
         # `_printed` is the last update that was printed, and whether it was stale.
-        self._printed: tuple[Sight | None, bool] = (None, False)
+        self._printed: tuple[Snapshot | None, bool] = (None, False)
         self._print_due = 0.0
         printer.say(_CAUTION)
         self._drawing = Drawing(experiment, out, plain, printer)
@@ -67,7 +68,7 @@ class View:
         """Finish the PNG, and raise the error of any output that has failed."""
         self._closing.set()
         self._thread.join()
-        last = Scene(self.sight, self._mark, is_last=True) if self.sight else None
+        last = Scene(self.snapshot, self._mark, is_last=True) if self.snapshot else None
         error = self._drawing.close(last)
         if failure:
             return
@@ -78,9 +79,9 @@ class View:
 
     def listen(self, who: str, status: Status) -> None:
         if isinstance(status, Result):
-            self.sight = status.read(Sight)
+            self.snapshot = status.read(Snapshot)
             self._end = min(self._end, time.monotonic() + self._seconds)
-        elif isinstance(status, Seated) and (radio := status.agent.radio):
+        elif isinstance(status, AgentIdentity) and (radio := status.agent.radio):
             self._mark = self._if_simulated if radio.simulated else self._mark
         elif isinstance(status, Compiling):
             self._printer.tell("compiling the signal processing")
@@ -101,21 +102,21 @@ class View:
             # Printing stops as soon as the scope ends. Otherwise the last lines would be marked
             # stale while the radios power down.
             is_last = self._closing.wait(_TICK) or self.is_over()
-            sight = self.sight
-            self._drawing.update(Scene(sight, self._mark) if sight else None)
-            if sight and is_printing and not self._drawing.has_window:
-                self._print(sight, is_last)
+            snapshot = self.snapshot
+            self._drawing.update(Scene(snapshot, self._mark) if snapshot else None)
+            if snapshot and is_printing and not self._drawing.has_window:
+                self._print(snapshot, is_last)
             is_printing = is_printing and not is_last
 
-    def _print(self, sight: Sight, is_last: bool) -> None:
+    def _print(self, snapshot: Snapshot, is_last: bool) -> None:
         now = time.monotonic()
-        is_stale = now > sight.taken + STALE_AFTER
-        if self._printed == (sight, is_stale):
+        is_stale = now > snapshot.taken + STALE_AFTER
+        if self._printed == (snapshot, is_stale):
             return
         is_due = now >= self._print_due or is_stale != self._printed[1]
         # Rows are printed only when the terminal has caught up. Rows that queued behind a blocked
         # terminal would later be taken for current ones.
         if is_last or (is_due and self._printer.output.flush(patience=0)):
-            self._printer.rows(lines(sight, self._mark, is_stale))
-            self._printed = (sight, is_stale)
+            self._printer.rows(lines(snapshot, self._mark, is_stale))
+            self._printed = (snapshot, is_stale)
             self._print_due = now if self._printer.is_terminal else now + _PRINT_IN_A_LOG_EVERY

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from hil.process.progress import FUSION_CENTER, Interrupted, Notify, Seated, Timing
+from hil.process.progress import FUSION_CENTER, AgentIdentity, Interrupted, Notify, Timing
 from hil.runs.capture import journal, settings
 from hil.runs.capture.bare import bare_frames, survey
 from hil.runs.capture.calls import ReplayedCalls
@@ -97,7 +97,7 @@ class Replay:
         log = Recorder(folder, lambda who, status: notify(status))
         past = read_provenance(self._original.folder) if self._original else None
         for agent in past.agents if past else []:  # The original run's radios made the samples.
-            log(FUSION_CENTER, Seated(agent))
+            log(FUSION_CENTER, AgentIdentity(agent))
         try:
             # Of all the code that the experiment names, a replay runs only the estimator.
             if (estimator := self.experiment.filter.kind) != KALMAN:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from hil.process.progress import LAUNCHER, Listener, Logged, Notice, Seated, Status, Timing
+from hil.process.progress import LAUNCHER, AgentIdentity, Listener, Logged, Notice, Status, Timing
 from hil.runs.output import write_whole
 from testbed.errors import RunError, printable
 from testbed.recording import format as fmt
@@ -29,8 +29,8 @@ class Recorder:
     def __call__(self, who: str, status: Status) -> None:
         if isinstance(status, Timing):
             self.timings[f"node {status.node}" if status.node else who] = status
-        elif isinstance(status, Seated):
-            self._seat(status)
+        elif isinstance(status, AgentIdentity):
+            self._add_agent(status)
         elif isinstance(status, Logged):
             self._add_line(status)
         elif isinstance(status, Notice):
@@ -45,8 +45,8 @@ class Recorder:
         """Log an event that arose in this process."""
         self(LAUNCHER, Notice(event))
 
-    def _seat(self, seated: Seated) -> None:
-        before, self._provenance = self._provenance, self._provenance.including(seated.agent)
+    def _add_agent(self, status: AgentIdentity) -> None:
+        before, self._provenance = self._provenance, self._provenance.including(status.agent)
         if self._provenance != before:
             with suppress(RunError):
                 write_whole(self._folder / fmt.PROVENANCE, self._provenance.encoded())

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hil.studies.sums.calls import Errand, Replies
+from hil.studies.sums.calls import ProgramOrder, Replies
 from hil.studies.sums.inputs import require_length
 from testbed.errors import InputError, MessageError, RunError, UserCodeError, short
 from testbed.experiment import Experiment
@@ -40,7 +40,7 @@ class Programs:
         self._nodes = [i for i, node in enumerate(experiment.nodes) if node.program]
         self._warned: set[tuple[int, str]] = set()
 
-    def require_loaded(self, run: Callable[[Errand], Replies]) -> None:
+    def require_loaded(self, run: Callable[[ProgramOrder], Replies]) -> None:
         """Wait until the programs are loaded. Raises ProgramError if one cannot be."""
         failures: dict[int, str] = {}
         if self._nodes:
@@ -65,7 +65,7 @@ class Programs:
 
     def prepare(
         self,
-        run: Callable[[Errand], Replies],
+        run: Callable[[ProgramOrder], Replies],
         number: int,
         order: bytes,
         weights: np.ndarray,
@@ -132,14 +132,14 @@ class Programs:
 def _give(
     order: programs.Order | bytes,
     expected: type[Done | Made],
-    run: Callable[[Errand], Replies],
+    run: Callable[[ProgramOrder], Replies],
     nodes: list[int],
     partial: bool,
     failures: dict[int, str],
 ) -> dict[int, Any]:
     """Give an order to the `nodes`. Returns the `expected` replies, and adds to `failures`."""
     replies = run(
-        Errand(nodes, partial, order if isinstance(order, bytes) else programs.encode(order))
+        ProgramOrder(nodes, partial, order if isinstance(order, bytes) else programs.encode(order))
     )
     good = {}
     for node in nodes:

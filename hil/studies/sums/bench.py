@@ -25,7 +25,7 @@ from hil.runs.writing.recorder import Recorder
 from hil.runs.writing.sums import Sum, SumLog
 from hil.studies.sums.advice import Advisor
 from hil.studies.sums.asking import ProgramError, Programs
-from hil.studies.sums.calls import CallSocket, Errand, Opened, Replies, Request
+from hil.studies.sums.calls import CallSocket, Opened, ProgramOrder, Replies, Request
 from hil.studies.sums.inputs import Vectors, checked_channels, checked_weights, flag, weighted
 from testbed import rotation
 from testbed.arrays import Complex
@@ -188,7 +188,7 @@ class Bench:
         self._calls, self._is_closed = 0, False
         self._programs = Programs(experiment)
         try:
-            self._programs.require_loaded(self._run_errand)
+            self._programs.require_loaded(self._run_order)
         except ProgramError as error:
             session.given_up = error
             self._close(cleanly=False)
@@ -249,7 +249,7 @@ class Bench:
             order = self._programs.order(unmade.number, message)
             try:
                 call, shape, events = self._programs.prepare(
-                    lambda errand: self._run_errand(errand, unmade),
+                    lambda order: self._run_order(order, unmade),
                     unmade.number,
                     order,
                     factors,
@@ -334,9 +334,9 @@ class Bench:
             raise RunError("the bench has ended")
         return answer
 
-    def _run_errand(self, errand: Errand, call: Call | None = None) -> Replies:
+    def _run_order(self, order: ProgramOrder, call: Call | None = None) -> Replies:
         """Give an order to the nodes' programs, as a part of `call`, and wait for their replies."""
-        return self._wait_for(lambda ended: self._socket.run_errand(errand, ended), call)
+        return self._wait_for(lambda ended: self._socket.run_order(order, ended), call)
 
     def _ask(self, request: Request) -> Summed:
         """Count a call, and wait for its outcome."""

@@ -19,17 +19,19 @@ from testbed.link.messages import Call
 
 _POLL = 100  # ms of each wait on the socket
 _CHANNELS = b"channels"  # the message that asks for the channel estimates
-_ERRAND = b"errand"  # the first part of a message that holds an Errand
+_PROGRAM_ORDER = b"order"  # the first part of a message that holds a ProgramOrder
 
-Replies = dict[int, bytes]  # the programs' encoded replies to an errand, by the nodes' indices
+Replies = dict[
+    int, bytes
+]  # the programs' encoded replies to a program order, by the nodes' indices
 
 
-class Errand(NamedTuple):
+class ProgramOrder(NamedTuple):
     """An order for the programs of some nodes. See `testbed.link.programs`."""
 
     nodes: list[int]
     partial: bool  # whether a node that is away is soon given up
-    order: bytes
+    encoded: bytes  # the order as the nodes receive it
 
 
 class Request(NamedTuple):
@@ -87,9 +89,11 @@ class CallSocket:
         answer = self._exchange([_CHANNELS], ended)
         return None if answer is None else np.frombuffer(answer, "<c16").copy()
 
-    def run_errand(self, errand: Errand, ended: Interrupted) -> Replies | None:
-        """Hand in an errand, and give the replies, or None if the bench has ended."""
-        answer = self._exchange([_ERRAND, msgspec.msgpack.encode(errand[:2]), errand.order], ended)
+    def run_order(self, order: ProgramOrder, ended: Interrupted) -> Replies | None:
+        """Hand in a program order, and give the replies, or None if the bench has ended."""
+        answer = self._exchange(
+            [_PROGRAM_ORDER, msgspec.msgpack.encode(order[:2]), order.encoded], ended
+        )
         return None if answer is None else msgspec.msgpack.decode(answer, type=Replies)
 
     def announce(self, folder: Path, notify: Notify) -> None:
@@ -100,8 +104,8 @@ class CallSocket:
 
     def next_request(
         self, channels: Callable[[], Complex], until: Interrupted
-    ) -> Request | Errand | None:
-        """Give the program's next call or errand, or None if there is none once `until` is true.
+    ) -> Request | ProgramOrder | None:
+        """Give the program's next call or order, or None if there is none once `until` is true.
 
         Questions about the channels are answered meanwhile, with the result of `channels`.
         """
@@ -112,9 +116,9 @@ class CallSocket:
                 if until():  # A program that keeps asking must not hold up the frames.
                     break
                 continue
-            if head.bytes == _ERRAND:
+            if head.bytes == _PROGRAM_ORDER:
                 nodes, partial = msgspec.msgpack.decode(parts[0].bytes)
-                return Errand(nodes, partial, parts[1].bytes)
+                return ProgramOrder(nodes, partial, parts[1].bytes)
             call, partial = msgspec.msgpack.decode(head.bytes, type=tuple[Call, bool])
             vectors = np.frombuffer(parts[0].buffer, "<f4").reshape(-1, call.count)
             given = np.frombuffer(parts[1].buffer, "<c16")
@@ -122,7 +126,7 @@ class CallSocket:
         return None
 
     def answer(self, outcome: Summed | Replies) -> None:
-        """Give the program the outcome of its call or errand."""
+        """Give the program the outcome of its call or order."""
         self._reply(msgspec.msgpack.encode(outcome))
 
     def close(self) -> None:

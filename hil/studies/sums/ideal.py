@@ -17,7 +17,7 @@ from hil.launch.program_process import running_programs
 from hil.process.progress import Interrupted, Notice, Notify
 from hil.sim import wideband
 from hil.sim.fading import Fading
-from hil.studies.sums.calls import CallSocket, Errand, Replies, Request
+from hil.studies.sums.calls import CallSocket, ProgramOrder, Replies, Request
 from hil.studies.sums.relay import run_here, with_vectors
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
@@ -34,7 +34,7 @@ def compute(experiment: Experiment, folder: Path, notify: Notify, stop: Interrup
     with running_programs(experiment, nodes) as programs, closing(CallSocket()) as calls:
         calls.announce(folder, notify)
         while request := calls.next_request(lambda: ideal.estimates, stop):
-            if isinstance(request, Errand):
+            if isinstance(request, ProgramOrder):
                 outcome: Summed | Replies | None = run_here(request, programs, stop)
             else:
                 outcome = ideal.sum(with_vectors(request, programs), stop)

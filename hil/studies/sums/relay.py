@@ -12,7 +12,7 @@ import numpy as np
 from fc.hub import Hub
 from hil.launch.program_process import ProgramProcess
 from hil.process.progress import Interrupted
-from hil.studies.sums.calls import Errand, Replies, Request
+from hil.studies.sums.calls import ProgramOrder, Replies, Request
 from testbed.errors import MessageError
 from testbed.link import programs
 from testbed.link.programs import PART, PEER_SUFFIX, Failed, Part, Receipt
@@ -81,7 +81,7 @@ class Relay:
         self.send = link.send
         self._link, self._hub, self._wait = link, hub, wait
         self._for_hub: list[Packet] = []
-        self._errand: Errand | None = None
+        self._order: ProgramOrder | None = None
         self._serial, self._replies = 0, Replies()
         # `_deliveries` holds each node's index and its Delivery, by the program's peer.
         self._deliveries: dict[bytes, tuple[int, Delivery]] = {}
@@ -90,17 +90,17 @@ class Relay:
 
     @property
     def is_busy(self) -> bool:
-        return self._errand is not None
+        return self._order is not None
 
     def receive(self) -> list[Packet]:
         self._sort_mail()
         packets, self._for_hub = self._for_hub, []
         return packets
 
-    def begin(self, errand: Errand) -> None:
-        self._errand, self._serial, self._replies = errand, self._serial + 1, {}
+    def begin(self, order: ProgramOrder) -> None:
+        self._order, self._serial, self._replies = order, self._serial + 1, {}
         self._deliveries = {}
-        self._heard = dict.fromkeys(errand.nodes, (time.monotonic(), self._hub.now))
+        self._heard = dict.fromkeys(order.nodes, (time.monotonic(), self._hub.now))
 
     def advance(self, until: Interrupted) -> Replies | None:
         """Send the current order's parts, and give the programs' replies once all have come or are
@@ -109,23 +109,23 @@ class Relay:
         Gives None when `until` is true, and when only nodes that are away are still awaited, so
         that the air can go on.
         """
-        assert self._errand
+        assert self._order
         while True:
-            awaited = [node for node in self._errand.nodes if node not in self._replies]
-            are_working = [self._attend(self._errand, node) for node in awaited]
-            if len(self._replies) == len(self._errand.nodes):
-                self._errand, self._deliveries = None, {}
+            awaited = [node for node in self._order.nodes if node not in self._replies]
+            are_working = [self._attend(self._order, node) for node in awaited]
+            if len(self._replies) == len(self._order.nodes):
+                self._order, self._deliveries = None, {}
                 return self._replies
             if until() or not any(are_working):
                 return None
             self._wait(_REPEAT_AFTER / 4)
             self._sort_mail()
 
-    def _attend(self, errand: Errand, node: int) -> bool:
+    def _attend(self, order: ProgramOrder, node: int) -> bool:
         """Send a node what is due, or give it up. Gives whether it is still there and answering."""
         member, air, wall = self._hub.roster.members[node], self._hub.now, time.monotonic()
         patience, is_away = self._hub.experiment.fc.lock_timeout, member.lost or not member.peer
-        if is_away and errand.partial and air - member.last_heard > _PARTIAL_AFTER:
+        if is_away and order.partial and air - member.last_heard > _PARTIAL_AFTER:
             self._replies[node] = programs.encode(Failed("it is away"))
         elif air - self._heard[node][1] > patience:
             reason = f"it has not answered for {patience:g} s of air (fc.lock_timeout)"
@@ -135,8 +135,8 @@ class Relay:
             peer = member.peer + PEER_SUFFIX
             if peer not in self._deliveries:
                 slow = max(_SLOW_BURST, 4 * self._hub.receiver.layout.duration)
-                burst = min(_MOST_BURST, _MOST_PARTS // len(errand.nodes))
-                self._deliveries[peer] = node, Delivery(self._serial, errand.order, burst, slow)
+                burst = min(_MOST_BURST, _MOST_PARTS // len(order.nodes))
+                self._deliveries[peer] = node, Delivery(self._serial, order.encoded, burst, slow)
             for part in self._deliveries[peer][1].due(wall, air):
                 self.send(peer, programs.encode(part))
             return wall - self._heard[node][0] < _HOLD
@@ -156,11 +156,11 @@ class Relay:
 
 
 def run_here(
-    errand: Errand, running: dict[int, ProgramProcess], stop: Interrupted
+    order: ProgramOrder, running: dict[int, ProgramProcess], stop: Interrupted
 ) -> Replies | None:
     """Give an order to the nodes' programs directly, as `model` does for lack of a link. Gives
     their replies, or None if `stop` comes first."""
-    replies = {node: running[node].submit([errand.order]) for node in errand.nodes}
+    replies = {node: running[node].submit([order.encoded]) for node in order.nodes}
     while futures.wait(replies.values(), timeout=0.1).not_done:
         if stop():
             return None

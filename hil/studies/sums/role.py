@@ -5,7 +5,7 @@ from contextlib import closing
 from fc.sums.center import SumCenter
 from fc.sums.outcome import Summed
 from hil.launch.fc_role import Session
-from hil.studies.sums.calls import CallSocket, Errand
+from hil.studies.sums.calls import CallSocket, ProgramOrder
 from hil.studies.sums.relay import Relay
 from testbed.experiment.lab import as_in_a_lab
 from testbed.link.sockets import Link, Socket
@@ -34,7 +34,7 @@ class Summing(Session[Summed]):
             self._take_calls()
 
     def _take_calls(self) -> None:
-        """Run errands for the nodes' programs until a sum begins, or the next frame is due."""
+        """Run orders for the nodes' programs until a sum begins, or the next frame is due."""
         # A simulated air in lockstep can wait for the user's next call. Real radios must be kept
         # locked, so there the loop only polls.
         until = self.interrupted if self.experiment.in_lockstep else lambda: True
@@ -44,7 +44,7 @@ class Summing(Session[Summed]):
                     return
                 self._calls.answer(replies)
             request = self._calls.next_request(self._hub.channels, until)
-            if not isinstance(request, Errand):
+            if not isinstance(request, ProgramOrder):
                 break
             self._relay.begin(request)
         if request:

@@ -154,10 +154,10 @@ def test_the_scope_and_the_receiver_clip_at_the_highest_level_alone(full_scale, 
         tone = amplitude * 1j ** (np.arange(center.receiver.layout.length) % 4)
         center.command(tone.astype(np.complex64), 0)
         center.estimate()
-        sight = center.sight()
-        assert (sight.clipped, center.receiver.clipped > 0) == (share, share > 0)
-    assert sight.rms == pytest.approx(-20, abs=0.01)
-    assert np.sum(10 ** (np.array(sight.spectrum) / 10)) == pytest.approx(0.01, rel=0.02)
+        snapshot = center.snapshot()
+        assert (snapshot.clipped, center.receiver.clipped > 0) == (share, share > 0)
+    assert snapshot.rms == pytest.approx(-20, abs=0.01)
+    assert np.sum(10 ** (np.array(snapshot.spectrum) / 10)) == pytest.approx(0.01, rel=0.02)
 
 
 def test_the_same_samples_do_not_clip_a_pluto():

@@ -18,8 +18,8 @@ import testbed as package
 from hil.backends import backend_for
 from hil.backends.radios import Radios
 from hil.backends.remote import orders
+from hil.backends.remote.bundle import Bundle, bundle_for, confined
 from hil.backends.remote.orders import Ask, Done, Facts, News, Part, Piece, Poll
-from hil.backends.remote.parcel import Parcel, confined, parcel_for
 from hil.lab.host.permissions import Permissions
 from hil.lab.status import survey
 from hil.launch.children import end_all
@@ -37,8 +37,8 @@ def radio_of(lab, number=1):
     return backend_for(hil.load(lab.file)).radios(number)[0]
 
 
-def load(line, radio, parcel):
-    piece = Piece(radio.address, "node a", radio.holder, PART, len(parcel), 0, parcel)
+def load(line, radio, bundle):
+    piece = Piece(radio.address, "node a", radio.holder, PART, len(bundle), 0, bundle)
     line.ask(piece, Done)
 
 
@@ -119,7 +119,7 @@ def test_the_limits_also_hold_for_a_controller_that_did_not_ask_first(lab, write
         writes.clear()  # The probe for other programs opened a buffer.
         for change in ("nodes.a.tx_gain=0", "nodes.a.sensor=secret:level", "backend=loopback"):
             with pytest.raises(hil.InputError):
-                load(line, radio, parcel_for(hil.load(lab.file, [change]), 0))
+                load(line, radio, bundle_for(hil.load(lab.file, [change]), 0))
             poll = Poll(radio.address, "", PART, "run", False, 0)
             assert line.ask(poll, News).state == "unknown"
         with pytest.raises(hil.InputError, match="max-tx-gain"):
@@ -138,7 +138,7 @@ def test_a_host_opens_no_table_that_a_controller_names(lab, tmp_path):
     experiment = hil.load(lab.file, [f"process.source={tmp_path}/table.csv", "steps=2"])
     radio = radio_of(lab)
     with Radios([radio]).reserve(), radio.client() as line:
-        load(line, radio, msgspec.msgpack.encode(Parcel(dumps(experiment), b"")))
+        load(line, radio, msgspec.msgpack.encode(Bundle(dumps(experiment), b"")))
         poll = Poll(radio.address, "", PART, "run", False, 0)
         assert "/dev/null" in wait_for(lambda: line.ask(poll, News).failure).message
 
@@ -156,7 +156,7 @@ def test_a_node_that_was_ended_can_be_started_again_in_the_same_run(lab):
 
 
 def test_a_table_over_the_limit_is_refused_by_name(lab, monkeypatch, tmp_path):
-    monkeypatch.setattr("hil.backends.remote.parcel.MOST_TABLE_BYTES", 80)
+    monkeypatch.setattr("hil.backends.remote.bundle.MOST_TABLE_BYTES", 80)
     with pytest.raises(hil.InputError, match="node a: a host takes a table of at most 10 rows"):
         hil.run(lab.file, {"steps": None}, source=range(11), out=tmp_path / "r")
     assert not (tmp_path / "r").exists()
@@ -191,7 +191,7 @@ def test_an_idle_host_silences_a_radio_that_boots_but_not_one_that_a_program_use
 
 def test_malformed_messages_never_end_a_host(lab):
     rng, radio, experiment = random.Random(0), radio_of(lab), hil.load(lab.file)
-    named, parcel = (radio.address, "node a"), parcel_for(experiment, 0)
+    named, bundle = (radio.address, "node a"), bundle_for(experiment, 0)
 
     def damaged(data):
         at = rng.randrange(len(data))
@@ -222,7 +222,7 @@ def test_malformed_messages_never_end_a_host(lab):
             answers += len(raw.receive())
         refused = 0
         for number in range(60):
-            data = damaged(parcel)
+            data = damaged(bundle)
             part = Part(f"{number + 1:032x}", rng.choice([1, 1, 1, 2, 9]))
             try:
                 line.ask(Piece(*named, radio.holder, part, len(data), 0, data), Done)

@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 import hil
 from hil.lab.scope.printer import Printer
-from hil.lab.scope.sight import NodeSight, Sight
+from hil.lab.scope.snapshot import NodeSnapshot, Snapshot
 from hil.lab.scope.view import View
 from hil.plotting import BLUE, GREEN, RED
 from hil.process.progress import Result
@@ -22,12 +22,15 @@ from testbed.recording.format import STEP
 from tests.helpers import free_address, started, wait_for
 
 BANNER = 3000  # pixels, far more than any red text has
-FRESH = -600  # s: the age of a sight that stays fresh however slowly the machine draws
+FRESH = -600  # s: the age of a snapshot that stays fresh however slowly the machine draws
 
 
-def sight(age, state="locked"):
-    spectrum, nodes = [-60.0] * len(FREQUENCIES), [NodeSight("a", state, "", 30.0, 0.0, [(1, 0)])]
-    return Result.of(Sight(1.0, spectrum, -30.0, -20.0, 0.0, nodes, time.monotonic() - age))
+def snapshot(age, state="locked"):
+    spectrum, nodes = (
+        [-60.0] * len(FREQUENCIES),
+        [NodeSnapshot("a", state, "", 30.0, 0.0, [(1, 0)])],
+    )
+    return Result.of(Snapshot(1.0, spectrum, -30.0, -20.0, 0.0, nodes, time.monotonic() - age))
 
 
 def has_green(picture):
@@ -54,10 +57,10 @@ def test_the_scopes_window_is_green_only_for_the_present_and_closing_it_ends_the
     x_server, make_view
 ):
     with make_view() as view:
-        view.listen("", sight(FRESH))
+        view.listen("", snapshot(FRESH))
         wait_for(lambda: has_green(x_server.screenshot()))
         assert not has_banner(x_server.screenshot())
-        view.listen("", sight(0))  # No other follows, so the window must age it by itself.
+        view.listen("", snapshot(0))  # No other follows, so the window must age it by itself.
         wait_for(lambda: has_banner(shot := x_server.screenshot()) and not has_green(shot))
         assert not view.is_over()
         x_server.close_windows()
@@ -88,8 +91,8 @@ def test_the_png_skips_a_backlog_and_is_not_left_green(make_view, tmp_path):
     png = tmp_path / "scope.png"
     with make_view(out=png, plain=True) as view:
         for i in range(2000):  # Drawing them all would take many minutes.
-            view.listen("", sight(FRESH - i, "joining"))
-        view.listen("", sight(FRESH))
+            view.listen("", snapshot(FRESH - i, "joining"))
+        view.listen("", snapshot(FRESH))
         wait_for(lambda: has_green(read_png(png)))
     assert not has_green(read_png(png)) and not has_banner(read_png(png))
 
@@ -100,7 +103,7 @@ def test_a_png_that_cannot_be_written_ends_the_scope_with_one_message(make_view,
         pytest.raises(InputError, match=r"cannot write .*scope\.png: its folder is a file"),
         make_view(out=tmp_path / "file/scope.png", plain=True) as view,
     ):
-        view.listen("", sight(0))
+        view.listen("", snapshot(0))
         wait_for(view.is_over)
     assert "Traceback" not in (tmp_path / "printed").read_text()
 
@@ -112,6 +115,6 @@ def test_without_tkinter_the_package_is_named_and_lines_are_printed(
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
     printed = (tmp_path / "printed").read_text
     with make_view() as view:
-        view.listen("", sight(FRESH))
+        view.listen("", snapshot(FRESH))
         wait_for(lambda: "install python3-tk" in printed() and "a  locked" in printed())
         assert not view.is_over() and "no display" not in printed()

@@ -12,7 +12,7 @@ import hil
 from hil.lab.scope.center import ScopeCenter
 from hil.lab.scope.printer import Printer
 from hil.lab.scope.session import backend_of, look
-from hil.lab.scope.sight import NodeSight, lines
+from hil.lab.scope.snapshot import NodeSnapshot, lines
 from hil.lab.scope.view import View
 from hil.process.progress import Result
 from hil.process.terminal import LineWriter
@@ -26,22 +26,22 @@ from tests.helpers import SHARED_CLOCK, started, wait_for
 LAB = Path(__file__).parents[4] / "examples/three_plutos.yaml"
 
 
-def sight_of(amplitude):
+def snapshot_of(amplitude):
     """Of a tone at a quarter of the sample rate, with no node."""
     center = ScopeCenter(hil.load(None), print)
     tone = amplitude * 1j ** (np.arange(center.receiver.layout.length) % 4)
     center.command(tone.astype(np.complex64), 0)
     center.estimate()
-    return center.sight()
+    return center.snapshot()
 
 
 def test_a_tones_level_and_frequency_and_its_clipping():
-    sight = sight_of(204.8)
-    assert (sight.rms, sight.peak, sight.clipped) == pytest.approx((-20, -20, 0), abs=0.01)
-    assert FREQUENCIES[np.argmax(sight.spectrum)] == 0.25
-    assert {node.state for node in sight.nodes} == {"missing"}
-    assert "CLIPPING in 50%" in lines(sight_of(2047), "")[0]
-    assert math.isfinite(sight_of(0).rms)
+    snapshot = snapshot_of(204.8)
+    assert (snapshot.rms, snapshot.peak, snapshot.clipped) == pytest.approx((-20, -20, 0), abs=0.01)
+    assert FREQUENCIES[np.argmax(snapshot.spectrum)] == 0.25
+    assert {node.state for node in snapshot.nodes} == {"missing"}
+    assert "CLIPPING in 50%" in lines(snapshot_of(2047), "")[0]
+    assert math.isfinite(snapshot_of(0).rms)
 
 
 def test_a_nodes_figures_are_the_simulators_and_an_unheard_one_is_missing(tmp_path):
@@ -50,11 +50,11 @@ def test_a_nodes_figures_are_the_simulators_and_an_unheard_one_is_missing(tmp_pa
         writer = LineWriter(stream)
 
     def has_seen_enough():
-        return view.sight is not None and view.sight.time > 1
+        return view.snapshot is not None and view.snapshot.time > 1
 
     with View(experiment, Printer(writer, writer), has_seen_enough, 120, plain=True) as view:
         look(backend_of(experiment), view)
-    left, right = view.sight.nodes
+    left, right = view.snapshot.nodes
     center, node = (1 + radio.clock.offset for radio in Medium(experiment, None).radios[:2])
     assert left.state == "locked" and left.snr == pytest.approx(41, abs=1)  # the guide's budget
     assert left.offset == pytest.approx((node / center - 1) * 915e6, abs=30)
@@ -66,26 +66,28 @@ def test_a_nodes_figures_are_the_simulators_and_an_unheard_one_is_missing(tmp_pa
 
 
 def test_a_terminals_rows_are_replaced_and_say_when_they_are_stale():
-    sight = replace(sight_of(100), nodes=[NodeSight("a", "locked")], taken=time.monotonic() + 600)
+    snapshot = replace(
+        snapshot_of(100), nodes=[NodeSnapshot("a", "locked")], taken=time.monotonic() + 600
+    )
     with terminal() as (screen, stream):
         writer = LineWriter(stream)
         with View(hil.load(None), Printer(writer, writer), lambda: False, plain=True) as view:
-            view.listen("", Result.of(sight))
+            view.listen("", Result.of(snapshot))
             wait_for(lambda: "a  locked" in screen.text())
             assert "STALE" not in screen.text()
-            view.listen("", Result.of(replace(sight, taken=time.monotonic() - 1.01)))
+            view.listen("", Result.of(replace(snapshot, taken=time.monotonic() - 1.01)))
             wait_for(lambda: "a  was locked" in screen.text())
         assert screen.text().split("\x1b[2F\x1b[J")[1].startswith("STALE")
 
 
-def test_a_held_terminal_gets_the_newest_sight_and_no_backlog():
-    sight = replace(sight_of(100), taken=time.monotonic() + 600)
+def test_a_held_terminal_gets_the_newest_snapshot_and_no_backlog():
+    snapshot = replace(snapshot_of(100), taken=time.monotonic() + 600)
     with terminal() as (screen, stream):
         writer = LineWriter(stream)
         screen.hold()
         with View(hil.load(None), Printer(writer, writer), lambda: False, plain=True) as view:
             for second in range(1, 6):
-                view.listen("", Result.of(replace(sight, time=second)))
+                view.listen("", Result.of(replace(snapshot, time=second)))
                 time.sleep(0.06)  # The view looks at each of them.
             screen.release()
             wait_for(lambda: "5.0 s" in screen.text())

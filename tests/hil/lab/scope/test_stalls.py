@@ -35,14 +35,14 @@ def scope_printing_on(stream, *options, cwd):
             scope.kill()
 
 
-def shows_a_sight(x_server):
+def shows_a_snapshot(x_server):
     """The constellation's circle and the ADC's peak are pale blue, also under a stale veil."""
     return pixels_of(PALE_BLUE, x_server.screenshot(), within=26) > 2000
 
 
 def test_sigterm_ends_a_scope_whose_display_has_stalled(x_server, is_on, tmp_path):
     with started("scope", "lab.yaml", cwd=tmp_path) as scope:
-        wait_for(lambda: is_on() and shows_a_sight(x_server))
+        wait_for(lambda: is_on() and shows_a_snapshot(x_server))
         processes = children(scope).values()
         x_server.process.send_signal(signal.SIGSTOP)
         with pytest.raises(subprocess.TimeoutExpired):
@@ -55,7 +55,7 @@ def test_sigterm_ends_a_scope_whose_display_has_stalled(x_server, is_on, tmp_pat
 
 def test_a_display_that_dies_ends_the_scope_in_order(x_server, is_on, tmp_path):
     with started("scope", "lab.yaml", cwd=tmp_path) as scope:
-        wait_for(lambda: is_on() and shows_a_sight(x_server))
+        wait_for(lambda: is_on() and shows_a_snapshot(x_server))
         x_server.close()
         assert scope.wait(SOON) == 1 and not is_on()
     assert "error: the window was lost" in scope.output()

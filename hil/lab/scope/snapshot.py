@@ -10,7 +10,7 @@ from testbed.errors import printable
 _HEADROOM = -3.0  # dBFS; a higher peak is close to clipping
 
 
-class NodeSight(msgspec.Struct, frozen=True):
+class NodeSnapshot(msgspec.Struct, frozen=True):
     """One node's state, and its latest figures."""
 
     name: str
@@ -24,8 +24,8 @@ class NodeSight(msgspec.Struct, frozen=True):
     antenna_snrs: list[float | None] = []
 
 
-class AntennaSight(msgspec.Struct, frozen=True):
-    """One antenna's levels, which mean what those of `Sight` mean."""
+class AntennaSnapshot(msgspec.Struct, frozen=True):
+    """One antenna's levels, which mean what those of `Snapshot` mean."""
 
     spectrum: list[float]
     rms: float
@@ -35,7 +35,7 @@ class AntennaSight(msgspec.Struct, frozen=True):
     remedy: str = ""
 
 
-class Sight(msgspec.Struct, frozen=True):
+class Snapshot(msgspec.Struct, frozen=True):
     """What the scope shows at one time. Its levels are of the antenna with the highest peak."""
 
     time: float  # s of air
@@ -43,25 +43,27 @@ class Sight(msgspec.Struct, frozen=True):
     rms: float  # dBFS
     peak: float  # dBFS, of I or Q
     clipped: float  # the share of the I and Q values that are at the ADC's limit
-    nodes: list[NodeSight]
+    nodes: list[NodeSnapshot]
     taken: float  # when this was measured, by `time.monotonic`, which all processes share
-    antennas: list[AntennaSight] = []  # empty with only one antenna
+    antennas: list[AntennaSnapshot] = []  # empty with only one antenna
 
 
-def state_in_words(node: NodeSight, is_past: bool) -> str:
+def state_in_words(node: NodeSnapshot, is_past: bool) -> str:
     """Give the node's state, such as "locked", or "was locked" if the view `is_past`."""
     return f"was {node.state}" if is_past else node.state
 
 
-def level_in_words(sight: Sight | AntennaSight) -> str:
+def level_in_words(snapshot: Snapshot | AntennaSnapshot) -> str:
     """Give the ADC's levels, and whether it clips."""
-    verdict = "close to clipping" if sight.peak > _HEADROOM else "no clipping"
-    if sight.clipped:
-        verdict = f"CLIPPING in {100 * sight.clipped:.3g}%: lower fc.rx_gain or the nodes' tx_gain"
-    return f"ADC rms {sight.rms:.0f} dBFS, peak {sight.peak:.0f} dBFS, {verdict}"
+    verdict = "close to clipping" if snapshot.peak > _HEADROOM else "no clipping"
+    if snapshot.clipped:
+        verdict = (
+            f"CLIPPING in {100 * snapshot.clipped:.3g}%: lower fc.rx_gain or the nodes' tx_gain"
+        )
+    return f"ADC rms {snapshot.rms:.0f} dBFS, peak {snapshot.peak:.0f} dBFS, {verdict}"
 
 
-def node_in_words(node: NodeSight) -> str:
+def node_in_words(node: NodeSnapshot) -> str:
     """Give a node's SNR and carrier offset as far as they are known, and why it is not locked."""
     each = snrs_in_words(node.antenna_snrs)
     parts = [] if node.snr is None else [f"pilot SNR {node.snr:.1f} dB{each}"]
@@ -69,17 +71,17 @@ def node_in_words(node: NodeSight) -> str:
     return printable(", ".join(filter(None, [*parts, node.reason])))
 
 
-def lines(sight: Sight, mark: str, is_stale: bool = False) -> list[str]:
-    """The sight as lines for a terminal. `mark` is a note such as "simulated", or is empty."""
-    width = max(len(node.name) for node in sight.nodes)
+def lines(snapshot: Snapshot, mark: str, is_stale: bool = False) -> list[str]:
+    """The snapshot as lines for a terminal. `mark` is a note such as "simulated", or is empty."""
+    width = max(len(node.name) for node in snapshot.nodes)
     rows = [
         f"  {node.name:<{width}}  {state_in_words(node, is_stale):<7}  {node_in_words(node)}"
-        for node in sight.nodes
+        for node in snapshot.nodes
     ]
-    when = f"{sight.time:.1f} s ({mark})" if mark else f"{sight.time:.1f} s"
-    heading = f"{when}  {level_in_words(sight)}"
+    when = f"{snapshot.time:.1f} s ({mark})" if mark else f"{snapshot.time:.1f} s"
+    heading = f"{when}  {level_in_words(snapshot)}"
     antennas = []
-    for number, antenna in enumerate(sight.antennas, start=1):
+    for number, antenna in enumerate(snapshot.antennas, start=1):
         antennas.append(f"  antenna {number}: {level_in_words(antenna)}")
         if antenna.trouble:
             antennas += [f"    It {antenna.trouble}.", f"    {antenna.remedy}."]

@@ -20,7 +20,7 @@ _TYPES = {b"r": np.dtype("<f8"), b"c": np.dtype("<c16")}
 S = TypeVar("S", bound=Section)
 
 
-class Parcel(msgspec.Struct, frozen=True):
+class Bundle(msgspec.Struct, frozen=True):
     """The settings and readings that a host is sent for the nodes of one radio."""
 
     experiment: str  # YAML
@@ -28,8 +28,8 @@ class Parcel(msgspec.Struct, frozen=True):
     selftest: bool = False  # The radio is to be tested, and its nodes are not played.
 
 
-def parcel_for(experiment: Experiment, index: int, selftest: bool = False) -> bytes:
-    """Encode the Parcel (settings and readings) for the radio of node `index`. The experiment must
+def bundle_for(experiment: Experiment, index: int, selftest: bool = False) -> bytes:
+    """Encode the Bundle (settings and readings) for the radio of node `index`. The experiment must
     have been `prepared`."""
     indices, data = list(transmitter_of(experiment, index).nodes), b""
     nodes = [experiment.nodes[i] for i in indices]
@@ -42,11 +42,11 @@ def parcel_for(experiment: Experiment, index: int, selftest: bool = False) -> by
                 f"{most} rows, and this run has {len(values)} steps. Set `steps` to that or fewer"
             )
         data = letter + values.astype(_TYPES[letter]).tobytes()
-    return msgspec.msgpack.encode(Parcel(dumps(confined(experiment)), data, selftest))
+    return msgspec.msgpack.encode(Bundle(dumps(confined(experiment)), data, selftest))
 
 
 def values_of(table: bytes, experiment: Experiment, index: int) -> np.ndarray:
-    """Decode a Parcel's table for the radio of node `index`: readings [steps, nodes], or a source
+    """Decode a Bundle's table for the radio of node `index`: readings [steps, nodes], or a source
     [steps].
 
     The nodes of other radios are given the first column, which nothing reads.
@@ -78,7 +78,7 @@ def needs_of(experiment: Experiment, index: int) -> Needs:
 def confined(experiment: Experiment) -> Experiment:
     """The experiment without any path, policy or estimator, as a host may be given it.
 
-    The null device stands for the table, whose numbers come in the parcel.
+    The null device stands for the table, whose numbers come in the bundle.
     """
     bare, process = _without_paths(experiment), experiment.process
     tables = {key: os.devnull for key in ("source", "readings") if getattr(process, key)}

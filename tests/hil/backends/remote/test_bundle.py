@@ -4,27 +4,27 @@ import msgspec
 import numpy as np
 import pytest
 
-from hil.backends.remote.parcel import Parcel, parcel_for, values_of
+from hil.backends.remote.bundle import Bundle, bundle_for, values_of
 from testbed.errors import InputError
 from testbed.experiment import load, loads
 from testbed.inputs.recorded import resolved
 
 
 def opened(experiment, index):
-    return msgspec.msgpack.decode(parcel_for(experiment, index), type=Parcel)
+    return msgspec.msgpack.decode(bundle_for(experiment, index), type=Bundle)
 
 
 def test_each_node_gets_its_own_column_and_no_path(tmp_path):
     (tmp_path / "private.csv").write_text("a,b\n1,-1\n2,-2\n3,-3\n")
     table = ["steps=null", f"process.readings={tmp_path}/private.csv"]
     experiment = resolved(load(None, ["node_count=2", *table]))
-    parcels = [opened(experiment, index) for index in (0, 1)]
-    tables = [values_of(x.table, experiment, i)[:, i].tolist() for i, x in enumerate(parcels)]
-    assert tables == [[1, 2, 3], [-1, -2, -3]] and len(parcels[0].table) == 1 + 3 * 8
-    assert "private" not in parcels[0].experiment and str(tmp_path) not in parcels[0].experiment
+    bundles = [opened(experiment, index) for index in (0, 1)]
+    tables = [values_of(x.table, experiment, i)[:, i].tolist() for i, x in enumerate(bundles)]
+    assert tables == [[1, 2, 3], [-1, -2, -3]] and len(bundles[0].table) == 1 + 3 * 8
+    assert "private" not in bundles[0].experiment and str(tmp_path) not in bundles[0].experiment
 
 
-def test_the_nodes_of_one_radio_get_their_columns_in_one_parcel(tmp_path):
+def test_the_nodes_of_one_radio_get_their_columns_in_one_bundle(tmp_path):
     (tmp_path / "t.csv").write_text("a,b,c,d\n1,2,3,4\n5,6,7,8\n")
     shared = ["air.share_radios=true", "nodes.b.radio=X", "nodes.d.radio=X"]
     experiment = resolved(load(None, ["steps=null", f"process.readings={tmp_path}/t.csv", *shared]))
@@ -43,9 +43,9 @@ def test_complex_values_arrive_exactly(tmp_path):
 def test_the_users_code_and_keys_stay_behind_and_the_air_and_nodes_go():
     private = ["policy.kind=private:policy", "filter.kind=private:Filter", "security.keys=/private"]
     experiment = load(None, [*private, "air.block=8192", "nodes.b.tx_gain=-20"])
-    parcel = opened(experiment, 1)
-    sent = loads(parcel.experiment)
-    assert "private" not in parcel.experiment and parcel.table == b""
+    bundle = opened(experiment, 1)
+    sent = loads(bundle.experiment)
+    assert "private" not in bundle.experiment and bundle.table == b""
     assert (sent.air, sent.nodes) == (experiment.air, experiment.nodes)
 
 
