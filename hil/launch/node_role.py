@@ -58,8 +58,8 @@ def run(
             log.setLevel(logging.INFO)
             log.addHandler(handler := _ToTheRun(notify))
             stack.callback(log.removeHandler, handler)
-        context = zmq.Context()
-        stack.callback(context.term)
+        zmq_context = zmq.Context()
+        stack.callback(zmq_context.term)
         names = experiment.names
         radios = [x for x in transmitters(experiment) if names[x.nodes[0]] in job.nodes]
         turns, plays = Turns() if len(radios) > 1 else None, []
@@ -68,7 +68,9 @@ def run(
             own_sockets = {}
             for node in radio.nodes:
                 keys = access.client_keys(experiment.security, names[node])
-                socket = stack.enter_context(closing(sockets.connect(job.address, keys, context)))
+                socket = stack.enter_context(
+                    closing(sockets.connect(job.address, keys, zmq_context))
+                )
                 socket.on_refusal = partial(_warn, notify, names[node])
                 own_sockets[node + 1] = socket
             all_sockets |= {number - 1: socket for number, socket in own_sockets.items()}
@@ -81,7 +83,7 @@ def run(
             plays.append(partial(_play_radio, backend, context, own_sockets, impairment))
         # The user's programs are ended after the agents, so that a slow program cannot delay
         # powering a radio down.
-        programs = stack.enter_context(serving_programs(experiment, all_sockets, context))
+        programs = stack.enter_context(serving_programs(experiment, all_sockets, zmq_context))
         with prompt_interpreter():
             if turns:
                 turns.run([partial(play, programs) for play in plays])
