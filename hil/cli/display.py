@@ -18,9 +18,11 @@ from testbed.recording.format import Event, EventKind
 
 _PLAIN_EVERY = 1.0  # s between progress lines that are not on a terminal
 _EVENTS_A_SECOND = 5  # Beyond this many events a second, only warnings and _ALWAYS are printed.
+# _EACH_TIME ends the message about compiling, if the compiled code cannot be saved.
 _EACH_TIME = "as every run must until NUMBA_CACHE_DIR names a folder that can be written"
 # These kinds of event are printed however often they occur.
 _ALWAYS = (EventKind.FAULT, EventKind.TABLE)
+# These kinds of event are only logged, unless they are warnings.
 _ROUTINE = (
     EventKind.LOCKED,
     EventKind.NOT_LOCKED,
@@ -56,6 +58,7 @@ class Display:
             self._event(status.event, now)
 
     def _event(self, event: Event, now: float) -> None:
+        """Print an event, unless it is routine, a repeat, or one of too many in a second."""
         self._events = [t for t in self._events if t > now - 1]
         repeated, self._last = self._last == (event.node, event.text), (event.node, event.text)
         if event.kind == EventKind.FEED and (event.text != DEFAULT_FEED or self._security.keys):

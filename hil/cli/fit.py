@@ -82,6 +82,7 @@ def _fit_run(folder: Path, choices: "Choices", nodes: str | None, out: Path) -> 
 
 
 def _fit(sensors: "Sensors", out: Path) -> None:
+    """Fit the model to the sensors' readings, print the result, and write the experiment `out`."""
     print(sensors.summary, flush=True)
     for warning in sensors.warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""The commands that look after a lab: its radios, its hosts, their check and their keys."""
+"""The commands for a lab: check, scope, virtual, radios, off, firmware, keys, host and status."""
 
 import sys
 import time

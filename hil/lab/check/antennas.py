@@ -9,10 +9,12 @@ import numpy as np
 from hil.lab.check.findings import AntennaFindings
 
 _NOISIER = 4.8  # dB. A run warns of an antenna with so much more noise than another.
-_WEAK = 10.0  # An antenna that hears every node this many dB worse than another adds little.
+# An antenna that hears every node this many dB worse than another antenna is called weak.
+_WEAK = 10.0
 # An antenna that hears every node this many dB worse than another counts as disconnected.
 _DEAF = 20.0
-_CLEAR = 9.0  # dB of pilot SNR that some antenna needs before the others are judged by a node
+# Antennas are compared only if one of them hears some node with this pilot SNR in dB.
+_CLEAR = 9.0
 LEAST_SNR = -10.0  # dB. A pilot that is weaker at an antenna counts as not heard there.
 
 
@@ -37,7 +39,8 @@ def troubles(
     noise. `snrs` [antennas, nodes] are the pilots' SNRs in dB, and None where a node is not heard.
     """
     deficits = _snr_deficits(snrs)
-    # An input with no antenna is quieter than one with, so a deaf one sets no standard for noise.
+    # An input with no antenna on it has less noise than a connected one. Such deaf inputs are left
+    # out when the lowest noise is sought, or every connected antenna would seem noisy.
     hearing = [
         x for x, less in zip(noises, deficits, strict=True) if x is not None and less < _DEAF
     ]
@@ -75,7 +78,8 @@ def snrs_in_words(snrs: Sequence[float | None]) -> str:
 
 
 def _trouble(more_noise: float | None, deficit: float) -> Trouble | None:
-    """Judge one antenna by its dB of noise over the quietest's, and by its deficit of SNR."""
+    """Give one antenna's trouble, if any. `more_noise` is its noise in dB over the quietest
+    antenna's, and `deficit` the dB by which its SNR falls short of the best antenna's."""
     if more_noise is None:
         remedy = "Its receiver is off or broken. Replug the radio, or lower fc.antennas"
         return Trouble("dead", "gives no signal and no noise", remedy)

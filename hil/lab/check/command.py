@@ -1,4 +1,4 @@
-"""`testbed check` from its first line to its verdict."""
+"""The top level of `testbed check`: measure the bench, then judge, print and save the results."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -48,7 +48,8 @@ def _name(row: Row) -> str:
 
 @contextmanager
 def junit_report(path: Path | None) -> Iterator[Callable[[Verdict], None]]:
-    """Give a function that takes the verdict, whose rows go to `path` when the block ends.
+    """Write the check's rows to `path` as JUnit XML when the `with` block ends. The block gets a
+    function, which it calls with the check's verdict.
 
     An error that no row accounts for becomes a failed case. Otherwise a CI service would show
     nothing, or the rows of an earlier check.

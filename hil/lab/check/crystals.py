@@ -19,7 +19,7 @@ from testbed.frame import Layout
 from testbed.seeds import complex_normal, stream
 
 _TRIALS = 4  # simulated crystals over which the predictor's error is averaged
-_REFINEMENTS = 3
+_REFINEMENTS = 3  # rounds in which a simulated crystal's Allan variance is fitted
 _POINTS = 5  # instants within a frame's pilots over which a simulated phase is averaged
 # A crystal is fitted only if the predictor's error is so many times what the pilots' noise gives.
 _CLEAR_OF_NOISE = 2.0
@@ -38,8 +38,9 @@ class Crystals(NamedTuple):
 def measure_crystals(
     tracks: list[Track], layout: Layout, lead: int, gate: float, radios: list[Transmitter]
 ) -> Crystals:
-    """Measure the crystals from each node's track. `lead` is the measured one, in frames.
+    """Measure the stability of every radio's crystal from the nodes' pilots.
 
+    `lead` is the measured feedback delay in frames, and `gate` the experiment's `receiver.gate`.
     The nodes of one radio share a crystal, which is measured on the one with the most pilots. The
     nodes of the fusion center's radio show only that radio's crystal against itself.
     """
@@ -54,7 +55,8 @@ def measure_crystals(
 def _measure(
     tracks: list[Track], layout: Layout, lead: int, gate: float
 ) -> tuple[Stability | None, list[Stability | None]]:
-    """Give the fusion center's crystal and each radio's, from one track for each radio."""
+    """Give the stability of the fusion center's crystal and of each transmitting radio's. `tracks`
+    holds the pilots of one node on each of those radios."""
     carrier = layout.air.carrier
     pairs = [
         stability.pair_of(track.frequency(layout), layout.duration, carrier, track.phase_noise)
@@ -86,7 +88,8 @@ class _Followed(NamedTuple):
 
 
 class _Simulation:
-    """The predictor's error on pilots from the simulator's kind of crystal."""
+    """Computes the phase error that the receiver's predictor would leave if the pilots came from
+    simulated crystals."""
 
     def __init__(self, layout: Layout, frames: int, lead: int, gate: float) -> None:
         self._layout, self._lead, self._gate = layout, lead, gate
@@ -121,7 +124,8 @@ class _Simulation:
 
 
 def _fit(fc: Stability, followed: list[_Followed], simulation: _Simulation) -> None:
-    """Set `as_simulated` of the fusion center's crystal and of each followed radio's."""
+    """Find, for the fusion center and each radio in `followed`, the Allan deviation of a simulated
+    crystal that is as hard to predict as the real one. It is stored as `as_simulated`."""
     centred = [_centred(each.left) for each in followed]
     variances, excesses = [], []  # each radio's Allan variance, and its phase error
     for each, left in zip(followed, centred, strict=True):
@@ -159,5 +163,6 @@ def _pair_variance(radio: _Followed, error: float, simulation: _Simulation) -> t
 
 
 def _centred(left: Complex) -> Complex:
-    """Take the mean phase out of residuals. A drift leaves one, and a crystal's noise does not."""
+    """Remove the mean phase from the predictor's residuals. A steady drift of frequency causes such
+    a mean, and it must not be counted as the crystal's random wander."""
     return left * np.exp(-1j * np.angle(np.nansum(left)))

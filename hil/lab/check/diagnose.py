@@ -25,8 +25,8 @@ class Diagnosis:
 
     slips: int  # underflows, overflows and stalls, except those of nodes behind a broken link
     slow_host: bool  # The slips are so many that they break a run.
-    unsteady: bool  # Locks do not hold, and no flag, link, signal or clock says why.
-    saturated: bool
+    unsteady: bool  # Nodes keep losing their locks, and no measurement explains why.
+    saturated: bool  # The receiver clips so much that the other measurements cannot be trusted.
     broken_link: bool  # The link to some host would break a run.
     nodes: list[Cause]
     # `wander` is each node's phase variance over the feedback delay in rad^2, or None where it
@@ -79,7 +79,8 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
             return Cause.WEAK
         if node.on_fc_radio:
             return Cause.HIDDEN
-        # The node is strong and its stream has no gaps, so only its phase can be at fault.
+        # The node is strong and its stream has no gaps, so only an unsteady phase can explain why
+        # it does not stay locked.
         return Cause.CLOCK if poor or node.clock is None else Cause.HIDDEN
 
     causes = [cause(node) for node in nodes]

@@ -31,17 +31,18 @@ _SESSION = "hil.lab.check.role:Checking"
 
 
 class Examined(msgspec.Struct):
-    """The result of the check's session."""
+    """What the fusion center's process measured in a check, as it is sent to the launcher."""
 
     findings: Findings
     spectra: Spectra | None = None  # None if the bench never streamed
-    span: tuple[float, float] | None = None  # when it streamed, on the monotonic clock
+    span: tuple[float, float] | None = None  # the streams' start and end, by `time.monotonic`
 
 
 def examine(
     experiment: Experiment, out: Path | None, interrupted: Interrupted, capture: bool = False
 ) -> tuple[Examined, Path, list[str]]:
-    """Check the bench. Gives the result, the new folder for it, and the command's last lines.
+    """Measure the bench. Gives the measurements, the new folder for the results, and closing notes
+    for the user on the state of the transmitters.
 
     The folder gets radios.json, and with `capture` all the samples that were received.
     """

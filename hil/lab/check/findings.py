@@ -63,11 +63,12 @@ class HostLink(Struct, kw_only=True):
 
 
 class Outcome(Struct):
-    """What a run would give with no slips, in the model's units."""
+    """The MSE and power that a run is predicted to have if no samples are lost, in the paper's
+    units."""
 
     mse: float
-    power: float  # of all nodes together
-    nodes: list[str]  # the names of those that would send
+    power: float  # the transmit power of all nodes together
+    nodes: list[str]  # the names of the nodes that would send
 
 
 class Forecast(Struct, kw_only=True):
@@ -99,7 +100,7 @@ class NodeFindings(Struct, kw_only=True):
     # A shared radio's underflows and stalls are counted for its first node only.
     underflows: int = 0
     stalls: int = 0  # times that the node stopped answering, or that its commands came too late
-    dropouts: int = 0  # the stalls in which the node stopped answering
+    dropouts: int = 0  # how many of the `stalls` were the node ceasing to answer
     # `command_time` is the seconds from the end of a frame until the node has the command that
     # follows from that frame. It is known only to within half a frame either way.
     command_time: float | None = None
@@ -145,7 +146,7 @@ class Findings(Struct, kw_only=True):
     peak: float = 0.0  # the largest I or Q in ADC counts, with all nodes on
     clipped: float = 0.0  # the share of the samples that clipped, with all nodes on
     delay: float | None = None  # s from a pilot to the data that are pre-compensated with it
-    coherence: float | None = None  # of the data as they arrived, estimated from the pilots
+    coherence: float | None = None  # how well the nodes' signals added in phase, from 0 to 1
     # `delay_costs` gives the coherence lost at each feedback delay, from the shortest on. It is
     # empty with too few pilots.
     delay_costs: list[DelayCost] = []

@@ -24,15 +24,17 @@ from testbed.payload import Prediction, payload_of
 _ITERATIONS = 14  # steps in which the nodes' weights are improved from each start
 _AS_GOOD = 1.03  # MSEs within this factor count as equal
 _WORTH_CHANGING = 1.1  # the factor by which a scheme must beat coherent access with all nodes
-_FRAMES = 200  # So many frames suffice for orthogonal access, where signals cannot cancel.
+# The MSE of orthogonal access is averaged over about this many frames. Few are needed, because
+# signals in separate slots cannot cancel each other.
+_FRAMES = 200
 _TRIMS = 4  # rounds in which the power is adjusted to meet a target MSE
 
 
 class Channels(NamedTuple):
     """The measured channels, in the model's units. They are zero where a node had no lock."""
 
-    predicted: Real  # [frames, nodes]: the magnitudes that the gains would be solved for
-    arrived: Complex  # [frames, nodes]: for a gain of 1, with the residual phase error
+    predicted: Real  # [frames, nodes]: each channel's magnitude as the policy would be told it
+    arrived: Complex  # [frames, nodes]: each channel with the phase error that remained
     wander: Real  # [nodes]: white frequency noise against the fusion center, in rad^2/s
     delay: float  # s from a pilot to the data that are pre-compensated with it
 
@@ -161,7 +163,7 @@ class _Orthogonal:
             limits, ones = policy.limits * heard, np.ones(len(heard))
             gains = abs(policy.robust_gains(self._predicted, 0.0, limits, ones, snr)[0])
             mse = self._mse(gains)
-            if goal and target:  # As a run does, make up for the gains' error with more power.
+            if goal and target:  # Like a run, aim lower until the real MSE meets the target.
                 goal *= target / mse
         spent = float(np.mean(gains**2 @ (policy.variance + policy.sensor_noise)))
         return Outcome(mse, spent, _names(self._experiment, heard))

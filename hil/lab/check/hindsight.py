@@ -1,4 +1,4 @@
-"""Runs the receiver's own predictor over recorded pilots, to see how it does at any delay.
+"""Runs the receiver's phase predictor over recorded pilots, to find its error at any delay.
 
 No model of the clocks is assumed. A steady drift, for instance, costs only what the predictor
 really loses by it.
@@ -78,8 +78,9 @@ def _predict(
 def delay_costs(tracks: list[Track], layout: Layout, lead: int, gate: float) -> list[DelayCost]:
     """Give the coherence that is lost to each of a range of feedback delays, the shortest first.
 
-    The nodes keep the magnitudes that they really sent with. `lead` is the measured one, and is
-    among those that are tried. The list is empty if there are too few pilots.
+    The nodes are assumed to send with the magnitudes that they used in the check. `lead` is the
+    measured feedback delay in frames, and is among the delays that are tried. The list is empty if
+    there are too few pilots.
     """
     if not all(track.has_pilots for track in tracks):
         return []
@@ -116,7 +117,8 @@ def split_errors(left: list[Complex], noises: list[float]) -> tuple[float, Real]
         half = np.maximum(total - noises, 0.0) / 2
         return float(half[0]), half
     own = phase_errors(np.nan_to_num(np.array(left).T))
-    # The steadier half of the radios shows the shared part most exactly.
+    # The error that all radios share is estimated from the steadier half of them, whose own errors
+    # obscure it least.
     steady = total <= np.median(total)
     shared = max(0.0, float(np.mean((total - own)[steady])))
     return shared, np.maximum(own - noises, 0.0)

@@ -76,7 +76,8 @@ class Probes:
 
 
 def link_of(address: str, trips: list[float]) -> HostLink:
-    """Summarise the round trips to a host, in seconds. One as long as a lease is a dropout."""
+    """Summarise the round trips to a host, in seconds. A round trip that outlasts the host's lease
+    on its radios counts as a dropout."""
     if not trips:
         return HostLink(address=address)
     usual = float(np.median(trips))

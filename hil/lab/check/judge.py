@@ -236,7 +236,8 @@ def _antennas(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
 
 
 def _headroom(peak: float, clipped: float) -> str:
-    """Words for the share of the samples that `clipped`, or else for the `peak` in dBFS."""
+    """Describe the ADC's headroom: the share of samples that `clipped`, or else the `peak` in
+    dBFS."""
     if clipped:
         return f"{_percent(clipped)} of samples clipped"
     return f"peak {peak:.0f} dBFS, no clipping"
@@ -245,7 +246,8 @@ def _headroom(peak: float, clipped: float) -> str:
 def _signal(
     node: NodeFindings, snrs: list[float | None], cause: Cause, gain: float, new_gain: float
 ) -> Row:
-    """The row of a node's signal. `snrs` are its pilots' at each antenna, if there are several."""
+    """Give the row of a node's signal. `snrs` are its pilot SNRs in dB at each antenna, if there
+    are several. `gain` and `new_gain` are its present and its recommended tx_gain."""
     row = Row("signal", f"node {node.name}", "ok", "not heard")
     if node.pilot_snr is not None:
         row.found = f"pilot SNR {node.pilot_snr:.1f} dB{snrs_in_words(snrs)}"

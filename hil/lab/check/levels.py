@@ -1,4 +1,5 @@
-"""Measures levels from raw samples, so that a node that cannot lock is not taken for weak."""
+"""Measures the noise and each node's amplitude from raw samples. This needs no lock, so a node
+that cannot lock for another reason is not mistaken for a weak one."""
 
 import math
 
@@ -11,9 +12,10 @@ from testbed.frame import IF
 from testbed.radio.capabilities import Capabilities
 
 _TONE_BINS = 5  # the number of FFT bins that a burst's tone covers
-_CLEAR = 9.0  # the least ratio of a tone's power to the noise, which noise never reaches
+_CLEAR = 9.0  # A tone counts as present if its power is so many times that of the noise.
 _FAINT = 22.0  # the least ratio of tone to noise in one bin of `_faint_tone`'s transform
-_SHORT = 128  # samples in each piece whose power is measured; any run of pilots holds two
+# Power is measured in pieces of this many samples, so that even a frame's pilots fill two pieces.
+_SHORT = 128
 _NEAR_IF = abs(FREQUENCIES - IF) < 0.02  # the bins around the frequency at which frames arrive
 
 

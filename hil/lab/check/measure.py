@@ -100,9 +100,11 @@ def measure(sequence: CheckSequence) -> tuple[Findings, Spectra]:
 
 
 class _AtAntenna(NamedTuple):
+    """The levels and spectra that were measured at one of the fusion center's antennas."""
+
     findings: AntennaFindings
     spectra: Spectra
-    clipped_alone: list[float]  # for each node, the share of the samples with that node on alone
+    clipped_alone: list[float]  # the share of samples that clipped with each node on alone
 
 
 def _at_antenna(sequence: CheckSequence, antenna: int) -> _AtAntenna:
@@ -139,7 +141,8 @@ def _at_antenna(sequence: CheckSequence, antenna: int) -> _AtAntenna:
 
 
 def _pilot_noise(noise: float, layout: Layout) -> float:
-    """Give the variance of one frame's pilot from that of a sample. Both are in counts^2."""
+    """Give the noise variance of one frame's pilot, from the variance `noise` of one sample. Both
+    are in squared ADC counts."""
     return noise * float(np.sum(layout.window**2)) / layout.codes
 
 
@@ -199,7 +202,8 @@ def _white_noise(track: Track, layout: Layout) -> float:
     if not len(changes):
         return 0.0
     per_frame = max(float(np.mean(changes**2)) / 2 - 3 * track.phase_noise, 0)
-    # A pilot is a mean over several slots, which hides this share of the phase's variance.
+    # A pilot is a mean over several slots, and that averaging removes the share `hidden` of the
+    # phase's variance.
     hidden = layout.codes / layout.slots / 2
     return per_frame / (1 - hidden) / layout.duration
 

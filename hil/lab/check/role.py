@@ -18,7 +18,9 @@ from hil.sim.settings import usb_times
 from testbed.errors import RadioError
 from testbed.experiment.sharing import nodes_label, transmitters
 
-_BUFFERS = 10  # With so many buffers, eight blocks can be timed without waiting for the air.
+# Transfers are timed with this many buffers, so that eight blocks can be moved without waiting for
+# the radio to play or record any.
+_BUFFERS = 10
 
 
 class Checking(Session[FrameResult]):
@@ -64,7 +66,8 @@ class Checking(Session[FrameResult]):
 
 
 def _timed(backend: Backend) -> list[Radio]:
-    """The receiver and then each transmitter, with their transfer times. The TX LOs stay off."""
+    """Identify the receiver and then each transmitter, and time their transfers. Nothing is
+    transmitted."""
     experiment, senders = backend.experiment, transmitters(backend.experiment)
     numbers, names = [0, *(x.number for x in senders)], experiment.names
     drivers = [driver for number in numbers for driver in backend.radios(number)]

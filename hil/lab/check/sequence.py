@@ -122,7 +122,8 @@ class CheckSequence:
                 self.clipped += np.count_nonzero(parts >= self._clip_level, axis=1)
 
     def _script(self) -> Iterator[bool]:
-        """Go through the stages. Each `yield` lets one frame pass."""
+        """Go through the check's stages: silence, each node alone, and all nodes together. Each
+        `yield` lets one frame pass."""
         center, receiver = self.center, self.center.receiver
         members, patience = center.roster.members, center.experiment.fc.connect_timeout
         deadline = time.monotonic() + 2 * patience
@@ -223,5 +224,6 @@ class CheckSequence:
             self._slips += slip
 
     def _store(self) -> deque[Complex]:
-        """Make a store that keeps the newest frames of a stage."""
+        """Make a bounded queue for the samples of one stage of the check. It keeps the newest
+        frames."""
         return deque(maxlen=max(_KEPT // self.layout.length, 16))

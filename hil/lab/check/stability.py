@@ -13,13 +13,16 @@ from hil.lab.check.findings import Stability
 from testbed.arrays import Complex, Real
 
 TAU = 0.1  # s: the interval at which Allan deviations are stated
-_LOCAL = 41  # frames that give the frequency about which phase steps are unwrapped
+# Phase steps are unwrapped about the mean frequency of this many neighbouring frames.
+_LOCAL = 41
 _LEAST_WINDOWS = 4  # the fewest spans of TAU from which an Allan variance is measured
 _LEAST_STEPS = 12  # the fewest phase steps from which anything is measured
 _ALIKE = 3.0  # variances within this factor may be those of equal crystals
 _MOST_NOISE = 0.3  # rad^2: the most of a pilot's phase error that is put down to crosstalk
 _CLEAR_DRIFT = 4.0  # standard errors from which a mean change of frequency counts as a drift
-_ALIASED = 1.7  # rad^2 a frame, from which phase steps wrap and the variance is underestimated
+# If the phase's variance grows by more rad^2 than this in a frame, the phase steps wrap around, and
+# the Allan variance would be underestimated.
+_ALIASED = 1.7
 
 
 class Pair(NamedTuple):
@@ -119,7 +122,8 @@ def crystals(pairs: list[Pair | None]) -> tuple[Stability | None, list[Stability
 
 
 def _common_share(pairs: list[Pair]) -> float | None:
-    """Give the fusion center's share of the pairs' variance, or None if it may well be half."""
+    """Give the share of the nodes' measured wander that is due to the fusion center's crystal, from
+    the correlation between nodes. Gives None if the share cannot be told from a half."""
     shares = []
     for a, b in itertools.combinations(pairs, 2):
         both = np.isfinite(a.changes * b.changes)

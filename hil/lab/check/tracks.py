@@ -24,7 +24,7 @@ class Track(NamedTuple):
     gain: Complex
     variance: Real
     phase_noise: float = 1.0  # rad^2: the variance that the receiver's noise gives a pilot's phase
-    combining: Complex | None = None  # each pilot's `Pilot.combining`; None for simulated ones
+    combining: Complex | None = None  # each `Pilot.combining`; None for made-up pilots
 
     @classmethod
     def of(cls, pilots: list[Pilot], frames: range) -> "Track":

@@ -1,4 +1,5 @@
-"""The selftest from its announcement to its verdict: the table, selftest.json and JUnit."""
+"""The top level of `testbed selftest`: announce it, test the radios, and print and save the
+results."""
 
 import sys
 import textwrap
@@ -103,6 +104,7 @@ def table(rows: list[Row]) -> list[str]:
 
 
 def _backend_with_radios(experiment: Experiment) -> Backend:
+    """Give the experiment's backend, or raise InputError if it has no radios that can be tested."""
     backend = backend_for(without_user_code(experiment))
     if not (backend.radios() or backend.uris_from(1)):
         raise InputError(

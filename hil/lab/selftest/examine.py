@@ -30,7 +30,7 @@ from testbed.usercode import plugins
 _ROLE = "hil.lab.selftest.role"
 _PATIENCE = 120.0  # s that one measurement of the selftest may take; it usually takes a few
 _POWERING_DOWN = 4.0  # s that a test gets to end and to restore its radio
-# The codes of the events that mean that a test was lost on its host.
+# An event with one of these codes means that a remote host, or the test's process on it, has gone.
 _HOST_LOST = ("host_away", "host_restarted", EventKind.KILLED)
 
 
@@ -120,7 +120,7 @@ def _test(
 ) -> Measured:
     """Have one radio tested, here or on its host. Its driver's warnings are added to `warnings`."""
     inbox: Inbox = queue.SimpleQueue()
-    process, measured = _started(backend, radio, inbox, should_end), Measured()
+    process, measured = _started(backend, radio, inbox), Measured()
     error, deadline = "", time.monotonic() + _PATIENCE
     try:
         while not (measured.is_complete or error or should_end()):
@@ -149,7 +149,8 @@ def _test(
     return replace(measured, error=error) if error else measured
 
 
-def _started(backend: Backend, radio: Driver, inbox: Inbox, should_end: Interrupted) -> Handle:
+def _started(backend: Backend, radio: Driver, inbox: Inbox) -> Handle:
+    """Start the process that tests `radio`, here or on its host. It reports to `inbox`."""
     experiment, agent = backend.experiment, radio.agents[0]
     process: Handle
     if radio.served_by:

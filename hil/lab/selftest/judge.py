@@ -28,8 +28,10 @@ _STEP_ERROR = 1.0  # dB by which a measured gain step may differ from the one th
 # A flag may be set in this share of a steady stream's blocks. A driver takes about four blocks to
 # see and clear one alarm.
 _FALSE_ALARMS = 0.15
-_SILENT = -70.0  # dB against the tone. Anything that is seen above this is not silence.
-# The first level in dB of the leaked carrier or an image earns advice, and the second fails.
+# A transmitter counts as off if what is left of its tone is below this many dB.
+_SILENT = -70.0
+# A leaked carrier or an image earns advice above the first of these levels in dB, and fails above
+# the second.
 _LEAKAGE_LIMITS, _IMAGE_LIMITS = (-35.0, -25.0), (-35.0, -25.0)
 _BUSY = 0.6  # Transfers that take more than this share of a block's duration get advice.
 # Transfers that take more than this many block durations fail, even if no loopback has shown the
@@ -52,6 +54,8 @@ class Row(Struct):
 
 
 class _Finding(NamedTuple):
+    """The verdict on one measurement, with its value in words and any remedy."""
+
     status: Status
     measured: str
     remedy: str = ""

@@ -20,7 +20,7 @@ class Plan(NamedTuple):
     tx_gain: float  # dB
     amplitude: float  # the test tone's amplitude, as a share of the DAC's full scale
     rx_gain: float  # the RX gain in dB at which the search for a good level starts
-    used: Side  # what a run uses of this radio
+    used: Side  # whether a run uses this radio to receive, to transmit or for both
 
     @classmethod
     def of(cls, experiment: Experiment, agent: int) -> "Plan":

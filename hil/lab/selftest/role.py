@@ -1,4 +1,4 @@
-"""The process that tests one radio, on this machine or on a host, as an agent's would use it."""
+"""The process that runs the selftest on one radio, on this machine or on a host."""
 
 from collections.abc import Callable
 
@@ -72,7 +72,8 @@ def measure(subject: Subject, report: Callable[[Measured], None]) -> None:
 
 
 def _further_antenna(subject: Subject) -> FurtherAntenna:
-    """Repeat the tests that concern one receiver alone. All share the stream and its flags."""
+    """Measure the image and the gain step of one further antenna's receiver. The stream and its
+    flags are common to all antennas, and are not tested again."""
     found, tones = FurtherAntenna(), ToneTests(subject)
 
     def probe() -> None:

@@ -20,7 +20,9 @@ from testbed.radio.duplex import DuplexSettings, Unmeasurable
 from testbed.radio.interface import RxRadio, TxRadio
 
 _TRIES = 3  # tries at a measurement that a stall of this computer can spoil
-_TIMED_BUFFERS = 10  # enough to time eight blocks, none of which waits for the air
+# Transfers are timed with this many buffers, so that eight blocks can be moved without waiting for
+# the radio to play or record any.
+_TIMED_BUFFERS = 10
 _BUSY = 0.5  # Transfers that take this share of a block's duration are timed again.
 # At most this many seconds, and this many samples, go through the digital loopback.
 _STREAM_TIME, _MOST_SAMPLES = 1.0, 1 << 21
@@ -55,7 +57,8 @@ def transfers(subject: Subject) -> Transfers:
 
 
 class Pattern:
-    """A stream in which every sample tells its own number, so that any break shows."""
+    """A test signal in which each sample's value encodes its position, so that any lost,
+    repeated or damaged sample can be found."""
 
     def __init__(self, radio: Capabilities) -> None:
         self._bits = min(radio.dac_bits, radio.adc_bits, _MOST_BITS)
@@ -74,13 +77,14 @@ class Pattern:
         # Each sample's number less its place stays the same for as long as the stream is unbroken.
         shifts = (numbers - np.arange(len(numbers))) % self._period
         agrees = shifts[1:] == shifts[:-1]
-        starts = agrees[:-1] & agrees[1:]  # Noise gives three samples in a row only very rarely.
+        starts = agrees[:-1] & agrees[1:]  # Noise hardly ever matches three samples in a row.
         if starts.sum() < len(received) / 1000:
             return Stream(samples=0)
         is_due = (numbers[:-2] - first) % self._period < self._period // 2
         start = int(np.argmax(starts & is_due if (starts & is_due).any() else starts))
         shifts, sound = shifts[start:], starts[start:]
-        # A sample is sound if it has the shift of the last three in a row that agreed.
+        # A sample counts as correct if its shift is that of the latest three consecutive samples
+        # that agreed with each other.
         last_sound = np.maximum.accumulate(np.where(sound, np.arange(len(sound)), 0))
         is_wrong = shifts[:-2] != shifts[last_sound]
         is_damaged = is_wrong & (received[start:-2] != 0)  # An underflow puts zeros in.
@@ -109,6 +113,7 @@ def stream(subject: Subject) -> Stream:
 
 
 def _loop_back(subject: Subject) -> Stream:
+    """Send the test pattern through the radio's digital loopback once, and count its errors."""
     radio_can, air = subject.driver.capabilities, subject.plan.air
     depth = min(max(math.ceil(_QUEUE_TIME * air.sample_rate / air.block), 4), _MOST_BUFFERS)
     air = replace(air, tx_buffers=depth, rx_buffers=depth)
@@ -142,7 +147,7 @@ def _loop_back(subject: Subject) -> Stream:
 
 
 def underflow(subject: Subject) -> FlagTest:
-    """Send zeros at the least gain, as a node's radio, and let the queue run dry."""
+    """Test the underflow flag: send zeros at the least gain, and let the queue run dry."""
     air, least = subject.easy_air, subject.driver.capabilities.tx_gain[0]
     zeros = np.zeros(air.block, np.complex64)
     radio = cast(TxRadio, subject.driver.open(air, least, transmits=True, overlap=False))
@@ -156,7 +161,7 @@ def underflow(subject: Subject) -> FlagTest:
 
 
 def overflow(subject: Subject) -> FlagTest:
-    """Receive, as the fusion center's radio, and let the queue fill up."""
+    """Test the overflow flag: receive, and then stop reading until the queue is full."""
     air = subject.easy_air
     gain = subject.rx_gain_within(air.carrier)
     radio = cast(RxRadio, subject.driver.open(air, gain, transmits=False, overlap=False))

@@ -26,15 +26,18 @@ _BLOCKS = 8  # the number of blocks whose spectra are averaged
 # noise around them is measured.
 _LINE, _WIDE_LINE, _AROUND = 2, 16, 300
 _SEEN = 1.5  # A line is seen if it adds so many times the noise's power to its bins.
-_WHOLE = 0.9  # A block with this share of the strongest block's tone has no gap worth noting.
+# A block is used only if its tone has this share of the power in the strongest block. A weaker
+# block has a gap.
+_WHOLE = 0.9
 _CLEAR = 100.0  # The tone must have so many times the power of the noise in its bins.
 _LOUDEST = 0.5  # the highest peak of I or Q that is accepted, as a share of full scale
 _GAIN_CHANGE = 20.0  # dB by which a gain changes at a time, in the search for a good level
-_MOST_CHANGES = 8
+_MOST_CHANGES = 8  # the most changes of gain in the search for a good level
 
 
 class Spectra:
-    """Some blocks' spectra. Powers are in counts^2, and frequencies in cycles a sample."""
+    """The spectra of some received blocks. Powers are in squared ADC counts, and frequencies in
+    cycles a sample."""
 
     def __init__(self, blocks: list[Complex]) -> None:
         samples = np.array(blocks)
@@ -181,16 +184,19 @@ class ToneTests:
         return power > _CLEAR * noise
 
     def _reference(self) -> float:
+        """Give the power at which `tone` heard the tone, or raise Unmeasurable if it did not."""
         if self._power is None:
             raise Unmeasurable(self._why_unheard)
         return self._power
 
     def _fall(self, before: float, tx_gain: float, rx_gain: float) -> float:
+        """Give the dB by which the tone at these gains is weaker than the power `before`."""
         spectra = self._listen(tx_gain, rx_gain)
         after = max(spectra.power(self._heard, _WIDE_LINE), spectra.noise(self._heard))
         return 10 * math.log10(before / after)
 
     def _listen(self, tx_gain: float, rx_gain: float) -> Spectra:
+        """Send the tone with these gains in dB, and give the spectra of what the radio hears."""
         with (
             self._opened(tx_gain, rx_gain) as radio,
             sending(radio, lambda number: radio.write(self._block)),

@@ -52,7 +52,8 @@ def _node(node: Node) -> Node:
 
 
 def _leave_out_user_code(draft: Draft) -> None:
-    """Put built-in parts in the place of the user's modules, which lie beside another file."""
+    """Replace the user's own policy, filter and power control with built-in ones. twin.yaml is
+    written into another folder, from which the user's modules could not be imported."""
     plain = Experiment(nodes=())
     for section, key in (("policy", "kind"), ("filter", "kind"), ("sums", "control")):
         name, usual = (getattr(getattr(x, section), key) for x in (draft.bench, plain))
@@ -73,6 +74,7 @@ def _leave_out_user_code(draft: Draft) -> None:
 
 
 def _take_tables(draft: Draft) -> None:
+    """Keep the experiment's tables of readings in the twin, if they exist on this computer."""
     process = draft.bench.process
     tables = [path for path in (process.source, process.readings) if path]
     if not all(Path(path).is_file() for path in tables):

@@ -1,4 +1,4 @@
-"""The twin while it is being built, and help with keeping its values valid."""
+"""Holds a bench's simulated copy (its twin) while it is built, and keeps its values in range."""
 
 from collections import defaultdict
 
@@ -23,7 +23,8 @@ class Draft:
         self.radios = transmitters(bench)
         # The check measures with coherent access, whatever the experiment's own scheme is.
         self.layout = Layout(replace(bench.air, access="coherent"), len(bench.nodes))
-        # Unless a radio is shared, `loopback` makes an emulated channel itself, and has no paths.
+        # `is_described` is true if the twin simulates the channels that the bench's nodes emulate,
+        # and not the measured cables. That is so with `air.emulate`, unless a radio is shared.
         self.is_described = bench.emulates and not has_shared_radio(bench)
 
     def change(self, section: str, **values: object) -> None:
@@ -39,7 +40,7 @@ class Draft:
 
 
 def limits(section: type[Section], name: str) -> tuple[float, float]:
-    """Give the least and the greatest value of a key."""
+    """Give the least and the greatest value that the experiment file allows for a key."""
     limits = dict(keys_of(section)[name].limits)
     return limits.get("ge", 0.0), limits["le"]
 

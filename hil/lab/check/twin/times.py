@@ -13,7 +13,8 @@ _LEAST_ALLOWANCE = 1e-4  # s: the twin's least `allowance`, which must be above 
 
 
 def set_times(draft: Draft) -> None:
-    """Set USB's times, and as `allowance` the rest of the time that a command took."""
+    """Give the twin the measured USB transfer times. The rest of the time that a command took to
+    reach a node becomes its `simulator.allowance`."""
     notes, bounds = draft.notes["simulator"], _command_time(draft.findings, draft.layout)
     block_time = _set_usb_times(draft, max(bounds) if bounds else math.inf)
     if bounds is None:
