@@ -139,6 +139,8 @@ def unknown_key(name: str, section: type[Section]) -> str:
     problem = f"unknown key {shown(name)}"
     if name.isdigit():
         return f"{problem}; if it is part of a number, write that with a point and no comma"
+    if "=" in name and "radio" in here and name.partition("=")[0].strip() not in here:
+        return f"{problem}; if it is part of a radio's URI, put the whole URI in quotes"
     if ":" in name or "=" in name:
         return f"{problem}; write `key: value`, with a space after the colon"
     if "." in name and guesses:

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import math
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -58,6 +59,8 @@ _TRACKING_KEYS = ("steps", "process", "policy", "filter", "expect", "air.step_ra
 FACTS = ("simulated", "ideal_source", "full_scale_assumed")
 # The columns that the sweep adds itself, and that are not from a run's summary.
 OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")
+# One more NAME=VALUE of a soapy: URI. A name may have a colon, but does not begin another URI.
+_SOAPY_ARGUMENT = re.compile(r"(?!soapy:|driver:)[\w:.-]+ *=", re.IGNORECASE)
 
 Base = Experiment | Path | None  # the experiment that a sweep varies; None is the built-in one
 Adapt = Callable[[Experiment], Experiment]
@@ -263,7 +266,14 @@ def parse_axis(text: str) -> tuple[str, list[str]]:
 
 
 def split_values(text: str) -> list[str]:
-    return [value.strip() for value in _split(text, ",")]
+    """Split V1,V2,... at its commas. A URI such as soapy:driver=rtlsdr,serial=1 stays one value."""
+    values: list[str] = []
+    for part in map(str.strip, _split(text, ",")):
+        if values and values[-1].lower().startswith("soapy:") and _SOAPY_ARGUMENT.match(part):
+            values[-1] += f",{part}"
+        else:
+            values.append(part)
+    return values
 
 
 def _split(text: str, mark: str) -> list[str]:

@@ -79,6 +79,16 @@ def test_radios_are_dealt_to_drawn_nodes_in_turn_and_change_no_draw():
         override(dealt, ["backend=pluto", "fc.radio=usb:1.2.5"])
 
 
+def test_a_uri_with_commas_needs_quotes_only_between_braces():
+    uri = "soapy:driver=rtlsdr,serial=0001"
+    assert loads(f'{{fc: {{radio: "{uri}"}}, nodes: [{{name: a}}]}}').fc.radio == uri
+    assert loads("nodes: [{name: a}]", overrides=[f"fc.radio={uri}"]).fc.radio == uri
+    with pytest.raises(InputError, match=r"serial=0001.*whole URI in quotes"):
+        loads(f"{{fc: {{radio: {uri}}}, nodes: [{{name: a}}]}}")
+    with pytest.raises(InputError, match="space after the colon"):
+        loads("nodes: [{name: a, tx_gain=-3}]")
+
+
 def test_init_shares_one_radio_and_gives_each_of_several_one_agent():
     one = loads(lab_template(["ip:10.0.0.1"]))
     assert one.backend == "pluto" and transmitters(one) == [Transmitter((0, 1, 2, 3), True)]

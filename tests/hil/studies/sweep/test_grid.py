@@ -18,6 +18,17 @@ from testbed.experiment import loads
         ("air.carrier=433 MHz, 915MHz", "air.carrier", ["433 MHz", "915MHz"]),
         ("k=[],[{kind: fade, at: 1 s}]", "k", ["[]", "[{kind: fade, at: 1 s}]"]),
         ("""nodes["a=b"].name="x,y",it's,z""", 'nodes["a=b"].name', ['"x,y"', "it's", "z"]),
+        (
+            "fc.radio=soapy:driver=rtlsdr,serial=1,ip:a,"
+            "soapy:driver=remote,remote:driver=x,soapy:a=b",
+            "fc.radio",
+            [
+                "soapy:driver=rtlsdr,serial=1",
+                "ip:a",
+                "soapy:driver=remote,remote:driver=x",
+                "soapy:a=b",
+            ],
+        ),
     ],
 )
 def test_values_are_split_at_bare_commas(text, key, values):
