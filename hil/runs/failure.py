@@ -13,17 +13,20 @@ from testbed.errors import RadioError, TestbedError, printable
 from testbed.recording.format import Event, EventKind
 
 HEARD = "heard.json"
-LAST_SECOND = "last-second"  # the stem of a failed run's SigMF pair of files
+LAST_SECOND = "last-second"  # the name, without suffix, of a failed run's last samples
 
-RADIO_FAILED = "radio_failed"  # the code of a failure that a radio or its host caused
+RADIO_FAILED = "radio_failed"  # the event code of a failure that a radio or its host caused
 
 
 class HeardNode(Struct, kw_only=True):
-    """One node, as the fusion center last knew it. What was never measured is None."""
+    """One node's state and signal at the end of a failed run, as the fusion center saw them.
+
+    A figure that was never measured is None.
+    """
 
     name: str
     state: Literal["never connected", "not answering", "not heard", "not locked", "locked"]
-    level: float | None = None  # dBFS: the node's pilots when they were last tracked
+    level: float | None = None  # dBFS: the level of the node's pilots when they were last tracked
     snr: float | None = None  # dB: the SNR of one of the node's pilots
     offset: float | None = None  # Hz: the node's carrier minus the fusion center's
     reason: str = ""  # the likeliest reason why the node is not locked, with the remedy
@@ -40,7 +43,7 @@ class HeardNode(Struct, kw_only=True):
 
 
 class Heard(Struct):
-    """The contents of heard.json."""
+    """The contents of heard.json: each node's state and signal at the end of a failed run."""
 
     air_time: float  # s of samples that the fusion center had received
     nodes: list[HeardNode]
@@ -65,7 +68,8 @@ def log_failure(folder: Path, error: TestbedError) -> None:
     """Add `error` to the events of the run in `folder`, as the reason why that run failed."""
     code = RADIO_FAILED if isinstance(error, RadioError) else "failed"
     event = Event(None, EventKind.FAILED, None, str(error), code, "error")
-    # No listener is told of this event, because the caller shows the error itself.
+    # The failure is only logged and not passed on to a listener, because the caller shows the error
+    # itself.
     Recorder(folder, lambda who, status: None).event(event)
 
 
@@ -75,10 +79,10 @@ def failure_among(events: Iterable[Event]) -> Event | None:
 
 
 def diagnosis(run: Records) -> str:
-    """Say why the run failed, or why it had not locked when it was ended. The text is empty for any
-    other run.
+    """Give the reason why a run failed, or why its nodes had not all locked when it was stopped.
+    The text is empty for any other run.
 
-    The folder may have come from anyone, so each line is made printable.
+    Control characters are removed from each line, because the run's folder may come from anyone.
     """
     text = ""
     if failure := failure_among(run.events()):

@@ -1,4 +1,4 @@
-"""The live feed of a run. It is published, so no watcher or subscriber can slow the run."""
+"""The live feed of a run. It uses publish-subscribe, so that no reader can slow the run down."""
 
 import secrets
 from typing import Annotated
@@ -19,7 +19,7 @@ VERSION = 1
 UPDATES, STEPS, NEWS = bytes([VERSION]), b"\x02", b"\x03"  # the feed's ZeroMQ topics
 MOST_POINTS = 256
 MAX_BYTES = 1 << 17
-QUEUE = 512  # messages that wait for a reader of the feed; a slower reader misses some
+QUEUE = 512  # the most messages queued for one reader of the feed; a slower reader misses some
 STEP = np.dtype([("time", "<f8"), ("estimate", "<c16"), ("expected_mse", "<f8"), ("erased", "u1")])
 _MOST_STEPS = 2048  # the most steps in one message of the feed
 
@@ -27,8 +27,11 @@ Series = Annotated[list[float], msgspec.Meta(max_length=MOST_POINTS)]
 
 
 class Update(msgspec.Struct, frozen=True):
-    """A message of the live feed with a sample of the newest steps. Complex values are given by
-    their real parts, and what is unknown is NaN."""
+    """A message of the live feed for `testbed watch`, with an evenly thinned selection of the
+    newest steps.
+
+    Complex values are given by their real parts, and unknown values are NaN.
+    """
 
     names: list[str]
     steps: int  # how many steps the run has made so far
@@ -36,10 +39,10 @@ class Update(msgspec.Struct, frozen=True):
     theta: Series
     estimate: Series
     expected_mse: Series
-    squared_error: float  # the mean over all of the new steps
+    squared_error: float  # the estimate's mean squared error over the steps in this update
     erased: float  # the share of the new steps that were erased
     coherence: float
-    channels: list[float]  # [nodes]: magnitudes; 0 for a node that is not locked
+    channels: list[float]  # [nodes]: each channel's magnitude; 0 for a node that is not locked
     last: bool = False  # the run has ended
     numbers: Series = []  # the step number of each point in `time`
     # `readings` holds one series for each sensor.
@@ -48,27 +51,29 @@ class Update(msgspec.Struct, frozen=True):
     cause: str = ""  # the commonest cause of the erased steps, by its name in `erased_by`
     # `newest` is the last estimate's real part, its imaginary part and its expected MSE.
     newest: tuple[float, float, float] | None = None
-    simulated: bool = False  # A radio is known not to be real.
+    simulated: bool = False  # whether any of the run's radios is known to be simulated
 
 
 class Steps(msgspec.Struct, array_like=True, frozen=True):
-    """A message of the live feed with consecutive steps, none left out. The last message repeats
-    the run's last step."""
+    """A message of the live feed for `hil.subscribe`, with consecutive steps and none left out.
 
-    run: int  # a random number, which tells one run from the next
+    The message that ends a run repeats the run's last step.
+    """
+
+    run: int  # a random number that identifies the run
     first: Annotated[int, msgspec.Meta(ge=0)]
     records: bytes  # the steps, as an array of the dtype STEP
     last: bool = False
 
 
 def decode(data: bytes) -> Update:
-    """An Update from a message of the feed. Raises MessageError if it is malformed."""
+    """Decode and check an Update from the live feed. A malformed message raises MessageError."""
     with explained(MessageError, "a malformed update", caught=DAMAGE):
         if data[:1] != UPDATES:
             raise MessageError("a feed of another version")
         update = msgspec.msgpack.decode(data[1:], type=Update)
     series = [update.time, update.theta, update.estimate, update.expected_mse, *update.readings]
-    series += [update.numbers] if update.numbers else []  # The first release sends no numbers.
+    series += [update.numbers] if update.numbers else []  # The first release sent no step numbers.
     if len({len(x) for x in series}) > 1 or len(update.channels) != len(update.names):
         raise MessageError("a malformed update: its lists differ in length")
     if len(update.readings) > len(update.names):
@@ -98,7 +103,7 @@ class Feed:
         self._steps, self._terms = 0, Terms.of(experiment)
         self.simulated = experiment.uses_simulator
         self._run, self._streamed = secrets.randbits(63), 0
-        self._newest = np.zeros(0, STEP)  # the last step, if there is one
+        self._newest = np.zeros(0, STEP)  # the newest step's record; empty before step 0
         self._news, self._owes_news = news, False
 
     def has_subscribers(self) -> bool:
@@ -106,15 +111,18 @@ class Feed:
         return self._socket.readers[STEPS] > 0
 
     def send_events(self) -> None:
-        """Send the latest events, if there are new ones or a new watcher."""
+        """Publish the run's latest events, if there are new ones or a new watcher has connected."""
         self._admit()
         if self._news and (self._news.catch_up() or self._owes_news):
             self._send(NEWS, News(self._run, self._news.items()))
         self._owes_news = False
 
     def stream(self, first: int, records: np.ndarray) -> None:
-        """Send the subscribers STEP records from step `first` on, leaving out any that were sent
-        before."""
+        """Send `records`, the steps from number `first` on in the dtype STEP, to the feed's
+        subscribers.
+
+        Steps that were sent before are left out.
+        """
         for at in range(max(0, self._streamed - first), len(records), _MOST_STEPS):
             self._send(STEPS, Steps(self._run, first + at, records[at:][:_MOST_STEPS].tobytes()))
         self._streamed = max(self._streamed, first + len(records))
@@ -128,10 +136,11 @@ class Feed:
         readings: np.ndarray | None = None,
         cause: str = "",
     ) -> None:
-        """Send an Update for `steps`, the newest records of the step log, and stream them.
+        """Publish the newest `steps`, at least one: thinned for watchers, and whole for
+        subscribers.
 
-        There must be at least one. `total` counts all steps so far, `channels` is [nodes], and
-        `readings` has a record for each of `steps`.
+        `steps` are records of the step log, and `readings` has a record for each. `total` counts
+        all steps so far, and `channels` is [nodes].
         """
         whole = steps[list(STEP.names or ())]
         self._newest = whole[-1:].astype(STEP)

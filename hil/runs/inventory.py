@@ -12,13 +12,13 @@ RADIOS = "radios.json"
 
 
 class ListedRadio(Struct, kw_only=True):
-    """One radio, as it was after its transmitter had been powered down."""
+    """One radio's entry in radios.json, read after its transmitter had been powered down."""
 
     label: str  # "fusion center" or "node NAME"
     uri: str
-    host: str = ""  # the address of the `testbed host` that has the radio, if it is not here
+    host: str = ""  # the address of the `testbed host` that has the radio; empty for a local radio
     info: Info | None = None
-    libraries: dict[str, str] = {}  # versions by name, on the computer that has the radio
+    libraries: dict[str, str] = {}  # each library's version, on the computer that has the radio
     attributes: dict[str, str] = {}
     error: str = ""  # why the radio's identity, libraries or attributes could not be read
 
@@ -27,7 +27,7 @@ class Inventory(Struct, kw_only=True):
     """The contents of radios.json."""
 
     computer: Host  # the computer on which the command ran
-    libraries: dict[str, str]  # versions by name of the libraries that every backend uses
+    libraries: dict[str, str]  # the version of each library that all backends use
     radios: list[ListedRadio]  # empty on `loopback` and `model`, which have no drivers
 
     def save(self, folder: Path) -> None:

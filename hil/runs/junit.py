@@ -8,21 +8,25 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from hil.runs.output import require_free, whole_file
 from testbed.errors import printable
 
-_MARK = "<testsuite"  # By this text an earlier JUnit file is known, and may be replaced.
+# A file with this text near its start is taken for a JUnit file, and may be overwritten.
+_MARK = "<testsuite"
 
 
 class Case(NamedTuple):
     """One row of a check or a selftest, as a JUnit test case."""
 
     name: str  # what was tested, such as "clock"
-    subject: str  # such as "node door". It is empty for the whole bench.
+    subject: str  # such as "node door"; empty for a test of the whole bench
     outcome: Literal["passed", "failed", "skipped"]
-    found: str  # what was measured, or why nothing was
+    found: str  # what was measured, or why the test was skipped
     remedy: str = ""
 
 
 def require_writable(path: Path) -> None:
-    """Raise InputError now, before any radio is used, if `write_junit` would refuse `path`."""
+    """Raise InputError if `write_junit` may not write to `path`.
+
+    Call this before any radio is used.
+    """
     require_free(path, mark=_MARK, remedy="it is no JUnit file, so give another name")
 
 
@@ -45,7 +49,8 @@ def write_junit(path: Path, suite: str, cases: Iterable[Case], seconds: float = 
 
 
 def _element(suite: str, case: Case) -> Element:
-    # XML cannot hold control characters, and a radio or a host may have sent some.
+    # Control characters are taken out, because XML cannot hold them and a radio or a host may have
+    # sent some.
     name, subject, found, remedy = map(
         printable, (case.name, case.subject, case.found, case.remedy)
     )

@@ -1,4 +1,4 @@
-"""A run's latest events, for those who watch it."""
+"""Gathers a run's latest events and unresolved problems, for `testbed watch` to show."""
 
 from collections import Counter, deque
 from contextlib import suppress
@@ -21,31 +21,33 @@ _ENDED_BY: dict[str, tuple[str, ...]] = {
 
 
 class Item(msgspec.Struct, frozen=True):
-    """One event of a run, as it is sent to those who watch."""
+    """One event of a run, in the form in which it is sent to `testbed watch`."""
 
     number: int  # the event's position among the run's events
     event: Event
-    standing: bool = False  # true for a warning, and for a node's problem that is not over
+    standing: bool = False  # true for a warning, and for a node's problem that is still unresolved
 
 
 class News(msgspec.Struct, frozen=True):
     """A run's latest events and all its unresolved problems, so that a watcher that comes late
     still learns what is wrong."""
 
-    run: int  # a random number, which tells one run from the next
+    run: int  # a random number that identifies the run
     items: list[Item]
 
 
 class Newsreader:
-    """Follows a run's log of events, to learn what the run's other processes have said."""
+    """Follows a run's event log, which all its processes add to, and keeps the latest events and
+    the unresolved problems.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._path, self._read, self._count = folder / EVENTS, 0, 0
         self._told = 0  # the number of events at the last call of `catch_up`
-        self._unlogged = Counter[Event]()  # events taken by `add` that the log lacks so far
+        self._unlogged = Counter[Event]()  # events given to `add` that are not yet in the log file
         self._latest: deque[Item] = deque(maxlen=LATEST)
         self._warnings: deque[Item] = deque(maxlen=LATEST)
-        self._troubles: dict[tuple[str, str], Item] = {}  # by node and kind
+        self._troubles: dict[tuple[str, str], Item] = {}  # unresolved problems, by (node, kind)
 
     def add(self, event: Event) -> None:
         """Take an event of this process directly, since the run may end before the event reaches
@@ -86,8 +88,8 @@ class Newsreader:
         elif event.node and event.kind in _TROUBLES:
             self._troubles[event.node, event.kind] = Item(self._count, event, True)
         for kind in _ENDED_BY.get(event.kind, ()):
-            # A node's sensor and its radio recover separately, and the event's text says which one
-            # did.
+            # A node's sensor and its radio recover separately, so a recovery clears only the
+            # problem that the event's text names.
             if event.kind == EventKind.JOINED or kind in event.text:
                 self._troubles.pop((event.node or "", kind), None)
 

@@ -1,4 +1,4 @@
-"""Files for the user: whole or not at all, and never silently over something else."""
+"""Writes files atomically, and refuses to overwrite a file that this program did not write."""
 
 import shutil
 import sys
@@ -13,8 +13,8 @@ import msgspec
 from testbed import forks
 from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 
-_MARK_WITHIN = 1024  # bytes at a file's start in which our mark is sought
-_MOST_JSON = 1 << 24  # bytes that are read of a JSON file
+_MARK_WITHIN = 1024  # the bytes at a file's start that are searched for the text `mark`
+_MOST_JSON = 1 << 24  # the most bytes that are read from a JSON file
 
 T = TypeVar("T")
 
@@ -59,7 +59,10 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
 
 
 def create_text(path: Path, text: str, remedy: str) -> None:
-    """Write a new file for the user to edit. `remedy` says what to do if it exists."""
+    """Create a text file for the user to edit.
+
+    If `path` exists, raise an InputError whose message ends with `remedy`.
+    """
     if path.exists() or path.is_symlink():
         raise InputError(f"{path} exists already; {remedy}")
     with whole_file(path) as file:
@@ -82,8 +85,8 @@ def write_struct(path: Path, value: msgspec.Struct) -> None:
 
 
 def read_struct(path: Path, kind: type[T]) -> T | None:
-    """Read what `write_struct` wrote. Gives None if the file is absent or damaged."""
-    if not path.is_file():  # Opening a named pipe would hang.
+    """Read a JSON file as the type `kind`. Give None if the file is absent or damaged."""
+    if not path.is_file():  # Only regular files are read, since opening a named pipe would hang.
         return None
     try:
         with path.open("rb") as file:
@@ -103,13 +106,13 @@ def lock(file: BinaryIO, refusal: str) -> None:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(refusal) from None
-        except OSError:  # Some network file systems have no locks.
+        except OSError:  # On a network file system without locks, the file is used unlocked.
             return
 
 
 def remove_run(folder: Path, keep_folder: bool) -> None:
     """Remove a run that failed before its first step, so that the same --out can be tried again."""
-    for path in folder.iterdir():  # The folder was empty before this run.
+    for path in folder.iterdir():  # All that the folder holds is from this run.
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         else:

@@ -1,4 +1,6 @@
-"""A run's figures, from its logs; and the `expect` block's verdict on them."""
+"""Computes a run's summary from its logs, and checks it against the experiment's `expect`
+limits.
+"""
 
 import math
 from collections import Counter
@@ -21,7 +23,7 @@ from testbed.payload import payload_of
 from testbed.recording.format import EventKind
 
 
-@np.errstate(all="ignore")  # a damaged log may hold anything
+@np.errstate(all="ignore")  # A damaged log may hold NaN or huge values.
 def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, Any]:
     """Compute the figures of summary.json from a run's logs. A figure that cannot be known is
     None."""
@@ -31,7 +33,8 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
         energy += spans["energy"].sum(axis=0, dtype=float) if "energy" in spans else np.nan
         if "delay" in spans:
             delays.update(spans["delay"][np.isfinite(spans["delay"])].tolist())
-        # On `model` every step has its own gains, and so is a frame.
+        # The `model` backend has no frames and chooses gains for every step, so each step counts as
+        # a frame.
         frames = 1 if "frame" in spans else spans["count"]
         infeasible += int(np.sum((spans["infeasible"] != 0) * frames))
 
@@ -45,7 +48,8 @@ def summarise(run: Records, realtime_factor: float | None = None) -> dict[str, A
     measured = {
         name: _ratio(x, run.steps) for name, x in zip(run.names, energy.tolist(), strict=True)
     }
-    # Format 1 and bare recordings hold no reports of what was sent, but only the gains.
+    # Where a node's measured power is unknown, the power computed from its gains is used. Runs of
+    # format 1 and recordings without a journal have no measured powers.
     sent = {name: powers[name] if x is None else x for name, x in measured.items()}
     last = run.step_records(max(run.steps - 1, 0), 1)["time"].tolist()
     delay, late = (0.0, 0.0) if run.header.kind == "model" else _latency(delays, run.experiment)
@@ -111,7 +115,9 @@ def _latency(delays: Counter[float], experiment: Experiment) -> tuple[float | No
 
 
 def missed(summary: dict[str, Any], experiment: Experiment) -> list[str]:
-    """One line for each limit of `expect` that the run did not meet, and one if it ended early."""
+    """Give a line of text for each `expect` limit that the run missed, and one if the run ended
+    early.
+    """
     lines, made, wanted = [], summary.get("steps") or 0, experiment.steps or 0
     if experiment.expect and made < wanted and not summary.get("complete"):
         lines.append(f"it ended after {made} of its {wanted} steps, and the limits are for all")
@@ -144,7 +150,10 @@ def _ratio(top: float | None, bottom: float | None) -> float | None:
 
 
 def _physical_figures(run: Records, powers: dict[str, float | None]) -> dict[str, Any]:
-    """The summary's figures in dB and dBm, from each node's power in the paper's units."""
+    """Give the summary's SNR in dB and transmit powers in dBm.
+
+    `powers` has each node's power in the paper's units.
+    """
     sent = np.array(list(powers.values()), float)
     if run.experiment.emulates:
         sent *= _share_emitted(run)
@@ -158,7 +167,9 @@ def _physical_figures(run: Records, powers: dict[str, float | None]) -> dict[str
 
 
 def _share_emitted(run: Records) -> Real:
-    """[nodes]: the share of each node's power that is left after its emulation of the channel."""
+    """Give the share of each node's power that it really radiates once it has applied the emulated
+    channel, as [nodes].
+    """
     before, after = np.zeros((2, len(run.names)))
     for spans in run.span_chunks():
         if "factors" not in spans:

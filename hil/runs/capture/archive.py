@@ -1,4 +1,4 @@
-"""Opens the one recording in a SigMF archive. No name in it is ever used as a path."""
+"""Opens the one recording in a SigMF archive. No member's name is ever used as a path."""
 
 import lzma
 import shutil
@@ -17,7 +17,7 @@ SUFFIXES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 
 _MOST_MEMBERS = 10_000
 _BROKEN = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
-_UNSUPPORTED = (RuntimeError, ValueError, OverflowError)  # an encrypted archive, or absurd sizes
+_UNSUPPORTED = (RuntimeError, ValueError, OverflowError)  # raised for encryption or absurd sizes
 
 
 class Dataset(NamedTuple):
@@ -66,7 +66,7 @@ def _from_tar(path: Path) -> tuple[bytes, Dataset]:
 
 
 def _pair(path: Path, names: list[str]) -> tuple[str, str]:
-    # macOS adds a hidden twin of every file.
+    # macOS adds a hidden copy of each file to an archive, named "._NAME". Those copies are skipped.
     metas = [n for n in names if n.endswith(META) and not n.rpartition("/")[2].startswith("._")]
     if len(metas) != 1:
         raise InputError(f"{path} holds {len(metas)} recordings, and a replay takes one")

@@ -1,4 +1,4 @@
-"""A recording with no journal: checks that it holds our frames, then filters them."""
+"""Replays a recording without a journal: finds the nodes' frames, and runs the filter on them."""
 
 import math
 from collections.abc import Callable
@@ -12,16 +12,17 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment, load
 from testbed.recording.format import Event, EventKind
 
-_RATE_TOLERANCE = 2e-4  # relative error allowed in a recording's stated sample rate
-_GLANCE = 1 << 23  # samples that are searched when the replay is to be refused anyway
-_MOST_TRIED = 8  # channels of a recording that are searched for frames
+_RATE_TOLERANCE = 2e-4  # the relative error allowed in a recording's stated sample rate
+# Only this many samples are searched for frames if the replay will be refused anyway.
+_GLANCE = 1 << 23
+_MOST_TRIED = 8  # the most channels (antennas) of a recording that are searched for frames
 
 
 def survey(
     recording: Recording, experiment: Experiment | None, interrupted: Callable[[], bool]
 ) -> Start:
-    """Find the frame at which a recording without a journal starts to carry data, or raise an
-    InputError that says why there is none to replay.
+    """Find the first frame with data in a recording that has no journal, or raise an InputError
+    that says why there is nothing to replay.
 
     The recording is left tuned to the frames, and set to the first antenna at which they show.
     """
@@ -79,7 +80,11 @@ def bare_frames(
     on_event: Callable[[Event], None],
     interrupted: Callable[[], bool],
 ) -> Frames:
-    """Filter the recording from `start` on. Yields each result, and how many nodes were heard."""
+    """Run the receiver and the Kalman filter over a recording without a journal, from the frame
+    `start` on.
+
+    Yield each frame's result, and how many nodes were heard.
+    """
 
     def tell(frame: int, kind: EventKind, text: str) -> None:
         if frame >= start.frame:
@@ -106,7 +111,7 @@ def bare_frames(
 
 
 def _centre(recording: Recording, experiment: Experiment) -> str:
-    """Say in words that the recording is not centred on the carrier, or give nothing if it is."""
+    """Give a message if the recording's centre frequency is not `air.carrier`, or else ""."""
     carrier = experiment.air.carrier
     others = recording.centres[(recording.centres > 0) & (abs(recording.centres - carrier) > 1)]
     if not len(others):
@@ -115,7 +120,7 @@ def _centre(recording: Recording, experiment: Experiment) -> str:
 
 
 def _no_frames(recording: Recording, cause: str) -> str:
-    """The message for a recording without our frames, with its `cause` if that is known."""
+    """Give the message for a recording in which no frames were found, with the `cause` if known."""
     reason = cause or (
         "check that the nodes and `air` in the experiment file are those of the recording, and "
         "that it was made by the fusion center's radio"

@@ -1,4 +1,4 @@
-"""Gives a replay of sums the same calls as its run, whatever the capture holds of each."""
+"""Makes a replay of sums list the same calls as the original run, even those the capture lacks."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -10,17 +10,17 @@ from testbed.recording.format import SumRecord
 
 
 class ReplayedCalls:
-    """Logs the replayed sums, and between them the run's calls that the journal lacks.
+    """Logs the replayed sums, and between them the original run's calls that the journal lacks.
 
-    A journal lacks the calls after a full disk or a killed fusion center. Before 0.4.0 it also
-    lacked the sums of zeros.
+    A journal lacks the calls that came after the disk filled or the fusion center was killed.
+    Before 0.4.0 it also lacked the sums whose vectors were all zero.
     """
 
     def __init__(self, log: SumLog, live: Sequence[SumRecord]) -> None:
         """Log into `log`. `live` are the original run's calls, or none if the capture has been
         moved out of its run directory."""
         self.count = 0  # the number of calls that have been logged
-        self.lacking = 0  # the calls that fail in the replay but are not known to have failed live
+        self.lacking = 0  # how many calls fail in the replay but are not known to have failed live
         self._log, self._live = log, deque(live)
 
     def add(self, summed: Summed) -> None:
@@ -38,8 +38,9 @@ class ReplayedCalls:
         self._log.add(summed)
 
     def finish(self) -> None:
-        """Log the calls that came after the journal's end."""
-        # With no call in the journal there is nothing to replay, and the replay says so.
+        """Log the original run's calls that came after the end of the capture's journal."""
+        # If the journal has no call at all, nothing is logged, so that the replay can report that
+        # there is nothing to replay.
         while self._live and self.count:
             self._add_from_run(self._live.popleft())
         self._log.flush()

@@ -67,7 +67,9 @@ def received(
     also_note: Callable[[int, Message], None] = lambda node, message: None,
     on_samples: Callable[[Complex, Continuity], None] = lambda samples, continuity: None,
 ) -> Iterator[Reception]:
-    """Give `receiver` the capture's messages and frames in order, and yield each reception."""
+    """Feed the capture's messages and samples to `receiver` in their original order, and yield the
+    receiver's result for each frame.
+    """
     length, position, whole = receiver.layout.length, 0, True
     for notes, continuity, checksum in journal:
         samples, problem = None, "the capture lacks these frames"
@@ -99,8 +101,12 @@ def received(
 
 
 def _as_reported(experiment: Experiment, journal: Journal) -> Experiment:
-    """Give the experiment without its sensors if an earlier release made the capture. Those sensors
-    never missed a reading, so the nodes sent no reports of gaps for the replay to wait for."""
+    """Give the experiment to replay with, which has no `sensor` keys if an earlier release made the
+    capture.
+
+    In those releases a sensor never missed a reading, so the nodes sent no reports of missing
+    readings, and the replay must not wait for any.
+    """
     if not any(node.sensor for node in experiment.nodes):
         return experiment
     hellos = (x for entry in journal for _, x in entry.notes if isinstance(x, Hello))

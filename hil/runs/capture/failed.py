@@ -1,4 +1,4 @@
-"""Looks into the samples of a run that failed: why it never locked, and what the ADC received."""
+"""Examines the samples of a failed run: why its nodes never locked, and what the ADC received."""
 
 import math
 import shutil
@@ -29,22 +29,24 @@ from testbed.link.messages import Burst, Hello, Message, Trouble
 from testbed.recording.format import CAPTURE, Event, EventKind
 from testbed.recording.writer import writing
 
-_MOST_SAMPLES = 1 << 23  # the most samples that are measured; a last second never has more
+_MOST_SAMPLES = 1 << 23  # the most samples of a failed run's last second that are measured
 _PIECE = 1 << 17  # samples that are measured at a time
 _MOST_LISTED = 30  # the most nodes that a failed run's message lists
 _TROUBLES = {"radio": EventKind.RADIO, "leaving": EventKind.LOST}
 
 
 class Levels(NamedTuple):
-    """What one antenna's ADC received in a run's last second."""
+    """The signal levels and the spectrum at one antenna's ADC, in the last second of a failed
+    run.
+    """
 
     seconds: float
     rms: float  # dBFS
     peak: float  # dBFS, of I or Q
-    clipped: float  # the share of the I and Q values
+    clipped: float  # the share of the I and Q values that were at the ADC's limit
     mean: Real  # [BINS]: the mean spectrum in dBFS
     highest: Real  # [BINS]: each bin's highest level in dBFS, which shows the joining bursts
-    place: str  # where the levels were measured, such as " at antenna 2"; empty with one antenna
+    place: str  # words that name the antenna, such as " at antenna 2"; empty with one antenna
 
     def __str__(self) -> str:
         clipping = f"{self.clipped:.2%} clipped" if self.clipped else "no clipping"
@@ -53,20 +55,26 @@ class Levels(NamedTuple):
 
 
 def is_failed_without_capture(path: Path) -> bool:
-    """Whether `path` is a failed run that has no capture, or names a failed run's last second."""
+    """Whether `path` is the folder of a failed run that has no capture, or is a file of the last
+    second of samples that a failed run saved.
+    """
     if path.is_dir() and not (path / (CAPTURE + META)).exists():
         folder = path
     elif path.name in (LAST_SECOND, LAST_SECOND + META, LAST_SECOND + DATA):
         folder = path.parent
     else:
         return False
-    with suppress(InputError):  # The folder need not be a run's.
+    with suppress(InputError):  # A folder that is not a run directory gives False.
         return bool(diagnosis(Records(folder)))
     return False
 
 
 def last_levels(folder: Path) -> list[Levels]:
-    """Measure a failed run's last second at each antenna. Gives none if it is absent or damaged."""
+    """Measure the signal levels at each antenna in the last second of samples that a failed run
+    saved.
+
+    The list is empty if that recording is absent or damaged.
+    """
     with suppress(InputError, OSError), closing(Recording(folder / (LAST_SECOND + META))) as kept:
         count = min(kept.length, _MOST_SAMPLES // kept.antennas)
         if count >= BINS and kept.sample_rate:
@@ -81,7 +89,7 @@ def _levels(kept: Recording, antenna: int, count: int, seconds: float) -> Levels
     kept.antenna, radio = antenna, kept.radio
     power = peak = clipped = 0.0
     mean, highest = np.zeros((2, BINS))
-    with np.errstate(all="ignore"):  # A damaged file may hold anything.
+    with np.errstate(all="ignore"):  # A damaged file may hold NaN or huge values.
         for first in range(0, count, _PIECE):
             samples = kept.read(first, min(_PIECE, count - first)).astype(np.complex64)
             share, spectra = len(samples) / count, spectrogram(samples, radio)
@@ -100,7 +108,8 @@ def evidence_in_words(folder: Path) -> list[str]:
     of each node."""
     lines = [str(levels) for levels in last_levels(folder)]
     heard = read_heard(folder)
-    # If not all the nodes fit, the locked ones are left out first.
+    # The nodes that are not locked are listed first, so that they are still shown if the list is
+    # cut.
     nodes = sorted(heard.nodes if heard else [], key=lambda node: node.state == "locked")
     for node in nodes[:_MOST_LISTED]:
         state = ", ".join(filter(None, [node.state, node.figures]))
@@ -109,7 +118,11 @@ def evidence_in_words(folder: Path) -> list[str]:
 
 
 def copy_evidence(failed: Records, folder: Path, with_events: bool) -> None:
-    """Copy what a failed run has kept into its replay's `folder`, but not the failure's event."""
+    """Copy a failed run's evidence (heard.json, radios.json and its last second of samples) into
+    its replay's `folder`.
+
+    `with_events` copies the run's events too, except the one that records the failure.
+    """
     with writing(folder):
         for name in (HEARD, RADIOS, LAST_SECOND + META, LAST_SECOND + DATA):
             if (failed.folder / name).is_file():
@@ -129,10 +142,11 @@ def diagnose_start(
     folder: Path,
     interrupted: Callable[[], bool],
 ) -> str:
-    """Find out from a capture why its nodes did not all lock, as the fusion center does.
+    """Find out from a capture why the nodes did not all lock, by the live fusion center's own
+    checks. Give the diagnosis, or "" if every node locked.
 
     `refusals` are the events of nodes that were turned away, which a journal lacks. The last second
-    and what was heard are saved in `folder`. Gives the diagnosis, or nothing if every node locked.
+    of samples and heard.json are saved in `folder`.
     """
     startup = StartupWatch(experiment)
     receiver = Receiver(experiment, startup.note, recording.radio)
@@ -142,8 +156,9 @@ def diagnose_start(
         startup.note(event)
 
     def note(node: int, message: Message) -> None:
-        """Update the roster and the start-up watch for a journal's message, as the live `Hub`
-        did."""
+        """Update the record of a node's connection for one message from the journal, as the live
+        fusion center did.
+        """
         member = roster.members[node]
         member.lost = isinstance(message, Trouble) and message.part == "leaving"
         if isinstance(message, Hello) and member.first_heard is None:

@@ -1,4 +1,7 @@
-"""The journal: all that the receiver was told beside the samples. docs/replay.md has its format."""
+"""A capture's journal, which holds the messages and flags that the receiver got beside the samples.
+
+docs/replay.md has its format.
+"""
 
 import struct
 import zlib
@@ -19,23 +22,25 @@ VERSION = 2
 
 _MARK = b"af-testbed journal\n"
 _BLOCK = struct.Struct("<II")  # a journal block's header: its body's length and CRC-32
-_FRAME = struct.Struct("<B?I")  # continuity, whether the samples were stored, their CRC-32
-_NOTE = struct.Struct("<HH")  # node, length of the message
+_FRAME = struct.Struct("<B?I")  # a frame's entry: continuity, samples stored or not, their CRC-32
+_NOTE = struct.Struct("<HH")  # a message's header: the node's index, the length in bytes
 _MOST_BYTES = 1 << 26  # the most bytes in one block of a journal
 
-Note = tuple[int, Message]  # a node's number, and a message from it or to it
+Note = tuple[int, Message]  # a node's index, and a message from or to that node
 
 
 class Entry(NamedTuple):
     """What the journal holds of one frame."""
 
-    notes: list[Note]  # the messages that came before the frame
+    notes: list[Note]  # the messages that came since the previous frame
     continuity: Continuity
     checksum: int | None  # the CRC-32 of the frame's samples; None if they were not stored
 
 
 def opening(experiment: Experiment) -> bytes:
-    """Encode the start of a journal: its mark, its version and the experiment."""
+    """Encode the start of a journal: the bytes that identify the file, the version and the
+    experiment.
+    """
     return _MARK + bytes([VERSION]) + _block(dumps(experiment).encode())
 
 
@@ -53,7 +58,10 @@ def _block(body: bytes) -> bytes:
 
 
 class Journal:
-    """Reads a journal. A block that was cut off ends it, and other damage raises InputError."""
+    """Reads a capture's journal frame by frame.
+
+    A truncated block counts as the journal's end, and any other damage raises InputError.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -1,4 +1,4 @@
-"""Keeps the last second of samples in memory, and saves it with what was heard if a run fails."""
+"""Keeps the last second of samples and each node's state, which are saved if a run fails."""
 
 import hashlib
 import math
@@ -22,7 +22,8 @@ from testbed.radio.capabilities import Capabilities
 from testbed.recording.provenance import read_provenance
 
 _SECONDS = 1.0
-_MOST_BYTES = 64 << 20  # bytes of memory for samples; above 8 MS/s, that is under a second
+# The kept samples may take this many bytes. Above 8 MS/s, less than a second is therefore kept.
+_MOST_BYTES = 64 << 20
 
 
 class LastSecond:
@@ -35,9 +36,11 @@ class LastSecond:
         shape = (antennas, layout.length) if antennas > 1 else (layout.length,)
         most = max(1, _MOST_BYTES // (8 * antennas * layout.length))
         frames = min(math.ceil(_SECONDS / layout.duration), most)
-        # `np.full` makes the system provide the ring's memory now, and not while a radio streams.
+        # `np.full` touches every page of the ring buffer, so that the system allocates the memory
+        # now and not while a radio streams.
         self._ring = np.full((frames, *shape), 0, np.complex64)
-        self._continuities: deque[Continuity] = deque(maxlen=frames)  # one for each kept frame
+        # Each kept frame has an entry here, which says whether a gap came before it.
+        self._continuities: deque[Continuity] = deque(maxlen=frames)
         self._count = 0  # frames taken so far
 
     def take(self, samples: Complex, continuity: Continuity) -> None:
@@ -47,7 +50,9 @@ class LastSecond:
         self._count += 1
 
     def save(self, folder: Path) -> None:
-        """Write the frames into a run directory as SigMF, if there are any. Raises RunError."""
+        """Write the kept frames, if any, into a run directory as SigMF. A failure raises
+        RunError.
+        """
         if not self._count:
             return
         from hil.runs.capture.marks import Marks  # sigmf is slow to import.

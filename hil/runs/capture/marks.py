@@ -13,7 +13,8 @@ from testbed.frame import IF, Layout
 from testbed.radio.capabilities import Capabilities
 from testbed.release import release
 
-_MOST_MARKS = 10_000  # the most SigMF annotations, to keep the file small; the journal has all gaps
+# The metadata holds at most this many annotations, to stay small. The journal still has every gap.
+_MOST_MARKS = 10_000
 _RADIO_GAPS = {
     Continuity.FLAGGED: "the radio's flag showed an overflow, which may lie some frames from here",
     Continuity.RESTARTED: "the radio was restarted",
@@ -73,8 +74,11 @@ class Marks:
         self._frame += 1
 
     def count_lost(self, samples: int, clock: float) -> None:
-        """Record how many samples the radio has dropped in all, which the nodes' timing shows when
-        they rejoin."""
+        """Enter in the metadata how many `samples` the radio has dropped since the start.
+
+        The number becomes known only after an overflow, from the nodes' timing when they lock
+        again.
+        """
         more = samples - self._lost
         if more <= 0 or len(self) >= _MOST_MARKS:
             return
@@ -88,7 +92,7 @@ class Marks:
         self._lost, self._uncounted = samples, None
 
     def text(self, simulated: bool, checksum: str | None = None) -> str:
-        """Give the text of the metadata file for the frames so far."""
+        """Give the JSON text of the .sigmf-meta file, for the frames so far."""
         fields = self._global | ({"core:sha512": checksum} if checksum else {})
         if simulated:
             fields["core:hw"] = f"{fields['core:hw']}, simulated"

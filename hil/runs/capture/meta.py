@@ -14,7 +14,7 @@ from testbed.inputs.text import shown
 from testbed.radio.capabilities import PLUTO, Capabilities
 
 MOST_BYTES = 64 << 20  # the most bytes in a metadata file
-_MOST_CHANNELS = 256  # the most channels in a recording, which is fc.antennas's limit
+_MOST_CHANNELS = 256  # the most channels in a recording; fc.antennas has the same limit
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
 
 Count = Annotated[int, Meta(ge=0, le=2**60)]
@@ -68,7 +68,7 @@ class Segment(Struct, rename=_core):
     header_bytes: Count = 0
     # `radio_lost` is the part of `global_index` that the radio itself dropped, in samples.
     radio_lost: Count = msgspec.field(default=0, name="testbed:radio_lost")
-    frequency: Any = None  # Hz; a value that is no number is ignored
+    frequency: Any = None  # the centre frequency in Hz; a value that is not a number is ignored
 
 
 def centres(segments: list[Segment]) -> list[float]:
@@ -91,11 +91,16 @@ class Metadata(Struct):
 
 
 def parse(text: bytes, place: str) -> tuple[Metadata, np.dtype]:
-    """Give the checked metadata, and the type of a sample's I or Q. `place` is for messages."""
+    """Parse and check SigMF metadata.
+
+    Give it with the NumPy type of a sample's I or Q value. `place` names the file in error
+    messages.
+    """
     if len(text) > MOST_BYTES:
         raise InputError(f"{place} is over {MOST_BYTES >> 20} MB, too large for SigMF metadata")
     with explained(InputError, f"{place} is not valid SigMF metadata", caught=DAMAGE):
-        # Decoding is lax, since some tools write counts as 0.0 and rates as text.
+        # The JSON is decoded with lax types, because some tools write counts as 0.0 and rates as
+        # text.
         metadata = msgspec.json.decode(
             text.removeprefix(b"\xef\xbb\xbf"), type=Metadata, strict=False
         )

@@ -1,4 +1,4 @@
-"""What a replay takes over from the run that was captured: the truth, and what it could not see."""
+"""What a replay copies from the original run: the truth, and events that samples do not show."""
 
 import shutil
 from collections.abc import Iterator
@@ -42,7 +42,10 @@ def original_of(meta: Path, experiment: Experiment) -> Run | None:
 
 
 class LoggedTruth:
-    """The true process, from a run's log. Past the log's end it gives `beyond`, or else NaN."""
+    """Gives the true theta of each step from a run's log, in the model's units.
+
+    Steps after the log's end come from the series `beyond`, or are NaN without one.
+    """
 
     def __init__(self, run: Run, experiment: Experiment, beyond: Series | None) -> None:
         self._run, self._process, self._beyond = run, experiment.process, beyond
@@ -70,7 +73,7 @@ class LoggedReadings:
 
 def infeasible_flags(run: Run) -> Iterator[bool]:
     """Yield, for each frame that has steps, whether the policy's target was out of reach."""
-    with suppress(InputError):  # a damaged log must not stop the replay of a sound capture
+    with suppress(InputError):  # A damaged log must not stop the replay of an intact capture.
         for spans in run.span_chunks():
             yield from spans["infeasible"].tolist()
 

@@ -1,4 +1,4 @@
-"""A SigMF recording's samples, read a piece at a time so that memory does not grow with it."""
+"""Reads a SigMF recording's samples in pieces, so that a long recording needs no more memory."""
 
 from bisect import bisect_right
 from itertools import accumulate
@@ -41,24 +41,29 @@ class Recording:
             self._data = self._open_data(metadata.whole.dataset)
         self.datatype, self.sample_rate = metadata.whole.datatype, metadata.whole.sample_rate
         self.radio = Capabilities(**asdict(metadata.whole.adc))
-        # Another tool may have converted the samples, and the journal's checksums then fit no more.
+        # `is_as_captured` is false if another tool has converted the samples to another type. The
+        # journal's checksums then no longer match the samples.
         self.is_as_captured = self.datatype == meta.datatype_for(self.radio)[0]
         self.antennas = metadata.whole.num_channels  # the number of antennas (SigMF's channels)
         self.antenna = 0  # the antenna whose samples `read` gives
-        self._width = 2 * self._part.itemsize * self.antennas  # bytes for each instant
+        # the bytes of one sample from all antennas
+        self._width = 2 * self._part.itemsize * self.antennas
 
         segments = metadata.captures or [meta.Segment()]
         offset = metadata.whole.offset if segments[0].sample_start >= metadata.whole.offset else 0
         self._starts = [0] + [segment.sample_start - offset for segment in segments[1:]]
         self.centres = np.array(meta.centres(segments))  # each segment's centre frequency in Hz
-        self._turns = np.zeros(len(segments))  # each segment's shift in `read`, in cycles a sample
+        # The frequency shift that `read` applies to each segment, in cycles a sample.
+        self._turns = np.zeros(len(segments))
         self._headers = list(accumulate(segment.header_bytes for segment in segments))
-        # Samples that the fusion center's own radio dropped were never part of its frames, so they
-        # do not count as skipped.
+        # `_skipped` counts the samples that are missing from the file before each segment. Samples
+        # that the fusion center's radio dropped are not counted, because the live receiver never
+        # had them either.
         counted = [(s.global_index, s.sample_start + s.radio_lost) for s in segments]
         ahead = [0 if index is None else index - count for index, count in counted]
         self._skipped = [x - min(ahead[0], 0) for x in accumulate(ahead, max)]
-        # A file that was cut holds fewer segments than its metadata lists.
+        # The length is worked out from the data file's size, because a truncated file holds fewer
+        # segments than its metadata lists.
         size = self._data.size - metadata.whole.trailing_bytes
         ends = [(size - header) // self._width for header in self._headers]
         reached = [i for i, end in enumerate(ends) if end > self._starts[i]]
@@ -75,7 +80,9 @@ class Recording:
         return self._skipped[max(0, bisect_right(self._starts, position) - 1)]
 
     def raw(self, first: int, count: int) -> bytes:
-        """The bytes of `count` samples, or of fewer at the end."""
+        """Read the undecoded bytes of `count` samples from sample `first` on, or of fewer at the
+        end.
+        """
         pieces, end = [], min(first + count, self.length)
         while first < end:
             segment = bisect_right(self._starts, first)
@@ -104,7 +111,10 @@ class Recording:
         return np.ascontiguousarray(samples.reshape(-1, self.antennas).T)
 
     def read(self, first: int, count: int) -> Complex:
-        """Give `count` samples of `antenna`, or fewer at the end, shifted as `tune` has asked."""
+        """Give `count` samples of the selected antenna from sample `first` on, or fewer at the end.
+
+        The samples are shifted in frequency as set by `tune`.
+        """
         samples = np.atleast_2d(self.decode(self.raw(first, count)))[self.antenna]
         if not self.is_shifted:
             return samples

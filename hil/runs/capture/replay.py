@@ -69,9 +69,11 @@ class Replay:
         self._original: Run | None = None
         self._journal: journal.Journal | None = None
         self._stored_filter: str | None = None
-        self._antennas_wanted = 1  # the recorded antennas; without a journal only one is used
+        # how many antennas were recorded; a replay without a journal uses one
+        self._antennas_wanted = 1
         self._opened = ExitStack()
-        # A failed run with no capture has too few samples to filter, and only gives a diagnosis.
+        # A failed run with no capture has saved too few samples to filter, so its replay only gives
+        # the diagnosis.
         self._only_diagnoses = is_failed_without_capture(capture)
         if self._only_diagnoses:
             self._original = Run(capture if capture.is_dir() else capture.parent)
@@ -90,16 +92,21 @@ class Replay:
             raise
 
     def run(self, out: Path | None, notify: Notify = lambda status: None, plot: bool = True) -> Run:
-        """Replay into a new run directory, and give that Run. If the captured run failed with
-        nothing to replay, raise its diagnosis."""
+        """Replay the recording into a new run directory, and give that Run.
+
+        If the captured run failed and left nothing to replay, raise a RunError that says why it
+        failed.
+        """
         existed = out is not None and out.exists()
         folder = create_run(self.experiment, out, self._capture.absolute())
         log = Recorder(folder, lambda who, status: notify(status))
         past = read_provenance(self._original.folder) if self._original else None
-        for agent in past.agents if past else []:  # The original run's radios made the samples.
+        # A replay lists the original run's radios as its own.
+        for agent in past.agents if past else []:
             log(FUSION_CENTER, AgentIdentity(agent))
         try:
-            # Of all the code that the experiment names, a replay runs only the estimator.
+            # Only the user's estimator is copied into `code/`, because a replay runs none of the
+            # user's other code.
             if (estimator := self.experiment.filter.kind) != KALMAN:
                 copy_code(folder, [estimator.partition(":")[0]], plugins.folder_of(self.experiment))
             reason = self._replay_into(folder, log)
@@ -122,7 +129,10 @@ class Replay:
         self._opened.close()
 
     def _replay_into(self, folder: Path, log: Recorder) -> str:
-        """Replay the steps or the sums. If there are none, give the diagnosis of the run."""
+        """Replay the tracking or the sums into `folder`, and give "".
+
+        If there is nothing to replay, give the reason why the captured run failed.
+        """
         recorded = diagnosis(self._original) if self._original else ""
         adds = not payload_of(self.experiment).is_tracked
         if self._only_diagnoses:
@@ -142,10 +152,12 @@ class Replay:
         raise InputError(f"{self._capture} ends before {first}: there is nothing to replay")
 
     def _diagnose(self, folder: Path, recorded: str) -> str:
-        """Say why the run gave nothing to replay, and put the evidence into `folder`.
+        """Give the reason why the captured run left nothing to replay, and put the evidence into
+        `folder`.
 
-        The run's own `recorded` reason knows of more than a capture does, such as a radio's errors,
-        so the capture is examined only if there is no such reason or the receiver has been changed.
+        `recorded` is the reason that the run stored. It is preferred, because the run knew things
+        that a capture lacks, such as a radio's errors. The capture is examined only if no reason
+        was stored or the receiver's settings have been changed.
         """
         original, notes = self._original, self._journal
         if original and recorded:
@@ -171,12 +183,15 @@ class Replay:
         self._sums = partial(replay_sums, self._recording, notes, self.experiment)
 
     def _plan_bare(self, own: Experiment | None, overrides: Sequence[str]) -> None:
-        """Prepare the replay of samples alone, which reads one antenna."""
+        """Prepare the replay of a recording that has no usable journal.
+
+        Only one antenna is replayed.
+        """
         folder = self._recording.path.parent
         run = Run(folder) if not own and (folder / fmt.HEADER).is_file() else None
         base = settings.without_user_code(run.experiment) if run else own and _resolved(own)
         stored = base
-        with suppress(InputError):  # With the user's own file, the folder need not be a run.
+        with suppress(InputError):  # The recording need not lie in a run directory.
             stored = Run(folder).experiment
         experiment = base and stored and settings.keeping_options(base, stored, overrides)
         self._stored_filter = stored.filter.kind if stored and stored is not base else None
@@ -195,7 +210,11 @@ class Replay:
         )
 
     def _reference_for(self, run: Run | None, own: Experiment | None) -> Reference:
-        """Give the truth to score against. A table is read only if the user's file names it."""
+        """Give the true theta and the readings against which the replay is scored.
+
+        They come from the original `run` where possible. A table file is opened only if the user's
+        `own` experiment names it.
+        """
         process, reference = self.experiment.process, Reference()
         if any(node.sensor for node in self.experiment.nodes):
             if run and run.has_origins:
@@ -228,7 +247,9 @@ class Replay:
             on_event(fmt.Event.of(fmt.EventKind.CLOSED, "every call has been replayed"))
 
     def _filter(self, folder: Path, notify: Notify) -> Timing:
-        """Replay the tracking into `folder`, and give the time that this took."""
+        """Replay a capture of tracking into `folder`, and give the air, wall and CPU time of the
+        replay.
+        """
         experiment, original = self.experiment, self._original
         flags = infeasible_flags(original) if original else iter(())
         events = outside_events(original) if original else iter(())
@@ -264,7 +285,7 @@ class Replay:
                     event = next(events, None)
                 if result and len(result.slots) and next(flags, False):
                     result = result._replace(infeasible=True)
-                if not count:  # Timing starts after the first frame, which loads the kernels.
+                if not count:  # The first frame loads compiled code, and is not timed.
                     wall, cpu = time.monotonic(), time.process_time()
                 frames.add(result, locked)
                 count += 1
@@ -292,5 +313,7 @@ def _without_lost_truth(own: Experiment) -> Experiment:
 
 
 def _resolved(own: Experiment) -> Experiment:
-    """Fill in what the experiment takes from its table, if that table is on this computer."""
+    """Give the experiment with the settings that come from its table of readings filled in, if that
+    table is on this computer.
+    """
     return resolved(own) if _has_its_table(own) else own

@@ -1,4 +1,6 @@
-"""Which keys a replay may change: those that nothing on the air depended on."""
+"""Decides which keys a replay may change, namely those that did not affect the transmitted
+signals.
+"""
 
 from collections.abc import Sequence
 
@@ -31,8 +33,11 @@ _SETTING_ENDS = (".radio", "_timeout")
 
 
 def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
-    """Apply `--set`. Raises InputError for a key that would have changed what was sent."""
-    # The run's `expect` limits do not apply to a replay.
+    """Give the experiment with a replay's `--set` `overrides` applied.
+
+    A key that would have changed the transmitted signals raises InputError.
+    """
+    # The original run's `expect` limits are dropped, because they do not apply to a replay.
     experiment = override(replace(experiment, expect={}), [])
     new = override(experiment, overrides)
     for key in changed_keys(experiment, new):
@@ -43,7 +48,9 @@ def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
 
 
 def without_user_code(stored: Experiment) -> Experiment:
-    """Put the built-in filter in the place of a stored estimator, which is never imported."""
+    """Give a stored experiment with the built-in Kalman filter in the place of the user's
+    estimator, because code that a stored run names is never imported.
+    """
     return replace(stored, filter=replace(stored.filter, kind=KALMAN, options={}))
 
 
@@ -58,10 +65,14 @@ def keeping_options(base: Experiment, stored: Experiment, overrides: Sequence[st
 
 
 def for_capture(stored: Experiment, own: Experiment | None, overrides: Sequence[str]) -> Experiment:
-    """The capture's experiment, with the receiver and filter of the user's file, and `--set`."""
+    """Give the experiment to replay a capture with.
+
+    It is the `stored` one, with the receiver and filter of the user's `own` file, and the `--set`
+    `overrides`.
+    """
     base = without_user_code(stored)
     if own:
-        if own.process.real is None:  # The run took `process.real` from its table.
+        if own.process.real is None:  # The original run worked `process.real` out from its table.
             own = replace(own, process=replace(own.process, real=stored.process.real))
         for key in changed_keys(stored, own):
             if not (key.startswith(_FREE + _SETTING) or key.endswith(_SETTING_ENDS)):

@@ -1,4 +1,4 @@
-"""The tap that records a run. The receiver only copies each frame; a thread does the writing."""
+"""Records a run's samples. The receiver only copies each frame, and a thread writes it to disk."""
 
 import hashlib
 import os
@@ -30,10 +30,11 @@ from testbed.recording.provenance import read_provenance
 from testbed.recording.writer import Appender
 
 _META_EVERY = 0.5  # s between rewrites of the metadata
-_SECONDS_A_MARK = 0.01  # s added to the time between rewrites of the metadata, per annotation
-MOST_SAMPLE_BYTES = 64 << 20  # bytes that may wait for the disk; more samples are dropped
-MOST_NOTES = 250_000  # journal entries that may wait for the disk before the capture ends
-_BATCH_TIME = 0.1  # s of air or of the wall clock that a batch of frames may span
+_SECONDS_A_MARK = 0.01  # s added between rewrites of the metadata for each annotation in it
+# When more bytes of samples than this wait for the disk, further samples are dropped.
+MOST_SAMPLE_BYTES = 64 << 20
+MOST_NOTES = 250_000  # When more journal entries than this wait for the disk, the capture is ended.
+_BATCH_TIME = 0.1  # the most seconds, of air or wall-clock time, that a batch of frames spans
 _BATCH_BYTES = 4 << 20
 
 
@@ -42,9 +43,9 @@ class Batch(NamedTuple):
 
     first: int  # the number of the first frame
     frames: list[tuple[list[journal.Note], Continuity]]
-    samples: np.ndarray | None  # [frames, values], as in the data file; None if they were dropped
+    samples: np.ndarray | None  # [frames, I and Q values]; None if the samples were dropped
     step_0: int | None  # the number of the frame that holds step 0, once that is known
-    clock: float  # the wall clock's reading at the first frame
+    clock: float  # the Unix time of the batch's first frame
     lost: int = 0  # samples that the radio is known to have dropped, in all
 
 
@@ -65,7 +66,8 @@ class CaptureFiles:
     def write(self, batch: Batch) -> None:
         checksums: list[int | None] = [None] * len(batch.frames)
         if batch.samples is not None:
-            # The samples go first, so that the journal never names a frame that the file lacks.
+            # The samples are written before the journal, so that the journal never names a frame
+            # that the data file lacks.
             self._data.write(batch.samples)
             self._hash.update(batch.samples.data)
             self._size += batch.samples.nbytes
@@ -82,13 +84,15 @@ class CaptureFiles:
     def close(self) -> None:
         self._data.close()
         self._journal.close()
-        with suppress(OSError):  # a full disk may have taken half a sample
+        with suppress(OSError):  # A write that a full disk cut short is removed.
             if self._data_path.stat().st_size > self._size:
                 os.truncate(self._data_path, self._size)
         self._write_meta(self._hash.hexdigest())
 
     def _write_meta(self, checksum: str | None = None) -> None:
-        if not self._simulated:  # The radios say what they are only once they have been opened.
+        # The provenance is read again each time, because a radio reports that it is simulated only
+        # once it has been opened.
+        if not self._simulated:
             provenance = read_provenance(self._meta.parent)
             self._simulated = bool(provenance and provenance.has_simulated_radio())
         write_whole(self._meta, self._marks.text(self._simulated, checksum).encode())
@@ -145,7 +149,7 @@ class Capture:
         self._lost = samples
 
     def close(self) -> None:
-        """End the capture, and wait until all of it is on the disk."""
+        """End the capture, and wait until everything has been written to disk."""
         if not self._thread.is_alive():
             return
         try:
@@ -160,7 +164,10 @@ class Capture:
             self._close_gap()
 
     def _hand_over(self) -> None:
-        """Queue the frames so far for the disk, without their samples if the disk is far behind."""
+        """Pass the gathered frames to the writing thread.
+
+        Their samples are dropped if the disk is far behind.
+        """
         frames, self._frames = self._frames, []
         waiting_bytes, waiting_notes = self._queued - self._written
         if self._failure or waiting_notes > MOST_NOTES:

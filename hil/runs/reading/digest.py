@@ -1,4 +1,4 @@
-"""A run of any length, reduced in one pass to its means, overall and in a few hundred bins."""
+"""Reduces a run of any length, in one pass, to its overall means and its means in bins of steps."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -13,13 +13,16 @@ from testbed.model import coherence
 
 _LEAST_WIDTH = 50  # the fewest steps in a bin; with fewer, a measured MSE is mostly noise
 _FEWEST_BINS = 20
-# These releases counted power in steps with no reading. The curves of their runs do so too, so that
-# a report agrees with the summary that was stored.
+# These releases counted a node's power even in steps in which it had no reading. The power curves
+# of their runs are computed the same way, so that a report agrees with the stored summary.
 _COUNTED_GAPS = ("0.1.", "0.2.", "0.3.")
 
 
 class Bins:
-    """Means over equally long stretches of steps. Values that are not finite are left out."""
+    """Accumulates the mean of a quantity in each bin of consecutive steps.
+
+    Values that are not finite are left out.
+    """
 
     def __init__(self, edges: np.ndarray) -> None:
         self._edges = edges
@@ -34,7 +37,7 @@ class Bins:
         if self._sums.shape[2] != values.shape[1]:
             self._sums = np.zeros((2, len(edges) - 1, values.shape[1]))
         inner = edges[(edges > starts[0]) & (edges < end)]
-        if end - starts[0] > len(starts):  # A row may span several bins, and is then split.
+        if end - starts[0] > len(starts):  # A row that spans several bins is split at their edges.
             rows = np.searchsorted(starts, inner, "right")
             values = np.insert(values, rows, values[rows - 1], axis=0)
             starts = np.insert(starts, rows, inner)
@@ -68,7 +71,10 @@ class Digest:
 
 
 def _span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.ndarray:
-    """[spans]: the true coherence where it is known, and else the estimate from the pilots."""
+    """Give the coherence of each span of steps, as [spans].
+
+    It is the true value where that is known, and else the estimate from the pilots.
+    """
     if not SCHEMES[experiment.air.access].adds_in_air:
         return np.full(len(spans["count"]), np.nan)
     if "coherence" not in spans:
@@ -77,14 +83,17 @@ def _span_coherence(spans: dict[str, np.ndarray], experiment: Experiment) -> np.
 
 
 def span_power(spans: dict[str, np.ndarray], run: Records) -> np.ndarray:
-    """[spans, nodes]: the power |g|^2 D that each node's gain calls for, in the paper's units.
+    """Give each node's commanded power in each span of steps, as [spans, nodes] in the paper's
+    units.
 
-    A step in which a node had no reading counts as zero, since the node then sends nothing.
+    The power is |g|^2 D, where g is the node's gain and D the variance of what it amplifies. A step
+    in which a node had no reading counts as zero, since the node then sends nothing.
     """
     variance = spans.get("sent_variance", np.array([run.experiment.process.variance]))
     noises = [node.noise_variance for node in run.experiment.nodes]
     power = abs(spans["gains"]) ** 2 * (variance[:, None] + noises)
-    if not run.has_readings or run.header.kind == "model":  # `model` stores a zero gain for a gap.
+    # On `model` the stored gain is already zero in a step with no reading.
+    if not run.has_readings or run.header.kind == "model":
         return power
     if run.header.versions.get("af-testbed", "").startswith(_COUNTED_GAPS):
         return power
@@ -93,7 +102,7 @@ def span_power(spans: dict[str, np.ndarray], run: Records) -> np.ndarray:
     return power * np.add.reduceat(there, spans["first"] - first, dtype=int) / counts[:, None]
 
 
-@np.errstate(all="ignore")  # a damaged log may hold anything
+@np.errstate(all="ignore")  # A damaged log may hold NaN or huge values.
 def digest(run: Records, most_bins: int) -> Digest:
     """Reduce a run to its means in at most `most_bins` bins, reading it in pieces."""
     count = min(most_bins, max(_FEWEST_BINS, run.steps // _LEAST_WIDTH), run.steps)

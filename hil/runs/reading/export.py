@@ -18,7 +18,7 @@ from hil.runs.reading.sums import CallTable
 from testbed.errors import InputError
 from testbed.frame import Layout
 
-MAT_LIMIT = 2**31 - 1024  # bytes of one variable that MATLAB reads, less its header
+MAT_LIMIT = 2**31 - 1024  # the most bytes of data in one variable that MATLAB can read
 _ROWS = 4096  # rows of readings that are written at a time
 
 
@@ -31,7 +31,7 @@ def export(run: Records, path: Path | str, force: bool = False) -> None:
     require_free(path, force)
     with whole_file(path) as file:
         write(CallTable(run) if run.sums else run, file)
-        require_free(path, force)  # A file may have appeared there during a long export.
+        require_free(path, force)  # The check is repeated, since the export may have taken long.
 
 
 def csv_line(cells: list[str]) -> str:
@@ -67,8 +67,10 @@ def _mat(run: Records | CallTable, file: BinaryIO) -> None:
                 f"{run.folder}: `{name}` takes {size / 2**30:.1f} GiB, and a variable of a .mat "
                 "file holds less than 2 GiB; export to .npz or .csv"
             )
-    savemat(file, {"nodes": np.array([run.names], object)})  # a cell array, so no name is padded
-    # Only one variable is in memory at a time, since savemat appends to the file.
+    # The node names are stored as a cell array, because a char array would pad the shorter ones.
+    savemat(file, {"nodes": np.array([run.names], object)})
+    # Each variable is appended to the file by its own call of savemat, so that only one is in
+    # memory at a time.
     for name, (shape, dtype) in shapes.items():
         array, first = np.empty(shape, dtype), 0
         for piece in _pieces(run, name):
@@ -103,7 +105,7 @@ def _csv(run: Records | CallTable, file: BinaryIO) -> None:
             row[column] = int(row[column])
         if np.isinf(table).any():
             file.write("".join(",".join(map(repr, row)) + "\n" for row in rows).encode())
-        else:  # JSON has the same shortest exact digits as repr, and is far quicker to make
+        else:  # The JSON encoder gives the same exact digits as repr, and is far quicker.
             text = msgspec.json.encode(rows)[2:-2]
             file.write(text.replace(b"],[", b"\n").replace(b"null", b"NaN") + b"\n")
 
@@ -129,7 +131,7 @@ def write_readings(run: Records, path: Path) -> None:
 
 
 def reading_interval(run: Records) -> float | None:
-    """The seconds from one step's readings to the next, if they are known."""
+    """Give the seconds between one step's readings and the next step's, or None if unknown."""
     experiment = run.experiment
     if experiment.process.readings:
         return experiment.process.interval

@@ -20,10 +20,11 @@ from testbed.vectors import unflatten
 
 Line = TypeVar("Line")
 
-_CHUNK_VALUES = 1 << 16  # steps times nodes that are read at a time
-_MOST_TEXT = 1 << 20  # bytes of a header, an experiment file or a summary
+_CHUNK_VALUES = 1 << 16  # the most values (steps times nodes) that are read at a time
+_MOST_TEXT = 1 << 20  # the most bytes read from a header, an experiment file or a summary
 _MOST_NODES = _MOST_ANTENNAS = 256
-# The export's arrays whose last axis is the node, each with the field of its rotation in rad/s.
+# These are the export's arrays whose last axis is the node. Each is mapped to the stored field that
+# says how fast its phase turns, in rad/s.
 _PER_NODE = {
     "channel": "channel_rate",
     "true_channel": "channel_rate",
@@ -33,7 +34,7 @@ _PER_NODE = {
 
 
 class Records:
-    """The logs of a stored run, in memory that does not grow with its length."""
+    """Reads the logs of a stored run in chunks, so that a long run needs no more memory."""
 
     def __init__(self, folder: Path | str) -> None:
         self.folder = Path(folder)
@@ -51,8 +52,8 @@ class Records:
         self.steps = max(0, min(self._records(fmt.STEPS, self._step_dtype), covered))
         self.has_truth = self.header.kind == "model" or (self.folder / fmt.TRUTH).is_file()
         self.has_readings = (self.folder / fmt.READINGS).is_file()
-        # Older runs lack the file of the readings' origins. Their exports must stay as they were,
-        # without readings.
+        # Older runs have no file of the readings' origins (the logger's times and lines). Their
+        # exports leave the readings out, as they always did.
         self.has_origins = self.has_readings and (self.folder / fmt.ORIGINS).is_file()
 
     @cached_property
@@ -72,7 +73,9 @@ class Records:
 
     @cached_property
     def mark(self) -> str:
-        """The words that mark this run as simulated, or nothing if every radio was real."""
+        """The label for a run that was or may have been simulated, or "" if every radio was
+        real.
+        """
         provenance = read_provenance(self.folder)
         if self.experiment.uses_simulator or (provenance and provenance.has_simulated_radio()):
             return "simulated"
@@ -89,8 +92,10 @@ class Records:
         return list(self._lines(fmt.SUMS, fmt.SumRecord))
 
     def sum_values(self) -> Iterator[Any]:
-        """Yield the summed array or dict of each call that succeeded. Only a run with a capture
-        keeps them."""
+        """Yield the result, an array or a dict, of each successful sum.
+
+        Only a run with a capture stores the results.
+        """
         first = 0
         for call in self.sums:
             count = 0 if call.failure else call.length * (2 if call.is_complex else 1)
@@ -121,13 +126,21 @@ class Records:
         return records
 
     def reading_records(self, first: int, count: int) -> np.ndarray:
-        """Records of `format.readings_dtype` for some steps; NaN for those that the run lacks."""
+        """Give the readings of `count` steps from step `first`, as records of
+        `format.readings_dtype`.
+
+        Steps that the run lacks are NaN.
+        """
         return self._pick(
             fmt.READINGS, fmt.readings_dtype(len(self.names)), first + np.arange(count)
         )
 
     def origin_records(self, first: int, count: int) -> np.ndarray:
-        """Records of `format.origins_dtype` for some steps; NaN for those that the run lacks."""
+        """Give the logger's time and line for the readings of `count` steps from step `first`, as
+        records of `format.origins_dtype`.
+
+        Steps that the run lacks are NaN.
+        """
         return self._pick(fmt.ORIGINS, fmt.origins_dtype(len(self.names)), first + np.arange(count))
 
     def erased_by(self) -> dict[str, int]:
@@ -168,7 +181,7 @@ class Records:
             step += int(counts.sum())
             records = records[starts < self.steps]
             if not len(records):
-                continue  # The later chunks are still read, to detect a damaged last record.
+                continue  # Reading goes on past the last step, to detect a damaged last record.
             spans = {name: records[name] for name in records.dtype.names or ()}
             spans["count"] = np.minimum(spans["count"], self.steps - spans["first"])
             if self.antennas > 1:
@@ -179,9 +192,10 @@ class Records:
             yield spans
 
     def chunks(self, only: Collection[str] | None = None) -> Iterator[dict[str, np.ndarray]]:
-        """The export's arrays, some steps at a time, in memory that does not grow with the run.
+        """Yield the export's arrays by name, some steps at a time, so that a long run needs no more
+        memory.
 
-        `only` names the arrays with an axis of nodes that are wanted.
+        `only`, if given, says which of the channel and gain arrays to compute.
         """
         size = max(1, _CHUNK_VALUES // (len(self.names) * self.antennas))
         for spans in self.span_chunks():
@@ -190,13 +204,15 @@ class Records:
                 steps = self.step_records(first, min(size, end - first))
                 rows = np.searchsorted(spans["first"], first + np.arange(len(steps)), "right") - 1
                 chunk = {name: steps[name] for name in fmt.TRACK_FIELDS}
-                # A damaged log may hold any byte in `erased`.
+                # `erased` is turned into clean booleans, because a damaged log may hold any byte
+                # there.
                 chunk["erased"] = chunk["erased"].view(np.uint8) != 0
                 for name, rate in _PER_NODE.items():
                     if name in spans and (only is None or name in only):
                         chunk[name] = spans[name][rows]
                         if rate in spans:
-                            with np.errstate(all="ignore"):  # a damaged log may hold anything
+                            # A damaged log may hold NaN or huge values.
+                            with np.errstate(all="ignore"):
                                 since = steps["time"] - spans["time"][rows]
                                 turn = np.exp(1j * spans[rate][rows] * since[:, None])
                                 chunk[name] *= turn if chunk[name].ndim == 2 else turn[:, None]
@@ -241,7 +257,8 @@ class Records:
             if self.antennas == 1:
                 spans["true_channel"] = truth["arrivals"] * turn
                 spans["true_coherence"] = truth["coherence"]
-            else:  # The simulator knows each antenna's channels, but not the combiner.
+            # The true combined channel is the antennas' true channels, weighted by the combiner.
+            else:
                 spans["true_antenna_channels"] = each = truth["arrivals"] * turn[..., None, :]
                 spans["true_channel"] = (spans["combiners"].conj() * each).sum(axis=1)
                 arrivals = spans["true_channel"] / turn * abs(spans["gains"])
@@ -254,9 +271,9 @@ class Records:
         if (self.folder / fmt.EMULATION).is_file():
             dtype = fmt.emulation_dtype(len(self.names))
             spans["factors"] = self._pick(fmt.EMULATION, dtype, rows)["factors"]
-            # The simulator's truth has only the magnitude of the physical path, but the phase of
-            # that path and the emulated channel together. So only the emulated magnitude is
-            # multiplied in.
+            # The true channel is multiplied by the emulated channel's magnitude only. The
+            # simulator's record already includes the emulated phase, but has just the physical
+            # path's magnitude.
             if self.has_truth:
                 spans["true_channel"] = spans["true_channel"] * spans["factors"]
         if (self.folder / fmt.IDEAL).is_file():
@@ -293,8 +310,8 @@ class Records:
             return np.fromfile(self.folder / name, dtype, count, offset=first * dtype.itemsize)
 
     def read_text(self, name: str) -> bytes:
-        """The bytes of one of the run's small files, up to 1 MiB."""
-        if not (path := self.folder / name).is_file():  # opening a named pipe would hang
+        """Read one of the run's small files, such as its header or summary, up to 1 MiB."""
+        if not (path := self.folder / name).is_file():  # Opening a named pipe would hang.
             raise InputError(f"{self.folder} has no file {name}")
         with explained(InputError, f"cannot read {path}"), path.open("rb") as file:
             return file.read(_MOST_TEXT)

@@ -58,12 +58,15 @@ class Run(Records):
 
     @property
     def warnings(self) -> list[str]:
-        """What the run warned of, in order. A warning about a node begins with its name."""
+        """The texts of the run's warnings, in order.
+
+        A warning about a node begins with the node's name.
+        """
         return [x.message for x in self.events() if x.is_warning and x.kind != fmt.EventKind.FAILED]
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
-        """All of the export's arrays."""
+        """All of the run's arrays by name, as an export has them, loaded into memory."""
         arrays = {name: np.empty(*shape) for name, shape in self.shapes().items()}
         first = 0
         for chunk in self.chunks():

@@ -1,4 +1,4 @@
-"""The calls of a bench that added vectors: their figures, and their table for an export."""
+"""Computes the summary's figures for a run of sums, and the table of its calls for an export."""
 
 import math
 from collections import Counter
@@ -25,7 +25,7 @@ def sum_figures(run: Records) -> dict[str, Any]:
     """Give the summary's figures for a run of sums. Each call is weighted by its length, whatever
     its units are."""
     calls = run.sums
-    sent = [call for call in calls if call.frames]  # A sum of zeros needs no frame.
+    sent = [call for call in calls if call.frames]  # A sum of zeros uses no frame, and is left out.
     numbers = sum(call.length * (2 if call.is_complex else 1) for call in sent)
     air_time = sum(call.air_time for call in sent)
 
@@ -65,7 +65,9 @@ def _weights(run: Records, sent: Sequence[SumRecord]) -> dict[str, Any]:
 
 
 def _powers(run: Records, sent: Sequence[SumRecord]) -> dict[str, Any]:
-    """The summary's powers, as means over the frames that are in the sums."""
+    """Give the summary's transmit powers for a run of sums, as means over the frames that were
+    used.
+    """
     frames = sum(call.frames for call in sent)
     if frames <= 0:
         return {}
@@ -74,7 +76,8 @@ def _powers(run: Records, sent: Sequence[SumRecord]) -> dict[str, Any]:
         for name in run.names
     }
     figures = {"mean_power": powers, "measured_power": powers, "total_power": sum(powers.values())}
-    if run.experiment.emulates:  # The log does not say which emulated factors these frames had.
+    # Powers in dBm are left out, because the log of sums lacks the emulated channel's magnitudes.
+    if run.experiment.emulates:
         return figures
     units = zip(powers.values(), unit_dbm(run.experiment), strict=True)
     milliwatts = [power * 10 ** (dbm / 10) for power, dbm in units]
@@ -85,7 +88,10 @@ def _powers(run: Records, sent: Sequence[SumRecord]) -> dict[str, Any]:
 
 
 class CallTable:
-    """A row for each call, in the form in which `Records` gives its steps to an export."""
+    """The export of a run of sums: a table with a row for each call.
+
+    It has the same `shapes` and `chunks` methods as `Records`, so that the same writers serve both.
+    """
 
     def __init__(self, run: Records) -> None:
         self.folder, self.names, calls = run.folder, run.names, run.sums
@@ -93,7 +99,7 @@ class CallTable:
         self._arrays["repeats"] = np.array([sum(call.repeats.values()) for call in calls], float)
         present = [[name in x.nodes and not x.failure for name in self.names] for x in calls]
         self._arrays["in_sum"] = np.array(present, float)
-        if any(call.weights for call in calls):  # Runs before 0.4.0 keep the columns that they had.
+        if any(call.weights for call in calls):  # Runs from before 0.4.0 lack these columns.
             for column in _NEWER_COLUMNS:
                 self._arrays[column] = np.array([getattr(call, column) for call in calls], float)
             weights = [[call.weights.get(name, np.nan) for name in self.names] for call in calls]

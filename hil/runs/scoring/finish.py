@@ -1,4 +1,4 @@
-"""The end of every run and replay: its ideal, its summary and its plot."""
+"""The last stage of every run and replay, which writes the ideal MSE, the summary and the plot."""
 
 import json
 from pathlib import Path
@@ -16,8 +16,11 @@ from testbed.recording import format as fmt
 
 
 def score_ideal(folder: Path, experiment: Experiment, on_event: fmt.OnEvent) -> None:
-    """Write a run's ideal MSE. `experiment` must be the user's own, since its policy is imported.
-    If the policy fails here, a warning is logged and the ideal is left out."""
+    """Compute a run's ideal MSE, and write it into the run's `folder`.
+
+    `experiment` must be the user's own and not a stored one, since its policy is imported. If the
+    policy fails here, a warning is logged and the ideal MSE is left out.
+    """
     if not Run(folder).steps:
         return
     from hil.runs.scoring.ideal import write_ideal
@@ -35,7 +38,9 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
 
 
 def finish(folder: Path, timings: dict[str, Timing], plot: bool) -> Run:
-    """Write the summary, the timings by process, and the plot."""
+    """Write a run's summary, each process's timing and, if asked, the plot. Give the finished
+    Run.
+    """
     run, timing = Run(folder), timings.get(FUSION_CENTER)
     summary = summarise(run, timing.air / timing.wall if timing and timing.wall else None)
     write_summary(folder, summary)

@@ -1,6 +1,7 @@
-"""A run's ideal: its policy, with the channel known, no delay and a tuned filter.
+"""Computes a run's ideal MSE: what its policy would reach with known channels, no feedback delay
+and a filter matched to the process.
 
-The channel is the simulator's, or on radios the fusion center's estimate.
+The channels are the simulator's, or on real radios the fusion center's estimates.
 """
 
 from contextlib import closing
@@ -38,7 +39,8 @@ def write_ideal(run: Records, experiment: Experiment) -> None:
             else:
                 channels = _bridged(spans[name], before)
                 before = channels[-1]
-            # The log of a run that was killed may end early.
+            # The ideal MSE stops at the first span whose channels are unknown, as happens at the
+            # end of a run that was killed.
             known = np.isfinite(channels).reshape(len(channels), -1).all(axis=1)
             rows = slice(len(known) if known.all() else int(known.argmin()))
             if rows.stop:
@@ -52,9 +54,10 @@ def write_ideal(run: Records, experiment: Experiment) -> None:
 
 
 def _bridged(estimates: Complex, before: Complex) -> Complex:
-    """The spans' `estimates`, with a channel's last estimate held while its node has no lock.
+    """Give the spans' channel `estimates`, with each node's last estimate held while the node is
+    not locked.
 
-    A lost lock is a failing of the loop and not of the channel, so it must not raise the ideal.
+    A lost lock is the testbed's failing and not the channel's, so it must not raise the ideal MSE.
     `before` holds the estimates of the span before the first.
     """
     rows = np.vstack([before.ravel(), estimates.reshape(len(estimates), -1)])
@@ -63,14 +66,16 @@ def _bridged(estimates: Complex, before: Complex) -> Complex:
 
 
 class _Ideal:
-    """Runs the policy and the filter's MSE over a run's channels, some spans at a time."""
+    """Computes the ideal MSE over a run's channels, some spans at a time, by running the policy and
+    the Kalman filter's MSE recursion.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self._policy = Policy(experiment)  # A user's policy gets a new instance, with no history.
         self._kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
         self._layout = Layout(experiment.air, len(experiment.nodes))
         self._payload = payload_of(experiment)
-        self._choice: Choice | None = None  # the policy's choice for the last stretch
+        self._choice: Choice | None = None  # the gains that the policy chose last
 
     def sums(self, channels: Complex, firsts: Ints, there: Flags) -> Real:
         """Give the ideal MSE summed over each span's steps, as [spans].
@@ -94,7 +99,9 @@ class _Ideal:
         return np.add.reduceat(sums, np.searchsorted(cuts, starts))
 
     def _stretch(self, channel: Complex, limits: Real, stretch: Stretch) -> float:
-        """The sum of the MSE over a stretch of steps that share their gains."""
+        """Let the policy choose gains for a stretch of steps, and give the filter's MSE summed over
+        them.
+        """
         prior = self._kalman.prior(self._kalman.mse)
         policy = self._policy.sending(self._payload.variance(prior))
         told = prior if policy.is_custom else None
@@ -103,6 +110,8 @@ class _Ideal:
         return float(self._mses(np.full(stretch.steps, snr)).sum())
 
     def _mses(self, snrs: Real) -> Real:
-        """The filter's MSE after each of the next steps, which have these SNRs."""
+        """Advance the Kalman filter by one step for each of the linear `snrs`, and give its MSE
+        after each.
+        """
         gains, zeros = np.sqrt(snrs) + 0j, np.zeros(len(snrs))
         return self._kalman.take(Measurement(0 * gains, gains, 1 + zeros, zeros)).mses

@@ -1,1 +1,1 @@
-"""Shows a run to people, as a plot or a table in their own units."""
+"""Shows a run as a plot or a table, in the units of the user's readings."""

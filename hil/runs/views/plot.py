@@ -1,4 +1,4 @@
-"""The picture that every run ends with."""
+"""Draws the plot of the track and the MSE that is saved at the end of a run."""
 
 from matplotlib.figure import Figure
 
@@ -19,7 +19,9 @@ def track_png(run: Records) -> bytes:
 
 @plotting.style()
 def track_figure(run: Records) -> Figure:
-    """Draw the whole series if it is the user's own, the last steps, and the MSE."""
+    """Draw a run's figure: the estimate over the whole run if the data is the user's own, the
+    estimate over the last steps, and the MSE.
+    """
     terms = Terms.of(run.experiment)
     panels = track_panels(run, terms, _MOST_POINTS)
     figure = plotting.new_figure(8.25, 2 * (len(panels) + 1))

@@ -17,10 +17,15 @@ _WINDOW = np.hanning(BINS) / np.linalg.norm(np.hanning(BINS))
 
 
 def spectrogram(samples: Complex, radio: Capabilities) -> Real:
-    """Give power spectra [pieces, BINS] in counts^2. White noise shows its variance in each bin."""
+    """Give the power spectra of half-overlapping windows of `samples`, as [windows, BINS] in ADC
+    counts squared.
+
+    They are scaled so that white noise shows its variance in each bin.
+    """
     padded = np.pad(samples, (0, max(0, BINS - len(samples))))
     pieces = np.lib.stride_tricks.sliding_window_view(padded, BINS)[:: BINS // 2]
-    floor = 1e-6 * radio.adc_step**2  # Even a radio that gives only zeros must have a level in dB.
+    # A tiny floor keeps the level in dB finite for a radio that gives only zeros.
+    floor = 1e-6 * radio.adc_step**2
     return np.fft.fftshift(abs(np.fft.fft(pieces * _WINDOW)) ** 2, axes=1) + floor
 
 
@@ -40,7 +45,9 @@ def clips(samples: Complex, radio: Capabilities) -> np.ndarray:
 
 
 def label_spectrum(panels: Any, air: Air) -> None:
-    """Label a column of axes that show spectra over kHz, and shade the bands that the nodes use."""
+    """Label a column of spectrum plots, whose x axis is in kHz, and shade the bands that the nodes
+    use.
+    """
     bands = (
         ("joining bursts", burst.BAND, plotting.PALE_GREY),
         ("frames", (IF - 1 / air.slot, IF + 1 / air.slot), plotting.PALE_BLUE),

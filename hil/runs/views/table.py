@@ -11,7 +11,9 @@ from testbed.recording import format as fmt
 
 
 def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]:
-    """A label and a text for each figure that the run knows."""
+    """Give the rows of a run's printed summary, as a label and a text for each figure that is
+    known.
+    """
     get, unit = summary.get, Terms.of(run.experiment).squared_unit
     early = "" if get("complete") or run.experiment.steps is None else " (ended early)"
     squared = unit and f" {unit}"
@@ -60,14 +62,14 @@ def assumption(run: Records) -> str:
 
 
 def erased_by(summary: dict[str, Any]) -> str:
-    """The erased steps by cause, in words."""
+    """Give a text that lists the number of erased steps for each cause."""
     causes = summary.get("erased_by")
     pairs = list(causes.items())[:12] if isinstance(causes, dict) else []
     return ", ".join(f"{cause[:40].replace('_', ' ')} {_known(n, '')}" for cause, n in pairs)
 
 
 def _known(value: object, style: str = ".4g", note: str = "") -> str:
-    """Format a number and append `note`. Anything else in a stored summary gives no text."""
+    """Format a number in `style` and append `note`. Give "" if `value` is not a finite number."""
     is_number = isinstance(value, int | float) and abs(value) < 1e300
     return format(value, style) + note if is_number else ""
 

@@ -1,4 +1,4 @@
-"""The user's terms for a track: the readings' unit, and their own time."""
+"""The names, units and time axis with which the tracked quantity is shown."""
 
 import msgspec
 import numpy as np
@@ -8,16 +8,19 @@ from testbed.arrays import Real
 from testbed.experiment import Experiment
 from testbed.experiment.sharing import sharing_note
 
-_DEVIATIONS = 1.959964  # A normal error lies within this many deviations 95% of the time.
+# A Gaussian error lies within this many standard deviations 95% of the time.
+_DEVIATIONS = 1.959964
 _TIME_UNITS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
-_LEAST_SPAN = 3.0  # An axis counts in a unit of time only if it spans this many of them.
+# A time axis uses days, hours or minutes only if it spans at least this many of that unit.
+_LEAST_SPAN = 3.0
 
 
 class Terms(msgspec.Struct, frozen=True):
     """How to name and scale the tracked quantity in plots and tables."""
 
     real: bool = False
-    recorded: bool = False  # whether the series is the user's own, and not generated
+    # whether the data is the user's own (a table or sensors), and not generated
+    recorded: bool = False
     tabled: bool = False  # whether each step is a row of a table
     name: str = "value"  # the tracked quantity's name on a plot's axis
     unit: str = ""
@@ -56,7 +59,7 @@ class Terms(msgspec.Struct, frozen=True):
         return _DEVIATIONS * np.sqrt(mse / (1 if self.real else 2))
 
     def axis(self, steps: Real, air_times: Real, last_step: float) -> tuple[Real, str]:
-        """Give the steps' places along the x axis, and the axis's label."""
+        """Give the x coordinate of each step in a plot of the track, and the x axis's label."""
         if self.interval is None:
             return (steps, "reading") if self.tabled else (air_times, "air time (s)")
         span = last_step * self.interval

@@ -15,7 +15,7 @@ from testbed.recording import format as fmt
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_SENSORS = 12  # The readings of further sensors are not drawn.
+MOST_SENSORS = 12  # the most sensors whose readings are drawn
 AIR_TIME = "air time (s)"
 _LAST = 400  # The plot of a run's end shows this many steps.
 _MSES = {
@@ -26,11 +26,14 @@ _MSES = {
 }
 
 Key = tuple[str, str]  # a legend's entry: its label and its colour
-Line = tuple[str, str, Any, Any]  # a label, which may be empty, a colour, and x and y as [points]
+Line = tuple[str, str, Any, Any]  # a line to draw: label (or ""), colour, x and y as [points]
 
 
 class Track(NamedTuple):
-    """Some steps of a run, each [points], in the readings' units. NaN is unknown."""
+    """The steps of a run that are to be drawn.
+
+    Each array is [points], values are in the readings' units, and unknown values are NaN.
+    """
 
     steps: Real
     air_times: Real
@@ -41,10 +44,11 @@ class Track(NamedTuple):
 
 
 def track_panels(run: Records, terms: Terms, most_points: int) -> list[tuple[str, Track, str]]:
-    """Give the title, the steps and the `part` for `draw_track` of each panel of a run's track.
+    """Give the panels of a run's track plot, each as its title, its steps and the `part` (real or
+    imaginary) to draw.
 
     The panels show the whole series if it is the user's own, and then the last steps. A long series
-    is thinned and never averaged, so that every point is a step with its own band.
+    is thinned and never averaged, so that every point is a real step with its own 95% band.
     """
 
     def read(first: int, every: int) -> Track:
@@ -63,12 +67,14 @@ def track_panels(run: Records, terms: Terms, most_points: int) -> list[tuple[str
 
 
 def drawable(values: Any) -> np.ndarray:
-    """Give the values with NaN for what would overflow an axis, and 0 for what would underflow."""
+    """Give values that matplotlib can plot: those over 1e100 in magnitude become NaN, and those
+    under 1e-100 become 0.
+    """
     magnitude = abs(values := np.asarray(values, float))
     return np.where(magnitude < 1e100, np.where(magnitude > 1e-100, values, 0.0), np.nan)
 
 
-@np.errstate(all="ignore")  # A damaged log may hold any number.
+@np.errstate(all="ignore")  # A damaged log may hold NaN or huge values.
 def draw_lines(
     axes: "Axes", lines: Iterable[Line], scale: str = "free", across: str = AIR_TIME, **look: Any
 ) -> list[Key]:
@@ -81,8 +87,8 @@ def draw_lines(
     for label, colour, x, y in lines:
         x, y = drawable(x), drawable(y)
         if (known := np.pad(np.isfinite(x + y), 1)).any():
-            # A point between two gaps would be invisible in a line, so it is drawn as a dot. So is
-            # every point of a short line.
+            # A point with unknown values on both sides is drawn as a dot, because a line would not
+            # show it. Every point of a short line gets a dot as well.
             dots = (len(x) < 20) | ~(known[:-2] | known[2:])
             axes.plot(x, y, color=colour, marker=".", markersize=3, markevery=dots, **look)
             keys.append((label, colour))
@@ -106,7 +112,7 @@ def draw_track(axes: "Axes", track: Track, terms: Terms, names: list[str], part:
     take = np.imag if part == "imaginary part" else np.real
     x, across = terms.axis(track.steps, track.air_times, track.steps[-1])
     labels, colours = [f"sensor {name[:16]}" for name in names], plotting.node_colours(len(names))
-    # Too many sensors to tell apart by colour are all drawn in grey.
+    # If there are more sensors than distinct colours, all the sensors are drawn in grey.
     if len(names) >= len(plotting.PALETTE):
         labels, colours = ["the sensors"] * len(names), [GREY] * len(names)
     sensors = zip(labels, colours, take(track.readings).T, strict=False)
@@ -128,7 +134,8 @@ def draw_mse(axes: "Axes", curves: Mapping[str, Real], terms: Terms, last_step: 
     lines = [(label, colour, x, means[k]) for k, (label, colour) in _MSES.items() if k in means]
     keys = draw_lines(axes, lines, "magnitude", across)
     if "erased" in means and (some := means["erased"] > 0).any():
-        # The erased share is drawn in the axes' own height, so a share of 1 fills the panel.
+        # The share of erased steps is drawn as a fraction of the panel's height, and not on the
+        # MSE's scale.
         height = axes.get_xaxis_transform()
         axes.fill_between(x, means["erased"], step="mid", color=PALE_RED, lw=0, transform=height)
         axes.plot(x[some], means["expected_mse"][some], "x", color=RED)

@@ -1,4 +1,4 @@
-"""What a watcher remembers of the feed: a bounded stretch of the newest run."""
+"""Keeps the recent data of the live feed for `testbed watch`, in bounded memory."""
 
 import math
 from collections import deque
@@ -7,11 +7,12 @@ from hil.runs.feed import Update
 from hil.runs.news import Item, News, in_words
 from testbed.errors import MessageError
 
-_TRACK = 400  # The live view keeps this many points of a track that shows only the newest steps.
-_WHOLE_TRACK = 6000  # points beyond which the track of a whole run is thinned by half
+_TRACK = 400  # the points kept when the live view shows only the newest steps
+# A live plot of a whole run drops every second point once it has more than this many.
+_WHOLE_TRACK = 6000
 _UPDATES = 600  # how many updates the MSE and coherence curves go back
 _MOST_NODES = 256
-_MOST_UNTOLD = 40  # the most events that wait to be printed
+_MOST_UNTOLD = 40  # the most new events that are queued for printing in the terminal
 
 
 class History:
@@ -24,7 +25,8 @@ class History:
         self.trend: deque[tuple[float, ...]] = deque(maxlen=_UPDATES)
         self._every, self._seen = 1, 0  # a long track keeps only one point in `_every`
         self.newest: Update | None = None  # the newest update that had steps in it
-        self.arrived = -math.inf  # the earliest `time.monotonic` at which `newest` can have come
+        # the earliest `time.monotonic()` at which the newest update can have arrived
+        self.arrived = -math.inf
         self.ended = False
         self.items: list[Item] = []  # the latest events
         self._untold: deque[str] = deque(maxlen=_MOST_UNTOLD)
@@ -40,13 +42,16 @@ class History:
             self._seen_item = (news.run, fresh[-1].number)
 
     def untold(self) -> list[str]:
-        """The events that have come since the last call, in words."""
+        """Give a line of text for each event that has arrived since the last call."""
         lines = list(self._untold)
         self._untold.clear()
         return lines
 
     def add(self, update: Update) -> None:
-        """Add an update to the track and the trend. An update from a new run clears them first."""
+        """Add an update from the feed to the curves of the estimate and of the MSE.
+
+        An update from a new run clears the curves first.
+        """
         if len(update.names) > _MOST_NODES:
             raise MessageError("a malformed update: too many nodes")
         if update.time:

@@ -1,4 +1,4 @@
-"""Draws what a watcher has seen."""
+"""Draws the figure of `testbed watch`."""
 
 import textwrap
 
@@ -15,7 +15,7 @@ from hil.runs.watch.history import History
 from testbed.errors import short
 
 _MOST_LABELS = 16
-_LINES, _LINE_LENGTH = 8, 135  # the lines in the list of events, and their width
+_LINES, _LINE_LENGTH = 8, 135  # the event list's height in lines, and its width in characters
 
 
 class Picture:

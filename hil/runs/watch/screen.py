@@ -16,21 +16,24 @@ if TYPE_CHECKING:  # matplotlib is slow to import, and a view in the terminal do
     from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
-STALE_AFTER = 1.0  # Data that is older than this many seconds is marked as stale.
+STALE_AFTER = 1.0  # The live view marks its data as stale when it is older than this, in seconds.
 NO_DISPLAY = "There is no display to open a window on"
 _NO_TKINTER = (
     "This Python has no tkinter to open a window with (install python3-tk on Debian and Ubuntu, "
     "python3-tkinter on Fedora, or python-tk from Homebrew)"
 )
-_SIZE, _DPI = (8.35, 5.85), 120  # inches, and pixels an inch
+_SIZE, _DPI = (8.35, 5.85), 120  # the figure's size in inches, and its pixels an inch
 
 
 class Screen:
     """Shows `figure` in a window or a file. `figure` is None if there is neither."""
 
     def __init__(self, mark: str, out: Path | None, wants_window: bool) -> None:
-        """Open a window if one is wanted, with the title `mark`. The PNG `out` holds `mark` too,
-        by which a later command knows the file as its own, and safe to overwrite."""
+        """Open a window titled `mark`, if one is wanted.
+
+        `mark` is also written into the metadata of the PNG `out`, so that a later command knows
+        that it may overwrite the file.
+        """
         self._mark, self._out, self.closed = mark, out, False
         self.figure = _open_window(mark) if wants_window else None
         self.has_window = self.figure is not None
@@ -40,16 +43,16 @@ class Screen:
         elif out:
             self.figure = plotting.new_figure(*_SIZE, _DPI, arrange=False)
         self._stale_marks = _add_stale_marks(self.figure) if self.figure else []
-        self._durations = deque([0.0], maxlen=2)  # s that the last drawings took
+        self._durations = deque([0.0], maxlen=2)  # the seconds that the last two drawings took
 
     def would_be_stale(self, taken: float) -> bool:
         """Whether data taken at the `time.monotonic` value `taken` will be stale once it is
         drawn."""
-        # The shorter of the last two drawing times is used, because one slow drawing, such as the
-        # first, says nothing about the next.
+        # The next drawing is expected to take the shorter of the last two drawing times, because
+        # one slow drawing, such as the first, says nothing about the next.
         return time.monotonic() + min(self._durations) > taken + STALE_AFTER
 
-    @plotting.style()  # The style must hold during rendering too, when the axes make their ticks.
+    @plotting.style()  # matplotlib makes the ticks during rendering, which needs the style.
     def show(self, draw: Callable[[], None], is_stale: bool) -> None:
         """Call `draw`, which fills the figure, and bring the window and the file up to date."""
         assert self.figure
@@ -72,7 +75,11 @@ class Screen:
 
 
 def require_picture_file(out: Path | None, force: bool, mark: str) -> None:
-    """Refuse an --out that is no PNG, or without `force` one that lacks this view's `mark`."""
+    """Raise InputError if `--out` does not end in .png, or would overwrite a file that this view
+    did not write.
+
+    The view's own files contain the text `mark`. `force` allows any file to be overwritten.
+    """
     if out is None:
         return
     if out.suffix.lower() != ".png":
@@ -86,7 +93,9 @@ def has_display() -> bool:
 
 
 def lines_instead(why_no_window: str, out: Path | None) -> str:
-    """The message for a user who expected a window."""
+    """Give the message that says why no window opened, and that lines of text are printed
+    instead.
+    """
     hint = "" if out else " --out FILE.png keeps a picture up to date."
     return f"{why_no_window}, so lines are printed instead.{hint}"
 
@@ -99,7 +108,7 @@ def _open_window(title: str) -> "Figure | None":
 
     try:
         figure = plt.figure(title, _SIZE, _DPI)
-    except Exception:  # Each toolkit has its own error for a display that is not there.
+    except Exception:  # Each GUI toolkit raises its own kind of error when the display is missing.
         return None
     if figure.canvas.required_interactive_framework is None:
         return None
@@ -119,14 +128,18 @@ def _why_no_window() -> str:
 
 
 def _add_stale_marks(figure: "Figure") -> "list[Artist]":
-    """Add a veil over the whole figure and a red banner, both hidden, and give them."""
+    """Add the marks for stale data to `figure`, a translucent white cover and a red banner.
+
+    Give both, hidden for now.
+    """
     from matplotlib.patches import Rectangle
 
     veil = Rectangle(
         (0, 0), 1, 1, transform=figure.transFigure, color=plotting.WHITE, alpha=0.4, zorder=9
     )
     banner = figure.text(
-        0.74,  # The banner is placed clear of the data, since a slow display shows it all the time.
+        # The STALE banner goes below the plots, because on a slow display it is shown all the time.
+        0.74,
         0.018,
         f"STALE: this is over {STALE_AFTER:g} s old",
         size=11,

@@ -1,4 +1,4 @@
-"""Works out which feed to watch, and with which keys. Nothing here connects."""
+"""Works out which feed `testbed watch` should read, and with which keys, without connecting."""
 
 import ipaddress
 import shlex
@@ -25,7 +25,7 @@ class Source:
 
     keys: access.Keys | None
     fixed: str | None = None  # the feed's address, if `folder` is not given
-    folder: Path | None = None  # a run directory, whose events give the address once it runs
+    folder: Path | None = None  # a run directory, whose event log will give the feed's address
 
     def address(self) -> str | None:
         """The feed's address, or None while the run has not logged it yet."""
@@ -39,7 +39,8 @@ class Source:
         )
         if named is None:
             return None
-        # A run directory may come from anyone, so it must not make us connect to another host.
+        # Only a loopback address is accepted from a run directory, because the directory may come
+        # from anyone and must not make this program connect to another host.
         if (local := on_this_host(named)) is None:
             raise InputError(
                 f"{self.folder}: its feed {named!r:.80} is not a loopback address. To watch it, "
@@ -51,7 +52,10 @@ class Source:
 
     @property
     def ended(self) -> bool:
-        """Whether this is a finished run, whose address another run may be using by now."""
+        """Whether the watched run directory holds a finished run.
+
+        Another run may be using its feed's address by now.
+        """
         return self.folder is not None and (self.folder / fmt.SUMMARY).exists()
 
 
@@ -64,7 +68,7 @@ def find_source(text: str | None, keys: Path | None = None, insecure: bool = Fal
     elif text is not None and Path(text).is_dir():
         folder = Path(text)
         if any(folder.iterdir()) and not (folder / fmt.EXPERIMENT).exists():
-            Run(folder)  # This raises an error that says why the folder is not a run directory.
+            Run(folder)  # `Run` raises an error that says why the folder is not a run directory.
     elif text is not None and Path(text).exists():
         experiment = load(text)
         address, security = experiment.fc.feed or DEFAULT_FEED, experiment.security

@@ -22,7 +22,7 @@ from testbed.link.topics import Reader
 
 MOST_WAITING = 1 << 16  # When more steps than this wait for the subscriber, the oldest are dropped.
 _POLL = 0.05  # s between checks of the connection
-_GONE_AFTER = 3.0  # s without a connection, after which a run that has not said goodbye is gone
+_GONE_AFTER = 3.0  # s without a connection after which a subscriber gives the run up as broken off
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Update:
     estimate: Complex
     expected_mse: Real
     erased: Flags
-    missed: int  # the steps that this subscriber lost just before this update
+    missed: int  # how many steps this subscriber missed just before this update
 
 
 def subscribe(
@@ -66,15 +66,17 @@ def subscribe(
 class Subscription:
     """An iterator over a live run's Updates.
 
-    A thread empties the socket, so a slow program loses the oldest steps and never the end.
+    A thread keeps reading the socket, so that a program that iterates slowly loses the oldest
+    steps, and never misses the end of the run.
     """
 
     def __init__(self, reader: Reader, timeout: float) -> None:
         self._address, self._timeout = reader.address, timeout
-        # (number of the first step, step records) for each waiting message.
+        # `_waiting` holds the received messages that have not been given out yet, each as the
+        # number of its first step and its step records.
         self._waiting: deque[tuple[int, np.ndarray]] = deque()
         self._count = 0  # the number of steps in `_waiting`
-        self._received = self._given = 0  # the next step to receive, and the next to give out
+        self._received = self._given = 0  # the numbers of the next step to receive and to give out
         self._run: int | None = None
         self._changed = threading.Condition()
         self._over, self._closed = False, False
@@ -96,7 +98,9 @@ class Subscription:
         return self
 
     def __next__(self) -> Update:
-        """All the steps that have come since the last call, up to the next gap."""
+        """Wait for steps, and give one Update with all that have arrived, up to the first missing
+        step.
+        """
         deadline = time.monotonic() + self._timeout
         with self._changed:
             while not (self._waiting or self._over):

@@ -1,4 +1,4 @@
-"""The loop of `testbed watch`: take what the feed has, and show it now and then."""
+"""The loop of `testbed watch`, which reads the live feed and redraws at intervals."""
 
 import math
 import time
@@ -18,9 +18,10 @@ from testbed.link.topics import Reader
 _MARK = "af-testbed watch"
 _POLL = 0.05  # s that one poll of the feed waits
 _SHOW_EVERY = 0.4  # s from the end of one drawing to the start of the next
-_AWAIT_UPDATE = 0.4  # A drawing that is due waits up to this many seconds more for a fresh update.
-_SILENCE = 3.0  # s without a message, after which the socket is replaced
-_QUEUE = 256  # updates that may arrive during one drawing
+# A redraw that is due is put off by up to this many seconds, to wait for a fresh update.
+_AWAIT_UPDATE = 0.4
+_SILENCE = 3.0  # s without a message after which the watcher reconnects to the feed
+_QUEUE = 256  # the most feed messages that are queued while the figure is being drawn
 
 
 def watch(
@@ -31,20 +32,21 @@ def watch(
     plain: bool = False,
     force: bool = False,
 ) -> None:
-    """Show the feed until the watcher is interrupted or `seconds` have passed.
+    """Show a run's live feed until `interrupted()` is true or `seconds` have passed.
 
-    It also stops when its window is closed or, if it has none, when a run directory's run ends.
+    Watching also stops when the window is closed. Without a window, it stops when the run in a
+    watched run directory ends.
     """
     if source.ended:
         say(f"The run has ended. To see it: testbed report {source.folder}")
         return
-    source.address()  # This call refuses a bad source before any window opens.
+    source.address()  # A bad source raises its error here, before any window opens.
     require_picture_file(out, force, _MARK)
     screen, picture = Screen(_MARK, out, wants_window=not plain), None
     if screen.why_no_window:
         say(lines_instead(screen.why_no_window, out))
     if screen.figure:
-        # This import is late because matplotlib is slow to load.
+        # The drawing code is imported only when needed, because matplotlib is slow to load.
         from hil.runs.watch.picture import Picture
 
         picture = Picture(screen.figure)
@@ -135,7 +137,9 @@ class _Subscriber:
         return changed
 
     def _is_silent(self, socket: Socket) -> bool:
-        """Whether nothing has come for a while, counting what arrived during a slow drawing."""
+        """Whether the feed has sent nothing for `_SILENCE` seconds, and no message waits in the
+        socket.
+        """
         return time.monotonic() > self._heard + _SILENCE and not socket.wait(0)
 
     def close(self) -> None:

@@ -1,4 +1,6 @@
-"""Arrays from a Python program, as the files that an experiment names and its run keeps."""
+"""Saves arrays that a Python program passes as files, which an experiment can name and a run
+keeps.
+"""
 
 import csv
 import shutil
@@ -45,11 +47,12 @@ class Arrays:
     def __init__(self) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="testbed-arrays-")
         self._values: dict[str, np.ndarray] = {}
-        self._names: list[str] | None = None  # the nodes for which the files were written
+        self._names: list[str] | None = None  # the node names with which the files were written
 
     def in_place_of(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """Give the changes to an experiment, with a file's path in the place of each array or
-        Run."""
+        """Give `changes` (experiment keys and their values) with each array or Run replaced by the
+        path of its file or folder.
+        """
         files: dict[str, Any] = {}
         for key, value in changes.items():
             if isinstance(value, Run | PathLike):
@@ -66,7 +69,10 @@ class Arrays:
         return {key: Path(self._folder.name, _FILES[key]) for key in self._values}
 
     def add(self, key: str, value: Any) -> Path:
-        """Check and keep an array for `key`, and give the path at which `write` will store it."""
+        """Check and keep the array that was given for the experiment's `key`.
+
+        Give the path at which `write` will store the array.
+        """
         name = Path(_FILES[key]).stem
         try:
             values: np.ndarray = np.ma.asarray(value)
@@ -98,8 +104,9 @@ class Arrays:
         return Path(self._folder.name, _FILES[key])
 
     def write(self, experiment: Experiment) -> Experiment:
-        """Write the arrays to their files, now that the nodes are known. Gives the experiment that
-        reads them."""
+        """Write the arrays to their temporary files, and give the experiment with the column
+        settings that read those files.
+        """
         if SOURCE in self._values and not experiment.process.readings:
             experiment = override(
                 experiment, as_overrides(TABLE_KEYS | {"process.column": "value"})
@@ -107,7 +114,7 @@ class Arrays:
         if READINGS in self._values:
             nodes = tuple(replace(node, column=None) for node in experiment.nodes)
             experiment = replace(experiment, nodes=nodes)
-        if self._names is not None:  # A sweep's points share the files.
+        if self._names is not None:  # The files are written once, for all the points of a sweep.
             if READINGS in self._values and experiment.names != self._names:
                 raise InputError(f"readings has columns for the nodes {', '.join(self._names)}")
             return experiment
@@ -133,8 +140,11 @@ class Arrays:
         return override(experiment, as_overrides(paths)) if paths else experiment
 
     def move_into(self, folder: Path, experiment: Experiment) -> Experiment:
-        """Move the arrays' files into the run directory `folder`. Give the experiment with their
-        new paths, and store it there too."""
+        """Move the arrays' files into the run directory `folder`.
+
+        Give the experiment with the files' new paths, which also replaces the experiment stored in
+        `folder`.
+        """
         for file in self.files.values():
             with writing(folder / file.name):
                 shutil.move(file, folder / file.name)

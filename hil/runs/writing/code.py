@@ -16,7 +16,9 @@ CODE = "code"
 
 
 def modules_of(experiment: Experiment) -> list[str]:
-    """The modules that an experiment names, those of its radios' drivers included."""
+    """Give the names of the Python modules that an experiment refers to, including radio
+    drivers.
+    """
     names = plugins.names_in(experiment)
     if not experiment.uses_simulator:
         radios = [experiment.fc.radio, *(node.radio for node in experiment.nodes)]
@@ -25,9 +27,10 @@ def modules_of(experiment: Experiment) -> list[str]:
 
 
 def copy_code(folder: Path, modules: Iterable[str], beside: str | None) -> None:
-    """Copy the Python files of `modules`, which are looked for first in the folder `beside`.
+    """Copy the Python files of the user's `modules` into `folder`/code.
 
-    Installed libraries are left out, and so is any module that only a host has. Raises RunError.
+    Modules are looked for first in the folder `beside`. Installed libraries are left out, and so is
+    any module that only a remote host has. A failed write raises RunError.
     """
     for module in dict.fromkeys(modules):
         root, files = source_files(module, beside)
@@ -35,12 +38,14 @@ def copy_code(folder: Path, modules: Iterable[str], beside: str | None) -> None:
             # A user's package may hold earlier run directories. The code that was copied into those
             # must not be copied again.
             if is_users_file(str(file.absolute())) and not _is_a_copy(file, root):
-                with suppress(OSError):  # The run itself reports a file that cannot be read.
+                with suppress(OSError):  # An unreadable file is skipped; the run itself reports it.
                     if file.is_file():
                         write_whole(folder / CODE / file.relative_to(root), file.read_bytes())
 
 
 def _is_a_copy(file: Path, root: Path) -> bool:
-    """Whether a file of a package in `root` lies in the `code/` of a run or a sweep."""
+    """Whether `file`, in a package under `root`, is a copy in the `code/` of an earlier run or
+    sweep.
+    """
     copies = (root / inner for inner in file.relative_to(root).parents if inner.name == CODE)
     return any((copy.parent / EXPERIMENT).exists() for copy in copies)

@@ -15,8 +15,9 @@ from testbed.recording.erasure import Erasure
 from testbed.recording.writer import FlushTimer
 
 _LIKE_A_SLIP = (Erasure.INTERFERENCE, Erasure.PILOTS_DISAGREE, Erasure.LOST_LOCK, Erasure.CLIPPING)
-_RECOGNISED_WITHIN = 6  # frames within which a slip is recognised as one
-_FLAGGED_WITHIN = 0.25  # s after a node loses its lock in which it may report an underflow
+# A slip (lost or inserted samples) is recognised at most this many frames after it happened.
+_RECOGNISED_WITHIN = 6
+_FLAGGED_WITHIN = 0.25  # s after a node loses its lock in which its underflow report may still come
 _FRAME_FIELDS = ("frame", "time", "coherence", "infeasible", "energy", "delay", "sent_variance")
 _NODE_FIELDS = ("channel", "channel_rate", "gains", "gain_rate", "sent_phase", "offset")
 
@@ -31,18 +32,23 @@ class FrameLog:
         self._timer = FlushTimer(self._layout.duration)
         self._frames: list[FrameResult] = []
         self._locked, self._first = 0, True
-        # `_episode` counts the latest frames in a row whose erasure may be due to a slip.
-        # `_suspects` is how many of them are held back, because they may still be relabelled.
+        # `_episode` counts the latest consecutive erased frames that a slip (lost or inserted
+        # samples) may have caused. `_suspects` counts those that are not written yet, because their
+        # cause may still be changed to "slip".
         self._episode = self._suspects = 0
         # `_dropped` gives, for each node that has lost its lock, the index in `_frames` at which
         # that happened.
         self._dropped: dict[str | None, int] = {}
-        self._waiting = 0  # frames to wait for an underflow's report before writing
-        self._misplaced = 0  # how many more frames an underflow may still have spoilt
+        # frames for which writing is put off, in case a node reports an underflow
+        self._waiting = 0
+        self._misplaced = 0  # how many more frames count as slips if erased, after an underflow
 
     def event(self, event: fmt.Event) -> None:
-        """Log an event. If it reports a node's underflow, the frames erased since that node lost
-        its lock are relabelled as a slip."""
+        """Log an event.
+
+        If it reports a node's underflow, the frames that were erased since that node lost its lock
+        get "slip" as their cause.
+        """
         self._log.event(event)
         if event.kind == fmt.EventKind.DROPPED:
             if not self._dropped:
@@ -56,7 +62,10 @@ class FrameLog:
             self._misplaced = _RECOGNISED_WITHIN
 
     def add(self, result: FrameResult | None, locked: int) -> None:
-        """Take one frame's result, if it has one, and the number of locked nodes."""
+        """Take the fusion center's result for one frame, or None, and the number of locked nodes.
+
+        The buffered frames are written when a write is due.
+        """
         self._locked = locked
         if result and self._misplaced:
             result, self._misplaced = _as_a_slip(result), self._misplaced - 1
@@ -73,8 +82,11 @@ class FrameLog:
             self.flush()
 
     def _add(self, result: FrameResult) -> None:
-        """Buffer a frame's result. A slip is recognised only some frames after it began, so the
-        frames before it are then relabelled."""
+        """Buffer a frame's result.
+
+        If a slip erased the frame, the erased frames just before it get the same cause, because a
+        slip is recognised only some frames after it began.
+        """
         if result.erasure is Erasure.SLIP:
             since = len(self._frames) - self._suspects
             self._frames[since:] = map(_as_a_slip, self._frames[since:])
@@ -121,8 +133,11 @@ class FrameLog:
     close = flush
 
     def _times(self, first: int, middles: Real | float, slots: Ints) -> Real:
-        """Give the air times in seconds of the steps from `first` on, from their `slots` and the
-        times of their frames' `middles`."""
+        """Give the air times in seconds of the steps from number `first` on.
+
+        `slots` are the steps' slots in their frames, and `middles` the times of the middle of those
+        frames' data.
+        """
         layout = self._layout
         times = middles + (layout.instants[slots] - layout.data_time) / layout.air.sample_rate
         if first == 0:

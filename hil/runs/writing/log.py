@@ -37,7 +37,8 @@ class Reference(NamedTuple):
 
     theta: Series | None = None  # the true process, in the model's units
     readings: Series | None = None  # the sensors' readings [steps, nodes], in their own units
-    # Gives the records of `format.origins_dtype` for a first step and a count.
+    # `origins(first, count)` gives the logger's time and line for each of those steps, as records
+    # of `format.origins_dtype`.
     origins: Callable[[int, int], np.ndarray] | None = None
 
 
@@ -107,7 +108,7 @@ class RunLog:
         self._notify(Notice(event))
 
     def note_radio(self, radio: Radio | None) -> None:
-        """Mark the live feed as simulated if an agent's radio says that it is no real one."""
+        """Mark the live feed as simulated, if an agent's `radio` reports that it is simulated."""
         if self._feed and radio and radio.simulated:
             self._feed.simulated = True
 
@@ -115,7 +116,9 @@ class RunLog:
         self.event(Event.warning(code, text))
 
     def sensed(self, node: int, message: Sensed) -> None:
-        """Keep a node's live readings for the record."""
+        """Keep the readings that a node's live sensor has reported, until their steps are
+        logged.
+        """
         if self._live:
             self._live.add(node, message)
 
@@ -123,13 +126,17 @@ class RunLog:
         return self._feed is not None and self._feed.has_subscribers()
 
     def stream(self, first: int, times: Real, filtered: Filtered, erased: Flags) -> None:
-        """Send some steps to the feed's subscribers at once. `add` must still be given them later,
-        for the log."""
+        """Send the steps from number `first` on to the feed's subscribers at once.
+
+        The steps are not logged until they are also passed to `add`.
+        """
         assert self._feed
         self._feed.stream(first, self._records(STEP, times, filtered, erased))
 
     def add_antennas(self, records: np.ndarray) -> None:
-        """Log a record of `format.antennas_dtype` for each span that `add` is given next."""
+        """Log each antenna's channels and the combiner, as one record of `format.antennas_dtype`
+        for each span in the next call of `add`.
+        """
         assert self._antennas
         self._antennas.write(records)
 
@@ -211,8 +218,11 @@ class RunLog:
         return steps
 
     def _log_readings(self, first: int, count: int) -> np.ndarray | None:
-        """Log the readings of some steps, with the estimates that the same filter would have made
-        had they come by wire. Gives those records, or None for a run without readings."""
+        """Log the readings of `count` steps from step `first`, with the estimates that a Kalman
+        filter would have made from them over a perfect wired link.
+
+        Give the logged records, or None for a run without readings.
+        """
         if not (self._reference.readings and self._wired and self._readings):
             return None
         experiment = self._experiment

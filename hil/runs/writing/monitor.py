@@ -1,4 +1,4 @@
-"""Says when a run is not what its settings promise: as it goes, and again at its end."""
+"""Warns when a run falls short of what its settings promise, both during the run and at its end."""
 
 import math
 from collections.abc import Iterator
@@ -15,29 +15,32 @@ from testbed.payload import payload_of
 from testbed.recording.erasure import EXPLANATIONS, Erasure
 from testbed.recording.format import Event, EventKind
 
-# Warnings are judged over stretches of a run with at least this many seconds and steps.
+# During a run, warnings are judged over windows that span at least this many seconds of air and
+# this many steps.
 _WINDOW_TIME, _WINDOW_STEPS = 1.0, 200
 _REPEAT_AFTER = 60.0  # s of air before the same warning is given again
 _LEAST_STEPS = 30
-# The model counts as not fitting if the filter's consistency is above this, or below its inverse.
+# The process model is reported as not fitting if the filter's consistency (its mean normalised
+# squared innovation) is above this, or below its inverse.
 _MISFIT = 2.0
 _OUTLIER = 25.0  # A step is an outlier if its normalised squared innovation exceeds this.
-# A warning comes if the estimates' mean square exceeds process.variance by this factor.
+# The readings are reported as far from `process.mean` if the estimates' mean square exceeds
+# `process.variance` by this factor.
 _FAR = 16.0
-_OFTEN_LATE = 0.02  # the share of frames with late commands that earns a warning
+_OFTEN_LATE = 0.02  # A warning is given if more than this share of the frames had late commands.
 _LITTLE_SAVED = 0.5
 _POOR_COHERENCE = 0.6
-_OFTEN_ERASED = 0.05  # the share of erased steps that earns a warning
+_OFTEN_ERASED = 0.05  # A warning is given if more than this share of the steps were erased.
 _MISS = 1.05  # A run has missed its target if its expected MSE exceeds the target by this factor.
-# One stretch of a run varies more than the whole, so its MSE must exceed the target by this larger
-# factor to count as a miss.
+# During a run, a missed target is reported only if one window's expected MSE exceeds the target by
+# this factor. The margin is wide, because a window's mean varies more than the whole run's.
 _CLEAR_MISS = 1.25
-# A warning comes if the true squared error exceeds the expected one by this factor, plus what
-# chance explains.
+# A warning is given if the true squared error exceeds the filter's expected MSE by this factor,
+# plus a margin for chance.
 _OVERCLAIM = 1.25
 _CUT = 0.05  # A gain counts as cut if a node lowered it by more than this share.
-# A gain that is cut by more than this share earns a warning even in one step. The peaks of a
-# process that fits its model never call for so deep a cut.
+# A warning is given if a node lowers its gain by more than this share in even one step, to keep
+# within its power limit. The peaks of a process that fits its model never need so deep a cut.
 _DEEP_CUT = 0.5
 _MOST_NAMED = 4  # the most nodes that one warning names
 _FIT = "`testbed fit` estimates the model from a table of readings, or from a run that has some"
@@ -53,7 +56,7 @@ class _Tally:
     measured: int = 0
     nis: float = 0.0
     outliers: int = 0
-    usual_nis: float = 0.0  # the sum of squared innovations, less the outliers
+    usual_nis: float = 0.0  # the sum of the normalised squared innovations, without the outliers
     estimate: complex = 0j
     square: float = 0.0
     error: float = 0.0
@@ -63,11 +66,11 @@ class _Tally:
     frames: int = 0
     late: int = 0
     sent: float = 0.0  # the variance of what the nodes were to send, summed over the frames
-    summed: int = 0  # frames whose coherence is known
+    summed: int = 0  # how many frames have a known coherence
     coherence: float = 0.0
-    # The last four fields are [nodes]: the steps in which a node sent data, the sum of the shares
-    # by which it cut its gain, the steps with a cut, and the steps with a cut deep enough for a
-    # warning.
+    # `sending`, `cut`, `cut_steps` and `notable_cuts` are [nodes]. They hold the steps in which a
+    # node sent data, the sum of the shares by which it cut its gain, the steps with a cut, and the
+    # steps with a cut deep enough for a warning.
     sending: Real = field(default_factory=lambda: np.zeros(1))
     cut: Real = field(default_factory=lambda: np.zeros(1))
     cut_steps: Real = field(default_factory=lambda: np.zeros(1))
@@ -85,15 +88,18 @@ class Monitor:
         # `_erasures` counts the steps for each cause of erasure.
         self._erasures = np.zeros(len(Erasure), np.int64)
         self._told: dict[str, float] = {}
-        self.explained: set[Erasure] = set()  # causes that the user has been told of already
+        self.explained: set[Erasure] = set()  # causes of erasure that another warning has covered
         self._explanations = dict(EXPLANATIONS)
         # `_notable` [nodes] is the share by which a node must cut its gain to earn a warning, even
         # if that happens in only one step.
         self._notable = np.array([_CUT if node.sensor else _DEEP_CUT for node in experiment.nodes])
 
     def note(self, event: Event) -> None:
-        """Take one of the run's events. The text of the latest clipping event is kept for the final
-        warning, because it names the gain that would help."""
+        """Take note of one of the run's events.
+
+        The latest clipping event's text is kept for the final warning about erased steps, because
+        it names the RX gain that would help.
+        """
         if event.kind == EventKind.CLIPPING:
             self._explanations[Erasure.CLIPPING] = f"that {event.text}"
 
@@ -151,7 +157,7 @@ class Monitor:
         return [Event.warning(code, f"over the whole run, {text}") for code, text in concerns]
 
     def _concerns(self, tally: _Tally, final: bool) -> Iterator[tuple[str, str]]:
-        """The code and the text of each warning that these steps call for."""
+        """Yield the code and the text of each warning that the steps in `tally` call for."""
         found = {
             "late_commands": self._late_commands(tally),
             "gains_cut": self._cuts(tally),
@@ -237,12 +243,16 @@ class Monitor:
 
     def _false_claim(self, tally: _Tally) -> str:
         """Give a warning's text if the true error is well above what the filter expected, or else
-        "". An error that all sensors share looks like theta to the filter, so only `process.source`
-        can show it."""
+        "".
+
+        The check needs the truth from `process.source`, because the filter cannot tell an error
+        that all sensors share from theta.
+        """
         process = self._experiment.process
         if not (process.readings and process.source):
             return ""
-        # The filter's errors correlate from step to step, so fewer of them are independent.
+        # The margin for chance is widened, because the filter's errors are correlated from step to
+        # step.
         alpha, mse = abs(process.alpha), tally.mse / tally.steps
         memory = (alpha * mse / (alpha**2 * mse + (1 - alpha**2) * process.variance)) ** 2
         spread = math.sqrt(2 * (1 + memory) / max(1 - memory, 1e-9) / tally.steps)

@@ -1,4 +1,4 @@
-"""Listens to all of a run's processes, for what its directory must keep of their messages."""
+"""Logs the events, timings and provenance that a run's processes report into its directory."""
 
 from contextlib import closing, suppress
 from datetime import UTC, datetime
@@ -15,9 +15,10 @@ from testbed.recording.writer import Appender
 
 
 class Recorder:
-    """The one route of a run's events: it logs each, and passes it on to the `listener`.
+    """Logs each of a run's events into its directory, and passes the event on to the `listener`.
 
-    It also keeps the timings, the provenance and the nodes' logs, and passes those statuses on.
+    Every event takes this route. The timings, the provenance and the nodes' log lines are recorded
+    and passed on in the same way.
     """
 
     def __init__(self, folder: Path, listener: Listener) -> None:
@@ -52,12 +53,12 @@ class Recorder:
                 write_whole(self._folder / fmt.PROVENANCE, self._provenance.encoded())
 
     def _add_line(self, line: Logged) -> None:
-        with suppress(ValueError, OverflowError, OSError):  # A host may have sent any time.
+        with suppress(ValueError, OverflowError, OSError):  # A line with an absurd time is dropped.
             when = datetime.fromtimestamp(line.time, UTC).isoformat(timespec="milliseconds")
             self._append(fmt.NODE_LOG, f"{when} {printable(line.text)}".encode())
 
     def _append(self, name: str, line: bytes) -> None:
-        # A full disk is ignored here. It ends the run when the fusion center meets it, and is
-        # reported then.
+        # A failed write is ignored here. If the disk is full, the fusion center's own writes fail
+        # too, which ends the run with a message.
         with suppress(RunError), closing(Appender(self._folder / name)) as log:
             log.write(line + b"\n")

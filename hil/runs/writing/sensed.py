@@ -12,10 +12,10 @@ from testbed.frame import Layout
 from testbed.inputs.recorded import resolved
 from testbed.link.messages import Sensed
 
-_MOST_AHEAD = 1 << 16  # steps ahead of the log for which a live reading is still kept
-_SLOW = 1.05  # A sensor is slow if a reading takes more than so many steps.
+_MOST_AHEAD = 1 << 16  # A live reading more than this many steps ahead of the log is dropped.
+_SLOW = 1.05  # A sensor counts as slow if one reading takes longer than this many steps.
 _MARGIN = 0.8  # The advised step rate is this share of the slowest sensor's rate.
-_PATIENCE = 10.0  # s that the advice on slow sensors waits to hear from every sensor
+_PATIENCE = 10.0  # s of air after which a slow sensor is reported even if others are silent
 
 
 class LiveReadings:
@@ -25,12 +25,14 @@ class LiveReadings:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, nodes = experiment, experiment.nodes
         self._rate = Layout(experiment.air, len(nodes)).step_rate
-        # A node without a sensor sends the seeded process, which is known here as well.
+        # A node without a sensor observes the simulated process, so its readings are computed here
+        # from the same seed.
         others = [i for i, node in enumerate(nodes) if not node.sensor]
         self._simulated = {i: SimulatedSource(resolved(experiment), i) for i in others}
         # `_waiting` holds the readings that are not yet logged, by step and node.
         self._waiting: dict[int, dict[int, complex]] = {}
-        self._intervals: dict[int, float] = {}  # by node, the s that its sensor takes for a reading
+        # the seconds that each node's sensor takes for a reading
+        self._intervals: dict[int, float] = {}
         self._next, self._advised = 0, False
 
     def add(self, node: int, sensed: Sensed) -> None:

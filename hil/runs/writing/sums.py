@@ -1,4 +1,4 @@
-"""Turns what arrived into a call's result, and logs it. A live bench and a replay share this."""
+"""Turns a received sum into the call's result, and logs the call, for a live bench and a replay."""
 
 import os
 from contextlib import ExitStack, closing, suppress
@@ -22,8 +22,9 @@ from testbed.vectors import Entries, places, unflatten
 
 @dataclass(frozen=True)
 class Sum:
-    """The result of a call. For a sum of dicts, `value`, `expected_mse` and `subcarriers` are
-    dicts with the same keys.
+    """The result of one over-the-air sum.
+
+    For a sum of dicts, `value`, `expected_mse` and `subcarriers` are dicts with the same keys.
     """
 
     value: Any  # [length]: the weighted sum as it arrived
@@ -33,22 +34,22 @@ class Sum:
     # `weights` has an entry for each of the bench's nodes: the factor with which the power control
     # let that node's vector arrive. 1 is exact, and 0 is absent.
     weights: Real = field(default_factory=lambda: np.zeros(0))
-    subcarriers: Any = None  # [length]: the subcarrier of each number; None if rotated
+    subcarriers: Any = None  # [length]: the subcarrier that carried each number; None if rotated
 
 
 class SumLog:
-    """Appends each call to a run directory, whole or not at all."""
+    """Logs each call of a run of sums into the run directory, either completely or not at all."""
 
     def __init__(self, folder: Path, experiment: Experiment, keeps_values: bool) -> None:
         self._folder, self._keeps_values = folder, keeps_values
         self._names, self._seed = experiment.names, experiment.seed
-        self._unwritten: list[fmt.SumRecord] = []  # failed calls that the disk has not yet taken
+        self._unwritten: list[fmt.SumRecord] = []  # failed calls that are still to be written
 
     def add(self, summed: Summed, terms: np.ndarray | None = None) -> Sum:
         """Log a call, and give its result.
 
-        `terms` [nodes, length] are the weighted vectors, which serve only to log the true error.
-        If the disk is full this raises RunError, and the call is later logged as failed.
+        `terms` [nodes, length] are the weighted vectors, which serve only to log the true error. If
+        the disk is full, RunError is raised and the call is later logged as failed.
         """
         call, names = summed.call, self._names
         present = [i for i in range(len(names)) if i not in call.absent]
@@ -89,11 +90,14 @@ class SumLog:
     def add_failed(self, record: fmt.SumRecord) -> None:
         """Log a call that has no result, now or as soon as the disk has room."""
         self._unwritten.append(replace(record, failure=storable(record.failure)))
-        with suppress(RunError):  # The call's own failure is the one to report.
+        with suppress(RunError):  # A full disk must not hide why the call failed.
             self.flush()
 
     def flush(self) -> None:
-        """Write the failed calls that still wait. Raises RunError if the disk is still full."""
+        """Write the failed calls that could not be logged earlier.
+
+        A disk that is still full raises RunError.
+        """
         if self._unwritten:
             self._append([], None)
 
@@ -110,7 +114,11 @@ class SumLog:
         return unshuffle(value, self._seed), unshuffle(subcarriers, self._seed)
 
     def _append(self, records: list[fmt.SumRecord], value: np.ndarray | None) -> None:
-        """Write the waiting failures, the `records` and their `value`, or else none of them."""
+        """Append the unwritten failed calls, the `records` and the sum's `value` to the run's
+        files.
+
+        If any write fails, all are undone.
+        """
         lines = b"".join(msgspec.json.encode(x) + b"\n" for x in (*self._unwritten, *records))
         with ExitStack() as undo:
             if self._keeps_values and value is not None:
@@ -125,7 +133,8 @@ def _as_dicts(flat: Sum, layout: Entries) -> Sum:
     `layout`."""
     errors, subcarriers = {}, {}
     for entry, place in places(layout):
-        # A real entry among complex ones drops the imaginary half of the error.
+        # A real entry in a complex sum has half the MSE, because the imaginary part of its error is
+        # discarded.
         share = 0.5 if np.iscomplexobj(flat.value) and not entry.is_complex else 1.0
         errors[entry.key] = share * flat.expected_mse * entry.rms**2
         if flat.subcarriers is not None:

@@ -18,7 +18,9 @@ class TruthLog:
         self._file = Appender(folder / fmt.TRUTH)
 
     def write(self, arrivals: Complex, coherence: Real) -> None:
-        """Append records of `format.truth_dtype`, given as its two fields."""
+        """Append the true channels (`arrivals`) and the true `coherence` of some frames, one row
+        for each frame.
+        """
         records = np.empty(len(coherence), self._dtype)
         records["arrivals"], records["coherence"] = arrivals, coherence
         self._file.write(records)
