@@ -22,6 +22,8 @@ _KEPT_FILES = 24
 # Of numba's fast-math optimisations, only the fused multiply-add is allowed.
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
+_cached_kernels: list[Any] = []  # the kernels that this process has defined, if they have a cache
+
 
 def record(**fields: Any) -> np.dtype:
     """The type of a table's elements, from its fields' types. A field may be a record itself."""
@@ -33,12 +35,21 @@ def kernel(function: Function) -> Function:
     compiled: Any = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
     with suppress(RuntimeError):  # Numba raises this if no folder for the cache can be written.
         compiled._cache = _Cache(function)
+        _cached_kernels.append(compiled)
     return compiled
 
 
 def start_numba() -> None:
     """Initialise numba now, which would otherwise add half a second to the first kernel's call."""
     kernel(lambda: None)()
+
+
+def load_cached_kernels() -> None:
+    """Load the machine code that the cache holds for the kernels imported so far, so that this
+    process's forks need not each load it. Nothing is compiled."""
+    for compiled in _cached_kernels:
+        for signature in compiled._cache.signatures():
+            compiled.compile(signature)
 
 
 def on_compiling(tell: Callable[[bool], None]) -> AbstractContextManager[Any]:
@@ -65,14 +76,26 @@ class _Cache(caching.FunctionCache):
     by itself notices changes to the kernel's own file only.
     """
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Name the cache's files by the kernel's contents, then load it. Numba calls this first."""
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
         # Numba names the files "module.kernel-line.python". The line number is dropped from that
         # name, because any edit may move the kernel.
         self._stem, _, rest = self._impl.filename_base.partition("-")
-        parts = [rest.split(".")[-1], numba.__version__, _OPTIONS, numba.njit(self._py_func), sig]
-        key = sha256(repr(_contents(parts, set())).encode()).hexdigest()
-        self._cache_file = caching.IndexDataCacheFile(self.cache_path, f"{self._stem}-{key}", None)
+        self._python = rest.split(".")[-1]
+
+    def signatures(self) -> list[Any]:
+        """Give the argument types for which the cache holds the kernel as it is today."""
+        found = []
+        for index in Path(self.cache_path).glob(f"{self._stem}-*.nbi"):
+            entries = caching.IndexDataCacheFile(self.cache_path, index.stem, None)._load_index()
+            for (sig, *_), code_file in entries.items():
+                if self._file_name(sig) == index.stem and index.with_name(code_file).exists():
+                    found.append(sig)
+        return found
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Load the kernel from the files that its contents name. Numba calls this first."""
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._file_name(sig), None)
         return super().load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -82,6 +105,10 @@ class _Cache(caching.FunctionCache):
             files = Path(self.cache_path).glob(f"{self._stem}-*.nb[ic]")
             for file in sorted(files, key=lambda x: x.stat().st_mtime)[:-_KEPT_FILES]:
                 file.unlink()
+
+    def _file_name(self, sig: Any) -> str:
+        parts = [self._python, numba.__version__, _OPTIONS, numba.njit(self._py_func), sig]
+        return f"{self._stem}-{sha256(repr(_contents(parts, set())).encode()).hexdigest()}"
 
 
 def _contents(value: Any, seen: set[Any], scope: Any = None, names: tuple[str, ...] = ()) -> Any:

@@ -12,10 +12,13 @@ from hil.runs.writing.truth import TruthLog
 from hil.sim.air import Medium
 from hil.sim.faults import ScheduledFault
 from hil.sim.truth import Truth
+from testbed.compiled import load_cached_kernels, start_numba
 from testbed.errors import RunError
 from testbed.experiment import Experiment, loads
 from testbed.experiment.sharing import has_shared_radio
 from testbed.recording import format as fmt
+
+prepare, prepare_series = start_numba, load_cached_kernels
 
 
 def run(job: Job, send: Send, interrupted: Interrupted) -> None:

@@ -10,7 +10,7 @@ import threading
 import time
 import traceback
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from inspect import signature
 from types import ModuleType
 from typing import BinaryIO, NoReturn
@@ -89,7 +89,8 @@ def main(role: str) -> NoReturn:
     """Run a child process: do the parent's jobs, and exit.
 
     `role` names a module of ours with a function `run(job, send, interrupted)`, and perhaps
-    `prepare()` for what it can do before it has a job. If `run` has a parameter `impairment` or
+    `prepare()` for what it can do before it has a job, and `prepare_series()` for what a fork
+    server can do once for all later children. If `run` has a parameter `impairment` or
     `has_failed`, it is given a function that returns what the parent last said about the injected
     faults or the run's failure.
     """
@@ -129,6 +130,12 @@ def _prepared(role: str) -> ModuleType:
     return module
 
 
+def _prepare_series(role: str) -> None:
+    if hasattr(module := _prepared(role), "prepare_series"):
+        module.prepare_series()
+        gc.freeze()
+
+
 def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
     sys.path += [path for path in job.search_path if path not in sys.path]
     if job.lockstep and hasattr(os, "SCHED_BATCH"):
@@ -148,5 +155,7 @@ def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
 if __name__ == "__main__":
     if sys.argv[1] == fork_server.FLAG:
         del sys.argv[1]
-        fork_server.fork_children(lambda: _prepared(sys.argv[1]))
+        fork_server.fork_children(
+            partial(_prepared, sys.argv[1]), partial(_prepare_series, sys.argv[1])
+        )
     main(sys.argv[1])

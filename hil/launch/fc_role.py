@@ -29,7 +29,7 @@ from hil.process.resources import prompt_interpreter
 from hil.runs.capture.last_second import LastSecond, what_was_heard
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import RunLog
-from testbed.compiled import on_compiling, start_numba
+from testbed.compiled import load_cached_kernels, on_compiling, start_numba
 from testbed.errors import RunError, TestbedError
 from testbed.experiment import loads
 from testbed.experiment.lab import as_in_a_lab
@@ -42,7 +42,7 @@ from testbed.recording.provenance import Agent, Host, Radio
 _LOOK_EVERY = 0.2  # s between checks of whether the launcher is suspended
 _MOST_AHEAD = 1.0  # s by which the air may run ahead of the wall clock while the nodes start
 
-prepare = start_numba
+prepare, prepare_series = start_numba, load_cached_kernels
 
 
 class Session(ExitStack, ABC, Generic[Result]):

@@ -5,6 +5,7 @@ processes, so nothing of one run, or of a user's code, reaches the next. The sta
 fork server will not do: it imports the user's program again, and stays until that ends.
 """
 
+import itertools
 import json
 import os
 import signal
@@ -178,9 +179,13 @@ def warm_starts() -> Iterator[None]:
         own.close()
 
 
-def fork_children(prepare: Callable[[], object]) -> None:
+def fork_children(prepare: Callable[[], object], prepare_series: Callable[[], None]) -> None:
     """Run as a fork server, forking a child for each request. Only a child returns from this call,
-    with the standard streams and environment that the request gave."""
+    with the standard streams and environment that the request gave.
+
+    `prepare` is called before the first child. `prepare_series` is called before the second, when
+    the first has filled the caches and a series is known to follow.
+    """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # The server must outlive its child.
     locks.act_for(os.getppid())  # The children may open the radios that the launcher holds.
@@ -192,8 +197,13 @@ def fork_children(prepare: Callable[[], object]) -> None:
     with suppress(Exception):  # The child will meet the same error, and can report it.
         prepare()
     with socket.socket(fileno=os.dup(0)) as line, suppress(OSError):
-        while (order := socket.recv_fds(line, 1 << 20, 4))[0]:
-            environment, files = order[:2]
+        for number in itertools.count():
+            environment, files, *_ = socket.recv_fds(line, 1 << 20, 4)
+            if not environment:
+                break
+            if number == 1:
+                with suppress(Exception):  # Each child then does the work for itself.
+                    prepare_series()
             if not (pid := os.fork()):
                 _become_child(json.loads(environment) | {PARENT: server}, *files)
                 return

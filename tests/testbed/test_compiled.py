@@ -149,6 +149,16 @@ def test_a_change_that_a_kernel_does_not_use_compiles_nothing(package):
     assert launch("nested") == (1, False)
 
 
+def test_only_the_cached_kernels_that_are_up_to_date_are_loaded_ahead(package, monkeypatch):
+    assert [launch("number"), launch("nested")] == [(1, True), (1, True)]
+    (package / "constants.py").write_text(CONSTANTS.replace(*EDITS["number"]))
+    ahead = "def ahead(): load_cached_kernels(); return number.signatures, nested.signatures"
+    source = f"from testbed.compiled import load_cached_kernels\n{KERNELS}\n{ahead}"
+    (package / "kernels.py").write_text(source)
+    monkeypatch.setattr(compiled, "_cached_kernels", [])
+    assert launch("ahead") == (([], [()]), False)
+
+
 def test_old_entries_are_removed(package, monkeypatch):
     monkeypatch.setattr(compiled, "_KEPT_FILES", 4)
     for value in range(5):
