@@ -197,11 +197,11 @@ def fork_children(prepare: Callable[[], object], prepare_series: Callable[[], No
     with suppress(Exception):  # The child will meet the same error, and can report it.
         prepare()
     with socket.socket(fileno=os.dup(0)) as line, suppress(OSError):
-        for number in itertools.count():
+        for forked in itertools.count():
             environment, files, *_ = socket.recv_fds(line, 1 << 20, 4)
             if not environment:
                 break
-            if number == 1:
+            if forked == 1:
                 with suppress(Exception):  # Each child then does the work for itself.
                     prepare_series()
             if not (pid := os.fork()):
