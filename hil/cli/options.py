@@ -17,7 +17,8 @@ Overrides = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as policy.total_power=30."),
 ]
 Backend = Annotated[
-    str | None, typer.Option(metavar="NAME", help="model, loopback, virtual or pluto.")
+    str | None,
+    typer.Option(metavar="NAME", help="model, loopback, virtual, or radios (also called pluto)."),
 ]
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="A new run directory; else one under runs/.")

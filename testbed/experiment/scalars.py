@@ -23,6 +23,8 @@ _TRUTH = _BOOLEANS | {"1": True, "0": False}
 # In an option of the user's code, these unquoted words stand for values and not for text.
 _WORDS: dict[str, Any] = {**_BOOLEANS, "null": None, "~": None, "": None}
 _WORDS |= {f"{sign}{dot}inf": float(f"{sign}inf") for sign in ("", "+", "-") for dot in ("", ".")}
+# For the name of a key, the other names that its choices have, and the choice that each stands for.
+OTHER_NAMES = {"backend": {"radios": "pluto"}}
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 # Python holds a byte of a path that is not UTF-8 as a surrogate, which YAML cannot. So the byte
@@ -34,9 +36,11 @@ _TEXT_AS_BYTES = {text: byte for byte, text in BYTES_AS_TEXT.items()}
 def parse_scalar(text: str, key: Key, folder: Path | None) -> object:
     """Parse one value. An InputError gives only the cause; the caller adds the place."""
     if key.choices:
-        if as_choice(text) not in key.choices:
-            raise InputError(not_among(text, key.choices))
-        return as_choice(text)
+        other_names = OTHER_NAMES.get(key.name, {})
+        choice = other_names.get(as_choice(text), as_choice(text))
+        if choice not in key.choices:
+            raise InputError(not_among(text, [*key.choices, *other_names]))
+        return choice
     if key.kind is str:
         return _path(text, folder) if key.path else _text(text)
     if key.kind is bool:
