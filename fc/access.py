@@ -21,17 +21,24 @@ _NOISELESS = 1e-30  # stands in for a noise variance of zero, which could not be
 
 
 class Slots(NamedTuple):
-    """Some steps' data slots. Each array is [groups, steps], unless stated."""
+    """The data slots of some Kalman steps, as received.
+
+    Each array is [groups, steps] unless stated, where a group is the nodes that share a slot.
+    """
 
     received: Complex  # the received values y
     gains: Complex  # the effective gains a
-    drifts: Real  # the variance that an error in the gain a adds to y
-    arrivals: Complex  # each node's h g, as [steps, nodes] or [1, nodes]
+    drifts: Real  # the variance that the error in the effective gain adds to the received value
+    arrivals: Complex  # each node's channel times its gain, as [steps, nodes] or [1, nodes]
     more_noise: Real | float = 0.0  # the variance of any further circular noise
 
 
 class CoherentAccess:
-    """Coherent access: the air adds the nodes' values, so a step's one slot is its measurement."""
+    """The fusion center's solvers and measurement for coherent access.
+
+    The nodes send at once and the air adds their values, so the one slot of a step is that step's
+    measurement.
+    """
 
     solvers: ModuleType = allocation
 
@@ -41,26 +48,32 @@ class CoherentAccess:
         self._fc_noise = self._share * experiment.fc.noise_variance
 
     def erased(self, steps: int) -> Measurement:
-        """A measurement for `steps` steps in which nothing was received."""
+        """Give a Kalman measurement for `steps` steps in which nothing was received."""
         return Measurement.erased(steps, self._fc_noise)
 
     def useful(self, channel: Complex, gains: Complex) -> Complex:
-        """Give the channel [..., nodes] without the part that the measurement does not read. For a
-        real theta, that is the part of each arrival h g that lies off the axis of their sum."""
+        """Give the part of the channel [..., nodes] that adds to the Kalman filter's measurement.
+
+        For a complex theta that is the whole channel. For a real theta it is the part whose arrival
+        (channel times gain) is in phase with the sum of all arrivals.
+        """
         if not self._real:
             return channel
         axis = np.exp(1j * (np.angle((channel * gains).sum(-1, keepdims=True)) - np.angle(gains)))
         return (channel * axis.conj()).real * axis
 
     def combiners(self, net: Network, channels: Complex, gains: Complex) -> Complex:
-        """The best combiner of each group of nodes for these gains, as [antennas, groups].
+        """Give the antenna weights of greatest SNR for `gains`, as [antennas, groups]. A group is
+        the nodes that share a slot.
 
         `channels` is [antennas, nodes]. All arrays may have a first axis of draws.
         """
         return antennas.combiner(net, channels, gains)[..., None]
 
     def joint_combiners(self, net: Network, channels: Complex, solver: antennas.Solver) -> Complex:
-        """Like `combiners`, for gains that `solver` chooses together with the combiners."""
+        """Give the antenna weights [antennas, groups] of greatest SNR, found by optimising them in
+        turn with the nodes' gains, which `solver` chooses.
+        """
         return antennas.solve(net, channels, solver).combiner[..., None]
 
     def combine(self, slots: Slots) -> Measurement:
@@ -72,14 +85,21 @@ class CoherentAccess:
         return Measurement(*_coherent(received, gains, noise, drifts, arrivals, *model))
 
     def wired(self, observations: Complex) -> Measurement:
-        """The measurement that the filter would get if the observations [steps, nodes] came by
-        wire. A missing observation is NaN."""
+        """Give the measurement that the Kalman filter would get if the observations [steps, nodes]
+        came by wire and not by radio.
+
+        A missing observation is NaN.
+        """
         there = ~np.isnan(observations)
         noises = np.maximum(self._sensor_noise, _NOISELESS)
         return self._mean(np.where(there, observations, 0), noises, np.zeros(1), there)
 
     def _mean(self, values: Complex, noises: Real, drifts: Real, there: Flags) -> Measurement:
-        """The mean of values of theta [steps, nodes], each weighted by its precision."""
+        """Give the Kalman measurement that is the inverse-variance weighted mean of the nodes'
+        `values` of theta [steps, nodes].
+
+        `there` marks the values that exist.
+        """
         weights = there / (noises + drifts + ~there)
         total = weights.sum(axis=1)
         heard = total > 0
@@ -91,7 +111,11 @@ class CoherentAccess:
 
 
 class OrthogonalAccess(CoherentAccess):
-    """Orthogonal access: each node's slot is divided by its gain and weighted by its precision."""
+    """The fusion center's solvers and measurement for orthogonal access.
+
+    Each node's slot is divided by its effective gain, and weighted by the inverse of its noise
+    variance.
+    """
 
     solvers = orthogonal
 
@@ -114,22 +138,29 @@ class OrthogonalAccess(CoherentAccess):
 
 
 def combined(channels: Complex, combiners: Complex) -> Complex:
-    """The channel [nodes] of `channels` [antennas, nodes] through `combiners` [antennas, groups].
+    """Give each node's channel [nodes] after the antennas are combined.
 
-    All three may have a first axis of draws.
+    `channels` is [antennas, nodes] and the weights `combiners` are [antennas, groups]. All three
+    arrays may have a first axis of draws.
     """
     return (combiners.conj() * channels).sum(axis=-2)
 
 
 def _own_combiners(channels: Complex) -> Complex:
-    """Each node's column of `channels` at unit length, which is best if the node sends alone."""
+    """Give each node's matched combiner, which is its column of `channels` [antennas, nodes] scaled
+    to unit length.
+
+    Those weights are the best for a node that sends alone.
+    """
     lengths = np.linalg.norm(channels, axis=-2, keepdims=True)
     even = np.full(channels.shape, channels.shape[-2] ** -0.5, complex)
     return np.divide(channels, lengths, even, where=lengths > 0)
 
 
 def access_of(experiment: Experiment) -> CoherentAccess:
-    """The fusion center's side of the experiment's access scheme, `air.access`."""
+    """Make the object that has the solvers and the measurement for the experiment's access scheme,
+    `air.access`.
+    """
     schemes = {"coherent": CoherentAccess, "orthogonal": OrthogonalAccess}
     return schemes[experiment.air.access](experiment)
 
@@ -145,9 +176,10 @@ def _coherent(
     share: float,
     real: bool,
 ) -> tuple[Complex, Complex, Real, Real]:
-    """The fields of a Measurement with coherent access, from arrays [1, steps].
+    """Give the fields of a Measurement for coherent access, from input arrays [1, steps].
 
-    The sensors' noise, sum |h g|^2 s, is added to `noises`. A real theta is turned onto its axis.
+    The noise that the sensors pass on, sum |h g|^2 s, is added to `noises`. For a real theta, each
+    received value is rotated by minus the effective gain's phase, and its real part is kept.
     """
     y, a, gain, noise = received[0].copy(), gains[0].copy(), gains[0], noises[0]
     for n in range(len(gain)):

@@ -21,8 +21,11 @@ _REOPEN_EVERY = 0.2  # s between attempts to open a radio that has failed
 
 
 class FcAgent(Generic[Result]):
-    """The fusion center's loop, which passes frames from the radio and packets from the link to a
-    Hub, and sends the Hub's commands to the nodes."""
+    """The fusion center's main loop.
+
+    It passes frames from the radio and packets from the link to a Hub (the signal processing), and
+    sends the Hub's commands to the nodes.
+    """
 
     def __init__(
         self,
@@ -37,7 +40,8 @@ class FcAgent(Generic[Result]):
         self._center, self._open_radio, self._link, self._sleep = center, open_radio, link, sleep
         self._radio: RxRadio | None = None
         antennas, block = center.experiment.fc.antennas, center.experiment.air.block
-        self._shape = (antennas, block) if antennas > 1 else (block,)  # of a block from the radio
+        # `_shape` is the shape that each block of samples from the radio must have.
+        self._shape = (antennas, block) if antennas > 1 else (block,)
         self._watchdog = Watchdog(center.experiment.fc.connect_timeout, clock)
 
     def run(
@@ -46,7 +50,7 @@ class FcAgent(Generic[Result]):
         interrupted: Callable[[], bool],
         on_samples: Callable[[Complex, Continuity], None] = lambda samples, continuity: None,
     ) -> None:
-        """Run until the last step, or until `interrupted`.
+        """Receive frames and command the nodes until the last step, or until `interrupted()`.
 
         `on_samples` is given each frame as it comes from the radio, and `on_frame` its result.
         """
@@ -72,6 +76,11 @@ class FcAgent(Generic[Result]):
                 self._radio.close()
 
     def _next_frame(self, interrupted: Callable[[], bool]) -> tuple[Complex, Continuity] | None:
+        """Read one frame's samples from the radio, and say whether they continue the stream without
+        a gap.
+
+        A radio that fails is opened again. Gives None if interrupted meanwhile.
+        """
         receiver, restarted = self._center.receiver, False
         while self._radio:
             try:
@@ -104,7 +113,10 @@ class FcAgent(Generic[Result]):
         )
 
     def _reopen(self, error: RadioError, interrupted: Callable[[], bool]) -> None:
-        """Wait for the radio to come back, until `fc.connect_timeout` has passed with no stream."""
+        """Close the failed radio and try to open it again.
+
+        Raises once `fc.connect_timeout` has passed with no stream.
+        """
         assert self._radio
         if self._watchdog.failure():
             self._center.receiver.event(EventKind.RADIO, None, str(error))

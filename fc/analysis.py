@@ -17,7 +17,11 @@ from testbed.errors import InputError
 
 
 def mse_lower_bound(net: Network, prior_mse: float) -> Any:
-    """Equation (7): the MSE at infinite power, P / (1 + P sum 1 / s)."""
+    """Give the lower bound on the filter's MSE, which takes infinite power.
+
+    It is the paper's equation (7), P / (1 + P sum 1 / s), where P is the prior MSE and s each
+    sensor's noise variance.
+    """
     prior = number("prior_mse", prior_mse)
     signal, noise = _signal_and_noise(net)
     with np.errstate(divide="ignore"):
@@ -26,15 +30,18 @@ def mse_lower_bound(net: Network, prior_mse: float) -> Any:
 
 
 def feasible_range(net: Network, prior_mse: float) -> tuple[Any, float]:
-    """Equation (25): the range of target MSEs that can be reached.
+    """Give the lower and upper ends of the range of useful target MSEs, by the paper's equation
+    (25).
 
-    A target must lie above the first value. One at or above the second needs no power.
+    A target must lie above the first value. A target at or above the second needs no power.
     """
     return mse_lower_bound(net, prior_mse), float(prior_mse)
 
 
 def high_snr_gains(net: Network, total_power: float) -> Complex:
-    """Equation (8), scaled to spend the total: g is proportional to 1 / (h s).
+    """Give the gains that are optimal when the receiver's noise is negligible, scaled to spend
+    `total_power`. By the paper's equation (8), each is proportional to 1 / (channel * sensor
+    noise).
 
     If some sensors are noiseless, they get all of the power, and divide it as in equation (9).
     """
@@ -46,15 +53,21 @@ def high_snr_gains(net: Network, total_power: float) -> Complex:
 
 
 def low_snr_gains(net: Network, total_power: float) -> Complex:
-    """Equation (9), scaled to spend the total: g is proportional to conj(h) / D."""
+    """Give the gains that are optimal when the receiver's noise dominates, scaled to spend
+    `total_power`.
+
+    By the paper's equation (9), each is proportional to the conjugate channel over the variance of
+    the sensor's observation.
+    """
     return _spending(net, net.channel.conj() / net.observed_variance, total_power)
 
 
 def sum_power_bounds(net: Network, prior_mse: float, target_mse: float) -> tuple[Any, Any]:
-    """Theorem 2: bounds on the least total power. A bound that has no finite value is inf.
+    """Give the lower and upper bounds of the paper's Theorem 2 on the least total power that
+    reaches `target_mse`. A bound that has no finite value is inf.
 
-    In terms of `_signal_and_noise`, the paper's xi is P beta min(noise), and its zeta is
-    beta max(noise) / sum(signal).
+    In terms of `_signal_and_noise`, the paper's xi is P beta min(noise), and its zeta is beta
+    max(noise) / sum(signal).
     """
     beta = required_snr(prior_mse, target_mse)
     signal, noise = _signal_and_noise(net)
@@ -67,7 +80,9 @@ def sum_power_bounds(net: Network, prior_mse: float, target_mse: float) -> tuple
 
 
 def approximate_sum_power(net: Network, prior_mse: float, target_mse: float) -> Any:
-    """Equation (31): the least total power for many sensors, beta w / (h^H D^-1 h)."""
+    """Approximate the least total power that reaches `target_mse` with many sensors, by the paper's
+    equation (31): beta w / (h^H D^-1 h).
+    """
     signal, _ = _signal_and_noise(net)
     return _power_for(net, required_snr(prior_mse, target_mse), signal.sum(axis=-1))
 
@@ -75,7 +90,8 @@ def approximate_sum_power(net: Network, prior_mse: float, target_mse: float) -> 
 def outage_probability(
     net: Network, total_power: float, prior_mse: float, target_mse: float
 ) -> float:
-    """Equation (42): the chance that equal power misses the target under Rayleigh fading.
+    """Give the probability that the MSE misses its target when the sensors have equal power and
+    Rayleigh fading, by the paper's equation (42).
 
     `net.channel` [sensors] holds each channel's root mean square, the paper's 1 / d^gamma. Phases
     are not aligned. `total_power` may be inf.
@@ -88,27 +104,32 @@ def outage_probability(
         return 0.0
     signal, noise = _signal_and_noise(net)
     n = len(signal)
-    # This is the paper's vector M a_e. The paper's matrix Q is diag(noise / n).
+    # `m` is the paper's vector M a_e, and diag(noise / n) is the paper's matrix Q.
     m = np.sqrt(signal / n)
     *others, largest = np.linalg.eigvalsh(np.outer(m, m) - beta * np.diag(noise / n))
     if largest <= 0 or total == 0:
         return 1.0
-    # The paper's numerator and denominator overflow for many sensors, so this multiplies ratios
-    # that are each at most 1.
+    # The outage probability is computed from a product of ratios that are each at most 1, because
+    # the paper's separate numerator and denominator overflow for many sensors.
     log_ratios = -np.log1p(np.maximum(-np.array(others) / largest, 0))
     return float(-np.expm1(log_ratios.sum() - beta * net.fc_noise / (total * largest)))
 
 
 def _signal_and_noise(net: Network) -> tuple[Real, Real]:
-    """The signal power and noise power at the fusion center, for one unit of a sensor's power."""
+    """Give the signal power and the noise power that each sensor brings to the fusion center for
+    one unit of transmit power.
+
+    Both are shaped like the channel.
+    """
     signal = np.abs(net.channel) ** 2 / net.observed_variance
     return signal, signal * net.sensor_noise + net.channel_error
 
 
 def _power_for(net: Network, beta: float, eigenvalue: Any) -> Any:
-    """The total power of equation (29), with a bound or an approximation for its eigenvalue.
+    """Give the total power that reaches the SNR `beta`, by the paper's equation (29).
 
-    `eigenvalue` stands for the paper's largest eigenvalue divided by the prior MSE.
+    `eigenvalue` is a bound on, or an approximation of, that equation's largest eigenvalue divided
+    by the prior MSE.
     """
     with np.errstate(divide="ignore"):
         return beta * net.fc_noise / np.maximum(eigenvalue, 0.0 if beta else 1.0)

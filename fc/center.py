@@ -24,8 +24,10 @@ class _Plan(NamedTuple):
 
 
 class FusionCenter(Hub[FrameResult]):
-    """The Hub that tracks theta: it runs the Kalman filter on each frame, and chooses the nodes'
-    gains for the coming ones."""
+    """The fusion center's signal processing when it tracks theta.
+
+    It runs the Kalman filter on each frame, and chooses the nodes' gains for the coming frames.
+    """
 
     def __init__(
         self,
@@ -50,7 +52,7 @@ class FusionCenter(Hub[FrameResult]):
 
     @property
     def combined(self) -> Reception:
-        """The last frame as the filter saw it: with several antennas, through a combiner."""
+        """The last received frame as the Kalman filter saw it, after any antennas were combined."""
         return self._pipeline.heard
 
     @property
@@ -58,9 +60,10 @@ class FusionCenter(Hub[FrameResult]):
         return self.estimator.done
 
     def estimate(self) -> FrameResult | None:
-        """Do the work that could wait until the commands were sent, and give the frame's steps.
+        """Give the last frame's Kalman steps, or None before step 0.
 
-        The result is None before step 0.
+        Call this after the commands have been sent, because it also does the slow work: it runs a
+        user's estimator, and lets the allocator learn from the frame.
         """
         result = self._pipeline.finish(self._result)
         reached = self._review(result)
@@ -101,8 +104,11 @@ class FusionCenter(Hub[FrameResult]):
         return gains, sent
 
     def _review(self, result: FrameResult | None) -> bool:
-        """Tell the allocator how the last frame's channels and steps compared with its plan. Gives
-        False if the frame's gains could not reach the target MSE."""
+        """Let the allocator learn how the last frame's channels and MSEs compared with those that
+        were predicted when its gains were chosen.
+
+        Gives False if those gains could not reach the target MSE.
+        """
         plans, heard = self._plans, self._pipeline.heard
         while len(plans) > 1 and plans[1].frame <= heard.frame:
             plans.popleft()

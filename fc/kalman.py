@@ -17,14 +17,16 @@ from testbed.experiment import Experiment
 from testbed.payload import payload_of
 
 _HORIZON = 10  # steps that `signal_power` looks ahead, which is about half a frame
-# A normalised innovation squared above this counts as a jump in theta. Chance gives one in fewer
-# than one step in a million.
+# A normalised innovation squared above `_JUMP` counts as a jump in theta. Noise alone exceeds that
+# limit in fewer than one step in a million.
 _JUMP = 25.0
 
 
 @kernel
 def predict(estimate: complex, mse: float, alpha: complex, drive: float) -> tuple[complex, float]:
-    """The paper's Prediction Step and Prediction MSE. `drive` is the variance of u."""
+    """Give the estimate and its MSE one step ahead: the paper's Prediction Step and Prediction MSE.
+    `drive` is the variance of the driving noise u.
+    """
     return alpha * estimate, abs(alpha) ** 2 * mse + drive
 
 
@@ -32,11 +34,15 @@ def predict(estimate: complex, mse: float, alpha: complex, drive: float) -> tupl
 def update(
     estimate: complex, mse: float, y: complex, a: complex, noise: float
 ) -> tuple[complex, float]:
-    """The paper's Kalman Gain, Measurement Update and Filtered MSE, which is its equation (1)."""
+    """Give the estimate and its MSE after the measurement y = a theta + noise.
+
+    These are the paper's Kalman Gain, Measurement Update and Filtered MSE (its equation 1).
+    """
     innovation_variance = abs(a) ** 2 * mse + noise
     kalman_gain = mse * a.conjugate() / innovation_variance
     estimate = estimate + kalman_gain * (y - a * estimate)
-    # This equals (1 - kalman_gain * a) * mse, which would lose its digits at a high SNR.
+    # The new MSE equals (1 - kalman_gain * a) * mse, but is not computed in that form, which would
+    # lose its digits at a high SNR.
     return estimate, mse * noise / innovation_variance
 
 
@@ -61,7 +67,8 @@ def update_with_drift(
         P(n|n)   = P - K (P + b C)
         C(n|n)   = C - K (C + b)
     """
-    # The noise's variance and the drift's standard deviation are scaled to those in y / a.
+    # The measurement is divided by its gain a, so the noise's variance and the standard deviation
+    # of the gain-induced error (`drift`) are scaled to match.
     noise, bias = noise / abs(a) ** 2, math.sqrt(drift) / abs(a)
     with_theta, with_bias = mse + bias * shared, shared + bias
     innovation_variance = with_theta + bias * with_bias + noise
@@ -73,25 +80,31 @@ def update_with_drift(
 
 @kernel
 def allow_for_jump(mse: float, innovation: complex, nis: float) -> float:
-    """The prediction's MSE, raised if the innovation y / a - estimate is too large for chance.
+    """Give the prediction's MSE, raised if the innovation is so large that theta must have jumped.
 
-    `nis` is |innovation|^2 over its variance. With the larger MSE the filter trusts the
-    measurement, and follows a jump that it would otherwise take many steps to catch up with.
+    `innovation` is y / a - estimate, and `nis` is |innovation|^2 over its variance. With the larger
+    MSE the filter trusts the measurement, and follows a jump that it would otherwise take many
+    steps to catch up with.
     """
     return mse + abs(innovation) ** 2 if nis > _JUMP else mse
 
 
 class Measurement(NamedTuple):
-    """y = a theta + noise, each [steps]. A step with a = 0 is a pure prediction."""
+    """The Kalman filter's input for some steps, in the model y = a theta + noise.
+
+    Each array is [steps]. In a step whose gain a is 0, the filter only predicts.
+    """
 
     received: Complex  # the received values y
     gain: Complex  # the effective gains a
     noise: Real  # the variance of the noise, which is independent from step to step
-    drift: Real  # the variance of what an error in a adds to y, which lasts for many steps
+    drift: Real  # the variance that the error in the gain adds to y; it lasts for many steps
 
     @classmethod
     def erased(cls, steps: int, noise: float) -> "Measurement":
-        """A measurement of `steps` steps with a gain of 0, in which the filter only predicts."""
+        """Make a measurement of `steps` steps with a gain of 0, in which the filter only
+        predicts.
+        """
         nothing = np.zeros(steps, complex)
         return cls(nothing, nothing, np.full(steps, noise), np.zeros(steps))
 
@@ -106,7 +119,10 @@ class Filtered(NamedTuple):
 
 
 class KalmanFilter:
-    """The filter's model and state: `estimate` and its `mse`, after the latest step."""
+    """A scalar Kalman filter for theta.
+
+    It holds the model, and the `estimate` and its `mse` after the latest step.
+    """
 
     def __init__(self, alpha: complex, variance: float, follows_jumps: bool = False) -> None:
         self.alpha, self.variance = complex(alpha), variance
@@ -117,8 +133,11 @@ class KalmanFilter:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "KalmanFilter":
-        """Make the experiment's Kalman filter. It takes alpha and the variance from the `filter`
-        section where they are given there, and otherwise from `process`."""
+        """Make the experiment's Kalman filter.
+
+        Alpha and the variance come from the `filter` section if it gives them, and otherwise from
+        the `process` section.
+        """
         belief, process = experiment.filter, experiment.process
         alpha = process.alpha if belief.alpha is None else belief.alpha
         # If the nodes subtract the filter's prediction, the filter must follow a jump in theta at
@@ -132,11 +151,14 @@ class KalmanFilter:
         return self.variance + (now - self.variance) * self.decay**_HORIZON
 
     def prior(self, mse: float) -> float:
-        """The MSE of the next step's prediction, P(n|n-1), from this step's `mse`, P(n-1|n-1)."""
+        """Give the next step's prediction MSE, P(n|n-1), from the filtered `mse`, P(n-1|n-1)."""
         return self.decay * mse + self.drive
 
     def take(self, measurement: Measurement, persistence: float = 0.0) -> Filtered:
-        """Filter some steps. `persistence` is the drift's correlation from one to the next."""
+        """Run the filter over the steps of `measurement`, and give their estimates and MSEs.
+
+        `persistence` is the correlation of the effective gain's error from one step to the next.
+        """
         count = len(measurement.received)
         out = (np.empty(count, complex), np.empty(count), np.empty(count))
         state = (complex(self.estimate), float(self.mse), self._shared)

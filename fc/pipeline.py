@@ -1,4 +1,4 @@
-"""One frame's way from the receiver to Kalman steps, which a live run and a replay share."""
+"""Takes one frame from the receiver to its Kalman steps, in a live run and in a replay alike."""
 
 from collections.abc import Callable
 
@@ -23,7 +23,8 @@ class Pipeline:
         """Set up the estimation. In a `live` run, a user's estimator gets a warning if it takes
         longer than a frame."""
         self.receiver = receiver
-        self._combiner, self.heard = None, receiver.last  # the last frame, as at one antenna
+        # `heard` is the last received frame, after any antennas were combined into one.
+        self._combiner, self.heard = None, receiver.last
         if receiver.antennas:
             self._combiner = Combiner(experiment, receiver.layout, receiver.last)
             self.heard = self._combiner.idle
@@ -31,7 +32,10 @@ class Pipeline:
         self._on_event = on_event
 
     def take(self, reception: Reception) -> FrameResult | None:
-        """Put a received frame's steps through the Kalman filter. None before step 0."""
+        """Run the Kalman filter over a received frame's steps, and give the result.
+
+        Gives None before step 0.
+        """
         receiver, ledger = self.receiver, self.receiver.ledger
         self.heard = heard = self._combiner.for_snr(reception) if self._combiner else reception
         if ledger.first_frame is None or not receiver.begun:
@@ -49,7 +53,11 @@ class Pipeline:
         return result
 
     def finish(self, result: FrameResult | None) -> FrameResult | None:
-        """Run the user's estimator, if there is one. It may be slow, so commands go out first."""
+        """Give `result` with the estimates of the user's own estimator in place of the Kalman
+        filter's, if there is such an estimator.
+
+        It may be slow, so call this after the commands are sent.
+        """
         if result is None or not self.estimation.filter.has_estimator:
             return result
         filtered = self.estimation.filter.overlay(result.measurement, result.filtered)

@@ -19,18 +19,21 @@ from testbed.usercode.plugins import load_code
 
 @dataclass(frozen=True)
 class Request:
-    """What a policy of the user's own is told beside the network."""
+    """The limits, target and timing that a user's own allocation policy is given with the
+    Network.
+    """
 
     limits: Real  # [nodes]: each node's power limit; 0 for a node that is away
     total_power: float
     target_mse: float | None
     prior_mse: float
-    step: int = 0  # the first step that these gains are for
+    step: int = 0  # the first Kalman step in which the requested gains will be used
     steps: int = 1  # the number of steps for which the gains will hold
-    time: float = 0.0  # s of air from step 0 to `step`
+    time: float = 0.0  # seconds of air time from step 0 to `step`
     # [nodes]: the variance of each node's predicted phase, in rad^2.
     phase_error: Real = field(default_factory=lambda: np.zeros(0))
-    # [antennas, nodes]: each antenna's channels. The network's channel is these through a combiner.
+    # `antenna_channels` [antennas, nodes] has the channels to each antenna. The Network's channel
+    # is their weighted sum over the antennas.
     antenna_channels: Complex = field(default_factory=lambda: np.zeros((1, 0), complex))
 
 
@@ -44,16 +47,23 @@ class Stretch(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A policy's gains, and how the fusion center receives them. A batch has an axis of draws."""
+    """The gains that a policy chose, and the antenna weights with which the fusion center receives
+    them.
 
-    gains: Complex  # [nodes]
+    In a batch, each array has a first axis of draws.
+    """
+
+    gains: Complex  # each node's gain, [nodes]
     reached: Flags | bool  # whether the gains reach the target MSE
-    channel: Complex  # [nodes]: through the combiners
-    combiners: Complex  # [antennas, groups]: one for each group of nodes that share a slot
+    channel: Complex  # each node's channel after the antennas are combined, [nodes]
+    combiners: Complex  # the weights [antennas, groups] for each group of nodes that share a slot
 
 
 class Policy:
-    """Chooses the gains for a channel. A built-in policy has no state, so stages can share one."""
+    """Chooses the nodes' gains for a channel, by the experiment's allocation policy.
+
+    A built-in policy has no state, so several callers can share one object.
+    """
 
     def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
         """Set up the experiment's policy. A user's own policy gets a warning if its calls take over
@@ -79,8 +89,9 @@ class Policy:
             from fc.allocation import reference
 
             self._solvers = reference
-        # Live gains arrive late and are held for a frame. A target policy therefore aims from the
-        # prior that the filter settles at, since the current prior would make the loop oscillate.
+        # A policy with a target MSE assumes the prior MSE that the filter settles at. Using the
+        # current prior would make the power oscillate, because live gains arrive late and are held
+        # for a frame.
         kalman = KalmanFilter.of(experiment)
         self.steady_prior = kalman.prior(policy.target_mse or kalman.variance)
 
@@ -90,7 +101,9 @@ class Policy:
         return self._net.signal_variance
 
     def sending(self, variance: float) -> "Policy":
-        """Give this policy for nodes whose signal has `variance`, without their sensors' noise."""
+        """Give a copy of this policy for nodes that send a signal of `variance`, not counting their
+        sensors' noise.
+        """
         if variance == self.variance:
             return self
         other = copy.copy(self)
@@ -107,10 +120,10 @@ class Policy:
         phase_error: Real | None = None,
         antenna_channels: Complex | None = None,
     ) -> tuple[Complex, Flags | bool]:
-        """The gains for a channel [nodes], and whether they reach the target.
+        """Give the gains [nodes] for a channel [nodes], and whether they reach the target MSE.
 
-        `error` is the variance of the channel's error. Where `takes_batches`, the channel and the
-        limits may be [draws, nodes]. The last three arguments are only for a user's own policy.
+        `error` is the variance of the channel's error. If `takes_batches` is true, the channel and
+        the limits may be [draws, nodes]. The last three arguments are only for a user's own policy.
         """
         net = self._net.with_channel(channel, self._allowed_for(error))
         limits = self.limits if limits is None else limits
@@ -131,10 +144,12 @@ class Policy:
         stretch: Stretch | None = None,
         last: Choice | None = None,
     ) -> Choice:
-        """Like `gains`, for channels that are [antennas, nodes] if there are several antennas.
+        """Choose the nodes' gains and the antenna weights. `channels` is [nodes], or
+        [antennas, nodes] if there are several antennas, and the other arguments are as in `gains`.
 
-        A built-in policy finds its gains in turns with the combiner. A user's policy is called only
-        once, so it sees the channel through a combiner that carries on from its `last` choice.
+        A built-in policy optimises the gains and the weights in turn. A user's policy is called
+        only once, so it sees the channels combined with weights that follow on from its `last`
+        choice.
         """
         asked = (error, limits, prior_mse, stretch)
         if self._antennas == 1:
@@ -161,10 +176,12 @@ class Policy:
     def robust_gains(
         self, channel: Complex, error: Real | float, limits: Real, weights: Real | None, snr: float
     ) -> tuple[Complex, Flags | bool]:
-        """Like `gains`, with robust weighting of the channels. A target policy aims at `snr`.
+        """Give the gains [nodes] for channels whose phases are uncertain, and whether they reach
+        the target. A policy with a target MSE aims at `snr`.
 
-        Only the share `weights` [nodes] of each arrival adds to the signal, but all of its
-        sensor's noise still arrives. The solver is given that noise as an error in the channel.
+        Only the share `weights` [nodes] of each node's arrival adds to the signal, but all of its
+        sensor's noise still arrives. The solver is given the excess noise as an error in the
+        channel.
         """
         error = self._allowed_for(error)
         if weights is not None and weights.min() < 1:
@@ -176,23 +193,25 @@ class Policy:
         return self._solve(net, limits, self.steady_prior, target)
 
     def snr(self, channel: Complex, gains: Complex, error: Real | float = 0.0) -> Real:
-        """The SNR that the filter gets from these gains: one number, or [draws]."""
+        """Give the SNR that the Kalman filter gets from `gains`, as one number or [draws]."""
         net = self._net.with_channel(self._access.useful(channel, gains), self.noise_share * error)
         return np.asarray(self._access.solvers.snr(net, gains))
 
     def _for_total(self, net: Network) -> Complex:
-        """The gains of least MSE for the total power, whatever the policy is."""
+        """Give the gains of least MSE for the total power, whichever policy is configured."""
         return allocation.min_mse_sum_power(net, self._total, self.limits)
 
     def _allowed_for(self, error: Real | float) -> Real | float:
-        """The channel's error variance that the solver is to allow for. It is 0 if
-        `policy.channel_error` is off, and halved for a real theta."""
+        """Give the variance of the channel's error that the solver is to allow for.
+
+        It is `error`, halved for a real theta, or 0 if `policy.channel_error` is off.
+        """
         return self.noise_share * error if self._settings.channel_error else 0.0
 
     def _solve(
         self, net: Network, limits: Real, prior: float, target: float | None
     ) -> tuple[Complex, Flags | bool]:
-        """The gains of a built-in policy, and whether they reach the target."""
+        """Give the gains of a built-in policy, and whether they reach the target MSE."""
         kind, solvers, count = self._settings.kind, self._solvers, limits.shape[-1]
         if kind == "sum-power":
             return solvers.min_mse_sum_power(net, self._total, limits), True

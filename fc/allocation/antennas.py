@@ -27,11 +27,15 @@ _MOST_TURNS = 60
 # The alternation between gains and combiner ends once a new combiner would raise the SNR by less
 # than this share.
 _SETTLED = 1e-5
-_CLEARLY = 1e-3  # One solution beats another only by more than this share of its SNR or its power.
+# One solution replaces another only if its SNR or its power is better by over this share.
+_CLEARLY = 1e-3
 
 
 class Solution(NamedTuple):
-    """Gains, and the combiner that they were solved for. A batch has a first axis of draws."""
+    """The sensors' gains, and the antenna weights that they were solved for.
+
+    In a batch, each array has a first axis of draws.
+    """
 
     gains: Complex  # each sensor's gain, [sensors]
     combiner: Complex  # each antenna's weight, [antennas], of unit length
@@ -49,11 +53,12 @@ def best_gains(net: Network, channels: ArrayLike, solver: Solver) -> Complex:
 
 
 def combiner(net: Network, channels: ArrayLike, gains: ArrayLike) -> Complex:
-    """The combiner [antennas] of greatest SNR for these gains, of unit length.
+    """Give the antenna weights u [antennas] of greatest SNR for `gains`, at unit length.
 
-    The fusion center takes `combiner.conj() @ y`. With s the sensors' noise and w the receiver's:
+    The fusion center takes `u.conj() @ y`. With H the channels, g the gains, s the sensors' noise
+    and w the receiver's:
 
-    u = (H diag(|g|^2 s) H^H + w I)^-1 H g
+        u = (H diag(|g|^2 s) H^H + w I)^-1 H g
     """
     h = _checked(net, channels)
     basis, h = _reduced(h)
@@ -63,27 +68,33 @@ def combiner(net: Network, channels: ArrayLike, gains: ArrayLike) -> Complex:
 
 
 def snr(net: Network, channels: ArrayLike, gains: ArrayLike) -> Any:
-    """The SNR of these gains through their best combiner, as a float or [draws]."""
+    """Give the SNR of `gains` with the best antenna weights, as a float or [draws]."""
     h = _checked(net, channels)
     return network.snr(_through(net, h, combiner(net, h, gains)), gains)
 
 
 def through(channels: Complex, combiner: Complex) -> Complex:
-    """The channel [sensors] through a combiner [antennas], which is u^H H."""
+    """Give each sensor's channel [sensors] after the antennas are combined with the weights
+    `combiner` [antennas].
+
+    For weights u and channels H, that is u^H H.
+    """
     return (combiner.conj()[..., None, :] @ channels)[..., 0, :]
 
 
 def strongest_direction(channels: Complex) -> Complex:
-    """The combiner [antennas] that gathers the most power: H's first left singular vector."""
+    """Give the antenna weights [antennas] that gather the most power, which are the first left
+    singular vector of `channels`.
+    """
     return np.ascontiguousarray(np.linalg.svd(channels, full_matrices=False)[0][..., 0])
 
 
 def solve(net: Network, channels: Complex, solver: Solver) -> Solution:
-    """Give the gains and the combiner as `best_gains` finds them, without checking `channels`.
+    """Find the gains and the antenna weights by optimising each in turn. `channels` is not checked.
 
     A start from the strongest direction may leave a sensor unheard, which then gets no power and
-    never draws the combiner towards itself. So the search is also run from a combiner that hears
-    every sensor, and the better result is kept.
+    never draws the weights towards itself. So the search is also run from weights that hear every
+    sensor, and the better result is kept.
     """
     basis, h = _reduced(channels)
     start = strongest_direction(h)
@@ -124,7 +135,9 @@ def _hearing_all(channels: Complex, start: Complex) -> Complex:
 
 
 def _is_better(net: Network, channels: Complex, rival: Solution, best: Solution) -> Flags:
-    """Whether `rival` has a higher SNR, or the same SNR for less total and less peak power."""
+    """Whether the solution `rival` beats `best`, by a higher SNR or by the same SNR for less total
+    and less peak power.
+    """
     new, old = (network.snr(_through(net, channels, u), gains) for gains, u in (rival, best))
     spent, before = (abs(gains) ** 2 * net.observed_variance for gains, _ in (rival, best))
     cheaper = spent.sum(axis=-1) < before.sum(axis=-1) * (1 - _CLEARLY)
@@ -133,13 +146,16 @@ def _is_better(net: Network, channels: Complex, rival: Solution, best: Solution)
 
 
 def _best_combiner(net: Network, channels: Complex, gains: Complex, present: Complex) -> Complex:
-    """The best combiner for `gains`, or the `present` one where nothing arrives."""
+    """Give the antenna weights of greatest SNR for `gains`, or the `present` weights in a draw in
+    which nothing arrives.
+    """
     from fc.allocation.kernels.combining import best_combiners  # numba is slow to import
 
     antennas, sensors = channels.shape[-2:]
     arrivals = np.ascontiguousarray(channels * gains[..., None, :]).reshape(-1, antennas, sensors)
     sensor_noise = net.sensor_noise + np.zeros((len(arrivals), sensors))
-    # The error of the channels' estimates is independent at each antenna, like the noise.
+    # The error of the channel estimates is added to the receiver's noise, because both are
+    # independent from antenna to antenna.
     unknown = (abs(gains) ** 2 * net.channel_error * net.observed_variance).sum(axis=-1)
     combiners = present.reshape(-1, antennas).copy()
     best_combiners(arrivals, sensor_noise, net.fc_noise + np.atleast_1d(unknown), combiners)
@@ -147,15 +163,17 @@ def _best_combiner(net: Network, channels: Complex, gains: Complex, present: Com
 
 
 def _through(net: Network, channels: Complex, combiner: Complex) -> Network:
-    """The network that the fusion center sees through a combiner."""
+    """Give the one-antenna Network that results from combining `channels` with `combiner`."""
     return net.with_channel(through(channels, combiner), net.channel_error)
 
 
 def _reduced(channels: Complex) -> tuple[Complex | None, Complex]:
-    """A basis [antennas, sensors] of the channels, and the channels in that basis.
+    """Give an orthonormal basis [antennas, sensors] of the sensors' channels, and the channels in
+    that basis.
 
-    Every useful combiner lies in the span of the sensors' channels, so many antennas cost no more
-    than one for each sensor. With no more antennas than sensors, the basis is None.
+    Every useful combiner lies in the span of the sensors' channels, so the solver's cost stops
+    growing once there are as many antennas as sensors. With no more antennas than sensors, the
+    basis is None and the channels are unchanged.
     """
     if channels.shape[-2] <= channels.shape[-1]:
         return None, channels
@@ -164,12 +182,14 @@ def _reduced(channels: Complex) -> tuple[Complex | None, Complex]:
 
 
 def _expanded(basis: Complex | None, combiner: Complex) -> Complex:
-    """The combiner [antennas] that has these coordinates in the `basis` of `_reduced`."""
+    """Turn a combiner's coordinates in `basis` back into antenna weights [antennas]."""
     return combiner if basis is None else (basis @ combiner[..., None])[..., 0]
 
 
 def _checked(net: Network, channels: ArrayLike) -> Complex:
-    """The channels as a finite complex array whose shape fits the network."""
+    """Give `channels` as a finite complex array, or raise InputError if its shape does not fit the
+    network.
+    """
     h, sensors = complex_array("channels", channels), net.channel.shape[-1]
     if h.ndim not in (2, 3) or h.size == 0 or h.shape[-1] != sensors:
         raise InputError(

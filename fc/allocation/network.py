@@ -14,7 +14,10 @@ _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
 
 
 def complex_array(name: str, value: ArrayLike) -> Complex:
-    """A read-only copy of `value` in C order. Every entry must be finite."""
+    """Give a read-only complex copy of `value` in C order.
+
+    Raises InputError for an entry that is not finite.
+    """
     array = _numbers(name, value, _COMPLEX)
     if not np.vdot(array, array).real < 1e80:  # one pass catches NaN, infinity and overflow
         _refuse(name, array, np.abs(array) < 1e40, "finite and below 1e40")
@@ -22,7 +25,8 @@ def complex_array(name: str, value: ArrayLike) -> Complex:
 
 
 def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool = True) -> Real:
-    """A read-only copy of `value` in C order.
+    """Check a real setting that is one number or one for each sensor, and give it as a read-only
+    array in C order.
 
     No entry may be negative, and the array must broadcast against a channel of `shape`.
     """
@@ -33,7 +37,8 @@ def per_sensor(name: str, value: ArrayLike, shape: tuple[int, ...], finite: bool
             f"{name} has shape {given} and the channel {shape}: "
             "give one number, or one for each sensor"
         )
-    # argmin and argmax stop at a NaN too, and on a few values they are faster than min and max.
+    # The range is checked with argmin and argmax, because they also find a NaN, and on a few values
+    # they are faster than min and max.
     if array.item(array.argmin()) >= 0 and (not finite or array.item(array.argmax()) < inf):
         return array
     if finite:
@@ -86,12 +91,12 @@ class Network:
     answers for each row. The other arrays are kept as given and broadcast against the channel.
     """
 
-    channel: Complex  # h, [sensors] or [draws, sensors]; its posterior mean, if estimated
-    sensor_noise: Real  # s, the variance of v
-    fc_noise: float  # the variance of w, above zero
+    channel: Complex  # h, [sensors] or [draws, sensors]; the posterior mean if h is estimated
+    sensor_noise: Real  # s, the variance of each sensor's observation noise v
+    fc_noise: float  # the variance of the receiver's noise w, above zero
     signal_variance: float  # the variance of theta
-    channel_error: Real  # e, the posterior variance of h
-    observed_variance: Real  # D = signal_variance + s: a sensor spends |g|^2 D
+    channel_error: Real  # e, the variance of the error in each channel's estimate
+    observed_variance: Real  # D = signal_variance + sensor_noise; a gain g costs the power |g|^2 D
 
     def __init__(
         self,
@@ -145,11 +150,12 @@ def power(net: Network, gains: ArrayLike) -> Real:
 
 
 def snr(net: Network, gains: ArrayLike) -> Any:
-    """The SNR that equation (3) maximises, as a float or [draws].
+    """Give the SNR at the fusion center for `gains`, as a float or [draws].
 
-    The error e of the channel's estimate counts as noise:
+    It is the SNR that the paper's equation (3) maximises, with the variance e of the channel
+    estimate's error counted as noise:
 
-    SNR = |sum h g|^2 / (sum |g|^2 (|h|^2 s + e D) + w)
+        SNR = |sum h g|^2 / (sum |g|^2 (|h|^2 s + e D) + w)
     """
     g = checked_gains(net, gains)
     noise = np.vecdot(np.abs(g) ** 2, passed_on_noise(net)) + net.fc_noise
@@ -157,7 +163,10 @@ def snr(net: Network, gains: ArrayLike) -> Any:
 
 
 def filtered_mse(net: Network, gains: ArrayLike, prior_mse: float) -> Any:
-    """P(n|n) of equation (1), which is 1 / (1 / P(n|n-1) + SNR). A float, or [draws]."""
+    """Give the Kalman filter's MSE after one step with `gains`, as a float or [draws].
+
+    It is P(n|n) = 1 / (1 / prior_mse + SNR), the paper's equation (1).
+    """
     return mse_after(prior_mse, snr(net, gains))
 
 
@@ -168,7 +177,10 @@ def mse_after(prior_mse: float, snr: Any) -> Any:
 
 
 def passed_on_noise(net: Network) -> Real:
-    """The variance of the noise that a sensor adds to y when |g| = 1, which is |h|^2 s + e D."""
+    """Give the variance of the noise that each sensor adds to the received value at a gain of 1.
+
+    It is |h|^2 s + e D, from the sensor's own noise and from the error of its channel's estimate.
+    """
     return np.abs(net.channel) ** 2 * net.sensor_noise + net.channel_error * net.observed_variance
 
 

@@ -28,9 +28,10 @@ __all__ = [
 
 
 def snr(net: Network, gains: ArrayLike) -> Any:
-    """The SNR when the slots are combined with the best weights. A float, or [draws].
+    """Give the SNR of `gains` when the sensors' slots are combined with the best weights, as a
+    float or [draws].
 
-    SNR = sum |h g|^2 / (|g|^2 (|h|^2 s + e D) + w)
+        SNR = sum |h g|^2 / (|g|^2 (|h|^2 s + e D) + w)
     """
     squared = np.abs(checked_gains(net, gains)) ** 2
     noise = squared * passed_on_noise(net) + net.fc_noise
@@ -44,26 +45,38 @@ def filtered_mse(net: Network, gains: ArrayLike, prior_mse: float) -> Any:
 
 
 def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None = None) -> Complex:
-    """Least MSE for a total power, by water-filling. A weak sensor may get none."""
+    """Give the gains of least MSE for a total power, by water-filling.
+
+    A weak sensor may get no power.
+    """
     return for_total("orthogonal", net, total_power, limits)
 
 
 def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
-    """Least MSE with a limit on each sensor's power. A sensor with a channel spends its limit."""
+    """Give the gains of least MSE under a limit on each sensor's power.
+
+    With orthogonal access, every sensor whose channel is not zero spends its whole limit.
+    """
     return for_limits("orthogonal", net, limits)
 
 
 def min_sum_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """Least total power for a target MSE. Raises InfeasibleTarget."""
+    """Give the gains that reach a target MSE with the least total power.
+
+    Raises InfeasibleTarget if the target is out of reach.
+    """
     return for_target("orthogonal", net, prior_mse, target_mse, limits, "total", or_raise=True)[0]
 
 
 def min_peak_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """Least power of the loudest sensor for a target MSE. Raises InfeasibleTarget."""
+    """Give the gains that reach a target MSE with the least power at the loudest sensor.
+
+    Raises InfeasibleTarget if the target is out of reach.
+    """
     return for_target("orthogonal", net, prior_mse, target_mse, limits, "peak", or_raise=True)[0]
 
 

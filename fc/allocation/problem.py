@@ -1,4 +1,7 @@
-"""What the four problems share under either access scheme: targets, and the call of the kernels."""
+"""Code that the four allocation problems share under either access scheme.
+
+It checks their targets and limits, and calls the compiled solvers.
+"""
 
 from functools import cache
 from importlib import import_module
@@ -15,14 +18,16 @@ from testbed.errors import InputError, TestbedError
 
 
 class InfeasibleTarget(TestbedError):
-    """No gains within the limits reach the target. `best_mse` is the least MSE that they allow.
+    """Raised when no gains within the power limits reach the target MSE. `best_mse` is the least
+    MSE that the limits allow.
 
-    Without limits, `best_mse` is the bound of equation (7), which only infinite power attains.
-    For a batch, it is the least MSE of the worst network.
+    Without limits, `best_mse` is the bound of equation (7), which only infinite power attains. For
+    a batch, it is the least MSE of the worst network.
     """
 
     def __init__(self, target_mse: float, best_mse: float) -> None:
-        super().__init__(target_mse, best_mse)  # Unpickling passes these to `__init__` again.
+        # Both arguments go to the base class, because unpickling passes them to `__init__` again.
+        super().__init__(target_mse, best_mse)
         self.target_mse = float(target_mse)
         self.best_mse = float(best_mse)
 
@@ -41,7 +46,8 @@ def required_snr(prior_mse: float, target_mse: float) -> float:
 
 
 def _within_reach(best_snr: Any, unlimited: Any, beta: float, target_mse: float) -> Any:
-    """Whether the greatest SNR meets beta. A bool, or [draws].
+    """Whether the greatest possible SNR meets `beta`, the SNR that the target MSE needs. Gives a
+    bool, or [draws].
 
     An SNR that equals beta to within rounding is enough. The exception is an SNR that takes
     `unlimited` power: real gains only approach it, so it must be clearly above beta.
@@ -99,7 +105,8 @@ def for_target(
     problem = LEAST_TOTAL if least == "total" else LEAST_PEAK
     gains, best, unlimited = _solve(access, problem, net, limits, beta)
     reached = _within_reach(best, unlimited, beta, float(target_mse)) | (beta == 0)
-    missed = reached ^ True  # Unlike ~, this negates a plain bool as well as an array.
+    # `^ True` is used in place of `~`, because it negates a plain bool as well as an array.
+    missed = reached ^ True
     if or_raise and _any(missed):
         raise InfeasibleTarget(target_mse, 1 / (1 / prior_mse + np.min(best)))
     silent = (missed & unlimited) | (beta == 0)
@@ -111,7 +118,8 @@ def for_target(
 def _solve(
     access: Access, problem: int, net: Network, limits: ArrayLike | None, goal: float
 ) -> tuple[Complex, Any, Any]:
-    """The gains, the greatest SNR within the limits, and whether that takes infinite power.
+    """Run the compiled solver for one allocation problem. Gives the gains, the greatest SNR within
+    the limits, and whether that SNR takes infinite power.
 
     The last two are plain numbers for one network, and [draws] for a batch. `goal` is a total power
     or an SNR, and is ignored if it is 0. Every input reaches the kernels as a read-only 2-D array

@@ -19,15 +19,19 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError, RunError
 
 MAX_SENSORS = 64  # the SDP solver's memory grows as N^4
-_ACCURACY = 1e-6  # a target whose SNR is this close to the greatest one counts as just reached
+# A target counts as reached if its SNR is within this share of the greatest possible SNR.
+_ACCURACY = 1e-6
 
 
 class _Matrices(NamedTuple):
-    """The paper's symbols, for the sensors that have a channel and may transmit."""
+    """A network's vectors and matrices under the paper's names.
+
+    Only the sensors that have a channel and may transmit are included.
+    """
 
     used: Flags
     h: Complex
-    C: Real  # the paper's H V H^H, plus the channel's error
+    C: Real  # the noise that the sensors pass on: the paper's H V H^H, plus the channel's error
     D: Real
     limits: Real
     w: float
@@ -100,7 +104,8 @@ def _reach(
         return np.zeros_like(net.channel), beta == 0, 0.0
     if _unlimited(m):
         with np.errstate(divide="ignore"):
-            best = float(np.sum(abs(m.h) ** 2 / m.C.diagonal()))  # equation (6)
+            # The SNR at infinite power is given by the paper's equation (6).
+            best = float(np.sum(abs(m.h) ** 2 / m.C.diagonal()))
         if best <= beta:
             return np.zeros_like(net.channel), False, best
     else:
@@ -109,8 +114,8 @@ def _reach(
         if best <= beta * (1 + _ACCURACY):
             return gains, best >= beta * (1 - _ACCURACY), best
 
-    # Equation (26) asks for a^H E a >= (P / target - 1) w. This E is the paper's divided by
-    # P beta w, so that the constraint becomes a^H E a >= 1.
+    # The paper's equation (26) writes the target MSE as a^H E a >= (P / target - 1) w. The matrix E
+    # here is the paper's divided by P beta w, so that the constraint becomes a^H E a >= 1.
     E = (np.outer(m.h, m.h.conj()) / beta - m.C) / m.w
     scale = np.diag(m.D.diagonal() ** -0.5)
     values, vectors = np.linalg.eigh(scale @ E @ scale)
@@ -128,7 +133,11 @@ def _closed_form(m: _Matrices, total: float) -> Complex:
 
 
 def _greatest_snr(m: _Matrices, total: float = np.inf) -> Complex:
-    """Solve the SDP (16) for A = [[t^2 a a^H, .], [., t^2]], and recover a as in Theorem 1."""
+    """Give the conjugate gains a of greatest SNR within the power limits and `total`.
+
+    This solves the paper's SDP (16) for A = [[t^2 a a^H, .], [., t^2]], and recovers a as in its
+    Theorem 1.
+    """
     n, finite = len(m.h), np.isfinite(m.limits)
     # The SDP solver is accurate only on numbers near 1, so power, signal and noise are each divided
     # by their values in a rough, closed-form answer.
@@ -150,7 +159,11 @@ def _greatest_snr(m: _Matrices, total: float = np.inf) -> Complex:
 
 
 def _least_power(m: _Matrices, E: Complex | Real, least: Least, unit: float) -> Complex:
-    """Solve the SDP (33) or (37) for A = a a^H. Inside it, powers are divided by `unit`."""
+    """Give the conjugate gains a of least total or peak power with a^H E a >= 1.
+
+    This solves the paper's SDP (33) or (37) for A = a a^H, with powers divided by `unit` to keep
+    them near 1.
+    """
     A, finite = _hermitian(len(m.h)), np.isfinite(m.limits)
     powers = cp.multiply(m.D.diagonal(), cp.real(_diagonal(A)))
     constraints = [A >> 0, _trace(A, E * unit) >= 1]
@@ -167,7 +180,8 @@ def _hermitian(size: int) -> Any:
 
 
 def _diagonal(A: Any) -> Any:
-    return cp.vec(cp.diag(A), order="C")  # cvxpy takes a 1 x 1 matrix for a vector
+    # The diagonal is flattened, because cvxpy takes a 1 x 1 matrix for a vector and gives a matrix.
+    return cp.vec(cp.diag(A), order="C")
 
 
 def _trace(A: Any, B: Complex | Real) -> Any:
@@ -176,10 +190,12 @@ def _trace(A: Any, B: Complex | Real) -> Any:
 
 def _solve(objective: Any, constraints: list[Any]) -> None:
     problem = cp.Problem(objective, constraints)
-    # At Clarabel's default regularisation of 1e-8, some of these problems fail.
+    # The solver Clarabel is given more regularisation than its default of 1e-8, at which some of
+    # these SDPs fail.
     for regularisation in (1e-7, 1e-6):
         with warnings.catch_warnings(), suppress(cp.SolverError):
-            # A rank-one optimum lies on the cone's edge, where the solver may call it inexact.
+            # The SDP solver's warning of inaccuracy is hidden, because a rank-one optimum lies on
+            # the edge of the cone, where the solver may call a good answer inexact.
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             problem.solve(cp.CLARABEL, static_regularization_constant=regularisation)
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -215,9 +231,10 @@ def _power(m: _Matrices, a: Complex) -> Real:
 
 
 def _gains(m: _Matrices, a: Complex) -> Complex:
-    """The gains conj(a), rotated so that their sum arrives real.
+    """Turn the paper's vector a into the gains conj(a), rotated so that their sum arrives real.
 
-    The SDP solver may exceed a limit by its tolerance, so such a gain is cut back to the limit.
+    The SDP solver may exceed a power limit by its tolerance, so such a gain is cut back to the
+    limit.
     """
     gains = np.zeros(len(m.used), complex)
     trim = np.sqrt(np.minimum(1, m.limits / np.maximum(_power(m, a), 1e-200)))

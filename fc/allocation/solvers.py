@@ -15,7 +15,7 @@ from testbed.arrays import Complex
 
 
 def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None = None) -> Complex:
-    """Least MSE for a total power: equation (2).
+    """Give the gains of least MSE for a total power, which solve the paper's problem (2).
 
     Under per-sensor limits the best gains may leave part of the total unspent.
     """
@@ -23,21 +23,29 @@ def min_mse_sum_power(net: Network, total_power: float, limits: ArrayLike | None
 
 
 def min_mse_sensor_power(net: Network, limits: ArrayLike) -> Complex:
-    """Least MSE with a limit on each sensor's power: equation (10)."""
+    """Give the gains of least MSE under each sensor's power limit: the paper's problem (10)."""
     return for_limits("coherent", net, limits)
 
 
 def min_sum_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """Least total power for a target MSE: equation (24). Raises InfeasibleTarget."""
+    """Give the gains that reach a target MSE with the least total power, which solve the paper's
+    problem (24).
+
+    Raises InfeasibleTarget if the target is out of reach.
+    """
     return for_target("coherent", net, prior_mse, target_mse, limits, "total", or_raise=True)[0]
 
 
 def min_peak_power(
     net: Network, prior_mse: float, target_mse: float, limits: ArrayLike | None = None
 ) -> Complex:
-    """Least peak power for a target MSE: equation (34). Raises InfeasibleTarget."""
+    """Give the gains that reach a target MSE with the least power at the loudest sensor, which
+    solve the paper's problem (34).
+
+    Raises InfeasibleTarget if the target is out of reach.
+    """
     return for_target("coherent", net, prior_mse, target_mse, limits, "peak", or_raise=True)[0]
 
 

@@ -16,11 +16,11 @@ from testbed.experiment.schema import POLICIES
 from testbed.frame import Layout
 from testbed.payload import payload_of
 
-_FIRST_WANDER = 1e-2  # At first the gain is assumed to wander by this share of its power a frame.
+_FIRST_WANDER = 1e-2  # the gain's assumed random walk in a frame, as a share of its power, at first
 # If the data varies more than expected by this many standard deviations, its noise variance is
 # raised.
 _ROUGH = 3.0
-_MEMORY = 64  # frames over which the gain's wander is averaged
+_MEMORY = 64  # frames over which the random walk of the effective gain is averaged
 
 
 class BareCoherent:
@@ -40,17 +40,19 @@ class BareCoherent:
         self._policy = Policy(replace(experiment, policy=replace(policy, kind=kind, solver="fast")))
         self._aligned = kind != "equal"
         self._wander, self._learnt = _FIRST_WANDER, 1
-        # Running means of the effective gain's power: as measured, and as predicted from the node
-        # pilots with and without `pilot_phases`.
+        # `_seen` is a running mean of the effective gain's measured power. `_predicted` has two
+        # running means of that power as the node pilots predict it, without and with
+        # `pilot_phases`.
         self._seen, self._predicted = 0.0, np.zeros(2)
 
     def __call__(
         self, heard: Heard, slots: Ints, magnitudes: Real, scale: float, signal_power: float
     ) -> Measurement | None:
-        """Measure the steps in `slots`. The result is None if the precoded pilots disagree.
+        """Give the Kalman measurement of the steps in `slots`, or None if the precoded pilots
+        disagree.
 
-        `magnitudes` [nodes] are the channels' in the recording's units, and `scale` converts them
-        to the model's.
+        `magnitudes` [nodes] are the channels' magnitudes in the recording's units, and `scale`
+        converts those units to the model's.
         """
         gain = self._effective_gain(heard)
         if gain is None:
@@ -76,21 +78,24 @@ class BareCoherent:
         precoded pilots lie from a straight line, or how far apart they are if there are only
         two."""
         order = min(2, len(precoded) - 1)
-        # The time between precoded pilots, in frames.
+        # `spacing` is the time between precoded pilots, in frames.
         spacing = self._layout.silent / len(precoded) / self._layout.slots
         from_noise, per_wander = math.comb(2 * order, order) * noise, order * spacing * power
         usual = from_noise + max(self._wander, _FIRST_WANDER) * per_wander
         rough = np.diff(precoded, order)
         seen = min(float(np.vdot(rough, rough).real) / len(rough), 8 * usual)
-        # A frame in a fade says little about the wander, so it gets less weight.
+        # A frame in a fade gets less weight in the estimate of the gain's random walk, because
+        # noise hides the walk there.
         weight = min(1.0, (10 * _FIRST_WANDER * per_wander / from_noise) ** 2)
         self._learnt = min(self._learnt + 1, _MEMORY)
         self._wander += weight * ((seen - from_noise) / per_wander - self._wander) / self._learnt
 
     def _checked(self, noise: float, received: Complex, gains: Complex) -> float:
-        """The noise's variance, raised if the data is far rougher than that variance explains.
+        """Give the variance `noise`, raised if the received data varies from step to step far more
+        than that variance explains.
 
-        The variance assumes the policy's gains, but one node sends alone while the others rejoin.
+        `noise` assumes that all nodes send with the policy's gains. It is too low when one node
+        sends alone while the others rejoin.
         """
         if len(received) < 4 or not gains.all():
             return noise
@@ -112,9 +117,10 @@ class BareCoherent:
         forwarded, self.coherence = float(arrivals**2 @ self._sensor_noise), math.nan
         if not (self._aligned and arrivals.any()):
             return forwarded
-        # Data and pilots get the same pre-compensation, so the measured effective gain shows the
-        # true scale of the nodes' arrivals. Older recordings were made without `pilot_phases`, so
-        # the sum is predicted both ways and the larger is used.
+        # The forwarded noise is scaled by the ratio of the measured effective gain's power to that
+        # predicted from the node pilots, which is valid because data and pilots get the same
+        # pre-compensation. Older recordings were made without `pilot_phases`, so the power is
+        # predicted both with and without them, and the larger is used.
         phases = np.angle(heard.frame.pilots) - np.outer([0, 1], self._layout.pilot_phases)
         predicted = abs(np.exp(1j * phases) @ arrivals) ** 2
         self._seen += (abs(gain.values[self._layout.precoded[-1]]) ** 2 - self._seen) / 8

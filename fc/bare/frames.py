@@ -13,14 +13,15 @@ from testbed.experiment import Experiment
 from testbed.frame import SCRAMBLE_PERIOD, Layout
 from testbed.recording.format import EventKind
 
-_LOST_AFTER = 4  # The frames are searched for again after so many corrupted ones in a row.
-_REJOIN = 0.5  # The fusion center brings the nodes back to its own timing within so many seconds.
+_LOST_AFTER = 4  # corrupted frames in a row, after which the frame timing is searched for again
+_REJOIN = 0.5  # the most seconds that the nodes take to regain the frame timing after an overflow
 # Frame numbers wrap around, so a step back of more frames than this is read as a long gap forwards.
 _MOST_BACKWARDS = SCRAMBLE_PERIOD // 8
 # The range allowed for the learnt share of the pilots' power that leaks onto the unused codes.
 _CROSSTALK = (1e-3, 2e-2)
-_HEARD = 8.0  # A frame counts only if its pilots together have at least this SNR.
-# A sample of this magnitude, in units of 1/64 of the median, shows that the file is damaged.
+_HEARD = 8.0  # the least SNR of all the pilots together at which a frame is used
+# A sample of magnitude `_WILD` or more shows that the file is damaged. The unit is 1/64 of the
+# samples' median magnitude.
 _WILD = 1e6
 
 
@@ -30,14 +31,17 @@ class Samples(Protocol):
     length: int
 
     def read(self, first: int, count: int) -> Complex:
-        """`count` samples from `first` on, or fewer at the end of the recording."""
+        """Give `count` samples from index `first` on, or fewer at the end of the recording."""
 
     def skipped(self, position: int) -> int:
         """The number of samples that the recording is known to lack before `position`."""
 
 
 class Heard(NamedTuple):
-    """A frame that can be trusted, on a scale that is the same for the whole recording."""
+    """An uncorrupted, demodulated frame of a recording, with its number and its noise power.
+
+    The scale of its values is the same for the whole recording.
+    """
 
     number: int
     frame: Demodulated
@@ -60,11 +64,15 @@ class BareReceiver:
         self._finder, self._demodulate = FrameFinder(layout), Demodulator(layout)
         self._noise = NoiseFloor(layout, experiment.receiver.gate)
         self._unit, self._crosstalk, self._has_zeros = 1.0, _CROSSTALK[0], False
-        # The last corrupted frame reported, so that a run of them is logged once.
+        # `_told` is the last frame that was reported as corrupted, so that a series of corrupted
+        # frames is logged only once.
         self._told = -SCRAMBLE_PERIOD
 
     def frames(self) -> Iterator[Heard]:
-        """The frames that can be trusted. Their numbers rise, and go on beyond SCRAMBLE_PERIOD."""
+        """Yield the recording's uncorrupted frames.
+
+        Their numbers always rise, and do not wrap around at SCRAMBLE_PERIOD.
+        """
         length = self.layout.length
         if not (found := self._search(0)):
             return
@@ -90,7 +98,8 @@ class BareReceiver:
 
     def _find_again(self, lost: Sync) -> Sync | None:
         length, slot = self.layout.length, self.layout.air.slot
-        # After an overflow the nodes' frames are briefly mistimed, and then regain the old timing.
+        # The old frame timing is tried first, over the next `_REJOIN` seconds, because after an
+        # overflow the nodes' frames are only briefly mistimed and then regain that timing.
         for ahead in range(0, int(_REJOIN / self.layout.duration) + WINDOW, WINDOW // 2):
             first = max(0, lost.start + ahead * length - slot)
             guess = Sync(lost.start + ahead * length - first, lost.frame + ahead)
@@ -129,14 +138,20 @@ class BareReceiver:
         return self._samples.read(first, (WINDOW + 2) * self.layout.length)
 
     def _rewound(self, sync: Sync, earliest: int) -> Sync:
-        """Move `sync` back by up to WINDOW frames, but not before the sample `earliest`. The frames
-        may have begun before the window in which they were found."""
+        """Give the frame timing `sync` moved back by up to WINDOW frames, but not to before the
+        sample `earliest`.
+
+        The frames may have begun before the window in which they were found.
+        """
         room = (sync.start - earliest + self.layout.air.guard // 2) // self.layout.length
         back = min(room, WINDOW)
         return Sync(sync.start - back * self.layout.length, sync.frame - back)
 
     def _calibrate(self, sync: Sync) -> None:
-        """Take the scale and the noise from the quieter frames of the first window."""
+        """Set the scale of the samples and the noise floor, from the first frames that were found.
+
+        Only the quieter of those frames count for the noise.
+        """
         sizes = abs(self._window(max(0, sync.start)))
         self._unit = float(np.median(sizes[(sizes > 0) & (sizes < np.inf)])) / 64
         tried = (

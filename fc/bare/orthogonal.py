@@ -13,8 +13,8 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.payload import payload_of
 
-_FIRST_WANDER = 1e-2  # At first a gain is assumed to wander by this share of its power a frame.
-_MEMORY = 64  # frames over which each gain's wander is averaged
+_FIRST_WANDER = 1e-2  # a gain's assumed random walk in a frame, as a share of its power, at first
+_MEMORY = 64  # frames over which the random walk of each node's effective gain is averaged
 _SENDING = 4.0  # A node is sending if its precoded pilots have at least this SNR.
 
 
@@ -30,7 +30,8 @@ class BareOrthogonal:
         self._gains = [GainEstimator(layout, gate, at, True) for at in layout.first_slots.tolist()]
         self._precoded = payload_of(experiment).precoded_amplitude(layout)
         last = layout.slot_times[layout.precoded[-1] + layout.first_slots]
-        # [nodes]: the time from each node's last precoded pilot to the node pilots, in frames.
+        # `_apart` [nodes] is the time from each node's last precoded pilot to the node pilots, in
+        # frames.
         self._apart = (layout.pilot_time - last) / layout.length
         self._wander, self._learnt = np.full(layout.nodes, _FIRST_WANDER), np.ones(layout.nodes)
         self._turn: Complex = np.zeros(layout.nodes, complex)
@@ -38,9 +39,12 @@ class BareOrthogonal:
     def __call__(
         self, heard: Heard, slots: Ints, magnitudes: Real, scale: float, signal_power: float
     ) -> Measurement | None:
-        """Give the measurement of the steps in `slots`, or None if a node's precoded pilots
-        disagree. `magnitudes` [nodes] are the channels' in the recording's units, and `scale`
-        converts them to the model's."""
+        """Give the Kalman measurement of the steps in `slots`, or None if a node's precoded pilots
+        disagree.
+
+        `magnitudes` [nodes] are the channels' magnitudes in the recording's units, and `scale`
+        converts those units to the model's.
+        """
         layout = self._layout
         precoded = heard.frame.slots[layout.first_slots[:, None] + layout.precoded]
         powers = (abs(precoded) ** 2).mean(axis=1)

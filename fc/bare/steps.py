@@ -24,10 +24,11 @@ from testbed.recording.erasure import Erasure
 _HAS_DATA = 3.0  # A frame carries data if its precoded pilots have at least this SNR.
 _PRESENT = 6.0  # A node is present if its pilot has at least this SNR.
 _VANISHED = 0.1  # A strong pilot has vanished if it falls to this share of its power in one frame.
-_CLEAR = 12.0  # Noise alone never gives the precoded pilots this SNR.
+# Data has surely begun once the precoded pilots reach this SNR, which noise alone never gives.
+_CLEAR = 12.0
 _EMPTY = 2.5  # Below this SNR, a frame is taken to have no precoded pilots.
-# Step 0 is accepted only if this many frames before it have no data, and as many after it have
-# data.
+# A frame is taken for step 0 only if the `_SURE` frames before it have no data, and as many after
+# it have data.
 _SURE = 3
 
 
@@ -35,7 +36,7 @@ class BareEstimator:
     """Runs the Kalman filter over the frames of a recording that has no journal."""
 
     def __init__(self, experiment: Experiment, layout: Layout, first_frame: int) -> None:
-        self.done, self.heard = False, 0  # `heard` counts the nodes in the last frame.
+        self.done, self.heard = False, 0  # `heard` is the number of nodes heard in the last frame.
         self._experiment, self._layout = experiment, layout
         self._first = self._next = first_frame
         self._passed_over = False  # whether the last frame was missing or could not be trusted
@@ -63,7 +64,8 @@ class BareEstimator:
             slots = slots[: most - first]
             self.done = first + len(slots) == most
         found = self._measure(heard, slots) if heard else None
-        # Whatever corrupted the previous frame may have lasted into this frame's data.
+        # The frame after a corrupted or missing one is erased too, because the disturbance may have
+        # lasted into its data.
         if self._passed_over:
             found = None
         self._passed_over = heard is None
@@ -108,7 +110,7 @@ class Start(NamedTuple):
 
 
 def data_level(heard: Heard, layout: Layout) -> float:
-    """The mean power of the precoded pilots, over the noise."""
+    """Give the SNR of a frame's precoded pilots, which shows whether the frame carries data."""
     precoded = heard.frame.slots[np.unique(layout.first_slots)[:, None] + layout.precoded]
     return float(np.vdot(precoded, precoded).real) / precoded.size / heard.noise
 
@@ -126,7 +128,8 @@ def find_start(frames: Iterator[Heard], layout: Layout) -> Start | None:
             before.append((heard.number, level))
             continue
         unbroken = len(before) == _SURE and before[0][0] == heard.number - _SURE
-        # A weak signal that flickers around the threshold must not pass for a start.
+        # A frame counts as step 0 only if those before it are clearly empty and those after it
+        # clearly have data, because a weak signal may flicker around the threshold.
         empty = unbroken and sum(x for _, x in before) < _EMPTY * _SURE
         stays = all(data_level(later, layout) > _CLEAR for later in islice(frames, _SURE))
         return Start(heard.number, empty and stays)

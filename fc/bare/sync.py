@@ -13,10 +13,11 @@ from testbed.arrays import Complex, Ints, Real
 from testbed.frame import IF, SCRAMBLE_PERIOD, Layout, oscillator
 
 WINDOW = 32  # frames that are correlated together to find the frame timing
-# A full search finds the frames if the best of its million or so guesses scores this many standard
-# deviations.
+# A search over every timing and frame number succeeds if the best of its million or so guesses
+# scores `_FOUND` standard deviations above chance.
 _FOUND = 7.0
-# A guess of the frame timing is confirmed if it scores this many standard deviations.
+# A single guess of the frame timing is confirmed if its correlation is `_CONFIRMED` standard
+# deviations above chance.
 _CONFIRMED = 5.5
 _TRIALS_A_SLOT = 4
 _MOST_PILOTS, _MOST_PRECODED = 8, 4
@@ -57,21 +58,25 @@ class FrameFinder:
         """Give the exact timing of the frames if they lie within about a slot of `guess`, or else
         None."""
         sums = _running_sum(samples)
-        # Each refinement moves the timing by at most a slot, so it is done twice.
+        # The frame timing is refined twice, because each refinement moves it by at most a slot.
         sync = self._refined(sums, self._refined(sums, guess))
         turns = _weighted(self._seen(sums, np.array([sync.start])))
         return sync if self._match(turns, sync.frame)[0] > _CONFIRMED else None
 
     def _refined(self, sums: Complex, guess: Sync) -> Sync:
-        # The sum over a whole slot is largest when the assumed slot edges are the true ones.
+        # The frame's start is refined by trying every sample within a slot of the guess, because
+        # the correlation is largest when the assumed slot edges are the true ones.
         slot = self._layout.air.slot
         starts = guess.start + np.arange(-slot, slot + 1)
         best = self._match(self._seen(sums, starts), guess.frame).argmax()
         return Sync(int(starts[best]), guess.frame)
 
     def _seen(self, sums: Complex, starts: Ints) -> Complex:
-        """[starts, (frames - 1) * slots]: for each trial start, each pilot slot's sum times the
-        conjugate of the same slot's in the frame before."""
+        """Give each pilot slot's value times the conjugate of its value in the frame before, for
+        each trial start of the frames.
+
+        The result is [starts, (frames - 1) * slots].
+        """
         length, slot = self._layout.length, self._layout.air.slot
         frames = np.arange(min(WINDOW + 1, len(sums) // length + 1))
         edges = starts[:, None, None] + frames[:, None] * length + self._slots * slot
@@ -84,17 +89,21 @@ class FrameFinder:
 
     @cached_property
     def _every_guess(self) -> Real:
-        """The frame-to-frame turns of the scrambling that each possible frame number predicts, as
-        [SCRAMBLE_PERIOD, 2 * WINDOW * slots] with real and imaginary parts alternating."""
+        """The phase steps of the scrambling from frame to frame, for every possible first frame
+        number.
+
+        The shape is [SCRAMBLE_PERIOD, 2 * WINDOW * slots], with real and imaginary parts
+        alternating.
+        """
         frames = (np.arange(SCRAMBLE_PERIOD)[:, None] + np.arange(WINDOW)) % SCRAMBLE_PERIOD
         turns = self._turns[frames].reshape(SCRAMBLE_PERIOD, -1)
         return turns.astype(np.complex64, copy=False).view(np.float32)
 
 
 def _running_sum(samples: Complex) -> Complex:
-    """The running sum of the samples, mixed down from the IF.
+    """Mix the samples down from the IF, and give their cumulative sum.
 
-    Very large values are cut down first, so that one of them cannot swamp all that follows.
+    Very large samples are limited first, so that one of them cannot swamp all that follows.
     """
     with np.errstate(all="ignore"):
         sizes = abs(samples)

@@ -1,4 +1,4 @@
-"""The gains for each frame of a live run."""
+"""Chooses the nodes' gains for each frame of a live run."""
 
 import math
 from collections.abc import Callable
@@ -16,26 +16,35 @@ from testbed.frame import Layout
 from testbed.payload import Prediction, payload_of
 from testbed.recording.format import EventKind
 
-_RESPONSE_TIME = 0.3  # TargetLoop corrects an error in the MSE in about so many seconds.
-_LEAST_STEPS = 60  # TargetLoop averages over at least so many steps, so as not to follow noise.
-# The loop that corrects the target MSE keeps log(target / goal) within this range.
+_RESPONSE_TIME = 0.3  # seconds in which the loop that holds the MSE at its target corrects an error
+# The loop that holds the MSE at its target averages over at least this many steps, so that it does
+# not follow noise.
+_LEAST_STEPS = 60
+# The loop that holds the MSE at its target moves the solver's goal only so far that
+# log(target / goal) stays within this range.
 _TRIMS = (-0.5, 1.5)
 
 
 class TargetLoop:
-    """An integrator that moves `goal`, the MSE that the solver aims at, to meet the target MSE."""
+    """An integrating controller that makes the mean MSE meet its target.
+
+    It adjusts `goal`, the MSE that the solver is asked to reach.
+    """
 
     def __init__(self, target: float, kalman: KalmanFilter, layout: Layout) -> None:
         self.goal = self.target = target
         self._trim = 0.0
-        memory = 1 / max(steady_snr(kalman, target) * target, 1e-6)  # the filter's memory in steps
+        # `memory` is the number of steps over which the Kalman filter averages.
+        memory = 1 / max(steady_snr(kalman, target) * target, 1e-6)
         delay = layout.idle_delay * layout.step_rate
         self._steps = max(_RESPONSE_TIME * layout.step_rate, _LEAST_STEPS, 4 * memory)
-        # After a gap the MSE is high until the gains are back and the filter has settled.
+        # After an erased frame the MSE is high until new gains have reached the nodes and the
+        # filter has settled, so the MSEs of that many steps are ignored.
         self._settling = self._wait = 2 * delay + 5 * memory
 
     def observe(self, mses: Real, erased: bool, reached: bool) -> None:
-        """Adjust `goal` by a frame's MSEs [steps].
+        """Adjust `goal`, the MSE that the solver aims at, by how far a frame's `mses` [steps] are
+        from the target.
 
         MSEs just after an erasure are ignored, because more power would not have lowered them.
         """
@@ -50,12 +59,13 @@ class TargetLoop:
 
 Tell = Callable[[EventKind, int, str], None]  # logs an event: (kind, node's index, text)
 
-_LOG_AFTER = 0.2  # A node is logged as left out, or as back, once that has lasted so many seconds.
-_NEAR = 1.05  # A mean MSE of up to this many times the target counts as meeting it.
+# A node's loss or return of transmit power is logged only once it has lasted this many seconds.
+_LOG_AFTER = 0.2
+_NEAR = 1.05  # A mean MSE of up to this many times the target MSE counts as meeting the target.
 
 
 class Reach(Enum):
-    """Whether a frame's gains meet the target MSE. A policy with no target always meets it."""
+    """Whether a frame's gains meet the target MSE. A policy that has no target always gives MET."""
 
     MET = auto()
     AT_LIMITS = auto()  # The target is met on average, but this frame has no power to spare.
@@ -67,7 +77,8 @@ class Allocator:
 
     def __init__(self, experiment: Experiment, layout: Layout, event: Tell) -> None:
         self._policy = policy = Policy(experiment, layout.duration)
-        self._kalman = kalman = KalmanFilter.of(experiment)  # used for its model only
+        # Only this filter's model of theta is used here. It is never given a measurement.
+        self._kalman = kalman = KalmanFilter.of(experiment)
         self._layout, self._payload, self._event = layout, payload_of(experiment), event
         self._adapts = adapts = experiment.policy.phase_error and policy.is_optimal
         is_robust, self._blurring = adapts and layout.access.adds_in_air, blurring(layout)
@@ -76,15 +87,16 @@ class Allocator:
         self._learns = policy.is_custom or is_robust
         target = experiment.policy.target_mse if adapts and policy.has_target else None
         self._loop = TargetLoop(target, kalman, layout) if target else None
-        self._served = 0  # the number of steps that the user's policy has been asked for
-        self._held: Complex = np.zeros(
-            layout.nodes, complex
-        )  # the user's gains, less the channel's phase
+        self._served = 0  # the number of steps for which a user's policy has been asked for gains
+        # `_held` has the last gains of a user's policy, without the part of their phase that
+        # cancels the channel's.
+        self._held: Complex = np.zeros(layout.nodes, complex)
         self._logged_out = np.zeros(layout.nodes, bool)  # the nodes that the log says are left out
-        self._differs = np.zeros(
-            layout.nodes, int
-        )  # frames for which each node's log entry is out of date
-        # `_agreed` is the planner's array of left-out nodes when that last agreed with the log.
+        # `_differs` counts, for each node, the frames since the log last said rightly whether the
+        # node gets power.
+        self._differs = np.zeros(layout.nodes, int)
+        # `_agreed` is the planner's array of nodes that get no power, as of the last time that the
+        # event log said the same. While the planner keeps that array, nothing need be logged.
         self._agreed: Flags | None = None
         self._last_step, self._names = experiment.steps, experiment.names
 
@@ -138,8 +150,9 @@ class Allocator:
         self._served = max(self._served, self._layout.steps_in(frame + 1)[0])
 
     def learn(self, predicted: Real, arrived: Complex, wander: Real, away: Flags) -> None:
-        """Give the planner of robust weights an undamaged frame's predicted channel magnitudes and
-        its arrivals, each [nodes].
+        """Add one uncorrupted frame to those from which the robust weights are learnt. `predicted`
+        [nodes] are the predicted channel magnitudes, and `arrived` [nodes] is what arrived for a
+        gain of 1.
 
         `wander` [nodes] is the phase noise of each node's clock, in rad^2/s.
         """
@@ -152,11 +165,17 @@ class Allocator:
             )
 
     def forget(self) -> None:
-        """Drop the frames that `learn` has been given, as the predictions have become better."""
+        """Discard the frames from which the robust weights are learnt.
+
+        Call this when the channel predictions have improved, because the old frames then overstate
+        their errors.
+        """
         self._planner.forget()
 
     def observe(self, result: FrameResult, reach: Reach) -> None:
-        """Feed a frame's MSEs to the target loop, and log the nodes that lose or regain power."""
+        """Correct the solver's goal by a frame's MSEs, and log any node that has stopped or resumed
+        getting transmit power.
+        """
         if self._loop:
             self._loop.observe(result.filtered.kalman_mses, result.erased, reach is Reach.MET)
         out = self._planner.weighting.out
@@ -172,7 +191,10 @@ class Allocator:
             self._event(kind, node, f"{text}: {self._reason(node)}")
 
     def _reason(self, node: int) -> str:
-        """Why a node was left out or taken back, in words. A stronger node may be the cause."""
+        """Give a phrase for the log that says why a node gets no power, or gets power again.
+
+        It states the node's phase error, or names the node that does better alone.
+        """
         errors, main = self._planner.phase_error, int(self._planner.weighting.weights.argmax())
         if self._logged_out[node] and errors[main] > 2 * errors[node]:
             name = self._names[main]
@@ -188,7 +210,11 @@ class Allocator:
         prior: float,
         antenna_channels: Complex | None,
     ) -> Complex:
-        """Gains [nodes] from the user's policy, which is asked for every step exactly once."""
+        """Give the gains [nodes] of the user's own policy for a frame.
+
+        Each Kalman step is covered by exactly one call of the policy, and a frame with no new step
+        reuses the last gains.
+        """
         layout, compensation = self._layout, np.exp(-1j * np.angle(channel))
         end = layout.steps_in(frame + 1)[0]
         end = min(end, self._last_step or end)
@@ -209,5 +235,8 @@ class Allocator:
 
 
 def _rad(variance: float) -> str:
-    """A phase variance in words. Beyond 2 rad rms a phase is as good as random."""
+    """Format a phase variance as an rms angle, such as "0.30 rad rms".
+
+    Larger angles than 2 rad are not told apart, because such a phase is as good as random.
+    """
     return f"{variance**0.5:.2f} rad rms" if variance < 4 else "over 2 rad rms"

@@ -1,4 +1,4 @@
-"""Plans the combiner of a coming frame of tracking, so that a policy sees one channel a node."""
+"""Predicts the antenna weights of a coming frame, so that a policy sees one channel a node."""
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from testbed.frame import Layout
 
 
 class PlannedCombiner:
-    """Predicts the antennas' combiner for a coming frame. It alternates between the gains and the
-    combiner, with one iteration in each frame.
+    """Predicts the weights with which the antennas will be combined in a coming frame. The gains
+    and the weights are optimised in turn, with one iteration in each frame.
 
-    The plan only shapes the gains. The receiver chooses the best combiner for what really arrives.
+    These weights serve only to choose the gains. The receiver chooses the best weights for what
+    really arrives.
     """
 
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
@@ -25,11 +26,12 @@ class PlannedCombiner:
         self._groups = np.array([(group.start, group.stop) for group in layout.groups])
         count = experiment.fc.antennas
         self._combiners = np.full((layout.nodes, count), count**-0.5, complex)
-        self.gains: Complex = np.zeros(layout.nodes, complex)  # the last frame's; callers set it
+        # `gains` [nodes] are the nodes' gains in the last frame. The caller keeps them up to date.
+        self.gains: Complex = np.zeros(layout.nodes, complex)
         self.aim(Forecast(layout, idle), idle, 0)  # This compiles the kernels.
 
     def aim(self, forecast: Forecast, heard: Reception, frame: int) -> Complex:
-        """Renew the combiner for `frame`, and give `forecast` the channels through that combiner.
+        """Update the antenna weights for `frame`, and put the combined channels into `forecast`.
 
         Gives the predicted channels [antennas, nodes] in the paper's units, with zeros for a node
         that is not usable.
@@ -54,11 +56,12 @@ def _turn(
     fc_noise: float,
     combiners: Complex,
 ) -> None:
-    """Set `combiners` [nodes, antennas] to each group's best for the magnitudes of the last gains.
+    """Update `combiners` [nodes, antennas] to the antenna weights of greatest SNR for each group of
+    nodes that share a slot, given the magnitudes of the last `gains`.
 
     The channels have moved since those gains, so each gain is given the phase that cancels its
-    channel's through the old combiner. A group that had no gains is taken to arrive equally strong,
-    so that the turns start from a combiner that hears all of its nodes.
+    channel's through the old weights. The nodes of a group that had no gains are taken to arrive
+    equally strong, so that the iteration starts from weights that hear all of them.
     """
     for first, end in groups:
         combiner, sends = combiners[first], False

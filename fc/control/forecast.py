@@ -1,4 +1,4 @@
-"""Each node's channel as it will be when a command reaches the air, and the command for it."""
+"""Predicts each node's channel for the time when a command takes effect, and makes the command."""
 
 import cmath
 import math
@@ -14,17 +14,18 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import Table, kernel
 from testbed.frame import Layout
 
-# The mean phase agreement of two arrivals (1 if equal) is taken as at least this. Below it they are
-# as good as unrelated.
+# The share of a node's signal that survives its phase errors (1 for no error) is taken to be at
+# least `_LEAST_OVERLAP`. Below that, the phase is as good as random.
 _LEAST_OVERLAP = 0.02
 _FIT_STEPS = 12  # iterations of the fit of the nodes' phase errors
-_SETTLED = 8  # After so many pilots a new lock's predictions are as good as they will get.
-# A channel counts as learnt once straight lines miss its phase by this many times as much.
+_SETTLED = 8  # pilots after a node locks, from which on its channel is predicted at full accuracy
+# A channel's fading counts as learnt once straight-line extrapolation has `_LEARNT` times the phase
+# error of the learnt linear predictor.
 _LEARNT = 1.5
 
 
 class History:
-    """The latest frames' predicted channel magnitudes and their arrivals, in a ring.
+    """A ring buffer of the latest frames' predicted channel magnitudes, and of what arrived.
 
     Arrivals are for a gain of 1 and include the phase pre-compensation, so after a perfect
     prediction they equal the predicted magnitude. Both are zero for a node that had no lock.
@@ -48,12 +49,13 @@ class History:
 
 
 def phase_errors(arrived: Complex) -> Real:
-    """[nodes] in rad^2: the variance of each node's own phase error, from arrivals [frames, nodes].
+    """Estimate the variance of each node's own phase error, as [nodes] in rad^2, from the complex
+    arrivals [frames, nodes].
 
-    An error that all nodes share, such as the wander of the fusion center's clock, does no harm
-    and is left out. A Gaussian error of variance v leaves the share exp(-v / 2) of the mean
-    arrival. The mean product of two nodes' arrivals shows the product of their two shares, whatever
-    error they have in common. With three nodes or more, those products determine each node's share.
+    An error that all nodes share, such as the wander of the fusion center's clock, does no harm and
+    is left out. A Gaussian error of variance v leaves the share exp(-v / 2) of the mean arrival.
+    The mean product of two nodes' arrivals shows the product of their two shares, whatever error
+    they have in common. With three nodes or more, those products determine each node's share.
     """
     i, q = np.ascontiguousarray(arrived.real), np.ascontiguousarray(arrived.imag)
     magnitudes = np.sqrt(i * i + q * q)
@@ -104,15 +106,17 @@ class Forecast:
         self.channel: Complex = np.zeros(count, complex)  # predicted; 0 for an unusable node
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)  # the nodes that are locked and can send
-        # `settled` holds the predicted channel magnitudes in ADC counts, with 0 for a node whose
-        # lock is new.
+        # `settled` [nodes] holds the predicted channel magnitudes in ADC counts, with 0 for a node
+        # that has no lock or has only just locked.
         self.settled: Real = np.zeros(count)
         # `_phases` has three columns: each channel's tracked phase, that phase without the steady
         # rotation of the node's frequency error (as policies see it), and its rate in rad/s.
         self._phases: Real = np.zeros((count, 3))
         self._commands = np.zeros(count, COMMAND)
-        self._learnt: Flags = np.zeros(count, bool)  # the nodes whose fading has been learnt
-        self.predict(idle, np.zeros(count, bool), 0.0)  # These calls compile the kernels.
+        # `_learnt` marks the nodes whose fading the linear predictor has learnt.
+        self._learnt: Flags = np.zeros(count, bool)
+        # Each method is called once now, so that no kernel is compiled while a radio streams.
+        self.predict(idle, np.zeros(count, bool), 0.0)
         self.commands(idle, self.channel, 0)
         self.outcome(idle, self.settled)
         self.channels(idle, 0)
@@ -121,14 +125,16 @@ class Forecast:
     def predict(self, heard: Reception, away: Flags, ahead: float) -> int:
         """Predict each node's channel `ahead` seconds past the last pilots. Gives the number of
         nodes that can send."""
-        self.settled = np.empty(len(away))  # a new array, as callers keep the old one
+        # `settled` is a new array each time, because callers keep the previous one.
+        self.settled = np.empty(len(away))
         arrays = (self._phases, self.settled, self.channel, self.error, self.usable)
         return _predict(heard.locks, away, ahead, heard.scale, *arrays)
 
     def channels(self, heard: Reception, frame: int) -> Complex:
-        """[nodes]: the channels in a coming `frame`, or the latest if `frame` has been received.
+        """Give the nodes' predicted channels [nodes] in a coming `frame`, or the latest channels if
+        `frame` has been received.
 
-        They are as `channel` would be for that frame, but zero for a node whose lock is new.
+        They are in the paper's units, and zero for a node that has no lock or has only just locked.
         """
         return _channels(
             heard.locks, max(self._layout.delay(frame - heard.frame), 0.0), heard.scale
@@ -143,22 +149,27 @@ class Forecast:
         _replace(channels, heard.scale, self._phases, self.settled, self.channel, self.usable)
 
     def commands(self, heard: Reception, gains: Complex, frame: int) -> Table:
-        """Each node's COMMAND for sending `gains` in `frame`. The next call overwrites these."""
+        """Give the COMMAND record [nodes] that makes each node send with its gain in `frame`.
+
+        The next call overwrites the records.
+        """
         turns = (self._phases, self._layout.pilot_phases)
         _command(heard.locks, *turns, gains, heard.frame, frame, self._commands)
         return self._commands
 
     def has_improved(self, heard: Reception) -> bool:
-        """Whether a node's fading has been learnt since the last call.
+        """Whether the linear predictor has learnt some node's fading since the last call.
 
-        The errors of the earlier predictions then overstate those that are to come.
+        If so, the errors of the earlier predictions overstate those that are to come.
         """
         return _newly_learnt(heard.locks, self._learnt)
 
     def outcome(self, heard: Reception, settled: Real) -> tuple[Real, Complex, bool]:
-        """A frame's predicted magnitudes and its arrivals for a gain of 1, each [nodes].
+        """Give the channel magnitudes that were predicted for a frame, and what then arrived for a
+        gain of 1, each [nodes].
 
-        Both are zero for a node whose lock was new. The flag says whether any node is left.
+        Both are zero for a node that had only just locked. The third result is False if they are
+        zero for every node.
         """
         layout = self._layout
         return _outcome(heard.locks, settled, layout.pilot_phases, layout.pilot_lag, heard.scale)
@@ -235,15 +246,19 @@ def _command(
         else:
             command.ratio, command.rate = fix.ratio, 0.0
             command.start = fix.sample + (frame * tracker.length - fix.at) * fix.ratio
-        # The node's pre-compensation cancels the channel's phase. The gain is applied on top of
-        # the pre-compensation, so that phase is taken out of the gain.
+        # The channel's phase is taken out of the commanded gain, because the node's phase
+        # pre-compensation already cancels it and the node applies both.
         command.phase = pilot_phases[i] - phases[i, 0]
         command.gain = gains[i] * cmath.rect(1.0, phases[i, 1] - pilot_phases[i])
 
 
 @kernel
 def _newly_learnt(locks: Table, learnt: Flags) -> bool:
-    """Bring `learnt` [nodes] up to date, and say whether any of them has become true."""
+    """Mark in `learnt` [nodes] the nodes whose linear predictor clearly beats straight-line
+    extrapolation of the phase.
+
+    Gives whether any node is newly marked.
+    """
     is_new = False
     for i, lock in enumerate(locks):
         missed = lock.tracker.scores.missed

@@ -25,7 +25,7 @@ class Plan(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The gains that a policy chose for one step, and the filter's MSE that results from them."""
+    """The gains that a policy chose for one step, and the Kalman filter's MSE after that step."""
 
     gains: Complex  # each node's gain, [nodes]
     reached: bool  # whether the gains reach the target MSE
@@ -47,11 +47,12 @@ class InstantPolicy:
         self.policy, self._error = Policy(experiment), error
         self._prior, self._payload = KalmanFilter.of(experiment).prior, payload_of(experiment)
         self._follows_prior = self._payload.predicts or self.policy.has_target
-        self._last: tuple[float, Step] | None = None  # a frozen channel's last prior and solution
+        # `_last` holds the last prior MSE and its solution, for a channel that never changes.
+        self._last: tuple[float, Step] | None = None
         self._choice: Choice | None = None  # the policy's choice in the last call of `solve`
 
     def frozen(self, channel: Complex, steps: int, mse: float) -> Plan:
-        """Plan `steps` steps of a built-in policy on a channel that never changes."""
+        """Give a built-in policy's gains for `steps` steps on a channel that never changes."""
         spans = []
         while steps:
             prior, last = self._prior(mse), self._last
@@ -95,7 +96,7 @@ class InstantPolicy:
     def solve(
         self, channel: Complex, limits: Real, mse: float, stretch: Stretch | None = None
     ) -> Step:
-        """Solve one step, for its channel and the power limits [nodes]."""
+        """Give one step's gains and the resulting MSE, for its channel and power limits [nodes]."""
         prior, error = self._prior(mse), self._error
         policy = self.policy.sending(self._payload.variance(prior))
         self._choice = choice = policy.choose(channel, error, limits, prior, stretch, self._choice)

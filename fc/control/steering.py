@@ -1,4 +1,4 @@
-"""Commands each node for the first frame that a command can still reach."""
+"""Makes each node's command, for the first frame that a command can still reach in time."""
 
 import math
 from collections import Counter, deque
@@ -15,10 +15,10 @@ from testbed.frame import Layout
 from testbed.link.messages import Search, Steer
 from testbed.payload import Prediction
 
-_MEMORY = 0.5  # Commands aim as few frames ahead as was needed within the last so many seconds.
+_MEMORY = 0.5  # seconds over which the least feedback delay that the nodes needed is remembered
 _MOST_FRAMES, _MOST_SECONDS = 1000, 1.0  # the limits on how far ahead commands may aim
-_WARM_UP = 24  # Step 0 waits for so many pilots from each node, to learn its clock and the noise.
-_TOGETHER_WITHIN = 1.0  # Step 0 waits so many seconds at most for all nodes to be locked at once.
+_WARM_UP = 24  # pilots from each node before step 0, from which its clock and the noise are learnt
+_TOGETHER_WITHIN = 1.0  # the most seconds that step 0 waits for all nodes to be locked at once
 
 
 class Lead:
@@ -53,8 +53,8 @@ class Lead:
                 del counts[recent[0]]
         recent.append(needed)
         counts[needed] += 1
-        # Jitter can move a command across a frame's edge, so the commands aim one frame further if
-        # that has been needed often.
+        # The commands aim one frame beyond the least delay if the nodes have often needed that
+        # frame, because jitter can move a command's arrival across a frame's edge.
         least = min(counts)
         self.frames = least + (3 * counts[least + 1] > counts[least])
         return self.frames
@@ -65,7 +65,7 @@ class Aim(NamedTuple):
 
     frame: int  # the first frame that a command can still reach
     first_frame: int | None  # the frame of step 0, once that is set
-    usable: int  # the number of nodes that can send in `frame`
+    usable: int  # the number of nodes that can send in the frame that the commands are for
 
 
 class Steering:
@@ -76,12 +76,12 @@ class Steering:
         self._layout = layout
         self._first_frame: int | None = None
         self._waited = 0.0
-        # These views of the lock table are made once, because every reception shows the same table
-        # and NumPy is slow to look a field up.
+        # The views of the lock table's fields are made only once, because NumPy is slow to look a
+        # field up and every Reception refers to the same table.
         self._sending, self._wander = idle.locks["sent"]["known"], idle.locks["tracker"]["wander"]
 
     def aim(self, heard: Reception, away: Flags, margin: int | None) -> Aim:
-        """Choose the frame that the next commands are for, and bring `forecast` up to it.
+        """Choose the frame that the next commands are for, and predict the channels in that frame.
 
         The nodes that are `away` have nothing to send. Step 0 is set `margin` frames later than a
         command can reach, or not yet if `margin` is None.
@@ -96,7 +96,10 @@ class Steering:
     def commands(
         self, heard: Reception, aim: Aim, gains: Complex, sent: Prediction | None
     ) -> tuple[Table, list[Steer | Search]]:
-        """A command for each node, both as [nodes] of COMMAND and as messages."""
+        """Make each node's command for sending with `gains` [nodes].
+
+        Gives the commands twice: as COMMAND records [nodes], and as messages for the link.
+        """
         table, first = self.forecast.commands(heard, gains, aim.frame), aim.first_frame
         return table, [
             Steer(epoch, basis, at, first, start, ratio, lo, phase, rate, (g.real, g.imag), sent)
@@ -106,17 +109,21 @@ class Steering:
         ]
 
     def _all_ready(self, locks: Table) -> bool:
-        """Whether the nodes have been followed for long enough that step 0 can be set."""
+        """Whether the nodes have been tracked for long enough that the frame of step 0 can be
+        set.
+        """
         if not (self._wander["pilots"].min() >= _WARM_UP and locks["ever_locked"].all()):
             return False
-        # On a host that slips often, all nodes may seldom be locked at the same moment. At least
-        # one must be, because only a command makes the frame of step 0 known.
+        # After a wait, one locked node is enough to set step 0, because on a host that often drops
+        # samples all nodes may seldom be locked at once. One is needed, because only a command to a
+        # node makes the frame of step 0 known.
         self._waited += self._layout.duration
         enough = 1 if self._waited > _TOGETHER_WITHIN else self._layout.nodes
         return bool(np.count_nonzero(locks["state"] == State.LOCKED) >= enough)
 
     def use_joining_node(self, heard: Reception, away: Flags) -> bool:
-        """With no node locked, make the strongest joining node usable. Gives whether there is one.
+        """Let the strongest node that is still joining send data, for use when no node is locked.
+        Gives whether there is such a node.
 
         The phase of a node that sends alone does not matter, so it can start a round trip early.
         """

@@ -24,15 +24,16 @@ from testbed.frame import Layout
 # Each iteration moves the robust weights by this share of its step, since a whole step would
 # overshoot.
 _DAMPING = 0.35
-# A node gets no power once its weight falls below _LEFT_OUT, until it rises above _TAKEN_BACK.
+# A node gets no power once its robust weight falls below _LEFT_OUT, until the weight rises above
+# _TAKEN_BACK.
 _LEFT_OUT, _TAKEN_BACK = 0.04, 0.1
-_MARGINS = (0.2, 30.0)  # the least and the most that `Weighting.margin` may be
-_LARGEST_STEP = 0.7  # One iteration changes the margin's logarithm by this much at most.
+_MARGINS = (0.2, 30.0)  # the range of the factor by which a target MSE's SNR is raised for safety
+_LARGEST_STEP = 0.7  # the most that one iteration changes the logarithm of the SNR margin
 _MEMORY = 1.5  # seconds of past frames from which the robust weights are learnt
 _MOST_FRAMES = 400  # the most past frames that are kept, however short they are
-_LEAST_FRAMES = 12  # The first review of the weights waits for so many frames.
-# The weights are reviewed at this interval in seconds. It grows beyond ten nodes, because a review
-# then costs more and each node matters less.
+_LEAST_FRAMES = 12  # frames that must be collected before the robust weights are first computed
+# The robust weights are computed again at this interval in seconds. The interval grows beyond ten
+# nodes, because the computation then costs more and each node matters less.
 _REVIEW_EVERY = 0.1
 # With phase variances below this many rad^2, robust weights would lower the MSE by under 1%, and
 # are not used.
@@ -40,10 +41,15 @@ _HARMLESS = 0.1
 # With phase variances above this many rad^2, the search for robust weights also tries other
 # starting points.
 _POOR = 0.4
-_SEARCH_EVERY = 5  # Other starting weights are tried once in so many reviews at most.
-_SEARCH_STEPS = 8  # iterations from each of the other starting weights
-_LASTING = 1.5  # An error that lasts for several steps does this much more harm than white noise.
-_BETTER = 0.97  # Other weights take over only at less than this share of the present weights' cost.
+# The search from other starting weights runs at most once in this many updates of the robust
+# weights.
+_SEARCH_EVERY = 5
+_SEARCH_STEPS = 8  # iterations of the robust weights from each alternative starting point
+# An error that lasts for several steps does this many times the harm of white noise.
+_LASTING = 1.5
+# Robust weights from another starting point replace the present ones only if their cost (MSE or
+# power) is below this share of the present cost.
+_BETTER = 0.97
 
 
 class Situation(NamedTuple):
@@ -51,19 +57,21 @@ class Situation(NamedTuple):
 
     policy: Policy
     limits: Real  # [nodes]: each node's power limit; 0 for a node that is away
-    blur: Real  # [nodes]: the variance of each gain's error within a frame, as a share of its power
+    blur: Real  # [nodes]: the relative variance of each effective gain's error within a frame
     goal: float | None = None  # the mean MSE that a target policy aims at
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """Robust weights, which scale the channels before the solver sees them, and their outcome."""
+    """Robust weights, which scale the channels before the solver sees them, with the mean MSE and
+    the power that they lead to.
+    """
 
     weights: Real  # each node's robust weight, [nodes]; the largest is 1
     out: np.ndarray  # [nodes]: whether each node is left out, and gets no power
-    margin: float = 1.0  # A target policy aims at this many times the SNR that its goal needs.
-    mse: float = np.inf  # the mean MSE in the last iteration
-    power: float = 0.0  # the total power in the last iteration
+    margin: float = 1.0  # A policy with a target MSE aims at this many times the SNR needed.
+    mse: float = np.inf  # the mean MSE that the last iteration of the weights gave
+    power: float = 0.0  # the total transmit power that the last iteration of the weights gave
 
     @classmethod
     def of(cls, weights: Real, margin: float = 1.0) -> "Weighting":
@@ -71,12 +79,12 @@ class Weighting:
 
     @cached_property
     def matter(self) -> bool:
-        """Whether the weights change any gain."""
+        """Whether any robust weight is below 1, so that the weights change the gains."""
         return bool(self.in_force.min() < 1)
 
     @cached_property
     def in_force(self) -> Real:
-        """[nodes]: the weights, with 0 for a node that is left out."""
+        """The robust weights [nodes], with 0 for a node that is to get no power."""
         return np.where(self.out, 0.0, self.weights)
 
     def cost(self, goal: float | None) -> float:
@@ -97,8 +105,11 @@ class WeightOptimiser:
     def improve(
         self, weighting: Weighting, predicted: Real, arrived: Complex, now: Situation
     ) -> Weighting:
-        """Give the robust weights after one more iteration on the recent frames. `predicted` and
-        `arrived` are [frames, nodes], as `History` keeps them."""
+        """Give the robust weights after one more iteration on the recent frames.
+
+        `predicted` are the predicted channel magnitudes and `arrived` the arrivals for a gain of 1,
+        each [frames, nodes].
+        """
         (policy, limits, blur, goal), kalman = now, self._kalman
         snr = weighting.margin * steady_snr(kalman, goal) if goal else 0.0
         gains, reached = policy.robust_gains(predicted + 0j, 0.0, limits, weighting.in_force, snr)
@@ -130,28 +141,33 @@ class WeightOptimiser:
 
 
 def steady_snr(kalman: KalmanFilter, mse: float) -> float:
-    """The SNR at which the filter settles at this MSE: the paper's beta, for the steady prior."""
+    """Give the SNR at which the Kalman filter's MSE settles at `mse`.
+
+    It is the paper's beta for the steady-state prior.
+    """
     return max(0.0, 1 / mse - 1 / kalman.prior(mse))
 
 
 @kernel
 def _mses(snrs: Real, steps: int, decay: float, drive: float) -> tuple[Real, Real]:
-    """Give each frame's mean MSE and its worth, for `snrs` [frames] that each last `steps` steps.
+    """Give each frame's mean Kalman MSE and its sensitivity, for `snrs` [frames] that each last
+    `steps` steps.
 
-    A frame's worth is the rate at which the sum of all frames' MSEs falls as its SNR rises. It
-    comes from the adjoint of the Riccati recursion.
+    The sensitivity (`worth`) is the rate at which the sum of all frames' MSEs falls as that frame's
+    SNR rises. It comes from the adjoint of the Riccati recursion.
     """
     count = len(snrs) * steps
     filtered, priors = np.empty(count), np.empty(count)
     snr = snrs.mean()
-    half = 1 - decay + drive * snr  # The steady MSE at the mean SNR is a quadratic's root.
+    # The recursion starts from the steady-state MSE at the mean SNR, the root of a quadratic.
+    half = 1 - decay + drive * snr
     p = 2 * drive / (half + np.sqrt(half * half + 4 * decay * drive * snr))
     mses, worth = np.zeros(len(snrs)), np.zeros(len(snrs))
     for n in range(count):
         priors[n] = decay * p + drive
         filtered[n] = p = 1 / (1 / priors[n] + snrs[n // steps])
         mses[n // steps] += p / steps
-    later = 0.0  # the derivative of all later MSEs with respect to this step's
+    later = 0.0  # the derivative of the sum of all later MSEs with respect to this step's MSE
     for n in range(count - 1, -1, -1):
         worth[n // steps] += (1 + later) * filtered[n] ** 2 / steps
         later = (1 + later) * decay * (filtered[n] / priors[n]) ** 2
@@ -169,7 +185,11 @@ def blurring(layout: Layout) -> float:
 
 
 class Planner:
-    """Estimates `phase_error` [nodes] in rad^2 and, if it `adapts`, the robust `weighting`."""
+    """Learns from recent frames the variance of each node's phase error, `phase_error` [nodes] in
+    rad^2.
+
+    If `adapts` is true, it also keeps the robust weights in `weighting` up to date.
+    """
 
     def __init__(self, now: Situation, kalman: KalmanFilter, layout: Layout, adapts: bool) -> None:
         self.phase_error: Real = np.zeros(layout.nodes)
@@ -195,7 +215,7 @@ class Planner:
             next(self._work)
 
     def forget(self) -> None:
-        """Empty the History, so that the weights will rest only on the frames from now on."""
+        """Discard the stored frames, so that the robust weights will rest only on later ones."""
         self._history.count = 0
         self._work = self._reviews()
 
@@ -214,14 +234,16 @@ class Planner:
             elif self._adapts and worst > _POOR and review >= searched + _SEARCH_EVERY:
                 searched = review
                 yield from self._search(rows)
-            # Reviews are more frequent early in a run, when each frame still changes the estimates.
+            # The estimates are renewed more often early in a run, when each frame still changes
+            # them.
             yield from itertools.repeat(None, min(self._pause, self._history.count // 8))
 
     def _search(self, rows: tuple[Real, Complex]) -> Iterator[None]:
-        """Try two other starting points, because the iteration finds only the nearest optimum.
+        """Look for better robust weights from two other starting points, because the iteration
+        finds only the nearest optimum.
 
-        One weights each node by its own phase error. The other uses the best node alone, whose
-        phase then does not matter.
+        The first start weights each node by its own phase error. The second uses the best node
+        alone, whose phase then does not matter. The generator yields before each iteration.
         """
         policy, limits, kept = self._now.policy, self._now.limits, np.exp(-self.phase_error / 2)
         heard = (rows[0] ** 2).mean(axis=0) * limits / (policy.variance + policy.sensor_noise)

@@ -19,7 +19,10 @@ class Filter:
     """
 
     def __init__(self, experiment: Experiment, budget: float | None = None) -> None:
-        """`budget` is the time in seconds that a call of the user's own estimator may take."""
+        """Set up the filters.
+
+        A user's estimator gets a warning if its calls take over `budget` seconds.
+        """
         self.kalman = KalmanFilter.of(experiment)
         self._real = experiment.process.real
         self._name = experiment.filter.kind

@@ -15,15 +15,19 @@ from testbed.compiled import kernel
 from testbed.frame import Layout
 
 MODEL_ERROR = 1e-5  # the least relative variance of any radio's measured gain
-# Variances are rounded to this many steps an octave, so that the interpolation's weights can be
-# cached.
+# The variances of the pilots are rounded to this many steps an octave, so that the weights that
+# interpolate the effective gain can be cached.
 _STEPS_PER_OCTAVE = 2
-_UNKNOWN = 2.0**24  # A measurement with this many times a precoded pilot's variance tells nothing.
+# A measurement of the effective gain tells nothing at this many times a precoded pilot's variance,
+# so larger variances are cut to that.
+_UNKNOWN = 2.0**24
 # If a frame has one precoded pilot and no usable node pilots, the gain at each end of the data is
 # taken to be that pilot's, with this many times its variance.
 _LOOSE = 16.0
-_LAG = 2  # The correlation of the error is fitted between data slots that are this far apart.
-_HARMLESS = 3e-4  # Pilots that disagree by less than this share of their power are accepted.
+_LAG = 2  # data slots between the two points at which the gain error's correlation is computed
+# Pilots that disagree about the effective gain by less than this share of their power are accepted,
+# however low the noise is.
+_HARMLESS = 3e-4
 
 
 class Anchor(NamedTuple):
@@ -43,7 +47,9 @@ class Gain(NamedTuple):
 
 
 class GainEstimator:
-    """Interpolates the effective gain of one group of nodes between its measurements."""
+    """Interpolates the effective gain (the sum of channel times gain) of the nodes that share a
+    slot, between the pilots that measure it.
+    """
 
     def __init__(
         self, layout: Layout, gate: float, first_slot: int = 0, coarse: bool = False
@@ -51,7 +57,8 @@ class GainEstimator:
         """Prepare the interpolation for the group of nodes whose slots begin at `first_slot`.
 
         If `coarse`, a slot is treated as an instant and every error as lasting half a frame. That
-        overstates the error of a poor clock, which is the safe side for a bare recording.
+        overstates the error of a poor clock, which is the safe side for a recording with no
+        journal.
         """
         self.first_slot, self.precoded = first_slot, layout.precoded + first_slot
         self._layout, self._data, self._coarse = layout, layout.data + first_slot, coarse
@@ -59,8 +66,8 @@ class GainEstimator:
         ends = np.array([layout.pilot_time - layout.length, layout.pilot_time]) / layout.length
         self._seen = np.concatenate([ends, self._slots[self.precoded]])
         self._weights = lru_cache(maxsize=2048)(self._solve)
-        # The pilots' squared residuals are chi-square, and exceed their mean by 14 in about one
-        # frame in a million. A frame above that limit is rejected.
+        # A frame is rejected if its pilots' squared residuals exceed `_most_misfit`. The residuals
+        # are chi-square, and exceed their mean by 14 in about one frame in a million.
         self._most_misfit = len(self._seen) + 14 * gate
         self(np.zeros(len(layout.precoded), complex), 1.0, 0.0, None)  # This compiles the kernels.
 
@@ -89,7 +96,8 @@ class GainEstimator:
         return Gain(values, errors, lasting) if disagreement <= self._most_misfit else None
 
     def _solve(self, *levels: int) -> tuple[Real, Real, Real, float]:
-        """Solve the kriging equations for the rounded variances that `_levels` gives.
+        """Solve the kriging equations that interpolate the effective gain, for the rounded
+        variances that `_levels` gives.
 
         Gives the weights [slots, measurements], the variance of their error [slots], the matrix
         that turns measurements into whitened residuals, and the correlation of the error from one
@@ -101,7 +109,8 @@ class GainEstimator:
         def walk(times: Real) -> Real:
             return wander * np.minimum.outer(seen + 1, times + 1)
 
-        # A slot's value is a mean over the slot, which removes some of the walk's variance.
+        # A slot's value is a mean over the slot, which lowers the variance of the effective gain's
+        # random walk by `smoothed`.
         air = self._layout.air
         smoothed = (
             0.0 if self._coarse else wander * (air.slot - 2 * air.guard) / 6 / self._layout.length
@@ -117,8 +126,9 @@ class GainEstimator:
         misfit = whiten - lines @ (lines.T @ whiten)
         lasting = persistence(self._layout)
         if len(self._data) > _LAG and not self._coarse:
-            # With a poor clock, the gain's error starts afresh at each precoded pilot, so its
-            # correlation from step to step is computed, and may be lower than assumed.
+            # The correlation of the gain's error from step to step is computed, because with a poor
+            # clock the error starts afresh at each precoded pilot, and lasts less than the half
+            # frame that is otherwise assumed.
             early, late = self._data[:-_LAG], self._data[_LAG:]
             shared = wander * (self._slots[early] + 1) - (solution[:, early] * wanted[:, late]).sum(
                 axis=0
@@ -130,7 +140,9 @@ class GainEstimator:
 
 
 def persistence(layout: Layout) -> float:
-    """The correlation from step to step of an error in the gain that lasts about half a frame."""
+    """Give the correlation, from one step to the next, of an error in the effective gain that lasts
+    about half a frame.
+    """
     return math.exp(-2 / (layout.step_rate * layout.duration))
 
 
@@ -144,7 +156,11 @@ def _interpolate(
     precoded: Complex,
     noise: float,
 ) -> tuple[Complex, Real, float]:
-    """The gain in each slot, its variance, and the pilots' squared residuals over the noise."""
+    """Interpolate the effective gain from a frame's pilots.
+
+    Gives the gain [slots], its variance [slots], and the sum of the pilots' squared residuals over
+    the noise's variance.
+    """
     values, errors, squares = np.empty(len(weights), np.complex128), np.empty(len(weights)), 0.0
     for slot in range(len(weights)):
         values[slot] = _weighted(weights[slot], before, after, precoded)
@@ -164,8 +180,11 @@ def _weighted(weights: Real, before: complex, after: complex, precoded: Complex)
 
 @kernel
 def _levels(wander: float, before: float, after: float) -> tuple[int, int, int]:
-    """Round three variances, each relative to a precoded pilot's, to steps of a logarithmic
-    grid."""
+    """Round three variances to whole steps on a logarithmic grid, which serve as the key of a
+    cache.
+
+    Each variance is relative to that of a precoded pilot.
+    """
     return _level(wander), _level(before), _level(after)
 
 

@@ -31,11 +31,13 @@ class Meter:
         self._uses_node_pilots = experiment.receiver.gain_from == "all-pilots"
         firsts = [int(layout.first_slots[group.start]) for group in layout.groups]
         gains = (GainEstimator(layout, experiment.receiver.gate, first) for first in firsts)
-        # Every reception shows the same table of locks, so each group's part is cut out once.
+        # Each group's rows of the lock table are sliced out only once, because every Reception
+        # refers to the same table.
         self._groups = [
             (x, idle.locks[x], gain) for x, gain in zip(layout.groups, gains, strict=True)
         ]
-        none, empty = np.zeros((1, 0), complex), np.zeros((1, 0))  # empty inputs, to compile
+        # The kernels are called once on empty arrays, so that they are compiled before the run.
+        none, empty = np.zeros((1, 0), complex), np.zeros((1, 0))
         _ends(idle.locks[:0], none[0], 0.0)
         _pick(none[0], none[0], empty[0], layout.data[:0], 0, 1.0, 1.0, none[0], none[0], empty[0])
         self._access.combine(Slots(none, none, empty, np.zeros((1, layout.nodes), complex)))
@@ -46,7 +48,8 @@ class Meter:
         """Give the Kalman measurement of the steps from `first` on, which the frame's `slots`
         carry. `arrivals` [nodes] are each node's channel times its gain, h g.
 
-        Also gives the correlation of the drift from step to step, and why the steps are erased.
+        Also gives the correlation of the effective gain's error from step to step, and the cause if
+        the steps are erased.
         """
         layout, frame, count = self._layout, heard.demodulated, len(slots)
         if frame is None:
@@ -90,10 +93,10 @@ class Meter:
     def _leave_out_missing(
         self, heard: Reception, reports: Reports, each: Complex, gain: Complex, error: Real
     ) -> None:
-        """Take a node out of the steps that it had no reading for, and so sent nothing in.
+        """Remove each node's share from the steps in which it had no reading, and so sent nothing.
 
-        This changes the arrivals `each` [steps, nodes], the effective `gain` [steps] and its
-        `error`.
+        The arrivals `each` [steps, nodes], the effective `gain` [steps] and the variance `error`
+        [steps] are changed in place.
         """
         for i, report in reports.items():
             if report.missing and heard.locks[i]["state"] >= State.FOLLOWING:
@@ -109,11 +112,12 @@ class Meter:
 
 
 def _why_no_data(heard: Reception) -> Erasure:
-    """The reason why no node sent data in a frame that was received cleanly."""
+    """Give the reason why no node sent data in a frame that was received cleanly."""
     locked = heard.locks[heard.locks["state"] == State.LOCKED]
     if not len(locked):
         return heard.trouble
-    # A node that is given power, and reports a gain of zero, had nothing to send.
+    # If no data arrived although a node obeyed a command that gave it power, the node had no
+    # reading to send.
     powered = locked["told"]["gain"] != 0
     obeyed = locked["sent"]["basis"] >= locked["told"]["basis"]
     if (locked["sensor_down"] | (powered & obeyed)).any():
@@ -129,9 +133,11 @@ def _add_predictions(
     received: Complex,
     gain: Complex,
 ) -> float:
-    """Add back to `received` [steps] the predictions that the nodes subtracted.
+    """Add back to `received` [steps] the predictions of theta that the nodes subtracted before
+    sending.
 
-    Gives the mean square of the differences that the nodes sent, which a gain's error multiplies.
+    Gives the mean square of the differences that the nodes sent. An error in the effective gain is
+    multiplied by those differences, and not by theta.
     """
     used = {i: r.prediction for i, r in sorted(reports.items()) if r.prediction}
     if not used:
@@ -175,15 +181,17 @@ def _ends(
         after_error += power * tracker.error
         apart += power * tracker.size.value**2
         wandering += power * tracker.size.value**2 * tracker.wander.white
-        # Fading bends the gain's path, and so does a phase that the commands do not hold still.
+        # `bending` is the variance by which the effective gain departs from a straight line within
+        # a frame. Fading adds to it, and so does any rotation that the commands do not cancel.
         turn, fading = (tracker.phase.rate + sent.rate) * dt, tracker.wander.fading
         bending += power * (tracker.size.value**2 * turn**4 / 16)
         bending += power * tracker.wander.power * fading * dt**3 / 3
         common = min(common, tracker.wander.white / 2)
     power = abs(after) ** 2
     floor = MODEL_ERROR * power
-    # The fusion center's own crystal turns all the nodes together. It cannot be seen apart from
-    # the nodes' crystals, so it is taken to wander as much as the steadiest of them.
+    # The phase noise of the fusion center's own crystal rotates all the nodes together. It cannot
+    # be measured apart from the nodes' phase noise, so it is taken to be as large as that of the
+    # steadiest node's crystal.
     wander = (wandering + (power - apart) * common) * dt + bending
     early, late = (before, before_error + floor), (after, after_error + floor)
     return present, reported, confirmed, wander, floor, early, late

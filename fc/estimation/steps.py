@@ -21,8 +21,8 @@ from testbed.recording.erasure import Erasure
 
 Predictions = dict[int, Prediction]
 
-# NODE_RESULT describes one node at the middle of a frame's data, in the paper's units. The run's
-# log has the same fields, except for `cut`.
+# NODE_RESULT is the record that describes one node at the middle of a frame's data, in the paper's
+# units. The run's log has the same fields, except for `cut`.
 NODE_RESULT = record(
     channel=complex,
     channel_rate=float,  # the rate of the channel's phase, in rad/s
@@ -35,7 +35,7 @@ NODE_RESULT = record(
 
 
 class FrameResult(NamedTuple):
-    """One frame's Kalman steps, with all that the run's log says of the frame."""
+    """One frame's Kalman steps, with everything else that the run's log stores about the frame."""
 
     frame: int
     time: float  # seconds from step 0 to the middle of the data
@@ -46,9 +46,10 @@ class FrameResult(NamedTuple):
     erasure: Erasure  # why the steps have no measurement, if they have none
     coherence: float  # the estimated coherence; NaN with no data or orthogonal access
     nodes: Table  # [nodes] of NODE_RESULT
-    sent_variance: float  # the variance of what the nodes were to send, less their noise
-    energy: list[float]  # [nodes]: the energy reported since the last step; NaN if unknown
-    delay: float = math.nan  # the age in seconds of the oldest pilots that steered this frame
+    sent_variance: float  # the variance of what the nodes were to send, without sensor noise
+    energy: list[float]  # [nodes]: transmit energy reported since the last step; NaN if unknown
+    # `delay` is the feedback delay in s, from the oldest pilots behind this frame's gains.
+    delay: float = math.nan
     infeasible: bool = False  # The power limits did not allow the target MSE.
     antennas: Complex | None = None  # each antenna's channels and combiners, if there are several
 
@@ -58,15 +59,17 @@ class FrameResult(NamedTuple):
 
 
 class Estimation:
-    """Measures each frame's steps, and puts them through the filter."""
+    """Turns each received frame into measurements, and runs the Kalman filter on them."""
 
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception, live: bool) -> None:
-        """Prepare the filter and the meter. `idle` is a reception with no nodes in it, on which the
-        kernels are compiled."""
+        """Prepare the Kalman filter and its measurements.
+
+        `idle` is a Reception with no nodes in it, on which the kernels are compiled.
+        """
         self._experiment, self._layout = experiment, layout
         self.filter = Filter(experiment, layout.duration if live else None)
         self.steps = 0  # the number of steps that have been taken
-        self._last_erasure = (-1, Erasure.NONE)  # the last erased frame, and the reason
+        self._last_erasure = (-1, Erasure.NONE)  # the last erased frame, and why it was erased
         self._meter = Meter(experiment, layout, idle)
         self._frame = layout.pilot_lag, float(layout.air.carrier)
         _describe(idle.locks[:0], 1.0, *self._frame, np.empty(0, NODE_RESULT), np.empty(0, complex))
@@ -76,14 +79,16 @@ class Estimation:
         return self.steps == self._experiment.steps
 
     def prediction(self) -> Prediction:
-        """The Kalman filter's state after the last step."""
+        """Give the Kalman filter's state after the last step, from which theta can be predicted."""
         kalman = self.filter.kalman
         x, alpha = kalman.estimate, kalman.alpha
         parts = (x.real, x.imag), kalman.mse, (alpha.real, alpha.imag), kalman.variance
         return Prediction(self.steps - 1, *parts)
 
     def slots_of(self, since: int) -> Ints:
-        """The slots that carry steps, in the frame that comes `since` frames after step 0's."""
+        """Give the indices of the slots that carry steps, in the frame that is `since` frames after
+        the frame of step 0.
+        """
         (first, slots), last = self._layout.steps_in(since), self._experiment.steps
         return slots if last is None else slots[: last - first]
 
@@ -103,8 +108,8 @@ class Estimation:
         )
         measurement, persistence, erasure = self._meter(heard, kalman, first, slots, arrivals)
         self.steps = first + len(slots)
-        # Commands that were computed during an erasure give the nodes no power. A frame that they
-        # erase is put down to the cause of that earlier erasure.
+        # Commands that were computed during an erased frame give the nodes no power, which erases a
+        # later frame. The later erasure is counted under the cause of the earlier one.
         if erasure is Erasure.NO_POWER and 0 <= oldest <= self._last_erasure[0]:
             erasure = self._last_erasure[1]
         elif erasure not in (Erasure.NONE, Erasure.NO_POWER):
@@ -138,8 +143,9 @@ def _describe(
     """Fill in `nodes` (NODE_RESULT records) from the locks, and `arrivals` with each node's channel
     times its gain.
 
-    Gives the coherence of the arrivals, the oldest frame whose pilots steered any node, and the
-    basis of the commands for this frame. The last two are -1 where there is none.
+    Gives the coherence of the arrivals, the oldest frame from whose pilots any node's applied
+    command was computed, and the frame from whose pilots this frame's commands were computed. The
+    last two are -1 where there is none.
     """
     total, most, oldest, basis = 0j, 0.0, -1, -1
     for i, lock in enumerate(locks):
@@ -160,7 +166,8 @@ def _describe(
             continue
         if told.known and sent.basis == told.basis and told.gain != 0 and sent.gain != 0:
             node.cut = 1 - abs(sent.gain) / abs(told.gain)
-        # The data lies between the last frame's pilots and this one's.
+        # The channel at the time of the data is interpolated between the last frame's pilots and
+        # this frame's.
         rate, share = tracker.phase.rate, pilot_lag / tracker.dt
         early = lock.before * cmath.rect(share, rate * (tracker.dt - pilot_lag))
         late = tracker.channel * cmath.rect(1 - share, -rate * pilot_lag)

@@ -5,5 +5,5 @@
 They are imported at the first solve, so code that only describes a network does not wait for numba.
 """
 
-# These numbers tell `solve` which problem to solve.
+# These four numbers name the allocation problems, and tell a kernel's `solve` which to solve.
 FOR_CAPS, FOR_TOTAL, LEAST_TOTAL, LEAST_PEAK = range(4)

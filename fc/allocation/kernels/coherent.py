@@ -23,10 +23,12 @@ MAX_STEPS = 300  # the limit on a search's steps; it usually takes about five
 
 @kernel
 def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> None:
-    """Solve each network for `goal`, which is a total power or an SNR.
+    """Solve one allocation problem for each network, and write the sensors' amplitudes into
+    `networks`. `goal` is a total power or an SNR, and `w` is the receiver's noise variance.
 
-    If the caps put the goal out of reach, the answer is the amplitudes of greatest SNR. `best`
-    [2, draws] is filled with that greatest SNR, and with the largest amplitude that it needs.
+    If the sensors' limits put the goal out of reach, the answer is the amplitudes of greatest SNR.
+    `best` [2, draws] is filled with that greatest SNR, and with the largest amplitude that it
+    needs.
     """
     for row in range(len(networks)):
         sensors = networks[row]
@@ -43,18 +45,20 @@ def solve(problem: int, networks: Any, w: float, goal: float, best: Real) -> Non
 
 @kernel
 def best_for_caps(sensors: Any, w: float, peak: float) -> None:
-    """Equation (10): the greatest SNR with each amplitude at most min(cap, peak). Here lam = 0.
+    """Set the sensors' amplitudes for the greatest SNR, with each at most its own cap and `peak`.
+    This is the paper's problem (10), in which power has no price (lam = 0).
 
     Every sensor starts at its cap. A sensor is set free if mu c / r is below its cap, which lowers
-    mu and may free others. The loop ends when mu no longer falls.
+    the shared level mu and may free others. The loop ends when mu no longer falls.
     """
     mu = inf
     while True:
         signal, noise = 0.0, w
         for s in sensors:
             cap = s.cap if s.cap < peak else peak
-            # A sensor that is within rounding of its cap is set free too. Its cap may be so high
-            # that the other sensors' terms would be lost in the rounding of the sums.
+            # A sensor whose best amplitude is within rounding of its limit (`cap`) is treated as
+            # below that limit. The limit may be so high that, if it entered the sums, the other
+            # sensors' terms would be lost in rounding.
             if cap * s.r < mu * (1 - ROUNDING) * s.c:
                 signal += s.c * cap
                 noise += s.r * cap * cap
@@ -66,10 +70,10 @@ def best_for_caps(sensors: Any, w: float, peak: float) -> None:
 
 @kernel
 def best_for_total(sensors: Any, w: float, total: float) -> None:
-    """Equation (2): the greatest SNR for a total power.
+    """Set the sensors' amplitudes for the greatest SNR at a total power: the paper's problem (2).
 
-    If no cap binds, lam = w / total, which gives equation (4). Otherwise a search finds the lam at
-    which the sensors spend the total.
+    If no sensor is at its limit, the Lagrange multiplier lam is w / total, which gives equation
+    (4). Otherwise a search finds the lam at which the sensors spend the total.
     """
     lam = w / total
     mu = sqrt(total / _sums(sensors, w, 0.0, lam)[3])
@@ -78,8 +82,9 @@ def best_for_total(sensors: Any, w: float, total: float) -> None:
         for count in range(MAX_STEPS):
             mu, a, q, v2, v3 = _at_price(sensors, w, lam, mu)
             miss = _outcome(sensors, w)[1] / total - 1
-            # `left` is the power that the capped sensors leave for the free ones. With the mu that
-            # spends it, the optimum has a mu + lam left = q. The guess is Newton's step on that.
+            # `left` is the power that remains for the sensors below their limits. With the level mu
+            # that spends `left`, the optimum satisfies a mu + lam left = q. `guess` is Newton's
+            # step on that equation towards the Lagrange multiplier lam.
             left = mu * mu * v2 - miss * total
             signal = a * sqrt(left / v2)
             guess = lam - (signal + lam * left - q) / (signal * v3 / v2 + left)
@@ -94,14 +99,15 @@ def best_for_total(sensors: Any, w: float, total: float) -> None:
 
 @kernel
 def least_total(sensors: Any, w: float, beta: float) -> None:
-    """Equation (24): the least total power that gives an SNR of beta.
+    """Set the sensors' amplitudes for the least total power that gives the SNR `beta`: the paper's
+    problem (24).
 
-    If no cap binds, lam solves sum c^2 / (r + lam) = beta. Otherwise a search finds the lam at
-    which the SNR is beta.
+    If no sensor is at its limit, the Lagrange multiplier lam solves sum c^2 / (r + lam) = beta.
+    Otherwise a search finds the lam at which the SNR is beta.
     """
-    # The reciprocal of sum c^2 / (r + lam) is concave in lam, so Newton's method cannot overshoot
-    # if it starts below the root. The lam at which the best sensor alone gives beta is such a
-    # start.
+    # Newton's method for the Lagrange multiplier lam starts at the value for which the best sensor
+    # alone gives the SNR beta. That value is below the root, and the reciprocal of sum c^2 / (r +
+    # lam) is concave in lam, so the method cannot overshoot.
     lam = v2 = 0.0
     for s in sensors:
         if s.c * s.c / beta - s.r > lam:
@@ -118,7 +124,9 @@ def least_total(sensors: Any, w: float, beta: float) -> None:
             mu, a, _q, v2, v3 = _at_price(sensors, w, lam, mu)
             snr = _outcome(sensors, w)[0]
             miss = snr / beta - 1
-            fall = 2 * lam * (mu * v2 * v2 + a * v3) / (a + 2 * lam * mu * v2)  # -dSNR / dlam
+            # `fall` is the rate at which the SNR falls as the Lagrange multiplier rises, -dSNR /
+            # dlam.
+            fall = 2 * lam * (mu * v2 * v2 + a * v3) / (a + 2 * lam * mu * v2)
             guess = lam + miss * snr / fall  # Newton's step on 1 / SNR
             lam, low, high, done = _narrow(lam, miss, guess, low, high, count)
             if done:
@@ -127,13 +135,15 @@ def least_total(sensors: Any, w: float, beta: float) -> None:
 
 @kernel
 def least_peak(sensors: Any, w: float, beta: float) -> None:
-    """Equation (34): the least peak amplitude at which `best_for_caps` gives an SNR of beta.
+    """Set the sensors' amplitudes for the least peak amplitude that gives the SNR `beta`: the
+    paper's problem (34).
 
-    The search is over x = 1 / peak.
+    The search is over x = 1 / peak, and calls `best_for_caps` for each trial peak.
     """
     x = 0.0
     for s in sensors:
-        x += s.c / sqrt(beta * w)  # 1 / peak if no sensor had noise or a cap
+        # The search starts from x = 1 / peak as it would be if no sensor had noise or a limit.
+        x += s.c / sqrt(beta * w)
     low, high = 0.0, x
     for count in range(MAX_STEPS):
         peak = 1 / x
@@ -146,8 +156,9 @@ def least_peak(sensors: Any, w: float, beta: float) -> None:
                 a, q = a + s.c * s.u, q + s.r * s.u * s.u
             else:
                 rest -= s.c * s.c / s.r
-        # As long as the same sensors are at the peak, at their caps and free, the SNR is beta when
-        # (a + b peak)^2 = rest (q + p peak^2). The guess is the root of that quadratic.
+        # `guess` is the next value of 1 / peak. As long as the same sensors stay at the peak, at
+        # their own limits and below both, the SNR is beta when (a + b peak)^2 = rest (q + p
+        # peak^2), so the guess comes from that quadratic's root.
         short = rest * q - a * a
         guess = (a * b + sqrt(a * b * a * b + (b * b - rest * p) * short)) / short
         miss = _outcome(sensors, w)[0] / beta - 1
@@ -158,7 +169,8 @@ def least_peak(sensors: Any, w: float, beta: float) -> None:
 
 @kernel
 def _at_price(sensors: Any, w: float, lam: float, mu: float) -> tuple[float, ...]:
-    """Set the best amplitudes for the price lam. Returns mu, and a, q, v2 and v3 of `_sums`.
+    """Set the sensors' best amplitudes for the Lagrange multiplier `lam` of the total power. Gives
+    their shared level mu, and the sums a, q, v2 and v3 that `_sums` describes.
 
     mu solves lam v2 mu^2 + a mu = q, and the search for it starts at the given `mu`. The left side
     minus the right rises with mu, and the sums change only where a sensor meets its cap.
@@ -170,7 +182,9 @@ def _at_price(sensors: Any, w: float, lam: float, mu: float) -> tuple[float, ...
         mu = 2 * q / (a + sqrt(a * a + 4 * lam * v2 * q))
         if mu > above:
             low = above
-        elif mu < below * (1 + ROUNDING):  # the margin is explained in `best_for_caps`
+        # The margin ROUNDING treats a sensor that is within rounding of its limit as below it.
+        # `best_for_caps` gives the reason.
+        elif mu < below * (1 + ROUNDING):
             high = below
         else:
             break
@@ -187,16 +201,21 @@ def _at_price(sensors: Any, w: float, lam: float, mu: float) -> tuple[float, ...
 
 @kernel
 def _sums(sensors: Any, w: float, mu: float, lam: float) -> tuple[float, ...]:
-    """The sums a, q, v1, v2 and v3 at a level and a price, and the range of mu in which they hold.
+    """Give the sums over the sensors (a, q, v1, v2, v3) that the solvers need at the level `mu` and
+    the Lagrange multiplier `lam`, and the range of mu in which the same sensors are at their
+    limits.
 
-    a is the signal of the capped sensors, and q is their noise plus w. v1, v2 and v3 are the sums
-    of c^2 / (r + lam)^k over the free sensors, for k = 1, 2 and 3. At mu = 0 every sensor is free.
+    a is the signal of the sensors at their limits, and q is their noise plus w. v1, v2 and v3 are
+    the sums of c^2 / (r + lam)^k over the other sensors, for k = 1, 2 and 3. At mu = 0 no sensor is
+    at its limit.
     """
     a, q, v1, v2, v3, below, above = 0.0, w, 0.0, 0.0, 0.0, 0.0, inf
     for s in sensors:
         cheapness = 1 / (s.r + lam)
         v = s.c * cheapness
-        meets_cap = s.cap / v  # NaN for a sensor that is left out, which then adds nothing
+        # `meets_cap` is the level mu at which the sensor reaches its limit. It is NaN for a sensor
+        # that is left out, which then adds nothing to the sums.
+        meets_cap = s.cap / v
         if meets_cap < mu:
             a, q = a + s.c * s.cap, q + s.r * s.cap * s.cap
             below = meets_cap if meets_cap > below else below
@@ -208,7 +227,10 @@ def _sums(sensors: Any, w: float, mu: float, lam: float) -> tuple[float, ...]:
 
 @kernel
 def _set_amplitudes(sensors: Any, mu: float, lam: float, peak: float) -> bool:
-    """u = min(cap, peak, mu c / (r + lam)). Returns whether a cap or the peak binds."""
+    """Set each sensor's amplitude to u = min(cap, peak, mu c / (r + lam)).
+
+    Gives whether any sensor is held back by its limit `cap` or by `peak`.
+    """
     held = False
     for s in sensors:
         u, cap = mu * s.c / (s.r + lam), s.cap if s.cap < peak else peak
@@ -219,7 +241,7 @@ def _set_amplitudes(sensors: Any, mu: float, lam: float, peak: float) -> bool:
 
 @kernel
 def _outcome(sensors: Any, w: float) -> tuple[float, float, float]:
-    """The SNR of equation (3), the total power and the greatest amplitude."""
+    """Give the SNR, the total power and the greatest amplitude, for the sensors' amplitudes."""
     signal, noise, total, peak = 0.0, w, 0.0, 0.0
     for s in sensors:
         signal += s.c * s.u
@@ -233,9 +255,10 @@ def _outcome(sensors: Any, w: float) -> tuple[float, float, float]:
 def _narrow(
     x: float, miss: float, guess: float, low: float, high: float, count: int
 ) -> tuple[float, float, float, bool]:
-    """One step towards the root of a falling function that is `miss` at x.
+    """Take one step of a bracketed search for the root of a falling function, whose value at `x` is
+    `miss`.
 
-    Returns the next x, the new bracket, and whether x was near enough to the root. The next x is
+    Gives the next x, the new bracket, and whether x was near enough to the root. The next x is
     `guess` if that lies inside the bracket. From the ninth step on, every second step bisects
     instead, so that a search always ends.
     """

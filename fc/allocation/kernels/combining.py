@@ -28,10 +28,10 @@ _WORTH_A_JUMP = 1.02
 def best_combiners(
     arrivals: Complex, sensor_noise: Real, fc_noise: Real, combiners: Complex
 ) -> None:
-    """Set `combiners` [draws, antennas] to those of greatest SNR. The receiver's noise is white,
-    with the variance `fc_noise` [draws].
+    """Set `combiners` [draws, antennas] to the antenna weights of greatest SNR in each draw.
 
-    `arrivals` [draws, antennas, sensors] are each h g, and `sensor_noise` is [draws, sensors].
+    `arrivals` [draws, antennas, sensors] are each channel times its gain, and `sensor_noise` is
+    [draws, sensors]. The receiver's noise is white, with the variance `fc_noise` [draws].
     """
     for row in range(len(arrivals)):
         noise = np.zeros((arrivals.shape[1], arrivals.shape[1]), np.complex128)
@@ -42,13 +42,11 @@ def best_combiners(
 
 @kernel
 def best_combiner(arrivals: Complex, sensor_noise: Real, noise: Complex, combiner: Complex) -> None:
-    """Set `combiner` [antennas] to the one of greatest SNR.
+    """Set `combiner` [antennas] to the antenna weights of greatest SNR, at unit length.
 
-    Set `combiner` [antennas] to (B diag(s) B^H + R)^-1 B 1, scaled to unit length.
-
-    B [antennas, sensors] is `arrivals`, s is `sensor_noise`, and R [antennas, antennas] is the
-    covariance of the receiver's `noise`, which is overwritten. If nothing arrives, `combiner` is
-    left as it is.
+    The weights are (B diag(s) B^H + R)^-1 B 1. B [antennas, sensors] is `arrivals`, s is
+    `sensor_noise`, and R [antennas, antennas] is the covariance of the receiver's `noise`, which is
+    overwritten. If nothing arrives, `combiner` is left as it is.
     """
     antennas, sensors = arrivals.shape
     total = np.zeros(antennas, np.complex128)
@@ -65,11 +63,12 @@ def best_combiner(arrivals: Complex, sensor_noise: Real, noise: Complex, combine
 
 @kernel
 def for_weakest(channels: Complex, needs: Real, combiner: Complex) -> None:
-    """Move `combiner` [antennas] to the one that makes the weakest sensor strongest.
+    """Set `combiner` [antennas] to the antenna weights u that make the weakest sensor strongest.
 
-    It maximises the least |u^H h| / need over `channels` [antennas, sensors] and `needs` [sensors].
-    A sensor with no need or no channel is ignored. The problem has local optima, so several starts
-    are tried, but the present combiner is followed unless another is clearly better.
+    The weights maximise the least |u^H h| / need over `channels` [antennas, sensors] and `needs`
+    [sensors]. A sensor with no need or no channel is ignored. The problem has local optima, so
+    several starts are tried, but the result from the present weights is kept unless another is
+    clearly better.
     """
     antennas, count = len(channels), 0
     rows = np.empty((len(needs), antennas), np.complex128)
@@ -86,7 +85,8 @@ def for_weakest(channels: Complex, needs: Real, combiner: Complex) -> None:
         for a in range(antennas):
             rival[a] = 0
         for i, row in enumerate(rows):
-            # The irrational factor gives the sensors unrelated phases, which differ with the start.
+            # Each starting combiner is a sum of the sensors' channels with pseudo-random phases.
+            # The factor 2.399963, the golden angle, makes those phases differ from start to start.
             turn = cmath.rect(1 / math.sqrt(_inner(row, row).real), 2.399963 * i * (i + start))
             for a in range(antennas):
                 rival[a] += row[a] * turn
@@ -100,7 +100,8 @@ def for_weakest(channels: Complex, needs: Real, combiner: Complex) -> None:
 
 @kernel
 def _raise_weakest(rows: Complex, combiner: Complex) -> float:
-    """Improve a unit `combiner` for the channels `rows` [sensors, antennas]. Gives min |u^H h|.
+    """Improve the unit-length antenna weights `combiner` in place, to raise the weakest sensor's
+    amplitude min |u^H h|, and give that amplitude. `rows` [sensors, antennas] are the channels h.
 
     With the phase of each u^H h held, the shortest u for which every such amplitude is 1 or more is
     a convex problem. Hildreth's method solves it by adjusting one multiplier at a time.
@@ -134,7 +135,9 @@ def _raise_weakest(rows: Complex, combiner: Complex) -> float:
 
 @kernel
 def _weakest(rows: Complex, combiner: Complex) -> float:
-    """The least |u^H h| over the channels `rows` [sensors, antennas]."""
+    """Give the weakest sensor's amplitude, min |u^H h|, for the antenna weights u in `combiner` and
+    the channels h in `rows` [sensors, antennas].
+    """
     least = math.inf
     for row in rows:
         least = min(least, abs(_inner(combiner, row)))

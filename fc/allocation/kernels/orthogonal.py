@@ -59,9 +59,10 @@ def water_fill(sensors: Any, w: float, goal: float, goal_is_snr: bool) -> None:
         else:
             high = level
 
-    # Inside the bracket p is linear in the level, and the SNR and 1 / (r p + w) are linear in
-    # 1 / level. Interpolating between its two ends is therefore exact. That also holds for a
-    # noiseless sensor, whose power jumps from 0 to its cap at one level.
+    # The amplitudes are interpolated between the two ends of the bracket around the water level.
+    # That is exact, because inside the bracket each power p is linear in the level, and the SNR and
+    # 1 / (r p + w) are linear in 1 / level. It also holds for a noiseless sensor, whose power jumps
+    # from 0 to its limit at one level.
     over = _filled(sensors, w, high, goal_is_snr) - goal
     under = goal - _filled(sensors, w, low, goal_is_snr)
     for s in sensors:
@@ -73,7 +74,8 @@ def water_fill(sensors: Any, w: float, goal: float, goal_is_snr: bool) -> None:
 
 @kernel
 def least_peak(sensors: Any, w: float, beta: float) -> None:
-    """Find the peak at which the powers p = min(cap^2, peak) give an SNR of beta.
+    """Set the sensors' amplitudes for the least peak power that gives the SNR `beta`. Each sensor
+    sends at that peak, or at its own limit if that is lower.
 
     The SNR is concave in the peak, so Newton's method rises from 0 and cannot overshoot.
     """
@@ -113,7 +115,7 @@ def _power(s: Any, w: float, level: float) -> Any:
 
 @kernel
 def _corners(s: Any, w: float) -> tuple[float, float]:
-    """The level at which a sensor begins to get power, and the level at which it meets its cap.
+    """Give the water-filling levels at which a sensor begins to get power and reaches its limit.
 
     The 1e-15 keeps the two apart for a noiseless sensor, since `_power` divides by their distance.
     """

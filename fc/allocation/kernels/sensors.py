@@ -17,19 +17,20 @@ import numpy as np
 from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 
-# A noiseless sensor is solved as one with this much noise, and a missing limit as this much power.
-# Both are too extreme to change a result, and they keep 0 / 0 and inf - inf out of the formulas.
+# The solvers give a noiseless sensor the noise NOISELESS, and a sensor with no limit the power
+# limit UNLIMITED. Both values are too extreme to change a result, and they keep 0 / 0 and inf - inf
+# out of the formulas.
 NOISELESS = 1e-70
 UNLIMITED = 1e44
-DEAD = 1e-40  # a weaker channel is treated as zero, because its powers would underflow
+DEAD = 1e-40  # a channel of lower magnitude is treated as zero, as its powers would underflow
 
 SENSOR = np.dtype(
     [
-        ("c", float),  # signal per unit amplitude; 0 for a sensor that is left out
+        ("c", float),  # the signal received for a transmit amplitude of 1; 0 if it is left out
         ("r", float),
-        ("cap", float),  # the greatest amplitude; 0 for a sensor that is left out
+        ("cap", float),  # the sensor's greatest transmit amplitude; 0 if it is left out
         ("u", float),  # the sensor's amplitude, sqrt(power), which a solver fills in
-        ("unit_gain", complex),  # the gain at u = 1: conj(h) / (|h| sqrt(D))
+        ("unit_gain", complex),  # the gain that spends a power of 1: conj(h) / (|h| sqrt(D))
     ]
 )
 
