@@ -34,7 +34,8 @@ Only for fc.antennas: 2, on the fusion center's radio (Rev C or D, firmware v0.3
 8. Connect the second antenna to RX2, a u.FL socket inside the case. If `testbed check` still
    finds one receiver, the radio is a Rev B, or its bootloader or firmware ignores the settings.
 """
-# The values that config.txt may hold. They are restricted, as the radio evaluates them in a shell.
+# The pattern of the values that a Pluto's config.txt may hold. They are restricted, because the
+# radio evaluates them in a shell.
 _HARMLESS = re.compile(r"([a-z0-9][a-z0-9.-]{0,62})?")
 
 EXTERNAL_CLOCK = f"""\
@@ -56,7 +57,8 @@ fw_setenv refclk_source internal
 fw_setenv ad936x_ext_refclk_override
 """
 
-# The boot script of firmware v0.32 reads `compatible`, and later ones `attr_name` and `attr_val`.
+# The script sets the chip's type in both of two ways, because the boot script of firmware v0.32
+# reads `compatible`, and later ones read `attr_name` and `attr_val`.
 TWO_RECEIVERS = """\
 #!/bin/sh
 # Run on the radio (Rev C or D, firmware v0.32 or later), then reboot it.
@@ -138,12 +140,17 @@ def _write_new(path: Path, data: bytes) -> None:
         with file:
             file.write(data)
     except OSError as error:
-        path.unlink()  # half a config.txt would erase settings on the radio
+        # A partly written file is removed, because half a config.txt would erase settings on the
+        # radio.
+        path.unlink()
         raise RunError(f"{path}: could not be written: {error.strerror}") from None
 
 
 def config_text(radio: Radio) -> str:
-    """A radio's config.txt. It has every key, as the radio erases any that the file leaves out."""
+    """Give the text of a radio's config.txt.
+
+    It has every key, because the radio erases any setting that the file leaves out.
+    """
     sections: dict[str, dict[str, object]] = {
         "NETWORK": {
             "hostname": radio.hostname,

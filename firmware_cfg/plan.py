@@ -13,7 +13,8 @@ from testbed.inputs.text import shown
 from testbed.radio.uri import check_uri, split_address
 
 _PRIVATE = [IPv4Network(net) for net in ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")]
-# Home routers use 192.168.0 and .1, and a Pluto that is not provisioned yet uses 192.168.2.
+# The addresses that radios may be given. They begin at 192.168.3, because home routers use
+# 192.168.0 and 192.168.1, and a Pluto that is not provisioned yet uses 192.168.2.
 _POOL = [f"192.168.{k}.1" for k in range(3, 255)] + [f"10.213.{k}.1" for k in range(256)]
 _HOSTNAME_OF_URI = re.compile(r"([a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?)\.local\.?")
 
@@ -27,7 +28,7 @@ class Radio:
     label: str  # the name of the radio's folder, in lower-case ASCII
     hostname: str
     address: IPv4Address
-    note: str  # why the address in `uri` was not kept; else empty
+    note: str  # why the address in the radio's URI could not be kept, or "" if it could
 
     @property
     def subnet(self) -> IPv4Network:
@@ -69,16 +70,21 @@ def _host(name: str, uri: str | None) -> str:
 
 
 def _label(name: str) -> str:
-    """A name in the letters, digits and hyphens that are safe in a folder's name and a hostname."""
+    """Reduce a name to the letters, digits and hyphens that are safe in a folder's name and a
+    hostname.
+    """
     letters = unicodedata.normalize("NFKD", name.casefold()).encode("ascii", "ignore").decode()
     label = "-".join(re.findall("[a-z0-9]+", letters))[:40].rstrip("-") or "node"
-    # Windows reserves these names for devices.
+    # Names such as "con" and "com1" get a prefix, because Windows reserves them for devices.
     is_reserved = re.fullmatch("con|prn|aux|nul|(com|lpt)[0-9]", label)
     return f"node-{label}" if is_reserved else label
 
 
 def _distinct(words: list[str], first: list[int] | None = None) -> list[str]:
-    """The words, with -2, -3, ... added to repeats. Those at the indexes `first` have priority."""
+    """Make `words` unique by adding -2, -3 and so on to repeats.
+
+    The words at the indexes `first` have the first claim to stay unchanged.
+    """
     owners: dict[str, int] = {}
     for index in [*(first or []), *range(len(words))]:
         owners.setdefault(words[index], index)
@@ -93,7 +99,10 @@ def _distinct(words: list[str], first: list[int] | None = None) -> list[str]:
 
 
 def _addresses(hosts: list[str]) -> tuple[list[IPv4Address], list[str]]:
-    """Give each radio's address, and a note for each on why the one in `hosts` was not kept."""
+    """Choose an IPv4 address for each radio, keeping the one in `hosts` where it is usable.
+
+    Also gives a note for each radio, which says why its address was not kept, or is empty.
+    """
     kept: dict[int, IPv4Address] = {}
     taken: set[IPv4Network] = set()
     notes = [""] * len(hosts)

@@ -16,8 +16,8 @@ from testbed.link.messages import Load, Report, Steer, Values
 from testbed.payload import Prediction, payload_of
 from testbed.radio.capabilities import PLUTO, Capabilities
 
-# Data is dithered if its precoded pilots, which lie some 11 dB above it, are under so many steps of
-# the DAC.
+# A frame's data is dithered if the amplitude of its precoded pilots is under `_FAINT` steps of the
+# DAC. The data itself lies some 11 dB below those pilots.
 _FAINT = 32
 _DITHER_PERIOD = 8191  # samples after which the dither repeats
 
@@ -26,7 +26,7 @@ class Data(NamedTuple):
     """What a node sends in the data slots of one frame."""
 
     gain: complex  # the gain applied: the commanded one, or less to keep within the limits
-    values: Complex  # [steps], before the gain; zero where a reading is missing
+    values: Complex  # the observations [steps] before the gain; zero where one is missing
     missing: tuple[int, ...] = ()  # the steps whose readings are missing
 
 
@@ -43,8 +43,8 @@ class Sender:
         self._has_gaps = bool(process.readings or process.source or self._node.sensor)
         self._full_scale = layout.full_scale(self._node.power_limit)
         self._excess = Excess(layout.step_rate)
-        # Only a live sensor needs a limit on the energy in each second. The power of any other
-        # source is known beforehand, so its limit is kept on the mean.
+        # Only a live sensor gets a limit on its energy in each second. The power of any other
+        # source is known beforehand, so its power limit is kept on the mean over the run.
         is_live = self._node.sensor and not process.readings
         self._window = EnergyWindow(self._node.power_limit, layout) if is_live else None
 
@@ -53,7 +53,7 @@ class Sender:
     ) -> Data:
         """Give the gain and the values that the node sends in the `count` steps from `first` on.
 
-        The steps' frame begins at the node's sample `index`.
+        `index` is the node's sample at which the frame with those steps begins.
         """
         values = self._source.take(first, count)
         missing: tuple[int, ...] = ()
@@ -74,8 +74,8 @@ class Sender:
             square = float(np.vdot(values, values).real)
             power = self._excess.power(expected, square, count - len(missing))
         gain = limited(gain, self._node.power_limit, power)
-        # The gain is lowered until the largest value fits the DAC. A clipped value would be wrong
-        # unnoticed, whereas a lower gain is reported.
+        # The gain is lowered until the largest value fits the DAC, because the fusion center is
+        # told of a lower gain, whereas it would not notice a clipped value.
         magnitudes = abs(values)
         peak = max(magnitudes.item(magnitudes.argmax()), self.precoded) if count else self.precoded
         gain = limited(gain, self._full_scale**2 * (1 + 1e-9), peak**2)
@@ -86,7 +86,9 @@ class Sender:
 
 @cache
 def _dither(dac_step: float) -> Complex:
-    """complex64 [_DITHER_PERIOD]: noise that is uniform over one step of the DAC, on I and Q."""
+    """Give dither noise that is uniform over one step of the DAC on I and on Q, as complex64
+    [_DITHER_PERIOD].
+    """
     draws = hashed_uniform((1 << 39) + np.arange(2 * _DITHER_PERIOD)) - 0.5
     return (draws * dac_step).astype(np.float32).view(np.complex64)
 
@@ -114,12 +116,15 @@ class Modulator:
         self.energy = 0.0  # the energy sent in the data slots since the last report
         self.ending = False  # whether the last frame held the run's last step
         self._edges = np.arange(layout.slots + 1.0) * layout.air.slot
-        # `_radians` is j times the phase of a carrier of one cycle a sample. It lists each sample
-        # of one slot, and then the start of each slot.
+        # `_radians` holds j 2 pi n for each sample n of one slot, and then for the first sample of
+        # each slot. Times a frequency in cycles a sample, it gives the exponents of the carrier.
         self._radians = 1j * math.tau * np.append(np.arange(layout.air.slot), self._edges[:-1])
 
     def take(self, message: Load | Values) -> None:
-        """Accept a message that carries part of a vector. A node that tracks ignores it."""
+        """Accept a message that carries part of a vector.
+
+        A node that tracks sends no vectors, so it ignores the message.
+        """
 
     def start_of(self, command: Steer, frame: int) -> float:
         """Give the node's sample index at which `frame` starts, extrapolated from a command's
@@ -134,7 +139,8 @@ class Modulator:
         phase, cycles, turns = self._carrier(command, frame, index, start)
         samples = self._carried(symbols, start - index, command.ratio, cycles, turns)
         if 0 < abs(data.gain) * self._to_dac * self._sender.precoded < self._faint:
-            # The DAC's steps would distort such faint data. Dither turns that into harmless noise.
+            # Dither is added to faint data, because it turns the distortion from the DAC's rounding
+            # into harmless noise.
             count = min(len(samples), layout.silent * layout.air.slot)
             samples[:count] += _dither(self._dac_step)[
                 (frame * 977 + self._node * 131 + np.arange(count)) % _DITHER_PERIOD
@@ -146,10 +152,11 @@ class Modulator:
     def _carrier(
         self, command: Steer, frame: int, index: int, start: float
     ) -> tuple[float, float, float]:
-        """The pre-compensated carrier of a `frame` that starts at the node's sample `start`.
+        """Compute the pre-compensated carrier of a `frame` that starts at the node's sample
+        `start`.
 
-        Gives the pre-compensation's phase in rad at the middle of the data, the carrier's cycles a
-        sample, and its phase in turns at the sample `index`.
+        Gives the pre-compensation's phase in rad at the middle of the data, the carrier's frequency
+        in cycles a sample, and the carrier's phase in cycles at the sample `index`.
         """
         layout, rate = self._layout, command.rate / self._layout.air.sample_rate
         phase = math.remainder(
@@ -178,9 +185,11 @@ class Modulator:
         return samples
 
     def _slot_edges(self, start: float, ratio: float) -> Ints:
-        """[slots + 1]: the samples at which the slots begin, for a frame that begins at `start`.
+        """Give the sample indices [slots + 1] of the slots' edges, for a frame that begins at
+        `start`.
 
-        A correction of the timing moves an edge by a whole sample, and never moves the carrier.
+        A correction of the timing moves an edge by a whole sample, and never changes the carrier's
+        phase.
         """
         edges = np.rint(self._edges * ratio + start).astype(np.int64)
         edges[0] = 0

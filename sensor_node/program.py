@@ -29,27 +29,28 @@ from testbed.usercode.places import definition
 from testbed.usercode.places import describe as describe_error
 from testbed.vectors import Arrays, checked, describe, flatten
 
-WHERE = signal.SIGUSR2  # the signal that makes a program's process write its stack trace
-CALL = struct.Struct("<Q")  # the call's number, which precedes a vector's bytes
+# the signal that makes the process of a user's program write its stack trace
+WHERE = signal.SIGUSR2
+CALL = struct.Struct("<Q")  # the format of a sum's number, which precedes the bytes of its vector
 _LENGTH = struct.Struct("<Q")  # the length that precedes each message on the socket
-_NICENESS = 5  # The program runs at a lower priority than the node's stream.
-_LONGEST_REASON = 1000  # characters of a failure's message that are sent
+_NICENESS = 5  # the `nice` value that keeps a user's program from delaying the node's stream
+_LONGEST_REASON = 1000  # the most characters of a failure's message that are sent
 
 
 class Setup(msgspec.Struct, frozen=True):
     """What a program's process needs to load the user's class."""
 
-    experiment: str  # YAML
+    experiment: str  # the experiment as YAML text
     node: int  # the node's index in the experiment
     search_path: list[bytes]
     user_code: bytes  # the user's pickled code, from `plugins.pack`
 
 
 class Program:
-    """One node's instance of the user's class, and the arrays that it has made last."""
+    """One node's instance of the user's program class, with the arrays that it returned last."""
 
     def __init__(self, experiment: Experiment, node: int) -> None:
-        """Load the class and make the instance. Raises UserCodeError."""
+        """Load the user's class and make the node's instance of it. Raises UserCodeError."""
         self._node, self._seed = node, experiment.seed
         self._make = plugins.load_program(experiment, node)
         self._label = (
@@ -58,8 +59,11 @@ class Program:
         self._call, self._arrays = 0, Arrays()
 
     def obey(self, order: programs.Order) -> tuple[Reply, bytes]:
-        """Carry out one order. Give its reply, and the bytes of the node's vector, which are the
-        call's number and float32 values after `Arrange`, and otherwise empty."""
+        """Carry out one order from the fusion center, and give the reply and the node's vector.
+
+        The vector's bytes are empty except after `Arrange`, when they hold the call's number and
+        the float32 values.
+        """
         try:
             if isinstance(order, Make):
                 return self._made(order), b""
@@ -98,7 +102,10 @@ def failed(reason: object) -> Failed:
 
 
 def send_message(line: socket.socket, *pieces: bytes) -> None:
-    """Send the pieces as one message. They are not joined, as that would hold the GIL for long."""
+    """Send `pieces` over the socket as one message, after their total length.
+
+    The pieces are sent one by one, because joining them would hold the GIL for long.
+    """
     line.sendall(_LENGTH.pack(sum(map(len, pieces))))
     for piece in pieces:
         line.sendall(piece)
@@ -110,7 +117,8 @@ def receive_message(line: socket.socket) -> memoryview:
 
 
 def _receive(line: socket.socket, size: int) -> memoryview:
-    data, filled = np.empty(size, np.uint8).data, 0  # Zeroing would hold the GIL.
+    # The buffer is not filled with zeros, because that would hold the GIL for long.
+    data, filled = np.empty(size, np.uint8).data, 0
     while filled < size:
         if not (count := line.recv_into(data[filled:])):
             raise EOFError
@@ -119,11 +127,16 @@ def _receive(line: socket.socket, size: int) -> memoryview:
 
 
 def main(stack_file: int) -> None:
-    """Serve orders until the socket closes. On a crash or `WHERE`, the stack goes to the file."""
+    """Run a node's program: answer the orders that come on standard input, until that socket
+    closes.
+
+    On a crash or the signal `WHERE`, a stack trace is written to the descriptor `stack_file`.
+    """
     faulthandler.enable(stack_file)
     faulthandler.register(WHERE, stack_file)
     line = socket.socket(fileno=os.dup(0))
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # The user's code reads an empty stdin.
+    # Standard input is replaced by the null device, so that the user's code cannot read the socket.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     forks.withhold(line)
     with suppress(EOFError, ConnectionError):
         setup = programs.decode(receive_message(line), Setup)

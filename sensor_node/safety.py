@@ -9,16 +9,18 @@ from testbed.link.messages import Steer
 SILENT_AFTER = 0.4  # s without a usable command after which a node sends zeros
 POWER_DOWN_AFTER = 2.0  # s without a usable command before a node powers down
 _OLDEST = 0.2  # s by which a command may come after its frame, and still be used
-_FURTHEST = 2.0  # s by which a command may come early, beyond the transmit queue
-POWER_MEMORY = 2.0  # s over which a node averages the power of values not known in advance
+_FURTHEST = 2.0  # s by which a command may be early, beyond the length of the transmit queue
+POWER_MEMORY = 2.0  # s over which a node averages the power of live readings or innovations
 # In the running mean of the innovations' power, one frame counts as at most this many times the
 # mean so far.
 _LARGEST_STEP = 12.0
-_TRUST = 20  # At the start, the model's predicted power has the weight of this many measured steps.
+# The running mean of the innovations' power starts from the predicted power, which is given the
+# weight of this many measured steps.
+_TRUST = 20
 # Over any one second, a live sensor's mean power may be at most this many times its power limit.
 MOST_IN_A_SECOND = 1.25
 _TOLERANCE = 1.01  # a margin on the energy limit, for DAC rounding and a fast crystal
-# This share of a second's energy budget is reserved evenly for the steps still to come.
+# This share of each second's energy budget is reserved for the steps still to come, in equal parts.
 _RESERVE = 0.2
 
 
@@ -40,8 +42,8 @@ class Excess:
         """Give the innovations' power that the node must allow for, which is at least `expected`.
         `square` is the sum of squares of `steps` new innovations, and updates the running ratio."""
         if steps and expected > 0:
-            # A frame's power is capped, so that one jump in the measured quantity does not keep the
-            # gain low for long.
+            # A frame's power is capped before it enters the running mean, so that one jump in the
+            # sensed quantity does not keep the node's gain low for long.
             seen = min(square / steps / expected, _LARGEST_STEP * max(self._ratio, 1.0))
             self._steps += steps
             self._ratio += (seen - self._ratio) * min(1.0, steps / min(self._steps, self._memory))
@@ -49,7 +51,7 @@ class Excess:
 
 
 class EnergyWindow:
-    """Holds the data of any one second to MOST_IN_A_SECOND times the power limit.
+    """Limits a node's mean data power in any one second to MOST_IN_A_SECOND times its power limit.
 
     The energy of a second is the sum of |gain * value|^2 over its steps, divided by the step rate.
     At under one step a second, each step by itself is held to that multiple of the limit. Time is
@@ -63,10 +65,11 @@ class EnergyWindow:
         self._span = _TOLERANCE * layout.air.sample_rate + layout.length
         seconds = self._span / layout.air.sample_rate + layout.duration
         self._most_steps = math.floor(seconds * layout.step_rate) + 1
-        # Without a reserve for each step, a jump would spend the whole budget at once, and the
-        # node would be silent for the rest of that second.
+        # Some energy is reserved for each step, because a jump in the readings would otherwise
+        # spend the whole budget at once, and leave the node silent for the rest of that second.
         self._reserve = _RESERVE * self._budget / self._most_steps
-        self._frames: deque[tuple[int, float, int]] = deque()  # first sample, energy and steps
+        # `_frames` holds the first sample, the energy and the number of steps of each recent frame.
+        self._frames: deque[tuple[int, float, int]] = deque()
         self._energy, self._steps = 0.0, 0  # the total energy and steps of the recent frames
 
     def spend(self, gain: complex, square: float, steps: int, index: int) -> complex:
@@ -88,7 +91,10 @@ class EnergyWindow:
 
 
 def is_current(command: Steer, index: int, layout: Layout) -> bool:
-    """Whether a command names a frame near sample `index`, the next that the node will make."""
+    """Whether a command is neither too old nor too far ahead to use.
+
+    `index` is the next sample that the node will make.
+    """
     air = layout.air
     early = command.start - index
     oldest = max(_OLDEST * air.sample_rate, 4 * layout.length)

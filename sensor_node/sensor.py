@@ -23,7 +23,7 @@ _FIRST_CALL = 3.0  # s that a sensor's first call may take, since its speed is n
 _FASTEST_POLL = 0.001  # s: the shortest pause between two calls of a sensor
 _POLLS_A_STEP = 4
 _CALLS_KEPT, _CALLS_TO_JUDGE = 16, 3
-_RECENT = 0.05  # s after which a reading may be dropped as stale, at the earliest
+_RECENT = 0.05  # s; an unused reading that is younger than this is never dropped as stale
 
 
 class _Reading(NamedTuple):
@@ -33,10 +33,10 @@ class _Reading(NamedTuple):
 
 
 class Sensor:
-    """A Source that polls the user's sensor function in a thread.
+    """A source of observations that polls the user's sensor function in a thread.
 
-    Each reading is used at most once, or the filter would take the same noise for independent
-    noise.
+    Each reading is sent at most once, because the Kalman filter would take the noise of a repeated
+    reading for independent noise.
     """
 
     def __init__(
@@ -84,7 +84,8 @@ class Sensor:
         if not count:
             return values
         fresh = [self._unused.popleft() for _ in range(len(self._unused))]
-        if first != self._next_step:  # After a pause, older readings belong to steps that are gone.
+        # After a pause in sending, old readings are dropped, because their steps have passed.
+        if first != self._next_step:
             oldest = time.monotonic() - max(count * self._step, _RECENT)
             fresh = [reading for reading in fresh if reading.time >= oldest]
         self._next_step, used, record = first + count, min(len(fresh), count), []
@@ -100,7 +101,8 @@ class Sensor:
         self._closed.set()
 
     def _poll(self) -> None:
-        readings, calls = 0, deque[float](maxlen=_CALLS_KEPT)  # the calls' durations in s
+        # `calls` holds the durations of the sensor function's latest calls, in seconds.
+        readings, calls = 0, deque[float](maxlen=_CALLS_KEPT)
         while not self._closed.is_set():
             began = time.monotonic()
             reading = self._reading()
@@ -113,7 +115,9 @@ class Sensor:
                 weight = max(1 / readings, min(1.0, (now - self._state[1]) / POWER_MEMORY))
                 self._mean_square += weight * (abs(reading.value) ** 2 - self._mean_square)
                 self._unused.append(reading)
-            usual = sorted(calls)[-2:][0]  # the second longest, as one may be a fluke
+            # The second longest call counts as the usual duration, because the longest may be a
+            # fluke.
+            usual = sorted(calls)[-2:][0]
             patience = max(_HUNG_AFTER, 3 * self._step, 3 * usual)
             answered = self._state[1] if reading is None else now
             self._state = (reading if isinstance(reading, str) else "", answered, patience)
@@ -124,7 +128,9 @@ class Sensor:
         failed, or None if the function says that this reading is missing."""
         try:
             answer = self._read()
-            if np.ma.is_masked(answer):  # `complex` would give 0, or the number under the mask.
+            # A masked value counts as missing. `complex` would turn it into 0, or the number under
+            # the mask.
+            if np.ma.is_masked(answer):
                 return None
             raw = complex(answer)
         except BaseException as error:  # The node goes on whatever the user's function raises.

@@ -14,8 +14,8 @@ from testbed.link.messages import Sensed
 from testbed.model import Recorded, Sum, observation_noise, process_of
 from testbed.usercode.plugins import load_function
 
-# A gap in a node's readings of this many feedback delays is reported, so that its power goes to the
-# other nodes.
+# A node reports a gap in its readings that lasts `_LONG_GAP` feedback delays or more, so that the
+# fusion center gives its power to the other nodes.
 _LONG_GAP = 4
 
 
@@ -25,14 +25,19 @@ class Source(Protocol):
 
     @property
     def power(self) -> float:
-        """Mean square of the observations: the model's D, or more if they are larger."""
+        """The mean square of the observations, from which the node limits its gain.
+
+        It is theta's variance plus the sensor's noise variance, or the measured value if that is
+        larger.
+        """
 
     @property
     def trouble(self) -> str:
         """Why the source has no observations at present, or "" if it has."""
 
     def take(self, first: int, count: int) -> Complex | None:
-        """[count] observations from step `first` on, in the model's units, or None.
+        """Give [count] observations from step `first` on, in the model's units, or None if the
+        source has failed.
 
         A step that has no reading is NaN.
         """
@@ -55,7 +60,10 @@ def source_for(
 
 
 class SimulatedSource:
-    """The seeded process, or `process.source`, plus this node's own noise."""
+    """A node's simulated observations: the true theta plus the node's own noise.
+
+    Theta is generated from the seed, or read from `process.source`.
+    """
 
     trouble = ""
 
@@ -75,7 +83,7 @@ class SimulatedSource:
 
 
 class RecordedSource:
-    """This node's column of `process.readings`."""
+    """A node's observations as read from its column of the table `process.readings`."""
 
     def __init__(self, experiment: Experiment, index: int) -> None:
         table, layout = table_of(experiment), Layout(experiment.air, len(experiment.nodes))
@@ -87,7 +95,7 @@ class RecordedSource:
         self.power = max(model, float(np.vdot(sent, sent).real) / max(len(sent), 1))
         self.trouble = ""
         self._values = Recorded(values)
-        # `_before` counts the readings that precede each step.
+        # `_before[n]` is the number of steps before step n that have a reading.
         self._before = np.concatenate([[0], np.cumsum(there)])
         self._gap = max(8, round(_LONG_GAP * layout.idle_delay * layout.step_rate))
 

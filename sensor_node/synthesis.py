@@ -10,13 +10,17 @@ from testbed.subcarriers import Subcarriers
 
 
 class Synthesiser:
-    """Makes the samples of whole frames. A cell of 1 gives a wave of amplitude `scale`."""
+    """Makes a frame's samples from its cells, which are the values of each subcarrier in each slot.
+
+    A cell of 1 gives a wave of amplitude `scale`.
+    """
 
     def __init__(self, grid: Subcarriers, layout: Layout, scale: float) -> None:
         self._slot = layout.air.slot
         # `_radians` is each subcarrier's frequency in rad a sample.
         self._radians = (math.tau * grid.frequencies).astype(np.float32)
-        n = np.arange(2 * self._slot)  # A timing correction can lengthen a slot.
+        # The waves are two slots long, because a timing correction can lengthen a slot.
+        n = np.arange(2 * self._slot)
         waves = np.exp(1j * math.tau * np.outer(grid.frequencies, n))
         self._waves, self._steps = (waves * scale).astype(np.complex64), 1j * math.tau * n
         self._turned = np.empty((layout.slots, grid.count), np.complex64)
@@ -24,15 +28,15 @@ class Synthesiser:
     def __call__(
         self, cells: Complex, edges: Ints, delays: Real, cycles: float, turns: float
     ) -> Complex:
-        """complex64 [edges[-1]]: the samples of `cells` [slots, subcarriers].
+        """Give the samples of `cells` [slots, subcarriers], as complex64 [edges[-1]].
 
         Slot k fills the samples from `edges[k]` to `edges[k + 1]`, and its first sample lies
-        `delays[k]` samples after the start of its symbol. The carrier at sample n is
-        exp(2 pi j (turns + cycles n)).
+        `delays[k]` samples after the start of its symbol. The carrier at sample n is exp(2 pi j
+        (turns + cycles n)).
         """
-        # The carrier's phase at the start of a slot is multiplied into the slot's cells, and its
-        # rotation within a slot into the subcarriers' waves. So no sample needs a multiplication of
-        # its own.
+        # The carrier is not multiplied onto each sample, to save time. Its phase at the start of a
+        # slot is multiplied into the slot's cells, and its rotation within a slot into the
+        # subcarriers' waves.
         angles = delays.astype(np.float32)[:, None] * self._radians
         angles += ((edges[:-1] * cycles + turns % 1) % 1 * math.tau).astype(np.float32)[:, None]
         turned = self._turned
@@ -46,8 +50,8 @@ class Synthesiser:
         carrier = np.exp(self._steps[:longest] * cycles).astype(np.complex64)
         waves, samples = self._waves[:, :longest] * carrier, np.empty(edges.item(-1), np.complex64)
         first = 0
-        # The slots between two whose length was corrected all have the nominal length, and need
-        # only one product.
+        # Each run of slots of the nominal length is made with one matrix product. A slot whose
+        # length a timing correction has changed is made by itself.
         for k in (*trimmed, len(cells)):
             whole = samples[edges.item(first) : edges.item(k)].reshape(-1, slot)
             np.matmul(turned[first:k], waves[:, :slot], whole)

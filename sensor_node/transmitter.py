@@ -1,4 +1,4 @@
-"""A node's one unbroken stream: silence, joining bursts, or frames. No radio, no socket."""
+"""Makes a node's unbroken stream of silence, joining bursts and frames, with no radio or socket."""
 
 import math
 from collections import deque
@@ -20,10 +20,10 @@ from testbed.seeds import stream
 
 _MODULATORS = {Readings: Modulator, Vectors: VectorModulator}
 _MOST_PENDING = 256  # the most commands that may wait for their frames
-# An emulated channel moves from one given factor to the next in this many steps. Interpolating at
-# every sample would take as long as making the frame.
+# An emulated channel moves from one given value to the next in this many steps, because
+# interpolating at every sample would take as long as making the frame.
 _STEPS_A_KNOT = 64
-_LONGEST_HOLD = 16  # the most samples for which an emulated channel's factor is held
+_LONGEST_HOLD = 16  # the most samples for which an emulated channel keeps one value
 
 
 class Transmitter:
@@ -47,7 +47,8 @@ class Transmitter:
         # `_offset` is the frequency shift, in cycles a sample, that cancels the error of the node's
         # crystal.
         self._offset: float | None = None
-        self._commands: deque[Steer] = deque()  # the command in force, then later ones
+        # the command in force, followed by those for later frames
+        self._commands: deque[Steer] = deque()
         self._frame = 0  # the number of the next frame to make
         self._lead = 0
         self._asked: int | None = None
@@ -118,8 +119,8 @@ class Transmitter:
             pieces.append(piece)
             self._index += len(piece)
             missing -= len(piece)
-        # Only the last piece can reach past the block's end. Its remainder is kept for the next
-        # block, without a copy.
+        # The samples that reach past the block's end are kept for the next block, without a copy.
+        # Only the last piece can have any.
         last, used = pieces[-1], len(pieces[-1]) + missing
         pieces[-1], self._unsent = last[:used], last[used:]
         return (pieces[0] if len(pieces) == 1 else np.concatenate(pieces)), messages
@@ -134,8 +135,8 @@ class Transmitter:
             return np.zeros(min(wait, missing), np.complex64)
         samples, report = self._modulator.frame(commands[0], self._frame, self._index, self._lead)
         self._frame += 1
-        # A frame that was sent just as commanded needs no report, since the fusion center assumes
-        # that it was.
+        # A frame that was sent exactly as commanded is reported only now and then, because without
+        # a report the fusion center assumes that the command was obeyed.
         as_told = (report.frame, report.gain) == (commands[0].frame, commands[0].gain)
         last = self._reported
         if not (
@@ -160,8 +161,9 @@ class Transmitter:
         frequency += self._rng.uniform(-burst.DITHER, burst.DITHER)
         self._token += 1
         messages.append(Burst(self._epoch, self._token, self._index, frequency, self._asked))
-        # The pause after a burst leaves time for the fusion center's answer, and for the other
-        # nodes' bursts. Its random length ends repeated collisions.
+        # The pause after a joining burst leaves time for the fusion center's answer, and for the
+        # other nodes' bursts. Its length is random, so that two nodes do not collide again and
+        # again.
         air = self.layout.air
         pause = max(
             (air.tx_buffers + 3) * air.block + self.layout.length, self.layout.nodes * burst.TONE
@@ -172,10 +174,14 @@ class Transmitter:
 
 
 class Emulation:
-    """Multiplies a node's samples by the factors of `air.emulate`, once it has been given some."""
+    """Emulates a channel (`air.emulate`) by multiplying a node's samples by complex factors that
+    the fusion center sends.
+
+    The samples pass unchanged until the first factors have come.
+    """
 
     def __init__(self) -> None:
-        self._knots = np.zeros(0)  # the factors' times, in the fusion center's samples
+        self._knots = np.zeros(0)  # the time of each channel factor, in the fusion center's samples
         self._factors: Complex = np.zeros(0, complex)
         self._held = 1  # how many consecutive samples get the same factor
 

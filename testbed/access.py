@@ -12,14 +12,16 @@ from testbed.arrays import Real
 
 _LEAST_DATA_SHARE = 0.4  # the least share of a frame's slots that must carry data
 _SLOTS_PER_PRECODED = 8
-_SHORTEST_RUN = 3  # the fewest slots that a node has to itself in orthogonal access
+_SHORTEST_RUN = 3  # the fewest slots of a frame that each node has in orthogonal access
 # Orthogonal access has one precoded pilot in this many slots. No value is then over 3 slots from a
 # pilot, however poor the clock.
 _RUN_PER_PRECODED = 6
 
 
 class Coherent:
-    """All nodes send a step's value in the same slot, and the air adds the values."""
+    """The slot layout of coherent access: all nodes send a step's value in the same slot, and the
+    air adds the values.
+    """
 
     adds_in_air = True
 
@@ -36,20 +38,22 @@ class Coherent:
         return run - max(2, round(run / _SLOTS_PER_PRECODED))
 
     def is_long_enough(self, run: int, slots: int) -> bool:
-        """Whether a frame of `slots` slots, with `run` for each group, carries enough data."""
+        """Whether a frame of `slots` slots carries enough data, if each group of nodes has `run` of
+        them.
+        """
         return self.data_slots(run) >= _LEAST_DATA_SHARE * slots
 
     def step_instants(self, slot_times: Real, length: float) -> Real:
-        """Give the times of a frame's steps, in samples.
+        """Give the times of a frame's Kalman steps, in samples from its start.
 
-        `slot_times` are those of the first group's data slots, and `length` is that of all the runs
-        together, also in samples.
+        `slot_times` are the times of the first group's data slots, and `length` is the length in
+        samples of all groups' slots together.
         """
         return slot_times
 
 
 class Orthogonal(Coherent):
-    """Each node sends a step's value in a slot of its own."""
+    """The slot layout of orthogonal access: each node sends a step's value in its own slot."""
 
     adds_in_air = False
 
@@ -63,7 +67,8 @@ class Orthogonal(Coherent):
         return run >= _SHORTEST_RUN
 
     def step_instants(self, slot_times: Real, length: float) -> Real:
-        # The nodes send one step at different times in the frame, so the step gets a nominal time.
+        # The steps get nominal times that are spread evenly over the data slots, because each node
+        # sends the same step at a different time in the frame.
         return (np.arange(len(slot_times)) + 0.5) * length / len(slot_times)
 
 

@@ -14,24 +14,30 @@ from testbed.frame import hashed_uniform
 TONE = 2048  # the length of the burst's tone, in samples
 CODE = 2048
 LENGTH = TONE + CODE
-MIDDLE = TONE + CODE // 2  # the code's middle, to which a burst's timing refers
+MIDDLE = TONE + CODE // 2  # the sample in the middle of a burst's code, which marks its time
 CHIP = 16
-# Each node cycles through this many codes, so that an old burst is not taken for a new one.
+# Each node cycles through this many codes for its joining bursts, so that an old burst is not taken
+# for a new one.
 TOKENS = 64
 BAND = (-0.47, -0.03)  # the band, in cycles a sample, that the fusion center searches for bursts
-# A node that does not know its frequency offset yet sends its burst here, in cycles a sample.
+# The frequency of a node's joining bursts until the node knows its frequency offset, in cycles a
+# sample.
 FIRST_FREQUENCY = -0.25
-# A node that knows its frequency offset sends its burst at one of these, in cycles a sample.
+# The frequencies for the joining bursts of nodes that know their frequency offset, in cycles a
+# sample. Each node uses one of them.
 LANES = (-0.31, -0.24, -0.17, -0.10)
-# A burst's frequency is moved at random by up to this, in cycles a sample, so that the tones of
-# nodes on a shared clock do not coincide.
+# A burst's frequency is moved at random by up to DITHER cycles a sample, so that the tones of nodes
+# on a shared clock do not coincide.
 DITHER = 0.015
 _EDGE = 32  # samples over which a burst rises at its start, and falls at its end
 
 
 @lru_cache(maxsize=256)
 def waveform(node: int, token: int) -> Complex:
-    """Give a node's burst [LENGTH] for a token, at zero frequency and unit magnitude."""
+    """Give the samples [LENGTH] of a node's joining burst, at zero frequency and unit magnitude.
+
+    `token` is the burst's number, which selects its code.
+    """
     chips = CODE // CHIP
     draws = hashed_uniform((1 << 40) + (node * TOKENS + token % TOKENS) * chips + np.arange(chips))
     steps = np.repeat(np.where(draws < 0.5, -1.0, 1.0), CHIP) * (np.pi / 2 / CHIP)

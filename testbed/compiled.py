@@ -13,11 +13,11 @@ import numpy as np
 from numba.core import caching, dispatcher, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Record = Any  # one element of a Table, whose fields a kernel reads and sets as attributes
+Record = Any  # one row of a structured array, whose fields a kernel uses as attributes
 Table = np.ndarray  # a structured array, whose dtype comes from `record`
 
-# The cache keeps this many files for each kernel. One version of a kernel takes two files for each
-# signature.
+# The cache of compiled code keeps this many files for each kernel. One version of a kernel takes
+# two files for each set of argument types.
 _KEPT_FILES = 24
 # Of numba's fast-math optimisations, only the fused multiply-add is allowed.
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -26,12 +26,18 @@ _cached_kernels: list[Any] = []  # the kernels that this process has defined, if
 
 
 def record(**fields: Any) -> np.dtype:
-    """The type of a table's elements, from its fields' types. A field may be a record itself."""
+    """Make the structured dtype of a Table from its fields' types.
+
+    A field may itself be such a dtype.
+    """
     return np.dtype(list(fields.items()), align=True)
 
 
 def kernel(function: Function) -> Function:
-    """Decorate a function to be compiled at its first call, which must come before streaming."""
+    """Decorate a function so that numba compiles it at its first call, and caches the result.
+
+    Compiling is slow, so make that first call before a radio streams.
+    """
     compiled: Any = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
     with suppress(RuntimeError):  # Numba raises this if no folder for the cache can be written.
         compiled._cache = _Cache(function)
@@ -78,8 +84,8 @@ class _Cache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        # Numba names the files "module.kernel-line.python". The line number is dropped from that
-        # name, because any edit may move the kernel.
+        # Numba names its cache files "module.kernel-line.python". The line number is dropped from
+        # that name, because any edit may move the kernel.
         self._stem, _, rest = self._impl.filename_base.partition("-")
         self._python = rest.split(".")[-1]
 
@@ -99,7 +105,9 @@ class _Cache(caching.FunctionCache):
         return super().load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        """Save the kernel, and remove its oldest files so that past versions do not pile up."""
+        """Save the compiled kernel, and remove its oldest files so that past versions do not pile
+        up.
+        """
         with suppress(OSError):  # The disk may be full, or another process may remove the files.
             super().save_overload(sig, data)
             files = Path(self.cache_path).glob(f"{self._stem}-*.nb[ic]")
@@ -129,12 +137,14 @@ def _contents(value: Any, seen: set[Any], scope: Any = None, names: tuple[str, .
     elif isinstance(value, ModuleType) and (value, names) not in seen:
         seen.add((value, names))
         value = [value.__name__, *map(vars(value).get, names)]
-    # A kernel's argument may be a tuple with named fields.
+    # The type of a tuple argument is described by its class and its members' types, because the
+    # tuple may have named fields.
     elif isinstance(value, numba.types.BaseTuple):
         value = [getattr(value, "instance_class", None), *cast(Any, value)]
     if isinstance(value, tuple | list):
         return getattr(value, "_fields", None), [_contents(x, seen, scope, names) for x in value]
-    if isinstance(value, np.ndarray):  # An array's repr would leave out elements and digits.
+    # An array is described by its bytes, because its repr would leave out elements and digits.
+    if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
     # A function or class is described by its name, fields and members, because its repr may hold a
     # memory address.

@@ -13,7 +13,7 @@ import msgspec
 class TestbedError(Exception):
     """Root of every error that the command line prints without a traceback."""
 
-    __test__ = False  # Without this, pytest would collect a class named Test... as a test.
+    __test__ = False  # This tells pytest that the class is no test, although its name begins so.
     exit_status = 1
 
 
@@ -36,11 +36,11 @@ class RunError(TestbedError):
 
 
 class UserCodeHung(RunError):
-    """The run was told to end while the user's code did not return."""
+    """The user's code was stuck in a call when the run was told to end."""
 
 
 class EmergencyStop(RunError):
-    """`testbed off` has ended the run."""
+    """Raised when the command `testbed off` has ended the run."""
 
 
 class RadioError(RunError):
@@ -67,12 +67,16 @@ DAMAGE = (msgspec.MsgspecError, UnicodeDecodeError, RecursionError)
 
 
 def storable(text: str) -> str:
-    """The text with escapes for what UTF-8 cannot hold, such as stray bytes in a path."""
+    """Give `text` with backslash escapes for whatever UTF-8 cannot encode, such as stray bytes in a
+    path.
+    """
     return text.encode(errors="backslashreplace").decode()
 
 
 def printable(text: str) -> str:
-    """One line, with a space for each character that could break a log or steer a terminal."""
+    """Give `text` as one line, with a space in place of each character that could break a log or
+    control a terminal.
+    """
     return "".join(c if c.isprintable() else " " for c in text)
 
 
@@ -87,7 +91,10 @@ def short(value: object, most: int = 200) -> str:
 def explained(
     kind: type[TestbedError], what: str, remedy: str = "", caught: Any = OSError
 ) -> Iterator[None]:
-    """Turn the exceptions `caught` into one error that says what failed, why, and what to do."""
+    """A context that turns the exceptions `caught` into an error of class `kind`.
+
+    Its message says `what` failed, the cause, and the `remedy`.
+    """
     try:
         yield
     except caught as error:

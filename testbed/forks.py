@@ -40,7 +40,7 @@ def withhold_endpoint(owner: object, address: str | None) -> None:
 
 
 def _ends_of(descriptor: int) -> set[int | str]:
-    """The ports or the Unix names of a socket's two ends. Any other file has none."""
+    """Give the ports or Unix names of a socket's two ends, or an empty set for any other file."""
     names = []
     with suppress(OSError):
         probe = socket.socket(fileno=descriptor)
@@ -56,11 +56,12 @@ def _let_go() -> None:
     """In a newly forked child, release the parent's files and sockets that were withheld."""
     descriptors = []
     for file in list(_files):
-        with suppress(ValueError):  # The file has been closed.
+        with suppress(ValueError):  # A file that is already closed raises ValueError.
             descriptors.append(file.fileno())
     if ours := set(_endpoints.values()):
-        # If a default timeout were set, wrapping a descriptor in a Python socket would make it
-        # non-blocking, in the parent too.
+        # The default socket timeout is cleared while the descriptors are examined. With a timeout
+        # set, wrapping a descriptor in a Python socket would make it non-blocking, in the parent
+        # too.
         timeout = socket.getdefaulttimeout()
         socket.setdefaulttimeout(None)
         numbers = [int(path.name) for path in Path("/dev/fd").glob("[0-9]*")]
@@ -69,8 +70,8 @@ def _let_go() -> None:
     _files.clear()
     _endpoints.clear()
     for descriptor in (x for x in descriptors if x >= 0):
-        # The descriptor is pointed at the null device and not closed. Its number must stay taken,
-        # since the object that owns it may still close it.
+        # Each withheld descriptor is pointed at the null device and not closed. Its number must
+        # stay taken, because the Python object that owns it may still close it.
         null = os.open(os.devnull, os.O_RDWR)
         os.dup2(null, descriptor, inheritable=False)
         os.close(null)

@@ -23,10 +23,11 @@ IF = 0.25
 # The share of the DAC's range that a node uses. The rest is left for the overshoot of the radio's
 # interpolation filter.
 FULL_SCALE = 0.9
-# The number of pilot codes that no node uses. Energy on them shows that a node is out of step.
+# The number of pilot codes that no node uses. Energy on those codes shows that some node's timing
+# has slipped.
 SPARE_CODES = 2
 SCRAMBLE_PERIOD = 4093  # frames after which the scrambling sequence repeats
-_MOST_IN_PHASE = 30  # the most nodes whose pilots may arrive in phase in one slot
+_MOST_IN_PHASE = 30  # with more nodes, the pilots get random phases so that their sum does not clip
 
 
 class Layout:
@@ -51,7 +52,8 @@ class Layout:
         self.silent = self.slots - self.codes - 1
         self.pilots = slice(self.silent + 1, self.slots)
         run = self._run()
-        # The most steps a second that frames can carry.
+        # `most_step_rate` is the greatest number of Kalman steps a second that the frames can
+        # carry.
         self.most_step_rate = access.data_slots(run) / self.duration
         self.step_rate = air.step_rate or self.most_step_rate
         steps = access.data_slots(run, self.step_rate * self.duration)
@@ -60,36 +62,42 @@ class Layout:
         self.first_slots = np.arange(nodes) * len(self.groups) // nodes * run
         self._slots_per_step = max(1.0, steps / self.duration / self.step_rate)
 
-        # Each slot's middle, in samples from the frame's start.
+        # `slot_times` [slots] holds the middle of each slot, in samples from the frame's start.
         self.slot_times = (np.arange(self.slots) + 0.5) * air.slot
         self.pilot_time = float(self.slot_times[self.pilots].mean())
-        # `instants` [slots] holds, for each slot of `data`, the time of the step that it carries.
+        # `instants` [slots] holds, for each data slot, the time of the step that it carries, in
+        # samples from the frame's start.
         self.instants = self.slot_times.copy()
         runs = self.silent * air.slot
         self.instants[self.data] = access.step_instants(self.slot_times[self.data], runs)
-        # The middle of the frame's data, in samples from its start. The phases in commands refer to
-        # this time.
+        # `data_time` is the middle of the frame's data, in samples from its start. The phases in
+        # commands refer to that time.
         self.data_time = float(self.instants[self.data].mean())
-        # The seconds from the middle of the data to the middle of the pilots.
+        # `pilot_lag` is the time in seconds from the middle of the data to the middle of the node
+        # pilots.
         self.pilot_lag = (self.pilot_time - self.data_time) / air.sample_rate
-        # On an idle host, a command must aim `lead` frames ahead, and its pilots are then
-        # `idle_delay` seconds old.
+        # When the computer is not busy, a command must be for the frame that is `lead` frames after
+        # the pilots from which it was computed. The feedback delay is then `idle_delay` seconds.
         self.lead = 1 + math.ceil((air.tx_buffers + 1) * air.block / self.length)
         self.idle_delay = self.delay(self.lead)
-        self.late_delay = 2 * self.idle_delay  # s; a command from older pilots counts as late
+        self.late_delay = 2 * self.idle_delay  # s; a longer feedback delay counts as late
 
     def delay(self, frames: float) -> float:
         """Give the seconds from a frame's pilots to the middle of the data `frames` later."""
         return frames * self.duration - self.pilot_lag
 
     def _run(self) -> int:
-        """The number of slots that a group has for its data and its precoded pilots."""
+        """Give the number of slots in a frame that each group of nodes has for its data and its
+        precoded pilots.
+        """
         return (self.slots - self.codes - 1) // len(self.groups)
 
     @cached_property
     def window(self) -> Real:
-        """[slot]: the weights with which a slot's samples are averaged. Their soft edges reject
-        joining bursts."""
+        """The weights [samples of a slot] with which the receiver averages a slot.
+
+        The window's tapered edges reject joining bursts.
+        """
         slot, guard = self.air.slot, self.air.guard
         n = np.arange(slot)
         inside = (n >= guard) & (n < slot - guard)
@@ -98,18 +106,23 @@ class Layout:
 
     @cached_property
     def code_book(self) -> Complex:
-        """[codes, pilot slots]: row i is node i's pilot, and the last rows are the spare ones."""
-        # In their natural order Fourier codes differ by a frequency shift, and a node that is off
-        # frequency would pass for its neighbour. With the slots shuffled, such a node's energy
-        # spreads thinly over all the codes.
+        """The nodes' orthogonal pilot codes, as [codes, pilot slots].
+
+        Row i is node i's code, and no node uses the last SPARE_CODES rows.
+        """
+        # The columns of the Fourier matrix are shuffled. In their natural order the codes would
+        # differ only by a frequency shift, and a node that is off frequency would pass for its
+        # neighbour. With the shuffle, such a node's energy spreads thinly over all the codes.
         k = np.arange(self.codes)
         return np.exp(2j * np.pi * np.outer(k, np.argsort(hashed_uniform(k))) / self.codes)
 
     @cached_property
     def pilot_phases(self) -> Real:
-        """[nodes] in rad: the phase at which each node's pilots arrive, relative to its data.
+        """The phase in rad at which each node's pilots are to arrive, relative to its data, as
+        [nodes].
 
-        All codes are alike in one slot, where many nodes that arrived in phase would clip the ADC.
+        With many nodes the phases are random, because all codes are equal in one slot, and pilots
+        that arrived in phase there would clip the ADC.
         """
         if self.nodes <= _MOST_IN_PHASE:
             return np.zeros(self.nodes)
@@ -117,7 +130,9 @@ class Layout:
 
     @cached_property
     def scrambles(self) -> Complex:
-        """[SCRAMBLE_PERIOD, slots]: unit phasors that all nodes multiply their slots by."""
+        """The pseudo-random unit phasors by which all nodes multiply their slots, as
+        [SCRAMBLE_PERIOD, slots] with a row for each frame.
+        """
         return _scrambles(self.slots)
 
     def scramble(self, frame: int) -> Complex:
@@ -126,7 +141,9 @@ class Layout:
         return self.scrambles[frame % SCRAMBLE_PERIOD]
 
     def full_scale(self, power_limit: float) -> float:
-        """The amplitude, in the paper's units, that drives this node's DAC to FULL_SCALE."""
+        """Give the amplitude, in the paper's units, at which a node with `power_limit` drives its
+        DAC to FULL_SCALE.
+        """
         return math.sqrt(power_limit * 10 ** (self.air.headroom / 10))
 
     def pilot_amplitude(self, power: float) -> float:
@@ -155,7 +172,8 @@ class Layout:
         return np.floor(steps * self._slots_per_step).astype(np.int64)
 
     def _steps_before(self, data_slot: int) -> int:
-        # Rounding must agree with _data_slot_of, or a step would be sent twice or never.
+        # The first step at or after `data_slot` is found by counting, so that the rounding agrees
+        # with `_data_slot_of`. Otherwise a step could be sent twice or never.
         step = max(0, int(data_slot / self._slots_per_step) - 1)
         while math.floor(step * self._slots_per_step) < data_slot:
             step += 1
@@ -170,7 +188,10 @@ def _scrambles(slots: int) -> Complex:
 
 
 def hashed_uniform(counters: Ints) -> Real:
-    """Numbers in [0, 1) by the SplitMix64 hash: the same on every host and numpy version."""
+    """Turn each of `counters` into a pseudo-random number in [0, 1) by the SplitMix64 hash.
+
+    The numbers are the same on every host and with every numpy version.
+    """
     x = (counters.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -182,7 +203,10 @@ _FINE_STEPS = np.arange(_FINE)
 
 
 def oscillator(cycles: float, turns: float, count: int) -> Complex:
-    """complex64 [count]: exp(2 pi j (turns + cycles n)), as a product of two short tables."""
+    """Give `count` samples of the complex tone exp(2 pi j (turns + cycles n)), as complex64.
+
+    They are computed as the product of two short tables, for speed.
+    """
     step = 2j * math.pi * cycles
     coarse = np.exp(np.arange(0, count, _FINE) * step + 2j * math.pi * (turns % 1))
     fine = np.exp(_FINE_STEPS * step).astype(np.complex64)

@@ -11,7 +11,7 @@ from testbed.experiment import Experiment
 from testbed.inputs.recorded import truth_of
 from testbed.seeds import complex_normal, stream
 
-_CHUNK = 4096  # steps drawn at a time
+_CHUNK = 4096  # the number of steps of a random series that are drawn at a time
 # Theta's past is ignored once it has decayed by exp(-_FORGOTTEN), which is below rounding error.
 _FORGOTTEN = 40.0
 
@@ -21,11 +21,11 @@ class Series(Protocol):
     restarts can go on from the current step."""
 
     def take(self, first: int, count: int) -> Complex:
-        """[count] values from step `first` on."""
+        """Give the series' values [count] from step `first` on."""
 
 
 class _Chunked:
-    """A series made in numbered chunks, of which the last one used is kept."""
+    """A series that is computed in numbered chunks of steps. The last chunk used is cached."""
 
     def __init__(self, make: Callable[[int], Complex]) -> None:
         self._make = make
@@ -62,14 +62,16 @@ class WhiteNoise(_Chunked):
 
 
 class GaussMarkov(_Chunked):
-    """theta[n] = alpha theta[n-1] + u[n], stationary from step 0."""
+    """A seeded Gauss-Markov process, theta[n] = alpha theta[n-1] + u[n], stationary from step 0."""
 
     def __init__(self, alpha: complex, variance: float, seed: int, real: bool = False) -> None:
         super().__init__(self._chunk)
-        # Powers of a float alpha would round differently from those of a complex one.
+        # Alpha is always made complex, so that the series does not depend on its type: powers of a
+        # float round differently.
         self._alpha = complex(alpha)
         self._white = WhiteNoise(variance, seed, "process", real=real)
-        # The number of earlier chunks that still affect a chunk of theta.
+        # `_memory` is the number of earlier chunks of driving noise that still affect a chunk of
+        # theta.
         self._memory = 1 + int(_FORGOTTEN / -math.log(max(abs(alpha), 1e-9)) / _CHUNK)
 
     def _chunk(self, number: int) -> Complex:
@@ -80,8 +82,8 @@ class GaussMarkov(_Chunked):
             white = self._white.take(n * _CHUNK, _CHUNK)
             theta = white * math.sqrt(1 - abs(self._alpha) ** 2)
             theta[0] = theta[0] + self._alpha * last if n else white[0]
-            # This solves theta[n] += alpha * theta[n-1] for the whole chunk in log2(_CHUNK) passes,
-            # by doubling the lag.
+            # The recursion theta[n] += alpha * theta[n-1] is solved for the whole chunk in
+            # log2(_CHUNK) vectorised passes, each with twice the lag of the last.
             for power in range(_CHUNK.bit_length() - 1):
                 lag = 1 << power
                 theta[lag:] += self._alpha**lag * theta[:-lag]
@@ -90,7 +92,10 @@ class GaussMarkov(_Chunked):
 
 
 class Recorded:
-    """The rows of a table, [steps] or [steps, nodes]. Past its end they are NaN."""
+    """A series that is read from an array, [steps] or [steps, nodes].
+
+    Steps past the array's end are NaN.
+    """
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = np.asarray(values, complex)
@@ -103,7 +108,10 @@ class Recorded:
 
 
 def process_of(experiment: Experiment) -> Series:
-    """The true theta, in the model's units: `process.source`, or else a generated one."""
+    """Give the series of the true theta, in the model's units.
+
+    It is read from `process.source` if that is set, and is otherwise generated from the seed.
+    """
     process = experiment.process
     if table := truth_of(experiment):
         return Recorded((table.values - process.mean) / process.scale)

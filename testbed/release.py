@@ -23,19 +23,20 @@ class Checkout(NamedTuple):
 
 @cache
 def commit(root: Path = Path(__file__).parents[1]) -> str:
-    """The commit of the packages in `root`, with "-modified" after it if they differ from it.
-
-    It is empty if it is not known.
+    """Give the git commit of the testbed's packages in `root`, or "" if it is not known.
+    "-modified" is appended if the files differ from that commit.
     """
-    # Git is asked first, because a checkout that was copied over a source archive still has that
-    # archive's outdated stamp.
+    # Git is asked before the file with the stored commit is read, because a checkout that was
+    # copied over a source archive still has that archive's outdated file.
     if (root / ".git").exists() and (found := _git_commit(root, untracked="normal")):
         return found
     return (root / STAMP).read_text("ascii") if (root / STAMP).is_file() else ""
 
 
 def unchanged_checkout(root: Path) -> Checkout | None:
-    """The checkout at `root`, or None if there is none or a tracked file of a package differs."""
+    """Give the git checkout at `root`, or None if there is none or a tracked file of the testbed's
+    packages has been changed.
+    """
     found = _git_commit(root, untracked="no")
     if not found or found.endswith(MODIFIED):
         return None
@@ -55,7 +56,8 @@ def _git_commit(root: Path, untracked: str) -> str:
 
 def _git(root: Path, *words: str) -> str:
     """What a git command prints about the packages in `root`, or nothing if git cannot run."""
-    # Left to itself, git would search upward, and could find a repository of the user's.
+    # The repository is named explicitly, because git would otherwise search the parent folders, and
+    # could find a repository of the user's.
     command = ["git", "--git-dir=.git", "--work-tree=.", "--no-optional-locks", *words]
     try:
         done = subprocess.run([*command, *OUR_PACKAGES], cwd=root, capture_output=True, timeout=10)

@@ -13,28 +13,35 @@ from testbed.frame import hashed_uniform
 
 
 def rotate(vectors: Real, seed: int) -> Real:
-    """Apply the seed's signs, cosine transform and permutation to `vectors` [..., count]."""
+    """Apply a random orthogonal transform to `vectors` [..., count], so that they look like white
+    noise.
+
+    It consists of sign flips, a cosine transform and a permutation, all fixed by `seed`.
+    """
     signs, order = _signs_and_order(vectors.shape[-1], seed)
     return _cosine_transform(vectors * signs)[..., order]
 
 
 def unrotate(numbers: Real, seed: int) -> Real:
-    """Undo `rotate` on one vector [count]."""
-    from scipy.fft import idct  # A node's host has no scipy, and never calls this function.
+    """Undo the random orthogonal transform of `rotate` on one vector [count]."""
+    # scipy is imported only here, because a node's host lacks it and never calls this function.
+    from scipy.fft import idct
 
     return idct(unshuffle(numbers, seed), norm="ortho") * _signs_and_order(len(numbers), seed)[0]
 
 
 def shuffle(vectors: np.ndarray, seed: int) -> np.ndarray:
-    """Apply only the seed's permutation to `vectors` [..., count], for a sum that is not rotated.
+    """Permute the entries of `vectors` [..., count] in the order that `seed` fixes, for a sum that
+    is sent without the random rotation.
 
-    Each number then stays whole, and large numbers that lie together are still spread over frames.
+    No number is then mixed with others, but large numbers that lie together are still spread over
+    several frames.
     """
     return vectors.take(_signs_and_order(vectors.shape[-1], seed)[1], axis=-1)
 
 
 def unshuffle(numbers: np.ndarray, seed: int) -> np.ndarray:
-    """Undo `shuffle` on one vector [count]."""
+    """Undo the permutation of `shuffle` on one vector [count]."""
     ordered = np.empty_like(numbers)
     ordered[_signs_and_order(len(numbers), seed)[1]] = numbers
     return ordered

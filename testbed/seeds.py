@@ -15,7 +15,10 @@ def stream(seed: int, *labels: str | int) -> np.random.Generator:
 
 
 def antenna_stream(seed: int, antenna: int, *labels: str | int) -> np.random.Generator:
-    """A stream for one receive antenna. The first antenna's is that of a bench with only one."""
+    """Make the random generator for one receive antenna.
+
+    Antenna 0 gets the same numbers as the antenna of a bench that has only one.
+    """
     return stream(seed, *labels, "antenna", antenna) if antenna else stream(seed, *labels)
 
 

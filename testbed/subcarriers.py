@@ -17,13 +17,13 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout, hashed_uniform
 from testbed.link.messages import Call
 
-EMPTY = 2  # cells in each slot that no node uses, and that therefore show the noise
+EMPTY = 2  # subcarriers in each slot that no node uses, and that therefore show the noise
 # The subcarriers' band, in cycles a sample from the IF. It is clear of DC, leaked carriers, images
 # and joining bursts.
 _BAND = (-0.17, 0.16)
-_PERIOD = 61  # The cells' phases and the empty cells repeat after so many frames.
+_PERIOD = 61  # frames after which the pattern of random phases and empty subcarriers repeats
 _NODES_A_SOUNDING = 8
-_PEAKS = 11.0  # The peaks of a frame's samples seldom lie more dB than this above their mean.
+_PEAKS = 11.0  # dB by which the peaks of a frame's samples seldom exceed their mean power
 _SOUNDING_POWER = 0.9  # a sounding's power, as a share of the most that a node may send
 
 
@@ -33,18 +33,19 @@ class Subcarriers:
 
     def __init__(self, experiment: Experiment, layout: Layout) -> None:
         air, nodes = layout.air, layout.nodes
-        self.width = width = air.slot - 2 * air.guard  # the samples in which a symbol repeats
+        self.width = width = air.slot - 2 * air.guard  # the period of a slot's symbol, in samples
         bins = np.arange(math.ceil(_BAND[0] * width), math.floor(_BAND[1] * width) + 1)
         self.frequencies: Real = bins / width  # [subcarriers], in cycles a sample from the IF
-        self.at_if = -int(bins[0])  # the subcarrier whose frequency is the IF itself
+        self.at_if = -int(bins[0])  # the index of the subcarrier at the intermediate frequency
         self.count, self.slots = len(bins), layout.silent
-        # The real numbers that one cell carries.
+        # `axes` is how many real numbers one subcarrier carries in one slot.
         self.axes = 2 if experiment.sums.packing == "complex" else 1
         self._soundings = math.ceil(nodes / _NODES_A_SOUNDING)
-        self._comb = math.ceil(nodes / self._soundings)  # nodes that share a slot of soundings
+        self._comb = math.ceil(nodes / self._soundings)  # how many nodes share a slot of soundings
         self.data_slots = self.slots - self._soundings
 
-        # [nodes]: the most mean power that keeps within both the limit and the DAC's range
+        # `powers` [nodes] is the greatest mean power that keeps each node within both its power
+        # limit and the DAC's range.
         limits = np.array([node.power_limit for node in experiment.nodes])
         self.powers: Real = limits * 10 ** (min(air.headroom - _PEAKS, 0) / 10)
         cells_each = math.ceil(self.count / self._comb)
@@ -63,7 +64,8 @@ class Subcarriers:
         first = (draws[..., :1] * 1e6).astype(int) % self.count
         after = (np.arange(self.count) - first) % self.count
         self._empty = (after == 0) | (after == self.count // 2)
-        # The patterns repeat, and working them out would be much of a frame's work.
+        # The patterns of data cells and soundings are cached, because they repeat, and computing
+        # them would be much of a frame's work.
         self._cached_cells = lru_cache(2 * _PERIOD)(self._find_cells)
         self._cached_owners = lru_cache(16 * _PERIOD)(self._find_owners)
 
@@ -78,10 +80,12 @@ class Subcarriers:
         return self._empty[frame % _PERIOD]
 
     def cells(self, frame: int, active: Flags | bytes, is_paired: bool = False) -> Ints:
-        """The flat indices of the cells that can hold numbers, on the `active` subcarriers.
+        """Give the flat indices into [slots, subcarriers] of a frame's cells that can carry data,
+        on the `active` subcarriers.
 
-        If `is_paired`, each two in a row lie on the same subcarrier. The last index of any whole
-        number of cells, or of pairs, is the highest. The caller must not change the result.
+        If `is_paired`, each two indices in a row lie on the same subcarrier. However many cells or
+        whole pairs are taken from the start, the last index is the highest. The caller must not
+        change the result.
         """
         return self._cached_cells(frame % _PERIOD, bytes(active), is_paired)
 
@@ -89,23 +93,32 @@ class Subcarriers:
         free = (np.frombuffer(active, np.uint8) != 0) & ~self.empty(frame)[: self.data_slots]
         if not is_paired:
             return np.flatnonzero(free)
-        ranks = free.cumsum(axis=0)  # A subcarrier with an odd number of cells leaves its last out.
+        # Cells are paired within a subcarrier, so one with an odd number of free cells leaves its
+        # last unused.
+        ranks = free.cumsum(axis=0)
         carriers, slots = np.nonzero((free & (ranks <= ranks[-1] // 2 * 2)).T)
         pairs = (slots * self.count + carriers).reshape(-1, 2)
         return pairs[pairs[:, 1].argsort()].ravel()
 
     def needs_pairs(self, call: Call) -> bool:
-        """Whether each complex number of a call must have two cells of the same subcarrier."""
+        """Whether each complex number of this sum must be sent in two slots of the same
+        subcarrier.
+        """
         return call.is_complex and not call.is_rotated and self.axes == 1
 
     def carriers(self, cells: Ints, count: int) -> Ints:
-        """[count]: the subcarrier of each number that lies in the `cells`."""
+        """Give the subcarrier [count] that carries each of `count` real numbers sent in `cells`."""
         return np.repeat(cells % self.count, self.axes)[:count]
 
     def owners(self, frame: int, loaded: bool) -> Ints:
-        """[sounding slots, subcarriers]: the node that sounds each cell, or -1 for none. In a frame
-        that is not `loaded` with vectors, every slot is a sounding slot."""
-        if not loaded:  # Such frames are few, and their patterns are large.
+        """Give the node that sends a sounding in each cell, or -1 for none, as
+        [sounding slots, subcarriers].
+
+        In a frame that is not `loaded` with vectors, every slot is a sounding slot.
+        """
+        # The pattern of a frame without vectors is not cached, because it is large and seldom
+        # needed.
+        if not loaded:
             return self._find_owners(frame, 0)
         return self._cached_owners(frame % (_PERIOD * self._comb), self.data_slots)
 
