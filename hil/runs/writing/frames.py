@@ -32,6 +32,8 @@ class FrameLog:
         self._timer = FlushTimer(self._layout.duration)
         self._frames: list[FrameResult] = []
         self._locked, self._first = 0, True
+        # Asking the feed for new subscribers costs a system call, so it is asked only in `flush`.
+        self._has_subscribers = False
         # `_episode` counts the latest consecutive erased frames that a slip (lost or inserted
         # samples) may have caused. `_suspects` counts those that are not written yet, because their
         # cause may still be changed to "slip".
@@ -71,7 +73,7 @@ class FrameLog:
             result, self._misplaced = _as_a_slip(result), self._misplaced - 1
         if result and len(result.slots):
             self._add(result)
-            if self._log.has_subscribers():
+            if self._has_subscribers:
                 times = self._times(result.first_step, result.time, result.slots)
                 erased = (result.measurement.gain == 0) | result.erased
                 self._log.stream(result.first_step, times, result.filtered, erased)
@@ -98,6 +100,7 @@ class FrameLog:
         """Write the buffered frames to the log."""
         frames, self._frames, layout = self._frames, [], self._layout
         self._dropped.clear()
+        self._has_subscribers = self._log.has_subscribers()
         if not frames:
             self._log.progress(self._locked)
             return
