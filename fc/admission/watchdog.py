@@ -16,8 +16,8 @@ _SLOWEST = 10.0
 # process was suspended, and is not counted against the radio.
 _LONGEST_FRAME = 2.0
 _REMEDY = (
-    "A Pluto that is short of power does this: try a shorter cable, another USB port, a powered "
-    "hub or a supply on its second socket"
+    "A radio that is short of power does this: try a shorter cable, another USB port, a powered "
+    "hub or, for a Pluto, a supply on its second socket"
 )
 
 

@@ -12,10 +12,11 @@ from hil.process.jobs import Impair, Job, Send
 from hil.process.progress import Interrupted, Notify
 from testbed.errors import InputError, UserCodeError
 from testbed.experiment import Experiment
+from testbed.experiment.makes import make_of
 from testbed.experiment.rules import radio_settings, require_capable
 from testbed.experiment.sharing import radio_numbers
 from testbed.link.sockets import Link, Socket
-from testbed.radio.capabilities import PLUTO, Capabilities
+from testbed.radio.capabilities import Capabilities
 from testbed.radio.driver import Driver, Info
 
 if TYPE_CHECKING:  # The simulator needs numba, which a node's host must not.
@@ -97,7 +98,7 @@ class Backend:
         """Give what agent `number`'s radio can do. Raises InputError if the experiment asks
         more."""
         drivers, label = self.own_radios(number), self.labels[number]
-        radio = drivers[0].capabilities if drivers else PLUTO  # The simulated radios are Plutos.
+        radio = (drivers[0] if drivers else make_of(self.experiment, number)).capabilities
         if not isinstance(radio, Capabilities):
             raise UserCodeError(f"{label}: its driver's `capabilities` is not a Capabilities")
         require_capable(radio, label, radio_settings(self.experiment, number))

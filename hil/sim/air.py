@@ -24,6 +24,7 @@ from hil.sim.truth import Probe, Truth
 from hil.sim.wideband import Path
 from testbed.arrays import Complex, Real
 from testbed.experiment import Experiment
+from testbed.experiment.makes import make_of
 from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
 from testbed.experiment.sharing import has_shared_radio, radio_numbers, transmitters
 from testbed.frame import IF, Layout
@@ -101,21 +102,27 @@ class Medium:
         self._on_fault = on_fault
         self._schedule = schedule_faults(experiment, self.layout)
         self._next_fault = next(self._schedule, None)
+        self.has_faults = self._next_fault is not None
         self._unannounced: list[ScheduledFault] = []
         self._forgotten = 0.0
         # The last coupling and the settings that gave it are cached while the channels do not
         # change.
         self._still: tuple[list[object], _Coupling] | None = None
         air = experiment.air
-        self._queue_time = (air.tx_buffers + 5) * air.block / air.sample_rate + self.layout.duration
+        queued = (air.tx_buffers + 5) * air.block
+        queued += max(radio.make.host_queue + radio.make.radio_queue for radio in self.radios)
+        self._queue_time = queued / air.sample_rate + self.layout.duration
 
     def tune(self, index: int, time: float) -> None:
-        """Set a radio up as the Pluto driver would, with its transmitter powered down."""
+        """Set a radio up as its driver would, with its transmitter powered down."""
         experiment, air = self.experiment, self.experiment.air
         settings = self.radios[index].settings
         if index == FC and self._on_fc and settings.tx_lo == settings.rx_lo == air.carrier:
             return  # The radio has been tuned, and its transmitter belongs to its nodes.
         gain = experiment.nodes[index - 1].tx_gain if index else LEAST_TX_GAIN
+        rx_gain = experiment.fc.rx_gain
+        if not self.radios[index].make.capabilities.rx_gain_steps:
+            rx_gain = round(rx_gain)  # The Pluto driver sets whole decibels.
         self.radios[index].configure(
             time,
             sample_rate=air.sample_rate,
@@ -124,7 +131,7 @@ class Medium:
             tx_on=False,
             tx_gain=round_tx_gain(gain),
             fir_gain=self.levels.fir_gain,
-            rx_gain=round(experiment.fc.rx_gain),
+            rx_gain=rx_gain,
             agc=False,
             dds=False,
         )
@@ -147,7 +154,7 @@ class Medium:
             self._receive(radio, rx.next, count, rx.filling)
             rx.next, rx.captured = rx.next + count, (rx.captured + count) % rx.block
             if not rx.captured:
-                rx.filling.end = radio.time(rx.next)
+                rx.filling.end = radio.time(rx.transfer_end(rx.next))
                 rx.ready.append(rx.filling)
 
     def deliver(self, radio: SimRadio) -> np.ndarray:
@@ -351,8 +358,10 @@ def _make_radio(experiment: Experiment, index: int) -> SimRadio:
     sim, node = experiment.simulator, experiment.nodes[index - 1] if index else None
     own = node.clock_allan_deviation if node else None
     rng = stream(experiment.seed, "radio", index)
-    offset = rng.uniform(-1, 1) * sim.clock_ppm * 1e-6
+    make, draw = make_of(experiment, index), rng.uniform(-1, 1)
+    least, most = make.crystal
+    offset = math.copysign(least + abs(draw) * (most - least), draw) * sim.clock_ppm * 1e-6
     allan = sim.clock_allan_deviation if own is None else own
     drift = stream(experiment.seed, "drift", index).uniform(-1, 1) * sim.clock_drift * 1e-9
     clock = Clock(offset, allan, stream(experiment.seed, "clock", index), drift)
-    return SimRadio(node.name if node else "fc", clock, rng)
+    return SimRadio(node.name if node else "fc", clock, rng, make)

@@ -10,11 +10,14 @@ import numpy as np
 
 from testbed.experiment import Experiment
 from testbed.experiment.faults import FAULT_KINDS, FAULTS, INSTANT_FAULTS, RECEIVER_FAULTS
+from testbed.experiment.makes import make_of
 from testbed.experiment.schema import Fault
 from testbed.frame import Layout
 from testbed.seeds import stream
 
 FC = 0  # the fusion center's radio; node i has radio i + 1
+# What a receiver suffers above its `lossless_rate`. The time between the losses is an assumption.
+_USB_LOSSES = Fault(kind="overflow", every=2.0, flag=False)
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,12 @@ def schedule_faults(experiment: Experiment, layout: Layout) -> Iterator[Schedule
 
     The stream is endless if a random fault has no `count`.
     """
+    faults = experiment.simulator.faults
+    if experiment.air.sample_rate > make_of(experiment, FC).lossless_rate:
+        faults += (_USB_LOSSES,)
     streams = [
         _draw_all(fault, experiment, layout, stream(experiment.seed, "fault", i))
-        for i, fault in enumerate(experiment.simulator.faults)
+        for i, fault in enumerate(faults)
     ]
     return heapq.merge(*streams, key=lambda fault: fault.start)
 

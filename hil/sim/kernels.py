@@ -124,11 +124,11 @@ def add_noise(signal: Complex, bits: Ints, deviation: float) -> None:
 
 
 @kernel
-def to_adc(signal: Complex, iq: Ints) -> None:
-    """Round and clip to 12 bits, into int16 [2 * samples]."""
-    x = signal.view(f32)
+def to_adc(signal: Complex, step: float, iq: Ints) -> None:
+    """Round and clip 12-bit counts to an ADC's steps of `step` counts, into int16 [2 * samples]."""
+    x, scale, limit = signal.view(f32), f32(1 / step), f32(ADC_FULL_SCALE / step)
     for n in range(len(x)):
-        iq[n] = np.int32(min(max(np.rint(x[n]), f32(-ADC_FULL_SCALE)), f32(ADC_FULL_SCALE - 1)))
+        iq[n] = np.int32(min(max(np.rint(x[n] * scale), -limit), limit - f32(1)))
 
 
 @kernel

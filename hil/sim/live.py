@@ -9,6 +9,7 @@ from hil.sim.radio import SimRadio, to_dac
 from testbed.arrays import Ints
 
 _CALIBRATION_TIME = 1e-3  # s; an assumption
+_ROUNDING = 1e-7  # s by which two computations of one instant may differ
 
 
 class LiveBench(Pacer):
@@ -107,10 +108,12 @@ class LiveBench(Pacer):
             radio.tx.stop(self._index(radio))
             self._end(self._tx, radio)
 
-    def open_rx(self, radio: SimRadio, block: int, buffers: int) -> None:
+    def open_rx(self, radio: SimRadio, block: int, buffers: int, transfer: int = 1) -> None:
+        """Open a radio's receive stream. A block comes only with its last USB `transfer` of that
+        many samples."""
         with self._lock:
             self._check(radio)
-            radio.rx.start(block, buffers, self._index(radio))
+            radio.rx.start(block, buffers, self._index(radio), transfer)
             self._end(self._rx, radio)
             self._rx[radio] = Client(radio, away_since=time.monotonic())
 
@@ -125,6 +128,7 @@ class LiveBench(Pacer):
                     # The transfer is timed from the block's end, so the time that the simulator
                     # took to make the block does not count.
                     start = max(asked, radio.rx.ready[0].end)
+                    is_in_transfer = radio.rx.ready[0].end > self.now + _ROUNDING
                     arrival = self._carry(radio, self._block_time, start)
                     iq = self.air.deliver(radio)
                     break
@@ -132,7 +136,7 @@ class LiveBench(Pacer):
                 radio.rx.has_room(self._index(radio))
                 radio.rx.waiting = True
             self._wait(client, lambda: self._block_due(radio))
-        if self._block_time:
+        if self._block_time or is_in_transfer:
             self._wait_until(client, arrival)
         client.overdue = self.time() - arrival
         self._stall(client)

@@ -212,7 +212,7 @@ class Pacer:
             if not self.air.in_force(index, self.now, "radio-unplugged"):
                 if radio in self._unplugged:
                     self._unplugged.remove(radio)
-                    radio.configure(self.now, tx_on=True)
+                    radio.configure(self.now, tx_on=radio.boot_settings.tx_on)
             elif radio not in self._unplugged:
                 self._settle()
                 self._unplugged.add(radio)

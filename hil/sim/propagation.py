@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from hil.sim.kernels import KNOT, add_noise, beat, between, load_dac, mix, rotate, spaced, to_adc
-from hil.sim.radio import ADC_NOISE, SimRadio
+from hil.sim.radio import SimRadio
 from hil.sim.resample import resample, resample_band
 from hil.sim.wideband import Path
 from testbed.arrays import Complex, Ints, Real
@@ -48,7 +48,7 @@ class Propagation:
         length 1. The signals are also added to `total`, which is [antennas, KNOT * (knots - 1)].
         All antennas share the receiver's clock and its LO.
         """
-        (antennas, count), rx_lo = total.shape, rx.settings.rx_lo / rx.settings.reference
+        (antennas, count), rx_lo = total.shape, rx.true_rx_lo
         if self._arrivals.shape != (antennas, len(senders), count):
             self._arrivals = np.empty((antennas, len(senders), count), np.complex64)
         rx_errors, begin, end = rx.clock.error(times), times.item(0), times.item(-1)
@@ -87,19 +87,19 @@ def digitise(rx: SimRadio, signal: Complex, thermal_noise: float) -> Ints:
     """Add the receiving radio's noise, image and DC to a signal, and quantise it.
 
     `signal` is in ADC counts, and `thermal_noise` in counts^2 at the default gain. The result is
-    int16 [samples, 2].
+    int16 [samples, 2], in steps of the radio's ADC.
     """
-    deviation = math.sqrt((thermal_noise * rx.rx_amplitude**2 + ADC_NOISE) / 2)
+    deviation = math.sqrt((thermal_noise * rx.rx_amplitude**2 + rx.make.adc_noise) / 2)
     mixed = signal.copy()
     add_noise(mixed, rx.noise_rng.bit_generator.random_raw(len(mixed)).view(np.int32), deviation)
     mix(mixed, rx.rx_image, rx.dc)
-    return quantise(mixed)
+    return quantise(mixed, rx.make.adc_step)
 
 
-def quantise(signal: Complex) -> Ints:
-    """Round and clip a signal in counts to 12 bits, as int16 [samples, 2]."""
+def quantise(signal: Complex, step: float = 1.0) -> Ints:
+    """Round and clip a signal in counts to an ADC's steps of `step` counts: int16 [samples, 2]."""
     iq = np.empty(2 * len(signal), np.int16)
-    to_adc(signal, iq)
+    to_adc(signal, step, iq)
     return iq.reshape(-1, 2)
 
 
@@ -107,6 +107,9 @@ def _emitted(tx: SimRadio, first: int, end: int) -> Complex:
     """The mixer's output: the DAC's samples, their image and the leaked carrier."""
     samples = tx.dac(first, end)
     mix(samples, tx.tx_image, tx.leak)
+    if tx.make.mutes_when_idle:
+        for idle in tx.tx.idle(first, end):
+            samples[idle] = 0
     return samples
 
 

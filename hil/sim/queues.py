@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
@@ -27,7 +28,10 @@ class Gap:
 class TxQueue:
     """A radio's transmit queue. When it runs dry, zeros play and all later blocks are late."""
 
-    def __init__(self) -> None:
+    def __init__(self, least_on_host: int = 0, in_radio: int = 0) -> None:
+        """The host queues `least_on_host` samples even if it is asked for fewer buffers, and the
+        radio holds `in_radio` samples more."""
+        self._least_on_host, self._in_radio = least_on_host, in_radio
         self.open = False
         self.end = 0  # the index after the last queued sample
         self.gaps: deque[Gap] = deque()
@@ -71,7 +75,9 @@ class TxQueue:
         self.end = start + len(samples)
         self._blocks.append((start, samples))
         self._ends.append(self.end)
-        return max(now, self._ends[0]) if len(self._ends) == self._ends.maxlen else now
+        if len(self._ends) != self._ends.maxlen:
+            return now
+        return max(now, min(self._ends[0], self.end - self._least_on_host) - self._in_radio)
 
     def underflowed(self, now: int) -> bool:
         return self._flag or (self._loop is None and now > self.end)
@@ -100,6 +106,21 @@ class TxQueue:
             out[since - first :] = samples[np.arange(since - at, end - at) % len(samples)]
         return out
 
+    def idle(self, first: int, end: int) -> Iterator[slice]:
+        """Yield the parts of `played(first, end)` in which the stream had no samples to play."""
+        if self._loop is not None:
+            end = min(end, self._loop[0])
+        reached = first
+        start = max(bisect_right(self._blocks, first, key=_START) - 1, 0)
+        for at, samples in islice(self._blocks, start, None):
+            if at >= end:
+                break
+            if at > reached:
+                yield slice(reached - first, at - first)
+            reached = max(reached, at + len(samples))
+        if reached < end:
+            yield slice(reached - first, end - first)
+
     def forget(self, index: int) -> None:
         """Drop the blocks that finished playing before the sample `index`."""
         while self._blocks and self._blocks[0][0] + len(self._blocks[0][1]) < index:
@@ -119,9 +140,13 @@ class RxQueue(Generic[Block]):
         self.gaps: deque[Gap] = deque()
         self.ready: deque[Block] = deque()
         self._buffers = 0
+        self._transfer, self._origin = 1, 0  # samples in a USB transfer, and where one began
 
-    def start(self, block: int, buffers: int, now: int) -> None:
-        self.open, self.block, self._buffers, self.next = True, block, buffers, now
+    def start(self, block: int, buffers: int, now: int, transfer: int = 1) -> None:
+        """Open the receive queue at index `now`. USB brings `transfer` samples at a time."""
+        self.open, self.block, self.next = True, block, now
+        self._buffers = buffers + transfer // block
+        self._transfer, self._origin = transfer, now
         self.captured, self.waiting = 0, False
         self.ready.clear()
 
@@ -134,8 +159,13 @@ class RxQueue(Generic[Block]):
         while not self.captured and self.gaps and self.gaps[0].index <= self.next:
             gap = self.gaps.popleft()
             self.next += gap.samples
+            self._origin += gap.samples
             self.overflowed |= gap.flag
         return self.next + self.block - self.captured
+
+    def transfer_end(self, index: int) -> int:
+        """The index at which the samples before `index` reach the host, with their USB transfer."""
+        return index + (self._origin - index) % self._transfer
 
     def has_room(self, now: int) -> bool:
         """Whether a buffer is free. If none is, the samples up to `now` are dropped."""

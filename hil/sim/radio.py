@@ -1,4 +1,7 @@
-"""One simulated Pluto: its crystal, oscillators, converters and their flaws."""
+"""One simulated radio: its crystal, oscillators, converters and their flaws.
+
+Levels are in counts of a 12-bit converter for every make. Only an ADC's output is in its own steps.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -10,12 +13,13 @@ from hil.sim.clock import Clock
 from hil.sim.queues import RxQueue, TxQueue
 from hil.sim.settings import Settings, Tone
 from testbed.arrays import Complex, Ints, Real
-from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
+from testbed.experiment.makes import MAKES, Make
+from testbed.experiment.schema import DEFAULT_TX_GAIN
 from testbed.radio.interface import ADC_FULL_SCALE
 
 DAC_FULL_SCALE = 2048  # counts of the 12 bits that the DAC takes
 LEAKAGE = 10 ** (-50 / 20)  # the leaked carrier over full scale, and each image over its signal
-ADC_NOISE = 1.0  # counts^2 that no gain setting changes
+ADC_NOISE = MAKES["pluto"].adc_noise
 # The counts of DC that remain after the chip's DC correction. The DC arises before the amplifier,
 # so it falls when the gain is lowered.
 _LEAST_DC, _MOST_DC = 0.3, 6.0
@@ -31,7 +35,7 @@ class Captured:
 
     pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2 * antennas]
     start: float = 0.0  # s, true time
-    end: float = 0.0
+    end: float = 0.0  # s: the true time at which USB can hand the block over
     slots: Complex | None = None  # [antennas, radios, slots]: each signal alone, without noise
     channels: Real | None = None  # [antennas, nodes]: the true magnitudes, in the paper's units
 
@@ -55,14 +59,17 @@ class FrontEnd(RxQueue[Captured]):
 class SimRadio:
     """One radio's settings, queues, sample clock and analogue flaws."""
 
-    def __init__(self, name: str, clock: Clock, rng: np.random.Generator) -> None:
+    def __init__(self, name: str, clock: Clock, rng: np.random.Generator, make: Make) -> None:
         self.name = name
+        self.make = make
         self.clock = clock
-        self.settings = Settings()
+        self.boot_settings = Settings(**make.boot)
+        self.settings = self.boot_settings
         self.boots = 0
         self.calibrations: list[float] = []  # Hz: the TX LO at each burst of calibration tones
-        self.tx = TxQueue()
+        self.tx = TxQueue(make.host_queue, make.radio_queue)
         self.rx = FrontEnd()
+        self.rx.gain = self.settings.rx_gain
         self._rng, self.noise_rng = rng.spawn(2)
         leak, tx_image, rx_image, self._dc_phase = np.exp(2j * np.pi * rng.random(4)).tolist()
         self.leak: complex = leak * LEAKAGE * DAC_FULL_SCALE  # counts
@@ -89,6 +96,8 @@ class SimRadio:
 
     def configure(self, time: float, **changes: Any) -> None:
         """Change settings at a true time. An LO that is reprogrammed takes a new random phase."""
+        if "rx_gain" in changes:
+            changes["rx_gain"] = self.make.rx_gain(changes["rx_gain"])
         old, new = self.settings, replace(self.settings, **changes)
         self.settings = new
         # The radio's driver reprograms both PLLs when the two LOs become equal or stop being equal.
@@ -111,7 +120,12 @@ class SimRadio:
         self.boots += 1
         self.tx.stop(math.ceil(self.index(time)))
         self.rx.stop()
-        self.configure(time, **vars(Settings()))
+        self.configure(time, **vars(self.boot_settings))
+
+    @property
+    def true_rx_lo(self) -> float:
+        """The RX LO in Hz of the radio's own clock. A coarse tuner misses `settings.rx_lo`."""
+        return self.make.tuned(self.settings.rx_lo) / self.settings.reference
 
     @property
     def tx_amplitude(self) -> float:
@@ -123,7 +137,7 @@ class SimRadio:
     @property
     def rx_amplitude(self) -> float:
         """The receive gain as a factor of amplitude, which is 1 at the default gain."""
-        return 10 ** ((self.rx.gain - DEFAULT_RX_GAIN) / 20)
+        return 10 ** ((self.rx.gain - self.make.default_rx_gain) / 20)
 
     @property
     def dc(self) -> complex:
@@ -154,7 +168,7 @@ class SimRadio:
     def control_gain(self, signal: Complex, thermal_noise: float) -> None:
         """One step of the automatic gain, on a signal that came in at the present gain."""
         power = float(np.mean(abs(signal) ** 2)) + thermal_noise * self.rx_amplitude**2
-        self.rx.gain = _automatic_gain(self.rx.gain, power)
+        self.rx.gain = self._automatic_gain(self.rx.gain, power)
 
     def second_receiver_factor(self, signal: Complex, thermal_noise: float) -> float:
         """Give the second receiver's gain over the first's, as a factor of amplitude.
@@ -166,14 +180,15 @@ class SimRadio:
         if self.settings.second_agc:
             power = float(np.mean(abs(signal) ** 2)) + thermal_noise * self.rx_amplitude**2
             power *= 10 ** ((rx.second_gain - rx.gain) / 10)
-            rx.second_gain = _automatic_gain(rx.second_gain, power)
+            rx.second_gain = self._automatic_gain(rx.second_gain, power)
         return 10 ** ((rx.second_gain - rx.gain) / 20)
 
-
-def _automatic_gain(gain: float, power: float) -> float:
-    """The automatic control's next gain in dB, if `power` counts^2 reach the ADC at `gain` dB."""
-    short = 10 * math.log10(_AGC_TARGET**2 / (power + ADC_NOISE))
-    return min(max(gain + round(short), -3), 71) if abs(short) > _AGC_WINDOW else gain
+    def _automatic_gain(self, gain: float, power: float) -> float:
+        """The automatic control's next gain in dB, if `power` counts^2 reach the ADC at `gain`."""
+        short = 10 * math.log10(_AGC_TARGET**2 / (power + self.make.adc_noise))
+        if abs(short) <= _AGC_WINDOW:
+            return gain
+        return self.make.rx_gain(min(max(gain + round(short), -3), 71))
 
 
 def to_dac(iq: Ints, out: Complex | None = None) -> Complex:

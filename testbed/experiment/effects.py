@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from testbed.experiment.keys import keys_of
+from testbed.experiment.makes import make_of
 from testbed.experiment.schema import (
     CHANNEL_KEYS,
     KALMAN,
     POLICIES,
     TARGET_POLICIES,
     Experiment,
+    Fc,
     Node,
     Simulator,
 )
@@ -23,6 +25,7 @@ BUDGET = "policy.total_power"
 _BUDGET_TOLERANCE = 0.05
 _WITHOUT_BUDGET = ("sensor-power", *TARGET_POLICIES)
 _EQUAL = ("equal", "equal-aligned")
+_SIMULATE_AS = "fc.simulate_as nodes.*.simulate_as"
 
 
 class Ignored(NamedTuple):
@@ -45,7 +48,8 @@ class _Rule(NamedTuple):
 
 def ignored_keys(experiment: Experiment) -> list[Ignored]:
     """The keys that differ from their defaults and have no effect."""
-    plain = Experiment(nodes=tuple(Node(name=name) for name in experiment.names))
+    fc = Fc(rx_gain=make_of(experiment, 0).default_rx_gain)
+    plain = Experiment(fc=fc, nodes=tuple(Node(name=name) for name in experiment.names))
     rules = list(_rules(experiment))
     found = (_match(key, rules, spare_usual=True) for key in changed_keys(plain, experiment))
     return list(dict.fromkeys(filter(None, found)))
@@ -118,6 +122,8 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
         reason = "`pluto` simulates nothing, and virtual Plutos stay as they were started"
         yield _Rule("simulator.noise_level", reason, usual=True)
         yield _Rule("nodes.*.clock_allan_deviation", reason, usual=True)
+        reason = "`pluto` uses the radio that the URI names"
+        yield _Rule(_SIMULATE_AS, reason, usual=True)
         of_radios = (key for key in keys_of(Simulator) if key not in CHANNEL_KEYS)
         yield _Rule(" ".join(f"simulator.{key}" for key in of_radios), reason)
         if not experiment.emulates:
@@ -141,7 +147,7 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
             yield _Rule("simulator.allowance", reason)
         return
     yield _Rule("simulator.noise_level", "`model` has no ADC", usual=True)
-    yield _Rule("air.share_radios", "`model` has no radios", usual=True)
+    yield _Rule(f"air.share_radios {_SIMULATE_AS}", "`model` has no radios", usual=True)
     payload = payload_of(experiment)
     no_samples = "`model` has no radios and no samples"
     only_dbm = "`model` has no radios, so it changes only the powers in dBm"

@@ -15,10 +15,16 @@ def as_in_a_lab(experiment: Experiment) -> Experiment:
     The seed stays: on real radios too, the nodes make their test signal from it.
     """
     nodes = tuple(
-        replace(node, distance=_UNKNOWN.distance, clock_allan_deviation=None)
+        replace(
+            node,
+            distance=_UNKNOWN.distance,
+            clock_allan_deviation=None,
+            simulate_as=_UNKNOWN.simulate_as,
+        )
         for node in experiment.nodes
     )
-    return replace(experiment, simulator=Simulator(), nodes=nodes, random_nodes=None)
+    fc = replace(experiment.fc, simulate_as=_UNKNOWN.simulate_as)
+    return replace(experiment, simulator=Simulator(), fc=fc, nodes=nodes, random_nodes=None)
 
 
 def on_radios(experiment: Experiment, uris: Sequence[str]) -> Experiment:

@@ -8,11 +8,12 @@ from msgspec.structs import replace
 from testbed.errors import InputError
 from testbed.experiment.build import build, refusal
 from testbed.experiment.keys import ROOT, KeyPath
+from testbed.experiment.makes import make_of
 from testbed.experiment.overrides import apply, is_written
 from testbed.experiment.random_nodes import draw_nodes, has_drawn_nodes
 from testbed.experiment.rules import breaches, range_breaches
 from testbed.experiment.scalars import as_choice
-from testbed.experiment.schema import KALMAN, POLICIES, Experiment, Location
+from testbed.experiment.schema import DEFAULT_RX_GAIN, KALMAN, POLICIES, Experiment, Location
 from testbed.experiment.tree import MOST_BYTES, Item, Origin, parse
 from testbed.experiment.writer import dumps
 from testbed.inputs.text import read_text
@@ -58,9 +59,25 @@ def _read(text: str, origin: Origin, overrides: Sequence[str]) -> Experiment:
         experiment = replace(experiment, filter=replace(experiment.filter, kind=KALMAN))
     if (kind := as_choice(experiment.policy.kind)) in POLICIES:
         experiment = replace(experiment, policy=replace(experiment.policy, kind=kind))
+    experiment = _with_default_gain(experiment, root)
     for problem, *paths in breaches(experiment):
         raise refusal(_blamed(root, paths), paths[0], problem)
     return experiment
+
+
+def _with_default_gain(experiment: Experiment, root: Item) -> Experiment:
+    """Give the fusion center the default `rx_gain` of its make, if the gain was left out.
+
+    A saved experiment states even the keys that were left out. Its gain of 50 dB therefore also
+    counts as left out, when an override changes the make.
+    """
+    gain, is_stated = _find(root, ("fc", "rx_gain"))
+    make, _ = _find(root, ("fc", "simulate_as"))
+    is_meant = is_stated and (gain.origin.is_override or not make.origin.is_override)
+    if is_meant or experiment.fc.rx_gain != DEFAULT_RX_GAIN or not experiment.uses_simulator:
+        return experiment
+    fc = replace(experiment.fc, rx_gain=make_of(experiment, 0).default_rx_gain)
+    return replace(experiment, fc=fc)
 
 
 def _with_drawn_nodes(root: Item, written: Item) -> Experiment:

@@ -8,6 +8,7 @@ from testbed.errors import InputError
 from testbed.experiment.faults import FAULT_SIZES, INSTANT_FAULTS, RECEIVER_FAULTS
 from testbed.experiment.figures import FIGURES
 from testbed.experiment.keys import KeyPath, keys_of, not_among
+from testbed.experiment.makes import MAKES, make_of
 from testbed.experiment.schema import (
     CONTROLS,
     KALMAN,
@@ -17,7 +18,7 @@ from testbed.experiment.schema import (
     Experiment,
     Fault,
 )
-from testbed.experiment.sharing import place_of, transmitters
+from testbed.experiment.sharing import place_of, radio_numbers, transmitters
 from testbed.experiment.units import format_number
 from testbed.inputs.text import shown
 from testbed.radio.capabilities import PLUTO, Capabilities
@@ -42,7 +43,8 @@ def breaches(experiment: Experiment) -> Breaches:
         _policy,
         _filter,
         _sums,
-        _pluto_ranges,
+        _makes,
+        _ranges,
         _air,
         _offset,
         _radios,
@@ -187,14 +189,42 @@ def _out_of_range(radio: Capabilities, settings: dict[str, float]) -> Iterator[t
             yield name, f"{given} is out of range; it must be at least {least} and at most {most}"
 
 
-def _pluto_ranges(experiment: Experiment) -> Breaches:
-    """Check the Plutos' ranges. Another radio's are checked once its driver is loaded."""
-    simulates_plutos = experiment.has_samples and experiment.uses_simulator
+def _makes(experiment: Experiment) -> Breaches:
+    """Check that each simulated make can do what its agent needs."""
+    sections = [("fc",), *(_radio_section(experiment, i) for i in range(len(experiment.nodes)))]
+    names = [RECEIVER, *experiment.names]
+    for agent, first in enumerate(radio_numbers(experiment)):
+        make, key = make_of(experiment, agent), (*sections[agent], "simulate_as")
+        if agent and not make.capabilities.transmits:
+            problem = f"{make.title} cannot transmit, so only the fusion center can have one"
+            yield f"{problem}; use pluto or usrp", key
+        if first == agent or not experiment.uses_simulator:
+            continue
+        if (other := make_of(experiment, first)) is not make:
+            problem = (
+                f"is {make.name} for {shown(names[agent])} and {other.name} for "
+                f"{shown(names[first])}, but they share a radio, which is of only one make"
+            )
+            yield problem, key, (*sections[first], "simulate_as")
+        if first == 0 and make.capabilities is not PLUTO:
+            problem = (
+                f"{shown(names[agent])} shares the fusion center's radio, and {make.title} admits "
+                "only one program. Use pluto, or give the fusion center a radio of its own"
+            )
+            yield problem, key, ("fc", "simulate_as")
+
+
+def _ranges(experiment: Experiment) -> Breaches:
+    """Check the ranges of Plutos and of simulated radios. Another radio's are checked once its
+    driver is loaded."""
+    simulates_radios = experiment.has_samples and experiment.uses_simulator
     for number, uri in enumerate([experiment.fc.radio, *(node.radio for node in experiment.nodes)]):
-        if simulates_plutos or not OWN_DRIVER.fullmatch((uri or "").strip()):
-            for name, problem in _out_of_range(PLUTO, radio_settings(experiment, number)):
-                # A tx_gain never gets here, since that key's own range is a Pluto's.
-                yield f"for a Pluto, {problem}", ("fc" if name == "rx_gain" else "air", name)
+        if simulates_radios or not OWN_DRIVER.fullmatch((uri or "").strip()):
+            make = make_of(experiment, number) if experiment.uses_simulator else MAKES["pluto"]
+            settings = radio_settings(experiment, number)
+            for name, problem in _out_of_range(make.capabilities, settings):
+                # A tx_gain never gets here, since every make has that key's whole range.
+                yield f"for {make.title}, {problem}", ("fc" if name == "rx_gain" else "air", name)
 
 
 def _air(experiment: Experiment) -> Breaches:
@@ -219,7 +249,8 @@ def _air(experiment: Experiment) -> Breaches:
 
 def _offset(experiment: Experiment) -> Breaches:
     air, ppm = experiment.air, experiment.simulator.clock_ppm
-    offset = 2 * ppm * air.carrier / 1e6
+    fc, *nodes = (make_of(experiment, i).crystal[1] for i in range(len(experiment.nodes) + 1))
+    offset = (fc + max(nodes)) * ppm * air.carrier / 1e6
     if experiment.backend not in ("model", "pluto") and offset > _MOST_OFFSET * air.sample_rate:
         enough = format_number(math.ceil(offset / _MOST_OFFSET / 1e3) * 1e3, "Hz")
         problem = (
@@ -302,6 +333,11 @@ def _antennas(experiment: Experiment) -> Breaches:
             "them all. Set air.emulate to false, or fc.antennas to 1"
         )
         yield problem, key, ("air", "emulate")
+    make = make_of(experiment, 0)
+    is_simulated = experiment.has_samples and experiment.uses_simulator
+    if is_simulated and make.capabilities.antennas == 1:
+        problem = f"is {count}, and {make.title} has only one receiver"
+        yield f"{problem}; set fc.simulate_as to pluto", key, ("fc", "simulate_as")
     if backend == "loopback" and count > MOST_SIMULATED_ANTENNAS:
         most = MOST_SIMULATED_ANTENNAS
         yield f"is {count}, and `loopback` simulates at most {most}; use `model`", key, ("backend",)

@@ -20,6 +20,7 @@ POLICIES = (
 TARGET_POLICIES = ("min-total", "min-peak")
 KALMAN = "kalman"
 CONTROLS = ("inversion", "truncated", "least-mse")
+MakeName = Literal["pluto", "usrp", "rtlsdr"]
 # The keys of `simulator` that describe the channels, and not the radios
 CHANNEL_KEYS = ("fading", "rician_k", "doppler", "path_loss_exponent", "channels")
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
@@ -175,12 +176,22 @@ class Fc(Section, frozen=True, kw_only=True):
     """The fusion center."""
 
     radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:<hw_serial> or driver:")] = None
+    simulate_as: Annotated[
+        MakeName, key("What `loopback` and `virtual` put in this radio's place", since="0.4")
+    ] = "pluto"
     antennas: Annotated[
         int,
         key("Receive antennas: up to 8 on `loopback`, and 2 on Plutos", ge=1, le=256, since="0.4"),
     ] = 1
     rx_gain: Annotated[
-        float, key("Manual receive gain. A Pluto: -10 to 73 dB", "dB", ge=-200, le=200)
+        float,
+        key(
+            "Manual receive gain. A Pluto: -10 to 73 dB. An RTL-SDR: 0 to 49.6 dB, "
+            "and 29.7 if left out",
+            "dB",
+            ge=-200,
+            le=200,
+        ),
     ] = DEFAULT_RX_GAIN
     noise_variance: Annotated[
         float, key("The receiver's noise is scaled to this", ge=1e-12, le=1e12)
@@ -234,6 +245,9 @@ class Node(Section, frozen=True, kw_only=True):
         str | None,
         key("tcp://HOST:PORT of the `testbed host` that has its radio. Left out: this host"),
     ] = None
+    simulate_as: Annotated[
+        MakeName, key("As for the fusion center, but an RTL-SDR cannot transmit", since="0.4")
+    ] = "pluto"
     tx_gain: Annotated[float, key("Transmit gain", "dB", ge=-89.75, le=0)] = DEFAULT_TX_GAIN
     full_scale: Annotated[
         float | None,
@@ -273,6 +287,7 @@ class DealtRadio(Section, frozen=True, kw_only=True):
 
     radio: Annotated[str | None, key("As for a node")] = None
     host: Annotated[str | None, key("As for a node")] = None
+    simulate_as: Annotated[MakeName, key("As for a node")] = "pluto"
     tx_gain: Annotated[float, key("As for a node", "dB", ge=-89.75, le=0)] = DEFAULT_TX_GAIN
 
 
@@ -375,7 +390,7 @@ class Simulator(Section, frozen=True, kw_only=True):
     noise_level: Annotated[
         float | None,
         key(
-            "The receiver's noise against the ADC's full scale, at an `rx_gain` of 50 dB. Signals "
+            "The receiver's noise against the ADC's full scale, at the default `rx_gain`. Signals "
             "scale with it. Left out: -34 dB, or less if they are strong",
             "dB",
             ge=-70,
@@ -385,7 +400,8 @@ class Simulator(Section, frozen=True, kw_only=True):
     clock_ppm: Annotated[
         float,
         key(
-            "The largest error of a crystal. With no wander either, 0 simulates a shared clock",
+            "The largest error of a Pluto's crystal; other makes scale with it. With no wander "
+            "either, 0 simulates a shared clock",
             "ppm",
             ge=0,
             le=100,

@@ -52,8 +52,9 @@ class Loopback(Backend):
             time.sleep(0.05)
         clock = (lambda: client.slept) if lockstep else time.monotonic
         link = client.link_of(context.radio, context.socket)
+        adc_step = self.capabilities(context.radio).adc_step
         parts = Harness(
-            partial(client.open_radio, self.experiment.fc.antennas),
+            partial(client.open_radio, self.experiment.fc.antennas, adc_step),
             link,
             client.link_of,
             client.sleep,

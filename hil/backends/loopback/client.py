@@ -35,8 +35,9 @@ _GIVE_UP = 10.0  # s of the wall clock to wait for a message that the air says w
 class LoopbackRadio:
     """A simulated TxRadio or RxRadio, which like a real one gives only samples and flags."""
 
-    def __init__(self, client: "AirClient", antennas: int = 1) -> None:
-        self._call, self._antennas = client.call, antennas
+    def __init__(self, client: "AirClient", antennas: int = 1, adc_step: float = 1.0) -> None:
+        """`adc_step` is one step of the ADC, in the units of the radio's full scale."""
+        self._call, self._antennas, self._adc_step = client.call, antennas, np.float32(adc_step)
         self._flag = False
         self._streaming = 0  # the bytes in a block while blocks are being written, and otherwise 0
         self._call(Op.OPEN)
@@ -49,7 +50,8 @@ class LoopbackRadio:
     def read(self) -> Complex:
         reply = self._call(Op.READ)
         self._flag |= reply.flag
-        return samples_of(np.frombuffer(reply.iq, np.int16), self._antennas)
+        samples = samples_of(np.frombuffer(reply.iq, np.int16), self._antennas)
+        return samples if self._adc_step == 1 else samples * self._adc_step
 
     def underflowed(self) -> bool:
         flag, self._flag = self._flag, False
@@ -125,9 +127,9 @@ class AirClient:
             self._ticket = reply.ticket
         return True
 
-    def open_radio(self, antennas: int = 1) -> LoopbackRadio:
+    def open_radio(self, antennas: int = 1, adc_step: float = 1.0) -> LoopbackRadio:
         self.attach()
-        return LoopbackRadio(self, antennas)
+        return LoopbackRadio(self, antennas, adc_step)
 
     def call(
         self, op: Op, iq: memoryview = NO_SAMPLES, seconds: float = 0.0, ending: bool = False

@@ -74,7 +74,7 @@ class RealTime:
             return Reply(flag=flag)
         elif request.op is Op.READ:
             if not radio.rx.open:
-                bench.open_rx(radio, settings.block, settings.rx_buffers)
+                bench.open_rx(radio, settings.block, settings.rx_buffers, radio.make.rx_transfer)
             # The Pluto driver asks for each block as soon as it has the one before.
             iq, flag = bench.read(radio, self._last_read).data, bench.flags(radio)[1]
             self._last_read = bench.time()

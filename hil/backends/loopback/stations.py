@@ -58,7 +58,7 @@ class Radios:
         self._block = self._settings.block / self._settings.sample_rate  # a block's duration in s
         self._attribute_time, self.block_time = usb_times(air.experiment.simulator)
         self._poll_blocks = poll_blocks(self._block)
-        self.faulty = bool(air.experiment.simulator.faults)
+        self.faulty = air.has_faults
         self._starts = [stream(air.experiment.seed, "start", i) for i in range(len(air.radios))]
         self._switches: list[tuple[float, int, int, bool]] = []  # (time, order, radio, LO on)
         self._order = itertools.count()
@@ -84,7 +84,8 @@ class Radios:
             self.power_down(station)
         elif op is Op.READ:
             if not radio.rx.open:
-                radio.rx.start(settings.block, settings.rx_buffers, self._start_index(station))
+                start = self._start_index(station)
+                radio.rx.start(settings.block, settings.rx_buffers, start, radio.make.rx_transfer)
             station.reading, station.streaming = True, op
             self._carry(station)
         elif op is Op.WRITE:
@@ -123,9 +124,9 @@ class Radios:
         )
 
     def next_block_time(self) -> float:
-        """The air time at which the fusion center's next block ends."""
+        """The air time at which the fusion center's next block has crossed USB."""
         fc = self._air.radios[FC]
-        if (end := fc.rx.block_end()) != self._block_end[0]:
+        if (end := fc.rx.transfer_end(fc.rx.block_end())) != self._block_end[0]:
             self._block_end = end, fc.time(end)
         return self._block_end[1]
 

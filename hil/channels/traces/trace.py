@@ -12,7 +12,8 @@ from testbed.arrays import Complex, Real
 from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.experiment.effects import takes_interval
-from testbed.experiment.schema import DEFAULT_RX_GAIN, DEFAULT_TX_GAIN
+from testbed.experiment.makes import make_of
+from testbed.experiment.schema import DEFAULT_TX_GAIN
 from testbed.frame import Layout
 from testbed.inputs.choices import Taken
 from testbed.radio.interface import ADC_FULL_SCALE
@@ -309,7 +310,7 @@ def _check_joining(experiment: Experiment, channels: Real) -> None:
     """Refuse channels [nodes] on which a joining node would clip the receiver, or be too weak."""
     layout = _layout(experiment)
     counts = Levels(experiment, layout).counts_per_unit(1.0)
-    counts *= 10 ** ((experiment.fc.rx_gain - DEFAULT_RX_GAIN) / 20)
+    counts *= 10 ** ((experiment.fc.rx_gain - make_of(experiment, 0).default_rx_gain) / 20)
     settings = experiment.simulator.channels
     for node, magnitude in zip(experiment.nodes, np.abs(channels).tolist(), strict=True):
         place = f"{settings.trace}: the channel of node {node.name}"
