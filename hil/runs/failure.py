@@ -82,7 +82,7 @@ def diagnosis(run: Records) -> str:
     """Give the reason why a run failed, or why its nodes had not all locked when it was stopped.
     The text is empty for any other run.
 
-    Control characters are removed from each line, because the run's folder may come from anyone.
+    Control characters become spaces, because the run's folder may come from anyone.
     """
     text = ""
     if failure := failure_among(run.events()):

@@ -1,1 +1,1 @@
-"""Work that takes many runs or many calls: series, sweeps, sums of vectors, and fitting."""
+"""Studies that take many runs or many calls: series of runs, sweeps, sums of vectors, and fits."""

@@ -1,1 +1,1 @@
-"""`air.emulate`: the nodes scale what they send, so that real paths act as the file's channel."""
+"""`air.emulate`: the nodes scale their signals, so that real paths act as the described channel."""

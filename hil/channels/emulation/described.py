@@ -13,13 +13,16 @@ from testbed.frame import Layout
 # A real path's magnitude must exceed the emulated channel's rms by this factor, to leave room for
 # the peaks of fading.
 _IN_HAND = 10 ** (10 / 20)
-_CABLE = 10 ** (20 / 20)  # A virtual cable's gain over the channel's rms, at the default gains.
+# A simulated cable is this many times stronger than the emulated channel's rms, at the default TX
+# and RX gains.
+_CABLE = 10 ** (20 / 20)
 
 
 class Described:
-    """The experiment's channels: `first` value, `usual` rms, and the path magnitude `needed`.
+    """The channels that an experiment describes, which the nodes are to emulate.
 
-    Each array is [nodes], in the paper's units.
+    `first` is each channel's value at time 0, `usual` its rms, and `needed` the magnitude that the
+    real path must have. Each is [nodes], in the paper's units.
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -55,15 +58,18 @@ class _Cables:
 
 
 def simulated_paths(experiment: Experiment) -> Trace | _Cables | None:
-    """Give the channels that replace the simulated air's own fading, or None if there are none.
+    """Give the channels that replace the simulated air's own fading: a measured trace, fixed
+    cables, or None.
 
-    When the nodes emulate the channel, the air has fixed cables, so that it does not fade twice. A
-    shared radio's cable suits its strongest channel, and makes up for the n nodes' 1/n.
+    The air has fixed cables when the nodes emulate the channel, so that fading is not applied
+    twice. The cable of a radio that n nodes share is sized for their strongest channel, and is n
+    times stronger because each node gets 1/n of the amplitude.
     """
     if not experiment.emulates:
         return load_trace(experiment)
     cables = _CABLE * Described(experiment).usual
-    # The same cable is a weaker channel for a node whose full scale stands for a higher power.
+    # The nodes of a shared radio are compared in units of their full scale, sqrt(power_limit),
+    # because one cable is a weaker channel for a node with a higher power limit.
     scales = np.sqrt([node.power_limit for node in experiment.nodes])
     for radio in transmitters(experiment):
         nodes = list(radio.nodes)

@@ -1,4 +1,5 @@
-"""Tells each node what to multiply by, so that its real path becomes the described channel.
+"""Tells each node what to multiply its signal by, so that its real path acts as the described
+channel.
 
 The emulator belongs to the harness, and runs on the fusion center's hub before each frame. The
 fusion center learns the emulated channel only from the pilots, as it would a real one.
@@ -21,18 +22,22 @@ from testbed.link import messages
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender
 
-_SEND_EVERY = 0.1  # s between two Emulate messages to a node
-# The seconds of channel that one Emulate message covers. A node that gets no more messages falls
-# silent before they run out.
+_SEND_EVERY = 0.1  # s between two messages that give a node its emulation factors
+# One message of emulation factors covers this many seconds. A node that gets no more messages falls
+# silent before its factors run out.
 _AHEAD = 0.55
 _KNOTS = 600
-# The seconds over which the nodes move from the survey's level to the emulated channel. A sudden
-# change would break their locks.
+# The nodes take this many seconds to move from the level at which their paths were measured to the
+# emulated channel. A sudden change would break their locks.
 _GLIDE = 0.2
-_LEAST_GLIDE = 32  # the fewest frames that the move from the survey's level to the channel takes
-_FORGIVEN = 0.5  # dB by which a real path may be too weak, since its measurement has an error too
-_ASTRAY = 1.0  # dB by which the measured channel may differ from the target without a warning
-_SMOOTHED = 0.1  # the relative error of interpolating between knots above which there is a warning
+_LEAST_GLIDE = 32  # The move to the emulated channel also takes at least this many frames.
+# A real path may be this many dB too weak for emulation, to allow for the error of its measurement.
+_FORGIVEN = 0.5
+# A warning is given if a measured channel differs from the one to be emulated by more dB than this.
+_ASTRAY = 1.0
+# A warning is given if the nodes' linear interpolation of the emulated channel has a relative error
+# above this.
+_SMOOTHED = 0.1
 
 
 class Emulator:
@@ -44,17 +49,18 @@ class Emulator:
         self._experiment, self._layout = experiment, center.receiver.layout
         self._described, self._survey = Described(experiment), Survey(center)
         layout = self._layout
-        # S from one of a node's factors to the next.
+        # `_spacing` is the time in seconds between two of the emulation factors that a node
+        # interpolates.
         self._spacing = (_AHEAD + layout.idle_delay + 2 * layout.duration) / _KNOTS
         self._glide = max(_GLIDE, _LEAST_GLIDE * layout.duration)
         self._levels = self._survey.levels
         self._paths: Real | None = None
-        # When the move to the emulated channel begins, and when step 0 is, in seconds of the fusion
-        # center's stream.
+        # `_glide_from` is when the move to the emulated channel begins, and `_step_0` when step 0
+        # is sent. Both are in seconds of the fusion center's sample stream.
         self._glide_from = self._step_0 = math.inf
         self._next_send, self._peers = 0.0, [member.peer for member in center.roster.members]
-        # For each node, the rows hold the sum of its measured channel magnitudes, the sum of the
-        # target ones, and their count.
+        # `_seen` is [3, nodes]: the sum of each node's measured channel magnitudes, the sum of the
+        # magnitudes to be emulated, and the number of terms in those sums.
         self._seen = np.zeros((3, layout.nodes))
         self._log, self._logged = Appender(folder / fmt.EMULATION), 0
         center.may_start = False
@@ -70,7 +76,9 @@ class Emulator:
             self._tell(now)
 
     def close(self) -> None:
-        """Finish the log, and warn of each node whose measured channel strayed from the target."""
+        """Finish the log of emulation factors, and warn of each node whose measured channel
+        differed from the one to be emulated.
+        """
         try:
             self._write_log()
         finally:
@@ -85,8 +93,11 @@ class Emulator:
                 self._notify(Notice.warning("emulation_astray", text, name))
 
     def _advance(self, now: float) -> bool:
-        """Advance the start-up: survey the paths, move to the emulated channel, and then allow step
-        0. Gives whether the nodes' factors have changed."""
+        """Advance the emulation's start-up, which measures the real paths, moves to the emulated
+        channel, and then allows step 0.
+
+        Give whether the nodes' factors have changed.
+        """
         center, layout = self._center, self._layout
         first_frame = center.receiver.ledger.first_frame
         if self._paths is None:
@@ -109,9 +120,11 @@ class Emulator:
         return False
 
     def _factors(self, times: Real) -> Complex:
-        """Give the nodes' factors [times, nodes].
+        """Give the complex factors by which the nodes multiply their signals at `times` in seconds,
+        as [times, nodes].
 
-        A trace begins at step 0, and generated fading begins as soon as the paths are known.
+        A trace begins at step 0, and generated fading begins as soon as the real paths have been
+        measured.
         """
         described = self._described
         phases = np.exp(1j * np.angle(described.first))
@@ -139,7 +152,9 @@ class Emulator:
             self._seen += np.array([seen, meant, np.ones(len(seen))]) * receiver.links.locked
 
     def _write_log(self) -> None:
-        """Log the factors' magnitudes at the middle of the data of each newly received frame."""
+        """Log the magnitudes of the nodes' emulation factors for each newly received frame, at the
+        middle of its data.
+        """
         layout, frames = self._layout, np.arange(self._logged, self._center.receiver.frame + 1)
         if len(frames):
             times = (frames * layout.length + layout.data_time) / layout.air.sample_rate
@@ -170,7 +185,9 @@ class Emulator:
         self._notify(Notice(fmt.Event.of(fmt.EventKind.TABLE, text)))
 
     def _check_pace(self) -> None:
-        """Warn if the channel moves too fast for a node's linear interpolation between knots."""
+        """Warn if the emulated channel changes too fast for the nodes' linear interpolation to
+        follow.
+        """
         values = self._described.source.at((1 + np.arange(4 * _KNOTS + 1)) * self._spacing / 2)
         missed = (values[:-2:2] + values[2::2]) / 2 - values[1::2]
         error = np.sqrt(np.mean(abs(missed / self._described.usual) ** 2, axis=0)).max()
@@ -184,7 +201,9 @@ class Emulator:
 
 
 def remedy(tx_gain: float, lack: float) -> str:
-    """Give advice on a real path that is `lack` dB too weak. A radio's gain ends at 0 dB."""
+    """Give advice for a real path that is `lack` dB too weak for emulation: a higher `tx_gain` if
+    that is enough (0 dB at most), or else less attenuation.
+    """
     if tx_gain + lack <= _FORGIVEN:
         return f"Raise its tx_gain to {min(math.ceil(tx_gain + lack), 0)} dB"
     return (

@@ -1,15 +1,15 @@
-"""Measures each node's real path from its pilots, before step 0."""
+"""Measures the magnitude of each node's real path from its pilots, before emulation begins."""
 
 import numpy as np
 
 from fc.hub import Hub
 from testbed.arrays import Real
 
-# The survey's levels start 10 dB below full and change in steps of 10 dB, which is the margin that
-# the paths should have.
+# While the real paths are measured, the nodes start 10 dB below their full amplitude, and change it
+# in steps of 10 dB. That equals the margin that the paths should have for fading.
 _STEP = 10 ** (-10 / 20)
 _LOWEST = 1e-3
-_CLIPPING = 0.05  # the share of recent frames that may clip before the levels are lowered
+_CLIPPING = 0.05  # The nodes' levels are lowered if more than this share of the recent frames clip.
 _UNHEARD_FOR = 1.5  # s after which a node that has not locked is raised to its full level
 _SETTLING = 0.4  # s for a new level to reach the air, and for the clipping to be forgotten
 _LISTENING = 0.2  # s for which each node's pilots are averaged
@@ -17,11 +17,16 @@ _LEAST_FRAMES = 24
 
 
 class Survey:
-    """Finds levels at which all nodes lock without clipping, and averages their pilots there."""
+    """Measures the nodes' real paths.
+
+    It finds transmit levels at which all nodes lock without clipping, and averages their pilots at
+    those levels.
+    """
 
     def __init__(self, center: Hub) -> None:
         self._center, layout = center, center.receiver.layout
-        self.levels: Real = np.full(layout.nodes, _STEP)  # the nodes' factors during the survey
+        # `levels` [nodes] scale the nodes' amplitudes while their paths are measured.
+        self.levels: Real = np.full(layout.nodes, _STEP)
         self._sums, self._counts = np.zeros(layout.nodes), np.zeros(layout.nodes)
         self._enough = max(_LEAST_FRAMES, _LISTENING / layout.duration)
         self._settling = _SETTLING + layout.late_delay
@@ -46,7 +51,8 @@ class Survey:
         if unheard.any():
             self._change(np.where(unheard, np.minimum(self.levels / _STEP, 1), self.levels))
             return None
-        # The first nodes to lock may wait long for the last, so only recent frames count.
+        # Only recent frames count in the average of a node's pilots, because the first node to lock
+        # may wait long for the last.
         locked = links.locked
         kept = np.where(locked & (self._counts >= self._enough), 1 - 1 / self._enough, 1.0)
         self._sums = kept * self._sums + locked * links.magnitude

@@ -1,4 +1,4 @@
-"""A bare array of channels, from NumPy, MATLAB, HDF5, NetCDF or a table.
+"""Reads a trace that is a plain array of channels, from NumPy, MATLAB, HDF5, NetCDF or a table.
 
 The array is [time, nodes], or [time, antennas, nodes] for a fusion center with several antennas.
 """
@@ -60,7 +60,7 @@ def take_array(channels: Channels, names: list[str], antennas: int = 1) -> Taken
 
 
 def _read(path: Path, kind: str, channels: Channels, antennas: int) -> NDArray[Any]:
-    """The array in a file of this `kind`, as it is stored."""
+    """Read the array from a file of the format `kind`, in the shape in which it is stored."""
     if kind == ".npy":
         _refuse_variable(channels)
         return read_npy(path)
@@ -70,7 +70,7 @@ def _read(path: Path, kind: str, channels: Channels, antennas: int) -> NDArray[A
             "[time, antennas, nodes] array in a .npy, .npz or .mat file"
         )
     if antennas > 1 and channels.variable is None:
-        with suppress(InputError):  # Only a file from `testbed export` has this variable.
+        with suppress(InputError):  # A file without the export's `antenna_channels` is read below.
             return _READERS[kind](path, _EXPORTED_ANTENNAS)
     return _READERS[kind](path, channels.variable)
 
@@ -78,7 +78,10 @@ def _read(path: Path, kind: str, channels: Channels, antennas: int) -> NDArray[A
 def _of_antennas(
     array: NDArray[Any], channels: Channels, names: list[str], antennas: int
 ) -> tuple[Complex, str]:
-    """The values [time, antennas, nodes] of the first antennas, and the columns in words."""
+    """Pick the nodes' channels at the first `antennas` antennas from a stored array.
+
+    Give them as [time, antennas, nodes], with a text that names the columns used.
+    """
     place, stored = str(channels.trace), list(array.shape)
     if array.ndim > 3:
         array = array.squeeze()
@@ -102,7 +105,10 @@ def _of_antennas(
 
 
 def _kind(path: Path, variable: str | None) -> str:
-    """The format's usual suffix, by the file's first bytes where they tell."""
+    """Detect a trace file's format, by its first bytes where possible.
+
+    Give ".npy", ".npz", ".mat" (also for HDF5 and NetCDF), "octave", or ".txt" for any table.
+    """
     require_file(path)
     with explained(InputError, f"{path}: cannot be read"), path.open("rb") as file:
         start = file.read(512)
@@ -118,7 +124,7 @@ def _kind(path: Path, variable: str | None) -> str:
     # table.
     if OCTAVE_MARK.search(start) and (kind == ".mat" or variable or b"complex" in start):
         return "octave"
-    # MATLAB's `save -ascii` writes plain text, even under the name .mat.
+    # A .mat file of plain text is read as a table, since MATLAB's `save -ascii` writes such files.
     is_text = kind == ".mat" and re.fullmatch(rb"[ -~\s]+", start)
     return ".txt" if is_text or is_workbook(path) else kind
 
@@ -225,8 +231,8 @@ def _named_signals(
         return picked
     if found_signals := by_name(usable, names, table.name):
         taken = {signal.columns[0] for signal in found_signals}
-        # The columns were taken by their order and not by name, so any that was left out gets a
-        # warning.
+        # If the columns were matched to the nodes by order and not by name, each column that was
+        # left out gets a warning.
         if not any(signal.name in names for signal in found_signals):
             warnings += [
                 f"{table.name}: column {shown(signal.name)} was taken for an index, and left out"
@@ -238,7 +244,11 @@ def _named_signals(
 
 
 def _is_frequency_axis(columns: Columns, signal: Signal, names: list[str]) -> bool:
-    """Whether a column is a network analyser's frequencies, whose steps need not be even."""
+    """Whether a column holds the frequencies of a network analyser's sweep, and so is not a
+    channel.
+
+    The frequencies need not be evenly spaced.
+    """
     if len(signal.columns) == 2 or signal.name in names or not is_frequency(signal.name):
         return False
     values = columns.loosely(signal.columns[0])
@@ -248,7 +258,11 @@ def _is_frequency_axis(columns: Columns, signal: Signal, names: list[str]) -> bo
 def _without_index(
     columns: Columns, signals: list[Signal], names: list[str], is_real: bool
 ) -> list[Signal]:
-    """The signals without index columns, unless the nodes need those as real channels."""
+    """Give the table's `signals` without the columns that look like a row index or a time.
+
+    Such a column is kept if it has a node's name, or if the nodes need every column as a real
+    channel.
+    """
     return [
         signal
         for signal in signals
@@ -259,7 +273,11 @@ def _without_index(
 
 
 def _of_variable(signals: list[Signal], channels: Channels) -> list[Signal]:
-    """An export's columns are VARIABLE_NODE: keep one variable's, under the nodes' names."""
+    """From an export's columns, which are named VARIABLE_NODE, keep those of one variable and
+    rename each to its node.
+
+    Any other table's `signals` are given unchanged.
+    """
     prefix = f"{channels.variable or EXPORTED}_".lower()
     found = [
         Signal(signal.name[len(prefix) :], signal.columns)
@@ -293,7 +311,8 @@ def _unnamed_signals(table: Table, channels: Channels, names: list[str]) -> list
             return signals[1:]
         if table.width - 1 == 2 * nodes and is_real:
             return in_pairs(signals[1:])
-        # A rising first column that starts at neither 0 nor 1 may be a channel that grows.
+        # A rising first column is surely an index only if it starts at 0 or 1. Otherwise it may be
+        # a channel that grows.
         if table.numbers([0])[0, 0] in (0, 1):
             raise _wrong_shape(
                 len(table), table.width - 1, nodes, is_real, channels, 1, could_be_pairs
@@ -314,7 +333,11 @@ def _wrong_shape(
     first: int = 0,
     needs_pairs: bool = False,
 ) -> InputError:
-    """The error, with remedies, for a file of `width` channels from its column `first` on."""
+    """Make the error for a trace whose `width` columns do not match the number of nodes, with the
+    flags that might mend that.
+
+    `first` is the number of the first column that holds a channel.
+    """
     remedies = []
     if rows == nodes:
         remedies.append(

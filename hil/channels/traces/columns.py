@@ -13,7 +13,7 @@ _SLICE = re.compile(r"([0-9]{1,9}):([0-9]{1,9})(?::([1-9][0-9]{0,8}))?")
 
 
 def numbered(width: int) -> list[Signal]:
-    """A nameless signal for each of `width` columns."""
+    """Give a nameless Signal for each of the `width` columns of a table that has no header."""
     return [Signal("", (column,)) for column in range(width)]
 
 

@@ -1,4 +1,4 @@
-"""The experiment of a stored run, made safe to run again on that run's channels."""
+"""Makes a stored run's experiment safe to run again, on the channels that the run recorded."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,16 +10,19 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment, override
 from testbed.experiment.schema import CONTROLS, KALMAN, POLICIES, Channels, Security
 
-# A placeholder for the stored run's own policy, until the user names one.
+# This placeholder replaces a stored run's custom policy, which must not be imported. If the user
+# names no policy in its place, the run is refused.
 _UNNAMED = "__stored__:code"
 # These faults are already part of a run's recorded channels, so they are not injected again.
 _IN_THE_TRACE = ("fade", "phase-step", "frequency-step")
 
 
 def inherited(folder: Path, overrides: Sequence[str]) -> tuple[Experiment, list[str]]:
-    """A stored run's experiment with `overrides`, and warnings about what could not be kept.
+    """Give the experiment of the run in `folder` with `overrides` applied, and warnings about what
+    could not be kept.
 
-    A run directory may come from anyone, so it names no code, radio, address or key here.
+    The stored code, radios, addresses and security keys are dropped, because a run directory may
+    come from anyone.
     """
     run = Records(folder)
     stored, warnings = run.experiment, []
@@ -68,10 +71,12 @@ def _simulated(stored: Experiment, steps: int | None) -> Experiment:
         stored,
         steps=steps,
         backend="loopback" if real else stored.backend,
-        air=replace(stored.air, share_radios=False),  # The channels hold what sharing cost.
+        # The recorded channels already include the loss from sharing radios, so sharing is turned
+        # off.
+        air=replace(stored.air, share_radios=False),
         fc=replace(stored.fc, radio=None, listen=None, feed=None),
         nodes=tuple(replace(node, radio=None, host=None, sensor=None) for node in stored.nodes),
         simulator=replace(simulator, channels=Channels(), faults=() if real else faults),
         security=Security(),
-        expect={},  # The stored `expect` limits were meant for the stored run's policy.
+        expect={},  # The stored `expect` limits are dropped, since they were for the stored policy.
     )

@@ -1,4 +1,4 @@
-"""Numeric arrays out of .mat, HDF5 and NetCDF files.
+"""Reads numeric arrays from .mat, HDF5 and NetCDF files.
 
 The libraries that read them are C code that a damaged file can crash or hang, so they run in a
 child process, which is this module run as a script.
@@ -23,17 +23,21 @@ from testbed.inputs.headers import part_of
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _LEAST_PATIENCE = 30.0  # s that the reading process is allowed for even the smallest file
-_SLOWEST_READ = 2e6  # bytes a second, from which a large file's time limit follows
+_SLOWEST_READ = 2e6  # bytes a second: the slowest reading that a file's time limit allows for
 _MATLAB_CLASSES = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _MOST_DEPTH = 8  # the deepest nesting of HDF5 groups that is searched
 # NetCDF has no complex type. A last dimension of size two with one of these names holds the real
 # and imaginary parts.
 _PARTS = ("complex", "ri", "reim")
-_PADDING = 2**16  # bytes after a NetCDF-3 file in memory, as netCDF4 reads past a short header
+# A NetCDF-3 file is read from memory with this many bytes of padding after it, because netCDF4
+# reads past the end of a short header.
+_PADDING = 2**16
 
 
 def format_of(path: Path) -> str | None:
-    """The name of the file's format by its first bytes, if it is one that this module reads."""
+    """Give ".mat", "HDF5" or "NetCDF" according to the file's first bytes, or None for any other
+    file.
+    """
     with path.open("rb") as file:
         start = file.read(8200)
     if start.startswith((b"MATLAB 5.0 M", b"MATLAB 7.3 M")):
@@ -49,7 +53,10 @@ def _is_hdf5(start: bytes) -> bool:
 
 
 def read_mat(path: Path, variable: str | None) -> NDArray[Any]:
-    """Read an array in a child process, in the shape that the program that wrote it shows."""
+    """Read an array from a .mat, HDF5 or NetCDF file, in a child process.
+
+    The array has the shape that the program which wrote it would show.
+    """
     unreadable = f"{path}: not a readable {format_of(path) or '.mat'} file"
     command = [sys.executable, "-P", "-m", __name__, str(path), *([variable] if variable else [])]
     try:
@@ -71,7 +78,10 @@ def read_mat(path: Path, variable: str | None) -> NDArray[Any]:
 
 
 def read_here(path: Path, variable: str | None) -> NDArray[Any]:
-    """Read an array in this process, as the child of `read_mat` does."""
+    """Read an array from a .mat, HDF5 or NetCDF file in this process.
+
+    `read_mat`'s child calls this.
+    """
     with damage_reported(path, kind := format_of(path) or ".mat"):
         if kind == "NetCDF":
             return _read_netcdf3(path, variable)
@@ -96,7 +106,9 @@ def _read_v5(path: Path, variable: str | None) -> NDArray[Any]:
 
 
 def _nested(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
-    """The numeric arrays in a struct or a cell, as scipy gives them."""
+    """Yield the name and the value of each numeric array inside a MATLAB struct or cell that scipy
+    has loaded.
+    """
     # MATLAB's objects, functions and sparse matrices are skipped.
     if type(value) is not np.ndarray:
         return
@@ -125,12 +137,16 @@ def _serve(path: str, variable: str | None = None) -> int:
 
 
 def _read_hdf5(path: Path, variable: str | None, is_matlab: bool) -> NDArray[Any]:
-    """An array of an HDF5 file. MATLAB's are transposed, to the shape that MATLAB shows."""
+    """Read an array from an HDF5 file.
+
+    An array that MATLAB wrote is transposed, to the shape that MATLAB shows.
+    """
     import h5py
 
     def members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         for key in group:
-            # Links are not followed, because they could make h5py open other files.
+            # HDF5's soft and external links are not followed, because they could make h5py open
+            # other files.
             is_here = isinstance(group.get(key, getlink=True), h5py.HardLink)
             data: Any = group[key] if is_here else None
             if not key.startswith("#"):  # Names that start with # are MATLAB's internal groups.
@@ -160,8 +176,9 @@ def _read_hdf5(path: Path, variable: str | None, is_matlab: bool) -> NDArray[Any
     with h5py.File(path, "r", locking=False) as file:
         found = dict(members(file, ""))
         shapes = {name: shape(data) for name, data in found.items()}
-        # In plain HDF5, groups only organise the file. Names are therefore joined with /, so that
-        # `choose` does not prefer top-level arrays as it does with MATLAB's structs.
+        # In an HDF5 file that MATLAB did not write, nested names are joined with "/" and not ".".
+        # `choose` then gives no preference to top-level arrays, as it does over those in MATLAB's
+        # structs.
         if not is_matlab:
             found = {name.replace(".", "/"): data for name, data in found.items()}
             shapes = {name.replace(".", "/"): each for name, each in shapes.items()}
@@ -213,7 +230,11 @@ def _whole(parts: list[NDArray[Any]]) -> NDArray[Any]:
 def _values(
     stored: NDArray[Any], attributes: Mapping[str, Any], last: str, is_netcdf: bool = True
 ) -> NDArray[Any]:
-    """An array's values, with NaN where NetCDF marks one as absent. `last` names its last axis."""
+    """Turn the numbers stored in an HDF5 or NetCDF variable into real or complex values, with NaN
+    for those marked as missing.
+
+    `last` is the name of the variable's last axis.
+    """
     array = joined(stored)
     if array.size > 1 and (is_netcdf or any(name in attributes for name in CONVENTIONS)):
         # NetCDF's `add_offset` is a real number, so it applies only to the real part.

@@ -15,10 +15,12 @@ CONVENTIONS = (*_SCALING, *_MASKING, "_Unsigned")
 
 
 def unpacked(stored: NDArray[Any], attributes: Mapping[str, Any]) -> Real:
-    """The values that a variable's stored numbers stand for, with NaN where one is absent.
+    """Apply a NetCDF variable's scale, offset and missing-value `attributes` to its `stored`
+    numbers. Give the values as floats, with NaN where one is missing.
 
-    netCDF4 ignores an attribute of another type than its variable's, and scales in the type of
-    `scale_factor`, which may overflow. So it is given a copy in memory, with those types mended.
+    netCDF4 does the work, on a copy in memory whose attributes have corrected types. On the
+    original it would ignore an attribute whose type differs from the variable's, and scale in the
+    type of `scale_factor`, which may overflow.
     """
     import netCDF4
 
@@ -40,7 +42,9 @@ def unpacked(stored: NDArray[Any], attributes: Mapping[str, Any]) -> Real:
 
 
 def _mended(attributes: Mapping[str, Any], kind: np.dtype[Any]) -> dict[str, Any]:
-    """The conventions' attributes, in the types that netCDF4 needs for numbers of type `kind`."""
+    """Give a NetCDF variable's scaling and missing-value attributes, converted to the types that
+    netCDF4 needs for stored numbers of type `kind`.
+    """
     given = {name: np.ravel(attributes[name]) for name in CONVENTIONS if name in attributes}
     mended: dict[str, Any] = {name: float(given[name][0]) for name in _SCALING if name in given}
     meant = kind

@@ -1,4 +1,4 @@
-"""Numeric arrays out of the text that Octave's `save` writes unless it is told otherwise."""
+"""Reads numeric arrays from the text format that Octave's `save` writes by default."""
 
 import math
 import re
@@ -23,7 +23,10 @@ _REMEDY = "save it with `save -v7`"
 
 
 def read_octave(path: Path, variable: str | None) -> NDArray[Any]:
-    """The array named `variable` in an Octave text file, or with None the likeliest one."""
+    """Read the array named `variable` from an Octave text file.
+
+    With None, read the array that is most likely to hold the channels.
+    """
     blocks = iter(_NAME.split(read_text(path, MOST_BYTES))[1:])
     try:
         arrays = dict(pair for block in blocks for pair in _variables(block, blocks, "", 0))

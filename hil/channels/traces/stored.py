@@ -1,4 +1,6 @@
-"""Numeric arrays out of NumPy's files, and the rules that MATLAB's files share with them."""
+"""Reads arrays from .npy and .npz files, and chooses among the arrays of any file that has
+several.
+"""
 
 import math
 import warnings
@@ -25,7 +27,11 @@ Shape = tuple[int, ...]
 
 @contextmanager
 def damage_reported(path: Path, what: str) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into one InputError, and mute warnings."""
+    """Turn any error raised inside this `with` block into an InputError that calls `path`
+    unreadable.
+
+    Python warnings are muted inside the block.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -56,10 +62,11 @@ def read_npz(path: Path, variable: str | None) -> NDArray[Any]:
 
 
 def choose(shapes: dict[str, Shape | None], variable: str | None, path: Path) -> str:
-    """Give the name of the array to read: `variable`, or without one the likeliest. In `shapes`, a
-    variable that is not a plain numeric array has None.
+    """Give the name of the array to read from a file: `variable`, or with None the one most likely
+    to hold the channels.
 
-    What lies in a struct or a cell is named as MATLAB would: `c.coeff`, `c(2).coeff`, `c{1}`.
+    `shapes` has each variable's shape, or None if it is not a plain numeric array. An array in a
+    struct or a cell is named as in MATLAB: `c.coeff`, `c(2).coeff`, `c{1}`.
     """
     arrays = {name: shape for name, shape in shapes.items() if shape is not None}
     parts = tuple(f"{variable}{mark}" for mark in _NESTING)

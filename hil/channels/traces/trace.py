@@ -1,4 +1,4 @@
-"""Measured channels in place of generated ones: a bare array, or an earlier run."""
+"""Loads measured channels from an array or an earlier run, to use in place of generated ones."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -20,16 +20,16 @@ from testbed.radio.interface import ADC_FULL_SCALE
 
 # A trace is refused if a node's first pilots would be above _MOST_LEVEL or below _LEAST_SNR. Both
 # limits lie far past the levels at which a node can lock.
-_MOST_LEVEL = 3.0  # a node's pilot over the ADC's full scale
+_MOST_LEVEL = 3.0  # the highest amplitude of a node's pilot, in multiples of the ADC's full scale
 _LEAST_SNR = 0.1  # the least SNR of a node's pilot in one slot
 _GOOD_MAGNITUDE = 0.25  # the channel magnitude that a suggested --channel-scale aims at
 
-# A recorded node that had no lock for less than this many seconds keeps an interpolated channel
-# there. In a longer gap its channel is zero.
+# When a stored run serves as a trace, a node's channel is interpolated across a loss of lock that
+# is shorter than this many seconds. In a longer gap the channel is zero.
 _LONGEST_REJOIN = 0.25
-_SETTLING = 8  # frames over which a node's phase rate is measured at either end of a lock
-# A first channel outside this range, in multiples of the node's median magnitude, counts as a
-# dropout or an outlier.
+_SETTLING = 8  # the frames at each end of a locked period that give a node's phase rate there
+# A trace's first value counts as a dropout or an outlier if its magnitude is outside this range, in
+# multiples of that channel's median magnitude.
 _USUAL = (0.05, 8.0)
 
 
@@ -40,18 +40,20 @@ class Trace:
     frozen = False
 
     def __init__(self, times: Real, values: Complex, phases: Real | None = None) -> None:
-        """`times` is [rows] in seconds, and `values` is [rows, nodes] or [rows, antennas, nodes].
+        """Hold channel `values`, [rows, nodes] or [rows, antennas, nodes], at `times` [rows] in
+        seconds.
 
-        If `phases` [rows, nodes] in rad is given, it is interpolated apart, and turns the values.
+        If `phases` [rows, nodes] in rad is given, it is interpolated separately, and the values are
+        rotated by it.
         """
         self.times, self._values, self._phases = times, values, phases
         self._joining: Complex | None = None
 
     def allow_joining(self) -> Complex:
-        """Set and give the channels up to time 0, on which the nodes first lock.
+        """Choose and give the channels that hold until time 0, while the nodes first lock.
 
-        They are the first row's, except that a dropout or an outlier gets the median magnitude of
-        its channel.
+        They are the trace's first row, except that a dropout or an outlier there gets the median
+        magnitude of its channel.
         """
         self._joining = self.at(self.times[:1])[0]
         first = self._joining.reshape(-1)
@@ -67,7 +69,9 @@ class Trace:
         return abs(self._values[: int(np.searchsorted(self.times, time)) + 1])
 
     def at(self, times: Real) -> Complex:
-        """The channels at ascending times in seconds, with a row for each time."""
+        """Give the channels at the ascending `times` in seconds, as [times, nodes] or
+        [times, antennas, nodes].
+        """
         first = max(0, int(np.searchsorted(self.times, times[0])) - 1)
         near = slice(first, int(np.searchsorted(self.times, times[-1])) + 1)
 
@@ -86,7 +90,9 @@ class Trace:
 
 
 def load_trace(experiment: Experiment) -> Trace | None:
-    """The experiment's trace, if it names one."""
+    """Load and check the measured channels that the experiment names, or give None if it has
+    none.
+    """
     settings = experiment.simulator.channels
     if settings.trace is None:
         return None
@@ -101,7 +107,11 @@ def load_trace(experiment: Experiment) -> Trace | None:
 
 
 def trace_summary(experiment: Experiment) -> list[str]:
-    """A sentence on what is taken from a file of channels, then any warnings. Empty if none is."""
+    """Give a sentence that says which channels are read from the experiment's trace file, followed
+    by any warnings.
+
+    The list is empty if no such file is used.
+    """
     settings = experiment.simulator.channels
     if settings.trace is None or Path(settings.trace).is_dir():
         return []
@@ -124,9 +134,9 @@ def _taken(experiment: Experiment) -> Taken:
     try:
         return take_array(settings, names, antennas)
     except InputError:
-        # With `node_count`, a trace of the whole bench has too many columns, and its first ones are
-        # used. That is done only for complex columns, since real ones might be pairs of real and
-        # imaginary parts.
+        # If `node_count` selects only the first nodes, a trace of the whole bench has too many
+        # columns, so its first columns are tried. They are accepted only if complex, since real
+        # ones might be pairs of real and imaginary parts.
         if experiment.node_count and settings.columns is None:
             with suppress(InputError):
                 taken = take_array(replace(settings, columns=f"0:{len(names)}"), names, antennas)
@@ -144,7 +154,11 @@ def _from_array(experiment: Experiment) -> Trace:
 
 
 def fit_to_trace(experiment: Experiment) -> Experiment:
-    """Check that the trace is long enough, and give the experiment as it will run on it."""
+    """Check that the experiment's trace is long enough.
+
+    Give the experiment with `steps` filled in, and without clock noise if the trace already
+    includes some.
+    """
     settings, layout = experiment.simulator.channels, _layout(experiment)
     if settings.trace is not None and not (experiment.uses_simulator or experiment.emulates):
         raise InputError(
@@ -221,9 +235,11 @@ def _from_run(run: Run, experiment: Experiment) -> Trace:
 def _unturned(
     times: Real, channels: Complex, rate: Real, locked: np.ndarray
 ) -> tuple[Complex | Real, Real]:
-    """Split one node's `channels` [frames, antennas] into a common phase [frames] and the rest.
+    """Split one node's `channels` [frames, antennas] into a slowly changing part [frames, antennas]
+    and an unwrapped phase [frames] in rad that all antennas share.
 
-    The clocks turn all antennas' channels alike, and may do so quickly. The rest changes slowly.
+    The two are interpolated separately, because the clocks turn all antennas' channels alike, and
+    may do so quickly.
     """
     if channels.shape[1] == 1:
         magnitude, phase = _polar(times, channels[:, 0], rate, locked)
@@ -253,9 +269,9 @@ def _polar(times: Real, channel: Complex, rate: Real, locked: np.ndarray) -> tup
     gaps = np.diff(when)
     expected = (rate[1:] + rate[:-1]) / 2 * gaps
     turns = expected + np.angle(channel[1:] * channel[:-1].conj() * np.exp(-1j * expected))
-    # Each new lock starts with an arbitrary phase, and with the frequency error that its joining
-    # burst left. Neither belongs to the channel, so phase and frequency are made to continue from
-    # the lock before.
+    # Each new lock of a node starts with an arbitrary phase, and with the frequency error that its
+    # joining burst left. Neither belongs to the channel, so phase and frequency are made to
+    # continue from the previous lock.
     starts = [0, *(np.flatnonzero(np.diff(np.flatnonzero(locked)) > 1) + 1)]
     turning = 0.0  # the channel's phase rate at the end of the previous lock, in rad/s
     for start, end in zip(starts, [*starts[1:], len(when)], strict=True):
@@ -289,9 +305,11 @@ def _columns(run: Run, experiment: Experiment) -> list[int]:
 
 
 def _weakness(experiment: Experiment, channels: Real) -> list[str]:
-    """A warning if, on `channels` [time, nodes], no node could be heard even at its limit.
+    """Give a warning if the SNR on `channels` [time, nodes] would be very low even with all nodes
+    at their power limits.
 
-    `model` has no lock to fail, so nothing else would tell of channels in an instrument's units.
+    Channels left in an instrument's units are a likely cause. On `model` nothing else would show
+    that, since no node has to lock.
     """
     magnitudes = np.median(abs(channels), axis=0)
     limits = np.array([node.power_limit for node in experiment.nodes])
@@ -307,7 +325,9 @@ def _weakness(experiment: Experiment, channels: Real) -> list[str]:
 
 
 def _check_joining(experiment: Experiment, channels: Real) -> None:
-    """Refuse channels [nodes] on which a joining node would clip the receiver, or be too weak."""
+    """Raise InputError if a trace's first `channels` [nodes] would make a node's pilots clip the
+    receiver, or leave them too weak to lock on.
+    """
     layout = _layout(experiment)
     counts = Levels(experiment, layout).counts_per_unit(1.0)
     counts *= 10 ** ((experiment.fc.rx_gain - make_of(experiment, 0).default_rx_gain) / 20)

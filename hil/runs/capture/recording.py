@@ -46,7 +46,7 @@ class Recording:
         self.is_as_captured = self.datatype == meta.datatype_for(self.radio)[0]
         self.antennas = metadata.whole.num_channels  # the number of antennas (SigMF's channels)
         self.antenna = 0  # the antenna whose samples `read` gives
-        # the bytes of one sample from all antennas
+        # `_width` is the size in bytes of one sample from all antennas.
         self._width = 2 * self._part.itemsize * self.antennas
 
         segments = metadata.captures or [meta.Segment()]

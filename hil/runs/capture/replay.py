@@ -69,7 +69,8 @@ class Replay:
         self._original: Run | None = None
         self._journal: journal.Journal | None = None
         self._stored_filter: str | None = None
-        # how many antennas were recorded; a replay without a journal uses one
+        # `_antennas_wanted` counts the recorded antennas, of which a replay without a journal uses
+        # only one.
         self._antennas_wanted = 1
         self._opened = ExitStack()
         # A failed run with no capture has saved too few samples to filter, so its replay only gives

@@ -257,8 +257,9 @@ class Records:
             if self.antennas == 1:
                 spans["true_channel"] = truth["arrivals"] * turn
                 spans["true_coherence"] = truth["coherence"]
-            # The true combined channel is the antennas' true channels, weighted by the combiner.
             else:
+                # The true combined channel is the antennas' true channels, weighted by the
+                # receiver's combiner.
                 spans["true_antenna_channels"] = each = truth["arrivals"] * turn[..., None, :]
                 spans["true_channel"] = (spans["combiners"].conj() * each).sum(axis=1)
                 arrivals = spans["true_channel"] / turn * abs(spans["gains"])

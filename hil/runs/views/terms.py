@@ -19,8 +19,7 @@ class Terms(msgspec.Struct, frozen=True):
     """How to name and scale the tracked quantity in plots and tables."""
 
     real: bool = False
-    # whether the data is the user's own (a table or sensors), and not generated
-    recorded: bool = False
+    recorded: bool = False  # whether the data is the user's own, from a table or sensors
     tabled: bool = False  # whether each step is a row of a table
     name: str = "value"  # the tracked quantity's name on a plot's axis
     unit: str = ""

@@ -25,7 +25,7 @@ class History:
         self.trend: deque[tuple[float, ...]] = deque(maxlen=_UPDATES)
         self._every, self._seen = 1, 0  # a long track keeps only one point in `_every`
         self.newest: Update | None = None  # the newest update that had steps in it
-        # the earliest `time.monotonic()` at which the newest update can have arrived
+        # `arrived` is the earliest `time.monotonic()` at which the newest update can have come.
         self.arrived = -math.inf
         self.ended = False
         self.items: list[Item] = []  # the latest events

@@ -41,8 +41,7 @@ class FrameLog:
         # `_dropped` gives, for each node that has lost its lock, the index in `_frames` at which
         # that happened.
         self._dropped: dict[str | None, int] = {}
-        # frames for which writing is put off, in case a node reports an underflow
-        self._waiting = 0
+        self._waiting = 0  # frames to put off writing, in case a node reports an underflow
         self._misplaced = 0  # how many more frames count as slips if erased, after an underflow
 
     def event(self, event: fmt.Event) -> None:

@@ -31,7 +31,7 @@ class LiveReadings:
         self._simulated = {i: SimulatedSource(resolved(experiment), i) for i in others}
         # `_waiting` holds the readings that are not yet logged, by step and node.
         self._waiting: dict[int, dict[int, complex]] = {}
-        # the seconds that each node's sensor takes for a reading
+        # `_intervals` holds the seconds that each node's sensor takes for a reading.
         self._intervals: dict[int, float] = {}
         self._next, self._advised = 0, False
 

@@ -1,1 +1,1 @@
-"""`testbed fit`: the model behind recorded readings, and an experiment file that tracks them."""
+"""`testbed fit`: fits a model to recorded readings, and writes an experiment that tracks them."""

@@ -1,4 +1,4 @@
-"""A fit as a commented experiment file, and as a table for the terminal."""
+"""Writes out a fitted model as a commented experiment file, and as a table for the terminal."""
 
 import math
 import os
@@ -28,7 +28,10 @@ _TABLE_KEYS = {
 def experiment_text(
     sensors: Sensors, fit: Fit, link: BenchSettings, notes: list[str], out: Path
 ) -> str:
-    """The text of the experiment file that is to be saved as `out`, with `notes` at its head."""
+    """Give the YAML of the experiment file for a fitted model, with `notes` as comments at its top.
+
+    `out` is where the file will be saved.
+    """
     lines = ["# Written by `testbed fit`. Run it with `testbed run FILE`; it ends with the table."]
     for note in notes:
         printable = "".join(c if c.isprintable() else "?" for c in note)
@@ -119,13 +122,16 @@ def _text(text: str) -> str:
 
 
 def _number(value: float, digits: int) -> str:
-    """Format a number with a point before any exponent, or other YAML readers would see text."""
+    """Format a number with a decimal point before any exponent, because some YAML readers take 1e-5
+    for text.
+    """
     text = f"{value:.{digits}g}"
     return text if "." in text else text.replace("e", ".0e")
 
 
 def _level(value: float, fit: Fit) -> str:
-    """Format a value in the readings' units, to a hundredth of their least noise or spread.
+    """Format a mean or a bias in the readings' units, rounded to about a hundredth of the smallest
+    standard deviation (of any sensor's noise, or of theta).
 
     A fixed number of digits would lose that precision for readings that are far from zero.
     """
@@ -154,7 +160,10 @@ def _names(columns: list[str]) -> list[str]:
 
 
 def _path(table: Path, out: Path) -> str:
-    """The table's path, made relative if it is near `out`, so that the two can move together."""
+    """Give the table's path as it is written in the experiment file `out`.
+
+    The path is relative if the table is near `out`, so that both files can be moved together.
+    """
     table, folder = table.parent.resolve() / table.name, out.parent.resolve()
     is_near = table.is_relative_to(folder) or (
         len(folder.parts) > 2 and table.is_relative_to(folder.parent)

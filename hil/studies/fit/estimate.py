@@ -1,4 +1,6 @@
-"""Fits the model to readings: sets spikes aside, subtracts the biases, then fits and judges."""
+"""Fits the model to readings: leaves out spikes, subtracts the sensors' biases, maximises the
+likelihood, and tests the fit.
+"""
 
 import math
 from enum import Enum, auto
@@ -14,21 +16,25 @@ from testbed.experiment.schema import Air
 
 # A fitted noise variance is called uncertain if its relative standard error is above this.
 UNCERTAIN = 0.35
-WHITE = 0.2  # innovations whose correlation from step to step is below this count as white
-CONSISTENT = (0.7, 1.4)  # the range of the mean NIS within which a model counts as fitting
-_LEAST_TURNS = 20  # correlation times that a record needs to show theta's long-run variance
+WHITE = 0.2  # Innovations count as white if their correlation from step to step is below this.
+# A model counts as fitting if its mean normalised innovation squared (NIS) is in this range.
+CONSISTENT = (0.7, 1.4)
+# A record must span this many of theta's correlation times to show theta's long-run variance.
+_LEAST_TURNS = 20
 _MOST_HEADROOM = 30.0  # the most `air.headroom` that a fit chooses, in dB
 # These are the floors of a fitted noise variance and of theta's variance, as shares of the
 # readings' variance.
 _LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-4
-_LEAST_SHARED = 10  # Two sensors are compared only if they share this many rows.
+# Two sensors are compared only if both have readings in at least this many rows.
+_LEAST_SHARED = 10
 # Sensors' errors count as drifting if they correlate by more than this from row to row. A lower
 # correlation does not mislead the likelihood.
 _LEAST_DRIFT = 0.2
 
 
 class Pairs:
-    """The statistics of the differences between each two sensors.
+    """The statistics of the differences between each pair of sensors, which give the sensors'
+    biases and noise variances without knowing theta.
 
     `readings` is [steps, sensors], near zero on average, and NaN where missing.
     """
@@ -39,7 +45,8 @@ class Pairs:
         self._counts = counts * self._linked
         self._variances = np.maximum(squares - means**2, 0) * self._linked
         self.biases = self._biases(means, np.nanmean(readings, axis=0))
-        # For each sensor, whether no other sensor was read at the same times.
+        # `alone` [sensors] is true for a sensor that shares too few rows with any other to be
+        # compared.
         self.alone = ~self._linked.any(axis=1)
 
         # For the difference d of two sensors, mean((d[n] - d[n-1])^2) / 2 = var(d) * (1 -
@@ -51,21 +58,24 @@ class Pairs:
         self.drifts = bool((correlations > _LEAST_DRIFT + 3 / np.sqrt(steps[usable])).any())
 
     def shared_noises(self) -> Real:
-        """[sensors]: each sensor's noise variance if all were equally noisy, which is half the mean
-        variance of its differences from the others."""
+        """Estimate each sensor's noise variance [sensors] as if all sensors were equally noisy.
+
+        The estimate is half the mean variance of the sensor's differences from the others.
+        """
         halves = self._variances.sum(axis=1) / np.maximum(self._linked.sum(axis=1), 1) / 2
         return np.where(self.alone, halves.max(), halves)
 
     def noises(self) -> Real:
-        """[sensors]: the noise variances, by the three-cornered hat.
+        """Estimate each sensor's noise variance [sensors] by the three-cornered hat method.
 
         The variance of a pair's difference is the sum of their two noise variances. With few
         independent rows the solution is uncertain, so each sensor gets at least a part of its
         `shared_noises`. The fewer such rows there are, the larger that part is.
         """
         shared, links = self.shared_noises(), self._linked.astype(float)
-        # Solve s_i + s_j = variance_ij by least squares. Where that has many solutions, as with two
-        # sensors, this takes the one nearest to the even split.
+        # The noise variances s are the least-squares solution of s_i + s_j = variance_ij over all
+        # pairs of sensors. If there are many solutions, as with two sensors, the one nearest to an
+        # even split is taken.
         normal = np.diag(links.sum(axis=1)) + links
         change = np.linalg.lstsq(normal, self._variances.sum(axis=1) - normal @ shared)[0]
         square = min(self.correlation, 1) ** 2
@@ -73,7 +83,8 @@ class Pairs:
         return np.maximum(shared + change, shared * 4 / np.sqrt(np.maximum(independent, 16)))
 
     def _biases(self, differences: Real, means: Real) -> Real:
-        """Solve b_i - b_j = difference_ij by least squares, for biases that sum to zero.
+        """Estimate the sensors' biases b [sensors], which sum to zero, by solving b_i - b_j =
+        difference_ij by least squares.
 
         Where sensors have no rows in common, the means of their own readings give the difference.
         """
@@ -105,15 +116,19 @@ class Fit(NamedTuple):
     sharing: Sharing | None
     disagree: bool  # whether the sensors drift apart by about as much as theta varies
     is_trend: bool  # whether the record is too short to show theta's long-run variance
-    drive_factor: float  # the factor by which the most likely variance of u was scaled
+    drive_factor: float  # the factor applied to the fitted variance of theta's driving noise
     consistency: float  # the mean normalised innovation squared (NIS), without the spikes
-    run_consistency: float  # the mean NIS with the spikes, clipped as a node would clip them
+    run_consistency: float  # the mean NIS with the spikes left in, clipped as a node would clip
     correlation: float  # the correlation of each innovation with the next
-    headroom: float  # dB of `air.headroom` at which only spikes are clipped
+    headroom: float  # the `air.headroom` in dB at which only spikes are clipped
 
 
 def fit_readings(readings: Real) -> Fit:
-    """Fit `readings`, [steps, sensors] with NaN where missing. No sensor may be constant."""
+    """Fit the model of theta and the sensors to `readings`, [steps, sensors] with NaN where
+    missing.
+
+    No sensor may be constant.
+    """
     spikes = find_spikes(readings)
     spikes[:, ~(np.nanstd(np.where(spikes, np.nan, readings), axis=0) > 0)] = False
     kept = np.where(spikes, np.nan, readings)
@@ -160,7 +175,11 @@ def fit_readings(readings: Real) -> Fit:
 
 
 def _headroom(sent: Real) -> float:
-    """The headroom in dB at which none of these values, scaled to unit power, would clip."""
+    """Give the `air.headroom` in dB at which none of the `sent` values, which are scaled to unit
+    power, would clip.
+
+    The result is kept between the default headroom and 30 dB.
+    """
     needed = math.ceil(20 * math.log10(np.nanmax(abs(sent))) + 0.5)
     return min(max(needed, Air().headroom), _MOST_HEADROOM)
 
@@ -168,7 +187,11 @@ def _headroom(sent: Real) -> float:
 def _search(
     likelihood: Likelihood, clean: Real, pairs: Pairs, least: Real
 ) -> tuple[Found, Sharing | None]:
-    """Find the most likely model, and the reason if its sensors had to share one noise."""
+    """Find the maximum-likelihood model.
+
+    Give it with the reason why the noise was split evenly among the sensors, or with None if each
+    sensor's noise was estimated.
+    """
     sensors = len(least)
     changes = np.array([np.mean(np.diff(own[np.isfinite(own)]) ** 2) for own in clean.T])
     noises = np.maximum(np.where(pairs.alone, changes / 4, pairs.noises()), least)
@@ -182,8 +205,8 @@ def _search(
         start = max(starts, key=lambda model: likelihood.with_gradient(model)[0])
         return most_likely(likelihood, start, ties, least)
 
-    # Drifting errors would make the likelihood take the smoothest sensor for a perfect one, so the
-    # noise variances are held fixed.
+    # If the sensors' errors drift, the noise variances are held at their first estimates, because
+    # the likelihood would take the smoothest sensor for a perfect one.
     if pairs.drifts:
         is_shared = sensors == 2 or (noises > 0.99 * pairs.shared_noises()).all()
         return search(noises, np.zeros((sensors, 0))), Sharing.DRIFT if is_shared else None
@@ -196,11 +219,11 @@ def _search(
 
 
 def _matching_factor(likelihood: Likelihood, model: Model) -> float:
-    """The factor on the driving noise's variance, as near 1 as possible, that brings the mean
+    """Give the factor on the driving noise's variance, as near 1 as possible, that brings the mean
     normalised innovation squared into the range CONSISTENT.
 
-    Where the model holds, the most likely variance already does that. Spikes could call for a
-    factor of any size, so the search stops at 4. If no factor is enough, the result is 1.
+    The factor is 1 for a model that holds. Spikes could call for a factor of any size, so the
+    search stops at 4. If no factor is enough, the result is 1.
     """
     low, high = CONSISTENT
     is_small = likelihood.consistency(model) < low
@@ -211,7 +234,7 @@ def _matching_factor(likelihood: Likelihood, model: Model) -> float:
 
 
 def _with_drive(model: Model, drive: float) -> Model:
-    """The model with its alpha changed so that the variance of u is `drive`."""
+    """Give the model with alpha changed so that theta's driving noise has the variance `drive`."""
     square = np.clip(1 - drive / model.variance, 0, MOST_ALPHA**2)
     return model._replace(alpha=float(np.copysign(np.sqrt(square), model.alpha)))
 

@@ -13,8 +13,8 @@ from testbed.arrays import Real
 from testbed.compiled import kernel
 
 MOST_ALPHA = 1 - 1e-8
-# The weight of a weak prior. It keeps a noise variance that the data cannot tell from zero near its
-# own standard error.
+# This is the weight of a weak prior on the log of each noise variance. The prior keeps a variance
+# that the data cannot tell from zero at about its own standard error.
 _AWAY_FROM_ZERO = 0.5
 # Only this many of the least noisy sensors get a standard error for their noise variance. The
 # variances of the noisier ones are known more precisely.
@@ -46,7 +46,9 @@ class Likelihood:
         self.counts = self._present.sum(axis=0)
 
     def innovations(self, model: Model) -> Real:
-        """Each innovation over its standard deviation, for the steps that have a reading."""
+        """Give the Kalman filter's innovations under `model`, each divided by its standard
+        deviation, for the steps that have a reading.
+        """
         merged, precision = self._merged(model)
         prior, spread, _, _ = _filter(merged, precision, model.alpha, model.variance)
         seen = precision > 0
@@ -57,7 +59,9 @@ class Likelihood:
         return float(np.mean(self.innovations(model) ** 2))
 
     def mean_square(self, model: Model) -> float:
-        """The mean square of theta given all readings, over the steps that have a reading."""
+        """Give the posterior mean of theta^2 under `model`, averaged over the steps with a
+        reading.
+        """
         merged, precision = self._merged(model)
         passes = _filter(merged, precision, model.alpha, model.variance)
         mean, error, _, _ = _smooth(*passes, model.alpha, model.drive)
@@ -74,10 +78,11 @@ class Likelihood:
         value = np.sum(np.log(widening) + (merged - prior) ** 2 * precision / widening)
         value += scatter.sum() + self.counts @ np.log(2 * np.pi * noises)
 
-        # Fisher's identity: the gradient is that of the joint density, averaged over theta.
+        # By Fisher's identity, the log-likelihood's gradient is the gradient of the joint
+        # log-density of theta and the readings, averaged over theta's posterior.
         mean, error, by_alpha, by_drive = _smooth(prior, spread, estimate, mse, alpha, model.drive)
-        # Theta's prior at step 0 also depends on the model. `first` is the derivative of that term
-        # with respect to the log of theta's variance.
+        # The prior of theta at step 0 also depends on the model. `first` is the derivative of its
+        # log-density with respect to the log of theta's variance.
         first = ((mean[0] ** 2 + error[0]) / variance - 1) / 2
         by_alpha += first * 2 * alpha / (1 - alpha**2)
         by_noises = ((self._squares_about(mean) + error @ self._present) / noises - self.counts) / 2
@@ -89,7 +94,10 @@ class Likelihood:
         return self._values @ (1 / model.noises) / np.where(precision, precision, 1), precision
 
     def _squares_about(self, centre: Real) -> Real:
-        """[sensors]: the sum of each sensor's squared distances from `centre` [steps]."""
+        """Give the sum over the steps of (reading - `centre`)^2 for each sensor.
+
+        `centre` is [steps].
+        """
         distance = self._values - centre[:, None]
         distance *= self._present
         return np.einsum("ni,ni->i", distance, distance)
@@ -121,15 +129,16 @@ def _filter(
 def _smooth(
     prior: Real, spread: Real, estimate: Real, mse: Real, alpha: float, drive: float
 ) -> tuple[Real, Real, float, float]:
-    """The Rauch-Tung-Striebel smoother.
+    """Run the Rauch-Tung-Striebel smoother over the Kalman filter's results, each [steps].
 
-    Returns theta's mean and MSE at each step given all steps, and the part of the gradient that
-    comes from u: the derivatives with respect to alpha and to log drive.
+    Returns theta's mean and MSE at each step given all steps, and the driving noise's part of the
+    log-likelihood's gradient: the derivatives with respect to alpha and to log `drive`.
     """
     mean, error = estimate.copy(), mse.copy()
     by_alpha = by_drive = 0.0
     for n in range(len(mean) - 1, 0, -1):
-        pull = (mean[n] - prior[n]) / spread[n]  # the smoothed mean of u[n], over u's variance
+        # `pull` is the smoothed mean of the driving noise u[n], divided by the variance of u.
+        pull = (mean[n] - prior[n]) / spread[n]
         learnt = (spread[n] - error[n]) / spread[n] ** 2
         carried = alpha * mse[n - 1]
         mean[n - 1] += carried * pull
@@ -149,7 +158,8 @@ class Found(NamedTuple):
 
 
 def most_likely(likelihood: Likelihood, start: Model, ties: Real, least: Real) -> Found:
-    """The most likely model for readings of about unit variance.
+    """Find the maximum-likelihood model and its standard errors, for readings of about unit
+    variance.
 
     No noise variance falls below its entry of `least`. `ties` is [sensors, free], and the logs of
     the noise variances move from their start by `ties @ free`. So the identity matrix fits each one

@@ -1,4 +1,4 @@
-"""Which readings of a table `testbed fit` takes, and whether they can be fitted."""
+"""Reads the sensors for `testbed fit` from a table, and checks that they can be fitted."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -22,13 +22,13 @@ class Sensors(NamedTuple):
     """The readings that are to be fitted, and how they were taken from their table."""
 
     path: Path
-    names: list[str]  # each sensor's column, or its id in the column that `by` names
-    # How the table was read. `choices.column` is set only with `by`, and then names the column of
-    # all sensors' readings.
+    names: list[str]  # each sensor's column name, or with --by its id in the table
+    # `choices` are the options with which the table was read. `choices.column` is set only with
+    # `by`, and then names the one column that holds all sensors' readings.
     choices: Choices
     readings: Real  # [steps, sensors], NaN where missing
     unit: str
-    interval: float | None  # the seconds between steps, if the table tells
+    interval: float | None  # the seconds between steps, if the table has times
     summary: str
     warnings: list[str]
 
@@ -73,7 +73,11 @@ def read_sensors(path: Path, choices: Choices, nodes: str | None = None) -> Sens
 def _fit_to_use(
     table: Table, names: list[str], is_guess: bool, warnings: list[str]
 ) -> tuple[list[str], Readings]:
-    """The sensors that can be fitted, and their readings. Raises if a chosen one cannot be."""
+    """Give the names of the sensors that can be fitted, and their readings.
+
+    A sensor that cannot be fitted raises InputError if the user chose it, and is otherwise left out
+    with a warning.
+    """
     found = readings_of(table, names)
     if np.iscomplexobj(found.values):
         raise InputError(

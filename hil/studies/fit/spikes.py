@@ -1,4 +1,4 @@
-"""Finds short excursions that belong to one sensor, and not to the quantity."""
+"""Finds spikes: short excursions in one sensor's readings that the measured quantity lacks."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,19 +7,22 @@ from scipy.ndimage import binary_propagation, label, median_filter
 from testbed.arrays import Real
 
 Mask = NDArray[np.bool_]
-# The rows in the running median that spikes are measured against. A departure that lasts for over
+# Spikes are measured against a running median over this many rows. An excursion that lasts for over
 # half of these rows moves the median too, and so is not taken for a spike.
 _WINDOW = 501
 # A spike peaks above _PEAK standard deviations, and lasts while it is above _FOOT.
 _PEAK, _FOOT = 6.0, 2.5
-_GLITCH = 10.0  # a reading this many typical row-to-row changes from its neighbours is a spike
+# A reading is a spike if it is this many typical row-to-row changes away from its neighbours.
+_GLITCH = 10.0
 _GLITCH_WINDOW = 7
 
 
 def find_spikes(readings: Real) -> Mask:
-    """[steps, sensors]: which readings are in a spike. A missing reading is NaN."""
+    """Give a mask [steps, sensors] of the readings that are in a spike. A missing reading is
+    NaN.
+    """
     spikes = np.zeros(readings.shape, bool)
-    own = np.full(readings.shape, np.nan)  # each reading's distance from its sensor's level
+    own = np.full(readings.shape, np.nan)  # each reading less its sensor's running median
     for sensor, series in enumerate(readings.T):
         rows = np.isfinite(series)
         values = series[rows]
@@ -35,19 +38,25 @@ def find_spikes(readings: Real) -> Mask:
 
 
 def resolution(values: Real) -> float:
-    """The quantisation step of finite readings. It is close to zero if they are not quantised."""
+    """Estimate the quantisation step of one sensor's finite readings.
+
+    The result is close to zero if they are not quantised.
+    """
     gaps = np.diff(np.unique(values))
     return float(np.quantile(gaps, 0.1, method="lower")) if len(gaps) > 1 else 0.0
 
 
 def _disagreements(readings: Real, own: Real) -> Mask:
-    """[steps, sensors]: the readings at which a sensor departs from the other sensors. Between only
-    two sensors, the one that moved further from its own running level is blamed."""
+    """Give a mask [steps, sensors] of the readings at which a sensor departs from the other
+    sensors.
+
+    Between only two sensors, the one that moved further from its own running median is marked.
+    """
     spikes = np.zeros(readings.shape, bool)
     present = np.isfinite(readings)
     for sensor, series in enumerate(readings.T):
-        # The sensor is compared with one other at a time. The mean of several others would jump
-        # whenever one of them had a gap, because their biases differ.
+        # Each sensor is compared with the others one at a time, and not with their mean. The
+        # sensors' biases differ, so their mean would jump whenever one of them had a gap.
         others = [(sensor + k) % len(readings.T) for k in range(1, min(len(readings.T), 4))]
         votes, voters = np.zeros(len(series)), np.zeros(len(series))
         for other in others:
@@ -68,7 +77,9 @@ def _disagreements(readings: Real, own: Real) -> Mask:
 
 
 def _level(values: Real) -> Real:
-    """A running median that follows a trend to both ends."""
+    """Give the running median of one sensor's readings, padded so that it follows a trend to both
+    ends of the record.
+    """
     half = _window(values) // 2
     ends = np.median(values[:_GLITCH_WINDOW]), np.median(values[-_GLITCH_WINDOW:])
     padded = np.pad(values, half, constant_values=ends)
@@ -80,12 +91,17 @@ def _window(values: Real) -> int:
 
 
 def _excursions(away: Real, least: float) -> Mask:
-    """Mark the runs of large values in `away` [rows], the distances from a running level."""
+    """Give a mask [rows] of the stretches in which `away`, the deviation from a running median, is
+    unusually large.
+    """
     deviation = _deviation(away, least)
     return binary_propagation(abs(away) > _PEAK * deviation, mask=abs(away) > _FOOT * deviation)
 
 
 def _deviation(values: Real, least: float) -> float:
-    """A robust standard deviation about zero, which ignores the largest tenth of the values."""
+    """Estimate the standard deviation of `values` about zero, ignoring the largest tenth of them.
+
+    The result is at least `least`.
+    """
     usual = max(float(np.quantile(abs(values), 0.9)) / 1.645, least)
     return usual or float(np.sqrt(np.mean(values**2)))

@@ -1,4 +1,4 @@
-"""What a fit found and how far to trust it, in sentences for the terminal and the file."""
+"""Says in sentences what a fit found and how reliable it is, for the terminal and the file."""
 
 import math
 from typing import NamedTuple
@@ -11,33 +11,40 @@ from testbed.experiment.schema import Fc, Simulator
 from testbed.inputs.text import listed, shown
 
 DISTANCE = 2.0  # the `distance` that a fitted experiment gives every node
-# A fit aims to keep the receiver's noise at this share of the noise in the sensors' weighted mean.
+# A fitted experiment's power limits are chosen to keep the receiver's noise at this share of the
+# noise in the sensors' weighted mean.
 AIR_SHARE = 0.05
 _LEAST_LIMIT = 100.0
-# The nodes' power limits may add up to this. More would clip the simulated receiver.
+# The nodes' power limits may add up to at most this, because more would clip the simulated
+# receiver.
 _MOST_POWER = 1e6
-# The variance that stock crystals' wander adds to a theta of variance 1, as simulated at 915 MHz
+# The phase wander of stock crystals adds noise of this variance to the measurement of a theta of
+# variance 1, as simulated at 915 MHz.
 _WANDER = 5e-4
 _STEADIEST = 1e-11
-_BURIED = 100.0  # Sensor noise of this many times theta's variance leaves little to track.
-_MISFIT = 2.0  # A run warns of a consistency above this, or below its inverse.
+# Readings are reported as nearly all noise if every sensor's noise is over this many times theta's
+# variance.
+_BURIED = 100.0
+# A run warns that its model does not fit if its consistency is above this, or below its inverse.
+_MISFIT = 2.0
 
 
 class BenchSettings(NamedTuple):
     """The settings of the simulated radios that `testbed fit` writes."""
 
     power_limit: float  # the `power_limit` of every node
-    # A `simulator.clock_allan_deviation` for steadier crystals, or None if stock crystals add less
-    # noise than the sensors do.
+    # `allan_deviation` is the `simulator.clock_allan_deviation` to write for steadier crystals, or
+    # None if stock crystals add less noise than the sensors do.
     allan_deviation: float | None
-    air_share: float  # the receiver's noise over the noise in the sensors' weighted mean
+    air_share: float  # the receiver's noise as a share of the noise in the sensors' weighted mean
 
 
 def settings_for(fit: Fit) -> BenchSettings:
-    """The power limit and the crystals that make the radios' noise small beside the sensors'.
+    """Choose a power limit and a crystal stability that make the radios' noise small beside the
+    sensors' noise.
 
-    This assumes that each node's amplitude is proportional to its sensor's precision, and that the
-    node with the least noisy sensor sends at its limit.
+    Each node's amplitude is assumed to be proportional to its sensor's precision, and the node with
+    the least noisy sensor to send at its limit.
     """
     noises = fit.model.noises
     wired = 1 / (1 / noises).sum()
@@ -52,7 +59,7 @@ def settings_for(fit: Fit) -> BenchSettings:
 
 
 def verdict(sensors: Sensors, fit: Fit, link: BenchSettings) -> list[str]:
-    """What the user should know about a fit, as one paragraph for each finding."""
+    """Give the findings that the user should know about a fit, as one paragraph for each."""
     found = [*_spikes(sensors, fit), *_noises(sensors, fit), *_alpha(fit), _quality(fit)]
     if link.air_share > 5 * AIR_SHARE:
         found.append(

@@ -1,4 +1,4 @@
-"""One try at one run of a series, which ends in an `Outcome` whatever goes wrong."""
+"""One attempt at one run of a series. Whatever goes wrong, the result is an `Outcome`."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -16,7 +16,9 @@ from testbed.recording.format import Event
 
 @dataclass
 class Attempt:
-    """What one try at a run is given: its place in the series, a folder, and its supervision."""
+    """One attempt at a run of a series: which run it is, its scratch folder, and the callbacks that
+    supervise it.
+    """
 
     point: int
     seed: int
@@ -26,7 +28,7 @@ class Attempt:
     radios: Radios | None = None  # the radios that the series has reserved, if any
 
     def run(self, experiment: Experiment, folder: Path, feed: bool) -> Run:
-        """Make the run in `folder`. Raises an error unless the run had all of its steps."""
+        """Run `experiment` in `folder`, and give the Run. A run that ends early raises an error."""
         from hil.launch.run import run_experiment
 
         try:
@@ -61,27 +63,35 @@ class Attempt:
         return Outcome(self.point, self.seed, error=failure.message, error_class=failure.kind)
 
 
-# A function that makes an attempt's run and reduces it to figures.
+# A `Measure` is a function that makes the run of an Attempt, and gives the run's figures as an
+# Outcome.
 Measure = Callable[[Attempt], Outcome]
 
 
 def without_folder(error: TestbedError) -> TestbedError:
-    """Give a run's error without its last line, which names a scratch folder."""
+    """Give a failed run's error without the last line of its message, which points to a scratch
+    folder that will be removed.
+    """
     return error.__cause__ if isinstance(error.__cause__, TestbedError) else error
 
 
 def subject_of(event: Event) -> tuple[str, str | None]:
-    """Give what a warning is about: its code, or without one its text, and its node."""
+    """Give the key by which repeats of a warning are recognised: the warning's code (or its text,
+    if it has no code) and its node.
+    """
     return event.code or event.text, event.node
 
 
 def last_words(events: Iterable[Event]) -> list[Event]:
-    """Give a run's warnings without repeats. Of those that came during the run with the same code
-    and node, only the last is kept."""
+    """Give a run's warnings without repeats.
+
+    Of the timed warnings with the same code and node, only the last is kept.
+    """
     groups: dict[tuple[str, str | None], list[Event]] = {}
     for event in events:
         if event.is_warning:
             groups.setdefault(subject_of(event), []).append(event)
-    # A warning with no time is about the whole run, and several of them may share one code.
+    # All the warnings that have no time are kept, because they are about the whole run and several
+    # different ones may share a code.
     kept = ([x for x in group if x.time is None] or group[-1:] for group in groups.values())
     return list(dict.fromkeys(event for group in kept for event in group))

@@ -1,4 +1,6 @@
-"""The folder of a series of runs: which series it holds, and each outcome once it is known."""
+"""Stores in a folder which series of runs it holds, and each run's outcome as soon as it is
+known.
+"""
 
 import os
 import zlib
@@ -19,8 +21,8 @@ from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import Appender
 from testbed.release import release
 
-# The start of each journal line, with the line's checksum. It replaces the opening brace of the
-# outcome's JSON.
+# Each journal line is an outcome's JSON, with this text in the place of the opening brace. The text
+# adds a CRC-32 of the rest of the line.
 _CHECKED = b'{"crc":"%08x",'
 
 
@@ -29,7 +31,7 @@ class Scores(msgspec.Struct, frozen=True):
     appears only in `errors`."""
 
     values: dict[str, float | None] = {}
-    digests: dict[str, str] = {}  # for each metric, a digest of the code that gave its value
+    digests: dict[str, str] = {}  # a digest of each metric's code when its value was computed
     errors: list[str] = []
 
 
@@ -42,19 +44,24 @@ class Outcome(msgspec.Struct, frozen=True, omit_defaults=True):
     error: str = ""
     error_class: str = ""  # the name of the error's class in testbed.errors
     inputs: str = ""  # a digest of the user's code and data that the run read
-    # The run's warnings. Releases before 0.4.0 stored only their texts.
+    # `warnings` holds the run's warnings as Events, or as bare texts if a release before 0.4.0
+    # stored them.
     warnings: list[Event | str] = []
     facts: dict[str, bool | str | None] = {}
     scores: Scores = Scores()
     kept: bool = False  # whether the run's directory was kept in the series' folder
-    # The remaining fields are set only for runs that were made one at a time, as on radios.
+    # `started`, `tries` and `channels` are set only for runs that were made one at a time, as on
+    # radios.
     started: str = ""  # when the last try began, as ISO 8601 in UTC
     tries: int = 0
     channels: dict[str, float] = {}  # each node's mean channel power in dB, by the node's name
 
     @property
     def events(self) -> list[Event]:
-        """The warnings. A text of an earlier release becomes an event with no code."""
+        """The run's warnings as Events.
+
+        A bare text that an earlier release stored becomes an Event with no code.
+        """
         each = self.warnings
         return [Event(None, EventKind.WARNING, None, x) if isinstance(x, str) else x for x in each]
 
@@ -63,15 +70,19 @@ Outcomes = Mapping[tuple[int, int], Outcome]  # a series' outcomes, keyed by (po
 
 
 class Plan(msgspec.Struct):
-    """The stored identity of the series in a folder, which a resumed series must match."""
+    """Identifies the series of runs that a folder holds.
+
+    A command can resume that series only if its own Plan matches.
+    """
 
     fingerprint: str  # a digest of all the settings that the results depend on
     keys: list[str] = []  # the experiment keys that the series varies
     seeds: int = 1
-    # The release that made the runs. The default is 0.1.0, because only that release did not store
-    # this field.
+    # `release` is the release that made the runs. The default is 0.1.0, because only that release
+    # did not store this field.
     release: str = "af-testbed 0.1.0"
-    places: dict[str, str] = {}  # each radio's address when the series last ran, by its key
+    # `places` maps each radio's key, such as "fc.radio", to its address when the series last ran.
+    places: dict[str, str] = {}
     moves: list[str] = []  # a warning's text for each radio whose address has changed
 
 
@@ -85,10 +96,11 @@ class Kind(NamedTuple):
 
 
 class Journal:
-    """The stored outcomes of a series. It locks their folder against other commands until `close`.
+    """Stores the outcome of each run of a series in a folder, which stays locked against other
+    commands until `close`.
 
-    `outcomes` are the runs that need not be made. The runs of another release are never mixed
-    with new ones, so such a folder can only be read.
+    `outcomes` holds the runs that are already done. A folder from another release can only be read,
+    because runs of different releases are never mixed.
     """
 
     def __init__(self, folder: Path, kind: Kind, plan: Plan) -> None:
@@ -119,7 +131,8 @@ class Journal:
         for line in text.splitlines():
             self._read(line)
         self._file = Appender(path)
-        # An earlier command was killed while it wrote its last line.
+        # A last line without a newline was cut off when an earlier command was killed. The line is
+        # ended here, so that new lines are not joined to it.
         if text and not text.endswith(b"\n"):
             self._file.write(b"\n")
 
@@ -134,7 +147,7 @@ class Journal:
         return [Event.warning("radio_moved", text) for text in self._plan.moves]
 
     def refusal(self, stored_release: str = "") -> str:
-        """Why no run may be added to the folder of another release."""
+        """Give the message that refuses to add runs to a folder which another release made."""
         return (
             f"{self.folder} holds a {self._kind.name} of another release, "
             f"{stored_release or self._plan.release}, whose runs cannot be mixed with those of "
@@ -174,7 +187,10 @@ class Journal:
         self._locked.close()
 
     def _resumed(self, plan: Plan) -> Plan:
-        """Read the stored plan. Raises InputError unless it equals `plan`, or has fewer seeds."""
+        """Read the folder's stored plan, and give it with the seed count of `plan`.
+
+        Raises InputError if the stored plan is of another series, or has more seeds.
+        """
         folder, name, path = self.folder, self._kind.name, self.folder / self._kind.plan_file
         try:
             old = msgspec.json.decode(path.read_bytes(), type=Plan)
@@ -199,7 +215,8 @@ class Journal:
         head, rest = line[: len(_CHECKED % 0)], line[len(_CHECKED % 0) :]
         try:
             outcome = msgspec.json.decode(line, type=Outcome)
-        # A kill can cut a line short. The line is skipped, so its run is made again.
+        # A journal line that cannot be decoded, as after a kill, is skipped. Its run is then made
+        # again.
         except DAMAGE:
             return
         if not self.is_read_only and head != _CHECKED % zlib.crc32(rest):
@@ -210,10 +227,12 @@ class Journal:
 
 
 def without_places(experiment: Experiment) -> str:
-    """The experiment as YAML, less the keys that say where the radios are and how long to wait.
+    """Give the experiment as YAML without the radios' addresses, the network addresses and the
+    connection timeout.
 
-    A radio may come back at another address, and its series must go on. Which agents share a radio
-    changes the results, so a number then stands for each radio.
+    The text identifies a series, which must be able to resume when a radio comes back at another
+    address. If radios are shared, each address is replaced by a number, because who shares a radio
+    changes the results.
     """
     is_shared = has_shared_radio(experiment)
     radios = [str(number) if is_shared else None for number in radio_numbers(experiment)]
@@ -226,7 +245,10 @@ def without_places(experiment: Experiment) -> str:
 
 
 def _places(experiments: Iterable[Experiment]) -> dict[str, str]:
-    """The address of each radio, by its key. A key that is varied has several."""
+    """Map each radio's key, such as "fc.radio", to its address in these experiments.
+
+    Several addresses for one key are joined with "or".
+    """
     found: dict[str, set[str]] = {}
     for experiment in (x for x in experiments if not x.uses_simulator):
         found.setdefault("fc.radio", set()).add(str(experiment.fc.radio))

@@ -1,4 +1,6 @@
-"""Makes a series of runs: holds the radios, tries again, keeps the journal, and shows progress."""
+"""Makes a series of runs: reserves the radios, retries failed runs, stores the outcomes and shows
+progress.
+"""
 
 import math
 import shutil
@@ -26,8 +28,8 @@ from testbed.recording.format import Event, OnEvent
 from testbed.usercode import plugins
 
 MOST_TRIES = 3
-_PAUSE = 1.0  # s before another try
-_SCRATCH = ".running"  # the subfolder that holds the run that is under way
+_PAUSE = 1.0  # s to wait before a failed run is tried again
+_SCRATCH = ".running"  # the subfolder for the files of the run in progress
 
 
 class Planned(NamedTuple):
@@ -42,15 +44,20 @@ class Planned(NamedTuple):
 
 
 def radios_of(experiments: Iterable[Experiment]) -> Radios:
-    """Give the radios of all these experiments. Enter the result's `with` at once, so that `testbed
-    off` can stop the series from the start."""
+    """Give one `Radios` for all the radios that these experiments use.
+
+    The caller should enter it in a `with` at once, so that `testbed off` can stop the series from
+    the start.
+    """
     return Radios.of_series(x for each in experiments for x in backend_for(each).radios())
 
 
 class Series(ExitStack):
-    """Makes the `runs` that a journal lacks, out of `total` runs. Use it in a `with`.
+    """Makes the `runs` of a series that its journal still lacks, out of `total` runs. Use it in a
+    `with`.
 
-    Give `record` the outcomes of `in_turn`, or those of workers that make runs side by side.
+    The method `record` stores the outcomes, which come from the method `in_turn` or from workers
+    that make runs in parallel.
     """
 
     def __init__(
@@ -68,7 +75,8 @@ class Series(ExitStack):
         self._interrupted = radios.or_stopped(interrupted)
         self._patience = max((run.experiment.fc.connect_timeout for run in runs), default=0.0)
         self._has_failed = False  # whether the last try failed
-        # The (code, node) of each warning that has been shown.
+        # `_told` holds the (code, node) of each warning that has been shown, so that none is
+        # repeated.
         self._told: set[tuple[str, str | None]] = set()
         if journal.damaged and runs:
             tell_or_skip(
@@ -85,16 +93,17 @@ class Series(ExitStack):
         radios = self._radios
         self.callback(radios.release)
         radios.wait_to_reserve(self._patience, self._interrupted)
-        # If Ctrl-C ended the wait, a colleague may still be using the radios, so they are not
-        # turned off.
+        # The radios are turned off at the end only if they were reserved. If Ctrl-C ended the wait
+        # for them, someone else may still be using them.
         if radios.is_reserved:
             self.callback(self._turn_off)
             self._journal.note_places({x.point: x.experiment for x in self._runs}.values())
 
     def in_turn(self, measure: Measure) -> Generator[Outcome, None, None]:
-        """Make one run after another from this process, once `hold_radios` has been called.
+        """Make the runs one after another from this process, and yield their outcomes. Call
+        `hold_radios` first.
 
-        Raises RadioError if a radio stays away, and EmergencyStop after `testbed off`.
+        Raises RadioError if a radio stays unreachable, and EmergencyStop after `testbed off`.
         """
         if not self._runs:
             return
@@ -103,8 +112,9 @@ class Series(ExitStack):
                 if not (outcome := self._with_retries(run, measure)):
                     break
                 yield outcome
-        # Wait for any radio that is unplugged now, because it would come back with its carrier on.
-        # A radio that stays away is named in a warning when the series ends.
+        # Before the series ends, it waits for any unplugged radio so as to turn that radio off,
+        # because a radio comes back with its carrier on. A radio that does not come back is named
+        # in a warning.
         with suppress(RadioError):
             self._radios.wait_for(self._radios.drivers, self._patience, self._interrupted)
         self._radios.require_not_stopped()
@@ -117,7 +127,9 @@ class Series(ExitStack):
     def record(
         self, outcomes: Iterable[Outcome], then: Callable[[Outcome], None] = lambda outcome: None
     ) -> None:
-        """Put each outcome in the journal, give it to `then`, and show how far the series is."""
+        """Store each outcome in the journal, pass it to the callback `then`, and show the
+        progress.
+        """
         tally = _Tally(self._runs, self._total)
         try:
             for outcome in outcomes:
@@ -128,7 +140,10 @@ class Series(ExitStack):
             tell_or_skip("", stays=False)
 
     def _with_retries(self, run: Planned, measure: Measure) -> Outcome | None:
-        """Give the outcome of a run's last try, or None if the series was interrupted."""
+        """Make a run, and on radios retry it if it fails.
+
+        Give the last try's outcome, or None if the series was interrupted.
+        """
         radios, used = self._radios, backend_for(run.experiment).radios()
         # Only runs on radios are retried, since a simulation would fail in the same way again.
         most = MOST_TRIES if run.experiment.has_radios else 1
@@ -138,15 +153,15 @@ class Series(ExitStack):
                 radios.wait_for(used, self._patience, self._interrupted)
             if self._interrupted():
                 return None
-            # A radio that this run does not use must not be heard in it. If such a radio is away,
-            # the run that needs it will wait for it.
+            # The series' other radios are silenced, so that they do not disturb this run. If one of
+            # them is unreachable, only a run that needs it waits for it.
             radios.silence(radios.others_than(used))
             outcome = replace(self._try(run, measure), tries=tries)
             self._has_failed = bool(outcome.error)
             if outcome.error and self._interrupted():
                 return None
             if not outcome.error or outcome.error_class == InputError.__name__:
-                break  # Another try would not mend bad input.
+                break  # A run that failed on bad input is not tried again.
             if most > 1:
                 tell_or_skip(f"try {tries} of {most} failed ({run.label}): {outcome.error}")
         return outcome
@@ -154,7 +169,7 @@ class Series(ExitStack):
     def _try(self, run: Planned, measure: Measure) -> Outcome:
         """Try a run once, in a scratch folder and under a watchdog."""
         note, scratch = partial(self._note, run), self._journal.folder.absolute() / _SCRATCH
-        # A series that was killed leaves its scratch folder behind.
+        # The scratch folder is removed first, because a series that was killed leaves one behind.
         shutil.rmtree(scratch, ignore_errors=True)
         with explained(RunError, f"cannot write in {self._journal.folder}"):
             scratch.mkdir(exist_ok=True)
@@ -170,8 +185,8 @@ class Series(ExitStack):
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
         if watchdog.fault:
-            # If the user's code hung and had to be stopped, its error names the line at which it
-            # hung. That is added to the watchdog's message.
+            # If the user's code hung and had to be stopped, the error that names the line at which
+            # it hung is added to the watchdog's message.
             adds_line = (
                 outcome.error_class == UserCodeHung.__name__ and ", line " not in watchdog.fault
             )
@@ -180,8 +195,11 @@ class Series(ExitStack):
         return replace(outcome, started=started)
 
     def _note(self, run: Planned, event: Event) -> None:
-        """Print a warning from a run on radios at once, if it is the first with its code and node.
-        The user may still be at the bench to act on it."""
+        """Print a warning from a run on radios at once, since the user may still be at the bench to
+        act on it.
+
+        Later warnings with the same code and node are not printed.
+        """
         is_news = event.code != "ignored_key" and subject_of(event) not in self._told
         if is_news and run.experiment.has_radios:
             self._told.add(subject_of(event))
@@ -195,7 +213,9 @@ class Series(ExitStack):
 
 
 class _Tally:
-    """Counts the runs as they end, and tells the time that is left."""
+    """Counts a series' runs as they end, and prints the progress and an estimate of the time
+    left.
+    """
 
     def __init__(self, runs: Sequence[Planned], total: int) -> None:
         self._left, self._total, self._failed = {(x.point, x.seed): x for x in runs}, total, 0

@@ -1,4 +1,6 @@
-"""Watches a run that nobody attends, and ends it once it no longer measures its point."""
+"""Watches an unattended run of a series, and ends it if it loses a node or stops making
+progress.
+"""
 
 import math
 import time
@@ -16,18 +18,21 @@ from testbed.experiment import Experiment
 from testbed.payload import payload_of
 from testbed.recording.format import Event, EventKind, OnEvent
 
-_STALL = 60.0  # s without progress, on top of the time for which a run may wait for its radio
-_LONG = 600.0  # s for compiling on a small host, for scoring a run, or between a trial's calls
-# The most seconds that one gap between two polls counts as idle. A longer gap means that Ctrl-Z had
-# suspended the run.
+# A run is ended after this many seconds without progress, plus its `fc.connect_timeout`.
+_STALL = 60.0
+# A run may go this many seconds without progress while it compiles, while it is being scored, or
+# between a trial's sums.
+_LONG = 600.0
+# The time between two of the watchdog's polls counts as at most this many seconds without progress.
+# A longer gap means that Ctrl-Z had suspended the run.
 _LONGEST_LOOK = 1.0
 
 
 class Watchdog:
     """Ends a run that has lost a node, or makes no progress.
 
-    Give the run `listen` as its listener, and `should_stop` as its `interrupted`. Left to itself, a
-    run would go on without the node, and wait for ever for a policy that hangs.
+    Give the run `listen` as its listener, and `should_stop` as its `interrupted`. Without a
+    watchdog, a run would go on without the node, or wait for ever for a policy that hangs.
     """
 
     def __init__(self, experiment: Experiment, interrupted: Interrupted, warn: OnEvent) -> None:
@@ -35,7 +40,8 @@ class Watchdog:
         self.fault = ""  # why the watchdog ended the run; empty if it has not
         self._interrupted, self._warn = interrupted, warn
         self._has_faults = experiment.uses_simulator and bool(experiment.simulator.faults)
-        # `model` reports only after a batch of steps, which a slow solver may take long over.
+        # A run on `model` has no time limit, because it reports progress only after a batch of
+        # steps, which may take a slow solver very long.
         self._patience = (
             _STALL + experiment.fc.connect_timeout if experiment.has_samples else math.inf
         )
@@ -43,11 +49,12 @@ class Watchdog:
             self._patience = max(self._patience, _LONG)
         self._idle, self._looked = 0.0, time.monotonic()
         self._is_scoring = False  # whether the run's steps are done
-        self._since = ""  # the latest warning since the last progress, which may explain a stall
+        self._since = ""  # the latest warning since the last progress; it may explain a stall
 
     def listen(self, who: str, status: Status) -> None:
         """Take a status from the run's process `who`, and note progress, warnings and losses."""
-        # The run is being ended, so any later warning is only a consequence of that.
+        # Once the watchdog has decided to end the run, later statuses are ignored, since they only
+        # follow from the same fault.
         if self.fault:
             return
         if isinstance(status, Progress):
@@ -70,7 +77,8 @@ class Watchdog:
         self._idle += min(self._looked - before, _LONGEST_LOOK)
         if self._idle > self._patience and not self.fault:
             if self._is_scoring:
-                # A user's metric that runs for this long is stopped. The other figures are kept.
+                # Scoring that takes too long is stopped, which ends a user's metric that hangs. The
+                # run does not count as failed, so its other figures are kept.
                 return True
             cause = f": {self._since}" if self._since else ""
             self.fault = f"the run made no progress for {self._patience:g} s{cause}"
@@ -78,7 +86,10 @@ class Watchdog:
 
 
 def _is_loss(event: Event) -> bool:
-    """Whether the run has lost a node or a radio. A node that leaves before step 0 may return."""
+    """Whether `event` says that the run has lost a node or a radio.
+
+    A node that leaves before step 0 does not count, since it may come back.
+    """
     if event.kind == EventKind.LOST:
         return event.time is not None
     return event.kind in (EventKind.RADIO, EventKind.KILLED)

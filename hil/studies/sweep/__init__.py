@@ -1,1 +1,3 @@
-"""A grid of experiments, times seeds, run in parallel or in turn on radios into one table."""
+"""Sweeps: runs a grid of experiments with several seeds each, and gathers the results in a
+table.
+"""

@@ -27,7 +27,7 @@ from testbed.experiment.overrides import as_overrides, as_text
 from testbed.experiment.scalars import parse_option
 from testbed.recording.format import Event
 
-_ARGUMENTS = {  # the argument of `run_sweep` that sets each of these experiment keys
+_ARGUMENTS = {  # maps an experiment key to the argument of `run_sweep` that sets it
     "policy.kind": "policy",
     "filter.kind": "estimator",
     SOURCE: "source",
@@ -133,13 +133,15 @@ def _call_text(arguments: dict[str, Any]) -> str:
     parameters = inspect.signature(run_sweep).parameters
     given = {name: x for name, x in arguments.items() if x is not parameters[name].default}
     for name in given.keys() & {"source", "readings", "channels"}:
-        if isinstance(given[name], list | tuple):  # The folder has the numbers in a file.
+        # A list is made an array, so that the text gives only its shape. The sweep's folder has the
+        # numbers in a file.
+        if isinstance(given[name], list | tuple):
             given[name] = np.asarray(given[name])
     return call_text("hil.run_sweep", given)
 
 
 def _choices(figure: Any, x: Any, labels: Any, title: Any) -> Choices:
-    """Check the types of the arguments that concern the figures."""
+    """Check the arguments of `run_sweep` that concern the figures, and give them as Choices."""
     is_many = isinstance(figure, Iterable) and not isinstance(figure, str)
     figures = list(figure) if is_many else [figure]
     if figure is None:
@@ -160,7 +162,9 @@ def _choices(figure: Any, x: Any, labels: Any, title: Any) -> Choices:
 
 
 def _as_varied(value: Any) -> str:
-    """Give a name or a varied value as the tables have it."""
+    """Give a key of `labels` (a name, a function or a varied value) as the text that the sweep's
+    tables use for it.
+    """
     if isinstance(value, str):
         return value
     return title_of(value) if callable(value) else as_text(value)
@@ -184,7 +188,9 @@ def _listed(key: str, values: Any) -> list[Any]:
 
 
 def _typed(row: Row, keys: list[str]) -> Row:
-    """Give the row with its varied values as numbers, where they are plain numbers."""
+    """Give a table's row with the values of the varied `keys` turned from text into numbers, where
+    they are plain numbers.
+    """
     return row | {key: parse_option(row[key]) for key in keys}
 
 

@@ -1,4 +1,6 @@
-"""Warns of what would make a sweep's figure mislead: ignored keys, drift and runs' warnings."""
+"""Warns of what would make a sweep's figure misleading: keys with no effect, channels that drifted,
+and the runs' own warnings.
+"""
 
 import math
 import statistics
@@ -34,7 +36,11 @@ _SNR_SWEPT = 6.0
 
 
 def before_running(grid: Grid) -> list[Event]:
-    """Warn of keys that were varied or set and have no effect, and say at which points."""
+    """Give a warning for each varied or set key that will have no effect, naming the sweep's points
+    at which that is so.
+
+    Also warn if radios are shared unequally from point to point.
+    """
     found: dict[Ignored, set[int]] = defaultdict(set)
     for axis, key in enumerate(grid.keys):
         for line in _lines(grid, axis):
@@ -45,13 +51,14 @@ def before_running(grid: Grid) -> list[Event]:
     valid = {i: point.experiment for i, point in enumerate(grid.points) if point.experiment}
     by_point = {i: ignored_keys(experiment) for i, experiment in valid.items()}
     keys_at = {i: {each.key for each in ignored} for i, ignored in by_point.items()}
-    # A key that is set for one of the backends that are compared is not meant for the others.
+    # If the backend is varied, a key that one backend ignores gets no warning as long as another
+    # backend uses it.
     compared = _lines(grid, grid.keys.index("backend")) if "backend" in grid.keys else []
     beside = {i: list(line) for line in compared for i in line}
     for i, ignored in by_point.items():
         for each in ignored:
-            # The options of one curve's policy, estimator or power control are not meant for the
-            # other curves, so they get no warning there.
+            # An option of a policy, an estimator or a power control gets no warning as long as some
+            # point of the sweep uses it.
             others = valid if each.key.startswith(_OPTIONS) else beside.get(i, [])
             is_for_others = any(each.key not in keys_at[other] for other in others)
             is_said = each.reason in reasons and any(_same(each.key, key) for key in grid.keys)
@@ -66,7 +73,9 @@ def before_running(grid: Grid) -> list[Event]:
 
 
 def _uneven_shares(experiments: Iterable[Experiment]) -> list[Event]:
-    """Warn if the nodes' shares of their radios, and so their channels, differ among the points."""
+    """Give a warning if the number of nodes that share a radio differs among a sweep's points,
+    because the nodes' channels then differ too.
+    """
     counts = {max(nodes_per_radio(x)) for x in experiments if x.has_samples and not x.emulates}
     if len(counts) < 2:
         return []
@@ -91,7 +100,9 @@ def _where(grid: Grid, points: set[int], valid: set[int]) -> str:
 
 
 def after_running(grid: Grid, outcomes: Outcomes, drawn: Sequence[str]) -> list[Event]:
-    """Warn of unspent budgets, keys with no effect, and gaps in the columns that are `drawn`."""
+    """Give the warnings that need a sweep's results: policies that did not spend their budget, keys
+    that had no effect, and points missing from the `drawn` columns.
+    """
     found = {
         "unspent_budget": _budgets(grid, outcomes),
         "no_effect": _flat_lines(grid, outcomes),
@@ -129,9 +140,10 @@ def _budgets(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
 
 
 def _flat_lines(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
-    """Yield a warning for each key whose values all gave the same results.
+    """Yield a warning for each varied key whose values all gave the same results.
 
-    No rule can know beforehand what the user's code ignores, or that a limit never binds.
+    This catches what cannot be known before running, such as a key that the user's code ignores, or
+    a limit that is never reached.
     """
     for axis, key in enumerate(grid.keys):
         lines, flat = _lines(grid, axis), []
@@ -146,7 +158,11 @@ def _flat_lines(grid: Grid, outcomes: Outcomes) -> Iterator[str]:
 
 
 def _lines(grid: Grid, axis: int) -> list[dict[int, Experiment]]:
-    """Group the valid points, by index, so that a group differs only in the key number `axis`."""
+    """Group the grid's valid points so that those in a group differ only in the varied key number
+    `axis`.
+
+    Each group maps a point's index to its experiment.
+    """
     lines: dict[tuple[str, ...], dict[int, Experiment]] = defaultdict(dict)
     for index, point in enumerate(grid.points):
         if point.experiment:
@@ -155,7 +171,9 @@ def _lines(grid: Grid, axis: int) -> list[dict[int, Experiment]]:
 
 
 def _same(key: str, varied: str) -> bool:
-    """Whether two names overlap, as `nodes.*.distance` and `nodes.a.distance` do."""
+    """Whether two experiment keys may name the same setting, as `nodes.*.distance` and
+    `nodes.a.distance` do.
+    """
     last = (name.rpartition(".")[2] for name in (key, varied))
     return len(set(last)) == 1 or key.startswith(varied) or varied.startswith(key)
 
@@ -168,7 +186,8 @@ def _some(texts: list[str]) -> str:
 
 
 def by_point(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
-    """Yield the runs' warnings, once for each point and subject, in the first run's words.
+    """Yield the runs' warnings, merged so that each kind appears once for each point of the sweep,
+    with the text from the first run that gave it.
 
     A warning that every run of the sweep gave in the same words is yielded only once.
     """
@@ -194,16 +213,19 @@ def by_point(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
 
 
 def _sweeps_the_snr(grid: Grid, runs: list[list[Outcome]]) -> bool:
-    """Whether a trial's points differ so much in SNR that its weak links must be on purpose."""
+    """Whether this is a sweep of sums whose points differ so much in SNR that the weak links must
+    be intended, and need no warning.
+    """
     means = (mean_of(grid, done, "snr_db")[0] for done in runs) if grid.trial else ()
     known = [mean for mean in means if not math.isnan(mean)]
     return bool(known) and max(known) - min(known) > _SNR_SWEPT
 
 
 def channel_levels(run: Run) -> dict[str, float]:
-    """Give the mean square of each node's estimated channel while it was locked, in dB.
+    """Give the mean power of each node's estimated channel while the node was locked, in dB.
 
-    Phases cannot be compared between runs, because every run starts its oscillators anew.
+    The levels serve to detect drift between runs. Phases could not, because every run restarts the
+    oscillators.
     """
     total, count = np.zeros((2, len(run.names)))
     for spans in run.span_chunks():
@@ -215,9 +237,11 @@ def channel_levels(run: Run) -> dict[str, float]:
 
 
 def drift(grid: Grid, outcomes: Outcomes) -> Iterator[Event]:
-    """Yield a warning for each node whose channel changed between a campaign's rounds.
+    """Yield a warning for each node whose channel level changed between the rounds of a sweep on
+    radios. A round runs every point with one seed.
 
-    Points may differ in their channels, so each is compared only with itself.
+    Points may differ in their channels, so each point is compared only with itself in another
+    round.
     """
     levels: dict[str, dict[int, dict[int, float]]] = defaultdict(lambda: defaultdict(dict))
     for index, point in enumerate(grid.points):

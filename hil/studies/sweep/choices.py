@@ -8,25 +8,29 @@ from hil.studies.sweep.grid import Grid
 from testbed.errors import InputError, short
 from testbed.experiment.keys import not_among
 
-# The legend's fixed entries. The user's labels may replace these texts too.
+# These are the entries of a sweep figure's legend that stand for no curve. The user's `--label` can
+# replace them like any other text.
 INTERVAL, RESULT, CUT_OFF = "mean, 95% interval", "result", "the interval goes lower"
 IDEAL, ESTIMATED_IDEAL = "ideal", "ideal, from the estimated channels"
-_MOST_UNASKED = 6  # the most trial columns that get a figure when the user names none
+_MOST_UNASKED = 6  # Without --figure, at most this many of a trial's columns are drawn.
 _LONGEST_TEXT = 300  # the most characters in a label or a title
 
 
 @dataclass(frozen=True)
 class Choices:
-    """What `--figure`, `--x`, `--label` and `--title` ask for. None of it changes a run."""
+    """The settings for a sweep's figures, from `--figure`, `--x`, `--label` and `--title`.
 
-    figures: Sequence[str] = ()  # the columns to draw; none means the usual ones
+    They have no effect on the runs.
+    """
+
+    figures: Sequence[str] = ()  # the columns to draw; empty for the default ones
     x: str | None = None
-    # The user's words for the figures, keyed by the column, key or value that they replace.
+    # `labels` maps a column, a varied key or a value to the user's text for it in the figures.
     labels: Mapping[str, str] = field(default_factory=dict)
     title: str | None = None
 
     def label(self, text: str) -> str:
-        """Give the words to show for a column, a varied key or a value."""
+        """Give the user's label for a column, a varied key or a value, or else `text` unchanged."""
         return self.labels.get(text, text)
 
     @property
@@ -35,12 +39,17 @@ class Choices:
         return [text for text in (*self.labels.values(), self.title or "") if text.count("$") > 1]
 
     def columns(self, grid: Grid, outcomes: Outcomes) -> list[str]:
-        """Give the columns to draw: the user's, or else the MSE, or a trial's numbers and NMSE."""
+        """Give the columns to draw.
+
+        They are those that the user named, or else the MSE, or for a sweep of sums the trial's own
+        columns and the NMSE.
+        """
         if self.figures:
             return list(dict.fromkeys(self.figures))
         if not grid.trial:
             return ["mse"]
-        # The true error of `bench.ask` is not known, as the vectors stay on the nodes.
+        # The expected NMSE is drawn if no run knows its true NMSE. That happens with `bench.ask`,
+        # whose vectors stay on the nodes.
         is_known = any(run.figures.get("nmse_db") is not None for run in outcomes.values())
         return [*grid.trial_columns[:_MOST_UNASKED], "nmse_db" if is_known else "expected_nmse_db"]
 
@@ -66,7 +75,9 @@ class Choices:
                 ) from None
 
     def unknown_name(self, grid: Grid) -> str:
-        """Say which of the user's names the sweep does not have, or give "" if it has them all."""
+        """Give an error message if `--figure`, `--x` or `--label` names something that the sweep
+        lacks, or else "".
+        """
         columns = grid.figure_names()
         names = [*grid.keys, *columns]
         values = dict.fromkeys(value for point in grid.points for value in point.values)

@@ -1,4 +1,4 @@
-"""What one figure of a sweep shows, as numbers and words."""
+"""Computes what one figure of a sweep shows: its curves, its axis labels and its title."""
 
 import re
 from collections import defaultdict
@@ -15,7 +15,7 @@ from testbed.errors import InputError
 from testbed.experiment.sharing import sharing_note
 from testbed.experiment.units import parse_number
 
-_IDEALS = {"mse": "ideal_mse"}  # the column of theory that is drawn beside a measured column
+_IDEALS = {"mse": "ideal_mse"}  # maps a measured column to the ideal one that is drawn with it
 _NAMES = {
     "random_nodes.count": "Number of sensors",
     "random_nodes.power_limit": "Power limit of each sensor",
@@ -50,16 +50,19 @@ _NAMES = {
     "numbers_per_second": "Numbers in a second of air",
 }
 _LOG_SPAN = 8.0
-# A trial's column gets a log axis only if its values span this factor, so that an accuracy that
-# rises from 10% to 97% stays on a linear one.
+# A column that the user's trial returned gets a logarithmic axis only if its values span this
+# factor, so that an accuracy that rises from 10% to 97% stays on a linear axis.
 _TRIAL_LOG_SPAN = 100.0
 _LETTERS = "/ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
 
 
 class Curve(NamedTuple):
-    """One curve. Its arrays are [points], in the order of `x`, with NaN for what is not known."""
+    """One curve of a sweep's figure.
 
-    values: tuple[str, ...]  # this curve's value of each key in `Curves.keys`
+    Its arrays are [points], in the order of `x`, with NaN for what is not known.
+    """
+
+    values: tuple[str, ...]  # the values of the varied keys that identify this curve
     x: np.ndarray
     mean: np.ndarray
     half: np.ndarray  # half the width of each mean's 95% interval
@@ -70,17 +73,17 @@ class Curves(NamedTuple):
     """All that one figure shows: its curves, its axes' names and scales, and its title."""
 
     curves: list[Curve]
-    keys: list[str]  # the varied keys that tell the curves apart
+    keys: list[str]  # the varied keys whose values differ from curve to curve
     categories: list[str]  # what x = 0, 1, ... stand for, if x is not a number
     x_name: str
     y_name: str
     x_in_decibels: bool
     y_in_decibels: bool
-    least_y: float  # 0 for a figure that cannot be negative, and otherwise minus infinity
+    least_y: float  # the least possible y: 0 for a quantity that cannot be negative, or else -inf
     log_span: float  # The y axis is logarithmic if its values differ by more than this factor.
     title: str  # the default title: how many runs there were, and whether simulated
     ideal_name: str  # the legend's name for the ideal curve; empty if none is drawn
-    choices: Choices  # the user's labels and title; `x_name` and `y_name` already use them
+    choices: Choices  # the user's labels and title, already applied to `x_name` and `y_name`
 
 
 def curves_of(grid: Grid, outcomes: Outcomes, figure: str, choices: Choices) -> Curves:
@@ -93,7 +96,9 @@ def curves_of(grid: Grid, outcomes: Outcomes, figure: str, choices: Choices) -> 
     x = choices.x or "".join(grid.keys[:1])
 
     def means(name: str) -> np.ndarray:
-        """Give [2, points]: a column's means, and half the widths of their intervals."""
+        """Give [2, points]: a column's mean at each point, and half the width of its 95%
+        interval.
+        """
         return np.array([mean_of(grid, done, name) for done in runs]).T
 
     categories, unit = [], ""
@@ -161,7 +166,10 @@ def _in_decibels(name: str) -> bool:
 
 
 def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
-    """Name the runs' number and backends. A point is simulated unless all its runs were real."""
+    """Give a figure's default title, which says how many runs each point has and on which backends.
+
+    A point counts as simulated unless all its runs were on real radios.
+    """
     real: dict[bool, list[str]] = {False: [], True: []}
     for point, done in zip(grid.points, runs, strict=True):
         if point.experiment and done:
@@ -181,13 +189,18 @@ def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
 
 
 def axis_name(key: str, unit: str = "") -> str:
-    """Give an axis's label: the key's name in words if it has one, and always the key itself."""
+    """Give an axis's label for a key or a column, such as "Power budget (policy.total_power)", or
+    only the key if it has no name in words.
+    """
     name = f"{_NAMES[key]} ({key})" if key in _NAMES else key
     return f"{name}, in {unit}" if unit else name
 
 
 def as_numbers(labels: list[str]) -> tuple[np.ndarray | None, str]:
-    """Parse labels as finite numbers and their common unit, or give (None, "")."""
+    """Parse texts such as "433 MHz" into an array of finite numbers and their common unit.
+
+    Give (None, "") if that is not possible.
+    """
     stems = [label.rstrip(_LETTERS) for label in labels]
     units = {label[len(stem) :] for label, stem in zip(labels, stems, strict=True)}
     with suppress(ValueError):
@@ -203,7 +216,9 @@ def as_numbers(labels: list[str]) -> tuple[np.ndarray | None, str]:
 
 
 def suits_log_x(values: np.ndarray) -> bool:
-    """Whether the values are spread more evenly on a logarithmic scale, over a decade or more."""
+    """Whether an x axis should be logarithmic: the values span a decade or more, and are spread
+    more evenly on that scale.
+    """
     values = np.sort(values)
     if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
         return False
@@ -212,6 +227,8 @@ def suits_log_x(values: np.ndarray) -> bool:
 
 
 def suits_log_y(values: np.ndarray, span: float = _LOG_SPAN) -> bool:
-    """Whether the values are positive, and differ by more than the factor `span`."""
+    """Whether a y axis should be logarithmic: the values are positive, and differ by more than the
+    factor `span`.
+    """
     values = values[np.isfinite(values)]
     return bool(len(values) and 0 < span * values.min() < values.max())

@@ -1,4 +1,4 @@
-"""Digests of the code and files that a sweep's point reads, by which a resume notices an edit."""
+"""Digests of the code and files that a sweep's runs read, so that a resumed sweep notices edits."""
 
 import hashlib
 import time
@@ -12,8 +12,8 @@ from testbed.usercode import plugins
 from testbed.usercode.objects import comparable, plain_name
 from testbed.usercode.sources import source_files
 
-# A file changed within this many seconds may change again without a new time stamp, because some
-# file systems keep coarse times.
+# A file's time stamp is trusted only once it is this many seconds old. Some file systems keep
+# coarse times, so a newer file could change again and keep its stamp.
 _FRESH = 2.0
 
 
@@ -38,7 +38,11 @@ class Digests:
 
 
 def in_words(experiment: Experiment, *more: str) -> str:
-    """Name the code and files behind a digest, for a message. `more` names further functions."""
+    """Name the user's code and data files that an experiment reads, for a message that one of them
+    has changed.
+
+    `more` names further functions.
+    """
     names = map(plain_name, [*plugins.names_in(experiment), *more])
     return " or ".join([*(f"the code of {name}" for name in names), *_files(experiment)])
 
@@ -52,7 +56,8 @@ def _files(experiment: Experiment) -> list[str]:
 def _version(path: Path) -> tuple[float, ...]:
     """Give a key for the cache of file digests, which changes whenever the file does.
 
-    Two writes close together may leave the same time stamp, so a fresh file gets a new key always.
+    A file that was changed very recently gets a new key on every call, because two writes close
+    together may leave the same time stamp.
     """
     status, now = path.stat(), time.time()
     return status.st_size, status.st_ino, now if now < status.st_ctime + _FRESH else status.st_ctime
@@ -68,7 +73,8 @@ def _file_digest(path: Path) -> bytes:
     """Give the SHA-256 of a file's contents, or of the files that hold a run directory's channels.
     It is empty if the path cannot be read."""
     with suppress(OSError):  # An unreadable file is reported later, by the run that needs it.
-        # A folder here is a run used as a channel trace, and only four of its files matter.
+        # A folder is a stored run whose channels serve as a trace, so only the four files that hold
+        # those channels are digested.
         if path.is_dir():
             names = (fmt.HEADER, fmt.EXPERIMENT, fmt.STEPS, fmt.SPANS)
             return b"".join(_file_digest(path / name) for name in names)

@@ -1,4 +1,4 @@
-"""A user's metric or trial, in a form that a worker can load and a resume can compare."""
+"""A user's metric or trial, in a form that a worker can load and a resumed sweep can check."""
 
 import hashlib
 import math
@@ -15,7 +15,8 @@ from testbed.errors import InputError, UserCodeError
 from testbed.usercode import plugins
 from testbed.usercode.objects import OBJECTS, comparable, pickled_anyhow
 
-# By a function's role: an example of its name, and what the function must be.
+# For each role of a user's function, error messages get an example name and a description from
+# here.
 _ROLES = {
     "metric": ("mine:worst_error", "a function from a Run to a number"),
     "trial": ("mine:train", "a function from a Bench to a dict of numbers"),
@@ -25,8 +26,8 @@ _ROLES = {
 class UserFunction(msgspec.Struct, frozen=True):
     """Where to find one of the user's functions, and a digest of its code."""
 
-    role: str  # metric or trial
-    title: str  # the function's name in messages, which is also a metric's column
+    role: str  # "metric" or "trial"
+    title: str  # the function's name in messages, and a metric's column name
     name: str  # the function's import name, as MODULE:FUNCTION
     digest: str
     folder: bytes = b""  # where the function's module is looked for first
@@ -34,7 +35,10 @@ class UserFunction(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, role: str, title: str, code: Any, folder: str | None) -> "UserFunction":
-        """Describe `code`, which is a function or its MODULE:FUNCTION. Nothing is imported."""
+        """Make the UserFunction for `code`, which is a function or a text MODULE:FUNCTION.
+
+        Nothing is imported.
+        """
         example, what = _ROLES[role]
         if isinstance(code, str):
             if not re.fullmatch(r"\w+(\.\w+)*:\w+", code):
@@ -55,7 +59,10 @@ class UserFunction(msgspec.Struct, frozen=True):
         return f"{self.role} {self.title}"
 
     def load(self, patience: float | None = None) -> Callable[[Any], Any]:
-        """Import the function afresh. A call that lasts `patience` seconds gets a warning."""
+        """Import the user's function afresh, and give it.
+
+        A call of it that lasts `patience` seconds causes a warning.
+        """
         folder = os.fsdecode(self.folder) or None
         return plugins.load_guarded(self.name, self.label, folder, self.pickle, patience)
 
@@ -71,12 +78,13 @@ def title_of(code: Any) -> str:
     """Give the bare name of a function, or of its MODULE:FUNCTION."""
     if isinstance(code, str):
         return code.rpartition(":")[2]
-    code = getattr(code, "func", code)  # A functools.partial has no name of its own.
+    code = getattr(code, "func", code)  # A functools.partial is named after what it wraps.
     return str(getattr(code, "__name__", type(code).__name__)).strip("<>")
 
 
 def as_cell(value: Any, source: str) -> float | None:
-    """Give the user's value as a table's cell, which is None if the value is None or not finite.
+    """Convert what a user's metric or trial returned to a float for the table, or to None if it is
+    None or not finite.
 
     Anything but one real number raises a UserCodeError that begins with `source`.
     """

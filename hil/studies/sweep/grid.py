@@ -34,14 +34,14 @@ from testbed.usercode.places import is_users_file
 MOST_POINTS = 10_000
 MOST_RUNS = 100_000
 NODE_COLUMNS = ("mean_power", "measured_power", "tx_power_dbm")
-# The columns are the summary's other figures, except `realtime_factor`, which depends on the
-# machine.
+# A tracking sweep's table has a column for each of the summary's figures. The per-node figures are
+# listed apart, and `realtime_factor` is left out because it depends on the machine.
 COLUMNS = tuple(
     name
     for name in dict.fromkeys(("steps", "air_time", *FIGURES))
     if name not in (*NODE_COLUMNS, "realtime_factor")
 )
-SUM_COLUMNS = (  # the summary's figures that a sweep with a trial tabulates, in place of COLUMNS
+SUM_COLUMNS = (  # the summary's figures that are columns in a sweep of sums
     "nmse_db",
     "expected_nmse_db",
     "snr_db",
@@ -55,11 +55,13 @@ SUM_COLUMNS = (  # the summary's figures that a sweep with a trial tabulates, in
     "repeats",
 )
 _TRACKING_KEYS = ("steps", "process", "policy", "filter", "expect", "air.step_rate")
-# The columns that describe a run and are not numbers, so that they have no mean.
+# These columns of a sweep's table describe a run and are not numbers, so they get no mean.
 FACTS = ("simulated", "ideal_source", "full_scale_assumed")
-# The columns that the sweep adds itself, and that are not from a run's summary.
+# These columns of a sweep's table are added by the sweep itself, and do not come from a run's
+# summary.
 OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")
-# One more NAME=VALUE of a soapy: URI. A name may have a colon, but does not begin another URI.
+# This matches the start of a further NAME=VALUE argument after a comma in a soapy: URI. NAME may
+# contain a colon, but must not be the start of another radio's URI.
 _SOAPY_ARGUMENT = re.compile(r"(?!soapy:|driver:)[\w:.-]+ *=", re.IGNORECASE)
 
 Base = Experiment | Path | None  # the experiment that a sweep varies; None is the built-in one
@@ -72,7 +74,7 @@ class Point(NamedTuple):
     values: tuple[str, ...]  # each varied key's value at this point, as the user wrote it
     experiment: Experiment | None = None
     text: str = ""  # the experiment as YAML
-    user_code: bytes = b""  # the user's code that the experiment names, from plugins.pack
+    user_code: bytes = b""  # the user's code that the experiment names, packed for a worker
     seed: int = 0  # the seed of the point's first run
     error: str = ""  # why the point's values give no valid experiment; empty if they do
 
@@ -92,13 +94,16 @@ class Grid:
     cautions: Sequence[str] = ()  # warnings about the sweep's arguments
     metrics: Sequence[UserFunction] = ()
     keep: bool = False  # whether the run directories are kept
-    # The user's function that uses each run's bench of sums, if any.
+    # `trial` is set for a sweep of sums. It is the user's function that is called with each run's
+    # Bench.
     trial: UserFunction | None = None
-    trial_columns: Sequence[str] = ()  # the names of the trial's numbers; see `with_results`
+    trial_columns: Sequence[str] = ()  # the names of the numbers that the trial has returned
     base_text: str = ""  # the experiment as YAML, before any key is varied
 
     def with_results(self, outcomes: Outcomes) -> "Grid":
-        """Give a copy that also knows the columns that the trial has returned in these runs."""
+        """Give a copy of the grid whose `trial_columns` are the names that the user's trial
+        returned in these runs.
+        """
         if not self.trial:
             return self
         names = dict.fromkeys(name for _, run in sorted(outcomes.items()) for name in run.figures)
@@ -107,11 +112,14 @@ class Grid:
 
     @cached_property
     def is_campaign(self) -> bool:
-        """Whether the sweep is on radios, so that its runs take turns."""
+        """Whether the sweep is on radios, and must therefore make its runs one at a time."""
         return any(not backend_for(p.experiment).side_by_side for p in self.points if p.experiment)
 
     def round_of(self, point: int, seed: int) -> int:
-        """Give a run's round, counted from 1. A round has one seed of every point."""
+        """Give the number of the round that a run belongs to, from 1.
+
+        Round n runs every point with its nth seed.
+        """
         return seed - self.points[point].seed + 1
 
     def runs(self) -> list[tuple[int, int]]:
@@ -119,13 +127,16 @@ class Grid:
         return [(i, p.seed + k) for i, p in enumerate(self.points) for k in range(self.seeds)]
 
     def finished(self, outcomes: Outcomes, point: int) -> list[Outcome]:
-        """Give the point's runs that ended well, in the order of their seeds."""
+        """Give the outcomes of a point's successful runs, in the order of their seeds."""
         first = self.points[point].seed
         runs = (outcomes.get((point, first + k)) for k in range(self.seeds))
         return [outcome for outcome in runs if outcome and not outcome.error]
 
     def job(self, point: int, seed: int, out: Path) -> Job:
-        """Make the job of one run. `out` is the sweep's folder."""
+        """Make the Job that tells a worker to run one point with one seed.
+
+        `out` is the sweep's folder.
+        """
         text, code, path = self.points[point].text, self.points[point].user_code, self.search_path
         job = Job(experiment=text, point=point, seed=seed, search_path=path, user_code=code)
         functions = (
@@ -136,11 +147,11 @@ class Grid:
 
     @property
     def own_functions(self) -> list[UserFunction]:
-        """The user's trial, if there is one, and metrics."""
+        """The user's functions in this sweep: the trial, if there is one, and the metrics."""
         return [self.trial, *self.metrics] if self.trial else list(self.metrics)
 
     def figure_names(self) -> list[str]:
-        """Give the columns that hold numbers of the runs."""
+        """Give the names of the table's numeric columns, any of which can be drawn."""
         return [*self.trial_columns, *self._bench_columns(), *(x.title for x in self.metrics)]
 
     def require_distinct_columns(self) -> None:
@@ -171,8 +182,11 @@ class Grid:
         return ", ".join(filter(None, [self.label(point), f"seed {seed}"]))
 
     def plan(self) -> Plan:
-        """Give the Plan that identifies this sweep in its folder. Its digest leaves out the number
-        of seeds and the radios' addresses, so both may change on a resume."""
+        """Give the Plan that identifies this sweep in its folder.
+
+        Its digest leaves out the number of seeds and the radios' addresses, so that a sweep can be
+        resumed with other ones.
+        """
         text_of = without_places if self.is_campaign else fingerprint_text
         points = [(p.values, text_of(p.experiment) if p.experiment else "") for p in self.points]
         identity = [self.keys, points, self.trial.name] if self.trial else [self.keys, points]
@@ -181,7 +195,10 @@ class Grid:
 
 
 def kept_name(point: int, seed: int) -> str:
-    """Give a kept run's path within the sweep's folder. Points count from 1, as in means.csv."""
+    """Give the path of a run that `--keep` keeps, relative to the sweep's folder.
+
+    The name counts points from 1, like the rows of means.csv.
+    """
     return f"runs/point{point + 1}-seed{seed}"
 
 
@@ -195,11 +212,12 @@ def make_grid(
     adapt: Adapt = lambda experiment: experiment,
     trial: Any = None,
 ) -> Grid:
-    """Resolve and check every combination of the varied values.
+    """Build a sweep's Grid, with a checked experiment for every combination of the varied values.
 
     `vary` holds KEY=V1,V2,..., or each key's values as a list of text. A point that is no valid
-    experiment fails alone, unless all do. `adapt` is applied last to each point's experiment.
-    `trial` is a function or its MODULE:FUNCTION, and makes the points benches of sums.
+    experiment is marked as failed, and InputError is raised only if all are. `adapt` is applied
+    last to each point's experiment. `trial` is a function or its MODULE:FUNCTION, and makes this a
+    sweep of sums.
     """
     axes: dict[str, list[str]] = {}
     for key, values in vary.items() if isinstance(vary, Mapping) else map(parse_axis, vary):
@@ -243,7 +261,7 @@ def make_grid(
         ]
     try:
         base_text = dumps(adapt(_edited(base, changes)))
-    except InputError:  # Only the varied keys make it an experiment.
+    except InputError:  # The base is no valid experiment without the varied keys.
         base_text = valid.text
     own = make_metrics(metrics, folder)
     grid = Grid(keys, points, seeds, search_path, cautions, own, keep, function, (), base_text)
@@ -252,7 +270,9 @@ def make_grid(
 
 
 def varied_over(name: str, keys: Iterable[str]) -> str:
-    """Give the one of `keys` that is the key `name` or its section, or "" if there is none."""
+    """Give the first of `keys` that equals the experiment key `name` or is a section that contains
+    it, or else "".
+    """
     return next((key for key in keys if f"{name}.".startswith(f"{key}.")), "")
 
 
@@ -304,7 +324,10 @@ def _point(
     adapt: Adapt,
     tracks: bool,
 ) -> Point:
-    """Resolve one combination of values, for tracking or else for a bench of sums."""
+    """Make the Point for one combination of varied `values`.
+
+    Its experiment is checked for tracking if `tracks`, and otherwise for sums.
+    """
     varied = [Varied(f"{key}={value}") for key, value in zip(keys, values, strict=True)]
     values = tuple(map(plain_name, values))
     try:
@@ -312,7 +335,7 @@ def _point(
         if tracks:
             require_tracking(experiment)
         else:
-            # This import is late, so that a tracking sweep does not load the code for sums.
+            # The code for sums is imported only here, so that a tracking sweep does not load it.
             from hil.studies.sums.bench import for_sums
 
             experiment = for_sums(experiment)

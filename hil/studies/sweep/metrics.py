@@ -1,4 +1,4 @@
-"""The user's own figures: functions from a Run to a number, each a column of the tables."""
+"""Computes the user's metrics: functions from a Run to a number, which become a sweep's columns."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -24,8 +24,8 @@ def score(run: Run, metrics: Iterable[UserFunction]) -> Scores:
     scores = Scores({}, {}, [])
     for metric in metrics:
         try:
-            # A metric might change the working directory or its Run's arrays. So the directory is
-            # restored afterwards, and each metric gets a Run of its own.
+            # The working directory is restored after each metric, and each metric gets a Run of its
+            # own, because a metric might change the directory or the Run's arrays.
             with contextlib.chdir("."):
                 value = metric.load()(Run(run.folder))
             scores.values[metric.title] = as_cell(value, metric.label)
@@ -36,7 +36,10 @@ def score(run: Run, metrics: Iterable[UserFunction]) -> Scores:
 
 
 def make_metrics(given: Metrics, folder: str | None) -> list[UserFunction]:
-    """Make the metrics and load each once, so that a wrong name is found before anything runs."""
+    """Turn the user's metrics into UserFunctions.
+
+    Each is loaded once, so that a wrong name is found before anything runs.
+    """
     if isinstance(given, Mapping):
         pairs = list(given.items())
     else:

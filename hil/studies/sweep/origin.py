@@ -1,4 +1,4 @@
-"""What lets a colleague follow a sweep: its experiment, its command and the user's modules."""
+"""Saves a sweep's experiment, its command and the user's modules, so that others can repeat it."""
 
 import shutil
 from collections.abc import Mapping
@@ -22,7 +22,9 @@ COMMAND = "command.txt"
 
 
 def save_origin(grid: Grid, folder: Path, command: str) -> None:
-    """Write experiment.yaml, command.txt and code/, in the place of an earlier command's."""
+    """Write experiment.yaml, command.txt and code/ into a sweep's `folder`, replacing earlier
+    ones.
+    """
     varied = f"# The sweep varies {printable(', '.join(grid.keys))}.\n" if grid.keys else ""
     write_whole(folder / EXPERIMENT, (varied + grid.base_text).encode())
     write_whole(folder / COMMAND, storable(f"{command}\n").encode())
@@ -34,7 +36,10 @@ def save_origin(grid: Grid, folder: Path, command: str) -> None:
 
 
 def call_text(function: str, arguments: Mapping[str, Any]) -> str:
-    """A call with these keyword arguments as Python. An array or an object is only described."""
+    """Give the Python text of a call of `function` with these keyword `arguments`.
+
+    An array or another object is described, and not written out.
+    """
     return f"{function}({', '.join(f'{name}={_shown(x)}' for name, x in arguments.items())})"
 
 

@@ -22,21 +22,23 @@ from hil.studies.sweep.choices import CUT_OFF, INTERVAL, RESULT, Choices
 from hil.studies.sweep.curves import Curve, Curves, suits_log_x, suits_log_y
 from testbed.errors import short
 
-_WIDTH, _HEIGHT = plotting.COLUMN, 2.75  # inches, without the legends and the warnings
+_WIDTH, _HEIGHT = plotting.COLUMN, 2.75  # the figure's size in inches, without legends and warnings
 _DPI = 300
 _MOST_VALUES = 16  # The legend of one varied key shows at most this many of its values.
 _MOST_WARNINGS = 6
-_DEEPEST = 10  # A logarithmic axis shows an interval down to its mean divided by this.
-_SMALL = 7  # points: the size of the title and of the legends' entries
+# On a logarithmic axis, an error bar that reaches below its mean divided by this may be cut off.
+_DEEPEST = 10
+_SMALL = 7  # the font size, in points, of the title and of the legends' entries
 
 Style = dict[str, Any]  # arguments of matplotlib's `plot`
 Entry = tuple[str, Style]  # one line of a legend
 
 _FILLS = ["full", "none", "left", "bottom", "right", "top"]
-# The properties of a curve that each varied key sets, by the number of keys that tell curves apart.
-# The keys count in the order in which they were varied, without the one along the x axis. With
-# three keys, the first sets the colour, the second the marker, and the third the dash and the fill.
-# A dash shows only on a line and a fill only on a point, so those two always go together.
+# `_SHARES` says which properties of a curve's style each varied key sets, for one, two or three
+# keys that tell curves apart. The keys count in the order in which they were varied, without the
+# one along the x axis. With three keys, the first sets the colour, the second the marker, and the
+# third the dash and the fill. A dash shows only on a line and a fill only on a point, so those two
+# always go together.
 _SHARES: dict[int, list[tuple[str, ...]]] = {
     1: [("color", "marker", "linestyle")],
     2: [("color", "marker"), ("linestyle", "fillstyle")],
@@ -54,13 +56,15 @@ class Styles:
         curves: Sequence[tuple[str, ...]],
         label: Callable[[str], str] = lambda text: text,
     ) -> None:
-        """`curves` holds each curve's values of `keys`. The third key and all later ones are
-        treated as one combined key.
+        """Assign a style to each value of the varied `keys`. `curves` holds each curve's values of
+        those keys.
 
-        `label` gives the words to show for a key or a value.
+        The third key and all later ones are treated as one combined key. `label` gives the words to
+        show for a key or a value.
         """
         self._curves = [_merged(values) for values in curves]
-        self.legends: dict[str, dict[str, Style]] = {}  # the style of each value of each varied key
+        # `legends[key][value]` is the style for that value of a varied key.
+        self.legends: dict[str, dict[str, Style]] = {}
         self.words: dict[str, str] = {}  # the text to show for each key and each value in `legends`
         for texts in (keys, *curves):
             self.words |= zip(_merged(texts), _merged(list(map(label, texts))), strict=True)
@@ -83,7 +87,10 @@ def _merged(words: Sequence[str]) -> list[str]:
 
 
 def _style(share: Sequence[str], index: int, count: int) -> Style:
-    """Give the properties in `share` for value number `index` of a key with `count` values."""
+    """Give the matplotlib style for value number `index` of a varied key that has `count` values.
+
+    `share` names the properties that the key sets, such as the colour.
+    """
     colours = plotting.colours(count)
     options: Style = {"color": colours, "marker": MARKERS, "linestyle": DASHES, "fillstyle": _FILLS}
     return {name: options[name][index % len(options[name])] for name in share}
@@ -99,13 +106,15 @@ def plot_sweep(png: Path, curves: Curves, notes: Sequence[str] = ()) -> None:
 
 @plotting.style()
 def draw(curves: Curves, notes: Sequence[str] = (), for_print: bool = False) -> Figure:
-    """Draw the curves with their legends, and the warnings `notes` below them.
+    """Draw a sweep's figure: the curves with their legends, and the warnings `notes` below them.
 
-    Under a title of the user's, a footnote says what the runs were, except `for_print`.
+    If the user has set a title, the default title is shown as a footnote, unless `for_print` is
+    set.
     """
     choices = curves.choices
     figure = plotting.new_figure(_WIDTH, _HEIGHT, _DPI, arrange=False)
-    FigureCanvasAgg(figure)  # This canvas keeps one renderer for all the measuring of text.
+    # The figure gets a canvas now, so that one renderer is reused whenever text is measured.
+    FigureCanvasAgg(figure)
     axes = figure.subplots()
     styles = Styles(curves.keys, [curve.values for curve in curves.curves], choices.label)
     floor, is_cut = _scale_y(axes, curves), False
@@ -130,16 +139,18 @@ def draw(curves: Curves, notes: Sequence[str] = (), for_print: bool = False) -> 
 
 
 def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: float) -> bool:
-    """Draw a curve's means, 95% intervals and ideal, and say whether any interval was cut off.
+    """Draw a curve's means, 95% intervals and ideal values, and say whether any interval was cut
+    off.
 
-    An error bar that ends in a fork, and not in a cap, was cut off at `floor`: its interval goes
-    lower than the axis can show. That is below zero for a figure that cannot be negative, or far
-    below the mean on a logarithmic axis.
+    An interval is cut off at `floor`, and its bar then ends in a fork and not in a cap. That
+    happens below zero for a quantity that cannot be negative, or far below the mean on a
+    logarithmic axis.
     """
     _, x, mean, half, ideal = curve
     colour, low = style["color"], np.maximum(mean - half, floor)
     is_cut, known = mean - half < floor, np.isfinite(x + ideal)
-    # Categories, or a single point, get short dashes for the ideal and not a line.
+    # The ideal is drawn as short dashes, and not as a line, if x is not numeric or there is only
+    # one point.
     if curves.categories or known.sum() == 1:
         axes.plot(x, ideal, "_", color=colour, markersize=11, markeredgewidth=1)
     else:
@@ -147,7 +158,7 @@ def _draw_curve(axes: Axes, curves: Curves, curve: Curve, style: Style, floor: f
         axes.plot(x[known], ideal[known], **line)
     axes.vlines(x, low, mean + half, colour, linewidth=0.6, zorder=2.5)
     ends: Style = {"color": colour, "markeredgewidth": 0.6, "zorder": 2.5}
-    # A bar's caps are wider than its point, so that a short bar still shows.
+    # An error bar's caps are made wider than the point's marker, so that a short bar still shows.
     ends["markersize"] = style["markersize"] + 2.5
     axes.plot([*x, *x[~is_cut]], [*(mean + half), *low[~is_cut]], "_", **ends)
     ends["markersize"] = 6
@@ -180,7 +191,9 @@ def _scale_x(axes: Axes, curves: Curves) -> None:
 
 
 def _scale_y(axes: Axes, curves: Curves) -> float:
-    """Choose the y axis's scale, and give the value below which no interval is drawn."""
+    """Choose a linear or a logarithmic y axis, and give the value at which error bars are cut
+    off.
+    """
     x, mean, half, ideal = np.concatenate([np.array(c[1:]) for c in curves.curves], axis=1)
     mean, ideal, half = mean + 0 * x, ideal + 0 * x, np.nan_to_num(half)
     if curves.y_in_decibels or not suits_log_y(np.concatenate([mean, ideal]), curves.log_span):
@@ -194,7 +207,10 @@ def _scale_y(axes: Axes, curves: Curves) -> float:
 
 
 def _entries(curves: Curves, styles: Styles, is_cut: bool) -> list[tuple[str, list[Entry]]]:
-    """Give each legend's title and entries: one for each key, and one for the bars and lines."""
+    """Give each legend's title and entries.
+
+    There is a legend for each varied key, and one that explains the error bars and the ideal.
+    """
     legends, bare = [], {"linestyle": ""} if curves.categories else {}
     for key, by_value in styles.legends.items():
         picks = np.unique(np.linspace(0, len(by_value) - 1, _MOST_VALUES).round().astype(int))
@@ -213,7 +229,8 @@ def _entries(curves: Curves, styles: Styles, is_cut: bool) -> list[tuple[str, li
         marks[curves.ideal_name] = PLAIN | {"marker": ""}
     if is_cut:
         marks[CUT_OFF] = point | {"marker": "1", "markersize": 6}
-    # The user can remove one of the legend's fixed entries by giving it an empty label.
+    # A legend entry for the error bars or the ideal is left out if the user has given it an empty
+    # label.
     own = [(words, style) for x, style in marks.items() if (words := curves.choices.label(x))]
     return [*legends, ("", own)] if own else legends
 
@@ -241,14 +258,20 @@ def _fitted(text: str, choices: Choices, most: int) -> str:
 
 
 def _wrapped(text: str, choices: Choices, width: int, most_lines: int | None = None) -> str:
-    """Break the text into lines of `width` characters. A formula must not be broken."""
+    """Wrap a figure's text into lines of `width` characters.
+
+    A text with one of the user's formulas is left whole.
+    """
     if any(formula in text for formula in choices.formulas):
         return text
     return "\n".join(textwrap.fill(line, width, max_lines=most_lines) for line in text.splitlines())
 
 
 def _allow_formulas(artist: Artist, choices: Choices) -> None:
-    """Let matplotlib set the formulas in the user's own texts. Other dollar signs stay plain."""
+    """Make matplotlib typeset the formulas between dollar signs in the user's labels and title.
+
+    Dollar signs in any other text are drawn as they are.
+    """
     for text in artist.findobj(Text) if choices.formulas else []:
         if any(formula in text.get_text() for formula in choices.formulas):
             text.set_parse_math(True)

@@ -21,7 +21,7 @@ from testbed.usercode.objects import plain_name
 
 
 class InputsChanged(RunError):
-    """The user's code or data is no longer what the sweep began with."""
+    """Raised when the user's code or data has been edited while a sweep was running."""
 
 
 def input_digests(grid: Grid) -> list[str]:
@@ -33,7 +33,9 @@ def input_digests(grid: Grid) -> list[str]:
 
 
 def _have_changed(grid: Grid, point: Point, digest: str) -> bool:
-    """Whether a point's code or data is no longer as `input_digests` found it."""
+    """Whether the code or data that a point's runs read no longer has the `digest` from the sweep's
+    start.
+    """
     if grid.trial:
         if grid.trial.has_changed():
             return True
@@ -48,10 +50,11 @@ def _inputs_in_words(grid: Grid, experiment: Experiment) -> str:
 def missing(
     grid: Grid, journal: Journal, inputs: list[str], interrupted: Callable[[], bool], warn: OnEvent
 ) -> tuple[list[Planned], int]:
-    """Give the runs still to do, in their order, and the number of stored results that are kept.
+    """Give the runs that a sweep still has to make, in order, and the number of stored results that
+    are reused.
 
-    `inputs` are the `input_digests`. Stale outcomes are removed from the journal's, and each run of
-    an invalid point is added as failed.
+    `inputs` are the `input_digests`. Outcomes whose code or data has changed are removed from
+    `journal.outcomes`, and each run of an invalid point is added there as failed.
     """
     runs, known = grid.runs(), journal.outcomes
     # Runs that were measured on radios, or made by another release, are never made again.
@@ -104,15 +107,17 @@ def _own_code(grid: Grid, runs: list[tuple[int, int]]) -> list[str]:
 
 
 def _turn(grid: Grid, run: Planned) -> tuple[int, float]:
-    """Give a run's sort key in a sweep on radios. The runs of each round are shuffled, in an order
-    that stays the same after a resume."""
+    """Give the key that sorts the runs of a sweep on radios: by round, and within a round in a
+    random order that stays the same when the sweep is resumed.
+    """
     return grid.round_of(run.point, run.seed), random.Random(f"{run.seed} {run.point}").random()
 
 
 def verified(outcomes: Iterable[Outcome], grid: Grid, inputs: list[str]) -> Iterator[Outcome]:
-    """Mark each outcome with its point's digest, once the files are known to be unchanged.
+    """Yield each outcome with the digest of its code and data filled in. Raise InputsChanged if
+    those files have been edited since the sweep began.
 
-    Each run reads the user's files anew, so an edit would reach the runs that follow it.
+    The check follows every run, because each run reads the user's files anew.
     """
     for outcome in outcomes:
         point, digest, scores = grid.points[outcome.point], inputs[outcome.point], outcome.scores
@@ -129,7 +134,9 @@ def verified(outcomes: Iterable[Outcome], grid: Grid, inputs: list[str]) -> Iter
 
 
 def not_kept(grid: Grid, known: Outcomes) -> list[tuple[int, int]]:
-    """Give the runs whose directories are gone, and are now wanted for a metric or --keep."""
+    """Give (point, seed) for each finished run whose directory was not kept, but is now needed for
+    a new metric or for --keep.
+    """
     return [
         run
         for run in grid.runs()

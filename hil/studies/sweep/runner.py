@@ -41,14 +41,16 @@ def run_sweep(
     files: Sequence[Path] = (),
     command: str = "",
 ) -> Sweep:
-    """Run what the folder lacks, and write the tables and the figures.
+    """Make the runs of `grid` that the folder `out` still lacks, and write the tables and the
+    figures.
 
-    `files` are copied into the folder first, where the grid's experiments read them. `command`
-    is the command line or the call that asked for the sweep.
+    `files` are copied into the folder first, where the grid's experiments read them. `command` is
+    the command line or the call that asked for the sweep.
     """
     choices = choices or Choices()
     choices.require_drawable_texts()
-    # The columns of a trial are known only once the trial has run.
+    # The names in --figure, --x and --label are checked now, except in a sweep with a trial, whose
+    # columns are known only once the trial has run.
     if not grid.trial and (unknown := choices.unknown_name(grid)):
         raise InputError(unknown)
     if grid.is_campaign and (scheduler or (workers or 1) > 1):
@@ -112,7 +114,8 @@ def run_sweep(
             )
         from hil.studies.sweep.plot import plot_sweep  # matplotlib is slow to import
 
-        # A trial whose runs are missing or have failed may not have returned all its columns yet.
+        # The names in --figure, --x and --label are checked only if all runs succeeded, because
+        # otherwise a trial may not have returned all its columns yet.
         unknown = choices.unknown_name(grid) if not sweep.problems else ""
         for name, png in {} if unknown else sweep.plots.items():
             plot_sweep(png, curves_of(grid, known, name, choices), sweep.warnings)
@@ -120,7 +123,8 @@ def run_sweep(
         warn(event)
     if (more := len(late) - _MOST_WARNINGS) > 0:
         warn(Event.warning("more_warnings", f"{more} more warnings are in {sweep.warnings_file}"))
-    # After `testbed off`, a Python program must not go on to its next sweep.
+    # A stop by `testbed off` is raised as an error, so that a Python program does not go on to its
+    # next sweep.
     if isinstance(reason, EmergencyStop):
         raise EmergencyStop("\n".join(sweep.problems))
     if runs and journal.is_read_only:
@@ -159,7 +163,10 @@ def _show_row(grid: Grid, journal: Journal, outcome: Outcome) -> None:
 def _write_files(
     grid: Grid, journal: Journal, events: list[Event], reason: str, figures: list[str]
 ) -> Sweep:
-    """Write the tables and the warnings. `reason` is why the sweep gave up, if it did."""
+    """Write a sweep's two tables and warnings.txt, and give the Sweep.
+
+    `reason` says why the sweep stopped early, if it did.
+    """
     runs, means = run_table(grid, journal.outcomes), means_table(grid, journal.outcomes)
     warnings = [event.message for event in events]
     problems = list(filter(None, [reason, *_problems(grid, journal)]))
@@ -171,7 +178,7 @@ def _write_files(
 
 
 def _problems(grid: Grid, journal: Journal) -> list[str]:
-    """Give the lines that tell of runs that are missing or failed, and of metrics that failed."""
+    """Give lines of text that report missing runs, failed runs and failed metrics."""
     known = journal.outcomes
     outcomes = [known[run] for run in grid.runs() if run in known]
     total, lines = len(grid.points) * grid.seeds, []
@@ -180,7 +187,8 @@ def _problems(grid: Grid, journal: Journal) -> list[str]:
     if failed := [outcome for outcome in outcomes if outcome.error]:
         again = "" if journal.is_read_only else "; the same command tries them again"
         lines.append(f"{len(failed)} of {total} runs failed{again}")
-        # The failed points by error; each counts with its last failed run.
+        # The failed points are grouped by their error message. A point is represented by its last
+        # failed run.
         by_error = defaultdict(list)
         for outcome in {o.point: o for o in failed}.values():
             by_error[outcome.error].append(grid.run_label(outcome.point, outcome.seed))

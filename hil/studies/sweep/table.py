@@ -14,7 +14,7 @@ from hil.studies.series.journal import Outcome, Outcomes
 from hil.studies.sweep.grid import FACTS, Grid, kept_name
 from hil.studies.sweep.metrics import unscored
 
-Row = dict[str, Any]  # a table's row by column: text, a number, or None if unknown
+Row = dict[str, Any]  # a table's row: text, a number or None (unknown) for each column
 TABLE = "sweep.csv"
 
 
@@ -27,7 +27,7 @@ class Sweep:
     means: list[Row] = field(repr=False)  # the rows of means.csv, one for each point
     warnings: list[str]
     problems: list[str]  # lines about runs that failed or are missing
-    figures: Sequence[str] = ("mse",)  # the columns that are drawn
+    figures: Sequence[str] = ("mse",)  # the names of the columns that are drawn
     resumed: int = 0  # the number of `rows` that were kept from an earlier sweep in the folder
 
     @property
@@ -56,11 +56,13 @@ class Sweep:
 
     @property
     def plots(self) -> dict[str, Path]:
-        """The PNG of each figure, by its column. Its PDF is beside it, and the first is `plot`."""
+        """The path of each figure's PNG, by the column that it shows. Each PNG has a PDF
+        beside it.
+        """
         paths = {self.figures[0]: self.plot}
         for number, name in enumerate(self.figures[1:], start=2):
-            # A column's name may have characters that a file's name cannot. Its figure is then
-            # numbered instead.
+            # A figure's file is named after its column, or numbered if the column's name is not
+            # safe as a file name.
             stem = name if re.fullmatch(r"[\w-]{1,100}", name) else str(number)
             paths[name] = self.folder / f"sweep-{stem}.png"
         return paths
@@ -74,7 +76,10 @@ _SIGNED_NUMBER = re.compile(r"[+-][0-9.][0-9.eE+ -]*[A-Za-z/]*")
 
 
 def interval(values: list[float]) -> tuple[float, float]:
-    """Give the mean and half its 95% interval by Student's t, or NaN for too few values."""
+    """Give the mean of `values` and half the width of its 95% confidence interval, by Student's t.
+
+    Either is NaN if there are too few values.
+    """
     from scipy.special import stdtrit  # scipy is slow to import.
 
     count = len(values)
@@ -85,12 +90,17 @@ def interval(values: list[float]) -> tuple[float, float]:
 
 
 def mean_of(grid: Grid, runs: list[Outcome], figure: str) -> tuple[float, float]:
-    """Give a figure's mean and half its 95% interval, over the runs in which it is known."""
+    """Give the mean of the column `figure` and half the width of its 95% interval, over the `runs`
+    in which the column is known.
+    """
     return interval([x for run in runs if (x := figure_of(grid, run, figure)) is not None])
 
 
 def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
-    """Give a run's value of a figure, or None if unknown or from a metric's earlier code."""
+    """Give a run's value in the column `figure`.
+
+    It is None if unknown, or if it came from an earlier version of a metric's code.
+    """
     for metric in grid.metrics:
         if metric.title == figure:
             return None if unscored(run.scores, [metric]) else run.scores.values[figure]
@@ -99,7 +109,8 @@ def figure_of(grid: Grid, run: Outcome, figure: str) -> float | None:
 
 def run_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
     """Give the columns and rows of sweep.csv, which has a row for each run."""
-    # A column such as `steps` may also be a varied key, and must not appear twice.
+    # A figure that is also a varied key, such as `steps`, is left out, so that its column does not
+    # appear twice.
     figures = [name for name in grid.figure_names() if name not in grid.keys]
     runs = [outcomes[run] for run in grid.runs() if run in outcomes]
     columns = [*grid.keys, "seed", "status", "error", *figures, *FACTS]
@@ -134,7 +145,10 @@ def means_table(grid: Grid, outcomes: Outcomes) -> tuple[list[str], list[Row]]:
 
 
 def fact_of(runs: list[Outcome], name: str) -> Any:
-    """Give the runs' value of one of FACTS. A flag is true if it is true in any run."""
+    """Give one value for all `runs` of the descriptive column `name`, such as `simulated`.
+
+    A flag is true if it is true in any run.
+    """
     return max((x for run in runs if (x := run.facts.get(name)) is not None), default=None)
 
 
@@ -146,7 +160,10 @@ def write_table(path: Path, columns: list[str], rows: list[Row]) -> None:
 
 
 def _cell(value: Any) -> str:
-    """Format a cell on one line, with an apostrophe where a spreadsheet would see a formula."""
+    """Format a value for a CSV cell, on one line.
+
+    Text that a spreadsheet would take for a formula gets an apostrophe in front.
+    """
     if not isinstance(value, str):
         return "" if value is None else repr(value)
     text = " ".join(value.split())

@@ -1,4 +1,4 @@
-"""One run of a sweep, and the worker process that takes one run after another."""
+"""Makes one run of a sweep, in the sweep's own process or in a worker process."""
 
 import gc
 import shutil
@@ -28,26 +28,26 @@ _worker = ExitStack()
 
 
 def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
-    """Make the task's run, and reduce it to a row of the sweep's table.
+    """Make the run that `task` describes, and give its figures and warnings for the sweep's table.
 
-    The sweep's own process gives the task's experiment as `own`. In any other process, the user's
-    code must have been unpacked.
+    `own` is the task's experiment if this is the sweep's own process. In a worker it is None, and
+    the user's code must already have been unpacked.
     """
-    if task.keep:  # An earlier try may have left its run in the folder that is to be kept.
+    if task.keep:  # Whatever an earlier try left in the run's folder is removed.
         shutil.rmtree(task.keep, ignore_errors=True)
     seed = [f"seed={task.seed}"]
     experiment = override(own, seed) if own else loads(task.experiment, overrides=seed)
     folder = Path(task.keep) if task.keep else attempt.scratch / "run"
     trial, metrics = _functions_of(task)
     if trial:
-        # This import is late, so that a tracking sweep does not load the code for sums.
+        # The code for sums is imported only here, so that a tracking sweep does not load it.
         from hil.studies.sweep.trial import run_trial
 
         by_node = (f"{name}_{node}" for name in NODE_COLUMNS for node in experiment.names)
         taken = {*SUM_COLUMNS, *by_node, *FACTS, *OTHERS, *(metric.title for metric in metrics)}
         run, figures, channels = run_trial(trial, experiment, folder, attempt, taken)
         figures |= {name: run.summary.get(name) for name in SUM_COLUMNS}
-        # The frames that were sent again, for whatever cause.
+        # The column `repeats` counts the frames that were sent again, for all causes together.
         figures["repeats"] = sum(run.summary["repeats"].values())
     else:
         run = attempt.run(experiment, folder, feed=bool(experiment.fc.feed))
@@ -59,7 +59,8 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
     with plugins.watching(None, attempt.interrupted):
         scores = score(run, metrics)
     warnings = [x for x in last_words(run.events()) if x.code not in _SAID_OF_THE_GRID]
-    # A bench repeats a warning whenever its cause has become worse, so only the last is kept.
+    # In a sweep of sums only the last warning of each kind is kept, because a bench repeats a
+    # warning whenever its cause gets worse.
     if trial:
         warnings = list({subject_of(event): event for event in warnings}.values())
     return Outcome(
@@ -91,14 +92,17 @@ def run_task(task: Job, interrupted: Interrupted = lambda: False) -> Outcome:
 
 
 def prepare() -> None:
-    """Let the worker's runs start from processes that have done their imports."""
+    """Set a worker up to fork its runs' processes from ones that have already done their
+    imports.
+    """
     _worker.enter_context(warm_starts())
 
 
 def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
     """Make one run in a worker process, and report its outcome to the sweep."""
     if job.user_code or job.functions:
-        # Without a collection, cloudpickle would reuse the last run's copies of the user's classes.
+        # The garbage is collected before each run, or cloudpickle would reuse the last run's copies
+        # of the user's classes.
         gc.collect()
     try:
         outcome = run_task(job, interrupted)

@@ -1,4 +1,4 @@
-"""One run of a sweep with a trial: a bench of sums is opened, and the user's function uses it."""
+"""Makes one run of a sweep of sums: opens a Bench, and calls the user's trial function with it."""
 
 import contextlib
 from collections.abc import Collection, Mapping
@@ -16,12 +16,15 @@ from testbed.experiment import Experiment
 from testbed.usercode import plugins
 from testbed.usercode.places import definition
 
-_PATIENCE = 600.0  # s after which a warning says at which line a trial is
+# A trial that runs for this many seconds gets a warning that names the line which it has reached.
+_PATIENCE = 600.0
 _MOST_COLUMNS = 1000
 
 
 class Tried(NamedTuple):
-    """What one call of a trial came to."""
+    """The result of one call of the user's trial: the stored run, the numbers that the trial
+    returned, and the channels' levels.
+    """
 
     run: Run
     numbers: dict[str, float | None]  # what the trial returned, by column
@@ -35,15 +38,16 @@ def run_trial(
     attempt: Attempt,
     taken: Collection[str],
 ) -> Tried:
-    """Open a bench whose run directory is `folder`, and call the trial on it.
+    """Open a bench whose run directory is `folder`, call the user's `trial` with it, and give the
+    result.
 
-    `taken` are the names of the table's other columns.
+    `taken` are the names of the table's other columns, which the trial must not use.
     """
     bench: Bench | None = None
 
     def may_abandon() -> bool:
-        # The trial may be stopped by force only once its bench has ended. An interrupted bench ends
-        # by itself, and must be left to turn its radios off properly.
+        # After an interruption, the trial's code may be stopped by force only once its bench has
+        # ended, so that the bench can turn its radios off properly.
         return attempt.interrupted() and not (bench and bench.is_running)
 
     supervision = Supervision(attempt.interrupted, attempt.radios)
@@ -53,11 +57,11 @@ def run_trial(
             # import.
             function = trial.load(_PATIENCE)
         bench = Bench(experiment, folder, False, attempt.listener, supervision)
-        with contextlib.chdir("."), bench:  # The trial may change the working directory.
+        with contextlib.chdir("."), bench:  # The working directory is restored after the trial.
             channels = _levels(bench) if experiment.has_radios else {}
             numbers = _numbers(function(bench), f"{trial.label} ({definition(function)})", taken)
-            # The trial may have caught the error that the interruption raised, and returned
-            # normally.
+            # An interrupted run counts as failed even if the trial caught the interruption's error
+            # and returned normally.
             if attempt.interrupted():
                 raise RunError("the run ended early")
     except TestbedError as error:
@@ -66,7 +70,10 @@ def run_trial(
 
 
 def _levels(bench: Bench) -> dict[str, float]:
-    """Give the mean square of each locked node's channel in dB, by which a campaign sees drift."""
+    """Give the mean power of each locked node's channel in dB.
+
+    A sweep on radios compares these levels between rounds to detect drift.
+    """
     by_node = np.moveaxis(abs(bench.channels()) ** 2, -2, 0)
     powers = zip(bench.nodes, by_node.reshape(len(bench.nodes), -1).mean(axis=1), strict=True)
     return {name: float(10 * np.log10(power)) for name, power in powers if power > 0}
@@ -80,14 +87,19 @@ def _reported(error: TestbedError) -> TestbedError:
         return error
     inner = error.__context__  # the exception that was raised inside the trial's code, if any
     if isinstance(inner, RunError) and not isinstance(inner, UserCodeHung):
-        # The bench has failed, and not the trial, so another try may succeed.
+        # An error of the bench that passed through the trial's code stays a RunError, so that the
+        # run is tried again.
         cause = without_folder(inner)
         return RunError(str(error)) if cause is inner else cause
     return InputError(str(error))
 
 
 def _numbers(result: Any, source: str, taken: Collection[str]) -> dict[str, float | None]:
-    """Check what a trial has returned. `source` names the trial and its line."""
+    """Check that a trial returned a dict of numbers with usable names, and give the numbers as
+    floats.
+
+    `source` names the trial in error messages.
+    """
     if not isinstance(result, Mapping):
         raise UserCodeError(
             f'{source} must return a dict of numbers, such as {{"accuracy": 0.97}} or {{}}, '

@@ -1,7 +1,8 @@
-"""Makes a sweep's runs side by side, on this machine's cores or on a Dask cluster.
+"""Makes a sweep's runs in parallel, on this machine's cores or on a Dask cluster.
 
-The standard library's pools lose all pending work when one worker crashes, and their workers
-outlive a parent that is killed. The launcher's child processes do neither.
+The local workers are the launcher's child processes and not a pool from the standard library. Such
+a pool loses all pending work when one worker crashes, and its workers outlive a parent that is
+killed.
 """
 
 import logging
@@ -32,7 +33,10 @@ _PATIENCE = 10  # s to wait for the Dask scheduler to answer
 def run_locally(
     tasks: list[Job], count: int, interrupted: Interrupted, warn: OnEvent
 ) -> Generator[Outcome, None, None]:
-    """Yield outcomes as they come from `count` processes. `warn` is told of hung user code."""
+    """Run the `tasks` in `count` worker processes, and yield each outcome as it arrives.
+
+    `warn` is called when a worker reports that the user's code hangs.
+    """
     waiting, told = deque(tasks), set()
     inbox: Inbox = queue.SimpleQueue()
     busy: dict[Child, Job] = {}
@@ -78,7 +82,8 @@ def connect(address: str) -> Any:
         raise InputError("--scheduler needs Dask: pip install 'af-testbed[dask]'") from None
     if not address.rpartition(":")[2].isdecimal():
         raise InputError(f"--scheduler {address}: write tcp://host:port")
-    # The Dask client would log a traceback for each failure, which the sweep reports in one line.
+    # The Dask client's log is muted, because it would print a traceback for each failure that the
+    # sweep already reports in one line.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_PATIENCE, set_as_default=False)
@@ -92,7 +97,11 @@ def connect(address: str) -> Any:
 
 
 def _run_on_worker(task: Job, version: str) -> Outcome:
-    """Make a run on a Dask worker. User code gets its own process, as threads share modules."""
+    """Make one run on a Dask worker, and give its outcome.
+
+    A run with user code gets a process of its own, because the worker's threads would share the
+    user's modules.
+    """
     if version != __version__:
         raise RunError(f"a worker has af-testbed {__version__}; install {version} there")
     if not (task.user_code or task.functions):
@@ -105,7 +114,10 @@ def _run_on_worker(task: Job, version: str) -> Outcome:
 def run_on_cluster(
     tasks: list[Job], client: Any, interrupted: Callable[[], bool]
 ) -> Generator[Outcome, None, None]:
-    """Yield outcomes as they come from the cluster. Closing the client cancels waiting runs."""
+    """Run the `tasks` on a Dask cluster, and yield each outcome as it arrives.
+
+    Closing the client cancels the runs that still wait.
+    """
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     futures = client.map(_run_on_worker, tasks, version=__version__, pure=False)
     pending = dict(zip(futures, tasks, strict=True))
@@ -121,7 +133,8 @@ def run_on_cluster(
             task = pending.pop(future)
             try:
                 outcome = future.result()
-            # The Dask workers that took this run died, or lack af-testbed.
+            # An error from Dask counts as a failed run. It comes when the workers that took the run
+            # died, or lack af-testbed.
             except Exception as error:
                 outcome = Outcome(task.point, task.seed, error=f"{type(error).__name__}: {error}")
             yield outcome
