@@ -29,7 +29,7 @@ from testbed.usercode.places import definition
 from testbed.usercode.places import describe as describe_error
 from testbed.vectors import Arrays, checked, describe, flatten
 
-# the signal that makes the process of a user's program write its stack trace
+# WHERE is the signal that makes the process of a user's program write its stack trace.
 WHERE = signal.SIGUSR2
 CALL = struct.Struct("<Q")  # the format of a sum's number, which precedes the bytes of its vector
 _LENGTH = struct.Struct("<Q")  # the length that precedes each message on the socket

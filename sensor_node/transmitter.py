@@ -47,7 +47,7 @@ class Transmitter:
         # `_offset` is the frequency shift, in cycles a sample, that cancels the error of the node's
         # crystal.
         self._offset: float | None = None
-        # the command in force, followed by those for later frames
+        # `_commands` holds the command in force, followed by those for later frames.
         self._commands: deque[Steer] = deque()
         self._frame = 0  # the number of the next frame to make
         self._lead = 0

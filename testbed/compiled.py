@@ -68,7 +68,8 @@ def on_compiling(tell: Callable[[bool], None]) -> AbstractContextManager[Any]:
 
     class Listener(event.RecordingListener):
         def on_start(self, compiling: event.Event) -> None:
-            # Numba compiles helpers of its own too, with other options, and never caches those.
+            # Only our kernels are reported, which are recognised by their options. Numba also
+            # compiles helpers of its own, and never caches them.
             if _OPTIONS.items() <= compiling.data["dispatcher"].targetoptions.items():
                 tell_once(compiling.data["dispatcher"].stats.cache_path is not None)
 

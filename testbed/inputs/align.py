@@ -8,12 +8,14 @@ from testbed.arrays import Real
 from testbed.inputs.columns import Rows
 
 _WINDOW = 15  # rows over which jitter is averaged, to follow a logger's drifting clock
-_LEAST_REGULARITY = 0.4  # the length of the mean phasor of the times: 1 on a grid, 0 at random
-_SHORTEST_CUT = 1000  # A gap in the times of up to this many steps is never shortened.
+# Times count as evenly spaced if the mean of exp(2 pi j time / interval) has at least this
+# magnitude. It is 1 for times on an exact grid, and 0 for random times.
+_LEAST_REGULARITY = 0.4
+_SHORTEST_CUT = 1000  # A gap in a table's times of up to this many steps is never shortened.
 
 
 class Steps(NamedTuple):
-    """The steps on which a table's rows fall."""
+    """The result of placing a table's rows on common time steps, with notes for the user."""
 
     of_rows: list[Rows]  # for each sensor, the step on which each of its rows falls, from 0
     interval: float | None  # the time between steps, in the times' unit; None if uneven
@@ -22,7 +24,11 @@ class Steps(NamedTuple):
 
 
 def line_up(times: list[Real]) -> Steps | None:
-    """Put each sensor's finite times, in any order, on common steps, or give None if none fit."""
+    """Place each sensor's rows on common, evenly spaced steps by their times, or give None if no
+    steps fit.
+
+    `times` has an array of finite times for each sensor, in any order.
+    """
     if any(map(_starts_again, times)):
         return None
     spaced = [_spaced_out(own) for own in times]
@@ -57,16 +63,22 @@ def _starts_again(times: Real) -> bool:
 
 
 def _repeats(times: Real) -> float:
-    """The share of rows that repeat earlier times: the smaller of the share that lie before the
-    latest time so far, and the share that nearly equal another row's time."""
+    """Estimate the share of rows whose times repeat earlier ones, as after a counter's reset.
+
+    It is the smaller of the share that lie before the latest time so far, and the share that nearly
+    equal another row's time.
+    """
     within = times[1:] < np.maximum.accumulate(times)[:-1]
     usual = np.median(abs(np.diff(times)))
     return float(min(within.mean(), np.mean(np.diff(np.sort(times)) <= usual / 2)))
 
 
 def _spaced_out(times: Real) -> Real:
-    """Give the times [rows] with equal ones spread evenly until the next time stamp. This is done
-    only if most stamps repeat, as when a fast logger writes whole minutes."""
+    """Spread rows that share a time stamp evenly over the time until the next stamp, and give the
+    new times [rows].
+
+    This is done only if most stamps repeat, as when a fast logger writes whole minutes.
+    """
     stamps, which, counts = np.unique(times, return_inverse=True, return_counts=True)
     if len(stamps) < 2 or np.median(counts) < 2:
         return times
@@ -74,7 +86,8 @@ def _spaced_out(times: Real) -> Real:
     rank = np.empty(len(times))
     rank[order] = np.arange(len(times)) - np.repeat(np.cumsum(counts) - counts, counts)
     usual = np.median(counts)
-    # The log may have begun partway through the period of its first time stamp.
+    # The rows with the first time stamp go at the end of its period, because the log may have begun
+    # partway through that period.
     rank[which == 0] += max(usual - counts[0], 0)
     return stamps[which] + np.median(np.diff(stamps)) * rank / np.maximum(counts, usual)[which]
 
@@ -83,8 +96,8 @@ def _interval(grid: Real) -> float:
     """Estimate the logger's sampling interval from its sorted times, some of which may be lost."""
     gaps = np.diff(grid)
     usual = np.quantile(gaps, 0.5, method="lower")
-    # If half the rows are lost, the median gap is a multiple of the interval, so shorter gaps are
-    # tried too.
+    # Gaps shorter than the median are also tried as the sampling interval, because the median gap
+    # is a multiple of the interval if half the rows are lost.
     for short in np.quantile(gaps, [0.1, 0.25], method="lower"):
         if short < 0.6 * usual < 6 * short and np.mean(abs((gaps / short + 0.5) % 1 - 0.5)) < 0.1:
             usual = short
@@ -108,8 +121,9 @@ def _lags(places: list[Real]) -> Real:
     these lags puts sensors that a logger reads in turn on the same step."""
     phasors = np.array([np.exp(2j * np.pi * own).mean() for own in places])
     lags = np.where(abs(phasors) > _LEAST_REGULARITY, np.angle(phasors) / (2 * np.pi), 0.0)
-    # A round of readings starts after the longest pause between two sensors. If pauses are equally
-    # long, the round starts with the sensor that was read first.
+    # A logger's round of reading its sensors in turn is taken to start after the longest pause
+    # between two of them. If pauses are equally long, the round starts with the sensor that was
+    # read first.
     lengths = [((lags - lag + 1e-6) % 1).max() for lag in lags]
     starts = [k for k, length in enumerate(lengths) if length < min(lengths) + 0.1]
     first = lags[min(starts, key=lambda k: places[k].min())]
@@ -117,7 +131,11 @@ def _lags(places: list[Real]) -> Real:
 
 
 def _uneven(times: list[Real], span: float, notes: list[str]) -> Steps:
-    """Steps for times that lie on no grid: one for each time, or else the nearest even step."""
+    """Give the steps for rows whose times are not evenly spaced.
+
+    If the sensors mostly share their times, each distinct time is one step. Otherwise each row goes
+    to the nearest of evenly spaced steps.
+    """
     stamps, most = np.unique(np.concatenate(times)), max(map(len, times))
     if len(stamps) <= 1.25 * most:
         notes.append("is unevenly spaced, but each of its times counts as one step")

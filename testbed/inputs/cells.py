@@ -11,7 +11,8 @@ _MISSING = re.compile(r"|-+|n/?a|null|none|#n/?a|#nv|#[a-z/0]+[!?]|###+", re.IGN
 _FAILED = re.compile(r"[?.*]+|err(or)?|fail(ed)?|missing|nil|ovf|<na>|\\n", re.IGNORECASE)
 _IMAGINARY_UNIT = re.compile(r"(?<=[0-9.nNfF]) ?\*? ?(?:im|[ijIJ])(\)?)$")
 _WORD = re.compile(r'"[^"]*"(?= |$)|[^ ]+')
-# Matches several numbers in one cell: in brackets, or separated by spaces between quotes.
+# LIST matches a cell that holds several numbers, either in brackets or between quotes with spaces
+# between the numbers.
 LIST = re.compile(
     r"[\[{] *[-+(]?[0-9.][-+0-9.eij()]*[ ,;]+[-+(]?[0-9.][-+0-9.eij() ,;]*(?:[\]}]|$)"
     r'|"(?:[-+]?[0-9.]+[,;]? +){3}[-+0-9. ,;]+"'
@@ -28,13 +29,15 @@ _QUANTITY = re.compile(
     r"((?:deg |° )?(?:[^\W\d_]|[°%‰℃℉])(?:[^\W\d_]|[°%/^·*]| ?RH){0,11}[23]?)"
 )
 _SAMPLE_LINES = 200
-_MOST_CHARACTERS = 20_000  # Only this much of each sampled line is searched for units.
+_MOST_CHARACTERS = 20_000  # the most characters of a sampled line that are searched for units
 
 
 def split(line: str, delimiter: str) -> list[str]:
     """A line's cells, without quotes or padding, and without the empty ones at its end."""
     if delimiter == WHITESPACE:
-        joined = re.sub(r" ([+-]) ", r"\1", " ".join(line.split()))  # 1 + 2i is one cell
+        # The spaces around a lone + or - are removed, so that a complex number such as 1 + 2i stays
+        # one cell.
+        joined = re.sub(r" ([+-]) ", r"\1", " ".join(line.split()))
         words = _WORD.findall(joined) if '"' in joined else joined.split()
         return [cell.strip('"') for cell in words]
     cells = line.split(delimiter)
@@ -57,15 +60,18 @@ def join(cells: Sequence[str], delimiter: str) -> str:
 
 
 def number(cell: str) -> float | complex | None:
-    """The cell as a float, as a complex if it has i or j, or None. A decimal comma is taken."""
+    """Parse a cell as a float, or as a complex number if it has an i or a j.
+
+    A decimal comma is accepted. Gives None if the cell is not a number.
+    """
     if len(cell) > 200 or "_" in cell:
         return None
     text = cell.translate(_SIGNS).replace(",", ".").strip("'")
     try:
         return float(text)
     except ValueError:
-        # A complex number must have an i or a j. Accountants write -1.5 as (1.5), which Python's
-        # complex() would read as +1.5.
+        # A cell is parsed as complex only if it has an i or a j, because accountants write -1.5 as
+        # (1.5), which Python's complex() would read as +1.5.
         text, units = _IMAGINARY_UNIT.subn(r"j\1", text)
     try:
         return complex(re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")) if units else None
@@ -74,7 +80,7 @@ def number(cell: str) -> float | complex | None:
 
 
 def is_numeral(cell: str) -> bool:
-    """Whether a cell is a number, or would be one without the marks between its thousands."""
+    """Whether a cell is a number, or would be one without its thousands separators."""
     return number(cell) is not None or THOUSANDS.fullmatch(cell) is not None
 
 
@@ -89,10 +95,11 @@ def is_missing(cell: str) -> bool:
 
 
 def without_suffixes(lines: list[str]) -> tuple[list[str], dict[int, str]]:
-    """Strip units from cells such as `21.5 °C`. Returns the lines, and each such column's unit by
-    the column's index.
+    """Strip units from cells such as `21.5 °C`. Gives the stripped lines, and the unit of each such
+    column by the column's index.
 
-    A cell with another unit than its column's stays as it is, and so is refused as no number.
+    A cell whose unit differs from its column's is left as it is, and is later refused as not being
+    a number.
     """
     sample = lines[:: len(lines) // _SAMPLE_LINES + 1]
     sample = [line[:_MOST_CHARACTERS] for line in sample if line.strip()]
@@ -125,5 +132,6 @@ def _stripped(line: str, mark: str, units: dict[int, str]) -> str:
     bare = {k: match[1] for k, match in matches.items() if match and match[2] == units[k]}
     if not bare:
         return line
-    ending = line[len(line.rstrip(mark)) :]  # Empty cells at the end still count for the width.
+    # Empty cells at the end of the line are kept, because they count towards the table's width.
+    ending = line[len(line.rstrip(mark)) :]
     return join([bare.get(k, cell) for k, cell in enumerate(cells)], mark) + ending

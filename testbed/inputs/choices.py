@@ -14,7 +14,10 @@ NONE = "none"  # the value of `time` or `missing` that turns guessing off
 
 
 class Choices(NamedTuple):
-    """The keys of `process` that govern a table, which are also options of `testbed fit`."""
+    """The user's settings for reading a table.
+
+    They are keys in the experiment's `process` section, and also options of `testbed fit`.
+    """
 
     column: str | None = None
     by: str | None = None
@@ -22,7 +25,7 @@ class Choices(NamedTuple):
     time_format: str | None = None
     missing: tuple[str, ...] = ()
     transpose: bool = False
-    are_flags: bool = False  # whether the choices are options of `testbed fit`, and not keys
+    are_flags: bool = False  # whether the settings came as options of `testbed fit`, not as keys
 
     @property
     def trusts_values(self) -> bool:
@@ -34,8 +37,10 @@ class Choices(NamedTuple):
         return f"--{key.replace('_', '-')}" if self.are_flags else f"process.{key}"
 
     def advice(self, key: str, value: str | None = None) -> str:
-        """The command-line words that set `key` to `value`, quoted for a shell and in
-        backquotes."""
+        """Give the command-line option that sets `key` to `value`, for advice in a message.
+
+        It is quoted for a shell, and put in backquotes.
+        """
         if self.are_flags:
             words = [self.name(key), *([] if value is None else [value])]
             return f"`{shlex.join(words)}`"
@@ -54,7 +59,10 @@ TABLE_KEYS = Choices._fields[:-1]
 
 
 def split_names(text: str, known: Sequence[str]) -> list[str]:
-    """The names in a list such as `a,b`. A `known` name may hold commas, with or without quotes."""
+    """Split a list of column names such as `a,b` at its commas.
+
+    A name in `known` may itself hold commas, with or without quotes.
+    """
 
     def plain(name: str) -> str:
         return "".join(name.casefold().split()).strip("\"'")
@@ -75,17 +83,18 @@ class Taken(NamedTuple):
     """The values that were taken from a file, with a summary and warnings for the user."""
 
     values: NDArray[Any]  # float64 or complex128; [rows], or [rows, nodes] with NaN where missing
-    summary: str  # one sentence: the file, the columns and the rows that were taken
-    warnings: tuple[str, ...] = ()  # whatever was guessed, skipped or odd
-    # For readings, [steps, 1 + nodes]: each step's time in the table, and then the line of the file
-    # that each node's reading came from.
+    summary: str  # one sentence that names the file, the columns and the rows that were taken
+    warnings: tuple[str, ...] = ()  # warnings of whatever in the file was guessed, skipped or odd
+    # For readings, `origins` [steps, 1 + nodes] has each step's time in the table, and then the
+    # line of the file that each node's reading came from.
     origins: NDArray[Any] = np.zeros((0, 0))
 
 
 def rows_used(name: str, length: int, steps: int | None, rows: int | None = None) -> str:
-    """Say in words which rows a run of `steps` takes, or raise if the table is too short.
+    """Give a phrase that says which rows a run of `steps` takes from the table `name`, or raise
+    InputError if the table is too short.
 
-    The table's `rows` make `length` steps.
+    The table has `rows` rows, which make `length` steps once they are lined up in time.
     """
     is_row_by_row = rows in (None, length)
     if steps is not None and length < steps:

@@ -1,4 +1,4 @@
-"""Reads a table's time column in each way that it could be meant, and keeps the best result."""
+"""Parses a table's time column in each format that could be meant, and keeps the best result."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,56 +15,67 @@ from testbed.inputs.columns import Columns, Rows
 from testbed.inputs.index import epoch_seconds
 from testbed.inputs.text import shown
 
-# A way to read the time column is rejected if it loses over this share of the readings.
+# A way to parse the time column is rejected if it loses over this share of the readings.
 _MOST_LOST = 0.05
 # A guessed time format is rejected if it leaves over this share of the steps empty.
 _MOST_EMPTY = 0.5
 
 
 class Clock(NamedTuple):
-    """One way to read the time column."""
+    """The times that result from one way of parsing a table's time column."""
 
     times: Real  # [rows]: each row's time, or NaN if it has none
     seconds: float | None  # the seconds in one unit of `times`, if that is known
     form: str | None  # the times' strptime format, if it was chosen among several
-    is_guess: bool  # whether the time column could also be read in another way
-    rivals: tuple[str, ...] = ()  # other date formats that give the same steps on other dates
+    is_guess: bool  # whether the time column could also be parsed in another way
+    rivals: tuple[str, ...] = ()  # other date formats that fit, and only shift all the dates
 
 
 class Timing(NamedTuple):
-    """The steps that one Clock gives the rows, and how many readings are lost that way."""
+    """The steps on which a table's rows fall if its time column is parsed in one way (`clock`),
+    with counts of the readings that are lost that way.
+    """
 
     clock: Clock
     groups: list[Rows]  # each sensor's rows that have a time, oldest first
-    steps: Steps | None  # None if the times fit no steps; the rows then count in file order
+    steps: Steps | None  # None if the times fit no steps; the rows are then taken in file order
     readings: int
-    untimed: int  # readings whose row has no readable time
-    doubled: int  # readings that fall on a step that their sensor has filled already
+    untimed: int  # the number of readings whose row has no readable time
+    doubled: int  # the number of readings that fall on a step where their sensor has one already
     empty: float  # the share of the steps that have no row
-    # The share of empty steps without the longest gap, which an outage or a wrong date may explain.
+    # `often_empty` is the share of steps that have no row, not counting the longest gap, which an
+    # outage or one wrong date may explain.
     often_empty: float
     is_ordered: bool
 
     @property
     def loses_rows(self) -> bool:
-        """Whether too many readings have no readable time, or fall on a step that is taken."""
+        """Whether too many readings are lost, because they have no readable time or fall on a step
+        that already has a reading.
+        """
         return self.untimed + self.doubled > max(_MOST_LOST * self.readings, 2)
 
     @property
     def is_sound(self) -> bool:
-        """Whether the timing loses few readings and, if it is a guess, leaves few steps empty."""
+        """Whether this parsing of the time column is acceptable: it loses few readings and, if its
+        format is a guess, leaves few steps empty.
+        """
         return not self.loses_rows and not (self.clock.is_guess and self.often_empty > _MOST_EMPTY)
 
     @property
     def rank(self) -> tuple[bool, bool, bool, float]:
-        """A sort key, by which the most plausible timing comes first."""
+        """A sort key that puts the most plausible parsing of the time column first."""
         is_uneven = self.steps is None or not self.steps.is_even
         cost = (self.untimed + self.doubled) / max(self.readings, 1) + self.empty + is_uneven
         return self.loses_rows, not self.is_ordered, not self.is_sound, cost
 
 
 def timings(columns: Columns, groups: list[Rows], filled: NDArray[np.bool_]) -> list[Timing]:
-    """The ways to read the time, best first. `filled` [rows, signals] says where readings are."""
+    """Parse the time column in each possible way, and give the resulting placements of the rows on
+    steps, best first.
+
+    `filled` [rows, signals] says which cells hold a reading.
+    """
     found = []
     for clock in clocks(columns, columns.time):
         found.append(_timing(clock, groups, filled))
@@ -74,7 +85,7 @@ def timings(columns: Columns, groups: list[Rows], filled: NDArray[np.bool_]) -> 
 
 
 def clocks(columns: Columns, used: tuple[int, ...]) -> Iterator[Clock]:
-    """Each way to read these columns as the time, the likeliest first."""
+    """Yield the times from each way of parsing the columns `used` as a time, likeliest first."""
     if not used:
         return
     table, cells = columns.table, columns.joined(used)
@@ -97,7 +108,7 @@ def clocks(columns: Columns, used: tuple[int, ...]) -> Iterator[Clock]:
 
 
 def _is_shifted(times: Real, others: Real) -> bool:
-    """Whether two readings of a time column differ by the same nonzero offset in every row."""
+    """Whether two parsings of a time column differ by the same nonzero offset in every row."""
     shifts = np.unique((others - times)[np.isfinite(times)].round())
     return len(shifts) == 1 and abs(shifts[0]) > 0
 
@@ -108,8 +119,8 @@ def _timing(clock: Clock, groups: list[Rows], filled: NDArray[Any]) -> Timing:
     untimed = readings - sum(int(filled[rows].sum()) for rows in groups)
     changes = np.concatenate([np.diff(clock.times[rows]) for rows in groups])
     rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
-    # The table has its newest row first. Reversing the rows also puts those that share a time in
-    # order.
+    # If the times mostly fall, the table has its newest row first, so the rows are reversed. Unlike
+    # sorting, reversing also puts rows that share a time in order.
     if falls > 4 * rises:
         groups = [rows[::-1] for rows in groups]
     is_ordered = not (rises and falls)
@@ -128,7 +139,11 @@ def _timing(clock: Clock, groups: list[Rows], filled: NDArray[Any]) -> Timing:
 
 
 def judged(columns: Columns, found: list[Timing], warnings: list[str]) -> Timing:
-    """Give the best timing if it is sound or was asked for, and else raise with the choices."""
+    """Give the best of the parsings `found` for the time column, if it is acceptable or the user
+    asked for it.
+
+    Otherwise raise an InputError that lists the user's options.
+    """
     table, best = columns.table, found[0]
     choices, label = table.choices, columns.time_label
     in_order = f"to take the rows in the file's order, add {choices.advice('time', NONE)}"

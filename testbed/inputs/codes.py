@@ -12,11 +12,12 @@ from testbed.inputs.index import LEAST_ROWS
 # column only once.
 _USUAL = [-99, -99.9, -99.99, -127, -200, -32768, 32767, 65535, -6999, 6999, -7999, 7999, -8888]
 _USUAL += [sign * v for sign in (1, -1) for v in (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)]
-# Values this large mean no reading: instruments write 9.9e37, and NetCDF writes 9.97e36.
+# A value of this magnitude or more means "no reading": instruments write 9.9e37, and NetCDF writes
+# 9.97e36.
 _OVERLOAD = 9e36
 _LEAST_REPEATS = 3
-# The spacing of this many of a column's most extreme values shows how wide a natural gap between
-# values is.
+# The spacing of a column's `_EDGE` most extreme values is taken as the natural gap between values,
+# against which the gap to a suspected no-reading code is judged.
 _EDGE = 5
 
 
@@ -42,8 +43,8 @@ def find_codes(column: NDArray[Any]) -> list[Code]:
         kept = ~np.isin(distinct, [code.value for code in codes])
         distinct, counts, is_usual = distinct[kept], counts[kept], is_usual[kept]
         values = values[np.isin(values, distinct)]
-        # A column with few distinct values, such as a switch's, has wide gaps between all of them,
-        # so no gap marks a code.
+        # No further no-reading codes are looked for in a column with few distinct values, such as a
+        # switch's, because wide gaps between its values are natural.
         if len(distinct) <= LEAST_ROWS:
             return codes
         found = _stands_apart(distinct, counts, is_usual) or _is_jumped_to(values, distinct, counts)
@@ -70,8 +71,11 @@ def _stands_apart(distinct: Real, counts: NDArray[Any], is_usual: NDArray[Any]) 
 
 
 def _is_jumped_to(values: Real, distinct: Real, counts: NDArray[Any]) -> list[float]:
-    """A list of the commonest value if it looks like a no-reading code, or else an empty list. Such
-    a value is far commoner than any other, and the series jumps to it and back."""
+    """Give a list that holds the commonest value if it looks like a no-reading code, or else an
+    empty list.
+
+    Such a value is far commoner than any other, and the series jumps to it and back.
+    """
     if counts.max() < 4 * np.sort(counts)[-2]:
         return []
     at, steps = values == distinct[counts.argmax()], abs(np.diff(values))

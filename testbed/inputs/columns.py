@@ -45,9 +45,10 @@ class Columns:
         self.all = named_signals(table)
         self.series: list[Signal] = []
         self.indexes: list[int] = []  # the numeric columns that could give the time
-        self._counters: list[int] = []  # columns whose values, but not names, show that they count
-        self._stamps: dict[int, str] = {}  # a cell of each column of dates or times of day
-        self._words: dict[int, list[str]] = {}  # some cells of each column that has no number
+        # `_counters` are the columns whose values, and not their names, show that they count.
+        self._counters: list[int] = []
+        self._stamps: dict[int, str] = {}  # a sample cell from each column of dates or times of day
+        self._words: dict[int, list[str]] = {}  # sample cells from each column that holds no number
         self._rows = np.arange(len(table)) if rows is None else rows
         self._told = self._told_time()
         spread = self._rows[:: max(len(self._rows) // _SAMPLE_ROWS, 1)]
@@ -61,7 +62,8 @@ class Columns:
         for signal in self.all:
             if (column := signal.columns[0]) not in (*known, *self._told):
                 cells = self._filled(row[column] for row in sample if column < len(row))
-                # The sampled rows may have missed all readings of a slow sensor.
+                # If the sampled rows are all empty, the whole column is read, because the sample
+                # may have missed every reading of a slow sensor.
                 if not cells and len(spread) < len(self._rows):
                     cells = self._filled(table.texts(column))
                 self._classify(signal, cells)
@@ -78,7 +80,11 @@ class Columns:
         return [cell for cell in cells if not self.table.is_gap(cell)]
 
     def _told_time(self) -> tuple[int, ...]:
-        """The time columns that the user has named, or else the first that has their format."""
+        """Give the time columns that the user has named, or else the first columns that fit the
+        user's time format.
+
+        Gives () if the user has set neither.
+        """
         table, choices = self.table, self.table.choices
         if choices.time and choices.time.casefold() != NONE:
             names = split_names(choices.time, table.header or ())
@@ -112,8 +118,8 @@ class Columns:
             is_first = not self.indexes and not has_time
             leads = not self.series and not self.indexes
             could_be = self.table.width > 1 and (leads or is_named_as_index(signal.name))
-            # A rising column that follows a date is more likely a measurement than an index, unless
-            # it has an index's name.
+            # A rising column that follows a date is not taken for an index unless it has an index's
+            # name, because it is more likely a measurement.
             leads = leads and (not has_time or is_named_as_index(signal.name))
             could_count = self.table.width > 2 and all(x.real % 1 == 0 for x in numbers)
             if could_be and is_index(label, self.loosely(column)[self._rows], leads, is_first):
@@ -135,7 +141,9 @@ class Columns:
 
     @cached_property
     def stamps(self) -> tuple[int, ...]:
-        """The columns that date a row: one with date and time, one for each, or none."""
+        """The columns that give a row's date and time of day: one column with both, one for each,
+        or none.
+        """
         dates = [column for column, cell in self._stamps.items() if has_date(cell)]
         hours = [(column,) for column, cell in self._stamps.items() if not has_date(cell)]
         found: list[tuple[int, ...]] = []
@@ -152,12 +160,16 @@ class Columns:
         return next((used for used in rest if self._count(used) > 1), found[0])
 
     def _count(self, used: tuple[int, ...]) -> int:
-        """How many different times these columns give."""
+        """Count the distinct times in the columns `used`."""
         return len(set(map(self.joined(used).__getitem__, self._rows)) - {""})
 
     @cached_property
     def time(self) -> tuple[int, ...]:
-        """The columns that give the time: the user's, the dates, or the finest index."""
+        """The columns that give each row's time.
+
+        They are those that the user named, or else the dates, or else an index column if it tells
+        clearly more rows apart.
+        """
         if self._told or self.table.choices.time:
             return self._told
         indexes = [column for column in self.indexes if np.isfinite(self.loosely(column)).any()]
@@ -182,7 +194,10 @@ class Columns:
         return ",".join(self.table.header[c] if self.table.header else str(c) for c in used)
 
     def joined(self, used: tuple[int, ...]) -> list[str]:
-        """[rows]: the cells of these columns with a space between, or nothing if one is empty."""
+        """Give each row's cells in the columns `used`, joined by spaces.
+
+        A row in which any of those cells is empty gives "".
+        """
         if len(used) == 1:
             return self.table.texts(used[0])
         rows = zip(*map(self.table.texts, used), strict=True)
@@ -210,8 +225,9 @@ class Columns:
         return unit_seconds(name, self.loosely(column))
 
     def guesses(self) -> list[str]:
-        """Warnings if the time column was guessed from its values alone, or has an unknown
-        format."""
+        """Give a warning if the time column was guessed from its values alone, or has an unknown
+        format.
+        """
         table, header, choices = self.table, self.table.header, self.table.choices
         found = [
             f"{table.name}: column {table.label(column)} rises from row to row, so it "
@@ -273,7 +289,11 @@ def named_signals(table: Table) -> list[Signal]:
 
 
 def find(table: Table, name: str) -> Signal:
-    """The column or pair of that name: as written, else in any case, else without its unit."""
+    """Find the column, or the pair of real and imaginary columns, called `name`.
+
+    An exact match is tried first, then one that ignores case, and then one that also ignores the
+    unit.
+    """
     whole = named_signals(table)
     halves = [
         Signal(table.header[column], (column,))

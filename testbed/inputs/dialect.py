@@ -24,9 +24,10 @@ from testbed.inputs.stamps import is_only_stamp, is_stamp
 from testbed.inputs.text import FORMATS, shown
 
 BLANK = ' \t,;|"\xa0\x0c'  # A line with only these characters is an empty row.
-COMMENTS = ("# ", "% ", "#group", "#datatype", "#default")  # InfluxDB writes the last three.
+# The beginnings of comment lines in a table. InfluxDB writes the last three.
+COMMENTS = ("# ", "% ", "#group", "#datatype", "#default")
 SAMPLE_LINES = 200
-_SAMPLE_CHARACTERS = 1000  # Only this much of each line is used to detect the layout.
+_SAMPLE_CHARACTERS = 1000  # the most characters of each line that are used to detect the layout
 _SAMPLE_CELLS = 32
 _COMMENT_MARK = re.compile(r"[#%](?![A-Z/0]+[!?]|N/A|NV\b|[,;\t]|#+(?:[,;\t]|$))[#%]* *")
 _NAMES = re.compile(r"[^\W\d][^ ,;|]*([,;|])[^\W\d].*")
@@ -43,7 +44,7 @@ class Dialect(NamedTuple):
     start: int  # index of the first line of numbers
     width: int
     units: list[str]  # the row of units under the header, if there is one
-    has_row_names: bool = False  # The header was written without a cell for the first column.
+    has_row_names: bool = False  # whether the header lacks a cell for the first column, as in R
 
 
 class _Line(NamedTuple):
@@ -59,7 +60,10 @@ class _Line(NamedTuple):
 
 
 def detect(lines: list[str], name: str) -> Dialect:
-    """Work out the dialect of a table's lines. `name` names the file in messages."""
+    """Work out a table's delimiter, header and first data row from its lines.
+
+    `name` is the file's name for messages.
+    """
     filled = ((i, line) for i, line in enumerate(lines) if line.strip(BLANK))
     sample = dict(islice(filled, SAMPLE_LINES))
     delimiter = delimiter_of(list(sample.values()))
@@ -81,17 +85,22 @@ def detect(lines: list[str], name: str) -> Dialect:
 
 
 def delimiter_of(lines: list[str]) -> str:
-    """The delimiter that leaves the most digits in cells that are numbers or dates."""
+    """Guess the delimiter of a table's lines: the one that leaves the most digits in cells that are
+    numbers or dates.
+    """
     lines = [LIST.sub("list0", line[:_SAMPLE_CHARACTERS]) for line in lines[:SAMPLE_LINES]]
     heads = [line for line in lines if line.strip() and not _COMMENT_MARK.match(line)][:1]
     lines = [line for line in lines if re.search("[0-9]", line) and not _COMMENT_MARK.match(line)]
-    # Lines from the sample's second half are unlikely to be titles.
+    # The delimiter is judged on lines from the second half of the sample, which are unlikely to be
+    # titles.
     lines = lines[len(lines) // 2 :][-20:]
     marked = [mark for mark in "\t;|" if any(mark in line.strip(" \t") for line in lines)]
 
     def digits(delimiter: str) -> int:
         cells = [cell for line in lines for cell in split(line, delimiter)]
-        # In `1 234,5`, the space may part two cells, and the comma be a decimal one.
+        # Cells with thousands separators count as numbers only if the delimiter surely separates
+        # cells. A comma does not if there is no decimal point: in `1 234,5`, the space may be the
+        # delimiter and the comma a decimal one.
         is_parted = len(cells) > len(lines) and (delimiter != "," or "." in lines[0])
         numerals = filter(is_numeral, cells) if is_parted else []
         read = [*numerals] or [cell for cell in cells if number(cell) is not None]
@@ -107,7 +116,10 @@ def delimiter_of(lines: list[str]) -> str:
 
 
 def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
-    """Find the header, the units and the first data row in `sample`, lines by their index."""
+    """Find a table's header, its row of units and its first data row.
+
+    `sample` maps the index of each sampled line to its text.
+    """
     lines = []
     for position, text in sample.items():
         mark = _COMMENT_MARK.match(text)
@@ -153,7 +165,8 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
         )
     if names and _lacks_row_names(names, numeric, sample):
         return Dialect(delimiter, ["", *names.cells], first.position, width, [], True)
-    # A damaged first row must be reported, not skipped as a title.
+    # The data starts at the first line that looks like a row, even a damaged one, so that such a
+    # row is reported and not skipped as a title.
     below = [line for line in lines if header is None or line.position > header.position]
     units = below.pop(0).cells if header and below and _is_units(below[0], first) else []
     rows = (line for line in below if _is_row(line, width) or (header and line.numbers))
@@ -164,11 +177,16 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
 
 
 def _split_thousands(names: _Line, rows: list[_Line]) -> _Line | None:
-    """The first row that has more cells than the header, if thousands separators that were taken
-    for delimiters would explain all such rows. Otherwise None."""
+    """Find a row in which a number seems to have been cut at its thousands separator, which was
+    taken for a delimiter.
+
+    Gives the first row with more cells than the header if such cuts would explain all those rows,
+    and otherwise None.
+    """
     if names.is_comment or names.numbers:
         return None
-    # A leading column of row numbers cannot be the thousands of the next cell.
+    # A leading column of row numbers is skipped, because it cannot be the thousands of the next
+    # cell.
     start = int(_is_counted(rows))
     wide = [row for row in rows if len(row.cells) > len(names.cells)]
     cells = [row.cells[start:] for row in wide]
@@ -197,8 +215,9 @@ def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> 
         return False
     if all(sample[each.position].startswith('"') for each in (line, rows[0])):
         return len({row.cells[0] for row in rows}) == len(rows)
-    # Without R's quotes, the short line could also be a title or a header that lacks its last name,
-    # so the rows must show that their first column only numbers them.
+    # If the names are not quoted as R quotes them, a header that is one cell short could also be a
+    # title, or lack its last name. The first column is then taken for row names only if it just
+    # numbers the rows.
     seconds = [number(cell) for row in rows for cell in row.cells[1:2]]
     is_timed = is_stamp(rows[-1].cells[1]) or rises(np.array(seconds, complex).real)
     is_timed = is_timed or not is_named_as_index(line.cells[0])
@@ -206,8 +225,11 @@ def _lacks_row_names(line: _Line, rows: list[_Line], sample: dict[int, str]) -> 
 
 
 def _numbered_header(first: _Line, rest: list[_Line], name: str) -> list[_Line]:
-    """A list of the first line if its 0,1,2 is a header as pandas writes it, or else an empty list.
-    Raises if the line could be either a header or values."""
+    """Decide whether a first line of 0,1,2,... is a header, as pandas writes it.
+
+    Gives a list with that line if so, and an empty list if it holds values. Raises InputError if it
+    could be either.
+    """
     if any(isinstance(number(cell), complex) for line in rest[:1] for cell in line.numbers):
         return [first._replace(is_comment=True)]
     if _has_fractions(rest):
@@ -236,7 +258,8 @@ def _header(above: list[_Line], widths: range, delimiter: str, has_fractions: bo
         if are_units(line.cells):
             units = line if not _is_row(line, len(line.cells)) else units
             continue
-        # A header may contain numbers, where sensors are numbered: time,1,2,3.
+        # A line with whole numbers may still be the header, because sensors may be numbered, as in
+        # time,1,2,3.
         is_numbered = has_fractions and all(cell.isdigit() for cell in line.numbers)
         has_word = any(cell[:1].isalpha() and not is_missing(cell) for cell in line.cells)
         if units and line.numbers and not (is_numbered and len(line.cells) > 2):
@@ -247,7 +270,9 @@ def _header(above: list[_Line], widths: range, delimiter: str, has_fractions: bo
 
 
 def _is_record(line: _Line, body: list[_Line]) -> bool:
-    """Whether a line with few numbers or none is a row whose values are missing."""
+    """Whether a line with few numbers or none is a data row whose readings are missing, and not a
+    title or a header.
+    """
     if line.is_comment or not line.cells:
         return False
     if all(row.cells[0].isdigit() for row in (line, *body)) and len(line.numbers) == 1:
@@ -265,7 +290,10 @@ def _is_record(line: _Line, body: list[_Line]) -> bool:
 
 
 def _is_units(line: _Line, first: _Line) -> bool:
-    """Whether a line under a header holds units. A 1 among words is the unit of a pure number."""
+    """Whether a line under the header is a row of units.
+
+    The cell "1" is allowed among words, as the unit of a pure number.
+    """
     has_words = any(number(cell) is None and not is_missing(cell) for cell in line.cells)
     if line.is_record or line.position >= first.position:
         return False

@@ -14,9 +14,9 @@ from testbed.inputs.cells import WHITESPACE, join, split
 from testbed.inputs.dialect import BLANK, COMMENTS, delimiter_of
 from testbed.inputs.text import MIB, shown
 
-_MARK = ";"  # joins a workbook's cells; a comma would clash with decimal commas
+_MARK = ";"  # the delimiter for a workbook's cells; a comma would clash with decimal commas
 _DAY = timedelta(1)
-_LONGEST_LOG = 400 * _DAY  # the longest that a column of times without dates may run
+_LONGEST_LOG = 400 * _DAY  # the longest span of a workbook's column of times that have no dates
 
 
 def is_workbook(path: Path) -> bool:
@@ -31,7 +31,9 @@ def is_workbook(path: Path) -> bool:
 
 
 def workbook_lines(path: Path, most_bytes: int) -> tuple[list[str], list[str]]:
-    """A line for each row of the first sheet, and a warning if there are other sheets."""
+    """Give the rows of a workbook's first sheet as lines of text, and a list that holds a warning
+    if there are other sheets.
+    """
     from openpyxl import load_workbook
 
     try:
@@ -39,13 +41,15 @@ def workbook_lines(path: Path, most_bytes: int) -> tuple[list[str], list[str]]:
             if sum(member.file_size for member in archive.infolist()) > most_bytes:
                 raise ValueError(f"unpacked, it is over the limit of {most_bytes // MIB} MiB")
         with (
-            # Openpyxl warns of styles and other things that are not read here.
+            # Openpyxl's warnings are hidden, because they concern styles and other things that are
+            # not read here.
             warnings.catch_warnings(action="ignore"),
             path.open("rb") as file,
             closing(load_workbook(file, read_only=True, data_only=True)) as book,
         ):
             sheet, *others = book.worksheets
-            sheet.reset_dimensions()  # Some programs store a wrong size for the sheet.
+            # The sheet's stored size is discarded, because some programs store a wrong one.
+            sheet.reset_dimensions()
             columns = list(zip_longest(*sheet.iter_rows(values_only=True)))
     except Exception as error:  # openpyxl raises almost every kind of error on a damaged file.
         raise InputError(f"{path}: not a readable workbook: {shown(str(error))}") from None
@@ -76,7 +80,9 @@ def _past_midnight(columns: list[tuple[Any, ...]], epoch: datetime) -> Iterator[
                 for row, cell in enumerate(column)
                 if isinstance(cell, timedelta) or (isinstance(cell, datetime) and cell <= end)
             }
-            # Exactly 24:00 is the end of its own date, so its day is not counted twice.
+            # If a column of dates already counts the days, whole days are dropped from the times of
+            # day. A column that goes no further than 24:00 is left alone, because 24:00 is the end
+            # of its own date.
             is_twice = is_dated and max(late.values(), default=_DAY) > _DAY
             for row, elapsed in late.items():
                 column[row] = elapsed % _DAY if is_twice else elapsed
@@ -87,7 +93,8 @@ def _text(value: object) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-    if isinstance(value, datetime):  # A date alone is stored as its midnight.
+    # A workbook stores a date alone as midnight of that day, so a time of 00:00:00 is dropped.
+    if isinstance(value, datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else " ".join(str(value).split())
 

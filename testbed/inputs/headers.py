@@ -33,11 +33,12 @@ _MARKED_UNIT = re.compile(
 )
 _PLAIN_UNIT = re.compile(
     r"[numµμckhMG]?(s|m|g|V|A|W|Pa|Hz|bar|rad)|[CFKh1]|dB\w{0,2}|sec|min|pp[mb]|lx|lux|psi|rpm|RH"
-    # The words from TS on are what Campbell loggers write in their rows of units.
+    # The unit words TS, RN, Smp, Avg, Min, Max, Tot and Std are what Campbell loggers write in
+    # their rows of units.
     r"|[Vv]olts?|UTC|a\.u\.|TS|RN|Smp|Avg|Min|Max|Tot|Std"
 )
-# Matches the units that may stand in brackets after a column's name. Brackets hold a place, a gas
-# or a number just as often, so only known units are accepted.
+# _NAMED_UNIT matches the units that may stand in brackets after a column's name. Only known units
+# are accepted, because such brackets hold a place, a gas or a number just as often.
 _NAMED_UNIT = re.compile(
     r"[pnumµμcdkhMG]?(s|m|g|l|L|V|A|W|Wh|VA|J|N|T|S|Pa|Hz|bar|rad|Ohm|ohm|Ω|mol)[23²³]?|[CFKh℃℉‰]"
     r"|dB\w{0,3}|[°º%] ?\w{0,3}|[Dd]eg(rees?)?[ _.]?[CFKcfk]?|[\w%]{1,4}/[\w^/]{1,6}|pp[mbt]v?"
@@ -55,7 +56,11 @@ class Signal(NamedTuple):
 
 
 def part_of(label: str) -> tuple[str, str] | None:
-    """The stem and the part (real, imag, i or q) that a name gives: ("h1", "real") for `h1_re`."""
+    """Split a column's name into its stem and the part of a complex number that it names (real,
+    imag, i or q).
+
+    `h1_re` gives ("h1", "real"), and a name with no such part gives None.
+    """
     for text in (label, _UNIT.sub("", label)) if len(label) <= 200 else ():
         for form in _FORMS:
             if match := form.fullmatch(text):
@@ -65,7 +70,10 @@ def part_of(label: str) -> tuple[str, str] | None:
 
 
 def counts_rows(label: str) -> bool:
-    """Whether --channel-columns leaves a column of this name out of its numbering."""
+    """Whether a column's name, such as "time" or "index", marks it as counting the rows.
+
+    `--channel-columns` leaves such columns out of its numbering.
+    """
     return _COUNTER.fullmatch(without_unit(label)) is not None
 
 
@@ -75,7 +83,7 @@ def without_unit(label: str) -> str:
 
 
 def unit_in(label: str) -> str:
-    """The unit in a name such as `T (K)` or `T, °C (roof)`. Empty if nothing in it is one."""
+    """Give the unit in a column's name such as `T (K)` or `T, °C (roof)`, or "" if it has none."""
     match = _UNIT.search(label[:200])
     if match and _NAMED_UNIT.fullmatch(inner := match[0].strip(" ()[]")):
         return inner

@@ -8,7 +8,7 @@ import numpy as np
 from testbed.arrays import Real
 from testbed.inputs.headers import without_unit
 
-LEAST_ROWS = 10  # rows needed to judge a column, as fewer measured values may rise by chance
+LEAST_ROWS = 10  # the fewest rows from which a column is judged, as fewer may rise by chance
 _SECONDS = {
     "ns|nanos|nanoseconds?": 1e-9,
     "[uµμ]s|micros|microseconds?": 1e-6,
@@ -46,10 +46,10 @@ def is_surely_index(label: str) -> bool:
 
 
 def is_index(label: str | None, values: Real, leads: bool, is_first: bool) -> bool:
-    """Whether a column is a time or an index, judged by its name, values [rows] and place.
+    """Whether a column is a time or an index, judged by its name, its values [rows] and its place.
 
-    `leads` says that no column of numbers comes before it, and `is_first` that no time or index
-    does.
+    `leads` is true if no column of numbers comes before this one, and `is_first` if no time or
+    index column does.
     """
     if label is not None and is_surely_index(label):
         return True
@@ -58,7 +58,8 @@ def is_index(label: str | None, values: Real, leads: bool, is_first: bool) -> bo
     if name and is_named_as_index(name):
         if not (is_first or is_whole or rises_evenly(values)):
             return False
-        # A column `t` that follows a time is more likely a temperature.
+        # A column `t` that follows a time column is more likely a temperature, so it counts as an
+        # index only if it rises in steps of 1.
         if name == "t" and not is_first:
             return bool((np.diff(values) == 1).all())
         is_shuffled = leads and is_whole and len(values) >= LEAST_ROWS
@@ -67,7 +68,9 @@ def is_index(label: str | None, values: Real, leads: bool, is_first: bool) -> bo
 
 
 def is_counter(values: Real) -> bool:
-    """Whether these are whole numbers that step evenly for longer than a measurement would."""
+    """Whether a column's values are whole numbers that change by a constant step, over more rows
+    than a measurement would.
+    """
     steps = np.diff(values := values[np.isfinite(values)])
     if len(values) < LEAST_ROWS or (values % 1).any() or not (step := np.median(steps)):
         return False
@@ -107,7 +110,9 @@ def rises(values: Real) -> bool:
 
 
 def rises_evenly(values: Real) -> bool:
-    """Whether values rise by one step, allowing for jitter and a few lost or repeated rows."""
+    """Whether `values` rise by a constant step, allowing for jitter and a few lost or repeated
+    rows.
+    """
     steps = np.diff(values)
     if len(steps) < 2 or (step := np.median(steps)) <= 0:
         return False

@@ -20,7 +20,8 @@ from testbed.inputs.series import only_series
 from testbed.inputs.table import Table, opened
 from testbed.inputs.text import abridged, listed, shown
 
-# These are the standard columns of an InfluxDB export. Any other column is a tag.
+# The standard columns of an InfluxDB export. Any other column in such a file is a tag that names a
+# series.
 _INFLUX_COLUMNS = {"", "result", "table", "_start", "_stop", "_time", "_value"}
 
 
@@ -71,7 +72,8 @@ def readings_of(table: Table, sensors: Sequence[str]) -> Readings:
         timing = judged(columns, found, warnings)
         warnings += _untimed_warnings(columns, timing, np.concatenate(groups), cells)
         groups = timing.groups
-    # Warn of a guessed time column only if it was really used to line up the rows.
+    # The warnings about a guessed time column are left out if its times fitted no steps, because
+    # the column was then not used.
     if not timing or timing.steps:
         warnings += columns.guesses()
     if timing and (lined := timing.steps):
@@ -144,12 +146,15 @@ def sensor_rows(table: Table, column: int, warnings: list[str]) -> dict[str, Row
 
 
 def refuse_mixed_sensors(columns: Columns, rows: Rows) -> None:
-    """Refuse to take `rows` as one series if another column says that they are several."""
+    """Raise InputError if `rows` cannot be one sensor's series, because another column shows that
+    they belong to several sensors or quantities.
+    """
     table, choices, header = columns.table, columns.table.choices, columns.table.header or []
     times = np.array(columns.joined(columns.time), object)[rows] if columns.time else rows
     repeats = len(rows) / len(set(times))
     most = min(len(rows) / LEAST_ROWS, 3 * repeats if choices.by else np.inf)
-    # InfluxDB's exports name each series by its tags, whatever the series' times are.
+    # In an InfluxDB export, a tag column with several values always means several series, even if
+    # no time repeats.
     tags = {"tags"} if header[:3] == ["name", "tags", "time"] else set()
     if {"_value", "_field"} <= set(header):
         tags = set(header) - _INFLUX_COLUMNS
@@ -210,17 +215,22 @@ def _order_warnings(columns: Columns, groups: list[Rows]) -> list[str]:
 def _blank_codes(
     table: Table, signal: Signal, cells: NDArray[Any], rows: Rows, warnings: list[str]
 ) -> None:
-    """Set loggers' codes in one sensor's `rows` to NaN. Raises if one outnumbers the readings."""
+    """Set a logger's no-reading codes, such as -999, to NaN in one sensor's `rows` of `cells`.
+
+    Raises InputError if a doubtful code outnumbers the readings.
+    """
     choices, label = table.choices, table.label(signal.columns[0])
     own = cells[rows]
     for code in [] if choices.trusts_values else find_codes(own):
         coded, text = rows[own == code.value], as_written(code.value)
-        if not len(coded):  # The code was only the real part of some complex readings.
+        # No cell equals the no-reading code if it was only the real part of complex readings.
+        if not len(coded):
             continue
         found = f"{table.place(int(coded[0]))}: {text} looks like a logger's code for no reading"
         keep = f"If it is a reading, add {choices.advice('missing', NONE)}"
-        # A run drops even a very frequent code if it is certain, because existing experiment files
-        # rely on that. `testbed fit` asks the user instead.
+        # In a run, a well-known no-reading code counts as missing even if it outnumbers the
+        # readings, because existing experiment files rely on that. `testbed fit` asks the user
+        # instead.
         is_trusted = code.is_certain and not choices.are_flags
         others = np.isfinite(own).sum() - len(coded)
         if len(coded) > others >= LEAST_ROWS and not is_trusted:
@@ -235,8 +245,11 @@ def _blank_codes(
 def _placed(
     table: Table, cells: NDArray[Any], rows: Rows, steps: Rows, length: int, warnings: list[str]
 ) -> Rows:
-    """[length, signals]: the table's row that supplies each step, or -1 if none does. Of two
-    readings on one step, the first is used."""
+    """Give the table's row that supplies each step of each signal, as [length, signals] with -1
+    where no row does.
+
+    Of two readings on one step, the first is used.
+    """
     sources = np.full((length, cells.shape[1]), -1)
     dropped: set[int] = set()
     for target, own in zip(sources.T, cells[rows].T, strict=True):
@@ -257,7 +270,8 @@ def _origins(columns: Columns, timing: Timing | None, sources: Rows) -> Real:
     """[steps, 1 + sensors]: the earliest time among each step's rows, and then the line of the file
     that each sensor's reading came from."""
     clock = timing.clock if timing else None
-    # If a counter gave the steps, the table may also have dates, which are better to report.
+    # If the rows were lined up by a counter and the table also has dates, the dates are reported as
+    # the steps' times, because they tell the user more.
     if not (clock and clock.seconds):
         clock = next(clocks(columns, columns.stamps), clock)
     times = clock.times[sources] if clock else np.full(sources.shape, np.nan)

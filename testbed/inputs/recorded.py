@@ -16,17 +16,20 @@ _handed: list[np.ndarray] = []
 
 
 def hand_over(values: np.ndarray) -> None:
-    """Make `table_of` give these values from now on, in place of reading a file.
+    """Make `table_of` give `values` from now on, in place of reading the experiment's table from a
+    file.
 
-    This is for a process on a host. Readings are [steps, nodes], and a source is [steps].
+    This is for a node on a remote host, which gets the values from the controller. Readings are
+    [steps, nodes], and a source is [steps].
     """
     _handed[:] = [values]
 
 
 def table_of(experiment: Experiment) -> Taken | None:
-    """The table that the nodes send from: the readings, or else the source.
+    """Give the table from which the nodes take their observations: `process.readings`, or else
+    `process.source`, or None if neither is set.
 
-    Gives the rows for the run's steps, in the readings' units.
+    The values are in the units of the file.
     """
     process = experiment.process
     path = process.readings or process.source
@@ -40,7 +43,10 @@ def table_of(experiment: Experiment) -> Taken | None:
 
 
 def truth_of(experiment: Experiment) -> Taken | None:
-    """The table of `process.source`, or None. Beside readings, only the scoring may read it."""
+    """Give the table of the true theta, `process.source`, or None if it is not set.
+
+    If the nodes send `process.readings`, only the code that scores the run may read this table.
+    """
     process = experiment.process
     if not (process.source and process.readings):
         return table_of(experiment) if process.source else None
@@ -48,7 +54,9 @@ def truth_of(experiment: Experiment) -> Taken | None:
 
 
 def table_notes(experiment: Experiment) -> tuple[list[str], list[str]]:
-    """Returns a sentence for each of the experiment's tables on what was taken, and warnings."""
+    """Give two lists for the user: a sentence on what was taken from each of the experiment's
+    tables, and the warnings from reading them.
+    """
     process, table = experiment.process, table_of(experiment)
     if table is None:
         return [], []
@@ -104,7 +112,7 @@ def resolved(experiment: Experiment) -> Experiment:
         raise InputError(f"process.real is true, but {path} holds complex numbers")
     real = process.real
     if real is None:
-        # The table's data type decides whether the process is real, and not its values, since a
+        # The table's data type, and not its values, decides whether the process is real, because a
         # complex process may happen to have no imaginary part.
         turns = process.alpha.imag or (experiment.filter.alpha or 0).imag
         real = not (np.iscomplexobj(table.values) or turns)
@@ -114,8 +122,11 @@ def resolved(experiment: Experiment) -> Experiment:
 
 
 def resolved_with_truth(experiment: Experiment) -> Experiment:
-    """Like `resolved`, but also limits `steps` to the length of `process.source`. Only the host
-    that scores the run has that table of the truth."""
+    """Give the experiment with `process.real` and `steps` filled in from its tables, and with
+    `steps` limited to the length of the true series, `process.source`.
+
+    Only the computer that scores the run has that series.
+    """
     by_table, truth = resolved(experiment), truth_of(experiment)
     if truth is None:
         return by_table
@@ -136,7 +147,11 @@ def in_model_units(experiment: Experiment, readings: np.ndarray) -> Complex:
 
 
 def checksum(experiment: Experiment, node: int) -> str:
-    """A fingerprint of a node's numbers, which is equal on two hosts however each saved them."""
+    """Give a text with the length and the checksum of a node's column of the table.
+
+    It depends only on the numbers, so two computers can compare their copies whatever the files'
+    formats.
+    """
     table = table_of(experiment)
     if table is None:
         return "unset"

@@ -37,7 +37,10 @@ def take_source(
 
 
 def take_truth(path: Path | str, steps: int | None) -> Taken:
-    """Read a source that is given beside readings. It must have only one series."""
+    """Read the true series, `process.source`, for an experiment that also has `process.readings`.
+
+    The table must have only one series.
+    """
     columns = Columns(read_table(Path(path)))
     try:
         signal = only_series(columns)
@@ -70,7 +73,10 @@ def _taken(columns: Columns, signal: Signal, steps: int | None, guesses: list[st
 
 
 def only_series(columns: Columns, advice: str = "") -> Signal:
-    """The one series of a table. If it has several, the message asks which."""
+    """Give the only series of a table.
+
+    Raises InputError if it has none, or several from which the user must choose.
+    """
     table, series = columns.table, columns.series
     option = table.choices.name("column")
     if table.width == 1:
@@ -99,7 +105,10 @@ def only_series(columns: Columns, advice: str = "") -> Signal:
 
 
 def _unnamed_pair(table: Table, option: str) -> Signal:
-    """Take two columns with no header as real and imaginary parts, unless the first may be time."""
+    """Give the two columns of a table with no header as one complex series.
+
+    Raises InputError if the first column rises, and so may be a time.
+    """
     pair = Signal("", (0, 1))
     steps = np.diff(table.read([pair])[:, 0].real)
     if np.sum(steps > 0) >= LEAST_ROWS + 50 * np.sum(steps < 0):
@@ -111,12 +120,14 @@ def _unnamed_pair(table: Table, option: str) -> Signal:
 
 
 def _uneven(columns: Columns) -> list[str]:
-    """A warning if a source's times are uneven, since a source is tracked row by row anyway."""
+    """Give a warning if the times in the table of `process.source` are not evenly spaced, because
+    its rows are tracked as equal steps whatever their times.
+    """
     table = columns.table
     found = timings(columns, [np.arange(len(table))], np.ones((len(table), 1), bool))
     if not found or not np.isfinite(steps := np.diff(found[0].clock.times)).any():
         return []
-    # A row with no time may be a row of totals.
+    # A row with no readable time gets a warning, because it may be a row of totals.
     if len(untimed := np.flatnonzero(np.isnan(found[0].clock.times))):
         return [
             f"{table.place(int(untimed[0]))}: a row with no readable time under "

@@ -35,7 +35,7 @@ OTHER_PACKINGS = (
     *("%H%M", "%H%M%S", "%H%M%S.%f", "%H.%M"),
 )
 _WIDTHS = {"Y": 4, "j": 3}  # the digits of strptime fields; every other field has two
-_TRIED = 40  # A format is tried on this many cells before a whole column is read in it.
+_TRIED = 40  # the number of cells on which a time format is tried before the whole column is parsed
 
 
 def is_stamp(cell: str) -> bool:
@@ -44,7 +44,7 @@ def is_stamp(cell: str) -> bool:
 
 
 def is_only_stamp(cell: str) -> bool:
-    """Like `is_stamp`, but false if other text follows a date in ISO 8601."""
+    """Whether a cell is a date, a time of day or both, with no other text after it."""
     return 0 < len(cell) < 64 and _STAMP.fullmatch(cell) is not None
 
 
@@ -90,7 +90,7 @@ def packed(cells: Sequence[str], forms: Sequence[str]) -> Iterator[tuple[str, Re
     for form in forms:
         if fits_format(cells, form):
             times = in_format(cells, form)
-            # Only years from 1875 to 2096 are plausible.
+            # A format with a four-digit year is accepted only if it gives dates from 1875 to 2096.
             if "%Y" not in form or -3e9 < np.nanmedian(times) < 4e9:
                 yield form, times
 
@@ -129,24 +129,33 @@ def _parsed(cell: str, form: str) -> float:
 
 @lru_cache(maxsize=64)
 def _packed_width(form: str) -> int:
-    """The number of digits before any point in a format without separators, such as 8 for %Y%m%d.
-    It is 0 for any other format."""
+    """Give the number of digits that a strptime format without separators takes before any point,
+    such as 8 for %Y%m%d.
+
+    Gives 0 for any other format.
+    """
     match = re.fullmatch(r"((?:%[YymdjHMS])+)(\.%[fM])?", form)
     return sum(_WIDTHS.get(field, 2) for field in match[1][1::2]) if match else 0
 
 
 def _has_year(form: str) -> bool:
-    """Whether a format has a year. If not, 2000 is supplied, so that 29 February is a date."""
+    """Whether a strptime format has a year.
+
+    A format without one is parsed in the leap year 2000, so that 29 February is a valid date.
+    """
     return any(field in form for field in ("%Y", "%y", "%G", "%c", "%x"))
 
 
 def _past_midnight(times: Real) -> Real:
-    """Times of day, with a day added or taken away wherever they pass midnight."""
+    """Unwrap times of day [rows] in seconds, by adding or taking away a day wherever they pass
+    midnight.
+    """
     known = np.isfinite(times)
     changes = np.diff(times[known], prepend=times[known][:1])
     way = 1 if np.sum(changes > 0) >= np.sum(changes < 0) else -1
     days = np.cumsum(way * changes < -DAY / 2)
-    # If over one row in 20 seems to pass midnight, the rows are merely out of order.
+    # No days are added if over one row in 20 seems to pass midnight, because the rows are then
+    # merely out of order.
     if days.any() and days[-1] < len(days) / 20:
         times[known] += DAY * (days if way > 0 else days[-1] - days)
     return times

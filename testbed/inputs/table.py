@@ -81,7 +81,8 @@ class Table:
             raise InputError(f"{name}: more than the limit of {MOST_COLUMNS} columns")
         while not lines[-1].strip(BLANK):
             lines.pop()
-        # A logger that starts again writes its header again.
+        # Later lines that equal the header are skipped, because a logger writes its header again
+        # when it restarts.
         heads = {line for line in lines[:start] if split(line, self._delimiter) == self.header}
         body = [n for n in range(start, len(lines)) if not lines[n].startswith(COMMENTS)]
         body = [n for n in body if lines[n] not in heads]
@@ -110,14 +111,18 @@ class Table:
         return self._texts[column]
 
     def names(self, column: int) -> list[str]:
-        """A column's cells as they are written, for ids such as `10m`."""
+        """Give a column's cells exactly as written, with no unit stripped, since a sensor's id may
+        look like `10m`.
+        """
         if column not in self._suffixes:
             return self.texts(column)
         rows = (split(self._written[n], self._delimiter) for n in self._positions)
         return ["".join(cells[column : column + 1]) for cells in rows]
 
     def is_gap(self, cell: str) -> bool:
-        """Whether a cell is a word for no reading, a usual one or the user's."""
+        """Whether a cell stands for a missing reading, by a usual word such as N/A or by one that
+        the user has named.
+        """
         return is_missing(cell) or is_failure(cell) or cell.casefold() in self._missing_texts
 
     def label(self, column: int) -> str:
@@ -139,21 +144,24 @@ class Table:
         return np.array(self._positions, np.intp) + 1
 
     def row_with_list(self) -> int | None:
-        """The first row with a cell that holds a list of numbers, if most rows have one, or else
-        None."""
+        """If most rows have a cell that holds a list of numbers, give the index of the first such
+        row.
+
+        Otherwise give None.
+        """
         sample = self._rows[:SAMPLE_LINES]
         found = [row for row, line in enumerate(sample) if LIST.search(line[:1000])]
         return found[0] if 2 * len(found) > len(sample) else None
 
     def refuse_thousands(self) -> None:
-        """Raise at the first cell that has a mark between thousands, if the first rows have one."""
+        """Raise InputError if a number in the table's first rows has a thousands separator."""
         for row in range(min(len(self), SAMPLE_LINES)):
             for column, cell in enumerate(self.row(row)[: self.width]):
                 if number(cell) is None and is_numeral(cell):
                     raise self._bad_cell(row, column, HAS_THOUSANDS)
 
     def turning_advice(self) -> str:
-        """Advice on transposing the table if it is wider than it is long, or else nothing."""
+        """Give advice on transposing the table if it is wider than it is long, or else ""."""
         if self.width <= max(len(self), LEAST_ROWS):
             return ""
         shape = f"has {len(self)} rows of {self.width} columns"
@@ -194,7 +202,8 @@ class Table:
         return list(filter(is_series, signals(header, self.name)))
 
     def read(self, wanted: Sequence[Signal], remedy: str = "", gaps: bool = False) -> NDArray[Any]:
-        """The signals' values, [rows, signals]. They are complex only if the file's are.
+        """Give the values of the `wanted` series as [rows, signals], complex only if the file's
+        are.
 
         With `gaps`, a value that is missing or not finite is NaN. Otherwise it is an error, whose
         message ends with `remedy`.
@@ -221,8 +230,13 @@ class Table:
         return any(isinstance(number(cell), complex) for cells in rows for cell in cells)
 
     def numbers(self, columns: Sequence[int], remedy: str | None = "") -> Real | Complex:
-        """The columns' values, [rows, columns]. A gap is an error, or NaN if `remedy` is None."""
-        marks: dict[str, tuple[int, int]] = {}  # the first (row, column) with each decimal mark
+        """Parse `columns` as numbers, [rows, columns].
+
+        A missing value is NaN if `remedy` is None, and otherwise an error whose message ends with
+        `remedy`.
+        """
+        # `marks` maps each decimal mark to the (row, column) in which it is first seen.
+        marks: dict[str, tuple[int, int]] = {}
         chunks: list[Any] = []
         for first in range(0, len(self._rows), _CHUNK):
             chunk = self._read_fast(first, columns, marks)
@@ -235,12 +249,15 @@ class Table:
     def _read_fast(
         self, first: int, columns: Sequence[int], marks: dict[str, tuple[int, int]]
     ) -> Real | Complex | None:
-        """The chunk through numpy's parser; None if anything in it needs a closer look."""
+        """Parse the chunk of rows from `first` on with numpy's fast parser.
+
+        Gives None if any cell needs the slow parser.
+        """
         rows = self._rows[first : first + _CHUNK]
         text = "\n".join(rows)
         delimiter = None if self._delimiter == WHITESPACE else self._delimiter
-        # A decimal mark that is not yet in `marks` must go through the slow parser, which records
-        # it so that a mix of points and commas is noticed.
+        # A chunk with a decimal mark that has not been seen yet goes to the slow parser, which
+        # records the mark, so that a mix of points and commas is noticed.
         found = [mark for mark in ".," if mark != delimiter and mark in text]
         if not set(found) <= marks.keys():
             return None

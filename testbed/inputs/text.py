@@ -13,7 +13,8 @@ FORMATS = (
     ".npz, .mat, HDF5 and NetCDF"
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-# A file with more kinds of control character than this is binary. A serial logger may write a few.
+# A file with more than this many kinds of control character is taken to be binary. A serial
+# logger's text may have a few.
 _MOST_CONTROLS = 8
 # The byte-order marks. UTF-32's little-endian mark starts with UTF-16's, so UTF-32 is tried first.
 _MARKS = (
@@ -44,7 +45,7 @@ def read_text(path: Path, most_bytes: int, remedy: str = "save it as plain text"
     with explained(InputError, f"{path}: cannot be read", caught=(OSError, ValueError)):
         too_large = path.stat().st_size > most_bytes
         with path.open("rb") as file:
-            # A pipe reports no size, so the read itself is limited too.
+            # The read itself is limited to `most_bytes`, because a pipe reports no size.
             data = b"" if too_large else file.read(most_bytes + 1)
     if too_large or len(data) > most_bytes:
         raise InputError(f"{path}: larger than the limit of {most_bytes // MIB} MiB")
@@ -52,7 +53,9 @@ def read_text(path: Path, most_bytes: int, remedy: str = "save it as plain text"
 
 
 def require_file(path: Path) -> None:
-    """Raise unless `path` is a regular file. Reading a pipe or a device could wait for ever."""
+    """Raise InputError unless `path` is a regular file, because reading a pipe or a device could
+    wait for ever.
+    """
     with explained(InputError, f"{path}: cannot be read", caught=(OSError, ValueError)):
         path.stat()
     if not path.is_file():
@@ -60,7 +63,10 @@ def require_file(path: Path) -> None:
 
 
 def _decoded(data: bytes, path: Path, remedy: str) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32, or else Windows-1252. Binary files are refused."""
+    """Decode a file's bytes as UTF-8, UTF-16 or UTF-32, or else as Windows-1252.
+
+    Raises InputError for a binary file.
+    """
     for start, what in _NOT_TEXT.items():
         if data.startswith(start):
             raise InputError(f"{path}: is {what}; {remedy}")
@@ -91,12 +97,12 @@ def clean(text: str) -> str:
 
 
 def shown(text: str) -> str:
-    """A user's text for a message: quoted, short, and harmless to a terminal."""
+    """Quote a user's text for an error message, shortened and with control characters escaped."""
     return repr(text if len(text) <= 64 else text[:61] + "...")
 
 
 def listed(names: Sequence[str]) -> str:
-    """The first dozen names for a message, each as `shown` gives it, and a count of the rest."""
+    """Format names for a message: the first dozen in quotes, and a count of the rest."""
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return ", ".join(map(shown, names[:12])) + more
 
@@ -110,7 +116,8 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    # Mostly ASCII text in UTF-16 has a zero in every other byte.
+    # UTF-16 without a byte-order mark is recognised by its zeros: text that is mostly ASCII has a
+    # zero in every other byte.
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 4 > 2 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
