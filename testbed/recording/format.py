@@ -27,7 +27,7 @@ EMULATION = "emulation.bin"
 ANTENNAS = "antennas.bin"
 READINGS = "readings.bin"
 ORIGINS = "origins.bin"
-ERASURES = "erasures.bin"  # one byte for each step: an Erasure
+ERASURES = "erasures.bin"  # the file with one byte for each step, which is its Erasure value
 SUMS = "sums.jsonl"
 SUM_VALUES = "sums.bin"
 EVENTS = "events.jsonl"
@@ -48,7 +48,7 @@ class Header(msgspec.Struct, frozen=True):
     created: str
     versions: dict[str, str]
     replay_of: str | None = None
-    antennas: int = 1  # of the fusion center
+    antennas: int = 1  # the number of the fusion center's antennas
 
 
 class EventKind(StrEnum):
@@ -101,8 +101,8 @@ _WARNING_KINDS = {
 class Event(msgspec.Struct, frozen=True):
     """Something that happened in a run. Make a new one with `of` or `warning`."""
 
-    time: float | None  # s of air since step 0; None before it
-    kind: str  # an EventKind, unless a later release wrote it
+    time: float | None  # s of air time since step 0; None for an event before step 0
+    kind: str  # an EventKind, or a kind that only a later release knows
     node: str | None
     text: str
     code: str | None = None  # a stable name for what happened; None in runs before 0.4.0
@@ -134,7 +134,9 @@ class Event(msgspec.Struct, frozen=True):
 
     @property
     def message(self) -> str:
-        """The text, after the name of the node if the text does not begin with that name."""
+        """The event's text for display, with "node NAME: " in front unless the text already begins
+        with its node's name.
+        """
         if not self.node or re.match(rf"node {re.escape(self.node)}(?![\w-])", self.text):
             return self.text
         return f"node {self.node}: {self.text}"
@@ -151,21 +153,27 @@ class SumRecord(msgspec.Struct):
     length: int
     is_complex: bool
     nodes: list[str]  # the names of the nodes whose vectors are in the sum
-    time: float = 0.0  # s of air from the opening of the bench to the call
+    time: float = 0.0  # s of air time from the opening of the bench to the start of this sum
     air_time: float = 0.0
     frames: int = 0  # the number of frames that went into the sum
     repeats: dict[str, int] = {}  # frames that were sent again, by cause
     expected_mse: float | None = None
     mse: float | None = None  # the error against the exact sum; None in a replay
-    # The mean square of the exact sum, or in a replay of the result.
+    # `mean_square` is that of the exact sum's elements. In a replay, which has no exact sum, it is
+    # that of the result.
     mean_square: float | None = None
     measured_power: dict[str, float] = {}  # each node's measured power, by its name
     failure: str = ""  # why there is no result
     noise_mse: float | None = None  # the part of `expected_mse` that is noise; None before 0.4.0
-    bias_mse: float | None = None  # the part that the power control intended; None before 0.4.0
-    weights: dict[str, float] = {}  # by node: how much of its vector the control let arrive
+    # `bias_mse` is the part of `expected_mse` that the power control accepted by sending some
+    # vectors too weakly. It is None in runs from before 0.4.0.
+    bias_mse: float | None = None
+    # `weights` has, for each node's name, the share of its vector that the power control let
+    # arrive.
+    weights: dict[str, float] = {}
     is_rotated: bool = True
-    # The layout of a sum of dicts. The errors are then those of the entries over their scales.
+    # If the nodes summed dicts of arrays, `entries` describes each array. The errors are then those
+    # of the arrays after each is divided by its scale.
     entries: tuple[Entry, ...] = ()
 
 
@@ -178,7 +186,8 @@ _TRACK = [
 ]
 _MEASUREMENT = [("received", "<c16"), ("effective_gain", "<c16"), ("noise_variance", "<f8")]
 TRACK_FIELDS = tuple(name for name, _ in _TRACK)
-# These fields of a step are in the model's units, not the readings'.
+# The fields of a step's record that hold its Kalman measurement. They are in the model's units, and
+# not in those of the readings.
 MEASUREMENT_FIELDS = tuple(name for name, _ in _MEASUREMENT)
 
 
@@ -190,7 +199,7 @@ def step_dtype(version: int = VERSION) -> np.dtype:
 
 STEP = step_dtype()
 
-IDEAL_SPAN = np.dtype("<f8")  # the sum of the ideal MSE over a span's steps
+IDEAL_SPAN = np.dtype("<f8")  # a record of ideal.bin: the ideal MSE, summed over a span's steps
 
 
 def span_dtype(kind: str, nodes: int, version: int = VERSION) -> np.dtype:
@@ -207,21 +216,23 @@ def span_dtype(kind: str, nodes: int, version: int = VERSION) -> np.dtype:
     if kind == "air":
         fields += [
             ("frame", "<i8"),
-            ("time", "<f8"),  # the instant that `channel` and `gains` refer to
-            ("coherence", "<f4"),  # estimated from the pilots
-            ("channel_rate", "<f4", each),  # rad/s
-            ("gain_rate", "<f4", each),  # rad/s
-            # Rad: the phase of the gain that each node says it applied.
+            ("time", "<f8"),  # s from step 0 to the instant of `channel` and `gains`
+            ("coherence", "<f4"),  # the nodes' coherence, as estimated from the pilots
+            ("channel_rate", "<f4", each),  # each channel's rate of phase change, in rad/s
+            ("gain_rate", "<f4", each),  # each gain's rate of phase change, in rad/s
+            # `sent_phase` is the phase, in rad, of the gain that each node says it applied.
             ("sent_phase", "<f4", each),
             ("offset", "<f4", each),  # Hz: each node's frequency offset; NaN while not locked
         ]
     if version > 1:
-        # Each node's reported sum of squares in the data slots.
+        # `energy` is the sum of squares that each node reports having sent in its data slots.
         fields.append(("energy", "<f4", each))
-        # The variance assumed for what the nodes send, without their sensors' noise.
+        # `sent_variance` is the variance that was assumed for what the nodes send, without their
+        # sensors' noise.
         fields.append(("sent_variance", "<f8"))
         if kind == "air":
-            # S: the age of the oldest pilots behind the frame's commands.
+            # `delay` is the feedback delay in seconds: the age of the oldest pilots from which the
+            # frame's commands were computed.
             fields.append(("delay", "<f4"))
     return np.dtype(fields)
 
@@ -245,7 +256,8 @@ def emulation_dtype(nodes: int) -> np.dtype:
 
 
 def antennas_dtype(nodes: int, antennas: int) -> np.dtype:
-    """Record k is span k: each antenna's channels, and the combiner that each node was read with.
+    """The record of antennas.bin, one for each span: the channels to each antenna, and the antenna
+    weights with which each node was received.
 
     The span's `channel` is the sum of conj(combiners) * channels over the antennas.
     """

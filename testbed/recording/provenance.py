@@ -14,7 +14,7 @@ from testbed.radio.driver import Info
 from testbed.recording import format as fmt
 from testbed.release import release
 
-_LONGEST = 200  # the most characters in a field, so that a node's Origin fits in its Hello
+_LONGEST = 200  # the most characters in a field, so that all of them fit in a node's first message
 _MOST_BYTES = 1 << 22
 
 Text = Annotated[str, Meta(max_length=_LONGEST)]
@@ -70,7 +70,7 @@ class Provenance(Struct, frozen=True):
 
     command: list[str]
     host: Host  # the computer on which the command ran
-    agents: list[Agent] = []  # An agent that changed its radio or its host is listed again.
+    agents: list[Agent] = []  # An agent is listed once for each host and radio that it used.
 
     @classmethod
     def here(cls) -> "Provenance":
@@ -78,7 +78,10 @@ class Provenance(Struct, frozen=True):
         return cls([_valid(word) for word in sys.argv], Host.here())
 
     def including(self, new: Agent) -> "Provenance":
-        """Give a copy with `new` added, replacing the same agent's entry that has no radio."""
+        """Give a copy whose list of agents includes `new`.
+
+        An earlier entry for the same agent and host is dropped if it names no radio.
+        """
         own = [x for x in self.agents if (x.node, x.host) == (new.node, new.host)]
         if new in own or (own and new.radio is None):
             return self

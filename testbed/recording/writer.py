@@ -16,8 +16,8 @@ from testbed.recording import format as fmt
 from testbed.recording.provenance import Provenance
 from testbed.release import commit
 
-_FLUSH_EVERY = 0.2  # s of the wall clock
-_MOST_AIR = 1.0  # s of air between flushes, for a simulation that runs faster than the wall clock
+_FLUSH_EVERY = 0.2  # the most seconds of wall-clock time between two writes of batched records
+_MOST_AIR = 1.0  # the most seconds of air time between two writes, for a simulation that runs fast
 
 
 def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None = None) -> Path:
@@ -41,7 +41,8 @@ def create_run(experiment: Experiment, out: Path | None, replay_of: Path | None 
             (folder / fmt.PROVENANCE).write_bytes(Provenance.here().encoded())
             text = msgspec.json.format(msgspec.json.encode(header))
             (folder / fmt.HEADER).write_bytes(text + b"\n")
-        # Files half written to a full disk are removed, or they would be taken for an earlier run.
+        # If writing fails, as on a full disk, the files are removed again, because they would be
+        # taken for an earlier run.
         except OSError:
             for name in (fmt.EXPERIMENT, fmt.PROVENANCE, fmt.HEADER):
                 (folder / name).unlink(missing_ok=True)
@@ -58,7 +59,8 @@ def _claim(folder: Path) -> Path:
     try:
         if any(folder.iterdir()):
             raise FileExistsError
-        # If two runs race for the same folder, one of them fails here.
+        # The header file is created exclusively, so that if two runs race for the same folder, one
+        # of them fails.
         (folder / fmt.HEADER).touch(exist_ok=False)
     except FileExistsError:
         raise InputError(

@@ -19,19 +19,22 @@ from testbed.usercode.places import definition, describe, place_in
 
 HANG = 3.0  # s in one call of the user's code, after which a warning says that it hangs
 LOADING_HANG = 10.0  # s before loading counts as hung; an import may bring a large library
-GRACE = 1.0  # s that a call may last once the run is to end
+GRACE = 1.0  # s that a call of the user's code may go on before it is stopped at the run's end
 _POLL = 0.1  # s between two checks for a hung call
 # The user's code is called too slow only after this many slow calls, so that its first call, or a
 # busy moment of the host, is not blamed.
 _LEAST_SLOW_CALLS = 5
-# This signal is sent to interrupt a sleep or a read in the main thread. It is harmless, since
-# programs ignore it by default.
+# `_WAKE` is the signal that interrupts a sleep or a read in the main thread, to stop the user's
+# code. It is harmless, because programs ignore it by default.
 _WAKE = getattr(signal, "SIGURG", None)
 _abandon_main = threading.Event()
 
 
 class _Abandoned(BaseException):
-    """Raised inside a hung call. The user's `except Exception` does not catch it."""
+    """Raised inside a hung call of the user's code, to stop it.
+
+    It is a BaseException, so that the user's `except Exception` does not catch it.
+    """
 
 
 class _Call(NamedTuple):
@@ -42,7 +45,9 @@ class _Call(NamedTuple):
 
 
 class _Worker:
-    """A thread that makes a guard's calls, so that the caller can leave a hung one behind."""
+    """A thread that calls the user's code, so that the caller can go on without a call that
+    hangs.
+    """
 
     def __init__(self) -> None:
         self._calls: SimpleQueue[Callable[[], Any] | None] = SimpleQueue()
@@ -52,7 +57,9 @@ class _Worker:
         self.thread = thread.ident or 0
 
     def run(self, code: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:
-        """Give `code(*args, **options)`, or raise what it raised."""
+        """Call `code(*args, **options)` in the worker thread, and give its result or raise its
+        error.
+        """
         self._calls.put(lambda: code(*args, **options))
         result, error = self._outcomes.get()
         if error is not None:
@@ -60,12 +67,15 @@ class _Worker:
         return result
 
     def leave(self) -> None:
-        """Stop waiting for the present call, and let the thread end after it."""
+        """Stop waiting for the call that the worker thread is making, and let the thread end after
+        it.
+        """
         self._calls.put(None)
         self._outcomes.put((None, _Abandoned()))
 
     def _serve(self) -> None:
-        with suppress(_Abandoned):  # It may arrive just after the call has ended.
+        # The exception that stops a hung call may arrive just after the call has ended by itself.
+        with suppress(_Abandoned):
             while call := self._calls.get():
                 try:
                     self._outcomes.put((call(), None))
@@ -87,12 +97,12 @@ class Guard:
         patience: float | None = None,
         limit: float | None = None,
     ) -> None:
-        """Guard the code that messages call `label`, such as "policy mine:Battery". Every call runs
-        inside `context`.
+        """Set up the watch over one piece of the user's code. Messages call the code `label`, such
+        as "policy mine:Battery", and every call runs inside `context`.
 
         `warn` is told of calls that often take over `budget` seconds, and of one that has lasted
-        `patience` seconds, or else HANG. Once `interrupted` is true, a long call is stopped.
-        A call that lasts `limit` seconds is stopped in any case.
+        `patience` seconds, or else HANG. Once `interrupted` is true, a long call is stopped. A call
+        that lasts `limit` seconds is stopped in any case.
         """
         self._patience = patience or HANG
         self._label, self._module, self._context = label, module, context
@@ -102,9 +112,11 @@ class Guard:
         self._has_hung = False
         self._calls, self._slow_calls, self._slow_time = 0, 0, 0.0
         self._can_wake = False
-        self._limit, self._looks = limit or math.inf, 0  # `_looks` counts polls in one long call.
+        # `_looks` counts how often the watchdog has polled during the present long call.
+        self._limit, self._looks = limit or math.inf, 0
         is_main = threading.current_thread() is threading.main_thread()
-        # Only the main thread can be woken from a sleep, so any other must not do the call itself.
+        # Outside the main thread, a call with a time limit is made by a worker thread that can be
+        # abandoned, because only the main thread can be woken from a sleep.
         self._worker = _Worker() if limit and not is_main else None
         if self._worker:
             weakref.finalize(self, self._worker.leave)
@@ -160,7 +172,8 @@ class Guard:
         self._slow_calls += 1
         self._slow_time += seconds
         if self._warn and self._slow_calls >= max(_LEAST_SLOW_CALLS, self._calls / 5):
-            self._budget = None  # Clearing the budget ensures that slow code gets only one warning.
+            # The time budget is cleared, so that slow code gets only one warning.
+            self._budget = None
             text = (
                 f"{self._label} ({definition(code) or 'compiled'}) is too slow for the frame: "
                 f"{self._slow_calls} of {self._calls} calls took about "
@@ -173,7 +186,11 @@ class Guard:
         return f", at {self._place}" if self._place else ""
 
     def look(self) -> None:
-        """Warn of a call that hangs, and stop it if the run is to end. The watcher polls this."""
+        """Warn if a call of the user's code hangs, and stop the call if it is overdue or the run is
+        ending.
+
+        A watchdog thread calls this at intervals.
+        """
         call = self._call
         if call is None or (waited := time.monotonic() - call.began) < min(GRACE, call.patience):
             return
@@ -183,7 +200,8 @@ class Guard:
             self._has_hung = True
             text = f"{self._label} has not returned for {waited:.0f} s{self._at()}"
             self._warn(Event.warning("hung_user_code", text))
-        # Polls are counted, and not seconds, as the whole program may have been suspended.
+        # The time limit is measured in polls and not by the clock, because the whole program may
+        # have been suspended during the call.
         self._looks += 1
         is_overdue = GRACE + self._looks * _POLL > self._limit and not call.is_loading
         if (is_overdue or (self._interrupted and self._interrupted())) and self._call is call:

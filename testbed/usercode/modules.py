@@ -22,10 +22,11 @@ class _FromSource(SourceFileLoader):
 
 
 class Modules:
-    """The user's modules of one run, which are in `sys.modules` only inside `with`.
+    """The user's modules of one run. They are in `sys.modules` only inside a `with` block on this
+    object, so that each run imports them afresh.
 
-    So each run starts afresh. A module is looked for in `folder`, then on Python's path, and then
-    in the working directory. One that the caller has imported from the same file is used as it is.
+    A module is looked for in `folder`, then on Python's path, and then in the working directory.
+    One that the caller has imported from the same file is used as it is.
     """
 
     def __init__(self, folder: str | None) -> None:
@@ -33,7 +34,9 @@ class Modules:
         self._working = str(Path.cwd())
         self._own: dict[str, ModuleType] = {}
         self._named: set[str] = set()  # top-level packages that the experiment names
-        PathFinder.invalidate_caches()  # The user's file may be new.
+        # The import system's caches are cleared, because the user's file may have just been
+        # created.
+        PathFinder.invalidate_caches()
         self._clashing = [name for name in list(sys.modules) if self._clashes(name)]
         self._hidden: dict[str, ModuleType] = {}
         self._known: set[str] = set()
@@ -49,7 +52,8 @@ class Modules:
         sys.path.append(self._working)
 
     def __exit__(self, *_: object) -> None:
-        with suppress(ValueError):  # The user's code may have changed either list.
+        # The user's code may have removed our entries from `sys.meta_path` or `sys.path` already.
+        with suppress(ValueError):
             sys.meta_path.remove(self)
             del sys.path[-1 - sys.path[::-1].index(self._working)]
         if len(sys.modules) != self._count:
@@ -66,7 +70,7 @@ class Modules:
         ]
 
     def load(self, name: str) -> ModuleType:
-        """Import the module `name`. Call this inside `with`."""
+        """Import the user's module `name`. Call this inside a `with` block on this object."""
         top, dot, rest = name.partition(".")
         spec = self._beside(top)
         if spec and spec.origin and top not in OUR_PACKAGES and is_library_name(top):
@@ -115,7 +119,7 @@ class Modules:
         return os.path.realpath(here) != os.path.realpath(file_of(sys.modules.get(top)) or os.sep)
 
     def _adopt(self, names: set[str]) -> None:
-        """Add the user's modules among the newly imported `names` to this run's own.
+        """Record the user's modules among the newly imported `names` as belonging to this run.
 
         Packages with compiled code are left out, as they cannot be imported twice.
         """
@@ -139,6 +143,7 @@ def compiled_packages(files: dict[str, str]) -> set[str]:
 def file_of(module: object) -> str:
     """Give a module's file, the folder of a package that has no __init__.py, or else ""."""
     names = getattr(module, "__dict__", {})
-    with suppress(Exception):  # Some libraries put odd things in sys.modules.
+    # Any error is ignored, because some libraries put objects that are not modules in sys.modules.
+    with suppress(Exception):
         return str(names.get("__file__") or next(iter(names.get("__path__", ())), ""))
     return ""

@@ -1,4 +1,6 @@
-"""Live objects under names that an experiment can hold, and their passage to another process."""
+"""Gives the user's Python objects names that an experiment can hold, and pickles the objects for
+other processes.
+"""
 
 import re
 import sys
@@ -10,14 +12,17 @@ from testbed.errors import InputError, UserCodeError
 from testbed.usercode.modules import compiled_packages, file_of
 from testbed.usercode.places import describe, is_users_file
 
-OBJECTS = "__python__"  # the module part of the `module:name` that a live object is given
+# the stand-in module name for an object passed from Python, in `module:name`
+OBJECTS = "__python__"
 
 registry: dict[str, Any] = {}
 
 
 @contextmanager
 def registered(code: Any) -> Iterator[str]:
-    """Give an object, class or function a name for a key such as `policy.kind`, in `with`."""
+    """A context that registers the user's object, class or function, and gives the name by which a
+    key such as `policy.kind` can refer to it.
+    """
     if not (callable(code) or callable(getattr(code, "update", None))):
         raise InputError(
             f"a {type(code).__name__} is neither a policy or a control, which can be called, "
@@ -37,14 +42,17 @@ def registered(code: Any) -> Iterator[str]:
 
 
 def plain_name(name: str) -> str:
-    """A `module:name` as the user knows it. A live object's has no `__python__:` in front."""
+    """Give a `module:name` as messages show it, without the prefix `__python__:` of an object that
+    was passed from Python.
+    """
     return name.removeprefix(f"{OBJECTS}:")
 
 
 def pickled(code: Any) -> bytes:
     """Pickle the user's code for another process, or give b"" if it cannot be pickled.
 
-    The user's own modules go by value, so that they arrive as the caller has set them.
+    The user's own modules are pickled by value, so that they arrive with any changes that the
+    caller has made to them.
     """
     import cloudpickle
 
@@ -81,7 +89,7 @@ def pickled_anyhow(code: Any, label: str, advice: str = "") -> bytes:
 
 
 def comparable(pickle: bytes) -> bytes:
-    """Give this process's pickle without the random ids that cloudpickle gives to classes.
+    """Remove from a pickle the random ids that cloudpickle has given to classes in this process.
 
     The same code then gives the same bytes when the user's program is run again.
     """

@@ -44,14 +44,17 @@ def place_in(frames: Iterable[tuple[FrameType, int]], module: str = "") -> str:
         file, owner = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
         if is_users_file(file) or (owner.partition(".")[0] == package not in OUR_PACKAGES):
             return f"{_file_name(frame.f_code, frame.f_globals)}, line {line}"
-        # Frames outside Guard.run belong to the calling program, and not to the guarded code.
+        # The search of the stack stops at Guard.run, because the frames outside it belong to the
+        # calling program, and not to the user's code that it runs.
         if frame.f_code.co_qualname == "Guard.run":
             break
     return ""
 
 
 def describe(error: BaseException, module: str = "", otherwise: str = "") -> str:
-    """Give an exception as `file, line N: Exception: text`, at the user's own line."""
+    """Describe an exception as `file, line N: Exception: text`, with the innermost line that is in
+    the user's own code.
+    """
     frames = reversed(list(traceback.walk_tb(error.__traceback__)))
     place, text = place_in(frames, module) or otherwise, str(error)
     if isinstance(error, SyntaxError) and error.filename and is_users_file(error.filename):
@@ -72,7 +75,11 @@ def definition(code: object) -> str:
 
 
 def _file_name(code: CodeType, module_globals: dict[str, object]) -> str:
-    """Give the file of a piece of code. cloudpickle keeps that only in the module's globals."""
+    """Give the name of the file that `code` came from.
+
+    For code that cloudpickle has carried, the name is taken from the module's globals, which alone
+    keep it.
+    """
     if code.co_filename == "<dynamic-code>":
         return str(module_globals.get("__file__", code.co_filename))
     return code.co_filename

@@ -36,9 +36,12 @@ _watchers: ContextVar[tuple[OnEvent | None, Interrupted | None]] = ContextVar(
 
 
 class _Handover(msgspec.Struct):
-    """What a child process needs beside the experiment's text."""
+    """The user's code as a parent process passes it to a child: the experiment's folder, and
+    pickled objects by name.
+    """
 
-    # The experiment's folder, in the file system's encoding, which need not be UTF-8.
+    # `folder` is the experiment's folder, as bytes, because the file system's encoding need not be
+    # UTF-8.
     folder: bytes = b""
     pickles: dict[str, bytes] = {}
 
@@ -49,7 +52,7 @@ class _LastLoad(threading.local):
     modules: Modules | None = None
 
 
-_handed = _Handover()  # what the parent process packed
+_handed = _Handover()  # the user's code as received from the parent process
 _last = _LastLoad()
 
 
@@ -71,7 +74,8 @@ def watching(warn: OnEvent | None, interrupted: Interrupted | None) -> Iterator[
 
 
 def load_code(experiment: Experiment, section: str, budget: float | None) -> Callable[..., Any]:
-    """Load the user's `policy(net, request)`, or for the section "filter" their `update`.
+    """Load the user's `policy(net, request)`, or for the section "filter" the `update` method of
+    the user's estimator.
 
     The code has no memory of an earlier run. The `warn` given to `watching` is told of a call that
     hangs, and of calls that take over `budget` seconds. Once `interrupted` is true, a call that
@@ -110,9 +114,10 @@ def load_control(experiment: Experiment, budget: float | None) -> tuple[Callable
 def _fresh(
     guard: Guard, name: str, key: str, modules: Modules, options: dict[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
-    """A new copy or instance of the code that `key` names, and the options for each of its calls.
+    """Give a new instance or copy of the user's code called `name`, and the options to pass in each
+    of its calls.
 
-    A class gets the `options` once, in its constructor.
+    A class gets the `options` once, in its constructor, and none in its calls.
     """
     code, options = guard.run(_find, (name, key, modules), {}, loading=True), copy.deepcopy(options)
     if inspect.isclass(code):
@@ -121,7 +126,10 @@ def _fresh(
 
 
 def load_function(name: str, key: str, experiment: Experiment | None = None) -> Callable[..., Any]:
-    """Import `package.module:function`, for a sensor. Its calls are not guarded."""
+    """Import a user's sensor function, named as `package.module:function`.
+
+    Its calls are not watched for errors or hangs.
+    """
     modules = Modules(folder_of(experiment))
     guard = Guard(f"{key}: {name}", name.partition(":")[0], modules)
     function = guard.run(_find, (name, key, modules), {}, loading=True)
@@ -134,7 +142,8 @@ def load_function(name: str, key: str, experiment: Experiment | None = None) -> 
 
 
 def load_program(experiment: Experiment, index: int) -> Callable[..., Any]:
-    """Make the instance of a node's program, and guard its calls. Errors are UserCodeErrors.
+    """Make the instance of a node's program class, and give a function that calls it. Any error in
+    the user's code is raised as a UserCodeError.
 
     The user's modules stay imported, because a program has a process of its own.
     """
@@ -156,10 +165,11 @@ def load_program(experiment: Experiment, index: int) -> Callable[..., Any]:
 def load_guarded(
     name: str, label: str, folder: str | None, pickle: bytes, patience: float | None = None
 ) -> Callable[..., Any]:
-    """Load the function in `pickle`, or else `module:function`, and guard its calls.
+    """Load a user's function from `pickle`, or else by its `name` as `module:function`, and give a
+    wrapper that watches its calls for errors and hangs.
 
     The module does not stay imported. Any error in the function is a UserCodeError that begins with
-    `label`. `patience` is that of `Guard`.
+    `label`. A call that lasts `patience` seconds gets a warning.
     """
     import cloudpickle
 
@@ -175,7 +185,7 @@ def load_guarded(
 
 
 def _guarded(guard: Guard, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Give a function that calls `function` under the `guard`."""
+    """Wrap a user's `function`, so that `guard` watches each call for errors and hangs."""
 
     def guarded(*args: Any) -> Any:
         return guard.run(function, args, {})
@@ -205,7 +215,8 @@ def pack(experiment: Experiment, imported: bool = True) -> bytes:
     """
     folder = folder_of(experiment)
     handover = _Handover(os.fsencode(folder or ""))
-    # A program is imported afresh, as it would be on a host, unless it is in no importable module.
+    # A node's program is pickled only if it is in no importable module. Any other is imported
+    # afresh by the child process, as it would be on a remote host.
     programs = [x.program for x in experiment.nodes if (x.program or "").startswith(_NO_MODULE)]
     for name in set(names_in(experiment)) & {*_in_fusion_center(experiment), *programs}:
         if name in _handed.pickles:
@@ -227,7 +238,10 @@ def pack(experiment: Experiment, imported: bool = True) -> bytes:
 
 
 def unpack(data: bytes) -> None:
-    """Take in what the parent's `pack` made. Never pass other bytes, as they hold pickles."""
+    """Load the user's code that the parent process serialised with `pack`.
+
+    Never pass bytes from anywhere else, because they hold pickles, which can run any code.
+    """
     global _handed
     _handed = msgspec.msgpack.decode(data, type=_Handover) if data else _Handover()
     _last.experiment = None
@@ -237,20 +251,26 @@ def _as_imported(name: str, folder: str | None) -> Any:
     module, _, attribute = name.partition(":")
     if module not in sys.modules:
         return None
-    # Inside this block, a module of the same name that was imported from another file is hidden.
+    # The module is looked up inside `Modules`, which hides any module of the same name that was
+    # imported from another file than the one in `folder`.
     with Modules(folder):
         return getattr(sys.modules.get(module), attribute, None)
 
 
 def folder_of(experiment: Experiment | None) -> str | None:
-    """Where the modules that the experiment names are looked for first."""
+    """Give the experiment's folder, in which the user's modules are looked for first.
+
+    Gives None if there is none, or if it is the folder of a stored run or sweep.
+    """
     folder = (experiment and experiment.location.folder) or os.fsdecode(_handed.folder) or None
     with suppress(OSError):
-        logs = (STEPS, SUMS, EVENTS)  # A bench of sums has no steps.
+        # A run directory is recognised by its header and any one log, since a run of sums has no
+        # steps.
+        logs = (STEPS, SUMS, EVENTS)
         if folder and Path(folder, HEADER).exists() and any(Path(folder, x).exists() for x in logs):
-            return None  # nothing in a run directory is ever imported
+            return None  # Code is never imported from a run directory, which may come from anyone.
         if folder and all(Path(folder, name).exists() for name in _OF_A_SWEEP):
-            return None  # A sweep's folder holds an experiment too, and may come from anyone.
+            return None  # Code is never imported from a sweep's folder, which may come from anyone.
     return folder
 
 

@@ -36,7 +36,7 @@ def _sources(folder: Path, module: str) -> list[Path]:
 
 @lru_cache(4096)
 def _imports(source: bytes) -> list[str]:
-    """Give the user's modules that a file's text imports."""
+    """Give the names of the modules that the Python text `source` imports, except libraries."""
     names: list[str] = []
     with suppress(SyntaxError, ValueError, RecursionError):
         for node in ast.walk(ast.parse(source)):

@@ -42,7 +42,9 @@ def _resolve(uri: str, label: str) -> Address:
     if scheme == "serial":
         found = _find_serial(name, rest)
         return Address(name, found, _usb_place(found), serial=rest)
-    if uri.count(".") == 1:  # libiio would take interface 0, the radio's network adapter.
+    # A usb: URI without an interface number gets the IIO interface's, because libiio would take
+    # interface 0, the radio's network adapter.
+    if uri.count(".") == 1:
         uri = f"{uri}.{sysfs.IIO_INTERFACE}"
     return Address(name, uri, _usb_place(uri))
 
@@ -77,8 +79,8 @@ def _on_network(name: str, text: str) -> Address:
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
-        # An unresolved name is refused here, because libiio would go on to ask the whole network
-        # for it.
+        # A host name that does not resolve is refused here, because libiio would go on to ask the
+        # whole network for it.
         raise RadioError(
             f"{name}: the host name {host} does not resolve. "
             "Give the radio's IP address or its serial: instead"

@@ -16,7 +16,10 @@ def numbers(text: str) -> list[float]:
 
 
 class Attribute:
-    """An attribute of a channel or device, which the radio may lack. Use it inside `talking`."""
+    """One IIO attribute of a Pluto's channel or device, which the radio may lack.
+
+    Use it inside the connection's `talking` context.
+    """
 
     def __init__(
         self, connection: Connection, attrs: dict[str, Any], key: str, what: str, unit: str = ""
@@ -28,7 +31,7 @@ class Attribute:
         self._unit = f" {unit}" if unit else ""
 
     def read(self) -> str | None:
-        """The value, or None if the radio gives none."""
+        """Read the attribute's value as text, or give None if the radio has none or refuses."""
         return self._read(self._attr)
 
     def limits(self) -> tuple[float, float] | None:
@@ -37,7 +40,8 @@ class Attribute:
         found = numbers(self._read(self._available) or "")
         if len(found) != 3 or found[0] >= found[2]:
             return None
-        # Firmware v0.29 gives the gain's range as attenuation, in 0.001 dB.
+        # A gain range with an end above 1000 is converted to dB, because firmware v0.29 gives that
+        # range as an attenuation in units of 0.001 dB.
         if self._unit == " dB" and found[2] > 1000:
             return -found[2] / 1000, 0.0 - found[0] / 1000
         return found[0], found[2]
@@ -60,8 +64,13 @@ class Attribute:
         return bool(found) and abs(found[0] - value) <= within
 
     def require(self, value: float | str, within: float = 0.0, remedy: str = "") -> None:
-        """Set and confirm a value that a run needs. With a `remedy`, a refusal is InputError."""
-        if self.holds(value, within):  # Rewriting an LO's frequency could change its phase.
+        """Set the attribute to a value that the run needs, and read it back.
+
+        If the radio refuses the value and a `remedy` is given, raises InputError with that remedy.
+        """
+        # A value that is already set is not written again, because rewriting an LO's frequency
+        # could change its phase.
+        if self.holds(value, within):
             return
         if self._attr is None:
             raise RadioError(
@@ -77,7 +86,10 @@ class Attribute:
         self.confirm(value, within)
 
     def prefer(self, value: float | str, within: float = 0.0) -> None:
-        """Set a value that a run can usually do without; a refusal is only a warning."""
+        """Set the attribute to a value that a run can usually do without.
+
+        If the radio refuses, there is only a warning.
+        """
         if self.holds(value, within):
             return
         self.offer(value)
@@ -87,7 +99,9 @@ class Attribute:
             )
 
     def offer(self, value: float | str) -> bool:
-        """Write a value, whatever the attribute reads, and say whether the radio took it."""
+        """Write `value` to the attribute, even if it already reads so, and give whether the radio
+        accepted the write.
+        """
         if self._attr is None:
             return False
         try:

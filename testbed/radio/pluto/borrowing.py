@@ -17,7 +17,11 @@ _RX_GAIN, _GAIN_MODE = "rx_gain", "the gain mode"
 
 @contextmanager
 def borrowed(uri: str, label: str, air: Air, calibrates: bool) -> Iterator[None]:
-    """Restore the radio's settings when the block ends, however it ends. See `Driver.borrowed`."""
+    """A context that restores the radio's settings when it ends, however it ends, and leaves the
+    transmitter off.
+
+    See `Driver.borrowed`.
+    """
     address = resolve(uri, label)
     with _visit(address, "read its settings") as connection:
         found = {name: attribute.read() for name, attribute in _settings(connection).items()}
@@ -31,7 +35,9 @@ def borrowed(uri: str, label: str, air: Air, calibrates: bool) -> Iterator[None]
             with _visit(address, "restore its settings") as connection:
                 power.power_down(connection)
                 _restore(connection, {name: text for name, text in found.items() if text})
-                power.power_down(connection)  # A change of the chip's mode may wake the TX LO.
+                # The transmitter is powered down again, because restoring the chip's mode may wake
+                # the TX LO.
+                power.power_down(connection)
         except TestbedError as error:
             warn(f"{error}. Replug it to get its usual settings back", "not_restored")
 
@@ -79,14 +85,19 @@ def _restore(connection: Connection, found: dict[str, str]) -> None:
     """Write back each setting in `found` that has changed since. A refusal by the radio is only a
     warning."""
     for whose in ("", " of RX2"):
-        if found.get(_GAIN_MODE + whose) != "manual":  # An automatic gain is not restored.
+        # The RX gain is restored only if it was manual. Under AGC the radio chooses the gain
+        # itself.
+        if found.get(_GAIN_MODE + whose) != "manual":
             found.pop(_RX_GAIN + whose, None)
     with calibration.held_back(connection, then_calibrate=False):
         for name, attribute in _settings(connection).items():
             if name not in found or attribute.read() == found[name]:
                 continue
-            value = found[name].split()[0]  # A gain is followed by its unit.
-            if name == _RATE:  # A new rate needs a FIR that suits it.
+            # A gain reads as "-10 dB", and is written without its unit.
+            value = found[name].split()[0]
+            # The sample rate is restored through `set_rate`, which also loads a FIR filter that
+            # suits it.
+            if name == _RATE:
                 configure.set_rate(connection, round(float(value)))
             elif not attribute.offer(value):
                 connection.warn(f"could not set {name} back to {value}", "not_restored")

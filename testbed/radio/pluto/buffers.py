@@ -13,15 +13,16 @@ from testbed.radio.pluto.library import load_iio
 
 USUAL_BUFFERS = 4  # a Pluto's number of kernel buffers at boot, which other programs expect
 MOST_BUFFERS = 64  # the kernel silently reduces a larger number of buffers to this
-BUSY_PATIENCE = 0.5  # s to wait for a busy buffer, as a killed program's is freed late
+BUSY_PATIENCE = 0.5  # s to wait for a busy buffer, since a killed program's buffer is freed late
 _PROBE_SAMPLES = 1024
 
 
 def require_idle(connection: Connection, side: Side | None = None) -> None:
-    """Raise RadioBusyError if any program, on any host, is streaming on our side, or on `side`.
+    """Raise RadioBusyError if any program, on any host, is streaming in the direction `side`. The
+    default is the connection's own direction.
 
-    iiod lets programs share a stream, and accepts a buffer count in silence. All that it refuses
-    on a busy device is a cyclic buffer, so we ask for one and send nothing through it. The only
+    iiod lets programs share a stream, and accepts a buffer count in silence. All that it refuses on
+    a busy device is a cyclic buffer, so we ask for one and send nothing through it. The only
     settings that change are the scales of disabled DDS tones, on a radio that is idle.
     """
     side = side or connection.address.side
@@ -30,9 +31,9 @@ def require_idle(connection: Connection, side: Side | None = None) -> None:
             _probe(connection, connection.adc, output=False)
         if Side.TRANSMITTER not in side:
             return
-        # Closing a buffer switches disabled tones on. Disabling them again could come too early, as
-        # iiod answers before the buffer is gone, so their scales are set to 0 while the buffer is
-        # open.
+        # The scales of disabled DDS tones are set to 0 while the test buffer is open, because
+        # closing a buffer switches those tones on. Disabling them again afterwards could come too
+        # early, since iiod answers before the buffer is gone.
         disabled = [
             Attribute(connection, tone.attrs, "scale", "the scale of a disabled DDS tone")
             for tone in connection.dac.channels
@@ -53,8 +54,10 @@ def set_counts(connection: Connection, air: Air, transmits: bool) -> None:
 
 
 def restore_counts(connection: Connection) -> None:
-    """Restore the usual buffer counts, as a long queue would give the next program stale blocks."""
-    connection.free_buffers()  # A count cannot be set while its buffer is open.
+    """Set the radio's numbers of kernel buffers back to those it boots with, because a long queue
+    would give the next program stale blocks.
+    """
+    connection.free_buffers()  # The number of buffers cannot be set while one is open.
     with connection.talking("restore its buffer counts"):
         _set_counts(connection, USUAL_BUFFERS, USUAL_BUFFERS)
 
@@ -79,7 +82,7 @@ def _probe(
             break
         except OSError as error:
             if error.errno != errno.EBUSY and connection.refused(error):
-                return  # The device has no cyclic buffers, so the probe cannot tell.
+                return  # Without cyclic buffers, there is no way to tell if the device is busy.
             if error.errno != errno.EBUSY or time.monotonic() > deadline:
                 raise
         time.sleep(0.05)
@@ -87,7 +90,8 @@ def _probe(
         for attribute in zeroed:
             attribute.prefer(0)
     except OSError:
-        buffer.cancel()  # Without this, libiio waits for the dead radio to confirm the close.
+        # The buffer is cancelled, or libiio would wait for the failed radio to confirm its closing.
+        buffer.cancel()
         raise
     finally:
         destroy(buffer, "_buffer")

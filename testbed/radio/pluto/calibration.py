@@ -17,9 +17,13 @@ _REQUEST = "tx_quad"
 
 @contextmanager
 def held_back(connection: Connection, then_calibrate: bool) -> Iterator[None]:
-    """Suppress calibrations during the block. With `then_calibrate`, run one at its end."""
+    """A context in which the Pluto does not calibrate its transmitter, which would send tones.
+
+    With `then_calibrate`, one calibration is run at the end.
+    """
     mode = Attribute(connection, connection.phy.attrs, "calib_mode", "the calibration mode")
-    before = (mode.read() or "").split()[:1]  # The radio may report a number after the mode's name.
+    # Only the first word is kept, because the radio may report a number after the mode's name.
+    before = (mode.read() or "").split()[:1]
     if not (before and mode.offer(_ON_REQUEST)):
         connection.warn("could not set calib_mode, so setting it up sends calibration tones")
         yield
@@ -33,6 +37,7 @@ def held_back(connection: Connection, then_calibrate: bool) -> Iterator[None]:
         answers = is_refusal(error)
         raise
     finally:
-        # The calibration mode is restored, because it would outlast this program.
+        # The calibration mode is restored, because the radio would keep our setting after this
+        # program ends.
         if answers and not mode.offer(before[0]):
             connection.warn(f"could not set calib_mode back to {before[0]}; reboot the radio")

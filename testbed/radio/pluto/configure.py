@@ -15,14 +15,15 @@ from testbed.radio.pluto.attributes import Attribute, channel, numbers
 from testbed.radio.pluto.connection import Connection
 
 TRUSTED_FIRMWARE = 35  # v0.35: the first firmware that surely reports underflows
-# This pattern matches Analog Devices' firmware versions, and builds made from them. Other makers'
-# version numbers say nothing of a firmware's age.
+# This pattern matches the firmware versions of Analog Devices, and of builds made from them. Only
+# those are checked for age, because other makers number their versions differently.
 _STOCK_FIRMWARE = re.compile(r"v?0\.(\d\d)(?![\d.])")
-LO_TOLERANCE = 10.0  # Hz; the synthesiser's step is up to 4.8 Hz
+LO_TOLERANCE = 10.0  # Hz by which the LO may differ from the carrier set; its step is up to 4.8 Hz
 RATE_TOLERANCE = 5.0  # Hz by which a radio's sample rate may differ from the one set
 WIDEST_FILTER = 40_000_000  # Hz: the widest analogue filter that is ever set
 _OTHER_CARRIER = "Choose another carrier: a stock Pluto tunes from 325 MHz to 3.8 GHz"
-# The taps and the factor of the FIR that pyadi-iio loads, by the highest rate (Hz) that it is for.
+# `_FIRS` has the number of taps and the decimation factor of each FIR filter that pyadi-iio loads,
+# keyed by the highest sample rate (Hz) for which that filter is used.
 _FIRS = {20_000_000: [128, 4], 40_000_000: [128, 2], 53_333_333: [96, 2], math.inf: [64, 2]}
 
 
@@ -49,10 +50,11 @@ def configure_rx(connection: Connection, air: Air, gain: float, antennas: int = 
         _configure(connection, air, output=False)
         port = channel(connection.phy, "voltage0", False)
         for tracking in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
-            # The chip's DC and quadrature tracking stay on. They act at DC and on images, and the
-            # signal's IF is clear of both. Two receivers share these switches.
+            # The chip's DC and quadrature tracking are left on. They do no harm, because they act
+            # at DC and on images, and the signal's IF is clear of both. A radio with two receivers
+            # has one set of these switches.
             Attribute(connection, port, f"{tracking}_tracking_en", f"{tracking} tracking").prefer(1)
-        # The gains are set last, because their range depends on the LO.
+        # The RX gains are set last, because their allowed range depends on the LO's frequency.
         _set_rx_gain(connection, port, gain, "")
         if antennas == 2:
             _set_rx_gain(connection, channel(connection.phy, "voltage1", False), gain, " of RX2")
@@ -63,9 +65,10 @@ def configure_rx(connection: Connection, air: Air, gain: float, antennas: int = 
 
 
 def _set_rx_gain(connection: Connection, port: dict[str, Any], gain: float, whose: str) -> None:
-    """Put one receiver in manual mode, which alone accepts a gain, and set `gain` dB.
+    """Put one receiver in manual gain mode, and set its gain to `gain` dB.
 
-    `port` holds that receiver's attributes, and `whose` follows their names in messages.
+    `port` holds that receiver's attributes. `whose`, such as " of RX2", follows their names in
+    messages.
     """
     Attribute(connection, port, "gain_control_mode", f"the gain mode{whose}").require("manual")
     rx_gain = Attribute(connection, port, "hardwaregain", f"rx_gain{whose}", "dB")
@@ -105,7 +108,10 @@ def _configure(connection: Connection, air: Air, output: bool) -> None:
 def _reset_iq_matrix(
     connection: Connection, core: object, output: bool, first: int = 0, whose: str = ""
 ) -> None:
-    """Make the FPGA's 2x2 matrix pass I and Q unchanged. I is the core's channel number `first`."""
+    """Reset the FPGA's I/Q correction matrix, so that it passes I and Q unchanged.
+
+    `first` is the number of the core's I channel.
+    """
     for number, part in enumerate((f"I{whose}", f"Q{whose}"), first):
         stream = channel(core, f"voltage{number}", output)
         Attribute(connection, stream, "calibscale", f"calibscale of {part}").prefer(1.0, 1e-4)
@@ -127,8 +133,8 @@ def _tune_both_directions(connection: Connection, air: Air) -> None:
         buffers.require_idle(connection, ~connection.address.side)
     except RadioBusyError:
         if _is_tuned(connection, air, both, with_bandwidth=False):
-            # Only the bandwidth differs. The radio refused it, and the first program has warned of
-            # that.
+            # The busy radio is accepted if only its bandwidth differs from ours. The radio has then
+            # refused that bandwidth to the other program, which has warned of it.
             return
         raise RadioBusyError(
             f"{connection.name}: another program streams on the radio, with another carrier or "
@@ -136,7 +142,8 @@ def _tune_both_directions(connection: Connection, air: Air) -> None:
         ) from None
     power.power_down(connection)
     _tune(connection, air, both)
-    power.power_down(connection)  # The calibration has woken the TX LO.
+    # The transmitter is powered down again, because the calibration has woken the TX LO.
+    power.power_down(connection)
 
 
 def _is_tuned(
@@ -155,7 +162,11 @@ def _is_tuned(
 def _tune(
     connection: Connection, air: Air, outputs: Sequence[bool], calibrate: bool = True
 ) -> None:
-    """Set the rate, and the bandwidth and the LO of each direction, and calibrate a transmitter."""
+    """Set the sample rate, and the bandwidth and LO of each direction in `outputs`, where True
+    stands for the transmitter.
+
+    With `calibrate`, a tuned transmitter is then calibrated.
+    """
     rate = round(air.sample_rate)
     with calibration.held_back(connection, then_calibrate=calibrate and any(outputs)):
         if not _has_rate(connection, rate):
@@ -194,14 +205,18 @@ def _chip_rate(connection: Connection) -> Attribute:
 
 
 def _has_rate(connection: Connection, rate: int) -> bool:
-    """Whether the rate and the FIR are as `set_rate` leaves them. The taps cannot be read."""
+    """Whether the radio has the sample `rate` and the FIR filter that `set_rate` would give it.
+
+    The filter is judged by its length and decimation, because its taps cannot be read.
+    """
     switch = channel(connection.phy, "out", False)
     fir = Attribute(connection, connection.phy.attrs, "filter_fir_config", "the FIR").read() or ""
     shape = next(shape for most, shape in _FIRS.items() if rate <= most)
     return (
         _chip_rate(connection).holds(rate, RATE_TOLERANCE)
         and Attribute(connection, switch, "voltage_filter_fir_en", "the FIR's switch").holds(1)
-        # The radio describes its FIR by taps and factor, as in "FIR Rx: 128,4 Tx: 128,4".
+        # The radio describes its FIR filter by the number of taps and the decimation factor, as in
+        # "FIR Rx: 128,4 Tx: 128,4".
         and (not fir.startswith("FIR") or numbers(fir) == 2 * shape)
     )
 
@@ -210,8 +225,8 @@ def set_rate(connection: Connection, rate: int) -> None:
     """Set the sample rate in Hz, with the FIR that pyadi-iio loads for it. Use inside `talking`."""
     chip = _chip_rate(connection)
     try:
-        # The rate is not checked first: the range that the radio gives holds only for its present
-        # FIR, which setting the rate replaces.
+        # The sample rate is not checked against the radio's range first, because that range holds
+        # only for the present FIR filter, which setting the rate replaces.
         connection.sdr.sample_rate = rate
     except (OSError, ValueError) as error:
         if isinstance(error, OSError) and error.errno != errno.EINVAL:
@@ -222,7 +237,10 @@ def set_rate(connection: Connection, rate: int) -> None:
 
 
 def _bypass_fpga_filter(connection: Connection, rate: int, core: object, output: bool) -> None:
-    """Turn off the FPGA's filter, which divides the rate by 8, by asking for the chip's rate."""
+    """Turn off the FPGA's filter that divides the sample rate by 8.
+
+    This is done by setting the FPGA's rate to the transceiver chip's.
+    """
     stream = channel(core, "voltage0", output)
     fpga = Attribute(connection, stream, "sampling_frequency", "the FPGA's sample rate", "Hz")
     exact = round(numbers(_chip_rate(connection).read() or str(rate))[0])

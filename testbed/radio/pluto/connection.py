@@ -23,7 +23,8 @@ _SWITCH_ON = (
 
 
 class Connection:
-    """pyadi-iio's object for a radio (`sdr`), and its devices. Use them only inside `talking`.
+    """A libiio connection to one Pluto. It holds pyadi-iio's object `sdr` and the radio's devices,
+    which may be used only inside the `talking` context.
 
     `phy` is the transceiver, `dac` and `adc` are the FPGA's cores that carry the samples, and
     `receivers` is 2 on a radio that was booted with `mode=2r2t`, and else 1.
@@ -34,12 +35,15 @@ class Connection:
         self.name = address.name
         self.warnings: list[str] = []
         self.broken = False
-        self._failure = ""  # the first failure's message, kept for every thread's later errors
+        self._failure = ""  # the message of the first failure, which later errors repeat
         self.sdr: Any = None
-        self.rx_buffer: Any = None  # kept here, as pyadi forgets the buffer when a read fails
+        # The receive buffer is also kept in `rx_buffer`, because pyadi forgets it when a read
+        # fails.
+        self.rx_buffer: Any = None
         self._context: Any = None
         self._lock = threading.RLock()
-        self._side_lock = threading.RLock()  # lets attributes be used during a block's transfer
+        # Attributes have a lock of their own, so that they can be used during a block's transfer.
+        self._side_lock = threading.RLock()
         self._buffer_lock = threading.RLock()
         self._closed = False
         try:
@@ -55,11 +59,13 @@ class Connection:
             self._context = iio.Context(self.address.uri)
             self._context.set_timeout(round(1000 * TIMEOUT))
             self._require_devices()
-            # Only the ADC's channels show a second receiver. The transceiver has an input
-            # `voltage2` on every radio, and `adi.ad9361` opens a radio with one receiver too.
+            # A second receiver is detected by the ADC's channels, because nothing else shows it:
+            # the transceiver has an input `voltage2` on every radio, and `adi.ad9361` also opens a
+            # radio with one receiver.
             adc = self._context.find_device(DEVICES[2])
             self.receivers = 2 if all(adc.find_channel(f"voltage{n}") for n in (2, 3)) else 1
-            # `adi.Pluto` cannot read a second receiver, and `adi.ad9361` starts with both in use.
+            # A radio with two receivers is opened as `adi.ad9361`, because `adi.Pluto` cannot read
+            # the second. That class starts with both in use, so only the first is then enabled.
             self.sdr = (adi.ad9361 if self.receivers == 2 else adi.Pluto)(self._context)
             self.sdr.rx_enabled_channels = self.sdr.tx_enabled_channels = [0]
             self.phy, self.dac, self.adc = self.sdr._ctrl, self.sdr._txdac, self.sdr._rxadc
@@ -92,7 +98,9 @@ class Connection:
         )
 
     def _read_info(self) -> Info:
-        try:  # The context's own copy of xo_correction dates from boot time, and may be stale.
+        # xo_correction is read from the transceiver, because the context's copy dates from boot
+        # time and may be stale.
+        try:
             xo_correction = int(self.phy.attrs["xo_correction"].value)
         except (KeyError, ValueError, OSError) as error:
             if isinstance(error, OSError) and not self.refused(error):
@@ -115,8 +123,8 @@ class Connection:
         Use inside `talking`."""
         if error.errno not in FAILED:
             return is_refusal(error)
-        # A healthy radio also gives EIO or ENODEV for a feature that it lacks, so another attribute
-        # is read as a test.
+        # Another attribute is read to test whether the radio still works, because a healthy radio
+        # also gives EIO or ENODEV for a feature that it lacks.
         try:
             return bool(self.phy.attrs["ensm_mode"].value)
         except (KeyError, OSError):
@@ -131,10 +139,11 @@ class Connection:
     @contextlib.contextmanager
     def talking(self, doing: str, beside_stream: bool = False) -> Iterator[None]:
         """Give the context in which the radio may be used. Any failure inside becomes a RadioError
-        that says what we were `doing`, and all later use is refused.
+        that says what we were `doing`.
 
-        After a time-out a late reply would be taken for the answer to the next question.
-        With `beside_stream`, attributes may be used while another thread waits for a block.
+        After a failure all later use is refused, because a late reply would be taken for the answer
+        to the next request. With `beside_stream`, attributes may be used while another thread waits
+        for a block.
         """
         with self._side_lock if beside_stream else self._lock, muted_stderr:
             if self.broken or self._closed:
@@ -158,8 +167,8 @@ class Connection:
         """Destroy the buffers now, since buffers that outlive the context crash libiio."""
         with self._lock, muted_stderr:
             if self.broken:
-                # The buffers are cancelled first, or libiio would wait for the dead radio to
-                # confirm the close.
+                # A failed radio's buffers are cancelled before they are destroyed, or libiio would
+                # wait for the radio to confirm their closing.
                 self._cancel()
             with self._buffer_lock:
                 buffers = self._buffers()
@@ -181,7 +190,7 @@ class Connection:
         """Let go of the radio, changing none of its settings. Any thread may call this."""
         self._closed = True
         if self.in_use():
-            self._cancel()  # wakes the thread that is waiting for a block
+            self._cancel()  # Cancelling the buffers wakes any thread that is waiting for a block.
         with self._lock, self._side_lock, muted_stderr:
             self.free_buffers()
             if self._context is not None:

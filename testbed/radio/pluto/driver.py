@@ -35,8 +35,8 @@ class PlutoDriver(Driver):
     def silence(self) -> int | None:
         if Side.TRANSMITTER in self.side:
             return pluto.silence(self.address, self.label, self.side)
-        # The fusion center has only the receiver of a shared radio. It turns the transmitter off
-        # only if no node is using that.
+        # On a radio that it shares with nodes, the fusion center owns only the receiver. It turns
+        # the transmitter off only if no node is using the transmitter.
         uris = {self.label: self.address}
         with suppress(RadioBusyError), pluto.reserved(uris, side=Side.TRANSMITTER):
             pluto.silence(self.address, self.label, Side.TRANSMITTER)
@@ -56,7 +56,9 @@ class PlutoDriver(Driver):
 
     def require_antennas(self) -> None:
         if self.antennas > 1:
-            with suppress(RadioError):  # A radio that is not there yet is asked when it is opened.
+            # A radio that cannot be reached yet is skipped. Its number of receivers is checked
+            # again when it is opened.
+            with suppress(RadioError):
                 require_receivers(self.address, self.label, self.antennas, self.side)
 
     def require_idle(self) -> None:

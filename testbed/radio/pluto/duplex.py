@@ -16,8 +16,11 @@ from testbed.radio.pluto.transmitter import to_dac
 
 
 class PlutoDuplex(PlutoRadio):
-    """A Pluto that sends and receives at once, for the selftest. The first reading of each flag
-    reflects the idle time before the streams began."""
+    """A Pluto that sends and receives at once, for the selftest.
+
+    The first readings of its underflow and overflow flags mean nothing, because the idle time
+    before the streams sets them.
+    """
 
     def __init__(
         self, uri: str, settings: DuplexSettings, label: str = "", antennas: int = 1
@@ -27,7 +30,8 @@ class PlutoDuplex(PlutoRadio):
             configure.configure_rx(connection, settings.rx_air, settings.rx_gain, antennas)
             self._underflow = Flag(connection, connection.dac, UNDERFLOW, "underflow")
             self._overflow = Flag(connection, connection.adc, OVERFLOW, "overflow")
-            power.power_down(connection)  # A calibration wakes the TX LO.
+            # The transmitter is powered down again, because the calibration has woken the TX LO.
+            power.power_down(connection)
             if settings.loopback and not _switch_loopback(connection, on=True):
                 raise Unmeasurable("the radio refuses its digital loopback")
 

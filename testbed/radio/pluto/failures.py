@@ -8,7 +8,7 @@ from testbed.radio.pluto import sysfs
 
 TIMEOUT = 2.0  # s that libiio waits for a block to be sent or received
 
-FAILED = {errno.ENODEV, errno.EIO}  # what USB gives for an unplugged radio, and a failed transfer
+FAILED = {errno.ENODEV, errno.EIO}  # the errors of an unplugged USB radio and of a failed transfer
 _LOST = {
     errno.EPIPE,
     errno.ECONNRESET,
@@ -26,7 +26,11 @@ _POWER = (
 
 
 def is_refusal(error: OSError) -> bool:
-    """Whether the radio refused a request. After other errors, replies may be one command late."""
+    """Whether `error` means only that the radio refused a request.
+
+    After any other error the connection cannot be trusted, because its replies may be one command
+    late.
+    """
     return error.errno not in {*_LOST, *FAILED, errno.ETIMEDOUT, errno.EAGAIN}
 
 
@@ -36,7 +40,8 @@ def explain(
     """Turn a libiio `error` into a RadioError with its likely cause and remedy. The error came
     after `waited` seconds of trying to do `doing`."""
     code = error.errno if isinstance(error, OSError) else None
-    # Over the network libiio reports a time-out as a broken pipe; only the wait tells them apart.
+    # A lost connection after a long wait is reported as a time-out, because over the network libiio
+    # reports a time-out as a broken pipe.
     if code == errno.ETIMEDOUT or (code in _LOST and waited > 0.9 * TIMEOUT):
         why = f"the radio timed out. {_REPLUG}"
         if uri.startswith("ip:"):
@@ -60,7 +65,8 @@ def explain(
     elif code == errno.ENODEV and doing != "connect":
         why = f"the radio was unplugged, or has restarted for lack of power. {_POWER}"
     elif code in _ABSENT and (device := sysfs.find(uri)):
-        why = device.obstacle()  # libiio reports a device that it may not open as absent
+        # The device is plugged in, but libiio reports one that it may not open as absent.
+        why = device.obstacle()
     elif code in _ABSENT:
         why = (
             "there is no such device. A usb: address changes on every replug: "

@@ -16,42 +16,52 @@ from testbed.radio.pluto.failures import is_refusal
 STATUS = 0x80000088
 UNDERFLOW = 0x1  # the underflow bit of the DAC core's status register
 OVERFLOW = 0x4  # the overflow bit of the ADC core's status register
-READDRESS = 32  # reads after which the register's address is written again
-_AFTER_LATE = 2  # blocks for which the flag is not polled after a block came late
+READDRESS = 32  # reads of the status register, after which its address is selected again
+_AFTER_LATE = 2  # blocks after a late one, during which the status register is not polled
 _TIMED_READS = 8
 # A radio that takes over this many seconds to read an attribute is taken to be as slow as USB.
 _SLOW_ATTRIBUTE = 0.25e-3
 
 
 class _Next(Enum):
-    """The next exchange with the status register."""
+    """The next access to make to the FPGA's status register, in the sequence that reads, confirms
+    and clears a flag.
+    """
 
-    ADDRESS = auto()  # Select the register; the radio remembers the address.
+    ADDRESS = auto()  # Select the status register. The radio keeps the address for later reads.
     READ = auto()
-    # Select the register again to confirm a set bit, as another program may have selected a
-    # different register.
+    # READDRESS selects the status register again before a set bit is confirmed, because another
+    # program may have selected a different register.
     READDRESS = auto()
     CONFIRM = auto()
     CLEAR = auto()
-    VERIFY = auto()  # Check that the bit has cleared, as a stuck bit means nothing.
+    VERIFY = auto()  # Check that the bit has cleared, because a bit that is stuck shows nothing.
 
 
 class Flag:
-    """One status bit. The bit is only a hint, so it reads as clear on a radio that lacks it."""
+    """The underflow or overflow bit of the FPGA's status register.
+
+    A run can do without it, so it reads as clear on a radio that lacks the register.
+    """
 
     def __init__(self, connection: Connection, device: Any, bit: int, name: str) -> None:
         self._connection, self._bit, self._name = connection, bit, name
         self._register = device.debug_attrs.get("direct_reg_access")
         self._next, self._reads, self._refused = _Next.CLEAR, 0, False
-        self.take()  # A first read warns at the start if the register is missing.
+        # The flag is read once now, so that the warning of a missing register comes at the start.
+        self.take()
 
     @property
     def pressing(self) -> bool:
-        """Whether a set bit is being confirmed or cleared."""
+        """Whether the status bit was seen set and is still being confirmed or cleared, so that the
+        next register access should not wait.
+        """
         return self._next in (_Next.READDRESS, _Next.CONFIRM, _Next.CLEAR) and not self._refused
 
     def forget(self) -> None:
-        """Clear the bit next, and report nothing until it has read clear."""
+        """Make the next register access clear the status bit, and report nothing until the bit has
+        been read as clear.
+        """
         self._next = _Next.CLEAR
 
     def take(self) -> bool:
@@ -77,7 +87,7 @@ class Flag:
             except (OSError, ValueError) as error:
                 if isinstance(error, OSError) and not is_refusal(error):
                     raise
-            self._refused = True  # the next poll asks again
+            self._refused = True  # The register is still tried again at the next poll.
             self._connection.warn(
                 f"the {self._name} flag cannot be read; slips show only in the pilots"
             )
@@ -101,7 +111,10 @@ class Flag:
 
 
 class FlagWatcher:
-    """Polls a flag on a thread beside a stream, paced by the blocks and not the wall clock."""
+    """Polls a stream's underflow or overflow flag from a thread.
+
+    The polls are spaced by counting blocks, and not by the wall clock.
+    """
 
     def __init__(self, flag: Flag, block_duration: float) -> None:
         self._flag, self._every = flag, poll_blocks(block_duration)
@@ -111,11 +124,15 @@ class FlagWatcher:
         self._thread.submit(lambda: None).result()
         self._exchange: Future[bool] | None = None
         self._was_set = False
-        self._wait = self._since = 0  # blocks until the next register access, and since the last
+        # `_wait` is the number of blocks until the next register access, and `_since` the number
+        # since the last.
+        self._wait = self._since = 0
         self._last_block, self._usual_gap = 0.0, block_duration
 
     def begin(self, blocks: int) -> None:
-        """Start on a new stream: wait `blocks` blocks, then clear the flag that idle time set."""
+        """Start watching a new stream: wait for `blocks` blocks, and then clear the flag, which the
+        idle time before the stream has set.
+        """
         self.rest()
         self._flag.forget()
         self._was_set, self._wait, self._since = False, blocks, 0
@@ -136,7 +153,8 @@ class FlagWatcher:
             self._wait = 1 if self._flag.pressing else self._every
         self._wait, self._since = self._wait - 1, self._since + 1
         if late and self._since <= self._every + _AFTER_LATE:
-            # After a late block the queue is low, so USB is left to the stream for a while.
+            # Polling pauses after a late block, because the radio's queue is then low and the
+            # stream needs all of USB's time.
             self._wait = max(self._wait, _AFTER_LATE)
         if self._wait <= 0:
             self._exchange, self._since = self._thread.submit(self._flag.exchange), 0
@@ -154,7 +172,10 @@ class FlagWatcher:
 
 
 def attribute_time(connection: Connection) -> float:
-    """Seconds for a read of an attribute: the least of a few, as the host can stall."""
+    """Measure the seconds that reading one of the radio's attributes takes.
+
+    The shortest of several reads counts, because the host can stall.
+    """
     with connection.talking("read an attribute"):
         attribute = connection.phy.find_channel("altvoltage0", True).attrs["frequency"]
         times = []
@@ -166,10 +187,12 @@ def attribute_time(connection: Connection) -> float:
 
 
 def is_slow(connection: Connection) -> bool:
-    """Whether the radio's transfers take as long as USB's, so that overlapping them pays.
+    """Whether the radio's transfers take as long as USB's, so that it pays to overlap them with the
+    caller's work.
 
-    An emulator that answers at once may wait for its client, and an overlapped transfer would then
-    advance its air before the client's work is done.
+    Transfers to an emulator that answers at once must not overlap. Such an emulator may wait for
+    its client, and an early transfer would advance its simulated time before the client's work is
+    done.
     """
     on_usb = connection.address.uri.startswith("usb:")
     return on_usb or attribute_time(connection) > _SLOW_ATTRIBUTE

@@ -19,13 +19,16 @@ _importing = threading.Lock()
 
 
 def load_iio() -> Any:
-    """The `iio` module, or RadioError saying what to install."""
+    """Import libiio's Python module `iio`.
+
+    Raises RadioError, saying what to install, if it is missing or of the wrong version.
+    """
     try:
         with _finding_version_0():
             import iio
     except ImportError:
         raise RadioError(f"libiio's Python bindings are missing: {BINDINGS}") from None
-    except (OSError, AttributeError, TypeError) as error:  # TypeError: no library, on Windows
+    except (OSError, AttributeError, TypeError) as error:  # On Windows, no library gives TypeError.
         if _has_version_0():
             raise RadioError(
                 f"libiio's Python bindings do not match libiio 0.x ({error}): {BINDINGS}"
@@ -55,7 +58,10 @@ def _has_version_0() -> bool:
 
 @contextlib.contextmanager
 def _finding_version_0() -> Iterator[None]:
-    """Make the bindings load libiio 0.x. `find_library` names 1.x where both are installed."""
+    """A context in which importing `iio` loads libiio 0.x.
+
+    Without it, ctypes would find 1.x where both are installed.
+    """
     with _importing:
         find = ctypes.util.find_library
         if "iio" not in sys.modules and _has_version_0():
@@ -67,7 +73,10 @@ def _finding_version_0() -> Iterator[None]:
 
 
 def load_adi() -> Any:
-    """The `adi` module of pyadi-iio, or RadioError saying what to install."""
+    """Import pyadi-iio's module `adi`.
+
+    Raises RadioError, saying what to install, if it is missing.
+    """
     load_iio()
     try:
         import adi
@@ -78,7 +87,10 @@ def load_adi() -> Any:
 
 @functools.cache
 def _c_stderr() -> tuple[ctypes.c_void_p, int | None]:
-    """Give C's `stderr` variable and a stream to /dev/null. Only glibc lets `stderr` be set."""
+    """Give the C library's `stderr` variable, and a C stream to /dev/null that can be put in it.
+
+    Without glibc, which alone allows that, both are dummies.
+    """
     if os.name == "posix" and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
         libc.fopen.restype = ctypes.c_void_p
         if nowhere := libc.fopen(os.devnull.encode(), b"we"):
@@ -87,7 +99,8 @@ def _c_stderr() -> tuple[ctypes.c_void_p, int | None]:
 
 
 class _MutedStderr:
-    """Discards what C code prints to `stderr` while any thread is inside.
+    """A context that discards what C code, such as libiio, prints to `stderr`. It acts for as long
+    as any thread is inside it.
 
     File descriptor 2 is left alone, so Python's own output and child processes lose nothing.
     """

@@ -12,7 +12,8 @@ from testbed.radio.pluto.attributes import Attribute
 from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.library import load_iio
 
-# The other debug attributes are left out, because reading a register can change the chip's state.
+# Only these debug attributes are listed, because reading the others may read a register, which can
+# change the chip's state.
 _DEBUG_ATTRIBUTES = ("loopback", "bist_prbs", "bist_tone")
 
 

@@ -66,7 +66,8 @@ def _mute(connection: Connection) -> None:
     if "hardwaregain" in (second := channel(connection.phy, "voltage1", True)):
         gain = Attribute(connection, second, "hardwaregain", "the second TX gain", "dB")
         steps.append((gain, LEAST_TX_GAIN, TX_GAIN_STEP))
-    # Closing a buffer switches the DAC back to the tones, enabled or not: only scale 0 is silent.
+    # Every DDS tone gets a scale of 0, because closing a buffer switches the DAC back to the tones,
+    # even those that are disabled.
     for tone in connection.dac.channels:
         if tone.id.startswith("altvoltage"):
             what = f"the scale of DDS tone {tone.id.removeprefix('altvoltage')}"
@@ -75,7 +76,8 @@ def _mute(connection: Connection) -> None:
     for attribute, value, within in steps:
         try:
             attribute.require(value, within)
-        # One refused setting must not keep the others from being turned off.
+        # A refusal is raised only after all settings have been tried, so that one refused setting
+        # does not leave the others on.
         except (RadioError, OSError) as error:
             if isinstance(error, OSError) and not connection.refused(error):
                 raise
@@ -85,7 +87,11 @@ def _mute(connection: Connection) -> None:
 
 
 def release(connection: Connection, mute: bool) -> None:
-    """Power down if `mute`, restore the buffer counts, and close. Takes CLOSE_LIMIT at most."""
+    """Close a Pluto's connection within CLOSE_LIMIT seconds.
+
+    First the transmitter is powered down if `mute`, and the radio's usual buffer counts are
+    restored.
+    """
     muted, restored = threading.Event(), threading.Event()
 
     def tidy(through: Connection) -> None:
@@ -98,7 +104,8 @@ def release(connection: Connection, mute: bool) -> None:
             restored.set()
 
     def work(deadline: float) -> None:
-        # A read that another thread has under way is cancelled, and not waited for.
+        # If another thread is reading from a receiver, the tidying up is left to a fresh
+        # connection, so that the read is cancelled and not waited for.
         if mute or not connection.in_use():
             tidy(connection)
         connection.close()
@@ -107,12 +114,13 @@ def release(connection: Connection, mute: bool) -> None:
                 contextlib.suppress(TestbedError),
                 contextlib.closing(Connection(connection.address)) as fresh,
             ):
-                # The second attempt is skipped after the deadline, when the radio may be in use
-                # again, and if the serial differs, since a usb: address can pass to another radio.
+                # The fresh connection powers the radio down only before the deadline, after which
+                # another program may be using the radio. The serial must also match, because a usb:
+                # address can pass to another radio.
                 if time.monotonic() < deadline and fresh.info.serial == connection.info.serial:
                     tidy(fresh)
 
-    # A radio that hangs is waited for long only if its transmitter may still be on.
+    # Closing a failed radio gets the full time limit only if its transmitter may still be on.
     _bounded(work, CLOSE_LIMIT if mute or not connection.broken else _BRIEF_LIMIT)
     if mute and not muted.is_set():
         connection.warn(
@@ -122,7 +130,10 @@ def release(connection: Connection, mute: bool) -> None:
 
 
 def _bounded(work: Callable[[float], None], limit: float) -> None:
-    """Run `work(deadline)` in a thread, for `limit` s at most: libiio can take 5 s to connect."""
+    """Run `work(deadline)` in a thread, and wait for it for `limit` seconds at most.
+
+    The limit is needed because libiio can take 5 s to connect.
+    """
     deadline = time.monotonic() + limit
     done = threading.Event()
 
@@ -134,11 +145,11 @@ def _bounded(work: Callable[[float], None], limit: float) -> None:
 
     try:
         threading.Thread(target=run, name="pluto-close", daemon=True).start()
-    except RuntimeError:  # Python 3.12 starts no threads at exit
+    except RuntimeError:  # Python 3.12 starts no threads at exit, so the work is done here.
         run()
     try:
         done.wait(limit)
-    except BaseException:  # a second Ctrl-C must not leave the carrier on
+    except BaseException:  # The wait goes on after a second Ctrl-C, or the carrier could stay on.
         done.wait(max(0.0, deadline - time.monotonic()))
         raise
 

@@ -13,9 +13,11 @@ from testbed.radio.pluto.connection import Connection
 
 
 class PlutoRadio:
-    """An open Pluto that starts with its transmitter off. `info` identifies the radio.
+    """The base class of an open Pluto, which starts with its transmitter off. `info` identifies the
+    radio.
 
-    With only one `side`, it leaves alone the stream that another program has on the other side.
+    If `side` names only the receiver or only the transmitter, another program's stream in the other
+    direction is left alone.
     """
 
     def __init__(
@@ -47,7 +49,8 @@ class PlutoRadio:
         self._release = weakref.finalize(self, _release, connection, transmits, held)
         try:
             if Side.TRANSMITTER in side:
-                power.power_down(connection)  # a Pluto boots with its carrier on
+                # This is needed because a Pluto boots with its carrier on.
+                power.power_down(connection)
             buffers.set_counts(connection, air, transmits)
             with nullcontext() if side is Side.BOTH else reservation.setting_up(address):
                 set_up(connection)

@@ -17,15 +17,16 @@ from testbed.radio.pluto.radio import PlutoRadio
 
 MOST_EMPTY_READS = 8
 _LAST_READ = 0.1  # s that closing waits for a read that is under way
-_BACKLOG = 0.08  # s of extra wait in `usb_times`, so that all the timed blocks are queued
+_BACKLOG = 0.08  # extra s that `usb_times` waits, so that the blocks it times are already queued
 
 
 class PlutoRx(PlutoRadio):
-    """A Pluto as an RxRadio. `label`, such as "fusion center", names it in messages.
+    """Receives blocks of samples from a Pluto. `label`, such as "fusion center", names the radio in
+    messages.
 
-    With `background`, a thread polls the flag, and `overflowed` never waits for the radio. With
-    `overlap`, on a radio that is slow to answer, a thread fetches each block while the caller works
-    on the one before. With `antennas=2`, `read` gives both receivers' samples, [2, block].
+    With `background`, a thread polls the overflow flag, and `overflowed` never waits for the radio.
+    With `overlap`, on a radio that is slow to answer, a thread fetches each block while the caller
+    works on the one before. With `antennas=2`, `read` gives both receivers' samples, [2, block].
     """
 
     def __init__(
@@ -46,7 +47,8 @@ class PlutoRx(PlutoRadio):
             configure.configure_rx(connection, air, float(gain_db), antennas)
             self._flag = Flag(connection, connection.adc, OVERFLOW, "overflow")
             if Side.TRANSMITTER in side:
-                power.power_down(connection)  # A calibration wakes the TX LO.
+                # The transmitter is powered down again, because a calibration wakes the TX LO.
+                power.power_down(connection)
             if overlap and is_slow(connection):
                 self._reader = ThreadPoolExecutor(1, "pluto-read")
 
@@ -58,15 +60,17 @@ class PlutoRx(PlutoRadio):
 
     def read(self) -> Complex:
         if self._reader:
-            # The next read is queued first, so that the thread starts it without waiting for the
-            # caller.
+            # The read of the next block is queued before this one is awaited, so that the reader
+            # thread starts it without waiting for the caller.
             coming = self._ahead or self._reader.submit(self._blocks.read)
             self._ahead = self._reader.submit(self._blocks.read)
             block, short = coming.result()
         else:
             block, short = self._blocks.read()
         self._short_read |= short
-        if not self._started:  # The idle time before the stream has set the overflow flag.
+        # The overflow flag is cleared at the first block, because the idle time before the stream
+        # has set it.
+        if not self._started:
             self._started = True
             if self._watcher:
                 self._watcher.begin(0)
@@ -82,12 +86,18 @@ class PlutoRx(PlutoRadio):
         return (self._started and (self._watcher or self._flag).take()) or short_read
 
     def close(self) -> None:
-        if self._ahead:  # Cancelling a read that is under way would break the connection.
+        # A read that is under way gets a moment to end, because cancelling it would break the
+        # connection.
+        if self._ahead:
             wait([self._ahead], _LAST_READ)
         super().close()
 
     def usb_times(self) -> tuple[float, float]:
-        """Measure the seconds for an attribute and for a block, reading blocks already queued."""
+        """Measure the seconds that reading an attribute takes, and those that transferring a block
+        takes.
+
+        The blocks are timed once they are queued in the radio, so that no wait for samples counts.
+        """
         count, times = max(1, min(8, self._buffers - 1)), []
         self._blocks.start()
         time.sleep(count * self._duration + _BACKLOG)
@@ -107,7 +117,8 @@ class Blocks:
 
     def __init__(self, connection: Connection, size: int, antennas: int = 1) -> None:
         self._connection, self._size, self._antennas = connection, size, antennas
-        self._spare = samples_of(np.empty(0, np.int16), antennas)  # samples beyond the last block
+        # `_spare` holds the samples that were read beyond the end of the last block.
+        self._spare = samples_of(np.empty(0, np.int16), antennas)
         # `_is_int16` says whether the buffer's samples are plain int16, which need no conversion.
         self._is_int16 = False
 
@@ -122,7 +133,10 @@ class Blocks:
             self._is_int16 = layout == (16, 0, False, True, 4 * self._antennas)
 
     def read(self) -> tuple[Complex, bool]:
-        """The next block, and whether a read was short, which may have left a gap."""
+        """Read the next block.
+
+        Also gives whether any transfer was short, which may have left a gap in the samples.
+        """
         connection, samples, short, empty_reads = self._connection, self._spare, False, 0
         if connection.rx_buffer is None:
             self.start()
@@ -138,7 +152,10 @@ class Blocks:
         return np.ascontiguousarray(samples[..., : self._size]), short
 
     def _refill(self) -> Complex:
-        """Read as pyadi's `rx` does, but skip its slow conversion where none is needed."""
+        """Read one buffer of samples from the radio.
+
+        Plain int16 samples bypass pyadi's `rx`, whose conversion is slow.
+        """
         if not self._is_int16:
             return np.asarray(self._connection.sdr.rx(), np.complex64)
         buffer = self._connection.rx_buffer

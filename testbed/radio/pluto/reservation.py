@@ -22,24 +22,26 @@ from testbed.radio.pluto.address import Address, resolve
 from testbed.radio.pluto.connection import Connection
 
 PATIENCE = 1.0  # s to wait for a radio's lock, since its holder may be just ending
-_SETTING_UP = 20.0  # s to wait while the program on the radio's other side sets it up
+_SETTING_UP = 20.0  # s to wait while another program that shares the radio is setting it up
 
 _in_use: dict[str, socket.socket] = {}  # the "in use" locks that this process holds, by key
-_users: Counter[str] = Counter()  # opens of each key, as a process may open a radio twice
+_users: Counter[str] = Counter()  # how often this process has opened the radio with each key
 _guard = threading.RLock()
 
 
 @contextmanager
 def reserved(uris: Mapping[str, str], visit: bool = True, side: Side = Side.BOTH) -> Iterator[None]:
-    """Hold the radios {label: uri} for this process and its children. No setting is changed.
+    """A context that reserves the radios {label: uri} for this process and its children. No setting
+    is changed.
 
     Raises RadioBusyError if one is in use. Without `visit` the radios need not be there yet, and
-    only their addresses are held.
+    only their addresses are reserved.
     """
     addresses = [resolve(uri, label, side) for label, uri in uris.items()]
     places = {address.place: address for address in addresses}
     with ExitStack() as held:
-        # With a fixed order, one of two competing runs gets all the radios.
+        # The radios are locked in sorted order, so that one of two competing runs gets them all,
+        # and they cannot block each other.
         for place in sorted(places):
             for key in _sides(place, side):
                 held.enter_context(_reserve(key, places[place].name))
@@ -53,7 +55,10 @@ def reserved(uris: Mapping[str, str], visit: bool = True, side: Side = Side.BOTH
 
 @contextmanager
 def using(key: str, address: Address) -> Iterator[None]:
-    """Mark a radio as open. Raises RadioBusyError unless it is free or this run reserved it."""
+    """A context that marks a radio as open in this process.
+
+    Raises RadioBusyError unless the radio is free, or was reserved by this run.
+    """
     with ExitStack() as held:
         for each in _sides(key, address.side):
             held.enter_context(_use(each, address.name))
@@ -62,7 +67,9 @@ def using(key: str, address: Address) -> Iterator[None]:
 
 @contextmanager
 def setting_up(address: Address) -> Iterator[None]:
-    """Keep the program on the radio's other side from setting the radio up at the same time."""
+    """A context that keeps two programs that share a radio, one receiving and one transmitting,
+    from setting it up at the same time.
+    """
     deadline, name = time.monotonic() + _SETTING_UP, f"setting up {address.place}"
     while not (lock := locks.take(name)):
         if time.monotonic() > deadline:
@@ -108,7 +115,11 @@ def user(*keys: str, side: Side = Side.BOTH) -> int | None:
 
 
 def keys_of(uri: str) -> set[str]:
-    """Give a radio's keys, its place and its serial, as far as they can be found out now."""
+    """Give the keys under which a radio is locked, which are its USB or network address and its
+    serial.
+
+    A key that cannot be found out now is left out.
+    """
     keys = set()
     with suppress(TestbedError):
         keys.add((address := resolve(uri)).place)
@@ -118,16 +129,19 @@ def keys_of(uri: str) -> set[str]:
 
 
 def serial_key(connection: Connection) -> str:
-    """Give a radio's key by serial, or "" if it has no serial.
+    """Give the lock key that is made from a radio's serial, or "" if it has no serial.
 
-    The key includes a loopback port, as emulators made from one radio share its serial.
+    The key includes any loopback port, because emulators made from one radio share its serial.
     """
     serial = connection.info.serial.strip().lower()
     return serial and f"serial:{serial} {connection.address.loopback_port or ''}"
 
 
 def connect(address: Address) -> Connection:
-    """Connect to a radio. If USB is taken, the error names the process that holds it."""
+    """Connect to a radio.
+
+    If another testbed process has claimed it on USB, the RadioBusyError names that process.
+    """
     try:
         return Connection(address)
     except RadioBusyError:

@@ -48,7 +48,7 @@ def plutos() -> list[UsbDevice]:
     """List the Plutos that sysfs shows. The list is empty on a system without sysfs."""
     found = []
     for folder in sorted(DEVICES.glob("*")):
-        with suppress(ValueError):  # The device was unplugged just now.
+        with suppress(ValueError):  # A device that was unplugged just now has no numbers to read.
             if f"{_read(folder / 'idVendor')}:{_read(folder / 'idProduct')}" == USB_ID:
                 bus, address = int(_read(folder / "busnum")), int(_read(folder / "devnum"))
                 found.append(UsbDevice(bus, address, _read(folder / "serial")))

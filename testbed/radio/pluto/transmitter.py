@@ -18,14 +18,14 @@ from testbed.radio.pluto.flags import UNDERFLOW, Flag, FlagWatcher, attribute_ti
 from testbed.radio.pluto.radio import PlutoRadio
 
 DAC_LEVELS = 2048  # the DAC's levels on each side of zero
-DAC_STEP = 16  # the DAC takes the top 12 of 16 bits
+DAC_STEP = 16  # the DAC's step in int16 units, since it takes the top 12 of 16 bits
 UNDER_WAY = 2  # blocks written before the stream is surely playing
 _WINDOW = 32  # blocks between decisions on whether to send them from a thread
-# Blocks are sent from a thread once making and sending one takes the first share of a block's time,
-# and directly again below the second share.
+# Blocks are sent from a thread once making and sending one takes over the share `_BEGIN` of a
+# block's duration, and directly again once that falls below `_END`.
 _BEGIN, _END = 0.8, 0.7
 _USUAL_WORK = 5e-4  # s assumed for making a block, until that has been measured
-_LAST_PUSH = 0.1  # s that closing waits for a push that is under way
+_LAST_PUSH = 0.1  # s that closing waits for a block that is still being sent
 
 
 def to_dac(block: Complex) -> Complex:
@@ -43,7 +43,10 @@ def to_dac(block: Complex) -> Complex:
 
 
 def _push(connection: Connection, samples: Complex, under_way: Callable[[], None]) -> None:
-    """Send a block as pyadi's `tx` does, and call `under_way` between the copy and the push."""
+    """Copy a block into the transmit buffer and send it, as pyadi's `tx` does.
+
+    `under_way` is called between the copying and the sending.
+    """
     with connection.talking("transmit"):
         buffer = connection.sdr._txbuf
         buffer.write(bytearray(samples.view(np.float32).astype("<i2")))
@@ -52,11 +55,12 @@ def _push(connection: Connection, samples: Complex, under_way: Callable[[], None
 
 
 class PlutoTx(PlutoRadio):
-    """A Pluto as a TxRadio. `label`, such as "node door", names it in messages.
+    """Sends blocks of samples through a Pluto. `label`, such as "node door", names the radio in
+    messages.
 
-    With `background`, a thread polls the flag. `underflowed` then never waits for the radio, and
-    tells of an underflow a few blocks after it. With `overlap`, on a radio that is slow to answer
-    and blocks that are short, `write` may return while a thread still sends its block.
+    With `background`, a thread polls the underflow flag. `underflowed` then never waits for the
+    radio, and tells of an underflow a few blocks after it. With `overlap`, on a radio that is slow
+    to answer and blocks that are short, `write` may return while a thread still sends its block.
     """
 
     def __init__(
@@ -74,7 +78,8 @@ class PlutoTx(PlutoRadio):
         def set_up(connection: Connection) -> None:
             self._gain = configure.configure_tx(connection, air, float(gain_db))
             self._flag = Flag(connection, connection.dac, UNDERFLOW, "underflow")
-            power.power_down(connection)  # a calibration wakes the LO
+            # The transmitter is powered down again, because the calibration has woken the TX LO.
+            power.power_down(connection)
             power.guard_against_signals(connection)
             if overlap and is_slow(connection):
                 push = functools.partial(_push, connection)
@@ -102,7 +107,8 @@ class PlutoTx(PlutoRadio):
         if self._watcher:
             self._watcher.block_passed()
         elif self._written == UNDER_WAY:
-            self._flag.forget()  # The idle time before the stream has set the flag.
+            # The underflow flag is cleared, because the idle time before the stream has set it.
+            self._flag.forget()
             self._flag.take()
 
     def underflowed(self) -> bool:
@@ -123,12 +129,17 @@ class PlutoTx(PlutoRadio):
         super().close()
 
     def usb_times(self) -> tuple[float, float]:
-        """Measure the seconds for an attribute and for a block, sending zeros with the LO off."""
+        """Measure the seconds that reading an attribute takes, and those that transferring a block
+        takes.
+
+        The blocks are zeros, sent with the LO off.
+        """
         self.power_down()
         zeros, times = np.zeros(self._block, np.complex64), []
         with self._connection.talking("transmit"):
-            self._connection.sdr.tx(zeros)  # The first block opens the buffer.
-            # These few blocks fit the queue, so none waits for a buffer.
+            self._connection.sdr.tx(zeros)  # The first block opens the buffer, and is not timed.
+            # Only as many blocks are timed as fit the radio's queue, so that none waits for a free
+            # buffer.
             for _ in range(max(1, self._buffers - 2)):
                 start = time.perf_counter()
                 self._connection.sdr.tx(zeros)
@@ -137,8 +148,8 @@ class PlutoTx(PlutoRadio):
         return attribute_time(self._connection), float(np.median(times))
 
 
-# A Push sends a block and waits for a free buffer. It calls its second argument just before libiio
-# takes over.
+# A Push is a function that sends a block to the radio, waiting for a free buffer if need be. It
+# calls its second argument just before libiio takes over.
 Push = Callable[[Complex, Callable[[], None]], None]
 
 
@@ -151,23 +162,28 @@ class Pusher:
         each."""
         self.overlaps = False
         self._push, self._duration = push, duration
-        self._unhindered = max(1, buffers - 2)  # pushes that need not wait for a free buffer
+        # `_unhindered` is how many of a stream's first blocks can be sent without waiting for a
+        # free buffer.
+        self._unhindered = max(1, buffers - 2)
         self._thread = ThreadPoolExecutor(1, "pluto-push")
         # The pushing thread is started now, because starting it during a stream would delay a
         # block.
         self._thread.submit(lambda: None).result()
         self._pending: Future[None] | None = None
-        self._transfers: list[float] = []  # the seconds that each of the first pushes took
+        self._transfers: list[float] = []  # the seconds that sending each of the first blocks took
         self._works: list[float] = []
         self._periods: list[float] = []
         self._returned = 0.0
 
     def __call__(self, samples: Complex) -> None:
-        """Send any block of a stream but the first. An error may be the previous block's."""
+        """Send one block of a stream, other than its first.
+
+        An error that is raised may come from sending the previous block.
+        """
         called = time.perf_counter()
         if self.overlaps:
-            # The caller waits until the push is under way. Otherwise the caller's work would hold
-            # the GIL and delay the push.
+            # The caller waits until the thread has begun to send the block. Otherwise the caller's
+            # work would hold the GIL and delay the sending.
             under_way = threading.Event()
             coming = self._thread.submit(self._push, samples, under_way.set)
             coming.add_done_callback(lambda _: under_way.set())
@@ -186,17 +202,18 @@ class Pusher:
             return
         self._works.append(called - last)
         self._periods.append(self._returned - last)
-        # The blocks' period is measured and not assumed, because an emulated radio may run slow.
+        # Whether to send from a thread is decided against the measured time between blocks, and not
+        # the nominal one, because an emulated radio may run slow.
         if len(self._periods) == _WINDOW:
             self._decide(median(self._works), median(self._periods))
 
     def end(self) -> None:
-        """Wait for the stream's last push."""
+        """Wait until the stream's last block has been sent, and prepare for a new stream."""
         self.overlaps, self._transfers = False, []
         self._finish()
 
     def linger(self) -> None:
-        """Give a push that is under way a moment to end. Never raises."""
+        """Wait briefly for a block that is still being sent. Never raises."""
         if self._pending:
             wait([self._pending], _LAST_PUSH)
 

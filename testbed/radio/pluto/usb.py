@@ -51,7 +51,7 @@ def scan_usb() -> dict[str, str]:
 
 
 def _scan(iio: Any) -> dict[str, str]:
-    # pylibiio has no public call that limits a scan to one backend.
+    # The scan uses pylibiio's private functions, because no public one limits a scan to USB.
     scan = iio._create_scan_context(b"usb", 0)
     try:
         entries = ctypes.POINTER(iio._ContextInfoPtr)()

@@ -17,14 +17,16 @@ def identify(uri: str, label: str = "") -> Info:
 def silence(uri: str, label: str = "", side: Side = Side.BOTH) -> int | None:
     """Zero the DDS tones, set the least TX gain and turn the TX LO off, whoever uses the radio.
 
-    Gives the process on this host that has the radio open and could turn it on again, if any.
-    Raises RadioBusyError if a process holds it over USB, where there is no second way in.
+    Gives the id of any process on this host that has the radio open and could turn it on again.
+    Raises RadioBusyError if a process holds the radio over USB, which allows no second connection.
     """
     address = resolve(uri, label, side)
     with contextlib.closing(reservation.connect(address)) as connection:
         power.power_down(connection)
         user = reservation.user(address.place, reservation.serial_key(connection), side=side)
-        if user is None:  # A killed program leaves its buffer counts behind.
+        # If no process has the radio open, its usual buffer counts are restored, because a killed
+        # program leaves its own behind.
+        if user is None:
             with contextlib.suppress(RadioError):
                 buffers.restore_counts(connection)
     return user
