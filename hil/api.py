@@ -30,12 +30,13 @@ def run(
     channels: Any = None,
     on_interrupt: OnInterrupt = "return",
 ) -> Run:
-    """Run an experiment, its file, or the built-in one, as `testbed run` does, and open the result.
+    """Run an experiment as `testbed run` does, and give the stored Run. `experiment` is an
+    Experiment, a file's path, or None for the built-in one.
 
     `overrides` are {"policy.total_power": 30} or ["policy.total_power=30"]. `policy` and
     `estimator` are each a name, a class, an object or a function. `source` [steps], `readings`
-    [steps, nodes] and `channels` [time, nodes] are each an array or a path, and `channels` may be
-    a Run. Ctrl-C ends the run early; it then returns with a warning, or with
+    [steps, nodes] and `channels` [time, nodes] are each an array or a path, and `channels` may be a
+    Run. Ctrl-C ends the run early; the call then returns with a warning, or with
     `on_interrupt="raise"` raises KeyboardInterrupt. A missed `expect` limit raises nothing: see
     `hil.missed`.
     """
@@ -75,7 +76,8 @@ def replay(
 ) -> Run:
     """Put a capture through the receiver and filter again, as `testbed replay` does.
 
-    Only a recording with no journal needs its `experiment`. The other arguments are `run`'s.
+    Only a recording with no journal needs its `experiment`. The other arguments are as for
+    `hil.run`.
     """
     from hil.runs.capture.replay import Replay
 

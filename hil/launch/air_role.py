@@ -1,4 +1,4 @@
-"""The simulated air's process. It also logs the truth and the injected faults."""
+"""The process that simulates the air. It also logs the true channels and the injected faults."""
 
 from contextlib import closing
 from pathlib import Path
@@ -42,7 +42,8 @@ class _AirLog:
     def __init__(self, experiment: Experiment, folder: Path, send: Send) -> None:
         self.failure: RunError | None = None  # a write error, for the main thread to raise
         self._names, self._send = [None, *experiment.names], send
-        # The air cannot tell apart the nodes of a shared radio, so such a run has no truth.
+        # No true channels are logged if nodes share a radio, because the simulated air cannot tell
+        # those nodes' signals apart.
         self._file = None if has_shared_radio(experiment) else TruthLog(experiment, folder)
 
     def truth(self, truth: Truth) -> None:

@@ -1,6 +1,6 @@
-"""One agent in this very process, for a bench of several hosts.
+"""Runs one agent in the command's own process, for `testbed fc` and `testbed node`.
 
-On a simulated backend the fusion center also brings up the air, on the ports after its own.
+On a simulated backend the fusion center also starts the simulated air, on the ports after its own.
 """
 
 import queue
@@ -25,8 +25,8 @@ from testbed.inputs.recorded import resolved_with_truth
 from testbed.link.access import host_and_port
 from testbed.usercode import plugins
 
-# The simulated air listens this many ports above the link. The port between them is the feed's by
-# default.
+# The simulated air's TCP port is this far above the port of the fusion center's link. The port
+# between them is the live feed's by default.
 _AIR_PORT = 2
 
 
@@ -77,8 +77,8 @@ def run_node(
     radios = Radios(backend_for(experiment, job.served).own_radios(radio.number))
     label, is_several = nodes_label(job.nodes), len(job.nodes) > 1
     try:
-        # A virtual radio exists only once the fusion center has started the simulated air, which
-        # may be later, so it is not contacted here.
+        # A virtual radio is reserved without being contacted, because it exists only once the
+        # fusion center has started the simulated air, which may be later.
         with radios:
             radios.reserve(visit=not job.served)
             if is_several:
@@ -110,7 +110,9 @@ def _with_its_steps(experiment: Experiment) -> Experiment:
     if experiment.steps:
         return experiment
     ends = []
-    with suppress(InputError):  # The table or the trace may exist only on the fusion center's host.
+    # The table or trace is skipped if it is not on this computer, since it may exist only on the
+    # fusion center's.
+    with suppress(InputError):
         ends.append(resolved_with_truth(experiment).steps)
     if experiment.simulator.channels.trace:
         from hil.channels.traces.trace import fit_to_trace
@@ -121,7 +123,8 @@ def _with_its_steps(experiment: Experiment) -> Experiment:
 
 def _job(backend: Backend, address: str | None) -> Job:
     experiment = backend.experiment
-    # Packing and unpacking in this process records the folder of the user's modules.
+    # The user's code is packed and unpacked within this process, because that records the folder of
+    # the user's modules.
     plugins.unpack(plugins.pack(experiment))
     address = address or experiment.fc.listen or DEFAULT_LISTEN
     port = host_and_port(address)[1] + _AIR_PORT

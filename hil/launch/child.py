@@ -1,4 +1,4 @@
-"""The main program of every child. It ends when it is dismissed, and when its parent has gone."""
+"""The main program of every child process. It ends when dismissed or when its parent has gone."""
 
 import gc
 import importlib
@@ -32,9 +32,9 @@ class Pipes:
 
     def __init__(self) -> None:
         self.stop = threading.Event()
-        self.has_failed = False  # The parent has said that the run failed.
+        self.has_failed = False  # whether the parent has said that the run failed
         self.jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
-        self.impairments: dict[int, Impair] = {}  # by the node's number
+        self.impairments: dict[int, Impair] = {}  # each node's simulated faults, by its number
         # Standard output is redirected to standard error, so that whatever a user's sensor or
         # policy prints stays out of the pipe to the parent.
         self._out: BinaryIO = os.fdopen(os.dup(1), "wb", buffering=0)
@@ -42,7 +42,9 @@ class Pipes:
         self._lock = threading.Lock()
 
     def listen(self) -> None:
-        """Read the parent's messages, and watch that the parent lives, in two threads."""
+        """Start two threads: one reads the parent's messages, and one checks that the parent is
+        alive.
+        """
         orders = os.fdopen(os.dup(0), "rb")
         threading.Thread(target=self._listen, args=(orders,), daemon=True).start()
         threading.Thread(target=self._watch, args=(fork_server.Parent(),), daemon=True).start()
@@ -53,7 +55,7 @@ class Pipes:
 
     def _listen(self, orders: BinaryIO) -> None:
         for line in orders:
-            if not line.endswith(b"\n"):  # The parent was killed in mid-line.
+            if not line.endswith(b"\n"):  # A cut-off line means that the parent was killed.
                 break
             message = jobs.decode(line)
             if isinstance(message, Job):
@@ -81,16 +83,18 @@ def _exit(status: int) -> NoReturn:
     """End this process at once, even if a sensor's thread is stuck, and terminate any processes
     that the user's code started."""
     if os.getpgrp() == os.getpid():
-        os.killpg(0, signal.SIGTERM)  # This process has a handler for SIGTERM, and survives it.
+        # This signals the whole process group. The calling process has a handler for SIGTERM, and
+        # survives.
+        os.killpg(0, signal.SIGTERM)
     os._exit(status)
 
 
 def main(role: str) -> NoReturn:
     """Run a child process: do the parent's jobs, and exit.
 
-    `role` names a module of ours with a function `run(job, send, interrupted)`, and perhaps
-    `prepare()` for what it can do before it has a job, and `prepare_series()` for what a fork
-    server can do once for all later children. If `run` has a parameter `impairment` or
+    `role` names one of the project's modules, which has a function `run(job, send, interrupted)`.
+    It may also have `prepare()` for work that needs no job, and `prepare_series()` for work that a
+    fork server does once for all later children. If `run` has a parameter `impairment` or
     `has_failed`, it is given a function that returns what the parent last said about the injected
     faults or the run's failure.
     """
@@ -112,7 +116,7 @@ def main(role: str) -> NoReturn:
 
 def _serve(role: str, pipes: Pipes) -> None:
     pipes.listen()
-    module = _prepared(role)  # The imports overlap with the parent's set-up.
+    module = _prepared(role)  # The imports are done while the parent still prepares the job.
     while job := pipes.jobs.get():
         _do(module, job, pipes)
         if not job.more or pipes.stop.is_set():
@@ -121,7 +125,7 @@ def _serve(role: str, pipes: Pipes) -> None:
 
 @cache
 def _prepared(role: str) -> ModuleType:
-    gc.disable()  # Imports leave little garbage, and collecting it takes a tenth of their time.
+    gc.disable()  # The collector is paused, as it would take a tenth of the imports' time.
     module = importlib.import_module(role)
     if hasattr(module, "prepare"):
         module.prepare()
@@ -139,7 +143,8 @@ def _prepare_series(role: str) -> None:
 def _do(module: ModuleType, job: Job, pipes: Pipes) -> None:
     sys.path += [path for path in job.search_path if path not in sys.path]
     if job.lockstep and hasattr(os, "SCHED_BATCH"):
-        # Nothing is ever late in lockstep, so let each process finish its turn undisturbed.
+        # In lockstep the process asks for batch scheduling, so that it is preempted less often.
+        # That is safe because the simulated air waits for every process.
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     offers = {

@@ -20,18 +20,22 @@ from hil.process.jobs import Dismiss, Failure, PipeMessage, Stopped
 from hil.process.progress import Interrupted, Notify, Status
 from testbed.errors import RunError, TestbedError, explained
 
-# The agents' matrices are tiny: threads would only fight over the cores.
+# The children's linear algebra is limited to one thread, because their matrices are tiny and more
+# threads would only compete for the cores.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 AIR, FC, NODE = (f"hil.launch.{name}_role" for name in ("air", "fc", "node"))
 
-_LONGEST_LINE = 1000  # bytes of a line that a child prints; a longer line is split
+_LONGEST_LINE = 1000  # A line that a child process prints is split after this many bytes.
 
-Inbox = queue.SimpleQueue[tuple[Any, PipeMessage | None]]  # (child, message); None marks its exit
+# An `Inbox` holds (child, message) pairs. A message of None means that the child has exited.
+Inbox = queue.SimpleQueue[tuple[Any, PipeMessage | None]]
 
 
 class Handle(Protocol):
-    """What a launcher needs of a node: a `Child`, or a stand-in for one on another host."""
+    """The interface through which the launcher controls a process of nodes: a local `Child`, or a
+    `RemoteNode` on another host.
+    """
 
     label: str
     failure: Failure | None
@@ -52,7 +56,9 @@ class Handle(Protocol):
 
 
 def child_environment() -> dict[str, str]:
-    """Give the environment of a Python process that is to import this very copy of the testbed."""
+    """Give the environment variables for a new Python process that must import the same copy of the
+    testbed as this one.
+    """
     home = str(Path(__file__).parents[2])
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), home]))
     return os.environ | ONE_THREAD | {"PYTHONPATH": path}
@@ -64,8 +70,8 @@ def _start(arguments: list[str], capture: bool) -> "subprocess.Popen[bytes] | fo
     environment |= {"PYTHONUNBUFFERED": "1"} if capture else {}
 
     def spawn(words: list[str], stdin: int | socket.socket) -> "subprocess.Popen[bytes]":
-        # The child gets a session of its own, so that Ctrl-C does not reach it. The parent then
-        # ends its children in the right order.
+        # The child gets a Unix session of its own, so that Ctrl-C reaches only the parent, which
+        # then ends its children in the right order.
         return subprocess.Popen(
             [sys.executable, "-P", "-m", "hil.launch.child", *words],
             stdin=stdin if isinstance(stdin, int) else stdin.fileno(),
@@ -91,7 +97,7 @@ class Child:
         on_status: Notify | None = None,
         on_line: Callable[[str], None] | None = None,
     ) -> None:
-        """Start a child process whose jobs the module `role` does. `label` names the child in
+        """Start a child process that runs the module named `role`. `label` names the child in
         messages and in `ps`.
 
         If given, `on_status` gets the child's statuses in the place of `inbox`, and `on_line` gets
@@ -103,9 +109,9 @@ class Child:
         )
         self.label = label
         self.failure: Failure | None = None
-        self.dismissed = False  # The child has been told to end.
-        self.keeps_evidence = False  # The child has stopped, but still saves evidence.
-        self._stopped = threading.Event()  # set once the child has ended or only saves evidence
+        self.dismissed = False  # whether the child has been told to end
+        self.keeps_evidence = False  # whether the child is saving a failed run's last samples
+        self._stopped = threading.Event()  # set when the child has ended, or has sent `Stopped`
         self._reader = threading.Thread(target=self._read, args=(inbox,), daemon=True)
         remedy = "See the limits in `ulimit -a`"
         with explained(RunError, f"cannot start {label}", remedy, (OSError, RuntimeError)):
@@ -141,7 +147,7 @@ class Child:
     def tell(self, message: PipeMessage) -> None:
         assert self._process.stdin
         line = jobs.encode(message)
-        with suppress(OSError, ValueError):  # The reading thread reports a child that has ended.
+        with suppress(OSError, ValueError):  # A child that has ended is reported elsewhere.
             self._process.stdin.write(line)
             self._process.stdin.flush()
 
@@ -174,12 +180,13 @@ class Child:
                 else:
                     inbox.put((self, message))
         self._process.wait()
-        # If the child crashed, the processes that the user's code started in it must end too.
+        # When a child has ended, its whole process group is terminated, in case the child crashed
+        # and left behind processes that the user's code had started.
         if self.pid:
             with suppress(OSError):
                 os.killpg(self.pid, signal.SIGTERM)
         if self._printer:
-            self._printer.join(0.2)  # A process that the child started may keep the pipe open.
+            self._printer.join(0.2)  # The wait is limited, since a grandchild may hold the pipe.
         self._stopped.set()
         inbox.put((self, None))
 
@@ -205,7 +212,7 @@ class Child:
                 on_line(line.decode(errors="replace").rstrip())
 
     def wait(self, seconds: float) -> None:
-        """Wait at most `seconds` for the child to end, or to say that it has `Stopped`."""
+        """Wait at most `seconds` for the child to end, or to report that its loop has stopped."""
         self._stopped.wait(seconds)
 
     def join(self, deadline: float) -> None:

@@ -1,4 +1,4 @@
-"""What the launching process adds to the directory of a run that fails."""
+"""Records in a run's directory why the run failed, and which radios it had."""
 
 from contextlib import suppress
 from itertools import count
@@ -36,9 +36,10 @@ def record_failure(folder: Path, error: TestbedError, radios: Radios) -> None:
 
 
 def try_to_reserve(radios: Radios) -> RadioError | None:
-    """Reserve the radios, or give the error of one that cannot be reached.
+    """Reserve the radios and give None, or give the error of a radio that cannot be reached.
 
-    A radio that is in use raises its error, since that is a refusal and leaves no directory.
+    The error of a radio that is in use is raised instead, because such a run is refused and gets no
+    directory.
     """
     try:
         radios.reserve()
@@ -56,11 +57,14 @@ def try_to_reserve(radios: Radios) -> RadioError | None:
 
 
 def set_aside_false_start(out: Path | None) -> Path | None:
-    """Rename `out` if it holds a run that a radio kept from starting, and give its new path.
+    """If `out` holds an earlier run that never started because a radio failed, rename that folder
+    and give its new path. Otherwise give None.
 
-    The same command then works once the radio is plugged in, and the evidence is still kept.
+    The user can then repeat the same command once the radio is plugged in, and the failed run's
+    files are still kept.
     """
-    with suppress(InputError, OSError, ValueError):  # `create_run` refuses what is still there.
+    # A folder that cannot be renamed is left as it is, and `create_run` refuses it later.
+    with suppress(InputError, OSError, ValueError):
         if out and not out.is_symlink() and (earlier := Run(out)).is_empty:
             failure = failure_among(earlier.events())
             if failure and failure.code == RADIO_FAILED and not earlier.header.replay_of:

@@ -1,4 +1,6 @@
-"""The fusion center's process. It runs the `Hub` of whichever `Session` its job names."""
+"""The fusion center's process. It runs the kind of `Session` that its job names, such as
+tracking.
+"""
 
 import math
 import time
@@ -46,21 +48,22 @@ prepare, prepare_series = start_numba, load_cached_kernels
 
 
 class Session(ExitStack, ABC, Generic[Result]):
-    """One use of the fusion center, such as tracking or a check. It makes the `Hub`, and handles
-    each frame's result.
+    """The base class for one use of the fusion center, such as tracking or a check. A subclass
+    makes the `Hub`, and handles each frame's result.
 
-    Whatever a subclass enters on this stack is closed when the radio has been closed.
+    A Session is an ExitStack, and whatever a subclass enters on it is closed after the radio has
+    been closed.
     """
 
-    real_paths = False  # If true, the nodes emulate no channel, whatever the experiment says.
+    real_paths = False  # True turns channel emulation off, whatever the experiment says.
 
     def __init__(self, job: Job, notify: Notify, interrupted: Interrupted) -> None:
         super().__init__()
         self.job, self.notify, self.interrupted = job, notify, interrupted
         self.experiment, self.folder = loads(job.experiment), Path(job.folder)
         self.backend = backend = backend_for(self.experiment, job.served)
-        # `capabilities` says what each local radio can do, by the radio's number. A node on another
-        # machine asks its own driver.
+        # `capabilities` says what each local radio can do, by the radio's number. Radios on other
+        # machines are left out, because their nodes ask their own drivers.
         here = (
             [0]
             if job.alone
@@ -75,12 +78,16 @@ class Session(ExitStack, ABC, Generic[Result]):
     def on_frame(self, result: Result | None) -> None: ...
 
     def agents_link(self, link: Link, socket: Socket) -> Link:
-        """Give the link that the fusion center's agent uses. A session may wrap `link`, to talk to
-        peers of its own."""
+        """Give the link over which the fusion center talks to the nodes.
+
+        A subclass may wrap `link`, to exchange messages of its own on the same socket.
+        """
         return link
 
     def is_done(self) -> bool:
-        """Whether the session wants to end now, although the fusion center could go on."""
+        """Whether the session has all that it needs, so that the fusion center's loop should
+        end.
+        """
         return False
 
     def finish(self) -> None:
@@ -105,7 +112,9 @@ class Session(ExitStack, ABC, Generic[Result]):
 
 
 class Tracking(Session[FrameResult]):
-    """Tracks the experiment's process, and logs every step beside the truth."""
+    """The Session of an ordinary run, which tracks theta and logs every step beside the true
+    value.
+    """
 
     def make_hub(self) -> FusionCenter:
         log = RunLog(self.experiment, self.folder, self.notify, self.job.feed)
@@ -128,9 +137,10 @@ class Tracking(Session[FrameResult]):
 def run(
     job: Job, send: Send, interrupted: Interrupted, has_failed: Callable[[], bool] = lambda: False
 ) -> None:
-    """Run the job's session. If the run fails, here or elsewhere, save what was last received.
+    """Run the fusion center for a job. If the run fails, in this process or another, save the last
+    second of samples and each node's state.
 
-    The same is saved if the run is interrupted while it still waits for its nodes to lock.
+    Both are also saved if the run is interrupted while it still waits for its nodes to lock.
     """
     session: Session[Any] = resolve_name(job.session)(job, send, interrupted)
     last_second, hub = LastSecond(session.experiment, session.capabilities[0]), None
@@ -152,7 +162,7 @@ def run(
 
 
 def _save_evidence(folder: Path, hub: Hub[Any], last_second: LastSecond) -> None:
-    if hub.receiver.frame < 0:  # With no samples, the nodes are not to blame for being unheard.
+    if hub.receiver.frame < 0:  # Nothing is saved if no frame was received.
         return
     with suppress(RunError):  # A full disk must not hide why the run failed.
         what_was_heard(hub.experiment.names, hub.roster, hub.receiver, hub.startup).save(folder)
@@ -160,7 +170,9 @@ def _save_evidence(folder: Path, hub: Hub[Any], last_second: LastSecond) -> None
 
 
 def _serve(session: Session[Result], hub: Hub[Result], last_second: LastSecond) -> None:
-    """Listen for the nodes, tell the launcher where, and run the agent's loop to its end."""
+    """Open the link for the nodes, tell the launcher its address, and run the fusion center's loop
+    to its end.
+    """
     experiment, job, notify = session.experiment, session.job, session.notify
     access.require_protection(job.address, experiment.security)
     keys = access.server_keys(experiment.security, experiment.names)
@@ -186,7 +198,11 @@ def _serve(session: Session[Result], hub: Hub[Result], last_second: LastSecond) 
 
 
 class _StatusReporter(Generic[Result]):
-    """Paces the start, and tells the launcher of the nodes that join and of the loop's timing."""
+    """The callbacks of the fusion center's loop.
+
+    They keep simulated air from running far ahead while the nodes start, and tell the launcher of
+    the nodes that join and of the loop's timing.
+    """
 
     def __init__(self, session: Session[Result], hub: Hub[Result]) -> None:
         self._session, self._hub = session, hub
@@ -223,9 +239,11 @@ class _StatusReporter(Generic[Result]):
         return is_over
 
     def _wait_for_launcher(self) -> None:
-        """Send no commands while the launcher is suspended, so that the nodes power down.
+        """Block the fusion center's loop while the launcher is suspended, so that the nodes get no
+        commands and power down.
 
-        A launcher outside its program's main thread, as that of a bench is, cannot catch Ctrl-Z.
+        This is needed because a launcher outside its program's main thread, such as a Bench's,
+        cannot catch Ctrl-Z.
         """
         session = self._session
         while is_suspended(session.job.launcher) and not session.interrupted():

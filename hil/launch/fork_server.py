@@ -1,8 +1,8 @@
-"""Starts children by forking processes that have done their imports, for a series of runs.
+"""Starts a series' child processes quickly, by forking processes that have done their imports.
 
 The imports take over a second, which is half of a run's overhead. Each run still gets new
-processes, so nothing of one run, or of a user's code, reaches the next. The standard library's
-fork server will not do: it imports the user's program again, and stays until that ends.
+processes, so nothing of one run, or of a user's code, reaches the next. The standard library's fork
+server is not used, because it imports the user's program again and stays until that program ends.
 """
 
 import itertools
@@ -20,12 +20,12 @@ from typing import NamedTuple
 from testbed import forks
 from testbed.radio import locks
 
-FLAG = "--fork"  # the first argument of a child that is to be a `ForkServer`
-PARENT = "AF_TESTBED_PARENT"  # the variable that gives a child its parent's process id
+FLAG = "--fork"  # the command-line argument that makes a child process a fork server
+PARENT = "AF_TESTBED_PARENT"  # the environment variable that holds the parent's process id
 LOOK_EVERY = 0.2  # s between checks of whether the parent process is alive
 _MOST_IDLE = 40
-# Python, the loader and the libraries read the environment variables with these prefixes at
-# start-up, so a forked child cannot change them.
+# A fork server is reused only if the environment variables with these prefixes are unchanged.
+# Python, the loader and the libraries read them at start-up, so a forked child cannot change them.
 _READ_AT_START = ("PYTHON", "LD_", "NUMBA_", "XDG_", "HOME", "LANG", "LC_", "TMP", "TZ")
 
 Spawn = Callable[[list[str], socket.socket], "subprocess.Popen[bytes]"]
@@ -41,14 +41,17 @@ class Parent:
 
     def is_alive(self) -> bool:
         try:
-            os.kill(self._named, 0)  # The parent may have ended before this process looked.
+            os.kill(self._named, 0)  # Signal 0 only tests whether the parent exists.
         except OSError:
             return False
         return os.getppid() == self._at_start
 
 
 class ForkServer(NamedTuple):
-    """A process from which one child at a time is forked. It ends with its parent."""
+    """A handle on a process that has done its imports, and forks one child at a time on request.
+
+    The process ends with its parent.
+    """
 
     kind: tuple[object, ...]
     process: "subprocess.Popen[bytes]"
@@ -64,11 +67,13 @@ class ForkServers:
     """A pool of idle fork servers, from which children are started without importing again."""
 
     def __init__(self) -> None:
-        self._idle: list[ForkServer] = []  # most recently used last
+        self._idle: list[ForkServer] = []  # the idle fork servers, most recently used last
         self._lock, self._is_open = threading.Lock(), True
 
     def fork(self, arguments: list[str], environment: dict[str, str], spawn: Spawn) -> "Forked":
-        """Fork a child from an idle server of its kind, or from a new one that `spawn` starts."""
+        """Fork a child from an idle server that has the same `arguments` and start-up environment,
+        or else from a new server that `spawn` starts.
+        """
         kind = (*arguments, {k: v for k, v in environment.items() if k.startswith(_READ_AT_START)})
         with self._lock:
             found = [x for x in self._idle if x.kind == kind and x.process.poll() is None][:1]
@@ -114,7 +119,9 @@ class Forked:
         try:
             socket.send_fds(server.line, [json.dumps(environment).encode()], [*files, 2])
         except OSError:
-            server.process.kill()  # `_follow` would wait for ever for the server's answer.
+            # A server that got no request is killed, or the thread that waits for its answer would
+            # wait for ever.
+            server.process.kill()
         for file in files:
             os.close(file)
         threading.Thread(target=self._follow, args=(put_back,), daemon=True).start()
@@ -132,7 +139,7 @@ class Forked:
         self._ended.wait()
 
     def kill(self) -> None:
-        if not self._pid:  # The server is still at its imports.
+        if not self._pid:  # With no child forked yet, the fork server itself is killed.
             self._server.process.kill()
         elif self.returncode is None:
             with suppress(ProcessLookupError):
@@ -168,7 +175,8 @@ def servers() -> ForkServers | None:
 def warm_starts() -> Iterator[None]:
     """Within this context, children are forked from processes that have done their imports, so
     every child after the first of its kind starts at once."""
-    if sys.platform != "linux":  # On other systems, the system libraries do not survive a fork.
+    # Only Linux forks, as elsewhere the system libraries do not survive it.
+    if sys.platform != "linux":
         yield
         return
     _open.append(own := ForkServers())
@@ -183,18 +191,21 @@ def fork_children(prepare: Callable[[], object], prepare_series: Callable[[], No
     """Run as a fork server, forking a child for each request. Only a child returns from this call,
     with the standard streams and environment that the request gave.
 
-    `prepare` is called before the first child. `prepare_series` is called before the second, when
-    the first has filled the caches and a series is known to follow.
+    `prepare` is called before the first child is forked. `prepare_series` is called before the
+    second, since by then the first child has filled the caches and more children are likely to
+    follow.
     """
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)  # The server must outlive its child.
-    locks.act_for(os.getppid())  # The children may open the radios that the launcher holds.
+        signal.signal(number, signal.SIG_IGN)  # The fork server must outlive its child.
+    # This lets the children open the radios that the launcher has reserved.
+    locks.act_for(os.getppid())
     parent, server = Parent(), str(os.getpid())
-    # A timer signal watches the parent, because a thread would not be safe beside `fork`. A child
-    # does not inherit the timer.
+    # The fork server checks on its parent from a timer signal, because a thread would make `fork`
+    # unsafe. A forked child does not inherit the timer.
     signal.signal(signal.SIGALRM, lambda *_: parent.is_alive() or os._exit(1))
     signal.setitimer(signal.ITIMER_REAL, LOOK_EVERY, LOOK_EVERY)
-    with suppress(Exception):  # The child will meet the same error, and can report it.
+    # An error is ignored here, since the child will meet it and report it.
+    with suppress(Exception):
         prepare()
     with socket.socket(fileno=os.dup(0)) as line, suppress(OSError):
         for forked in itertools.count():
@@ -202,7 +213,8 @@ def fork_children(prepare: Callable[[], object], prepare_series: Callable[[], No
             if not environment:
                 break
             if forked == 1:
-                with suppress(Exception):  # Each child then does the work for itself.
+                # If this preparation fails, each child does it for itself.
+                with suppress(Exception):
                     prepare_series()
             if not (pid := os.fork()):
                 _become_child(json.loads(environment) | {PARENT: server}, *files)
@@ -227,4 +239,5 @@ def _become_child(environment: dict[str, str], *files: int) -> None:
     os.environ.clear()
     os.environ.update(environment)
     if generator := sys.modules.get("numpy.random"):
-        generator.seed()  # Without a new seed, a user's sensors would draw the same in each run.
+        # NumPy is reseeded, or a user's code would draw the same numbers in each run.
+        generator.seed()

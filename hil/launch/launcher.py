@@ -39,10 +39,10 @@ from testbed.link.access import private_address
 from testbed.recording.format import Event, EventKind
 from testbed.usercode import plugins
 
-_REJOINING = 0.5  # s that new nodes get to open their radios before the fusion center goes on
+_REJOINING = 0.5  # s that nodes get to reopen their radios after Ctrl-Z and `fg`
 _HEAD_START = 0.5  # s that the fusion center gets to end before the nodes are ended
 _POWERING_DOWN = 2.0  # s that a node gets to power down before it is killed
-_MOMENT = 0.1  # s of pause that lets this process's other threads run
+_MOMENT = 0.1  # s of sleep that lets the launcher's other threads run
 
 
 class Launcher:
@@ -68,10 +68,11 @@ class Launcher:
         self._air: Child | None = None
         self._groups = node_groups(experiment)
         numbers = {name: number for number, name in enumerate(experiment.names, start=1)}
-        self._firsts = [numbers[names[0]] for names in self._groups]  # each group's first node
+        # `_firsts` holds the number of the first node in each process of nodes.
+        self._firsts = [numbers[names[0]] for names in self._groups]
         self._group_of = {numbers[x]: i for i, names in enumerate(self._groups) for x in names}
         self._nodes: list[Handle] = []  # a process for each group of nodes in `_groups`
-        self._begun = False  # the nodes have been given their jobs
+        self._begun = False  # whether the nodes have been given their jobs
         self._tracking = False
         self._wants_inventory = False
         self._given_up: Callable[[], object] = lambda: False
@@ -98,14 +99,15 @@ class Launcher:
     ) -> None:
         """Run the bench until the fusion center has finished, or the run is interrupted.
 
-        `session` names the fusion center's `Session`, as `module:Class`. The folder gets
-        radios.json if the run fails, and with `inventory` in any case. If `given_up` gives a true
-        value when the run is interrupted, the caller counts the run as failed.
+        `session` names the fusion center's `Session`, as `module:Class`. The run directory gets
+        radios.json if the run fails, and with `inventory` in any case. An interrupted run counts as
+        failed if `given_up()` gives a true value.
         """
         self._wants_inventory, self._given_up = inventory, given_up
         self._job = replace(self._job, capture=capture, session=session, feed=feed)
-        # A terminal, a display or the user's own code can hold the listener up for any time. So
-        # another thread looks after the processes, and this one only passes their statuses on.
+        # The processes are supervised from another thread, and this one only passes their statuses
+        # to the listener. A terminal, a display or the user's own code can block the listener for
+        # any time.
         outcome: Future[None] = Future()
         with tidying(), CtrlZ() as ctrl_z:
             supervisor = threading.Thread(target=self._work, args=(ctrl_z, outcome), daemon=True)
@@ -144,7 +146,8 @@ class Launcher:
             self._air = Child(AIR, "the air", self._inbox) if self._backend.serves_air else None
             for index in range(len(self._groups)):
                 self._nodes.append(self._new_node(index))
-            # A host's refusal must come before anything transmits.
+            # Every host must accept the run before any process gets its job, so that a refusal
+            # comes before anything transmits.
             for node in [] if self._job.returning else self._nodes:
                 node.wait_until_ready(self._should_end)
             (self._air or fc).tell(self._job)
@@ -159,8 +162,11 @@ class Launcher:
         return bool(fc.failure) or (fc.crashed and not self._should_end())
 
     def _new_node(self, index: int) -> Handle:
-        """Start the process for the group of nodes `index`, here or on its host. It then waits for
-        its job."""
+        """Start the process for the group of nodes number `index`, on this computer or on its host,
+        and give its handle.
+
+        The process waits until it is given a job.
+        """
         if (first := self._firsts[index]) in self._backend.hosts():
             experiment, run = self._backend.experiment, self._job.run
             return RemoteNode(
@@ -206,7 +212,7 @@ class Launcher:
 
     def _suspend(self, fc: Child, ctrl_z: CtrlZ) -> None:
         """Handle Ctrl-Z: turn the transmitters off, and pause the run until `fg`."""
-        if not self._backend.radios():  # Nothing transmits, so all processes can stand still.
+        if not self._backend.radios():  # With no radios to turn off, all processes are just paused.
             children = [self._air, fc, *self._nodes]
             with stopped([x.pid for x in children if x and x.running and x.pid]):
                 ctrl_z.suspend()
@@ -224,7 +230,7 @@ class Launcher:
             self._report(Event.warning("suspended", text))
             time.sleep(_MOMENT)
             ctrl_z.suspend()
-            time.sleep(_MOMENT)  # A `testbed off` that came meanwhile is heard only now.
+            time.sleep(_MOMENT)  # This lets a `testbed off` from during the pause arrive.
             if active and not self._should_end():
                 for index in active:
                     job = replace(self._job, nodes=self._groups[index], returning=True)
@@ -264,8 +270,9 @@ class Launcher:
             self._nodes[index].tell(replace(self._job, nodes=self._groups[index], returning=True))
 
     def _end(self, fc: Child, failed: bool) -> None:
-        # The fusion center is ended first, or it would log the nodes' leaving as faults. With real
-        # transmitters it gets only a short time, since a user's policy may be holding it up.
+        # The fusion center is ended before the nodes, or it would log their leaving as faults. With
+        # radios it is given only a short time, since a user's policy may be holding it up while the
+        # nodes still transmit.
         fc.dismiss(failed)
         if self._backend.radios():
             fc.wait(_HEAD_START)
@@ -275,7 +282,8 @@ class Launcher:
         end_all([*self._nodes, fc])
         if fc.crashed:
             self._silence(0)
-        has_radios = self._air is None or self._air.running  # Virtual radios end with their air.
+        # Virtual radios exist only while the simulated air's process runs.
+        has_radios = self._air is None or self._air.running
         drivers = self._backend.radios() if has_radios else []
         left_on = self._radios.turn_off(drivers)
         if self._wants_inventory or failed or fc.keeps_evidence or self._has_failed(fc):

@@ -1,9 +1,9 @@
-"""Which nodes have one process, and how several simulated radios take turns in one.
+"""Divides the nodes among processes, and lets several simulated radios take turns in one process.
 
-The nodes of one radio always have one process. In lockstep several radios have one too, each
-running while the others wait for the air. Nothing is ever late there, so this changes no number. It
-saves the switches between processes, which cost a node three times its own work, and all but one
-node's memory and imports.
+The nodes of one radio are always in one process. In lockstep several radios share a process too,
+each running while the others wait for the simulated air. Nothing is ever late in lockstep, so the
+sharing changes no result. It saves the switches between processes, which cost a node three times
+its own work, and it saves memory and imports.
 """
 
 import os
@@ -16,7 +16,7 @@ from typing import Any
 from testbed.experiment import Experiment
 from testbed.experiment.sharing import transmitters
 
-_MOST_NODES = 64  # nodes in one process, so that `select` can watch all its files
+_MOST_NODES = 64  # the most nodes in a process, so that `select` can watch all their sockets
 
 
 def cores() -> int:
@@ -42,7 +42,7 @@ class Turns:
         import greenlet
 
         self._greenlet, self._main = greenlet, greenlet.getcurrent()
-        self._waiting: dict[int, Any] = {}  # greenlets by the file that they wait on
+        self._waiting: dict[int, Any] = {}  # the waiting agents, by their sockets' descriptors
 
     def wait(self, connection: socket.socket) -> None:
         """Let the other agents work until the calling agent's connection has something to read."""

@@ -1,4 +1,4 @@
-"""A process of nodes. It plays all the nodes of one radio, or on `loopback` of several radios."""
+"""A process of nodes. It runs all the nodes of one radio, or on `loopback` of several radios."""
 
 import gc
 import logging
@@ -74,7 +74,8 @@ def run(
                 socket.on_refusal = partial(_warn, notify, names[node])
                 own_sockets[node + 1] = socket
             all_sockets |= {number - 1: socket for number, socket in own_sockets.items()}
-            # The nodes hear `testbed off` themselves, in case their launcher has been suspended.
+            # The nodes' process listens for `testbed off` itself, in case its launcher has been
+            # suspended.
             listening = stack.enter_context(Radios(backend.own_radios(radio.number)))
             should_stop, wait = listening.or_stopped(interrupted), turns.wait if turns else None
             context = AgentContext(
@@ -109,13 +110,15 @@ def _play_radio(
     less.
     """
     experiment, radio = backend.experiment, backend.capabilities(context.radio)
-    # The agents are closed last, because closing one may block on a user's sensor or a terminal.
+    # The radio is closed before the agents, because closing an agent may block on a user's sensor
+    # or a terminal.
     with backend.harness(context) as parts, ExitStack() as agents:
         if parts is None:
             return
         shared, count = None, len(own_sockets)
         if count > 1:
-            from hil.launch.shared_radio import SharedRadio  # loads greenlet, so only if needed
+            # SharedRadio is imported only when needed, because it loads greenlet.
+            from hil.launch.shared_radio import SharedRadio
 
             shared = SharedRadio(
                 parts.open_radio, parts.sleep, count, experiment.air, radio.dac_step
@@ -138,19 +141,20 @@ def _play_radio(
 
         introduce(None)
         parts.on_open = introduce
-        gc.freeze()  # The garbage collector need not search the agents' long-lived objects.
+        gc.freeze()  # The agents' long-lived objects are hidden from the garbage collector.
         if shared:
             shared.run([node.play_beside_others for node in nodes], context.job.returning)
         else:
             nodes[0].play()
-        for timing in filter(None, (node.timing for node in nodes)):  # The radio is off by now.
+        # The timings are reported only now that the radio is off.
+        for timing in filter(None, (node.timing for node in nodes)):
             context.notify(timing)
     if context.job.alone and (errors := [node.error for node in nodes if node.error]):
         raise errors[0]
 
 
 class _Node:
-    """A node's agent, with the simulated faults and the timing that the harness puts around it."""
+    """Runs one node's agent, applies the simulated faults to it, and measures its timing."""
 
     def __init__(
         self,
@@ -176,10 +180,11 @@ class _Node:
         open_radio, sleep = (share.open, share.sleep) if share else (parts.open_radio, parts.sleep)
         link = self._impaired or parts.link
         self.agent = NodeAgent(as_in_a_lab(experiment), self._name, open_radio, link, sleep, radio)
-        # Lockstep air may outrun the wall clock, but a real sensor cannot.
+        # A node with a real sensor is slowed to the wall clock, because in lockstep the simulated
+        # air could run faster than the sensor delivers readings.
         has_sensor = experiment.nodes[context.radio - 1].sensor
         self._pace = _WallPace() if experiment.in_lockstep and has_sensor else None
-        self._began: Timing | None = None  # air, wall and CPU time when timing began
+        self._began: Timing | None = None  # the air, wall and CPU clocks when timing began
 
     def play(self) -> None:
         """Run the agent to its end, and note the time that it took in `timing`."""
@@ -191,7 +196,10 @@ class _Node:
             self.timing = Timing(air, wall, cpu / len(job.nodes), node=self._name)
 
     def play_beside_others(self) -> None:
-        """Like `play`, but an error is reported and not raised, so that the other nodes go on."""
+        """Run one of the nodes on a shared radio.
+
+        An error is reported and not raised, so that the other nodes go on.
+        """
         try:
             self.play()
         except TestbedError as error:
@@ -204,7 +212,7 @@ class _Node:
             self._pace.wait_for(self.agent.now)
         if self._share and self._impaired:
             self._share.is_muted = self._impaired.is_dead
-        if not self._began and self.agent.now > 0.3:  # The start-up is not timed.
+        if not self._began and self.agent.now > 0.3:  # The first 0.3 s of air are not timed.
             self._began = Timing(self.agent.now, time.monotonic(), time.process_time())
         return self._context.interrupted()
 
@@ -257,5 +265,6 @@ class _WallPace:
 
     def wait_for(self, air_time: float) -> None:
         now = time.monotonic()
-        self._epoch = max(self._epoch, now - air_time - 0.02)  # Lost time is not made up.
+        # A node that has fallen behind the wall clock may catch up by 20 ms at most.
+        self._epoch = max(self._epoch, now - air_time - 0.02)
         time.sleep(max(0.0, self._epoch + air_time - now))

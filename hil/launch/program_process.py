@@ -1,4 +1,6 @@
-"""Starts, watches and ends the process of one node's program, which is `sensor_node/program.py`."""
+"""Starts, watches and ends the process (`sensor_node/program.py`) that runs a user's node
+program.
+"""
 
 import os
 import re
@@ -23,11 +25,12 @@ from testbed.usercode import plugins
 from testbed.usercode.objects import plain_name
 from testbed.usercode.places import is_users_file
 
-_TO_EXIT = 1.0  # s in which an idle program may close its files before it is killed
+_TO_EXIT = 1.0  # s that an idle user's program gets to exit by itself before it is killed
 _TO_TELL = 1.0  # s that a program's process gets to write its stack trace
-_FRAME = re.compile(r'File "(.*)", line (\d+) in')  # a line of faulthandler's output
-# This script kills its own process group, the program's, when its input closes. So a program that
-# holds the GIL cannot outlive a node that is killed, and neither can the processes that it started.
+_FRAME = re.compile(r'File "(.*)", line (\d+) in')  # matches a line of a faulthandler stack trace
+# This shell script runs in the process group of the user's program, and kills the whole group when
+# the node closes the script's input or dies. Neither a program that holds the GIL nor the processes
+# that it started can then outlive the node.
 _REAPER = "read _; kill -s KILL 0"
 
 
@@ -44,18 +47,25 @@ class ProgramProcess:
         user_code = plugins.pack(experiment, imported=self._name.startswith("__main__:"))
         self._setup = programs.encode(Setup(dumps(experiment), node, search_path, user_code))
         self._process: _Process | None = None
-        self._vector = (0, memoryview(b""))  # a call's number, and the node's float32 vector
+        self._vector = (0, memoryview(b""))  # the latest call's number, and its float32 vector
         self._is_dismissed = False
-        self._failed_to_load: bytes | None = None  # the load error, to answer the first order
+        # `_failed_to_load` is the reply to the first order, if the program could not be loaded.
+        self._failed_to_load: bytes | None = None
         self._thread = ThreadPoolExecutor(1, "program")
         self._thread.submit(self._load_ahead)
 
     def submit(self, order: Sequence[bytes]) -> Future[bytes]:
-        """Queue an order, given in pieces. The future's result is the encoded reply."""
+        """Queue an encoded order for the user's program, given as a list of its pieces.
+
+        The future's result is the encoded reply.
+        """
         return self._thread.submit(self._carry_out, order)
 
     def vector(self, call: int) -> memoryview:
-        """Give the node's float32 numbers for `call` as bytes, which are empty if it has none."""
+        """Give the float32 vector that the program made for the call numbered `call`, as bytes.
+
+        They are empty if the program made none for that call.
+        """
         made_for, data = self._vector
         return data if made_for == call else memoryview(b"")
 
@@ -76,7 +86,10 @@ class ProgramProcess:
         self._failed_to_load = self._load()
 
     def _load(self) -> bytes | None:
-        """Start the process. Gives None once the program is loaded, or else the failure's reply."""
+        """Start the process and load the user's program in it.
+
+        Give None on success, or else the encoded reply that reports the failure.
+        """
         try:
             self._process = _Process()
         except OSError as error:
@@ -88,7 +101,10 @@ class ProgramProcess:
         return reply
 
     def _carry_out(self, order: Sequence[bytes]) -> bytes:
-        """Give the reply to an order, for which the program is first started again if need be."""
+        """Send an order to the user's program, and give the encoded reply.
+
+        A program that was killed is started again first.
+        """
         failure, self._failed_to_load = self._failed_to_load, None
         if not (failure or self._process):
             failure = self._load()
@@ -98,16 +114,19 @@ class ProgramProcess:
         return self._exchange(order, "return", "lock_timeout")
 
     def _exchange(self, order: Sequence[bytes], verb: str, key: str) -> bytes:
-        """Give the process's reply, or a failure if it dies or takes too long to do `verb`.
+        """Send `order` to the program's process and give the encoded reply, which reports a failure
+        if the process dies or takes too long.
 
-        `key` is the key of `fc` that gives the time.
+        `key` names the timeout in the experiment's `fc` section, and `verb` says in the message
+        what the program failed to do.
         """
         process, patience = self._process, getattr(self._fc, key)
         assert process
         if self._is_dismissed:
             return self._failure("was stopped")
         try:
-            process.line.settimeout(min(patience, 1e6))  # A socket refuses a huge timeout.
+            # The timeout is capped at what sockets take.
+            process.line.settimeout(min(patience, 1e6))
             send_message(process.line, *order)
             reply, vector = bytes(receive_message(process.line)), receive_message(process.line)
         except TimeoutError:
@@ -138,7 +157,8 @@ class ProgramProcess:
     def _place_in(self, stacks: str) -> str:
         """Give ", at FILE, line N" for the user's innermost line in faulthandler's `stacks`."""
         package = self._name.partition(":")[0].partition(".")[0]
-        for stack in reversed(stacks.split("\n\n")):  # The main thread's stack comes last.
+        # Start with the main thread's stack, which is last.
+        for stack in reversed(stacks.split("\n\n")):
             for file, line in _FRAME.findall(stack):
                 if is_users_file(file) or package in Path(file.removesuffix(".py")).parts:
                     return f", at {file}, line {line}"
@@ -149,7 +169,7 @@ class _Process:
     """A program's operating-system process, with its socket and the pipe for its stack traces."""
 
     def __init__(self) -> None:
-        self.last_words = ""  # the stack that the process wrote as it crashed
+        self.last_words = ""  # the stack trace that the process wrote if it crashed
         with ExitStack() as own, ExitStack() as its:
             self._reaper = own.enter_context(
                 subprocess.Popen(["/bin/sh", "-c", _REAPER], stdin=subprocess.PIPE, process_group=0)
@@ -173,12 +193,18 @@ class _Process:
         forks.withhold(self.line)
 
     def hang_up(self) -> None:
-        """Close the socket, which ends an idle process and wakes the thread that waits for one."""
+        """Shut down the socket to the program's process.
+
+        An idle process then exits, and a thread that waits for a reply wakes up.
+        """
         with suppress(OSError):
             self.line.shutdown(socket.SHUT_RDWR)
 
     def stack(self, ask: bool) -> str:
-        """Give the stacks that the process has written. With `ask`, make it write them first."""
+        """Give the stack traces that the program's process has written.
+
+        With `ask`, first signal it to write them.
+        """
         if ask:
             self._program.send_signal(WHERE)
         text, patience = b"", _TO_TELL if ask else 0.0
@@ -189,14 +215,16 @@ class _Process:
         return text.decode(errors="replace")
 
     def end(self, deadline: float) -> None:
-        """Wait until `deadline` for the process to exit, and then kill all of its group."""
+        """Wait until `deadline` for the program's process to exit, and then kill its whole process
+        group.
+        """
         if self._reaper.returncode is not None:
             return
         with suppress(subprocess.TimeoutExpired):
             self._program.wait(max(deadline - time.monotonic(), 0.0))
         with suppress(OSError):
             os.killpg(self._reaper.pid, signal.SIGKILL)
-        self._program.kill()  # The user's code may have left the group.
+        self._program.kill()  # The program is also killed directly, in case it left its group.
         self._program.wait()
         self.last_words = self.stack(ask=False)
         self._files.close()

@@ -19,13 +19,16 @@ _POLL_EVERY = 0.1  # s between two polls of a node's host
 
 
 class RemoteNode:
-    """Starts, follows and ends a node on a host, from a thread, and again after a host's restart.
+    """The launcher's handle on a node that runs on a remote host. A thread starts the node, polls
+    its statuses and ends it, and starts it again if the host restarts.
 
-    The radio must be `reserved` by this process.
+    This process must have reserved the node's radio.
     """
 
     pid = None  # A remote node has no local process to suspend.
-    crashed = False  # The host silences the radio of a node that dies, and starts it again.
+    # A remote node never counts as crashed, because its host silences the radio and restarts the
+    # node.
+    crashed = False
 
     def __init__(
         self,
@@ -36,11 +39,11 @@ class RemoteNode:
         returning: bool,
         selftest: bool = False,
     ) -> None:
-        """Follow the radio whose first node has this `index`. That node stands for all the nodes on
-        the radio.
+        """Start following the remote radio whose first node has this `index`. That node stands for
+        all the nodes on the radio.
 
-        A node that is `returning` to a run waits for its host, where another would fail. With
-        `selftest`, the host tests the radio and plays no node.
+        If the host cannot be reached, a node that is `returning` to a run waits for it, and any
+        other node fails. With `selftest`, the host tests the radio and runs no node.
         """
         self._radio, self._name = RemoteRadio(experiment, index), experiment.names[index]
         self.label = self._radio.label
@@ -68,7 +71,10 @@ class RemoteNode:
                 raise self.error()
 
     def tell(self, message: PipeMessage) -> None:
-        """Start the node when given a `Job`. The host has the job's contents already."""
+        """Start the remote node if `message` is a `Job`, and ignore any other message.
+
+        The Job itself is not sent, because the host has the run's settings already.
+        """
         if isinstance(message, Job) and not self.dismissed:
             self._wish = "run"
             self._changed.set()
@@ -155,8 +161,8 @@ class RemoteNode:
             self._note(text)
 
     def _pass_on(self, status: Status) -> None:
-        # A host must not send `Ready`, since the launcher would take its address as the fusion
-        # center's.
+        # A `Ready` status from a host is dropped, because the launcher would take the address in it
+        # for the fusion center's.
         if not isinstance(status, Ready):
             self._inbox.put((self, status))
 

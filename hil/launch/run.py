@@ -44,13 +44,12 @@ from testbed.usercode import plugins
 
 
 class Center(NamedTuple):
-    """Describes a kind of run other than tracking, such as sums: what the fusion center does in
-    it."""
+    """Says how to make a run that does something other than tracking, such as a run of sums."""
 
     session: str  # the fusion center's `Session` class, as `module:Class`
-    # `compute` makes the same kind of run on the `model` backend, which has no agents.
+    # `compute` makes the run on the `model` backend, which has no agents and so no Session.
     compute: Callable[[Experiment, Path, Notify, Interrupted], None]
-    # `failure` gives the error for which the user's program has ended the run, if there was one.
+    # `failure()` gives the error because of which the user's program ended the run, or None.
     failure: Callable[[], TestbedError | None] = lambda: None
 
 
@@ -82,12 +81,12 @@ def run_experiment(
     center: Center | None = None,
     held: Radios | None = None,
 ) -> Run:
-    """Run the experiment, score it and give the `Run`.
+    """Run the experiment, write its summary, and give the `Run`.
 
-    A run that fails is scored too, and its directory keeps the reason, before the error is raised.
-    With `fc_alone`, the nodes are started by hand. `cautions` are the caller's own warnings for the
-    log, and `arrays` are inputs that the run directory is to keep. `held` are the radios, if this
-    process has reserved them already.
+    A run that fails also gets a summary, and its directory keeps the reason, before the error is
+    raised. With `fc_alone`, the nodes are started by hand. `cautions` are the caller's own warnings
+    for the log, and `arrays` are inputs that the run directory is to keep. `held` are the radios,
+    if this process has reserved them already.
     """
     warnings = [Event.warning("inherited_settings", text) for text in cautions]
     warnings += [Event.warning("ignored_key", str(key)) for key in ignored_keys(experiment)]
@@ -108,7 +107,8 @@ def run_experiment(
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)
         experiment = arrays.move_into(folder, experiment) if arrays else experiment
-        backend.experiment = experiment  # This copy has `steps` and the arrays' new paths.
+        # The backend needs the experiment that has `steps` and the arrays' new paths filled in.
+        backend.experiment = experiment
         log, taken = Recorder(folder, listener), trace_summary(experiment)
         for text in taken[:1]:
             log.event(Event.of(EventKind.TABLE, text))
@@ -153,10 +153,10 @@ def run_experiment(
 
 
 def prepared(experiment: Experiment) -> Experiment:
-    """Give the experiment with `steps` filled in from the length of its tables or its channel
-    trace.
+    """Check an experiment's tables, trace and addresses, and give it with `steps` filled in from
+    the length of the table or the trace.
 
-    This finds bad input before a directory is made or a radio is touched.
+    Call this before a directory is made or a radio is touched, so that bad input is found first.
     """
     by_table = resolved_with_truth(experiment)
     for address in filter(None, [experiment.fc.listen, experiment.fc.feed]):

@@ -1,8 +1,8 @@
-"""One transmitter for several nodes, whose blocks are added before the DAC.
+"""Lets several nodes share one transmitter, by adding their blocks of samples before the DAC.
 
-Each agent gets a `Share`, which is a TxRadio and a clock of its own as far as the agent can tell.
-The agents are greenlets of one thread. In each round, every agent that is due runs until it has
-written a block or gone to sleep, and then the radio is given the sum of the blocks.
+Each agent gets a `Share`, which looks to the agent like a TxRadio and a clock of its own. The
+agents are greenlets of one thread. In each round, every agent that is due runs until it has written
+a block or gone to sleep, and then the radio is given the sum of the blocks.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from testbed.errors import RadioError
 from testbed.experiment.schema import Air
 from testbed.radio.interface import TxRadio
 
-_REOPEN_EVERY = 0.1  # s between tries at a radio that is away, however many nodes ask for it
+_REOPEN_EVERY = 0.1  # s between attempts to open a missing radio, however many nodes share it
 _DITHER_PERIOD = 8191  # samples after which a shared radio's dither repeats
 
 
@@ -23,7 +23,7 @@ class SharedRadio:
     """Lets `count` nodes share the one transmitter that `open_radio` gives. Each node gets 1/count
     of the DAC's range.
 
-    The amplitude does not depend on how many nodes are sending, so no node's channel changes when
+    A node's share does not depend on how many nodes are sending, so no node's channel changes when
     another starts or stops. The transmitter is on only while at least one node writes blocks.
     """
 
@@ -42,14 +42,16 @@ class SharedRadio:
         self._radio: TxRadio | None = None
         self._is_on = False
         self._failure, self._next_open = "the radio is not open", 0.0
-        # A node's own dither shrinks with its amplitude, and no longer spans a step of the DAC.
-        # This dither stays within half a step, so the DAC still rounds silence to zeros.
+        # The shared radio adds dither of its own, because the nodes' dither is scaled down with
+        # their signals and no longer spans a step of the DAC. The added dither stays within half a
+        # step, so that the DAC still rounds silence to zeros.
         draws = np.random.default_rng(0).uniform(-0.499, 0.499, 2 * (_DITHER_PERIOD + air.block))
         self._dither = (draws * dac_step).astype(np.float32).view(np.complex64)
         self._sum, self._position = np.zeros(air.block, np.complex64), 0
 
     def run(self, agents: Sequence[Callable[[], None]], wait_for_radio: bool) -> None:
-        """Run an agent for each share until all have ended. The radio is off on every way out.
+        """Run one agent for each node's Share until all have ended. The radio is turned off however
+        this call ends.
 
         Without `wait_for_radio`, a radio that cannot be opened raises its error at once.
         """
@@ -66,11 +68,14 @@ class SharedRadio:
                     self._finish_round(list(turns))
         finally:
             self._close()
-            for agent in turns.values():  # After an error, the other agents must still clean up.
+            # Any agent still running is unwound, so that it cleans up.
+            for agent in turns.values():
                 agent.throw()
 
     def require_open(self) -> None:
-        """Open the radio if it is closed, or raise the RadioError that says why it is away."""
+        """Open the radio if it is closed. If it cannot be opened, raise a RadioError that
+        says why.
+        """
         if self._radio is None and self.now >= self._next_open:
             try:
                 self._radio = self._open_radio()
@@ -80,7 +85,10 @@ class SharedRadio:
             raise RadioError(self._failure)
 
     def _finish_round(self, shares: list["Share"]) -> None:
-        """Send the sum of the shares' blocks, or else rest until the next share wakes."""
+        """Transmit the sum of the blocks that the nodes have written in this round.
+
+        If no node wrote one, power the radio down and sleep until the next node is due.
+        """
         writers = [share for share in shares if share.block is not None]
         try:
             if writers:
@@ -99,7 +107,7 @@ class SharedRadio:
         self.now = max(wakes_at, self.now)
 
     def _write(self, writers: list["Share"]) -> None:
-        if self._radio is None:  # The radio failed while these nodes were resting.
+        if self._radio is None:  # The radio may have failed while these nodes slept.
             raise RadioError(self._failure)
         total = self._sum
         total[:] = 0
@@ -126,23 +134,26 @@ class SharedRadio:
 
 
 class Share:
-    """One node's part of a shared transmitter: a TxRadio, with the `sleep` that goes with it."""
+    """One node's view of a shared transmitter.
+
+    It acts as a TxRadio, and has a `sleep` that waits on the shared radio's clock.
+    """
 
     def __init__(self, radio: SharedRadio) -> None:
         self._radio = radio
-        self.block: Complex | None = None  # the node's samples for this round
+        self.block: Complex | None = None  # the block that the node has written in this round
         self.wakes_at = 0.0  # the shared radio's time, in s, at which this node runs again
-        self.failure = ""  # why this round's block was not sent
+        self.failure = ""  # why the node's last block could not be sent; empty if it was
         self.has_underflowed = False
-        self.is_muted = False  # A simulated fault keeps this node's blocks off the air.
+        self.is_muted = False  # whether a simulated fault keeps this node's blocks off the air
 
     def open(self) -> "Share":
         self._radio.require_open()
         return self
 
     def sleep(self, seconds: float) -> None:
-        # A round lasts a whole block, so a node may wake a little late. The next sleep is shortened
-        # to make up for the delay.
+        # A node on a shared radio can wake only between blocks, and so may wake a little late. Its
+        # next sleep is shortened to make up for that.
         self.wakes_at = max(self.wakes_at, self._radio.now - seconds / 2) + seconds
         _end_turn()
 
@@ -158,7 +169,10 @@ class Share:
         return flag
 
     def power_down(self) -> None:
-        """Do nothing: the transmitter is powered down in the first round with no block."""
+        """Do nothing.
+
+        A shared transmitter is powered down as soon as none of its nodes writes a block.
+        """
 
     close = power_down
 

@@ -1,4 +1,4 @@
-"""Write the six figures into a directory."""
+"""Computes and draws the paper's six figures from its equations, and writes them into a folder."""
 
 import csv
 import io
@@ -21,17 +21,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DRAWS = 10_000
-# All draws of one point are held in memory at once, so their number is limited.
+# The random networks drawn for one point of a figure are limited to this many, because they are all
+# held in memory at once.
 MAX_DRAWS = 100_000
 
-# The figures in the paper's order. Each name is that of a function in `tables` and in `plots`.
+# These are the paper's figures in order. Each name is that of a function in `tables` and of one in
+# `plots`.
 _SUBJECTS = ("mse", "sum_power", "peak_power", "approximation", "allocation", "outage")
 _STEMS = [f"fig{number}_{name}" for number, name in enumerate(_SUBJECTS, start=1)]
 KINDS = ("png", "pdf", "csv")
 
 
 def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
-    """Write each figure as PNG, PDF and CSV, from `draws` networks a point. Returns the files.
+    """Write each of the paper's figures as PNG, PDF and CSV, and give the files' paths. Each point
+    of a figure is computed from `draws` random networks.
 
     Earlier figures are never overwritten, and an interrupted call leaves none behind.
     """
@@ -49,7 +52,10 @@ def make_figures(out: Path, draws: int = DRAWS, seed: int = 0) -> list[Path]:
 
 
 def require_free(out: Path, names: list[str]) -> list[Path]:
-    """Make the directory, and give the named files' paths. Refuse if one of them exists."""
+    """Create the folder `out`, and give the paths of the files `names` in it.
+
+    Raise InputError if the folder cannot be written or one of the files exists.
+    """
     files = [out / name for name in names]
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -64,7 +70,7 @@ def require_free(out: Path, names: list[str]) -> list[Path]:
 
 
 def contents_of(stem: str, rows: list[tables.Row], figure: "Figure") -> Iterator[tuple[str, bytes]]:
-    """Give the name and the bytes of each of a figure's files."""
+    """Yield the name and the bytes of a figure's CSV, PNG and PDF files."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]))
     writer.writeheader()
@@ -76,7 +82,8 @@ def contents_of(stem: str, rows: list[tables.Row], figure: "Figure") -> Iterator
 
 def _contents(draws: int, seed: int) -> Iterator[tuple[str, bytes]]:
     """Compute and draw the six figures, and give the name and the bytes of each file."""
-    from hil.paper import plots  # This import is late because matplotlib is slow to load.
+    # The drawing code is imported here, because matplotlib is slow to load.
+    from hil.paper import plots
 
     figures = list(zip(_SUBJECTS, _STEMS, strict=True))
     for name, stem in track(figures, "Figures", console=Console(stderr=True)):

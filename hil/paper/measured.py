@@ -39,14 +39,16 @@ from testbed.recording.format import Event, OnEvent
 
 DRAWS = 300
 UNFINISHED = Kind("`testbed paper`", "unfinished.json", "unfinished.jsonl", shares_folder=True)
-_MOST_DRAWS = 10_000  # All steps of one point are held in memory at once, so the draws are limited.
+# The fades for one point are limited to this many, because all its steps are held in memory at
+# once.
+_MOST_DRAWS = 10_000
 _STEMS = ("fig1_mse", "fig6_outage")
 _WARNINGS = "warnings.txt"
 _FILES = [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS]
 # The target MSEs along the x axis of figure 6.
 _TARGETS = np.round(np.arange(1, 10) / 10 * PRIOR_MSE, 3).tolist()
 _COLUMNS = ("measured", "low", "high", "theory")  # the columns that both figures' CSV files have
-_START = 4.0  # s that a run with agents takes to start, join and end
+_START = 4.0  # s that a run with agents takes for starting, locking and ending
 _MODEL_STEP = 5e-6  # roughly the seconds that one step takes on the `model` backend
 
 
@@ -58,10 +60,11 @@ def measure_figures(
     on_event: OnEvent,
     interrupted: Interrupted,
 ) -> list[Path]:
-    """Measure the two figures into the folder `out`, and give their files.
+    """Measure the paper's figures 1 and 6 on a bench, write them into the folder `out`, and give
+    the files' paths.
 
-    If it cannot finish, it draws the points that it has and raises the cause. The same call then
-    goes on from there.
+    If the runs cannot be finished, the points measured so far are drawn and the error is raised.
+    Repeating the call resumes from there.
     """
     if not 2 <= draws <= _MOST_DRAWS:
         raise InputError(f"--draws must be from 2 to {_MOST_DRAWS} with a file, not {draws}")
@@ -131,7 +134,11 @@ def write_figures(runs: list[Planned], done: list[Outcome], out: Path) -> list[P
 
 
 def _measure(runs: list[Planned], draws: int, attempt: Attempt) -> Outcome:
-    """Make one point's run, and reduce it to its MSE and, under equal power, its outages."""
+    """Make the run for one point of the figures.
+
+    Give its MSE and, under equal power, its outage probabilities, each with its 95% interval and
+    its theory.
+    """
     point = runs[attempt.point].experiment
     experiment = with_fades(point, draws, attempt.scratch / "fades.npy")
     run = attempt.run(experiment, attempt.scratch / "run", feed=True)
@@ -144,8 +151,8 @@ def _measure(runs: list[Planned], draws: int, attempt: Attempt) -> Outcome:
         attempt.point,
         attempt.seed,
         figures,
-        # The theory also respects the nodes' power limits, so an unspent power budget is no
-        # discrepancy and needs no warning.
+        # The warning about an unspent power budget is dropped. The theory respects the nodes' power
+        # limits too, so that is no discrepancy.
         warnings=[event for event in last_words(run.events()) if event.code != "unspent_budget"],
         facts={"simulated": run.summary["simulated"]},
     )
@@ -154,8 +161,11 @@ def _measure(runs: list[Planned], draws: int, attempt: Attempt) -> Outcome:
 def _report(
     runs: list[Planned], say: Callable[[str], None], on_event: OnEvent, outcome: Outcome
 ) -> None:
-    """Print a finished point's MSE and pass on its warnings. If its run failed, raise and so end
-    the series, since a figure with a missing point would mislead."""
+    """Print a finished point's MSE and pass on its warnings.
+
+    If the point's run failed, raise its error to end the series, since a figure with a missing
+    point would mislead.
+    """
     label = runs[outcome.point].label
     if outcome.error:
         raise Failure(outcome.error_class, f"{label}: {outcome.error}").error()
@@ -167,8 +177,10 @@ def _report(
 
 
 def _named(row: str | float, *values: float) -> dict[str, Any]:
-    """Name one CSV row's values for storing in an Outcome, as in "mse measured". `row` is "mse", or
-    the target MSE of an outage."""
+    """Give one CSV row's values as an Outcome's figures, with keys such as "mse measured".
+
+    `row` is "mse", or the target MSE of an outage probability.
+    """
     return {f"{row} {name}": float(x) for name, x in zip(_COLUMNS, values, strict=True)}
 
 
@@ -205,7 +217,7 @@ def _digest(values: object) -> str:
 
 
 def _forecast(runs: list[Experiment], draws: int) -> str:
-    """A sentence on how long the runs will take."""
+    """Give a sentence that tells the user about how long the runs will take."""
     first, time = runs[0], duration(max(sum(map(_seconds, runs)), 1))
     text = f"{len(runs)} runs of {draws} fades on `{first.backend}` will take about {time}"
     if first.uses_simulator and first.has_samples:
@@ -218,8 +230,10 @@ def _seconds(point: Experiment) -> float:
 
 
 def _cost(point: Experiment) -> float:
-    """Estimate a run's duration in arbitrary units. A simulated run takes longer for each radio
-    that it has."""
+    """Estimate a run's duration in arbitrary units, for the progress line.
+
+    A simulated run takes longer the more radios it has.
+    """
     return _seconds(point) * (len(point.nodes) + 2 if point.uses_simulator else 1)
 
 

@@ -1,4 +1,6 @@
-"""The paper's MSE, of one step from a prior of 0.5: as a run measured it, and in theory."""
+"""Computes the MSE as the paper defines it, after one step from a prior MSE of 0.5, both from a run
+and in theory.
+"""
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,16 +16,18 @@ from testbed.arrays import Real
 from testbed.experiment import Experiment
 
 _THEORY_DRAWS = 20_000
-_POOLED = 256  # The received noise's power is averaged over this many steps.
+_POOLED = 256  # The measured noise power is averaged over this many steps.
 _BATCHES = 20
 
 
 def measured_mses(run: Records, first: int) -> Real:
-    """Give the MSE that each step from `first` on would have had from the paper's prior: [steps].
+    """Give the MSE that each of a run's steps from `first` on would have had if its prior MSE were
+    the paper's 0.5, as [steps].
 
-    With a Kalman gain k, the error is (1 - k a) times the prior's error, less k (y - a theta).
-    The two terms are independent. The second is measured against the true theta, so it holds all
-    the noise and any error in a. An erased step keeps the prior's MSE.
+    With a Kalman gain k, an effective gain a and a received value y, the error is (1 - k a) times
+    the prior's error, less k (y - a theta). The two terms are independent. The second is measured
+    against the true theta, so it holds all the noise and any error in a. An erased step keeps the
+    prior's MSE.
     """
     steps, process = run.step_records(first, run.steps), run.experiment.process
     steps_mse, heard = np.full(len(steps), PRIOR_MSE), ~steps["erased"]
@@ -39,9 +43,10 @@ def measured_mses(run: Records, first: int) -> Real:
 
 
 def mean_with_interval(values: Real, draws: int) -> tuple[float, float, float]:
-    """The mean of a run's steps, and the ends of its 95% interval.
+    """Give the mean of `values` [steps], and the low and high ends of its 95% interval.
 
-    Neighbouring steps share a fade, so the interval comes from the means of long batches.
+    The interval comes from the means of long batches, because neighbouring steps share a fade and
+    are not independent.
     """
     batches = [part.mean() for part in np.array_split(values, min(_BATCHES, draws))]
     half = float(stdtrit(len(batches) - 1, 0.975) * np.std(batches, ddof=1) / len(batches) ** 0.5)
@@ -50,7 +55,9 @@ def mean_with_interval(values: Real, draws: int) -> tuple[float, float, float]:
 
 
 def share_with_interval(events: np.ndarray, draws: int) -> tuple[float, float, float]:
-    """Give the share of true `events`, and Wilson's 95% interval for `draws` independent fades."""
+    """Give the share of `events` that are true, and the low and high ends of its 95% Wilson
+    interval for `draws` independent fades.
+    """
     share, z2 = float(events.mean()), 1.96**2 / draws
     middle, half = share + z2 / 2, (z2 * share * (1 - share) + z2 * z2 / 4) ** 0.5
     low, high = (middle - half) / (1 + z2), (middle + half) / (1 + z2)
@@ -73,9 +80,11 @@ def theory_mse(experiment: Experiment) -> float:
 
 
 def theory_outage(experiment: Experiment, target: float) -> float:
-    """Give the chance that the MSE exceeds `target` under equal power, by equation (42).
+    """Give the chance that the MSE exceeds `target` under equal power, by the paper's equation
+    (42).
 
-    A node whose limit is under its equal share of the power counts as one with a weaker channel.
+    A node whose power limit is under its equal share of the power is treated as one with a weaker
+    channel.
     """
     noises = [node.noise_variance for node in experiment.nodes]
     sizes = mean_sizes(experiment)

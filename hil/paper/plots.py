@@ -22,7 +22,8 @@ POLICIES: dict[str, dict[str, Any]] = {
         ("bound", INK, "", (0, (8, 3))),
     )
 }
-# How to draw each of the two curves that a target MSE has in figures 2, 3, 4 and 6.
+# Figures 2, 3, 4 and 6 have two curves of one colour for each target MSE. These styles tell the two
+# apart.
 _FORMS: dict[str, dict[str, Any]] = {
     "min-peak": {"linestyle": "--", "fillstyle": "none"},
     "approximate": {"linestyle": "--", "marker": ""},
@@ -95,7 +96,8 @@ def allocation(rows: list[Row]) -> Figure:
 def _by_target(
     rows: list[Row], title: str, ylabel: str, ys: tuple = (), x: str = "sensors", log: str = "y"
 ) -> Figure:
-    """Draw the columns `ys`, or else each policy's median power, in a colour for each target MSE.
+    """Draw a figure whose curves have one colour for each target MSE. The curves are the columns
+    `ys`, or if `ys` is empty, each policy's median power.
 
     `log` names the axes that are logarithmic.
     """
@@ -129,7 +131,8 @@ def frame(axes: Any, title: str, **labels: str) -> None:
 def columns(rows: list[Row], *names: str, **where: Any) -> Real:
     """Give the named columns of the rows that match `where`, as [names, rows].
 
-    A target out of reach has infinite power, which becomes NaN so that the line has a gap there.
+    An infinite value, such as the power for a target that is out of reach, becomes NaN so that the
+    drawn line has a gap.
     """
     table = np.array([[row[x] for x in names] for row in rows if where.items() <= row.items()])
     return np.where(np.isfinite(table), table, np.nan).T

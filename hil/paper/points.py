@@ -17,15 +17,17 @@ from testbed.frame import Layout
 from testbed.seeds import stream
 
 POLICIES = ("equal", "equal-limits", "sum-power")  # the three policies that the paper compares
-# A bench with more nodes than this is measured only at powers of two and at its full size.
+# A bench with more nodes than this is measured only with 1, 2, 4, 8, ... nodes and with all of
+# them.
 _FEW = 4
-# The user is not told when the paper's set-up replaces these keys.
+# The user is told which keys the paper's set-up has replaced, except for these, which it is
+# expected to replace.
 _EXPECTED = ("policy.kind", "simulator.fading", "air.emulate")
 # This many fades at a run's start are not scored, while the channel trackers learn how fast the
 # channels change.
 WARM_UP = 4
-_DELAYS_A_FADE = 8.0  # a fade's length, in feedback delays of an idle host
-_STEPS_A_FADE = 64  # a fade's length in steps on `model`, which has no feedback delay
+_DELAYS_A_FADE = 8.0  # the time between two fading draws, in feedback delays of an idle host
+_STEPS_A_FADE = 64  # the steps between two fading draws on `model`, which has no delay
 _ROWS_A_FADE = 32
 # Fades are clipped at this magnitude, 10 dB over their rms, which is the most that emulation can
 # make. Rayleigh fading exceeds it once in 22,000 draws.
@@ -60,7 +62,8 @@ def as_in_the_paper(experiment: Experiment) -> tuple[Experiment, list[str]]:
 def points(paper: Experiment, draws: int) -> Iterator[Experiment]:
     """Yield an experiment for each number of nodes and each policy.
 
-    The whole bench comes first, so that a path that is too weak shows in the first run.
+    The runs with all nodes come first, so that a node whose path is too weak is noticed in the
+    first run.
     """
     most = len(paper.nodes)
     for count in (n for n in range(most, 0, -1) if n == most or most <= _FEW or n.bit_count() == 1):
@@ -78,10 +81,14 @@ def air_time(point: Experiment) -> float:
 
 
 def with_fades(point: Experiment, draws: int, path: Path) -> Experiment:
-    """Write the point's channels to `path`, and give the experiment that plays them."""
+    """Draw Rayleigh fading for one point's run and save it as a trace at `path`.
+
+    Give the experiment that uses that trace.
+    """
     rows = rows_a_fade(point)
     np.save(path, fades(point.seed, len(point.nodes), draws, rows) * mean_sizes(point))
-    # Steps are not evenly spaced in a frame, so the trace is made to last one frame longer.
+    # The channel trace is made one frame longer than the run's steps would suggest, because steps
+    # are not evenly spaced within a frame.
     seconds = air_time(point) + Layout(point.air, len(point.nodes)).duration
     interval = seconds / (WARM_UP + draws) / rows if point.has_samples else None
     channels = Channels(trace=str(path), interval=interval)
@@ -90,8 +97,10 @@ def with_fades(point: Experiment, draws: int, path: Path) -> Experiment:
 
 
 def steps_a_fade(experiment: Experiment) -> int:
-    """Give the steps from one drawn channel to the next. `simulator.doppler` sets this pace if it
-    is given, and the feedback delay otherwise."""
+    """Give the number of steps between two independent draws of the fading.
+
+    It follows from `simulator.doppler` if that is set, and otherwise from the feedback delay.
+    """
     if not experiment.has_samples:
         return _STEPS_A_FADE
     layout, doppler = Layout(experiment.air, len(experiment.nodes)), experiment.simulator.doppler
@@ -100,7 +109,7 @@ def steps_a_fade(experiment: Experiment) -> int:
 
 
 def rows_a_fade(experiment: Experiment) -> int:
-    """Give the rows of the channel trace from one drawn channel to the next."""
+    """Give the number of rows in the channel trace between two independent draws of the fading."""
     return _ROWS_A_FADE if experiment.has_samples else _STEPS_A_FADE
 
 
@@ -111,12 +120,14 @@ def fades(seed: int, nodes: int, draws: int, rows: int) -> Complex:
     which is Rayleigh too. A node's fades do not depend on how many nodes there are, so all the
     points of a figure share them.
     """
-    # An odd number of draws has no Nyquist bin, which the FFT interpolation would have to split.
+    # The number of fading draws is made odd, so that their FFT has no Nyquist bin for the
+    # interpolation to split.
     count = (WARM_UP + draws) | 1
     drawn = np.stack([rayleigh(stream(seed, "fading", i), (count,)) for i in range(nodes)], axis=1)
-    # Each node's mean power is made exactly 1, so that the path loss is exact, as in the simulator.
+    # Each node's fading is scaled to a mean power of exactly 1, so that the path loss is exact, as
+    # in the simulator.
     drawn /= np.sqrt(np.mean(abs(drawn) ** 2, axis=0))
-    # The nodes join during the first row, so its magnitude is set to 1 to avoid a deep fade.
+    # The first draw's magnitude is set to 1, so that no node has to lock during a deep fade.
     drawn[0] /= abs(drawn[0])
     spectrum = np.zeros((count * rows, nodes), complex)
     spectrum[np.arange(count) - count // 2] = np.fft.fftshift(np.fft.fft(drawn, axis=0), axes=0)

@@ -19,7 +19,8 @@ def rayleigh(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
 def draw_networks(
     rng: np.random.Generator, shape: tuple[int, ...], noises: tuple[float, float] = SENSOR_NOISES
 ) -> Network:
-    """Networks with the channels of equation (30), for a `shape` of [sensors] or [draws, sensors].
+    """Draw random networks with the fading channels of the paper's equation (30). `shape` is
+    [sensors] or [draws, sensors].
 
     Each network also has its own random distances and sensor noises.
     """
@@ -28,6 +29,9 @@ def draw_networks(
 
 
 def draw_layout(rng: np.random.Generator, sensors: int) -> Network:
-    """One network without fading: its channel is the root mean square, 1 / distance."""
+    """Draw one network's distances and sensor noises, without fading.
+
+    Each channel is set to its rms, 1 / distance.
+    """
     channel = 1 / rng.uniform(*DISTANCES, sensors)
     return Network(channel, rng.uniform(*SENSOR_NOISES, sensors), FC_NOISE)

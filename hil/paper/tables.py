@@ -1,4 +1,4 @@
-"""The numbers behind each figure, as rows of its CSV."""
+"""Computes the numbers for each of the paper's figures, as the rows of its CSV file."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -47,17 +47,19 @@ def mse(
 
 
 def sum_power(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 2: the total power that is needed to reach a target MSE."""
+    """Give the rows of figure 2: the total power that is needed to reach a target MSE."""
     return _power_for_targets(rng, draws, np.sum)
 
 
 def peak_power(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 3: the loudest sensor's power when a target MSE is reached."""
+    """Give the rows of figure 3: the loudest sensor's power when a target MSE is reached."""
     return _power_for_targets(rng, draws, np.max)
 
 
 def approximation(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 4: medians of the least total power, of equation (31) and of Theorem 2's bounds."""
+    """Give the rows of figure 4: the medians of the least total power for a target MSE, of its
+    approximation in equation (31), and of Theorem 2's bounds.
+    """
     for n in (10, 15, 20, 30, 40, 60, 80, 100, 150, 200):
         net = draw_networks(rng, (draws, n))
         for target in (0.02, 0.04, 0.1, 0.2):
@@ -74,7 +76,9 @@ def approximation(rng: Rng, draws: int) -> Iterator[Row]:
 
 
 def allocation(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 5: each sensor's power in one network, in the order of the channels' magnitudes."""
+    """Give the rows of figure 5: each sensor's power in one network, sorted by channel
+    magnitude.
+    """
     n = 30
     net = draw_networks(rng, (n,), noises=(0.4, 0.5))
     columns = {"channel": np.abs(net.channel), "sensor_noise": net.sensor_noise}
@@ -86,7 +90,9 @@ def allocation(rng: Rng, draws: int) -> Iterator[Row]:
 
 
 def outage(rng: Rng, draws: int) -> Iterator[Row]:
-    """Figure 6: equation (42) beside the share of fading draws that miss the target."""
+    """Give the rows of figure 6: the outage probability from equation (42), beside the share of
+    fading draws that miss the target MSE.
+    """
     n = 10
     layout = draw_layout(rng, n)
     net = layout.with_channel(layout.channel * rayleigh(rng, (draws, n)))
@@ -121,7 +127,8 @@ def _power_for_targets(rng: Rng, draws: int, measure: Any) -> Iterator[Row]:
 
 
 def _median(spent: Real, reached: Flags) -> float:
-    """Give the median power over the draws. A draw that cannot reach the target counts as inf.
+    """Give the median of the `spent` power over the draws, counting it as infinite where the target
+    MSE was not `reached`.
 
     A mean would be dominated by the few draws that only just reach the target.
     """

@@ -1,4 +1,4 @@
-"""What the calls for Python programs share: objects as settings, warnings, and Ctrl-C."""
+"""What `hil.run` and the other calls for Python share: passing objects, warnings and Ctrl-C."""
 
 import re
 import sys
@@ -21,9 +21,10 @@ _CODE_KEYS = ("policy.kind", "filter.kind", "sums.control")
 
 
 class Call(ExitStack):
-    """The context of one call from a user's program: its objects, its warnings and Ctrl-C.
+    """The context of one call such as `hil.run` from a user's program. It registers the objects
+    that the user passed, issues the warnings, and handles Ctrl-C.
 
-    Make it in the function that the user called, so that warnings point at the user's line.
+    Create the Call in the function that the user called, so that warnings point at the user's line.
     """
 
     def __init__(self, on_interrupt: OnInterrupt) -> None:
@@ -49,12 +50,18 @@ class Call(ExitStack):
         return as_overrides(overrides)
 
     def on_event(self, event: Event) -> None:
-        """Give a warning as a TestbedWarning at the user's own line, from any thread."""
+        """If `event` is a warning, issue it as a TestbedWarning that points at the user's own line.
+
+        Any thread may call this.
+        """
         if event.is_warning:
             warnings.warn_explicit(event.message, TestbedWarning, *self._place)
 
     def listen(self, who: str, status: Status) -> None:
-        """Take a status from the process `who`, and issue it as a Python warning if it is one."""
+        """Take a status from the run's process `who`.
+
+        If the status is a warning, issue a Python warning.
+        """
         if isinstance(status, Notice):
             self.on_event(status.event)
 

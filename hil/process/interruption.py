@@ -1,4 +1,4 @@
-"""Ctrl-C as a request to finish, and Ctrl-Z as one to power down and wait."""
+"""Handles signals: Ctrl-C asks a run to finish, and Ctrl-Z asks it to power down and wait."""
 
 import math
 import os
@@ -11,21 +11,27 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, ClassVar, Self
 
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP")
-# A call that starts within this many seconds of the last is taken to be in the same loop of the
-# user's program, so their Ctrl-C presses count together.
+# A call such as `hil.run` that starts within this many seconds of the previous one is taken to be
+# in the same loop of the user's program, so Ctrl-C presses in both calls count together.
 _CHAINED = 2.0
 
 
 class _State:
-    pressed_until = -math.inf  # Until this time, a new call counts an earlier Ctrl-C as its own.
+    # A call that starts before this `time.monotonic()` counts the previous call's Ctrl-C as its own
+    # first press.
+    pressed_until = -math.inf
     tidying = False
-    # For each open `_handled` block, the signal handlers that it replaced.
+    # `replaced` holds, for each `_handled` block that is open, the signal handlers to restore when
+    # it ends.
     replaced: ClassVar[list[dict[int, Any]]] = []
 
 
 @contextmanager
 def interruption(asked: threading.Event | None = None) -> Iterator[Callable[[], bool]]:
-    """Let Ctrl-C, SIGTERM and a closed terminal only set a flag, and give a test of that flag."""
+    """Within this context, Ctrl-C, SIGTERM and a closed terminal only set a flag.
+
+    The context gives a function that says whether the flag is set.
+    """
     flag = asked or threading.Event()
     with _handled(lambda number: flag.set()):
         yield flag.is_set
@@ -33,10 +39,11 @@ def interruption(asked: threading.Event | None = None) -> Iterator[Callable[[], 
 
 @contextmanager
 def program_interruption() -> Iterator[Callable[[], bool]]:
-    """Hold signals back as `interruption` does, for a call from a user's program.
+    """Catch Ctrl-C, SIGTERM and SIGHUP during a call from a user's program. The context gives a
+    function that says whether any of them has come.
 
-    A second Ctrl-C raises KeyboardInterrupt, also in the next call of a loop. Any other signal
-    is passed on when the block has ended.
+    A second Ctrl-C raises KeyboardInterrupt, even if the first came in the previous call of a loop.
+    SIGTERM and SIGHUP are raised again when the block has ended.
     """
     received: list[int] = []
     earlier = int(time.monotonic() < _State.pressed_until)
@@ -68,7 +75,9 @@ def interrupt_program() -> None:
 
 @contextmanager
 def tidying() -> Iterator[None]:
-    """Hold back a second Ctrl-C while there are processes to end and transmitters to silence."""
+    """Within this context a second Ctrl-C does not raise KeyboardInterrupt, so that ending
+    processes and silencing transmitters is not cut short.
+    """
     in_main, before = _in_main_thread(), _State.tidying
     _State.tidying |= in_main
     try:
@@ -131,7 +140,7 @@ class CtrlZ(ExitStack):
         return self
 
     def suspend(self) -> None:
-        """Stop this process until `fg`, if Ctrl-Z was pressed and no `fg` has come since."""
+        """Suspend this process until it is resumed with `fg`, if a Ctrl-Z is pending."""
         if self.pressed:
             signal.raise_signal(signal.SIGSTOP)
         self.pressed = False

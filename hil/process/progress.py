@@ -1,4 +1,4 @@
-"""What a run tells its caller while it goes on, on any backend."""
+"""The status messages that a run sends its caller while it goes on, on any backend."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,7 +8,7 @@ import msgspec
 from testbed.recording.format import Event
 from testbed.recording.provenance import Agent
 
-# The names of those two processes in statuses and messages.
+# The fusion center's process and the launcher go by these names in statuses and messages.
 FUSION_CENTER, LAUNCHER = "the fusion center", "the launcher"
 
 
@@ -16,7 +16,9 @@ T = TypeVar("T")
 
 
 class Ready(msgspec.Struct, frozen=True, tag=True):
-    """The status by which a child says that it is listening, and at which addresses."""
+    """The status by which a child process says that it is ready for connections, and at which
+    addresses.
+    """
 
     address: str = ""
     air_port: int = 0
@@ -37,15 +39,19 @@ class Progress(msgspec.Struct, frozen=True, tag=True):
     coherence: float | None
     mse: float | None  # the MSE measured so far, or None if the truth is unknown
     expected_mse: float | None
-    last_step: int | None = None  # the run's `steps`, if it has an end
+    last_step: int | None = None  # the number of steps that the run is to make, if it has an end
 
 
 class Notice(msgspec.Struct, frozen=True, tag=True):
-    """An event on its way to the run's `Recorder`, which logs it and passes it on to the user."""
+    """The status that carries an event, such as a warning, from one of a run's processes to the
+    run's log and the user.
+    """
 
     event: Event
     once: bool = False  # whether to drop repeats, such as a node's warning at each restart
-    error: str = ""  # the class of an error that has ended one node of a process that goes on
+    # `error` names the class of an error that has ended one node, while the other nodes in its
+    # process go on.
+    error: str = ""
 
     @classmethod
     def warning(cls, code: str, text: str, node: str | None = None) -> "Notice":
@@ -58,8 +64,10 @@ class Timing(msgspec.Struct, frozen=True, tag=True):
     air: float
     wall: float
     cpu: float
-    began: float = 0.0  # the wall clock's reading at step 0
-    node: str | None = None  # the reporting node, if any; `cpu` is then its share of its process's
+    began: float = 0.0  # the Unix time of step 0
+    # `node` names the reporting node, if any. `cpu` is then that node's even share of its process's
+    # CPU time.
+    node: str | None = None
 
 
 class AgentIdentity(msgspec.Struct, frozen=True, tag=True):
@@ -69,14 +77,17 @@ class AgentIdentity(msgspec.Struct, frozen=True, tag=True):
 
 
 class Logged(msgspec.Struct, frozen=True, tag=True):
-    """A line of a node's own log."""
+    """The status that carries one line of a node's log to the run directory."""
 
     time: float  # when the line was logged, by the wall clock of the node's host
     text: str
 
 
 class Result(msgspec.Struct, frozen=True, tag=True):
-    """What a process has worked out, such as a check's findings. Its reader knows the type."""
+    """The status that carries a process's result as JSON, such as a check's findings.
+
+    The receiver must know which type to decode.
+    """
 
     json: str
 
@@ -90,5 +101,5 @@ class Result(msgspec.Struct, frozen=True, tag=True):
 
 Status = Ready | Compiling | Progress | Notice | Timing | AgentIdentity | Logged | Result
 Notify = Callable[[Status], None]
-Listener = Callable[[str, Status], None]  # takes the sending process's name, and its status
+Listener = Callable[[str, Status], None]  # called with a process's name and its status
 Interrupted = Callable[[], bool]

@@ -1,4 +1,4 @@
-"""What a process needs of the system: open streams and files, threads, and short pauses."""
+"""Looks after a process's system resources: standard streams, open files, threads and pauses."""
 
 import errno
 import gc
@@ -16,8 +16,8 @@ _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 # Python's threads and the loader of shared libraries report a lack of resources without an errno,
 # so their messages are matched.
 _SHORTAGE_WORDS = ("can't start new thread", "failed to map segment", *map(os.strerror, _SHORTAGES))
-# The seconds for which a thread may hold the interpreter's lock. Python's default of 5 ms is as
-# long as a whole block of samples.
+# A thread may hold Python's global interpreter lock for this many seconds. The default of 5 ms is
+# too long, since it equals a whole block of samples.
 _SWITCH_INTERVAL = 3e-4
 
 
@@ -32,18 +32,18 @@ def fill_closed_streams() -> None:
         try:
             os.fstat(number)
         except OSError:
-            null = os.open(os.devnull, os.O_RDWR)  # A new descriptor gets the lowest free number.
+            null = os.open(os.devnull, os.O_RDWR)  # This takes the closed stream's number.
             os.set_inheritable(null, True)
             setattr(sys, name, os.fdopen(null, "w" if number else "r", closefd=False))
 
 
 def require_open_files(groups: list[list[str]], remote: int = 0) -> None:
-    """Raise RunError if the limit on open files is too low for the bench. ZeroMQ would otherwise
-    abort, or a node could never connect.
+    """Raise RunError if the system's limit on open files is too low for the bench. ZeroMQ would
+    otherwise abort, or a node could never connect.
 
-    `groups` are the names of the nodes in each process. A fusion center has 23 files and one for
-    each node, and a process of nodes has 12 and three for each. Each of the `remote` nodes, which
-    are on hosts, takes up to 20 more.
+    `groups` are the names of the nodes in each process. The fusion center needs 23 files and one
+    for each node, and a process of nodes needs 12 and three for each node. Each of the `remote`
+    nodes, which are on hosts, needs up to 20 more.
     """
     with suppress(ImportError):
         import resource
@@ -75,10 +75,11 @@ def refusal(error: Exception) -> RunError | None:
 
 
 def in_parallel(call: Callable[[T], R], items: Sequence[T]) -> list[R | TestbedError]:
-    """Call `call` on all items at once in threads. Gives each result, or its TestbedError.
+    """Call `call` on all items at once, in threads. Give each item's result, or its TestbedError.
 
-    Radios or hosts that do not answer then cost one wait together. A `ThreadPoolExecutor` would
-    refuse its work while the program exits, which is when transmitters must be turned off.
+    Several radios or hosts that do not answer then cost only one timeout. `ThreadPoolExecutor` is
+    not used because it refuses work while the program exits, which is when transmitters must be
+    turned off.
     """
     results: list[Any] = [None] * len(items)
 
@@ -119,7 +120,8 @@ def prompt_interpreter() -> Iterator[None]:
     samples lasts. Enter this context once the agent has been built."""
     interval = sys.getswitchinterval()
     sys.setswitchinterval(_SWITCH_INTERVAL)
-    # Collecting garbage among all the imported objects would take tens of milliseconds.
+    # The existing objects are hidden from the garbage collector, because searching them all would
+    # take tens of milliseconds.
     gc.freeze()
     try:
         yield

@@ -1,7 +1,7 @@
-"""The lines that a command prints while it works.
+"""Prints a command's progress lines, and keeps a blocked terminal from holding up the radios.
 
-Ctrl-S, a full pipe or a dead connection can hold a line up for any time. `tell` waits for that,
-so code that looks after a transmitter uses `tell_or_skip` or a `LineWriter`.
+Ctrl-S, a full pipe or a dead connection can block a line for any time. `tell` then blocks too, so
+code that looks after a transmitter uses `tell_or_skip` or a `LineWriter`.
 """
 
 import atexit
@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
-_MOST_WAITING = 1000  # When more lines than this wait to be written, the oldest are dropped.
+_MOST_WAITING = 1000  # When more lines than this wait to be printed, the oldest are dropped.
 _LONGEST_LINE = 4096  # A captured line of more bytes than this is split into several.
 _PATIENCE_AT_EXIT = 1.0  # s that an exiting process waits for a stream to take its last lines
 _PATIENCE = 0.5  # s that `tell_or_skip` waits for a blocked terminal
@@ -34,10 +34,10 @@ def tell(line: str, stays: bool = True) -> None:
 
 
 def tell_or_skip(line: str, stays: bool = True) -> None:
-    """Print a line like `tell`, but wait only briefly if the terminal is blocked.
+    """Print a line on standard error, but wait only briefly if the terminal is blocked.
 
-    This is for callers that look after radios. While an earlier line is still blocked, the new line
-    is skipped.
+    Code that looks after radios uses this in place of `tell`. While an earlier line is still
+    blocked, the new line is skipped.
     """
 
     def work() -> None:
@@ -55,8 +55,9 @@ class LineWriter:
     """Writes lines to a stream from a thread of its own, so that no caller waits for the stream."""
 
     def __init__(self, stream: TextIO) -> None:
-        # The thread writes to a copy of the descriptor. If it blocked inside `stream`, it would
-        # hold a lock that Python needs in order to exit.
+        # The writing thread uses a copy of the stream's file descriptor, and not the stream object.
+        # A write that blocked inside the stream object would hold a lock that Python needs in order
+        # to exit.
         self.descriptor, self._encoding = os.dup(stream.fileno()), stream.encoding
         self.error: OSError | None = None  # why a line could not be written
         self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
@@ -66,7 +67,7 @@ class LineWriter:
         atexit.register(self.flush, _PATIENCE_AT_EXIT)
 
     def write(self, line: str) -> None:
-        """Queue a line, which gets its line break here. Any thread may call this."""
+        """Queue a line for writing, and add its line break. Any thread may call this."""
         self._queue(f"{line}\n".encode(self._encoding, "backslashreplace"))
 
     def flush(self, patience: float) -> bool:
@@ -75,7 +76,7 @@ class LineWriter:
             return self._changed.wait_for(lambda: not (self._waiting or self._is_writing), patience)
 
     def capture(self, *streams: TextIO) -> None:
-        """Until the process exits, queue here whatever is printed on `streams`.
+        """Send whatever is printed on `streams` through this writer, until the process exits.
 
         This includes what C libraries and child processes print.
         """
@@ -94,10 +95,11 @@ class LineWriter:
                 for stream in streams:
                     stream.flush()
                     os.dup2(nowhere.fileno(), stream.fileno())
-            copier.join(_PATIENCE_AT_EXIT)  # A child process may still keep the pipe open.
+            copier.join(_PATIENCE_AT_EXIT)  # The wait is limited, since a child may hold the pipe.
 
         (copier := threading.Thread(target=copy, name="line copier", daemon=True)).start()
-        # Exit handlers run in reverse order, so `finish` runs before the writer's last `flush`.
+        # Exit handlers run in reverse order, so the captured lines are collected before the
+        # writer's last `flush`.
         atexit.register(finish)
 
     def _queue(self, line: bytes) -> None:

@@ -16,9 +16,11 @@ _MOST_KEYS = 12
 def chart(
     title: str, mark: str, draw: Callable[..., list[Key]], *data: Any, wide: bool = False
 ) -> Html:
-    """Give the chart that `draw(axes, *data)` plots, or nothing if it plots no line.
+    """Give the HTML of the chart that `draw(axes, *data)` plots, which is empty if no line is
+    plotted.
 
-    `draw` returns the legend's entries. `mark` says that the radios were simulated or shared.
+    `draw` returns the legend's entries. `mark` is a text for the chart's corner, such as
+    "simulated".
     """
     width = 10 if wide else 4.9
     figure = plotting.new_figure(width, 2.3, arrange=False)

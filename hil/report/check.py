@@ -1,4 +1,4 @@
-"""The part of the page that is about a check of the bench, read from the check's folder."""
+"""Builds the report's section on a `testbed check`, from the files in the check's folder."""
 
 import csv
 import re
@@ -22,8 +22,8 @@ from testbed.experiment.schema import Air
 from testbed.radio.driver import says_simulated
 from testbed.recording import format as fmt
 
-CHECK, SPECTRUM, TWIN = "check.json", "spectrum.csv", "twin.yaml"  # the files of a check
-_MOST_BYTES = 1 << 24  # bytes that are read of one of a check's files
+CHECK, SPECTRUM, TWIN = "check.json", "spectrum.csv", "twin.yaml"  # the files in a check's folder
+_MOST_BYTES = 1 << 24  # the most bytes that are read from one of a check's files
 _MOST_ROWS = 2000
 _MOST_SPECTRA = 8  # the most nodes in a spectrum's chart, and the most antennas charted
 _SCHEMES = {
@@ -33,7 +33,8 @@ _SCHEMES = {
 }
 
 
-# These four types name the fields of check.json that the page shows. Earlier releases lack some.
+# These four types declare the fields of check.json that the report shows. Files from earlier
+# releases lack some of them.
 class _Row(Struct):
     check: str
     subject: str
@@ -76,7 +77,9 @@ def is_check(folder: Path) -> bool:
 
 
 def check_section(folder: Path) -> Html:
-    """Give the verdict, rows, charts and recommendation of the check in `folder`."""
+    """Give the report's HTML section on the check in `folder`: its verdict, findings, charts and
+    recommended settings.
+    """
     try:
         check = msgspec.json.decode(_read(folder / CHECK), type=_Check)
     except (OSError, *DAMAGE) as error:
@@ -115,7 +118,7 @@ def check_section(folder: Path) -> Html:
 
 
 def _read(path: Path) -> bytes:
-    if not path.is_file():  # Opening a named pipe would wait for ever.
+    if not path.is_file():  # Only regular files are read, since opening a named pipe would hang.
         raise FileNotFoundError(path)
     with path.open("rb") as file:
         return file.read(_MOST_BYTES)
@@ -144,7 +147,9 @@ def _tiles(check: _Check) -> Html:
 
 
 def _settings(folder: Path) -> tuple[Air | None, float]:
-    """Give the checked experiment's `air` and `process.scale`, as far as they can be read."""
+    """Give the `air` section and `process.scale` of the experiment that was checked, or (None, 1.0)
+    if its file cannot be read.
+    """
     try:
         experiment = loads(_read(folder / fmt.EXPERIMENT).decode())
     except (OSError, InputError, *DAMAGE):
@@ -153,7 +158,9 @@ def _settings(folder: Path) -> tuple[Air | None, float]:
 
 
 def _spectra(folder: Path) -> dict[str, np.ndarray]:
-    """Give the columns of spectrum.csv by their names, or none if it is absent or damaged."""
+    """Read a check's spectrum.csv into a dict of columns, which is empty if the file is absent or
+    damaged.
+    """
     try:
         head, *rows = csv.reader(_read(folder / SPECTRUM).decode().splitlines(keepends=True))
         return dict(zip(head, np.array(rows, float).T, strict=True))
@@ -162,7 +169,10 @@ def _spectra(folder: Path) -> dict[str, np.ndarray]:
 
 
 def _by_antenna(columns: dict[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
-    """Divide the columns of spectrum.csv among the antennas, under the titles of their charts."""
+    """Group the columns of spectrum.csv by antenna.
+
+    Each group is keyed by its chart's title, and begins with the column of frequencies.
+    """
     antennas: dict[str, dict[str, np.ndarray]] = {}
     for head, column in list(columns.items())[1:]:
         further = re.fullmatch("antenna([0-9]{1,3})_(.*)", head, re.DOTALL)

@@ -1,4 +1,4 @@
-"""A run's events: a timeline of all of them, and a list of the first and the last."""
+"""Builds the report's section on a run's events: a timeline, and a list of the first and last."""
 
 from collections import Counter, defaultdict, deque
 
@@ -23,7 +23,9 @@ _GOOD = (
 
 
 def events_section(run: Run, air_time: float) -> Html:
-    """Give a timeline over `air_time` seconds for each kind of event, and a list of the events."""
+    """Give the HTML for a run's events: a timeline over `air_time` seconds for each kind, and a
+    list.
+    """
     counts: Counter[str] = Counter()
     ticks: dict[str, set[int]] = defaultdict(set)
     first: list[Event] = []

@@ -1,4 +1,6 @@
-"""The part of the page about a run that failed: why, the spectrum, the nodes and the radios."""
+"""Builds the report's section on a failed run: the reason, the spectrum, the nodes and the
+radios.
+"""
 
 from collections import Counter
 from typing import Any
@@ -19,10 +21,10 @@ from testbed.errors import short
 from testbed.experiment.schema import Air
 from testbed.recording.format import EventKind
 
-_LONGEST_REASON = 20_000  # characters of a failure's reason that the report shows
-_MOST_ROWS = 300  # rows in a table of nodes, of radios, or of one radio's attributes
+_LONGEST_REASON = 20_000  # the most characters of a failure's reason that the report shows
+_MOST_ROWS = 300  # the most rows in a table of nodes, of radios, or of one radio's attributes
 _MOST_SPECTRA = 8  # the most antennas whose spectra are drawn
-_MOST_LISTINGS = 16  # radios whose attributes are listed
+_MOST_LISTINGS = 16  # the most radios whose attributes are listed
 _SETBACKS = (EventKind.DROPPED, EventKind.NOT_LOCKED, EventKind.IGNORED)
 
 
@@ -47,7 +49,9 @@ def failure_section(run: Run) -> Html:
 
 
 def radios_section(inventory: Inventory) -> Html:
-    """Give a table of the radios in radios.json, and a folded list of each one's attributes."""
+    """Give an HTML table of the radios in radios.json, and a collapsible list of each one's
+    attributes.
+    """
     radios, rows, listings = inventory.radios[:_MOST_ROWS], [], []
     for radio in radios:
         about = [radio.info.model, radio.info.firmware] if radio.info else ["", ""]

@@ -15,7 +15,10 @@ def join(parts: Iterable[object]) -> Html:
 
 
 def tag(name: str, /, *children: object, **attributes: object) -> Html:
-    """Make an element. The keyword `class_` gives the attribute `class`."""
+    """Make the HTML element `name`, with its children escaped.
+
+    The keyword `class_` gives the attribute `class`.
+    """
     pairs = "".join(f' {k.rstrip("_")}="{html.escape(str(v))}"' for k, v in attributes.items())
     end = "" if name in ("img", "meta") else f"{join(children)}</{name}>"
     return Html(f"<{name}{pairs}>{end}")
@@ -28,7 +31,9 @@ def table(head: Sequence[object], rows: Iterable[Sequence[object]], kind: str = 
 
 
 def tiles(boxes: Iterable[Sequence[str]]) -> Html:
-    """Make a row of tiles. Each of the `boxes` has a label, a figure and a note."""
+    """Make the HTML for a row of boxes with key figures. Each of `boxes` is (label, figure,
+    note).
+    """
     each = (tag("div", tag("span", a), tag("b", b), tag("small", c)) for a, b, c in boxes)
     return tag("div", *each, class_="tiles")
 
@@ -39,7 +44,7 @@ def swatch(colour: str, label: str) -> Html:
 
 
 def number(value: object, style: str = ".4g") -> str:
-    """Format a finite number. Anything else is shown as a dash."""
+    """Format a number for the report. Anything but a finite number is shown as a dash."""
     if isinstance(value, int) and abs(value) < 10**18:
         return f"{value:,}" if style == ".4g" else format(value, style)
     if isinstance(value, float) and math.isfinite(value):

@@ -1,4 +1,4 @@
-"""Puts the page together and writes it."""
+"""Assembles the HTML report from its sections, and writes it."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -22,8 +22,8 @@ from testbed.experiment.sharing import has_shared_radio, sharing_note
 _MARK = "af-testbed report"
 # A report's curves have at most this many points, each the mean over a stretch of the run.
 _MOST_BINS = 300
-_NODE_POINTS = 20_000  # The points of all nodes' curves together, to bound the page's size.
-# The page's Content-Security-Policy. Should any text ever get through unescaped, it can still
+_NODE_POINTS = 20_000  # the most points in all nodes' curves together, to limit the page's size
+# This is the report's Content-Security-Policy. Even if some text got through unescaped, it could
 # neither run a script nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _COLOURS = f"--ink:{INK};--blue:{BLUE};--green:{GREEN};--orange:{ORANGE};--red:{RED};--wine:{WINE}"
@@ -55,7 +55,7 @@ _CHARTS = (
 def write_report(
     folders: Sequence[Path | str], out: Path | str | None = None, force: bool = False
 ) -> Path:
-    """Write the report, and return its path.
+    """Write an HTML report on the runs and checks in `folders`, and return its path.
 
     An earlier report is replaced. Any other file at `out` is replaced only with `force`.
     """
@@ -137,7 +137,8 @@ def _differences(runs: list[Run], heads: list[Html]) -> Html:
     differing = [key for key in keys if len({each.get(key) for each in settings}) > 1]
     if not differing:
         return tag("p", "None.", class_="facts")
-    # The nodes' keys go last, because there may be so many that they would crowd out the rest.
+    # In the table of differing settings the nodes' keys go last, because there may be so many that
+    # they would crowd out the rest.
     differing.sort(key=lambda key: key.startswith("nodes."))
     rows = [
         [key, *(short(each.get(key, "\N{EN DASH}"), 80) for each in settings)]

@@ -1,4 +1,4 @@
-"""The part of the page that is about one run."""
+"""Builds the report's section on one run."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from testbed.usercode.objects import plain_name
 _MOST_POINTS = 2500
 _MOST_NOTES = 20
 _MOST_AGENTS = 300
-_LISTED, _MOST_CALLS = 200, 2000  # the calls of a run of sums that are listed, and plotted
+_LISTED, _MOST_CALLS = 200, 2000  # the most sums that a report lists, and that it plots
 
 
 def run_section(run: Run, digest: Digest, label: str) -> Html:
@@ -70,7 +70,9 @@ def coherence_source(run: Run) -> str:
 
 
 def _warnings(run: Run) -> list[Html]:
-    """Give a note for each warning, each node that was given no power, and each input table."""
+    """Give an HTML note for each of a run's warnings, each node that was given no power, and each
+    input table.
+    """
     notes: dict[tuple[str | None, str], str] = {}
     for event in run.events():
         node = f"Node {event.node}: " if event.node else ""
@@ -160,7 +162,8 @@ def _nodes(run: Run, digest: Digest) -> Html:
         "Power limit": [number(node.power_limit) for node in run.experiment.nodes],
     }
     if "offset" in curves:
-        # The nodes' mean offsets lie kilohertz apart, which would hide how each one wanders.
+        # Each node's frequency offset is drawn about its own mean, because the means lie kilohertz
+        # apart and would hide the wander.
         wander = curves["offset"] - overall["offset"]
         charts.append(each("Frequency offset about its mean (Hz)", wander, "free", wide=True))
         columns["Mean frequency offset (Hz)"] = [number(x, ",.1f") for x in overall["offset"]]
@@ -200,7 +203,7 @@ def _settings(run: Run) -> Html:
 
 
 def _how_added(sums: Sums) -> str:
-    """The settings of a run of sums, in a few words."""
+    """Describe a run's power control, packing and NMSE limit in a few words."""
     limit = "" if sums.nmse_limit is None else f", NMSE limit {sums.nmse_limit:g} dB"
     return f"{short(plain_name(sums.control))}, {sums.packing} packing{limit}"
 
@@ -247,6 +250,9 @@ def sums_section(run: Run) -> Html:
 
 
 def _kind_of_call(call: SumRecord) -> str:
-    """Say in words whether a call summed a dict, and whether its vectors were not rotated."""
+    """Give a note on a sum for the report's list, such as "a dict of 3 entries, not rotated".
+
+    It is empty for an ordinary sum.
+    """
     notes = [f"a dict of {len(call.entries):,} entries"] if call.entries else []
     return ", ".join(notes if call.is_rotated else [*notes, "not rotated"])

@@ -10,8 +10,8 @@ from testbed.arrays import Real
 _STEP = 10 ** (-10 / 20)
 _LOWEST = 1e-3
 _CLIPPING = 0.05  # The nodes' levels are lowered if more than this share of the recent frames clip.
-_UNHEARD_FOR = 1.5  # s after which a node that has not locked is raised to its full level
-_SETTLING = 0.4  # s for a new level to reach the air, and for the clipping to be forgotten
+_UNHEARD_FOR = 1.5  # s after which a node that has not locked is made 10 dB louder
+_SETTLING = 0.4  # s to wait after a change of level, for its effect on clipping to show
 _LISTENING = 0.2  # s for which each node's pilots are averaged
 _LEAST_FRAMES = 24
 
