@@ -37,9 +37,20 @@ def libiio() -> None:
     try:
         load_adi()
     except RadioError as error:
-        problem = str(error)
-    else:
-        return
+        _skip_outside_ci(str(error))
+
+
+@pytest.fixture(scope="session")
+def soapy() -> None:
+    """Skip the test if SoapySDR or its module `remote` is missing. If the environment variable CI
+    is set, fail it."""
+    import ctypes.util
+
+    if not ctypes.util.find_library("SoapySDR"):
+        _skip_outside_ci("SoapySDR is missing; install libsoapysdr0.8 soapysdr0.8-module-remote")
+
+
+def _skip_outside_ci(problem: str) -> None:
     if os.environ.get("CI"):
         pytest.fail(f"CI is set, so this test may not be skipped: {problem}", pytrace=False)
     pytest.skip(problem)

@@ -1,4 +1,4 @@
-"""`virtual`: the same driver as on `pluto`, on virtual Plutos that the air's process serves."""
+"""`virtual`: the same drivers as on `pluto`, on virtual radios that the air's process serves."""
 
 import time
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from hil.backends.in_step import InStepLink, SharedClocks, shared_clocks
 from hil.backends.pluto import Pluto
 from hil.process.jobs import Job, Send
 from hil.process.progress import Interrupted, Ready
+from testbed.experiment.makes import make_of
 from testbed.link.sockets import Link
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Virtual(Pluto):
-    """The backend that uses the real Pluto driver on virtual Plutos, which the air's process
+    """The backend that uses the real drivers on virtual radios, which the air's process
     serves."""
 
     serves_air = True
@@ -30,7 +31,9 @@ class Virtual(Pluto):
         return {}
 
     def uris_from(self, port: int) -> list[str]:
-        return [f"ip:127.0.0.1:{port + i}" for i in self.radio_numbers]
+        from hil.virtual.address import virtual_uri
+
+        return [virtual_uri(make_of(self.experiment, i).name, port + i) for i in self.radio_numbers]
 
     def link(self, context: AgentContext) -> Link:
         clocks = SharedClocks.find(context.job.folder, len(self.labels))
@@ -41,12 +44,12 @@ class Virtual(Pluto):
 
     def serve_air(self, air: "Medium", job: Job, send: Send, stop: Interrupted) -> None:
         from hil.backends.live import live_bench
-        from hil.virtual import VirtualPlutos
+        from hil.virtual import VirtualRadios
 
         with live_bench(air, job, send) as bench, ExitStack() as stack:
             if not (job.alone or self.experiment.simulator.realtime):
                 clocks = shared_clocks(Path(job.folder), len(air.radios))
                 bench.clocks = stack.enter_context(clocks).times
-            send(Ready(uris=stack.enter_context(VirtualPlutos(bench, job.air_port)).uris))
+            send(Ready(uris=stack.enter_context(VirtualRadios(bench, job.air_port)).uris))
             while not stop():
                 time.sleep(0.02)

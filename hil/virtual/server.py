@@ -11,21 +11,27 @@ from typing import Self
 
 from hil.sim.live import LiveBench
 from hil.sim.pacing import Unplugged
+from hil.virtual.address import HOST, virtual_uri
 from hil.virtual.pluto import VirtualPluto
 from hil.virtual.session import IiodSession
+from hil.virtual.soapy.device import Device
+from hil.virtual.soapy.rtlsdr import RtlSdr
+from hil.virtual.soapy.session import ServedRadio, SoapySession
+from hil.virtual.soapy.usrp import Usrp
 from hil.virtual.variant import Variant
 from testbed.errors import InputError, RunError
 
-HOST = "127.0.0.1"
 MOST_CONNECTIONS = 64  # the most connections to one virtual radio
 CLOSE_WAIT = 0.5  # s that closing waits for the connections' threads to end
+_SOAPY_DEVICES: dict[str, type[Device]] = {"rtlsdr": RtlSdr, "usrp": Usrp}
 
 
-class VirtualPlutos:
-    """An iiod server for each radio of `bench`: on `base_port` + its index, or on free ports.
+class VirtualRadios:
+    """A server for each radio of `bench`: on `base_port` + its index, or on free ports. A Pluto's
+    server speaks iiod's protocol, and that of any other make SoapyRemote's.
 
     `uris` is in the order of `bench.radios`, and so repeats a shared radio's. It can be read at
-    once, but the radios answer only after `start`. `variants` describes the radios that are not
+    once, but the radios answer only after `start`. `variants` describes the Plutos that are not
     stock, by the name of their first agent: "fc", or a node's.
     """
 
@@ -38,10 +44,15 @@ class VirtualPlutos:
             raise InputError(
                 f"there is no radio named {unknown[0]!r}; the radios are {', '.join(names)}"
             )
+        for radio in bench.radios:
+            if radio.name in self._variants and radio.make.name in _SOAPY_DEVICES:
+                raise InputError(
+                    f"a Variant describes a Pluto, and {radio.name!r} is {radio.make.title}"
+                )
         count = len(bench.radios)
         if not 0 <= base_port <= 65536 - count:
             raise InputError(
-                f"{count} virtual Plutos need a first port from 1 to {65536 - count}, "
+                f"{count} virtual radios need a first port from 1 to {65536 - count}, "
                 f"not {base_port}"
             )
         self._bench = bench
@@ -53,11 +64,19 @@ class VirtualPlutos:
             }
             self._wake, self._woken = map(opened.enter_context, socket.socketpair())
             self._sockets = opened.pop_all()
-        self.uris = [f"ip:{HOST}:{self._listeners[i].getsockname()[1]}" for i in firsts]
+        self.uris = [
+            virtual_uri(bench.radios[i].make.name, self._listeners[i].getsockname()[1])
+            for i in firsts
+        ]
+        self._soapy_radios = {
+            index: ServedRadio(bench, radio, _SOAPY_DEVICES[radio.make.name])
+            for index, radio in enumerate(bench.radios)
+            if radio.make.name in _SOAPY_DEVICES
+        }
         self._plutos: dict[int, VirtualPluto] = {}
         self._connections: list[dict[socket.socket, threading.Thread]] = [{} for _ in self.uris]
         self._lock = threading.Lock()
-        self._acceptor = threading.Thread(target=self._accept, name="iiod", daemon=True)
+        self._acceptor = threading.Thread(target=self._accept, name="accept", daemon=True)
 
     def start(self) -> None:
         if self._acceptor.ident is None:
@@ -105,7 +124,7 @@ class VirtualPlutos:
                 connection.close()
                 return
             thread = threading.Thread(
-                target=self._serve, args=(index, connection), name=f"iiod-{index}", daemon=True
+                target=self._serve, args=(index, connection), name=f"radio-{index}", daemon=True
             )
             self._connections[index][connection] = thread
             thread.start()
@@ -115,7 +134,10 @@ class VirtualPlutos:
             with contextlib.suppress(Unplugged, OSError), connection.makefile("rb") as incoming:
                 connection.setblocking(True)
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                IiodSession(self._booted(index), incoming, connection.sendall).serve()
+                if index in self._soapy_radios:
+                    SoapySession(self._soapy_radios[index], incoming, connection.sendall).serve()
+                else:
+                    IiodSession(self._booted(index), incoming, connection.sendall).serve()
         finally:
             with self._lock:
                 del self._connections[index][connection]
@@ -131,12 +153,15 @@ class VirtualPlutos:
             return self._plutos[index]
 
 
+VirtualPlutos = VirtualRadios  # the name in the manual, from when all radios were Plutos
+
+
 def _listen(port: int) -> socket.socket:
     try:
         listener = socket.create_server((HOST, port))
     except OSError as error:
         raise RunError(
-            f"cannot serve a virtual Pluto on port {port}: {os.strerror(error.errno or 0)}. "
+            f"cannot serve a virtual radio on port {port}: {os.strerror(error.errno or 0)}. "
             "Choose another first port, or 0 for free ones"
         ) from None
     listener.setblocking(False)

@@ -5,7 +5,7 @@ in counts of a 12-bit converter, whose full scale is 2048, whatever the radio's 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from testbed.experiment.schema import DEFAULT_RX_GAIN, Experiment
@@ -61,7 +61,7 @@ _PLUTO = Make(name="pluto", title="a Pluto", capabilities=PLUTO)
 _USRP = Make(
     name="usrp",
     title="a USRP B200",
-    capabilities=USRP_B200,
+    capabilities=replace(USRP_B200, antennas=2),  # With two antennas it stands for a B210.
     # The gain of 0.5 gives a USRP the output of a Pluto behind its FIR.
     boot={**_SILENT, "tx_gain": -89.75, "fir_gain": 0.5, "rx_gain": 0.0, "agc": False},
     crystal=(0.0, 0.08),  # within 2 ppm by default

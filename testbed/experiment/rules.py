@@ -337,7 +337,7 @@ def _antennas(experiment: Experiment) -> Breaches:
     is_simulated = experiment.has_samples and experiment.uses_simulator
     if is_simulated and make.capabilities.antennas == 1:
         problem = f"is {count}, and {make.title} has only one receiver"
-        yield f"{problem}; set fc.simulate_as to pluto", key, ("fc", "simulate_as")
+        yield f"{problem}; set fc.simulate_as to pluto or usrp", key, ("fc", "simulate_as")
     if backend == "loopback" and count > MOST_SIMULATED_ANTENNAS:
         most = MOST_SIMULATED_ANTENNAS
         yield f"is {count}, and `loopback` simulates at most {most}; use `model`", key, ("backend",)
