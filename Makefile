@@ -4,16 +4,16 @@ BIN := .venv/bin
 # The tests start hundreds of processes, which must not each compile the source again.
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q
 
-.PHONY: run test quick lint bench soak wheel small-install lowest libiio xvfb
+.PHONY: run test quick lint bench soak wheel small-install lowest libiio soapy xvfb
 
 run: .venv/base
 	$(BIN)/testbed run $(ARGS)
 
-test: .venv/dev libiio xvfb
+test: .venv/dev libiio soapy xvfb
 	$(PYTEST) $(ARGS)
 
 # The skipped tests are many, so only failures and errors are listed.
-quick: .venv/dev libiio
+quick: .venv/dev libiio soapy
 	$(PYTEST) --quick -rfE $(ARGS)
 
 lint: .venv/dev
@@ -21,7 +21,7 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/base libiio
+bench: .venv/base libiio soapy
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: .venv/base
@@ -37,14 +37,17 @@ small-install: .venv/dev libiio
 
 # Tries the lowest versions that both pyproject.toml files allow, in new environments. CI leaves it
 # out. PYTHON should be the oldest Python that is allowed, for which those versions have wheels.
-lowest: libiio
+lowest: libiio soapy
 	PYTHON=$(PYTHON) bash .ci/try-lowest
 
 libiio:
 	@bash .ci/install-libiio
 
-# It comes after libiio, because two apt-get commands cannot run at once.
-xvfb: libiio
+# Each of these waits for the one before, because two apt-get commands cannot run at once.
+soapy: libiio
+	@bash .ci/install-soapy
+
+xvfb: soapy
 	@bash .ci/install-xvfb
 
 $(BIN)/python:
