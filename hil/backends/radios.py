@@ -257,6 +257,9 @@ class Radios:
     def _stop(self, radio: Driver) -> Silenced:
         if isinstance(radio, RemoteRadio):
             return Silenced(radio, user=radio.stop())
+        if not radio.capabilities.transmits:  # An unplugged receiver must not count as left on.
+            announce_stop(radio.aliases())
+            return Silenced(radio)
         (result,), deadline = self.silence([radio], force=True), time.monotonic() + _TO_STOP
         if result.error and not isinstance(result.error, RadioBusyError):
             return result
@@ -272,7 +275,7 @@ class Radios:
 
     def turn_off(self, radios: Collection[Driver] | None = None) -> list[Event]:
         """Silence the radios for good, and give a warning for each one that may still be on."""
-        results = self.silence(radios)
+        results = [x for x in self.silence(radios) if x.radio.capabilities.transmits]
         if busy := [x.radio for x in results if isinstance(x.error, RadioBusyError)]:
             time.sleep(2 * _STOPPING)  # On USB, `testbed off` has a radio to itself for a moment.
             results = [x for x in results if x.radio not in busy] + self.silence(busy)

@@ -14,7 +14,7 @@ from hil.process.resources import fill_closed_streams, refusal
 from testbed.errors import TestbedError
 
 app = typer.Typer(
-    help="Track a signal over ADALM-Pluto radios, real or simulated. Start with `testbed run`.",
+    help="Track a signal over software radios, real or simulated. Start with `testbed run`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -15,6 +15,11 @@ from testbed.errors import InputError, RadioError, RunError, TestbedError
 
 app = typer.Typer()
 
+_OTHER_RADIOS = """\
+Other radios are not listed, because SoapySDR would search the network for them. Look up a serial:
+  RTL-SDR  rtl_test                            radio: soapy:driver=rtlsdr,serial=SERIAL
+  USRP     uhd_find_devices --args type=b200   radio: soapy:driver=uhd,type=b200,serial=SERIAL"""
+
 
 @app.command()
 def check(
@@ -67,7 +72,7 @@ def virtual(
     out: Path | None = option("FILE", "Save the experiment with these URIs."),
     overrides: Overrides = None,
 ) -> None:
-    """Serve a virtual Pluto for each radio of the file, print their URIs, and wait for Ctrl-C."""
+    """Serve a virtual radio for each radio of the file, print their URIs, and wait for Ctrl-C."""
     from hil.channels.emulation.described import simulated_paths
     from hil.runs.output import create_text
     from hil.sim.air import Medium
@@ -111,6 +116,7 @@ def radios() -> None:
         raise RadioError("\n".join(device.obstacle() for device in skipped))
     if not found:
         print("No Pluto on USB. Use its middle socket and a data cable, and give it 10 s to boot.")
+    print(_OTHER_RADIOS, file=sys.stderr)
 
 
 @app.command()
@@ -132,6 +138,8 @@ def off(file: File, overrides: Overrides = None) -> None:
     for radio, failure, user in radios.stop():
         if failure:
             failures.append(str(failure))
+        elif not radio.capabilities.transmits:
+            print(f"{radio.label}: nothing to turn off, as its radio is used only to receive")
         else:
             note = f", but can be turned on again by {user}" if user else ""
             print(f"{radio.label}: off{note}")
@@ -223,7 +231,7 @@ def status(file: File, overrides: Overrides = None) -> None:
     backend = backend_for(experiment := prepared(loaded(file, overrides)))
     if not backend.radios():
         print(
-            f"`{experiment.backend}` uses no radio and no host; add --set backend=pluto for those"
+            f"`{experiment.backend}` uses no radio and no host; add --set backend=radios for those"
         )
         return
     rows, problems = survey(backend)

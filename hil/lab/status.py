@@ -57,6 +57,7 @@ def _cells(row: Survey) -> dict[str, str]:
         use = "in use" if state.busy else "free"
     elif host:
         use = "NOT FOUND"
+    transmitter = _TRANSMITTER[state.on] if state else ""
     return {
         "agent": radio.label,
         "host": radio.served_by or "this host",
@@ -66,5 +67,5 @@ def _cells(row: Survey) -> dict[str, str]:
         "radio": f"{radio.address} (simulated)" if info and info.simulated else radio.address,
         "firmware": info.firmware if info else "",
         "use": use,
-        "transmitter": _TRANSMITTER[state.on] if state else "",
+        "transmitter": transmitter if radio.capabilities.transmits else "only receives",
     }

@@ -13,13 +13,12 @@ from hil.sim.clock import Clock
 from hil.sim.queues import RxQueue, TxQueue
 from hil.sim.settings import Settings, Tone
 from testbed.arrays import Complex, Ints, Real
-from testbed.experiment.makes import MAKES, Make
+from testbed.experiment.makes import Make
 from testbed.experiment.schema import DEFAULT_TX_GAIN
 from testbed.radio.interface import ADC_FULL_SCALE
 
 DAC_FULL_SCALE = 2048  # counts of the 12 bits that the DAC takes
 LEAKAGE = 10 ** (-50 / 20)  # the leaked carrier over full scale, and each image over its signal
-ADC_NOISE = MAKES["pluto"].adc_noise
 # The counts of DC that remain after the chip's DC correction. The DC arises before the amplifier,
 # so it falls when the gain is lowered.
 _LEAST_DC, _MOST_DC = 0.3, 6.0

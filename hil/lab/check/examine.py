@@ -48,7 +48,7 @@ def examine(
     """
     require_tracking(experiment)
     backend = backend_for(experiment)
-    backend.require_agents("radios to check", "--backend pluto, virtual or loopback")
+    backend.require_agents("radios to check", "--backend radios, virtual or loopback")
     backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)
     with Radios(backend.radios()) as radios:
         found = identified(radios)

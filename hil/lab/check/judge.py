@@ -13,6 +13,7 @@ from hil.lab.check.findings import Findings, Forecast, HostLink, NodeFindings, R
 from hil.lab.check.queue import (
     Queue,
     Queues,
+    buffered_radios,
     is_cheap,
     least_buffers,
     times_of,
@@ -20,12 +21,14 @@ from hil.lab.check.queue import (
     usb_times_of,
 )
 from hil.lab.check.recommend import Recommendation, recommend
+from hil.lab.remedies import remedies_for
 from testbed.access import SCHEMES
 from testbed.experiment import Experiment
+from testbed.experiment.sharing import nodes_label
 
 Status = Literal["ok", "advice", "FAIL", "-"]  # A row with "-" could not be judged.
 
-_SHARE_A_CLOCK = "Give the radios a shared reference clock (`testbed firmware`)"
+_NOTABLE_ROUNDING = 0.1  # dB. If the ADC's rounding adds more noise than this, its row says so.
 
 
 class Row(Struct):
@@ -69,8 +72,8 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
     air = experiment.air
     queue = Queues(experiment, findings, diagnosis, air.sample_rate).of(air.block, air.tx_buffers)
     advised = Queues(experiment, findings, diagnosis, advice.sample_rate)
-    rows.append(_queue(queue, advised.of(advice.block, advice.tx_buffers)))
-    rows += _receiver(findings, diagnosis)
+    rows.append(_queue(queue, advised.of(advice.block, advice.tx_buffers), advised.uses_buffers))
+    rows += _receiver(experiment, findings, diagnosis, advice)
     rows += _antennas(findings, diagnosis)
     nodes = list(zip(findings.nodes, diagnosis.nodes, diagnosis.wander, strict=True))
     for i, ((node, cause, _), settings) in enumerate(zip(nodes, experiment.nodes, strict=True)):
@@ -88,7 +91,7 @@ def _radio(radio: Radio) -> Row:
     """Give the row that says whether a radio could be used."""
     if radio.error:
         return Row("radio", radio.label, "FAIL", "missing or not usable", radio.error)
-    firmware = radio.uri and f"firmware {radio.firmware or 'unknown'}"
+    firmware = f"firmware {radio.firmware}" if radio.firmware else ""
     return Row("radio", radio.label, "ok", ", ".join(filter(None, [radio.model, firmware])))
 
 
@@ -123,7 +126,7 @@ def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recom
         f"{(radio.attribute_time or 0.0) * 1e3:.2f} ms an attribute, "
         f"{(radio.block_time or 0.0) * 1e3:.2f} ms a block of {duration * 1e3:.3g} ms"
     )
-    row, transmits = Row("transfers", radio.label, "ok", found), radio is not findings.radios[0]
+    row = Row("transfers", radio.label, "ok", found)
     changes = [
         f"air.{key} to {getattr(advice, key)}"
         for key in ("block", "tx_buffers")
@@ -134,7 +137,9 @@ def _usb(experiment: Experiment, findings: Findings, radio: Radio, advice: Recom
     if load > thresholds.USB_LOAD:
         who = "With the other direction's, they" if radio.both_ways else "They"
         row.status, row.cure = "advice", f"{who} take {load:.0%} of the stream's time. {remedy}"
-    elif transmits and air.tx_buffers < least_buffers(*times, duration):
+    elif radio in buffered_radios(experiment, findings) and air.tx_buffers < least_buffers(
+        *times, duration
+    ):
         row.status = "advice"
         row.cure = (
             f"Its queue would not last through a {thresholds.HICCUP * 1e3:g} ms stall. {remedy}"
@@ -171,8 +176,11 @@ def _streaming(
     return Row("streaming", "", "ok", found)
 
 
-def _queue(queue: Queue, advised: Queue) -> Row:
-    """Give the row of the present transmit queue, which names the `advised` one if that differs."""
+def _queue(queue: Queue, advised: Queue, uses_buffers: bool) -> Row:
+    """Give the row of the present transmit queue, which names the `advised` one if that differs.
+
+    `uses_buffers` says whether `air.tx_buffers` sets the queue of any node's radio.
+    """
 
     def merits(of: Queue) -> str:
         cost = "" if of.cost is None else f" and costs {_percent(of.cost)} of coherence"
@@ -181,15 +189,19 @@ def _queue(queue: Queue, advised: Queue) -> Row:
     row = Row("queue", "", "ok", merits(queue))
     if (advised.block, advised.buffers) != (queue.block, queue.buffers):
         row.status = "advice"
-        row.cure = f"Set air.block to {advised.block} and air.tx_buffers to {advised.buffers}. "
-        row.cure += f"That queue {merits(advised)}"
+        row.cure = f"Set air.block to {advised.block}"
+        if uses_buffers:
+            row.cure += f" and air.tx_buffers to {advised.buffers}"
+        row.cure += f". That queue {merits(advised)}"
     elif queue.cost is None:
         row.status = "-"
     return row
 
 
-def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
-    """Yield the row of the receiver's levels, and one more if there is interference."""
+def _receiver(
+    experiment: Experiment, findings: Findings, diagnosis: Diagnosis, advice: Recommendation
+) -> Iterator[Row]:
+    """Yield the row of the receiver's levels, and rows for a coarse tuner and for interference."""
     radio = findings.receiver
     peak, loud = (
         radio.dbfs(findings.peak),
@@ -197,6 +209,9 @@ def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
     )
     clipped = max(findings.clipped, *(node.clipped for node in findings.nodes))
     found = f"noise {radio.dbfs(findings.noise):.0f} dBFS, {_headroom(peak, clipped)}"
+    if not clipped and (rounding := _rounding_loss(findings)) > _NOTABLE_ROUNDING:
+        found += f", {rounding:.1f} dB of the noise from rounding to {radio.adc_bits} bits"
+    can_rise = advice.rx_gain > radio.nearest_rx_gain(experiment.fc.rx_gain)
     remedy = "the tx_gain and fc.rx_gain recommended below"
     if diagnosis.saturated:
         by = f", most by node {', '.join(loud)}" if 0 < len(loud) < len(findings.nodes) else ""
@@ -204,16 +219,28 @@ def _receiver(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
         yield Row("receiver", "", "FAIL", found, remedy)
     elif clipped or peak > thresholds.HIGH_PEAK:
         yield Row("receiver", "", "advice", found, f"There is little headroom. Use {remedy}")
-    elif findings.noise < thresholds.LOW_NOISE * radio.adc_step:
+    elif findings.noise < thresholds.LOW_NOISE * radio.adc_step and can_rise:
         yield Row("receiver", "", "advice", found, f"The ADC's own noise counts. Use {remedy}")
     else:
         yield Row("receiver", "", "ok", found)
+    if step := radio.tuning_step:
+        found = (
+            f"up to {step / 2e3:.2f} kHz of each offset is its coarse step, and no crystal's error"
+        )
+        yield Row("tuner", "", "ok", found)
     if findings.interference > thresholds.INTERFERENCE and not diagnosis.saturated:
         found = f"a signal {findings.interference:.0f} dB over the noise with all nodes silent"
         each = enumerate(findings.antennas, start=1)
         if where := [str(number) for number, x in each if x.interference > thresholds.INTERFERENCE]:
             found += f", at antenna {' and '.join(where)}"
         yield Row("spectrum", "", "advice", found, "See spectrum.png, and try another air.carrier")
+
+
+def _rounding_loss(findings: Findings) -> float:
+    """Give the dB by which the ADC's rounding raises the receiver's noise, up to 10 dB."""
+    # Rounding adds a twelfth of a step squared to each of I and Q.
+    share = findings.receiver.adc_step**2 / 6 / max(findings.noise**2, 1e-30)
+    return -10 * math.log10(1 - min(share, 0.9))
 
 
 def _antennas(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
@@ -280,6 +307,7 @@ def _signal(
 def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: bool) -> Row:
     """Give the row of a node's crystal. `coherent` says whether the signals add in the air."""
     row = Row("clock", f"node {node.name}", "ok", _allan(node.clock))
+    remedy = remedies_for(node.kind).steadier_clock
     if node.on_fc_radio:
         row.status, row.found = "-", "not measured: one crystal drives it and the fusion center"
         return row
@@ -288,14 +316,14 @@ def _clock(node: NodeFindings, cause: Cause, wander: float | None, coherent: boo
     if cause is Cause.CLOCK:
         held = "" if node.locked >= thresholds.HELD else " to hold a lock"
         row.status = "FAIL"
-        row.cure = f"The clock is too poor{held or ' to add coherently'}. {_SHARE_A_CLOCK}, "
+        row.cure = f"The clock is too poor{held or ' to add coherently'}. {remedy}, "
         row.cure += (
             "or lower air.carrier" if held else "lower air.carrier, or use orthogonal access"
         )
     elif wander is None:
         row.status, row.found = "-", "not measured"
     elif wander > thresholds.FAIR_CLOCK:
-        row.status, row.cure = "advice", f"Its wander costs coherence. {_SHARE_A_CLOCK}"
+        row.status, row.cure = "advice", f"Its wander costs coherence. {remedy}"
     return row
 
 
@@ -304,7 +332,8 @@ def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue
     if diagnosis.fc_wander is not None:
         row = Row("clock", "fusion center", "ok", _allan(findings.fc_clock))
         if diagnosis.fc_wander > thresholds.FAIR_CLOCK:
-            row.status, row.cure = "advice", f"Its wander blurs the pilots. {_SHARE_A_CLOCK}"
+            remedy = remedies_for(findings.receiver.kind).steadier_clock
+            row.status, row.cure = "advice", f"Its wander blurs the pilots. {remedy}"
         yield row
 
     if findings.delay is None:
@@ -314,7 +343,7 @@ def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue
         if diagnosis.slow_host or diagnosis.broken_link:
             row.status = "-"
         elif findings.delay > thresholds.LONG_DELAY and not is_cheap(queue):
-            row.status, row.cure = "advice", "A lower air.block or air.tx_buffers shortens it"
+            row.status, row.cure = "advice", _shorter_delay(findings.nodes)
         yield row
 
     if not coherent:
@@ -333,6 +362,17 @@ def _loop(findings: Findings, diagnosis: Diagnosis, coherent: bool, queue: Queue
             row.status = "advice"
             row.cure = "It rises with steadier clocks, a shorter delay and a policy that aligns"
         yield row
+
+
+def _shorter_delay(nodes: list[NodeFindings]) -> str:
+    """Say how to shorten a long feedback delay on a bench with these nodes."""
+    if not (fixed := [node for node in nodes if node.tx_queue]):
+        return "A lower air.block or air.tx_buffers shortens it"
+    return (
+        f"The radio of {nodes_label([node.name for node in fixed])} queues "
+        f"{max(node.tx_queue for node in fixed):,} samples, whatever air.tx_buffers is. "
+        "A higher air.sample_rate shortens the delay"
+    )
 
 
 def _percent(share: float) -> str:

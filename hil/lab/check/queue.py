@@ -13,6 +13,7 @@ from hil.lab.check.findings import Findings, Radio
 from testbed.access import SCHEMES
 from testbed.experiment import Experiment
 from testbed.experiment.schema import Air
+from testbed.experiment.sharing import transmitters
 from testbed.frame import Layout
 from testbed.radio.interface import poll_blocks
 
@@ -52,6 +53,12 @@ def least_buffers(attribute_time: float, block_time: float, duration: float) -> 
     return 1 + math.ceil((thresholds.HICCUP + attribute_time + block_time) / duration)
 
 
+def buffered_radios(experiment: Experiment, findings: Findings) -> list[Radio]:
+    """Give the transmitting radios whose queues `air.tx_buffers` sets."""
+    each = zip(findings.radios[1:], transmitters(experiment), strict=False)
+    return [radio for radio, sender in each if not findings.nodes[sender.nodes[0]].tx_queue]
+
+
 class Queue(NamedTuple):
     """A transmit queue of `buffers` blocks of `block` samples, with its benefit and its cost."""
 
@@ -62,7 +69,11 @@ class Queue(NamedTuple):
 
 
 class Queues:
-    """The queues that a bench could have at the sample rate `rate`."""
+    """The queues that a bench could have at the sample rate `rate`.
+
+    Some radios, such as a USRP, have a queue of a fixed length, on which `air.tx_buffers` does not
+    act. `uses_buffers` is false if every node has such a radio.
+    """
 
     def __init__(
         self, experiment: Experiment, findings: Findings, diagnosis: Diagnosis, rate: float
@@ -70,18 +81,22 @@ class Queues:
         self._air, self._nodes, self._rate = experiment.air, findings.nodes, rate
         self._diagnosis, self._costs = diagnosis, findings.delay_costs
         self._times = usb_times_of(findings.radios, self._air, findings)
-        self._tx_times = times_of(findings.radios[1:], self._air, findings)
+        self._tx_times = times_of(buffered_radios(experiment, findings), self._air, findings)
+        self.uses_buffers = not all(node.tx_queue for node in self._nodes)
         # `_added` is the delay that the hosts and the network added to the measured queue, which is
         # assumed for any other queue too. It can be negative, by up to a frame.
-        idle = Layout(replace(self._air, access="coherent"), len(self._nodes)).idle_delay
+        idle = self._idle_delay(replace(self._air, access="coherent"))
         self._added = (findings.delay or idle) - idle
 
     def of(self, block: int, buffers: int) -> Queue:
         """Rate a queue of `buffers` blocks of `block` samples."""
         # One buffer is being filled, and the first block after a stall must cross USB.
-        outlasts = (buffers - 1) * block / self._rate - sum(self._tx_times)
+        buffered = (buffers - 1) * block / self._rate - sum(self._tx_times)
+        outlasts = min(
+            node.tx_queue / self._rate if node.tx_queue else buffered for node in self._nodes
+        )
         added = self._added if block == self._air.block else max(self._added, 0.0)
-        delay = self._layout(block, buffers).idle_delay + added
+        delay = self._idle_delay(self._layout(block, buffers).air) + added
         return Queue(block, buffers, max(outlasts, 0.0), self._cost(delay))
 
     def best(self, block: int) -> Queue:
@@ -94,6 +109,8 @@ class Queues:
         while not self._carried(block) and 2 * block <= MOST_BLOCK:
             block *= 2
         kept = self.of(block, max(self._air.tx_buffers, self._least_buffers(block)))
+        if not self.uses_buffers:
+            return kept
         small = [block, *self._halves(block)]
         usual = min(self._air.tx_buffers, Air().tx_buffers)
         shortest = self.of(small[-1], max(usual, self._least_buffers(small[-1])))
@@ -103,12 +120,16 @@ class Queues:
             return shortest
         if self._cost(0.0) is None:
             return kept
-        if self._diagnosis.slips and kept.outlasts >= thresholds.STALL and is_cheap(kept):
+        if (
+            self._diagnosis.slips
+            and kept.outlasts >= thresholds.STALL
+            and self._is_affordable(kept)
+        ):
             return kept  # The host slipped even with this queue, and a shorter one would slip more.
         # A block that is over half a stall long could only make a needlessly long queue.
         first = next((x for x in small if x <= self._rate * thresholds.STALL / 2), small[-1])
         for start in (first, small[-1]):
-            cheap = [queue for queue in self._growing(start) if is_cheap(queue)]
+            cheap = [queue for queue in self._growing(start) if self._is_affordable(queue)]
             if safe := [queue for queue in cheap if queue.outlasts >= thresholds.STALL]:
                 return safe[0]
         return max(cheap, key=lambda queue: queue.outlasts, default=shortest)
@@ -137,6 +158,22 @@ class Queues:
     def _layout(self, block: int, buffers: int) -> Layout:
         air = replace(self._air, block=block, tx_buffers=buffers, sample_rate=self._rate)
         return Layout(replace(air, step_rate=None), len(self._nodes))
+
+    def _idle_delay(self, air: Air) -> float:
+        """Give the feedback delay in seconds on an idle host. The longest queue sets the delay for
+        every node, because all commands aim at the same frame."""
+        depth = max(
+            1 + round(node.tx_queue / air.block) if node.tx_queue else air.tx_buffers
+            for node in self._nodes
+        )
+        return Layout(replace(air, tx_buffers=depth), len(self._nodes)).idle_delay
+
+    def _is_affordable(self, queue: Queue) -> bool:
+        """Whether a queue costs little coherence beyond what the radios' fixed queues cost."""
+        if queue.cost is None or not any(node.tx_queue for node in self._nodes):
+            return is_cheap(queue)
+        unavoidable = self.of(queue.block, buffers=2).cost or 0.0
+        return queue.cost - unavoidable < thresholds.QUEUE_COST
 
     def _carried(self, block: int) -> bool:
         """Whether USB keeps up with blocks of this size, at the measured transfer times.

@@ -112,7 +112,8 @@ def _rx_gain(
     experiment: Experiment, findings: Findings, diagnosis: Diagnosis, tx_gains: list[float]
 ) -> float:
     """The receive gain in dB that suits the worst moment, when all pilots arrive in phase."""
-    gain, radio = experiment.fc.rx_gain, findings.receiver
+    radio = findings.receiver
+    gain = radio.nearest_rx_gain(experiment.fc.rx_gain)
 
     def peak_of(amplitudes: list[float | None], noise: float) -> float:
         signal = sum(
@@ -131,6 +132,9 @@ def _rx_gain(
         gain += _PEAK - peak
     elif findings.noise < thresholds.LOW_NOISE * radio.adc_step and not diagnosis.slow_host:
         gain += min(max(_PEAK - peak, 0.0), 20.0)
+    if radio.rx_gain_steps:
+        # The steps can be 4 dB apart, so the next step up could use up all of the headroom.
+        return max((x for x in radio.rx_gain_steps if x <= gain), default=radio.rx_gain_steps[0])
     least, most = radio.rx_gain_at(experiment.air.carrier)
     return float(min(max(round(gain), least), most))
 

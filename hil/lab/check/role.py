@@ -9,14 +9,16 @@ from fc.center import FrameResult, FusionCenter
 from hil.backends.base import Backend
 from hil.backends.radios import Radios
 from hil.lab.check.examine import Examined, identified
-from hil.lab.check.findings import Findings, Radio
+from hil.lab.check.findings import Findings, NodeFindings, Radio
 from hil.lab.check.measure import measure
 from hil.lab.check.sequence import CheckSequence
 from hil.launch.fc_role import Session
 from hil.process.progress import Result
 from hil.sim.settings import usb_times
 from testbed.errors import RadioError
+from testbed.experiment.schema import Air
 from testbed.experiment.sharing import nodes_label, transmitters
+from testbed.radio.capabilities import Capabilities
 
 # Transfers are timed with this many buffers, so that eight blocks can be moved without waiting for
 # the radio to play or record any.
@@ -50,8 +52,9 @@ class Checking(Session[FrameResult]):
         findings, spectra = measure(sequence) if sequence.began else (Findings(), None)
         findings.radios = radios
         for number, node in enumerate(findings.nodes, start=1):
-            if number in self.capabilities:
-                node.least_tx_gain = self.capabilities[number].tx_gain[0]
+            # A radio on another host is known only by what its URI says of it.
+            radio_can = self.capabilities.get(number) or self.backend.radios(number)[0].capabilities
+            _note_radio(node, radio_can, self.experiment.air)
         names, members = self.experiment.names, sequence.center.roster.members
         radios[0].error = sequence.radio_errors.get(None, radios[0].error)
         for radio, transmitter in zip(radios[1:], transmitters(self.experiment), strict=True):
@@ -65,13 +68,26 @@ class Checking(Session[FrameResult]):
         self.notify(Result.of(Examined(findings, spectra, span)))
 
 
+def _note_radio(node: NodeFindings, radio: Capabilities, air: Air) -> None:
+    """Add to a node's findings what the advice must know of its radio."""
+    node.kind, node.least_tx_gain, node.tx_queue = radio.kind, radio.tx_gain[0], radio.tx_queue
+    if radio.tx_queue and node.command_time is not None:
+        # The command's time was estimated for a queue of `air.tx_buffers` blocks, so the rest of
+        # this radio's own queue was counted as time that the command took.
+        assumed = (air.tx_buffers - 1) * air.block
+        node.command_time -= (radio.tx_queue - assumed) / air.sample_rate
+
+
 def _timed(backend: Backend) -> list[Radio]:
     """Identify the receiver and then each transmitter, and time their transfers. Nothing is
     transmitted."""
     experiment, senders = backend.experiment, transmitters(backend.experiment)
     numbers, names = [0, *(x.number for x in senders)], experiment.names
     drivers = [driver for number in numbers for driver in backend.radios(number)]
-    radios = identified(Radios(drivers)) or [Radio(label="", model="simulated") for _ in numbers]
+    radios = identified(Radios(drivers)) or [
+        Radio(label="", model=f"simulated {backend.capabilities(number).name}")
+        for number in numbers
+    ]
     radios[0].label, radios[0].both_ways = backend.labels[0], any(x.receives for x in senders)
     for radio, sender in zip(radios[1:], senders, strict=True):
         radio.label, radio.both_ways = (

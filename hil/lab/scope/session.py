@@ -21,7 +21,7 @@ def backend_of(experiment: Experiment) -> Backend:
     """Give the backend on which the scope runs this experiment. Bad input is found here, and no
     radio is touched."""
     backend = backend_for(experiment)
-    backend.require_agents("signals to look at", "--backend pluto, virtual or loopback")
+    backend.require_agents("signals to look at", "--backend radios, virtual or loopback")
     backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)
     return backend
 

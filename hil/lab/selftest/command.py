@@ -108,7 +108,7 @@ def _backend_with_radios(experiment: Experiment) -> Backend:
     backend = backend_for(without_user_code(experiment))
     if not (backend.radios() or backend.uris_from(1)):
         raise InputError(
-            f"`{experiment.backend}` has no radios to test: use --backend pluto, or virtual to "
+            f"`{experiment.backend}` has no radios to test: use --backend radios, or virtual to "
             "rehearse"
         )
     for agent in range(len(backend.labels)):  # This raises for settings that a radio cannot do.
@@ -120,16 +120,23 @@ def _backend_with_radios(experiment: Experiment) -> Backend:
 def _announcement(backend: Backend) -> str:
     """Say that the selftest transmits, and with which gain on each radio."""
     experiment, limits = backend.experiment, []
-    for first in dict.fromkeys(backend.radio_numbers):
+    # Only the fusion center may have a radio that does not transmit.
+    only_receives = not backend.capabilities(0).transmits
+    for first in dict.fromkeys(
+        backend.radio_numbers[1:] if only_receives else backend.radio_numbers
+    ):
         plan, numbers = Plan.of(experiment, first), backend.radio_numbers[1:]
         names = [name for name, x in zip(experiment.names, numbers, strict=True) if x == first]
         owner = nodes_label(names) if names else "the fusion center"
         limits.append(f"{plan.tx_gain:g} dB for {owner}")
-    where = "Each virtual radio" if backend.serves_air else "Each radio"
+    radio = "virtual radio" if backend.serves_air else "radio"
+    where = f"Each node's {radio}" if only_receives else f"Each {radio}"
     text = (
         f"The selftest transmits. {where} in turn sends a tone at {experiment.air.carrier / 1e6:g} "
         f"MHz for a few seconds, with a tx_gain of at most {', '.join(limits)}."
     )
+    if only_receives:
+        text += " The fusion center's radio only receives."
     return textwrap.fill(text, _WIDTH, break_on_hyphens=False)
 
 

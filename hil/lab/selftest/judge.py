@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct
 
+from hil.lab.remedies import remedies_for
 from hil.lab.selftest.measured import (
     STEP,
     FlagTest,
@@ -66,14 +67,14 @@ def rows_of(label: str, info: Info | None, plan: Plan, measured: Measured) -> li
     load = measured.transfers.load(plan.air) if measured.transfers else 0.0
     sends, receives = Side.TRANSMITTER, Side.RECEIVER
     usb = f"{_ms(USB_ATTRIBUTE_TIME)}, {_ms(USB_BLOCK_TIME)}"
-    step = f"{STEP:.1f} dB"
+    step, update = f"{STEP:.1f} dB", remedies_for(measured.kind).update
     # Each entry of `table` is a row's name, its field of Measured, the function that judges it, the
     # simulator's value, and the side of the radio that it concerns.
     table: list[tuple[str, str, Callable[[Any], _Finding], str, Side]] = [
-        ("stream", "stream", lambda x: _stream(x, load), "unbroken", Side.BOTH),
-        ("underflow flag", "underflow", lambda x: _flag(x, load), "set by a pause", sends),
-        ("overflow flag", "overflow", lambda x: _flag(x, load), "set by a pause", receives),
-        ("power down", "power_down", _power_down, "silent", Side.BOTH),
+        ("stream", "stream", lambda x: _stream(x, load, update), "unbroken", Side.BOTH),
+        ("underflow flag", "underflow", lambda x: _flag(x, load, update), "set by a pause", sends),
+        ("overflow flag", "overflow", lambda x: _flag(x, load, update), "set by a pause", receives),
+        ("power down", "power_down", lambda x: _power_down(x, update), "silent", Side.BOTH),
         ("TX gain step", "tx_step", lambda x: _step(x, "tx_gain"), step, sends),
         ("RX gain step", "rx_step", lambda x: _step(x, "fc.rx_gain"), step, receives),
         ("leakage", "tone", lambda x: _leakage(x, plan), _SIMULATED_LINE, sends),
@@ -119,15 +120,17 @@ def _radio_row(label: str, info: Info | None, measured: Measured) -> Row:
     return Row("radio", label, "ok", about or "it answers", "")
 
 
-def _stream(stream: Stream, load: float) -> _Finding:
-    firmware = "Replug the radio, and update its firmware. Try a shorter cable or a powered hub"
+def _stream(stream: Stream, load: float, update: str) -> _Finding:
+    """Judge the digital loopback. Here and below, `load` is the share of a block's duration that
+    its transfers take, and `update` says how to update the radio's software."""
+    replug = f"Replug the radio, and {update}. Try a shorter cable or a powered hub"
     if not stream.samples:
-        return _Finding("FAIL", "the digital loopback did not give the samples back", firmware)
+        return _Finding("FAIL", "the digital loopback did not give the samples back", replug)
     if not (stream.gaps or stream.damaged):
         return _Finding("ok", f"unbroken for {stream.samples:,} samples")
     found = f"{stream.gaps} gaps and {stream.damaged} wrong samples in {stream.samples:,}"
     if stream.damaged or not stream.flagged:
-        return _Finding("FAIL", found + ("" if stream.flagged else ", with no flag"), firmware)
+        return _Finding("FAIL", found + ("" if stream.flagged else ", with no flag"), replug)
     if load > _BUSY:
         return _Finding("untested", "its transfers are too slow for both directions at once")
     remedy = (
@@ -137,20 +140,22 @@ def _stream(stream: Stream, load: float) -> _Finding:
     return _Finding("FAIL", found, remedy)
 
 
-def _flag(flag: FlagTest, load: float) -> _Finding:
+def _flag(flag: FlagTest, load: float, update: str) -> _Finding:
     if flag.false_alarms > _FALSE_ALARMS:
         if load > 1:
             return _Finding("untested", "its transfers are too slow for a steady stream")
-        remedy = "Each alarm costs a run its locks. Close other programs, and update the firmware"
+        remedy = (
+            f"Each alarm of this radio costs a run its locks. Close other programs, and {update}"
+        )
         return _Finding("FAIL", f"set in {flag.false_alarms:.0%} of a steady stream", remedy)
     if not flag.reported:
-        remedy = "A slip then shows only in the pilots, and later. Update the radio's firmware"
+        remedy = f"A slip then shows only in the pilots, and later. Replug the radio, and {update}"
         return _Finding("FAIL", "not set by a pause", remedy)
     return _Finding("ok", "set by a pause")
 
 
-def _power_down(left: PowerDown) -> _Finding:
-    remedy = "`testbed off` cannot silence this radio. Unplug it after use, and update its firmware"
+def _power_down(left: PowerDown, update: str) -> _Finding:
+    remedy = f"`testbed off` cannot silence this radio. Unplug it after use, and {update}"
     states = {"powered down": left.powered_down, "with its oscillator off": left.oscillator_off}
     for state, level in states.items():
         if level and level.is_seen and level.db > _SILENT:

@@ -14,7 +14,7 @@ STEP = 6.0  # dB by which the selftest lowers each gain, to measure the step
 
 
 class Plan(NamedTuple):
-    """How one radio is tested. Its transmitter never exceeds `tx_gain` or `amplitude`."""
+    """How one radio is tested. Its transmitter, if any, never exceeds `tx_gain` or `amplitude`."""
 
     air: Air
     tx_gain: float  # dB
@@ -104,6 +104,7 @@ class FurtherAntenna(Struct, kw_only=True):
 class Measured(Struct, kw_only=True):
     """All of one radio's measurements. `unmeasured` says why one is None, by its field's name."""
 
+    kind: str = ""  # the radio's make, as in `Capabilities.kind`
     transfers: Transfers | None = None
     stream: Stream | None = None
     underflow: FlagTest | None = None

@@ -41,7 +41,8 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
 
 def measure(subject: Subject, report: Callable[[Measured], None]) -> None:
     """Make every measurement, and restore the radio. `report` gets the results as they grow."""
-    plan, measured, tones = subject.plan, Measured(), ToneTests(subject)
+    plan, tones = subject.plan, ToneTests(subject)
+    measured = Measured(kind=subject.driver.capabilities.kind)
     # `probes` maps each field of Measured to the function that measures it, and the sides of the
     # radio that this needs.
     probes: dict[str, tuple[Callable[[], object], Side]] = {
@@ -91,7 +92,7 @@ def _probed(subject: Subject, probe: Callable[[], object], side: Side) -> object
     """Run one measurement and give its result. An error on a `side` of the radio that no run uses
     becomes Unmeasurable, and so does not end the radio's test."""
     if Side.TRANSMITTER in side and not subject.driver.capabilities.transmits:
-        raise Unmeasurable("the radio cannot transmit")
+        raise Unmeasurable("the testbed cannot transmit with this radio")
     try:
         return probe()
     except Exception as error:

@@ -40,7 +40,10 @@ class Subject(NamedTuple):
 
     def rx_gain_within(self, carrier: float) -> float:
         """The plan's RX gain in whole dB, or the nearest that this radio has at `carrier`."""
-        least, most = self.driver.capabilities.rx_gain_at(carrier)
+        radio = self.driver.capabilities
+        if radio.rx_gain_steps:
+            return radio.nearest_rx_gain(self.plan.rx_gain)
+        least, most = radio.rx_gain_at(carrier)
         return min(max(round(self.plan.rx_gain), math.ceil(least)), math.floor(most))
 
     def read(self, radio: Duplex, count: int) -> list[Complex]:

@@ -122,6 +122,8 @@ class ToneTests:
     def rx_step(self) -> float:
         """The dB by which the tone falls when the RX gain is STEP lower."""
         before, lower = self._reference(), self._rx_gain - STEP
+        if self._radio_can.rx_gain_steps:
+            raise Unmeasurable(f"its RX gains are too uneven for a step of {STEP:g} dB")
         if lower < self._rx_gains()[0]:
             raise Unmeasurable(f"it has no RX gain {STEP:g} dB below {self._rx_gain:g} dB")
         return self._fall(before, self._tx_gain, lower)

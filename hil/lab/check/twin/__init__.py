@@ -12,6 +12,7 @@ from hil.lab.check.twin.choices import take_choices
 from hil.lab.check.twin.clocks import set_clocks
 from hil.lab.check.twin.draft import Draft
 from hil.lab.check.twin.levels import set_levels
+from hil.lab.check.twin.makes import set_makes
 from hil.lab.check.twin.times import set_times
 from testbed.errors import printable
 from testbed.experiment import Experiment, loads
@@ -27,10 +28,11 @@ _WIDTH = 100
 def twin_text(experiment: Experiment, findings: Findings) -> str:
     """Give the text of twin.yaml for a bench that has streamed.
 
-    Raises InputError if the simulator cannot play such a bench, as at a carrier that no Pluto has.
+    Raises InputError if the simulator cannot play such a bench, as at a carrier that no simulated
+    radio has.
     """
     twin = Draft(experiment, findings)
-    for step in (take_choices, set_levels, set_clocks, set_times, _note_troubles):
+    for step in (take_choices, set_makes, set_levels, set_clocks, set_times, _note_troubles):
         step(twin)
     lines = _comment(_HEADING)
     for line in ["backend: loopback", *dumps_briefly(twin.experiment).splitlines()]:

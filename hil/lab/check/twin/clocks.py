@@ -6,12 +6,14 @@ import statistics
 from hil.lab.check.diagnose import Cause, diagnose
 from hil.lab.check.findings import Stability
 from hil.lab.check.twin.draft import Draft, limits, rounded
+from testbed.experiment.makes import make_of
 from testbed.experiment.schema import Air, Simulator
 from testbed.experiment.sharing import nodes_label
+from testbed.radio.capabilities import Range
 
 _WILD_CLOCK = 1e-7  # the Allan deviation that a crystal gets whose phase could not be followed
 _SAME_CLOCK = 1.0  # Hz. Radios whose carriers are closer than this are taken to share a clock.
-_MOST_OFFSET = 0.099  # the twin's largest frequency offset over the sample rate; 0.1 is refused
+_MOST_OFFSET = 0.198  # the largest offset between two radios over the sample rate; 0.2 is refused
 
 
 def set_clocks(draft: Draft) -> None:
@@ -21,7 +23,9 @@ def set_clocks(draft: Draft) -> None:
         _set_offsets(draft, nodes)
         _set_wander(draft, nodes)
     else:
-        draft.change("simulator", clock_ppm=_playable(Simulator().clock_ppm, draft.bench.air))
+        crystals = [make_of(draft.experiment, 0).crystal] * 2
+        ppm = _playable(Simulator().clock_ppm, draft.bench.air, crystals)
+        draft.change("simulator", clock_ppm=ppm)
         text = "A guess: the crystal. The bench has one radio, whose wander cannot be measured."
         draft.notes["simulator"].append(text)
 
@@ -38,8 +42,11 @@ def _set_offsets(draft: Draft, nodes: list[int]) -> None:
     if len(offsets) == 1:
         notes.append("A guess: clock_ppm, as no node's frequency was measured.")
     apart = max(offsets) - min(offsets)
-    ppm = _uniform_range(offsets) / air.carrier * 1e6 if apart > _SAME_CLOCK else 0.0
-    ppm = _playable(Simulator().clock_ppm if len(offsets) == 1 else ppm, air)
+    # A coarse tuner shifts every offset by up to half of its step, even with a shared clock.
+    shares_a_clock = apart <= _SAME_CLOCK + draft.findings.receiver.tuning_step / 2
+    crystals = [make_of(draft.experiment, agent).crystal for agent in (0, *(i + 1 for i in nodes))]
+    ppm = 0.0 if shares_a_clock else _error_scale(offsets, crystals) / air.carrier * 1e6
+    ppm = _playable(Simulator().clock_ppm if len(offsets) == 1 else ppm, air, crystals)
     drift = min(_uniform_range(drifts), limits(Simulator, "clock_drift")[1])
     draft.change("simulator", clock_ppm=ppm, clock_drift=rounded(drift))
     notes.append(
@@ -87,9 +94,25 @@ def _set_wander(draft: Draft, nodes: list[int]) -> None:
     draft.notes["simulator"].append(text)
 
 
-def _playable(ppm: float, air: Air) -> float:
-    """Limit a `clock_ppm` to what the simulator allows at this carrier and sample rate."""
-    most = _MOST_OFFSET * air.sample_rate / air.carrier * 1e6
+def _error_scale(offsets: list[float], crystals: list[Range]) -> float:
+    """Give the frequency in Hz that `clock_ppm` must stand for, if the simulated crystals are to
+    spread as widely as the measured `offsets` in Hz.
+
+    `crystals` has each radio's `Make.crystal`: the range in which the magnitude of its error is
+    drawn, as a multiple of `clock_ppm`.
+    """
+    squares = [(low**2 + low * high + high**2) / 3 for low, high in crystals]
+    return statistics.stdev(offsets) / math.sqrt(statistics.mean(squares))
+
+
+def _playable(ppm: float, air: Air, crystals: list[Range]) -> float:
+    """Limit a `clock_ppm` to what the simulator allows at this carrier and sample rate.
+
+    `crystals` has the `Make.crystal` of the fusion center's radio, and then of the nodes' radios.
+    """
+    (_, receiver), *nodes = crystals
+    widest = receiver + max(high for _, high in nodes)
+    most = _MOST_OFFSET * air.sample_rate / air.carrier * 1e6 / widest
     return rounded(min(ppm, most, limits(Simulator, "clock_ppm")[1]))
 
 

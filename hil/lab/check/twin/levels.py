@@ -11,13 +11,13 @@ from hil.lab.check.twin.draft import Draft, limits, rounded, within
 from hil.sim.air import SELF_PATH
 from hil.sim.fading import Fading
 from hil.sim.levels import ROUNDING_NOISE, Levels
-from hil.sim.radio import ADC_NOISE, DAC_FULL_SCALE
+from hil.sim.radio import DAC_FULL_SCALE
 from testbed.experiment import Experiment
+from testbed.experiment.makes import Make, make_of
 from testbed.experiment.rules import MOST_SIMULATED_ANTENNAS
 from testbed.experiment.schema import (
     ASSUMED_FULL_SCALE,
     CHANNEL_KEYS,
-    DEFAULT_RX_GAIN,
     DEFAULT_TX_GAIN,
     Node,
     Simulator,
@@ -62,20 +62,22 @@ def _set_antennas(draft: Draft) -> None:
 def _set_noise(draft: Draft) -> None:
     """Give the simulated receiver the measured noise, as a share of the ADC's full scale."""
     findings, described = draft.findings, draft.is_described
+    make = make_of(draft.experiment, 0)
+    default, present = make.default_rx_gain, draft.bench.fc.rx_gain
+    # The simulator counts every make's levels on a Pluto's scale.
     noise = findings.noise / findings.receiver.full_scale * PLUTO.full_scale  # counts rms
-    thermal = max(noise**2 - ADC_NOISE - ROUNDING_NOISE, 1e-3)
+    thermal = max(noise**2 - make.adc_noise - ROUNDING_NOISE * make.adc_step**2, 1e-3)
     level = 10 * math.log10(thermal / PLUTO.full_scale**2)  # dBFS at the bench's gain
     # The twin's rx_gain may have to differ from the bench's, because the simulator's noise is
     # stated for the default gain, and only within a range. An emulated channel has its stated
     # magnitude only at the default gains.
     least, most = limits(Simulator, "noise_level")
-    wanted = DEFAULT_RX_GAIN if described else round(draft.bench.fc.rx_gain)
-    gain = within(wanted, level - most + DEFAULT_RX_GAIN, level - least + DEFAULT_RX_GAIN)
-    gain = wanted if described else within(round(gain), *PLUTO.rx_gain)
-    stated = level - gain + DEFAULT_RX_GAIN
+    gain = within(present, level - most + default, level - least + default)
+    gain = default if described else _nearest_gain(make, gain)
+    stated = level - gain + default
     draft.change("fc", rx_gain=float(gain))
     draft.change("simulator", noise_level=round(within(stated, least, most), 2))
-    if gain != round(draft.bench.fc.rx_gain):
+    if gain not in (round(present), findings.receiver.nearest_rx_gain(present)):
         draft.notes["fc"].append(
             f"The bench has an rx_gain of {draft.bench.fc.rx_gain:g} dB. The twin needs "
             "another one to give the measured levels."
@@ -85,6 +87,12 @@ def _set_noise(draft: Draft) -> None:
             f"Not carried over: the receiver's noise of {level:.0f} dBFS, which is outside the "
             "simulator's range. The SNRs are the measured ones even so."
         )
+
+
+def _nearest_gain(make: Make, gain: float) -> float:
+    """Give the RX gain in dB nearest to `gain` among a make's own steps, or else in whole dB."""
+    radio = make.capabilities
+    return radio.nearest_rx_gain(gain if radio.rx_gain_steps else round(gain))
 
 
 def _take_described_channels(draft: Draft) -> None:
@@ -150,7 +158,8 @@ def _lower_tx_gain(draft: Draft, index: int, decibels: float) -> None:
 
 def _simulated_snrs(twin: Experiment, layout: Layout) -> list[float]:
     """Give the SNR in dB that the simulator would give a node's pilots on each transmitter."""
-    levels, rx_amplitude = Levels(twin, layout), 10 ** ((twin.fc.rx_gain - DEFAULT_RX_GAIN) / 20)
+    levels = Levels(twin, layout)
+    rx_amplitude = 10 ** ((twin.fc.rx_gain - make_of(twin, 0).default_rx_gain) / 20)
     noise = levels.counts_per_unit(rx_amplitude) * math.sqrt(twin.fc.noise_variance / layout.codes)
     at_antennas = np.atleast_2d((simulated_paths(twin) or Fading(twin)).at(np.zeros(1))[0])
     channels = np.linalg.norm(at_antennas, axis=0)  # through each node's own best combiner
