@@ -12,7 +12,10 @@ from testbed.inputs.text import shown
 
 
 def build(item: Item, key: Key, path: KeyPath = ()) -> Any:
-    """The typed value of `key` from its written `item`. `path` places the key in messages."""
+    """Convert a YAML `item` to the typed value of the experiment's `key`.
+
+    `path` is the key's place in the file, for messages.
+    """
     if key.optional and item.is_null:
         return None
     if key.is_free:
@@ -39,8 +42,11 @@ def build(item: Item, key: Key, path: KeyPath = ()) -> Any:
 
 
 def children(item: Item, key: Key, path: KeyPath) -> Any:
-    """A copy of the list or dict that `item` holds. Raises if `key` needs another kind of value. A
-    null item gives an empty list or dict."""
+    """Give a copy of the list or dict that a YAML `item` holds, or an empty one if the item is
+    null.
+
+    Raises InputError if `key` needs another kind of value.
+    """
     wanted = list if key.kind is tuple else dict
     if item.is_null:
         return wanted()
@@ -62,7 +68,10 @@ def children(item: Item, key: Key, path: KeyPath) -> Any:
 
 
 def refusal(item: Item, path: KeyPath, problem: str) -> InputError:
-    """An error that names the item's file and line, the key at `path`, and the problem."""
+    """Make the InputError for a bad value.
+
+    It names the item's file and line, the key at `path`, and the `problem`.
+    """
     name = dotted(path)
     if len(name) > 100 or not name.isprintable():
         name = shown(name)
@@ -71,7 +80,7 @@ def refusal(item: Item, path: KeyPath, problem: str) -> InputError:
 
 def _scalar(item: Item, key: Key, path: KeyPath) -> object:
     text = item.value
-    # The list [0, 2, 5] means the same as the text "0,2,5".
+    # The key `columns` may be a list such as [0, 2, 5], which means the same as the text "0,2,5".
     if key.name == "columns" and isinstance(text, list):
         text = ",".join(str(_scalar(entry, key._replace(name=""), path)) for entry in text)
     if not isinstance(text, str):

@@ -1,4 +1,4 @@
-"""Keys that have no effect on a run, and budgets that it did not keep to."""
+"""Finds the keys that have no effect on a run, and power budgets that a run did not keep to."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -41,8 +41,8 @@ class Ignored(NamedTuple):
 class _Rule(NamedTuple):
     keys: str  # dotted keys, separated by spaces; a section stands for all of its keys
     reason: str
-    # Whether files that serve several backends usually set these keys. Setting such a key gets no
-    # warning, but varying it in a sweep does.
+    # `usual` is true for keys that a file which serves several backends usually sets. Setting such
+    # a key gets no warning, but varying it in a sweep does.
     usual: bool = False
 
 
@@ -56,7 +56,11 @@ def ignored_keys(experiment: Experiment) -> list[Ignored]:
 
 
 def ignored_changes(first: Experiment, second: Experiment) -> list[Ignored]:
-    """The keys in which two experiments differ, if none of them has an effect on either."""
+    """If two experiments differ only in keys that have no effect on either, give those keys with
+    the reasons.
+
+    Otherwise give an empty list.
+    """
     keys = changed_keys(first, second)
     found = [
         _match(key, rules) for rules in (list(_rules(first)), list(_rules(second))) for key in keys
@@ -70,13 +74,15 @@ def share_of_budget(experiment: Experiment, spent: float | None) -> float | None
     budget = experiment.policy.total_power
     if budget is None or spent is None or abs(spent / budget - 1) <= _BUDGET_TOLERANCE:
         return None
-    # A policy that ignores the budget already has a warning for that, so it is reported here only
-    # if it spent more than the budget.
+    # Spending less than the budget is not reported for a policy that ignores the budget, because
+    # such a policy already gets a warning that the key has no effect.
     return None if experiment.policy.kind in _WITHOUT_BUDGET and spent < budget else spent / budget
 
 
 def budget_warning(experiment: Experiment, spent: float | None) -> str | None:
-    """The text of a warning, if the summary's `total_power` is not the budget that was set."""
+    """Give the text of a warning if the total power that a run `spent` differs from
+    `policy.total_power`, or else None.
+    """
     if share_of_budget(experiment, spent) is None:
         return None
     policy = experiment.policy
@@ -100,7 +106,11 @@ def takes_interval(experiment: Experiment) -> bool:
 
 
 def _match(key: str, rules: list[_Rule], spare_usual: bool = False) -> Ignored | None:
-    """Why the key has no effect, by the first rule that names it or its section."""
+    """Give the reason why `key` has no effect, from the first of `rules` that names it or its
+    section.
+
+    Gives None if no rule does.
+    """
     steps = key.split(".")
     if steps[0] == "nodes" and len(steps) > 2:
         key = ".".join(["nodes.*", *steps[2:]])
@@ -111,7 +121,10 @@ def _match(key: str, rules: list[_Rule], spare_usual: bool = False) -> Ignored |
 
 
 def _rules(experiment: Experiment) -> Iterator[_Rule]:
-    """All rules for this experiment. The first rule that matches a key gives the reason."""
+    """Yield the rules that say which keys have no effect on this experiment, and why.
+
+    The first rule that matches a key gives the reason.
+    """
     for rules in (_backend, _policy, _channels, _signal):
         yield from rules(experiment)
 
@@ -155,8 +168,8 @@ def _backend(experiment: Experiment) -> Iterator[_Rule]:
         reason = "`model` tracks on one frequency, where an echo is only a part of the channel"
         yield _Rule("simulator.echoes", reason)
         yield _Rule("air.guard", no_samples)
-        # `air.headroom` does matter when nodes send innovations, because even `model` clips their
-        # peaks at full scale.
+        # On `model`, `air.headroom` counts as having no effect unless the nodes send innovations,
+        # whose peaks even `model` clips at full scale.
         if not payload.predicts:
             yield _Rule("air.headroom", only_dbm)
     yield _Rule("nodes.*.tx_gain", only_dbm)
@@ -203,8 +216,8 @@ def _channels(experiment: Experiment) -> Iterator[_Rule]:
     distances = "nodes.*.distance random_nodes.distance"
     if sim.channels.trace:
         reason = "the channels come from simulator.channels.trace"
-        # A run's channels are usually replayed with the experiment that made them, which still has
-        # its fading keys, so those keys get no warning then.
+        # If the trace is a run directory, the fading keys get no warning, because a run's channels
+        # are usually replayed with the experiment that made them, which still has those keys.
         usual = Path(sim.channels.trace).is_dir()
         yield _Rule("simulator.fading simulator.rician_k simulator.doppler", reason, usual)
         if not (experiment.backend == "model" and sim.channel_error):

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 
 class FaultTraits(NamedTuple):
-    """Which keys a kind of fault takes, and whom it can strike."""
+    """The properties of one kind of injected fault: the keys that it takes, and whether it can
+    strike the fusion center.
+    """
 
     sizes: tuple[str, ...] = ()  # the keys that give the fault's size
     unit: str = ""  # the unit of the fault's size

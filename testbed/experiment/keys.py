@@ -10,7 +10,7 @@ from msgspec import NODEFAULT, structs
 from testbed.experiment.schema import Experiment, Location, Section
 from testbed.inputs.text import abridged, shown
 
-# The parts of a key's dotted name, such as ("nodes", 0, "distance").
+# A KeyPath is the parts of a key's dotted name, such as ("nodes", 0, "distance").
 KeyPath = tuple[str | int, ...]
 _LIMITS = ("gt", "ge", "lt", "le")
 
@@ -48,8 +48,11 @@ class Key(NamedTuple):
         return self.item is None and not self.is_section and not self.is_free
 
     def holding(self, value: Any) -> "Key":
-        """The Key by which to read or write `value`. That is this Key, unless it is an option of
-        the user's code that holds a list or a map, which gets a Key of that kind."""
+        """Give the Key by which to read or write `value`.
+
+        It is this Key, except that an option of the user's code that holds a list or a map gets a
+        Key of that kind.
+        """
         if self.is_free and isinstance(value, list | tuple | dict):
             return self._replace(kind=dict if isinstance(value, dict) else tuple, item=self)
         return self
@@ -117,14 +120,20 @@ def nearest(text: str, choices: Iterable[str], cutoff: float = 0.6) -> str | Non
 
 
 def not_among(text: str, choices: Iterable[str], what: str = "one of") -> str:
-    """Say that `text` is not a valid choice, list the choices, and suggest the nearest."""
+    """Give the error text for a `text` that is not among the `choices`.
+
+    It lists them, and suggests the nearest.
+    """
     choices = list(choices)
     listed, guess = abridged(choices, 20), nearest(text, choices)
     return f"{shown(text)} is not {what}: {listed}" + (f"; did you mean {guess}?" if guess else "")
 
 
 def unknown_key(name: str, section: type[Section]) -> str:
-    """Say that the section has no such key, and where the nearest one is."""
+    """Give the error text for a key `name` that the `section` does not have.
+
+    It suggests the nearest key, in this section or another.
+    """
     here = keys_of(section)
     everywhere: dict[str, list[str]] = {}
     for full, key in all_keys():

@@ -10,9 +10,10 @@ _UNKNOWN = Node(name="")
 
 
 def as_in_a_lab(experiment: Experiment) -> Experiment:
-    """A copy with every fact about the simulated air reset, so that no agent can use one.
+    """Give a copy of the experiment with every setting of the simulated air reset, so that no agent
+    can use knowledge that it would lack on real radios.
 
-    The seed stays: on real radios too, the nodes make their test signal from it.
+    The seed stays, because on real radios too the nodes make their test signal from it.
     """
     nodes = tuple(
         replace(

@@ -10,7 +10,8 @@ from testbed.experiment.writer import format_text
 from testbed.radio.capabilities import RTLSDR
 from testbed.radio.uri import check_uri, device_arguments, is_soapy, soapy_arguments
 
-_NOISE_VARIANCES = (0.5, 0.05, 0.3, 0.1)  # the built-in experiment's, given to the nodes in turn
+# The sensor noise variances of the built-in experiment, which the nodes are given in turn.
+_NOISE_VARIANCES = (0.5, 0.05, 0.3, 0.1)
 _POWER_LIMIT = 150
 
 _ONE_RADIO = """\
@@ -64,7 +65,10 @@ simulator:                # only for a rehearsal
 
 
 def lab_template(radios: Sequence[str]) -> str:
-    """The file's text for these URIs. One radio is shared; of several, the first only receives."""
+    """Give the text of a first experiment file for the radios with these URIs.
+
+    A single radio is shared by all agents. Of several, the first is the fusion center's.
+    """
     with explained(InputError, "--radio", caught=InputError):
         uris = _checked(radios)
     make = _make_of(uris[0], is_node=False)

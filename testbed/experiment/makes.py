@@ -11,8 +11,8 @@ from typing import Any
 from testbed.experiment.schema import DEFAULT_RX_GAIN, Experiment
 from testbed.radio.capabilities import PLUTO, RTLSDR, USRP_B200, Capabilities, Range
 
-# A tuner has its stated step from this carrier in Hz up to twice this. Below, its synthesiser is
-# divided by 2 once more for each octave, and the step halves.
+# A tuner has its stated frequency step for carriers from `_TUNER_OCTAVE` Hz up to twice that. For
+# each octave below, its synthesiser is divided by 2 once more, and the step halves.
 _TUNER_OCTAVE = 885e6
 
 
@@ -23,20 +23,23 @@ class Make:
     name: str  # the value of `simulate_as`
     title: str  # the make as messages name it, with its article
     capabilities: Capabilities
-    # The settings after a boot that differ from a Pluto's, as fields of `hil.sim.settings.Settings`
+    # `boot` has the settings after a boot that differ from a Pluto's, as fields of
+    # `hil.sim.settings.Settings`.
     boot: dict[str, Any] = field(default_factory=dict, compare=False)
-    # The least and the greatest magnitude of the crystal's error, over `simulator.clock_ppm`
+    # `crystal` is the least and the greatest magnitude of the crystal's frequency error, as
+    # multiples of `simulator.clock_ppm`.
     crystal: Range = (0.0, 1.0)
-    default_rx_gain: float = DEFAULT_RX_GAIN  # dB: the gain at which a channel is 1 / distance
-    # The receiver's noise at the default gain, in counts rms: the least, to which an attenuator
-    # lowers it before strong nodes, and the usual. 20 dB more gain clips the built-in bench.
+    default_rx_gain: float = DEFAULT_RX_GAIN  # dB of RX gain at which a channel is 1 / distance
+    # `noise` is the range of the receiver's noise at the default gain, in counts rms. The second
+    # value is the usual one. The first is the least, to which a simulated attenuator lowers the
+    # noise when the nodes are strong. With 20 dB more gain, the built-in bench clips.
     noise: Range = (2.0, 40.0)
-    adc_noise: float = 1.0  # counts^2 that no gain setting changes, apart from the rounding
+    adc_noise: float = 1.0  # ADC noise in counts^2 at any gain, not counting the rounding
     rx_transfer: int = 1  # how many received samples USB hands over at a time
-    lossless_rate: float = math.inf  # Hz; at a higher rate, USB loses samples without a flag
-    host_queue: int = 0  # the least samples in the host's transmit queue
+    lossless_rate: float = math.inf  # Hz of sample rate above which USB loses samples unflagged
+    host_queue: int = 0  # the least length of the host's transmit queue, in samples
     radio_queue: int = 0  # samples in the radio's own transmit queue, behind the host's
-    mutes_when_idle: bool = False  # Not even the carrier leaks while no samples flow.
+    mutes_when_idle: bool = False  # whether not even the carrier leaks while no samples are sent
 
     @property
     def adc_step(self) -> float:
@@ -64,7 +67,7 @@ _USRP = Make(
     capabilities=replace(USRP_B200, antennas=2),  # With two antennas it stands for a B210.
     # The gain of 0.5 gives a USRP the output of a Pluto behind its FIR.
     boot={**_SILENT, "tx_gain": -89.75, "fir_gain": 0.5, "rx_gain": 0.0, "agc": False},
-    crystal=(0.0, 0.08),  # within 2 ppm by default
+    crystal=(0.0, 0.08),  # with the default clock_ppm, the crystal is within 2 ppm
     host_queue=33_000,
     radio_queue=27_000,
     mutes_when_idle=True,
@@ -74,7 +77,7 @@ _RTLSDR = Make(
     title="an RTL-SDR",
     capabilities=RTLSDR,
     boot={**_SILENT, "sample_rate": 2.048e6, "rx_lo": 100e6, "rx_gain": 49.6},
-    crystal=(1.1, 1.3),  # about 30 ppm off by default
+    crystal=(1.1, 1.3),  # with the default clock_ppm, the crystal is about 30 ppm off
     default_rx_gain=29.7,
     noise=(16.0, 64.0),  # one to four steps of the ADC
     adc_noise=25.6,  # a tenth of a step squared; an assumption

@@ -58,10 +58,12 @@ def is_written(root: Item, name: str) -> bool:
 
 
 def _set(item: Item, key: Key, path: KeyPath, steps: list[str], new: Item) -> Item:
-    """A copy of `item`, the value of `key`, with `new` at the place that `steps` lead to."""
+    """Give a copy of the YAML `item`, which is the value of `key`, with `new` put at the place
+    inside it that the key parts `steps` lead to.
+    """
     if not steps:
-        # A single value without quotes is not parsed as YAML, so that #, * and `: ` need no quotes
-        # beyond the shell's.
+        # An override's single unquoted value is not parsed as YAML, so that #, * and `: ` in it
+        # need no quotes beyond the shell's.
         is_bare = key.is_scalar and new.value[0] not in "\"'["
         is_bare |= key.is_free and new.value[0] not in "\"'[{"
         return new if is_bare else parse(new.value, new.origin)
@@ -91,7 +93,10 @@ def _set(item: Item, key: Key, path: KeyPath, steps: list[str], new: Item) -> It
 
 
 def _positions(entries: list[Item], step: str, new: Item, path: KeyPath) -> list[int]:
-    """The entries of a list that a position, a name or * picks."""
+    """Give the indices of the list's `entries` that one part of a dotted key selects.
+
+    That part, `step`, is a position, an entry's name, or * for all.
+    """
     if not entries:
         raise refusal(new, path, "the list is empty; set it whole, as in KEY=[{...}]")
     if step in ("*", "[*]"):
@@ -127,7 +132,10 @@ def as_overrides(changes: Mapping[str, Any] | Sequence[str]) -> list[str]:
 
 
 def as_text(value: Any) -> str:
-    """A Python value as `--set` takes it. Text stays as it is, so it may carry a unit."""
+    """Format a Python value as the VALUE of `--set KEY=VALUE`.
+
+    A string is left as it is, so it may carry a unit.
+    """
     return value if isinstance(value, str) and value else _as_yaml(value)
 
 

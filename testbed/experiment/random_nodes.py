@@ -9,7 +9,8 @@ from testbed.experiment.schema import DealtRadio, Experiment, Node
 
 
 def draw_nodes(experiment: Experiment) -> tuple[Node, ...]:
-    """Draw each node's values uniformly from their ranges. The first k do not depend on `count`.
+    """Draw the nodes that `random_nodes` describes, with each value uniform in its range. Raising
+    `count` adds nodes and leaves the earlier ones unchanged.
 
     This uses Python's `random()`, which gives the same numbers for a seed in every release. NumPy
     makes no such promise. The nodes take `random_nodes.radios` in turn.

@@ -103,7 +103,10 @@ def _with_drawn_nodes(root: Item, written: Item) -> Experiment:
 
 
 def _blamed(root: Item, paths: list[KeyPath]) -> Item:
-    """The item that an error points at: an overridden key of `paths`, or else a written one."""
+    """Choose the YAML item whose place an error about the keys `paths` names.
+
+    A key set by an override comes first, and then one that is written in the file.
+    """
     found = [_find(root, path) for path in paths]
     written = [item for item, is_there in found if is_there]
     overridden = [item for item in written if item.origin.is_override]

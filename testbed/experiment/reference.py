@@ -40,7 +40,8 @@ def _values(key: Key) -> str:
         return key.unit or kind
     bounds = []
     for limit, bound in key.limits:
-        # A range has its unit once, at its end. Frequencies keep theirs, as the prefixes differ.
+        # A range is printed with its unit once, at the end. A range of frequencies has the unit on
+        # both bounds, because their prefixes may differ.
         has_unit = key.unit == "Hz" or limit == key.limits[-1][0]
         bounds.append(f"{_BOUNDS[limit]} {_short(bound, key.unit if has_unit else '')}")
     span = " ".join(bounds).replace(" below", " to below")

@@ -30,12 +30,16 @@ MOST_SIMULATED_ANTENNAS = 8
 _MOST_OFFSET = 0.2  # the largest carrier offset between radios, as a share of the sample rate
 _NOT_AN_ADDRESS = "is not tcp://HOST:PORT, with a port from 1 to 65535"
 
-# Each breach is its message, the key at fault, and then other keys that have a part in it.
+# A check yields a tuple for each broken rule: the message, the key at fault, and then any other
+# keys that have a part in the fault.
 Breaches = Iterator[tuple[str, *tuple[KeyPath, ...]]]
 
 
 def breaches(experiment: Experiment) -> Breaches:
-    """Yield the broken rules. Take only the first, as later checks assume the earlier ones hold."""
+    """Check an experiment's keys against each other, and yield each broken rule.
+
+    Take only the first, because later checks assume that the earlier ones hold.
+    """
     rules = (
         _nodes,
         _alphas,
@@ -162,7 +166,9 @@ def _filter(experiment: Experiment) -> Breaches:
 
 
 def require_capable(radio: Capabilities, label: str, settings: dict[str, float]) -> None:
-    """Raise InputError unless a radio has the `settings`, which are values by their keys' names."""
+    """Raise InputError unless a radio with these capabilities supports the `settings`, which map
+    key names such as "carrier" to values.
+    """
     if "tx_gain" in settings and not radio.transmits:
         raise InputError(
             f"{label}: its radio cannot transmit, so only the fusion center can use it"
@@ -172,7 +178,11 @@ def require_capable(radio: Capabilities, label: str, settings: dict[str, float])
 
 
 def radio_settings(experiment: Experiment, number: int) -> dict[str, float]:
-    """What a run asks of radio `number`, where 0 is the fusion center's and the nodes' follow."""
+    """Give the carrier, sample rate and gain that a run sets on radio `number`, by their keys'
+    names.
+
+    Radio 0 is the fusion center's, and node i has radio i + 1.
+    """
     tuning = {"carrier": experiment.air.carrier, "sample_rate": experiment.air.sample_rate}
     if number == 0:
         return tuning | {"rx_gain": experiment.fc.rx_gain}
@@ -190,7 +200,9 @@ def _out_of_range(radio: Capabilities, settings: dict[str, float]) -> Iterator[t
 
 
 def _makes(experiment: Experiment) -> Breaches:
-    """Check that each simulated make can do what its agent needs."""
+    """Check that each simulated make of radio (`simulate_as`) can do what its node or fusion center
+    needs.
+    """
     sections = [("fc",), *(_radio_section(experiment, i) for i in range(len(experiment.nodes)))]
     names = [RECEIVER, *experiment.names]
     for agent, first in enumerate(radio_numbers(experiment)):
@@ -223,7 +235,8 @@ def _ranges(experiment: Experiment) -> Breaches:
             make = make_of(experiment, number) if experiment.uses_simulator else MAKES["pluto"]
             settings = radio_settings(experiment, number)
             for name, problem in _out_of_range(make.capabilities, settings):
-                # A tx_gain never gets here, since every make has that key's whole range.
+                # The key at fault is `fc.rx_gain` or one in `air`. It is never a `tx_gain`, because
+                # every make has that key's whole range.
                 yield f"for {make.title}, {problem}", ("fc" if name == "rx_gain" else "air", name)
 
 
@@ -270,7 +283,8 @@ def _radios(experiment: Experiment) -> Breaches:
         (_radio_section(experiment, i), n.name, n.radio, n.host)
         for i, n in enumerate(experiment.nodes)
     ]
-    seen: dict[tuple[object, str], tuple[KeyPath, str]] = {}  # Each host has its own addresses.
+    # `seen` is keyed by host and URI, because the same URI on two hosts means two radios.
+    seen: dict[tuple[object, str], tuple[KeyPath, str]] = {}
     for section, name, radio, host in radios:
         place = host and split_address(host.removeprefix("tcp://"))
         if host is not None and not (host.startswith("tcp://") and place and place[1]):

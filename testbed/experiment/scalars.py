@@ -23,18 +23,22 @@ _TRUTH = _BOOLEANS | {"1": True, "0": False}
 # In an option of the user's code, these unquoted words stand for values and not for text.
 _WORDS: dict[str, Any] = {**_BOOLEANS, "null": None, "~": None, "": None}
 _WORDS |= {f"{sign}{dot}inf": float(f"{sign}inf") for sign in ("", "+", "-") for dot in ("", ".")}
-# For the name of a key, the other names that its choices have, and the choice that each stands for.
+# OTHER_NAMES maps a key's name to the synonyms that it accepts, each with the choice that it stands
+# for.
 OTHER_NAMES = {"backend": {"radios": "pluto"}}
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
-# Python holds a byte of a path that is not UTF-8 as a surrogate, which YAML cannot. So the byte
-# 0xNN is written as the private character U+F00NN.
+# A byte 0xNN of a path that is not UTF-8 is written to YAML as the private character U+F00NN,
+# because Python holds such a byte as a surrogate, which YAML cannot store.
 BYTES_AS_TEXT = {0xDC00 + byte: 0xF0000 + byte for byte in range(0x80, 0x100)}
 _TEXT_AS_BYTES = {text: byte for byte, text in BYTES_AS_TEXT.items()}
 
 
 def parse_scalar(text: str, key: Key, folder: Path | None) -> object:
-    """Parse one value. An InputError gives only the cause; the caller adds the place."""
+    """Parse the `text` of one value as the type of `key`.
+
+    An InputError gives only the cause, and the caller adds the file and the key.
+    """
     if key.choices:
         other_names = OTHER_NAMES.get(key.name, {})
         choice = other_names.get(as_choice(text), as_choice(text))
@@ -104,7 +108,11 @@ def _path_text(text: str) -> str:
 
 
 def parse_option(text: str) -> Any:
-    """Text without quotes as a number, a boolean or None, if it looks like one."""
+    """Parse the unquoted text of an option for the user's code as a number, a boolean or None, if
+    it looks like one.
+
+    Other text is returned unchanged.
+    """
     if text == "None":
         return None
     if text.lower() in _WORDS:

@@ -21,21 +21,23 @@ TARGET_POLICIES = ("min-total", "min-peak")
 KALMAN = "kalman"
 CONTROLS = ("inversion", "truncated", "least-mse")
 MakeName = Literal["pluto", "usrp", "rtlsdr"]
-# The keys of `simulator` that describe the channels, and not the radios
+# The keys of `simulator` that describe the channels, and not the radios.
 CHANNEL_KEYS = ("fading", "rician_k", "doppler", "path_loss_exponent", "channels")
 DEFAULT_LISTEN = "tcp://127.0.0.1:5555"
 DEFAULT_FEED = "tcp://127.0.0.1:5556"
 DEFAULT_TX_GAIN = -10.0
 DEFAULT_RX_GAIN = 50.0
-ASSUMED_FULL_SCALE = 1.0  # dBm: the 7 dBm that is quoted for a Pluto, less 6 dB in its FIR
-USB_ATTRIBUTE_TIME = 0.5e-3  # s, as a user has reported it
-USB_BLOCK_TIME = 1.3e-3  # s, estimated from libiio's exchanges
+ASSUMED_FULL_SCALE = 1.0  # dBm at a Pluto's full scale: the quoted 7, less 6 dB in its FIR
+USB_ATTRIBUTE_TIME = 0.5e-3  # s to read an attribute over USB, as a user has reported it
+USB_BLOCK_TIME = 1.3e-3  # s to transfer a block over USB, estimated from libiio's exchanges
 
 
 def key(meaning: str, unit: str = "", path: bool = False, since: str = "", **limits: Any) -> Meta:
-    """Describe a key. `limits` are gt, ge, lt and le; a `path` is relative to the file.
+    """Make the annotation that describes one key of the experiment file. `limits` are gt, ge, lt
+    and le, and a `path` is relative to the file.
 
-    A key that is newer than release 0.3 gives its release as `since`. See `fingerprint_text`.
+    A key that is newer than release 0.3 gives its release as `since`, so that it does not change
+    the digests of stored sweeps (see `fingerprint_text`).
     """
     return Meta(description=meaning, extra={"unit": unit, "path": path, "since": since, **limits})
 
@@ -47,7 +49,10 @@ def _usb(task: str, usual: str) -> Meta:
 
 
 class Section(Struct, frozen=True, kw_only=True):
-    """A block of keys. Values are in base units: Hz, s, dB, degrees."""
+    """The base class of the experiment file's sections.
+
+    Values are in base units: Hz, s, dB and degrees.
+    """
 
 
 class Process(Section, frozen=True, kw_only=True):
@@ -88,11 +93,12 @@ class Process(Section, frozen=True, kw_only=True):
 
     @property
     def noise_share(self) -> float:
-        """The share of a circular error that reaches the estimate: a half if theta is real.
+        """The share of a circular complex error's variance that reaches the estimate: a half if
+        theta is real, and otherwise 1.
 
-        A real theta is read from one axis of the received signal. The other axis takes half of
-        the receiver's noise, and half of the error in a channel or a gain. A real sensor's own
-        noise is real, and so is not halved.
+        A real theta is read from one axis of the received signal. The other axis takes half of the
+        receiver's noise, and half of the error in a channel or a gain. A real sensor's own noise is
+        real, and so is not halved.
         """
         return 0.5 if self.real else 1.0
 
@@ -283,7 +289,7 @@ class Node(Section, frozen=True, kw_only=True):
 
 
 class DealtRadio(Section, frozen=True, kw_only=True):
-    """A radio for drawn nodes."""
+    """One of the radios that `random_nodes` gives to its nodes in turn."""
 
     radio: Annotated[str | None, key("As for a node")] = None
     host: Annotated[str | None, key("As for a node")] = None
@@ -533,7 +539,10 @@ class Experiment(Section, frozen=True, kw_only=True):
 
     @property
     def has_samples(self) -> bool:
-        """Whether agents send and receive samples. Otherwise each step is one equation."""
+        """Whether the backend sends and receives radio samples.
+
+        On `model` it does not, and each step is computed from one equation.
+        """
         return self.backend != "model"
 
     @property
@@ -548,9 +557,11 @@ class Experiment(Section, frozen=True, kw_only=True):
 
     @property
     def emulates(self) -> bool:
-        """Whether the nodes make the channel. `model` and `loopback` make the same one unaided.
+        """Whether the nodes emulate the channel by multiplying their samples by it (`air.emulate`).
 
-        A shared radio has only one path, so its nodes make their channels on `loopback` too.
+        `model` and `loopback` simulate that channel themselves, so their nodes do not. The
+        exception is `loopback` with shared radios, since a shared radio has only one simulated
+        path.
         """
         return self.air.emulate and (
             self.has_radios or (self.has_samples and self.air.share_radios)
@@ -558,5 +569,7 @@ class Experiment(Section, frozen=True, kw_only=True):
 
     @property
     def in_lockstep(self) -> bool:
-        """Whether the air and the link wait for every agent."""
+        """Whether the simulated air and link wait for every agent, so that a busy computer changes
+        no result.
+        """
         return self.backend == "loopback" and not self.simulator.realtime

@@ -9,7 +9,7 @@ from testbed.errors import InputError
 from testbed.experiment.schema import Experiment
 from testbed.radio.uri import check_uri, split_address
 
-_MOST_NAMED = 4  # nodes in a label
+_MOST_NAMED = 4  # the most nodes whose names a label lists in full
 
 
 class Transmitter(NamedTuple):
@@ -24,7 +24,9 @@ class Transmitter(NamedTuple):
 
     @property
     def number(self) -> int:
-        """The number of its first node, which stands for the process that plays all of them."""
+        """The agent number of the radio's first node (its index plus 1), which also identifies the
+        process that runs all nodes of this radio.
+        """
         return self.nodes[0] + 1
 
 
@@ -32,15 +34,18 @@ def place_of(radio: str, host: str | None) -> tuple[object, str]:
     """A key that is equal for two spellings of one radio's address. Nothing is looked up."""
     try:
         uri = check_uri(radio).lower()
-    except InputError:  # A simulated radio may have any name.
+    # A name that is not a valid URI is compared as it is, because a simulated radio may have any
+    # name.
+    except InputError:
         uri = radio.strip()
     return host and (split_address(host.removeprefix("tcp://")) or host), uri
 
 
 def radio_numbers(experiment: Experiment) -> list[int]:
-    """For each agent, the number of the first agent on its radio.
+    """Give, for each agent, the number of the first agent that uses the same radio. The fusion
+    center is 0, and node i is i + 1.
 
-    That is the agent's own number if it names no radio, without `air.share_radios`, and on `model`.
+    An agent gets its own number if it names no radio, without `air.share_radios`, and on `model`.
     """
     named = [(experiment.fc.radio, None), *((x.radio, x.host) for x in experiment.nodes)]
     shares = experiment.air.share_radios and experiment.has_samples
@@ -82,7 +87,8 @@ def nodes_label(names: list[str]) -> str:
 
 
 def sharing_note(*experiments: Experiment) -> str:
-    """Such as "30 nodes on 2 radios", or "4 to 30 nodes on 2 radios" for several experiments.
+    """Give a phrase on how the nodes share radios, such as "30 nodes on 2 radios", or "4 to 30
+    nodes on 2 radios" for several experiments.
 
     It is empty unless a radio is shared.
     """

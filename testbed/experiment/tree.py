@@ -18,12 +18,15 @@ _TOO_DEEP = f"nested deeper than the limit of {MOST_DEPTH} levels"
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TEXT_TAGS = ("!", "tag:yaml.org,2002:str")
 _TAGS = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|bool|null|map|seq|merge)")
-# Pasting from a web page turns indentation into no-break spaces.
+# This pattern finds the no-break spaces that pasting from a web page leaves in indentation and
+# around punctuation, where YAML needs plain spaces.
 _PASTED_SPACES = re.compile(r"^[ \xa0-]+|[:,][ \xa0]+|[ \xa0]+(?=#|$)", re.MULTILINE)
 
 
 class Origin(NamedTuple):
-    """A file or an override: its name in messages, and the folder that its paths start from."""
+    """Where YAML text came from, a file or an override: its name in messages, and the folder that
+    its relative paths start from.
+    """
 
     name: str
     folder: Path | None = None
@@ -71,7 +74,8 @@ def parse(text: str, origin: Origin) -> Item:
 
 
 def _plain_spaces(line: str) -> str:
-    # The search takes quadratic time in a run of spaces, so long lines are skipped.
+    # A long line keeps its no-break spaces, because the search for them takes quadratic time in a
+    # run of spaces.
     if len(line) > 1000:
         return line
     return _PASTED_SPACES.sub(lambda match: match[0].replace("\xa0", " "), line)
@@ -86,7 +90,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, origin: Origin) -> Inp
         problem += f" ({error.context} that starts on line {start.line + 1})"
     if re.match(r" *\t", lines[line]):
         problem = "indented with a tab; YAML needs spaces"
-    # The YAML scanner looks ahead, so it can reach its own limit on depth before ours.
+    # The YAML library's own error for deep nesting is reported as ours, because its scanner looks
+    # ahead and can reach its limit first.
     elif "nesting depth" in problem:
         problem = _TOO_DEEP
     elif "mapping values" in problem:

@@ -12,7 +12,7 @@ _EXACT = Context(prec=60)
 _NUMBER = re.compile(
     r"([+-]?(?:[0-9]+(?:_[0-9]+)*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(.*)", re.DOTALL
 )
-# Units are compared in lower case, so m stands for mega here.
+# The prefix m stands for mega here, because units are compared in lower case.
 _PREFIXES = {"": "1", "k": "1e3", "m": "1e6", "g": "1e9"}
 _SPELLINGS = {
     "Hz": {prefix + hz: size for prefix, size in _PREFIXES.items() for hz in ("hz", "")},
@@ -27,7 +27,10 @@ _WRITTEN_PREFIXES = (("G", 9), ("M", 6), ("k", 3))
 
 
 def parse_number(text: str, unit: str = "", is_rate: bool = False) -> Decimal:
-    """Parse a number and any suffix, into `unit`. A rate may also be in samples a second."""
+    """Parse a number with an optional unit, such as "915 MHz", and give its value in `unit`.
+
+    With `is_rate`, the text may also be in samples a second.
+    """
     match = _NUMBER.fullmatch(_tidy(text))
     if not match:
         raise InputError(f"{shown(text)} is not a finite number")

@@ -7,7 +7,8 @@ from testbed.experiment.sharing import nodes_per_radio
 from testbed.frame import FULL_SCALE
 from testbed.radio.interface import round_tx_gain
 
-# The nodes' units of power may differ by this many dB before summing them gets a warning.
+# The transmit power in watts that one unit of the paper's power stands for may differ between nodes
+# by this many dB. Beyond that, a policy that adds up their powers gets a warning.
 _SAME_UNIT = 0.5
 # These policies always add up the powers of different nodes.
 _DIVIDING = ("equal", "equal-aligned", "equal-limits", "min-total")
@@ -16,7 +17,8 @@ _BY_NODE = ("sensor-power", "min-peak")
 
 
 def unit_dbm(experiment: Experiment) -> list[float]:
-    """Give each node's power at its port in dBm, when it sends 1 in the paper's units.
+    """Give the power in dBm at each node's TX port when the node sends a power of 1 in the paper's
+    units.
 
     On a radio that carries n nodes, each has 1/n of the amplitude.
     """

@@ -30,17 +30,21 @@ def dumps_briefly(experiment: Experiment) -> str:
 
 
 def fingerprint_text(experiment: Experiment) -> str:
-    """The experiment as YAML, without the keys newer than release 0.3 that have their defaults.
+    """Give the YAML text whose digest identifies an experiment in a stored sweep.
 
-    A stored sweep is known by a digest of this text, which a new key must therefore not change.
+    Keys newer than release 0.3 are left out while they have their defaults, so that adding a key
+    does not change the digests of earlier sweeps.
     """
     return _yaml(experiment, may_omit=lambda key: bool(key.since))
 
 
 def _yaml(experiment: Experiment, may_omit: Callable[[Key], bool]) -> str:
-    """The experiment as YAML. A key for which `may_omit` holds is left out at its default."""
+    """Write the experiment as YAML. A key is left out if it has its default value and
+    `may_omit(key)` is true.
+    """
     if experiment.nodes and not has_drawn_nodes(experiment):
-        # A program has changed the drawn nodes, so they are written without `random_nodes`.
+        # Nodes that differ from those that `random_nodes` would draw are written without that
+        # section, or the text would not read back.
         experiment = replace(experiment, random_nodes=None)
     return "".join(f"{line}\n" for line in _lines(experiment, ROOT, may_omit))
 

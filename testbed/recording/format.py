@@ -101,7 +101,7 @@ _WARNING_KINDS = {
 class Event(msgspec.Struct, frozen=True):
     """Something that happened in a run. Make a new one with `of` or `warning`."""
 
-    time: float | None  # s of air time since step 0; None for an event before step 0
+    time: float | None  # s of air time since step 0; None before then, or from the launcher
     kind: str  # an EventKind, or a kind that only a later release knows
     node: str | None
     text: str

@@ -12,7 +12,7 @@ from testbed.errors import InputError, UserCodeError
 from testbed.usercode.modules import compiled_packages, file_of
 from testbed.usercode.places import describe, is_users_file
 
-# the stand-in module name for an object passed from Python, in `module:name`
+# An object that is passed from Python has this stand-in for the module in its `module:name`.
 OBJECTS = "__python__"
 
 registry: dict[str, Any] = {}
