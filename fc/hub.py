@@ -15,13 +15,24 @@ from testbed.arrays import Complex, Flags
 from testbed.errors import MessageError
 from testbed.experiment import Experiment
 from testbed.link import messages
-from testbed.link.messages import Burst, Hello, Message, Refused, Report, Steer, Trouble, Wait
+from testbed.link.messages import (
+    Burst,
+    FromFc,
+    Hello,
+    Message,
+    Refused,
+    Report,
+    Steer,
+    Trouble,
+    Wait,
+)
 from testbed.link.sockets import Packet
 from testbed.payload import Prediction, payload_of
 from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.format import Event, EventKind, OnEvent
 
 Result = TypeVar("Result")
+Mail = dict[int, list[FromFc]]  # messages that are to be sent, by node
 
 _TROUBLE_LASTS = 0.35  # A node's trouble is over when it has not mentioned it for so many seconds.
 _NOTICE_EVERY = 1.0  # seconds between events about peers that are not nodes
@@ -92,6 +103,10 @@ class Hub(ABC, Generic[Result]):
         """The gains [nodes] for a coming frame, and what the nodes are to subtract in it."""
         return self._silence, None
 
+    def _attachments(self) -> Mail:
+        """Give the payload's own messages by node, which go in one packet with its next command."""
+        return {}
+
     def hear(self, peer: bytes, data: bytes) -> None:
         """Take a packet from the link."""
         try:
@@ -106,24 +121,24 @@ class Hub(ABC, Generic[Result]):
         if node is None:
             if isinstance(message, Hello):
                 self._admit(peer, message)
+        elif isinstance(message, Report):
+            self._note_answer(node)
+            self.steering.lead.note(node, message.lead)
+            if self._needs_reports:
+                self._backlog.note(node, message.frame)
+            self._note(node, message)
         elif isinstance(message, messages.Sensed):
             self.on_sensed(node, message)
         elif isinstance(message, Trouble):
             self._trouble(node, message)
         else:
-            if self.roster.members[node].lost:
-                self.roster.members[node].lost = False
-                self.receiver.event(EventKind.JOINED, node, "it is answering again")
+            self._note_answer(node)
             if isinstance(message, Hello):
                 self.roster.note_origin(node, message)
-            if isinstance(message, Report):
-                self.steering.lead.note(node, message.lead)
-                if self._needs_reports:
-                    self._backlog.note(node, message.frame)
-            elif isinstance(message, Burst) and message.asked is not None:
-                frames = self.receiver.frame - message.asked
-                self.roster.members[node].round_trip = frames * self.receiver.layout.duration
-            if isinstance(message, Report | Burst):
+            elif isinstance(message, Burst):
+                if message.asked is not None:
+                    frames = self.receiver.frame - message.asked
+                    self.roster.members[node].round_trip = frames * self.receiver.layout.duration
                 self._note(node, message)
 
     def due(self, frame: Frame) -> Iterator[Frame]:
@@ -138,15 +153,7 @@ class Hub(ABC, Generic[Result]):
     def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
         """Receive and read a frame, and give the packets that must now be sent."""
         receiver = self.receiver
-        for turn in self._turns:
-            turn()
-        if self._tap:
-            self._tap.take(samples, continuity)
-        lost = receiver.lost_samples
-        self._take(receiver.take(samples, continuity))
-        if receiver.lost_samples > lost and isinstance(self._tap, GapTap):
-            self._tap.lost(round(receiver.lost_samples))
-        self.now += receiver.layout.duration
+        self._receive(samples, continuity)
         if receiver.ledger.first_frame is None and self.may_start:
             self.startup.check(self.now, self.roster, receiver)
 
@@ -157,12 +164,15 @@ class Hub(ABC, Generic[Result]):
         table, commands = self.steering.commands(receiver.last, aim, *self._gains(aim))
         if steer := next((c for c in commands if isinstance(c, Steer)), None):
             receiver.ledger.add_commands(table, steer)
+        attachments = self._attachments()
         packets, self._outbox = self._outbox, []
         for node, command in enumerate(commands):
             if peer := self.roster.members[node].peer:
                 if self._tap and isinstance(command, Steer):
                     self._tap.note(node, command)
-                packets.append((peer, messages.encode(Wait() if node in self.muted else command)))
+                mail = [Wait() if node in self.muted else command, *attachments.get(node, ())]
+                for packet in messages.pack(mail):
+                    packets.append((peer, packet))
         return packets
 
     def before_each_frame(self, turn: Callable[[], None]) -> None:
@@ -177,6 +187,25 @@ class Hub(ABC, Generic[Result]):
     def to_all(self, message: Message) -> list[Packet]:
         """The packets that send `message` to every node that has connected."""
         return [(m.peer, messages.encode(message)) for m in self.roster.members if m.peer]
+
+    def _receive(self, samples: Complex, continuity: Continuity) -> None:
+        """Pass a frame's samples to the tap and the receiver, and read the frame's payload."""
+        receiver = self.receiver
+        for turn in self._turns:
+            turn()
+        if self._tap:
+            self._tap.take(samples, continuity)
+        lost = receiver.lost_samples
+        self._take(receiver.take(samples, continuity))
+        if receiver.lost_samples > lost and isinstance(self._tap, GapTap):
+            self._tap.lost(round(receiver.lost_samples))
+        self.now += receiver.layout.duration
+
+    def _note_answer(self, node: int) -> None:
+        """Record that a node is answering, and log its return if it was lost."""
+        if self.roster.members[node].lost:
+            self.roster.members[node].lost = False
+            self.receiver.event(EventKind.JOINED, node, "it is answering again")
 
     def _admit(self, peer: bytes, hello: Hello) -> None:
         verdict = self.roster.admit(peer, hello, self.now)

@@ -117,14 +117,20 @@ class NodeAgent:
         with closing(self._source):
             self._logger.shutdown()
 
-    def _obey(self) -> None:
-        for _, data in self._link.receive():
+    def _received(self) -> list[Message]:
+        """Give the messages that have come from the fusion center, without any malformed ones."""
+        received: list[Message] = []
+        for _, packet in self._link.receive():
             try:
-                command = messages.decode(data)
+                received += messages.unpack(packet)
             except messages.VersionError as error:
                 raise RunError(f"node {self._name}: the fusion center speaks {error}") from None
             except MessageError:
                 continue
+        return received
+
+    def _obey(self) -> None:
+        for command in self._received():
             if isinstance(command, Emulate) and self._air.emulate:
                 self._transmitter.emulation.take(command)
             if isinstance(command, Steer):

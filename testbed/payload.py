@@ -121,7 +121,11 @@ class Vectors(Payload):
     needs_journal = "Its sums cannot be read without it"
 
     def agreed_settings(self) -> dict[str, str]:
-        return {"sums.packing": self._experiment.sums.packing}
+        # The second entry turns away the nodes of releases before 0.4.0, which cannot read a Batch.
+        return {
+            "sums.packing": self._experiment.sums.packing,
+            "the form of a sum's messages": "0.4",
+        }
 
 
 PAYLOADS = {"reading": Readings, "innovation": Innovations, "vectors": Vectors}

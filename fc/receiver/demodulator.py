@@ -31,7 +31,9 @@ class Demodulated(NamedTuple):
     beside: float  # mean power beside the IF, over the slots before the pilots
     beside_peak: float  # the power beside the IF in the worst slot before the pilots
     data_peak: float  # the power on the IF in the strongest slot before the pilots
-    cells: Complex | None = None  # a sum's values, [slots before the silent one, subcarriers]
+    cells: Complex | None = (
+        None  # a sum's descrambled cells, [slots before the silent, subcarriers]
+    )
     quiet: Complex | None = None  # the noise-only values whose mean power is `beside`
 
 
@@ -91,8 +93,12 @@ class SubcarrierDemodulator(Demodulator):
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
         rows = samples.reshape(self._layout.slots, -1)
         rows.setflags(write=False)  # One compiled kernel then serves all blocks.
-        scramble, empty = self._layout.scramble(frame), self._grid.empty(frame)
-        fields = _demodulate_sum(rows, self._filters, scramble, self._codes, empty, *self._tables)
+        patterns = (
+            self._layout.scramble(frame),
+            self._grid.empty(frame),
+            self._grid.phasors(frame),
+        )
+        fields = _demodulate_sum(rows, self._filters, self._codes, *patterns, *self._tables)
         return Demodulated(*fields)
 
 
@@ -106,9 +112,10 @@ def demodulator_for(experiment: Experiment, layout: Layout) -> Demodulator:
 def _demodulate_sum(
     rows: Complex,
     filters: Complex,
-    scramble: Complex,
     codes: Complex,
+    scramble: Complex,
     empty: Flags,
+    phasors: Complex,
     first: int,
     mixer: Complex,
     waves: Real,
@@ -118,8 +125,9 @@ def _demodulate_sum(
     """Demodulate a frame of a sum from its samples `rows` [slots, samples], and give the fields of
     Demodulated.
 
-    `empty` [slots up to the silent one, subcarriers] marks the empty cells. The other arguments are
-    those of `_separate` and `_transform`.
+    `empty` [slots up to the silent one, subcarriers] marks the empty cells, and the nodes have
+    multiplied their cells by `phasors`. The other arguments are those of
+    `_separate` and `_transform`.
     """
     cells: Complex = np.empty((empty.shape[0], empty.shape[1]), np.complex64)
     _transform(rows, first, mixer, waves, bins, to_start, cells)
@@ -137,15 +145,15 @@ def _demodulate_sum(
     for slot in range(len(cells)):
         noise = power = 0.0
         for k in range(cells.shape[1]):
-            power += _power(cells[slot, k])
+            power += power_of(cells[slot, k])
             if empty[slot, k]:
-                noise += _power(cells[slot, k]) / EMPTY
+                noise += power_of(cells[slot, k]) / EMPTY
                 quiet[count], count = cells[slot, k], count + 1
-        beside, peak, strongest = (
-            beside + noise / len(cells),
-            max(peak, noise),
-            max(strongest, power),
-        )
+        beside += noise / len(cells)
+        peak, strongest = max(peak, noise), max(strongest, power)
+    for slot in range(len(phasors)):
+        for k in range(cells.shape[1]):
+            cells[slot, k] *= phasors[slot, k].conjugate()
     data_peak = _SPILL * strongest / cells.shape[1]
     return slots, pilots, timing_offsets, unused, beside, peak, data_peak, cells[:-1], quiet
 
@@ -170,26 +178,24 @@ def _transform(
     A matrix library rounds such products differently with more threads, and a replay would then
     differ from its run.
     """
-    count, last = len(cells), slots.shape[1] - 1
-    paired = np.empty((2, len(mixer), count), np.complex64)
-    for slot in range(count):
-        for m, factor in enumerate(mixer):
-            early = slots[slot, first + m] * factor
-            late = slots[slot, last - first - m] * factor.conjugate()
-            paired[0, m, slot], paired[1, m, slot] = early + late, early - late
-    # The innermost loop runs over real numbers that lie side by side, so it is vectorised.
+    count, width = len(cells), slots.shape[1]
+    # Only a few pairs of each slot are held at a time, so that the work stays in the CPU's cache.
+    paired = np.empty((2, _AT_ONCE, count), np.complex64)
     parts, totals = paired.view(np.float32), np.zeros((2, waves.shape[1], 2 * count), np.float32)
-    for side in range(2):
-        for k in range(waves.shape[1]):
-            total, wave, part = totals[side, k], waves[side, k], parts[side]
-            for m in range(0, len(mixer), _AT_ONCE):
-                a, b, c, d = wave[m], wave[m + 1], wave[m + 2], wave[m + 3]
+    for m in range(0, len(mixer), _AT_ONCE):
+        factors = mixer[m:]
+        for slot in range(count):
+            head, tail = slots[slot, first + m :], slots[slot, width - first - m - _AT_ONCE :]
+            for i in range(_AT_ONCE):
+                early, late = head[i] * factors[i], tail[_AT_ONCE - 1 - i] * factors[i].conjugate()
+                paired[0, i, slot], paired[1, i, slot] = early + late, early - late
+        for side in range(2):
+            for k in range(waves.shape[1]):
+                total, part, wave = totals[side, k], parts[side], waves[side, k, m:]
+                a, b, c, d = wave[0], wave[1], wave[2], wave[3]
+                # This loop runs over real numbers that lie side by side, so it is vectorised.
                 for n in range(2 * count):
-                    total[n] += (
-                        a * part[m, n]
-                        + b * part[m + 1, n]
-                        + (c * part[m + 2, n] + d * part[m + 3, n])
-                    )
+                    total[n] += a * part[0, n] + b * part[1, n] + (c * part[2, n] + d * part[3, n])
     cosines, sines = totals.view(np.complex64)[0], totals.view(np.complex64)[1]
     for column, k in enumerate(bins):
         even, odd = to_start[column], np.complex64(to_start[column] * (1j if k > 0 else -1j))
@@ -220,7 +226,7 @@ def _separate(
         edges[k] = (after - before) * scramble[at].conjugate()
 
     pilots, timing_offsets = np.empty(nodes, np.complex128), np.zeros(nodes)
-    unused = _power(slots[silent])
+    unused = power_of(slots[silent])
     for code in range(count):
         pilot = edge = 0j
         for k in range(count):
@@ -228,7 +234,7 @@ def _separate(
             edge += codes[code, k] * edges[k]
         pilot /= count
         if code >= nodes:
-            unused += _power(pilot) * count
+            unused += power_of(pilot) * count
             continue
         pilots[code] = pilot
         if pilot:  # On average the squared steps between symbols add up to 2 * count - 1.
@@ -236,13 +242,14 @@ def _separate(
 
     beside = peak = data_peak = 0.0
     for k in range(silent + 1):
-        power, data_peak = 0.0, max(data_peak, _power(slots[k]))
+        power, data_peak = 0.0, max(data_peak, power_of(slots[k]))
         for side in range(_SIDES, sums.shape[1]):
-            power += _power(sums[k, side]) / (sums.shape[1] - _SIDES)
+            power += power_of(sums[k, side]) / (sums.shape[1] - _SIDES)
         beside, peak = beside + power / (silent + 1), max(peak, power)
     return slots, pilots, timing_offsets, unused / (SPARE_CODES + 1), beside, peak, data_peak
 
 
 @kernel
-def _power(z: complex) -> float:
+def power_of(z: complex) -> float:
+    """Give `abs(z) ** 2`, without the slow square root that `abs` takes."""
     return z.real * z.real + z.imag * z.imag

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
 from fc.sums.antennas import SumAntennas
-from fc.sums.arrivals import align, descramble, interpolate, read_numbers
+from fc.sums.arrivals import align, interpolate, read_numbers
 from fc.sums.outcome import Summed
 from fc.sums.responses import Shapes
 from fc.sums.steadiness import Agreement, Changes
@@ -50,7 +50,7 @@ class Adder:
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
         self.grid = grid = Subcarriers(experiment, layout)
         self.shapes = Shapes(grid, layout, experiment.receiver.gate, idle.locks)
-        self.agreement = Agreement(layout.nodes)
+        self.agreement = Agreement(layout.pilot_phases)
         self.call: Call | None = None  # the call that is being summed
         self.repeats: Counter[str] = Counter()  # the call's rejected frames, by cause
         self.rejected: tuple[Load, str] | None = None  # the last frame's Load, if it was not used
@@ -61,7 +61,6 @@ class Adder:
         self._along = 1 + (layout.slot_times[: grid.slots] - layout.pilot_time) / layout.length
         self._usual, self._judged = 0.01, 0  # the mean misalignment, and how many frames gave it
         self.changes = Changes(layout.nodes, grid.axes == 1, idle.locks)
-        self._unsteered = np.exp(-1j * layout.pilot_phases)
         self.antennas = None  # the combiner, if there are several antennas
         if idle.antennas:
             self.antennas = SumAntennas(experiment, grid, layout, idle, self.shapes, self._along)
@@ -75,8 +74,7 @@ class Adder:
         gains = np.zeros(self.shapes.table.shape, complex)
         known = (idle.locks, self.shapes.table, gains, arrivals, self.tally.sizes)
         align(*known, self._exact, _ALL, self._along, 1.0, True)
-        cells = descramble(grid.phasors(0), grid.phasors(0))
-        read_numbers(cells, cells[0], _NONE, 0, True)
+        read_numbers(grid.phasors(0), gains[0], _NONE, 0, True)
 
     def note(self, node: int, message: Message) -> None:
         """Take a message that concerns sums, and ignore any other."""
@@ -150,14 +148,11 @@ class Adder:
             return CLIPPING
         if heard.interference:
             return "interference"
-        cells = descramble(
-            np.ascontiguousarray(frame.cells, np.complex64), grid.phasors(heard.frame)
-        )
-        said = [
-            reports[i].loading if i in reports and i in told.loads else 0
-            for i in range(self._layout.nodes)
-        ]
-        sent = np.array([loading == Loading.SENT for loading in said])
+        cells, said = frame.cells, [Loading.NONE] * self._layout.nodes
+        sent = np.zeros(self._layout.nodes, bool)
+        for i, report in reports.items():
+            if i in told.loads:
+                said[i], sent[i] = report.loading, report.loading is Loading.SENT
         arrivals = interpolate(heard.locks, self._along, self._layout.pilot_lag, sent)
         self.changes.add(heard.locks, sent)
         jumped = self.changes.jumped if self._is_strict else None
@@ -187,10 +182,8 @@ class Adder:
         """
         grid, tally, load = self.grid, self.tally, told.loads[self.needed[0]]
         is_real, sizes = grid.axes == 1, tally.sizes
-        places, gains = self._places(heard.frame, load), np.zeros(self.shapes.table.shape, complex)
+        places, gains = self._places(heard.frame, load), self._gains(told.loads)
         slots = places.item(-1) // grid.count + 1
-        for i in self.needed:
-            gains[i] = self._row(told.loads[i].weights, "<c8")
         meant, shares, choice, amplitudes = self._exact, _ALL, None, sizes
         over_levels: Real = _ALL
         if told.intents:
@@ -202,15 +195,15 @@ class Adder:
             shares = np.bincount(places % grid.count, minlength=grid.count) / len(places)
             choice = intended(meant, shares, sizes, is_real)
             amplitudes = np.sqrt((abs(meant) ** 2 * shares).sum(axis=1))
-            cells, gains = cells * over_levels, gains * over_levels
+            cells, gains = (cells * over_levels).astype(np.complex64), gains * over_levels
             noise *= float((shares * over_levels**2).sum())
 
         if choice and not amplitudes.any():  # No node sent, so no pilot shows the common gain.
             common, unseen, misses = np.full(slots, 1 / heard.scale, complex), 0.0, choice.bias
         else:
             known = (heard.locks, self.shapes.table, gains, arrivals, sizes, meant, shares)
-            common, departure, found = align(*known, self._along[:slots], heard.noise, is_real)
-            unseen, misses = found.item(0), (found.item(1), found.item(2))
+            along = self._along[:slots]
+            common, departure, unseen, misses = align(*known, along, heard.noise, is_real)
             if not (math.isfinite(departure + unseen) and self._is_usual(departure)):
                 return "misaligned"
         numbers, raised = read_numbers(cells, common, places, load.count, is_real)
@@ -221,7 +214,7 @@ class Adder:
         carriers = _NONE if tally.call.is_rotated else grid.carriers(places, load.count)
         if not tally.add(load.first, numbers, Errors(noise, unseen, misses), choice, carriers):
             return OVER_LIMIT
-        self.agreement.add(arrivals[:, slots // 2] * self._unsteered, amplitudes)
+        self.agreement.add(arrivals[:, slots // 2].copy(), amplitudes)
         for i, report in heard.reports.items():
             tally.energy[i] += report.energy or 0.0
         return ""
@@ -229,10 +222,23 @@ class Adder:
     def _places(self, frame: int, load: Load) -> Ints:
         """The flat indices of the cells that hold the numbers of a Load."""
         grid = self.grid
-        places = grid.cells(frame, self._row(load.active, "?"), load.is_paired)
+        if len(load.active) != grid.count:
+            raise InputError(_DAMAGED)
+        places = grid.cells(frame, load.active, load.is_paired)
         if load.count > len(places) * grid.axes or load.first + load.count > self.tally.call.count:
             raise InputError(_DAMAGED)
         return places[: -(-load.count // grid.axes)]
+
+    def _gains(self, loads: dict[int, Load]) -> Complex:
+        """Give the gains [nodes, subcarriers] in a frame's Loads, with zeros for the nodes that
+        have no vector to send."""
+        length = 8 * self.grid.count  # the bytes of one node's complex64 weights
+        rows = [bytes(length)] * self._layout.nodes
+        for i in self.needed:
+            rows[i] = loads[i].weights
+            if len(rows[i]) != length:
+                raise InputError(_DAMAGED)
+        return np.frombuffer(b"".join(rows), "<c8").astype(complex).reshape(len(rows), -1)
 
     def _intended(self, intents: dict[int, Intent]) -> tuple[Complex, Real]:
         """The rms [nodes, subcarriers] with which the nodes were meant to arrive in the sum, and

@@ -55,7 +55,7 @@ class SumAntennas:
         self._each = [Shapes(grid, layout, gate, idle.locks, table) for table in self._table]
         # `_cells` [antennas, slots, subcarriers] are the last frame's, and `_arrivals` are its
         # nodes' arrivals for a gain of 1.
-        self._cells = np.zeros((count, grid.slots, grid.count), complex)
+        self._cells = np.zeros((count, grid.slots, grid.count), np.complex64)
         self._arrivals = self._interpolated(idle)
         gains = np.zeros((layout.nodes, grid.count), complex)  # These calls compile the kernels.
         self._choose(idle, gains, gains, np.ones(grid.count), 1.0, 1)
@@ -65,8 +65,7 @@ class SumAntennas:
         """Update each antenna's frequency responses from a frame's soundings. Gives whether any
         response has changed abruptly."""
         assert heard.antennas
-        cells = np.array([frame.cells for frame in heard.antennas.frames], complex)
-        self._cells = cells * self._grid.phasors(heard.frame).conj()
+        self._cells = np.array([frame.cells for frame in heard.antennas.frames])
         self._arrivals, changed = self._interpolated(heard), False
         for a, weight in enumerate(heard.antennas.weights.tolist()):
             if weight:
@@ -106,7 +105,7 @@ class SumAntennas:
         factors = self._choose(heard, gains * over_levels, meant, shares, noise, slots)
         quiet = np.array([frame.quiet for frame in heard.antennas.frames])
         left = (factors[:, None] * quiet).sum(axis=0)
-        cells = (factors[:, None, None] * self._cells).sum(axis=0)
+        cells = (factors[:, None, None] * self._cells).sum(axis=0).astype(np.complex64)
         return self._combiner.through(heard), cells, np.vdot(left, left).real.item() / len(left)
 
     def _choose(

@@ -4,6 +4,7 @@ import cmath
 
 import numpy as np
 
+from fc.receiver.demodulator import power_of
 from fc.receiver.locks import State
 from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.compiled import Table, kernel
@@ -40,7 +41,7 @@ def align(
     along: Real,
     noise: float,
     is_real: bool,
-) -> tuple[Complex, float, Real]:
+) -> tuple[Complex, float, float, tuple[float, float]]:
     """Find the common gain with which the nodes' numbers arrived in a frame, and the errors that
     remain beside the arrivals that the power control intended.
 
@@ -55,48 +56,57 @@ def align(
     number of the sum: that which the pilots cannot show, and that of the arrivals if the vectors
     are unrelated and if they are proportional. At least one node must be meant to arrive.
     """
-    slots, powers = len(along), np.zeros(len(sizes))
-    for i in np.flatnonzero(sizes):
-        for k, share in enumerate(shares):
-            powers[i] += share * (meant[i, k].real ** 2 + meant[i, k].imag ** 2)
-    total = powers.sum()
-    # `each` is a node's arrival over its intended arrival. The common gain is the mean of those,
-    # weighted by power.
-    each, common = np.zeros((len(sizes), slots), np.complex128), np.zeros(slots, np.complex128)
+    nodes, slots, total = len(sizes), len(along), 0.0
+    powers, means = np.zeros(nodes), np.zeros(nodes, np.complex128)
+    common = np.zeros(slots, np.complex128)
     departed = unseen = unrelated = 0.0
-    for i in np.flatnonzero(powers):
-        mean, ripple, unsure = _over_subcarriers(shapes[i], gains[i], meant[i], noise, is_real)
+    # A node's arrival times its entry of `means` is its arrival over its intended arrival. The
+    # common gain is the mean of those ratios, weighted by the nodes' intended powers.
+    for i in range(nodes):
+        for k, share in enumerate(shares):
+            powers[i] += share * power_of(meant[i, k]) if sizes[i] else 0.0
+        total += powers[i]
+    for i in range(nodes):
+        if not powers[i]:
+            continue
+        means[i], ripple, unsure = _over_subcarriers(shapes[i], gains[i], meant[i], noise, is_real)
+        factor = means[i] * (powers[i] / total)
         for slot in range(slots):
-            each[i, slot] = arrivals[i, slot] * mean
-            common[slot] += each[i, slot] * powers[i] / total
+            common[slot] += arrivals[i, slot] * factor
         # The errors in the estimated frequency response and in the pilots do not show in the
         # arrivals, so their variances are added to `unseen`.
         tracker = locks[i].tracker
-        before = locks[i].before_error / (abs(locks[i].before) ** 2 + 1e-300)
-        unsure += (before + tracker.error / abs(tracker.channel) ** 2) / 3
+        before = locks[i].before_error / (power_of(locks[i].before) + 1e-300)
+        unsure += (before + tracker.error / power_of(tracker.channel)) / 3
         unseen += powers[i] * (unsure / 2 if is_real else unsure)
         departed += powers[i] * ripple
 
-    alike = np.zeros((slots, len(shares)), np.complex128)
-    for i in np.flatnonzero(sizes):
-        over_frame = locks[i].tracker.wander.white * locks[i].tracker.dt
-        for slot, progress in enumerate(along):
-            # The phase's wander between two pilots cannot be seen in the arrivals. Its variance is
-            # that of a Brownian bridge.
-            wander = over_frame * progress * (1 - progress)
-            unseen += powers[i] * (0.75 * wander**2 if is_real else wander) / slots
-            relative = each[i, slot] / common[slot]
-            for k, share in enumerate(shares):
-                arrived = meant[i, k] * relative
+    if_alike, each_slot = 0.0, 1 / slots
+    for slot, progress in enumerate(along):
+        inverse = common[slot].conjugate() * (1 / power_of(common[slot]))
+        for k, share in enumerate(shares):
+            part, all_misses = share * each_slot, 0j  # `part` of the numbers lie in this cell.
+            for i in range(nodes):
+                if not sizes[i]:
+                    continue
+                # The phase's wander between two pilots cannot be seen in the arrivals. Its variance
+                # is that of a Brownian bridge.
+                tracker = locks[i].tracker
+                wander = tracker.wander.white * tracker.dt * progress * (1 - progress)
+                arrived = meant[i, k] * (arrivals[i, slot] * means[i] * inverse)
                 miss, departure = arrived - sizes[i], arrived - meant[i, k]
                 if is_real:  # With real packing, a phase error e costs only 1 - cos e.
-                    unseen += share * wander * arrived.imag**2 / slots
+                    unseen += (
+                        part * wander * (0.75 * wander * power_of(meant[i, k]) + arrived.imag**2)
+                    )
                     miss, departure = miss.real + 0j, departure.real + 0j
-                unrelated += share * (miss.real**2 + miss.imag**2) / slots
-                departed += share * (departure.real**2 + departure.imag**2) / slots
-                alike[slot, k] += miss
-    if_alike = ((alike.real**2 + alike.imag**2) * shares).sum() / slots
-    return common, departed / total, np.array([unseen, unrelated, if_alike])
+                else:
+                    unseen += part * wander * power_of(meant[i, k])
+                unrelated += part * power_of(miss)
+                departed += part * power_of(departure)
+                all_misses += miss
+            if_alike += part * power_of(all_misses)
+    return common, departed / total, unseen, (unrelated, if_alike)
 
 
 @kernel
@@ -109,31 +119,22 @@ def _over_subcarriers(
     Gives the factor between the two. Then come the ripple that the fit leaves and the variance of
     the shape's error, both as shares of the node's power.
     """
-    used, step = np.flatnonzero(gains), min(len(meant) - 1, 1)
+    step = min(len(meant) - 1, 1)  # 0 if one column of `meant` stands for all subcarriers
     mean, power, ripple, unsure = 0j, 0.0, 0.0, 0.0
-    for k in used:
-        aim = meant[k * step]
-        mean += shapes[k].value * gains[k] * aim.conjugate()
-        power += aim.real**2 + aim.imag**2
+    for k, gain in enumerate(gains):
+        if gain:
+            aim = meant[k * step]
+            mean += shapes[k].value * gain * aim.conjugate()
+            power += power_of(aim)
     mean /= power
     inverse = 1 / mean
-    for k in used:
-        aim, value = meant[k * step], shapes[k].value
-        miss = value * gains[k] * inverse - aim
-        ripple += miss.real**2 if is_real else miss.real**2 + miss.imag**2
-        known = shapes[k].weight * (value.real**2 + value.imag**2)
-        unsure += (aim.real**2 + aim.imag**2) * noise / known
+    for k, gain in enumerate(gains):
+        if gain:
+            aim, value = meant[k * step], shapes[k].value
+            miss = value * gain * inverse - aim
+            ripple += miss.real**2 if is_real else power_of(miss)
+            unsure += power_of(aim) * noise / (shapes[k].weight * power_of(value))
     return mean, ripple / power, unsure / power
-
-
-@kernel
-def descramble(cells: Complex, phasors: Complex) -> Complex:
-    """complex128 [slots, subcarriers]: `cells` without the `phasors` that the nodes put on them."""
-    plain = np.empty(cells.shape, np.complex128)
-    for slot in range(cells.shape[0]):
-        for k in range(cells.shape[1]):
-            plain[slot, k] = cells[slot, k] * phasors[slot, k].conjugate()
-    return plain
 
 
 @kernel
@@ -145,19 +146,19 @@ def read_numbers(
     Gives the first `count` real numbers in those cells, and the mean factor by which the division
     raises the power of the noise.
     """
-    inverse, raised = np.empty(len(common), np.complex128), 0.0
-    for slot, gain in enumerate(common):
-        power = gain.real**2 + gain.imag**2
-        inverse[slot], raised = gain.conjugate() * (1 / power), raised + 1 / power
-    numbers, width = np.empty(2 * len(places)), cells.shape[1]
-    slot = first = 0  # the slot of the last place, and the flat index of that slot's first cell
+    numbers, width, raised = np.empty(count), cells.shape[1], 0.0
+    for gain in common:
+        raised += 1 / power_of(gain)
+    row, inverse, first = cells[0], 0j, -width  # `first` is the flat index of `row[0]`.
     for n, place in enumerate(places):
         if not first <= place < first + width:
             slot = place // width
-            first = slot * width
-        value = cells[slot, place - first] * inverse[slot]
+            row, inverse, first = cells[slot], 1 / common[slot], slot * width
+        value = row[place - first] * inverse
         if is_real:
             numbers[n] = value.real
         else:
-            numbers[2 * n], numbers[2 * n + 1] = value.real, value.imag
-    return numbers[:count], raised / len(common)
+            numbers[2 * n] = value.real
+            if 2 * n + 1 < count:
+                numbers[2 * n + 1] = value.imag
+    return numbers, raised / len(common)

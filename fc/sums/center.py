@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fc.control.steering import Aim
-from fc.hub import Hub, Tap
+from fc.hub import Hub, Mail, Tap
 from fc.receiver.locks import State
 from fc.receiver.receiver import Continuity, Reception
 from fc.receiver.tracker import crystal_ratio
@@ -23,9 +23,7 @@ from fc.sums.tally import no_progress, no_subcarriers
 from testbed.arrays import Complex, Real
 from testbed.compiled import Table, kernel
 from testbed.experiment import Experiment
-from testbed.link import messages
 from testbed.link.messages import Call, Intent, Keys, Load, Message, Values
-from testbed.link.sockets import Packet
 from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.format import OnEvent
 
@@ -34,7 +32,7 @@ from testbed.recording.format import OnEvent
 ReadNumbers = Callable[[int, int, int], bytes | memoryview]
 
 _PARTIAL_AFTER = 0.5  # A partial sum leaves a node out once it has been away for so many seconds.
-_PART = 7680  # the most bytes of a vector's values in one message
+_PART = 32_000  # the most bytes of a vector's numbers in one Values message
 _MOST_MARGIN = 8.0  # the most extra frames by which Loads are sent early after late ones
 _REVIEW_EVERY = 8  # frames between checks of whether the channels fade
 _KEYS = 6  # the most entries of a dict that one message describes
@@ -50,6 +48,7 @@ class _Piece(NamedTuple):
 
     first: int
     length: int
+    active: bytes  # a flag for each subcarrier, which says whether it carries numbers
     is_paired: bool  # whether each complex number's two parts share a subcarrier
     plan: Plan
     channel: Complex  # the predicted channels [nodes, subcarriers] that the control was given
@@ -88,7 +87,7 @@ class SumCenter(Hub[Summed]):
         self._progress = 0.0  # the air time in s at which the sum last grew
         self._has_no_room = False  # whether the control's last plan used no subcarrier
         # `_last_ready` is the air time in seconds at which each node was last able to send.
-        self._last_ready: Real = np.zeros(layout.nodes)
+        self._last_ready = [0.0] * layout.nodes
         self._result: Summed | None = None
         self._next = 0  # the first frame that has no Loads yet
         self._aim = 0  # the first frame that a message can still reach
@@ -138,19 +137,22 @@ class SumCenter(Hub[Summed]):
         each = self._combiner.channels(heard, heard.frame, heard.antennas.floor_weights)
         return antennas.values * (each * heard.scale / scales)[..., None]
 
-    def command(self, samples: Complex, continuity: Continuity) -> list[Packet]:
-        """Receive and read a frame, and give the commands and the Loads that must now be sent."""
-        packets = super().command(samples, continuity)
+    def estimate(self) -> Summed | None:
+        return self._result
+
+    def _receive(self, samples: Complex, continuity: Continuity) -> None:
+        super()._receive(samples, continuity)
         self._watch_level(samples)
+
+    def _attachments(self) -> Mail:
+        """Plan the frames whose Loads must now be sent, and give each node's Loads and Values."""
+        mail: Mail = defaultdict(list)
         while self._next <= self._aim + self._spare + self._margin:
             _carry_on(self.receiver.last.locks, self._next, self._starts, self._ratios)
             if self._first is not None and self._next >= max(self._aim, self._first):
-                packets += self._loads(self._next)
+                self._add_loads(self._next, mail)
             self._next += 1
-        return packets
-
-    def estimate(self) -> Summed | None:
-        return self._result
+        return mail
 
     def _gains(self, aim: Aim) -> tuple[Complex, None]:
         self._aim, self._first = aim.frame, aim.first_frame
@@ -163,7 +165,9 @@ class SumCenter(Hub[Summed]):
         """Add a frame to the sum, or queue its numbers to be sent again."""
         adder = self._adder
         before, self._result = adder.tally.received, adder.take(heard)
-        self._last_ready[self._ready] = self.now
+        for node, is_ready in enumerate(self._ready.tolist()):
+            if is_ready:
+                self._last_ready[node] = self.now
         if self.receiver.begun and not self._is_open:
             self._is_open = bool(self._ready.all()) or self.receiver.time_of(0) > _PARTIAL_AFTER
         self._margin, self._share = 0.995 * self._margin, min(1.002 * self._share, 1.0)
@@ -207,7 +211,7 @@ class SumCenter(Hub[Summed]):
     def _watch(self, call: Call) -> None:
         """Start a partial sum again without the nodes that stay away, or give a stuck sum up."""
         sizes = self._sizes
-        away = (sizes > 0) & (self.now - self._last_ready > _PARTIAL_AFTER)
+        away = (sizes > 0) & (self.now - np.array(self._last_ready) > _PARTIAL_AFTER)
         if emptied := self._lost_vectors():
             away[emptied] = True
         patience = self.experiment.fc.lock_timeout
@@ -244,40 +248,38 @@ class SumCenter(Hub[Summed]):
         members = enumerate(self.roster.members)
         return [i for i, member in members if self._sizes[i] and member.peer != self._peers[i]]
 
-    def _loads(self, frame: int) -> list[Packet]:
-        """Tell each node what to put in a frame, which is only soundings if no sum can go on."""
-        piece = self._piece(frame)
-        packets, epochs, ratios = [], self._epochs.tolist(), self._ratios.tolist()
+    def _add_loads(self, frame: int, mail: Mail) -> None:
+        """Add to each node's `mail` what the node is to send in a frame: the next numbers of its
+        vector, or only soundings if no sum can go on."""
+        piece, call = self._piece(frame), self._adder.call
+        numbers: tuple[Any, ...] = ()  # the fields of a Load that say which numbers are sent
+        is_paired, own_vector = False, 0
+        if piece and call:
+            numbers = (self._serial, piece.first, piece.length, piece.active)
+            is_paired, own_vector = piece.is_paired, 0 if self._read_numbers else call.number
+            weights = _load_weights(piece.plan.gains, piece.at_pilots, self._layout.pilot_phases)
+        epochs, ratios = self._epochs.tolist(), self._ratios.tolist()
         scales = self._backoff.scales.tolist()
-        if piece:
-            shared = {
-                "serial": self._serial,
-                "first": piece.first,
-                "count": piece.length,
-                "active": (piece.plan.levels > 0).tobytes(),
-                "is_paired": piece.is_paired,
-            }
-            if not self._read_numbers and self._adder.call:
-                shared["own_vector"] = self._adder.call.number
-            gains = _load_weights(piece.plan.gains, piece.at_pilots, self._layout.pilot_phases)
         for node, start in enumerate(self._starts.tolist()):
-            if math.isnan(start) or not (peer := self.roster.members[node].peer):
+            if math.isnan(start) or not self.roster.members[node].peer:
                 continue
-            load = Load(epochs[node], frame, start, ratios[node], scale=scales[node])
-            data: Any = b""  # A memoryview is encoded as bytes are, and is not copied first.
+            timing = (epochs[node], frame, start, ratios[node])
             if piece:
-                load = replace(load, weights=gains[node].tobytes(), **shared)
-                if self._read_numbers and any(load.weights):
-                    data = self._read_numbers(node, piece.first, piece.length)
+                own_weights = weights[node].tobytes()
+                load = Load(*timing, *numbers, own_weights, scales[node], is_paired, own_vector)
+            else:
+                load = Load(*timing, scale=scales[node])
             self._keep(node, load)
-            packets.append((peer, messages.encode(load)))
-            for part, at in enumerate(range(0, len(data), _PART)):
-                packets.append((peer, messages.encode(Values(frame, part, data[at : at + _PART]))))
+            mail[node].append(load)
+            if self._read_numbers and any(load.weights):
+                # A memoryview is encoded as bytes are, and is not copied first.
+                data: Any = self._read_numbers(node, load.first, load.count)
+                for at in range(0, len(data), _PART):
+                    mail[node].append(Values(frame, at // _PART, data[at : at + _PART]))
         if piece and not self._control.is_exact:
             levels = piece.plan.levels.astype("<f8").tobytes()
             for node, arrivals in enumerate((piece.channel * piece.plan.gains).astype("<c8")):
                 self._keep(node, Intent(frame, levels, arrivals.tobytes()))
-        return packets
 
     def _piece(self, frame: int) -> _Piece | None:
         """Have the control plan a frame, and take as many queued numbers as the frame holds."""
@@ -287,20 +289,20 @@ class SumCenter(Hub[Summed]):
             return None
         channel, at_pilots = self._predicted(frame)
         # A node's phase errors lower its mean weight, as a weaker channel would.
-        channel *= self._adder.agreement.weights(sizes)[:, None]
+        self._adder.agreement.weaken(channel, sizes)
         plan = self._control.plan(channel, sizes, call.unit)
-        is_paired = grid.needs_pairs(call)
-        room = len(grid.cells(frame, plan.levels > 0, is_paired)) * grid.axes
+        is_paired, active = grid.needs_pairs(call), (plan.levels > 0).tobytes()
+        room = len(grid.cells(frame, active, is_paired)) * grid.axes
         if not room:
             self._has_no_room = True
             return None
         first, count = self._todo.popleft()
         if count > room:
             self._todo.appendleft((first + room, count - room))
-        share = self._share * _RETRY_SHARE ** max(self._withheld[first] - 1, 0)
+        share = self._share * _RETRY_SHARE ** max(self._withheld.get(first, 0) - 1, 0)
         if share < 1:
             plan = Plan(share * plan.gains, share * plan.levels)
-        return _Piece(first, min(count, room), is_paired, plan, channel, at_pilots)
+        return _Piece(first, min(count, room), active, is_paired, plan, channel, at_pilots)
 
     def _predicted(self, frame: int) -> tuple[Complex, Complex]:
         """The channels in a `frame`, in the paper's units: on the subcarriers [nodes, subcarriers],
@@ -312,7 +314,7 @@ class SumCenter(Hub[Summed]):
             at_pilots, channel = parts.sum(axis=0), (antennas.values * parts[..., None]).sum(axis=0)
         else:
             at_pilots = self.steering.forecast.channels(heard, frame)
-            channel = self._adder.shapes.values * at_pilots[:, None]
+            channel = self._adder.shapes.channels(at_pilots)
         return channel, at_pilots
 
     def _keep_call(self, call: Call) -> None:

@@ -21,7 +21,7 @@ class Summed(msgspec.Struct):
     """The outcome of a Call, in the Call's `unit`."""
 
     call: Call
-    values: bytes = b""  # the sum, as float64 [call.count]
+    values: memoryview = memoryview(b"")  # the sum, as the bytes of float64 [call.count]
     expected_mse: float = 0.0  # the expected MSE of each value of the sum
     noise: float = 0.0  # the part of `expected_mse` that is noise
     time: float = 0.0  # s of air from the opening of the bench to the call

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from fc.receiver.demodulator import power_of
 from fc.receiver.locks import State
 from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.compiled import Table, kernel, record
@@ -46,8 +47,10 @@ class Shapes:
         self.values = self.table["value"]
         self.ready: Flags = np.zeros(layout.nodes, bool)  # the nodes that can take part in a sum
         self._constants = (grid.sounding_sizes, float(gate), math.exp(-layout.duration / _MEMORY))
-        none = np.zeros((0, grid.count), complex)  # These calls compile the kernels.
-        self.learn(none, np.zeros(none.shape, np.int64), none, self.ready, 1.0)
+        self._none_jumped: Flags = np.zeros(layout.nodes, bool)
+        cells = np.zeros((0, grid.count), np.complex64)  # These calls compile the kernels.
+        self.learn(cells, np.zeros(cells.shape, np.int64), cells.astype(complex), self.ready, 1.0)
+        self.channels(np.zeros(layout.nodes, complex))
         self.review(locks, 1.0)
 
     def learn(
@@ -66,10 +69,13 @@ class Shapes:
         slots] are those of a gain of 1 at the IF, and `sent` says which nodes sounded. The
         arrivals of a node that has `jumped` are unsure, so its soundings are only checked.
         """
-        teach = sent if jumped is None else sent & ~jumped
-        return _learn(
-            self.table, cells, owners, arrivals, sent, teach, self.ready, noise, *self._constants
-        )
+        flags = (sent, self._none_jumped if jumped is None else jumped, self.ready)
+        return _learn(self.table, cells, owners, arrivals, *flags, noise, *self._constants)
+
+    def channels(self, at_pilots: Complex) -> Complex:
+        """Give the channels [nodes, subcarriers] of nodes whose channels at the pilots' frequency
+        are `at_pilots` [nodes]."""
+        return _channels(self.table, at_pilots)
 
     def review(self, locks: Table, noise: float) -> None:
         """Update which nodes are `ready` to send, and forget the frequency responses of nodes that
@@ -84,7 +90,7 @@ def _learn(
     owners: Ints,
     arrivals: Complex,
     sent: Flags,
-    teach: Flags,
+    jumped: Flags,
     ready: Flags,
     noise: float,
     sizes: Real,
@@ -102,9 +108,9 @@ def _learn(
                 shape, known = shapes[node, k], arrivals[node, slot] * sizes[node]
                 miss = cells[slot, k] - known * shape.value
                 tries[node] += 1
-                excess[node] += abs(miss) ** 2 - _CHANGED * abs(known * shape.value) ** 2
-                if teach[node]:
-                    shape.weight, shape.count = shape.weight + abs(known) ** 2, shape.count + 1
+                excess[node] += power_of(miss) - _CHANGED * power_of(known * shape.value)
+                if not jumped[node]:
+                    shape.weight, shape.count = shape.weight + power_of(known), shape.count + 1
                     shape.value += miss * known.conjugate() / (shape.weight + 1e-300)
     changed = False
     for node, n in enumerate(tries):
@@ -122,10 +128,19 @@ def _review(shapes: Table, locks: Table, noise: float, ready: Flags) -> None:
             _forget(shapes[node])
         error, power, fewest = 0.0, 0.0, math.inf
         for shape in shapes[node]:
-            error, power = error + noise / (shape.weight + 1e-30), power + abs(shape.value) ** 2
+            error, power = error + noise / (shape.weight + 1e-30), power + power_of(shape.value)
             fewest = min(fewest, shape.count)
         known = fewest >= _FEWEST and (error < _GOOD * power or fewest >= _ENOUGH)
         ready[node] = known and lock.state == State.LOCKED and lock.tracker.pilots >= _SETTLED
+
+
+@kernel
+def _channels(shapes: Table, at_pilots: Complex) -> Complex:
+    channels = np.empty((shapes.shape[0], shapes.shape[1]), np.complex128)
+    for node, channel in enumerate(at_pilots):
+        for k, shape in enumerate(shapes[node]):
+            channels[node, k] = shape.value * channel
+    return channels
 
 
 @kernel

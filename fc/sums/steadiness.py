@@ -40,21 +40,22 @@ class Changes:
         self._is_real, self._row = is_real, 0
         self._history = np.full((_HISTORY, nodes), np.nan, complex)
         self.add(locks, np.zeros(nodes, bool))  # These calls compile the kernels.
-        self.spoil(np.ones(nodes), 1.0)
+        _harm(self._history[0], self._history[0], self.jumped, np.ones(nodes), is_real)
         self.cause(np.ones(nodes))
 
     def add(self, locks: Table, sent: Flags) -> None:
         """Record how each node's arrival has changed with this frame's pilots, and find the jumps.
         `sent` [nodes] says whose pilots can be relied on."""
         self._row = (self._row + 1) % _HISTORY
-        _measure(locks, sent, self._history[self._row])
-        _find_jumps(self._history, self._row, self.jumped)
+        self._has_jump = _measure(locks, sent, self._history, self._row, self.jumped)
 
     def spoil(self, sizes: Real, error: float) -> bool:
         """Whether a node's arrival jumped in the last frame by enough to spoil that frame's sum.
 
         `sizes` [nodes] are the vectors' rms, and `error` is the frame's MSE without the jump.
         """
+        if not self._has_jump:
+            return False
         changes, earlier = self._history[self._row], self._history[self._row - 1]
         return _harm(changes, earlier, self.jumped, sizes, self._is_real) > _HARMFUL * error
 
@@ -77,33 +78,42 @@ class Agreement:
     vector is therefore further from that phase, and on average it arrives with too low a weight.
     """
 
-    def __init__(self, nodes: int) -> None:
+    def __init__(self, pilot_phases: Real) -> None:
+        """Start with phases that agree. `pilot_phases` [nodes] are those of the frame's Layout."""
+        self._pilot_phases, nodes = pilot_phases, len(pilot_phases)
         self._cosines = np.ones((nodes, nodes))  # the mean cosine of each pair's phase difference
         self._frames = np.full((nodes, nodes), float(_PRIOR))
         self.add(np.ones(nodes, complex), np.zeros(nodes))  # These calls compile the kernels.
-        self.weights(np.ones(nodes))
+        self.weaken(np.ones((nodes, 1), complex), np.ones(nodes))
 
     def add(self, arrivals: Complex, sizes: Real) -> None:
         """Take the `arrivals` [nodes] in a frame of a sum. Nodes whose `sizes` are 0 sent none."""
-        _agree(self._cosines, self._frames, arrivals, sizes)
+        _agree(self._cosines, self._frames, arrivals, self._pilot_phases, sizes)
 
-    def weights(self, sizes: Real) -> Real:
-        """[nodes]: what to divide each node's gain by, so that its mean weight in the sum is 1."""
-        return _weights(self._cosines, self._frames, sizes)
+    def weaken(self, channels: Complex, sizes: Real) -> None:
+        """Multiply each node's `channels` [nodes, subcarriers] by the node's mean weight in a sum
+        of vectors with the rms `sizes` [nodes]. Inverting the result makes each weight 1."""
+        _weaken(channels, self._cosines, self._frames, sizes)
 
 
 @kernel
-def _measure(locks: Table, sent: Flags, changes: Complex) -> None:
-    """Set `changes` [nodes] to the logarithm of each arrival over the one before, or to NaN.
+def _measure(locks: Table, sent: Flags, history: Complex, row: int, jumped: Flags) -> bool:
+    """Fill a `row` of the `history` [frames, nodes] with the logarithm of each node's arrival over
+    its arrival a frame earlier, or with NaN. Sets `jumped` [nodes], and gives whether any did.
 
     The real part is the change of the magnitude in nepers, and the imaginary part that of the phase
     in rad. The pilot is taken as it was measured, as the tracker follows a small jump only slowly.
     """
+    has_jump = False
     for node, lock in enumerate(locks):
-        changes[node] = complex(np.nan, np.nan)
+        changes = history[:, node]
+        changes[row] = complex(np.nan, np.nan)
         if sent[node] and lock.before != 0 and lock.pilot != 0:
             steered = cmath.rect(1.0, lock.sent.rate * lock.tracker.dt)
-            changes[node] = cmath.log(lock.pilot * steered / lock.before)
+            changes[row] = cmath.log(lock.pilot * steered / lock.before)
+        jumped[node] = _is_jump(changes.real, row) or _is_jump(changes.imag, row)
+        has_jump |= jumped[node]
+    return has_jump
 
 
 @kernel
@@ -124,14 +134,6 @@ def _usual_squares(history: Complex, sizes: Real) -> tuple[float, float]:
             magnitudes += size**2 * math.exp(real / count)
             phases += size**2 * math.exp(imag / count)
     return magnitudes, phases
-
-
-@kernel
-def _find_jumps(history: Complex, row: int, jumped: Flags) -> None:
-    """Set `jumped` [nodes] where the magnitude or the phase jumped in `row` of the `history`."""
-    for node in range(len(jumped)):
-        changes = history[:, node]
-        jumped[node] = _is_jump(changes.real, row) or _is_jump(changes.imag, row)
 
 
 @kernel
@@ -158,8 +160,9 @@ def _harm(changes: Complex, earlier: Complex, jumped: Flags, sizes: Real, is_rea
     the straight line, so only its bend counts.
     """
     harm = 0.0
-    for node in np.flatnonzero(jumped):
-        change = changes[node]
+    for node, change in enumerate(changes):
+        if not jumped[node]:
+            continue
         turn = change.imag**4 / 20 if is_real else change.imag**2 / 3
         step, bend = change.real**2, (change.real - earlier[node].real) ** 2
         if bend < step:  # The bend is NaN if the frame before had no pilot.
@@ -169,32 +172,48 @@ def _harm(changes: Complex, earlier: Complex, jumped: Flags, sizes: Real, is_rea
 
 
 @kernel
-def _agree(cosines: Real, frames: Real, arrivals: Complex, sizes: Real) -> None:
+def _agree(cosines: Real, frames: Real, arrivals: Complex, pilot_phases: Real, sizes: Real) -> None:
     """Add one frame's `arrivals` [nodes] to `cosines`, the running mean cosine of each pair's phase
     difference. `frames` counts the frames in each mean."""
-    nodes, phasors = np.flatnonzero(sizes), arrivals / (np.abs(arrivals) + 1e-300)
-    for i in nodes:
-        for j in nodes:
-            frames[i, j] = min(frames[i, j] + 1, _MEMORY)
-            cosine = (phasors[i] * phasors[j].conjugate()).real
-            cosines[i, j] += (cosine - cosines[i, j]) / frames[i, j]
+    phasors = np.empty(len(sizes), np.complex128)
+    for i, arrival in enumerate(arrivals):
+        phasors[i] = arrival * cmath.rect(1 / (abs(arrival) + 1e-300), -pilot_phases[i])
+    for i in range(len(sizes)):
+        for j in range(len(sizes)):
+            if sizes[i] and sizes[j]:
+                frames[i, j] = min(frames[i, j] + 1, _MEMORY)
+                cosine = (phasors[i] * phasors[j].conjugate()).real
+                cosines[i, j] += (cosine - cosines[i, j]) / frames[i, j]
 
 
 @kernel
-def _weights(cosines: Real, frames: Real, sizes: Real) -> Real:
-    """[nodes]: each node's mean weight in the sum, if its gain were not raised.
+def _weaken(channels: Complex, cosines: Real, frames: Real, sizes: Real) -> None:
+    """Multiply `channels` [nodes, subcarriers] by each node's mean weight in the sum.
 
     With C the `cosines` and p each node's share of the mean arrival, the weights are
-    C p / (p C p). Dividing the gains by them changes p, so they are found in a few rounds.
+    C p / (p C p). Dividing the gains by the weights changes p, so they are found in three rounds.
     """
-    # A few frames say little about one pair of nodes, so at first each pair's cosine is pulled
-    # towards the mean of all the pairs.
-    pairs = np.outer(sizes > 0, sizes > 0) * (1 - np.eye(len(sizes)))
-    mean = (cosines * pairs).sum() / max(pairs.sum(), 1)
-    cosines = cosines + (mean - cosines) * pairs * (1 - frames / _MEMORY)
-    weights = np.ones(len(sizes))
+    count, power, mean, pairs = len(sizes), 0.0, 0.0, 0
+    for i in range(count):
+        power += sizes[i] ** 2
+        for j in range(count):
+            if i != j and sizes[i] and sizes[j]:
+                mean, pairs = mean + cosines[i, j], pairs + 1
+    weights, products = np.ones(count), np.zeros(count)  # The `products` are C p.
     for _ in range(3):
-        shares = sizes**2 / (sizes**2).sum() / weights
-        along = (cosines * shares).sum(axis=1)
-        weights = np.maximum(along / max((along * shares).sum(), 1e-9), _LEAST_WEIGHT)
-    return weights
+        total = 0.0  # p C p
+        for i in range(count):
+            products[i] = 0.0
+            for j in range(count):
+                cosine = cosines[i, j]
+                # A few frames say little about one pair of nodes, so at first each pair's cosine is
+                # pulled towards the mean of all the pairs.
+                if i != j and sizes[i] and sizes[j]:
+                    cosine += (mean / pairs - cosine) * (1 - frames[i, j] / _MEMORY)
+                products[i] += cosine * sizes[j] ** 2 / power / weights[j]
+            total += products[i] * sizes[i] ** 2 / power / weights[i]
+        for i in range(count):
+            weights[i] = max(products[i] / max(total, 1e-9), _LEAST_WEIGHT)
+    for i in range(count):
+        for k in range(channels.shape[1]):
+            channels[i, k] *= weights[i]

@@ -20,6 +20,7 @@ from testbed.link.messages import Call
 OVER_LIMIT = "nmse_limit"  # the cause that is logged for a frame which missed the NMSE limit
 
 Pair = tuple[float, float]  # a figure if the vectors are unrelated, and if they are proportional
+Row = list[float]  # a frame's error figures, in the order of `Tally._row`
 
 
 class Errors(NamedTuple):
@@ -69,7 +70,7 @@ class Tally:
         self._power: Pair = (float(self.sizes @ self.sizes), float(self.sizes.sum() ** 2))
         # Three running sums over the numbers received: `_totals` of the error figures from `_row`,
         # `_lacking` of what each node's weight lacks of 1, and `_squares` of the numbers' squares.
-        self._totals, self._lacking, self._squares = np.zeros(8), np.zeros(len(call.sizes)), 0.0
+        self._totals, self._lacking, self._squares = [0.0] * 8, np.zeros(len(call.sizes)), 0.0
         self._best: tuple[float, str] | None = None  # the best NMSE that was refused, and its cause
         _store(self.values, self._filled, 0, self.values[:0])  # These calls compile the kernels.
         _mean_square(self.sizes)
@@ -90,7 +91,7 @@ class Tally:
             np.copyto(self._subcarriers[piece], carriers, where=~self._filled[piece])
         count = _store(self.values, self._filled, first, numbers)
         self.received, self.frames = self.received + count, self.frames + 1
-        self._totals += count * row
+        self._totals = _plus(self._totals, count, row)
         if meant:
             self._lacking += count * (1 - meant.weights)
         return True
@@ -107,12 +108,12 @@ class Tally:
 
     def outcome(self, time: float, air_time: float, repeats: Counter[str], slots: int) -> Summed:
         """The finished sum. Each node's energy is spread over `slots` slots of each frame."""
-        means = self._totals / self.call.count
+        means = [total / self.call.count for total in self._totals]
         likeness = _likeness(means, _mean_square(self.values))
         noise, error, bias = _errors(means, likeness)
         return Summed(
             self.call,
-            self.values.tobytes(),
+            self.values.data.cast("B"),
             error,
             noise,
             time,
@@ -125,18 +126,19 @@ class Tally:
             subcarriers=self._subcarriers.tobytes(),
         )
 
-    def _row(self, errors: Errors, meant: Intended | None) -> Real:
+    def _row(self, errors: Errors, meant: Intended | None) -> Row:
         """Pack a frame's figures into 8 numbers: its noise, its unseen error, and the pairs
         (unrelated, proportional) of its misses, bias and power."""
         bias, power = (meant.bias, meant.power) if meant else ((0.0, 0.0), self._power)
-        return np.array([errors.noise, errors.unseen, *errors.misses, *bias, *power])
+        return [errors.noise, errors.unseen, *errors.misses, *bias, *power]
 
-    def _meets(self, limit: float, row: Real, numbers: Real) -> bool:
+    def _meets(self, limit: float, row: Row, numbers: Real) -> bool:
         """Whether a frame's expected NMSE is within the `limit` in dB, so that the frame goes into
         the sum. `row` holds its error figures."""
         count = self.received + len(numbers)
         squares = self._squares + float(np.square(numbers).sum())
-        likeness = _likeness((self._totals + len(numbers) * row) / count, squares / count)
+        means = [total / count for total in _plus(self._totals, len(numbers), row)]
+        likeness = _likeness(means, squares / count)
         noise, error, bias = _errors(row, likeness)
         nmse = 10 * math.log10(error / _between(self._power, likeness) + 1e-300)
         if nmse <= limit:
@@ -162,18 +164,23 @@ def no_subcarriers(control: str) -> str:
     return f"control {control} gave a level of 0 on every subcarrier{why}"
 
 
-def _likeness(row: Real, mean_square: float) -> float:
+def _plus(totals: Row, count: int, row: Row) -> Row:
+    """Give the `totals` of the error figures after `count` more numbers with the figures `row`."""
+    return [total + count * figure for total, figure in zip(totals, row, strict=True)]
+
+
+def _likeness(row: Row, mean_square: float) -> float:
     """How alike the vectors are, from 0 to 1, if their sum arrived with this `mean_square`."""
-    noise, *_, unrelated, alike = row.tolist()
+    noise, *_, unrelated, alike = row
     if abs(alike - unrelated) <= 1e-9 * unrelated:  # At most one node arrived.
         return 0.0
     return min(max((mean_square - noise - unrelated) / (alike - unrelated), 0.0), 1.0)
 
 
-def _errors(row: Real, likeness: float) -> tuple[float, float, float]:
+def _errors(row: Row, likeness: float) -> tuple[float, float, float]:
     """Give the noise, the whole MSE and the control's bias from a frame's error figures `row`, for
     vectors of this `likeness`."""
-    noise, unseen, *pairs = row.tolist()
+    noise, unseen, *pairs = row
     return noise, noise + unseen + _between(pairs[:2], likeness), _between(pairs[2:4], likeness)
 
 
@@ -191,10 +198,10 @@ def _store(values: Real, filled: Flags, first: int, numbers: Real) -> int:
     A replay with other settings may accept a frame that the run sent again, and so meet the same
     numbers twice. A place that is `filled` keeps its value.
     """
-    count = 0
-    for n, number in enumerate(numbers):
-        if not filled[first + n]:
-            values[first + n], filled[first + n] = number, True
+    values, filled, count = values[first:], filled[first:], 0
+    for n in range(len(numbers)):
+        if not filled[n]:
+            values[n], filled[n] = numbers[n], True
             count += 1
     return count
 

@@ -127,8 +127,9 @@ class WithOwnVector:
         for peer, data in self._link.receive():
             packets.append((peer, data))
             with suppress(MessageError):
-                if isinstance(load := messages.decode(data), Load) and load.own_vector:
-                    packets += [(peer, messages.encode(x)) for x in self._values(load)]
+                for load in messages.unpack(data):
+                    if isinstance(load, Load) and load.own_vector:
+                        packets += [(peer, messages.encode(x)) for x in self._values(load)]
         return packets
 
     def _values(self, load: Load) -> list[Values]:

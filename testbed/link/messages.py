@@ -4,8 +4,9 @@ Every command holds a node's whole state, so a lost one is made up for by the ne
 """
 
 import hashlib
+from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
@@ -18,7 +19,8 @@ from testbed.recording.provenance import Origin
 from testbed.vectors import Entry
 
 VERSION = 2
-MAX_BYTES = 8192
+MAX_BYTES = 8192  # the most bytes in a packet from a node, and in a message in a journal
+MAX_BYTES_TO_NODE = 65536  # the most bytes in a packet to a node, which may hold a Batch
 MOST_READINGS = 200  # the most readings that one Sensed message carries
 # An extra agreed setting on benches with sensors, and the only one that a capture's journal keeps.
 # A replay uses it to recognise earlier releases, whose nodes repeated a slow sensor's readings and
@@ -239,6 +241,15 @@ FromNode = Hello | Burst | Report | Sensed | Trouble
 FromFc = Wait | Search | Steer | Load | Values | Intent | Call | Keys | Emulate | Stop | Refused
 
 
+class Batch(Message, frozen=True):
+    """From the fusion center: several messages for one node, in the order in which they apply.
+
+    A frame of a sum needs a Steer, a Load and Values, and each packet costs both ends CPU time.
+    """
+
+    messages: Sequence[FromFc]
+
+
 class VersionError(MessageError):
     """The peer speaks another version of the protocol."""
 
@@ -246,6 +257,7 @@ class VersionError(MessageError):
 _PREFIX = bytes([VERSION])
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(FromNode | FromFc).decode
+_decode_at_node = msgspec.msgpack.Decoder(FromFc | Batch).decode
 
 
 def encode(message: Message) -> bytes:
@@ -258,15 +270,36 @@ def decode(data: bytes, oldest: int = VERSION) -> FromNode | FromFc:
     A journal may hold an older version, whose messages lack only the last fields. In version 1 a
     Report lacks those from `basis` on, and a Steer lacks `prediction`.
     """
-    if not 1 < len(data) <= MAX_BYTES:
+    message: FromNode | FromFc = _read(data, _decode, oldest, MAX_BYTES)
+    return message
+
+
+def pack(messages: Sequence[FromFc]) -> list[bytes]:
+    """Encode one or more messages for a node, in one packet if they fit, or else in several."""
+    if len(messages) == 1:
+        return [encode(messages[0])]
+    if len(packet := encode(Batch(messages))) <= MAX_BYTES_TO_NODE:
+        return [packet]
+    half = len(messages) // 2
+    return pack(messages[:half]) + pack(messages[half:])
+
+
+def unpack(packet: bytes) -> Sequence[FromFc]:
+    """Decode the messages in a packet that a node has received. Raises MessageError."""
+    message = _read(packet, _decode_at_node, VERSION, MAX_BYTES_TO_NODE)
+    return message.messages if isinstance(message, Batch) else [message]
+
+
+def _read(data: bytes, decoder: Callable[[bytes], Any], oldest: int, most_bytes: int) -> Any:
+    """Check the length and the version byte of `data`, and decode the rest."""
+    if not 1 < len(data) <= most_bytes:
         raise MessageError(f"a message of {len(data)} bytes")
     if not oldest <= data[0] <= VERSION:
         raise VersionError(f"protocol version {data[0]}, where this end speaks {VERSION}")
     try:
-        message: FromNode | FromFc = _decode(data[1:])
+        return decoder(data[1:])
     except DAMAGE as error:
         raise MessageError(f"a malformed message: {error}") from None
-    return message
 
 
 def agreed_settings(experiment: Experiment, name: str) -> dict[str, str]:

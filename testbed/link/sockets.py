@@ -16,7 +16,7 @@ import zmq
 from testbed import forks
 from testbed.errors import RunError
 from testbed.link.access import UNIX, Keys, host_and_port
-from testbed.link.messages import MAX_BYTES
+from testbed.link.messages import MAX_BYTES, MAX_BYTES_TO_NODE
 
 # The messages that a socket queues in each direction for each peer. Beyond this the newest are
 # dropped.
@@ -281,4 +281,5 @@ def connect(
     address: str, keys: Keys | None, context: zmq.Context | None = None, identity: bytes = b""
 ) -> Socket:
     """A node's end of the link."""
-    return Socket(zmq.DEALER, context=context).keeping_identity(identity).connect(address, keys)
+    end = Socket(zmq.DEALER, MAX_BYTES_TO_NODE, context=context)
+    return end.keeping_identity(identity).connect(address, keys)

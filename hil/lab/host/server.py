@@ -43,7 +43,7 @@ from testbed.errors import (
 )
 from testbed.inputs.text import shown
 from testbed.link.access import Keys
-from testbed.link.messages import MAX_BYTES
+from testbed.link.messages import MAX_BYTES_TO_NODE
 from testbed.link.sockets import Socket, wait_for_any
 from testbed.radio.drivers import driver_for
 from testbed.radio.uri import check_uri
@@ -132,7 +132,7 @@ class _Server:
         for station in self.stations.values():
             if (task := station.task) and task.key == key:
                 task.peer, station.heard = tunnel, time.monotonic()
-                if peer and len(data) <= MAX_BYTES:
+                if peer and len(data) <= MAX_BYTES_TO_NODE:
                     station.link.send(peer, data)
 
     def _hear(self, peer: bytes, data: bytes) -> None:

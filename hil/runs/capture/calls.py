@@ -52,7 +52,8 @@ class ReplayedCalls:
             self._log.add_failed(live)
         elif not live.frames and 0 < numbers <= MOST_NUMBERS:  # The call's vectors were all zero.
             call = Call(live.call, numbers, (), 0.0, live.is_complex, entries=live.entries)
-            self._log.add(Summed(call, bytes(8 * numbers), time=live.time, air_time=live.air_time))
+            zeros = memoryview(bytes(8 * numbers))
+            self._log.add(Summed(call, zeros, time=live.time, air_time=live.air_time))
         else:
             self.lacking += 1
             about = (live.call, live.length, live.is_complex, live.nodes, live.time)

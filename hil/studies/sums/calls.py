@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 import msgspec
 import numpy as np
 import zmq
+from msgspec.structs import replace
 
 from fc.sums.outcome import Summed
 from hil.process.progress import Interrupted, Notify, Result
@@ -82,19 +83,21 @@ class CallSocket:
         channels = b"" if request.channels is None else request.channels.astype("<c16").tobytes()
         numbers = request.vectors.data if request.vectors.size else b""
         answer = self._exchange([head, numbers, channels], ended)
-        return None if answer is None else msgspec.msgpack.decode(answer, type=Summed)
+        if answer is None:
+            return None
+        return replace(msgspec.msgpack.decode(answer[0], type=Summed), values=memoryview(answer[1]))
 
     def ask_for_channels(self, ended: Interrupted) -> Complex | None:
         """The bench's channel estimates as one flat array, or None if the bench has ended."""
         answer = self._exchange([_CHANNELS], ended)
-        return None if answer is None else np.frombuffer(answer, "<c16").copy()
+        return None if answer is None else np.frombuffer(answer[0], "<c16").copy()
 
     def run_order(self, order: ProgramOrder, ended: Interrupted) -> Replies | None:
         """Hand in a program order, and give the replies, or None if the bench has ended."""
         answer = self._exchange(
             [_PROGRAM_ORDER, msgspec.msgpack.encode(order[:2]), order.encoded], ended
         )
-        return None if answer is None else msgspec.msgpack.decode(answer, type=Replies)
+        return None if answer is None else msgspec.msgpack.decode(answer[0], type=Replies)
 
     def announce(self, folder: Path, notify: Notify) -> None:
         """Tell the program, once, that the bench is open."""
@@ -127,22 +130,27 @@ class CallSocket:
 
     def answer(self, outcome: Summed | Replies) -> None:
         """Give the program the outcome of its call or order."""
-        self._reply(msgspec.msgpack.encode(outcome))
+        if isinstance(outcome, Summed):  # The sum is a part of its own, so that it is never copied.
+            self._reply(
+                msgspec.msgpack.encode(replace(outcome, values=outcome.values[:0])), outcome.values
+            )
+        else:
+            self._reply(msgspec.msgpack.encode(outcome))
 
     def close(self) -> None:
         forks.withhold_endpoint(self, None)
         self._context.destroy(linger=0)
 
-    def _exchange(self, parts: list[bytes | memoryview], ended: Interrupted) -> bytes | None:
-        """Send a message of several `parts`, and give the answer, or None if the bench ends."""
+    def _exchange(self, parts: list[bytes | memoryview], ended: Interrupted) -> list[bytes] | None:
+        """Send a message's `parts`, and give the answer's parts, or None if the bench ends."""
         if not self._wait(zmq.POLLOUT, ended):
             return None
         self._socket.send_multipart(parts, copy=False)
-        return self._socket.recv() if self._wait(zmq.POLLIN, ended) else None
+        return self._socket.recv_multipart() if self._wait(zmq.POLLIN, ended) else None
 
-    def _reply(self, data: bytes) -> None:
+    def _reply(self, *parts: bytes | memoryview) -> None:
         if self._socket.poll(_POLL, zmq.POLLOUT):  # The program may have gone.
-            self._socket.send(data, copy=False)
+            self._socket.send_multipart(parts, copy=False)
 
     def _wait(self, event: int, until: Interrupted) -> bool:
         """Wait for the socket's `event`, and give False if `until` is true first."""

@@ -24,7 +24,7 @@ def test_the_cells_are_the_windowed_dft_and_the_pilots_are_those_of_tracking(slo
 
     waves = np.exp(-2j * np.pi * np.outer(np.arange(slot), IF + grid.frequencies))
     cells = (samples.reshape(-1, slot) * layout.window)[: layout.silent + 1] @ waves
-    assert frame.cells == pytest.approx(cells[:-1], abs=1e-6)
+    assert frame.cells == pytest.approx(cells[:-1] / grid.phasors(5), abs=1e-6)
     assert frame.beside == pytest.approx(np.mean(abs(cells[grid.empty(5)]) ** 2), rel=1e-5)
     for field in ("pilots", "timing_offsets", "unused"):
         assert getattr(frame, field) == pytest.approx(getattr(plain, field), rel=1e-4)

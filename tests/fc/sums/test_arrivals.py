@@ -26,7 +26,9 @@ def aligned(gains, sizes, is_real, locks=None, noise=0.0, along=ALONG, meant=Non
     weights, shares = meant * np.ones(SUBCARRIERS), np.full(meant.shape[1], 1 / meant.shape[1])
     arrivals = np.outer(gains, np.ones(SLOTS, complex))
     locks = locked(len(sizes)) if locks is None else locks
-    return align(locks, table, weights, arrivals, sizes, meant, shares, along, noise, is_real)
+    known = (locks, table, weights, arrivals, sizes, meant, shares, along, noise, is_real)
+    common, departure, unseen, misses = align(*known)
+    return common, departure, (unseen, *misses)
 
 
 def test_steering_that_cancels_a_turning_channel_gives_a_steady_arrival():

@@ -36,7 +36,7 @@ class Soundings:
                 heard = np.outer(arrivals[node], self.true[node]) * GRID.sounding_sizes[node]
                 cells += heard * (owners == node)
             changes += self.learnt.learn(
-                cells, owners, arrivals, np.array(sent), self.noise, jumped
+                cells.astype(np.complex64), owners, arrivals, np.array(sent), self.noise, jumped
             )
             self.learnt.review(self.locks, self.noise)
         return changes

@@ -72,7 +72,7 @@ def test_changing_magnitudes_are_told_from_poor_clocks():
 
 @pytest.mark.parametrize("sizes", [(1, 1, 0.3, 0.1), (30, 1, 1, 1), (1, 0, 0.2, 0.2)])
 def test_the_learnt_weights_remove_the_bias_of_small_vectors(sizes):
-    rng, sizes, agreement = np.random.default_rng(0), np.array(sizes, float), Agreement(4)
+    rng, sizes, agreement = np.random.default_rng(0), np.array(sizes, float), Agreement(np.zeros(4))
     arrivals = np.exp(0.2j * rng.normal(size=(20_000, 4)) + 1j * rng.normal(size=(20_000, 1)))
     for frame in arrivals[:2000]:
         agreement.add(frame, sizes)
@@ -82,4 +82,6 @@ def test_the_learnt_weights_remove_the_bias_of_small_vectors(sizes):
         return (arrivals * gains / common[:, None]).real.mean(axis=0)[sizes > 0]
 
     assert mean_weights(np.ones(4)).min() < 0.985
-    assert mean_weights(1 / agreement.weights(sizes)) == pytest.approx(1, abs=0.004)
+    channels = np.ones((4, 1), complex)
+    agreement.weaken(channels, sizes)
+    assert mean_weights(1 / channels[:, 0]) == pytest.approx(1, abs=0.004)

@@ -50,3 +50,21 @@ def test_a_damaged_message_is_an_error_or_valid(message, at, junk, cut):
     with suppress(MessageError):
         damaged = decode(data[:at] + junk + data[at + cut :])
         assert decode(encode(damaged)) == damaged  # NaN would not be equal
+
+
+@pytest.mark.parametrize("parts, packets", [(0, 1), (2, 1), (7, 4)])
+def test_a_nodes_messages_share_packets_as_far_as_they_fit_and_keep_their_order(parts, packets):
+    mail = [SAMPLES[3], *(messages.Values(7, part, bytes(32_000)) for part in range(parts))]
+    packed = messages.pack(mail)
+    assert len(packed) == packets and max(map(len, packed)) <= messages.MAX_BYTES_TO_NODE
+    assert [message for packet in packed for message in messages.unpack(packet)] == mail
+
+
+def test_a_lone_command_is_packed_as_older_nodes_read_it_and_only_a_node_takes_a_batch():
+    assert messages.pack([SAMPLES[3]]) == [encode(SAMPLES[3])]
+    batch = messages.Batch([messages.Wait(), messages.Stop()])
+    with pytest.raises(MessageError):
+        decode(encode(batch))
+    for wrong in (messages.Batch([batch]), messages.Values(1, 0, bytes(1 << 16))):
+        with pytest.raises(MessageError):
+            messages.unpack(encode(wrong))
