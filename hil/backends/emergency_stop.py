@@ -1,7 +1,7 @@
-"""How `testbed off` reaches the programs of this machine that use its radios, or wait for them.
+"""Lets `testbed off` stop the programs on this machine that use, or wait for, the named radios.
 
-Each such program listens on an abstract Unix socket of its own. The kernel lists those sockets,
-so `testbed off` can call them all, and tell them the digests of its radios' names.
+Each such program listens on an abstract Unix socket of its own. The kernel lists those sockets, so
+`testbed off` can connect to them all, and send them the digests of the radios' names.
 """
 
 import hashlib
@@ -16,11 +16,13 @@ from testbed.radio.locks import Listener
 
 _PREFIX = "af-testbed/stop/"
 _MOST_BYTES = 1 << 16
-_PATIENCE = 1.0  # s that a caller of the stop socket gets to name its radios
+_PATIENCE = 1.0  # s that `testbed off` gets to send its radios' names after connecting
 
 
 class StopListener:
-    """Calls `on_stop`, from another thread, when one of the radios in `names` is to go off."""
+    """Listens for `testbed off`, and calls `on_stop` from another thread if that command names one
+    of the radios in `names`.
+    """
 
     def __init__(self, names: set[str], on_stop: Callable[[], None]) -> None:
         self._names, self._on_stop = names, on_stop

@@ -1,4 +1,6 @@
-"""The `model` backend: the paper's equations, one value a step, with the live filter."""
+"""The `model` backend, which simulates the paper's equations with one value for each step, and runs
+the same filter as a live run.
+"""
 
 import copy
 import math
@@ -31,10 +33,12 @@ from testbed.recording.erasure import Erasure
 from testbed.seeds import complex_normal, stream
 
 _CHUNK = 2048  # the number of steps that are simulated at a time
-# A chunk has this many steps if the solver is called for each step, or if the nodes send
-# innovations, whose power they measure from chunk to chunk.
+# The `model` backend simulates only this many steps at a time if the solver is called for each
+# step, or if the nodes send innovations, whose power they measure from one chunk of steps to the
+# next.
 _SHORT_CHUNK = 32
-_MOST_CHANNELS = 1 << 19  # A chunk with several antennas holds at most so many channels.
+# With several antennas, one chunk of steps holds at most this many channel values.
+_MOST_CHANNELS = 1 << 19
 
 
 def run_model(
@@ -58,7 +62,7 @@ def run_model(
             count = min(model.chunk, (experiment.steps or first + model.chunk) - first)
             air_time = model.run(first, count, log, truth)
             first += count
-            # A run with no end keeps to the air's pace, or it would fill the disk in minutes.
+            # A run with no set length is slowed to real time, or it would fill the disk in minutes.
             while (
                 experiment.steps is None
                 and time.monotonic() - began < air_time
@@ -104,7 +108,9 @@ class _Model:
             self.chunk = min(self.chunk, _MOST_CHANNELS // math.prod(experiment.channel_shape))
 
     def run(self, first: int, count: int, log: RunLog, truth: TruthLog | None) -> float:
-        """Simulate and log some steps, and give the air time of the last."""
+        """Simulate and log `count` steps from step `first`, and give the last step's air time in
+        seconds.
+        """
         times, nodes = self._layout.step_times(first + np.arange(count)), self._layout.nodes
         true = estimated = self._channels.at(times)
         if self._share:
@@ -121,7 +127,8 @@ class _Model:
         starts = np.cumsum(plan.counts) - plan.counts
         channel, believed, antennas = true, estimated, None
         if self._antennas > 1:
-            # A combiner has unit length, so the noise through it is that of one antenna.
+            # The combiner's weights have unit norm, so the combined noise has the same variance as
+            # one antenna's.
             combiners = np.repeat(plan.combiners, plan.counts, axis=0)
             channel, believed = combined(true, combiners), combined(estimated, combiners)
             antennas = np.empty(len(starts), fmt.antennas_dtype(nodes, self._antennas))
@@ -136,8 +143,8 @@ class _Model:
 
         subtracted = np.zeros(count, complex)
         if self._predicts:
-            # The predictions that the nodes subtract hardly depend on whether a power limit binds,
-            # so they are computed from the commanded gains.
+            # When the nodes send innovations, the predictions that they subtract are computed from
+            # the commanded gains. A gain that a power limit cuts would hardly change them.
             subtracted = self._predictions(measure(commanded, subtracted))
         values = (observations - subtracted[:, None]) * there
         divisors = self._divisors(commanded, values, variances, there)
@@ -167,7 +174,9 @@ class _Model:
         return float(times[-1])
 
     def _estimate_noise(self, first: int, count: int) -> Complex:
-        """The noise in the estimates of some steps' channels, shaped like those channels."""
+        """Give the noise in the channel estimates of `count` steps from step `first`, as
+        [steps, nodes] or [steps, antennas, nodes].
+        """
         noise = _columns(self._estimate_noises, first, count)
         if self._antennas == 1:
             return noise
@@ -211,7 +220,9 @@ class _Model:
     def _divisors(
         self, gains: Complex, values: Complex, variances: Real, there: np.ndarray
     ) -> Real:
-        """[steps, nodes]: what the nodes divide the gains by, to keep within their limits."""
+        """Give the factor, at least 1, by which each node divides its gain to keep within its power
+        limit, as [steps, nodes].
+        """
         limits, power = self._policy.limits, abs(gains) ** 2
         if not self._predicts:
             over = power * [source.power for source in self._sources] / limits

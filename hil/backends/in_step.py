@@ -1,4 +1,4 @@
-"""Holds the link's messages in step with a `virtual` air that waits for its clients.
+"""Delays the link's messages by a fixed air time on `virtual`, where the air waits for its clients.
 
 The messages go through ZeroMQ, whose delay is in wall-clock time and grows on a busy machine. So
 each message is stamped with the air time at which it is due, and counted in memory that the run's
@@ -17,21 +17,26 @@ from hil.sim.faults import FC
 from testbed.errors import RunError, explained
 from testbed.link.sockets import Packet, Socket
 
-_FILE = ".in-step"  # the shared clocks' file, in the run directory while the air runs
-_ENVELOPE = struct.Struct("<8sIdd")  # a mark, the sender's radio, the number, the time it is due
+_FILE = ".in-step"  # the file in the run directory that backs the agents' shared clocks
+_ENVELOPE = struct.Struct("<8sIdd")  # a header: mark, sender's radio, message number, time due
 _MARK = b"in step:"
-_GIVE_UP = 1.0  # wall-clock s to wait for a counted message, whose sender may have died
+# A message that is known to have been sent is awaited for this many seconds of the wall clock,
+# since its sender may have died.
+_GIVE_UP = 1.0
 
 
 class SharedClocks:
-    """Air times and message counts in shared memory, each [radios], the fusion center's first."""
+    """Each agent's air time and message counts, in memory that a run's processes share.
+
+    Each array is [radios], with the fusion center first.
+    """
 
     def __init__(self, folder: Path, radios: int, create: bool = False) -> None:
         table = np.memmap(folder / _FILE, float, "w+" if create else "r+", shape=(3, radios))
         rows = np.asarray(table)
         self.times = rows[0]  # each agent's air time in seconds
-        self.sent_to = rows[1]  # messages from the fusion center to each node
-        self.sent_by = rows[2]  # messages from each node to the fusion center
+        self.sent_to = rows[1]  # how many messages the fusion center has sent to each node
+        self.sent_by = rows[2]  # how many messages each node has sent to the fusion center
 
     @classmethod
     def find(cls, folder: str, radios: int) -> "SharedClocks | None":
@@ -41,7 +46,10 @@ class SharedClocks:
 
 @contextmanager
 def shared_clocks(folder: Path, radios: int) -> Iterator[SharedClocks]:
-    """Create the shared clocks' file, and remove it on exit. Enter before any agent starts."""
+    """Create the file of the agents' shared clocks, and remove it when the context ends.
+
+    Enter the context before any agent starts.
+    """
     try:
         with explained(RunError, f"cannot write in {folder}"):
             clocks = SharedClocks(folder, radios, create=True)
@@ -55,15 +63,15 @@ class InStepLink:
 
     def __init__(self, socket: Socket, clocks: SharedClocks, radio: int, delay: float) -> None:
         self._socket, self._clocks, self._radio, self._delay = socket, clocks, radio, delay
-        self._radios: dict[bytes, int] = {}  # the radio of each peer that has been heard
-        self._arrived: dict[int, float] = {}  # by node, the number of its newest message
+        self._radios: dict[bytes, int] = {}  # each known peer's radio number
+        self._arrived: dict[int, float] = {}  # the number of the newest message, for each node
         # `_held` keeps each peer's messages that are not yet due, as (air time when due, data).
         self._held: dict[bytes, deque[tuple[float, bytes]]] = {}
 
     def send(self, peer: bytes, data: bytes) -> None:
         clocks, at_fc = self._clocks, self._radio == FC
         node = self._radios.get(peer) if at_fc else self._radio
-        if node is None:  # The peer has sent no stamped message, so its radio is unknown.
+        if node is None:  # A message to a peer whose radio is unknown is sent with no delay.
             self._socket.send(peer, data)
             return
         counts, due = clocks.sent_to if at_fc else clocks.sent_by, self._now() + self._delay
@@ -88,7 +96,10 @@ class InStepLink:
         return float(self._clocks.times[self._radio])
 
     def _collect(self) -> list[Packet]:
-        """Hold the stamped messages that have arrived, and give the unstamped ones."""
+        """Read the socket.
+
+        Keep the messages that carry a due time until then, and give all the others.
+        """
         strangers = []
         for peer, data in self._socket.receive():
             if data.startswith(_MARK) and len(data) >= _ENVELOPE.size:

@@ -22,8 +22,9 @@ def take_inventory(radios: Radios, drivers: Sequence[Driver] | None = None) -> I
     """Collect the identity, attributes and library versions of `drivers`, or else of all `radios`.
     Call this once their transmitters are off.
 
-    No radio is changed, and no error is raised. A radio that failed to answer `radios` is not
-    asked again, and neither is any radio after `testbed off`, which needs a USB radio to itself.
+    No radio is changed, and no error is raised. A radio that has already failed to answer is not
+    asked again. After `testbed off` no radio is asked, because that command needs sole access to a
+    USB radio.
     """
     listed, threads = [], []
     for driver in radios.drivers if drivers is None else drivers:
@@ -34,7 +35,7 @@ def take_inventory(radios: Radios, drivers: Sequence[Driver] | None = None) -> I
             reason = "it was not asked, because `testbed off` had stopped the run"
         entry.error = storable(reason) or f"it did not answer within {_PATIENCE:g} s"
         thread = threading.Thread(target=_fill, args=(entry, driver, not reason), daemon=True)
-        with suppress(RuntimeError):  # The system has no thread to give, or Python is exiting.
+        with suppress(RuntimeError):  # A radio is skipped if no thread can be started for it.
             thread.start()
             threads.append(thread)
     deadline = time.monotonic() + _PATIENCE
@@ -46,7 +47,11 @@ def take_inventory(radios: Radios, drivers: Sequence[Driver] | None = None) -> I
 
 
 def _fill(entry: ListedRadio, driver: Driver, answers: bool) -> None:
-    """Fill in a radio's entry. Unless the radio `answers`, only this computer is asked."""
+    """Fill in a radio's entry for radios.json.
+
+    If `answers` is false the radio is not contacted, and only this computer's library versions are
+    listed.
+    """
     try:
         if answers or not driver.served_by:
             entry.libraries = bounded_texts(driver.libraries())

@@ -1,18 +1,20 @@
-"""The simulated air as it runs outside lockstep, on `virtual` and in real time on `loopback`."""
+"""Sets up the simulated air for runs against the wall clock: `virtual`, and `loopback` in real
+time.
+"""
 
 from hil.process.jobs import Impair, Job, Lifecycle, Send
 from hil.sim.air import Medium
 from hil.sim.live import LiveBench
 from hil.sim.pacing import PATIENCE
 
-_PATIENCE = 5.0  # s that the air waits for an agent that the launcher started
+_PATIENCE = 5.0  # s that the simulated air waits for a late agent of `testbed run`
 
 
 def live_bench(air: Medium, job: Job, send: Send) -> LiveBench:
     """Make the simulated bench for a job that runs against the wall clock, and arrange for the
     injected faults that affect the nodes' processes."""
-    # Agents that are started by hand may be stopped by hand, and the other agents must notice the
-    # gap, so the air waits less long for them.
+    # The simulated air waits less long for agents that were started by hand, because the user may
+    # stop one, and the other agents must then notice the gap.
     bench = LiveBench(air.experiment, PATIENCE if job.alone else _PATIENCE, air)
     if air.experiment.simulator.faults and not job.alone:
         bench.on_tick = _ProcessFaults(air, send)
@@ -20,7 +22,9 @@ def live_bench(air: Medium, job: Job, send: Send) -> LiveBench:
 
 
 class _ProcessFaults:
-    """Asks the launcher for the faults that strike a node's process and not its radio."""
+    """Tells the launcher when an injected fault should kill or restart a node's process, or delay
+    the node's commands.
+    """
 
     def __init__(self, air: Medium, send: Send) -> None:
         self._air, self._send = air, send

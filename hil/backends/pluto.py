@@ -66,9 +66,9 @@ class Pluto(Backend):
     @contextmanager
     def harness(self, context: AgentContext) -> Iterator[Harness]:
         (driver,), link = self.own_radios(context.radio), self.link(context)
-        # If the link is not the plain socket, the simulated air waits for its clients. Computing
-        # then takes no air time, and overlapping it with the radio's transfers would only add
-        # delay.
+        # The driver overlaps its transfers with computing only when the link is the plain socket.
+        # Any other link means that the simulated air waits for its clients. Computing then takes no
+        # air time, and overlapping would only add delay.
         overlap = link is context.socket
 
         def open_radio() -> object:
@@ -76,7 +76,7 @@ class Pluto(Backend):
             info = driver.identify()
             opened = driver.open(air, gain, transmits=context.radio > 0, overlap=overlap)
             parts.on_open(info)
-            gc.freeze()  # The garbage collector need not search what the driver has imported.
+            gc.freeze()  # The driver's imports are hidden from the garbage collector.
             return opened
 
         def link_of(number: int, socket: Socket) -> Link:

@@ -94,7 +94,7 @@ def in_parallel(call: Callable[[T], R], items: Sequence[T]) -> list[R | TestbedE
         try:
             (thread := threading.Thread(target=work, args=(index,), daemon=True)).start()
             threads.append(thread)
-        except RuntimeError:  # The system has no thread to give, or Python 3.12 is exiting.
+        except RuntimeError:  # With no thread to be had, as at exit, the call is made here.
             work(index)
     for thread in threads:
         thread.join()

@@ -33,30 +33,35 @@ from testbed.radio.interface import LEAST_TX_GAIN, round_tx_gain
 from testbed.seeds import complex_normal, stream
 
 _PIECE = 8192  # the largest number of samples that are made at a time
-# The gain from a radio's DAC to its own ADC, in counts per count at the default gain settings. For
-# a cable we assume that full scale is 7 dBm at a TX gain of 0 dB with no FIR, and that 0 dBm fills
-# the ADC at an RX gain of 0 dB.
+# `_CABLE_PATH` is the gain from a radio's DAC through a cable to its own ADC, in counts per count
+# at the default gain settings. It assumes that full scale is 7 dBm at a TX gain of 0 dB with no
+# FIR, and that 0 dBm fills the ADC at an RX gain of 0 dB.
 _CABLE_PATH = 10 ** ((7 + DEFAULT_TX_GAIN + DEFAULT_RX_GAIN) / 20)
-SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)  # two antennas side by side lose 20 dB more
-_FADE_EDGE = 0.01  # s that a fade takes to set in
-_INTERFERER_HOLD = 8  # interference symbols last this many samples: an eighth of the band
+# Two antennas side by side are taken to lose 20 dB more than a cable.
+SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)
+_FADE_EDGE = 0.01  # s over which an injected fade sets in, and over which it ends
+_INTERFERER_HOLD = 8  # samples in one symbol of injected interference, which fills 1/8 of the band
 _FORGET_EVERY = 0.03  # s between two clear-outs of the simulated air's history
 _PLAN_AHEAD = 0.5  # s by which faults are planned ahead of the transmit queue
 
 
 class _Coupling(NamedTuple):
-    """How the radios that transmit reach one listener."""
+    """The gains from each transmitting radio to one receiving radio."""
 
     senders: list[int]
-    gains: Complex  # [antennas, senders, knots - 1 or 1]: ADC counts per DAC count
+    # `gains` is in ADC counts per DAC count, as [antennas, senders, intervals], with one interval
+    # for each 128 samples, or only one if the channels are constant.
+    gains: Complex
     magnitudes: Real  # [antennas, nodes]: the true channels' magnitudes, in the paper's units
 
 
 class Medium:
-    """A bench's radios and the air between them. Turns sent samples into received samples.
+    """A bench's simulated radios and the air between them, which turns sent samples into received
+    samples.
 
     `trace` replaces the generated fading. `radios` has each agent's radio, the fusion center's
-    first, and so repeats a shared one, which has the clock and the path of its first agent.
+    first. A shared radio appears there several times, and has the clock and the path of its first
+    agent.
     """
 
     def __init__(
@@ -72,7 +77,7 @@ class Medium:
         numbers = radio_numbers(experiment)
         self._distinct = {i: _make_radio(experiment, i) for i in dict.fromkeys(numbers)}
         self.radios = [self._distinct[number] for number in numbers]
-        # Each node's transmitter, by the node's number
+        # `_transmitters` maps each node's number to the transmitter that the node uses.
         self._transmitters = {i + 1: x for x in transmitters(experiment) for i in x.nodes}
         self._on_fc = next((x for x in self._transmitters.values() if x.receives), None)
         self.faults: list[ScheduledFault] = []  # the faults planned or in force, in true time
@@ -83,7 +88,8 @@ class Medium:
         )
         self._channels = trace or Fading(experiment)
         self._from_step_0 = trace is not None
-        # A narrow band meets the filters only as a delay, which is far quicker to simulate.
+        # The radios' filters are simulated in full only with echoes or subcarriers. For a narrow
+        # band they act as a pure delay, which is far quicker to simulate.
         wide = experiment.simulator.echoes or payload.uses_subcarriers
         # Without echoes, the paths to all antennas have the same frequency response.
         each = range(antennas if experiment.simulator.echoes else 1)
@@ -105,8 +111,8 @@ class Medium:
         self.has_faults = self._next_fault is not None
         self._unannounced: list[ScheduledFault] = []
         self._forgotten = 0.0
-        # The last coupling and the settings that gave it are cached while the channels do not
-        # change.
+        # `_still` caches the last gains between the radios, with the settings that gave them. It is
+        # used only while the channels are constant.
         self._still: tuple[list[object], _Coupling] | None = None
         air = experiment.air
         queued = (air.tx_buffers + 5) * air.block
@@ -118,7 +124,8 @@ class Medium:
         experiment, air = self.experiment, self.experiment.air
         settings = self.radios[index].settings
         if index == FC and self._on_fc and settings.tx_lo == settings.rx_lo == air.carrier:
-            return  # The radio has been tuned, and its transmitter belongs to its nodes.
+            # A shared radio is not tuned again, which would turn its nodes' transmitter off.
+            return
         gain = experiment.nodes[index - 1].tx_gain if index else LEAST_TX_GAIN
         rx_gain = experiment.fc.rx_gain
         if not self.radios[index].make.capabilities.rx_gain_steps:
@@ -137,7 +144,7 @@ class Medium:
         )
 
     def capture(self, radio: SimRadio, until: float, partly: bool = False) -> None:
-        """Fill a radio's receive buffers up to the true time `until`.
+        """Fill a radio's receive buffers with samples up to the true time `until`, in seconds.
 
         A block that is not complete by then is left for later, unless `partly` is set.
         """
@@ -169,14 +176,17 @@ class Medium:
         return block.iq
 
     def plan(self, now: float) -> None:
-        """Install the faults that begin soon. None can be timed until step 0 has been received."""
+        """Put into effect the injected faults that begin soon after the true time `now`.
+
+        Nothing is done before step 0, because the faults' times count from there.
+        """
         origin = self.probe.first_data
         if origin is None:
             return
         horizon = now + self._queue_time + _PLAN_AHEAD
         while self._next_fault and origin + self._next_fault.start < horizon:
-            # Samples that were already queued when step 0 was received can no longer be changed, so
-            # a fault cannot begin until they have played.
+            # A fault begins no sooner after step 0 than the transmit queue is long, because samples
+            # that were already queued can no longer be changed.
             start = origin + max(self._next_fault.start, self._queue_time)
             self._install(replace(self._next_fault, start=start))
             self._next_fault = next(self._schedule, None)
@@ -195,7 +205,11 @@ class Medium:
         return None
 
     def kills_process(self, node: int, time: float) -> ScheduledFault | None:
-        """The `node-dies` fault in force on the node of that number, if it has its own process."""
+        """Give the `node-dies` fault that kills the process of node number `node` at a true time,
+        or None.
+
+        A node that shares its radio is never killed, since other nodes run in its process.
+        """
         is_alone = len(self._transmitters[node].nodes) == 1
         return self.in_force(node, time, "node-dies") if is_alone else None
 
@@ -216,7 +230,9 @@ class Medium:
         return self.radios[fault.radio] is self.radios[agent]
 
     def forget(self, time: float) -> None:
-        """Free the history before the true time `time`, except what a radio has yet to receive."""
+        """Free the stored clock errors and sent samples from before the true time `time`, except
+        those that a receiver still needs.
+        """
         if time < self._forgotten + _FORGET_EVERY:
             return
         self._forgotten = time
@@ -245,7 +261,8 @@ class Medium:
         """Make a radio's `count` samples from its index `first` on, and add them to `block`."""
         antennas = rx.rx.antennas
         if rx.settings.loopback:
-            # The first transmitter's samples come back only through the first receiver.
+            # In digital loopback, the first transmitter's samples come back on the first receiver,
+            # and any other receiver gives zeros.
             looped = quantise(rx.dac(first, first + count))
             block.pieces.append(np.pad(looped, ((0, 0), (0, 2 * antennas - 2))))
             return
@@ -267,7 +284,8 @@ class Medium:
             block.channels = magnitudes
         bandwidth = rx.settings.sample_rate / self.experiment.air.sample_rate
         noise = self.levels.thermal_noise * bandwidth
-        # The automatic gain has had time to settle while no samples were being received.
+        # After a gap in reception, the automatic gain is first set to suit the signal, because a
+        # real one would have settled during the gap.
         if rx.settings.agc and rx.rx.heard_until != first:
             before = rx.rx_amplitude
             rx.control_gain(signal[0], noise)
@@ -309,9 +327,11 @@ class Medium:
         return coupling
 
     def _channels_at(self, times: Real, fades: list[ScheduledFault]) -> Complex:
-        """[times, antennas, nodes]: the channels, with the injected fades applied.
+        """Give the channels at `times` with the injected fades applied, as
+        [times, antennas, nodes].
 
-        A node on the fusion center's radio has no channel, but a factor on that radio's leakage.
+        For nodes on the fusion center's own radio, the value is a factor on that radio's leakage
+        from TX to RX.
         """
         origin = (self.probe.first_data or times[-1]) if self._from_step_0 else 0.0
         channels = self._channels.at(times - origin).reshape(len(times), -1, self.layout.nodes)
@@ -330,8 +350,8 @@ class Medium:
         in ADC counts per DAC count at the default gain settings."""
         paths = np.empty((*channels.shape[:2], len(self.radios)), complex)
         paths[..., 1:] = channels * self.levels.paths
-        # Channels are reciprocal. The path between two nodes is not modelled, so it is given the
-        # channel from the later of the two to the fusion center.
+        # Channels are taken to be reciprocal. The path between two nodes is not modelled, so it is
+        # given the fusion center's channel to the node with the higher number.
         if listener != FC:
             paths[..., :listener] = paths[..., listener, None]
         own = _CABLE_PATH if self.experiment.simulator.self_cable else SELF_PATH

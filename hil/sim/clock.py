@@ -9,8 +9,8 @@ from testbed.arrays import Real
 
 ALLAN_TAU = 0.1  # s: the interval for which the Allan deviation is stated
 _KNOT = 128e-6  # s between the instants (knots) at which the time error is drawn
-# Before a step is applied, the clock is drawn this many seconds beyond it. The rounding errors then
-# do not depend on how far earlier calls happened to have drawn it.
+# Before a phase or frequency step is applied, the clock's time error is drawn for this many seconds
+# beyond it. The rounding errors then do not depend on how far earlier calls happened to have drawn.
 _STEP_AHEAD = 2.0
 _CHUNK = 4096  # how many samples of the clock's time error are drawn at a time
 
@@ -28,17 +28,20 @@ class Clock:
     ) -> None:
         self.offset = offset  # the frequency error at time 0, as a fraction
         self.drift = drift  # the fraction by which the frequency rises in a second
-        self._white = np.sqrt(allan**2 / 2 * ALLAN_TAU * _KNOT)  # s rms per knot
-        self._walk = np.sqrt(3 * allan**2 / 2 / ALLAN_TAU * _KNOT)  # fractional rms per knot
+        # `_white` is the rms time error in seconds that white frequency noise adds from one drawn
+        # instant to the next.
+        self._white = np.sqrt(allan**2 / 2 * ALLAN_TAU * _KNOT)
+        # `_walk` is the rms change of the fractional frequency from one drawn instant to the next.
+        self._walk = np.sqrt(3 * allan**2 / 2 / ALLAN_TAU * _KNOT)
         self._rng = rng
         self._frequency = offset  # the fractional frequency error at the last instant drawn
         self._times: Real = np.zeros(1)
         self._errors: Real = np.zeros(1)
-        self._first = 0  # the number of the oldest knot that is kept
+        self._first = 0  # the number of the oldest drawn instant that is still kept
         self._end = -1.0  # s: the time error has been drawn up to this true time
 
     def error(self, times: Real) -> Real:
-        """Seconds that this clock is ahead at each of the rising true `times`."""
+        """Give the seconds by which this clock is ahead at each of the ascending true `times`."""
         if (last := times.item(-1)) >= self._end:
             self._draw(last)
         return between(self._errors, times, _KNOT, self._first)
@@ -55,24 +58,29 @@ class Clock:
     def true_time(self, local: float) -> float:
         """Give the true time in seconds at which this clock reads `local`."""
         time = local / (1 + self.offset)
-        if self.drift:  # Without the drift's term, the first guess is seconds off after hours.
+        if self.drift:  # The first guess includes the drift, which adds up to seconds in hours.
             time = 2 * time / (1 + math.sqrt(1 + 2 * self.drift * time / (1 + self.offset)))
         for _ in range(8):
             miss = (self.local(time) - local) / (1 + self.offset)
             time -= miss
-            if -1e-6 < miss < 1e-6:  # the remaining error is then far below a nanosecond
+            # After so small a correction, the remaining error is far below a nanosecond.
+            if -1e-6 < miss < 1e-6:
                 break
         return time
 
     def step(self, time: float, seconds: float = 0.0, frequency: float = 0.0) -> None:
-        """From `time` on, run `seconds` ahead and faster by the fraction `frequency`."""
+        """Inject a jump at the true `time`: from then on the clock is `seconds` further ahead, and
+        faster by the fraction `frequency`.
+        """
         self._draw(time + _STEP_AHEAD)
         after = self._times > time
         self._errors[after] += seconds + frequency * (self._times[after] - time)
         self._frequency += frequency
 
     def forget(self, time: float) -> None:
-        """Drop the knots before the true time `time`, which will not be asked for again."""
+        """Free the time errors that were drawn for before the true `time`, which will not be asked
+        for again.
+        """
         old = int(min(time, self._end) / _KNOT) - self._first - 1
         if old > _CHUNK:
             self._first += old

@@ -19,7 +19,7 @@ _KNOTS_PER_CYCLE = 64
 class ChannelSource(Protocol):
     """Generated or recorded channels."""
 
-    frozen: bool  # the channels never change
+    frozen: bool  # whether the channels are constant
 
     def at(self, times: Real) -> Complex:
         """The channels in the paper's units, at rising `times` in seconds.
@@ -44,7 +44,7 @@ class Fading:
         paths = list(np.ndindex(experiment.fc.antennas, len(experiment.nodes)))
         self._direct = np.empty(len(paths), complex)
         self._rays = np.empty((len(paths), _RAYS), complex)
-        self._shifts = np.empty((len(paths), _RAYS))  # Hz
+        self._shifts = np.empty((len(paths), _RAYS))  # each ray's Doppler shift in Hz
         for i, (antenna, node) in enumerate(paths):
             rng = antenna_stream(experiment.seed, antenna, "fading", node)
             loss = experiment.nodes[node].distance ** -sim.path_loss_exponent
@@ -61,7 +61,10 @@ class Fading:
         return self._interpolated(times).reshape(len(times), *self._shape)
 
     def _interpolated(self, times: Real) -> Complex:
-        """The channels [times, paths], from exact values that are computed ahead and kept."""
+        """Give the channels [times, paths] by linear interpolation between cached exact values.
+
+        A path is one node at one antenna.
+        """
         if self.frozen:
             return self._still.repeat(len(times), axis=0)
         per_second = self._doppler * _KNOTS_PER_CYCLE

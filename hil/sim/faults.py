@@ -1,4 +1,6 @@
-"""Turns `simulator.faults` into a sequence of faults in order of time, with all choices made."""
+"""Turns `simulator.faults` into a sequence of faults in order of time, drawing at random whatever
+the experiment leaves open.
+"""
 
 import heapq
 import itertools
@@ -15,14 +17,18 @@ from testbed.experiment.schema import Fault
 from testbed.frame import Layout
 from testbed.seeds import stream
 
-FC = 0  # the fusion center's radio; node i has radio i + 1
-# What a receiver suffers above its `lossless_rate`. The time between the losses is an assumption.
+FC = 0  # the number of the fusion center's radio; the node with index i has number i + 1
+# This fault is injected when a receiver's sample rate is above its `lossless_rate`, to simulate
+# samples that USB loses without a flag. The time between the losses is an assumption.
 _USB_LOSSES = Fault(kind="overflow", every=2.0, flag=False)
 
 
 @dataclass(frozen=True)
 class ScheduledFault:
-    """One fault. Any time, node or size that the experiment left out has been drawn at random."""
+    """One injected fault.
+
+    Any time, node or size that the experiment left out has been drawn at random.
+    """
 
     kind: str
     radio: int

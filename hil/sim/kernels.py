@@ -1,7 +1,7 @@
-"""The air's loops over samples, compiled. Signals are contiguous complex64.
+"""The simulated air's compiled loops over samples. Signals are contiguous complex64.
 
-They work in float32, and use polynomials for the sine and the logarithm, because a call to the
-maths library would keep the compiler from vectorising a loop.
+The loops work in float32, and use polynomials for the sine and the logarithm, because a call to the
+maths library would keep the compiler from vectorising them.
 """
 
 import math
@@ -37,7 +37,7 @@ def _phasor(turns: f32) -> tuple[f32, f32]:
 
 @kernel
 def mix(signal: Complex, image: complex, dc: complex) -> None:
-    """Add what an imperfect IQ mixer adds: image * conj(signal) + dc."""
+    """Add an imperfect IQ mixer's image and DC to `signal`, in place: image * conj(signal) + dc."""
     x = signal.view(f32)
     a, b, dc_i, dc_q = f32(image.real), f32(image.imag), f32(dc.real), f32(dc.imag)
     for n in range(len(signal)):
@@ -57,7 +57,7 @@ def spaced(first: float, last: float, steps: int) -> Real:
 
 @kernel
 def between(values: Real, places: Real, spacing: float, first: int) -> Real:
-    """Interpolate linearly in `values`, whose element k lies at (first + k) * spacing."""
+    """Interpolate `values` linearly at `places`, where values[k] lies at (first + k) * spacing."""
     found = np.empty(len(places))
     for n, place in enumerate(places):
         position = min(max(place / spacing - first, 0.0), len(values) - 1.0)
@@ -68,7 +68,11 @@ def between(values: Real, places: Real, spacing: float, first: int) -> Real:
 
 @kernel
 def beat(times: Real, errors: Real, lo: float, rx_errors: Real, rx_lo: float, phase: float) -> Real:
-    """[knots]: turns by which a sender's LO leads a receiver's, given their clocks' errors."""
+    """Give the phase in turns by which a sender's LO leads a receiver's, at each of `times`.
+
+    `lo` and `rx_lo` are the two LOs in Hz, and `errors` and `rx_errors` their clocks' time errors
+    in seconds.
+    """
     turns = np.empty(len(times))
     for k in range(len(times)):
         turns[k] = (lo - rx_lo) * times[k] + lo * errors[k] - rx_lo * rx_errors[k] + phase
@@ -77,11 +81,11 @@ def beat(times: Real, errors: Real, lo: float, rx_errors: Real, rx_lo: float, ph
 
 @kernel
 def rotate(signal: Complex, turns: Real, jitter: Real, gains: Complex, total: Complex) -> None:
-    """Multiply `signal` by gains * exp(2 pi j (turns + jitter)), and add it to `total`.
+    """Multiply `signal` in place by gains * exp(2 pi j (turns + jitter)), and add it to `total`.
 
-    `turns` [knots] is interpolated linearly between the knots. Each of `gains` [knots - 1] is
-    constant from one knot to the next, and `gains` [1] is constant throughout. `jitter` (float32),
-    `signal` and `total` are [KNOT * (knots - 1)].
+    A knot is every KNOT-th sample. `turns` [knots] is interpolated linearly between the knots. Each
+    of `gains` [knots - 1] is constant from one knot to the next, and `gains` [1] is constant
+    throughout. `jitter` (float32), `signal` and `total` are [KNOT * (knots - 1)].
     """
     x, y = signal.view(f32), total.view(f32)
     for knot in range(len(turns) - 1):
@@ -91,7 +95,8 @@ def rotate(signal: Complex, turns: Real, jitter: Real, gains: Complex, total: Co
         slope = f32((turns[knot + 1] - turns[knot]) / KNOT)
         for k in range(KNOT):
             n = knot * KNOT + k
-            at_i, at_q = np.uint64(2 * n), np.uint64(2 * n + 1)  # unsigned, to vectorise
+            # The indices are unsigned, so that the compiler can vectorise the loop.
+            at_i, at_q = np.uint64(2 * n), np.uint64(2 * n + 1)
             cos, sin = _phasor(start + slope * f32(np.int32(k)) + jitter[np.uint64(n)])
             i, q = a * x[at_i] - b * x[at_q], a * x[at_q] + b * x[at_i]
             i, q = cos * i - sin * q, cos * q + sin * i
@@ -112,7 +117,8 @@ def add_noise(signal: Complex, bits: Ints, deviation: float) -> None:
         uniform[n] = abs(f32(bits[n])) * f32(2.0**-31) + f32(2.0**-40)
     fields, x = uniform.view(np.int32), signal.view(f32)
     for n in range(count):
-        # A float is mantissa * 2^exponent, with the mantissa from 1 to 2.
+        # The logarithm is computed from the float's bits: a float is mantissa * 2^exponent, with
+        # the mantissa from 1 to 2.
         exponent = f32(np.int32((fields[n] >> 23) - 127))
         above_1 = f32(np.int32(fields[n] & 0x7FFFFF)) * f32(2.0**-23)
         z = above_1 / (above_1 + f32(2))
@@ -125,7 +131,10 @@ def add_noise(signal: Complex, bits: Ints, deviation: float) -> None:
 
 @kernel
 def to_adc(signal: Complex, step: float, iq: Ints) -> None:
-    """Round and clip 12-bit counts to an ADC's steps of `step` counts, into int16 [2 * samples]."""
+    """Quantise `signal`, in 12-bit counts, for an ADC whose step is `step` counts.
+
+    Write the rounded and clipped I and Q values into `iq`, int16 [2 * samples].
+    """
     x, scale, limit = signal.view(f32), f32(1 / step), f32(ADC_FULL_SCALE / step)
     for n in range(len(x)):
         iq[n] = np.int32(min(max(np.rint(x[n] * scale), -limit), limit - f32(1)))

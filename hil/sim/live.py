@@ -8,8 +8,8 @@ from hil.sim.pacing import Client, Pacer
 from hil.sim.radio import SimRadio, to_dac
 from testbed.arrays import Ints
 
-_CALIBRATION_TIME = 1e-3  # s; an assumption
-_ROUNDING = 1e-7  # s by which two computations of one instant may differ
+_CALIBRATION_TIME = 1e-3  # s that a TX calibration's tones last; an assumption
+_ROUNDING = 1e-7  # s of rounding error allowed when two times are compared
 
 
 class LiveBench(Pacer):
@@ -19,7 +19,9 @@ class LiveBench(Pacer):
     """
 
     def answer(self, radio: SimRadio) -> float:
-        """Wait while the radio hangs, and return the air time at which it accepts the request."""
+        """Wait for as long as an injected fault makes the radio hang, and return the air time at
+        which the radio accepts a request.
+        """
         while True:
             asked = self.time()
             with self._lock:
@@ -37,7 +39,7 @@ class LiveBench(Pacer):
         """Send the tones of a TX quadrature calibration, and wait until they are over."""
         self.configure(radio, calibrating=True)
         radio.calibrations.append(radio.settings.tx_lo)
-        # With no receiver open, nobody would hear the calibration tones, so they take no time.
+        # The calibration takes air time only if some receiver is open to hear its tones.
         if self._rx:
             self._occupy(radio, _CALIBRATION_TIME)
         self.configure(radio, calibrating=False)
@@ -79,7 +81,10 @@ class LiveBench(Pacer):
             self._tx[radio] = Client(radio, transmits=True, steady=self.clocks is not None)
 
     def write(self, radio: SimRadio, iq: Ints, asked: float | None = None) -> None:
-        """Queue int16 [samples, 2], and wait for a free buffer. `asked` is the call's air time."""
+        """Queue a block for transmission, as int16 [samples, 2], and wait for a free buffer.
+
+        `asked` is the air time at which the client made the call.
+        """
         samples = to_dac(iq)
         with self._lock:
             client = self._client(self._tx, radio)
@@ -109,8 +114,11 @@ class LiveBench(Pacer):
             self._end(self._tx, radio)
 
     def open_rx(self, radio: SimRadio, block: int, buffers: int, transfer: int = 1) -> None:
-        """Open a radio's receive stream. A block comes only with its last USB `transfer` of that
-        many samples."""
+        """Open a radio's receive stream.
+
+        USB brings `transfer` samples at a time, so a block is delivered only when the transfer that
+        holds its last sample is complete.
+        """
         with self._lock:
             self._check(radio)
             radio.rx.start(block, buffers, self._index(radio), transfer)
@@ -118,15 +126,18 @@ class LiveBench(Pacer):
             self._rx[radio] = Client(radio, away_since=time.monotonic())
 
     def read(self, radio: SimRadio, asked: float | None = None) -> Ints:
-        """Wait for the next block, int16 [block, 2 * antennas]. `asked` is the call's air time."""
+        """Wait for the next received block, and give it as int16 [block, 2 * antennas].
+
+        `asked` is the air time at which the client made the call.
+        """
         asked = self._begun(self._client(self._rx, radio), asked)
         while True:
             with self._lock:
                 client = self._client(self._rx, radio)
                 if radio.rx.ready:
                     self._let_go(client)
-                    # The transfer is timed from the block's end, so the time that the simulator
-                    # took to make the block does not count.
+                    # The USB transfer is timed from the end of the block's samples, so that the
+                    # time which the simulator took to make the block does not count.
                     start = max(asked, radio.rx.ready[0].end)
                     is_in_transfer = radio.rx.ready[0].end > self.now + _ROUNDING
                     arrival = self._carry(radio, self._block_time, start)
@@ -149,7 +160,7 @@ class LiveBench(Pacer):
             self._end(self._rx, radio)
 
     def flags(self, radio: SimRadio) -> tuple[bool, bool]:
-        """The radio's two sticky flags: (underflow, overflow)."""
+        """Give the radio's (underflow, overflow) flags. Each stays set until it is cleared."""
         with self._lock:
             self._check(radio)
             return radio.tx.underflowed(self._index(radio)), radio.rx.overflowed
@@ -166,17 +177,22 @@ class LiveBench(Pacer):
         return self.now if radio.rx.ready else radio.time(radio.rx.block_end())
 
     def _begun(self, client: Client, asked: float | None) -> float:
-        """Give the air time at which a block's transfer can begin.
+        """Give the air time at which a block's USB transfer can begin, for a call made at the air
+        time `asked`.
 
-        `block_time` already includes USB's round trips. In real time, the simulator's own handling
-        and the delay of its last answer therefore count as part of `block_time`.
+        In real time, the start is moved back by the simulator's own delays, because the simulated
+        `block_time` already includes USB's round trips.
         """
         if self._patience:
             return self.now
         return (self.time() if asked is None else asked) - min(client.overdue, self._block_time)
 
     def _carry(self, radio: SimRadio, seconds: float, start: float) -> float:
-        """Book a radio's USB, which carries one transfer at a time, and give the end's air time."""
+        """Reserve a radio's USB for a transfer of `seconds` from the air time `start`, or after any
+        earlier transfer.
+
+        Give the air time at which the transfer ends.
+        """
         end = self._usb_free[radio] = max(start, self._usb_free.get(radio, 0.0)) + seconds
         return end
 

@@ -23,27 +23,31 @@ if TYPE_CHECKING:
     from hil.sim.air import Medium
 
 PATIENCE = 0.4  # wall-clock s that the simulated air waits for a late client
-_TICK = 0.008  # s: the longest step of air time
+_TICK = 0.008  # the most seconds by which the simulated air advances at a time
 _BREATH = 5e-5  # s of pause between steps in real time, so that clients can take the mutex
 _MOST_LAG = 0.04  # s by which the simulator may fall behind the wall clock in real time
-_MOST_CATCH_UP = 0.02  # s: the most waiting that the air makes up for by running faster
+_MOST_CATCH_UP = 0.02  # the most seconds of waiting that the air makes up for by running faster
 _FIRST_PATIENCE = 0.05  # s: the longest wait for a stream that has not yet shown that it keeps up
 
 
 class Unplugged(Exception):
-    """The radio, or the buffer that was being used, is gone."""
+    """Raised when a simulated radio has been unplugged, or the stream in use has been closed."""
 
 
 @dataclass(eq=False)
 class Client:
-    """One connection that is using a radio: a stream, or an exchange of an attribute."""
+    """One use of a simulated radio that the air may have to wait for: a stream, or a read or write
+    of an attribute.
+    """
 
     radio: SimRadio
     transmits: bool = False
-    away_since: float | None = None  # wall time since which the air awaits this client's call
+    # `away_since` is the wall time since which the air has awaited this client's next call, or None
+    # if it awaits none.
+    away_since: float | None = None
     woken_at: float = 0.0  # the air time at which the client's last call returned
     overdue: float = 0.0  # s by which the simulator's last answer to the client was late
-    steady: bool = False  # The client has had to wait for the air, so it can keep up.
+    steady: bool = False  # whether the client has shown that it can keep up with the air
     ended: bool = False
     due: Callable[[], float] | None = None  # gives the air time that the client waits for
     woken: threading.Event = field(default_factory=threading.Event)
@@ -54,8 +58,8 @@ class Client:
             return False
         if strictly or not self.transmits:
             return True
-        # The air need not wait for a transmitter until half of its queue has played, which lets the
-        # transmitters work in parallel.
+        # The air waits for a transmitting client only once half of its queue has played, which lets
+        # the transmitters work in parallel.
         return target > (self.woken_at + self.radio.time(self.radio.tx.end)) / 2
 
     def end(self) -> None:
@@ -63,7 +67,7 @@ class Client:
         self.woken.set()
 
     def deadline(self, patience: float) -> float:
-        """Give the wall time at which the air goes on without this client."""
+        """Give the wall time at which the air stops waiting for this client's next call."""
         wait = patience if self.steady else min(patience, _FIRST_PATIENCE)
         return (self.away_since or 0.0) + wait
 
@@ -75,12 +79,14 @@ class Pacer:
         self, experiment: Experiment, patience: float = PATIENCE, air: "Medium | None" = None
     ):
         if air is None:
-            from hil.sim.air import Medium  # loads numba, which a node must not need
+            # The simulator is imported only here, because it loads numba, which a node's host does
+            # not have.
+            from hil.sim.air import Medium
 
             air = Medium(experiment)
         self.air = air
         self.radios = self.air.radios
-        self.now = 0.0  # s of air
+        self.now = 0.0  # the air time in seconds that has been simulated
         self.on_tick: Callable[[float], None] = lambda now: None
         # `clocks` [radios] holds the air time that each radio's client has reached. It is set only
         # when the clients are the testbed's own agents.
@@ -138,12 +144,15 @@ class Pacer:
             if (grace := max(deadlines, default=wall) - wall) > 0:
                 return grace
             if not deadlines and any(client.steady for client in streams):
-                # The air catches up on time that it spent waiting, but not on time that it lost to
-                # a client which missed its deadline.
+                # The air may run faster to make up for time that it spent waiting for its clients,
+                # but only by a limited amount. Time lost to a client that missed its deadline is
+                # not made up here.
                 most = 0.0 if self._attribute_time or self._block_time else _MOST_CATCH_UP
                 self._epoch = max(self._epoch, wall - max(self.now + most, target))
         elif wall - self._epoch - self.now > _MOST_LAG:
-            self._epoch = wall - self.now  # a slow simulator must not make its clients slip
+            # If the simulator itself falls behind, air time is set back, so that its clients are
+            # not made late.
+            self._epoch = wall - self.now
         if target > wall - self._epoch + 1e-9:
             return target - (wall - self._epoch)
         self.now = max(self.now, target)
@@ -161,7 +170,8 @@ class Pacer:
         return 0.0 if self._patience else _BREATH
 
     def _is_running(self, radio: SimRadio) -> bool:
-        """False while the radio's client is held up by an attribute's exchange or by a hang.
+        """Whether a radio's client is free to make its next call. It is not while it reads or
+        writes an attribute, or while the radio hangs.
 
         The air must not wait for such a client, because that client is waiting for the air.
         """
@@ -226,14 +236,21 @@ class Pacer:
             self.air.capture(radio, self.now, partly=True)
 
     def time(self) -> float:
-        """The air time, which in real time is ahead of the samples that have been made."""
+        """Give the present air time in seconds.
+
+        In real time it follows the wall clock, and so may be ahead of the samples that have been
+        made.
+        """
         return self.now if self._patience else max(self.now, time.monotonic() - self._epoch)
 
     def _index(self, radio: SimRadio) -> int:
         return math.ceil(radio.index(self.time()) - 1e-3)
 
     def _fault(self, radio: SimRadio, kind: str, transmits: bool = False) -> ScheduledFault | None:
-        """The fault of that kind on a radio, or on its nodes' process if the client `transmits`."""
+        """Give the injected fault of this `kind` that is now in force on a radio, or None.
+
+        On a shared radio, `transmits` asks about its nodes and not the fusion center.
+        """
         if not self.air.faults:
             return None
         agents = [number for number, each in enumerate(self.radios) if each is radio]

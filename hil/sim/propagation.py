@@ -11,8 +11,8 @@ from hil.sim.resample import resample, resample_band
 from hil.sim.wideband import Path
 from testbed.arrays import Complex, Ints, Real
 
-FILTER_DELAY = 32  # samples: 16 in each radio's FIR
-PHASE_NOISE = np.radians(0.3)  # rms, of each LO
+FILTER_DELAY = 32  # the delay in samples of both radios' FIR filters, 16 in each
+PHASE_NOISE = np.radians(0.3)  # the rms phase noise of each LO, in rad
 
 _JITTER_POOL = 1 << 17
 
@@ -21,7 +21,8 @@ class Propagation:
     """Carries the senders' samples to a receiver, with the errors of their clocks and LOs."""
 
     def __init__(self, rng: np.random.Generator, paths: dict[SimRadio, list[Path]]) -> None:
-        """`paths` holds the echoes and filters of the senders whose wide band is simulated.
+        """Set up the propagation. `paths` holds the echoes and filters of each sender whose
+        frequency response is simulated.
 
         A sender has a path for each antenna, or a single one that serves all antennas.
         """
@@ -30,7 +31,8 @@ class Propagation:
         # would take longer than all the rest of the propagation.
         self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)  # phase noise, in turns
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2) / math.tau)
-        self._arrivals: Complex = np.empty(0, np.complex64)  # reused, as allocating is slow
+        # `_arrivals` is the output buffer, which is reused because allocating is slow.
+        self._arrivals: Complex = np.empty(0, np.complex64)
         _compile()
         for path, *_ in list(paths.values())[:1]:
             silence = np.zeros(KNOT, np.complex64)
@@ -41,12 +43,13 @@ class Propagation:
     def carry(
         self, senders: list[SimRadio], rx: SimRadio, times: Real, gains: Complex, total: Complex
     ) -> Complex:
-        """Give the signals at `rx`, [antennas, senders, samples]. The next call overwrites them.
+        """Give each sender's signal as it arrives at `rx`, [antennas, senders, samples], in a
+        buffer that the next call overwrites.
 
-        `times` [knots] are the true times of every KNOT-th receive sample. `gains` is [antennas,
-        senders, knots - 1], with a gain for each interval between them, or has a last axis of
-        length 1. The signals are also added to `total`, which is [antennas, KNOT * (knots - 1)].
-        All antennas share the receiver's clock and its LO.
+        `times` [knots] are the true times of every KNOT-th receive sample. `gains` is
+        [antennas, senders, knots - 1], with a gain for each interval between them, or has a last
+        axis of length 1. The signals are also added to `total`, which is
+        [antennas, KNOT * (knots - 1)]. All antennas share the receiver's clock and its LO.
         """
         (antennas, count), rx_lo = total.shape, rx.true_rx_lo
         if self._arrivals.shape != (antennas, len(senders), count):
@@ -56,12 +59,13 @@ class Propagation:
         for row, (tx, draw) in enumerate(zip(senders, draws, strict=True)):
             errors, lo = tx.clock.error(times), tx.settings.tx_lo / tx.settings.reference
             turns = beat(times, errors, lo, rx_errors, rx_lo, tx.tx_phase - rx.rx_phase)
-            offset = (turns.item(1) - turns.item(0)) / KNOT  # cycles per receive sample
+            # `offset` is the sender's carrier offset, in cycles per receive sample.
+            offset = (turns.item(1) - turns.item(0)) / KNOT
             first = tx.index_of_reading(begin + errors.item(0)) - FILTER_DELAY
             step = (tx.index_of_reading(end + errors.item(-1)) - FILTER_DELAY - first) / count
             usual = abs(step - 1) < 1e-3 and abs(offset) < 0.21
-            # `made` is the number of antennas that get a signal of their own. The others get a copy
-            # of the first's.
+            # `made` counts the antennas whose signal is resampled separately. The other antennas
+            # get a copy of the first one's.
             arrivals, made = self._arrivals[:, row], 1
             if usual and (paths := self._paths.get(tx)):
                 made = len(paths)
@@ -104,7 +108,9 @@ def quantise(signal: Complex, step: float = 1.0) -> Ints:
 
 
 def _emitted(tx: SimRadio, first: int, end: int) -> Complex:
-    """The mixer's output: the DAC's samples, their image and the leaked carrier."""
+    """Give a transmitter's output from sample index `first` up to `end`: the DAC's samples, with
+    their image and the leaked carrier.
+    """
     samples = tx.dac(first, end)
     mix(samples, tx.tx_image, tx.leak)
     if tx.make.mutes_when_idle:

@@ -1,4 +1,4 @@
-"""A radio's kernel buffers. Positions are indices of the radio's own sample clock."""
+"""A simulated radio's transmit and receive queues. Positions count the radio's own samples."""
 
 from bisect import bisect_right
 from collections import deque
@@ -20,7 +20,7 @@ _START = itemgetter(0)
 class Gap:
     """An injected slip: a number of samples that a radio's stream loses or is delayed by."""
 
-    index: int  # the slip happens at the first block boundary from this index on
+    index: int  # the sample index; the slip happens at the first block boundary from there on
     samples: int
     flag: bool
 
@@ -29,8 +29,11 @@ class TxQueue:
     """A radio's transmit queue. When it runs dry, zeros play and all later blocks are late."""
 
     def __init__(self, least_on_host: int = 0, in_radio: int = 0) -> None:
-        """The host queues `least_on_host` samples even if it is asked for fewer buffers, and the
-        radio holds `in_radio` samples more."""
+        """Make an empty queue.
+
+        The computer's side of it holds at least `least_on_host` samples, however few buffers are
+        asked for, and the radio itself holds `in_radio` more.
+        """
         self._least_on_host, self._in_radio = least_on_host, in_radio
         self.open = False
         self.end = 0  # the index after the last queued sample
@@ -39,7 +42,7 @@ class TxQueue:
         self._ends: deque[int] = deque()
         self._loop: tuple[int, Complex] | None = None
         self._cyclic = False
-        self._flag = True  # the underflow flag; a radio that is idle sets it too
+        self._flag = True  # the underflow flag, which is also set while the radio is idle
         self._unflagged = False
 
     def start(self, buffers: int, cyclic: bool = False) -> None:
@@ -48,7 +51,7 @@ class TxQueue:
         self.open, self._cyclic, self._ends = True, cyclic, deque(maxlen=buffers)
 
     def stop(self, now: int) -> None:
-        """Discard whatever has not been played."""
+        """Close the queue, and discard the samples that have not been played by the index `now`."""
         self.open, self._loop, self.end = False, None, min(self.end, now)
         self._blocks = deque((at, x[: now - at]) for at, x in self._blocks if at < now)
 
@@ -57,7 +60,11 @@ class TxQueue:
         return self.open and not self._cyclic
 
     def stall(self) -> int | None:
-        """If an injected underflow is due, return the index until which the host must wait."""
+        """If an injected underflow is due, give the sample index until which the next block is held
+        back.
+
+        Otherwise give None.
+        """
         if not (self._ends and self.gaps and self.gaps[0].index <= self.end):
             return None
         gap = self.gaps.popleft()
@@ -65,7 +72,9 @@ class TxQueue:
         return self.end + gap.samples
 
     def push(self, samples: Complex, now: int) -> int:
-        """Queue a block, and give the index at which a buffer is free again."""
+        """Queue a block that arrives at the sample index `now`, and give the index at which a
+        buffer is free again.
+        """
         if self._cyclic:
             self._loop = (now, samples)
             return now
@@ -107,7 +116,11 @@ class TxQueue:
         return out
 
     def idle(self, first: int, end: int) -> Iterator[slice]:
-        """Yield the parts of `played(first, end)` in which the stream had no samples to play."""
+        """Yield a slice for each stretch between the sample indices `first` and `end` in which the
+        queue was empty.
+
+        The slices count from `first`.
+        """
         if self._loop is not None:
             end = min(end, self._loop[0])
         reached = first
@@ -136,11 +149,13 @@ class RxQueue(Generic[Block]):
         self.next = 0  # the first index not yet captured or dropped
         self.captured = 0  # samples in the block being filled
         self.overflowed = False
-        self.waiting = False  # the reader waits for a block, so the buffer that it held is free
+        self.waiting = False  # whether the reader is waiting, which frees the buffer that it held
         self.gaps: deque[Gap] = deque()
         self.ready: deque[Block] = deque()
         self._buffers = 0
-        self._transfer, self._origin = 1, 0  # samples in a USB transfer, and where one began
+        # `_transfer` is the number of samples in a USB transfer, and `_origin` a sample index at
+        # which one began.
+        self._transfer, self._origin = 1, 0
 
     def start(self, block: int, buffers: int, now: int, transfer: int = 1) -> None:
         """Open the receive queue at index `now`. USB brings `transfer` samples at a time."""
@@ -164,7 +179,9 @@ class RxQueue(Generic[Block]):
         return self.next + self.block - self.captured
 
     def transfer_end(self, index: int) -> int:
-        """The index at which the samples before `index` reach the host, with their USB transfer."""
+        """Give the sample index at which all samples before `index` have reached the computer,
+        which is the end of their USB transfer.
+        """
         return index + (self._origin - index) % self._transfer
 
     def has_room(self, now: int) -> bool:

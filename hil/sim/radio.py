@@ -1,6 +1,7 @@
 """One simulated radio: its crystal, oscillators, converters and their flaws.
 
-Levels are in counts of a 12-bit converter for every make. Only an ADC's output is in its own steps.
+Signal levels are in counts of a 12-bit converter, whatever kind of radio is simulated. Only an
+ADC's output is in that ADC's own steps.
 """
 
 import math
@@ -17,26 +18,33 @@ from testbed.experiment.makes import Make
 from testbed.experiment.schema import DEFAULT_TX_GAIN
 from testbed.radio.interface import ADC_FULL_SCALE
 
-DAC_FULL_SCALE = 2048  # counts of the 12 bits that the DAC takes
-LEAKAGE = 10 ** (-50 / 20)  # the leaked carrier over full scale, and each image over its signal
-# The counts of DC that remain after the chip's DC correction. The DC arises before the amplifier,
-# so it falls when the gain is lowered.
+DAC_FULL_SCALE = 2048  # the DAC's full scale, in counts of its 12 bits
+# `LEAKAGE` is the amplitude of the leaked carrier relative to full scale, and of a mixer's image
+# relative to its signal.
+LEAKAGE = 10 ** (-50 / 20)
+# A receiver's DC offset, after the chip's DC correction, lies between these numbers of counts. The
+# DC arises before the amplifier, so it falls when the gain is lowered.
 _LEAST_DC, _MOST_DC = 0.3, 6.0
-_PLL_ROUNDING = 1e-8  # the sample clock's own fractional error, in addition to the crystal's
+_PLL_ROUNDING = 1e-8  # the largest fractional error that the PLL adds to the sample clock's
 _AGC_TARGET = ADC_FULL_SCALE * 10 ** (-11 / 20)  # the automatic gain's target, in counts rms
-_AGC_WINDOW = 1.0  # dB either side of the target, within which the gain holds
-_CALIBRATION_TONE = 1 / 8  # the calibration tone's frequency over the sample rate; assumed
+_AGC_WINDOW = 1.0  # dB from its target within which the automatic gain does not change
+_CALIBRATION_TONE = 1 / 8  # the calibration tone's frequency in cycles a sample; assumed
 
 
 @dataclass
 class Captured:
-    """A received block, in the pieces that it was made in."""
+    """A block of received samples, kept as the pieces in which it was simulated, with the truth
+    about it.
+    """
 
     pieces: list[Ints] = field(default_factory=list)  # int16 [samples, 2 * antennas]
-    start: float = 0.0  # s, true time
+    start: float = 0.0  # the true time in seconds of the block's first sample
     end: float = 0.0  # s: the true time at which USB can hand the block over
-    slots: Complex | None = None  # [antennas, radios, slots]: each signal alone, without noise
-    channels: Real | None = None  # [antennas, nodes]: the true magnitudes, in the paper's units
+    # `slots` is each sender's signal alone and without noise, demodulated into
+    # [antennas, radios, slots].
+    slots: Complex | None = None
+    # `channels` holds the true channels' magnitudes in the paper's units, as [antennas, nodes].
+    channels: Real | None = None
 
     @property
     def iq(self) -> Ints:
@@ -50,7 +58,7 @@ class FrontEnd(RxQueue[Captured]):
         super().__init__()
         self.gain = Settings.rx_gain  # dB
         self.second_gain = Settings.rx_gain  # dB of the second receiver, if `second_rx_gain` is set
-        self.antennas = 1  # how many of the radio's antennas the stream holds, from the first on
+        self.antennas = 1  # how many antennas the stream carries, counting from the first
         self.filling = Captured()
         self.heard_until: int | None = None  # the index after the last sample that was made
 
@@ -75,7 +83,9 @@ class SimRadio:
         self.tx_image: complex = tx_image * LEAKAGE
         self.rx_image: complex = rx_image * LEAKAGE
         self.tx_phase, self.rx_phase = rng.random(2).tolist()  # turns
-        # Radios that share a reference clock have the same PLL settings, and so the same rounding.
+        # The PLL adds a random rounding error to the sample rate, except in a radio with no clock
+        # offset. Radios that share a reference clock have the same PLL settings, and so the same
+        # rounding.
         self._rounding = 1 + (rng.uniform(-1, 1) * _PLL_ROUNDING if clock.offset else 0.0)
         self._index_origin = float(rng.random())
         # `rate` is in samples per second of the radio's own clock.
@@ -123,7 +133,10 @@ class SimRadio:
 
     @property
     def true_rx_lo(self) -> float:
-        """The RX LO in Hz of the radio's own clock. A coarse tuner misses `settings.rx_lo`."""
+        """The frequency to which the receiver is really tuned, in Hz by the radio's own clock.
+
+        A tuner with coarse steps does not hit `settings.rx_lo` exactly.
+        """
         return self.make.tuned(self.settings.rx_lo) / self.settings.reference
 
     @property
@@ -144,7 +157,10 @@ class SimRadio:
         return self._dc_phase * min(max(_MOST_DC * self.rx_amplitude, _LEAST_DC), _MOST_DC)
 
     def dac(self, first: int, end: int) -> Complex:
-        """The DAC's input in counts, between two indices. The caller may change the array."""
+        """Give the DAC's input in counts, from the sample index `first` up to `end`.
+
+        The caller may change the array.
+        """
         if self.settings.dds or self.settings.calibrating:
             out = np.zeros(end - first, np.complex64)
             for tone in self._tones():
@@ -165,7 +181,9 @@ class SimRadio:
         return Tone(frequency, 1.0, math.pi / 2, False), Tone(frequency, 1.0, 0.0, True)
 
     def control_gain(self, signal: Complex, thermal_noise: float) -> None:
-        """One step of the automatic gain, on a signal that came in at the present gain."""
+        """Update the automatic gain once, from a `signal` in ADC counts that was received at the
+        present gain.
+        """
         power = float(np.mean(abs(signal) ** 2)) + thermal_noise * self.rx_amplitude**2
         self.rx.gain = self._automatic_gain(self.rx.gain, power)
 

@@ -12,13 +12,15 @@ Fetch = Callable[[int, int], Complex]  # (first index, end index) -> complex64 s
 
 _TAPS = 20
 _PHASES = 2048
-# `_RUN` outputs share one fractional delay. At a clock skew of 200 ppm, the resulting error is 53
-# dB below the signal.
+# This many consecutive output samples share one fractional delay. At a clock skew of 200 ppm, the
+# resulting error is 53 dB below the signal.
 _RUN = 16
 
 
 def _windowed_sinc() -> Real:
-    """float32 [phase, tap]: a filter for each fractional delay."""
+    """Design the resampler's windowed-sinc filters, one for each fractional delay, as float32
+    [delays, taps].
+    """
     x = np.arange(_PHASES)[:, None] / _PHASES + (_TAPS // 2 - 1) - np.arange(_TAPS)
     return (np.sinc(x) * np.cos(np.pi * x / (_TAPS + 2)) ** 2).astype(np.float32)
 
@@ -44,7 +46,8 @@ def resample(
 
 @kernel
 def _interpolate(samples: Complex, filters: Real, start: float, step: float, out: Complex) -> None:
-    # The taps are real, so I and Q are filtered alike. Unsigned indices let the loop be vectorised.
+    # The filter's taps are real, so I and Q are filtered as one array of floats. The indices are
+    # unsigned, so that the compiler can vectorise the loop.
     x, y = samples.view(np.float32), out.view(np.float32)
     for run in range(len(out) // _RUN):
         position = start + step * run * _RUN + (step - 1) * (_RUN - 1) / 2
@@ -60,11 +63,16 @@ def _interpolate(samples: Complex, filters: Real, start: float, step: float, out
 def resample_band(
     fetch: Fetch, start: float, step: float, count: int, low: float, high: float
 ) -> Complex:
-    """Resample slowly but at any `step`, keeping the band from `low` to `high` cycles a sample."""
+    """Give `count` samples of the signal at the positions start + step * n, keeping only the band
+    from `low` to `high` cycles a sample.
+
+    This is slower than `resample`, but works for any `step`.
+    """
     margin, finer = 256, 16
     first = int(start) - margin
     samples = fetch(first, int(start + step * count) + margin).astype(complex)
-    taper = np.hanning(margin)[: margin // 2]  # keeps the cut ends from ringing into the result
+    # The input's ends are tapered, so that cutting it off causes no ringing in the result.
+    taper = np.hanning(margin)[: margin // 2]
     samples[: len(taper)] *= taper
     samples[-len(taper) :] *= taper[::-1]
     frequency = np.fft.fftfreq(len(samples))
@@ -72,8 +80,8 @@ def resample_band(
     kept = np.flatnonzero((frequency >= low) & (frequency <= high))
     if not len(kept):
         return np.zeros(count, np.complex64)
-    # Only the band that is kept needs the fine grid. It is shifted to zero frequency, interpolated,
-    # and shifted back.
+    # The band that is kept is shifted to zero frequency, interpolated on a fine grid, and shifted
+    # back. That needs a far smaller FFT than the whole band would.
     bins = np.rint(frequency[kept] * len(samples)).astype(int)
     centre, size = int(bins.mean()), finer * len(kept)
     fine = np.zeros(size, complex)

@@ -22,22 +22,24 @@ class Settings:
     sample_rate: float = 30.72e6  # Hz, of the sample streams to and from the host
     tx_lo: float = 2450e6  # Hz
     rx_lo: float = 2400e6  # Hz
-    tx_on: bool = True  # the TX LO is running, so its carrier leaks
+    tx_on: bool = True  # whether the TX LO is running, in which case its carrier leaks
     rx_on: bool = True
     tx_gain: float = -10.0  # dB
     fir_gain: float = 1.0  # the amplitude gain of the transmitter's FIR filter
-    calibrating: bool = False  # A tone is sent at full power, whatever `tx_on` and `tx_gain` say.
+    # While `calibrating` is set, a tone is sent at full power, whatever `tx_on` and `tx_gain` say.
+    calibrating: bool = False
     rx_gain: float = 71.0  # dB; ignored while `agc` is on
     agc: bool = True
-    # The gain in dB, and the automatic gain control, of the second receiver of a Pluto in
-    # two-channel (2r2t) mode. With a gain of None, every antenna has the first receiver's gain.
+    # `second_rx_gain` in dB and `second_agc` are for the second receiver of a Pluto in two-channel
+    # (2r2t) mode. With a gain of None, every antenna has the first receiver's gain.
     second_rx_gain: float | None = None
     second_agc: bool = False
-    loopback: bool = False  # digital loopback: RX is TX shifted right by four bits
+    loopback: bool = False  # whether the DAC's samples go straight to the receiver, digitally
     tones: tuple[Tone, ...] = ()  # what the DAC plays while `dds` is on
-    dds: bool = True  # the DAC takes the tones and not the buffer
+    dds: bool = True  # whether the DAC plays the FPGA's tones and not the sample buffer
     iq_matrix: tuple[float, float, float, float] = (1, 0, 0, 1)  # I' = aI + bQ, Q' = cI + dQ
-    # `reference` is xo_correction over its value at boot, and divides every frequency.
+    # `reference` is the attribute xo_correction divided by its value at boot. Every true frequency
+    # is the set one divided by `reference`.
     reference: float = 1.0
 
 
@@ -47,7 +49,9 @@ def usual_fir_gain(sample_rate: float) -> float:
 
 
 def usb_times(sim: Simulator) -> tuple[float, float]:
-    """Seconds that a simulated radio takes for an attribute, and for a block."""
+    """Give the seconds that a simulated radio's USB takes to read or write an attribute, and to
+    transfer a block.
+    """
     usual = (USB_ATTRIBUTE_TIME, USB_BLOCK_TIME) if sim.realtime else (0.0, 0.0)
     return (
         usual[0] if sim.attribute_time is None else sim.attribute_time,

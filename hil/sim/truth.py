@@ -1,4 +1,6 @@
-"""Measures each node's arrival alone and before any noise, as the truth for scoring."""
+"""Measures each node's signal at the receiver, alone and without noise, as the truth for
+scoring.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,15 +12,15 @@ from testbed.arrays import Complex, Real
 from testbed.frame import IF, SCRAMBLE_PERIOD, Layout
 from testbed.model import coherence
 
-_BATCH = 0.1  # s of frames that are processed together
+_BATCH = 0.1  # s of frames for which the truth is computed at a time
 # A node counts as sending data only if its precoded pilot exceeds this fraction of full scale,
 # which is a third of what one step of the DAC gives.
 _LEAST_DATA = 1e-4
-# A precoded pilot above this fraction of full scale always counts as data, because no leaked
-# carrier is so strong in a slot.
+# A precoded pilot above this fraction of full scale always shows that its node sends data, because
+# no leaked carrier is so strong in a slot.
 _SURE_DATA = 2e-3
-# To count as data, a precoded pilot must be this many times stronger than the silent slot, which
-# holds only the leaked carrier.
+# A node counts as sending data only if its precoded pilot is this many times stronger than its
+# signal in the silent slot, which is only the leaked carrier.
 _OVER_SILENCE = 3.0
 # A node counts as aligned with the frame if the correlation of its neighbouring pilot slots exceeds
 # this fraction of the strongest slot's power.
@@ -34,16 +36,18 @@ _QUIET = 0.5
 class Truth(NamedTuple):
     """The true arrivals and coherence in consecutive frames of the fusion center's stream."""
 
-    # The true channels' magnitudes, each in the phase that the node's data arrived in. They are
-    # [frames, nodes], or [frames, antennas, nodes] with several antennas.
+    # `arrivals` has each true channel's magnitude, with the phase at which that node's data
+    # arrived. It is [frames, nodes], or [frames, antennas, nodes] with several antennas.
     arrivals: Complex
-    # [frames]: the true coherence of the nodes' arrivals, at the antenna where it is highest. It is
-    # NaN in a frame without data, and with orthogonal access.
+    # `coherence` [frames] is the true coherence of the nodes' signals, at the antenna where it is
+    # highest. It is NaN in a frame without data, and with orthogonal access.
     coherence: Real
 
 
 class Probe:
-    """Computes the Truth from the blocks that the fusion center gets, with the same frame count."""
+    """Computes the true channels and the true coherence for each frame that the fusion center
+    receives, from the nodes' noiseless signals.
+    """
 
     def __init__(
         self,
@@ -53,10 +57,11 @@ class Probe:
         is_mixed: bool = False,
         antennas: int = 1,
     ) -> None:
-        """With `uses_subcarriers`, step 0 is the first frame with a signal on any subcarrier.
+        """Set up a probe that passes each batch of frames to `on_truth`. With `uses_subcarriers`,
+        step 0 is the first frame with a signal on any subcarrier.
 
-        If the nodes' signals are mixed in shared radios, the air cannot tell them apart. The probe
-        then finds only step 0, and gives no Truth.
+        `is_mixed` says that nodes share radios, so that their signals cannot be told apart. The
+        probe then only finds step 0, and gives no Truth.
         """
         self._is_mixed = is_mixed
         self.first_data: float | None = None  # true time of step 0
@@ -66,11 +71,17 @@ class Probe:
         batch = max(1, int(_BATCH / layout.duration))
         self._slots = np.zeros((batch, antennas, layout.nodes, layout.slots), np.complex64)
         self._magnitudes = np.zeros((batch, antennas, layout.nodes))
-        self._told = self._frames = self._filled = 0  # frames reported; frames and slots buffered
+        # `_told` counts the frames that have been reported, `_frames` those that are buffered, and
+        # `_filled` the slots so far of the current frame.
+        self._told = self._frames = self._filled = 0
         self._start = 0.0
 
     def hear(self, block: Captured, radios: list[int], position: int, arrivals: Complex) -> None:
-        """Demodulate arrivals [antennas, radios, samples], from `position` samples into a block."""
+        """Demodulate the noiseless `arrivals` [antennas, radios, samples] into slots, and add them
+        to `block.slots`.
+
+        The arrivals begin `position` samples into the block.
+        """
         air, antennas = self._layout.air, len(arrivals)
         if block.slots is None:
             shape = (antennas, 1 + self._layout.nodes, air.block // air.slot)
@@ -84,12 +95,15 @@ class Probe:
         block.slots[:, rows, first : first + means.shape[2]] += means
 
     def take(self, block: Captured) -> None:
-        """Add a delivered block to the current frame, and pass on a batch once it is full."""
+        """Add a block that the fusion center has received to the current frame.
+
+        Report the truth once a batch of frames is complete.
+        """
         air = self._layout.air
         if block.pieces[0].shape[1] != 2 * self._slots.shape[1]:
-            return  # Some other program reads fewer antennas than the experiment has.
+            return  # A block with another number of antennas is not the fusion center's.
         if sum(map(len, block.pieces)) != air.block or block.channels is None:
-            return  # The block is for some other program's receiver.
+            return  # A block of another length is not the fusion center's.
         if not self._filled:
             self._start = block.start
         slots = slice(self._filled, self._filled + air.block // air.slot)
@@ -136,7 +150,9 @@ class Probe:
         self.first_data = self._start + float(layout.slot_times[0]) / layout.air.sample_rate
 
     def _has_data(self, slots: Complex) -> bool:
-        """Whether a frame of all nodes together, [slots], has every node in step, and data."""
+        """Whether one frame's `slots`, in which all nodes' signals are mixed, show data and every
+        node aligned with the frame.
+        """
         layout = self._layout
         codes = abs(layout.code_book.conj() @ slots[layout.pilots]) / layout.codes
         weakest, silent = codes[: layout.nodes].min(), abs(slots[layout.silent])
@@ -145,13 +161,15 @@ class Probe:
         return bool(is_in_step and abs(slots[: layout.silent]).max() > floor)
 
     def _sending(self, pilots: Complex, precoded: Complex, silent: Real) -> np.ndarray:
-        """Give bool [frames, antennas, nodes]: whether a node is in step and sends data.
+        """Give bool [frames, antennas, nodes]: whether each node is aligned with the frame and
+        sends data.
 
-        `pilots` and `precoded` have a further axis of slots, with codes and scrambling taken off.
+        `pilots` and `precoded` have a further axis of slots, with the codes and the scrambling
+        removed.
         """
         magnitude = abs(pilots).max(axis=-1)
-        # Each slot is compared with the next, since a poor clock's phase drifts far over all the
-        # slots.
+        # Each pilot slot is compared only with the next, because a poor clock's phase drifts far
+        # over all the pilot slots.
         agreement = (pilots[..., 1:] * pilots[..., :-1].conj()).real.mean(axis=-1)
         in_step = (agreement > _IN_STEP * magnitude**2) & (silent < _QUIET * magnitude)
         full_scale = magnitude * 10 ** (self._layout.air.pilot_backoff / 20)

@@ -1,4 +1,6 @@
-"""The echoes and the radios' filters, which shape a wide band and hardly affect a narrow one."""
+"""Simulates echoes and the radios' filters, which shape a wide band and hardly affect a
+narrow one.
+"""
 
 import math
 from functools import lru_cache
@@ -12,7 +14,7 @@ from testbed.experiment import Experiment
 from testbed.seeds import antenna_stream
 
 _PHASES = 1024  # the number of fractional delays for which a filter is tabulated
-_REACH = 28  # samples on either side for which the two radios' filters together ring
+_REACH = 28  # samples on either side of the peak of both radios' joint impulse response
 _RUN = 16  # this many consecutive output samples share one fractional delay
 
 
@@ -22,7 +24,11 @@ def filter_response(cycles: Real) -> Real:
 
 
 class Path:
-    """The frequency response from one node to one of the fusion center's antennas, less fading."""
+    """The frequency response of the echoes and the radios' filters between one node and one of the
+    fusion center's antennas.
+
+    Fading is not included.
+    """
 
     def __init__(self, experiment: Experiment, node: int, antenna: int = 0) -> None:
         echoes = experiment.simulator.echoes
@@ -33,13 +39,17 @@ class Path:
         self._filters = lru_cache(maxsize=2)(self._design)
 
     def response(self, cycles: Real) -> Complex:
-        """Give the response of direct path and echoes, at `cycles` a sample from the carrier."""
+        """Give the complex frequency response of the direct path plus the echoes.
+
+        `cycles` are the frequencies from the carrier, in cycles a sample.
+        """
         return 1 + np.exp(-2j * np.pi * np.multiply.outer(cycles, self._delays)) @ self._gains
 
     def resample(
         self, fetch: Fetch, start: float, step: float, offset: float, out: Complex
     ) -> None:
-        """Like `hil.sim.resample.resample`, through both radios' filters and the echoes.
+        """Fill `out` with the sender's signal at the positions start + step * n, after both radios'
+        filters and the echoes.
 
         The sender's carrier lies `offset` cycles a sample above the receiver's.
         """

@@ -9,8 +9,8 @@ from hil.virtual.tree import Refused
 REFERENCE = 40_000_000  # Hz: the frequency of a Pluto's reference clock
 FASTEST = 61_440_000  # samples a second
 ADC_RANGE = (25_000_000 - 16, 640_000_000)  # Hz; the slowest rate is advertised rounded down
-# HALF_BANDS maps the half-band filters' total decimation to the factors of the first two filters.
-# The chip takes the first entry that suits the sample rate.
+# HALF_BANDS maps the total decimation of the chip's half-band filters to the factors of the first
+# two filters. The chip takes the first entry that suits the sample rate.
 HALF_BANDS = {8: (2, 2), 12: (3, 2), 6: (3, 1), 4: (2, 2), 3: (3, 1), 2: (2, 1)}
 
 
@@ -29,7 +29,8 @@ def parse_fir(text: str) -> Fir:
     taps = re.findall(r"^(-?\d{1,5})(?:, ?-?\d+)?\s*$", text, re.MULTILINE)  # the TX FIR's taps
     if not factors or len(taps) % 16 or not 0 < len(taps) <= 128:
         raise Refused
-    # Interpolation puts zeros between the samples, which divides the gain by its factor.
+    # The TX FIR's gain is divided by its interpolation factor, because interpolation puts zeros
+    # between the samples.
     factor, halved = int(factors[0]), re.search(r"^TX \d GAIN -6 ", text, re.MULTILINE)
     return Fir(len(taps), factor, abs(sum(map(int, taps))) / 2**15 / factor / (2 if halved else 1))
 
@@ -41,7 +42,7 @@ def slowest(fir: Fir) -> int:
 
 @dataclass(frozen=True)
 class Chain:
-    """The clocks from the baseband PLL down to the samples, in Hz."""
+    """The AD9363's chain of clocks in Hz, from the baseband PLL down to the sample rate."""
 
     pll: int
     adc: int
@@ -59,7 +60,10 @@ class Chain:
 
 
 def chain(rate: int, fir: Fir) -> Chain:
-    """The clocks for `rate` through `fir`. Raises Refused if the chip has none."""
+    """Work out the AD9363's clocks for a sample `rate` in Hz with this `fir`.
+
+    Raises Refused if the chip cannot make that rate.
+    """
     if not slowest(fir) <= rate <= FASTEST:
         raise Refused
     for half_bands in HALF_BANDS:

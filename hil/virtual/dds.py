@@ -21,11 +21,11 @@ class _Generator:
 
 
 class Dds:
-    """The tone generators of one radio.
+    """The FPGA's tone generators (DDS) in one virtual Pluto.
 
-    The attribute `raw` switches them all together. Writing either value to it also switches the
-    DAC's input from the buffer to the generators. Closing a buffer switches them on, and `raw`
-    goes on reading what was last written to it.
+    The attribute `raw` switches them all on or off together. Writing either value to `raw` also
+    switches the DAC's input from the buffer to the generators. Closing a buffer switches the
+    generators on, although `raw` still reads as it was last written.
     """
 
     def __init__(
@@ -44,7 +44,8 @@ class Dds:
         """Give the tones that the first transmitter is now sending."""
         return tuple(
             Tone(self._frequency(each), each.scale, math.radians(each.phase / 1000), each.on_q)
-            for each in self._generators[: len(NAMES)]  # only the first transmitter is on the air
+            # Only the first transmitter reaches the air.
+            for each in self._generators[: len(NAMES)]
             if self.enabled and each.scale
         )
 

@@ -1,4 +1,4 @@
-"""One virtual Pluto, which lasts until its next boot: the transceiver and the FPGA's two cores."""
+"""One virtual Pluto, from one boot to the next: its transceiver, and its FPGA's TX and RX cores."""
 
 import errno
 import hashlib
@@ -31,7 +31,8 @@ from testbed.arrays import Ints
 UNDERFLOW = 0x1
 OVERFLOW = 0x4
 FPGA_FILTER = 8  # the FPGA filter's factor of decimation or interpolation
-# The fixed I/Q correction of a channel whose 2x2 matrix in the FPGA the simulator cannot change.
+# These are the read-only I/Q correction attributes of the channels whose correction the simulator
+# does not model.
 _PLAIN = {"calibscale": fixed("1.000000"), "calibphase": fixed("0.000000")}
 
 
@@ -63,9 +64,11 @@ class VirtualPluto:
             self._configure,
             transmitters=2 if variant.second_transmitter else 1,
         )
-        self._dividers = {True: 1, False: 1}  # by how much the FPGA divides the rate; True is TX
-        # The simulator has one sample rate for both directions, and takes it from the direction
-        # that was last set or opened. True stands for TX.
+        # `_dividers` holds the factor by which the FPGA divides the chip's sample rate, under True
+        # for TX and False for RX.
+        self._dividers = {True: 1, False: 1}
+        # `_last_used` is True if TX was the direction that was last set or opened, and False for
+        # RX. The simulator has one sample rate for both directions, and takes it from that one.
         self._last_used = False
         self.devices = [self._chip.device("iio:device0"), self._dac(), self._adc()]
         self._streams = {
@@ -73,7 +76,8 @@ class VirtualPluto:
             self.devices[2].id: Stream(False, self._ports, self._start_rx, self._stop_rx),
         }
         chip = "ad9361" if variant.second_receiver else "ad9363a"
-        if not variant.transceiver:  # Without the transceiver's clock, the FPGA's cores are absent.
+        # A Pluto whose transceiver has no clock also lacks the FPGA's TX and RX cores.
+        if not variant.transceiver:
             self.devices, chip = [Device("iio:device0", "xadc", [])], ""
             self._streams.clear()
             self._configure(tx_on=False, rx_on=False)
@@ -88,8 +92,11 @@ class VirtualPluto:
         self.description = describe(facts, self.devices)
 
     def answer(self) -> float:
-        """Wait while the radio hangs, and give the air time at which it accepts a request. Raises
-        Unplugged if the radio has booted again."""
+        """Wait for as long as an injected fault makes the radio hang, and give the air time at
+        which the radio accepts a request.
+
+        Raises Unplugged if the radio has rebooted.
+        """
         asked = self._bench.answer(self._radio)
         self._check_boot()
         return asked
@@ -133,7 +140,11 @@ class VirtualPluto:
             self._bench.configure(self._radio, **changed)
 
     def _apply_rate(self, output: bool | None = None) -> None:
-        """Give the simulator the transmitter's rate if `output`, or else the receiver's."""
+        """Set the simulated radio's sample rate to the transmitter's if `output` is True, or to the
+        receiver's if it is False.
+
+        None keeps the direction that was last used.
+        """
         with self.lock:
             if output is not None:
                 self._last_used = output
@@ -146,7 +157,8 @@ class VirtualPluto:
 
     def _stop_tx(self) -> None:
         with self.lock:
-            self._dds.enabled = True  # Closing a buffer turns on the tones that a program left.
+            # Closing a transmit buffer turns the DDS on, with any tones that a program left set.
+            self._dds.enabled = True
             self._configure(tones=self._dds.tones())
             self._bench.close_tx(self._radio)
 
@@ -161,7 +173,8 @@ class VirtualPluto:
 
     def _dac(self) -> Device:
         channels = self._dds.channels()
-        # The numbers are the places in `iq_matrix` of each channel's calibscale and calibphase.
+        # The two numbers after each channel's name are the indices in `iq_matrix` of its calibscale
+        # and its calibphase.
         for name, scale, phase in (("voltage0", 0, 1), ("voltage1", 3, 2)):
             matrix = {"calibscale": self._entry(scale), "calibphase": self._entry(phase)}
             channels.append(Channel(name, True, matrix | self._filter(True), "", "le:S16/16>>0"))
@@ -193,7 +206,7 @@ class VirtualPluto:
         return overflowed and self.variant.overflow_flag
 
     def _entry(self, index: int) -> Attribute:
-        """Make the attribute for one entry of the transmitter's 2x2 matrix."""
+        """Make the attribute for one entry of the transmitter's 2x2 I/Q correction matrix."""
 
         def write(text: str) -> None:
             matrix = list(self._radio.settings.iq_matrix)

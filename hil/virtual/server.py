@@ -115,7 +115,7 @@ class VirtualRadios:
                         return
                     try:
                         self._admit(key.data, self._listeners[key.data].accept()[0])
-                    except OSError:  # the client has left, or we are out of descriptors
+                    except OSError:  # The client has left, or no file descriptor is free.
                         time.sleep(0.01)
 
     def _admit(self, index: int, connection: socket.socket) -> None:

@@ -17,14 +17,15 @@ from hil.virtual.pluto import VirtualPluto
 from hil.virtual.streams import LARGEST_BLOCK, Stream, from_wire, sample_size, to_wire
 from hil.virtual.tree import Attribute, Attributes, Refused
 
-LONGEST_LINE = 1024  # bytes in an iiod command's line
-LONGEST_VALUE = 65536  # bytes in an attribute's value
-VERSION = b"0.24.virtual\n"  # a client needs seven characters after the second dot
+LONGEST_LINE = 1024  # the most bytes in an iiod command's line
+LONGEST_VALUE = 65536  # the most bytes in an attribute's value
+# This is the answer to VERSION. A libiio client needs seven characters after the second dot.
+VERSION = b"0.24.virtual\n"
 
 
 @dataclass
 class _Buffer:
-    """This connection's use of a stream."""
+    """One iiod connection's open buffer on a stream of samples."""
 
     stream: Stream
     samples: int
@@ -60,7 +61,9 @@ class IiodSession:
         }
 
     def serve(self) -> None:
-        """Answer until the client leaves or the radio is unplugged; then free its buffers."""
+        """Answer the client's commands until it leaves or the radio is unplugged, and then close
+        its buffers.
+        """
         try:
             with contextlib.suppress(EOFError, OSError, Unplugged):
                 while True:
@@ -83,7 +86,8 @@ class IiodSession:
         if verb:
             self._asked = self._pluto.answer()
             try:
-                # Refusing the BINARY command makes a libiio 1.x client use the text protocol.
+                # An unknown command is refused. That includes BINARY, whose refusal makes a libiio
+                # 1.x client use the text protocol.
                 if verb not in self._commands:
                     raise Refused
                 if verb in ("READ", "WRITE"):
@@ -93,7 +97,10 @@ class IiodSession:
                 self._reply(-refusal.code)
 
     def _give_up(self) -> None:
-        """Refuse and hang up, after input so long that the next command cannot be found."""
+        """Answer with an error and close the connection.
+
+        This is for input so long that the start of the next command cannot be found.
+        """
         self._reply(-errno.EINVAL)
         raise EOFError
 
@@ -122,7 +129,7 @@ class IiodSession:
         with self._pluto.lock:
             if rest:
                 data = _value(find(group, rest))
-            else:  # send every attribute, each after its length and padded to whole words
+            else:  # With no name given, every attribute is sent, with its length and padding.
                 values = [_value(group[name]) for name in sorted(group)]
                 data = b"".join(len(v).to_bytes(4, "big") + v + bytes(-len(v) % 4) for v in values)
         self._reply_with(data)

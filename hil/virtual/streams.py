@@ -1,4 +1,4 @@
-"""A device's sample buffer, which several connections may share unless it is cyclic."""
+"""A virtual Pluto's streams of samples. Several connections may share one, unless it is cyclic."""
 
 import errno
 import threading
@@ -9,8 +9,8 @@ import numpy as np
 from hil.virtual.tree import Refused
 
 LARGEST_BLOCK = 64 * 2**20  # bytes in the largest block of a stream
-POOL = 256 * 2**20  # bytes, for all the blocks of a buffer
-MOST_BUFFERS = 64  # the kernel silently reduces a larger number to this
+POOL = 256 * 2**20  # the most bytes in all the kernel buffers of one stream
+MOST_BUFFERS = 64  # the most kernel buffers; a larger count is silently reduced to this
 BUSY_WAIT = 0.05  # s to wait for the previous buffer to close before answering "busy"
 
 
@@ -44,11 +44,12 @@ def from_wire(data: bytes, mask: int) -> np.ndarray:
 
 
 class Stream:
-    """A device's stream, which counts the connections that have it open.
+    """One direction's stream of samples in a virtual Pluto, which several connections may have
+    open.
 
-    The device has so many `ports`, each of which is one receiver's or transmitter's I and Q. The
-    stream calls `start(samples, buffers, cyclic, ports in use)` when the first connection opens it,
-    and `stop()` when the last closes it.
+    `ports` is the number of receivers or transmitters, each with an I and a Q channel. The stream
+    calls `start(samples, buffers, cyclic, ports in use)` when the first connection opens it, and
+    `stop()` when the last closes it.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class Stream:
         if count < 1:
             raise Refused
         with self._changed:
-            if self._becomes_free():  # during a stream iiod ignores the count, with no error
+            if self._becomes_free():  # While the stream is open, iiod silently ignores a new count.
                 self.buffers = min(count, MOST_BUFFERS)
 
     def open(self, samples: int, mask: int, cyclic: bool) -> None:

@@ -26,8 +26,8 @@ from testbed.radio.capabilities import PLUTO
 
 LO_RANGE = (325_000_000, 3_800_000_000)  # Hz
 AD9361_LO_RANGE = (70_000_000, 6_000_000_000)  # Hz
-FASTEST_2R2T = 30_720_000  # samples a second
-XO_RANGE = (REFERENCE - 8000, REFERENCE + 8000)  # Hz: 200 ppm
+FASTEST_2R2T = 30_720_000  # the highest sample rate in Hz in two-channel (2r2t) mode
+XO_RANGE = (REFERENCE - 8000, REFERENCE + 8000)  # the range of xo_correction in Hz: 200 ppm
 GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 CHIP_MODES = ("sleep", "wait", "alert", "fdd")
 SWITCH = ("0", "1")
@@ -53,14 +53,15 @@ class Transceiver:
         variant: Variant,
     ) -> None:
         self._variant = variant
-        self._second_gain = (
-            Settings.tx_gain
-        )  # dB, of the second transmitter, which is not on the air
+        # `_second_gain` is the gain in dB of the second transmitter, which never reaches the air.
+        self._second_gain = Settings.tx_gain
         self._radio = radio
         self._configure = configure
         self._rate_changed = rate_changed
         self._calibration = Calibration(calibrate, lambda: radio.settings.tx_lo)
-        self.rate = round(Settings.sample_rate)  # the rate asked for; a client reads `chain.rate`
+        # `rate` is the sample rate that was asked for. A client reads back `chain.rate`, which is
+        # rounded as on the chip.
+        self.rate = round(Settings.sample_rate)
         self._fir = Fir()
         self._fir_on = False
         self.chain = clocks.chain(self.rate, Fir())
@@ -94,7 +95,7 @@ class Transceiver:
             Channel("altvoltage0", True, self._lo("rx"), "RX_LO"),
             Channel("altvoltage1", True, self._lo("tx"), "TX_LO"),
             Channel("voltage0", False, receive | self._rx(second=False)),
-            Channel("voltage2", False, shared),  # an auxiliary ADC, and no receiver
+            Channel("voltage2", False, shared),  # an auxiliary ADC, not a receiver
             Channel("voltage0", True, transmit | first),
             Channel("out", False, {"voltage_filter_fir_en": fir_switch}),
         ]
@@ -128,7 +129,10 @@ class Transceiver:
         return self._fir if self._fir_on else Fir()
 
     def _reclock(self, rate: int, fir: Fir, fir_on: bool) -> None:
-        """Change the rate or the FIR. Raises Refused if the chip has no clocks for the two."""
+        """Set the sample rate and the FIR.
+
+        Raises Refused if the chip cannot make that rate with that FIR.
+        """
         self.chain = clocks.chain(rate, fir if fir_on else Fir())
         self.rate, self._fir, self._fir_on = rate, fir, fir_on
         self._configure(fir_gain=self._active_fir().tx_gain)
@@ -191,7 +195,7 @@ class Transceiver:
     def _tx(self, gain: Callable[[], float], set_gain: Callable[[float], None]) -> Attributes:
         """Make the attributes of one transmitter's gain, which is in dB."""
 
-        def write(text: str) -> None:  # values are rounded toward 0 dB, in steps of 0.25 dB
+        def write(text: str) -> None:  # A TX gain is rounded toward 0 dB, in steps of 0.25 dB.
             set_gain(math.ceil(4 * number(text, -89.75, 0)) / 4)
 
         old = self._variant.firmware == "v0.29"
@@ -240,7 +244,11 @@ class Transceiver:
         }
 
     def _rx_gain_range(self) -> tuple[float, float]:
-        """The least and the most RX gain in dB. An LO may lie 2 Hz above what was asked for."""
+        """Give the least and the most RX gain in dB at the present LO.
+
+        The LO is taken 2 Hz lower, because rounding may have put it that far above the requested
+        frequency.
+        """
         return PLUTO.rx_gain_at(self._radio.settings.rx_lo - 2)
 
 
@@ -253,7 +261,7 @@ def _port(name: str, widest: int, changed: Callable[[], None]) -> Attributes:
     """Make one direction's attributes for its RF port and its bandwidth, of at most `widest` Hz."""
     bandwidth = 18_000_000
 
-    def set_bandwidth(text: str) -> None:  # a bad value is clamped without an error
+    def set_bandwidth(text: str) -> None:  # A bandwidth out of range is silently clamped.
         nonlocal bandwidth
         bandwidth = min(max(int(number(text, 0)), 200_000), widest)
         changed()
@@ -261,7 +269,7 @@ def _port(name: str, widest: int, changed: Callable[[], None]) -> Attributes:
     return {
         "rf_bandwidth": Attribute(lambda: bandwidth, set_bandwidth),
         "rf_bandwidth_available": fixed(f"[200000 1 {widest}]"),
-        "rf_port_select": stored(name, [name]),  # a Pluto allows no other port
+        "rf_port_select": stored(name, [name]),  # A Pluto allows only this one RF port.
         "rf_port_select_available": fixed(name),
     }
 
@@ -281,7 +289,11 @@ class Calibration:
         }
 
     def filters_changed(self) -> None:
-        """React to a write of the rate, the FIR or a bandwidth, even of an unchanged value."""
+        """Send calibration tones, unless the mode is `manual_tx_quad`.
+
+        The chip does so after any write of the rate, the FIR or a bandwidth, even of an unchanged
+        value.
+        """
         if self._mode != "manual_tx_quad":
             self._send_tones()
 

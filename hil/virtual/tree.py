@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 _NUMBER = re.compile(r"[-+]?(\d{1,20}(\.\d{0,30})?|\.\d{1,30})([eE][-+]?\d{1,2})?")
-# The DTD against which libiio validates a radio's XML. For each element it lists the children, the
-# required attributes and the optional ones.
+# This is the DTD against which libiio validates a radio's XML. For each element it lists the
+# children, the required attributes and the optional ones.
 _GRAMMAR = {
     "context": ("(context-attribute|device)*", "name description", ""),
     "context-attribute": ("EMPTY", "name value", ""),
@@ -20,7 +20,8 @@ _GRAMMAR = {
     "buffer-attribute": ("EMPTY", "name", ""),
 }
 
-# Attributes that all channels of one type and direction share. Their files bear no channel number.
+# All channels of one type and direction share these attributes, so their sysfs file names have no
+# channel number.
 _SHARED = {
     "bb_dc_offset_tracking_en",
     "filter_fir_en",
@@ -36,7 +37,7 @@ _SHARED = {
 
 
 class Refused(Exception):
-    """The radio answers a command with this Linux error number."""
+    """Raised to answer an iiod command with the Linux error number `code`."""
 
     def __init__(self, code: int = errno.EINVAL) -> None:
         super().__init__(errno.errorcode[code])
@@ -84,7 +85,11 @@ class Device:
 
 
 def number(text: str, least: float = -1e30, most: float = 1e30) -> float:
-    """Parse a number within limits. pyadi sends a rate as "1000000.0", and a gain may end in dB."""
+    """Parse a number that a client has written, or raise Refused unless it is from `least` to
+    `most`.
+
+    A trailing "dB" is allowed, and so is a decimal point in a whole number.
+    """
     text = text.removesuffix("dB").strip()
     if not _NUMBER.fullmatch(text) or not least <= float(text) <= most:
         raise Refused
@@ -144,7 +149,7 @@ def _channel(channel: Channel) -> Element:
 
 
 def _filename(channel: Channel, name: str) -> str:
-    """The attribute's file in the radio's sysfs, by which GNU Radio names it."""
+    """Give the name of an attribute's file in the radio's sysfs. GNU Radio uses these names."""
     owner = [channel.id.rstrip("0123456789")] if name in _SHARED else [channel.id, channel.name]
     return "_".join(filter(None, ["out" if channel.output else "in", *owner, name]))
 

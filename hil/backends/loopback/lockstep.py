@@ -1,8 +1,8 @@
 """Runs the air in lockstep with the agents, so that a busy machine changes only a run's speed.
 
 An agent's clock is the air time at which its last call returned. A call that returns at time t is
-answered only when no other agent can still do anything that would matter before t. The link has a
-delay each way, and that is what lets the agents work at the same time.
+answered only when no other agent can still do anything that would matter before t. The agents can
+still work in parallel, because the link has a delay in each direction.
 """
 
 import math
@@ -30,9 +30,9 @@ from hil.sim.faults import FC
 from hil.sim.kernels import load_dac
 from testbed.experiment.sharing import transmitters
 
-_STUCK_AFTER = 60.0  # s of the wall clock after which the air goes on without an agent
+_STUCK_AFTER = 60.0  # s of the wall clock after which the simulated air gives up on a stuck node
 
-Lifecycle = Callable[[str, int], None]  # ("kill" or "start", radio)
+Lifecycle = Callable[[str, int], None]  # called with "kill" or "start", and a radio's number
 
 
 class Lockstep:
@@ -53,9 +53,9 @@ class Lockstep:
         settings = air.experiment.air
         self._block = settings.block / settings.sample_rate
         self._down = air.experiment.simulator.allowance
-        # `_down` is the delay of a command, and `_up` that of a report. A node reports a frame
-        # several blocks before it is on the air, so a longer delay does the report no harm, and it
-        # lets the agents run further in parallel.
+        # `_down` is the link's delay in seconds from the fusion center to a node, and `_up` the
+        # delay back. `_up` is longer, which lets the agents run further in parallel. That does no
+        # harm, because a node reports a frame several blocks before the frame is on the air.
         self._up = self._down + self._block * (
             2 if settings.tx_buffers > 3 and settings.block <= 4096 else 1
         )
@@ -64,7 +64,8 @@ class Lockstep:
             Station(radio.number, air.radios[radio.number], [node + 1 for node in radio.nodes])
             for radio in transmitters(air.experiment)
         ]
-        self._stations = {FC: self._fc} | {i: x for x in self._nodes for i in x.nodes}  # by agent
+        # `_stations` maps each agent's number to the Station of its radio.
+        self._stations = {FC: self._fc} | {i: x for x in self._nodes for i in x.nodes}
         self._radios = Radios(air)
         self._kills: dict[int, float] = {}
         self._now = 0.0
@@ -83,7 +84,8 @@ class Lockstep:
                 else:
                     self._take(key.data)
             busy = self._release() or self._work_ahead()
-            if busy or self._fc.ticket < 0:  # no node can begin before the fusion center
+            # Waiting for the fusion center to connect has no time limit.
+            if busy or self._fc.ticket < 0:
                 waiting_since = time.monotonic()
             elif time.monotonic() - waiting_since > self._patience:
                 self._give_up()
@@ -126,7 +128,7 @@ class Lockstep:
                 station.wire.fill()
             while station.wire and (request := station.wire.pop()):
                 self._request(station, request)
-        except OSError:  # the process has ended, or is not one of our agents
+        except OSError:  # The agent's process has ended, or the peer is not an agent.
             self._leave(station)
 
     def _request(self, station: Station, request: Request) -> None:
@@ -136,7 +138,8 @@ class Lockstep:
         for stamp in request.sent:
             process, agent = divmod(stamp[1], len(self._stations))
             receiver = self._stations[agent]
-            # A node may send messages before the fusion center has attached.
+            # A message to the fusion center is queued even if the fusion center has not connected
+            # yet, because a node may start first.
             awaited = receiver is self._fc and receiver.clock < math.inf
             if awaited or (receiver.wire and receiver.ticket // len(self._stations) == process):
                 receiver.inbox.append((due, stamp))
@@ -158,7 +161,10 @@ class Lockstep:
         self._assume(station)
 
     def _assume(self, station: Station) -> None:
-        """Carry out a streaming agent's next call before the agent makes it, up to AHEAD calls."""
+        """Carry out a streaming agent's next read or write before the agent asks for it.
+
+        At most AHEAD calls are made in advance.
+        """
         if station.streaming and station.reply is None and len(station.assumed) < AHEAD:
             station.assumed.append(self._radios.begin(station, station.streaming))
 
@@ -179,7 +185,9 @@ class Lockstep:
             station.wire = None
 
     def _release(self) -> bool:
-        """Answer every call that can be answered, and say whether there was one."""
+        """Answer each waiting call whose result no other agent can change any more, and say whether
+        any progress was made.
+        """
         released, horizon = False, self._fc.earliest + self._down
         for station in self._nodes:
             while station.reply is not None and station.clock < horizon:
@@ -201,7 +209,7 @@ class Lockstep:
             if fc.clock > self._radios.determined(self._nodes):
                 return fc.clock > before
             self._radios.capture(fc.clock)
-            if not rx.ready:  # An injected overflow has delayed the block.
+            if not rx.ready:  # An injected overflow has delayed the block, so try again.
                 return True
             fc.reply.iq, fc.reply.flag = self._air.deliver(fc.radio).data, rx.overflowed
             fc.reading = rx.overflowed = False
@@ -219,7 +227,7 @@ class Lockstep:
         reply, station.reply = station.reply, None
         assert reply and station.wire
         inbox = station.inbox
-        if station is self._fc:  # The nodes' clocks differ, so their messages need sorting.
+        if station is self._fc:  # Messages from different nodes are sorted by due time.
             station.inbox = inbox = deque(sorted(inbox))
         while inbox and inbox[0][0] <= station.clock:
             reply.due.append(inbox.popleft()[1])
@@ -234,12 +242,16 @@ class Lockstep:
             self._assume(station)
 
     def _dies_or_returns(self, station: Station) -> bool:
-        """Kill or restart a node as a `node-dies` fault says. True if it is dead or restarting."""
+        """Kill or restart a node's process as an injected `node-dies` fault requires.
+
+        Return whether the node is dead or restarting.
+        """
         if self._lifecycle is None or not self._radios.faulty:
             return False
         self._air.plan(station.clock)
         if death := self._air.kills_process(station.index, station.clock):
-            # The process is killed a little later, once its last messages have arrived.
+            # A dying node's radio is powered down at once, but its process is killed a little
+            # later, once its last messages have arrived.
             if not station.dead:
                 self._kills[station.index] = station.clock + self._up + 2 * self._block
                 self._radios.power_down(station)
@@ -247,7 +259,8 @@ class Lockstep:
         elif station.dead:
             self._kill(station.index)
             self._hang_up(station)
-            station.dead, station.reply = False, None  # the air now waits for the new process
+            # The simulated air now waits for the node's new process to connect.
+            station.dead, station.reply = False, None
             self._lifecycle("start", station.index)
         else:
             return False
@@ -261,11 +274,17 @@ class Lockstep:
         self._air.announce(now)
         for index in [i for i, when in self._kills.items() if when < now]:
             self._kill(index)
-        self._air.forget(now - self._up)  # no node's clock lags by more than `_up`
+        # The air's history is kept for the last `_up` seconds, because no node's clock lags by
+        # more.
+        self._air.forget(now - self._up)
         self._now = now
 
     def _work_ahead(self) -> bool:
-        """Make the fusion center's next block early, if the nodes can no longer change it."""
+        """Make the fusion center's next block of samples early, if the nodes can no longer change
+        it.
+
+        Return whether a block was made.
+        """
         rx = self._fc.radio.rx
         if (
             rx.open

@@ -14,7 +14,7 @@ from hil.process.jobs import Impair
 from testbed.errors import RunError, explained
 
 _LENGTH = struct.Struct("<I")
-_MOST_BYTES = 1 << 22  # the longest message; a largest block of eight antennas takes half
+_MOST_BYTES = 1 << 22  # bytes in the longest message: twice the largest block of eight antennas
 
 # The simulated air may answer this many of an agent's writes or reads before they are asked for.
 # The agent then handles several blocks each time that it wakes, and the air can work meanwhile.
@@ -25,9 +25,8 @@ TAKEN = "its simulated radio is taken: a node of this name is running"
 UNPLUGGED = "the radio is unplugged"
 
 Wait = Callable[[socket.socket], None]  # blocks until the socket has something to read
-Stamp = tuple[
-    int, int, int
-]  # identifies a message on the link: its sender's id, its receiver's id, and its number
+# A Stamp identifies a message on the link by its sender's id, its receiver's id and its number.
+Stamp = tuple[int, int, int]
 
 
 class Op(IntEnum):
@@ -46,24 +45,25 @@ class Request(msgspec.Struct, array_like=True, gc=False):
     """One call from an agent to the simulated air."""
 
     op: Op
-    sent: list[Stamp] = []  # the last message sent to each peer since the previous request
-    iq: memoryview = NO_SAMPLES  # complex64; valid only until the next `Wire.fill`
+    sent: list[Stamp] = []  # the last link message to each peer since the previous request
+    iq: memoryview = NO_SAMPLES  # samples to send, complex64; valid until the next `Wire.fill`
     seconds: float = 0.0
     radio: int = 0
-    ending: bool = False  # the stream is about to end, so the air must stop answering in advance
+    ending: bool = False  # true for a stream's last writes, which ends the answering in advance
 
 
 class Reply(msgspec.Struct, array_like=True, gc=False):
     """The simulated air's answer to one Request."""
 
     error: str = ""
-    iq: memoryview = NO_SAMPLES  # int16 pairs; valid only until the next `Wire.fill`
+    iq: memoryview = NO_SAMPLES  # received samples, int16 pairs; valid until the next `Wire.fill`
     flag: bool = False  # whether the radio's stream has underflowed or overflowed
-    # The remaining fields are for `AirClient`. The agent never sees them.
-    # The ticket is given on attaching, and tells this process from earlier ones on the same radio.
-    # Another node of the process has a ticket that is higher by as much as its number is.
+    # `ticket`, `due` and `impairments` are for `AirClient`, and the agent never sees them. The
+    # ticket is given on connecting, and tells this process from earlier ones on the same radio. If
+    # several nodes share the radio, each one's ticket is higher than the first's by the difference
+    # of their numbers.
     ticket: int = 0
-    due: list[Stamp] = []  # messages that have now had time to arrive
+    due: list[Stamp] = []  # the link's messages whose delay is now over
     impairments: list[Impair] = []  # what the injected faults do to each node on the radio
 
 
@@ -77,7 +77,8 @@ class Wire(Generic[Incoming]):
         if connection.family == socket.AF_INET:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         else:
-            # The usual buffer holds less than two large blocks, so an agent could not work AHEAD.
+            # A Unix socket's send buffer is enlarged, because the default holds less than two large
+            # blocks, and an agent could then not work several blocks ahead.
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _MOST_BYTES)
         self.socket = connection
         self._decoder: msgspec.msgpack.Decoder[Incoming] = msgspec.msgpack.Decoder(incoming)
@@ -109,7 +110,9 @@ class Wire(Generic[Incoming]):
         self._end += count
 
     def pop(self) -> Incoming | None:
-        """The next message, if all of it has come."""
+        """Take the next message out of the input buffer, or give None if it has not fully
+        arrived.
+        """
         start = self._start
         if self._end - start < _LENGTH.size:
             return None
@@ -134,7 +137,10 @@ def serve_on(port: int) -> socket.socket:
 
 
 def shortcut_for(port: int) -> socket.socket | None:
-    """On Linux, a Unix socket named after a TCP port. It carries a block at half TCP's cost."""
+    """Listen on a Unix socket named after the TCP `port`, which carries a block at half TCP's cost.
+
+    Give None if that fails or this is not Linux.
+    """
     if sys.platform == "linux":
         with suppress(OSError):
             return socket.create_server(_name(port), family=socket.AF_UNIX, backlog=512)

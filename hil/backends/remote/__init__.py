@@ -1,1 +1,1 @@
-"""The controller's end of `testbed host`: its orders, and the radios and nodes behind them."""
+"""The controller's side of `testbed host`: the orders to a host, and stand-ins for its radios."""

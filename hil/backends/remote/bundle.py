@@ -1,4 +1,4 @@
-"""All that a radio's nodes on a host get for a run: settings and numbers, and no path or code."""
+"""Packs the settings and readings that a host gets for a run, with no file paths and no code."""
 
 import os
 from typing import Any, TypeVar
@@ -23,14 +23,18 @@ S = TypeVar("S", bound=Section)
 class Bundle(msgspec.Struct, frozen=True):
     """The settings and readings that a host is sent for the nodes of one radio."""
 
-    experiment: str  # YAML
-    table: bytes  # a letter for the number type, then each step's value for each node; may be empty
-    selftest: bool = False  # The radio is to be tested, and its nodes are not played.
+    experiment: str  # the experiment, as YAML
+    # `table` holds the nodes' readings: b"r" (real) or b"c" (complex), and then each step's value
+    # for each node. It is empty if the run has no table.
+    table: bytes
+    selftest: bool = False  # whether to test the radio, instead of running its nodes
 
 
 def bundle_for(experiment: Experiment, index: int, selftest: bool = False) -> bytes:
-    """Encode the Bundle (settings and readings) for the radio of node `index`. The experiment must
-    have been `prepared`."""
+    """Encode the Bundle (settings and readings) that a host gets for the radio of node `index`.
+
+    The experiment must have been through `hil.launch.run.prepared`.
+    """
     indices, data = list(transmitter_of(experiment, index).nodes), b""
     nodes = [experiment.nodes[i] for i in indices]
     if not all(node.sensor for node in nodes) and (table := table_of(experiment)):
@@ -46,10 +50,11 @@ def bundle_for(experiment: Experiment, index: int, selftest: bool = False) -> by
 
 
 def values_of(table: bytes, experiment: Experiment, index: int) -> np.ndarray:
-    """Decode a Bundle's table for the radio of node `index`: readings [steps, nodes], or a source
-    [steps].
+    """Decode the table that a host was sent for the radio of node `index`. Give readings
+    [steps, nodes], or a source [steps].
 
-    The nodes of other radios are given the first column, which nothing reads.
+    Only that radio's nodes have real columns. The other nodes' columns repeat the first, and are
+    never read.
     """
     nodes = transmitter_of(experiment, index).nodes
     columns = len(nodes) if experiment.process.readings else 1
@@ -76,9 +81,9 @@ def needs_of(experiment: Experiment, index: int) -> Needs:
 
 
 def confined(experiment: Experiment) -> Experiment:
-    """The experiment without any path, policy or estimator, as a host may be given it.
+    """Give the experiment as a host may have it, without any file path, policy or estimator.
 
-    The null device stands for the table, whose numbers come in the bundle.
+    A table's path becomes the null device, because its numbers are sent separately.
     """
     bare, process = _without_paths(experiment), experiment.process
     tables = {key: os.devnull for key in ("source", "readings") if getattr(process, key)}

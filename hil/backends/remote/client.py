@@ -14,23 +14,22 @@ from testbed.experiment.schema import Security
 from testbed.link import access
 from testbed.link.sockets import KEY_REFUSED, Socket
 
-BEFORE_OFF = "0.3.0"  # the one version of a host that does not know the order `Off`
+BEFORE_OFF = "0.3.0"  # the only release whose hosts lack the emergency-stop order, `Off`
 _PATIENCE = 3.0  # s without any answer after which a host counts as unreachable
-_MOST_WORK = (
-    30.0  # s for which a host may say that it is working; libiio's time-outs add up to less
-)
+# A host may take this many seconds over one order. libiio's time-outs add up to less.
+_MOST_WORK = 30.0
 _GLANCE = 0.05  # s: the longest single wait on the host's socket
-_QUEUE = 4  # the send queue's length; it can be short, because orders are repeated
+_QUEUE = 4  # messages queued for a host; few are enough, as lost orders are repeated
 
 A = TypeVar("A")
 
 
 class Unanswered(RadioError):
-    """The host cannot be reached."""
+    """Raised when a host cannot be reached."""
 
 
 class OtherVersion(RadioError):
-    """The host answers, but has another version of af-testbed."""
+    """Raised when a host answers, but runs another version of af-testbed."""
 
     version = ""
 
@@ -39,8 +38,10 @@ class HostClient:
     """Sends orders to a host, and waits for their answers. Only one thread at a time may use it."""
 
     def __init__(self, address: str, security: Security, version: str = "") -> None:
-        """Connect to the host at `address`. The orders claim `version`, by default this
-        release's."""
+        """Connect to the host at `address`.
+
+        The orders state `version` as their af-testbed version, by default this release's.
+        """
         self._version = version or testbed.__version__
         keys = access.controller_keys(address, security)
         self.address, self._number = address, 0
@@ -49,11 +50,15 @@ class HostClient:
         self._refusal = ""
 
     def ask(self, order: Order, kind: type[A], patience: float = _PATIENCE) -> A:
-        """Send the order until it gets an answer of that `kind`, or raise the host's refusal."""
+        """Send `order` to the host, repeating it until an answer of the type `kind` comes, and give
+        that answer.
+
+        Raise the host's error if it refuses, or `Unanswered` after `patience` seconds of silence.
+        """
         self._number += 1
         data, unanswered = orders.sealed(self._number, order, self._version), 0
-        # The wait is counted in repeats and not in seconds, as this process may have been suspended
-        # meanwhile.
+        # The wait for a host's answer is counted in repeats and not in seconds, so that time for
+        # which this process was suspended does not count.
         for _ in range(round(_MOST_WORK / REPEAT_EVERY)):
             self._socket.send(b"", data)
             answer = self._answer(order)
@@ -65,7 +70,7 @@ class HostClient:
             if unanswered and (
                 self._refusal == KEY_REFUSED or unanswered * REPEAT_EVERY >= patience
             ):
-                self._socket.redial()  # The old connection may lead nowhere, and never say so.
+                self._socket.redial()  # The socket reconnects, since a connection can die silently.
                 raise Unanswered(f"host {self.address}: {self._why_silent()}")
         raise self.named(RadioError(f"it has not done its work in {_MOST_WORK:g} s; restart it"))
 
@@ -80,7 +85,9 @@ class HostClient:
         self._socket.close(linger=False)
 
     def _answer(self, order: Order) -> Answer | None:
-        """The host's answer, or None if none comes before the order must be repeated."""
+        """Wait for the host's answer to `order`, or give None if none comes before the order must
+        be repeated.
+        """
         answer, due = None, time.monotonic() + REPEAT_EVERY
         while time.monotonic() < due and (answer is None or isinstance(answer, Working)):
             self._socket.wait(_GLANCE)

@@ -27,7 +27,7 @@ MOST_TABLE_BYTES = 32 << 20  # the most bytes in one node's table of readings
 MOST_BUNDLE_BYTES = MOST_TABLE_BYTES + (2 << 20)  # a node's table and the experiment's text
 
 REPEAT_EVERY = 0.25  # s between the repeats of an order, and between the renewals of a lease
-LEASE = 1.5  # s of silence after which a host takes its controller for gone
+LEASE = 1.5  # s without a message after which a host frees the radios that a controller holds
 
 _ORDER, _PACKET = b"O", b"P"
 
@@ -43,7 +43,9 @@ class Message(Struct, frozen=True, tag=True):
 
 
 class Holder(Struct, frozen=True):
-    """The controller that holds a radio: a token that only it and its hosts know, and its name."""
+    """Identifies the controller that has reserved a radio, by a secret token and a name for
+    messages.
+    """
 
     token: Token
     who: Text
@@ -53,7 +55,8 @@ class Part(Struct, frozen=True):
     """Identifies one node in one run."""
 
     run: Token
-    radio: Annotated[int, Meta(ge=1, le=0xFFFF)]  # the number of the node's radio in the experiment
+    # `radio` is the number of the radio in the experiment, which is that of its first node.
+    radio: Annotated[int, Meta(ge=1, le=0xFFFF)]
 
     @property
     def key(self) -> bytes:
@@ -62,7 +65,9 @@ class Part(Struct, frozen=True):
 
 
 class Needs(Struct, frozen=True):
-    """What a run asks of a host that the host may have ruled out."""
+    """The settings of a node that its host checks against its own limits: TX gain, frequency,
+    sample rate, sensor and program.
+    """
 
     tx_gain: float  # dB
     carrier: float  # Hz
@@ -72,7 +77,10 @@ class Needs(Struct, frozen=True):
 
 
 class Ask(Message, frozen=True):
-    """Asks a host to describe itself and say who holds it. The answer is `Facts`."""
+    """Asks a host to describe itself, and to say which controller is using it.
+
+    The answer is `Facts`.
+    """
 
 
 class RadioOrder(Message, frozen=True):
@@ -92,8 +100,9 @@ class Hold(RadioOrder, frozen=True):
     """Asks the host to reserve the radio, or to keep it reserved for another LEASE seconds."""
 
     holder: Holder
-    # The `last_stop` of the first `Allowed` that this controller got. If the host's has changed
-    # since, `testbed off` was used meanwhile, and the host refuses the radio.
+    # `last_stop` repeats the value from the first `Allowed` answer that this controller got. If the
+    # host's value has changed since, `testbed off` was used meanwhile, and the host refuses the
+    # radio.
     last_stop: Text | None = None
 
 
@@ -113,14 +122,15 @@ class Off(RadioOrder, frozen=True):
     """The emergency stop. The answer is `TurnedOff`, `Working` or `Failure`.
 
     The host ends whatever uses the radio, refuses the radio to every controller that is running,
-    and silences it. It obeys whatever the sender's version is, so these four must never change.
+    and silences it. A host obeys this order from any version of af-testbed, so the format of the
+    order and of its three answers must never change.
     """
 
 
 class Measure(RadioOrder, frozen=True):
     """Asks the host to time the transfers of a reserved radio. The answer is `Visited`."""
 
-    # YAML with the `air` section and one node's gain.
+    # `experiment` is YAML that holds only the `air` section and one node's gain.
     experiment: Annotated[str, Meta(max_length=1 << 14)]
 
 
@@ -154,7 +164,7 @@ class Done(Message, frozen=True):
 class Allowed(Message, frozen=True):
     """The answer to an `Offer` that the host accepts."""
 
-    last_stop: Text  # a mark of the radio's latest emergency stop; empty before the first
+    last_stop: Text  # an id of the radio's latest emergency stop; empty if there was none
 
 
 class TurnedOff(Message, frozen=True):
@@ -164,11 +174,15 @@ class TurnedOff(Message, frozen=True):
 
 
 class Working(Message, frozen=True):
-    """The order has arrived, and its answer is still to come."""
+    """A host's interim answer, which says that the order has arrived and is still being carried
+    out.
+    """
 
 
 class Facts(Message, frozen=True):
-    """The answer to `Ask`: the host's description, and the name of any controller that holds it."""
+    """The answer to `Ask`: the host's description, and the name of any controller that is using the
+    host.
+    """
 
     host: Host
     holder: Text | None
@@ -187,7 +201,8 @@ class Visited(Message, frozen=True):
 class News(Message, frozen=True):
     """The answer to `Poll`: the node's state, its new statuses, and its failure if it has one."""
 
-    # The state is "unknown" if the host has restarted, or has given its controller up as gone.
+    # `state` is "unknown" if the host has no record of the node, because the host has restarted or
+    # had stopped hearing from its controller.
     state: Literal["unknown", "alive", "ended"]
     statuses: list[Status] = []
     seen: Count = 0  # the value for `seen` in the next Poll
@@ -202,7 +217,7 @@ class Envelope(Struct, frozen=True):
     """The wrapper of every order and answer. Its form is the same in all versions."""
 
     version: Annotated[str, Meta(max_length=100)]
-    number: Count  # An answer has the number of its order.
+    number: Count  # the order's serial number, which its answer repeats
     body: msgspec.Raw
 
     def opened(self, kind: Any) -> Any:

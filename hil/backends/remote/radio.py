@@ -1,4 +1,6 @@
-"""A radio on a host, as a Driver; and the lease by which a controller keeps it."""
+"""The driver of a radio on a remote host, and the lease by which a controller reserves that
+radio.
+"""
 
 import getpass
 import os
@@ -42,7 +44,8 @@ from testbed.experiment.sharing import nodes_label, transmitter_of
 from testbed.radio.driver import Driver, Info, State
 from testbed.recording.provenance import Host
 
-# A host cannot tell at once that its last controller was killed, so a refusal is tried again.
+# A host that says it is busy is asked again for a while, because it cannot tell at once that its
+# previous controller was killed.
 _BUSY_PATIENCE = 3 * REPEAT_EVERY  # s for which a busy host is asked again
 
 _TRIPS = 5
@@ -72,7 +75,10 @@ class RemoteRadio(Driver):
 
     @property
     def holder(self) -> Holder:
-        """The name under which this process holds the radio. It exists only inside `reserved`."""
+        """The identity under which this process has reserved the radio.
+
+        It exists only inside `reserved`.
+        """
         return _holders[self.served_by, self.address]
 
     def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> NoReturn:
@@ -107,7 +113,8 @@ class RemoteRadio(Driver):
     def greet(self) -> tuple[Host, float]:
         """Give the host's description of itself, and the median round trip to it in seconds."""
         with self._first_contact() as client:
-            host, trips = client.ask(Ask(), Facts).host, []  # untimed, as it also connects
+            # The first exchange is not timed, because it includes connecting.
+            host, trips = client.ask(Ask(), Facts).host, []
             for _ in range(_TRIPS):
                 start = time.perf_counter()
                 client.ask(Ask(), Facts)
@@ -145,7 +152,11 @@ class RemoteRadio(Driver):
     @classmethod
     @contextmanager
     def reserved(cls, radios: Sequence[Self], visit: bool) -> Iterator[None]:
-        """Hold a lease on each radio. Without `visit`, one that is away is taken when it comes."""
+        """Reserve each radio on its host, and renew the leases while the context lasts.
+
+        With `visit` false, a radio that cannot be reached is no error, and is reserved when it
+        appears.
+        """
         away: list[RemoteRadio] = []
 
         def unless_away(radio: RemoteRadio, call: Callable[[], None]) -> None:
@@ -179,14 +190,18 @@ class RemoteRadio(Driver):
         return Hold(self.address, self.label, holder, self._last_stop)
 
     def _renew(self, client: HostClient, holder: Holder, done: threading.Event) -> None:
-        """Renew the radio's lease until `done`, and then release it. A host that has lost the lease
-        grants it anew."""
+        """Renew the radio's lease until `done` is set, and then release the radio.
+
+        If the host has lost the lease, as after a restart, the next renewal reserves the radio
+        again.
+        """
         while not done.wait(REPEAT_EVERY):
-            with suppress(TestbedError):  # `RemoteNode` tells the user of a host that is away.
+            with suppress(TestbedError):  # An unreachable host is reported elsewhere.
                 try:
-                    if self._last_stop is None:  # The host was away at the start.
-                        # A host's refusal of the settings is ignored here. `RemoteNode` reports it,
-                        # and needs the radio to be held for that.
+                    if self._last_stop is None:  # The host has never answered, so it is asked now.
+                        # If the host refuses the node's settings, the radio is reserved anyway.
+                        # `RemoteNode` reports the refusal later, and needs the reservation to do
+                        # so.
                         with suppress(InputError):
                             offer = Offer(self.address, self.label, self._needs[0])
                             self._last_stop = client.ask(offer, Allowed, LEASE / 2).last_stop
@@ -204,7 +219,10 @@ class RemoteRadio(Driver):
 
 
 def _for_each(call: Callable[[RemoteRadio], None], radios: Sequence[RemoteRadio]) -> None:
-    """Make the calls at the same time, and raise one error that names every host that failed."""
+    """Call `call` on all `radios` in parallel.
+
+    If any fail, raise one error with all their messages.
+    """
     if errors := [error for error in in_parallel(call, radios) if error]:
         raise type(errors[0])("\n".join(dict.fromkeys(map(str, errors))))
 

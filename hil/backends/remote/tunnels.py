@@ -1,7 +1,7 @@
-"""The fusion center's link to nodes on hosts.
+"""Carries the fusion center's link to the nodes that are on remote hosts.
 
-Its own process connects to each host, on the port that takes orders. So no host needs an address
-for the way back, and a command passes through only one more process, the host's.
+The fusion center's process connects to each host, on the port that takes orders. A host therefore
+needs no address for the way back, and a command passes through only one more process, the host's.
 """
 
 import time
@@ -43,7 +43,9 @@ class _Tunnel:
 
 
 class _Tunnelled:
-    """A Link whose peers are those of `local`, and those behind the tunnels."""
+    """A Link that reaches both the peers of the `local` link and, through tunnels, the nodes on
+    remote hosts.
+    """
 
     def __init__(self, local: Link, tunnels: dict[bytes, _Tunnel]) -> None:
         self._local, self._tunnels = local, tunnels

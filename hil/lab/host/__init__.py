@@ -1,1 +1,3 @@
-"""`testbed host`, which stays up beside some radios and plays their nodes in each run."""
+"""`testbed host`, a server that stays up beside some radios and runs their nodes for a
+controller.
+"""

@@ -1,4 +1,6 @@
-"""Keeps one radio of a host off while no node has it, and reserved while a controller has."""
+"""Keeps a host's radio turned off while no node uses it, and reserved while a controller
+holds it.
+"""
 
 from contextlib import closing, suppress
 
@@ -17,8 +19,8 @@ class IdleGuard:
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
         self._radios = Radios([driver]).listen()
-        self._info: Info | None = None  # cached, as USB is busy while a node streams
-        self._known_off = False  # The radio was silenced, and has answered ever since.
+        self._info: Info | None = None  # the radio's identity, kept as USB is busy in a run
+        self._known_off = False  # whether the radio was silenced and has answered ever since
         self._told = ""
 
     @property
@@ -47,17 +49,22 @@ class IdleGuard:
         try:
             return _user_of(*self._radios.stop())
         finally:
-            self.take_stop()  # The host's own announcement is not a new emergency stop.
+            self.take_stop()  # The stop that the host has just announced itself is cleared.
 
     def take_stop(self) -> bool:
-        """Whether an emergency stop has been announced since the last call."""
+        """Return whether `testbed off` has named this radio since the last call, and clear that
+        flag.
+        """
         if is_stopped := self._radios.stopped.is_set():
             self._radios.stopped.clear()
         return is_stopped
 
     def look(self, holder: str | None) -> State:
-        """Give the radio's state. While a controller, named `holder`, has the host, the radio's
-        streams are not probed."""
+        """Give the radio's state for `testbed status`.
+
+        If a controller is using the host, `holder` names it, and the radio's streams are not
+        probed.
+        """
         if holder is None:
             return self.driver.look()
         with suppress(RadioBusyError):
@@ -65,8 +72,8 @@ class IdleGuard:
         return State(self._info, None, f"in use by {holder}")
 
     def tend(self, surely: bool = False) -> str:
-        """Turn the transmitter off if it may be on, or in any case with `surely`. Gives the reason
-        if it may still be on, and otherwise "".
+        """Turn the idle radio's transmitter off if it may be on, or in any case with `surely`. Give
+        "" if it is now off, or else the reason why it may still be on.
 
         A radio that another program has reserved or streams on is left to that program.
         """
@@ -75,7 +82,9 @@ class IdleGuard:
             with closing(Radios([] if self.held else [driver]).reserve(visit=False)):
                 on = None if surely else driver.is_on()
                 if on is None and not surely:
-                    driver.identify()  # A radio that was away may have booted, and be on.
+                    # This raises an error if the radio is unreachable. The radio is then silenced
+                    # when it returns, because it may have booted with its transmitter on.
+                    driver.identify()
                 if surely or on or not self._known_off:
                     self.silence(force=self.held)
                     if not surely:

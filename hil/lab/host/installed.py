@@ -1,6 +1,6 @@
-"""Notices that a host's code was replaced while it ran.
+"""Notices that a host's installed code was replaced while the host was running.
 
-The host's own process would keep the old code, while each new node imported the new.
+The host's own process would keep the old code, while each new node's process imported the new.
 """
 
 import hashlib

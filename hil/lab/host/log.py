@@ -1,4 +1,6 @@
-"""A host's own log. A terminal can hold a line up for any time, and no radio may wait for it."""
+"""A host's own log, which is written from a thread so that a blocked terminal never delays a
+radio.
+"""
 
 import logging
 import sys
@@ -8,7 +10,7 @@ from testbed.errors import printable
 
 log = logging.getLogger("testbed.host")
 
-_LONGEST = 2000  # characters in a line of the host's log
+_LONGEST = 2000  # the most characters in a line of the host's log
 
 
 class _ToStderr(logging.Handler):

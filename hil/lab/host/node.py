@@ -1,4 +1,7 @@
-"""The process of a radio's nodes on a host. It is started early, as a small host imports slowly."""
+"""The process that runs one radio's nodes on a host.
+
+It is started before any run needs it, because imports are slow on a small computer.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +19,7 @@ from testbed.release import release
 def prepare() -> None:
     """Do the slow imports before the job comes."""
     release()
-    with suppress(ImportError, OSError, AttributeError):  # The driver explains what is missing.
+    with suppress(ImportError, OSError, AttributeError):  # A missing libiio is reported later.
         import_module("testbed.radio.pluto.library").load_adi()
 
 

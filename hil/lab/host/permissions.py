@@ -1,4 +1,4 @@
-"""What a host's command line allows, whatever a controller asks."""
+"""The limits that a host's command line sets on what any controller may ask for."""
 
 import math
 from collections.abc import Sequence
@@ -45,7 +45,9 @@ class Permissions:
         return cls(gain, cls.band if band is None else _band(band), tuple(sensors), tuple(programs))
 
     def require(self, needs: Needs, label: str, radio: Capabilities | None = None) -> None:
-        """Raise InputError if `needs` go beyond the permissions or the radio, or hold a NaN."""
+        """Raise InputError if a node's `needs` exceed the host's permissions or what the `radio`
+        can do, or contain a NaN.
+        """
         gain, (low, high), half = needs.tx_gain, self.band, abs(needs.sample_rate) / 2
         # The radio rounds the gain to its nearest step, which may be higher than the gain asked
         # for, so the rounded gain is checked too.

@@ -1,4 +1,6 @@
-"""A host's main thread. It passes the nodes' packets on at once, and so waits for nothing else."""
+"""A host's main thread, which forwards the nodes' packets and so must never wait for anything
+else.
+"""
 
 import queue
 import socket
@@ -50,12 +52,12 @@ from testbed.radio.uri import check_uri
 from testbed.recording.provenance import Host
 
 _MOST_PENDING = 64  # the most orders that may wait for the host's radios
-_FIRST_VISITS = 8.0  # s that the host waits for its radios before it says that it is listening
+_FIRST_VISITS = 8.0  # s that a starting host waits for its radios to be turned off
 _TO_END = 5.0  # s that the host's radios get to shut down
 _LOG_EVERY = 5.0  # s between lines about messages that were dropped
-_LONGEST_REASON = 4000  # characters of an error message that is sent to a controller
+_LONGEST_REASON = 4000  # the most characters of an error message that a controller is sent
 
-Caller = tuple[bytes, int]  # the peer, and the number of its order
+Caller = tuple[bytes, int]  # a controller's ZeroMQ identity, and the number of its order
 
 
 def serve(
@@ -73,7 +75,8 @@ def serve(
         raise InputError("--radio names one radio twice")
     drivers = [driver_for(uri, "", None) for uri in uris]
     with ExitStack() as stack:
-        # The port comes first, so that a host that is started twice ends before it touches a radio.
+        # The host's port is bound first, so that a host that is started twice fails before it
+        # touches a radio.
         port = Socket(zmq.ROUTER, orders.MOST_BYTES).bind(address, keys)
         server = stack.enter_context(closing(_Server(port, permissions)))
         for uri, driver in zip(uris, drivers, strict=True):
@@ -95,7 +98,8 @@ class _Server:
         self._code = InstalledCode()
         self._pending: set[Caller] = set()
         self._answers: queue.SimpleQueue[tuple[Caller, Answer]] = queue.SimpleQueue()
-        self._bell, self._ringer = socket.socketpair()  # wakes this thread for an answer
+        # A radio's thread writes to `_ringer` to wake the main thread when an answer is ready.
+        self._bell, self._ringer = socket.socketpair()
         self._next_log = 0.0
 
     def turn(self) -> None:
@@ -163,13 +167,17 @@ class _Server:
         station, now = self._station(order.radio, order.label), time.monotonic()
         if isinstance(order, Offer):
             self._permissions.require(order.needs, order.label, station.capabilities)
-            if who is None:  # During a run, checking every source file would delay the packets.
+            # The installed code is checked only between runs, because reading every source file
+            # would delay the packets.
+            if who is None:
                 self._code.require_unchanged()
             return Allowed(station.last_stop)
         if isinstance(order, Off) and caller not in self._pending:
             station.note_stop()
         if isinstance(order, Piece) and order.offset == 0:
-            self._code.require_unchanged()  # An upgrade may come between two runs of a campaign.
+            # The installed code is checked before each run, because it may be upgraded in the
+            # middle of a sweep.
+            self._code.require_unchanged()
         if isinstance(order, Poll):
             return self._poll(station, order)
         if isinstance(order, Hold):
@@ -177,7 +185,7 @@ class _Server:
                 raise EmergencyStop("`testbed off` has stopped it")
             if others := [x for x, holder in held if holder != order.holder]:
                 if all(now - other.heard > 2 * REPEAT_EVERY for other in others):
-                    return Working()  # The other controller's lease is running out.
+                    return Working()  # The caller waits, as the other's lease is about to expire.
                 raise RadioBusyError(f"it is in use by {who}, and serves one run at a time")
             station.holder, station.heard, who = order.holder, now, None
             if station.held:
@@ -227,7 +235,7 @@ class _Server:
     def _answer(self, caller: Caller, answer: Answer) -> None:
         try:
             data = orders.sealed(caller[1], answer)
-        # A user's driver may return what cannot be encoded.
+        # An answer that cannot be encoded, such as one from a user's driver, is sent as an error.
         except (TypeError, ValueError, OverflowError):
             data = orders.sealed(caller[1], Failure.of(RunError(ascii(answer)[:_LONGEST_REASON])))
         self._port.send(caller[0], data)

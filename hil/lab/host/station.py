@@ -43,14 +43,18 @@ from testbed.recording.format import Event, EventKind
 
 _TICK = 0.1  # s: the longest that a radio's thread waits between its checks
 _STOPPED = "was stopped by `testbed off`"
-_MOST_STOPPED = 16  # how many emergency-stopped controllers are remembered
+_MOST_STOPPED = 16  # how many controllers a radio remembers as stopped by `testbed off`
 _TEND_EVERY = 1.0  # s between checks that an idle radio is off
-_IN_ORDER, _IN_HASTE = 3.5, 0.5  # s that a node gets to power down before it is killed
+# A node gets this many seconds to power down before it is killed: at a normal end, and in an
+# emergency.
+_IN_ORDER, _IN_HASTE = 3.5, 0.5
 # A node whose process dies this many times within this many seconds is not restarted.
 _MOST_DEATHS, _DEATHS_WITHIN = 5, 10.0
 
 
-Work = Hold | Release | Visit | Off | Measure | Piece  # the orders that may wait for the radio
+# `Work` is any order that may block on the radio, and is therefore carried out by the radio's own
+# thread.
+Work = Hold | Release | Visit | Off | Measure | Piece
 
 
 class Station:
@@ -67,14 +71,16 @@ class Station:
         self.holder: Holder | None = None
         self.heard = 0.0  # the monotonic time of the last message from the radio's controller
         self.task: Task | None = None
-        self.last_stop = ""  # a token, which changes with each emergency stop
+        self.last_stop = ""  # a random id of the latest emergency stop; empty if there was none
         self.stopped_part: Part | None = None  # the node that the last emergency stop ended
         self._stopped: deque[Holder] = deque(maxlen=_MOST_STOPPED)
         self.silenced = threading.Event()  # set after the first try at silencing the radio
         self._inbox: Inbox = queue.SimpleQueue()
         self._work: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._child: Child | None = None
-        self._playing: Task | None = None  # the child's task, or None while the child is a spare
+        # `_playing` is the task that the child process is running, or None while the child waits
+        # for one.
+        self._playing: Task | None = None
         self._next_tending, self._closing = 0.0, False
         self._thread = threading.Thread(target=self._serve, name=uri, daemon=True)
         self._thread.start()
@@ -84,14 +90,19 @@ class Station:
         return self._guard.held
 
     def submit(self, work: Callable[[], None] = lambda: None) -> None:
-        """Have the radio's thread do `work`, and then start or end the node as the controller has
-        asked."""
+        """Queue `work` for the radio's thread.
+
+        After the work, that thread starts or ends the node if the controller has asked for it.
+        """
         self._work.put(work)
         self._inbox.put((None, None))
 
     def note_stop(self) -> None:
-        """Record an emergency stop. Every controller that is running now loses the radio, or is
-        refused it later."""
+        """Record an emergency stop.
+
+        The controller that holds the radio loses it, and any other controller that is already
+        running is refused it.
+        """
         self.last_stop = uuid.uuid4().hex
         if holder := self.holder:
             self._stopped.append(holder)
@@ -113,7 +124,10 @@ class Station:
         self.link.close(linger=False)
 
     def obey(self, order: Work, who: str | None) -> Done | Visited | TurnedOff:
-        """Carry out an order in the station's thread. `who` is the host's present controller."""
+        """Carry out a controller's order, in the radio's own thread, and give the answer.
+
+        `who` names the controller that is using the host, if any.
+        """
         driver = self._guard.driver
         driver.label = order.label
         try:
@@ -196,7 +210,8 @@ class Station:
         self._guarded(self._start_spare)
         while not self._closing:
             self._guarded(self._turn)
-        # The controller is told nothing, so that its node rejoins when this host is back.
+        # When the host shuts down, it forgets the node's task without reporting an end, so that the
+        # controller has the node rejoin once the host is back.
         self.task = None
         self._release(_IN_ORDER, "loses it, as the host is ending")
         end_all([self._child] if self._child else [], 0.0)
@@ -220,7 +235,8 @@ class Station:
             elif self._child and child is self._child and message is None:
                 self._child_ended(self._child)
         task = self.task
-        if self._guard.take_stop():  # `testbed off` was run on this host's own machine.
+        # An emergency stop can also come from `testbed off` on the host's own machine.
+        if self._guard.take_stop():
             self.note_stop()
         if self.holder in self._stopped:
             self._release(_IN_HASTE, _STOPPED)
@@ -265,8 +281,8 @@ class Station:
 
     def _child_ended(self, child: Child) -> None:
         task, now = self._playing, time.monotonic()
-        # The idle process that was started in advance has died. It is not replaced here, or one
-        # that cannot start would be retried endlessly.
+        # If the process that died was an idle one, started ahead of any run, it is not replaced
+        # here. A process that cannot start would otherwise be retried endlessly.
         if task is None:
             child.dismiss()
             self._child = None
@@ -305,8 +321,8 @@ class Station:
         self._start_spare()
 
     def _release(self, patience: float, why: str) -> None:
-        # The task is forgotten first, or the controller would be told that its node had ended for
-        # good.
+        # The node's task is forgotten before its process is ended, or the controller would be told
+        # that the node had ended for good.
         self.task = None
         try:
             self._end_child(patience)

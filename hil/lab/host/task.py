@@ -1,4 +1,4 @@
-"""What a host knows of one radio's nodes in one run: their bundle, their job, and their news."""
+"""A host's record of one radio's nodes in one run: their settings, their job and their statuses."""
 
 import threading
 from collections import deque
@@ -16,7 +16,7 @@ from testbed.experiment import dumps, loads
 from testbed.experiment.sharing import transmitter_of
 from testbed.radio.uri import check_uri
 
-_MOST_KEPT = 1000  # statuses that are kept for the controller; the oldest are dropped
+_MOST_KEPT = 1000  # the most statuses that are kept for the controller; the oldest are dropped
 _MOST_AT_ONCE = 100
 _WISHES = ("wait", "run", "end")
 
@@ -41,7 +41,7 @@ class Task:
     def take(self, piece: Piece, radio: str, permissions: Permissions, address: str) -> None:
         """Add a piece of the run's settings. After the last piece, make the nodes' job, which uses
         `radio` and connects to `address`."""
-        if self.job or piece.offset < len(self._data):  # The controller has repeated this piece.
+        if self.job or piece.offset < len(self._data):  # A repeated piece is ignored.
             return
         if piece.offset > len(self._data) or piece.offset + len(piece.data) > self._size:
             raise MessageError("a piece of the run's settings came out of turn")
@@ -64,7 +64,8 @@ class Task:
         """Take note of whether the controller wants the node to wait, run or end, and give the
         statuses that it has not seen."""
         self.returning |= poll.returning
-        self.wish = max(self.wish, poll.wish, key=_WISHES.index)  # An old order may come late.
+        # The wish only moves on from "wait" to "run" to "end", because an old Poll may arrive late.
+        self.wish = max(self.wish, poll.wish, key=_WISHES.index)
         if not (self.job or self.ended):
             return News("unknown")
         ended, statuses, size = self.ended, [], 0
