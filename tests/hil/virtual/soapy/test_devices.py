@@ -5,6 +5,8 @@ import time
 import numpy as np
 import pytest
 
+from tests.helpers import wait_for
+
 pytestmark = pytest.mark.usefixtures("soapy")
 
 TX, RX = 0, 1
@@ -13,13 +15,6 @@ BLOCK = 4096
 # With these stream arguments, the client acknowledges every packet of 2,040 16-bit samples.
 TCP = "remote:prot=tcp,remote:mtu=8232,remote:window=65536"
 UDP = "remote:prot=udp,remote:mtu=4072,remote:window=32768"
-
-
-def until(condition):
-    deadline = time.monotonic() + 20
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
 
 
 def ramp(count):
@@ -59,14 +54,11 @@ def test_a_usrp_counts_its_gain_upward_and_clips_silently(serve):
     assert usrp.number("getFrequency", TX, 0) == 70e6
 
 
-def test_a_radio_has_one_client_at_a_time_and_answers_only_to_its_own_name(serve):
+def test_a_radio_answers_only_to_its_own_serial(serve):
     lab = serve("rtlsdr")
-    first = lab.open()
-    # SoapySDR would give a second caller in this process the same handle, if the search matched.
+    assert lab.open(more=",serial=00000001").text("getDriverKey") == "RTLSDR"
     with pytest.raises(RuntimeError, match="Unable to open RTL-SDR"):
         lab.open(more=",serial=2")
-    first.close()
-    assert lab.open(more=",serial=00000001").text("getDriverKey") == "RTLSDR"
 
 
 @pytest.mark.parametrize(("arguments", "samples"), [("", 131072), (",bufflen=16384", 8192)])
@@ -129,7 +121,7 @@ def test_a_reader_that_pauses_gets_an_overflow_as_a_return_value(serve):
     usrp = lab.open()
     usrp.tune(RX, 40.0)
     stream = usrp.stream(RX, "CS16", TCP)
-    until(lambda: lab.bench.radios[0].rx.overflowed)
+    wait_for(lambda: lab.bench.radios[0].rx.overflowed)
     _, returned = stream.read(BLOCK)
     assert OVERFLOW in returned and max(returned) == 2040
 
