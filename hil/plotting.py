@@ -31,7 +31,7 @@ DASHES = ("-", *((0, pattern) for pattern in _PATTERNS))
 COLUMN = 3.5  # inches: the width of a journal's column
 
 _SETTINGS: Any = {
-    "text.parse_math": False,  # A dollar sign in a user's name or unit starts no formula.
+    "text.parse_math": False,  # Dollar signs in users' names and units are plain text.
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
     "axes.formatter.limits": (-4, 6),

@@ -43,10 +43,11 @@ def announce_stop(names: Iterable[str]) -> None:
     """Tell every testbed program on this machine that the radios in `names` are to go off. A
     suspended program hears the message when it is resumed."""
     request, sockets = b" ".join(map(_digest, names)), ""
-    with suppress(OSError):  # Only Linux lists its Unix sockets in /proc.
+    with suppress(OSError):  # Without /proc, as outside Linux, no program is told.
         sockets = Path("/proc/net/unix").read_text(errors="replace")
     for name in set(re.findall(rf"@({_PREFIX}\w+)", sockets)):
-        # Errors are ignored, because a listening program may have just ended.
+        # A failure to pass the stop on is ignored, because the listening program may have just
+        # ended.
         with socket.socket(socket.AF_UNIX) as caller, suppress(OSError):
             caller.setblocking(False)
             caller.connect(f"\0{name}")

@@ -32,7 +32,7 @@ from testbed.recording import format as fmt
 from testbed.recording.erasure import Erasure
 from testbed.seeds import complex_normal, stream
 
-_CHUNK = 2048  # the number of steps that are simulated at a time
+_CHUNK = 2048  # the steps that the `model` backend simulates at a time
 # The `model` backend simulates only this many steps at a time if the solver is called for each
 # step, or if the nodes send innovations, whose power they measure from one chunk of steps to the
 # next.
@@ -203,7 +203,9 @@ class _Model:
         arrivals, subtracted = believed * gains, subtracted[:, None]
         received = channel * gains * (observations - subtracted) + arrivals * subtracted
         noise = _columns(self._fc_noises, first, len(gains))
-        unknown = abs(gains) ** 2 * self._error * variances  # the variance added by channel error
+        # `unknown` is the variance that the error in the channel estimates adds to the received
+        # value.
+        unknown = abs(gains) ** 2 * self._error * variances
         y, a, more = (
             np.stack([each[:, group].sum(axis=1) for group in self._layout.groups])
             for each in (received, arrivals, unknown)
@@ -236,5 +238,5 @@ class _Model:
 
 
 def _columns(series: Sequence[Series], first: int, count: int) -> Complex:
-    """[count, series]: the values of each series from step `first` on."""
+    """Give `count` values of each of the `series` from step `first` on, as [count, series]."""
     return np.stack([each.take(first, count) for each in series], axis=1)

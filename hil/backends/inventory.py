@@ -59,7 +59,7 @@ def _fill(entry: ListedRadio, driver: Driver, answers: bool) -> None:
             entry.info = driver.identify()
             entry.attributes = bounded_texts(driver.attributes())
             entry.error = ""
-    except Exception as error:  # A user's own driver may raise anything.
+    except Exception as error:  # Any error, even of a user's driver, is only recorded.
         entry.error = storable(str(error) or repr(error))
 
 

@@ -7,7 +7,7 @@ from hil.sim.air import Medium
 from hil.sim.live import LiveBench
 from hil.sim.pacing import PATIENCE
 
-_PATIENCE = 5.0  # s that the simulated air waits for a late agent of `testbed run`
+_PATIENCE = 5.0  # s that the simulated air waits for a late agent that the launcher started
 
 
 def live_bench(air: Medium, job: Job, send: Send) -> LiveBench:

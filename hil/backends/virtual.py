@@ -25,7 +25,7 @@ class Virtual(Pluto):
     serves_air = True
 
     def uris(self) -> Sequence[str]:
-        return self.served  # The experiment file's radios are real ones, and are never touched.
+        return self.served  # The real radios that the experiment names are never used.
 
     def hosts(self) -> dict[int, str]:
         return {}

@@ -40,7 +40,7 @@ def run(job: Job, send: Send, interrupted: Interrupted) -> None:
 
 class _AirLog:
     def __init__(self, experiment: Experiment, folder: Path, send: Send) -> None:
-        self.failure: RunError | None = None  # a write error, for the main thread to raise
+        self.failure: RunError | None = None  # an error in writing the log, to be raised later
         self._names, self._send = [None, *experiment.names], send
         # No true channels are logged if nodes share a radio, because the simulated air cannot tell
         # those nodes' signals apart.

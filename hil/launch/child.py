@@ -24,7 +24,7 @@ from hil.process.resources import fill_closed_streams, refusal
 from testbed.errors import TestbedError
 from testbed.usercode import plugins
 
-_LAST_RESORT = 4.5  # s after the order to end at which a child process exits by force
+_LAST_RESORT = 4.5  # s after being told to end at which a child process exits by force
 
 
 class Pipes:

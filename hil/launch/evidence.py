@@ -46,8 +46,8 @@ def try_to_reserve(radios: Radios) -> RadioError | None:
     except RadioBusyError:
         raise
     except RadioError as error:
-        # The radio that failed is marked, so that writing radios.json does not wait for it a second
-        # time.
+        # The radio that could not be reached is marked as unanswered, so that writing radios.json
+        # does not wait for it again.
         for radio in radios.drivers:
             name = f"host {radio.served_by}:" if radio.served_by else f"({radio.address})"
             if name in str(error):

@@ -153,8 +153,8 @@ class Forked:
             status = int(server.line.recv(32))
             put_back(server)
         except (OSError, ValueError):
-            # The fork server has died. Only the server could report its child's exit, so the child
-            # is killed.
+            # If the fork server has died, its child is killed too, because only the server could
+            # report the child's exit.
             self._started.set()
             self.kill()
             server.close()

@@ -64,7 +64,7 @@ class Launcher:
         self._radios, self._listener, self._interrupted = radios, listener, interrupted
         self._inbox: Inbox = queue.SimpleQueue()
         self._statuses: queue.SimpleQueue[tuple[str, Status] | None] = queue.SimpleQueue()
-        self._abandoned = threading.Event()  # The listener has raised an error.
+        self._abandoned = threading.Event()  # set once no more statuses go to the listener
         self._air: Child | None = None
         self._groups = node_groups(experiment)
         numbers = {name: number for number, name in enumerate(experiment.names, start=1)}
@@ -140,7 +140,8 @@ class Launcher:
         self._statuses.put(None)
 
     def _start_and_end(self, ctrl_z: CtrlZ) -> None:
-        # All processes start at once, so that their imports overlap. Each then waits for its job.
+        # All of a run's processes are started at once, so that their imports overlap. Each then
+        # waits for its job.
         fc, failed = Child(FC, FUSION_CENTER, self._inbox), True
         try:
             self._air = Child(AIR, "the air", self._inbox) if self._backend.serves_air else None

@@ -1,7 +1,7 @@
-"""Joins a node's program to the agents' link.
+"""Connects the user's program on a node, which makes the node's vectors, to the fusion center.
 
 The program's orders come in on a socket of their own, and its vector is given to the node's agent
-as if it had come by wire.
+as if the fusion center had sent it.
 """
 
 import threading
@@ -24,14 +24,16 @@ _IDLE, _BUSY = 0.1, 0.005  # s between polls, while the program is idle and whil
 
 
 class OrderTaker:
-    """Puts the fusion center's orders together from their parts, and gives them to the program."""
+    """Reassembles each order that the fusion center sends in parts, and submits it to the user's
+    program on a node.
+    """
 
     def __init__(self, program: ProgramProcess) -> None:
         self._program = program
         self._serial, self._parts, self._received = 0, list[bytes](), 0
         self._reply: Future[bytes] | None = None
         self._has_of_reply = 0  # the bytes of the reply that the fusion center has confirmed
-        self.owes_reply = False  # An order was submitted, and its reply has not been sent yet.
+        self.owes_reply = False  # whether the reply to the latest order is still to be sent
 
     def take(self, part: Part) -> None:
         """Add one part of an order. Once the order is complete, submit it to the program."""
@@ -53,8 +55,11 @@ class OrderTaker:
         return self.owes_reply and bool(self._reply and self._reply.done())
 
     def receipt(self) -> Receipt:
-        """Make the Receipt that says how much of the order has come, with the next part of any
-        reply."""
+        """Make the Receipt for the fusion center.
+
+        It says how much of the order has arrived, and carries the next part of the program's reply,
+        if that is ready.
+        """
         reply, first = b"", self._has_of_reply
         if self._reply and self._reply.done():
             reply, self.owes_reply = self._reply.result(), False
@@ -66,7 +71,10 @@ class _Server(threading.Thread):
     It keeps working while the node waits for the simulated air."""
 
     def __init__(self, program: ProgramProcess, socket: Socket) -> None:
-        """Start the thread. It closes `socket` soon after `stopped` is set."""
+        """Start the thread that serves the user's `program`.
+
+        The thread closes `socket` soon after `stopped` is set.
+        """
         super().__init__(name="orders", daemon=True)
         self._orders, self._socket, self.stopped = OrderTaker(program), socket, threading.Event()
         self.start()
@@ -90,7 +98,11 @@ class _Server(threading.Thread):
 def serving_programs(
     experiment: Experiment, node_sockets: dict[int, Socket], context: zmq.Context
 ) -> Iterator[dict[int, ProgramProcess]]:
-    """Run the programs of the nodes whose sockets are given. Both dicts are by node index."""
+    """Start the user's programs for the nodes in `node_sockets`, and pass them the fusion center's
+    orders while the context lasts.
+
+    Give the programs, which like the sockets are keyed by node index.
+    """
     adds_vectors = not payload_of(experiment).is_tracked
     with ExitStack() as stack:
         started = stack.enter_context(
@@ -115,8 +127,11 @@ def _stop(servers: list[_Server]) -> None:
 
 
 class WithOwnVector:
-    """Wraps a node's Link. After each Load that asks for the node's own vector, it inserts the
-    numbers that the node's program made, as if they had come from the fusion center."""
+    """Wraps a node's Link to supply vectors that the user's program on that node has made.
+
+    After each Load message that asks for such a vector, the wrapper inserts its numbers as if they
+    had come from the fusion center.
+    """
 
     def __init__(self, link: Link, program: ProgramProcess) -> None:
         self.send = link.send

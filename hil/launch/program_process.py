@@ -70,7 +70,7 @@ class ProgramProcess:
         return data if made_for == call else memoryview(b"")
 
     def dismiss(self) -> None:
-        """Tell the program to end, without waiting for it."""
+        """Tell the user's program to end, without waiting for it."""
         self._is_dismissed = True
         if process := self._process:
             process.hang_up()
@@ -155,7 +155,9 @@ class ProgramProcess:
         return programs.encode(failed(f"program {plain_name(self._name)} {what}"))
 
     def _place_in(self, stacks: str) -> str:
-        """Give ", at FILE, line N" for the user's innermost line in faulthandler's `stacks`."""
+        """Give the text ", at FILE, line N" for the innermost line of the user's own code in the
+        stack traces `stacks`, or "" if there is none.
+        """
         package = self._name.partition(":")[0].partition(".")[0]
         # Start with the main thread's stack, which is last.
         for stack in reversed(stacks.split("\n\n")):

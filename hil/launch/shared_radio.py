@@ -36,7 +36,7 @@ class SharedRadio:
         dac_step: float,
     ) -> None:
         self.shares = [Share(self) for _ in range(count)]
-        self.now = 0.0  # the radio's time in s: blocks written plus time slept
+        self.now = 0.0  # the shared radio's clock in s: the blocks written, plus the time slept
         self._open_radio, self._sleep = open_radio, sleep
         self._block_time = air.block / air.sample_rate
         self._radio: TxRadio | None = None

@@ -39,8 +39,7 @@ from testbed.recording.format import Event, OnEvent
 
 DRAWS = 300
 UNFINISHED = Kind("`testbed paper`", "unfinished.json", "unfinished.jsonl", shares_folder=True)
-# The fades for one point are limited to this many, because all its steps are held in memory at
-# once.
+# `--draws` is limited to this, because all the steps of one run are held in memory at once.
 _MOST_DRAWS = 10_000
 _STEMS = ("fig1_mse", "fig6_outage")
 _WARNINGS = "warnings.txt"

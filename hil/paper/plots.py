@@ -122,7 +122,9 @@ def single(title: str, xlabel: str, ylabel: str, size: tuple = (6, 4.5)) -> tupl
 
 
 def frame(axes: Any, title: str, **labels: str) -> None:
-    """Label the axes, and give them the full frame and the centred title of a journal's figure."""
+    """Give the axes a centred title, their labels, and a border on all four sides, as in a
+    journal's figure.
+    """
     axes.spines[:].set_visible(True)
     axes.set_title(title, loc="center")
     axes.set(**labels)

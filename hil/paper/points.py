@@ -23,8 +23,8 @@ _FEW = 4
 # The user is told which keys the paper's set-up has replaced, except for these, which it is
 # expected to replace.
 _EXPECTED = ("policy.kind", "simulator.fading", "air.emulate")
-# This many fades at a run's start are not scored, while the channel trackers learn how fast the
-# channels change.
+# This many fading draws at a run's start are not scored, because the channel trackers are still
+# learning how fast the channels change.
 WARM_UP = 4
 _DELAYS_A_FADE = 8.0  # the time between two fading draws, in feedback delays of an idle host
 _STEPS_A_FADE = 64  # the steps between two fading draws on `model`, which has no delay
@@ -76,7 +76,7 @@ def points(paper: Experiment, draws: int) -> Iterator[Experiment]:
 
 
 def air_time(point: Experiment) -> float:
-    """Give the seconds of air that a point's steps take."""
+    """Give the seconds of air that the run for one point of a figure takes."""
     return (point.steps or 0) / Layout(point.air, len(point.nodes)).step_rate
 
 

@@ -67,8 +67,11 @@ class Call(ExitStack):
 
     @contextmanager
     def interruptible(self) -> Iterator[Interrupted]:
-        """Hold Ctrl-C back during the block, which gets a function that tells whether it was
-        pressed. With on_interrupt="raise", KeyboardInterrupt is raised after the block."""
+        """Catch Ctrl-C within this context, which gives a function that says whether it was
+        pressed.
+
+        With on_interrupt="raise", KeyboardInterrupt is raised when the context ends.
+        """
         with program_interruption() as interrupted:
             yield interrupted
         if interrupted() and self._raises:

@@ -13,8 +13,8 @@ from testbed.errors import RunError, TestbedError
 
 _SEE_LIMITS = "See the limits in `ulimit -a`"
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
-# Python's threads and the loader of shared libraries report a lack of resources without an errno,
-# so their messages are matched.
+# These messages show a lack of system resources. They are matched as text, because Python's threads
+# and the loader of shared libraries give no errno.
 _SHORTAGE_WORDS = ("can't start new thread", "failed to map segment", *map(os.strerror, _SHORTAGES))
 # A thread may hold Python's global interpreter lock for this many seconds. The default of 5 ms is
 # too long, since it equals a whole block of samples.
@@ -32,7 +32,9 @@ def fill_closed_streams() -> None:
         try:
             os.fstat(number)
         except OSError:
-            null = os.open(os.devnull, os.O_RDWR)  # This takes the closed stream's number.
+            # The null device lands on the closed stream's descriptor, because a new descriptor gets
+            # the lowest free number.
+            null = os.open(os.devnull, os.O_RDWR)
             os.set_inheritable(null, True)
             setattr(sys, name, os.fdopen(null, "w" if number else "r", closefd=False))
 

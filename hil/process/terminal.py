@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TextIO
 
 _MOST_WAITING = 1000  # When more lines than this wait to be printed, the oldest are dropped.
-_LONGEST_LINE = 4096  # A captured line of more bytes than this is split into several.
+_LONGEST_LINE = 4096  # Captured output is split into lines of at most this many bytes.
 _PATIENCE_AT_EXIT = 1.0  # s that an exiting process waits for a stream to take its last lines
 _PATIENCE = 0.5  # s that `tell_or_skip` waits for a blocked terminal
 
@@ -127,7 +127,8 @@ class LineWriter:
 
 
 def never_wait_for_output() -> tuple[LineWriter, LineWriter]:
-    """Put a LineWriter behind standard output and standard error until the process exits.
+    """Make all printing to standard output and standard error go through background writers, so
+    that it never blocks.
 
     Gives the two writers. If both streams go to one place they share a writer, which keeps their
     lines in order.

@@ -71,7 +71,9 @@ def write_report(
 
 
 def page(runs: list[Run], checks: Sequence[Path] = ()) -> str:
-    """Give the HTML about `runs`, and then about the checks in the folders `checks`."""
+    """Give the whole HTML report, with a section for each of `runs` and for each check in the
+    folders `checks`.
+    """
     labels = [short(run.folder.resolve().name, 60) for run in runs]
     if len(set(labels)) < len(labels):
         labels = [f"{number}: {short(run.folder)}" for number, run in enumerate(runs, start=1)]
@@ -150,7 +152,7 @@ def _differences(runs: list[Run], heads: list[Html]) -> Html:
 
 
 def _flat(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """Give each value of nested settings with its dotted key."""
+    """Flatten nested settings, and yield each as (dotted key, value)."""
     if isinstance(value, str):
         if value != "null":  # A null setting counts as absent.
             yield key[1:], value

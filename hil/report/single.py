@@ -209,7 +209,9 @@ def _how_added(sums: Sums) -> str:
 
 
 def sums_section(run: Run) -> Html:
-    """Give the tiles, charts and list of calls for a run of sums."""
+    """Give the report's HTML on a run of sums: its key figures, its charts and a list of its
+    calls.
+    """
     figures, calls = sum_figures(run), run.sums
     causes = ", ".join(f"{short(x, 40)} {n:,}" for x, n in list(figures["repeats"].items())[:12])
     expected = f"{number(figures['expected_nmse_db'], '.1f')} dB expected"

@@ -40,15 +40,15 @@ class Update(msgspec.Struct, frozen=True):
     estimate: Series
     expected_mse: Series
     squared_error: float  # the estimate's mean squared error over the steps in this update
-    erased: float  # the share of the new steps that were erased
+    erased: float  # the share of the steps in this update that were erased
     coherence: float
     channels: list[float]  # [nodes]: each channel's magnitude; 0 for a node that is not locked
-    last: bool = False  # the run has ended
+    last: bool = False  # whether this is the run's last update
     numbers: Series = []  # the step number of each point in `time`
     # `readings` holds one series for each sensor.
     readings: Annotated[list[Series], msgspec.Meta(max_length=MOST_SENSORS)] = []
     terms: Terms = Terms()
-    cause: str = ""  # the commonest cause of the erased steps, by its name in `erased_by`
+    cause: str = ""  # the commonest cause of this update's erased steps, such as "slip"
     # `newest` is the last estimate's real part, its imaginary part and its expected MSE.
     newest: tuple[float, float, float] | None = None
     simulated: bool = False  # whether any of the run's radios is known to be simulated

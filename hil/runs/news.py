@@ -11,7 +11,7 @@ from testbed.recording.format import EVENTS, Event, EventKind
 
 LATEST = 6
 _MOST_STANDING = 24
-_LONGEST = 600  # characters of an event's text that watchers are sent
+_LONGEST = 600  # the most characters of an event's text that `testbed watch` is sent
 _DULL = (EventKind.FEED, EventKind.JUMP)
 _TROUBLES = (EventKind.SOURCE, EventKind.RADIO, EventKind.LOST, EventKind.KILLED)
 _ENDED_BY: dict[str, tuple[str, ...]] = {
@@ -50,8 +50,9 @@ class Newsreader:
         self._troubles: dict[tuple[str, str], Item] = {}  # unresolved problems, by (node, kind)
 
     def add(self, event: Event) -> None:
-        """Take an event of this process directly, since the run may end before the event reaches
-        the log."""
+        """Add an event of this process to the latest events at once, since the run may end before
+        the event reaches the log file.
+        """
         self._unlogged[event] += 1
         self._take(event)
 

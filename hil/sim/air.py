@@ -32,7 +32,7 @@ from testbed.payload import payload_of
 from testbed.radio.interface import LEAST_TX_GAIN, round_tx_gain
 from testbed.seeds import complex_normal, stream
 
-_PIECE = 8192  # the largest number of samples that are made at a time
+_PIECE = 8192  # the most samples that the air simulates at a time
 # `_CABLE_PATH` is the gain from a radio's DAC through a cable to its own ADC, in counts per count
 # at the default gain settings. It assumes that full scale is 7 dBm at a TX gain of 0 dB with no
 # FIR, and that 0 dBm fills the ADC at an RX gain of 0 dB.
@@ -91,7 +91,8 @@ class Medium:
         # The radios' filters are simulated in full only with echoes or subcarriers. For a narrow
         # band they act as a pure delay, which is far quicker to simulate.
         wide = experiment.simulator.echoes or payload.uses_subcarriers
-        # Without echoes, the paths to all antennas have the same frequency response.
+        # `each` lists the antennas that need a frequency response of their own. Without echoes, one
+        # serves them all.
         each = range(antennas if experiment.simulator.echoes else 1)
         paths = [[Path(experiment, node, a) for a in each] for node in range(self.layout.nodes)]
         self._at_if = np.array(
@@ -270,7 +271,8 @@ class Medium:
         times = spaced(rx.time(first), rx.time(first + knots * KNOT), knots)
         total = np.zeros((antennas, knots * KNOT), np.complex64)
         signal, listener = total[:, :count], self.radios.index(rx)
-        # A receiver that the experiment has no antenna for gives only its own noise.
+        # A radio's receivers beyond the experiment's number of antennas are unconnected, and give
+        # only their own noise.
         connected = min(antennas, self.experiment.fc.antennas if listener == FC else 1)
         senders, gains, magnitudes = self._coupling(listener, times)
         if senders and rx.settings.rx_on:

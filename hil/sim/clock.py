@@ -34,11 +34,13 @@ class Clock:
         # `_walk` is the rms change of the fractional frequency from one drawn instant to the next.
         self._walk = np.sqrt(3 * allan**2 / 2 / ALLAN_TAU * _KNOT)
         self._rng = rng
-        self._frequency = offset  # the fractional frequency error at the last instant drawn
+        # `_frequency` is the clock's fractional frequency error at the end of what has been
+        # simulated.
+        self._frequency = offset
         self._times: Real = np.zeros(1)
         self._errors: Real = np.zeros(1)
         self._first = 0  # the number of the oldest drawn instant that is still kept
-        self._end = -1.0  # s: the time error has been drawn up to this true time
+        self._end = -1.0  # the true time in s up to which the clock has been simulated
 
     def error(self, times: Real) -> Real:
         """Give the seconds by which this clock is ahead at each of the ascending true `times`."""
@@ -47,7 +49,7 @@ class Clock:
         return between(self._errors, times, _KNOT, self._first)
 
     def local(self, time: float) -> float:
-        """What this clock reads at a true time."""
+        """Give this clock's reading in seconds at the true `time`."""
         if time >= self._end:
             self._draw(time)
         position = time / _KNOT - self._first

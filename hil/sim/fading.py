@@ -17,7 +17,7 @@ _KNOTS_PER_CYCLE = 64
 
 
 class ChannelSource(Protocol):
-    """Generated or recorded channels."""
+    """The interface of anything that gives channels over time, whether generated or recorded."""
 
     frozen: bool  # whether the channels are constant
 
@@ -80,7 +80,10 @@ class Fading:
         return below + share[:, None] * (above - below)
 
     def _exact(self, times: Real) -> Complex:
-        """The channels [times, paths], as the sum of their rays."""
+        """Compute the channels at `times` exactly, as the sum of their rays.
+
+        The result is [times, paths], where a path is one node at one antenna.
+        """
         channels = np.empty((len(times), len(self._direct)), complex)
         for i, (shifts, rays) in enumerate(zip(self._shifts, self._rays, strict=True)):
             turns = np.outer(times, shifts)

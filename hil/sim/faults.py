@@ -34,7 +34,7 @@ class ScheduledFault:
     radio: int
     start: float  # s
     duration: float  # s
-    size: float  # in the unit that FAULTS gives for this kind of fault
+    size: float  # the fault's size, in the unit that FAULTS gives for its kind
     flag: bool = True
 
     @property
@@ -64,7 +64,10 @@ def schedule_faults(experiment: Experiment, layout: Layout) -> Iterator[Schedule
 
 
 def command_delay(planned: list[ScheduledFault], radio: int, time: float) -> float:
-    """Seconds by which a node's commands are late at a time; infinite while they are lost."""
+    """Give the seconds by which injected faults delay a node's commands at `time`.
+
+    The delay is infinite while commands are lost.
+    """
     delays = [
         u.size if u.kind == "late-commands" else math.inf
         for u in planned
@@ -94,7 +97,7 @@ def _draw(
     kind = str(rng.choice(kinds)) if fault.kind == "any" else fault.kind
     if at_fc or kind in ("overflow", "interference"):
         radio = FC
-    elif kind == "stall" and fault.node is None:  # a stall may also hit the fusion center
+    elif kind == "stall" and fault.node is None:  # A stall may also hit the fusion center.
         radio = int(rng.integers(len(names) + 1))
     else:
         radio = 1 + (names.index(fault.node) if fault.node else int(rng.integers(len(names))))

@@ -15,10 +15,11 @@ from testbed.radio.interface import ADC_FULL_SCALE
 KNOT = 128  # samples between the instants (knots) at which clocks and channels are evaluated
 
 f32 = np.float32
-# The Taylor coefficients, in powers of t^2, of cos(pi t) and of sin(pi t) / t.
+# `_COS` and `_SIN` are the Taylor coefficients, in powers of t^2, of cos(pi t) and of sin(pi t) /
+# t.
 _COS = tuple(f32((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k)) for k in range(6))
 _SIN = tuple(f32((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1)) for k in range(6))
-# The Taylor coefficients, in powers of z^2, of log((1 + z) / (1 - z)) / z.
+# `_LOG` holds the Taylor coefficients, in powers of z^2, of log((1 + z) / (1 - z)) / z.
 _LOG = tuple(f32(2 / (2 * k + 1)) for k in range(6))
 
 

@@ -12,7 +12,7 @@ from testbed.frame import FULL_SCALE, Layout
 from testbed.radio.interface import ADC_FULL_SCALE
 
 ROUNDING_NOISE = 1 / 6  # the variance of an ADC's rounding in steps^2, I and Q together
-_PILOT_LEVEL = 500.0  # the highest rms in ADC counts of all the nodes' pilots from distance 2
+_PILOT_LEVEL = 500.0  # ADC counts rms aimed at for all pilots together, from distance 2
 
 
 class Levels:
@@ -29,7 +29,8 @@ class Levels:
         # before the receiver.
         pilots_over_noise = np.sqrt(np.sum((full / 2) ** 2) / self._slot_noise)
         noise = float(np.clip(_PILOT_LEVEL / pilots_over_noise, *receiver.noise))
-        self.thermal_noise = noise**2 - self._adc_noise - self._rounding_noise  # counts^2
+        # `thermal_noise` is a variance in ADC counts squared, at the default RX gain.
+        self.thermal_noise = noise**2 - self._adc_noise - self._rounding_noise
         if (level := experiment.simulator.noise_level) is not None:
             self.thermal_noise = ADC_FULL_SCALE**2 * 10 ** (level / 10)
         self.fir_gain = usual_fir_gain(experiment.air.sample_rate)

@@ -143,7 +143,8 @@ class LiveBench(Pacer):
                     arrival = self._carry(radio, self._block_time, start)
                     iq = self.air.deliver(radio)
                     break
-                # `has_room` drops the samples that came while no buffer was free.
+                # `has_room` is called for its side effect, which drops the samples that came while
+                # no buffer was free.
                 radio.rx.has_room(self._index(radio))
                 radio.rx.waiting = True
             self._wait(client, lambda: self._block_due(radio))

@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 
 PATIENCE = 0.4  # wall-clock s that the simulated air waits for a late client
 _TICK = 0.008  # the most seconds by which the simulated air advances at a time
-_BREATH = 5e-5  # s of pause between steps in real time, so that clients can take the mutex
+_BREATH = 5e-5  # s of pause between the air's steps in real time, to let clients get its lock
 _MOST_LAG = 0.04  # s by which the simulator may fall behind the wall clock in real time
 _MOST_CATCH_UP = 0.02  # the most seconds of waiting that the air makes up for by running faster
-_FIRST_PATIENCE = 0.05  # s: the longest wait for a stream that has not yet shown that it keeps up
+_FIRST_PATIENCE = 0.05  # wall-clock s to wait for a client that has not yet kept up with the air
 
 
 class Unplugged(Exception):
@@ -144,9 +144,9 @@ class Pacer:
             if (grace := max(deadlines, default=wall) - wall) > 0:
                 return grace
             if not deadlines and any(client.steady for client in streams):
-                # The air may run faster to make up for time that it spent waiting for its clients,
-                # but only by a limited amount. Time lost to a client that missed its deadline is
-                # not made up here.
+                # While the clients keep up, air time is allowed to fall behind the wall clock, and
+                # at most `most` seconds of waiting are made up by running faster. After a client
+                # has missed its deadline, the air makes up the whole wait.
                 most = 0.0 if self._attribute_time or self._block_time else _MOST_CATCH_UP
                 self._epoch = max(self._epoch, wall - max(self.now + most, target))
         elif wall - self._epoch - self.now > _MOST_LAG:

@@ -146,8 +146,8 @@ class RxQueue(Generic[Block]):
     def __init__(self) -> None:
         self.open = False
         self.block = 0
-        self.next = 0  # the first index not yet captured or dropped
-        self.captured = 0  # samples in the block being filled
+        self.next = 0  # the next sample index to be captured or dropped
+        self.captured = 0  # how many samples the block being filled has so far
         self.overflowed = False
         self.waiting = False  # whether the reader is waiting, which frees the buffer that it held
         self.gaps: deque[Gap] = deque()

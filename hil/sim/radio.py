@@ -52,7 +52,9 @@ class Captured:
 
 
 class FrontEnd(RxQueue[Captured]):
-    """The receive queue, with the gain in force and the block being filled."""
+    """A simulated radio's receive queue, together with its present gain and the block being
+    filled.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -60,7 +62,7 @@ class FrontEnd(RxQueue[Captured]):
         self.second_gain = Settings.rx_gain  # dB of the second receiver, if `second_rx_gain` is set
         self.antennas = 1  # how many antennas the stream carries, counting from the first
         self.filling = Captured()
-        self.heard_until: int | None = None  # the index after the last sample that was made
+        self.heard_until: int | None = None  # the sample index up to which reception is simulated
 
 
 class SimRadio:
@@ -79,10 +81,10 @@ class SimRadio:
         self.rx.gain = self.settings.rx_gain
         self._rng, self.noise_rng = rng.spawn(2)
         leak, tx_image, rx_image, self._dc_phase = np.exp(2j * np.pi * rng.random(4)).tolist()
-        self.leak: complex = leak * LEAKAGE * DAC_FULL_SCALE  # counts
+        self.leak: complex = leak * LEAKAGE * DAC_FULL_SCALE  # the leaked carrier, in DAC counts
         self.tx_image: complex = tx_image * LEAKAGE
         self.rx_image: complex = rx_image * LEAKAGE
-        self.tx_phase, self.rx_phase = rng.random(2).tolist()  # turns
+        self.tx_phase, self.rx_phase = rng.random(2).tolist()  # the LOs' phases, in turns
         # The PLL adds a random rounding error to the sample rate, except in a radio with no clock
         # offset. Radios that share a reference clock have the same PLL settings, and so the same
         # rounding.
@@ -92,11 +94,13 @@ class SimRadio:
         self.rate = self.settings.sample_rate * self._rounding
 
     def index(self, time: float) -> float:
-        """The sample clock's count at a true time."""
+        """Give the radio's sample index, with its fraction, at the true `time` in seconds."""
         return self._index_origin + self.rate * self.clock.local(time)
 
     def index_of_reading(self, local: float) -> float:
-        """The sample clock's count when the radio's own clock reads `local`."""
+        """Give the radio's sample index, with its fraction, when its own clock reads `local`
+        seconds.
+        """
         return self._index_origin + self.rate * local
 
     def time(self, index: float) -> float:
@@ -109,7 +113,8 @@ class SimRadio:
             changes["rx_gain"] = self.make.rx_gain(changes["rx_gain"])
         old, new = self.settings, replace(self.settings, **changes)
         self.settings = new
-        # The radio's driver reprograms both PLLs when the two LOs become equal or stop being equal.
+        # Both LOs get a new phase when they become equal or stop being equal, because the radio's
+        # driver then reprograms both PLLs. A change of the reference does the same.
         both = (old.tx_lo == old.rx_lo) != (
             new.tx_lo == new.rx_lo
         ) or old.reference != new.reference
@@ -209,7 +214,10 @@ class SimRadio:
 
 
 def to_dac(iq: Ints, out: Complex | None = None) -> Complex:
-    """The 12 high bits of int16 [samples, 2], as complex64 counts."""
+    """Convert int16 [samples, 2] to the DAC's input, as complex64 counts.
+
+    The DAC takes the 12 high bits.
+    """
     if out is None:
         out = np.empty(iq.size // 2, np.complex64)
     out.view(np.float32)[:] = iq.reshape(-1) >> 4

@@ -64,7 +64,7 @@ class Probe:
         probe then only finds step 0, and gives no Truth.
         """
         self._is_mixed = is_mixed
-        self.first_data: float | None = None  # true time of step 0
+        self.first_data: float | None = None  # the true time in s of step 0, once it has been seen
         self._layout, self._on_truth, self._uses_subcarriers = layout, on_truth, uses_subcarriers
         n = np.arange(layout.air.slot)
         self._window = (layout.window * np.exp(-2j * np.pi * IF * n)).astype(np.complex64)

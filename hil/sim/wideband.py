@@ -15,7 +15,7 @@ from testbed.seeds import antenna_stream
 
 _PHASES = 1024  # the number of fractional delays for which a filter is tabulated
 _REACH = 28  # samples on either side of the peak of both radios' joint impulse response
-_RUN = 16  # this many consecutive output samples share one fractional delay
+_RUN = 16  # how many consecutive output samples share one fractional delay
 
 
 def filter_response(cycles: Real) -> Real:
@@ -81,7 +81,8 @@ def _convolve(i: Real, q: Real, filters: Complex, start: float, step: float, out
         for tap in range(filters.shape[1]):
             a, b = filters[phase, tap].real, filters[phase, tap].imag
             for n in range(_RUN):
-                at = np.uint64(whole + tap + n)  # unsigned, so that the loop is vectorised
+                # The index is unsigned, so that the compiler can vectorise the loop.
+                at = np.uint64(whole + tap + n)
                 real[n] += a * i[at] - b * q[at]
                 imag[n] += a * q[at] + b * i[at]
         for n in range(_RUN):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hil.virtual.tree import Refused
 
 REFERENCE = 40_000_000  # Hz: the frequency of a Pluto's reference clock
-FASTEST = 61_440_000  # samples a second
+FASTEST = 61_440_000  # the AD9363's highest sample rate, in Hz
 ADC_RANGE = (25_000_000 - 16, 640_000_000)  # Hz; the slowest rate is advertised rounded down
 # HALF_BANDS maps the total decimation of the chip's half-band filters to the factors of the first
 # two filters. The chip takes the first entry that suits the sample rate.

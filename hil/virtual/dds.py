@@ -8,15 +8,15 @@ from hil.sim.settings import Tone
 from hil.virtual.tree import Attribute, Channel, choice, number
 
 TURN = 0xFFFF  # the count at which a tone's phase accumulator wraps
-UNIT = 2**14  # the register's value for a scale of 1
+UNIT = 2**14  # the value of a tone's scale register that stands for full scale
 NAMES = ("I_F1", "I_F2", "Q_F1", "Q_F2")
 
 
 @dataclass
 class _Generator:
     on_q: bool
-    phase: int  # millidegrees
-    frequency: float = 9_280_000  # Hz, as asked for
+    phase: int  # the tone's phase in millidegrees
+    frequency: float = 9_280_000  # the requested frequency in Hz, before rounding
     scale: float = 0.0
 
 

@@ -43,7 +43,7 @@ class IiodSession:
         self._pluto = pluto
         self._incoming = incoming
         self._send = send
-        self._asked = 0.0  # the air time at which the present command came
+        self._asked = 0.0  # the air time at which the current iiod command arrived
         self._buffers: dict[Stream, _Buffer] = {}
         self._commands: dict[str, Callable[[list[str]], object]] = {
             "VERSION": lambda _: self._send(VERSION),

@@ -88,7 +88,8 @@ class Stream:
             if (cyclic or self.cyclic) and not self._becomes_free():
                 raise Refused(errno.EBUSY)
             if ports > self._ports_in_use and not self._becomes_free():
-                raise Refused(errno.EBUSY)  # The simulator cannot add a port to a running stream.
+                # A second receiver or transmitter cannot be added to a running stream.
+                raise Refused(errno.EBUSY)
             if not self._users:
                 self._start(samples, min(self.buffers, POOL // max(size, 4096)), cyclic, ports)
                 self.samples, self.cyclic, self._ports_in_use = samples, cyclic, ports

@@ -14,9 +14,9 @@ class Variant:
     # receiver and a second transmitter. With None, only the fusion center's radio has them, and
     # only in an experiment with two antennas.
     second_receiver: bool | None = None
-    transceiver: bool = True  # false for an AD9363 that did not start for lack of its clock
+    transceiver: bool = True  # False simulates an AD9363 that did not start for lack of a clock.
     serial: str | None = None  # None derives a serial from the radio's name; many clones give ""
-    firmware: str = "v0.39"  # v0.29 gives its TX gain range as attenuation, in millidecibels
+    firmware: str = "v0.39"  # "v0.29" states its TX gain range as attenuation, in millidecibels.
     reads_fail: bool = False  # Every read of samples gives EIO, as with too little USB power.
     # Each of the remaining fields of a Variant can break one of the assumptions about a radio that
     # `testbed selftest` tests.

@@ -24,22 +24,27 @@ from testbed.errors import RadioError, RunError
 from testbed.link.sockets import Packet, Socket
 from testbed.radio.interface import samples_of
 
-_ENVELOPE = struct.Struct("<8sIQ")  # a mark, the sender's ticket, the message's number
+_ENVELOPE = struct.Struct("<8sIQ")  # a header: mark, sender's process id on the air, message number
 _MARK = b"lockstep"
-_MOST_HELD = 100_000  # the limit on messages that have arrived but are not yet due
-_LOOK_EVERY = 16  # calls of `receive` between looks for messages that the air has not announced
-_POLL = 0.1  # s of each wait for a message that the air has announced
-_GIVE_UP = 10.0  # s of the wall clock to wait for a message that the air says was sent
+_MOST_HELD = 100_000  # the most messages that are held back until they are due
+# In lockstep the link's socket is read on every this-many calls of `receive` even if no message is
+# due, to catch messages that the simulated air does not know of.
+_LOOK_EVERY = 16
+_POLL = 0.1  # s of one wait for a message that is due but has not arrived
+_GIVE_UP = 10.0  # s of the wall clock after which a due message is given up as lost
 
 
 class LoopbackRadio:
     """A simulated TxRadio or RxRadio, which like a real one gives only samples and flags."""
 
     def __init__(self, client: "AirClient", antennas: int = 1, adc_step: float = 1.0) -> None:
-        """`adc_step` is one step of the ADC, in the units of the radio's full scale."""
+        """Open the simulated radio.
+
+        `adc_step` is the size of one ADC step, in the units of the samples that `read` gives.
+        """
         self._call, self._antennas, self._adc_step = client.call, antennas, np.float32(adc_step)
         self._flag = False
-        self._streaming = 0  # the bytes in a block while blocks are being written, and otherwise 0
+        self._streaming = 0  # a block's size in bytes while the radio transmits, and otherwise 0
         self._call(Op.OPEN)
 
     def write(self, block: Complex) -> None:
@@ -62,18 +67,24 @@ class LoopbackRadio:
     def power_down(self) -> None:
         size, self._streaming = self._streaming, 0
         if size:
-            # The simulated air may have answered up to AHEAD writes in advance, so those writes
-            # must still be made, with zeros.
+            # Blocks of zeros are written before powering down, because the simulated air may
+            # already have answered up to AHEAD writes in advance, and expects their samples.
             for _ in range(AHEAD):
                 self._call(Op.WRITE, memoryview(bytes(size)), ending=True)
             self._call(Op.POWER_DOWN)
 
     def close(self) -> None:
-        """Do nothing: the air itself powers a radio down when it fails or its agent detaches."""
+        """Do nothing.
+
+        The simulated air powers a radio down by itself when the radio fails or its agent
+        disconnects.
+        """
 
 
 class AirClient:
-    """The connection to the air of one radio's agent, or of all the nodes that share the radio."""
+    """A process's connection to the simulated air for one radio, which one agent or several nodes
+    use.
+    """
 
     def __init__(
         self,
@@ -89,7 +100,7 @@ class AirClient:
         self._port, self._radio, self._label, self._wait = port, radio, label, wait
         self._wire: Wire[Reply] | None = None
         self._ticket = 0
-        self._links: dict[int, AirLink] = {}  # by the agent's number
+        self._links: dict[int, AirLink] = {}  # each agent's link, by the agent's number
         self._impairments: list[Impair] = []
 
     @property
@@ -97,21 +108,28 @@ class AirClient:
         return self._wire is not None
 
     def link_of(self, number: int, socket: Socket) -> "AirLink":
-        """The Link of the agent with that number, which must be on this radio."""
+        """Make the Link of the agent `number`, which must be on this radio."""
         self._links[number] = AirLink(self, number, socket)
         return self._links[number]
 
     def ticket_of(self, number: int) -> int:
-        """Give the ticket of agent `number`: the id by which the air tells its process from earlier
-        ones."""
+        """Give the ticket of agent `number`.
+
+        A ticket is the id by which the simulated air tells an agent's present process from its
+        earlier ones.
+        """
         return self._ticket + number - self._radio
 
     def impairment(self, number: int) -> Impair | None:
-        """What the air last said that faults are doing to the node with that number."""
+        """Give the simulated faults' effect on node `number`, as the air last reported it, or
+        None.
+        """
         return next((each for each in self._impairments if each.radio == number), None)
 
     def attach(self) -> bool:
-        """Connect to the air if that has not been done, and return whether it could be reached."""
+        """Connect to the simulated air unless already connected, and return whether there is a
+        connection.
+        """
         if self._wire is None:
             try:
                 self._wire = Wire(connect(self._port), Reply)
@@ -151,7 +169,7 @@ class AirClient:
         return reply
 
     def sleep(self, seconds: float) -> None:
-        """Let `seconds` of air time pass, or of the wall clock if the air has gone."""
+        """Sleep for `seconds` of air time, or of wall-clock time if the simulated air has ended."""
         self.slept += seconds
         try:
             self.call(Op.SLEEP, seconds=seconds)
@@ -162,7 +180,7 @@ class AirClient:
         if self._wire:
             with suppress(OSError):
                 self._wire.send(Request(Op.DETACH, self._take_stamps()))
-                while True:  # Closing with replies unread could lose the DETACH.
+                while True:  # All replies are read first, or closing could lose the DETACH.
                     self._wire.receive(self._wait)
         self._hang_up()
 
@@ -185,23 +203,30 @@ class AirClient:
 class AirLink:
     """An agent's Link on `loopback`.
 
-    The messages themselves go through ZeroMQ, and the air sees only their numbers. In lockstep, a
-    message that has come is held back until the air says that it is due.
+    The messages themselves go through ZeroMQ, and the simulated air is told only their numbers. In
+    lockstep, a message that has arrived is held back until the air says that its delay is over.
     """
 
     def __init__(self, air: AirClient, agent: int, socket: Socket) -> None:
         self._air, self._agent, self._socket = air, agent, socket
         self._number = self._turns = 0
-        self._tickets: dict[bytes, int] = {b"": 0}  # each peer's id; the fusion center's is 0
-        self._unheard: set[int] = set()  # senders whose messages do not get through
+        # `_tickets` maps each peer's ZeroMQ identity to its id on the simulated air. The fusion
+        # center's id is 0.
+        self._tickets: dict[bytes, int] = {b"": 0}
+        self._unheard: set[int] = set()  # senders whose messages are no longer waited for
         self.start_afresh()
 
     def start_afresh(self) -> None:
-        """Forget the messages in flight, because a new connection to the air knows nothing of
-        them."""
-        self.sent: dict[int, int] = {}  # the last message's number, by its receiver's ticket
+        """Forget all the messages in flight.
+
+        Call this on reconnecting to the simulated air, which then knows nothing of them.
+        """
+        # `sent` maps a receiver's id to the number of the last message sent to it, until the
+        # simulated air has been told.
+        self.sent: dict[int, int] = {}
         self._due: dict[int, int] = {}
-        self._newly_due: set[int] = set()  # senders whose last due message may not have come yet
+        # `_newly_due` holds the senders that have a message which is due but may not have arrived.
+        self._newly_due: set[int] = set()
         self._arrived: dict[int, int] = {}
         self._held: list[tuple[int, int, bytes, bytes]] = []
 
@@ -219,8 +244,9 @@ class AirLink:
         self._socket.send(peer, data)
 
     def receive(self) -> list[Packet]:
-        # In lockstep the air announces every message of an attached agent. Messages from other
-        # peers (`strangers`) are not announced, so the socket is also read now and then.
+        # In lockstep the socket is read when the simulated air says that a message is due. It is
+        # also read now and then regardless, for messages from peers that the air does not know
+        # (`strangers`).
         self._turns += 1
         is_attached = self._air.is_attached
         unasked = not (self._air.lockstep and is_attached) or self._turns % _LOOK_EVERY == 0
@@ -243,7 +269,7 @@ class AirLink:
         return due + strangers
 
     def _awaited(self) -> set[int]:
-        """The senders of messages that are due and have not come."""
+        """Give the senders that have a message which is due but has not arrived."""
         late = set()
         for sender in self._newly_due:
             if self._arrived.get(sender, 0) < self._due[sender] and sender not in self._unheard:

@@ -36,7 +36,10 @@ Lifecycle = Callable[[str, int], None]  # called with "kill" or "start", and a r
 
 
 class Lockstep:
-    """The air's server in lockstep. It answers the agents' calls in the order of air time."""
+    """The simulated air's server in lockstep.
+
+    It answers the agents' radio calls in the order of air time.
+    """
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Serves the loopback protocol in real time, so that the stream of a late agent slips."""
+"""The `loopback` server in real time, where a late agent's stream underflows or overflows."""
 
 import socket
 import threading
@@ -16,7 +16,7 @@ from hil.sim.pacing import Unplugged
 
 
 class RealTime:
-    """The air's server on the wall clock, with a thread for each agent."""
+    """The simulated air's server for `loopback` in real time, with a thread for each agent."""
 
     def __init__(self, bench: LiveBench, port: int = 0) -> None:
         self._bench, self._settings = bench, bench.air.experiment.air
@@ -75,7 +75,8 @@ class RealTime:
         elif request.op is Op.READ:
             if not radio.rx.open:
                 bench.open_rx(radio, settings.block, settings.rx_buffers, radio.make.rx_transfer)
-            # The Pluto driver asks for each block as soon as it has the one before.
+            # The read is timed as if it had been asked for when the previous read ended, because
+            # the Pluto driver asks for each block as soon as it has the one before.
             iq, flag = bench.read(radio, self._last_read).data, bench.flags(radio)[1]
             self._last_read = bench.time()
             bench.clear_flags(radio, False, flag)
@@ -83,8 +84,10 @@ class RealTime:
         return Reply()
 
     def _power_down(self, index: int) -> None:
-        """End the stream of agent `index`. Another agent may still stream in the radio's other
-        direction."""
+        """End the stream of agent `index`.
+
+        If the fusion center and nodes share the radio, its other direction goes on.
+        """
         radio = self._bench.radios[index]
         if index == FC:
             self._bench.close_rx(radio)

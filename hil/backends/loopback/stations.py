@@ -1,4 +1,6 @@
-"""What each agent's calls do to its radio in lockstep, and when they return."""
+"""Simulates the agents' calls to their radios in lockstep, and the air time that each call
+takes.
+"""
 
 import heapq
 import itertools
@@ -29,20 +31,26 @@ class Station:
     radio: SimRadio
     nodes: list[int]  # the numbers of the nodes on this radio
     wire: Wire[Request] | None = None
-    ticket: int = -1  # identifies the process that is attached now
+    ticket: int = -1  # the id of the agent's present process; -1 before the first connects
     clock: float = 0.0  # the agent's air time; infinite once the agent has gone
-    reply: Reply | None = None  # the next reply, which is held back until the air reaches `clock`
-    # The air time of each reply that has been sent, and that no request has followed yet.
+    # `reply` is the answer to the agent's call, which is held back until the air has been simulated
+    # up to `clock`.
+    reply: Reply | None = None
+    # `turns` holds the air time of each reply to the agent that the agent has not yet followed with
+    # a request.
     turns: deque[float] = field(default_factory=deque)
     blocks: int = 0  # the number of blocks that the agent has written or read
     streaming: Op | None = None  # the call (read or write) that the agent is sure to make next
-    # What `Radios.begin` returned for each call that was carried out before the agent made it.
+    # `assumed` holds the result of `Radios.begin` for each read or write that was carried out
+    # before the agent asked for it.
     assumed: deque[tuple[Complex, float] | None] = field(default_factory=deque)
     reading: bool = False
     dead: bool = False
     queued_until: float = 0.0
     sent_until: float = 0.0  # the air time up to which the agent's transmitted samples are fixed
-    inbox: deque[tuple[float, Stamp]] = field(default_factory=deque)  # (time due, message)
+    # `inbox` holds the link's messages on their way to this agent, as (air time when due, message's
+    # id).
+    inbox: deque[tuple[float, Stamp]] = field(default_factory=deque)
 
     @property
     def earliest(self) -> float:
@@ -60,17 +68,22 @@ class Radios:
         self._poll_blocks = poll_blocks(self._block)
         self.faulty = air.has_faults
         self._starts = [stream(air.experiment.seed, "start", i) for i in range(len(air.radios))]
-        self._switches: list[tuple[float, int, int, bool]] = []  # (time, order, radio, LO on)
+        # `_switches` is a heap of the pending changes of a TX LO, as (time, order, radio, whether
+        # on).
+        self._switches: list[tuple[float, int, int, bool]] = []
         self._order = itertools.count()
-        self._block_end = -1, 0.0  # the sample index and true time of the last block end computed
+        # `_block_end` caches the sample index and the true time at which the fusion center's next
+        # block ends.
+        self._block_end = -1, 0.0
         for index in range(len(air.radios)):
             air.tune(index, 0.0)
 
     def begin(self, station: Station, op: Op, seconds: float = 0.0) -> tuple[Complex, float] | None:
-        """Carry out a call, and work out when it returns.
+        """Carry out an agent's call on its simulated radio, and advance the agent's clock to when
+        the call returns.
 
-        For a write, this returns the buffer that the samples must go into, and the time at which
-        they end.
+        For a write, give the buffer that the samples must go into, and the air time at which they
+        finish playing.
         """
         radio, settings = station.radio, self._settings
         station.reply, station.streaming = Reply(), None
@@ -112,7 +125,9 @@ class Radios:
         self._air.capture(self._air.radios[FC], until)
 
     def determined(self, nodes: list[Station]) -> float:
-        """The time up to which nothing that the nodes do can change the air."""
+        """Give the air time up to which the transmitted signals are fixed, whatever the `nodes` do
+        next.
+        """
         start = _START_BLOCKS * self._block
         return min(
             [
@@ -131,7 +146,11 @@ class Radios:
         return self._block_end[1]
 
     def power_down(self, station: Station) -> None:
-        """Stop the agent's stream. Queued samples still play, as they may have been received."""
+        """Stop an agent's stream.
+
+        Samples that are already queued for transmission still play, because the fusion center may
+        have received them already.
+        """
         if station.index == FC:
             station.radio.rx.stop()
         elif station.radio.tx.open:
@@ -139,7 +158,9 @@ class Radios:
             self._switch(max(station.clock, station.queued_until) + 2 * self._block, station, False)
 
     def _carry(self, station: Station) -> None:
-        """Advance the agent's clock by USB's time for a block, and for any poll of the flag."""
+        """Advance an agent's clock by the time that USB takes for one block, and now and then for
+        reading the underflow or overflow flag.
+        """
         station.blocks += 1
         polled = station.blocks % self._poll_blocks == 0
         station.clock += self.block_time + (self._attribute_time if polled else 0.0)

@@ -24,7 +24,7 @@ from testbed.recording.provenance import Host
 MOST_BYTES = 128 << 10  # the most bytes in one message
 PIECE_BYTES = 64 << 10
 MOST_TABLE_BYTES = 32 << 20  # the most bytes in one node's table of readings
-MOST_BUNDLE_BYTES = MOST_TABLE_BYTES + (2 << 20)  # a node's table and the experiment's text
+MOST_BUNDLE_BYTES = MOST_TABLE_BYTES + (2 << 20)  # the most bytes of a node's settings and table
 
 REPEAT_EVERY = 0.25  # s between the repeats of an order, and between the renewals of a lease
 LEASE = 1.5  # s without a message after which a host frees the radios that a controller holds
@@ -130,7 +130,7 @@ class Off(RadioOrder, frozen=True):
 class Measure(RadioOrder, frozen=True):
     """Asks the host to time the transfers of a reserved radio. The answer is `Visited`."""
 
-    # `experiment` is YAML that holds only the `air` section and one node's gain.
+    # `experiment` is YAML in which only the `air` section and one node's gain matter.
     experiment: Annotated[str, Meta(max_length=1 << 14)]
 
 
@@ -205,7 +205,7 @@ class News(Message, frozen=True):
     # had stopped hearing from its controller.
     state: Literal["unknown", "alive", "ended"]
     statuses: list[Status] = []
-    seen: Count = 0  # the value for `seen` in the next Poll
+    seen: Count = 0  # how many statuses the controller has now been sent in all
     failure: Failure | None = None
 
 
@@ -214,14 +214,20 @@ Answer = Done | Allowed | TurnedOff | Working | Facts | Visited | News | Failure
 
 
 class Envelope(Struct, frozen=True):
-    """The wrapper of every order and answer. Its form is the same in all versions."""
+    """The wrapper around every order to a host and every answer.
+
+    Its format is the same in all releases, so that a difference in version can be reported.
+    """
 
     version: Annotated[str, Meta(max_length=100)]
     number: Count  # the order's serial number, which its answer repeats
     body: msgspec.Raw
 
     def opened(self, kind: Any) -> Any:
-        """Decode the body as the type `kind`. Raises MessageError if it is malformed."""
+        """Decode the order or answer in this Envelope as the type `kind`.
+
+        Raises MessageError if it is malformed.
+        """
         with explained(MessageError, "a malformed message", caught=DAMAGE):
             return msgspec.msgpack.decode(self.body, type=kind)
 

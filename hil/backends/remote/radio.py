@@ -140,8 +140,10 @@ class RemoteRadio(Driver):
 
     @contextmanager
     def _first_contact(self) -> Iterator[HostClient]:
-        """Give a client for the host. If the host is down, the error says how to run without its
-        nodes."""
+        """Open a client for the radio's host.
+
+        If the host does not answer, the error says how to run without its nodes.
+        """
         try:
             with self.client() as client:
                 yield client
@@ -208,7 +210,7 @@ class RemoteRadio(Driver):
                     client.ask(self._hold(holder), Done, LEASE / 2)
                 except EmergencyStop:
                     self.on_stop()
-        with suppress(TestbedError):  # If the Release is lost, the lease expires anyway.
+        with suppress(TestbedError):  # If the release fails, the lease simply expires.
             client.ask(Release(self.address, self.label, holder), Done, LEASE / 2)
 
     def _visit(
@@ -239,7 +241,7 @@ def _take(client: HostClient, hold: Hold) -> None:
 
 def _who() -> str:
     user = "someone"
-    with suppress(KeyError, OSError):  # A container's user may have no name.
+    with suppress(KeyError, OSError):  # The name stays "someone" if the user has none.
         user = ascii(getpass.getuser())[1:-1][:100]
     since = datetime.now().astimezone().isoformat(" ", "seconds")
     return f"{user}@{Host.here().name} (process {os.getpid()}, since {since})"

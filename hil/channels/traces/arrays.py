@@ -70,7 +70,9 @@ def _read(path: Path, kind: str, channels: Channels, antennas: int) -> NDArray[A
             "[time, antennas, nodes] array in a .npy, .npz or .mat file"
         )
     if antennas > 1 and channels.variable is None:
-        with suppress(InputError):  # A file without the export's `antenna_channels` is read below.
+        # The array `antenna_channels` is tried first, although only a file from `testbed export`
+        # has it.
+        with suppress(InputError):
             return _READERS[kind](path, _EXPORTED_ANTENNAS)
     return _READERS[kind](path, channels.variable)
 
@@ -85,7 +87,8 @@ def _of_antennas(
     place, stored = str(channels.trace), list(array.shape)
     if array.ndim > 3:
         array = array.squeeze()
-    if array.ndim == 2 and len(names) == 1:  # MATLAB leaves out a last axis of length 1.
+    # One node's array may lack its last axis, because MATLAB drops a last axis of length 1.
+    if array.ndim == 2 and len(names) == 1:
         array = array[None] if channels.transpose else array[..., None]
     if array.ndim != 3 or array.size == 0:
         raise InputError(
@@ -305,7 +308,8 @@ def _unnamed_signals(table: Table, channels: Channels, names: list[str]) -> list
                 f"such as {example(2 * nodes)}, or add a header"
             )
         return picked
-    # The first column may be the time, as in MATLAB's [t, H].
+    # In a table without a header, a first column that looks like a time or an index is left out, as
+    # in MATLAB's [t, H].
     if len(table) >= LEAST_ROWS and Columns(table).indexes:
         if table.width - 1 == nodes:
             return signals[1:]

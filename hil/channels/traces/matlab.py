@@ -22,7 +22,7 @@ from testbed.errors import InputError
 from testbed.inputs.headers import part_of
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_LEAST_PATIENCE = 30.0  # s that the reading process is allowed for even the smallest file
+_LEAST_PATIENCE = 30.0  # the shortest time limit in s for reading a .mat, HDF5 or NetCDF file
 _SLOWEST_READ = 2e6  # bytes a second: the slowest reading that a file's time limit allows for
 _MATLAB_CLASSES = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _MOST_DEPTH = 8  # the deepest nesting of HDF5 groups that is searched
@@ -237,7 +237,8 @@ def _values(
     """
     array = joined(stored)
     if array.size > 1 and (is_netcdf or any(name in attributes for name in CONVENTIONS)):
-        # NetCDF's `add_offset` is a real number, so it applies only to the real part.
+        # In complex data, NetCDF's `add_offset` is added only to the real part, because it is a
+        # real number.
         if np.iscomplexobj(array):
             imag = unpacked(array.imag, {**attributes, "add_offset": 0})
             return unpacked(array.real, attributes) + 1j * imag

@@ -97,7 +97,7 @@ def choose(shapes: dict[str, Shape | None], variable: str | None, path: Path) ->
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:
-    """Whether a type is a number, or a pair in fields such as `real` and `imag`."""
+    """Whether `dtype` is numeric, or is a pair of numeric fields such as `real` and `imag`."""
     if tuple(map(str.lower, dtype.names or ())) in _FIELDS:
         return dtype[0].kind in "iuf" and dtype[1].kind in "iuf"
     return dtype.kind in "iufc"

@@ -65,7 +65,9 @@ class Trace:
         return self._joining
 
     def magnitudes_until(self, time: float) -> Real:
-        """The magnitudes of the values in the rows that a run of `time` seconds uses."""
+        """Give the channels' magnitudes in all rows of the trace that a run of `time` seconds
+        uses.
+        """
         return abs(self._values[: int(np.searchsorted(self.times, time)) + 1])
 
     def at(self, times: Real) -> Complex:
@@ -98,7 +100,8 @@ def load_trace(experiment: Experiment) -> Trace | None:
         return None
     is_run = Path(settings.trace).is_dir()
     trace = _from_run(Run(settings.trace), experiment) if is_run else _from_array(experiment)
-    # With emulation the levels depend on the real paths, so the simulator's levels are not checked.
+    # A trace's levels are not checked against the simulated receiver's range if the nodes emulate
+    # it, because the levels then depend on the real paths.
     if experiment.emulates:
         trace.allow_joining()
     elif experiment.has_samples:

@@ -37,7 +37,7 @@ class InstalledCode:
         stamps = {}
         for package in OUR_PACKAGES:
             for path in (self._root / package).rglob("*.py"):
-                with suppress(OSError):  # An installer may be removing the file.
+                with suppress(OSError):  # A file that an installer has just removed is skipped.
                     stamps[path] = (status := path.stat()).st_size, status.st_ctime_ns
         return stamps
 

@@ -17,7 +17,7 @@ from testbed.release import release
 
 
 def prepare() -> None:
-    """Do the slow imports before the job comes."""
+    """Import the radio's libraries, which is slow, before the process is given a job."""
     release()
     with suppress(ImportError, OSError, AttributeError):  # A missing libiio is reported later.
         import_module("testbed.radio.pluto.library").load_adi()

@@ -54,7 +54,7 @@ from testbed.recording.provenance import Host
 _MOST_PENDING = 64  # the most orders that may wait for the host's radios
 _FIRST_VISITS = 8.0  # s that a starting host waits for its radios to be turned off
 _TO_END = 5.0  # s that the host's radios get to shut down
-_LOG_EVERY = 5.0  # s between lines about messages that were dropped
+_LOG_EVERY = 5.0  # the fewest seconds between log lines about malformed messages
 _LONGEST_REASON = 4000  # the most characters of an error message that a controller is sent
 
 Caller = tuple[bytes, int]  # a controller's ZeroMQ identity, and the number of its order
@@ -222,7 +222,7 @@ class _Server:
         def work() -> None:
             answer = _outcome(lambda: station.obey(order, who))
             self._answers.put((caller, answer))
-            with suppress(OSError):  # The host may be ending.
+            with suppress(OSError):  # The wake-up fails if the host is ending.
                 self._ringer.send(b"!")
 
         if caller not in self._pending:

@@ -31,8 +31,8 @@ def survey(
     wrong_rate = ""
     if experiment and rate and not math.isclose(rate, wanted, rel_tol=_RATE_TOLERANCE):
         wrong_rate = f"its sample rate is {rate:.9g} Hz, but air.sample_rate is {wanted:.9g} Hz"
-    # The recording is also tried unshifted, because its core:frequency, or air.carrier, may be
-    # wrong.
+    # The frames are sought both with and without shifting the recording to the carrier, because its
+    # core:frequency or the experiment's air.carrier may be wrong.
     recording.tune(sought.air.carrier, rate or wanted)
     carriers = [sought.air.carrier, None] if recording.is_shifted else [sought.air.carrier]
     has_frames = False

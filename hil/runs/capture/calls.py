@@ -17,8 +17,11 @@ class ReplayedCalls:
     """
 
     def __init__(self, log: SumLog, live: Sequence[SumRecord]) -> None:
-        """Log into `log`. `live` are the original run's calls, or none if the capture has been
-        moved out of its run directory."""
+        """Prepare to log a replay's sums into `log`.
+
+        `live` are the original run's calls, or none if the capture has been moved out of its run
+        directory.
+        """
         self.count = 0  # the number of calls that have been logged
         self.lacking = 0  # how many calls fail in the replay but are not known to have failed live
         self._log, self._live = log, deque(live)

@@ -30,7 +30,7 @@ from testbed.recording.format import CAPTURE, Event, EventKind
 from testbed.recording.writer import writing
 
 _MOST_SAMPLES = 1 << 23  # the most samples of a failed run's last second that are measured
-_PIECE = 1 << 17  # samples that are measured at a time
+_PIECE = 1 << 17  # the samples that are read and measured at a time
 _MOST_LISTED = 30  # the most nodes that a failed run's message lists
 _TROUBLES = {"radio": EventKind.RADIO, "leaving": EventKind.LOST}
 
@@ -104,8 +104,9 @@ def _levels(kept: Recording, antenna: int, count: int, seconds: float) -> Levels
 
 
 def evidence_in_words(folder: Path) -> list[str]:
-    """Give lines for a terminal on a failed run: the levels in its last second, and what was heard
-    of each node."""
+    """Give the lines that are printed about a failed run: the signal levels in its last second, and
+    each node's state.
+    """
     lines = [str(levels) for levels in last_levels(folder)]
     heard = read_heard(folder)
     # The nodes that are not locked are listed first, so that they are still shown if the list is

@@ -30,7 +30,7 @@ Note = tuple[int, Message]  # a node's index, and a message from or to that node
 
 
 class Entry(NamedTuple):
-    """What the journal holds of one frame."""
+    """One frame's entry in a capture's journal."""
 
     notes: list[Note]  # the messages that came since the previous frame
     continuity: Continuity

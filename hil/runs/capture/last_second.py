@@ -79,7 +79,8 @@ def what_was_heard(
     """Give each node's state, level, SNR and frequency offset as the fusion center now knows them,
     with the reason if the node is not locked."""
     links, layout, nodes = receiver.links, receiver.layout, []
-    amplitudes = (links.magnitude * links.pilot_amplitude).tolist()  # in ADC counts
+    # `amplitudes` [nodes] is the amplitude of each node's received pilots, in ADC counts.
+    amplitudes = (links.magnitude * links.pilot_amplitude).tolist()
     ratios, locked = links.burst_ratio.tolist(), links.locked
     for number, (name, member) in enumerate(zip(names, roster.members, strict=True)):
         node = HeardNode(name=name, state="locked")

@@ -55,7 +55,10 @@ class Marks:
         return len(self._annotations)
 
     def add(self, stored: bool, continuity: Continuity, is_step_0: bool, clock: float) -> None:
-        """Note the next frame, and whether its samples were `stored`. `clock` is the wall clock."""
+        """Add the next frame to the metadata.
+
+        `stored` says whether its samples were written, and `clock` is its Unix time.
+        """
         if not stored:
             self._missing += 1
         else:
@@ -106,7 +109,9 @@ class Marks:
         return str(SigMFFile(metadata).dumps()) + "\n"
 
     def _gap(self, continuity: Continuity) -> str:
-        """Say why there is a gap before the next frame, or give nothing if there is none."""
+        """Give the reason for a gap in the capture before the next frame, or "" if there is
+        no gap.
+        """
         if self._missing:
             return f"the disk could not keep up: {self._missing} frames are missing"
         return _RADIO_GAPS.get(continuity, "")

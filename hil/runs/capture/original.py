@@ -92,8 +92,8 @@ def copy_truth(run: Run, folder: Path) -> None:
             if (run.folder / name).is_file():
                 shutil.copyfile(run.folder / name, folder / name)
         if replay.steps != run.steps and (folder / fmt.IDEAL).exists():
-            # The run and its replay differ in length, so the ideal MSE summed over their last
-            # common span of steps does not apply, and is cut off.
+            # If a replay has another length than its run, the copied ideal MSE is cut off before
+            # their last common span of steps, because that span may differ in length.
             spans = max(0, min(replay.span_count, run.span_count) - 1)
             with (folder / fmt.IDEAL).open("r+b") as file:
                 file.truncate(min(file.seek(0, 2), spans * fmt.IDEAL_SPAN.itemsize))

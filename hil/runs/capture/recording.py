@@ -17,9 +17,10 @@ from testbed.recording import format as fmt
 
 
 class Recording:
-    """An open SigMF recording of `length` samples for each of its `antennas`.
+    """An open SigMF recording, with `length` samples for each of its `antennas`.
 
-    `path` is a run directory, either file of a pair, their common stem, or an archive.
+    `path` is a run directory, a .sigmf-meta or .sigmf-data file, their name without the suffix, or
+    a SigMF archive.
     """
 
     def __init__(self, path: Path) -> None:
@@ -96,9 +97,11 @@ class Recording:
         return data[: len(data) - len(data) % self._width]
 
     def decode(self, data: bytes) -> Complex:
-        """Turn the bytes of `raw` into [samples], or [antennas, samples] with several antennas.
+        """Decode a recording's bytes into complex [samples], or [antennas, samples] with several
+        antennas.
 
-        The samples are in the file's own units. They are complex128 from cf64, and else complex64.
+        The samples are in the file's own units. They are complex128 for the type cf64, and
+        otherwise complex64.
         """
         wide = self._part.itemsize == 8
         parts: np.ndarray = np.frombuffer(data, self._part)

@@ -29,7 +29,7 @@ from testbed.recording.format import Event, EventKind, OnEvent
 from testbed.recording.provenance import read_provenance
 from testbed.recording.writer import Appender
 
-_META_EVERY = 0.5  # s between rewrites of the metadata
+_META_EVERY = 0.5  # the fewest seconds between rewrites of a capture's metadata
 _SECONDS_A_MARK = 0.01  # s added between rewrites of the metadata for each annotation in it
 # When more bytes of samples than this wait for the disk, further samples are dropped.
 MOST_SAMPLE_BYTES = 64 << 20
@@ -41,7 +41,7 @@ _BATCH_BYTES = 4 << 20
 class Batch(NamedTuple):
     """Consecutive frames, which the receiver's thread hands to the writing thread together."""
 
-    first: int  # the number of the first frame
+    first: int  # the number of the batch's first frame
     frames: list[tuple[list[journal.Note], Continuity]]
     samples: np.ndarray | None  # [frames, I and Q values]; None if the samples were dropped
     step_0: int | None  # the number of the frame that holds step 0, once that is known
@@ -121,8 +121,8 @@ class Capture:
         self._failure: str | None = None
         self._ended = False
         self._lost = 0
-        # `_queued` and `_written` each count sample bytes and journal entries. Each thread adds to
-        # its own pair, so neither waits for a lock.
+        # `_queued` and `_written` each count (bytes of samples, journal entries), and their
+        # difference is the disk's backlog. Only one thread adds to each, so no lock is needed.
         self._queued, self._written = np.zeros(2, np.int64), np.zeros(2, np.int64)
         self._queue: SimpleQueue[Batch | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._write, name="capture", daemon=True)

@@ -26,7 +26,9 @@ class Bins:
 
     def __init__(self, edges: np.ndarray) -> None:
         self._edges = edges
-        self._sums: np.ndarray = np.zeros((2, len(edges) - 1, 1))  # weighted sums, and weights
+        # `_sums` is [2, bins, columns]: the weighted sums of the values, and the sums of the
+        # weights.
+        self._sums: np.ndarray = np.zeros((2, len(edges) - 1, 1))
 
     def add(self, starts: np.ndarray, end: int, values: np.ndarray) -> None:
         """Add `values`, [rows] or [rows, nodes], whose rows begin at the steps `starts`.

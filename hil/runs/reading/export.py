@@ -82,8 +82,9 @@ def _mat(run: Records | CallTable, file: BinaryIO) -> None:
 def _csv(run: Records | CallTable, file: BinaryIO) -> None:
     shapes, labels = run.shapes(), []
     for name, (shape, dtype) in shapes.items():
-        # A node's column is labelled with the array's name first, which also keeps a node name such
-        # as =1+1 from being taken for a spreadsheet formula.
+        # In a CSV export, a node's column is labelled with the array's name first, as in
+        # gains_door. That also keeps a node name such as =1+1 from being taken for a spreadsheet
+        # formula.
         stems = (
             [name]
             if len(shape) < 3

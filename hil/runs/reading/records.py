@@ -233,7 +233,8 @@ class Records:
         shapes = {name: ((self.steps,), fmt.STEP[name]) for name in fmt.TRACK_FIELDS}
         names = ["channel", "true_channel", "gains"] if self.has_truth else ["channel", "gains"]
         shapes |= {name: ((self.steps, len(self.names)), np.dtype(complex)) for name in names}
-        # The newer fields come last, so that a CSV's older columns keep their places.
+        # The arrays that later releases added are listed last, so that a CSV export's older columns
+        # keep their places.
         if self.header.format > 1:
             shapes |= {name: ((self.steps,), fmt.STEP[name]) for name in fmt.MEASUREMENT_FIELDS}
         if self.has_readings:

@@ -52,7 +52,7 @@ class Run(Records):
         fits = isinstance(stored, dict) and stored.get("steps") == self.steps
         if not fits:
             return summarise(self)
-        # Earlier releases did not store these keys of the summary.
+        # The summary's keys that earlier releases did not store are filled in here.
         newer = {"simulated": bool(self.mark), "left_on": left_on(self), "failure": None}
         return newer | {"transmitters": len(transmitters(self.experiment))} | stored
 

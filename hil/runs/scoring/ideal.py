@@ -71,7 +71,9 @@ class _Ideal:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        self._policy = Policy(experiment)  # A user's policy gets a new instance, with no history.
+        # The ideal gets a new instance of the user's policy, so that it has no history from the
+        # run.
+        self._policy = Policy(experiment)
         self._kalman = KalmanFilter(experiment.process.alpha, experiment.process.variance)
         self._layout = Layout(experiment.air, len(experiment.nodes))
         self._payload = payload_of(experiment)

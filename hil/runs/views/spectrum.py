@@ -40,7 +40,7 @@ def clipped_share(samples: Complex, radio: Capabilities) -> float:
 
 
 def clips(samples: Complex, radio: Capabilities) -> np.ndarray:
-    """Whether each I and each Q is at the ADC's limit."""
+    """Give a mask of the I and Q values that are at the ADC's limit, as [2 * samples]."""
     return abs(samples.view(np.float32)) >= radio.clip_level
 
 

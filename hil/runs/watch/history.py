@@ -19,11 +19,12 @@ class History:
     """The recent steps, figures and events of the run that `testbed watch` is showing."""
 
     def __init__(self) -> None:
-        # Each point of the track is (step, time, theta, estimate, MSE, *readings).
+        # `track` holds the plotted steps, each as (step, time, theta, estimate, MSE, *readings).
         self.track: list[tuple[float, ...]] = []
-        # Each entry of the trend is (time, measured MSE, expected MSE, coherence, step).
+        # `trend` has an entry for each update: (time, measured MSE, expected MSE, coherence, step).
         self.trend: deque[tuple[float, ...]] = deque(maxlen=_UPDATES)
-        self._every, self._seen = 1, 0  # a long track keeps only one point in `_every`
+        # `_seen` counts the points received, of which one in `_every` is kept for plotting.
+        self._every, self._seen = 1, 0
         self.newest: Update | None = None  # the newest update that had steps in it
         # `arrived` is the earliest `time.monotonic()` at which the newest update can have come.
         self.arrived = -math.inf
@@ -57,7 +58,8 @@ class History:
         if update.time:
             old = self.newest
             if old and (self.ended or update.steps <= old.steps or _kind(update) != _kind(old)):
-                self.track, self._every, self._seen = [], 1, 0  # another run has begun
+                # A new run has begun, so the old run's curves are cleared.
+                self.track, self._every, self._seen = [], 1, 0
                 self.trend.clear()
             self._extend(update)
             expected = sum(update.expected_mse) / len(update.time)

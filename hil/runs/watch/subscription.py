@@ -135,8 +135,8 @@ class Subscription:
                 self._changed.notify_all()
 
     def _listen(self, reader: Reader) -> None:
-        # `alone` is the seconds without a connection. It counts polls and not clock time, so that
-        # time for which this process was suspended is left out.
+        # `alone` is the time in seconds without a connection to the feed. It is counted in polls
+        # and not by the clock, so that time for which this process was suspended is left out.
         alone = 0.0
         while not self._closed:
             if reader.wait(_POLL):

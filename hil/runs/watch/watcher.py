@@ -94,7 +94,7 @@ class _Subscriber:
         self._socket: Socket | None = None
         self._address: str | None = None
         self._heard, self._complained = 0.0, False
-        self._emptied = time.monotonic()  # when the socket last had nothing waiting
+        self._emptied = time.monotonic()  # the time at which the socket was last found empty
 
     def poll(self) -> bool:
         """Wait briefly for the feed's messages, add them to the history, and say whether any

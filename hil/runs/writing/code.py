@@ -35,8 +35,8 @@ def copy_code(folder: Path, modules: Iterable[str], beside: str | None) -> None:
     for module in dict.fromkeys(modules):
         root, files = source_files(module, beside)
         for file in files:
-            # A user's package may hold earlier run directories. The code that was copied into those
-            # must not be copied again.
+            # Files in the `code/` of an earlier run are skipped, since a user's package may contain
+            # run directories.
             if is_users_file(str(file.absolute())) and not _is_a_copy(file, root):
                 with suppress(OSError):  # An unreadable file is skipped; the run itself reports it.
                     if file.is_file():

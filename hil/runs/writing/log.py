@@ -56,7 +56,9 @@ def reference_of(experiment: Experiment) -> Reference:
 
 
 def _no_origins(nodes: int, first: int, count: int) -> np.ndarray:
-    """Give `count` origin records of NaN, since a live reading has no logger's time or line."""
+    """Give `count` records of the logger's time and line, all NaN, because a live sensor's readings
+    come from no logger's file.
+    """
     return np.full(count, np.nan).astype(fmt.origins_dtype(nodes))
 
 
@@ -165,7 +167,8 @@ class RunLog:
         steps["noise_variance"] = measurement.noise + measurement.drift
         readings = self._log_readings(first, len(times))
         self._erasures.write(causes)
-        # The spans are written first, so that a step on the disk always has its span.
+        # The spans (stretches of steps with the same gains) are written before their steps, so that
+        # every step on the disk has its span.
         self._spans.write(spans)
         self._steps.write(steps)
 
@@ -209,8 +212,11 @@ class RunLog:
     def _records(
         self, dtype: np.dtype, times: Real, filtered: Filtered, erased: Flags
     ) -> np.ndarray:
-        """Make step records of `dtype`, with the time, erasure flag, estimate and expected MSE
-        filled in. The values are in the readings' units."""
+        """Make the records of some steps, of type `dtype`, with the time, the erasure flag, the
+        estimate and the expected MSE filled in.
+
+        The values are in the readings' units.
+        """
         process, steps = self._experiment.process, np.empty(len(times), dtype)
         steps["time"], steps["erased"] = times, erased
         steps["estimate"] = process.mean + process.scale * filtered.estimates

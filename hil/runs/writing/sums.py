@@ -108,7 +108,8 @@ class SumLog:
         kind = complex if call.is_complex else float
         if call.is_rotated:
             return (unrotate(numbers, self._seed) * call.unit).view(kind), None
-        # Both parts of a complex number lie on the same subcarrier.
+        # Every second subcarrier index is taken for a complex sum, because both parts of a complex
+        # number lie on the same subcarrier.
         subcarriers = np.frombuffer(summed.subcarriers, "<i2")[:: 1 + call.is_complex].astype(int)
         value = (numbers * call.unit).view(kind)
         return unshuffle(value, self._seed), unshuffle(subcarriers, self._seed)

@@ -22,8 +22,8 @@ CONSISTENT = (0.7, 1.4)
 # A record must span this many of theta's correlation times to show theta's long-run variance.
 _LEAST_TURNS = 20
 _MOST_HEADROOM = 30.0  # the most `air.headroom` that a fit chooses, in dB
-# These are the floors of a fitted noise variance and of theta's variance, as shares of the
-# readings' variance.
+# A fitted noise variance is at least `_LEAST_NOISE`, and theta's variance at least
+# `_LEAST_VARIANCE`. Both are shares of the readings' variance.
 _LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-4
 # Two sensors are compared only if both have readings in at least this many rows.
 _LEAST_SHARED = 10
@@ -197,8 +197,10 @@ def _search(
     noises = np.maximum(np.where(pairs.alone, changes / 4, pairs.noises()), least)
 
     def search(noises: Real, ties: Real) -> Found:
-        """Maximise the likelihood from the best of several starting alphas. One start is not
-        enough, because a weak or fast theta has a flat likelihood."""
+        """Maximise the likelihood, starting from the best of several values of alpha.
+
+        One start is not enough, because a weak or fast theta has a flat likelihood.
+        """
         variance = max(1 - noises.mean(), 0.05)
         alphas = (-0.5, 0.3, 0.8, 0.95, 0.99, 0.999, 0.9999, 0.99999)
         starts = (Model(alpha, variance, noises) for alpha in alphas)

@@ -10,7 +10,8 @@ Mask = NDArray[np.bool_]
 # Spikes are measured against a running median over this many rows. An excursion that lasts for over
 # half of these rows moves the median too, and so is not taken for a spike.
 _WINDOW = 501
-# A spike peaks above _PEAK standard deviations, and lasts while it is above _FOOT.
+# An excursion in the readings is a spike if it peaks above _PEAK standard deviations. The spike
+# lasts while the excursion is above _FOOT.
 _PEAK, _FOOT = 6.0, 2.5
 # A reading is a spike if it is this many typical row-to-row changes away from its neighbours.
 _GLITCH = 10.0
@@ -68,7 +69,8 @@ def _disagreements(readings: Real, own: Real) -> Mask:
             least = max(resolution(series[rows]), resolution(readings[rows, other]))
             events, _ = label(_excursions(apart, least))
             blame = np.bincount(events, own[rows, sensor] ** 2 - own[rows, other] ** 2)
-            # With three or more sensors present, a majority decides which one is wrong.
+            # Where three or more sensors have a reading, a spike is blamed on the sensor that
+            # disagrees with most of the others.
             is_plain = present[rows].sum(axis=1) > 2
             votes[rows] += (events > 0) & ((blame[events] > 0) | is_plain)
             voters[rows] += 1

@@ -50,7 +50,8 @@ def settings_for(fit: Fit) -> BenchSettings:
     wired = 1 / (1 / noises).sum()
     # `amplitude` is the gain with which theta arrives when the power limit is 1.
     amplitude = noises.min() / wired / DISTANCE / math.sqrt(1 + noises.min())
-    # A real theta is disturbed by only half of the receiver's complex noise.
+    # The receiver's noise variance is halved, because a real theta is disturbed by only the real
+    # part of that noise.
     share = Fc().noise_variance / 2 / amplitude**2 / wired
     limit = min(max(share / AIR_SHARE, _LEAST_LIMIT), _MOST_POWER / len(noises))
     steady = Simulator().clock_allan_deviation * math.sqrt(AIR_SHARE * wired / _WANDER)

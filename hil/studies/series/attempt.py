@@ -53,7 +53,7 @@ class Attempt:
             return measure(self)
         except TestbedError as error:
             return self.failed(error)
-        # An unexpected error in one run must not end the whole series.
+        # Any other error also just fails this run, so that the series goes on.
         except (Exception, SystemExit) as error:
             return self.failed(RunError(f"{type(error).__name__}: {error}"))
 

@@ -52,7 +52,7 @@ class Outcome(msgspec.Struct, frozen=True, omit_defaults=True):
     kept: bool = False  # whether the run's directory was kept in the series' folder
     # `started`, `tries` and `channels` are set only for runs that were made one at a time, as on
     # radios.
-    started: str = ""  # when the last try began, as ISO 8601 in UTC
+    started: str = ""  # when the run's last try began, as ISO 8601 in UTC
     tries: int = 0
     channels: dict[str, float] = {}  # each node's mean channel power in dB, by the node's name
 
@@ -221,7 +221,8 @@ class Journal:
             return
         if not self.is_read_only and head != _CHECKED % zlib.crc32(rest):
             self.damaged += 1
-        # A failed run is left out of `outcomes`, so that it is tried again.
+        # A stored run that failed is left out of `outcomes`, so that it is tried again, unless the
+        # folder is read-only.
         elif self.is_read_only or not outcome.error:
             self.outcomes[outcome.point, outcome.seed] = outcome
 

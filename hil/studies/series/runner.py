@@ -179,7 +179,8 @@ class Series(ExitStack):
         )
         started = datetime.now(UTC).isoformat(timespec="milliseconds")
         try:
-            # Warnings about a metric that hangs are shown to the user at once.
+            # A warning about a user's metric that hangs is passed to `note`, which shows it at once
+            # for a run on radios.
             with plugins.watching(note, None):
                 outcome = attempt.outcome_of(measure)
         finally:

@@ -45,7 +45,9 @@ class Watchdog:
         self._patience = (
             _STALL + experiment.fc.connect_timeout if experiment.has_samples else math.inf
         )
-        if not payload_of(experiment).is_tracked:  # A trial may compute for long between its sums.
+        # A run of sums gets a longer time limit, because the user's trial may compute for long
+        # between sums.
+        if not payload_of(experiment).is_tracked:
             self._patience = max(self._patience, _LONG)
         self._idle, self._looked = 0.0, time.monotonic()
         self._is_scoring = False  # whether the run's steps are done

@@ -66,10 +66,13 @@ def run_sweep(
     `policy.kind` or `filter.kind`, here or in `overrides`, may be a class, an object or a function.
     `metrics` are functions from a Run to a number, as a list or by the names of their columns.
     `figure` is one column to draw or several, and `x` the one to draw them against.
-    With `trial`, each run opens a Bench, and this function uses it and returns a dict of numbers.
-    `labels` gives the figures' words for columns, keys and values, and `title` their title.
-    Runs that failed or were interrupted give a warning, and RunError if none has ended well.
-    The arguments from `policy` on are those of `hil.run`.
+
+    `trial` makes this a sweep of sums. It is a function that takes each run's Bench, and returns a
+    dict of numbers. `labels` gives the figures' words for columns, keys and values, and `title`
+    their title.
+
+    Runs that failed or were interrupted give a warning, and RunError if none has ended well. The
+    arguments from `policy` on are those of `hil.run`.
     """
     arguments = dict(locals())
     for name, count in {"seeds": seeds, "workers": 1 if workers is None else workers}.items():

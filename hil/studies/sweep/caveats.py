@@ -30,7 +30,8 @@ from testbed.usercode.objects import plain_name
 
 _MOST_NAMED = 3
 _OPTIONS = ("policy.options.", "filter.options.", "sums.options.")
-_MOST_DRIFT = 1.0  # dB by which a node's channel may change between rounds without a warning
+# A warning is given if a node's channel changes by more dB than this during a sweep on radios.
+_MOST_DRIFT = 1.0
 # If the points' SNRs span more dB than this, the sweep is taken to vary the SNR on purpose.
 _SNR_SWEPT = 6.0
 

@@ -74,7 +74,7 @@ class Curves(NamedTuple):
 
     curves: list[Curve]
     keys: list[str]  # the varied keys whose values differ from curve to curve
-    categories: list[str]  # what x = 0, 1, ... stand for, if x is not a number
+    categories: list[str]  # the texts at x = 0, 1, ..., if x is not numeric
     x_name: str
     y_name: str
     x_in_decibels: bool

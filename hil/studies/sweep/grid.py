@@ -253,7 +253,7 @@ def make_grid(
     folder, function = plugins.folder_of(valid.experiment), None
     if not tracks:
         function = UserFunction.of("trial", title_of(trial), trial, folder)
-        function.load()  # Loading the trial now reports a wrong name before anything runs.
+        function.load()  # The trial is loaded now, so that a wrong name is found early.
         cautions += [
             f"{name} has no effect: it is for tracking, and a trial's bench adds vectors"
             for name in dict.fromkeys([*keys, *set_keys])
@@ -348,8 +348,8 @@ def _point(
             "A sweep of sums needs --trial instead"
         )
     if backend_for(experiment).side_by_side:
-        # Each simulated run takes a free loopback port of its own, so it needs neither the file's
-        # addresses nor its security keys.
+        # A simulated run of a sweep ignores the experiment's addresses and security keys, because
+        # each such run takes a free loopback port of its own.
         fc = replace(experiment.fc, listen=None, feed=None)
         experiment = replace(experiment, fc=fc, security=Security())
     user_code = plugins.pack(experiment, imported=False) if plugins.names_in(experiment) else b""

@@ -31,7 +31,7 @@ _DEEPEST = 10
 _SMALL = 7  # the font size, in points, of the title and of the legends' entries
 
 Style = dict[str, Any]  # arguments of matplotlib's `plot`
-Entry = tuple[str, Style]  # one line of a legend
+Entry = tuple[str, Style]  # a legend's entry: its text and its style
 
 _FILLS = ["full", "none", "left", "bottom", "right", "top"]
 # `_SHARES` says which properties of a curve's style each varied key sets, for one, two or three

@@ -153,7 +153,7 @@ def _bring_up_to_date(grid: Grid, journal: Journal, outcome: Outcome) -> None:
         return
     try:
         run = Run(journal.folder / kept_name(outcome.point, outcome.seed))
-    except InputError:  # The user has removed the run's directory.
+    except InputError:  # A kept run that the user has deleted is marked as not kept.
         journal.add(replace(outcome, kept=False))
         return
     if lacking := unscored(outcome.scores, grid.metrics):

@@ -141,7 +141,8 @@ def _hold_radios(series: Series, journal: Journal, files: Sequence[Path]) -> Non
     try:
         series.hold_radios()
     except TestbedError:
-        if journal.is_new:  # The folder is emptied, so that a corrected command can use it.
+        # A new sweep's folder is emptied, so that a corrected command can use it.
+        if journal.is_new:
             journal.remove(*(file.name for file in files))
         raise
 

@@ -28,7 +28,7 @@ class Tried(NamedTuple):
 
     run: Run
     numbers: dict[str, float | None]  # what the trial returned, by column
-    channels: dict[str, float]  # on radios, each node's channel in dB as the trial began
+    channels: dict[str, float]  # each node's channel power in dB as the trial began, on radios only
 
 
 def run_trial(
