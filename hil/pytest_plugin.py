@@ -44,10 +44,13 @@ def libiio() -> None:
 def soapy() -> None:
     """Skip the test if SoapySDR or its module `remote` is missing. If the environment variable CI
     is set, fail it."""
-    import ctypes.util
+    from testbed.errors import RadioError
+    from testbed.radio.soapy.library import require_remote_module
 
-    if not ctypes.util.find_library("SoapySDR"):
-        _skip_outside_ci("SoapySDR is missing; install libsoapysdr0.8 soapysdr0.8-module-remote")
+    try:
+        require_remote_module()
+    except RadioError as error:
+        _skip_outside_ci(str(error))
 
 
 def _skip_outside_ci(problem: str) -> None:

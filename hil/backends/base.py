@@ -94,11 +94,16 @@ class Backend:
         """
         return []
 
-    def capabilities(self, number: int) -> Capabilities:
-        """Give what agent `number`'s radio can do. Raises InputError if the experiment asks
-        more."""
+    def capabilities(self, number: int, may_open: bool = False) -> Capabilities:
+        """Give what agent `number`'s radio can do. Raises InputError if the experiment asks more.
+
+        Unless the driver `may_open` the radio to ask it, the answer is what is known so far.
+        """
         drivers, label = self.own_radios(number), self.labels[number]
-        radio = (drivers[0] if drivers else make_of(self.experiment, number)).capabilities
+        if not drivers:
+            radio = make_of(self.experiment, number).capabilities
+        else:
+            radio = drivers[0].capabilities if may_open else drivers[0].known_capabilities()
         if not isinstance(radio, Capabilities):
             raise UserCodeError(f"{label}: its driver's `capabilities` is not a Capabilities")
         require_capable(radio, label, radio_settings(self.experiment, number))

@@ -73,8 +73,7 @@ class Pluto(Backend):
 
         def open_radio() -> object:
             air, gain = self.experiment.air, self.gains[context.radio]
-            info = driver.identify()
-            opened = driver.open(air, gain, transmits=context.radio > 0, overlap=overlap)
+            opened, info = driver.open_and_identify(air, gain, context.radio > 0, overlap)
             parts.on_open(info)
             gc.freeze()  # The driver's imports are hidden from the garbage collector.
             return opened

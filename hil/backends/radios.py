@@ -28,6 +28,8 @@ _STOPPING = 0.3  # s between checks on a program that was told to stop
 _TO_STOP = 3.0  # s that a program which was told to stop gets to release its radio
 _BUSY_PATIENCE = 6.0  # s to wait for a busy radio; a killed command's agents end sooner
 
+_cautions_told = {""}  # A process tells the user of each driver's `caution` only once.
+
 
 class Silenced(NamedTuple):
     """What came of turning one radio's transmitter off."""
@@ -77,6 +79,9 @@ class Radios:
         # `_uses` lists a radio once for each run that uses it, because a host may refuse one run's
         # settings and accept another's.
         self._uses = self.drivers
+        for caution in sorted({radio.caution() for radio in self.drivers} - _cautions_told):
+            _cautions_told.add(caution)
+            tell_or_skip(f"warning: {caution}")
 
     @classmethod
     def of_series(cls, drivers: Iterable[Driver]) -> Self:

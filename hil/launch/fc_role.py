@@ -69,7 +69,7 @@ class Session(ExitStack, ABC, Generic[Result]):
             if job.alone
             else [i for i in range(len(backend.labels)) if i not in backend.hosts()]
         )
-        self.capabilities = {number: backend.capabilities(number) for number in here}
+        self.capabilities = {i: backend.capabilities(i, may_open=i == 0) for i in here}
 
     @abstractmethod
     def make_hub(self) -> Hub[Result]: ...

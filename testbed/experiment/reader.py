@@ -1,6 +1,7 @@
 """Read an experiment: parse, apply overrides, build, check. Nothing that it names is opened."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -8,7 +9,7 @@ from msgspec.structs import replace
 from testbed.errors import InputError
 from testbed.experiment.build import build, refusal
 from testbed.experiment.keys import ROOT, KeyPath
-from testbed.experiment.makes import make_of
+from testbed.experiment.makes import MAKES
 from testbed.experiment.overrides import apply, is_written
 from testbed.experiment.random_nodes import draw_nodes, has_drawn_nodes
 from testbed.experiment.rules import breaches, range_breaches
@@ -17,6 +18,7 @@ from testbed.experiment.schema import DEFAULT_RX_GAIN, KALMAN, POLICIES, Experim
 from testbed.experiment.tree import MOST_BYTES, Item, Origin, parse
 from testbed.experiment.writer import dumps
 from testbed.inputs.text import read_text
+from testbed.radio.uri import is_soapy, named_make
 
 
 def template() -> str:
@@ -72,12 +74,16 @@ def _with_default_gain(experiment: Experiment, root: Item) -> Experiment:
     counts as left out, when an override changes the make.
     """
     gain, is_stated = _find(root, ("fc", "rx_gain"))
-    make, _ = _find(root, ("fc", "simulate_as"))
+    make, _ = _find(root, ("fc", "simulate_as" if experiment.uses_simulator else "radio"))
     is_meant = is_stated and (gain.origin.is_override or not make.origin.is_override)
-    if is_meant or experiment.fc.rx_gain != DEFAULT_RX_GAIN or not experiment.uses_simulator:
+    if is_meant or experiment.fc.rx_gain != DEFAULT_RX_GAIN:
         return experiment
-    fc = replace(experiment.fc, rx_gain=make_of(experiment, 0).default_rx_gain)
-    return replace(experiment, fc=fc)
+    name: str = experiment.fc.simulate_as if experiment.uses_simulator else ""
+    if not experiment.uses_simulator and is_soapy(uri := experiment.fc.radio or ""):
+        with suppress(InputError):  # The rules refuse a bad URI, and give its place in the file.
+            name = named_make(uri)
+    default = MAKES[name].default_rx_gain if name in MAKES else DEFAULT_RX_GAIN
+    return replace(experiment, fc=replace(experiment.fc, rx_gain=default))
 
 
 def _with_drawn_nodes(root: Item, written: Item) -> Experiment:

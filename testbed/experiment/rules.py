@@ -21,8 +21,8 @@ from testbed.experiment.schema import (
 from testbed.experiment.sharing import place_of, radio_numbers, transmitters
 from testbed.experiment.units import format_number
 from testbed.inputs.text import shown
-from testbed.radio.capabilities import PLUTO, Capabilities
-from testbed.radio.uri import OWN_DRIVER, check_uri, split_address
+from testbed.radio.capabilities import NOT_A_NODE, PLUTO, Capabilities
+from testbed.radio.uri import OWN_DRIVER, check_uri, is_soapy, named_make, split_address
 
 MOST_NAME_LENGTH = 64
 RECEIVER = "fc"
@@ -169,6 +169,8 @@ def require_capable(radio: Capabilities, label: str, settings: dict[str, float])
     """Raise InputError unless a radio with these capabilities supports the `settings`, which map
     key names such as "carrier" to values.
     """
+    if "tx_gain" in settings and radio.why_not:
+        raise InputError(f"{label}: {radio.why_not}")
     if "tx_gain" in settings and not radio.transmits:
         raise InputError(
             f"{label}: its radio cannot transmit, so only the fusion center can use it"
@@ -231,13 +233,18 @@ def _ranges(experiment: Experiment) -> Breaches:
     driver is loaded."""
     simulates_radios = experiment.has_samples and experiment.uses_simulator
     for number, uri in enumerate([experiment.fc.radio, *(node.radio for node in experiment.nodes)]):
-        if simulates_radios or not OWN_DRIVER.fullmatch((uri or "").strip()):
+        if simulates_radios or _is_pluto(uri):
             make = make_of(experiment, number) if experiment.uses_simulator else MAKES["pluto"]
             settings = radio_settings(experiment, number)
             for name, problem in _out_of_range(make.capabilities, settings):
                 # The key at fault is `fc.rx_gain` or one in `air`. It is never a `tx_gain`, because
                 # every make has that key's whole range.
                 yield f"for {make.title}, {problem}", ("fc" if name == "rx_gain" else "air", name)
+
+
+def _is_pluto(uri: str | None) -> bool:
+    """Whether a radio with this URI, or with none, is taken for a Pluto."""
+    return not (is_soapy(uri) or OWN_DRIVER.fullmatch((uri or "").strip()))
 
 
 def _air(experiment: Experiment) -> Breaches:
@@ -298,6 +305,9 @@ def _radios(experiment: Experiment) -> Breaches:
         except InputError as error:
             yield str(error), key
             continue
+        if name != RECEIVER and is_soapy(radio) and named_make(radio) not in ("usrp", ""):
+            reason = "it cannot transmit, and " if named_make(radio) == "rtlsdr" else ""
+            yield f"{shown(radio)} cannot serve {shown(name)}: {reason}{NOT_A_NODE}", key
         first, owner = seen.setdefault(place_of(radio, host), (key, name))
         if owner != name and not experiment.air.share_radios:
             problem = f"{shown(radio)} is already the radio of {shown(owner)}"
@@ -314,7 +324,9 @@ def _sharing(experiment: Experiment) -> Breaches:
         if radio.receives and experiment.backend == "pluto" and not uri.startswith("ip:"):
             problem = (
                 f"{shown(first.radio or '')} is the fusion center's radio too, so both need a "
-                "Pluto's ip:ADDRESS. They are two programs, and USB admits only one"
+                "Pluto's ip:ADDRESS. They are two programs, and "
+                + ("a radio of SoapySDR's" if is_soapy(uri) else "USB")
+                + " admits only one"
             )
             yield problem, (*section, "radio"), ("fc", "radio")
         for index in radio.nodes:
@@ -355,8 +367,8 @@ def _antennas(experiment: Experiment) -> Breaches:
     if backend == "loopback" and count > MOST_SIMULATED_ANTENNAS:
         most = MOST_SIMULATED_ANTENNAS
         yield f"is {count}, and `loopback` simulates at most {most}; use `model`", key, ("backend",)
-    own_driver = backend == "pluto" and OWN_DRIVER.fullmatch((experiment.fc.radio or "").strip())
-    if experiment.has_radios and not own_driver and count > PLUTO.antennas:
+    is_other_make = backend == "pluto" and not _is_pluto(experiment.fc.radio)
+    if experiment.has_radios and not is_other_make and count > PLUTO.antennas:
         problem = f"is {count}, and a Pluto has at most {PLUTO.antennas} receivers"
         yield f"{problem}; use `loopback` or `model`", key, ("backend",)
 

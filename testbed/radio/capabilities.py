@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 
 Range = tuple[float, float]  # (the lowest value, the highest value)
+NOT_A_NODE = (
+    "of the radios that SoapySDR drives, only a USRP may be a node. Other transmitters stay on "
+    "after their program is killed, or have queues of seconds"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +20,7 @@ class Capabilities:
     adc_bits: int = 12  # the ADC's resolution; `read` need not give whole numbers
     whole_samples: bool = False  # I and Q are always whole numbers, so a capture can be smaller.
     transmits: bool = True  # A radio that cannot transmit can serve only the fusion center.
+    why_not: str = ""  # why a radio that has a transmitter is nonetheless not allowed to use it
     dac_bits: int = 12  # the DAC's resolution; what `write` takes always has a full scale of 1
     carrier: Range = (70e6, 6e9)  # Hz
     sample_rate: Range = (521e3, 61.44e6)  # Hz

@@ -29,6 +29,10 @@ class Info:
     serial: str
     xo_correction: int | None  # Hz: the frequency that the radio assumes for its reference clock
     uri: str  # the URI that was opened, with a host name or serial resolved
+    # The settings that the radio has really taken, if it is open and its driver reports them
+    carrier: float | None = None  # Hz
+    sample_rate: float | None = None  # Hz
+    gain: float | None = None  # dB, as `rx_gain` or `tx_gain` counts it
 
     @property
     def simulated(self) -> bool:
@@ -66,6 +70,7 @@ class Driver(ABC):
 
     capabilities = Capabilities()  # A subclass may also set this in `__init__`.
     how_to_wake = ""  # advice shown after a run on how to power the transmitter up again
+    stays_off = False  # The transmitter is off after a boot, so a host need not keep checking.
     served_by = ""  # the address of the `testbed host` that has the radio, if it is not here
     agents: Sequence[int] = ()  # the numbers of the agents on this radio; 0 is the fusion center
     node: str | None = None  # the radio's first node; None for the fusion center's radio
@@ -96,6 +101,21 @@ class Driver(ABC):
 
         Gives the id or a description of a process that still has the radio open, if one is known.
         """
+
+    def open_and_identify(
+        self, air: Air, gain_db: float, transmits: bool, overlap: bool
+    ) -> tuple[TxRadio | RxRadio, Info]:
+        """Give what `open` and `identify` give. A driver may do both with one connection."""
+        info = self.identify()
+        return self.open(air, gain_db, transmits=transmits, overlap=overlap), info
+
+    def known_capabilities(self) -> Capabilities:
+        """Give the `capabilities` as far as they are known without touching the radio."""
+        return self.capabilities
+
+    def caution(self) -> str:
+        """What the user must be told before the radio is first opened; usually nothing."""
+        return ""
 
     def is_on(self) -> bool | None:
         """Whether the transmitter is powered up, or None if the driver cannot tell. Nothing is

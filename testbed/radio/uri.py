@@ -22,6 +22,14 @@ _PLUTO_MODULES = ("plutosdr", "tezuka")
 _SEARCHING_MODULES = ("netsdr", "rfspace", "hpsdr", "iris", "multi", "osmosdr", "remote")
 # These modules search the network, or dial an address of their own, unless they get this key.
 _ADDRESS_KEYS = {"uhd": "addr", "redpitaya": "addr", "afedri": "address"}
+# Each make, and what its module's name, driver key or hardware key looks like in lower case.
+# SoapyUHD's driver key is UHD's name for the family, such as b200.
+_SOAPY_MAKES = {
+    "rtlsdr": r"rtl[-_ ]?(sdr|tcp|28)",
+    "lime": r"lime",
+    "other": r"hackrf|bladerf|pluto",
+    "usrp": r"uhd|usrp|\b[benx][1-4][0-9x]{2}(mini)?\b",
+}
 
 
 def check_uri(text: str) -> str:
@@ -96,6 +104,18 @@ def device_arguments(arguments: dict[str, str]) -> dict[str, str]:
     plain = {k: v for k, v in arguments.items() if k not in kept_back and "remote:" not in k}
     prefixed = {k: v for k, v in arguments.items() if k.startswith("remote:")}
     return plain | {key.removeprefix("remote:"): value for key, value in prefixed.items()}
+
+
+def named_make(uri: str) -> str:
+    """Give the make that the module in a `soapy:` URI is for, as `make_in` does."""
+    return make_in(device_arguments(soapy_arguments(uri)).get("driver", ""))
+
+
+def make_in(text: str) -> str:
+    """Give the make that a SoapySDR name stands for: "rtlsdr", "usrp", "lime", "other" for another
+    known transmitter, or "" if the name is not known."""
+    makes = (make for make, pattern in _SOAPY_MAKES.items() if re.search(pattern, text.lower()))
+    return next(makes, "")
 
 
 def join_arguments(arguments: dict[str, str]) -> str:

@@ -35,19 +35,23 @@ class Host(Struct, frozen=True):
         return cls(*_fitted(platform.node(), release(), platform.python_version(), system))
 
 
-class Radio(Struct, frozen=True):
-    """A radio's identity, as its driver reports it."""
+class Radio(Struct, frozen=True, omit_defaults=True):
+    """A radio's identity, and the settings that it has really taken if its driver reports them."""
 
     model: Text
     firmware: Text
     serial: Text
     uri: Text
     simulated: bool
+    carrier: float | None = None  # Hz
+    sample_rate: float | None = None  # Hz
+    gain: float | None = None  # dB, as `rx_gain` or `tx_gain` counts it
 
     @classmethod
     def of(cls, info: Info) -> "Radio":
         model, firmware, serial, uri = _fitted(info.model, info.firmware, info.serial, info.uri)
-        return cls(model, firmware, serial, uri, info.simulated)
+        taken = (info.carrier, info.sample_rate, info.gain)
+        return cls(model, firmware, serial, uri, info.simulated, *taken)
 
 
 class Origin(Struct, frozen=True):

@@ -78,6 +78,8 @@ class IdleGuard:
         A radio that another program has reserved or streams on is left to that program.
         """
         driver = self.driver
+        if driver.stays_off and self._known_off and not surely:
+            return ""
         try:
             with closing(Radios([] if self.held else [driver]).reserve(visit=False)):
                 on = None if surely else driver.is_on()

@@ -38,6 +38,7 @@ from testbed.errors import InputError, RadioBusyError, RadioError, RunError, Tes
 from testbed.experiment import loads
 from testbed.link.access import private_address
 from testbed.link.sockets import Socket
+from testbed.radio.capabilities import Capabilities
 from testbed.radio.driver import Driver, bounded_texts
 from testbed.recording.format import Event, EventKind
 
@@ -66,7 +67,6 @@ class Station:
 
     def __init__(self, driver: Driver, uri: str, permissions: Permissions) -> None:
         self.uri, self._permissions, self._guard = uri, permissions, IdleGuard(driver)
-        self.capabilities = driver.capabilities
         self.link = Socket(zmq.ROUTER).for_own_user().bind(private_address(), None)
         self.holder: Holder | None = None
         self.heard = 0.0  # the monotonic time of the last message from the radio's controller
@@ -84,6 +84,11 @@ class Station:
         self._next_tending, self._closing = 0.0, False
         self._thread = threading.Thread(target=self._serve, name=uri, daemon=True)
         self._thread.start()
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What is known of the radio's capabilities. This never waits for the radio."""
+        return self._guard.driver.known_capabilities()
 
     @property
     def held(self) -> bool:
