@@ -6,8 +6,8 @@ from testbed.experiment import Experiment
 from testbed.link.messages import REPORT_EVERY, Hello, agreed_settings
 from testbed.recording.provenance import Origin
 
-_LOST_AFTER = 0.3  # A node is lost after so many seconds without a message.
-_MOST_WAITING = 64  # the most peers that may wait for a node's name that is taken
+_LOST_AFTER = 0.3  # seconds without a message, after which a node counts as lost
+_MOST_WAITING = 64  # the most connections that may wait for a node name that is still in use
 
 
 @dataclass
@@ -15,27 +15,32 @@ class Member:
     """What the fusion center knows of one node's connection."""
 
     peer: bytes | None = None
-    first_heard: float | None = None  # when the node first connected, in seconds of air
+    first_heard: float | None = None  # when the node first connected, in seconds of air time
     last_heard: float = 0.0
     lost: bool = False
     origin: Origin | None = None
-    round_trip: float = 0.0  # s that the link took to carry the last Search and its answer
+    round_trip: float = 0.0  # s from the last request to search until the node's answer came
 
 
 class Roster:
-    """The Member of each node, in the experiment's order. Times are seconds of air."""
+    """Keeps track of which connection is which node.
+
+    `members` has a Member for each node, in the experiment's order. Times are in seconds of air
+    time.
+    """
 
     def __init__(self, experiment: Experiment, frame_duration: float) -> None:
         self.members = [Member() for _ in experiment.nodes]
-        # Hosts and radios newly reported, by node, until the harness takes them.
+        # `new_origins` holds the host and radio that each node has newly reported, until the
+        # harness takes them for the run's provenance.
         self.new_origins: dict[int, Origin] = {}
         self._settings = {name: agreed_settings(experiment, name) for name in experiment.names}
         self._lost_after = max(_LOST_AFTER, 1.5 * REPORT_EVERY * frame_duration)
-        # No node can have been silent for too long before this time, so the check is skipped until
-        # then.
+        # No node can have been silent for too long before the time `_safe_until`, so the check for
+        # lost nodes is skipped until then.
         self._safe_until = 0.0
         self._nodes: dict[bytes, int] = {}
-        self._waiting: dict[bytes, float] = {}  # when each peer first asked for a taken name
+        self._waiting: dict[bytes, float] = {}  # when each peer first asked for a name in use
 
     def heard(self, peer: bytes, now: float) -> int | None:
         """Note a message from `peer`, and give its node's number if it has been admitted."""
@@ -45,7 +50,11 @@ class Roster:
         return node
 
     def admit(self, peer: bytes, hello: Hello, now: float) -> int | str | None:
-        """Give the peer's node number, the reason for refusing it, or None if it must ask again."""
+        """Decide on a peer that has introduced itself with `hello`.
+
+        Gives its node number if it is admitted, a text with the reason if it is refused, or None if
+        it must ask again.
+        """
         names = list(self._settings)
         if hello.name not in names:
             return f"the fusion center's experiment has no node named {hello.name!r}"
@@ -59,8 +68,8 @@ class Roster:
         node = names.index(hello.name)
         member = self.members[node]
         if member.peer is not None and not member.lost:
-            # The node that has this name may just have been killed. The newcomer waits, and is
-            # refused only if that node goes on talking.
+            # A peer that asks for a name in use must wait, because the node with that name may just
+            # have been killed. The peer is refused only if that node goes on sending messages.
             if len(self._waiting) >= _MOST_WAITING and peer not in self._waiting:
                 self._waiting.pop(next(iter(self._waiting)))
             if member.last_heard > self._waiting.setdefault(peer, now) + self._lost_after:

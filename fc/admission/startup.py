@@ -24,7 +24,8 @@ class StartupWatch:
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        self._setbacks: dict[str | None, Event] = {}  # each node's latest event of _SETBACKS
+        # `_setbacks` holds each node's latest event that may explain why it has not locked.
+        self._setbacks: dict[str | None, Event] = {}
 
     def note(self, event: Event) -> None:
         """Remember an event that may explain why a node does not lock."""
@@ -32,7 +33,10 @@ class StartupWatch:
             self._setbacks[event.node] = event
 
     def check(self, now: float, roster: Roster, receiver: Receiver) -> None:
-        """Raise RunError once a node's time is up. `now` is seconds of air."""
+        """Raise RunError if the time for all nodes to connect and lock has run out.
+
+        `now` is in seconds of air time.
+        """
         fc, members = self._experiment.fc, roster.members
         arrivals = [m.first_heard for m in members if m.first_heard is not None]
         everyone = len(arrivals) == len(members)

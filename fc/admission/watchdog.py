@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 from testbed.errors import RadioError
 
-_STREAM = 0.2  # A radio counts as working once it has given so many seconds of unbroken samples.
-_FIRST_FRAME = 5.0  # A radio that has never given a frame is tried for so many seconds at most.
-# The seconds that a radio is always allowed for delivering _STREAM of samples, even with a shorter
-# timeout, because a simulator can be slow.
+_STREAM = 0.2  # seconds of unbroken samples, after which a radio counts as working
+_FIRST_FRAME = 5.0  # the most seconds for which a radio that has never given a frame is tried
+# A radio is always allowed `_SLOWEST` seconds to deliver its first unbroken stretch of samples,
+# even with a shorter timeout, because a simulator can be slow.
 _SLOWEST = 10.0
 # A radio's read times out after this many seconds. A longer wait for a frame means that this
 # process was suspended, and is not counted against the radio.
@@ -47,14 +47,18 @@ class Watchdog:
             )
 
     def failure(self) -> bool:
-        """Count a failed read, and say whether it is the first failure since a frame came."""
+        """Count a failed read of the radio, and give whether it is the first failure since a frame
+        came.
+        """
         self._tick(_LONGEST_FRAME)
         news, self._fresh = self._fresh, False
         self._unbroken, self._failures = 0.0, self._failures + 1
         return news
 
     def require_time_left(self, error: RadioError, seconds: float) -> None:
-        """Raise RadioError, from `error`, unless `seconds` are left for another try."""
+        """Raise RadioError with the text of `error`, unless `seconds` are left before the timeout
+        for another try at opening the radio.
+        """
         self._tick()
         limit = self._timeout if self._any_frame else min(self._timeout / 2, _FIRST_FRAME)
         if self._waited + seconds <= limit:

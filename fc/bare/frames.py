@@ -152,8 +152,8 @@ class BareReceiver:
 
         Only the quieter of those frames count for the noise.
         """
-        sizes = abs(self._window(max(0, sync.start)))
-        self._unit = float(np.median(sizes[(sizes > 0) & (sizes < np.inf)])) / 64
+        magnitudes = abs(self._window(max(0, sync.start)))
+        self._unit = float(np.median(magnitudes[(magnitudes > 0) & (magnitudes < np.inf)])) / 64
         tried = (
             self._frame(sync.start + k * self.layout.length, sync.frame + k) for k in range(WINDOW)
         )

@@ -106,10 +106,10 @@ def _running_sum(samples: Complex) -> Complex:
     Very large samples are limited first, so that one of them cannot swamp all that follows.
     """
     with np.errstate(all="ignore"):
-        sizes = abs(samples)
-        usable = (sizes > 0) & (sizes < np.inf)
-        usual = np.quantile(sizes[usable][::7], 0.95) if usable.any() else 1.0
-        scaled = np.where(usable, samples / np.maximum(sizes / 8, usual), 0)
+        magnitudes = abs(samples)
+        usable = (magnitudes > 0) & (magnitudes < np.inf)
+        usual = np.quantile(magnitudes[usable][::7], 0.95) if usable.any() else 1.0
+        scaled = np.where(usable, samples / np.maximum(magnitudes / 8, usual), 0)
     mixed = scaled * oscillator(-IF, 0.0, len(samples))
     return np.concatenate([[0], np.cumsum(mixed, dtype=complex)])
 

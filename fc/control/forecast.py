@@ -64,25 +64,25 @@ def phase_errors(arrived: Complex) -> Real:
 
 
 @kernel
-def _fit(along: Real, sizes: Real, products: Real, size_products: Real) -> Real:
+def _fit(along: Real, magnitudes: Real, products: Real, magnitude_products: Real) -> Real:
     """Give each node's phase variance in rad^2, fitted to sums over the frames.
 
-    `along` and `sizes` [nodes] sum the arrivals' real parts and magnitudes. `products` and
-    `size_products` [nodes, nodes] sum the same for each pair's product.
+    `along` and `magnitudes` [nodes] sum the arrivals' real parts and magnitudes. `products` and
+    `magnitude_products` [nodes, nodes] sum the same for each pair's product.
     """
     count = len(along)
     alone, pairs = np.empty(count), np.empty((count, count))
     for a in range(count):
-        alone[a] = _share(along[a], sizes[a])
+        alone[a] = _share(along[a], magnitudes[a])
         for b in range(count):
-            pairs[a, b] = _share(products[a, b], size_products[a, b])
+            pairs[a, b] = _share(products[a, b], magnitude_products[a, b])
     kept = alone.copy()
     for _ in range(_FIT_STEPS):
         last = kept.copy()
         for a in range(count):
             top = bottom = 0.0
             for b in range(count):
-                if b != a and size_products[a, b] > 0:
+                if b != a and magnitude_products[a, b] > 0:
                     top, bottom = top + pairs[a, b] * last[b], bottom + last[b] ** 2
             if bottom:
                 kept[a] = max(math.sqrt(last[a] * _share(top, bottom)), alone[a])
@@ -190,13 +190,13 @@ def _predict(
     count = 0
     for i, lock in enumerate(locks):
         tracker, locked = lock.tracker, lock.state == State.LOCKED
-        size, phase, rate, _ = predict_channel(tracker, ahead)
+        magnitude, phase, rate, _ = predict_channel(tracker, ahead)
         steady = phase - tracker.reference - tracker.reference_rate * ahead
         following = lock.state >= State.FOLLOWING
         phases[i] = (phase, steady, rate) if following else (0.0, 0.0, 0.0)
-        settled[i] = size if locked and tracker.pilots >= _SETTLED else 0.0
+        settled[i] = magnitude if locked and tracker.pilots >= _SETTLED else 0.0
         usable[i] = locked and not away[i]
-        channel[i] = cmath.rect(size * scale, steady) if usable[i] else 0j
+        channel[i] = cmath.rect(magnitude * scale, steady) if usable[i] else 0j
         error[i] = tracker.error * scale**2 if usable[i] else 0.0
         count += usable[i]
     return count
@@ -208,9 +208,9 @@ def _channels(locks: Table, ahead: float, scale: float) -> Complex:
     for i, lock in enumerate(locks):
         tracker = lock.tracker
         if lock.state == State.LOCKED and tracker.pilots >= _SETTLED:
-            size, phase, _, _ = predict_channel(tracker, ahead)
+            magnitude, phase, _, _ = predict_channel(tracker, ahead)
             steady = phase - tracker.reference - tracker.reference_rate * ahead
-            channels[i] = cmath.rect(size * scale, steady)
+            channels[i] = cmath.rect(magnitude * scale, steady)
     return channels
 
 

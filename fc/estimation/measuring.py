@@ -179,12 +179,12 @@ def _ends(
         after += tracker.channel * sent.gain * cmath.rect(1.0, phase)
         before_error += power * lock.before_error
         after_error += power * tracker.error
-        apart += power * tracker.size.value**2
-        wandering += power * tracker.size.value**2 * tracker.wander.white
+        apart += power * tracker.magnitude.value**2
+        wandering += power * tracker.magnitude.value**2 * tracker.wander.white
         # `bending` is the variance by which the effective gain departs from a straight line within
         # a frame. Fading adds to it, and so does any rotation that the commands do not cancel.
         turn, fading = (tracker.phase.rate + sent.rate) * dt, tracker.wander.fading
-        bending += power * (tracker.size.value**2 * turn**4 / 16)
+        bending += power * (tracker.magnitude.value**2 * turn**4 / 16)
         bending += power * tracker.wander.power * fading * dt**3 / 3
         common = min(common, tracker.wander.white / 2)
     power = abs(after) ** 2

@@ -171,7 +171,7 @@ def _describe(
         rate, share = tracker.phase.rate, pilot_lag / tracker.dt
         early = lock.before * cmath.rect(share, rate * (tracker.dt - pilot_lag))
         late = tracker.channel * cmath.rect(1 - share, -rate * pilot_lag)
-        magnitude = share * abs(lock.before) + (1 - share) * tracker.size.value
+        magnitude = share * abs(lock.before) + (1 - share) * tracker.magnitude.value
         node.channel = cmath.rect(magnitude * scale, cmath.phase(early + late) - turn)
         node.channel_rate = rate - turning
         node.sent_phase = sent.phase + cmath.phase(sent.gain) + turn

@@ -1,8 +1,8 @@
-"""The receiver's front for several antennas: it weighs each antenna, and merges them for the locks.
+"""The first stage of a receiver with several antennas, which weights and merges them.
 
 Each antenna is demodulated by itself and has its own noise floor. Its weight brings its noise to
 the common level, so an antenna that is noisier or clips counts for less, and a dead one for
-nothing. `fc.receiver.combiner` then reads the data.
+nothing. The merged pilots keep the nodes locked, and `fc.receiver.combiner` then reads the data.
 """
 
 import math
@@ -25,12 +25,13 @@ from testbed.radio.capabilities import Capabilities
 # An antenna is dead if the noise in its slots is under this share of an ADC step squared. The
 # rounding of a live ADC alone gives over ten times as much.
 _DEAD = 1e-4
-_CLIPPING_MEMORY = 0.1  # The distortion of a frame that clipped is forgotten over so many seconds.
-_FORGOTTEN = 1e-3  # A distortion of under this share of the noise is ignored.
+_CLIPPING_MEMORY = 0.1  # s over which an antenna's distortion from clipping is forgotten
+_FORGOTTEN = 1e-3  # Distortion from clipping is ignored once it is under this share of the noise.
 _CORRELATION_MEMORY = 0.5  # s over which the correlation of the antennas' noises is averaged
-_CORRELATE_EVERY = 4  # To save time, that correlation learns from only one in so many frames.
+# The correlation of the antennas' noises is updated only once in this many frames, to save time.
+_CORRELATE_EVERY = 4
 _REVIEW_EVERY = 0.15  # seconds between checks for faulty antennas to warn of
-_NOISIER = 3.0  # An antenna with so many times the noise of another gets a warning.
+_NOISIER = 3.0  # An antenna with this many times the noise of another gets a warning.
 # An antenna counts as deaf if it hears every node with under this share of the power at the best
 # antenna.
 _DEAF = 0.01
@@ -40,19 +41,21 @@ _CLEAR = 8.0  # An antenna can be called deaf only if another hears a pilot abov
 class AntennaFrame(NamedTuple):
     """One frame at each antenna. Amplitudes are each antenna's own ADC counts."""
 
-    frames: list[Demodulated]  # one for each antenna, of the last frame that had samples
-    paths: Table  # [antennas, nodes] of PATH, which holds until the next frame
+    frames: list[Demodulated]  # each antenna's demodulation of the last frame that had samples
+    paths: Table  # each tracked channel, [antennas, nodes] of PATH; valid until the next frame
     # `weights` and `floor_weights` [antennas] are the factors that bring each antenna's noise to
     # Reception.noise. `weights` allow for this frame's noise and distortion, and `floor_weights`
     # for the noise floor alone.
     weights: Real
     floor_weights: Real
-    # `covariance` [antennas, antennas] is that of the weighted noise, divided by Reception.noise.
+    # `covariance` [antennas, antennas] is the covariance of the antennas' weighted noise, divided
+    # by Reception.noise.
     covariance: Complex
 
 
 class Antennas:
-    """Demodulates each antenna, tracks its noise, and merges the antennas' pilots for the locks.
+    """Demodulates each antenna, tracks its noise, and merges the antennas' pilots into one set,
+    from which the nodes are kept locked.
 
     Call `advance` for each frame, and for a frame with samples `hear` and then `measure`.
     """
@@ -82,27 +85,31 @@ class Antennas:
         self._correlation = np.eye(count, dtype=complex)  # the antennas' noise correlation
         self._pilots = np.zeros((count, layout.nodes), complex)
         self._warned: set[tuple[str, int]] = set()  # the (code, antenna) pairs that were warned of
-        self._review_every = math.ceil(_REVIEW_EVERY / layout.duration)  # frames
+        # `_review_every` is the number of frames between checks for faulty antennas.
+        self._review_every = math.ceil(_REVIEW_EVERY / layout.duration)
         ones = np.ones(count)
         self.last = AntennaFrame([], self._paths.table, ones, ones, self._correlation)
-        # The antenna whose clipping stands for that of the whole last frame, or None if none clips
+        # `watched` is the antenna whose clipping is reported as that of the whole last frame, or
+        # None if no antenna clips.
         self.watched: int | None = None
-        # No node is held yet, so these calls only compile the kernels before a radio streams.
+        # These calls only compile the kernels before a radio streams. They change nothing, because
+        # no node has joined yet.
         self.advance()
         self._paths.combine(self._pilots, np.zeros(self._pilots.shape), ones)
         self._paths.measure(self._pilots, 1.0, Conditions(0.0, 0.0, 0.0, False, False))
         _covariance(np.zeros((count, 1), np.complex64), ones, self._correlation, 0.0, False)
 
     def advance(self) -> None:
-        """Move on to the next frame."""
+        """Predict the channel from each node to each antenna for the next frame."""
         self._paths.advance()
 
     def hear(self, samples: Complex, number: int) -> tuple[Demodulated, bool]:
         """Demodulate frame `number` from its `samples` [antennas, length], and merge the antennas.
 
-        Gives a frame as of one antenna, and whether interference has raised its noise. That frame
-        is for keeping the locks: each node's pilot is through the node's own best combiner, and
-        each measure of noise is that of the worst antenna. Its slots and cells are not to be read.
+        Gives the merged frame, and whether interference has raised its noise. That frame serves
+        only to keep the nodes locked: each node's pilot is combined with the best weights for that
+        node, and each measure of noise is that of the worst antenna. Its slots and cells are not to
+        be read.
         """
         frames = [self._demodulate(row, number) for row in samples]
         alive = [a for a, frame in enumerate(frames) if frame.beside > self._dead_below]
@@ -123,7 +130,8 @@ class Antennas:
         covariance = self._correlation
         if jammed or number % _CORRELATE_EVERY == 0:
             quiet = np.array([frame.quiet for frame in frames]).reshape(len(frames), -1)
-            memory = min(_CORRELATION_MEMORY / self._layout.duration, self._noise.frames)  # frames
+            # `memory` is the number of frames over which the noises' correlation is averaged.
+            memory = min(_CORRELATION_MEMORY / self._layout.duration, self._noise.frames)
             rate = 1 / (1.5 + memory / _CORRELATE_EVERY)
             relative = weights / math.sqrt(self._noise.power)
             covariance = _covariance(quiet, relative, self._correlation, rate, jammed)
@@ -135,15 +143,20 @@ class Antennas:
         return Demodulated(frames[0].slots, pilots, offsets, *measures, frames[0].cells), jammed
 
     def measure(self, now: Conditions, number: int) -> None:
-        """Follow each antenna's channels, once the locks have taken the frame with this number."""
+        """Update the tracked channel to each antenna with the pilots of frame `number`, and now and
+        then check for faulty antennas.
+
+        Call this after the locks have been updated.
+        """
         self._paths.measure(self._pilots, self._noise.power, now)
         if (number + 1) % self._review_every == 0:
             self._review()
 
     def _noises(self, frames: list[Demodulated], alive: list[int]) -> tuple[list[float], bool]:
-        """Each antenna's noise in this frame, in counts^2, and whether the frame is jammed.
+        """Give each antenna's noise power in this frame, in counts^2, and whether the frame is
+        jammed by interference.
 
-        Steady interference at only some antennas counts as their noise, and jams nothing.
+        Steady interference at only some antennas counts as their noise, and not as jamming.
         """
         loud = [a for a in alive if self.floors[a].is_loud(frames[a])]
         noises = [floor.power for floor in self.floors]
@@ -155,7 +168,8 @@ class Antennas:
         return [noise + (more.get(a) or 0.0) for a, noise in enumerate(noises)], False
 
     def _add_distortion(self, samples: Complex, alive: list[int], noises: list[float]) -> None:
-        """Add to `noises` the distortion that each antenna has beyond the least of any antenna.
+        """Add each antenna's distortion from clipping to its entry in `noises`, as far as it
+        exceeds that of the least distorted antenna.
 
         If a share q of a slot's values is at the ADC's limit, the slot's mean is wrong by up to
         about q of full scale. Clipping that all antennas share is judged as with one antenna.
@@ -179,12 +193,13 @@ class Antennas:
         """Warn, once, of each antenna that has lately been dead, clipping, noisier or deaf."""
         paths, weights = self._paths.table, self.last.floor_weights
         heard = paths[0]["pilots"] > self._review_every // 2  # whether each node was heard lately
-        # The pilots' mean SNRs [antennas, nodes heard], of which noise alone gives 1.
+        # `snrs` [antennas, nodes heard] is the mean power of the pilots over that of their noise,
+        # so noise alone gives 1.
         snrs = paths["energy"][:, heard] / paths["pilots"][:, heard] * self._layout.codes
         snrs *= weights[:, None] ** 2 / self._noise.power
         paths["energy"], paths["pilots"] = 0.0, 0
-        # One node's channel alone often fades by 20 dB at a healthy antenna, so with a single node
-        # the threshold for a deaf antenna is lower.
+        # With a single node, an antenna must be weaker still to count as deaf, because one channel
+        # alone often fades by 20 dB at a healthy antenna.
         faint = _DEAF if snrs.shape[1] > 1 else _DEAF / 10
         best = snrs.max(axis=0)
         is_deaf = (snrs < 2 + faint * best).all(axis=1)
@@ -209,7 +224,10 @@ class Antennas:
         self._clips_alone = [0] * len(weights)
 
     def _warn_once(self, code: str, antenna: int, text: str) -> None:
-        """Report a warning that names an antenna. Users count from 1, as in RX1 and RX2."""
+        """Report a warning about an antenna, unless it has been reported before.
+
+        The text numbers antennas from 1, as in RX1 and RX2.
+        """
         if (code, antenna) not in self._warned:
             self._warned.add((code, antenna))
             self._warn(code, f"antenna {antenna + 1} {text}")
@@ -219,10 +237,12 @@ class Antennas:
 def _covariance(
     quiet: Complex, weights: Real, correlation: Complex, rate: float, jammed: bool
 ) -> Complex:
-    """The covariance [antennas, antennas] of the weighted noise, which is 1 at the usual level.
+    """Give the covariance [antennas, antennas] of the antennas' weighted noise, scaled so that the
+    usual noise has a variance of 1.
 
     `quiet` [antennas, values] holds noise alone. The covariance of a `jammed` frame is measured on
-    those values. For any other frame it is the running mean `correlation`, which learns at `rate`.
+    those values. For any other frame it is the running mean `correlation`, which is updated with
+    the weight `rate`.
     """
     count = len(weights)
     measured = np.zeros((count, count), np.complex128)

@@ -9,17 +9,17 @@ from testbed.frame import Layout
 
 Frame = tuple[Complex, Continuity]
 
-# S that a frame may wait for the nodes' reports. With a longer wait, the nodes would refuse the
-# commands as stale.
+# A received frame waits at most this many seconds for the nodes' reports. With a longer wait, the
+# nodes would refuse the commands as stale.
 _LONGEST_WAIT = 0.15
 _MEMORY = 5.0  # s over which the delay of a late report is forgotten
 
 
 class Backlog:
-    """Holds received frames back until the nodes' reports of them have come. A frame waits only
-    about as long as reports have lately been late.
+    """Holds received frames back until the nodes' reports of them have come.
 
-    So on a fast link a node that dies holds up neither the frames nor the other nodes' commands.
+    A frame waits only about as long as reports have lately been late. On a fast link, a node that
+    dies therefore holds up neither the frames nor the other nodes' commands.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -36,7 +36,8 @@ class Backlog:
         """Record that `node` has reported `frame`. If the report is late, later frames may wait
         longer."""
         self._reported[node] = frame
-        # The frame that is now being received will have come before this report is looked at.
+        # `late` is how many frames the report came too late. It includes the frame that is now
+        # being received, which will have been added before this report is used.
         if (late := self._received - frame) > 0:
             self._patience = max(self._patience, min(2.0 * late + 2, self._most))
 

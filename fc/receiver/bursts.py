@@ -14,11 +14,12 @@ from testbed.frame import IF, Layout, oscillator
 from testbed.link.messages import Burst
 
 _WINDOW = 3 * burst.LENGTH  # samples that are searched for bursts at a time
-_HOP = _WINDOW - burst.LENGTH - 64  # The window can move this far and still miss no burst.
+_HOP = _WINDOW - burst.LENGTH - 64  # samples between searches, so that no burst is missed
 _BINS = _WINDOW // burst.CHIP  # the FFT bins that are kept around a burst's tone
 _THINNING = burst.CHIP // 2  # samples between the lags of the coarse correlation
-_BAND = 96  # FFT bins in a band, which has one noise level and at most one tone
-_TONE_CONTRAST = 12.0  # A tone must have this many times the median power of its band.
+_BAND = 96  # FFT bins in each band of the tone search; a band has one noise level and tone
+# A burst's tone must have this many times the median power of the bins near it.
+_TONE_CONTRAST = 12.0
 _MOST_TONES = 8
 # A burst's code must match with at least this squared correlation coefficient. Noise gives about
 # 0.01.
@@ -32,7 +33,8 @@ _UNAMBIGUOUS = 0.11
 # announcement came over the link after the burst itself.
 _LOOK_BACK = 0.2
 _MOST_KEPT = 1 << 22  # the most samples that are kept for a late search
-_MOST_POOLED = 5  # After so many bursts their mean frequency is used, however uncertain it is.
+# After this many joining bursts, their mean frequency is used however uncertain it is.
+_MOST_POOLED = 5
 
 
 class Fix(NamedTuple):
@@ -42,25 +44,29 @@ class Fix(NamedTuple):
     epoch: int
     sample: float  # the node's sample that arrives at the fusion center's sample `at`
     at: int
-    ratio: float  # node samples for one of the fusion center's
-    carrier: float  # the frequency that puts the node on the IF, in cycles a node sample
-    spread: float  # the standard deviation of `carrier`
+    ratio: float  # the node's sample rate over the fusion center's
+    carrier: float  # the node's digital carrier that arrives at the IF, in cycles a node sample
+    deviation: float  # the standard deviation of the measured frequency, in cycles a sample
 
     def index_at(self, sample: float) -> float:
-        """The node's sample that arrives at this sample of the fusion center's."""
+        """Give the index of the node's sample that arrives at the fusion center's `sample`."""
         return self.sample + (sample - self.at) * self.ratio
 
 
 class _Pool(NamedTuple):
-    """The running mean of what a node's bursts have shown of its clock ratio."""
+    """A node's clock frequency over the fusion center's, averaged over its joining bursts so
+    far.
+    """
 
     ratio: float
-    spread: float  # the standard deviation of the node's frequency, in cycles a sample
+    deviation: float  # the standard deviation of the node's frequency, in cycles a sample
     bursts: int = 1
 
 
 def look_back(sample_rate: float) -> float:
-    """The most seconds by which a burst's announcement may come after the burst."""
+    """Give the most seconds by which a node's message that announces a joining burst may come after
+    the burst itself.
+    """
     return min(_LOOK_BACK, _MOST_KEPT / sample_rate)
 
 
@@ -70,7 +76,8 @@ class BurstSearch:
     def __init__(self, layout: Layout) -> None:
         air = layout.air
         self._enough = _UNAMBIGUOUS / layout.length
-        # `_pools` holds the running mean of each node's bursts, by node and epoch.
+        # `_pools` holds the clock ratio averaged over each node's bursts, by node and epoch. A
+        # node's epoch counts the times that it has given up a lock or a search.
         self._pools: dict[tuple[int, int], _Pool] = {}
         self._unsearched = 0  # samples received since the last search
         self._lo = air.carrier / air.sample_rate  # the carrier, in cycles a sample
@@ -79,7 +86,8 @@ class BurstSearch:
         self._patience = (air.tx_buffers + air.rx_buffers + 4) * air.block + _WINDOW
         self._announced: dict[int, deque[tuple[Burst, int]]] = {}
         self._length, self._queue = layout.length, (air.tx_buffers - 1) * air.block
-        self._kept = int(look_back(air.sample_rate) * air.sample_rate)  # samples
+        # `_kept` is how many past samples are kept, to search for a burst that is announced late.
+        self._kept = int(look_back(air.sample_rate) * air.sample_rate)
         self._recent: deque[Complex] = deque(maxlen=(_WINDOW + self._kept) // layout.length + 2)
         self._end = 0  # the number of samples received so far
 
@@ -101,15 +109,16 @@ class BurstSearch:
         self._pools = {key: pool for key, pool in self._pools.items() if key[0] != node}
 
     def __call__(self, samples: Complex) -> list[Fix]:
-        """Take the next frame's samples, and give a Fix for each node whose burst has now been
-        found.
+        """Take the next frame's samples, and give the timing and frequency (a Fix) of each node
+        whose burst has now been found.
 
         `samples` is [length] or [antennas, length]. A burst counts at whichever antenna hears it.
         """
         self._recent.append(samples)
         self._end += self._length
         self._unsearched = self._unsearched + self._length if self._announced else 0
-        # A search costs the same however few samples are new, so short frames are gathered first.
+        # The search for bursts waits until a burst's length of new samples has come, because it
+        # costs the same however few are new.
         if self._unsearched < burst.LENGTH:
             return []
         new, self._unsearched = self._unsearched, 0
@@ -128,7 +137,8 @@ class BurstSearch:
         """Look for announced bursts in `windows` [antennas, _WINDOW], from sample `first` on."""
         spectra, fixes = [np.fft.fft(window) for window in windows], []
         tones = [(*tone, a) for a, spectrum in enumerate(spectra) for tone in _tones(spectrum)]
-        # The clearest tones come first, so a burst is measured at the antenna that hears it best.
+        # The clearest tones are tried first, so that a burst is measured at the antenna that hears
+        # it best.
         for _, tone, antenna in sorted(tones, key=lambda x: -x[0]):
             window, spectrum = windows[antenna], spectra[antenna]
             wanted = [(n, b) for n, waiting in self._announced.items() for b, _ in waiting]
@@ -142,43 +152,47 @@ class BurstSearch:
             if not found:
                 continue
             pool = self._pool(node, message, *found[1:])
-            if pool.spread <= self._enough or pool.bursts >= _MOST_POOLED:
+            if pool.deviation <= self._enough or pool.bursts >= _MOST_POOLED:
                 fixes.append(self._fix(node, message, first + found[0], pool))
                 self.forget(node)
-            else:  # This burst must not be counted twice, so only later ones are looked for now.
+            # The frequency needs more bursts. Only later ones are looked for, so that this burst is
+            # not counted twice.
+            else:
                 later = [x for x in self._announced.pop(node) if x[0].token > message.token]
                 if later:
                     self._announced[node] = deque(later, maxlen=_KEPT)
         return fixes
 
-    def _pool(self, node: int, message: Burst, frequency: float, spread: float) -> _Pool:
+    def _pool(self, node: int, message: Burst, frequency: float, deviation: float) -> _Pool:
         """Average a burst's frequency with the node's earlier bursts, and give the result. The
         average starts afresh if the frequency has moved in between."""
         # One crystal drives the node's LO and its samples, so the error of its carrier also
         # gives the error of its sample rate.
-        new = _Pool((self._lo + frequency) / (self._lo + message.frequency), spread)
+        new = _Pool((self._lo + frequency) / (self._lo + message.frequency), deviation)
         if old := self._pools.get((node, message.epoch)):
-            apart, variance = new.ratio - old.ratio, old.spread**2 + spread**2
+            apart, variance = new.ratio - old.ratio, old.deviation**2 + deviation**2
             if (apart * self._lo) ** 2 < 25 * variance:
-                ratio = old.ratio + apart * old.spread**2 / variance
-                new = _Pool(ratio, old.spread * spread / math.sqrt(variance))
+                ratio = old.ratio + apart * old.deviation**2 / variance
+                new = _Pool(ratio, old.deviation * deviation / math.sqrt(variance))
         new = self._pools[node, message.epoch] = new._replace(bursts=old.bursts + 1 if old else 1)
         return new
 
     def _fix(self, node: int, message: Burst, start: float, pool: _Pool) -> Fix:
-        """The Fix of a burst that began at the fusion center's sample `start`."""
-        ratio, spread, _ = pool
+        """Give a node's timing and frequency, from its burst that began at the fusion center's
+        sample `start`.
+        """
+        ratio, deviation, _ = pool
         at = round(start) + burst.MIDDLE
         index = message.index + burst.MIDDLE + (round(start) - start) * ratio
         return Fix(
-            node, message.epoch, index, at, ratio, (self._lo + IF) / ratio - self._lo, spread
+            node, message.epoch, index, at, ratio, (self._lo + IF) / ratio - self._lo, deviation
         )
 
 
 def _tones(spectrum: Complex) -> list[tuple[float, int]]:
-    """The tones that stand out from their neighbours, with the clearest first.
+    """Find the tones of possible joining bursts in a `spectrum`, with the clearest first.
 
-    Each is its power over the noise's, and its bin as counted from zero frequency.
+    Each is given as its power over the noise's, and its bin as counted from zero frequency.
     """
     low = round(burst.BAND[0] * _WINDOW)
     bands = round((burst.BAND[1] - burst.BAND[0]) * _WINDOW / _BAND)
@@ -201,15 +215,22 @@ def _around(spectrum: Complex, centre: int) -> Complex:
 
 @lru_cache(maxsize=1024)
 def _code_spectrum(node: int, token: int) -> Complex:
-    """[_BINS]: the matched filter of a burst's code, with unit energy."""
+    """Give the frequency response [_BINS] of the matched filter for a burst's code, with unit
+    energy.
+    """
     spectrum = _around(np.fft.fft(burst.waveform(node, token)[burst.TONE :], _WINDOW), 0)
     return spectrum.conj() / np.linalg.norm(spectrum)
 
 
 def _best_code(spectrum: Complex, tone: int, codes: Complex) -> tuple[int, int, float]:
-    """Which of `codes` follows the tone: its row, the burst's start, and how well it matches."""
+    """Find which of the burst `codes` best matches the signal after the tone at the bin `tone`.
+
+    Gives the code's row, the sample at which the burst starts, and the squared correlation
+    coefficient.
+    """
     band, lags, span = _around(spectrum, tone), _WINDOW // _THINNING, burst.CODE // _THINNING
-    first, end = burst.TONE // _THINNING + 2, lags - span - 2  # All of a burst must be in view.
+    # Only the lags at which the whole burst lies inside the window are searched.
+    first, end = burst.TONE // _THINNING + 2, lags - span - 2
     energy = np.cumsum(np.square(abs(np.fft.ifft(band, lags))), dtype=float)
     under_code = energy[first + span : end + span] - energy[first:end]
     match = np.square(abs(np.fft.ifft(codes * band, lags)[:, first:end])) * lags
@@ -221,14 +242,16 @@ def _best_code(spectrum: Complex, tone: int, codes: Complex) -> tuple[int, int, 
 def _refine(
     window: Complex, start: int, frequency: float, wave: Complex
 ) -> tuple[float, float, float] | None:
-    """The burst's start, its frequency and that frequency's standard deviation.
+    """Refine a burst's rough `start` and `frequency`. Gives the start in samples, and the frequency
+    and its standard deviation in cycles a sample.
 
     The result is None if the tone and the code differ too much in strength to be one burst.
     """
     reach, parts = _THINNING, 32
     near = window[start - reach : start + burst.LENGTH + reach]
     near = near * oscillator(-frequency, 0.0, len(near))
-    for _ in range(2):  # A better timing gives a better frequency, and the other way round.
+    # Timing and frequency are estimated in turn, twice, because each improves the other.
+    for _ in range(2):
         code = abs(np.correlate(near[burst.TONE :], wave[burst.TONE :]))
         lag = int(code.argmax())
         sums = (near[lag : lag + burst.LENGTH] * wave.conj()).reshape(parts, -1).sum(axis=1)
@@ -239,13 +262,14 @@ def _refine(
     in_tone, in_code = abs(sums.reshape(2, -1).sum(axis=1))
     if not 0.5 * in_code < in_tone < 2 * in_code:
         return None
-    # This is the Cramer-Rao bound, in which all that the burst does not explain counts as noise.
-    spread = math.sqrt(6 * float(sums.var() / abs(sums.mean()) ** 2) / parts) / math.tau
-    return start - reach + _peak(code), frequency, spread / burst.LENGTH
+    # The frequency's standard deviation is taken from the Cramer-Rao bound, with everything that
+    # the burst does not explain counted as noise.
+    deviation = math.sqrt(6 * float(sums.var() / abs(sums.mean()) ** 2) / parts) / math.tau
+    return start - reach + _peak(code), frequency, deviation / burst.LENGTH
 
 
 def _peak(values: np.ndarray) -> float:
-    """Where the largest value lies, between samples."""
+    """Give the fractional index of the peak of `values`, by parabolic interpolation."""
     i = min(max(int(values.argmax()), 1), len(values) - 2)
     left, top, right = values[i - 1 : i + 2].tolist()
     bend = 2 * top - left - right

@@ -13,10 +13,11 @@ from testbed.frame import Layout
 from testbed.radio.capabilities import Capabilities
 
 _MEMORY = 50  # frames over which the share of clipping is averaged
-_CREST = 6.0  # The advised gain leaves room for so many standard deviations of I and of Q.
+_CREST = 6.0  # The advised RX gain leaves room in the ADC for this many times the rms of I or Q.
 _HEAVY = 0.3  # A slot with this share of its values at the limit is heavily clipped.
 _NOTICE_EVERY = 5.0  # seconds between two reports of clipping
-_MUCH_LOWER = 9.0  # If the advised gain falls by this many dB, it is reported again at once.
+# A report of clipping is repeated at once if its advised gain falls by this many dB.
+_MUCH_LOWER = 9.0
 # Before step 0 a few frames may clip on the calibration tones of radios that are being opened, so
 # clipping is reported then only if this share of the recent frames has some.
 _LASTING = 0.25
@@ -74,13 +75,14 @@ class ClippingMeter:
         return Clipped(float(shares.mean()), float(data), float(silent), float(shares.max()))
 
     def gain(self) -> float:
-        """The receive gain, in whole dB, at which the frames that clipped would not have.
+        """Give the receive gain, in whole dB, at which the recent frames would not have clipped.
 
         Clipping hides the peak, so the level is inferred from how often the worst slot is at the
-        limit L. Gaussian values of standard deviation s are there with the probability
-        2 Q(L / s). A slot with a constant envelope then gets 12 to 18 dB of headroom.
+        limit L. Gaussian values of standard deviation s are there with the probability 2 Q(L / s).
+        A slot with a constant envelope then gets 12 to 18 dB of headroom.
         """
-        # The extra term keeps the level finite when every value of a slot has clipped.
+        # The count is raised by 1, so that the share stays below 1 and the inferred level finite,
+        # even when every value of a slot has clipped.
         share = float(np.max(self._shares / (self._counts + 1)))
         limit_in_deviations = -NormalDist().inv_cdf(max(share / 2, 1e-6))
         return math.floor(self._gain + 20 * math.log10(limit_in_deviations / _CREST))
@@ -96,7 +98,10 @@ class ClippingMeter:
         )
 
     def is_notice_due(self, time: float, begun: bool) -> bool:
-        """Whether to report the frame that has just clipped, at `time` seconds of air."""
+        """Whether the clipping of the last frame should be reported now, at `time` seconds of air.
+
+        Reports are spaced out, so that they do not fill the log.
+        """
         if not (begun or self.recent > _LASTING):
             return False
         gain = self.gain()

@@ -19,15 +19,16 @@ from testbed.frame import Layout
 
 
 class Combiner:
-    """Combines the antennas of a Reception into one. The `locks` of the result hold each node's
-    channel through its combiner.
+    """Combines the antennas of a received frame, so that later stages see a single antenna. The
+    `locks` of the result hold each node's combined channel.
 
-    Every combined reception shows the same table of locks, which holds until the next call.
+    Every result refers to the same table of locks, which the next call overwrites.
     """
 
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
         self._layout, self._locks = layout, idle.locks.copy()
-        # A lock's predictors are large and no later stage reads them, so they are not copied.
+        # The lock records are copied without their linear predictors, which are large and which no
+        # later stage reads.
         marks = np.full(idle.locks.itemsize // 8, -1, np.int64)
         for name in ("predictor", "scores"):
             marks.view(idle.locks.dtype)["tracker"][name] = 0
@@ -39,9 +40,11 @@ class Combiner:
         self._view.flags.writeable = False
         self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
         self._groups = np.array([(group.start, group.stop) for group in layout.groups])
-        # `_readers` names, for each slot, a node whose combiner the slot is read with.
+        # `_readers` [slots] names, for each slot, the node whose antenna weights the slot is
+        # combined with.
         self._readers = np.searchsorted(layout.first_slots, np.arange(layout.slots), "right") - 1
-        # `combiners` is [nodes, antennas]. The nodes that share a slot have the same combiner.
+        # `combiners` [nodes, antennas] holds the antenna weights. Nodes that share a slot have the
+        # same weights.
         count = experiment.fc.antennas
         self.combiners = np.full((layout.nodes, count), count**-0.5, complex)
         self.idle = self.for_snr(idle)  # These calls compile the kernels.
@@ -49,17 +52,23 @@ class Combiner:
         self.record(idle)
 
     def for_snr(self, heard: Reception) -> Reception:
-        """Combine a frame of tracking, for the greatest SNR with the gains that the nodes sent."""
+        """Combine the antennas of a received frame, with the weights that give the greatest SNR for
+        the gains that the nodes sent.
+        """
         each, layout = heard.antennas, self._layout
         assert each
         noises = (self._sensor_noise, each.covariance, heard.noise)
         known = (each.paths, heard.locks, each.weights, self._groups, layout.pilot_lag)
         _choose(*known, *noises, self.combiners)
-        # Interference is a part of the covariance, so the combiner has already allowed for it.
+        # The frame's `interference` is set to 0, because the noise covariance includes it and the
+        # antenna weights have already allowed for it.
         return self.through(heard._replace(interference=0.0) if heard.interference else heard)
 
     def through(self, heard: Reception) -> Reception:
-        """Combine a frame with the present `combiners`. Its cells, if it has any, are left out."""
+        """Combine the antennas of a received frame with the present weights, `combiners`.
+
+        Only the slots and the channels are combined, and not any subcarriers' cells.
+        """
         each, frame = heard.antennas, heard.demodulated
         assert each
         _copy_columns(*self._copying)
@@ -71,7 +80,8 @@ class Combiner:
         return heard._replace(demodulated=frame, locks=self._view)
 
     def record(self, heard: Reception) -> Complex:
-        """For the log, the last frame's channels and combiners: [2, antennas, nodes].
+        """Give the last frame's channels and antenna weights for the run's log, as
+        [2, antennas, nodes].
 
         The channels are in the paper's units, at the middle of the frame's data.
         """
@@ -102,11 +112,11 @@ def _choose(
     noise: float,
     combiners: Complex,
 ) -> None:
-    """Set `combiners` [nodes, antennas] to the one of greatest SNR for each group of nodes. Each
-    row of `groups` is a group's first node and its end.
+    """Set `combiners` [nodes, antennas] to the antenna weights of greatest SNR for each group of
+    nodes that share a slot. Each row of `groups` is a group's first node and its end.
 
-    A combiner is scaled so that the noise through it is `noise`. Its length is therefore 1 unless
-    the antennas' noises are correlated or raised by interference.
+    The weights are scaled so that the combined noise has the power `noise`. Their length is
+    therefore 1 unless the antennas' noises are correlated or raised by interference.
     """
     for first, end in groups:
         sends = False
@@ -132,7 +142,9 @@ def _choose(
 
 @kernel
 def to_unit_noise(combiner: Complex, covariance: Complex) -> None:
-    """Scale `combiner` [antennas] so that noise of this `covariance` has variance 1 through it."""
+    """Scale the antenna weights `combiner` [antennas], so that noise of this `covariance` has a
+    variance of 1 once it is combined.
+    """
     variance = 1e-300
     for a in range(len(combiner)):
         for b in range(len(combiner)):
@@ -151,10 +163,11 @@ def _copy_columns(source: Ints, target: Ints, columns: Ints) -> None:
 
 @kernel
 def _project(paths: Table, weights: Real, combiners: Complex, locks: Table) -> None:
-    """Replace each channel in `locks`, and its error, by that through the node's combiner.
+    """Replace each node's channel in `locks`, and its error, by the channel after the antennas are
+    combined with that node's weights.
 
-    The earlier pilot goes through the same combiner, so a change of combiner turns no channel
-    within a frame. What concerns a node's clock is the same at every antenna, and is kept.
+    The previous frame's pilot is combined with the same weights, so a change of weights rotates no
+    channel within a frame. What concerns a node's clock is the same at every antenna, and is kept.
     """
     for node, lock in enumerate(locks):
         tracker = lock.tracker
@@ -172,13 +185,16 @@ def _project(paths: Table, weights: Real, combiners: Complex, locks: Table) -> N
             lock.before_error += share * path.before_error
             power += share * path.tracker.wander.power
             fading += share * path.tracker.wander.power * path.tracker.wander.fading
-        tracker.size.value, tracker.phase.value = cmath.polar(tracker.channel)
+        tracker.magnitude.value, tracker.phase.value = cmath.polar(tracker.channel)
         tracker.wander.power, tracker.wander.fading = power, fading / (power + 1e-300)
 
 
 @kernel
 def _read_slots(slots: Complex, combiners: Complex, weights: Real, readers: Ints) -> Complex:
-    """Combine `slots` [antennas, slots], each with the combiner of the node in `readers`."""
+    """Combine `slots` [antennas, slots] into [slots].
+
+    Slot k uses the antenna weights of the node `readers[k]`.
+    """
     combined = np.zeros(slots.shape[1], np.complex128)
     for k in range(len(combined)):
         for a, weight in enumerate(weights):
@@ -196,8 +212,10 @@ def _record(
     scale: float,
     pilot_lag: float,
 ) -> Complex:
-    """Give the channels and combiners [2, antennas, nodes] for the log. An antenna's reduced weight
-    is included in the combiners."""
+    """Give the channels and the antenna weights [2, antennas, nodes] for the run's log.
+
+    If an antenna was weighted down for clipping or interference, its logged weights include that.
+    """
     both = np.zeros((2, len(weights), len(locks)), np.complex128)
     for node, lock in enumerate(locks):
         tracker = lock.tracker

@@ -14,10 +14,10 @@ from testbed.frame import Layout
 from testbed.link.messages import REPORT_EVERY, Report, Steer
 from testbed.payload import Prediction
 
-_MOST_AHEAD = 1024  # Commands and reports are kept for so many coming frames at most.
+_MOST_AHEAD = 1024  # the most future frames for which commands and reports are kept
 
-# COMMAND holds the numbers of a Steer message, in the same order. The frame is -1 for a node that
-# is told to search.
+# COMMAND is the record that holds the numbers of a Steer message, in the same order. Its `frame` is
+# -1 for a node that is told to send joining bursts.
 COMMAND = record(
     epoch=int, basis=int, frame=int, start=float, ratio=float, carrier=float, phase=float,
     rate=float, gain=complex,
@@ -25,15 +25,18 @@ COMMAND = record(
 
 
 class Ledger:
-    """Fills in the fields `told` and `sent` of the locks, one frame after another."""
+    """Works out, frame by frame, what each node was commanded to send and what it did send.
+
+    The results go into the fields `told` and `sent` of the lock records.
+    """
 
     def __init__(self, locks: Table, layout: Layout) -> None:
         self.frame = -1  # the number of the current frame
         self.first_frame: int | None = None  # the frame of step 0
         self.lead = layout.lead  # how many frames ahead the last command aimed
         self.reports: dict[int, Report] = {}  # the current frame's reports, by node
-        # `predictions` holds the prediction that each recent command carried, by the frame from
-        # which the command was computed.
+        # `predictions` holds the prediction of theta that each recent command carried, keyed by the
+        # frame from whose pilots the command was computed.
         self.predictions: dict[int, Prediction] = {}
         self._locks = locks
         # `_commands` is each node's queue of commands, with the oldest first.
@@ -64,7 +67,8 @@ class Ledger:
         if self.frame < report.frame <= self.frame + _MOST_AHEAD:
             self._due.setdefault(report.frame, {})[node] = report
         elif report.frame <= self.frame:
-            # The report is too late for its frame, but it shows that the node is on the air.
+            # A report that comes too late for its frame still confirms that the node is
+            # transmitting.
             confirmed = self._locks["confirmed_until"]
             confirmed[node] = max(confirmed[node], self.frame + 1)
 
@@ -78,7 +82,7 @@ class Ledger:
             self._energy_due.setdefault(report.frame, []).append((node, energy))
 
     def take_energy(self) -> list[float]:
-        """[nodes]: the energy that each node has sent since the last call."""
+        """Give the energy [nodes] that each node has reported sending since the last call."""
         sums, self._energy = self._energy, [0.0] * len(self._energy)
         return sums
 
@@ -99,7 +103,9 @@ class Ledger:
             self._energy[node] += energy
 
     def _note_shared(self, command: Steer) -> None:
-        """Keep what all of a frame's commands have in common."""
+        """Store the fields that all of a frame's commands share: the frame of step 0, how far ahead
+        they aim, and the prediction of theta.
+        """
         self.first_frame, self.lead = command.first_frame, command.frame - command.basis
         if command.prediction:
             self.predictions[command.basis] = command.prediction
@@ -120,8 +126,9 @@ def _queue(locks: Table, queues: Table, commands: Table) -> None:
             _drop_oldest(lock, queue)
         queue[lock.queued] = command
         lock.queued += 1
-        # A replay with other settings may drop a node that the live run went on commanding. That
-        # node is still on the air, so the replay must pick it up again without a burst.
+        # A node that gets a command counts as found, even without a burst. This is for a replay
+        # with other settings, which may drop a node that the live run went on commanding, and must
+        # pick it up again.
         lock.state = max(lock.state, State.FOUND.value)
 
 
@@ -137,8 +144,11 @@ def _note_report(
     rate: float,
     gain: complex,
 ) -> None:
-    """Record what a node sent in the current `frame`, from its report. `basis` is -1 for the oldest
-    releases' reports, which lack it."""
+    """Record what a node sent in the current `frame`, from its report.
+
+    `basis` is the frame from whose pilots the node's command was computed, or -1 for the oldest
+    releases' reports, which lack it.
+    """
     lock = locks[node]
     if basis < 0:
         basis = lock.told.basis if lock.told.known else frame
@@ -157,7 +167,9 @@ def _drop_oldest(lock: Record, queue: Table) -> None:
 
 @kernel
 def _look_up(locks: Table, queues: Table, frame: int) -> None:
-    """Find the command that is in force in this frame, and carry its timing and phase forward."""
+    """Find each node's command that is in force in `frame`, and put its timing and phase,
+    extrapolated to that frame, into the node's lock.
+    """
     for node, lock in enumerate(locks):
         tracker, queue, told = lock.tracker, queues[node], lock.told
         while lock.queued > 1 and queue[1].frame <= frame:
@@ -171,5 +183,5 @@ def _look_up(locks: Table, queues: Table, frame: int) -> None:
             told.ratio, told.rate, told.gain = command.ratio, command.rate, command.gain
             told.basis, told.confirmed = command.basis, frame < lock.confirmed_until
         lock.sent = told
-        # A node counts as sending only once a first report has shown that it obeys.
+        # A node counts as sending only once its first report has shown that it obeys the commands.
         lock.sent.known = told.known and lock.confirmed_until > 0

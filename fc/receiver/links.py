@@ -1,4 +1,4 @@
-"""Each node's link by name, for code outside the receiver, which need not know the lock records."""
+"""Named views of each node's link, so that code outside the receiver need not know its records."""
 
 import numpy as np
 
@@ -23,18 +23,18 @@ class Links:
 
     @property
     def searching(self) -> Flags:
-        """Whether the receiver still waits for the node's burst."""
+        """Whether the receiver is still waiting for each node's joining burst."""
         return self._locks.states == State.SEARCHING.value
 
     @property
     def has_pilot(self) -> Flags:
-        """Whether the frame held a pilot of the node, which was followed."""
+        """Whether the last frame held a pilot from each node that the receiver is tracking."""
         return (self._locks.states >= State.FOLLOWING.value) & self._locks.sending
 
     @property
     def magnitude(self) -> Real:
         """The tracked channel's magnitude: the ADC counts that arrive when the node sends 1."""
-        return self._table["tracker"]["size"]["value"].copy()
+        return self._table["tracker"]["magnitude"]["value"].copy()
 
     @property
     def pilot(self) -> Complex:
@@ -43,7 +43,9 @@ class Links:
 
     @property
     def pilot_variance(self) -> Real:
-        """The noise and crosstalk that the tracker assumed in the last clean pilot, in counts^2."""
+        """The variance of the noise and crosstalk that the tracker assumed in each node's last
+        uncorrupted pilot, in counts^2.
+        """
         return self._table["tracker"]["predictor"]["noise"] * self.pilot_amplitude**2
 
     @property
@@ -58,9 +60,14 @@ class Links:
         return self._table["fix"]["ratio"].copy()
 
     def precompensation(self, lag: float = 0.0) -> Complex:
-        """The unit phasor that the node turned its signal by, `lag` s after the data's middle."""
+        """Give the unit phasor of each node's phase pre-compensation, `lag` seconds after the
+        middle of the frame's data.
+        """
         return np.exp(1j * (self._table["sent"]["phase"] + self._table["sent"]["rate"] * lag))
 
     def carrier_offset(self, node: int) -> float:
-        """Hz by which the carrier of a node that `has_pilot` lies above the fusion center's."""
+        """Give the Hz by which a node's carrier lies above the fusion center's.
+
+        It is valid only for a node that `has_pilot`.
+        """
         return (self._locks.crystal_ratio(node) - 1) * self._layout.air.carrier

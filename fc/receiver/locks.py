@@ -33,14 +33,17 @@ from testbed.frame import Layout
 class State(IntEnum):
     """How far a node has come in joining."""
 
-    SEARCHING = 0  # The node is told to send bursts.
+    SEARCHING = 0  # The node has not been heard yet, and is told to send joining bursts.
     FOUND = 1  # A burst gave the node's timing and frequency, and it is told to send frames.
     FOLLOWING = 2  # The tracker follows the node's pilots.
     LOCKED = 3  # The node's pilots stand clear of the noise, so its data counts.
 
 
 class Verdict(IntEnum):
-    """What a frame's pilot means for a node's lock. Those that have REASONS end the lock."""
+    """What a frame's pilot means for a node's lock.
+
+    The verdicts that are listed in REASONS end the lock.
+    """
 
     FINE = 0
     NOW_LOCKED = 1
@@ -64,32 +67,39 @@ REASONS = {
     Verdict.TOO_FAST: "its phase moves too fast to follow",
 }
 
-# A lock ends after this many seconds with no clear pilot, which outlasts a fade or a round trip.
+# A node's lock ends after this many seconds with no clear pilot. That is longer than a fade, or
+# than a command's round trip.
 _FAINT_FOR = 0.5
-# A channel with this many times the power of its estimate's error has a phase good to 0.25 rad.
+# A node counts as heard clearly if its channel has `_CLEAR` times the power of its estimate's
+# error. The phase is then good to 0.25 rad.
 _CLEAR = 9.0
-# The pilots' mean power must be this many times the noise's. Noise alone gives 1 +- 0.5.
+# For a lock, the mean power of a node's pilots must be this many times the noise's. Noise alone
+# gives 1 +- 0.5.
 _CONTRAST = 1.7
 # Crosstalk cannot lower a pilot to this share of its predicted power, so a weaker pilot counts as
 # vanished.
 _DIP = 0.04
-# A pilot with under this share of its predicted power may have slipped onto the other nodes' codes.
+# In a corrupted frame, a node whose pilot has under this share of its predicted power may have
+# slipped in time, and spilt the rest onto the other nodes' codes.
 _STRAYED = 0.75
-_STRONG = 16.0  # Noise does not halve a pilot whose SNR is above this.
-_TIMED = 4.0  # Pilots with a lower SNR give wild outliers of timing, so their timing is not used.
+_STRONG = 16.0  # the pilot SNR above which noise alone does not halve a pilot
+_TIMED = 4.0  # the least SNR at which a pilot's timing is used; weaker ones give wild outliers
 # A node whose channel jumps more often than this in about ten frames loses its lock, since its
 # predictions are worthless.
 _MOST_JUMPS = 3.0
 _STRIKES = 4  # A joining node is dropped after this many corrupted frames in a row.
 # A locked node is dropped after this many corrupted frames in a row that lack its pilot.
 _ABSENCES = 2
-_UNKNOWN_SPREAD = 100.0  # rad/s: the `rate_spread` of a node whose burst a replay did not hear
+# The standard deviation of a node's frequency in rad/s, for a node whose burst a replay did not
+# hear.
+_UNKNOWN_DEVIATION = 100.0
 
-# SENT describes what a node puts in one frame. The ledger fills it in from a command or a report.
+# SENT is the record of what a node sends in one frame. The Ledger fills it in from a command or
+# from the node's report.
 SENT = record(
     known=bool,  # The node sends in this frame, and the other fields are valid.
     start=float,  # the node's sample at which the frame starts
-    ratio=float,  # node samples for each of the fusion center's
+    ratio=float,  # the node's sample rate over the fusion center's
     phase=float,  # the pre-compensation's phase in rad, at the middle of the data
     rate=float,  # the rate of the pre-compensation's phase, in rad/s
     gain=complex,
@@ -97,30 +107,31 @@ SENT = record(
     confirmed=bool,  # The node reported this frame, or its routine reports are on time.
     reported=bool,  # The node reported this very frame.
 )
-FIX = record(epoch=int, sample=float, at=float, ratio=float, carrier=float)  # see bursts.Fix
-# LOCK holds all that the receiver knows of one node.
+# FIX is the record of a node's timing and frequency from its burst. See `bursts.Fix`.
+FIX = record(epoch=int, sample=float, at=float, ratio=float, carrier=float)
+# LOCK is the record of all that the receiver knows of one node.
 LOCK = record(
     state=int,
     ever_locked=bool,
     amplitude=float,  # the amplitude that the node sends its pilots with, in the paper's units
     fix=FIX,
-    rate_spread=float,  # rad/s: the standard deviation of the frequency from the node's burst
+    rate_deviation=float,  # rad/s: the standard deviation of the frequency from the node's burst
     tracker=TRACKER,
     told=SENT,  # what the node was commanded to put in the current frame
     sent=SENT,  # what the node did put in the current frame, as far as is known
-    pilot=complex,  # the current frame's measurement of the channel
+    pilot=complex,  # the channel as the current frame's pilot measured it
     before=complex,  # the channel at the previous frame's pilots
-    before_error=float,  # the variance of `before`
-    queued=int,  # the number of the node's commands that the ledger holds
+    before_error=float,  # the variance of the error in the previous frame's channel
+    queued=int,  # the number of commands to the node that are in force or still to come
     confirmed_until=int,  # the frame by which the node's next report is due
-    stale_until=int,  # the last frame that may hold samples queued before the node's drop
+    stale_until=int,  # the last frame that may hold what the node had queued when it lost its lock
     contrast=float,  # a running mean of the SNR of the node's pilots
     jumps=float,  # a running count of the jumps of the node's channel
     dipped=bool,  # The node's last pilot was far lower than predicted.
-    spill=float,  # the power in a slot that another node's slip may have put on all the codes
+    spill=float,  # the power in a slot that another node's timing slip may have put on every code
     sensor_down=bool,  # The node says that it has no readings to send.
     strikes=int,  # corrupted frames in a row that may be this node's fault
-    faint=int,  # frames since the node's last clear pilot
+    faint=int,  # frames since the node's pilot last stood clear of the noise
 )
 _RULES = record(
     codes=float,  # the number of pilot codes, and so of pilot slots
@@ -131,26 +142,32 @@ _RULES = record(
 
 
 class Conditions(NamedTuple):
-    """The state of the air in one frame. Powers are those of one slot, in counts^2."""
+    """The noise, interference and pilot power that the receiver measured in one frame.
 
-    quiet: float  # the power of the noise, plus the crosstalk of nodes that are in step
+    Powers are those of one slot, in counts^2.
+    """
+
+    quiet: float  # the power of the noise, plus the crosstalk between correctly timed pilots
     level: float  # the power of all that disturbs the pilots, any corruption included
     pilots: float  # the power of all the pilots together
     corrupted: bool  # Something other than the nodes' frames was on the air.
-    explained: (
-        bool  # The cause of the corruption is known: interference, or a node that has been dropped.
-    )
+    # `explained` says whether the cause of the corruption is known, which is interference or a node
+    # that has lost its lock.
+    explained: bool
 
 
 class Locks:
-    """Every node's lock: `table` [nodes] holds records of LOCK, and the other arrays view it."""
+    """The lock state of every node.
+
+    `table` [nodes] holds a LOCK record for each, and the other arrays are views of its fields.
+    """
 
     def __init__(
         self, layout: Layout, power_limits: list[float], timing_variance: float, gate: float
     ) -> None:
         self.table = table = np.zeros(layout.nodes, LOCK)
         table["amplitude"] = [layout.pilot_amplitude(limit) for limit in power_limits]
-        table["stale_until"], table["rate_spread"] = -1, _UNKNOWN_SPREAD
+        table["stale_until"], table["rate_deviation"] = -1, _UNKNOWN_DEVIATION
         prepare_trackers(table["tracker"], layout)
         self.states, self.sending = table["state"], table["sent"]["known"]
         self.stale_until = table["stale_until"]
@@ -166,7 +183,7 @@ class Locks:
         return self.states == State.LOCKED.value
 
     def held(self, node: int) -> bool:
-        """Whether the node is sending frames, or is about to."""
+        """Whether the node's burst has been found, so that it is sending frames or is about to."""
         return bool(self.states.item(node) != State.SEARCHING)
 
     def timing(self, node: int, frame: int) -> Fix:
@@ -181,22 +198,22 @@ class Locks:
         return _timing(self.table, node)[2]
 
     def found(self, fix: Fix) -> None:
-        """Start the lock of a node whose burst has been heard."""
+        """Start a node's lock from the timing and frequency that its joining burst gave."""
         lock = self.table[fix.node]
         lock["fix"] = fix.epoch, fix.sample, fix.at, fix.ratio, fix.carrier
-        lock["rate_spread"] = math.tau * fix.spread * self._layout.air.sample_rate
+        lock["rate_deviation"] = math.tau * fix.deviation * self._layout.air.sample_rate
         lock["state"] = State.FOUND
 
     def drop(self, node: int) -> None:
         """End a node's lock, so that it is told to send bursts again."""
         lock = self.table[node]
-        lock["state"], lock["rate_spread"] = State.SEARCHING, _UNKNOWN_SPREAD
+        lock["state"], lock["rate_deviation"] = State.SEARCHING, _UNKNOWN_DEVIATION
         lock["told"]["known"] = lock["sent"]["known"] = False
         for name in ("strikes", "faint", "confirmed_until", "jumps", "queued"):
             lock[name] = 0
 
     def advance(self) -> None:
-        """Predict each channel for the next frame."""
+        """Predict each tracked node's channel and timing for the next frame."""
         _advance(self.table)
 
     def powers(self, frame: Demodulated, number: int, noise: float) -> tuple[float, float, float]:
@@ -253,7 +270,9 @@ def _measure_all(
 def _measure(
     lock: Record, rules: Record, pilot: complex, timing_offset: float, now: Conditions
 ) -> Verdict:
-    """Take one node's pilot and timing offset, move its state on, and give the verdict."""
+    """Update one node's tracker and lock state with its pilot and timing offset in a frame, and
+    give the Verdict on its lock.
+    """
     sent, tracker = lock.sent, lock.tracker
     lock.faint += 1
     if lock.faint * tracker.dt > _FAINT_FOR:
@@ -274,9 +293,13 @@ def _measure(
     else:
         verdict = _judge(lock, rules, now, per_level)
     snr = abs(pilot) ** 2 * rules.codes / now.quiet
-    # A tracker can be led along by noise, so the pilots themselves must stand out as well.
+    # The mean SNR of the pilots themselves must also be high for a lock, because a tracker can
+    # follow pure noise and still report a small error.
     lock.contrast += 0.05 * (min(snr, 20.0) - lock.contrast)
-    if tracker.size.value**2 > _CLEAR * 2 * tracker.size.variance and lock.contrast > _CONTRAST:
+    if (
+        tracker.magnitude.value**2 > _CLEAR * 2 * tracker.magnitude.variance
+        and lock.contrast > _CONTRAST
+    ):
         lock.faint = 0
         if not now.corrupted:
             lock.state, lock.ever_locked = State.LOCKED.value, True
@@ -292,7 +315,8 @@ def _measure(
 
 @kernel
 def _bound_spill(locks: Table, pilots: Complex, now: Conditions) -> None:
-    """Set each node's `spill` to the most power that another node's pilot has just lost.
+    """Bound the interference on each node's pilot from another node's timing slip. Each lock's
+    `spill` is set to the most power that another node's pilot has just lost.
 
     The pilots of a node that slips land on all the codes. `now.level` measures them on only two
     spare codes, which now and then get a small share, and a weaker node would then be blamed too.
@@ -313,7 +337,7 @@ def _bound_spill(locks: Table, pilots: Complex, now: Conditions) -> None:
 def _follow(lock: Record, noise: float) -> None:
     """Start the tracker on the node's first pilot."""
     tracker, sent, dt = lock.tracker, lock.sent, lock.tracker.dt
-    start_tracking(tracker, lock.pilot, noise, sent.start, sent.ratio, lock.rate_spread)
+    start_tracking(tracker, lock.pilot, noise, sent.start, sent.ratio, lock.rate_deviation)
     # There is no pilot from before this frame's data, so the first pilot stands in for it, with a
     # larger error.
     turned = tracker.wander.white * dt + tracker.phase.rate_variance * dt * dt
@@ -331,11 +355,12 @@ def _judge(lock: Record, rules: Record, now: Conditions, per_level: float) -> Ve
     result = take_pilot(lock.tracker, lock.pilot, noise, rules.gate, not now.corrupted)
     dipped, lock.dipped = lock.dipped, result == Pilot.MISSING
     if result == Pilot.MISSING:
-        # A strong neighbour's phase noise spills onto this code, and can cancel part of one pilot.
+        # A single weak pilot is put down to chance, because a strong neighbour's phase noise spills
+        # onto this node's code and can cancel part of one pilot.
         chance = not (dipped or now.corrupted) and abs(lock.pilot) ** 2 > _DIP * expected
         return Verdict.FINE if chance else Verdict.VANISHED
-    # One frame may hide a weak node's slip under a strong node's, but the weak node's pilot then
-    # goes on missing its prediction.
+    # A node also loses its lock if its pilot stays absent over several corrupted frames. That
+    # catches a weak node's slip, which a strong node's slip may hide in one frame.
     absent = (lock.pilot * predicted.conjugate()).real < expected / 2
     suspect = now.corrupted and not now.explained and expected > _STRONG * now.quiet * per_level
     lock.strikes = lock.strikes + 1 if suspect and absent else 0
@@ -360,11 +385,12 @@ def _powers(
         if lock.stale_until >= frame:
             stale += tracker.wander.power * lock.amplitude**2 + noise
         if lock.sent.known:
-            # A pilot whose phase or magnitude moves while it is sent spreads over the other codes.
-            turning, moving = 1e3 + (2 * lock.rate_spread) ** 2, 0.0
+            # The crosstalk is computed from how fast each pilot's phase and magnitude move while it
+            # is sent, since that movement spreads the pilot over the other codes.
+            turning, moving = 1e3 + (2 * lock.rate_deviation) ** 2, 0.0
             if lock.state >= State.FOLLOWING:
                 turning = (tracker.phase.rate + lock.sent.rate) ** 2 + tracker.phase.rate_variance
-                moving = tracker.size.rate**2 + 2 * tracker.size.rate_variance
+                moving = tracker.magnitude.rate**2 + 2 * tracker.magnitude.rate_variance
             power = abs(pilots[node]) ** 2
             total += power
             crosstalk += power * seconds * (tracker.wander.white / 6 + turning * seconds / 12)

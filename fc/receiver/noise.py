@@ -5,21 +5,24 @@ from testbed.frame import SPARE_CODES, Layout
 
 DISTORTION = 1e-4  # Images and phase noise may spill this share of a signal's power beside the IF.
 _MEMORY = 4.0  # seconds over which the noise floor is averaged
-_NEW_FLOOR_AFTER = 0.5  # Interference that lasts for so many seconds is counted as noise.
-_LEAST = 1e-30  # the least noise floor; the scale divides by it, and a radio may give zeros
+_NEW_FLOOR_AFTER = 0.5  # seconds after which lasting interference becomes the new noise floor
+_LEAST = 1e-30  # the least noise floor, since it is divided by and a radio may give only zeros
 
 
 class NoiseFloor:
     """Tracks the receiver's noise `power` in one slot's mean, in counts^2."""
 
     def __init__(self, layout: Layout, gate: float, bins: int = 4) -> None:
-        """Start with no floor. `bins` is the number of empty frequency bins in which each slot
-        shows the noise."""
+        """Set up a noise floor that has not been measured yet.
+
+        `bins` is the number of empty frequency bins in which each slot shows the noise.
+        """
         self.power = _LEAST
         self.frames = 0  # the number of frames that the present floor was learnt from
         self._most_frames = _MEMORY / layout.duration
         self._loud_frames, self._most_loud = 0, _NEW_FLOOR_AFTER / layout.duration
-        # Noise alone exceeds each limit in about one frame in a million.
+        # These limits on a frame's measured noise are multiples of the floor. Noise alone exceeds
+        # each in about one frame in a million.
         self._frame_limit = 1 + gate * 5.8 / (bins * (layout.silent + 1)) ** 0.5
         self._slot_limit = 1 + gate * 5.5 * (4 / bins) ** 0.7
         self._unused_limit = 1 + gate * 17 / (SPARE_CODES + 1)
@@ -31,7 +34,8 @@ class NoiseFloor:
         self.frames = min([floor.frames for floor in floors])
 
     def exceeded(self, frame: Demodulated, distortion: float) -> bool:
-        """Whether there is more power beside the IF than the noise and `distortion` explain.
+        """Whether the empty frequency bins beside the signal hold more power than the noise floor
+        and `distortion` explain.
 
         Interference puts power there, and so do slot edges that are out of place.
         """
@@ -54,10 +58,14 @@ class NoiseFloor:
         return loud
 
     def interference(self, frame: Demodulated) -> float | None:
-        """The power that a loud frame has above the floor, or None if only some slots have it."""
+        """Give the power that a frame with raised noise has above the noise floor, or None if only
+        some of its slots have it.
+        """
         even = frame.beside_peak <= frame.beside * self._slot_limit / 2
         return max(frame.beside - self.power, 0.0) if even else None
 
     def is_out_of_step(self, frame: Demodulated, crosstalk: float) -> bool:
-        """Whether the unused codes hold more than the noise and the pilots' `crosstalk`."""
+        """Whether the unused pilot codes hold more power than the noise and the pilots' `crosstalk`
+        explain, which shows that some node's timing has slipped.
+        """
         return frame.unused > (self.power + crosstalk) * self._unused_limit

@@ -26,16 +26,16 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import Layout
 
-# PATH holds the channel from one node to one antenna, in that antenna's ADC counts. Its fields mean
-# what those of LOCK mean.
+# PATH is the record of the channel from one node to one antenna, in that antenna's ADC counts. A
+# field that LOCK also has means the same as there.
 PATH = record(
-    followed=bool,  # The tracker has been started in the node's present lock.
+    followed=bool,  # whether the tracker has been started since the node last joined
     tracker=TRACKER,
     pilot=complex,
     before=complex,
     before_error=float,
-    # `energy` sums the powers of the path's pilots, and `pilots` counts them. The warnings about
-    # antennas are judged from the two.
+    # `energy` sums the powers of the pilots on this channel, and `pilots` counts them. Their ratio
+    # shows whether an antenna is deaf.
     energy=float,
     pilots=int,
 )
@@ -49,11 +49,12 @@ class Paths:
         self.table = np.zeros((antennas, layout.nodes), PATH)
         prepare_trackers(self.table["tracker"], layout)
         self._locks, self._constants = locks, (float(layout.codes), layout.pilot_lag, float(gate))
-        self._combiners = np.zeros((layout.nodes, antennas), complex)  # each node's own best
+        # `_combiners` [nodes, antennas] holds the best antenna weights for each node by itself.
+        self._combiners = np.zeros((layout.nodes, antennas), complex)
         self._weights = np.ones(antennas)  # the antennas' weights in the last frame
 
     def advance(self) -> None:
-        """Predict each path for the next frame."""
+        """Predict the channel from each node to each antenna for the next frame."""
         _advance(self.table, self._locks)
 
     def combine(self, pilots: Complex, offsets: Real, weights: Real) -> tuple[Complex, Real]:
@@ -63,8 +64,11 @@ class Paths:
         return _combine(*known, pilots, offsets, weights)
 
     def measure(self, pilots: Complex, floor: float, now: Conditions) -> None:
-        """Update each path with a frame's `pilots` [antennas, nodes]. `floor` is the noise power of
-        the weighted antennas."""
+        """Update the channel from each node to each antenna with a frame's `pilots`
+        [antennas, nodes].
+
+        `floor` is the noise power of the weighted antennas.
+        """
         _measure(self.table, self._locks, pilots, self._weights, floor, now, *self._constants)
 
 
@@ -89,10 +93,11 @@ def _combine(
     offsets: Real,
     weights: Real,
 ) -> tuple[Complex, Real]:
-    """Renew each node's combiner from its predicted paths, and take its pilots through it.
+    """Combine each node's pilots and timing offsets over the antennas, with weights matched to that
+    node's predicted channels. Gives the pilots and the timing offsets, each [nodes].
 
-    A combiner is turned to agree in phase with the one before, so that the combined pilot moves
-    smoothly and keeps the phase that the node's clock gives it.
+    The weights are rotated to agree in phase with the last frame's, so that the combined pilot
+    moves smoothly and keeps the phase that the node's clock gives it.
     """
     combined, timing = np.zeros(len(locks), np.complex128), np.zeros(len(locks))
     new = np.empty(len(weights), np.complex128)
@@ -124,8 +129,8 @@ def _combine(
 def _rescale(lock: Record, factor: float) -> None:
     """Scale a lock's channel by `factor`, so that a change of the antennas' weights is not taken
     for a jump of the channel."""
-    tracker, size = lock.tracker, lock.tracker.size
-    size.value, size.rate = size.value * factor, size.rate * factor
+    tracker, magnitude = lock.tracker, lock.tracker.magnitude
+    magnitude.value, magnitude.rate = magnitude.value * factor, magnitude.rate * factor
     tracker.channel *= factor
     tracker.previous *= factor
     tracker.step *= factor
@@ -145,18 +150,20 @@ def _measure(
     pilot_lag: float,
     gate: float,
 ) -> None:
-    # The crosstalk in `now.quiet` is that of all the antennas together.
+    # The crosstalk in `now.quiet` is divided among the antennas, because it was measured on all of
+    # them together.
     level = now.level if now.corrupted else floor + (now.quiet - floor) / len(weights)
     for node, lock in enumerate(locks):
         sent = lock.sent
         if not (sent.known and lock.state >= State.FOLLOWING):
             continue
-        unsteer = cmath.rect(1 / lock.amplitude, -sent.phase - sent.rate * pilot_lag)
+        undo_precompensation = cmath.rect(1 / lock.amplitude, -sent.phase - sent.rate * pilot_lag)
         for a, weight in enumerate(weights):
             path, heard = paths[a, node], pilots[a, node]
             noise = max(level, lock.spill) / (codes * (lock.amplitude * (weight or 1.0)) ** 2)
-            path.pilot = heard * unsteer
-            if path.followed and weight > 0:  # A dead antenna's tracker keeps starting afresh.
+            path.pilot = heard * undo_precompensation
+            # The tracker of a dead antenna, whose weight is 0, is started afresh in every frame.
+            if path.followed and weight > 0:
                 _take(path, noise, gate, not now.corrupted)
             else:
                 _start(path, lock, noise)
@@ -167,9 +174,14 @@ def _measure(
 
 @kernel
 def _start(path: Record, lock: Record, noise: float) -> None:
-    """Start a path's tracker on its first pilot, which also stands in for the pilot before."""
+    """Start the tracker of one antenna's channel from its first pilot.
+
+    That pilot also stands in for the previous frame's, with a larger error.
+    """
     tracker, dt = path.tracker, path.tracker.dt
-    start_tracking(tracker, path.pilot, noise, lock.sent.start, lock.sent.ratio, lock.rate_spread)
+    start_tracking(
+        tracker, path.pilot, noise, lock.sent.start, lock.sent.ratio, lock.rate_deviation
+    )
     turned = tracker.wander.white * dt + tracker.phase.rate_variance * dt * dt
     path.before, path.followed = tracker.channel, True
     path.before_error = tracker.error + abs(tracker.channel) ** 2 * turned
@@ -177,11 +189,16 @@ def _start(path: Record, lock: Record, noise: float) -> None:
 
 @kernel
 def _take(path: Record, noise: float, gate: float, clean: bool) -> None:
-    """Give a path's tracker its pilot. One path may vanish while its node stays locked."""
+    """Update the tracker of one antenna's channel with its pilot.
+
+    A pilot that has vanished is accepted too, since one antenna may lose a node that stays locked
+    through the others.
+    """
     tracker = path.tracker
     if take_pilot(tracker, path.pilot, noise, gate, clean) == Pilot.MISSING and clean:
-        # A huge variance makes the tracker forget the old magnitude.
-        tracker.size.variance += 100 * tracker.size.value**2
+        # The magnitude's variance is made huge, so that the tracker forgets the old magnitude and
+        # accepts the faded pilot.
+        tracker.magnitude.variance += 100 * tracker.magnitude.value**2
         take_pilot(tracker, path.pilot, noise, gate, False)
 
 
@@ -189,8 +206,8 @@ def _take(path: Record, noise: float, gate: float, clean: bool) -> None:
 def predict_paths(paths: Table, locks: Table, weights: Real, ahead: float) -> tuple[Complex, Real]:
     """Predict the weighted channels [antennas, nodes], `ahead` seconds after the last pilots.
 
-    They are in ADC counts, without the steady turning that a node's frequency error causes, and
-    zero for a node that is not followed. Also gives the variances of their errors.
+    They are in ADC counts, without the steady rotation that a node's frequency error causes, and
+    zero for a node that is not tracked. Also gives the variances of their errors.
     """
     channels = np.zeros(paths.shape, np.complex128)
     variances = np.zeros(paths.shape)

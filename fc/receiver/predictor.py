@@ -15,34 +15,40 @@ from testbed.arrays import Complex
 from testbed.compiled import Record, kernel, record
 
 ORDER = 16
-_SPAN = ORDER + 1  # A window holds one pilot and those that it is predicted from.
+_SPAN = ORDER + 1  # the length of a window: one pilot, and those that it is predicted from
 _MEMORY = 200.0  # the predictor's weights are fitted to about this many past frames
-_QUICK_FITS = 32  # The predictor's weights are fitted after each of this many first windows.
-_FIT_EVERY = 8  # Later, the predictor's weights are fitted once in this many windows.
-# The fit is regularised as if one window had this share of the channel's power as white noise.
+# The predictor's weights are refitted after each of the first `_QUICK_FITS` windows of pilots.
+_QUICK_FITS = 32
+# After its first fits, the predictor is refitted once in this many windows of pilots.
+_FIT_EVERY = 8
+# The fit of the predictor's weights is regularised as if one window of pilots held white noise with
+# this share of the channel's power.
 _RIDGE = 3e-4
 _JUMP = 25.0  # A squared innovation of this many times its variance shows an abrupt change.
-# A surprising pilot counts as an abrupt change only after this many pilots without one. Sooner, it
-# means that the channel has begun to move faster.
+# A pilot far from its prediction counts as an abrupt change of the channel only if `_CALM` pilots
+# have passed since the last such change. If it comes sooner, the channel has just begun to move
+# faster.
 _CALM = 20
-_LEAST_PILOTS = 3  # A prediction needs so many pilots since the last abrupt change.
+_LEAST_PILOTS = 3  # the fewest pilots since an abrupt change from which a channel is predicted
 
 PREDICTOR = record(
-    history=(complex, _SPAN),  # the latest pilots, the newest first; estimates where one is lacking
-    covariance=(complex, (ORDER, ORDER)),  # the covariance of `history`'s errors
-    unsure=int,  # `covariance` is zero outside this many first rows and columns.
-    clean=int,  # how many of the newest entries of `history` are clean pilots
-    waiting=bool,  # The current frame has had no clean pilot.
-    pilots=int,  # clean pilots since the last restart
+    history=(complex, _SPAN),  # the latest pilots, newest first; estimates for missing ones
+    covariance=(complex, (ORDER, ORDER)),  # the covariance of the errors in `history`
+    # Only the first `unsure` rows and columns of `covariance` are in use. The rest count as zero.
+    unsure=int,
+    clean=int,  # how many of the newest entries of `history` are uncorrupted pilots
+    waiting=bool,  # whether the current frame has had no uncorrupted pilot yet
+    pilots=int,  # uncorrupted pilots since the predictor was last restarted
     # `centre` is the mean rotation of the channel. It is mostly the carrier's frequency error,
     # which drifts, so it is taken out of each window of pilots to keep what has been learnt valid.
-    centre=float,  # rad a frame
+    centre=float,  # the channel's mean rotation, in rad a frame
     centre_weight=float,  # the sum of the powers of the pilots that `centre` is a mean over
-    products=(complex, (_SPAN, _SPAN)),  # the lower triangle of the windows' mean outer product
-    windows=int,  # the number of windows that have been learnt from
+    # `products` is the lower triangle of the mean outer product of the windows of pilots.
+    products=(complex, (_SPAN, _SPAN)),
+    windows=int,  # the number of windows of pilots that have been learnt from
     weights=(complex, ORDER),  # the weights on `history` that predict the next pilot
-    residual=float,  # the variance of an innovation
-    noise=float,  # the variance of a clean pilot's error
+    residual=float,  # the variance of the error in predicting a pilot one frame ahead
+    noise=float,  # the variance of the noise on an uncorrupted pilot
 )
 
 
@@ -60,8 +66,11 @@ def restart(p: Record) -> None:
 
 @kernel
 def retune(p: Record, shift: float) -> None:
-    """Allow for a new carrier, which turns the channel by `shift` rad a frame more than the old."""
-    # A new lock's frequency error is near zero, so such a large `centre` is out of date.
+    """Adapt the predictor to a new carrier frequency, which rotates the channel by `shift` rad a
+    frame more than the old one did.
+    """
+    # A mean rotation of over 1 rad a frame is reset to zero. It must be out of date, because the
+    # frequency error of a node that has just locked is near zero.
     if abs(p.centre + shift) > 1:
         shift, p.centre_weight = -p.centre, 0.0
     p.centre += shift
@@ -71,7 +80,10 @@ def retune(p: Record, shift: float) -> None:
 
 @kernel
 def advance_predictor(p: Record) -> None:
-    """Move on by one frame. The newest entry of `history` is then the prediction of its pilot."""
+    """Move the linear predictor on by one frame.
+
+    The newest entry of `history` then holds the prediction of that frame's pilot.
+    """
     history, weights, covariance, unsure = p.history, p.weights, p.covariance, p.unsure
     if p.waiting:
         p.clean = 0
@@ -87,7 +99,8 @@ def advance_predictor(p: Record) -> None:
         for k in range(unsure):
             shared += weights[k] * covariance[k, j]
         variance += (shared * weights[j].conjugate()).real
-        # Each column of the covariance moves to the right and down, under a new first row.
+        # The covariance is shifted one place to the right and down, to make room for a first row
+        # that belongs to the new prediction.
         if j + 1 < ORDER:
             covariance[0, j + 1] = shared
             for k in range(min(unsure, ORDER - 1)):
@@ -96,7 +109,8 @@ def advance_predictor(p: Record) -> None:
     for j in range(1, p.unsure):
         covariance[j, 0] = covariance[0, j].conjugate()
     covariance[0, 0] = max(variance, p.residual)
-    # After so long a gap in the pilots, the prediction is worse than none.
+    # The predictor is restarted once a gap in the pilots has raised its error above twice the
+    # channel's power, because such a prediction is worse than none.
     if p.windows and not p.clean and variance > 2 * _power(p):
         restart(p)
 
@@ -107,7 +121,8 @@ def is_expected(p: Record, pilot: complex) -> bool:
     if p.pilots < _LEAST_PILOTS:
         return False
     predicted = p.history[0]
-    # A clock's phase noise moves a channel further when the channel is strong.
+    # The allowed error grows with the predicted power, because a clock's phase noise moves a strong
+    # channel further than a weak one.
     strength = max(1.0, _square(predicted) / _power(p))
     return _square(pilot - predicted) <= _JUMP * strength * p.covariance[0, 0].real
 
@@ -121,7 +136,8 @@ def take_corrupted(p: Record, pilot: complex, noise: float) -> None:
 
 @kernel
 def take_clean(p: Record, pilot: complex, noise: float, turn: float) -> bool:
-    """Take a pilot whose error has variance `noise`, and learn from it.
+    """Update the predictor and its weights with an uncorrupted pilot, whose error has the variance
+    `noise`.
 
     `turn` is the rate of the channel's phase, in rad a frame. Gives False if the channel has
     changed abruptly, which makes the earlier predictions void.
@@ -161,20 +177,28 @@ def extrapolate(p: Record, frames: float) -> tuple[complex, float, float]:
     innovations += _one_further(p, taps)
     late, late_variance = _apply(p, taps, innovations)
 
-    # Between two frames the channel moves on a straight line, apart from its steady turning.
+    # The prediction for a fraction of a frame is interpolated linearly between two whole frames,
+    # after the channel's steady rotation is taken out.
     share, step = frames - whole, late * cmath.rect(1.0, -p.centre) - early
     channel = early + share * step
     variance = early_variance + share * (late_variance - early_variance)
-    if not variance + _square(channel) < _JUMP * _power(p):  # A poor fit can be unstable.
+    # An implausibly large prediction is discarded, because a poorly fitted predictor can be
+    # unstable.
+    if not variance + _square(channel) < _JUMP * _power(p):
         return 0j, 0.0, math.inf
-    # The phase of a channel that may be passing through zero has no rate worth following.
+    # The phase's rate is damped where the channel is small beside its step or its error, because
+    # the phase of a channel that may be passing through zero cannot be followed.
     turn = (step * channel.conjugate()).imag / (_square(channel) + _square(step) + variance)
     return channel * cmath.rect(1.0, p.centre * share), p.centre + turn, variance
 
 
 @kernel
 def _one_further(p: Record, taps: Complex) -> float:
-    """Make `taps` [ORDER] predict one frame further. Gives the variance that this frame adds."""
+    """Change the prediction weights `taps` [ORDER] in place, so that they predict one frame further
+    ahead.
+
+    Gives the error variance that the extra frame adds.
+    """
     first = taps[0]
     for k in range(ORDER - 1):
         taps[k] = taps[k + 1] + first * p.weights[k]
@@ -184,7 +208,11 @@ def _one_further(p: Record, taps: Complex) -> float:
 
 @kernel
 def _apply(p: Record, taps: Complex, innovations: float) -> tuple[complex, float]:
-    """The prediction by `taps` [ORDER], and its variance given that of the coming `innovations`."""
+    """Give the channel that the weights `taps` [ORDER] predict from the past pilots, and the
+    variance of its error.
+
+    `innovations` is the part of that variance that the coming frames add.
+    """
     channel, variance = 0j, 0.0
     for k in range(ORDER):
         channel += taps[k] * p.history[k]
@@ -200,10 +228,11 @@ def _correct(p: Record, pilot: complex, noise: float) -> None:
     0 for a clean pilot, whose noise is already part of the model."""
     history, covariance = p.history, p.covariance
     innovation, total = pilot - history[0], covariance[0, 0].real + noise
-    if not (p.windows and total > 0):  # There is no model yet.
+    # Until the predictor has a model, the pilot is stored as it is.
+    if not (p.windows and total > 0):
         history[0] = pilot
         return
-    # The first row is updated last, because the other rows need its old values.
+    # The covariance's first row is updated last, because the other rows need its old values.
     for i in range(p.unsure - 1, -1, -1):
         gain = covariance[i, 0] / total
         history[i] += gain * innovation
@@ -213,7 +242,9 @@ def _correct(p: Record, pilot: complex, noise: float) -> None:
 
 @kernel
 def _learn(p: Record, innovation: complex) -> None:
-    """Add the window in `history` to the running means, and now and then fit the weights."""
+    """Add the latest window of pilots to the running correlation matrix, and now and then refit the
+    predictor's weights.
+    """
     p.windows += 1
     weight = 1 / min(p.windows, _MEMORY)
     window, phasor, turn = np.empty(_SPAN, np.complex128), 1 + 0j, cmath.rect(1.0, p.centre)
@@ -223,16 +254,20 @@ def _learn(p: Record, innovation: complex) -> None:
             p.products[i, j] += weight * (window[i] * window[j].conjugate() - p.products[i, j])
     if p.windows <= _QUICK_FITS or p.windows % _FIT_EVERY == 0:
         _fit(p, weight * (_RIDGE * _power(p) + p.noise))
-    # Each innovation was measured before its window was learnt, so the innovations' mean square is
-    # not biased low by the fit. The first had no weights at all, and the early ones had poor
-    # weights.
+    # The variance of the prediction error is a running mean of the innovations, each measured
+    # before its pilot entered the fit, so it is not biased low. The first innovation is replaced,
+    # and the early ones are forgotten fast, because they came from no weights or poor ones.
     square = _square(innovation) if p.windows > 1 else _RIDGE * _power(p) + p.noise
     p.residual += min(3 * weight, 1.0) * (square - p.residual)
 
 
 @kernel
 def _fit(p: Record, ridge: float) -> None:
-    """Solve the normal equations for the weights, by an LDL factorisation from the oldest pilot."""
+    """Fit the linear predictor's weights by solving the normal equations, with `ridge` added to the
+    diagonal.
+
+    The LDL factorisation starts from the oldest pilot.
+    """
     matrix = np.empty((_SPAN, _SPAN), np.complex128)  # only the lower triangle is used
     for i in range(_SPAN):
         for j in range(i + 1):
@@ -256,10 +291,11 @@ def _fit(p: Record, ridge: float) -> None:
 
 @kernel
 def _symmetric(p: Record, i: int, j: int) -> complex:
-    """The mean product of the entries i >= j of a window, averaged with that of its mirror image.
+    """Give the entry (i, j), for i >= j, of the pilots' forward-backward averaged correlation
+    matrix.
 
     A stationary channel that is conjugated and run backwards has the same statistics, so each
-    window can be learnt from twice.
+    window of pilots can be learnt from twice.
     """
     return 0.5 * (p.products[i, j] + p.products[ORDER - j, ORDER - i])
 

@@ -29,10 +29,11 @@ from testbed.recording.erasure import Erasure
 from testbed.recording.format import Event, EventKind, OnEvent
 
 # When frames stay corrupted for this many seconds and no node is to blame, all nodes must rejoin.
-# Rejoining takes about as long again, so a shorter burst of interference is cheaper to sit out.
+# The receiver waits that long, because rejoining takes about as long again, so a shorter burst of
+# interference costs less if the locks are kept.
 _CORRUPTED_FOR = 0.12
-# Each clean frame takes this much off the count of corrupted frames. It is small, so that an
-# intermittent fault still adds up.
+# Each clean frame lowers the running count of corrupted frames by this much. The amount is small,
+# so that an intermittent fault still adds up.
 _FORGIVENESS = 0.1
 # Images and phase noise spill this share of the pilots' power onto the unused codes. Without an
 # allowance for that, strong pilots would make their own frame look corrupted.
@@ -41,32 +42,39 @@ _SLIP_VERDICTS = (Verdict.SLIPPED, Verdict.OUT_OF_STEP, Verdict.MISPLACED)
 # If the link's delay adds this many seconds to how far ahead the commands aim, a lost lock is
 # blamed on the link.
 _TOO_SLOW = 0.15
-_NOISY_FRAMES = 10  # So many frames that were kept in spite of interference earn a warning.
-_INTERFERENCE_NOTICE = 0.1  # Interference is logged again after so many seconds without any.
+_NOISY_FRAMES = 10  # frames kept in spite of interference, after which a warning is given
+_INTERFERENCE_NOTICE = 0.1  # s without interference, after which new interference is logged again
 
 
 class Continuity(IntEnum):
-    """What the radio says of the samples before a frame."""
+    """Whether a frame's samples follow the previous frame's without a gap, as the radio reports
+    it.
+    """
 
     UNBROKEN = 0
-    FLAGGED = 1  # The radio dropped some, either here or among the blocks that are still queued.
+    FLAGGED = 1  # The radio dropped samples, before this frame or among the blocks still queued.
     RESTARTED = 2
 
 
 class Reception(NamedTuple):
-    """What the receiver made of one frame. It is all that the later stages see of the receiver."""
+    """The receiver's result for one frame: its slots, its noise and the nodes' locks.
+
+    The later stages see nothing else of the receiver.
+    """
 
     frame: int
-    demodulated: Demodulated | None  # None if the frame cannot be trusted
-    trouble: Erasure  # why the frame cannot be trusted; or else why the last node was dropped
-    locks: Table  # [nodes] of LOCK: a read-only view, which holds until the next frame
+    demodulated: Demodulated | None  # the frame's slots and pilots; None if it cannot be trusted
+    trouble: Erasure  # why the frame cannot be trusted, or else why a node last lost its lock
+    locks: Table  # [nodes] of LOCK: a read-only view, which the next frame overwrites
     reports: dict[int, Report]  # the nodes' reports of this frame, by node
     noise: float  # the power of the noise in a slot, in counts^2
-    interference: float  # the power that this frame has on top of `noise`
+    interference: float  # the power of interference in a slot of this frame, on top of the noise
     scale: float  # the factor from ADC counts to the paper's units
     clipped: Clipped = NOT_CLIPPED  # how much of the frame was at the ADC's limit
-    overdriven: bool = False  # The frame clipped because of the gains, and not of interference.
-    # With several antennas, the slots and the channels are read through `fc.receiver.combiner`.
+    # `overdriven` says whether the nodes' own signals, and not interference, clipped the frame.
+    overdriven: bool = False
+    # `antennas` has each antenna's own frame, if there are several. The slots and the channels must
+    # then be read through `fc.receiver.combiner`.
     antennas: AntennaFrame | None = None
 
 
@@ -90,7 +98,9 @@ class Receiver:
         self.noise = NoiseFloor(layout, gate, self._demodulate.quiet_bins)
         self.frame = -1  # the number of the last frame that was taken
         self.locked = 0  # the number of locked nodes
-        self.lost_samples = 0.0  # samples lost to overflows since step 0, as rejoining nodes show
+        # `lost_samples` counts the samples that the radio has dropped since step 0, as the timing
+        # of rejoining nodes shows it.
+        self.lost_samples = 0.0
         self.clipping = ClippingMeter(experiment, layout, radio)
         self.antennas = None  # the stage that merges the antennas, if there are several
         if experiment.fc.antennas > 1:
@@ -100,16 +110,17 @@ class Receiver:
         self._dropped = [-1] * layout.nodes  # the epoch in which each node was dropped, or -1
         self._old_timing: dict[int, Fix] = {}  # the last timing of each node that was dropped
         self._lost_at_fix = [0.0] * layout.nodes  # `lost_samples` when each node was last found
-        self._corrupted = 0.0  # a running count of the corrupted frames that no node explains
+        self._corrupted = 0.0  # a running count of corrupted frames for which no node is to blame
         self._flag_until = -1  # the last frame that the radio's overflow flag may refer to
         self._last_drop = Erasure.LOST_LOCK  # the cause of the last drop of a node
         self._jammed_until = -1  # Interference up to this frame has already been logged.
         self._noisy = 0  # the number of frames that were kept in spite of interference
         self._clipped = NOT_CLIPPED  # how much of the last frame clipped
-        self._overdriven = False  # whether the last frame clipped only because of the gains
+        self._overdriven = False  # whether the nodes' own signals made the last frame clip
         self._view = self.locks.table.view()
         self._view.flags.writeable = False
-        # No node is held yet, so these calls only compile the kernels before a radio streams.
+        # These calls only compile the kernels before a radio streams. They change nothing, because
+        # no node has joined yet.
         silence = self._demodulate(np.zeros(layout.length, np.complex64), 0)
         self.locks.advance()
         self.locks.powers(silence, 0, 0.0)
@@ -117,7 +128,9 @@ class Receiver:
         self.last = self._reception(None, Erasure.NONE)
 
     def time_of(self, sample: float) -> float:
-        """Seconds of air from step 0 to a sample of the last frame."""
+        """Give the seconds of air time from step 0 to the `sample` with that index in the last
+        frame.
+        """
         layout = self.layout
         since = (self.frame - (self.ledger.first_frame or 0)) * layout.length + self.lost_samples
         return (since + sample - float(layout.instants[layout.data[0]])) / layout.air.sample_rate
@@ -154,7 +167,9 @@ class Receiver:
         return max(0.0, self.time_of(self.layout.length)) if self.begun else None
 
     def note(self, node: int, message: Message) -> None:
-        """Take note of a message from a node, or of a command to it."""
+        """Update what the receiver expects of a node, from a message that the node sent or a
+        command that was sent to it.
+        """
         epochs, dropped = self._epochs, self._dropped
         if isinstance(message, Report | Burst) and message.epoch > epochs[node]:
             self._drop(node, "it gave up its lock")
@@ -163,7 +178,8 @@ class Receiver:
                 self._expect_stale_samples(node, asked)
             epochs[node] = message.epoch
         if isinstance(message, Report):
-            if message.epoch == dropped[node]:  # The node has not yet heard that it was dropped.
+            # The node has not yet heard that it lost its lock, so it is still sending frames.
+            if message.epoch == dropped[node]:
                 self._expect_stale_samples(node, message.frame)
                 self.ledger.add_energy(node, message)
             elif message.epoch == epochs[node] and self.locks.held(node):
@@ -175,7 +191,8 @@ class Receiver:
         elif isinstance(message, Burst):
             if not self.locks.held(node):
                 self._search.expect(node, message)
-        # A Hello comes from a new process, whose epochs start again.
+        # A Hello comes from a node that has restarted, and that counts its locks (epochs) from the
+        # beginning again.
         elif isinstance(message, Hello):
             self._drop(node, "it restarted")
             self._old_timing.pop(node, None)
@@ -217,7 +234,10 @@ class Receiver:
         return self.last
 
     def count_corrupted(self) -> None:
-        """Count a corrupted frame that no node is to blame for. Too many drop all the nodes."""
+        """Count a corrupted frame that no node is to blame for.
+
+        After too many, all nodes lose their locks and must rejoin.
+        """
         self._log_interference()
         self._corrupted += 1
         if self._corrupted * self.layout.duration > _CORRUPTED_FOR:
@@ -247,15 +267,16 @@ class Receiver:
             self._found(fix)
         if self.antennas:
             frame, jammed = self.antennas.hear(samples, self.frame)
-            # If no antenna clips, there are no samples left to search for clipping.
+            # The search for clipping is given the samples of one antenna, or none if no antenna
+            # clips.
             watched = self.antennas.watched
             samples = samples[0, :0] if watched is None else samples[watched]
         else:
             frame = self._demodulate(samples, self.frame)
             jammed = self.noise.is_loud(frame)
-        # The pilots may be far stronger than the data, so interference that swamps the data's noise
-        # may leave the locks alone. The two are judged separately, and the filter is told of the
-        # extra noise.
+        # Interference is judged separately for the data and for the pilots, because the pilots may
+        # be far stronger, so the nodes can stay locked while the data gets noisier. `more` is the
+        # extra noise power, which is passed on to the Kalman filter.
         more = self.noise.interference(frame) if jammed else 0.0
         self._watch_level(samples, jammed)
         now, stale = self._conditions(frame, jammed)
@@ -284,10 +305,13 @@ class Receiver:
         return self._reception(frame, self._last_drop, more)
 
     def _watch_level(self, samples: Complex, jammed: bool) -> None:
-        """Measure the frame's clipping, judge whether the gains are its cause, and report that."""
+        """Measure the frame's clipping, judge whether the nodes' own signals caused it, and report
+        the clipping if a report is due.
+        """
         self._clipped = clipped = self.clipping.measure(samples)
-        # Interference that clips the silent slot would erase the frame at any gain. The bursts of
-        # nodes that are rejoining after clipping look the same.
+        # Clipping in the silent slot of a jammed frame is put down to interference, which would
+        # erase the frame at any gain. The exception is when nodes were dropped for clipping,
+        # because their joining bursts look the same.
         foreign = jammed and clipped.silent > 0 and self._last_drop is not Erasure.CLIPPING
         self._overdriven = clipped.frame > 0 and not foreign
         time = self.frame * self.layout.duration
@@ -295,7 +319,9 @@ class Receiver:
             self.event(EventKind.CLIPPING, None, f"the receiver clips. {self.clipping.remedy()}")
 
     def _count_noisy(self) -> None:
-        """Count a frame that was kept with a higher noise, and warn after several."""
+        """Count a frame that was kept although interference raised its noise, and warn after
+        several.
+        """
         self._noisy += 1
         if self._noisy == _NOISY_FRAMES:
             text = (
@@ -325,7 +351,8 @@ class Receiver:
             obeyed = self.locks.sending[node]
             kind = EventKind.NOT_LOCKED if obeyed else EventKind.IGNORED
             self._drop(node, REASONS[verdict], kind)
-            # A node that fades or dies leaves the frame clean, and one that has slipped does not.
+            # A corrupted frame at the loss of a lock is put down to a timing slip, because a node
+            # that only fades or dies leaves the frame clean.
             misplaced = now.corrupted and not now.explained
             if verdict in _SLIP_VERDICTS or misplaced or self._corrupted >= 1:
                 self._last_drop = self._cause(Erasure.SLIP)
@@ -336,7 +363,7 @@ class Receiver:
         self.locked = int(np.count_nonzero(self.locks.locked))
 
     def _found(self, fix: Fix) -> None:
-        """Start the lock of a node whose burst has been heard."""
+        """Start a node's lock from the timing and frequency that its joining burst gave."""
         if not self.locks.held(fix.node):
             self.locks.found(fix)
             self._dropped[fix.node] = -1
@@ -344,8 +371,8 @@ class Receiver:
         # in which the burst began needs to be erased.
         stale, began = self.locks.stale_until, (fix.at - burst.MIDDLE) // self.layout.length
         stale[fix.node] = min(stale[fix.node], began)
-        # If the node's stream is further on than its old timing predicts, our own radio must have
-        # dropped that many samples.
+        # If a rejoining node's stream is further on than its old timing predicts, the fusion
+        # center's radio must have dropped that many samples.
         old = self._old_timing.pop(fix.node, None)
         if old and self.ledger.first_frame is not None:
             gap = fix.sample - old.index_at(fix.at)
@@ -366,7 +393,8 @@ class Receiver:
         self.locks.drop(node)
         self.ledger.forget(node)
         self._dropped[node] = self._epochs[node]
-        # While an earlier drop still erases frames, that drop stays the recorded cause.
+        # The recorded cause of erased frames is not changed while an earlier loss of a lock is
+        # still erasing them.
         if self.frame > self.locks.stale_until.max():
             slow = (self.ledger.lead - self.layout.lead) * self.layout.duration > _TOO_SLOW
             self._last_drop = Erasure.SLOW_LINK if slow else self._cause(Erasure.LOST_LOCK)

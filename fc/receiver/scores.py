@@ -11,10 +11,12 @@ from testbed.compiled import Record, kernel, record
 
 STRAIGHT, LEARNT = 0, 1  # the two predictors: straight-line extrapolation, and the learnt one
 MAGNITUDE, PHASE = 0, 1  # the parts of a squared error: along the channel, and across it
-MOST_AHEAD = 64  # frames; predictions further ahead are scored at this distance
+# Predictions are scored at most this many frames ahead, even if the commands aim further.
+MOST_AHEAD = 64
 _MEMORY = 128.0  # frames over which the predictors' errors are averaged
-# The learnt predictor is used only while the other's error is this many times its own. The factor
-# is higher by _DOUBT over the number of scores, so that a few lucky predictions do not decide.
+# The learnt predictor is used only while straight-line extrapolation has `_BETTER` times its
+# squared error. That factor is raised by `_DOUBT` over the number of scores, so that a few lucky
+# predictions do not decide.
 _BETTER, _DOUBT = 1.15, 6.0
 
 # A Guess is a predicted magnitude and phase, and the variances of the error along the channel and
@@ -22,12 +24,12 @@ _BETTER, _DOUBT = 1.15, 6.0
 Guess = tuple[float, float, float, float]
 
 SCORES = record(
-    frame=int,  # counts the frames
-    guessed=(int, MOST_AHEAD),  # a ring of the frames that the `guesses` are for
-    guesses=(float, (MOST_AHEAD, 2, 4)),  # each predictor's Guess
+    frame=int,  # a counter that rises by one with each frame
+    guessed=(int, MOST_AHEAD),  # a ring buffer of the frames that the stored predictions are for
+    guesses=(float, (MOST_AHEAD, 2, 4)),  # each predictor's prediction (a Guess) for those frames
     missed=(float, (2, 2)),  # [predictor, part]: a running sum of the squared errors
     stated=(float, (2, 2)),  # [predictor, part]: a running sum of the predicted variances
-    count=float,  # the running count of scored pilots, with the same forgetting
+    count=float,  # the number of scored pilots, with older ones weighted down as in the sums
     calibration=(float, (2, 2)),  # [predictor, part]: true variances over stated ones; 1 at first
     use_learnt=(int, 2),  # [part]: 1 if the learnt predictor has clearly been the better one
 )
@@ -45,13 +47,20 @@ def note_guesses(s: Record, ahead: int, straight: Guess, learnt: Guess) -> None:
 
 @kernel
 def void_guesses(s: Record) -> None:
-    """Drop the guesses that are waiting, after a change that no predictor could have foreseen."""
+    """Discard the stored predictions that have not been scored yet.
+
+    Call this after a change of the channel that no predictor could have foreseen.
+    """
     s.frame += MOST_AHEAD + 1
 
 
 @kernel
 def score(s: Record, magnitude: float, phase: float, noise: float) -> None:
-    """Score the guesses at the current frame's pilot, whose own error has variance `noise`."""
+    """Score both predictors' stored predictions of the current frame against its pilot, and choose
+    the better predictor.
+
+    The pilot has this `magnitude` and `phase`, and an error of variance `noise`.
+    """
     row = s.frame % MOST_AHEAD
     if s.guessed[row] != s.frame:
         return

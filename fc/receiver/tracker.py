@@ -16,14 +16,17 @@ from fc.receiver.scores import LEARNT, MAGNITUDE, PHASE, STRAIGHT, Guess
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import IF, Layout
 
-# TREND is a value and its rate of change per second, with their variances and their covariance
-# (`cross`).
+# TREND is the state of a Kalman filter for a straight line: a value and its rate of change per
+# second, with their variances and their covariance (`cross`).
 TREND = record(value=float, rate=float, variance=float, cross=float, rate_variance=float)
 _TAU = 2 * math.pi
-_ASSUMED_ALLAN = 1e-9  # This Allan deviation at 0.1 s is assumed until the true one is learnt.
-_JUMP = 25.0  # Noise gives a squared innovation of so many variances once in a million frames.
-# The model of a channel is never exact, so a miss below this is no jump however strong the pilot
-# is. It is in rad^2 for the phase, and a share of the power for the magnitude.
+_ASSUMED_ALLAN = 1e-9  # the crystals' Allan deviation at 0.1 s, until the true one is learnt
+# A squared innovation of this many variances counts as a jump of the channel. Noise gives one about
+# once in a million frames.
+_JUMP = 25.0
+# A pilot whose squared error is below `_SMALL_MISS` never counts as a jump, however strong it is,
+# because the model of a channel is never exact. The unit is rad^2 for the phase, and a share of the
+# power for the magnitude.
 _SMALL_MISS = 0.01
 _GONE = 0.6  # A pilot that jumps to under this share of its predicted magnitude is missing.
 _SMOOTHING = 0.2  # the weight of the newest innovation in a running mean
@@ -32,17 +35,20 @@ _SMOOTHING = 0.2  # the weight of the newest innovation in a running mean
 _DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))
 # A timing error of under this many samples lies well inside any guard, and never counts as a slip.
 _HARMLESS_OFFSET = 5.0
-# The channel's rate of wander is re-estimated after each of this many first pilots.
+# How fast a channel's phase and magnitude wander is estimated again after each of the first
+# `_QUICK_LEARNING` pilots.
 _QUICK_LEARNING = 64
-_LEARN_EVERY = 4  # Later, the channel's rate of wander is re-estimated once in this many pilots.
-_FIRST_FREQUENCY = 25.0  # A burst leaves the frequency uncertain by at least so many rad/s.
+_LEARN_EVERY = 4  # pilots between later estimates of how fast a channel wanders
+_FIRST_FREQUENCY = 25.0  # rad/s: the least uncertainty of a node's frequency after its burst
 # The steady rotation of a node's phase is fitted to about this many seconds of pilots.
 _REFERENCE_MEMORY = 20.0
-# A pilot lies on the channel's straight path if it misses by under this share of the last step.
+# A pilot counts as continuing the channel's straight line in the complex plane if it misses by
+# under this share of the channel's last step.
 _BEND = 0.5
 _TIMING_WANDER = 0.05  # the timing's white noise in samples^2/s, and its walk in samples^2/s^3
 
-# WANDER says how fast a node's channel moves. It is learnt from the pilots, and outlives a lock.
+# WANDER is the record of how fast a node's channel moves at random. It is learnt from the pilots,
+# and is kept when the node loses its lock.
 WANDER = record(
     white=float,  # rad^2 / s: white frequency noise of both crystals
     walk=float,  # rad^2 / s^3: random-walk frequency noise
@@ -52,32 +58,35 @@ WANDER = record(
 )
 TRACKER = record(
     phase=TREND,
-    size=TREND,  # the channel's magnitude
+    magnitude=TREND,  # the channel's magnitude in ADC counts
     timing=TREND,  # the node's sample at which the frame starts
     wander=WANDER,
     channel=complex,
     error=float,  # the variance of the error of `channel`
-    # The burst that set the node's carrier was off by a few hertz, which turns `phase` steadily.
-    # That turning is the testbed's and not the channel's, so a line is fitted to the phase.
-    # Policies and logs are given the channel with the line taken out.
+    # `reference` and `reference_rate` describe a straight line that is fitted to the phase. The
+    # burst that set the node's carrier was off by a few hertz, which rotates the phase steadily.
+    # That rotation is not the channel's own, so policies and logs get the channel with the line
+    # taken out.
     reference=float,  # rad: the phase that the steady rotation has added so far
     reference_rate=float,  # rad/s: the steady rotation's rate
     off_line=float,  # rad: how far the phase now lies from the fitted line
-    previous=complex,  # the last frame's channel, with `reference` taken out
-    step=complex,  # how far `previous` had moved since the frame before
+    previous=complex,  # the last frame's channel, with the steady rotation taken out
+    step=complex,  # how far the channel had moved in the last frame, without the steady rotation
     pilots=int,  # the number of pilots that have been taken in this lock
     first_ratio=float,  # the node's crystal over the fusion center's, as its burst showed it
-    phase_drift=float,  # a running mean of the normalised innovations, as is the next
+    # `phase_drift` and `timing_drift` are running means of the normalised innovations of the phase
+    # and of the timing.
+    phase_drift=float,
     timing_drift=float,
-    # `spread`, `runs` and `growth` are sums of normalised innovations since the wander was last
+    # `excess`, `runs` and `growth` are sums of normalised innovations since the wander was last
     # learnt. Each is near zero while the wander is right, and positive if the channel moves faster.
-    spread=float,  # the sum of (phase innovation^2 - 1)
+    excess=float,  # the sum of (normalised phase innovation^2 - 1)
     runs=float,  # the sum of the phase innovations' products with `phase_drift`
-    growth=float,  # the sum of (magnitude innovation^2 - 1)
-    dt=float,  # s in a frame
+    growth=float,  # the sum of (normalised magnitude innovation^2 - 1)
+    dt=float,  # a frame's duration in s
     length=float,  # samples in a frame
     radians=float,  # rad/s: the angular frequency of the carrier
-    lead=int,  # how many frames ahead the commands aim, and the predictors are scored
+    lead=int,  # how many frames ahead the commands aim, which is where predictions are scored
     predictor=predictor.PREDICTOR,
     scores=scores.SCORES,
 )
@@ -85,14 +94,17 @@ TRACKER = record(
 
 @kernel
 def start_trend(trend: Record, value: float, variance: float, rate_variance: float) -> None:
-    """Start a trend at `value` with a rate of zero, and with these variances of the two."""
+    """Start a straight-line Kalman filter at `value` with a rate of zero.
+
+    `variance` and `rate_variance` are the uncertainties of the two.
+    """
     trend.value, trend.rate = value, 0.0
     trend.variance, trend.cross, trend.rate_variance = variance, 0.0, rate_variance
 
 
 @kernel
 def predict(trend: Record, dt: float, white: float, walk: float) -> None:
-    """Move a trend on by `dt` seconds.
+    """Do the prediction step of a straight-line Kalman filter, over `dt` seconds.
 
     In one second the value's variance grows by `white`, and the rate's by `walk`.
     """
@@ -104,7 +116,9 @@ def predict(trend: Record, dt: float, white: float, walk: float) -> None:
 
 @kernel
 def correct(trend: Record, innovation: float, noise: float) -> None:
-    """The Kalman update of a trend, by a measurement whose error has variance `noise`."""
+    """Do the measurement update of a straight-line Kalman filter, for an `innovation` whose
+    measurement error has the variance `noise`.
+    """
     total = trend.variance + noise
     trend.value += trend.variance / total * innovation
     trend.rate += trend.cross / total * innovation
@@ -118,11 +132,13 @@ class Pilot(IntEnum):
 
     AS_PREDICTED = 0
     JUMPED = 1  # The channel has changed abruptly.
-    MISSING = 2  # The pilot has all but gone.
+    MISSING = 2  # The pilot is far weaker than predicted.
 
 
 def prepare_trackers(trackers: Table, layout: Layout) -> None:
-    """Fill in the frame's constants, and the wander that is assumed at first."""
+    """Initialise the nodes' `trackers` with the frame's constants, and with the phase noise and
+    fading that are assumed until they are learnt.
+    """
     pair = (_TAU * layout.air.carrier * _ASSUMED_ALLAN) ** 2
     trackers["wander"] = (pair * 0.1, pair * 30, 10.0, 0.0, 0)
     trackers["dt"], trackers["length"] = layout.duration, layout.length
@@ -132,27 +148,29 @@ def prepare_trackers(trackers: Table, layout: Layout) -> None:
 
 @kernel
 def start_tracking(
-    t: Record, pilot: complex, noise: float, start: float, ratio: float, spread: float
+    t: Record, pilot: complex, noise: float, start: float, ratio: float, deviation: float
 ) -> None:
     """Start a lock from its first pilot, whose error has variance `noise`.
 
     `start` is the node's sample at which the frame starts, `ratio` its crystal over the fusion
-    center's, and `spread` the standard deviation of its frequency in rad/s.
+    center's, and `deviation` the standard deviation of its frequency in rad/s.
     """
-    size, wander = abs(pilot), t.wander
-    wander.power = wander.power or size**2 + noise
-    rate_variance = _FIRST_FREQUENCY**2 + (2 * spread) ** 2 + 300 * wander.white
-    start_trend(t.phase, cmath.phase(pilot), noise / (2 * size**2 + noise), rate_variance)
-    start_trend(t.size, size, noise / 2, wander.power * wander.fading * 0.1)
+    magnitude, wander = abs(pilot), t.wander
+    wander.power = wander.power or magnitude**2 + noise
+    rate_variance = _FIRST_FREQUENCY**2 + (2 * deviation) ** 2 + 300 * wander.white
+    start_trend(t.phase, cmath.phase(pilot), noise / (2 * magnitude**2 + noise), rate_variance)
+    start_trend(t.magnitude, magnitude, noise / 2, wander.power * wander.fading * 0.1)
     start_trend(t.timing, start, 4.0, (2e-6 * t.length / t.dt) ** 2)
-    if t.first_ratio:  # The node's new burst has given it a slightly different carrier.
+    # A node that rejoins has a slightly different carrier from its new burst, so the predictor is
+    # retuned.
+    if t.first_ratio:
         predictor.retune(t.predictor, (t.first_ratio / ratio - 1) * t.radians * t.dt)
     predictor.restart(t.predictor)
     predictor.take_clean(t.predictor, pilot, noise, 0.0)
     scores.void_guesses(t.scores)
     t.pilots, t.first_ratio = 1, ratio
     t.reference = t.reference_rate = t.off_line = 0.0
-    t.phase_drift = t.timing_drift = t.spread = t.runs = t.growth = 0.0
+    t.phase_drift = t.timing_drift = t.excess = t.runs = t.growth = 0.0
     _publish(t)
     t.previous, t.step = t.channel, 0j
 
@@ -165,7 +183,10 @@ def crystal_ratio(t: Record) -> float:
 
 @kernel
 def sample_ratio(t: Record) -> float:
-    """Node samples for one of the fusion center's: the crystals' ratio, plus the PLLs' rounding."""
+    """Give the node's sample rate over the fusion center's.
+
+    It is the ratio of their crystals, plus the small error that the rounding in their PLLs adds.
+    """
     return crystal_ratio(t) + t.timing.rate * t.dt / t.length
 
 
@@ -178,16 +199,18 @@ def advance_tracker(t: Record) -> None:
     wander = t.wander
     fading, steady = wander.fading * wander.power, t.channel * cmath.rect(1.0, -t.reference)
     t.previous, t.step = steady, steady - t.previous
-    # Fading moves the phase as well as the magnitude, and fastest in a deep fade.
-    turning = fading / (t.size.value**2 + 0.01 * wander.power)
-    # A channel that passes near zero on a straight line keeps its power times its phase's rate
-    # constant. So the phase's rate rises steeply on the way into a fade, and falls on the way out.
-    growth = t.size.rate * t.dt / (t.size.value + abs(t.size.rate * t.dt) + 1e-30)
+    # Fading adds to the process noise of the phase, because it moves the phase as well as the
+    # magnitude, and fastest in a deep fade.
+    turning = fading / (t.magnitude.value**2 + 0.01 * wander.power)
+    # The phase's rate is allowed to change by `change` in this frame. A channel that passes near
+    # zero on a straight line keeps its power times its phase's rate constant, so that rate rises
+    # steeply on the way into a fade, and falls on the way out.
+    growth = t.magnitude.rate * t.dt / (t.magnitude.value + abs(t.magnitude.rate * t.dt) + 1e-30)
     change = 2 * growth * (t.phase.rate - t.reference_rate)
     predict(t.phase, t.dt, wander.white, wander.walk + turning + change**2 / t.dt)
     t.reference = _wrapped(t.reference + t.reference_rate * t.dt)
     t.off_line += (t.phase.rate - t.reference_rate) * t.dt
-    predict(t.size, t.dt, 0.0, fading)
+    predict(t.magnitude, t.dt, 0.0, fading)
     t.timing.value += t.length * crystal_ratio(t)
     predict(t.timing, t.dt, _TIMING_WANDER, _TIMING_WANDER)
     _publish(t)
@@ -215,25 +238,33 @@ def predict_channel(t: Record, ahead: float) -> tuple[float, float, float, float
 
 @kernel
 def _trend_guess(t: Record, ahead: float) -> Guess:
-    """Carry the magnitude and the phase forward by `ahead` seconds, each in a straight line."""
-    phase, size, wander = t.phase, t.size, t.wander
-    magnitude = max(size.value + size.rate * ahead, size.value / 2)
-    along = _variance_ahead(size, ahead, 0.0, wander.fading * wander.power)
+    """Predict the channel `ahead` seconds on by straight-line extrapolation.
+
+    Gives its magnitude and phase, and the variances of the error along the channel and across it.
+    """
+    phase, magnitude, wander = t.phase, t.magnitude, t.wander
+    predicted = max(magnitude.value + magnitude.rate * ahead, magnitude.value / 2)
+    along = _variance_ahead(magnitude, ahead, 0.0, wander.fading * wander.power)
     turned = _variance_ahead(phase, ahead, wander.white, wander.walk)
-    # Fading moves a channel as far across its direction as along it.
+    # Fading also adds to the error across the channel's direction, because it moves a channel as
+    # far across as along.
     moved = wander.fading * wander.power * ahead**3 / 3
-    across = 2 * (1 - math.exp(-turned / 2)) * magnitude**2 + moved
-    return magnitude, phase.value + phase.rate * ahead, along, across
+    across = 2 * (1 - math.exp(-turned / 2)) * predicted**2 + moved
+    return predicted, phase.value + phase.rate * ahead, along, across
 
 
 @kernel
 def _learnt_guess(t: Record, ahead: float) -> tuple[Guess, float]:
-    """Give the learnt predictor's Guess of the channel `ahead` seconds on, and its phase's rate in
-    rad/s. Both are zero if it has no prediction."""
+    """Predict the channel `ahead` seconds on with the learnt linear predictor.
+
+    Gives a Guess (magnitude, phase and their errors) and the phase's rate in rad/s, or zeros if
+    there is no prediction.
+    """
     channel, turn, variance = predictor.extrapolate(t.predictor, ahead / t.dt)
     if variance == math.inf:
         return (0.0, 0.0, 0.0, 0.0), 0.0
-    # The predictor's variance is for a pilot, and so includes a noise that the channel lacks.
+    # The pilot's noise is subtracted from the predictor's variance, because that variance is for a
+    # measured pilot, and the channel itself has no noise.
     part = max(variance - t.predictor.noise, variance / 10) / 2
     # The predicted magnitude is kept at or above its own error. A deeper fade cannot be known, and
     # power would be wasted on inverting it.
@@ -253,7 +284,9 @@ def _note_guesses(t: Record) -> None:
 
 @kernel
 def _variance_ahead(trend: Record, dt: float, white: float, walk: float) -> float:
-    """The variance of a trend's value after `dt` seconds with no measurement."""
+    """Give the variance of a straight-line Kalman filter's value after `dt` seconds with no
+    measurement.
+    """
     return trend.variance + dt * (
         2 * trend.cross + white + dt * (trend.rate_variance + dt * walk / 3)
     )
@@ -261,16 +294,18 @@ def _variance_ahead(trend: Record, dt: float, white: float, walk: float) -> floa
 
 @kernel
 def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:
-    """Take this frame's pilot, whose error has variance `noise`, and say how it met its prediction.
+    """Update a node's tracker with this frame's pilot, whose error has the variance `noise`, and
+    give how the pilot compared with its prediction.
 
     `gate` scales the threshold for a jump. `learn` is False if the frame is corrupted.
     """
     verdict = _update_trends(t, pilot, noise, gate, learn)
     if verdict == Pilot.MISSING:
         return verdict
-    if t.scores.use_learnt[MAGNITUDE]:  # The learnt predictor wins when the channel fades.
-        # A phase that swings through a deep fade can leave its rate a whole turn a frame too high.
-        # The pilots cannot show that, but a node that is steered at such a rate loses its lock.
+    if t.scores.use_learnt[MAGNITUDE]:  # The channel is fading if the learnt predictor is in use.
+        # Whole cycles a frame are removed from the phase's rate, because a phase that swings
+        # through a deep fade can leave that rate a cycle a frame too high. The pilots cannot show
+        # that error, but a node that pre-compensates at such a rate loses its lock.
         turns = np.rint((t.phase.rate * t.dt - t.predictor.centre) / _TAU)
         t.phase.rate -= turns * _TAU / t.dt
     if not learn:
@@ -284,44 +319,52 @@ def take_pilot(t: Record, pilot: complex, noise: float, gate: float, learn: bool
 
 @kernel
 def _update_trends(t: Record, pilot: complex, noise: float, gate: float, learn: bool) -> Pilot:
-    """The Kalman updates of the phase and the magnitude, for `take_pilot`."""
+    """Update the Kalman filters of the channel's phase and magnitude with a pilot, and give how the
+    pilot compared with its prediction.
+    """
     t.pilots += 1
-    phase, size, heard, angle = t.phase, t.size, abs(pilot), cmath.phase(pilot)
-    phase_noise = noise / (2 * heard * size.value + noise / 2)
+    phase, magnitude, heard, angle = t.phase, t.magnitude, abs(pilot), cmath.phase(pilot)
+    phase_noise = noise / (2 * heard * magnitude.value + noise / 2)
     turn = _wrapped(angle - phase.value)
-    phase_total, size_total = phase.variance + phase_noise, size.variance + noise / 2
-    turned = turn * turn > _JUMP * gate * phase_total + _SMALL_MISS
-    resized = (heard - size.value) ** 2 > _JUMP * gate * size_total + _SMALL_MISS * size.value**2
-    if (turned or resized) and _follow_fade(t, pilot, noise):
-        t.growth += 8.0 * learn  # The channel fades faster than was thought.
+    phase_total, magnitude_total = phase.variance + phase_noise, magnitude.variance + noise / 2
+    phase_jumped = turn * turn > _JUMP * gate * phase_total + _SMALL_MISS
+    magnitude_limit = _JUMP * gate * magnitude_total + _SMALL_MISS * magnitude.value**2
+    magnitude_jumped = (heard - magnitude.value) ** 2 > magnitude_limit
+    if (phase_jumped or magnitude_jumped) and _follow_fade(t, pilot, noise):
+        # The estimate of the fading's speed is raised, because the channel fades faster than was
+        # assumed.
+        t.growth += 8.0 * learn
         return Pilot.AS_PREDICTED
-    if resized and heard < _GONE * size.value:
+    if magnitude_jumped and heard < _GONE * magnitude.value:
         return Pilot.MISSING
-    if turned:  # Forget the phase, and allow that the frequency may have changed too.
+    # After a jump of the phase, the filter forgets the old phase, and allows that the frequency may
+    # have changed too.
+    if phase_jumped:
         phase.variance += 10.0
         phase.rate_variance += (0.3 * turn / t.dt) ** 2
     predicted = phase.value
     correct(phase, turn, phase_noise)
-    _fit_reference(t, 0.0 if turned else phase.value - predicted)
+    _fit_reference(t, 0.0 if phase_jumped else phase.value - predicted)
     phase.value = _wrapped(phase.value)
 
-    growth = heard * math.cos(angle - phase.value) - size.value
+    growth = heard * math.cos(angle - phase.value) - magnitude.value
     if learn:
-        _learn(t, turn / math.sqrt(phase_total), phase_total, growth * growth / size_total)
-    if resized:
-        size.variance += heard**2 + size.value**2
-    correct(size, growth, noise / 2)
+        _learn(t, turn / math.sqrt(phase_total), phase_total, growth * growth / magnitude_total)
+    if magnitude_jumped:
+        magnitude.variance += heard**2 + magnitude.value**2
+    correct(magnitude, growth, noise / 2)
     _publish(t)
-    return Pilot.JUMPED if turned or resized else Pilot.AS_PREDICTED
+    return Pilot.JUMPED if phase_jumped or magnitude_jumped else Pilot.AS_PREDICTED
 
 
 @kernel
 def _follow_fade(t: Record, pilot: complex, noise: float) -> bool:
-    """Take a surprising pilot if it continues the channel's path, and say whether it does.
+    """Check whether a pilot far from its prediction is explained by a deep fade. If so, restart the
+    phase and magnitude filters from it, and give True.
 
-    Where a fading channel passes near zero, its phase swings by half a turn and its magnitude
-    turns round, which looks like a jump. In the complex plane the channel only keeps moving, on a
-    straight line or as the learnt predictor expects.
+    Where a fading channel passes near zero, its phase swings by half a cycle and its magnitude
+    turns from falling to rising, which looks like a jump. In the complex plane the channel only
+    keeps moving, on a straight line or as the learnt predictor expects.
     """
     steady = pilot * cmath.rect(1.0, -t.reference)
     miss, allowed = abs(steady - t.previous - t.step), _BEND * abs(t.step)
@@ -329,20 +372,23 @@ def _follow_fade(t: Record, pilot: complex, noise: float) -> bool:
     is_expected = t.scores.use_learnt[MAGNITUDE] and predictor.is_expected(t.predictor, pilot)
     if not (is_straight or is_expected):
         return False
-    size, unsure = abs(pilot), (miss**2 + 2 * noise) / t.dt**2
-    across = size**2 + noise
+    magnitude, unsure = abs(pilot), (miss**2 + 2 * noise) / t.dt**2
+    across = magnitude**2 + noise
     moving = (steady - t.previous) / t.dt * steady.conjugate()
     start_trend(t.phase, cmath.phase(pilot), noise / across, unsure / across)
-    start_trend(t.size, size, noise / 2, unsure)
+    start_trend(t.magnitude, magnitude, noise / 2, unsure)
     t.phase.rate = t.reference_rate + moving.imag / across
-    t.size.rate = moving.real / math.sqrt(across)
+    t.magnitude.rate = moving.real / math.sqrt(across)
     _publish(t)
     return True
 
 
 @kernel
 def _fit_reference(t: Record, correction: float) -> None:
-    """Fit a straight line to the phase by recursive least squares, given its latest correction."""
+    """Update the straight line that is fitted to the channel's phase, by recursive least squares.
+
+    `correction` is how far the latest pilot moved the phase, in rad.
+    """
     n = min(t.pilots, _REFERENCE_MEMORY / t.dt)
     t.off_line += correction
     t.reference_rate += 6 / (n * (n + 1)) * t.off_line / t.dt
@@ -362,14 +408,18 @@ def take_timing(t: Record, start: float, noise: float, gate: float) -> bool:
 
 @kernel
 def _publish(t: Record) -> None:
-    """Set `channel` and `error` from the trends of the magnitude and the phase."""
-    size = t.size
-    if size.value < 0:  # The channel has gone through zero.
-        size.value, size.rate = -size.value, -size.rate
+    """Set the tracker's complex `channel`, and the variance of its `error`, from the filters of the
+    magnitude and the phase.
+    """
+    magnitude = t.magnitude
+    # A negative magnitude means that the channel has gone through zero, so its phase turns by pi.
+    if magnitude.value < 0:
+        magnitude.value, magnitude.rate = -magnitude.value, -magnitude.rate
         t.phase.value += math.pi
-    t.channel = cmath.rect(size.value, t.phase.value)
-    # A random phase gives an error of twice the channel's power, hence the limit of 2.
-    t.error = size.variance + size.value**2 * min(t.phase.variance, 2.0)
+    t.channel = cmath.rect(magnitude.value, t.phase.value)
+    # The phase's variance counts as 2 at most, because even a random phase gives an error of only
+    # twice the channel's power.
+    t.error = magnitude.variance + magnitude.value**2 * min(t.phase.variance, 2.0)
 
 
 @kernel
@@ -381,8 +431,9 @@ def _learn(t: Record, turn: float, total: float, growth_squared: float) -> None:
     """
     wander = t.wander
     wander.pilots += 1
-    turn = min(max(turn, -3.0), 3.0)  # One jump must not pass for a poor clock.
-    t.spread += turn * turn - 1
+    # The innovation is limited, so that one jump of the phase is not taken for a poor clock.
+    turn = min(max(turn, -3.0), 3.0)
+    t.excess += turn * turn - 1
     t.runs += turn * t.phase_drift / _DRIFT_DEVIATION
     t.growth += min(growth_squared, 9.0) - 1
     t.phase_drift += _SMOOTHING * (turn - t.phase_drift)
@@ -391,12 +442,12 @@ def _learn(t: Record, turn: float, total: float, growth_squared: float) -> None:
     step = 8 / (16 + wander.pilots)
     slow = max(0.02, step)
     share = min(1.0, 0.05 + 2 * wander.white * t.dt / total)
-    wander.white = _scaled(wander.white, slow * share * t.spread, 1e-4, 500.0)
-    wander.walk = _scaled(wander.walk, 2 * slow * (t.runs + 0.1 * t.spread), 0.03, 1e7)
+    wander.white = _scaled(wander.white, slow * share * t.excess, 1e-4, 500.0)
+    wander.walk = _scaled(wander.walk, 2 * slow * (t.runs + 0.1 * t.excess), 0.03, 1e7)
     wander.fading = _scaled(wander.fading, max(0.05, step) * t.growth, 0.01, 1e8)
     weight = max(_LEARN_EVERY * t.dt, 1 / wander.pilots)
-    wander.power += min(weight, 1.0) * (t.size.value**2 - wander.power)
-    t.spread = t.runs = t.growth = 0.0
+    wander.power += min(weight, 1.0) * (t.magnitude.value**2 - wander.power)
+    t.excess = t.runs = t.growth = 0.0
 
 
 @kernel

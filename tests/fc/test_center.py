@@ -153,6 +153,6 @@ def test_step_0_is_not_set_while_no_node_can_be_told(center):
     for _ in range(300):
         center.hear(b"a", hello("a"))
         assert frame(center) == {b"a": Search()}
-    locks.found(Fix(node=0, epoch=0, sample=0.0, at=0, ratio=1.0, carrier=0.25, spread=1e-6))
+    locks.found(Fix(node=0, epoch=0, sample=0.0, at=0, ratio=1.0, carrier=0.25, deviation=1e-6))
     assert frame(center)[b"a"].first_frame is None
     assert center.estimator.steps == 0

@@ -45,11 +45,11 @@ def describe(
         for i in range(channel.shape[1]):
             sensor, h = networks[row, i], channel[row, i]
             s, limit = _at(noise, row, i), _at(limits, row, i)
-            size, root_d = sqrt(h.real * h.real + h.imag * h.imag), sqrt(variance + s)
-            if size > DEAD and limit > 0:
-                sensor.c = size / root_d
+            magnitude, root_d = sqrt(h.real * h.real + h.imag * h.imag), sqrt(variance + s)
+            if magnitude > DEAD and limit > 0:
+                sensor.c = magnitude / root_d
                 sensor.cap = sqrt(limit if limit < UNLIMITED else UNLIMITED)
-                sensor.unit_gain = h.conjugate() * (1 / (size * root_d))
+                sensor.unit_gain = h.conjugate() * (1 / (magnitude * root_d))
             else:
                 sensor.c, sensor.cap, sensor.unit_gain = 0.0, 0.0, 0j
             sensor.r = sensor.c * sensor.c * s + _at(error, row, i) + NOISELESS

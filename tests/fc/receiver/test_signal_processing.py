@@ -47,8 +47,8 @@ def test_a_burst_10_db_under_the_noise_gives_time_and_frequency(start, offset, s
     (fix,) = search(stream, [(1, Burst(0, seed, 0, -0.25)), (2, Burst(0, seed, 5000, -0.25))])
     assert fix.node == 2
     assert fix.index_at(start) == pytest.approx(5000, abs=3)
-    assert (fix.ratio - 1) * (915 - 0.25) == pytest.approx(offset, abs=4.5 * fix.spread)
-    assert fix.spread < 1e-5
+    assert (fix.ratio - 1) * (915 - 0.25) == pytest.approx(offset, abs=4.5 * fix.deviation)
+    assert fix.deviation < 1e-5
 
 
 def test_noise_and_an_old_burst_give_no_fix():
