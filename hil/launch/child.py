@@ -24,7 +24,7 @@ from hil.process.resources import fill_closed_streams, refusal
 from testbed.errors import TestbedError
 from testbed.usercode import plugins
 
-_LAST_RESORT = 4.5  # s after being told to end at which a child process exits by force
+_FORCED_EXIT_AFTER = 4.5  # s after being told to end at which a child process exits by force
 
 
 class Pipes:
@@ -75,7 +75,7 @@ class Pipes:
     def _end(self) -> None:
         self.stop.set()
         self.jobs.put(None)
-        time.sleep(_LAST_RESORT)
+        time.sleep(_FORCED_EXIT_AFTER)
         _exit(1)
 
 

@@ -55,10 +55,10 @@ class ForkServer(NamedTuple):
 
     kind: tuple[object, ...]
     process: "subprocess.Popen[bytes]"
-    line: socket.socket
+    connection: socket.socket
 
     def close(self) -> None:
-        self.line.close()
+        self.connection.close()
         self.process.kill()
         self.process.wait()
 
@@ -117,7 +117,7 @@ class Forked:
         self.stdin, self.stdout = os.fdopen(to_it, "wb"), os.fdopen(from_it, "rb")
         files = [its_input, its_output, os.open(".", os.O_PATH)]
         try:
-            socket.send_fds(server.line, [json.dumps(environment).encode()], [*files, 2])
+            socket.send_fds(server.connection, [json.dumps(environment).encode()], [*files, 2])
         except OSError:
             # A server that got no request is killed, or the thread that waits for its answer would
             # wait for ever.
@@ -148,9 +148,9 @@ class Forked:
     def _follow(self, put_back: Callable[[ForkServer], None]) -> None:
         server = self._server
         try:
-            self._pid = int(server.line.recv(32))
+            self._pid = int(server.connection.recv(32))
             self._started.set()
-            status = int(server.line.recv(32))
+            status = int(server.connection.recv(32))
             put_back(server)
         except (OSError, ValueError):
             # If the fork server has died, its child is killed too, because only the server could
@@ -207,9 +207,9 @@ def fork_children(prepare: Callable[[], object], prepare_series: Callable[[], No
     # An error is ignored here, since the child will meet it and report it.
     with suppress(Exception):
         prepare()
-    with socket.socket(fileno=os.dup(0)) as line, suppress(OSError):
+    with socket.socket(fileno=os.dup(0)) as connection, suppress(OSError):
         for forked in itertools.count():
-            environment, files, *_ = socket.recv_fds(line, 1 << 20, 4)
+            environment, files, *_ = socket.recv_fds(connection, 1 << 20, 4)
             if not environment:
                 break
             if forked == 1:
@@ -221,8 +221,8 @@ def fork_children(prepare: Callable[[], object], prepare_series: Callable[[], No
                 return
             for file in files:
                 os.close(file)
-            line.send(b"%d" % pid)
-            line.send(b"%d" % os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+            connection.send(b"%d" % pid)
+            connection.send(b"%d" % os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
     os._exit(1)
 
 

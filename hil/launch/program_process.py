@@ -26,7 +26,7 @@ from testbed.usercode.objects import plain_name
 from testbed.usercode.places import is_users_file
 
 _TO_EXIT = 1.0  # s that an idle user's program gets to exit by itself before it is killed
-_TO_TELL = 1.0  # s that a program's process gets to write its stack trace
+_TO_WRITE_STACK = 1.0  # s that a program's process gets to write its stack trace
 _FRAME = re.compile(r'File "(.*)", line (\d+) in')  # matches a line of a faulthandler stack trace
 # This shell script runs in the process group of the user's program, and kills the whole group when
 # the node closes the script's input or dies. Neither a program that holds the GIL nor the processes
@@ -126,9 +126,12 @@ class ProgramProcess:
             return self._failure("was stopped")
         try:
             # The timeout is capped at what sockets take.
-            process.line.settimeout(min(patience, 1e6))
-            send_message(process.line, *order)
-            reply, vector = bytes(receive_message(process.line)), receive_message(process.line)
+            process.connection.settimeout(min(patience, 1e6))
+            send_message(process.connection, *order)
+            reply, vector = (
+                bytes(receive_message(process.connection)),
+                receive_message(process.connection),
+            )
         except TimeoutError:
             at = self._place_in(process.stack(ask=True))
             what = f"did not {verb} within {patience:g} s{at}, and was stopped"
@@ -138,7 +141,7 @@ class ProgramProcess:
                 self._kill()
                 return self._failure("was stopped")
             process.end(time.monotonic() + _TO_EXIT)
-            what = f"{process.cause_of_end()}{self._place_in(process.last_words)}"
+            what = f"{process.cause_of_end()}{self._place_in(process.crash_trace)}"
         else:
             if vector:
                 self._vector = (CALL.unpack_from(vector)[0], vector[CALL.size :])
@@ -171,20 +174,20 @@ class _Process:
     """A program's operating-system process, with its socket and the pipe for its stack traces."""
 
     def __init__(self) -> None:
-        self.last_words = ""  # the stack trace that the process wrote if it crashed
+        self.crash_trace = ""  # the stack trace that the process wrote if it crashed
         with ExitStack() as own, ExitStack() as its:
             self._reaper = own.enter_context(
                 subprocess.Popen(["/bin/sh", "-c", _REAPER], stdin=subprocess.PIPE, process_group=0)
             )
-            self.line, its_line = socket.socketpair()
-            own.enter_context(self.line)
-            its.enter_context(its_line)
+            self.connection, its_end = socket.socketpair()
+            own.enter_context(self.connection)
+            its.enter_context(its_end)
             self._stacks, its_stacks = os.pipe()
             own.callback(os.close, self._stacks)
             its.callback(os.close, its_stacks)
             self._program = subprocess.Popen(
                 [sys.executable, "-P", "-u", "-m", "sensor_node.program", str(its_stacks)],
-                stdin=its_line.fileno(),
+                stdin=its_end.fileno(),
                 pass_fds=[its_stacks],
                 env=child_environment(),
                 process_group=self._reaper.pid,
@@ -192,7 +195,7 @@ class _Process:
             self._files = own.pop_all()
         assert self._reaper.stdin
         forks.withhold(self._reaper.stdin)
-        forks.withhold(self.line)
+        forks.withhold(self.connection)
 
     def hang_up(self) -> None:
         """Shut down the socket to the program's process.
@@ -200,7 +203,7 @@ class _Process:
         An idle process then exits, and a thread that waits for a reply wakes up.
         """
         with suppress(OSError):
-            self.line.shutdown(socket.SHUT_RDWR)
+            self.connection.shutdown(socket.SHUT_RDWR)
 
     def stack(self, ask: bool) -> str:
         """Give the stack traces that the program's process has written.
@@ -209,7 +212,7 @@ class _Process:
         """
         if ask:
             self._program.send_signal(WHERE)
-        text, patience = b"", _TO_TELL if ask else 0.0
+        text, patience = b"", _TO_WRITE_STACK if ask else 0.0
         waiting = select.poll()
         waiting.register(self._stacks, select.POLLIN)
         while waiting.poll(1000 * patience) and (more := os.read(self._stacks, 1 << 16)):
@@ -228,7 +231,7 @@ class _Process:
             os.killpg(self._reaper.pid, signal.SIGKILL)
         self._program.kill()  # The program is also killed directly, in case it left its group.
         self._program.wait()
-        self.last_words = self.stack(ask=False)
+        self.crash_trace = self.stack(ask=False)
         self._files.close()
 
     def cause_of_end(self) -> str:

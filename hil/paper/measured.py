@@ -28,7 +28,7 @@ from hil.process.jobs import Failure
 from hil.process.progress import Interrupted
 from hil.process.terminal import duration
 from hil.runs.output import whole_file
-from hil.studies.series.attempt import Attempt, last_words
+from hil.studies.series.attempt import Attempt, distinct_warnings
 from hil.studies.series.journal import Journal, Kind, Outcome, Plan, without_places
 from hil.studies.series.runner import Planned, Series, radios_of
 from testbed.errors import DAMAGE, InputError, RunError, TestbedError
@@ -152,7 +152,9 @@ def _measure(runs: list[Planned], draws: int, attempt: Attempt) -> Outcome:
         figures,
         # The warning about an unspent power budget is dropped. The theory respects the nodes' power
         # limits too, so that is no discrepancy.
-        warnings=[event for event in last_words(run.events()) if event.code != "unspent_budget"],
+        warnings=[
+            event for event in distinct_warnings(run.events()) if event.code != "unspent_budget"
+        ],
         facts={"simulated": run.summary["simulated"]},
     )
 

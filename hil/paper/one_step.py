@@ -64,7 +64,7 @@ def share_with_interval(events: np.ndarray, draws: int) -> tuple[float, float, f
     return share, min(max(low, 0.0), share), max(min(high, 1.0), share)
 
 
-def mean_sizes(experiment: Experiment) -> Real:
+def rms_magnitudes(experiment: Experiment) -> Real:
     """Give each channel's rms magnitude, as [nodes]."""
     distances = np.array([node.distance for node in experiment.nodes])
     return distances**-experiment.simulator.path_loss_exponent
@@ -73,7 +73,7 @@ def mean_sizes(experiment: Experiment) -> Real:
 def theory_mse(experiment: Experiment) -> float:
     """Give the mean MSE over Rayleigh fading, with known channels and the nodes' power limits."""
     shape = (_THEORY_DRAWS, len(experiment.nodes))
-    channels = mean_sizes(experiment) * rayleigh(np.random.default_rng(0), shape)
+    channels = rms_magnitudes(experiment) * rayleigh(np.random.default_rng(0), shape)
     policy = Policy(replace(experiment, policy=replace(experiment.policy, solver="fast")))
     snrs = policy.snr(channels, policy.gains(channels)[0])
     return float(np.mean(1 / (1 / PRIOR_MSE + snrs)))
@@ -87,8 +87,8 @@ def theory_outage(experiment: Experiment, target: float) -> float:
     channel.
     """
     noises = [node.noise_variance for node in experiment.nodes]
-    sizes = mean_sizes(experiment)
-    net = Network(sizes, noises, experiment.fc.noise_variance, experiment.process.variance)
-    powers = power(net, Policy(experiment).gains(sizes + 0j)[0])
-    net = net.with_channel(sizes * np.sqrt(powers / powers.mean()) + 0j)
+    magnitudes = rms_magnitudes(experiment)
+    net = Network(magnitudes, noises, experiment.fc.noise_variance, experiment.process.variance)
+    powers = power(net, Policy(experiment).gains(magnitudes + 0j)[0])
+    net = net.with_channel(magnitudes * np.sqrt(powers / powers.mean()) + 0j)
     return analysis.outage_probability(net, float(powers.sum()), PRIOR_MSE, target)

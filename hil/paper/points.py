@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from hil.paper.one_step import mean_sizes
+from hil.paper.one_step import rms_magnitudes
 from hil.paper.scenario import rayleigh
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
@@ -86,7 +86,7 @@ def with_fades(point: Experiment, draws: int, path: Path) -> Experiment:
     Give the experiment that uses that trace.
     """
     rows = rows_a_fade(point)
-    np.save(path, fades(point.seed, len(point.nodes), draws, rows) * mean_sizes(point))
+    np.save(path, fades(point.seed, len(point.nodes), draws, rows) * rms_magnitudes(point))
     # The channel trace is made one frame longer than the run's steps would suggest, because steps
     # are not evenly spaced within a frame.
     seconds = air_time(point) + Layout(point.air, len(point.nodes)).duration

@@ -19,7 +19,7 @@ _LONGEST_LINE = 4096  # Captured output is split into lines of at most this many
 _PATIENCE_AT_EXIT = 1.0  # s that an exiting process waits for a stream to take its last lines
 _PATIENCE = 0.5  # s that `tell_or_skip` waits for a blocked terminal
 
-_telling = threading.Lock()
+_print_lock = threading.Lock()
 
 
 def tell(line: str, stays: bool = True) -> None:
@@ -44,9 +44,9 @@ def tell_or_skip(line: str, stays: bool = True) -> None:
         try:
             tell(line, stays)
         finally:
-            _telling.release()
+            _print_lock.release()
 
-    if _telling.acquire(timeout=_PATIENCE):
+    if _print_lock.acquire(timeout=_PATIENCE):
         (thread := threading.Thread(target=work, daemon=True)).start()
         thread.join(_PATIENCE)
 

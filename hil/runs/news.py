@@ -12,7 +12,7 @@ from testbed.recording.format import EVENTS, Event, EventKind
 LATEST = 6
 _MOST_STANDING = 24
 _LONGEST = 600  # the most characters of an event's text that `testbed watch` is sent
-_DULL = (EventKind.FEED, EventKind.JUMP)
+_NOT_SHOWN = (EventKind.FEED, EventKind.JUMP)
 _TROUBLES = (EventKind.SOURCE, EventKind.RADIO, EventKind.LOST, EventKind.KILLED)
 _ENDED_BY: dict[str, tuple[str, ...]] = {
     EventKind.RECOVERED: (EventKind.SOURCE, EventKind.RADIO),
@@ -79,7 +79,7 @@ class Newsreader:
         return [by_number[number] for number in sorted(by_number)]
 
     def _take(self, event: Event) -> None:
-        if event.kind in _DULL:
+        if event.kind in _NOT_SHOWN:
             return
         self._count += 1
         event = msgspec.structs.replace(event, text=event.text[:_LONGEST])

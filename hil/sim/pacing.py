@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 PATIENCE = 0.4  # wall-clock s that the simulated air waits for a late client
 _TICK = 0.008  # the most seconds by which the simulated air advances at a time
-_BREATH = 5e-5  # s of pause between the air's steps in real time, to let clients get its lock
+_PAUSE = 5e-5  # s of pause between the air's steps in real time, to let clients get its lock
 _MOST_LAG = 0.04  # s by which the simulator may fall behind the wall clock in real time
 _MOST_CATCH_UP = 0.02  # the most seconds of waiting that the air makes up for by running faster
 _FIRST_PATIENCE = 0.05  # wall-clock s to wait for a client that has not yet kept up with the air
@@ -167,7 +167,7 @@ class Pacer:
         self._publish_clocks()
         for client in woken:
             client.woken.set()
-        return 0.0 if self._patience else _BREATH
+        return 0.0 if self._patience else _PAUSE
 
     def _is_running(self, radio: SimRadio) -> bool:
         """Whether a radio's client is free to make its next call. It is not while it reads or

@@ -28,8 +28,7 @@ class Propagation:
         """
         self._rng, self._paths = rng, paths
         # The phase noise is taken from random stretches of one pool, because drawing it afresh
-        # would take longer than all the rest of the propagation.
-        # `_jitter` is the pool of phase noise, in turns.
+        # would take longer than all the rest of the propagation. `_jitter` is that pool, in turns.
         self._jitter = rng.standard_normal(_JITTER_POOL, np.float32)
         self._jitter *= np.float32(PHASE_NOISE * np.sqrt(2) / math.tau)
         # `_arrivals` is the output buffer, which is reused because allocating is slow.

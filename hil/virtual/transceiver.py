@@ -34,7 +34,7 @@ SWITCH = ("0", "1")
 MODES = ("auto", "manual", "manual_tx_quad")
 # `calib_mode` also takes these commands. Each runs one calibration, and does not change the mode.
 COMMANDS = ("tx_quad", "rf_dc_offs", "rssi_gain_step")
-_FAR = 100e6  # Hz that the TX LO may move before the `auto` mode calibrates again
+_RECALIBRATION_STEP = 100e6  # Hz that the TX LO may move before the `auto` mode calibrates again
 
 
 class Transceiver:
@@ -299,7 +299,7 @@ class Calibration:
 
     def retuned(self) -> None:
         """React to a change of the TX LO: in `auto` mode, a large move sends calibration tones."""
-        if self._mode == "auto" and abs(self._tx_lo() - self._tuned_at) > _FAR:
+        if self._mode == "auto" and abs(self._tx_lo() - self._tuned_at) > _RECALIBRATION_STEP:
             self._tuned_at = self._tx_lo()
             self._send_tones()
 

@@ -18,7 +18,7 @@ BEFORE_OFF = "0.3.0"  # the only release whose hosts lack the emergency-stop ord
 _PATIENCE = 3.0  # s without any answer after which a host counts as unreachable
 # A host may take this many seconds over one order. libiio's time-outs add up to less.
 _MOST_WORK = 30.0
-_GLANCE = 0.05  # the most seconds of one wait on the socket to a host
+_POLL = 0.05  # the most seconds of one wait on the socket to a host
 _QUEUE = 4  # messages queued for a host; few are enough, as lost orders are repeated
 
 A = TypeVar("A")
@@ -90,7 +90,7 @@ class HostClient:
         """
         answer, due = None, time.monotonic() + REPEAT_EVERY
         while time.monotonic() < due and (answer is None or isinstance(answer, Working)):
-            self._socket.wait(_GLANCE)
+            self._socket.wait(_POLL)
             for _, data in self._socket.receive():
                 self._refusal = ""
                 try:

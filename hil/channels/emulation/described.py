@@ -12,7 +12,7 @@ from testbed.frame import Layout
 
 # A real path's magnitude must exceed the emulated channel's rms by this factor, to leave room for
 # the peaks of fading.
-_IN_HAND = 10 ** (10 / 20)
+_FADE_MARGIN = 10 ** (10 / 20)
 # A simulated cable is this many times stronger than the emulated channel's rms, at the default TX
 # and RX gains.
 _CABLE = 10 ** (20 / 20)
@@ -38,7 +38,7 @@ class Described:
         else:
             distances = np.array([node.distance for node in experiment.nodes])
             self.usual, peaks = distances**-experiment.simulator.path_loss_exponent, abs(self.first)
-        self.needed: Real = np.maximum(_IN_HAND * self.usual, peaks)
+        self.needed: Real = np.maximum(_FADE_MARGIN * self.usual, peaks)
         if not self.usual.all():
             raise InputError(
                 f"{experiment.simulator.channels.trace}: the channel of node "

@@ -230,12 +230,12 @@ def _from_run(run: Run, experiment: Experiment) -> Trace:
     if by_step:
         return Trace(times, channel.reshape(shape) * settings.scale)
     nodes = zip(channel.transpose(2, 0, 1), rest[0].T, np.isfinite(rest[1]).T, strict=True)
-    values, phases = zip(*(_unturned(times, *node) for node in nodes), strict=True)
+    values, phases = zip(*(_split_common_phase(times, *node) for node in nodes), strict=True)
     scaled = np.stack(values, axis=-1).reshape(shape) * settings.scale
     return Trace(times, scaled, np.stack(phases, axis=1))
 
 
-def _unturned(
+def _split_common_phase(
     times: Real, channels: Complex, rate: Real, locked: np.ndarray
 ) -> tuple[Complex | Real, Real]:
     """Split one node's `channels` [frames, antennas] into a slowly changing part [frames, antennas]

@@ -98,15 +98,15 @@ class _Server:
         self._code = InstalledCode()
         self._pending: set[Caller] = set()
         self._answers: queue.SimpleQueue[tuple[Caller, Answer]] = queue.SimpleQueue()
-        # A radio's thread writes to `_ringer` to wake the main thread when an answer is ready.
-        self._bell, self._ringer = socket.socketpair()
+        # A radio's thread writes to `_wake_writer` to wake the main thread when an answer is ready.
+        self._wake_reader, self._wake_writer = socket.socketpair()
         self._next_log = 0.0
 
     def turn(self) -> None:
         """Wait briefly for messages, and then pass on the nodes' packets and answer the
         controllers' orders."""
         stations = self.stations.values()
-        wait_for_any([self._port, self._bell, *(station.link for station in stations)], 0.1)
+        wait_for_any([self._port, self._wake_reader, *(station.link for station in stations)], 0.1)
         for peer, data in self._port.receive():
             if packet := orders.unwrapped(data):
                 self._to_node(peer, *packet)
@@ -117,7 +117,7 @@ class _Server:
                 if (task := station.task) and task.peer:
                     self._port.send(task.peer, orders.wrapped(task.key, peer, data))
         while not self._answers.empty():
-            self._bell.recv(1)
+            self._wake_reader.recv(1)
             caller, answer = self._answers.get()
             self._pending.discard(caller)
             self._answer(caller, answer)
@@ -129,8 +129,8 @@ class _Server:
             station.stop()
         for station in self.stations.values():
             station.join(deadline)
-        self._bell.close()
-        self._ringer.close()
+        self._wake_reader.close()
+        self._wake_writer.close()
 
     def _to_node(self, tunnel: bytes, key: bytes, peer: bytes, data: bytes) -> None:
         for station in self.stations.values():
@@ -223,7 +223,7 @@ class _Server:
             answer = _outcome(lambda: station.obey(order, who))
             self._answers.put((caller, answer))
             with suppress(OSError):  # The wake-up fails if the host is ending.
-                self._ringer.send(b"!")
+                self._wake_writer.send(b"!")
 
         if caller not in self._pending:
             if len(self._pending) >= _MOST_PENDING and not isinstance(order, Off):

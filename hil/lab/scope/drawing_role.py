@@ -77,4 +77,4 @@ def run(job: Job, notify: Notify, interrupted: Interrupted) -> None:
                         partial(picture.draw, scene.snapshot, scene.mark, is_stale), is_stale
                     )
                     shown, due = (scene, is_stale), time.monotonic() + _PAUSE
-            screen.attend()
+            screen.handle_events()

@@ -14,7 +14,7 @@ from testbed.recording.format import Event, EventKind
 
 _RATE_TOLERANCE = 2e-4  # the relative error allowed in a recording's stated sample rate
 # Only this many samples are searched for frames if the replay will be refused anyway.
-_GLANCE = 1 << 23
+_SHORT_SEARCH = 1 << 23
 _MOST_TRIED = 8  # the most channels (antennas) of a recording that are searched for frames
 
 
@@ -41,7 +41,7 @@ def survey(
         recording.tune(carrier, rate or wanted)
         receiver = BareReceiver(sought, recording, interrupted=interrupted)
         if wrong_rate or not experiment:
-            receiver.end = min(receiver.end, _GLANCE)
+            receiver.end = min(receiver.end, _SHORT_SEARCH)
         start = find_start(receiver.frames(), receiver.layout)
         has_frames = has_frames or bool(receiver.found)
         if start is not None:

@@ -224,7 +224,9 @@ class Replay:
         if not (process.source or process.readings):
             reference = Reference(process_of(self.experiment))
         elif own and not run and _has_its_table(own):
-            reference = reference_of(replace(_without_lost_truth(own), steps=self.experiment.steps))
+            reference = reference_of(
+                replace(_without_missing_source(own), steps=self.experiment.steps)
+            )
         if run and process.readings:
             truth = LoggedTruth(run, self.experiment, None) if process.source else None
             readings = LoggedReadings(run) if run.has_readings else None
@@ -306,7 +308,7 @@ def _has_its_table(experiment: Experiment) -> bool:
     return path is not None and Path(path).exists()
 
 
-def _without_lost_truth(own: Experiment) -> Experiment:
+def _without_missing_source(own: Experiment) -> Experiment:
     """Give the experiment without `process.source`, if that table is not on this computer."""
     if own.process.source and not Path(own.process.source).exists():
         return replace(own, process=replace(own.process, source=None))

@@ -37,7 +37,7 @@ def write_ideal(run: Records, experiment: Experiment) -> None:
             if run.has_truth:
                 channels = spans[f"true_{name}"]
             else:
-                channels = _bridged(spans[name], before)
+                channels = _held_while_unlocked(spans[name], before)
                 before = channels[-1]
             # The ideal MSE stops at the first span whose channels are unknown, as happens at the
             # end of a run that was killed.
@@ -53,7 +53,7 @@ def write_ideal(run: Records, experiment: Experiment) -> None:
                 break
 
 
-def _bridged(estimates: Complex, before: Complex) -> Complex:
+def _held_while_unlocked(estimates: Complex, before: Complex) -> Complex:
     """Give the spans' channel `estimates`, with each node's last estimate held while the node is
     not locked.
 

@@ -12,7 +12,7 @@ _TRACK = 400  # the points kept when the live view shows only the newest steps
 _WHOLE_TRACK = 6000
 _UPDATES = 600  # how many updates the MSE and coherence curves go back
 _MOST_NODES = 256
-_MOST_UNTOLD = 40  # the most new events that are queued for printing in the terminal
+_MOST_UNPRINTED = 40  # the most new events that are queued for printing in the terminal
 
 
 class History:
@@ -30,22 +30,22 @@ class History:
         self.arrived = -math.inf
         self.ended = False
         self.items: list[Item] = []  # the latest events
-        self._untold: deque[str] = deque(maxlen=_MOST_UNTOLD)
+        self._unprinted: deque[str] = deque(maxlen=_MOST_UNPRINTED)
         self._seen_item = (-1, 0)  # the id of the last run seen, and the number of its newest event
 
     def add_news(self, news: News) -> None:
         """Take in the feed's list of latest events, and queue the new ones for printing."""
         run, newest = self._seen_item
         fresh = [item for item in news.items if news.run != run or item.number > newest]
-        self._untold.extend(in_words(item.event) for item in fresh)
+        self._unprinted.extend(in_words(item.event) for item in fresh)
         self.items = news.items
         if fresh:
             self._seen_item = (news.run, fresh[-1].number)
 
-    def untold(self) -> list[str]:
+    def new_event_lines(self) -> list[str]:
         """Give a line of text for each event that has arrived since the last call."""
-        lines = list(self._untold)
-        self._untold.clear()
+        lines = list(self._unprinted)
+        self._unprinted.clear()
         return lines
 
     def add(self, update: Update) -> None:

@@ -62,13 +62,13 @@ class Screen:
             artist.set_visible(is_stale)
         if self.has_window:
             self.figure.canvas.draw_idle()
-            self.attend()
+            self.handle_events()
         if self._out:
             with whole_file(self._out) as file:
                 file.write(plotting.render(self.figure, Software=self._mark))
         self._durations.append(time.monotonic() - began)
 
-    def attend(self) -> None:
+    def handle_events(self) -> None:
         """Let the window handle its pending events, such as those of the mouse."""
         if self.figure and self.has_window and not self.closed:
             self.figure.canvas.flush_events()

@@ -73,7 +73,7 @@ def watch(
                 shown_at, is_new, was_stale = time.monotonic(), False, is_stale
             if stop:
                 break
-            screen.attend()
+            screen.handle_events()
     if history.newest is None and not history.items:
         say("Nothing arrived: no run was publishing there, or the keys do not match its own.")
 
@@ -85,7 +85,7 @@ def say(text: str) -> None:
 def _lines(history: History, is_stale: bool) -> list[str]:
     figures = [history.line(is_stale)] if history.newest else []
     ending = ["The run has ended."] if history.ended else []
-    return [*history.untold(), *figures, *ending]
+    return [*history.new_event_lines(), *figures, *ending]
 
 
 class _Subscriber:

@@ -24,7 +24,7 @@ _WANDER = 5e-4
 _STEADIEST = 1e-11
 # Readings are reported as nearly all noise if every sensor's noise is over this many times theta's
 # variance.
-_BURIED = 100.0
+_ALL_NOISE = 100.0
 # A run warns that its model does not fit if its consistency is above this, or below its inverse.
 _MISFIT = 2.0
 
@@ -128,7 +128,7 @@ def _noises(sensors: Sensors, fit: Fit) -> list[str]:
 
 def _alpha(fit: Fit) -> list[str]:
     found = []
-    if fit.model.noises.min() > _BURIED:
+    if fit.model.noises.min() > _ALL_NOISE:
         found.append("The readings show next to nothing but noise, so there is little to track.")
     elif fit.is_trend:
         found.append(

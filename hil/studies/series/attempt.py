@@ -82,7 +82,7 @@ def subject_of(event: Event) -> tuple[str, str | None]:
     return event.code or event.text, event.node
 
 
-def last_words(events: Iterable[Event]) -> list[Event]:
+def distinct_warnings(events: Iterable[Event]) -> list[Event]:
     """Give a run's warnings without repeats.
 
     Of the timed warnings with the same code and node, only the last is kept.

@@ -12,7 +12,7 @@ import msgspec
 from hil.launch.fork_server import warm_starts
 from hil.process.jobs import Job
 from hil.process.progress import Interrupted, Notify, Result
-from hil.studies.series.attempt import Attempt, last_words, subject_of
+from hil.studies.series.attempt import Attempt, distinct_warnings, subject_of
 from hil.studies.series.journal import Outcome
 from hil.studies.sweep.caveats import channel_levels
 from hil.studies.sweep.functions import UserFunction
@@ -58,7 +58,7 @@ def measure(task: Job, own: Experiment | None, attempt: Attempt) -> Outcome:
         figures |= {f"{name}_{node}": power for node, power in (summary.get(name) or {}).items()}
     with plugins.watching(None, attempt.interrupted):
         scores = score(run, metrics)
-    warnings = [x for x in last_words(run.events()) if x.code not in _SAID_OF_THE_GRID]
+    warnings = [x for x in distinct_warnings(run.events()) if x.code not in _SAID_OF_THE_GRID]
     # In a sweep of sums only the last warning of each kind is kept, because a bench repeats a
     # warning whenever its cause gets worse.
     if trial:

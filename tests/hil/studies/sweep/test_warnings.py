@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 import hil
-from hil.studies.series.attempt import last_words
+from hil.studies.series.attempt import distinct_warnings
 from hil.studies.series.journal import Outcome
 from hil.studies.sweep import caveats
 from hil.studies.sweep.caveats import by_point
@@ -49,7 +49,7 @@ def test_a_run_keeps_its_last_word_on_each_subject_and_all_that_is_about_the_who
     clipping = [Event.of(EventKind.CLIPPING, "it clips", time=t) for t in (1.0, 6.0)]
     whole = [table("a gap"), table("a unit"), misfit("over the whole run")]
     events = [*whole[:2], misfit("so far", time=1.0), *clipping, Event.of(EventKind.START, "go")]
-    assert last_words([*events, whole[2]]) == [*whole, clipping[1]]
+    assert distinct_warnings([*events, whole[2]]) == [*whole, clipping[1]]
 
 
 @pytest.mark.parametrize(
