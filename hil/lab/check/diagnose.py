@@ -27,6 +27,7 @@ class Diagnosis:
     slow_host: bool  # The slips are so many that they break a run.
     unsteady: bool  # Nodes keep losing their locks, and no measurement explains why.
     saturated: bool  # The receiver clips so much that the other measurements cannot be trusted.
+    too_coarse: bool  # Locks do not hold, and the gain is so low that rounding distorts the pilots.
     broken_link: bool  # The link to some host would break a run.
     nodes: list[Cause]
     # `wander` is each node's phase variance over the feedback delay in rad^2, or None where it
@@ -38,7 +39,7 @@ class Diagnosis:
     def healthy(self) -> bool:
         """Whether nothing fails."""
         broken = self.slow_host or self.unsteady or self.saturated or self.broken_link
-        return not broken and set(self.nodes) <= {Cause.NONE}
+        return not (broken or self.too_coarse) and set(self.nodes) <= {Cause.NONE}
 
 
 def diagnose(findings: Findings, carrier: float) -> Diagnosis:
@@ -95,8 +96,23 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
     ]
     fc_wander = wander(findings.fc_clock) if any(w is not None for w in wanders) else None
     blameless = not (slow or saturated or cut_off) and set(causes) <= {Cause.NONE, Cause.HIDDEN}
-    unsteady = blameless and (Cause.HIDDEN in causes or findings.erased > thresholds.ERASED)
-    return Diagnosis(slips, slow, unsteady, saturated, bool(cut_off), causes, wanders, fc_wander)
+    unexplained = blameless and (Cause.HIDDEN in causes or findings.erased > thresholds.ERASED)
+    return Diagnosis(
+        slips=slips,
+        slow_host=slow,
+        unsteady=unexplained and not is_coarse(findings),
+        saturated=saturated,
+        too_coarse=unexplained and is_coarse(findings),
+        broken_link=bool(cut_off),
+        nodes=causes,
+        wander=wanders,
+        fc_wander=fc_wander,
+    )
+
+
+def is_coarse(findings: Findings) -> bool:
+    """Whether the receiver's noise is too small for the steps of its ADC to show."""
+    return findings.noise < thresholds.COARSE_NOISE * findings.receiver.adc_step
 
 
 def breaks_a_run(link: HostLink) -> bool:

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from hil.lab.check import thresholds
 from hil.lab.check.antennas import snrs_in_words, troubles
-from hil.lab.check.diagnose import Cause, Diagnosis, breaks_a_run, diagnose, saturates
+from hil.lab.check.diagnose import Cause, Diagnosis, breaks_a_run, diagnose, is_coarse, saturates
 from hil.lab.check.findings import Findings, Forecast, HostLink, NodeFindings, Radio, Stability
 from hil.lab.check.queue import (
     Queue,
@@ -28,7 +28,7 @@ from testbed.experiment.sharing import nodes_label
 
 Status = Literal["ok", "advice", "FAIL", "-"]  # A row with "-" could not be judged.
 
-_NOTABLE_ROUNDING = 0.1  # dB. If the ADC's rounding adds more noise than this, its row says so.
+_NOTABLE_ROUNDING = 0.2  # dB. If the ADC's rounding adds more noise than this, its row says so.
 
 
 class Row(Struct):
@@ -84,6 +84,7 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
     rows += _loop(findings, diagnosis, coherent, queue)
     assumed = any(node.clock and node.clock.assumed and w is not None for node, _, w in nodes)
     trusted = not (diagnosis.slow_host or diagnosis.saturated or diagnosis.broken_link)
+    trusted = trusted and not diagnosis.too_coarse
     return Verdict(rows, advice, findings.forecast if trusted else None, assumed)
 
 
@@ -209,13 +210,18 @@ def _receiver(
     )
     clipped = max(findings.clipped, *(node.clipped for node in findings.nodes))
     found = f"noise {radio.dbfs(findings.noise):.0f} dBFS, {_headroom(peak, clipped)}"
-    if not clipped and (rounding := _rounding_loss(findings)) > _NOTABLE_ROUNDING:
+    if is_coarse(findings):
+        found += f", the noise under half a step of its {radio.adc_bits} bits"
+    elif not clipped and (rounding := _rounding_loss(findings)) > _NOTABLE_ROUNDING:
         found += f", {rounding:.1f} dB of the noise from rounding to {radio.adc_bits} bits"
     can_rise = advice.rx_gain > radio.nearest_rx_gain(experiment.fc.rx_gain)
     remedy = "the tx_gain and fc.rx_gain recommended below"
     if diagnosis.saturated:
         by = f", most by node {', '.join(loud)}" if 0 < len(loud) < len(findings.nodes) else ""
         remedy = f"The receiver is saturated{by}. Use {remedy}, or add attenuators"
+        yield Row("receiver", "", "FAIL", found, remedy)
+    elif diagnosis.too_coarse:
+        remedy = f"The gain is so low that the ADC's steps distort the pilots. Use {remedy}"
         yield Row("receiver", "", "FAIL", found, remedy)
     elif clipped or peak > thresholds.HIGH_PEAK:
         yield Row("receiver", "", "advice", found, f"There is little headroom. Use {remedy}")
@@ -237,10 +243,10 @@ def _receiver(
 
 
 def _rounding_loss(findings: Findings) -> float:
-    """Give the dB by which the ADC's rounding raises the receiver's noise, up to 10 dB."""
+    """Give the dB by which the ADC's rounding raises the receiver's noise."""
     # Rounding adds a twelfth of a step squared to each of I and Q.
-    share = findings.receiver.adc_step**2 / 6 / max(findings.noise**2, 1e-30)
-    return -10 * math.log10(1 - min(share, 0.9))
+    share = findings.receiver.adc_step**2 / 6 / findings.noise**2
+    return -10 * math.log10(1 - share)
 
 
 def _antennas(findings: Findings, diagnosis: Diagnosis) -> Iterator[Row]:
@@ -300,7 +306,7 @@ def _signal(
         row.status, row.cure = "advice", f"Noisy pilots raise the MSE. {stronger}"
     elif new_gain < gain:
         row.status = "advice"
-        row.cure = f"It is far the strongest: lower tx_gain to {new_gain:g} dB"
+        row.cure = f"It is too strong for the receiver or the other nodes: lower tx_gain to {new_gain:g} dB"
     return row
 
 

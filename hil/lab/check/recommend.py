@@ -7,7 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 from hil.lab.check import thresholds
-from hil.lab.check.diagnose import Cause, Diagnosis
+from hil.lab.check.diagnose import Cause, Diagnosis, is_coarse
 from hil.lab.check.findings import Findings
 from hil.lab.check.queue import MOST_BLOCK, Queues
 from testbed.experiment import Experiment
@@ -100,11 +100,43 @@ def _tx_gains(experiment: Experiment, findings: Findings, diagnosis: Diagnosis) 
             gains[i] = max(least, round(gains[i] - snr + weakest + _SPREAD))
         elif diagnosis.saturated and weakest > _AMPLE_SNR:
             gains[i] = max(least, round(gains[i] - weakest + _AMPLE_SNR))
+    if diagnosis.saturated or is_coarse(findings):
+        gains = _within_the_adc(experiment, findings, gains)
     # A shared radio has one gain, which must suit its weakest node.
     for radio in transmitters(experiment):
         needed = float(max(gains[i] for i in radio.nodes))
         for i in radio.nodes:
             gains[i] = needed
+    return gains
+
+
+def _within_the_adc(experiment: Experiment, findings: Findings, gains: list[float]) -> list[float]:
+    """Lower the strongest nodes' `gains` in dB until the ADC can hold both their sum and the noise.
+
+    An ADC of 8 bits spans only 34 dB from one step to the recommended peak. If the signals stand
+    higher than that over the noise, no receive gain suits both.
+    """
+    radio, gains = findings.receiver, list(gains)
+    span = radio.full_scale * 10 ** (_PEAK / 20) / radio.adc_step
+    most_signal = (span - _NOISE_PEAK) * findings.noise  # ADC counts, at the present receive gain
+    heard = {i: node for i, node in enumerate(findings.nodes) if node.amplitude and node.pilot_snr}
+
+    def change(i: int) -> float:
+        return gains[i] - experiment.nodes[i].tx_gain
+
+    def amplitude(i: int) -> float:
+        return (heard[i].amplitude or 0.0) * 10 ** (change(i) / 20)
+
+    while sum(map(amplitude, heard)) > most_signal:
+        can_fall = [
+            i
+            for i, node in heard.items()
+            if (node.pilot_snr or 0.0) + change(i) - 1 >= thresholds.GOOD_SNR
+            and gains[i] - 1 >= node.least_tx_gain
+        ]
+        if not can_fall:
+            break
+        gains[max(can_fall, key=amplitude)] -= 1
     return gains
 
 

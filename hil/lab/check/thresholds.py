@@ -7,6 +7,9 @@ WIDEST_SPREAD = 25.0  # dB between nodes, beyond which the strong one spills ont
 SATURATED = 5e-3  # the share of clipped samples above which the receiver counts as saturated
 HIGH_PEAK = -2.0  # dBFS, above which the receiver has too little headroom
 LOW_NOISE = 2.5  # ADC steps rms of noise, below which the converter's own noise matters
+# With less noise than this many ADC steps rms, rounding is no longer like noise. It then hides the
+# true noise and distorts weak pilots.
+COARSE_NOISE = 0.5
 INTERFERENCE = 10.0  # dB over the noise, from which a foreign signal is reported
 SLIPS = 3.0  # slips a second that mark a slow host; each erases some 70 ms
 LEAST_SLIPS = 6  # Fewer slips may all come from one hiccup of the host.
