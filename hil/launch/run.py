@@ -14,6 +14,7 @@ from hil.backends.radios import Radios
 from hil.channels.traces.inherited import inherited
 from hil.channels.traces.trace import fit_to_trace, trace_summary
 from hil.launch.alone import run_fc
+from hil.launch.default_gain import with_possible_gain
 from hil.launch.evidence import (
     is_only_refusal,
     record_failure,
@@ -103,6 +104,10 @@ def run_experiment(
     own = backend.own_radios(0) if fc_alone else backend.radios()
     with nullcontext(held) if held else Radios(own) as radios:
         unreachable = None if held else try_to_reserve(radios)
+        if changed := with_possible_gain(experiment, own):
+            experiment, warning = changed
+            backend = backend_for(experiment)
+            warnings.append(warning)
         earlier = set_aside_false_start(out)
         existed = out is not None and os.access(out, os.F_OK)
         folder = create_run(experiment, out)

@@ -169,8 +169,8 @@ def require_capable(radio: Capabilities, label: str, settings: dict[str, float])
     """Raise InputError unless a radio with these capabilities supports the `settings`, which map
     key names such as "carrier" to values.
     """
-    if "tx_gain" in settings and radio.why_not:
-        raise InputError(f"{label}: {radio.why_not}")
+    if "tx_gain" in settings and radio.why_receive_only:
+        raise InputError(f"{label}: {radio.why_receive_only}")
     if "tx_gain" in settings and not radio.transmits:
         raise InputError(
             f"{label}: its radio cannot transmit, so only the fusion center can use it"

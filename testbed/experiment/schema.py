@@ -181,7 +181,7 @@ class Air(Section, frozen=True, kw_only=True):
 class Fc(Section, frozen=True, kw_only=True):
     """The fusion center."""
 
-    radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:<hw_serial> or driver:")] = None
+    radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:, soapy: or driver:")] = None
     simulate_as: Annotated[
         MakeName, key("What `loopback` and `virtual` put in this radio's place", since="0.4")
     ] = "pluto"
@@ -246,7 +246,7 @@ class Node(Section, frozen=True, kw_only=True):
     """One sensor node."""
 
     name: Annotated[str, key("Any text, unique on the bench")]
-    radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:<hw_serial> or driver:")] = None
+    radio: Annotated[str | None, key("Its URI: usb:, ip:, serial:, soapy: or driver:")] = None
     host: Annotated[
         str | None,
         key("tcp://HOST:PORT of the `testbed host` that has its radio. Left out: this host"),
@@ -259,7 +259,7 @@ class Node(Section, frozen=True, kw_only=True):
         float | None,
         key(
             "Its radio's output at full scale and a `tx_gain` of 0 dB. Left out: "
-            f"{ASSUMED_FULL_SCALE:g} dBm, an assumption",
+            f"{ASSUMED_FULL_SCALE:g} dBm is assumed for a Pluto, and a USRP gets no dBm",
             "dBm",
             ge=-150,
             le=60,
@@ -509,7 +509,8 @@ class Experiment(Section, frozen=True, kw_only=True):
         key("Kalman steps. Left out: until a table or trace ends, or Ctrl-C", ge=1, le=10**15),
     ] = None
     backend: Annotated[
-        Literal["model", "loopback", "virtual", "pluto"], key("What carries the signals")
+        Literal["model", "loopback", "virtual", "pluto"],
+        key("What carries the signals; `radios` also means `pluto`"),
     ] = "loopback"
     process: Process = Process()
     policy: PolicySettings = PolicySettings()

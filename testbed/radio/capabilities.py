@@ -20,7 +20,6 @@ class Capabilities:
     adc_bits: int = 12  # the ADC's resolution; `read` need not give whole numbers
     whole_samples: bool = False  # I and Q are always whole numbers, so a capture can be smaller.
     transmits: bool = True  # A radio that cannot transmit can serve only the fusion center.
-    why_not: str = ""  # why a radio that has a transmitter is nonetheless not allowed to use it
     dac_bits: int = 12  # the DAC's resolution; what `write` takes always has a full scale of 1
     carrier: Range = (70e6, 6e9)  # Hz
     sample_rate: Range = (521e3, 61.44e6)  # Hz
@@ -41,6 +40,7 @@ class Capabilities:
     # set. It is 0 if `air.tx_buffers` sets the queue.
     tx_queue: int = 0
     kind: str = ""  # "pluto", "usrp" or "rtlsdr", for advice that fits the radio; else empty
+    why_receive_only: str = ""  # the reason, if a radio has a transmitter that may not be used
 
     def __post_init__(self) -> None:
         if not 0 < self.full_scale < math.inf:

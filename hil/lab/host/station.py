@@ -36,10 +36,12 @@ from hil.process.jobs import Failure
 from hil.process.progress import Logged, Notice, Status
 from testbed.errors import InputError, RadioBusyError, RadioError, RunError, TestbedError
 from testbed.experiment import loads
+from testbed.experiment.rules import require_capable
 from testbed.link.access import private_address
 from testbed.link.sockets import Socket
 from testbed.radio.capabilities import Capabilities
 from testbed.radio.driver import Driver, bounded_texts
+from testbed.radio.uri import is_soapy
 from testbed.recording.format import Event, EventKind
 
 _TICK = 0.1  # s: the longest that a radio's thread waits between its checks
@@ -66,6 +68,8 @@ class Station:
     """
 
     def __init__(self, driver: Driver, uri: str, permissions: Permissions) -> None:
+        if is_soapy(uri):  # A host serves only nodes, so a make that may not be one is refused now.
+            require_capable(driver.known_capabilities(), f"--radio {uri}", {"tx_gain": 0.0})
         self.uri, self._permissions, self._guard = uri, permissions, IdleGuard(driver)
         self.link = Socket(zmq.ROUTER).for_own_user().bind(private_address(), None)
         self.holder: Holder | None = None

@@ -7,6 +7,7 @@ from hil.runs.views.terms import Terms
 from testbed.errors import short
 from testbed.experiment.schema import ASSUMED_FULL_SCALE
 from testbed.experiment.sharing import sharing_note
+from testbed.experiment.watts import with_assumed_full_scale
 from testbed.recording import format as fmt
 
 
@@ -55,8 +56,8 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
 
 def assumption(run: Records) -> str:
     """A note that says which nodes' powers in dBm rest on an assumed `full_scale`. It is empty if
-    every node states its own."""
-    names = [node.name for node in run.experiment.nodes if node.full_scale is None]
+    none does."""
+    names = with_assumed_full_scale(run.experiment)
     where = f" for {', '.join(names)}" if len(names) < len(run.names) else ""
     return f"full_scale is assumed to be {ASSUMED_FULL_SCALE:g} dBm{where}" if names else ""
 

@@ -53,7 +53,9 @@ def assumed_capabilities(uri: str) -> Capabilities:
     usual = RTLSDR if make == "rtlsdr" else replace(USRP_B200, antennas=_MOST_ANTENNAS)
     radio = replace(usual, carrier=_ANY, sample_rate=_ANY, rx_gain=_ANY_GAIN)
     if make in ("lime", "other"):
-        return replace(radio, name="SoapySDR radio", kind="", transmits=False, why_not=NOT_A_NODE)
+        return replace(
+            radio, name="SoapySDR radio", kind="", transmits=False, why_receive_only=NOT_A_NODE
+        )
     return radio
 
 
@@ -91,7 +93,7 @@ def describe(device: Device, uri: str) -> Description:
         else rx_format.bits,
         whole_samples=rx_format.name != "CF32",
         transmits=make == "usrp" and transmitters > 0,
-        why_not=NOT_A_NODE if transmitters and make != "usrp" else "",
+        why_receive_only=NOT_A_NODE if transmitters and make != "usrp" else "",
         carrier=_span(device.optional("ranges", "getFrequencyRange", tuned)),
         sample_rate=_span(device.optional("ranges", "getSampleRateRange", tuned)),
         rx_gain=rx_gain,

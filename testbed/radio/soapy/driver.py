@@ -81,6 +81,8 @@ class SoapyDriver(Driver):
     def open_duplex(self, settings: DuplexSettings) -> BothSides:
         if settings.loopback:
             raise Unmeasurable("SoapySDR has no digital loopback")
+        if self.antennas > 1:
+            raise Unmeasurable("a USRP cannot send on one channel while it receives on two")
         with ExitStack() as opened:
             device, radio = self._open_for_streams(settings.tx_air, opened)
             if not radio.capabilities.transmits:

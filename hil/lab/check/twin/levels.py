@@ -16,13 +16,13 @@ from testbed.experiment import Experiment
 from testbed.experiment.makes import Make, make_of
 from testbed.experiment.rules import MOST_SIMULATED_ANTENNAS
 from testbed.experiment.schema import (
-    ASSUMED_FULL_SCALE,
     CHANNEL_KEYS,
     DEFAULT_TX_GAIN,
     Node,
     Simulator,
 )
 from testbed.experiment.sharing import nodes_label, transmitters
+from testbed.experiment.watts import full_scale_of
 from testbed.frame import FULL_SCALE, Layout
 from testbed.radio.capabilities import PLUTO
 from testbed.radio.interface import round_tx_gain
@@ -150,8 +150,10 @@ def _lower_tx_gain(draft: Draft, index: int, decibels: float) -> None:
     node = draft.experiment.nodes[index]
     before = round_tx_gain(node.tx_gain)
     gain = round_tx_gain(within(before - decibels, *PLUTO.tx_gain))
-    if gain != before:
-        dbm = ASSUMED_FULL_SCALE if node.full_scale is None else node.full_scale
+    dbm = full_scale_of(draft.experiment, node)
+    if math.isnan(dbm):  # The bench gives no power in dBm for this node, so the twin gives none.
+        draft.change_node(index, tx_gain=gain)
+    elif gain != before:
         dbm = within(dbm + before - gain, *limits(Node, "full_scale"))
         draft.change_node(index, tx_gain=gain, full_scale=round(dbm, 2))
 

@@ -1,0 +1,36 @@
+"""The fusion center's gain, for a SoapySDR receiver that lacks the default one."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from testbed.experiment import Experiment
+from testbed.experiment.schema import DEFAULT_RX_GAIN
+from testbed.radio.driver import Driver
+from testbed.radio.uri import is_soapy, named_make
+from testbed.recording.format import Event
+
+_USUAL_SHARE = 0.6  # of a receiver's range of gains; it gives an RTL-SDR its default of 29.7 dB
+
+
+def with_possible_gain(
+    experiment: Experiment, drivers: Sequence[Driver]
+) -> tuple[Experiment, Event] | None:
+    """Give the experiment with another `fc.rx_gain` and a warning that says so, if the gain is the
+    default and the fusion center's radio has turned out to lack it. Its driver is the first.
+
+    A URI that names an RTL-SDR got its own default when the file was read, so its gain was meant.
+    """
+    if not drivers or not is_soapy(uri := drivers[0].address) or named_make(uri) == "rtlsdr":
+        return None
+    radio = drivers[0].known_capabilities()
+    least, most = radio.rx_gain
+    if experiment.fc.rx_gain != DEFAULT_RX_GAIN or least <= DEFAULT_RX_GAIN <= most:
+        return None
+    gain = radio.nearest_rx_gain(float(round(least + _USUAL_SHARE * (most - least))))
+    text = (
+        f"fc.rx_gain is the default of {DEFAULT_RX_GAIN:g} dB, and the fusion center's radio has "
+        f"{least:g} to {most:g} dB, so the run uses {gain:g} dB. `testbed check` finds the best"
+    )
+    changed = replace(experiment, fc=replace(experiment.fc, rx_gain=gain))
+    return changed, Event.warning("setting_differs", text)
