@@ -1,4 +1,4 @@
-"""What the rest of the harness may ask of a backend."""
+"""The interface that every backend gives the rest of the harness."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ from testbed.link.sockets import Link, Socket
 from testbed.radio.capabilities import Capabilities
 from testbed.radio.driver import Driver, Info
 
-if TYPE_CHECKING:  # The simulator needs numba, which a node's host must not.
+if TYPE_CHECKING:  # The simulator imports numba, which a node's host does not have.
     from hil.sim.air import Medium
 
 
@@ -32,12 +32,12 @@ class Harness:
     link: Link
     link_of: Callable[[int, Socket], Link]  # makes the Link of another node that shares this radio
     sleep: Callable[[float], None] = time.sleep
-    # The agent's time in seconds, which `sleep` advances.
+    # `clock()` gives the agent's time in seconds, which `sleep` advances.
     clock: Callable[[], float] = time.monotonic
     # `impairment` takes a node's number, and gives what the injected faults are doing to that node,
     # if anything.
     impairment: Callable[[int], Impair | None] = lambda number: None
-    on_open: Callable[[Info], None] = lambda info: None  # is told which radio was opened
+    on_open: Callable[[Info], None] = lambda info: None  # called when the radio is opened
 
 
 @dataclass
@@ -46,12 +46,12 @@ class AgentContext:
     job. Nodes that share a radio have one AgentContext, that of the first of them."""
 
     radio: int
-    socket: Socket  # the agent's end of the control link
+    socket: Socket  # the agent's socket on the link between the nodes and the fusion center
     job: Job
     notify: Notify
     interrupted: Interrupted
-    # `wait` blocks on a socket in a way that lets the other agents of the same process work
-    # meanwhile.
+    # If several agents take turns in one process, `wait` waits for a socket and lets the other
+    # agents run meanwhile.
     wait: Wait | None = None
 
 
@@ -62,12 +62,15 @@ class Backend:
     An agent's number also names its radio, so a shared radio has several numbers.
     """
 
-    has_agents = True  # Each agent gets a `harness`. Without agents, `compute` makes the run.
-    serves_air = False  # `serve_air` simulates the air in a process of its own.
-    side_by_side = False  # A sweep may make several of its runs at once.
+    has_agents = True  # whether a run has agents; if not, the method `compute` makes the run
+    serves_air = False  # whether a run needs a process for the simulated air
+    side_by_side = False  # whether a sweep may make several runs at once on this backend
 
     def __init__(self, experiment: Experiment, served: Sequence[str] = ()) -> None:
-        """`served` are the URIs of the radios that the air's process serves, once it is up."""
+        """Make the backend for `experiment`.
+
+        `served` are the URIs of the virtual radios, once the simulated air's process serves them.
+        """
         self.experiment, self.served = experiment, served
         self.labels = ["fusion center", *(f"node {name}" for name in experiment.names)]
         # `gains` is each agent's radio gain in dB: the RX gain, and then each node's TX gain.
@@ -82,7 +85,10 @@ class Backend:
             raise InputError(f"`{self.experiment.backend}` has no {lacking}: use {remedy}")
 
     def radios(self, *only: int) -> list[Driver]:
-        """Each radio that is reached through a driver, once: all, or those of the given agents."""
+        """Give one driver for each distinct radio of the agents numbered `only`, or of all agents.
+
+        The list is empty on a backend that uses no drivers.
+        """
         return []
 
     def own_radios(self, number: int) -> list[Driver]:
@@ -125,12 +131,17 @@ class Backend:
         return []
 
     def serve_air(self, air: "Medium", job: Job, send: Send, stop: Interrupted) -> None:
-        """Serve the simulated `air` to the agents until `stop` is true. `Ready` is sent once they
-        can connect."""
+        """Serve the simulated `air` to the agents until `stop()` is true.
+
+        A `Ready` status is sent once the agents can connect.
+        """
         raise NotImplementedError
 
     def harness(self, context: AgentContext) -> AbstractContextManager[Harness | None]:
-        """An agent's radio, link and clock, or None if it is interrupted while waiting for them."""
+        """Give a context with an agent's radio, link and clock.
+
+        It gives None instead if the agent is interrupted while waiting for them.
+        """
         raise NotImplementedError
 
     def compute(self, folder: Path, notify: Notify, stop: Interrupted, feed: bool) -> None:

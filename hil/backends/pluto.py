@@ -52,7 +52,9 @@ class Pluto(Backend):
         return [i for i, x in enumerate(self.radio_numbers) if x == self.radio_numbers[number]]
 
     def _driver(self, agents: list[int]) -> Driver:
-        """The driver of the one radio that these agents have, with a label that names them."""
+        """Make the driver of the radio that these `agents` share, with a label that names
+        them all.
+        """
         names = [self.experiment.nodes[i - 1].name for i in agents if i]
         labels = [self.labels[0]] if agents[0] == 0 else []
         if names:

@@ -23,23 +23,25 @@ from testbed.radio.locks import describe_process
 from testbed.recording.format import Event
 from testbed.recording.provenance import Host
 
-_LOOK_EVERY = 1.0  # s between two tries while a radio is waited for
-_STOPPING = 0.3  # s between checks on a program that was told to stop
-_TO_STOP = 3.0  # s that a program which was told to stop gets to release its radio
-_BUSY_PATIENCE = 6.0  # s to wait for a busy radio; a killed command's agents end sooner
+_LOOK_EVERY = 1.0  # s between attempts to reach a radio that is missing or busy
+_STOPPING = 0.3  # s between checks on a program that `testbed off` has told to stop
+_TO_STOP = 3.0  # s that a program gets to release its radio after `testbed off`
+_BUSY_PATIENCE = 6.0  # s to wait for a busy radio, which is enough for a killed run to end
 
 _cautions_told = {""}  # A process tells the user of each driver's `caution` only once.
 
 
 class Silenced(NamedTuple):
-    """What came of turning one radio's transmitter off."""
+    """The result of trying to turn one radio's transmitter off."""
 
     radio: Driver
     error: TestbedError | None = None  # why the transmitter may still be on
     user: str = ""  # the process that still has the radio open, and could turn it on again
 
     def warning(self, code: str = "left_on") -> Event:
-        """The warning for a radio with an `error`."""
+        """Give the warning that this radio's transmitter may still be on, with the `error` as the
+        reason.
+        """
         if isinstance(self.error, RadioBusyError):
             text = "its transmitter was left as it is, and may still be on"
         else:
@@ -49,12 +51,16 @@ class Silenced(NamedTuple):
 
 @dataclass
 class Survey:
-    """What a run would find at one radio. Whatever could not be reached is None."""
+    """What `testbed status` finds at one radio: its host, its state, and any problems that would
+    stop a run.
+
+    Whatever could not be reached is None.
+    """
 
     radio: Driver
     host: Host | None = None
-    round_trip: float | None = None  # s, if the radio is on another host
-    version: str = ""  # the version of a host that answers but runs another release
+    round_trip: float | None = None  # s for a round trip to the radio's host; None if local
+    version: str = ""  # the host's version, set only if it differs from this computer's
     state: State | None = None
     problems: list[str] = field(default_factory=list)
 
@@ -69,12 +75,13 @@ class Radios:
     def __init__(self, drivers: Iterable[Driver]) -> None:
         self.drivers = list(drivers)
         self.absent: set[str] = set()  # the labels of radios that have never answered
-        self.unanswered: dict[str, str] = {}  # by label, why a radio's last visit failed
+        self.unanswered: dict[str, str] = {}  # why a radio last failed to answer, by its label
         self.is_reserved = False
-        self.stopped = threading.Event()  # `testbed off` has named one of the radios.
-        self.left_on: list[Event] = []  # the warnings of the last `turn_off`
+        self.stopped = threading.Event()  # set when `testbed off` names one of these radios
+        self.left_on: list[Event] = []  # a warning for each radio that `turn_off` failed on
         self._reservation = ExitStack()
-        self._names = set(map(_name, self.drivers))  # the names that `testbed off` may use
+        # `_names` are the radios' names, any of which `testbed off` may use to stop this program.
+        self._names = set(map(_name, self.drivers))
         self._stop_listener: StopListener | None = None
         # `_uses` lists a radio once for each run that uses it, because a host may refuse one run's
         # settings and accept another's.
@@ -89,11 +96,13 @@ class Radios:
         uses, distinct = list(drivers), dict[str, Driver]()
         for radio in uses:
             if _name(radio) not in distinct:
-                # A node may have another radio in another run, and the labels must differ.
+                # A radio's label gets a number if another radio has the same label, which happens
+                # when a node uses different radios in different runs.
                 if any(radio.label == other.label for other in distinct.values()):
                     radio.label += f" (radio {len(distinct) + 1})"
                 distinct[_name(radio)] = radio
-            # A radio that lacks an antenna for some later run is to be refused before the first.
+            # Each radio is asked for the most antennas that any run needs, so that a radio with too
+            # few is refused before the first run.
             kept = distinct[_name(radio)]
             kept.antennas = max(kept.antennas, radio.antennas)
         radios = cls(distinct.values())
@@ -104,7 +113,10 @@ class Radios:
         return self.listen()
 
     def listen(self) -> Self:
-        """Set `stopped` if `testbed off` names one of the radios, from now until `close`."""
+        """Start listening for `testbed off`, which sets `stopped` if it names one of the radios.
+
+        Listening lasts until `close`.
+        """
         if self.drivers and not self._stop_listener:
             self._stop_listener = StopListener(self._names, self.stopped.set)
         for radio in self._uses:
@@ -146,7 +158,9 @@ class Radios:
             if isinstance(answer, RadioError) and not isinstance(answer, RadioBusyError):
                 self.absent.add(radio.label)
             elif isinstance(answer, TestbedError):
-                raise answer  # If one radio is busy, the others are probably that program's too.
+                # A busy radio ends the command, since the program that uses it probably uses the
+                # other radios too.
+                raise answer
         return answers
 
     def note_present(self, node: str) -> None:
@@ -168,15 +182,20 @@ class Radios:
         Radios(radio for radio in self.drivers if not radio.served_by).reserve().release()
 
     def reserve(self, visit: bool = True) -> Self:
-        """Refuse a radio that is in use before any is changed, and keep other runs off them all.
+        """Reserve all the radios, so that no other run can use them. If one is in use, raise an
+        error before any is changed.
 
-        Without `visit`, the radios need not be there yet. An `absent` radio never needs to be:
-        its host takes it when it comes, and on this machine its node does.
+        With `visit` false the radios are not contacted, and need not be there yet. An `absent`
+        radio never needs to be there: its host reserves it when it appears, and on this machine its
+        node does.
         """
         radios = [x for x in self.drivers if x.served_by or x.label not in self.absent]
-        radios.sort(key=lambda radio: not radio.served_by)  # A host's refusal must come first.
+        # Radios on hosts are reserved first, so that a host's refusal comes before any local radio
+        # is touched.
+        radios.sort(key=lambda radio: not radio.served_by)
         if others := [radio for radio in self._uses if radio not in self.drivers]:
-            # Every host that answers must be asked, or it could not tell us of a later stop.
+            # Each host is asked about its radio now, because only a host that has been asked can
+            # tell this controller of a later `testbed off`.
             in_parallel(lambda radio: radio.require_allowed(), self.drivers)
             for radio in others:
                 radio.require_allowed()
@@ -188,7 +207,9 @@ class Radios:
             for radio in radios:
                 radio.require_antennas()
             self._reservation, self.is_reserved = held.pop_all(), True
-        if self._stop_listener and visit:  # `testbed off` may spell an address in another way.
+        # The radios' other names are learnt too, because `testbed off` may spell an address
+        # differently.
+        if self._stop_listener and visit:
             present = [radio for radio in self.drivers if radio.label not in self.absent]
             for names in in_parallel(lambda radio: radio.aliases(), present):
                 self._names |= names if isinstance(names, set) else set()
@@ -200,7 +221,10 @@ class Radios:
             self._reservation.close()
 
     def wait_to_reserve(self, patience: float, interrupted: Interrupted) -> None:
-        """Reserve the radios, if they come within `patience` seconds and before an interruption."""
+        """Reserve the radios, waiting up to `patience` seconds for any that are missing.
+
+        An interruption ends the wait with nothing reserved.
+        """
         _keep_trying(self.reserve, patience, _BUSY_PATIENCE, interrupted)
 
     def wait_for(self, radios: Collection[Driver], patience: float, stop: Interrupted) -> None:
@@ -250,7 +274,9 @@ class Radios:
                 self.unanswered.pop(radio.label, None)
 
     def stop(self) -> list[Silenced]:
-        """The emergency stop: end every program of ours that uses the radios, and silence them."""
+        """Carry out `testbed off`: end every testbed program that uses the radios, and turn their
+        transmitters off.
+        """
         announce_stop(self._names)
         return [
             result if isinstance(result, Silenced) else Silenced(radio, result)
@@ -279,16 +305,22 @@ class Radios:
                 return result
 
     def turn_off(self, radios: Collection[Driver] | None = None) -> list[Event]:
-        """Silence the radios for good, and give a warning for each one that may still be on."""
+        """Turn the transmitters off at the end of a command, and give a warning for each radio that
+        may still be on.
+        """
         results = [x for x in self.silence(radios) if x.radio.capabilities.transmits]
         if busy := [x.radio for x in results if isinstance(x.error, RadioBusyError)]:
-            time.sleep(2 * _STOPPING)  # On USB, `testbed off` has a radio to itself for a moment.
+            # A busy radio is tried again after a pause, because `testbed off` may be holding its
+            # USB connection for a moment.
+            time.sleep(2 * _STOPPING)
             results = [x for x in results if x.radio not in busy] + self.silence(busy)
         self.left_on = [silenced.warning() for silenced in results if silenced.error]
         return self.left_on
 
     def closing_notes(self, left_on: Iterable[Event] = ()) -> list[str]:
-        """A command's last lines: the radios that may still be on, or else how to wake one."""
+        """Give a command's last lines: a warning for each radio that may still be on, or else a
+        note on how to turn a radio on again.
+        """
         warnings = [f"warning: {event.message}" for event in (*self.left_on, *left_on)]
         return warnings or sorted({radio.how_to_wake for radio in self.drivers} - {""})
 

@@ -39,6 +39,10 @@ def run(job: Job, send: Send, interrupted: Interrupted) -> None:
 
 
 class _AirLog:
+    """Writes the simulated air's true channels to the run directory, and reports injected
+    faults.
+    """
+
     def __init__(self, experiment: Experiment, folder: Path, send: Send) -> None:
         self.failure: RunError | None = None  # an error in writing the log, to be raised later
         self._names, self._send = [None, *experiment.names], send

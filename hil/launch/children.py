@@ -145,6 +145,7 @@ class Child:
         """Return at once: a job can wait in the pipe, so a local child is always ready for it."""
 
     def tell(self, message: PipeMessage) -> None:
+        """Send a message to the child process."""
         assert self._process.stdin
         line = jobs.encode(message)
         with suppress(OSError, ValueError):  # A child that has ended is reported elsewhere.

@@ -32,7 +32,7 @@ class OrderTaker:
         self._program = program
         self._serial, self._parts, self._received = 0, list[bytes](), 0
         self._reply: Future[bytes] | None = None
-        self._has_of_reply = 0  # the bytes of the reply that the fusion center has confirmed
+        self._has_of_reply = 0  # how many bytes of the reply the fusion center has received
         self.owes_reply = False  # whether the reply to the latest order is still to be sent
 
     def take(self, part: Part) -> None:

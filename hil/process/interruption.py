@@ -17,6 +17,8 @@ _CHAINED = 2.0
 
 
 class _State:
+    """The process-wide state of Ctrl-C handling, which outlasts any one call."""
+
     # A call that starts before this `time.monotonic()` counts the previous call's Ctrl-C as its own
     # first press.
     pressed_until = -math.inf

@@ -103,6 +103,7 @@ _DECODER = msgspec.json.Decoder(PipeMessage)
 
 
 def encode(message: PipeMessage) -> bytes:
+    """Encode a message for a pipe, as one line of JSON."""
     try:
         return msgspec.json.encode(message) + b"\n"
     # Python's json module is the fallback, because msgspec cannot encode a path that is not valid

@@ -73,6 +73,7 @@ class _Check(Struct):
 
 
 def is_check(folder: Path) -> bool:
+    """Whether `folder` holds the results of a `testbed check`."""
     return (folder / CHECK).is_file()
 
 

@@ -25,6 +25,7 @@ def tag(name: str, /, *children: object, **attributes: object) -> Html:
 
 
 def table(head: Sequence[object], rows: Iterable[Sequence[object]], kind: str = "") -> Html:
+    """Make an HTML table with the column titles `head`. `kind` is its CSS class."""
     top = tag("thead", tag("tr", *(tag("th", cell) for cell in head))) if head else ""
     body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
     return tag("div", tag("table", top, tag("tbody", *body), class_=kind), class_="scroll")

@@ -89,6 +89,7 @@ class TxQueue:
         return max(now, min(self._ends[0], self.end - self._least_on_host) - self._in_radio)
 
     def underflowed(self, now: int) -> bool:
+        """Whether the underflow flag reads as set at the sample index `now`."""
         return self._flag or (self._loop is None and now > self.end)
 
     def clear_flag(self) -> None:

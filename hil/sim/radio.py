@@ -48,6 +48,7 @@ class Captured:
 
     @property
     def iq(self) -> Ints:
+        """The whole block, as int16 [samples, 2 * antennas]."""
         return self.pieces[0] if len(self.pieces) == 1 else np.concatenate(self.pieces)
 
 

@@ -8,7 +8,7 @@ from hil.virtual.tree import Refused
 
 REFERENCE = 40_000_000  # Hz: the frequency of a Pluto's reference clock
 FASTEST = 61_440_000  # the AD9363's highest sample rate, in Hz
-ADC_RANGE = (25_000_000 - 16, 640_000_000)  # Hz; the slowest rate is advertised rounded down
+ADC_RANGE = (25_000_000 - 16, 640_000_000)  # the ADC clock's range in Hz, as the chip advertises it
 # HALF_BANDS maps the total decimation of the chip's half-band filters to the factors of the first
 # two filters. The chip takes the first entry that suits the sample rate.
 HALF_BANDS = {8: (2, 2), 12: (3, 2), 6: (3, 1), 4: (2, 2), 3: (3, 1), 2: (2, 1)}

@@ -14,6 +14,8 @@ NAMES = ("I_F1", "I_F2", "Q_F1", "Q_F2")
 
 @dataclass
 class _Generator:
+    """The settings of one of the FPGA's tone generators."""
+
     on_q: bool
     phase: int  # the tone's phase in millidegrees
     frequency: float = 9_280_000  # the requested frequency in Hz, before rounding

@@ -46,7 +46,7 @@ class VirtualPluto:
 
     def __init__(self, bench: LiveBench, radio: SimRadio, variant: Variant | None = None) -> None:
         self.variant = variant = _in_effect(variant or Variant(), bench, radio)
-        self._ports = 2 if variant.second_receiver else 1  # I/Q pairs in each stream
+        self._ports = 2 if variant.second_receiver else 1  # the number of I/Q pairs in each stream
         self._bench = bench
         self._radio = radio
         self.boot = radio.boots
@@ -117,10 +117,17 @@ class VirtualPluto:
         return stream
 
     def transmit(self, iq: Ints, asked: float) -> None:
+        """Queue a block, int16 [samples, 2], that the client asked to send at the air time
+        `asked`.
+        """
         self._check_boot()
         self._bench.write(self._radio, iq, asked)
 
     def receive(self, asked: float) -> Ints:
+        """Wait for the next received block, and give it as int16 [samples, 2 * antennas].
+
+        `asked` is the air time of the client's request.
+        """
         self._check_boot()
         if self.variant.reads_fail:
             raise Refused(errno.EIO)

@@ -74,6 +74,7 @@ class Transceiver:
             configure(second_rx_gain=Settings.rx_gain, second_agc=True)
 
     def device(self, id: str) -> Device:
+        """Make the IIO device `ad9361-phy`, with all its channels and attributes."""
         fir_switch = Attribute(lambda: int(self._fir_on), self._switch_fir)
         shared = {
             "filter_fir_en": fir_switch,

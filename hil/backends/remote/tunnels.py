@@ -21,6 +21,8 @@ _REDIAL_AFTER = 2.0  # s without a packet before reconnecting, as a connection c
 
 
 class _Tunnel:
+    """The fusion center's connection to one host, for the packets of one radio's nodes."""
+
     def __init__(self, socket: Socket, key: bytes) -> None:
         self._socket, self._key = socket, key
         self._next_call, self._heard = 0.0, time.monotonic()

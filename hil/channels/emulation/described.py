@@ -48,6 +48,8 @@ class Described:
 
 
 class _Cables:
+    """Constant real channels [nodes], which stand for the cables of a virtual bench."""
+
     frozen = True
 
     def __init__(self, magnitudes: Real) -> None:

@@ -91,6 +91,8 @@ def serve(
 
 
 class _Server:
+    """A host's main loop, which answers the controllers' orders and forwards the nodes' packets."""
+
     def __init__(self, port: Socket, permissions: Permissions) -> None:
         self.stations: dict[str, Station] = {}
         self._port, self._permissions, self._host = port, permissions, Host.here()

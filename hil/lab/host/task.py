@@ -51,6 +51,7 @@ class Task:
             self.job = self._job(data, radio, permissions, address)
 
     def add(self, status: Status) -> None:
+        """Queue a node's status for the controller, unless it is too large to send."""
         if len(msgspec.msgpack.encode(status)) < MOST_BYTES // 4:
             with self._lock:
                 self._statuses.append(status)

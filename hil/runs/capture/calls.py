@@ -53,7 +53,7 @@ class ReplayedCalls:
         numbers = live.length * (1 + live.is_complex)
         if live.failure:
             self._log.add_failed(live)
-        elif not live.frames and 0 < numbers <= MOST_NUMBERS:  # The call's vectors were all zero.
+        elif not live.frames and 0 < numbers <= MOST_NUMBERS:  # This call summed only zeros.
             call = Call(live.call, numbers, (), 0.0, live.is_complex, entries=live.entries)
             zeros = memoryview(bytes(8 * numbers))
             self._log.add(Summed(call, zeros, time=live.time, air_time=live.air_time))

@@ -135,6 +135,7 @@ class Recording:
 
     @property
     def is_shifted(self) -> bool:
+        """Whether `read` shifts any of the samples in frequency."""
         return bool(self._turns.any())
 
     def close(self) -> None:

@@ -129,11 +129,13 @@ class Capture:
         self._thread.start()
 
     def note(self, node: int, message: Message) -> None:
+        """Keep a message from or to node number `node`, for the next frame's journal entry."""
         self._notes.append((node, message))
         if self._step_0 is None and isinstance(message, Steer):
             self._step_0 = message.first_frame
 
     def take(self, samples: Complex, continuity: Continuity) -> None:
+        """Record the next frame's `samples`, with the messages that came since the last frame."""
         notes, self._notes = self._notes, []
         if self._ended:
             return
@@ -146,6 +148,7 @@ class Capture:
             self._hand_over()
 
     def lost(self, samples: int) -> None:
+        """Record how many `samples` the radio is known to have dropped since the start."""
         self._lost = samples
 
     def close(self) -> None:

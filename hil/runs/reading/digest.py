@@ -69,6 +69,7 @@ class Digest:
 
     @property
     def time(self) -> np.ndarray:
+        """The mean air time of each bin in seconds, as [bins]."""
         return self.curves["time"][:, 0]
 
 

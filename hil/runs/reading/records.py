@@ -108,6 +108,7 @@ class Records:
 
     @property
     def is_empty(self) -> bool:
+        """Whether the run logged no step and no sum."""
         return not (self.steps or self.sums)
 
     def step_chunks(self) -> Iterator[np.ndarray]:

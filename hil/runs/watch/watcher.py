@@ -89,6 +89,8 @@ def _lines(history: History, is_stale: bool) -> list[str]:
 
 
 class _Subscriber:
+    """Reads a run's live feed into a History, and reconnects when the feed goes silent."""
+
     def __init__(self, source: Source, history: History) -> None:
         self._source, self._history = source, history
         self._socket: Socket | None = None

@@ -104,6 +104,7 @@ class RunLog:
                 self.warn("table", text)
 
     def event(self, event: Event) -> None:
+        """Report an event to the run's log, and to those who watch the live feed."""
         self._monitor.note(event)
         if self._news:
             self._news.add(event)

@@ -44,6 +44,9 @@ class LiveReadings:
             self._intervals[node] = sensed.interval
 
     def take(self, first: int, count: int) -> Complex:
+        """Give the readings of `count` steps from step `first`, as [count, nodes], and forget
+        them.
+        """
         process, nodes = self._experiment.process, self._experiment.nodes
         values = np.full((count, len(nodes)), complex(math.nan, math.nan))
         for row in range(count):
