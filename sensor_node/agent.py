@@ -1,4 +1,4 @@
-"""The node's loop: obey, make a block, send it, report."""
+"""The node's main loop, which obeys commands, makes and sends each block, and reports back."""
 
 import logging
 from collections.abc import Callable
@@ -36,7 +36,7 @@ log = logging.getLogger("testbed.node")
 log.addHandler(logging.NullHandler())
 
 _IDLE = 0.01  # s between reads of the link while the transmitter is off
-_CALL_EVERY = 0.1  # s between a node's Hello messages, and between repeats of a Trouble
+_CALL_EVERY = 0.1  # s between repeats of a node's Hello and Trouble messages
 _REOPEN_EVERY = 0.2  # s between tries at reopening a radio that has failed
 # The radio's underflow flag may come up to this many blocks after the fusion center has seen the
 # same underflow in the pilots.
@@ -67,8 +67,8 @@ class NodeAgent:
         self.now, self._heard, self._next_call, self._next_open = 0.0, -1e9, 0.0, 0.0
         self._troubles = {"radio": "", "source": ""}
         self._stopped = False
-        # Up to this block, an underflow flag belongs to a slip that the fusion center has already
-        # noticed.
+        # Up to the block `_slipped_until`, the radio's underflow flag is put down to a gap in the
+        # stream that the fusion center has already noticed.
         self._slipped_until = -1
         # Log lines are written by a thread, because a terminal can block for any time.
         self._logger = ThreadPoolExecutor(1, "log")
@@ -84,9 +84,10 @@ class NodeAgent:
             burst.waveform(index, token)
 
     def introduce(self, origin: Origin) -> None:
-        """Put the node's host and radio into every Hello from now on."""
+        """Put `origin`, which names the node's host and radio, into every later Hello message."""
         self._hello = replace(self._hello, origin=origin)
-        # The fusion center may have admitted the node already, and would then get no further Hello.
+        # A node that is already running sends the changed Hello at once, because a node that has
+        # been admitted would otherwise send no further Hello.
         if self.now:
             self._send(self._hello)
 
@@ -97,7 +98,10 @@ class NodeAgent:
             self.play(interrupted, wait_for_radio)
 
     def play(self, interrupted: Callable[[], bool], wait_for_radio: bool = False) -> None:
-        """Like `run`, but leave `close` to the caller, whose radio may have other nodes on it."""
+        """Run the node until the run is complete or `interrupted`, without closing it afterwards.
+
+        The caller calls `close`, because the radio may carry other nodes too.
+        """
         self._radio = None if wait_for_radio else self._open_radio()
         try:
             while not (self._stopped or interrupted()):
@@ -113,7 +117,7 @@ class NodeAgent:
                 self._radio.close()
 
     def close(self) -> None:
-        """Wait until the log has been written, and close the source."""
+        """Wait until the log has been written, and close the node's source of observations."""
         with closing(self._source):
             self._logger.shutdown()
 
@@ -130,6 +134,7 @@ class NodeAgent:
         return received
 
     def _obey(self) -> None:
+        """Read the messages that have come from the fusion center, and act on each."""
         for command in self._received():
             if isinstance(command, Emulate) and self._air.emulate:
                 self._transmitter.emulation.take(command)
@@ -157,8 +162,11 @@ class NodeAgent:
                 self._transmitter.search(command.basis)
 
     def _call(self) -> None:
-        """Repeat the node's troubles to the fusion center, and send a Hello if it has gone
-        quiet."""
+        """Repeat the node's faults to the fusion center at intervals.
+
+        A Hello goes with them if the node is not transmitting, or has not heard from the fusion
+        center lately.
+        """
         self._report("source", self._source.trouble)
         if self.now >= self._next_call:
             self._next_call = self.now + _CALL_EVERY
@@ -169,6 +177,7 @@ class NodeAgent:
                     self._send(Trouble(part, reason))
 
     def _transmit(self) -> None:
+        """Send the next block to the radio, or idle if the radio or the fusion center is gone."""
         block_time = self._air.block / self._air.sample_rate
         quiet = self.now - self._heard - self._transmitter.layout.duration
         if quiet > SILENT_AFTER:
@@ -186,8 +195,8 @@ class NodeAgent:
 
     def _underflow(self) -> None:
         if self._blocks <= self._slipped_until:
-            # The fusion center noticed this underflow first, and the node is already rejoining or
-            # has rejoined.
+            # This underflow is only reported, and starts no new search, because the fusion center
+            # noticed it first and the node is already rejoining or has rejoined.
             self._send(Trouble("underflow", ""))
         else:
             self._send(Trouble("underflow", "its transmit queue ran dry"))
@@ -196,6 +205,7 @@ class NodeAgent:
         self._slipped_until = -1
 
     def _rest(self) -> None:
+        """Wait briefly with the transmitter powered down, and reopen the radio if it has failed."""
         if self._radio and self._blocks:
             self._log(logging.WARNING, "lost the fusion center; the transmitter is off")
             self._radio.power_down()
@@ -226,7 +236,8 @@ class NodeAgent:
         self._logger.submit(log.log, level, text if text.startswith(label) else f"{label}: {text}")
 
     def _pass_on(self, sensed: messages.Sensed) -> None:
-        if self._transmitter.locked:  # A reading taken before the lock belongs to no step.
+        # A reading from before the lock is dropped: it belongs to no step.
+        if self._transmitter.locked:
             self._send(sensed)
 
     def _send(self, message: Message) -> None:

@@ -12,15 +12,19 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 
-# A real or imaginary part in a message. The bounds also refuse NaN.
+# `Part` is the type of a complex number's real or imaginary part in a message. Its bounds also
+# refuse NaN.
 Part = Annotated[float, Meta(ge=-1e15, le=1e15)]
 Magnitude = Annotated[float, Meta(ge=0, le=1e15)]
 Entry = TypeVar("Entry")
 
 
 class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """The Kalman filter's state after `step`. The fusion center and the nodes both compute from it
-    r(n), the prediction of theta at a later step n."""
+    """The Kalman filter's state after `step`, as sent in a command.
+
+    The fusion center and the nodes both compute from that state the same prediction of theta at any
+    later step.
+    """
 
     step: Annotated[int, Meta(ge=-1, le=2**53)]
     estimate: tuple[Part, Part]
@@ -33,7 +37,7 @@ class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
             raise ValueError("alpha is above 1 in size")
 
     def values(self, first: int, count: int) -> Complex:
-        """[count]: the predictions of theta from step `first` on."""
+        """Give the predictions [count] of theta from step `first` on."""
         ahead = np.arange(count) + max(first - self.step, 0)
         return complex(*self.estimate) * complex(*self.alpha) ** ahead
 
@@ -44,13 +48,16 @@ class Prediction(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 class Payload:
-    """The base of the kinds of thing that nodes send (`air.send`). Other modules read its
-    properties or call `select`, and never test which kind they have."""
+    """The base class of what nodes can send in their data slots (`air.send`): readings, innovations
+    or vectors.
+
+    Other modules read its properties or call `select`, and never test which subclass they have.
+    """
 
     is_tracked = True  # whether the Kalman filter takes this payload, as in a tracking run
-    predicts = False  # whether commands carry a Prediction, so that gains depend on the filter
+    predicts = False  # whether commands carry a prediction of theta for the nodes to subtract
     uses_subcarriers = False  # whether a slot carries many subcarriers, and not one number
-    needs_journal = ""  # why a capture cannot be read without its journal; empty if it can
+    needs_journal = ""  # why a capture of this payload needs its message journal; "" if it does not
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
@@ -61,7 +68,9 @@ class Payload:
         return True
 
     def agreed_settings(self) -> dict[str, str]:
-        """This payload's own keys on which a node and the fusion center must agree."""
+        """Give the settings of this payload on which a node and the fusion center must agree, by
+        their keys in the experiment file.
+        """
         return {}
 
     def variance(self, prediction_error: float) -> float:
@@ -71,8 +80,10 @@ class Payload:
         return self._experiment.process.variance
 
     def precoded_amplitude(self, layout: Layout) -> float:
-        """The amplitude of a precoded pilot before the node's gain. Their product must fit the
-        DAC."""
+        """Give the amplitude of a precoded pilot before the node's gain is applied.
+
+        It is chosen so that the pilot times the gain fits the DAC.
+        """
         return layout.pilot_amplitude(self._experiment.process.variance)
 
     def select(self, table: Mapping[type["Payload"], Entry]) -> Entry:
@@ -82,17 +93,20 @@ class Payload:
 
 
 class Readings(Payload):
-    """Each node sends its reading, times its gain."""
+    """The payload with which each node sends its reading, times its gain."""
 
     @property
     def needs_reports(self) -> bool:
-        # Readings, recorded or live, may have gaps, which only the node knows of.
+        # Recorded or live readings need the nodes' reports, because such readings may have gaps
+        # that only the node knows of.
         nodes = self._experiment.nodes
         return bool(self._experiment.process.readings or any(node.sensor for node in nodes))
 
 
 class Innovations(Readings):
-    """Each node subtracts the fusion center's prediction first, and so needs less power."""
+    """The payload with which each node sends its reading minus the fusion center's prediction of
+    theta, which takes less power than the reading.
+    """
 
     predicts = True
     # A prediction may reach a node late, so the node must report which one it subtracted.
@@ -106,7 +120,8 @@ class Innovations(Readings):
         return max(prediction_error, 1e-12)
 
     def precoded_amplitude(self, layout: Layout) -> float:
-        # The gains are largest when the innovations are smallest, and the pilot must fit even then.
+        # The pilot's amplitude is set from the smallest variance that the innovations can have,
+        # because the gains are then largest and the pilot must still fit the DAC.
         process, nodes = self._experiment.process, self._experiment.nodes
         steps = max(1.0, layout.step_rate * layout.idle_delay / 2)
         least = process.variance * (1 - abs(process.alpha) ** (2 * steps))
@@ -114,7 +129,9 @@ class Innovations(Readings):
 
 
 class Vectors(Payload):
-    """Each node sends a program's vector, and the air adds the vectors up."""
+    """The payload with which each node sends a vector from the user's program, and the air adds the
+    vectors up.
+    """
 
     is_tracked = False
     uses_subcarriers = True
