@@ -83,7 +83,7 @@ def _exit(status: int) -> NoReturn:
     """End this process at once, even if a sensor's thread is stuck, and terminate any processes
     that the user's code started."""
     if os.getpgrp() == os.getpid():
-        # This signals the whole process group. The calling process has a handler for SIGTERM, and
+        # SIGTERM goes to the whole process group. The sending process has a handler for it, and
         # survives.
         os.killpg(0, signal.SIGTERM)
     os._exit(status)

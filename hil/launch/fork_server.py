@@ -197,7 +197,8 @@ def fork_children(prepare: Callable[[], object], prepare_series: Callable[[], No
     """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # The fork server must outlive its child.
-    # This lets the children open the radios that the launcher has reserved.
+    # The fork server acts for the launcher, so that its children may open the radios that the
+    # launcher has reserved.
     locks.act_for(os.getppid())
     parent, server = Parent(), str(os.getpid())
     # The fork server checks on its parent from a timer signal, because a thread would make `fork`
@@ -213,7 +214,8 @@ def fork_children(prepare: Callable[[], object], prepare_series: Callable[[], No
             if not environment:
                 break
             if forked == 1:
-                # If this preparation fails, each child does it for itself.
+                # If the fork server fails to prepare for a series, each child does that work for
+                # itself.
                 with suppress(Exception):
                     prepare_series()
             if not (pid := os.fork()):

@@ -231,7 +231,7 @@ class Launcher:
             self._report(Event.warning("suspended", text))
             time.sleep(_MOMENT)
             ctrl_z.suspend()
-            time.sleep(_MOMENT)  # This lets a `testbed off` from during the pause arrive.
+            time.sleep(_MOMENT)  # Hear any `testbed off` that came during the pause.
             if active and not self._should_end():
                 for index in active:
                     job = replace(self._job, nodes=self._groups[index], returning=True)

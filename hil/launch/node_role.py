@@ -146,7 +146,7 @@ def _play_radio(
             shared.run([node.play_beside_others for node in nodes], context.job.returning)
         else:
             nodes[0].play()
-        # The timings are reported only now that the radio is off.
+        # The nodes' timings are reported only after their radio has been turned off.
         for timing in filter(None, (node.timing for node in nodes)):
             context.notify(timing)
     if context.job.alone and (errors := [node.error for node in nodes if node.error]):

@@ -28,9 +28,9 @@ from testbed.usercode.places import is_users_file
 _TO_EXIT = 1.0  # s that an idle user's program gets to exit by itself before it is killed
 _TO_WRITE_STACK = 1.0  # s that a program's process gets to write its stack trace
 _FRAME = re.compile(r'File "(.*)", line (\d+) in')  # matches a line of a faulthandler stack trace
-# This shell script runs in the process group of the user's program, and kills the whole group when
-# the node closes the script's input or dies. Neither a program that holds the GIL nor the processes
-# that it started can then outlive the node.
+# `_REAPER` is a shell script that runs in the process group of the user's program, and kills the
+# whole group when the node closes the script's input or dies. Neither a program that holds the GIL
+# nor the processes that it started can then outlive the node.
 _REAPER = "read _; kill -s KILL 0"
 
 

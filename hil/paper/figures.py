@@ -25,8 +25,8 @@ DRAWS = 10_000
 # held in memory at once.
 MAX_DRAWS = 100_000
 
-# These are the paper's figures in order. Each name is that of a function in `tables` and of one in
-# `plots`.
+# `_SUBJECTS` lists the paper's figures in order. Each name is that of a function in `tables` and of
+# one in `plots`.
 _SUBJECTS = ("mse", "sum_power", "peak_power", "approximation", "allocation", "outage")
 _STEMS = [f"fig{number}_{name}" for number, name in enumerate(_SUBJECTS, start=1)]
 KINDS = ("png", "pdf", "csv")

@@ -44,7 +44,7 @@ _MOST_DRAWS = 10_000
 _STEMS = ("fig1_mse", "fig6_outage")
 _WARNINGS = "warnings.txt"
 _FILES = [*(f"{stem}.{kind}" for stem in _STEMS for kind in KINDS), _WARNINGS]
-# The target MSEs along the x axis of figure 6.
+# `_TARGETS` are the target MSEs along the x axis of the paper's figure 6.
 _TARGETS = np.round(np.arange(1, 10) / 10 * PRIOR_MSE, 3).tolist()
 _COLUMNS = ("measured", "low", "high", "theory")  # the columns that both figures' CSV files have
 _START = 4.0  # s that a run with agents takes for starting, locking and ending

@@ -13,8 +13,8 @@ from testbed.errors import RunError, TestbedError
 
 _SEE_LIMITS = "See the limits in `ulimit -a`"
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
-# These messages show a lack of system resources. They are matched as text, because Python's threads
-# and the loader of shared libraries give no errno.
+# `_SHORTAGE_WORDS` are error texts that show a lack of system resources. Errors are matched by text
+# because Python's threads and the loader of shared libraries give no errno.
 _SHORTAGE_WORDS = ("can't start new thread", "failed to map segment", *map(os.strerror, _SHORTAGES))
 # A thread may hold Python's global interpreter lock for this many seconds. The default of 5 ms is
 # too long, since it equals a whole block of samples.

@@ -33,8 +33,8 @@ _SCHEMES = {
 }
 
 
-# These four types declare the fields of check.json that the report shows. Files from earlier
-# releases lack some of them.
+# `_Row`, `_Outcome`, `_Forecast` and `_Check` declare the fields of check.json that the report
+# shows. Files from earlier releases lack some of the fields.
 class _Row(Struct):
     check: str
     subject: str

@@ -23,8 +23,8 @@ _MARK = "af-testbed report"
 # A report's curves have at most this many points, each the mean over a stretch of the run.
 _MOST_BINS = 300
 _NODE_POINTS = 20_000  # the most points in all nodes' curves together, to limit the page's size
-# This is the report's Content-Security-Policy. Even if some text got through unescaped, it could
-# neither run a script nor fetch anything.
+# The report has a strict Content-Security-Policy, so that even text that got through unescaped
+# could neither run a script nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _COLOURS = f"--ink:{INK};--blue:{BLUE};--green:{GREEN};--orange:{ORANGE};--red:{RED};--wine:{WINE}"
 _MOST_DIFFERENCES = 60

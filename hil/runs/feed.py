@@ -45,7 +45,7 @@ class Update(msgspec.Struct, frozen=True):
     channels: list[float]  # [nodes]: each channel's magnitude; 0 for a node that is not locked
     last: bool = False  # whether this is the run's last update
     numbers: Series = []  # the step number of each point in `time`
-    # `readings` holds one series for each sensor.
+    # `readings` holds each sensor's readings at the steps in this update.
     readings: Annotated[list[Series], msgspec.Meta(max_length=MOST_SENSORS)] = []
     terms: Terms = Terms()
     cause: str = ""  # the commonest cause of this update's erased steps, such as "slip"

@@ -18,8 +18,8 @@ from testbed.frame import Layout
 from testbed.seeds import stream
 
 FC = 0  # the number of the fusion center's radio; the node with index i has number i + 1
-# This fault is injected when a receiver's sample rate is above its `lossless_rate`, to simulate
-# samples that USB loses without a flag. The time between the losses is an assumption.
+# An overflow is injected now and then when a receiver's sample rate is above its `lossless_rate`,
+# to simulate samples that USB loses without a flag. The time between the losses is an assumption.
 _USB_LOSSES = Fault(kind="overflow", every=2.0, flag=False)
 
 

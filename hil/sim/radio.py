@@ -91,7 +91,7 @@ class SimRadio:
         # rounding.
         self._rounding = 1 + (rng.uniform(-1, 1) * _PLL_ROUNDING if clock.offset else 0.0)
         self._index_origin = float(rng.random())
-        # `rate` is in samples per second of the radio's own clock.
+        # `rate` is the sample rate in Hz, as measured by the radio's own clock.
         self.rate = self.settings.sample_rate * self._rounding
 
     def index(self, time: float) -> float:

@@ -46,7 +46,7 @@ class Dds:
         """Give the tones that the first transmitter is now sending."""
         return tuple(
             Tone(self._frequency(each), each.scale, math.radians(each.phase / 1000), each.on_q)
-            # Only the first transmitter reaches the air.
+            # Only the first transmitter's tones count, because the second never reaches the air.
             for each in self._generators[: len(NAMES)]
             if self.enabled and each.scale
         )

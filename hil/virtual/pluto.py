@@ -31,8 +31,8 @@ from testbed.arrays import Ints
 UNDERFLOW = 0x1
 OVERFLOW = 0x4
 FPGA_FILTER = 8  # the FPGA filter's factor of decimation or interpolation
-# These are the read-only I/Q correction attributes of the channels whose correction the simulator
-# does not model.
+# `_PLAIN` holds read-only I/Q correction attributes, for the channels whose correction the
+# simulator does not model.
 _PLAIN = {"calibscale": fixed("1.000000"), "calibphase": fixed("0.000000")}
 
 

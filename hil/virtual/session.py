@@ -19,7 +19,8 @@ from hil.virtual.tree import Attribute, Attributes, Refused
 
 LONGEST_LINE = 1024  # the most bytes in an iiod command's line
 LONGEST_VALUE = 65536  # the most bytes in an attribute's value
-# This is the answer to VERSION. A libiio client needs seven characters after the second dot.
+# A virtual Pluto reports iiod version 0.24. A libiio client needs seven characters after the second
+# dot.
 VERSION = b"0.24.virtual\n"
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 _NUMBER = re.compile(r"[-+]?(\d{1,20}(\.\d{0,30})?|\.\d{1,30})([eE][-+]?\d{1,2})?")
-# This is the DTD against which libiio validates a radio's XML. For each element it lists the
+# `_GRAMMAR` is the DTD against which libiio validates a radio's XML. For each element it lists the
 # children, the required attributes and the optional ones.
 _GRAMMAR = {
     "context": ("(context-attribute|device)*", "name description", ""),

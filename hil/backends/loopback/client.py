@@ -27,7 +27,7 @@ from testbed.radio.interface import samples_of
 _ENVELOPE = struct.Struct("<8sIQ")  # a header: mark, sender's process id on the air, message number
 _MARK = b"lockstep"
 _MOST_HELD = 100_000  # the most messages that are held back until they are due
-# In lockstep the link's socket is read on every this-many calls of `receive` even if no message is
+# In lockstep the link's socket is read once in this many calls of `receive` even if no message is
 # due, to catch messages that the simulated air does not know of.
 _LOOK_EVERY = 16
 _POLL = 0.1  # s of one wait for a message that is due but has not arrived

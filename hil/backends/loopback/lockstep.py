@@ -87,7 +87,7 @@ class Lockstep:
                 else:
                     self._take(key.data)
             busy = self._release() or self._work_ahead()
-            # Waiting for the fusion center to connect has no time limit.
+            # The simulated air waits without a time limit for the fusion center to connect.
             if busy or self._fc.ticket < 0:
                 waiting_since = time.monotonic()
             elif time.monotonic() - waiting_since > self._patience:

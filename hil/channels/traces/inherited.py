@@ -10,10 +10,11 @@ from testbed.errors import InputError
 from testbed.experiment import Experiment, override
 from testbed.experiment.schema import CONTROLS, KALMAN, POLICIES, Channels, Security
 
-# This placeholder replaces a stored run's custom policy, which must not be imported. If the user
-# names no policy in its place, the run is refused.
+# `_UNNAMED` is a placeholder for a stored run's custom policy, which must not be imported. If the
+# user names no policy in its place, the run is refused.
 _UNNAMED = "__stored__:code"
-# These faults are already part of a run's recorded channels, so they are not injected again.
+# Fades, phase steps and frequency steps are already part of a run's recorded channels, so they are
+# not injected again when those channels are replayed.
 _IN_THE_TRACE = ("fade", "phase-step", "frequency-step")
 
 

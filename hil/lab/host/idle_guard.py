@@ -84,8 +84,8 @@ class IdleGuard:
             with closing(Radios([] if self.held else [driver]).reserve(visit=False)):
                 on = None if surely else driver.is_on()
                 if on is None and not surely:
-                    # This raises an error if the radio is unreachable. The radio is then silenced
-                    # when it returns, because it may have booted with its transmitter on.
+                    # `identify` raises an error if the radio is unreachable. The radio is then
+                    # silenced when it returns, because it may have booted with its transmitter on.
                     driver.identify()
                 if surely or on or not self._known_off:
                     self.silence(force=self.held)

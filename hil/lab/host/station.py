@@ -44,7 +44,7 @@ from testbed.radio.driver import Driver, bounded_texts
 from testbed.radio.uri import is_soapy
 from testbed.recording.format import Event, EventKind
 
-_TICK = 0.1  # s: the longest that a radio's thread waits between its checks
+_TICK = 0.1  # the most seconds between two checks by a radio's thread
 _STOPPED = "was stopped by `testbed off`"
 _MOST_STOPPED = 16  # how many controllers a radio remembers as stopped by `testbed off`
 _TEND_EVERY = 1.0  # s between checks that an idle radio is off

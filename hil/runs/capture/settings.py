@@ -18,8 +18,8 @@ _ADVICE = {
     "fc.noise_variance": "The receiver measures its own noise, so no estimate would change",
     "policy": "To try another policy on this air, use `testbed run --channels RUN`",
 }
-# These keys say only where a run took place, so they may differ between the user's file and a
-# capture.
+# The keys for the backend, the simulator, security, files and addresses say only where a run took
+# place, so they may differ between the user's experiment file and a capture.
 _SETTING = (
     "backend",
     "simulator.",

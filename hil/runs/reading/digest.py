@@ -13,8 +13,8 @@ from testbed.model import coherence
 
 _LEAST_WIDTH = 50  # the fewest steps in a bin; with fewer, a measured MSE is mostly noise
 _FEWEST_BINS = 20
-# These releases counted a node's power even in steps in which it had no reading. The power curves
-# of their runs are computed the same way, so that a report agrees with the stored summary.
+# Releases before 0.4 counted a node's power even in steps in which it had no reading. The power
+# curves of their runs are computed the same way, so that a report agrees with the stored summary.
 _COUNTED_GAPS = ("0.1.", "0.2.", "0.3.")
 
 

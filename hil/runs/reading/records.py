@@ -23,8 +23,8 @@ Line = TypeVar("Line")
 _CHUNK_VALUES = 1 << 16  # the most values (steps times nodes) that are read at a time
 _MOST_TEXT = 1 << 20  # the most bytes read from a header, an experiment file or a summary
 _MOST_NODES = _MOST_ANTENNAS = 256
-# These are the export's arrays whose last axis is the node. Each is mapped to the stored field that
-# says how fast its phase turns, in rad/s.
+# `_PER_NODE` maps each exported array that has an axis of nodes to the stored field that says how
+# fast its phase turns, in rad/s.
 _PER_NODE = {
     "channel": "channel_rate",
     "true_channel": "channel_rate",
@@ -212,7 +212,8 @@ class Records:
                     if name in spans and (only is None or name in only):
                         chunk[name] = spans[name][rows]
                         if rate in spans:
-                            # A damaged log may hold NaN or huge values.
+                            # NumPy's warnings are muted, because a damaged log may hold NaN or huge
+                            # values.
                             with np.errstate(all="ignore"):
                                 since = steps["time"] - spans["time"][rows]
                                 turn = np.exp(1j * spans[rate][rows] * since[:, None])

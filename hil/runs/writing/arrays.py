@@ -27,8 +27,9 @@ _SHAPES = {
     READINGS: "[steps, nodes]",
     CHANNELS: "[time, nodes] or [time, antennas, nodes]",
 }
-# These keys choose columns of a table file. They are cleared when an array is given in the file's
-# place, since the array's shape already says which numbers are meant.
+# `TABLE_KEYS` are the experiment's keys that choose columns of a table file. They are cleared when
+# an array is given in the file's place, since the array's shape already says which numbers are
+# meant.
 TABLE_KEYS = dict.fromkeys(
     f"process.{key}" for key in ("column", "by", "time", "time_format", "transpose")
 )

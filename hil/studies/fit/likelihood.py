@@ -13,8 +13,8 @@ from testbed.arrays import Real
 from testbed.compiled import kernel
 
 MOST_ALPHA = 1 - 1e-8
-# This is the weight of a weak prior on the log of each noise variance. The prior keeps a variance
-# that the data cannot tell from zero at about its own standard error.
+# `_AWAY_FROM_ZERO` is the weight of a weak prior on the log of each noise variance. The prior keeps
+# a variance that the data cannot tell from zero at about its own standard error.
 _AWAY_FROM_ZERO = 0.5
 # Only this many of the least noisy sensors get a standard error for their noise variance. The
 # variances of the noisier ones are known more precisely.

@@ -8,8 +8,8 @@ from hil.studies.sweep.grid import Grid
 from testbed.errors import InputError, short
 from testbed.experiment.keys import not_among
 
-# These are the entries of a sweep figure's legend that stand for no curve. The user's `--label` can
-# replace them like any other text.
+# A sweep figure's legend has fixed entries for the error bars and the ideal. The user's `--label`
+# can replace their texts like any other.
 INTERVAL, RESULT, CUT_OFF = "mean, 95% interval", "result", "the interval goes lower"
 IDEAL, ESTIMATED_IDEAL = "ideal", "ideal, from the estimated channels"
 _MOST_UNASKED = 6  # Without --figure, at most this many of a trial's columns are drawn.

@@ -55,13 +55,14 @@ SUM_COLUMNS = (  # the summary's figures that are columns in a sweep of sums
     "repeats",
 )
 _TRACKING_KEYS = ("steps", "process", "policy", "filter", "expect", "air.step_rate")
-# These columns of a sweep's table describe a run and are not numbers, so they get no mean.
+# `FACTS` are the columns of a sweep's table that describe a run and are not numbers, so that they
+# get no mean.
 FACTS = ("simulated", "ideal_source", "full_scale_assumed")
-# These columns of a sweep's table are added by the sweep itself, and do not come from a run's
-# summary.
+# `OTHERS` are the columns of a sweep's table that the sweep adds itself, and that do not come from
+# a run's summary.
 OTHERS = ("seed", "status", "error", "started", "tries", "run", "runs")
-# This matches the start of a further NAME=VALUE argument after a comma in a soapy: URI. NAME may
-# contain a colon, but must not be the start of another radio's URI.
+# `_SOAPY_ARGUMENT` matches the start of a further NAME=VALUE argument after a comma in a soapy:
+# URI. NAME may contain a colon, but must not be the start of another radio's URI.
 _SOAPY_ARGUMENT = re.compile(r"(?!soapy:|driver:)[\w:.-]+ *=", re.IGNORECASE)
 
 Base = Experiment | Path | None  # the experiment that a sweep varies; None is the built-in one
