@@ -17,7 +17,7 @@ from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import kernel
 from testbed.experiment import Experiment
 
-_NOISELESS = 1e-30  # stands in for a noise variance of zero, which could not be divided by
+_NOISELESS = 1e-30  # used in place of a sensor noise variance of zero, to avoid dividing by zero
 
 
 class Slots(NamedTuple):
@@ -26,11 +26,11 @@ class Slots(NamedTuple):
     Each array is [groups, steps] unless stated, where a group is the nodes that share a slot.
     """
 
-    received: Complex  # the received values y
-    gains: Complex  # the effective gains a
+    received: Complex  # the value y that was received in each data slot
+    gains: Complex  # each slot's effective gain a: the sum of channel times gain
     drifts: Real  # the variance that the error in the effective gain adds to the received value
     arrivals: Complex  # each node's channel times its gain, as [steps, nodes] or [1, nodes]
-    more_noise: Real | float = 0.0  # the variance of any further circular noise
+    more_noise: Real | float = 0.0  # the variance of any further noise, such as interference
 
 
 class CoherentAccess:

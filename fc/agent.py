@@ -17,7 +17,7 @@ from testbed.link.sockets import Link
 from testbed.radio.interface import RxRadio
 from testbed.recording.format import EventKind
 
-_REOPEN_EVERY = 0.2  # s between attempts to open a radio that has failed
+_REOPEN_EVERY = 0.2  # seconds between attempts to open a radio that has failed
 
 
 class FcAgent(Generic[Result]):
@@ -69,7 +69,8 @@ class FcAgent(Generic[Result]):
                         link.send(*packet)
                     on_frame(center.estimate())
         finally:
-            # If the run was cut short, the nodes are told to wait for another fusion center.
+            # The nodes are told to stop if the run is complete. If it was cut short, they are told
+            # to wait for another fusion center.
             for packet in center.to_all(Stop() if center.done else Wait()):
                 link.send(*packet)
             if self._radio:

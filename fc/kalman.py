@@ -16,7 +16,7 @@ from testbed.compiled import kernel
 from testbed.experiment import Experiment
 from testbed.payload import payload_of
 
-_HORIZON = 10  # steps that `signal_power` looks ahead, which is about half a frame
+_HORIZON = 10  # steps ahead for which theta's mean square is predicted: about half a frame
 # A normalised innovation squared above `_JUMP` counts as a jump in theta. Noise alone exceeds that
 # limit in fewer than one step in a million.
 _JUMP = 25.0
@@ -72,7 +72,8 @@ def update_with_drift(
     noise, bias = noise / abs(a) ** 2, math.sqrt(drift) / abs(a)
     with_theta, with_bias = mse + bias * shared, shared + bias
     innovation_variance = with_theta + bias * with_bias + noise
-    weight = with_theta / innovation_variance  # the Kalman gain, times a
+    # `weight` is the Kalman gain for the measurement after it is divided by its gain a.
+    weight = with_theta / innovation_variance
     estimate = estimate + weight * (y / a - estimate)
     mse = (mse * noise + bias * bias * (mse - shared * shared)) / innovation_variance
     return estimate, mse, shared - weight * with_bias
@@ -95,8 +96,8 @@ class Measurement(NamedTuple):
     Each array is [steps]. In a step whose gain a is 0, the filter only predicts.
     """
 
-    received: Complex  # the received values y
-    gain: Complex  # the effective gains a
+    received: Complex  # the value y that was received in each step
+    gain: Complex  # each step's effective gain a, by which theta is multiplied
     noise: Real  # the variance of the noise, which is independent from step to step
     drift: Real  # the variance that the error in the gain adds to y; it lasts for many steps
 
@@ -110,7 +111,7 @@ class Measurement(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """The filter's output for some steps. Each array is [steps]."""
+    """The Kalman filter's output for some steps. Each array is [steps]."""
 
     estimates: Complex
     mses: Real
@@ -140,8 +141,8 @@ class KalmanFilter:
         """
         belief, process = experiment.filter, experiment.process
         alpha = process.alpha if belief.alpha is None else belief.alpha
-        # If the nodes subtract the filter's prediction, the filter must follow a jump in theta at
-        # once, or their innovations would stay large.
+        # The filter is made to follow jumps in theta at once if the nodes subtract its prediction,
+        # because the differences that they send would otherwise stay large.
         return cls(alpha, belief.variance or process.variance, payload_of(experiment).predicts)
 
     @property

@@ -30,7 +30,7 @@ class Request:
     step: int = 0  # the first Kalman step in which the requested gains will be used
     steps: int = 1  # the number of steps for which the gains will hold
     time: float = 0.0  # seconds of air time from step 0 to `step`
-    # [nodes]: the variance of each node's predicted phase, in rad^2.
+    # `phase_error` [nodes] is the variance of the error in each node's predicted phase, in rad^2.
     phase_error: Real = field(default_factory=lambda: np.zeros(0))
     # `antenna_channels` [antennas, nodes] has the channels to each antenna. The Network's channel
     # is their weighted sum over the antennas.

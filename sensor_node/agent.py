@@ -35,9 +35,9 @@ from testbed.recording.provenance import Origin
 log = logging.getLogger("testbed.node")
 log.addHandler(logging.NullHandler())
 
-_IDLE = 0.01  # s between reads of the link while the transmitter is off
-_CALL_EVERY = 0.1  # s between repeats of a node's Hello and Trouble messages
-_REOPEN_EVERY = 0.2  # s between tries at reopening a radio that has failed
+_IDLE = 0.01  # seconds between reads of the link while the transmitter is off
+_CALL_EVERY = 0.1  # seconds between repeats of a node's Hello and Trouble messages
+_REOPEN_EVERY = 0.2  # seconds between tries at reopening a radio that has failed
 # The radio's underflow flag may come up to this many blocks after the fusion center has seen the
 # same underflow in the pilots.
 _FLAG_LAG = 24
@@ -154,8 +154,9 @@ class NodeAgent:
             if self.now - self._heard > POWER_DOWN_AFTER:
                 self._log(logging.INFO, "the fusion center is answering")
             self._heard = self.now
-            # A request to search is ignored until the transmit queue has filled. Before that the
-            # stream's timing is unsteady, and the idle time has set the underflow flag.
+            # The fusion center's request for joining bursts is ignored until the transmit queue has
+            # filled. Before that the stream's timing is unsteady, and the idle time has set the
+            # underflow flag.
             if isinstance(command, Search) and self._blocks > self._air.tx_buffers:
                 if self._transmitter.locked:
                     self._slipped_until = self._blocks + _FLAG_LAG

@@ -6,11 +6,11 @@ from collections import deque
 from testbed.frame import Layout
 from testbed.link.messages import Steer
 
-SILENT_AFTER = 0.4  # s without a usable command after which a node sends zeros
-POWER_DOWN_AFTER = 2.0  # s without a usable command before a node powers down
-_OLDEST = 0.2  # s by which a command may come after its frame, and still be used
-_FURTHEST = 2.0  # s by which a command may be early, beyond the length of the transmit queue
-POWER_MEMORY = 2.0  # s over which a node averages the power of live readings or innovations
+SILENT_AFTER = 0.4  # seconds without a usable command after which a node sends zeros
+POWER_DOWN_AFTER = 2.0  # seconds without a usable command before a node powers down
+_OLDEST = 0.2  # seconds by which a command may come after its frame, and still be used
+_FURTHEST = 2.0  # seconds by which a command may be early, beyond the length of the transmit queue
+POWER_MEMORY = 2.0  # seconds over which a node averages the power of live readings or innovations
 # In the running mean of the innovations' power, one frame counts as at most this many times the
 # mean so far.
 _LARGEST_STEP = 12.0
@@ -19,7 +19,7 @@ _LARGEST_STEP = 12.0
 _TRUST = 20
 # Over any one second, a live sensor's mean power may be at most this many times its power limit.
 MOST_IN_A_SECOND = 1.25
-_TOLERANCE = 1.01  # a margin on the energy limit, for DAC rounding and a fast crystal
+_TOLERANCE = 1.01  # a margin on the energy limit, for the DAC's rounding and a fast crystal
 # This share of each second's energy budget is reserved for the steps still to come, in equal parts.
 _RESERVE = 0.2
 

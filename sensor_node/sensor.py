@@ -19,7 +19,7 @@ from testbed.link.messages import MOST_READINGS, Sensed
 # A sensor counts as hung after this many seconds without a reading. The limit is three steps, or
 # three of its usual calls, if either is longer.
 _HUNG_AFTER = 0.5
-_FIRST_CALL = 3.0  # s that a sensor's first call may take, since its speed is not known yet
+_FIRST_CALL = 3.0  # seconds that a sensor's first call may take, since its speed is not known yet
 _FASTEST_POLL = 0.001  # s: the shortest pause between two calls of a sensor
 _POLLS_A_STEP = 4
 _CALLS_KEPT, _CALLS_TO_JUDGE = 16, 3

@@ -101,7 +101,10 @@ class _Cache(caching.FunctionCache):
         return found
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Load the kernel from the files that its contents name. Numba calls this first."""
+        """Load the compiled kernel from the cache files that are named by a hash of its contents.
+
+        Numba calls this method before it compiles or saves the kernel.
+        """
         self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._file_name(sig), None)
         return super().load_overload(sig, target_context)
 

@@ -19,7 +19,7 @@ class Member:
     last_heard: float = 0.0
     lost: bool = False
     origin: Origin | None = None
-    round_trip: float = 0.0  # s from the last request to search until the node's answer came
+    round_trip: float = 0.0  # seconds from the last request to search until the node's answer came
 
 
 class Roster:

@@ -149,7 +149,8 @@ def _best_combiner(net: Network, channels: Complex, gains: Complex, present: Com
     """Give the antenna weights of greatest SNR for `gains`, or the `present` weights in a draw in
     which nothing arrives.
     """
-    from fc.allocation.kernels.combining import best_combiners  # numba is slow to import
+    # The kernels are imported only here, because numba is slow to import.
+    from fc.allocation.kernels.combining import best_combiners
 
     antennas, sensors = channels.shape[-2:]
     arrivals = np.ascontiguousarray(channels * gains[..., None, :]).reshape(-1, antennas, sensors)

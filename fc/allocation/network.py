@@ -19,7 +19,9 @@ def complex_array(name: str, value: ArrayLike) -> Complex:
     Raises InputError for an entry that is not finite.
     """
     array = _numbers(name, value, _COMPLEX)
-    if not np.vdot(array, array).real < 1e80:  # one pass catches NaN, infinity and overflow
+    # The sum of squares is tested first, because that one fast pass catches NaN, infinity and
+    # overflow.
+    if not np.vdot(array, array).real < 1e80:
         _refuse(name, array, np.abs(array) < 1e40, "finite and below 1e40")
     return array
 

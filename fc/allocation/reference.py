@@ -18,7 +18,7 @@ from fc.allocation.problem import InfeasibleTarget, Least, check_least, power_li
 from testbed.arrays import Complex, Flags, Real
 from testbed.errors import InputError, RunError
 
-MAX_SENSORS = 64  # the SDP solver's memory grows as N^4
+MAX_SENSORS = 64  # the most sensors for an SDP, whose solver's memory grows as their number^4
 # A target counts as reached if its SNR is within this share of the greatest possible SNR.
 _ACCURACY = 1e-6
 

@@ -56,7 +56,7 @@ def reach_target(
     limits: ArrayLike | None,
     least: Least = "total",
 ) -> tuple[Complex, Any]:
-    """The gains of least total or peak power for a target, and whether they reach it.
+    """Give the gains of least total or peak power for a target MSE, and whether they reach it.
 
     If the target is out of reach, the gains give the least MSE that the limits allow. If that MSE
     would take infinite power, the gains are zero. The flag is a bool, or [draws] for a batch.

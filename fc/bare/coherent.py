@@ -17,8 +17,8 @@ from testbed.frame import Layout
 from testbed.payload import payload_of
 
 _FIRST_WANDER = 1e-2  # the gain's assumed random walk in a frame, as a share of its power, at first
-# If the data varies more than expected by this many standard deviations, its noise variance is
-# raised.
+# If a frame's data varies from step to step by this many standard deviations more than expected,
+# the noise variance that the Kalman filter is given is raised.
 _ROUGH = 3.0
 _MEMORY = 64  # frames over which the random walk of the effective gain is averaged
 
@@ -35,7 +35,8 @@ class BareCoherent:
         self._precoded = payload_of(experiment).precoded_amplitude(layout)
         self._sensor_noise = np.array([node.noise_variance for node in experiment.nodes])
         policy = experiment.policy
-        # A recording must never cause an import, so a built-in policy stands in for a user's.
+        # A user's own policy is replaced by the built-in sum-power, because reading a recording
+        # must never import code that the recording names.
         kind = policy.kind if policy.kind in POLICIES else "sum-power"
         self._policy = Policy(replace(experiment, policy=replace(policy, kind=kind, solver="fast")))
         self._aligned = kind != "equal"

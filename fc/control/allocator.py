@@ -57,7 +57,7 @@ class TargetLoop:
             self.goal = self.target * math.exp(-self._trim)
 
 
-Tell = Callable[[EventKind, int, str], None]  # logs an event: (kind, node's index, text)
+Tell = Callable[[EventKind, int, str], None]  # a function that logs an event: (kind, node, text)
 
 # A node's loss or return of transmit power is logged only once it has lasted this many seconds.
 _LOG_AFTER = 0.2
@@ -91,7 +91,8 @@ class Allocator:
         # `_held` has the last gains of a user's policy, without the part of their phase that
         # cancels the channel's.
         self._held: Complex = np.zeros(layout.nodes, complex)
-        self._logged_out = np.zeros(layout.nodes, bool)  # the nodes that the log says are left out
+        # `_logged_out` marks the nodes that the event log last described as getting no power.
+        self._logged_out = np.zeros(layout.nodes, bool)
         # `_differs` counts, for each node, the frames since the log last said rightly whether the
         # node gets power.
         self._differs = np.zeros(layout.nodes, int)
@@ -132,15 +133,16 @@ class Allocator:
         weighting = self._planner.weighting
         weights = weighting.in_force if weighting.matter else None
         if weights is not None and (best := weights[usable].max()) < 1:
-            # The node with the highest robust weight is absent, so the weights are rescaled to make
-            # the next best 1.
+            # If the node with the highest robust weight cannot send, the weights are rescaled so
+            # that the best of the others has a weight of 1.
             weights = np.minimum(weights / best, 1) if best else np.ones(len(weights))
         snr = weighting.margin * steady_snr(self._kalman, self._loop.goal) if self._loop else 0.0
         gains, reached = policy.robust_gains(channel, error, limits, weights, snr)
         if reached or not self._loop:
             return gains, Reach.MET
-        # The SNR with its safety margin may be beyond the power limits in this frame, although the
-        # mean MSE still meets the target.
+        # A frame whose power limits do not allow the SNR with its safety margin is not counted as
+        # missing the target MSE, if the mean MSE meets the target and the frame could do so without
+        # the margin.
         enough = weighting.mse <= _NEAR * self._loop.target or not self._layout.access.adds_in_air
         possible = enough and policy.gains(channel, error, limits)[1]
         return gains, Reach.AT_LIMITS if possible else Reach.MISSED

@@ -103,7 +103,8 @@ class Forecast:
 
     def __init__(self, layout: Layout, idle: Reception) -> None:
         self._layout, count = layout, layout.nodes
-        self.channel: Complex = np.zeros(count, complex)  # predicted; 0 for an unusable node
+        # `channel` [nodes] holds the predicted channels, with 0 for a node that cannot send.
+        self.channel: Complex = np.zeros(count, complex)
         self.error: Real = np.zeros(count)  # the variance of the channel's last estimate
         self.usable: Flags = np.zeros(count, bool)  # the nodes that are locked and can send
         # `settled` [nodes] holds the predicted channel magnitudes in ADC counts, with 0 for a node
@@ -141,10 +142,10 @@ class Forecast:
         )
 
     def look_through(self, heard: Reception, channels: Complex) -> None:
-        """Replace the predicted channels by `channels` [nodes], which are those through the
-        antennas' combiner.
+        """Replace the predicted channels by `channels` [nodes], which are the channels after the
+        antennas are combined.
 
-        They are in ADC counts, with their phases as policies see them.
+        They are in ADC counts, without the steady rotation that each node's frequency error causes.
         """
         _replace(channels, heard.scale, self._phases, self.settled, self.channel, self.usable)
 

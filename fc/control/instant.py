@@ -20,8 +20,8 @@ class Plan(NamedTuple):
     counts: Ints  # the number of steps in each span, [spans]
     gains: Complex  # each span's gains, [spans, nodes]
     reached: Flags  # [spans]: whether the gains reach the target
-    variances: Real  # [spans]: the variance of what the nodes send, without their noise
-    combiners: Complex  # [spans, antennas, groups]
+    variances: Real  # [spans]: the variance of what the nodes send, without sensor noise
+    combiners: Complex  # each span's antenna weights, [spans, antennas, groups of nodes]
 
 
 class Step(NamedTuple):
@@ -29,7 +29,7 @@ class Step(NamedTuple):
 
     gains: Complex  # each node's gain, [nodes]
     reached: bool  # whether the gains reach the target MSE
-    variance: float  # the variance of what the nodes send, without their noise
+    variance: float  # the variance of what the nodes send, without their sensors' noise
     combiners: Complex  # the combiner of each group of nodes, [antennas, groups]
     mse: float  # the filter's MSE after this step
 

@@ -21,8 +21,8 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.frame import Layout
 
-# Each iteration moves the robust weights by this share of its step, since a whole step would
-# overshoot.
+# Each iteration moves the robust weights only this share of the way to their newly computed values,
+# because moving all the way would overshoot.
 _DAMPING = 0.35
 # A node gets no power once its robust weight falls below _LEFT_OUT, until the weight rises above
 # _TAKEN_BACK.
@@ -58,7 +58,7 @@ class Situation(NamedTuple):
     policy: Policy
     limits: Real  # [nodes]: each node's power limit; 0 for a node that is away
     blur: Real  # [nodes]: the relative variance of each effective gain's error within a frame
-    goal: float | None = None  # the mean MSE that a target policy aims at
+    goal: float | None = None  # the mean MSE to aim at, if the policy has a target MSE
 
 
 @dataclass(frozen=True)
@@ -130,8 +130,8 @@ class WeightOptimiser:
             weights = weights / weights.max()
         margin, slope = weighting.margin, float(worth @ snrs)
         if goal and slope > 0:
-            # A larger SNR margin cannot help a frame that is at its power limits, so such a frame's
-            # excess MSE is not counted.
+            # The excess MSE of a frame that is at its power limits is not counted when the SNR
+            # margin is adjusted, because a larger margin cannot help that frame.
             excess = np.where(reached, mses - goal, np.minimum(mses - goal, 0)).sum()
             step = np.clip(excess / slope, -_LARGEST_STEP, _LARGEST_STEP)
             margin = float(np.clip(margin * np.exp(step), *_MARGINS))

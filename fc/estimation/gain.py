@@ -14,7 +14,9 @@ from testbed.arrays import Complex, Real
 from testbed.compiled import kernel
 from testbed.frame import Layout
 
-MODEL_ERROR = 1e-5  # the least relative variance of any radio's measured gain
+# The least error variance of a measured effective gain, as a share of its power. It stands for the
+# radios' imperfections.
+MODEL_ERROR = 1e-5
 # The variances of the pilots are rounded to this many steps an octave, so that the weights that
 # interpolate the effective gain can be cached.
 _STEPS_PER_OCTAVE = 2
@@ -43,7 +45,7 @@ class Gain(NamedTuple):
 
     values: Complex  # the effective gain in each slot, [slots]
     variances: Real  # the variance of each slot's gain, [slots]
-    persistence: float  # the correlation of the error from one step to the next
+    persistence: float  # the correlation of the gain's error from one step to the next
 
 
 class GainEstimator:

@@ -104,8 +104,9 @@ class Meter:
                 tracker, arrivals = heard.locks[i]["tracker"], each[steps, i]
                 each[steps, i] = 0
                 gain[steps] -= arrivals
-                # The missing node's share of the gain is measured only at its pilots, and wanders
-                # between them, so subtracting it adds an error.
+                # Subtracting a missing node's share from the effective gain adds to that gain's
+                # error, because the share is measured only at the node's pilots, and wanders
+                # between them.
                 turned = tracker["wander"]["white"] * self._layout.duration / 4
                 known_to = tracker["error"] * abs(complex(*report.gain) * heard.scale) ** 2
                 error[steps] += abs(arrivals) ** 2 * turned + known_to
@@ -146,7 +147,9 @@ def _add_predictions(
     predicted = main.values(first, count)
     received += gain * predicted
     for i, prediction in used.items():
-        if prediction != main:  # A node whose command came late has used an older prediction.
+        # A node whose command came late has subtracted an older prediction, so the difference is
+        # added for that node.
+        if prediction != main:
             received += arrivals[:, i] * (prediction.values(first, count) - predicted)
     behind = abs(kalman.alpha * kalman.estimate - predicted[0]) ** 2
     return behind + min(kalman.mse + kalman.drive * (count + 1) / 2, kalman.variance)

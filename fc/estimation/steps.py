@@ -45,7 +45,7 @@ class FrameResult(NamedTuple):
     filtered: Filtered
     erasure: Erasure  # why the steps have no measurement, if they have none
     coherence: float  # the estimated coherence; NaN with no data or orthogonal access
-    nodes: Table  # [nodes] of NODE_RESULT
+    nodes: Table  # each node's channel, gain and frequency offset, as [nodes] of NODE_RESULT
     sent_variance: float  # the variance of what the nodes were to send, without sensor noise
     energy: list[float]  # [nodes]: transmit energy reported since the last step; NaN if unknown
     # `delay` is the feedback delay in s, from the oldest pilots behind this frame's gains.

@@ -25,9 +25,9 @@ from testbed.radio.capabilities import Capabilities
 # An antenna is dead if the noise in its slots is under this share of an ADC step squared. The
 # rounding of a live ADC alone gives over ten times as much.
 _DEAD = 1e-4
-_CLIPPING_MEMORY = 0.1  # s over which an antenna's distortion from clipping is forgotten
+_CLIPPING_MEMORY = 0.1  # seconds over which an antenna's distortion from clipping is forgotten
 _FORGOTTEN = 1e-3  # Distortion from clipping is ignored once it is under this share of the noise.
-_CORRELATION_MEMORY = 0.5  # s over which the correlation of the antennas' noises is averaged
+_CORRELATION_MEMORY = 0.5  # seconds over which the correlation of the antennas' noises is averaged
 # The correlation of the antennas' noises is updated only once in this many frames, to save time.
 _CORRELATE_EVERY = 4
 _REVIEW_EVERY = 0.15  # seconds between checks for faulty antennas to warn of
@@ -78,7 +78,7 @@ class Antennas:
         self.floors = [NoiseFloor(layout, gate, demodulate.quiet_bins) for _ in range(count)]
         self.meters = [ClippingMeter(experiment, layout, radio) for _ in range(count)]
         self._paths = Paths(count, locks, layout, gate)
-        self._distortions = [0.0] * count  # counts^2 that clipping adds at each antenna
+        self._distortions = [0.0] * count  # the distortion power from each antenna's clipping
         # `_clips_alone` counts, for each antenna, the frames in which it clipped while another did
         # not.
         self._clips_alone = [0] * count

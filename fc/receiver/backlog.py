@@ -12,7 +12,7 @@ Frame = tuple[Complex, Continuity]
 # A received frame waits at most this many seconds for the nodes' reports. With a longer wait, the
 # nodes would refuse the commands as stale.
 _LONGEST_WAIT = 0.15
-_MEMORY = 5.0  # s over which the delay of a late report is forgotten
+_MEMORY = 5.0  # seconds over which the longest delay of a node's report is forgotten
 
 
 class Backlog:

@@ -126,7 +126,8 @@ def _choose(
         for node in range(first, end):
             lock = locks[node]
             if lock.sent.known and lock.state >= State.FOLLOWING:
-                # A group that sends no data is still given a combiner that hears its nodes.
+                # If no node of the group sends data, each is given a gain of 1 here, so that the
+                # antenna weights still hear them.
                 gain = (lock.sent.gain if sends else 1.0) * cmath.rect(1.0, lock.sent.phase)
                 for a, weight in enumerate(weights):
                     arrivals[a, node - first] = (

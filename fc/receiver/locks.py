@@ -120,13 +120,13 @@ LOCK = record(
     told=SENT,  # what the node was commanded to put in the current frame
     sent=SENT,  # what the node did put in the current frame, as far as is known
     pilot=complex,  # the channel as the current frame's pilot measured it
-    before=complex,  # the channel at the previous frame's pilots
+    before=complex,  # the node's channel as it was at the previous frame's pilots
     before_error=float,  # the variance of the error in the previous frame's channel
     queued=int,  # the number of commands to the node that are in force or still to come
     confirmed_until=int,  # the frame by which the node's next report is due
     stale_until=int,  # the last frame that may hold what the node had queued when it lost its lock
     contrast=float,  # a running mean of the SNR of the node's pilots
-    jumps=float,  # a running count of the jumps of the node's channel
+    jumps=float,  # a count of the recent jumps of the node's channel, which decays in each frame
     dipped=bool,  # The node's last pilot was far lower than predicted.
     spill=float,  # the power in a slot that another node's timing slip may have put on every code
     sensor_down=bool,  # The node says that it has no readings to send.
@@ -137,7 +137,7 @@ _RULES = record(
     codes=float,  # the number of pilot codes, and so of pilot slots
     pilot_lag=float,  # seconds from the data to the pilots
     timing_variance=float,  # a timing offset's variance in samples^2, at a pilot SNR of 1
-    gate=float,  # receiver.gate, which scales the thresholds
+    gate=float,  # the key receiver.gate, which scales the thresholds for jumps and slips
 )
 
 

@@ -39,8 +39,9 @@ PREDICTOR = record(
     clean=int,  # how many of the newest entries of `history` are uncorrupted pilots
     waiting=bool,  # whether the current frame has had no uncorrupted pilot yet
     pilots=int,  # uncorrupted pilots since the predictor was last restarted
-    # `centre` is the mean rotation of the channel. It is mostly the carrier's frequency error,
-    # which drifts, so it is taken out of each window of pilots to keep what has been learnt valid.
+    # `centre` is the mean rotation of the channel, mostly from the carrier's frequency error. It is
+    # taken out of each window of pilots, so that the learnt weights stay valid when that error
+    # drifts.
     centre=float,  # the channel's mean rotation, in rad a frame
     centre_weight=float,  # the sum of the powers of the pilots that `centre` is a mean over
     # `products` is the lower triangle of the mean outer product of the windows of pilots.
@@ -268,7 +269,8 @@ def _fit(p: Record, ridge: float) -> None:
 
     The LDL factorisation starts from the oldest pilot.
     """
-    matrix = np.empty((_SPAN, _SPAN), np.complex128)  # only the lower triangle is used
+    # Only the lower triangle of the correlation matrix is filled in and used.
+    matrix = np.empty((_SPAN, _SPAN), np.complex128)
     for i in range(_SPAN):
         for j in range(i + 1):
             matrix[i, j] = _symmetric(p, i, j)

@@ -106,10 +106,14 @@ class Receiver:
         if experiment.fc.antennas > 1:
             parts = (self._demodulate, self.locks.table, self.noise, self.warn)
             self.antennas = Antennas(experiment, layout, radio, *parts)
-        self._epochs = [-1] * layout.nodes  # each node's newest epoch, which counts its locks
+        # `_epochs` holds each node's newest epoch, a number that rises each time the node gives up
+        # a lock or a search.
+        self._epochs = [-1] * layout.nodes
         self._dropped = [-1] * layout.nodes  # the epoch in which each node was dropped, or -1
         self._old_timing: dict[int, Fix] = {}  # the last timing of each node that was dropped
-        self._lost_at_fix = [0.0] * layout.nodes  # `lost_samples` when each node was last found
+        # `_lost_at_fix` holds the value of `lost_samples` at the time when each node's burst was
+        # last found.
+        self._lost_at_fix = [0.0] * layout.nodes
         self._corrupted = 0.0  # a running count of corrupted frames for which no node is to blame
         self._flag_until = -1  # the last frame that the radio's overflow flag may refer to
         self._last_drop = Erasure.LOST_LOCK  # the cause of the last drop of a node
@@ -137,7 +141,7 @@ class Receiver:
 
     @property
     def begun(self) -> bool:
-        """Whether the frame of step 0 has been taken."""
+        """Whether the receiver has processed the frame that holds step 0."""
         return self.ledger.first_frame is not None and self.frame >= self.ledger.first_frame
 
     @property
@@ -409,7 +413,7 @@ class Receiver:
     def _expect_stale_samples(self, node: int, since: int | None = None) -> None:
         """Mark the coming frames as erased, because a dropped node's queued samples are still to
         arrive. `since` is the frame of the drop, if its news came late."""
-        # A node that was dropped still has samples in its radio's queue. They will arrive at the
-        # wrong time, so frames are erased until the queue has had time to empty.
+        # Frames are erased until the dropped node's transmit queue has had time to empty, because
+        # the samples that are still in it will arrive at the wrong time.
         start = self.frame if since is None else min(since, self.frame)
         self.locks.stale_until[node] = start + self.ledger.lead + 2

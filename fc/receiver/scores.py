@@ -30,8 +30,10 @@ SCORES = record(
     missed=(float, (2, 2)),  # [predictor, part]: a running sum of the squared errors
     stated=(float, (2, 2)),  # [predictor, part]: a running sum of the predicted variances
     count=float,  # the number of scored pilots, with older ones weighted down as in the sums
-    calibration=(float, (2, 2)),  # [predictor, part]: true variances over stated ones; 1 at first
-    use_learnt=(int, 2),  # [part]: 1 if the learnt predictor has clearly been the better one
+    # `calibration` [predictor, part] is the measured error variance over the variance that the
+    # predictor stated. It starts at 1.
+    calibration=(float, (2, 2)),
+    use_learnt=(int, 2),  # for magnitude and phase: 1 if the learnt predictor is clearly better
 )
 
 

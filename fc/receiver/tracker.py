@@ -33,7 +33,8 @@ _SMOOTHING = 0.2  # the weight of the newest innovation in a running mean
 # _DRIFT_DEVIATION is the standard deviation of the running mean of innovations that are white and
 # have variance 1.
 _DRIFT_DEVIATION = math.sqrt(_SMOOTHING / (2 - _SMOOTHING))
-# A timing error of under this many samples lies well inside any guard, and never counts as a slip.
+# A node's timing error of under this many samples never counts as a slip, because it lies well
+# inside the guard at the ends of a slot.
 _HARMLESS_OFFSET = 5.0
 # How fast a channel's phase and magnitude wander is estimated again after each of the first
 # `_QUICK_LEARNING` pilots.
@@ -45,7 +46,9 @@ _REFERENCE_MEMORY = 20.0
 # A pilot counts as continuing the channel's straight line in the complex plane if it misses by
 # under this share of the channel's last step.
 _BEND = 0.5
-_TIMING_WANDER = 0.05  # the timing's white noise in samples^2/s, and its walk in samples^2/s^3
+# The process noise of a node's timing. The one number serves as its white noise in samples^2/s, and
+# as its rate's random walk in samples^2/s^3.
+_TIMING_WANDER = 0.05
 
 # WANDER is the record of how fast a node's channel moves at random. It is learnt from the pilots,
 # and is kept when the node loses its lock.
@@ -62,14 +65,14 @@ TRACKER = record(
     timing=TREND,  # the node's sample at which the frame starts
     wander=WANDER,
     channel=complex,
-    error=float,  # the variance of the error of `channel`
+    error=float,  # the variance of the error in the tracked complex channel
     # `reference` and `reference_rate` describe a straight line that is fitted to the phase. The
     # burst that set the node's carrier was off by a few hertz, which rotates the phase steadily.
     # That rotation is not the channel's own, so policies and logs get the channel with the line
     # taken out.
-    reference=float,  # rad: the phase that the steady rotation has added so far
-    reference_rate=float,  # rad/s: the steady rotation's rate
-    off_line=float,  # rad: how far the phase now lies from the fitted line
+    reference=float,  # rad: the phase that the frequency error's steady rotation has added so far
+    reference_rate=float,  # rad/s: the steady rotation that the node's frequency error causes
+    off_line=float,  # rad: how far the phase now lies from the straight line that is fitted to it
     previous=complex,  # the last frame's channel, with the steady rotation taken out
     step=complex,  # how far the channel had moved in the last frame, without the steady rotation
     pilots=int,  # the number of pilots that have been taken in this lock
@@ -81,7 +84,7 @@ TRACKER = record(
     # `excess`, `runs` and `growth` are sums of normalised innovations since the wander was last
     # learnt. Each is near zero while the wander is right, and positive if the channel moves faster.
     excess=float,  # the sum of (normalised phase innovation^2 - 1)
-    runs=float,  # the sum of the phase innovations' products with `phase_drift`
+    runs=float,  # the phase innovations' correlation with their running mean, as a sum
     growth=float,  # the sum of (normalised magnitude innovation^2 - 1)
     dt=float,  # a frame's duration in s
     length=float,  # samples in a frame
@@ -266,8 +269,8 @@ def _learnt_guess(t: Record, ahead: float) -> tuple[Guess, float]:
     # The pilot's noise is subtracted from the predictor's variance, because that variance is for a
     # measured pilot, and the channel itself has no noise.
     part = max(variance - t.predictor.noise, variance / 10) / 2
-    # The predicted magnitude is kept at or above its own error. A deeper fade cannot be known, and
-    # power would be wasted on inverting it.
+    # The predicted magnitude is kept at or above the standard deviation of its own error, because a
+    # deeper fade cannot be known, and power would be wasted on inverting it.
     magnitude = max(abs(channel), math.sqrt(part))
     return (magnitude, cmath.phase(channel), part, part), turn / t.dt
 

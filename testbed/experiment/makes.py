@@ -65,7 +65,8 @@ _USRP = Make(
     name="usrp",
     title="a USRP B200",
     capabilities=replace(USRP_B200, antennas=2),  # With two antennas it stands for a B210.
-    # The gain of 0.5 gives a USRP the output of a Pluto behind its FIR.
+    # With a `fir_gain` of 0.5, the simulated USRP has the same output level as a Pluto, whose FIR
+    # filter halves the amplitude.
     boot={**_SILENT, "tx_gain": -89.75, "fir_gain": 0.5, "rx_gain": 0.0, "agc": False},
     crystal=(0.0, 0.08),  # with the default clock_ppm, the crystal is within 2 ppm
     host_queue=33_000,
@@ -79,9 +80,9 @@ _RTLSDR = Make(
     boot={**_SILENT, "sample_rate": 2.048e6, "rx_lo": 100e6, "rx_gain": 49.6},
     crystal=(1.1, 1.3),  # with the default clock_ppm, the crystal is about 30 ppm off
     default_rx_gain=29.7,
-    noise=(16.0, 64.0),  # one to four steps of the ADC
-    adc_noise=25.6,  # a tenth of a step squared; an assumption
-    rx_transfer=8192,  # the shortest buffer that librtlsdr advises
+    noise=(16.0, 64.0),  # in counts rms, which is one to four steps of the 8-bit ADC
+    adc_noise=25.6,  # counts^2, which is a tenth of an ADC step squared; an assumption
+    rx_transfer=8192,  # samples in the shortest buffer that librtlsdr advises
     lossless_rate=2.4e6,
 )
 MAKES = {make.name: make for make in (_PLUTO, _USRP, _RTLSDR)}

@@ -24,8 +24,10 @@ _STEP = re.compile(f"{_BRACKETS}|{_WORD}")
 
 
 class Varied(str):
-    """A KEY=VALUE override from a sweep's `--vary`, so that errors name that flag and not
-    `--set`."""
+    """A KEY=VALUE override that came from a sweep's `--vary`.
+
+    It has a type of its own, so that error messages name that flag and not `--set`.
+    """
 
 
 def apply(root: Item, override: str) -> Item:

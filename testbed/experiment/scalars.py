@@ -119,7 +119,7 @@ def parse_option(text: str) -> Any:
         return _WORDS[text.lower()]
     if len(text) > _MOST_DIGITS:
         return text
-    # U+2212 is the minus sign that comes with text pasted from a paper.
+    # The Unicode minus sign U+2212 is accepted, because it comes with text pasted from a paper.
     number = text.replace("\u2212", "-")
     if _WHOLE.fullmatch(number):
         return int(number)

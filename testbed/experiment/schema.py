@@ -28,8 +28,8 @@ DEFAULT_FEED = "tcp://127.0.0.1:5556"
 DEFAULT_TX_GAIN = -10.0
 DEFAULT_RX_GAIN = 50.0
 ASSUMED_FULL_SCALE = 1.0  # dBm at a Pluto's full scale: the quoted 7, less 6 dB in its FIR
-USB_ATTRIBUTE_TIME = 0.5e-3  # s to read an attribute over USB, as a user has reported it
-USB_BLOCK_TIME = 1.3e-3  # s to transfer a block over USB, estimated from libiio's exchanges
+USB_ATTRIBUTE_TIME = 0.5e-3  # seconds to read an attribute over USB, as a user has reported it
+USB_BLOCK_TIME = 1.3e-3  # seconds to transfer a block over USB, estimated from libiio's exchanges
 
 
 def key(meaning: str, unit: str = "", path: bool = False, since: str = "", **limits: Any) -> Meta:

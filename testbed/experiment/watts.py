@@ -62,8 +62,8 @@ def unit_warnings(experiment: Experiment) -> list[str]:
     not the same in watts. USRPs without a `full_scale` are compared only with each other."""
     policy = experiment.policy
     sums = policy.kind in _DIVIDING or (policy.total_power and policy.kind not in _BY_NODE)
-    # With emulation, the channels are made in the paper's units, so the watts at each node's port
-    # do not matter.
+    # No warning is needed if the nodes emulate their channels, because those channels are made in
+    # the paper's units, whatever the watts at each node's port.
     in_watts = experiment.has_radios and not experiment.emulates
     if not (sums and in_watts):
         return []

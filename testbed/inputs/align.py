@@ -55,7 +55,7 @@ def _starts_again(times: Real) -> bool:
     falls = np.flatnonzero(np.diff(times) < 0)
     changes = np.count_nonzero(np.diff(times))
     if changes > 2 * len(np.unique(times)) and len(falls) < 0.4 * changes:
-        return True  # The times wrap around many times, as an hour or a month does.
+        return True  # The times wrap around many times, as a column of hours or of months does.
     if not 0 < len(falls) <= len(times) / 20:
         return False
     early = np.quantile(times, 0.02)
@@ -117,8 +117,10 @@ def _smooth(values: np.ndarray) -> np.ndarray:
 
 
 def _lags(places: list[Real]) -> Real:
-    """[sensors]: how late in a step each sensor is read, as a fraction of the step. Subtracting
-    these lags puts sensors that a logger reads in turn on the same step."""
+    """Give how late in a step each sensor is read, as [sensors] in fractions of a step.
+
+    Subtracting these lags puts sensors that a logger reads in turn on the same step.
+    """
     phasors = np.array([np.exp(2j * np.pi * own).mean() for own in places])
     lags = np.where(abs(phasors) > _LEAST_REGULARITY, np.angle(phasors) / (2 * np.pi), 0.0)
     # A logger's round of reading its sensors in turn is taken to start after the longest pause
@@ -147,7 +149,9 @@ def _uneven(times: list[Real], span: float, notes: list[str]) -> Steps:
 
 
 def _without_long_gaps(steps: list[Rows], notes: list[str]) -> list[Rows]:
-    """Renumber the steps from 0 and shorten huge gaps, so that one wrong date adds no years."""
+    """Renumber the rows' steps from 0 and shorten huge gaps, so that one wrong date does not add
+    years of empty steps.
+    """
     filled = np.unique(np.concatenate(steps))
     gaps = np.diff(filled) - 1
     most = max(_SHORTEST_CUT, len(filled) // max(int(np.sum(gaps > _SHORTEST_CUT)), 1))

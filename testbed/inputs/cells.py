@@ -122,7 +122,8 @@ def _unit_of(cells: tuple[str, ...]) -> str:
 
 def _match(cell: str) -> re.Match[str] | None:
     match = _QUANTITY.fullmatch(cell) if len(cell) < 64 else None
-    # A cell such as 2i is a complex number, and its i is no unit.
+    # A cell that parses as a number has no unit, because the i of a complex number such as 2i would
+    # pass for one.
     return match if match and number(cell) is None else None
 
 

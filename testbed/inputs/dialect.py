@@ -149,7 +149,8 @@ def _layout(sample: dict[int, str], delimiter: str, name: str) -> Dialect:
     lines[:at] = above = [
         line._replace(is_record=_is_record(line, body[-20:])) for line in lines[:at]
     ]
-    # The header may be wider than the sampled rows, whose last columns may all be empty.
+    # The header is allowed to be wider than the sampled rows, because their last columns may all be
+    # empty.
     widest = max(width, min(sample[line.position].count(delimiter) + 1 for line in body))
     widths = range(width, 1 + (width if delimiter == WHITESPACE else widest))
 

@@ -138,7 +138,9 @@ def epoch_seconds(values: Real) -> float | None:
 
 
 def keeps_order(values: Real) -> bool:
-    """Whether nearly all changes go one way, as those of a counter or a coarse clock do."""
+    """Whether `values` nearly always rise, or nearly always fall, as those of a counter or a coarse
+    clock do.
+    """
     steps = np.diff(values)
     fewer, more = sorted((int(np.sum(steps > 0)), int(np.sum(steps < 0))))
     return more >= 8 * fewer

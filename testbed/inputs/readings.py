@@ -28,9 +28,9 @@ _INFLUX_COLUMNS = {"", "result", "table", "_start", "_stop", "_time", "_value"}
 class Readings(NamedTuple):
     """Several sensors' readings from one table, lined up on common steps."""
 
-    values: NDArray[Any]  # [steps, sensors], NaN where missing
+    values: NDArray[Any]  # the readings, [steps, sensors], with NaN where one is missing
     signals: list[Signal]  # the column of each sensor, or the one that they share
-    interval: float | None  # s between steps, if the table tells
+    interval: float | None  # seconds between steps, if the table tells
     origin: str  # words for the user on which columns were taken, and how the rows were lined up
     warnings: list[str]
     rows: int  # how many of the table's rows belong to these sensors
@@ -267,8 +267,9 @@ def _placed(
 
 
 def _origins(columns: Columns, timing: Timing | None, sources: Rows) -> Real:
-    """[steps, 1 + sensors]: the earliest time among each step's rows, and then the line of the file
-    that each sensor's reading came from."""
+    """Give where each step came from in the table, as [steps, 1 + sensors]: the earliest time among
+    its rows, and then the line of the file for each sensor's reading.
+    """
     clock = timing.clock if timing else None
     # If the rows were lined up by a counter and the table also has dates, the dates are reported as
     # the steps' times, because they tell the user more.

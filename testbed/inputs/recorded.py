@@ -156,6 +156,6 @@ def checksum(experiment: Experiment, node: int) -> str:
     if table is None:
         return "unset"
     values = table.values if table.values.ndim == 1 else table.values[:, node]
-    # Adding 0 turns -0.0 into 0.0, which has other bytes.
+    # Adding 0 turns -0.0 into 0.0, so that equal numbers give the same checksum.
     values = np.nan_to_num(values, nan=1e300).astype("<c16") + 0
     return f"{len(values)} rows with checksum {zlib.crc32(values.tobytes()):08x}"

@@ -34,7 +34,8 @@ OTHER_PACKINGS = (
     *(day + rest for day in ("%d%m%Y", "%m%d%Y") for rest in ("", "%H%M", "%H%M%S")),
     *("%H%M", "%H%M%S", "%H%M%S.%f", "%H.%M"),
 )
-_WIDTHS = {"Y": 4, "j": 3}  # the digits of strptime fields; every other field has two
+# The numbers of digits of the strptime fields %Y and %j. Every other field has two.
+_WIDTHS = {"Y": 4, "j": 3}
 _TRIED = 40  # the number of cells on which a time format is tried before the whole column is parsed
 
 
@@ -112,8 +113,8 @@ def _parsed(cell: str, form: str) -> float:
         if order := next(orders, None):
             return _seconds(cell, order)
     if width := _packed_width(form):
-        # A spreadsheet drops leading zeros, so they are restored. Otherwise strptime would read
-        # 111, which was 01:11, as 11:01.
+        # Leading zeros are restored to a time that is written as one number, because a spreadsheet
+        # drops them. Otherwise strptime would read 111, which was 01:11, as 11:01.
         whole, _, fraction = cell.partition(".")
         least = 1 if form.startswith("%H") else width - 1
         if not least <= len(whole) <= width or ("." not in form and fraction.strip("0")):

@@ -140,7 +140,7 @@ class Table:
         return f"{self.name}, {'cell' if self.choices.transpose else 'line'} {self._line(row)}"
 
     def lines(self) -> NDArray[np.intp]:
-        """[rows]: each row's line in the file, from 1."""
+        """Give each row's line number in the file, as [rows] counted from 1."""
         return np.array(self._positions, np.intp) + 1
 
     def row_with_list(self) -> int | None:

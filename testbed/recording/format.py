@@ -43,7 +43,7 @@ class Header(msgspec.Struct, frozen=True):
     """The contents of a run directory's format.json."""
 
     format: int
-    kind: Literal["air", "model"]  # decides which fields a record of spans.bin has
+    kind: Literal["air", "model"]  # the kind of run, which decides the fields of spans.bin
     nodes: list[str]
     created: str
     versions: dict[str, str]
@@ -101,7 +101,7 @@ _WARNING_KINDS = {
 class Event(msgspec.Struct, frozen=True):
     """Something that happened in a run. Make a new one with `of` or `warning`."""
 
-    time: float | None  # s of air time since step 0; None before then, or from the launcher
+    time: float | None  # seconds of air time since step 0; None before then, or from the launcher
     kind: str  # an EventKind, or a kind that only a later release knows
     node: str | None
     text: str
@@ -153,7 +153,7 @@ class SumRecord(msgspec.Struct):
     length: int
     is_complex: bool
     nodes: list[str]  # the names of the nodes whose vectors are in the sum
-    time: float = 0.0  # s of air time from the opening of the bench to the start of this sum
+    time: float = 0.0  # seconds of air time from the opening of the bench to the start of this sum
     air_time: float = 0.0
     frames: int = 0  # the number of frames that went into the sum
     repeats: dict[str, int] = {}  # frames that were sent again, by cause
@@ -163,7 +163,7 @@ class SumRecord(msgspec.Struct):
     # that of the result.
     mean_square: float | None = None
     measured_power: dict[str, float] = {}  # each node's measured power, by its name
-    failure: str = ""  # why there is no result
+    failure: str = ""  # why the sum has no result, or "" if it has one
     noise_mse: float | None = None  # the part of `expected_mse` that is noise; None before 0.4.0
     # `bias_mse` is the part of `expected_mse` that the power control accepted by sending some
     # vectors too weakly. It is None in runs from before 0.4.0.
@@ -216,7 +216,7 @@ def span_dtype(kind: str, nodes: int, version: int = VERSION) -> np.dtype:
     if kind == "air":
         fields += [
             ("frame", "<i8"),
-            ("time", "<f8"),  # s from step 0 to the instant of `channel` and `gains`
+            ("time", "<f8"),  # seconds from step 0 to the instant of `channel` and `gains`
             ("coherence", "<f4"),  # the nodes' coherence, as estimated from the pilots
             ("channel_rate", "<f4", each),  # each channel's rate of phase change, in rad/s
             ("gain_rate", "<f4", each),  # each gain's rate of phase change, in rad/s

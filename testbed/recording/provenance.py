@@ -43,8 +43,8 @@ class Radio(Struct, frozen=True, omit_defaults=True):
     serial: Text
     uri: Text
     simulated: bool
-    carrier: float | None = None  # Hz
-    sample_rate: float | None = None  # Hz
+    carrier: float | None = None  # the carrier frequency in Hz
+    sample_rate: float | None = None  # the sample rate in Hz
     gain: float | None = None  # dB, as `rx_gain` or `tx_gain` counts it
 
     @classmethod

@@ -275,7 +275,10 @@ def folder_of(experiment: Experiment | None) -> str | None:
 
 
 def _modules(experiment: Experiment, role: str) -> Modules:
-    """Give a fresh set of user modules, except that a run's policy and estimator share one."""
+    """Give a fresh `Modules` in which to import the user's code.
+
+    A run's policy and estimator get the same one, so that they share their modules.
+    """
     if _last.modules and _last.experiment is experiment and _last.role != role:
         _last.experiment = None
         return _last.modules

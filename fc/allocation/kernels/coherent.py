@@ -127,7 +127,8 @@ def least_total(sensors: Any, w: float, beta: float) -> None:
             # `fall` is the rate at which the SNR falls as the Lagrange multiplier rises, -dSNR /
             # dlam.
             fall = 2 * lam * (mu * v2 * v2 + a * v3) / (a + 2 * lam * mu * v2)
-            guess = lam + miss * snr / fall  # Newton's step on 1 / SNR
+            # The next guess of the Lagrange multiplier is Newton's step on 1 / SNR.
+            guess = lam + miss * snr / fall
             lam, low, high, done = _narrow(lam, miss, guess, low, high, count)
             if done:
                 break

@@ -16,11 +16,12 @@ from testbed.compiled import kernel
 # even if the receiver's noise is lost in rounding beside the sensors'.
 _LOADING = 1e-14
 _STARTS = 6  # how many starting combiners `for_weakest` tries beside the present one
-# From each start, the search for a combiner renews the sensors' phases _ROUNDS times, with _SWEEPS
-# passes over the multipliers after each.
+# From each start, the search for the antenna weights that favour the weakest sensor updates the
+# sensors' phases _ROUNDS times. After each update it makes _SWEEPS passes over the Lagrange
+# multipliers.
 _ROUNDS, _SWEEPS = 8, 4
-# The present combiner is given up only for one that makes the weakest sensor's amplitude this many
-# times as high.
+# The present antenna weights are replaced by those from another start only if that raises the
+# weakest sensor's amplitude by at least this factor.
 _WORTH_A_JUMP = 1.02
 
 

@@ -79,7 +79,10 @@ def _set_rx_gain(connection: Connection, port: dict[str, Any], gain: float, whos
 
 def tune_without_calibrating(connection: Connection, air: Air) -> None:
     """Tune the transmitter without a calibration, so that a later `configure_tx` sends no
-    calibration tones. Use inside `talking`."""
+    calibration tones.
+
+    Call this inside the connection's `talking` context.
+    """
     if not _is_tuned(connection, air, [True]):
         _tune(connection, air, [True], calibrate=False)
 
@@ -222,7 +225,10 @@ def _has_rate(connection: Connection, rate: int) -> bool:
 
 
 def set_rate(connection: Connection, rate: int) -> None:
-    """Set the sample rate in Hz, with the FIR that pyadi-iio loads for it. Use inside `talking`."""
+    """Set the sample rate in Hz, with the FIR filter that pyadi-iio loads for it.
+
+    Call this inside the connection's `talking` context.
+    """
     chip = _chip_rate(connection)
     try:
         # The sample rate is not checked against the radio's range first, because that range holds

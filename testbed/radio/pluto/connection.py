@@ -120,7 +120,9 @@ class Connection:
 
     def refused(self, error: OSError) -> bool:
         """Whether `error` means only that the radio refused one request, and is otherwise working.
-        Use inside `talking`."""
+
+        Call this inside the `talking` context.
+        """
         if error.errno not in FAILED:
             return is_refusal(error)
         # Another attribute is read to test whether the radio still works, because a healthy radio
@@ -154,7 +156,7 @@ class Connection:
                 yield
             except TestbedError:
                 raise
-            except Exception as error:  # pyadi raises bare Exception
+            except Exception as error:  # Any error is caught, since pyadi raises bare Exception.
                 waited = time.monotonic() - start
                 failure = explain(self.name, doing, error, waited, self.address.uri)
                 self._failure = self._failure or str(failure).removeprefix(f"{self.name}: ")

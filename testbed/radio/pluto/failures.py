@@ -6,7 +6,7 @@ from testbed.errors import RadioError
 from testbed.radio.locks import busy
 from testbed.radio.pluto import sysfs
 
-TIMEOUT = 2.0  # s that libiio waits for a block to be sent or received
+TIMEOUT = 2.0  # seconds that libiio waits for a block to be sent or received
 
 FAILED = {errno.ENODEV, errno.EIO}  # the errors of an unplugged USB radio and of a failed transfer
 _LOST = {

@@ -37,7 +37,7 @@ class PlutoRadio:
             connection = opened.enter_context(closing(Connection(address)))
             connection.require_receivers(antennas)
             held.enter_context(reservation.using(reservation.serial_key(connection), address))
-            buffers.require_idle(connection)  # Another program may be streaming on the radio.
+            buffers.require_idle(connection)  # This raises if another program is streaming.
             opened.pop_all()
         self._connection = connection
         self._block = air.block

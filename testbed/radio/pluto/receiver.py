@@ -16,7 +16,7 @@ from testbed.radio.pluto.flags import OVERFLOW, Flag, FlagWatcher, attribute_tim
 from testbed.radio.pluto.radio import PlutoRadio
 
 MOST_EMPTY_READS = 8
-_LAST_READ = 0.1  # s that closing waits for a read that is under way
+_LAST_READ = 0.1  # seconds that closing waits for a read that is under way
 _BACKLOG = 0.08  # extra s that `usb_times` waits, so that the blocks it times are already queued
 
 

@@ -21,8 +21,8 @@ from testbed.radio.pluto import buffers
 from testbed.radio.pluto.address import Address, resolve
 from testbed.radio.pluto.connection import Connection
 
-PATIENCE = 1.0  # s to wait for a radio's lock, since its holder may be just ending
-_SETTING_UP = 20.0  # s to wait while another program that shares the radio is setting it up
+PATIENCE = 1.0  # seconds to wait for a radio's lock, since its holder may be just ending
+_SETTING_UP = 20.0  # seconds to wait while another program that shares the radio is setting it up
 
 _in_use: dict[str, socket.socket] = {}  # the "in use" locks that this process holds, by key
 _users: Counter[str] = Counter()  # how often this process has opened the radio with each key

@@ -19,13 +19,13 @@ from testbed.radio.pluto.radio import PlutoRadio
 
 DAC_LEVELS = 2048  # the DAC's levels on each side of zero
 DAC_STEP = 16  # the DAC's step in int16 units, since it takes the top 12 of 16 bits
-UNDER_WAY = 2  # blocks written before the stream is surely playing
+UNDER_WAY = 2  # blocks that must be written before the radio is surely transmitting the stream
 _WINDOW = 32  # blocks between decisions on whether to send them from a thread
 # Blocks are sent from a thread once making and sending one takes over the share `_BEGIN` of a
 # block's duration, and directly again once that falls below `_END`.
 _BEGIN, _END = 0.8, 0.7
-_USUAL_WORK = 5e-4  # s assumed for making a block, until that has been measured
-_LAST_PUSH = 0.1  # s that closing waits for a block that is still being sent
+_USUAL_WORK = 5e-4  # seconds assumed for making a block, until that has been measured
+_LAST_PUSH = 0.1  # seconds that closing waits for a block that is still being sent
 
 
 def to_dac(block: Complex) -> Complex:
