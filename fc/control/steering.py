@@ -16,6 +16,7 @@ from testbed.link.messages import Search, Steer
 from testbed.payload import Prediction
 
 _MEMORY = 0.5  # seconds over which the least feedback delay that the nodes needed is remembered
+_REJOINING = 1.0  # seconds for which a node that has stopped sending is expected back
 _MOST_FRAMES, _MOST_SECONDS = 1000, 1.0  # the limits on how far ahead commands may aim
 _WARM_UP = 24  # pilots from each node before step 0, from which its clock and the noise are learnt
 _TOGETHER_WITHIN = 1.0  # the most seconds that step 0 waits for all nodes to be locked at once
@@ -27,22 +28,37 @@ class Lead:
     The lead is the least that the nodes have needed lately, so a stall never raises it. A lead that
     is too short costs little, since a late command applies at once. One that is too long makes
     every command wait, and so makes every prediction of a phase worse.
+
+    A node whose radio has a long queue, or whose link is slow, never needs a short lead. Its least
+    need applies from its first frame on, and also while it rejoins.
     """
 
     def __init__(self, layout: Layout) -> None:
         self.frames = layout.lead
         self._most = max(2 * layout.lead, min(_MOST_FRAMES, int(_MOST_SECONDS / layout.duration)))
         self._needed = [0] * layout.nodes
+        self._usual, self._patience = layout.lead, _REJOINING / layout.duration
+        self._least_ever = [self._most] * layout.nodes
+        # `_slow` holds the nodes that have always needed more than the usual lead, each with the
+        # number of frames since it last sent.
+        self._slow: dict[int, float] = {}
         self._recent: deque[int] = deque(maxlen=max(8, round(_MEMORY / layout.duration)))
         self._counts: Counter[int] = Counter()
 
     def note(self, node: int, frames: int) -> None:
         """Note how many `frames` ahead a node's last command had to aim to be in time."""
         self._needed[node] = min(frames, self._most)
+        if frames < self._least_ever[node]:
+            self._least_ever[node] = frames
+            if frames > self._usual:
+                self._slow.setdefault(node, math.inf)
+            else:
+                self._slow.pop(node, None)
 
     def update(self, sending: list[int]) -> int:
         """Give how many frames ahead the next commands should aim. Call this once a frame, with the
         nodes that are `sending`."""
+        floor = self._floor(set(sending)) if self._slow else 0
         needed = max([self._needed[node] for node in sending], default=0)
         if needed <= 0:
             return self.frames
@@ -56,8 +72,17 @@ class Lead:
         # The commands aim one frame beyond the least delay if the nodes have often needed that
         # frame, because jitter can move a command's arrival across a frame's edge.
         least = min(counts)
-        self.frames = least + (3 * counts[least + 1] > counts[least])
+        self.frames = max(least + (3 * counts[least + 1] > counts[least]), floor)
         return self.frames
+
+    def _floor(self, sending: set[int]) -> int:
+        """Count one more frame, and give the least lead that the slow nodes can be reached with."""
+        floor = 0
+        for node, silent_for in self._slow.items():
+            self._slow[node] = 0 if node in sending else silent_for + 1
+            if self._slow[node] <= self._patience:
+                floor = max(floor, self._least_ever[node])
+        return floor
 
 
 class Aim(NamedTuple):

@@ -24,7 +24,11 @@ _MOST_TONES = 8
 # A burst's code must match with at least this squared correlation coefficient. Noise gives about
 # 0.01.
 _LEAST_MATCH = 0.14
-_KEPT = 3  # The search looks for so many of each node's latest bursts.
+# A burst may wait for this many samples in a transmit queue that the fusion center does not know
+# of. A USRP's holds 60,000, and a network before the radio adds more.
+_LONGEST_QUEUE = 150_000
+_KEPT = 3  # The search looks for at least so many of each node's latest bursts.
+_MOST_QUEUED = burst.TOKENS // 2  # Earlier bursts that may still be queued raise the count to this.
 # A node's frequency is settled once its standard deviation is under this many cycles a frame.
 # Pilots come once a frame, so they cannot tell apart two frequencies that differ by one cycle a
 # frame, and the bursts must.
@@ -83,7 +87,9 @@ class BurstSearch:
         self._lo = air.carrier / air.sample_rate  # the carrier, in cycles a sample
         # `_patience` is how many samples an announced burst is looked for. A burst is announced
         # when it is queued, and may then wait in the transmit and the receive queue.
-        self._patience = (air.tx_buffers + air.rx_buffers + 4) * air.block + _WINDOW
+        queued = (air.tx_buffers + air.rx_buffers + 4) * air.block
+        self._patience = max(queued, _LONGEST_QUEUE) + _WINDOW
+        # `_announced` holds each node's bursts, with the sample at which each was announced.
         self._announced: dict[int, deque[tuple[Burst, int]]] = {}
         self._length, self._queue = layout.length, (air.tx_buffers - 1) * air.block
         # `_kept` is how many past samples are kept, to search for a burst that is announced late.
@@ -93,10 +99,12 @@ class BurstSearch:
 
     def expect(self, node: int, message: Burst) -> None:
         """Look out for a burst that a node says it has queued."""
-        waiting = self._announced.setdefault(node, deque(maxlen=_KEPT))
+        waiting = self._announced.setdefault(node, deque(maxlen=_MOST_QUEUED))
         if waiting and waiting[-1][0].epoch != message.epoch:
             waiting.clear()
-        waiting.append((message, self._end + self._patience))
+        waiting.append((message, self._end))
+        while len(waiting) > _KEPT and waiting[0][1] < self._end - _LONGEST_QUEUE:
+            waiting.popleft()
         # On a slow link the burst may have come before its announcement. It cannot have come before
         # the Search that it answers was sent, and had passed through the node's queue.
         if message.asked is not None:
@@ -129,7 +137,8 @@ class BurstSearch:
         for back in reversed(range(0, new, _HOP)):
             windows = stream[:, end - back - _WINDOW : end - back]
             fixes += self._search(windows, self._end - back - _WINDOW)
-        for node in [n for n, waiting in self._announced.items() if waiting[-1][1] < self._end]:
+        expired = self._end - self._patience
+        for node in [n for n, waiting in self._announced.items() if waiting[-1][1] < expired]:
             del self._announced[node]
         return fixes
 
@@ -160,7 +169,7 @@ class BurstSearch:
             else:
                 later = [x for x in self._announced.pop(node) if x[0].token > message.token]
                 if later:
-                    self._announced[node] = deque(later, maxlen=_KEPT)
+                    self._announced[node] = deque(later, maxlen=_MOST_QUEUED)
         return fixes
 
     def _pool(self, node: int, message: Burst, frequency: float, deviation: float) -> _Pool:

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from hil.runs.failure import failure_among
+from hil.runs.latency import late_delay
 from hil.runs.reading.digest import digest, span_power
 from hil.runs.reading.records import Records
 from hil.runs.reading.sums import decibels, sum_figures
@@ -18,7 +19,6 @@ from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
 from testbed.experiment.sharing import transmitters
 from testbed.experiment.watts import unit_dbm
-from testbed.frame import Layout
 from testbed.payload import payload_of
 from testbed.recording.format import EventKind
 
@@ -110,7 +110,7 @@ def _latency(delays: Counter[float], experiment: Experiment) -> tuple[float | No
         return None, None
     values, numbers = np.array(sorted(delays.items())).T
     median = values[np.searchsorted(np.cumsum(numbers), numbers.sum() / 2)]
-    late = values > Layout(experiment.air, len(experiment.nodes)).late_delay
+    late = values > late_delay(experiment)
     return round(float(median), 7), float(numbers[late].sum() / numbers.sum())
 
 

@@ -109,7 +109,9 @@ class Emulator:
             self._levels = self._survey.levels
             if paths is not None:
                 self._require_strong(paths)
-                self._paths, self._glide_from = paths, now + layout.late_delay + layout.duration
+                # The glide must not begin before the nodes can have been told of it.
+                reach = max(layout.late_delay, layout.delay(center.steering.lead.frames + 2))
+                self._paths, self._glide_from = paths, now + reach + layout.duration
             return True
         if first_frame is None:
             center.may_start = now > self._glide_from + 1.5 * self._glide

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fc.hub import Hub
+from hil.runs.latency import late_delay
 from testbed.arrays import Real
 
 # While the real paths are measured, the nodes start 10 dB below their full amplitude, and change it
@@ -29,7 +30,7 @@ class Survey:
         self.levels: Real = np.full(layout.nodes, _STEP)
         self._sums, self._counts = np.zeros(layout.nodes), np.zeros(layout.nodes)
         self._enough = max(_LEAST_FRAMES, _LISTENING / layout.duration)
-        self._settling = _SETTLING + layout.late_delay
+        self._settling = _SETTLING + late_delay(center.experiment)
         self._changed = -np.inf  # s: when the levels last changed
 
     def step(self) -> Real | None:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fc.kalman import Filtered
+from hil.runs.latency import late_delay
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import POLICIES, TARGET_POLICIES
-from testbed.frame import Layout
 from testbed.payload import payload_of
 from testbed.recording.erasure import EXPLANATIONS, Erasure
 from testbed.recording.format import Event, EventKind
@@ -83,7 +83,7 @@ class Monitor:
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        self._late = Layout(experiment.air, len(experiment.nodes)).late_delay
+        self._late = late_delay(experiment)
         self._whole, self._window = _Tally(), _Tally()
         # `_erasures` counts the steps for each cause of erasure.
         self._erasures = np.zeros(len(Erasure), np.int64)
@@ -226,7 +226,7 @@ class Monitor:
             return ""
         return (
             f"commands came late: {tally.late / tally.frames:.0%} of the frames were steered from "
-            f"pilots over {self._late * 1e3:.0f} ms old, twice the delay of an idle host. The host "
+            f"pilots over {self._late * 1e3:.0f} ms old, far more than on an idle host. The host "
             "stalls or the network is slow; close other programs, and see `testbed check`"
         )
 

@@ -112,3 +112,10 @@ def test_the_effective_gain_is_as_good_as_it_says():
     assert np.mean(ratios) == pytest.approx(1, abs=0.08)
     ends = Anchor(5 + 0j, noise), Anchor(2 + 0j, noise)
     assert estimate(np.full(3, 5 + 0j), noise, wander, ends) is None
+
+
+def test_a_burst_is_found_behind_a_long_queue_of_later_ones():
+    noise = 0.1 * complex_normal(np.random.default_rng(2), 20 * 4096)
+    stream = with_burst(noise, 2, 1, 60_000, -0.25)
+    (fix,) = search(stream, [(2, Burst(0, token, 12_000 * token, -0.25)) for token in range(1, 7)])
+    assert fix.index_at(60_000) == pytest.approx(12_000, abs=1)
