@@ -63,7 +63,7 @@ class NodeAgent:
         self._source = source_for(experiment, index, self._pass_on)
         self._transmitter = Transmitter(experiment, index, self._source, radio)
         self._radio: TxRadio | None = None
-        self._blocks = 0  # blocks sent since the transmitter was powered up
+        self._blocks = 0  # the number of blocks sent since the transmitter was powered up
         self.now, self._heard, self._next_call, self._next_open = 0.0, -1e9, 0.0, 0.0
         self._troubles = {"radio": "", "source": ""}
         self._stopped = False

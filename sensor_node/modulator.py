@@ -19,7 +19,7 @@ from testbed.radio.capabilities import PLUTO, Capabilities
 # A frame's data is dithered if the amplitude of its precoded pilots is under `_FAINT` steps of the
 # DAC. The data itself lies some 11 dB below those pilots.
 _FAINT = 32
-_DITHER_PERIOD = 8191  # samples after which the dither repeats
+_DITHER_PERIOD = 8191  # the number of samples after which the dither repeats
 
 
 class Data(NamedTuple):

@@ -29,7 +29,7 @@ LANES = (-0.31, -0.24, -0.17, -0.10)
 # A burst's frequency is moved at random by up to DITHER cycles a sample, so that the tones of nodes
 # on a shared clock do not coincide.
 DITHER = 0.015
-_EDGE = 32  # samples over which a burst rises at its start, and falls at its end
+_EDGE = 32  # the number of samples over which a burst rises at its start, and falls at its end
 
 
 @lru_cache(maxsize=256)

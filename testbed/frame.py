@@ -26,7 +26,7 @@ FULL_SCALE = 0.9
 # The number of pilot codes that no node uses. Energy on those codes shows that some node's timing
 # has slipped.
 SPARE_CODES = 2
-SCRAMBLE_PERIOD = 4093  # frames after which the scrambling sequence repeats
+SCRAMBLE_PERIOD = 4093  # the number of frames after which the scrambling sequence repeats
 _MOST_IN_PHASE = 30  # with more nodes, the pilots get random phases so that their sum does not clip
 
 

@@ -29,7 +29,7 @@ class Watchdog:
         self._last = clock()
         self._waited = 0.0  # seconds on the clock since the radio last counted as working
         self._unbroken = 0.0  # seconds of samples since the radio last failed or counted as working
-        self._failures = 0  # failed reads since the radio last counted as working
+        self._failures = 0  # the number of failed reads since the radio last counted as working
         self._fresh = True  # whether a frame has come since the last failed read
         self._any_frame = False
 

@@ -20,7 +20,7 @@ _FIRST_WANDER = 1e-2  # the gain's assumed random walk in a frame, as a share of
 # If a frame's data varies from step to step by this many standard deviations more than expected,
 # the noise variance that the Kalman filter is given is raised.
 _ROUGH = 3.0
-_MEMORY = 64  # frames over which the random walk of the effective gain is averaged
+_MEMORY = 64  # the number of frames over which the random walk of the effective gain is averaged
 
 
 class BareCoherent:

@@ -12,7 +12,7 @@ import numpy as np
 from testbed.arrays import Complex, Ints, Real
 from testbed.frame import IF, SCRAMBLE_PERIOD, Layout, oscillator
 
-WINDOW = 32  # frames that are correlated together to find the frame timing
+WINDOW = 32  # the number of frames that are correlated together to find the frame timing
 # A search over every timing and frame number succeeds if the best of its million or so guesses
 # scores `_FOUND` standard deviations above chance.
 _FOUND = 7.0

@@ -17,7 +17,7 @@ from testbed.frame import Layout
 # The share of a node's signal that survives its phase errors (1 for no error) is taken to be at
 # least `_LEAST_OVERLAP`. Below that, the phase is as good as random.
 _LEAST_OVERLAP = 0.02
-_FIT_STEPS = 12  # iterations of the fit of the nodes' phase errors
+_FIT_STEPS = 12  # the number of iterations of the fit of the nodes' phase errors
 _SETTLED = 8  # pilots after a node locks, from which on its channel is predicted at full accuracy
 # A channel's fading counts as learnt once straight-line extrapolation has `_LEARNT` times the phase
 # error of the learnt linear predictor.
@@ -32,7 +32,7 @@ class History:
     """
 
     def __init__(self, nodes: int, frames: int) -> None:
-        self.count = 0  # frames that have been added since the ring was last emptied
+        self.count = 0  # the number of frames that have been added since the ring was last emptied
         self._predicted = np.zeros((frames, nodes))
         self._arrived = np.zeros((frames, nodes), complex)
 

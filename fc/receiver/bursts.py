@@ -16,7 +16,7 @@ from testbed.link.messages import Burst
 _WINDOW = 3 * burst.LENGTH  # samples that are searched for bursts at a time
 _HOP = _WINDOW - burst.LENGTH - 64  # samples between searches, so that no burst is missed
 _BINS = _WINDOW // burst.CHIP  # the FFT bins that are kept around a burst's tone
-_THINNING = burst.CHIP // 2  # samples between the lags of the coarse correlation
+_THINNING = burst.CHIP // 2  # the number of samples between the lags of the coarse correlation
 _BAND = 96  # FFT bins in each band of the tone search; a band has one noise level and tone
 # A burst's tone must have this many times the median power of the bins near it.
 _TONE_CONTRAST = 12.0
@@ -83,7 +83,7 @@ class BurstSearch:
         # `_pools` holds the clock ratio averaged over each node's bursts, by node and epoch. A
         # node's epoch counts the times that it has given up a lock or a search.
         self._pools: dict[tuple[int, int], _Pool] = {}
-        self._unsearched = 0  # samples received since the last search
+        self._unsearched = 0  # the number of samples received since the last search
         self._lo = air.carrier / air.sample_rate  # the carrier, in cycles a sample
         # `_patience` is how many samples an announced burst is looked for. A burst is announced
         # when it is queued, and may then wait in the transmit and the receive queue.

@@ -12,7 +12,7 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.radio.capabilities import Capabilities
 
-_MEMORY = 50  # frames over which the share of clipping is averaged
+_MEMORY = 50  # the number of frames over which the share of clipping is averaged
 _CREST = 6.0  # The advised RX gain leaves room in the ADC for this many times the rms of I or Q.
 _HEAVY = 0.3  # A slot with this share of its values at the limit is heavily clipped.
 _NOTICE_EVERY = 5.0  # seconds between two reports of clipping
@@ -48,7 +48,7 @@ class ClippingMeter:
         # slots that lie inside a heavily clipped stretch.
         self._shares: Real = np.zeros(layout.slots + 1)
         self._counts: Real = np.zeros(layout.slots + 1)
-        self._clean_frames = 0  # frames since the last one that clipped
+        self._clean_frames = 0  # the number of frames since the last one that clipped
         self._next_notice, self._noticed_gain = 0.0, math.inf
         # These calls compile the kernel, also for a driver whose blocks are read-only.
         _count_clipped(np.zeros(0, np.float32), self._level)

@@ -130,8 +130,8 @@ LOCK = record(
     dipped=bool,  # The node's last pilot was far lower than predicted.
     spill=float,  # the power in a slot that another node's timing slip may have put on every code
     sensor_down=bool,  # The node says that it has no readings to send.
-    strikes=int,  # corrupted frames in a row that may be this node's fault
-    faint=int,  # frames since the node's pilot last stood clear of the noise
+    strikes=int,  # the number of corrupted frames in a row that may be this node's fault
+    faint=int,  # the number of frames since the node's pilot last stood clear of the noise
 )
 _RULES = record(
     codes=float,  # the number of pilot codes, and so of pilot slots

@@ -38,7 +38,7 @@ PREDICTOR = record(
     unsure=int,
     clean=int,  # how many of the newest entries of `history` are uncorrupted pilots
     waiting=bool,  # whether the current frame has had no uncorrupted pilot yet
-    pilots=int,  # uncorrupted pilots since the predictor was last restarted
+    pilots=int,  # the number of uncorrupted pilots since the predictor was last restarted
     # `centre` is the mean rotation of the channel, mostly from the carrier's frequency error. It is
     # taken out of each window of pilots, so that the learnt weights stay valid when that error
     # drifts.

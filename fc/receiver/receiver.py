@@ -43,7 +43,7 @@ _SLIP_VERDICTS = (Verdict.SLIPPED, Verdict.OUT_OF_STEP, Verdict.MISPLACED)
 # blamed on the link.
 _TOO_SLOW = 0.15
 _NOISY_FRAMES = 10  # frames kept in spite of interference, after which a warning is given
-_INTERFERENCE_NOTICE = 0.1  # s without interference, after which new interference is logged again
+_INTERFERENCE_NOTICE = 0.1  # Interference is logged anew after this many seconds without any.
 
 
 class Continuity(IntEnum):

@@ -13,7 +13,7 @@ STRAIGHT, LEARNT = 0, 1  # the two predictors: straight-line extrapolation, and 
 MAGNITUDE, PHASE = 0, 1  # the parts of a squared error: along the channel, and across it
 # Predictions are scored at most this many frames ahead, even if the commands aim further.
 MOST_AHEAD = 64
-_MEMORY = 128.0  # frames over which the predictors' errors are averaged
+_MEMORY = 128.0  # the number of frames over which the predictors' errors are averaged
 # The learnt predictor is used only while straight-line extrapolation has `_BETTER` times its
 # squared error. That factor is raised by `_DOUBT` over the number of scores, so that a few lucky
 # predictions do not decide.

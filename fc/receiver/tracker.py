@@ -39,7 +39,7 @@ _HARMLESS_OFFSET = 5.0
 # How fast a channel's phase and magnitude wander is estimated again after each of the first
 # `_QUICK_LEARNING` pilots.
 _QUICK_LEARNING = 64
-_LEARN_EVERY = 4  # pilots between later estimates of how fast a channel wanders
+_LEARN_EVERY = 4  # the number of pilots between later estimates of how fast a channel wanders
 _FIRST_FREQUENCY = 25.0  # rad/s: the least uncertainty of a node's frequency after its burst
 # The steady rotation of a node's phase is fitted to about this many seconds of pilots.
 _REFERENCE_MEMORY = 20.0

@@ -19,7 +19,7 @@ from testbed.usercode.places import definition, describe, place_in
 
 HANG = 3.0  # seconds in one call of the user's code, after which a warning says that it hangs
 LOADING_HANG = 10.0  # seconds before loading counts as hung; an import may bring a large library
-GRACE = 1.0  # s that a call of the user's code may go on before it is stopped at the run's end
+GRACE = 1.0  # seconds that a call of the user's code may last once the run is ending
 _POLL = 0.1  # seconds between two checks for a hung call
 # The user's code is called too slow only after this many slow calls, so that its first call, or a
 # busy moment of the host, is not blamed.

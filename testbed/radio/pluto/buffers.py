@@ -13,7 +13,7 @@ from testbed.radio.pluto.library import load_iio
 
 USUAL_BUFFERS = 4  # a Pluto's number of kernel buffers at boot, which other programs expect
 MOST_BUFFERS = 64  # the most kernel buffers; a Pluto silently reduces a larger number to this
-BUSY_PATIENCE = 0.5  # s to wait for a busy buffer, since a killed program's buffer is freed late
+BUSY_PATIENCE = 0.5  # seconds to wait for a busy buffer, as a killed program's is freed late
 _PROBE_SAMPLES = 1024
 
 
