@@ -16,7 +16,8 @@ from testbed.compiled import kernel
 from testbed.experiment import Experiment
 from testbed.payload import payload_of
 
-_HORIZON = 10  # steps ahead for which theta's mean square is predicted: about half a frame
+# Theta's mean square is predicted this many steps ahead, which is about half a frame.
+_HORIZON = 10
 # A normalised innovation squared above `_JUMP` counts as a jump in theta. Noise alone exceeds that
 # limit in fewer than one step in a million.
 _JUMP = 25.0

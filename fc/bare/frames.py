@@ -13,7 +13,7 @@ from testbed.experiment import Experiment
 from testbed.frame import SCRAMBLE_PERIOD, Layout
 from testbed.recording.format import EventKind
 
-_LOST_AFTER = 4  # corrupted frames in a row, after which the frame timing is searched for again
+_LOST_AFTER = 4  # The frame timing is searched for again after this many corrupted frames in a row.
 _REJOIN = 0.5  # the most seconds that the nodes take to regain the frame timing after an overflow
 # Frame numbers wrap around, so a step back of more frames than this is read as a long gap forwards.
 _MOST_BACKWARDS = SCRAMBLE_PERIOD // 8

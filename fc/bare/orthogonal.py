@@ -14,7 +14,7 @@ from testbed.frame import Layout
 from testbed.payload import payload_of
 
 _FIRST_WANDER = 1e-2  # a gain's assumed random walk in a frame, as a share of its power, at first
-_MEMORY = 64  # frames over which the random walk of each node's effective gain is averaged
+_MEMORY = 64  # The random walk of each node's effective gain is averaged over this many frames.
 _SENDING = 4.0  # A node is sending if its precoded pilots have at least this SNR.
 
 

@@ -18,7 +18,9 @@ from testbed.frame import Layout
 # least `_LEAST_OVERLAP`. Below that, the phase is as good as random.
 _LEAST_OVERLAP = 0.02
 _FIT_STEPS = 12  # the number of iterations of the fit of the nodes' phase errors
-_SETTLED = 8  # pilots after a node locks, from which on its channel is predicted at full accuracy
+# A node's channel is predicted at full accuracy once the node has sent this many pilots in its
+# present lock.
+_SETTLED = 8
 # A channel's fading counts as learnt once straight-line extrapolation has `_LEARNT` times the phase
 # error of the learnt linear predictor.
 _LEARNT = 1.5

@@ -18,7 +18,9 @@ from testbed.payload import Prediction
 _MEMORY = 0.5  # seconds over which the least feedback delay that the nodes needed is remembered
 _REJOINING = 1.0  # seconds for which a node that has stopped sending is expected back
 _MOST_FRAMES, _MOST_SECONDS = 1000, 1.0  # the limits on how far ahead commands may aim
-_WARM_UP = 24  # pilots from each node before step 0, from which its clock and the noise are learnt
+# Step 0 waits until each node has sent this many pilots, from which its clock and the noise are
+# learnt.
+_WARM_UP = 24
 _TOGETHER_WITHIN = 1.0  # the most seconds that step 0 waits for all nodes to be locked at once
 
 

@@ -31,7 +31,7 @@ _MARGINS = (0.2, 30.0)  # the range of the factor by which a target MSE's SNR is
 _LARGEST_STEP = 0.7  # the most that one iteration changes the logarithm of the SNR margin
 _MEMORY = 1.5  # seconds of past frames from which the robust weights are learnt
 _MOST_FRAMES = 400  # the most past frames that are kept, however short they are
-_LEAST_FRAMES = 12  # frames that must be collected before the robust weights are first computed
+_LEAST_FRAMES = 12  # The robust weights are first computed after this many frames.
 # The robust weights are computed again at this interval in seconds. The interval grows beyond ten
 # nodes, because the computation then costs more and each node matters less.
 _REVIEW_EVERY = 0.1
@@ -44,7 +44,7 @@ _POOR = 0.4
 # The search from other starting weights runs at most once in this many updates of the robust
 # weights.
 _SEARCH_EVERY = 5
-_SEARCH_STEPS = 8  # iterations of the robust weights from each alternative starting point
+_SEARCH_STEPS = 8  # The robust weights are iterated this often from each other starting point.
 # An error that lasts for several steps does this many times the harm of white noise.
 _LASTING = 1.5
 # Robust weights from another starting point replace the present ones only if their cost (MSE or

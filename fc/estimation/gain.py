@@ -26,7 +26,7 @@ _UNKNOWN = 2.0**24
 # If a frame has one precoded pilot and no usable node pilots, the gain at each end of the data is
 # taken to be that pilot's, with this many times its variance.
 _LOOSE = 16.0
-_LAG = 2  # data slots between the two points at which the gain error's correlation is computed
+_LAG = 2  # The gain error's correlation is computed between data slots that are this far apart.
 # Pilots that disagree about the effective gain by less than this share of their power are accepted,
 # however low the noise is.
 _HARMLESS = 3e-4

@@ -14,7 +14,9 @@ from testbed.frame import IF, Layout, oscillator
 from testbed.link.messages import Burst
 
 _WINDOW = 3 * burst.LENGTH  # samples that are searched for bursts at a time
-_HOP = _WINDOW - burst.LENGTH - 64  # samples between searches, so that no burst is missed
+# The search window moves on by `_HOP` samples. Successive windows then overlap by a whole burst, so
+# none is missed.
+_HOP = _WINDOW - burst.LENGTH - 64
 _BINS = _WINDOW // burst.CHIP  # the FFT bins that are kept around a burst's tone
 _THINNING = burst.CHIP // 2  # the number of samples between the lags of the coarse correlation
 _BAND = 96  # FFT bins in each band of the tone search; a band has one noise level and tone
@@ -27,11 +29,13 @@ _LEAST_MATCH = 0.14
 # A burst may wait for this many samples in a transmit queue that the fusion center does not know
 # of. A USRP's holds 60,000, and a network before the radio adds more.
 _LONGEST_QUEUE = 150_000
-_KEPT = 3  # The search looks for at least so many of each node's latest bursts.
-_MOST_QUEUED = burst.TOKENS // 2  # Earlier bursts that may still be queued raise the count to this.
-# A node's frequency is settled once its standard deviation is under this many cycles a frame.
-# Pilots come once a frame, so they cannot tell apart two frequencies that differ by one cycle a
-# frame, and the bursts must.
+_KEPT = 3  # the least number of each node's latest announced bursts that are searched for
+# If a node's earlier bursts may still be in its transmit queue, up to `_MOST_QUEUED` of its
+# announced bursts are searched for.
+_MOST_QUEUED = burst.TOKENS // 2
+# A node's frequency from its bursts is good enough once its standard deviation is under this many
+# cycles a frame. The bursts must do that well, because pilots come once a frame and cannot tell
+# apart two frequencies that differ by one cycle a frame.
 _UNAMBIGUOUS = 0.11
 # The receiver keeps this many seconds of samples, so that it can still search for a burst whose
 # announcement came over the link after the burst itself.
@@ -105,8 +109,9 @@ class BurstSearch:
         waiting.append((message, self._end))
         while len(waiting) > _KEPT and waiting[0][1] < self._end - _LONGEST_QUEUE:
             waiting.popleft()
-        # On a slow link the burst may have come before its announcement. It cannot have come before
-        # the Search that it answers was sent, and had passed through the node's queue.
+        # Earlier samples are searched again, because on a slow link the burst may have come before
+        # its announcement. The search goes back only to when the Search message that the burst
+        # answers was sent, plus the delay of the node's queue.
         if message.asked is not None:
             since = self._end - (message.asked + 1) * self._length - self._queue
             self._unsearched = max(self._unsearched, min(since, self._kept))

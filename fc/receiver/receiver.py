@@ -42,7 +42,7 @@ _SLIP_VERDICTS = (Verdict.SLIPPED, Verdict.OUT_OF_STEP, Verdict.MISPLACED)
 # If the link's delay adds this many seconds to how far ahead the commands aim, a lost lock is
 # blamed on the link.
 _TOO_SLOW = 0.15
-_NOISY_FRAMES = 10  # frames kept in spite of interference, after which a warning is given
+_NOISY_FRAMES = 10  # A warning is given once this many frames were kept in spite of interference.
 _INTERFERENCE_NOTICE = 0.1  # Interference is logged anew after this many seconds without any.
 
 

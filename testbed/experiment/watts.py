@@ -43,7 +43,8 @@ def unit_dbm(experiment: Experiment) -> list[float]:
 
 
 def _unit_db(experiment: Experiment) -> list[float]:
-    """Give each node's power of 1 in dB of its radio's `full_scale`.
+    """Give the power that each node transmits when it sends 1 in the paper's units, in dB relative
+    to its radio's `full_scale`.
 
     On a radio that carries n nodes, each has 1/n of the amplitude.
     """
@@ -77,7 +78,11 @@ def unit_warnings(experiment: Experiment) -> list[str]:
 
 
 def _unequal_units(experiment: Experiment, units: dict[str, float], unit: str) -> list[str]:
-    """A warning if the nodes' powers of 1, which `units` gives by name in `unit`, differ."""
+    """Give a warning if the nodes transmit different real powers when each sends 1 in the paper's
+    units.
+
+    `units` has that power for each node's name, and `unit` names its unit, such as "dBm".
+    """
     if not units or max(units.values()) - min(units.values()) <= _SAME_UNIT:
         return []
     low, high = (pick(units, key=units.__getitem__) for pick in (min, max))

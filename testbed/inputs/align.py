@@ -7,7 +7,9 @@ import numpy as np
 from testbed.arrays import Real
 from testbed.inputs.columns import Rows
 
-_WINDOW = 15  # rows over which jitter is averaged, to follow a logger's drifting clock
+# The jitter of a table's times is averaged over this many rows, to follow a logger's drifting
+# clock.
+_WINDOW = 15
 # Times count as evenly spaced if the mean of exp(2 pi j time / interval) has at least this
 # magnitude. It is 1 for times on an exact grid, and 0 for random times.
 _LEAST_REGULARITY = 0.4

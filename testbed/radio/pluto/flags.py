@@ -16,8 +16,8 @@ from testbed.radio.pluto.failures import is_refusal
 STATUS = 0x80000088
 UNDERFLOW = 0x1  # the underflow bit of the DAC core's status register
 OVERFLOW = 0x4  # the overflow bit of the ADC core's status register
-READDRESS = 32  # reads of the status register, after which its address is selected again
-_AFTER_LATE = 2  # blocks after a late one, during which the status register is not polled
+READDRESS = 32  # The status register's address is selected again after this many reads.
+_AFTER_LATE = 2  # The status register is not polled for this many blocks after a late one.
 _TIMED_READS = 8
 # A radio that takes over this many seconds to read an attribute is taken to be as slow as USB.
 _SLOW_ATTRIBUTE = 0.25e-3

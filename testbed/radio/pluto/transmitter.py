@@ -19,7 +19,7 @@ from testbed.radio.pluto.radio import PlutoRadio
 
 DAC_LEVELS = 2048  # the DAC's levels on each side of zero
 DAC_STEP = 16  # the DAC's step in int16 units, since it takes the top 12 of 16 bits
-UNDER_WAY = 2  # blocks that must be written before the radio is surely transmitting the stream
+UNDER_WAY = 2  # The radio is surely transmitting a stream once this many blocks are written.
 _WINDOW = 32  # the number of blocks between decisions on whether to send them from a thread
 # Blocks are sent from a thread once making and sending one takes over the share `_BEGIN` of a
 # block's duration, and directly again once that falls below `_END`.
