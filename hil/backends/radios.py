@@ -288,7 +288,7 @@ class Radios:
     def _stop(self, radio: Driver) -> Silenced:
         if isinstance(radio, RemoteRadio):
             return Silenced(radio, user=radio.stop())
-        if not radio.capabilities.transmits:  # An unplugged receiver must not count as left on.
+        if not _has_transmitter(radio):
             announce_stop(radio.aliases())
             return Silenced(radio)
         (result,), deadline = self.silence([radio], force=True), time.monotonic() + _TO_STOP
@@ -308,7 +308,7 @@ class Radios:
         """Turn the transmitters off at the end of a command, and give a warning for each radio that
         may still be on.
         """
-        results = [x for x in self.silence(radios) if x.radio.capabilities.transmits]
+        results = [x for x in self.silence(radios) if _has_transmitter(x.radio)]
         if busy := [x.radio for x in results if isinstance(x.error, RadioBusyError)]:
             # A busy radio is tried again after a pause, because `testbed off` may be holding its
             # USB connection for a moment.
@@ -327,6 +327,12 @@ class Radios:
 
 def _name(radio: Driver) -> str:
     return f"{type(radio).__name__} {radio.served_by} {radio.address}"
+
+
+def _has_transmitter(radio: Driver) -> bool:
+    """Whether a radio may have a transmitter. One that has none cannot be left on, even if it does
+    not answer."""
+    return radio.known_capabilities().has_transmitter
 
 
 def _survey(survey: Survey) -> None:

@@ -59,7 +59,8 @@ def scope(
 
         bench = backend_of(loaded(file, overrides, backend))
         printer = Printer(*never_wait_for_output())
-        with View(bench.experiment, printer, interrupted, seconds, out, plain, force) as view:
+        outputs, receiver = (out, plain, force), bench.capabilities(0)
+        with View(bench.experiment, printer, interrupted, seconds, *outputs, receiver) as view:
             notes = look(bench, view)
     for text in notes:
         print(text, file=sys.stderr)
@@ -138,8 +139,10 @@ def off(file: File, overrides: Overrides = None) -> None:
     for radio, failure, user in radios.stop():
         if failure:
             failures.append(str(failure))
-        elif not radio.capabilities.transmits:
-            print(f"{radio.label}: nothing to turn off, as its radio is used only to receive")
+        elif not radio.known_capabilities().has_transmitter:
+            print(f"{radio.label}: nothing to turn off, as its radio has no transmitter")
+        elif not radio.known_capabilities().transmits:
+            print(f"{radio.label}: at its least TX gain. Only unplugging turns such a radio off")
         else:
             note = f", but can be turned on again by {user}" if user else ""
             print(f"{radio.label}: off{note}")

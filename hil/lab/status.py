@@ -67,5 +67,5 @@ def _cells(row: Survey) -> dict[str, str]:
         "radio": f"{radio.address} (simulated)" if info and info.simulated else radio.address,
         "firmware": info.firmware if info else "",
         "use": use,
-        "transmitter": transmitter if radio.capabilities.transmits else "only receives",
+        "transmitter": transmitter if radio.known_capabilities().has_transmitter else "none",
     }

@@ -8,7 +8,7 @@ from testbed.experiment.schema import MAX_NODES
 from testbed.experiment.sharing import place_of
 from testbed.experiment.writer import format_text
 from testbed.radio.capabilities import RTLSDR
-from testbed.radio.uri import check_uri, device_arguments, is_soapy, soapy_arguments
+from testbed.radio.uri import check_uri, device_arguments, is_soapy, named_make, soapy_arguments
 
 # The sensor noise variances of the built-in experiment, which the nodes are given in turn.
 _NOISE_VARIANCES = (0.5, 0.05, 0.3, 0.1)
@@ -31,7 +31,6 @@ _USRP_SOCKETS = "\n# A USRP sends on its socket TX/RX, and receives on RX2."
 # For each `simulate_as` of the fusion center, the rx_gain in dB for the cabled bench, and the
 # `simulator.noise_level` in dB that gives a rehearsal the noise which is expected of such a radio.
 _RECEIVERS = {"pluto": (65.0, -59), "usrp": (65.0, -59), "rtlsdr": (38.6, -42)}
-_MODULES = {"uhd": "usrp", "rtlsdr": "rtlsdr"}  # `simulate_as`, by the name of SoapySDR's module
 
 _FILE = """\
 {heading}
@@ -103,12 +102,6 @@ def lab_template(radios: Sequence[str]) -> str:
     )
 
 
-def _module_of(uri: str) -> str | None:
-    """Give the SoapySDR module that a soapy: URI names, or None if a server is left to choose."""
-    module = device_arguments(soapy_arguments(uri)).get("driver")
-    return module and module.lower()
-
-
 def _make_of(uri: str, is_node: bool) -> str:
     """Give the `simulate_as` that is most like the radio at `uri`.
 
@@ -117,7 +110,7 @@ def _make_of(uri: str, is_node: bool) -> str:
     """
     if not is_soapy(uri):
         return "pluto"
-    return "usrp" if is_node else _MODULES.get(_module_of(uri) or "", "rtlsdr")
+    return "usrp" if is_node or named_make(uri) == "usrp" else "rtlsdr"
 
 
 def _checked(radios: Sequence[str]) -> list[str]:
@@ -131,7 +124,7 @@ def _checked(radios: Sequence[str]) -> list[str]:
     if len(uris) == 1 and is_soapy(uris[0]):
         raise InputError(f"{uris[0]} cannot be a whole bench. {_why_not_alone(uris[0])}")
     for uri in filter(is_soapy, uris[1:]):
-        if _module_of(uri) not in ("uhd", None):
+        if not _may_be_a_usrp(uri):
             raise InputError(
                 f"{uri} can only be the fusion center's radio, which is the first --radio. A node "
                 "needs a Pluto or a USRP, because other radios cannot transmit, stay on after a "
@@ -146,9 +139,14 @@ def _checked(radios: Sequence[str]) -> list[str]:
     return uris
 
 
+def _may_be_a_usrp(uri: str) -> bool:
+    """Whether a soapy: URI names a USRP, or leaves the choice of the radio to a server."""
+    return named_make(uri) == "usrp" or "driver" not in device_arguments(soapy_arguments(uri))
+
+
 def _why_not_alone(uri: str) -> str:
     """Say why the SoapySDR radio at `uri` cannot play the fusion center and the nodes at once."""
-    if _module_of(uri) in ("uhd", None):
+    if _may_be_a_usrp(uri):
         why = "The fusion center and the nodes are two programs, and SoapySDR admits only one"
     else:
         why = "The testbed can only receive with it"

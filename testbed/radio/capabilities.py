@@ -54,6 +54,11 @@ class Capabilities:
             raise ValueError("tx_gain must end at 0 dB, which stands for the radio's highest gain")
 
     @property
+    def has_transmitter(self) -> bool:
+        """Whether the radio has a transmitter at all, even one that the testbed may not use."""
+        return self.transmits or bool(self.why_receive_only)
+
+    @property
     def adc_step(self) -> float:
         """The distance between two levels of the ADC, in the units of `full_scale`."""
         return math.ldexp(self.full_scale, 1 - self.adc_bits)

@@ -41,7 +41,10 @@ from testbed.errors import EmergencyStop, InputError, RadioBusyError, RadioError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import Air, Node
 from testbed.experiment.sharing import nodes_label, transmitter_of
+from testbed.radio.capabilities import Capabilities
 from testbed.radio.driver import Driver, Info, State
+from testbed.radio.drivers import driver_for
+from testbed.radio.uri import OWN_DRIVER
 from testbed.recording.provenance import Host
 
 # A host that says it is busy is asked again for a while, because it cannot tell at once that its
@@ -69,6 +72,12 @@ class RemoteRadio(Driver):
         self._neighbours = [other.name for other in experiment.nodes if other.host == node.host]
         self._last_stop: str | None = None
         self.on_stop: Callable[[], None] = lambda: None  # called after the host's emergency stop
+
+    def known_capabilities(self) -> Capabilities:
+        """Give what the radio's URI says of it. A user's own driver is loaded only on its host."""
+        if OWN_DRIVER.fullmatch(self.address.strip()):
+            return self.capabilities
+        return driver_for(self.address, self.label, None).known_capabilities()
 
     def client(self) -> HostClient:
         return HostClient(self.served_by, self._security)

@@ -191,7 +191,7 @@ def _queue(queue: Queue, advised: Queue, uses_buffers: bool) -> Row:
     if (advised.block, advised.buffers) != (queue.block, queue.buffers):
         row.status = "advice"
         row.cure = f"Set air.block to {advised.block}"
-        if uses_buffers:
+        if uses_buffers or advised.buffers != queue.buffers:
             row.cure += f" and air.tx_buffers to {advised.buffers}"
         row.cure += f". That queue {merits(advised)}"
     elif queue.cost is None:
@@ -306,7 +306,7 @@ def _signal(
         row.status, row.cure = "advice", f"Noisy pilots raise the MSE. {stronger}"
     elif new_gain < gain:
         row.status = "advice"
-        row.cure = f"It is too strong for the receiver or the other nodes: lower tx_gain to {new_gain:g} dB"
+        row.cure = f"It is needlessly strong: lower tx_gain to {new_gain:g} dB"
     return row
 
 
@@ -376,7 +376,7 @@ def _shorter_delay(nodes: list[NodeFindings]) -> str:
         return "A lower air.block or air.tx_buffers shortens it"
     return (
         f"The radio of {nodes_label([node.name for node in fixed])} queues "
-        f"{max(node.tx_queue for node in fixed):,} samples, whatever air.tx_buffers is. "
+        f"{max(node.tx_queue for node in fixed):,} samples, however low air.tx_buffers is. "
         "A higher air.sample_rate shortens the delay"
     )
 

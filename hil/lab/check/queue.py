@@ -9,9 +9,10 @@ from msgspec.structs import replace
 
 from hil.lab.check import thresholds
 from hil.lab.check.diagnose import Cause, Diagnosis
-from hil.lab.check.findings import Findings, Radio
+from hil.lab.check.findings import Findings, NodeFindings, Radio
 from testbed.access import SCHEMES
 from testbed.experiment import Experiment
+from testbed.experiment.makes import MAKES
 from testbed.experiment.schema import Air
 from testbed.experiment.sharing import transmitters
 from testbed.frame import Layout
@@ -59,6 +60,16 @@ def buffered_radios(experiment: Experiment, findings: Findings) -> list[Radio]:
     return [radio for radio, sender in each if not findings.nodes[sender.nodes[0]].tx_queue]
 
 
+def queued_samples(node: NodeFindings, block: int, buffers: int) -> int:
+    """Give how many samples wait in a node's transmit queue while it makes its next block.
+
+    A USRP has a queue inside the radio and one on the host. `buffers` can lengthen the second, but
+    is not known to shorten it.
+    """
+    in_radio = MAKES[node.kind].radio_queue if node.kind in MAKES else 0
+    return max(node.tx_queue, in_radio + (buffers - 1) * block)
+
+
 class Queue(NamedTuple):
     """A transmit queue of `buffers` blocks of `block` samples, with its benefit and its cost."""
 
@@ -71,8 +82,8 @@ class Queue(NamedTuple):
 class Queues:
     """The queues that a bench could have at the sample rate `rate`.
 
-    Some radios, such as a USRP, have a queue of a fixed length, on which `air.tx_buffers` does not
-    act. `uses_buffers` is false if every node has such a radio.
+    Some radios, such as a USRP, have a long queue that `air.tx_buffers` cannot shorten.
+    `uses_buffers` is false if every node has such a radio.
     """
 
     def __init__(
@@ -91,15 +102,23 @@ class Queues:
     def of(self, block: int, buffers: int) -> Queue:
         """Rate a queue of `buffers` blocks of `block` samples."""
         # One buffer is being filled, and the first block after a stall must cross USB.
-        buffered = (buffers - 1) * block / self._rate - sum(self._tx_times)
-        outlasts = min(
-            node.tx_queue / self._rate if node.tx_queue else buffered for node in self._nodes
-        )
+        outlasts = min(self._lengths(block, buffers)) / self._rate - sum(self._tx_times)
         added = self._added if block == self._air.block else max(self._added, 0.0)
         delay = self._idle_delay(self._layout(block, buffers).air) + added
         return Queue(block, buffers, max(outlasts, 0.0), self._cost(delay))
 
     def best(self, block: int) -> Queue:
+        """Give the queue to recommend, for a host that is thought to manage this `block` size. The
+        present `air.tx_buffers` is kept if another would change no node's queue."""
+        best, present = self._best(block), self._air.tx_buffers
+        if self._lengths(best.block, best.buffers) == self._lengths(best.block, present):
+            return self.of(best.block, present)
+        return best
+
+    def _lengths(self, block: int, buffers: int) -> list[int]:
+        return [queued_samples(node, block, buffers) for node in self._nodes]
+
+    def _best(self, block: int) -> Queue:
         """Give the shortest queue that outlasts a stall, or else the longest that costs little.
 
         `block` is the block size that the host is thought to manage. If even a queue of the usual
@@ -109,8 +128,6 @@ class Queues:
         while not self._carried(block) and 2 * block <= MOST_BLOCK:
             block *= 2
         kept = self.of(block, max(self._air.tx_buffers, self._least_buffers(block)))
-        if not self.uses_buffers:
-            return kept
         small = [block, *self._halves(block)]
         usual = min(self._air.tx_buffers, Air().tx_buffers)
         shortest = self.of(small[-1], max(usual, self._least_buffers(small[-1])))
@@ -162,14 +179,11 @@ class Queues:
     def _idle_delay(self, air: Air) -> float:
         """Give the feedback delay in seconds on an idle host. The longest queue sets the delay for
         every node, because all commands aim at the same frame."""
-        depth = max(
-            1 + round(node.tx_queue / air.block) if node.tx_queue else air.tx_buffers
-            for node in self._nodes
-        )
+        depth = 1 + round(max(self._lengths(air.block, air.tx_buffers)) / air.block)
         return Layout(replace(air, tx_buffers=depth), len(self._nodes)).idle_delay
 
     def _is_affordable(self, queue: Queue) -> bool:
-        """Whether a queue costs little coherence beyond what the radios' fixed queues cost."""
+        """Whether a queue costs little coherence beyond what the radios' own queues cost."""
         if queue.cost is None or not any(node.tx_queue for node in self._nodes):
             return is_cheap(queue)
         unavoidable = self.of(queue.block, buffers=2).cost or 0.0

@@ -11,6 +11,7 @@ from hil.backends.radios import Radios
 from hil.lab.check.examine import Examined, identified
 from hil.lab.check.findings import Findings, NodeFindings, Radio
 from hil.lab.check.measure import measure
+from hil.lab.check.queue import queued_samples
 from hil.lab.check.sequence import CheckSequence
 from hil.launch.fc_role import Session
 from hil.process.progress import Result
@@ -52,8 +53,8 @@ class Checking(Session[FrameResult]):
         findings, spectra = measure(sequence) if sequence.began else (Findings(), None)
         findings.radios = radios
         for number, node in enumerate(findings.nodes, start=1):
-            # A radio on another host is known only by what its URI says of it.
-            radio_can = self.capabilities.get(number) or self.backend.radios(number)[0].capabilities
+            drivers = self.backend.radios(number)
+            radio_can = drivers[0].known_capabilities() if drivers else self.capabilities[number]
             _note_radio(node, radio_can, self.experiment.air)
         names, members = self.experiment.names, sequence.center.roster.members
         radios[0].error = sequence.radio_errors.get(None, radios[0].error)
@@ -75,7 +76,9 @@ def _note_radio(node: NodeFindings, radio: Capabilities, air: Air) -> None:
         # The command's time was estimated for a queue of `air.tx_buffers` blocks, so the rest of
         # this radio's own queue was counted as time that the command took.
         assumed = (air.tx_buffers - 1) * air.block
-        node.command_time -= (radio.tx_queue - assumed) / air.sample_rate
+        node.command_time -= (
+            queued_samples(node, air.block, air.tx_buffers) - assumed
+        ) / air.sample_rate
 
 
 def _timed(backend: Backend) -> list[Radio]:

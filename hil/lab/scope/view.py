@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Self
 
+from hil.lab.remedies import remedies_for
 from hil.lab.scope.drawing import Drawing
 from hil.lab.scope.drawing_role import MARK, Scene
 from hil.lab.scope.printer import Printer
@@ -15,11 +16,12 @@ from hil.runs.news import in_words
 from hil.runs.watch.screen import STALE_AFTER, require_picture_file
 from testbed.experiment import Experiment
 from testbed.experiment.sharing import sharing_note
+from testbed.radio.capabilities import PLUTO, Capabilities
 from testbed.recording.format import Event, EventKind
 
 _CAUTION = (
-    "The scope transmits. Never join two radios without an attenuator: a Pluto's input is "
-    "damaged above +2.5 dBm. Ctrl-C ends it, and turns every transmitter off."
+    "The scope transmits. Never join two radios without an attenuator: {input_limit}. "
+    "Ctrl-C ends it, and turns every transmitter off."
 )
 _TICK = 0.05  # s between two checks for an update of the scope to show
 _PRINT_IN_A_LOG_EVERY = 1.0  # s between the scope's printouts when the output is no terminal
@@ -42,6 +44,7 @@ class View:
         out: Path | None = None,
         plain: bool = False,
         force: bool = False,
+        receiver: Capabilities = PLUTO,
     ) -> None:
         """Open the scope's outputs. The view ends `seconds` after the receiver's first samples."""
         require_picture_file(out, force, MARK)
@@ -55,7 +58,7 @@ class View:
         # `_printed` is the last update that was printed, and whether it was stale.
         self._printed: tuple[Snapshot | None, bool] = (None, False)
         self._print_due = 0.0
-        printer.say(_CAUTION)
+        printer.say(_CAUTION.format(input_limit=remedies_for(receiver.kind).input_limit))
         self._drawing = Drawing(experiment, out, plain, printer)
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep_showing, name="view", daemon=True)

@@ -56,7 +56,7 @@ def assumed_capabilities(uri: str) -> Capabilities:
         return replace(
             radio, name="SoapySDR radio", kind="", transmits=False, why_receive_only=NOT_A_NODE
         )
-    return radio
+    return radio if make else replace(radio, name="SoapySDR radio", kind="")
 
 
 def describe(device: Device, uri: str) -> Description:
