@@ -191,7 +191,8 @@ def _require_no_search(arguments: dict[str, str], prefix: str) -> None:
 
 def _is_one_host(text: str) -> bool:
     """Whether the text is a host's name or address, and no broadcast or multicast address."""
-    if not (address := split_address(text)) or address[0].startswith("0x"):
+    # The C library would read a name with a part such as 0xff as a number.
+    if not (address := split_address(text)) or re.search(r"(^|\.)0x", address[0]):
         return False
     try:
         number = ipaddress.ip_address(address[0])

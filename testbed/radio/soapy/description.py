@@ -71,8 +71,12 @@ def describe(device: Device, uri: str) -> Description:
     if transmitters is None:
         transmitters = 1 if make == "usrp" else 0
     tx_gains = _gains(device, TX) if transmitters else None
-    rx_format, rx_gains = stream_format(device, RX), _gains(device, RX)
-    tuned = TX if make == "usrp" and not receivers else RX
+    rx_gains, direction = _gains(device, RX), RX if receivers else TX
+    carriers = device.optional("ranges", "getFrequencyRange", direction)
+    rates = device.optional("ranges", "getSampleRateRange", direction)
+    # The format is asked for last, and must be given. A radio that was unplugged meanwhile is then
+    # not taken for one that merely lacks the other calls.
+    rx_format = stream_format(device, direction)
 
     usual = {"rtlsdr": RTLSDR, "usrp": USRP_B200}.get(make, Capabilities())
     family = {"rtlsdr": "RTL-SDR", "usrp": "USRP"}.get(make, "")
@@ -94,8 +98,8 @@ def describe(device: Device, uri: str) -> Description:
         whole_samples=rx_format.name != "CF32",
         transmits=make == "usrp" and transmitters > 0,
         why_receive_only=NOT_A_NODE if transmitters and make != "usrp" else "",
-        carrier=_span(device.optional("ranges", "getFrequencyRange", tuned)),
-        sample_rate=_span(device.optional("ranges", "getSampleRateRange", tuned)),
+        carrier=_span(carriers),
+        sample_rate=_span(rates),
         rx_gain=rx_gain,
         rx_gain_steps=_RTL_GAINS if make == "rtlsdr" and has_usual_gains else (),
         tx_gain=(tx_gains[0] - tx_gains[1], 0.0) if tx_gains else usual.tx_gain,
@@ -117,7 +121,7 @@ def describe(device: Device, uri: str) -> Description:
 
 def stream_format(device: Device, direction: int) -> Format:
     """Give the device's own format if NumPy has its type, and else 32-bit floats."""
-    name, full_scale = device.optional("native_format", direction) or ("CF32", 1.0)
+    name, full_scale = device.ask("read its sample format", "native_format", direction)
     if not 0 < full_scale < math.inf:
         raise RadioError(f"{device.name}: its module gives a full scale of {full_scale:g}")
     bits = 16 if name.startswith("CF") else min(max(round(math.log2(full_scale)) + 1, 4), 24)

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import threading
 import weakref
-from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO, cast
 
@@ -20,12 +19,15 @@ from testbed.radio.soapy.library import find_library, how_to_install
 from testbed.radio.uri import device_arguments
 
 TIMEOUT = 2.0  # s that a stream may stand still
-OPEN_LIMIT = 60.0  # s that opening may take, in which a USRP may have to load its FPGA's image
+OPEN_LIMIT = 7.0  # s that opening may take
+LOAD_LIMIT = 40.0  # s that opening may take if a USRP may have to load its FPGA's image
 _CALL_LIMIT = 5.0  # s that a setting may take; a USRP calibrates itself when it is tuned
 _CONNECT_LIMIT = 2_500_000  # microseconds for a SoapyRemote server to answer; its own are 100,000
 _MOST_WARNINGS = 5  # lines of SoapySDR's log that are passed on for one opening
 _LOGGED = re.compile(r"\[(?:WARNING|ERROR|CRITICAL|FATAL)\] ([^\x1b\n]+)")
-_HARMLESS = "resize socket buffer"  # SoapyRemote works with whatever buffer the system allows.
+# These texts come from SoapyRemote's own sockets. In the log they are harmless, or are followed
+# by a call that fails. In an error they mean that the server is gone, and not that it has refused.
+_TRANSPORT = re.compile(r"StreamEndpoint|SoapyLogAcceptor|SoapyRPC|SoapyRemote(Device|::)")
 
 
 class Refusal(RadioError):
@@ -35,13 +37,14 @@ class Refusal(RadioError):
 class Device:
     """A SoapySDR device, which a helper process has open. `name` names it in messages.
 
-    One thread at a time is served for each direction. The helper inherits the `locks`, so that they
-    last until the device is free, even if this process is killed.
+    One thread at a time is served for each direction. The helper inherits the radio's `lock`, so
+    that the lock lasts until the device is free, even if this process is killed.
     """
 
     def __init__(
-        self, name: str, arguments: dict[str, str], locks: Sequence[socket.socket] = ()
+        self, name: str, arguments: dict[str, str], lock: socket.socket, limit: float
     ) -> None:
+        """Open the device within `limit` seconds. `arguments` must come from `soapy_arguments`."""
         self.name, self._arguments = name, arguments
         self.is_remote = arguments["driver"] == "remote"
         self._failure = ""  # why no more calls can be made
@@ -53,17 +56,17 @@ class Device:
             explained(RadioError, f"{name}: cannot start the process that drives it"),
             ExitStack() as opened,
         ):
-            self._start(library.name, locks, opened)
+            self._start(library.name, lock, opened)
             self._close = weakref.finalize(self, opened.pop_all().close)
         if self.is_remote:
             arguments = {"remote:timeout": str(_CONNECT_LIMIT)} | arguments
         try:
-            self.ask("open it", "make", arguments, limit=OPEN_LIMIT)
+            self.ask("open it", "make", arguments, limit=limit)
         except BaseException:
             self.close()
             raise
 
-    def _start(self, library: str, locks: Sequence[socket.socket], opened: ExitStack) -> None:
+    def _start(self, library: str, lock: socket.socket, opened: ExitStack) -> None:
         """Start the helper process, and leave on `opened` what ends it."""
         with ExitStack() as passed_on:
             pairs = [socket.socketpair() for _ in (TX, RX)]
@@ -81,7 +84,7 @@ class Device:
                 stdin=subprocess.PIPE,
                 stdout=printed,
                 stderr=printed,
-                pass_fds=[*theirs, *(lock.fileno() for lock in locks)],
+                pass_fds=[*theirs, lock.fileno()],
                 start_new_session=True,  # Ctrl-C and Ctrl-Z are for this process to handle.
             )
         opened.callback(_end, self._process, self._files)
@@ -111,13 +114,19 @@ class Device:
                 # The answer to an interrupted call would be taken for that of the next.
                 self._failure = "an earlier call was interrupted. Open the radio again"
                 raise
-        if error is not None:
-            why = self._why_not_open(error, printed) if method == "make" else _one_line(error)
-            if "timed out" in error or "stream reports" in error or "FAIL" in error:
-                why += f". {self._remedy()}"
-            raise Refusal(f"{self.name}: cannot {doing}: {why}")
-        self._pass_on(printed)
-        return result
+        if error is None:
+            self._pass_on(printed)
+            return result
+        if _TRANSPORT.search(error) and not error.startswith("RemoteError"):
+            cause = "the connection was refused" if "refused" in error else "it does not answer"
+            self._failure = f"{cause}. {self._remedy()}"
+            raise RadioError(f"{self.name}: cannot {doing}: {self._failure}")
+        why = _one_line(error)
+        if method == "make":
+            why = self._why_not_open(error, printed)
+        elif method in ("read", "write"):
+            why += f". {self._remedy()}"
+        raise Refusal(f"{self.name}: cannot {doing}: {why}")
 
     def call(self, doing: str, function: str, *arguments: object) -> Any:
         """Call SoapySDRDevice_`function`."""
@@ -140,13 +149,13 @@ class Device:
     def _pass_on(self, printed: str) -> None:
         """Report the first few warnings and errors of SoapySDR's log."""
         for line in map(_one_line, _LOGGED.findall(printed)):
-            if _HARMLESS not in line and len(self._warnings) < _MOST_WARNINGS:
+            if not _TRANSPORT.search(line) and len(self._warnings) < _MOST_WARNINGS:
                 self._warnings.add(line)
                 self.warn(f"SoapySDR says: {line}")
 
     def _remedy(self) -> str:
         if self.is_remote:
-            return "Check that its SoapyRemote server is running, and can be reached"
+            return "Check that its SoapyRemote server is running there, and still has the radio"
         return "Check its cable and power, and replug it if that does not help"
 
     def _why_not_open(self, error: str, printed: str) -> str:
@@ -158,8 +167,6 @@ class Device:
             module = device_arguments(self._arguments).get("driver")
             remedy = f"There, {how_to_install(module)}" if module else "Add remote:driver="
             return f"its server has no such radio. {remedy}"
-        if self.is_remote and not on_server:
-            return _one_line(error)
         if "usb_claim_interface" in printed:
             return "another program has it, or the kernel's driver dvb_usb_rtl28xxu. End that first"
         return (
@@ -169,7 +176,7 @@ class Device:
 
 
 def _one_line(text: str) -> str:
-    return printable(" ".join(text.split())[:300].rstrip(".:!"))
+    return printable(" ".join(text.removeprefix("RemoteError:").split())[:300].rstrip(".:!"))
 
 
 def _end(process: "subprocess.Popen[bytes]", files: list[BinaryIO]) -> None:

@@ -14,7 +14,7 @@ from testbed.radio.driver import Driver, Info, State, warn
 from testbed.radio.duplex import BothSides, DuplexSettings, Unmeasurable
 from testbed.radio.soapy import reservation
 from testbed.radio.soapy.description import Description, assumed_capabilities, describe
-from testbed.radio.soapy.device import Device
+from testbed.radio.soapy.device import LOAD_LIMIT, OPEN_LIMIT, Device
 from testbed.radio.soapy.helper import CLOSE_LIMIT, TX
 from testbed.radio.soapy.library import find_library
 from testbed.radio.soapy.streams import SoapyRx, SoapyTx, mute, usrp_queues
@@ -224,6 +224,17 @@ class SoapyDriver(Driver):
             raise RadioError(f"{self._name}: another kind of radio has taken its place")
         return device, radio
 
+    def _limit(self) -> float:
+        """Give the seconds that opening may take.
+
+        A server goes on loading a USRP's FPGA after its client has given up. So once such a radio
+        has answered, a long wait would only delay the news that it hangs.
+        """
+        is_remote = soapy_arguments(self.address)["driver"] == "remote"
+        if self._make == "rtlsdr" or (is_remote and self.address in _last_seen):
+            return OPEN_LIMIT
+        return LOAD_LIMIT
+
     def _connect(
         self, defaults: dict[str, str], patience: float, opened: ExitStack
     ) -> tuple[Device, Description]:
@@ -233,7 +244,7 @@ class SoapyDriver(Driver):
         held = opened.enter_context(ExitStack())
         place = reservation.place_key(self.address)
         lock = held.enter_context(reservation.use(place, self._name, patience))
-        device = Device(self._name, defaults | soapy_arguments(self.address), [lock])
+        device = Device(self._name, defaults | soapy_arguments(self.address), lock, self._limit())
         opened.enter_context(closing(device))
         radio = describe(device, self.address)
         held.enter_context(reservation.use(reservation.identity_key(radio), self._name, patience))

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 from testbed.radio import locks
 from testbed.radio.soapy.description import Description
-from testbed.radio.soapy.device import OPEN_LIMIT
+from testbed.radio.soapy.device import LOAD_LIMIT
 from testbed.radio.uri import device_arguments, soapy_arguments, split_address
 
 PATIENCE = 1.0  # s to wait for a radio's lock, since its holder may be just ending
@@ -49,7 +49,7 @@ def _server(uri: str) -> str:
 
 def take_turn(key: str, name: str) -> socket.socket:
     """Wait until nobody else is opening or briefly visiting the radio, and give that lock."""
-    return _take(f"visiting {key}", key, name, OPEN_LIMIT)
+    return _take(f"visiting {key}", key, name, LOAD_LIMIT)
 
 
 def use(key: str, name: str, patience: float = PATIENCE) -> socket.socket:

@@ -240,9 +240,8 @@ class SoapyTx(_Stream):
 
 def mute(device: Device, radio: Description) -> None:
     """Give every transmitter of the radio its least gain. Only a USRP's refusal is an error."""
-    for channel in range(radio.transmitters if radio.tx_gains else 0):
-        assert radio.tx_gains
-        setting = ("setGain", TX, channel, radio.tx_gains[0])
+    for channel in range(radio.transmitters):
+        setting = ("setGain", TX, channel, radio.tx_gains[0] if radio.tx_gains else 0.0)
         if radio.make == "usrp" and channel == 0:
             device.call("power the transmitter down", *setting)
         else:
