@@ -101,9 +101,10 @@ class Backend:
         return []
 
     def capabilities(self, number: int, may_open: bool = False) -> Capabilities:
-        """Give what agent `number`'s radio can do. Raises InputError if the experiment asks more.
+        """Give what agent `number`'s radio can do. Raises InputError if the experiment needs more.
 
-        Unless the driver `may_open` the radio to ask it, the answer is what is known so far.
+        The radio is opened to find out only with `may_open`. Otherwise the answer is what its
+        driver knows so far.
         """
         drivers, label = self.own_radios(number), self.labels[number]
         if not drivers:

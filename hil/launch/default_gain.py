@@ -10,16 +10,19 @@ from testbed.radio.driver import Driver
 from testbed.radio.uri import is_soapy, named_make
 from testbed.recording.format import Event
 
-_USUAL_SHARE = 0.6  # of a receiver's range of gains; it gives an RTL-SDR its default of 29.7 dB
+# A receiver that lacks the default RX gain is set this far up its range of gains. For an RTL-SDR
+# that gives its own default of 29.7 dB.
+_USUAL_SHARE = 0.6
 
 
 def with_possible_gain(
     experiment: Experiment, drivers: Sequence[Driver]
 ) -> tuple[Experiment, Event] | None:
-    """Give the experiment with another `fc.rx_gain` and a warning that says so, if the gain is the
-    default and the fusion center's radio has turned out to lack it. Its driver is the first.
+    """Replace the default `fc.rx_gain` if it is outside the range of the fusion center's radio,
+    which is `drivers[0]`. Give the changed experiment and a warning, or None if nothing changes.
 
-    A URI that names an RTL-SDR got its own default when the file was read, so its gain was meant.
+    The gain is left alone if the URI names an RTL-SDR, because that radio got a default of its own
+    when the file was read, and any other gain is the user's choice.
     """
     if not drivers or not is_soapy(uri := drivers[0].address) or named_make(uri) == "rtlsdr":
         return None

@@ -122,7 +122,8 @@ class RemoteRadio(Driver):
     def greet(self) -> tuple[Host, float]:
         """Give the host's description of itself, and the median round trip to it in seconds."""
         with self._first_contact() as client:
-            # The first exchange is not timed, because it includes connecting.
+            # The first exchange with a host is left out of its round-trip time, because that
+            # exchange includes connecting.
             host, trips = client.ask(Ask(), Facts).host, []
             for _ in range(_TRIPS):
                 start = time.perf_counter()

@@ -32,12 +32,12 @@ _KNOTS = 600
 _GLIDE = 0.2
 _LEAST_GLIDE = 32  # The move to the emulated channel also takes at least this many frames.
 # A real path may be this many dB too weak for emulation, to allow for the error of its measurement.
-_FORGIVEN = 0.5
+_PATH_TOLERANCE = 0.5
 # A warning is given if a measured channel differs from the one to be emulated by more dB than this.
-_ASTRAY = 1.0
+_MOST_LEVEL_ERROR = 1.0
 # A warning is given if the nodes' linear interpolation of the emulated channel has a relative error
 # above this.
-_SMOOTHED = 0.1
+_MOST_INTERPOLATION_ERROR = 0.1
 
 
 class Emulator:
@@ -84,7 +84,12 @@ class Emulator:
         finally:
             self._log.close()
         for name, (seen, meant, count) in zip(self._experiment.names, self._seen.T, strict=True):
-            if count >= 3 and seen and meant and abs(off := _decibels(seen / meant)) > _ASTRAY:
+            if (
+                count >= 3
+                and seen
+                and meant
+                and abs(off := _decibels(seen / meant)) > _MOST_LEVEL_ERROR
+            ):
                 text = (
                     f"its channel was seen {abs(off):.1f} dB {'above' if off > 0 else 'below'} the "
                     "one that air.emulate was to make. Its real path or the receiver's noise has "
@@ -169,7 +174,7 @@ class Emulator:
             f"node {node.name}: its real path is {lack:.1f} dB too weak. It has a size of "
             f"{path:.3g}, and needs {path * 10 ** (lack / 20):.3g}. {remedy(node.tx_gain, lack)}"
             for node, path, lack in zip(nodes, paths, lacks, strict=True)
-            if lack > _FORGIVEN
+            if lack > _PATH_TOLERANCE
         ]
         if lines and (most := max(nodes_per_radio(self._experiment))) > 1:
             lines.append(
@@ -193,7 +198,7 @@ class Emulator:
         values = self._described.source.at((1 + np.arange(4 * _KNOTS + 1)) * self._spacing / 2)
         missed = (values[:-2:2] + values[2::2]) / 2 - values[1::2]
         error = np.sqrt(np.mean(abs(missed / self._described.usual) ** 2, axis=0)).max()
-        if error > _SMOOTHED:
+        if error > _MOST_INTERPOLATION_ERROR:
             text = (
                 f"air.emulate sets the channel every {self._spacing * 1e3:.1f} ms, and this one "
                 f"moves faster, so it is made with an error of {error:.0%}. Lower "
@@ -206,7 +211,7 @@ def remedy(tx_gain: float, lack: float) -> str:
     """Give advice for a real path that is `lack` dB too weak for emulation: a higher `tx_gain` if
     that is enough (0 dB at most), or else less attenuation.
     """
-    if tx_gain + lack <= _FORGIVEN:
+    if tx_gain + lack <= _PATH_TOLERANCE:
         return f"Raise its tx_gain to {min(math.ceil(tx_gain + lack), 0)} dB"
     return (
         f"A tx_gain of 0 dB would leave it {tx_gain + lack:.1f} dB short: use less attenuation, or "

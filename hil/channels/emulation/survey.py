@@ -31,7 +31,7 @@ class Survey:
         self._sums, self._counts = np.zeros(layout.nodes), np.zeros(layout.nodes)
         self._enough = max(_LEAST_FRAMES, _LISTENING / layout.duration)
         self._settling = _SETTLING + late_delay(center.experiment)
-        self._changed = -np.inf  # s: when the levels last changed
+        self._changed = -np.inf  # the air time in s at which the levels last changed
 
     def step(self) -> Real | None:
         """Take in the last frame's pilots. Gives the real paths' magnitudes [nodes] in the paper's
@@ -41,8 +41,8 @@ class Survey:
         if center.now < self._changed + self._settling:
             return None
         if receiver.clipped > _CLIPPING:
-            # The levels are lowered only once all nodes are connected. A radio that is still being
-            # opened sends calibration tones, which clip at any level.
+            # Clipping lowers the nodes' levels only once all nodes are connected, because a radio
+            # that is still being opened sends calibration tones, which clip at any level.
             if self.levels.max() > _LOWEST and all(x.peer for x in center.roster.members):
                 self._change(self.levels * _STEP)
             return None

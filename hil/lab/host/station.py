@@ -50,7 +50,7 @@ _MOST_STOPPED = 16  # how many controllers a radio remembers as stopped by `test
 _TEND_EVERY = 1.0  # s between checks that an idle radio is off
 # A node gets this many seconds to power down before it is killed: at a normal end, and in an
 # emergency.
-_IN_ORDER, _IN_HASTE = 3.5, 0.5
+_NORMAL_WAIT, _URGENT_WAIT = 3.5, 0.5
 # A node whose process dies this many times within this many seconds is not restarted.
 _MOST_DEATHS, _DEATHS_WITHIN = 5, 10.0
 
@@ -68,7 +68,8 @@ class Station:
     """
 
     def __init__(self, driver: Driver, uri: str, permissions: Permissions) -> None:
-        if is_soapy(uri):  # A host serves only nodes, so a make that may not be one is refused now.
+        # A SoapySDR radio that cannot be a node's is refused now, because a host serves only nodes.
+        if is_soapy(uri):
             require_capable(driver.known_capabilities(), f"--radio {uri}", {"tx_gain": 0.0})
         self.uri, self._permissions, self._guard = uri, permissions, IdleGuard(driver)
         self.link = Socket(zmq.ROUTER).for_own_user().bind(private_address(), None)
@@ -125,6 +126,7 @@ class Station:
         return is_older or hold.holder in self._stopped
 
     def stop(self) -> None:
+        """Ask the radio's thread to end its node and exit, because the host is shutting down."""
         self._closing = True
         self.submit()
 
@@ -143,7 +145,7 @@ class Station:
             if isinstance(order, Visit):
                 return self._visit(order, who)
             if isinstance(order, Off):
-                self._release(_IN_HASTE, _STOPPED)
+                self._release(_URGENT_WAIT, _STOPPED)
                 return TurnedOff(self._guard.stop())
             if isinstance(order, Measure):
                 return self._measure(order)
@@ -152,7 +154,7 @@ class Station:
             elif isinstance(order, Piece):
                 self._load(order)
             elif order.holder == self.holder:
-                self._release(_IN_ORDER, "is done")
+                self._release(_NORMAL_WAIT, "is done")
             return Done()
         except RadioBusyError as error:
             if who:
@@ -187,7 +189,7 @@ class Station:
             return Visited()
         # The node is ended before the radio is silenced, because it would turn the transmitter on
         # again, and it holds a USB radio's only connection.
-        self._end_task(_IN_HASTE, Failure.of(RunError(f"{order.label} was told to power down")))
+        self._end_task(_URGENT_WAIT, Failure.of(RunError(f"{order.label} was told to power down")))
         return Visited(user=self._guard.silence(force=True) or None)
 
     def _measure(self, order: Measure) -> Visited:
@@ -205,7 +207,7 @@ class Station:
         if task and not task.ended and task.part != piece.part and task.part.run == piece.part.run:
             raise InputError(f"{task.label} and {piece.label} are one radio, {self.uri}")
         if task is None or task.part != piece.part or task.ended or task.wish == "end":
-            self._end_task(_IN_ORDER)
+            self._end_task(_NORMAL_WAIT)
             task = self.task = Task(piece)
         try:
             task.take(piece, self.uri, self._permissions, self.link.address)
@@ -222,7 +224,7 @@ class Station:
         # When the host shuts down, it forgets the node's task without reporting an end, so that the
         # controller has the node rejoin once the host is back.
         self.task = None
-        self._release(_IN_ORDER, "loses it, as the host is ending")
+        self._release(_NORMAL_WAIT, "loses it, as the host is ending")
         end_all([self._child] if self._child else [], 0.0)
         self._guard.close()
 
@@ -248,11 +250,11 @@ class Station:
         if self._guard.take_stop():
             self.note_stop()
         if self.holder in self._stopped:
-            self._release(_IN_HASTE, _STOPPED)
+            self._release(_URGENT_WAIT, _STOPPED)
         elif self.holder and time.monotonic() > self.heard + LEASE:
-            self._release(_IN_HASTE, "has gone silent")
+            self._release(_URGENT_WAIT, "has gone silent")
         elif task and not task.ended and task.wish == "end":
-            self._end_task(_IN_ORDER)
+            self._end_task(_NORMAL_WAIT)
         elif task and not task.ended and task.wish == "run" and task.job and not self._playing:
             self._start_spare()
             assert self._child

@@ -51,7 +51,7 @@ class _Tally:
     """Running sums over some of a run's steps, from which the warnings are judged. They are in the
     model's units."""
 
-    since: float = 0.0  # the air time in s at which these steps began
+    since: float = 0.0  # the air time in s of the first of the steps that are summed
     steps: int = 0
     measured: int = 0
     nis: float = 0.0
@@ -152,7 +152,7 @@ class Monitor:
         return [Event.warning(code, found[code], time=time) for code in new]
 
     def verdict(self) -> list[Event]:
-        """The warnings about the whole run."""
+        """Give the warnings that concern the run as a whole, once it has ended."""
         concerns = self._concerns(self._whole, final=True)
         return [Event.warning(code, f"over the whole run, {text}") for code, text in concerns]
 
