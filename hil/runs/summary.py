@@ -18,7 +18,7 @@ from testbed.arrays import Real
 from testbed.experiment import Experiment
 from testbed.experiment.schema import FilterSettings
 from testbed.experiment.sharing import transmitters
-from testbed.experiment.watts import unit_dbm
+from testbed.experiment.watts import unit_dbm, with_assumed_full_scale
 from testbed.payload import payload_of
 from testbed.recording.format import EventKind
 
@@ -162,7 +162,7 @@ def _physical_figures(run: Records, powers: dict[str, float | None]) -> dict[str
         "snr_db": decibels(_mean_snr(run)),
         "tx_power_dbm": dict(zip(run.names, map(decibels, milliwatts.tolist()), strict=True)),
         "total_power_dbm": decibels(float(milliwatts.sum())),
-        "full_scale_assumed": any(node.full_scale is None for node in run.experiment.nodes),
+        "full_scale_assumed": bool(with_assumed_full_scale(run.experiment)),
     }
 
 
