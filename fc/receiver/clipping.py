@@ -41,7 +41,7 @@ class ClippingMeter:
     def __init__(self, experiment: Experiment, layout: Layout, radio: Capabilities) -> None:
         self.recent = 0.0  # the share of recent frames that clipped
         self._layout, self._level = layout, np.float32(radio.clip_level)
-        self._gain = experiment.fc.rx_gain
+        self._gain, self._steps = experiment.fc.rx_gain, radio.rx_gain_steps
         self._least_gain = radio.rx_gain_at(experiment.air.carrier)[0]
         # `_shares` sums each slot's clipped share over the frames that clipped, and `_counts`
         # counts the terms. A joining burst may fall in any slot, so an extra last entry pools the
@@ -91,7 +91,9 @@ class ClippingMeter:
         """A sentence, without its full stop, on what to set so that the receiver does not clip."""
         gain, least = self.gain(), math.ceil(self._least_gain)
         if gain >= least:
-            return f"Set fc.rx_gain to {gain}, from {self._gain:g}"
+            # A radio with few gains would take the nearest, which might be the one that clips.
+            advised = max([step for step in self._steps if step <= gain], default=gain)
+            return f"Set fc.rx_gain to {advised:g}, from {self._gain:g}"
         return (
             f"Set fc.rx_gain to {least}, the radio's least, and take {least - gain} dB more off "
             "with the nodes' tx_gain or an attenuator"

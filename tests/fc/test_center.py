@@ -60,7 +60,7 @@ def test_a_node_that_differs_is_turned_away_with_the_reason(center, data, reason
 
 def test_every_key_of_a_node_is_agreed_on_or_known_not_to_need_it():
     # The first three say where it is, the column shows in the checksum, and the rest is simulated.
-    free = {"name", "radio", "host", "column", "distance", "clock_allan_deviation"}
+    free = {"name", "radio", "host", "column", "distance", "clock_allan_deviation", "simulate_as"}
     free |= {"program", "options"}  # Only sums use these, and a bench starts its own nodes.
     assert set(Node.__struct_fields__) - free <= set(agreed_settings(load(None), "a"))
 
