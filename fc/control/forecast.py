@@ -5,11 +5,12 @@ import math
 
 import numpy as np
 
+from fc.receiver.extrapolation import predict_channel
 from fc.receiver.ledger import COMMAND
 from fc.receiver.locks import State
 from fc.receiver.receiver import Reception
 from fc.receiver.scores import LEARNT, PHASE, STRAIGHT
-from fc.receiver.tracker import predict_channel, sample_ratio
+from fc.receiver.tracker import sample_ratio
 from testbed.arrays import Complex, Flags, Real
 from testbed.compiled import Table, kernel
 from testbed.frame import Layout

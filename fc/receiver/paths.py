@@ -12,12 +12,12 @@ import math
 import numpy as np
 
 from fc.allocation.kernels.combining import normalise
+from fc.receiver.extrapolation import predict_channel
 from fc.receiver.locks import Conditions, State
 from fc.receiver.tracker import (
     TRACKER,
     Pilot,
     advance_tracker,
-    predict_channel,
     prepare_trackers,
     start_tracking,
     take_pilot,

@@ -2,7 +2,7 @@
 
 A channel is what arrives, in ADC counts, when the node sends 1. Its time is the middle of the
 frame's pilots. Each of the three quantities has a Kalman filter for a straight line, called a
-trend. A channel is predicted by its trends, or by the learnt predictor if that has done better.
+trend. `fc.receiver.extrapolation` predicts the channel from them.
 """
 
 import cmath
@@ -12,13 +12,12 @@ from enum import IntEnum
 import numpy as np
 
 from fc.receiver import predictor, scores
-from fc.receiver.scores import LEARNT, MAGNITUDE, PHASE, STRAIGHT, Guess
+from fc.receiver.extrapolation import store_guesses
+from fc.receiver.scores import MAGNITUDE
+from fc.receiver.trend import TREND, correct, predict, start_trend
 from testbed.compiled import Record, Table, kernel, record
 from testbed.frame import IF, Layout
 
-# TREND is the state of a Kalman filter for a straight line: a value and its rate of change per
-# second, with their variances and their covariance (`cross`).
-TREND = record(value=float, rate=float, variance=float, cross=float, rate_variance=float)
 _TAU = 2 * math.pi
 _ASSUMED_ALLAN = 1e-9  # the crystals' Allan deviation at 0.1 s, until the true one is learnt
 # A squared innovation of this many variances counts as a jump of the channel. Noise gives one about
@@ -95,41 +94,6 @@ TRACKER = record(
 )
 
 
-@kernel
-def start_trend(trend: Record, value: float, variance: float, rate_variance: float) -> None:
-    """Start a straight-line Kalman filter at `value` with a rate of zero.
-
-    `variance` and `rate_variance` are the uncertainties of the two.
-    """
-    trend.value, trend.rate = value, 0.0
-    trend.variance, trend.cross, trend.rate_variance = variance, 0.0, rate_variance
-
-
-@kernel
-def predict(trend: Record, dt: float, white: float, walk: float) -> None:
-    """Do the prediction step of a straight-line Kalman filter, over `dt` seconds.
-
-    In one second the value's variance grows by `white`, and the rate's by `walk`.
-    """
-    trend.value += trend.rate * dt
-    trend.variance = _variance_ahead(trend, dt, white, walk)
-    trend.cross += dt * (trend.rate_variance + dt * walk / 2)
-    trend.rate_variance += dt * walk
-
-
-@kernel
-def correct(trend: Record, innovation: float, noise: float) -> None:
-    """Do the measurement update of a straight-line Kalman filter, for an `innovation` whose
-    measurement error has the variance `noise`.
-    """
-    total = trend.variance + noise
-    trend.value += trend.variance / total * innovation
-    trend.rate += trend.cross / total * innovation
-    trend.rate_variance -= trend.cross * trend.cross / total
-    trend.cross *= noise / total
-    trend.variance *= noise / total
-
-
 class Pilot(IntEnum):
     """How a pilot compares with its prediction."""
 
@@ -196,7 +160,7 @@ def sample_ratio(t: Record) -> float:
 @kernel
 def advance_tracker(t: Record) -> None:
     """Predict the channel and the timing for the next frame."""
-    _note_guesses(t)
+    store_guesses(t)
     t.scores.frame += 1
     predictor.advance_predictor(t.predictor)
     wander = t.wander
@@ -217,82 +181,6 @@ def advance_tracker(t: Record) -> None:
     t.timing.value += t.length * crystal_ratio(t)
     predict(t.timing, t.dt, _TIMING_WANDER, _TIMING_WANDER)
     _publish(t)
-
-
-@kernel
-def predict_channel(t: Record, ahead: float) -> tuple[float, float, float, float]:
-    """Predict the channel `ahead` seconds after the current frame's pilots.
-
-    Gives its magnitude in ADC counts, its phase in rad, the phase's rate in rad/s, and the variance
-    of the complex prediction's error in counts^2.
-    """
-    magnitude, phase, along, across = _trend_guess(t, ahead)
-    rate, calibration, use_learnt = t.phase.rate, t.scores.calibration, t.scores.use_learnt
-    along *= calibration[STRAIGHT, MAGNITUDE]
-    across *= calibration[STRAIGHT, PHASE]
-    if use_learnt[MAGNITUDE] or use_learnt[PHASE]:
-        guess, learnt_rate = _learnt_guess(t, ahead)
-        if use_learnt[MAGNITUDE] and guess[0] > 0:
-            magnitude, along = guess[0], guess[2] * calibration[LEARNT, MAGNITUDE]
-        if use_learnt[PHASE] and guess[0] > 0:
-            phase, rate, across = guess[1], learnt_rate, guess[3] * calibration[LEARNT, PHASE]
-    return magnitude, phase, rate, along + across
-
-
-@kernel
-def _trend_guess(t: Record, ahead: float) -> Guess:
-    """Predict the channel `ahead` seconds on by straight-line extrapolation.
-
-    Gives its magnitude and phase, and the variances of the error along the channel and across it.
-    """
-    phase, magnitude, wander = t.phase, t.magnitude, t.wander
-    predicted = max(magnitude.value + magnitude.rate * ahead, magnitude.value / 2)
-    along = _variance_ahead(magnitude, ahead, 0.0, wander.fading * wander.power)
-    turned = _variance_ahead(phase, ahead, wander.white, wander.walk)
-    # Fading also adds to the error across the channel's direction, because it moves a channel as
-    # far across as along.
-    moved = wander.fading * wander.power * ahead**3 / 3
-    across = 2 * (1 - math.exp(-turned / 2)) * predicted**2 + moved
-    return predicted, phase.value + phase.rate * ahead, along, across
-
-
-@kernel
-def _learnt_guess(t: Record, ahead: float) -> tuple[Guess, float]:
-    """Predict the channel `ahead` seconds on with the learnt linear predictor.
-
-    Gives a Guess (magnitude, phase and their errors) and the phase's rate in rad/s, or zeros if
-    there is no prediction.
-    """
-    channel, turn, variance = predictor.extrapolate(t.predictor, ahead / t.dt)
-    if variance == math.inf:
-        return (0.0, 0.0, 0.0, 0.0), 0.0
-    # The pilot's noise is subtracted from the predictor's variance, because that variance is for a
-    # measured pilot, and the channel itself has no noise.
-    part = max(variance - t.predictor.noise, variance / 10) / 2
-    # The predicted magnitude is kept at or above the standard deviation of its own error, because a
-    # deeper fade cannot be known, and power would be wasted on inverting it.
-    magnitude = max(abs(channel), math.sqrt(part))
-    return (magnitude, cmath.phase(channel), part, part), turn / t.dt
-
-
-@kernel
-def _note_guesses(t: Record) -> None:
-    """Store both predictors' predictions for the frame that commands now aim at, to score them when
-    that frame comes."""
-    frames = min(max(t.lead, 1), scores.MOST_AHEAD)
-    learnt = _learnt_guess(t, frames * t.dt)[0]
-    if learnt[0] > 0:
-        scores.note_guesses(t.scores, frames, _trend_guess(t, frames * t.dt), learnt)
-
-
-@kernel
-def _variance_ahead(trend: Record, dt: float, white: float, walk: float) -> float:
-    """Give the variance of a straight-line Kalman filter's value after `dt` seconds with no
-    measurement.
-    """
-    return trend.variance + dt * (
-        2 * trend.cross + white + dt * (trend.rate_variance + dt * walk / 3)
-    )
 
 
 @kernel

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from fc.control.forecast import phase_errors
+from fc.receiver.extrapolation import predict_channel
 from fc.receiver.tracker import (
     TRACKER,
     advance_tracker,
-    predict_channel,
     prepare_trackers,
     start_tracking,
     take_pilot,

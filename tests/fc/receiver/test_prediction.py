@@ -8,6 +8,7 @@ from scipy.linalg import toeplitz
 from scipy.special import j0
 
 from fc.receiver import tracker as tracking
+from fc.receiver.extrapolation import predict_channel
 from testbed.experiment.schema import Air
 from testbed.frame import Layout
 from testbed.seeds import complex_normal
@@ -56,9 +57,7 @@ class Followed:
                 if frame not in lost:
                     is_clean = frame not in corrupted
                     self.verdicts.append(tracking.take_pilot(tracker, pilot, noise, 1.0, is_clean))
-            magnitude, phase, rate, variance = tracking.predict_channel(
-                tracker, (lead + share) * DT
-            )
+            magnitude, phase, rate, variance = predict_channel(tracker, (lead + share) * DT)
             straight = tracker["phase"]["value"] + tracker["phase"]["rate"] * lead * DT
             rows.append((cmath.rect(magnitude, phase), rate, variance, cmath.rect(1, straight)))
         # Each array is indexed by the frame that is predicted.
