@@ -56,7 +56,7 @@ class Subcarriers:
         turn, group = np.divmod(np.arange(-self.slots, 0)[:, None], self._soundings)
         shifts = np.arange(self._comb)[:, None, None] + turn
         self._owners = group * self._comb + (np.arange(self.count) + shifts) % self._comb
-        self._owners[self._owners >= nodes] = -1
+        self._owners = np.where(self._owners < nodes, self._owners, -1).astype(np.int16)
 
         shape = (_PERIOD, self.slots + 1, self.count)
         draws = hashed_uniform((1 << 41) + np.arange(math.prod(shape))).reshape(shape)
@@ -67,7 +67,10 @@ class Subcarriers:
         # The patterns of data cells and soundings are cached, because they repeat, and computing
         # them would be much of a frame's work.
         self._cached_cells = lru_cache(2 * _PERIOD)(self._find_cells)
-        self._cached_owners = lru_cache(16 * _PERIOD)(self._find_owners)
+        # `_few_owners` [shifts of the comb, _PERIOD, slots, subcarriers] are the owners of the
+        # cells in a frame that carries vectors.
+        last = slice(self.data_slots, self.slots)
+        self._few_owners = np.where(self._empty[:, last], -1, self._owners[:, None, last])
 
     def phasors(self, frame: int) -> Complex:
         """[slots, subcarriers]: random unit phasors by which all nodes multiply a frame's cells, to
@@ -118,9 +121,6 @@ class Subcarriers:
         """
         # The pattern of a frame without vectors is not cached, because it is large and seldom
         # needed.
-        if not loaded:
-            return self._find_owners(frame, 0)
-        return self._cached_owners(frame % (_PERIOD * self._comb), self.data_slots)
-
-    def _find_owners(self, frame: int, first: int) -> Ints:
-        return np.where(self.empty(frame)[first:-1], -1, self._owners[frame % self._comb, first:])
+        if loaded:
+            return self._few_owners[frame % self._comb, frame % _PERIOD]
+        return np.where(self.empty(frame)[:-1], -1, self._owners[frame % self._comb])

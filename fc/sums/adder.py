@@ -71,10 +71,10 @@ class Adder:
         self._begin(Call(0, 1, (0.0,) * layout.nodes, 0.0, False))
         # These calls compile the kernels.
         arrivals = interpolate(idle.locks, self._along, 0.0, self.shapes.ready)
-        gains = np.zeros(self.shapes.table.shape, complex)
+        gains = np.zeros(self.shapes.table.shape, np.complex64)
         known = (idle.locks, self.shapes.table, gains, arrivals, self.tally.sizes)
         align(*known, self._exact, _ALL, self._along, 1.0, True)
-        read_numbers(grid.phasors(0), gains[0], _NONE, 0, True)
+        read_numbers(grid.phasors(0), arrivals[0], _NONE, 0, True)
 
     def note(self, node: int, message: Message) -> None:
         """Take a message that concerns sums, and ignore any other."""
@@ -195,7 +195,7 @@ class Adder:
             shares = np.bincount(places % grid.count, minlength=grid.count) / len(places)
             choice = intended(meant, shares, sizes, is_real)
             amplitudes = np.sqrt((abs(meant) ** 2 * shares).sum(axis=1))
-            cells, gains = (cells * over_levels).astype(np.complex64), gains * over_levels
+            cells, gains = ((x * over_levels).astype(np.complex64) for x in (cells, gains))
             noise *= float((shares * over_levels**2).sum())
 
         if choice and not amplitudes.any():  # No node sent, so no pilot shows the common gain.
@@ -238,7 +238,7 @@ class Adder:
             rows[i] = loads[i].weights
             if len(rows[i]) != length:
                 raise InputError(_DAMAGED)
-        return np.frombuffer(b"".join(rows), "<c8").astype(complex).reshape(len(rows), -1)
+        return np.ndarray((len(rows), self.grid.count), "<c8", bytearray().join(rows))
 
     def _intended(self, intents: dict[int, Intent]) -> tuple[Complex, Real]:
         """The rms [nodes, subcarriers] with which the nodes were meant to arrive in the sum, and

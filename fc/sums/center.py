@@ -17,8 +17,9 @@ from fc.receiver.tracker import crystal_ratio
 from fc.sums.adder import CLIPPING, LATE, WITHHELD, Adder
 from fc.sums.antennas import WeakestFirst
 from fc.sums.backoff import Backoff
-from fc.sums.controls import Control, Plan
+from fc.sums.controls import Control
 from fc.sums.outcome import Summed
+from fc.sums.steadiness import FADING, STILL
 from fc.sums.tally import no_progress, no_subcarriers
 from testbed.arrays import Complex, Real
 from testbed.compiled import Table, kernel
@@ -35,6 +36,9 @@ _PARTIAL_AFTER = 0.5  # A partial sum leaves a node out once it has been away fo
 _PART = 32_000  # the most bytes of a vector's numbers in one Values message
 _MOST_MARGIN = 8.0  # the most extra frames by which Loads are sent early after late ones
 _REVIEW_EVERY = 8  # frames between checks of whether the channels fade
+# In a still room, one plan of a built-in power control serves this many frames. After a frame has
+# failed or a channel has jumped, each of the next _SETTLING frames gets a plan of its own.
+_PLAN_LASTS, _SETTLING = 4, 8
 _KEYS = 6  # the most entries of a dict that one message describes
 # If a node withholds the same numbers again and again because their peaks are too high, each new
 # try has this share of the last one's amplitude.
@@ -42,17 +46,13 @@ _RETRY_SHARE = 0.7
 _MOST_TEXT = 1000  # the most characters in a message's text
 
 
-class _Piece(NamedTuple):
-    """The range of a call's numbers that one frame is to carry, and the power control's plan for
-    it."""
+class _Precoding(NamedTuple):
+    """The power control's plan for a frame, as the bytes that Loads and Intents hold."""
 
-    first: int
-    length: int
+    frame: int  # the frame for which the plan was made
     active: bytes  # a flag for each subcarrier, which says whether it carries numbers
-    is_paired: bool  # whether each complex number's two parts share a subcarrier
-    plan: Plan
-    channel: Complex  # the predicted channels [nodes, subcarriers] that the control was given
-    at_pilots: Complex  # the predicted channels [nodes] at the pilots' frequency
+    weights: list[bytes]  # each node's `Load.weights`
+    intents: list[tuple[bytes, bytes]]  # each node's levels and arrivals; empty for an exact sum
 
 
 class SumCenter(Hub[Summed]):
@@ -108,6 +108,9 @@ class SumCenter(Hub[Summed]):
         self._margin = 0.0  # frames by which Loads go earlier still, because some have come late
         self._share = 1.0  # a factor on the control's gains, lowered when nodes withhold frames
         self._backoff = Backoff(layout.nodes)
+        self._last_plan: _Precoding | None = None  # the newest plan, if it may be used again
+        self._is_still = False  # whether the channels move so little that a plan may be used again
+        self._unsettled_until = 0  # A plan for a frame up to this one is never used again.
 
     @property
     def is_free(self) -> bool:
@@ -172,10 +175,16 @@ class SumCenter(Hub[Summed]):
             self._is_open = bool(self._ready.all()) or self.receiver.time_of(0) > _PARTIAL_AFTER
         self._margin, self._share = 0.995 * self._margin, min(1.002 * self._share, 1.0)
         if adder.call and heard.frame % _REVIEW_EVERY == 0:
-            self._spare = 0 if adder.changes.are_fading(self._sizes) else 1
+            movement = adder.changes.movement(self._sizes)
+            self._spare = 0 if movement > FADING else 1
+            # A user's control is called for every frame, and a combiner is chosen for each.
+            self._is_still = movement < STILL and not (self._control.is_own or self._combiner)
+        if adder.rejected or adder.changes.has_jump:
+            self._last_plan, self._unsettled_until = None, self._next + _SETTLING
         if self._result:
             self._result.turned_down = self._backoff.is_active
             self._todo.clear()
+            self._read_numbers = None  # This frees the memory of the call's vectors.
         elif adder.rejected:
             load, cause = adder.rejected
             self._todo.appendleft((load.first, load.count))
@@ -204,6 +213,7 @@ class SumCenter(Hub[Summed]):
     def _start(self, call: Call) -> None:
         """Queue all of a call's numbers. Frames of an earlier serial number are then ignored."""
         self._withheld.clear()
+        self._last_plan = None
         self._serial, self._sizes = self._serial + 1, np.array(call.sizes, float)
         self._todo, self._progress = deque([(0, call.count)] if any(call.sizes) else []), self.now
         self._keep_call(replace(call, serial=self._serial))
@@ -251,58 +261,68 @@ class SumCenter(Hub[Summed]):
     def _add_loads(self, frame: int, mail: Mail) -> None:
         """Add to each node's `mail` what the node is to send in a frame: the next numbers of its
         vector, or only soundings if no sum can go on."""
-        piece, call = self._piece(frame), self._adder.call
-        numbers: tuple[Any, ...] = ()  # the fields of a Load that say which numbers are sent
-        is_paired, own_vector = False, 0
-        if piece and call:
-            numbers = (self._serial, piece.first, piece.length, piece.active)
-            is_paired, own_vector = piece.is_paired, 0 if self._read_numbers else call.number
-            weights = _load_weights(piece.plan.gains, piece.at_pilots, self._layout.pilot_phases)
+        call, first, count, is_paired = self._adder.call, 0, 0, False
+        self._has_no_room = False
+        if call and self._todo and all(map(self._ready.item, self._adder.needed)):
+            plan, is_paired = self._plan(frame, call), self._adder.grid.needs_pairs(call)
+            first, count = self._next_numbers(frame, plan.active, is_paired)
+            own_vector = 0 if self._read_numbers else call.number
         epochs, ratios = self._epochs.tolist(), self._ratios.tolist()
         scales = self._backoff.scales.tolist()
         for node, start in enumerate(self._starts.tolist()):
             if math.isnan(start) or not self.roster.members[node].peer:
                 continue
             timing = (epochs[node], frame, start, ratios[node])
-            if piece:
-                own_weights = weights[node].tobytes()
-                load = Load(*timing, *numbers, own_weights, scales[node], is_paired, own_vector)
+            if count:
+                numbers = (self._serial, first, count, plan.active, plan.weights[node])
+                load = Load(*timing, *numbers, scales[node], is_paired, own_vector)
             else:
                 load = Load(*timing, scale=scales[node])
             self._keep(node, load)
             mail[node].append(load)
             if self._read_numbers and any(load.weights):
                 # A memoryview is encoded as bytes are, and is not copied first.
-                data: Any = self._read_numbers(node, load.first, load.count)
+                data: Any = self._read_numbers(node, first, count)
                 for at in range(0, len(data), _PART):
                     mail[node].append(Values(frame, at // _PART, data[at : at + _PART]))
-        if piece and not self._control.is_exact:
-            levels = piece.plan.levels.astype("<f8").tobytes()
-            for node, arrivals in enumerate((piece.channel * piece.plan.gains).astype("<c8")):
-                self._keep(node, Intent(frame, levels, arrivals.tobytes()))
+        if count:
+            for node, (levels, arrivals) in enumerate(plan.intents):
+                self._keep(node, Intent(frame, levels, arrivals))
 
-    def _piece(self, frame: int) -> _Piece | None:
-        """Have the control plan a frame, and take as many queued numbers as the frame holds."""
-        grid, sizes, call = self._adder.grid, self._sizes, self._adder.call
-        self._has_no_room = False
-        if not (call and self._todo and all(map(self._ready.item, self._adder.needed))):
-            return None
-        channel, at_pilots = self._predicted(frame)
-        # A node's phase errors lower its mean weight, as a weaker channel would.
-        self._adder.agreement.weaken(channel, sizes)
-        plan = self._control.plan(channel, sizes, call.unit)
-        is_paired, active = grid.needs_pairs(call), (plan.levels > 0).tobytes()
+    def _next_numbers(self, frame: int, active: bytes, is_paired: bool) -> tuple[int, int]:
+        """Take as many queued numbers as a frame holds on its `active` subcarriers. Gives the index
+        of the first, and their count, which is 0 if the frame has no room."""
+        grid = self._adder.grid
         room = len(grid.cells(frame, active, is_paired)) * grid.axes
         if not room:
             self._has_no_room = True
-            return None
+            return 0, 0
         first, count = self._todo.popleft()
         if count > room:
             self._todo.appendleft((first + room, count - room))
-        share = self._share * _RETRY_SHARE ** max(self._withheld.get(first, 0) - 1, 0)
-        if share < 1:
-            plan = Plan(share * plan.gains, share * plan.levels)
-        return _Piece(first, min(count, room), active, is_paired, plan, channel, at_pilots)
+        return first, min(count, room)
+
+    def _plan(self, frame: int, call: Call) -> _Precoding:
+        """Give the power control's plan for a frame that is to carry the next queued numbers. In a
+        still room, the plan of one of the last few frames is used again."""
+        tries = self._withheld.get(self._todo[0][0], 1)
+        last = self._last_plan
+        if last and self._is_still and tries == 1 and frame < last.frame + _PLAN_LASTS:
+            return last
+        channel, at_pilots = self._predicted(frame)
+        # A node's phase errors lower its mean weight, as a weaker channel would.
+        self._adder.agreement.weaken(channel, self._sizes)
+        gains, levels = self._control.plan(channel, self._sizes, call.unit)
+        if (share := self._share * _RETRY_SHARE ** (tries - 1)) < 1:
+            gains, levels = share * gains, share * levels
+        weights = [x.tobytes() for x in _load_weights(gains, at_pilots, self._layout.pilot_phases)]
+        intents = []
+        if not self._control.is_exact:
+            arrivals = (channel * gains).astype("<c8")
+            intents = [(levels.astype("<f8").tobytes(), x.tobytes()) for x in arrivals]
+        plan = _Precoding(frame, (levels > 0).tobytes(), weights, intents)
+        self._last_plan = plan if tries == 1 and frame > self._unsettled_until else None
+        return plan
 
     def _predicted(self, frame: int) -> tuple[Complex, Complex]:
         """The channels in a `frame`, in the paper's units: on the subcarriers [nodes, subcarriers],

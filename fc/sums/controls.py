@@ -150,15 +150,15 @@ class Control:
         self._limits = _MARGIN * grid.powers / (grid.axes * (1 - EMPTY / grid.count))
         self._noise = experiment.fc.noise_variance / 2
         self._names, self._warn, self._has_warned = experiment.names, warn, False
-        self._is_own = settings.control not in CONTROLS
+        self.is_own = settings.control not in CONTROLS  # whether the control is the user's own
         self._choose: Callable[[Link], Any]
-        if self._is_own:
+        if self.is_own:
             self._choose, self._place = load_control(experiment, budget)
         elif settings.control == "truncated":
             self._choose = partial(truncated, threshold=settings.options["threshold"])
         else:
             self._choose = inversion if self.is_exact else least_mse
-        if not self._is_own:  # This compiles the kernels.
+        if not self.is_own:  # This compiles the kernels.
             ones = np.ones((len(self._limits), grid.count), complex)
             self.plan(ones, np.ones(len(ones)), 1.0)
 
@@ -167,7 +167,7 @@ class Control:
 
         The vectors have the rms `sizes` [nodes] times `unit`. Raises UserCodeError or UserCodeHung.
         """
-        if not self._is_own:  # The built-in controls give the same gains in any unit.
+        if not self.is_own:  # The built-in controls give the same gains in any unit.
             return Plan(*self._choose(Link(channel, sizes, self._limits, self._noise)))
         # A node that a partial sum leaves out has a channel of 0. The user's control is given 1
         # instead, since it may divide by the channel.

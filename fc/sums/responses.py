@@ -49,7 +49,7 @@ class Shapes:
         self._constants = (grid.sounding_sizes, float(gate), math.exp(-layout.duration / _MEMORY))
         self._none_jumped: Flags = np.zeros(layout.nodes, bool)
         cells = np.zeros((0, grid.count), np.complex64)  # These calls compile the kernels.
-        self.learn(cells, np.zeros(cells.shape, np.int64), cells.astype(complex), self.ready, 1.0)
+        self.learn(cells, np.zeros(cells.shape, np.int16), cells.astype(complex), self.ready, 1.0)
         self.channels(np.zeros(layout.nodes, complex))
         self.review(locks, 1.0)
 

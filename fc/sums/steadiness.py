@@ -24,7 +24,8 @@ _LEAST_WEIGHT = 0.8  # A node's gain is never raised by more than the inverse of
 # Errors are blamed on moving channels if the magnitudes' squared changes exceed this share of the
 # phases'. Fading changes a magnitude about as much as a phase, and clocks change only the phase.
 _MOVING = 0.1
-_FADING = 5e-5  # the usual squared change of a magnitude in Rayleigh fading of about 1 Hz
+FADING = 5e-5  # the `Changes.movement` in Rayleigh fading of about 1 Hz
+STILL = 2e-6  # the same at about 0.2 Hz
 
 
 class Changes:
@@ -37,6 +38,7 @@ class Changes:
 
     def __init__(self, nodes: int, is_real: bool, locks: Table) -> None:
         self.jumped: Flags = np.zeros(nodes, bool)  # the nodes whose last change was a jump
+        self.has_jump = False  # whether any node has `jumped`
         self._is_real, self._row = is_real, 0
         self._history = np.full((_HISTORY, nodes), np.nan, complex)
         self.add(locks, np.zeros(nodes, bool))  # These calls compile the kernels.
@@ -47,22 +49,22 @@ class Changes:
         """Record how each node's arrival has changed with this frame's pilots, and find the jumps.
         `sent` [nodes] says whose pilots can be relied on."""
         self._row = (self._row + 1) % _HISTORY
-        self._has_jump = _measure(locks, sent, self._history, self._row, self.jumped)
+        self.has_jump = _measure(locks, sent, self._history, self._row, self.jumped)
 
     def spoil(self, sizes: Real, error: float) -> bool:
         """Whether a node's arrival jumped in the last frame by enough to spoil that frame's sum.
 
         `sizes` [nodes] are the vectors' rms, and `error` is the frame's MSE without the jump.
         """
-        if not self._has_jump:
+        if not self.has_jump:
             return False
         changes, earlier = self._history[self._row], self._history[self._row - 1]
         return _harm(changes, earlier, self.jumped, sizes, self._is_real) > _HARMFUL * error
 
-    def are_fading(self, sizes: Real) -> bool:
-        """Whether the nodes' channel magnitudes have lately moved as in fading. Each node counts by
-        its vector's rms in `sizes` [nodes]."""
-        return _usual_squares(self._history, sizes)[0] > _FADING * float(sizes @ sizes)
+    def movement(self, sizes: Real) -> float:
+        """Give the usual squared relative change of the channels' magnitudes from frame to frame.
+        Each node counts by the square of its vector's rms in `sizes` [nodes]."""
+        return _usual_squares(self._history, sizes)[0] / (sum(x * x for x in sizes.tolist()) or 1.0)
 
     def cause(self, sizes: Real) -> Unsteady:
         """Say whether moving channels or clocks have lately been the main cause of changes in the

@@ -5,7 +5,7 @@ import pytest
 
 from fc.receiver.locks import LOCK
 from fc.sums.outcome import Unsteady
-from fc.sums.steadiness import Agreement, Changes
+from fc.sums.steadiness import FADING, STILL, Agreement, Changes
 
 EQUAL, ONE_LARGE = np.ones(4), np.array([30.0, 1, 1, 1])
 NOISE = 3e-4  # of a frame, as a share of the sum's power
@@ -57,12 +57,12 @@ def test_a_turn_that_the_steering_cancels_is_no_jump():
 
 def test_a_fade_is_no_jump_however_fast_it_has_become_but_a_step_in_it_is():
     air, noise = Pilots(0.001), Pilots(0.001 + 0.1j)
-    assert not air.changes.are_fading(EQUAL) and not noise.changes.are_fading(EQUAL)
+    assert air.changes.movement(EQUAL) < STILL and noise.changes.movement(EQUAL) < STILL
     assert not any(air.spoil(-0.005 * frame, EQUAL) for frame in range(1, 25))
     assert air.spoil(-0.125 - 0.2, EQUAL)
     for frame in range(64):
         air.spoil(0.05 * np.sin(0.1 * frame), EQUAL)
-    assert air.changes.are_fading(EQUAL)
+    assert air.changes.movement(EQUAL) > FADING
 
 
 def test_changing_magnitudes_are_told_from_poor_clocks():
