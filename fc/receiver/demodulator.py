@@ -93,12 +93,11 @@ class SubcarrierDemodulator(Demodulator):
     def __call__(self, samples: Complex, frame: int) -> Demodulated:
         rows = samples.reshape(self._layout.slots, -1)
         rows.setflags(write=False)  # One compiled kernel then serves all blocks.
-        patterns = (
-            self._layout.scramble(frame),
-            self._grid.empty(frame),
-            self._grid.phasors(frame),
+        scramble, grid = self._layout.scramble(frame), self._grid
+        empty, phasors = grid.empty(frame), grid.phasors(frame)
+        fields = _demodulate_sum(
+            rows, self._filters, self._codes, scramble, empty, phasors, *self._tables
         )
-        fields = _demodulate_sum(rows, self._filters, self._codes, *patterns, *self._tables)
         return Demodulated(*fields)
 
 

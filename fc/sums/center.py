@@ -274,8 +274,17 @@ class SumCenter(Hub[Summed]):
                 continue
             timing = (epochs[node], frame, start, ratios[node])
             if count:
-                numbers = (self._serial, first, count, plan.active, plan.weights[node])
-                load = Load(*timing, *numbers, scales[node], is_paired, own_vector)
+                load = Load(
+                    *timing,
+                    serial=self._serial,
+                    first=first,
+                    count=count,
+                    active=plan.active,
+                    weights=plan.weights[node],
+                    scale=scales[node],
+                    is_paired=is_paired,
+                    own_vector=own_vector,
+                )
             else:
                 load = Load(*timing, scale=scales[node])
             self._keep(node, load)

@@ -118,8 +118,8 @@ class Device:
             self._pass_on(printed)
             return result
         if _TRANSPORT.search(error) and not error.startswith("RemoteError"):
-            cause = "the connection was refused" if "refused" in error else "it does not answer"
-            self._failure = f"{cause}. {self._remedy()}"
+            why = "the connection was refused" if "refused" in error else "it does not answer"
+            self._failure = f"{why}. {self._remedy()}"
             raise RadioError(f"{self.name}: cannot {doing}: {self._failure}")
         why = _one_line(error)
         if method == "make":
