@@ -12,18 +12,8 @@ SPEED = ("loop", "model", "solvers", "scale")
 OTHERS = (
     *("accuracy", "clocks", "recorded_clock", "access", "innovation", "delay", "usb", "streaming"),
     *("fit", "replay", "report", "hundred", "hosts", "campaign", "soak", "search", "subscriber"),
-    *(
-        "sums",
-        "sum_speed",
-        "fading",
-        "antennas",
-        "emulation",
-        "paper",
-        "host_soak",
-        "selftest",
-        "shared",
-        "twin",
-    ),
+    *("sums", "sum_speed", "fading", "antennas", "emulation", "paper", "host_soak", "selftest"),
+    *("shared", "twin", "soapy"),
 )
 COMPARING = ("loop", "scale", "streaming", "sum_speed")
 

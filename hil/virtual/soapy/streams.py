@@ -29,6 +29,7 @@ FORMATS: dict[str, tuple[np.dtype, int]] = {
 _DAC_SCALE = 2**15  # the full scale of the samples that the simulator takes
 _IDLE = 0.01  # s without a packet, after which a transmitter's last samples are sent on
 _LEAST_BUFFERS = 2
+_MOST_EMPTY = 32  # the most empty packets after each block that are sent to another program
 
 
 class Stream(ABC):
@@ -143,10 +144,10 @@ class RxStream(Stream):
                 self._send_while_active()
 
     def _send_while_active(self) -> None:
-        # Following a client with a large window takes many empty packets for each block. That is
-        # worth it only for the testbed's own agents.
+        # An air that waits must know when the client is back. With a large window that takes many
+        # empty packets for each block, which is worth it only for the testbed's own agents.
         is_followed = not self._bench.air.experiment.simulator.realtime and (
-            self._bench.clocks is not None or self.packets.acknowledges_every() == 1
+            self._bench.clocks is not None or self.packets.acknowledges_every() <= _MOST_EMPTY
         )
         packet = min(self._buffers.packet, self.packets.capacity)
         while self._flowing:
