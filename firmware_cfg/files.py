@@ -90,8 +90,9 @@ def write_files(experiment: Experiment, out: Path) -> list[Path]:
         texts[out / radio.label / "config.txt"] = config_text(radio)
         texts[out / radio.label / "external-clock.sh"] = EXTERNAL_CLOCK
         texts[out / radio.label / "internal-clock.sh"] = INTERNAL_CLOCK
-    texts[out / radios[0].label / "two-receivers.sh"] = TWO_RECEIVERS
-    texts[out / radios[0].label / "one-receiver.sh"] = ONE_RECEIVER
+    if radios[0].name == RECEIVER:
+        texts[out / radios[0].label / "two-receivers.sh"] = TWO_RECEIVERS
+        texts[out / radios[0].label / "one-receiver.sh"] = ONE_RECEIVER
     files = {path: text.encode() for path, text in texts.items()}
     try:
         missing = [path for path, data in files.items() if not _is_written(path, data, out)]

@@ -10,7 +10,7 @@ from testbed.experiment import Experiment
 from testbed.experiment.rules import RECEIVER
 from testbed.experiment.sharing import radio_numbers
 from testbed.inputs.text import shown
-from testbed.radio.uri import check_uri, split_address
+from testbed.radio.uri import check_uri, is_soapy, split_address
 
 _PRIVATE = [IPv4Network(net) for net in ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")]
 # The addresses that radios may be given. They begin at 192.168.3, because home routers use
@@ -44,10 +44,12 @@ def plan(experiment: Experiment) -> list[Radio]:
     """Choose the network settings of the fusion center's radio, and then of each node's. A URI's
     address or .local name is kept if it is usable.
 
-    A shared radio is listed once, under the name of its first agent.
+    A shared radio is listed once, under the name of its first agent. SoapySDR radios are left out.
     """
     agents = [(RECEIVER, experiment.fc.radio), *((x.name, x.radio) for x in experiment.nodes)]
     firsts = [agents[number] for number in dict.fromkeys(radio_numbers(experiment))]
+    if not (firsts := [(name, uri) for name, uri in firsts if not is_soapy(uri)]):
+        raise InputError("the experiment names no Pluto, and only a Pluto is provisioned")
     names, uris = [name for name, _ in firsts], [uri for _, uri in firsts]
     hosts = [_host(name, uri) for name, uri in zip(names, uris, strict=True)]
     labels = _distinct([_label(name) for name in names])

@@ -36,7 +36,8 @@ def check(
 
         with junit_report(junit) as on_verdict:
             experiment = loaded(file, overrides, backend)
-            print(f"Checking {file} on {experiment.backend} ...", file=sys.stderr, flush=True)
+            where = experiment.backend if experiment.uses_simulator else "its radios"
+            print(f"Checking {file} on {where} ...", file=sys.stderr, flush=True)
             check_bench(experiment, out, capture, interrupted, on_verdict)
 
 
@@ -158,7 +159,7 @@ def firmware(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")],
     overrides: Overrides = None,
 ) -> None:
-    """Write each radio's config.txt, and its clock and receiver scripts. Nothing is flashed."""
+    """Write each Pluto's config.txt, and its clock and receiver scripts. Nothing is flashed."""
     from firmware_cfg import write_files
 
     for path in write_files(loaded(file, overrides), out):

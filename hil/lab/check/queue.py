@@ -104,7 +104,7 @@ class Queues:
         # One buffer is being filled, and the first block after a stall must cross USB.
         outlasts = min(self._lengths(block, buffers)) / self._rate - sum(self._tx_times)
         added = self._added if block == self._air.block else max(self._added, 0.0)
-        delay = self._idle_delay(self._layout(block, buffers).air) + added
+        delay = self._idle_delay(self._air_with(block, buffers)) + added
         return Queue(block, buffers, max(outlasts, 0.0), self._cost(delay))
 
     def best(self, block: int) -> Queue:
@@ -167,14 +167,16 @@ class Queues:
         air, steady = self._air, not (self._diagnosis.slips or self._diagnosis.unsteady)
         while steady and block % (2 * air.slot) == 0 and block >= 2 * _LEAST_DURATION * self._rate:
             block //= 2
-            most_steps = self._layout(block, air.tx_buffers).most_step_rate
+            most_steps = Layout(
+                self._air_with(block, air.tx_buffers), len(self._nodes)
+            ).most_step_rate
             if not self._carried(block) or most_steps < (air.step_rate or 0.0):
                 return
             yield block
 
-    def _layout(self, block: int, buffers: int) -> Layout:
-        air = replace(self._air, block=block, tx_buffers=buffers, sample_rate=self._rate)
-        return Layout(replace(air, step_rate=None), len(self._nodes))
+    def _air_with(self, block: int, buffers: int) -> Air:
+        air = replace(self._air, sample_rate=self._rate, step_rate=None)
+        return replace(air, block=block, tx_buffers=buffers)
 
     def _idle_delay(self, air: Air) -> float:
         """Give the feedback delay in seconds on an idle host. The longest queue sets the delay for

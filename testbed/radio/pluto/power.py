@@ -17,7 +17,7 @@ from testbed.radio.pluto.connection import Connection
 CLOSE_LIMIT = 3.0  # seconds that closing a radio may take at most
 _BRIEF_LIMIT = 0.5  # seconds that closing a failed radio may take if it was not transmitting
 HOW_TO_WAKE = (
-    "A transmitter stays off until it is woken or replugged. To wake it in your own script:\n"
+    "A Pluto's transmitter stays off until it is woken or replugged. To wake it in your script:\n"
     '  sdr._ctrl.find_channel("TX_LO", True).attrs["powerdown"].value = "0"\n'
     "  sdr.tx_hardwaregain_chan0 = -30"
 )
