@@ -98,8 +98,8 @@ class BareReceiver:
 
     def _find_again(self, lost: Sync) -> Sync | None:
         length, slot = self.layout.length, self.layout.air.slot
-        # The old frame timing is tried first, over the next `_REJOIN` seconds, because after an
-        # overflow the nodes' frames are only briefly mistimed and then regain that timing.
+        # The old frame timing is tried first, over the next `_REJOIN` seconds. When the recorded
+        # fusion center lost samples, it soon steered the nodes back to its own frame boundaries.
         for ahead in range(0, int(_REJOIN / self.layout.duration) + WINDOW, WINDOW // 2):
             first = max(0, lost.start + ahead * length - slot)
             guess = Sync(lost.start + ahead * length - first, lost.frame + ahead)

@@ -93,8 +93,8 @@ class Allocator:
         self._held: Complex = np.zeros(layout.nodes, complex)
         # `_logged_out` marks the nodes that the event log last described as getting no power.
         self._logged_out = np.zeros(layout.nodes, bool)
-        # `_differs` counts, for each node, the frames since the log last said rightly whether the
-        # node gets power.
+        # `_differs` counts, for each node, for how many frames in a row it has differed from
+        # `_logged_out`. Only a lasting change of whether a node gets power is logged.
         self._differs = np.zeros(layout.nodes, int)
         # `_agreed` is the planner's array of nodes that get no power, as of the last time that the
         # event log said the same. While the planner keeps that array, nothing need be logged.

@@ -43,7 +43,7 @@ PREDICTOR = record(
     # taken out of each window of pilots, so that the learnt weights stay valid when that error
     # drifts.
     centre=float,  # the channel's mean rotation, in rad a frame
-    centre_weight=float,  # the sum of the powers of the pilots that `centre` is a mean over
+    centre_weight=float,  # the summed power of the pilots over which that rotation is averaged
     # `products` is the lower triangle of the mean outer product of the windows of pilots.
     products=(complex, (_SPAN, _SPAN)),
     windows=int,  # the number of windows of pilots that have been learnt from

@@ -211,7 +211,8 @@ class SumCenter(Hub[Summed]):
             self._backoff.clean(self._next, float(peak))
 
     def _start(self, call: Call) -> None:
-        """Queue all of a call's numbers. Frames of an earlier serial number are then ignored."""
+        """Start a sum from its beginning, with every entry of the vectors still to be sent. Frames
+        that carry an earlier attempt are ignored from then on."""
         self._withheld.clear()
         self._last_plan = None
         self._serial, self._sizes = self._serial + 1, np.array(call.sizes, float)

@@ -135,7 +135,8 @@ class Plan(NamedTuple):
 
 
 class Control:
-    """The control that the experiment names. A user's own is guarded, and its answers checked."""
+    """The power control that the experiment names for sums. If it is the user's own function, its
+    errors and hangs are caught, and its gains are checked."""
 
     def __init__(
         self, experiment: Experiment, grid: Subcarriers, warn: OnEvent, budget: float | None = None

@@ -68,8 +68,9 @@ class Tally:
         self._limit, self._filled = limit, np.zeros(call.count, bool)
         self._subcarriers = np.full(0 if call.is_rotated else call.count, -1, "<i2")
         self._power: Pair = (float(self.sizes @ self.sizes), float(self.sizes.sum() ** 2))
-        # Three running sums over the numbers received: `_totals` of the error figures from `_row`,
-        # `_lacking` of what each node's weight lacks of 1, and `_squares` of the numbers' squares.
+        # These are summed over the entries of the result that have been received: `_totals` the
+        # error figures from `_row`, `_lacking` 1 minus each node's weight in the result, and
+        # `_squares` the entries' squares.
         self._totals, self._lacking, self._squares = [0.0] * 8, np.zeros(len(call.sizes)), 0.0
         self._best: tuple[float, str] | None = None  # the best NMSE that was refused, and its cause
         _store(self.values, self._filled, 0, self.values[:0])  # These calls compile the kernels.

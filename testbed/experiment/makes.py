@@ -59,7 +59,8 @@ class Make:
         return round(asked / step) * step
 
 
-_SILENT = {"tx_on": False, "dds": False}  # Only a Pluto boots with its transmitter running.
+# A Pluto boots with its transmitter and its test tones on. The other makes boot with both off.
+_SILENT = {"tx_on": False, "dds": False}
 _PLUTO = Make(name="pluto", title="a Pluto", capabilities=PLUTO)
 _USRP = Make(
     name="usrp",

@@ -79,5 +79,6 @@ def _simulated(stored: Experiment, steps: int | None) -> Experiment:
         nodes=tuple(replace(node, radio=None, host=None, sensor=None) for node in stored.nodes),
         simulator=replace(simulator, channels=Channels(), faults=() if real else faults),
         security=Security(),
-        expect={},  # The stored `expect` limits are dropped, since they were for the stored policy.
+        # The recorded run's pass/fail limits are dropped, since the new run may try another policy.
+        expect={},
     )

@@ -82,7 +82,8 @@ class PowerDown(Struct, kw_only=True):
 
 
 class Transfers(Struct, kw_only=True):
-    """Seconds for an attribute, and for a block in each direction that a run uses."""
+    """The seconds that a radio takes to exchange one setting, and one block of samples in each
+    direction that a run uses."""
 
     attribute: float
     tx_block: float = 0.0

@@ -43,8 +43,8 @@ class Reference(NamedTuple):
 
 
 def reference_of(experiment: Experiment) -> Reference:
-    """Give the true process and the readings against which a run is scored. This opens the table
-    that the experiment names, so the experiment must be the user's own."""
+    """Give the true process and the readings against which a run is scored. This opens any table
+    that the experiment names, so do not pass an experiment from someone else's run directory."""
     if experiment.process.readings and (table := table_of(experiment)):
         truth = process_of(experiment) if experiment.process.source else None
         return Reference(truth, Recorded(table.values), partial(_origins, Recorded(table.origins)))

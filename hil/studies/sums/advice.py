@@ -40,8 +40,9 @@ class Advisor:
         yield from self._end_of_trace(summed)
         yield from self._nothing_sent(summed)
         misalignment = summed.expected_mse - summed.noise - summed.bias
-        # With least-mse, the bias is only the price of less noise, so it counts as noise. Other
-        # controls choose their bias on purpose.
+        # The control least-mse accepts a bias only because the link is noisy, so its bias counts
+        # towards the warning about a weak link. Any other control's bias is the user's choice, and
+        # gets no warning.
         is_traded = self._experiment.sums.control == "least-mse"
         noise = summed.noise + summed.bias if is_traded else summed.noise
         if shortfall := self._shortfall("noise", noise, summed):

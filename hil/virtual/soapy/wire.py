@@ -13,7 +13,8 @@ from typing import IO, Any, NamedTuple
 LONGEST_FRAME = 65536  # bytes; a real client's calls take a few hundred
 _HEADER = struct.Struct(">4sII")  # a mark, the protocol's version, and the frame's bytes
 _MARK, _TRAILER = b"SRPC", b"CPRS"
-_VERSION = 0x400  # From this version on, a range has a step.
+# From this version of SoapyRemote's protocol on, a range of gains or frequencies includes its step.
+_VERSION = 0x400
 _MANTISSA_BITS = 53
 
 

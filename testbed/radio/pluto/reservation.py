@@ -109,7 +109,8 @@ def _use(key: str, name: str) -> Iterator[None]:
 
 
 def user(*keys: str, side: Side = Side.BOTH) -> int | None:
-    """Give the id of the testbed process that has the radio with these keys open, or None."""
+    """Give the id of the testbed process that has a radio open, or None. The `keys` identify the
+    radio by its address or its serial."""
     holders = (locks.holder(f"in use {each}") for key in keys for each in _sides(key, side))
     return next(filter(None, holders), None)
 

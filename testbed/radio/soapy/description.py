@@ -133,7 +133,7 @@ def stream_format(device: Device, direction: int) -> Format:
 def _gains(device: Device, direction: int) -> tuple[float, float, float] | None:
     """Give the least gain, the highest and the step in dB, or None if the radio states no range."""
     gains = device.optional("call", "getGainRange", direction, 0)
-    return gains if gains and -math.inf < gains[0] < gains[1] < math.inf else None
+    return tuple(gains) if gains and -math.inf < gains[0] < gains[1] < math.inf else None
 
 
 def _span(ranges: list[Range] | None) -> Range:

@@ -8,7 +8,7 @@ It runs as a script and imports only the standard library, so that it starts wit
 """
 
 import ctypes as c
-import marshal
+import json
 import os
 import signal
 import sys
@@ -24,6 +24,7 @@ _TIMEOUT, _CORRUPTION, _OVERFLOW, _TIME_ERROR, _UNDERFLOW = -1, -3, -4, -6, -7
 _GAPS = (_CORRUPTION, _OVERFLOW, _TIME_ERROR, _UNDERFLOW)  # The stream goes on after these codes.
 _WAIT = 100_000  # microseconds that one read or write may wait
 _MOST_STATUSES = 64  # status reports that are taken after one block
+_BYTES = "bytes"  # the key with which a message's JSON gives the length of the samples that follow
 _LAST_SAMPLES = 16  # zeros that carry the end of a burst, since SoapyRemote drops an empty packet
 
 
@@ -82,15 +83,31 @@ class Refused(Exception):
 
 
 def send(file: BinaryIO, message: Any) -> None:
-    """Write one message of plain values, after its length."""
-    data = marshal.dumps(message)
-    file.write(len(data).to_bytes(4, "little") + data)
+    """Write one message as a line of JSON. Samples are bytes, and follow the line."""
+    samples: list[bytes] = []
+
+    def set_aside(data: bytes) -> dict[str, int]:
+        samples.append(data)
+        return {_BYTES: len(data)}
+
+    line = json.dumps(message, default=set_aside).encode()
+    file.write(b"".join([line, b"\n", *samples]))
     file.flush()
 
 
 def receive(file: BinaryIO) -> Any:
     """Read one message. Raises EOFError if the other process has gone."""
-    return marshal.loads(file.read(int.from_bytes(file.read(4), "little")))
+
+    def with_samples(entry: dict[str, Any]) -> Any:
+        if not isinstance(count := entry.get(_BYTES), int):
+            return entry
+        if len(data := file.read(count)) < count:
+            raise EOFError
+        return data
+
+    if not (line := file.readline()).endswith(b"\n"):
+        raise EOFError
+    return json.loads(line, object_hook=with_samples)
 
 
 class Binding:
