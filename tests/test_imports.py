@@ -86,6 +86,8 @@ def test_no_modules_of_hil_import_each_other_in_a_ring():
             "hil.lab.check.role, hil.runs.watch.subscription, hil.studies.sweep.task",
             "cvxpy matplotlib",
         ),
+        # A run's processes cannot start until the launcher has done its imports.
+        ("hil.launch.run", NOT_FOR_NODES),
         ("hil.cli", "numpy zmq cvxpy matplotlib"),
     ],
 )

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from hil.sim.radio import DAC_FULL_SCALE
-from hil.sim.settings import usual_fir_gain
+from hil.sim.settings import DAC_FULL_SCALE, usual_fir_gain
 from testbed.experiment import Experiment
 from testbed.experiment.makes import make_of
 from testbed.frame import FULL_SCALE, Layout

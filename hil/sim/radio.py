@@ -12,13 +12,12 @@ import numpy as np
 
 from hil.sim.clock import Clock
 from hil.sim.queues import RxQueue, TxQueue
-from hil.sim.settings import Settings, Tone
+from hil.sim.settings import DAC_FULL_SCALE, Settings, Tone
 from testbed.arrays import Complex, Ints, Real
 from testbed.experiment.makes import Make
 from testbed.experiment.schema import DEFAULT_TX_GAIN
 from testbed.radio.interface import ADC_FULL_SCALE
 
-DAC_FULL_SCALE = 2048  # the DAC's full scale, in counts of its 12 bits
 # `LEAKAGE` is the amplitude of the leaked carrier relative to full scale, and of a mixer's image
 # relative to its signal.
 LEAKAGE = 10 ** (-50 / 20)

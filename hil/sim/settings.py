@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from testbed.experiment.schema import USB_ATTRIBUTE_TIME, USB_BLOCK_TIME, Simulator
 
+DAC_FULL_SCALE = 2048  # the DAC's full scale, in counts of its 12 bits
+
 
 @dataclass(frozen=True)
 class Tone:

@@ -9,7 +9,8 @@ from typing import Any
 from hil.sim.faults import FC
 from hil.sim.live import LiveBench
 from hil.sim.pacing import Unplugged
-from hil.sim.radio import DAC_FULL_SCALE, SimRadio
+from hil.sim.radio import SimRadio
+from hil.sim.settings import DAC_FULL_SCALE
 from hil.virtual.clocks import REFERENCE
 from hil.virtual.dds import UNIT, Dds
 from hil.virtual.registers import Registers

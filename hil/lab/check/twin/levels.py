@@ -11,7 +11,7 @@ from hil.lab.check.twin.draft import Draft, limits, rounded, within
 from hil.sim.air import SELF_PATH
 from hil.sim.fading import Fading
 from hil.sim.levels import ROUNDING_NOISE, Levels
-from hil.sim.radio import DAC_FULL_SCALE
+from hil.sim.settings import DAC_FULL_SCALE
 from testbed.experiment import Experiment
 from testbed.experiment.makes import Make, make_of
 from testbed.experiment.rules import MOST_SIMULATED_ANTENNAS
