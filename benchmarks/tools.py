@@ -39,8 +39,10 @@ def run_measured(
     ):
         while process.poll() is None:
             with suppress(OSError, IndexError):
-                children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text()
-                for pid in [str(process.pid), *children.split()]:
+                # Each thread lists the children that it has started.
+                lists = Path(f"/proc/{process.pid}/task").glob("*/children")
+                children = [pid for each in lists for pid in each.read_text().split()]
+                for pid in [str(process.pid), *children]:
                     line = Path(f"/proc/{pid}/cmdline").read_text().rstrip("\0").split("\0")
                     label = line[-1] if "hil.launch.child" in line else "the launcher"
                     peak = Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]

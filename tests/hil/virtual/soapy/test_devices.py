@@ -5,6 +5,8 @@ import time
 import numpy as np
 import pytest
 
+from testbed.errors import RadioError
+from testbed.radio.drivers import driver_for
 from tests.helpers import wait_for
 
 pytestmark = pytest.mark.usefixtures("soapy")
@@ -56,9 +58,11 @@ def test_a_usrp_counts_its_gain_upward_and_clips_silently(serve):
 
 def test_a_radio_answers_only_to_its_own_serial(serve):
     lab = serve("rtlsdr")
+    # After an opening has failed, SoapyRemote prints an error when its process ends. That opening
+    # is therefore left to the driver, which has a process for it.
+    with pytest.raises(RadioError, match="Unable to open RTL-SDR"):
+        driver_for(lab.uris[0] + ",serial=2", "", None).identify()
     assert lab.open(more=",serial=00000001").text("getDriverKey") == "RTLSDR"
-    with pytest.raises(RuntimeError, match="Unable to open RTL-SDR"):
-        lab.open(more=",serial=2")
 
 
 @pytest.mark.parametrize(("arguments", "samples"), [("", 131072), (",bufflen=16384", 8192)])
