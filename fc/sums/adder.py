@@ -16,7 +16,7 @@ from fc.receiver.receiver import Reception
 from fc.sums.antennas import SumAntennas
 from fc.sums.arrivals import align, interpolate, read_numbers
 from fc.sums.outcome import Summed
-from fc.sums.responses import Shapes
+from fc.sums.responses import Responses
 from fc.sums.steadiness import Agreement, Changes
 from fc.sums.tally import OVER_LIMIT, Errors, Tally, intended
 from testbed.arrays import Complex, Ints, Real
@@ -49,7 +49,7 @@ class Adder:
 
     def __init__(self, experiment: Experiment, layout: Layout, idle: Reception) -> None:
         self.grid = grid = Subcarriers(experiment, layout)
-        self.shapes = Shapes(grid, layout, experiment.receiver.gate, idle.locks)
+        self.responses = Responses(grid, layout, experiment.receiver.gate, idle.locks)
         self.agreement = Agreement(layout.pilot_phases)
         self.call: Call | None = None  # the call that is being summed
         self.repeats: Counter[str] = Counter()  # the call's rejected frames, by cause
@@ -63,16 +63,16 @@ class Adder:
         self.changes = Changes(layout.nodes, grid.axes == 1, idle.locks)
         self.antennas = None  # the combiner, if there are several antennas
         if idle.antennas:
-            self.antennas = SumAntennas(experiment, grid, layout, idle, self.shapes, self._along)
+            self.antennas = SumAntennas(experiment, grid, layout, idle, self.responses, self._along)
         self._clipped_until = -1  # the last frame whose arrivals depend on clipped samples
         # Releases before 0.4.0 sent no frame again for clipping or for a jump. A replay of their
         # captures must use the frames that they used, as there are no others.
         self._is_strict = True
         self._begin(Call(0, 1, (0.0,) * layout.nodes, 0.0, False))
         # These calls compile the kernels.
-        arrivals = interpolate(idle.locks, self._along, 0.0, self.shapes.ready)
-        gains = np.zeros(self.shapes.table.shape, np.complex64)
-        known = (idle.locks, self.shapes.table, gains, arrivals, self.tally.sizes)
+        arrivals = interpolate(idle.locks, self._along, 0.0, self.responses.ready)
+        gains = np.zeros(self.responses.table.shape, np.complex64)
+        known = (idle.locks, self.responses.table, gains, arrivals, self.tally.sizes)
         align(*known, self._exact, _ALL, self._along, 1.0, True)
         read_numbers(grid.phasors(0), arrivals[0], _NONE, 0, True)
 
@@ -111,7 +111,7 @@ class Adder:
         if self.antennas:
             self.antennas.review(heard)
         else:
-            self.shapes.review(heard.locks, heard.noise)
+            self.responses.review(heard.locks, heard.noise)
         if call and call.failure:
             return self.fail(call, call.failure)
         if call and not self.needed:  # Every vector is zero, so no frame is needed.
@@ -160,7 +160,7 @@ class Adder:
         if self.antennas:
             has_changed = self.antennas.learn(heard, owners, sent, jumped)
         else:
-            has_changed = self.shapes.learn(cells, owners, arrivals, sent, heard.noise, jumped)
+            has_changed = self.responses.learn(cells, owners, arrivals, sent, heard.noise, jumped)
         if has_changed:
             return "slip"
         if not wanted:
@@ -201,7 +201,7 @@ class Adder:
         if choice and not amplitudes.any():  # No node sent, so no pilot shows the common gain.
             common, unseen, misses = np.full(slots, 1 / heard.scale, complex), 0.0, choice.bias
         else:
-            known = (heard.locks, self.shapes.table, gains, arrivals, sizes, meant, shares)
+            known = (heard.locks, self.responses.table, gains, arrivals, sizes, meant, shares)
             along = self._along[:slots]
             common, departure, unseen, misses = align(*known, along, heard.noise, is_real)
             if not (math.isfinite(departure + unseen) and self._is_usual(departure)):
@@ -246,7 +246,7 @@ class Adder:
         """
         levels = self._row(next(iter(intents.values())).levels, "<f8")
         over_levels = np.divide(1, levels, out=np.zeros(len(levels)), where=levels > 0)
-        meant = np.zeros(self.shapes.table.shape, complex)
+        meant = np.zeros(self.responses.table.shape, complex)
         for i, intent in intents.items():
             meant[i] = self._row(intent.arrivals, "<c8") * over_levels
         return meant, over_levels

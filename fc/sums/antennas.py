@@ -14,7 +14,7 @@ from fc.allocation.kernels.combining import for_weakest, solve_in_place
 from fc.receiver.combiner import Combiner, to_unit_noise
 from fc.receiver.paths import predict_paths
 from fc.receiver.receiver import Reception
-from fc.sums.responses import SHAPE, Shapes
+from fc.sums.responses import RESPONSE, Responses
 from testbed.arrays import Complex, Flags, Ints, Real
 from testbed.compiled import Table, kernel
 from testbed.experiment import Experiment
@@ -33,7 +33,7 @@ _RIGID = 100.0  # the weight of the equation that keeps the nodes' mean arrival 
 class SumAntennas:
     """Learns each antenna's frequency responses, and gives the Adder its frames through a combiner.
 
-    `shapes` is the Adder's own. It is filled here with the responses through the combiner.
+    `responses` is the Adder's own. It is filled here with the responses through the combiner.
     """
 
     def __init__(
@@ -42,24 +42,24 @@ class SumAntennas:
         grid: Subcarriers,
         layout: Layout,
         idle: Reception,
-        shapes: Shapes,
+        responses: Responses,
         along: Real,
     ) -> None:
         """Prepare a frequency response for each antenna and node. `along` [slots] is each slot's
         time, from 0 at the last frame's pilots to 1 at this frame's."""
         count, gate = experiment.fc.antennas, experiment.receiver.gate
-        self._grid, self._layout, self._shapes, self._along = grid, layout, shapes, along
+        self._grid, self._layout, self._responses, self._along = grid, layout, responses, along
         self._combiner = Combiner(experiment, layout, idle)
-        self._table = np.zeros((count, layout.nodes, grid.count), SHAPE)
+        self._table = np.zeros((count, layout.nodes, grid.count), RESPONSE)
         self.values = self._table["value"]  # responses [antennas, nodes, subcarriers]
-        self._each = [Shapes(grid, layout, gate, idle.locks, table) for table in self._table]
+        self._each = [Responses(grid, layout, gate, idle.locks, table) for table in self._table]
         # `_cells` [antennas, slots, subcarriers] are the last frame's, and `_arrivals` are its
         # nodes' arrivals for a gain of 1.
         self._cells = np.zeros((count, grid.slots, grid.count), np.complex64)
         self._arrivals = self._interpolated(idle)
         gains = np.zeros((layout.nodes, grid.count), complex)  # These calls compile the kernels.
         self._choose(idle, gains, gains, np.ones(grid.count), 1.0, 1)
-        _ready(self._table, np.ones(count), shapes.ready)
+        _ready(self._table, np.ones(count), responses.ready)
 
     def learn(self, heard: Reception, owners: Ints, sent: Flags, jumped: Flags | None) -> bool:
         """Update each antenna's frequency responses from a frame's soundings. Gives whether any
@@ -74,16 +74,16 @@ class SumAntennas:
         return changed
 
     def review(self, heard: Reception) -> None:
-        """Update which nodes are `ready` to send, as `Shapes.review` does with one antenna.
+        """Update which nodes are `ready` to send, as `Responses.review` does with one antenna.
 
         A node is ready once one antenna knows its response well, and all have sounded it.
         """
         assert heard.antennas
-        ready, weights = self._shapes.ready, heard.antennas.weights
+        ready, weights = self._responses.ready, heard.antennas.weights
         ready[:] = False
-        for shapes, weight in zip(self._each, weights.tolist(), strict=True):
-            shapes.review(heard.locks, heard.noise / (weight or 1.0) ** 2)
-            ready |= shapes.ready
+        for responses, weight in zip(self._each, weights.tolist(), strict=True):
+            responses.review(heard.locks, heard.noise / (weight or 1.0) ** 2)
+            ready |= responses.ready
         _ready(self._table, weights, ready)
 
     def combine(
@@ -128,7 +128,7 @@ class SumAntennas:
         _fit(channels, self._table, gains, meant, shares, covariance * noise, across, combiners[0])
         to_unit_noise(combiners[0], covariance)
         combiners[1:] = combiners[0]
-        _responses(channels, self._table, weights, combiners[0], self._shapes.table)
+        _combine_responses(channels, self._table, weights, combiners[0], self._responses.table)
         return combiners[0].conj() * weights
 
     def _interpolated(self, heard: Reception) -> Complex:
@@ -189,18 +189,18 @@ def _interpolate(paths: Table, locks: Table, along: Real, pilot_lag: float) -> C
 
 
 @kernel
-def _ready(shapes: Table, weights: Real, ready: Flags) -> None:
+def _ready(responses: Table, weights: Real, ready: Flags) -> None:
     """Take a node out of `ready` if an antenna in use has no sounding of one of its subcarriers."""
     for a, weight in enumerate(weights):
         for node in range(len(ready)):
-            for shape in shapes[a, node]:
-                ready[node] &= weight == 0 or shape.count > 0
+            for response in responses[a, node]:
+                ready[node] &= weight == 0 or response.count > 0
 
 
 @kernel
 def _fit(
     channels: Complex,
-    shapes: Table,
+    responses: Table,
     gains: Complex,
     meant: Complex,
     shares: Real,
@@ -226,7 +226,7 @@ def _fit(
             if share and gains[node, k]:
                 aim = meant[node, k]
                 for a in range(count):
-                    row[a] = channels[a, node] * shapes[a, node, k].value * gains[node, k]
+                    row[a] = channels[a, node] * responses[a, node, k].value * gains[node, k]
                     mean[a] += share * aim.conjugate() * row[a]
                 power += share * (aim.real**2 + aim.imag**2)
                 _add_equation(matrix, vector, row, 1 + 0j, aim, share)
@@ -263,27 +263,27 @@ def _add_equation(
 
 
 @kernel
-def _responses(
-    channels: Complex, shapes: Table, weights: Real, combiner: Complex, combined: Table
+def _combine_responses(
+    channels: Complex, responses: Table, weights: Real, combiner: Complex, combined: Table
 ) -> None:
     """Fill `combined` [nodes, subcarriers] with the nodes' frequency responses through `combiner`,
-    from each antenna's in `shapes`.
+    from each antenna's in `responses`.
 
-    Each antenna's shape counts by that antenna's share of the node's channel. A shape's `weight` is
-    the noise over the variance of the shape's error.
+    Each antenna's response counts by that antenna's share of the node's channel. A response's
+    `weight` is the noise over the variance of the response's error.
     """
     for node in range(len(combined)):
         whole = 1e-150 + 0j
         for a in range(len(channels)):
             whole += combiner[a].conjugate() * channels[a, node]
-        for shape in combined[node]:
-            shape.value, shape.weight = 0j, 1e-300
+        for response in combined[node]:
+            response.value, response.weight = 0j, 1e-300
         for a, weight in enumerate(weights):
             share = combiner[a].conjugate() * channels[a, node] / whole
-            for k, shape in enumerate(combined[node]):
+            for k, response in enumerate(combined[node]):
                 if share:
-                    shape.value += share * shapes[a, node, k].value
-                    known = shapes[a, node, k].weight * weight**2 + 1e-300
-                    shape.weight += (share.real**2 + share.imag**2) / known
-        for shape in combined[node]:
-            shape.weight = 1 / shape.weight
+                    response.value += share * responses[a, node, k].value
+                    known = responses[a, node, k].weight * weight**2 + 1e-300
+                    response.weight += (share.real**2 + share.imag**2) / known
+        for response in combined[node]:
+            response.weight = 1 / response.weight

@@ -32,7 +32,7 @@ def interpolate(locks: Table, along: Real, pilot_lag: float, sent: Flags) -> Com
 @kernel
 def align(
     locks: Table,
-    shapes: Table,
+    responses: Table,
     gains: Complex,
     arrivals: Complex,
     sizes: Real,
@@ -69,7 +69,9 @@ def align(
     for i in range(nodes):
         if not powers[i]:
             continue
-        means[i], ripple, unsure = _over_subcarriers(shapes[i], gains[i], meant[i], noise, is_real)
+        means[i], ripple, unsure = _over_subcarriers(
+            responses[i], gains[i], meant[i], noise, is_real
+        )
         factor = means[i] * (powers[i] / total)
         for slot in range(slots):
             common[slot] += arrivals[i, slot] * factor
@@ -111,29 +113,29 @@ def align(
 
 @kernel
 def _over_subcarriers(
-    shapes: Table, gains: Complex, meant: Complex, noise: float, is_real: bool
+    responses: Table, gains: Complex, meant: Complex, noise: float, is_real: bool
 ) -> tuple[complex, float, float]:
     """Fit one node's frequency response times its gains to the arrivals that were `meant`, over the
     subcarriers.
 
     Gives the factor between the two. Then come the ripple that the fit leaves and the variance of
-    the shape's error, both as shares of the node's power.
+    the response's error, both as shares of the node's power.
     """
     step = min(len(meant) - 1, 1)  # 0 if one column of `meant` stands for all subcarriers
     mean, power, ripple, unsure = 0j, 0.0, 0.0, 0.0
     for k, gain in enumerate(gains):
         if gain:
             aim = meant[k * step]
-            mean += shapes[k].value * gain * aim.conjugate()
+            mean += responses[k].value * gain * aim.conjugate()
             power += power_of(aim)
     mean /= power
     inverse = 1 / mean
     for k, gain in enumerate(gains):
         if gain:
-            aim, value = meant[k * step], shapes[k].value
+            aim, value = meant[k * step], responses[k].value
             miss = value * gain * inverse - aim
             ripple += miss.real**2 if is_real else power_of(miss)
-            unsure += power_of(aim) * noise / (shapes[k].weight * power_of(value))
+            unsure += power_of(aim) * noise / (responses[k].weight * power_of(value))
     return mean, ripple / power, unsure / power
 
 

@@ -98,7 +98,7 @@ class SumCenter(Hub[Summed]):
         self._starts: Real = np.full(layout.nodes, np.nan)
         self._ratios: Real = np.ones(layout.nodes)
         self._epochs = self.receiver.last.locks["fix"]["epoch"]
-        self._ready = self._adder.shapes.ready
+        self._ready = self._adder.responses.ready
         self._sizes: Real = np.zeros(layout.nodes)  # the rms of the call's vectors
         _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # compiles the kernel
         _load_weights(np.zeros((0, 0), complex), np.zeros(0, complex), layout.pilot_phases)
@@ -344,7 +344,7 @@ class SumCenter(Hub[Summed]):
             at_pilots, channel = parts.sum(axis=0), (antennas.values * parts[..., None]).sum(axis=0)
         else:
             at_pilots = self.steering.forecast.channels(heard, frame)
-            channel = self._adder.shapes.channels(at_pilots)
+            channel = self._adder.responses.channels(at_pilots)
         return channel, at_pilots
 
     def _keep_call(self, call: Call) -> None:
@@ -374,7 +374,8 @@ def _carry_on(locks: Table, frame: int, starts: Real, ratios: Real) -> None:
     update the clock `ratios`. A start is NaN while its node has no lock.
 
     One crystal drives a node's carrier and its samples, so the carrier's frequency gives a far
-    steadier timing than the edges of the slots do. The shapes take up any constant error.
+    steadier timing than the edges of the slots do. The learnt frequency responses absorb any
+    constant error.
     """
     for node, lock in enumerate(locks):
         fix, length = lock.fix, lock.tracker.length

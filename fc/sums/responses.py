@@ -1,7 +1,7 @@
-"""Learns the shape of each node's response over the subcarriers, from its soundings.
+"""Learns each node's frequency response over the subcarriers, from its soundings.
 
-A shape is the response over the channel that the node's pilots show. The loop follows that channel
-from frame to frame, so what is left changes slowly, and can be averaged over many frames.
+The response is relative to the channel that the node's pilots show. The loop follows that channel
+from frame to frame, so the response changes slowly, and can be averaged over many frames.
 """
 
 import math
@@ -25,13 +25,13 @@ _FEWEST, _ENOUGH = 2, 48
 _CHANGED = 0.1  # Soundings that miss by this share of their power show a slip or a new echo.
 _SETTLED = 8  # A node's phase is predicted well enough after so many pilots.
 
-# SHAPE is one node's frequency response on one subcarrier, as a weighted mean of its soundings.
-SHAPE = record(value=complex, weight=float, count=float)
+# RESPONSE is one node's frequency response on one subcarrier, as a weighted mean of its soundings.
+RESPONSE = record(value=complex, weight=float, count=float)
 
 
-class Shapes:
-    """Learns each node's frequency response over the subcarriers (its shape), relative to the
-    channel that its pilots show."""
+class Responses:
+    """Learns each node's frequency response over the subcarriers, relative to the channel
+    that its pilots show."""
 
     def __init__(
         self,
@@ -41,9 +41,9 @@ class Shapes:
         locks: Table,
         table: Table | None = None,
     ) -> None:
-        """Keep the frequency responses in `table` [nodes, subcarriers] of SHAPE, or else in a new
-        table."""
-        self.table = np.zeros((layout.nodes, grid.count), SHAPE) if table is None else table
+        """Keep the frequency responses in `table` [nodes, subcarriers] of RESPONSE, or else in a
+        new table."""
+        self.table = np.zeros((layout.nodes, grid.count), RESPONSE) if table is None else table
         self.values = self.table["value"]
         self.ready: Flags = np.zeros(layout.nodes, bool)  # the nodes that can take part in a sum
         self._constants = (grid.sounding_sizes, float(gate), math.exp(-layout.duration / _MEMORY))
@@ -85,7 +85,7 @@ class Shapes:
 
 @kernel
 def _learn(
-    shapes: Table,
+    responses: Table,
     cells: Complex,
     owners: Ints,
     arrivals: Complex,
@@ -97,53 +97,59 @@ def _learn(
     gate: float,
     decay: float,
 ) -> bool:
-    for shape in shapes.ravel():
-        kept = decay * min(1.0, _MOST / max(shape.count, 1.0))
-        shape.weight, shape.count = shape.weight * kept, shape.count * kept
+    for response in responses.ravel():
+        kept = decay * min(1.0, _MOST / max(response.count, 1.0))
+        response.weight, response.count = response.weight * kept, response.count * kept
     tries, excess = np.zeros(len(sent)), np.zeros(len(sent))
     for row in range(len(owners)):
         slot = len(cells) - len(owners) + row
         for k, node in enumerate(owners[row]):
             if node >= 0 and sent[node]:
-                shape, known = shapes[node, k], arrivals[node, slot] * sizes[node]
-                miss = cells[slot, k] - known * shape.value
+                response, known = responses[node, k], arrivals[node, slot] * sizes[node]
+                miss = cells[slot, k] - known * response.value
                 tries[node] += 1
-                excess[node] += power_of(miss) - _CHANGED * power_of(known * shape.value)
+                excess[node] += power_of(miss) - _CHANGED * power_of(known * response.value)
                 if not jumped[node]:
-                    shape.weight, shape.count = shape.weight + power_of(known), shape.count + 1
-                    shape.value += miss * known.conjugate() / (shape.weight + 1e-300)
+                    response.weight, response.count = (
+                        response.weight + power_of(known),
+                        response.count + 1,
+                    )
+                    response.value += miss * known.conjugate() / (response.weight + 1e-300)
     changed = False
     for node, n in enumerate(tries):
         # Noise alone exceeds the limit below in fewer than one frame in a million.
         if ready[node] and excess[node] > 1.5 * noise * (n + gate * (5 * math.sqrt(n) + 8)):
             changed = True
-            _forget(shapes[node])
+            _forget(responses[node])
     return changed
 
 
 @kernel
-def _review(shapes: Table, locks: Table, noise: float, ready: Flags) -> None:
+def _review(responses: Table, locks: Table, noise: float, ready: Flags) -> None:
     for node, lock in enumerate(locks):
         if lock.state < State.FOLLOWING:
-            _forget(shapes[node])
+            _forget(responses[node])
         error, power, fewest = 0.0, 0.0, math.inf
-        for shape in shapes[node]:
-            error, power = error + noise / (shape.weight + 1e-30), power + power_of(shape.value)
-            fewest = min(fewest, shape.count)
+        for response in responses[node]:
+            error, power = (
+                error + noise / (response.weight + 1e-30),
+                power + power_of(response.value),
+            )
+            fewest = min(fewest, response.count)
         known = fewest >= _FEWEST and (error < _GOOD * power or fewest >= _ENOUGH)
         ready[node] = known and lock.state == State.LOCKED and lock.tracker.pilots >= _SETTLED
 
 
 @kernel
-def _channels(shapes: Table, at_pilots: Complex) -> Complex:
-    channels = np.empty((shapes.shape[0], shapes.shape[1]), np.complex128)
+def _channels(responses: Table, at_pilots: Complex) -> Complex:
+    channels = np.empty((responses.shape[0], responses.shape[1]), np.complex128)
     for node, channel in enumerate(at_pilots):
-        for k, shape in enumerate(shapes[node]):
-            channels[node, k] = shape.value * channel
+        for k, response in enumerate(responses[node]):
+            channels[node, k] = response.value * channel
     return channels
 
 
 @kernel
-def _forget(shapes: Table) -> None:
-    for shape in shapes:
-        shape.weight = shape.count = 0.0
+def _forget(responses: Table) -> None:
+    for response in responses:
+        response.weight = response.count = 0.0

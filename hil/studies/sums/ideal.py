@@ -56,7 +56,7 @@ class _Ideal:
         # Each path's frequency response is computed at the pilots' frequency, and then on each
         # subcarrier.
         responses = np.array([path.response(IF + np.append(0, grid.frequencies)) for path in paths])
-        self._at_pilots, self._shapes = np.split(responses.reshape(*shape, -1), [1], axis=2)
+        self._at_pilots, self._responses = np.split(responses.reshape(*shape, -1), [1], axis=2)
         self._combiners = np.full((grid.count, shape[0]), shape[0] ** -0.5, complex)
         self._rng, self._frame = stream(experiment.seed, "sums"), 0
         # As in tracking, a channel's estimate is the best linear one, given that the channel's mean
@@ -115,14 +115,14 @@ class _Ideal:
         """
         if given is None:
             now = np.array([self._frame * self._layout.duration])
-            fading, shapes = self._channels.at(now).reshape(*self._shape, 1), self._shapes
+            fading, responses = self._channels.at(now).reshape(*self._shape, 1), self._responses
         else:
-            fading, shapes = given.reshape(*self._shape, -1), np.ones(self._shapes.shape)
-        true = fading * shapes
+            fading, responses = given.reshape(*self._shape, -1), np.ones(self._responses.shape)
+        true = fading * responses
         if not self._error_share:
             return true, true
         errors = self._estimate_noise * complex_normal(rng, fading.size).reshape(fading.shape)
-        return true, ((1 - self._error_share) * fading + errors) * shapes
+        return true, ((1 - self._error_share) * fading + errors) * responses
 
     def _combined(
         self, true: Complex, sizes: Real, given: Complex | None
@@ -135,7 +135,7 @@ class _Ideal:
         if len(true) == 1:
             return true[0], self.estimates[0]
         if given is None:
-            aims = self.estimates[..., :1] / self._shapes[..., :1] * self._at_pilots
+            aims = self.estimates[..., :1] / self._responses[..., :1] * self._at_pilots
         else:
             aims = self.estimates[..., : given.size // math.prod(self._shape)]
         combiners = self._combiners[: aims.shape[2]]

@@ -5,7 +5,7 @@ import pytest
 
 from fc.receiver.locks import LOCK, State
 from fc.sums.arrivals import align, interpolate
-from fc.sums.responses import SHAPE
+from fc.sums.responses import RESPONSE
 
 SUBCARRIERS, SLOTS, DT = 8, 5, 0.004
 ALONG = (np.arange(SLOTS) + 0.5) / SLOTS
@@ -19,7 +19,7 @@ def locked(nodes):
 
 def aligned(gains, sizes, is_real, locks=None, noise=0.0, along=ALONG, meant=None):
     """`align` for nodes with flat responses, which arrive with `gains` [nodes] times `meant`."""
-    table = np.zeros((len(sizes), SUBCARRIERS), SHAPE)
+    table = np.zeros((len(sizes), SUBCARRIERS), RESPONSE)
     table["value"], table["weight"] = 1, 50
     sizes = np.array(sizes, float)
     meant = sizes[:, None] + 0j if meant is None else meant

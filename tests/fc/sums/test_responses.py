@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fc.receiver.locks import LOCK, State
-from fc.sums.responses import Shapes
+from fc.sums.responses import Responses
 from testbed.experiment import load
 from testbed.frame import Layout
 from testbed.subcarriers import Subcarriers
@@ -22,7 +22,7 @@ class Soundings:
         self.locks = np.zeros(4, LOCK)
         self.locks["state"], self.locks["tracker"]["pilots"] = State.LOCKED, 100
         self.true = 1 + 0.4 * np.exp(-2j * np.pi * np.outer([1, 2, 3, 5], GRID.frequencies))
-        self.learnt = Shapes(GRID, LAYOUT, 1.0, self.locks)
+        self.learnt = Responses(GRID, LAYOUT, 1.0, self.locks)
 
     def send(self, frames, sent=(True,) * 4, jumped=None):
         """Give the number of frames in which a sudden change was reported."""
