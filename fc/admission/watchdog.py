@@ -27,7 +27,7 @@ class Watchdog:
     def __init__(self, timeout: float, clock: Callable[[], float]) -> None:
         self._timeout, self._clock = timeout, clock
         self._last = clock()
-        self._waited = 0.0  # seconds on the clock since the radio last counted as working
+        self._waited = 0.0  # wall-clock seconds since the radio last gave a steady stream
         self._unbroken = 0.0  # seconds of samples since the radio last failed or counted as working
         self._failures = 0  # the number of failed reads since the radio last counted as working
         self._fresh = True  # whether a frame has come since the last failed read

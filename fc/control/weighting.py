@@ -79,7 +79,7 @@ class Weighting:
 
     @cached_property
     def matter(self) -> bool:
-        """Whether any robust weight is below 1, so that the weights change the gains."""
+        """Whether any node is weighted down for its phase error, so that the gains change."""
         return bool(self.in_force.min() < 1)
 
     @cached_property

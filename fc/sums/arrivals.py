@@ -121,7 +121,8 @@ def _over_subcarriers(
     Gives the factor between the two. Then come the ripple that the fit leaves and the variance of
     the response's error, both as shares of the node's power.
     """
-    step = min(len(meant) - 1, 1)  # 0 if one column of `meant` stands for all subcarriers
+    # The intended arrivals `meant` are one value for all subcarriers, or else one for each.
+    step = min(len(meant) - 1, 1)
     mean, power, ripple, unsure = 0j, 0.0, 0.0, 0.0
     for k, gain in enumerate(gains):
         if gain:

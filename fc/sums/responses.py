@@ -65,9 +65,10 @@ class Responses:
         """Update the nodes' frequency responses from a frame's soundings, and say whether one has
         suddenly changed.
 
-        The `owners` are those of the last rows of `cells` [slots, subcarriers]. `arrivals` [nodes,
-        slots] are those of a gain of 1 at the IF, and `sent` says which nodes sounded. The
-        arrivals of a node that has `jumped` are unsure, so its soundings are only checked.
+        `cells` [slots, subcarriers] is what was received. Its last slots hold the soundings, and
+        `owners` gives the node that sounds in each of their cells, or -1. `arrivals` [nodes, slots]
+        is each node's channel at the pilots' frequency, and `sent` marks the nodes that sounded.
+        If a node's phase has `jumped`, its soundings are checked but not learnt from.
         """
         flags = (sent, self._none_jumped if jumped is None else jumped, self.ready)
         return _learn(self.table, cells, owners, arrivals, *flags, noise, *self._constants)

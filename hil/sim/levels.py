@@ -11,7 +11,7 @@ from testbed.frame import FULL_SCALE, Layout
 from testbed.radio.interface import ADC_FULL_SCALE
 
 ROUNDING_NOISE = 1 / 6  # the variance of an ADC's rounding in steps^2, I and Q together
-_PILOT_LEVEL = 500.0  # ADC counts rms aimed at for all pilots together, from distance 2
+_PILOT_LEVEL = 500.0  # ADC counts rms aimed at for all pilots together, if each `distance` is 2
 
 
 class Levels:

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 PATIENCE = 0.4  # wall-clock s that the simulated air waits for a late client
 _TICK = 0.008  # the most seconds by which the simulated air advances at a time
 _PAUSE = 5e-5  # s of pause between the air's steps in real time, to let clients get its lock
-_MOST_LAG = 0.04  # s by which the simulator may fall behind the wall clock in real time
+# In real time the simulator catches up a lag behind the wall clock of up to this many seconds. A
+# longer lag is written off.
+_MOST_LAG = 0.04
 _MOST_CATCH_UP = 0.02  # the most seconds of waiting that the air makes up for by running faster
 _FIRST_PATIENCE = 0.05  # wall-clock s to wait for a client that has not yet kept up with the air
 

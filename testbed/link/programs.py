@@ -15,7 +15,8 @@ from testbed.errors import DAMAGE, MessageError
 from testbed.link.messages import Count
 from testbed.vectors import Arrays, Entries, Key
 
-# A program has its own socket on the agents' link. Its identity is its node's, followed by this.
+# The user's program on a node has its own socket on the agents' link. That socket's identity is the
+# node's, followed by this suffix.
 PEER_SUFFIX = b"/program"
 PART = 7680  # bytes of an order or a reply in one message
 MOST_ORDER = 256 << 20  # bytes

@@ -74,7 +74,7 @@ class Outcome(Struct):
 class Forecast(Struct, kw_only=True):
     """The predicted outcomes of three ways to use the bench, and which is recommended."""
 
-    step_rate: float  # Hz, at which all three outcomes are predicted
+    step_rate: float  # the Kalman steps a second that the predictions assume
     most_step_rates: dict[str, float]  # Hz, by access scheme
     coherent: Outcome  # coherent access with every node that held a lock
     subset: Outcome  # coherent access with the fewest nodes that do best

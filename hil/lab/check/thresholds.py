@@ -11,7 +11,9 @@ LOW_NOISE = 2.5  # ADC steps rms of noise, below which the converter's own noise
 # true noise and distorts weak pilots.
 COARSE_NOISE = 0.5
 INTERFERENCE = 10.0  # dB over the noise, from which a foreign signal is reported
-SLIPS = 3.0  # slips a second that mark a slow host; each erases some 70 ms
+# A host is too slow if its streams underflow or overflow so many times a second. Each such slip
+# erases some 70 ms.
+SLIPS = 3.0
 LEAST_SLIPS = 6  # Fewer slips may all come from one hiccup of the host.
 USB_LOAD = 0.8  # share of the time that USB may take; the rest refills the queue after a hiccup
 HICCUP = 0.004  # s for which any host may keep a process waiting

@@ -96,8 +96,8 @@ def _with_its_air(backend: Backend, folder: Path, interrupted: Interrupted) -> I
     inbox: Inbox = queue.SimpleQueue()
     air = Child(AIR, "the air", inbox)
     try:
-        # With `alone`, the simulated air soon goes on if a client pauses, which the tests of the
-        # flags need.
+        # The simulated air is started as for agents that run by hand (`alone`), so that it does not
+        # wait long for a stream that pauses. Only then can a pause set a radio's flags.
         air.tell(Job(experiment=dumps(backend.experiment), folder=str(folder), alone=True))
         while not backend.served:
             if interrupted():

@@ -227,8 +227,8 @@ class SoapyDriver(Driver):
     def _limit(self) -> float:
         """Give the seconds that opening may take.
 
-        A server goes on loading a USRP's FPGA after its client has given up. So once such a radio
-        has answered, a long wait would only delay the news that it hangs.
+        A USRP may first have to load its FPGA's image, which takes long. A radio behind a server
+        gets that time only until it has been opened once, so that a later hang is reported soon.
         """
         is_remote = soapy_arguments(self.address)["driver"] == "remote"
         if self._make == "rtlsdr" or (is_remote and self.address in _last_seen):
