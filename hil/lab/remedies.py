@@ -23,7 +23,7 @@ _BY_KIND = {
     ),
     "rtlsdr": Remedies(
         input_limit="an RTL-SDR's input is damaged above +10 dBm",
-        steadier_clock="Let the dongle warm up out of any draught, or use one with a TCXO",
+        steadier_clock="Let the dongle warm up out of any draught, or use one sold as 1 ppm",
         update="update librtlsdr",
     ),
 }

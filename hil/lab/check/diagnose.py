@@ -58,7 +58,8 @@ def diagnose(findings: Findings, carrier: float) -> Diagnosis:
         """Give the variance in rad^2 that a crystal adds to a predicted phase, if it is known."""
         if clock is None or slow or saturated:
             return None
-        if clock.bound == "at most":
+        # A lone node has no other to add with, so its phase matters only for holding the lock.
+        if clock.bound == "at most" or (len(nodes) == 1 and nodes[0].locked >= thresholds.HELD):
             return 0.0
         if clock.phase_error is not None:
             return clock.phase_error

@@ -230,9 +230,7 @@ def _receiver(
     else:
         yield Row("receiver", "", "ok", found)
     if step := radio.tuning_step:
-        found = (
-            f"up to {step / 2e3:.2f} kHz of each offset is its coarse step, and no crystal's error"
-        )
+        found = f"its coarse steps add up to {step / 2e3:.2f} kHz to each frequency offset"
         yield Row("tuner", "", "ok", found)
     if findings.interference > thresholds.INTERFERENCE and not diagnosis.saturated:
         found = f"a signal {findings.interference:.0f} dB over the noise with all nodes silent"

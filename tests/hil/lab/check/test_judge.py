@@ -161,6 +161,14 @@ def test_when_a_shared_clock_is_needed(allan, said):
     assert judge(BENCH, found(every={"clock": clock(allan)})).recommended.shared_clock == said
 
 
+@pytest.mark.parametrize(("locked", "said"), [(1.0, "not needed"), (0.3, "needed")])
+def test_a_lone_node_needs_a_clock_only_good_enough_to_hold_its_lock(locked, said):
+    findings = found(every={"clock": clock(1e-8), "locked": locked}, fc_clock=clock(1e-8))
+    verdict = judge(loads("nodes: [{name: a}]"), replace(findings, nodes=findings.nodes[:1]))
+    assert verdict.recommended.shared_clock == said
+    assert [row.check for row in verdict.failures] == ([] if locked == 1 else ["clock"])
+
+
 def test_the_recommendation_can_be_pasted():
     findings = found(
         a={"pilot_snr": 77.0, "amplitude": 12000.0, "clipped": 0.2},
