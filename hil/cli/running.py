@@ -123,6 +123,7 @@ def init(
     if radio:
         print(f"Wrote {file}. Cable the bench as its first lines say, and then run:")
         print(f"  testbed selftest {file} && testbed check {file}\n  testbed run {file}")
+        print("To rehearse with no radio, add --backend virtual to each command.")
     else:
         print(f"Wrote {file}. Run it with: testbed run {file}")
 

@@ -232,7 +232,8 @@ class _Tally:
             parts = [f"{self._total - len(self._left)}/{self._total} runs", run.note]
             if self._failed:
                 parts.append(f"{self._failed} failed")
-            if self._left:
+            # The first few runs bear the series' start, which would make an estimate far too long.
+            if self._left and (self._cost_done > 0.05 * self._cost or now > self._began + 60):
                 seconds = (now - self._began) * (self._cost / self._cost_done - 1)
                 parts.append(f"about {duration(seconds)} left")
             tell_or_skip(", ".join(filter(None, parts)), stays=False)

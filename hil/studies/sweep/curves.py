@@ -176,7 +176,7 @@ def _title(grid: Grid, runs: list[list[Outcome]]) -> str:
             real[fact_of(done, "simulated") is False].append(point.experiment.backend)
     parts = [
         f"{how} {' and '.join(dict.fromkeys(backends))}"
-        for how, backends in (("measured on", real[True]), ("simulated, on", real[False]))
+        for how, backends in (("measured on", real[True]), ("simulated on", real[False]))
         if backends
     ]
     if note := sharing_note(*(point.experiment for point in grid.points if point.experiment)):
