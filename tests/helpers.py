@@ -53,7 +53,7 @@ def started(*arguments, cwd, **options):
         process.send_signal(signal.SIGCONT)
         process.terminate()
         try:
-            process.wait(20)
+            process.wait(60)  # A run is scored and drawn as it ends, which is slow on a busy host.
         finally:
             process.kill()
     assert "Traceback" not in process.output()
