@@ -28,6 +28,8 @@ _LOGGED = re.compile(r"\[(?:WARNING|ERROR|CRITICAL|FATAL)\] ([^\x1b\n]+)")
 # These texts come from SoapyRemote's own sockets. In the log they are harmless, or are followed
 # by a call that fails. In an error they mean that the server is gone, and not that it has refused.
 _TRANSPORT = re.compile(r"StreamEndpoint|SoapyLogAcceptor|SoapyRPC|SoapyRemote(Device|::)")
+# SoapyRemote gives this error if a server is there, but answers a call without the expected value.
+_NO_VALUE = re.compile(r"SoapyRPCUnpacker( type check|::unpack)")
 
 
 class Refusal(RadioError):
@@ -117,6 +119,8 @@ class Device:
         if error is None:
             self._pass_on(printed)
             return result
+        if _NO_VALUE.match(error):
+            raise Refusal(f"{self.name}: cannot {doing}: its server's answer lacks the value")
         if _TRANSPORT.search(error) and not error.startswith("RemoteError"):
             why = "the connection was refused" if "refused" in error else "it does not answer"
             self._failure = f"{why}. {self._remedy()}"

@@ -153,8 +153,10 @@ def test_a_rate_that_the_radio_does_not_take_is_refused(serve, monkeypatch):
 
 
 def test_a_server_with_only_the_plain_calls_is_enough(serve, monkeypatch):
-    for number in (707, 805, 907):  # the ranges
+    for number in (707, 805):  # the ranges of the gain and of the carrier
         monkeypatch.delitem(session._QUESTIONS, number)
+    # The call for the sample rate's range gets an empty answer, where the others get an error.
+    monkeypatch.setitem(session._QUESTIONS, 907, (session.Type.VOID, lambda *_: None))
     monkeypatch.delitem(session._SETTINGS, 701)  # the gain mode
     lab = serve()
     assert lab.open(0, 30).read().any() and lab.settings(0).rx_gain == 32.8
