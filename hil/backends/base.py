@@ -121,6 +121,13 @@ class Backend:
             )
         return radio
 
+    def require_capable(self) -> None:
+        """Raise InputError if a radio on this machine is known to lack one of the experiment's
+        settings. No radio is opened."""
+        for agent, number in enumerate(self.radio_numbers):
+            if number not in self.hosts():
+                self.capabilities(agent)
+
     def hosts(self) -> dict[int, str]:
         """Give the address of each radio's `testbed host`, by the number of the radio's first node.
         Radios on this machine are left out."""

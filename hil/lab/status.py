@@ -3,6 +3,7 @@
 from hil.backends.base import Backend
 from hil.backends.radios import Radios, Survey
 from hil.backends.remote.bundle import bundle_for
+from hil.launch.default_gain import with_possible_gain
 from testbed.errors import TestbedError, printable
 from testbed.link import access
 from testbed.recording.provenance import Host
@@ -17,7 +18,12 @@ def survey(backend: Backend) -> tuple[list[Survey], list[str]]:
     rows = radios.survey()
     problems = [text for row in rows for text in row.problems]
     if not problems:
-        try:  # A run would also refuse its keys, its tables, or two names of one radio.
+        if changed := with_possible_gain(experiment, radios.drivers):
+            backend.experiment = changed[0]
+        # A run would also refuse a setting that a radio lacks, its keys, its tables, or two names
+        # of one radio.
+        try:
+            backend.require_capable()
             access.server_keys(experiment.security, experiment.names)
             for radio in backend.hosts():
                 bundle_for(experiment, radio - 1)

@@ -33,7 +33,7 @@ def with_possible_gain(
     gain = radio.nearest_rx_gain(float(round(least + _USUAL_SHARE * (most - least))))
     text = (
         f"fc.rx_gain is the default of {DEFAULT_RX_GAIN:g} dB, and the fusion center's radio has "
-        f"{least:g} to {most:g} dB, so the run uses {gain:g} dB. `testbed check` finds the best"
+        f"{least:g} to {most:g} dB, so {gain:g} dB is used. `testbed check` finds the best"
     )
     changed = replace(experiment, fc=replace(experiment.fc, rx_gain=gain))
     return changed, Event.warning("setting_differs", text)

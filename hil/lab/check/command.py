@@ -23,7 +23,7 @@ def check_bench(
     on_verdict: Callable[[Verdict], None] = lambda verdict: None,
 ) -> None:
     """Check the bench, print and save the results, and raise RunError if a row has failed."""
-    examined, folder, notes = examine(experiment, out, interrupted, capture)
+    examined, experiment, folder, notes = examine(experiment, out, interrupted, capture)
     findings = examined.findings
     on_verdict(verdict := judge(experiment, findings))
     try:

@@ -12,6 +12,7 @@ from hil.backends.inventory import take_inventory
 from hil.backends.radios import Radios
 from hil.lab.check.findings import Findings, Radio, Spectra
 from hil.lab.check.hosts import Probes
+from hil.launch.default_gain import with_possible_gain
 from hil.launch.launcher import Launcher
 from hil.launch.run import prepared
 from hil.process.progress import Interrupted, Notice, Result, Status
@@ -40,9 +41,9 @@ class Examined(msgspec.Struct):
 
 def examine(
     experiment: Experiment, out: Path | None, interrupted: Interrupted, capture: bool = False
-) -> tuple[Examined, Path, list[str]]:
-    """Measure the bench. Gives the measurements, the new folder for the results, and closing notes
-    for the user on the state of the transmitters.
+) -> tuple[Examined, Experiment, Path, list[str]]:
+    """Measure the bench. Gives the measurements, the experiment with the `fc.rx_gain` that was
+    used, the new folder for the results, and closing notes on the state of the transmitters.
 
     The folder gets radios.json, and with `capture` all the samples that were received.
     """
@@ -53,9 +54,14 @@ def examine(
     with Radios(backend.radios()) as radios:
         found = identified(radios)
         radios.reserve()
+        collector = _Collector()
+        if changed := with_possible_gain(experiment, radios.drivers):
+            experiment, warning = changed
+            fc = replace(backend.experiment.fc, rx_gain=experiment.fc.rx_gain)
+            backend.experiment = replace(backend.experiment, fc=fc)
+            collector.warnings.append(warning.message)
         existed = out is not None and out.exists()
         folder = create_run(experiment, out)
-        collector = _Collector()
         log = Recorder(folder, collector.listen)
         probes = Probes(experiment, backend.hosts().values())
         try:
@@ -86,7 +92,7 @@ def examine(
     # The run header and the truth are removed, or the check's folder would be taken for a run's.
     for name in (fmt.HEADER, fmt.TRUTH):
         (folder / name).unlink(missing_ok=True)
-    return collector.examined, folder, radios.closing_notes()
+    return collector.examined, experiment, folder, radios.closing_notes()
 
 
 def without_user_code(experiment: Experiment) -> Experiment:

@@ -10,6 +10,7 @@ from hil.backends.base import Backend
 from hil.backends.radios import Radios
 from hil.lab.check.examine import without_user_code
 from hil.lab.scope.view import View
+from hil.launch.default_gain import with_possible_gain
 from hil.launch.launcher import Launcher
 from hil.launch.run import prepared
 from testbed.errors import TestbedError
@@ -44,6 +45,9 @@ def look(backend: Backend, view: View) -> list[str]:
         for error in answers:
             if isinstance(error, TestbedError):
                 view.show(Event.warning("radio_away", f"{error}. The scope waits for it"))
+        if changed := with_possible_gain(backend.experiment, radios.drivers):
+            backend.experiment, warning = changed
+            view.show(warning)
         launcher = Launcher(backend, radios, Path(folder), view.listen, view.is_over, patient=True)
         launcher.run(session="hil.lab.scope.role:Looking")
     return radios.closing_notes()

@@ -111,9 +111,7 @@ def _backend_with_radios(experiment: Experiment) -> Backend:
             f"`{experiment.backend}` has no radios to test: use --backend radios, or virtual to "
             "rehearse"
         )
-    for agent in range(len(backend.labels)):  # This raises for settings that a radio cannot do.
-        if backend.radio_numbers[agent] not in backend.hosts():
-            backend.capabilities(agent)
+    backend.require_capable()
     return backend
 
 

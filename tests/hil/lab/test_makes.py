@@ -1,6 +1,7 @@
 """The lab's tools with an RTL-SDR and USRPs: `init`, the check's advice, the twin, and `off`."""
 
 import math
+from unittest.mock import Mock
 
 import pytest
 from msgspec.structs import replace
@@ -8,14 +9,18 @@ from msgspec.structs import replace
 from firmware_cfg import write_files
 from hil.backends import backend_for
 from hil.backends.radios import Radios
+from hil.lab.check import examine as check
 from hil.lab.check.judge import judge
 from hil.lab.check.twin import twin_text
+from hil.lab.scope import session as scope
 from hil.lab.selftest.judge import rows_of
 from hil.lab.selftest.measured import Plan
 from hil.lab.selftest.role import measure
 from hil.lab.selftest.subject import Subject
+from hil.lab.status import survey
+from hil.virtual import on_radios
 from testbed.errors import InputError, RadioError
-from testbed.experiment import dumps, loads, override
+from testbed.experiment import dumps, load, loads, override
 from testbed.experiment.lab_template import lab_template
 from testbed.radio.capabilities import RTLSDR, USRP_B200
 from testbed.radio.driver import Driver
@@ -151,6 +156,33 @@ def test_a_dongle_is_tested_without_a_tone(soapy, make_virtual_bench):
         "overflow flag",
     }
     assert rows["overflow flag"].status == "ok" and "cannot transmit" in rows["image"].measured
+
+
+@pytest.fixture
+def unnamed_dongle(soapy, make_virtual_bench):
+    """An experiment with the default `fc.rx_gain`, whose URI does not show the receiver's make."""
+    bench = make_virtual_bench(overrides=["fc.simulate_as=rtlsdr", "nodes=[{name: a}]"])
+    uris = [bench.experiment.fc.radio.split(",remote:")[0], bench.experiment.nodes[0].radio]
+    return on_radios(load(None, ["nodes=[{name: a}]"]), uris)
+
+
+def test_status_names_a_setting_that_the_radio_lacks(unnamed_dongle):
+    assert survey(backend_for(unnamed_dongle))[1] == []
+    (problem,) = survey(backend_for(override(unnamed_dongle, ["air.carrier=2.4 GHz"])))[1]
+    assert "the carrier 2.4 GHz is out of range" in problem
+
+
+def test_the_check_and_the_scope_replace_an_impossible_default_gain(
+    unnamed_dongle, monkeypatch, tmp_path
+):
+    launcher, view = Mock(), Mock()
+    for module in (check, scope):
+        monkeypatch.setattr(module, "Launcher", launcher)
+    examined, used, _, _ = check.examine(unnamed_dongle, tmp_path / "check", lambda: False)
+    scope.look(scope.backend_of(unnamed_dongle), view)
+    gains = [call.args[0].experiment.fc.rx_gain for call in launcher.call_args_list]
+    assert gains == [29.7, 29.7] and used.fc.rx_gain == 29.7
+    assert examined.findings.warnings == [view.show.call_args.args[0].message]
 
 
 def test_a_receiver_that_does_not_answer_is_not_left_on():
