@@ -101,15 +101,10 @@ class SoapyDriver(Driver):
 
     def silence(self) -> None:
         """Set the least transmit gain. A USRP sends nothing once no program feeds it samples."""
-        if self._make == "rtlsdr":
-            return
-        try:
+        if self.known_capabilities().has_transmitter:
             # The helper process of a program that was killed may still be closing the radio.
             with self._visit(patience=CLOSE_LIMIT) as (device, radio):
                 mute(device, radio)
-        except RadioError:
-            if self.address not in _last_seen or _last_seen[self.address].transmitters:
-                raise
 
     def is_on(self) -> bool | None:
         with self._visit() as (device, radio):

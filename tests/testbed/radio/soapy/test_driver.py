@@ -79,7 +79,9 @@ def test_a_radio_says_what_it_is_in_one_visit(serve, monkeypatch):
     assert dongle.identify().simulated and dongle.attributes()["hardware"] == "R820T"
     can = dongle.capabilities
     assert (can.kind, can.full_scale, can.adc_bits, can.transmits) == ("rtlsdr", 128, 8, False)
-    assert (can.rx_gain, can.sample_rate) == ((0, 49.6), (225_001, 3.2e6)) and len(opened) == 1
+    assert (can.rx_gain, can.sample_rate) == ((0, 49.6), (225_001, 3.2e6))
+    dongle.silence()  # A radio that is known to have no transmitter is not opened again.
+    assert len(opened) == 1
     can = usrp.capabilities
     assert (can.kind, can.full_scale, can.adc_bits, can.transmits) == ("usrp", 32768, 12, True)
     assert not helpers()
