@@ -30,6 +30,7 @@ class Format(NamedTuple):
     part: str  # NumPy's type of I or Q
     full_scale: float
     bits: int  # the resolution that the device's own format suggests
+    zero: int = 0  # the value of I or Q that stands for no signal
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,8 @@ def stream_format(device: Device, direction: int) -> Format:
     bits = 16 if name.startswith("CF") else min(max(round(math.log2(full_scale)) + 1, 4), 24)
     if part := {"CS8": "i1", "CS16": "i2", "CF32": "f4"}.get(name):
         return Format(name, part, full_scale, bits)
+    if name == "CU8" and direction == RX:  # SoapyRemote's conversion garbles unsigned samples.
+        return Format(name, "u1", 128.0, 8, zero=128)
     return Format("CF32", "f4", 1.0, bits)
 
 

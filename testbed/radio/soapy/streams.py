@@ -167,7 +167,9 @@ class SoapyRx(_Stream):
         data, had_gap = device.ask("receive", "read", *asked, side=RX, limit=self._limit)
         self._had_gap |= had_gap and self._blocks > 0
         self._blocks += 1
-        samples = np.frombuffer(data, self._format.part).astype(np.float32).view(np.complex64)
+        parts = np.frombuffer(data, self._format.part).astype(np.float32)
+        parts -= self._format.zero
+        samples = parts.view(np.complex64)
         return samples if antennas == 1 else samples.reshape(antennas, -1)
 
     def overflowed(self) -> bool:

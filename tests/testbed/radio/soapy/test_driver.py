@@ -16,7 +16,8 @@ from hil.launch.default_gain import with_possible_gain
 from hil.sim.live import LiveBench
 from hil.virtual import VirtualRadios, on_radios
 from hil.virtual.soapy import session
-from hil.virtual.soapy.streams import TxStream
+from hil.virtual.soapy.rtlsdr import RtlSdr
+from hil.virtual.soapy.streams import FORMATS, RxStream, TxStream
 from hil.virtual.soapy.usrp import Usrp
 from testbed.errors import InputError, RadioBusyError, RadioError
 from testbed.experiment import load
@@ -111,6 +112,15 @@ def test_two_antennas_give_the_radios_own_samples(serve, monkeypatch):
     driver.antennas = 3
     with pytest.raises(InputError, match="has 2 receivers"):
         driver.require_antennas()
+
+
+def test_unsigned_samples_are_centred(serve, monkeypatch):
+    monkeypatch.setitem(FORMATS, "CU8", (np.dtype("u1"), 128))
+    monkeypatch.setattr(RtlSdr, "formats", ("CU8",))
+    monkeypatch.setattr(RtlSdr, "native_format", "CU8")
+    read = RxStream._read_block
+    monkeypatch.setattr(RxStream, "_read_block", lambda x: 0 * read(x) + [3, 255])
+    assert set(serve().open(0, 30).read()) == {-125 + 127j}
 
 
 def test_a_usrp_is_on_only_between_its_first_block_and_powering_down(serve, monkeypatch):
