@@ -86,6 +86,10 @@ class Radios:
         # `_uses` lists a radio once for each run that uses it, because a host may refuse one run's
         # settings and accept another's.
         self._uses = self.drivers
+        self._tell_cautions()
+
+    def _tell_cautions(self) -> None:
+        """Print each of the drivers' cautions that the user has not seen yet."""
         for caution in sorted({radio.caution() for radio in self.drivers} - _cautions_told):
             _cautions_told.add(caution)
             tell_or_skip(f"warning: {caution}")
@@ -203,7 +207,10 @@ class Radios:
             for kind in dict.fromkeys(type(radio) for radio in radios):
                 same = [radio for radio in radios if type(radio) is kind]
                 are_there = visit and not any(radio.label in self.absent for radio in same)
-                held.enter_context(kind.reserved(same, are_there))
+                try:
+                    held.enter_context(kind.reserved(same, are_there))
+                finally:  # A driver may learn of a caution only when it visits its radio.
+                    self._tell_cautions()
             for radio in radios:
                 radio.require_antennas()
             self._reservation, self.is_reserved = held.pop_all(), True

@@ -176,12 +176,13 @@ def test_a_server_with_only_the_plain_calls_is_enough(serve, monkeypatch):
     assert any("only near 30 dB" in x.text for x in lab.warnings)
 
 
-def test_another_transmitter_is_known_by_its_own_words_and_left_alone(serve, monkeypatch):
+def test_another_transmitter_is_known_by_its_own_words_and_left_alone(serve, monkeypatch, capfd):
     lab, changes = serve(), []
     monkeypatch.setattr(Usrp, "driver_key", "LimeSDR-USB")
     monkeypatch.setattr(Usrp, "set_gain", lambda *x: changes.append(x))
     with pytest.raises(InputError, match="only a USRP may be a node"):
         Radios([lab.driver(1, bare=True)]).reserve()
+    assert "transmits from the moment it is opened" in capfd.readouterr().err
     with pytest.raises(InputError, match="stay on after their program is killed"):
         lab.driver(1, bare=True).open(AIR, -10, True, False)
     assert not changes and {x.code for x in lab.warnings} == {"transmits_when_open"}
