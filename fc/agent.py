@@ -70,10 +70,11 @@ class FcAgent(Generic[Result]):
                     on_frame(center.estimate())
         finally:
             # The nodes are told to stop if the run is complete. If it was cut short, they are told
-            # to wait for another fusion center.
-            for packet in center.to_all(Stop() if center.done else Wait()):
-                link.send(*packet)
+            # to wait for another fusion center. Without a radio there have been no commands, and a
+            # message would only wake the transmitters that have powered down.
             if self._radio:
+                for packet in center.to_all(Stop() if center.done else Wait()):
+                    link.send(*packet)
                 self._radio.close()
 
     def _next_frame(self, interrupted: Callable[[], bool]) -> tuple[Complex, Continuity] | None:
@@ -120,7 +121,8 @@ class FcAgent(Generic[Result]):
         """
         assert self._radio
         if self._watchdog.failure():
-            self._center.receiver.event(EventKind.RADIO, None, str(error))
+            text = f"{error}. It is tried again until fc.connect_timeout has passed"
+            self._center.receiver.event(EventKind.RADIO, None, text)
         self._radio.close()
         self._radio = None
         while self._radio is None and not interrupted():

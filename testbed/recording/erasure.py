@@ -23,8 +23,8 @@ class Erasure(IntEnum):
 EXPLANATIONS = {
     Erasure.UNKNOWN: "frames that could not be read. A capture with its journal would say why",
     Erasure.SLIP: (
-        "slips, in which a radio lost samples because its host fell behind. Raise air.block or "
-        "air.tx_buffers as `testbed check` recommends, and close other programs"
+        "slips, in which a radio lost samples. Unless it failed, its host fell behind: raise "
+        "air.block or air.tx_buffers as `testbed check` recommends, and close other programs"
     ),
     Erasure.LOST_LOCK: (
         "nodes that lost their locks. The `dropped` events say why, and `testbed check` measures "

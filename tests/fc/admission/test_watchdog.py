@@ -19,6 +19,7 @@ class Bench:
         self._fails, self._block_time, self._reads = fails, block_time, 0
         self._noise = np.random.default_rng(0).normal(0, 30, 8192).astype("f4").view("c8")
         center = FusionCenter(load(None, [f"fc.connect_timeout={TIMEOUT}"]), self.events.append)
+        center.roster.members[0].peer, self.sent_at = b"a", []
         agent = FcAgent(center, self._open, self, self._sleep, lambda: self.time)
         self.run = lambda: agent.run(self.frames.append, lambda: len(self.frames) >= frames)
 
@@ -41,6 +42,9 @@ class Bench:
     def receive(self):
         return []
 
+    def send(self, peer, data):
+        self.sent_at.append(self.time)
+
     def close(self):
         pass
 
@@ -60,6 +64,13 @@ def test_it_ends_in_time_and_names_power_and_the_cable(fails, block_time, earlie
     with pytest.raises(RadioError, match=r"power.*cable"):
         bench.run()
     assert earliest <= bench.time <= latest
+
+
+def test_a_run_that_has_lost_its_radio_wakes_no_node_as_it_ends():
+    bench = Bench(lambda time, read: time > 0.1)
+    with pytest.raises(RadioError):
+        bench.run()
+    assert 0.09 < max(bench.sent_at) < 0.11
 
 
 def test_outages_shorter_than_the_time_out_do_not_add_up_and_each_is_logged_once():
