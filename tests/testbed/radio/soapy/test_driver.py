@@ -164,6 +164,19 @@ def test_a_rate_that_the_radio_does_not_take_is_refused(serve, monkeypatch):
     assert not helpers()
 
 
+def test_a_rate_that_is_a_little_off_is_recorded_for_tracking_and_refused_for_sums(
+    serve, monkeypatch
+):
+    set_rate = Usrp.set_rate
+    monkeypatch.setattr(Usrp, "set_rate", lambda usrp, x, rate: set_rate(usrp, x, rate + 20))
+    lab = serve("usrp")
+    with pytest.raises(InputError, match="has taken 1000020 Hz"):
+        lab.open(0, 30, Air(send="vectors"))
+    lab.open(0, 30)
+    assert lab.info.sample_rate == 1_000_020
+    assert [x.code for x in lab.warnings] == ["setting_differs"]
+
+
 def test_a_server_with_only_the_plain_calls_is_enough(serve, monkeypatch):
     for number in (707, 805):  # the ranges of the gain and of the carrier
         monkeypatch.delitem(session._QUESTIONS, number)
