@@ -6,6 +6,8 @@ from collections import deque
 from testbed.frame import Layout
 from testbed.link.messages import Steer
 
+# These two time-outs run on the node's own clock. On `loopback` the simulated air waits for every
+# agent, so suspending the fusion center also stops them.
 SILENT_AFTER = 0.4  # seconds without a usable command after which a node sends zeros
 POWER_DOWN_AFTER = 2.0  # seconds without a usable command before a node powers down
 _OLDEST = 0.2  # seconds by which a command may come after its frame, and still be used

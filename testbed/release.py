@@ -25,6 +25,9 @@ class Checkout(NamedTuple):
 def commit(root: Path = Path(__file__).parents[1]) -> str:
     """Give the git commit of the testbed's packages in `root`, or "" if it is not known.
     "-modified" is appended if the files differ from that commit.
+
+    A wheel or a source archive carries the commit that it was built from. A copy of the source
+    without `.git` has none.
     """
     # Git is asked before the file with the stored commit is read, because a checkout that was
     # copied over a source archive still has that archive's outdated file.

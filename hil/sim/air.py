@@ -38,6 +38,7 @@ _PIECE = 8192  # the most samples that the air simulates at a time
 # FIR, and that 0 dBm fills the ADC at an RX gain of 0 dB.
 _CABLE_PATH = 10 ** ((7 + DEFAULT_TX_GAIN + DEFAULT_RX_GAIN) / 20)
 # Two antennas side by side are taken to lose 20 dB more than a cable.
+# A radio's own signal can therefore clip its receiver at a high RX gain.
 SELF_PATH = _CABLE_PATH * 10 ** (-20 / 20)
 _FADE_EDGE = 0.01  # s over which an injected fade sets in, and over which it ends
 _INTERFERER_HOLD = 8  # samples in one symbol of injected interference, which fills 1/8 of the band

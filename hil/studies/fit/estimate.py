@@ -139,6 +139,8 @@ def fit_readings(readings: Real) -> Fit:
     clean = (kept - biases - mean) / rms
     likelihood = Likelihood(clean)
 
+    # No noise variance is fitted below the quantisation noise of its sensor's readings, which is a
+    # twelfth of their step squared.
     steps = np.array([resolution(own[np.isfinite(own)]) for own in clean.T])
     found, sharing = _search(likelihood, clean, pairs, np.maximum(steps**2 / 12, _LEAST_NOISE))
     model = found.model

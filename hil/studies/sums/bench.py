@@ -65,7 +65,11 @@ def open_bench(
 
 
 def for_sums(experiment: Experiment) -> Experiment:
-    """Give the experiment as a bench runs it, without the keys that concern tracking."""
+    """Give the experiment as a bench runs it, without the keys that concern tracking.
+
+    Those are `steps`, `process`, `policy`, `filter`, `expect`, `air.send`, `air.step_rate`, and
+    each node's `sensor`, `column` and `offset`.
+    """
     if experiment.air.access != "coherent":
         raise InputError("a sum needs the nodes to send at once: set air.access to coherent")
     return replace(

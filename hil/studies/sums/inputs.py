@@ -59,7 +59,8 @@ def checked_weights(weights: ArrayLike | None, nodes: int) -> np.ndarray:
 
 
 def require_length(length: int, is_complex: bool, nodes: int) -> None:
-    """Raise InputError if vectors of this `length` are too long for one call."""
+    """Raise InputError if vectors of this `length` are too long for one call. A complex number
+    counts as two real ones."""
     most = min(MOST_NUMBERS, _MOST_IN_ALL // nodes) // (1 + is_complex)
     if length > most:
         raise InputError(

@@ -100,6 +100,8 @@ def _configure(connection: Connection, air: Air, output: bool) -> None:
         "A" if output else "A_BALANCED"
     )
     if connection.address.side is Side.BOTH:
+        # A radio that is already tuned is left alone, because tuning a transmitter ends in a
+        # calibration, which sends tones.
         if not _is_tuned(connection, air, [output]):
             _tune(connection, air, [output])
     else:

@@ -23,6 +23,7 @@ UNDER_WAY = 2  # The radio is surely transmitting a stream once this many blocks
 _WINDOW = 32  # the number of blocks between decisions on whether to send them from a thread
 # Blocks are sent from a thread once making and sending one takes over the share `_BEGIN` of a
 # block's duration, and directly again once that falls below `_END`.
+# The thread is not used all the time, because it adds a block to the feedback delay.
 _BEGIN, _END = 0.8, 0.7
 _USUAL_WORK = 5e-4  # seconds assumed for making a block, until that has been measured
 _LAST_PUSH = 0.1  # seconds that closing waits for a block that is still being sent
