@@ -72,7 +72,7 @@ def judge(experiment: Experiment, findings: Findings) -> Verdict:
     air = experiment.air
     queue = Queues(experiment, findings, diagnosis, air.sample_rate).of(air.block, air.tx_buffers)
     advised = Queues(experiment, findings, diagnosis, advice.sample_rate)
-    rows.append(_queue(queue, advised.of(advice.block, advice.tx_buffers), advised.uses_buffers))
+    rows.append(_queue(queue, advised.of(advice.block, advice.tx_buffers)))
     rows += _receiver(experiment, findings, diagnosis, advice)
     rows += _antennas(findings, diagnosis)
     nodes = list(zip(findings.nodes, diagnosis.nodes, diagnosis.wander, strict=True))
@@ -177,23 +177,18 @@ def _streaming(
     return Row("streaming", "", "ok", found)
 
 
-def _queue(queue: Queue, advised: Queue, uses_buffers: bool) -> Row:
-    """Give the row of the present transmit queue, which names the `advised` one if that differs.
-
-    `uses_buffers` says whether `air.tx_buffers` sets the queue of any node's radio.
-    """
+def _queue(queue: Queue, advised: Queue) -> Row:
+    """Give the row of the present transmit queue, which names the `advised` one if that differs."""
 
     def merits(of: Queue) -> str:
         cost = "" if of.cost is None else f" and costs {_percent(of.cost)} of coherence"
         return f"outlasts a stall of {of.outlasts * 1e3:.0f} ms{cost}"
 
     row = Row("queue", "", "ok", merits(queue))
-    if (advised.block, advised.buffers) != (queue.block, queue.buffers):
+    keys = ("block", queue.block, advised.block), ("tx_buffers", queue.buffers, advised.buffers)
+    if changes := [f"air.{key} to {new}" for key, old, new in keys if new != old]:
         row.status = "advice"
-        row.cure = f"Set air.block to {advised.block}"
-        if uses_buffers or advised.buffers != queue.buffers:
-            row.cure += f" and air.tx_buffers to {advised.buffers}"
-        row.cure += f". That queue {merits(advised)}"
+        row.cure = f"Set {' and '.join(changes)}. That queue {merits(advised)}"
     elif queue.cost is None:
         row.status = "-"
     return row

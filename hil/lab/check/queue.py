@@ -83,7 +83,6 @@ class Queues:
     """The queues that a bench could have at the sample rate `rate`.
 
     Some radios, such as a USRP, have a long queue that `air.tx_buffers` cannot shorten.
-    `uses_buffers` is false if every node has such a radio.
     """
 
     def __init__(
@@ -93,7 +92,6 @@ class Queues:
         self._diagnosis, self._costs = diagnosis, findings.delay_costs
         self._times = usb_times_of(findings.radios, self._air, findings)
         self._tx_times = times_of(buffered_radios(experiment, findings), self._air, findings)
-        self.uses_buffers = not all(node.tx_queue for node in self._nodes)
         # `_added` is the delay that the hosts and the network added to the measured queue, which is
         # assumed for any other queue too. It can be negative, by up to a frame.
         idle = self._idle_delay(replace(self._air, access="coherent"))
