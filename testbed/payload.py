@@ -10,6 +10,7 @@ from msgspec import Meta
 from testbed.arrays import Complex
 from testbed.errors import InputError
 from testbed.experiment import Experiment
+from testbed.experiment.schema import Air
 from testbed.frame import Layout
 
 # `Part` is the type of a complex number's real or imaginary part in a message. Its bounds also
@@ -57,6 +58,8 @@ class Payload:
     is_tracked = True  # whether the Kalman filter takes this payload, as in a tracking run
     predicts = False  # whether commands carry a prediction of theta for the nodes to subtract
     uses_subcarriers = False  # whether a slot carries many subcarriers, and not one number
+    # `tuning_tolerance` is the share by which a radio's sample rate or carrier may be set wrongly.
+    tuning_tolerance = 30e-6
     needs_journal = ""  # why a capture of this payload needs its message journal; "" if it does not
 
     def __init__(self, experiment: Experiment) -> None:
@@ -135,6 +138,8 @@ class Vectors(Payload):
 
     is_tracked = False
     uses_subcarriers = True
+    # A sum's timing is inferred from the carrier. At 4 ppm its error is 6 dB above the stated one.
+    tuning_tolerance = 1e-6
     needs_journal = "Its sums cannot be read without it"
 
     def agreed_settings(self) -> dict[str, str]:
@@ -150,6 +155,11 @@ PAYLOADS = {"reading": Readings, "innovation": Innovations, "vectors": Vectors}
 
 def payload_of(experiment: Experiment) -> Payload:
     return PAYLOADS[experiment.air.send](experiment)
+
+
+def tuning_tolerance(air: Air) -> float:
+    """Give the share by which a radio may miss its sample rate or carrier, for what it carries."""
+    return PAYLOADS[air.send].tuning_tolerance
 
 
 def require_tracking(experiment: Experiment) -> None:

@@ -12,7 +12,7 @@ from testbed.errors import InputError, RadioError
 from testbed.experiment.rules import require_capable
 from testbed.experiment.schema import Air
 from testbed.experiment.units import format_number
-from testbed.payload import PAYLOADS
+from testbed.payload import tuning_tolerance
 from testbed.radio.interface import TX_GAIN_STEP, round_tx_gain
 from testbed.radio.soapy import device as devices
 from testbed.radio.soapy.description import Description, Format, stream_format
@@ -26,9 +26,6 @@ _LEEWAY = 0.5  # s beyond the helper's own time-out, after which the helper coun
 # The fusion center infers a sample clock's error from the carrier's, so a rate or a carrier that
 # is off by this share gets a warning.
 _NOTICEABLE = 0.5e-6
-# A larger share than these is refused. Tracking follows the timing that it measures. Sums rely on
-# the inferred timing, and at 4 ppm their error would be 6 dB above the one that they state.
-_MOST_IN_TRACKING, _MOST_IN_SUMS = 30e-6, 1e-6
 _NOTICEABLE_GAIN = 0.5  # dB
 
 
@@ -89,8 +86,7 @@ class _Stream:
             device.warn(f"cannot read its {key} back, so the run assumes that it is air.{key}")
             return asked
         text = f"air.{key} is {asked:.12g} Hz, and the radio has taken {taken:.12g} Hz"
-        is_sum = PAYLOADS[self._air.send].uses_subcarriers
-        if not abs(taken / asked - 1) <= (_MOST_IN_SUMS if is_sum else _MOST_IN_TRACKING):
+        if not abs(taken / asked - 1) <= tuning_tolerance(self._air):
             raise InputError(f"{device.name}: {text}. Choose a value that every radio has")
         if abs(taken / asked - 1) > _NOTICEABLE:
             device.warn(f"{text}, so the frames' timing will drift a little", "setting_differs")
