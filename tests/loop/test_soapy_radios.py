@@ -35,7 +35,8 @@ def test_two_usrps_and_two_plutos_are_coherent_and_add_vectors(simulate, tmp_pat
 
 @pytest.mark.parametrize("victim", ["fc", "a"])
 def test_a_killed_server_gives_one_error_and_leaves_nothing_behind(tmp_path, victim):
-    after = kill_server(victim, tmp_path, "fc.connect_timeout=5", "steps=4000")
+    # The run has over 4 s of air, so that it outlasts the 2.5 s in which a dead stream times out.
+    after = kill_server(victim, tmp_path, "fc.connect_timeout=5", "steps=24000")
     assert after.processes >= 4 and not after.left
     assert len(after.on_before) >= 2 and not after.on_after
     (event,) = events(tmp_path, "radio")
