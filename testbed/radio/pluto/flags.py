@@ -5,13 +5,13 @@ Each exchange with the register takes about 0.5 ms over USB, so none may delay a
 """
 
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
 from enum import Enum, auto
 from typing import Any
 
 from testbed.radio.interface import poll_blocks
 from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.failures import is_refusal
+from testbed.radio.pluto.worker import Call, Worker
 
 STATUS = 0x80000088
 UNDERFLOW = 0x1  # the underflow bit of the DAC core's status register
@@ -118,11 +118,8 @@ class FlagWatcher:
 
     def __init__(self, flag: Flag, block_duration: float) -> None:
         self._flag, self._every = flag, poll_blocks(block_duration)
-        self._thread = ThreadPoolExecutor(1, "pluto-flag")
-        # The polling thread is started now, because starting it during a stream would delay a
-        # block.
-        self._thread.submit(lambda: None).result()
-        self._exchange: Future[bool] | None = None
+        self._thread = Worker("pluto-flag")
+        self._exchange: Call[bool] | None = None
         self._was_set = False
         # `_wait` is the number of blocks until the next register access, and `_since` the number
         # since the last.

@@ -1,7 +1,6 @@
 """A Pluto as a receiver."""
 
 import time
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from testbed.radio.pluto import configure, power
 from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.flags import OVERFLOW, Flag, FlagWatcher, attribute_time, is_slow
 from testbed.radio.pluto.radio import PlutoRadio
+from testbed.radio.pluto.worker import Call, Worker
 
 MOST_EMPTY_READS = 8
 _LAST_READ = 0.1  # seconds that closing waits for a read that is under way
@@ -40,8 +40,8 @@ class PlutoRx(PlutoRadio):
         side: Side = Side.BOTH,
         antennas: int = 1,
     ) -> None:
-        self._reader: ThreadPoolExecutor | None = None
-        self._ahead: Future[tuple[Complex, bool]] | None = None
+        self._reader: Worker | None = None
+        self._ahead: Call[tuple[Complex, bool]] | None = None
 
         def set_up(connection: Connection) -> None:
             configure.configure_rx(connection, air, float(gain_db), antennas)
@@ -50,7 +50,7 @@ class PlutoRx(PlutoRadio):
                 # The transmitter is powered down again, because a calibration wakes the TX LO.
                 power.power_down(connection)
             if overlap and is_slow(connection):
-                self._reader = ThreadPoolExecutor(1, "pluto-read")
+                self._reader = Worker("pluto-read")
 
         super().__init__(uri, air, label, set_up, transmits=False, side=side, antennas=antennas)
         self._duration, self._buffers = air.block / air.sample_rate, air.rx_buffers
@@ -89,7 +89,7 @@ class PlutoRx(PlutoRadio):
         # A read that is under way gets a moment to end, because cancelling it would break the
         # connection.
         if self._ahead:
-            wait([self._ahead], _LAST_READ)
+            self._ahead.wait(_LAST_READ)
         super().close()
 
     def usb_times(self) -> tuple[float, float]:

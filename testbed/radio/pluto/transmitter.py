@@ -1,10 +1,9 @@
 """A Pluto as a transmitter."""
 
 import functools
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from queue import SimpleQueue
 from statistics import median
 
 import numpy as np
@@ -16,6 +15,7 @@ from testbed.radio.pluto import configure, power
 from testbed.radio.pluto.connection import Connection
 from testbed.radio.pluto.flags import UNDERFLOW, Flag, FlagWatcher, attribute_time, is_slow
 from testbed.radio.pluto.radio import PlutoRadio
+from testbed.radio.pluto.worker import Call, Worker
 
 DAC_LEVELS = 2048  # the DAC's levels on each side of zero
 DAC_STEP = 16  # the DAC's step in int16 units, since it takes the top 12 of 16 bits
@@ -154,6 +154,14 @@ class PlutoTx(PlutoRadio):
 Push = Callable[[Complex, Callable[[], None]], None]
 
 
+def _push_and_tell(push: Push, samples: Complex, under_way: SimpleQueue[None]) -> None:
+    """Send a block, and put an item into `under_way` once the sending has begun or has failed."""
+    try:
+        push(samples, lambda: under_way.put(None))
+    finally:
+        under_way.put(None)
+
+
 class Pusher:
     """Sends a stream's blocks. If making a block and transferring it together take most of the
     block's duration, the transfer moves to a thread, so that the two overlap."""
@@ -166,11 +174,8 @@ class Pusher:
         # `_unhindered` is how many of a stream's first blocks can be sent without waiting for a
         # free buffer.
         self._unhindered = max(1, buffers - 2)
-        self._thread = ThreadPoolExecutor(1, "pluto-push")
-        # The pushing thread is started now, because starting it during a stream would delay a
-        # block.
-        self._thread.submit(lambda: None).result()
-        self._pending: Future[None] | None = None
+        self._thread = Worker("pluto-push")
+        self._pending: Call[None] | None = None
         self._transfers: list[float] = []  # the seconds that sending each of the first blocks took
         self._works: list[float] = []
         self._periods: list[float] = []
@@ -185,11 +190,10 @@ class Pusher:
         if self.overlaps:
             # The caller waits until the thread has begun to send the block. Otherwise the caller's
             # work would hold the GIL and delay the sending.
-            under_way = threading.Event()
-            coming = self._thread.submit(self._push, samples, under_way.set)
-            coming.add_done_callback(lambda _: under_way.set())
+            under_way: SimpleQueue[None] = SimpleQueue()
+            coming = self._thread.submit(lambda: _push_and_tell(self._push, samples, under_way))
             before, self._pending = self._pending, coming
-            under_way.wait()
+            under_way.get()
             if before:
                 before.result()
         else:
@@ -216,7 +220,7 @@ class Pusher:
     def linger(self) -> None:
         """Wait briefly for a block that is still being sent. Never raises."""
         if self._pending:
-            wait([self._pending], _LAST_PUSH)
+            self._pending.wait(_LAST_PUSH)
 
     def _decide(self, work: float, period: float) -> None:
         self.overlaps = min(self._transfers) + work > (_END if self.overlaps else _BEGIN) * period
