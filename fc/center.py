@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fc.control.allocator import Allocator, Reach
 from fc.control.combining import PlannedCombiner
-from fc.control.steering import Aim
+from fc.control.commander import Aim
 from fc.estimation.steps import FrameResult
 from fc.hub import Hub, Tap
 from fc.pipeline import Pipeline
@@ -46,7 +46,7 @@ class FusionCenter(Hub[FrameResult]):
             self._combiner = PlannedCombiner(experiment, receiver.layout, receiver.last)
         self._predicts = payload_of(experiment).predicts
         self._white = receiver.last.locks["tracker"]["wander"]["white"]
-        self._plans = deque([_Plan(-1, self.steering.forecast.settled, Reach.MET)])
+        self._plans = deque([_Plan(-1, self.commander.forecast.settled, Reach.MET)])
         self._tracking = True
         self._result: FrameResult | None = None
 
@@ -84,14 +84,14 @@ class FusionCenter(Hub[FrameResult]):
         self._result = self._pipeline.take(heard)
 
     def _gains(self, aim: Aim) -> tuple[Complex, Prediction | None]:
-        forecast, gains, reach, sent = self.steering.forecast, self._silence, Reach.MET, None
+        forecast, gains, reach, sent = self.commander.forecast, self._silence, Reach.MET, None
         antenna_channels = None
         if self._combiner:
             antenna_channels = self._combiner.aim(forecast, self.receiver.last, aim.frame)
         if aim.first_frame is not None:
             belief, since = self.estimator.prediction(), max(aim.frame - aim.first_frame, 0)
             sent = belief if self._predicts else None
-            if aim.usable or self.steering.use_joining_node(self.receiver.last, self._away):
+            if aim.usable or self.commander.use_joining_node(self.receiver.last, self._away):
                 known = (forecast.channel, forecast.error, forecast.usable)
                 gains, reach = self._allocator.gains(*known, since, belief, antenna_channels)
             else:
@@ -112,10 +112,10 @@ class FusionCenter(Hub[FrameResult]):
         plans, heard = self._plans, self._pipeline.heard
         while len(plans) > 1 and plans[1].frame <= heard.frame:
             plans.popleft()
-        if self.steering.forecast.has_improved(heard):
+        if self.commander.forecast.has_improved(heard):
             self._allocator.forget()
         if heard.demodulated:
-            predicted, arrived, some = self.steering.forecast.outcome(heard, plans[0].magnitudes)
+            predicted, arrived, some = self.commander.forecast.outcome(heard, plans[0].magnitudes)
             if some:
                 self._allocator.learn(predicted, arrived, self._white, self._away)
         if result:

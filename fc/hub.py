@@ -8,7 +8,7 @@ import numpy as np
 
 from fc.admission.roster import Roster
 from fc.admission.startup import StartupWatch
-from fc.control.steering import Aim, Steering
+from fc.control.commander import Aim, Commander
 from fc.receiver.backlog import Backlog, Frame
 from fc.receiver.receiver import Continuity, Receiver, Reception
 from testbed.arrays import Complex, Flags
@@ -68,7 +68,7 @@ class Hub(ABC, Generic[Result]):
         self.experiment = experiment
         self.receiver = Receiver(experiment, self._event, radio)
         layout = self.receiver.layout
-        self.steering = Steering(layout, self.receiver.last)
+        self.commander = Commander(layout, self.receiver.last)
         self.roster = Roster(experiment, layout.duration)
         self.startup = StartupWatch(experiment)
         self.muted: set[int] = set()  # the nodes that are told to stay silent
@@ -123,7 +123,7 @@ class Hub(ABC, Generic[Result]):
                 self._admit(peer, message)
         elif isinstance(message, Report):
             self._note_answer(node)
-            self.steering.lead.note(node, message.lead)
+            self.commander.lead.note(node, message.lead)
             if self._needs_reports:
                 self._backlog.note(node, message.frame)
             self._note(node, message)
@@ -160,8 +160,8 @@ class Hub(ABC, Generic[Result]):
         # Step 0 is planned later by the number of frames in the backlog. The commands' lead takes a
         # while to adapt to those frames, and no node may miss step 0.
         margin = len(self._backlog) if self.may_start else None
-        aim = self.steering.aim(receiver.last, self._away, margin)
-        table, commands = self.steering.commands(receiver.last, aim, *self._gains(aim))
+        aim = self.commander.aim(receiver.last, self._away, margin)
+        table, commands = self.commander.commands(receiver.last, aim, *self._gains(aim))
         if steer := next((c for c in commands if isinstance(c, Steer)), None):
             receiver.ledger.add_commands(table, steer)
         attachments = self._attachments()

@@ -4,11 +4,12 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fc.center import FrameResult, FusionCenter
+from fc.hub import Hub
 from fc.receiver.receiver import Continuity
 from hil.sim.air import Medium
 from hil.sim.radio import to_dac
@@ -16,7 +17,16 @@ from sensor_node.sources import source_for
 from sensor_node.transmitter import Transmitter
 from testbed.arrays import Complex
 from testbed.experiment import Experiment
-from testbed.link.messages import Hello, Steer, agreed_settings, decode, encode
+from testbed.link.messages import (
+    Hello,
+    Load,
+    Message,
+    Steer,
+    Values,
+    agreed_settings,
+    encode,
+    unpack,
+)
 from testbed.radio.interface import samples_of
 from testbed.recording.format import OnEvent
 
@@ -40,16 +50,28 @@ def cpu_shares(experiment: Experiment) -> tuple[float, float]:
     return tuple(statistics.mean(x[_SETTLING:]) / duration for x in times)
 
 
+def _obey(node: Transmitter, command: Message) -> None:
+    if isinstance(command, Steer):
+        node.steer(command)
+    elif isinstance(command, Load | Values):
+        node.take(command)
+    else:
+        node.search()
+
+
 def closed_loop(
     experiment: Experiment,
     on_event: OnEvent = lambda event: None,
     alter: Callable[[Complex], Complex] = lambda samples: samples,
+    hub: Hub[Any] | None = None,
+    lose: Callable[[int, Message], bool] = lambda node, message: False,
 ) -> Iterator[Turn]:
     """Run the air and all agents in this process, for as long as frames are asked for.
 
     The experiment's frame must be one block. The fusion center gets each block through `alter`.
+    It tracks, unless another `hub` is given. A message to a node is lost if `lose` says so.
     """
-    air, center = Medium(experiment), FusionCenter(experiment, on_event)
+    air, center = Medium(experiment), hub or FusionCenter(experiment, on_event)
     fc, *radios = air.radios
     nodes = [Transmitter(experiment, i, source_for(experiment, i)) for i in range(len(radios))]
     for i in range(len(air.radios)):
@@ -65,8 +87,9 @@ def closed_loop(
         now, reports = fc.time(fc.rx.block_end()), []
         began = time.thread_time()
         for peer, data in commands:
-            node, command = nodes[peer[0]], decode(data)
-            node.steer(command) if isinstance(command, Steer) else node.search()
+            for command in unpack(data):
+                if not lose(peer[0], command):
+                    _obey(nodes[peer[0]], command)
         spent = time.thread_time() - began
         for i, (node, radio) in enumerate(zip(nodes, radios, strict=True)):
             while radio.time(radio.tx.end) < now + 3 * duration:

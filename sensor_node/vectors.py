@@ -119,5 +119,5 @@ class VectorModulator(Modulator):
             cells.reshape(-1)[places[: len(values)]] = values
             cells *= weights
         owners = grid.owners(load.frame, load.count > 0)
-        cells[-len(owners) :] = (owners == self._node) * grid.sounding_sizes[self._node]
+        cells[-len(owners) :] = (owners == self._node) * grid.sounding_amplitudes[self._node]
         cells *= grid.phasors(load.frame)

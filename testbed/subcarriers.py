@@ -49,7 +49,7 @@ class Subcarriers:
         limits = np.array([node.power_limit for node in experiment.nodes])
         self.powers: Real = limits * 10 ** (min(air.headroom - _PEAKS, 0) / 10)
         cells_each = math.ceil(self.count / self._comb)
-        self.sounding_sizes: Real = np.sqrt(_SOUNDING_POWER * self.powers / cells_each)
+        self.sounding_amplitudes: Real = np.sqrt(_SOUNDING_POWER * self.powers / cells_each)
 
         # The nodes that share a sounding slot interleave their subcarriers like a comb. The comb
         # shifts by one subcarrier each time, so that every node sounds them all.

@@ -211,3 +211,8 @@ def _require_alike(own: dict[Key, Entry], name: str, first: dict[Key, Entry], ot
                 f"{_place(name, key)} has the shape {list(own[key].shape)}, and "
                 f"{_place(other, key)} has {list(first[key].shape)}"
             )
+
+
+def reals_per_number(is_complex: bool) -> int:
+    """Give how many real numbers are sent for each element of a vector."""
+    return 2 if is_complex else 1

@@ -79,11 +79,11 @@ def test_no_modules_of_hil_import_each_other_in_a_ring():
         ("hil.launch.node_role, hil.launch.alone, hil.cli.display", NOT_FOR_NODES),
         ("hil.backends.loopback.client, testbed.radio.pluto", NOT_FOR_NODES),
         (
-            "hil.launch.fc_role, hil.launch.air_role, hil.studies.sums.role",
+            "hil.launch.fc_role, hil.launch.air_role, hil.studies.sums.session",
             "cvxpy matplotlib scipy.special",
         ),
         (
-            "hil.lab.check.role, hil.runs.watch.subscription, hil.studies.sweep.task",
+            "hil.lab.check.session, hil.runs.watch.subscription, hil.studies.sweep.task",
             "cvxpy matplotlib",
         ),
         # A run's processes cannot start until the launcher has done its imports.

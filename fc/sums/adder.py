@@ -25,7 +25,7 @@ from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.link.messages import Call, Intent, Keys, Load, Loading, Message
 from testbed.subcarriers import Subcarriers
-from testbed.vectors import Entry
+from testbed.vectors import Entry, reals_per_number
 
 _DAMAGED = "the capture's journal is damaged: a sum in it does not fit the bench"
 WITHHELD, LATE, CLIPPING = "power_limit", "slow_link", "clipping"  # causes of repeats
@@ -87,7 +87,7 @@ class Adder:
             self._entries += message.entries
         elif isinstance(message, Call):
             call, self._entries = replace(message, entries=tuple(self._entries)), []
-            count = sum(entry.length for entry in call.entries) * (1 + call.is_complex)
+            count = sum(entry.length for entry in call.entries) * reals_per_number(call.is_complex)
             if len(call.sizes) != self._layout.nodes or (call.entries and count != call.count):
                 raise InputError(_DAMAGED)
             if not (self.call and self.call.number == call.number):

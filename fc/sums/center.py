@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from fc.control.steering import Aim
+from fc.control.commander import Aim
 from fc.hub import Hub, Mail, Tap
 from fc.receiver.locks import State
 from fc.receiver.receiver import Continuity, Reception
@@ -99,7 +99,7 @@ class SumCenter(Hub[Summed]):
         self._ratios: Real = np.ones(layout.nodes)
         self._epochs = self.receiver.last.locks["fix"]["epoch"]
         self._ready = self._adder.responses.ready
-        self._sizes: Real = np.zeros(layout.nodes)  # the rms of the call's vectors
+        self._rms: Real = np.zeros(layout.nodes)  # the rms of the call's vectors
         _carry_on(self.receiver.last.locks, 0, self._starts, self._ratios)  # compiles the kernel
         _load_weights(np.zeros((0, 0), complex), np.zeros(0, complex), layout.pilot_phases)
         # A Load that comes late loses its frame, so Loads are sent one frame early. In fading they
@@ -160,8 +160,8 @@ class SumCenter(Hub[Summed]):
     def _gains(self, aim: Aim) -> tuple[Complex, None]:
         self._aim, self._first = aim.frame, aim.first_frame
         if self._combiner:
-            parts = self._combiner.plan(self.receiver.last, aim.frame, self._sizes)
-            self.steering.forecast.look_through(self.receiver.last, parts.sum(axis=0))
+            parts = self._combiner.plan(self.receiver.last, aim.frame, self._rms)
+            self.commander.forecast.look_through(self.receiver.last, parts.sum(axis=0))
         return self._silence, None
 
     def _take(self, heard: Reception) -> None:
@@ -175,7 +175,7 @@ class SumCenter(Hub[Summed]):
             self._is_open = bool(self._ready.all()) or self.receiver.time_of(0) > _PARTIAL_AFTER
         self._margin, self._share = 0.995 * self._margin, min(1.002 * self._share, 1.0)
         if adder.call and heard.frame % _REVIEW_EVERY == 0:
-            movement = adder.changes.movement(self._sizes)
+            movement = adder.changes.movement(self._rms)
             self._spare = 0 if movement > FADING else 1
             # A user's control is called for every frame, and a combiner is chosen for each.
             self._is_still = movement < STILL and not (self._control.is_own or self._combiner)
@@ -215,13 +215,13 @@ class SumCenter(Hub[Summed]):
         that carry an earlier attempt are ignored from then on."""
         self._withheld.clear()
         self._last_plan = None
-        self._serial, self._sizes = self._serial + 1, np.array(call.sizes, float)
+        self._serial, self._rms = self._serial + 1, np.array(call.sizes, float)
         self._todo, self._progress = deque([(0, call.count)] if any(call.sizes) else []), self.now
         self._keep_call(replace(call, serial=self._serial))
 
     def _watch(self, call: Call) -> None:
         """Start a partial sum again without the nodes that stay away, or give a stuck sum up."""
-        sizes = self._sizes
+        sizes = self._rms
         away = (sizes > 0) & (self.now - np.array(self._last_ready) > _PARTIAL_AFTER)
         if emptied := self._lost_vectors():
             away[emptied] = True
@@ -257,7 +257,7 @@ class SumCenter(Hub[Summed]):
         if self._read_numbers:
             return []
         members = enumerate(self.roster.members)
-        return [i for i, member in members if self._sizes[i] and member.peer != self._peers[i]]
+        return [i for i, member in members if self._rms[i] and member.peer != self._peers[i]]
 
     def _add_loads(self, frame: int, mail: Mail) -> None:
         """Add to each node's `mail` what the node is to send in a frame: the next numbers of its
@@ -321,8 +321,8 @@ class SumCenter(Hub[Summed]):
             return last
         channel, at_pilots = self._predicted(frame)
         # A node's phase errors lower its mean weight, as a weaker channel would.
-        self._adder.agreement.weaken(channel, self._sizes)
-        gains, levels = self._control.plan(channel, self._sizes, call.unit)
+        self._adder.agreement.weaken(channel, self._rms)
+        gains, levels = self._control.plan(channel, self._rms, call.unit)
         if (share := self._share * _RETRY_SHARE ** (tries - 1)) < 1:
             gains, levels = share * gains, share * levels
         weights = [x.tobytes() for x in _load_weights(gains, at_pilots, self._layout.pilot_phases)]
@@ -340,10 +340,10 @@ class SumCenter(Hub[Summed]):
         """
         heard, antennas = self.receiver.last, self._adder.antennas
         if self._combiner and antennas:
-            parts = self._combiner.plan(heard, frame, self._sizes) * heard.scale
+            parts = self._combiner.plan(heard, frame, self._rms) * heard.scale
             at_pilots, channel = parts.sum(axis=0), (antennas.values * parts[..., None]).sum(axis=0)
         else:
-            at_pilots = self.steering.forecast.channels(heard, frame)
+            at_pilots = self.commander.forecast.channels(heard, frame)
             channel = self._adder.responses.channels(at_pilots)
         return channel, at_pilots
 

@@ -46,7 +46,11 @@ class Responses:
         self.table = np.zeros((layout.nodes, grid.count), RESPONSE) if table is None else table
         self.values = self.table["value"]
         self.ready: Flags = np.zeros(layout.nodes, bool)  # the nodes that can take part in a sum
-        self._constants = (grid.sounding_sizes, float(gate), math.exp(-layout.duration / _MEMORY))
+        self._constants = (
+            grid.sounding_amplitudes,
+            float(gate),
+            math.exp(-layout.duration / _MEMORY),
+        )
         self._none_jumped: Flags = np.zeros(layout.nodes, bool)
         cells = np.zeros((0, grid.count), np.complex64)  # These calls compile the kernels.
         self.learn(cells, np.zeros(cells.shape, np.int16), cells.astype(complex), self.ready, 1.0)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from hil.backends.base import Backend
 from hil.backends.loopback.backend import Loopback
 from hil.backends.model import Model
-from hil.backends.pluto import Pluto
+from hil.backends.real import RealRadios
 from hil.backends.virtual import Virtual
 from testbed.experiment import Experiment
 
-BACKENDS = {"model": Model, "loopback": Loopback, "virtual": Virtual, "pluto": Pluto}
+BACKENDS = {"model": Model, "loopback": Loopback, "virtual": Virtual, "pluto": RealRadios}
 
 
 def backend_for(experiment: Experiment, served: Sequence[str] = ()) -> Backend:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hil.backends.default_gain import with_possible_gain
 from hil.backends.loopback.wire import Wait
 from hil.process.jobs import Impair, Job, Send
 from hil.process.progress import Interrupted, Notify
@@ -18,6 +19,7 @@ from testbed.experiment.sharing import radio_numbers
 from testbed.link.sockets import Link, Socket
 from testbed.radio.capabilities import Capabilities
 from testbed.radio.driver import Driver, Info
+from testbed.recording.format import Event
 
 if TYPE_CHECKING:  # The simulator imports numba, which a node's host does not have.
     from hil.sim.air import Medium
@@ -73,10 +75,21 @@ class Backend:
         """
         self.experiment, self.served = experiment, served
         self.labels = ["fusion center", *(f"node {name}" for name in experiment.names)]
-        # `gains` is each agent's radio gain in dB: the RX gain, and then each node's TX gain.
-        self.gains = [experiment.fc.rx_gain, *(node.tx_gain for node in experiment.nodes)]
         # `radio_numbers` gives, for each agent, the number of the first agent on the same radio.
         self.radio_numbers = radio_numbers(experiment)
+
+    @property
+    def gains(self) -> list[float]:
+        """Each agent's radio gain in dB: the RX gain, and then each node's TX gain."""
+        return [self.experiment.fc.rx_gain, *(node.tx_gain for node in self.experiment.nodes)]
+
+    def fit_gain(self) -> list[Event]:
+        """Replace the experiment's default `fc.rx_gain` if the receiver lacks that gain, and give
+        the warning that says so. Call this once the radio has been reserved or surveyed."""
+        if not (changed := with_possible_gain(self.experiment, self.own_radios(0))):
+            return []
+        self.experiment, warning = changed
+        return [warning]
 
     def require_agents(self, lacking: str, remedy: str) -> None:
         """Raise InputError on a backend without agents, naming what is `lacking` and the
@@ -124,9 +137,13 @@ class Backend:
     def require_capable(self) -> None:
         """Raise InputError if a radio on this machine is known to lack one of the experiment's
         settings. No radio is opened."""
-        for agent, number in enumerate(self.radio_numbers):
-            if number not in self.hosts():
-                self.capabilities(agent)
+        for agent in self.local_agents():
+            self.capabilities(agent)
+
+    def local_agents(self) -> list[int]:
+        """Give the numbers of the agents whose radios are on this machine."""
+        hosts = self.hosts()
+        return [agent for agent, number in enumerate(self.radio_numbers) if number not in hosts]
 
     def hosts(self) -> dict[int, str]:
         """Give the address of each radio's `testbed host`, by the number of the radio's first node.

@@ -5,22 +5,23 @@ A radio may be on this machine or on a `testbed host`, and callers need not know
 
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from hil.backends.emergency_stop import StopListener, announce_stop
 from hil.backends.remote.client import OtherVersion
 from hil.backends.remote.radio import RemoteRadio
 from hil.process.interruption import tidying
 from hil.process.progress import Interrupted
-from hil.process.resources import in_parallel
 from hil.process.terminal import tell_or_skip
+from hil.process.threads import in_parallel
+from hil.runs.news import in_words
 from testbed.errors import EmergencyStop, RadioBusyError, RadioError, TestbedError
-from testbed.radio.driver import Driver, Info, State
+from testbed.radio.driver import Driver, Info, State, reporting_events
 from testbed.radio.locks import describe_process
-from testbed.recording.format import Event
+from testbed.recording.format import Event, OnEvent
 from testbed.recording.provenance import Host
 
 _LOOK_EVERY = 1.0  # s between attempts to reach a radio that is missing or busy
@@ -28,7 +29,8 @@ _STOPPING = 0.3  # s between checks on a program that `testbed off` has told to 
 _TO_STOP = 3.0  # s that a program gets to release its radio after `testbed off`
 _BUSY_PATIENCE = 6.0  # s to wait for a busy radio, which is enough for a killed run to end
 
-_cautions_told = {""}  # A process tells the user of each driver's `caution` only once.
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 class Silenced(NamedTuple):
@@ -65,6 +67,10 @@ class Survey:
     problems: list[str] = field(default_factory=list)
 
 
+def _tell(warning: Event) -> None:
+    tell_or_skip(in_words(warning))
+
+
 class Radios:
     """All the radios of a bench, local or on hosts, with methods to identify, reserve and silence
     them.
@@ -72,8 +78,11 @@ class Radios:
     Inside a `with` block, `testbed off` sets `stopped`. Leaving the block gives up the reservation.
     """
 
-    def __init__(self, drivers: Iterable[Driver]) -> None:
-        self.drivers = list(drivers)
+    def __init__(self, drivers: Iterable[Driver], on_warning: OnEvent = _tell) -> None:
+        """Touch no radio yet. `on_warning` gets each warning that a driver gives while one of the
+        methods contacts its radio. It may be called from any thread."""
+        self.drivers, self.on_warning = list(drivers), on_warning
+        self.warnings: list[Event] = []  # the drivers' warnings so far, each once
         self.absent: set[str] = set()  # the labels of radios that have never answered
         self.unanswered: dict[str, str] = {}  # why a radio last failed to answer, by its label
         self.is_reserved = False
@@ -86,13 +95,6 @@ class Radios:
         # `_uses` lists a radio once for each run that uses it, because a host may refuse one run's
         # settings and accept another's.
         self._uses = self.drivers
-        self._tell_cautions()
-
-    def _tell_cautions(self) -> None:
-        """Print each of the drivers' cautions that the user has not seen yet."""
-        for caution in sorted({radio.caution() for radio in self.drivers} - _cautions_told):
-            _cautions_told.add(caution)
-            tell_or_skip(f"warning: {caution}")
 
     @classmethod
     def of_series(cls, drivers: Iterable[Driver]) -> Self:
@@ -156,7 +158,7 @@ class Radios:
     def identify(self) -> list[Info | TestbedError]:
         """Give each radio's identity, or the error if it does not answer, in which case it is
         marked `absent`. No radio is changed."""
-        answers = in_parallel(lambda radio: radio.identify(), self.drivers)
+        answers = self._visit(lambda radio: radio.identify(), self.drivers)
         self._note_answers(self.drivers, answers)
         for radio, answer in zip(self.drivers, answers, strict=True):
             if isinstance(answer, RadioError) and not isinstance(answer, RadioBusyError):
@@ -175,7 +177,7 @@ class Radios:
         """Report each radio's host, its state, and any problem that would stop a run. No radio is
         reserved."""
         surveys = [Survey(radio) for radio in self.drivers]
-        for survey, error in zip(surveys, in_parallel(_survey, surveys), strict=True):
+        for survey, error in zip(surveys, self._visit(_survey, surveys), strict=True):
             if error:
                 survey.problems.append(str(error))
         return surveys
@@ -183,7 +185,8 @@ class Radios:
     def rehearse(self) -> None:
         """Reserve this machine's radios and release them at once, to raise any error that a run
         would meet, such as one radio under two names."""
-        Radios(radio for radio in self.drivers if not radio.served_by).reserve().release()
+        local = [radio for radio in self.drivers if not radio.served_by]
+        Radios(local, self._hear).reserve().release()
 
     def reserve(self, visit: bool = True) -> Self:
         """Reserve all the radios, so that no other run can use them. If one is in use, raise an
@@ -203,14 +206,11 @@ class Radios:
             in_parallel(lambda radio: radio.require_allowed(), self.drivers)
             for radio in others:
                 radio.require_allowed()
-        with ExitStack() as held:
+        with reporting_events(self._hear), ExitStack() as held:
             for kind in dict.fromkeys(type(radio) for radio in radios):
                 same = [radio for radio in radios if type(radio) is kind]
                 are_there = visit and not any(radio.label in self.absent for radio in same)
-                try:
-                    held.enter_context(kind.reserved(same, are_there))
-                finally:  # A driver may learn of a caution only when it visits its radio.
-                    self._tell_cautions()
+                held.enter_context(kind.reserved(same, are_there))
             for radio in radios:
                 radio.require_antennas()
             self._reservation, self.is_reserved = held.pop_all(), True
@@ -221,6 +221,26 @@ class Radios:
             for names in in_parallel(lambda radio: radio.aliases(), present):
                 self._names |= names if isinstance(names, set) else set()
         return self
+
+    def try_to_reserve(self) -> RadioError | None:
+        """Reserve the radios and give None, or give the error of a radio that cannot be reached.
+
+        The error of a radio that is in use is raised instead, because such a run is refused and
+        gets no directory.
+        """
+        try:
+            self.reserve()
+        except RadioBusyError:
+            raise
+        except RadioError as error:
+            # Each radio that the error names is marked as unanswered, so that writing radios.json
+            # does not wait for it again. A radio that is missed here only costs that short wait.
+            for radio in self.drivers:
+                name = f"host {radio.served_by}:" if radio.served_by else f"({radio.address})"
+                if name in str(error):
+                    self.unanswered[radio.label] = str(error)
+            return error
+        return None
 
     def release(self) -> None:
         self.is_reserved = False
@@ -265,13 +285,24 @@ class Radios:
 
         chosen = self.drivers if radios is None else list(radios)
         with tidying():
-            answers = in_parallel(silence_one, chosen)
+            answers = self._visit(silence_one, chosen)
         self._note_answers(chosen, answers)
         return [
             Silenced(radio, user=answer) if isinstance(answer, str) else Silenced(radio, answer)
             for radio, answer in zip(chosen, answers, strict=True)
             if isinstance(answer, str) or radio.label not in self.absent
         ]
+
+    def _visit(self, call: Callable[[T], R], items: Sequence[T]) -> list[R | TestbedError]:
+        """Call `call` on all items at once, as `in_parallel` does, and pass on the drivers'
+        warnings."""
+        with reporting_events(self._hear):
+            return in_parallel(call, items)
+
+    def _hear(self, warning: Event) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+            self.on_warning(warning)
 
     def _note_answers(self, radios: Iterable[Driver], answers: Iterable[object]) -> None:
         for radio, answer in zip(radios, answers, strict=True):
@@ -288,7 +319,7 @@ class Radios:
         return [
             result if isinstance(result, Silenced) else Silenced(radio, result)
             for radio, result in zip(
-                self.drivers, in_parallel(self._stop, self.drivers), strict=True
+                self.drivers, self._visit(self._stop, self.drivers), strict=True
             )
         ]
 
@@ -328,7 +359,7 @@ class Radios:
         """Give a command's last lines: a warning for each radio that may still be on, or else a
         note on how to turn a radio on again.
         """
-        warnings = [f"warning: {event.message}" for event in (*self.left_on, *left_on)]
+        warnings = [in_words(event) for event in (*self.left_on, *left_on)]
         return warnings or sorted({radio.how_to_wake for radio in self.drivers} - {""})
 
 

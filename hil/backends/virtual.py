@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from hil.backends.base import AgentContext
 from hil.backends.in_step import InStepLink, SharedClocks, shared_clocks
-from hil.backends.pluto import Pluto
+from hil.backends.real import RealRadios
 from hil.process.jobs import Job, Send
 from hil.process.progress import Interrupted, Ready
 from testbed.experiment.makes import make_of
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from hil.sim.air import Medium
 
 
-class Virtual(Pluto):
+class Virtual(RealRadios):
     """The backend that uses the real drivers on virtual radios, which the air's process
     serves."""
 

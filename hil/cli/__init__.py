@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import testbed
-from hil.cli import fit, lab, results, running, selftest, study
+from hil.cli import fit, lab, results, running, study
 from hil.process.resources import fill_closed_streams, refusal
 from testbed.errors import TestbedError
 
@@ -21,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _module in (running, fit, lab, selftest, results, study):
+for _module in (running, fit, lab, results, study):
     app.add_typer(_module.app)
 
 

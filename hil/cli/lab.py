@@ -1,4 +1,4 @@
-"""The commands for a lab: check, scope, virtual, radios, off, firmware, keys, host and status."""
+"""The commands for a lab's radios and hosts, such as check, scope, off, status and selftest."""
 
 import sys
 import time
@@ -32,13 +32,14 @@ def check(
 ) -> None:
     """Check the radios, streams, signals and clocks of a bench. It transmits for about 5 s."""
     with interruption() as interrupted:
-        from hil.lab.check.command import check_bench, junit_report
+        from hil.lab.check.command import check_bench
+        from hil.runs.junit import junit_report
 
-        with junit_report(junit) as on_verdict:
+        with junit_report(junit, "check") as cases:
             experiment = loaded(file, overrides, backend)
             where = experiment.backend if experiment.uses_simulator else "its radios"
             print(f"Checking {file} on {where} ...", file=sys.stderr, flush=True)
-            check_bench(experiment, out, capture, interrupted, on_verdict)
+            check_bench(experiment, out, capture, interrupted, cases.extend)
 
 
 @app.command()
@@ -53,12 +54,13 @@ def scope(
 ) -> None:
     """Show the spectrum, the ADC's level and each node's pilots live, for cabling. It transmits."""
     with interruption() as interrupted:
+        from hil.lab.plain import streaming_backend
+        from hil.lab.scope.command import look
         from hil.lab.scope.printer import Printer
-        from hil.lab.scope.session import backend_of, look
         from hil.lab.scope.view import View
         from hil.process.terminal import never_wait_for_output
 
-        bench = backend_of(loaded(file, overrides, backend))
+        bench = streaming_backend(loaded(file, overrides, backend), "signals to look at")
         printer = Printer(*never_wait_for_output())
         outputs, receiver = (out, plain, force), bench.capabilities(0)
         with View(bench.experiment, printer, interrupted, seconds, *outputs, receiver) as view:
@@ -124,10 +126,10 @@ def radios() -> None:
 @app.command()
 def off(file: File, overrides: Overrides = None) -> None:
     """Power down every radio that the file names, and end whatever uses them."""
-    from hil.backends.pluto import Pluto
     from hil.backends.radios import Radios
+    from hil.backends.real import RealRadios
 
-    bench, drivers, failures = Pluto(loaded(file, overrides)), [], []
+    bench, drivers, failures = RealRadios(loaded(file, overrides)), [], []
     if not any(bench.uris()):
         raise InputError(f"{file} names no radio")
     for index in dict.fromkeys(bench.radio_numbers):
@@ -244,3 +246,20 @@ def status(file: File, overrides: Overrides = None) -> None:
         print(text, file=sys.stderr)
     if problems:
         raise RunError("a run could not start:\n  " + "\n  ".join(problems))
+
+
+@app.command()
+def selftest(
+    file: File,
+    backend: Backend = None,
+    overrides: Overrides = None,
+    out: Path | None = option("DIR", "A new folder; else one under runs/."),
+    junit: Path | None = option("FILE", "Also write the rows as JUnit XML."),
+) -> None:
+    """Test on each radio what the driver and the simulator assume. It transmits."""
+    with interruption() as interrupted:
+        from hil.lab.selftest import command
+        from hil.runs.junit import junit_report
+
+        with junit_report(junit, "selftest") as cases:
+            command.selftest(loaded(file, overrides, backend), out, interrupted, cases.extend)

@@ -71,7 +71,7 @@ def sweep(
     """Run a grid of settings, times seeds, into tables of runs and means, and figures."""
     with interruption() as interrupted:
         from hil.cli.display import show
-        from hil.studies.sweep.choices import Choices, parse_labels
+        from hil.studies.sweep.figure_options import Choices, parse_labels
         from hil.studies.sweep.grid import make_grid
         from hil.studies.sweep.runner import run_sweep
 

@@ -3,7 +3,6 @@
 from hil.backends.base import Backend
 from hil.backends.radios import Radios, Survey
 from hil.backends.remote.bundle import bundle_for
-from hil.launch.default_gain import with_possible_gain
 from testbed.errors import TestbedError, printable
 from testbed.link import access
 from testbed.recording.provenance import Host
@@ -18,8 +17,7 @@ def survey(backend: Backend) -> tuple[list[Survey], list[str]]:
     rows = radios.survey()
     problems = [text for row in rows for text in row.problems]
     if not problems:
-        if changed := with_possible_gain(experiment, radios.drivers):
-            backend.experiment = changed[0]
+        backend.fit_gain()
         # A run would also refuse a setting that a radio lacks, its keys, its tables, or two names
         # of one radio.
         try:

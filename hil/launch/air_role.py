@@ -7,7 +7,7 @@ from hil.backends import backend_for
 from hil.channels.emulation.described import simulated_paths
 from hil.process.jobs import Job, Send
 from hil.process.progress import Interrupted, Notice
-from hil.process.resources import prompt_interpreter
+from hil.process.threads import prompt_interpreter
 from hil.runs.writing.truth import TruthLog
 from hil.sim.air import Medium
 from hil.sim.faults import ScheduledFault

@@ -4,7 +4,8 @@ On a simulated backend the fusion center also starts the simulated air, on the p
 """
 
 import queue
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -13,11 +14,11 @@ from hil.backends import backend_for
 from hil.backends.base import Backend
 from hil.backends.radios import Radios
 from hil.launch import node_role
-from hil.launch.children import AIR, Child, Inbox, end_all
+from hil.launch.handles import AIR, Child, Inbox, end_all
 from hil.process.jobs import Job, PipeMessage
 from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notice, Notify, Ready, Status
 from sensor_node.agent import log
-from testbed.errors import InputError, RadioBusyError
+from testbed.errors import InputError, RadioBusyError, RunError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import DEFAULT_LISTEN
 from testbed.experiment.sharing import nodes_label, transmitter_of
@@ -46,19 +47,36 @@ def run_fc(
             listener(FUSION_CENTER, message)
 
     job = replace(_job(backend, None), folder=str(folder.absolute()), capture=capture)
-    inbox: Inbox = queue.SimpleQueue()
-    air = [Child(AIR, "the air", inbox)] if backend.serves_air else []
     try:
-        for child in air:
-            child.tell(job)
-            if not isinstance(inbox.get()[1], Ready):
-                raise child.error()
-        fc_role.run(job, pass_on, radios.or_stopped(interrupted), radios.stopped.is_set)
+        with serving_air(backend, job, interrupted):
+            fc_role.run(job, pass_on, radios.or_stopped(interrupted), radios.stopped.is_set)
     finally:
-        end_all(air)
         for event in radios.turn_off():
             listener(FUSION_CENTER, Notice(event))
     radios.require_not_stopped()
+
+
+@contextmanager
+def serving_air(backend: Backend, job: Job, interrupted: Interrupted) -> Iterator[None]:
+    """Run the simulated air in a child process, if the backend needs it, for as long as the block
+    lasts. The backend learns the URIs of its virtual radios."""
+    if not backend.serves_air:
+        yield
+        return
+    inbox: Inbox = queue.SimpleQueue()
+    air, message = Child(AIR, "the air", inbox), None
+    try:
+        air.tell(job)
+        while not isinstance(message, Ready):
+            if interrupted():
+                raise RunError("it was interrupted before the simulated air had started")
+            with suppress(queue.Empty):
+                if (message := inbox.get(timeout=0.1)[1]) is None:
+                    raise air.error()
+        backend.served = message.uris
+        yield
+    finally:
+        end_all([air])
 
 
 def run_node(

@@ -12,7 +12,6 @@ from hil.runs.reading.run import Run
 from testbed.errors import (
     InputError,
     RadioBusyError,
-    RadioError,
     RunError,
     TestbedError,
     UserCodeRaised,
@@ -33,27 +32,6 @@ def record_failure(folder: Path, error: TestbedError, radios: Radios) -> None:
     if not (folder / RADIOS).exists():
         with suppress(RunError):  # A full disk must not hide why the run failed.
             take_inventory(radios).save(folder)
-
-
-def try_to_reserve(radios: Radios) -> RadioError | None:
-    """Reserve the radios and give None, or give the error of a radio that cannot be reached.
-
-    The error of a radio that is in use is raised instead, because such a run is refused and gets no
-    directory.
-    """
-    try:
-        radios.reserve()
-    except RadioBusyError:
-        raise
-    except RadioError as error:
-        # The radio that could not be reached is marked as unanswered, so that writing radios.json
-        # does not wait for it again.
-        for radio in radios.drivers:
-            name = f"host {radio.served_by}:" if radio.served_by else f"({radio.address})"
-            if name in str(error):
-                radios.unanswered[radio.label] = str(error)
-        return error
-    return None
 
 
 def set_aside_false_start(out: Path | None) -> Path | None:

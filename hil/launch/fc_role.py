@@ -27,7 +27,7 @@ from hil.process.progress import (
     Ready,
     Timing,
 )
-from hil.process.resources import prompt_interpreter
+from hil.process.threads import prompt_interpreter
 from hil.runs.capture.last_second import LastSecond, what_was_heard
 from hil.runs.writing.frames import FrameLog
 from hil.runs.writing.log import RunLog
@@ -64,11 +64,7 @@ class Session(ExitStack, ABC, Generic[Result]):
         self.backend = backend = backend_for(self.experiment, job.served)
         # `capabilities` says what each local radio can do, by the radio's number. Radios on other
         # machines are left out, because their nodes ask their own drivers.
-        here = (
-            [0]
-            if job.alone
-            else [i for i in range(len(backend.labels)) if i not in backend.hosts()]
-        )
+        here = [0] if job.alone else backend.local_agents()
         self.capabilities = {i: backend.capabilities(i, may_open=i == 0) for i in here}
 
     @abstractmethod

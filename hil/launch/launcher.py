@@ -16,9 +16,9 @@ from msgspec.structs import replace
 from hil.backends.base import Backend
 from hil.backends.inventory import take_inventory
 from hil.backends.radios import Radios
-from hil.launch.children import AIR, FC, NODE, Child, Handle, Inbox, end_all
+from hil.launch.handles import AIR, FC, NODE, Child, Handle, Inbox, end_all
 from hil.launch.node_groups import node_groups
-from hil.launch.remote_node import RemoteNode
+from hil.launch.remote_node import process_for
 from hil.process.interruption import CtrlZ, stopped, tidying
 from hil.process.jobs import TRACKING, Failure, Impair, Job, Lifecycle, Stopped
 from hil.process.progress import (
@@ -109,6 +109,7 @@ class Launcher:
         # to the listener. A terminal, a display or the user's own code can block the listener for
         # any time.
         outcome: Future[None] = Future()
+        on_warning, self._radios.on_warning = self._radios.on_warning, self._report_once
         with tidying(), CtrlZ() as ctrl_z:
             supervisor = threading.Thread(target=self._work, args=(ctrl_z, outcome), daemon=True)
             supervisor.start()
@@ -117,6 +118,7 @@ class Launcher:
             finally:
                 self._abandoned.set()
                 supervisor.join()
+                self._radios.on_warning = on_warning
         ctrl_z.suspend()
         self._radios.require_not_stopped()
         outcome.result()
@@ -168,12 +170,9 @@ class Launcher:
 
         The process waits until it is given a job.
         """
-        if (first := self._firsts[index]) in self._backend.hosts():
-            experiment, run = self._backend.experiment, self._job.run
-            return RemoteNode(
-                experiment, first - 1, run, self._inbox, self._begun or self._job.returning
-            )
-        return Child(NODE, nodes_label(self._groups[index]), self._inbox)
+        label, returning = nodes_label(self._groups[index]), self._begun or self._job.returning
+        place = (self._backend, self._firsts[index])
+        return process_for(*place, NODE, label, self._inbox, self._job.run, returning)
 
     def _supervise(self, fc: Child, ctrl_z: CtrlZ) -> None:
         while not self._should_end():
@@ -314,3 +313,7 @@ class Launcher:
 
     def _report(self, event: Event) -> None:
         self._statuses.put((LAUNCHER, Notice(event)))
+
+    def _report_once(self, warning: Event) -> None:
+        """Report a driver's warning, which the radio's agent may have reported already."""
+        self._statuses.put((LAUNCHER, Notice(warning, once=True)))

@@ -1,4 +1,4 @@
-"""Divides the nodes among processes, and lets several simulated radios take turns in one process.
+"""Divides the nodes among processes.
 
 The nodes of one radio are always in one process. In lockstep several radios share a process too,
 each running while the others wait for the simulated air. Nothing is ever late in lockstep, so the
@@ -7,11 +7,7 @@ its own work, and it saves memory and imports.
 """
 
 import os
-import select
-import socket
-from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import Any
 
 from testbed.experiment import Experiment
 from testbed.experiment.sharing import transmitters
@@ -33,27 +29,3 @@ def node_groups(experiment: Experiment) -> list[list[str]]:
         return radios
     count = max(min(cores() - 2, len(names) // 4), -(-len(names) // _MOST_NODES))
     return [list(chain(*radios[i::count])) for i in range(min(count, len(radios)))]
-
-
-class Turns:
-    """Runs several agents in one thread as greenlets, each until it has to wait for the air."""
-
-    def __init__(self) -> None:
-        import greenlet
-
-        self._greenlet, self._main = greenlet, greenlet.getcurrent()
-        self._waiting: dict[int, Any] = {}  # the waiting agents, by their sockets' descriptors
-
-    def wait(self, connection: socket.socket) -> None:
-        """Let the other agents work until the calling agent's connection has something to read."""
-        self._waiting[connection.fileno()] = self._greenlet.getcurrent()
-        self._main.switch()
-
-    def run(self, agents: Sequence[Callable[[], None]]) -> None:
-        """Run the agents until all have ended, or one has raised an error."""
-        ready = [self._greenlet.greenlet(agent) for agent in agents]
-        while ready:
-            for agent in ready:
-                agent.switch()
-            files = select.select(self._waiting, [], [])[0] if self._waiting else []
-            ready = [self._waiting.pop(file) for file in files]

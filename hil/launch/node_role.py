@@ -15,12 +15,12 @@ import zmq
 from hil.backends import backend_for
 from hil.backends.base import AgentContext, Backend, Harness
 from hil.backends.radios import Radios
-from hil.launch.node_groups import Turns
 from hil.launch.program_link import WithOwnVector, serving_programs
 from hil.launch.program_process import ProgramProcess
+from hil.launch.turns import Turns
 from hil.process.jobs import Failure, Impair, Job
 from hil.process.progress import Interrupted, Logged, Notice, Notify, Timing
-from hil.process.resources import prompt_interpreter
+from hil.process.threads import prompt_interpreter
 from sensor_node.agent import NodeAgent, log
 from testbed.errors import TestbedError
 from testbed.experiment import Experiment, loads

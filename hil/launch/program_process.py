@@ -15,7 +15,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from hil.launch.children import child_environment
+from hil.launch.handles import child_environment
 from sensor_node.program import CALL, WHERE, Setup, failed, receive_message, send_message
 from testbed import forks
 from testbed.experiment import Experiment, dumps

@@ -4,11 +4,12 @@ import threading
 import time
 from typing import Literal
 
+from hil.backends.base import Backend
 from hil.backends.remote.bundle import bundle_for
 from hil.backends.remote.client import HostClient, Unanswered
 from hil.backends.remote.orders import LEASE, PIECE_BYTES, Ask, Done, Facts, News, Part, Piece, Poll
 from hil.backends.remote.radio import RemoteRadio
-from hil.launch.children import Inbox
+from hil.launch.handles import SELFTEST, Child, Handle, Inbox
 from hil.process.jobs import Failure, Job, PipeMessage
 from hil.process.progress import Interrupted, Logged, Notice, Ready, Status
 from testbed.errors import InputError, RunError, TestbedError
@@ -37,7 +38,7 @@ class RemoteNode:
         run: str,
         inbox: Inbox,
         returning: bool,
-        selftest: bool = False,
+        selftest: bool,
     ) -> None:
         """Start following the remote radio whose first node has this `index`. That node stands for
         all the nodes on the radio.
@@ -171,3 +172,16 @@ class RemoteNode:
 
     def _note(self, text: str) -> None:
         self._pass_on(Logged(time.time(), f"{self.label}: {text}"))
+
+
+def process_for(
+    backend: Backend, agent: int, role: str, label: str, inbox: Inbox, run: str, returning: bool
+) -> Handle:
+    """Start the process that plays `role` on the radio of this `agent`, on whichever machine has
+    the radio. `role` is NODE or SELFTEST.
+
+    `run` is the run's id. A process that is `returning` to its run waits for a host that is away.
+    """
+    if agent in backend.local_agents():
+        return Child(role, label, inbox)
+    return RemoteNode(backend.experiment, agent - 1, run, inbox, returning, role == SELFTEST)

@@ -1,6 +1,5 @@
 """Runs an experiment on any backend, from its checks before the start to its summary."""
 
-import os
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
@@ -14,19 +13,13 @@ from hil.backends.radios import Radios
 from hil.channels.traces.inherited import inherited
 from hil.channels.traces.trace import fit_to_trace, trace_summary
 from hil.launch.alone import run_fc
-from hil.launch.default_gain import with_possible_gain
-from hil.launch.evidence import (
-    is_only_refusal,
-    record_failure,
-    set_aside_false_start,
-    try_to_reserve,
-)
+from hil.launch.evidence import is_only_refusal, record_failure, set_aside_false_start
 from hil.launch.launcher import Launcher
 from hil.launch.node_groups import node_groups
 from hil.process.jobs import TRACKING
-from hil.process.progress import FUSION_CENTER, Interrupted, Listener, Notify
+from hil.process.progress import FUSION_CENTER, LAUNCHER, Interrupted, Listener, Notice, Notify
 from hil.process.resources import require_open_files
-from hil.runs.output import remove_run
+from hil.runs.output import is_there, remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish, score_ideal
 from hil.runs.writing.arrays import Arrays
@@ -102,19 +95,19 @@ def run_experiment(
     experiment = prepared(experiment)
     require_open_files(node_groups(experiment) if backend.has_agents else [], len(backend.hosts()))
     own = backend.own_radios(0) if fc_alone else backend.radios()
-    with nullcontext(held) if held else Radios(own) as radios:
-        unreachable = None if held else try_to_reserve(radios)
-        if changed := with_possible_gain(experiment, own):
-            experiment, warning = changed
-            backend = backend_for(experiment)
-            warnings.append(warning)
+    with nullcontext(held) if held else Radios(own, partial(_pass_on, listener)) as radios:
+        unreachable = None if held else radios.try_to_reserve()
+        backend.experiment = experiment
+        warnings += backend.fit_gain()
+        experiment = backend.experiment
         earlier = set_aside_false_start(out)
-        existed = out is not None and os.access(out, os.F_OK)
+        existed = is_there(out)
         folder = create_run(experiment, out)
         experiment = arrays.move_into(folder, experiment) if arrays else experiment
         # The backend needs the experiment that has `steps` and the arrays' new paths filled in.
         backend.experiment = experiment
         log, taken = Recorder(folder, listener), trace_summary(experiment)
+        log.keep(radios.warnings)
         for text in taken[:1]:
             log.event(Event.of(EventKind.TABLE, text))
         for event in (*(Event.warning("trace", text) for text in taken[1:]), *warnings):
@@ -155,6 +148,10 @@ def run_experiment(
     if unspent := budget_warning(experiment, run.summary["total_power"]):
         log.event(Event.warning("unspent_budget", unspent))
     return run
+
+
+def _pass_on(listener: Listener, warning: Event) -> None:
+    listener(LAUNCHER, Notice(warning, once=True))
 
 
 def prepared(experiment: Experiment) -> Experiment:

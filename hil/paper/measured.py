@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from hil.launch.run import prepared
 from hil.paper import measured_plots, one_step
@@ -35,7 +36,7 @@ from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 from testbed.experiment import Experiment
 from testbed.experiment.rules import require_one_antenna
 from testbed.experiment.sharing import sharing_note
-from testbed.recording.format import Event, OnEvent
+from testbed.recording.format import OnEvent
 
 DRAWS = 300
 UNFINISHED = Kind("`testbed paper`", "unfinished.json", "unfinished.jsonl", shares_folder=True)
@@ -171,7 +172,7 @@ def _report(
     if outcome.error:
         raise Failure(outcome.error_class, f"{label}: {outcome.error}").error()
     for event in outcome.events:
-        on_event(Event.warning(event.code or event.kind, f"{label}: {event.message}"))
+        on_event(replace(event, node=None, time=None, text=f"{label}: {event.message}"))
     row = _row(outcome, "mse")
     result = f"MSE {row['measured']:.4g}, theory {row['theory']:.4g}"
     say(f"{outcome.point + 1}/{len(runs)}  {label}: {result}")

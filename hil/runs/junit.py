@@ -1,15 +1,27 @@
 """Writes the rows of a check or a selftest as JUnit XML, which most CI services can show."""
 
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from hil.runs.output import require_free, whole_file
-from testbed.errors import printable
+from testbed.errors import TestbedError, printable
 
 # A file with this text near its start is taken for a JUnit file, and may be overwritten.
 _MARK = "<testsuite"
+
+Outcome = Literal["passed", "failed", "skipped"]
+# The outcome for each status of a row. Advice passes, and a row that was not judged is skipped.
+OUTCOMES: dict[str, Outcome] = {
+    "ok": "passed",
+    "advice": "passed",
+    "FAIL": "failed",
+    "-": "skipped",
+    "untested": "skipped",
+}
 
 
 class Case(NamedTuple):
@@ -17,9 +29,31 @@ class Case(NamedTuple):
 
     name: str  # what was tested, such as "clock"
     subject: str  # such as "node door"; empty for a test of the whole bench
-    outcome: Literal["passed", "failed", "skipped"]
+    outcome: Outcome
     found: str  # what was measured, or why the test was skipped
     remedy: str = ""
+
+
+@contextmanager
+def junit_report(path: Path | None, command: str) -> Iterator[list[Case]]:
+    """Give a list for the cases of a `command`, such as "check", and write them to `path` as JUnit
+    XML when the `with` block ends. Without a `path` nothing is written.
+
+    An error that no case accounts for becomes a failed case. Otherwise a CI service would show
+    nothing, or the cases of an earlier run of the command.
+    """
+    began, cases = time.monotonic(), list[Case]()
+    if path:
+        require_writable(path)
+    try:
+        yield cases
+    except TestbedError as error:
+        if not any(case.outcome == "failed" for case in cases):
+            cases.append(Case(command, "", "failed", "it could not be completed", str(error)))
+        raise
+    finally:
+        if path and cases:
+            write_junit(path, f"testbed {command}", cases, time.monotonic() - began)
 
 
 def require_writable(path: Path) -> None:

@@ -1,5 +1,6 @@
 """Writes files atomically, and refuses to overwrite a file that this program did not write."""
 
+import os
 import shutil
 import sys
 import uuid
@@ -79,7 +80,7 @@ def write_whole(path: Path, data: bytes) -> None:
         raise RunError(f"{error}. What was written before is kept") from None
 
 
-def write_struct(path: Path, value: msgspec.Struct) -> None:
+def write_struct(path: Path, value: msgspec.Struct | dict[str, object]) -> None:
     """Write `value` atomically, as indented JSON."""
     write_whole(path, msgspec.json.format(msgspec.json.encode(value)) + b"\n")
 
@@ -108,6 +109,12 @@ def lock(file: BinaryIO, refusal: str) -> None:
             raise InputError(refusal) from None
         except OSError:  # On a network file system without locks, the file is used unlocked.
             return
+
+
+def is_there(out: Path | None) -> bool:
+    """Whether the folder that `--out` names exists already. Unlike `Path.exists`, this never
+    raises, so that `create_run` can explain a folder that may not be searched."""
+    return out is not None and os.access(out, os.F_OK)
 
 
 def remove_run(folder: Path, keep_folder: bool) -> None:

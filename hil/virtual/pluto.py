@@ -11,7 +11,7 @@ from hil.sim.live import LiveBench
 from hil.sim.pacing import Unplugged
 from hil.sim.radio import SimRadio
 from hil.sim.settings import DAC_FULL_SCALE
-from hil.virtual.clocks import REFERENCE
+from hil.virtual.clock_chain import REFERENCE
 from hil.virtual.dds import UNIT, Dds
 from hil.virtual.registers import Registers
 from hil.virtual.streams import Stream

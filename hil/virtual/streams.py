@@ -61,7 +61,6 @@ class Stream:
     ) -> None:
         self.output = output
         self.cyclic = False
-        self.samples = 0  # the number of samples in a block
         self._ports, self._ports_in_use = ports, 0
         self._start = start
         self._stop = stop
@@ -92,7 +91,7 @@ class Stream:
                 raise Refused(errno.EBUSY)
             if not self._users:
                 self._start(samples, min(self.buffers, POOL // max(size, 4096)), cyclic, ports)
-                self.samples, self.cyclic, self._ports_in_use = samples, cyclic, ports
+                self.cyclic, self._ports_in_use = cyclic, ports
             self._users += 1
 
     def close(self) -> None:

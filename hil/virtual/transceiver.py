@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from hil.sim.radio import SimRadio
 from hil.sim.settings import Settings
-from hil.virtual import clocks
-from hil.virtual.clocks import REFERENCE, Fir
+from hil.virtual import clock_chain
+from hil.virtual.clock_chain import REFERENCE, Fir
 from hil.virtual.registers import Registers
 from hil.virtual.tree import (
     Attribute,
@@ -64,11 +64,11 @@ class Transceiver:
         self.rate = round(Settings.sample_rate)
         self._fir = Fir()
         self._fir_on = False
-        self.chain = clocks.chain(self.rate, Fir())
+        self.chain = clock_chain.chain(self.rate, Fir())
         self._lo_down = {"rx": not radio.settings.rx_on, "tx": not radio.settings.tx_on}
         self._chip_mode = "fdd"
         self._loopback = "0"
-        self._lo_range, self._fastest = LO_RANGE, clocks.FASTEST
+        self._lo_range, self._fastest = LO_RANGE, clock_chain.FASTEST
         if variant.second_receiver:
             self._lo_range, self._fastest = AD9361_LO_RANGE, FASTEST_2R2T
             configure(second_rx_gain=Settings.rx_gain, second_agc=True)
@@ -80,7 +80,7 @@ class Transceiver:
             "filter_fir_en": fir_switch,
             "sampling_frequency": Attribute(lambda: self.chain.rate, self._set_rate),
             "sampling_frequency_available": Attribute(
-                lambda: f"[{clocks.slowest(self._active_fir())} 1 {self._fastest}]"
+                lambda: f"[{clock_chain.slowest(self._active_fir())} 1 {self._fastest}]"
             ),
         }
         transmit = shared | _port("A", 40_000_000, self._calibration.filters_changed)
@@ -134,7 +134,7 @@ class Transceiver:
 
         Raises Refused if the chip cannot make that rate with that FIR.
         """
-        self.chain = clocks.chain(rate, fir if fir_on else Fir())
+        self.chain = clock_chain.chain(rate, fir if fir_on else Fir())
         self.rate, self._fir, self._fir_on = rate, fir, fir_on
         self._configure(fir_gain=self._active_fir().tx_gain)
         self._rate_changed()
@@ -144,7 +144,7 @@ class Transceiver:
         self._reclock(int(number(text, most=self._fastest)), self._fir, self._fir_on)
 
     def _load_fir(self, text: str) -> None:
-        self._reclock(self.rate, clocks.parse_fir(text), self._fir_on)
+        self._reclock(self.rate, clock_chain.parse_fir(text), self._fir_on)
 
     def _switch_fir(self, text: str) -> None:
         on = choice(text, SWITCH) == "1"
@@ -160,7 +160,7 @@ class Transceiver:
         """Make the attributes of an LO, whose `side` is "rx" or "tx"."""
 
         def tune(text: str) -> None:
-            self._configure(**{f"{side}_lo": clocks.tune(number(text, *self._lo_range))})
+            self._configure(**{f"{side}_lo": clock_chain.tune(number(text, *self._lo_range))})
             least, most = self._rx_gain_range()
             for key in ("rx_gain", "second_rx_gain"):
                 if (gain := getattr(self._radio.settings, key)) is not None:

@@ -11,7 +11,6 @@ from testbed.arrays import Real
 from testbed.errors import InputError
 from testbed.inputs.cells import is_missing
 from testbed.inputs.choices import NONE, Choices, Taken, rows_used
-from testbed.inputs.clocks import Timing, clocks, judged, timings
 from testbed.inputs.codes import as_written, find_codes
 from testbed.inputs.columns import Columns, Rows, described, find, same_id
 from testbed.inputs.headers import Signal
@@ -19,6 +18,7 @@ from testbed.inputs.index import LEAST_ROWS, is_named_as_index
 from testbed.inputs.series import only_series
 from testbed.inputs.table import Table, opened
 from testbed.inputs.text import abridged, listed, shown
+from testbed.inputs.time_column import Timing, clocks, judged, timings
 
 # The standard columns of an InfluxDB export. Any other column in such a file is a tag that names a
 # series.

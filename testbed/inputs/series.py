@@ -7,13 +7,13 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.inputs.choices import Choices, Taken, rows_used
-from testbed.inputs.clocks import timings
 from testbed.inputs.codes import as_written, find_codes
 from testbed.inputs.columns import Columns, described, find
 from testbed.inputs.headers import Signal
 from testbed.inputs.index import LEAST_ROWS
 from testbed.inputs.table import Table, opened, read_table
 from testbed.inputs.text import listed
+from testbed.inputs.time_column import timings
 
 _OR_READINGS = ". If each is a sensor's, give the table as process.readings"
 _REMEDY = "; a source needs every row, and `process.readings` may have gaps"

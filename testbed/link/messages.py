@@ -42,8 +42,6 @@ Text = Annotated[str, Meta(max_length=1000)]
 class Message(msgspec.Struct, array_like=True, tag=True, frozen=True, gc=False):
     """The base of all messages on the link between the nodes and the fusion center."""
 
-    pass
-
 
 class Hello(Message, frozen=True):
     """From a node: it asks to join.

@@ -63,7 +63,10 @@ class Reader(Socket):
         while self._events.poll(0):
             (event,) = struct.unpack_from("=H", self._events.recv_multipart()[0])
             self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            self._broken_off = 0 if self.connected else self._broken_off + (event == _BROKEN_OFF)
+            if self.connected:
+                self._broken_off = 0
+            elif event == _BROKEN_OFF:
+                self._broken_off += 1
             self.refused |= event in _REFUSALS or self._broken_off >= _MOST_BROKEN_OFF
 
     def close(self, linger: bool = True) -> None:

@@ -16,6 +16,9 @@ from testbed.radio.duplex import BothSides, Duplex, DuplexSettings, Unmeasurable
 from testbed.radio.interface import RxRadio, TxRadio
 from testbed.recording.format import Event, OnEvent
 
+# `transfer_times` should be given an `air` with this many buffers, so that it can move eight blocks
+# without waiting for the radio to play or record any.
+TIMED_BUFFERS = 10
 _LONGEST_TEXT = 500  # characters of an attribute's name or value
 _MOST_BYTES = 100 << 10  # bytes of all a radio's attributes; a Pluto's take a tenth of this
 
@@ -112,10 +115,6 @@ class Driver(ABC):
     def known_capabilities(self) -> Capabilities:
         """Give the `capabilities` as far as they are known without touching the radio."""
         return self.capabilities
-
-    def caution(self) -> str:
-        """What the user must be told before the radio is first opened; usually nothing."""
-        return ""
 
     def is_on(self) -> bool | None:
         """Whether the transmitter is powered up, or None if the driver cannot tell. Nothing is
@@ -220,8 +219,8 @@ _warning_listeners: list[OnEvent] = []
 
 
 def warn(text: str, code: str = "driver") -> None:
-    """Report something odd about a radio. In a run, the user sees it and the log keeps it."""
-    for listener in _warning_listeners:
+    """Report something odd about a radio. The user sees it, and a run's log keeps it."""
+    for listener in list(_warning_listeners):  # Another thread may change the list.
         listener(Event.warning(code, text))
 
 

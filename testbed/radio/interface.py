@@ -19,9 +19,11 @@ def poll_blocks(block_duration: float) -> int:
     return math.ceil(_POLL_TIME / block_duration)
 
 
-# These constants are a Pluto's, for its driver and its simulation. Other code asks a radio's
-# Capabilities.
-ADC_FULL_SCALE = PLUTO.full_scale  # counts
+# This full scale, in counts, is a Pluto's. Only its driver and the simulated air use it, and other
+# code asks a radio's Capabilities.
+ADC_FULL_SCALE = PLUTO.full_scale
+# An experiment's `tx_gain` has a Pluto's range and steps on every radio, so that a file and a
+# host's limit keep their meaning. `Capabilities.tx_gain` may narrow the range.
 LEAST_TX_GAIN = PLUTO.tx_gain[0]  # dB
 TX_GAIN_STEP = 0.25  # dB
 

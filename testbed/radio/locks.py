@@ -14,7 +14,7 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 from testbed import forks
 from testbed.errors import RadioBusyError, printable
@@ -22,6 +22,8 @@ from testbed.errors import RadioBusyError, printable
 _BACKLOG_PATIENCE = struct.pack("ll", 0, 200_000)  # 0.2 s to connect, as a `struct timeval`
 
 _launchers: set[int] = set()
+
+T = TypeVar("T")
 
 
 class Listener(socket.socket):
@@ -106,6 +108,17 @@ def act_for(launcher: int) -> None:
 def is_anothers(name: str) -> bool:
     """Whether the lock is taken, and neither by this process nor by its parent."""
     return holder(name) not in (None, os.getpid(), os.getppid(), *_launchers)
+
+
+def wait_for(attempt: Callable[[], T | None], patience: float, error: Callable[[], Exception]) -> T:
+    """Repeat `attempt` until its result is true, and give that result. After `patience` seconds,
+    raise what `error` gives."""
+    deadline = time.monotonic() + patience
+    while not (result := attempt()):
+        if time.monotonic() > deadline:
+            raise error()
+        time.sleep(0.02)
+    return result
 
 
 def busy(name: str, holder: int | None) -> RadioBusyError:

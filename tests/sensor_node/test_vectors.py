@@ -63,7 +63,7 @@ def test_each_sample_is_its_slots_subcarriers_on_the_carrier(ratio, fraction):
 
     cells = np.zeros((LAYOUT.slots, 32), complex)
     cells.flat[np.flatnonzero(~grid.empty(3)[: grid.data_slots])] = 0.5j * values
-    cells[grid.slots - 1] = (grid.owners(3, True)[0] == 0) * grid.sounding_sizes[0]
+    cells[grid.slots - 1] = (grid.owners(3, True)[0] == 0) * grid.sounding_amplitudes[0]
     cells[: grid.slots] *= grid.phasors(3)
     pilots = LAYOUT.code_book[0] * LAYOUT.scramble(3)[LAYOUT.pilots] * LAYOUT.pilot_amplitude(150)
     cells[LAYOUT.pilots, grid.frequencies.tolist().index(0)] = pilots

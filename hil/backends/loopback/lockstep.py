@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hil.backends.loopback.stations import Radios, Station
+from hil.backends.loopback.stations import RadioCalls, Station
 from hil.backends.loopback.wire import (
     AHEAD,
     TAKEN,
@@ -69,7 +69,7 @@ class Lockstep:
         ]
         # `_stations` maps each agent's number to the Station of its radio.
         self._stations = {FC: self._fc} | {i: x for x in self._nodes for i in x.nodes}
-        self._radios = Radios(air)
+        self._radios = RadioCalls(air)
         self._kills: dict[int, float] = {}
         self._now = 0.0
         tcp = serve_on(port)

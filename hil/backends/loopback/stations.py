@@ -41,7 +41,7 @@ class Station:
     turns: deque[float] = field(default_factory=deque)
     blocks: int = 0  # the number of blocks that the agent has written or read
     streaming: Op | None = None  # the call (read or write) that the agent is sure to make next
-    # `assumed` holds the result of `Radios.begin` for each read or write that was carried out
+    # `assumed` holds the result of `RadioCalls.begin` for each read or write that was carried out
     # before the agent asked for it.
     assumed: deque[tuple[Complex, float] | None] = field(default_factory=deque)
     reading: bool = False
@@ -58,7 +58,7 @@ class Station:
         return self.turns[0] if self.turns else self.clock
 
 
-class Radios:
+class RadioCalls:
     """Carries out the agents' calls on the simulated radios, and advances their clocks."""
 
     def __init__(self, air: Medium) -> None:

@@ -39,8 +39,6 @@ Count = Annotated[int, Meta(ge=0, le=2**53)]
 class Message(Struct, frozen=True, tag=True):
     """The base of all orders and answers between a controller and a host."""
 
-    pass
-
 
 class Holder(Struct, frozen=True):
     """Identifies the controller that has reserved a radio, by a secret token and a name for
@@ -157,8 +155,6 @@ class Poll(RadioOrder, frozen=True):
 
 class Done(Message, frozen=True):
     """The answer to an order that was carried out and has no result."""
-
-    pass
 
 
 class Allowed(Message, frozen=True):

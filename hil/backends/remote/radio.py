@@ -36,7 +36,7 @@ from hil.backends.remote.orders import (
     Visit,
     Visited,
 )
-from hil.process.resources import in_parallel
+from hil.process.threads import in_parallel
 from testbed.errors import EmergencyStop, InputError, RadioBusyError, RadioError, TestbedError
 from testbed.experiment import Experiment, dumps
 from testbed.experiment.schema import Air, Node

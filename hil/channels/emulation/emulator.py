@@ -115,7 +115,7 @@ class Emulator:
             if paths is not None:
                 self._require_strong(paths)
                 # The glide must not begin before the nodes can have been told of it.
-                reach = max(layout.late_delay, layout.delay(center.steering.lead.frames + 2))
+                reach = max(layout.late_delay, layout.delay(center.commander.lead.frames + 2))
                 self._paths, self._glide_from = paths, now + reach + layout.duration
             return True
         if first_frame is None:

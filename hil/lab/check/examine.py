@@ -1,34 +1,28 @@
 """Runs a check from start to end, and leaves every transmitter off."""
 
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 from msgspec.structs import replace
 
-from hil.backends import backend_for
 from hil.backends.inventory import take_inventory
 from hil.backends.radios import Radios
 from hil.lab.check.findings import Findings, Radio, Spectra
 from hil.lab.check.hosts import Probes
-from hil.launch.default_gain import with_possible_gain
+from hil.lab.plain import streaming_backend
 from hil.launch.launcher import Launcher
-from hil.launch.run import prepared
 from hil.process.progress import Interrupted, Notice, Result, Status
-from hil.runs.output import remove_run
+from hil.runs.output import is_there, remove_run
 from hil.runs.writing.recorder import Recorder
 from testbed.errors import EmergencyStop, InputError, RunError, TestbedError
 from testbed.experiment import Experiment
-from testbed.experiment.schema import POLICIES, FilterSettings
-from testbed.inputs.recorded import resolved
 from testbed.payload import require_tracking
 from testbed.recording import format as fmt
 from testbed.recording.format import Event
 from testbed.recording.writer import create_run
 
-_NEVER = 1e6  # s: the check's lock timeout, since a node that does not lock is a finding
-_SESSION = "hil.lab.check.role:Checking"
+_SESSION = "hil.lab.check.session:Checking"
 
 
 class Examined(msgspec.Struct):
@@ -48,19 +42,16 @@ def examine(
     The folder gets radios.json, and with `capture` all the samples that were received.
     """
     require_tracking(experiment)
-    backend = backend_for(experiment)
-    backend.require_agents("radios to check", "--backend radios, virtual or loopback")
-    backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)
+    backend = streaming_backend(experiment, "radios to check")
     with Radios(backend.radios()) as radios:
         found = identified(radios)
         radios.reserve()
         collector = _Collector()
-        if changed := with_possible_gain(experiment, radios.drivers):
-            experiment, warning = changed
-            fc = replace(backend.experiment.fc, rx_gain=experiment.fc.rx_gain)
-            backend.experiment = replace(backend.experiment, fc=fc)
-            collector.warnings.append(warning.message)
-        existed = out is not None and out.exists()
+        for event in (*radios.warnings, *backend.fit_gain()):
+            collector.warn(event)
+        fc = replace(experiment.fc, rx_gain=backend.experiment.fc.rx_gain)
+        experiment = replace(experiment, fc=fc)
+        existed = is_there(out)
         folder = create_run(experiment, out)
         log = Recorder(folder, collector.listen)
         probes = Probes(experiment, backend.hosts().values())
@@ -95,26 +86,6 @@ def examine(
     return collector.examined, experiment, folder, radios.closing_notes()
 
 
-def without_user_code(experiment: Experiment) -> Experiment:
-    """Give the same bench with no user code and no step limit, tracking a generated process."""
-    policy, process = experiment.policy, experiment.process
-    # The table of readings is needed only to learn whether theta is real. It may be on another
-    # host, so a failure to read it is ignored.
-    with suppress(InputError):
-        process = resolved(experiment).process
-    return replace(
-        experiment,
-        steps=None,
-        process=replace(process, source=None, readings=None, column=None, by=None),
-        filter=FilterSettings(),
-        # Coherent access also measures all that is needed to judge orthogonal access.
-        air=replace(experiment.air, access="coherent"),
-        policy=policy if policy.kind in POLICIES else replace(policy, kind="sum-power", options={}),
-        fc=replace(experiment.fc, lock_timeout=_NEVER),
-        nodes=tuple(replace(node, sensor=None) for node in experiment.nodes),
-    )
-
-
 def identified(radios: Radios) -> list[Radio]:
     """Ask each radio for its model, firmware and serial, or note its error. Nothing is changed."""
     found = []
@@ -140,9 +111,9 @@ class _Collector:
         if isinstance(status, Result):
             self.examined = status.read(Examined)
         elif isinstance(status, Notice) and status.event.is_warning:
-            self._warn(status.event)
+            self.warn(status.event)
 
-    def _warn(self, event: Event) -> None:
+    def warn(self, event: Event) -> None:
         if event.message not in self.warnings:
             self.warnings.append(event.message)
         if event.node and event.code == "host_away":

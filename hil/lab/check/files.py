@@ -14,8 +14,8 @@ from hil.lab.check.judge import Verdict
 from hil.lab.check.recommend import as_overrides
 from hil.lab.check.twin import twin_text
 from hil.report.check import CHECK, SPECTRUM, TWIN
-from hil.runs.junit import Case
-from hil.runs.output import write_whole
+from hil.runs.junit import OUTCOMES, Case
+from hil.runs.output import write_struct, write_whole
 from hil.runs.views.spectrum import label_spectrum
 from testbed.errors import InputError
 from testbed.experiment import Experiment
@@ -23,12 +23,6 @@ from testbed.radio.driver import says_simulated
 
 _MOST_PANELS = 8  # the most panels of nodes in spectrum.png; further nodes share them
 _ONE_SCALE = 30.0  # dB. Antennas whose noise floors are closer than this share one scale.
-_OUTCOMES: dict[str, Literal["passed", "failed", "skipped"]] = {
-    "ok": "passed",
-    "advice": "passed",
-    "FAIL": "failed",
-    "-": "skipped",
-}
 
 
 def save(
@@ -46,7 +40,7 @@ def save(
     overrides = as_overrides(experiment, advice) if advice else []
     everything = {"passed": not verdict.failures, "overrides": overrides}
     everything |= msgspec.to_builtins(findings) | msgspec.to_builtins(verdict)
-    write_whole(folder / CHECK, msgspec.json.format(msgspec.json.encode(everything)) + b"\n")
+    write_struct(folder / CHECK, everything)
     if spectra:
         write_whole(folder / SPECTRUM, _table(experiment.names, spectra))
         simulated = any(says_simulated(radio.model) for radio in findings.radios)
@@ -66,9 +60,9 @@ def save_twin(folder: Path, experiment: Experiment, findings: Findings) -> str:
 
 
 def junit_cases(verdict: Verdict) -> list[Case]:
-    """Give a test case for each row. Advice passes, and a row that was not judged is skipped."""
+    """Give a test case for each row."""
     return [
-        Case(row.check, row.subject, _OUTCOMES[row.status], row.found, row.cure)
+        Case(row.check, row.subject, OUTCOMES[row.status], row.found, row.cure)
         for row in verdict.rows
     ]
 

@@ -48,7 +48,7 @@ def residuals(track: Track, layout: Layout, lead: int, gate: float) -> Complex:
     phases = _predict(trackers, pilots, ratios, noises, float(gate), layout.delay(lead))
     # These phases were predicted from the node's own pilots. The turn that the data's combiner adds
     # with several antennas (`combining`) is not in them, so it must not count as an error.
-    return track._replace(steering=np.exp(-1j * phases), combining=None).residuals(layout)
+    return track._replace(precompensation=np.exp(-1j * phases), combining=None).residuals(layout)
 
 
 @kernel

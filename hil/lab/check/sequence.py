@@ -39,7 +39,7 @@ class Pilot(NamedTuple):
     frame: int
     channel: complex  # the pilot in ADC counts, without the pre-compensation
     ratio: float  # the two clocks' frequency ratio at which `channel` has a constant phase
-    steering: complex  # the pre-compensation as a unit phasor, at the middle of the data
+    precompensation: complex  # the pre-compensation as a unit phasor, at the middle of the data
     gain: complex  # the transmit gain, applied on top of the pre-compensation
     variance: float  # counts^2: the noise and crosstalk that the tracker assumed in `channel`
     # With several antennas, `channel` is through the node's own best combiner. This factor turns it
@@ -185,9 +185,9 @@ class CheckSequence:
         rows = zip(*(x.tolist() for x in (*columns, links.pilot_variance, combining)), strict=True)
         for node, (heard, row) in enumerate(zip(is_heard, rows, strict=True)):
             if heard:
-                channel, ratio, steering, gain, variance, factor = row
+                channel, ratio, precompensation, gain, variance, factor = row
                 pilot = Pilot(
-                    receiver.frame, channel, ratio, steering, gain, variance, factor, trusted
+                    receiver.frame, channel, ratio, precompensation, gain, variance, factor, trusted
                 )
                 self.pilots[node].append(pilot)
             if heard and (report := self._reports.get(node)):

@@ -20,7 +20,7 @@ class Track(NamedTuple):
 
     channel: Complex
     ratio: Real
-    steering: Complex
+    precompensation: Complex
     gain: Complex
     variance: Real
     phase_noise: float = 1.0  # rad^2: the variance that the receiver's noise gives a pilot's phase
@@ -38,8 +38,8 @@ class Track(NamedTuple):
         held = {pilot.frame - frames.start for pilot in pilots}
         for last in [frame for frame in held if frame + 1 not in held]:
             table[max(0, last + 1 - _BEFORE_LOSS) : last + 1] = np.nan
-        channel, ratio, steering, gain, variance, combining = table.T
-        return cls(channel, ratio.real, steering, gain, variance.real, combining=combining)
+        channel, ratio, precompensation, gain, variance, combining = table.T
+        return cls(channel, ratio.real, precompensation, gain, variance.real, combining=combining)
 
     @property
     def has_pilots(self) -> bool:
@@ -65,7 +65,7 @@ class Track(NamedTuple):
         phase = np.angle(self.channel[1:]) - back * stability.phase_steps(self.channel)
         if self.combining is not None:
             phase += np.angle(self.combining[1:])
-        return np.exp(1j * phase) * self.steering[1:]
+        return np.exp(1j * phase) * self.precompensation[1:]
 
     def residual_noise(self, layout: Layout) -> float:
         """Give the variance in rad^2 that the noise of the two pilots adds to each residual."""

@@ -18,7 +18,7 @@ class IdleGuard:
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
-        self._radios = Radios([driver]).listen()
+        self._radios = Radios([driver], lambda warning: log.warning(warning.message)).listen()
         self._info: Info | None = None  # the radio's identity, kept as USB is busy in a run
         self._known_off = False  # whether the radio was silenced and has answered ever since
         self._told = ""
@@ -108,4 +108,4 @@ class IdleGuard:
 def _user_of(silenced: Silenced) -> str:
     if silenced.error:
         raise silenced.error
-    return silenced.user and f"{silenced.user} on its host"
+    return f"{silenced.user} on its host" if silenced.user else ""

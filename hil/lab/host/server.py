@@ -34,7 +34,7 @@ from hil.lab.host.permissions import Permissions
 from hil.lab.host.station import Station, Work
 from hil.process.jobs import Failure
 from hil.process.progress import Interrupted
-from hil.process.resources import prompt_interpreter
+from hil.process.threads import prompt_interpreter
 from testbed.errors import (
     EmergencyStop,
     InputError,

@@ -31,7 +31,7 @@ from hil.lab.host.idle_guard import IdleGuard
 from hil.lab.host.log import log
 from hil.lab.host.permissions import Permissions
 from hil.lab.host.task import Task
-from hil.launch.children import Child, Inbox, end_all
+from hil.launch.handles import Child, Inbox, end_all
 from hil.process.jobs import Failure
 from hil.process.progress import Logged, Notice, Status
 from testbed.errors import InputError, RadioBusyError, RadioError, RunError, TestbedError

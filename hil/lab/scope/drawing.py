@@ -15,7 +15,7 @@ import zmq
 from hil.lab.scope import drawing_role
 from hil.lab.scope.drawing_role import Scene
 from hil.lab.scope.printer import Printer
-from hil.launch.children import Child, Inbox
+from hil.launch.handles import Child, Inbox
 from hil.process.jobs import Job
 from hil.runs.watch.screen import NO_DISPLAY, has_display, lines_instead
 from testbed.errors import RunError, TestbedError

@@ -1,53 +1,32 @@
-"""Runs the scope with whichever radios are there, and leaves every transmitter off."""
+"""The fusion center's session for the scope: it sends what it sees four times a second."""
 
-import tempfile
-from pathlib import Path
+import time
 
-from msgspec.structs import replace
+from hil.lab.scope.center import ScopeCenter
+from hil.launch.fc_role import Session
+from hil.process.progress import Result
+from testbed.experiment.lab import as_in_a_lab
 
-from hil.backends import backend_for
-from hil.backends.base import Backend
-from hil.backends.radios import Radios
-from hil.lab.check.examine import without_user_code
-from hil.lab.scope.view import View
-from hil.launch.default_gain import with_possible_gain
-from hil.launch.launcher import Launcher
-from hil.launch.run import prepared
-from testbed.errors import TestbedError
-from testbed.experiment import Experiment
-from testbed.recording.format import Event
+_SEND_EVERY = 0.25  # s between two updates of the scope
+_JOINING = 0.2  # s of air before the first update, so that a joining node is not shown missing
 
 
-def backend_of(experiment: Experiment) -> Backend:
-    """Give the backend on which the scope runs this experiment. Bad input is found here, and no
-    radio is touched."""
-    backend = backend_for(experiment)
-    backend.require_agents("signals to look at", "--backend radios, virtual or loopback")
-    backend.experiment = replace(prepared(without_user_code(experiment)), steps=None)
-    return backend
+class Looking(Session[None]):
+    """The fusion center's session for the scope. It sends the levels and the nodes' states four
+    times a second."""
 
+    real_paths = True
 
-def look(backend: Backend, view: View) -> list[str]:
-    """Run the bench until the view is over, and give the notes for the user about its radios.
+    def make_hub(self) -> ScopeCenter:
+        self._hub = ScopeCenter(as_in_a_lab(self.experiment), self.on_event, self.capabilities[0])
+        self._began, self._due = time.monotonic(), 0.0
+        return self._hub
 
-    Only the fusion center's radio is needed at first.
-    """
-    with (
-        Radios(backend.radios()) as radios,
-        tempfile.TemporaryDirectory(prefix="testbed-scope-") as folder,
-    ):
-        answers = radios.identify()
-        radios.reserve()
-        if answers and isinstance(answers[0], TestbedError):
-            for event in radios.turn_off():
-                view.show(event)
-            raise answers[0]
-        for error in answers:
-            if isinstance(error, TestbedError):
-                view.show(Event.warning("radio_away", f"{error}. The scope waits for it"))
-        if changed := with_possible_gain(backend.experiment, radios.drivers):
-            backend.experiment, warning = changed
-            view.show(warning)
-        launcher = Launcher(backend, radios, Path(folder), view.listen, view.is_over, patient=True)
-        launcher.run(session="hil.lab.scope.role:Looking")
-    return radios.closing_notes()
+    def on_frame(self, result: None) -> None:
+        now, experiment = time.monotonic(), self.experiment
+        if experiment.uses_simulator and not experiment.simulator.realtime:
+            # A simulated air is slowed to the wall clock, so that the view is live.
+            time.sleep(max(0.0, self._began + self._hub.now - now))
+        if now >= self._due and self._hub.now >= _JOINING:
+            self._due = now + _SEND_EVERY
+            self.notify(Result.of(self._hub.snapshot()))

@@ -3,22 +3,22 @@ results."""
 
 import sys
 import textwrap
-import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Literal
 
 from msgspec import Struct
 
 from hil.backends import backend_for
 from hil.backends.base import Backend
-from hil.lab.check.examine import without_user_code
 from hil.lab.check.table import remedy_lines
+from hil.lab.plain import without_user_code
 from hil.lab.selftest.examine import Tested, examine
-from hil.lab.selftest.judge import Row, Status, rows_of
+from hil.lab.selftest.judge import Row, rows_of
 from hil.lab.selftest.measured import Plan
 from hil.process.progress import Interrupted
-from hil.runs import junit
-from hil.runs.output import remove_run, write_struct
+from hil.runs.junit import OUTCOMES, Case
+from hil.runs.news import in_words
+from hil.runs.output import is_there, remove_run, write_struct
 from testbed.errors import InputError, RunError, TestbedError, printable
 from testbed.experiment import Experiment
 from testbed.experiment.sharing import nodes_label
@@ -27,12 +27,6 @@ from testbed.recording.writer import create_run
 
 RESULTS = "selftest.json"
 _WIDTH = 100
-_OUTCOMES: dict[Status, Literal["passed", "failed", "skipped"]] = {
-    "ok": "passed",
-    "advice": "passed",
-    "FAIL": "failed",
-    "untested": "skipped",
-}
 
 
 class Results(Struct):
@@ -45,14 +39,16 @@ class Results(Struct):
 
 
 def selftest(
-    experiment: Experiment, out: Path | None, junit_file: Path | None, interrupted: Interrupted
+    experiment: Experiment,
+    out: Path | None,
+    interrupted: Interrupted,
+    on_cases: Callable[[list[Case]], None],
 ) -> None:
-    """Test the experiment's radios, print the table and save it. Raises RunError if a row fails."""
-    backend, began = _backend_with_radios(experiment), time.monotonic()
-    if junit_file:
-        junit.require_writable(junit_file)
+    """Test the experiment's radios, save the results and print them. Raises RunError if a row
+    fails. `on_cases` is given the rows as JUnit cases."""
+    backend = _backend_with_radios(experiment)
     print(_announcement(backend), file=sys.stderr, flush=True)
-    existed = out is not None and out.exists()
+    existed = is_there(out)
     folder = create_run(experiment, out)
     try:
         examined = examine(backend, folder.absolute(), interrupted, _say_whose_turn)
@@ -70,15 +66,13 @@ def selftest(
         )
     ]
     failed, untested = ([x for x in rows if x.status == status] for status in ("FAIL", "untested"))
-    warnings = list(dict.fromkeys(examined.warnings))
     passed = not (failed or examined.is_left_on)
-    lines = [*table(rows), "", *(f"warning: {printable(text)}" for text in warnings)]
-    print("\n".join([*lines, f"Results: {folder}", *examined.notes]), flush=True)
+    # The results are saved before they are printed, in case the terminal has gone.
+    on_cases([_case(row) for row in rows])
+    warnings = [event.message for event in examined.warnings]
     write_struct(folder / RESULTS, Results(passed, rows, examined.radios, warnings))
-    if junit_file:
-        junit.write_junit(
-            junit_file, "testbed selftest", map(_case, rows), time.monotonic() - began
-        )
+    lines = [*table(rows), "", *map(in_words, examined.warnings), f"Results: {folder}"]
+    print("\n".join([*lines, *examined.notes]), flush=True)
     if not passed:
         names = [f"{row.check} of {row.subject}" for row in failed]
         raise RunError(f"the selftest failed: {'; '.join(names) or 'a radio may still be on'}")
@@ -142,6 +136,6 @@ def _say_whose_turn(label: str) -> None:
     print(f"Testing the radio of {label} ...", file=sys.stderr, flush=True)
 
 
-def _case(row: Row) -> junit.Case:
+def _case(row: Row) -> Case:
     found = f"{row.measured} (simulator: {row.simulator})" if row.simulator else row.measured
-    return junit.Case(row.check, row.subject, _OUTCOMES[row.status], found, row.remedy)
+    return Case(row.check, row.subject, OUTCOMES[row.status], found, row.remedy)

@@ -5,8 +5,7 @@ import queue
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 
 from msgspec import Struct
@@ -16,18 +15,18 @@ from hil.backends.base import Backend
 from hil.backends.inventory import take_inventory
 from hil.backends.radios import Radios
 from hil.lab.selftest.measured import Measured
-from hil.launch.children import AIR, Child, Handle, Inbox, end_all
-from hil.launch.remote_node import RemoteNode
+from hil.launch.alone import serving_air
+from hil.launch.handles import SELFTEST, Handle, Inbox, end_all
+from hil.launch.remote_node import process_for
 from hil.process.interruption import tidying
 from hil.process.jobs import Job
-from hil.process.progress import Interrupted, Notice, Ready, Result
+from hil.process.progress import Interrupted, Notice, Result
 from testbed.errors import DAMAGE, InputError, RunError, TestbedError
 from testbed.experiment import dumps
 from testbed.radio.driver import Driver, Info
-from testbed.recording.format import EventKind
+from testbed.recording.format import Event, EventKind
 from testbed.usercode import plugins
 
-_ROLE = "hil.lab.selftest.role"
 _PATIENCE = 120.0  # s that one measurement of the selftest may take; it usually takes a few
 _POWERING_DOWN = 4.0  # s that a test gets to end and to restore its radio
 # An event with one of these codes means that a remote host, or the test's process on it, has gone.
@@ -47,7 +46,7 @@ class Examined(Struct):
     """The results of a selftest on all the radios, with its warnings."""
 
     radios: list[Tested] = []
-    warnings: list[str] = []
+    warnings: list[Event] = []
     notes: list[str] = []  # the command's last lines, on the state of the transmitters
     is_left_on: bool = False  # A radio could not be turned off.
 
@@ -60,7 +59,10 @@ def examine(
     `starting` is given each radio's label before its test, while all the transmitters are off.
     """
     examined = Examined()
-    with _with_its_air(backend, folder, interrupted), Radios(backend.radios()) as radios:
+    # The simulated air is started as for agents that run by hand (`alone`), so that it does not
+    # wait long for a stream that pauses. Only then can a pause set a radio's flags.
+    job = Job(experiment=dumps(backend.experiment), folder=str(folder), alone=True)
+    with serving_air(backend, job, interrupted), Radios(backend.radios()) as radios:
         answers, should_end = radios.identify(), radios.or_stopped(interrupted)
         radios.reserve()
         try:
@@ -82,41 +84,14 @@ def examine(
         if interrupted():
             raise RunError("the selftest was interrupted")
         take_inventory(radios).save(folder)
+    examined.warnings = list(dict.fromkeys([*radios.warnings, *examined.warnings]))
     if examined.is_left_on or not backend.serves_air:
         examined.notes = radios.closing_notes()
     return examined
 
 
-@contextmanager
-def _with_its_air(backend: Backend, folder: Path, interrupted: Interrupted) -> Iterator[None]:
-    """Serve the backend's virtual radios, if it has any, for as long as the block lasts."""
-    if not backend.serves_air:
-        yield
-        return
-    inbox: Inbox = queue.SimpleQueue()
-    air = Child(AIR, "the air", inbox)
-    try:
-        # The simulated air is started as for agents that run by hand (`alone`), so that it does not
-        # wait long for a stream that pauses. Only then can a pause set a radio's flags.
-        air.tell(Job(experiment=dumps(backend.experiment), folder=str(folder), alone=True))
-        while not backend.served:
-            if interrupted():
-                raise RunError("the selftest was interrupted")
-            try:
-                _, message = inbox.get(timeout=0.1)
-            except queue.Empty:
-                continue
-            if message is None:
-                raise air.error()
-            if isinstance(message, Ready):
-                backend.served = message.uris
-        yield
-    finally:
-        end_all([air])
-
-
 def _test(
-    backend: Backend, radio: Driver, warnings: list[str], should_end: Interrupted
+    backend: Backend, radio: Driver, warnings: list[Event], should_end: Interrupted
 ) -> Measured:
     """Have one radio tested, here or on its host. Its driver's warnings are added to `warnings`."""
     inbox: Inbox = queue.SimpleQueue()
@@ -142,7 +117,7 @@ def _test(
             elif isinstance(message, Notice) and message.event.code in _HOST_LOST:
                 error = f"its test was lost on the host {radio.served_by}. Look at that host's log"
             elif isinstance(message, Notice) and message.event.is_warning:
-                warnings.append(message.event.message)
+                warnings.append(message.event)
     finally:
         with tidying():
             end_all([process], _POWERING_DOWN)
@@ -152,11 +127,8 @@ def _test(
 def _started(backend: Backend, radio: Driver, inbox: Inbox) -> Handle:
     """Start the process that tests `radio`, here or on its host. It reports to `inbox`."""
     experiment, agent = backend.experiment, radio.agents[0]
-    process: Handle
-    if radio.served_by:
-        process = RemoteNode(experiment, agent - 1, uuid.uuid4().hex, inbox, False, selftest=True)
-    else:
-        process = Child(_ROLE, f"the test of {radio.label}", inbox)
+    label = f"the test of {radio.label}"
+    process = process_for(backend, agent, SELFTEST, label, inbox, uuid.uuid4().hex, returning=False)
     job = Job(
         experiment=dumps(experiment),
         nodes=[experiment.names[agent - 1]] if agent else [],

@@ -15,14 +15,11 @@ from hil.lab.selftest.subject import Subject, sending
 from testbed.arrays import Complex, Ints
 from testbed.errors import RadioError
 from testbed.radio.capabilities import Capabilities
-from testbed.radio.driver import Side
+from testbed.radio.driver import TIMED_BUFFERS, Side
 from testbed.radio.duplex import DuplexSettings, Unmeasurable
 from testbed.radio.interface import RxRadio, TxRadio
 
 _TRIES = 3  # tries at a measurement that a stall of this computer can spoil
-# Transfers are timed with this many buffers, so that eight blocks can be moved without waiting for
-# the radio to play or record any.
-_TIMED_BUFFERS = 10
 _BUSY = 0.5  # Transfers that take this share of a block's duration are timed again.
 # At most this many seconds, and this many samples, go through the digital loopback.
 _STREAM_TIME, _MOST_SAMPLES = 1.0, 1 << 21
@@ -41,7 +38,7 @@ _WAKE_EVERY = 0.05  # s between checks, during a pause, of whether the test is t
 def transfers(subject: Subject) -> Transfers:
     """Time the transfers of the experiment's blocks, in the directions that a run uses."""
     driver, plan = subject.driver, subject.plan
-    air = replace(plan.air, tx_buffers=_TIMED_BUFFERS, rx_buffers=_TIMED_BUFFERS)
+    air = replace(plan.air, tx_buffers=TIMED_BUFFERS, rx_buffers=TIMED_BUFFERS)
     tries: list[Transfers] = []
     while len(tries) < _TRIES and (not tries or tries[-1].load(air) > _BUSY):
         subject.checkpoint()

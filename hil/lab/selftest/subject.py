@@ -43,8 +43,14 @@ class Subject(NamedTuple):
         radio = self.driver.capabilities
         if radio.rx_gain_steps:
             return radio.nearest_rx_gain(self.plan.rx_gain)
-        least, most = radio.rx_gain_at(carrier)
-        return min(max(round(self.plan.rx_gain), math.ceil(least)), math.floor(most))
+        least, most = self.rx_gains(carrier)
+        return min(max(round(self.plan.rx_gain), least), most)
+
+    def rx_gains(self, carrier: float) -> tuple[float, float]:
+        """The least and the highest RX gain in whole dB that this radio has at `carrier`. They are
+        infinite for a radio that states no range."""
+        least, most = self.driver.capabilities.rx_gain_at(carrier)
+        return float(np.ceil(least)), float(np.floor(most))
 
     def read(self, radio: Duplex, count: int) -> list[Complex]:
         """Read `count` blocks of one antenna, and give copies of them."""

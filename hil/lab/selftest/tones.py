@@ -124,7 +124,7 @@ class ToneTests:
         before, lower = self._reference(), self._rx_gain - STEP
         if self._radio_can.rx_gain_steps:
             raise Unmeasurable(f"its RX gains are too uneven for a step of {STEP:g} dB")
-        if lower < self._rx_gains()[0]:
+        if lower < self._subject.rx_gains(self._rx_air.carrier)[0]:
             raise Unmeasurable(f"it has no RX gain {STEP:g} dB below {self._rx_gain:g} dB")
         return self._fall(before, self._tx_gain, lower)
 
@@ -154,7 +154,7 @@ class ToneTests:
         """Lower the gains while the tone is too loud, or raise the RX gain while it is faint."""
         if self._tx_gain < self._radio_can.tx_gain[0]:
             raise Unmeasurable(f"it cannot send as weakly as the file's {self._tx_gain:g} dB")
-        least, most = self._rx_gains()
+        least, most = self._subject.rx_gains(self._rx_air.carrier)
         least = min(least + STEP, most)  # This leaves room to lower the RX gain by STEP.
         self._rx_gain, was_loud = max(self._rx_gain, least), False
         for _ in range(_MOST_CHANGES):
@@ -214,10 +214,6 @@ class ToneTests:
         settings = DuplexSettings(self._air, tx_gain, self._rx_air, rx_gain)
         with closing(self._subject.driver.open_duplex(settings)) as radio:
             yield radio
-
-    def _rx_gains(self) -> tuple[float, float]:
-        least, most = self._radio_can.rx_gain_at(self._rx_air.carrier)
-        return math.ceil(least), math.floor(most)
 
     def _is_at_top(self) -> bool:
         return self._air.carrier + self._air.sample_rate > self._radio_can.carrier[1]

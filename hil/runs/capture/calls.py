@@ -7,6 +7,7 @@ from fc.sums.outcome import UNFINISHED, Summed
 from hil.runs.writing.sums import SumLog
 from testbed.link.messages import MOST_NUMBERS, Call
 from testbed.recording.format import SumRecord
+from testbed.vectors import reals_per_number
 
 
 class ReplayedCalls:
@@ -50,7 +51,7 @@ class ReplayedCalls:
 
     def _add_from_run(self, live: SumRecord) -> None:
         self.count += 1
-        numbers = live.length * (1 + live.is_complex)
+        numbers = live.length * reals_per_number(live.is_complex)
         if live.failure:
             self._log.add_failed(live)
         elif not live.frames and 0 < numbers <= MOST_NUMBERS:  # This call summed only zeros.

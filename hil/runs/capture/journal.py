@@ -75,7 +75,6 @@ class Journal:
                     f"{path}: journal format {start[-1]}, and this release reads formats "
                     f"1 to {VERSION}. Upgrade af-testbed"
                 )
-            self.version = start[-1]
             text = self._next_block(file, "its experiment")
             self._first = file.tell()
         if text is None:

@@ -29,7 +29,7 @@ from hil.runs.capture.original import (
 )
 from hil.runs.capture.recording import Recording
 from hil.runs.failure import diagnosis, log_failure
-from hil.runs.output import remove_run
+from hil.runs.output import is_there, remove_run
 from hil.runs.reading.run import Run
 from hil.runs.scoring.finish import finish
 from hil.runs.writing.code import copy_code
@@ -98,7 +98,7 @@ class Replay:
         If the captured run failed and left nothing to replay, raise a RunError that says why it
         failed.
         """
-        existed = out is not None and out.exists()
+        existed = is_there(out)
         folder = create_run(self.experiment, out, self._capture.absolute())
         log = Recorder(folder, lambda who, status: notify(status))
         past = read_provenance(self._original.folder) if self._original else None

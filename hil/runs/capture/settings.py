@@ -29,7 +29,7 @@ _SETTING = (
     "fc.listen",
     "fc.feed",
 )
-_SETTING_ENDS = (".radio", "_timeout")
+_SETTING_ENDS = (".radio", ".host", "_timeout")
 
 
 def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:

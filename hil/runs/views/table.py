@@ -17,7 +17,7 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
     """
     get, unit = summary.get, Terms.of(run.experiment).squared_unit
     early = "" if get("complete") or run.experiment.steps is None else " (ended early)"
-    squared = unit and f" {unit}"
+    squared = f" {unit}" if unit else ""
     plot, assumed = run.folder / fmt.PLOT, assumption(run)
     ideal = squared + (
         ", from the estimated channels" if get("ideal_source") == "estimated" else ""
@@ -28,7 +28,7 @@ def summary_rows(run: Records, summary: dict[str, Any]) -> list[tuple[str, str]]
         ("radios", ", ".join(filter(None, [run.mark, sharing_note(run.experiment)]))),
         ("failure", short(get("failure") or "", 2000)),
         ("steps", "" if adds else f"{run.steps}{early}, {get('erased_steps')} erased"),
-        ("sums", _known(get("calls"), "", failed and f", of which {failed} failed")),
+        ("sums", _known(get("calls"), "", f", of which {failed} failed" if failed else "")),
         ("NMSE, measured", _known(get("nmse_db"), ".1f", " dB")),
         ("NMSE, expected", _known(get("expected_nmse_db"), ".1f", " dB")),
         ("numbers a second", _known(get("numbers_per_second"), ",.0f")),
@@ -77,7 +77,7 @@ def _known(value: object, style: str = ".4g", note: str = "") -> str:
 
 def _ratio(summary: dict[str, Any], kind: str) -> str:
     ratio = _known(summary.get(f"mse_over_{kind}"), ".3f")
-    return ratio and f"  (measured is {ratio} times this)"
+    return f"  (measured is {ratio} times this)" if ratio else ""
 
 
 def _by_node(values: object, style: str = ".4g") -> str:
@@ -90,4 +90,4 @@ def _delay(seconds: object, late: object) -> str:
     if not (isinstance(seconds, float) and seconds):
         return ""
     share = _known(late or None, ".1%", " of the frames")
-    return f"{seconds * 1e3:.1f} ms" + (share and f", late in {share}")
+    return f"{seconds * 1e3:.1f} ms" + (f", late in {share}" if share else "")

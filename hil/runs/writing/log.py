@@ -137,8 +137,8 @@ class RunLog:
         self._feed.stream(first, self._records(STEP, times, filtered, erased))
 
     def add_antennas(self, records: np.ndarray) -> None:
-        """Log each antenna's channels and the combiner, as one record of `format.antennas_dtype`
-        for each span in the next call of `add`.
+        """Log each antenna's channels and the combiner's weights, for the frames whose steps `add`
+        is about to log. `records` has one record of `format.antennas_dtype` for each frame.
         """
         assert self._antennas
         self._antennas.write(records)

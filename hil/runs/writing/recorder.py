@@ -1,5 +1,6 @@
 """Logs the events, timings and provenance that a run's processes report into its directory."""
 
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -45,6 +46,13 @@ class Recorder:
     def event(self, event: fmt.Event) -> None:
         """Log an event that arose in this process."""
         self(LAUNCHER, Notice(event))
+
+    def keep(self, events: Iterable[fmt.Event]) -> None:
+        """Log events that the user was told of before the run had its directory. They are not
+        passed on, and neither is any repeat of them."""
+        for event in events:
+            self._said_once.add(event)
+            self._append(fmt.EVENTS, msgspec.json.encode(event))
 
     def _add_agent(self, status: AgentIdentity) -> None:
         before, self._provenance = self._provenance, self._provenance.including(status.agent)

@@ -17,7 +17,7 @@ from testbed.experiment import Experiment
 from testbed.recording import format as fmt
 from testbed.recording.writer import Appender, writing
 from testbed.rotation import unrotate, unshuffle
-from testbed.vectors import Entries, places, unflatten
+from testbed.vectors import Entries, places, reals_per_number, unflatten
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class SumLog:
         """
         call, names = summed.call, self._names
         present = [i for i in range(len(names)) if i not in call.absent]
-        length, nodes = call.count // (1 + call.is_complex), [names[i] for i in present]
+        length, nodes = call.count // reals_per_number(call.is_complex), [names[i] for i in present]
         bare = fmt.SumRecord(call.number, length, call.is_complex, nodes, summed.time)
         if summed.failure:
             self.add_failed(replace(bare, failure=summed.failure, repeats=summed.repeats))
@@ -63,7 +63,7 @@ class SumLog:
         weights = np.zeros(len(names))
         weights[present] = np.take(summed.weights, present) if summed.weights else 1.0
         truth = value if terms is None else terms[present].sum(axis=0)
-        squared_unit = call.unit**2 * (1 + call.is_complex)
+        squared_unit = call.unit**2 * reals_per_number(call.is_complex)
         record = replace(
             bare,
             air_time=summed.air_time,
@@ -110,7 +110,9 @@ class SumLog:
             return (unrotate(numbers, self._seed) * call.unit).view(kind), None
         # Every second subcarrier index is taken for a complex sum, because both parts of a complex
         # number lie on the same subcarrier.
-        subcarriers = np.frombuffer(summed.subcarriers, "<i2")[:: 1 + call.is_complex].astype(int)
+        subcarriers = np.frombuffer(summed.subcarriers, "<i2")[
+            :: reals_per_number(call.is_complex)
+        ].astype(int)
         value = (numbers * call.unit).view(kind)
         return unshuffle(value, self._seed), unshuffle(subcarriers, self._seed)
 

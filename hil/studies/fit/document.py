@@ -36,7 +36,7 @@ def experiment_text(
     for note in notes:
         printable = "".join(c if c.isprintable() else "?" for c in note)
         lines += ["#", *textwrap.wrap(printable, 100, initial_indent="# ", subsequent_indent="# ")]
-    interval = sensors.interval and f"{sensors.interval:.6g} s"
+    interval = f"{sensors.interval:.6g} s" if sensors.interval else None
     lines += [
         "",
         "seed: 1",

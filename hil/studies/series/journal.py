@@ -21,8 +21,8 @@ from testbed.recording.format import Event, EventKind
 from testbed.recording.writer import Appender
 from testbed.release import release
 
-# Each journal line is an outcome's JSON, with this text in the place of the opening brace. The text
-# adds a CRC-32 of the rest of the line.
+# Each line of the journal is one run's outcome as a JSON object. Its first field, `crc`, is the
+# CRC-32 of the rest of the line, by which a damaged line is recognised.
 _CHECKED = b'{"crc":"%08x",'
 
 

@@ -30,6 +30,9 @@ from testbed.usercode import plugins
 MOST_TRIES = 3
 _PAUSE = 1.0  # s to wait before a failed run is tried again
 _SCRATCH = ".running"  # the subfolder for the files of the run in progress
+# The time left is estimated once this share of the work is done, or so many seconds have passed.
+# The first few runs include the series' start, which would make an estimate far too long.
+_ESTIMATE_FROM_SHARE, _ESTIMATE_FROM_TIME = 0.05, 60.0
 
 
 class Planned(NamedTuple):
@@ -232,9 +235,9 @@ class _Tally:
             parts = [f"{self._total - len(self._left)}/{self._total} runs", run.note]
             if self._failed:
                 parts.append(f"{self._failed} failed")
-            # The first few runs bear the series' start, which would make an estimate far too long.
-            if self._left and (self._cost_done > 0.05 * self._cost or now > self._began + 60):
-                seconds = (now - self._began) * (self._cost / self._cost_done - 1)
+            share, elapsed = self._cost_done / self._cost, now - self._began
+            if self._left and (share > _ESTIMATE_FROM_SHARE or elapsed > _ESTIMATE_FROM_TIME):
+                seconds = elapsed * (1 / share - 1)
                 parts.append(f"about {duration(seconds)} left")
             tell_or_skip(", ".join(filter(None, parts)), stays=False)
             self._shown = now

@@ -10,6 +10,7 @@ from hil.channels.traces.trace import load_trace
 from testbed.experiment import Experiment
 from testbed.frame import Layout
 from testbed.recording.format import Event
+from testbed.vectors import reals_per_number
 
 _USEFUL = -20.0  # A bench warns when one cause alone gives a higher NMSE than this, in dB.
 _AGAIN = 6.0  # The warning is given again when its cause has become so many dB worse.
@@ -133,7 +134,7 @@ class Advisor:
             return
         if self._has_lost_numbers or summed.expected_mse > _LOOKS_GOOD * sum(np.square(call.sizes)):
             return
-        error = math.sqrt(summed.expected_mse * (1 + call.is_complex)) * call.unit
+        error = math.sqrt(summed.expected_mse * reals_per_number(call.is_complex)) * call.unit
         present = np.delete(terms, call.absent, axis=0) if call.absent else terms
         magnitudes = abs(present.sum(axis=0))
         count = np.count_nonzero(magnitudes)

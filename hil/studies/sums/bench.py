@@ -128,7 +128,7 @@ class _RunThread(threading.Thread):
                 listener=self._hear,
                 interrupted=lambda: self.stop.is_set() or self._supervision.interrupted(),
                 held=self._supervision.radios,
-                center=Center("hil.studies.sums.role:Summing", _compute, lambda: self.given_up),
+                center=Center("hil.studies.sums.session:Summing", _compute, lambda: self.given_up),
             )
         except BaseException as error:  # The program's own thread raises it again.
             self.error = error

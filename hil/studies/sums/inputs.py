@@ -15,6 +15,7 @@ from testbed.vectors import (
     checked,
     describe,
     flatten,
+    reals_per_number,
     require_in_range,
     shared_layout,
 )
@@ -61,7 +62,7 @@ def checked_weights(weights: ArrayLike | None, nodes: int) -> np.ndarray:
 def require_length(length: int, is_complex: bool, nodes: int) -> None:
     """Raise InputError if vectors of this `length` are too long for one call. A complex number
     counts as two real ones."""
-    most = min(MOST_NUMBERS, _MOST_IN_ALL // nodes) // (1 + is_complex)
+    most = min(MOST_NUMBERS, _MOST_IN_ALL // nodes) // reals_per_number(is_complex)
     if length > most:
         raise InputError(
             f"the vectors have a length of {length:,}, and on this bench the limit is {most:,}; "

@@ -14,7 +14,7 @@ import numpy as np
 from hil.channels.traces.inherited import inherited
 from hil.process.calling import Call, OnInterrupt, Overrides
 from hil.runs.writing.arrays import CHANNELS, READINGS, SOURCE, Arrays
-from hil.studies.sweep.choices import Choices, parse_labels
+from hil.studies.sweep.figure_options import Choices, parse_labels
 from hil.studies.sweep.functions import title_of
 from hil.studies.sweep.grid import make_grid, split_values, varied_over
 from hil.studies.sweep.metrics import Metrics

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.studies.series.journal import Outcome, Outcomes
-from hil.studies.sweep.choices import ESTIMATED_IDEAL, IDEAL, Choices
+from hil.studies.sweep.figure_options import ESTIMATED_IDEAL, IDEAL, Choices
 from hil.studies.sweep.grid import Grid
 from hil.studies.sweep.table import fact_of, mean_of
 from testbed.errors import InputError

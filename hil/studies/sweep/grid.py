@@ -307,8 +307,10 @@ def _split(text: str, mark: str) -> list[str]:
         elif character == mark and not depth:
             parts.append("")
             continue
-        else:
-            depth += (character in "[{") - (character in "]}")
+        elif character in "[{":
+            depth += 1
+        elif character in "]}":
+            depth -= 1
         parts[-1] += character
     return parts
 

@@ -18,8 +18,8 @@ from matplotlib.ticker import MaxNLocator
 from hil import plotting
 from hil.plotting import DASHES, INK, MARKERS, RED
 from hil.runs.output import whole_file
-from hil.studies.sweep.choices import CUT_OFF, INTERVAL, RESULT, Choices
 from hil.studies.sweep.curves import Curve, Curves, suits_log_x, suits_log_y
+from hil.studies.sweep.figure_options import CUT_OFF, INTERVAL, RESULT, Choices
 from testbed.errors import short
 
 _WIDTH, _HEIGHT = plotting.COLUMN, 2.75  # the figure's size in inches, without legends and warnings

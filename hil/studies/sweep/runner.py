@@ -13,8 +13,8 @@ from hil.studies.series.attempt import Attempt
 from hil.studies.series.journal import Journal, Kind, Outcome
 from hil.studies.series.runner import Series, radios_of
 from hil.studies.sweep import caveats, task
-from hil.studies.sweep.choices import Choices
 from hil.studies.sweep.curves import curves_of
+from hil.studies.sweep.figure_options import Choices
 from hil.studies.sweep.grid import Grid
 from hil.studies.sweep.metrics import unscored
 from hil.studies.sweep.origin import save_origin

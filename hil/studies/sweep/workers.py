@@ -16,7 +16,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from hil.launch.children import Child, Inbox, end_all
+from hil.launch.handles import Child, Inbox, end_all
 from hil.process.interruption import tidying
 from hil.process.jobs import Job
 from hil.process.progress import Interrupted, Notice, Result

@@ -9,10 +9,10 @@ receiver and one for the transmitter, since a fusion center may share its radio 
 import os
 import socket
 import threading
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import TypeVar
 
 from testbed.errors import RadioBusyError, TestbedError
 from testbed.radio import locks
@@ -27,6 +27,8 @@ _SETTING_UP = 20.0  # seconds to wait while another program that shares the radi
 _in_use: dict[str, socket.socket] = {}  # the "in use" locks that this process holds, by key
 _users: Counter[str] = Counter()  # how often this process has opened the radio with each key
 _guard = threading.RLock()
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -70,12 +72,12 @@ def setting_up(address: Address) -> Iterator[None]:
     """A context that keeps two programs that share a radio, one receiving and one transmitting,
     from setting it up at the same time.
     """
-    deadline, name = time.monotonic() + _SETTING_UP, f"setting up {address.place}"
-    while not (lock := locks.take(name)):
-        if time.monotonic() > deadline:
-            raise locks.busy(address.name, locks.holder(name) or None)
-        time.sleep(0.02)
-    with lock:
+    name = f"setting up {address.place}"
+
+    def busy() -> RadioBusyError:
+        return locks.busy(address.name, locks.holder(name) or None)
+
+    with locks.wait_for(lambda: locks.take(name), _SETTING_UP, busy):
         yield
 
 
@@ -98,7 +100,7 @@ def _use(key: str, name: str) -> Iterator[None]:
                 _users[key] += 1
             return key in _in_use
 
-    _wait_until(taken, key, name)
+    _wait_for(taken, key, name)
     try:
         yield
     finally:
@@ -135,7 +137,7 @@ def serial_key(connection: Connection) -> str:
     The key includes any loopback port, because emulators made from one radio share its serial.
     """
     serial = connection.info.serial.strip().lower()
-    return serial and f"serial:{serial} {connection.address.loopback_port or ''}"
+    return f"serial:{serial} {connection.address.loopback_port or ''}" if serial else ""
 
 
 def connect(address: Address) -> Connection:
@@ -153,24 +155,17 @@ def connect(address: Address) -> Connection:
 
 @contextmanager
 def _reserve(key: str, name: str) -> Iterator[None]:
-    with ExitStack() as held:
-
-        def taken() -> bool:
-            lock = locks.take(f"reserved {key}")
-            return bool(lock and held.enter_context(lock))
-
-        _wait_until(taken, key, name)
-        _wait_until(lambda: locks.holder(f"in use {key}") is None, key, name)
+    with _wait_for(lambda: locks.take(f"reserved {key}"), key, name):
+        _wait_for(lambda: locks.holder(f"in use {key}") is None, key, name)
         yield
 
 
-def _wait_until(free: Callable[[], bool], key: str, name: str) -> None:
-    deadline = time.monotonic() + PATIENCE
-    while not free():
-        if time.monotonic() > deadline:
-            run = locks.holder(f"reserved {key}")
-            raise locks.busy(name, run if run and run != os.getpid() else user(key) or run or None)
-        time.sleep(0.05)
+def _wait_for(attempt: Callable[[], T | None], key: str, name: str) -> T:
+    def busy() -> RadioBusyError:
+        run = locks.holder(f"reserved {key}")
+        return locks.busy(name, run if run and run != os.getpid() else user(key) or run or None)
+
+    return locks.wait_for(attempt, PATIENCE, busy)
 
 
 def _forget() -> None:

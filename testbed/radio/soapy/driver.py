@@ -53,9 +53,6 @@ class SoapyDriver(Driver):
         radio = self._radio or _last_seen.get(self.address)
         return radio.capabilities if radio else assumed_capabilities(self.address)
 
-    def caution(self) -> str:
-        return f"{self._name}: {_LIME}" if self._make == "lime" else ""
-
     def open(self, air: Air, gain_db: float, transmits: bool, overlap: bool) -> SoapyTx | SoapyRx:
         if transmits:  # A radio that its URI shows to be unfit is not even opened.
             require_capable(assumed_capabilities(self.address), self._name, {"tx_gain": 0.0})
@@ -234,7 +231,8 @@ class SoapyDriver(Driver):
         self, defaults: dict[str, str], patience: float, opened: ExitStack
     ) -> tuple[Device, Description]:
         """Open the device with its arguments over `defaults`, and ask it what it is."""
-        if caution := self.caution():
+        caution = f"{self._name}: {_LIME}"
+        if self._make == "lime":
             warn(caution, "transmits_when_open")
         held = opened.enter_context(ExitStack())
         place = reservation.place_key(self.address)
@@ -244,9 +242,9 @@ class SoapyDriver(Driver):
         radio = describe(device, self.address)
         held.enter_context(reservation.use(reservation.identity_key(radio), self._name, patience))
         self._radio = _last_seen[self.address] = radio
-        if radio.make == "lime" and not caution:  # Its URI did not show its make.
+        if radio.make == "lime" and self._make != "lime":  # Its URI did not show its make.
             self._make = "lime"
-            warn(self.caution(), "transmits_when_open")
+            warn(caution, "transmits_when_open")
         return device, radio
 
 

@@ -8,10 +8,9 @@ use", because such a radio serves only one program at a time.
 import ipaddress
 import os
 import socket
-import time
-from collections.abc import Callable
 from contextlib import suppress
 
+from testbed.errors import RadioBusyError
 from testbed.radio import locks
 from testbed.radio.soapy.description import Description
 from testbed.radio.soapy.device import LOAD_LIMIT
@@ -70,24 +69,15 @@ def require_unused(key: str, name: str) -> None:
 
 def require_ours(key: str, name: str) -> None:
     """Raise RadioBusyError if a run has reserved the radio, and this process is no part of it."""
-    _wait_until(lambda: not locks.is_anothers(f"reserved {key}"), key, name, PATIENCE)
+    locks.wait_for(
+        lambda: not locks.is_anothers(f"reserved {key}"), PATIENCE, lambda: _busy(key, name)
+    )
 
 
 def _take(lock_name: str, key: str, name: str, patience: float) -> socket.socket:
-    taken: list[socket.socket] = []
-
-    def take() -> bool:
-        taken.extend(filter(None, [locks.take(lock_name)]))
-        return bool(taken)
-
-    _wait_until(take, key, name, patience)
-    return taken[0]
+    return locks.wait_for(lambda: locks.take(lock_name), patience, lambda: _busy(key, name))
 
 
-def _wait_until(free: Callable[[], bool], key: str, name: str, patience: float) -> None:
-    deadline = time.monotonic() + patience
-    while not free():
-        if time.monotonic() > deadline:
-            run, user = (locks.holder(f"{state} {key}") for state in ("reserved", "in use"))
-            raise locks.busy(name, run if run and run != os.getpid() else user or run or None)
-        time.sleep(0.02)
+def _busy(key: str, name: str) -> RadioBusyError:
+    run, user = (locks.holder(f"{state} {key}") for state in ("reserved", "in use"))
+    return locks.busy(name, run if run and run != os.getpid() else user or run or None)

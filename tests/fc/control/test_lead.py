@@ -1,4 +1,4 @@
-from fc.control.steering import Lead
+from fc.control.commander import Lead
 from testbed.experiment.schema import Air
 from testbed.frame import Layout
 

@@ -31,7 +31,7 @@ def aligned(gains, sizes, is_real, locks=None, noise=0.0, along=ALONG, meant=Non
     return common, departure, (unseen, *misses)
 
 
-def test_steering_that_cancels_a_turning_channel_gives_a_steady_arrival():
+def test_precompensation_that_cancels_a_turning_channel_gives_a_steady_arrival():
     locks, rate, lag = locked(1), 200.0, 0.0019
     # Time counts from the middle of the data, so the pilots are at `lag` and one frame earlier.
     locks["before"], locks["tracker"]["channel"] = 2 * np.exp(1j * rate * np.array([lag - DT, lag]))

@@ -33,7 +33,7 @@ class Soundings:
             arrivals = np.exp(2j * np.pi * self.rng.random((4, GRID.slots)))
             cells = self.rng.normal(size=(*shape, 2)) @ [1, 1j] * np.sqrt(self.noise / 2)
             for node in np.flatnonzero(sent):
-                heard = np.outer(arrivals[node], self.true[node]) * GRID.sounding_sizes[node]
+                heard = np.outer(arrivals[node], self.true[node]) * GRID.sounding_amplitudes[node]
                 cells += heard * (owners == node)
             changes += self.learnt.learn(
                 cells.astype(np.complex64), owners, arrivals, np.array(sent), self.noise, jumped
@@ -53,7 +53,7 @@ def test_the_error_is_that_of_a_mean_and_a_node_is_not_ready_while_it_is_large()
     air = Soundings(20.0)
     air.send(2)
     soundings = sum((GRID.owners(frame, False) >= 0).sum() for frame in (1, 2)) / air.true.size
-    theory = air.noise / (soundings * GRID.sounding_sizes[0] ** 2)
+    theory = air.noise / (soundings * GRID.sounding_amplitudes[0] ** 2)
     assert np.mean(abs(air.learnt.values - air.true) ** 2) == pytest.approx(theory, rel=0.3)
     assert not air.learnt.ready.any()
 

@@ -49,7 +49,7 @@ def test_jumps_that_come_often_do_not_become_usual():
     assert refused == [True, False, False, False] * 50
 
 
-def test_a_turn_that_the_steering_cancels_is_no_jump():
+def test_a_turn_that_the_precompensation_cancels_is_no_jump():
     air = Pilots(0.01j)
     air.locks["sent"]["rate"] = -200
     assert not air.spoil(200 * 0.004j, EQUAL)

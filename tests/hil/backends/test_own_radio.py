@@ -35,6 +35,10 @@ class Wired(Driver):
 
     def silence(self):
         Path(__file__).with_name(f"silenced {self.label}").touch()
+        warn(f"{self.label} creaks", "creak")
+
+    def require_antennas(self):
+        warn(f"{self.label} has a loose antenna")
 
 
 class Array(Wired):
@@ -81,11 +85,15 @@ def lab(tmp_path, request):
 
 
 def test_a_run_tracks_through_it_and_opens_without_it(lab, testbed, tmp_path):
-    assert "Knock to wake it." in testbed("run", lab, "--out", "r")
+    shown = testbed("run", lab, "--out", "r")
+    assert "Knock to wake it." in shown
     lab.with_name("wired.py").write_text("raise SystemExit('a stored run imports nothing')")
     testbed("export", "r", "r.npz")
     run = hil.open_run(tmp_path / "r")
     assert {"fusion center receives at 41 dB", "node a sends at -10 dB"} <= set(run.warnings)
+    # These two arise in the controller, while it reserves and while it silences the radios.
+    for warning in ("node a has a loose antenna", "node a creaks"):
+        assert shown.count(f"warning: {warning}") == run.warnings.count(warning) == 1
     errors = abs(run.estimate - run.theta)[~run.erased] ** 2
     ideal = hil.run(lab, backend="model", out=tmp_path / "ideal").summary["mse"]
     assert len(errors) > 300 and errors.mean() == pytest.approx(ideal, rel=0.3) and ideal < 0.3
@@ -119,7 +127,8 @@ def test_too_few_antennas_or_a_wrong_shape_is_named(lab, kind, words):
 def test_it_is_identified_reserved_and_silenced(lab, testbed):
     with Radios(backend_for(hil.load(lab)).radios(1)).reserve():
         assert "node a: the radio is busy" in testbed("run", lab, status=1, own_process=True)
-    assert "node a: off" in testbed("off", lab)
+    shown = testbed("off", lab)
+    assert "node a: off" in shown and shown.count("warning: node a creaks") == 1
     assert len(list(lab.parent.glob("silenced *"))) == 2
     assert Radios(backend_for(hil.load(lab)).radios(0)).identify()[0].model == "Wired 1"
 

@@ -12,7 +12,8 @@ from hil.backends.radios import Radios
 from hil.lab.check import examine as check
 from hil.lab.check.judge import judge
 from hil.lab.check.twin import twin_text
-from hil.lab.scope import session as scope
+from hil.lab.plain import streaming_backend
+from hil.lab.scope import command as scope
 from hil.lab.selftest.judge import rows_of
 from hil.lab.selftest.measured import Plan
 from hil.lab.selftest.role import measure
@@ -22,7 +23,7 @@ from hil.virtual import on_radios
 from testbed.errors import InputError, RadioError
 from testbed.experiment import dumps, load, loads, override
 from testbed.experiment.lab_template import lab_template
-from testbed.radio.capabilities import RTLSDR, USRP_B200
+from testbed.radio.capabilities import RTLSDR, USRP_B200, Capabilities
 from testbed.radio.driver import Driver
 from tests.hil.lab.check.test_judge import BENCH, clock, found
 
@@ -158,6 +159,12 @@ def test_a_dongle_is_tested_without_a_tone(soapy, make_virtual_bench):
     assert rows["overflow flag"].status == "ok" and "cannot transmit" in rows["image"].measured
 
 
+def test_the_selftest_keeps_the_files_gain_on_a_receiver_that_states_no_range():
+    driver = Mock(capabilities=Capabilities(rx_gain=(-math.inf, math.inf)))
+    subject = Subject(driver, Plan.of(load(None, ["fc.rx_gain=41"]), 0), lambda: None)
+    assert subject.rx_gain_within(915e6) == 41
+
+
 @pytest.fixture
 def unnamed_dongle(soapy, make_virtual_bench):
     """An experiment with the default `fc.rx_gain`, whose URI does not show the receiver's make."""
@@ -179,7 +186,7 @@ def test_the_check_and_the_scope_replace_an_impossible_default_gain(
     for module in (check, scope):
         monkeypatch.setattr(module, "Launcher", launcher)
     examined, used, _, _ = check.examine(unnamed_dongle, tmp_path / "check", lambda: False)
-    scope.look(scope.backend_of(unnamed_dongle), view)
+    scope.look(streaming_backend(unnamed_dongle, "signals"), view)
     gains = [call.args[0].experiment.fc.rx_gain for call in launcher.call_args_list]
     assert gains == [29.7, 29.7] and used.fc.rx_gain == 29.7
     assert examined.findings.warnings == [view.show.call_args.args[0].message]

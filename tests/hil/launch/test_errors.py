@@ -5,7 +5,7 @@ import queue
 import pytest
 
 import hil
-from hil.launch.children import Child, end_all
+from hil.launch.handles import Child, end_all
 from hil.process.jobs import Job
 from testbed import errors
 

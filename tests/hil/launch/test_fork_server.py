@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from hil.launch.children import Child, end_all
 from hil.launch.fork_server import warm_starts
+from hil.launch.handles import Child, end_all
 from hil.process.jobs import Job
 from tests.helpers import alive, wait_for
 

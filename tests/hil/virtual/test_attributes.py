@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil.virtual import clocks
+from hil.virtual import clock_chain
 
 
 def refusal(action, *arguments):
@@ -56,21 +56,21 @@ def test_each_radio_has_its_own_serial(open_pluto, server):
 
 @given(st.integers(325_000_000, 3_800_000_000))
 def test_lo_rounds_within_a_few_hertz(frequency):
-    assert abs(clocks.tune(frequency) - frequency) <= 1 + 4.77 / 2
+    assert abs(clock_chain.tune(frequency) - frequency) <= 1 + 4.77 / 2
 
 
 @pytest.mark.parametrize(
     ("lo", "step"), [(433e6, 0.60), (915e6, 1.19), (2.4e9, 2.38), (3.5e9, 4.77)]
 )
 def test_lo_step(lo, step):
-    made = sorted({clocks.tune(lo + offset) for offset in range(0, 100, 2)})
+    made = sorted({clock_chain.tune(lo + offset) for offset in range(0, 100, 2)})
     steps = [(b - a) / step for a, b in itertools.pairwise(made)]
     assert steps == pytest.approx([round(each) for each in steps], abs=0.03)
 
 
 @given(st.integers(521_000, 20_000_000))
 def test_rate_reads_back_within_a_few_hertz(rate):
-    assert abs(clocks.chain(rate, clocks.Fir(128, 4)).rate - rate) <= 2
+    assert abs(clock_chain.chain(rate, clock_chain.Fir(128, 4)).rate - rate) <= 2
 
 
 def test_lo_range(open_pluto):

@@ -8,11 +8,10 @@ import textwrap
 
 from hil.lab.check import thresholds
 from hil.lab.check.findings import Findings
-from hil.lab.check.twin.choices import take_choices
 from hil.lab.check.twin.clocks import set_clocks
 from hil.lab.check.twin.draft import Draft
 from hil.lab.check.twin.levels import set_levels
-from hil.lab.check.twin.makes import set_makes
+from hil.lab.check.twin.settings import set_makes, take_choices
 from hil.lab.check.twin.times import set_times
 from testbed.errors import printable
 from testbed.experiment import Experiment, loads

@@ -39,8 +39,8 @@ def test_a_delay_costs_what_the_true_phases_lose(allan, drifts, lead):
     tracks = [track(phases(allan, i, drift), i) for i, drift in enumerate(drifts)]
     arrivals = []
     for i, each in enumerate(tracks):
-        steering = residuals(each, LAYOUT, lead, 1.0) * each.residuals(LAYOUT).conj()
-        arrivals.append(steering * np.exp(1j * phases(allan, i, drifts[i], DATA))[1:])
+        precompensation = residuals(each, LAYOUT, lead, 1.0) * each.residuals(LAYOUT).conj()
+        arrivals.append(precompensation * np.exp(1j * phases(allan, i, drifts[i], DATA))[1:])
     lost = 1 - np.nanmean(abs(np.mean(arrivals, axis=0)) ** 2)
     costs = {x.delay: x.cost for x in delay_costs(tracks, LAYOUT, lead, 1.0)}
     assert costs[LAYOUT.delay(lead)] == pytest.approx(lost, rel=0.2)

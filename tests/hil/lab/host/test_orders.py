@@ -22,7 +22,7 @@ from hil.backends.remote.bundle import Bundle, bundle_for, confined
 from hil.backends.remote.orders import Ask, Done, Facts, News, Part, Piece, Poll
 from hil.lab.host.permissions import Permissions
 from hil.lab.status import survey
-from hil.launch.children import end_all
+from hil.launch.handles import end_all
 from hil.launch.remote_node import RemoteNode
 from testbed.experiment import dumps, loads
 from testbed.link import access

@@ -9,6 +9,7 @@ import pytest
 import hil
 from hil.backends import backend_for
 from hil.lab.selftest.command import selftest
+from hil.runs.junit import junit_report
 from tests.helpers import started, wait_for
 
 SMALL = ["nodes.b=null", "nodes.c=null", "nodes.a.tx_gain=-20", "air.sample_rate=521kHz"]
@@ -39,7 +40,8 @@ def gains(lab, monkeypatch):
 
 def test_each_radio_is_tested_within_its_limit_and_left_as_it_was(lab, gains, tmp_path, capsys):
     before, calibrations = attributes(lab), len(lab.simulator.radios[0].calibrations)
-    selftest(hil.load(lab.file, SMALL), tmp_path / "s", tmp_path / "junit.xml", lambda: False)
+    with junit_report(tmp_path / "junit.xml", "selftest") as cases:
+        selftest(hil.load(lab.file, SMALL), tmp_path / "s", lambda: False, cases.extend)
     printed = capsys.readouterr()
     assert printed.err.startswith("The selftest transmits") and "selftest passed." in printed.out
     assert {name: max(each) for name, each in gains.items()} == {"fc": -20, "a": -20}
@@ -58,11 +60,15 @@ def test_each_radio_is_tested_within_its_limit_and_left_as_it_was(lab, gains, tm
     assert on_host["attributes"]["ad9361-phy/out/altvoltage1/powerdown"] == "1"
 
 
-def test_a_gain_over_a_hosts_limit_is_refused_before_anything_transmits(lab, gains, tmp_path):
-    experiment = hil.load(lab.file, [*SMALL, "nodes.a.tx_gain=-8"])
-    with pytest.raises(hil.InputError, match="outside this host's limit"):
-        selftest(experiment, tmp_path / "s", None, lambda: False)
-    assert not gains and not (tmp_path / "s").exists()
+def test_a_gain_over_a_hosts_limit_is_refused_before_anything_transmits(
+    lab, gains, testbed, tmp_path
+):
+    (report := tmp_path / "junit.xml").write_text('<testsuites failures="0"/>')
+    changes = [f"--set={x}" for x in (*SMALL, "nodes.a.tx_gain=-8")]
+    shown = testbed("selftest", lab.file, *changes, "--out=s", "--junit", report, status=2)
+    assert "outside this host's limit" in shown and not gains and not (tmp_path / "s").exists()
+    # An earlier report that passed must not stand for this selftest.
+    assert "outside this host's limit" in ElementTree.parse(report).find(".//failure").text
 
 
 def test_sigterm_in_the_loopback_leaves_the_radio_off_and_restored(lab, gains, tmp_path):

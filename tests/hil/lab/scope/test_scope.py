@@ -9,9 +9,10 @@ import pytest
 from msgspec.structs import replace
 
 import hil
+from hil.lab.plain import streaming_backend
 from hil.lab.scope.center import ScopeCenter
+from hil.lab.scope.command import look
 from hil.lab.scope.printer import Printer
-from hil.lab.scope.session import backend_of, look
 from hil.lab.scope.snapshot import NodeSnapshot, lines
 from hil.lab.scope.view import View
 from hil.process.progress import Result
@@ -53,7 +54,7 @@ def test_a_nodes_figures_are_the_simulators_and_an_unheard_one_is_missing(tmp_pa
         return view.snapshot is not None and view.snapshot.time > 1
 
     with View(experiment, Printer(writer, writer), has_seen_enough, 120, plain=True) as view:
-        look(backend_of(experiment), view)
+        look(streaming_backend(experiment, "signals"), view)
     left, right = view.snapshot.nodes
     center, node = (1 + radio.clock.offset for radio in Medium(experiment, None).radios[:2])
     assert left.state == "locked" and left.snr == pytest.approx(41, abs=1)  # the guide's budget

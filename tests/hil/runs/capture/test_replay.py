@@ -10,6 +10,7 @@ import hil
 from hil.runs.capture import journal
 from hil.runs.capture.exact import replay_frames
 from hil.runs.capture.recording import Recording
+from hil.runs.capture.settings import for_capture
 from testbed.errors import InputError
 from testbed.experiment import override
 
@@ -36,6 +37,11 @@ def test_the_three_files_are_enough(calm, replay, tmp_path):
     again = replay(tmp_path / "monday.v2.sigmf-data")
     np.testing.assert_allclose(again.estimate, calm.estimate, rtol=0, atol=1e-9)
     np.testing.assert_allclose(again.theta, calm.theta, rtol=0, atol=1e-9)
+
+
+def test_a_file_that_moves_the_radios_elsewhere_still_fits_the_capture(calm):
+    moved = override(calm.experiment, ["nodes.a.radio=usb:1.2.5", "nodes.a.host=tcp://pi:5560"])
+    assert for_capture(calm.experiment, moved, []).nodes == calm.experiment.nodes
 
 
 def test_fewer_steps(calm, replay):

@@ -58,7 +58,7 @@ def room(monkeypatch, tmp_path):
         grid = make_grid(None, vary, seeds, [*RADIOS, *changes], options.pop("metrics", ()))
         return run_sweep(grid, tmp_path / "out", warn=show, **options)
 
-    monkeypatch.setattr("hil.backends.pluto.driver_for", driver)
+    monkeypatch.setattr("hil.backends.real.driver_for", driver)
     monkeypatch.setattr("hil.studies.sweep.plot.plot_sweep", lambda *_: None)
     monkeypatch.setattr("hil.studies.sweep.task.measure", measure)
     monkeypatch.setattr(runner, "_PAUSE", 0)

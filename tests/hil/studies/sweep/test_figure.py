@@ -7,7 +7,7 @@ from hil import plotting
 from hil.studies.series.journal import Outcome
 from hil.studies.sweep import curves as curves_module
 from hil.studies.sweep import plot
-from hil.studies.sweep.choices import Choices
+from hil.studies.sweep.figure_options import Choices
 from hil.studies.sweep.grid import make_grid
 from hil.studies.sweep.metrics import Scores
 from hil.studies.sweep.plot import Styles

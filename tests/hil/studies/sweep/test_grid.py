@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from hil.studies.series.journal import Journal, Outcome
-from hil.studies.sweep.choices import Choices
+from hil.studies.sweep.figure_options import Choices
 from hil.studies.sweep.grid import make_grid, parse_axis
 from hil.studies.sweep.runner import SWEEP, run_sweep
 from hil.studies.sweep.table import interval

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hil.backends.default_gain import with_possible_gain
 from hil.backends.radios import Radios
-from hil.launch.default_gain import with_possible_gain
 from hil.sim.live import LiveBench
 from hil.virtual import VirtualRadios, on_radios
 from hil.virtual.soapy import session
@@ -201,10 +201,18 @@ def test_another_transmitter_is_known_by_its_own_words_and_left_alone(serve, mon
     assert not changes and {x.code for x in lab.warnings} == {"transmits_when_open"}
 
 
-def test_a_lime_is_warned_of_before_it_is_opened(serve, capfd):
-    uri = serve().server.uris[0].replace("rtlsdr", "lime")
-    Radios([driver_for(uri, "fusion center", None)])
-    assert "transmits from the moment it is opened" in capfd.readouterr().err
+def test_a_lime_is_warned_of_before_it_is_opened(serve, monkeypatch):
+    uri, order = serve().server.uris[0].replace("rtlsdr", "lime"), []
+
+    def open_device(*_):
+        order.append("opened")
+        raise RadioError("it is not there")
+
+    monkeypatch.setattr("testbed.radio.soapy.driver.Device", open_device)
+    radios = Radios([driver_for(uri, "fusion center", None)], lambda x: order.append(x.code))
+    for _ in range(2):
+        radios.identify()
+    assert order == ["transmits_when_open", "opened", "opened"]
 
 
 def test_the_default_gain_gives_way_to_the_radios_range(serve):

@@ -25,6 +25,7 @@ from testbed.errors import RunError, TestbedError, explained
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 AIR, FC, NODE = (f"hil.launch.{name}_role" for name in ("air", "fc", "node"))
+SELFTEST = "hil.lab.selftest.role"
 
 _LONGEST_LINE = 1000  # A line that a child process prints is split after this many bytes.
 

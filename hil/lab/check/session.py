@@ -20,10 +20,7 @@ from testbed.errors import RadioError
 from testbed.experiment.schema import Air
 from testbed.experiment.sharing import nodes_label, transmitters
 from testbed.radio.capabilities import Capabilities
-
-# Transfers are timed with this many buffers, so that eight blocks can be moved without waiting for
-# the radio to play or record any.
-_BUFFERS = 10
+from testbed.radio.driver import TIMED_BUFFERS
 
 
 class Checking(Session[FrameResult]):
@@ -97,7 +94,7 @@ def _timed(backend: Backend) -> list[Radio]:
             nodes_label([names[i] for i in sender.nodes]),
             sender.receives,
         )
-    air = replace(experiment.air, tx_buffers=_BUFFERS, rx_buffers=_BUFFERS)
+    air = replace(experiment.air, tx_buffers=TIMED_BUFFERS, rx_buffers=TIMED_BUFFERS)
     with suppress(RadioError):  # The streams will meet the same failure, and report it.
         for i, (radio, number) in enumerate(zip(radios, numbers, strict=True)):
             radio.attribute_time, radio.block_time = (

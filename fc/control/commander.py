@@ -74,7 +74,8 @@ class Lead:
         # The commands aim one frame beyond the least delay if the nodes have often needed that
         # frame, because jitter can move a command's arrival across a frame's edge.
         least = min(counts)
-        self.frames = max(least + (3 * counts[least + 1] > counts[least]), floor)
+        is_often_later = 3 * counts[least + 1] > counts[least]
+        self.frames = max(least + 1 if is_often_later else least, floor)
         return self.frames
 
     def _floor(self, sending: set[int]) -> int:
@@ -95,7 +96,7 @@ class Aim(NamedTuple):
     usable: int  # the number of nodes that can send in the frame that the commands are for
 
 
-class Steering:
+class Commander:
     """Makes the commands that pre-compensate each node's timing, frequency and phase."""
 
     def __init__(self, layout: Layout, idle: Reception) -> None:

@@ -1,4 +1,4 @@
-"""What the twin takes from the user's experiment, and what it must leave out."""
+"""The twin's settings that need no fit: the user's own choices, and each radio's make."""
 
 from pathlib import Path
 
@@ -6,11 +6,9 @@ from msgspec.structs import replace
 
 from hil.lab.check.twin.draft import Draft
 from testbed.experiment import Experiment
+from testbed.experiment.makes import MAKES
 from testbed.experiment.rules import names_function
-from testbed.experiment.schema import (
-    Fc,
-    Node,
-)
+from testbed.experiment.schema import Fc, Node
 from testbed.experiment.sharing import has_shared_radio, nodes_label
 
 
@@ -97,3 +95,23 @@ def _name_shared_radios(draft: Draft) -> None:
             draft.change_node(node, radio=name)
         if radio.receives:
             draft.change("fc", radio=name)
+
+
+def set_makes(draft: Draft) -> None:
+    """Set each agent's `simulate_as` to the make that the check found, or else leave it a Pluto."""
+    findings, receiver = draft.findings, draft.findings.receiver
+    make = MAKES.get(receiver.kind)
+    if make and (make.capabilities.antennas > 1 or not findings.antennas):
+        draft.change("fc", simulate_as=make.name)
+    else:
+        draft.notes["fc"].append(
+            f"A guess: a Pluto stands for the receiver ({receiver.name}), which the simulator "
+            "cannot play as it was used."
+        )
+    for i, node in enumerate(findings.nodes):
+        if node.kind in MAKES:
+            draft.change_node(i, simulate_as=node.kind)
+    if others := [node.name for node in findings.nodes if node.kind not in MAKES]:
+        draft.notes["nodes"].append(
+            f"A guess: a Pluto stands for the radio of {nodes_label(others)}."
+        )

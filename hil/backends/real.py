@@ -15,7 +15,7 @@ from testbed.radio.driver import Driver, Side, reporting_events
 from testbed.radio.drivers import driver_for
 
 
-class Pluto(Backend):
+class RealRadios(Backend):
     """The backend that uses the experiment's real radios, each through its driver."""
 
     def uris(self) -> Sequence[str | None]:
