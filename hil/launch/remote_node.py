@@ -38,7 +38,7 @@ class RemoteNode:
         run: str,
         inbox: Inbox,
         returning: bool,
-        selftest: bool,
+        selftest: bool = False,
     ) -> None:
         """Start following the remote radio whose first node has this `index`. That node stands for
         all the nodes on the radio.

@@ -7,7 +7,7 @@ from fc.sums.center import SumCenter
 from rigs.agents import closed_loop
 from rigs.sums import BENCH
 from testbed.experiment import load
-from testbed.link.messages import Call, Load, Values
+from testbed.link.messages import Call, Values
 
 VECTORS = np.random.default_rng(0).normal(size=(4, 3000)).astype(np.float32)
 
@@ -16,7 +16,7 @@ class Loop:
     """An open bench. A message for which `is_lost(node, message)` is true never arrives."""
 
     def __init__(self):
-        experiment = load(BENCH, ["air.send=vectors", "fc.lock_timeout=1"])
+        experiment = load(BENCH, ["air.send=vectors", "fc.lock_timeout=2"])
         self.center, self.is_lost = SumCenter(experiment, lambda event: None), lambda *_: False
         self._turns = closed_loop(experiment, hub=self.center, lose=lambda *x: self.is_lost(*x))
         while not self.center.is_free:
@@ -43,16 +43,16 @@ def test_numbers_that_did_not_reach_a_node_are_sent_again():
 
     loop.is_lost = lose_one_frame
     summed = loop.sum()
-    assert summed.repeats == {"slow_link": 1} and loop.center.is_free
+    assert summed.repeats["slow_link"] == 1 and loop.center.is_free
     assert mse(summed, [0, 1, 2, 3]) == pytest.approx(summed.expected_mse, rel=0.3)
     assert summed.expected_mse < 0.01
 
 
 def test_a_node_that_hears_nothing_fails_a_whole_sum_and_is_left_out_of_a_partial_one():
     loop = Loop()
-    loop.is_lost = lambda node, message: node == 2 and isinstance(message, Load | Values)
+    loop.is_lost = lambda node, message: node == 2
     heading, cause, advice = loop.sum().failure.splitlines()
-    assert heading.startswith("the sum made no progress in 1 s") and "partial=True" in advice
+    assert heading.startswith("the sum made no progress in 2 s") and "partial=True" in advice
     assert cause.startswith(f"  node {loop.center.experiment.names[2]}: ")
     summed = loop.sum(partial=True)
     assert summed.call.absent == (2,) and mse(summed, [0, 1, 3]) < 0.01

@@ -69,7 +69,7 @@ def test_a_node_that_the_air_stops_waiting_for_is_named():
 
 
 def test_a_fault_in_the_air_is_not_taken_for_an_agent_leaving(monkeypatch):
-    monkeypatch.setattr("hil.backends.loopback.stations.Radios.begin", lambda *_: [][0])
+    monkeypatch.setattr("hil.backends.loopback.stations.RadioCalls.begin", lambda *_: [][0])
     server, turns = Lockstep(Medium(load(None, ["nodes=[{name: a}]"]))), iter(range(100))
     with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
         wire = Wire(connection, Reply)
