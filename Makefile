@@ -1,8 +1,9 @@
 # Each target first installs what it needs, into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-# The tests start hundreds of processes, which must not each compile the source again.
-PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile -q
+# The tests start hundreds of processes, which must not each compile the source again. They get one
+# BLAS thread, as the command does, because more threads spin while they wait for a busy core.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -q
 
 .PHONY: run test quick lint bench soak wheel small-install lowest libiio soapy xvfb
 
