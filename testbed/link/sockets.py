@@ -83,6 +83,7 @@ class Socket:
         self._socket.maxmsgsize = most_bytes + 64  # room for CURVE's own bytes
         self._socket.sndhwm = self._socket.rcvhwm = queue
         self._routes = kind == zmq.ROUTER
+        self._wanted = [(self._socket, _READABLE)]
         self._authenticator: Any = None
         self.address = ""
         # `receive` calls this with the reason when a handshake has failed.
@@ -174,6 +175,10 @@ class Socket:
             self._look_at_handshakes(now)
         packets: list[Packet] = []
         while len(packets) < _MOST_AT_ONCE:
+            # A poll finds the queue empty in half the time that pyzmq takes to raise `Again`. That
+            # pays for the usual one message or none, and a longer queue is read without polling.
+            if len(packets) < 2 and not zmq.zmq_poll(self._wanted, 0):
+                break
             try:
                 peer = _Raw.recv(self._socket, _NOW) if self._routes else b""
                 frame = _Raw.recv(self._socket, _NOW, False)
@@ -189,7 +194,7 @@ class Socket:
 
     def wait(self, seconds: float) -> bool:
         """Wait up to `seconds` for a message, and return whether there is one."""
-        return bool(zmq.zmq_poll([(self._socket, _READABLE)], int(seconds * 1000)))
+        return bool(zmq.zmq_poll(self._wanted, int(seconds * 1000)))
 
     def redial(self) -> None:
         """Give up the connection, and make a new one."""
