@@ -58,6 +58,19 @@ def test_exit_powers_down(rig, ending, signal_number, status):
     assert rig.silent
 
 
+@pytest.mark.parametrize("ending", ["global kept; kept = tx", "del tx; gc.collect()"])
+def test_exit_powers_down_while_threads_carry_a_block_and_poll_the_flag(rig, ending):
+    with_threads = f"""tx.close()
+    from testbed.radio.pluto import transmitter
+    transmitter.is_slow, transmitter._BEGIN, transmitter._END = lambda connection: True, 0, 0
+    tx = PlutoTx(sys.argv[1], Air(), -10, background=True, overlap=True)
+    for _ in range(20): tx.write(block)
+    assert tx._pusher.overlaps
+    {ending}"""
+    assert run(rig, with_threads) == 0
+    assert rig.silent
+
+
 def test_silence_ends_the_carrier_that_a_hard_kill_leaves(rig):
     assert run(rig, STREAM, signal.SIGKILL) == -signal.SIGKILL
     assert rig.radio.settings.tx_on
