@@ -5,10 +5,10 @@ A radio may be on this machine or on a `testbed host`, and callers need not know
 
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 from hil.backends.emergency_stop import StopListener, announce_stop
 from hil.backends.remote.client import OtherVersion
@@ -28,9 +28,6 @@ _LOOK_EVERY = 1.0  # s between attempts to reach a radio that is missing or busy
 _STOPPING = 0.3  # s between checks on a program that `testbed off` has told to stop
 _TO_STOP = 3.0  # s that a program gets to release its radio after `testbed off`
 _BUSY_PATIENCE = 6.0  # s to wait for a busy radio, which is enough for a killed run to end
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 
 class Silenced(NamedTuple):
@@ -158,7 +155,8 @@ class Radios:
     def identify(self) -> list[Info | TestbedError]:
         """Give each radio's identity, or the error if it does not answer, in which case it is
         marked `absent`. No radio is changed."""
-        answers = self._visit(lambda radio: radio.identify(), self.drivers)
+        with reporting_events(self._hear):
+            answers = in_parallel(lambda radio: radio.identify(), self.drivers)
         self._note_answers(self.drivers, answers)
         for radio, answer in zip(self.drivers, answers, strict=True):
             if isinstance(answer, RadioError) and not isinstance(answer, RadioBusyError):
@@ -177,7 +175,9 @@ class Radios:
         """Report each radio's host, its state, and any problem that would stop a run. No radio is
         reserved."""
         surveys = [Survey(radio) for radio in self.drivers]
-        for survey, error in zip(surveys, self._visit(_survey, surveys), strict=True):
+        with reporting_events(self._hear):
+            errors = in_parallel(_survey, surveys)
+        for survey, error in zip(surveys, errors, strict=True):
             if error:
                 survey.problems.append(str(error))
         return surveys
@@ -284,20 +284,19 @@ class Radios:
             return describe_process(user) if user and isinstance(user, int) else str(user or "")
 
         chosen = self.drivers if radios is None else list(radios)
-        with tidying():
-            answers = self._visit(silence_one, chosen)
+        # The drivers' warnings are held back until the radios are off, because passing one on may
+        # wait for a terminal.
+        warnings: list[Event] = []
+        with tidying(), reporting_events(warnings.append):
+            answers = in_parallel(silence_one, chosen)
         self._note_answers(chosen, answers)
+        for warning in warnings:
+            self._hear(warning)
         return [
             Silenced(radio, user=answer) if isinstance(answer, str) else Silenced(radio, answer)
             for radio, answer in zip(chosen, answers, strict=True)
             if isinstance(answer, str) or radio.label not in self.absent
         ]
-
-    def _visit(self, call: Callable[[T], R], items: Sequence[T]) -> list[R | TestbedError]:
-        """Call `call` on all items at once, as `in_parallel` does, and pass on the drivers'
-        warnings."""
-        with reporting_events(self._hear):
-            return in_parallel(call, items)
 
     def _hear(self, warning: Event) -> None:
         if warning not in self.warnings:
@@ -319,7 +318,7 @@ class Radios:
         return [
             result if isinstance(result, Silenced) else Silenced(radio, result)
             for radio, result in zip(
-                self.drivers, self._visit(self._stop, self.drivers), strict=True
+                self.drivers, in_parallel(self._stop, self.drivers), strict=True
             )
         ]
 

@@ -34,8 +34,8 @@ class Wired(Driver):
         return Info("Wired 1", "", self.address, None, self.address)
 
     def silence(self):
-        Path(__file__).with_name(f"silenced {self.label}").touch()
         warn(f"{self.label} creaks", "creak")
+        Path(__file__).with_name(f"silenced {self.label}").touch()
 
     def require_antennas(self):
         warn(f"{self.label} has a loose antenna")
@@ -122,6 +122,13 @@ def test_it_may_offer_several_antennas(lab):
 def test_too_few_antennas_or_a_wrong_shape_is_named(lab, kind, words):
     with pytest.raises(hil.TestbedError, match=words):
         with_three_antennas(lab, kind)
+
+
+def test_a_warning_is_passed_on_only_once_the_radios_are_off(lab):
+    off = []
+    drivers = backend_for(hil.load(lab)).radios()
+    Radios(drivers, lambda _: off.append(len(list(lab.parent.glob("silenced *"))))).turn_off()
+    assert off == [2, 2]
 
 
 def test_it_is_identified_reserved_and_silenced(lab, testbed):
