@@ -133,6 +133,9 @@ def draw_mse(axes: "Axes", curves: Mapping[str, Real], terms: Terms, last_step: 
     x, across = terms.axis(means["step"], means["time"], last_step)
     lines = [(label, colour, x, means[k]) for k, (label, colour) in _MSES.items() if k in means]
     keys = draw_lines(axes, lines, "magnitude", across)
+    # The ideal MSE is drawn last and dashed, so that an equal expected MSE shows through it.
+    if _MSES["ideal_mse"] in keys:
+        axes.lines[-1].set_linestyle("--")
     if "erased" in means and (some := means["erased"] > 0).any():
         # The share of erased steps is drawn as a fraction of the panel's height, and not on the
         # MSE's scale.
