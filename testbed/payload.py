@@ -143,7 +143,8 @@ class Vectors(Payload):
     needs_journal = "Its sums cannot be read without it"
 
     def agreed_settings(self) -> dict[str, str]:
-        # The second entry turns away the nodes of releases before 0.4.0, which cannot read a Batch.
+        # The form of the messages counts as a setting, so that a node of a release before 0.4.0 is
+        # turned away. Such a node cannot read several messages from one packet.
         return {
             "sums.packing": self._experiment.sums.packing,
             "the form of a sum's messages": "0.4",

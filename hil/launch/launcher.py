@@ -171,8 +171,8 @@ class Launcher:
         The process waits until it is given a job.
         """
         label, returning = nodes_label(self._groups[index]), self._begun or self._job.returning
-        place = (self._backend, self._firsts[index])
-        return process_for(*place, NODE, label, self._inbox, self._job.run, returning)
+        first = self._firsts[index]
+        return process_for(self._backend, first, NODE, label, self._inbox, self._job.run, returning)
 
     def _supervise(self, fc: Child, ctrl_z: CtrlZ) -> None:
         while not self._should_end():

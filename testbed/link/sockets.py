@@ -83,7 +83,7 @@ class Socket:
         self._socket.maxmsgsize = most_bytes + 64  # room for CURVE's own bytes
         self._socket.sndhwm = self._socket.rcvhwm = queue
         self._routes = kind == zmq.ROUTER
-        self._wanted = [(self._socket, _READABLE)]
+        self._wanted = [(self._socket, _READABLE)]  # what `zmq_poll` is to look for
         self._authenticator: Any = None
         self.address = ""
         # `receive` calls this with the reason when a handshake has failed.

@@ -190,7 +190,7 @@ class Replay:
         """
         folder = self._recording.path.parent
         run = Run(folder) if not own and (folder / fmt.HEADER).is_file() else None
-        base = settings.without_user_code(run.experiment) if run else own and _resolved(own)
+        base = settings.with_kalman_filter(run.experiment) if run else own and _resolved(own)
         stored = base
         with suppress(InputError):  # The recording need not lie in a run directory.
             stored = Run(folder).experiment

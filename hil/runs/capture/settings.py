@@ -47,7 +47,7 @@ def changed(experiment: Experiment, overrides: Sequence[str]) -> Experiment:
     return new
 
 
-def without_user_code(stored: Experiment) -> Experiment:
+def with_kalman_filter(stored: Experiment) -> Experiment:
     """Give a stored experiment with the built-in Kalman filter in the place of the user's
     estimator, because code that a stored run names is never imported.
     """
@@ -70,7 +70,7 @@ def for_capture(stored: Experiment, own: Experiment | None, overrides: Sequence[
     It is the `stored` one, with the receiver and filter of the user's `own` file, and the `--set`
     `overrides`.
     """
-    base = without_user_code(stored)
+    base = with_kalman_filter(stored)
     if own:
         if own.process.real is None:  # The original run worked `process.real` out from its table.
             own = replace(own, process=replace(own.process, real=stored.process.real))

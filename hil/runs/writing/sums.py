@@ -110,9 +110,8 @@ class SumLog:
             return (unrotate(numbers, self._seed) * call.unit).view(kind), None
         # Every second subcarrier index is taken for a complex sum, because both parts of a complex
         # number lie on the same subcarrier.
-        subcarriers = np.frombuffer(summed.subcarriers, "<i2")[
-            :: reals_per_number(call.is_complex)
-        ].astype(int)
+        stride = reals_per_number(call.is_complex)
+        subcarriers = np.frombuffer(summed.subcarriers, "<i2")[::stride].astype(int)
         value = (numbers * call.unit).view(kind)
         return unshuffle(value, self._seed), unshuffle(subcarriers, self._seed)
 
